@@ -6,11 +6,11 @@ from typing import Any
 INTERRUPTED = "Sampling was interrupted"
 
 
-def progress_bar(name: str, total: int, shown: bool) -> Any:
+def progress_bar(name: str, total: int, shown: bool, *, unit: str = "draw") -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # that a notebook has no widgets; it gets a bar of text
         from tqdm.auto import tqdm
-    return tqdm(total=total, desc=name, unit="draw", disable=not shown)
+    return tqdm(total=total, desc=name, unit=unit, disable=not shown)
 
 
 def interrupted(chains: int, draws: int) -> str:

@@ -39,8 +39,7 @@ _AXIS = {"heights": ("height",), "measured": ("height",), "scale": ("height",), 
 def save(result: Result, path: Any, *, overwrite: bool) -> None:
     place = stores.resolve(path)
     stores.check_writable(place, overwrite=overwrite)
-    staging = stores.replacing(place) if isinstance(place, Path) else stores.replacing_keys(place)
-    with staging as new, stores.as_store_error(place):
+    with stores.staging(place) as new, stores.as_store_error(place):
         _write(result, stores.as_keys(new))
 
 

@@ -6,7 +6,7 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import AsyncIterator, Iterable, Iterator, MutableMapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -91,19 +91,24 @@ def replacing(path: Path) -> Iterator[Path]:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
+def staging(place: Place) -> AbstractContextManager[Place]:
+    """Give a free place to write a store to, which replaces `place` on success."""
+    return replacing(place) if isinstance(place, Path) else _replacing_keys(place)
+
+
 @contextmanager
-def replacing_keys(place: StorePath) -> Iterator[StorePath]:
+def _replacing_keys(place: StorePath) -> Iterator[StorePath]:
     """As `replacing`, for a store that cannot rename: the new keys are copied over at the end."""
     if not place.store.supports_deletes:
         raise StoreError(f"Nothing can be removed from {place}. Write to a new store.")
     old = list_keys(place)
-    staging = place / f"staging-{uuid.uuid4().hex}"
+    new = place / f"staging-{uuid.uuid4().hex}"
     try:
-        yield staging
-        copy_keys(staging, place, stale=old)
+        yield new
+        copy_keys(new, place, stale=old)
     finally:
-        for key in list_keys(staging):
-            sync((staging / key).delete())
+        for key in list_keys(new):
+            sync((new / key).delete())
 
 
 def copy_keys(source: StorePath, target: StorePath, *, stale: Iterable[str] = ()) -> None:

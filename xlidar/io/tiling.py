@@ -1,13 +1,9 @@
 """Computing a map tile by tile, all variables at once, on whichever Dask scheduler is active."""
 
 import itertools
-import sys
-import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from datetime import timedelta
 from functools import partial
 from typing import Any
 
@@ -19,13 +15,13 @@ from dask.base import get_scheduler
 from dask.callbacks import Callback
 
 from xlidar.errors import InputError
+from xlidar.inference.progress import progress_bar
 from xlidar.maps.chunks import TILE_SIDE
 from xlidar.maps.georeference import is_grid
 
 Index = tuple[int, ...]
 STATUS = "xlidar_status"
 UNFINISHED, COMPLETE = "unfinished", "complete"
-_SECONDS_BETWEEN_REPORTS = 1.0
 
 
 @dataclass(frozen=True)
@@ -116,12 +112,12 @@ def run_tiles(
     get: Any = get_scheduler(collections=[tasks]) if lazy else dask.threaded.get
     client = getattr(get, "__self__", None)
 
-    with _progress_line(len(keys), shown=progress) as advance:
+    with progress_bar("Writing tiles", len(keys), progress, unit="tile") as bar:
 
         def receive(unwritten: list[Tile]) -> None:
             while unwritten:  # Emptied, because a local scheduler keeps every result to the end.
                 write(unwritten.pop())
-            advance()
+            bar.update()
 
         if hasattr(client, "futures"):
             _run_on_cluster(client, graph, keys, receive)
@@ -191,29 +187,3 @@ def _run_on_cluster(
     finally:
         if waiting and client.status == "running":
             client.cancel(list(waiting))
-
-
-@contextmanager
-def _progress_line(total: int, *, shown: bool) -> Iterator[Callable[[], None]]:
-    """Give a function to call after each tile, which keeps a line on standard error up to date."""
-    start = reported = time.monotonic()
-    done = 0
-
-    def report(end: str = "") -> None:
-        if shown:
-            elapsed = timedelta(seconds=round(time.monotonic() - start))
-            line = f"\rWriting tiles: {done}/{total} ({done / total:.0%}) in {elapsed}"
-            print(line, end=end, file=sys.stderr, flush=True)
-
-    def advance() -> None:
-        nonlocal done, reported
-        done += 1
-        if time.monotonic() - reported >= _SECONDS_BETWEEN_REPORTS:
-            reported = time.monotonic()
-            report()
-
-    report()
-    try:
-        yield advance
-    finally:
-        report(end="\n")

@@ -64,7 +64,8 @@ def to_zarr(
     if resume and stores.holds_store(place):
         _resume(maps, stores.as_keys(place), progress)
     elif stores.check_writable(place, overwrite=overwrite):
-        _replace(maps, place, zarr_format, progress)
+        with stores.staging(place) as new:
+            _write(maps, new, zarr_format, progress)
     else:
         _write(maps, place, zarr_format, progress)
     set_status(stores.as_keys(place), COMPLETE)
@@ -79,12 +80,6 @@ def _write(maps: xr.Dataset, place: stores.Place, zarr_format: int, progress: bo
     else:
         stores.copy_keys(empty, stores.as_keys(place))
     _fill(maps, stores.as_keys(place), tiling, tiling.indices(), progress)
-
-
-def _replace(maps: xr.Dataset, place: stores.Place, zarr_format: int, progress: bool) -> None:
-    swap = stores.replacing(place) if isinstance(place, Path) else stores.replacing_keys(place)
-    with swap as staging:
-        _write(maps, staging, zarr_format, progress)
 
 
 def _resume(maps: xr.Dataset, place: StorePath, progress: bool) -> None:
