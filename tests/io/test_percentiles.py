@@ -149,3 +149,17 @@ def test_a_dataarray_keeps_its_coordinates_and_is_not_changed():
 def test_refusals(heights, percentiles, message):
     with pytest.raises(InputError, match=message):
         from_percentiles(heights, bins=BINS, percentiles=percentiles)
+
+
+@pytest.mark.parametrize("placed_by", ["nothing", "columns", "geometry"])
+def test_a_column_called_name_is_kept_with_the_crs(placed_by):
+    table, crs = TABLE.assign(name=["north", "south"]), 32619
+    if placed_by == "columns":
+        table = table.assign(x=[1.0, 2.0], y=[3.0, 4.0])
+    elif placed_by == "geometry":
+        points = geopandas.points_from_xy([1, 2], [3, 4], crs=crs)
+        table, crs = geopandas.GeoDataFrame(table, geometry=points), None
+    cube = from_percentiles(table, bins=BINS, crs=crs)
+    assert cube.rio.crs.to_epsg() == 32619
+    assert cube["name"].values.tolist() == ["north", "south"]
+    assert_allclose(cube.signal, PROFILES)

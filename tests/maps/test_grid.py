@@ -170,3 +170,10 @@ def test_transform_follows_slices_and_flips():
 def test_vercors_forest_mask(data_dir):
     result = grid(data_dir / "vercors" / "ForestMask.shp")
     assert int(result.mask.sum()) == pytest.approx(231_750, rel=0.002)
+
+
+def test_plots_are_refused_with_the_way_to_cover_them():
+    plots = xr.Dataset({"name": ("space", ["a", "b"])})
+    plots = plots.assign_coords(x=("space", [X, X + 30]), y=("space", [Y, Y + 30]))
+    with pytest.raises(InputError, match=r"holds sites.*ds\.x\.min"):
+        grid(georeference(plots, UTM))

@@ -126,3 +126,10 @@ def test_a_response_named_v_is_not_overwritten():
     )
     with pytest.raises(xlidar.XlidarError, match="Rename the response"):
         fit.predict(ds, latent=True)
+
+
+def test_points_labelled_by_name_keep_their_crs(fit):
+    points = xlidar.transect([(100, 100), (130, 100)], spacing=30, crs=32619).assign(slope=0.5)
+    predicted = fit.predict(points.assign_coords(name=("space", ["west", "east"])))
+    assert predicted.rio.crs.to_epsg() == 32619
+    assert predicted["name"].values.tolist() == ["west", "east"]

@@ -2,12 +2,11 @@
 
 import numpy as np
 import pyproj
-import rioxarray  # noqa: F401  (registers `.rio`)
 import xarray as xr
 
 from xlidar.errors import InputError, warn
 from xlidar.io.bins import height_coordinate, signal_attributes
-from xlidar.maps.georeference import georeference
+from xlidar.maps.georeference import georeference, write_crs
 
 MAX_VALUES = 250_000_000  # sites times bins: 2 GB
 _BLOCK_VALUES = 500_000
@@ -80,7 +79,7 @@ def add_profiles(
     )
     if crs is None:
         return cube
-    return georeference(cube, crs) if {"x", "y"} <= set(cube.coords) else cube.rio.write_crs(crs)
+    return georeference(cube, crs) if {"x", "y"} <= set(cube.coords) else write_crs(cube, crs)
 
 
 def _interpolate(heights: np.ndarray, below: np.ndarray, tops: np.ndarray) -> np.ndarray:

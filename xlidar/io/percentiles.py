@@ -15,6 +15,7 @@ from xlidar.crs import crs_of, describe_crs, parse_crs, same_crs
 from xlidar.errors import InputError, warn
 from xlidar.io.bins import MAX_HEIGHT, check_bins
 from xlidar.io.cumulative import add_profiles, bin_cumulative, check_size, close_tails
+from xlidar.maps.georeference import write_crs
 
 MAX_PERCENTILES = 2_000
 
@@ -109,7 +110,7 @@ def _as_dataset(table: pd.DataFrame) -> xr.Dataset:
             raise InputError("The geometry of heights must be points; take its .centroid first.")
         columns |= {"x": points.x, "y": points.y}
     sites = xr.Dataset({name: ("space", column.to_numpy()) for name, column in columns.items()})
-    return sites if points is None or points.crs is None else sites.rio.write_crs(points.crs)
+    return sites if points is None or points.crs is None else write_crs(sites, points.crs)
 
 
 def _split_table(

@@ -7,7 +7,7 @@ import pyproj
 import xarray as xr
 
 from xlidar.errors import InputError
-from xlidar.maps.georeference import GRID_MAPPING, georeference
+from xlidar.maps.georeference import georeference
 
 
 def site_points(ds: xr.Dataset, what: str) -> np.ndarray:
@@ -30,11 +30,7 @@ def site_points(ds: xr.Dataset, what: str) -> np.ndarray:
 def place(ds: xr.Dataset, points: np.ndarray, crs: pyproj.CRS | None) -> xr.Dataset:
     """Give the sites of `ds` new coordinates, shape (space, 2), and a new CRS."""
     x, y = points.T.copy()
-    ds = georeference(ds.assign_coords(x=("space", x), y=("space", y)), crs)
-    if "name" in ds.variables or "grid_mapping" in ds.attrs:
-        # Left to search for the CRS, rioxarray takes a column `name` for the Dataset's and fails.
-        ds.attrs["grid_mapping"] = GRID_MAPPING
-    return ds
+    return georeference(ds.assign_coords(x=("space", x), y=("space", y)), crs)
 
 
 def free_name(name: Hashable, prefix: str, taken: Container[Hashable]) -> str:

@@ -46,12 +46,23 @@ def georeference(ds: xr.Dataset, crs: Any) -> xr.Dataset:
             variable.encoding.pop(stale, None)
     for axis in ("x", "y"):
         result.variables[axis].attrs.update(_axis_attributes(axis, crs))
+    if "name" in result.variables or "grid_mapping" in result.attrs:
+        # Left to search for the CRS, rioxarray takes a column `name` for the Dataset's and fails.
+        result.attrs["grid_mapping"] = GRID_MAPPING
     if not mapping:
         return result
     for name in result.data_vars:
         if set(result["x"].dims) <= set(result[name].dims):
             result.variables[name].attrs["grid_mapping"] = GRID_MAPPING
     return result.assign_coords({GRID_MAPPING: ((), np.int32(0), mapping)})
+
+
+def write_crs(ds: xr.Dataset, crs: Any) -> xr.Dataset:
+    """Record only the CRS. Unlike rioxarray's own, this works beside a column `name`."""
+    if "name" not in ds.variables:
+        return ds.rio.write_crs(crs)
+    mapping = xr.Dataset().rio.write_crs(crs, GRID_MAPPING)
+    return ds.assign_coords(mapping.coords).assign_attrs(grid_mapping=GRID_MAPPING)
 
 
 def pixel_transform(grid: xr.Dataset | xr.DataArray) -> Affine:

@@ -180,6 +180,11 @@ def _from_raster_file(path: str, resolution: float, crs: pyproj.CRS | None) -> x
 
 
 def _from_raster(raster: Any, resolution: float, crs: pyproj.CRS | None) -> xr.Dataset:
+    if "x" in raster.coords and raster["x"].dims == ("space",):
+        raise InputError(
+            "extent holds sites, not a raster. For a grid over them, pass their CRS as crs= and "
+            "their bounds: (ds.x.min(), ds.y.min(), ds.x.max(), ds.y.max())."
+        )
     own = crs_of(raster)
     if own is not None and crs is not None and not same_crs(own, crs):
         raise InputError(
