@@ -7,10 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xlidar.cube.sentinels import IN_CUBES, is_sentinel
 from xlidar.errors import InputError, warn
-
-_SENTINELS = (-999.0, -9999.0, -99999.0, -32768.0)
-_HUGE = 1e30
 
 
 def find(ds: xr.Dataset, name: Any, hint: str) -> xr.Variable:
@@ -57,8 +55,8 @@ def as_numbers(values: np.ndarray, name: Hashable, *, complete: bool = False) ->
 
 
 def report_sentinels(numbers: np.ndarray, name: Hashable) -> None:
-    large = numbers[np.abs(numbers) >= -max(_SENTINELS)]
-    suspects = large[np.isin(large, _SENTINELS) | (np.abs(large) > _HUGE)]
+    large = numbers[np.abs(numbers) >= -max(IN_CUBES)]
+    suspects = large[is_sentinel(large, IN_CUBES)]
     if suspects.size:
         warn(
             f"{name} has {suspects.size} value(s) such as {suspects[0]:g}, which looks like a code "

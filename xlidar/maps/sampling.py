@@ -7,11 +7,11 @@ import numpy as np
 import pyproj
 from rasterio.transform import Affine
 
+from xlidar.cube.sentinels import IN_RASTERS, is_sentinel
+
 Reader = Callable[[slice, slice], np.ndarray]
 """Gives the stored values of a window of rows and columns, masked or not."""
 
-_SENTINELS = (-999, -9999, -99999, -999999, -32767, -32768, -(2**31), -(2**31) + 1)
-_ABSURD = 1e30
 _BLOCK = 1024
 _ON_CENTRE = 1e-6
 
@@ -75,7 +75,7 @@ class Raster:
         """Floats with NaN for no data, and the undeclared sentinels among the stored values."""
         values = np.ma.filled(stored.astype(float), np.nan)
         values[np.isinf(values) | np.isin(values, self.nodata)] = np.nan
-        suspect = np.isin(values, _SENTINELS) | (np.abs(values) > _ABSURD)
+        suspect = is_sentinel(values, IN_RASTERS)
         sentinels = set(np.unique(values[suspect]).tolist())
         values[suspect] = np.nan
         return values * self.scale + self.offset, sentinels

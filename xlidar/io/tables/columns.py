@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from xlidar.cube.sentinels import IN_TABLES, SMALL, is_sentinel
 from xlidar.errors import InputError, warn
 from xlidar.io.tables.names import is_identifier
 from xlidar.io.tables.numbers import Readings, decimal_mark, to_number
@@ -18,14 +19,6 @@ _NO_NUMBER = _NO_TEXT | {
     *("none", "missing", "nodata", "no data", "nd", "n.d.", "n.a.", "#na", "#nv", "-nan", "\\n"),
     *("-", "--", "---", "\u2013", "\u2014", ".", "?"),
 }
-_SENTINELS = (-999, -999.9, -999.99, -9999.9, -9999.99, 9999.9, 9999.99, -32768, -2147483648)
-_NINES = [sign * (10**digits - 1) for digits in range(4, 10) for sign in (1, -1)]
-_SMALL_SENTINELS = (
-    -99,
-    -99.9,
-    999,
-    999.9,
-)  # also real values, so reported only when they stand out
 
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,19}")
 _PADDED = re.compile(r"0\d+")
@@ -173,8 +166,8 @@ def _report_spellings(table: Table, name: str) -> None:
 
 
 def _report_sentinels(table: Table, name: str, values: np.ndarray) -> None:
-    likely = np.isin(values, [*_SENTINELS, *_NINES]) | (np.abs(values) > 1e30)
-    small = np.isin(values, _SMALL_SENTINELS)
+    likely = is_sentinel(values, IN_TABLES)
+    small = np.isin(values, SMALL)
     others = values[~likely & ~small & np.isfinite(values)]
     if others.size:
         negative = (values < 0) & (others.min() >= 0)
