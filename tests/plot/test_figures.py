@@ -121,6 +121,20 @@ def test_traces(stepped):
     assert_allclose(panels["beta_z[5, slope]"], -0.4 * np.arange(1, 6))
 
 
+def test_traces_state_their_units(stepped, cube):
+    titles = {ax.get_ylabel(): ax.get_title() for ax in stepped.plot.traces()}
+    assert titles["c"] == "decay of u over distance (1 / US survey foot)"
+    assert titles["a"].endswith("(1 / m²)")
+    assert titles["tau2_y"].endswith("((Mg/ha)²)")
+    options = {"transform": "sqrt", "scale_by_height": False, "height_knots": 2}
+    ds = cube.assign(agb=abs(cube["agb"]).assign_attrs(units="t"))
+    ds["signal"] = ds["signal"].assign_attrs(units="J")
+    plot = fixed_fit(ds, TRUTH, process=xlidar.Exact(), **options).plot
+    assert plot.traces("sigma2_u").get_title().endswith("(J²)")
+    assert plot.traces("sigma2_v").get_title().endswith("((sqrt(t))²)")
+    assert plot.alpha().get_ylabel() == "alpha (sqrt(t) per unit of signal)"
+
+
 def test_transects(true_fit):
     expected = true_fit.predict(LINE, signal=True, latent=True, interval=0.8).sortby("height")
     backwards = LINE.isel(space=slice(None, None, -1))

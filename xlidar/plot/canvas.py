@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+import pyproj
 import xarray as xr
 
 from xlidar import extras
@@ -75,6 +76,12 @@ def distance_unit(ds: xr.Dataset) -> LengthUnit:
     return length_unit(crs_of(ds), units_of(ds["x"]))
 
 
+def coordinate_unit(crs: pyproj.CRS | None, stated: str | None) -> str:
+    """What `x` and `y` are in, which need not be what distances are shown in."""
+    name = length_unit(None, stated).name if crs is None else crs.axis_info[0].unit_name
+    return "m" if name == "metre" else name
+
+
 def percent(interval: float) -> str:
     return f"{100 * interval:g}%"
 
@@ -95,9 +102,7 @@ def colour_bar(ax: Axes, scale: Any, text: str) -> None:
 
 def as_map(ax: Axes, ds: xr.Dataset) -> None:
     """Label axes with the coordinates' own units, so that other layers can be drawn over them."""
-    crs = crs_of(ds)
-    units = distance_unit(ds).name if crs is None else crs.axis_info[0].unit_name
-    units = "m" if units == "metre" else units
+    units = coordinate_unit(crs_of(ds), units_of(ds["x"]))
     ax.set(xlabel=label("x", units), ylabel=label("y", units), aspect="equal")
     ax.ticklabel_format(style="plain", useOffset=False)
     ax.tick_params("x", labelrotation=30)  # eastings are long, and a map may be narrow

@@ -61,7 +61,10 @@ class DatasetPlots:
         return survey.draw_variograms(self._ds, signal, heights, ax, **classes)
 
     def transect_signal(self, *, signal: str = "signal", ax: Axes = None) -> Axes:
-        """Profiles over `space` and `height` as an image, against the coordinate `distance`."""
+        """Profiles (space, height) as an image, in the signal's units, over height in metres.
+
+        The cube needs a `distance` over `space`, as from `xlidar.transect`.
+        """
         return transects.draw_signal(transects.along(self._ds), signal, signal, ax)
 
     def map(
@@ -73,6 +76,8 @@ class DatasetPlots:
         ax: Axes = None,
     ) -> Axes:
         """Maps of a prediction over (y, x), from `Fit.predict` or from a store.
+
+        Colours are in the response's units, and axes in those of `x` and `y`.
 
         Parameters
         ----------
@@ -90,5 +95,8 @@ class DatasetPlots:
         return maps.draw_maps(thinned, maps.predicted_response(thinned, response), statistics, ax)
 
     def observed_predicted(self, *, response: str | None = None, ax: Axes = None) -> Axes:
-        """Each plot against its predictive mean and interval, from `cross_validate`'s result."""
+        """Each plot against its predictive mean and interval, in the response's units.
+
+        The Dataset has those over its sites, as `cross_validate` returns them.
+        """
         return checks.draw_predictions(self._ds, maps.predicted_response(self._ds, response), ax)

@@ -10,7 +10,7 @@ from xlidar.cube.result import Result
 from xlidar.cube.variables import site_sizes
 from xlidar.evaluate.measurements import read_numbers
 from xlidar.evaluate.scores import DRAWS
-from xlidar.maps.georeference import georeference
+from xlidar.io.datatree import observed_cube
 from xlidar.maps.predict import predict
 from xlidar.plot import checks, correlation, maps, parameters, survey, transects
 from xlidar.plot.canvas import Axes
@@ -29,7 +29,8 @@ class FitPlots:
 
     def profiles(self, *, count: int = 8, ax: Axes = None) -> Axes:
         """The signal against height in metres at `count` plots, from the least response to most."""
-        return survey.draw_profiles(self._cube(), self._response, self._signal, count, ax)
+        cube = observed_cube(self._result)
+        return survey.draw_profiles(cube, self._response, self._signal, count, ax)
 
     def sites(
         self,
@@ -45,8 +46,8 @@ class FitPlots:
         knots = self._result.process._knot_places()
         if not self._result.model.residual_process:
             knots.pop("v", None)
-        names = self._response, self._signal
-        return survey.draw_sites(self._cube(), *names, holdout, transect, knots, ax)
+        cube = observed_cube(self._result)
+        return survey.draw_sites(cube, self._response, self._signal, holdout, transect, knots, ax)
 
     def variograms(
         self,
@@ -56,13 +57,16 @@ class FitPlots:
         max_distance: float | None = None,
         ax: Axes = None,
     ) -> Axes:
-        """The fitted signal's empirical semivariograms, as `ds.lidarbhm.plot.variograms`."""
+        """The signal's semivariance, in its units squared, against distance in metres, by height.
+
+        The options are those of `ds.lidarbhm.plot.variograms`.
+        """
         classes = {"bins": bins, "max_distance": max_distance}
-        cube = self._cube().drop_vars(self._response)
+        cube = observed_cube(self._result).drop_vars(self._response)
         return survey.draw_variograms(cube, self._signal, heights, ax, **classes)
 
     def intercepts(self, *, interval: float = 0.95, ax: Axes = None) -> Axes:
-        """The signal's mean where every covariate is zero, in its units, against height."""
+        """The signal's mean at zero of every covariate, in its units, against height in metres."""
         return parameters.draw_intercepts(self._result, interval, ax)
 
     def slopes(
@@ -79,7 +83,10 @@ class FitPlots:
         return parameters.draw_noise(self._result, interval, ax)
 
     def alpha(self, *, interval: float = 0.95, ax: Axes = None) -> Axes:
-        """The response's loading on u, against the knots' heights in metres."""
+        """The response's loading on u, against the knots' heights in metres.
+
+        It is in the response's units, after any `transform`, per unit of the signal.
+        """
         return parameters.draw_alpha(self._result, interval, ax)
 
     def correlation(self, *, interval: float = 0.95, ax: Axes = None) -> Axes:
@@ -97,20 +104,29 @@ class FitPlots:
         return parameters.draw_traces(self._result, names, ax)
 
     def transect_signal(self, transect: xr.Dataset, *, draws: int = DRAWS, ax: Axes = None) -> Axes:
-        """The signal's predictive median over height and distance along an `xlidar.transect`."""
+        """The signal's predictive median, in its units, over height and distance in metres.
+
+        `transect` is from `xlidar.transect`: points over `space`, with the fit's covariates.
+        """
         predicted = self._predict(transects.along(transect), draws, signal=True)
         name = self._signal
         return transects.draw_signal(predicted, f"{name}_median", f"{name}, median", ax)
 
     def transect_latent(self, transect: xr.Dataset, *, draws: int = DRAWS, ax: Axes = None) -> Axes:
-        """The median of u at each height knot, in the signal's units, along a transect."""
+        """The median of u at each height knot, in the signal's units, against distance in metres.
+
+        `transect` is as for `transect_signal`.
+        """
         predicted = self._predict(transects.along(transect), draws, latent=True)
         return transects.draw_latent(predicted, ax)
 
     def transect_response(
         self, transect: xr.Dataset, *, draws: int = DRAWS, interval: float = 0.95, ax: Axes = None
     ) -> Axes:
-        """The response's median and interval along a transect, and any values that it holds."""
+        """The response's median and interval, in its units, against distance in metres.
+
+        `transect` is as for `transect_signal`. If it holds the response, those values are marked.
+        """
         line = transects.along(transect)
         observed = read_numbers(line, self._response, site_sizes(line))
         predicted = self._predict(line, draws, interval=interval)
@@ -128,8 +144,8 @@ class FitPlots:
     ) -> Axes:
         """Predict on a grid (y, x), and map the response's median and its interval's width.
 
-        `statistic` and `pixels` are those of `maps.lidarbhm.plot.map`. Only the pixels that are
-        drawn are predicted.
+        Colours are in the response's units, and axes in the grid's. `statistic` and `pixels` are
+        those of `maps.lidarbhm.plot.map`. Only the pixels that are drawn are predicted.
         """
         statistics = maps.choose_statistics(statistic, ax)
         predicted = self._predict(maps.thin(grid, pixels), draws, interval=interval)
@@ -160,16 +176,3 @@ class FitPlots:
     def _predict(self, target: xr.Dataset, draws: int, **options: Any) -> xr.Dataset:
         options = {"interval": 0.95, "signal": False, "latent": False} | options
         return predict(self._result, target, draws=draws, chunks=None, **options)
-
-    def _cube(self) -> xr.Dataset:
-        """The fitted data, labelled again."""
-        model, schema = self._result.model, self._result.schema
-        x, y = (("space", column) for column in model.sites.xy.T)
-        variables = {
-            self._response: ("space", model.sites.response),
-            self._signal: (("space", "height"), model.sites.signal),
-        }
-        cube = xr.Dataset(variables, {"x": x, "y": y, "height": model.axis.heights})
-        for name, units in schema.units.items():
-            cube[name].attrs["units"] = units
-        return georeference(cube, schema.crs)

@@ -29,7 +29,8 @@ def draw_slopes(result: Result, term: Any, interval: float, ax: Any) -> Axes:
     check_interval(interval)
     axes, slopes = canvas.panels(ax, len(chosen), (6.0, 4.0)), _measured(result, "beta_z")
     for each, own in zip(chosen, axes, strict=True):
-        text = label(f"Change in {result.schema.signal} per unit of {each}", _signal_units(result))
+        change = label(f"Change in {result.schema.signal}", _signal_units(result))
+        text = f"{change}\nper unit of {label(each)}"
         _mark_zero(_intervals(slopes.isel(term=1 + terms.index(each)), text, interval, own))
     return canvas.returned(axes)
 
@@ -42,28 +43,27 @@ def draw_noise(result: Result, interval: float, ax: Any) -> Axes:
 
 
 def draw_alpha(result: Result, interval: float, ax: Any) -> Axes:
-    schema, model = result.schema, result.model
-    response = schema.units.get(schema.response, schema.response)
-    if model.transform:
-        response = f"{model.transform}({response})"
-    text = label("alpha", f"{response} per unit of {schema.signal}")
-    line = "-" if model.axis.weights == "smooth" else "none"
+    text = label("alpha", _parameter_units(result)["alpha"])
+    line = "-" if result.model.axis.weights == "smooth" else "none"
     return _mark_zero(_intervals(result.posterior["alpha"], text, interval, ax, line))
 
 
 def draw_traces(result: Result, parameters: Any, ax: Any) -> Axes:
     posterior = result.posterior.transpose("chain", "draw", ...)
     scalars = [name for name, dims in DIMENSIONS.items() if not dims and name in posterior]
-    traces: dict[str, np.ndarray] = {}
-    for name in canvas.subjects(parameters, scalars, ax):
+    units = _parameter_units(result)
+    traces: list[tuple[str, str, np.ndarray]] = []
+    for name in dict.fromkeys(canvas.subjects(parameters, scalars, ax)):
         check_choice("names", name, list(map(str, posterior.data_vars)))
-        traces |= _elements(posterior[name])
-    axes = canvas.panels(ax, len(traces), (5.0, 1.9))
-    for own, (name, draws) in zip(axes, traces.items(), strict=True):
+        title = label(posterior[name].attrs.get("long_name", name), units.get(name))
+        traces += [(title, *element) for element in _elements(posterior[name]).items()]
+    axes = canvas.panels(ax, len(traces), (5.6, 2.1))
+    for own, (title, name, draws) in zip(axes, traces, strict=True):
         for chain, values in zip(posterior["chain"].values, draws, strict=True):
             own.plot(posterior["draw"], values, linewidth=0.6, alpha=0.8, label=f"Chain {chain}")
         own.set(xlabel="Draw", ylabel=label(name))
-    axes[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderpad=0)
+        own.set_title(title, fontsize="small")
+    axes[0].legend(loc="upper right", ncols=4, fontsize="x-small")
     return canvas.returned(axes)
 
 
@@ -73,6 +73,28 @@ def _elements(draws: xr.DataArray) -> dict[str, np.ndarray]:
     return dict(
         zip(names, draws.values.reshape(*draws.shape[:2], -1).transpose(2, 0, 1), strict=True)
     )
+
+
+def _parameter_units(result: Result) -> dict[str, str | None]:
+    """A variable that states no units stands for them with its name."""
+    schema, model = result.schema, result.model
+    signal, response = (schema.units.get(name, name) for name in (schema.signal, schema.response))
+    if model.transform:
+        response = f"{model.transform}({response})"
+    decay = f"1 / {canvas.coordinate_unit(schema.crs, schema.units.get('x'))}"
+    return {
+        "sigma2_u": "1" if (model.axis.scale != 1).any() else canvas.squared(signal),
+        "a": "1 / m²",
+        "gamma": "1",
+        "c": decay,
+        "sigma2_v": canvas.squared(response),
+        "phi_v": decay,
+        "tau2_y": canvas.squared(response),
+        "tau2_z": canvas.squared(signal),
+        "alpha": f"{response} per unit of {schema.signal}",
+        "beta_z": f"{schema.signal if signal == '1' else signal} per unit of the term",
+        "beta_y": f"{response} per unit of the term",
+    }
 
 
 def _signal_units(result: Result) -> str | None:
