@@ -30,6 +30,11 @@ def test_one_draw_without_a_crs_or_v(cube):
     assert "unavailable" not in shown
 
 
+@pytest.mark.parametrize(("scaled", "word"), [(True, "yes"), (False, "no")])
+def test_scaling_by_height_is_stated(cube, scaled, word):
+    assert f"scale by height    {word}\n" in repr(given(cube, scale_by_height=scaled))
+
+
 def test_names_and_attributes_are_escaped(cube):
     name = "<script>alert(1)</script>"
     ds = cube.rename(agb=name, slope="a&b\x1b[2J")
@@ -39,6 +44,7 @@ def test_names_and_attributes_are_escaped(cube):
     html = fit._repr_html_()
     assert not any(raw in html for raw in ("<script", "<img", "<b>", "a&b"))
     assert "&lt;script&gt;alert(1)&lt;/script&gt; (&lt;img src=x&gt;)" in html
+    assert "mathjax_ignore" in html
     assert r"a&b\x1b[2J" in repr(fit)
 
 

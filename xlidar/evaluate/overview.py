@@ -20,6 +20,7 @@ Rows = Iterator[tuple[str, str]]
 _INTERVAL = 0.95
 _WIDTH = 100
 _LEFT = 'style="text-align: left; vertical-align: top"'
+_NO_MATHS = 'class="tex2jax_ignore mathjax_ignore"'  # notebooks typeset what is between dollars
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Overview:
         return "\n".join(lines)
 
     def html(self) -> str:
-        lines = ["<div><strong>xlidar.Fit</strong><table>"]
+        lines = [f"<div {_NO_MATHS}><strong>xlidar.Fit</strong><table>"]
         for title, rows in self.sections.items():
             lines.append(f'<tr><th colspan="2" {_LEFT}>{escape(title)}</th></tr>')
             for row in rows:
@@ -81,6 +82,7 @@ def _model(result: Result) -> Rows:
     knots = ", ".join(map(_rounded, model.axis.knots))
     yield "process", repr(result.process)
     yield "alpha", f"{model.axis.weights} weights, with knots at {knots} m"
+    yield "scale by height", "yes" if (model.axis.scale != 1).any() else "no"
     yield "residual process", "yes" if model.residual_process else "no"
     yield "transform", model.transform or "none"
     if result.schema.response_sd is not None:
