@@ -116,6 +116,11 @@ class LidarAccessor:
         progress
             Show a progress bar.
 
+        Returns
+        -------
+        xlidar.Fit
+            Its `posterior` holds the draws over `chain` and `draw`, in the cube's own units.
+
         Warns
         -----
         ConvergenceWarning
@@ -140,7 +145,7 @@ class LidarAccessor:
     def log_likelihood(self, params: Mapping[str, Any], **model_options: Any) -> float:
         """The log density of everything observed, with u and v integrated out.
 
-        Constants are included, and so is the Jacobian of a `transform`.
+        It is one number, in nats. Constants are included, and so is the Jacobian of a `transform`.
 
         Parameters
         ----------

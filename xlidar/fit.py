@@ -53,6 +53,10 @@ class Fit:
     def posterior(self) -> xr.Dataset:
         """Draws of the parameters over `chain` and `draw`, in the cube's own units.
 
+        `sigma2_u`, `a`, `gamma`, `c`, `sigma2_v`, `phi_v` and `tau2_y` are scalars. The others are
+        `tau2_z` (height), `alpha` (knot), `beta_z` (height, term) and `beta_y` (term), with
+        `height` and `knot` in metres.
+
         `c` and `phi_v` are per coordinate unit and `a` is per square metre of height. With a
         `transform`, the response's parameters are on the transformed scale. With
         `scale_by_height`, `sigma2_u` is a share of each height's variance. The attributes record
@@ -73,9 +77,18 @@ class Fit:
         return summary_table(self.posterior, check_interval(interval))
 
     def to_datatree(self) -> xr.DataTree:
-        """A copy in ArviZ's groups: posterior, sample_stats, observed_data and constant_data.
+        """A copy of the fit in ArviZ's groups.
 
-        ArviZ 1 takes it as it is, and ArviZ 0.23 through `arviz.from_datatree`.
+        ArviZ 1 takes it as it is: `arviz.summary(fit.to_datatree())`. ArviZ 0.23 takes no DataTree
+        until it is converted: `arviz.summary(arviz.from_datatree(fit.to_datatree()))`. Both take
+        `fit.posterior`. For `arviz.plot_trace`, choose a few parameters with `var_names`.
+
+        Returns
+        -------
+        xarray.DataTree
+            `posterior`, as `Fit.posterior`; `sample_stats` (chain, draw); `observed_data`, the
+            response (space) and the signal (space, height) in the cube's units; and
+            `constant_data`, the covariates' `design` (space, term) and u's `scale` (height).
         """
         return to_datatree(self._result)
 
@@ -106,7 +119,8 @@ class Fit:
         chunks
             Pixels along a tile's side, or sizes by dimension. None follows a memory budget.
         signal
-            Predict the signal too: at the cube's heights, or at those listed, in metres.
+            Predict the signal too (`<signal>_*` over `height`): at the cube's heights, or at those
+            listed, in metres.
         latent
             Predict u at the knots (`u_*` over `knot`) and, if the model has it, v (`v_*`).
 
@@ -240,7 +254,8 @@ def compare(fits: Mapping[str, Fit], holdout: xr.Dataset | None = None) -> pd.Da
     """A table with a column for each of some named fits of the same data.
 
     The rows are the keys of `Fit.criteria`; with a `holdout`, each of `Fit.score` for each target,
-    such as `response_given_signal_rmspe`; and the `seconds` that the fit took.
+    such as `response_given_signal_rmspe`; and the `seconds` that the fit took. Each is in the units
+    of the method that it comes from.
     """
     given = list(fits.values()) if isinstance(fits, Mapping) else []
     if not given or not all(isinstance(fit, Fit) for fit in given):
@@ -249,5 +264,8 @@ def compare(fits: Mapping[str, Fit], holdout: xr.Dataset | None = None) -> pd.Da
 
 
 def load(path: Any) -> Fit:
-    """Open a fit that `Fit.save` wrote to a folder, an fsspec URL or a Zarr store."""
+    """Open a fit that `Fit.save` wrote to a folder, an fsspec URL or a Zarr store.
+
+    It has the saved fit's draws, shapes and units, and needs no cube to predict.
+    """
     return Fit(saved_fits.load(path))
