@@ -1,3 +1,5 @@
+import inspect
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -133,3 +135,12 @@ def test_bad_folds_are_refused_before_any_fit(training, folds, options, message,
 def test_bad_blocks_are_refused(arguments):
     with pytest.raises(xlidar.XlidarError, match="must be"):
         xlidar.SpatialBlocks(*arguments)
+
+
+def test_options_default_as_in_fit():
+    own, of_fit = (
+        inspect.signature(method).parameters
+        for method in (xr.Dataset.lidarbhm.cross_validate, xr.Dataset.lidarbhm.fit)
+    )
+    for name in ("method", "draws", "tune", "chains", "seed", "progress"):
+        assert own[name].default == of_fit[name].default
