@@ -16,14 +16,20 @@ survey = xlidar.datasets.forest()  # LiDAR along transects, and 150 plots
 truth = xlidar.datasets.forest(wall_to_wall=True)
 
 print("Fitting. The first run also compiles the kernels, which takes about half a minute.")
-fit = survey.lidarbhm.fit(covariates="elevation", seed=1)
+fit = survey.lidarbhm.fit(covariates="elevation", seed=0)
 print(fit)
 
 # The map knows the elevation everywhere, but LiDAR only where the survey has it.
 fit.predict(truth[["elevation"]]).lidarbhm.to_zarr(output / "agb.zarr", overwrite=True)
 maps = xr.open_zarr(output / "agb.zarr").load()
-maps.lidarbhm.plot.map()
-plt.savefig(output / "agb.png", dpi=150, bbox_inches="tight")
+
+figure, axes = plt.subplots(1, 3, figsize=(13, 4.1), sharex=True, sharey=True, layout="compressed")
+fit.plot.sites(ax=axes[0])
+maps.lidarbhm.plot.map(ax=axes[1:])
+for ax in axes:
+    ax.label_outer()
+figure.suptitle("A synthetic forest")
+figure.savefig(output / "agb.png", dpi=110, bbox_inches="tight")
 
 scanned = survey.isel(space=survey["agb"].isnull())
 unvisited = xr.ones_like(truth["agb"], dtype=bool)
