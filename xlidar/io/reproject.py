@@ -8,9 +8,9 @@ import xarray as xr
 
 from xlidar.crs import crs_of, describe_crs, parse_crs, same_crs
 from xlidar.errors import InputError, warn
-from xlidar.io.satellite.area import far_from_home
 from xlidar.io.sites import place, site_points
 from xlidar.maps.georeference import is_grid
+from xlidar.maps.projections import far_from_home, find_transformer
 
 
 def to_crs(ds: xr.Dataset, crs: Any) -> xr.Dataset:
@@ -63,12 +63,7 @@ def reproject(points: np.ndarray, source: pyproj.CRS, target: pyproj.CRS) -> np.
 
 
 def _transform(points: np.ndarray, source: pyproj.CRS, target: pyproj.CRS) -> np.ndarray:
-    try:
-        transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
-    except pyproj.exceptions.ProjError as error:
-        raise InputError(
-            f"There is no way from {describe_crs(source)} to {describe_crs(target)}: {error}"
-        ) from error
+    transformer = find_transformer(source, target, "Check both systems.")
     return np.column_stack(transformer.transform(points[:, 0].tolist(), points[:, 1].tolist()))
 
 

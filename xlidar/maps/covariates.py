@@ -19,6 +19,7 @@ from xlidar.crs import crs_of, describe_crs, same_crs
 from xlidar.errors import InputError, XlidarWarning, warn
 from xlidar.maps.chunks import TILE_SIDE
 from xlidar.maps.georeference import georeference, is_grid
+from xlidar.maps.projections import find_transformer
 from xlidar.maps.sampling import Raster, Reader
 from xlidar.maps.sources import Source, open_source
 
@@ -98,15 +99,8 @@ def _transformer(
     name: str, target: pyproj.CRS | None, source: pyproj.CRS | None
 ) -> pyproj.Transformer | None:
     if target is not None and source is not None:
-        if same_crs(target, source):
-            return None
-        try:
-            return pyproj.Transformer.from_crs(target, source, always_xy=True)
-        except pyproj.exceptions.ProjError as error:
-            raise InputError(
-                f"There is no way from {describe_crs(target)} to {describe_crs(source)}, the CRS "
-                f"of the raster for {name!r}. Correct one of them with .rio.write_crs."
-            ) from error
+        advice = f"The second is that of the raster for {name!r}. Correct one with .rio.write_crs."
+        return None if same_crs(target, source) else find_transformer(target, source, advice)
     if known := target or source:
         lacking = f"The raster for {name!r}" if source is None else "The Dataset"
         warn(

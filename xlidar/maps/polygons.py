@@ -10,6 +10,7 @@ import pyproj
 from xlidar import extras
 from xlidar.crs import describe_crs, metres_per_unit, parse_crs, same_crs
 from xlidar.errors import InputError, warn
+from xlidar.maps.projections import find_transformer
 
 _LONGEST_EDGE_METRES = 1000.0
 _LONGEST_EDGE_DEGREES = 0.01
@@ -131,16 +132,13 @@ def _polygon_parts(shape: Any) -> list[Any]:
 def _reproject(shapes: np.ndarray, source: pyproj.CRS, target: pyproj.CRS) -> np.ndarray:
     """Move the vertices, adding some along long edges, which bend in another projection."""
     shapely = extras.require("shapely", extra="vector")
-    advice = (
-        f"The polygons cannot be taken from {describe_crs(source)} to {describe_crs(target)}. "
-        "Check that their CRS is the one their coordinates are in."
-    )
-    try:
-        transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
-    except pyproj.exceptions.ProjError as error:
-        raise InputError(advice) from error
+    advice = "Check that their CRS is the one their coordinates are in."
+    transformer = find_transformer(source, target, f"The polygons cannot be moved. {advice}")
     if not np.isfinite(transformer.transform(*shapely.get_coordinates(shapes).T)).all():
-        raise InputError(advice)
+        raise InputError(
+            f"The polygons cannot be taken from {describe_crs(source)} to {describe_crs(target)}. "
+            f"{advice}"
+        )
     metres = metres_per_unit(source)
     longest = _LONGEST_EDGE_DEGREES if source.is_geographic else _LONGEST_EDGE_METRES / metres
     return shapely.transform(

@@ -12,6 +12,7 @@ from xlidar.errors import InputError, warn
 from xlidar.io.las.bounds import Bounds, bounds_of
 from xlidar.io.las.files import READ_AHEAD, Header, Returns, read_returns
 from xlidar.io.las.georeference import vertical_unit
+from xlidar.maps.projections import find_transformer
 
 SLACK = 1.0  # metres by which points may lie outside the bounds in their header
 
@@ -104,13 +105,8 @@ def transformer(source: pyproj.CRS | None, target: pyproj.CRS | None) -> pyproj.
     """The way from x and y in one CRS to another, or None if there is nothing to do."""
     if source is None or target is None or same_crs(source, target):
         return None
-    try:
-        return pyproj.Transformer.from_crs(source.to_2d(), target.to_2d(), always_xy=True)
-    except pyproj.exceptions.ProjError as error:
-        raise InputError(
-            f"There is no way from {describe_crs(source)} to {describe_crs(target)}. "
-            "If the files' CRS is wrong, pass the right one as crs=."
-        ) from error
+    advice = "If the files' CRS is wrong, pass the right one as crs=."
+    return find_transformer(source.to_2d(), target.to_2d(), advice)
 
 
 def usual_z_unit(crs: pyproj.CRS | None) -> float:

@@ -11,8 +11,6 @@ from xlidar.errors import InputError
 from xlidar.extras import require
 from xlidar.maps.polygons import read_polygons
 
-_MARGIN_DEGREES = 10.0
-
 
 def planar_crs(crs: Any) -> pyproj.CRS:
     """The CRS to project footprints to, or a refusal if it is not a map projection."""
@@ -23,19 +21,6 @@ def planar_crs(crs: Any) -> pyproj.CRS:
             f"measures distances on a plane; got {parsed and describe_crs(parsed)}."
         )
     return parsed
-
-
-def far_from_home(longitude: np.ndarray, latitude: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
-    """Which points lie well outside the region that `crs` was designed for, if it names one."""
-    if crs.area_of_use is None:
-        return np.zeros(longitude.shape, dtype=bool)
-    west, south, east, north = crs.area_of_use.bounds
-    width = east - west + (360 if east < west else 0)
-    return (
-        ((longitude - west + _MARGIN_DEGREES) % 360 > width + 2 * _MARGIN_DEGREES)
-        | (latitude < south - _MARGIN_DEGREES)
-        | (latitude > north + _MARGIN_DEGREES)
-    )
 
 
 class Area:
