@@ -7,10 +7,12 @@ import rasterio
 import rioxarray
 import xarray as xr
 import zarr
+from clouds import forest, write
 from synthetic_maps import assert_same_maps, die_once_at, fail_at, note_worker, synthetic_maps
 
 from xlidar.errors import XlidarWarning
 from xlidar.io.geotiff import to_geotiff
+from xlidar.io.las import read_las
 from xlidar.io.zarr_maps import to_zarr
 from xlidar.maps.covariates import with_covariates
 from xlidar.maps.grid import grid
@@ -61,6 +63,12 @@ def test_covariates_go_from_file_to_store_and_warn_from_workers(tmp_path, opened
         to_zarr(target, tmp_path / "map.zarr")
     stored = xr.open_zarr(tmp_path / "map.zarr", chunks=None).elevation
     np.testing.assert_array_equal(stored, elevation.where(elevation > 0))
+
+
+def test_a_point_cloud_warns_from_workers_of_energy_above_the_bins(tmp_path):
+    cube = read_las(write(tmp_path / "forest.las", forest()), bins=[0, 5, 10])
+    with pytest.warns(XlidarWarning, match="above the top edge"):
+        to_zarr(cube, tmp_path / "map.zarr")
 
 
 def test_a_failure_is_raised_and_resumed(tmp_path):

@@ -1,7 +1,6 @@
 """Putting rasters onto a cube or a grid."""
 
 import itertools
-import sys
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,12 +15,13 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 
 from xlidar.crs import crs_of, describe_crs, same_crs
-from xlidar.errors import InputError, XlidarWarning, warn
+from xlidar.errors import InputError, warn
 from xlidar.maps.chunks import TILE_SIDE
 from xlidar.maps.georeference import georeference, is_grid
 from xlidar.maps.projections import find_transformer
 from xlidar.maps.sampling import Raster, Reader
 from xlidar.maps.sources import Source, open_source
+from xlidar.maps.workers import warn_from_task
 
 _LATTICE = 9
 
@@ -114,22 +114,10 @@ def _report_sentinels(name: str, sentinels: set[float]) -> None:
     if not sentinels:
         return
     listed = ", ".join(f"{value:g}" for value in sorted(sentinels)[:3])
-    message = (
+    warn_from_task(
         f"The raster for {name!r} holds {listed}, which looks like a mark for missing data and is "
         "treated as one. Declare it as the raster's nodata."
     )
-    if _on_cluster_worker():  # A plain warning would stay in the worker's log.
-        sys.modules["distributed"].warn(message, XlidarWarning)
-    else:
-        warn(message)
-
-
-def _on_cluster_worker() -> bool:
-    try:
-        sys.modules["distributed"].get_worker()
-    except (KeyError, ValueError):
-        return False
-    return True
 
 
 def _no_overlap(name: str) -> InputError:

@@ -16,6 +16,7 @@ from xlidar.io.las.tally import Sensor, Tally
 from xlidar.io.las.tiles import transformer
 from xlidar.maps.chunks import TILE_SIDE
 from xlidar.maps.georeference import pixel_transform
+from xlidar.maps.workers import warn_from_task
 
 MAX_CELLS = 10**10
 _CHUNK_VALUES = 2**23
@@ -55,7 +56,7 @@ class Sites:
             warn(f"{empty:,} of {sites:,} footprints have no returns, so their signal is NaN.")
         if tall := np.count_nonzero(_too_tall(values, survey.sensor)):
             how_many = f"{tall:,} of {sites:,} footprints (up to {np.nanmax(values[:, -2]):.2%})"
-            _report_above(how_many, survey.sensor)
+            warn(_above_top(how_many, survey.sensor))
         return values
 
 
@@ -143,9 +144,9 @@ def _measure_chunk(mask: np.ndarray, y: np.ndarray, x: np.ndarray, survey: Surve
     values[mask] = _columns(tally)
     # These messages hold no counts, so that Python shows each once and not once a chunk.
     if tally.groundless.any():
-        warn(f"Some returns are left out, because {_NO_GROUND}")
+        warn_from_task(f"Some returns are left out, because {_NO_GROUND}")
     if _too_tall(values, survey.sensor).any():
-        _report_above("some cells", survey.sensor)
+        warn_from_task(_above_top("some cells", survey.sensor))
     return values
 
 
@@ -158,8 +159,8 @@ def _too_tall(values: np.ndarray, sensor: Sensor) -> np.ndarray:
     return values[..., -2] > (1e-4 if sensor.waveform else 0)
 
 
-def _report_above(where: str, sensor: Sensor) -> None:
-    warn(
+def _above_top(where: str, sensor: Sensor) -> str:
+    return (
         f"Energy lies above the top edge, {sensor.edges[-1]:g} m, in {where}. It counts in the "
         "total only, and `above_top` holds its share. Extend bins to keep it."
     )
