@@ -187,6 +187,8 @@ def test_area_of_interest(tmp_path):
         cube = read(path, area=area)
         assert_array_equal(cube.y, y[2:5])
         assert dropped(cube) == {"outside_area": 6}
+    discs = [shapely.Point(500_000, y[row]).buffer(20) for row in (2, 4)]
+    assert_array_equal(read(path, area=discs).y, y[[2, 4]])
     holed = shapely.box(*bounds) - shapely.Point(500_000, y[3]).buffer(20)
     assert_array_equal(read(path, area=holed).y, y[[2, 4]])
 

@@ -27,8 +27,7 @@ class Area:
     """An area of interest in `crs`, from bounds, a geometry, a GeoDataFrame or a vector file."""
 
     def __init__(self, area: Any, crs: pyproj.CRS) -> None:
-        is_shape = isinstance(area, str | os.PathLike) or hasattr(area, "geom_type")
-        self._shape = _merged_polygons(area, crs) if is_shape else None
+        self._shape = _merged_polygons(area, crs) if _is_shape(area) else None
         self.bounds = _checked_bounds(area if self._shape is None else self._shape.bounds)
 
     def contains(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -39,6 +38,11 @@ class Area:
             shapely = require("shapely", extra="vector")
             inside[inside] = shapely.intersects_xy(self._shape, x[inside], y[inside])
         return inside
+
+
+def _is_shape(area: Any) -> bool:
+    members = area if isinstance(area, list | tuple) else [area]
+    return isinstance(area, str | os.PathLike) or any(hasattr(m, "geom_type") for m in members)
 
 
 def _checked_bounds(area: Any) -> np.ndarray:
