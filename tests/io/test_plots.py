@@ -341,3 +341,8 @@ def test_real_files_that_hold_no_plots(data_dir):
         read_plots(data_dir / "vercors/profiles.csv")
     with pytest.raises(InputError, match="read_las"):
         read_plots(data_dir / "las/simple.laz")
+
+
+def test_excels_lock_file_is_refused_by_name():
+    with pytest.raises(InputError, match=r"~\$plots.xlsx is not found"):
+        read_plots("~$plots.xlsx")

@@ -25,12 +25,17 @@ def find_files(paths: Paths, suffixes: Collection[str]) -> list[Path]:
     return sorted({file.resolve(): file for file in found}.values())
 
 
+def expand_home(path: str | os.PathLike[str]) -> Path:
+    """The path with `~` filled in. `Path.expanduser` raises on Office's `~$` files."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
 def _expand(entry: object, suffixes: Collection[str]) -> list[Path]:
     if not isinstance(entry, str | os.PathLike) or entry == "":
         raise InputError(f"Expected a file, a folder or a glob pattern; got {entry!r:.80}.")
     if "://" in str(entry):
         raise InputError(f"{entry} is not a local path. Download the files first.")
-    path = Path(os.path.expanduser(entry))  # noqa: PTH111  (Path's raises on Office's ~$ files)
+    path = expand_home(entry)
     try:
         if path.is_file():
             return [path]

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xlidar.crs import describe_crs, parse_crs, same_crs
 from xlidar.errors import InputError, warn
+from xlidar.io.paths import expand_home
 from xlidar.io.sites import free_name, place
 from xlidar.io.tables.columns import Missing, blank_declared, is_blank, to_arrays
 from xlidar.io.tables.delimited import read_delimited
@@ -95,7 +96,7 @@ def read_plots(
 def _existing_file(path: str | os.PathLike[str]) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_plots takes the path of one file; got a {type(path).__name__}.")
-    file = Path(path).expanduser()
+    file = expand_home(path)
     if not file.is_file():
         raise InputError(f"{path} is {'a folder, not a file' if file.is_dir() else 'not found'}.")
     return file
