@@ -49,11 +49,8 @@ def predict(
     latent: bool,
 ) -> xr.Dataset:
     interval, latent = check_interval(interval), check_flag("latent", latent)
-    target, heights, fitted = (
-        result.target(ds),
-        signal_heights(result, signal),
-        result.fitted(draws),
-    )
+    target, heights = result.target(ds), signal_heights(result, signal)
+    fitted = result.fitted(draws)
     marginals = Marginals(fitted, heights, latent=latent)
     dtype = np.float32 if target.is_grid else np.float64
     tiles = _Tiles(marginals, target.reader, tuple(target.variables), interval, dtype)
@@ -64,8 +61,14 @@ def predict(
     if not target.is_grid:
         stack = stack.compute()
         _report_gaps(stack[0, 0], target)
+    return on_target(*_label(result, target, stack, tiles, heights), target, attrs)
 
-    schema, variables = result.schema, {}
+
+def _label(
+    result: Result, target: Target, stack: Any, tiles: _Tiles, heights: np.ndarray | None
+) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
+    """Cut the stack into named variables, and give the coordinates that they add."""
+    schema, layers, variables = result.schema, tiles.marginals.layers, {}
     extra = {"signal": ("height", heights), "u": ("knot", result.model.axis.knots)}
     v_units = None if result.model.transform else schema.units.get(schema.response)
     subjects = {
@@ -74,20 +77,20 @@ def predict(
         "u": ("u", schema.units.get(schema.signal)),
         "v": ("v", v_units),
     }
-    if len({subjects[layer][0] for layer in marginals.layers}) < len(marginals.layers):
+    if len({subjects[layer][0] for layer in layers}) < len(layers):
         raise InputError("latent=True needs the names u and v. Rename the response or the signal.")
-    for layer, part in marginals.layers.items():
+    for layer, part in layers.items():
         name, units = subjects[layer]
         for statistic, values in zip(STATISTICS, stack, strict=True):
-            labels = describe(statistic, name, units, interval)
+            labels = describe(statistic, name, units, tiles.interval)
             variable = xr.Variable(("layer", *target.sizes), values[part], labels)
             if layer in extra:
                 variable.dims = (extra[layer][0], *target.sizes)
                 variable = variable.transpose(*target.sizes, ...)
             variables[f"{name}_{statistic}"] = variable if layer in extra else variable[0]
-    used = (extra[layer] for layer in marginals.layers if layer in extra)
+    used = (extra[layer] for layer in layers if layer in extra)
     coords = {dim: (dim, values, {"units": "m"}) for dim, values in used}
-    return on_target(variables, coords, target, attrs)
+    return variables, coords
 
 
 def _fingerprint(target: Target, *options: Any) -> str:
