@@ -12,7 +12,7 @@ import numpy as np
 import xlidar
 from xlidar.fitting.specification import Specification
 from xlidar.model.data import Profiles
-from xlidar.processes.contract import Quantities
+from xlidar.processes.contract import Quantities, Simulated
 from xlidar.threads import serial_blas
 
 TARGETS = 4000
@@ -49,9 +49,10 @@ def main():
 
     blank = np.full((TARGETS, 50), np.nan)
     targets = Profiles(rng.uniform(0, 4, (TARGETS, 2)), np.ones((TARGETS, 1)), blank)
+    nothing = Simulated(targets[:0], np.empty((0, 1)))
     for name, each in (("point", state), ("smooth", replace(state, loading=state.loading + 0.1))):
         predict = seconds(process._predictor(*given, [each], Quantities()), targets)
-        draw = seconds(process._simulator(*given, [each]), targets, None, rng)
+        draw = seconds(process._simulator(*given, [each]), targets, nothing, rng)
         print(
             f"{name} weights, for a target and a draw: {1e6 * predict / TARGETS:.0f} µs to "
             f"predict, {1e6 * draw / TARGETS:.0f} µs to sample"

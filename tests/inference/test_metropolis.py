@@ -8,7 +8,7 @@ from small_problems import PROCESSES, short_fit, small_cube, unconverged, with_g
 
 import xlidar
 from xlidar.fitting import collapsed
-from xlidar.fitting.posterior import find_posterior
+from xlidar.fitting.posterior import LogPosterior, find_posterior
 from xlidar.fitting.specification import Specification
 from xlidar.inference.density import Settings
 from xlidar.inference.metropolis import sample_metropolis
@@ -146,7 +146,7 @@ def interrupt_after(calls, function):
 @pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_keeps_the_draws_so_far(cube, monkeypatch):
     options = {"method": "metropolis", "tune": 1, "height_knots": 2, "seed": 0, "progress": False}
-    monkeypatch.setattr(collapsed, "_log_density", interrupt_after(500, collapsed._log_density))
+    monkeypatch.setattr(LogPosterior, "value", interrupt_after(500, LogPosterior.value))
     with pytest.warns(xlidar.ConvergenceWarning, match="interrupted"):
         cut = cube.lidarbhm.fit(draws=10**6, chains=1, **options).posterior
     whole = short_fit(cube, draws=cut.sizes["draw"], **options).posterior

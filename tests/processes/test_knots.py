@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from xlidar import PredictiveProcess, XlidarError
 from xlidar.model.data import Observations
+from xlidar.processes.contract import Problem
 
 DATA, STATE = problem()
 
@@ -151,7 +152,7 @@ def test_settings_compare_and_print_briefly():
 )
 def test_impossible_knots_are_refused(name, knots, message):
     with pytest.raises(XlidarError, match=f"{name}.*{message}"):
-        PredictiveProcess(**{name: knots})._check(DATA, 3, fitting=True)
+        PredictiveProcess(**{name: knots})._check(Problem(DATA, 3))
 
 
 def test_impossible_designs_are_refused():
@@ -160,16 +161,17 @@ def test_impossible_designs_are_refused():
     with pytest.raises(XlidarError, match="one or the other"):
         PredictiveProcess(design="grid", candidates=LEVELS[None, :2])
     with pytest.raises(XlidarError, match="more than the 2 candidates"):
-        PredictiveProcess(3, candidates=DATA.locations[:2])._check(DATA, 3, fitting=True)
+        PredictiveProcess(3, candidates=DATA.locations[:2])._check(Problem(DATA, 3))
     with pytest.raises(XlidarError, match="more than the 7 candidates"):
-        PredictiveProcess()._height_knots(8, HEIGHTS, STATE)
+        PredictiveProcess()._check(Problem(DATA, 8, knot_candidates=7))
 
 
 def test_the_papers_sizes_pass_and_larger_ones_name_the_alternatives():
     xy = np.random.default_rng(3).uniform(0, 1, (5000, 2))
-    PredictiveProcess()._check(at(xy[:300], np.arange(50.0)), 5, fitting=True)
-    PredictiveProcess()._check(at(xy[:339], np.arange(39.0)), 7, fitting=True)
-    PredictiveProcess(100, 200)._check(at(xy), 6, fitting=True)
+    PredictiveProcess()._check(Problem(at(xy[:300], np.arange(50.0)), 5))
+    PredictiveProcess()._check(Problem(at(xy[:339], np.arange(39.0)), 7))
+    PredictiveProcess(100, 200)._check(Problem(at(xy), 6))
+    PredictiveProcess(10)._check(Problem(at(xy), 6, residual=False))
     for process in (PredictiveProcess(), PredictiveProcess(400, 50), PredictiveProcess(10)):
         with pytest.raises(XlidarError, match=r"too many.*smaller counts.*NearestNeighbor"):
-            process._check(at(xy), 6, fitting=True)
+            process._check(Problem(at(xy), 6))

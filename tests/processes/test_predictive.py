@@ -176,8 +176,8 @@ class Scripted:
 def test_draws_have_the_exact_joint_distribution(options, continued):
     data, state = problem(**options)
     dense, rng = Supplement(state, data.support, SPACE, LEVELS, RESIDUAL), np.random.default_rng(6)
-    targets, earlier = new_targets(HEIGHTS), None
-    given = [dense.signal(targets)]
+    targets = new_targets(HEIGHTS)
+    earlier, given = Simulated(targets[:0], np.empty((0, 1))), [dense.signal(targets)]
     if continued:
         earlier = Simulated(profiles(rng, rng.uniform(0, 3, (4, 2))), rng.normal(size=(4, 1)))
         drawn = *dense.w(earlier.targets.xy), earlier.values[:, 0]
@@ -196,5 +196,5 @@ def test_a_draw_at_a_knot_repeats_an_earlier_one():
     data, state = problem(weights="point")
     targets, rng = new_targets(HEIGHTS)[4:5], np.random.default_rng(7)
     simulator = xlidar.PredictiveProcess(SPACE, SPACE)._simulator(data, LEVELS, [state] * 3)
-    first = simulator(targets, None, rng)
+    first = simulator(targets, Simulated(targets[:0], np.empty((0, 3))), rng)
     assert_allclose(simulator(targets, Simulated(targets, first), rng), first, atol=1e-3)

@@ -97,3 +97,9 @@ def test_a_map_does_not_depend_on_its_chunks(fit):
     grid = xlidar.grid((0, 0, 100, 100), resolution=12.5)
     whole, tiled = (fit.predict(grid, draws=3, chunks=size).compute() for size in (8, 3))
     xr.testing.assert_allclose(whole, tiled, rtol=1e-6)
+
+
+def test_too_many_height_knots_are_refused_before_any_estimate(cube, monkeypatch):
+    monkeypatch.delattr("xlidar.fitting.run.find_posterior")
+    with pytest.raises(xlidar.XlidarError, match="height_knots=7 is more than the 6 candidates"):
+        cube.lidarbhm.fit(process=xlidar.PredictiveProcess(4), height_knots=7)

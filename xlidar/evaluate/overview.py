@@ -82,7 +82,7 @@ def _model(result: Result) -> Rows:
     knots = ", ".join(map(_rounded, model.axis.knots))
     yield "process", repr(result.process)
     yield "alpha", f"{model.axis.weights} weights, with knots at {knots} m"
-    yield "scale by height", "yes" if (model.axis.scale != 1).any() else "no"
+    yield "scale by height", "yes" if model.axis.is_scaled else "no"
     yield "residual process", "yes" if model.residual_process else "no"
     yield "transform", model.transform or "none"
     if result.schema.response_sd is not None:

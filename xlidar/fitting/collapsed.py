@@ -1,7 +1,5 @@
 """The paper's collapsed sampler: a Gibbs step for beta, and one random walk for the rest."""
 
-from functools import partial
-
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
@@ -21,18 +19,7 @@ def sample_collapsed(
 ) -> Chains:
     step = BetaStep(posterior, approximation)
     gibbs = GibbsStep(step.coordinates, step)
-    return sample_metropolis(partial(_log_density, posterior), approximation, settings, gibbs)
-
-
-def _log_density(posterior: LogPosterior, position: np.ndarray) -> float:
-    """The posterior's value without its gradient, which costs several times more."""
-    with np.errstate(all="ignore"):
-        try:
-            parameters, log_prior, _ = posterior.prior.evaluate(position)
-            value = posterior.likelihood(posterior.model.state(parameters)) + log_prior
-        except (np.linalg.LinAlgError, ArithmeticError):
-            return -np.inf
-    return float(value) if np.isfinite(value) else -np.inf
+    return sample_metropolis(posterior.value, approximation, settings, gibbs)
 
 
 class BetaStep:

@@ -1,6 +1,7 @@
 """The log posterior over unconstrained coordinates, and the way to its mode."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,18 +26,22 @@ class LogPosterior:
     likelihood: Likelihood
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        return self._evaluate(position, with_gradient=True)
+
+    def value(self, position: np.ndarray) -> float:
+        """The log density without its gradient, which costs several times more."""
+        return self._evaluate(position, with_gradient=False)[0]
+
+    def _evaluate(self, position: np.ndarray, *, with_gradient: bool) -> tuple[float, np.ndarray]:
         # A sampler's wildest steps overflow or lose definiteness; those points have no density.
-        with np.errstate(all="ignore"):
-            try:
-                parameters, log_prior, pull_back = self.prior.evaluate(position)
-                state = self.model.state(parameters)
-                adjoint = state.zeros()
-                value = self.likelihood(state, adjoint) + log_prior
-                gradient = pull_back(self.model.pull_back(adjoint))
-                if np.isfinite(value + gradient.sum()):
-                    return float(value), gradient
-            except (np.linalg.LinAlgError, ArithmeticError):
-                pass
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, ArithmeticError):
+            parameters, log_prior, pull_back = self.prior.evaluate(position)
+            state = self.model.state(parameters)
+            adjoint = state.zeros() if with_gradient else None
+            value = self.likelihood(state, adjoint) + log_prior
+            gradient = pull_back(self.model.pull_back(adjoint)) if adjoint else 0 * position
+            if np.isfinite(value + gradient.sum()):
+                return float(value), gradient
         return -np.inf, np.zeros(len(position))
 
     def state(self, position: np.ndarray) -> State:

@@ -28,7 +28,7 @@ def fit_cube(
     check_fittable(cube)
     model = specification.model(cube, fitting=True)
     priors = read_priors(specification.priors or {}, model.shapes, cube.schema.height_order)
-    is_slow = specification.process._is_slow(model.observations, specification.knot_count)
+    is_slow = specification.process._is_slow(specification.problem(model, fitting=True))
     settings = settings._replace(frugal=is_slow)
     with serial_blas():
         posterior, process, approximation = find_posterior(specification, model, priors)

@@ -17,7 +17,7 @@ from xlidar.model.joint import JointModel
 from xlidar.model.state import State
 from xlidar.model.transforms import TRANSFORMS
 from xlidar.options import check_choice, check_count, check_flag, check_heights
-from xlidar.processes.contract import Process
+from xlidar.processes.contract import Problem, Process
 from xlidar.processes.nearest import NearestNeighbor
 
 _MOST_KNOTS = 200
@@ -118,16 +118,24 @@ class Specification:
             weights=self.weights,
         )
         model = JointModel(sites, axis, self.transform, bool(self.residual_process))
-        self.process._check(model.observations, len(knots), fitting=fitting)
+        self.process._check(self.problem(model, fitting=fitting))
         return model
+
+    def problem(self, model: JointModel, *, fitting: bool) -> Problem:
+        candidates = len(_canopy(model)) if self.given_knots is None else None
+        knots, residual = len(model.axis.knots), model.residual_process
+        return Problem(model.observations, knots, fitting, residual, candidates)
 
     def settle(self, model: JointModel, pilot: State) -> tuple[JointModel, Process]:
         """Let the process place its knots, given a rough estimate of the covariance."""
         if self.given_knots is None:
-            heights = canopy(model.sites.signal[model.sites.has_profile], model.axis.heights)
-            knots = self.process._height_knots(self.knot_count, heights, pilot)
+            knots = self.process._height_knots(self.knot_count, _canopy(model), pilot)
             model = replace(model, axis=replace(model.axis, knots=knots))
         return model, self.process._settle(model.observations, model.axis.knots, pilot)
+
+
+def _canopy(model: JointModel) -> np.ndarray:
+    return canopy(model.sites.signal[model.sites.has_profile], model.axis.heights)
 
 
 def _without_copies(sites: Sites) -> Sites:

@@ -38,6 +38,10 @@ class HeightAxis:
             shapes = np.eye(len(self.support), len(self.knots), k=-len(own))
         return shapes * self.scale_at(self.support)[:, None]
 
+    @property
+    def is_scaled(self) -> bool:
+        return bool((self.scale != 1).any())
+
     def scale_at(self, heights: np.ndarray) -> np.ndarray:
         return np.interp(heights, self.heights, self.scale)
 

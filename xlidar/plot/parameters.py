@@ -83,7 +83,7 @@ def _parameter_units(result: Result) -> dict[str, str | None]:
         response = f"{model.transform}({response})"
     decay = f"1 / {canvas.coordinate_unit(schema.crs, schema.units.get('x'))}"
     return {
-        "sigma2_u": "1" if (model.axis.scale != 1).any() else canvas.squared(signal),
+        "sigma2_u": "1" if model.axis.is_scaled else canvas.squared(signal),
         "a": "1 / m²",
         "gamma": "1",
         "c": decay,

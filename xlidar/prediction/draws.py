@@ -25,10 +25,11 @@ class ResponseDraws:
         self, targets: Profiles, earlier: Simulated | None, rng: np.random.Generator
     ) -> Simulated:
         """The spatial part, `loading @ u + v`, continuing any `earlier` draws."""
+        nothing = Simulated(targets[:0], np.empty((0, len(self.fitted))))
         if not len(targets):
-            return Simulated(targets, np.empty((0, len(self.fitted))))
+            return nothing
         with serial_blas():
-            return Simulated(targets, self._simulator(targets, earlier, rng))
+            return Simulated(targets, self._simulator(targets, earlier or nothing, rng))
 
     def response(self, latent: Simulated, rng: np.random.Generator) -> np.ndarray:
         """Add the mean and the noise, and undo the transform: (target, draw)."""

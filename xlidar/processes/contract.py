@@ -51,6 +51,16 @@ class Quantities:
         return 1 + len(self.heights) + self.residual
 
 
+class Problem(NamedTuple):
+    """What is about to be asked of a process, as far as it is known before any estimate."""
+
+    observations: Observations
+    knots: int  # over height
+    fitting: bool = True  # or else evaluating once
+    residual: bool = True  # whether the model has v
+    knot_candidates: int | None = None  # the heights to place the knots at, unless they are given
+
+
 class Moments(NamedTuple):
     """Normal distributions, one for each state. They leave out regression means and noise."""
 
@@ -70,8 +80,8 @@ class Simulated(NamedTuple):
 Predictor = Callable[[Profiles], Moments]
 
 # Draws `loading @ u + v` jointly at the targets, once for each state: (target, state). Draws are
-# conditional on the observations, on all the targets' profiles, and on any earlier draws given.
-Simulator = Callable[[Profiles, Simulated | None, np.random.Generator], np.ndarray]
+# conditional on the observations, on all the targets' profiles, and on the earlier draws given.
+Simulator = Callable[[Profiles, Simulated, np.random.Generator], np.ndarray]
 
 
 class Process(ABC):
@@ -80,10 +90,10 @@ class Process(ABC):
     The methods are for xlidar's own use.
     """
 
-    def _check(self, observations: Observations, knots: int, *, fitting: bool) -> None:  # noqa: B027
-        """Refuse, quickly, a problem that is impossible or too large with this many knots."""
+    def _check(self, problem: Problem) -> None:  # noqa: B027
+        """Refuse, quickly, a problem that is impossible or too large."""
 
-    def _is_slow(self, observations: Observations, knots: int) -> bool:
+    def _is_slow(self, problem: Problem) -> bool:
         """Whether a gradient takes tens of milliseconds or more, so that draws are dear."""
         return False
 

@@ -16,6 +16,7 @@ from xlidar.processes.contract import (
     Likelihood,
     Moments,
     Predictor,
+    Problem,
     Process,
     Quantities,
     Simulated,
@@ -39,11 +40,12 @@ class Exact(Process):
     evaluates `log_likelihood` for up to 12,000.
     """
 
-    def _check(self, observations: Observations, knots: int, *, fitting: bool) -> None:
-        _refuse_above(_MOST_TO_FIT if fitting else _MOST_TO_EVALUATE, observations.size, "measured")
+    def _check(self, problem: Problem) -> None:
+        limit = _MOST_TO_FIT if problem.fitting else _MOST_TO_EVALUATE
+        _refuse_above(limit, problem.observations.size, "measured")
 
-    def _is_slow(self, observations: Observations, knots: int) -> bool:
-        return observations.size > _MOST_WITH_EASE
+    def _is_slow(self, problem: Problem) -> bool:
+        return problem.observations.size > _MOST_WITH_EASE
 
     def _likelihood(
         self, observations: Observations, knots: np.ndarray, pilot: State
@@ -189,10 +191,9 @@ def _simulate(
     observations: Observations,
     states: Sequence[State],
     targets: Profiles,
-    earlier: Simulated | None,
+    earlier: Simulated,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    earlier = earlier or Simulated(targets[:0], np.empty((0, len(states))))
     profiles = concatenate(observations.profiles, earlier.targets, targets)
     known = Observations(
         profiles[profiles.seen.any(axis=1)], observations.plots, observations.support

@@ -10,7 +10,7 @@ from xlidar.errors import InputError
 from xlidar.model.data import Observations, typical_spacing
 from xlidar.model.state import State
 from xlidar.options import check_count, check_flag
-from xlidar.processes.contract import Likelihood, Predictor, Process, Quantities, Simulator
+from xlidar.processes.contract import Likelihood, Predictor, Problem, Process, Quantities, Simulator
 from xlidar.processes.nearest.prediction import LocalPredictor, SequentialSimulator
 from xlidar.processes.nearest.response import PlotsGivenProfiles
 from xlidar.processes.nearest.rotated import RotatedProfiles
@@ -48,9 +48,9 @@ class NearestNeighbor(Process):
             object.__setattr__(self, name, check_count(name, getattr(self, name)))
         object.__setattr__(self, "rotate", check_flag("rotate", self.rotate))
 
-    def _check(self, observations: Observations, knots: int, *, fitting: bool) -> None:
-        seen = observations.profiles.seen
-        values = int(seen[~self._is_rotated(observations)].sum())
+    def _check(self, problem: Problem) -> None:
+        seen = problem.observations.profiles.seen
+        values = int(seen[~self._is_rotated(problem.observations)].sum())
         count = min(self.neighbors, int(seen.sum()))
         if max(values - 2 * count // 3, len(seen)) * count**2 // 2 > _MOST_ENTRIES:
             raise InputError(

@@ -112,9 +112,8 @@ class SequentialSimulator(_Surroundings):
         self._response = Functional(draws, draws.loading, with_residual=True)
 
     def __call__(
-        self, targets: Profiles, earlier: Simulated | None, rng: np.random.Generator
+        self, targets: Profiles, earlier: Simulated, rng: np.random.Generator
     ) -> np.ndarray:
-        earlier = earlier or Simulated(targets[:0], np.empty((0, self._draws)))
         order = maxmin_order(self._lattice.snap(targets.xy))
         drawn, start = concatenate(earlier.targets, targets[order]), len(earlier.targets)
         has_own = drawn.seen.any(axis=1)

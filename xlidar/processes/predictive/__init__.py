@@ -12,7 +12,7 @@ from xlidar.errors import InputError
 from xlidar.model.data import Observations
 from xlidar.model.state import State
 from xlidar.options import check_choice
-from xlidar.processes.contract import Predictor, Process, Quantities, Simulator
+from xlidar.processes.contract import Predictor, Problem, Process, Quantities, Simulator
 from xlidar.processes.nearest.search import Lattice, maxmin_order
 from xlidar.processes.predictive import checks
 from xlidar.processes.predictive.basis import Knots
@@ -83,18 +83,24 @@ class PredictiveProcess(Process):
         )
         return f"PredictiveProcess({', '.join(shown)})"
 
-    def _check(self, observations: Observations, knots: int, *, fitting: bool) -> None:
+    def _check(self, problem: Problem) -> None:
         for name, value in self._settings().items():
             if isinstance(value, np.ndarray):
-                checks.check_near(name, value, observations)
-        space = self._count("space_knots", observations, knots)
-        residual = self._count("residual_knots", observations, 1)
-        checks.check_size(observations, space, knots, residual, fitting=fitting)
+                checks.check_near(name, value, problem.observations)
+        if self.design == "search":
+            checks.check_height_candidates(problem)
+        checks.check_size(problem, *self._counts(problem))
 
-    def _is_slow(self, observations: Observations, knots: int) -> bool:
-        size = knots * self._count("space_knots", observations, knots)
-        size += self._count("residual_knots", observations, 1)
-        return len(observations.locations) * size**2 > _MOST_WITH_EASE
+    def _is_slow(self, problem: Problem) -> bool:
+        space, residual = self._counts(problem)
+        size = space * problem.knots + residual
+        return len(problem.observations.locations) * size**2 > _MOST_WITH_EASE
+
+    def _counts(self, problem: Problem) -> tuple[int, int]:
+        """The numbers of space knots of u and of v."""
+        count = partial(self._count, observations=problem.observations)
+        space = count("space_knots", levels=problem.knots)
+        return space, count("residual_knots", levels=1) if problem.residual else 0
 
     def _count(self, name: str, observations: Observations, levels: int) -> int:
         """How many knots a setting stands for, if that many can be placed."""
@@ -112,11 +118,6 @@ class PredictiveProcess(Process):
     def _height_knots(self, count: int, heights: np.ndarray, pilot: State) -> np.ndarray:
         if self.design == "grid":
             return super()._height_knots(count, heights, pilot)
-        if count > len(heights):
-            raise InputError(
-                f"height_knots={count} is more than the {len(heights)} candidates, which are the "
-                "bins where the profiles vary. Ask for fewer, or list the heights."
-            )
         return design_heights(count, heights, pilot)
 
     def _settle(self, observations: Observations, knots: np.ndarray, pilot: State) -> Self:

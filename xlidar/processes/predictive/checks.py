@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from xlidar.errors import InputError
 from xlidar.model.data import Observations
 from xlidar.options import check_count
+from xlidar.processes.contract import Problem
 
 _MOST_KNOTS = 4_000  # of u and v together, in a fit
 _MOST_WORK = 5e9  # places times the square of u's knots, in a fit
@@ -67,15 +68,22 @@ def check_candidates(name: str, count: int, candidates: int, levels: int, *, giv
         )
 
 
-def check_size(
-    observations: Observations, space: int, levels: int, residual: int, *, fitting: bool
-) -> None:
+def check_height_candidates(problem: Problem) -> None:
+    if problem.knot_candidates is not None and problem.knots > problem.knot_candidates:
+        raise InputError(
+            f"height_knots={problem.knots} is more than the {problem.knot_candidates} candidates, "
+            "which are the bins where the profiles vary. Ask for fewer, or list the heights."
+        )
+
+
+def check_size(problem: Problem, space: int, residual: int) -> None:
+    observations, levels = problem.observations, problem.knots
     if len(observations.support) * levels**2 > _MOST_PAIRS:
         raise InputError(
             f"{levels} height knots are too many for a predictive process on "
             f"{len(observations.heights)} heights. Use fewer height_knots, {_INSTEAD}"
         )
-    slack, places = 1 if fitting else _ONCE, len(observations.locations)
+    slack, places = 1 if problem.fitting else _ONCE, len(observations.locations)
     most, most_of_u = slack * _MOST_KNOTS, slack * int(np.sqrt(_MOST_WORK / places))
     if space * levels + residual > most or space * levels > most_of_u:
         raise InputError(

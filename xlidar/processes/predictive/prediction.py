@@ -124,11 +124,10 @@ def simulate(
     knots: Knots,
     states: Sequence[State],
     targets: Profiles,
-    earlier: Simulated | None,
+    earlier: Simulated,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """With its first three arguments, a `Simulator`."""
-    earlier = earlier or Simulated(targets[:0], np.empty((0, len(states))))
     extra = [each[each.seen.any(axis=1)] for each in (earlier.targets, targets)]
     data = Data(replace(observations, profiles=concatenate(observations.profiles, *extra)), knots)
     draws, step = rng.standard_normal((len(targets), len(states))), block_length(knots)
