@@ -134,6 +134,13 @@ def test_a_mask_is_boolean():
     assert not mask[10:].any()
 
 
+def test_a_mask_of_floats_is_not_widened():
+    inside = raster() > 20
+    as_floats, as_flags = (with_covariates(GRID, mask=m).mask for m in (inside * 1.0, inside))
+    np.testing.assert_array_equal(as_floats, as_flags)
+    assert 0 < as_flags.sum() < as_flags.size
+
+
 def test_names_are_the_same_in_another_process_and_follow_the_content(tmp_path):
     path = tmp_path / "dem.tif"
     raster().rio.to_raster(path)

@@ -1,7 +1,7 @@
 """Putting rasters onto a cube or a grid."""
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, replace, replace
 from functools import partial
 from typing import Any
 
@@ -53,7 +53,9 @@ def with_covariates(ds: xr.Dataset, /, **rasters: Any) -> xr.Dataset:
     crs, result = crs_of(ds), ds.copy()
     for name, given in rasters.items():
         source = open_source(name, given)
-        sampler = _Sampler(name, source.raster, _transformer(name, crs, source.raster.crs))
+        # Interpolating a mask would widen it, and every total with it.
+        raster = replace(source.raster, whole_numbers=True) if name == "mask" else source.raster
+        sampler = _Sampler(name, raster, _transformer(name, crs, raster.crs))
         values = (_on_grid if is_grid(ds) else _at_points)(ds, source, sampler)
         if name == "mask":
             values = values.notnull() & (values != 0)
