@@ -1,11 +1,12 @@
 """A quick approximate posterior: normal where the data are many, and sampled where they are few."""
 
 from collections.abc import Callable
+from math import prod
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import Akima1DInterpolator, PchipInterpolator
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from xlidar.inference.density import Chains, LogDensity, Settings
 from xlidar.inference.mode import Gaussian, evaluate_all
@@ -13,7 +14,8 @@ from xlidar.inference.nuts import Monitor, sample_nuts
 from xlidar.inference.whitening import Whitening
 
 _PROBES = 16  # antithetic pairs of points at which the approximation is checked
-_SIGNS, _NUDGE = 3, 1e-3  # random directions, and the step along them, that gauge a ridge's breadth
+_SIGNS, _NUDGE = 8, 1e-3  # random directions, and the step along them, that gauge a ridge's breadth
+_CENTRING = 1024  # draws whose mean is taken for the approximation's
 _GRID = np.array([-5.5, -4, -3, -2, -1, 0, 1, 2, 3, 4, 5.5])  # where a ridge is measured
 POOR_ERROR = 1.0  # an error above this earns a warning
 
@@ -29,8 +31,8 @@ def sample_laplace(
 ) -> Chains:
     """NUTS for the `skewed` coordinates, and independent, nearly normal draws for the rest.
 
-    NUTS runs with the rest held at the mode, on `conditional(mode)`, which need be right only
-    there. Its draws then move with the rest's, along their regression at the mode.
+    NUTS runs with the rest held at their mean, on `conditional` of that place, which need be right
+    only there. Its draws then move with the rest's, along their regression at the mode.
     """
     mode, covariance = approximation
     rest = np.setdiff1d(np.arange(len(mode)), skewed)
@@ -54,17 +56,22 @@ def sample_laplace(
     reshape, error = _correct(
         whiten_rest.pull(marginal), len(rest), np.isin(rest, bounded).sum(), rng
     )
-    given = conditional(mode)
+
+    def draw_rest(*shape: int) -> np.ndarray:
+        return whiten_rest(reshape(_even_normals(shape, len(rest), rng)))
+
+    centre = draw_rest(_CENTRING).mean(axis=0)
+    given = conditional(join(centre, mode[skewed]))
 
     def few(of_skewed: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = given(join(mode[rest], of_skewed))
+        value, gradient = given(join(centre, of_skewed))
         return value, gradient[skewed]
 
     whiten_few = Whitening(
         Gaussian(mode[skewed], narrowed), np.flatnonzero(np.isin(skewed, bounded))
     )
-    chains = sample_nuts(few, whiten_few, lambda x: monitor(join(mode[rest], x)), settings)
-    white = reshape(rng.standard_normal((*chains.positions.shape[:2], len(rest))))
+    chains = sample_nuts(few, whiten_few, lambda x: monitor(join(centre, x)), settings)
+    positions = join(draw_rest(*chains.positions.shape[:2]), chains.positions)
     notes = {
         **chains.notes,
         "approximation": "laplace: the signal's parameters are approximate, not sampled",
@@ -76,7 +83,16 @@ def sample_laplace(
             f"The Laplace approximation looks poor: its error is {error:.2f}, above {POOR_ERROR}. "
             'Use method="nuts".',
         )
-    return Chains(join(whiten_rest(white), chains.positions), chains.stats, notes, caveats)
+    return Chains(positions, chains.stats, notes, caveats)
+
+
+def _even_normals(shape: tuple[int, ...], size: int, rng: np.random.Generator) -> np.ndarray:
+    """Standard normal vectors, (*shape, size), whose quantiles err less than random ones' do."""
+    from scipy.stats.qmc import Sobol  # slow to import
+
+    count = prod(shape)
+    points = Sobol(size, bits=52, rng=rng).random_base2((count - 1).bit_length())[:count]
+    return ndtri(rng.permutation(points)).reshape(*shape, size)
 
 
 def _correct(
@@ -121,12 +137,7 @@ class _Ridge:
             better = (moved_values > values)[:, None]
             points, slopes = points + better * slopes, np.where(better, moved_slopes, slopes / 2)
             values = np.maximum(values, moved_values)
-        # Where the ridge is broader it holds more. To first order, the log determinant of the
-        # curvature across it changes as its trace does, which the signs estimate.
-        here = evaluate_all(log_density, points)[1]
-        for sign in signs:
-            trace = (here - evaluate_all(log_density, points + _NUDGE * sign)[1]) @ sign / _NUDGE
-            values = values - 0.5 * np.maximum(trace, 0.0) / len(signs)
+        values -= 0.5 * _log_determinants(log_density, points, signs)  # a broader ridge holds more
         self._crest = PchipInterpolator(_GRID, points)
         self._along = np.linspace(_GRID[0], _GRID[-1], 600)
         logs = Akima1DInterpolator(_GRID, np.maximum(values - values.max(), -100.0))(self._along)
@@ -136,3 +147,17 @@ class _Ridge:
     def __call__(self, normal: np.ndarray) -> np.ndarray:
         """The points of the crest that standard normal values stand for: (..., coordinate)."""
         return self._crest(np.interp(ndtr(normal), self._levels, self._along))
+
+
+def _log_determinants(log_density: LogDensity, points: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """That of the curvature I + E at each point, over the coordinates that `signs` span.
+
+    To second order it is tr E - tr E^2 / 2, and the signs estimate both traces. Far along a ridge
+    the series fails, so the second term is capped.
+    """
+    here = evaluate_all(log_density, points)[1]
+    moved = np.array([evaluate_all(log_density, points + _NUDGE * sign)[1] for sign in signs])
+    signs = signs[:, None]
+    excess = (here - moved) / _NUDGE * np.abs(signs) - signs  # E times each sign
+    trace, squares = (np.vecdot(excess, other).mean(axis=0) for other in (signs, excess))
+    return np.maximum(trace - np.minimum(squares / 2, 1.0), -np.abs(signs[0]).sum())

@@ -1,7 +1,7 @@
 """Putting rasters onto a cube or a grid."""
 
 import itertools
-from dataclasses import dataclass, replace, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
