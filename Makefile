@@ -23,6 +23,7 @@ bench: $(READY)
 	$(BIN)/python -m pip install --quiet gpboost
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/large_fit.py
+	$(BIN)/python benchmarks/accuracy.py experiment
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)

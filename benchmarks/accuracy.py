@@ -90,8 +90,8 @@ def rmse(errors):
 def experiment():
     """Held-out error on the paper's experiment, and the Laplace method beside NUTS."""
     training, holdout, truth = paper_experiment()
-    fit = training.lidarbhm.fit(**PAPER, draws=1500, seed=1, progress=False)
-    quick = training.lidarbhm.fit(**PAPER, method="laplace", draws=1500, seed=1, progress=False)
+    fit = training.lidarbhm.fit(**PAPER, draws=3000, seed=1, progress=False)
+    quick = training.lidarbhm.fit(**PAPER, method="laplace", draws=3000, seed=1, progress=False)
     targets = {"not seen": holdout.drop_vars("signal"), "seen": holdout}
     for name, exact in zip(targets, exact_predictions(training, holdout, truth), strict=True):
         found, rough = (each.predict(targets[name]) for each in (fit, quick))

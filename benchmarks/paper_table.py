@@ -2,8 +2,9 @@
 
     python benchmarks/paper_table.py [column ...]
 
-The 50-knot column and the nearest-neighbour one use NUTS. The others use the Laplace method and
-fewer draws, since a gradient at 300 knots takes seconds.
+The 50-knot columns and the nearest-neighbour one use NUTS. The others use the Laplace method and
+fewer draws, since a gradient at 300 knots takes seconds. Columns that are named for their knots
+alone have priors of the paper's forms, and the rest have xlidar's defaults.
 """
 
 import sys
@@ -14,12 +15,24 @@ from common import PAPER, hardware, paper_experiment, timed, warm_up
 
 import xlidar
 
-QUICK = {"method": "laplace", "draws": 250}
+# The paper gives no settings. These inverse gammas have infinite variance, and the truth as mean.
+PRIORS = {
+    "sigma2_u": xlidar.InverseGamma(2, 0.2),
+    "sigma2_v": xlidar.InverseGamma(2, 0.5),
+    "tau2_y": xlidar.InverseGamma(2, 0.05),
+    "tau2_z": xlidar.InverseGamma(2, 0.3),
+    "a": xlidar.Uniform(0.1, 50),
+    "c": xlidar.Uniform(0.1, 10),
+    "phi_v": xlidar.Uniform(0.1, 10),
+    "alpha": xlidar.Normal(0, 10),
+}
+QUICK = {"priors": PRIORS, "method": "laplace", "draws": 400}
 COLUMNS = {
-    "50": {"process": xlidar.PredictiveProcess(50, design="grid")},
+    "50": {"process": xlidar.PredictiveProcess(50, design="grid"), "priors": PRIORS},
     "100": {"process": xlidar.PredictiveProcess(100, design="grid"), **QUICK},
     "200": {"process": xlidar.PredictiveProcess(200, design="grid"), **QUICK},
     "300": {"process": xlidar.PredictiveProcess(design="grid"), **QUICK},
+    "50-default": {"process": xlidar.PredictiveProcess(50, design="grid")},
     "nearest": {"process": xlidar.NearestNeighbor()},
 }
 
@@ -32,7 +45,7 @@ def column(training, holdout, options):
         name: f"{row['median']:.2f} ({row['lower']:.2f}, {row['upper']:.2f})"
         for name, row in shown.iterrows()
     }
-    rows |= {k: f"{v:.1f}" for k, v in fit.criteria(draws=50 if is_quick else 500).items()}
+    rows |= {k: f"{v:.1f}" for k, v in fit.criteria(draws=100 if is_quick else 500).items()}
     scores = fit.score(holdout, draws=25 if is_quick else 100)
     for target in ("joint", "response_given_signal"):
         own = scores.sel(target=target)

@@ -4,7 +4,8 @@ With psi = (a h^2 + 1)^gamma, the correlation of u is the average of
 cos(w . d) exp(-lambda (psi - 1)) over lambda ~ Exp(1) and waves w in any direction with
 |w| = c sqrt(2 lambda) / |N(0, 1)|. So u is a sum of such waves, whose amplitudes vary over height
 with the correlation exp(-lambda (psi - 1)). The covariance is exact at any places and heights,
-the cost is linear in the places, and with this many waves the field is Gaussian for all purposes.
+and the cost is linear in the places. All heights share the waves, so one draw's own spectrum is off
+by about one part in the root of their number, which only tens of thousands of profiles can detect.
 """
 
 import numpy as np

@@ -31,6 +31,9 @@ def simulate(
 ) -> xr.Dataset:
     """Draw a synthetic cube from the model, with a profile and a plot at every site.
 
+    u is a sum of 16,384 random waves, so a draw's own `gamma` and `c` stray from `params` by a
+    percent or two. That matters only to a fit of tens of thousands of profiles.
+
     Parameters
     ----------
     sites
