@@ -74,9 +74,11 @@ def test_every_option_has_the_right_gradient(cube, options):
 
 
 def test_a_fit_keeps_its_designed_knots(fit, cube):
-    process, sites = fit._result.process, set(zip(cube.x.values, cube.y.values, strict=True))
-    assert (len(process.space_knots), len(process.residual_knots)) == (6, 5)
-    assert set(map(tuple, process.space_knots)) <= sites
+    kept = fit.to_datatree()["constant_data"]
+    assert (kept["u_knots"].shape, kept["v_knots"].shape) == ((6, 2), (5, 2))
+    assert set(map(tuple, kept["u_knots"].values)) <= set(
+        zip(cube.x.values, cube.y.values, strict=True)
+    )
     assert set(fit.posterior["knot"].values) <= set(HEIGHTS)
 
 

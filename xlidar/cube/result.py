@@ -37,6 +37,13 @@ class Result:
         """Check a Dataset to predict at."""
         return read_target(ds, self.schema, self.model.axis.heights, self.model.sites.xy)
 
+    def knot_places(self) -> dict[str, np.ndarray]:
+        """Where "u" and "v" have knots, if the model has them and they have any: (knot, 2)."""
+        places = self.process._knot_places()
+        return {
+            name: xy for name, xy in places.items() if name == "u" or self.model.residual_process
+        }
+
     def settings(self) -> dict[str, Any]:
         """The choices that are not in the model's arrays, as JSON's types."""
         process = {

@@ -12,6 +12,10 @@ def to_datatree(result: Result) -> xr.DataTree:
         {"design": (("space", "term"), design), "scale": ("height", axis.scale)},
         coords={"term": result.schema.terms, "height": axis.heights},
     )
+    for name, places in result.knot_places().items():
+        constant[f"{name}_knots"] = xr.DataArray(
+            places, {"axis": ["x", "y"]}, (f"{name}_knot", "axis")
+        )
     heights = result.posterior["height"]
     groups = {
         "posterior": result.posterior,

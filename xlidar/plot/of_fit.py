@@ -43,10 +43,7 @@ class FitPlots:
 
         `holdout` and `transect` are Datasets of points to show too, in any CRS.
         """
-        knots = self._result.process._knot_places()
-        if not self._result.model.residual_process:
-            knots.pop("v", None)
-        cube = observed_cube(self._result)
+        cube, knots = observed_cube(self._result), self._result.knot_places()
         return survey.draw_sites(cube, self._response, self._signal, holdout, transect, knots, ax)
 
     def variograms(
