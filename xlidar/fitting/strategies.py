@@ -5,6 +5,7 @@ from functools import partial
 
 from xlidar.fitting.collapsed import sample_collapsed
 from xlidar.fitting.posterior import LogPosterior
+from xlidar.inference.centring import centred_whitening
 from xlidar.inference.density import Chains, Settings
 from xlidar.inference.laplace import sample_laplace
 from xlidar.inference.mode import Gaussian
@@ -15,7 +16,11 @@ _RESPONSE = ("alpha", "beta_y", "sigma2_v", "phi_v", "tau2_y")
 
 
 def _nuts(posterior: LogPosterior, approximation: Gaussian, settings: Settings) -> Chains:
-    whitening = Whitening(approximation, posterior.prior.bounded)
+    bounded = posterior.prior.bounded
+    if settings.frugal and settings.tune is None:  # a few hundred gradients save thousands
+        whitening = centred_whitening(posterior, approximation, bounded)
+    else:
+        whitening = Whitening(approximation, bounded)
     return sample_nuts(posterior, whitening, posterior.prior.flat, settings)
 
 
