@@ -26,13 +26,13 @@ PRIORS = {
     "phi_v": xlidar.Uniform(0.1, 10),
     "alpha": xlidar.Normal(0, 10),
 }
-QUICK = {"priors": PRIORS, "method": "laplace", "draws": 400}
+QUICK = {"method": "laplace", "draws": 400}
 COLUMNS = {
     "50": {"process": xlidar.PredictiveProcess(50, design="grid"), "priors": PRIORS},
-    "100": {"process": xlidar.PredictiveProcess(100, design="grid"), **QUICK},
-    "200": {"process": xlidar.PredictiveProcess(200, design="grid"), **QUICK},
-    "300": {"process": xlidar.PredictiveProcess(design="grid"), **QUICK},
+    "100": {"process": xlidar.PredictiveProcess(100, design="grid"), "priors": PRIORS, **QUICK},
+    "200": {"process": xlidar.PredictiveProcess(200, design="grid"), "priors": PRIORS, **QUICK},
     "50-default": {"process": xlidar.PredictiveProcess(50, design="grid")},
+    "300-default": {"process": xlidar.PredictiveProcess(design="grid"), **QUICK, "draws": 250},
     "nearest": {"process": xlidar.NearestNeighbor()},
 }
 
