@@ -4,8 +4,6 @@ from collections.abc import Callable
 from math import prod
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
-from scipy.interpolate import Akima1DInterpolator, PchipInterpolator
 from scipy.special import ndtr, ndtri
 
 from xlidar.inference.density import Chains, LogDensity, Settings
@@ -129,6 +127,9 @@ class _Ridge:
     """
 
     def __init__(self, log_density: LogDensity, axis: int, signs: np.ndarray) -> None:
+        from scipy.integrate import cumulative_trapezoid  # slow to import
+        from scipy.interpolate import Akima1DInterpolator, PchipInterpolator
+
         points = np.outer(_GRID, np.eye(signs.shape[1])[axis])
         values, slopes = evaluate_all(log_density, points)
         for _ in range(2):  # Newton steps across the ridge

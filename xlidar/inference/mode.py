@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from dask.system import CPU_COUNT
-from scipy.optimize import minimize
 
 from xlidar.errors import NumericalError
 from xlidar.inference.density import LogDensity
@@ -24,6 +23,8 @@ def find_mode(
     log_density: LogDensity, start: np.ndarray, covariance: np.ndarray | None = None
 ) -> np.ndarray:
     """Climb from `start`. A rough `covariance` of the density saves most of the steps."""
+    from scipy.optimize import minimize  # slow to import
+
     start_value, slope = log_density(start)
     if not np.isfinite(start_value):
         raise NumericalError(

@@ -2,7 +2,6 @@
 
 import numpy as np
 import xarray as xr
-from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
 from xlidar.io.bins import height_coordinate, signal_attributes
@@ -21,10 +20,13 @@ _FIELD_ERROR = 0.06  # of a plot's biomass, as a share of it
 
 def grow(rng: np.random.Generator) -> xr.Dataset:
     """Every pixel's stand, elevation, profile and biomass."""
+    from scipy.ndimage import gaussian_filter  # slow to import
+
     forest = grid(_BOUNDS, resolution=15, crs=CRS)
     shape = (forest.sizes["y"], forest.sizes["x"])
 
     def patches(pixels: float) -> np.ndarray:
+
         field = gaussian_filter(rng.standard_normal(shape), pixels)
         return (field - field.mean()) / field.std()
 

@@ -1,7 +1,6 @@
 """Profiles from each GEDI product, as shares of energy laid out as in `bin_cumulative`."""
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 from xlidar.io.cumulative import bin_cumulative
 from xlidar.io.satellite.granule import Beam, blocks_of, mask_fill
@@ -111,6 +110,8 @@ def _cumulative_signal(energy: np.ndarray, threshold: np.ndarray) -> np.ndarray:
     The signal runs from the first to the last sample at which the smoothed waveform passes the
     threshold. All that lies between counts, so faint understorey is kept and noise averages out.
     """
+    from scipy.ndimage import gaussian_filter1d  # slow to import
+
     loud = gaussian_filter1d(energy, _SMOOTHING, axis=1, mode="constant") > threshold[:, None]
     begun = np.logical_or.accumulate(loud, axis=1)
     unfinished = np.logical_or.accumulate(loud[:, ::-1], axis=1)[:, ::-1]
