@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import qr
 from scipy.spatial.distance import cdist
 
-from xlidar.model.covariance import Gneiting, Lags
+from xlidar.model.covariance import Gneiting, Lags, local_covariance
 from xlidar.model.state import State
 from xlidar.processes.predictive.basis import Basis
 
@@ -104,7 +104,7 @@ class Expansion:
 
 def _distance_nodes(state: State, lags: Lags, reach: float) -> np.ndarray:
     """Distances that resolve every lag's exponential, from the fastest to the slowest."""
-    weakest = Gneiting(state, np.zeros(1), lags.values).values.min() / state.sigma2_u
+    weakest = local_covariance(state, lags).min() / state.sigma2_u
     farthest = min(state.c * reach, _VANISHED / np.sqrt(max(weakest, _ROUNDING)))
     return np.expm1(np.log1p(farthest) * _NODES) / state.c
 
