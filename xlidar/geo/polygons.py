@@ -1,4 +1,4 @@
-"""Polygons from a file or from memory, made valid and put in the right CRS."""
+"""Polygons: made valid and put in the right CRS, where they overlap, and which hold a point."""
 
 import os
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pyproj
+from scipy.sparse import csr_array
 
 from xlidar import extras
 from xlidar.errors import InputError, warn
@@ -13,6 +14,9 @@ from xlidar.geo.crs import describe_crs, find_transformer, metres_per_unit, pars
 
 _LONGEST_EDGE_METRES = 1000.0
 _LONGEST_EDGE_DEGREES = 0.01
+_ROUNDING = 1e-6  # of the smaller polygon: an overlap this small is a boundary that was shared
+_MOST_PAIRS = 1000  # that overlap; each piece costs as much as an area does
+_NUDGE = (1.0e-6, 0.6e-6)  # in the coordinates' units, along no likely edge
 
 
 def read_polygons(source: Any, crs: pyproj.CRS | None = None) -> Any:
@@ -44,6 +48,44 @@ def read_polygons(source: Any, crs: pyproj.CRS | None = None) -> Any:
     result = frame.set_crs(repaired.crs, allow_override=True)
     result[frame.geometry.name] = repaired.array
     return result
+
+
+def find_overlaps(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Disjoint pieces of ground that lie in several valid polygons, and their holders.
+
+    The holders are (2, pair): a piece, and a polygon that it lies in. If the pieces would be too
+    many, there is instead one piece with no holder: all the polygons' union.
+    """
+    shapely = extras.require("shapely", extra="vector")
+    tree, areas = shapely.STRtree(shapes), shapely.area(shapes)
+    pairs = tree.query(shapes, predicate="intersects")
+    pairs = pairs[:, pairs[0] < pairs[1]]
+    if pairs.shape[1] <= _MOST_PAIRS + 10 * len(shapes):  # or more meet than can merely touch
+        common = shapely.area(shapely.intersection(*shapes[pairs]))
+        pairs = pairs[:, common > _ROUNDING * areas[pairs].min(axis=0)]
+    if pairs.shape[1] > _MOST_PAIRS:
+        return np.array([shapely.union_all(shapes)]), np.empty((2, 0), int)
+    lines = shapely.union_all(shapely.boundary(shapes[np.unique(pairs)]))
+    faces = shapely.get_parts(shapely.polygonize([lines]))
+    face, holder = tree.query(shapely.point_on_surface(faces), predicate="within")
+    large = shapely.area(faces)[face] > _ROUNDING * areas[holder]
+    kept = (np.bincount(face) > 1) & (np.bincount(face, large) > 0)
+    renumbered = np.array([np.cumsum(kept)[face] - 1, holder])
+    return faces[: len(kept)][kept], renumbered[:, kept[face]]
+
+
+def holding(shapes: np.ndarray, xy: np.ndarray) -> csr_array:
+    """Ones where a polygon holds a point: (polygon, point).
+
+    A point on a boundary between neighbours belongs to one of them. One on an outer edge counts.
+    """
+    shapely = extras.require("shapely", extra="vector")
+    inner, touched = (
+        shapely.STRtree(shapely.points(at)).query(shapes, predicate="intersects")
+        for at in (xy + _NUDGE, xy)
+    )
+    pairs = np.hstack([inner, touched[:, ~np.isin(touched[1], inner[1])]])
+    return csr_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(len(shapes), len(xy)))
 
 
 def _as_frame(source: Any) -> Any:

@@ -30,7 +30,7 @@ class Ledger:
     settings: dict[str, Any]  # in JSON's types; those of `aggregate`, and the response's name
     sums: dict[str, np.ndarray]  # "size", in hectares or points, and any "polygon_hectares"
     means: dict[str, np.ndarray]  # "novel"; and those of `from_draws`, or "strata" and "mapped"
-    holders: np.ndarray  # as in `Overlaps`
+    holders: np.ndarray  # as from `find_overlaps`
     sample: Sample | None  # for the estimators by design
     wkb: np.ndarray  # the bytes of a collection of the areas' polygons, if they have any
 

@@ -23,8 +23,7 @@ from xlidar.errors import InputError
 from xlidar.geo.coverage import Coverage, unit_hectares
 from xlidar.geo.crs import area_scale
 from xlidar.geo.georeference import georeference, is_grid, pixel_transform
-from xlidar.geo.overlaps import find_overlaps, holding
-from xlidar.geo.polygons import read_polygons
+from xlidar.geo.polygons import find_overlaps, holding, read_polygons
 from xlidar.predict.joint_draws import Block, Tile, tiles_under, window
 
 _MOSTLY = 0.501  # of a pixel
@@ -190,7 +189,7 @@ class Regions:
     # Of polygons:
     shapes: np.ndarray | None = None  # (region,)
     crs: pyproj.CRS | None = None
-    holders: np.ndarray = field(default_factory=lambda: np.empty((2, 0), int))  # as in `Overlaps`
+    holders: np.ndarray = field(default_factory=lambda: np.empty((2, 0), int))  # piece, area
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     coverage: Coverage | None = None
 

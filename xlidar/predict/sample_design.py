@@ -13,7 +13,7 @@ from xlidar.cube.fit_data import FitData
 from xlidar.cube.plot_tables import name_plots
 from xlidar.cube.schema import design_matrix
 from xlidar.errors import InputError, warn
-from xlidar.geo.overlaps import holding
+from xlidar.geo.polygons import holding
 from xlidar.predict.estimators import Sample
 from xlidar.predict.regions import Classes, Regions
 from xlidar.threads import serial_blas
