@@ -20,7 +20,7 @@ LAYERS = [
     {"geo"},
     {"models"},
     {"inference", "kernels"},
-    {"workers", "notes", "scheduler_notes"},
+    {"workers", "scheduler_notes"},
     {"errors", "extras", "options", "sentinels", "threads", "version"},
 ]
 DEPTH = {package: depth for depth, layer in enumerate(LAYERS) for package in layer}

@@ -4,12 +4,12 @@ This module needs `distributed`, so it is imported only once a cluster is in use
 """
 
 import pickle
+from collections.abc import Callable
 from typing import Any
 
 from distributed import SchedulerPlugin
 
 from xlidar.errors import XlidarWarning
-from xlidar.notes import Note, summarise
 
 TOPIC = "xlidar-notes"
 
@@ -20,10 +20,13 @@ class NoteKeeper(SchedulerPlugin):
     name = TOPIC
     idempotent = True
 
+    def __init__(self, summarise: Callable[[list[Any]], str]) -> None:
+        self.summarise = summarise
+        self.notes: list[Any] = []
+        self.collectors: list[str] = []
+
     def start(self, scheduler: Any) -> None:  # type: ignore[override]
         self.scheduler = scheduler
-        self.notes: list[Note] = []
-        self.collectors: list[str] = []
 
     def log_event(self, topic: str, msg: Any) -> None:
         if topic == TOPIC:
@@ -36,7 +39,7 @@ class NoteKeeper(SchedulerPlugin):
         if not self.scheduler.tasks or finish == "erred":  # cancelled or failed: no map came of it
             self.notes = []
         elif task and any(map(_has_all, task.who_wants or ())):
-            message, self.notes = summarise(self.notes), []
+            message, self.notes = self.summarise(self.notes), []
             if message:
                 event = {"message": pickle.dumps(message), "category": pickle.dumps(XlidarWarning)}
                 self.scheduler.log_event("warn", event)
@@ -53,7 +56,7 @@ def reserve(client: str, dask_scheduler: Any) -> None:
     dask_scheduler.plugins[TOPIC].collectors.append(client)
 
 
-def collect(client: str, dask_scheduler: Any) -> list[Note]:
+def collect(client: str, dask_scheduler: Any) -> list[Any]:
     keeper = dask_scheduler.plugins[TOPIC]
     keeper.collectors.remove(client)
     notes, keeper.notes = keeper.notes, []

@@ -14,20 +14,35 @@ from typing import Any
 from uuid import uuid4
 from weakref import WeakSet
 
+import numpy as np
 from dask.base import get_scheduler
 from dask.callbacks import Callback
 
 from xlidar.errors import XlidarWarning, warn
-from xlidar.notes import Note, summarise
+
+# A message, or a function that takes the summed counts and words them if they are worth it.
+Topic = str | Callable[..., str | None]
+# A topic; where the tile is, so that one that is read twice counts once; and the tile's counts.
+Note = tuple[Topic, Hashable, tuple[float, ...]]
 
 _OWN: ContextVar[tuple[list[Note], ...]] = ContextVar("notes", default=())  # the innermost last
 _OPEN: dict[int, list[Note]] = {}  # for threads that do not inherit the context
 _CONNECTED: WeakSet[Any] = WeakSet()  # workers whose scheduler has the plugin
 
 
-def leave_note(topic: Callable[..., str | None], where: Hashable, *counts: float) -> None:
+@dataclass(frozen=True)
+class Counted:
+    """A topic that is always worth saying. The count goes where the text has {count}."""
+
+    text: str
+
+    def __call__(self, count: float) -> str:
+        return self.text.replace("{count}", f"{count:,.0f}")
+
+
+def leave_note(topic: Topic, where: Hashable, *counts: float) -> None:
     """Leave a `Note` for whoever computes this task. If nobody gathers them, say it at once."""
-    note = Note(topic, where, tuple(map(float, counts)))
+    note = topic, where, tuple(map(float, counts))
     if own := _OWN.get():
         own[-1].append(note)
     elif worker := _cluster_worker():
@@ -40,20 +55,12 @@ def leave_note(topic: Callable[..., str | None], where: Hashable, *counts: float
 
 def warn_later(message: str) -> None:
     """Add a line to the warning of the present `gathering`."""
-    leave_note(_Tiles(message), None, 1)
+    leave_note(message, None)
 
 
 def warn_from_task(message: str, where: Hashable = None) -> None:
     """Warn once for all tiles, with their number. `where` tells this tile from the others."""
-    leave_note(_Tiles(message), where or uuid4(), 1)
-
-
-@dataclass(frozen=True)
-class _Tiles:
-    message: str
-
-    def __call__(self, count: float) -> str:
-        return self.message + (f" This concerns {count:,.0f} tiles." if count > 1 else "")
+    leave_note(message, where or uuid4())
 
 
 @contextmanager
@@ -102,11 +109,26 @@ def _say(notes: list[Note]) -> None:
     """Warn, or hand the notes to a gathering that is still open."""
     if own := _OWN.get():
         own[-1].extend(notes)
-    elif message := summarise(notes):
+    elif message := _summarise(notes):
         if _cluster_worker():  # a plain warning would stay in the worker's log
             sys.modules["distributed"].warn(message, XlidarWarning)
         else:
             warn(message)
+
+
+def _summarise(notes: list[Note]) -> str:
+    """A line for each topic that has something to say. Notes with equal topics add up."""
+    topics: dict[Topic, dict[Hashable, tuple[float, ...]]] = {}
+    for topic, where, counts in notes:
+        topics.setdefault(topic, {})[where] = counts
+    lines = (_word(topic, list(tiles.values())) for topic, tiles in topics.items())
+    return "\n".join(sorted(filter(None, lines)))
+
+
+def _word(topic: Topic, tiles: list[tuple[float, ...]]) -> str | None:
+    if callable(topic):
+        return topic(*np.sum(tiles, axis=0))
+    return topic + (f" This concerns {len(tiles):,} tiles." if len(tiles) > 1 else "")
 
 
 @contextmanager
@@ -118,7 +140,7 @@ def _from_cluster(client: Any) -> Iterator[list[Note]]:
         return
     from xlidar.scheduler_notes import NoteKeeper, collect, reserve
 
-    client.register_plugin(NoteKeeper())
+    client.register_plugin(NoteKeeper(_summarise))
     client.run_on_scheduler(reserve, client.id)
     try:
         yield notes
@@ -135,7 +157,8 @@ def _send(worker: Any, note: Note) -> None:
 
     if worker not in _CONNECTED:  # A worker's own client would become its default scheduler.
         register = worker.scheduler.register_scheduler_plugin
-        sync(worker.loop, register, plugin=pickle.dumps(NoteKeeper()), name=TOPIC, idempotent=True)
+        keeper = pickle.dumps(NoteKeeper(_summarise))
+        sync(worker.loop, register, plugin=keeper, name=TOPIC, idempotent=True)
         _CONNECTED.add(worker)
     worker.log_event(TOPIC, {"note": pickle.dumps(note)})
 

@@ -9,8 +9,7 @@ import numpy as np
 from xlidar.cube.bins import bin_edges
 from xlidar.errors import InputError
 from xlidar.models.sites import Sites, fixed_total
-from xlidar.notes import Counted
-from xlidar.workers import leave_note
+from xlidar.workers import Counted, leave_note
 
 _SAMPLE = 20_000  # fitted profiles that are enough to judge them all by
 _SLACK = 0.1  # by which a profile's total may differ from the usual without a second look

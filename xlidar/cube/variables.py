@@ -8,9 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from xlidar.errors import InputError
-from xlidar.notes import Counted
 from xlidar.sentinels import IN_CUBES, is_sentinel
-from xlidar.workers import leave_note
+from xlidar.workers import Counted, leave_note
 
 MAX_EXACT = 2**53  # float64 rounds whole numbers above this
 
