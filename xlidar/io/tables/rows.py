@@ -1,11 +1,11 @@
-"""Delimited text and workbooks: finding the table among titles, units and totals."""
+"""Text and workbooks: finding the table among titles, units and totals."""
 
 import codecs
 import csv
 import io
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
 from itertools import islice
 from pathlib import Path
@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 from xlidar.cube.positions import coordinate_columns
 from xlidar.errors import InputError, warn
 from xlidar.extras import require
-from xlidar.io.tables.spaced import spaced_rows
 from xlidar.io.tables.table import (
     MAX_COLUMNS,
     Row,
@@ -30,6 +29,7 @@ from xlidar.io.tables.table import (
 
 _SEPARATORS = ",;\t|"
 _SAMPLE = 2**20  # characters in which to look for the header
+_HEADER_ROWS = 100  # how many rows may come before the header
 _MARKS = {  # UTF-32's mark starts with UTF-16's, so it comes first
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -40,8 +40,14 @@ _MARKS = {  # UTF-32's mark starts with UTF-16's, so it comes first
 # Other scripts, and UTF-8 itself, look like this when they are read as Western European.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]")
 
-
-_HEADER_ROWS = 100  # how many rows may come before the header
+# Text whose columns are separated by spaces: plain, aligned, from R, or LVIS Level 2.
+_QUOTED = r'"((?:[^"\\]|\\.|"")*)"(?!\S)'
+_WORDS = re.compile(rf"{_QUOTED}|(\S+)")
+_PHRASES = re.compile(rf'{_QUOTED}|(\S+(?: [^\s"]\S*)*)')  # up to a tab or two spaces
+_COMMENT = re.compile(r"\s*#+(?!\d)")
+_RULE = re.compile(r"[-=_ \t]{3,}")
+_NUMBER = r"[-+\u2212]?\d+(?:[.,]\d+)*(?:[eE][-+]?\d+)?"
+_SAMPLE_ROWS = 200
 
 Axes = tuple[str, str] | None  # the columns of x and y, if the user named them
 
@@ -88,15 +94,53 @@ def read_delimited(path: Path, axes: Axes, encoding: str | None) -> Table:
 
 def _read_spaced(path: Path, text: str, axes: Axes, otherwise: Header) -> list[Row]:
     """The rows from the header on, if spaces suit the text better than any separator does."""
-    rows = spaced_rows(text, lambda cells: bool(_easting(cells[:MAX_COLUMNS], axes)))
+    rows = _spaced_rows(text, lambda cells: bool(_easting(cells[:MAX_COLUMNS], axes)))
     first = list(islice(rows, 2))
     if not first and otherwise.width <= 1:  # no coordinates, but the refusal can list the columns
-        rows = spaced_rows(text, lambda cells: len(cells) > 1)
+        rows = _spaced_rows(text, lambda cells: len(cells) > 1)
         first = list(islice(rows, 2))
     if not first or (otherwise.width > 1 and len(first[1][1]) - len(first[0][1]) not in (0, 1)):
         return []
     check_size(path, cells=len(first[0][1]) * max(text.count("\n"), text.count("\r")))
     return [*first, *rows]
+
+
+def _spaced_rows(text: str, is_header: Callable[[list[str]], bool]) -> Iterator[Row]:
+    """The header and the rows under it, or nothing if no header is followed by numbers.
+
+    Names and values may hold single spaces if they are quoted, or if wider gaps between the
+    columns give every row the same length.
+    """
+    lines = re.split(r"\r\n?|\n", text)
+    sample = [row for _, row in islice(_split_lines(lines, _PHRASES, is_header), _SAMPLE_ROWS)]
+    run_together = any(re.fullmatch(f"{_NUMBER}(?: {_NUMBER})+", c) for r in sample for c in r)
+    aligned = len(set(map(len, sample))) == 1 and not run_together
+    return _split_lines(lines, _PHRASES if aligned else _WORDS, is_header)
+
+
+def _split_lines(
+    lines: list[str], values: re.Pattern, is_header: Callable[[list[str]], bool]
+) -> Iterator[Row]:
+    """The header is the last row that could be one before the numbers. It may be a comment."""
+    header, begun = None, False
+    above: list[Row] = []
+    for number, line in enumerate(lines, start=1):
+        if not line.strip() or _RULE.fullmatch(line):
+            continue
+        comment = _COMMENT.match(line)
+        found = values.findall(line, comment.end() if comment else 0)
+        cells = [to_cell(bare or re.sub(r'\\"|""', '"', quoted)) for quoted, bare in found]
+        if begun:
+            yield from [] if comment else [(number, cells)]
+        elif header and not comment and sum(bool(re.fullmatch(_NUMBER, c)) for c in cells) > 1:
+            begun = True
+            yield from [header, *above, (number, cells)]
+        elif number > _SAMPLE_ROWS:
+            return
+        elif is_header(cells):
+            header, above = (number, cells), []
+        elif not comment:
+            above.append((number, cells))  # such as units
 
 
 def _allow_row_names(path: Path, text: str, rows: list[Row], separator: str) -> None:
@@ -286,7 +330,8 @@ def _to_table(source: str, rows: list[Row], header: Header, *, separator: str = 
     check_size(source, cells=len(labels) * len(body))
     units = body.pop(0)[1] if body and all(map(_UNIT.fullmatch, body[0][1])) else []
     while body and any(map(_SUMMARY.fullmatch, _captions(body[-1][1], body[0][1]))):
-        warn(f"{source}, row {body.pop()[0]} is a row of totals or means, and was left out.")
+        number, _ = body.pop()
+        warn(f"{source}, row {number} is a row of totals or means, and was left out.")
     return Table(
         source,
         [number for number, _ in body],
