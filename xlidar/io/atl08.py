@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from xlidar.cube.bins import bin_cumulative, close_tails
 from xlidar.cube.percentile_layouts import ATL08_EXTREMES, ATL08_PERCENTILES
+from xlidar.io import granules
+from xlidar.io.granules import Beam, Collector, Filters
 from xlidar.io.paths import Paths
-from xlidar.io.satellite.gathering import Filters, Footprints
-from xlidar.io.satellite.granule import Beam, blocks_of, find_granules, open_beams, text_attribute
 
 _METRICS = "canopy/canopy_h_metrics"
 _QUALITY_FILTERS: Filters = {
@@ -72,16 +72,16 @@ def read_atl08(
     >>> cube.signal.values
     array([[0.25, 0.75]])
     """
-    footprints = Footprints(bins, crs, area, quality_filter)
+    footprints = Collector(bins, crs, area, quality_filter)
     seen: set[tuple[str, float, float, float]] = set()
-    for path in find_granules(paths, ["ATL08"], pattern="ATL08_*.h5"):
-        with open_beams(path, key="latitude", under="land_segments") as beams:
+    for path in granules.find_granules(paths, ["ATL08"], pattern="ATL08_*.h5"):
+        with granules.open_beams(path, key="latitude", under="land_segments") as beams:
             for beam in beams:
                 _read_beam(beam, footprints, seen, include_ground)
     return footprints.to_cube(source="ATL08")
 
 
-def _read_beam(beam: Beam, footprints: Footprints, seen: set, include_ground: bool) -> None:
+def _read_beam(beam: Beam, footprints: Collector, seen: set, include_ground: bool) -> None:
     longitude, latitude = beam.numbers("longitude"), beam.numbers("latitude")
     keep = footprints.locate(longitude, latitude, np.ones(beam.size, dtype=bool))
     keep = footprints.drop(keep, "duplicate", _first_sight(beam, keep, seen))
@@ -104,7 +104,7 @@ def _read_beam(beam: Beam, footprints: Footprints, seen: set, include_ground: bo
         segment_id=np.nan_to_num(beam.numbers("segment_id_beg", default=-1), nan=-1).astype(int),
         ground_elevation=beam.numbers("terrain/h_te_best_fit", default=np.nan),
         ground_share=ground_share,
-        strong_beam=text_attribute(beam.group.parent, "atlas_beam_type") == "strong",
+        strong_beam=granules.text_attribute(beam.group.parent, "atlas_beam_type") == "strong",
         solar_elevation=beam.numbers("solar_elevation", default=np.nan),
     )
 
@@ -120,7 +120,7 @@ def _first_sight(beam: Beam, keep: np.ndarray, seen: set) -> np.ndarray:
 
 
 def _canopy_shares(beam: Beam, keep: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    metrics = np.concatenate([beam.table(_METRICS, rows) for rows in blocks_of(keep)])
+    metrics = np.concatenate([beam.table(_METRICS, rows) for rows in granules.blocks_of(keep)])
     if metrics.shape[1] not in (18, 9):
         raise beam.error(_METRICS, f"has {metrics.shape[1]} columns, not ATL08's 18 or 9")
     columns = dict(zip(ATL08_PERCENTILES[metrics.shape[1]], metrics.T, strict=True))

@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xlidar.cube.bins import bin_cumulative
 from xlidar.errors import InputError, warn
+from xlidar.io import granules
+from xlidar.io.granules import Beam, Collector, Filters
 from xlidar.io.paths import Paths
-from xlidar.io.satellite.gathering import Filters, Footprints
-from xlidar.io.satellite.gedi_profiles import from_cover, from_relative_heights, from_waveforms
-from xlidar.io.satellite.granule import Beam, find_granules, open_beam, open_beams
 
 _PRODUCTS = ("L1B", "L2A", "L2B")
 _FULL_POWER_BEAMS = ("BEAM0101", "BEAM0110", "BEAM1000", "BEAM1011")
@@ -23,6 +23,16 @@ _FLAGS = {
     "L2A": ("l2a_quality_flag_rel3", "quality_flag", "l2a_quality_flag_rel2"),
     "L2B": ("l2b_quality_flag_rel3", "l2b_quality_flag", "l2b_quality_flag_rel2"),
 }
+
+_MAX_SAMPLES = 10_000  # in one waveform; GEDI records at most 1,420
+_SMOOTHING = 6.5  # samples of 15 cm: about the laser pulse's own standard deviation
+_THRESHOLD = 3.0  # standard deviations of the noise
+_BLOCK_SHOTS = 512
+_BLOCK_SAMPLES = 2**20
+# The mission's constants, for subsets that leave them out.
+_LAYER_METRES = 5.0
+_CANOPY_REFLECTANCE, _GROUND_REFLECTANCE = 0.6, 0.4
+_LEAF_PROJECTION = 0.5
 
 
 def read_gedi(
@@ -76,12 +86,12 @@ def read_gedi(
     >>> cube.signal.values
     array([[0.25, 0.75]])
     """
-    footprints = Footprints(bins, crs, area, quality_filter)
+    footprints = Collector(bins, crs, area, quality_filter)
     files = _choose_files(paths, product)
     seen = {level: _ShotIndex() for level in _PRODUCTS}
     for level in _PRODUCTS:
         for path in files[level]:
-            with open_beams(path) as beams:
+            with granules.open_beams(path) as beams:
                 if level != "L1B":  # Level 2 places the shots; waveforms are fetched for them
                     paired = any(seen["L1B"].holds(_shots(beam)).any() for beam in beams)
                     source = "L1B" if paired or product == "L1B" else level
@@ -114,7 +124,7 @@ def _choose_files(paths: Paths, product: str | None) -> dict[str, list[Path]]:
     """The files to read, by product."""
     if product not in (None, *_PRODUCTS):
         raise InputError(f"product must be one of {_PRODUCTS} or None; got {product!r}.")
-    found = find_granules(paths, [f"GEDI {name}" for name in _PRODUCTS], pattern="GEDI0[12]_*.h5")
+    found = granules.find_granules(paths, [f"GEDI {p}" for p in _PRODUCTS], "GEDI0[12]_*.h5")
     files = {name: [p for p in found if found[p] == f"GEDI {name}"] for name in _PRODUCTS}
     if product is not None and not files[product]:
         held = ", ".join(sorted(set(found.values())))
@@ -144,7 +154,7 @@ class _ShotIndex:
         low, high = int(shots.min()), int(shots.max())
         for path, name, first, last in self._ranges:
             if first <= high and last >= low:
-                with open_beam(path, name) as beam:
+                with granules.open_beam(path, name) as beam:
                     held = _shots(beam)
                 order = np.argsort(held, kind="stable")
                 rows = order[np.searchsorted(held, shots, sorter=order).clip(max=held.size - 1)]
@@ -163,7 +173,7 @@ def _shots(beam: Beam) -> np.ndarray:
 
 
 def _read_beam(
-    beam: Beam, level: str, product: str, footprints: Footprints, seen: dict[str, _ShotIndex]
+    beam: Beam, level: str, product: str, footprints: Collector, seen: dict[str, _ShotIndex]
 ) -> None:
     """Add the shots that a beam of Level 2 places, with their profiles from `product`."""
     shots, edges = _shots(beam), footprints.edges
@@ -184,10 +194,10 @@ def _read_beam(
     if product == "L1B":
         shares = np.full((keep.sum(), edges.size), np.nan)
         for path, name, places, rows in seen["L1B"].find(shots[keep]):
-            with open_beam(path, name) as waveforms:
-                shares[places] = from_waveforms(waveforms, rows, ground[keep][places], edges)
+            with granules.open_beam(path, name) as waveforms:
+                shares[places] = _from_waveforms(waveforms, rows, ground[keep][places], edges)
     else:
-        shares = (from_relative_heights if product == "L2A" else from_cover)(beam, keep, edges)
+        shares = (_from_relative_heights if product == "L2A" else _from_cover)(beam, keep, edges)
     columns: dict[str, Any] = {
         "shot_number": shots,
         "product": np.array(product, dtype=object),
@@ -214,12 +224,12 @@ def _quality_filters(beam: Beam, level: str) -> Filters:
 
 
 def _count_lone_waveforms(
-    l1b: list[Path], footprints: Footprints, seen: dict[str, _ShotIndex]
+    l1b: list[Path], footprints: Collector, seen: dict[str, _ShotIndex]
 ) -> None:
     """Count the L1B shots that no Level 2 granule has, and speak up about whole files."""
     unmatched = []
     for path in l1b:
-        with open_beams(path) as beams:
+        with granules.open_beams(path) as beams:
             placed = [seen["L2A"].holds(s) | seen["L2B"].holds(s) for s in map(_shots, beams)]
         footprints.count_unread("no_ground", sum(int((~p).sum()) for p in placed))
         if placed and not any(p.any() for p in placed):
@@ -233,3 +243,131 @@ def _count_lone_waveforms(
         if len(unmatched) == len(l1b):
             raise InputError(message)
         warn(f"{message} They were left out.")
+
+
+# Each product's profiles, as shares of energy laid out as in `bin_cumulative`.
+
+
+def _from_waveforms(
+    beam: Beam, rows: np.ndarray, ground: np.ndarray, edges: np.ndarray
+) -> np.ndarray:
+    """Bin the L1B waveforms at `rows`, above the `ground` elevation of each."""
+    start, count = _waveform_positions(beam, rows)
+    top = beam.numbers("geolocation/elevation_bin0")[rows] - ground
+    bottom = beam.numbers("geolocation/elevation_lastbin")[rows] - ground
+    spacing = np.where(top > bottom, top - bottom, np.nan) / np.maximum(count - 1, 1)
+    noise = beam.numbers("noise_mean_corrected")[rows]
+    threshold = _THRESHOLD * beam.numbers("noise_stddev_corrected")[rows]
+
+    shares = np.full((rows.size, edges.size), np.nan)
+    for block in _waveform_blocks(start, count):
+        energy = _read_upwards(beam, start[block], count[block]) - noise[block, None]
+        below = _cumulative_signal(np.nan_to_num(energy), threshold[block])
+        # A sample reaches half a step either side of its own height.
+        heights = bottom[block, None] + spacing[block, None] * (np.arange(below.shape[1]) - 0.5)
+        shares[block] = bin_cumulative(heights, below, edges)
+    return shares
+
+
+def _from_relative_heights(beam: Beam, keep: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Bin L2A's `rh`: the heights in metres under which 0%, 1%, ... 100% of the energy lies."""
+    shares = []
+    for rows in granules.blocks_of(keep):
+        heights = beam.table("rh", rows)
+        if heights.shape[1] != 101:
+            raise beam.error("rh", f"has {heights.shape[1]} columns, not L2A's 101")
+        heights[~heights.any(axis=1)] = np.nan  # zeros throughout: no return was found
+        heights = np.maximum.accumulate(heights, axis=1)
+        shares.append(bin_cumulative(heights, np.linspace(0, 1, 101), edges))
+    return np.concatenate(shares)
+
+
+def _from_cover(beam: Beam, keep: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Bin L2B's canopy cover above each layer, turned back into the energy that it came from."""
+    canopy = beam.numbers("rhov", default=_CANOPY_REFLECTANCE)[:, None]
+    ground = beam.numbers("rhog", default=_GROUND_REFLECTANCE)[:, None]
+    if "rhov_rhog" in beam:  # version 3 gives only their ratio, which is all that matters
+        canopy, ground = beam.numbers("rhov_rhog")[:, None], np.ones_like(ground)
+    top = beam.numbers("rh100", default=np.nan)[:, None] / 100  # stored in centimetres
+    thickness = _layer_thickness(beam)
+    shares = []
+    for rows in granules.blocks_of(keep):
+        cover = _cover_above(beam, rows)
+        total = canopy[rows] * cover[:, :1] + ground[rows] * (1 - cover[:, :1])
+        above = canopy[rows] * cover / np.where(total > 0, total, np.nan)
+        # The curve steps up at height zero by the ground's share, and ends at the top return.
+        below = 1 - np.pad(above, [(0, 0), (1, 1)], constant_values=(1, 0))
+        heights = thickness * np.append(0, np.arange(cover.shape[1] + 1))
+        last_floor = thickness * ((cover > 0).sum(axis=1, keepdims=True) - 1).clip(min=0)
+        ceiling = np.where(top[rows] > last_floor, top[rows], np.inf)
+        shares.append(bin_cumulative(np.minimum(heights, ceiling), below, edges))
+    return np.concatenate(shares)
+
+
+def _waveform_positions(beam: Beam, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each waveform starts in `rxwaveform`, from zero, and its length without padding."""
+    start = beam.integers("rx_sample_start_index")[rows] - 1
+    count = beam.integers("rx_sample_count")[rows]
+    if count.max() > _MAX_SAMPLES:
+        raise beam.error("rx_sample_count", f"is past the limit of {_MAX_SAMPLES:,} samples")
+    length = len(beam.variable("rxwaveform", ndim=1))
+    if ((count > 0) & ((start < 0) | (start > length - count))).any():
+        raise beam.error(
+            "rx_sample_start_index",
+            f"points outside the {length:,} samples of rxwaveform. It counts from 1, and a "
+            "subset must renumber it. Use the whole granule, or pass product='L2A'",
+        )
+    return start, count
+
+
+def _waveform_blocks(start: np.ndarray, count: np.ndarray) -> list[np.ndarray]:
+    """Small groups of waveforms that lie close together in the file."""
+    order = np.argsort(start)
+    order = order[count[order] > 1]
+    runs = np.split(order, np.flatnonzero(np.diff(start[order] // _BLOCK_SAMPLES)) + 1)
+    return [run[i : i + _BLOCK_SHOTS] for run in runs for i in range(0, run.size, _BLOCK_SHOTS)]
+
+
+def _read_upwards(beam: Beam, start: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """Waveforms as rows that start at their lowest sample, padded with NaN."""
+    first, end = start.min(), start + count
+    samples = granules.mask_fill(beam.variable("rxwaveform", ndim=1)[first : end.max()])
+    steps = np.arange(count.max())
+    index = (end[:, None] - 1 - steps - first).clip(min=0)
+    return np.where(steps < count[:, None], samples[index], np.nan)
+
+
+def _cumulative_signal(energy: np.ndarray, threshold: np.ndarray) -> np.ndarray:
+    """The share of energy under each sample's edges, NaN for a waveform that is all noise.
+
+    The signal runs from the first to the last sample at which the smoothed waveform passes the
+    threshold. All that lies between counts, so faint understorey is kept and noise averages out.
+    """
+    from scipy.ndimage import gaussian_filter1d  # slow to import
+
+    loud = gaussian_filter1d(energy, _SMOOTHING, axis=1, mode="constant") > threshold[:, None]
+    begun = np.logical_or.accumulate(loud, axis=1)
+    unfinished = np.logical_or.accumulate(loud[:, ::-1], axis=1)[:, ::-1]
+    summed = np.pad(energy * (begun & unfinished), [(0, 0), (1, 0)]).cumsum(axis=1)
+    summed = np.maximum.accumulate(summed, axis=1)
+    return summed / np.where(summed[:, -1:] > 0, summed[:, -1:], np.nan)
+
+
+def _layer_thickness(beam: Beam) -> float:
+    if "ancillary/dz" not in beam:
+        return _LAYER_METRES
+    scalar = getattr(beam.group["ancillary/dz"], "ndim", None) == 0
+    data = beam.variable("ancillary/dz", ndim=0 if scalar else 1)
+    thickness = float(np.sum(data[() if scalar else slice(1)]))
+    if not 0 < thickness < np.inf:
+        raise beam.error("ancillary/dz", f"is {thickness:g}, not the thickness of a layer")
+    return thickness
+
+
+def _cover_above(beam: Beam, rows: np.ndarray) -> np.ndarray:
+    """Canopy cover above the floor of each layer, from 0 to 1."""
+    if "cover_z" in beam or "pai_z" not in beam:
+        cover = beam.table("cover_z", rows)
+    else:
+        cover = -np.expm1(-_LEAF_PROJECTION * beam.table("pai_z", rows))
+    return np.minimum.accumulate(cover.clip(0, 1), axis=1)
