@@ -94,6 +94,18 @@ def test_a_grid_gives_a_site_for_each_cell_with_a_profile(chunked):
     assert (cube.x.values - X0).tolist() == [17, 0, 15, 30]
 
 
+@pytest.mark.parametrize("key", ["_FillValue", "missing_value", "nodata"])
+def test_cells_on_a_masks_nodata_are_left_out(key):
+    grid = xr.Dataset(
+        {
+            "signal": (("y", "x", "height"), np.ones((1, 3, 2))),
+            "mask": (("y", "x"), np.array([[1, 255, 0]], "u1"), {key: 255}),
+        },
+        {"height": [1, 3], "x": X0 + np.array([0, 15, 30]), "y": [Y0]},
+    ).rio.write_crs(UTM)
+    assert combine(sites([0], agb=[5.0]), grid, tolerance=1).x.values.tolist() == [X0]
+
+
 def test_chunked_profiles_stay_chunked():
     signals = with_profiles(sites([0, 50], quality=[1, 2]), [0.1, 0.2]).transpose()
     cube = combine(sites([0, 20]), signals.chunk(space=1), tolerance=1)

@@ -277,8 +277,10 @@ def test_rasters_give_a_lazy_grid(tmp_path, names, load):
     assert grid.rio.transform() == rasters(names).rio.transform()
 
 
-def test_rasters_of_one_band_each_with_a_scale_and_other_metrics():
-    bands = (100 * rasters(())).astype("i2").assign_attrs(scale_factor=0.01, _FillValue=-700)
+@pytest.mark.parametrize("key", ["_FillValue", "missing_value", "nodata"])
+def test_rasters_of_one_band_each_with_a_scale_and_other_metrics(key):
+    bands = (100 * rasters(())).astype("i2")
+    bands.attrs = {"scale_factor": 0.01, key: -700}
     layers = {
         name: bands[[i]].assign_coords(band=[1]) for i, name in enumerate(["p0", "p50", "p100"])
     }

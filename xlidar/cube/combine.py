@@ -14,6 +14,7 @@ from xlidar.cube.variables import MAX_EXACT
 from xlidar.errors import InputError, warn
 from xlidar.geo.crs import crs_of, describe_crs, metres_per_unit
 from xlidar.geo.georeference import is_grid
+from xlidar.geo.grid import unmasked
 
 _SAME_PLACE = 1e-3  # metres; allows for the rounding of a reprojection
 _NEARBY = 1_000.0  # metres; plots and LiDAR this close always count as one forest
@@ -105,7 +106,7 @@ def _as_sites(signals: xr.Dataset) -> xr.Dataset:
     sites = signals.compute().stack(space=("y", "x")).reset_index("space").transpose("space", ...)
     keep = _measured(sites)
     if "mask" in sites.variables:
-        keep &= sites["mask"].fillna(0).to_numpy().astype(bool)
+        keep &= unmasked(sites["mask"].variable).values
     return sites.isel(space=keep).drop_vars("mask", errors="ignore")
 
 

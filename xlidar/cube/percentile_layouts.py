@@ -16,6 +16,7 @@ import xarray as xr
 
 from xlidar.errors import InputError
 from xlidar.geo.georeference import is_grid, write_crs
+from xlidar.sentinels import declared_nodata
 
 MAX_PERCENTILES = 2_000
 
@@ -218,7 +219,7 @@ def _decoded(variable: xr.Variable, what: str) -> xr.Variable:
     """Floats, with the no-data value and scale that a raster declares applied, lazily if it is."""
     about, values = variable.attrs, variable.data
     values = values.astype(float) if variable.chunks else _numbers(values, what)
-    for mark in (about[key] for key in ("_FillValue", "nodata") if key in about):
+    for mark in declared_nodata(about):
         values = np.where(values == mark, np.nan, values)
     scale, offset = about.get("scale_factor", 1), about.get("add_offset", 0)
     return xr.Variable(variable.dims, values * scale + offset if scale != 1 or offset else values)

@@ -28,6 +28,7 @@ from xlidar.geo.crs import (
 from xlidar.geo.georeference import GRID_MAPPING, georeference, north_up, pixel_transform
 from xlidar.geo.polygons import read_polygons
 from xlidar.geo.rasters import locate, open_raster, with_xy
+from xlidar.sentinels import declared_nodata
 
 TILE_SIDE = 512  # pixels along each side of a lazy grid's default tile
 # What rioxarray fills a mask with, in place of a NaN that would turn true. Unlike `_FillValue`,
@@ -88,9 +89,9 @@ def grid(extent: Any, *, resolution: float = _DEFAULT_RESOLUTION, crs: Any = Non
 def unmasked(mask: xr.Variable) -> xr.Variable:
     """Where a `mask` of any numeric type is on: not 0, NaN or its own nodata. It stays lazy."""
     on = mask.notnull() & (mask != 0)
-    for key in ("_FillValue", "missing_value", "nodata"):
-        if mask.dtype != bool and mask.attrs.get(key) is not None:
-            on = on & (mask != mask.attrs[key])
+    if mask.dtype != bool:
+        for mark in declared_nodata(mask.attrs):
+            on = on & (mask != mark)
     return xr.Variable(on.dims, on.data, _MASK_FILL)
 
 

@@ -25,7 +25,7 @@ from rioxarray.exceptions import MissingSpatialDimensionError
 from xlidar.errors import InputError
 from xlidar.geo.crs import crs_of, parse_crs
 from xlidar.geo.georeference import is_grid, pixel_transform
-from xlidar.sentinels import IN_RASTERS, is_sentinel
+from xlidar.sentinels import IN_RASTERS, declared_nodata, is_sentinel
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
@@ -220,9 +220,8 @@ def _from_array(name: str, array: xr.DataArray) -> Raster:
     # Masking turns classes into floats, but the encoding remembers what the file held.
     on_disk = np.dtype(encoding.get("rasterio_dtype", encoding.get("dtype", array.dtype)))
     whole = not packed and (array.dtype.kind in "iub" or on_disk.kind in "iu")
-    marks = map(attrs.get, ("_FillValue", "missing_value", "nodata"))
-    declared = [mark for mark in marks if mark is not None and array.dtype != bool]
-    nodata = np.hstack([[], *declared]).astype(array.dtype if array.dtype.kind == "f" else float)
+    declared = [] if array.dtype == bool else declared_nodata(attrs)
+    nodata = np.array(declared, float).astype(array.dtype if array.dtype.kind == "f" else float)
     shape, read = (array.sizes["y"], array.sizes["x"]), partial(_read_variable, variable)
     lazy = variable.data if variable.chunks else None
     meaning = array.dtype, whole, tuple(nodata.tolist()), scale, offset, attrs.get("units")
