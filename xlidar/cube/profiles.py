@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from xlidar.cube.bins import bin_edges
 from xlidar.errors import InputError, warn
-from xlidar.options import check_count
+from xlidar.options import check_count, check_positive
 
 _COUNT = "bins_averaged"  # a coordinate, present when the top bin averages fewer than the rest
 
@@ -104,8 +104,7 @@ def macarthur_horn(
         raise InputError(f"There is no profile {signal!r}. Pass signal= one of {found}.")
     if ds[signal].attrs.get("units") == "m2 m-3":
         raise InputError(f"{signal!r} is a density already. Transform the returned energy.")
-    if not isinstance(extinction, Real) or not 0 < extinction < np.inf:
-        raise InputError(f"extinction must be a positive number; got {extinction!r}.")
+    check_positive("extinction", extinction, "number")
     if heights.size < 2 or not isinstance(ground, Real) or not ground < heights.max():
         raise InputError(f"There must be a ground bin, and a bin above ground={ground!r} m.")
     order = np.argsort(heights)

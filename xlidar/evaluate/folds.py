@@ -1,7 +1,7 @@
 """Dividing a cube's sites into folds, by where they are and never by what was measured there."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ import xarray as xr
 from xlidar.cube.variables import arrange, find, site_sizes
 from xlidar.errors import InputError
 from xlidar.evaluate.measurements import read_numbers
-from xlidar.options import check_count
+from xlidar.options import check_count, check_positive
 
 _NEVER = -1  # the fold of a site that is never held out
 
@@ -39,9 +39,7 @@ class SpatialBlocks:
     folds: int = 5
 
     def __post_init__(self) -> None:
-        size: Any = self.size
-        if isinstance(size, bool) or not isinstance(size, Real) or not 0 < float(size) < np.inf:
-            raise InputError(f"size must be a positive length in x's units; got {size!r}.")
+        check_positive("size", self.size, "length in x's units")
         check_count("folds", self.folds, least=2)
 
 

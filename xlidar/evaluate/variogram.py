@@ -1,7 +1,6 @@
 """Empirical semivariograms, from every pair of sites, without an array of the pairs."""
 
 from concurrent.futures import ThreadPoolExecutor
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from xlidar.errors import InputError
 from xlidar.evaluate.measurements import read_numbers
 from xlidar.geo.crs import crs_of, describe_crs
 from xlidar.kernels.compiler import kernel
-from xlidar.options import check_count
+from xlidar.options import check_count, check_positive
 
 _ROWS = 512  # sites whose pairs make one task
 
@@ -110,9 +109,8 @@ def _edges(bins: Any, max_distance: Any, xy: np.ndarray) -> np.ndarray:
     if np.ndim(bins) == 0:
         if max_distance is None:
             max_distance = np.hypot(*np.ptp(xy, axis=0)) / 2 or 1.0
-        if not isinstance(max_distance, Real) or not 0 < float(max_distance) < np.inf:
-            raise InputError(f"max_distance must be a positive length; got {max_distance!r}.")
-        return np.linspace(0.0, float(max_distance), check_count("bins", bins) + 1)
+        end = check_positive("max_distance", max_distance, "length")
+        return np.linspace(0.0, end, check_count("bins", bins) + 1)
     if max_distance is not None:
         raise InputError("Give the edges as bins, or a count with max_distance, but not both.")
     edges = as_numbers(bins, "bins", complete=True)

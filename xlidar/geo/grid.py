@@ -2,7 +2,6 @@
 
 import math
 import os
-from numbers import Real
 from typing import Any
 
 import dask.array as da
@@ -28,6 +27,7 @@ from xlidar.geo.crs import (
 from xlidar.geo.georeference import GRID_MAPPING, georeference, north_up, pixel_transform
 from xlidar.geo.polygons import read_polygons
 from xlidar.geo.rasters import locate, open_raster, with_xy
+from xlidar.options import check_positive
 from xlidar.sentinels import declared_nodata
 
 TILE_SIDE = 512  # pixels along each side of a lazy grid's default tile
@@ -70,8 +70,7 @@ def grid(extent: Any, *, resolution: float = _DEFAULT_RESOLUTION, crs: Any = Non
     >>> xlidar.grid((0, 0, 45, 30)).x.values
     array([ 7.5, 22.5, 37.5])
     """
-    if not isinstance(resolution, Real) or not 0 < resolution < math.inf:
-        raise InputError(f"resolution must be a positive number of metres, not {resolution!r}.")
+    check_positive("resolution", resolution, "number of metres")
     crs = _planar(crs)
     if isinstance(extent, xr.Dataset | xr.DataArray):
         return _from_raster(extent, resolution, crs)

@@ -1,7 +1,6 @@
 """Points along a line, to predict at."""
 
 import math
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from xlidar import extras
 from xlidar.errors import InputError
 from xlidar.geo.crs import ground_metric, metres_per_unit, parse_crs, require_planar
 from xlidar.geo.georeference import georeference
+from xlidar.options import check_positive
 
 _MOST_POINTS = 10_000_000
 _PARTS_OF_A_LEG = 32
@@ -41,8 +41,7 @@ def transect(points: Any, *, spacing: float = 15, crs: Any = None) -> xr.Dataset
     >>> xlidar.transect([(0, 0), (30, 40)], spacing=25).y.values
     array([ 0., 20., 40.])
     """
-    if isinstance(spacing, bool) or not isinstance(spacing, Real) or not 0 < spacing < math.inf:
-        raise InputError(f"spacing must be a positive number of metres, not {spacing!r}.")
+    spacing = check_positive("spacing", spacing, "number of metres")
     crs = None if crs is None else parse_crs(crs)
     if getattr(points, "crs", None) is not None and hasattr(points, "geometry"):
         crs = crs or parse_crs(points.crs)
@@ -52,7 +51,7 @@ def transect(points: Any, *, spacing: float = 15, crs: Any = None) -> xr.Dataset
     vertices = _checked_vertices(_line_vertices(points) if hasattr(points, "geom_type") else points)
     vertices, steps = _ground_steps(vertices, crs)
     reached = np.concatenate([[0.0], np.cumsum(steps)])
-    distance = _stations(reached[-1], float(spacing))
+    distance = _stations(reached[-1], spacing)
     x, y = (("space", np.interp(distance, reached, column)) for column in vertices.T)
     attrs = {"long_name": "distance along the transect", **({} if crs is None else {"units": "m"})}
     line = xr.Dataset(coords={"x": x, "y": y, "distance": ("space", distance, attrs)})
