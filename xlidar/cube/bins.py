@@ -21,8 +21,6 @@ _NEGLIGIBLE = 1e-9
 def check_bins(bins: ArrayLike) -> np.ndarray:
     """Return `bins` as increasing edges in metres above ground, or refuse them."""
     example = "such as numpy.arange(0, 42, 2)"
-    if isinstance(bins, range) and len(bins) > MAX_BINS + 1:
-        raise InputError(f"bins has {len(bins) - 1:,} bins; the limit is {MAX_BINS:,}.")
     try:
         edges = np.asarray(bins, dtype=float)
     except (TypeError, ValueError) as error:

@@ -22,7 +22,6 @@ from xlidar.cube.training import read_cube
 from xlidar.cube.variables import arrange, find, site_sizes
 from xlidar.errors import InputError
 from xlidar.models.joint.joint_model import JointModel
-from xlidar.models.joint.state import State
 from xlidar.options import check_choice, check_seed
 
 _STRATA = 512  # of lambda
@@ -105,11 +104,13 @@ def simulate(
     x, y, *values = (arrange(sites.variables[name], name, sizes).values.ravel() for name in names)
     xy = np.column_stack([x, y]).astype(float)
     design = design_matrix(cube.schema.covariates, values, len(xy))
-    u = draw_u(xy, model.axis.support, state, rng)
+    lags = np.subtract.outer(model.axis.support, model.axis.support)
+    variogram = (state.a * lags**2 + 1) ** state.gamma - 1
+    u = np.sqrt(state.sigma2_u) * _waves(xy, state.c, variogram, rng)
     noise = np.sqrt(state.tau2_z) * rng.standard_normal((len(xy), len(order)))
     signal = scales * (design @ state.beta_z.T + u[:, : len(order)] + noise)
     response = design @ state.beta_y + u @ state.loading
-    response += np.sqrt(state.sigma2_v) * draw_exponential(xy, state.phi_v, rng)
+    response += np.sqrt(state.sigma2_v) * _waves(xy, state.phi_v, np.zeros((1, 1)), rng)[:, 0]
     response += np.sqrt(state.tau2_y) * rng.standard_normal(len(xy))
     return blank.assign(
         signal=blank["signal"].variable.copy(data=signal[:, np.argsort(order)].reshape(shape)),
@@ -117,22 +118,13 @@ def simulate(
     ).assign_attrs(source="synthetic, drawn from the model by xlidar.simulate")
 
 
-def draw_u(
-    xy: np.ndarray, heights: np.ndarray, state: State, rng: np.random.Generator
-) -> np.ndarray:
-    """The stationary process u: (place, height)."""
-    variogram = (state.a * np.subtract.outer(heights, heights) ** 2 + 1) ** state.gamma - 1
-    return np.sqrt(state.sigma2_u) * _waves(xy, state.c, variogram, rng)
-
-
-def draw_exponential(xy: np.ndarray, decay: float, rng: np.random.Generator) -> np.ndarray:
-    """A field with the correlation exp(-decay distance) and unit variance: (place,)."""
-    return _waves(xy, decay, np.zeros((1, 1)), rng)[:, 0]
-
-
 def _waves(
     xy: np.ndarray, decay: float, variogram: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
+    """A field of unit variance, (place, level), with `variogram` = psi - 1 between its levels.
+
+    At any one level, the correlation is exp(-decay distance).
+    """
     levels = len(variogram)
     rates = -np.log1p(-(np.arange(_STRATA) + rng.random(_STRATA)) / _STRATA)
     amplitudes = np.empty((_STRATA, _WAVES, levels))

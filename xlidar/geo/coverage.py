@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 
 from xlidar import extras
 from xlidar.errors import InputError
-from xlidar.geo.crs import area_scale, crs_of, describe_crs, metres_per_unit, parse_crs
+from xlidar.geo.crs import area_scale, crs_of, describe_crs, metres_per_unit
 from xlidar.geo.georeference import is_grid, pixel_transform
 from xlidar.geo.polygons import read_polygons
 
@@ -103,7 +103,7 @@ def unit_hectares(grid: xr.Dataset, crs: pyproj.CRS | None, unit: str | None) ->
     """Those in a square of one coordinate unit. `unit` is as for `Coverage`."""
     if crs is not None and crs.is_geographic:
         raise InputError(
-            f"Areas cannot be measured in {describe_crs(parse_crs(crs))}, which is geographic. "
+            f"Areas cannot be measured in {describe_crs(crs)}, which is geographic. "
             "Give the grid its planar CRS, and any polygons will be taken to it."
         )
     metres = metres_per_unit(crs) if crs else _metres(grid["x"].attrs.get("units", unit))

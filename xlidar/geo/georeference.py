@@ -127,9 +127,8 @@ def _recorded_steps(grid: xr.Dataset | xr.DataArray) -> dict[str, float]:
 
 
 def _crs_attributes(crs: pyproj.CRS) -> dict[str, Any]:
-    with warnings.catch_warnings():
-        # CF's parameters cannot describe every projection; the WKT beside them does.
-        warnings.simplefilter("ignore", UserWarning)
+    # CF's parameters cannot describe every projection; the WKT beside them does.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
         attributes = crs.to_cf()
     return {**attributes, "spatial_ref": attributes["crs_wkt"]}
 

@@ -18,6 +18,7 @@ import rasterio
 import xarray as xr
 from dask.base import tokenize
 from rasterio.enums import MaskFlags
+from rasterio.errors import NotGeoreferencedWarning, RasterioError, RasterioIOError
 from rasterio.transform import Affine
 from rasterio.windows import Window
 from rioxarray.exceptions import MissingSpatialDimensionError
@@ -152,10 +153,9 @@ def locate(path: str | os.PathLike[str]) -> str:
 def open_raster(path: str) -> Iterator[rasterio.DatasetReader]:
     """Open a raster file that says where it lies."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
             file = rasterio.open(path)
-    except rasterio.errors.RasterioIOError as error:
+    except RasterioIOError as error:
         raise InputError(f"{path} cannot be read as a raster: {error}") from error
     with file:
         if file.count == 0:
@@ -253,7 +253,7 @@ def _read_file(path: str, rows: slice, columns: slice, masked: bool = True) -> n
     try:
         with rasterio.open(path) as file:  # Closing it empties GDAL's cache, so memory stays flat.
             return file.read(1, window=Window.from_slices(rows, columns), masked=masked)
-    except rasterio.errors.RasterioError as error:
+    except RasterioError as error:
         raise InputError(
             f"{path} cannot be read: {error.__cause__ or error}. Check that it is whole, and that "
             "every worker can reach it."
