@@ -36,6 +36,13 @@ def test_prepare_truncates_then_averages_from_the_ground():
     xr.testing.assert_identical(prepare(ds), ds)
 
 
+def test_preparing_twice_weighs_a_short_top_bin_by_its_size():
+    ds = cube([3, 1, 1, 1, 1, 1, 4], np.arange(7) + 0.5)
+    twice = prepare(prepare(ds, coarsen=2), coarsen=2)
+    assert twice.signal.values.tolist() == [[1.5, 2]]
+    xr.testing.assert_identical(twice, prepare(ds, coarsen=4))
+
+
 @pytest.mark.parametrize(
     "edges",
     [

@@ -145,7 +145,11 @@ def _average(ds: xr.Dataset, size: int) -> xr.Dataset:
     for name, variable in ds.variables.items():
         if "height" in variable.dims and variable.dtype.kind not in "biuf":
             raise InputError(f"{name!r} is over height but cannot be averaged. Drop it first.")
-    averaged = ds.coarsen(height=size, boundary="pad").mean()
+    window = size
+    if counts[-1] < counts[0] and (counts[:-1] == counts[0]).all():  # a short top bin weighs less
+        ds = ds.isel(height=np.repeat(np.arange(total), counts.astype(int)))
+        window *= int(counts[0])
+    averaged = ds.coarsen(height=window, boundary="pad").mean()
     for name, variable in averaged.variables.items():
         if "grid_mapping" in ds[name].encoding:
             variable.encoding["grid_mapping"] = ds[name].encoding["grid_mapping"]
