@@ -22,7 +22,7 @@ MAX_PERCENTILES = 2_000
 
 # The percentiles in ICESat-2's canopy_h_metrics, by how many it has: early releases of ATL08,
 # later ones, and SlideRule, whose twentieth is not to be relied on.
-ATL08_PERCENTILES = {
+_ATL08_LEVELS = {
     9: [25, 50, 60, 70, 75, 80, 85, 90, 95],
     18: list(range(10, 100, 5)),
     20: list(range(5, 100, 5)),
@@ -81,6 +81,13 @@ def find_heights(given: Any, percentiles: Any) -> tuple[xr.Dataset, xr.DataArray
             rest = rest.swap_dims({heights.dims[0]: "space"})
     is_sorted = heights.indexes["percentile"].is_monotonic_increasing
     return rest, heights if is_sorted else heights.sortby("percentile")
+
+
+def atl08_heights(metrics: np.ndarray, extremes: dict[int, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Rising heights (site, k) and their percentiles (k,), from canopy_h_metrics and extremes."""
+    columns = dict(zip(_ATL08_LEVELS[metrics.shape[1]], metrics.T, strict=False)) | extremes
+    heights = np.column_stack([columns[level] for level in sorted(columns)])
+    return np.maximum.accumulate(heights, axis=1), np.array(sorted(columns), float)
 
 
 def _as_dataset(table: pd.DataFrame) -> xr.Dataset:
@@ -181,11 +188,9 @@ def _from_stack(
     rest = ds.drop_vars(name)
     if not any(across in variable.dims for variable in rest.data_vars.values()):
         rest = rest.drop_dims([across], errors="ignore")
-    if name == "canopy_h_metrics" and size in ATL08_PERCENTILES:
-        layers = {p: stack[..., i] for i, p in enumerate(ATL08_PERCENTILES[size])}
-        layers |= {p: _decoded(ds[n].variable, n) for p, n in ATL08_EXTREMES.items() if n in ds}
-        levels = np.array(sorted(layers), float)
-        rising = np.maximum.accumulate(np.column_stack([layers[p] for p in sorted(layers)]), axis=1)
+    if name == "canopy_h_metrics" and size in _ATL08_LEVELS:
+        extremes = {p: _decoded(ds[n].variable, n) for p, n in ATL08_EXTREMES.items() if n in ds}
+        rising, levels = atl08_heights(stack.values, extremes)
         stack = xr.Variable(stack.dims, rising)
     elif levels is None or levels.size != size:
         if across in ds.coords and (levels is None or size == 101):

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xlidar.cube.bins import bin_cumulative, close_tails
-from xlidar.cube.percentile_layouts import ATL08_EXTREMES, ATL08_PERCENTILES
+from xlidar.cube.percentile_layouts import ATL08_EXTREMES, atl08_heights
 from xlidar.io import granules
 from xlidar.io.granules import Beam, Collector, Filters
 from xlidar.io.paths import Paths
@@ -123,12 +123,9 @@ def _canopy_shares(beam: Beam, keep: np.ndarray, edges: np.ndarray) -> np.ndarra
     metrics = np.concatenate([beam.table(_METRICS, rows) for rows in granules.blocks_of(keep)])
     if metrics.shape[1] not in (18, 9):
         raise beam.error(_METRICS, f"has {metrics.shape[1]} columns, not ATL08's 18 or 9")
-    columns = dict(zip(ATL08_PERCENTILES[metrics.shape[1]], metrics.T, strict=True))
-    extremes = {p: f"canopy/{name}" for p, name in ATL08_EXTREMES.items()}
-    columns |= {p: beam.numbers(name)[keep] for p, name in extremes.items() if name in beam}
-    percentiles = sorted(columns)
-    heights = np.maximum.accumulate(np.column_stack([columns[p] for p in percentiles]), axis=1)
-    return bin_cumulative(*close_tails(heights, np.array(percentiles)), edges)
+    paths = {p: f"canopy/{name}" for p, name in ATL08_EXTREMES.items()}
+    extremes = {p: beam.numbers(path)[keep] for p, path in paths.items() if path in beam}
+    return bin_cumulative(*close_tails(*atl08_heights(metrics, extremes)), edges)
 
 
 def _ground_share(beam: Beam, *, required: bool) -> np.ndarray:
