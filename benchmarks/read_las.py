@@ -29,13 +29,17 @@ DENSITY = 10  # points per square metre
 CORNER = np.array([500_000, 5_000_000])
 
 
+def canopy(x, y):
+    return 25 + 8 * np.sin(x / 40) * np.cos(y / 55)
+
+
 def scan(rng, count, corner, side, elevations):
     """Points in scan lines over a square, a fifth of them on the ground."""
     lines = np.arange(count) / np.sqrt(count)
     x = corner[0] + side * (lines % 1)
     y = corner[1] + side * (lines + rng.uniform(0, 1, count)) / (lines[-1] + 1)
     ground = rng.random(count) < 0.2
-    z = np.where(ground, 0, rng.beta(3, 2, count) * (25 + 8 * np.sin(x / 40) * np.cos(y / 55)))
+    z = np.where(ground, 0, rng.beta(3, 2, count) * canopy(x, y))
     return {
         "x": x,
         "y": y,
@@ -46,22 +50,19 @@ def scan(rng, count, corner, side, elevations):
     }
 
 
-def write_cloud(folder, points, tiles, elevations):
-    """Write square tiles in two rows, and the same points again as one file."""
-    header = laspy.LasHeader(point_format=1)
+def write_tiles(folder, points, tiles, elevations, point_format=1):
+    """Write square tiles of `points` each, in two rows."""
+    header = laspy.LasHeader(point_format=point_format)
     header.offsets = [*CORNER, 0]
     header.add_crs(pyproj.CRS(32619))
-    rng, count = np.random.default_rng(0), points // tiles
-    side = np.sqrt(count / DENSITY)
-    (folder / "tiles").mkdir(parents=True)
-    with laspy.open(folder / "whole.laz", "w", header=header) as whole:
-        for number in range(tiles):
-            las = laspy.LasData(header, laspy.ScaleAwarePointRecord.zeros(count, header=header))
-            corner = CORNER + side * np.array(divmod(number, 2))
-            for name, values in scan(rng, count, corner, side, elevations).items():
-                las[name] = values
-            las.write(folder / "tiles" / f"{number:04}.laz")
-            whole.write_points(las.points)
+    rng, side = np.random.default_rng(0), np.sqrt(points / DENSITY)
+    folder.mkdir(parents=True)
+    for number in range(tiles):
+        las = laspy.LasData(header, laspy.ScaleAwarePointRecord.zeros(points, header=header))
+        corner = CORNER + side * np.array(divmod(number, 2))
+        for name, values in scan(rng, points, corner, side, elevations).items():
+            las[name] = values
+        las.write(folder / f"{number:04}.laz")
 
 
 def decompress(paths):
@@ -111,15 +112,19 @@ def in_fresh_process(function, *arguments):
 
 def benchmark(folder, kind, options):
     """Print one row for each case, and return whether all met their targets."""
-    in_fresh_process(write_cloud, folder, options.points, options.tiles, kind == "elevations")
-    in_fresh_process(write_cloud, folder / "small", 10_000, 1, kind == "elevations")
-    tiles, small = sorted(folder.glob("tiles/*")), folder / "small/whole.laz"
+    sizes = {
+        "tiles": (options.points // options.tiles, options.tiles),
+        "whole": (options.points, 1),
+    }
+    for name, size in (sizes | {"small": (10_000, 1)}).items():
+        in_fresh_process(write_tiles, folder / name, *size, kind == "elevations")
+    tiles, small = sorted(folder.glob("tiles/*")), folder / "small/0000.laz"
     in_fresh_process(run_case, [small], small, "grid", 1)  # compiles, if nothing is cached yet
     cases = [
         (tiles, "grid"),
         (tiles, "plots"),
         (tiles, "waveforms"),
-        ([folder / "whole.laz"], "grid"),
+        ([folder / "whole/0000.laz"], "grid"),
     ]
     peaks, met = [], True
     for paths, target in cases:

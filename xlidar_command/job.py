@@ -20,7 +20,7 @@ import xlidar
 from xlidar_command.inputs import TABLE_OPTIONS, on_a_plane, read_area, read_table
 from xlidar_command.lidar_files import Lidar
 from xlidar_command.messages import Messages, flag, unheard
-from xlidar_command.results_folder import FIT, MAPS, REPORT, Results, fingerprint
+from xlidar_command.results_folder import FIT, MAPS, REPORT, Results, cache_in, fingerprint
 
 _RECIPE = "command"  # an attribute of the posterior
 _OF_THE_RUN = ("out", "overwrite", "resume", "scheduler", "quiet")  # which change no result
@@ -43,7 +43,7 @@ class Job:
             raise ClickException("--clusters belongs to --estimator assisted and plots.")
         self.saved = self._open_fit() if command == "predict" else None
         paths = () if options.get("no_lidar") else self.options.get("lidar")
-        self.lidar = Lidar.find(paths, self.options) if paths else None
+        self.lidar = Lidar.find(paths, self.options, cache_in(self.out)) if paths else None
         if self.saved is not None:
             self._check_against(_recipe(self.saved))
         self.area = read_area(options) if options["area"] else None
@@ -140,9 +140,10 @@ class Job:
             plots.lidarbhm.with_covariates(**self.covariates)
             if self.is_mapping:
                 self._grid(crs, options.get("bins", [0, 1, 2]))
-            if "holdout" in options:
-                read_table(options["holdout"], options | {"clusters": None})
+            others = [self._pixels(crs)] if self.is_mapping else []
+            others += [self._held_out(crs)] if "holdout" in options else []
         say(f"Reading {lidar.kind} from {len(lidar.files):,} file(s) at {plots['x'].size:,} plots")
+        lidar.read_ahead(plots, others, options.get("bins"), radius)
         bins = options.get("bins") or lidar.choose_bins(plots, radius, self.area)
         cube = self._with_covariates(lidar.cube(plots, bins, radius, self.area))
 
@@ -176,8 +177,15 @@ class Job:
             self.messages.warn(f"{(~kept).sum():,} profile(s) lack a covariate, and are left out.")
         return cube.isel(space=kept)
 
+    def _pixels(self, crs: Any) -> xr.Dataset:
+        return xlidar.grid(self.area, resolution=self.options["resolution"], crs=crs)
+
+    def _held_out(self, crs: Any) -> xr.Dataset:
+        plots = read_table(self.options["holdout"], self.options | {"clusters": None})
+        return plots.rio.write_crs(plots.rio.crs or crs).lidarbhm.to_crs(crs)
+
     def _grid(self, crs: Any, bins: Any) -> xr.Dataset:
-        grid = xlidar.grid(self.area, resolution=self.options["resolution"], crs=crs)
+        grid = self._pixels(crs)
         if self.lidar is not None and not self.lidar.is_satellite:
             grid = self.lidar.read(grid, bins)
         return grid.lidarbhm.with_covariates(**self.covariates)
@@ -185,8 +193,7 @@ class Job:
     def _holdout(self, recipe: dict[str, Any]) -> xr.Dataset | None:
         if "holdout" not in self.options:
             return None
-        plots = read_table(self.options["holdout"], self.options | {"clusters": None})
-        plots = plots.rio.write_crs(plots.rio.crs or recipe["crs"]).lidarbhm.to_crs(recipe["crs"])
+        plots = self._held_out(recipe["crs"])
         if self.lidar is not None and not self.lidar.is_satellite:
             if "radius" not in self.options:
                 raise ClickException("--holdout needs a fit of this command, which has a --radius.")

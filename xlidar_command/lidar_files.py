@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -33,6 +34,8 @@ _TRIAL_BINS = np.arange(0.0, 121, 2)
 _HEADROOM = 1.5  # times the tallest plot's canopy, since a map will meet taller trees
 _WIDTHS, _MOST_BINS = (0.5, 1, 2, 3, 4, 6), 30
 _MOST_SPACED = 1_000_000
+_CHUNK = 512  # cells a side, as `read_las` cuts a grid for up to _MOST_BINS
+_MOST_AHEAD = 2**25  # cells or sites, times bins, in one pass: 512 MiB
 
 
 @dataclass(frozen=True)
@@ -42,9 +45,12 @@ class Lidar:
     kind: str
     files: list[Path]
     options: dict[str, Any]
+    cache: Path | None = None
 
     @classmethod
-    def find(cls, paths: Sequence[str], options: Mapping[str, Any]) -> Self:
+    def find(
+        cls, paths: Sequence[str], options: Mapping[str, Any], cache: Path | None = None
+    ) -> Self:
         files = sorted({file for path in paths for file in _expand(Path(path))})
         kinds = {_kind(file): file for file in files}
         if len(kinds) > 1:
@@ -59,7 +65,7 @@ class Lidar:
         }
         if foreign := [name for name in given if name not in _OPTIONS[kind]]:
             raise ClickException(f"{flag(foreign[0])} does not apply to {kind}. Leave it out.")
-        return cls(kind, files, given)
+        return cls(kind, files, given, cache)
 
     @property
     def is_satellite(self) -> bool:
@@ -75,11 +81,31 @@ class Lidar:
 
     def read(self, at: xr.Dataset | None, bins: Any, **more: Any) -> xr.Dataset:
         """Airborne LiDAR at sites, or lazily on a grid."""
-        reader: Any = xlidar.read_las if self.kind == CLOUDS else xlidar.read_chm
+        reader: Any = (
+            partial(xlidar.read_las, cache=self.cache) if self.kind == CLOUDS else xlidar.read_chm
+        )
         options = {name.removeprefix("lidar_"): each for name, each in self.options.items()}
         options.pop("spacing", None)
         with _rewording("the plots" if at is not None and "space" in at.dims else "the area"):
             return reader(self.files, bins=bins, at=at, **options, **more)
+
+    def read_ahead(
+        self, plots: xr.Dataset, others: list[xr.Dataset], bins: Any, radius: float
+    ) -> None:
+        """Measure clouds in one pass for the reads to come, in all bins that could be chosen."""
+        if self.kind != CLOUDS:
+            return
+        edges = bins or np.unique(np.concatenate([_TRIAL_BINS, *map(_bins_over, _TRIAL_BINS[1:])]))
+        with unheard():
+            others = (
+                [*others, self._lattice(plots.rio.crs)] if "spacing" in self.options else others
+            )
+            also = [
+                at
+                for at in others
+                if xr.broadcast(at["x"], at["y"])[0].size * len(edges) <= _MOST_AHEAD
+            ]
+            self.read(plots, edges, radius=radius, also=also, chunks=None if bins else _CHUNK)
 
     def cube(self, plots: xr.Dataset, bins: Any, radius: float, area: Any) -> xr.Dataset:
         """The plots with their profiles, and the LiDAR that lies between them."""
@@ -108,9 +134,7 @@ class Lidar:
                 "the ground. Check --crs, --radius and --z-unit."
             )
         canopy = _TRIAL_BINS[1:][(below >= 0.99 * below[:, -1:]).argmax(axis=1)]
-        top = _HEADROOM * np.quantile(canopy, 0.995, method="higher")
-        width = next(each for each in _WIDTHS if top <= each * _MOST_BINS)
-        return (width * np.arange(np.ceil(top / width) + 1)).tolist()
+        return _bins_over(np.quantile(canopy, 0.995, method="higher"))
 
     def _footprints(self, plots: xr.Dataset, bins: Any, area: Any) -> xr.Dataset:
         crs, points = plots.rio.crs, np.column_stack([plots["x"], plots["y"]])
@@ -132,6 +156,12 @@ class Lidar:
             raise ClickException(f"--spacing gives {count:,} sites, too many to fit. Widen it.")
         x, y = (("space", each.ravel()) for each in np.meshgrid(cells["x"], cells["y"]))
         return xr.Dataset(coords={"x": x, "y": y}).rio.write_crs(crs)
+
+
+def _bins_over(canopy: float) -> list[float]:
+    top = _HEADROOM * canopy
+    width = next(each for each in _WIDTHS if top <= each * _MOST_BINS)
+    return (width * np.arange(np.ceil(top / width) + 1)).tolist()
 
 
 def _expand(path: Path) -> list[Path]:

@@ -16,13 +16,14 @@ from click import ClickException
 FIT, REPORT = "fit.zarr", "report.html"
 MAPS = ("map.zarr", "map.tif", "stands.csv", "stands.gpkg")
 _RECORD, _STAGING, _FIT_REPORT = ".xlidar-job.json", ".xlidar-new", "fit-report.html"
+_CACHE = ".xlidar-profiles"
 _SHAPEFILE = (".dbf", ".shx", ".prj", ".cpg")
 _SIDECARS = ("map.tif.aux.xml", "map.tif.ovr", "map.tif.msk", "stands.gpkg-wal", "stands.gpkg-shm")
 _HASHED_BYTES = 32 * 2**20
 
 
 class Results:
-    """Checks `out` at once, and touches it only from `begin` on.
+    """Checks `out` at once, and writes to it only from `begin` on.
 
     New results that replace others are made in a hidden folder, and moved up by `finish`.
     """
@@ -92,6 +93,7 @@ class Results:
         new.replace(self.folder / _RECORD)
 
     def finish(self) -> None:
+        shutil.rmtree(cache_in(self._out), ignore_errors=True)
         if self.folder == self._out:
             return
         for name in _SIDECARS if MAPS[0] in self._names else ():  # they describe the old files
@@ -102,6 +104,11 @@ class Results:
                 old.rename(aside)
             (self.folder / name).replace(old)
         shutil.rmtree(self.folder)
+
+
+def cache_in(out: Path) -> Path:
+    """Where what is measured of point clouds waits until the job is finished."""
+    return out / _CACHE
 
 
 def _protect(results: Iterable[Path], inputs: Iterable[Path]) -> None:

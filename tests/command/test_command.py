@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import clouds
@@ -24,7 +25,8 @@ from shrinking import short_fit
 import xlidar
 import xlidar_command
 from xlidar import accessor
-from xlidar_command import job
+from xlidar.io.las.las_files import LasFile
+from xlidar_command import job, lidar_files
 from xlidar_command.__main__ import main
 from xlidar_command.lidar_files import ATL08, CLOUDS, GEDI, RASTERS, Lidar
 from xlidar_command.messages import Messages
@@ -267,13 +269,42 @@ def test_a_job_stopped_at_every_stage_gives_the_same_files(monkeypatch):
     assert contents("out") == contents("whole")
 
 
-def test_a_scheduler_gives_the_same_table():
+@pytest.fixture
+def passes(monkeypatch):
+    """How often each tile is streamed, apart from the samples of its first returns."""
+    counts, returns = Counter(), LasFile.returns
+
+    def counting(file, *sample):
+        counts[file.path.name] += not sample
+        yield from returns(file, *sample)
+
+    monkeypatch.setattr(LasFile, "returns", counting)
+    return counts
+
+
+@pytest.mark.parametrize("options", ["", "--bins 0:40:1 --spacing 90 --holdout plots.csv"])
+def test_each_tile_is_read_once(options, passes):
+    run(f"{MAP} {options} --out out")
+    assert passes == {path.name: 1 for path in Path("tiles").iterdir()}
+    assert sorted(path.name for path in Path("out").iterdir()) == [".xlidar-job.json", *RESULTS]
+
+
+def test_a_large_area_is_read_once_after_the_plots(passes, monkeypatch):
+    monkeypatch.setattr(lidar_files, "_MOST_AHEAD", 0)
+    monkeypatch.setattr(job, "_HELD_BYTES", 0)
+    run(f"{MAP} --out out")
+    assert set(passes.values()) == {2}
+
+
+def test_a_scheduler_gives_the_same_table(passes):
     distributed = pytest.importorskip("distributed")
     run(f"{MAP} --out threads")
+    passes.clear()
     options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(n_workers=1, processes=False, **options) as cluster:
         run(f"{MAP} --scheduler {cluster.scheduler_address} --out cluster")
         assert cluster.scheduler.n_tasks > 0
+    assert set(passes.values()) == {1}
     tables = (pd.read_csv(f"{folder}/stands.csv") for folder in ("threads", "cluster"))
     pd.testing.assert_frame_equal(*tables)
 

@@ -207,7 +207,17 @@ def profiles_at(
     """
     dims = ("y", "x") if is_grid(at) else ("space",)
     if is_grid(at):
-        values = _on_cells(at, frame, sensor, measure, chunks, strip)
+        mask, y, x = _chunked(at, frame, sensor, chunks, strip)
+        shared = dask.delayed([measure, _middle_metric(at, frame)], traverse=False, pure=True)
+        gather_when_computed()
+        values = da.blockwise(
+            _measure_chunk,
+            "yxk",
+            *(mask, "yx", y, "ys", x, "xs", shared, None),
+            new_axes={"k": sensor.edges.size + 1},
+            concatenate=True,
+            meta=np.empty((0, 0, 0)),
+        )
     else:
         values = _at_sites(measure(area_of(at, frame, sensor)))
     above = {"long_name": "share of returned energy above the highest bin", "units": "1"}
@@ -243,14 +253,21 @@ def _at_sites(tally: Tally) -> np.ndarray:
     return values
 
 
-def _on_cells(
-    at: xr.Dataset,
-    frame: pyproj.CRS | None,
-    sensor: Sensor,
-    measure: Measure,
-    chunks: int | None,
-    strip: float,
-) -> Any:
+def footprints_of(
+    at: xr.Dataset, frame: pyproj.CRS | None, sensor: Sensor, chunks: int | None
+) -> list[Footprints]:
+    """All that `profiles_at` would ask to have measured."""
+    if not is_grid(at):
+        return [area_of(at, frame, sensor)]
+    (mask, y, x), metric = _chunked(at, frame, sensor, chunks, 0), _middle_metric(at, frame)
+    parts = [(mask.blocks[i, j], y.blocks[i], x.blocks[j]) for i, j in np.ndindex(mask.numblocks)]
+    return [_cells(mask, y, x, metric) for mask, y, x in dask.compute(*parts)]
+
+
+def _chunked(
+    at: xr.Dataset, frame: pyproj.CRS | None, sensor: Sensor, chunks: int | None, strip: float
+) -> tuple[da.Array, da.Array, da.Array]:
+    """A grid's mask, and the spans of its rows and of its columns."""
     side = chunks or TILE_SIDE
     while chunks is None and side**2 * (sensor.edges.size - 1) > _CHUNK_VALUES:
         side //= 2
@@ -259,25 +276,20 @@ def _on_cells(
     wide = side if chunks else max(side, across)
     mask = _mask(at, {"y": side**2 // wide, "x": wide})
     check_size(int(np.prod(mask.chunksize)), sensor.edges)
-    gather_when_computed()
-    return da.blockwise(
-        _measure_chunk,
-        "yxk",
-        *(mask, "yx"),
-        *(da.from_array(y, chunks=(mask.chunks[0], 2)), "ys"),
-        *(da.from_array(x, chunks=(mask.chunks[1], 2)), "xs"),
-        *(dask.delayed([measure, _middle_metric(at, frame)], traverse=False, pure=True), None),
-        new_axes={"k": sensor.edges.size + 1},
-        concatenate=True,
-        meta=np.empty((0, 0, 0)),
-    )
+    rows, columns = mask.chunks
+    return mask, da.from_array(y, chunks=(rows, 2)), da.from_array(x, chunks=(columns, 2))
+
+
+def _cells(mask: np.ndarray, y: np.ndarray, x: np.ndarray, metric: np.ndarray) -> Footprints:
+    rows, columns = np.nonzero(mask)
+    boxes = np.column_stack([x[columns, 0], y[rows, 0], x[columns, 1], y[rows, 1]])
+    numbers = np.where(mask, mask.cumsum().reshape(mask.shape) - 1, -1)
+    return Footprints(boxes, metric, (x, y, numbers))
 
 
 def _measure_chunk(mask: np.ndarray, y: np.ndarray, x: np.ndarray, shared: Any) -> np.ndarray:
-    (measure, metric), (rows, columns) = shared, np.nonzero(mask)
-    boxes = np.column_stack([x[columns, 0], y[rows, 0], x[columns, 1], y[rows, 1]])
-    numbers = np.where(mask, mask.cumsum().reshape(mask.shape) - 1, -1)
-    tally = measure(Footprints(boxes, metric, (x, y, numbers)))
+    measure, metric = shared
+    tally = measure(_cells(mask, y, x, metric))
     if mask.all():
         values = tally.profiles().reshape(*mask.shape, -1)
     else:

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Real
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,8 +17,9 @@ from xlidar.cube.bins import check_bins
 from xlidar.errors import InputError, warn
 from xlidar.geo.crs import Z_UNITS, vertical_unit
 from xlidar.io.binning import Sensor
+from xlidar.io.las.cache import Cached, measure_together
 from xlidar.io.las.las_files import LasFile, read_header
-from xlidar.io.las.las_survey import prepare_survey, touched
+from xlidar.io.las.las_survey import Survey, prepare_survey, touched
 from xlidar.io.paths import Paths, find_files
 from xlidar.io.sites_and_cells import (
     area_of,
@@ -25,6 +28,7 @@ from xlidar.io.sites_and_cells import (
     check_at,
     check_radius,
     choose_frame,
+    footprints_of,
     grid_over,
     no_overlap,
     profiles_at,
@@ -50,6 +54,8 @@ def read_las(
     chunks: int | None = None,
     drop_classes: Iterable[int] = (),
     min_returns: int = 1,
+    cache: str | PathLike[str] | None = None,
+    also: Iterable[xr.Dataset] = (),
 ) -> xr.Dataset:
     """Read vertical profiles from point clouds, at plots or on a grid.
 
@@ -97,6 +103,11 @@ def read_las(
         profiles still serves to find heights.
     min_returns
         A footprint with fewer returns has no profile.
+    cache
+        A folder in which to keep what is measured. The files are then not read again for the same
+        footprints and options, with the same bins or with any whose edges are among them.
+    also
+        Other sites or grids, to measure into `cache` now, in one pass with `at`.
 
     Returns
     -------
@@ -118,25 +129,47 @@ def read_las(
     >>> xlidar.read_las("cloud.las", bins=[0, 10, 20], at=plot, crs=32619).signal.values
     array([[0.4, 0.6]])
     """
-    edges, radius = check_bins(bins), check_radius(radius)
-    sensor = _sensor(edges, radius, check_at(at), waveform, pulse_sd, intensity)
-    sensor = sensor._replace(min_returns=check_count("min_returns", min_returns))
+    edges, radius, dropped = check_bins(bins), check_radius(radius), _check_classes(drop_classes)
+    min_returns = check_count("min_returns", min_returns)
     _check_options(z_unit, normalize, terrain, chunks)
-    headers = _read_headers(paths, crs, at, _check_classes(drop_classes))
-    frame = choose_frame(headers[0].path, [each.crs for each in headers], at)
-    files = _place(headers, frame, Z_UNITS.get(str(z_unit).lower()))
-    at = grid_over([file.bounds for file in files], frame) if at is None else at
-    area = area_of(at, frame, sensor)
-    if not (used := touched(files, area)):
-        raise no_overlap(at, [each.bounds for each in headers], headers[0].crs)
-    if unsure := [file for file in used if file.z_unit is None and file.z_metres != 1]:
-        warn(
-            f"{unsure[0].path} states no vertical unit, so z is read in the unit of its x "
-            f"and y ({unsure[0].z_metres:.4f} m). Pass z_unit='ft', 'us-ft' or 'm' to be sure."
+    also = [also] if isinstance(also, xr.Dataset) or not isinstance(also, Iterable) else list(also)
+    if not isinstance(cache, str | PathLike | None) or "://" in str(cache):
+        raise InputError(f"cache must be the path of a local folder; got {cache!r}.")
+    if also and cache is None:
+        raise InputError("What also= measures is kept in a folder. Pass one as cache=.")
+    found = find_files(paths, (".las", ".laz"))
+
+    def prepare(at: xr.Dataset | None) -> tuple[xr.Dataset, Survey]:
+        sensor = _sensor(edges, radius, check_at(at), waveform, pulse_sd, intensity)
+        sensor = sensor._replace(min_returns=min_returns)
+        headers = _read_headers(found, crs, at, dropped)
+        frame = choose_frame(headers[0].path, [each.crs for each in headers], at)
+        files = _place(headers, frame, Z_UNITS.get(str(z_unit).lower()))
+        at = grid_over([file.bounds for file in files], frame) if at is None else at
+        area = area_of(at, frame, sensor)
+        if not (used := touched(files, area)):
+            raise no_overlap(at, [each.bounds for each in headers], headers[0].crs)
+        if unsure := [file for file in used if file.z_unit is None and file.z_metres != 1]:
+            warn(
+                f"{unsure[0].path} states no vertical unit, so z is read in the unit of its x "
+                f"and y ({unsure[0].z_metres:.4f} m). Pass z_unit='ft', 'us-ft' or 'm' to be sure."
+            )
+        subtract = None if normalize is None else bool(normalize)
+        return at, prepare_survey(files, area, sensor, terrain, subtract)
+
+    at, survey = prepare(at)
+    if cache is None:
+        return profiles_at(at, survey.frame, survey.sensor, survey, chunks)
+    folder = Path(cache).expanduser().absolute()
+    if also:
+        measure_together(
+            [
+                (Cached(own, folder), footprints)
+                for target, own in [(at, survey), *map(prepare, also)]
+                for footprints in footprints_of(target, own.frame, own.sensor, chunks)
+            ]
         )
-    normalize = None if normalize is None else bool(normalize)
-    survey = prepare_survey(files, area, sensor, terrain, normalize)
-    return profiles_at(at, frame, sensor, survey, chunks)
+    return profiles_at(at, survey.frame, survey.sensor, Cached(survey, folder), chunks)
 
 
 def _sensor(
@@ -164,9 +197,8 @@ def _check_options(z_unit: Any, normalize: Any, terrain: Any, chunks: Any) -> No
 
 
 def _read_headers(
-    paths: Paths, crs: Any, at: xr.Dataset | None, dropped: tuple[int, ...]
+    found: list[Path], crs: Any, at: xr.Dataset | None, dropped: tuple[int, ...]
 ) -> list[LasFile]:
-    found = find_files(paths, (".las", ".laz"))
     files = [file for path in found if (file := read_header(path.absolute())).count]
     if not files:
         raise InputError(f"There are no points in {found[0]}{' or the rest' * (len(found) > 1)}.")
@@ -188,9 +220,9 @@ def _check_classes(classes: Any) -> tuple[int, ...]:
 
 
 def _place(files: list[LasFile], frame: pyproj.CRS | None, z_unit: float | None) -> list[LasFile]:
-    """Put files in `frame`, from south to north, which keeps neighbours close in the order."""
+    """Put files in `frame`, in the order in which they are read."""
     placed = []
     for file in files:
         bounds = bounds_in(frame, file.path, file.crs, file.bounds)
         placed.append(replace(file, frame=frame, bounds=bounds, z_unit=z_unit or file.z_unit))
-    return sorted(placed, key=lambda file: (round(file.bounds[1], -2), file.bounds[0]))
+    return sorted(placed, key=lambda file: file.turn)

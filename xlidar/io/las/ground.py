@@ -33,9 +33,9 @@ Block = tuple[int, int]  # column and row, counted from the origin of the CRS
 
 
 def heights_above_ground(
-    files: list[LasFile], returns: Iterable[Iterable[Returns]], footprints: Footprints
+    files: list[LasFile], returns: Iterable[Iterable[Returns]], wanted: list[Footprints]
 ) -> Iterator[np.ndarray]:
-    """Yield ``(n, 4)`` x, y, height and intensity for at least the returns in `footprints`.
+    """Yield ``(n, 4)`` x, y, height and intensity for at least the returns that are `wanted`.
 
     `returns` has the batches of each file. A height is NaN where no ground is near.
     """
@@ -48,7 +48,7 @@ def heights_above_ground(
         for block, part in zip(map(tuple, blocks.tolist()), np.split(packed, ends), strict=False):
             if block not in last_file:
                 low, high = np.multiply(block, SIDE), np.add(block, 1) * SIDE
-                if not footprints.near((*low, *high)).size:
+                if not any(each.near((*low, *high)).size for each in wanted):
                     continue
                 near = ((reaches[:, :2] <= high) & (reaches[:, 2:] >= low)).all(axis=1)
                 last_file[block] = int(np.flatnonzero(near)[-1])
@@ -58,7 +58,12 @@ def heights_above_ground(
         for number, batches in enumerate(returns):
             for batch in batches:
                 points, on_ground = batch.points, batch.on_ground
-                wait("canopy", points, footprints.may_hold(points) & ~on_ground, 0)
+                wait(
+                    "canopy",
+                    points,
+                    np.any([each.may_hold(points) for each in wanted], axis=0) & ~on_ground,
+                    0,
+                )
                 wait("ground", points, on_ground, MARGIN)
                 ground = points.compress(on_ground, axis=0)
                 ground[:, 2] = 0

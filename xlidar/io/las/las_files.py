@@ -72,6 +72,11 @@ class LasFile:
         """The metres in one unit of z, stated or not."""
         return self.z_unit or usual_z_unit(self.crs)
 
+    @property
+    def turn(self) -> tuple[float, float]:
+        """Files are read from south to north, which keeps neighbours close in the order."""
+        return round(self.bounds[1], -2), self.bounds[0]
+
     def describe_class(self, number: int) -> str:
         """A doubtful class, for a message."""
         name = _STRUCTURES.get(number) if number == 6 or not self.legacy else None

@@ -3,12 +3,14 @@
 z is a height already, or an elevation over the cloud's own ground returns or a terrain raster.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
+import pyproj
 
 from xlidar.errors import InputError, warn
 from xlidar.geo.crs import Z_UNITS, metres_per_unit, usual_z_unit, vertical_unit
@@ -49,37 +51,68 @@ class Survey:
     terrain: Raster | None = None
     terrain_unit: float = 1.0  # the metres in one unit of its values
 
+    @property
+    def frame(self) -> pyproj.CRS | None:
+        """The CRS in which footprints are given."""
+        return self.files[0].frame
+
     def __call__(self, footprints: Footprints) -> Tally:
         """Stream the files that `footprints` touch."""
-        tally, from_ground = Tally(footprints, self.sensor), self.normalize and not self.terrain
-        files = touched(self.files, footprints, GROUND_REACH if from_ground else 0)
+        return self.fill([Tally(footprints, self.sensor)])[0]
+
+    def files_for(self, footprints: Footprints) -> list[LasFile]:
+        """Those that bear on `footprints`."""
+        from_ground = self.normalize and not self.terrain
+        return touched(self.files, footprints, GROUND_REACH if from_ground else 0)
+
+    def reads_as(self, other: "Survey") -> bool:
+        """Whether a survey of the same files, for other footprints, gives the same points."""
+        same_z = (self.normalize, self.terrain_unit) == (other.normalize, other.terrain_unit)
+        return same_z and transformer(self.frame, other.frame) is None
+
+    def fill(self, tallies: list[Tally]) -> list[Tally]:
+        """What empty `tallies` become, in one pass over the files."""
+        needs = [{file.path for file in self.files_for(tally.footprints)} for tally in tallies]
+        files = [file for file in self.files if any(file.path in each for each in needs)]
         pairs = zip(distinct_returns(files), files, strict=True)
-        returns = (_noting_classes(batches, file, tally) for batches, file in pairs)
-        if from_ground:
-            for points in heights_above_ground(files, returns, footprints):
+        excess = dict.fromkeys((file.path for file in files), 0.0)
+        returns = (_noting_classes(batches, file, tallies) for batches, file in pairs)
+
+        def may_hold(points: np.ndarray) -> np.ndarray:
+            return np.any([tally.footprints.may_hold(points) for tally in tallies], axis=0)
+
+        def heights() -> Iterator[np.ndarray]:
+            if self.normalize and not self.terrain:
+                yield from heights_above_ground(files, returns, [t.footprints for t in tallies])
+                return
+            for batches, file in zip(returns, files, strict=True):
+                for batch in batches:
+                    if self.terrain:
+                        yield self.above_terrain(
+                            batch.points.compress(may_hold(batch.points), axis=0)
+                        )
+                    else:
+                        excess[file.path] += _ground_beyond(_LEVEL, batch)
+                        yield batch.points
+
+        for points in heights():
+            for tally in tallies:
                 tally.add(points)
-        else:
-            excess = 0.0
-            for batch in chain.from_iterable(returns):
-                if self.terrain:
-                    wanted = footprints.may_hold(batch.points)
-                    tally.add(self.above_terrain(batch.points.compress(wanted, axis=0)))
-                else:
-                    tally.add(batch.points)
-                    excess += _ground_beyond(_LEVEL, batch)
-            if self.normalize is None and excess > 0:
-                return replace(self, normalize=True)(footprints)
-        if self.sensor.min_returns == 1:
-            few = (tally.counts > 0) & (tally.counts < _FEW_RETURNS)
-            tally.remarks[_SPARSE, "footprints"] = int(few.sum())
-        return tally
+        for number, tally in enumerate(tallies):
+            if self.normalize is None and math.fsum(map(excess.__getitem__, needs[number])) > 0:
+                tallies[number] = replace(self, sensor=tally.sensor, normalize=True)(
+                    tally.footprints
+                )
+            elif tally.sensor.min_returns == 1:
+                few = (tally.counts > 0) & (tally.counts < _FEW_RETURNS)
+                tally.remarks[_SPARSE, "footprints"] = int(few.sum())
+        return tallies
 
     def above_terrain(self, points: np.ndarray) -> np.ndarray:
         """``(n, 4)`` points with heights in place of elevations; NaN off the raster."""
         assert self.terrain is not None
-        frame = self.files[0].frame
-        x, y = points[:, :2].T / metres_per_unit(frame)
-        if len(points) and (projection := transformer(frame, self.terrain.crs)) is not None:
+        x, y = points[:, :2].T / metres_per_unit(self.frame)
+        if len(points) and (projection := transformer(self.frame, self.terrain.crs)) is not None:
             x, y = projection.transform(x, y)
         ground, _ = self.terrain.sample(self.terrain.position(x, y))
         heights = points.copy()
@@ -87,17 +120,21 @@ class Survey:
         return heights
 
 
-def _noting_classes(batches: Iterator[Returns], file: LasFile, tally: Tally) -> Iterator[Returns]:
+def _noting_classes(
+    batches: Iterator[Returns], file: LasFile, tallies: list[Tally]
+) -> Iterator[Returns]:
     """Pass on a file's batches, and remark on the doubtful returns that lie in a footprint."""
-    by_class: dict[int, Tally] = {}
-    counter = Sensor(np.array([0.0, 1.0]), tally.sensor.radius)
+    by_class: dict[tuple[int, Tally], Tally] = {}
     for batch in batches:
-        for number in np.unique(batch.classes[batch.roles == DOUBTFUL]).tolist():
-            if number not in by_class:
-                by_class[number] = Tally(tally.footprints, counter)
-            by_class[number].add(batch.points.compress(batch.classes == number, axis=0))
+        for number, tally in product(
+            np.unique(batch.classes[batch.roles == DOUBTFUL]).tolist(), tallies
+        ):
+            if (number, tally) not in by_class:
+                counter = Sensor(np.array([0.0, 1.0]), tally.sensor.radius)
+                by_class[number, tally] = Tally(tally.footprints, counter)
+            by_class[number, tally].add(batch.points.compress(batch.classes == number, axis=0))
         yield batch
-    for number, found in by_class.items():
+    for (number, tally), found in by_class.items():
         what = f"returns of {file.describe_class(number)}"
         tally.remarks[_NOT_FOREST, what] += int(found.counts.sum())
 

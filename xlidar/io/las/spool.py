@@ -1,9 +1,14 @@
-"""Arrays that wait for a later file, in memory up to a limit and on disk beyond it."""
+"""Arrays that wait for a later file, in memory up to a limit and on disk beyond it.
+
+The disk's share is one file of pages. Those that have been read are written over, which costs the
+system a small part of what new ones do.
+"""
 
 import tempfile
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
-from pathlib import Path
+from itertools import count
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -11,17 +16,19 @@ from numpy.typing import DTypeLike
 from xlidar.errors import StoreError
 
 MEMORY_BYTES = 2**24
-_BATCH_ROWS = 64_000
+_PAGE_ROWS, _BATCH_PAGES = 4096, 16
 
 
 class Spool:
-    """Arrays with rows of one `dtype`, by key. Close it to delete its files."""
+    """Arrays with rows of one `dtype`, by key. Close it to delete its file."""
 
     def __init__(self, dtype: DTypeLike) -> None:
-        self._row = np.dtype(dtype)
+        self._row, self._bytes = np.dtype(dtype), 0
         self._held: dict[Hashable, list[np.ndarray]] = defaultdict(list)
-        self._bytes = 0
-        self._folder: tempfile.TemporaryDirectory[str] | None = None
+        self._pages: dict[Hashable, list[tuple[int, int]]] = defaultdict(list)  # offset and rows
+        self._free: list[int] = []
+        self._new = count(0, _PAGE_ROWS * self._row.itemsize)
+        self._file: Any = None
 
     def put(self, key: Hashable, rows: np.ndarray) -> None:
         """Keep `rows` with the others under `key`."""
@@ -32,29 +39,33 @@ class Spool:
 
     def take(self, key: Hashable) -> Iterator[np.ndarray]:
         """Yield and forget what is under `key`, in batches."""
-        held = self._held.pop(key, [])
+        held, pages = self._held.pop(key, []), self._pages.pop(key, [])
         self._bytes -= sum(rows.nbytes for rows in held)
         yield from held
-        if self._folder is not None and (path := self._path(key)).exists():
-            with path.open("rb") as file:
-                while (rows := np.fromfile(file, self._row, count=_BATCH_ROWS)).size:
-                    yield rows
-            path.unlink()
+        for first in range(0, len(pages), _BATCH_PAGES):
+            offsets, sizes = zip(*pages[first : first + _BATCH_PAGES], strict=True)
+            rows = np.empty(sum(sizes), self._row)
+            for offset, end, size in zip(offsets, np.cumsum(sizes), sizes, strict=True):
+                self._file.seek(offset)
+                self._file.readinto(rows[end - size : end])
+            self._free += offsets
+            yield rows
 
     def close(self) -> None:
-        """Delete the temporary files."""
-        if self._folder is not None:
-            self._folder.cleanup()
-
-    def _path(self, key: Hashable) -> Path:
-        self._folder = self._folder or tempfile.TemporaryDirectory(prefix="xlidar-")
-        return Path(self._folder.name, str(key))
+        """Delete the temporary file."""
+        if self._file is not None:
+            self._file.close()
 
     def _spill(self) -> None:
         try:
+            self._file = self._file or tempfile.TemporaryFile(prefix="xlidar-")  # noqa: SIM115
             for key, arrays in self._held.items():
-                with self._path(key).open("ab") as file:
-                    file.writelines(rows.data for rows in arrays)
+                rows = np.concatenate(arrays)
+                for first in range(0, len(rows), _PAGE_ROWS):
+                    offset = self._file.seek(self._free.pop() if self._free else next(self._new))
+                    self._file.write(page := rows[first : first + _PAGE_ROWS])
+                    self._pages[key].append((offset, len(page)))
+            self._file.flush()
         except OSError as error:
             raise StoreError(
                 f"Reading these clouds needs temporary files, which cannot be written ({error}). "
