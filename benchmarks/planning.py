@@ -1,6 +1,6 @@
-"""Planned plots and footprints against random ones, on the Northwest plots.
+"""Planned plots and footprints against random ones.
 
-    python benchmarks/planning.py [repeats]
+    python benchmarks/planning.py [repeats] [case ...]
 
 It needs XLIDAR_DATA. Each repeat splits the sites at random: a quarter is held out, and the rest
 are the first plots and the candidates.
@@ -13,32 +13,46 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from common import hardware
-from forests import DRY, northwest, plots_of
+from forests import DRY, northwest, plots_of, vercors
 
 import xlidar
 
-FIRST, MORE = 30, 30
-FORESTS = {"all": None, "coast": ["coast_range"], "dry": DRY}
+
+def synthetic():
+    grid = xlidar.datasets.forest(wall_to_wall=True, realistic=True)
+    return grid.thin(x=5, y=5).stack(space=["y", "x"]).reset_index("space")
 
 
-def fitted(seed, *parts):
-    cube = xr.concat(parts, "space", data_vars="all")
-    options = {"model": "factors", "method": "laplace", "chains": 1, "draws": 500}
-    return cube.lidarbhm.fit(**options, seed=seed, progress=False)
+CASES = {  # the sites, the response, how many are fitted first and then added, and the options
+    "all": (northwest, "agb", 30, {}),
+    "coast": (lambda: northwest(["coast_range"]), "agb", 30, {}),
+    "dry": (lambda: northwest(DRY), "agb", 30, {}),
+    "stems": (northwest, "stems", 30, {}),
+    "vercors": (vercors, "G_m2_ha", 20, {}),
+    "synthetic": (synthetic, "agb", 30, {}),
+    "joint": (synthetic, "agb", 30, {"model": "joint"}),
+    "footprints": (northwest, "agb", 30, {"measure": "lidar"}),
+}
 
 
-def trial(ds, measure, seed):
+def trial(ds, count, seed, measure="plot", model="factors"):
     """For footprints, no place has LiDAR but the first plots and the sites that are added."""
+
+    def fitted(*parts):
+        cube = xr.concat(parts, "space", data_vars="all")
+        options = {"model": model, "method": "laplace", "chains": 1, "draws": 500}
+        return cube.lidarbhm.fit(**options, seed=seed, progress=False)
+
     order = np.random.default_rng(seed).permutation(ds.sizes["space"])
-    first, pool, held = (ds.isel(space=rows) for rows in np.split(order, [FIRST, -len(order) // 4]))
+    first, pool, held = (ds.isel(space=rows) for rows in np.split(order, [count, -len(order) // 4]))
     candidates = pool
     if measure == "lidar":
         candidates, held = pool.drop_vars("signal"), held.drop_vars("signal")
         pool = pool.drop_vars("agb")
-    plan = fitted(seed, first).plan(candidates, MORE, measure)
+    plan = fitted(first).plan(candidates, count, measure)
     row = {"before": plan["expected_sd"].before, "expected": plan["expected_sd"].values[-1]}
-    for name, rows in {"random": np.arange(MORE), "planned": plan["space"].values}.items():
-        refit = fitted(seed, first, pool.isel(space=rows))
+    for name, rows in {"random": np.arange(count), "planned": plan["space"].values}.items():
+        refit = fitted(first, pool.isel(space=rows))
         row[name] = np.sqrt(((refit.predict(held)["agb_mean"] - held["agb"]) ** 2).mean().item())
         mean = refit.aggregate(candidates.assign(all=1), "all", seed=seed)
         row[f"{name} sd"] = mean["agb_sd"].item()
@@ -63,15 +77,15 @@ def summary(found):
     }
 
 
-def main(repeats):
-    print(f"{hardware()}\n{FIRST} plots and {MORE} more sites, {repeats} repeats")
+def main(repeats="200", *names):
+    print(f"{hardware()}\n{repeats} repeats")
     warnings.simplefilter("ignore", xlidar.XlidarWarning)
-    for measure, forest in [*(("plot", each) for each in FORESTS), ("lidar", "all")]:
-        ds = plots_of(northwest(FORESTS[forest]))[["signal", "agb"]]
-        found = pd.DataFrame([trial(ds, measure, seed) for seed in range(repeats)])
-        table = pd.DataFrame([summary(found)], [f"{measure}, {forest}"])
-        print(table.round(2).to_string(), flush=True)
+    for name in names or CASES:
+        load, response, count, options = CASES[name]
+        ds = plots_of(load(), response)[["signal", response]].rename({response: "agb"})
+        found = pd.DataFrame([trial(ds, count, seed, **options) for seed in range(int(repeats))])
+        print(pd.DataFrame([summary(found)], [name]).round(2).to_string(), flush=True)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 120)
+    main(*sys.argv[1:])

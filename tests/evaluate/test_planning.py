@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 from factor_forests import quick_fit, stands
 from fixed_fits import fixed_fit
+from scipy.spatial.distance import cdist
 from small_problems import TRUTH, small_cube
 
 import xlidar
@@ -46,23 +47,54 @@ def sd_of_mean(fit, candidates):
 
 def test_each_choice_is_the_best_by_dense_algebra():
     rng, size = np.random.default_rng(0), 12
-    root = rng.standard_normal((2 * size, 40))
-    joint = root @ root.T
-    outlook = planning._Outlook(joint[:size, :size], joint[:size, size:], joint[size:, size:])
+    of_responses, of_measurements = rng.standard_normal((2, size, 6))
+    responses, cross = of_responses @ of_responses.T, of_responses @ of_measurements.T
+    among, noise = of_measurements @ of_measurements.T, rng.uniform(1, 3, size)
+    outlook = planning._Outlook(responses.sum(), np.ones(size), cross, among, noise)
     places = planning.Places(rng.random((size, 2)), np.ones((size, 1)), np.ones((size, 1)))
     sample = planning._Sample(np.arange(size), places, np.arange(size) > 2, np.array([3, 9]))
+    apart = cdist(of_measurements, of_measurements, "sqeuclidean")
+    likeness = np.exp(-apart / (2 * apart.mean()))
 
-    def left(rows):
-        cross, among = outlook.cross[:, rows], outlook.measurements[np.ix_(rows, rows)]
-        return outlook.responses - cross @ np.linalg.solve(among, cross.T)
+    def left(rows, fade):
+        some, seen = (fade * cross)[:, rows], (fade * among + np.diag(noise))[np.ix_(rows, rows)]
+        return responses - some @ np.linalg.solve(seen, some.T)
 
-    chosen, sd = planning._choose(outlook, sample, 9)
+    chosen = planning._choose(outlook, sample, 9)
+    variances = planning._variances(outlook, sample.weights, chosen)
     for step, row in enumerate(chosen):
-        others = [each for each in range(3, size) if each not in chosen[:step]]
-        drops = [left(chosen[:step]) - left([*chosen[:step], each]) for each in others]
+        past = chosen[:step]
+        others = [each for each in range(3, size) if each not in past]
+        drops = [left(past, likeness) - left([*past, each], likeness) for each in others]
         gains = np.array([(each.trace(), each.sum()) for each in drops])
         assert row == others[(gains / gains.max(axis=0)).sum(axis=1).argmax()]
-        assert sd[step + 1] == pytest.approx(np.sqrt(left(chosen[: step + 1]).mean()))
+        assert variances[step + 1] == pytest.approx(left([*past, row], 1).mean())
+
+
+def test_a_freak_is_not_taken_to_speak_for_the_rest():
+    """On a straight line, one place far out would tell the most about the slope."""
+    x = np.append(np.linspace(-1, 1, 99), 8.0)
+    among = np.outer(x, x)
+    outlook = planning._Outlook(among.sum(), np.ones(100), among, among, np.ones(100) * 0.5)
+    places = planning.Places(np.column_stack([x, x]), np.ones((100, 1)), np.ones((100, 1)))
+    weights = np.array([0, 10_000])
+    sample = planning._Sample(np.arange(100), places, np.ones(100, bool), weights)
+    assert ((among**2).sum(axis=0) / (x**2 + 0.5)).argmax() == 99
+    assert 99 not in planning._choose(outlook, sample, 4)
+
+
+def test_margins_are_what_kriging_from_few_plots_adds(forest, pool, monkeypatch):
+    """The same draws of the parameters, carried to the candidates from 16 plots and from all."""
+    fit = quick_fit(forest.isel(space=slice(3 * FIRST)), draws=500)._data
+    target = fit.target(pool.isel(space=slice(-100, None)))
+    places = target.reader({name: each.values for name, each in target.variables.items()})[1]
+    expected = fit.simulator(500).expected(places, 1)
+    link, middle = fit.model.link, fit.model.link.forward(expected.mean(axis=1))
+    slope = link.inverse(middle + 0.5) - link.inverse(middle - 0.5)
+    margin = planning._Kriging(fit, places).margins(places, slope, [0])[0]
+    monkeypatch.setattr("xlidar.models.factors.mapping.PLOTS", 3 * FIRST)
+    dense = fit.simulator(500).expected(places, 1)
+    assert margin == pytest.approx(expected.mean(axis=0).var() - dense.mean(axis=0).var(), rel=0.25)
 
 
 @pytest.mark.parametrize(

@@ -31,6 +31,7 @@ from xlidar.workers import gathering
 _MEASURES = {"plot": "a plot", "lidar": "LiDAR"}
 _SAMPLE = 2_000  # candidates that stand for the rest; and the most sites in a plan
 _FITTED = 1_500  # plots, and profiles, beyond which neighbours are merged
+_FEW = 100  # candidates, that are enough for a mean of kriging weights
 _COVARIANCE_DRAWS = 50
 _LEAST_NOISE = 1e-4  # of the processes' variance; it covers the error of interpolating them
 
@@ -45,7 +46,14 @@ def plan(fit: FitData, ds: xr.Dataset, n: int, measure: str, *, draws: int) -> x
     sample = _Sampler(target.reader, measure == "lidar", _keys(taken), size).of(target)
     _check_room(sample, n, measure)
     with serial_blas():
-        chosen, sd = _choose(_outlook(fit, sample.places, measure, draws), sample, n)
+        kriging = _Kriging(fit, sample.places)
+        outlook = _outlook(fit, kriging, sample, measure, draws)
+        chosen = _choose(outlook, sample, n)
+        variances = _variances(outlook, sample.weights, chosen)
+        if measure == "plot":  # today's margin is in the draws, and shrinks with the rest
+            margins = kriging.margins(sample.places, outlook.slope, chosen)
+            variances = variances * max(1 - margins[0] / variances[0], 0.0) + margins
+    sd = np.sqrt(np.minimum.accumulate(variances).clip(0))
 
     name = fit.schema.response
     attrs = {"long_name": f"expected standard deviation of the mean {name}", "before": sd[0]}
@@ -165,7 +173,8 @@ class _Kriging:
 
         plots = sites[sites.has_plot]
         error = fit.model.link.error_variance(plots.response, plots.response_sd)
-        known = [self._merged(self.plots(plots, error)), self._merged(self.profiles(profiles))]
+        self._plots = self._merged(self.plots(plots, error))
+        known = [self._plots, self._merged(self.profiles(profiles))]
         if not self._prior.has_e:
             is_new = places.has_profile & ~np.isin(_keys(places.xy), self._scanned)
             known.append(self.profiles(places[is_new]))
@@ -200,6 +209,36 @@ class _Kriging:
             unknown = np.linalg.solve(precision, self._terms(those).T - fitted.T @ right)
             covariance += (self._terms(these) - left.T @ fitted) @ unknown
         return covariance
+
+    def margins(self, places: Places, slope: np.ndarray, chosen: list[int]) -> np.ndarray:
+        """What kriging from few plots adds to the mean's variance, before and after each new one.
+
+        The part of a prediction that is not kriged rests on the intercept, which v keeps uncertain.
+        Among all the plots that part would dwindle, but among the nearest each displaces another.
+        """
+        count, fitted = self._prior.nearest, len(self._plots.xy)
+        if count is None:
+            return np.zeros(1)
+        both = zip(self._plots, self.plots(places[chosen]), strict=True)
+        plots, some = _Values(*map(np.concatenate, both)), self.plots(places[:_FEW])
+        plots, some = (each._replace(loads=each.loads * (0, 1)) for each in (plots, some))
+        among, cross = (
+            self._between(plots, plots) + np.diag(plots.noise),
+            self._between(some, plots),
+        )
+        slope, rows = slope[:_FEW] / len(cross), np.arange(len(cross))[:, None]
+        sides = np.column_stack([np.ones(len(among)), slope @ cross])
+        ones, pulled = solve_triangular(cholesky(among, lower=True), sides, lower=True).T
+        dense, precision = np.cumsum([ones * pulled, ones**2], axis=1)[:, fitted - 1 :]
+        near, local = np.tile(np.arange(fitted - 1), (len(cross), 1)), []
+        for last in range(fitted - 1, len(among)):
+            near = np.insert(near, 0, last, axis=1)
+            near = near[rows, np.argsort(-cross[rows, near])[:, :count]]
+            found = np.linalg.solve(
+                among[near[..., None], near[:, None]], cross[rows, near][..., None]
+            )
+            local.append(slope @ found.sum(axis=(1, 2)))
+        return ((slope.sum() - local) ** 2 - (slope.sum() - dense) ** 2) / precision
 
     def _merged(self, values: _Values) -> _Values:
         """With the mean of each square in place of its values, if they are too many.
@@ -248,61 +287,74 @@ class _Kriging:
 
 
 class _Outlook(NamedTuple):
-    """Covariances (place, place) of the responses, on their own scale, and the measurements."""
+    """Covariances of the responses, on their own scale, and of what a measurement would see."""
 
-    responses: np.ndarray
+    variance: float  # of the candidates' sum
+    slope: np.ndarray  # (place,), of the response on its transform
     cross: np.ndarray  # (response, measurement)
-    measurements: np.ndarray
+    among: np.ndarray  # (measurement, measurement), without noise
+    noise: np.ndarray  # (measurement,)
 
 
-def _outlook(fit: FitData, places: Places, measure: str, draws: int) -> _Outlook:
+def _outlook(
+    fit: FitData, kriging: _Kriging, sample: _Sample, measure: str, draws: int
+) -> _Outlook:
     """The response is taken to be linear in its transform, with a slope at each place."""
-    link, kriging = fit.model.link, _Kriging(fit, places)
+    link, places, weights = fit.model.link, sample.places, sample.weights
     expected = fit.simulator(min(draws, count_draws(fit.draws))).expected(places, 1)
     transformed, plots = link.forward(expected), kriging.plots(places)
     field = kriging(plots, plots)
-    noisy = field + np.diag(plots.noise)
-    middle, sd = transformed.mean(axis=1), np.sqrt(noisy.diagonal() + transformed.var(axis=1))
-    slope = ((link.inverse(middle + sd) - link.inverse(middle - sd)) / (2 * sd))[:, None]
+    middle = transformed.mean(axis=1)
+    sd = np.sqrt(field.diagonal() + plots.noise + transformed.var(axis=1))
+    slope = (link.inverse(middle + sd) - link.inverse(middle - sd)) / (2 * sd)
     moved, measured = (
         (each - each.mean(axis=1, keepdims=True)) / np.sqrt(each.shape[1])
         for each in (expected, transformed)
     )
-    responses = moved @ moved.T + slope * noisy * slope.T
+    responses = moved @ moved.T + slope[:, None] * (field + np.diag(plots.noise)) * slope
+    variance = weights @ _sums(responses, weights)
     if measure == "plot":
-        cross = moved @ measured.T + slope * field
-        return _Outlook(responses, cross, measured @ measured.T + noisy)
+        cross = moved @ measured.T + slope[:, None] * field
+        return _Outlook(variance, slope, cross, measured @ measured.T + field, plots.noise)
     # Of the parameters, a footprint tells of the trend in u alone.
     profiles = kriging.profiles(places)
     cross = kriging(plots, profiles, trends=True) + kriging.shared_noise * np.eye(len(places))
-    among = kriging(profiles, profiles, trends=True) + np.diag(profiles.noise)
-    return _Outlook(responses, slope * cross, among)
+    among = kriging(profiles, profiles, trends=True)
+    return _Outlook(variance, slope, slope[:, None] * cross, among, profiles.noise)
 
 
-def _choose(outlook: _Outlook, sample: _Sample, n: int) -> tuple[list[int], np.ndarray]:
-    """The places in turn, and the mean's standard deviation before and after each.
+def _sums(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Over all the candidates. A place counts once in its own column, and elsewhere by weight."""
+    return weights @ matrix - (weights - 1) * matrix.diagonal()
+
+
+def _choose(outlook: _Outlook, sample: _Sample, n: int) -> list[int]:
+    """The places in turn.
 
     A measurement lowers the sum of the responses' variances, and the variance of their sum. Each
     gain counts as a share of the best on offer. The first alone would go to rare kinds of forest.
 
+    Trusted everywhere, a regression asks for its extremes, where it is least true. So covariances
+    fade between places that are unlike, as if its coefficients drifted from one kind to another.
+
     A step of Cholesky's method takes a b' from the cross covariance C, where a and b are the chosen
-    measurement's covariances over its sd. Only the columns' sums of C and of C^2 are kept current.
-    A place counts once in its own column, and by its weight in the others.
+    measurement's covariances over its sd. Only the columns' `_sums` of C and C^2 are kept current.
     """
-    responses, cross, among = outlook
-    weights, count, keys = sample.weights, sample.counts.sum(), _keys(sample.places.xy)
-    variance = weights @ responses @ weights - (weights**2 - weights) @ responses.diagonal()
+    weights, keys, is_open = sample.weights, _keys(sample.places.xy), sample.is_open.copy()
+    unlike = np.add.outer(*[outlook.among.diagonal()] * 2) - 2 * outlook.among
+    usual = weights @ unlike @ weights / weights.sum() ** 2
+    likeness = np.exp(-0.5 * unlike / (usual or 1.0))
+    cross, among = likeness * outlook.cross, likeness * outlook.among + np.diag(outlook.noise)
     sums, squares = weights @ cross, weights @ cross**2
-    own, left, is_open = cross.diagonal().copy(), among.diagonal().copy(), sample.is_open.copy()
+    own, left = cross.diagonal().copy(), among.diagonal().copy()
     a, b = np.zeros((2, n, len(weights)))
-    chosen, variances = [], [variance]
+    chosen = []
     for step in range(n):
         rows = np.flatnonzero(is_open)
         for_each = (squares - (weights - 1) * own**2)[rows] / left[rows]
         for_all = (sums - (weights - 1) * own)[rows] ** 2 / left[rows]
-        at = np.argmax(for_each * for_all.max() + for_all * for_each.max())
-        chosen.append(best := int(rows[at]))
-        variances.append(variances[-1] - for_all[at])
+        best = int(rows[np.argmax(for_each * for_all.max() + for_all * for_each.max())])
+        chosen.append(best)
         is_open &= keys != keys[best]
 
         past_a, past_b = a[:step], b[:step]
@@ -314,7 +366,16 @@ def _choose(outlook: _Outlook, sample: _Sample, n: int) -> tuple[list[int], np.n
         sums -= weighted.sum() * b[step]
         own -= a[step] * b[step]
         left -= b[step] ** 2
-    return chosen, np.sqrt(np.maximum(variances, 0.0)) / count
+    return chosen
+
+
+def _variances(outlook: _Outlook, weights: np.ndarray, chosen: list[int]) -> np.ndarray:
+    """Of the candidates' mean, before any measurement and after each, under the model itself."""
+    among = outlook.among[np.ix_(chosen, chosen)] + np.diag(outlook.noise[chosen])
+    told = solve_triangular(
+        cholesky(among, lower=True), _sums(outlook.cross, weights)[chosen], lower=True
+    )
+    return (outlook.variance - np.append(0.0, told**2).cumsum()) / weights.sum() ** 2
 
 
 def _sites_at(ds: xr.Dataset, target: Target, cells: np.ndarray) -> xr.Dataset:

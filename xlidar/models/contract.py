@@ -55,6 +55,7 @@ class Covariances(NamedTuple):
     noise: float
     e: float
     has_e: bool  # whether the response has e too, so that a place's own profile leaves none of u
+    nearest: int | None = None  # how many plots a prediction is kriged from, unless it is all
 
 
 class Predictor(Protocol):

@@ -25,7 +25,7 @@ from xlidar.models.contract import (
 )
 from xlidar.models.distributions import Distribution
 from xlidar.models.factors.features import GROUPS, CovariateBasis, Features
-from xlidar.models.factors.mapping import FactorPredictor, FactorSimulator, Standardised
+from xlidar.models.factors.mapping import PLOTS, FactorPredictor, FactorSimulator, Standardised
 from xlidar.models.factors.regression import NEIGHBOURS, VARIANCES
 from xlidar.models.factors.response import Response, Survey, Unseen
 from xlidar.models.factors.spatial_factors import Factors
@@ -171,7 +171,8 @@ class FactorModel(Model):
         u = unseen.loadings * factors.sigma2 @ np.exp(-np.outer(factors.phi, distances))
         v = sigma2 @ np.exp(-np.outer(phi, distances)) / len(phi)
         of_u = unit * inflation.mean()
-        return Covariances(of_u * u, unit * v, unit * tau2.mean(), of_u * unseen.nugget, has_e=True)
+        noise, e = unit * tau2.mean(), of_u * unseen.nugget
+        return Covariances(of_u * u, unit * v, noise, e, has_e=True, nearest=PLOTS)
 
     def leave_one_out(self, draws: Draws, count: int) -> Moments:
         response, draws = self.response, thin(draws, min(count, _LEFT_OUT_DRAWS))

@@ -31,7 +31,7 @@ from xlidar.models.transforms import Identity, Sqrt
 
 # The plots that a prediction is kriged from. With all of them, totals' sds would be about a tenth
 # smaller: right for data from the model, but too small on real forests, whose errors are skewed.
-_PLOTS = 16
+PLOTS = 16
 _RING = 20  # earlier draws that each draw is conditioned on
 _MOST_IN_A_RING = (96, 32)  # plots, and profiles, likewise
 _TABULATED = 64  # posterior draws that the covariance of v is averaged over
@@ -86,7 +86,7 @@ class Cokriging:
 
     def linear(self, terms: Terms, load: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
         """a'[X t] (place, column + 1) and the kriging variance, of `load` times u and v."""
-        plots, profiles, known = self.neighbours(terms.centres, terms.profiles, _PLOTS)
+        plots, profiles, known = self.neighbours(terms.centres, terms.profiles, PLOTS)
         targets = Items(terms.xy, np.tile(load, (len(terms.xy), 1)), np.zeros(1))
         weights, variance = krige(self.tables, known, terms.cells, targets)
         of_plots, of_profiles = (

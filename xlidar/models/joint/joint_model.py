@@ -156,7 +156,8 @@ class JointModel(Model):
         return self.predictor(draws, count, heights).draw_signals(draws, places, rng)
 
     def covariances(self, draws: Draws, distances: np.ndarray) -> Covariances:
-        return prediction.covariances(self.equations, self._matched(draws), distances)
+        found = prediction.covariances(self.equations, self._matched(draws), distances)
+        return found._replace(nearest=getattr(self.process, "response_neighbors", None))
 
     def leave_one_out(self, draws: Draws, count: int) -> Moments:
         return prediction.leave_one_out(self.equations, self._matched(thin(draws, count)))
