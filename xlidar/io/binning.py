@@ -11,10 +11,12 @@ from xlidar.kernels.compiler import helper, kernel
 Bounds = tuple[float, float, float, float]  # xmin, ymin, xmax, ymax
 Index = tuple[np.ndarray, np.ndarray, np.ndarray]
 Lattice = tuple[np.ndarray, np.ndarray, np.ndarray]
+Bins = tuple[np.ndarray, np.ndarray]  # the edges, and the table of `_SLICES`
 
 _SQUARES_ACROSS_FOOTPRINT = 8  # unless the squares would then outnumber the points
 _BEAM_SDS_IN_RADIUS = 2.0  # the radius is where the beam has fallen to 1 / e^2
 _BEAM_CUT, _PULSE_CUT = 4.0, 6.0  # standard deviations past which a Gaussian counts as zero
+_SLICES = 4096  # of the bins' whole span, for each of which a table has the first bin
 _ON_THE_RIM = 1e-7  # more than rounding, less than any file's resolution
 
 
@@ -61,13 +63,14 @@ class Footprints:
         meets = (east[strip] >= left) & (north[strip] >= bottom) & (south[strip] <= top)
         return order[strip][meets]
 
-    def index(self, points: np.ndarray) -> Index:
-        """A square lattice around one or more `points`, as ``squares, starts, members``.
+    def index(self, points: np.ndarray) -> Index | None:
+        """A square lattice around `points`, as ``squares, starts, members``; None if none is near.
 
         Point i is in square ``k = squares[i]``, which meets ``members[starts[k]:starts[k + 1]]``.
         """
-        near = self.near(bounds_of(points))
-        boxes = self.boxes[near] if near.size else np.array([[0.0, 0.0, 1.0, 1.0]])
+        if not len(points) or not (near := self.near(bounds_of(points))).size:
+            return None
+        boxes = self.boxes[near]
         bounds = west, south, east, north = bounds_of(boxes.reshape(-1, 2))
         side = max(
             (boxes[0, 2] - boxes[0, 0]) / _SQUARES_ACROSS_FOOTPRINT,
@@ -75,10 +78,13 @@ class Footprints:
         )
         return _build_index(points, self.boxes, near, bounds, side)
 
-    def may_hold(self, points: np.ndarray) -> np.ndarray:
-        """Whether each point is close enough to a footprint that it may be inside."""
-        squares, starts, _ = self.index(points)
-        return (starts[1:] > starts[:-1])[squares]
+
+def may_hold(wanted: list[Footprints], points: np.ndarray) -> np.ndarray:
+    """Whether each point is close enough to a footprint that it may be inside."""
+    close = np.zeros(len(points), bool)
+    for squares, starts, _ in filter(None, (each.index(points) for each in wanted)):
+        close |= (starts[1:] > starts[:-1]).take(squares)
+    return close
 
 
 class Tally:
@@ -92,24 +98,19 @@ class Tally:
         self.energy = np.zeros((len(footprints.boxes), sensor.edges.size))  # bins, then above
         self.counts, self.groundless = np.zeros((2, len(footprints.boxes)), np.int64)
         self.remarks: Counter[tuple[str, str]] = Counter()
+        edges = sensor.edges
+        floors = edges[0] + (np.arange(_SLICES + 1) - 1e-3) * np.ptp(edges) / _SLICES
+        self._bins = edges, np.searchsorted(edges[1:-1], floors).astype(np.uint16)
 
     def add(self, points: np.ndarray) -> None:
         """Add ``(n, 4)`` x, y, height and intensity. A height is NaN if its ground is unknown.
 
         A negative intensity marks a ground return that the user leaves out of the profiles.
         """
-        if len(points):
-            index, boxes = self.footprints.index(points), self.footprints.boxes
+        if index := self.footprints.index(points):
+            places = self.footprints.boxes, self.footprints.metric
             totals = self.energy, self.counts, self.groundless
-            _add(
-                points,
-                index,
-                boxes,
-                self.footprints.metric,
-                self.sensor,
-                self.sensor.reach,
-                *totals,
-            )
+            _add(points, index, *places, self.sensor, self.sensor.reach, self._bins, *totals)
 
     def add_pixels(self, heights: np.ndarray, rows: np.ndarray, runs: np.ndarray) -> None:
         """Add a window of heights or NaN to the cells of a lattice.
@@ -118,8 +119,8 @@ class Tally:
         of the lattice, each with the window's column at which it starts and stops.
         """
         assert self.footprints.lattice is not None
-        numbers, edges = self.footprints.lattice[2], self.sensor.edges
-        _add_pixels(heights, rows, runs, numbers, edges, self.energy, self.counts)
+        numbers = self.footprints.lattice[2]
+        _add_pixels(heights, rows, runs, numbers, self._bins, self.energy, self.counts)
 
     def profiles(self) -> np.ndarray:
         """``(n, bins + 2)``: the share of energy in each bin and above them, then the count."""
@@ -148,17 +149,21 @@ def _build_index(
     west, south, east, north = bounds
     density = 1 / side
     columns, rows = int((east - west) * density) + 1, int((north - south) * density) + 1
-    squares = np.full(len(points), rows * columns, np.int32)
+    squares = np.full(len(points), rows * columns, np.uint32)
     for i in range(len(points)):
         x, y = points[i, 0], points[i, 1]
         if west <= x <= east and south <= y <= north:
             squares[i] = int((y - south) * density) * columns + int((x - west) * density)
 
     # A counting sort: the first round sizes each square's list, and the second fills it.
-    starts, members = np.zeros(rows * columns + 2, np.int64), np.empty(0, np.int64)
+    starts, members = np.zeros(rows * columns + 2, np.int64), np.empty(0, np.uint32)
     for filling in (False, True):
         for footprint in near:
-            left, bottom, right, top = boxes[footprint]
+            left, bottom = boxes[footprint, 0], boxes[footprint, 1]
+            right, top = (
+                np.nextafter(boxes[footprint, 2], left),
+                np.nextafter(boxes[footprint, 3], bottom),
+            )
             first_row, last_row = int((bottom - south) * density), int((top - south) * density)
             first, last = int((left - west) * density), int((right - west) * density)
             for row in range(first_row, last_row + 1):
@@ -168,8 +173,8 @@ def _build_index(
                         members[starts[row * columns + column]] = footprint
         if not filling:
             starts = np.cumsum(starts)
-            members = np.empty(starts[-1], np.int64)
-    return squares, starts, members
+            members = np.empty(starts[-1], np.uint32)
+    return squares, starts.view(np.uint64), members
 
 
 @kernel
@@ -180,11 +185,13 @@ def _add(
     metric: np.ndarray,
     sensor: Sensor,
     reach: float,
+    bins: Bins,
     energy: np.ndarray,
     counts: np.ndarray,
     groundless: np.ndarray,
 ) -> None:
-    squares, starts, members = index
+    squares, starts, members = index  # unsigned, which spares numba's checks for negatives
+    stops = starts[1:]
     edges, radius, waveform, pulse_sd, by_intensity, _ = sensor
     inner, outer = (radius + _ON_THE_RIM) ** 2, (reach + _ON_THE_RIM) ** 2
     decay = (_BEAM_SDS_IN_RADIUS / radius) ** 2 / 2
@@ -194,12 +201,12 @@ def _add(
         if intensity < 0:
             continue
         first = last = -1
-        for member in range(starts[squares[i]], starts[squares[i] + 1]):
+        for member in range(starts[squares[i]], stops[squares[i]]):
             f = members[member]
             west, south, east, north = boxes[f, 0], boxes[f, 1], boxes[f, 2], boxes[f, 3]
             dx, dy = x - (west + east) / 2, y - (south + north) / 2
             distance2 = dx**2 + dy**2
-            if len(metric):
+            if len(metric) and radius < np.inf:
                 m = min(f, len(metric) - 1)
                 distance2 = metric[m, 0] * dx**2 + 2 * metric[m, 1] * dx * dy + metric[m, 2] * dy**2
             if not ((west <= x) & (x < east) & (south <= y) & (y < north) & (distance2 <= outer)):
@@ -208,13 +215,14 @@ def _add(
                 groundless[f] += distance2 <= inner
                 continue
             counts[f] += distance2 <= inner
-            if first < 0 and pulse_sd > 0:
-                first, last = _spread(height, edges, pulse_sd, pulse)
-            elif first < 0:
-                first = last = _bin(height, edges)
             weight = intensity if by_intensity else 1.0
             if waveform:
                 weight *= math.exp(-decay * distance2)
+            if pulse_sd == 0:
+                energy[f, _bin(height, bins)] += weight
+                continue
+            if first < 0:
+                first, last = _spread(height, bins, pulse_sd, pulse)
             for k in range(first, last + 1):
                 energy[f, k] += weight * pulse[k]
 
@@ -225,10 +233,11 @@ def _add_pixels(
     rows: np.ndarray,
     runs: np.ndarray,
     numbers: np.ndarray,
-    edges: np.ndarray,
+    table: Bins,
     energy: np.ndarray,
     counts: np.ndarray,
 ) -> None:
+    edges = table[0]
     top, floor, step = edges.size - 1, edges[0], edges[1] - edges[0]
     even = True  # whether a division finds every bin, to the last bit, and so can be vectorised
     for k in range(1, top + 1):
@@ -244,7 +253,7 @@ def _add_pixels(
                 bins[j] = np.int32(place if row[j] == row[j] else top + 1.0)
         else:
             for j in range(row.size):
-                bins[j] = missing if math.isnan(row[j]) else _bin(row[j], edges)
+                bins[j] = missing if math.isnan(row[j]) else _bin(row[j], table)
         for run in range(len(runs)):
             cell, count = numbers[rows[i], runs[run, 0]], 0
             if cell >= 0:
@@ -256,26 +265,25 @@ def _add_pixels(
 
 
 @helper
-def _bin(height: float, edges: np.ndarray) -> int:
+def _bin(height: float, bins: Bins) -> np.uint32:
     """The bin of `height`, or one past the last. The last bin holds its upper edge too."""
+    edges, firsts = bins
     top = edges.size - 1
     if height >= edges[top]:
-        return top if height > edges[top] else top - 1
-    k = min(int(max(height - edges[0], 0.0) * top / (edges[top] - edges[0])), top - 1)
-    while k > 0 and height < edges[k]:  # the guess is right if the bins are even
-        k -= 1
+        return np.uint32(top if height > edges[top] else top - 1)
+    k = firsts[np.uint32(max(height - edges[0], 0.0) * (_SLICES / (edges[top] - edges[0])))]
     while height >= edges[k + 1]:
         k += 1
-    return k
+    return np.uint32(k)
 
 
 @helper
-def _spread(height: float, edges: np.ndarray, sd: float, pulse: np.ndarray) -> tuple[int, int]:
+def _spread(height: float, bins: Bins, sd: float, pulse: np.ndarray) -> tuple[int, int]:
     """Write a Gaussian pulse's share of each bin into `pulse`; return its first and last bin."""
-    first, last = _bin(height - _PULSE_CUT * sd, edges), _bin(height + _PULSE_CUT * sd, edges)
+    first, last = _bin(height - _PULSE_CUT * sd, bins), _bin(height + _PULSE_CUT * sd, bins)
     below = 0.0
     for k in range(first, last):
-        through = math.erfc((height - edges[k + 1]) / (sd * math.sqrt(2))) / 2
+        through = math.erfc((height - bins[0][k + 1]) / (sd * math.sqrt(2))) / 2
         pulse[k], below = through - below, through
     pulse[last] = 1 - below
     return first, last

@@ -15,7 +15,7 @@ from contextlib import closing
 
 import numpy as np
 
-from xlidar.io.binning import Footprints
+from xlidar.io.binning import Footprints, may_hold
 from xlidar.io.las.las_files import SLACK, LasFile, Returns
 from xlidar.io.las.spool import Spool
 from xlidar.kernels.compiler import helper, kernel
@@ -25,6 +25,7 @@ _WINDOWS = (2, 3, 5, 8, 12, 20, 32)  # radii in metres, tried in turn
 MARGIN = _WINDOWS[-1]
 GROUND_REACH = MARGIN + SPACING  # metres from a return to the furthest ground that bears on it
 XY_STEPS, Z_STEPS = 1_000_000, 10_000  # to the metre
+_PER_STEP = 1 / (SPACING * XY_STEPS)
 _MAX_Z = 200_000.0  # metres: what 32 bits can hold
 _MAX_VARIANCE = 0.5  # of a fitted elevation, relative to one ground cell's
 _UNFITTED = np.inf
@@ -43,8 +44,10 @@ def heights_above_ground(
     reaches += np.array([-1, -1, 1, 1]) * (GROUND_REACH + SLACK)
     last_file: dict[Block, int] = {}
 
+    on_grid = any(each.lattice for each in wanted)  # where nearly every return is wanted
+
     def wait(kind: str, points: np.ndarray, chosen: np.ndarray, margin: int) -> None:
-        blocks, ends, packed = _pack(points, np.flatnonzero(chosen), margin)
+        blocks, ends, packed = _pack(points, np.flatnonzero(chosen).view(np.uint64), margin)
         for block, part in zip(map(tuple, blocks.tolist()), np.split(packed, ends), strict=False):
             if block not in last_file:
                 low, high = np.multiply(block, SIDE), np.add(block, 1) * SIDE
@@ -58,12 +61,8 @@ def heights_above_ground(
         for number, batches in enumerate(returns):
             for batch in batches:
                 points, on_ground = batch.points, batch.on_ground
-                wait(
-                    "canopy",
-                    points,
-                    np.any([each.may_hold(points) for each in wanted], axis=0) & ~on_ground,
-                    0,
-                )
+                chosen = ~on_ground if on_grid else ~on_ground & may_hold(wanted, points)
+                wait("canopy", points, chosen, 0)
                 wait("ground", points, on_ground, MARGIN)
                 ground = points.compress(on_ground, axis=0)
                 ground[:, 2] = 0
@@ -87,45 +86,51 @@ def _pack(
     points: np.ndarray, chosen: np.ndarray, margin: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The blocks that `chosen` points are in or near, where each one's points end, and those."""
-    blocks, slots, members = _memberships(points, chosen, margin)
+    blocks, runs = _runs(points, chosen, margin)
     sizes = np.zeros(len(blocks), np.int64)
-    for slot in slots:
-        sizes[slot] += 1
+    for run in range(len(runs)):
+        sizes[runs[run, 0]] += runs[run, 2] - runs[run, 1]
     ends = np.cumsum(sizes)
-    free, packed = ends - sizes, np.empty((slots.size, 4), np.int32)
-    for k in range(slots.size):
-        slot, i = slots[k], members[k]
-        for axis in range(2):
-            corner = blocks[slot, axis] * SIDE
-            packed[free[slot], axis] = np.rint((points[i, axis] - corner) * XY_STEPS)
-        packed[free[slot], 2] = np.rint(min(max(points[i, 2], -_MAX_Z), _MAX_Z) * Z_STEPS)
-        packed[free[slot], 3] = points[i, 3]
-        free[slot] += 1
+    free, packed = ends - sizes, np.empty((sizes.sum(), 4), np.int32)
+    for run in range(len(runs)):
+        slot, start, stop = runs[run, 0], runs[run, 1], runs[run, 2]
+        west, south, shift = blocks[slot, 0] * SIDE, blocks[slot, 1] * SIDE, free[slot] - start
+        for k in range(start, stop):
+            i, to = chosen[k], np.uint64(k + shift)  # unsigned, which spares checks for negatives
+            packed[to, 0] = np.rint((points[i, 0] - west) * XY_STEPS)
+            packed[to, 1] = np.rint((points[i, 1] - south) * XY_STEPS)
+            packed[to, 2] = np.rint(min(max(points[i, 2], -_MAX_Z), _MAX_Z) * Z_STEPS)
+            packed[to, 3] = points[i, 3]
+        free[slot] = stop + shift
     return blocks, ends, packed
 
 
 @kernel
-def _memberships(
-    points: np.ndarray, chosen: np.ndarray, margin: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The blocks that are met, and pairs of a block's place among them and a point's number."""
-    slots = np.empty(chosen.size * (4 if margin else 1), np.int32)
-    members, count = np.empty_like(slots), 0
-    blocks, known = np.empty((slots.size, 2), np.int32), 0
-    guesses = np.zeros((64, 64), np.int32)  # right, unless two blocks are 64 apart or one is new
-    for i in chosen:
-        x, y = math.floor(points[i, 0]), math.floor(points[i, 1])
-        west, east = (x - margin) // SIDE, (x + margin) // SIDE
-        south, north = (y - margin) // SIDE, (y + margin) // SIDE
-        for row in range(south, north + 1):
-            for column in range(west, east + 1):
+def _runs(points: np.ndarray, chosen: np.ndarray, margin: int) -> tuple[np.ndarray, np.ndarray]:
+    """The blocks that are met, and runs of `chosen`: a block's place among them, start and stop."""
+    runs, count = np.empty((chosen.size * (4 if margin else 1), 3), np.uint32), 0
+    blocks, known = np.empty((len(runs), 2), np.int32), 0
+    guesses = np.zeros((64, 64), np.uint32)  # right, unless two blocks are 64 apart or one is new
+    stop = 0
+    while stop < chosen.size:
+        start, span = stop, _blocks_near(points, chosen[stop], margin)
+        while stop < chosen.size and _blocks_near(points, chosen[stop], margin) == span:
+            stop += 1
+        for row in range(span[1], span[3] + 1):
+            for column in range(span[0], span[2] + 1):
                 slot = guesses[row & 63, column & 63]
                 if not (known and blocks[slot, 0] == column and blocks[slot, 1] == row):
                     slot = guesses[row & 63, column & 63] = _find(blocks, known, column, row)
                     known = max(known, slot + 1)
-                slots[count], members[count] = slot, i
+                runs[count, 0], runs[count, 1], runs[count, 2] = slot, start, stop
                 count += 1
-    return blocks[:known], slots[:count], members[:count]
+    return blocks[:known], runs[:count]
+
+
+@helper
+def _blocks_near(points: np.ndarray, i: int, margin: int) -> tuple[int, int, int, int]:
+    x, y = math.floor(points[i, 0]), math.floor(points[i, 1])
+    return (x - margin) // SIDE, (y - margin) // SIDE, (x + margin) // SIDE, (y + margin) // SIDE
 
 
 @helper
@@ -157,19 +162,32 @@ def _heights(
 ) -> np.ndarray:
     points = np.empty(packed.shape)
     for i in range(len(packed)):
-        x, y = packed[i, 0] / (SPACING * XY_STEPS), packed[i, 1] / (SPACING * XY_STEPS)
+        x, y = packed[i, 0] * _PER_STEP, packed[i, 1] * _PER_STEP
         row, column = min(int(y), len(corners) - 2), min(int(x), len(corners) - 2)
-        ground = 0.0
-        for r in range(row, row + 2):
-            for c in range(column, column + 2):
-                if corners[r, c] == _UNFITTED:
-                    corners[r, c] = _elevation(cells, r * SPACING + MARGIN, c * SPACING + MARGIN)
-                ground += corners[r, c] * (1 - abs(y - r)) * (1 - abs(x - c))
+        ground = _between(corners, row, column, x, y)
+        if not math.isfinite(ground):
+            for r in range(row, row + 2):
+                for c in range(column, column + 2):
+                    if corners[r, c] == _UNFITTED:
+                        corners[r, c] = _elevation(
+                            cells, r * SPACING + MARGIN, c * SPACING + MARGIN
+                        )
+            ground = _between(corners, row, column, x, y)
         for axis in range(2):
             points[i, axis] = (origin[axis] * XY_STEPS + packed[i, axis]) / XY_STEPS
         points[i, 2] = np.rint(packed[i, 2] - ground) / Z_STEPS
         points[i, 3] = packed[i, 3]
     return points
+
+
+@helper
+def _between(corners: np.ndarray, row: int, column: int, x: float, y: float) -> float:
+    """Bilinear in a square of the lattice. Unsigned indices spare numba's checks for negatives."""
+    r, c, one = np.uint32(row), np.uint32(column), np.uint32(1)
+    east, north = x - column, y - row
+    below = corners[r, c] * (1 - east) + corners[r, c + one] * east
+    above = corners[r + one, c] * (1 - east) + corners[r + one, c + one] * east
+    return below * (1 - north) + above * north
 
 
 @helper

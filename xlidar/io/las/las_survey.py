@@ -6,6 +6,7 @@ z is a height already, or an elevation over the cloud's own ground returns or a 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import chain, product
 from typing import Any
 
@@ -15,7 +16,7 @@ import pyproj
 from xlidar.errors import InputError, warn
 from xlidar.geo.crs import Z_UNITS, metres_per_unit, usual_z_unit, vertical_unit
 from xlidar.geo.rasters import Raster, as_raster
-from xlidar.io.binning import Footprints, Sensor, Tally
+from xlidar.io.binning import Footprints, Sensor, Tally, may_hold
 from xlidar.io.las.duplicates import distinct_returns
 from xlidar.io.las.ground import GROUND_REACH, heights_above_ground
 from xlidar.io.las.las_files import DOUBTFUL, SLACK, LasFile, Returns, check_complete
@@ -72,24 +73,22 @@ class Survey:
 
     def fill(self, tallies: list[Tally]) -> list[Tally]:
         """What empty `tallies` become, in one pass over the files."""
-        needs = [{file.path for file in self.files_for(tally.footprints)} for tally in tallies]
+        wanted = [tally.footprints for tally in tallies]
+        needs = [{file.path for file in self.files_for(each)} for each in wanted]
         files = [file for file in self.files if any(file.path in each for each in needs)]
         pairs = zip(distinct_returns(files), files, strict=True)
         excess = dict.fromkeys((file.path for file in files), 0.0)
         returns = (_noting_classes(batches, file, tallies) for batches, file in pairs)
 
-        def may_hold(points: np.ndarray) -> np.ndarray:
-            return np.any([tally.footprints.may_hold(points) for tally in tallies], axis=0)
-
         def heights() -> Iterator[np.ndarray]:
             if self.normalize and not self.terrain:
-                yield from heights_above_ground(files, returns, [t.footprints for t in tallies])
+                yield from heights_above_ground(files, returns, wanted)
                 return
             for batches, file in zip(returns, files, strict=True):
                 for batch in batches:
                     if self.terrain:
                         yield self.above_terrain(
-                            batch.points.compress(may_hold(batch.points), axis=0)
+                            batch.points.compress(may_hold(wanted, batch.points), axis=0)
                         )
                     else:
                         excess[file.path] += _ground_beyond(_LEVEL, batch)
@@ -167,9 +166,14 @@ def _sample(files: list[LasFile]) -> Returns:
     """The first returns of a few files, the lowest and the highest among them."""
     ranked = sorted(files, key=lambda file: file.lowest * file.z_metres)
     chosen = np.unique(np.linspace(0, len(files) - 1, _SAMPLE_FILES).round().astype(int))
-    nothing = Returns(np.empty((0, 4)), *np.empty((2, 0), np.uint8))
-    batches = [next(ranked[number].returns(_SAMPLE_POINTS), nothing) for number in chosen]
+    batches = [_first_returns(ranked[number]) for number in chosen]
     return Returns(*(np.concatenate(field) for field in zip(*batches, strict=True)))
+
+
+@lru_cache(maxsize=2 * _SAMPLE_FILES)
+def _first_returns(file: LasFile) -> Returns:
+    nothing = Returns(np.empty((0, 4)), *np.empty((2, 0), np.uint8))
+    return next(file.returns(_SAMPLE_POINTS), nothing)
 
 
 def _ground_beyond(metres: float, batch: Returns) -> float:
