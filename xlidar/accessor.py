@@ -73,9 +73,10 @@ class LidarAccessor:
         self,
         *,
         model: str = "joint",
-        response: str = "agb",
-        signal: str = "signal",
+        response: str | Sequence[str] = "agb",
+        signal: str | Sequence[str] = "signal",
         covariates: str | Sequence[str] = (),
+        time: str | None = None,
         factors: int | None = None,
         process: Process = NearestNeighbor(),  # noqa: B008  (it is frozen)
         height_knots: int | ArrayLike = 6,
@@ -83,7 +84,7 @@ class LidarAccessor:
         scale_by_height: bool = True,
         residual_process: bool = True,
         transform: str | None = "auto",
-        response_sd: str | None = None,
+        response_sd: str | Sequence[str | None] | None = None,
         priors: Mapping[str, Distribution] | None = None,
         method: str = "nuts",
         draws: int | None = None,
@@ -103,12 +104,17 @@ class LidarAccessor:
             "factors" is the one for real forests. "joint" is the paper's, which alone takes
             `process`, `height_knots`, `weights` and `scale_by_height`.
         response
-            The forest variable, over `space`, in any units.
+            The forest variable, over `space`, in any units. The factor model also takes a list of
+            several, which a plot need not all have; and classes: booleans, text or categoricals.
         signal
-            The profiles, over `space` and `height`.
+            The profiles, over `space` and `height`. The factor model also takes a list: those, and
+            then other signals, each over a dimension of its own, such as `band`.
         covariates
             Variables over `space` that enter the means of the response and of the profiles. Text
             and pandas categoricals are categorical.
+        time
+            For the factor model, a coordinate over `space` in years or dates. A site that was seen
+            twice is two rows with the same `x` and `y`. Targets must then have it too.
         factors
             How many spatial factors carry the profiles to places without LiDAR. None chooses.
         process
@@ -128,7 +134,8 @@ class LidarAccessor:
             learned. "auto" is None for the joint model, and "power" for the factor model unless a
             plot is negative. Predictions are always on the original scale.
         response_sd
-            A variable with each plot's known measurement error, in the response's units.
+            A variable with each plot's known measurement error, in the response's units. For
+            several responses, a list with a name or None for each.
         priors
             Replacements for the default priors, by parameter name, in the units of
             `Fit.posterior`: `xlidar.InverseGamma`, `LogNormal`, `Normal` or `Uniform`.

@@ -18,9 +18,10 @@ from xlidar.evaluate.residuals import residuals
 from xlidar.evaluate.scores import DRAWS, score
 from xlidar.inference.diagnostics import summary_table
 from xlidar.io import saved_fits
-from xlidar.options import check_interval
+from xlidar.options import check_choice, check_interval
 from xlidar.plot.of_fit import FitPlots
 from xlidar.predict.areas import aggregate
+from xlidar.predict.change import Change
 from xlidar.predict.samples import sample
 from xlidar.predict.summaries import predict
 from xlidar.report.page import write_report
@@ -53,6 +54,22 @@ class Fit:
     def _describe(self) -> Overview:
         self._overview = self._overview or Overview.of(self._data)
         return self._overview
+
+    def only(self, response: str) -> "Fit":
+        """The fit of one of several responses, with all that it learned from the others.
+
+        `plot` and `plan` take the first response. For another, start from here.
+
+        Examples
+        --------
+        >>> two = ds.assign(carbon=0.47 * ds["agb"] + np.random.default_rng(0).random(ds["x"].size))
+        >>> both = two.lidarbhm.fit(model="factors", response=["agb", "carbon"], method="laplace")
+        >>> sorted(both.only("carbon").predict(grid))[0]
+        'carbon_lower'
+        """
+        parts = {part.schema.response: part for part in self._data.parts}
+        check_choice("response", response, parts)
+        return Fit(parts[response])
 
     @property
     def plot(self) -> FitPlots:
@@ -170,7 +187,9 @@ class Fit:
         xarray.Dataset
             On the target's coordinates: `<response>_mean`, `_sd`, `_median`, `_lower` and `_upper`
             of a new plot, noise included, in the response's units. They are NaN where the target
-            is masked or lacks a covariate. Grids are single precision.
+            is masked or lacks a covariate. Grids are single precision. Classes have instead
+            `<response>_probability` over `category`, and the most probable, `<response>_class`:
+            the class itself at points, and on a grid its place along `category`.
 
         Warns
         -----
@@ -215,7 +234,8 @@ class Fit:
         -------
         xarray.Dataset
             The response, in its own units, over `draw` and the target's dimensions. A grid's is
-            lazy, except for a coarse first pass.
+            lazy, except for a coarse first pass. Several responses are drawn together. Classes are
+            as `predict` gives them.
 
         Examples
         --------
@@ -275,6 +295,7 @@ class Fit:
             `polygon_hectares`; `novel_share`, the part that is unlike anything fitted; and
             `<response>_<source>_share` for each source of the variance. "model" adds `_draws`,
             over `draw` too. The others add `plots`, and the `reason` where there is no estimate.
+            For classes the mean is each `category`'s share of the area, and the total its hectares.
             `.lidarbhm.to_table` writes it, with a row for all the areas together.
 
         Examples
@@ -292,6 +313,67 @@ class Fit:
             estimator=estimator,
             strata=strata,
             clusters=clusters,
+            shared_error=shared_error,
+            draws=draws,
+            seed=seed,
+            interval=interval,
+        )
+
+    def change(
+        self,
+        before: xr.Dataset,
+        after: xr.Dataset,
+        polygons: Any = None,
+        *,
+        id: str | None = None,
+        shared_error: float = 0.0,
+        draws: int = 500,
+        seed: int | None = None,
+        interval: float = 0.95,
+        chunks: Any = None,
+    ) -> xr.Dataset:
+        """Estimate the gain or loss between two dates, by place or by area.
+
+        Errors that are common to both dates cancel, as they would not between two separate maps.
+
+        Parameters
+        ----------
+        before, after
+            Targets, as for `predict`, of the same points or grid. Each has the fit's `time`, as a
+            scalar or by site, and any signals of that date.
+        polygons
+            As for `aggregate`; zones are a variable of `after`. None gives each place's change.
+        id, shared_error, draws, seed
+            With polygons, as for `aggregate`.
+        interval
+            The probability between the lower and the upper bound.
+        chunks
+            Without polygons, as for `predict`.
+
+        Returns
+        -------
+        xarray.Dataset
+            What `predict` or `aggregate` gives, for a response named `<response>_change`: its value
+            after, less that before, in its own units.
+
+        Examples
+        --------
+        >>> later = ds.assign(agb=ds["agb"] + 20, year=2025)
+        >>> twice = xr.concat([ds.assign(year=2020), later], "space", data_vars="all")
+        >>> timed = twice.lidarbhm.fit(model="factors", time="year", method="laplace", seed=0)
+        >>> gain = timed.change(grid.assign(year=2020), grid.assign(year=2025))["agb_change_mean"]
+        >>> int(gain.mean().round(-1))
+        20
+        """
+        change = Change.of(self._data, before)
+        if polygons is None:
+            if id is not None or shared_error:
+                raise InputError("id and shared_error belong to the change of polygons or zones.")
+            return Fit(change).predict(after, interval=interval, chunks=chunks)
+        return Fit(change).aggregate(
+            after,
+            polygons,
+            id=id,
             shared_error=shared_error,
             draws=draws,
             seed=seed,
@@ -320,6 +402,8 @@ class Fit:
             "response_given_signal", where each plot has its own profile if there is one. Likewise
             `bias`, the mean of predicted less observed; `relative_rmse`, `rmspe` as a fraction of
             the observed mean; and `r2`, one less the mean squared error over the observed variance.
+            Classes have `brier`, `log_loss`, `accuracy` and `n`. With several responses, each
+            score starts with its response's name, as do the results of `residuals` and `criteria`.
 
         Examples
         --------
@@ -347,7 +431,8 @@ class Fit:
             Over `space`, in the cube's order: `observed`, `predicted` and `residual`, the first
             less the second, in the response's units; and `standardised`, the residual over its
             predictive standard deviation. The cube's other variables are coordinates. If the cube
-            has no index, `space` is each plot's position in it.
+            has no index, `space` is each plot's position in it. Classes have `observed`,
+            `predicted` and `probability`.
 
         Examples
         --------
@@ -393,7 +478,7 @@ class Fit:
         >>> sites["order"].values.tolist()
         [1, 2, 3]
         """
-        return plan(self._data, candidates, n, measure, draws=draws)
+        return plan(self._data.of_numbers("plan"), candidates, n, measure, draws=draws)
 
     def criteria(self, *, draws: int = DEVIANCE_DRAWS) -> dict[str, float]:
         """Criteria for choosing among fits of the same data. Smaller `dic` and `d` are better.

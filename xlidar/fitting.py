@@ -17,6 +17,7 @@ from xlidar.inference.density import Settings
 from xlidar.inference.diagnostics import complaints, summary_table
 from xlidar.models import MODELS
 from xlidar.models.contract import Model
+from xlidar.models.sites import Layout
 from xlidar.options import check_choice
 from xlidar.threads import serial_blas
 from xlidar.version import __version__
@@ -49,7 +50,7 @@ def _fit(ds: xr.Dataset, options: Mapping[str, Any], method: str, settings: Sett
     check_fittable(cube)
     with serial_blas():
         model = build(kind, cube, options)
-        report_slips(cube, model.link)
+        report_slips(cube, model)
         priors = read_priors(options.get("priors") or {}, model, cube.schema)
         model, draws, chains = model.sample(method, priors, settings)
 
@@ -94,9 +95,20 @@ def check(
     """The model that the options name, and the cube as arrays."""
     kind = MODELS[name := options.get("model", "joint")]
     check_choice(f"With model={name!r}, method", method, kind.METHODS)
-    return kind, read_cube(ds, **{key: options[key] for key in _VARIABLES if key in options})
+    given = {key: options[key] for key in (*_VARIABLES, "time") if key in options}
+    cube = read_cube(ds, **given, booleans=kind.TAKES_LAYOUT)
+    if not kind.TAKES_LAYOUT and (layout := cube.schema.layout) != Layout():
+        what = "A list of responses" if layout.names else "A list of signals"
+        what = (
+            f"{cube.schema.outcomes[-1].name} is not numeric, and a response of classes"
+            if layout.classes
+            else what
+        )
+        raise InputError(f"{what} belongs to model='factors', not {name!r}.")
+    return kind, cube
 
 
 def build(kind: type[Model], cube: Cube, options: Mapping[str, Any], **more: Any) -> Any:
-    own = {name: options[name] for name in kind.OPTIONS if name in options}
+    own = {name: options[name] for name in kind.OPTIONS if name in options and name != "time"}
+    own |= {"layout": cube.schema.layout} if kind.TAKES_LAYOUT else {}
     return kind.build(cube.sites, cube.edges, cube.heights, **own, **more)

@@ -4,7 +4,7 @@ import hashlib
 import json
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,11 @@ from xlidar.cube.plot_tables import as_table
 from xlidar.cube.schema import Schema
 from xlidar.cube.support import Support
 from xlidar.cube.targets import Target, read_target
+from xlidar.errors import InputError
 from xlidar.geo.crs import LengthUnit, length_unit
 from xlidar.geo.georeference import georeference
 from xlidar.models.contract import Draws, Model, Predictor, Simulator
+from xlidar.models.sites import Sites
 from xlidar.options import check_count
 from xlidar.threads import serial_blas
 
@@ -30,13 +32,45 @@ class FitData:
     sample_stats: xr.Dataset
     plots: pd.DataFrame | None = None  # the cube's other variables, which format 1 did not keep
 
+    is_change: ClassVar[bool] = False
+
+    @cached_property
+    def parts(self) -> list["FitData"]:
+        """A fit of each response alone."""
+        if not self.schema.further:
+            return [self]
+        found = []
+        for (model, names), outcome in zip(self.model.parts(), self.schema.outcomes, strict=True):
+            others = [name for name in self.posterior if name not in names]
+            posterior = self.posterior.drop_vars([*others, "pair"], errors="ignore").rename(names)
+            attrs = {k: v for k, v in posterior.attrs.items() if k not in self.model.learned}
+            posterior.attrs, own = (
+                attrs | model.learned,
+                model.sites.has_plot[self.model.sites.has_plot],
+            )
+            plots, schema = (
+                self.plots if self.plots is None else self.plots[own],
+                self.schema.with_outcomes([outcome]),
+            )
+            found.append(FitData(model, schema, posterior, self.sample_stats, plots))
+        return found
+
+    def of_numbers(self, what: str) -> "FitData":
+        """The first of the `parts`, for something that takes one response and no classes."""
+        if self.schema.categories:
+            raise InputError(
+                f"{what} is for a response of numbers, but {self.schema.response} is classes. "
+                "Judge those by score, residuals and cross_validate."
+            )
+        return self.parts[0]
+
     @property
     def draws(self) -> Draws:
         return pool_posterior(self.posterior, self.model)
 
     @cached_property
     def support(self) -> Support:
-        return Support.of(self.model.sites, self.model.heights, self.schema.terms)
+        return Support.of(self.model.sites, self.model.heights, self.schema)
 
     @property
     def length_unit(self) -> LengthUnit:
@@ -44,13 +78,13 @@ class FitData:
         return length_unit(self.schema.crs, self.schema.units.get("x"), *self.model.sites.xy.T)
 
     def plot_table(self) -> pd.DataFrame:
-        """The cube's variables, with x, y and the response, in the order of the model's plots.
+        """The cube's variables, with x, y and the responses, in the order of the model's plots.
 
         The index is each plot's position in the cube.
         """
         plots = self.model.sites[self.model.sites.has_plot]
         table = as_table({}, np.arange(len(plots))) if self.plots is None else self.plots
-        own = {"x": plots.xy[:, 0], "y": plots.xy[:, 1], self.schema.response: plots.response}
+        own = {"x": plots.xy[:, 0], "y": plots.xy[:, 1], **_responses(self.schema, plots)}
         return pd.concat([table, pd.DataFrame(own, table.index)], axis=1)
 
     def target(self, ds: Any) -> Target:
@@ -99,11 +133,22 @@ def observed_cube(fit: FitData) -> xr.Dataset:
     """The fitted plots and profiles, labelled again, with the heights ascending."""
     sites, schema = fit.model.sites, fit.schema
     x, y = (("space", column) for column in sites.xy.T)
-    variables = {
-        schema.response: ("space", sites.response),
-        schema.signal: (("space", "height"), sites.signal),
+    variables: dict[str, Any] = {
+        name: ("space", each) for name, each in _responses(schema, sites).items()
     }
-    cube = xr.Dataset(variables, {"x": x, "y": y, "height": fit.model.heights})
+    variables[schema.signal] = ("space", "height"), sites.signal
+    coords: dict[str, Any] = {"x": x, "y": y, "height": fit.model.heights}
+    for bands, values in zip(schema.spectra, schema.split_spectra(sites.spectra), strict=True):
+        variables[bands.name], coords[bands.dim] = (("space", bands.dim), values), bands.labels
+    if schema.time is not None:
+        coords[schema.time] = "space", sites.design[:, -1], {"units": "year"}
+    cube = xr.Dataset(variables, coords)
     for name, units in schema.units.items():
-        cube[name].attrs["units"] = units
+        if name in cube.variables:
+            cube[name].attrs["units"] = units
     return georeference(cube, schema.crs)
+
+
+def _responses(schema: Schema, sites: Sites) -> dict[str, np.ndarray]:
+    each = zip(schema.outcomes, sites.by_response(), strict=True)
+    return {outcome.name: outcome.decode(own.response) for outcome, own in each}

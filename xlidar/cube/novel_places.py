@@ -81,6 +81,7 @@ class Lookout:
     def of(cls, support: Support, sites: Sites) -> Self:
         design = sites.design[sites.has_plot]
         advice, shrunk = [""] * len(support.traits.names), {}
+        advice += [" Check that it has the fitted units and calibration."] * len(support.spectra)
         for column, term in enumerate(support.terms, 1):
             values = design[:, column]
             advice.append(

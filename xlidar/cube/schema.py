@@ -1,18 +1,22 @@
 """What a fit remembers of its cube's labels, and how covariates become a design matrix."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import pyproj
 import xarray as xr
 
+from xlidar.cube.bands import Bands
 from xlidar.cube.variables import as_numbers, check_numeric
 from xlidar.errors import InputError, warn
+from xlidar.models.sites import Layout
 
 _MOST_LEVELS = 50
+
+Category = bool | int | float | str
 
 
 @dataclass(frozen=True)
@@ -25,11 +29,10 @@ class Covariate:
 
     @classmethod
     def learn(cls, name: str, variable: xr.Variable, values: np.ndarray) -> Self:
-        """Text, pandas categoricals and variables with CF's `flag_values` are categorical."""
-        if variable.dtype.kind not in "OSUT" and "flag_values" not in variable.attrs:
+        if not is_categorical(variable):
             check_numeric(variable, name)
             return cls(name, units=str(variable.attrs.get("units", "")) or None)
-        levels = {_level(value) for value in pd.unique(values[~_is_missing(values)])}
+        levels = {_level(value) for value in pd.unique(values[~is_missing(values)])}
         if len(levels) > _MOST_LEVELS:
             raise InputError(
                 f"The covariate {name} is categorical, with {len(levels)} levels; the limit is "
@@ -47,7 +50,7 @@ class Covariate:
         """The columns for some values, NaN where one is missing: (site, term)."""
         if self.levels is None:
             return as_numbers(values, self.name)[:, None]
-        known = ~_is_missing(values)
+        known = ~is_missing(values)
         codes, distinct = pd.factorize(values[known])
         found = [_level(value) for value in distinct]
         if unknown := [level for level in found if level not in self.levels]:
@@ -61,22 +64,83 @@ class Covariate:
         return columns
 
 
+class Outcome(NamedTuple):
+    """A response."""
+
+    name: str
+    sd: str | None = None  # the variable with its plots' known errors
+    categories: tuple[Category, ...] = ()  # sorted, if it is classes
+
+    def indicators(self, values: np.ndarray) -> np.ndarray:
+        """Numbers as they are, or a 0 or a 1 for each class; NaN stays: (place, column)."""
+        values = values[:, None]
+        return (
+            (values == np.arange(len(self.categories))) + 0 * values if self.categories else values
+        )
+
+    def decode(self, codes: np.ndarray) -> np.ndarray:
+        """Numbers as they are, or the classes that they stand for. Missing ones become None."""
+        if not self.categories:
+            return codes
+        labels = np.array([*self.categories, None] if np.isnan(codes).any() else self.categories)
+        return labels[np.nan_to_num(codes, nan=-1).astype(int)]
+
+
 @dataclass(frozen=True)
 class Schema:
+    """The first response's fields stand by themselves, for all that deals with only one."""
+
     response: str
     signal: str
     response_sd: str | None
-    covariates: tuple[Covariate, ...]
+    covariates: tuple[Covariate, ...]  # and last any time
     crs: pyproj.CRS | None
     height_order: tuple[int, ...]  # the place in the Dataset of each height, from the lowest up
-    units: dict[str, str]  # of those among the response, the signal, x and height that state theirs
+    units: dict[str, str]  # of those among the responses, the signal, x and height that have any
+    categories: tuple[Category, ...] = ()
+    further: tuple[Outcome, ...] = ()  # responses
+    spectra: tuple[Bands, ...] = ()
+    time: str | None = None
 
     @property
     def terms(self) -> list[str]:
         return ["intercept", *(term for each in self.covariates for term in each.terms)]
 
+    @property
+    def outcomes(self) -> list[Outcome]:
+        return [Outcome(self.response, self.response_sd, self.categories), *self.further]
 
-def _is_missing(values: np.ndarray) -> np.ndarray:
+    def with_outcomes(self, outcomes: Sequence[Outcome]) -> Self:
+        (name, sd, categories), *rest = outcomes
+        return replace(
+            self, response=name, response_sd=sd, categories=categories, further=tuple(rest)
+        )
+
+    @property
+    def columns(self) -> int:
+        """One for each response that is a number, and one for each class."""
+        return sum(len(each.categories) or 1 for each in self.outcomes)
+
+    def prefix(self, name: str) -> str:
+        """What starts a response's scores and the like: its name, if there are several."""
+        return f"{name}_" if self.further else ""
+
+    @property
+    def layout(self) -> Layout:
+        names = tuple(str(each.name) for each in self.outcomes if self.further)
+        bands = tuple(len(each.labels) for each in self.spectra)
+        return Layout(names, len(self.outcomes[-1].categories), bands, self.time is not None)
+
+    def split_spectra(self, spectra: np.ndarray) -> list[np.ndarray]:
+        return np.hsplit(spectra, np.cumsum(self.layout.bands, dtype=int))[:-1]
+
+
+def is_categorical(variable: xr.Variable) -> bool:
+    """Text, pandas categoricals and variables with CF's `flag_values` are."""
+    return variable.dtype.kind in "OSUT" or "flag_values" in variable.attrs
+
+
+def is_missing(values: np.ndarray) -> np.ndarray:
     missing = pd.isna(values)
     if values.dtype.kind in "OUT":
         missing[~missing] = values[~missing] == ""

@@ -121,7 +121,8 @@ class Shares:
 
 def _empty_is_bare(sites: Sites) -> bool:
     """Whether the plots with all-zero profiles have next to nothing on them."""
-    plots = sites[sites.has_plot & sites.has_profile]
+    first = sites.by_response()[0]
+    plots = first[first.has_plot & first.has_profile]
     empty = ~np.nan_to_num(plots.signal).any(axis=1)
     if empty.all() or not empty.any():
         return False

@@ -6,6 +6,7 @@ from scipy.spatial import KDTree
 from xlidar.cube.plot_tables import name_plots
 from xlidar.cube.support import Traits
 from xlidar.cube.training import Cube
+from xlidar.models.contract import Model
 from xlidar.models.sites import Sites, is_energy
 from xlidar.models.transforms import Identity
 from xlidar.workers import warn_later
@@ -16,10 +17,22 @@ _RATIO = 5.0  # under any slip of a decimal point, and over what forests do
 _SCORE = 10.0  # robust standard deviations
 
 
-def report_slips(cube: Cube, link: Identity) -> None:
-    found = (_stray_plots(cube), _distorting_transform(cube, link), _upside_down(cube))
-    if message := "\n".join(filter(None, found)):
+def report_slips(cube: Cube, model: Model) -> None:
+    found = []
+    for part, (own, _) in zip(cube.parts(), model.parts(), strict=True):
+        if not part.schema.categories:
+            found += [_stray_plots(part), _distorting_transform(part, own.link), _two_valued(part)]
+    if message := "\n".join(filter(None, [*found, _upside_down(cube)])):
         warn_later(message)
+
+
+def _two_valued(cube: Cube) -> str | None:
+    if not np.isin(cube.sites.response[cube.sites.has_plot], (0, 1)).all():
+        return None
+    return (
+        f"{cube.schema.response} is only ever 0 or 1, but is fitted as a number. For two "
+        'classes, fit with model="factors" and give it as booleans, text or a categorical.'
+    )
 
 
 def _stray_plots(cube: Cube) -> str | None:

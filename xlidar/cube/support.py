@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 from scipy.spatial import KDTree
 
+from xlidar.cube.schema import Schema
 from xlidar.models.sites import Places, Sites, is_energy
 
 _ENOUGH_PLOTS = 20  # with LiDAR, to speak for any number without
@@ -29,13 +30,14 @@ class Traits:
     energy: bool
 
     @classmethod
-    def of(cls, signal: np.ndarray, heights: np.ndarray) -> Self:
+    def of(cls, signal: np.ndarray, heights: np.ndarray | None = None) -> Self:
+        """A signal that has no `heights` is described by its means over three runs of bands."""
         usual = np.nansum(signal, axis=0) / np.maximum((~np.isnan(signal)).sum(axis=0), 1)
-        if len(heights) > 2 and is_energy(signal):
+        if heights is not None and len(heights) > 2 and is_energy(signal):
             above = np.maximum(heights, 0.0)
             canopy = heights > max(2.0, heights[0])
             return cls(usual, np.column_stack([above**0, canopy, above, above**2, above**3]), True)
-        layers = np.array_split(np.eye(len(heights)), min(len(heights), 3))
+        layers = np.array_split(np.eye(len(usual)), min(len(usual), 3))
         return cls(usual, np.column_stack([each.mean(axis=0) for each in layers]), False)
 
     @property
@@ -99,32 +101,42 @@ def _independent(xy: np.ndarray) -> float:
 class Support:
     """Called on `Places`, it gives their novelty: (place,). It is small, and can be pickled."""
 
-    terms: tuple[str, ...]  # of the design, after the intercept
+    terms: tuple[str, ...]  # of the design, after the intercept and before any time
     traits: Traits
     covariates: _Envelope | None
     profiles: _Envelope  # of the traits, and of the covariates where both are known
+    schema: Schema
+    spectra: tuple[tuple[Traits, _Envelope], ...]
 
     @classmethod
-    def of(cls, sites: Sites, heights: np.ndarray, terms: list[str]) -> Self:
+    def of(cls, sites: Sites, heights: np.ndarray, schema: Schema) -> Self:
         """The plots are what the response was learned from. Too few with LiDAR leave all LiDAR."""
         plots, both = sites.has_plot, sites.has_plot & sites.has_profile
         enough = both.sum() >= max(min(_ENOUGH_PLOTS, plots.sum() / 2), 1)
         known = sites[both if enough else sites.has_profile]
         traits = Traits.of(known.signal, heights)
-        values, design = traits(known.signal), sites.design[:, 1:]
+        terms = tuple(schema.terms[1 : -1 if schema.time else None])
+        values, design = traits(known.signal), sites.design[:, 1 : 1 + len(terms)]
         # A level that no plot has is as far from them as any other level would be.
         least = np.where(np.ptp(design[plots], axis=0) > 0, 0.0, np.ptp(design, axis=0))
         covariates = _Envelope.of(design[plots], least, sites.xy[plots]) if len(least) else None
         profiles = _Envelope.of(
-            np.hstack([values, known.design[:, 1:]]),
+            np.hstack([values, known.design[:, 1 : 1 + len(terms)]]),
             np.append(traits.least_spans(values), np.maximum(least, np.ptp(design[plots], axis=0))),
             known.xy,
         )
-        return cls(tuple(terms[1:]), traits, covariates, profiles)
+        spectra = []
+        for signal in schema.split_spectra(sites.spectra):
+            seen = ~np.isnan(signal).all(axis=1)
+            own = Traits.of(signal[seen])
+            levels = own(signal[seen])
+            spectra.append((own, _Envelope.of(levels, own.least_spans(levels), sites.xy[seen])))
+        return cls(terms, traits, covariates, profiles, schema, tuple(spectra))
 
     @property
     def causes(self) -> tuple[str, ...]:
-        return (*self.traits.names, *self.terms, "an unseen combination")
+        further = (each.name for each in self.schema.spectra)
+        return (*self.traits.names, *further, *self.terms, "an unseen combination")
 
     def __call__(self, places: Places) -> np.ndarray:
         return self.by_cause(places).max(axis=1)
@@ -132,11 +144,15 @@ class Support:
     def by_cause(self, places: Places) -> np.ndarray:
         """The novelty from each of the `causes`: (place, cause)."""
         found, count = np.zeros((len(places), len(self.causes))), len(self.traits.names)
+        design = places.design[:, 1 : 1 + len(self.terms)]
         if self.covariates is not None:
-            found[:, count:] = self.covariates(places.design[:, 1:])
+            found[:, count + len(self.spectra) :] = self.covariates(design)
+        for at, signal in enumerate(self.schema.split_spectra(places.spectra)):
+            traits, envelope = self.spectra[at]
+            found[:, count + at] = envelope(traits(signal))[:, :-1].max(axis=1)
         if len(rows := np.flatnonzero(places.has_profile)):
             signal = places.signal[rows]
-            own = self.profiles(np.hstack([self.traits(signal), places.design[rows, 1:]]))
+            own = self.profiles(np.hstack([self.traits(signal), design[rows]]))
             # What fills a gap may not suit the rest of the profile.
             whole = ~np.isnan(signal[:, self.traits.usual != 0]).any(axis=1)
             found[rows, :count] = own[:, :count]

@@ -1,4 +1,4 @@
-"""Reading the places to predict at. Nothing here computes a lazy variable until it is asked to."""
+"""Reading the places to predict at. Of lazy variables, only a time is computed unasked."""
 
 import zlib
 from collections.abc import Hashable
@@ -17,6 +17,7 @@ from xlidar.cube.units import conversion, in_units
 from xlidar.cube.variables import (
     arrange,
     as_numbers,
+    as_years,
     check_numeric,
     find,
     read_heights,
@@ -70,7 +71,13 @@ class BlockReader:
             signal = self.signal(signal, np.nan_to_num(above), where)
         for term, column in zip(self.schema.terms, design.T, strict=True):
             report_sentinels(column, term, where)
-        places, (least, step) = Places(xy, design[known], signal), _PIXELS_JUDGED
+        spectra = [np.empty((len(xy), 0))]
+        for bands in self.schema.spectra:
+            absent = np.broadcast_to(np.nan, (*x.shape, len(bands.labels)))
+            spectra.append(as_numbers(block.get(bands.name, absent)[active], bands.name))
+            report_sentinels(spectra[-1], bands.name, where)
+        places = Places(xy, design[known], signal, spectra=np.hstack(spectra))
+        least, step = _PIXELS_JUDGED
         self.lookout(places, _POINTS_JUDGED if x.ndim == 1 else max(least, len(xy) // step), where)
         return active, places
 
@@ -99,7 +106,7 @@ class Target:
     """Points or a grid. Each variable has the target's dimensions, perhaps of length one."""
 
     sizes: dict[Hashable, int]
-    variables: dict[str, xr.Variable]  # the signal's last dimension is height
+    variables: dict[str, xr.Variable]  # a signal's last dimension is its own
     coords: dict[Hashable, Any]
     crs: pyproj.CRS | None
     reader: BlockReader
@@ -134,7 +141,7 @@ def read_target(
     hint = "The fit uses it as a covariate; with_covariates puts a raster onto a target."
     for name in ["x", "y", *(each.name for each in schema.covariates), "mask"]:
         if name != "mask" or name in ds.variables:
-            variable = find(ds, name, hint)
+            variable = _times(ds, name, sites) if name == schema.time else find(ds, name, hint)
             own = {dim: variable.sizes.get(dim, 1) for dim in sizes}
             variables[name] = arrange(variable, name, own)
     for name in {"x", "y", "mask"} & set(variables):
@@ -149,7 +156,12 @@ def read_target(
         profiles, signal = _signal(ds, sizes, schema, heights, sites)
         variables |= profiles
     else:
-        _refuse_other_profiles(ds, schema.signal, len(heights))
+        _refuse_renamed(ds, schema, schema.signal, "height", len(heights))
+    for bands in schema.spectra:
+        if bands.name in ds.variables:
+            variables[bands.name] = bands.read(ds, sizes)
+        else:
+            _refuse_renamed(ds, schema, bands.name, bands.dim, None)
 
     crs = crs_of(ds)
     if crs is not None and schema.crs is None and crs.is_geographic:
@@ -187,20 +199,44 @@ def _signal(
     return variables, reader
 
 
-def _refuse_other_profiles(ds: xr.Dataset, signal: str, heights: int) -> None:
-    """Profiles under another name would be ignored, and the map would be near the mean."""
-    places, outputs = set(site_sizes(ds)), tuple(f"_{each}" for each in STATISTICS)
+def _refuse_renamed(
+    ds: xr.Dataset, schema: Schema, signal: str, own: str, size: int | None
+) -> None:
+    """A signal under another name would be ignored, and the map would be near the mean."""
+    places, outputs = (
+        set(site_sizes(ds)),
+        tuple(f"_{each}" for each in (*STATISTICS, "probability")),
+    )
+    fitted = {schema.signal, *(each.name for each in schema.spectra)}
     for name, variable in ds.data_vars.items():
         others = set(variable.dims) - places
         if places & set(variable.dims) and len(others) == 1 and not str(name).endswith(outputs):
             (dim,) = others
-            if dim == "height" or (ds.sizes[dim] == heights and dim not in ("draw", "band")):
+            is_alike = dim == own or (ds.sizes[dim] == size and dim not in ("draw", "band"))
+            if is_alike and name not in fitted:
                 raise InputError(
                     f"The fit's profiles are named {signal!r}, which the target lacks, but it has "
                     f"{name!r} over {dim}. If they are the same quantity, use "
-                    f"target.rename({{{name!r}: {signal!r}}}); to predict without LiDAR, use "
-                    f"target.drop_vars({name!r})."
+                    f"target.rename({{{name!r}: {signal!r}}}); to predict without "
+                    f"{'LiDAR' if size else 'them'}, use target.drop_vars({name!r})."
                 )
+
+
+def _times(ds: xr.Dataset, name: str, sites: Sites) -> xr.Variable:
+    """In years, with a warning of those that lie far outside the fitted ones."""
+    first, last = sites.design[:, -1].min(), sites.design[:, -1].max()
+    hint = f"The fit has a time, so the target needs one: target.assign_coords({name}={last:g})."
+    years = as_years(find(ds, name, hint), name).compute()
+    if np.isnan(years.values).all():
+        raise InputError(f"The target's {name} is missing everywhere. {hint}")
+    beyond = np.abs(years.values - (first + last) / 2) - (last - first) / 2
+    if np.nanmax(beyond) > max((last - first) / 2, 1.0):
+        warn(
+            f"The target's {name} of {years.values.flat[np.nanargmax(beyond)]:g} is far outside "
+            f"the fitted dates, {first:g} to {last:g}. Their trend goes on in a straight line, "
+            "which no data check."
+        )
+    return years
 
 
 def _warn_if_far(target: Target, fitted_xy: np.ndarray) -> None:

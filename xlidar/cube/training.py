@@ -1,6 +1,6 @@
 """Reading the cube that a model is fitted to."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,13 +8,16 @@ import pandas as pd
 import pyproj
 import xarray as xr
 
+from xlidar.cube.bands import Bands
 from xlidar.cube.bins import bin_edges
 from xlidar.cube.plot_tables import read_plot_table
-from xlidar.cube.schema import Covariate, Schema, check_identified, design_matrix
+from xlidar.cube.responses import as_names, learn_outcomes, read_outcome, side_by_side
+from xlidar.cube.schema import Covariate, Outcome, Schema, check_identified, design_matrix
 from xlidar.cube.signals import Shares
 from xlidar.cube.variables import (
     arrange,
     as_numbers,
+    as_years,
     check_numeric,
     find,
     read_heights,
@@ -26,6 +29,7 @@ from xlidar.geo.crs import crs_of, describe_crs
 from xlidar.models.sites import Sites, constant_bins
 
 _FEWEST = 3  # plots, and profiles, in a fit
+_LONGEST = 500  # years from the first date to the last
 _PROJECT = "Project them first, with ds.lidarbhm.to_crs(crs) and a planar CRS such as a UTM zone."
 
 
@@ -42,69 +46,134 @@ class Cube:
     def edges(self) -> np.ndarray:
         return bin_edges(self.heights)
 
+    def parts(self) -> list["Cube"]:
+        """A cube for each response."""
+        return [
+            Cube(
+                own,
+                self.heights,
+                self.schema.with_outcomes([outcome]),
+                self.plots[own.has_plot[self.sites.has_plot]],
+            )
+            for own, outcome in zip(self.sites.by_response(), self.schema.outcomes, strict=True)
+        ]
+
 
 def read_cube(
     ds: xr.Dataset,
     *,
-    response: str = "agb",
-    signal: str = "signal",
+    response: str | Sequence[str] = "agb",
+    signal: str | Sequence[str] = "signal",
     covariates: str | Sequence[str] | None = (),
-    response_sd: str | None = None,
+    response_sd: str | Sequence[str | None] | None = None,
+    time: str | None = None,
+    booleans: bool = False,
 ) -> Cube:
-    """Check a Dataset, and keep the sites that have a profile or a plot."""
+    """Check a Dataset, and keep the sites that have a profile or a plot.
+
+    `booleans` says whether a response of those is classes.
+    """
     sizes = site_sizes(ds)
-    find(ds, response, "Name the forest variable with response=.")
-    find(ds, signal, "Name the LiDAR profiles with signal=.")
-    heights = read_heights(ds, signal)
-    height_order = np.argsort(heights)
-    if not set(sizes) <= set(ds[signal].dims):
+    outcomes = learn_outcomes(ds, sizes, response, response_sd, booleans=booleans)
+    responses, (lidar, *others) = [each.name for each in outcomes], as_names("signal", signal)
+    profiles, heights, height_order = _read_profiles(ds, lidar, sizes)
+    bands = tuple(Bands.learn(ds, name, sizes) for name in others)
+    measured = [read_outcome(ds, each, sizes).ravel() for each in outcomes]
+    used = ~np.isnan(measured).all(axis=0) | ~np.isnan(profiles).all(axis=1)
+    if not used.any():
         raise InputError(
-            f"{signal} must lie along {(*sizes, 'height')}, but has {ds[signal].dims}."
+            f"The dataset has no plots and no LiDAR: {responses[0]} and {lidar} are NaN."
         )
+    profiles, measured = profiles[used], [each[used] for each in measured]
+    if np.isnan(profiles).all():
+        raise InputError(f"The dataset has no LiDAR profiles: {lidar} is all NaN.")
 
     def column(name: str) -> np.ndarray:
-        return arrange(ds.variables[name], name, sizes).values.ravel()
+        variable = as_years(ds.variables[name], name) if name == time else ds.variables[name]
+        return arrange(variable, name, sizes).values.ravel()[used]
 
-    for name in (response, signal, "x", "y"):
+    spectra = [
+        as_numbers(each.read(ds, sizes).values.reshape(len(used), -1)[used], each.name)
+        for each in bands
+    ]
+    for name, values in zip(
+        [lidar, *responses, *others], [profiles, *measured, *spectra], strict=True
+    ):
+        report_sentinels(values, name)
+    for name in "xy":
         check_numeric(ds.variables[name], name)
-    profiles = arrange(ds.variables[signal], signal, {**sizes, "height": len(heights)}).values
-    profiles = as_numbers(profiles.reshape(-1, len(heights) or 1), signal)[:, height_order]
-    outcome = as_numbers(column(response), response)
-    used = ~np.isnan(outcome) | ~np.isnan(profiles).all(axis=1)
-    if not used.any():
-        raise InputError(f"The dataset has no plots and no LiDAR: {response} and {signal} are NaN.")
-    profiles, outcome = profiles[used], outcome[used]
-    if np.isnan(profiles).all():
-        raise InputError(f"The dataset has no LiDAR profiles: {signal} is all NaN.")
-    report_sentinels(profiles, signal)
-    report_sentinels(outcome, response)
-    xy = np.column_stack([as_numbers(column(name)[used], name, complete=True) for name in "xy"])
+    xy = np.column_stack([as_numbers(column(name), name, complete=True) for name in "xy"])
 
-    names = _covariate_names(ds, () if covariates is None else covariates, response)
-    values = [column(name)[used] for name in names]
-    learned = tuple(map(Covariate.learn, names, (ds.variables[name] for name in names), values))
+    names = _covariate_names(ds, () if covariates is None else covariates, responses)
+    values = list(map(column, names))
+    learned = list(map(Covariate.learn, names, (ds.variables[name] for name in names), values))
     for covariate, some in zip(learned, values, strict=True):
         _check_known(covariate, some)
+    if time is not None:
+        find(ds, time, "time names the coordinate with each site's year or date.")
+        learned.append(Covariate(time))
+        values.append(_check_years(as_numbers(column(time), time, complete=True), time))
     design = design_matrix(learned, values, len(xy))
+    errors = [_known_errors(ds, *each, column) for each in zip(outcomes, measured, strict=True)]
 
-    errors = np.zeros(len(xy))
-    if response_sd is not None:
-        find(ds, response_sd, "response_sd names the variable with each plot's measurement error.")
-        is_plot = ~np.isnan(outcome)
-        errors[is_plot] = as_numbers(column(response_sd)[used][is_plot], response_sd, complete=True)
-        if errors.min() < 0:
-            raise InputError(f"{response_sd} is a standard deviation, but has negative values.")
-
-    labelled = (name for name in (response, signal, "x", "height") if "units" in ds[name].attrs)
+    labelled = (name for name in (*responses, lidar, "x", "height") if "units" in ds[name].attrs)
     units = {name: str(ds[name].attrs["units"]) for name in labelled}
     crs, places = _planar_crs(ds, xy), tuple(height_order.tolist())
-    schema = Schema(response, signal, response_sd, learned, crs, places, units)
-    sites = _as_shares(Sites(xy, design, profiles, outcome, errors), signal, heights[height_order])
-    order = _canonical_order(xy, errors, *design.T, *sites.signal.T, outcome)
+    schema = Schema("", lidar, None, tuple(learned), crs, places, units, spectra=bands, time=time)
+    further = np.hstack([profiles[:, :0], *spectra])
+    sites = Sites(
+        xy, design, profiles, side_by_side(measured), side_by_side(errors), spectra=further
+    )
+    sites = _as_shares(sites, lidar, heights)
+    order = _canonical_order(xy, *errors, *design.T, *sites.signal.T, *measured)
     sites = sites[order := order[(sites.has_plot | sites.has_profile)[order]]]
     rows = np.flatnonzero(used)[order][sites.has_plot]
-    plots = read_plot_table(ds, sizes, rows, leave_out={"x", "y", response})
-    return Cube(sites, heights[height_order], schema, plots)
+    plots = read_plot_table(ds, sizes, rows, leave_out={"x", "y", *responses})
+    return Cube(sites, heights, schema.with_outcomes(outcomes), plots)
+
+
+def _read_profiles(ds: xr.Dataset, name: str, sizes: dict[Hashable, int]) -> tuple[np.ndarray, ...]:
+    """The profiles (site, height) and their heights, ascending; and each height's former place."""
+    variable = find(ds, name, "Name the LiDAR profiles with signal=, before any other signals.")
+    heights = read_heights(ds, name)
+    if not set(sizes) <= set(variable.dims):
+        raise InputError(f"{name} must lie along {(*sizes, 'height')}, but has {variable.dims}.")
+    check_numeric(variable, name)
+    profiles, order = (
+        arrange(variable, name, {**sizes, "height": len(heights)}).values,
+        np.argsort(heights),
+    )
+    return (
+        as_numbers(profiles.reshape(-1, len(heights) or 1), name)[:, order],
+        heights[order],
+        order,
+    )
+
+
+def _known_errors(
+    ds: xr.Dataset, outcome: Outcome, measured: np.ndarray, column: Callable[[str], np.ndarray]
+) -> np.ndarray:
+    errors, name, is_plot = np.zeros(len(measured)), outcome.sd, ~np.isnan(measured)
+    if name is not None:
+        find(ds, name, "response_sd names the variable with each plot's measurement error.")
+        errors[is_plot] = as_numbers(column(name)[is_plot], name, complete=True)
+        if errors.min() < 0:
+            raise InputError(f"{name} is a standard deviation, but has negative values.")
+    return errors
+
+
+def _check_years(years: np.ndarray, name: str) -> np.ndarray:
+    if not np.ptp(years):
+        raise InputError(
+            f"{name} is {years[0]:g} at every site, so nothing can be learned of change. Give "
+            "plots or LiDAR of two dates or more, or leave time out."
+        )
+    if np.ptp(years) > _LONGEST:
+        raise InputError(
+            f"{name} runs from {years.min():g} to {years.max():g}, but numbers are taken for "
+            "years. Convert it to years or to dates, and mark what is unknown with NaN."
+        )
+    return years
 
 
 def _as_shares(sites: Sites, name: str, heights: np.ndarray) -> Sites:
@@ -128,6 +197,20 @@ def _canonical_order(xy: np.ndarray, *tiebreaks: np.ndarray) -> np.ndarray:
 
 def check_fittable(cube: Cube) -> None:
     """Refuse a cube that has a likelihood, but nothing to learn from."""
+    for part in cube.parts():
+        _check_varied(part)
+    sites, terms, timed = cube.sites, cube.schema.terms, cube.schema.time is not None
+    at = {"plots": sites.has_plot, "profiles": sites.has_profile}
+    if timed and not np.ptp(sites.design[sites.has_plot, -1]):
+        warn(
+            f"The plots all have one {cube.schema.time}, so none checks that the LiDAR means the "
+            "same at other dates. Intervals of change allow for a little drift, by the prior alone."
+        )
+    check_identified(sites.design, terms)
+    check_identified(sites.design[:, : len(terms) - timed], terms[: len(terms) - timed], **at)
+
+
+def _check_varied(cube: Cube) -> None:
     sites, schema = cube.sites, cube.schema
     outcome, profiles = sites.response[sites.has_plot], sites.signal[sites.has_profile]
     for name, kind, count in (
@@ -146,14 +229,15 @@ def check_fittable(cube: Cube) -> None:
         )
     if not (np.fmax.reduce(profiles) > np.fmin.reduce(profiles))[~constant_bins(profiles)].any():
         raise InputError(f"{schema.signal} is constant: it is the same at every site.")
-    check_identified(sites.design, schema.terms, plots=sites.has_plot, profiles=sites.has_profile)
 
 
-def _covariate_names(ds: xr.Dataset, covariates: str | Sequence[str], response: str) -> list[str]:
+def _covariate_names(
+    ds: xr.Dataset, covariates: str | Sequence[str], responses: list[str]
+) -> list[str]:
     names = [covariates] if isinstance(covariates, str) else list(covariates)
     for name in names:
         find(ds, name, "Covariates are variables of the dataset; with_covariates adds rasters.")
-        if name == response:
+        if name in responses:
             raise InputError(f"{name} is the response, so it cannot be a covariate too.")
     return names
 

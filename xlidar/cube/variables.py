@@ -81,3 +81,18 @@ def read_heights(ds: xr.Dataset, signal: Hashable) -> np.ndarray:
     if len(np.unique(heights)) < len(heights):
         raise InputError(f"height has duplicate values: {heights.tolist()}.")
     return heights
+
+
+def as_years(variable: xr.Variable, name: Hashable) -> xr.Variable:
+    """Numbers are years already. Dates, or text that spells them, become years with a fraction."""
+    if variable.dtype.kind in "fiu" and " since " not in str(variable.attrs.get("units")):
+        return xr.Variable(variable.dims, variable.data)
+    try:
+        if variable.dtype.kind not in "MOUT":
+            raise TypeError(f"it is {variable.dtype}, in {variable.attrs.get('units', 'no units')}")
+        dates = pd.to_datetime(np.ravel(variable.values), utc=True)
+    except (TypeError, ValueError) as error:
+        cause = str(error).partition(". ")[0]
+        raise InputError(f"{name} must hold years, such as 2019.5, or dates: {cause}.") from error
+    days = (dates - pd.Timestamp("1970", tz="UTC")) / pd.Timedelta(days=1)
+    return xr.Variable(variable.dims, 1970 + np.reshape(days.values, variable.shape) / 365.2425)

@@ -10,7 +10,7 @@ import pandas as pd
 from xlidar.cube.fit_data import FitData
 from xlidar.errors import NumericalError, warn
 from xlidar.evaluate.forecasts import response_forecasts, signal_forecasts
-from xlidar.evaluate.scores import DRAWS, SCORES, TARGETS, score
+from xlidar.evaluate.scores import DRAWS, TARGETS, score
 from xlidar.models.contract import thin
 from xlidar.options import check_count
 from xlidar.threads import serial_blas
@@ -19,6 +19,16 @@ DEVIANCE_DRAWS = 500
 
 
 def criteria(fit: FitData, *, draws: int) -> dict[str, float]:
+    fit.of_numbers("criteria")
+    return {
+        fit.schema.prefix(part.schema.response) + name: value
+        for part in fit.parts
+        if not part.schema.categories
+        for name, value in _criteria(part, draws).items()
+    }
+
+
+def _criteria(fit: FitData, draws: int) -> dict[str, float]:
     at_mean, average = _deviances(fit, check_count("draws", draws))
     g, p = _predictive_loss(fit, min(draws, DRAWS))
     return {"dic": 2 * average - at_mean, "p_d": average - at_mean, "g": g, "p": p, "d": g + p}
@@ -73,10 +83,11 @@ def _column(fit: FitData, holdout: Any) -> pd.Series:
         rows = {
             f"{target}_{name}": scores[name].sel(target=target).item()
             for target in TARGETS
-            for name in SCORES
+            for name in scores
         }
     seconds = fit.posterior.attrs.get("seconds", np.nan)
-    return pd.Series(criteria(fit, draws=DEVIANCE_DRAWS) | rows | {"seconds": seconds})
+    own = {} if fit.schema.categories else criteria(fit, draws=DEVIANCE_DRAWS)
+    return pd.Series(own | rows | {"seconds": seconds})
 
 
 def _fitted_values(fit: FitData) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xlidar.cube.fit_data import FitData
+from xlidar.cube.responses import read_numbers, read_outcome
 from xlidar.cube.schema import Schema
 from xlidar.cube.slips import report_slips
 from xlidar.cube.support import Support
@@ -17,15 +18,15 @@ from xlidar.cube.training import check_fittable
 from xlidar.cube.variables import arrange, site_sizes
 from xlidar.errors import InputError
 from xlidar.evaluate.folds import Folds, SpatialBlocks, make_folds
-from xlidar.evaluate.measurements import read_holdout, read_numbers
-from xlidar.evaluate.scores import DRAWS, SCORES, SUMS, TARGETS, label_scores, score_totals
+from xlidar.evaluate.measurements import read_holdout
+from xlidar.evaluate.scores import DRAWS, SUMS, TARGETS, label_scores, score_totals
 from xlidar.fitting import build, check, check_names, fit_cube
 from xlidar.inference.density import Settings
 from xlidar.inference.progress import INTERRUPTED
 from xlidar.models.contract import summaries
 from xlidar.models.mixtures import STATISTICS
 from xlidar.options import check_interval
-from xlidar.predict.labels import describe, on_target
+from xlidar.predict.labels import label_layers, on_target
 from xlidar.workers import gathering
 
 
@@ -80,15 +81,16 @@ def cross_validate(
     settings = Settings.checked(draws, tune, chains, seed, progress)
     kind, cube = check(ds, model_options, method)
     check_fittable(cube)
-    report_slips(cube, build(kind, cube, model_options).link)
+    report_slips(cube, build(kind, cube, model_options))
     splitter = _Splitter.of(ds, cube.schema)
     division = make_folds(ds, folds, splitter.has_plot, splitter.measured, settings.seed)
     for fold, label in enumerate(division.labels):  # refuse now, not after hours of other fits
         with _naming(label), gathering(quiet=True, local=True):
-            _check_split(model_options, *splitter.split(division.number == fold))
+            _check_split(model_options, cube.schema, *splitter.split(division.number == fold))
 
-    totals = np.empty((len(division.labels), len(TARGETS), SUMS))
-    predictions = np.full((len(STATISTICS), *division.number.shape), np.nan)
+    outcomes = cube.schema.outcomes
+    totals = np.empty((len(division.labels), len(outcomes), len(TARGETS), SUMS))
+    predictions = np.full((len(STATISTICS), cube.schema.columns, *division.number.shape), np.nan)
     for fold in range(len(totals)):
         held_out = division.number == fold
         training, holdout = splitter.split(held_out)
@@ -100,7 +102,7 @@ def cross_validate(
         if INTERRUPTED in fit.posterior.attrs.get("caveats", ""):
             raise KeyboardInterrupt  # Ctrl-C means the whole run, not one fold
         totals[fold] = score_totals(fit, sites, DRAWS, interval)
-        predictions[:, held_out] = summaries(fit.predictor(DRAWS), sites, interval)[:, 0]
+        predictions[..., held_out] = summaries(fit.predictor(DRAWS), sites, interval)
     report = _report(splitter, fit, division, totals, predictions, interval)
     return report.assign_attrs(method=method, seed=settings.seed, interval=interval)
 
@@ -110,28 +112,28 @@ class _Splitter:
     """Hides some of a cube's sites, whether they are points or the cells of a grid."""
 
     ds: xr.Dataset
-    response: str
-    signal: str
+    schema: Schema
     has_plot: np.ndarray
     measured: np.ndarray
 
     @classmethod
     def of(cls, ds: xr.Dataset, schema: Schema) -> "_Splitter":
-        sizes, response, signal = site_sizes(ds), schema.response, schema.signal
-        has_plot = ~np.isnan(read_numbers(ds, response, sizes))
-        gaps = np.isnan(read_numbers(ds, signal, {**sizes, "height": ds.sizes["height"]}))
-        return cls(ds, response, signal, has_plot, has_plot | ~gaps.all(axis=-1))
+        sizes = site_sizes(ds)
+        has_plot = sum(
+            ~np.isnan(read_outcome(ds, each, sizes)) for each in schema.outcomes
+        ) > np.array(0)
+        gaps = np.isnan(read_numbers(ds, schema.signal, {**sizes, "height": ds.sizes["height"]}))
+        return cls(ds, schema, has_plot, has_plot | ~gaps.all(axis=-1))
 
     def split(self, held_out: np.ndarray) -> tuple[xr.Dataset, xr.Dataset]:
         """The cube without those sites' measurements, and the cube masked to those sites."""
         ds, sizes = self.ds, site_sizes(self.ds)
-        hidden = {}
-        for name, own, where in (
-            (self.response, sizes, held_out),
-            (self.signal, {**sizes, "height": ds.sizes["height"]}, held_out[..., None]),
-        ):
-            variable = arrange(ds.variables[name], name, own)
-            hidden[name] = variable.copy(data=np.where(where, np.nan, variable.values))
+        name = self.schema.signal
+        signal = arrange(ds.variables[name], name, {**sizes, "height": ds.sizes["height"]})
+        hidden = {name: signal.copy(data=np.where(held_out[..., None], np.nan, signal.values))}
+        for each in self.schema.outcomes:
+            values = each.decode(np.where(held_out, np.nan, read_outcome(ds, each, sizes)))
+            hidden[each.name] = xr.Variable(tuple(sizes), values, ds[each.name].attrs)
         return ds.assign(hidden), ds.assign(mask=(tuple(sizes), held_out))
 
 
@@ -143,10 +145,14 @@ def _naming(label: Any) -> Iterator[None]:
         raise InputError(f"Fold {label} cannot be held out. Without it: {error}") from error
 
 
-def _check_split(options: dict[str, Any], training: xr.Dataset, holdout: xr.Dataset) -> None:
+def _check_split(
+    options: dict[str, Any], whole: Schema, training: xr.Dataset, holdout: xr.Dataset
+) -> None:
     cube = check(training, options)[1]
     check_fittable(cube)
-    support = Support.of(cube.sites, cube.heights, cube.schema.terms)
+    if lost := set(whole.outcomes[-1].categories) - set(cube.schema.outcomes[-1].categories):
+        raise InputError(f"No plot has the class(es) {sorted(lost)}. Join rare classes to others.")
+    support = Support.of(cube.sites, cube.heights, cube.schema)
     read_target(holdout, cube.schema, cube.heights, cube.sites, support).read()
 
 
@@ -158,20 +164,21 @@ def _report(
     predictions: np.ndarray,
     interval: float,
 ) -> xr.Dataset:
-    ds, response = splitter.ds, splitter.response
-    target, units = fit.target(ds), fit.schema.units.get(response)
-    dims, by_fold = tuple(target.sizes), label_scores(totals, "fold")
+    ds, schema, target = splitter.ds, splitter.schema, fit.target(splitter.ds)
+    dims, by_fold = tuple(target.sizes), label_scores(schema, totals, "fold")
     variables: dict[Any, Any] = {
-        **label_scores(totals.sum(axis=0)).data_vars,
-        **{f"fold_{name}": by_fold[name] for name in SCORES},
+        **label_scores(schema, totals.sum(axis=0)).data_vars,
+        **{f"fold_{name}": scores for name, scores in by_fold.items()},
         "site_fold": (dims, division.of_site, {"long_name": "the fold that the site is in"}),
     }
-    observed = read_numbers(ds, response, target.sizes).copy()
-    variables.setdefault(response, (dims, observed, {"units": units} if units else {}))
-    for statistic, values in zip(STATISTICS, predictions, strict=True):
-        labels = describe(statistic, response, units, interval)
-        variables[f"{response}_{statistic}"] = (dims, values, labels)
-    coords: dict[str, Any] = {"fold": division.labels}
+    for each in schema.outcomes:
+        observed, units = (
+            each.decode(read_outcome(ds, each, target.sizes).copy()),
+            schema.units.get(each.name),
+        )
+        variables.setdefault(each.name, (dims, observed, {"units": units} if units else {}))
+    predicted, coords = label_layers(fit, fit.predictor(1).layers, predictions, dims, interval)
+    variables, coords = variables | predicted, coords | {"fold": division.labels}
     taken: set[Hashable] = {*variables, *coords, "target"}
     own = {name: values for name, values in target.coords.items() if name not in taken}
     return on_target(variables, coords, replace(target, coords=own), {})

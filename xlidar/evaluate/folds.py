@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xlidar.cube.responses import read_numbers
 from xlidar.cube.variables import arrange, find, site_sizes
 from xlidar.errors import InputError
-from xlidar.evaluate.measurements import read_numbers
 from xlidar.options import check_count, check_positive
 
 _NEVER = -1  # the fold of a site that is never held out

@@ -70,6 +70,13 @@ def response_forecasts(
         yield Forecasts(observed, error_sd, mean[0], variance[0], fit.model.link)
 
 
+def class_probabilities(fit: FitData, plots: Sites, *, given_signal: bool) -> np.ndarray:
+    """As `response_forecasts`, for a response of classes: (plot, category)."""
+    each = batches(fit.predictor(1), plots if given_signal else plots.without_signal())
+    nothing = np.empty((0, len(fit.schema.categories)))
+    return np.vstack([nothing, *(moments["response"].mean[..., 0].T for _, moments in each)])
+
+
 def mixture_crps(
     observed: np.ndarray, mean: np.ndarray, variance: np.ndarray, link: Identity
 ) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Reading what a Dataset has measured, when it may lack the plots or the profiles altogether."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -9,21 +8,11 @@ from scipy.spatial import KDTree
 
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.plot_tables import name_plots
-from xlidar.cube.units import in_units
-from xlidar.cube.variables import arrange, as_numbers, check_numeric, report_sentinels
+from xlidar.cube.responses import read_numbers, read_outcome, side_by_side
+from xlidar.cube.variables import report_sentinels
 from xlidar.errors import InputError
 from xlidar.models.sites import Sites
 from xlidar.workers import gathering, warn_later
-
-
-def read_numbers(
-    ds: xr.Dataset, name: str, sizes: dict[Hashable, int], units: str | None = None
-) -> np.ndarray:
-    """A numeric variable over exactly these dimensions. One that is absent is all NaN."""
-    if name not in ds.variables:
-        return np.full(tuple(sizes.values()), np.nan)
-    check_numeric(ds.variables[name], name)
-    return as_numbers(in_units(arrange(ds.variables[name], name, sizes), name, units).values, name)
 
 
 @gathering(local=True)
@@ -33,9 +22,11 @@ def read_holdout(fit: FitData, ds: Any) -> Sites:
         raise InputError(f"The holdout must be an xarray.Dataset; got {type(ds).__name__}.")
     schema, target = fit.schema, fit.target(ds)
     block = {name: variable.values for name, variable in target.variables.items()}
-    units = schema.units.get(schema.response)
-    response = read_numbers(ds, schema.response, target.sizes, units)
-    wanted = ~np.isnan(response)
+    measured = [
+        read_outcome(ds, each, target.sizes, schema.units.get(each.name))
+        for each in schema.outcomes
+    ]
+    wanted = ~np.isnan(measured).all(axis=0)
     if schema.signal in block:
         wanted |= ~np.isnan(block[schema.signal]).all(axis=-1)
     wanted &= np.nan_to_num(block.get("mask", 1)) != 0
@@ -49,19 +40,24 @@ def read_holdout(fit: FitData, ds: Any) -> Sites:
         names = ", ".join(each.name for each in schema.covariates)
         text = f"{lacking} site(s) of the holdout lack a covariate ({names}), and are not scored."
         warn_later(text)
-    response, errors = response[active], np.zeros(len(places))
-    if schema.response_sd is not None and schema.response_sd in ds.variables:
-        given = read_numbers(ds, schema.response_sd, target.sizes, units)[active]
-        errors = np.where(np.isnan(response), 0.0, given)
-        if count := (~(errors >= 0)).sum():
-            raise InputError(
-                f"{schema.response_sd} is missing or negative at {count} plot(s) of the holdout. "
-                "Give each a standard deviation, or drop the variable."
-            )
-    report_sentinels(response, schema.response)
-    sites = Sites(places.xy, places.design, places.signal, response, errors)
-    if sites.has_plot.any():
-        _compare_plots(fit, sites[sites.has_plot])
+    measured = [each[active] for each in measured]
+    errors = [np.zeros(len(places)) for _ in measured]
+    for (name, sd, _), values, own in zip(schema.outcomes, measured, errors, strict=True):
+        report_sentinels(values, name)
+        if sd is not None and sd in ds.variables:
+            given = read_numbers(ds, sd, target.sizes, schema.units.get(name))[active]
+            own[:] = np.where(np.isnan(values), 0.0, given)
+            if count := (~(own >= 0)).sum():
+                raise InputError(
+                    f"{sd} is missing or negative at {count} plot(s) of the holdout. "
+                    "Give each a standard deviation, or drop the variable."
+                )
+    sites = Sites(
+        **places.arrays(), response=side_by_side(measured), response_sd=side_by_side(errors)
+    )
+    for part, plots in zip(fit.parts, sites.by_response(), strict=True):
+        if plots.has_plot.any():
+            _compare_plots(part, plots[plots.has_plot])
     return sites
 
 
@@ -70,8 +66,13 @@ def _compare_plots(fit: FitData, plots: Sites) -> None:
     name, fitted = fit.schema.response, fit.model.sites[fit.model.sites.has_plot]
     # The same place to a tenth of a metre, as after a change of CRS, and the same value.
     step = min(0.1 / fit.length_unit.per_coordinate, 1e-4 * np.ptp(fitted.xy, axis=0).max()) or 1e-9
-    scale = np.array([step, step, 1e-6 * np.abs(fitted.response).max()])
-    old, new = (np.column_stack([each.xy, each.response]) / scale for each in (fitted, plots))
+    scale = np.array(
+        [step, step, 1e-6 * np.abs(fitted.response).max(), 0.01 if fit.schema.time else np.inf]
+    )
+    old, new = (
+        np.column_stack([each.xy, each.response, each.design[:, -1]]) / scale
+        for each in (fitted, plots)
+    )
     if len(seen := np.unique((near := KDTree(old).query(new))[1][near[0] < 1])):
         warn_later(
             f"{(near[0] < 1).sum():,} of the holdout's {len(plots):,} plots were fitted "
@@ -80,7 +81,7 @@ def _compare_plots(fit: FitData, plots: Sites) -> None:
         )
     typical, largest = np.median(np.abs(plots.response)), np.abs(fitted.response).max()
     tiny = len(plots) >= 8 and np.abs(plots.response).max() < np.median(fitted.response) / 50
-    if typical > 3 * largest or tiny:
+    if (typical > 3 * largest or tiny) and not fit.schema.categories:
         warn_later(
             f"The holdout's {name} is typically {typical:,.4g}, but the fitted plots run from "
             f"{fitted.response.min():,.4g} to {fitted.response.max():,.4g}. Check its units."

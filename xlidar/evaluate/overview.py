@@ -37,7 +37,7 @@ class Overview:
         for title, rows in self.sections.items():
             lines.append(title)
             for key, value in rows:
-                start = f"    {key:<19}"
+                start = f"    {key:<18} "
                 lines.append(
                     fill(value, _WIDTH, initial_indent=start, subsequent_indent=" " * len(start))
                 )
@@ -66,22 +66,40 @@ def _rows(part: Callable[[FitData], Rows], fit: FitData) -> list[tuple[str, str]
 
 def _data(fit: FitData) -> Rows:
     sites, schema, heights = fit.model.sites, fit.schema, fit.model.heights
-    units = f" ({schema.units[schema.response]})" if schema.response in schema.units else ""
     both = (sites.has_plot & sites.has_profile).sum()
-    yield "response", f"{schema.response}{units}: {sites.has_plot.sum():,} plots"
+    for (name, _, categories), own in zip(schema.outcomes, sites.by_response(), strict=True):
+        units = f" ({schema.units[name]})" if name in schema.units else ""
+        counts = [
+            f"{each} ({(own.response == code).sum():,})" for code, each in enumerate(categories)
+        ]
+        yield "response", ", ".join([f"{name}{units}: {own.has_plot.sum():,} plots", *counts])
     bins = f"{len(heights)} heights from {heights[0]:g} to {heights[-1]:g} m"
     yield "signal", f"{schema.signal}: {sites.has_profile.sum():,} profiles, {bins}"
+    for each, values in zip(schema.spectra, schema.split_spectra(sites.spectra), strict=True):
+        seen = (~np.isnan(values).all(axis=1)).sum()
+        yield "signal", f"{each.name}: {seen:,} sites, {len(each.labels)} along {each.dim}"
+    if schema.time is not None:
+        yield (
+            "time",
+            f"{schema.time}: {sites.design[:, -1].min():g} to {sites.design[:, -1].max():g}",
+        )
     yield "sites", f"{len(sites.xy):,}, of which {both:,} have both a plot and a profile"
-    yield "covariates", ", ".join(str(each.name) for each in schema.covariates) or "none"
+    yield (
+        "covariates",
+        ", ".join(str(each.name) for each in schema.covariates if each.name != schema.time)
+        or "none",
+    )
     yield "CRS", "none" if schema.crs is None else describe_crs(schema.crs)
 
 
 def _model(fit: FitData) -> Rows:
     yield "model", fit.model.NAME
     yield from fit.model.describe().items()
-    yield "transform", str(fit.model.link)
-    if fit.schema.response_sd is not None:
-        yield "known plot error", str(fit.schema.response_sd)
+    for outcome, (own, _) in zip(fit.schema.outcomes, fit.model.parts(), strict=True):
+        if not outcome.categories:
+            yield "transform", f"{outcome.name}: " * bool(fit.schema.further) + str(own.link)
+        if outcome.sd is not None:
+            yield "known plot error", str(outcome.sd)
     if (priors := str(fit.posterior.attrs.get("priors", "{}"))) != "{}":
         yield "priors given", priors
 

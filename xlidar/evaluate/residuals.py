@@ -7,6 +7,7 @@ from xlidar.cube.fit_data import FitData
 from xlidar.cube.plot_tables import as_columns
 from xlidar.evaluate.forecasts import Forecasts
 from xlidar.geo.georeference import georeference
+from xlidar.models.contract import Moments
 from xlidar.options import check_count
 from xlidar.predict.labels import provenance
 from xlidar.threads import serial_blas
@@ -14,30 +15,76 @@ from xlidar.threads import serial_blas
 
 def left_out_forecasts(fit: FitData, draws: int) -> Forecasts:
     """In the order of the model's plots."""
-    plots = fit.model.sites[fit.model.sites.has_plot]
-    with serial_blas():
-        (mean,), (variance,) = fit.model.leave_one_out(fit.draws, check_count("draws", draws))
+    plots, ((mean,), (variance,)) = fit.model.sites[fit.model.sites.has_plot], _left_out(fit, draws)
     return Forecasts(plots.response, plots.response_sd, mean, variance, fit.model.link)
 
 
+def left_out_probabilities(fit: FitData, draws: int) -> np.ndarray:
+    """Likewise, for a response of classes: (plot, category)."""
+    return _left_out(fit, draws).mean.mean(axis=2).T
+
+
+def _left_out(fit: FitData, draws: int) -> Moments:
+    with serial_blas():
+        return fit.model.leave_one_out(fit.draws, check_count("draws", draws))
+
+
+def _compare(
+    fit: FitData, rows: np.ndarray, draws: int
+) -> dict[str, tuple[np.ndarray, str, str | None]]:
+    """One response's variables, with their names in words and their units. It has the `rows`."""
+
+    def spread(values: np.ndarray) -> np.ndarray:
+        whole = np.full((len(rows), *values.shape[1:]), np.nan)
+        whole[rows] = values
+        return whole
+
+    (outcome,), sites = fit.schema.outcomes, fit.model.sites
+    name, observed = outcome.name, spread(sites.response[sites.has_plot])
+    more: dict[str, tuple[np.ndarray, str, str | None]]
+    if outcome.categories:
+        chances = left_out_probabilities(fit, draws)
+        predicted = outcome.decode(spread(chances.argmax(axis=1)))
+        more = {
+            "probability": (spread(chances), f"probability of each {name} without the plot", "1")
+        }
+    else:
+        predicted, variance = map(spread, left_out_forecasts(fit, draws).moments())
+        more = {
+            "residual": (
+                observed - predicted,
+                f"observed less predicted {name}",
+                fit.schema.units.get(name),
+            ),
+            "standardised": (
+                (observed - predicted) / np.sqrt(variance),
+                "residual over its sd",
+                "1",
+            ),
+        }
+    return {
+        "observed": (outcome.decode(observed), f"observed {name}", fit.schema.units.get(name)),
+        "predicted": (predicted, f"{name} predicted without the plot", fit.schema.units.get(name)),
+        **more,
+    }
+
+
 def residuals(fit: FitData, *, draws: int) -> xr.Dataset:
-    name, table, forecasts = fit.schema.response, fit.plot_table(), left_out_forecasts(fit, draws)
-    predicted, spread = forecasts.moments()
-    residual = forecasts.observed - predicted
-    units = {"units": fit.schema.units[name]} if name in fit.schema.units else {}
-    columns = {
-        "observed": (forecasts.observed, f"observed {name}", units),
-        "predicted": (predicted, f"{name} predicted without the plot", units),
-        "residual": (residual, f"observed less predicted {name}", units),
-        "standardised": (residual / np.sqrt(spread), "residual over its sd", {"units": "1"}),
-    }
-    variables = {
-        key: ("space", values, {"long_name": text, **attrs})
-        for key, (values, text, attrs) in columns.items()
-    }
-    labels = {"space": table.index.to_numpy(), **as_columns(table.drop(columns=name))}
+    table, variables = (
+        fit.plot_table().drop(columns=[each.name for each in fit.schema.outcomes]),
+        {},
+    )
+    for part in fit.parts:
+        own = _compare(part, part.model.sites.has_plot[fit.model.sites.has_plot], draws)
+        for key, (values, text, units) in own.items():
+            attrs = {"long_name": text, **({"units": units} if units else {})}
+            name = fit.schema.prefix(part.schema.response) + key
+            variables[name] = ("space", "category")[: values.ndim], values, attrs
+    labels = {"space": table.index.to_numpy(), **as_columns(table)}
     coords = {key: ("space", values) for key, values in labels.items() if key not in variables}
     found = xr.Dataset(variables, coords, provenance(fit)).isel(space=np.argsort(table.index))
+    if "category" in found.dims:
+        found.coords["category"] = list(fit.schema.outcomes[-1].categories)
     if "x" in fit.schema.units:
         found["x"].attrs["units"] = found["y"].attrs["units"] = fit.schema.units["x"]
     return georeference(found, fit.schema.crs)

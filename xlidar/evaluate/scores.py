@@ -7,7 +7,13 @@ import numpy as np
 import xarray as xr
 
 from xlidar.cube.fit_data import FitData
-from xlidar.evaluate.forecasts import Forecasts, response_forecasts, signal_forecasts
+from xlidar.cube.schema import Schema
+from xlidar.evaluate.forecasts import (
+    Forecasts,
+    class_probabilities,
+    response_forecasts,
+    signal_forecasts,
+)
 from xlidar.evaluate.measurements import read_holdout
 from xlidar.models.sites import Sites, constant_bins
 from xlidar.options import check_interval
@@ -26,6 +32,12 @@ SCORES = {
     "relative_rmse": "rmspe over the mean observed value",
     "r2": "share of the observed variance that the predictions explain",
 }
+CLASS_SCORES = {
+    "brier": "mean of a plot's squared errors of probability, summed over the classes",
+    "log_loss": "mean of minus the log of the probability of the observed class",
+    "accuracy": "share of the plots whose most probable class is the observed one",
+    "n": "number of plots",
+}
 SUMS = 9  # that the scores are made from
 
 
@@ -33,33 +45,71 @@ SUMS = 9  # that the scores are made from
 def score(fit: FitData, holdout: Any, *, draws: int, interval: float) -> xr.Dataset:
     interval, used = check_interval(interval), fit.predictor(draws).draws
     totals = score_totals(fit, read_holdout(fit, holdout), draws, interval)
-    return label_scores(totals).assign_attrs(draws=used, interval=interval)
+    return label_scores(fit.schema, totals).assign_attrs(draws=used, interval=interval)
 
 
 def score_totals(fit: FitData, sites: Sites, draws: int, interval: float) -> np.ndarray:
-    """Sums over the sites' values, which add up over holdouts: (target, sum)."""
-    _warn_of_unfitted_bins(fit, sites)
-    signal = _totals(signal_forecasts(fit, sites, draws), interval)
-    response, given_signal = (
-        _totals(response_forecasts(fit, sites, draws, given_signal=given), interval)
-        for given in (False, True)
+    """Sums over the sites' values, which add up over holdouts: (response, target, sum)."""
+    totals = np.zeros((len(fit.parts), len(TARGETS), SUMS))
+    if not fit.schema.categories:
+        _warn_of_unfitted_bins(fit, sites)
+        signal = _totals(signal_forecasts(fit.parts[0], sites, draws), interval)
+    for found, part, own in zip(totals, fit.parts, sites.by_response(), strict=True):
+        if part.schema.categories:
+            plots = own[own.has_plot]
+            for row, given in enumerate((False, True), 2):
+                found[row] = class_totals(
+                    plots.response, class_probabilities(part, plots, given_signal=given)
+                )
+        else:
+            for row, given in enumerate((False, True), 2):
+                found[row] = _totals(
+                    response_forecasts(part, own, draws, given_signal=given), interval
+                )
+            found[:2] = signal + found[2], signal
+    return totals
+
+
+def class_totals(codes: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """For `CLASS_SCORES`, from the observed classes and the probabilities (plot, category)."""
+    is_observed, totals = codes[:, None] == np.arange(chances.shape[1]), np.zeros(SUMS)
+    surprise = -np.log(np.maximum(chances[is_observed], 1e-300))
+    totals[:3] = (
+        ((chances - is_observed) ** 2).sum(),
+        surprise.sum(),
+        (chances.argmax(axis=1) == codes).sum(),
     )
-    return np.array([signal + response, signal, response, given_signal])
+    totals[-1] = len(codes)
+    return totals
 
 
-def label_scores(totals: np.ndarray, *leading: str) -> xr.Dataset:
-    """The scores, from totals over (*leading, target, sum). They are NaN where n is zero."""
+def label_scores(schema: Schema, totals: np.ndarray, *leading: str) -> xr.Dataset:
+    """The scores, from totals over (*leading, response, target, sum); NaN where n is zero."""
+    variables = {}
+    for outcome, own in zip(schema.outcomes, np.moveaxis(totals, -3, 0), strict=True):
+        names = CLASS_SCORES if outcome.categories else SCORES
+        columns = _class_scores(own) if outcome.categories else _scores(own)
+        for (name, long_name), values in zip(names.items(), columns, strict=True):
+            variables[schema.prefix(outcome.name) + name] = (
+                (*leading, "target"),
+                values,
+                {"long_name": long_name},
+            )
+    return xr.Dataset(variables, {"target": list(TARGETS)})
+
+
+def _class_scores(totals: np.ndarray) -> tuple[np.ndarray, ...]:
+    *sums, count = np.moveaxis(totals, -1, 0)
+    return *(sums[:3] / np.where(count > 0, count, np.nan)), count.astype(int)
+
+
+def _scores(totals: np.ndarray) -> tuple[np.ndarray, ...]:
     *sums, count = np.moveaxis(totals, -1, 0)
     squared_error, *means, bias, level, square = sums / np.where(count > 0, count, np.nan)
     rmspe, variance = np.sqrt(squared_error), square - level**2
     relative = rmspe / np.where(level != 0, np.abs(level), np.nan)
     r2 = 1 - squared_error / np.where(variance > 1e-14 * square, variance, np.nan)
-    columns = (rmspe, *means, count.astype(int), bias, relative, r2)
-    variables = {
-        name: ((*leading, "target"), values, {"long_name": long_name})
-        for (name, long_name), values in zip(SCORES.items(), columns, strict=True)
-    }
-    return xr.Dataset(variables, {"target": list(TARGETS)})
+    return rmspe, *means, count.astype(int), bias, relative, r2
 
 
 def _totals(batches: Iterable[Forecasts], interval: float) -> np.ndarray:

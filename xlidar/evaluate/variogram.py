@@ -8,9 +8,9 @@ import xarray as xr
 from dask.system import CPU_COUNT
 from numpy.typing import ArrayLike
 
+from xlidar.cube.responses import read_numbers
 from xlidar.cube.variables import as_numbers, find, read_heights, report_sentinels, site_sizes
 from xlidar.errors import InputError
-from xlidar.evaluate.measurements import read_numbers
 from xlidar.geo.crs import crs_of, describe_crs
 from xlidar.kernels.compiler import kernel
 from xlidar.options import check_count, check_positive

@@ -70,6 +70,7 @@ def to_table(areas: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool
 def area_table(areas: xr.Dataset) -> pd.DataFrame:
     """The labels, the polygons' columns, the estimates and their units, with the row for all."""
     ledger, whole = Ledger.unpack(areas), together(areas)
+    areas, whole = _by_category(areas), whole and _by_category(whole)
     names = [name for name in (*areas.coords, *areas.data_vars) if name not in ("area", "position")]
     columns = {name: areas[name] for name in names if set(areas[name].dims) <= {"area"}}
     label = _free(ledger.settings["label_name"] if ledger else "area", list(columns))
@@ -89,6 +90,20 @@ def area_table(areas: xr.Dataset) -> pd.DataFrame:
     notes |= {key: areas.attrs[key] for key in ("interval", "estimator") if key in areas.attrs}
     return pd.DataFrame(table).assign(
         **{_free(key, list(table)): each for key, each in notes.items()}
+    )
+
+
+def _by_category(areas: xr.Dataset) -> xr.Dataset:
+    """With a variable such as `type_total_mean[oak]` for each class."""
+    if "category" not in areas.dims:
+        return areas
+    classed = [name for name, each in areas.items() if "category" in each.dims]
+    return areas.drop_dims("category").assign(
+        {
+            f"{name}[{label}]": areas[name].isel(category=at, drop=True)
+            for at, label in enumerate(areas["category"].values)
+            for name in classed
+        }
     )
 
 

@@ -12,9 +12,10 @@ import xarray as xr
 import zarr
 from zarr.storage import StorePath
 
+from xlidar.cube.bands import Bands
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.plot_tables import as_columns, as_table
-from xlidar.cube.schema import Covariate, Schema
+from xlidar.cube.schema import Covariate, Outcome, Schema
 from xlidar.errors import StoreError
 from xlidar.geo.crs import parse_crs
 from xlidar.io import stores
@@ -22,15 +23,16 @@ from xlidar.models import MODELS
 from xlidar.models.sites import Sites
 from xlidar.version import __version__
 
-FORMAT = 2
+FORMAT = 3
 _KIND = "xlidar fit"
 _GROUPS = ("model", "posterior", "sample_stats")
 _SITES = {
     "xy": ("space", "axis"),
     "design": ("space", "term"),
     "signal": ("space", "height"),
-    "response": ("space",),
-    "response_sd": ("space",),
+    "spectra": ("space", "band"),
+    "response": ("space", "responses"),
+    "response_sd": ("space", "responses"),
 }
 
 
@@ -43,7 +45,8 @@ def save(fit: FitData, path: Any, *, overwrite: bool) -> None:
 
 def _write(fit: FitData, keys: StorePath) -> None:
     model, schema = fit.model, fit.schema
-    arrays = {name: (dims, getattr(model.sites, name)) for name, dims in _SITES.items()}
+    by_site = {name: values for name, values in model.sites.arrays().items() if values.size}
+    arrays = {name: (_SITES[name][: values.ndim], values) for name, values in by_site.items()}
     settings, own = model.stored()
     groups = dict(
         zip(_GROUPS, (xr.Dataset(arrays | own), fit.posterior, fit.sample_stats), strict=True)
@@ -155,7 +158,7 @@ def _assemble(
 ) -> FitData:
     attrs = {"model": "joint", "learned": {}} | attrs  # which format 1 lacks
     arrays, schema = {str(k): v.values for k, v in model.variables.items()}, attrs["schema"]
-    sites = Sites(**{name: arrays.pop(name) for name in _SITES})
+    sites = Sites(**{name: arrays.pop(name) for name in _SITES if name in arrays})
     covariates = tuple(
         Covariate(each["name"], each["levels"] and tuple(each["levels"]), each.get("units"))
         for each in schema["covariates"]
@@ -164,6 +167,11 @@ def _assemble(
         "covariates": covariates,
         "crs": schema["crs"] and parse_crs(schema["crs"]),
         "height_order": tuple(schema["height_order"]),
+        "categories": tuple(schema.get("categories", ())),  # these three came with format 3
+        "further": tuple(
+            Outcome(name, sd, tuple(own)) for name, sd, own in schema.get("further", ())
+        ),
+        "spectra": tuple(Bands(**each) for each in schema.get("spectra", ())),
     }
     fitted = MODELS[attrs["model"]].restore(sites, attrs["settings"], arrays, attrs["learned"])
     table = None if plots is None else _unpack(plots)

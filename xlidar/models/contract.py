@@ -1,7 +1,7 @@
 """All that the rest of xlidar may ask of a model. Everything is an array in the user's units."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from xlidar.inference.density import Chains, Settings
 from xlidar.models.distributions import Distribution
 from xlidar.models.mixtures import STATISTICS, summarise
-from xlidar.models.sites import Places, Sites
+from xlidar.models.sites import Layout, Places, Sites
 from xlidar.models.transforms import Identity
 from xlidar.threads import serial_blas
 
@@ -29,12 +29,16 @@ class Parameter(NamedTuple):
 
 
 class Layer(NamedTuple):
-    """A quantity that is predicted: one number for a place, or several along `dim`."""
+    """A quantity that is predicted: one number for a place, or several along `dim`.
+
+    Classes are their probabilities along "category", as `Moments` that have no variance.
+    """
 
     link: Identity = Identity()  # to the scale on which it is normal
     units: str | None = None  # "response" or "signal", if it has the units of either
     dim: str | None = None
     labels: np.ndarray = np.zeros(1)
+    summarise: Callable[[np.ndarray, np.ndarray, float, Identity], np.ndarray] = summarise
 
 
 class Moments(NamedTuple):
@@ -61,7 +65,7 @@ class Covariances(NamedTuple):
 class Predictor(Protocol):
     """Each place's own predictive distribution. It can be pickled, and shared by threads."""
 
-    layers: dict[str, Layer]  # "response", then any "signal" and latent quantities
+    layers: dict[str, Layer]  # "response", any further ones, any "signal" and latent quantities
     draws: int  # of the posterior, that it averages over
     components: int
 
@@ -70,9 +74,13 @@ class Predictor(Protocol):
 
 
 class Simulator(Protocol):
-    """Draws the response jointly, once for each posterior draw. It can be pickled."""
+    """Draws the response jointly, once for each posterior draw. It can be pickled.
+
+    The draws of several responses lie one after another. A class counts as a response of 0 or 1.
+    """
 
     draws: int
+    fields: int  # whose draws lie likewise
 
     def field(
         self, places: Places, earlier: Places, values: np.ndarray, rng: np.random.Generator
@@ -90,9 +98,10 @@ class Model(ABC):
     """The fitted sites, and every choice that fixes the meaning of the parameters."""
 
     NAME: ClassVar[str]  # as in `fit(model=)`
-    OPTIONS: ClassVar[tuple[str, ...]]  # of `build`
+    OPTIONS: ClassVar[tuple[str, ...]]  # its own; `build` takes them, and a time in its layout
     METHODS: ClassVar[tuple[str, ...]]
     DEVIANCE_OF: ClassVar[str]  # what `log_likelihoods` is the density of
+    TAKES_LAYOUT: ClassVar[bool] = False  # whether `build` does
 
     @property
     @abstractmethod
@@ -107,6 +116,14 @@ class Model(ABC):
     @abstractmethod
     def link(self) -> Identity:
         """The response's transform."""
+
+    @property
+    def layout(self) -> Layout:
+        return Layout()
+
+    def parts(self) -> list[tuple[Self, dict[str, str]]]:
+        """The model of each response alone, and its names for its share of the parameters."""
+        return [(self, {name: name for name in self.parameters})]
 
     # Fitting.
 
@@ -138,6 +155,10 @@ class Model(ABC):
     ) -> Predictor:
         """Of the response, and of the signal at any `heights`. `count` draws are enough."""
 
+    def change_predictor(self, draws: Draws) -> Predictor:
+        """Of each response's change at `Revisits`, if the `layout` is timed."""
+        raise NotImplementedError
+
     @abstractmethod
     def simulator(self, draws: Draws, count: int) -> Simulator: ...
 
@@ -154,7 +175,7 @@ class Model(ABC):
 
     @abstractmethod
     def covariances(self, draws: Draws, distances: np.ndarray) -> Covariances:
-        """Averaged over the draws."""
+        """At one date, averaged over the draws. This and the next two are for one of `parts`."""
 
     @abstractmethod
     def leave_one_out(self, draws: Draws, count: int) -> Moments:
@@ -226,8 +247,10 @@ def summaries(predictor: Predictor, places: Places, interval: float) -> np.ndarr
     """The `STATISTICS` of every layer in turn, on its own scale: (statistic, depth, place)."""
     found = np.empty((len(STATISTICS), depth(predictor), len(places)))
     for rows, moments in batches(predictor, places):
-        links = ((moments[name], layer.link) for name, layer in predictor.layers.items())
-        found[..., rows] = np.hstack([summarise(*each, interval, link) for each, link in links])
+        layers = predictor.layers.items()
+        found[..., rows] = np.hstack(
+            [layer.summarise(*moments[name], interval, layer.link) for name, layer in layers]
+        )
     return found
 
 

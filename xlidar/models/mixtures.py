@@ -1,5 +1,7 @@
 """Summaries of even mixtures of normal distributions, without random numbers."""
 
+from typing import Any
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -26,6 +28,15 @@ def summarise(
     quantiles = link.inverse(_quantiles(mean, variance, levels, ndtri(levels)))
     centre, spread = _mean_and_sd(*link.moments(mean, variance))
     return np.vstack([centre, spread, quantiles]).reshape(len(STATISTICS), *shape)
+
+
+def summarise_points(points: np.ndarray, _: np.ndarray, interval: float, __: Any) -> np.ndarray:
+    """As `summarise`, for components that are points. Each stands for a like slice of the mass."""
+    count, levels = points.shape[-1], np.array([0.5, (1 - interval) / 2, (1 + interval) / 2])
+    ranks = np.clip(levels * count - 0.5, 0, count - 1)
+    shares = np.maximum(1 - np.abs(ranks - np.arange(count)[:, None]), 0.0)
+    quantiles = np.moveaxis(np.sort(points) @ shares, -1, 0)
+    return np.array([points.mean(axis=-1), points.std(axis=-1), *quantiles])
 
 
 @kernel

@@ -93,3 +93,8 @@ def typical_spacing(xy: np.ndarray) -> float:
     if len(places) < 2:
         return 0.0
     return float(np.median(KDTree(places).query(places, k=2)[0][:, 1]))
+
+
+def extent_of(xy: np.ndarray) -> float:
+    """The diagonal of the places' bounds."""
+    return float(np.hypot(*np.ptp(xy, axis=0)))

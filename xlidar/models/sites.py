@@ -1,7 +1,7 @@
 """Places and what was measured at them, as arrays in the user's units."""
 
-from dataclasses import dataclass, fields, replace
-from typing import Any, Self, TypeVar
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,15 @@ _TOTAL_TOLERANCE = 0.02
 _SAMPLE = 20_000  # profiles that are enough to judge them all by
 
 
+class Layout(NamedTuple):
+    """What the sites' columns are, where there is more than one response and one LiDAR signal."""
+
+    names: tuple[str, ...] = ()  # of the responses, if there are several
+    classes: int = 0  # of the last response, which then holds their numbers
+    bands: tuple[int, ...] = ()  # of each further signal
+    timed: bool = False  # whether the design's last term is the time, in years
+
+
 @dataclass(frozen=True)
 class Places:
     """Where to predict, with what is known there."""
@@ -18,15 +27,21 @@ class Places:
     xy: np.ndarray  # (place, 2)
     design: np.ndarray  # (place, term), the intercept first
     signal: np.ndarray  # (place, height), NaN where not measured
+    # Any further signals side by side, likewise: (place, band).
+    spectra: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.spectra.ndim == 1:
+            object.__setattr__(self, "spectra", np.empty((len(self), 0)))
 
     def __len__(self) -> int:
         return len(self.xy)
 
     def __getitem__(self, rows: Any) -> Self:
-        return type(self)(*(values[rows] for values in self.arrays().values()))
+        return type(self)(**{name: values[rows] for name, values in self.arrays().items()})
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @property
     def has_profile(self) -> np.ndarray:
@@ -37,33 +52,55 @@ class Places:
 
 
 @dataclass(frozen=True)
+class Revisits(Places):
+    """Places at a later date, each with what was known there at an earlier one."""
+
+    before: Places
+
+    @property
+    def after(self) -> Places:
+        return Places(self.xy, self.design, self.signal, spectra=self.spectra)
+
+    @property
+    def has_aged(self) -> np.ndarray:
+        return self.design[:, -1] != self.before.design[:, -1]
+
+
+@dataclass(frozen=True)
 class Sites(Places):
-    """Places with a profile, a plot or both."""
+    """Places with a profile, a plot or both. Several responses lie along a second axis."""
 
     response: np.ndarray  # (site,), NaN where there is no plot
     response_sd: np.ndarray  # (site,), zero where none is known
 
     @property
     def has_plot(self) -> np.ndarray:
-        return ~np.isnan(self.response)
+        measured = ~np.isnan(self.response)
+        return measured if measured.ndim == 1 else measured.any(axis=1)
 
-    def without_copies(self) -> Self:
+    def by_response(self) -> list[Self]:
+        """The same sites for each response in turn."""
+        if self.response.ndim == 1:
+            return [self]
+        columns = zip(self.response.T, self.response_sd.T, strict=True)
+        return [replace(self, response=values, response_sd=sd) for values, sd in columns]
+
+    def without_copies(self, *, timed: bool = False) -> Self:
         """Blank each repeat of a profile or a plot at one place: it would draw noise to zero."""
         places = np.unique(self.xy @ (1, 1j), return_inverse=True, return_counts=True)
         shared = np.flatnonzero(places[2][places[1]] > 1)
         if not len(shared):
             return self
 
-        def is_copy(*values: np.ndarray) -> np.ndarray:
-            rows = np.column_stack([each[shared] for each in (self.xy, *values)])
+        def blanked(values: np.ndarray, context: np.ndarray) -> np.ndarray:
+            rows = np.column_stack([each[shared] for each in (self.xy, values, context)])
             first = np.unique(np.nan_to_num(rows, nan=np.inf), axis=0, return_index=True)[1]
-            return np.isin(np.arange(len(self)), np.delete(shared, first))
+            values = values.copy()
+            values[np.delete(shared, first)] = np.nan
+            return values
 
-        return replace(
-            self,
-            signal=np.where(is_copy(self.signal)[:, None], np.nan, self.signal),
-            response=np.where(is_copy(self.response, self.design), np.nan, self.response),
-        )
+        signal = blanked(self.signal, timed * self.design[:, -1])
+        return replace(self, signal=signal, response=blanked(self.response, self.design))
 
 
 _Kind = TypeVar("_Kind", bound=Places)
@@ -71,8 +108,12 @@ _Kind = TypeVar("_Kind", bound=Places)
 
 def concatenate(*parts: _Kind) -> _Kind:
     """Several sets of places, one after another."""
-    columns = zip(*(part.arrays().values() for part in parts), strict=True)
-    return type(parts[0])(*map(np.concatenate, columns))
+    columns = {name: [getattr(part, name) for part in parts] for name in parts[0].arrays()}
+    joined: dict[str, Any] = {
+        name: concatenate(*each) if isinstance(each[0], Places) else np.concatenate(each)
+        for name, each in columns.items()
+    }
+    return type(parts[0])(**joined)
 
 
 def constant_bins(signal: np.ndarray) -> np.ndarray:

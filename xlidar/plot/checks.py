@@ -8,10 +8,11 @@ import xarray as xr
 
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.plot_tables import plot_labels
+from xlidar.cube.responses import read_numbers
 from xlidar.cube.variables import find, site_sizes
 from xlidar.errors import InputError
 from xlidar.evaluate.forecasts import Forecasts, response_forecasts, signal_forecasts
-from xlidar.evaluate.measurements import read_holdout, read_numbers
+from xlidar.evaluate.measurements import read_holdout
 from xlidar.evaluate.residuals import residuals
 from xlidar.options import check_flag, check_interval
 from xlidar.plot import canvas

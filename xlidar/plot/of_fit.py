@@ -7,8 +7,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xlidar.cube.fit_data import FitData, observed_cube
+from xlidar.cube.responses import read_numbers
 from xlidar.cube.variables import site_sizes
-from xlidar.evaluate.measurements import read_numbers
 from xlidar.evaluate.scores import DRAWS
 from xlidar.plot import canvas, checks, estimates, maps, survey, transects
 from xlidar.plot.canvas import Axes
@@ -23,7 +23,7 @@ class FitPlots:
     """
 
     def __init__(self, fit: FitData) -> None:
-        self._data = fit
+        self._data = fit.parts[0]
         self._response, self._signal = fit.schema.response, fit.schema.signal
 
     def profiles(self, *, count: int = 8, ax: Axes = None) -> Axes:

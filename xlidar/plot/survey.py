@@ -7,9 +7,9 @@ import numpy as np
 import pyproj
 import xarray as xr
 
+from xlidar.cube.responses import read_numbers
 from xlidar.cube.variables import arrange, check_numeric, find, read_heights, site_sizes
 from xlidar.errors import InputError
-from xlidar.evaluate.measurements import read_numbers
 from xlidar.evaluate.variogram import variogram
 from xlidar.geo.crs import crs_of
 from xlidar.options import check_count, check_heights

@@ -14,7 +14,7 @@ from xlidar import extras
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.targets import BlockReader
 from xlidar.errors import InputError
-from xlidar.models.contract import Predictor, Simulator, batches
+from xlidar.models.contract import Predictor, Simulator, batches, depth
 from xlidar.models.sites import Places
 from xlidar.options import check_choice, check_count, check_interval, check_seed
 from xlidar.predict.estimators import shared_factors
@@ -58,7 +58,8 @@ class _Tally:
         every = max(drawn.simulator.draws // _FEW_DRAWS, 1)
         with serial_blas():
             expected = drawn.simulator.expected(drawn.places, every)
-        unseen = drawn.values[:, ::every] - expected
+        some = np.arange(drawn.values.shape[1]) % drawn.simulator.draws % every == 0
+        unseen = drawn.values[:, some] - expected
         values = {"draws": drawn.values, "parameters": expected, "unseen": unseen}
         return self._add_up(tile, drawn.block, drawn.active, drawn.places, values)
 
@@ -68,9 +69,13 @@ class _Tally:
         if self.strata is not None:
             values["strata"] = self.strata.indicators(block[self.strata.key][active]).T
         if self.predictor is not None:
-            link, values["mapped"] = self.predictor.layers["response"].link, np.empty(len(places))
+            values["mapped"], layers = (
+                np.empty((len(places), depth(self.predictor))),
+                self.predictor.layers,
+            )
             for rows, moments in batches(self.predictor, places):
-                values["mapped"][rows] = link.moments(*moments["response"])[0][0].mean(axis=1)
+                means = [layer.link.moments(*moments[key])[0] for key, layer in layers.items()]
+                values["mapped"][rows] = np.vstack(means).mean(axis=2).T
         return self._add_up(tile, block, active, places, values)
 
     def _add_up(
@@ -117,7 +122,12 @@ def aggregate(
     sample = None
     if estimator == "model":
         parts = _tally_draws(_Tally(*common), regions, fit.simulator(draws), seed)
-        parts["draws"] *= shared_factors(shared_error, draws, seed)
+        numbers = sum(
+            not each.categories for each in fit.schema.outcomes
+        )  # classes have no allometry
+        parts["draws"][:, : numbers * draws] *= np.tile(
+            shared_factors(shared_error, draws, seed), numbers
+        )
     else:
         sample, classes, regions = read_sample(fit, ds, regions, strata, clusters)
         predictor = None
@@ -141,8 +151,9 @@ def aggregate(
     with np.errstate(invalid="ignore"):
         means = {key: (each.T / predicted).T for key, each in parts.items()}
     settings = attrs | {
-        "response": fit.schema.response,
-        "units": fit.schema.units.get(fit.schema.response),
+        "responses": [
+            (name, fit.schema.units.get(name), own) for name, _, own in fit.schema.outcomes
+        ],
         "draws": draws,
         "areas": len(regions.labels),
         "on_grid": regions.target.is_grid,
@@ -153,11 +164,13 @@ def aggregate(
     areas = ledger.table().assign(position=ledger.pack()).assign_attrs(provenance(fit) | attrs)
     if sample is None:
         areas.coords["draw"] = np.arange(draws)
-    elif (lacking := (areas["reason"].values != "") & (size[: len(regions.labels)] > 0)).any():
-        warn_later(
-            f"There is no estimate for {regions.name(lacking)}. The variable reason says why, such "
-            f"as: {areas['reason'].values[lacking][0]}. Join small areas, or use estimator='model'."
-        )
+    for name in (f"{fit.schema.prefix(each.name)}reason" for each in fit.schema.outcomes if sample):
+        if (lacking := (areas[name].values != "") & (size[: len(regions.labels)] > 0)).any():
+            warn_later(
+                f"There is no estimate for {regions.name(lacking)}. The variable {name} says why, "
+                f"such as: {areas[name].values[lacking][0]}. Join small areas, or use "
+                "estimator='model'."
+            )
     return _labelled(areas, regions)
 
 
@@ -260,7 +273,7 @@ def _labelled(areas: xr.Dataset, regions: Regions) -> xr.Dataset:
     areas = areas.assign_coords(area=regions.labels)
     for name, values in regions.columns.items():
         name = re.sub(r"[/\\\x00-\x1f]", "_", name).strip()
-        while name in {*areas.variables, "draw"} or not re.match(r"\w", name):
+        while name in {*areas.variables, "draw", "category"} or not re.match(r"\w", name):
             name = f"polygon_{name}"
         areas.coords[name] = "area", values
     return areas

@@ -23,7 +23,7 @@ def choose_chunks(target: Target, chunks: Any, layers: int) -> tuple[tuple[int, 
     """
     shape = tuple(target.sizes.values())
     if chunks is None:
-        inputs = sum(each.sizes.get("height", 1) for each in target.variables.values())
+        inputs = sum(prod(each.shape[len(shape) :]) for each in target.variables.values())
         affordable = _TILE_BYTES // (8 * (2 * inputs + layers))
         places = min(affordable, TILE_SIDE**2, prod(shape) // _LEAST_TILES)
         side = max(_LEAST_SIDE, 2 ** int(log2(max(places, 1)) / 2))

@@ -23,7 +23,7 @@ SOURCES = {
 class Sample(NamedTuple):
     """A probability sample. Strata and clusters are numbered from zero."""
 
-    values: np.ndarray  # (plot,), the response or its residual
+    values: np.ndarray  # (plot, column), each response or class, or its residual; NaN if unmeasured
     strata: np.ndarray  # (plot,)
     clusters: np.ndarray  # (plot,)
     members: np.ndarray  # (2, pair), an area and a plot in it
@@ -59,14 +59,21 @@ def from_draws(drawn: Estimates, factors: np.ndarray, interval: float) -> Estima
 
 
 def from_plots(
-    sample: Sample, weights: np.ndarray, mapped: np.ndarray, shared_error: float, interval: float
+    sample: Sample,
+    column: int,
+    weights: np.ndarray,
+    mapped: np.ndarray,
+    shared_error: float,
+    interval: float,
 ) -> tuple[Estimates, np.ndarray, np.ndarray]:
-    """The `mapped` mean (area,) plus the stratified mean of the sample's values in each area.
+    """The `mapped` mean (area,) plus the stratified mean of a column of values in each area.
 
     `weights` (area, stratum) are shares of each area. Also how many plots count, and why an area
     has no estimate.
     """
-    area, plot = sample.members[:, np.argsort(sample.members[0])]
+    values = sample.values.reshape(len(sample.values), -1)[:, column]
+    members = sample.members[:, ~np.isnan(values[sample.members[1]])]
+    area, plot = members[:, np.argsort(members[0])]
     ends = np.searchsorted(area, np.arange(len(weights) + 1))
     found, reasons = np.full((3, len(weights)), np.nan), np.full(len(weights), "", object)
     counts = np.zeros(len(weights), int)
@@ -77,7 +84,7 @@ def from_plots(
         units = np.bincount(np.unique([strata, clusters], axis=1)[0], minlength=len(shares))
         counts[row], reasons[row] = len(own), _lack(sample, shares, units)
         if not reasons[row]:
-            found[:, row] = _stratified_mean(sample.values[own], strata, clusters, shares, units)
+            found[:, row] = _stratified_mean(values[own], strata, clusters, shares, units)
     mean, sampling, freedom = mapped + found[0], found[1], found[2]
     shared = (shared_error * mean) ** 2
     sd = np.sqrt(sampling + shared)

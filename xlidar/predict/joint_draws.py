@@ -33,7 +33,7 @@ class Drawn(NamedTuple):
     """Draws of the response in one tile."""
 
     active: np.ndarray  # (row, column)
-    values: np.ndarray  # (active pixel, draw)
+    values: np.ndarray  # (active pixel, draw), as a `Simulator` lays them out
     places: Places  # the active pixels
     block: Block
     simulator: Simulator
@@ -105,7 +105,7 @@ def draw_field(
     simulator: Simulator, places: Places, earlier: list[_Pixels], rng: np.random.Generator
 ) -> np.ndarray:
     """The part that correlates between places, continuing what was drawn earlier: (place, draw)."""
-    nothing = np.empty((0, simulator.draws))
+    nothing = np.empty((0, simulator.fields * simulator.draws))
     if not len(places):
         return nothing
     known = concatenate(places[:0], *(part.places for part in earlier))
@@ -178,7 +178,7 @@ def _fill(
     fresh = ~np.isin(local @ (SIDE, 1), (inside.cells - corner) @ (SIDE, 1))
 
     near = skeleton.take((np.abs(skeleton.cells // SIDE - tile) <= 2).all(axis=1))
-    field = np.empty((len(places), job.simulator.draws))
+    field = np.empty((len(places), skeleton.field.shape[1]))
     field[fresh] = draw_field(job.simulator, places[fresh], [near, *rims], rng)
     field[~fresh] = inside.field
     drawn = Drawn(active, job.simulator.response(places, field, rng), places, block, job.simulator)

@@ -1,6 +1,6 @@
 """Names and CF attributes of predictions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from functools import wraps
 from typing import Any, ParamSpec
 
@@ -8,9 +8,12 @@ import numpy as np
 import xarray as xr
 
 from xlidar.cube.fit_data import FitData
+from xlidar.cube.schema import Outcome
 from xlidar.cube.targets import Target
 from xlidar.errors import InputError, recording, warn
 from xlidar.geo.georeference import georeference
+from xlidar.models.contract import Layer
+from xlidar.models.mixtures import STATISTICS
 from xlidar.options import check_heights
 from xlidar.version import __version__
 
@@ -37,6 +40,66 @@ def describe(statistic: str, subject: str, units: str | None, interval: float) -
     names = {"sd": "standard deviation", "lower": f"lower {bound}", "upper": f"upper {bound}"}
     long_name = f"{subject}: posterior predictive {names.get(statistic, statistic)}"
     return {"long_name": long_name, **({"units": units} if units else {})}
+
+
+def label_layers(
+    fit: FitData, layers: dict[str, Layer], stack: Any, dims: Sequence[Hashable], interval: float
+) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
+    """Cut summaries (statistic, depth, *dims) into named variables, with coordinates."""
+    schema, start = fit.schema, 0
+    variables: dict[str, xr.Variable] = {}
+    coords: dict[str, Any] = {}
+    names = dict(zip(layers, (each.name for each in schema.outcomes), strict=False))
+    names["signal"] = schema.signal
+    if len({names.get(key, key) for key in layers}) < len(layers):
+        latent = " and ".join(key for key in layers if key not in names)
+        raise InputError(
+            f"latent=True needs the names {latent}. Rename the response or the signal."
+        )
+    for key, layer in layers.items():
+        name, own = names.get(key, key), stack[:, start : (start := start + len(layer.labels))]
+        if layer.dim == "category":
+            variables |= label_classes(fit, own[0], dims)
+            coords["category"] = list(schema.outcomes[-1].categories)
+            continue
+        units = schema.units.get(name if key in names else names.get(layer.units or "", ""))
+        for statistic, values in zip(STATISTICS, own, strict=True):
+            attrs = describe(statistic, name, units, interval)
+            variable = xr.Variable((layer.dim or "layer", *dims), values, attrs)
+            variables[f"{name}_{statistic}"] = (
+                variable.transpose(*dims, ...) if layer.dim else variable[0]
+            )
+        if layer.dim:
+            coords[layer.dim] = layer.dim, layer.labels, {"units": "m"} if layer.units else {}
+    return variables, coords
+
+
+def label_classes(fit: FitData, chances: Any, dims: Sequence[Hashable]) -> dict[str, xr.Variable]:
+    """From probabilities (category, *dims)."""
+    outcome = fit.schema.outcomes[-1]
+    name, attrs = outcome.name, {"long_name": f"{outcome.name}: probability", "units": "1"}
+    found = {
+        f"{name}_probability": xr.Variable(("category", *dims), chances, attrs).transpose(
+            *dims, ...
+        )
+    }
+    if not fit.is_change:
+        codes = (np.nan_to_num(chances).argmax(axis=0) + 0 * chances[0]).astype(chances.dtype)
+        found[f"{name}_class"] = as_classes(outcome, codes, dims, f"{name}: most probable class")
+    return found
+
+
+def as_classes(
+    outcome: Outcome, codes: Any, dims: Sequence[Hashable], long_name: str
+) -> xr.Variable:
+    """At points, the classes themselves. A grid keeps their numbers, which a raster can hold."""
+    if len(set(dims) - {"draw"}) == 1:
+        return xr.Variable(dims, outcome.decode(np.asarray(codes)), {"long_name": long_name})
+    meanings = " ".join("_".join(str(each).split()) for each in outcome.categories)
+    flags = {"flag_values": list(range(len(outcome.categories))), "flag_meanings": meanings}
+    return xr.Variable(
+        dims, codes, {"long_name": f"{long_name}, as its place along category", **flags}
+    )
 
 
 def provenance(fit: FitData) -> dict[str, str]:

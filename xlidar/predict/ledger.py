@@ -16,7 +16,14 @@ import xarray as xr
 
 from xlidar.errors import warn
 from xlidar.models.mixtures import STATISTICS
-from xlidar.predict.estimators import SOURCES, Sample, from_draws, from_plots, shared_factors
+from xlidar.predict.estimators import (
+    SOURCES,
+    Estimates,
+    Sample,
+    from_draws,
+    from_plots,
+    shared_factors,
+)
 from xlidar.predict.labels import describe
 
 _PER_HECTARE = re.compile(r"\s*(/\s*ha|\s(per\s+)?ha(\^?-1)?)$")
@@ -27,7 +34,7 @@ _KEY = "xlidar_ledger"
 class Ledger:
     """What is known of each region: the areas, then the pieces where they overlap."""
 
-    settings: dict[str, Any]  # in JSON's types; those of `aggregate`, and the response's name
+    settings: dict[str, Any]  # in JSON's types; those of `aggregate`, and the responses' labels
     sums: dict[str, np.ndarray]  # "size", in hectares or points, and any "polygon_hectares"
     means: dict[str, np.ndarray]  # "novel"; and those of `from_draws`, or "strata" and "mapped"
     holders: np.ndarray  # as from `find_overlaps`
@@ -36,55 +43,101 @@ class Ledger:
 
     def table(self) -> xr.Dataset:
         """The estimates over `area`."""
-        count, name, units = (self.settings[key] for key in ("areas", "response", "units"))
-        sums, means = ({k: v[:count] for k, v in each.items()} for each in (self.sums, self.means))
-        interval, error = self.settings["interval"], self.settings["shared_error"]
-        others: dict[str, Any] = {}
-        if self.sample is None:
-            found = from_draws(means, self.factors, interval)
-        else:
-            mapped = means.get("mapped", np.zeros(count))
-            found, plots, reasons = from_plots(
-                self.sample, means["strata"], mapped, error, interval
-            )
-            others["plots"] = plots, "plots that the estimate rests on", None
-            others["reason"] = reasons, "why there is no estimate", None
-
-        sizes: dict[str, Any]
-        scales: list[Any] = [(name, f"mean {name}", units, 1.0)]
+        count, areas = self.settings["areas"], xr.Dataset()
+        others: dict[str, Any] = {
+            "points": (self.sums["size"].astype(int), "points that the mean is for", None)
+        }
         if self.settings["on_grid"]:
-            scales.append((f"{name}_total", f"total {name}", total_units(units), sums["size"]))
-            sizes = {"hectares": (sums["size"], "area that the total is for", "ha")}
-        else:
-            sizes = {"points": (sums["size"].astype(int), "points that the mean is for", None)}
-        if "polygon_hectares" in sums:
-            sizes["polygon_hectares"] = sums["polygon_hectares"], "the polygon's whole area", "ha"
-        areas = xr.Dataset()
-        for prefix, subject, unit, scale in scales:
+            others = {"hectares": (self.sums["size"], "area that the total is for", "ha")}
+        if "polygon_hectares" in self.sums:
+            others["polygon_hectares"] = (
+                self.sums["polygon_hectares"],
+                "the polygon's whole area",
+                "ha",
+            )
+        shares = {
+            "novel_share": (self.means["novel"], "share that is unlike anything fitted", None)
+        }
+        for column, (name, units, categories) in enumerate(self.settings["responses"]):
+            each = [
+                self._estimates(column + at, not categories) for at in range(len(categories) or 1)
+            ]
+            found = (
+                {key: np.stack([own[key] for own in each], -1) for key in each[0]}
+                if categories
+                else each[0]
+            )
+            if categories:
+                areas.coords["category"] = list(categories)
+            areas = areas.assign(self._label(found, name, units, categories))
+            if self.sample is not None:
+                prefix = f"{name}_" * (len(self.settings["responses"]) > 1)
+                others[f"{prefix}plots"] = (
+                    each[0]["plots"],
+                    "plots that the estimate rests on",
+                    None,
+                )
+                others[f"{prefix}reason"] = each[0]["reason"], "why there is no estimate", None
+            for source, cause in SOURCES.items():
+                if (share := found.get(f"{source}_share")) is not None:
+                    shares[f"{name}_{source}_share"] = (
+                        share,
+                        f"share of the variance from {cause}",
+                        None,
+                    )
+        for key, (values, long_name, unit) in (others | shares).items():
+            attrs = {"long_name": long_name, **({"units": unit} if unit else {})}
+            areas[key] = ("area", "category")[: values.ndim], values[:count], attrs
+        return areas
+
+    @property
+    def columns(self) -> int:
+        """One for each response that is a number, and for each class. Their draws lie in turn."""
+        return sum(len(categories) or 1 for *_, categories in self.settings["responses"])
+
+    def _estimates(self, column: int, has_shared_error: bool) -> Estimates:
+        count, interval = self.settings["areas"], self.settings["interval"]
+        own = {
+            key: each[:count].reshape(count, self.columns, -1)[:, column]
+            for key, each in self.means.items()
+            if key not in ("novel", "strata")
+        }
+        if self.sample is None:
+            return from_draws(own, self.factors**has_shared_error, interval)
+        mapped = own["mapped"][:, 0] if own else np.zeros(count)
+        error, weights = (
+            self.settings["shared_error"] * has_shared_error,
+            self.means["strata"][:count],
+        )
+        found, plots, reasons = from_plots(self.sample, column, weights, mapped, error, interval)
+        return found | {"plots": plots, "reason": reasons}
+
+    def _label(
+        self, found: Estimates, name: str, units: str | None, categories: Any
+    ) -> dict[str, xr.Variable]:
+        """The means and, on a grid, the totals: for classes, shares of the area and hectares."""
+        size = self.sums["size"][: self.settings["areas"]]
+        scales: list[Any] = [
+            (name, f"mean {name}", units, 1.0),
+            (f"{name}_total", f"total {name}", total_units(units), size),
+        ]
+        if categories:
+            scales = [
+                (name, f"share in each {name}", "1", 1.0),
+                (f"{name}_total", f"area in each {name}", "ha", size[:, None]),
+            ]
+        dims, variables = ("draw", "area", "category")[: 2 + bool(categories)], {}
+        for prefix, subject, unit, scale in scales[: 1 + self.settings["on_grid"]]:
             for key in (each for each in (*STATISTICS, "draws") if each in found):
-                attrs = describe(key, subject, unit, interval)
+                attrs = describe(key, subject, unit, self.settings["interval"])
                 if self.sample is not None:
                     attrs["long_name"] = attrs["long_name"].replace(
                         "posterior predictive", "design-based"
                     )
-                areas[f"{prefix}_{key}"] = (
-                    ("draw", "area")[-found[key].ndim :],
-                    found[key] * scale,
-                    attrs,
+                variables[f"{prefix}_{key}"] = xr.Variable(
+                    dims[-found[key].ndim :], found[key] * scale, attrs
                 )
-        others = sizes | others
-        others["novel_share"] = means["novel"], "share that is unlike anything fitted", None
-        for source, cause in SOURCES.items():
-            if (share := found.get(f"{source}_share")) is not None:
-                others[f"{name}_{source}_share"] = (
-                    share,
-                    f"share of the variance from {cause}",
-                    None,
-                )
-        for key, (values, long_name, unit) in others.items():
-            attrs = {"long_name": long_name, **({"units": unit} if unit else {})}
-            areas[key] = "area", values, attrs
-        return areas
+        return variables
 
     @property
     def factors(self) -> np.ndarray:
@@ -116,6 +169,8 @@ class Ledger:
         if position is None or _KEY not in position.attrs:
             return None
         settings = json.loads(position.attrs["xlidar_settings"])
+        if "response" in settings:  # as it was stored when a fit had only one
+            settings["responses"] = [(settings.pop("response"), settings.pop("units"), ())]
         if not np.isin(position.values, np.arange(settings["areas"])).all():
             return None
         arrays = dict(np.load(io.BytesIO(base64.b64decode(position.attrs[_KEY]))))
@@ -134,8 +189,9 @@ def together(areas: xr.Dataset, **changes: Any) -> xr.Dataset | None:
     replace settings, such as the interval.
     """
     ledger = Ledger.unpack(areas)
-    drawn = ledger and not ledger.sample and f"{ledger.settings['response']}_draws"
-    if ledger is None or (drawn and drawn not in areas):
+    responses = ledger.settings["responses"] if ledger and not ledger.sample else []
+    drawn = {f"{name}_draws": categories for name, _, categories in responses}
+    if ledger is None or not all(_is_whole(areas, *each) for each in drawn.items()):
         warn(
             "There is no row for all the areas together, which needs the result's draws and its "
             "variable position. Select areas if you like, but keep the variables."
@@ -159,9 +215,11 @@ def together(areas: xr.Dataset, **changes: Any) -> xr.Dataset | None:
     means, settings = dict(ledger.means), ledger.settings | changes | {"areas": 1}
     if drawn:
         settings["chosen"] = areas["draw"].values
-        own = np.zeros((count, areas.sizes["draw"]))
-        own[chosen] = areas[drawn].transpose("area", "draw").values[rows]
-        means["draws"] = np.vstack([own, means["draws"][:, settings["chosen"]]])
+        own = np.zeros((count, ledger.columns * areas.sizes["draw"]))
+        given = (areas[name].transpose("area", ..., "draw").values[rows] for name in drawn)
+        own[chosen] = np.hstack([each.reshape(len(rows), -1) for each in given])
+        columns = ledger.settings["draws"] * np.arange(ledger.columns)[:, None] + settings["chosen"]
+        means["draws"] = np.vstack([own, means["draws"][:, columns.ravel()]])
     with np.errstate(invalid="ignore"):
         weights = signs * size / (signs @ size)
     sample = ledger.sample
@@ -175,6 +233,12 @@ def together(areas: xr.Dataset, **changes: Any) -> xr.Dataset | None:
         means={key: weights[None] @ np.nan_to_num(each) for key, each in means.items()},
         sample=sample,
     ).table()
+
+
+def _is_whole(areas: xr.Dataset, name: str, categories: Any) -> bool:
+    return name in areas and (
+        not categories or np.array_equal(areas[name].coords.get("category", ()), categories)
+    )
 
 
 def total_units(units: str | None) -> str | None:

@@ -18,6 +18,7 @@ from xlidar.predict.estimators import Sample
 from xlidar.predict.regions import Classes, Regions
 from xlidar.threads import serial_blas
 
+_SAME_DATE = 1.0  # years
 _PASSES = 60  # over the plots, to leave out whole clusters; very large ones take more
 
 
@@ -25,13 +26,23 @@ def read_sample(
     fit: FitData, ds: xr.Dataset, regions: Regions, strata: str | None, clusters: str | None
 ) -> tuple[Sample, Classes | None, Regions]:
     """The plots' responses; the target's strata; and the regions, whose target now has those."""
-    table = fit.plot_table()
+    table, plots = fit.plot_table(), fit.model.sites[fit.model.sites.has_plot]
     members = np.array(_members(table, regions, fit.schema.crs)[: len(regions.labels)].nonzero())
+    if fit.schema.time is not None:  # a sample speaks for its own date
+        years, visits = (
+            regions.target.variables[fit.schema.time].values,
+            plots.design[members[1], -1],
+        )
+        members = members[
+            :, (np.nanmin(years) - _SAME_DATE < visits) & (visits < np.nanmax(years) + _SAME_DATE)
+        ]
     counted = np.isin(np.arange(len(table)), members[1])
     groups = np.arange(len(table))
     if clusters is not None:
         groups = pd.factorize(_labels(table, "clusters", clusters, counted))[0]
-    values, unit = table[fit.schema.response].to_numpy(), "plot" if clusters is None else "cluster"
+    each = zip(fit.schema.outcomes, plots.by_response(), strict=True)
+    values = np.hstack([outcome.indicators(own.response) for outcome, own in each])
+    unit = "plot" if clusters is None else "cluster"
     sample = Sample(values, np.zeros(len(table), int), groups, members, np.array([""]), unit)
     if strata is None:
         return sample, None, regions
@@ -60,6 +71,17 @@ def read_sample(
 
 
 def residuals(fit: FitData, clusters: np.ndarray, draws: int) -> np.ndarray:
+    """As `Sample.values`."""
+    found = []
+    for part in fit.parts:
+        measured = part.model.sites.has_plot[fit.model.sites.has_plot]
+        own = _residuals(part, clusters[measured], draws)
+        found.append(np.full((len(clusters), own.shape[1]), np.nan))
+        found[-1][measured] = own
+    return np.hstack(found)
+
+
+def _residuals(fit: FitData, clusters: np.ndarray, draws: int) -> np.ndarray:
     """Each plot less its mean without any plot of its cluster, which would hide what they share.
 
     Some clusters at a time are cut down to one plot each, and that plot is then left out.
@@ -69,7 +91,8 @@ def residuals(fit: FitData, clusters: np.ndarray, draws: int) -> np.ndarray:
     arrays = {name: values for name, (_, values) in stored.items()}
     ranks = pd.Series(clusters).groupby(clusters).cumcount().to_numpy()
     folds = np.clip(_PASSES // (ranks.max() + 1), 2, 10) if ranks.any() else 1
-    passes, found = ranks * folds + clusters % folds, sites.response[plots]
+    passes = ranks * folds + clusters % folds
+    found = fit.schema.outcomes[0].indicators(sites.response[plots])
     for each in np.unique(passes):
         own = passes == each
         kept, response = own | ~np.isin(clusters, clusters[own]), sites.response.copy()
@@ -79,8 +102,8 @@ def residuals(fit: FitData, clusters: np.ndarray, draws: int) -> np.ndarray:
                 model = model.restore(
                     replace(sites, response=response), settings, arrays, fit.model.learned
                 )
-            (mean,), (variance,) = model.leave_one_out(fit.draws, draws)
-        found[own] -= model.link.moments(mean, variance)[0].mean(axis=1)[own[kept]]
+            moments = model.leave_one_out(fit.draws, draws)
+        found[own] -= model.link.moments(*moments)[0].mean(axis=2).T[own[kept]]
     return found
 
 
@@ -127,7 +150,7 @@ def _on_grid(regions: Regions, pixels: np.ndarray, xy: np.ndarray) -> csr_array:
     picked = {
         name: variable.isel({dim: at[dim] % variable.sizes[dim] for dim in at}).values
         for name, variable in target.variables.items()
-        if "height" not in variable.dims
+        if variable.ndim == len(at)
     }
     covariates = target.reader.schema.covariates
     design = design_matrix(covariates, [picked[each.name] for each in covariates], len(xy))

@@ -12,7 +12,7 @@ from xlidar.errors import InputError
 from xlidar.models.contract import Simulator
 from xlidar.options import check_seed
 from xlidar.predict.joint_draws import Drawn, Tile, draw_field, draw_tiles, tile_chunks
-from xlidar.predict.labels import describe, on_target, provenance, signal_heights
+from xlidar.predict.labels import as_classes, describe, on_target, provenance, signal_heights
 from xlidar.threads import serial_blas
 from xlidar.workers import gathering
 
@@ -27,27 +27,28 @@ def sample(fit: FitData, ds: xr.Dataset, *, draws: int, seed: Any, signal: Any) 
             "or predict(grid, signal=True) for a map."
         )
     simulator = fit.simulator(draws)
-    coords = {"draw": np.arange(draws)}
-    values: dict[str, Any]
+    coords, dims = {"draw": np.arange(draws)}, ("draw", *target.sizes)
+    variables, columns = {}, schema.columns
+    drawn: Any
     if target.is_grid:
-        values = {schema.response: _on_grid(simulator, target, seed)}
+        drawn = _on_grid(simulator, target, seed, columns)
     else:
         (active, places), rng = target.read(), np.random.default_rng(seed)
         field = draw_field(simulator, places, [], rng)
-        values = {schema.response: _unmask(active, simulator.response(places, field, rng))}
-        if heights is not None:
-            with serial_blas():
-                profiles = fit.model.draw_signals(fit.draws, draws, heights, places, rng)
-            values[schema.signal] = _unmask(active, profiles.swapaxes(0, 1)).transpose(0, 2, 1)
-            coords["height"] = heights
-    variables = {
-        name: (
-            ("draw", *target.sizes, "height")[: array.ndim],
-            array,
-            describe("draws", name, schema.units.get(name), 1.0),
-        )
-        for name, array in values.items()
-    }
+        drawn = _unmask(active, simulator.response(places, field, rng))
+    drawn = drawn.reshape(columns, draws, *drawn.shape[1:])
+    for at, outcome in enumerate(schema.outcomes):
+        attrs = describe("draws", outcome.name, schema.units.get(outcome.name), 1.0)
+        variables[outcome.name] = xr.Variable(dims, drawn[at], attrs)
+        if outcome.categories:  # which come last, with a 0 or a 1 for each
+            codes = sum(code * each for code, each in enumerate(drawn[at:]))
+            variables[outcome.name] = as_classes(outcome, codes, dims, attrs["long_name"])
+    if heights is not None:
+        with serial_blas():
+            profiles = fit.model.draw_signals(fit.draws, draws, heights, places, rng)
+        values, coords["height"] = _unmask(active, profiles.swapaxes(0, 1)).swapaxes(1, 2), heights
+        attrs = describe("draws", schema.signal, schema.units.get(schema.signal), 1.0)
+        variables[schema.signal] = xr.Variable((*dims, "height"), values, attrs)
     return on_target(variables, coords, target, {**provenance(fit), "seed": seed})
 
 
@@ -62,10 +63,10 @@ def _as_tile(_: None, tile: Tile, drawn: Drawn) -> np.ndarray:
     return _unmask(drawn.active, drawn.values, np.float32)
 
 
-def _on_grid(simulator: Simulator, target: Target, seed: int) -> da.Array:
+def _on_grid(simulator: Simulator, target: Target, seed: int, responses: int) -> da.Array:
     rows, columns = tile_chunks(target)
     tiles = [(row, column) for row in range(len(rows)) for column in range(len(columns))]
-    pixels, count = sum(rows) * sum(columns), simulator.draws
+    pixels, count = sum(rows) * sum(columns), responses * simulator.draws
     lazy = draw_tiles(simulator, target, tiles, seed=seed, pixels=pixels, finish=_as_tile)
     return da.block(
         [

@@ -11,12 +11,17 @@ from dask.tokenize import tokenize
 
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.targets import ABOVE, BlockReader, Target, tile_mark
-from xlidar.errors import InputError
 from xlidar.models.contract import Predictor, depth, summaries
 from xlidar.models.mixtures import STATISTICS
 from xlidar.options import check_flag, check_interval
 from xlidar.predict.chunks import choose_chunks, chunked
-from xlidar.predict.labels import describe, keeping_warnings, on_target, provenance, signal_heights
+from xlidar.predict.labels import (
+    keeping_warnings,
+    label_layers,
+    on_target,
+    provenance,
+    signal_heights,
+)
 from xlidar.predict.support_layers import SupportLayers
 from xlidar.workers import gathering, leave_note, warn_later
 
@@ -34,7 +39,7 @@ class _Tiles:
     interval: float
     dtype: type
     support: SupportLayers | None
-    never_negative: bool  # the response, at the plots
+    never_negative: dict[int, str]  # the responses that are so at the plots, by their layers
 
     @property
     def depth(self) -> int:
@@ -65,10 +70,10 @@ def _predict_tile(tiles: _Tiles, *blocks: np.ndarray) -> np.ndarray:
     if tiles.support is not None:
         layers = tiles.support(places)
         tile[: len(layers), -1, active] = layers
-    if tiles.never_negative:
-        low = found[[STATISTICS.index("median"), STATISTICS.index("lower")], 0]
-        topic, where = NegativeBounds(tiles.reader.schema.response), tile_mark(places.xy, low.T)
-        leave_note(topic, where, len(places), *(low < 0).sum(axis=1))
+    for layer, name in tiles.never_negative.items():
+        low = found[[STATISTICS.index("median"), STATISTICS.index("lower")], layer]
+        where = tile_mark(places.xy, low.T)
+        leave_note(NegativeBounds(name), where, len(places), *(low < 0).sum(axis=1))
     return tile
 
 
@@ -90,7 +95,11 @@ def predict(
     predictor = fit.predictor(draws, heights, latent=latent)
     dtype = np.float32 if target.is_grid else np.float64
     layers = SupportLayers.of(fit) if check_flag("support", support) else None
-    never_negative = bool(np.nanmin(fit.model.sites.response) >= 0)
+    never_negative = {
+        layer: fit.schema.outcomes[layer].name
+        for layer, sites in enumerate(fit.model.sites.by_response())
+        if np.nanmin(sites.response) >= 0 and not fit.is_change
+    }
     tiles = _Tiles(
         predictor, target.reader, tuple(target.variables), interval, dtype, layers, never_negative
     )
@@ -103,36 +112,12 @@ def predict(
     if not target.is_grid:
         stack = stack.compute()
         _report_gaps(stack[0, 0], target)
-    return on_target(*_label(fit, target, stack, tiles), target, attrs)
-
-
-def _label(
-    fit: FitData, target: Target, stack: Any, tiles: _Tiles
-) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
-    """Cut the stack into named variables, and give the coordinates that they add."""
-    layers, variables, coords, start = tiles.predictor.layers, {}, {}, 0
-    names = {"response": fit.schema.response, "signal": fit.schema.signal}
-    if len({names.get(key, key) for key in layers}) < len(layers):
-        latent = " and ".join(key for key in layers if key not in names)
-        raise InputError(
-            f"latent=True needs the names {latent}. Rename the response or the signal."
-        )
-    for key, layer in layers.items():
-        name, units = names.get(key, key), fit.schema.units.get(names.get(layer.units or "", ""))
-        for statistic, values in zip(STATISTICS, stack, strict=True):
-            own = values[start : start + len(layer.labels)]
-            attrs = describe(statistic, name, units, tiles.interval)
-            variable = xr.Variable((layer.dim or "layer", *target.sizes), own, attrs)
-            variables[f"{name}_{statistic}"] = (
-                variable.transpose(*target.sizes, ...) if layer.dim else variable[0]
-            )
-        if layer.dim:
-            coords[layer.dim] = layer.dim, layer.labels, {"units": "m"} if layer.units else {}
-        start += len(layer.labels)
-    if tiles.support is not None:
-        for (name, attrs), values in zip(tiles.support.attrs.items(), stack[:, -1], strict=False):
-            variables[name] = xr.Variable(tuple(target.sizes), values, attrs)
-    return variables, coords
+    variables, coords = label_layers(fit, predictor.layers, stack, tuple(target.sizes), interval)
+    for (name, own), values in zip(
+        layers.attrs.items() if layers else (), stack[:, -1], strict=False
+    ):
+        variables[name] = xr.Variable(tuple(target.sizes), values, own)
+    return on_target(variables, coords, target, attrs)
 
 
 def _fingerprint(target: Target, *options: Any) -> str:
@@ -153,8 +138,8 @@ def _lazy_stack(tiles: _Tiles, target: Target, chunks: Any, token: str) -> da.Ar
     parts = choose_chunks(target, chunks, len(STATISTICS) * layers)
     axes = "ij"[: len(parts)]
     arguments: list[Any] = [dask.delayed(tiles, name=f"posterior-{token}", traverse=False), None]
-    for array in chunked(target, parts).values():
-        arguments += [array, (axes + "h")[: array.ndim]]
+    for number, array in enumerate(chunked(target, parts).values()):
+        arguments += [array, (*axes, f"own {number}")[: array.ndim]]
     return da.blockwise(
         _predict_tile,
         "sl" + axes,

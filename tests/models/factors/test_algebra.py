@@ -35,9 +35,9 @@ class Dense:
 
     def __init__(self, fit):
         self.model = fit._data.model
-        response = self.model.response
-        survey, self.unseen, sites = response.survey, response.unseen, self.model.sites
-        self.factors, self.features, self.basis = survey.factors, survey.features, survey.basis
+        (response,) = self.model.responses
+        field, self.unseen, sites = response.field, response.unseen, self.model.sites
+        self.factors, self.features, self.basis = field.factors, field.features, field.basis
         self.lidar, self.plots = sites[sites.has_profile], sites[sites.has_plot]
         link = self.model.link
         transformed = (self.plots.response + link.shift) ** link.power
@@ -91,7 +91,7 @@ class Dense:
 
     def predictive(self, ds, draws):
         """The mean and covariance of the transformed response at the sites of a Dataset."""
-        variances, theta = self.model._standardised(draws)
+        ((variances, theta),) = self.model._standardised(draws)
         new = {
             "xy": np.c_[ds["x"], ds["y"]],
             "design": np.c_[np.ones(ds.sizes["space"]), ds["slope"]],
@@ -107,7 +107,7 @@ class Dense:
 
 
 def posterior_at_random(fit, priors=None):
-    posterior = fit._data.model.response.posterior(priors or {})
+    posterior = fit._data.model.responses[0].posterior(priors or {})
     return posterior, 0.7 * np.random.default_rng(0).standard_normal(len(posterior.prior))
 
 

@@ -5,6 +5,11 @@ factors carry to the places that have no LiDAR.
     response   g(y(s)) = B(s) b + f(s) w + v(s) + noise
 
 In go `Sites`, and out come posterior draws and predictive distributions. Read `factor_model.py`
-first. `features.py` makes f and the covariates' basis B, `spatial_factors.py` learns k, and
-`response.py` learns w, b and v. Both use `regression.py`. `mapping.py` predicts.
+first, and then:
+
+- The signals. `features.py` makes f and the covariates' basis B, `spatial_factors.py` learns k,
+  `spectra.py` adds further signals, and `field.py` gives f anywhere.
+- The plots. `plot_terms.py` gives the regression's columns, `response.py` learns w, b and v by
+  `regression.py`, and `sampling.py` draws them. `several.py` and `classes.py` extend it.
+- Prediction. `cokriging.py` serves `mapping.py`, `two_dates.py` and `drawing.py`.
 """

@@ -1,17 +1,14 @@
 """The factor model, as the rest of xlidar sees it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import MISSING, dataclass, fields, is_dataclass, replace
+from itertools import combinations
 from typing import Any, Self
 
 import numpy as np
 
 from xlidar.errors import InputError
 from xlidar.inference.density import Chains, Settings
-from xlidar.inference.laplace import sample_normal
-from xlidar.inference.mode import laplace_approximation
-from xlidar.inference.nuts import sample_nuts
-from xlidar.inference.whitening import Whitening
 from xlidar.models.contract import (
     Arrays,
     Covariances,
@@ -19,49 +16,44 @@ from xlidar.models.contract import (
     Model,
     Moments,
     Parameter,
-    count_draws,
     exponential_range,
     thin,
 )
 from xlidar.models.distributions import Distribution
-from xlidar.models.factors.features import GROUPS, CovariateBasis, Features
-from xlidar.models.factors.mapping import PLOTS, FactorPredictor, FactorSimulator, Standardised
-from xlidar.models.factors.regression import NEIGHBOURS, VARIANCES
-from xlidar.models.factors.response import Response, Survey, Unseen
+from xlidar.models.factors import labelling
+from xlidar.models.factors.classes import Choice, Step, class_order
+from xlidar.models.factors.cokriging import Cokriging, Standardised, System
+from xlidar.models.factors.drawing import FactorSimulator
+from xlidar.models.factors.features import CovariateBasis, Features
+from xlidar.models.factors.field import FactorField
+from xlidar.models.factors.mapping import FactorPredictor
+from xlidar.models.factors.plot_terms import Survey, Unseen
+from xlidar.models.factors.regression import NEIGHBOURS
+from xlidar.models.factors.response import Response
+from xlidar.models.factors.sampling import sample_in_turn
 from xlidar.models.factors.spatial_factors import Factors
-from xlidar.models.sites import Places, Sites
+from xlidar.models.factors.spectra import Spectrum
+from xlidar.models.factors.two_dates import ChangePredictor
+from xlidar.models.sites import Layout, Places, Sites
 from xlidar.models.transforms import Identity, choose_link, restore_link
 from xlidar.options import check_count, check_flag
 
-_PARAMETERS = {
-    "tau2_y": Parameter((), "noise variance of the response", "{response2}"),
-    "sigma2_v": Parameter((), "variance of the residual process v", "{response2}"),
-    "phi_v": Parameter((), "decay of v over distance", "1 / {length}"),
-    "inflation": Parameter((), "factor on the variance away from LiDAR", "1", None),
-    "scale": Parameter(("group",), "prior sd of a group's coefficients", "{response}", None),
-    "beta_y": Parameter(
-        ("term",),
-        "regression coefficients of the response",
-        "{response} per unit of the term",
-        None,
-    ),
-    "curve": Parameter(("wave",), "coefficients of the covariates' curves", "{response}", None),
-    "weight": Parameter(("feature",), "weights of the profile's features", "{response}", None),
-    "trend_error": Parameter(("direction",), "standardised error of the factors' trend", "1", None),
-}
-_COEFFICIENTS = ("beta_y", "curve", "weight", "trend_error")  # in the order of the columns
+_CORRELATION = Parameter(("pair",), "correlation of two responses' residuals", "1", None)
 _FEWEST_PLOTS = 6
 _LEFT_OUT_DRAWS = 20  # the coefficients are integrated out, so few draws of the scales are enough
 
 
 @dataclass(frozen=True)
 class FactorModel(Model):
-    response: Response
+    fitted: Sites
+    arrangement: Layout
+    responses: tuple[Response, ...]  # those that are numbers, and then any classes' steps
 
     NAME = "factors"
-    OPTIONS = ("factors", "residual_process", "transform")
+    OPTIONS = ("factors", "residual_process", "transform", "time")
     METHODS = ("nuts", "laplace")
     DEVIANCE_OF = "the plots given the profiles"
+    TAKES_LAYOUT = True
 
     @classmethod
     def build(  # type: ignore[override]
@@ -70,89 +62,106 @@ class FactorModel(Model):
         edges: np.ndarray,
         heights: np.ndarray,
         *,
+        layout: Layout = Layout(),  # noqa: B008  (it is frozen)
         factors: int | None = None,
         residual_process: bool = True,
         transform: str | None = "auto",
     ) -> Self:
         count = None if factors is None else check_count("factors", factors)
         residual_process = check_flag("residual_process", residual_process)
-        sites = sites.without_copies()
-        if (plots := sites.has_plot.sum()) < _FEWEST_PLOTS:
+        sites = sites.without_copies(timed=layout.timed)
+        parts = sites.by_response()
+        if (plots := min(each.has_plot.sum() for each in parts)) < _FEWEST_PLOTS:
             raise InputError(
                 f"The factor model needs at least {_FEWEST_PLOTS} plots, but there are {plots}. "
                 "It takes its scale from their spread, which so few can badly understate."
             )
-        if transform == "auto":
-            transform = None if (sites.response < 0).any() else "power"
-        link = choose_link(transform, sites)
-        features, basis = Features.learn(sites, edges), CovariateBasis.learn(sites.design)
-        survey = Survey(
-            sites, heights, features, basis, Factors.learn(sites, features, basis, count)
-        )
-        return cls(Response.start(survey, link, residual_process))
+        if layout.classes and len(parts) == 1 and transform not in ("auto", None):
+            raise InputError(
+                f"transform={transform!r} is for numbers, but the response is classes."
+            )
+        links = [_link(transform, each) for each in parts[: len(parts) - bool(layout.classes)]]
+        field = FactorField.learn(sites, edges, heights, count, layout)
+        responses = [
+            Response.start(survey, own, link, residual_process)
+            for survey, own, link in zip(_surveys(field), parts, [*links, Identity()], strict=False)
+        ]
+        if layout.classes:
+            responses[-1:] = Step.series(responses[-1], layout.classes)
+        return cls(sites, layout, tuple(responses))
 
     def sample(
         self, method: str, priors: Mapping[str, Distribution], settings: Settings
     ) -> tuple[Self, Draws, Chains]:
-        """The sampler sees only the scales. The coefficients are then drawn given those."""
-        response, mode = self.response.learn(priors)
-        posterior, model = response.posterior(priors), replace(self, response=response)
-        whitening = Whitening(laplace_approximation(posterior, mode), np.empty(0, int))
-        if method == "nuts":
-            chains = sample_nuts(posterior, whitening, np.asarray, settings)
-        else:
-            chains = sample_normal(posterior, whitening, settings)
-        rng, scales, theta = np.random.default_rng([settings.seed, 1]), [], []
-        for position in np.concatenate(chains.positions):
-            values, solution = posterior.solve(position)
-            scales.append(values)
-            theta.append(solution.mean + rng.standard_normal(len(solution.mean)) @ solution.root)
-        return model, model._in_users_units(np.array(scales), np.array(theta)), chains
+        own = [self._own(priors, at) for at in range(len(self.responses))]
+        sampled, correlation, chains = sample_in_turn(self.responses, own, method, settings)
+        draws = {"correlation": correlation[:, *np.triu_indices(correlation.shape[1], 1)]}
+        for prefix, each in zip(self._prefixes, sampled, strict=True):
+            draws |= {
+                prefix + key: values for key, values in labelling.in_users_units(*each).items()
+            }
+        return replace(self, responses=tuple(each[0] for each in sampled)), draws, chains
 
-    def _in_users_units(self, scales: np.ndarray, theta: np.ndarray) -> Draws:
-        centre, spread = self.response.standardisation
-        draws = dict(zip(VARIANCES, scales.T[:4] * self._variance_units[:, None], strict=True))
-        groups, firsts = np.unique(self._groups, return_index=True)
-        draws["scale"] = spread * scales[:, 4 + firsts[groups >= 0]]
-        ends = np.cumsum([self.shapes.get(name, (0,))[0] for name in _COEFFICIENTS])
-        beta, curve, weight, draws["trend_error"] = np.split(theta, ends[:-1], axis=1)
-        draws["beta_y"] = spread * beta @ self.response.survey.basis.unstandardise
-        draws["beta_y"][:, 0] += centre
-        return draws | {"curve": spread * curve, "weight": spread * weight}
-
-    def _standardised(self, draws: Draws) -> Standardised:
-        (centre, spread), count = self.response.standardisation, count_draws(draws)
-        absent = {"sigma2_v": np.zeros(count), "curve": np.empty((count, 0))}
-        draws = dict.fromkeys(VARIANCES, np.ones(count)) | absent | draws
-        beta = draws["beta_y"] - centre * (np.arange(draws["beta_y"].shape[1]) == 0)
-        beta = beta @ np.linalg.inv(self.response.survey.basis.unstandardise)
-        theta = np.hstack([beta, draws["curve"], draws["weight"], spread * draws["trend_error"]])
-        variances = np.column_stack([draws[name] for name in VARIANCES]) / self._variance_units
-        return Standardised(variances, theta / spread)
+    # One response among several.
 
     @property
-    def _variance_units(self) -> np.ndarray:
-        return self.response.standardisation[1] ** np.array([2, 2, 0, 0])
+    def _numbers(self) -> int:
+        return len(self.responses) - max(self.layout.classes - 1, 0)
 
     @property
-    def _groups(self) -> np.ndarray:
-        """For each column, its place along `group`; negative if its scale is fixed."""
-        basis, own = self.response.survey.basis, self.response.survey.features.group
-        lines = len(basis.centre)
-        keys = np.r_[
-            own, len(GROUPS) + basis.owners + lines * (np.arange(len(basis.owners)) >= lines)
+    def _prefixes(self) -> list[str]:
+        """What each response's parameters start with."""
+        names = [f"{name.replace('/', '_')}_" for name in self.layout.names] or [""]
+        if self.layout.classes > 2:
+            names[-1:] = [f"{names[-1]}step{step}_" for step in range(1, self.layout.classes)]
+        return names
+
+    def _own(self, named: Mapping[str, Any], at: int) -> dict[str, Any]:
+        """One response's share of some draws or priors, under their plain names."""
+        keys = {key: self._prefixes[at] + key for key in labelling.parameters(self.responses[at])}
+        return {key: named[name] for key, name in keys.items() if name in named}
+
+    def parts(self) -> list[tuple[Self, dict[str, str]]]:
+        if not self.layout.names:
+            return super().parts()
+        found = []
+        for at, sites in enumerate(self.sites.by_response()):
+            is_number = at < self._numbers
+            layout = self.layout._replace(names=(), classes=0 if is_number else self.layout.classes)
+            part = type(self)(sites, layout, self.responses[at : at + 1 if is_number else None])
+            prefix = f"{self.layout.names[at].replace('/', '_')}_"
+            found.append((part, {prefix + name: name for name in part.parameters}))
+        return found
+
+    # Predicting.
+
+    def _standardised(self, draws: Draws) -> list[Standardised]:
+        return [
+            labelling.standardised(each, self._own(draws, at))
+            for at, each in enumerate(self.responses)
         ]
-        of_features, of_basis = np.split(np.unique(keys, return_inverse=True)[1], [len(own)])
-        return np.r_[-1, of_basis, of_features, self.response.groups[len(own) :]]
+
+    def _system(self, draws: Draws) -> System:
+        correlation = np.eye(len(self.responses))
+        if self._numbers > 1:
+            first, second = np.triu_indices(self._numbers, 1)
+            correlation[first, second] = correlation[second, first] = draws["correlation"].mean(
+                axis=0
+            )
+        return System(list(map(Cokriging, self.responses, self._standardised(draws))), correlation)
 
     def predictor(
         self, draws: Draws, count: int, heights: np.ndarray | None = None, *, latent: bool = False
     ) -> FactorPredictor:
-        return FactorPredictor(self.response, self._standardised(draws), heights, latent)
+        return FactorPredictor(self._system(draws), heights, latent)
+
+    def change_predictor(self, draws: Draws) -> ChangePredictor:
+        return ChangePredictor(self._system(draws))
 
     def simulator(self, draws: Draws, count: int) -> FactorSimulator:
-        chosen = thin(draws, count, repeat=True)
-        return FactorSimulator(self.response, self._standardised(draws), self._standardised(chosen))
+        return FactorSimulator(
+            self._system(draws), self._standardised(thin(draws, count, repeat=True))
+        )
 
     def draw_signals(
         self,
@@ -165,106 +174,119 @@ class FactorModel(Model):
         return self.predictor(draws, count, heights).draw_signals(count, places, rng)
 
     def covariances(self, draws: Draws, distances: np.ndarray) -> Covariances:
-        factors, unseen = self.response.survey.factors, self.response.unseen
-        unit = self.response.standardisation[1] ** 2
-        tau2, sigma2, phi, inflation = self._standardised(draws).variances.T
-        u = unseen.loadings * factors.sigma2 @ np.exp(-np.outer(factors.phi, distances))
-        v = sigma2 @ np.exp(-np.outer(phi, distances)) / len(phi)
-        of_u = unit * inflation.mean()
-        noise, e = unit * tau2.mean(), of_u * unseen.nugget
-        return Covariances(of_u * u, unit * v, noise, e, has_e=True, nearest=PLOTS)
+        own = self._system(draws).cokrigings[0]
+        unit, lattice = own.response.standardisation[1] ** 2, own.response.field.lattice
+        u, v = (unit * each(distances, lattice) for each in own.processes)
+        return Covariances(
+            u, v, unit * own.noise, unit * own.nugget, has_e=True, nearest=own.nearest
+        )
 
     def leave_one_out(self, draws: Draws, count: int) -> Moments:
-        response, draws = self.response, thin(draws, min(count, _LEFT_OUT_DRAWS))
-        (centre, spread), fixed = response.standardisation, response.posterior({}).prior.medians[4:]
-        scales = np.where(self._groups < 0, fixed, draws["scale"][:, self._groups] / spread)
-        each = map(
-            response.regression.leave_one_out,
-            np.hstack([self._standardised(draws).variances, scales]),
-        )
-        mean, variance = np.transpose(list(each), (1, 2, 0))
-        plots = response.survey.measured
-        known = self.link.error_variance(plots.response, plots.response_sd)[:, None]
-        return Moments((centre + spread * mean)[None], (spread**2 * variance - known)[None])
+        some, found = thin(draws, min(count, _LEFT_OUT_DRAWS)), []
+        for at, response in enumerate(self.responses):
+            each = map(
+                response.regression.leave_one_out,
+                labelling.as_values(response, self._own(some, at)),
+            )
+            mean, variance = np.transpose(list(each), (1, 2, 0))
+            (centre, spread), known = response.standardisation, response.outcome[1][:, None]
+            found.append((centre + spread * mean, spread**2 * (variance - known)))
+        mean, variance = np.swapaxes(found, 0, 1)
+        if not self.layout.classes:
+            return Moments(mean, variance)
+        on_u = np.array([each.plot_columns[1] for each in self.responses])[..., None]
+        chances = self._system(draws).probabilities(mean, np.maximum(variance, 1.0), on_u)
+        return Moments(chances, 0 * chances)
 
     def log_likelihoods(self, draws: Draws) -> np.ndarray:
-        plots, spread = self.response.survey.measured, self.response.standardisation[1]
+        (response,), (own,) = self.responses, self._standardised(draws)
+        plots, spread = response.measured, response.standardisation[1]
         jacobian = self.link.log_jacobian(plots.response) - len(plots) * np.log(spread)
-        each = map(self.response.regression.log_density, *self._standardised(draws))
-        return np.array(list(each)) + jacobian
+        return np.array(list(map(response.regression.log_density, *own))) + jacobian
+
+    # Describing.
 
     @property
     def sites(self) -> Sites:
-        return self.response.survey.sites
+        return self.fitted
+
+    @property
+    def layout(self) -> Layout:
+        return self.arrangement
 
     @property
     def heights(self) -> np.ndarray:
-        return self.response.survey.heights
+        return self.responses[0].field.heights
 
     @property
     def link(self) -> Identity:
-        return self.response.link
+        return self.responses[0].link
+
+    @property
+    def learned(self) -> dict[str, float]:
+        each = zip(self._prefixes, self.responses, strict=True)
+        return {
+            prefix + key: value for prefix, own in each for key, value in own.link.learned.items()
+        }
 
     @property
     def parameters(self) -> dict[str, Parameter]:
-        survey, has_v = self.response.survey, self.response.residual_process
-        has = {
-            "sigma2_v": has_v,
-            "phi_v": has_v,
-            "inflation": survey.is_blind.any(),
-            "curve": len(survey.basis.curved),
-        }
-        return {name: each for name, each in _PARAMETERS.items() if has.get(name, True)}
+        each = zip(self._prefixes, map(labelling.parameters, self.responses), strict=True)
+        found = {prefix + key: parameter for prefix, own in each for key, parameter in own.items()}
+        return found | ({"correlation": _CORRELATION} if self._numbers > 1 else {})
 
     @property
     def coords(self) -> dict[str, np.ndarray]:
-        basis, group = self.response.survey.basis, self.response.survey.features.group
-        lines = len(basis.centre)
-        names = [GROUPS[each] for each in np.unique(group)]
-        names += [f"term {1 + each}" for each in range(lines)]
-        names += [f"curve of term {1 + each}" for each in basis.curved]
-        ranks = np.arange(len(group)) - np.searchsorted(group, group)
-        coords = {
-            "group": np.array(names),
-            "wave": np.arange(len(basis.owners) - lines),
-            "feature": np.array(
-                [f"{GROUPS[each]} {1 + rank}" for each, rank in zip(group, ranks, strict=True)]
-            ),
-            "direction": np.arange(self.response.unseen.trend_root.shape[1]),
-        }
-        return {dim: labels for dim, labels in coords.items() if len(labels)}
+        pairs = [", ".join(each) for each in combinations(self.layout.names[: self._numbers], 2)]
+        return labelling.coords(self.responses[0]) | ({"pair": np.array(pairs)} if pairs else {})
 
     def describe(self) -> dict[str, str]:
-        survey = self.response.survey
-        kind = (
-            "shares"
-            if survey.features.total
-            else "amounts"
-            if survey.features.is_energy
-            else "plain values"
-        )
-        groups = ", ".join(GROUPS[each] for each in np.unique(survey.features.group))
-        left = survey.factors.leftover.trace() / len(np.unique(survey.features.group))
-        return {
+        field, first = self.responses[0].field, self.responses[0]
+        features, groups = field.features, dict.fromkeys(labelling.group_names(first))
+        kind = "amounts" if features.is_energy else "plain values"
+        left = field.factors.leftover.trace() / len(groups)
+        found = {
             "process": f"nearest neighbours({NEIGHBOURS})",
-            "features": f"{len(survey.features)} ({groups}), of profiles taken as {kind}",
-            "factors": f"{len(survey.factors)}, which leave {left:.0%} of the features' variance",
-            "residual process": "yes" if self.response.residual_process else "no",
+            "features": f"{len(field.group)} ({', '.join(groups)}), of profiles taken as "
+            f"{'shares' if features.total else kind}",
+            "factors": f"{len(field.factors)}, which leave {left:.0%} of the features' variance",
+            "residual process": "yes" if first.residual_process else "no",
         }
+        if isinstance(last := self.responses[-1], Step):
+            found["steps"] = (
+                f"probits, which stop at the classes {(1 + class_order(last)).tolist()} in turn"
+            )
+        return found
 
     def ranges(self, draws: Draws) -> tuple[Draws, Draws]:
-        decays = enumerate(self.response.survey.factors.phi)
+        decays = enumerate(self.responses[0].field.factors.phi)
         across = {f"factor {number}": exponential_range(phi) for number, phi in decays}
-        if self.response.residual_process:
-            across["v, across (phi_v)"] = exponential_range(draws["phi_v"])
+        for name in (f"{prefix}phi_v" for prefix in self._prefixes):
+            if name in draws:
+                across[f"v, across ({name})"] = exponential_range(draws[name])
         return across, {}
 
+    # Storing.
+
     def stored(self) -> tuple[dict[str, Any], Arrays]:
-        response, survey = self.response, self.response.survey
+        first, field = self.responses[0], self.responses[0].field
+        settings: dict[str, Any] = {
+            "transform": self.link.name,
+            "residual_process": first.residual_process,
+        }
+        if self.layout != Layout():
+            settings["layout"] = self.layout
+            settings["transforms"] = [each.link.name for each in self.responses]
         arrays: Arrays = {"heights": (("height",), self.heights)}
-        for part in (survey.features, survey.basis, survey.factors, response.unseen):
+        for part in (field.features, field.basis, field.factors):
             arrays |= _flatten(part)
-        return {"transform": self.link.name, "residual_process": response.residual_process}, arrays
+        for at, spectrum in enumerate(field.spectra):
+            arrays |= _flatten(spectrum, at)
+        for at, response in enumerate(self.responses):
+            arrays |= _flatten(response.unseen, at)
+            if isinstance(response, Step):
+                arrays |= _flatten(response.choice, at)
+        return settings, arrays
 
     @classmethod
     def restore(
@@ -274,24 +296,56 @@ class FactorModel(Model):
         arrays: Mapping[str, np.ndarray],
         learned: Mapping[str, float],
     ) -> Self:
-        *parts, unseen = (
-            _rebuild(kind, arrays) for kind in (Features, CovariateBasis, Factors, Unseen)
+        names, classes, bands, timed = settings.get("layout", Layout())
+        layout = Layout(tuple(names), classes, tuple(bands), timed)
+        shared = [_rebuild(kind, arrays) for kind in (Features, CovariateBasis, Factors)]
+        shared += [_rebuild(Spectrum, arrays, at) for at in range(len(layout.bands))]
+        surveys, parts = (
+            _surveys(FactorField(sites, arrays["heights"], *shared)),
+            sites.by_response(),
         )
-        survey, link = (
-            Survey(sites, arrays["heights"], *parts),
-            restore_link(settings["transform"], learned),
-        )
-        return cls(Response(survey, link, settings["residual_process"], unseen))
+        model, responses = cls(sites, layout, ()), []
+        transforms = settings.get("transforms", [settings["transform"]])
+        for at, (prefix, transform) in enumerate(zip(model._prefixes, transforms, strict=True)):
+            own = min(at, len(parts) - 1)  # the steps share the last
+            link = restore_link(
+                transform, {key: learned.get(prefix + key, np.nan) for key in ("power", "shift")}
+            )
+            plots, unseen = parts[own][parts[own].has_plot], _rebuild(Unseen, arrays, at)
+            common = surveys[own], plots, link, settings["residual_process"], unseen
+            is_step = layout.classes and own == len(parts) - 1
+            responses.append(
+                Step(*common, _rebuild(Choice, arrays, at)) if is_step else Response(*common)
+            )
+        return replace(model, responses=tuple(responses))
 
 
-def _flatten(part: Any) -> Arrays:
-    """A dataclass's fields as arrays named `Class.field`. Those names are in the stored format."""
+def _link(transform: str | None, sites: Sites) -> Identity:
+    if transform == "auto":
+        transform = None if (sites.response < 0).any() else "power"
+    return choose_link(transform, sites)
+
+
+def _surveys(field: FactorField) -> list[Survey]:
+    """One for each response; the same one for those that have the same plots."""
+    found: list[Survey] = []
+    for sites in field.sites.by_response():
+        alike = (each for each in found if np.array_equal(each.has_plot, sites.has_plot))
+        found.append(next(alike, None) or Survey(field, sites.has_plot))
+    return found
+
+
+def _flatten(part: Any, number: int = 0) -> Arrays:
+    """A dataclass's fields as arrays named `Class.field`, or `Class1.field` for a second one.
+
+    Those names are in the stored format. A field that has a default is left out while it is unused.
+    """
     arrays: Arrays = {}
     for field in fields(part):
-        name, value = f"{type(part).__name__}.{field.name}", getattr(part, field.name)
+        name, value = f"{type(part).__name__}{number or ''}.{field.name}", getattr(part, field.name)
         if is_dataclass(value):
             arrays |= _flatten(value)
-        else:
+        elif field.default is field.default_factory is MISSING or np.any(value):
             arrays[name] = (
                 tuple(f"{name}.{axis}" for axis in range(np.ndim(value))),
                 np.asarray(value),
@@ -299,12 +353,11 @@ def _flatten(part: Any) -> Arrays:
     return arrays
 
 
-def _rebuild(kind: Any, arrays: Mapping[str, np.ndarray]) -> Any:
-    return kind(
-        *(
-            _rebuild(field.type, arrays)
-            if is_dataclass(field.type)
-            else arrays[f"{kind.__name__}.{field.name}"][()]
-            for field in fields(kind)
-        )
-    )
+def _rebuild(kind: Any, arrays: Mapping[str, np.ndarray], number: int = 0) -> Any:
+    found = {}
+    for field in fields(kind):
+        if is_dataclass(field.type):
+            found[field.name] = _rebuild(field.type, arrays)
+        elif (name := f"{kind.__name__}{number or ''}.{field.name}") in arrays:
+            found[field.name] = arrays[name][()].item() if field.type is bool else arrays[name][()]
+    return kind(**found)

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from xlidar.kernels.compiler import kernel
-from xlidar.models.sites import Sites, fixed_total, is_energy
+from xlidar.models.sites import Places, Sites, fixed_total, is_energy
 
 GROUPS = ("profile", "metrics", "values")  # the weights of each have one learned scale
 
@@ -249,15 +249,16 @@ class CovariateBasis:
     spread: np.ndarray  # (term - 1,)
     curved: np.ndarray  # which of those take more than two values
     quantiles: np.ndarray  # (curved, quantile)
+    timed: bool = False  # whether the last is the time, which has a line only
 
     @classmethod
-    def learn(cls, design: np.ndarray) -> Self:
+    def learn(cls, design: np.ndarray, *, timed: bool = False) -> Self:
         values = design[:, 1:]
         inner = (values > values.min(axis=0)) & (values < values.max(axis=0))
-        curved = np.flatnonzero(inner.any(axis=0))
+        curved = np.flatnonzero(inner.any(axis=0)[: values.shape[1] - timed])
         quantiles = np.array([np.quantile(values[:, each], _QUANTILES) for each in curved])
         shape = len(curved), len(_QUANTILES)
-        return cls(values.mean(axis=0), values.std(axis=0), curved, quantiles.reshape(shape))
+        return cls(values.mean(axis=0), values.std(axis=0), curved, quantiles.reshape(shape), timed)
 
     def __call__(self, design: np.ndarray) -> np.ndarray:
         columns = [design[:, :1], (design[:, 1:] - self.centre) / self.spread]
@@ -268,6 +269,9 @@ class CovariateBasis:
             rank = np.interp(design[:, 1 + each], distinct, levels)
             columns.append(np.cos(np.pi * np.outer(rank, _WAVES)) / _WAVES)
         return np.hstack(columns)
+
+    def years(self, places: Places) -> np.ndarray | None:
+        return places.design[:, -1] if self.timed else None
 
     @property
     def owners(self) -> np.ndarray:

@@ -1,12 +1,12 @@
 """Local kriging at many places: who the neighbours are, and what weight each gets.
 
-A quantity is a sum of one or two stationary processes, each times a `load` of zero or one, plus a
-nugget. Places close together have the same neighbours, and so share one factorisation.
+A quantity is a sum of one or two stationary processes, each times a `load`, plus a nugget. Places
+close together have the same neighbours, and so share one factorisation.
 """
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -22,12 +22,35 @@ _SQUARES = (np.arange(_FIRST, _LAST + 2) << _DROPPED_BITS).view(np.float64)
 _SIDE_BY_SIDE = 64  # targets that are solved for at once
 _FINEST = 14  # a cell's side is at least two to this many steps: a quarter of the sites' spacing
 _RANK = 8  # a cell's side is under half the distance to this neighbour, less half the nearest's
+_DATES = 4  # the most that are searched one by one
+SAME_SPOT = 64  # steps, within which two visits are to one spot: a thousandth of the sites' spacing
+
+
+class Covariance(NamedTuple):
+    """(sum_i variances_i exp(-decays_i distance) + kept [at one spot]) exp(-ageing |years|)"""
+
+    variances: np.ndarray
+    decays: np.ndarray
+    kept: float = 0.0
+    ageing: float = 0.0
+
+    def __call__(self, distances: np.ndarray, lattice: Lattice, nuggets: Any = 0.0) -> np.ndarray:
+        """At one date."""
+        total = nuggets + self.kept * (distances < SAME_SPOT * lattice.step)
+        for variance, decay in zip(self.variances, self.decays, strict=True):
+            total += variance * np.exp(np.maximum(-decay * distances, -80.0))
+        return total
+
+    def tabulate(self, lattice: Lattice) -> np.ndarray:
+        """As `krige` takes it: by distance, and last the ageing."""
+        distances = lattice.step * np.sqrt(_SQUARES - _SQUARES[0])
+        return np.append(self(distances, lattice), self.ageing)
 
 
 class Items(NamedTuple):
     """Values to predict, or to condition on."""
 
-    xy: np.ndarray  # (..., 2), in steps of the lattice
+    xy: np.ndarray  # (..., 2), in steps of the lattice; then any time, in years
     loads: np.ndarray  # (..., process)
     nugget: np.ndarray  # (...)
 
@@ -40,12 +63,6 @@ class Items(NamedTuple):
 def side_by_side(*parts: Items) -> Items:
     """Join lists of neighbours, cell by cell."""
     return Items(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
-
-
-def tabulate(variances: np.ndarray, decays: np.ndarray, lattice: Lattice) -> np.ndarray:
-    """The covariance sum_i variances_i exp(-decays_i distance), as `krige` takes it."""
-    distances = lattice.step * np.sqrt(_SQUARES - _SQUARES[0])
-    return variances @ np.exp(np.maximum(-np.outer(decays, distances), -80.0))
 
 
 def find_cells(xy: np.ndarray, trees: Sequence[KDTree]) -> tuple[np.ndarray, np.ndarray]:
@@ -80,21 +97,34 @@ class CoarseToFine:
     """Finds the nearest sites, and a few from ever sparser samples of them.
 
     Beside a dense flight line the nearest all lie on its edge, and say little about the rest.
+    Likewise one date's sites would hide another's, so each date has a search of its own.
     """
 
     def __init__(
-        self, xy: np.ndarray, counts: tuple[int, int] = (12, 4), thinning: int = 8
+        self, points: np.ndarray, counts: tuple[int, int] = (12, 4), thinning: int = 8
     ) -> None:
-        self.tree, self._counts = KDTree(xy, balanced_tree=False), counts
-        lots = np.arange(len(xy)) * 0.6180339887498949 % 1  # even, and the same everywhere
-        levels = range(1, int(np.log(len(xy) / counts[1]) / np.log(thinning)) + 1)
-        self._samples = [np.flatnonzero(lots < 1 / thinning**level) for level in levels]
-        self._trees = [KDTree(xy[sample]) for sample in self._samples]
+        xy, self._samples = points[:, :2], []
+        self.tree = KDTree(xy, balanced_tree=False)
+        dates = [np.arange(len(xy))] if points.shape[1] == 2 else _by_date(points[:, 2])
+        for rows in dates:
+            tree = KDTree(xy[rows], balanced_tree=False) if len(dates) > 1 else self.tree
+            self._samples.append((rows, tree, min(counts[0], 2 * counts[0] // len(dates))))
+            lots = np.arange(len(rows)) * 0.6180339887498949 % 1  # even, and the same everywhere
+            for level in range(1, int(np.log(len(rows) / counts[1]) / np.log(thinning)) + 1):
+                sample = rows[lots < 1 / thinning**level]
+                self._samples.append((sample, KDTree(xy[sample]), counts[1]))
 
     def __call__(self, xy: np.ndarray) -> np.ndarray:
-        samples = zip(self._samples, self._trees, strict=True)
-        coarse = (sample[nearest(tree, xy, self._counts[1])] for sample, tree in samples)
-        return distinct(nearest(self.tree, xy, self._counts[0]), *coarse)
+        return distinct(*(rows[nearest(tree, xy, count)] for rows, tree, count in self._samples))
+
+
+def _by_date(years: np.ndarray) -> list[np.ndarray]:
+    """The rows of each campaign: times are cut at their longest pauses, of three months or more."""
+    times = np.unique(years)
+    pauses = np.diff(times)
+    longest = np.argsort(-pauses, kind="stable")[: _DATES - 1]
+    campaign = np.searchsorted(np.sort(times[longest[pauses[longest] >= 0.25]]), years)
+    return [np.flatnonzero(campaign == each) for each in range(campaign.max() + 1)]
 
 
 def distinct(*members: np.ndarray) -> np.ndarray:
@@ -109,13 +139,37 @@ def krige(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The weights (target, member) of each target's cell's `known` items, and the variance left.
 
-    `tables` (process, distance) are from `tabulate`, and `known` lies over (cell, member).
+    `tables` (process, distance) are from `Covariance`, and `known` lies over (cell, member).
     """
     order = np.argsort(cells, kind="stable")
     starts = np.searchsorted(cells[order], np.arange(len(known.xy) + 1))
     arrays = (np.require(each, float, ["C", "W"]) for each in (*known, targets.xy, targets.loads))
     weights, explained = _krige(tables, *arrays, order, starts)
-    return weights, np.maximum(targets.loads @ tables[:, 0] - explained, 0.0) + targets.nugget
+    return weights, np.maximum(targets.loads**2 @ tables[:, 0] - explained, 0.0) + targets.nugget
+
+
+def between(tables: np.ndarray, known: Items, cells: np.ndarray, targets: Items) -> np.ndarray:
+    """The covariances (target, member) of what `krige` takes, without the nuggets."""
+    arrays = (np.require(each, float, ["C", "W"]) for each in (*known[:2], *targets[:2]))
+    return _between(tables, *arrays, cells)
+
+
+@kernel
+def _between(
+    tables: np.ndarray,
+    xy: np.ndarray,
+    loads: np.ndarray,
+    target_xy: np.ndarray,
+    target_loads: np.ndarray,
+    cells: np.ndarray,
+) -> np.ndarray:
+    found = np.empty((len(cells), xy.shape[1]))
+    for row, cell in enumerate(cells):
+        for i in range(xy.shape[1]):
+            found[row, i] = _covariance(
+                tables, xy[cell], loads[cell], i, target_xy, target_loads, row
+            )
+    return found
 
 
 @kernel
@@ -217,6 +271,8 @@ def _covariance(
     total = 0.0
     for process in range(len(tables)):
         value = tables[process, at] + beyond * (tables[process, at + 1] - tables[process, at])
+        if xy.shape[1] > 2 and xy[i, 2] != other_xy[j, 2]:
+            value *= np.exp(-tables[process, -1] * abs(xy[i, 2] - other_xy[j, 2]))
         total += loads[i, process] * other_loads[j, process] * value
     return total
 

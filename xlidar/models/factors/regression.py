@@ -3,6 +3,9 @@
     t = X theta + r,    theta ~ N(0, diag(scale^2))
     Cov r = sigma2 exp(-phi distance) + inflation E + diag(tau2 + known variance)
 
+Between dates the first term is times exp(-psi |years|). So is a share odds / (1 + odds) of tau2,
+which two visits to one spot have in common.
+
 Each r_i is conditioned on a few earlier neighbours, with weights a_i and variance d_i. So the rows
 W_i = ([X t]_i - a_i' [X t]_neighbours) / sqrt(d_i) are an ordinary regression with unit noise.
 """
@@ -21,12 +24,14 @@ from xlidar.kernels.gaussian import factorise, inverse_factor
 from xlidar.kernels.lanes import WIDTH, from_lanes, load, splat, store, to_lanes
 from xlidar.models.distributions import Distribution
 from xlidar.models.factors.features import CovariateBasis
+from xlidar.models.factors.kriging import SAME_SPOT
 from xlidar.models.neighbours import ABSENT, Lattice, earlier_neighbours, maxmin_order
 
 NEIGHBOURS = 12
-VARIANCES = ("tau2_y", "sigma2_v", "phi_v", "inflation")
+VARIANCES = ("tau2_y", "sigma2_v", "phi_v", "inflation", "psi_v", "kept_odds")  # two need a time
 
 _INTERCEPT_SD = 2.5
+_DRIFT = 0.3  # the scale of the line in time, to that of a lone covariate
 _LEAST_NOISE = 1e-4  # of a standardised outcome; it keeps exact data from a funnel
 
 
@@ -44,20 +49,31 @@ class Graph(NamedTuple):
 
     members: np.ndarray  # (site, member): any ABSENT, the neighbours, and last the site itself
     pairs: np.ndarray  # (group, member, member, lane), places in `distinct`
-    distances: np.ndarray  # the same shape
-    distinct: np.ndarray  # the distances that occur; an ABSENT member's is infinite
+    spans: np.ndarray  # of the same pairs, (kind, ...): distance; any years, and 1 at one spot
+    distinct: np.ndarray  # (kind, place), the spans that occur; an ABSENT member's distance is inf
 
     @classmethod
-    def of(cls, xy: np.ndarray, lattice: Lattice) -> Self:
+    def of(cls, xy: np.ndarray, lattice: Lattice, years: np.ndarray | None = None) -> Self:
         order = maxmin_order(lattice.snap(xy))
         near = earlier_neighbours(lattice.snap(xy[order]), NEIGHBOURS)
         members = np.column_stack([np.where(near == ABSENT, ABSENT, order[near]), order])
         members = members[np.argsort(order)]
-        places = np.where(members == ABSENT, np.nan, (xy @ (1, 1j))[members])
-        distances = in_lanes(np.abs(places[..., None] - places[:, None]), np.nan)
-        distinct, pairs = np.unique(np.nan_to_num(distances, nan=np.inf), return_inverse=True)
+
+        def apart(values: np.ndarray) -> np.ndarray:
+            own = np.where(members == ABSENT, np.nan, values[members])
+            return in_lanes(np.abs(own[..., None] - own[:, None]), np.nan)
+
+        distances = np.nan_to_num(apart(xy @ (1, 1j)), nan=np.inf)
+        spans = distances[None]
+        if years is not None:
+            is_other = ~np.eye(members.shape[1], dtype=bool)[..., None]
+            at_one_spot = is_other & (distances < SAME_SPOT * lattice.step)
+            spans = np.array([distances, np.nan_to_num(apart(years)), at_one_spot])
+        keys = distances if years is None else distances + 1j * (1 + spans[1]) * (1 - 2 * spans[2])
+        _, first, pairs = np.unique(keys, return_index=True, return_inverse=True)
+        distinct = np.take(spans.reshape(len(spans), -1), first, axis=1)
         pairs = pairs.reshape(distances.shape).astype(np.uint32)
-        return cls(members, pairs, np.nan_to_num(distances), distinct)
+        return cls(members, pairs, np.nan_to_num(spans, posinf=0.0), distinct)
 
 
 def in_lanes(matrices: np.ndarray, fill: float = 0.0) -> np.ndarray:
@@ -87,7 +103,7 @@ class Regression(NamedTuple):
 
         The residual is (P t)_i / P_ii and the variance 1 / P_ii, where P = Q - Q X Cov(theta) X' Q.
         """
-        members, (weights, white) = self.graph.members, self._whiten(values[:4])
+        members, (weights, white) = self.graph.members, self._whiten(values)
         rows, places = np.nonzero(members != ABSENT)
         whitener = csr_array((weights[rows, places], (rows, members[rows, places])))
         pulled, solution = whitener.T @ white, self.solve(values)
@@ -109,7 +125,7 @@ class Regression(NamedTuple):
 def _solve(
     members: np.ndarray,
     pairs: np.ndarray,
-    distances: np.ndarray,
+    spans: np.ndarray,
     distinct: np.ndarray,
     table: np.ndarray,
     known: np.ndarray,
@@ -124,7 +140,8 @@ def _solve(
     spatial, factors, weights, white = _condition(
         members, pairs, distinct, table, known, errors, values
     )
-    gram, size, scales = np.dot(white.T, white), table.shape[1] - 1, values[4:]
+    gram, size = np.dot(white.T, white), table.shape[1] - 1
+    first, scales = len(values) - size, values[-size:]
     for i in range(size):
         for j in range(size + 1):
             gram[i, j] *= scales[i]
@@ -140,18 +157,25 @@ def _solve(
         inverse[size, j] *= misfit
     for j in range(size):
         value += np.log(inverse[j, j])
-        gradient[4 + j] = -1.0
+        gradient[first + j] = -1.0
         for i in range(j, size + 1):
-            gradient[4 + j] += inverse[i, j] ** 2
+            gradient[first + j] += inverse[i, j] ** 2
             inverse[i, j] *= scales[j]
     if with_gradient:
         white_adjoint = np.dot(white, np.dot(inverse.T, inverse))  # but for its sign
         _pull_back(
-            members, distances, table, errors, spatial, factors, weights, white_adjoint, gradient
+            members, spans, table, errors, spatial, factors, weights, white_adjoint, gradient
         )
         gradient[0] *= values[0]
         gradient[2] *= -values[2]
         gradient[3] *= values[3]
+        if len(spans) > 1:
+            kept = values[0] * values[5] / (1 + values[5])
+            by_kept = gradient[5] * kept / (kept + values[1])  # the rest, at one spot, is v's
+            gradient[0] += by_kept
+            gradient[1] -= by_kept
+            gradient[4] *= -values[4]
+            gradient[5] = by_kept / (1 + values[5])
     return value, inverse[size, :size], inverse[:size, :size], gradient
 
 
@@ -168,10 +192,14 @@ def _condition(
     """For each site: its members' spatial covariance; the Cholesky factor of their whole one; the
     last row p of that factor's inverse; and p' table[members]."""
     tau2, sigma2, phi, inflation = variances[0], variances[1], variances[2], variances[3]
-    covariances = np.zeros(len(distinct))
-    for k in range(len(distinct)):
-        if phi * distinct[k] < 80:
-            covariances[k] = sigma2 * np.exp(-phi * distinct[k])
+    covariances = np.zeros(distinct.shape[1])
+    for k in range(len(covariances)):
+        if phi * distinct[0, k] < 80:
+            covariances[k] = sigma2 * np.exp(-phi * distinct[0, k])
+            if len(distinct) > 1:
+                psi, odds = variances[4], variances[5]
+                covariances[k] += tau2 * odds / (1 + odds) * distinct[2, k]
+                covariances[k] *= np.exp(-psi * distinct[1, k])
     groups, size = pairs.shape[:2]
     spatial, factors = np.empty(pairs.shape), np.empty(pairs.shape)
     weights, white = np.zeros((groups, size, WIDTH)), np.zeros(table.shape)
@@ -203,7 +231,7 @@ def _condition(
 @partial(kernel, fastmath={"reassoc", "contract"})  # so that dot products are vectorised
 def _pull_back(
     members: np.ndarray,
-    distances: np.ndarray,
+    spans: np.ndarray,
     table: np.ndarray,
     errors: np.ndarray,
     spatial: np.ndarray,
@@ -212,13 +240,14 @@ def _pull_back(
     white_adjoint: np.ndarray,
     gradient: np.ndarray,
 ) -> None:
-    """Sum the gradient for each covariance against I, the spatial part, that times distance, and E.
+    """Sum the gradient for each covariance against I, the spatial part, that times distance, E,
+    and the spatial part times the other spans.
 
     With -g the gradient for p and K the neighbours' covariance, the gradient for the members'
     covariance is q p', where q = (K^-1 g, 0) + (g'p - 1) p / 2.
     """
     size = members.shape[1]
-    q, sums = np.empty((size, WIDTH)), np.empty((4, WIDTH))
+    q, sums = np.empty((size, WIDTH)), np.empty((len(VARIANCES), WIDTH))
     for group in range(len(factors)):
         p, matrix, sites = (
             weights[group],
@@ -242,6 +271,7 @@ def _pull_back(
         store(q, (size - 1,), 0.5 * along)
         _solve_upper(matrix, q)
         by_noise, by_spatial, by_decay, by_errors = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+        by_years, by_spot = splat(0.0), splat(0.0)
         for i in range(size):
             by_noise += load(q, (i,)) * load(p, (i,))
             for j in range(i + 1):
@@ -250,11 +280,15 @@ def _pull_back(
                     entry += load(q, (j,)) * load(p, (i,))
                 term = entry * load(spatial, (group, i, j))
                 by_spatial += term
-                by_decay += term * load(distances, (group, i, j))
+                by_decay += term * load(spans, (0, group, i, j))
+                if len(spans) > 1:
+                    by_years += term * load(spans, (1, group, i, j))
+                    by_spot += term * load(spans, (2, group, i, j))
                 if len(errors):
                     by_errors += entry * load(errors, (group, i, j))
-        for k, each in enumerate((by_noise, by_spatial, by_decay, by_errors)):
+        for k, each in enumerate((by_noise, by_spatial, by_decay, by_errors, by_years, by_spot)):
             store(sums, (k,), each)
+        for k in range(3 + len(spans)):
             for lane in range(len(sites)):
                 gradient[k] += sums[k, lane]
 
@@ -269,12 +303,17 @@ def _solve_upper(matrix: np.ndarray, vector: np.ndarray) -> None:
             store(vector, (j,), load(vector, (j,)) - load(matrix, (i, j)) * solved)
 
 
+def count_variances(basis: CovariateBasis) -> int:
+    """How many of the `VARIANCES` come before the scales."""
+    return len(VARIANCES) - 2 * (not basis.timed)
+
+
 @dataclass(frozen=True)
 class ScalePrior:
     """The `VARIANCES` and the columns' scales, whose logs are linear in normal coordinates."""
 
-    medians: np.ndarray  # (4 + column,)
-    loadings: np.ndarray  # (4 + column, coordinate)
+    medians: np.ndarray  # (variance + column,)
+    loadings: np.ndarray  # (variance + column, coordinate)
     given: Mapping[int, tuple[Distribution, float]]  # the user's own, and their parameters' units
 
     @classmethod
@@ -301,6 +340,8 @@ class ScalePrior:
         medians, spreads = np.transpose(variances)
         loadings = block_diag(np.diag(spreads), np.zeros((1, 0)), of_covariates, of_groups)
         of_basis = covariate_scale * np.where(is_line, 1.0, 0.5) / np.sqrt(max(lines, 1))
+        if basis.timed:
+            of_basis[lines - 1] = _DRIFT * covariate_scale
         medians = np.r_[medians, _INTERCEPT_SD, of_basis, np.where(groups < 0, 1.0, group_scale[0])]
         return cls(medians, loadings[:, loadings.any(axis=0)], given)
 
@@ -338,10 +379,10 @@ class ScalePosterior:
     regression: Regression
     prior: ScalePrior
 
-    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+    def __call__(self, x: np.ndarray, with_gradient: bool = True) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):  # a sampler's wildest steps overflow, and have no density
             values, slopes, density, score = self.prior(x)
-            solution = self.regression.solve(values, gradient=True)
+            solution = self.regression.solve(values, gradient=with_gradient)
             gradient = solution.gradient @ slopes + score
             if np.isfinite(solution.log_likelihood + gradient.sum()):
                 return float(solution.log_likelihood + density), gradient

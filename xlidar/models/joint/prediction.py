@@ -103,6 +103,8 @@ class JointPredictor:
 class JointSimulator:
     """A `Simulator` whose field is `loading @ u + v`. All the places' profiles inform it."""
 
+    fields = 1
+
     def __init__(self, equations: Equations, process: Process, draws: Draws) -> None:
         self._equations, self._draws, self.draws = equations, draws, count_draws(draws)
         states = equations.states(draws)

@@ -1,0 +1,113 @@
+"""Reading the variables that are to be predicted: numbers, or classes."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xlidar.cube.schema import Category, Outcome, is_categorical, is_missing
+from xlidar.cube.units import in_units
+from xlidar.cube.variables import arrange, as_numbers, check_numeric, find
+from xlidar.errors import InputError
+
+_MOST_CLASSES = 20
+
+
+def as_names(option: str, given: Any) -> list[Any]:
+    """One name, or a list of different ones."""
+    names = list(given) if isinstance(given, list | tuple | np.ndarray | pd.Index) else [given]
+    names = [str(each) if isinstance(each, str) else each for each in names]
+    listed = [each for each in names if each is not None]
+    if not names or (any(listed.count(each) > 1 for each in listed) and option != "response_sd"):
+        raise InputError(f"{option} must be a name, or a list of different names; got {given!r}.")
+    return names
+
+
+def learn_outcomes(
+    ds: xr.Dataset, sizes: dict[Hashable, int], response: Any, response_sd: Any, *, booleans: bool
+) -> list[Outcome]:
+    """The responses, with any classes last. Unless `booleans` are classes, they are numbers."""
+    names = as_names("response", response)
+    errors = [None] * len(names) if response_sd is None else as_names("response_sd", response_sd)
+    if len(errors) != len(names):
+        raise InputError(
+            f"response_sd needs a name or None for each of the {len(names)} response(s); got "
+            f"{response_sd!r}."
+        )
+    found = []
+    for name, sd in zip(names, errors, strict=True):
+        variable = find(ds, name, "Name the forest variable with response=.")
+        is_number = variable.dtype.kind in "fiub" and isinstance(variable.dtype, np.dtype)
+        has_classes = is_categorical(variable) or variable.dtype.kind == "b"
+        if not has_classes or (is_number and not booleans):
+            found.append(Outcome(name, sd))
+        elif sd is not None:
+            raise InputError(f"{name} is classes, which take no response_sd; got {sd!r}.")
+        else:
+            found.append(Outcome(name, None, _categories(name, _labels(variable, name, sizes))))
+    if len(classed := [each.name for each in found if each.categories]) > 1:
+        raise InputError(
+            f"{classed} are all classes, but a fit takes one such response. Fit each by itself, or "
+            "join them into one variable with a class for each combination."
+        )
+    return sorted(found, key=lambda each: bool(each.categories))
+
+
+def _labels(variable: xr.Variable, name: str, sizes: dict[Hashable, int]) -> np.ndarray:
+    """Flat objects, with None where one is missing."""
+    if not isinstance(variable.dtype, np.dtype):  # one of pandas' own, whose booleans stay such
+        variable = xr.Variable(variable.dims, pd.Series(variable.data).to_numpy(object))
+    values = arrange(variable, name, sizes).values.ravel()
+    values = np.strings.decode(values) if values.dtype.kind == "S" else values
+    labels = values.astype(object)
+    labels[is_missing(values) | (labels == variable.attrs.get("_FillValue", ""))] = None
+    return labels
+
+
+def _categories(name: str, labels: np.ndarray) -> tuple[Category, ...]:
+    distinct = [each for each in pd.unique(labels) if each is not None]
+    plain = [each.item() if isinstance(each, np.generic) else each for each in distinct]
+    plain = [int(each) if isinstance(each, float) and each.is_integer() else each for each in plain]
+    if not all(isinstance(each, Category) for each in plain):
+        plain = list(map(str, plain))  # such as the intervals of pandas.cut
+    if len(plain) > _MOST_CLASSES or len({isinstance(each, str) for each in plain}) > 1:
+        raise InputError(
+            f"{name} is not numeric, so it is taken for classes, but it has {len(plain)} values, "
+            f"such as {plain[:4]}. Classes are all text or all numbers, and {_MOST_CLASSES} at "
+            "most. If it holds measurements, convert it with .astype(float)."
+        )
+    if len(plain) < 2:
+        raise InputError(f"{name} has only the class(es) {plain}, so there is nothing to fit.")
+    return tuple(sorted(plain))
+
+
+def read_outcome(
+    ds: xr.Dataset, outcome: Outcome, sizes: dict[Hashable, int], units: str | None = None
+) -> np.ndarray:
+    """Numbers, or each class's place among the categories, over these dimensions; or else NaN."""
+    name, categories = outcome.name, outcome.categories
+    if not categories or name not in ds.variables:
+        return read_numbers(ds, name, sizes, units)
+    numbers, distinct = pd.factorize(_labels(ds.variables[name], name, sizes))
+    own = [str(each) if isinstance(categories[0], str) else each for each in distinct]
+    if unknown := [each for each in own if each not in categories]:
+        raise InputError(f"{name} has {unknown[:5]}, but the fit knows only {list(categories)}.")
+    codes = np.array([*map(categories.index, own), np.nan])
+    return codes[numbers].reshape(tuple(sizes.values()))
+
+
+def read_numbers(
+    ds: xr.Dataset, name: str, sizes: dict[Hashable, int], units: str | None = None
+) -> np.ndarray:
+    """A numeric variable over exactly these dimensions. One that is absent is all NaN."""
+    if name not in ds.variables:
+        return np.full(tuple(sizes.values()), np.nan)
+    check_numeric(ds.variables[name], name)
+    return as_numbers(in_units(arrange(ds.variables[name], name, sizes), name, units).values, name)
+
+
+def side_by_side(columns: list[np.ndarray]) -> np.ndarray:
+    """The responses' values as `Sites` holds them."""
+    return columns[0] if len(columns) == 1 else np.column_stack(columns)

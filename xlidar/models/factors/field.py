@@ -1,0 +1,179 @@
+"""The features anywhere: a place's own where it has the signals, and kriged where it has not."""
+
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Self
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from xlidar.models.factors.features import GROUPS, CovariateBasis, Features
+from xlidar.models.factors.kriging import CoarseToFine, Items, krige
+from xlidar.models.factors.spatial_factors import Factors
+from xlidar.models.factors.spectra import Spectrum, given_components
+from xlidar.models.neighbours import ABSENT, Lattice, extent_of, typical_spacing
+from xlidar.models.sites import Layout, Places, Sites
+
+_SAMPLE = 20_000  # sites that are enough for their spacing
+_BATCH = 50_000
+_SAME_PLACE = 0.01  # of the profiles' spacing
+_SAME_TIME = 0.005  # years
+_MOST_UNKNOWN = 0.5  # of the features' variance, in a profile that is used
+
+
+class FactorField:
+    """All that is learned from the signals, which every response shares."""
+
+    def __init__(
+        self,
+        sites: Sites,
+        heights: np.ndarray,
+        features: Features,
+        basis: CovariateBasis,
+        factors: Factors,
+        *spectra: Spectrum,
+    ) -> None:
+        self.sites, self.heights, self.features = sites, heights, features
+        self.basis, self.factors, self.spectra = basis, factors, spectra
+        self.extent = extent_of(sites.xy) or 1.0
+        middle = max((len(sites) - _SAMPLE) // 2, 0)
+        spacing = typical_spacing(sites.xy[middle : middle + _SAMPLE])
+        self.lattice = Lattice.of(sites.xy, max(spacing, 1e-7 * self.extent))
+        self._bands = _slices([len(each.centre) for each in spectra])
+        self._lidar = len(factors) - sum(map(len, spectra))  # how many factors are its own
+        further = np.repeat(np.arange(len(spectra)), [len(each) for each in spectra])
+        self.group = np.append(features.group, len(GROUPS) + further)  # of every feature
+
+        self.rows = np.flatnonzero(sites.has_profile)  # of the sites, for each profile
+        self.points = self.locate(sites)[self.rows]
+        self.search = CoarseToFine(self.points)
+        tree = self.search.tree
+        gaps = tree.query(tree.data[:: -(-tree.n // _SAMPLE)], [2])[0]
+        self._same_place = 1 + _SAME_PLACE * np.median(gaps)
+        each = map(factors.covariance, np.eye(len(factors)), factors.nugget)
+        self._processes = [(own.tabulate(self.lattice)[None], nugget) for own, nugget in each]
+        self._residuals = np.empty((len(factors), len(self.rows)))  # NaN where a signal is missing
+        for start in range(0, len(self.rows), _BATCH):
+            some = sites[self.rows[start : start + _BATCH]]
+            trend = basis(some.design) @ factors.beta
+            self._residuals[:, start : start + _BATCH] = (self.own_scores(some) - trend).T
+
+    @classmethod
+    def learn(
+        cls, sites: Sites, edges: np.ndarray, heights: np.ndarray, count: int | None, layout: Layout
+    ) -> Self:
+        features = Features.learn(sites, edges)
+        basis = CovariateBasis.learn(sites.design, timed=layout.timed)
+        factors, spectra = Factors.learn(sites, features, basis, count), []
+        lidar = len(factors)
+        for bands in _slices(list(layout.bands)):
+            factors, spectrum = factors.extended(sites, features, basis, bands, lidar)
+            spectra.append(spectrum)
+        return cls(sites, heights, features, basis, factors, *spectra)
+
+    def locate(self, places: Places) -> np.ndarray:
+        """Where they are on the lattice, and any time: (place, 2 or 3)."""
+        xy, years = self.lattice.snap(places.xy), self.basis.years(places)
+        return xy if years is None else np.column_stack([xy, years])
+
+    def is_blind(self, places: Places) -> np.ndarray:
+        """Whether each lacks a signal, so that some of its features must be kriged."""
+        is_seen = places.has_profile
+        for spectrum, bands in zip(self.spectra, self._bands, strict=True):
+            is_seen &= spectrum.is_seen(places.spectra[:, bands])
+        return ~is_seen
+
+    def complete(self, profiles: np.ndarray) -> np.ndarray:
+        """Some fitted profiles, with ABSENT for those whose site lacks another signal."""
+        if not self.spectra:
+            return profiles
+        return np.where(np.isnan(self._residuals[:, profiles]).any(axis=0), ABSENT, profiles)
+
+    def with_fitted_profiles(self, places: Places) -> Places:
+        """Give a place that has no profile what was fitted at that place and time, if anything.
+
+        Then take away profiles that are mostly gaps, because kriging does better than they do.
+        """
+        signal, spectra, blind = places.signal, places.spectra, np.flatnonzero(~places.has_profile)
+        points = self._stretched(self.locate(places)[blind])
+        found = self._visits.query(points, distance_upper_bound=self._same_place)[1]
+        if (same := found < len(self.rows)).any():
+            signal, spectra, fitted = signal.copy(), spectra.copy(), self.rows[found[same]]
+            signal[blind[same]], own = self.sites.signal[fitted], spectra[blind[same]]
+            spectra[blind[same]] = np.where(np.isnan(own), self.sites.spectra[fitted], own)
+        gapped = np.setdiff1d(np.flatnonzero(np.isnan(signal.sum(axis=1))), blind[~same], True)
+        if len(poor := gapped[self.features.unknown_part(signal[gapped]) > _MOST_UNKNOWN]):
+            signal = signal.copy()
+            signal[poor] = np.nan
+        return Places(places.xy, places.design, signal, spectra=spectra)
+
+    @cached_property
+    def _visits(self) -> KDTree:
+        return KDTree(self._stretched(self.points)) if self.basis.timed else self.search.tree
+
+    def _stretched(self, points: np.ndarray) -> np.ndarray:
+        return points * (1.0, 1.0, self._same_place / _SAME_TIME) if self.basis.timed else points
+
+    def measure(
+        self, places: Places, sensitivity: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The features of places with a profile, and the variance that `Features.fill` gives.
+
+        Those of a further signal are NaN where it is missing.
+        """
+        filled, gap_variance = self.features.fill(places.signal, sensitivity)
+        features = self.features(filled)
+        if self.spectra:
+            explained = self._gamma[0] + self._lidar_scores(features) @ self._gamma[1:]
+            features = np.hstack([features, self._components(places) - explained])
+        return features, gap_variance
+
+    def own_scores(self, places: Places) -> np.ndarray:
+        """Of places with a profile: (place, factor)."""
+        of_lidar, rest = np.split(self.measure(places)[0], [len(self.features)], axis=1)
+        return np.hstack([self._lidar_scores(of_lidar), rest])
+
+    def kriged_scores(
+        self, points: np.ndarray, columns: np.ndarray, cells: np.ndarray, members: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Means and variances (place, factor) at `points`, whose covariates' basis is given."""
+        mean, variance = self.factors.beta.T @ columns.T, np.empty((len(self.factors), len(points)))
+        known_points, ones = self.points[members], np.ones((len(points), 1))
+        for j, (table, nugget) in enumerate(self._processes):
+            residuals = self._residuals[j, members]
+            present = (members != ABSENT) & ~np.isnan(residuals)
+            known = Items(known_points, present[..., None], np.full(members.shape, nugget))
+            weights, variance[j] = krige(table, known, cells, Items(points, ones, np.array(nugget)))
+            mean[j] += np.vecdot(weights, np.nan_to_num(residuals)[cells])
+        return mean.T, variance.T
+
+    def given_own_signals(
+        self, places: Places, mean: np.ndarray, variance: np.ndarray, sensitivity: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Correct kriged scores by those signals that the places do have.
+
+        Gives the features, the scores' covariances (place, factor, factor), and gaps' variance.
+        """
+        seen, gap_variance = places.has_profile, np.zeros(len(places))
+        filled, gap_variance[seen] = self.features.fill(places.signal[seen], sensitivity)
+        own, mean, variance = self.features(filled), mean.copy(), variance.copy()
+        mean[seen, : self._lidar], variance[seen, : self._lidar] = self._lidar_scores(own), 0.0
+        mean, covariance = given_components(mean, variance, self._components(places), self._gamma)
+        features = mean @ self.factors.axes.T
+        features[seen, : len(self.features)] = own
+        return features, covariance, gap_variance
+
+    def _lidar_scores(self, features: np.ndarray) -> np.ndarray:
+        return features @ self.factors.axes[: len(self.features), : self._lidar]
+
+    def _components(self, places: Places) -> np.ndarray:
+        each = zip(self.spectra, self._bands, strict=True)
+        return np.hstack([spectrum(places.spectra[:, bands]) for spectrum, bands in each])
+
+    @cached_property
+    def _gamma(self) -> np.ndarray:
+        return np.hstack([each.gamma for each in self.spectra])
+
+
+def _slices(sizes: list[int]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]

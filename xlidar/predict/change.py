@@ -1,0 +1,144 @@
+"""Change between two dates, as the responses of another fit: maps and totals are then the usual."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from xlidar.cube.fit_data import FitData
+from xlidar.cube.targets import BlockReader, Target, read_target
+from xlidar.errors import InputError
+from xlidar.geo.crs import same_crs
+from xlidar.models.contract import Predictor, Simulator
+from xlidar.models.sites import Places, Revisits, concatenate
+from xlidar.predict.joint_draws import Block, narrowed
+from xlidar.threads import serial_blas
+from xlidar.workers import Counted, leave_note
+
+_BEFORE = "before: "  # starts the names of the earlier target's variables
+_ONE_SIDED = Counted(
+    "{count} place(s) have a signal at one of the two dates only. Their change rests on the fitted "
+    "data alone, since detail at one date would pass for change. To have such a signal count, add "
+    "it, or a sample of it, to the fitted cube."
+)
+
+
+@dataclass(frozen=True)
+class Change(FitData):
+    """A fit whose responses are `<name>_change`: a target's value less that in `before`."""
+
+    before: Any = None
+    is_change = True
+
+    @classmethod
+    def of(cls, fit: FitData, before: Any) -> "Change":
+        if (schema := fit.schema).time is None:
+            raise InputError(
+                "change needs a fit that knows the dates of its plots and profiles. Fit with "
+                'model="factors" and time=, the name of their coordinate.'
+            )
+        outcomes = [each._replace(name=f"{each.name}_change") for each in schema.outcomes]
+        units = {f"{name}_change": each for name, each in schema.units.items()}
+        schema = replace(schema.with_outcomes(outcomes), units=units | schema.units)
+        return cls(fit.model, schema, fit.posterior, fit.sample_stats, fit.plots, before)
+
+    def target(self, ds: Any) -> Target:
+        model, time = self.model, self.schema.time
+        earlier, later = (
+            read_target(each, self.schema, model.heights, model.sites, self.support)
+            for each in (self.before, ds)
+        )
+        _check_same_places(earlier, later)
+        variables = later.variables | {_BEFORE + k: each for k, each in earlier.variables.items()}
+        if "mask" in earlier.variables:
+            mask = earlier.variables["mask"].fillna(0) != 0
+            variables["mask"] = (mask & (variables.get("mask", mask).fillna(0) != 0)).transpose(
+                *later.sizes
+            )
+        coords = {name: each for name, each in later.coords.items() if name != time}
+        for name, own in (("before", earlier), ("after", later)):
+            if time in own.coords and not own.coords[time].ndim:
+                coords[f"{time}_{name}"] = own.coords[time]
+        reader = _RevisitReader(**vars(later.reader), earlier=earlier.reader)
+        return replace(later, variables=variables, coords=coords, reader=reader)
+
+    def predictor(self, draws: int, heights: Any = None, *, latent: bool = False) -> Predictor:
+        with serial_blas():
+            return self.model.change_predictor(self.draws)
+
+    def simulator(self, draws: int) -> Simulator:
+        return _ChangeSimulator(super().simulator(draws))
+
+
+def _check_same_places(earlier: Target, later: Target) -> None:
+    pairs = [(earlier.variables[axis], later.variables[axis]) for axis in "xy"]
+    is_same = earlier.sizes == later.sizes and all(
+        old.shape == new.shape and np.allclose(old, new, rtol=1e-10, equal_nan=True)
+        for old, new in pairs
+    )
+    if not is_same or (earlier.crs and later.crs and not same_crs(earlier.crs, later.crs)):
+        raise InputError(
+            f"before and after must be the same points or the same grid, in one order and one CRS, "
+            f"but their x and y differ; they span {earlier.sizes} and {later.sizes}."
+        )
+
+
+@dataclass(frozen=True)
+class _RevisitReader(BlockReader):
+    earlier: BlockReader
+
+    def __call__(self, block: Block) -> tuple[np.ndarray, Places]:
+        old = {k.removeprefix(_BEFORE): each for k, each in block.items() if k.startswith(_BEFORE)}
+        was_active, before = self.earlier(old | {"mask": block.get("mask", np.array(True))})
+        active, after = super().__call__(narrowed(block, was_active))
+        before = before[active[was_active]]
+        unaged = before.design[:, -1] == after.design[:, -1]
+        one_sided, signals = np.zeros(len(after), bool), []
+        for pair in zip(self._signals(before), self._signals(after), strict=True):
+            if not np.array_equal(pair[0][unaged], pair[1][unaged], equal_nan=True):
+                raise InputError(
+                    f"Some places have the same {self.schema.time} in before and after, but "
+                    "other signals. Give each target the date of its own."
+                )
+            absent = np.array([np.isnan(each).all(axis=1) for each in pair])
+            one_sided |= absent[0] != absent[1]
+            signals.append(np.where((absent[0] | absent[1])[:, None], np.nan, pair))
+        if one_sided.any():
+            leave_note(_ONE_SIDED, after.xy[0].tobytes(), one_sided.sum())
+        lidar, spectra = signals[0], np.concatenate([signals[0][..., :0], *signals[1:]], axis=2)
+        before = replace(before, signal=lidar[0], spectra=spectra[0])
+        return active, Revisits(after.xy, after.design, lidar[1], before, spectra=spectra[1])
+
+    def _signals(self, places: Places) -> list[np.ndarray]:
+        return [places.signal, *self.schema.split_spectra(places.spectra)]
+
+
+class _ChangeSimulator:
+    """Draws both dates as one set of places. The earlier date's fields come first."""
+
+    def __init__(self, plain: Simulator) -> None:
+        self._plain, self.draws, self.fields = plain, plain.draws, 2 * plain.fields
+
+    def field(
+        self, places: Places, earlier: Places, values: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        both = self._plain.field(
+            _dates(places), _dates(earlier), np.vstack(np.hsplit(values, 2)), rng
+        )
+        return np.hstack(np.vsplit(both, 2))
+
+    def response(self, places: Places, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        field = np.vstack(np.hsplit(field, 2))
+        return _difference(places, self._plain.response(_dates(places), field, rng))
+
+    def expected(self, places: Places, every: int) -> np.ndarray:
+        return _difference(places, self._plain.expected(_dates(places), every))
+
+
+def _dates(places: Any) -> Places:
+    return concatenate(places.before, places.after)
+
+
+def _difference(places: Any, values: np.ndarray) -> np.ndarray:
+    before, after = np.vsplit(values, 2)
+    return (after - before) * places.has_aged[:, None]
