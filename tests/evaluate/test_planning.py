@@ -92,7 +92,7 @@ def test_margins_are_what_kriging_from_few_plots_adds(forest, pool, monkeypatch)
     link, middle = fit.model.link, fit.model.link.forward(expected.mean(axis=1))
     slope = link.inverse(middle + 0.5) - link.inverse(middle - 0.5)
     margin = planning._Kriging(fit, places).margins(places, slope, [0])[0]
-    monkeypatch.setattr("xlidar.models.factors.mapping.PLOTS", 3 * FIRST)
+    monkeypatch.setattr("xlidar.models.factors.cokriging._PLOTS", 3 * FIRST)
     dense = fit.simulator(500).expected(places, 1)
     assert margin == pytest.approx(expected.mean(axis=0).var() - dense.mean(axis=0).var(), rel=0.25)
 

@@ -58,7 +58,7 @@ def test_released_formats_open_and_predict_the_same(store):
     expected = xr.Dataset.from_dict(json.loads(store.with_suffix(".json").read_text()))
     found = xlidar.load(store).predict(expected)
     for name, values in found.items():
-        np.testing.assert_allclose(values, expected[name], rtol=1e-5)
+        xr.testing.assert_allclose(values.variable, expected[name].variable, rtol=1e-5)
 
 
 def test_every_format_has_a_kept_store():

@@ -74,9 +74,9 @@ def _categories(name: str, labels: np.ndarray) -> tuple[Category, ...]:
         plain = list(map(str, plain))  # such as the intervals of pandas.cut
     if len(plain) > _MOST_CLASSES or len({isinstance(each, str) for each in plain}) > 1:
         raise InputError(
-            f"{name} is not numeric, so it is taken for classes, but it has {len(plain)} values, "
-            f"such as {plain[:4]}. Classes are all text or all numbers, and {_MOST_CLASSES} at "
-            "most. If it holds measurements, convert it with .astype(float)."
+            f"{name} must be numeric, or {_MOST_CLASSES} classes at most that are all text or all "
+            f"numbers. It has {len(plain)} values, such as {plain[:4]}. If it holds measurements, "
+            "convert it with .astype(float)."
         )
     if len(plain) < 2:
         raise InputError(f"{name} has only the class(es) {plain}, so there is nothing to fit.")
