@@ -28,12 +28,16 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(**_OPTIONS, **_BORROWING)(function)
 
 
-@intrinsic
-def _bits_of(_: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.bitcast(values[0], context.get_value_type(numba.int64))
+def _reinterpret(given: Any, wanted: Any) -> Any:
+    @intrinsic
+    def operation(_: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.bitcast(values[0], context.get_value_type(wanted))
 
-    return numba.int64(numba.float64), generate
+        return wanted(given), generate
+
+    return operation
 
 
-bits_of: Any = _bits_of  # inside a kernel, a double's bits as an integer
+bits_of = _reinterpret(numba.float64, numba.int64)  # inside a kernel, a double's bits as an integer
+from_bits = _reinterpret(numba.int64, numba.float64)

@@ -7,7 +7,7 @@ it, with the reciprocals of the diagonal. The variable to be conditioned comes l
 import numpy as np
 
 from xlidar.kernels.compiler import helper, kernel
-from xlidar.kernels.lanes import WIDTH, Lanes, load, maximum, splat, sqrt, store
+from xlidar.kernels.lanes import Lanes, load, log_product, maximum, splat, sqrt, store, total
 
 # Rows of the scratch array `vectors[row, member, lane]`.
 VALUES, WHITE, LEFT, RIGHT = range(4)
@@ -61,7 +61,9 @@ def expectation(matrix: np.ndarray, vectors: np.ndarray, member: int) -> Lanes:
 def whiten(matrix: np.ndarray, vectors: np.ndarray, start: int, size: int) -> None:
     """Set WHITE to L^-1 VALUES, for members `start` to `size`."""
     for i in range(start, size):
-        surprise = load(vectors, (VALUES, i)) - expectation(matrix, vectors, i)
+        surprise = load(vectors, (VALUES, i))
+        for k in range(i):
+            surprise -= load(matrix, (i, k)) * load(vectors, (WHITE, k))
         store(vectors, (WHITE, i), surprise * load(matrix, (i, i)))
 
 
@@ -80,8 +82,9 @@ def log_conditional(matrix: np.ndarray, vectors: np.ndarray, size: int) -> float
     store(vectors, (LEFT, last), load(matrix, (last, last)))
     store(vectors, (RIGHT, last), 0.0)
     for j in range(last - 1, -1, -1):
-        p, s = splat(0.0), load(vectors, (WHITE, j))
-        for i in range(last, j, -1):
+        p = 0.0 - load(matrix, (last, j)) * load(vectors, (LEFT, last))
+        s = load(vectors, (WHITE, j))
+        for i in range(last - 1, j, -1):
             entry = load(matrix, (i, j))
             p -= entry * load(vectors, (LEFT, i))
             s -= entry * load(vectors, (RIGHT, i))
@@ -95,11 +98,7 @@ def log_conditional(matrix: np.ndarray, vectors: np.ndarray, size: int) -> float
         store(vectors, (RIGHT, i), excess * p + e * load(vectors, (RIGHT, i)))
         store(vectors, (VALUES, i), 0.0 - e * p)
 
-    precision, squares = 1.0, 0.0
-    for lane in range(WIDTH):
-        precision *= matrix[last, last, lane]
-        squares += vectors[WHITE, last, lane] ** 2
-    return np.log(precision) - 0.5 * squares
+    return log_product(load(matrix, (last, last))) - 0.5 * total(e * e)
 
 
 @helper

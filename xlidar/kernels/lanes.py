@@ -3,63 +3,80 @@
 LLVM maps the type onto whatever the processor has: one AVX-512 register, two of AVX2, or four of
 SSE2 or NEON. Arrays hold lanes along their last axis, of length `WIDTH`. Lanes take `+ - * /`,
 with each other and with scalars, and products fuse with sums.
+
+A very small problem is one chain of steps, each of which waits for the last. So an array may hold
+stacks of lanes, on two last axes of (STACK, WIDTH). A stack is one value too, of four registers.
 """
 
 import operator
 from collections.abc import Callable
+from functools import reduce
+from math import prod
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, models, overload, register_model
 
-WIDTH = 8
+from xlidar.kernels.compiler import helper
 
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_SPLAT = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), [0] * WIDTH)
+_CHOSEN = vars(config)["CPU_FEATURES"]  # by NUMBA_CPU_FEATURES
+_FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
+
+WIDTH = 8
+STACK = 4 if "+avx512f" in _FEATURES else 2
 
 Lanes = Any
 
 
 class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="xlidar.Lanes")
+    def __init__(self, *shape: int) -> None:
+        self.shape, self.count = shape, prod(shape)
+        super().__init__(name=f"xlidar.Lanes{shape}")
+
+    @property
+    def vector(self) -> Any:
+        return ir.VectorType(ir.DoubleType(), self.count)
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, kind.vector)
 
 
-_LANES = _LanesType()
+_LANES, _STACK = _LanesType(WIDTH), _LanesType(STACK, WIDTH)
 
 
-def _as_lanes(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    if kind == _LANES:
+def _convert(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -> Any:
+    if kind == wanted:
         return value
     scalar = context.cast(builder, value, kind, types.float64)
-    first = builder.insert_element(ir.Constant(_VECTOR, None), scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, _SPLAT)
+    first = builder.insert_element(ir.Constant(wanted.vector, None), scalar, ir.IntType(32)(0))
+    everywhere = ir.Constant(ir.VectorType(ir.IntType(32), wanted.count), [0] * wanted.count)
+    return builder.shuffle_vector(first, first, everywhere)
+
+
+def _held(array: Any, index: Any) -> Any:
+    """The type of `array[*index]`, if it is lanes or a stack."""
+    if array.layout != "C" or array.dtype != types.float64:
+        return None
+    return {1: _LANES, 2: _STACK}.get(array.ndim - len(index))
 
 
 def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    """Of `array[*index, 0]`, where the array and the index lead `values`."""
-    array = context.make_array(kinds[0])(context, builder, values[0])
+    """Of `array[*index]`, where the array and the index lead `values`."""
+    array, held = context.make_array(kinds[0])(context, builder, values[0]), _held(*kinds[:2])
     parts = cgutils.unpack_tuple(builder, values[1])
     index = [context.cast(builder, *part, types.intp) for part in zip(parts, kinds[1], strict=True)]
-    shape = [*cgutils.unpack_tuple(builder, array.shape)[:-1], cgutils.intp_t(WIDTH)]
+    shape = [*cgutils.unpack_tuple(builder, array.shape)[: len(index)], cgutils.intp_t(held.count)]
     pointer = cgutils.get_item_pointer2(
         context, builder, array.data, shape, shape, "C", [*index, cgutils.intp_t(0)]
     )
-    return builder.bitcast(pointer, _VECTOR.as_pointer())
-
-
-def _holds_lanes(array: Any, index: Any) -> bool:
-    return array.layout == "C" and array.dtype == types.float64 and array.ndim == len(index) + 1
+    return builder.bitcast(pointer, held.vector.as_pointer())
 
 
 @intrinsic
@@ -67,26 +84,29 @@ def _load(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature.args, values), align=8)
 
-    return (_LANES(array, index), generate) if _holds_lanes(array, index) else None
+    held = _held(array, index)
+    return held and (held(array, index), generate)
 
 
 @intrinsic
 def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        lanes = _as_lanes(context, builder, values[2], value)
+        lanes = _convert(context, builder, values[2], value, _held(array, index))
         builder.store(lanes, _address(context, builder, signature.args, values), align=8)
         return context.get_dummy_value()
 
-    return (types.none(array, index, value), generate) if _holds_lanes(array, index) else None
+    return _held(array, index) and (types.none(array, index, value), generate)
 
 
 def _unary(emit: Callable[[Any, Any], Any]) -> Any:
     @intrinsic
     def operation(_: Any, value: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return emit(builder, _as_lanes(context, builder, values[0], value))
+        kind = _STACK if value == _STACK else _LANES
 
-        return _LANES(value), generate
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return emit(builder, _convert(context, builder, values[0], value, kind))
+
+        return kind(value), generate
 
     return operation
 
@@ -94,26 +114,49 @@ def _unary(emit: Callable[[Any, Any], Any]) -> Any:
 def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
     @intrinsic
     def operation(_: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            first = _as_lanes(context, builder, values[0], left)
-            return emit(builder, first, _as_lanes(context, builder, values[1], right))
+        kind = _STACK if _STACK in (left, right) else _LANES
 
-        return _LANES(left, right), generate
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            first = _convert(context, builder, values[0], left, kind)
+            return emit(builder, first, _convert(context, builder, values[1], right, kind))
+
+        return kind(left, right), generate
 
     return operation
 
 
 def _emit_sqrt(builder: Any, value: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [_VECTOR])
-    root = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64")
-    return builder.call(root, [value])
+    kind, name = ir.FunctionType(value.type, [value.type]), f"llvm.sqrt.v{value.type.count}f64"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [value])
+
+
+def _reduction(instruction: str, finish: Callable[[Any, Any], Any]) -> Any:
+    """Combines each `WIDTH` lanes by halves, finishes that number, and adds up over a stack."""
+
+    @intrinsic
+    def operation(_: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            parts = [
+                builder.extract_element(values[0], ir.IntType(32)(k)) for k in range(value.count)
+            ]
+            while len(parts) > value.count // WIDTH:
+                parts = list(map(getattr(builder, instruction), parts[::2], parts[1::2]))
+            return reduce(builder.fadd, [finish(builder, part) for part in parts])
+
+        return types.float64(value), generate
+
+    return operation
+
+
+def _emit_log(builder: Any, value: Any) -> Any:
+    return builder.call(builder.module.declare_intrinsic("llvm.log", [value.type]), [value])
 
 
 def _define(instruction: str, *operators: Any) -> None:
     operation = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, "", ["contract"]))
 
     def choose(left, right):  # type: ignore[no-untyped-def]  # numba compares the two signatures
-        if _LANES in (left, right):
+        if {_LANES, _STACK} & {left, right}:
             return lambda left, right: operation(left, right)
         return None
 
@@ -130,7 +173,14 @@ load: Any = _load  # load(array, (i, j)) is array[i, j, :]
 store: Any = _store  # store(array, (i, j), value) sets array[i, j, :]
 splat: Any = _unary(lambda builder, value: value)  # a scalar in every lane
 sqrt: Any = _unary(_emit_sqrt)
+total: Any = _reduction("fadd", lambda builder, value: value)  # over the lanes
+log_product: Any = _reduction("fmul", _emit_log)  # the total of their logarithms
 maximum: Any = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a))
+
+
+@helper
+def add(array: np.ndarray, index: tuple[int, ...], value: Lanes) -> None:
+    store(array, index, load(array, index) + value)
 
 
 @numba.njit(nogil=True)
@@ -140,6 +190,12 @@ def workspace(rows: int, columns: int) -> np.ndarray:
     spare = np.zeros(size + WIDTH)
     start = -(np.intp(spare.ctypes.data) // 8) % WIDTH
     return spare[start : start + size].reshape((rows, columns, WIDTH))
+
+
+@numba.njit(nogil=True)
+def stacked_workspace(rows: int, columns: int) -> np.ndarray:
+    """The same, of shape (rows, columns, STACK, WIDTH)."""
+    return workspace(rows, columns * STACK).reshape((rows, columns, STACK, WIDTH))
 
 
 def to_lanes(array: np.ndarray, *, fill: float | None = None) -> np.ndarray:

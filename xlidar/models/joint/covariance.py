@@ -1,13 +1,19 @@
 """The covariance functions of u and v, as tables that can pass a gradient back."""
 
+from math import factorial
+
 import numpy as np
 
-from xlidar.kernels.compiler import kernel
-from xlidar.models.joint.state import State
+from xlidar.kernels.compiler import bits_of, from_bits, helper, kernel
+from xlidar.models.joint.state import OfU, State
 
 # Beyond this exponent a covariance is zero for every purpose. Stopping here keeps products of
 # covariances clear of the subnormal numbers, on which processors are very slow.
 _NEGLIGIBLE = 80.0
+
+_ROUNDER = 1.5 * 2.0**52  # a sum with this is a whole number, which its last bits hold
+_LOG_2, _LOG_2_HEAD, _LOG_2_TAIL = np.log(2.0), 0.693145751953125, 1.4286068203094173e-06
+_SERIES = np.array([1 / factorial(power) for power in range(13, -1, -1)])
 
 
 class Lags:
@@ -46,26 +52,66 @@ class Gneiting:
     """
 
     def __init__(self, state: State, distances: np.ndarray, lags: np.ndarray) -> None:
-        self._state, self._distances, self._squares = state, np.ravel(distances), lags**2
-        self._log_stretch = np.log1p(state.a * self._squares)
-        root = np.exp(-0.5 * state.gamma * self._log_stretch)
-        self._rate = state.c * root
-        table = np.multiply.outer(distances, -self._rate)
-        np.exp(np.maximum(table, -_NEGLIGIBLE, out=table), out=table)
-        table *= state.sigma2_u * root**2
-        self.values: np.ndarray = table  # (*distances.shape, lag)
+        self._arguments = state.of_u, np.array(distances, float).ravel(), np.array(lags, float)
+        self._table = gneiting(*self._arguments)
+        self.values: np.ndarray = self._table.reshape(*np.shape(distances), len(lags))
 
     def pull_back(self, adjoint: np.ndarray, gradient: State) -> None:
         """Add to `gradient` what follows from `adjoint`, the gradient for `values`."""
-        state = self._state
-        weighted = (adjoint * self.values).reshape(-1, len(self._rate))
-        level = weighted.sum(axis=0)
-        decay = (self._distances @ weighted) * self._rate
-        by_log_r = level - 0.5 * decay
-        gradient.sigma2_u += level.sum() / state.sigma2_u
-        gradient.c -= decay.sum() / state.c
-        gradient.gamma -= by_log_r @ self._log_stretch
-        gradient.a -= state.gamma * (by_log_r @ (self._squares / (1 + state.a * self._squares)))
+        adjoint = np.ascontiguousarray(adjoint).reshape(self._table.shape)
+        gradient.add_of_u(gneiting_adjoint(*self._arguments, self._table, adjoint))
+
+
+@kernel
+def gneiting(of_u: OfU, distances: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """The values of `Gneiting`: (distance, lag)."""
+    sigma2_u, a, gamma, c = of_u
+    roots, table = np.empty(len(lags)), np.empty((len(distances), len(lags)))
+    for k in range(len(lags)):
+        roots[k] = np.exp(-0.5 * gamma * np.log1p(a * lags[k] ** 2))
+    for i in range(len(distances)):
+        reach = c * distances[i]
+        for k in range(len(lags)):
+            table[i, k] = sigma2_u * roots[k] ** 2 * _decay(reach * roots[k])
+    return table
+
+
+@kernel
+def gneiting_adjoint(
+    of_u: OfU, distances: np.ndarray, lags: np.ndarray, table: np.ndarray, table_bar: np.ndarray
+) -> OfU:
+    """The gradient for the parameters, given that for their `table`."""
+    sigma2_u, a, gamma, c = of_u
+    level, moment = np.zeros(len(lags)), np.zeros(len(lags))
+    for i in range(len(distances)):
+        distance = distances[i]
+        for k in range(len(lags)):
+            weighted = table_bar[i, k] * table[i, k]
+            level[k] += weighted
+            moment[k] += distance * weighted
+    sigma2_bar = a_bar = gamma_bar = c_bar = 0.0
+    for k in range(len(lags)):
+        log_stretch = np.log1p(a * lags[k] ** 2)
+        by_c = -moment[k] * np.exp(-0.5 * gamma * log_stretch)
+        by_log_r = level[k] + 0.5 * c * by_c
+        sigma2_bar += level[k] / sigma2_u
+        a_bar -= gamma * by_log_r * lags[k] ** 2 / (1 + a * lags[k] ** 2)
+        gamma_bar -= by_log_r * log_stretch
+        c_bar += by_c
+    return sigma2_bar, a_bar, gamma_bar, c_bar
+
+
+@helper
+def _decay(x: float) -> float:
+    """exp(-x), as 2^k exp(r) with r small. Unlike numba's own, a loop over it is vectorised."""
+    x = _NEGLIGIBLE if x > _NEGLIGIBLE else x
+    rounded = _ROUNDER - x * (1 / _LOG_2)
+    k = rounded - _ROUNDER
+    r = (-x - k * _LOG_2_HEAD) - k * _LOG_2_TAIL
+    series = 0.0
+    for coefficient in _SERIES:
+        series = series * r + coefficient
+    return series * from_bits((bits_of(rounded) + 1023) << 52)
 
 
 def local_covariance(state: State, lags: Lags) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from xlidar.kernels.compiler import kernel
 from xlidar.models.neighbours import Lattice, typical_spacing
 from xlidar.models.sites import Places
 
@@ -21,13 +22,19 @@ class Profiles(Places):
 
     def residuals(self, beta_z: np.ndarray) -> np.ndarray:
         """The signal less its mean, zero in the gaps: (site, height)."""
-        residuals = self.signal - self.design.dot(beta_z.T)
-        residuals[self._gaps] = 0.0
-        return residuals
+        arrays = map(np.ascontiguousarray, (self.signal, self.design, beta_z))
+        return subtract_mean(*arrays)
 
-    @cached_property
-    def _gaps(self) -> tuple[np.ndarray, ...]:
-        return np.nonzero(~self.seen)
+
+@kernel
+def subtract_mean(signal: np.ndarray, design: np.ndarray, beta_z: np.ndarray) -> np.ndarray:
+    """The values of `Profiles.residuals`."""
+    residuals = design @ beta_z.T
+    for site in range(len(signal)):
+        for height in range(len(beta_z)):
+            value = signal[site, height]
+            residuals[site, height] = 0.0 if np.isnan(value) else value - residuals[site, height]
+    return residuals
 
 
 @dataclass(frozen=True)

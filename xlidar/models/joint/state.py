@@ -5,6 +5,8 @@ from typing import Self
 
 import numpy as np
 
+OfU = tuple[float, float, float, float]  # sigma2_u, a, gamma and c, as kernels take them
+
 
 @dataclass
 class State:
@@ -26,6 +28,16 @@ class State:
     loading: np.ndarray  # (support,)
     beta_z: np.ndarray  # (height, term)
     beta_y: np.ndarray  # (term,)
+
+    @property
+    def of_u(self) -> OfU:
+        return float(self.sigma2_u), float(self.a), float(self.gamma), float(self.c)
+
+    def add_of_u(self, gradient: OfU) -> None:
+        self.sigma2_u += gradient[0]
+        self.a += gradient[1]
+        self.gamma += gradient[2]
+        self.c += gradient[3]
 
     def zeros(self) -> Self:
         """A gradient to add to."""

@@ -1,8 +1,9 @@
 """Covariances as functions of distance: tabulated at nodes, and interpolated between them."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numba import uintp
 
 from xlidar.kernels.compiler import helper, kernel
 from xlidar.kernels.lanes import Lanes, load
@@ -36,7 +37,7 @@ def position(nodes: Nodes, distance: float) -> float:
 @helper
 def stencil(number: int, place: float, weights: np.ndarray) -> int:
     """Set the four Lagrange `weights` for a position, and return the first of their nodes."""
-    first = min(max(int(place) - 1, 0), number - 4)
+    first = first_node(number, int(place))
     t = place - first
     low, high = t * (t - 1.0), (t - 2.0) * (t - 3.0)
     weights[0] = high * (1.0 - t) * (1 / 6)
@@ -56,9 +57,27 @@ def interpolate(table: np.ndarray, first: int, step: int, weights: np.ndarray) -
 
 
 @kernel
-def stencils(nodes: Nodes, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first node (distance,) and the weights (distance, 4) for each of some distances."""
-    first, weights = np.empty(len(distances), np.intp), np.empty((len(distances), 4))
+def positions(nodes: Nodes, distances: np.ndarray) -> np.ndarray:
+    found = np.empty(len(distances))
     for i in range(len(distances)):
-        first[i] = stencil(nodes.number, position(nodes, distances[i]), weights[i])
-    return first, weights
+        found[i] = position(nodes, distances[i])
+    return found
+
+
+def cubics(number: int) -> np.ndarray:
+    """The stencils as polynomials in the way from each node to the next: (node, power, weight)."""
+    offsets = np.arange(number) - np.clip(np.arange(number) - 1, 0, number - 4)
+    return np.linalg.inv((np.arange(4.0) - offsets[:, None])[..., None] ** np.arange(4))
+
+
+@helper
+def first_node(number: int, node: int) -> int:
+    """Of the stencil for the positions from `node` to the next."""
+    return min(max(node - 1, 0), number - 4)
+
+
+@helper
+def split(place: float) -> tuple[Any, float]:
+    """The node before a position, and the share of the way from there to the next."""
+    node = int(place)
+    return uintp(node), place - node

@@ -14,12 +14,13 @@ from xlidar.kernels.compiler import kernel
 from xlidar.kernels.gaussian import inverse_factor
 from xlidar.models.joint.covariance import (
     Exponential,
-    Gneiting,
     Lags,
+    gneiting,
+    gneiting_adjoint,
     profile_covariance,
     profile_covariance_adjoint,
 )
-from xlidar.models.joint.data import Observations
+from xlidar.models.joint.data import Observations, subtract_mean
 from xlidar.models.joint.processes.nearest.conditionals import (
     PADDING,
     VARIANCES,
@@ -33,20 +34,22 @@ from xlidar.models.joint.processes.nearest.neighbourhood import (
     neighbourhoods,
     solve_seen,
 )
-from xlidar.models.joint.processes.nearest.nodes import Nodes, stencils
-from xlidar.models.joint.state import State
+from xlidar.models.joint.processes.nearest.nodes import Nodes, cubics, first_node, positions, split
+from xlidar.models.joint.state import OfU, State
 from xlidar.models.neighbours import ABSENT, earlier_neighbours, maxmin_order, nearest
 
 _TT, _TY, _YY = range(3)
+_DIGITS = 10  # of a position among the nodes; the rest is rounding
+_LOG_2_PI = np.log(2 * np.pi)
 
 
 class Pairs(NamedTuple):
-    """The pairs of items whose covariances are needed."""
+    """The covariances that are needed. Pairs that are alike, as many are on a grid, share one."""
 
-    first: np.ndarray  # (pair,), the stencil's first node in the three curves laid end to end
-    weights: np.ndarray  # (pair, 4), of the stencil
+    position: np.ndarray  # (pair,), among the nodes of the three curves laid end to end
     overlap: np.ndarray  # (pair,), a row of `overlapping`
     overlapping: np.ndarray  # (row, 2), pairs of patterns; row p pairs pattern p with itself
+    cubics: np.ndarray  # (node, power, weight)
 
 
 class PlotsGivenProfiles:
@@ -65,16 +68,23 @@ class PlotsGivenProfiles:
         given = neighbourhoods(earlier_neighbours(places, count), partner, near, len(used))
         items = np.arange(len(used) + len(places))
         members = np.column_stack([items[len(used) :], given])
-        self._conditionals, pairs = plan(members, items, 0 * items, np.zeros((1, 1), np.intp))
-        self._pairs, self._distances = self._describe(pairs, observations.spacing)
+        conditionals, sites = plan(members, items, 0 * items, np.zeros((1, 1), np.intp))
+        pairs, kinds, self._distances = self._describe(sites, observations.spacing)
+        fixed = VARIANCES + len(items)
+        slots = np.append(np.arange(fixed), fixed + kinds).astype(np.uint32)[conditionals.slots]
+        self._layout = conditionals._replace(slots=slots), pairs, self._patterns
+        profiles, plots, lags = self._profiles, self._plots, self._lags
+        self._tables = self._distances, lags.values, lags.index
+        data = profiles.signal, profiles.design, plots.response, plots.design, plots.known_variance
+        self._data = tuple(map(np.ascontiguousarray, data))
 
-    def _describe(self, pairs: np.ndarray, spacing: float) -> tuple[Pairs, np.ndarray]:
-        """How to find each pair's covariance, and the distances at which to tabulate."""
+    def _describe(self, pairs: np.ndarray, spacing: float) -> tuple[Pairs, np.ndarray, np.ndarray]:
+        """The distinct covariances, which each pair has, and the distances to tabulate at."""
         xy = np.concatenate([self._profiles.xy, self._plots.xy])
         distances = np.hypot(*(xy[pairs[:, 0]] - xy[pairs[:, 1]]).T)
         nodes = Nodes.spanning(spacing, distances.max())
-        first, weights = stencils(nodes, distances)
-        first += nodes.number * (pairs >= len(self._profiles)).sum(axis=1)
+        places = positions(nodes, distances)
+        places += nodes.number * (pairs >= len(self._profiles)).sum(axis=1)
 
         count = len(self._patterns.seen)
         low, high = np.sort(np.pad(self._patterns.of_site, (0, len(self._plots)))[pairs]).T
@@ -82,50 +92,62 @@ class PlotsGivenProfiles:
         codes = np.concatenate([np.arange(count), (high - low) * count + low])
         codes, overlap = np.unique(codes, return_inverse=True)
         overlapping = np.column_stack([codes % count, codes % count + codes // count])
-        first, overlap = first.astype(np.uint32), overlap[count:].astype(np.uint32)
-        return Pairs(first, weights, overlap, overlapping), nodes.distances
+        overlap = overlap[count:].astype(np.uint32)
+
+        alike = np.unique(places.round(_DIGITS), return_inverse=True)[1] * len(codes) + overlap
+        _, first, kinds = np.unique(alike, return_index=True, return_inverse=True)
+        met = np.argsort(first)  # in the order of use, which keeps them close in memory
+        found = Pairs(places[first[met]], overlap[first[met]], overlapping, cubics(nodes.number))
+        return found, np.argsort(met)[kinds], nodes.distances
 
     def __call__(self, state: State, gradient: State | None = None) -> float:
-        u = Gneiting(state, self._distances, self._lags.values)
         v = Exponential(state, self._distances)
-        value, u_bar, v_bar, loading_bar, z_bar, z_noise_bar, y_bar, y_noise_bar = _log_density(
-            (self._conditionals, self._pairs, self._patterns, self._lags.index),
-            u.values,
-            v.values,
-            state.loading,
-            self._profiles.residuals(state.beta_z),
-            state.tau2_z,
-            self._plots.residuals(state.beta_y),
-            state.tau2_y + self._plots.known_variance,
+        value, u_bar, v_bar, loading_bar, beta_z_bar, tau2_z_bar, beta_y_bar, tau2_y_bar = (
+            _log_density(
+                self._layout,
+                self._tables,
+                self._data,
+                state.of_u,
+                v.values,
+                state.loading,
+                state.beta_z,
+                state.tau2_z,
+                state.beta_y,
+                state.tau2_y,
+            )
         )
         if gradient is not None:
-            u.pull_back(u_bar, gradient)
+            gradient.add_of_u(u_bar)
             v.pull_back(v_bar, gradient)
             gradient.loading += loading_bar
-            gradient.beta_z -= z_bar.T.dot(self._profiles.design)
-            gradient.tau2_z += z_noise_bar
-            gradient.beta_y -= y_bar.dot(self._plots.design)
-            gradient.tau2_y += y_noise_bar
-        return value - 0.5 * len(self._plots) * np.log(2 * np.pi)
+            gradient.beta_z -= beta_z_bar
+            gradient.tau2_z += tau2_z_bar
+            gradient.beta_y -= beta_y_bar
+            gradient.tau2_y += tau2_y_bar
+        return value - 0.5 * len(self._plots) * _LOG_2_PI
 
 
 @kernel
 def _log_density(
-    layout: tuple[Conditionals, Pairs, Patterns, np.ndarray],
-    u: np.ndarray,
+    layout: tuple[Conditionals, Pairs, Patterns],
+    tables: tuple[np.ndarray, ...],
+    data: tuple[np.ndarray, ...],
+    of_u: OfU,
     v: np.ndarray,
     w: np.ndarray,
-    z: np.ndarray,
+    beta_z: np.ndarray,
     z_noise: np.ndarray,
-    y: np.ndarray,
-    y_noise: np.ndarray,
+    beta_y: np.ndarray,
+    y_noise: float,
 ) -> tuple[Any, ...]:
-    """The log density less its constant, then its gradient for each array in turn.
+    """The log density less its constant, then its gradient for each argument from `of_u` on.
 
-    `u` (node, lag) and `v` (node,) are covariances, and `z` and `y` residuals. The gradient for
-    `y_noise` is summed over the plots.
+    `v` (node,) is a covariance. For each beta, the gradient has its sign reversed.
     """
-    conditionals, pairs, patterns, index = layout
+    (conditionals, pairs, patterns), (distances, lags, index) = layout, tables
+    signal, z_design, y, y_design, known_variance = data
+    u, z = gneiting(of_u, distances, lags), subtract_mean(signal, z_design, beta_z)
+    y_mean = y_design @ beta_y
     own = profile_covariance(u[0], index, z_noise)
     root = inverse_factor(own)
     precision = root.T @ root
@@ -137,23 +159,23 @@ def _log_density(
         curves[_YY, node] += v[node]
 
     count, items = len(z), len(z) + len(y)
-    values, table = np.zeros(items + 1), np.empty(VARIANCES + items + len(pairs.first))
+    values, table = np.zeros(items + 1), np.empty(VARIANCES + items + len(pairs.position))
     table[0], table[1] = PADDING[0], PADDING[1]
     for site, pattern in enumerate(patterns.of_site):
         table[VARIANCES + site] = products[pattern]
         for height in range(len(own)):
             values[site] += b[pattern, height] * z[site, height]
     for plot in range(len(y)):
-        values[count + plot] = y[plot]
-        table[VARIANCES + count + plot] = curves[_YY, 0] + y_noise[plot]
-    _covariances(pairs, curves.reshape(-1), products, table[VARIANCES + items :])
+        values[count + plot] = y[plot] - y_mean[plot]
+        table[VARIANCES + count + plot] = curves[_YY, 0] + y_noise + known_variance[plot]
+    _covariances(pairs, curves, products, table[VARIANCES + items :])
     value, values_bar, table_bar = conditional_log_density(conditionals, values, table)
 
     # The same steps backwards.
     curves_bar, products_bar = _covariances_adjoint(
-        pairs, curves.size, products, table[VARIANCES + items :], table_bar[VARIANCES + items :]
+        pairs, products, table[VARIANCES + items :], table_bar[VARIANCES + items :]
     )
-    curves_bar, y_noise_bar = curves_bar.reshape(curves.shape), 0.0
+    y_noise_bar = 0.0
     for plot in range(len(y)):
         y_noise_bar += table_bar[VARIANCES + count + plot]
     curves_bar[_YY, 0] += y_noise_bar
@@ -171,8 +193,9 @@ def _log_density(
     _cross_adjoint(u[0], index, w, cross_bar, u_bar[0], w_bar)
     own_bar = (0.5 * mixed - cross_bar).T @ b
     z_noise_bar = profile_covariance_adjoint(own_bar, index, u_bar[0])
-    y_bar = values_bar[count:items]
-    return value, u_bar, curves_bar[_YY], w_bar, z_bar, z_noise_bar, y_bar, y_noise_bar
+    of_u_bar = gneiting_adjoint(of_u, distances, lags, u, u_bar)
+    z_mean_bar, y_mean_bar = z_bar.T @ z_design, y_design.T @ values_bar[count:items]
+    return value, of_u_bar, curves_bar[_YY], w_bar, z_mean_bar, z_noise_bar, y_mean_bar, y_noise_bar
 
 
 @kernel
@@ -267,26 +290,45 @@ def _by_lag_adjoint(
 @kernel
 def _covariances(pairs: Pairs, curves: np.ndarray, products: np.ndarray, out: np.ndarray) -> None:
     """Each pair's curve at its distance, times its overlap."""
-    first, weights, overlap, _ = pairs
-    scale = 1 / products[0]
-    for pair in range(len(first)):
-        total = 0.0
-        for k in range(4):
-            total += weights[pair, k] * curves[first[pair] + k]
-        out[pair] = total * products[overlap[pair]] * scale
+    position, overlap, _, cubics = pairs
+    nodes, scale = len(cubics), 1 / products[0]
+    pieces = np.zeros((curves.size, 4))
+    for piece in range(len(pieces)):
+        curve, node = divmod(piece, nodes)
+        for power in range(4):
+            for k in range(4):
+                pieces[piece, power] += (
+                    cubics[node, power, k] * curves[curve, first_node(nodes, node) + k]
+                )
+    for pair in range(len(position)):
+        at, t = split(position[pair])
+        value = pieces[at, 0] + t * (pieces[at, 1] + t * (pieces[at, 2] + t * pieces[at, 3]))
+        out[pair] = value * products[overlap[pair]] * scale
 
 
 @kernel
 def _covariances_adjoint(
-    pairs: Pairs, nodes: int, products: np.ndarray, out: np.ndarray, out_bar: np.ndarray
+    pairs: Pairs, products: np.ndarray, out: np.ndarray, out_bar: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    first, weights, overlap, _ = pairs
-    curves_bar, products_bar, scale = np.zeros(nodes), np.zeros(len(products)), 1 / products[0]
-    for pair in range(len(first)):
+    position, overlap, _, cubics = pairs
+    nodes, scale = len(cubics), 1 / products[0]
+    pieces_bar, products_bar, gappy = np.zeros((3 * nodes, 4)), np.zeros(len(products)), 0.0
+    for pair in range(len(position)):
+        at, t = split(position[pair])
         pull = out_bar[pair] * products[overlap[pair]] * scale
-        for k in range(4):
-            curves_bar[first[pair] + k] += weights[pair, k] * pull
+        for power in range(4):
+            pieces_bar[at, power] += pull
+            pull *= t
         if overlap[pair]:  # otherwise both are complete, and the overlap is always one
             products_bar[overlap[pair]] += out_bar[pair] * out[pair] / products[overlap[pair]]
-            products_bar[0] -= out_bar[pair] * out[pair] * scale
+            gappy += out_bar[pair] * out[pair]
+    products_bar[0] = -gappy * scale
+    curves_bar = np.zeros((3, nodes))
+    for piece in range(len(pieces_bar)):
+        curve, node = divmod(piece, nodes)
+        for power in range(4):
+            for k in range(4):
+                curves_bar[curve, first_node(nodes, node) + k] += (
+                    cubics[node, power, k] * pieces_bar[piece, power]
+                )
     return curves_bar, products_bar

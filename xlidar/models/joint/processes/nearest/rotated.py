@@ -10,23 +10,33 @@ Components ascend in spatial correlation: the factor then moves W as the eigenve
 """
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from dask.system import CPU_COUNT
+from numba import uintp
 from scipy.linalg import eigh
 
 from xlidar.kernels.compiler import helper, kernel
-from xlidar.kernels.gaussian import VALUES, covariance_adjoint, inverse_factor, log_conditional
-from xlidar.kernels.lanes import WIDTH, load, store, workspace
+from xlidar.kernels.gaussian import (
+    VALUES,
+    WHITE,
+    covariance_adjoint,
+    inverse_factor,
+    log_conditional,
+)
+from xlidar.kernels.lanes import STACK, WIDTH, add, load, splat, stacked_workspace, store, workspace
 from xlidar.models.joint.covariance import (
     Gneiting,
     Lags,
+    gneiting,
+    gneiting_adjoint,
     profile_covariance,
     profile_covariance_adjoint,
 )
-from xlidar.models.joint.data import Profiles
-from xlidar.models.joint.processes.nearest.nodes import Nodes, interpolate, position, stencil
-from xlidar.models.joint.state import State
+from xlidar.models.joint.data import Profiles, subtract_mean
+from xlidar.models.joint.processes.nearest.nodes import Nodes, cubics, first_node, position, split
+from xlidar.models.joint.state import OfU, State
 from xlidar.models.neighbours import ABSENT
 from xlidar.threads import run_on_spare_cores
 
@@ -47,79 +57,72 @@ class RotatedProfiles:
         spacing: float,
         pilot: State,
     ) -> None:
-        self._profiles, self._lags = profiles, Lags(heights)
         nodes = Nodes.spanning(spacing, float(np.hypot(*np.ptp(profiles.xy, axis=0))))
-        self._distances = nodes.distances
-        pair = Gneiting(pilot, np.array([0.0, spacing]), self._lags.values).values
-        same, next_door = pair[:, self._lags.index]
-        self._vectors = np.ascontiguousarray(eigh(next_door, same + np.diag(pilot.tau2_z))[1])
-        self._constant = np.linalg.slogdet(self._vectors).logabsdet
+        self._xy, self._cubics, lags = profiles.xy, cubics(nodes.number), Lags(heights)
+        same, next_door = Gneiting(pilot, np.array([0, spacing]), lags.values).values[:, lags.index]
+        vectors = eigh(next_door, same + np.diag(pilot.tau2_z))[1]
+        fixed = nodes.distances, lags.values, lags.index, vectors, profiles.signal, profiles.design
+        self._fixed = tuple(map(np.ascontiguousarray, fixed))
+        self._constant = np.linalg.slogdet(vectors).logabsdet
         self._constant -= 0.5 * len(heights) * np.log(2 * np.pi)
 
         members = np.column_stack([np.arange(len(profiles)), neighbours])
         self._counts = self._neighbours_needed(nodes, members, pilot)
         parts = min(max(len(profiles) // _SITES_PER_THREAD, 1), CPU_COUNT, 8)
         self._parts = [
-            (rows, _pair_positions(nodes, profiles.xy, rows))
-            for rows in np.array_split(members[:, : self._counts.max() + 1].copy(), parts)
+            _stack(nodes, profiles.xy, rows)
+            for rows in np.array_split(members[:, : self._counts.max() + 1], parts)
         ]
 
     def __call__(self, state: State, gradient: State | None = None) -> float:
-        u, index = Gneiting(state, self._distances, self._lags.values), self._lags.index
-        residuals = self._profiles.residuals(state.beta_z)
-        log_scale, filters, by_lag, table, values = _rotate(
-            u.values, index, state.tau2_z, self._vectors, residuals
+        log_scale, table, values, kept = self._rotate(state)
+        task = partial(_component_log_density, self._cubics, table, values, self._counts)
+        (totals, table_bar, values_bar), *others = run_on_spare_cores(
+            [partial(task, *part) for part in self._parts]
         )
-        task = partial(_component_log_density, table, values, self._counts)
-        results = run_on_spare_cores([partial(task, *part) for part in self._parts])
-        totals, table_bar, values_bar = (
-            sum(rest, first) for first, *rest in zip(*results, strict=True)
-        )
+        for other in others:
+            totals, table_bar, values_bar = map(np.add, other, (totals, table_bar, values_bar))
         if gradient is not None:
             u_bar, noise_bar, beta_bar = _rotate_adjoint(
-                u.values,
-                index,
-                residuals,
-                self._profiles.design,
-                filters,
-                by_lag,
-                table_bar,
-                values_bar,
+                self._fixed, state.of_u, kept, table_bar, values_bar
             )
-            u.pull_back(u_bar, gradient)
+            gradient.add_of_u(u_bar)
             gradient.tau2_z += noise_bar
             gradient.beta_z -= beta_bar
-        return totals.sum() + len(residuals) * (log_scale + self._constant)
+        return totals.sum() + len(values) * (log_scale + self._constant)
+
+    def _rotate(self, state: State) -> tuple[Any, ...]:
+        return _rotate(self._fixed, state.of_u, state.tau2_z, state.beta_z)
 
     def _neighbours_needed(self, nodes: Nodes, members: np.ndarray, pilot: State) -> np.ndarray:
         """The fewest neighbours that serve each group of components about as well as all do.
 
         With values of zero, the log density is the information that the neighbours give.
         """
-        u = Gneiting(pilot, self._distances, self._lags.values).values
-        zeros = np.zeros(self._profiles.signal.shape)
-        table, values = _rotate(u, self._lags.index, pilot.tau2_z, self._vectors, zeros)[3:]
+        _, table, values, _ = self._rotate(pilot)
         probes = members[np.unique(np.linspace(0, len(members) - 1, _PROBES).astype(int))]
-        positions = _pair_positions(nodes, self._profiles.xy, probes)
+        task = partial(_component_log_density, self._cubics, table, np.zeros(values.shape))
+        stacks = _stack(nodes, self._xy, probes)
         most = members.shape[1] - 1
         trials = np.unique(np.minimum(np.geomspace(_FEWEST, max(most, _FEWEST), 9).round(), most))
         counts = np.repeat(trials.astype(int)[:, None], table.shape[1], axis=1)
-        gains = np.array(
-            [_component_log_density(table, values, each, probes, positions)[0] for each in counts]
-        )
+        gains = np.array([task(each, *stacks)[0] for each in counts])
         enough = gains >= gains[-1] - _TOLERANCE * WIDTH * len(probes)
         return counts[enough.argmax(axis=0), 0]
 
 
 @kernel
 def _rotate(
-    u: np.ndarray, index: np.ndarray, noise: np.ndarray, vectors: np.ndarray, residuals: np.ndarray
-) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """From the covariance of u by node and lag, and the residuals, to components in lanes.
+    fixed: tuple[np.ndarray, ...], of_u: OfU, noise: np.ndarray, beta: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
+    """From the signal's parameters to components in lanes.
 
-    Returns log |W| less log |V|; W' by height; for each component w, the sum of w_i w_j over the
-    pairs of heights at each lag; the components' correlations by node; and their values by site.
+    Returns log |W| less log |V|; the components' correlations by node; their values by site; and
+    what the gradient needs. There, `filters` is W' by height, and `by_lag` holds for each component
+    w the sum of w_i w_j over the pairs of heights at each lag.
     """
+    distances, lags, index, vectors, signal, design = fixed
+    u, residuals = gneiting(of_u, distances, lags), subtract_mean(signal, design, beta)
     size, groups = len(noise), -(-len(noise) // WIDTH)
     root = inverse_factor(vectors.T @ (profile_covariance(u[0], index, noise) @ vectors))
     transposed = vectors @ root.T
@@ -138,21 +141,19 @@ def _rotate(
     table, values = workspace(len(u), groups), workspace(len(residuals), groups)
     np.dot(u, _flat(by_lag), _flat(table))
     np.dot(residuals, _flat(filters), _flat(values))
-    return log_scale, filters, by_lag, table, values
+    return log_scale, table, values, (u, residuals, filters, by_lag)
 
 
 @kernel
 def _rotate_adjoint(
-    u: np.ndarray,
-    index: np.ndarray,
-    residuals: np.ndarray,
-    design: np.ndarray,
-    filters: np.ndarray,
-    by_lag: np.ndarray,
+    fixed: tuple[np.ndarray, ...],
+    of_u: OfU,
+    kept: tuple[np.ndarray, ...],
     table_bar: np.ndarray,
     values_bar: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[OfU, np.ndarray, np.ndarray]:
     """The gradients for u, the noise and the residuals' coefficients. `x_bar` is that for x."""
+    (distances, lags, index, _, _, design), (u, residuals, filters, by_lag) = fixed, kept
     size, groups, _ = filters.shape
     u_bar = _flat(table_bar) @ _flat(by_lag).T
     by_lag_bar = (u.T @ _flat(table_bar)).reshape(by_lag.shape)
@@ -172,7 +173,8 @@ def _rotate_adjoint(
             turn[k, other] = -turn[k, other] if other <= k else 0.0
     own_bar = (_flat(filters) @ turn) @ _flat(filters).T
     noise_bar = profile_covariance_adjoint(own_bar, index, u_bar[0])
-    return u_bar, noise_bar, _flat(filters) @ (_flat(values_bar).T @ design)
+    beta_bar = _flat(filters) @ (_flat(values_bar).T @ design)
+    return gneiting_adjoint(of_u, distances, lags, u, u_bar), noise_bar, beta_bar
 
 
 @kernel
@@ -180,17 +182,26 @@ def _flat(lanes: np.ndarray) -> np.ndarray:
     return lanes.reshape((len(lanes), lanes.shape[1] * WIDTH))
 
 
+def _stack(nodes: Nodes, xy: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of `members` in stacks, (stack, member, row), and the positions of their pairs."""
+    members = np.pad(members, ((0, -len(members) % STACK), (0, 0)), constant_values=ABSENT)
+    stacks = np.ascontiguousarray(members.reshape(-1, STACK, members.shape[1]).swapaxes(1, 2))
+    return stacks, _pair_positions(nodes, xy, stacks)
+
+
 @kernel
 def _pair_positions(nodes: Nodes, xy: np.ndarray, members: np.ndarray) -> np.ndarray:
-    rows, size = members.shape
-    positions = np.zeros((rows, _pair(size, 0)))
-    for row in range(rows):
+    """A pair with an absent member lies one past the last node, where nothing is correlated."""
+    stacks, size, _ = members.shape
+    positions = np.full((stacks, _pair(size, 0), STACK), float(nodes.number))
+    for stack in range(stacks):
         for i in range(size):
             for j in range(i):
-                a, b = members[row, i], members[row, j]
-                if a != ABSENT:
-                    distance = np.hypot(xy[a, 0] - xy[b, 0], xy[a, 1] - xy[b, 1])
-                    positions[row, _pair(i, j)] = position(nodes, distance)
+                for row in range(STACK):
+                    a, b = members[stack, i, row], members[stack, j, row]
+                    if a != ABSENT:
+                        distance = np.hypot(xy[a, 0] - xy[b, 0], xy[a, 1] - xy[b, 1])
+                        positions[stack, _pair(i, j), row] = position(nodes, distance)
     return positions
 
 
@@ -201,6 +212,7 @@ def _pair(i: int, j: int) -> int:
 
 @kernel
 def _component_log_density(
+    cubics: np.ndarray,
     table: np.ndarray,
     values: np.ndarray,
     counts: np.ndarray,
@@ -215,36 +227,51 @@ def _component_log_density(
 
     Also returns the gradients of the densities' sum for `table` and for `values`.
     """
-    most, groups = members.shape[1], len(counts)
-    matrix, vectors = workspace(most, most), workspace(4, most)
-    first, weights = np.empty(positions.shape[1], np.intp), np.empty((positions.shape[1], 4))
-    table_adjoint, values_adjoint = workspace(len(table), groups), workspace(len(values), groups)
-    curves = table.reshape((len(table) * groups, WIDTH))
-    totals = np.zeros(groups)
-    for row in range(len(members)):
-        available = most
-        while members[row, available - 1] == ABSENT:
-            available -= 1
-        for pair in range(_pair(available, 0)):  # one stencil serves all the components
-            first[pair] = stencil(len(table), positions[row, pair], weights[pair])
+    nodes, groups, totals = len(table), len(counts), np.zeros(len(counts))
+    table_bar, values_bar = workspace(nodes, groups), workspace(len(values), groups)
+    for group in range(groups):
+        last = counts[group]  # members go in reverse, the site itself last
+        matrix, vectors = stacked_workspace(last + 1, last + 1), stacked_workspace(4, last + 1)
+        curve, curve_bar = workspace(nodes + 1, 4), workspace(nodes + 1, 4)
+        for node in range(nodes):
+            for power in range(4):
+                for k in range(4):
+                    term = cubics[node, power, k] * load(
+                        table, (first_node(nodes, node) + k, group)
+                    )
+                    add(curve, (node, power), term)
 
-        for group in range(groups):
-            last = min(counts[group], available - 1)  # members go in reverse, the site itself last
+        for stack in range(len(members)):
             for i in range(last + 1):
-                store(vectors, (VALUES, last - i), load(values, (members[row, i], group)))
                 store(matrix, (last - i, last - i), 1.0)
+                for row in range(STACK):
+                    site = members[stack, i, row]
+                    value = splat(0.0) if site == ABSENT else load(values, (site, group))
+                    store(vectors, (VALUES, last - i, row), value)
                 for j in range(i):
-                    pair = _pair(i, j)
-                    entry = interpolate(curves, first[pair] * groups + group, groups, weights[pair])
-                    store(matrix, (last - j, last - i), entry)
+                    for row in range(STACK):
+                        node, t = split(positions[stack, uintp(_pair(i, j)), row])
+                        entry = load(curve, (node, 2)) + t * load(curve, (node, 3))
+                        entry = load(curve, (node, 0)) + t * (load(curve, (node, 1)) + t * entry)
+                        store(matrix, (last - j, last - i, row), entry)
             totals[group] += log_conditional(matrix, vectors, last + 1)
             for i in range(last + 1):
-                site, pull = (members[row, i], group), load(vectors, (VALUES, last - i))
-                store(values_adjoint, site, load(values_adjoint, site) + pull)
+                for row in range(STACK):
+                    site = members[stack, i, row]
+                    if site != ABSENT:
+                        add(values_bar, (site, group), load(vectors, (VALUES, last - i, row)))
                 for j in range(i):
-                    pair, pull = _pair(i, j), covariance_adjoint(vectors, last - i, last - j)
-                    for k in range(4):
-                        node = (first[pair] + k, group)
-                        moved = load(table_adjoint, node) + weights[pair, k] * pull
-                        store(table_adjoint, node, moved)
-    return totals, table_adjoint, values_adjoint
+                    store(vectors, (WHITE, 0), covariance_adjoint(vectors, last - i, last - j))
+                    for row in range(STACK):
+                        node, t = split(positions[stack, uintp(_pair(i, j)), row])
+                        pull = load(vectors, (WHITE, 0, row))
+                        for power in range(4):
+                            add(curve_bar, (node, power), pull)
+                            pull *= t
+
+        for node in range(nodes):
+            for power in range(4):
+                for k in range(4):
+                    term = cubics[node, power, k] * load(curve_bar, (node, power))
+                    add(table_bar, (first_node(nodes, node) + k, group), term)
+    return totals, table_bar, values_bar
