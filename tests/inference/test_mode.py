@@ -86,3 +86,16 @@ def test_a_singular_covariance_is_explained():
     with pytest.raises(NumericalError, match="singular to rounding"):
         sample_metropolis(lambda x: normal(x)[0], singular, Settings(5, 5, 1, 0, False))
     assert_array_equal(find_mode(normal, PEAK, singular.covariance), PEAK)
+
+
+def test_measuring_the_curvature_early_saves_steps():
+    rng, calls = np.random.default_rng(0), []
+    axes, peak = np.linalg.qr(rng.normal(size=(40, 40))).Q, rng.normal(size=40)
+    precision = (axes * np.geomspace(1, 1e5, 40)) @ axes.T
+
+    def narrow(x):
+        calls.append(x)
+        return -0.5 * (peak - x) @ precision @ (peak - x), precision @ (peak - x)
+
+    np.testing.assert_allclose(find_mode(narrow, np.zeros(40), measure=True), peak, atol=0.01)
+    assert len(calls) < 100

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from xlidar.inference.density import LogDensity
 from xlidar.threads import claim_cores
 
 _CLIMBS = 10  # from one start, each with the curvature at the end of the last
+_FIRST_STEPS = 20  # of a climb, after which the curvature is much like that at the peak
 _MOST_SHORTFALL = 1.0  # nats by which a mode may lie below the true peak
 _PLAUSIBLE, _REMOTE = 3.0, 10.0  # distances from the prior's centre, in its standard deviations
 
@@ -43,14 +44,24 @@ def explain_singular() -> Iterator[None]:
 
 
 def find_mode(
-    log_density: LogDensity, start: np.ndarray, covariance: np.ndarray | None = None
+    log_density: LogDensity,
+    start: np.ndarray,
+    covariance: np.ndarray | None = None,
+    *,
+    measure: bool = False,
 ) -> np.ndarray:
     """Climb from `start` to a peak. A rough `covariance` of the density saves most of the steps.
+
+    Without one, `measure` finds it after the first few, which pays where coordinates are many.
 
     A tight prior can put a first guess thousands of standard deviations out. The way back from
     there flings other parameters to where rounding swamps the density, or onto a minor peak. So a
     start that is remote, or that fails, is tried again from within the prior.
     """
+    if measure and covariance is None and np.abs(start).max() <= _PLAUSIBLE:
+        with suppress(NumericalError):
+            nearer = _climb(log_density, start, None, _FIRST_STEPS)
+            return _reach_peak(log_density, *laplace_approximation(log_density, nearer))[0]
     starts = [(start, covariance)]
     if covariance is not None or np.abs(start).max() > _PLAUSIBLE:
         starts.append((np.clip(start, -_PLAUSIBLE, _PLAUSIBLE), None))
@@ -95,7 +106,9 @@ def _reach_peak(
 
 
 @explain_singular()
-def _climb(log_density: LogDensity, start: np.ndarray, covariance: np.ndarray | None) -> np.ndarray:
+def _climb(
+    log_density: LogDensity, start: np.ndarray, covariance: np.ndarray | None, steps: int = 1000
+) -> np.ndarray:
     from scipy.optimize import minimize  # slow to import
 
     start_value, slope = log_density(start)
@@ -112,7 +125,7 @@ def _climb(log_density: LogDensity, start: np.ndarray, covariance: np.ndarray | 
             return 1.0 + abs(step @ (slope @ root)), np.zeros_like(step)
         return start_value - value, -gradient @ root
 
-    options = {"maxiter": 1000, "maxcor": 30, "ftol": 1e-9, "gtol": 0.02}
+    options = {"maxiter": steps, "maxcor": 30, "ftol": 1e-9, "gtol": 0.02}
     with claim_cores(1):
         found = minimize(objective, 0 * start, jac=True, method="L-BFGS-B", options=options)
     return start + root @ found.x

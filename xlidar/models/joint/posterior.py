@@ -72,7 +72,7 @@ def pilot_estimate(
     """The equations with any power learned, and the mode by the quickest process."""
     guess = first_guess(equations)
     rough = LogPosterior.of(equations, NearestNeighbor(), priors, equations.state(guess))
-    mode = find_mode(rough, rough.prior.locate(guess))
+    mode = find_mode(rough, rough.prior.locate(guess), measure=True)
     pilot, approximation = rough.state(mode), laplace_approximation(rough, mode)
 
     def evidence(link: Identity) -> float:
