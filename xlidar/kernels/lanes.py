@@ -198,6 +198,24 @@ def stacked_workspace(rows: int, columns: int) -> np.ndarray:
     return workspace(rows, columns * STACK).reshape((rows, columns, STACK, WIDTH))
 
 
+@numba.njit(nogil=True)
+def in_lanes(matrix: np.ndarray) -> np.ndarray:
+    """In a kernel, turn (row, n) into (row, group, WIDTH). Spare lanes hold zeros."""
+    rows, count = matrix.shape
+    lanes = workspace(rows, -(-count // WIDTH))
+    flat = lanes.reshape((rows, lanes.shape[1] * WIDTH))
+    for row in range(rows):
+        for k in range(count):
+            flat[row, k] = matrix[row, k]
+    return lanes
+
+
+@numba.njit(nogil=True)
+def out_of_lanes(lanes: np.ndarray, count: int) -> np.ndarray:
+    """Turn (row, group, WIDTH) back into (row, count)."""
+    return lanes.reshape((len(lanes), lanes.shape[1] * WIDTH))[:, :count].copy()
+
+
 def to_lanes(array: np.ndarray, *, fill: float | None = None) -> np.ndarray:
     """Turn (..., n) into (group, ..., WIDTH). Spare lanes hold `fill`, or repeat the last one."""
     *leading, count = array.shape

@@ -14,7 +14,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xlidar.kernels.compiler import helper, kernel
-from xlidar.kernels.gaussian import inverse_factor
 from xlidar.models.neighbours import ABSENT
 
 LEAST_VARIANCE = 1e-60  # of t, so that a loading of zero divides by nothing
@@ -82,22 +81,28 @@ def solve_seen(precision: np.ndarray, seen: np.ndarray, right: np.ndarray) -> np
 
     Starting from S^-1, the `precision`, this takes a system only as large as the gaps.
     """
-    solved, gaps = right @ precision, np.empty(len(precision), np.intp)
+    size = len(precision)
+    solved, gaps, system = right @ precision, np.empty(size, np.intp), np.empty((size, size + 1))
     for pattern in range(1, len(seen)):
         x, count = solved[pattern], 0
-        for height in range(len(x)):
+        for height in range(size):
             if not seen[pattern, height]:
                 gaps[count], count = height, count + 1
-        system, excess = np.empty((count, count)), np.empty((1, count))
         for i in range(count):
-            excess[0, i] = x[gaps[i]]
+            system[i, count] = x[gaps[i]]
             for j in range(count):
                 system[i, j] = precision[gaps[i], gaps[j]]
-        root = inverse_factor(system)
-        correction = (excess @ root.T) @ root
-        for i in range(count):
-            for height in range(len(x)):
-                x[height] -= correction[0, i] * precision[gaps[i], height]
+        for k in range(count):  # Gaussian elimination, on the upper triangle
+            for i in range(k + 1, count):
+                ratio = system[k, i] / system[k, k]
+                for j in range(i, count + 1):
+                    system[i, j] -= ratio * system[k, j]
+        for k in range(count - 1, -1, -1):
+            correction, column = system[k, count] / system[k, k], precision[gaps[k]]
+            for i in range(k):
+                system[i, count] -= correction * system[i, k]
+            for height in range(size):
+                x[height] -= correction * column[height]
         for i in range(count):
             x[gaps[i]] = 0.0
     return solved

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from xlidar.kernels.compiler import kernel
 from xlidar.kernels.gaussian import inverse_factor
+from xlidar.kernels.lanes import add, in_lanes, load, out_of_lanes, splat, total, workspace
 from xlidar.models.joint.covariance import (
     Exponential,
     Lags,
@@ -232,12 +233,12 @@ def _cross_adjoint(
 @kernel
 def _products(b: np.ndarray, spread: np.ndarray, overlapping: np.ndarray) -> np.ndarray:
     """b_p' S b_q for some pairs of patterns, where `spread` is b S."""
-    products = np.empty(len(overlapping))
+    products, left, right = np.empty(len(overlapping)), in_lanes(b), in_lanes(spread)
     for row in range(len(overlapping)):
-        one, other, total = b[overlapping[row, 0]], spread[overlapping[row, 1]], LEAST_VARIANCE
-        for height in range(len(one)):
-            total += one[height] * other[height]
-        products[row] = total
+        one, other, terms = overlapping[row, 0], overlapping[row, 1], splat(0.0)
+        for group in range(left.shape[1]):
+            terms += load(left, (one, group)) * load(right, (other, group))
+        products[row] = total(terms) + LEAST_VARIANCE
     return products
 
 
@@ -246,13 +247,14 @@ def _products_adjoint(
     b: np.ndarray, overlapping: np.ndarray, products_bar: np.ndarray
 ) -> np.ndarray:
     """M, such that the gradient for b is M S and that for S is M'b / 2."""
-    mixed = np.zeros(b.shape)
+    source = in_lanes(b)
+    mixed = workspace(len(b), source.shape[1])
     for row in range(len(overlapping)):
-        for side in range(2):
-            target, source = mixed[overlapping[row, side]], b[overlapping[row, 1 - side]]
-            for height in range(len(source)):
-                target[height] += products_bar[row] * source[height]
-    return mixed
+        one, other, pull = overlapping[row, 0], overlapping[row, 1], products_bar[row]
+        for group in range(source.shape[1]):
+            add(mixed, (one, group), pull * load(source, (other, group)))
+            add(mixed, (other, group), pull * load(source, (one, group)))
+    return out_of_lanes(mixed, b.shape[1])
 
 
 @kernel

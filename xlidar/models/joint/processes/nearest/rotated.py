@@ -25,7 +25,17 @@ from xlidar.kernels.gaussian import (
     inverse_factor,
     log_conditional,
 )
-from xlidar.kernels.lanes import STACK, WIDTH, add, load, splat, stacked_workspace, store, workspace
+from xlidar.kernels.lanes import (
+    STACK,
+    WIDTH,
+    add,
+    in_lanes,
+    load,
+    splat,
+    stacked_workspace,
+    store,
+    workspace,
+)
 from xlidar.models.joint.covariance import (
     Gneiting,
     Lags,
@@ -125,19 +135,15 @@ def _rotate(
     u, residuals = gneiting(of_u, distances, lags), subtract_mean(signal, design, beta)
     size, groups = len(noise), -(-len(noise) // WIDTH)
     root = inverse_factor(vectors.T @ (profile_covariance(u[0], index, noise) @ vectors))
-    transposed = vectors @ root.T
-    log_scale, filters, by_lag = 0.0, workspace(size, groups), workspace(u.shape[1], groups)
+    log_scale, filters, by_lag = 0.0, in_lanes(vectors @ root.T), workspace(u.shape[1], groups)
     for i in range(size):
         log_scale += np.log(root[i, i])
-        for k in range(size):
-            filters[i, k // WIDTH, k % WIDTH] = transposed[i, k]
-    for i in range(size):
         for j in range(i + 1):
             for group in range(groups):
                 term = (
                     (1.0 if i == j else 2.0) * load(filters, (i, group)) * load(filters, (j, group))
                 )
-                store(by_lag, (index[i, j], group), load(by_lag, (index[i, j], group)) + term)
+                add(by_lag, (index[i, j], group), term)
     table, values = workspace(len(u), groups), workspace(len(residuals), groups)
     np.dot(u, _flat(by_lag), _flat(table))
     np.dot(residuals, _flat(filters), _flat(values))
