@@ -8,7 +8,8 @@ from scipy.special import ndtr, ndtri
 
 from xlidar.inference.density import Chains, LogDensity, Settings
 from xlidar.inference.mode import Gaussian, evaluate_all, explain_singular
-from xlidar.inference.nuts import Monitor, sample_nuts
+from xlidar.inference.nuts import Monitor
+from xlidar.inference.scouting import sample_scouted
 from xlidar.inference.whitening import Whitening
 
 _CHAINS, _DRAWS = 2, 400  # where all draws are independent, and the user leaves the choice
@@ -67,10 +68,13 @@ def sample_laplace(
         value, gradient = given(join(centre, of_skewed))
         return value, gradient[skewed]
 
-    whiten_few = Whitening(
-        Gaussian(mode[skewed], narrowed), np.flatnonzero(np.isin(skewed, bounded))
+    chains = sample_scouted(
+        few,
+        Gaussian(mode[skewed], narrowed),
+        np.flatnonzero(np.isin(skewed, bounded)),
+        lambda x: monitor(join(centre, x)),
+        settings,
     )
-    chains = sample_nuts(few, whiten_few, lambda x: monitor(join(centre, x)), settings)
     positions = join(draw_rest(*chains.positions.shape[:2]), chains.positions)
     return _judged(chains._replace(positions=positions), "the signal's parameters", error)
 

@@ -16,6 +16,7 @@ from xlidar.inference.whitening import Whitening
 from xlidar.threads import claim_cores
 
 _CHAINS = 2
+_DEPTH = 10
 _ACCEPTANCE, _CAREFUL_ACCEPTANCE = 0.8, 0.95
 _REFRESH = 0.05  # seconds between looks at the chains
 _STATS = {
@@ -45,10 +46,23 @@ class _Aim(NamedTuple):
 _THOROUGH, _BRIEF = _Aim(150, 800, 8_000, 400, 1.02), _Aim(100, 600, 1_600, 120, 1.03)
 
 
+def _aim(settings: Settings) -> _Aim:
+    return _BRIEF if settings.slow_density else _THOROUGH
+
+
+def warm_up(settings: Settings) -> int:
+    """The draws of each chain that are not kept."""
+    return settings.tune or _aim(settings).tune
+
+
 def sample_nuts(
-    log_density: LogDensity, whitening: Whitening, monitor: Monitor, settings: Settings
+    log_density: LogDensity,
+    whitening: Whitening,
+    monitor: Monitor,
+    settings: Settings,
+    depth: int | None = None,
 ) -> Chains:
-    """Run chains in threads, from dispersed starts.
+    """Run chains in threads, from dispersed starts. `depth` caps the first attempt's trees.
 
     If `settings` leaves the number of draws open, the run ends at the first checkpoint at which
     everything monitored has mixed, and starts again with shorter steps if it diverges. Checkpoints
@@ -56,10 +70,11 @@ def sample_nuts(
     so far; in warm-up there are none, and it propagates.
     """
     attempt = partial(_Run, whitening.pull(log_density), whitening, monitor, settings)
-    chains = _complete(attempt(_ACCEPTANCE), settings, may_give_up=settings.draws is None)
+    first = attempt(_ACCEPTANCE, depth or _DEPTH)
+    chains = _complete(first, settings, may_give_up=settings.draws is None)
     if settings.draws is None and not chains.caveats and is_divergent(chains.stats["diverging"]):
         try:
-            return _complete(attempt(_CAREFUL_ACCEPTANCE), settings, may_give_up=False)
+            return _complete(attempt(_CAREFUL_ACCEPTANCE, _DEPTH), settings, may_give_up=False)
         except KeyboardInterrupt:
             return chains._replace(caveats=(interrupted(*chains.positions.shape[:2]),))
     return chains
@@ -107,12 +122,13 @@ class _Run:
         monitor: Monitor,
         settings: Settings,
         acceptance: float,
+        depth: int,
     ) -> None:
         self._whitened, self._whitening, self._monitor = whitened, whitening, monitor
         self.positions: list[list[np.ndarray]] = [[] for _ in range(settings.chains or _CHAINS)]
-        self.acceptance, self.aim = acceptance, _BRIEF if settings.slow_density else _THOROUGH
-        self._seed, self.tune = settings.seed % 2**63, settings.tune or self.aim.tune
-        self._stopped, self._go = False, Event()
+        self.acceptance, self.aim = acceptance, _aim(settings)
+        self._seed, self.tune = settings.seed % 2**63, warm_up(settings)
+        self._depth, self._stopped, self._go = depth, False, Event()
         self._go.set()
         self._sampler: Any = None
         self._trace: Any = None
@@ -160,6 +176,7 @@ class _Run:
             cores=chains,  # so that they are level whenever they are judged or stopped
             seed=self._seed,
             target_accept=self.acceptance,
+            maxdepth=self._depth,
             save_warmup=False,
             progress_bar=False,
             blocking=False,

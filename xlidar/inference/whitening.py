@@ -1,5 +1,8 @@
 """Coordinates in which a posterior is close to standard normal."""
 
+from copy import copy
+from typing import Self
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -42,6 +45,12 @@ class Whitening:
         probit = linear[..., self._bounded]
         bend = (ndtr(probit) - ndtr(self._at)) / _bell(self._at) - (probit - self._at)
         return linear + bend @ self._shear
+
+    def turned(self, rng: np.random.Generator) -> Self:
+        """The same map after a random rotation, so that no white axis has a meaning of its own."""
+        turned = copy(self)
+        turned._root = self._root @ np.linalg.qr(rng.standard_normal(self._root.shape)).Q
+        return turned
 
     def pull(self, log_density: LogDensity) -> LogDensity:
         """The same density, over white coordinates."""
