@@ -22,9 +22,9 @@ docs: $(READY)
 bench: $(READY)
 	$(BIN)/python -m pip install --quiet gpboost scikit-learn
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/avx2.py
 	$(BIN)/python benchmarks/large_fit.py
 	$(BIN)/python benchmarks/map_command.py
-	$(BIN)/python benchmarks/accuracy.py experiment
 	$(BIN)/python benchmarks/factor_speed.py $(if $(XLIDAR_DATA),,scale)
 
 $(READY): pyproject.toml

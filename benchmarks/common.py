@@ -19,6 +19,12 @@ def paper_experiment():
     return ds.isel(space=~ds["holdout"]), ds.isel(space=ds["holdout"]), truth
 
 
+def with_gaps(ds, share=0.05):
+    """With a random share of the bins missing."""
+    kept = np.random.default_rng(0).random(ds["signal"].shape) > share
+    return ds.assign(signal=ds["signal"].where(kept))
+
+
 def timed(function, *args, **kwargs):
     """The result, and the seconds that it took."""
     started = time.perf_counter()

@@ -11,7 +11,8 @@ from scipy.linalg import toeplitz
 
 import xlidar
 
-SIGNALS, PLOTS, HEIGHTS = 26_286, 451, np.linspace(0, 22.8, 39)
+SIZES = (2_629, 45), (26_286, 451), (5_190, 5_190)  # signals and plots
+HEIGHTS = np.linspace(0, 22.8, 39)
 TORUS = 400  # pixels around, which is wide enough for all but a millionth of the variance
 TRUTH = {
     "sigma2_u": 2e-4,
@@ -58,13 +59,14 @@ def forest(signals, plots):
     return ds.assign(signal=ds["signal"] + u, agb=agb)
 
 
-def run(share):
+def run(signals, plots):
     warm_up()
-    ds = forest(round(SIGNALS * share), round(PLOTS * share))
+    ds = forest(signals, plots)
     fit, seconds = timed(ds.lidarbhm.fit, method="laplace", seed=1, progress=False)
     gibibytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     error = fit.posterior.attrs["approximation_error"]
-    print(f"{ds.sizes['space']:,} signals: {seconds:.1f} s, {gibibytes:.2f} GiB, error {error:.3f}")
+    print(f"{signals:,} signals and {plots:,} plots")
+    print(f"{seconds:.1f} s, {gibibytes:.2f} GiB, error {error:.3f}")
     table = fit.summary().loc[["a", "gamma", "c", "sigma2_v", "phi_v", "tau2_y"]]
     print(table.assign(truth=table.index.map(TRUTH))[["truth", "lower", "upper"]].to_string())
     return seconds
@@ -74,7 +76,7 @@ def main():
     print(hardware())
     fresh = {"mp_context": multiprocessing.get_context("spawn"), "max_tasks_per_child": 1}
     with ProcessPoolExecutor(1, **fresh) as pool:
-        tenth, whole = pool.map(run, (0.1, 1.0))
+        tenth, whole, _ = pool.map(run, *zip(*SIZES, strict=True))
     print(f"Ten times the data take {whole / tenth:.1f} times as long")
 
 

@@ -1,13 +1,21 @@
-"""The speed of fitting and of mapping, each against a baseline timed in the same run."""
+"""The joint model's speed, each figure against a baseline timed in the same run.
 
+python benchmarks/speed.py [fits] [likelihood] [maps] [start_up]
+
+The real cases of `fits` need XLIDAR_DATA.
+"""
+
+import os
 import subprocess
 import sys
+import time
 from functools import partial
 
-import gpboost
+import forests
 import numpy as np
+import xarray as xr
 from baselines import EFFECTIVE_DRAWS_PER_ITERATION, Supplement
-from common import PAPER, hardware, paper_experiment, timed, typical_seconds, warm_up
+from common import PAPER, hardware, paper_experiment, timed, typical_seconds, warm_up, with_gaps
 
 import xlidar
 from xlidar.cube.parameters import read_parameters
@@ -15,26 +23,63 @@ from xlidar.cube.training import read_cube
 from xlidar.models.joint.joint_model import JointModel
 from xlidar.threads import serial_blas
 
-SEEDS = (1, 2)
+SEEDS = (1, 2, 3)
 
 
-def fitting(training, truth):
-    iteration = typical_seconds(Supplement(training, truth).iteration, 3)
+def sample(ds, response, profiles, plots):
+    """Random plots, and other random sites with only their profiles."""
+    order = np.random.default_rng(0).permutation(ds.sizes["space"])
+    chosen = order[ds[response].notnull().values[order]][:plots]
+    ds = ds.isel(space=np.append(chosen, order[~np.isin(order, chosen)])[:profiles])
+    is_plot = xr.Variable("space", np.arange(profiles) < plots)
+    return ds.assign({response: ds[response].where(is_plot)})
+
+
+def real_cases():
+    if "XLIDAR_DATA" not in os.environ:
+        print("The real cases are skipped: XLIDAR_DATA is not set")
+        return
+    yield "Vercors", forests.vercors(), "G_m2_ha"
+    yield "Northwest coast", sample(forests.northwest(["coast_range"]), "agb", 450, 80), "agb"
+    yield "Bonanza", sample(forests.bonanza()[0], "canopy_height", 195, 60), "canopy_height"
+
+
+def cost(name, ds, seeds, **options):
+    """Seconds on the clock and of the processor, for an effective draw of the worst parameter."""
+    totals = np.zeros(4)
+    for seed in seeds:
+        started = time.process_time()
+        fit, seconds = timed(ds.lidarbhm.fit, **options, seed=seed, progress=False)
+        used = time.process_time() - started
+        least = fit.summary()[["ess_bulk", "ess_tail"]].min(axis=None)
+        totals += seconds, used, fit.to_datatree()["sample_stats"]["n_steps"].sum(), least
+    each = totals[:3] / totals[3]
+    print(
+        f"{name}: {totals[0] / len(seeds):.1f} s a fit; for an effective draw, {1e3 * each[0]:.1f} "
+        f"ms ({1e3 * each[1]:.1f} of CPU) and {each[2]:.1f} steps after warm-up",
+        flush=True,
+    )
+    return each[:2]
+
+
+def fits():
+    training, _, truth = paper_experiment()
+    iteration = typical_seconds(Supplement(training, truth).iteration, 2)
     baseline = iteration / EFFECTIVE_DRAWS_PER_ITERATION
     print(f"The supplement: {iteration:.2f} s an iteration, {baseline:.0f} s an effective draw")
-    for seed in SEEDS:
-        fit, seconds = timed(training.lidarbhm.fit, **PAPER, seed=seed, progress=False)
-        bulk, tail = fit.summary()[["ess_bulk", "ess_tail"]].min()
-        print(
-            f"Default fit, seed {seed}: {seconds:.1f} s, worst effective size {bulk:.0f} (tail "
-            f"{tail:.0f}), {baseline * min(bulk, tail) / seconds:,.0f} times the baseline"
-        )
-    one = timed(training.lidarbhm.fit, **PAPER, chains=1, seed=1, progress=False)[1]
-    print(f"With one chain: {one:.1f} s")
-    return fit
+    complete = cost("The experiment", training, SEEDS, **PAPER)
+    print(f"  {baseline / complete[0]:,.0f} times as fast as the supplement (target 30,000)")
+    report = "  {:.2f} times the experiment's cost, {:.2f} in CPU (target {})".format
+    for name, ds, response in real_cases():
+        print(report(*cost(name, ds, SEEDS, response=response) / complete, 1))
+    gappy = cost("With 5% of its bins missing", with_gaps(training), SEEDS[:1], **PAPER)
+    print(report(*gappy / complete, 3))
 
 
-def likelihood(training, truth):
+def likelihood():
+    import gpboost  # only this part needs it
+
+    training, _, truth = paper_experiment()
     signal_only = training.assign(agb=training["agb"] * np.nan)
     times = {}
     for name, ds in ("the signal", signal_only), ("signal and response", training):
@@ -64,7 +109,9 @@ def likelihood(training, truth):
     print(f"GPBoost's point estimate for the signal: {timed(peer().fit, values.values)[1]:.1f} s")
 
 
-def mapping(training, truth, fit):
+def maps():
+    training, _, truth = paper_experiment()
+    fit = training.lidarbhm.fit(**PAPER, method="laplace", seed=1, progress=False)
     supplement, places = (
         Supplement(training, truth),
         np.random.default_rng(0).uniform(0, 4, (2000, 2)),
@@ -90,14 +137,9 @@ def start_up():
     print(f"import xlidar, after xarray and rioxarray: {np.median([float(r) for r in runs]):.2f} s")
 
 
-def main():
-    print(hardware())
-    training, _, truth = paper_experiment()
-    warm_up()
-    start_up()
-    mapping(training, truth, fitting(training, truth))
-    likelihood(training, truth)
-
-
 if __name__ == "__main__":
-    main()
+    print(hardware())
+    warm_up()
+    parts = {part.__name__: part for part in (fits, likelihood, maps, start_up)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
