@@ -3,6 +3,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 import zarr
@@ -113,3 +114,10 @@ def test_newer_foreign_and_absent_stores_say_so(cube, saved, tmp_path):
     }.items():
         with pytest.raises(xlidar.XlidarError, match=message):
             xlidar.load(path)
+
+
+def test_a_released_result_of_aggregate_keeps_its_row_for_all_the_areas(tmp_path):
+    areas = xr.Dataset.from_dict(json.loads((FORMATS / "areas.json").read_text()))
+    areas.lidarbhm.to_table(tmp_path / "areas.csv")
+    *each, whole = pd.read_csv(tmp_path / "areas.csv")["agb_total_mean"]
+    assert whole == pytest.approx(sum(each))

@@ -11,6 +11,7 @@ from xlidar.cube.schema import Category, Outcome, is_categorical, is_missing
 from xlidar.cube.units import in_units
 from xlidar.cube.variables import arrange, as_numbers, check_numeric, find
 from xlidar.errors import InputError
+from xlidar.sentinels import declared_nodata
 
 _MOST_CLASSES = 20
 
@@ -62,7 +63,8 @@ def _labels(variable: xr.Variable, name: str, sizes: dict[Hashable, int]) -> np.
     values = arrange(variable, name, sizes).values.ravel()
     values = np.strings.decode(values) if values.dtype.kind == "S" else values
     labels = values.astype(object)
-    labels[is_missing(values) | (labels == variable.attrs.get("_FillValue", ""))] = None
+    labels[is_missing(values)] = None
+    labels[np.isin(labels, declared_nodata(variable.attrs))] = None
     return labels
 
 

@@ -1,5 +1,7 @@
 """Finding the few plots, or the option, that would ruin a fit."""
 
+from itertools import combinations
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -7,7 +9,7 @@ from xlidar.cube.plot_tables import name_plots
 from xlidar.cube.support import Traits
 from xlidar.cube.training import Cube
 from xlidar.models.contract import Model
-from xlidar.models.sites import Sites, is_energy
+from xlidar.models.sites import FEWEST_IN_COMMON, Sites, is_energy
 from xlidar.models.transforms import Identity
 from xlidar.workers import warn_later
 
@@ -22,8 +24,20 @@ def report_slips(cube: Cube, model: Model) -> None:
     for part, (own, _) in zip(cube.parts(), model.parts(), strict=True):
         if not part.schema.categories:
             found += [_stray_plots(part), _distorting_transform(part, own.link), _two_valued(part)]
-    if message := "\n".join(filter(None, [*found, _upside_down(cube)])):
+    if message := "\n".join(filter(None, [*found, _never_together(cube), _upside_down(cube)])):
         warn_later(message)
+
+
+def _never_together(cube: Cube) -> str | None:
+    numbers = [part for part in cube.parts() if not part.schema.categories]
+    for first, second in combinations(numbers, 2):
+        if (count := (first.sites.has_plot & second.sites.has_plot).sum()) < FEWEST_IN_COMMON:
+            return (
+                f"Only {count} plot(s) have both {first.schema.response} and "
+                f"{second.schema.response}, too few to learn how their errors go together. Each is "
+                "mapped rightly, but the intervals of their sums and ratios are not to be trusted."
+            )
+    return None
 
 
 def _two_valued(cube: Cube) -> str | None:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 
 ENOUGH_VALUES = 3  # from which a bin's spread is estimated
+FEWEST_IN_COMMON = 6  # plots, from which the correlation of two responses' errors is learned
 _MOST_NEGATIVE = 0.1  # of the energy in all
 _TOTAL_TOLERANCE = 0.02
 _SAMPLE = 20_000  # profiles that are enough to judge them all by

@@ -3,14 +3,13 @@
 import numpy as np
 import pytest
 import xarray as xr
+from dense_factors import Dense, posterior_at_random, some_draws
 from factor_forests import quick_fit, stands
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.spatial.distance import cdist
 
 import xlidar
 from xlidar.models.factors.features import GapFiller
-from xlidar.models.sites import Places
 
 pytestmark = pytest.mark.filterwarnings("ignore::xlidar.XlidarWarning")  # of such tiny surveys
 
@@ -28,87 +27,6 @@ def targets():
     ds = stands(30, seed=1)
     ds["signal"][::2] = np.nan
     return ds
-
-
-class Dense:
-    """The model written out whole, from its learned constants."""
-
-    def __init__(self, fit):
-        self.model = fit._data.model
-        (response,) = self.model.responses
-        field, self.unseen, sites = response.field, response.unseen, self.model.sites
-        self.factors, self.features, self.basis = field.factors, field.features, field.basis
-        self.lidar, self.plots = sites[sites.has_profile], sites[sites.has_plot]
-        link = self.model.link
-        transformed = (self.plots.response + link.shift) ** link.power
-        self.centre, self.spread = transformed.mean(), transformed.std()
-        self.t = (transformed - self.centre) / self.spread
-        slope = link.power * transformed / (self.plots.response + link.shift)
-        self.known = (slope * self.plots.response_sd / self.spread) ** 2
-
-    def scores(self, places):
-        factors, lidar = self.factors, self.lidar
-        residuals = (
-            self.features(lidar.signal) @ factors.axes - self.basis(lidar.design) @ factors.beta
-        )
-        mean, variance = self.basis(places.design) @ factors.beta, []
-        for j, (sigma2, phi, nugget) in enumerate(
-            zip(factors.sigma2, factors.phi, factors.nugget, strict=True)
-        ):
-            among = sigma2 * np.exp(-phi * cdist(lidar.xy, lidar.xy)) + nugget * np.eye(len(lidar))
-            cross = sigma2 * np.exp(-phi * cdist(lidar.xy, places.xy))
-            weights = np.linalg.solve(among, cross)
-            mean[:, j] += residuals[:, j] @ weights
-            variance.append(sigma2 + nugget - (weights * cross).sum(axis=0))
-        return mean, np.transpose(variance)
-
-    def terms(self, places):
-        """The columns, and the covariance of u given the profiles."""
-
-        def prior(a, b):
-            each = np.exp(-self.factors.phi * cdist(a.xy, b.xy)[..., None])
-            smooth = each @ (self.unseen.loadings * self.factors.sigma2)
-            return smooth + (self.unseen.nugget * np.eye(len(a)) if a is b else 0)
-
-        blind, basis = ~places.has_profile[:, None], self.basis(places.design)
-        weights = np.linalg.solve(prior(self.lidar, self.lidar), prior(self.lidar, places))
-        u = (prior(places, places) - prior(places, self.lidar) @ weights) * blind * blind.T
-        own = self.features(np.nan_to_num(places.signal))
-        features = np.where(blind, self.scores(places)[0] @ self.factors.axes.T, own)
-        trend = (basis - weights.T @ self.basis(self.lidar.design)) @ self.unseen.trend_root
-        return np.hstack([basis, features, blind * trend]), u
-
-    def residual_covariance(self, places, variances):
-        """Averaged over rows of `variances`, and without the plots' known errors."""
-        tau2, sigma2, phi, inflation = np.atleast_2d(variances).T
-        v = np.exp(-phi * cdist(places.xy, places.xy)[..., None]) @ sigma2 / len(phi)
-        return v + inflation.mean() * self.terms(places)[1] + tau2.mean() * np.eye(len(places))
-
-    def outcome_covariance(self, values):
-        columns = self.terms(self.plots)[0] * values[4:]
-        residual = self.residual_covariance(self.plots, values[:4]) + np.diag(self.known)
-        return columns @ columns.T + residual
-
-    def predictive(self, ds, draws):
-        """The mean and covariance of the transformed response at the sites of a Dataset."""
-        ((variances, theta),) = self.model._standardised(draws)
-        new = {
-            "xy": np.c_[ds["x"], ds["y"]],
-            "design": np.c_[np.ones(ds.sizes["space"]), ds["slope"]],
-            "signal": ds["signal"].values,
-        }
-        both = Places(**{k: np.vstack([getattr(self.plots, k), v]) for k, v in new.items()})
-        old, rest = slice(len(self.plots)), slice(len(self.plots), None)
-        columns, whole = self.terms(both)[0], self.residual_covariance(both, variances)
-        weights = np.linalg.solve(whole[old, old] + np.diag(self.known), whole[old, rest]).T
-        means = (columns[rest] - weights @ columns[old]) @ theta.T + (weights @ self.t)[:, None]
-        covariance = whole[rest, rest] - weights @ whole[old, rest] + np.cov(means, bias=True)
-        return self.centre + self.spread * means.mean(axis=1), self.spread**2 * covariance
-
-
-def posterior_at_random(fit, priors=None):
-    posterior = fit._data.model.responses[0].posterior(priors or {})
-    return posterior, 0.7 * np.random.default_rng(0).standard_normal(len(posterior.prior))
 
 
 def test_the_likelihood_and_the_coefficients(fit):
@@ -156,13 +74,6 @@ def test_the_gradient(options):
         (posterior(x + h)[0] - posterior(x - h)[0]) / 2e-5 for h in 1e-5 * np.eye(len(x))
     ]
     assert_allclose(posterior(x)[1], differences, rtol=1e-5, atol=1e-6)
-
-
-def some_draws(fit):
-    """Few enough that the covariance of v is averaged over them all."""
-    fit = xlidar.Fit(fit._data)
-    fit.posterior = fit.posterior.isel(draw=slice(30))
-    return fit
 
 
 def test_predictions(fit, targets):

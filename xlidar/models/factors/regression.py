@@ -192,6 +192,7 @@ def _condition(
     """For each site: its members' spatial covariance; the Cholesky factor of their whole one; the
     last row p of that factor's inverse; and p' table[members]."""
     tau2, sigma2, phi, inflation = variances[0], variances[1], variances[2], variances[3]
+    noise = tau2 + _LEAST_NOISE * (len(distinct) > 1)  # a revisit may repeat a value exactly
     covariances = np.zeros(distinct.shape[1])
     for k in range(len(covariances)):
         if phi * distinct[0, k] < 80:
@@ -213,7 +214,7 @@ def _condition(
                 if len(errors):
                     entry += inflation * load(errors, (group, i, j))
                 store(matrix, (i, j), entry)
-            store(matrix, (i, i), load(matrix, (i, i)) + tau2)
+            store(matrix, (i, i), load(matrix, (i, i)) + noise)
             for lane in range(len(sites)):
                 matrix[i, i, lane] += known[sites[lane, i]]
         factorise(matrix, 0, size)

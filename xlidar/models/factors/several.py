@@ -18,8 +18,8 @@ import numpy as np
 from xlidar.models.factors.plot_terms import Unseen
 from xlidar.models.factors.regression import Regression, count_variances
 from xlidar.models.factors.response import Response
+from xlidar.models.sites import FEWEST_IN_COMMON
 
-_FEWEST_IN_COMMON = 6  # plots, from which two residuals' correlation is learned
 _LEAST_UNIT = 0.02
 
 
@@ -70,7 +70,7 @@ class Following(Response):
     @cached_property
     def per_residual(self) -> np.ndarray:
         """What standardises each earlier residual; zero if too few plots have both."""
-        in_common = (~np.isnan(self._residuals)).sum(axis=0) >= _FEWEST_IN_COMMON
+        in_common = (~np.isnan(self._residuals)).sum(axis=0) >= FEWEST_IN_COMMON
         return in_common / np.maximum([np.nanstd(each.residuals) for each in self.earlier], 1e-3)
 
     @cached_property
@@ -123,19 +123,23 @@ def alone(turn: Turn, earlier: Sequence[Turn]) -> tuple[Response, np.ndarray, np
         return np.average(values, 0, slopes[..., 0] ** 2 * variances + 1e-300)
 
     tau2, sigma2, phi, inflation, *in_time = np.stack([each.variances.T for each in turns], axis=1)
-    sills = np.array(
-        [[each.response.unseen.loadings @ response.field.factors.sigma2] for each in turns]
-    )
+    # Plots without LiDAR have fixed the sum of the turns' variances, which lacks their covariances.
+    of_u = np.array([[_variance_of_u(each.response.unseen, response)] for each in turns])
+    shortfall = (slopes[..., 0] ** 2 * of_u).sum(axis=0) / _variance_of_u(unseen, response)
     variances = [
         *((slopes[..., 0] ** 2 * each).sum(axis=0) for each in (tau2, sigma2)),
         pooled(phi, sigma2),
-        pooled(inflation, sills),
+        pooled(inflation, of_u) * shortfall ** response.survey.is_blind.mean(),
     ]
     if in_time:
         psi, odds = in_time
         variances += [pooled(psi, tau2 + sigma2), 1 / pooled(1 / (1 + odds), tau2) - 1]
     values = np.column_stack([*variances, turn.scales])
     return replace(response, unseen=unseen).as_kind(Response), values, theta
+
+
+def _variance_of_u(unseen: Unseen, response: Response) -> float:
+    return unseen.loadings @ response.field.factors.sigma2 + unseen.nugget
 
 
 def correlations(turns: Sequence[Turn]) -> np.ndarray:
