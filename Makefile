@@ -25,6 +25,7 @@ bench: $(READY)
 	$(BIN)/python benchmarks/avx2.py
 	$(BIN)/python benchmarks/large_fit.py
 	$(BIN)/python benchmarks/map_command.py
+	$(BIN)/python benchmarks/predictive_speed.py
 	$(BIN)/python benchmarks/factor_speed.py $(if $(XLIDAR_DATA),,scale)
 
 $(READY): pyproject.toml

@@ -26,6 +26,7 @@ class JointPredictor:
         matched: Draws,
         heights: np.ndarray | None,
         latent: bool,
+        variances: bool = True,
     ) -> None:
         self._equations, axis = equations, equations.axis
         self.draws = self.components = count_draws(draws)
@@ -45,7 +46,7 @@ class JointPredictor:
         self._beta_y, self._tau2_y = draws["beta_y"], matched["tau2_y"]
         jobs = [(draws, asked)] if len(asked) > 1 else []
         if not jobs or matched is not draws:
-            jobs.append((matched, Quantities()))
+            jobs.append((matched, Quantities(variances=variances)))
         self._predictors = [
             process._predictor(equations.observations, axis.knots, equations.states(some), wanted)
             for some, wanted in jobs
@@ -126,8 +127,9 @@ class JointSimulator:
     def expected(self, places: Places, every: int) -> np.ndarray:
         if every not in self._predictors:
             some = {name: values[::every] for name, values in self._draws.items()}
+            variances = bool(self._equations.link.name)  # which move only a transformed mean
             self._predictors[every] = JointPredictor(
-                self._equations, self._process, some, some, None, False
+                self._equations, self._process, some, some, None, False, variances
             )
         means = np.empty((len(places), self._predictors[every].draws))
         for rows, moments in batches(self._predictors[every], places):

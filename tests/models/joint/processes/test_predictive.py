@@ -192,6 +192,35 @@ def test_draws_have_the_exact_joint_distribution(options, continued):
     assert_allclose(root @ root.T, covariance, atol=1e-7)
 
 
+@pytest.mark.parametrize("span", [0.1, 2, 7])
+def test_draws_of_many_states_are_those_of_each_alone(span):
+    data, state = problem(weights="point")
+    targets, rng = new_targets(HEIGHTS), np.random.default_rng(8)
+    decays = np.exp(span * rng.uniform(-0.5, 0.5, 60))  # more than the values that are interpolated
+    states = [replace(state, phi_v=phi, sigma2_v=rng.uniform(0.2, 1)) for phi in decays]
+    own = rng.normal(size=(len(targets), 60))
+    of_knots = rng.normal(size=(60, len(RESIDUAL) + len(SPACE) * len(LEVELS)))
+
+    def draw(some):
+        nothing = Simulated(targets[:0], np.empty((0, len(states[some]))))
+        numbers = Scripted(np.append(own[:, some], of_knots[some]))
+        return PROCESS._simulator(data, LEVELS, states[some])(targets, nothing, numbers)
+
+    alone = np.hstack([draw(slice(index, index + 1)) for index in range(60)])
+    assert_allclose(draw(slice(None)), alone, rtol=0, atol=1e-7)
+
+
+def test_means_alone_are_the_supplements(case):
+    data, state, dense = case
+    targets = new_targets(data.heights)
+    targets.signal[::2] = np.nan
+    mean = PROCESS._predictor(data, LEVELS, [state], Quantities(variances=False))(targets).mean
+    for index in range(len(targets)):
+        one = targets[[index]]
+        centre = dense.predict(*dense.w(one.xy), data, dense.signal(one))[0]
+        assert_allclose(mean[:, index, 0], centre, rtol=1e-6, atol=1e-6)
+
+
 def test_a_draw_at_a_knot_repeats_an_earlier_one():
     data, state = problem(weights="point")
     targets, rng = new_targets(HEIGHTS)[4:5], np.random.default_rng(7)

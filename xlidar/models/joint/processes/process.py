@@ -47,6 +47,7 @@ class Quantities:
 
     heights: np.ndarray = field(default_factory=lambda: np.empty(0))
     residual: bool = False
+    variances: bool = True  # or else a process may leave them at zero
 
     def __len__(self) -> int:
         return 1 + len(self.heights) + self.residual

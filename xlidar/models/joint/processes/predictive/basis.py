@@ -73,6 +73,7 @@ class Basis:
         blocks = self._table_u().values.transpose(2, 0, 1)[knots.lags.index]
         blocks = _mix(self.decorrelate, blocks).transpose(0, 2, 1, 3)
         self.whiten_u = inverse_factor(blocks.reshape(self.size - count, -1))
+        self.inverse_u = self.whiten_u.T @ self.whiten_u  # of the covariance of u*
         jitter = JITTER * state.sigma2_v * np.eye(count)
         self.whiten_v = inverse_factor(self._table_v().values + jitter)
 
@@ -164,24 +165,31 @@ class Expansion:
         terms = max(1, np.count_nonzero(np.abs(triangle.diagonal()) > tolerance))
         self._is_slope, self._chosen = np.divmod(order[:terms], len(lags))
         self._shapes = shapes[:, :terms]
-        self._orthonormalise = np.linalg.inv(triangle[:terms, :terms])
+        peaks = self._table.values[0, self._chosen]  # the first node is at no distance
+        self._rates = state.c * np.sqrt(peaks / state.sigma2_u)[:, None]
+        self._orthonormalise = np.linalg.inv(triangle[:terms, :terms]).T * peaks
         by_lag = self._table.values.T @ self._shapes
         self.weights: np.ndarray = by_lag[lags.index].mT @ basis.decorrelate.T  # W
         self._first, self._second = np.triu_indices(len(basis.knots.heights))
         self._copies = np.where(self._first == self._second, 1.0, 2.0)
         self.products = self._products()
-        self.inverse = basis.whiten_u.T @ basis.whiten_u  # of the covariance of u*
-        self.packed_inverse = self.pack(self.inverse)
+        self.packed_inverse = self.pack(basis.inverse_u)
         self.loaded = np.tensordot(loading, self.weights[: len(loading)], 1)  # (r, k)
 
     def _slope(self, distances: np.ndarray) -> np.ndarray:
         return _SLOPE_WEIGHT * self.basis.state.c * distances
 
     def at(self, xy: np.ndarray) -> "CrossCovariance":
-        distances = cdist(xy, self.basis.knots.space)
-        curves = Gneiting(self.basis.state, distances, self._lags.values[self._chosen]).values
-        curves[..., self._is_slope == 1] *= self._slope(distances)[..., None]
-        return CrossCovariance(self, self._orthonormalise.T @ curves.mT)
+        distances = cdist(xy, self.basis.knots.space)[:, None]
+        curves = distances * -self._rates
+        np.exp(np.maximum(curves, -2 * _VANISHED, out=curves), out=curves)
+        if self._is_slope.any():
+            curves[:, self._is_slope == 1] *= self._slope(distances)
+        return CrossCovariance(self, self._orthonormalise @ curves)
+
+    def combination(self, weights: np.ndarray) -> np.ndarray:
+        """What E multiplies to give `loading @ u`, for these weights of u*: (r, j)."""
+        return self.loaded @ (weights @ self.basis.whiten_u).reshape(self.loaded.shape[1], -1)
 
     def _products(self) -> np.ndarray:
         """W[x, r, k] W[x, r', k'] for each pair k <= k', twice if they differ: (x, r pair r')."""

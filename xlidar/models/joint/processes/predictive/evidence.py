@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
@@ -206,6 +207,12 @@ class Evidence:
         """Learn from `values`, which are `rows` times the weights plus standard normal noise."""
         self.precision += rows.T @ rows
         self.shift += values @ rows
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """The weights, at random."""
+        factor = np.linalg.cholesky(self.precision)
+        solve = partial(solve_triangular, factor, lower=True, check_finite=False)
+        return solve(solve(self.shift) + rng.standard_normal(len(factor)), trans="T")
 
     def parts(self) -> Iterator[MeasuredBlock]:
         yield from self._kept

@@ -5,8 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander
+from scipy.spatial.distance import cdist
 
 from xlidar.models.contract import Moments
+from xlidar.models.joint.covariance import Exponential
 from xlidar.models.joint.data import Observations, Profiles
 from xlidar.models.joint.processes.exact import condition_on_own
 from xlidar.models.joint.processes.predictive.basis import (
@@ -15,6 +18,7 @@ from xlidar.models.joint.processes.predictive.basis import (
     CrossCovariance,
     Expansion,
     Knots,
+    inverse_factor,
 )
 from xlidar.models.joint.processes.predictive.evidence import (
     BlockedData,
@@ -33,6 +37,7 @@ _CACHED_BYTES = 384 * 2**20  # of posteriors; those of further states are comput
 _NEGLIGIBLE = 1e-13  # the weight of a pair of terms, as a share of the whole
 _NEGLIGIBLE_IN_DRAWS = 1e-9
 _MOST_ENTRIES = 2**23
+_NODES, _NODES_PER_E = 8, 6  # and for each factor of e in phi_v: right to 1e-7 of v's sd
 
 
 class KnotPredictor:
@@ -49,8 +54,8 @@ class KnotPredictor:
         if index in self._cache:
             return self._cache[index]
         basis = Basis(self._data.knots, self._states[index])
-        posterior = Weights(Evidence(self._data, basis))
-        size = posterior.root.nbytes + basis.whiten_u.nbytes + basis.whiten_v.nbytes
+        posterior = Weights(Evidence(self._data, basis, sampling=not self._quantities.variances))
+        size = posterior.root.nbytes + 2 * basis.whiten_u.nbytes + basis.whiten_v.nbytes
         if (index + 1) * size <= _CACHED_BYTES:
             self._cache[index] = posterior
         return posterior
@@ -63,8 +68,7 @@ class KnotPredictor:
             posterior = self._posterior(index)
             for rows, own in (group for group in groups if len(group[0])):
                 local = _StatePredictor(posterior, self._data.support, self._quantities, own=own)
-                for start in range(0, len(rows), local.step):
-                    some = rows[start : start + local.step]
+                for some in (rows[block] for block in _blocks(len(rows), local.step)):
                     centre, spread = local.moments(targets[some])
                     mean[:, some, index], variance[:, some, index] = centre.T, spread.T
         return Moments(mean, np.maximum(variance, 0.0))
@@ -94,6 +98,13 @@ class _StatePredictor:
     def moments(self, targets: Profiles) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances: (target, quantity)."""
         posterior, heights = self._posterior, self._heights
+        if not (self._quantities.variances or self._own or len(self._quantities) > 1):
+            basis, factors = posterior.basis, self._expansion.at(targets.xy).factors
+            u = np.tensordot(factors, self._expansion.combination(posterior.mean[basis.u]))
+            v = basis.residual_covariance(targets.xy).values @ (
+                posterior.mean[basis.v] @ basis.whiten_v
+            )
+            return (u + v)[:, None], np.zeros((len(targets), 1))
         places = Places(self._expansion, targets.xy)
         rows = np.repeat(places.response_rows[:, None], self._lead, axis=1)
         rows[:, 1:, posterior.basis.u] = 0.0
@@ -129,6 +140,10 @@ def _times_transpose(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return (rows.reshape(-1, len(matrix)) @ matrix.T).reshape(rows.shape)
 
 
+def _blocks(count: int, step: int) -> list[slice]:
+    return [slice(start, start + step) for start in range(0, count, step)]
+
+
 def _loaded(state: State) -> np.ndarray:
     """The heights of the support that the response loads on; the first if there is none."""
     return np.flatnonzero(state.loading) if state.loading.any() else np.zeros(1, dtype=int)
@@ -148,6 +163,8 @@ def simulate(
         replace(observations, profiles=concatenate(observations.profiles, *extra)), knots
     )
     draws, step = rng.standard_normal((len(targets), len(states))), block_length(knots)
+    mean, variance = np.empty((2, *draws.shape))
+    of_v = np.zeros((len(knots.residual), len(states)))
     everywhere = np.vstack([earlier.targets.xy, targets.xy, knots.space])
     reach = float(np.hypot(*np.ptp(everywhere, axis=0)))
     for index, state in enumerate(states):
@@ -157,26 +174,53 @@ def simulate(
         )
         evidence = Evidence(data, basis, sampling=True)
         adjustment = LoadedAdjustment(expansion, _NEGLIGIBLE_IN_DRAWS)
-        for start in range(0, len(earlier.targets), step):
-            some = slice(start, start + step)
+        for some in _blocks(len(earlier.targets), step):
             places = Places(expansion, earlier.targets.xy[some])
             floor = JITTER * (state.sigma2_u * expansion.loading @ expansion.loading + state.tau2_y)
             whiten = PlotNoise(adjustment(places.cross) + places.delta_v + floor).whiten
             evidence.add(whiten(places.response_rows), whiten(earlier.values[some, index]))
-        posterior = Weights(evidence)
-        weights = posterior.mean + rng.standard_normal(basis.size) @ posterior.root
-        # Unwhitening the weights once spares whitening every target's row.
-        on_factors = expansion.loaded @ (weights[basis.u] @ basis.whiten_u).reshape(
-            len(knots.heights), -1
-        )
-        for start in range(0, len(targets), step):
-            some = slice(start, start + step)
+        weights = evidence.draw(rng)
+        of_v[basis.v, index], of_u = weights[basis.v], expansion.combination(weights[basis.u])
+        for some in _blocks(len(targets), step):
             cross = expansion.at(targets.xy[some])
-            of_v = basis.residual_covariance(targets.xy[some]).values @ basis.whiten_v.T
-            delta_v = np.maximum(state.sigma2_v - np.vecdot(of_v, of_v), 0.0)
-            draws[some, index] *= np.sqrt(adjustment(cross) + delta_v)
-            draws[some, index] += np.tensordot(cross.factors, on_factors) + of_v @ weights[basis.v]
-    return draws
+            mean[some, index] = np.tensordot(cross.factors, of_u)
+            variance[some, index] = adjustment(cross)
+    if any(state.sigma2_v for state in states):
+        _add_v(knots, states, targets.xy, of_v, mean, variance)
+    draws *= np.sqrt(variance.clip(min=0, out=variance), out=variance)
+    return np.add(draws, mean, out=draws)
+
+
+def _add_v(
+    knots: Knots,
+    states: Sequence[State],
+    xy: np.ndarray,
+    weights: np.ndarray,
+    mean: np.ndarray,
+    variance: np.ndarray,
+) -> None:
+    """Add v and delta_v^2 to moments (place, state), given v's `weights` (knot, state).
+
+    But for a factor, both vary only with phi_v, and smoothly. So the costly rows are whitened at a
+    few values of that, and interpolated in its logarithm.
+    """
+    sigma2 = np.array([state.sigma2_v for state in states])
+    wanted = np.log([state.phi_v for state in states])
+    nodes, span = np.unique(wanted), np.ptp(wanted)
+    shares = nodes[:, None] == wanted
+    if len(nodes) > (count := _NODES + int(_NODES_PER_E * span)):
+        points, scaled = chebpts1(count), 2 * (wanted - nodes[0]) / span - 1
+        shares = np.linalg.solve(chebvander(points, count - 1).T, chebvander(scaled, count - 1).T)
+        nodes = nodes[0] + span * (points + 1) / 2
+    for node, share in zip(nodes, shares, strict=True):
+        unit = replace(states[0], sigma2_v=1.0, phi_v=np.exp(node))
+        among = Exponential(unit, knots.residual_distances).values
+        whiten = inverse_factor(among + JITTER * np.eye(len(among)))
+        shared = weights * share * np.sqrt(sigma2)
+        for some in _blocks(len(xy), block_length(knots)):
+            rows = Exponential(unit, cdist(xy[some], knots.residual)).values @ whiten.T
+            mean[some] += rows @ shared
+            variance[some] += np.outer(1 - np.vecdot(rows, rows), share * sigma2)
 
 
 class LoadedAdjustment:
@@ -197,7 +241,7 @@ class LoadedAdjustment:
 
         self._blocks: list[tuple[int, slice, np.ndarray]] | None = None
         if matters.sum() * count**2 <= _MOST_ENTRIES:
-            inverse = expansion.inverse.reshape(levels, count, levels, count).transpose(0, 2, 3, 1)
+            inverse = basis.inverse_u.reshape(levels, count, levels, count).transpose(0, 2, 3, 1)
             inverse = inverse.reshape(levels**2, -1)
             self._blocks = []
             for term in np.flatnonzero(matters.any(axis=1)).tolist():
