@@ -110,6 +110,7 @@ class Target:
     coords: dict[Hashable, Any]
     crs: pyproj.CRS | None
     reader: BlockReader
+    dates: dict[str, str]  # for a result's attributes: any `time`, in years, or its range
 
     @property
     def is_grid(self) -> bool:
@@ -175,7 +176,11 @@ def read_target(
     )
     coords: dict[Hashable, Any] = {name: ds[name].variable for name in "xy"}
     coords |= {k: v.variable for k, v in ds.coords.items() if set(v.dims) <= set(sizes)}
-    target = Target(sizes, variables, coords, crs or schema.crs, reader)
+    dates = {}
+    if schema.time is not None:
+        ends = variables[schema.time].min(), variables[schema.time].max()
+        dates["time"] = " to ".join(dict.fromkeys(f"{each.item():g}" for each in ends))
+    target = Target(sizes, variables, coords, crs or schema.crs, reader, dates)
     _warn_if_far(target, sites.xy)
     gather_when_computed()
     return target

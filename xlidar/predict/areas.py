@@ -118,6 +118,7 @@ def aggregate(
     attrs["shared_error"] = float(shared_error)
     attrs |= {key: name for key, name in {"strata": strata, "clusters": clusters}.items() if name}
     regions = read_regions(ds, fit.target(ds), polygons, id, fit.schema.units.get("x"))
+    attrs |= regions.target.dates
     common = regions.overlay, regions.target.reader, fit.support
     sample = None
     if estimator == "model":

@@ -60,7 +60,8 @@ class Change(FitData):
             if time in own.coords and not own.coords[time].ndim:
                 coords[f"{time}_{name}"] = own.coords[time]
         reader = _RevisitReader(**vars(later.reader), earlier=earlier.reader)
-        return replace(later, variables=variables, coords=coords, reader=reader)
+        dates = {"time_before": earlier.dates["time"], **later.dates}
+        return replace(later, variables=variables, coords=coords, reader=reader, dates=dates)
 
     def predictor(self, draws: int, heights: Any = None, *, latent: bool = False) -> Predictor:
         with serial_blas():
