@@ -510,7 +510,7 @@ class Fit:
         holdout: xr.Dataset | None = None,
         *,
         title: str | None = None,
-        biomass: bool | None = None,
+        biomass: bool | str | list[str] | None = None,
         carbon_fraction: float = 0.47,
         inputs: Mapping[str, Any] | None = None,
         warnings: Iterable[Any] = (),
@@ -529,7 +529,7 @@ class Fit:
             This fit's `predict` on a grid, best with `support=True`. It is never held whole, but a
             lazy one is predicted again: write a large map first, and pass the opened store.
         areas
-            This fit's `aggregate`. Without it there is no total.
+            This fit's `aggregate`. Without it there is no total. Either may be its `change`.
         holdout
             Plots to validate with, as for `score`. Without them, each fitted plot is left out in
             turn, as in `residuals`.
@@ -537,7 +537,8 @@ class Fit:
             The page's heading.
         biomass
             Whether the response is dry biomass, whose carbon and CO₂ are then given. None goes by
-            its name, such as `agb`. Either way, its units must be a mass by area.
+            its name, such as `agb`. Of several responses, name those that are. Either way, the
+            units must be a mass by area.
         carbon_fraction
             The share of dry biomass that is carbon.
         inputs

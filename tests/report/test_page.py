@@ -4,6 +4,7 @@ import tracemalloc
 import warnings
 
 import dask.array as da
+import extended_fit
 import numpy as np
 import pytest
 import xarray as xr
@@ -229,3 +230,69 @@ def test_bad_input_is_refused_and_nothing_is_lost(fit, fit_quickly, grid, areas,
         with pytest.raises(xlidar.XlidarError, match=cause):
             fit.report(**{"path": path, "overwrite": True} | options)
     assert [each.read_text() for each in tmp_path.iterdir()] == ["mine"]
+
+
+def test_each_response_has_its_part_and_only_biomass_has_carbon(read, tmp_path):
+    fit, grid, held = extended_fit.fit(), extended_fit.grid(2020), extended_fit.survey()[1]
+    areas = fit.aggregate(grid, "zone", draws=40, seed=1)
+    page = read(fit, maps=fit.predict(grid), areas=areas, holdout=held.drop_vars("volume"))
+    for name, units in {"agb": "Mg", "volume": "m3"}.items():
+        assert re.search(f"Total {name} on 100.00? ha in 2020", page["total"])
+        total = row(page["total"], f"Total {name} ({units})")[0]
+        assert total == pytest.approx(areas[f"{name}_total_mean"].sum(), abs=0.51)
+        assert f"The estimate of {name} in each pixel" in page["maps"]
+    assert "carbon of agb" in page["total"]
+    assert "carbon of volume" not in page["total"]
+    assert "signal | spectrum: 80 sites, 8 along band" in page["repeat"]
+
+    for at, name in enumerate(extended_fit.CLASSES):
+        draws = areas["stage_total_draws"].sum("area")[:, at]
+        expected = [draws.mean(), *np.quantile(draws, [0.025, 0.975])]
+        assert row(page["total"], name) == pytest.approx(expected, abs=0.051)
+        own = areas["stage_total_mean"][0, at]
+        assert row(page["areas"], name)[3] == pytest.approx(own, abs=0.0051)
+    assert "<b>old" not in (tmp_path / "report.html").read_text("utf-8")
+
+    text, scores = page["validation"], fit.score(held).isel(target=[3, 2])
+    assert row(text, "Brier score") == pytest.approx(scores["stage_brier"].values, abs=0.00051)
+    assert row(text, "Accuracy") == pytest.approx(100 * scores["stage_accuracy"].values, abs=0.51)
+    table = np.array([row(text.split("observed as")[1][40:], k)[:3] for k in extended_fit.CLASSES])
+    assert table.sum(axis=1).tolist() == [(held["stage"] == k).sum() for k in extended_fit.CLASSES]
+    assert table.trace() == pytest.approx(20 * scores["stage_accuracy"][0])
+    assert "The holdout has no volume, so this is a leave-one-plot-out" in text
+    assert text.count("there is another visit") == text.count("At 80 of these 80 plots") == 1
+    with pytest.raises(xlidar.XlidarError, match="volume in a mass by area"):
+        read(fit, biomass=["agb", "volume"])
+    with pytest.raises(xlidar.XlidarError, match="biomass must be one of"):
+        read(fit, biomass="stage")
+
+
+def test_a_change_has_its_dates_its_sign_and_its_carbon(read):
+    fit, grids = extended_fit.fit(), [extended_fit.grid(year) for year in (2015, 2020)]
+    areas = fit.change(*grids, "zone", draws=40, seed=1).sel(area=["cut"])
+    page = read(fit, maps=fit.change(*grids), areas=areas)
+    loss = areas["agb_change_total_mean"].item()
+    assert re.search("change in agb on 10.000? ha between 2015 and 2020", page["total"])
+    assert "This is a loss" in page["total"]
+    carbon = row(page["total"], "Total change in carbon of agb (t)")[0]
+    assert carbon == pytest.approx(0.47 * loss, abs=0.51)
+    assert page["maps"].count("The change in the probability") == 3
+    assert "not the change between dates" in page["validation"]
+
+    agb = fit.only("agb")
+    still = agb.change(grids[0], grids[0].assign(year=2015.01), "zone", draws=40, seed=1)
+    page = read(agb, areas=still)
+    assert "neither a gain nor a loss" in page["total"]
+    assert "of the mean" not in page["total"]
+    assert page["areas"].count("| \N{EN DASH} |") == 3
+
+
+@pytest.mark.filterwarnings("ignore::xlidar.XlidarWarning")
+def test_classes_alone_by_design_and_without_areas(read):
+    fit, grid = extended_fit.fit().only("stage"), extended_fit.grid(2020)
+    areas = fit.aggregate(grid.assign(zone=1), "zone", estimator="plots")
+    page = read(fit, areas=areas)
+    shares = [row(page["areas"], name)[0] for name in extended_fit.CLASSES]
+    assert shares == pytest.approx(100 * areas["stage_mean"].values[0], abs=0.051)
+    assert "allometric" not in page["total"]
+    assert "80 fitted plots have stage $x^$ (" in read(fit)["total"]

@@ -179,7 +179,7 @@ def read_target(
     dates = {}
     if schema.time is not None:
         ends = variables[schema.time].min(), variables[schema.time].max()
-        dates["time"] = " to ".join(dict.fromkeys(f"{each.item():g}" for each in ends))
+        dates["time"] = " to ".join(dict.fromkeys(f"{float(each):g}" for each in ends))
     target = Target(sizes, variables, coords, crs or schema.crs, reader, dates)
     _warn_if_far(target, sites.xy)
     gather_when_computed()

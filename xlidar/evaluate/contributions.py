@@ -11,9 +11,10 @@ _PROFILES, _DRAWS = 40, 80
 
 
 def height_effects(fit: FitData) -> np.ndarray:
-    """The mean change in the median response when one bin rises by its sd: (draw, height).
+    """The mean change in the median response when one bin rises by its sd: (draw, height, column).
 
-    It is NaN in bins that never vary.
+    Classes have a column for each probability. A profile keeps its date and its other signals. The
+    change is NaN in bins that never vary.
     """
     model, sites = fit.model, fit.model.sites[fit.model.sites.has_profile]
     varies = varying_bins(sites.signal)
@@ -24,14 +25,16 @@ def height_effects(fit: FitData) -> np.ndarray:
         signal[1:] *= (total / (total + steps.sum(axis=1)))[:, None, None]
     # So far from the data that only a place's own profile informs it.
     away = model.sites.xy.max(axis=0) + 100 * (np.ptp(model.sites.xy, axis=0).max() or 1.0)
-    design = np.tile(some.design, (len(signal), 1))
-    places = Places(np.tile(away, (len(design), 1)), design, np.concatenate(signal))
+    design, spectra = (np.tile(each, (len(signal), 1)) for each in (some.design, some.spectra))
+    xy = np.tile(away, (len(design), 1))
+    places = Places(xy, design, np.concatenate(signal), spectra=spectra)
 
     draws = thin(fit.draws, _DRAWS)
-    effects = np.full((count_draws(draws), len(varies)), np.nan)
+    effects = np.full((count_draws(draws), len(varies), fit.schema.columns), np.nan)
     with serial_blas():
         for draw in range(len(effects)):
             predict = model.predictor({name: each[[draw]] for name, each in draws.items()}, 1)
-            medians = model.link.inverse(predict(places)["response"].mean).reshape(len(signal), -1)
-            effects[draw, varies] = (medians[1:] - medians[0]).mean(axis=1)
+            medians = model.link.inverse(predict(places)["response"].mean)
+            means = medians.reshape(-1, len(signal), len(some)).mean(axis=2).T
+            effects[draw, varies] = means[1:] - means[0]
     return effects

@@ -14,12 +14,14 @@ from xlidar.geo.crs import LengthUnit, crs_of, length_unit
 
 Axes: TypeAlias = Any  # Matplotlib's, which is optional
 
-SEQUENTIAL, UNCERTAINTY = "viridis", "magma"
+SEQUENTIAL, UNCERTAINTY, GAIN = "viridis", "magma", "BrBG"
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#999999"
 HEIGHT = "Height (m)"
 
 _COLUMNS = 2
+_CLASSES = (BLUE, ORANGE, GREEN, RED, "#56b4e9", "#cc79a7", "#f0e442", GREY)
+_LONGEST = 28  # characters of a class's name
 _PALEST = 0.87  # of the colour map; a paler line is lost on white
 
 
@@ -93,6 +95,26 @@ def shades(values: np.ndarray) -> Any:
     margin = 0.0 if np.ptp(values) else 0.5
     scale.set_clim(values.min() - margin, values.max() + margin)
     return scale
+
+
+def class_colours(count: int) -> Any:
+    """A colour map of so many colours, each for the class of its number."""
+    matplotlib = extras.require("matplotlib", extra="plot")
+    colours = _CLASSES if count <= len(_CLASSES) else matplotlib.colormaps["tab20"].colors
+    return matplotlib.colors.ListedColormap(colours[:count])
+
+
+def class_label(category: Any) -> str:
+    text = " ".join(str(category).split())
+    return label(text if len(text) <= _LONGEST else f"{text[: _LONGEST - 1]}…")
+
+
+def class_legend(ax: Axes, response: str, handles: dict[Any, Any]) -> None:
+    """Of a line for each class. Matplotlib would drop a name that starts with an underscore."""
+    blank = [" "] * len(handles)
+    legend = ax.legend(handles.values(), blank, title=label(response), fontsize="small")
+    for text, category in zip(legend.get_texts(), handles, strict=True):
+        text.set_text(class_label(category))
 
 
 def robust_range(values: np.ndarray) -> dict[str, float]:

@@ -1,25 +1,34 @@
 """Figures of predictions against values that the fit has not seen."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import betaincinv
 
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.plot_tables import plot_labels
-from xlidar.cube.responses import read_numbers
+from xlidar.cube.responses import read_numbers, read_outcome
+from xlidar.cube.schema import Outcome
 from xlidar.cube.variables import find, site_sizes
 from xlidar.errors import InputError
-from xlidar.evaluate.forecasts import Forecasts, response_forecasts, signal_forecasts
+from xlidar.evaluate.forecasts import (
+    Forecasts,
+    class_probabilities,
+    response_forecasts,
+    signal_forecasts,
+)
 from xlidar.evaluate.measurements import read_holdout
 from xlidar.evaluate.residuals import residuals
 from xlidar.options import check_flag, check_interval
 from xlidar.plot import canvas
 from xlidar.plot.canvas import Axes, label, units_of
+from xlidar.plot.maps import categories_of
 
 _LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 _NAMED, _OUTLYING = 5, 3.0  # plots at most, beyond so many standard deviations
+_PER_GROUP, _GROUPS = 40, (3, 10)  # plots, and the fewest and most groups, of a reliability plot
 
 
 def draw_holdout(
@@ -27,6 +36,10 @@ def draw_holdout(
 ) -> Axes:
     interval, given_signal = check_interval(interval), check_flag("given_signal", given_signal)
     sites, response = read_holdout(fit, holdout), fit.schema.response
+    if categories := fit.schema.categories:
+        plots = sites[sites.has_plot]
+        chances = class_probabilities(fit, plots, given_signal=given_signal)
+        return draw_reliability(plots.response, chances, response, categories, ax)
     batches = response_forecasts(fit, sites, draws, given_signal=given_signal)
     columns = [[each.observed, each.moments()[0], *each.bounds(interval)] for each in batches]
     table = np.hstack([np.empty((4, 0)), *columns])
@@ -34,16 +47,23 @@ def draw_holdout(
 
 
 def draw_predictions(ds: xr.Dataset, response: str, ax: Any) -> Axes:
-    names = [response, *(f"{response}_{each}" for each in ("mean", "lower", "upper"))]
-    for name in names:
+    categories = categories_of(ds, response)
+    statistics = ["probability"] if categories else ["mean", "lower", "upper"]
+    for name in (names := [response, *(f"{response}_{each}" for each in statistics)]):
         find(ds, name, "It needs plots with their predictions, as cross_validate returns them.")
+    if categories:
+        sizes = site_sizes(ds)
+        codes = read_outcome(ds, Outcome(response, None, tuple(categories)), sizes)
+        chances = read_numbers(ds, names[1], {**sizes, "category": len(categories)})
+        known = ~np.isnan(codes + chances[..., 0])
+        return draw_reliability(codes[known], chances[known], response, categories, ax)
     table = np.array([read_numbers(ds, name, site_sizes(ds)).ravel() for name in names])
     table = table[:, ~np.isnan(table).any(axis=0)]
     return draw_scatter(table, response, units_of(ds[response]), ds.attrs.get("interval"), ax)
 
 
 def draw_residuals(fit: FitData, draws: int, ax: Any) -> Axes:
-    found, name = residuals(fit, draws=draws), fit.schema.response
+    found, name = residuals(fit.of_numbers("plot.residuals"), draws=draws), fit.schema.response
     scores, units = found["standardised"].values, fit.schema.units.get(name)
     labels = plot_labels(fit.plot_table().sort_index()).to_numpy()
     worst = [row for row in np.argsort(-np.abs(scores))[:_NAMED] if abs(scores[row]) > _OUTLYING]
@@ -66,6 +86,8 @@ def draw_residuals(fit: FitData, draws: int, ax: Any) -> Axes:
 
 
 def draw_calibration(fit: FitData, holdout: Any, draws: int, ax: Any) -> Axes:
+    if fit.schema.categories:
+        return draw_holdout(fit, holdout, True, draws, _LEVELS[-1], ax)
     sites = read_holdout(fit, holdout)
     targets = [
         ("Signal", canvas.GREEN, signal_forecasts(fit, sites, draws)),
@@ -101,8 +123,7 @@ def draw_scatter(
     table: np.ndarray, response: str, units: str | None, interval: float | None, ax: Any
 ) -> Axes:
     """Draw rows of observed values, predictive means, and lower and upper bounds."""
-    if not table.size:
-        raise InputError(f"There are no plots to compare with: {response} is absent or NaN.")
+    _check_plots(table, response)
     ax, (observed, mean, lower, upper) = canvas.panel(ax, (5.0, 5.0)), table
     (points,) = ax.plot(mean, observed, "o", markersize=4, label="Mean")
     text = "Interval" if interval is None else f"{canvas.percent(interval)} interval"
@@ -113,6 +134,35 @@ def draw_scatter(
     ax.set_ylabel(label(f"Observed {response}", units))
     ax.legend(loc="upper left")
     return ax
+
+
+def draw_reliability(
+    codes: np.ndarray, chances: np.ndarray, response: str, categories: Sequence[Any], ax: Any
+) -> Axes:
+    """How often a class is observed among plots of like probabilities (plot, category).
+
+    Bars are Jeffreys' 95% intervals. The first of two classes would only mirror the second.
+    """
+    _check_plots(codes, response)
+    ax, colours, lines = canvas.panel(ax, (5.0, 5.0)), canvas.class_colours(len(categories)), {}
+    groups = int(np.clip(len(codes) // _PER_GROUP, *_GROUPS))
+    for code in range(len(categories) == 2, len(categories)):
+        own = chances[:, code]
+        group = np.unique(np.minimum(own * groups, groups - 1).astype(int), return_inverse=True)[1]
+        count, expected, hits = (np.bincount(group, each) for each in (None, own, codes == code))
+        bounds = betaincinv(hits + 0.5, count - hits + 0.5, [[0.025], [0.975]])
+        predicted, observed = 100 * expected / count, 100 * hits / count
+        (lines[categories[code]],) = ax.plot(predicted, observed, "o-", ms=4, color=colours(code))
+        ax.vlines(predicted, *(100 * bounds), color=colours(code), alpha=0.35, lw=1)
+    _equal_axes(ax, -2, 102)
+    ax.set(xlabel="Predicted probability of the class (%)", ylabel="Plots that are in it (%)")
+    canvas.class_legend(ax, response, lines)
+    return ax
+
+
+def _check_plots(values: np.ndarray, response: str) -> None:
+    if not values.size:
+        raise InputError(f"There are no plots to compare with: {response} is absent or NaN.")
 
 
 def _equal_axes(ax: Axes, low: float, high: float) -> None:

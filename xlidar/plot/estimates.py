@@ -65,18 +65,28 @@ def draw_alpha(fit: FitData, interval: float, ax: Any) -> Axes:
 
 
 def draw_contributions(fit: FitData, interval: float, ax: Any) -> Axes:
-    effects = xr.DataArray(
-        height_effects(fit)[None], {"height": fit.model.heights}, ("chain", "draw", "height")
-    )
-    change = label(f"Change in {fit.schema.response}", fit.schema.units.get(fit.schema.response))
+    name, categories = fit.schema.response, fit.schema.categories
+    dims = ("chain", "draw", "height", "column")
+    effects = xr.DataArray(height_effects(fit)[None], {"height": fit.model.heights}, dims)
+    change = label(f"Change in {'probability' if categories else name}", fit.schema.units.get(name))
     text = f"{change}\nwhen a bin's {label(fit.schema.signal)} rises by its sd"
-    return _mark_zero(_intervals(effects.dropna("height"), text, interval, ax, "-"))
+    colours = canvas.class_colours(len(categories)).colors if categories else [None]
+    for own, colour in zip(effects.dropna("height").transpose("column", ...), colours, strict=True):
+        ax = _intervals(own, text, interval, ax, "-", colour)
+    if categories:
+        lines = ax.containers[-len(categories) :]
+        canvas.class_legend(ax, name, dict(zip(categories, lines, strict=True)))
+    return _mark_zero(ax)
 
 
 def draw_traces(fit: FitData, parameters: Any, ax: Any) -> Axes:
     posterior = fit.posterior.transpose("chain", "draw", ...)
     scalars = [name for name, each in fit.model.parameters.items() if not each.dims]
-    units = _parameter_units(fit)
+    units = {
+        fit.schema.prefix(part.schema.response) + name: each
+        for part in fit.parts
+        for name, each in _parameter_units(part).items()
+    }
     traces: list[tuple[str, str, np.ndarray]] = []
     for name in dict.fromkeys(canvas.subjects(parameters, scalars, ax)):
         check_choice("names", name, list(map(str, posterior.data_vars)))
@@ -135,6 +145,7 @@ def _parameter_units(fit: FitData) -> dict[str, str]:
     schema, transform = fit.schema, fit.model.link.name
     signal, response = (schema.units.get(name, name) for name in (schema.signal, schema.response))
     response = f"{transform}({response})" if transform else response
+    response = "probit" if schema.categories else response
     words = {
         "response": response,
         "response2": canvas.squared(response),
@@ -160,14 +171,16 @@ def _measured(fit: FitData, name: str) -> xr.DataArray:
 
 
 def _intervals(
-    draws: xr.DataArray, text: str, interval: float, ax: Any, line: str = "none"
+    draws: xr.DataArray, text: str, interval: float, ax: Any, line: str = "none", colour: Any = None
 ) -> Axes:
     """Medians and central intervals of draws over one dimension, whose coordinate is a height."""
     tail, draws = (1 - check_interval(interval)) / 2, draws.transpose("chain", "draw", ...)
     lower, median, upper = np.quantile(draws.values, [tail, 0.5, 1 - tail], axis=(0, 1))
     heights, bars = draws[draws.dims[-1]].values, [median - lower, upper - median]
     ax = canvas.panel(ax)
-    ax.errorbar(heights, median, bars, marker="o", markersize=4, linestyle=line, linewidth=1.2)
+    ax.errorbar(
+        heights, median, bars, marker="o", markersize=4, linestyle=line, lw=1.2, color=colour
+    )
     title = f"Posterior median and {canvas.percent(interval)} interval"
     ax.set(xlabel=canvas.HEIGHT, ylabel=text, title=title)
     return ax

@@ -1,7 +1,7 @@
 """Maps of a prediction's statistics."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -19,14 +19,13 @@ from xlidar.predict.support_layers import LONG_NAMES
 PIXELS = 500  # along a map's longer side, at most
 
 SUPPORT = tuple(LONG_NAMES)
-_UNCERTAINTIES = ("sd", "width")
-
-
-def choose_statistics(statistic: Any, ax: Any) -> list[str]:
-    chosen = canvas.subjects(statistic, ("median", "width"), ax)
-    for each in chosen:
-        check_choice("statistic", each, (*STATISTICS, "width", *SUPPORT))
-    return chosen
+_SCALES: dict[str, dict[str, Any]] = {
+    "level": {"cmap": canvas.SEQUENTIAL},
+    "uncertainty": {"cmap": canvas.UNCERTAINTY},
+    "distance": {"cmap": canvas.UNCERTAINTY},
+    "chance": {"cmap": canvas.SEQUENTIAL, "vmin": 0.0, "vmax": 1.0},
+    "novelty": {"cmap": "RdBu_r", "vmin": 0.0, "vmax": 2.0},  # blue turns to red at one
+}
 
 
 def thin(grid: Any, pixels: int) -> xr.Dataset:
@@ -41,8 +40,10 @@ def thin(grid: Any, pixels: int) -> xr.Dataset:
 def predicted_response(ds: xr.Dataset, response: str | None) -> str:
     """The name given, or that of the forest variable whose statistics a Dataset holds."""
     names = [str(name) for name, variable in ds.data_vars.items() if "height" not in variable.dims]
-    found = [name.removesuffix("_median") for name in names if name.endswith("_median")]
-    found = [name for name in found if name not in ("u", "v")] or found
+    found = [
+        name.rpartition("_")[0] for name in names if name.endswith(("_median", "_probability"))
+    ]
+    found = [name for name in found if name not in ("u", "v", "k")] or found
     if response is None and len(found) != 1:
         raise InputError(
             f"The dataset must hold one prediction, with a variable such as agb_median, but has "
@@ -51,47 +52,103 @@ def predicted_response(ds: xr.Dataset, response: str | None) -> str:
     return found[0] if response is None else response
 
 
-def draw_maps(maps: xr.Dataset, response: str, statistics: list[str], ax: Any) -> Axes:
+def is_change(result: xr.Dataset) -> bool:
+    return "time_before" in result.attrs
+
+
+def categories_of(ds: xr.Dataset, response: str) -> list[Any]:
+    """The classes that a prediction has probabilities of. One of numbers has none."""
+    chances = ds.get(f"{response}_probability")
+    return [] if chances is None else np.ravel(chances.coords.get("category", [])).tolist()
+
+
+def usual_statistics(maps: xr.Dataset, response: str) -> list[str]:
+    """Of a change of classes, or of a selection of them, there is no most probable one."""
+    if not (categories := categories_of(maps, response)):
+        return ["median", "width"]
+    flags = maps.get(f"{response}_class", xr.DataArray()).attrs.get("flag_values", ())
+    return ["class", "probability"] if len(flags) == len(categories) else list(map(str, categories))
+
+
+class _Layer(NamedTuple):
+    values: xr.Variable
+    title: str
+    subject: str
+    scale: str  # a key of `_SCALES`, "change" or "class"
+
+
+def draw_maps(maps: xr.Dataset, response: str, statistic: Any, ax: Any) -> Axes:
     if maps.attrs.get(STATUS) == UNFINISHED:
         warn("The map's store is unfinished, so parts are blank. Finish it with resume=True.")
-    layers = xr.Dataset({each: _layer(maps, response, each) for each in statistics})
+    usual, categories = usual_statistics(maps, response), categories_of(maps, response)
+    layers = [_layer(maps, response, each) for each in canvas.subjects(statistic, usual, ax)]
     transform = pixel_transform(maps)
-    layers = layers.compute()  # together, so that a lazy tile is predicted once
+    arrays = xr.Dataset(dict(enumerate(each.values for each in layers))).transpose("y", "x")
+    arrays = arrays.compute()  # together, so that a lazy tile is predicted once
     left, right = transform.c, transform.c + transform.a * maps.sizes["x"]
     top, bottom = transform.f, transform.f + transform.e * maps.sizes["y"]
-    axes = canvas.panels(ax, len(statistics), (5.8, 4.4))
-    for own, statistic in zip(axes, statistics, strict=True):
+    axes = canvas.panels(ax, len(layers), (5.8, 4.4))
+    for own, layer, array in zip(axes, layers, arrays.values(), strict=True):
         image = own.imshow(
-            layers[statistic].values,
-            **_colours(statistic, layers[statistic].values),
+            array.values,
+            **_colours(layer.scale, array.values, len(categories)),
             extent=(left, right, bottom, top),
             origin="upper",
             interpolation="nearest",
         )
-        own.set(xlim=np.sort([left, right]), ylim=np.sort([bottom, top]))
-        own.set_title(_title(statistic, maps.attrs.get("interval")))
+        own.set(xlim=np.sort([left, right]), ylim=np.sort([bottom, top]), title=layer.title)
         canvas.as_map(own, maps)
-        name = statistic if statistic in SUPPORT else response
-        canvas.colour_bar(own, image, label(name, units_of(layers[statistic])))
+        canvas.colour_bar(own, image, label(layer.subject, units_of(array)))
+        if layer.scale == "class":
+            names = list(map(canvas.class_label, categories))
+            image.colorbar.set_ticks(range(len(names)), labels=names)
     return canvas.returned(axes)
 
 
-def _colours(statistic: str, values: np.ndarray) -> dict[str, Any]:
-    if statistic == "novelty":  # blue turns to red at one
-        return {"cmap": "RdBu_r", "vmin": 0.0, "vmax": 2.0}
-    colours = canvas.UNCERTAINTY if statistic in (*_UNCERTAINTIES, *SUPPORT) else canvas.SEQUENTIAL
+def _colours(scale: str, values: np.ndarray, classes: int) -> dict[str, Any]:
+    if scale == "class":
+        return {"cmap": canvas.class_colours(classes), "vmin": -0.5, "vmax": classes - 0.5}
     limits = canvas.robust_range(values)
-    if statistic in SUPPORT and not limits.get("vmax"):  # LiDAR everywhere
+    if scale == "change":
+        reach = max(map(abs, limits.values()), default=0.0) or 1.0
+        return {"cmap": canvas.GAIN, "vmin": -reach, "vmax": reach}
+    if scale == "distance" and not limits.get("vmax"):  # LiDAR everywhere
         limits = {"vmin": 0.0, "vmax": 1.0}
-    return {"cmap": colours, **limits}
+    return limits | _SCALES[scale]
 
 
-def _layer(maps: xr.Dataset, response: str, statistic: str) -> xr.Variable:
+def _layer(maps: xr.Dataset, response: str, statistic: Any) -> _Layer:
+    names, usual = list(map(str, categories_of(maps, response))), usual_statistics(maps, response)
+    own = dict.fromkeys([*usual, *names] if names else [*STATISTICS, "width"])
+    statistic = str(statistic) if names else statistic
+    check_choice("statistic", statistic, [*own, *SUPPORT])
+    if statistic not in own:
+        values, text = find(maps, statistic, "Predict with support=True."), LONG_NAMES[statistic]
+        scale = "novelty" if statistic == "novelty" else "distance"
+        return _Layer(values, text[0].upper() + text[1:], statistic, scale)
+    if not names:
+        scale = "change" if is_change(maps) else "level"
+        scale = "uncertainty" if statistic in ("sd", "width") else scale
+        title = _title(statistic, maps.attrs.get("interval"))
+        return _Layer(_statistic(maps, response, statistic), title, response, scale)
+    chances = maps[f"{response}_probability"].variable.set_dims(("category", "y", "x"))
+    chances.attrs = {}
+    if statistic == "class" and usual != names:
+        return _Layer(_statistic(maps, response, "class"), "Most probable class", response, "class")
+    if statistic == "probability" and usual != names:
+        highest = chances.max("category", skipna=False)
+        return _Layer(highest, "Probability of the most probable class", "Probability", "chance")
+    subject, scale = (
+        ("Change in probability", "change") if is_change(maps) else ("Probability", "chance")
+    )
+    title = f"{label(response)}: {canvas.class_label(statistic)}"
+    return _Layer(chances[names.index(statistic)], title, subject, scale)
+
+
+def _statistic(maps: xr.Dataset, response: str, statistic: str) -> xr.Variable:
     if statistic == "width":
-        lower, upper = (_layer(maps, response, bound) for bound in ("lower", "upper"))
+        lower, upper = (_statistic(maps, response, bound) for bound in ("lower", "upper"))
         return upper.copy(data=upper.data - lower.data)
-    if statistic in SUPPORT:
-        return find(maps, statistic, "Predict with support=True.").transpose("y", "x")
     variable = find(maps, f"{response}_{statistic}", "Name the prediction with response=.")
     if set(variable.dims) != {"y", "x"}:
         raise InputError(
@@ -108,6 +165,5 @@ def _title(statistic: str, interval: float | None) -> str:
         "lower": f"Lower bound of {span}",
         "upper": f"Upper bound of {span}",
         "width": f"Width of {span}",
-        **{name: text[0].upper() + text[1:] for name, text in LONG_NAMES.items()},
     }
     return titles.get(statistic, statistic.capitalize())

@@ -84,7 +84,8 @@ class DatasetPlots:
         statistic
             One or more of "median", "width" (of the interval), "mean", "sd", "lower" and "upper",
             or of the layers of `support`, each in a panel. None draws the median and, unless `ax`
-            is a single one, the width.
+            is a single one, the width. Classes have "class" and "probability", which None draws,
+            and each class's name for its own probability. A change is coloured about zero.
         response
             Whose statistics to draw, such as "v". None finds the forest variable.
         pixels
@@ -92,8 +93,8 @@ class DatasetPlots:
         ax
             Axes for each panel. Several are returned as an array.
         """
-        thinned, statistics = maps.thin(self._ds, pixels), maps.choose_statistics(statistic, ax)
-        return maps.draw_maps(thinned, maps.predicted_response(thinned, response), statistics, ax)
+        thinned = maps.thin(self._ds, pixels)
+        return maps.draw_maps(thinned, maps.predicted_response(thinned, response), statistic, ax)
 
     def support(self, *, pixels: int = maps.PIXELS, ax: Axes = None) -> Axes:
         """Maps of `novelty`, and of `lidar_distance` and `plot_distance` in metres.
@@ -105,6 +106,7 @@ class DatasetPlots:
     def observed_predicted(self, *, response: str | None = None, ax: Axes = None) -> Axes:
         """Each plot against its predictive mean and interval, in the response's units.
 
-        The Dataset has those over its sites, as `cross_validate` returns them.
+        The Dataset has those over its sites, as `cross_validate` returns them. Classes give a
+        reliability plot.
         """
         return checks.draw_predictions(self._ds, maps.predicted_response(self._ds, response), ax)

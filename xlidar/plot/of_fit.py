@@ -20,15 +20,19 @@ class FitPlots:
 
     A figure of several panels takes and returns an array of axes. `interval` is the probability
     of the central interval, and `draws` is how many posterior draws a prediction averages over.
+
+    Of several responses, figures show the first; `fit.only(name).plot` shows another.
     """
 
     def __init__(self, fit: FitData) -> None:
-        self._data = fit.parts[0]
+        self._whole, self._data = fit, fit.parts[0]
         self._response, self._signal = fit.schema.response, fit.schema.signal
 
     def profiles(self, *, count: int = 8, ax: Axes = None) -> Axes:
         """The signal against height in metres at `count` plots, from the least response to most."""
         cube = observed_cube(self._data)
+        if self._data.schema.categories:  # even if they are numbers
+            cube[self._response] = cube[self._response].astype(object)
         return survey.draw_profiles(cube, self._response, self._signal, count, ax)
 
     def sites(
@@ -56,17 +60,27 @@ class FitPlots:
     ) -> Axes:
         """The signal's semivariance, in its units squared, against distance in metres, by height.
 
-        The options are those of `ds.lidarbhm.plot.variograms`.
+        The options are those of `ds.lidarbhm.plot.variograms`. Of several dates, it takes the year
+        with most profiles, since a pair from two years would show change as well as distance.
         """
         classes = {"bins": bins, "max_distance": max_distance}
         cube = observed_cube(self._data).drop_vars(self._response)
-        return survey.draw_variograms(cube, self._signal, heights, ax, **classes)
+        if (time := self._data.schema.time) is None:
+            return survey.draw_variograms(cube, self._signal, heights, ax, **classes)
+        years = (cube[time] // 1).where(self._data.model.sites.has_profile)
+        year = years.to_series().mode().iloc[-1]
+        ax = survey.draw_variograms(
+            cube.isel(space=years == year), self._signal, heights, ax, **classes
+        )
+        ax.set_title(f"Profiles of {year:g}")
+        return ax
 
     def contributions(self, *, interval: float = 0.95, ax: Axes = None) -> Axes:
         """What each height adds to the response, in its units, against height in metres.
 
         It is the mean change over the fitted profiles when one bin rises by its standard deviation.
-        Where profiles are shares, the other bins give way in proportion.
+        Where profiles are shares, the other bins give way in proportion. Classes have a line each,
+        for their probability.
         """
         return estimates.draw_contributions(self._data, interval, ax)
 
@@ -106,7 +120,7 @@ class FitPlots:
 
         `names` are parameters; None takes the scalar ones, or as many of them as `ax` has.
         """
-        return estimates.draw_traces(self._data, names, ax)
+        return estimates.draw_traces(self._whole, names, ax)
 
     def transect_signal(self, transect: xr.Dataset, *, draws: int = DRAWS, ax: Axes = None) -> Axes:
         """The signal's predictive median, in its units, over height and distance in metres.
@@ -132,10 +146,13 @@ class FitPlots:
         """The response's median and interval, in its units, against distance in metres.
 
         `transect` is as for `transect_signal`. If it holds the response, those values are marked.
+        Classes have their probabilities stacked.
         """
         line = transects.along(transect)
-        observed = read_numbers(line, self._response, site_sizes(line))
         predicted = self._predict(line, draws, interval=interval)
+        if self._data.schema.categories:
+            return transects.draw_classes(predicted, self._response, ax)
+        observed = read_numbers(line, self._response, site_sizes(line))
         return transects.draw_response(predicted, self._response, observed, ax)
 
     def map(
@@ -151,14 +168,14 @@ class FitPlots:
         """Predict on a grid (y, x), and map the response's median and its interval's width.
 
         Colours are in the response's units, and axes in the grid's. `statistic` and `pixels` are
-        those of `maps.lidarbhm.plot.map`. Only the pixels that are drawn are predicted.
+        those of `maps.lidarbhm.plot.map`. Only the pixels that are drawn are predicted. Classes
+        have the most probable one, and its probability.
         """
-        statistics = maps.choose_statistics(statistic, ax)
-        support = any(each in maps.SUPPORT for each in statistics)
+        support = any(each in maps.SUPPORT for each in canvas.subjects(statistic, ["median"], ax))
         predicted = self._predict(
             maps.thin(grid, pixels), draws, interval=interval, support=support
         )
-        return maps.draw_maps(predicted, self._response, statistics, ax)
+        return maps.draw_maps(predicted, self._response, statistic, ax)
 
     def support(self, grid: xr.Dataset, *, pixels: int = maps.PIXELS, ax: Axes = None) -> Axes:
         """Map where a grid is unlike anything fitted, and the metres to LiDAR and to a plot.
@@ -188,13 +205,15 @@ class FitPlots:
         """Each plot of a holdout against its predictive mean and interval, in the response's units.
 
         `holdout` is as for `Fit.score`. `given_signal=False` withholds the plots' own profiles.
+        Classes give the reliability plot of `calibration`.
         """
         return checks.draw_holdout(self._data, holdout, given_signal, draws, interval, ax)
 
     def calibration(self, holdout: xr.Dataset, *, draws: int = DRAWS, ax: Axes = None) -> Axes:
         """The percentage of a holdout's values inside central intervals, against their probability.
 
-        `holdout` is as for `Fit.score`. Below the diagonal, intervals are too narrow.
+        `holdout` is as for `Fit.score`. Below the diagonal, intervals are too narrow. For
+        classes it is a reliability plot: how often each is observed, against its probability.
         """
         return checks.draw_calibration(self._data, holdout, draws, ax)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pyproj
 import xarray as xr
 
-from xlidar.cube.responses import read_numbers
+from xlidar.cube.responses import learn_outcomes, read_numbers, read_outcome
 from xlidar.cube.variables import arrange, check_numeric, find, read_heights, site_sizes
 from xlidar.errors import InputError
 from xlidar.evaluate.variogram import variogram
@@ -30,7 +30,7 @@ def read_profiles(ds: xr.Dataset, signal: str) -> tuple[np.ndarray, np.ndarray]:
 def draw_profiles(ds: xr.Dataset, response: str, signal: str, count: int, ax: Any) -> Axes:
     count = check_count("count", count)
     heights, profiles = read_profiles(ds, signal)
-    outcome, has_profile = _response(ds, response), ~np.isnan(profiles).all(axis=1)
+    (outcome, categories), has_profile = _response(ds, response), ~np.isnan(profiles).all(axis=1)
     if not has_profile.any():
         raise InputError(f"There are no profiles to draw: {signal} is NaN at every site.")
     at_plots = has_profile & ~np.isnan(outcome)
@@ -39,7 +39,13 @@ def draw_profiles(ds: xr.Dataset, response: str, signal: str, count: int, ax: An
 
     ax = canvas.panel(ax, (5.2, 4.8))
     lines = ax.plot(profiles[rows].T, heights, marker=".", markersize=4, color=canvas.BLUE)
-    if at_plots.any():
+    if at_plots.any() and categories:
+        colours, codes = canvas.class_colours(len(categories)), outcome[rows].astype(int)
+        for line, code in zip(lines, codes, strict=True):
+            line.set_color(colours(code))
+        names = [categories[code] for code in codes]
+        canvas.class_legend(ax, response, dict(zip(names, lines, strict=True)))
+    elif at_plots.any():
         scale = canvas.shades(outcome[rows])
         for line, value in zip(lines, outcome[rows], strict=True):
             line.set_color(scale.to_rgba(value))
@@ -58,7 +64,7 @@ def draw_sites(
     ax: Any,
 ) -> Axes:
     crs = crs_of(ds)
-    xy, has_plot = _places("ds", ds, crs), ~np.isnan(_response(ds, response))
+    xy, has_plot = _places("ds", ds, crs), ~np.isnan(_response(ds, response)[0])
     if not len(xy):
         raise InputError("The dataset has no sites to draw. Check its selection.")
     has_profile = _has_profile(ds, signal)
@@ -112,11 +118,12 @@ def _spread(rows: np.ndarray, count: int) -> np.ndarray:
     return rows[np.linspace(0, len(rows) - 1, min(count, len(rows))).round().astype(int)]
 
 
-def _response(ds: xr.Dataset, response: str) -> np.ndarray:
-    """A cube may have no plots, but a name that the user chose must be there."""
-    if response != "agb":
-        find(ds, response, "Name the forest variable with response=.")
-    return read_numbers(ds, response, site_sizes(ds)).ravel()
+def _response(ds: xr.Dataset, response: str) -> tuple[np.ndarray, tuple[Any, ...]]:
+    """Numbers, or places among classes, and those. A name that the user chose must be there."""
+    if response == "agb" and response not in ds.variables:
+        return read_numbers(ds, response, site_sizes(ds)).ravel(), ()
+    (outcome,) = learn_outcomes(ds, site_sizes(ds), response, None, booleans=True)
+    return read_outcome(ds, outcome, site_sizes(ds)).ravel(), outcome.categories
 
 
 def _has_profile(ds: xr.Dataset, signal: str) -> np.ndarray:

@@ -67,6 +67,16 @@ def draw_response(predicted: xr.Dataset, response: str, observed: np.ndarray, ax
     return ax
 
 
+def draw_classes(predicted: xr.Dataset, response: str, ax: Any) -> Axes:
+    ax, distance = _distance_axes(predicted, ax)
+    chances = predicted[f"{response}_probability"].transpose("category", ...)
+    categories = chances["category"].values.tolist()
+    bands = ax.stackplot(distance, chances, colors=canvas.class_colours(len(categories)).colors)
+    canvas.class_legend(ax, response, dict(zip(categories, bands, strict=True)))
+    ax.set(ylabel="Probability, stacked", ylim=(0, 1))
+    return ax
+
+
 def _distance_axes(line: xr.Dataset, ax: Any) -> tuple[Axes, np.ndarray]:
     """Axes with the distance along x. One that states no units is in those of the coordinates."""
     stated = units_of(line["distance"])

@@ -131,4 +131,6 @@ def on_target(
     """A Dataset with the target's coordinates and CRS."""
     if clashes := (set(variables) | set(coords)) & set(target.coords):
         raise InputError(f"The result needs the names {sorted(clashes)}. Rename the target's own.")
-    return georeference(xr.Dataset(variables, target.coords | coords, attrs | target.dates), target.crs)
+    return georeference(
+        xr.Dataset(variables, target.coords | coords, attrs | target.dates), target.crs
+    )

@@ -5,31 +5,50 @@ import os
 import platform
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import partial
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 
 from xlidar import extras
 from xlidar.cube.fit_data import FitData
+from xlidar.cube.schema import Category
 from xlidar.cube.variables import find
 from xlidar.errors import InputError, recording, warn
 from xlidar.evaluate.overview import Overview
 from xlidar.inference.diagnostics import complaints, summary_table
 from xlidar.io.area_tables import check_free
 from xlidar.io.stores import as_store_error, replacing
-from xlidar.options import check_flag
-from xlidar.plot.checks import draw_scatter
-from xlidar.report.pictures import MapViews, picture
-from xlidar.report.stocks import Carbon, Stocks, units_in_name
-from xlidar.report.validation import INTERVAL, Validation
+from xlidar.options import check_choice, check_flag
+from xlidar.plot.maps import is_change
+from xlidar.report.pictures import MapViews, name_in
+from xlidar.report.stocks import Carbon, Stocks, units_of
+from xlidar.report.validation import INTERVAL, Validation, validate
 from xlidar.version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "numba", "nutpie", "xarray")  # that the numbers depend on
 _MISSING = "\N{EN DASH}"
+
+
+class _Part(NamedTuple):
+    """What the page says of one response, apart from its maps."""
+
+    name: str
+    units: str | None
+    units_stated: bool
+    categories: tuple[Category, ...]
+    plots: np.ndarray  # their values, or their places among the categories
+    carbon: Carbon | None
+    stocks: Stocks | None
+    validation: Validation
+
+    @classmethod
+    def of(cls, fit: FitData, *found: Any) -> Self:
+        schema, sites = fit.schema, fit.model.sites
+        stated, plots = bool(schema.units.get(schema.response)), sites.response[sites.has_plot]
+        return cls(schema.response, units_of(fit), stated, schema.categories, plots, *found)
 
 
 def write_report(
@@ -49,16 +68,13 @@ def write_report(
     template, target = _template(), _target(path, overwrite)
     if not isinstance(inputs, Mapping | None):
         raise InputError(f"inputs must map names to values; got {inputs!r:.80}.")
-    name, stated = fit.schema.response, fit.schema.units.get(fit.schema.response)
-    units = stated or units_in_name(name)
-    carbon = Carbon.of(name, units, biomass, carbon_fraction)
+    carbon = _carbon(fit, biomass, carbon_fraction)
 
     with recording() as of_areas:
-        stocks = (
-            None if areas is None else Stocks.of(_own(fit, "areas", areas, of_areas), name, units)
-        )
+        areas = None if areas is None else _own(fit, "areas", areas, of_areas)
+        stocks = [None if areas is None else _stocks(fit, part, areas) for part in fit.parts]
     with recording() as of_validation:
-        validation = Validation.of(fit, holdout)
+        validations = validate(fit, holdout)
     with recording() as of_maps:
         views = None if maps is None else MapViews.of(fit, _own(fit, "maps", maps, of_maps), areas)
     said = {
@@ -72,17 +88,12 @@ def write_report(
     untimed.attrs.pop("seconds", None)
     page = template.render(
         title=title and str(title),
-        name=name,
-        units=units,
-        units_stated=bool(stated),
+        parts=list(map(_Part.of, fit.parts, carbon, stocks, validations)),
+        spectra=[each.name for each in fit.schema.spectra],
+        timed=fit.schema.time is not None,
         length_unit=fit.length_unit.name,
-        plots=fit.model.sites.response[fit.model.sites.has_plot],
-        stocks=stocks,
-        carbon=carbon,
         maps=views,
-        validation=validation,
         interval=INTERVAL,
-        scatter=picture(partial(draw_scatter, validation.table, name, units, INTERVAL)),
         warnings=_distinct(said),
         inputs=[(str(key), _text(value)) for key, value in (inputs or {}).items()],
         overview=Overview.of(replace(fit, posterior=untimed)).sections,
@@ -105,6 +116,28 @@ def _target(path: Any, overwrite: Any) -> Path:
     return target
 
 
+def _carbon(fit: FitData, biomass: Any, fraction: Any) -> list[Carbon | None]:
+    """For each response. `biomass` is None, a flag for all of them, or the names of some."""
+    numbers = [each.name for each in fit.schema.outcomes if not each.categories]
+    if isinstance(biomass, str | list | tuple):
+        biomass = [biomass] if isinstance(biomass, str) else biomass
+        for name in biomass:
+            check_choice("biomass", name, numbers)
+    elif biomass is not None:
+        biomass = numbers if check_flag("biomass", biomass) else []
+    found = []
+    for part in fit.parts:
+        name = part.schema.response
+        given = None if biomass is None and name in numbers else name in (biomass or ())
+        found.append(Carbon.of(name, units_of(part), given, fraction))
+    return found
+
+
+def _stocks(fit: FitData, part: FitData, areas: xr.Dataset) -> Stocks:
+    name = name_in(areas, part.schema.response)
+    return Stocks.of(areas, name, units_of(part), fit.schema.prefix(name))
+
+
 def _own(fit: FitData, role: str, result: Any, record: list[str]) -> xr.Dataset:
     """Check that a result is this fit's, and add the warnings that it keeps to the record."""
     call, dim = {"maps": ("predict", "x"), "areas": ("aggregate", "area")}[role]
@@ -114,8 +147,13 @@ def _own(fit: FitData, role: str, result: Any, record: list[str]) -> xr.Dataset:
         warn(f"The {role} do not say which fit they come from, so they are taken on trust.")
     elif result.attrs["xlidar_fit"] != fit.fingerprint():
         raise InputError(f"The {role} come from another fit. Make them with this one's {call}.")
-    for statistic in ("mean", "lower", "upper"):
-        find(result, f"{fit.schema.response}_{statistic}", f"Pass all that fit.{call} gives.")
+    hint = f"Pass all that fit.{'change' if is_change(result) else call} gives."
+    for name, _, categories in fit.schema.outcomes:
+        wanted = ["probability"] if categories and role == "maps" else ["mean", "lower", "upper"]
+        for statistic in wanted:
+            find(result, f"{name_in(result, name)}_{statistic}", hint)
+        if categories and "category" not in result.dims:
+            raise InputError(f"The {role} have lost their dimension category. {hint}")
     record.extend(_kept(result))
     return result
 

@@ -3,7 +3,7 @@
 import base64
 import io
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -18,13 +18,14 @@ from xlidar.errors import recording
 from xlidar.geo.crs import crs_of
 from xlidar.models.mixtures import STATISTICS
 from xlidar.plot.canvas import Axes
-from xlidar.plot.maps import PIXELS, SUPPORT, draw_maps, thin
+from xlidar.plot.maps import PIXELS, SUPPORT, draw_maps, is_change, thin, usual_statistics
 from xlidar.predict.ledger import Ledger
 from xlidar.predict.summaries import NegativeBounds
 from xlidar.workers import gathering
 
 _WIDTH = 5.6  # inches
 _DPI = 170
+_OF_NUMBERS = ("mean", "width")
 
 
 def picture(draw: Callable[[Axes], object], height: float = 5.0) -> str:
@@ -39,9 +40,15 @@ def picture(draw: Callable[[Axes], object], height: float = 5.0) -> str:
     return f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
 
 
+def name_in(result: xr.Dataset, response: str) -> str:
+    """What a response's variables start with in maps or areas."""
+    return f"{response}_change" if is_change(result) else response
+
+
 @dataclass(frozen=True)
 class MapViews:
-    pictures: dict[str, str]  # by statistic
+    pictures: dict[str, dict[str, str]]  # by response, and then by statistic
+    support: dict[str, str]  # pictures, by layer
     step: int  # one pixel is shown in so many, along each side
     novel_share: float | None  # of the pixels shown, like the next two
     blind_share: float | None  # without LiDAR of their own
@@ -53,20 +60,27 @@ class MapViews:
     @classmethod
     def of(cls, fit: FitData, maps: xr.Dataset, areas: xr.Dataset | None) -> Self:
         """Only the pixels that are shown are held, and each lazy tile is computed once."""
-        name, shown = fit.schema.response, thin(maps, PIXELS)
-        wanted = {"spatial_ref", *SUPPORT, *(f"{name}_{each}" for each in STATISTICS)}
+        names = {each.name: name_in(maps, each.name) for each in fit.schema.outcomes}
+        endings, shown = (*STATISTICS, "class", "probability"), thin(maps, PIXELS)
+        wanted = {f"{name}_{each}" for name in names.values() for each in endings}
+        wanted |= {"spatial_ref", *SUPPORT}
         with recording() as said, gathering():
             shown = shown.drop_vars(set(shown.data_vars) - wanted).compute()
         outlines = None if areas is None else _outline(areas, crs_of(maps))
         height = 1 + 3.8 * np.clip(shown.sizes["y"] / shown.sizes["x"], 0.4, 1.1)
-        layers = [
-            "mean",
-            "width",
-            *(each for each in ("novelty", "plot_distance") if each in shown),
-        ]
+
+        def pictures(name: str, layers: Iterable[str]) -> dict[str, str]:
+            return {k: picture(partial(_draw, shown, name, k, outlines), height) for k in layers}
+
         novelty, to_lidar, to_plot = (_finite(shown, each) for each in SUPPORT)
         return cls(
-            {each: picture(partial(_draw, shown, name, each, outlines), height) for each in layers},
+            {
+                name: pictures(
+                    names[name], usual_statistics(shown, names[name]) if classes else _OF_NUMBERS
+                )
+                for name, _, classes in fit.schema.outcomes
+            },
+            pictures("", (each for each in ("novelty", "plot_distance") if each in shown)),
             math.ceil(max(maps.sizes["y"], maps.sizes["x"]) / PIXELS),
             float(np.mean(novelty > 1)) if novelty.size else None,
             float(np.mean(to_lidar > 0)) if to_lidar.size else None,
@@ -100,18 +114,19 @@ def _draw(maps: xr.Dataset, name: str, statistic: str, outlines: Any, ax: Axes) 
 
 
 def _warnings(fit: FitData, maps: xr.Dataset) -> Iterator[str]:
-    name, plots = fit.schema.response, fit.model.sites[fit.model.sites.has_plot]
     novelty = _finite(maps, "novelty")
     counts = [(novelty > level).sum() for level in LEVELS]
-    if too_novel(len(plots), novelty.size, *counts):
+    if too_novel(fit.model.sites.has_plot.sum(), novelty.size, *counts):
         yield (
             f"{counts[0] / novelty.size:.1%} of the pixels shown are unlike anything fitted, so "
             "their values and intervals are extrapolated."
         )
-    median, lower = (_finite(maps, f"{name}_{each}") for each in ("median", "lower"))
-    negative = NegativeBounds(name)(lower.size, (median < 0).sum(), (lower < 0).sum())
-    if negative and plots.response.min() >= 0:
-        yield negative
+    for part in fit.parts:  # neither classes nor a change has these variables
+        name = part.schema.response
+        median, lower = (_finite(maps, f"{name}_{each}") for each in ("median", "lower"))
+        negative = NegativeBounds(name)(lower.size, (median < 0).sum(), (lower < 0).sum())
+        if negative and np.nanmin(part.model.sites.response) >= 0:
+            yield negative
 
 
 def _finite(maps: xr.Dataset, name: str) -> np.ndarray:

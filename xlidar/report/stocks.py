@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import xarray as xr
 
+from xlidar.cube.fit_data import FitData
 from xlidar.cube.units import conversion
 from xlidar.errors import InputError
 from xlidar.options import check_flag
@@ -19,6 +20,12 @@ _CO2 = 44 / 12  # by mass, to its carbon
 _SPELLINGS = {"mg": "Mg", "t": "t", "kg": "kg", "m2": "m²", "m3": "m³"}
 _BIOMASS = re.compile(r"biomass|(?<![a-z])(agbd?|bgbd?)(?![a-z])", re.IGNORECASE)
 _CARBON = re.compile(r"carbon|(?<![a-z])(c|co2e?)(?![a-z])", re.IGNORECASE)
+
+
+def units_of(fit: FitData) -> str | None:
+    """Of a fit's one response."""
+    name = fit.schema.response
+    return None if fit.schema.categories else fit.schema.units.get(name) or units_in_name(name)
 
 
 def units_in_name(name: str) -> str | None:
@@ -62,8 +69,12 @@ class Carbon(NamedTuple):
 
 @dataclass(frozen=True)
 class Stocks:
-    """Rows for the page. `mean` and `total` are each an estimate, a lower and an upper bound."""
+    """Rows for the page. `mean` and `total` are each an estimate, a lower and an upper bound.
 
+    For classes they are shares and hectares, with a second axis over the `categories`.
+    """
+
+    categories: list[Any]
     rows: list[dict[str, Any]]
     whole: dict[str, Any] | None
     sources: dict[str, float]  # the shares of the whole's variance
@@ -72,18 +83,20 @@ class Stocks:
     attrs: dict[str, Any]
 
     @classmethod
-    def of(cls, areas: xr.Dataset, name: str, units: str | None) -> Self:
+    def of(cls, areas: xr.Dataset, name: str, units: str | None, prefix: str) -> Self:
+        """`prefix` starts the names of the response's `plots` and `reason`."""
         areas = areas if "area" in areas.dims else areas.expand_dims("area")
         if not areas.sizes["area"]:
             raise InputError("There are no areas to report. Check the selection.")
         ledger, whole, sources, last = Ledger.unpack(areas), together(areas), {}, None
         if whole is not None:
             narrow: Any = together(areas, interval=_PRECISION)
-            (last,) = _rows(whole, name, narrow[f"{name}_upper"] - narrow[f"{name}_lower"])
+            (last,) = _rows(whole, name, prefix, narrow[f"{name}_upper"] - narrow[f"{name}_lower"])
             shares = {cause: whole.get(f"{name}_{key}_share") for key, cause in SOURCES.items()}
-            sources = {cause: each.item() for cause, each in shares.items() if each is not None}
+            sources = {k: v.item() for k, v in shares.items() if v is not None and v.ndim == 1}
         return cls(
-            _rows(areas, name, _widths(areas, name, ledger)),
+            areas["category"].values.tolist() if areas[f"{name}_mean"].ndim > 1 else [],
+            _rows(areas, name, prefix, _widths(areas, name, ledger)),
             last,
             {cause: share for cause, share in sources.items() if share > 0},
             total_units(units),
@@ -95,21 +108,23 @@ class Stocks:
 def _widths(areas: xr.Dataset, name: str, ledger: Ledger | None) -> Any:
     """Of each mean's interval at `_PRECISION`, by the areas' own estimator."""
     if f"{name}_draws" in areas:
-        draws = areas[f"{name}_draws"].transpose("draw", "area").values
+        draws = areas[f"{name}_draws"].transpose("draw", "area", ...).values
         return np.ptp(np.quantile(draws, [(1 - _PRECISION) / 2, (1 + _PRECISION) / 2], 0), axis=0)
     if ledger is None or ledger.sample is None:
-        return np.full(areas.sizes["area"], np.nan)
+        return np.nan
     table = replace(ledger, settings=ledger.settings | {"interval": _PRECISION}).table()
     return (table[f"{name}_upper"] - table[f"{name}_lower"]).values[areas["position"].astype(int)]
 
 
-def _rows(areas: xr.Dataset, name: str, widths: Any) -> list[dict[str, Any]]:
-    keys = ("area", "hectares", "points", "plots", "novel_share", "reason")
-    columns = {key: np.ravel(areas[key]) for key in keys if key in areas.variables}
-    for key, prefix in {"mean": name, "total": f"{name}_total"}.items():
-        names = [f"{prefix}_{each}" for each in ("mean", "lower", "upper")]
+def _rows(areas: xr.Dataset, name: str, prefix: str, widths: Any) -> list[dict[str, Any]]:
+    areas = areas.transpose("area", ...)
+    keys = {key: key for key in ("area", "hectares", "points", "novel_share")}
+    keys |= {key: prefix + key for key in ("plots", "reason")}
+    columns = {key: np.ravel(areas[own]) for key, own in keys.items() if own in areas.variables}
+    for key, start in {"mean": name, "total": f"{name}_total"}.items():
+        names = [f"{start}_{each}" for each in ("mean", "lower", "upper")]
         if all(each in areas for each in names):
-            columns[key] = np.column_stack([areas[each] for each in names])
+            columns[key] = np.stack([areas[each] for each in names], axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         columns["half_width"] = np.asarray(widths) / 2 / np.abs(columns["mean"][:, 0])
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

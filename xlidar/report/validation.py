@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -9,49 +10,97 @@ from scipy.spatial import KDTree
 
 from xlidar.cube.fit_data import FitData
 from xlidar.errors import InputError
-from xlidar.evaluate.forecasts import Forecasts, response_forecasts
+from xlidar.evaluate.forecasts import Forecasts, class_probabilities, response_forecasts
 from xlidar.evaluate.measurements import read_holdout
-from xlidar.evaluate.residuals import left_out_forecasts
-from xlidar.evaluate.scores import DRAWS
+from xlidar.evaluate.residuals import left_out_forecasts, left_out_probabilities
+from xlidar.evaluate.scores import DRAWS, class_totals
+from xlidar.models.sites import Sites
+from xlidar.plot.checks import draw_reliability, draw_scatter
+from xlidar.report.pictures import picture
+from xlidar.report.stocks import units_of
 
 INTERVAL = 0.95
+_SAME_PLACE = 1.0  # in the fit's unit of length
 
 
 @dataclass(frozen=True)
 class Validation:
     held_out: bool
-    table: np.ndarray  # (4, plot): observed, predicted, lower and upper
+    count: int
+    picture: str
     scores: dict[str, dict[str, float]]  # by the plots that they are for
+    confusion: np.ndarray | None  # of classes, plots: (observed, most probable)
     tests_blind: bool  # whether any score is for predictions without LiDAR
     distance: float  # the median, from a plot to the nearest one that its prediction may use
+    revisits: int  # plots at the place of one that their prediction may use
 
     @classmethod
-    def of(cls, fit: FitData, holdout: Any) -> Self:
-        fitted = fit.model.sites[fit.model.sites.has_plot]
-        if holdout is None:
-            plots, table = fitted, _table([left_out_forecasts(fit, DRAWS)])
-            blind = {"Without LiDAR": table[:, ~plots.has_profile]}
-        else:
-            sites = read_holdout(fit, holdout)
-            if not len(plots := sites[sites.has_plot]):
-                raise InputError(
-                    f"The holdout has no {fit.schema.response} to validate with. Leave it out, "
-                    "and the report cross-validates."
-                )
-            table, withheld = (
-                _table(response_forecasts(fit, plots, DRAWS, given_signal=given))
-                for given in (True, False)
-            )
-            blind = {"LiDAR withheld" if plots.has_profile.any() else "Without LiDAR": withheld}
+    def of(cls, fit: FitData, holdout: Sites | None) -> Self:
+        """For a fit of one response."""
+        fitted, (name, _, categories) = (
+            fit.model.sites[fit.model.sites.has_plot],
+            *fit.schema.outcomes,
+        )
+        plots, table = fitted if holdout is None else holdout, _predict(fit, holdout, True)
+        blind = {"Without LiDAR": table[:, ~plots.has_profile]}
+        if holdout is not None:
+            group = "LiDAR withheld" if plots.has_profile.any() else "Without LiDAR"
+            blind = {group: _predict(fit, holdout, False)}
         groups = {"With their own LiDAR": table[:, plots.has_profile], **blind}
-        distances = KDTree(fitted.xy).query(plots.xy, [1 + (holdout is None)])[0]
+
+        score: Any = _scores
+        draw, confusion = partial(draw_scatter, table, name, units_of(fit), INTERVAL), None
+        if categories:
+            codes, chances = table[0].astype(int), table[1:].T
+            draw = partial(draw_reliability, codes, chances, name, categories)
+            confusion = np.zeros((len(categories),) * 2, int)
+            np.add.at(confusion, (codes, chances.argmax(axis=1)), 1)
+            score = partial(_class_scores, np.bincount(fitted.response.astype(int)) / len(fitted))
+
+        def nearest(xy: np.ndarray) -> np.ndarray:
+            distances = KDTree(xy).query(plots.xy, [1 + (holdout is None)])[0]
+            return distances * fit.length_unit.per_coordinate
+
         return cls(
             holdout is not None,
-            table,
-            {group: _scores(*each) for group, each in groups.items() if each.size},
+            len(plots),
+            picture(draw),
+            {group: score(*each) for group, each in groups.items() if each.size},
+            confusion,
             any(each.size for each in blind.values()),
-            float(np.median(distances)) * fit.length_unit.per_coordinate,
+            float(
+                np.median(nearest(np.unique(fitted.xy, axis=0) if fit.schema.time else fitted.xy))
+            ),
+            int(np.sum(nearest(fitted.xy) < _SAME_PLACE)),
         )
+
+
+def validate(fit: FitData, holdout: Any) -> list[Validation]:
+    """For each response. One that the holdout lacks is cross-validated."""
+    if holdout is None:
+        return [Validation.of(part, None) for part in fit.parts]
+    if not (sites := read_holdout(fit, holdout)).has_plot.any():
+        raise InputError(
+            f"The holdout has no {fit.schema.response} to validate with. Leave it out, and the "
+            "report cross-validates."
+        )
+    return [
+        Validation.of(part, own[own.has_plot] if own.has_plot.any() else None)
+        for part, own in zip(fit.parts, sites.by_response(), strict=True)
+    ]
+
+
+def _predict(fit: FitData, holdout: Sites | None, given_signal: bool) -> np.ndarray:
+    """Rows over plots: observed; and then predicted, lower and upper, or each class's chance."""
+    if not fit.schema.categories:
+        if holdout is None:
+            return _table([left_out_forecasts(fit, DRAWS)])
+        return _table(response_forecasts(fit, holdout, DRAWS, given_signal=given_signal))
+    if holdout is None:
+        sites = fit.model.sites
+        return np.vstack([sites.response[sites.has_plot], left_out_probabilities(fit, DRAWS).T])
+    chances = class_probabilities(fit, holdout, given_signal=given_signal)
+    return np.vstack([holdout.response, chances.T])
 
 
 def _table(batches: Iterable[Forecasts]) -> np.ndarray:
@@ -74,3 +123,13 @@ def _scores(
         "r2": 1 - rmse**2 / observed.var() if np.ptp(observed) else np.nan,
         "coverage": np.mean((lower <= observed) & (observed <= upper)),
     }
+
+
+def _class_scores(shares: np.ndarray, codes: np.ndarray, *chances: np.ndarray) -> dict[str, float]:
+    """Likewise; and those of a guess that gives every plot the classes' fitted `shares`."""
+    found = {"n": float(len(codes))}
+    guess = np.tile(shares, (len(codes), 1))
+    for start, each in {"": np.column_stack(chances), "guess_": guess}.items():
+        brier, _, accuracy = class_totals(codes, each)[:3] / len(codes)
+        found |= {f"{start}brier": brier, f"{start}accuracy": accuracy}
+    return found
