@@ -53,6 +53,15 @@ def test_unit_pixels_from_the_origin_keep_their_transform(path):
         assert file.transform[:6] == (1, 0, 0, 0, -1, 0)
 
 
+def test_overviews_invent_no_class(path):
+    maps = grid((0, 0, 1030, 2), resolution=1)
+    flags = {"flag_values": [0, 1, 2], "flag_meanings": "ash elm oak"}
+    maps["kind"] = ("y", "x"), np.tile([0.0, 2.0], (2, 515)), flags
+    to_geotiff(maps, path, progress=False)
+    with rasterio.open(path, overview_level=0) as overview:
+        assert set(np.unique(overview.read())) <= {0, 2}
+
+
 def test_the_old_file_survives_until_the_new_one_is_whole(path):
     to_geotiff(synthetic_maps(), path)
     old = path.read_bytes()

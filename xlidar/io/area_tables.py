@@ -19,6 +19,7 @@ from xlidar.predict.ledger import Ledger, together
 _ALL = "All areas"
 _FORMULA = re.compile(r"\s*[=@]|\s*[+-](?![\d.]*$)|[\t\r]")
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")  # which XML cannot hold
+_MEAN = re.compile(r"(.*?)_mean(\[.*\])?", re.DOTALL)  # perhaps of a class
 _EXCEL_DIGITS = 15
 
 
@@ -83,9 +84,9 @@ def area_table(areas: xr.Dataset) -> pd.DataFrame:
             values = pd.concat([values, pd.Series(whole[name].values)], ignore_index=True)
         table[str(name)] = values.convert_dtypes() if values.dtype.kind in "iub" else values
     notes = {
-        f"{str(name).removesuffix('_mean')}_units": column.attrs["units"]
+        f"{mean[1]}_units": column.attrs["units"]
         for name, column in columns.items()
-        if "units" in column.attrs and str(name).endswith("_mean")
+        if "units" in column.attrs and (mean := _MEAN.fullmatch(str(name)))
     }
     notes |= {key: areas.attrs[key] for key in ("interval", "estimator") if key in areas.attrs}
     return pd.DataFrame(table).assign(

@@ -25,12 +25,6 @@ _CACHE_BYTES = 64 * 2**20
 _MOST_BANDS = 65_535
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _SIDECARS = (".aux.xml", ".ovr", ".msk")
-_COG_OPTIONS = {
-    "compress": "deflate",
-    "predictor": "yes",
-    "overview_resampling": "average",
-    "bigtiff": "if_safer",
-}
 
 
 @gathering()
@@ -49,7 +43,8 @@ def to_geotiff(
     ----------
     maps
         Variables over (y, x). Each is a band of the same name. One with a further dimension is a
-        band for each of its values, such as ``signal_mean[height=2.5]``.
+        band for each of its values, such as ``signal_mean[height=2.5]``. A band of classes
+        keeps its `flag_values` and `flag_meanings` as tags.
     path
         A local file.
     overwrite
@@ -77,7 +72,7 @@ def to_geotiff(
             write = partial(_write_tile, file)
             run_tiles(maps, tiling, tiling.indices(), write, on_workers=False, progress=progress)
         with as_store_error(target):
-            rasterio.shutil.copy(plain, staging, driver="COG", **_COG_OPTIONS)
+            rasterio.shutil.copy(plain, staging, driver="COG", **_cog_options(maps))
     for suffix in _SIDECARS:  # GDAL would prefer an old file's statistics and overviews.
         target.with_name(target.name + suffix).unlink(missing_ok=True)
 
@@ -92,6 +87,17 @@ def _as_bands(maps: xr.Dataset) -> xr.Dataset:
     if others := [name for name in maps.data_vars if name not in tiled and maps[name].ndim]:
         warn(f"A GeoTIFF holds only numbers over y and x, so it leaves out {others}.")
     return north_up(maps).drop_vars([name for name in tiled if name in maps.coords])
+
+
+def _cog_options(maps: xr.Dataset) -> dict[str, str]:
+    """An average of two classes' numbers would be a third class, or none."""
+    has_classes = any("flag_values" in each.attrs for each in maps.values())
+    return {
+        "compress": "deflate",
+        "predictor": "yes",
+        "overview_resampling": "nearest" if has_classes else "average",
+        "bigtiff": "if_safer",
+    }
 
 
 def _checked_path(path: Any, overwrite: bool) -> Path:
@@ -115,7 +121,7 @@ def _is_tiff_or_empty(path: Path) -> bool:
 
 def _create(path: Path, maps: xr.Dataset) -> DatasetWriter:
     bands = [
-        (label, maps[name].attrs.get("units"))
+        (label, maps[name].attrs)
         for name in Tiling.of(maps).names
         for label in _band_names(maps[name])
     ]
@@ -140,7 +146,14 @@ def _create(path: Path, maps: xr.Dataset) -> DatasetWriter:
         sparse_ok=True,
         bigtiff="yes",
     )
-    file.descriptions, file.units = zip(*bands, strict=True)
+    file.descriptions = [label for label, _ in bands]
+    file.units = [attrs.get("units") for _, attrs in bands]
+    for number, (_, attrs) in enumerate(bands, 1):
+        if "flag_values" in attrs:
+            values = " ".join(map(str, np.ravel(attrs["flag_values"])))
+            file.update_tags(
+                number, flag_values=values, flag_meanings=attrs.get("flag_meanings", "")
+            )
     file.update_tags(**{str(key): str(value) for key, value in maps.attrs.items()})
     return file
 
