@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from xlidar_command.messages import Messages
+from xlidar_command.spelling import as_year, split_date
 
 _NEEDED = ("geopandas", "jinja2", "matplotlib")  # late in a job, so they are looked for first
 _POSITIVE = click.FloatRange(0, min_open=True)
@@ -27,11 +28,29 @@ def _existing(path: str) -> str:
     return found
 
 
-def _covariate(text: str) -> str:
+def _named(text: str) -> str:
     name, _, path = text.partition("=")
     if not name or not path:
         raise ValueError(f"{text!r} is not NAME=PATH, such as elevation=dem.tif.")
     return f"{name}={_existing(path)}"
+
+
+def _dated(convert: Callable[[str], str]) -> Callable[[str], str]:
+    """The same value, which may come after DATE=."""
+
+    def dated(text: str) -> str:
+        date, rest = split_date(text)
+        if not date or os.path.lexists(text):
+            return convert(text)
+        as_year(date)
+        return f"{date}={convert(rest)}"
+
+    return dated
+
+
+def _lone(_context: Any, _option: Any, values: tuple[str, ...]) -> Any:
+    """One value stands by itself, as in Python."""
+    return values[0] if len(values) == 1 else values
 
 
 def _bins(text: str) -> list[float]:
@@ -50,6 +69,10 @@ def _option(name: str, help: str, kind: Any = str, metavar: str | None = None, *
     return click.option(f"--{name}", help=help, type=kind, metavar=metavar, **more)
 
 
+def _each(name: str, help: str, metavar: str, **more: Any) -> Any:
+    return _option(name, help, metavar=metavar, multiple=True, callback=_lone, **more)
+
+
 def _flag(name: str, help: str) -> Any:
     return click.option(f"--{name}", help=help, is_flag=True)
 
@@ -59,8 +82,8 @@ def _choice(name: str, help: str, *choices: str) -> Any:
 
 
 def _lidar(help: str, *, required: bool) -> Any:
-    help += " A file, a folder or a quoted pattern; may be repeated."
-    return _option("lidar", help, _absolute, "PATH", multiple=True, required=required)
+    help += " A file, a folder or a quoted pattern; may be repeated. With --time, 2021=PATH."
+    return _option("lidar", help, _dated(_absolute), "PATH", multiple=True, required=required)
 
 
 _SOURCES = [
@@ -80,8 +103,15 @@ _RUN = [
     _flag("quiet", "Print only warnings and errors."),
 ]
 _PLOTS = [
-    _option("response", "The plots' column to map.", metavar="COLUMN", default="agb"),
-    _option("units", "Its units, such as Mg/ha. The report's carbon needs them."),
+    _each(
+        "response",
+        "A column to map: numbers or classes. May be repeated.",
+        "COLUMN",
+        default=["agb"],
+    ),
+    _each("units", "Its units, which carbon needs: Mg/ha, or of several, agb=Mg/ha.", "TEXT"),
+    _option("text", "A column of codes to read as classes.", metavar="COLUMN", multiple=True),
+    _option("time", "The column of the plots' years or dates, to map change.", metavar="COLUMN"),
     _option("crs", "The CRS that the plots' coordinates are in, such as EPSG:32619."),
     _option("radius", "Of a plot, in metres.", _POSITIVE, "M", default=7.5),
     _option("x", "The column of eastings or longitudes, if it is not found.", metavar="COLUMN"),
@@ -93,7 +123,14 @@ _PLOTS = [
     _flag("skip-unlocated", "Leave out plots without coordinates."),
 ]
 _READING = [
-    _option("covariate", "A raster; may be repeated.", _covariate, "NAME=PATH", multiple=True),
+    _option("covariate", "A raster; may be repeated.", _named, "NAME=PATH", multiple=True),
+    _option(
+        "signal",
+        "A raster of many bands; may be repeated. With --time, 2021=NAME=PATH.",
+        _dated(_named),
+        "NAME=PATH",
+        multiple=True,
+    ),
     _option("lidar-crs", "The LiDAR's CRS, if its files lack it and it is not the plots'."),
     _option("z-unit", "The unit of the LiDAR's heights, such as m or ft."),
     _option("terrain", "A raster of the ground, to subtract from the clouds.", _existing, "FILE"),
@@ -107,7 +144,7 @@ _MODEL = [
     _choice("model", "For real forests, or the paper's.", "factors", "joint"),
     _choice("method", "Sampling, or a quick approximation.", "nuts", "laplace"),
     _option("draws", "For each chain. [default: until they agree]", click.IntRange(1), "N"),
-    _option("response-sd", "The column of the plots' measurement errors.", metavar="COLUMN"),
+    _each("response-sd", "The plots' measurement errors; of several, agb=COLUMN.", "COLUMN"),
 ]
 _MAP = [
     _option("resolution", "A pixel's side in metres.", _POSITIVE, "M", default=15.0),
@@ -181,8 +218,8 @@ def fit(**options: Any) -> None:
 def predict(**options: Any) -> None:
     """Take a saved fit to an area: a map, a table and a report.
 
-    The LiDAR, its bins and the covariates are the fit's. For another area, name its files with
-    --lidar and --covariate.
+    The LiDAR, its bins, the signals and the covariates are the fit's. For another area, name its
+    files with --lidar, --signal and --covariate.
     """
     _run(options)
 

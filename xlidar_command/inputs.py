@@ -5,14 +5,29 @@ from collections.abc import Mapping
 from typing import Any
 
 import geopandas as gpd
+import numpy as np
+import pandas as pd
 import xarray as xr
 from click import ClickException
 
 import xlidar
 from xlidar_command.lidar_files import Lidar
-from xlidar_command.messages import flag
+from xlidar_command.messages import flag, unheard
+from xlidar_command.spelling import as_year, by_response, responses
 
-TABLE_OPTIONS = ("x", "y", "crs", "missing", "decimal", "encoding", "layer", "skip_unlocated")
+TABLE_OPTIONS = (
+    "x",
+    "y",
+    "crs",
+    "missing",
+    "decimal",
+    "encoding",
+    "layer",
+    "skip_unlocated",
+    "text",
+)
+_YEARS = 1800, 2200
+_MOST_CLASSES = 20
 
 
 def read_area(options: Mapping[str, Any]) -> gpd.GeoDataFrame:
@@ -41,14 +56,61 @@ def read_area(options: Mapping[str, Any]) -> gpd.GeoDataFrame:
 
 def read_table(path: str, options: Mapping[str, Any]) -> xr.Dataset:
     """Plots, with every column that the options name."""
-    plots = xlidar.read_plots(
-        path, **{key: options[key] for key in TABLE_OPTIONS if key in options}
-    )
-    for name in ("response", "response_sd", "clusters"):
-        if options.get(name):
-            _require_column(name, options[name], list(plots.data_vars), path)
-    if options.get("units"):
-        plots[options["response"]].attrs["units"] = options["units"]
+    plots = _read(path, options)
+    named = [("response", name) for name in responses(options)]
+    named += [("response_sd", name) for name in by_response(options, "response_sd").values()]
+    named += [(key, options[key]) for key in ("clusters", "time") if options.get(key)]
+    for option, name in named:
+        _require_column(option, name, list(plots.data_vars), path)
+    for name, units in by_response(options, "units").items():
+        plots[name].attrs["units"] = units
+    if time := options.get("time"):
+        plots[time] = "space", _years(plots[time].to_series(), path)
+    return plots
+
+
+def _read(path: str, options: Mapping[str, Any]) -> xr.Dataset:
+    return xlidar.read_plots(path, **{key: options[key] for key in TABLE_OPTIONS if key in options})
+
+
+def _years(column: pd.Series, path: str) -> np.ndarray:
+    years = column
+    if column.dtype.kind not in "fiu":
+        dates = pd.to_datetime(column, format="ISO8601", errors="coerce", utc=True)
+        years = dates.dt.strftime("%Y-%m-%d").map(as_year, na_action="ignore").astype(float)
+    if (unfit := ~years.between(*_YEARS)).any():
+        raise ClickException(
+            f"--time {column.name} needs a year or a date, such as 2021 or 2021-07-15, for each "
+            f"plot, but plot {unfit.argmax() + 1} of {path} has {column[unfit].tolist()[0]!r}."
+        )
+    return years.to_numpy(float)
+
+
+def with_classes(plots: xr.Dataset, options: Mapping[str, Any]) -> xr.Dataset:
+    """Check the responses of classes, and keep true and false from becoming numbers beside gaps."""
+    classed = []
+    for name in responses(options):
+        values = plots[name].to_series()
+        if options["model"] == "factors" and values.dropna().isin([0, 1]).all():
+            with unheard():
+                words = _read(options["plots"], {**options, "text": name})[name].to_series()
+            flags = words.astype(str).str.lower().map({"true": True, "false": False})
+            if flags.notna().any():
+                plots = plots.assign({name: ("space", flags.to_numpy(object))})
+        if plots[name].dtype.kind == "O":
+            classed.append(name)
+            if name in by_response(options, "response_sd"):
+                raise ClickException(f"{name} is classes, which take no --response-sd.")
+            if not 1 < (count := values.nunique()) <= _MOST_CLASSES:
+                raise ClickException(
+                    f"--response {name} is not numbers, so it needs 2 to {_MOST_CLASSES} classes. "
+                    f"It has {count}: {str(values.dropna().unique().tolist()[:4])[1:-1]}"
+                    f"{' and more' * (count > 4)}."
+                )
+    if len(classed) > 1:
+        raise ClickException(f"{' and '.join(classed)} are classes. A fit takes one such response.")
+    if classed and options["model"] != "factors":
+        raise ClickException(f"--response {classed[0]} is classes, which need --model factors.")
     return plots
 
 

@@ -1,13 +1,14 @@
 """One run of a command: check what is quick to check, then fit, map and report.
 
-A fit carries a recipe, which says how its inputs were read. `map` saves its fit and goes on from
-the saved one, so it gives what `fit` and then `predict` do, whether or not it was resumed.
+`map` saves its fit and goes on from the saved one, so it gives what `fit` and then `predict` do,
+whether or not it was resumed.
 """
 
 import json
-import shlex
 import warnings
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,15 +18,30 @@ from click import ClickException
 from tqdm.dask import TqdmCallback
 
 import xlidar
-from xlidar_command.inputs import TABLE_OPTIONS, on_a_plane, read_area, read_table
-from xlidar_command.lidar_files import Lidar
+from xlidar_command.inputs import on_a_plane, read_area, read_table, with_classes
 from xlidar_command.messages import Messages, flag, unheard
-from xlidar_command.results_folder import FIT, MAPS, REPORT, Results, cache_in, fingerprint
+from xlidar_command.recipe import (
+    OF_THE_RUN,
+    RECIPE,
+    check_survey,
+    command_line,
+    inherit_covariates,
+    inherit_options,
+    recipe_of,
+)
+from xlidar_command.results_folder import (
+    CHANGE_REPORT,
+    CHANGES,
+    FIT,
+    MAPS,
+    REPORT,
+    Results,
+    cache_in,
+    fingerprint,
+)
+from xlidar_command.spelling import by_response, responses
+from xlidar_command.surveys import find_surveys, holdout_cube, training_cube
 
-_RECIPE = "command"  # an attribute of the posterior
-_OF_THE_RUN = ("out", "overwrite", "resume", "scheduler", "quiet")  # which change no result
-_OF_THE_FILES = ("lidar", "lidar_crs", "z_unit", "terrain")  # which other LiDAR does not inherit
-_INHERITED = ("response", "response_sd", "units", "radius", "drop_classes", "min_returns")
 _HELD_BYTES = 2**29  # of profiles, which the map and the totals then read once between them
 _WELL_COVERED = 0.5
 
@@ -42,20 +58,24 @@ class Job:
         if options.get("clusters") and options["estimator"] == "model":
             raise ClickException("--clusters belongs to --estimator assisted and plots.")
         self.saved = self._open_fit() if command == "predict" else None
-        paths = () if options.get("no_lidar") else self.options.get("lidar")
-        self.lidar = Lidar.find(paths, self.options, cache_in(self.out)) if paths else None
-        if self.saved is not None:
-            self._check_against(_recipe(self.saved))
+        self.surveys = find_surveys(self.options, cache_in(self.out))
+        self.lidar = self.surveys[-1].lidar
+        self.signals = list(dict.fromkeys(name for each in self.surveys for name in each.signals))
+        if self.saved is None:
+            self._check_model()
+        else:
+            self._check_against(recipe_of(self.saved))
         self.area = read_area(options) if options["area"] else None
         self.is_mapping = command != "fit"
 
         named = [self.options.get(key) for key in ("plots", "area", "fit", "holdout", "terrain")]
         files = [*map(Path, filter(None, [*named, *self.covariates.values()]))]
-        files += self.lidar.files if self.lidar else []
-        asked = {flag(key): each for key, each in self.options.items() if key not in _OF_THE_RUN}
-        self.command = _command_line(command, options)
+        files += [file for each in self.surveys for file in each.files]
+        asked = {flag(key): each for key, each in self.options.items() if key not in OF_THE_RUN}
+        self.command = command_line(command, options)
         self.prints = {str(file): fingerprint(file) for file in files}
-        self.names = [FIT] * (self.saved is None) + [*MAPS] * self.is_mapping + [REPORT]
+        mapped = [*MAPS, *(*CHANGES, CHANGE_REPORT) * (len(self.surveys) > 1)]
+        self.names = [FIT] * (self.saved is None) + mapped * self.is_mapping + [REPORT]
         self.results = Results(
             self.out,
             self.names,
@@ -70,18 +90,24 @@ class Job:
             if self.saved is None and not self.results.has(FIT):
                 self._fit()
             fit = self.saved or xlidar.load(self.results.folder / FIT)
-            recipe = _recipe(fit)
+            recipe = recipe_of(fit)
             for line in recipe["warnings"]:
                 self.messages.warn(line)
-            grid = self._grid(recipe["crs"], recipe["bins"]) if self.is_mapping else None
+            grids = self._grids(recipe["crs"], recipe["bins"])
             holdout = self._holdout(recipe)
             self.results.begin()
             if not all(map(self.results.has, self.names)):
-                maps, areas = (None, None) if grid is None else self._map(fit, grid)
-                self._report(fit, maps, areas, holdout)
+                grids = list(map(self._held, grids))
+                reports = {REPORT: self._map(fit, grids[-1]) if grids else (None, None)}
+                if len(grids) > 1:
+                    reports[CHANGE_REPORT] = self._change(fit, *grids)
+                for name, (maps, areas) in reports.items():
+                    self._report(name, fit, maps, areas, holdout)
         self.results.finish()
         if not self.is_mapping and (self.out / MAPS[0]).exists():
             self.messages.warn(f"The maps and tables in {self.out} are not of this fit.")
+        elif CHANGES[0] not in self.names and (self.out / CHANGES[0]).exists():
+            self.messages.warn(f"The files of change in {self.out} are of an earlier job.")
         self.messages.say(f"{self.out} has {', '.join(self.names)}.")
 
     def _scheduler(self) -> AbstractContextManager[Any]:
@@ -100,78 +126,85 @@ class Job:
         path = path / FIT if (path / FIT).exists() else path
         if path == self.out and "fit" not in self.options:
             raise ClickException(f"{self.out} has no {FIT}. Name a saved fit with --fit.")
-        recipe = _recipe(fit := xlidar.load(path))
-        inherited = [*_INHERITED, *TABLE_OPTIONS, *_OF_THE_FILES * ("lidar" not in self.options)]
-        kept = {key: each for key, each in recipe["options"].items() if key in inherited}
-        self.options = kept | self.options | {"fit": str(path)}
-        if unknown := [name for name in self.covariates if name not in recipe["covariates"]]:
-            known = ", ".join(recipe["covariates"]) or "none"
-            raise ClickException(f"The fit has no covariate {unknown[0]}. It has {known}.")
-        for name, (file, mark) in recipe["covariates"].items():
-            if name not in self.covariates and not (
-                Path(file).is_file() and fingerprint(Path(file)) == mark
-            ):
-                lost = f", and {file} has moved or changed since" if file else ""
-                raise ClickException(f"The fit used {name}{lost}. Pass --covariate {name}=PATH.")
-            self.covariates.setdefault(name, file)
+        recipe = recipe_of(fit := xlidar.load(path))
+        self.options = inherit_options(recipe, self.options) | {"fit": str(path)}
+        self.covariates = inherit_covariates(recipe, self.covariates)
         return fit
 
     def _check_against(self, recipe: dict[str, Any]) -> None:
-        """The LiDAR of `predict` must be measured as the fit's was."""
-        if self.lidar is None:
-            if not self.options["no_lidar"] and recipe["kind"] is None:
-                raise ClickException("The fit does not name its LiDAR. Pass --lidar or --no-lidar.")
-        elif recipe["kind"] not in (None, self.lidar.kind):
-            raise ClickException(
-                f"The fit is of {recipe['kind']}, and --lidar has {self.lidar.kind}, whose "
-                "profiles differ. Fit again on these."
-            )
-        elif self.lidar.is_satellite and [*self.options["lidar"]] != recipe["options"].get("lidar"):
-            raise ClickException(
-                f"{self.lidar.kind} inform a map through its fit. Fit again, or pass --no-lidar."
-            )
+        for survey in self.surveys:
+            check_survey(recipe, survey, self.options)
+        for name in recipe["bands"]:
+            if name not in self.signals:
+                self.messages.warn(f"The map is made without the fit's {name}. Pass --signal.")
+
+    def _check_model(self) -> None:
+        options, names = self.options, responses(self.options)
+        if options["model"] != "factors" and (names[1:] or self.signals or "time" in options):
+            raise ClickException("Several responses, --time and --signal need --model factors.")
+        named: dict[str, Any] = {
+            "response": names,
+            "time": self._given("time").values(),
+            "covariate": self.covariates,
+            "signal": self.signals,
+        }
+        taken = {"signal", "mask"}
+        for option, own in named.items():
+            if twice := [name for name in own if name in taken or [*own].count(name) > 1]:
+                raise ClickException(
+                    f"A {flag(option)} cannot be named {twice[0]}, which is taken."
+                )
+            taken.update(own)
 
     def _fit(self) -> None:
-        options, lidar, say = self.options, self.lidar, self.messages.say
-        assert lidar is not None
-        plots = on_a_plane(read_table(options["plots"], options), lidar, self.area)
+        options, say, names = self.options, self.messages.say, responses(self.options)
+        lidars = [each.lidar for each in self.surveys if each.lidar]
+        plots = with_classes(read_table(options["plots"], options), options)
+        plots = on_a_plane(plots, lidars[-1], self.area)
         crs, radius = plots.rio.crs, options["radius"]
         with unheard():  # Mistakes in what comes later are met now.
             plots.lidarbhm.with_covariates(**self.covariates)
-            if self.is_mapping:
-                self._grid(crs, options.get("bins", [0, 1, 2]))
-            others = [self._pixels(crs)] if self.is_mapping else []
-            others += [self._held_out(crs)] if "holdout" in options else []
-        say(f"Reading {lidar.kind} from {len(lidar.files):,} file(s) at {plots['x'].size:,} plots")
-        lidar.read_ahead(plots, others, options.get("bins"), radius)
-        bins = options.get("bins") or lidar.choose_bins(plots, radius, self.area)
-        cube = self._with_covariates(lidar.cube(plots, bins, radius, self.area))
+            for survey in self.surveys:
+                survey.with_signals(plots)
+            self._grids(crs, options.get("bins", [0, 1, 2]))
+            pixels = [self._pixels(crs)] if self.is_mapping else []
+            held = [self._held_out(crs)] if "holdout" in options else []
+        for lidar in lidars:
+            files = f"{len(lidar.files):,} file(s)"
+            say(f"Reading {lidar.kind} from {files} at {plots['x'].size:,} plots")
+            others = pixels * (lidar in (lidars[0], lidars[-1])) + held
+            lidar.read_ahead(plots, others, options.get("bins"), radius)
+        bins = options.get("bins") or max(
+            (each.choose_bins(plots, radius, self.area) for each in lidars), key=max
+        )
+        cube = self._with_covariates(training_cube(self.surveys, plots, bins, radius, self.area))
 
         self.results.begin()
-        say(f"Fitting {options['response']} on {len(bins) - 1} bins up to {bins[-1]:g} m")
-        named = ("model", "response", "response_sd", "method", "draws", "seed")
+        say(f"Fitting {', '.join(names)} on {len(bins) - 1} bins up to {bins[-1]:g} m")
+        errors = list(map(by_response(options, "response_sd").get, names))
         fit = cube.lidarbhm.fit(
-            **{key: options[key] for key in named if key in options},
+            **self._given("model", "time", "method", "draws", "seed"),
+            response=names if names[1:] else names[0],
+            response_sd=errors if names[1:] else errors[0],
+            signal=["signal", *self.signals] if self.signals else "signal",
             covariates=list(self.covariates),
             progress=not self.messages.quiet,
         )
         recipe = {
             "command": self.command,
-            "options": {key: each for key, each in options.items() if key not in _OF_THE_RUN},
-            "kind": lidar.kind,
+            "options": {key: each for key, each in options.items() if key not in OF_THE_RUN},
+            "kind": lidars[0].kind,
             "bins": bins,
             "covariates": {key: (file, self.prints[file]) for key, file in self.covariates.items()},
             "warnings": self.messages.warnings,
         }
-        fit.posterior = fit.posterior.assign_attrs({_RECIPE: json.dumps(recipe)})
+        fit.posterior = fit.posterior.assign_attrs({RECIPE: json.dumps(recipe)})
         fit.save(self.results.folder / FIT)
 
     def _with_covariates(self, cube: xr.Dataset) -> xr.Dataset:
         """LiDAR beyond the rasters is left out. A plot there is for the fit to refuse."""
-        if taken := {self.options["response"], "signal", "mask"}.intersection(self.covariates):
-            raise ClickException(f"A --covariate cannot be named {taken.pop()}.")
         cube = cube.lidarbhm.with_covariates(**self.covariates)
-        kept = cube[self.options["response"]].notnull().to_numpy()
+        kept = np.any([cube[name].notnull() for name in responses(self.options)], axis=0)
         kept |= np.all([cube[name].notnull() for name in self.covariates], axis=0)
         if not kept.all():
             self.messages.warn(f"{(~kept).sum():,} profile(s) lack a covariate, and are left out.")
@@ -184,50 +217,71 @@ class Job:
         plots = read_table(self.options["holdout"], self.options | {"clusters": None})
         return plots.rio.write_crs(plots.rio.crs or crs).lidarbhm.to_crs(crs)
 
-    def _grid(self, crs: Any, bins: Any) -> xr.Dataset:
-        grid = self._pixels(crs)
-        if self.lidar is not None and not self.lidar.is_satellite:
-            grid = self.lidar.read(grid, bins)
-        return grid.lidarbhm.with_covariates(**self.covariates)
+    def _grids(self, crs: Any, bins: Any) -> list[xr.Dataset]:
+        """Those to map: of the first date, if there are several, and of the last."""
+        if not self.is_mapping:
+            return []
+        pixels, ends = self._pixels(crs), self.surveys[:-1][:1] + self.surveys[-1:]
+        return [
+            each.read(pixels, bins).lidarbhm.with_covariates(**self.covariates) for each in ends
+        ]
 
     def _holdout(self, recipe: dict[str, Any]) -> xr.Dataset | None:
         if "holdout" not in self.options:
             return None
-        plots = self._held_out(recipe["crs"])
-        if self.lidar is not None and not self.lidar.is_satellite:
-            if "radius" not in self.options:
-                raise ClickException("--holdout needs a fit of this command, which has a --radius.")
-            plots = self.lidar.read(plots, recipe["bins"], radius=self.options["radius"])
+        plots, radius = self._held_out(recipe["crs"]), self.options.get("radius")
+        if self.lidar is not None and not self.lidar.is_satellite and radius is None:
+            raise ClickException("--holdout needs a fit of this command, which has a --radius.")
+        plots = holdout_cube(self.surveys, plots, recipe["bins"], radius)
         return plots.lidarbhm.with_covariates(**self.covariates)
 
-    def _map(self, fit: xlidar.Fit, grid: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
-        options, messages, folder = self.options, self.messages, self.results.folder
-        if "signal" in grid and grid.nbytes < _HELD_BYTES and "scheduler" not in options:
-            with self._progress("Reading the area's LiDAR"):
-                grid = grid.persist()
+    def _held(self, grid: xr.Dataset) -> xr.Dataset:
+        if "signal" not in grid or grid.nbytes >= _HELD_BYTES or "scheduler" in self.options:
+            return grid
+        with self._progress("Reading the area's LiDAR"):
+            return grid.persist()
 
-        messages.say(f"Mapping {grid.sizes['x']:,} by {grid.sizes['y']:,} pixels")
+    def _map(self, fit: xlidar.Fit, grid: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+        self.messages.say(f"Mapping {grid.sizes['x']:,} by {grid.sizes['y']:,} pixels")
+        return self._write(
+            MAPS,
+            partial(fit.predict, grid, support=True),
+            partial(fit.aggregate, grid, **self._given("estimator", "clusters")),
+            recipe_of(fit),
+        )
+
+    def _change(self, fit: xlidar.Fit, *grids: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+        self.messages.say("Mapping the change")
+        change = partial(fit.change, *grids)
+        return self._write(CHANGES, change, change, recipe_of(fit))
+
+    def _given(self, *keys: str) -> dict[str, Any]:
+        return {key: self.options[key] for key in keys if key in self.options}
+
+    def _write(
+        self, names: Sequence[str], by_pixel: Any, by_area: Any, recipe: dict[str, Any]
+    ) -> tuple[xr.Dataset, xr.Dataset]:
+        """Write a store, a GeoTIFF and the tables."""
+        (store, raster, *tables), messages, folder = names, self.messages, self.results.folder
         # A resumed map warns only of its last tiles. The totals see them all, so they speak first.
         with warnings.catch_warnings(record=True) as of_map:
-            lazy = fit.predict(grid, support=True)
-            lazy.lidarbhm.to_zarr(folder / "map.zarr", resume=True, progress=not messages.quiet)
-        maps = xr.open_zarr(folder / "map.zarr")
-        if not self.results.has("map.tif"):
-            maps.lidarbhm.to_geotiff(folder / "map.tif", progress=False)
-        self._warn_of_gaps(maps, _recipe(fit))
+            by_pixel().lidarbhm.to_zarr(folder / store, resume=True, progress=not messages.quiet)
+        maps = xr.open_zarr(folder / store)
+        if not self.results.has(raster):
+            maps.lidarbhm.to_geotiff(folder / raster, progress=False)
+        self._warn_of_gaps(maps, recipe)
 
-        named = ("id", "estimator", "clusters", "shared_error", "seed")
         with self._progress("Totalling the polygons"):
-            areas = fit.aggregate(grid, self.area, **{k: options[k] for k in named if k in options})
+            areas = by_area(self.area, **self._given("id", "shared_error", "seed"))
         for each in of_map:
             messages.warn_if_new(each.message)
-        for name in ("stands.csv", "stands.gpkg"):
+        for name in tables:
             if not self.results.has(name):
                 areas.lidarbhm.to_table(folder / name)
         return maps, areas
 
     def _warn_of_gaps(self, maps: xr.Dataset, recipe: dict[str, Any]) -> None:
-        if self.lidar is None or self.lidar.is_satellite:
+        if self.lidar is None or self.lidar.is_satellite or "lidar_distance" not in maps:
             return
         distance = maps["lidar_distance"]
         share = float(((distance == 0).sum() / distance.count().clip(min=1)).compute())
@@ -244,58 +298,23 @@ class Job:
         self.messages.say(step)
         return TqdmCallback(unit="task", leave=False, disable=self.messages.quiet or None)
 
-    def _report(self, fit: xlidar.Fit, maps: Any, areas: Any, holdout: Any) -> None:
-        self.messages.say("Writing the report")
-        recipe = _recipe(fit)
+    def _report(self, name: str, fit: xlidar.Fit, maps: Any, areas: Any, holdout: Any) -> None:
+        self.messages.say(f"Writing {name}")
+        recipe = recipe_of(fit)
+        files = sum(len(each.lidar.files) for each in self.surveys if each.lidar)
         inputs = {
             "Command": self.command,
             "Command of the fit": recipe["command"] if self.saved else None,
-            "LiDAR": self.lidar and f"{self.lidar.kind}, in {len(self.lidar.files):,} file(s)",
+            "LiDAR": self.lidar and f"{self.lidar.kind}, in {files:,} file(s)",
             "Edges of the bins (m)": ", ".join(f"{edge:g}" for edge in recipe["bins"]),
         }
         fit.report(
-            self.results.folder / REPORT,
+            self.results.folder / name,
             maps,
             areas,
             holdout,
             title=self.options.get("title"),
-            inputs={name: each for name, each in inputs.items() if each},
+            inputs={key: each for key, each in inputs.items() if each},
             warnings=self.messages.warnings,
-            overwrite=self.results.has(REPORT),
+            overwrite=self.results.has(name),
         )
-
-
-def _recipe(fit: xlidar.Fit) -> dict[str, Any]:
-    """How a fit's inputs were read. Of one from Python, only what its data show is known."""
-    observed = fit.to_datatree()["observed_data"].to_dataset()
-    if _RECIPE in fit.posterior.attrs:
-        return json.loads(fit.posterior.attrs[_RECIPE]) | {"crs": observed.rio.crs}
-    centres = np.sort(observed["height"].to_numpy())
-    widths = np.diff(centres)
-    if not widths.size or not np.allclose(widths, widths[0]) or "signal" not in observed:
-        raise ClickException(
-            "This fit was made in Python, and its profiles are not a `signal` in even bins, so "
-            "LiDAR cannot be read to match. Predict from it in Python."
-        )
-    terms = fit.posterior["term"].to_numpy()[1:]
-    return {
-        "command": None,
-        "options": {},
-        "kind": None,
-        "bins": np.append(centres - widths[0] / 2, centres[-1] + widths[0] / 2).tolist(),
-        "covariates": {str(term).partition("[")[0]: ("", "") for term in terms},
-        "warnings": [],
-        "crs": observed.rio.crs,
-    }
-
-
-def _command_line(command: str, options: dict[str, Any]) -> str:
-    """The command that repeats a job, with its defaults spelt out."""
-    words = ["xlidar", command]
-    for name, value in options.items():
-        if name == "bins" and value:
-            value = ",".join(map(str, value))
-        for each in value if isinstance(value, tuple) else [value]:
-            if name not in _OF_THE_RUN and each is not None and each is not False:
-                words += [flag(name)] if each is True else [flag(name), str(each)]
-    return shlex.join([*words, "--out", "results"])

@@ -3,7 +3,7 @@
 import glob
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -107,18 +107,31 @@ class Lidar:
             ]
             self.read(plots, edges, radius=radius, also=also, chunks=None if bins else _CHUNK)
 
-    def cube(self, plots: xr.Dataset, bins: Any, radius: float, area: Any) -> xr.Dataset:
-        """The plots with their profiles, and the LiDAR that lies between them."""
+    def cube(
+        self, plots: xr.Dataset, bins: Any, radius: float, area: Any, rows: np.ndarray | None = None
+    ) -> xr.Dataset:
+        """The plots with their profiles, and the LiDAR that lies between them.
+
+        Given the `rows` of this date's plots, the places of the others have only a profile.
+        """
         if self.is_satellite:
-            tolerance = self.options.get("tolerance", _REACH[self.kind])
-            return xlidar.combine(plots, self._footprints(plots, bins, area), tolerance=tolerance)
-        cube = self.read(plots, bins, radius=radius)
-        if "spacing" not in self.options:
-            return cube
-        with unheard():  # Many of these sites fall in the gaps.
-            spaced = self.read(self._lattice(plots.rio.crs), bins, radius=radius)
-            profiles = [each[["signal"]].dropna("space") for each in (cube, spaced)]
-            return xlidar.combine(plots, xr.concat(profiles, "space"), tolerance=0)
+            profiles = self._footprints(plots, bins, area)
+        else:
+            found = [self.read(plots, bins, radius=radius)]
+            if rows is not None:
+                places = plots[["x", "y"]].to_dataframe()[["x", "y"]]
+                found = [found[0].isel(space=~places.duplicated().to_numpy())]
+            elif "spacing" not in self.options:
+                return found[0]
+            if "spacing" in self.options:
+                with unheard():  # Many of these sites fall in the gaps.
+                    found.append(self.read(self._lattice(plots.rio.crs), bins, radius=radius))
+            profiles = xr.concat([each[["signal"]].dropna("space") for each in found], "space")
+        if not (own := plots if rows is None else plots.isel(space=rows)).sizes["space"]:
+            return profiles
+        tolerance = self.options.get("tolerance", _REACH.get(self.kind, 0))
+        with nullcontext() if self.is_satellite else unheard():
+            return xlidar.combine(own, profiles, tolerance=tolerance)
 
     def choose_bins(self, plots: xr.Dataset, radius: float, area: Any) -> list[float]:
         """Round bins that reach well over the canopy, whatever a stray return does."""

@@ -1,6 +1,6 @@
 """The folder `--out`: what may be written there, and whether a job there may be resumed.
 
-Every result but map.zarr appears whole or not at all, and that one resumes by itself. So the files
+Every result but a map's store appears whole or not at all, and that resumes by itself. So the files
 are their own record of progress, and a hidden one only says which job they belong to.
 """
 
@@ -15,10 +15,12 @@ from click import ClickException
 
 FIT, REPORT = "fit.zarr", "report.html"
 MAPS = ("map.zarr", "map.tif", "stands.csv", "stands.gpkg")
+CHANGES = ("change.zarr", "change.tif", "change.csv", "change.gpkg")
+CHANGE_REPORT = "change.html"
 _RECORD, _STAGING, _FIT_REPORT = ".xlidar-job.json", ".xlidar-new", "fit-report.html"
 _CACHE = ".xlidar-profiles"
 _SHAPEFILE = (".dbf", ".shx", ".prj", ".cpg")
-_SIDECARS = ("map.tif.aux.xml", "map.tif.ovr", "map.tif.msk", "stands.gpkg-wal", "stands.gpkg-shm")
+_SIDECARS = {".tif": (".aux.xml", ".ovr", ".msk"), ".gpkg": ("-wal", "-shm")}
 _HASHED_BYTES = 32 * 2**20
 
 
@@ -87,8 +89,9 @@ class Results:
         for name in self._names if _read_record(self.folder) else ():  # what a kill left half done
             for scratch in self.folder.glob(f".{name}.{'?' * 8}"):
                 shutil.rmtree(scratch, ignore_errors=True)
-        for chunk in self.folder.glob("map.zarr/**/*.partial") if self._resumes else ():
-            chunk.unlink()
+        for store in {MAPS[0], CHANGES[0]}.intersection(self._names) if self._resumes else ():
+            for chunk in self.folder.glob(f"{store}/**/*.partial"):
+                chunk.unlink()
         (new := self.folder / f"{_RECORD}.new").write_text(json.dumps(self._job, indent=1))
         new.replace(self.folder / _RECORD)
 
@@ -96,8 +99,9 @@ class Results:
         shutil.rmtree(cache_in(self._out), ignore_errors=True)
         if self.folder == self._out:
             return
-        for name in _SIDECARS if MAPS[0] in self._names else ():  # they describe the old files
-            (self._out / name).unlink(missing_ok=True)
+        for name in self._names:
+            for ending in _SIDECARS.get(Path(name).suffix, ()):  # they describe the old files
+                (self._out / f"{name}{ending}").unlink(missing_ok=True)
         for name in [*self._present(self.folder), _RECORD]:
             if (old := self._out / name).is_dir():
                 shutil.rmtree(aside := self.folder / f"old-{name}", ignore_errors=True)

@@ -1,0 +1,104 @@
+"""A fit's recipe, which says how its inputs were read, and what `predict` takes from it."""
+
+import json
+import shlex
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from click import ClickException
+
+import xlidar
+from xlidar_command.inputs import TABLE_OPTIONS
+from xlidar_command.messages import flag
+from xlidar_command.results_folder import fingerprint
+from xlidar_command.surveys import Survey, open_bands
+
+RECIPE = "command"  # an attribute of the posterior
+OF_THE_RUN = ("out", "overwrite", "resume", "scheduler", "quiet")  # which change no result
+_OF_THE_FILES = ("lidar", "lidar_crs", "z_unit", "terrain")  # which other LiDAR does not inherit
+_INHERITED = ("response", "response_sd", "units", "time", "radius", "drop_classes", "min_returns")
+
+
+def recipe_of(fit: xlidar.Fit) -> dict[str, Any]:
+    """How a fit's inputs were read. Of one from Python, only what its data show is known."""
+    observed = fit.to_datatree()["observed_data"].to_dataset()
+    spectra = {k: each for k, each in observed.items() if each.ndim > 1 and k != "signal"}
+    shown = {"crs": observed.rio.crs, "bands": {k: each.shape[1] for k, each in spectra.items()}}
+    if RECIPE in fit.posterior.attrs:
+        return json.loads(fit.posterior.attrs[RECIPE]) | shown
+    centres = np.sort(observed["height"].to_numpy())
+    widths = np.diff(centres)
+    if not widths.size or not np.allclose(widths, widths[0]) or "signal" not in observed:
+        raise ClickException(
+            "This fit was made in Python, and its profiles are not a `signal` in even bins, so "
+            "LiDAR cannot be read to match. Predict from it in Python."
+        )
+    times = [name for name, each in observed.coords.items() if each.attrs.get("units") == "year"]
+    terms = [term for term in fit.posterior["term"].to_numpy()[1:] if term not in times]
+    names = [name for name, each in observed.items() if each.dims == ("space",)]
+    return shown | {
+        "command": None,
+        "options": {"response": names} | ({"time": times[0]} if times else {}),
+        "kind": None,
+        "bins": np.append(centres - widths[0] / 2, centres[-1] + widths[0] / 2).tolist(),
+        "covariates": {str(term).partition("[")[0]: ("", "") for term in terms},
+        "warnings": [],
+    }
+
+
+def command_line(command: str, options: dict[str, Any]) -> str:
+    """The command that repeats a job, with its defaults spelt out."""
+    words = ["xlidar", command]
+    for name, value in options.items():
+        if name == "bins" and value:
+            value = ",".join(map(str, value))
+        for each in value if isinstance(value, tuple) else [value]:
+            if name not in OF_THE_RUN and each is not None and each is not False:
+                words += [flag(name)] if each is True else [flag(name), str(each)]
+    return shlex.join([*words, "--out", "results"])
+
+
+def inherit_options(recipe: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+    """The fit's signals go with its LiDAR, and not with another area's."""
+    inherited = [*_INHERITED, *TABLE_OPTIONS]
+    if "lidar" not in options:
+        inherited += [*_OF_THE_FILES, *["signal"] * (not options["no_lidar"])]
+    return {key: each for key, each in recipe["options"].items() if key in inherited} | options
+
+
+def inherit_covariates(recipe: dict[str, Any], given: dict[str, str]) -> dict[str, str]:
+    _check_known("covariate", given, recipe["covariates"])
+    found = dict(given)
+    for name, (file, mark) in recipe["covariates"].items():
+        if name not in given and not (Path(file).is_file() and fingerprint(Path(file)) == mark):
+            lost = f", and {file} has moved or changed since" if file else ""
+            raise ClickException(f"The fit used {name}{lost}. Pass --covariate {name}=PATH.")
+        found.setdefault(name, file)
+    return found
+
+
+def check_survey(recipe: dict[str, Any], survey: Survey, options: dict[str, Any]) -> None:
+    """What `predict` is given must be measured as the fit's was."""
+    if (lidar := survey.lidar) is None:
+        if not options["no_lidar"] and recipe["kind"] is None:
+            raise ClickException("The fit does not name its LiDAR. Pass --lidar or --no-lidar.")
+    elif recipe["kind"] not in (None, lidar.kind):
+        raise ClickException(
+            f"The fit is of {recipe['kind']}, and --lidar has {lidar.kind}, whose "
+            "profiles differ. Fit again on these."
+        )
+    elif lidar.is_satellite and [*options["lidar"]] != recipe["options"].get("lidar"):
+        raise ClickException(
+            f"{lidar.kind} inform a map through its fit. Fit again, or pass --no-lidar."
+        )
+    _check_known("signal", survey.signals, recipe["bands"])
+    for name, path in survey.signals.items():
+        if (count := len(open_bands(name, path))) != (fitted := recipe["bands"][name]):
+            raise ClickException(f"The fit's {name} has {fitted} bands, and {path} has {count}.")
+
+
+def _check_known(kind: str, given: dict[str, str], fitted: dict[str, Any]) -> None:
+    if unknown := [name for name in given if name not in fitted]:
+        known = ", ".join(fitted) or "none"
+        raise ClickException(f"The fit has no {kind} {unknown[0]}. It has {known}.")
