@@ -239,26 +239,27 @@ def test_each_response_has_its_part_and_only_biomass_has_carbon(read, tmp_path):
     for name, units in {"agb": "Mg", "volume": "m3"}.items():
         assert re.search(f"Total {name} on 100.00? ha in 2020", page["total"])
         total = row(page["total"], f"Total {name} ({units})")[0]
-        assert total == pytest.approx(areas[f"{name}_total_mean"].sum(), abs=0.51)
+        assert total == pytest.approx(areas[f"{name}_total_mean"].sum().item(), abs=0.51)
         assert f"The estimate of {name} in each pixel" in page["maps"]
     assert "carbon of agb" in page["total"]
     assert "carbon of volume" not in page["total"]
     assert "signal | spectrum: 80 sites, 8 along band" in page["repeat"]
 
     for at, name in enumerate(extended_fit.CLASSES):
-        draws = areas["stage_total_draws"].sum("area")[:, at]
+        draws = areas["stage_total_draws"].sum("area").values[:, at]
         expected = [draws.mean(), *np.quantile(draws, [0.025, 0.975])]
         assert row(page["total"], name) == pytest.approx(expected, abs=0.051)
-        own = areas["stage_total_mean"][0, at]
+        own = areas["stage_total_mean"][0, at].item()
         assert row(page["areas"], name)[3] == pytest.approx(own, abs=0.0051)
     assert "<b>old" not in (tmp_path / "report.html").read_text("utf-8")
 
     text, scores = page["validation"], fit.score(held).isel(target=[3, 2])
     assert row(text, "Brier score") == pytest.approx(scores["stage_brier"].values, abs=0.00051)
     assert row(text, "Accuracy") == pytest.approx(100 * scores["stage_accuracy"].values, abs=0.51)
-    table = np.array([row(text.split("observed as")[1][40:], k)[:3] for k in extended_fit.CLASSES])
+    body = text.split(f"Predicted {extended_fit.CLASSES[-1]}")[1]
+    table = np.array([row(body, k)[:3] for k in extended_fit.CLASSES])
     assert table.sum(axis=1).tolist() == [(held["stage"] == k).sum() for k in extended_fit.CLASSES]
-    assert table.trace() == pytest.approx(20 * scores["stage_accuracy"][0])
+    assert table.trace() == pytest.approx(20 * scores["stage_accuracy"][0].item())
     assert "The holdout has no volume, so this is a leave-one-plot-out" in text
     assert text.count("there is another visit") == text.count("At 80 of these 80 plots") == 1
     with pytest.raises(xlidar.XlidarError, match="volume in a mass by area"):
@@ -276,6 +277,7 @@ def test_a_change_has_its_dates_its_sign_and_its_carbon(read):
     assert "This is a loss" in page["total"]
     carbon = row(page["total"], "Total change in carbon of agb (t)")[0]
     assert carbon == pytest.approx(0.47 * loss, abs=0.51)
+    assert row(page["total"], "Total change in stored CO₂ of agb (t)")[0] < carbon
     assert page["maps"].count("The change in the probability") == 3
     assert "not the change between dates" in page["validation"]
 

@@ -20,6 +20,7 @@ _ALL = "All areas"
 _FORMULA = re.compile(r"\s*[=@]|\s*[+-](?![\d.]*$)|[\t\r]")
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")  # which XML cannot hold
 _MEAN = re.compile(r"(.*?)_mean(\[.*\])?", re.DOTALL)  # perhaps of a class
+_NOTED = ("interval", "estimator", "time_before", "time")
 _EXCEL_DIGITS = 15
 
 
@@ -27,7 +28,8 @@ def to_table(areas: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool
     """Write a row for each area of `Fit.aggregate`, and a last one for all of them together.
 
     In that row, "All areas", ground that several polygons share counts once. Select areas first
-    to have it cover only those. Columns such as `agb_units` and `agb_total_units` give the units.
+    to have it cover only those. Columns such as `agb_units` and `agb_total_units` give the units,
+    and `time` and `time_before` any dates.
 
     Parameters
     ----------
@@ -88,7 +90,7 @@ def area_table(areas: xr.Dataset) -> pd.DataFrame:
         for name, column in columns.items()
         if "units" in column.attrs and (mean := _MEAN.fullmatch(str(name)))
     }
-    notes |= {key: areas.attrs[key] for key in ("interval", "estimator") if key in areas.attrs}
+    notes |= {key: areas.attrs[key] for key in _NOTED if key in areas.attrs}
     return pd.DataFrame(table).assign(
         **{_free(key, list(table)): each for key, each in notes.items()}
     )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from textwrap import fill
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -104,9 +105,9 @@ def class_colours(count: int) -> Any:
     return matplotlib.colors.ListedColormap(colours[:count])
 
 
-def class_label(category: Any) -> str:
+def class_label(category: Any, width: int = _LONGEST) -> str:
     text = " ".join(str(category).split())
-    return label(text if len(text) <= _LONGEST else f"{text[: _LONGEST - 1]}…")
+    return label(fill(text if len(text) <= _LONGEST else f"{text[: _LONGEST - 1]}…", width))
 
 
 def class_legend(ax: Axes, response: str, handles: dict[Any, Any]) -> None:

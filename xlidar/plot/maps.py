@@ -17,6 +17,7 @@ from xlidar.plot.canvas import Axes, label, units_of
 from xlidar.predict.support_layers import LONG_NAMES
 
 PIXELS = 500  # along a map's longer side, at most
+_KEY_WIDTH = 14  # characters in a line of a class's name, so that the map keeps its size
 
 SUPPORT = tuple(LONG_NAMES)
 _SCALES: dict[str, dict[str, Any]] = {
@@ -100,7 +101,7 @@ def draw_maps(maps: xr.Dataset, response: str, statistic: Any, ax: Any) -> Axes:
         canvas.as_map(own, maps)
         canvas.colour_bar(own, image, label(layer.subject, units_of(array)))
         if layer.scale == "class":
-            names = list(map(canvas.class_label, categories))
+            names = [canvas.class_label(each, _KEY_WIDTH) for each in categories]
             image.colorbar.set_ticks(range(len(names)), labels=names)
     return canvas.returned(axes)
 
