@@ -252,7 +252,12 @@ class Job:
 
     def _change(self, fit: xlidar.Fit, *grids: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
         self.messages.say("Mapping the change")
-        change = partial(fit.change, *grids)
+        lone = sorted(self.surveys[0].signals.keys() ^ self.surveys[-1].signals.keys())
+        for name in lone:
+            self.messages.warn(
+                f"The change is mapped without {name}, which one of its dates lacks."
+            )
+        change = partial(fit.change, *(each.drop_vars(lone, errors="ignore") for each in grids))
         return self._write(CHANGES, change, change, recipe_of(fit))
 
     def _given(self, *keys: str) -> dict[str, Any]:

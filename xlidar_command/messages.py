@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-_KEYWORD = re.compile(r"(?<![\w=-])(?<!\w\()(\w+)=(True\b|(['\"])(.*?)\3|[\d.]*\d)?")
+_KEYWORD = re.compile(r"(?<![\w=-])(?<!\w\()(\w+)=(True\b|\[?(['\"])(.*?)\3\]?|[\d.]*\d)?")
 _INTERRUPTED = 130
 
 

@@ -190,7 +190,8 @@ def test_warnings_are_said_once_and_reach_the_report():
 
 
 def test_advice_names_the_commands_options():
-    plain = Messages(["z_unit", "crs", "skip_unlocated"], quiet=True).plain
+    plain = Messages(["z_unit", "crs", "skip_unlocated", "text"], quiet=True).plain
+    assert plain("Correct it, or pass text=['stage'].") == "Correct it, or pass --text stage."
     assert plain("Pass z_unit='ft', crs= or skip_unlocated=True, not chunks=3 or f(crs=1).") == (
         "Pass --z-unit ft, --crs or --skip-unlocated, not chunks=3 or f(crs=1)."
     )

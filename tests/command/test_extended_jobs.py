@@ -96,9 +96,7 @@ def test_numbers_classes_and_a_signal_give_what_python_does():
     np.testing.assert_array_equal(layers["stage_class"], is_old)
 
     predict = "predict --fit out --area stands.gpkg --out other"
-    assert "has 4 bands, and 2021.tif has 1" in run(f"{predict} --signal s=2021.tif", 1).replace(
-        f"{Path.cwd()}/", ""
-    )
+    assert "The fit's s has 4 bands" in run(f"{predict} --signal s=2021.tif", 1)
     assert "no signal z. It has s" in run(f"{predict} --signal z=bands.tif", 1)
     assert "needs a fit with --time" in run(f"{predict} {FLIGHTS}", 1)
 
@@ -117,7 +115,8 @@ def test_change_finds_the_cut_stand_resumes_and_is_predicted_again(survey, monke
         assert Path("out", name).read_bytes() == Path("again", name).read_bytes()
     assert not list(Path("out").rglob("*.partial"))
 
-    cut, *others, _ = pd.read_csv("out/change.csv")["agb_change_mean"]
+    cut, *others, _ = (table := pd.read_csv("out/change.csv"))["agb_change_mean"]
+    assert table.loc[0, ["time_before", "time"]].tolist() == [2015, 2021]
     assert cut == pytest.approx(survey[1], rel=0.25)
     assert np.abs(others).max() < 0.1 * abs(cut)
     assert pd.read_csv("out/stands.csv")["agb_mean"][0] < 0.1 * abs(cut)
