@@ -90,6 +90,13 @@ class FactorSimulator:
         """Turn the last `values`, one for each ring, from standard normals into the field."""
         xy = drawn.xy[:, :2]
         first = start = len(xy) - len(rings)
+        # Without the profiles under a ring, what it shares since their date would be put down to
+        # the canopy of that date, and would fade from each draw to the next.
+        field, partners = cokriging.response.field, np.empty((len(xy) + 1, 0), np.intp)
+        if field.basis.timed and drawn.loads[:, 0].any():
+            partners = np.pad(
+                field.search.at_each_date(xy), ((0, 1), (0, 0)), constant_values=ABSENT
+            )
         while first < len(xy):  # in batches that double, so that each has rings of like size
             rows = np.arange(first, min(first + np.clip(first - start, 32, _BATCH), len(xy)))
             ring, cells = rings[rows - start], np.arange(len(rows))
@@ -97,7 +104,8 @@ class FactorSimulator:
             if ring.shape[1] == self._ring:
                 is_full = ring[:, -1] != ABSENT
                 radius[is_full] = np.hypot(*(xy[ring[:, -1]] - xy[rows])[is_full].T)
-            data = _data_near(cokriging, xy[rows], radius, bool(drawn.loads[rows, 0].any()))
+            beneath = partners[ring].reshape(len(rows), -1)
+            data = _data_near(cokriging, xy[rows], radius, beneath, drawn.loads[rows, 0].any())
             known = side_by_side(drawn.at(ring), data)
             weights, variance = krige(cokriging.tables, known, cells, drawn.at(rows))
             new = values[first : first + len(rows)]
@@ -148,7 +156,11 @@ class FactorSimulator:
 
 
 def _data_near(
-    cokriging: Cokriging, xy: np.ndarray, radius: np.ndarray, with_profiles: bool
+    cokriging: Cokriging,
+    xy: np.ndarray,
+    radius: np.ndarray,
+    partners: np.ndarray,
+    with_profiles: bool,
 ) -> Items:
     """The plots and profiles in and near each ring. The ring screens off those well beyond.
 
@@ -162,7 +174,7 @@ def _data_near(
         counts.append(max(int(within.sum(axis=1).mean()), NEIGHBOURS))
     profiles = nearest(trees[1], xy, counts[1] if with_profiles else 0)
     if with_profiles and field.basis.timed:
-        profiles = distinct(profiles, field.search(xy))
+        profiles = distinct(profiles, field.search(xy), partners)
     data = cokriging.neighbours(xy, field.complete(profiles), counts[0])[2]
     data.loads[np.linalg.norm(data.xy[..., :2] - xy[:, None], axis=2) > 2 * radius[:, None]] = 0.0
     return data

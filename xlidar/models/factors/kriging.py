@@ -103,11 +103,12 @@ class CoarseToFine:
     def __init__(
         self, points: np.ndarray, counts: tuple[int, int] = (12, 4), thinning: int = 8
     ) -> None:
-        xy, self._samples = points[:, :2], []
+        xy, self._samples, self._dates = points[:, :2], [], []
         self.tree = KDTree(xy, balanced_tree=False)
         dates = [np.arange(len(xy))] if points.shape[1] == 2 else _by_date(points[:, 2])
         for rows in dates:
             tree = KDTree(xy[rows], balanced_tree=False) if len(dates) > 1 else self.tree
+            self._dates.append((rows, tree))
             self._samples.append((rows, tree, min(counts[0], 2 * counts[0] // len(dates))))
             lots = np.arange(len(rows)) * 0.6180339887498949 % 1  # even, and the same everywhere
             for level in range(1, int(np.log(len(rows) / counts[1]) / np.log(thinning)) + 1):
@@ -116,6 +117,10 @@ class CoarseToFine:
 
     def __call__(self, xy: np.ndarray) -> np.ndarray:
         return distinct(*(rows[nearest(tree, xy, count)] for rows, tree, count in self._samples))
+
+    def at_each_date(self, xy: np.ndarray) -> np.ndarray:
+        """The nearest site of each campaign: (place, campaign)."""
+        return np.hstack([rows[nearest(tree, xy, 1)] for rows, tree in self._dates])
 
 
 def _by_date(years: np.ndarray) -> list[np.ndarray]:
