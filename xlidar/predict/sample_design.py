@@ -14,11 +14,15 @@ from xlidar.cube.plot_tables import name_plots
 from xlidar.cube.schema import design_matrix
 from xlidar.errors import InputError, warn
 from xlidar.geo.polygons import holding
+from xlidar.models.neighbours import typical_spacing
+from xlidar.models.sites import Sites
 from xlidar.predict.estimators import Sample
 from xlidar.predict.regions import Classes, Regions
 from xlidar.threads import serial_blas
 
-_SAME_DATE = 1.0  # years
+_SAME_DATE, _SAME_VISIT = 0.99, 0.25  # years; a date and a year's number differ by days
+_SAME_SPOT = 1e-3  # of the plots' spacing
+_TIEBREAK = 1e-5  # coordinate units for a year
 _PASSES = 60  # over the plots, to leave out whole clusters; very large ones take more
 
 
@@ -27,17 +31,14 @@ def read_sample(
 ) -> tuple[Sample, Classes | None, Regions]:
     """The plots' responses; the target's strata; and the regions, whose target now has those."""
     table, plots = fit.plot_table(), fit.model.sites[fit.model.sites.has_plot]
-    members = np.array(_members(table, regions, fit.schema.crs)[: len(regions.labels)].nonzero())
-    if fit.schema.time is not None:  # a sample speaks for its own date
-        years, visits = (
-            regions.target.variables[fit.schema.time].values,
-            plots.design[members[1], -1],
-        )
-        members = members[
-            :, (np.nanmin(years) - _SAME_DATE < visits) & (visits < np.nanmax(years) + _SAME_DATE)
-        ]
+    held, dates = _members(table, plots, regions, fit.schema.crs)
+    members, groups = np.array(held[: len(regions.labels)].nonzero()), np.arange(len(table))
+    if dates is not None:  # a sample speaks for its own date, and a revisit is no new plot
+        groups = _first_visits(plots.xy)
+        gaps = pd.Series(np.abs(plots.design[:, -1] - dates)[members[1]])
+        least = gaps.groupby([members[0], groups[members[1]]]).transform("min")
+        members = members[:, (gaps < _SAME_DATE) & (gaps <= least + _SAME_VISIT)]
     counted = np.isin(np.arange(len(table)), members[1])
-    groups = np.arange(len(table))
     if clusters is not None:
         groups = pd.factorize(_labels(table, "clusters", clusters, counted))[0]
     each = zip(fit.schema.outcomes, plots.by_response(), strict=True)
@@ -118,31 +119,47 @@ def _labels(table: pd.DataFrame, option: str, name: str, needed: np.ndarray) -> 
     return table[name].to_numpy()
 
 
-def _members(table: pd.DataFrame, regions: Regions, crs: pyproj.CRS | None) -> csr_array:
-    """(region, plot)"""
-    target, zones, xy = regions.target, regions.zones, table[["x", "y"]].to_numpy()
+def _first_visits(xy: np.ndarray) -> np.ndarray:
+    """A number for each plot that all the visits to its spot share."""
+    visits = KDTree(xy).query_ball_point(xy, _SAME_SPOT * typical_spacing(xy))
+    return pd.factorize(np.array(list(map(min, visits))))[0]
+
+
+def _members(
+    table: pd.DataFrame, plots: Sites, regions: Regions, crs: pyproj.CRS | None
+) -> tuple[csr_array, np.ndarray | None]:
+    """(region, plot); and any time that the target has at each plot."""
+    target, zones, xy = regions.target, regions.zones, plots.xy
+    time = target.reader.schema.time
     if target.reader.crs is not None:
         move = pyproj.Transformer.from_crs(crs, target.crs, always_xy=True)
         xy = np.column_stack(move.transform(*xy.T))
     if regions.transform is not None:
         width, _, left, _, height, top = regions.transform[:6]
         return _on_grid(regions, ((xy - (left, top)) // (width, height)).T[::-1], xy)
+    points, own = [target.variables[axis].values for axis in "xy"], xy
+    if time is not None:  # which only decides between the dates of one point
+        points.append(_TIEBREAK * target.variables[time].values.astype(float))
+        own = np.column_stack([xy, _TIEBREAK * plots.design[:, -1]])
+    known = np.column_stack(np.broadcast_arrays(*points))
+    gaps, nearest = KDTree(np.nan_to_num(known, nan=1e30)).query(own)
+    dates = None if time is None else known[nearest, 2] / _TIEBREAK
     if regions.shapes is not None:
-        return holding(regions.shapes, xy)
+        return holding(regions.shapes, xy), dates
     assert zones is not None
     if zones.name in table:
-        return zones.indicators(table[zones.name].to_numpy())
-    points = np.column_stack([target.variables[axis].values for axis in "xy"])
-    gaps, nearest = KDTree(np.nan_to_num(points, nan=1e30)).query(xy)
+        return zones.indicators(table[zones.name].to_numpy()), dates
     if count := (gaps > 1e-3).sum():
         warn(
             f"The fitted cube has no {zones.name}, and {count} plot(s) are not among the target's "
             f"points. Each is given the {zones.name} of the nearest point."
         )
-    return zones.indicators(target.variables[zones.key].values[nearest])
+    return zones.indicators(target.variables[zones.key].values[nearest]), dates
 
 
-def _on_grid(regions: Regions, pixels: np.ndarray, xy: np.ndarray) -> csr_array:
+def _on_grid(
+    regions: Regions, pixels: np.ndarray, xy: np.ndarray
+) -> tuple[csr_array, np.ndarray | None]:
     """Plots on ground that the totals leave out, being masked or off the grid, are in no region."""
     target = regions.target
     within = pixels.clip(0, np.array(list(target.sizes.values()))[:, None] - 1).astype(int)
@@ -164,4 +181,6 @@ def _on_grid(regions: Regions, pixels: np.ndarray, xy: np.ndarray) -> csr_array:
         kept |= (
             holding(regions.shapes, np.column_stack([picked["x"], picked["y"]])).sum(axis=0) == 0
         )
-    return csr_array(members * (kept & (within == pixels).all(axis=0)))
+    time = target.reader.schema.time
+    dates = None if time is None else picked[time]
+    return csr_array(members * (kept & (within == pixels).all(axis=0))), dates
