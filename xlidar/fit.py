@@ -457,7 +457,8 @@ class Fit:
             A target, as for `predict`: the places that matter, and that can be visited. Of many
             thousands, a sample stands for the rest.
         n
-            How many sites, up to 2,000. None is at a place that has that measurement already.
+            How many sites, up to 2,000. None is at a place that has that measurement already,
+            or in a fit with a time, that has it within nine months of the candidate's date.
         measure
             "plot" for field plots, or "lidar" for footprints.
         draws

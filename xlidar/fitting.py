@@ -10,7 +10,7 @@ import xarray as xr
 
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.parameters import label_posterior, read_priors
-from xlidar.cube.slips import report_slips
+from xlidar.cube.slips import report_bias, report_slips
 from xlidar.cube.training import Cube, check_fittable, read_cube
 from xlidar.errors import ConvergenceWarning, InputError, recording, warn
 from xlidar.inference.density import Settings
@@ -74,7 +74,10 @@ def _fit(ds: xr.Dataset, options: Mapping[str, Any], method: str, settings: Sett
     if found := [*chains.caveats, *complaints(summary_table(posterior, 0.95), diverging)]:
         warn(" ".join(found), ConvergenceWarning)
     plots = cube.plots[model.sites.has_plot[cube.sites.has_plot]]  # a model may blank copies
-    return FitData(model, cube.schema, posterior, stats, plots)
+    fit = FitData(model, cube.schema, posterior, stats, plots)
+    with serial_blas():
+        report_bias(fit)
+    return fit
 
 
 def check_names(options: Mapping[str, Any]) -> None:

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xlidar.cube.units import in_units
 from xlidar.cube.variables import arrange, check_numeric, find
 from xlidar.errors import InputError
+from xlidar.sentinels import declared_nodata
 
 
 @dataclass(frozen=True)
@@ -25,8 +27,10 @@ class Bands:
         dim = _own_dimension(variable, name, sizes)
         given = ds[dim].values
         labels: list[Any] = given.tolist() if given.dtype.kind in "fiu" else list(map(str, given))
-        if len(set(labels)) < len(labels):
-            raise InputError(f"{dim} has duplicate values, so the bands of {name} are ambiguous.")
+        if len(set(labels)) < len(labels) or pd.isna(given).any():
+            raise InputError(
+                f"{dim} has duplicate or missing values, so the bands of {name} are ambiguous."
+            )
         return cls(name, dim, labels, str(variable.attrs.get("units", "")) or None)
 
     def read(self, ds: xr.Dataset, sizes: dict[Hashable, int]) -> xr.Variable:
@@ -34,11 +38,10 @@ class Bands:
         given = self.learn(ds, self.name, sizes)
         ours, theirs = np.array(self.labels)[:, None], np.array(given.labels)
         are_numbers = {ours.dtype.kind, theirs.dtype.kind} <= set("fi")
-        same = (
-            np.isclose(ours, theirs, 1e-6, 0)
-            if are_numbers
-            else ours.astype(str) == theirs.astype(str)
-        )
+        same = ours.astype(str) == theirs.astype(str)
+        if are_numbers:  # to single precision, unless that would confuse two bands
+            spacing = np.diff(np.sort(ours[:, 0]), append=np.inf).min()
+            same = np.abs(ours - theirs) <= np.minimum(1e-6 * np.abs(theirs), spacing / 4)
         for lacking, labels, owner, other in (
             (~same.any(axis=0), given.labels, "target", "fit"),
             (~same.any(axis=1), self.labels, "fit", "target"),
@@ -52,7 +55,9 @@ class Bands:
         variable = arrange(ds.variables[self.name], self.name, {**sizes, given.dim: len(theirs)})
         if not np.array_equal(order := same.argmax(axis=1), np.arange(len(theirs))):
             variable = variable[..., order]
-        return in_units(variable, self.name, self.units)
+        for mark in declared_nodata(attrs := variable.attrs):
+            variable = variable.where(variable != mark)
+        return in_units(xr.Variable(variable.dims, variable.data, attrs), self.name, self.units)
 
 
 def _own_dimension(variable: xr.Variable, name: str, sizes: dict[Hashable, int]) -> str:

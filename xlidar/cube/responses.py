@@ -1,6 +1,7 @@
 """Reading the variables that are to be predicted: numbers, or classes."""
 
 from collections.abc import Hashable
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,13 @@ import xarray as xr
 from xlidar.cube.schema import Category, Outcome, is_categorical, is_missing
 from xlidar.cube.units import in_units
 from xlidar.cube.variables import arrange, as_numbers, check_numeric, find
-from xlidar.errors import InputError
-from xlidar.sentinels import declared_nodata
+from xlidar.errors import InputError, warn
+from xlidar.models.mixtures import STATISTICS
+from xlidar.sentinels import IN_CUBES, declared_nodata
 
 _MOST_CLASSES = 20
+_NO_CLASS = {"", "nan", "na", "n/a", "<na>", "null", "nodata", *map(str, IN_CUBES)}
+_SUFFIXES = (*STATISTICS, "total", "draws", "class", "probability")  # of a response's results
 
 
 def as_names(option: str, given: Any) -> list[Any]:
@@ -37,17 +41,30 @@ def learn_outcomes(
             f"response_sd needs a name or None for each of the {len(names)} response(s); got "
             f"{response_sd!r}."
         )
+    for name, suffix in product(names, _SUFFIXES):
+        if f"{name}_{suffix}" in names:
+            raise InputError(
+                f"The response {name}_{suffix} has a name that the results of {name} need. Rename "
+                "one of the two."
+            )
     found = []
     for name, sd in zip(names, errors, strict=True):
         variable = find(ds, name, "Name the forest variable with response=.")
         is_number = variable.dtype.kind in "fiub" and isinstance(variable.dtype, np.dtype)
         has_classes = is_categorical(variable) or variable.dtype.kind == "b"
         if not has_classes or (is_number and not booleans):
+            if "flag_values" in variable.attrs:
+                warn(
+                    f"{name} has flag_values, but its codes are fitted as amounts. For classes, "
+                    'fit with model="factors".'
+                )
             found.append(Outcome(name, sd))
         elif sd is not None:
             raise InputError(f"{name} is classes, which take no response_sd; got {sd!r}.")
         else:
-            found.append(Outcome(name, None, _categories(name, _labels(variable, name, sizes))))
+            categories = _categories(name, _labels(variable, name, sizes))
+            _warn_of_false_classes(name, categories, variable.attrs.get("flag_values"))
+            found.append(Outcome(name, None, categories))
     if len(classed := [each.name for each in found if each.categories]) > 1:
         raise InputError(
             f"{classed} are all classes, but a fit takes one such response. Fit each by itself, or "
@@ -83,6 +100,23 @@ def _categories(name: str, labels: np.ndarray) -> tuple[Category, ...]:
     if len(plain) < 2:
         raise InputError(f"{name} has only the class(es) {plain}, so there is nothing to fit.")
     return tuple(sorted(plain))
+
+
+def _warn_of_false_classes(name: str, categories: tuple[Category, ...], flags: Any) -> None:
+    """Marks of a missing value, and other spellings of one class."""
+    plain = [str(each).strip().casefold() for each in categories]
+    suspects = [
+        each
+        for each, spelling in zip(categories, plain, strict=True)
+        if spelling in _NO_CLASS
+        or plain.count(spelling) > 1
+        or (flags is not None and not isinstance(each, str) and each not in np.ravel(flags))
+    ]
+    if suspects:
+        warn(
+            f"{name} has {suspects}, and each is fitted as a class. Spell a class in one way, and "
+            "mark a site that has no plot with None, NaN or empty text."
+        )
 
 
 def read_outcome(

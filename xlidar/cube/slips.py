@@ -5,6 +5,7 @@ from itertools import combinations
 import numpy as np
 from scipy.spatial import KDTree
 
+from xlidar.cube.fit_data import FitData
 from xlidar.cube.plot_tables import name_plots
 from xlidar.cube.support import Traits
 from xlidar.cube.training import Cube
@@ -17,15 +18,84 @@ _FEWEST = 8  # plots, of which one can stand out
 _PEERS = 7
 _RATIO = 5.0  # under any slip of a decimal point, and over what forests do
 _SCORE = 10.0  # robust standard deviations
+_DRAWS, _MOST_BIAS = 20, 0.1
+_CHANCE = 1e-6  # of a coincidence
+_SEASON = 0.75  # years
 
 
 def report_slips(cube: Cube, model: Model) -> None:
     found = []
     for part, (own, _) in zip(cube.parts(), model.parts(), strict=True):
-        if not part.schema.categories:
+        if part.schema.categories:
+            found.append(_class_of_the_unmeasured(part))
+        else:
             found += [_stray_plots(part), _distorting_transform(part, own.link), _two_valued(part)]
-    if message := "\n".join(filter(None, [*found, _never_together(cube), _upside_down(cube)])):
+        found.append(_one_season(part))
+    found += [_never_together(cube), _copied_profiles(cube), _upside_down(cube)]
+    if message := "\n".join(filter(None, found)):
         warn_later(message)
+
+
+def report_bias(fit: FitData) -> None:
+    """Where most plots are zero, a transform can lose much of what the few others hold."""
+    for part in fit.parts:
+        model, name = part.model, part.schema.response
+        observed = model.sites.response[model.sites.has_plot]
+        zeros = np.mean(observed == 0)
+        if model.link.name is None or zeros <= 0.5 or np.isin(observed, (0, 1)).all():  # as warned
+            continue
+        mean = model.link.moments(*model.leave_one_out(part.draws, _DRAWS))[0].mean()
+        if abs(bias := mean / observed.mean() - 1) > _MOST_BIAS:
+            warn_later(
+                f"{name} is zero at {zeros:.0%} of its plots, and transform={model.link.name!r} "
+                f"makes its mean there {abs(bias):.0%} too {'high' if bias > 0 else 'low'}. For "
+                'means and totals, fit with transform=None or use estimator="assisted".'
+            )
+
+
+def _class_of_the_unmeasured(cube: Cube) -> str | None:
+    """Comparing NaN with a limit gives a class too, so that every site seems to be a plot."""
+    if not cube.sites.has_plot.all():
+        return None
+    codes, name = cube.sites.response, cube.schema.response
+    for source, values in cube.plots.select_dtypes("floating").items():
+        unmeasured = values.isna().to_numpy()
+        if len(own := np.unique(codes[unmeasured])) != 1 or unmeasured.all():
+            continue
+        if 0 < np.mean(codes[~unmeasured] == own) < _CHANCE ** (1 / unmeasured.sum()):
+            return (
+                f"{name} is {cube.schema.categories[int(own[0])]!r} at all {unmeasured.sum():,} "
+                f"sites where {source} is NaN, and they are fitted as plots. If they are not, use "
+                f"ds[{name!r}].astype(object).where(ds[{source!r}].notnull())."
+            )
+    return None
+
+
+def _one_season(cube: Cube) -> str | None:
+    if cube.schema.time is None or np.ptp(cube.sites.design[cube.sites.has_plot, -1]) > _SEASON:
+        return None
+    return (
+        f"The plots all have one {cube.schema.time} for {cube.schema.response}, to within a "
+        "season, so none checks that the LiDAR means the same at other dates. Intervals of change "
+        "allow for a little drift, by the prior alone."
+    )
+
+
+def _copied_profiles(cube: Cube) -> str | None:
+    """Bare ground may have the same profile twice, but most of a forest does not."""
+    if cube.schema.time is None:
+        return None
+    sites = cube.sites[cube.sites.has_profile]  # in which the visits to a place are side by side
+    again = (sites.xy[1:] == sites.xy[:-1]).all(axis=1) & (np.diff(sites.design[:, -1]) != 0)
+    later = 1 + np.flatnonzero(again)
+    copies = np.isclose(sites.signal[later], sites.signal[later - 1], equal_nan=True).all(axis=1)
+    if copies.sum() <= len(copies) / 2:
+        return None
+    return (
+        f"{copies.sum():,} profile(s) are repeated exactly at another {cube.schema.time}, which "
+        f"says that the canopy has not changed. Give {cube.schema.signal} at the date of its "
+        "flight only, and NaN at the others."
+    )
 
 
 def _never_together(cube: Cube) -> str | None:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xlidar.cube.schema import Schema
-from xlidar.models.sites import Places, Sites, is_energy
+from xlidar.models.sites import Places, Sites, is_energy, varying_bins
 
 _ENOUGH_PLOTS = 20  # with LiDAR, to speak for any number without
 _MOST_REFERENCES, _MOST_COUNTED = 20_000, 2_000
@@ -31,13 +31,15 @@ class Traits:
 
     @classmethod
     def of(cls, signal: np.ndarray, heights: np.ndarray | None = None) -> Self:
-        """A signal that has no `heights` is described by its means over three runs of bands."""
+        """A signal that has no `heights` is described by its means over three runs of the
+        bands that vary."""
         usual = np.nansum(signal, axis=0) / np.maximum((~np.isnan(signal)).sum(axis=0), 1)
         if heights is not None and len(heights) > 2 and is_energy(signal):
             above = np.maximum(heights, 0.0)
             canopy = heights > max(2.0, heights[0])
             return cls(usual, np.column_stack([above**0, canopy, above, above**2, above**3]), True)
-        layers = np.array_split(np.eye(len(usual)), min(len(usual), 3))
+        bands = np.eye(len(usual))[slice(None) if heights is not None else varying_bins(signal)]
+        layers = np.array_split(bands, min(len(bands), 3))
         return cls(usual, np.column_stack([each.mean(axis=0) for each in layers]), False)
 
     @property

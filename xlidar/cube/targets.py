@@ -232,10 +232,15 @@ def _times(ds: xr.Dataset, name: str, sites: Sites) -> xr.Variable:
     first, last = sites.design[:, -1].min(), sites.design[:, -1].max()
     hint = f"The fit has a time, so the target needs one: target.assign_coords({name}={last:g})."
     years = as_years(find(ds, name, hint), name).compute()
+    if own := set(years.dims) - set(site_sizes(ds)):
+        raise InputError(
+            f"The target's {name} has a dimension of its own, but a result is for one date at "
+            f"each place. Choose one, as in target.isel({own.pop()}=0)."
+        )
     if np.isnan(years.values).all():
         raise InputError(f"The target's {name} is missing everywhere. {hint}")
     beyond = np.abs(years.values - (first + last) / 2) - (last - first) / 2
-    if np.nanmax(beyond) > max((last - first) / 2, 1.0):
+    if np.nanmax(beyond) > max((last - first) / 2, min(last - first, 1.0)):
         warn(
             f"The target's {name} of {years.values.flat[np.nanargmax(beyond)]:g} is far outside "
             f"the fitted dates, {first:g} to {last:g}. Their trend goes on in a straight line, "

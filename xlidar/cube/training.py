@@ -74,6 +74,13 @@ def read_cube(
     `booleans` says whether a response of those is classes.
     """
     sizes = site_sizes(ds)
+    if time is not None:
+        dims = find(ds, time, "time names the coordinate with each site's year or date.").dims
+        if not set(dims) <= set(sizes):
+            raise InputError(
+                f"{time} lies along {dims}, but a fit takes a row for each site and date. Use "
+                f"ds.stack(visit={list(dict.fromkeys([*dims, *sizes]))})."
+            )
     outcomes = learn_outcomes(ds, sizes, response, response_sd, booleans=booleans)
     responses, (lidar, *others) = [each.name for each in outcomes], as_names("signal", signal)
     profiles, heights, height_order = _read_profiles(ds, lidar, sizes)
@@ -110,13 +117,13 @@ def read_cube(
     for covariate, some in zip(learned, values, strict=True):
         _check_known(covariate, some)
     if time is not None:
-        find(ds, time, "time names the coordinate with each site's year or date.")
         learned.append(Covariate(time))
         values.append(_check_years(as_numbers(column(time), time, complete=True), time))
     design = design_matrix(learned, values, len(xy))
     errors = [_known_errors(ds, *each, column) for each in zip(outcomes, measured, strict=True)]
 
-    labelled = (name for name in (*responses, lidar, "x", "height") if "units" in ds[name].attrs)
+    numbers = (each.name for each in outcomes if not each.categories)
+    labelled = (name for name in (*numbers, lidar, "x", "height") if "units" in ds[name].attrs)
     units = {name: str(ds[name].attrs["units"]) for name in labelled}
     crs, places = _planar_crs(ds, xy), tuple(height_order.tolist())
     schema = Schema("", lidar, None, tuple(learned), crs, places, units, spectra=bands, time=time)
@@ -201,11 +208,6 @@ def check_fittable(cube: Cube) -> None:
         _check_varied(part)
     sites, terms, timed = cube.sites, cube.schema.terms, cube.schema.time is not None
     at = {"plots": sites.has_plot, "profiles": sites.has_profile}
-    if timed and not np.ptp(sites.design[sites.has_plot, -1]):
-        warn(
-            f"The plots all have one {cube.schema.time}, so none checks that the LiDAR means the "
-            "same at other dates. Intervals of change allow for a little drift, by the prior alone."
-        )
     check_identified(sites.design, terms)
     check_identified(sites.design[:, : len(terms) - timed], terms[: len(terms) - timed], **at)
 

@@ -1,6 +1,8 @@
 """Finding a Dataset's variables, and refusing those that cannot be used."""
 
+import re
 from collections.abc import Hashable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from xlidar.sentinels import IN_CUBES, is_sentinel
 from xlidar.workers import Counted, leave_note
 
 MAX_EXACT = 2**53  # float64 rounds whole numbers above this
+_NOT_YEARS = re.compile(r"since|month|week|day|hour|minute|second|^[dhs]$", re.IGNORECASE)
 
 
 def find(ds: xr.Dataset, name: Any, hint: str) -> xr.Variable:
@@ -85,14 +88,27 @@ def read_heights(ds: xr.Dataset, signal: Hashable) -> np.ndarray:
 
 def as_years(variable: xr.Variable, name: Hashable) -> xr.Variable:
     """Numbers are years already. Dates, or text that spells them, become years with a fraction."""
-    if variable.dtype.kind in "fiu" and " since " not in str(variable.attrs.get("units")):
+    units, kind = str(variable.attrs.get("units", "no units")), variable.dtype.kind
+    in_years = not _NOT_YEARS.search(units)
+    if kind in "fiu" and in_years:
         return xr.Variable(variable.dims, variable.data)
+    values = pd.Series(
+        variable.data if variable.ndim == 1 and not variable.chunks else variable.values.ravel()
+    )
+    if kind in "OUT" and in_years:
+        with suppress(TypeError, ValueError):
+            numbers = values.astype(object).replace("", None).to_numpy(float, na_value=np.nan)
+            if not (numbers > 9999).any():  # as the text 20190702 is
+                return xr.Variable(variable.dims, numbers.reshape(variable.shape))
     try:
-        if variable.dtype.kind not in "MOUT":
-            raise TypeError(f"it is {variable.dtype}, in {variable.attrs.get('units', 'no units')}")
-        dates = pd.to_datetime(np.ravel(variable.values), utc=True)
+        if kind not in "MOUT":
+            raise TypeError(f"it is {variable.dtype}, in {units}")
+        # Any other spelling may have its day and its month either way round.
+        dates = pd.to_datetime(values.to_numpy(), utc=True, format="ISO8601")
     except (TypeError, ValueError) as error:
         cause = str(error).partition(". ")[0]
-        raise InputError(f"{name} must hold years, such as 2019.5, or dates: {cause}.") from error
+        raise InputError(
+            f"{name} must hold years, such as 2019.5, or dates, such as 2019-07-02: {cause}."
+        ) from error
     days = (dates - pd.Timestamp("1970", tz="UTC")) / pd.Timedelta(days=1)
     return xr.Variable(variable.dims, 1970 + np.reshape(days.values, variable.shape) / 365.2425)

@@ -96,7 +96,10 @@ def _model(fit: FitData) -> Rows:
     yield "model", fit.model.NAME
     yield from fit.model.describe().items()
     for outcome, (own, _) in zip(fit.schema.outcomes, fit.model.parts(), strict=True):
-        if not outcome.categories:
+        if outcome.categories:
+            names = ", ".join(str(outcome.categories[each]) for each in own.class_order)
+            yield "steps", f"probits, which split off in turn: {names}"
+        else:
             yield "transform", f"{outcome.name}: " * bool(fit.schema.further) + str(own.link)
         if outcome.sd is not None:
             yield "known plot error", str(outcome.sd)

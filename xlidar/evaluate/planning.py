@@ -14,6 +14,7 @@ import pandas as pd
 import xarray as xr
 from dask.array.core import slices_from_chunks
 from scipy.linalg import cholesky, solve_triangular
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from xlidar.cube.fit_data import FitData
@@ -33,6 +34,7 @@ _SAMPLE = 2_000  # candidates that stand for the rest; and the most sites in a p
 _FITTED = 1_500  # plots, and profiles, beyond which neighbours are merged
 _FEW = 100  # candidates, that are enough for a mean of kriging weights
 _COVARIANCE_DRAWS = 50
+_SEASON, _DAYS = 0.75, 0.005  # years, within which a site is not visited again, and is unchanged
 _LEAST_NOISE = 1e-4  # of the processes' variance; it covers the error of interpolating them
 
 
@@ -41,9 +43,11 @@ def plan(fit: FitData, ds: xr.Dataset, n: int, measure: str, *, draws: int) -> x
     check_choice("measure", measure, _MEASURES)
     n, draws = check_count("n", n), check_count("draws", draws, least=2)
     target, sites = fit.target(ds), fit.model.sites
-    taken = sites.xy[sites.has_plot if measure == "plot" else sites.has_profile]
+    taken = _Visits.of(
+        fit, sites[sites.has_plot if measure == "plot" else sites.has_profile], _SEASON
+    )
     size = max(_SAMPLE, 2 * min(n, _SAMPLE))
-    sample = _Sampler(target.reader, measure == "lidar", _keys(taken), size).of(target)
+    sample = _Sampler(target.reader, measure == "lidar", taken, size).of(target)
     _check_room(sample, n, measure)
     with serial_blas():
         kriging = _Kriging(fit, sample.places)
@@ -80,13 +84,37 @@ class _Sample(NamedTuple):
         return self.counts[kinds] / np.bincount(kinds)[kinds]
 
 
+class _Visits(NamedTuple):
+    """Where some sites are and, in a fit that has a time, when."""
+
+    keys: np.ndarray
+    dated: KDTree | None  # in which a place and a date that count as theirs are within one
+    scale: np.ndarray
+
+    @classmethod
+    def of(cls, fit: FitData, sites: Places, years: float) -> "_Visits":
+        scale = np.array([1e6, 1e6, 1 / years])
+        dated = KDTree(_in_time(sites) * scale) if fit.schema.time else None
+        return cls(_keys(sites.xy), dated, scale)
+
+    def include(self, places: Places) -> np.ndarray:
+        found = pd.Index(_keys(places.xy)).isin(self.keys)
+        if self.dated is not None:
+            found[found] = self.dated.query(_in_time(places[found]) * self.scale)[0] < 1
+        return found
+
+
+def _in_time(places: Places) -> np.ndarray:
+    return np.column_stack([places.xy, places.design[:, -1]])
+
+
 @dataclass(frozen=True)
 class _Sampler:
     """Keeps the candidates whose positions have the least hashes, so that chunks play no part."""
 
     reader: BlockReader
     wants_lidar: bool
-    taken: np.ndarray  # the `_keys` of the fitted sites that have the measurement
+    taken: _Visits  # the fitted sites that have the measurement
     size: int
 
     def of(self, target: Target) -> _Sample:
@@ -108,7 +136,7 @@ class _Sampler:
         active, places = self.reader(block)
         corner = np.array([each.start for each in window])
         cells = np.ravel_multi_index((np.argwhere(active) + corner).T, shape)
-        is_open = ~pd.Index(_keys(places.xy)).isin(self.taken)
+        is_open = ~self.taken.include(places)
         if self.wants_lidar:
             is_open &= ~places.has_profile
         return self._thin(_Sample(cells, places, is_open, np.bincount(is_open, minlength=2)))
@@ -169,14 +197,14 @@ class _Kriging:
         self._prior = fit.model.covariances(thin(fit.draws, _COVARIANCE_DRAWS), self._distances)
         self._variance = self._prior.u[0] + self._prior.v[0]
         self._design, profiles = sites.design, sites[sites.has_profile]
-        self._scanned = _keys(profiles.xy)
+        self._scanned = _Visits.of(fit, profiles, _DAYS)
 
         plots = sites[sites.has_plot]
         error = fit.model.link.error_variance(plots.response, plots.response_sd)
         self._plots = self._merged(self.plots(plots, error))
         known = [self._plots, self._merged(self.profiles(profiles))]
         if not self._prior.has_e:
-            is_new = places.has_profile & ~np.isin(_keys(places.xy), self._scanned)
+            is_new = places.has_profile & ~self._scanned.include(places)
             known.append(self.profiles(places[is_new]))
         self._known = _Values(*map(np.concatenate, zip(*known, strict=True)))
         among = self._between(self._known, self._known)
@@ -184,7 +212,7 @@ class _Kriging:
         self._root = cholesky(among, lower=True, overwrite_a=True)
 
     def plots(self, places: Places, error: Any = 0.0) -> _Values:
-        prior, is_seen = self._prior, places.has_profile | np.isin(_keys(places.xy), self._scanned)
+        prior, is_seen = self._prior, places.has_profile | self._scanned.include(places)
         loads = np.column_stack([~(is_seen & prior.has_e), np.ones(len(places))])
         noise = prior.noise + error + prior.e * (~is_seen & prior.has_e)
         return _Values(places.xy, places.design, loads, self._floor(noise), 0 * noise)
@@ -249,7 +277,9 @@ class _Kriging:
             return values
         offsets = values.xy - values.xy.min(axis=0)
         side = (offsets.max() or 1.0) / _FITTED
-        while (squares := pd.factorize(_keys(offsets // side))[0]).max() >= _FITTED:
+        years = values.design[:, -1] * any(self._prior.ageing)
+        dates = 2 * _FITTED * pd.factorize(years // max(np.ptp(years) / 7.5, 1.0))[0]
+        while (squares := pd.factorize(_keys(offsets // side) + dates)[0]).max() >= _FITTED:
             side *= 1.1
         counts = np.bincount(squares)
 
@@ -266,9 +296,13 @@ class _Kriging:
     def _between(self, these: _Values, those: _Values) -> np.ndarray:
         squared = cdist(these.xy, those.xy, "sqeuclidean") + these.blur[:, None] + those.blur
         distances, total = np.sqrt(squared, out=squared), np.zeros(squared.shape)
-        for table, rows, columns in zip(self._prior[:2], these.loads.T, those.loads.T, strict=True):
+        each = zip(self._prior[:2], self._prior.ageing, these.loads.T, those.loads.T, strict=True)
+        for table, ageing, rows, columns in each:
             if rows.any() and columns.any():
-                total += np.interp(distances, self._distances, table) * rows[:, None] * columns
+                term = np.interp(distances, self._distances, table) * rows[:, None] * columns
+                if ageing:
+                    term *= np.exp(-ageing * np.abs(these.design[:, -1:] - those.design[:, -1]))
+                total += term
         return total
 
     def _terms(self, values: _Values) -> np.ndarray:

@@ -60,6 +60,7 @@ class Covariances(NamedTuple):
     e: float
     has_e: bool  # whether the response has e too, so that a place's own profile leaves none of u
     nearest: int | None = None  # how many plots a prediction is kriged from, unless it is all
+    ageing: tuple[float, float] = (0.0, 0.0)  # the rates at which u and v fade, for a year
 
 
 class Predictor(Protocol):
@@ -190,6 +191,11 @@ class Model(ABC):
     @abstractmethod
     def describe(self) -> dict[str, str]:
         """Its choices, in words."""
+
+    @property
+    def class_order(self) -> list[int]:
+        """The numbers of any classes, in the order in which they are split off."""
+        return []
 
     @abstractmethod
     def ranges(self, draws: Draws) -> tuple[Draws, Draws]:

@@ -95,12 +95,13 @@ class _RevisitReader(BlockReader):
         before = before[active[was_active]]
         unaged = before.design[:, -1] == after.design[:, -1]
         one_sided, signals = np.zeros(len(after), bool), []
+        old, new = (each[unaged].arrays() for each in (before, after))
+        if not all(np.array_equal(old[k], new[k], equal_nan=True) for k in old if k != "xy"):
+            raise InputError(
+                f"Some places have the same {self.schema.time} in before and after, but "
+                "other signals or covariates. Give each target the date of its own."
+            )
         for pair in zip(self._signals(before), self._signals(after), strict=True):
-            if not np.array_equal(pair[0][unaged], pair[1][unaged], equal_nan=True):
-                raise InputError(
-                    f"Some places have the same {self.schema.time} in before and after, but "
-                    "other signals. Give each target the date of its own."
-                )
             absent = np.array([np.isnan(each).all(axis=1) for each in pair])
             one_sided |= absent[0] != absent[1]
             signals.append(np.where((absent[0] | absent[1])[:, None], np.nan, pair))

@@ -1,5 +1,7 @@
 """A response of classes. The forests are synthetic."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
 import xlidar
+from xlidar.cube.training import read_cube
 from xlidar.models.factors.classes import probabilities
 
 STAGES = ["mature", "old", "young"]
@@ -183,3 +186,37 @@ def test_refusals(fit, forest, call, message):
 def test_zeros_and_ones_as_numbers_are_warned_of(forest):
     with pytest.warns(xlidar.XlidarWarning, match="only ever 0 or 1"):
         quick_fit(forest[0].assign(agb=1.0 * (forest[0]["stage"] == "old")), draws=4)
+
+
+@pytest.mark.parametrize(
+    ("values", "attrs", "message"),
+    [
+        (["old", "young", "nan"], {}, r"has \['nan'\]"),
+        (["old", "young", "Old "], {}, r"has \['Old ', 'old'\]"),
+        ([1, 2, 255], {"flag_values": [1, 2]}, r"has \[255\]"),
+    ],
+)
+def test_false_classes_are_warned_of(values, attrs, message):
+    with pytest.warns(xlidar.XlidarWarning, match=message):
+        read_cube(stands(9).assign(agb=("space", values * 3, attrs)), booleans=True)
+
+
+def test_flags_as_amounts_are_warned_of():
+    with pytest.warns(xlidar.XlidarWarning, match="codes are fitted as amounts"):
+        read_cube(stands(9).assign(agb=("space", [1, 2, 3] * 3, {"flag_values": [1, 2, 3]})))
+
+
+def test_a_class_from_comparing_nan_is_warned_of():
+    ds = stands(60)
+    ds["agb"][20:] = np.nan
+    ds["large"] = ds["agb"] > ds["agb"].median()
+    with pytest.warns(xlidar.XlidarWarning, match="False at all 40 sites where agb is NaN"):
+        quick_fit(ds, response="large", draws=4)
+    ds["large"] = ds["large"].astype(object).where(ds["agb"].notnull())
+    assert "large: 20 plots" in repr(quick_fit(ds, response="large", draws=4))
+
+
+def test_the_steps_are_printed_by_name(fit):
+    (steps,) = re.findall("split off in turn: (.*)", repr(fit))
+    assert sorted(steps.split(", ")) == STAGES
+    assert not steps.startswith("mature")  # which lies between the others

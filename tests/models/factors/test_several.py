@@ -173,3 +173,24 @@ def test_responses_with_no_plot_in_common_are_warned_of(forest):
     with pytest.warns(xlidar.XlidarWarning, match="Only 0 plot.* both agb and volume"):
         fit = quick_fit(apart, response=NAMES[:2], draws=20)
     assert not fit.posterior["correlation"].any()
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "options", "message"),
+    [
+        ("agb_total", lambda ds: ds["volume"], {}, "name that the results of agb need"),
+        ("rare", lambda ds: ds["volume"].where(ds["space"] < 4), {}, "For rare: .* at least 6"),
+        ("gain", lambda ds: ds["agb"] - 90, {"transform": "log"}, "For gain: .* positive"),
+    ],
+)
+def test_a_refusal_names_its_response(forest, name, values, options, message):
+    with pytest.raises(xlidar.XlidarError, match=message):
+        quick_fit(forest[0].assign({name: values}), response=["agb", name], **options)
+
+
+def test_the_bias_of_a_rare_species_is_warned_of(forest):
+    ds = forest[0].assign(yew=forest[0]["agb"] * (forest[0]["space"] % 10 == 0))
+    with pytest.warns(xlidar.XlidarWarning, match="yew is zero at 90% .* too low"):
+        quick_fit(ds, response=["agb", "yew"], draws=20)
+    plain = quick_fit(ds, response=["agb", "yew"], draws=20, transform=None).residuals()
+    assert plain["yew_predicted"].mean() == pytest.approx(ds["yew"].mean().item(), rel=0.03)

@@ -7,6 +7,7 @@ from factor_forests import quick_fit, stands, with_spectrum
 from numpy.testing import assert_allclose
 
 import xlidar
+from xlidar.cube.bands import Bands
 from xlidar.models.factors.spectra import given_components
 
 BOTH = ["signal", "spectrum"]
@@ -147,3 +148,25 @@ def test_refusals(fit, forest, call, message):
 def test_other_units_are_noticed(fit, forest):
     with pytest.warns(xlidar.XlidarWarning, match="mostly in spectrum.*units"):
         fit.predict(forest[1].assign(spectrum=1e4 * forest[1]["spectrum"]))
+
+
+def test_bands_with_large_labels_are_told_apart(forest):
+    ds = forest[0].assign_coords(band=20200601 + np.arange(60))
+    sizes = {"space": ds.sizes["space"]}
+    found = Bands.learn(ds, "spectrum", sizes).read(ds.isel(band=slice(None, None, -1)), sizes)
+    assert_allclose(found, ds["spectrum"])
+
+
+def test_declared_nodata_is_missing(fit, forest):
+    held = forest[1].isel(space=slice(10))
+    gapped = held["spectrum"].where(held["space"] % 2 == 0)
+    filled = gapped.fillna(0).assign_attrs(_FillValue=0)
+    found, expected = (fit.predict(held.assign(spectrum=each)) for each in (filled, gapped))
+    xr.testing.assert_equal(found, expected)
+
+
+def test_bands_that_were_not_fitted_are_not_novel(forest):
+    ds = forest[0].isel(space=slice(50)).copy(deep=True)
+    ds["spectrum"][:, :10], ds["spectrum"][:, -10:] = np.nan, 0.0
+    found = quick_fit(ds, signal=BOTH, draws=4).predict(forest[1], support=True)
+    assert (found["novelty"] > 1).mean() < 0.1

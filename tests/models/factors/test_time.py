@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import xlidar
+from xlidar.cube.variables import as_years
 
 QUIET = pytest.mark.filterwarnings("ignore::xlidar.XlidarWarning")
 
@@ -159,7 +160,9 @@ def test_a_map_of_change_has_no_tiles_and_adds_up(fit):
 
 def test_exact_repeats_can_be_fitted(dates):
     again = dates[0].assign_coords(year=dates[1]["year"])
-    found = quick_fit(one_cube([dates[0], again]), time="year", draws=20).change(dates[0], again)
+    with pytest.warns(xlidar.XlidarWarning, match="100 profile.* repeated exactly"):
+        fit = quick_fit(one_cube([dates[0], again]), time="year", draws=20)
+    found = fit.change(dates[0], again)
     assert (abs(found["agb_change_mean"]) < 0.5).all()
 
 
@@ -175,10 +178,85 @@ def test_dates_are_years(fit, dates):
         )
 
 
+@pytest.mark.parametrize(
+    "years",
+    [
+        np.array([2019.5, None], object),
+        pd.Categorical([2019.5, None]),
+        np.array(["2019.5", ""]),
+        np.array(["20190702", ""]),
+        np.array(["2019-07-02", "NaT"], "M8[s]"),
+    ],
+)
+def test_years_in_any_form(years):
+    assert_allclose(as_years(xr.Variable("space", years), "year"), [2019.5, np.nan], atol=0.005)
+
+
 def test_a_sample_of_plots_speaks_for_its_own_date(fit, dates):
     found = fit.aggregate(dates[1].assign(everywhere=1), "everywhere", estimator="plots")
     assert found["plots"].item() == 40
     assert found["agb_mean"].item() == pytest.approx(dates[1]["agb"][:40].mean().item())
+
+
+@QUIET
+def test_each_zone_s_plots_are_those_of_its_date(fit, dates):
+    stacked = one_cube(dates)
+    found = fit.aggregate(stacked.assign(zone=stacked["year"]), "zone", estimator="plots")
+    assert found["plots"].values.tolist() == [60, 40]
+    grid = xlidar.grid((0, 0, 1000, 1000), resolution=100)
+    grid = grid.assign(east=grid["x"] > 500, year=xr.where(grid["x"] > 500, 2020, 2015))
+    is_east = dates[0]["x"].values > 500
+    found = fit.aggregate(grid, "east", estimator="plots")
+    assert found["plots"].values.tolist() == [(~is_east[:60]).sum(), is_east[:40].sum()]
+
+
+@QUIET
+def test_of_yearly_visits_only_the_nearest_counts():
+    first, second = two_dates(20)
+    fit = quick_fit(
+        one_cube([first.assign_coords(year=first["year"] + 4), second]), time="year", draws=4
+    )
+    found = fit.aggregate(second.assign(zone=1, year=2019.9), "zone", estimator="plots")
+    assert found["agb_mean"].item() == pytest.approx(second["agb"].mean().item())
+
+
+@QUIET
+def test_assisted_residuals_leave_out_every_visit(fit, dates):
+    """The map has no earlier visit to most places, so its errors are those of one date's fit."""
+    alone = quick_fit(dates[1].assign(agb=dates[1]["agb"].where(dates[1]["space"] < 40)), draws=20)
+    target = dates[1].assign(zone=1)
+    timed, plain = (each.aggregate(target, "zone", estimator="assisted") for each in (fit, alone))
+    assert timed["agb_sd"].item() == pytest.approx(plain["agb_sd"].item(), rel=0.2)
+
+
+@QUIET
+@pytest.mark.parametrize("year", [2017.5, 2021])
+def test_a_mean_at_a_date_without_lidar_varies_as_the_dense_one(fit, dates, year):
+    ds = dates[1].isel(space=slice(40)).assign_coords(year=("space", np.full(40, year)))
+    ds = ds.assign(signal=np.nan * ds["signal"], zone=1)
+    mean, covariance = Dense(fit).predictive(ds, fit._data.draws)
+    normal = np.random.default_rng(0).multivariate_normal(mean, covariance, 5000)
+    expected = fit._data.model.link.inverse(normal).mean(axis=1).std()
+    found = fit.aggregate(ds, "zone", draws=1000, seed=0)["agb_sd"].item()
+    assert found == pytest.approx(expected, rel=0.08)
+
+
+@QUIET
+def test_a_plan_knows_that_data_age(fit, dates):
+    plots = dates[1].isel(space=slice(40)).drop_vars("signal")
+    with pytest.raises(xlidar.XlidarError, match="have a plot already"):
+        fit.plan(plots, 2)
+    later = plots.assign(year=2022, zone=1)
+    drawn = fit.aggregate(later, "zone", draws=400, seed=0)["agb_sd"].item()
+    assert fit.plan(later, 2)["expected_sd"].attrs["before"] == pytest.approx(drawn, rel=0.2)
+
+
+@QUIET
+def test_other_covariates_at_one_date_are_refused():
+    ds = one_cube(two_dates(15))
+    fit = quick_fit(ds.assign(cover=np.sin(ds["x"])), time="year", covariates="cover", draws=4)
+    with pytest.raises(xlidar.XlidarError, match=r"same year .* or covariates"):
+        fit.change(ds.assign(cover=0.1), ds.assign(cover=0.5))
 
 
 @QUIET
@@ -202,6 +280,10 @@ def test_several_responses_and_classes_change_together(tmp_path):
     [
         (lambda fit, a, b: fit.predict(b.drop_vars("year")), "no 'year'.*assign_coords"),
         (lambda fit, a, b: fit.predict(b.assign_coords(year="spring")), "years, such as"),
+        (lambda fit, a, b: fit.predict(b.assign_coords(year="03/07/2020")), "years, such as"),
+        (lambda fit, a, b: fit.predict(b.assign_coords(year=((), 9, {"units": "days"}))), "days"),
+        (lambda fit, a, b: fit.predict(b.assign_coords(year=[2015, 2020])), r"isel\(year=0"),
+        (lambda fit, a, b: quick_fit(a.assign_coords(year=[2015, 2020]), time="year"), "ds.stack"),
         (lambda fit, a, b: fit.predict(b.assign_coords(year=np.nan)), "missing everywhere"),
         (lambda fit, a, b: fit.change(a, b.isel(space=slice(None, None, -1))), "the same points"),
         (lambda fit, a, b: fit.change(a, b.assign_coords(year=2015)), "same year in before"),
@@ -223,5 +305,6 @@ def test_warnings(fit, dates):
         fit.predict(after.assign_coords(year=2040))
     with pytest.warns(xlidar.XlidarWarning, match="100 place.* one of the two dates only"):
         fit.change(before, after.drop_vars("signal"))
+    before = before.assign_coords(year=before["year"] + before["x"] / 4000)  # over one summer
     with pytest.warns(xlidar.XlidarWarning, match="plots all have one year"):
         quick_fit(one_cube([before, after.assign(agb=np.nan * after["agb"])]), time="year", draws=4)

@@ -71,20 +71,22 @@ class FactorModel(Model):
         residual_process = check_flag("residual_process", residual_process)
         sites = sites.without_copies(timed=layout.timed)
         parts = sites.by_response()
-        if (plots := min(each.has_plot.sum() for each in parts)) < _FEWEST_PLOTS:
-            raise InputError(
-                f"The factor model needs at least {_FEWEST_PLOTS} plots, but there are {plots}. "
-                "It takes its scale from their spread, which so few can badly understate."
-            )
+        links = []
+        for at, own in enumerate(parts):
+            try:
+                links.append(_link(None if layout.classes and own is parts[-1] else transform, own))
+            except InputError as error:
+                if not layout.names:
+                    raise
+                raise InputError(f"For {layout.names[at]}: {error}") from None
         if layout.classes and len(parts) == 1 and transform not in ("auto", None):
             raise InputError(
                 f"transform={transform!r} is for numbers, but the response is classes."
             )
-        links = [_link(transform, each) for each in parts[: len(parts) - bool(layout.classes)]]
         field = FactorField.learn(sites, edges, heights, count, layout)
         responses = [
             Response.start(survey, own, link, residual_process)
-            for survey, own, link in zip(_surveys(field), parts, [*links, Identity()], strict=False)
+            for survey, own, link in zip(_surveys(field), parts, links, strict=True)
         ]
         if layout.classes:
             responses[-1:] = Step.series(responses[-1], layout.classes)
@@ -177,8 +179,9 @@ class FactorModel(Model):
         own = self._system(draws).cokrigings[0]
         unit, lattice = own.response.standardisation[1] ** 2, own.response.field.lattice
         u, v = (unit * each(distances, lattice) for each in own.processes)
+        noise, e, (of_u, of_v) = unit * own.noise, unit * own.nugget, own.processes
         return Covariances(
-            u, v, unit * own.noise, unit * own.nugget, has_e=True, nearest=own.nearest
+            u, v, noise, e, has_e=True, nearest=own.nearest, ageing=(of_u.ageing, of_v.ageing)
         )
 
     def leave_one_out(self, draws: Draws, count: int) -> Moments:
@@ -245,18 +248,17 @@ class FactorModel(Model):
         features, groups = field.features, dict.fromkeys(labelling.group_names(first))
         kind = "amounts" if features.is_energy else "plain values"
         left = field.factors.leftover.trace() / len(groups)
-        found = {
+        return {
             "process": f"nearest neighbours({NEIGHBOURS})",
             "features": f"{len(field.group)} ({', '.join(groups)}), of profiles taken as "
             f"{'shares' if features.total else kind}",
             "factors": f"{len(field.factors)}, which leave {left:.0%} of the features' variance",
             "residual process": "yes" if first.residual_process else "no",
         }
-        if isinstance(last := self.responses[-1], Step):
-            found["steps"] = (
-                f"probits, which stop at the classes {(1 + class_order(last)).tolist()} in turn"
-            )
-        return found
+
+    @property
+    def class_order(self) -> list[int]:
+        return class_order(last).tolist() if isinstance(last := self.responses[-1], Step) else []
 
     def ranges(self, draws: Draws) -> tuple[Draws, Draws]:
         decays = enumerate(self.responses[0].field.factors.phi)
@@ -321,6 +323,11 @@ class FactorModel(Model):
 
 
 def _link(transform: str | None, sites: Sites) -> Identity:
+    if (plots := sites.has_plot.sum()) < _FEWEST_PLOTS:
+        raise InputError(
+            f"The factor model needs at least {_FEWEST_PLOTS} plots, but there are {plots}. "
+            "It takes its scale from their spread, which so few can badly understate."
+        )
     if transform == "auto":
         transform = None if (sites.response < 0).any() else "power"
     return choose_link(transform, sites)
