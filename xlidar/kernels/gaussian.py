@@ -68,13 +68,14 @@ def whiten(matrix: np.ndarray, vectors: np.ndarray, start: int, size: int) -> No
 
 
 @helper
-def log_conditional(matrix: np.ndarray, vectors: np.ndarray, size: int) -> float:
+def log_conditional(matrix: np.ndarray, vectors: np.ndarray, size: int, share: Lanes) -> float:
     """The log density of the last member given the rest, summed over lanes, less its constant.
 
     Afterwards VALUES holds the gradient for the values, and `covariance_adjoint` gives that for
     the covariance. With e the last whitened value, p the last row of L^-1, and s the others'
     covariance solved against their values, these are -e p and (p q' + q p') / 2, where
-    q = (e^2 - 1) p / 2 + e s.
+    q = (e^2 - share) p / 2 + e s. Its `share` is one, unless some of the last
+    member is integrated out.
     """
     last = size - 1
     factorise(matrix, 0, size)
@@ -92,7 +93,7 @@ def log_conditional(matrix: np.ndarray, vectors: np.ndarray, size: int) -> float
         store(vectors, (RIGHT, j), s * load(matrix, (j, j)))
 
     e = load(vectors, (WHITE, last))
-    excess = 0.5 * (e * e - 1.0)
+    excess = 0.5 * (e * e - share)
     for i in range(size):
         p = load(vectors, (LEFT, i))
         store(vectors, (RIGHT, i), excess * p + e * load(vectors, (RIGHT, i)))

@@ -6,6 +6,7 @@ from fixed_fits import PAPER, built_model, paper_truth
 import xlidar
 from xlidar.models.joint.posterior import LogPosterior
 from xlidar.models.joint.priors import first_guess
+from xlidar.models.neighbours import maxmin_order
 from xlidar.threads import claim_cores
 
 BASE = {"covariates": ["slope"], "height_knots": KNOTS, "scale_by_height": False}
@@ -83,6 +84,42 @@ def test_defaults_are_within_a_few_nats_on_the_papers_experiment():
     for rotate, loss in (True, 2.5), (False, 4.5):
         process = xlidar.NearestNeighbor(rotate=rotate)
         assert abs(ds.lidarbhm.log_likelihood(truth, process=process, **PAPER) - exact) < loss
+
+
+def test_a_few_gaps_are_exact_where_sites_are_independent():
+    ds, params = ragged_problem(gaps=0.08, heights=np.arange(1.0, 13))
+    params = {**params, "c": 1e4, "alpha": np.zeros(3), "sigma2_v": 0.0}
+    ds = ds.assign_coords(x=ds["x"] + np.arange(ds.sizes["space"]))
+    assert {1, 2} <= set(ds["signal"].isnull().sum("height").values)
+    value = ds.lidarbhm.log_likelihood(params, **BASE)
+    assert value == pytest.approx(dense_log_likelihood(ds, params, {}), rel=1e-8)
+
+
+def test_a_gap_in_the_last_profile_is_integrated_out():
+    ds, params = ragged_problem(gaps=0)
+    ds = ds.assign(agb=ds["agb"] * np.nan).dropna("space", subset=["signal"])
+    place = np.column_stack([ds["x"], ds["y"]])
+    last = maxmin_order(place)[-1]
+
+    def with_value(value):
+        signal = ds["signal"].copy()
+        signal[last, 2] = value
+        return ds.assign(signal=signal).lidarbhm.log_likelihood(params, **BASE)
+
+    curvature, slope, level = np.polyfit([-1, 0, 1], [with_value(x) for x in (-1, 0, 1)], 2)
+    integral = level - slope**2 / (4 * curvature) + 0.5 * np.log(np.pi / -curvature)
+    assert with_value(np.nan) == pytest.approx(integral, abs=1e-8)
+
+
+def test_scattered_gaps_lose_no_more_than_going_value_by_value():
+    whole = xlidar.datasets.paper_simulation()
+    ds, truth = whole.isel(space=(whole["x"] < 1.6) & (whole["y"] < 1.6)), paper_truth(whole)
+    ds["signal"] = ds["signal"].where(np.random.default_rng(0).random(ds["signal"].shape) > 0.05)
+    exact, rotated, valuewise = (
+        ds.lidarbhm.log_likelihood(truth, process=process, **PAPER)
+        for process in (xlidar.Exact(), PROCESSES["nearest"], xlidar.NearestNeighbor(rotate=False))
+    )
+    assert abs(rotated - exact) < abs(valuewise - exact)
 
 
 def log_posterior(process, options, priors=None):

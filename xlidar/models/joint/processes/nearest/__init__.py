@@ -1,8 +1,8 @@
 """The nearest-neighbour process: p(z) p(y | z), each a product of small conditionals.
 
 In go the observations and the numbers of neighbours. Read this file first: it orders the sites and
-multiplies the terms. `rotated.py` gives p(z) for complete profiles, `conditionals.py` for those
-with gaps, and `plot_density.py` p(y | z). Moments and draws come out of `local_prediction.py`.
+multiplies the terms. `rotated.py` gives p(z) for profiles with few gaps or none, `conditionals.py`
+for the rest, and `plot_density.py` p(y | z). Moments and draws come out of `local_prediction.py`.
 """
 
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ import numpy as np
 from xlidar.errors import InputError
 from xlidar.models.joint.data import Observations
 from xlidar.models.joint.processes.nearest.conditionals import ValuewiseProfiles
+from xlidar.models.joint.processes.nearest.few_gaps import MOST_GAPS
 from xlidar.models.joint.processes.nearest.local_prediction import LocalKriging
 from xlidar.models.joint.processes.nearest.plot_density import PlotsGivenProfiles
 from xlidar.models.joint.processes.nearest.rotated import RotatedProfiles
@@ -46,8 +47,8 @@ class NearestNeighbor(Process):
         The number of plots, and of profiles, that a plot or a prediction is conditioned on. The
         profile nearest to each of those plots is added.
     rotate
-        Rotate complete profiles into nearly independent components, which is many times faster.
-        Profiles with gaps are always taken value by value; `False` takes all of them so.
+        Rotate profiles into nearly independent components, which is many times faster. Those that
+        lack over a quarter of the bins are taken value by value; `False` takes all of them so.
 
     Examples
     --------
@@ -79,7 +80,8 @@ class NearestNeighbor(Process):
 
     def _is_rotated(self, observations: Observations) -> np.ndarray:
         seen = observations.profiles.seen
-        return np.logical_and(seen.all(axis=1), self.rotate and self.neighbors < seen.sum() - 1)
+        has_few_gaps = (~seen).mean(axis=1) <= MOST_GAPS
+        return np.logical_and(has_few_gaps, self.rotate and self.neighbors < seen.sum() - 1)
 
     def _likelihood(
         self, observations: Observations, knots: np.ndarray, pilot: State

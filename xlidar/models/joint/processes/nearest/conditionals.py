@@ -1,4 +1,4 @@
-"""Products of small Gaussian conditionals, and with them the density of profiles that have gaps.
+"""Products of small Gaussian conditionals, and with them the density of profiles with many gaps.
 
     p(x) = prod_i p(x_i | a few earlier x)
 
@@ -110,7 +110,7 @@ def conditional_log_density(
             for j in range(i + 1):
                 for lane in range(WIDTH):
                     matrix[i, j, lane] = table[slots[row + j, lane]]
-        total += log_conditional(matrix, vectors, size)
+        total += log_conditional(matrix, vectors, size, 1.0)
         for i in range(size):
             row = start + i * (i + 1) // 2
             for lane in range(WIDTH):

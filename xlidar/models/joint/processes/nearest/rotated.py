@@ -1,4 +1,4 @@
-"""The density of complete profiles, rotated into components that are nearly independent.
+"""The density of whole profiles, rotated into components that are nearly independent.
 
 A profile's covariance S and the covariance N between neighbouring profiles have common
 eigenvectors V, found once at a pilot estimate. Along those, components at different sites are
@@ -7,6 +7,7 @@ each site's value is conditioned on the same component at the nearest earlier si
 
 Away from the pilot, W = chol(V' S V)^-1 V' whitens a profile, which keeps its own covariance exact.
 Components ascend in spatial correlation: the factor then moves W as the eigenvectors would move.
+`few_gaps.py` says how a profile with gaps takes part.
 """
 
 from functools import partial
@@ -19,6 +20,7 @@ from scipy.linalg import eigh
 
 from xlidar.kernels.compiler import helper, kernel
 from xlidar.kernels.gaussian import (
+    LEFT,
     VALUES,
     WHITE,
     covariance_adjoint,
@@ -45,6 +47,14 @@ from xlidar.models.joint.covariance import (
     profile_covariance_adjoint,
 )
 from xlidar.models.joint.data import Profiles, subtract_mean
+from xlidar.models.joint.processes.nearest.few_gaps import (
+    PRECISION,
+    SHARE,
+    SHIFT,
+    SURPRISE,
+    Gaps,
+    integrate,
+)
 from xlidar.models.joint.processes.nearest.nodes import Nodes, cubics, first_node, position, split
 from xlidar.models.joint.state import OfU, State
 from xlidar.models.neighbours import ABSENT
@@ -57,7 +67,7 @@ _SITES_PER_THREAD = 1_000  # the fewest that are worth a thread of their own
 
 
 class RotatedProfiles:
-    """A `Likelihood` of complete profiles, given each one's nearest earlier `neighbours`."""
+    """A `Likelihood` of nearly whole profiles, given their nearest earlier `neighbours`."""
 
     def __init__(
         self,
@@ -70,8 +80,10 @@ class RotatedProfiles:
         nodes = Nodes.spanning(spacing, float(np.hypot(*np.ptp(profiles.xy, axis=0))))
         self._xy, self._cubics, lags = profiles.xy, cubics(nodes.number), Lags(heights)
         same, next_door = Gneiting(pilot, np.array([0, spacing]), lags.values).values[:, lags.index]
-        vectors = eigh(next_door, same + np.diag(pilot.tau2_z))[1]
-        fixed = nodes.distances, lags.values, lags.index, vectors, profiles.signal, profiles.design
+        own = same + np.diag(pilot.tau2_z)
+        vectors = eigh(next_door, own)[1]
+        self._gaps, signal = Gaps.fill(profiles, pilot.beta_z, own, vectors)
+        fixed = nodes.distances, lags.values, lags.index, vectors, signal, profiles.design
         self._fixed = tuple(map(np.ascontiguousarray, fixed))
         self._constant = np.linalg.slogdet(vectors).logabsdet
         self._constant -= 0.5 * len(heights) * np.log(2 * np.pi)
@@ -79,27 +91,35 @@ class RotatedProfiles:
         members = np.column_stack([np.arange(len(profiles)), neighbours])
         self._counts = self._neighbours_needed(nodes, members, pilot)
         parts = min(max(len(profiles) // _SITES_PER_THREAD, 1), CPU_COUNT, 8)
-        self._parts = [
-            _stack(nodes, profiles.xy, rows)
-            for rows in np.array_split(members[:, : self._counts.max() + 1], parts)
-        ]
+        members = members[:, : self._counts.max() + 1]
+        self._parts, self._gappy_parts = (
+            [_stack(nodes, profiles.xy, rows) for rows in np.array_split(chosen, parts)]
+            for chosen in (members, members[self._gaps.row > 0])
+        )
 
     def __call__(self, state: State, gradient: State | None = None) -> float:
         log_scale, table, values, kept = self._rotate(state)
-        task = partial(_component_log_density, self._cubics, table, values, self._counts)
+        gaps, notes, filters = self._gaps, self._gaps.blank_notes(), kept[2]
+        task = partial(
+            _component_log_density, self._cubics, table, values, gaps, notes, self._counts
+        )
+        added, filters_bar = 0.0, np.zeros(filters.shape)
+        if len(gaps.seen) > 1:  # a first pass finds the surprises that the integrals need
+            run_on_spare_cores([partial(task, *part, False) for part in self._gappy_parts])
+            added, filters_bar = integrate(gaps.seen, filters, notes)
         (totals, table_bar, values_bar), *others = run_on_spare_cores(
-            [partial(task, *part) for part in self._parts]
+            [partial(task, *part, gradient is not None) for part in self._parts]
         )
         for other in others:
             totals, table_bar, values_bar = map(np.add, other, (totals, table_bar, values_bar))
         if gradient is not None:
             u_bar, noise_bar, beta_bar = _rotate_adjoint(
-                self._fixed, state.of_u, kept, table_bar, values_bar
+                self._fixed, state.of_u, kept, table_bar, values_bar, filters_bar
             )
             gradient.add_of_u(u_bar)
             gradient.tau2_z += noise_bar
             gradient.beta_z -= beta_bar
-        return totals.sum() + len(values) * (log_scale + self._constant)
+        return totals.sum() + added + len(values) * (log_scale + self._constant)
 
     def _rotate(self, state: State) -> tuple[Any, ...]:
         return _rotate(self._fixed, state.of_u, state.tau2_z, state.beta_z)
@@ -111,12 +131,13 @@ class RotatedProfiles:
         """
         _, table, values, _ = self._rotate(pilot)
         probes = members[np.unique(np.linspace(0, len(members) - 1, _PROBES).astype(int))]
-        task = partial(_component_log_density, self._cubics, table, np.zeros(values.shape))
+        zeros, notes = np.zeros(values.shape), self._gaps.blank_notes()
+        task = partial(_component_log_density, self._cubics, table, zeros, self._gaps, notes)
         stacks = _stack(nodes, self._xy, probes)
         most = members.shape[1] - 1
         trials = np.unique(np.minimum(np.geomspace(_FEWEST, max(most, _FEWEST), 9).round(), most))
         counts = np.repeat(trials.astype(int)[:, None], table.shape[1], axis=1)
-        gains = np.array([task(each, *stacks)[0] for each in counts])
+        gains = np.array([task(each, *stacks, False)[0] for each in counts])
         enough = gains >= gains[-1] - _TOLERANCE * WIDTH * len(probes)
         return counts[enough.argmax(axis=0), 0]
 
@@ -157,6 +178,7 @@ def _rotate_adjoint(
     kept: tuple[np.ndarray, ...],
     table_bar: np.ndarray,
     values_bar: np.ndarray,
+    by_gaps: np.ndarray,
 ) -> tuple[OfU, np.ndarray, np.ndarray]:
     """The gradients for u, the noise and the residuals' coefficients. `x_bar` is that for x."""
     (distances, lags, index, _, _, design), (u, residuals, filters, by_lag) = fixed, kept
@@ -166,7 +188,7 @@ def _rotate_adjoint(
     filters_bar = (residuals.T @ _flat(values_bar)).reshape(filters.shape)
     for i in range(size):
         for group in range(groups):
-            total = 0.5 * load(filters_bar, (i, group))
+            total = 0.5 * (load(filters_bar, (i, group)) + load(by_gaps, (i, group)))
             for j in range(size):
                 total += load(by_lag_bar, (index[i, j], group)) * load(filters, (j, group))
             store(filters_bar, (i, group), 2.0 * total)
@@ -221,9 +243,12 @@ def _component_log_density(
     cubics: np.ndarray,
     table: np.ndarray,
     values: np.ndarray,
+    gaps: Gaps,
+    notes: np.ndarray,
     counts: np.ndarray,
     members: np.ndarray,
     positions: np.ndarray,
+    with_gradient: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each group's log density given `counts[group]` neighbours, less its constant.
 
@@ -231,7 +256,8 @@ def _component_log_density(
     `values[site, group, lane]` their values. A row of `members` lists a site and then its
     neighbours, nearest first, and `positions` places each pair's distance among the nodes.
 
-    Also returns the gradients of the densities' sum for `table` and for `values`.
+    Also returns the gradients of the densities' sum for `table` and for `values`. Without those,
+    it sets SURPRISE and PRECISION in the `notes` on the `gaps`.
     """
     nodes, groups, totals = len(table), len(counts), np.zeros(len(counts))
     table_bar, values_bar = workspace(nodes, groups), workspace(len(values), groups)
@@ -248,32 +274,22 @@ def _component_log_density(
                     add(curve, (node, power), term)
 
         for stack in range(len(members)):
-            for i in range(last + 1):
-                store(matrix, (last - i, last - i), 1.0)
-                for row in range(STACK):
-                    site = members[stack, i, row]
-                    value = splat(0.0) if site == ABSENT else load(values, (site, group))
-                    store(vectors, (VALUES, last - i, row), value)
-                for j in range(i):
-                    for row in range(STACK):
-                        node, t = split(positions[stack, uintp(_pair(i, j)), row])
-                        entry = load(curve, (node, 2)) + t * load(curve, (node, 3))
-                        entry = load(curve, (node, 0)) + t * (load(curve, (node, 1)) + t * entry)
-                        store(matrix, (last - j, last - i, row), entry)
-            totals[group] += log_conditional(matrix, vectors, last + 1)
-            for i in range(last + 1):
-                for row in range(STACK):
-                    site = members[stack, i, row]
-                    if site != ABSENT:
-                        add(values_bar, (site, group), load(vectors, (VALUES, last - i, row)))
-                for j in range(i):
-                    store(vectors, (WHITE, 0), covariance_adjoint(vectors, last - i, last - j))
-                    for row in range(STACK):
-                        node, t = split(positions[stack, uintp(_pair(i, j)), row])
-                        pull = load(vectors, (WHITE, 0, row))
-                        for power in range(4):
-                            add(curve_bar, (node, power), pull)
-                            pull *= t
+            _gather_values(values, gaps, notes, group, members[stack], matrix, vectors)
+            _gather_correlations(curve, positions[stack], matrix)
+            totals[group] += log_conditional(matrix, vectors, last + 1, load(vectors, (LEFT, 0)))
+            if with_gradient:
+                _scatter_values(values_bar, gaps, group, members[stack], vectors)
+                _scatter_correlations(curve_bar, positions[stack], vectors)
+                continue
+            for row in range(STACK):
+                site = members[stack, 0, row]
+                if site != ABSENT and gaps.row[site]:
+                    store(
+                        notes, (SURPRISE, gaps.row[site], group), load(vectors, (WHITE, last, row))
+                    )
+                    store(
+                        notes, (PRECISION, gaps.row[site], group), load(matrix, (last, last, row))
+                    )
 
         for node in range(nodes):
             for power in range(4):
@@ -281,3 +297,72 @@ def _component_log_density(
                     term = cubics[node, power, k] * load(curve_bar, (node, power))
                     add(table_bar, (first_node(nodes, node) + k, group), term)
     return totals, table_bar, values_bar
+
+
+@helper
+def _gather_values(
+    values: np.ndarray,
+    gaps: Gaps,
+    notes: np.ndarray,
+    group: int,
+    members: np.ndarray,
+    matrix: np.ndarray,
+    vectors: np.ndarray,
+) -> None:
+    """Set the members' values and variances. The sites' own SHARE goes to the head of LEFT."""
+    last = len(matrix) - 1
+    for i in range(last + 1):
+        for row in range(STACK):
+            site = members[i, row]
+            value = splat(0.0) if site == ABSENT else load(values, (site, group))
+            noted = 0 if site == ABSENT else gaps.row[uintp(site)]
+            if i:
+                variance = load(gaps.variance, (noted, group))
+                value *= variance
+            else:
+                variance = splat(1.0)
+                value += load(notes, (SHIFT, noted, group))
+                store(vectors, (LEFT, 0, row), load(notes, (SHARE, noted, group)))
+            store(vectors, (VALUES, last - i, row), value)
+            store(matrix, (last - i, last - i, row), variance)
+
+
+@helper
+def _scatter_values(
+    values_bar: np.ndarray, gaps: Gaps, group: int, members: np.ndarray, vectors: np.ndarray
+) -> None:
+    last = vectors.shape[1] - 1
+    for i in range(last + 1):
+        for row in range(STACK):
+            site = members[i, row]
+            if site != ABSENT:
+                variance = load(gaps.variance, (gaps.row[uintp(site)] if i else 0, group))
+                add(values_bar, (site, group), variance * load(vectors, (VALUES, last - i, row)))
+
+
+@helper
+def _gather_correlations(curve: np.ndarray, positions: np.ndarray, matrix: np.ndarray) -> None:
+    last = len(matrix) - 1
+    for i in range(last + 1):
+        for j in range(i):
+            for row in range(STACK):
+                node, t = split(positions[uintp(_pair(i, j)), row])
+                entry = load(curve, (node, 2)) + t * load(curve, (node, 3))
+                entry = load(curve, (node, 0)) + t * (load(curve, (node, 1)) + t * entry)
+                store(matrix, (last - j, last - i, row), entry)
+
+
+@helper
+def _scatter_correlations(
+    curve_bar: np.ndarray, positions: np.ndarray, vectors: np.ndarray
+) -> None:
+    last = vectors.shape[1] - 1
+    for i in range(last + 1):
+        for j in range(i):
+            store(vectors, (WHITE, 0), covariance_adjoint(vectors, last - i, last - j))
+            for row in range(STACK):
+                node, t = split(positions[uintp(_pair(i, j)), row])
+                pull = load(vectors, (WHITE, 0, row))
+                for power in range(4):
+                    add(curve_bar, (node, power), pull)
+                    pull *= t
