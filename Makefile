@@ -26,7 +26,7 @@ bench: $(READY)
 	$(BIN)/python benchmarks/large_fit.py
 	$(BIN)/python benchmarks/map_command.py
 	$(BIN)/python benchmarks/predictive_speed.py
-	$(BIN)/python benchmarks/factor_speed.py $(if $(XLIDAR_DATA),,scale)
+	$(BIN)/python benchmarks/factor_speed.py $(if $(XLIDAR_DATA),,scale first_map)
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,13 +1,15 @@
 """The factor model's speed, each figure against a baseline timed in the same run.
 
-python benchmarks/factor_speed.py [fit] [maps] [scale]
+python benchmarks/factor_speed.py [fit] [maps] [scale] [first_map]
 
 `fit` and `maps` need XLIDAR_DATA.
 """
 
+import os
 import resource
 import subprocess
 import sys
+import tempfile
 import warnings
 from functools import partial
 
@@ -20,6 +22,12 @@ from common import hardware, timed, typical_seconds
 import xlidar
 
 VERCORS = {"response": "G_m2_ha", "progress": False}
+FIRST_MAP = """
+import xlidar
+fit = xlidar.datasets.forest().lidarbhm.fit(model="factors", seed=0, progress=False)
+grid = xlidar.datasets.forest(wall_to_wall=True)
+fit.predict(grid.assign(signal=grid["signal"].where(grid["x"] > grid["x"].mean()))).compute()
+"""
 
 
 def fit():
@@ -48,12 +56,21 @@ def maps(side=700):
     )
     for name, baseline, grid in [
         ("With LiDAR, against a random forest", partial(forest.predict, inputs), seen),
+        ("Without, against the same", partial(forest.predict, inputs), blind),
         ("Without, against the joint model", lambda: joint.predict(blind).compute(), blind),
     ]:
         theirs = typical_seconds(baseline, 3)
         ours = typical_seconds(lambda grid=grid: factors.predict(grid).compute(), 3)
         each = 1e6 / chosen.size
         print(f"{name}: {each * ours:.2f} and {each * theirs:.2f} µs, {theirs / ours:.1f} times")
+
+
+def first_map():
+    """A fit and a map in a new process with no compiled kernels, and then again."""
+    with tempfile.TemporaryDirectory() as folder:
+        run = partial(subprocess.run, check=True, env=os.environ | {"NUMBA_CACHE_DIR": folder})
+        first, second = (timed(run, [sys.executable, "-c", FIRST_MAP])[1] for _ in range(2))
+    print(f"First map: {first:.1f} s, then {second:.1f} s, so {first - second:.1f} s of compiling")
 
 
 def scale():
@@ -89,7 +106,7 @@ def fit_synthetic(profiles):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xlidar.XlidarWarning)
-    parts = {part.__name__: part for part in (fit, maps, scale)}
+    parts = {part.__name__: part for part in (fit, maps, scale, first_map)}
     if sys.argv[1:] and sys.argv[1].isdigit():
         fit_synthetic(int(sys.argv[1]))
     else:

@@ -11,8 +11,7 @@ from typing import Any
 import numba
 from numba.extending import intrinsic
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-_BORROWING: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -23,9 +22,14 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         return numba.njit(**_OPTIONS, **options)(function)
 
 
+def inner(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """Compile a function that only kernels call. Python has no way into it."""
+    return numba.njit(**_OPTIONS | {"no_cpython_wrapper": True}, **options)(function)
+
+
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function that only kernels call. It borrows its arrays and allocates none."""
-    return numba.njit(**_OPTIONS, **_BORROWING)(function)
+    """Compile an inner function into its callers. It borrows its arrays and allocates none."""
+    return inner(function, _nrt=False, forceinline=True)
 
 
 def _reinterpret(given: Any, wanted: Any) -> Any:

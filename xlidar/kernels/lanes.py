@@ -14,14 +14,13 @@ from functools import reduce
 from math import prod
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, models, overload, register_model
 
-from xlidar.kernels.compiler import helper
+from xlidar.kernels.compiler import helper, inner, kernel
 
 _CHOSEN = vars(config)["CPU_FEATURES"]  # by NUMBA_CPU_FEATURES
 _FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
@@ -183,7 +182,7 @@ def add(array: np.ndarray, index: tuple[int, ...], value: Lanes) -> None:
     store(array, index, load(array, index) + value)
 
 
-@numba.njit(nogil=True)
+@inner
 def workspace(rows: int, columns: int) -> np.ndarray:
     """Zeros of shape (rows, columns, WIDTH) whose lanes do not straddle cache lines."""
     size = rows * columns * WIDTH
@@ -192,15 +191,15 @@ def workspace(rows: int, columns: int) -> np.ndarray:
     return spare[start : start + size].reshape((rows, columns, WIDTH))
 
 
-@numba.njit(nogil=True)
+@inner
 def stacked_workspace(rows: int, columns: int) -> np.ndarray:
     """The same, of shape (rows, columns, STACK, WIDTH)."""
     return workspace(rows, columns * STACK).reshape((rows, columns, STACK, WIDTH))
 
 
-@numba.njit(nogil=True)
+@kernel
 def in_lanes(matrix: np.ndarray) -> np.ndarray:
-    """In a kernel, turn (row, n) into (row, group, WIDTH). Spare lanes hold zeros."""
+    """Turn (row, n) into (row, group, WIDTH). Spare lanes hold zeros."""
     rows, count = matrix.shape
     lanes = workspace(rows, -(-count // WIDTH))
     flat = lanes.reshape((rows, lanes.shape[1] * WIDTH))
@@ -210,7 +209,7 @@ def in_lanes(matrix: np.ndarray) -> np.ndarray:
     return lanes
 
 
-@numba.njit(nogil=True)
+@inner
 def out_of_lanes(lanes: np.ndarray, count: int) -> np.ndarray:
     """Turn (row, group, WIDTH) back into (row, count)."""
     return lanes.reshape((len(lanes), lanes.shape[1] * WIDTH))[:, :count].copy()

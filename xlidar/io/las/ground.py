@@ -18,7 +18,7 @@ import numpy as np
 from xlidar.io.binning import Footprints, may_hold
 from xlidar.io.las.las_files import SLACK, LasFile, Returns
 from xlidar.io.las.spool import Spool
-from xlidar.kernels.compiler import helper, kernel
+from xlidar.kernels.compiler import helper, inner, kernel
 
 SIDE, SPACING = 256, 2  # metres along a block, and between fitted elevations
 _WINDOWS = (2, 3, 5, 8, 12, 20, 32)  # radii in metres, tried in turn
@@ -105,7 +105,7 @@ def _pack(
     return blocks, ends, packed
 
 
-@kernel
+@inner
 def _runs(points: np.ndarray, chosen: np.ndarray, margin: int) -> tuple[np.ndarray, np.ndarray]:
     """The blocks that are met, and runs of `chosen`: a block's place among them, start and stop."""
     runs, count = np.empty((chosen.size * (4 if margin else 1), 3), np.uint32), 0

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from xlidar.kernels.compiler import bits_of, helper, kernel
+from xlidar.kernels.compiler import bits_of, helper, inner, kernel
 from xlidar.models.neighbours import ABSENT, Lattice, nearest
 
 # A covariance is tabulated at the doubles whose last bits are zero, so that the leading bits of a
@@ -194,7 +194,7 @@ def _krige(
     matrix, side = np.empty((most, most)), np.empty((most, _SIDE_BY_SIDE))
     used = np.empty(most, np.intp)
     for cell in range(len(xy)):
-        here, load, size = xy[cell], loads[cell], 0
+        here, load, size = xy[cell], loads[cell], np.intp(0)  # a plain 0 compiles callees twice
         for i in range(most):
             variance = _covariance(tables, here, load, i, here, load, i)
             if variance > 0:
@@ -221,7 +221,7 @@ def _krige(
     return weights, explained
 
 
-@partial(kernel, fastmath={"reassoc", "contract"})  # so that dot products are vectorised
+@partial(inner, fastmath={"reassoc", "contract"})  # so that dot products are vectorised
 def _factorise(matrix: np.ndarray, end: int) -> None:
     """Cholesky's lower factor of the leading rows, in place, with its diagonal inverted."""
     for j in range(end):

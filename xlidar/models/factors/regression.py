@@ -19,7 +19,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.sparse import csr_array
 
-from xlidar.kernels.compiler import helper, kernel
+from xlidar.kernels.compiler import helper, inner, kernel
 from xlidar.kernels.gaussian import factorise, inverse_factor
 from xlidar.kernels.lanes import WIDTH, from_lanes, load, splat, store, to_lanes
 from xlidar.models.distributions import Distribution
@@ -229,7 +229,7 @@ def _condition(
     return spatial, factors, weights, white
 
 
-@partial(kernel, fastmath={"reassoc", "contract"})  # so that dot products are vectorised
+@partial(inner, fastmath={"reassoc", "contract"})  # so that dot products are vectorised
 def _pull_back(
     members: np.ndarray,
     spans: np.ndarray,

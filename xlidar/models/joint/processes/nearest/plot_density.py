@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from xlidar.kernels.compiler import kernel
+from xlidar.kernels.compiler import inner, kernel
 from xlidar.kernels.gaussian import inverse_factor
 from xlidar.kernels.lanes import add, in_lanes, load, out_of_lanes, splat, total, workspace
 from xlidar.models.joint.covariance import (
@@ -199,7 +199,7 @@ def _log_density(
     return value, of_u_bar, curves_bar[_YY], w_bar, z_mean_bar, z_noise_bar, y_mean_bar, y_noise_bar
 
 
-@kernel
+@inner
 def _cross(local: np.ndarray, index: np.ndarray, w: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """The covariance of a profile with w'u at its own site, once for each pattern."""
     cross = np.empty(seen.shape)
@@ -212,7 +212,7 @@ def _cross(local: np.ndarray, index: np.ndarray, w: np.ndarray, seen: np.ndarray
     return cross
 
 
-@kernel
+@inner
 def _cross_adjoint(
     local: np.ndarray,
     index: np.ndarray,
@@ -230,7 +230,7 @@ def _cross_adjoint(
             w_bar[j] += total * local[index[i, j]]
 
 
-@kernel
+@inner
 def _products(b: np.ndarray, spread: np.ndarray, overlapping: np.ndarray) -> np.ndarray:
     """b_p' S b_q for some pairs of patterns, where `spread` is b S."""
     products, left, right = np.empty(len(overlapping)), in_lanes(b), in_lanes(spread)
@@ -242,7 +242,7 @@ def _products(b: np.ndarray, spread: np.ndarray, overlapping: np.ndarray) -> np.
     return products
 
 
-@kernel
+@inner
 def _products_adjoint(
     b: np.ndarray, overlapping: np.ndarray, products_bar: np.ndarray
 ) -> np.ndarray:
@@ -257,7 +257,7 @@ def _products_adjoint(
     return out_of_lanes(mixed, b.shape[1])
 
 
-@kernel
+@inner
 def _by_lag(b: np.ndarray, w: np.ndarray, index: np.ndarray, lags: int) -> np.ndarray:
     """The weight of each lag in each of the three covariances."""
     by_lag = np.zeros((3, lags))
@@ -271,7 +271,7 @@ def _by_lag(b: np.ndarray, w: np.ndarray, index: np.ndarray, lags: int) -> np.nd
     return by_lag
 
 
-@kernel
+@inner
 def _by_lag_adjoint(
     b: np.ndarray, w: np.ndarray, index: np.ndarray, by_lag_bar: np.ndarray, b_bar: np.ndarray
 ) -> np.ndarray:
@@ -289,7 +289,7 @@ def _by_lag_adjoint(
     return w_bar
 
 
-@kernel
+@inner
 def _covariances(pairs: Pairs, curves: np.ndarray, products: np.ndarray, out: np.ndarray) -> None:
     """Each pair's curve at its distance, times its overlap."""
     position, overlap, _, cubics = pairs
@@ -308,7 +308,7 @@ def _covariances(pairs: Pairs, curves: np.ndarray, products: np.ndarray, out: np
         out[pair] = value * products[overlap[pair]] * scale
 
 
-@kernel
+@inner
 def _covariances_adjoint(
     pairs: Pairs, products: np.ndarray, out: np.ndarray, out_bar: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ from dask.system import CPU_COUNT
 from numba import uintp
 from scipy.linalg import eigh
 
-from xlidar.kernels.compiler import helper, kernel
+from xlidar.kernels.compiler import helper, inner, kernel
 from xlidar.kernels.gaussian import (
     LEFT,
     VALUES,
@@ -205,7 +205,7 @@ def _rotate_adjoint(
     return gneiting_adjoint(of_u, distances, lags, u, u_bar), noise_bar, beta_bar
 
 
-@kernel
+@inner
 def _flat(lanes: np.ndarray) -> np.ndarray:
     return lanes.reshape((len(lanes), lanes.shape[1] * WIDTH))
 
