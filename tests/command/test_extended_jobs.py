@@ -12,6 +12,7 @@ import pytest
 import rasterio
 import xarray as xr
 from click.testing import CliRunner
+from shrinking import short_fit
 
 import xlidar
 from xlidar import accessor
@@ -27,9 +28,9 @@ STAGES = ["=young", "old growth"]
 BINS = range(0, 36, 4)
 
 
-def write_survey(folder, side=40, count=30):
+def write_survey(folder):
     """Stand A is cut between the dates, and only the spectrum shows which stands are conifers."""
-    rng = np.random.default_rng(0)
+    rng, side, count = np.random.default_rng(0), 40, 30
     truth = xlidar.datasets.forest(wall_to_wall=True).isel(x=slice(side), y=slice(side))
     conifers = np.sin(truth["stand"]) ** 2
     truth["volume"] = truth["agb"] * (1.5 + conifers)
@@ -61,6 +62,7 @@ def survey(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def _in_a_copy(survey, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(survey[0], tmp_path / "survey"))
+    monkeypatch.setattr(accessor, "fit_cube", short_fit)
 
 
 def run(line, status=0):
@@ -110,6 +112,8 @@ def test_change_finds_the_cut_stand_resumes_and_is_predicted_again(survey, monke
     Path("out/change.csv").unlink()
     assert "--lidar has changed" in run(f"{TWICE.replace('2021=', '2022=')} --resume", 1)
     assert "--signal has changed" in run(f"{TWICE} --signal 2021=s=bands.tif --resume", 1)
+    for module in ("pictures", "validation"):  # which are slow to draw
+        monkeypatch.setattr(f"xlidar.report.{module}.picture", lambda *_: "")
     run(f"{TWICE} --resume")
     for name in ("stands.csv", "change.csv", "change.tif", "change.zarr/agb_change_mean/0.0"):
         assert Path("out", name).read_bytes() == Path("again", name).read_bytes()
