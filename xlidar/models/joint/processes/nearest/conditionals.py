@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xlidar.kernels.compiler import inner, kernel
+from xlidar.kernels.compiler import kernel
 from xlidar.kernels.gaussian import VALUES, covariance_adjoint, log_conditional
 from xlidar.kernels.lanes import WIDTH, store, workspace
 from xlidar.models.joint.covariance import Gneiting, Lags
@@ -88,7 +88,7 @@ def _find_slots(
     return slots, pairs
 
 
-@inner
+@kernel
 def conditional_log_density(
     conditionals: Conditionals, values: np.ndarray, table: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
