@@ -8,6 +8,7 @@ import matplotlib
 
 SCRIPT = """
 import warnings
+import numba
 from numba.core.event import install_recorder
 
 with install_recorder("numba:compile") as compiled:
@@ -21,13 +22,13 @@ with install_recorder("numba:compile") as compiled:
     grid = xlidar.datasets.forest(wall_to_wall=True)[["elevation"]].thin(16)
     fit.predict(grid).lidarbhm.to_zarr("map.zarr", overwrite=True, progress=False)
     fit.sample(grid, draws=2, seed=0)
-print(len(compiled.buffer))
+    numba.njit(lambda: 0)()  # which shows that the recorder works
+print([event.data["dispatcher"].__name__ for _, event in compiled.buffer if event.is_start])
 """
 
 
 def test_a_second_process_compiles_nothing_and_neither_warns(tmp_path):
     environment = os.environ | {
-        "NUMBA_CACHE_DIR": str(tmp_path / "kernels"),
         "XDG_CACHE_HOME": str(tmp_path / "cache"),  # ArviZ notes there that it has warned today
         "MPLCONFIGDIR": matplotlib.get_cachedir(),
     }
@@ -36,5 +37,4 @@ def test_a_second_process_compiles_nothing_and_neither_warns(tmp_path):
         subprocess.run([sys.executable, "-c", SCRIPT], check=False, **options) for _ in range(2)
     )
     assert first.stderr == second.stderr == ""
-    assert int(first.stdout) > 0
-    assert int(second.stdout) == 0
+    assert second.stdout == "['<lambda>']\n"

@@ -14,6 +14,7 @@ from xlidar.inference.diagnostics import quiet_import
 from xlidar.models.joint.posterior import LogPosterior
 
 SHORT = {"draws": 30, "tune": 30, "seed": 3, "progress": False}
+LAPLACE = {"covariates": "slope", "height_knots": 3, "method": "laplace", "progress": False}
 short_chains = pytest.mark.filterwarnings("ignore::xlidar.ConvergenceWarning")
 
 
@@ -27,6 +28,11 @@ def cube():
 @pytest.fixture(scope="module")
 def fit(cube):
     return cube.lidarbhm.fit(covariates="slope", height_knots=3, seed=1, progress=False)
+
+
+@pytest.fixture(scope="module")
+def quick(cube):
+    return cube.lidarbhm.fit(**LAPLACE, seed=1)
 
 
 def test_the_defaults_converge_and_label_the_posterior(fit):
@@ -60,9 +66,7 @@ def test_each_draw_has_its_own_statistics(fit, cube):
     np.testing.assert_allclose(found, lp[chosen[exact]], atol=1e-3)
 
 
-def test_laplace_is_near_nuts_and_says_that_it_is_approximate(fit, cube):
-    options = {"covariates": "slope", "height_knots": 3, "seed": 1, "progress": False}
-    quick = cube.lidarbhm.fit(method="laplace", **options)
+def test_laplace_is_near_nuts_and_says_that_it_is_approximate(fit, quick, cube):
     assert "approximate" in quick.posterior.attrs["approximation"]
     assert 0 < quick.posterior.attrs["approximation_error"] < 1
     found, expected = quick.predict(cube, draws=400), fit.predict(cube, draws=400)
@@ -84,11 +88,11 @@ def test_a_seed_fixes_the_draws_whatever_the_cubes_layout(cube):
     assert not cube.lidarbhm.fit(**SHORT | {"seed": 4}).posterior.equals(expected)
 
 
-def test_origin_and_units_leave_predictions_the_same(fit, cube):
+def test_origin_and_units_leave_predictions_the_same(quick, cube):
     other = cube.assign(agb=cube["agb"] / 10, slope=30 * cube["slope"] + 900)
     other = other.assign_coords(x=cube["x"] / 1000 + 530, y=cube["y"] / 1000 + 4900)
-    refit = other.lidarbhm.fit(covariates="slope", height_knots=3, seed=2, progress=False)
-    found, expected = 10 * refit.predict(other, draws=1000), fit.predict(cube, draws=1000)
+    refit = other.lidarbhm.fit(**LAPLACE, seed=2)
+    found, expected = 10 * refit.predict(other, draws=1000), quick.predict(cube, draws=1000)
     np.testing.assert_allclose(found["agb_sd"], expected["agb_sd"], rtol=0.06)
     assert (abs(found["agb_mean"] - expected["agb_mean"].values) < 0.1 * found["agb_sd"]).all()
 
