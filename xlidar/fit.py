@@ -418,7 +418,8 @@ class Fit:
     def residuals(self, *, draws: int = DRAWS) -> xr.Dataset:
         """Compare each fitted plot with its prediction from its own profile and all other data.
 
-        The parameters are those of the whole fit, so it takes no refitting.
+        The parameters are those of the whole fit, so it takes no refitting. In a fit with a time,
+        all the visits to a plot are left out together.
 
         Parameters
         ----------

@@ -139,7 +139,9 @@ def observed_cube(fit: FitData) -> xr.Dataset:
     variables[schema.signal] = ("space", "height"), sites.signal
     coords: dict[str, Any] = {"x": x, "y": y, "height": fit.model.heights}
     for bands, values in zip(schema.spectra, schema.split_spectra(sites.spectra), strict=True):
-        variables[bands.name], coords[bands.dim] = (("space", bands.dim), values), bands.labels
+        order = np.argsort(bands.labels) if bands.dim == "height" else slice(None)
+        variables[bands.name] = ("space", bands.dim), values[:, order]
+        coords.setdefault(bands.dim, bands.labels)
     if schema.time is not None:
         coords[schema.time] = "space", sites.design[:, -1], {"units": "year"}
     cube = xr.Dataset(variables, coords)

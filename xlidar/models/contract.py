@@ -180,7 +180,10 @@ class Model(ABC):
 
     @abstractmethod
     def leave_one_out(self, draws: Draws, count: int) -> Moments:
-        """The response at each of the sites' plots, without that plot and its known error."""
+        """The response at each of the sites' plots, without that plot and its known error.
+
+        If the `layout` is timed, it is without any visit to that plot.
+        """
 
     @abstractmethod
     def log_likelihoods(self, draws: Draws) -> np.ndarray:

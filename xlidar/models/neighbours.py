@@ -95,6 +95,12 @@ def typical_spacing(xy: np.ndarray) -> float:
     return float(np.median(KDTree(places).query(places, k=2)[0][:, 1]))
 
 
+def same_spots(xy: np.ndarray) -> np.ndarray:
+    """Numbers from zero, which places within a thousandth of the usual spacing share."""
+    visits = KDTree(xy).query_ball_point(xy, 1e-3 * typical_spacing(xy))
+    return np.unique(list(map(min, visits)), return_inverse=True)[1]
+
+
 def extent_of(xy: np.ndarray) -> float:
     """The diagonal of the places' bounds."""
     return float(np.hypot(*np.ptp(xy, axis=0)))

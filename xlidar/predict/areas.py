@@ -134,7 +134,8 @@ def aggregate(
         predictor = None
         if estimator == "assisted":
             predictor = fit.predictor(min(draws, _FEW_DRAWS))
-            sample = sample._replace(values=residuals(fit, sample.clusters, min(draws, _FEW_DRAWS)))
+            groups = np.arange(len(sample.clusters)) if clusters is None else sample.clusters
+            sample = sample._replace(values=residuals(fit, groups, min(draws, _FEW_DRAWS)))
         parts = _tally_map(_Tally(*common, classes, predictor), regions)
 
     cover, predicted = parts.pop("cover"), parts.pop("predicted")

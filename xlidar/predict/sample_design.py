@@ -14,14 +14,13 @@ from xlidar.cube.plot_tables import name_plots
 from xlidar.cube.schema import design_matrix
 from xlidar.errors import InputError, warn
 from xlidar.geo.polygons import holding
-from xlidar.models.neighbours import typical_spacing
+from xlidar.models.neighbours import same_spots
 from xlidar.models.sites import Sites
 from xlidar.predict.estimators import Sample
 from xlidar.predict.regions import Classes, Regions
 from xlidar.threads import serial_blas
 
 _SAME_DATE, _SAME_VISIT = 0.99, 0.25  # years; a date and a year's number differ by days
-_SAME_SPOT = 1e-3  # of the plots' spacing
 _TIEBREAK = 1e-5  # coordinate units for a year
 _PASSES = 60  # over the plots, to leave out whole clusters; very large ones take more
 
@@ -34,7 +33,7 @@ def read_sample(
     held, dates = _members(table, plots, regions, fit.schema.crs)
     members, groups = np.array(held[: len(regions.labels)].nonzero()), np.arange(len(table))
     if dates is not None:  # a sample speaks for its own date, and a revisit is no new plot
-        groups = _first_visits(plots.xy)
+        groups = same_spots(plots.xy)
         gaps = pd.Series(np.abs(plots.design[:, -1] - dates)[members[1]])
         least = gaps.groupby([members[0], groups[members[1]]]).transform("min")
         members = members[:, (gaps < _SAME_DATE) & (gaps <= least + _SAME_VISIT)]
@@ -117,12 +116,6 @@ def _labels(table: pd.DataFrame, option: str, name: str, needed: np.ndarray) -> 
     if (missing := np.flatnonzero(needed & table[name].isna())).size:
         raise InputError(f"Every plot needs its {name}, but {name_plots(table, missing)} lack it.")
     return table[name].to_numpy()
-
-
-def _first_visits(xy: np.ndarray) -> np.ndarray:
-    """A number for each plot that all the visits to its spot share."""
-    visits = KDTree(xy).query_ball_point(xy, _SAME_SPOT * typical_spacing(xy))
-    return pd.factorize(np.array(list(map(min, visits))))[0]
 
 
 def _members(

@@ -170,3 +170,11 @@ def test_bands_that_were_not_fitted_are_not_novel(forest):
     ds["spectrum"][:, :10], ds["spectrum"][:, -10:] = np.nan, 0.0
     found = quick_fit(ds, signal=BOTH, draws=4).predict(forest[1], support=True)
     assert (found["novelty"] > 1).mean() < 0.1
+
+
+def test_a_signal_over_descending_heights_keeps_its_labels():
+    ds = stands(30)
+    ds = ds.assign(intensity=np.sin(ds["x"] * ds["height"])).isel(height=slice(None, None, -1))
+    found = quick_fit(ds, signal=["signal", "intensity"], draws=4).to_datatree()["observed_data"]
+    for name in ("signal", "intensity"):
+        assert_allclose(found[name].mean("space"), ds[name].mean("space"))

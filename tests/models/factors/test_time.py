@@ -11,6 +11,7 @@ from scipy import stats
 
 import xlidar
 from xlidar.cube.variables import as_years
+from xlidar.models.neighbours import same_spots
 
 QUIET = pytest.mark.filterwarnings("ignore::xlidar.XlidarWarning")
 
@@ -63,6 +64,19 @@ def test_the_likelihood_is_the_dense_one(tiny):
         dense.t
     )
     assert solution.log_likelihood == pytest.approx(expected, abs=1e-3)
+
+
+def test_visits_are_left_out_together(tiny):
+    dense, (posterior, x) = Dense(tiny), posterior_at_random(tiny)
+    values, spots = posterior.solve(x)[0], same_spots(tiny._data.model.responses[0].measured.xy)
+    covariance = dense.outcome_covariance(values) + 1e-4 * np.eye(len(dense.t))
+    found = posterior.regression.leave_one_out(values, spots)
+    assert set(np.bincount(spots)) == {1, 2}
+    for plot, (mean, variance) in enumerate(np.transpose(found)):
+        rest = spots != spots[plot]
+        weights = np.linalg.solve(covariance[rest][:, rest], covariance[rest, plot])
+        left = covariance[plot, plot] - weights @ covariance[rest, plot]
+        assert (mean, variance) == pytest.approx((weights @ dense.t[rest], left), abs=2e-3)
 
 
 @pytest.mark.parametrize("residual_process", [True, False])

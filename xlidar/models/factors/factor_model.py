@@ -34,6 +34,7 @@ from xlidar.models.factors.sampling import sample_in_turn
 from xlidar.models.factors.spatial_factors import Factors
 from xlidar.models.factors.spectra import Spectrum
 from xlidar.models.factors.two_dates import ChangePredictor
+from xlidar.models.neighbours import same_spots
 from xlidar.models.sites import Layout, Places, Sites
 from xlidar.models.transforms import Identity, choose_link, restore_link
 from xlidar.options import check_count, check_flag
@@ -187,11 +188,12 @@ class FactorModel(Model):
     def leave_one_out(self, draws: Draws, count: int) -> Moments:
         some, found = thin(draws, min(count, _LEFT_OUT_DRAWS)), []
         for at, response in enumerate(self.responses):
-            each = map(
-                response.regression.leave_one_out,
-                labelling.as_values(response, self._own(some, at)),
-            )
-            mean, variance = np.transpose(list(each), (1, 2, 0))
+            spots = same_spots(response.measured.xy) if self.layout.timed else None
+            each = [
+                response.regression.leave_one_out(values, spots)
+                for values in labelling.as_values(response, self._own(some, at))
+            ]
+            mean, variance = np.transpose(each, (1, 2, 0))
             (centre, spread), known = response.standardisation, response.outcome[1][:, None]
             found.append((centre + spread * mean, spread**2 * (variance - known)))
         mean, variance = np.swapaxes(found, 0, 1)

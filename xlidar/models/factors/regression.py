@@ -98,10 +98,13 @@ class Regression(NamedTuple):
         residuals = white @ np.append(-theta, 1.0)
         return float(np.sum(np.log(weights[:, -1] / np.sqrt(2 * np.pi)) - 0.5 * residuals**2))
 
-    def leave_one_out(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def leave_one_out(
+        self, values: np.ndarray, spots: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each outcome's mean and variance given the others, from their joint precision P.
 
         The residual is (P t)_i / P_ii and the variance 1 / P_ii, where P = Q - Q X Cov(theta) X' Q.
+        Outcomes that share one of the `spots` are left out together, with P's block for P_ii.
         """
         members, (weights, white) = self.graph.members, self._whiten(values)
         rows, places = np.nonzero(members != ABSENT)
@@ -109,8 +112,19 @@ class Regression(NamedTuple):
         pulled, solution = whitener.T @ white, self.solve(values)
         explained = pulled[:, :-1] @ solution.root.T
         precision = (whitener**2).sum(axis=0) - np.vecdot(explained, explained)
-        residuals = pulled @ np.append(-solution.mean, 1.0) / precision
-        return self.table[:, -1] - residuals, 1 / precision
+        pull = pulled @ np.append(-solution.mean, 1.0)
+        residuals, variance = pull / precision, 1 / precision
+        if spots is not None:
+            order, among = np.argsort(spots), (whitener.T @ whitener).tocsr()
+            counts = np.bincount(spots)[spots[order]]
+            for count in np.unique(counts[counts > 1]):
+                own = order[counts == count].reshape(-1, count)
+                pairs = np.broadcast_arrays(own[:, :, None], own[:, None])
+                blocks = among[*map(np.ravel, pairs)].reshape(pairs[0].shape)
+                inverse = np.linalg.inv(blocks - explained[own] @ explained[own].mT)
+                residuals[own] = np.vecdot(inverse, pull[own][:, None])
+                variance[own] = inverse.diagonal(axis1=1, axis2=2)
+        return self.table[:, -1] - residuals, variance
 
     def _whiten(self, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each site's weights on its members, which are (-a, 1) / sqrt(d); and W."""
