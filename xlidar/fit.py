@@ -358,7 +358,7 @@ class Fit:
 
         Examples
         --------
-        >>> later = ds.assign(agb=ds["agb"] + 20, year=2025)
+        >>> later = ds.assign(agb=ds["agb"] + 20, signal=np.nan * ds["signal"], year=2025)
         >>> twice = xr.concat([ds.assign(year=2020), later], "space", data_vars="all")
         >>> timed = twice.lidarbhm.fit(model="factors", time="year", method="laplace", seed=0)
         >>> gain = timed.change(grid.assign(year=2020), grid.assign(year=2025))["agb_change_mean"]
