@@ -261,7 +261,9 @@ def test_each_response_has_its_part_and_only_biomass_has_carbon(read, tmp_path):
     assert table.sum(axis=1).tolist() == [(held["stage"] == k).sum() for k in extended_fit.CLASSES]
     assert table.trace() == pytest.approx(20 * scores["stage_accuracy"][0].item())
     assert "The holdout has no volume, so this is a leave-one-plot-out" in text
-    assert text.count("there is another visit") == text.count("At 80 of these 80 plots") == 1
+    assert "there is another visit" not in text
+    again = extended_fit.survey()[0].isel(space=slice(9)).assign_coords(year=2018)
+    assert "At 9 of these 9 plots there is another visit" in read(fit, holdout=again)["validation"]
     with pytest.raises(xlidar.XlidarError, match="volume in a mass by area"):
         read(fit, biomass=["agb", "volume"])
     with pytest.raises(xlidar.XlidarError, match="biomass must be one of"):

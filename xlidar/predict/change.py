@@ -17,9 +17,9 @@ from xlidar.workers import Counted, leave_note
 
 _BEFORE = "before: "  # starts the names of the earlier target's variables
 _ONE_SIDED = Counted(
-    "{count} place(s) have a signal at one of the two dates only. Their change rests on the fitted "
-    "data alone, since detail at one date would pass for change. To have such a signal count, add "
-    "it, or a sample of it, to the fitted cube."
+    "{count} place(s) have a signal at one of the two dates only. Their change leaves that signal "
+    "out, since detail at one date would pass for change. To have it count, add it, or a sample "
+    "of it, to the fitted cube."
 )
 
 

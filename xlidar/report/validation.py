@@ -32,7 +32,7 @@ class Validation:
     confusion: np.ndarray | None  # of classes, plots: (observed, most probable)
     tests_blind: bool  # whether any score is for predictions without LiDAR
     distance: float  # the median, from a plot to the nearest one that its prediction may use
-    revisits: int  # plots at the place of one that their prediction may use
+    revisits: int  # held-out plots at the place of a fitted one
 
     @classmethod
     def of(cls, fit: FitData, holdout: Sites | None) -> Self:
@@ -71,7 +71,7 @@ class Validation:
             float(
                 np.median(nearest(np.unique(fitted.xy, axis=0) if fit.schema.time else fitted.xy))
             ),
-            int(np.sum(nearest(fitted.xy) < _SAME_PLACE)),
+            0 if holdout is None else int(np.sum(nearest(fitted.xy) < _SAME_PLACE)),
         )
 
 
