@@ -24,7 +24,8 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
 def inner(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile a function that only kernels call. Python has no way into it."""
-    return numba.njit(**_OPTIONS | {"no_cpython_wrapper": True}, **options)(function)
+    options["no_cpython_wrapper"] = True
+    return numba.njit(**_OPTIONS, **options)(function)
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
