@@ -39,9 +39,11 @@ def real_cases():
     if "XLIDAR_DATA" not in os.environ:
         print("The real cases are skipped: XLIDAR_DATA is not set")
         return
-    yield "Vercors", forests.vercors(), "G_m2_ha"
-    yield "Northwest coast", sample(forests.northwest(["coast_range"]), "agb", 450, 80), "agb"
-    yield "Bonanza", sample(forests.bonanza()[0], "canopy_height", 195, 60), "canopy_height"
+    yield "Vercors", forests.vercors(), SEEDS, {"response": "G_m2_ha"}
+    yield "Northwest coast", sample(forests.northwest(["coast_range"]), "agb", 450, 80), SEEDS, {}
+    # Its response is an exact sum over the profile, and a run to convergence takes minutes.
+    bonanza = sample(forests.bonanza()[0], "canopy_height", 195, 60)
+    yield "Bonanza", bonanza, SEEDS[:1], {"response": "canopy_height", "draws": 300}
 
 
 def cost(name, ds, seeds, **options):
@@ -70,8 +72,8 @@ def fits():
     complete = cost("The experiment", training, SEEDS, **PAPER)
     print(f"  {baseline / complete[0]:,.0f} times as fast as the supplement (target 30,000)")
     report = "  {:.2f} times the experiment's cost, {:.2f} in CPU (target {})".format
-    for name, ds, response in real_cases():
-        print(report(*cost(name, ds, SEEDS, response=response) / complete, 1))
+    for name, ds, seeds, options in real_cases():
+        print(report(*cost(name, ds, seeds, **options) / complete, 1))
     gappy = cost("With 5% of its bins missing", with_gaps(training), SEEDS[:1], **PAPER)
     print(report(*gappy / complete, 3))
 
