@@ -25,9 +25,14 @@ def summarise(
     shape, draws = mean.shape[:-1], mean.shape[-1]
     mean, variance = (np.ascontiguousarray(each).reshape(-1, draws) for each in (mean, variance))
     levels = np.array([0.5, (1 - interval) / 2, (1 + interval) / 2])
-    quantiles = link.inverse(_quantiles(mean, variance, levels, ndtri(levels)))
-    centre, spread = _mean_and_sd(*link.moments(mean, variance))
-    return np.vstack([centre, spread, quantiles]).reshape(len(STATISTICS), *shape)
+    centre, spread = link.moments(mean, variance)
+    if draws == 1:
+        quantiles = mean.T + np.sqrt(variance.T) * ndtri(levels)[:, None]
+        centre, spread = centre.T, np.sqrt(spread.T)
+    else:
+        quantiles = _quantiles(mean, variance, levels, ndtri(levels))
+        centre, spread = _mean_and_sd(centre, spread)
+    return np.vstack([centre, spread, link.inverse(quantiles)]).reshape(len(STATISTICS), *shape)
 
 
 def summarise_points(points: np.ndarray, _: np.ndarray, interval: float, __: Any) -> np.ndarray:

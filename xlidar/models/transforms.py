@@ -18,7 +18,9 @@ _SHIFT = 1 / 50  # of the plots' mean; it keeps a zero's density finite
 # the way back is too convex, and the mean away from LiDAR comes out too high.
 _USUAL_POWER, _POWER_SD, _POWERS = 0.5, 0.1, (1 / 3, 1.5)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(18)
+_FEW_NODES, _FEW_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _REACH = 5.5  # standard deviations, beyond which a normal has no mass that matters
+_CLEAR = 4.5  # likewise, beyond which it makes no difference to set a tail to zero
 
 
 class Identity:
@@ -158,7 +160,7 @@ class Power(Identity):
 
     def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         flat = (np.ravel(each).astype(float) for each in (mean, np.sqrt(variance)))
-        first, second = _power_moments(*flat, self.power, self.shift, _NODES, _WEIGHTS)
+        first, second = _power_moments(*flat, self.power, self.shift)
         return first.reshape(mean.shape), second.reshape(mean.shape)
 
     def _slope(self, response: np.ndarray) -> np.ndarray:
@@ -167,27 +169,28 @@ class Power(Identity):
 
 @kernel
 def _power_moments(
-    mean: np.ndarray,
-    sd: np.ndarray,
-    power: float,
-    shift: float,
-    nodes: np.ndarray,
-    weights: np.ndarray,
+    mean: np.ndarray, sd: np.ndarray, power: float, shift: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """By Gauss and Legendre's rule, over the part of each normal that lies above zero's image."""
+    """By Gauss and Legendre's rule, over the part of each normal that lies above zero's image.
+
+    Where that is all of it, Gauss and Hermite's rule needs far fewer points.
+    """
     first, variance, zero = np.zeros(len(mean)), np.zeros(len(mean)), shift**power
     for i in range(len(mean)):
-        lowest = max((zero - mean[i]) / sd[i], -_REACH)
+        lowest = (zero - mean[i]) / sd[i]
         if lowest < _REACH:
-            half = (max(lowest, 0.0) / 2 + _REACH - lowest) / 2
+            is_whole, half = lowest < -_CLEAR, (max(lowest, 0.0) / 2 + _REACH - lowest) / 2
             mass, total, squares = 0.0, 0.0, 0.0
-            for k in range(len(nodes)):
-                z = lowest + half * (1 + nodes[k])
-                weight = weights[k] * np.exp(-0.5 * z * z)
+            for k in range(len(_FEW_NODES) if is_whole else len(_NODES)):
+                if is_whole:
+                    z, weight = _FEW_NODES[k], _FEW_WEIGHTS[k]
+                else:
+                    z = lowest + half * (1 + _NODES[k])
+                    weight = _WEIGHTS[k] * np.exp(-0.5 * z * z)
                 value = np.exp(np.log(mean[i] + sd[i] * z) / power) - shift
                 mass, total = mass + weight, total + weight * value
                 squares += weight * value * value
-            above = 0.5 * math.erfc(lowest / np.sqrt(2.0)) if lowest > -_REACH else 1.0
+            above = 1.0 if is_whole else 0.5 * math.erfc(lowest / np.sqrt(2.0))
             first[i] = total * above / mass
             variance[i] = max(squares * above / mass - first[i] ** 2, 0.0)
     return first, variance

@@ -129,7 +129,8 @@ class Features:
     def __call__(self, filled: np.ndarray) -> np.ndarray:
         """From whole profiles (profile, height) to (profile, feature)."""
         raw = self._raw(filled)
-        return raw.clip(*self.limits, out=raw) @ self.rotation - self.centre
+        np.minimum(np.maximum(raw, self.limits[0], out=raw), self.limits[1], out=raw)  # a fast clip
+        return raw @ self.rotation - self.centre
 
     def fill(
         self, signal: np.ndarray, sensitivity: np.ndarray | None = None

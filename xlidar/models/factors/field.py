@@ -143,8 +143,9 @@ class FactorField:
             residuals = self._residuals[j, members]
             present = (members != ABSENT) & ~np.isnan(residuals)
             known = Items(known_points, present[..., None], np.full(members.shape, nugget))
-            weights, variance[j] = krige(table, known, cells, Items(points, ones, np.array(nugget)))
-            mean[j] += np.vecdot(weights, np.nan_to_num(residuals)[cells])
+            targets = Items(points, ones, np.array(nugget))
+            kriged, variance[j] = krige(table, known, cells, targets, residuals)
+            mean[j] += kriged[:, 0]
         return mean.T, variance.T
 
     def given_own_signals(

@@ -140,15 +140,16 @@ def distinct(*members: np.ndarray) -> np.ndarray:
 
 
 def krige(
-    tables: np.ndarray, known: Items, cells: np.ndarray, targets: Items
+    tables: np.ndarray, known: Items, cells: np.ndarray, targets: Items, values: Any = ((),)
 ) -> tuple[np.ndarray, np.ndarray]:
     """The weights (target, member) of each target's cell's `known` items, and the variance left.
 
     `tables` (process, distance) are from `Covariance`, and `known` lies over (cell, member).
+    Given the items' `values`, it finds their weighted sum (target, 1) instead, in half the time.
     """
     order = np.argsort(cells, kind="stable")
     starts = np.searchsorted(cells[order], np.arange(len(known.xy) + 1))
-    arrays = (np.require(each, float, ["C", "W"]) for each in (*known, targets.xy, targets.loads))
+    arrays = (np.require(each, float, ["C", "W"]) for each in (*known, values, *targets[:2]))
     weights, explained = _krige(tables, *arrays, order, starts)
     return weights, np.maximum(targets.loads**2 @ tables[:, 0] - explained, 0.0) + targets.nugget
 
@@ -168,12 +169,11 @@ def _between(
     target_loads: np.ndarray,
     cells: np.ndarray,
 ) -> np.ndarray:
-    found = np.empty((len(cells), xy.shape[1]))
-    for row, cell in enumerate(cells):
+    found, members = np.zeros((len(cells), xy.shape[1])), np.zeros((3 + len(tables), xy.shape[1]))
+    for row in range(len(cells)):
         for i in range(xy.shape[1]):
-            found[row, i] = _covariance(
-                tables, xy[cell], loads[cell], i, target_xy, target_loads, row
-            )
+            _set_column(members, i, xy[cells[row], i], loads[cells[row], i])
+        _covariances(tables, target_xy[row], target_loads[row], members, found[row])
     return found
 
 
@@ -183,41 +183,51 @@ def _krige(
     xy: np.ndarray,
     loads: np.ndarray,
     nugget: np.ndarray,
+    values: np.ndarray,
     target_xy: np.ndarray,
     target_loads: np.ndarray,
     order: np.ndarray,
     starts: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """With L L' the members' covariance and c theirs with a target: L^-T L^-1 c, and |L^-1 c|^2."""
-    most = xy.shape[1]
-    weights, explained = np.zeros((len(order), most)), np.zeros(len(order))
-    matrix, side = np.empty((most, most)), np.empty((most, _SIDE_BY_SIDE))
-    used = np.empty(most, np.intp)
+    most, summing = xy.shape[1], values.size > 0
+    weights, explained = np.zeros((len(order), 1 if summing else most)), np.zeros(len(order))
+    matrix, side = np.zeros((most, most)), np.zeros((most, _SIDE_BY_SIDE))
+    columns, white = np.zeros((3 + len(tables), most + _SIDE_BY_SIDE)), np.zeros((most, 1))
+    used, zero = np.empty(most, np.intp), np.intp(0)  # a plain 0 would compile each callee twice
     for cell in range(len(xy)):
-        here, load, size = xy[cell], loads[cell], np.intp(0)  # a plain 0 compiles callees twice
+        size = zero
         for i in range(most):
-            variance = _covariance(tables, here, load, i, here, load, i)
-            if variance > 0:
-                used[size] = i
-                for j in range(size):
-                    matrix[size, j] = _covariance(tables, here, load, i, here, load, used[j])
-                matrix[size, size] = variance + nugget[cell, i]
-                size += 1
+            _set_column(columns, size, xy[cell, i], loads[cell, i])
+            _covariances(tables, xy[cell, i], loads[cell, i], columns, matrix[size, : size + 1])
+            if matrix[size, size] > 0:
+                matrix[size, size] += nugget[cell, i]
+                used[size], size = i, size + 1
         _factorise(matrix, size)
+        for i in range(size if summing else 0):
+            white[i, 0] = values[cell, used[i]]
+            _eliminate(white, i, zero + 1, matrix[i], zero, i)
         for start in range(starts[cell], starts[cell + 1], _SIDE_BY_SIDE):
-            rows = order[start : min(start + _SIDE_BY_SIDE, starts[cell + 1])]
+            count = min(_SIDE_BY_SIDE, starts[cell + 1] - start)
+            rows = order[start : start + count]
+            for t in range(count):
+                _set_column(columns, t, target_xy[rows[t]], target_loads[rows[t]])
             for i in range(size):
-                for t, row in enumerate(rows):
-                    side[i, t] = _covariance(
-                        tables, here, load, used[i], target_xy, target_loads, row
-                    )
-                _eliminate(side, i, len(rows), matrix[i], 0, i)
-                for t, row in enumerate(rows):
-                    explained[row] += side[i, t] ** 2
-            for i in range(size - 1, -1, -1):
-                _eliminate(side, i, len(rows), matrix[:, i], i + 1, size)
-                for t, row in enumerate(rows):
-                    weights[row, used[i]] = side[i, t]
+                member = cell, used[i]
+                _covariances(tables, xy[member], loads[member], columns, side[i, :count])
+                _eliminate(side, i, count, matrix[i], zero, i)
+            for t in range(count):
+                squares, weighted = 0.0, 0.0
+                for i in range(size):
+                    squares += side[i, t] ** 2
+                    weighted += side[i, t] * white[i, 0]
+                explained[rows[t]] = squares
+                if summing:
+                    weights[rows[t], 0] = weighted
+            for i in range(-1 if summing else size - 1, -1, -1):
+                _eliminate(side, i, count, matrix[:, i], i + 1, size)
+                for t in range(count):
+                    weights[rows[t], used[i]] = side[i, t]
     return weights, explained
 
 
@@ -258,28 +268,33 @@ def _eliminate(
 
 
 @helper
-def _covariance(
-    tables: np.ndarray,
-    xy: np.ndarray,
-    loads: np.ndarray,
-    i: int,
-    other_xy: np.ndarray,
-    other_loads: np.ndarray,
-    j: int,
-) -> float:
-    square = (xy[i, 0] - other_xy[j, 0]) ** 2 + (xy[i, 1] - other_xy[j, 1]) ** 2
-    bits = bits_of(min(square + 2.0**-8, 2.0**100))
-    at, beyond = (
-        (bits >> _DROPPED_BITS) - _FIRST,
-        (bits & (2**_DROPPED_BITS - 1)) * 0.5**_DROPPED_BITS,
-    )
-    total = 0.0
+def _set_column(columns: np.ndarray, at: int, xy: np.ndarray, loads: np.ndarray) -> None:
+    """The rows of `columns` are x, y, the time and the loads."""
+    for axis in range(len(xy)):
+        columns[axis, at] = xy[axis]
+    for process in range(len(loads)):
+        columns[3 + process, at] = loads[process]
+
+
+@helper
+def _covariances(
+    tables: np.ndarray, xy: np.ndarray, loads: np.ndarray, columns: np.ndarray, found: np.ndarray
+) -> None:
+    """Fill `found` with those between one item and the first items in `columns`."""
+    x, y, is_timed = xy[0], xy[1], len(xy) > 2
+    for t in range(len(found)):
+        found[t] = 0.0
     for process in range(len(tables)):
-        value = tables[process, at] + beyond * (tables[process, at + 1] - tables[process, at])
-        if xy.shape[1] > 2 and xy[i, 2] != other_xy[j, 2]:
-            value *= np.exp(-tables[process, -1] * abs(xy[i, 2] - other_xy[j, 2]))
-        total += loads[i, process] * other_loads[j, process] * value
-    return total
+        table, load, others = tables[process], loads[process], columns[3 + process]
+        for t in range(len(found) if load else 0):
+            square = (x - columns[0, t]) ** 2 + (y - columns[1, t]) ** 2
+            bits = bits_of(min(square + 2.0**-8, 2.0**100))
+            at = np.uint32((bits >> _DROPPED_BITS) - _FIRST)
+            beyond = (bits & (2**_DROPPED_BITS - 1)) * 0.5**_DROPPED_BITS
+            value = table[at] + beyond * (table[at + np.uint32(1)] - table[at])
+            if is_timed and xy[2] != columns[2, t]:
+                value *= np.exp(-table[-1] * abs(xy[2] - columns[2, t]))
+            found[t] += load * others[t] * value
 
 
 @kernel
