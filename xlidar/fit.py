@@ -361,8 +361,9 @@ class Fit:
         >>> later = ds.assign(agb=ds["agb"] + 20, signal=np.nan * ds["signal"], year=2025)
         >>> twice = xr.concat([ds.assign(year=2020), later], "space", data_vars="all")
         >>> timed = twice.lidarbhm.fit(model="factors", time="year", method="laplace", seed=0)
-        >>> gain = timed.change(grid.assign(year=2020), grid.assign(year=2025))["agb_change_mean"]
-        >>> int(gain.mean().round(-1))
+        >>> flown = ds.dropna("space", how="all", subset=["signal"])
+        >>> gain = timed.change(flown.assign(year=2020), flown.assign(year=2025))
+        >>> int(gain["agb_change_mean"].mean().round(-1))
         20
         """
         change = Change.of(self._data, before)

@@ -53,6 +53,7 @@ def test_a_class_map_has_the_class_and_its_probability(fit):
         maps.lidarbhm.plot.map()
 
 
+@pytest.mark.filterwarnings("ignore:.*no LiDAR at either date")
 def test_a_change_is_coloured_about_zero(fit):
     change = fit.change(grid(2015), grid(2020)).compute()
     median, width = change.lidarbhm.plot.map(response="agb_change")

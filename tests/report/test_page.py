@@ -270,6 +270,7 @@ def test_each_response_has_its_part_and_only_biomass_has_carbon(read, tmp_path):
         read(fit, biomass="stage")
 
 
+@pytest.mark.filterwarnings("ignore:.*no LiDAR at either date")
 def test_a_change_has_its_dates_its_sign_and_its_carbon(read):
     fit, grids = extended_fit.fit(), [extended_fit.grid(year) for year in (2015, 2020)]
     areas = fit.change(*grids, "zone", draws=40, seed=1).sel(area=["cut"])

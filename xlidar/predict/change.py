@@ -21,6 +21,10 @@ _ONE_SIDED = Counted(
     "out, since detail at one date would pass for change. To have it count, add it, or a sample "
     "of it, to the fitted cube."
 )
+_UNSEEN = Counted(
+    "{count} place(s) have no LiDAR at either date, so their change is interpolated from the "
+    "fitted profiles. That blurs a harvest, and the intervals of cut stands are much too narrow."
+)
 
 
 @dataclass(frozen=True)
@@ -105,8 +109,10 @@ class _RevisitReader(BlockReader):
             absent = np.array([np.isnan(each).all(axis=1) for each in pair])
             one_sided |= absent[0] != absent[1]
             signals.append(np.where((absent[0] | absent[1])[:, None], np.nan, pair))
-        if one_sided.any():
-            leave_note(_ONE_SIDED, after.xy[0].tobytes(), one_sided.sum())
+        unseen = np.isnan(signals[0][0]).all(axis=1) & ~one_sided & ~unaged
+        for note, places in (_ONE_SIDED, one_sided), (_UNSEEN, unseen):
+            if places.any():
+                leave_note(note, after.xy[0].tobytes(), places.sum())
         lidar, spectra = signals[0], np.concatenate([signals[0][..., :0], *signals[1:]], axis=2)
         before = replace(before, signal=lidar[0], spectra=spectra[0])
         return active, Revisits(after.xy, after.design, lidar[1], before, spectra=spectra[1])

@@ -153,11 +153,14 @@ def test_common_errors_cancel_and_a_clear_cut_shows(fit, dates):
 
 def test_a_clear_cut_shows_between_sparse_profiles(fit):
     grid = xlidar.grid((0, 300, 1000, 700), resolution=50)
-    found = fit.change(grid.assign(year=2015), grid.assign(year=2020))["agb_change_mean"]
+    with pytest.warns(xlidar.XlidarWarning, match="160 place.* no LiDAR at either date"):
+        change = fit.change(grid.assign(year=2015), grid.assign(year=2020)).compute()
+    found = change["agb_change_mean"]
     assert found.sel(x=slice(100)).mean() < -40
     assert found.sel(x=slice(400, None)).mean() > 5
 
 
+@pytest.mark.filterwarnings("ignore:.*no LiDAR at either date")
 def test_a_map_of_change_has_no_tiles_and_adds_up(fit):
     grid = xlidar.grid((0, 0, 1000, 60), resolution=7)
     before = grid.assign_coords(year=2015).assign(mask=grid["x"] > 50)
