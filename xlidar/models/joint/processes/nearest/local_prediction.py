@@ -8,7 +8,11 @@ from scipy.spatial import KDTree
 from xlidar.kernels.lanes import from_lanes
 from xlidar.models.contract import Moments
 from xlidar.models.joint.data import Observations, Profiles
-from xlidar.models.joint.processes.nearest.cokriging import KrigedQuantity, StackedStates, krige
+from xlidar.models.joint.processes.nearest.kriged_quantity import (
+    KrigedQuantity,
+    StackedStates,
+    krige,
+)
 from xlidar.models.joint.processes.nearest.neighbourhood import neighbourhoods
 from xlidar.models.joint.processes.nearest.nodes import Nodes
 from xlidar.models.joint.processes.process import Quantities, Simulated
