@@ -13,6 +13,9 @@ from small_problems import TRUTH, small_cube
 import xlidar
 from xlidar.errors import InputError
 from xlidar.evaluate import planning
+from xlidar.evaluate.candidates import Candidates
+from xlidar.evaluate.dense_kriging import DenseKriging
+from xlidar.models.sites import Places
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*unlike anything fitted")
 FIRST = 40
@@ -51,8 +54,8 @@ def test_each_choice_is_the_best_by_dense_algebra():
     responses, cross = of_responses @ of_responses.T, of_responses @ of_measurements.T
     among, noise = of_measurements @ of_measurements.T, rng.uniform(1, 3, size)
     outlook = planning._Outlook(responses.sum(), np.ones(size), cross, among, noise)
-    places = planning.Places(rng.random((size, 2)), np.ones((size, 1)), np.ones((size, 1)))
-    sample = planning._Sample(np.arange(size), places, np.arange(size) > 2, np.array([3, 9]))
+    places = Places(rng.random((size, 2)), np.ones((size, 1)), np.ones((size, 1)))
+    sample = Candidates(np.arange(size), places, np.arange(size) > 2, np.array([3, 9]))
     apart = cdist(of_measurements, of_measurements, "sqeuclidean")
     likeness = np.exp(-apart / (2 * apart.mean()))
 
@@ -76,9 +79,9 @@ def test_a_freak_is_not_taken_to_speak_for_the_rest():
     x = np.append(np.linspace(-1, 1, 99), 8.0)
     among = np.outer(x, x)
     outlook = planning._Outlook(among.sum(), np.ones(100), among, among, np.ones(100) * 0.5)
-    places = planning.Places(np.column_stack([x, x]), np.ones((100, 1)), np.ones((100, 1)))
+    places = Places(np.column_stack([x, x]), np.ones((100, 1)), np.ones((100, 1)))
     weights = np.array([0, 10_000])
-    sample = planning._Sample(np.arange(100), places, np.ones(100, bool), weights)
+    sample = Candidates(np.arange(100), places, np.ones(100, bool), weights)
     assert ((among**2).sum(axis=0) / (x**2 + 0.5)).argmax() == 99
     assert 99 not in planning._choose(outlook, sample, 4)
 
@@ -91,7 +94,7 @@ def test_margins_are_what_kriging_from_few_plots_adds(forest, pool, monkeypatch)
     expected = fit.simulator(500).expected(places, 1)
     link, middle = fit.model.link, fit.model.link.forward(expected.mean(axis=1))
     slope = link.inverse(middle + 0.5) - link.inverse(middle - 0.5)
-    margin = planning._Kriging(fit, places).margins(places, slope, [0])[0]
+    margin = DenseKriging(fit, places).margins(places, slope, [0])[0]
     monkeypatch.setattr("xlidar.models.factors.cokriging._PLOTS", 3 * FIRST)
     dense = fit.simulator(500).expected(places, 1)
     assert margin == pytest.approx(expected.mean(axis=0).var() - dense.mean(axis=0).var(), rel=0.25)
@@ -149,7 +152,7 @@ def test_points_keep_their_labels_and_their_own_crs(factor_fit, pool):
 
 
 def test_a_grid_gives_unmasked_pixels_whatever_its_chunks(factor_fit, monkeypatch):
-    monkeypatch.setattr(planning, "_SAMPLE", 300)
+    monkeypatch.setattr("xlidar.evaluate.candidates._SAMPLE", 300)
     grid = grid_of(300)
     grid["slope"] = grid["slope"].where(grid["y"] > 200)
     plan = factor_fit.plan(grid, 12, "lidar")
@@ -158,7 +161,9 @@ def test_a_grid_gives_unmasked_pixels_whatever_its_chunks(factor_fit, monkeypatc
     assert (plan["y"] > 200).all()
     assert plan["stand"].values.tolist() == there["stand"].values.tolist()
     assert plan.rio.crs == grid.rio.crs
-    monkeypatch.setattr(planning, "choose_chunks", lambda *_: ((100, 200), (7, 293)))
+    monkeypatch.setattr(
+        "xlidar.evaluate.candidates.choose_chunks", lambda *_: ((100, 200), (7, 293))
+    )
     with dask.config.set(scheduler="synchronous"):
         xr.testing.assert_identical(factor_fit.plan(grid.chunk(50), 12, "lidar"), plan)
 
@@ -166,7 +171,7 @@ def test_a_grid_gives_unmasked_pixels_whatever_its_chunks(factor_fit, monkeypatc
 @pytest.mark.parametrize("measure", ["plot", "lidar"])
 def test_a_sample_stands_for_all_the_candidates(factor_fit, monkeypatch, measure):
     whole = factor_fit.plan(grid_of(45), 20, measure)["expected_sd"]
-    monkeypatch.setattr(planning, "_SAMPLE", 400)
+    monkeypatch.setattr("xlidar.evaluate.candidates._SAMPLE", 400)
     sampled = factor_fit.plan(grid_of(45), 20, measure)["expected_sd"]
     assert sampled.before == pytest.approx(whole.before, rel=0.1)
     assert sampled[-1] == pytest.approx(whole[-1].item(), rel=0.15)
@@ -178,13 +183,13 @@ def test_merging_clusters_of_fitted_sites_loses_little(forest, monkeypatch):
     cube = forest.assign_coords(near).assign(agb=forest["agb"].where(forest["space"] < 100))
     fit = quick_fit(cube)
     whole = fit.plan(grid_of(20), 20, "lidar")["expected_sd"]
-    monkeypatch.setattr(planning, "_FITTED", 130)
+    monkeypatch.setattr("xlidar.evaluate.dense_kriging._FITTED", 130)
     merged = fit.plan(grid_of(20), 20, "lidar")["expected_sd"]
     np.testing.assert_allclose(merged, whole, rtol=0.02)
 
 
 def test_the_few_gaps_in_lidar_are_found(factor_fit, pool, monkeypatch):
-    monkeypatch.setattr(planning, "_SAMPLE", 20)
+    monkeypatch.setattr("xlidar.evaluate.candidates._SAMPLE", 20)
     gaps = pool.assign(signal=pool["signal"].where(~pool["space"].isin([7, 70, 170])))
     assert sorted(factor_fit.plan(gaps, 3, "lidar")["space"].values) == [7, 70, 170]
 
