@@ -10,6 +10,7 @@ first, and then:
 - The signals. `features.py` makes f and the covariates' basis B, `spatial_factors.py` learns k,
   `spectra.py` adds further signals, and `field.py` gives f anywhere.
 - The plots. `plot_terms.py` gives the regression's columns, `response.py` learns w, b and v by
-  `regression.py`, and `sampling.py` draws them. `several.py` and `classes.py` extend it.
+  `regression.py` under the priors in `scales.py`, and `sampling.py` draws them. `several.py` and
+  `classes.py` extend it.
 - Prediction. `cokriging.py` serves `mapping.py`, `two_dates.py` and `drawing.py`.
 """

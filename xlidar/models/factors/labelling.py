@@ -6,8 +6,9 @@ from xlidar.models.contract import Draws, Parameter, count_draws
 from xlidar.models.factors.classes import Step
 from xlidar.models.factors.cokriging import Standardised
 from xlidar.models.factors.features import GROUPS
-from xlidar.models.factors.regression import VARIANCES, count_variances
+from xlidar.models.factors.regression import VARIANCES
 from xlidar.models.factors.response import Response
+from xlidar.models.factors.scales import count_variances
 
 _PARAMETERS = {
     "tau2_y": Parameter((), "noise variance of the response", "{response2}"),

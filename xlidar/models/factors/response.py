@@ -19,13 +19,8 @@ from xlidar.inference.mode import find_mode
 from xlidar.models.distributions import Distribution
 from xlidar.models.factors.field import FactorField
 from xlidar.models.factors.plot_terms import Survey, Unseen
-from xlidar.models.factors.regression import (
-    VARIANCES,
-    Regression,
-    ScalePosterior,
-    ScalePrior,
-    in_lanes,
-)
+from xlidar.models.factors.regression import VARIANCES, Regression, in_lanes
+from xlidar.models.factors.scales import ScalePosterior, ScalePrior
 from xlidar.models.neighbours import extent_of
 from xlidar.models.sites import Sites
 from xlidar.models.transforms import Identity

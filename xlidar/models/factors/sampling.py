@@ -15,8 +15,8 @@ from xlidar.inference.nuts import sample_nuts
 from xlidar.inference.progress import INTERRUPTED
 from xlidar.inference.whitening import Whitening
 from xlidar.models.factors.classes import Step
-from xlidar.models.factors.regression import ScalePosterior
 from xlidar.models.factors.response import Priors, Response
+from xlidar.models.factors.scales import ScalePosterior
 from xlidar.models.factors.several import Following, Turn, alone, correlations
 
 Sampled = tuple[Response, np.ndarray, np.ndarray]  # with draws of its values, and of its theta

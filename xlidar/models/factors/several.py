@@ -16,8 +16,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xlidar.models.factors.plot_terms import Unseen
-from xlidar.models.factors.regression import Regression, count_variances
+from xlidar.models.factors.regression import Regression
 from xlidar.models.factors.response import Response
+from xlidar.models.factors.scales import count_variances
 from xlidar.models.sites import FEWEST_IN_COMMON
 
 _LEAST_UNIT = 0.02

@@ -19,13 +19,8 @@ from xlidar.errors import InputError
 from xlidar.inference.mode import find_mode
 from xlidar.models.factors.features import CovariateBasis, Features, upright
 from xlidar.models.factors.kriging import Covariance
-from xlidar.models.factors.regression import (
-    Graph,
-    Regression,
-    ScalePosterior,
-    ScalePrior,
-    Solution,
-)
+from xlidar.models.factors.regression import Graph, Regression, Solution
+from xlidar.models.factors.scales import ScalePosterior, ScalePrior
 from xlidar.models.factors.spectra import Spectrum
 from xlidar.models.neighbours import Lattice, extent_of, nearest, typical_spacing
 from xlidar.models.sites import Sites
