@@ -15,6 +15,7 @@ from xlidar.errors import InputError, warn
 from xlidar.geo.crs import crs_of, describe_crs, metres_per_unit
 from xlidar.geo.georeference import is_grid
 from xlidar.geo.grid import unmasked
+from xlidar.models.neighbours import extent_of
 
 _SAME_PLACE = 1e-3  # metres; allows for the rounding of a reprojection
 _NEARBY = 1_000.0  # metres; plots and LiDAR this close always count as one forest
@@ -199,7 +200,7 @@ def _check_overlap(at_plots: np.ndarray, at_profiles: np.ndarray, tolerance: flo
     if not at_profiles.size:
         raise InputError(f"Every profile is NaN: the LiDAR does not overlap its sites. {advice}")
     nearest = KDTree(at_profiles).query(at_plots)[0].min()
-    widths = [np.hypot(*np.ptp(points, axis=0)) for points in (at_plots, at_profiles)]
+    widths = [extent_of(points) for points in (at_plots, at_profiles)]
     if nearest > max(*widths, tolerance, _NEARBY):
         x, y = np.median(at_plots, axis=0)
         lidar_x, lidar_y = np.median(at_profiles, axis=0)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xlidar.cube.schema import Schema
+from xlidar.models.neighbours import extent_of
 from xlidar.models.sites import Places, Sites, is_energy, varying_bins
 
 _ENOUGH_PLOTS = 20  # with LiDAR, to speak for any number without
@@ -95,7 +96,7 @@ class _Envelope:
 def _independent(xy: np.ndarray) -> float:
     """How many plots there are, if a cluster counts once: plots side by side are alike."""
     xy = xy[:: -(-len(xy) // _MOST_COUNTED)]
-    reach = _CLUSTER * np.hypot(*np.ptp(xy, axis=0))
+    reach = _CLUSTER * extent_of(xy)
     return max(float((1 / KDTree(xy).query_ball_point(xy, reach, return_length=True)).sum()), 3.0)
 
 

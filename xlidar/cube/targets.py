@@ -28,6 +28,7 @@ from xlidar.errors import InputError, warn
 from xlidar.geo.crs import crs_of, describe_crs, same_crs
 from xlidar.geo.grid import unmasked
 from xlidar.models.mixtures import STATISTICS
+from xlidar.models.neighbours import extent_of
 from xlidar.models.sites import Places, Sites
 from xlidar.workers import gather_when_computed
 
@@ -263,7 +264,7 @@ def _warn_if_far(target: Target, fitted_xy: np.ndarray) -> None:
         lowest = highest = target.reader.project(*xy[:, ~np.isnan(xy).any(axis=0)])
     outside = np.maximum(lowest - fitted_xy.max(axis=0), fitted_xy.min(axis=0) - highest)
     gaps = np.hypot(*np.maximum(outside, 0.0).T)
-    far = gaps > np.hypot(*np.ptp(fitted_xy, axis=0))
+    far = gaps > extent_of(fitted_xy)
     if far.any():
         which = "The grid is" if target.is_grid else f"{far.sum()} of the target's points are"
         warn(

@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 from xlidar.cube.fit_data import FitData
 from xlidar.evaluate.candidates import Visits, place_keys
 from xlidar.models.contract import thin
+from xlidar.models.neighbours import extent_of
 from xlidar.models.sites import Places
 
 _FITTED = 1_500  # plots, and profiles, beyond which neighbours are merged
@@ -34,7 +35,7 @@ class DenseKriging:
 
     def __init__(self, fit: FitData, places: Places) -> None:
         sites = fit.model.sites
-        extent = np.hypot(*np.ptp(np.vstack([sites.xy, places.xy]), axis=0)) or 1.0
+        extent = extent_of(np.vstack([sites.xy, places.xy])) or 1.0
         self._distances = np.append(0.0, extent * np.geomspace(1e-8, 1, 4096))
         self._prior = fit.model.covariances(thin(fit.draws, _COVARIANCE_DRAWS), self._distances)
         self._variance = self._prior.u[0] + self._prior.v[0]

@@ -13,6 +13,7 @@ from xlidar.cube.variables import as_numbers, find, read_heights, report_sentine
 from xlidar.errors import InputError
 from xlidar.geo.crs import crs_of, describe_crs
 from xlidar.kernels.compiler import kernel
+from xlidar.models.neighbours import extent_of
 from xlidar.options import check_count, check_positive
 
 _ROWS = 512  # sites whose pairs make one task
@@ -108,7 +109,7 @@ def _read_places(ds: xr.Dataset, used: np.ndarray) -> np.ndarray:
 def _edges(bins: Any, max_distance: Any, xy: np.ndarray) -> np.ndarray:
     if np.ndim(bins) == 0:
         if max_distance is None:
-            max_distance = np.hypot(*np.ptp(xy, axis=0)) / 2 or 1.0
+            max_distance = extent_of(xy) / 2 or 1.0
         end = check_positive("max_distance", max_distance, "length")
         return np.linspace(0.0, end, check_count("bins", bins) + 1)
     if max_distance is not None:

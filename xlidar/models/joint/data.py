@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from xlidar.kernels.compiler import kernel
-from xlidar.models.neighbours import Lattice, typical_spacing
+from xlidar.models.neighbours import Lattice, extent_of, typical_spacing
 from xlidar.models.sites import Places
 
 
@@ -88,7 +88,7 @@ class Observations:
     @cached_property
     def extent(self) -> float:
         """The diagonal of the sites' bounding box; one if they all coincide."""
-        return float(np.hypot(*np.ptp(self.locations, axis=0))) or 1.0
+        return extent_of(self.locations) or 1.0
 
     @cached_property
     def spacing(self) -> float:

@@ -57,7 +57,7 @@ from xlidar.models.joint.processes.nearest.few_gaps import (
 )
 from xlidar.models.joint.processes.nearest.nodes import Nodes, cubics, first_node, position, split
 from xlidar.models.joint.state import OfU, State
-from xlidar.models.neighbours import ABSENT
+from xlidar.models.neighbours import ABSENT, extent_of
 from xlidar.threads import run_on_spare_cores
 
 _FEWEST = 4  # neighbours, for components with next to no spatial correlation
@@ -77,7 +77,7 @@ class RotatedProfiles:
         spacing: float,
         pilot: State,
     ) -> None:
-        nodes = Nodes.spanning(spacing, float(np.hypot(*np.ptp(profiles.xy, axis=0))))
+        nodes = Nodes.spanning(spacing, extent_of(profiles.xy))
         self._xy, self._cubics, lags = profiles.xy, cubics(nodes.number), Lags(heights)
         same, next_door = Gneiting(pilot, np.array([0, spacing]), lags.values).values[:, lags.index]
         own = same + np.diag(pilot.tau2_z)

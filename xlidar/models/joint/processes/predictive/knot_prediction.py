@@ -30,6 +30,7 @@ from xlidar.models.joint.processes.predictive.evidence import (
 )
 from xlidar.models.joint.processes.process import Quantities, Simulated
 from xlidar.models.joint.state import State
+from xlidar.models.neighbours import extent_of
 from xlidar.models.sites import concatenate
 
 _CACHED_BYTES = 384 * 2**20  # of posteriors; those of further states are computed for each batch
@@ -166,7 +167,7 @@ def simulate(
     mean, variance = np.empty((2, *draws.shape))
     of_v = np.zeros((len(knots.residual), len(states)))
     everywhere = np.vstack([earlier.targets.xy, targets.xy, knots.space])
-    reach = float(np.hypot(*np.ptp(everywhere, axis=0)))
+    reach = extent_of(everywhere)
     for index, state in enumerate(states):
         basis, loaded = Basis(knots, state), _loaded(state)
         expansion = Expansion(
