@@ -39,7 +39,7 @@ def mixing(draws: np.ndarray) -> dict[str, np.ndarray]:
         draws = np.stack([draws[0, :half], draws[0, half : 2 * half]])
     if draws.shape[1] < 4:
         return dict.fromkeys(("r_hat", "ess_bulk", "ess_tail"), np.full(draws.shape[2], np.nan))
-    arviz, data = quiet_import("arviz"), xr.Dataset({"x": (("chain", "draw", "element"), draws)})
+    arviz, data = import_arviz(), xr.Dataset({"x": (("chain", "draw", "element"), draws)})
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # of chains that never moved, which `complaints` reports
         return {
@@ -78,11 +78,11 @@ def complaints(table: pd.DataFrame, diverging: np.ndarray) -> list[str]:
     return found
 
 
-def quiet_import(name: str) -> ModuleType:
-    """Import ArviZ or nutpie, which are slow to load and so wait until they are needed.
+def import_arviz() -> ModuleType:
+    """ArviZ is slow to load, and so waits until it is needed.
 
     This hides ArviZ 0.23's notice about its next version, which xlidar works with too.
     """
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=FutureWarning, message=r"\s*ArviZ")
-        return importlib.import_module(name)
+        return importlib.import_module("arviz")

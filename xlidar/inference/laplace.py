@@ -6,10 +6,10 @@ from math import prod
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from xlidar.inference.chains import Monitor
 from xlidar.inference.density import Chains, LogDensity, Settings
 from xlidar.inference.mode import Gaussian, evaluate_all, explain_singular
-from xlidar.inference.nuts import Monitor
-from xlidar.inference.scouting import sample_scouted
+from xlidar.inference.nuts import sample_nuts
 from xlidar.inference.whitening import Whitening
 
 _CHAINS, _DRAWS = 2, 400  # where all draws are independent, and the user leaves the choice
@@ -68,7 +68,7 @@ def sample_laplace(
         value, gradient = given(join(centre, of_skewed))
         return value, gradient[skewed]
 
-    chains = sample_scouted(
+    chains = sample_nuts(
         few,
         Gaussian(mode[skewed], narrowed),
         np.flatnonzero(np.isin(skewed, bounded)),

@@ -1,224 +1,214 @@
-"""The No-U-Turn sampler, by nutpie, run until it has converged."""
+"""The No-U-Turn sampler, with steps that are exact on a standard normal density.
 
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cache, partial
-from threading import Event
-from typing import Any, NamedTuple
+A leapfrog step kicks by h / 2 and drifts by h. Here it kicks by tan(h / 2) and drifts by sin h,
+which on a standard normal is a rotation by the angle h. So only the density's departure from that
+limits the step, and not its number of coordinates. Warm-up learns coordinates that keep it small.
+
+The tree is Hoffman and Gelman's (2014), with Betancourt's (2017) choice among its states.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
-from xlidar.errors import NumericalError
+from xlidar.inference.chains import Aim, Draw, Monitor, Run, gathered
 from xlidar.inference.density import Chains, LogDensity, Settings
-from xlidar.inference.diagnostics import is_divergent, mixing, quiet_import
-from xlidar.inference.progress import interrupted, progress_bar
-from xlidar.inference.whitening import Whitening
-from xlidar.threads import claim_cores
+from xlidar.inference.diagnostics import is_divergent
+from xlidar.inference.mode import Gaussian
+from xlidar.inference.progress import interrupted
+from xlidar.inference.straightening import Point, Straightening
+from xlidar.inference.whitening import Shear
 
-_CHAINS = 2
+_THOROUGH, _BRIEF = Aim(150, 800, 8_000, 400, 1.02), Aim(100, 600, 1_600, 120, 1.03)
+_WINDOWS = (0.0, 0.1, 0.25, 0.5, 0.8, 1.0)  # of the warm-up; coordinates are learned between them
+_FEWEST_SEEN = 10  # draws to learn from
 _DEPTH = 10
-_ACCEPTANCE, _CAREFUL_ACCEPTANCE = 0.8, 0.95
-_REFRESH = 0.05  # seconds between looks at the chains
-_STATS = {
-    "diverging": "diverging",
-    "energy": "energy",
-    "logp": "lp",
-    "step_size": "step_size",
-    "n_steps": "n_steps",
-    "depth": "tree_depth",
-    "mean_tree_accept": "acceptance_rate",
-}
-
-# From a position to the quantities whose mixing is judged.
-Monitor = Callable[[np.ndarray], np.ndarray]
+_DIVERGENCE = 1000.0  # an error in the energy
+_WIDEST, _NEARLY_NORMAL = 0.8, 0.3  # angles: the most, and the least that such a density allows
+_FLAT = 2.0  # w (w + force), which is zero on a normal, in a tail that is far longer
 
 
-class _Aim(NamedTuple):
-    """How long to run, where the user leaves the choice. Kept draws are over all the chains."""
-
-    tune: int
-    fewest: int
-    most: int
-    ess: float
-    r_hat: float
+class _Manner(NamedTuple):
+    acceptance: float  # that the step is tuned to
+    turn: float  # that is enough for a trajectory, on a nearly normal density
 
 
-_THOROUGH, _BRIEF = _Aim(150, 800, 8_000, 400, 1.02), _Aim(100, 600, 1_600, 120, 1.03)
-
-
-def _aim(settings: Settings) -> _Aim:
-    return _BRIEF if settings.slow_density else _THOROUGH
-
-
-def warm_up(settings: Settings) -> int:
-    """The draws of each chain that are not kept."""
-    return settings.tune or _aim(settings).tune
+_BOLD, _CAREFUL = _Manner(0.8, np.pi / 2), _Manner(0.95, 2 * np.pi)
 
 
 def sample_nuts(
     log_density: LogDensity,
-    whitening: Whitening,
+    approximation: Gaussian,
+    bounded: np.ndarray,
     monitor: Monitor,
     settings: Settings,
-    depth: int | None = None,
 ) -> Chains:
-    """Run chains in threads, from dispersed starts. `depth` caps the first attempt's trees.
+    """Run chains from draws of an `approximation` whose mean has a density.
 
-    If `settings` leaves the number of draws open, the run ends at the first checkpoint at which
-    everything monitored has mixed, and starts again with shorter steps if it diverges. Checkpoints
-    depend on the draws alone, never on timing, so a seed fixes the result. Ctrl-C keeps the draws
-    so far; in warm-up there are none, and it propagates.
+    If `settings` leaves the number of draws open, the run ends when everything monitored has
+    mixed, and starts again with shorter steps if it diverges.
     """
-    attempt = partial(_Run, whitening.pull(log_density), whitening, monitor, settings)
-    first = attempt(_ACCEPTANCE, depth or _DEPTH)
-    chains = _complete(first, settings, may_give_up=settings.draws is None)
+    shear = Shear(approximation, bounded)
+    attempt = partial(
+        _attempt, shear.pull(log_density), approximation, lambda x: monitor(shear(x)), settings
+    )
+    chains = attempt(_BOLD)
     if settings.draws is None and not chains.caveats and is_divergent(chains.stats["diverging"]):
         try:
-            return _complete(attempt(_CAREFUL_ACCEPTANCE, _DEPTH), settings, may_give_up=False)
+            chains = attempt(_CAREFUL)
         except KeyboardInterrupt:
-            return chains._replace(caveats=(interrupted(*chains.positions.shape[:2]),))
-    return chains
+            chains = chains._replace(caveats=(interrupted(*chains.positions.shape[:2]),))
+    return chains._replace(positions=shear(chains.positions))
 
 
-def _complete(run: "_Run", settings: Settings, *, may_give_up: bool) -> Chains:
-    chains, caveats = len(run.positions), []
-    goal = settings.draws or max(run.aim.fewest // chains, 100)
-    most = settings.draws or max(run.aim.most // chains, goal)
-    with (
-        claim_cores(chains),
-        progress_bar("NUTS", chains * (run.tune + goal), settings.progress) as bar,
-    ):
-        run.start(most)
-        try:
-            run.wait(goal, bar)
-            while goal < most and (growth := run.shortfall(goal)) > 1:
-                if may_give_up and is_divergent(run.diverging(goal)):
-                    break
-                goal = min(int(goal * growth), most)
-                run.wait(goal, bar)
-        except KeyboardInterrupt:
-            if not (counts := [count for count in run.counts() if count > 0]):
-                raise
-            goal = min(counts)
-            caveats.append(interrupted(len(counts), goal))
-        finally:
-            trace = run.stop()
-    lists = trace.posterior["list"].values[:, goal - 1, 0]
-    kept = ~np.isnan(lists)
-    positions = np.array([run.positions[int(n)][run.tune : run.tune + goal] for n in lists[kept]])
-    stats = {new: trace.sample_stats[old].values[kept, :goal] for old, new in _STATS.items()}
-    return Chains(
-        positions, stats, {"tune": run.tune, "target_accept": run.acceptance}, tuple(caveats)
-    )
+def _attempt(
+    log_density: LogDensity,
+    approximation: Gaussian,
+    monitor: Monitor,
+    settings: Settings,
+    manner: _Manner,
+) -> Chains:
+    with Run("NUTS", _BRIEF if settings.slow_density else _THOROUGH, settings) as run:
+        coordinates = Straightening.at_mode(approximation)
+        chains = [_Chain(run.stoppable(log_density), coordinates, manner, s) for s in run.streams]
+        seen: list[Draw] = []
+        for window, size in enumerate(
+            np.diff(np.unique(np.round(np.multiply(_WINDOWS, run.tune))))
+        ):
+            if len(seen) >= _FEWEST_SEEN:
+                rough = (gathered([seen], name)[0] for name in ("position", "gradient"))
+                coordinates = Straightening.learned(approximation, *rough)
+            found = run.take([chain.tuning(coordinates) for chain in chains], int(size))
+            # The first window's draws are still on their way in.
+            seen = seen * (window > 1) + [draw for draws in found for draw in draws]
+        angle = math.exp(np.log(gathered(found, "step_size")[:, int(size) // 3 :]).mean())
+        kept = [chain.sampling(angle) for chain in chains]
+        result = run.until_mixed(kept, monitor, unless_divergent=manner is _BOLD)
+    return result._replace(notes=result.notes | {"target_accept": manner.acceptance})
 
 
-class _Run:
-    """nutpie's chains, which report every draw here."""
+class _State(NamedTuple):
+    point: Point
+    momentum: np.ndarray
 
+    @property
+    def energy(self) -> float:
+        return 0.5 * float(np.square(self.momentum).sum()) - self.point.height
+
+
+class _Tree(NamedTuple):
+    """A stretch of a trajectory, from where it was begun to where it goes on."""
+
+    near: _State
+    far: _State
+    chosen: _State
+    log_weight: float
+
+    def joined(self, new: "_Tree", *, take_new: bool) -> "_Tree":
+        weight = float(np.logaddexp(self.log_weight, new.log_weight))
+        return _Tree(self.near, new.far, (new if take_new else self).chosen, weight)
+
+
+class _Chain:
     def __init__(
         self,
-        whitened: LogDensity,
-        whitening: Whitening,
-        monitor: Monitor,
-        settings: Settings,
-        acceptance: float,
-        depth: int,
+        log_density: LogDensity,
+        coordinates: Straightening,
+        manner: _Manner,
+        rng: np.random.Generator,
     ) -> None:
-        self._whitened, self._whitening, self._monitor = whitened, whitening, monitor
-        self.positions: list[list[np.ndarray]] = [[] for _ in range(settings.chains or _CHAINS)]
-        self.acceptance, self.aim = acceptance, _aim(settings)
-        self._seed, self.tune = settings.seed % 2**63, warm_up(settings)
-        self._depth, self._stopped, self._go = depth, False, Event()
-        self._go.set()
-        self._sampler: Any = None
-        self._trace: Any = None
+        self._log_density, self._manner, self._rng = log_density, manner, rng
+        self._coordinates, self._angle = coordinates, _WIDEST / 2
+        self._here = self._visit(0.5 * rng.standard_normal(len(coordinates.mean)))
+        if not math.isfinite(self._here.height):
+            self._here = self._visit(0 * coordinates.mean)
 
-    def counts(self) -> list[int]:
-        """Each chain's draws since its warm-up."""
-        return [len(chain) - self.tune for chain in self.positions]
+    def tuning(self, coordinates: Straightening) -> Iterator[Draw]:
+        """Draws in new coordinates, while the step follows the acceptance rate ever more slowly."""
+        self._coordinates = coordinates
+        self._here = self._visit(coordinates.whiten(self._here.position))
+        for number in count(4):
+            draw = self._draw()
+            surplus = draw["acceptance_rate"] - self._manner.acceptance
+            self._angle = min(self._angle * math.exp(2 * surplus / math.sqrt(number)), _WIDEST)
+            yield draw | {"gradient": self._here.gradient}
 
-    def start(self, draws: int) -> None:
-        size, chains = len(self._whitening), len(self.positions)
+    def sampling(self, angle: float) -> Iterator[Draw]:
+        self._angle = angle
+        while True:
+            yield self._draw()
 
-        def log_density(white: np.ndarray) -> tuple[float, np.ndarray]:
-            # Once stopped, a density of zero ends a trajectory without waiting for it.
-            return (-np.inf, np.zeros(size)) if self._stopped else self._whitened(white)
+    def _draw(self) -> Draw:
+        start = _State(self._here, self._rng.standard_normal(len(self._here.white)))
+        tree, direction, depth, ended = _Tree(start, start, start, 0.0), 1, 0, False
+        errors: list[float] = []
+        with np.errstate(all="ignore"):
+            while depth < _DEPTH and not ended:
+                if self._rng.random() < 0.5:
+                    tree, direction = tree._replace(near=tree.far, far=tree.near), -direction
+                if not (new := self._grow(tree.far, direction, depth, start.energy, errors)):
+                    break
+                depth += 1
+                ended = self._ends(tree, new, direction, depth)
+                odds = new.log_weight - tree.log_weight
+                tree = tree.joined(new, take_new=odds > -self._rng.standard_exponential())
+        self._here = tree.chosen.point
+        return {
+            "position": self._here.position,
+            "diverging": errors[-1] > _DIVERGENCE,
+            "energy": tree.chosen.energy,
+            "lp": self._here.lp,
+            "step_size": self._angle,
+            "n_steps": len(errors),
+            "tree_depth": depth,
+            "acceptance_rate": sum(math.exp(-max(each, 0.0)) for each in errors) / len(errors),
+        }
 
-        # nutpie does not tell a recorder which chain it serves. Each takes a list at its first
-        # draw, and the trace stores that list's number.
-        numbers = iter(range(chains))
+    def _grow(
+        self, end: _State, direction: int, depth: int, energy: float, errors: list[float]
+    ) -> _Tree | None:
+        """The next 2^depth states, unless a part of them diverges or ends. Adds to `errors`."""
+        if depth == 0:
+            state = self._step(end, direction * self._angle)
+            error = state.energy - energy
+            errors.append(error if math.isfinite(error) else math.inf)
+            return _Tree(state, state, state, -error) if errors[-1] <= _DIVERGENCE else None
+        old = self._grow(end, direction, depth - 1, energy, errors)
+        new = old and self._grow(old.far, direction, depth - 1, energy, errors)
+        if not (old and new) or self._ends(old, new, direction, depth):
+            return None
+        return old.joined(new, take_new=new.log_weight - old.log_weight > self._rng.logistic())
 
-        def recorder(*_: int) -> Callable[[np.ndarray], dict[str, Any]]:
-            number = cache(lambda: next(numbers))
+    def _ends(self, old: _Tree, new: _Tree, direction: int, depth: int) -> bool:
+        """Whether two adjoining trees make a whole trajectory, from whichever state it was begun.
 
-            def record(white: np.ndarray) -> dict[str, Any]:
-                self.positions[number()].append(self._whitening(white))
-                self._go.wait()
-                return {"list": np.array([float(number())])}
+        It ends when it turns back, or has turned far enough to forget its start. That is soon in
+        most coordinates, so it still goes on while it makes way along a flat tail in the others.
+        """
+        seam = [(old.near, new.near), (old.far, new.far)] if depth > 1 else []
+        spans = [(old.near, new.far), *seam]
+        turn = (2**depth - 1) * self._angle * (self._angle >= _NEARLY_NORMAL)
+        if turn < self._manner.turn and all(_makes_way(*span, direction) for span in spans):
+            return False
+        one, other = old.near.point, new.far.point
+        is_flat = np.maximum(*(at.white * (at.white + at.force) for at in (one, other))) > _FLAT
+        return not _makes_way(old.near, new.far, direction * is_flat)
 
-            return record
+    def _step(self, state: _State, angle: float) -> _State:
+        kick = math.tan(angle / 2)
+        momentum = state.momentum + kick * state.point.force
+        point = self._visit(state.point.white + math.sin(angle) * momentum)
+        return _State(point, momentum + kick * point.force)
 
-        # nutpie has no public way to take a Python function, hence the bound on its version.
-        model = quiet_import("nutpie.compiled_pyfunc").from_pyfunc(
-            size,
-            lambda: log_density,
-            recorder,
-            [np.dtype(float)],
-            [(1,)],
-            ["list"],
-            make_initial_point_fn=lambda seed: np.random.default_rng(seed).standard_normal(size),
-        )
-        self._sampler = quiet_import("nutpie").sample(
-            model,
-            draws=draws,
-            tune=self.tune,
-            chains=chains,
-            cores=chains,  # so that they are level whenever they are judged or stopped
-            seed=self._seed,
-            target_accept=self.acceptance,
-            maxdepth=self._depth,
-            save_warmup=False,
-            progress_bar=False,
-            blocking=False,
-        )
+    def _visit(self, white: np.ndarray) -> Point:
+        return self._coordinates.visit(self._log_density, white)
 
-    def wait(self, draws: int, bar: Any) -> None:
-        """Until every chain has this many draws."""
-        bar.total = len(self.positions) * (self.tune + draws)
-        # A draw is recorded here just before nutpie stores it, so wait for the next one.
-        while self._trace is None and min(self.counts()) <= draws:
-            try:
-                with suppress(TimeoutError):
-                    self._trace = self._sampler.wait(timeout=_REFRESH)
-            except RuntimeError as error:
-                raise NumericalError(
-                    f"NUTS failed: {error}. Check for priors that are far from the data's scale."
-                ) from error
-            bar.update(sum(self.tune + min(count, draws) for count in self.counts()) - bar.n)
 
-    def stop(self) -> Any:
-        """End the chains, and return nutpie's trace if it has one."""
-        self._stopped = True
-        self._go.set()
-        if self._trace is None:
-            with suppress(RuntimeError, ValueError):  # it failed, or has no draw yet
-                self._trace = self._sampler.abort()
-        return self._trace
-
-    def diverging(self, draws: int) -> np.ndarray:
-        """Which of each chain's first draws diverged."""
-        trace = self._sampler.inspect() if self._trace is None else self._trace
-        return trace.sample_stats["diverging"].values[:, :draws]
-
-    def shortfall(self, draws: int) -> float:
-        """By what factor the first `draws` of each chain should grow; one if they are enough."""
-        self._go.clear()  # the chains wait, or they would fight for the GIL
-        kept = slice(self.tune, self.tune + draws)
-        found = mixing(
-            np.array([[self._monitor(x) for x in each[kept]] for each in self.positions])
-        )
-        self._go.set()
-        ess = np.min([found["ess_bulk"], found["ess_tail"]])
-        if ess >= self.aim.ess and found["r_hat"].max() <= self.aim.r_hat:
-            return 1.0
-        return float(np.clip(np.nan_to_num(1.1 * self.aim.ess / ess, nan=2.0), 1.2, 1.5))
+def _makes_way(first: _State, last: _State, direction: np.ndarray | int) -> bool:
+    """Whether both ends move apart, in the coordinates whose `direction` in time is not zero."""
+    way = direction * (last.point.white - first.point.white)
+    return (way * first.momentum).sum() > 0 and (way * last.momentum).sum() > 0

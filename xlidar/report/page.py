@@ -28,7 +28,7 @@ from xlidar.report.stocks import Carbon, Stocks, units_of
 from xlidar.report.validation import INTERVAL, Validation, validate
 from xlidar.version import __version__
 
-_LIBRARIES = ("numpy", "scipy", "numba", "nutpie", "xarray")  # that the numbers depend on
+_LIBRARIES = ("numpy", "scipy", "numba", "xarray")  # that the numbers depend on
 _MISSING = "\N{EN DASH}"
 
 

@@ -6,7 +6,7 @@ from scipy import stats
 
 import xlidar
 from xlidar.models.distributions import SquaredNormal
-from xlidar.models.joint.blocks import ResidualSplit, SharedLevel
+from xlidar.models.joint.blocks import CorrelationSplit, ResidualSplit, SharedLevel
 from xlidar.models.joint.priors import build_prior
 
 
@@ -29,8 +29,9 @@ def test_coordinates_carry_the_stated_distribution(prior, reference):
     np.testing.assert_allclose(prior._locate(value), x, atol=1e-9)
 
 
-def test_the_residual_block_is_three_independent_priors():
-    block, gaps = ResidualSplit(3.0, 0.1, xlidar.LogNormal(0.1, 1.0), 5.0), []
+@pytest.mark.parametrize("split", [ResidualSplit, CorrelationSplit])
+def test_the_residual_block_is_three_independent_priors(split):
+    block, gaps = split(3.0, 0.1, xlidar.LogNormal(0.1, 1.0), 5.0), []
     for x in np.random.default_rng(0).normal(size=(6, 3)):
         values, log_density, _ = block.evaluate(x)
         moved = [list(block.evaluate(x + step)[0].values()) for step in 1e-7 * np.eye(3)]

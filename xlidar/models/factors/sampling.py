@@ -60,7 +60,8 @@ def _sample_scales(
     first: Chains | None,
 ) -> Chains:
     """After the `first` response, as many draws as it has, by a cheaper sampler if that works."""
-    whitening = Whitening(laplace_approximation(posterior, mode), np.empty(0, int))
+    approximation, bounded = laplace_approximation(posterior, mode), np.empty(0, int)
+    whitening = Whitening(approximation, bounded)
     if first is not None:
         chains, draws = first.positions.shape[:2]
         settings = settings._replace(chains=chains, draws=draws)
@@ -69,7 +70,7 @@ def _sample_scales(
     quick = first and sample_independent(
         lambda x: posterior(x, with_gradient=False)[0], whitening, (chains, draws), settings.seed
     )
-    return quick or sample_nuts(posterior, whitening, np.asarray, settings)
+    return quick or sample_nuts(posterior, approximation, bounded, np.asarray, settings)
 
 
 def _with_coefficients(

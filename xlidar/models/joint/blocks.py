@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from typing import Any, Protocol
 
 import numpy as np
 
-from xlidar.models.distributions import Distribution, Uniform
+from xlidar.models.distributions import Distribution, LogNormal, Uniform
 from xlidar.models.joint.equations import PARAMETERS, Parameters
 
 # The parameters; the log prior density of their coordinates; and a function that takes the
@@ -175,6 +176,44 @@ class ResidualSplit:
         variogram = noise - spatial * np.expm1(-self.decay._map(decay).value * self.distance)
         angle = self._angle._locate(np.arctan(np.sqrt(noise / spatial)))
         return 0.5 * np.log(variogram / self.scale**2), angle, decay
+
+
+@dataclass(frozen=True)
+class CorrelationSplit(ResidualSplit):
+    """The same prior under a log-normal `decay`, in coordinates that leave no corner to turn.
+
+    Plots at the short distance have the correlation exp(-A - B), where exp(-A) is the spatial share
+    and B = phi_v distance. The data fix A + B, and hardly tell noise from a quick decay. Log A is
+    nearly linear in the angle's probit, and so the last two are log(A + B) and log(B / A) / 2.
+    """
+
+    decay: LogNormal
+
+    @cached_property
+    def _logs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Log A and log B at the prior's middle; their slopes; and the coordinates' origin."""
+        a, b = np.log(np.log(2.0)), np.log(self.decay.median * self.distance)
+        origin = np.array([np.logaddexp(a, b), (b - a) / 2])
+        return np.array([a, b]), np.array([1.8, self.decay.log_sd]), origin
+
+    def evaluate(self, x: np.ndarray) -> Evaluation:
+        middle, slopes, origin = self._logs
+        total, ratio = x[1:] + origin
+        log_shares = -np.logaddexp(0.0, [2 * ratio, -2 * ratio])
+        plain = x[0], *(total + log_shares - middle) / slopes
+        values, log_density, pull_plain = super().evaluate(np.array(plain))
+
+        def pull_back(adjoint: Parameters) -> tuple[float, float, float]:
+            by_size, *rest = pull_plain(adjoint)
+            (by_a, by_b), (of_a, of_b) = rest / slopes, np.exp(log_shares)
+            return by_size, by_a + by_b, 2 * (by_b * of_a - by_a * of_b)
+
+        return values, log_density, pull_back
+
+    def locate(self, parameters: Parameters) -> Any:
+        (size, *rest), (middle, slopes, origin) = super().locate(parameters), self._logs
+        a, b = middle + slopes * rest
+        return size, *([np.logaddexp(a, b), (b - a) / 2] - origin)
 
 
 class Prior:

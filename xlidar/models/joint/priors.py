@@ -8,6 +8,7 @@ import numpy as np
 from xlidar.models.distributions import Distribution, LogNormal, SquaredNormal, Uniform
 from xlidar.models.joint.blocks import (
     Block,
+    CorrelationSplit,
     Independent,
     Prior,
     Regression,
@@ -36,10 +37,14 @@ def build_prior(equations: Equations, overrides: Mapping[str, Distribution]) -> 
     chosen = {name: blocks[name] for name in equations.shapes}
     if equations.residual_process and not set(overrides) & {"sigma2_v", "tau2_y"}:
         data, spread = equations.observations, _response_spread(equations)
-        decay = overrides.get("phi_v", _residual_decay(data))
+        floor, decay = (_LEAST_NOISE * spread) ** 2, overrides.get("phi_v")
         distance = 1.5 * (typical_spacing(data.plots.xy) or data.extent)
         del chosen["tau2_y"], chosen["phi_v"]
-        chosen["sigma2_v"] = ResidualSplit(spread, (_LEAST_NOISE * spread) ** 2, decay, distance)
+        chosen["sigma2_v"] = (
+            CorrelationSplit(spread, floor, _residual_decay(data), distance)
+            if decay is None
+            else ResidualSplit(spread, floor, decay, distance)
+        )
     return Prior(list(chosen.values()))
 
 

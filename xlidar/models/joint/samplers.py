@@ -11,8 +11,6 @@ from xlidar.inference.laplace import sample_laplace
 from xlidar.inference.metropolis import GibbsStep, sample_metropolis
 from xlidar.inference.mode import Gaussian
 from xlidar.inference.nuts import sample_nuts
-from xlidar.inference.scouting import sample_scouted
-from xlidar.inference.whitening import centred_whitening
 from xlidar.models.joint.posterior import LogPosterior
 from xlidar.models.joint.processes.process import RegressionLikelihood
 
@@ -23,11 +21,8 @@ _REACHES = (1.0, 0.4, 0.1)  # of an inexact proposal: the short ones move where 
 
 
 def _nuts(posterior: LogPosterior, approximation: Gaussian, settings: Settings) -> Chains:
-    bounded, monitor = posterior.prior.bounded, posterior.prior.flat
-    if settings.slow_density and settings.tune is None:  # a few hundred gradients save thousands
-        whitening = centred_whitening(posterior, approximation, bounded)
-        return sample_nuts(posterior, whitening, monitor, settings)
-    return sample_scouted(posterior, approximation, bounded, monitor, settings)
+    prior = posterior.prior
+    return sample_nuts(posterior, approximation, prior.bounded, prior.flat, settings)
 
 
 def _laplace(posterior: LogPosterior, approximation: Gaussian, settings: Settings) -> Chains:

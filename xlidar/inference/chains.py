@@ -1,0 +1,125 @@
+"""Markov chains side by side in threads, until they have mixed or the user stops them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from itertools import islice
+from threading import Event
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from xlidar.inference.density import Chains, Settings
+from xlidar.inference.diagnostics import is_divergent, mixing
+from xlidar.inference.progress import interrupted, progress_bar
+from xlidar.threads import claim_cores
+
+_CHAINS = 2
+_REFRESH = 0.05  # seconds between looks at the chains
+
+Draw = dict[str, Any]  # its "position", and its statistics under ArviZ's names
+Monitor = Callable[[np.ndarray], np.ndarray]  # from a position to the quantities that are judged
+_Value = TypeVar("_Value")
+
+
+class Aim(NamedTuple):
+    """How long to run, where the user leaves the choice. Kept draws are over all the chains."""
+
+    tune: int
+    fewest: int
+    most: int
+    ess: float
+    r_hat: float
+
+
+class Run:
+    """The threads, random streams and progress bar of some chains. Use it in a `with`."""
+
+    def __init__(self, name: str, aim: Aim, settings: Settings) -> None:
+        count = settings.chains or _CHAINS
+        self.streams = np.random.default_rng(settings.seed).spawn(count)
+        self.tune, self._aim, self._stop = settings.tune or aim.tune, aim, Event()
+        self._fewest = settings.draws or max(aim.fewest // count, 100)
+        self._most = settings.draws or max(aim.most // count, self._fewest)
+        self._bar = progress_bar(name, count * (self.tune + self._fewest), settings.progress)
+
+    def __enter__(self) -> "Run":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._bar.close()
+
+    def stoppable(self, density: Callable[[np.ndarray], _Value]) -> Callable[[np.ndarray], _Value]:
+        """The same function, but Ctrl-C need not wait for the end of a draw that calls it."""
+
+        def checked(position: np.ndarray) -> _Value:
+            if self._stop.is_set():
+                raise CancelledError
+            return density(position)
+
+        return checked
+
+    def take(self, chains: Sequence[Iterator[Draw]], count: int) -> list[list[Draw]]:
+        """So many draws of each chain."""
+        found: list[list[Draw]] = [[] for _ in chains]
+        self._extend(found, chains, count)
+        return found
+
+    def until_mixed(
+        self, chains: Sequence[Iterator[Draw]], monitor: Monitor, *, unless_divergent: bool = False
+    ) -> Chains:
+        """The draws that the user asked for, or else those up to a checkpoint at which they mix.
+
+        Checkpoints depend on the draws alone, never on timing, so a seed fixes the result. Ctrl-C
+        keeps the draws so far; if there are none, it propagates.
+        """
+        kept: list[list[Draw]] = [[] for _ in chains]
+        goal, caveats = self._fewest, []
+        try:
+            self._extend(kept, chains, goal)
+            while goal < self._most and (growth := self._shortfall(kept, monitor)) > 1:
+                if unless_divergent and is_divergent(gathered(kept, "diverging")):
+                    break
+                goal = min(int(goal * growth), self._most)
+                self._extend(kept, chains, goal)
+        except KeyboardInterrupt:
+            if not (kept := [draws for draws in kept if draws]):
+                raise
+            kept = [draws[: min(map(len, kept))] for draws in kept]
+            caveats.append(interrupted(len(kept), len(kept[0])))
+        stats = {name: gathered(kept, name) for name in kept[0][0]}
+        return Chains(stats.pop("position"), stats, {"tune": self.tune}, tuple(caveats))
+
+    def _extend(self, kept: list[list[Draw]], chains: Sequence[Iterator[Draw]], goal: int) -> None:
+        """One thread for each chain, so that they are level whenever they are stopped."""
+
+        def extend(draws: list[Draw], chain: Iterator[Draw]) -> None:
+            with claim_cores(1):
+                for draw in islice(chain, goal - len(draws)):
+                    draws.append(draw)
+
+        earlier = self._bar.n - sum(map(len, kept))
+        self._bar.total = max(self._bar.total, earlier + goal * len(chains))
+        with ThreadPoolExecutor(len(chains)) as pool:
+            try:
+                running = {pool.submit(extend, *each) for each in zip(kept, chains, strict=True)}
+                while running:
+                    finished, running = wait(running, _REFRESH, FIRST_EXCEPTION)
+                    for future in finished:
+                        future.result()
+                    self._bar.update(earlier + sum(map(len, kept)) - self._bar.n)
+            except BaseException:
+                self._stop.set()
+                raise
+
+    def _shortfall(self, kept: list[list[Draw]], monitor: Monitor) -> float:
+        """By what factor the chains should grow; one if they are long enough."""
+        found = mixing(np.array([[monitor(draw["position"]) for draw in each] for each in kept]))
+        ess = np.min([found["ess_bulk"], found["ess_tail"]])
+        if ess >= self._aim.ess and found["r_hat"].max() <= self._aim.r_hat:
+            return 1.0
+        return float(np.clip(np.nan_to_num(1.1 * self._aim.ess / ess, nan=2.0), 1.2, 1.5))
+
+
+def gathered(chains: list[list[Draw]], name: str) -> np.ndarray:
+    """One entry of every draw: (chain, draw, ...)."""
+    return np.array([[draw[name] for draw in draws] for draws in chains])
