@@ -1,11 +1,12 @@
-"""Ordering sites and finding their neighbours, in O(n log n)."""
+"""Ordering sites and finding their neighbours."""
 
-import heapq
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from scipy.spatial import KDTree
+
+from xlidar.kernels.compiler import kernel
 
 ABSENT = -1  # in place of a neighbour that does not exist
 
@@ -30,26 +31,56 @@ class Lattice:
 
 
 def maxmin_order(xy: np.ndarray) -> np.ndarray:
-    """Start in the middle, then always take the site farthest from all those taken."""
-    if len(xy) == 0:
-        return np.empty(0, dtype=np.intp)
-    tree, places = KDTree(xy), xy @ np.array([1, 1j])
-    clearance = np.abs(places - places[np.abs(places - places.mean()).argmin()])
-    first = int(clearance.argmin())
-    order = [first]
-    waiting = [(-gap, site) for site, gap in enumerate(clearance.tolist()) if site != first]
-    heapq.heapify(waiting)
-    while waiting:
-        key, site = heapq.heappop(waiting)
-        gap = clearance.item(site)
-        if gap < -key:  # a nearer site was taken since this one joined the queue
-            heapq.heappush(waiting, (-gap, site))
-            continue
-        order.append(site)
-        if gap > 0:
-            near = np.array(tree.query_ball_point(xy[site], gap))
-            clearance[near] = np.minimum(clearance[near], np.abs(places[near] - places[site]))
-    return np.array(order)
+    """Start in the middle, then always take the site farthest from all those taken.
+
+    Ties go to the first. Sites are searched in compact blocks, of the root of their number.
+    """
+    order = np.empty(len(xy), np.intp)
+    if len(xy):
+        size, places = int(len(xy) ** 0.5), xy @ np.array([1, 1j])
+        sites = np.pad(KDTree(xy).indices, (0, -len(xy) % size), "edge").reshape(-1, size)
+        blocks = np.ascontiguousarray(xy[sites].swapaxes(1, 2), float)
+        boxes = np.vstack([blocks.min(axis=2).T, blocks.max(axis=2).T])
+        order[0] = np.abs(places - places.mean()).argmin()
+        gaps, farthest = np.full(sites.shape, np.inf), np.full(len(sites), np.inf)
+        _take_farthest(order, np.array(xy, float, order="C"), sites, blocks, boxes, gaps, farthest)
+    return order
+
+
+@kernel
+def _take_farthest(
+    order: np.ndarray,
+    xy: np.ndarray,
+    sites: np.ndarray,
+    blocks: np.ndarray,
+    boxes: np.ndarray,
+    gaps: np.ndarray,
+    farthest: np.ndarray,
+) -> None:
+    """Fill `order` after its first. `gaps` are squared distances to the sites that are taken.
+
+    Each block's `farthest` gap belongs to its leader.
+    """
+    leaders = np.empty(len(sites), np.intp)
+    for step in range(len(order) - 1):
+        taken, best = order[step], 0
+        x, y = xy[taken, 0], xy[taken, 1]
+        for block in range(len(sites)):
+            across = max(boxes[0, block] - x, x - boxes[2, block], 0.0)
+            along = max(boxes[1, block] - y, y - boxes[3, block], 0.0)
+            if across * across + along * along <= farthest[block]:
+                most, leader = -1.0, 0
+                for k in range(sites.shape[1]):
+                    site, dx, dy = sites[block, k], blocks[block, 0, k] - x, blocks[block, 1, k] - y
+                    gap = -1.0 if site == taken else min(gaps[block, k], dx * dx + dy * dy)
+                    gaps[block, k] = gap
+                    if gap > most or (gap == most and site < leader):
+                        most, leader = gap, site
+                farthest[block], leaders[block] = most, leader
+            lead = farthest[block] - farthest[best]
+            if lead > 0 or (lead == 0 and leaders[block] < leaders[best]):
+                best = block
+        order[step + 1] = leaders[best]
 
 
 def nearest(tree: KDTree, xy: np.ndarray, count: int) -> np.ndarray:
