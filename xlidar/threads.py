@@ -1,11 +1,12 @@
 """Keeping every core busy, without letting thread pools multiply."""
 
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
-from functools import cache
+from functools import cache, partial
 from typing import TypeVar
 
 from dask.system import CPU_COUNT
@@ -61,3 +62,15 @@ def run_on_spare_cores(tasks: Sequence[Callable[[], _Value]]) -> list[_Value]:
     for task, future in zip(tasks[1:], futures, strict=True):
         results.append(task() if future.cancel() else future.result())
     return results
+
+
+def made_ahead(items: Iterator[_Value], count: int) -> Iterator[_Value]:
+    """The same items, none of them None, which another thread makes up to `count` ahead."""
+    pool, make = ThreadPoolExecutor(1), partial(copy_context().run, next, items, None)
+    try:
+        waiting = deque(pool.submit(make) for _ in range(count))
+        while (item := waiting.popleft().result()) is not None:
+            waiting.append(pool.submit(make))
+            yield item
+    finally:
+        pool.shutdown(cancel_futures=True)

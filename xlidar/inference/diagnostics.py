@@ -1,12 +1,9 @@
 """Whether chains have converged, and what to do if they have not."""
 
-import importlib
-import warnings
-from types import ModuleType
-
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtri
 
 MOST_R_HAT = 1.03
 LEAST_ESS = 100
@@ -33,20 +30,52 @@ def summary_table(posterior: xr.Dataset, interval: float) -> pd.DataFrame:
 
 
 def mixing(draws: np.ndarray) -> dict[str, np.ndarray]:
-    """R-hat and the effective sizes of (chain, draw, element); NaN if there are too few draws."""
-    if len(draws) == 1:  # ArviZ wants two chains, so a lone one is compared with its own halves
-        half = draws.shape[1] // 2
-        draws = np.stack([draws[0, :half], draws[0, half : 2 * half]])
+    """R-hat and the effective sizes of (chain, draw, element); NaN if there are too few draws.
+
+    They are those of Vehtari et al. (2021), as ArviZ has them, for all the elements at once.
+    """
+    draws = _halves(draws[:, : draws.shape[1] // 2 * 2]) if len(draws) == 1 else draws
     if draws.shape[1] < 4:
         return dict.fromkeys(("r_hat", "ess_bulk", "ess_tail"), np.full(draws.shape[2], np.nan))
-    arviz, data = import_arviz(), xr.Dataset({"x": (("chain", "draw", "element"), draws)})
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # of chains that never moved, which `complaints` reports
+    split, tails = _halves(draws), np.quantile(draws, [0.05, 0.95], axis=(0, 1))
+    bulk, spread = _normal_scores(split), _normal_scores(abs(split - np.median(split, (0, 1))))
+    with np.errstate(all="ignore"):  # of chains that never moved, which `complaints` reports
         return {
-            "r_hat": arviz.rhat(data)["x"].values,
-            "ess_bulk": arviz.ess(data, method="bulk")["x"].values,
-            "ess_tail": arviz.ess(data, method="tail", prob=(0.05, 0.95))["x"].values,
+            "r_hat": np.fmax(*(np.sqrt(np.divide(*_variances(each))) for each in (bulk, spread))),
+            "ess_bulk": _effective_size(bulk),
+            "ess_tail": np.minimum(*(_effective_size(1.0 * (split <= each)) for each in tails)),
         }
+
+
+def _halves(draws: np.ndarray) -> np.ndarray:
+    half = draws.shape[1] // 2
+    return np.concatenate([draws[:, :half], draws[:, draws.shape[1] - half :]])
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    ranks = pd.DataFrame(draws.reshape(-1, draws.shape[2])).rank().to_numpy()
+    return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)
+
+
+def _variances(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Over all the chains, and within one."""
+    between = draws.mean(axis=1).var(axis=0, ddof=1)
+    return draws.var(axis=1).mean(axis=0) + between, draws.var(axis=1, ddof=1).mean(axis=0)
+
+
+def _effective_size(draws: np.ndarray) -> np.ndarray:
+    """By Geyer's rule: correlations are summed in pairs, which may only fall, while positive."""
+    (chains, length, _), (whole, within) = draws.shape, _variances(draws)
+    power = abs(np.fft.rfft(draws - draws.mean(axis=1, keepdims=True), 2 * length, axis=1)) ** 2
+    lags = max((length - 1) // 2, 1) * 2
+    correlations = 1 - (within - np.fft.irfft(power.mean(axis=0), axis=0)[:lags] / length) / whole
+    correlations[0] = 1.0
+    pairs = correlations[::2] + correlations[1::2]
+    falling = np.minimum.accumulate(pairs[:-1]).clip(min=0)
+    end = np.count_nonzero(falling, axis=0), np.arange(len(whole))
+    last = correlations[::2][end]
+    time = 2 * falling.sum(axis=0) - 1 + np.where(pairs[end] < 0, last.clip(min=0), last)
+    return chains * length / np.where(whole == 0, 1, time.clip(min=1 / np.log10(chains * length)))
 
 
 def is_divergent(diverging: np.ndarray) -> bool:
@@ -76,13 +105,3 @@ def complaints(table: pd.DataFrame, diverging: np.ndarray) -> list[str]:
             "residual_process=False or, in the joint model, fewer height_knots."
         )
     return found
-
-
-def import_arviz() -> ModuleType:
-    """ArviZ is slow to load, and so waits until it is needed.
-
-    This hides ArviZ 0.23's notice about its next version, which xlidar works with too.
-    """
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", category=FutureWarning, message=r"\s*ArviZ")
-        return importlib.import_module("arviz")

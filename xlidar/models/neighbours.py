@@ -40,7 +40,7 @@ def maxmin_order(xy: np.ndarray) -> np.ndarray:
         size, places = int(len(xy) ** 0.5), xy @ np.array([1, 1j])
         sites = np.pad(KDTree(xy).indices, (0, -len(xy) % size), "edge").reshape(-1, size)
         blocks = np.ascontiguousarray(xy[sites].swapaxes(1, 2), float)
-        boxes = np.vstack([blocks.min(axis=2).T, blocks.max(axis=2).T])
+        boxes = np.hstack([blocks.min(axis=2), blocks.max(axis=2)]).T.copy()
         order[0] = np.abs(places - places.mean()).argmin()
         gaps, farthest = np.full(sites.shape, np.inf), np.full(len(sites), np.inf)
         _take_farthest(order, np.array(xy, float, order="C"), sites, blocks, boxes, gaps, farthest)

@@ -2,6 +2,7 @@ import os
 import signal
 import threading
 
+import arviz
 import numpy as np
 import pytest
 import xarray as xr
@@ -10,7 +11,6 @@ from fixed_fits import built_model
 from scipy.special import ndtri
 
 import xlidar
-from xlidar.inference.diagnostics import import_arviz
 from xlidar.models.joint.posterior import LogPosterior
 
 SHORT = {"draws": 30, "tune": 30, "seed": 3, "progress": False}
@@ -46,7 +46,6 @@ def test_the_defaults_converge_and_label_the_posterior(fit):
 
 def test_arviz_reads_the_datatree(fit):
     tree = fit.to_datatree()
-    arviz = import_arviz()
     data = arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
     table = arviz.summary(data, var_names=["c"], round_to="none")
     assert arviz.plot_trace(data, var_names=["c", "alpha"]) is not None

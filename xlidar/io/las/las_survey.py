@@ -21,12 +21,14 @@ from xlidar.io.las.duplicates import distinct_returns
 from xlidar.io.las.ground import GROUND_REACH, heights_above_ground
 from xlidar.io.las.las_files import DOUBTFUL, SLACK, LasFile, Returns, check_complete
 from xlidar.io.sites_and_cells import transformer
+from xlidar.threads import made_ahead
 
 # Among heights, ground returns lie within _LEVEL metres of zero on average. A sample may stray
 # further by chance, so it decides the question only beyond _SURELY_RAISED.
 _LEVEL, _SURELY_RAISED = 0.25, 1.0
 _SAMPLE_FILES, _SAMPLE_POINTS, _SEARCH_POINTS = 5, 20_000, 50_000_000
 _TERRAIN_TOLERANCE = 2.0  # metres between the raster and the typical ground return
+_AHEAD = 8  # batches by which decoding leads the search for heights, and that the tallies
 _FEW_RETURNS = 5
 _SPARSE = (
     f"There are fewer than {_FEW_RETURNS} returns in {{}}, so their profiles are mostly chance. "
@@ -78,7 +80,7 @@ class Survey:
         files = [file for file in self.files if any(file.path in each for each in needs)]
         pairs = zip(distinct_returns(files), files, strict=True)
         excess = dict.fromkeys((file.path for file in files), 0.0)
-        returns = (_noting_classes(batches, file, tallies) for batches, file in pairs)
+        returns = (made_ahead(_noting_classes(*pair, tallies), _AHEAD) for pair in pairs)
 
         def heights() -> Iterator[np.ndarray]:
             if self.normalize and not self.terrain:
@@ -94,7 +96,7 @@ class Survey:
                         excess[file.path] += _ground_beyond(_LEVEL, batch)
                         yield batch.points
 
-        for points in heights():
+        for points in made_ahead(heights(), _AHEAD):
             for tally in tallies:
                 tally.add(points)
         for number, tally in enumerate(tallies):
