@@ -1,16 +1,33 @@
 import gc
+import multiprocessing
 import os
 import signal
+import sys
 from pathlib import Path
 
+import dask
 import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 gc.set_threshold(50_000)  # with so many libraries loaded, frequent collections are slow
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each new process compiles the package again
 os.environ.setdefault("MPLBACKEND", "agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
+
+# Two workers take whole files in this order. Each then compiles its own share of the kernels, and
+# long files do not come last.
+FIRST = ["joint/test_fits", "command/test_command", "joint/test_experiments", "test_examples"]
+FIRST += ["report/test_page", "test_docs", "test_metropolis", "test_areas"]
+
+
+def pytest_collection_modifyitems(items):
+    def turn(item):
+        found = (at for at, name in enumerate(FIRST) if f"/{name}.py::" in item.nodeid)
+        return next(found, len(FIRST))
+
+    items.sort(key=turn)
 
 
 @pytest.fixture(scope="session")
@@ -35,3 +52,21 @@ def ctrl_c():
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, inherited)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def workers_import_once():
+    """A cluster's processes are forked from one that has imported the package, and nothing more."""
+    if sys.platform == "linux":
+        from distributed.utils import get_mp_context
+
+        dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
+        get_mp_context()  # which sets a list of its own, the first time
+        multiprocessing.set_forkserver_preload(["distributed", "xlidar"])
+
+
+@pytest.fixture
+def unrendered(request, monkeypatch):
+    """Figures are built but not turned into pixels, which is slow, unless the test is `rendered`."""
+    if not request.node.get_closest_marker("rendered"):
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)

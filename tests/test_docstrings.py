@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import pkgutil
+from functools import cache
 from importlib import import_module
 
 import matplotlib.pyplot as plt
@@ -36,12 +37,18 @@ def test_a_public_name_has_a_docstring_with_an_example(name):
     assert ">>>" in (PUBLIC[owner].__doc__ if owner.endswith(".plot") else docstring)
 
 
+@cache
+def names_after(name):
+    """Run an example, if there is one. That of a class's member goes on from the class's own."""
+    if name not in EXAMPLES:
+        return IMPORTED
+    (test := EXAMPLES[name]).globs = dict(names_after(name.rpartition(".")[0]))
+    assert doctest.DocTestRunner(verbose=False).run(test, clear_globs=False).failed == 0
+    return test.globs
+
+
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_an_example_runs(name, tmp_path, monkeypatch):
-    """That of a class's member goes on from the class's own."""
     monkeypatch.chdir(tmp_path)
-    runner, namespace = doctest.DocTestRunner(verbose=False), dict(IMPORTED)
-    for test in filter(None, map(EXAMPLES.get, [name.rpartition(".")[0], name])):
-        test.globs = namespace
-        assert runner.run(test, clear_globs=False).failed == 0
+    names_after(name)
     plt.close("all")

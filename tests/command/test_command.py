@@ -53,7 +53,7 @@ def survey(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def _in_a_copy(survey, tmp_path, monkeypatch):
+def _in_a_copy(survey, tmp_path, monkeypatch, unrendered):
     monkeypatch.chdir(shutil.copytree(survey, tmp_path / "survey"))
     monkeypatch.setattr(accessor, "fit_cube", short_fit)
 
@@ -253,6 +253,7 @@ def test_nothing_is_replaced_unasked_or_before_its_successor_is_whole(monkeypatc
     assert "plots.csv has changed" in run(f"{MAP} --out out --seed 1 --resume", 1)
 
 
+@pytest.mark.rendered
 def test_a_job_stopped_at_every_stage_gives_the_same_files(monkeypatch):
     run(f"{MAP} --covariate z=dem.tif --out whole")
     monkeypatch.setattr(job, "_HELD_BYTES", 0)  # as for a large area

@@ -60,7 +60,7 @@ def survey(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def _in_a_copy(survey, tmp_path, monkeypatch):
+def _in_a_copy(survey, tmp_path, monkeypatch, unrendered):
     monkeypatch.chdir(shutil.copytree(survey[0], tmp_path / "survey"))
     monkeypatch.setattr(accessor, "fit_cube", short_fit)
 
@@ -112,8 +112,6 @@ def test_change_finds_the_cut_stand_resumes_and_is_predicted_again(survey, monke
     Path("out/change.csv").unlink()
     assert "--lidar has changed" in run(f"{TWICE.replace('2021=', '2022=')} --resume", 1)
     assert "--signal has changed" in run(f"{TWICE} --signal 2021=s=bands.tif --resume", 1)
-    for module in ("pictures", "validation"):  # which are slow to draw
-        monkeypatch.setattr(f"xlidar.report.{module}.picture", lambda *_: "")
     run(f"{TWICE} --resume")
     for name in ("stands.csv", "change.csv", "change.tif", "change.zarr/agb_change_mean/0.0"):
         assert Path("out", name).read_bytes() == Path("again", name).read_bytes()

@@ -15,7 +15,7 @@ from xlidar.report.stocks import Carbon, units_in_name
 
 
 @pytest.fixture
-def read(tmp_path):
+def read(tmp_path, unrendered):
     """Write a report, and give the text of each section, with " | " between cells."""
 
     def sections(fit, **options):
@@ -176,6 +176,7 @@ def test_the_listed_options_repeat_the_fit(fit, areas, read):
         assert part in text
 
 
+@pytest.mark.rendered
 def test_a_large_map_is_never_held_whole(fit, read):
     side = 6000
     maps = xlidar.grid((0, 0, side, side), resolution=1, crs=32619).drop_vars(
@@ -232,6 +233,7 @@ def test_bad_input_is_refused_and_nothing_is_lost(fit, fit_quickly, grid, areas,
     assert [each.read_text() for each in tmp_path.iterdir()] == ["mine"]
 
 
+@pytest.mark.rendered
 def test_each_response_has_its_part_and_only_biomass_has_carbon(read, tmp_path):
     fit, grid, held = extended_fit.fit(), extended_fit.grid(2020), extended_fit.survey()[1]
     areas = fit.aggregate(grid, "zone", draws=40, seed=1)

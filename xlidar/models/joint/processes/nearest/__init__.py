@@ -129,11 +129,11 @@ class _Product:
     terms: list[Likelihood]
 
     def __call__(self, state: State, gradient: State | None = None) -> float:
-        parts = [gradient and state.zeros() for _ in self.terms]
+        parts = [gradient, *(gradient and state.zeros() for _ in self.terms[1:])]
         values = run_on_spare_cores(
             [partial(term, state, part) for term, part in zip(self.terms, parts, strict=True)]
         )
-        for part in parts:
+        for part in parts[1:]:
             if gradient and part:
                 gradient.add(part)
         return float(sum(values))
