@@ -4,14 +4,15 @@ A leapfrog step kicks by h / 2 and drifts by h. Here it kicks by tan(h / 2) and 
 which on a standard normal is a rotation by the angle h. So only the density's departure from that
 limits the step, and not its number of coordinates. Warm-up learns coordinates that keep it small.
 
-The tree is Hoffman and Gelman's (2014), with Betancourt's (2017) choice among its states.
+A trajectory doubles as in Hoffman and Gelman (2014), and its states are weighted as in Betancourt
+(2017). Lists of states run forward in time.
 """
 
 import math
 from collections.abc import Iterator
 from functools import partial
-from itertools import count
-from typing import NamedTuple
+from itertools import count, starmap
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -29,6 +30,7 @@ _FEWEST_SEEN = 10  # draws to learn from
 _DEPTH = 10
 _DIVERGENCE = 1000.0  # an error in the energy
 _WIDEST, _NEARLY_NORMAL = 0.8, 0.3  # angles: the most, and the least that such a density allows
+_THIRD = 2 * np.pi / 3
 _FLAT = 2.0  # w (w + force), which is zero on a normal, in a tail that is far longer
 
 
@@ -94,23 +96,12 @@ def _attempt(
 class _State(NamedTuple):
     point: Point
     momentum: np.ndarray
+    energy: float
 
-    @property
-    def energy(self) -> float:
-        return 0.5 * float(np.square(self.momentum).sum()) - self.point.height
-
-
-class _Tree(NamedTuple):
-    """A stretch of a trajectory, from where it was begun to where it goes on."""
-
-    near: _State
-    far: _State
-    chosen: _State
-    log_weight: float
-
-    def joined(self, new: "_Tree", *, take_new: bool) -> "_Tree":
-        weight = float(np.logaddexp(self.log_weight, new.log_weight))
-        return _Tree(self.near, new.far, (new if take_new else self).chosen, weight)
+    @classmethod
+    def of(cls, point: Point, momentum: np.ndarray) -> Self:
+        energy = 0.5 * float(momentum @ momentum) - point.height
+        return cls(point, momentum, energy if math.isfinite(energy) else math.inf)
 
 
 class _Chain:
@@ -143,72 +134,84 @@ class _Chain:
             yield self._draw()
 
     def _draw(self) -> Draw:
-        start = _State(self._here, self._rng.standard_normal(len(self._here.white)))
-        tree, direction, depth, ended = _Tree(start, start, start, 0.0), 1, 0, False
-        errors: list[float] = []
+        start = chosen = _State.of(self._here, self._rng.standard_normal(len(self._here.white)))
+        path, at, depth, ended = [start], 0, 0, False
+        energies = [start.energy]
         with np.errstate(all="ignore"):
             while depth < _DEPTH and not ended:
-                if self._rng.random() < 0.5:
-                    tree, direction = tree._replace(near=tree.far, far=tree.near), -direction
-                if not (new := self._grow(tree.far, direction, depth, start.energy, errors)):
+                forward = self._rng.random() < 0.5
+                if not (new := self._grow(path, forward, len(path), energies)):
                     break
-                depth += 1
-                ended = self._ends(tree, new, direction, depth)
-                odds = new.log_weight - tree.log_weight
-                tree = tree.joined(new, take_new=odds > -self._rng.standard_exponential())
-        self._here = tree.chosen.point
+                chosen = self._counterpart(path, at, new) or chosen
+                path, at = (path + new, at) if forward else (new + path, at + len(new))
+                depth, ended = depth + 1, self._ends(path)
+        self._here, errors = chosen.point, np.subtract(energies[1:], start.energy)
         return {
             "position": self._here.position,
             "diverging": errors[-1] > _DIVERGENCE,
-            "energy": tree.chosen.energy,
+            "energy": chosen.energy,
             "lp": self._here.lp,
             "step_size": self._angle,
             "n_steps": len(errors),
             "tree_depth": depth,
-            "acceptance_rate": sum(math.exp(-max(each, 0.0)) for each in errors) / len(errors),
+            "acceptance_rate": np.exp(-errors.clip(min=0)).mean(),
         }
 
     def _grow(
-        self, end: _State, direction: int, depth: int, energy: float, errors: list[float]
-    ) -> _Tree | None:
-        """The next 2^depth states, unless a part of them diverges or ends. Adds to `errors`."""
-        if depth == 0:
-            state = self._step(end, direction * self._angle)
-            error = state.energy - energy
-            errors.append(error if math.isfinite(error) else math.inf)
-            return _Tree(state, state, state, -error) if errors[-1] <= _DIVERGENCE else None
-        old = self._grow(end, direction, depth - 1, energy, errors)
-        new = old and self._grow(old.far, direction, depth - 1, energy, errors)
-        if not (old and new) or self._ends(old, new, direction, depth):
-            return None
-        return old.joined(new, take_new=new.log_weight - old.log_weight > self._rng.logistic())
+        self, path: list[_State], forward: bool, size: int, energies: list[float]
+    ) -> list[_State]:
+        """The next states, or none if a part of them diverges or ends. Adds to `energies`."""
+        if size == 1:
+            state = (
+                self._step(path[-1], self._angle) if forward else self._step(path[0], -self._angle)
+            )
+            energies.append(state.energy)
+            return [state] if state.energy - energies[0] <= _DIVERGENCE else []
+        near = self._grow(path, forward, size // 2, energies)
+        far = near and self._grow(near, forward, size // 2, energies)
+        both = near + far if forward else far + near
+        return both if far and not self._ends(both) else []
 
-    def _ends(self, old: _Tree, new: _Tree, direction: int, depth: int) -> bool:
-        """Whether two adjoining trees make a whole trajectory, from whichever state it was begun.
+    def _counterpart(self, old: list[_State], at: int, new: list[_State]) -> _State | None:
+        """A state among the `new`, by weight, unless Metropolis's rule for their sum refuses them.
+
+        Within a third of a turn it has the quantile that the start, `old[at]`, has among the old.
+        That keeps it from lying next to the start. Further off it might lie just opposite.
+        """
+        energies = np.array([[state.energy for state in half] for half in (old, new)])
+        weights = np.exp(energies.min() - energies)
+        (before, after), (luck, share) = weights.cumsum(axis=1), self._rng.random(2)
+        if not luck * before[-1] < after[-1]:
+            return None
+        if len(new) * self._angle < _THIRD and before[-1] > 0:
+            share = (before[at] - share * weights[0, at]) / before[-1]
+        return new[int(after.searchsorted(share * after[-1]))]
+
+    def _ends(self, path: list[_State]) -> bool:
+        """Whether a trajectory is whole, from whichever state it was begun.
 
         It ends when it turns back, or has turned far enough to forget its start. That is soon in
         most coordinates, so it still goes on while it makes way along a flat tail in the others.
         """
-        seam = [(old.near, new.near), (old.far, new.far)] if depth > 1 else []
-        spans = [(old.near, new.far), *seam]
-        turn = (2**depth - 1) * self._angle * (self._angle >= _NEARLY_NORMAL)
-        if turn < self._manner.turn and all(_makes_way(*span, direction) for span in spans):
+        first, last, half = path[0], path[-1], len(path) // 2
+        seam = [(first, path[half]), (path[half - 1], last)] if half > 1 else []
+        turn = (len(path) - 1) * self._angle * (self._angle >= _NEARLY_NORMAL)
+        if turn < self._manner.turn and all(starmap(_makes_way, [(first, last), *seam])):
             return False
-        one, other = old.near.point, new.far.point
-        is_flat = np.maximum(*(at.white * (at.white + at.force) for at in (one, other))) > _FLAT
-        return not _makes_way(old.near, new.far, direction * is_flat)
+        flatness = (end.white * (end.white + end.force) for end in (first.point, last.point))
+        return not _makes_way(first, last, np.maximum(*flatness) > _FLAT)
 
     def _step(self, state: _State, angle: float) -> _State:
         kick = math.tan(angle / 2)
         momentum = state.momentum + kick * state.point.force
         point = self._visit(state.point.white + math.sin(angle) * momentum)
-        return _State(point, momentum + kick * point.force)
+        return _State.of(point, momentum + kick * point.force)
 
     def _visit(self, white: np.ndarray) -> Point:
         return self._coordinates.visit(self._log_density, white)
 
 
-def _makes_way(first: _State, last: _State, direction: np.ndarray | int) -> bool:
-    """Whether both ends move apart, in the coordinates whose `direction` in time is not zero."""
-    way = direction * (last.point.white - first.point.white)
-    return (way * first.momentum).sum() > 0 and (way * last.momentum).sum() > 0
+def _makes_way(first: _State, last: _State, counted: np.ndarray | bool = True) -> bool:
+    """Whether both ends move apart, in the `counted` coordinates."""
+    way = counted * (last.point.white - first.point.white)
+    return way @ first.momentum > 0 and way @ last.momentum > 0
