@@ -67,6 +67,6 @@ def workers_import_once():
 
 @pytest.fixture
 def unrendered(request, monkeypatch):
-    """Figures are built but not turned into pixels, which is slow, unless the test is `rendered`."""
+    """Figures are built but not turned into pixels, unless the test is marked `rendered`."""
     if not request.node.get_closest_marker("rendered"):
         monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
