@@ -9,6 +9,7 @@ from xlidar.kernels.compiler import helper, kernel
 from xlidar.kernels.lanes import Lanes, load
 
 _STEP = 0.1  # between nodes, in log distance; cubics then err by about 1e-6 of the variance
+DIGITS = 10  # of a position among the nodes; the rest is rounding
 
 
 class Nodes(NamedTuple):
@@ -62,6 +63,12 @@ def positions(nodes: Nodes, distances: np.ndarray) -> np.ndarray:
     for i in range(len(distances)):
         found[i] = position(nodes, distances[i])
     return found
+
+
+def stencils(number: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What `stencil` finds, for many positions: (place,) and (place, 4)."""
+    first = np.clip(places.astype(np.int32) - 1, 0, number - 4)
+    return first, np.vander(places - first, 4, increasing=True) @ cubics(4)[0]
 
 
 def cubics(number: int) -> np.ndarray:

@@ -35,12 +35,18 @@ from xlidar.models.joint.processes.nearest.neighbourhood import (
     neighbourhoods,
     solve_seen,
 )
-from xlidar.models.joint.processes.nearest.nodes import Nodes, cubics, first_node, positions, split
+from xlidar.models.joint.processes.nearest.nodes import (
+    DIGITS,
+    Nodes,
+    cubics,
+    first_node,
+    positions,
+    split,
+)
 from xlidar.models.joint.state import OfU, State
 from xlidar.models.neighbours import ABSENT, earlier_neighbours, maxmin_order, nearest
 
 _TT, _TY, _YY = range(3)
-_DIGITS = 10  # of a position among the nodes; the rest is rounding
 _LOG_2_PI = np.log(2 * np.pi)
 
 
@@ -95,7 +101,7 @@ class PlotsGivenProfiles:
         overlapping = np.column_stack([codes % count, codes % count + codes // count])
         overlap = overlap[count:].astype(np.uint32)
 
-        alike = np.unique(places.round(_DIGITS), return_inverse=True)[1] * len(codes) + overlap
+        alike = np.unique(places.round(DIGITS), return_inverse=True)[1] * len(codes) + overlap
         _, first, kinds = np.unique(alike, return_index=True, return_inverse=True)
         met = np.argsort(first)  # in the order of use, which keeps them close in memory
         found = Pairs(places[first[met]], overlap[first[met]], overlapping, cubics(nodes.number))

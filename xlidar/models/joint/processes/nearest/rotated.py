@@ -7,7 +7,7 @@ each site's value is conditioned on the same component at the nearest earlier si
 
 Away from the pilot, W = chol(V' S V)^-1 V' whitens a profile, which keeps its own covariance exact.
 Components ascend in spatial correlation: the factor then moves W as the eigenvectors would move.
-`few_gaps.py` says how a profile with gaps takes part.
+`few_gaps.py` says how a profile with gaps takes part, and `stacks.py` how the sites are laid out.
 """
 
 from functools import partial
@@ -55,7 +55,8 @@ from xlidar.models.joint.processes.nearest.few_gaps import (
     Gaps,
     integrate,
 )
-from xlidar.models.joint.processes.nearest.nodes import Nodes, cubics, first_node, position, split
+from xlidar.models.joint.processes.nearest.nodes import Nodes
+from xlidar.models.joint.processes.nearest.stacks import BLOCK, Stacks
 from xlidar.models.joint.state import OfU, State
 from xlidar.models.neighbours import ABSENT, extent_of
 from xlidar.threads import run_on_spare_cores
@@ -78,7 +79,7 @@ class RotatedProfiles:
         pilot: State,
     ) -> None:
         nodes = Nodes.spanning(spacing, extent_of(profiles.xy))
-        self._xy, self._cubics, lags = profiles.xy, cubics(nodes.number), Lags(heights)
+        self._xy, lags = profiles.xy, Lags(heights)
         same, next_door = Gneiting(pilot, np.array([0, spacing]), lags.values).values[:, lags.index]
         own = same + np.diag(pilot.tau2_z)
         vectors = eigh(next_door, own)[1]
@@ -93,22 +94,20 @@ class RotatedProfiles:
         parts = min(max(len(profiles) // _SITES_PER_THREAD, 1), CPU_COUNT, 8)
         members = members[:, : self._counts.max() + 1]
         self._parts, self._gappy_parts = (
-            [_stack(nodes, profiles.xy, rows) for rows in np.array_split(chosen, parts)]
+            [Stacks.of(nodes, profiles.xy, rows) for rows in np.array_split(chosen, parts)]
             for chosen in (members, members[self._gaps.row > 0])
         )
 
     def __call__(self, state: State, gradient: State | None = None) -> float:
         log_scale, table, values, kept = self._rotate(state)
         gaps, notes, filters = self._gaps, self._gaps.blank_notes(), kept[2]
-        task = partial(
-            _component_log_density, self._cubics, table, values, gaps, notes, self._counts
-        )
+        task = partial(_component_log_density, table, values, gaps, notes, self._counts)
         added, filters_bar = 0.0, np.zeros(filters.shape)
         if len(gaps.seen) > 1:  # a first pass finds the surprises that the integrals need
-            run_on_spare_cores([partial(task, *part, False) for part in self._gappy_parts])
+            run_on_spare_cores([partial(task, part, False) for part in self._gappy_parts])
             added, filters_bar = integrate(gaps.seen, filters, notes)
         (totals, table_bar, values_bar), *others = run_on_spare_cores(
-            [partial(task, *part, gradient is not None) for part in self._parts]
+            [partial(task, part, gradient is not None) for part in self._parts]
         )
         for other in others:
             totals, table_bar, values_bar = map(np.add, other, (totals, table_bar, values_bar))
@@ -132,12 +131,12 @@ class RotatedProfiles:
         _, table, values, _ = self._rotate(pilot)
         probes = members[np.unique(np.linspace(0, len(members) - 1, _PROBES).astype(int))]
         zeros, notes = np.zeros(values.shape), self._gaps.blank_notes()
-        task = partial(_component_log_density, self._cubics, table, zeros, self._gaps, notes)
-        stacks = _stack(nodes, self._xy, probes)
+        task = partial(_component_log_density, table, zeros, self._gaps, notes)
+        stacks = Stacks.of(nodes, self._xy, probes)
         most = members.shape[1] - 1
         trials = np.unique(np.minimum(np.geomspace(_FEWEST, max(most, _FEWEST), 9).round(), most))
         counts = np.repeat(trials.astype(int)[:, None], table.shape[1], axis=1)
-        gains = np.array([task(each, *stacks, False)[0] for each in counts])
+        gains = np.array([task(each, stacks, False)[0] for each in counts])
         enough = gains >= gains[-1] - _TOLERANCE * WIDTH * len(probes)
         return counts[enough.argmax(axis=0), 0]
 
@@ -210,92 +209,58 @@ def _flat(lanes: np.ndarray) -> np.ndarray:
     return lanes.reshape((len(lanes), lanes.shape[1] * WIDTH))
 
 
-def _stack(nodes: Nodes, xy: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of `members` in stacks, (stack, member, row), and the positions of their pairs."""
-    members = np.pad(members, ((0, -len(members) % STACK), (0, 0)), constant_values=ABSENT)
-    stacks = np.ascontiguousarray(members.reshape(-1, STACK, members.shape[1]).swapaxes(1, 2))
-    return stacks, _pair_positions(nodes, xy, stacks)
-
-
-@kernel
-def _pair_positions(nodes: Nodes, xy: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """A pair with an absent member lies one past the last node, where nothing is correlated."""
-    stacks, size, _ = members.shape
-    positions = np.full((stacks, _pair(size, 0), STACK), float(nodes.number))
-    for stack in range(stacks):
-        for i in range(size):
-            for j in range(i):
-                for row in range(STACK):
-                    a, b = members[stack, i, row], members[stack, j, row]
-                    if a != ABSENT:
-                        distance = np.hypot(xy[a, 0] - xy[b, 0], xy[a, 1] - xy[b, 1])
-                        positions[stack, _pair(i, j), row] = position(nodes, distance)
-    return positions
-
-
-@helper
-def _pair(i: int, j: int) -> int:
-    return (i * (i - 1) >> 1) + j
-
-
 @kernel
 def _component_log_density(
-    cubics: np.ndarray,
     table: np.ndarray,
     values: np.ndarray,
     gaps: Gaps,
     notes: np.ndarray,
     counts: np.ndarray,
-    members: np.ndarray,
-    positions: np.ndarray,
+    stacks: Stacks,
     with_gradient: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each group's log density given `counts[group]` neighbours, less its constant.
 
     A group is eight components. `table[node, group, lane]` is their correlation by distance and
-    `values[site, group, lane]` their values. A row of `members` lists a site and then its
-    neighbours, nearest first, and `positions` places each pair's distance among the nodes.
+    `values[site, group, lane]` their values.
 
     Also returns the gradients of the densities' sum for `table` and for `values`. Without those,
     it sets SURPRISE and PRECISION in the `notes` on the `gaps`.
     """
-    nodes, groups, totals = len(table), len(counts), np.zeros(len(counts))
-    table_bar, values_bar = workspace(nodes, groups), workspace(len(values), groups)
-    for group in range(groups):
+    (members, slots, ends, first, weights), groups = stacks, len(counts)
+    table_bar, values_bar = workspace(len(table), groups), workspace(len(values), groups)
+    totals = np.zeros(groups)
+    for task in range(len(ends) * groups):
+        block, group = divmod(task, groups)
         last = counts[group]  # members go in reverse, the site itself last
         matrix, vectors = stacked_workspace(last + 1, last + 1), stacked_workspace(4, last + 1)
-        curve, curve_bar = workspace(nodes + 1, 4), workspace(nodes + 1, 4)
-        for node in range(nodes):
-            for power in range(4):
-                for k in range(4):
-                    term = cubics[node, power, k] * load(
-                        table, (first_node(nodes, node) + k, group)
-                    )
-                    add(curve, (node, power), term)
+        start, end = ends[block, 0], ends[block, last]
+        shared = workspace(end - start, 2)  # each distance's correlation, and its gradient
+        for at in range(start, end):
+            entry = splat(0.0)
+            for k in range(4):
+                entry += weights[uintp(at), k] * load(table, (first[uintp(at)] + k, group))
+            store(shared, (at - start, 0), entry)
 
-        for stack in range(len(members)):
+        for stack in range(block * BLOCK, min((block + 1) * BLOCK, len(members))):
             _gather_values(values, gaps, notes, group, members[stack], matrix, vectors)
-            _gather_correlations(curve, positions[stack], matrix)
+            _gather_correlations(shared, slots[stack], matrix)
             totals[group] += log_conditional(matrix, vectors, last + 1, load(vectors, (LEFT, 0)))
             if with_gradient:
                 _scatter_values(values_bar, gaps, group, members[stack], vectors)
-                _scatter_correlations(curve_bar, positions[stack], vectors)
+                _scatter_correlations(shared, slots[stack], vectors)
                 continue
             for row in range(STACK):
                 site = members[stack, 0, row]
                 if site != ABSENT and gaps.row[site]:
-                    store(
-                        notes, (SURPRISE, gaps.row[site], group), load(vectors, (WHITE, last, row))
-                    )
-                    store(
-                        notes, (PRECISION, gaps.row[site], group), load(matrix, (last, last, row))
-                    )
+                    note = gaps.row[site], group
+                    store(notes, (SURPRISE, *note), load(vectors, (WHITE, last, row)))
+                    store(notes, (PRECISION, *note), load(matrix, (last, last, row)))
 
-        for node in range(nodes):
-            for power in range(4):
-                for k in range(4):
-                    term = cubics[node, power, k] * load(curve_bar, (node, power))
-                    add(table_bar, (first_node(nodes, node) + k, group), term)
+        for at in range(start, end if with_gradient else start):
+            node, pull = first[uintp(at)], load(shared, (at - start, 1))
+            for k in range(4):
+                add(table_bar, (node + k, group), weights[uintp(at), k] * pull)
     return totals, table_bar, values_bar
 
 
@@ -341,28 +306,25 @@ def _scatter_values(
 
 
 @helper
-def _gather_correlations(curve: np.ndarray, positions: np.ndarray, matrix: np.ndarray) -> None:
+def _gather_correlations(shared: np.ndarray, slots: np.ndarray, matrix: np.ndarray) -> None:
     last = len(matrix) - 1
     for i in range(last + 1):
         for j in range(i):
             for row in range(STACK):
-                node, t = split(positions[uintp(_pair(i, j)), row])
-                entry = load(curve, (node, 2)) + t * load(curve, (node, 3))
-                entry = load(curve, (node, 0)) + t * (load(curve, (node, 1)) + t * entry)
+                entry = load(shared, (slots[_pair(i, j), row], 0))
                 store(matrix, (last - j, last - i, row), entry)
 
 
 @helper
-def _scatter_correlations(
-    curve_bar: np.ndarray, positions: np.ndarray, vectors: np.ndarray
-) -> None:
+def _scatter_correlations(shared: np.ndarray, slots: np.ndarray, vectors: np.ndarray) -> None:
     last = vectors.shape[1] - 1
     for i in range(last + 1):
         for j in range(i):
             store(vectors, (WHITE, 0), covariance_adjoint(vectors, last - i, last - j))
             for row in range(STACK):
-                node, t = split(positions[uintp(_pair(i, j)), row])
-                pull = load(vectors, (WHITE, 0, row))
-                for power in range(4):
-                    add(curve_bar, (node, power), pull)
-                    pull *= t
+                add(shared, (slots[_pair(i, j), row], 1), load(vectors, (WHITE, 0, row)))
+
+
+@helper
+def _pair(i: int, j: int) -> np.uintp:
+    return uintp((i * (i - 1) >> 1) + j)
