@@ -101,6 +101,24 @@ def gneiting_adjoint(
     return sigma2_bar, a_bar, gamma_bar, c_bar
 
 
+@kernel
+def sum_of_decays(
+    xy: np.ndarray, knots: np.ndarray, rates: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """At each place, the sum of weights[r, j] exp(-rates[r] d), with d its distance to knot j."""
+    x, y = xy[:, 0].copy(), xy[:, 1].copy()
+    total, distances = np.zeros(len(x)), np.empty(len(x))
+    for j in range(len(knots)):
+        east, north = knots[j, 0], knots[j, 1]
+        for i in range(len(x)):
+            distances[i] = np.sqrt((x[i] - east) ** 2 + (y[i] - north) ** 2)
+        for r in range(len(rates)):
+            rate, weight = rates[r], weights[r, j]
+            for i in range(len(x)):
+                total[i] += weight * _decay(rate * distances[i])
+    return total
+
+
 @helper
 def _decay(x: float) -> float:
     """exp(-x), as 2^k exp(r) with r small. Unlike numba's own, a loop over it is vectorised."""

@@ -3,6 +3,7 @@
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import block_diag
 
 import xlidar
-from xlidar.models.joint.processes.predictive import evidence, knot_prediction
+from xlidar.models.joint.processes.predictive import evidence, interpolator, knot_prediction
 from xlidar.models.joint.processes.process import Quantities, Simulated
 
 SPACE, RESIDUAL = np.split(np.random.default_rng(2).uniform(0, 3, (11, 2)), [6])
@@ -196,7 +197,7 @@ def test_draws_have_the_exact_joint_distribution(options, continued):
 def test_draws_of_many_states_are_those_of_each_alone(span):
     data, state = problem(weights="point")
     targets, rng = new_targets(HEIGHTS), np.random.default_rng(8)
-    decays = np.exp(span * rng.uniform(-0.5, 0.5, 60))  # more than the values that are interpolated
+    decays = np.exp(span * rng.uniform(-0.5, 0.5, 60))
     states = [replace(state, phi_v=phi, sigma2_v=rng.uniform(0.2, 1)) for phi in decays]
     own = rng.normal(size=(len(targets), 60))
     of_knots = rng.normal(size=(60, len(RESIDUAL) + len(SPACE) * len(LEVELS)))
@@ -208,6 +209,43 @@ def test_draws_of_many_states_are_those_of_each_alone(span):
 
     alone = np.hstack([draw(slice(index, index + 1)) for index in range(60)])
     assert_allclose(draw(slice(None)), alone, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("weights", ["point", "smooth"])
+@pytest.mark.parametrize("most", [2, 128])
+def test_interpolated_adjustments_are_the_supplements(weights, most, monkeypatch):
+    monkeypatch.setattr(interpolator, "_MOST_SHAPES", most)
+    (data, state), rng = problem(weights=weights), np.random.default_rng(9)
+    xy = np.vstack([rng.uniform(-1, 4, (300, 2)), SPACE, RESIDUAL, [[900.0, 0.0]]])
+    targets = replace(profiles(rng, xy), signal=np.full((len(xy), len(HEIGHTS)), np.nan))
+    states = [
+        replace(state, a=state.a * a, c=state.c * c, phi_v=state.phi_v * phi, sigma2_v=sigma2)
+        for a, c, phi, sigma2 in rng.lognormal(0, [0.1, 0.05, 0.5, 0.3], (40, 4))
+    ]
+    simulator = PROCESS._simulator(data, LEVELS, states)
+    nothing, of_knots = Simulated(targets[:0], np.empty((0, 40))), np.zeros(40 * 100)
+    mean, above = (
+        simulator(targets, nothing, Scripted(np.append(np.full(40 * len(xy), own), of_knots)))
+        for own in (0, 1)
+    )
+    for index in range(3, 40, 9):
+        dense = Supplement(states[index], data.support, SPACE, LEVELS, RESIDUAL)
+        assert_allclose((above - mean)[:, index] ** 2, dense.w(xy)[1], rtol=0, atol=2e-7)
+
+
+def test_functions_that_differ_little_are_seldom_evaluated_in_full():
+    xy, asked = np.random.default_rng(10).uniform(0, 1, (5000, 2)), []
+
+    def function(rate, places):
+        asked.append(len(places))
+        return np.exp(-rate * np.hypot(*places.T))
+
+    interpolate = interpolator.Interpolator(xy, 700)
+    rates = np.random.default_rng(11).uniform(1, 4, 200)
+    found = [interpolate(partial(function, rate), 1.0) for rate in rates]
+    assert max(asked) <= 700
+    assert sum(asked) < 0.1 * np.size(found)
+    assert_allclose(found, [function(rate, xy) for rate in rates], rtol=0, atol=1e-7)
 
 
 def test_means_alone_are_the_supplements(case):

@@ -17,7 +17,13 @@ import numpy as np
 from scipy.linalg import qr
 from scipy.spatial.distance import cdist
 
-from xlidar.models.joint.covariance import Exponential, Gneiting, Lags, local_covariance
+from xlidar.models.joint.covariance import (
+    Exponential,
+    Gneiting,
+    Lags,
+    local_covariance,
+    sum_of_decays,
+)
 from xlidar.models.joint.state import State
 
 JITTER = 1e-10  # added to the knots' correlation matrices
@@ -187,9 +193,14 @@ class Expansion:
             curves[:, self._is_slope == 1] *= self._slope(distances)
         return CrossCovariance(self, self._orthonormalise @ curves)
 
-    def combination(self, weights: np.ndarray) -> np.ndarray:
-        """What E multiplies to give `loading @ u`, for these weights of u*: (r, j)."""
-        return self.loaded @ (weights @ self.basis.whiten_u).reshape(self.loaded.shape[1], -1)
+    def field(self, xy: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """What some weights make of `loading @ u + v` at the places. It is not for `slopes`."""
+        basis, knots, state = self.basis, self.basis.knots, self.basis.state
+        by_level = (weights[basis.u] @ basis.whiten_u).reshape(len(knots.heights), -1)
+        of_u = self._orthonormalise.T @ self.loaded @ by_level
+        of_v = state.sigma2_v * weights[None, basis.v] @ basis.whiten_v
+        u = sum_of_decays(xy, knots.space, self._rates[:, 0], of_u)
+        return u + sum_of_decays(xy, knots.residual[basis.v], np.array([state.phi_v]), of_v)
 
     def _products(self) -> np.ndarray:
         """W[x, r, k] W[x, r', k'] for each pair k <= k', twice if they differ: (x, r pair r')."""

@@ -2,14 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebpts1, chebvander
-from scipy.spatial.distance import cdist
 
 from xlidar.models.contract import Moments
-from xlidar.models.joint.covariance import Exponential
 from xlidar.models.joint.data import Observations, Profiles
 from xlidar.models.joint.processes.exact import condition_on_own
 from xlidar.models.joint.processes.predictive.basis import (
@@ -18,7 +16,6 @@ from xlidar.models.joint.processes.predictive.basis import (
     CrossCovariance,
     Expansion,
     Knots,
-    inverse_factor,
 )
 from xlidar.models.joint.processes.predictive.evidence import (
     BlockedData,
@@ -28,6 +25,7 @@ from xlidar.models.joint.processes.predictive.evidence import (
     Weights,
     block_length,
 )
+from xlidar.models.joint.processes.predictive.interpolator import Interpolator
 from xlidar.models.joint.processes.process import Quantities, Simulated
 from xlidar.models.joint.state import State
 from xlidar.models.neighbours import extent_of
@@ -38,7 +36,6 @@ _CACHED_BYTES = 384 * 2**20  # of posteriors; those of further states are comput
 _NEGLIGIBLE = 1e-13  # the weight of a pair of terms, as a share of the whole
 _NEGLIGIBLE_IN_DRAWS = 1e-9
 _MOST_ENTRIES = 2**23
-_NODES, _NODES_PER_E = 8, 6  # and for each factor of e in phi_v: right to 1e-7 of v's sd
 
 
 class KnotPredictor:
@@ -100,12 +97,8 @@ class _StatePredictor:
         """Means and variances: (target, quantity)."""
         posterior, heights = self._posterior, self._heights
         if not (self._quantities.variances or self._own or len(self._quantities) > 1):
-            basis, factors = posterior.basis, self._expansion.at(targets.xy).factors
-            u = np.tensordot(factors, self._expansion.combination(posterior.mean[basis.u]))
-            v = basis.residual_covariance(targets.xy).values @ (
-                posterior.mean[basis.v] @ basis.whiten_v
-            )
-            return (u + v)[:, None], np.zeros((len(targets), 1))
+            mean = self._expansion.field(targets.xy, posterior.mean)[:, None]
+            return mean, np.zeros_like(mean)
         places = Places(self._expansion, targets.xy)
         rows = np.repeat(places.response_rows[:, None], self._lead, axis=1)
         rows[:, 1:, posterior.basis.u] = 0.0
@@ -164,8 +157,7 @@ def simulate(
         replace(observations, profiles=concatenate(observations.profiles, *extra)), knots
     )
     draws, step = rng.standard_normal((len(targets), len(states))), block_length(knots)
-    mean, variance = np.empty((2, *draws.shape))
-    of_v = np.zeros((len(knots.residual), len(states)))
+    delta_u, delta_v = Interpolator(targets.xy, step), Interpolator(targets.xy, step)
     everywhere = np.vstack([earlier.targets.xy, targets.xy, knots.space])
     reach = extent_of(everywhere)
     for index, state in enumerate(states):
@@ -177,51 +169,19 @@ def simulate(
         adjustment = LoadedAdjustment(expansion, _NEGLIGIBLE_IN_DRAWS)
         for some in _blocks(len(earlier.targets), step):
             places = Places(expansion, earlier.targets.xy[some])
-            floor = JITTER * (state.sigma2_u * expansion.loading @ expansion.loading + state.tau2_y)
+            floor = JITTER * (adjustment.total + state.tau2_y)
             whiten = PlotNoise(adjustment(places.cross) + places.delta_v + floor).whiten
             evidence.add(whiten(places.response_rows), whiten(earlier.values[some, index]))
-        weights = evidence.draw(rng)
-        of_v[basis.v, index], of_u = weights[basis.v], expansion.combination(weights[basis.u])
-        for some in _blocks(len(targets), step):
-            cross = expansion.at(targets.xy[some])
-            mean[some, index] = np.tensordot(cross.factors, of_u)
-            variance[some, index] = adjustment(cross)
-    if any(state.sigma2_v for state in states):
-        _add_v(knots, states, targets.xy, of_v, mean, variance)
-    draws *= np.sqrt(variance.clip(min=0, out=variance), out=variance)
-    return np.add(draws, mean, out=draws)
+        variance = delta_u(adjustment.at, adjustment.total)
+        variance += delta_v(partial(_delta_v, basis), state.sigma2_v)
+        draws[:, index] *= np.sqrt(variance.clip(min=0))
+        draws[:, index] += expansion.field(targets.xy, evidence.draw(rng))
+    return draws
 
 
-def _add_v(
-    knots: Knots,
-    states: Sequence[State],
-    xy: np.ndarray,
-    weights: np.ndarray,
-    mean: np.ndarray,
-    variance: np.ndarray,
-) -> None:
-    """Add v and delta_v^2 to moments (place, state), given v's `weights` (knot, state).
-
-    But for a factor, both vary only with phi_v, and smoothly. So the costly rows are whitened at a
-    few values of that, and interpolated in its logarithm.
-    """
-    sigma2 = np.array([state.sigma2_v for state in states])
-    wanted = np.log([state.phi_v for state in states])
-    nodes, span = np.unique(wanted), np.ptp(wanted)
-    shares = nodes[:, None] == wanted
-    if len(nodes) > (count := _NODES + int(_NODES_PER_E * span)):
-        points, scaled = chebpts1(count), 2 * (wanted - nodes[0]) / span - 1
-        shares = np.linalg.solve(chebvander(points, count - 1).T, chebvander(scaled, count - 1).T)
-        nodes = nodes[0] + span * (points + 1) / 2
-    for node, share in zip(nodes, shares, strict=True):
-        unit = replace(states[0], sigma2_v=1.0, phi_v=np.exp(node))
-        among = Exponential(unit, knots.residual_distances).values
-        whiten = inverse_factor(among + JITTER * np.eye(len(among)))
-        shared = weights * share * np.sqrt(sigma2)
-        for some in _blocks(len(xy), block_length(knots)):
-            rows = Exponential(unit, cdist(xy[some], knots.residual)).values @ whiten.T
-            mean[some] += rows @ shared
-            variance[some] += np.outer(1 - np.vecdot(rows, rows), share * sigma2)
+def _delta_v(basis: Basis, xy: np.ndarray) -> np.ndarray:
+    rows = basis.residual_covariance(xy).values @ basis.whiten_v.T
+    return basis.state.sigma2_v - np.vecdot(rows, rows)
 
 
 class LoadedAdjustment:
@@ -233,12 +193,12 @@ class LoadedAdjustment:
 
     def __init__(self, expansion: Expansion, negligible: float = _NEGLIGIBLE) -> None:
         self._expansion, basis, squares = expansion, expansion.basis, expansion.loading**2
-        self._total = basis.state.sigma2_u * squares.sum()
+        self.total = basis.state.sigma2_u * squares.sum()
         weights = expansion.weights[: len(squares)]
         mixing = np.einsum("x,xrk,xql->rqkl", squares, weights, weights, optimize=True)
         terms, levels, count = len(mixing), len(basis.knots.heights), len(basis.knots.space)
         mixing *= (np.tri(terms) + np.tri(terms, k=-1)).T[..., None, None]
-        matters = np.abs(mixing).max(axis=(2, 3)) > negligible * basis.state.sigma2_u * self._total
+        matters = np.abs(mixing).max(axis=(2, 3)) > negligible * basis.state.sigma2_u * self.total
 
         self._blocks: list[tuple[int, slice, np.ndarray]] | None = None
         if matters.sum() * count**2 <= _MOST_ENTRIES:
@@ -250,12 +210,15 @@ class LoadedAdjustment:
                 block = mixing[term, others].reshape(-1, levels**2) @ inverse
                 self._blocks.append((term, others, block.reshape(-1, count)))
 
+    def at(self, xy: np.ndarray) -> np.ndarray:
+        return self(self._expansion.at(xy))
+
     def __call__(self, cross: CrossCovariance) -> np.ndarray:
         if self._blocks is None:
             loading = self._expansion.loading
             return cross.adjustments()[0][:, : len(loading)] @ loading**2
         factors = cross.factors
-        left = np.full(len(factors), self._total)
+        left = np.full(len(factors), self.total)
         for term, others, block in self._blocks:
             partners = factors[:, others].reshape(len(factors), -1)
             left -= np.vecdot(partners @ block, factors[:, term])
