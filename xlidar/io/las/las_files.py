@@ -22,7 +22,7 @@ MAX_DECOMPRESSED_BYTES = 10**12
 MAX_RECORDS = 10_000
 SLACK = 1.0  # metres by which points may lie outside the bounds in their header
 _READ_AHEAD, _READ_AHEAD_BYTES = 500_000, 2**25  # enough LAZ chunks for several cores
-BATCH_POINTS = 64_000  # few enough to stay in the processor's cache
+BATCH_POINTS = 250_000  # enough that threads seldom wait for their turn at the GIL
 _UNCHUNKED, _ONE_CHUNK = struct.pack("<H", 1), struct.pack("<I", 2**32 - 2)
 
 # What a class is to a profile. A doubtful one is counted and reported.
