@@ -15,6 +15,7 @@ from xlidar.models.sites import Places
 _RING = 20  # earlier draws that each draw is conditioned on
 _MOST_IN_A_RING = (96, 32)  # plots, and profiles, likewise
 _BATCH = 8_192  # places
+_AT_ONCE = 2**19  # values of a response, few enough that its temporaries use the same memory again
 
 
 class FactorSimulator:
@@ -43,7 +44,6 @@ class FactorSimulator:
         ]
         of_u, of_v = np.transpose(sills, (2, 0, 1))
         normals = self._normals(of_u, of_v, rng)
-        found = np.empty((len(places), self.fields, self.draws))
         for at, (cokriging, old) in enumerate(
             zip(cokrigings, np.hsplit(values, self.fields), strict=True)
         ):
@@ -51,8 +51,8 @@ class FactorSimulator:
                 points, both_loads(on_u[at]), np.full(len(points), 1e-7 * cokriging.tables[1, 0])
             )
             self._correlate(cokriging, drawn, rings, both := np.vstack([old, normals[at]]))
-            found[order, at] = both[start:]
-        return found.reshape(len(places), -1)
+            normals[at, order] = both[start:]
+        return normals.swapaxes(0, 1).reshape(len(places), -1)
 
     @property
     def _ring(self) -> int:
@@ -114,6 +114,10 @@ class FactorSimulator:
             first += len(rows)
 
     def response(self, places: Places, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        parts = np.array_split(np.arange(len(places)), field.size // _AT_ONCE + 1)
+        return np.vstack([self._response(places[rows], field[rows], rng) for rows in parts])
+
+    def _response(self, places: Places, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         system = self._system
         means, noises, nuggets, *_ = zip(*self._given_parameters(places, 1), strict=True)
         normals = self._normals(np.array(nuggets), np.mean(noises, axis=1)[:, None], rng)
