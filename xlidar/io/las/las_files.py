@@ -25,6 +25,10 @@ _READ_AHEAD, _READ_AHEAD_BYTES = 500_000, 2**25  # enough LAZ chunks for several
 BATCH_POINTS = 250_000  # enough that threads seldom wait for their turn at the GIL
 _UNCHUNKED, _ONE_CHUNK = struct.pack("<H", 1), struct.pack("<I", 2**32 - 2)
 
+# The bytes that hold a point's class and whether it is withheld, and the bits of each in them.
+_LEGACY_BITS = ("raw_classification", "raw_classification"), (0x1F, 0x80)
+_BITS = ("classification", "classification_flags"), (0xFF, 0x04)
+
 # What a class is to a profile. A doubtful one is counted and reported.
 _DROPPED, _COUNTED, DOUBTFUL, _GROUND, _GROUND_ONLY = range(5)
 _STRUCTURES = {  # in point formats 6 to 10; formats 0 to 5 name only the first
@@ -169,15 +173,15 @@ def _read_returns(
         step = min(read_ahead, _READ_AHEAD_BYTES // header.point_format.size)
         precisions = 10.0 ** np.array([decimals, decimals, 6])
         scaling = tuple(zip(header.scales, header.offsets, precisions, strict=True))
+        names, masks = _LEGACY_BITS if header.point_format.id < 6 else _BITS
         for start in range(0, header.point_count, step):
             records = reader.read_points(step)
             if len(records) < min(step, header.point_count - start):
                 raise _damaged(path, f"it ends at point {start + len(records):,}")
             for first in range(0, len(records), BATCH_POINTS):
-                part = records[first : first + BATCH_POINTS]
-                fields = [part.array[name] for name in ("X", "Y", "Z", "intensity")]
-                fields += [np.array(part.classification), np.array(part.withheld, bool)]
-                if len((batch := Returns(*_decode(*fields, roles, scaling))).points):
+                part = records.array[first : first + BATCH_POINTS]
+                fields = [part[name] for name in ("X", "Y", "Z", "intensity", *names)]
+                if len((batch := Returns(*_decode(*fields, *masks, roles, scaling))).points):
                     yield batch
             del records, part, fields  # before the next are read
 
@@ -189,21 +193,24 @@ def _decode(
     z: np.ndarray,
     intensity: np.ndarray,
     classes: np.ndarray,
-    withheld: np.ndarray,
+    flags: np.ndarray,
+    class_bits: int,
+    withheld_bit: int,
     roles: np.ndarray,
     scaling: tuple[tuple[float, float, float], ...],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     points, labels = np.empty((x.size, 4)), np.empty((2, x.size), np.uint8)
     kept = 0
     for i in range(x.size):
-        role = roles[classes[i]]
-        if withheld[i] or role == _DROPPED:
+        number = np.uint8(classes[i] & class_bits)
+        role = roles[number]
+        if flags[i] & withheld_bit or role == _DROPPED:
             continue
         points[kept, 0] = _coordinate(x[i], scaling[0])
         points[kept, 1] = _coordinate(y[i], scaling[1])
         points[kept, 2] = _coordinate(z[i], scaling[2])
         points[kept, 3] = -1.0 if role == _GROUND_ONLY else intensity[i]
-        labels[0, kept], labels[1, kept] = classes[i], role
+        labels[0, kept], labels[1, kept] = number, role
         kept += 1
     return points[:kept], labels[0, :kept], labels[1, :kept]
 

@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike
 from xlidar.errors import StoreError
 
 MEMORY_BYTES = 2**24
-_PAGE_ROWS, _BATCH_PAGES = 4096, 16
+_PAGE_ROWS, _BATCH_PAGES = 16_384, 8
 
 
 class Spool:
