@@ -1,5 +1,7 @@
 """The commands and their options. Nothing slow is imported until they are parsed."""
 
+import atexit
+import gc
 import os
 from collections.abc import Callable
 from importlib.util import find_spec
@@ -229,6 +231,9 @@ def _run(options: dict[str, Any]) -> None:
         raise click.UsageError("Pass --overwrite to start again or --resume to go on, not both.")
     if lacking := [name for name in _NEEDED if find_spec(name) is None]:
         raise click.ClickException(f"The command needs {', '.join(lacking)}. Install xlidar[all].")
+    # The libraries' objects last as long as the process, and seeking cycles in them takes seconds.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     context = click.get_current_context()
     given = {each.name: options[each.name] for each in context.command.params if each.name}
     with (messages := Messages(given, quiet=options["quiet"])).listening():
