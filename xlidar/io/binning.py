@@ -11,7 +11,7 @@ from xlidar.kernels.compiler import helper, kernel
 Bounds = tuple[float, float, float, float]  # xmin, ymin, xmax, ymax
 Index = tuple[np.ndarray, np.ndarray, np.ndarray]
 Lattice = tuple[np.ndarray, np.ndarray, np.ndarray]
-Bins = tuple[np.ndarray, np.ndarray]  # the edges, and the table of `_SLICES`
+Bins = tuple[np.ndarray, np.ndarray, float]  # edges, the table of `_SLICES`, and slices to a metre
 
 _SQUARES_ACROSS_FOOTPRINT = 8  # unless the squares would then outnumber the points
 _BEAM_SDS_IN_RADIUS = 2.0  # the radius is where the beam has fallen to 1 / e^2
@@ -24,7 +24,7 @@ class Sensor(NamedTuple):
     """How returns become energy."""
 
     edges: np.ndarray
-    radius: float  # infinite for a footprint that fills its box
+    radius: float  # infinite for the cells of a lattice, which fill their boxes
     waveform: bool = False
     pulse_sd: float = 0.0
     intensity: bool = False
@@ -100,17 +100,21 @@ class Tally:
         self.remarks: Counter[tuple[str, str]] = Counter()
         edges = sensor.edges
         floors = edges[0] + (np.arange(_SLICES + 1) - 1e-3) * np.ptp(edges) / _SLICES
-        self._bins = edges, np.searchsorted(edges[1:-1], floors).astype(np.uint16)
+        firsts = np.searchsorted(edges[1:-1], floors).astype(np.uint16)
+        self._bins = edges, firsts, float(_SLICES / np.ptp(edges))
 
     def add(self, points: np.ndarray) -> None:
         """Add ``(n, 4)`` x, y, height and intensity. A height is NaN if its ground is unknown.
 
         A negative intensity marks a ground return that the user leaves out of the profiles.
         """
-        if index := self.footprints.index(points):
-            places = self.footprints.boxes, self.footprints.metric
-            totals = self.energy, self.counts, self.groundless
-            _add(points, index, *places, self.sensor, self.sensor.reach, self._bins, *totals)
+        footprints, sensor = self.footprints, self.sensor
+        totals = self._bins, self.energy, self.counts, self.groundless
+        if sensor.radius == np.inf:
+            _add_to_cells(points, footprints.lattice, sensor.intensity, *totals)
+        elif index := footprints.index(points):
+            places = footprints.boxes, footprints.metric
+            _add_to_discs(points, index, *places, sensor, sensor.reach, *totals)
 
     def add_pixels(self, heights: np.ndarray, rows: np.ndarray, runs: np.ndarray) -> None:
         """Add a window of heights or NaN to the cells of a lattice.
@@ -178,7 +182,55 @@ def _build_index(
 
 
 @kernel
-def _add(
+def _add_to_cells(
+    points: np.ndarray,
+    lattice: Lattice,
+    by_intensity: bool,
+    bins: Bins,
+    energy: np.ndarray,
+    counts: np.ndarray,
+    groundless: np.ndarray,
+) -> None:
+    """A point is most often in the cell of the one before, so cells are filled a run at a time."""
+    columns, rows, numbers = lattice
+    i = np.uint64(0)  # unsigned, which spares numba's checks for negatives
+    while i < len(points):
+        column, west, east = _span(columns, points[i, 0])
+        row, south, north = _span(rows, points[i, 1])
+        cell = numbers[row, column] if min(row, column) >= 0 else -1
+        counted = unknown = 0
+        while True:
+            height, intensity = points[i, 2], points[i, 3]
+            if cell >= 0 and intensity >= 0:
+                if math.isnan(height):
+                    unknown += 1
+                else:
+                    counted += 1
+                    energy[np.uint64(cell), _bin(height, bins)] += intensity if by_intensity else 1
+            i += np.uint64(1)
+            if i == len(points) or not (west <= points[i, 0] < east and south <= points[i, 1] < north):
+                break
+        if cell >= 0:
+            counts[cell] += counted
+            groundless[cell] += unknown
+
+
+@helper
+def _span(spans: np.ndarray, value: float) -> tuple[int, float, float]:
+    """Which of a lattice's columns or rows holds `value`, or -1 beyond them, and from where to where."""
+    last = len(spans) - 1
+    low, high = min(spans[0, 0], spans[last, 0]), max(spans[0, 1], spans[last, 1])
+    if not low <= value < high:
+        return (-1, -np.inf, low) if value < low else (-1, high, np.inf)
+    k, up = min(int((value - low) / (high - low) * len(spans)), last), 1
+    if spans[last, 0] < spans[0, 0]:
+        k, up = last - k, -1
+    k += up * (int(value >= spans[k, 1]) - int(value < spans[k, 0]))  # if rounding misled
+    return k, spans[k, 0], spans[k, 1]
+
+
+@kernel
+def _add_to_discs(
     points: np.ndarray,
     index: Index,
     boxes: np.ndarray,
@@ -206,7 +258,7 @@ def _add(
             west, south, east, north = boxes[f, 0], boxes[f, 1], boxes[f, 2], boxes[f, 3]
             dx, dy = x - (west + east) / 2, y - (south + north) / 2
             distance2 = dx**2 + dy**2
-            if len(metric) and radius < np.inf:
+            if len(metric):
                 m = min(f, len(metric) - 1)
                 distance2 = metric[m, 0] * dx**2 + 2 * metric[m, 1] * dx * dy + metric[m, 2] * dy**2
             if not ((west <= x) & (x < east) & (south <= y) & (y < north) & (distance2 <= outer)):
@@ -267,11 +319,11 @@ def _add_pixels(
 @helper
 def _bin(height: float, bins: Bins) -> np.uint32:
     """The bin of `height`, or one past the last. The last bin holds its upper edge too."""
-    edges, firsts = bins
+    edges, firsts, density = bins
     top = edges.size - 1
     if height >= edges[top]:
         return np.uint32(top if height > edges[top] else top - 1)
-    k = firsts[np.uint32(max(height - edges[0], 0.0) * (_SLICES / (edges[top] - edges[0])))]
+    k = firsts[np.uint32(max(height - edges[0], 0.0) * density)]
     while height >= edges[k + 1]:
         k += 1
     return np.uint32(k)

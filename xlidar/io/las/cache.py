@@ -57,7 +57,7 @@ class Cached:
                 if not np.isin(floors, kept["floors"]).all():
                     return None
                 starts = np.append(0, np.searchsorted(kept["floors"], floors) + 1)
-                tally.energy = np.add.reduceat(kept["energy"], starts, axis=1)
+                tally.energy = np.add.reduceat(kept["energy"], starts, axis=1, dtype=float)
                 tally.counts, tally.groundless = kept["counts"], kept["groundless"]
                 remarks = json.loads(kept["remarks"].item())
         except (OSError, EOFError, BadZipFile, ValueError):
@@ -90,11 +90,17 @@ def measure_together(asked: list[tuple[Cached, Footprints]]) -> None:
             np.savez(
                 file,
                 floors=_floors(edges),
-                energy=tally.energy,
+                energy=_compact(tally.energy),
                 counts=tally.counts,
                 groundless=tally.groundless,
                 remarks=json.dumps([*tally.remarks.items()]),
             )
+
+
+def _compact(energy: np.ndarray) -> np.ndarray:
+    """The same values in the narrowest type. All but those of waveforms are whole numbers."""
+    whole = energy.astype(np.min_scalar_type(int(energy.max(initial=0))))
+    return whole if np.array_equal(whole, energy) else energy
 
 
 def _floors(edges: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from xlidar.io.binning import Footprints, may_hold
 from xlidar.io.las.las_files import SLACK, LasFile, Returns
 from xlidar.io.las.spool import Spool
 from xlidar.kernels.compiler import helper, inner, kernel
+from xlidar.kernels.lanes import WIDTH, load, maximum, splat, total
 
 SIDE, SPACING = 256, 2  # metres along a block, and between fitted elevations
 _WINDOWS = (2, 3, 5, 8, 12, 20, 32)  # radii in metres, tried in turn
@@ -29,6 +30,7 @@ _PER_STEP = 1 / (SPACING * XY_STEPS)
 _MAX_Z = 200_000.0  # metres: what 32 bits can hold
 _MAX_VARIANCE = 0.5  # of a fitted elevation, relative to one ground cell's
 _UNFITTED = np.inf
+_NOWHERE = 1e4  # the place of a cell without ground, which no window reaches
 
 Block = tuple[int, int]  # column and row, counted from the origin of the CRS
 
@@ -47,7 +49,7 @@ def heights_above_ground(
     on_grid = any(each.lattice for each in wanted)  # where nearly every return is wanted
 
     def wait(kind: str, points: np.ndarray, chosen: np.ndarray, margin: int) -> None:
-        blocks, ends, packed = _pack(points, np.flatnonzero(chosen).view(np.uint64), margin)
+        blocks, ends, packed = _pack(points, chosen.view(np.uint64), margin)
         for block, part in zip(map(tuple, blocks.tolist()), np.split(packed, ends), strict=False):
             if block not in last_file:
                 low, high = np.multiply(block, SIDE), np.add(block, 1) * SIDE
@@ -55,16 +57,16 @@ def heights_above_ground(
                     continue
                 near = ((reaches[:, :2] <= high) & (reaches[:, 2:] >= low)).all(axis=1)
                 last_file[block] = int(np.flatnonzero(near)[-1])
-            spool.put((kind, *block), part.copy())  # a view would keep other blocks alive
+            spool.put((kind, *block), part)
 
     with closing(Spool((np.int32, 4))) as spool:
         for number, batches in enumerate(returns):
             for batch in batches:
                 points, on_ground = batch.points, batch.on_ground
                 chosen = ~on_ground if on_grid else ~on_ground & may_hold(wanted, points)
-                wait("canopy", points, chosen, 0)
-                wait("ground", points, on_ground, MARGIN)
+                wait("canopy", points, np.flatnonzero(chosen), 0)
                 ground = points.compress(on_ground, axis=0)
+                wait("ground", ground, np.arange(len(ground)), MARGIN)
                 ground[:, 2] = 0
                 yield ground
             for block in [block for block, last in last_file.items() if last <= number]:
@@ -73,10 +75,10 @@ def heights_above_ground(
 
 
 def _normalise(block: Block, spool: Spool) -> Iterator[np.ndarray]:
-    cells = np.zeros((SIDE + 2 * MARGIN, SIDE + 2 * MARGIN, 4))
-    corners = np.full((SIDE // SPACING + 1, SIDE // SPACING + 1), _UNFITTED)
+    sums = np.zeros((SIDE + 2 * MARGIN, SIDE + 2 * MARGIN, 4))
     for ground in spool.take(("ground", *block)):
-        _accumulate(ground, cells)
+        _accumulate(ground, sums)
+    cells, corners = _means(sums), np.full((SIDE // SPACING + 1, SIDE // SPACING + 1), _UNFITTED)
     for canopy in spool.take(("canopy", *block)):
         yield _heights(canopy, (float(block[0] * SIDE), float(block[1] * SIDE)), cells, corners)
 
@@ -113,11 +115,15 @@ def _runs(points: np.ndarray, chosen: np.ndarray, margin: int) -> tuple[np.ndarr
     guesses = np.zeros((64, 64), np.uint32)  # right, unless two blocks are 64 apart or one is new
     stop = 0
     while stop < chosen.size:
-        start, span = stop, _blocks_near(points, chosen[stop], margin)
-        while stop < chosen.size and _blocks_near(points, chosen[stop], margin) == span:
+        columns, west, east = _blocks_near(points[chosen[stop], 0], margin)
+        rows, south, north = _blocks_near(points[chosen[stop], 1], margin)
+        start, stop = stop, stop + 1
+        for i in chosen[stop:]:
+            if not (west <= points[i, 0] < east and south <= points[i, 1] < north):
+                break
             stop += 1
-        for row in range(span[1], span[3] + 1):
-            for column in range(span[0], span[2] + 1):
+        for row in rows:
+            for column in columns:
                 slot = guesses[row & 63, column & 63]
                 if not (known and blocks[slot, 0] == column and blocks[slot, 1] == row):
                     slot = guesses[row & 63, column & 63] = _find(blocks, known, column, row)
@@ -128,9 +134,11 @@ def _runs(points: np.ndarray, chosen: np.ndarray, margin: int) -> tuple[np.ndarr
 
 
 @helper
-def _blocks_near(points: np.ndarray, i: int, margin: int) -> tuple[int, int, int, int]:
-    x, y = math.floor(points[i, 0]), math.floor(points[i, 1])
-    return (x - margin) // SIDE, (y - margin) // SIDE, (x + margin) // SIDE, (y + margin) // SIDE
+def _blocks_near(value: float, margin: int) -> tuple[range, float, float]:
+    """The columns or rows within `margin` of a coordinate, and between which others they are too."""
+    first, last = (math.floor(value) - margin) // SIDE, (math.floor(value) + margin) // SIDE
+    starts = float(first * SIDE + margin), float(last * SIDE - margin)
+    return range(first, last + 1), max(starts), min(starts) + SIDE
 
 
 @helper
@@ -154,6 +162,19 @@ def _accumulate(ground: np.ndarray, cells: np.ndarray) -> None:
             cells[row, column, 1] += x
             cells[row, column, 2] += y
             cells[row, column, 3] += ground[i, 2]
+
+
+@kernel
+def _means(sums: np.ndarray) -> np.ndarray:
+    """``(3, row, column)``: where each cell's ground lies, in x and y from the first cell, and z."""
+    cells = np.empty((3, len(sums), len(sums)))
+    for r in range(len(sums)):
+        for c in range(len(sums)):
+            share, empty = 1 / max(sums[r, c, 0], 1.0), sums[r, c, 0] == 0
+            cells[0, r, c] = c + sums[r, c, 1] * share * (1 / XY_STEPS) + _NOWHERE * empty
+            cells[1, r, c] = r + sums[r, c, 2] * share * (1 / XY_STEPS)
+            cells[2, r, c] = sums[r, c, 3] * share
+    return cells
 
 
 @kernel
@@ -206,25 +227,25 @@ def _plane(
     cells: np.ndarray, row: int, column: int, radius: int, ridge: float
 ) -> tuple[float, float]:
     """Weighted least squares on cell means: a corner's elevation, and its relative variance."""
-    w = ww = mx = my = mz = xx = xy = yy = xz = yz = 0.0
+    sw = sww = sx = sy = sz = sxx = sxy = syy = sxz = syz = splat(0.0)
     for r in range(row - radius, row + radius):
-        for c in range(column - radius, column + radius):
-            if cells[r, c, 0] == 0:
-                continue
-            per_return = 1 / cells[r, c, 0]
-            scale = per_return * (1 / XY_STEPS)
-            x, y = c - column + cells[r, c, 1] * scale, r - row + cells[r, c, 2] * scale
-            z = cells[r, c, 3] * per_return
-            weight = max(1 - (x * x + y * y) * (1 / radius**2), 0.0) ** 2
-            w, ww = w + weight, ww + weight**2
-            mx, my, mz = mx + weight * x, my + weight * y, mz + weight * z
-            xx, xy, yy = xx + weight * x * x, xy + weight * x * y, yy + weight * y * y
-            xz, yz = xz + weight * x * z, yz + weight * y * z
+        xs, ys, zs = cells[0, r], cells[1, r], cells[2, r]
+        for c in range(column - radius, column + radius, WIDTH):  # spare lanes get no weight
+            x, y, z = load(xs[c:], ()) - column, load(ys[c:], ()) - row, load(zs[c:], ())
+            root = maximum(1 - (x * x + y * y) * (1 / radius**2), 0.0)
+            weight = root * root
+            wx, wy, wz = weight * x, weight * y, weight * z
+            sw, sww, sx, sy, sz = sw + weight, sww + weight * weight, sx + wx, sy + wy, sz + wz
+            sxx, sxy, syy = sxx + wx * x, sxy + wx * y, syy + wy * y
+            sxz, syz = sxz + wx * z, syz + wy * z
+    w = total(sw)
     if w == 0:
         return np.nan, np.inf
-    mx, my, mz = mx / w, my / w, mz / w
-    xx, xy, yy = xx / w - mx * mx + ridge, xy / w - mx * my, yy / w - my * my + ridge
-    xz, yz = xz / w - mx * mz, yz / w - my * mz
+    share = 1 / w
+    mx, my, mz = total(sx) * share, total(sy) * share, total(sz) * share
+    xx, yy = total(sxx) * share - mx * mx + ridge, total(syy) * share - my * my + ridge
+    xy = total(sxy) * share - mx * my
+    xz, yz = total(sxz) * share - mx * mz, total(syz) * share - my * mz
     determinant = xx * yy - xy * xy
     u, v = (yy * mx - xy * my) / determinant, (xx * my - xy * mx) / determinant
-    return mz - u * xz - v * yz, (1 + u * mx + v * my) * ww / w**2
+    return mz - u * xz - v * yz, (1 + u * mx + v * my) * total(sww) * share**2

@@ -21,8 +21,8 @@ from xlidar.kernels.compiler import helper, kernel
 MAX_DECOMPRESSED_BYTES = 10**12
 MAX_RECORDS = 10_000
 SLACK = 1.0  # metres by which points may lie outside the bounds in their header
-_READ_AHEAD, _READ_AHEAD_BYTES = 500_000, 2**25  # enough LAZ chunks for several cores
-BATCH_POINTS = 250_000  # enough that threads seldom wait for their turn at the GIL
+_READ_AHEAD, _READ_AHEAD_BYTES = 1_000_000, 2**25  # enough LAZ chunks for several cores
+BATCH_POINTS = 125_000  # few enough to stay in the cache; with fewer, threads wait for the GIL
 _UNCHUNKED, _ONE_CHUNK = struct.pack("<H", 1), struct.pack("<I", 2**32 - 2)
 
 # The bytes that hold a point's class and whether it is withheld, and the bits of each in them.

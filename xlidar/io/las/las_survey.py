@@ -28,7 +28,7 @@ from xlidar.threads import made_ahead
 _LEVEL, _SURELY_RAISED = 0.25, 1.0
 _SAMPLE_FILES, _SAMPLE_POINTS, _SEARCH_POINTS = 5, 20_000, 50_000_000
 _TERRAIN_TOLERANCE = 2.0  # metres between the raster and the typical ground return
-_AHEAD = 2  # batches by which decoding leads the search for heights, and that the tallies
+_AHEAD = 4  # batches by which decoding leads the search for heights, and that the tallies
 _FEW_RETURNS = 5
 _SPARSE = (
     f"There are fewer than {_FEW_RETURNS} returns in {{}}, so their profiles are mostly chance. "

@@ -25,17 +25,24 @@ class Spool:
     def __init__(self, dtype: DTypeLike) -> None:
         self._row, self._bytes = np.dtype(dtype), 0
         self._held: dict[Hashable, list[np.ndarray]] = defaultdict(list)
-        self._pages: dict[Hashable, list[tuple[int, int]]] = defaultdict(list)  # offset and rows
+        self._pages: dict[Hashable, list[list[int]]] = defaultdict(list)  # offset and rows
         self._free: list[int] = []
         self._new = count(0, _PAGE_ROWS * self._row.itemsize)
         self._file: Any = None
 
     def put(self, key: Hashable, rows: np.ndarray) -> None:
-        """Keep `rows` with the others under `key`."""
-        self._held[key].append(rows)
-        self._bytes += rows.nbytes
-        if self._bytes > MEMORY_BYTES:
-            self._spill()
+        """Keep a copy of `rows` with the others under `key`."""
+        if self._bytes + rows.nbytes <= MEMORY_BYTES:
+            self._held[key].append(rows.copy())
+            self._bytes += rows.nbytes
+            return
+        try:
+            self._write(self._pages[key], rows)
+        except OSError as error:
+            raise StoreError(
+                f"Reading these clouds needs temporary files, which cannot be written ({error}). "
+                "Set the environment variable TMPDIR to a folder with room."
+            ) from error
 
     def take(self, key: Hashable) -> Iterator[np.ndarray]:
         """Yield and forget what is under `key`, in batches."""
@@ -56,20 +63,14 @@ class Spool:
         if self._file is not None:
             self._file.close()
 
-    def _spill(self) -> None:
-        try:
-            self._file = self._file or tempfile.TemporaryFile(prefix="xlidar-")  # noqa: SIM115
-            for key, arrays in self._held.items():
-                rows = np.concatenate(arrays)
-                for first in range(0, len(rows), _PAGE_ROWS):
-                    offset = self._file.seek(self._free.pop() if self._free else next(self._new))
-                    self._file.write(page := rows[first : first + _PAGE_ROWS])
-                    self._pages[key].append((offset, len(page)))
-            self._file.flush()
-        except OSError as error:
-            raise StoreError(
-                f"Reading these clouds needs temporary files, which cannot be written ({error}). "
-                "Set the environment variable TMPDIR to a folder with room."
-            ) from error
-        self._held.clear()
-        self._bytes = 0
+    def _write(self, pages: list[list[int]], rows: np.ndarray) -> None:
+        self._file = self._file or tempfile.TemporaryFile(prefix="xlidar-")  # noqa: SIM115
+        while len(rows):
+            if not pages or pages[-1][1] == _PAGE_ROWS:
+                pages.append([self._free.pop() if self._free else next(self._new), 0])
+            offset, used = pages[-1]
+            part, rows = rows[: _PAGE_ROWS - used], rows[_PAGE_ROWS - used :]
+            self._file.seek(offset + used * self._row.itemsize)
+            self._file.write(part)
+            pages[-1][1] += len(part)
+        self._file.flush()

@@ -115,7 +115,12 @@ class FactorSimulator:
 
     def response(self, places: Places, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         parts = np.array_split(np.arange(len(places)), field.size // _AT_ONCE + 1)
-        return np.vstack([self._response(places[rows], field[rows], rng) for rows in parts])
+        for rows in parts:
+            values = self._response(places[rows], field[rows], rng)
+            if rows is parts[0]:
+                found = np.empty((len(places), values.shape[1]))
+            found[rows] = values
+        return found
 
     def _response(self, places: Places, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         system = self._system
