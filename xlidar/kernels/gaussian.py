@@ -1,4 +1,4 @@
-"""Small Gaussian conditionals, eight at a time, and the factor of one small covariance.
+"""Small Gaussian conditionals, eight at a time; the factor of one small covariance; and draws.
 
 In lanes, a covariance is the lower triangle of `matrix[i, j, lane]`. Its Cholesky factor replaces
 it, with the reciprocals of the diagonal. The variable to be conditioned comes last.
@@ -133,3 +133,15 @@ def inverse_factor(matrix: np.ndarray) -> np.ndarray:
         for j in range(len(done)):
             done[j] *= scale
     return inverse
+
+
+def standard_normals(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    """What `rng.standard_normal` gives, in under half its time. No other thread may use `rng`."""
+    _draw(rng, (values := np.empty(shape)).reshape(-1))
+    return values
+
+
+@kernel
+def _draw(rng: np.random.Generator, values: np.ndarray) -> None:
+    for i in range(len(values)):
+        values[i] = rng.standard_normal()

@@ -8,6 +8,7 @@ depend on the seed alone, not on chunks or on the scheduler.
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, NamedTuple
 
 import dask
@@ -134,7 +135,8 @@ def draw_tiles(
     blocks = tile_blocks(target, tiles)
     stride = int(np.ceil(np.sqrt(np.clip(pixels, 1, len(blocks) * SIDE**2) / _SKELETON)))
     chosen = [dask.delayed(_choose)(job, tile, block, stride) for tile, block in blocks.items()]
-    skeleton = dask.delayed(dask.delayed(_draw_skeleton)(job, chosen).compute(), traverse=False)
+    drawn = dask.delayed(_draw_skeleton)(job, chosen).compute()
+    skeleton = dask.delayed(dict(zip(blocks, drawn, strict=True)), traverse=False)
 
     fill = dask.delayed(_fill, nout=2)
     results: dict[Tile, Delayed] = {}
@@ -155,18 +157,17 @@ def _choose(job: _Job, tile: Tile, block: Block, stride: int) -> tuple[np.ndarra
     return local[first] + SIDE * np.array(tile), places[first]
 
 
-def _draw_skeleton(job: _Job, chosen: list[tuple[np.ndarray, Places]]) -> _Pixels:
+def _draw_skeleton(job: _Job, chosen: list[tuple[np.ndarray, Places]]) -> list[_Pixels]:
     cells, parts = zip(*chosen, strict=True)
-    places = concatenate(*parts)
-    field = draw_field(job.simulator, places, [], np.random.default_rng(job.seed))
-    return _Pixels(np.concatenate(cells), places, field)
+    field = draw_field(job.simulator, concatenate(*parts), [], np.random.default_rng(job.seed))
+    return list(map(_Pixels, cells, parts, np.split(field, np.cumsum([*map(len, parts)]))))
 
 
 def _fill(
     job: _Job,
     tile: Tile,
     block: Block,
-    skeleton: _Pixels,
+    skeleton: dict[Tile, _Pixels],
     rims: list[_Pixels],
     finish: Callable[..., Any],
     shared: Any,
@@ -174,12 +175,13 @@ def _fill(
     active, places = job.read(tile, block)
     rng = np.random.default_rng(np.random.SeedSequence(job.seed, spawn_key=tile))
     corner, local = SIDE * np.array(tile), np.argwhere(active)
-    inside = skeleton.take((skeleton.cells // SIDE == tile).all(axis=1))
+    inside = skeleton[tile]
     fresh = ~np.isin(local @ (SIDE, 1), (inside.cells - corner) @ (SIDE, 1))
 
-    near = skeleton.take((np.abs(skeleton.cells // SIDE - tile) <= 2).all(axis=1))
-    field = np.empty((len(places), skeleton.field.shape[1]))
-    field[fresh] = draw_field(job.simulator, places[fresh], [near, *rims], rng)
+    around = product(*(range(at - 2, at + 3) for at in tile))
+    near = [skeleton[other] for other in around if other in skeleton]
+    field = np.empty((len(places), inside.field.shape[1]))
+    field[fresh] = draw_field(job.simulator, places[fresh], [*near, *rims], rng)
     field[~fresh] = inside.field
     drawn = Drawn(active, job.simulator.response(places, field, rng), places, block, job.simulator)
     on_rim = fresh & ((local + _RIM) % SIDE < 2 * _RIM).any(axis=1)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from xlidar.kernels.gaussian import standard_normals
 from xlidar.models.factors.classes import class_order
 from xlidar.models.factors.cokriging import Cokriging, Standardised, System, both_loads
 from xlidar.models.factors.features import principal_root
@@ -72,7 +73,7 @@ class FactorSimulator:
         """Standard ones (field, place, draw), correlated as errors with these two parts are."""
         shape = *of_u.shape, self.draws
         if self.fields == 1:
-            return rng.standard_normal(shape)
+            return standard_normals(rng, shape)
         share, found = of_u / np.maximum(of_u + of_rest, 1e-300), np.zeros(shape)
         system = self._system
         for part, correlation in (
@@ -80,7 +81,7 @@ class FactorSimulator:
             (1 - share, system.correlation),
         ):
             if part.any():
-                mixed = np.tensordot(principal_root(correlation), rng.standard_normal(shape), 1)
+                mixed = np.tensordot(principal_root(correlation), standard_normals(rng, shape), 1)
                 found += np.sqrt(part)[..., None] * mixed
         return found
 
