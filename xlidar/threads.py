@@ -64,13 +64,20 @@ def run_on_spare_cores(tasks: Sequence[Callable[[], _Value]]) -> list[_Value]:
     return results
 
 
-def made_ahead(items: Iterator[_Value], count: int) -> Iterator[_Value]:
-    """The same items, none of them None, which another thread makes up to `count` ahead."""
-    pool, make = ThreadPoolExecutor(1), partial(copy_context().run, next, items, None)
+def made_ahead(*streams: Iterator[_Value], count: int) -> Iterator[_Value]:
+    """The streams' items in turn, none of them None. A thread for each keeps `count` ahead."""
+    pools = [ThreadPoolExecutor(1) for _ in streams]
+    orders = [
+        partial(pool.submit, copy_context().run, next, items, None)
+        for pool, items in zip(pools, streams, strict=True)
+    ]
     try:
-        waiting = deque(pool.submit(make) for _ in range(count))
-        while (item := waiting.popleft().result()) is not None:
-            waiting.append(pool.submit(make))
-            yield item
+        waiting = deque((order, order()) for order in orders * count)
+        while waiting:
+            order, made = waiting.popleft()
+            if (item := made.result()) is not None:
+                waiting.append((order, order()))
+                yield item
     finally:
-        pool.shutdown(cancel_futures=True)
+        for pool in pools:
+            pool.shutdown(cancel_futures=True)

@@ -237,12 +237,8 @@ def _run(options: dict[str, Any]) -> None:
     context = click.get_current_context()
     given = {each.name: options[each.name] for each in context.command.params if each.name}
     with (messages := Messages(given, quiet=options["quiet"])).listening():
-        from dask.system import CPU_COUNT
-
         from xlidar_command.job import Job
 
-        # With a thread for each core, the LAZ decoder leaves one idle at the end of every batch.
-        os.environ.setdefault("RAYON_NUM_THREADS", str(2 * CPU_COUNT))
         Job(str(context.command.name), given, messages).run()
 
 

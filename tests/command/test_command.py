@@ -276,9 +276,9 @@ def passes(monkeypatch):
     """How often each tile is streamed, apart from the samples of its first returns."""
     counts, returns = Counter(), LasFile.returns
 
-    def counting(file, *sample):
-        counts[file.path.name] += not sample
-        yield from returns(file, *sample)
+    def counting(file):
+        counts[file.path.name] += 1
+        yield from returns(file)
 
     monkeypatch.setattr(LasFile, "returns", counting)
     return counts

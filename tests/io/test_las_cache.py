@@ -63,6 +63,15 @@ def test_other_options_are_measured_afresh(tmp_path, change):
     xr.testing.assert_identical(found, expected)
 
 
+@pytest.mark.parametrize("intensity", [1, 60_000])
+def test_sums_of_kept_bins_may_outgrow_the_type_that_they_are_kept_in(tmp_path, intensity):
+    path = write(tmp_path / "a.laz", forest(count=40_000).assign(intensity=intensity))
+    options = {"at": GRID, "intensity": True, "drop_classes": [2]}
+    heard(path, bins=range(41), cache=tmp_path / "kept", **options)
+    found, _ = heard(path, bins=[0, 20, 40], cache=tmp_path / "kept", **options)
+    xr.testing.assert_identical(found, heard(path, bins=[0, 20, 40], **options)[0])
+
+
 def test_a_rewritten_tile_or_a_damaged_cache_is_read_again(tmp_path):
     options = {"at": sites(), "bins": BINS}
     heard(tiles(tmp_path, CLOUD), **options, cache=tmp_path)

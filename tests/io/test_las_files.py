@@ -2,6 +2,7 @@
 
 import io
 import struct
+import sys
 
 import laspy
 import lazrs
@@ -15,6 +16,7 @@ from clouds import BINS, SOUTH, UTM, WEST, forest, profiles, sites, write
 from xlidar import read_las
 from xlidar.errors import InputError, XlidarWarning
 from xlidar.geo.grid import grid
+from xlidar.io.las import las_files
 
 CLOUD = forest().pipe(lambda c: c.assign(z=np.where(c.z == 0, 0, c.z // 2 * 2 + 1)))
 AT = sites().assign_coords(x=lambda at: at.x + 0.003)  # no return is on a rim
@@ -162,6 +164,87 @@ def test_a_file_from_laszip_1_is_read_unless_it_is_cut(tmp_path, chunk_size, cap
     path.write_bytes(path.read_bytes()[:-500])
     with pytest.raises(InputError, match="truncated"):
         read_las(path, bins=BINS, at=AT)
+
+
+def decoded(path):
+    """x, y, z, intensity and class, as the reader streams them, in order of intensity."""
+    batches = las_files.read_header(path).returns()
+    rows = np.vstack([np.column_stack([batch.points, batch.classes]) for batch in batches])
+    return rows[np.argsort(rows[:, 3])]
+
+
+@pytest.fixture
+def short_stretches(monkeypatch):
+    for name, value in {"_THREADS": 3, "_CHUNK_POINTS": 700, "BATCH_POINTS": 900}.items():
+        monkeypatch.setattr(las_files, name, value)
+
+
+NUMBERED = CLOUD.assign(intensity=np.arange(len(CLOUD)))
+
+
+@pytest.mark.usefixtures("short_stretches")
+@pytest.mark.parametrize("suffix", ["las", "laz"])
+@pytest.mark.parametrize("point_format", range(11))
+def test_every_point_format_gives_each_return_once(tmp_path, point_format, suffix):
+    rng, count = np.random.default_rng(0), len(NUMBERED)
+    flags = {name: rng.integers(2, size=count) for name in ("withheld", "synthetic", "key_point")}
+    classes = rng.choice([1, 2, 7, 31, *[40, 255] * (point_format >= 6)], count)
+    cloud = NUMBERED.assign(classification=classes, **flags)
+    path = write(tmp_path / f"a.{suffix}", cloud, point_format=point_format)
+    kept = cloud.query("withheld == 0 and classification != 7")
+    expected = kept[["x", "y", "z", "intensity", "classification"]]
+    np.testing.assert_allclose(decoded(path), expected, rtol=0, atol=1e-7)
+
+
+@pytest.mark.usefixtures("short_stretches")
+def test_laz_is_read_where_only_laspy_is_installed(tmp_path, monkeypatch):
+    path = write(tmp_path / "a.laz", NUMBERED)
+    expected = decoded(path)
+    monkeypatch.setitem(sys.modules, "lazpy", None)
+    np.testing.assert_array_equal(decoded(path), expected)
+
+
+def rechunked(path, cuts, empty_last):
+    """Rewrite a LAZ file of format 6 in chunks of any size, as COPC has them."""
+    points = laspy.read(path).points.array
+    with laspy.open(path) as reader:
+        record, start = reader.header.vlrs[-1].record_data, reader.header.offset_to_point_data
+    new = lazrs.LazVlr.new_for_compression(6, 0, True)
+    stream = io.BytesIO(path.read_bytes()[:start].replace(record, bytes(new.record_data())))
+    stream.seek(start)
+    compressor = lazrs.LasZipCompressor(stream, new)
+    *chunks, last = (chunk.tobytes() for chunk in np.split(points, cuts))
+    compressor.compress_chunks(chunks)
+    compressor.compress_many(last)
+    if empty_last:
+        compressor.finish_current_chunk()
+    compressor.done()
+    path.write_bytes(stream.getvalue())
+    return path
+
+
+@pytest.mark.usefixtures("short_stretches")
+@pytest.mark.parametrize("empty_last", [False, True])
+def test_a_stretch_may_begin_inside_a_chunk_of_any_size(tmp_path, monkeypatch, empty_last):
+    path = write(tmp_path / "a.laz", NUMBERED)
+    expected = decoded(path)
+    if not empty_last:
+        monkeypatch.delattr(las_files, "_by_laspy")
+    rechunked(path, [1, 2_100, 2_150, 5_000], empty_last)
+    np.testing.assert_array_equal(decoded(path), expected)
+
+
+@pytest.mark.parametrize("last_words", [True, False], ids=["index at the end", "no index"])
+def test_a_file_that_was_written_as_a_stream(tmp_path, last_words):
+    """Its points begin with -1 for the place of their index, which its last bytes then give."""
+    cloud = forest(count=110_000)
+    path = write(tmp_path / "a.laz", cloud, point_format=1)
+    with laspy.open(path) as reader:
+        start = reader.header.offset_to_point_data
+    place = path.read_bytes()[start : start + 8]
+    data = patch(path, start, "<q", -1).read_bytes()
+    path.write_bytes(data + place if last_words else data[: int.from_bytes(place, "little")])
+    np.testing.assert_allclose(read_las(path, bins=BINS, at=AT).signal, profiles(cloud, AT))
 
 
 FEET = pyproj.CRS("+proj=utm +zone=19 +datum=WGS84 +units=us-ft")

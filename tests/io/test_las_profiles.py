@@ -151,6 +151,18 @@ def test_the_default_grid_counts_each_cell(path):
     np.testing.assert_allclose(cube.signal * cube.n_returns, counts)
 
 
+@pytest.mark.parametrize("step", [1, -1])
+def test_returns_in_runs_across_the_edges_of_cells_and_of_the_grid(tmp_path, step):
+    east, north = (axis.ravel() for axis in np.meshgrid(*[np.arange(0, 90, 1.5)] * 2))
+    cloud = pd.DataFrame({"x": WEST + east, "y": SOUTH + north, "z": (east + north) % 7})
+    at = grid((WEST + 15, SOUTH + 30, WEST + 60, SOUTH + 75), crs=UTM)
+    at = at.isel(x=slice(None, None, step), y=slice(None, None, step))
+    cube = read_las(write(tmp_path / "a.las", cloud), bins=BINS, at=at).sortby(["y", "x"])
+    inside = cloud[(east < 60) & (north < 75)][["y", "x", "z"]].to_numpy()
+    edges = [SOUTH + np.arange(30, 76, 15), WEST + np.arange(15, 61, 15), BINS]
+    np.testing.assert_allclose(cube.signal * 100, np.histogramdd(inside, edges)[0])
+
+
 def test_the_default_grid_holds_points_on_its_far_bounds(tmp_path):
     corners = pd.DataFrame({"x": [WEST, WEST + 30], "y": [SOUTH, SOUTH + 15], "z": 0.0})
     cube = read_las(write(tmp_path / "a.las", corners), bins=BINS, min_returns=2)

@@ -208,7 +208,9 @@ def _add_to_cells(
                     counted += 1
                     energy[np.uint64(cell), _bin(height, bins)] += intensity if by_intensity else 1
             i += np.uint64(1)
-            if i == len(points) or not (west <= points[i, 0] < east and south <= points[i, 1] < north):
+            if i == len(points):
+                break
+            if not (west <= points[i, 0] < east and south <= points[i, 1] < north):
                 break
         if cell >= 0:
             counts[cell] += counted
@@ -217,7 +219,7 @@ def _add_to_cells(
 
 @helper
 def _span(spans: np.ndarray, value: float) -> tuple[int, float, float]:
-    """Which of a lattice's columns or rows holds `value`, or -1 beyond them, and from where to where."""
+    """The column or row of a lattice that holds `value`, or -1 beyond them; and its two ends."""
     last = len(spans) - 1
     low, high = min(spans[0, 0], spans[last, 0]), max(spans[0, 1], spans[last, 1])
     if not low <= value < high:

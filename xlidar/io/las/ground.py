@@ -135,7 +135,7 @@ def _runs(points: np.ndarray, chosen: np.ndarray, margin: int) -> tuple[np.ndarr
 
 @helper
 def _blocks_near(value: float, margin: int) -> tuple[range, float, float]:
-    """The columns or rows within `margin` of a coordinate, and between which others they are too."""
+    """The columns or rows within `margin` of a coordinate, and the span that shares them."""
     first, last = (math.floor(value) - margin) // SIDE, (math.floor(value) + margin) // SIDE
     starts = float(first * SIDE + margin), float(last * SIDE - margin)
     return range(first, last + 1), max(starts), min(starts) + SIDE
@@ -166,7 +166,7 @@ def _accumulate(ground: np.ndarray, cells: np.ndarray) -> None:
 
 @kernel
 def _means(sums: np.ndarray) -> np.ndarray:
-    """``(3, row, column)``: where each cell's ground lies, in x and y from the first cell, and z."""
+    """``(3, row, column)``: the x and y of each cell's ground from the first cell, and its z."""
     cells = np.empty((3, len(sums), len(sums)))
     for r in range(len(sums)):
         for c in range(len(sums)):

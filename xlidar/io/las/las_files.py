@@ -2,13 +2,15 @@
 
 import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyproj
+from dask.system import CPU_COUNT
 
 from xlidar import extras
 from xlidar.errors import InputError, XlidarError
@@ -17,17 +19,15 @@ from xlidar.io.binning import Bounds, bounds_of
 from xlidar.io.las.header_crs import declared_crs
 from xlidar.io.sites_and_cells import transformer
 from xlidar.kernels.compiler import helper, kernel
+from xlidar.threads import made_ahead
 
 MAX_DECOMPRESSED_BYTES = 10**12
 MAX_RECORDS = 10_000
 SLACK = 1.0  # metres by which points may lie outside the bounds in their header
-_READ_AHEAD, _READ_AHEAD_BYTES = 1_000_000, 2**25  # enough LAZ chunks for several cores
-BATCH_POINTS = 125_000  # few enough to stay in the cache; with fewer, threads wait for the GIL
-_UNCHUNKED, _ONE_CHUNK = struct.pack("<H", 1), struct.pack("<I", 2**32 - 2)
-
-# The bytes that hold a point's class and whether it is withheld, and the bits of each in them.
-_LEGACY_BITS = ("raw_classification", "raw_classification"), (0x1F, 0x80)
-_BITS = ("classification", "classification_flags"), (0xFF, 0x04)
+BATCH_POINTS = 200_000  # enough that threads seldom wait for their turn at the GIL
+_CHUNK_POINTS = 50_000  # in most LAZ files. Decompression can start only where a chunk does
+_THREADS = min(CPU_COUNT + 1, 8)  # for a file. More would wait for the heights and the tallies
+_FIELDS = ("X", "Y", "Z", "intensity", "classification", "withheld")
 
 # What a class is to a profile. A doubtful one is counted and reported.
 _DROPPED, _COUNTED, DOUBTFUL, _GROUND, _GROUND_ONLY = range(5)
@@ -86,12 +86,20 @@ class LasFile:
         name = _STRUCTURES.get(number) if number == 6 or not self.legacy else None
         return f"class {number} ({name or 'which its producer defines'})"
 
-    def returns(self, read_ahead: int = _READ_AHEAD) -> Iterator[Returns]:
-        """Yield the points of a placed file in metres to six decimals, a batch at a time."""
+    def returns(self) -> Iterator[Returns]:
+        """Yield a placed file's points in batches, from stretches that are read side by side."""
+        threads = _THREADS if _suits_lazpy(self.path) else 1
+        chunks = -(-self.count // _CHUNK_POINTS)
+        cuts = {chunks * k // threads * _CHUNK_POINTS for k in range(threads)} | {self.count}
+        stretches = [range(start, stop, BATCH_POINTS) for start, stop in pairwise(sorted(cuts))]
+        return made_ahead(*map(self.stretch, stretches), count=1)
+
+    def stretch(self, starts: range) -> Iterator[Returns]:
+        """Yield the batches that begin at `starts`, in metres to six decimals."""
         projection, unit = transformer(self.crs, self.frame), metres_per_unit(self.frame)
         decimals = 12 if self.crs is not None and self.crs.is_geographic else 6
         roles = _roles(self.legacy, self.dropped)
-        for batch in _read_returns(self.path, roles, decimals, read_ahead):
+        for batch in _read_returns(self.path, starts, roles, decimals):
             x, y, _, _ = batch.points.T
             if projection is not None:
                 x[:], y[:] = projection.transform(x, y)
@@ -127,7 +135,8 @@ def read_header(path: Path) -> LasFile:
     low, high = corners = np.array([header.mins, header.maxs])
     blank = not np.isfinite(corners).all() or not corners[:, :2].any() or (low > high).any()
     if blank and header.point_count:
-        batches = _read_returns(path, _roles(legacy, ()), 12)
+        starts = range(0, header.point_count, BATCH_POINTS)
+        batches = _read_returns(path, starts, _roles(legacy, ()), 12)
         ends = [end(batch.points, axis=0) for batch in batches for end in (np.min, np.max)]
         low, high = (end(ends or [np.zeros(4)], axis=0) for end in (np.min, np.max))
     bounds = (low[0], low[1], high[0], high[1])
@@ -139,7 +148,7 @@ def check_complete(path: Path) -> None:
     with _open(path) as reader, path.open("rb") as file:
         header, size = reader.header, path.stat().st_size
         end = header.offset_to_point_data + header.point_count * header.point_format.size
-        if _laszip_1_record(header):  # It has no index, so only reading can tell.
+        if _is_from_laszip_1(header):  # It has no index, so only reading can tell.
             return
         if header.are_points_compressed:  # LAZ points begin with the offset of their index
             file.seek(header.offset_to_point_data)
@@ -160,9 +169,7 @@ def _roles(legacy: bool, dropped: tuple[int, ...]) -> np.ndarray:
     return roles
 
 
-def _read_returns(
-    path: Path, roles: np.ndarray, decimals: int, read_ahead: int = _READ_AHEAD
-) -> Iterator[Returns]:
+def _read_returns(path: Path, starts: range, roles: np.ndarray, decimals: int) -> Iterator[Returns]:
     """Yield a file's points in its own units, without those dropped or withheld.
 
     Rounding x and y to `decimals`, and z to six, gives a point the same coordinates whatever
@@ -170,20 +177,45 @@ def _read_returns(
     """
     with _open(path) as reader:
         header = reader.header
-        step = min(read_ahead, _READ_AHEAD_BYTES // header.point_format.size)
         precisions = 10.0 ** np.array([decimals, decimals, 6])
         scaling = tuple(zip(header.scales, header.offsets, precisions, strict=True))
-        names, masks = _LEGACY_BITS if header.point_format.id < 6 else _BITS
-        for start in range(0, header.point_count, step):
-            records = reader.read_points(step)
-            if len(records) < min(step, header.point_count - start):
-                raise _damaged(path, f"it ends at point {start + len(records):,}")
-            for first in range(0, len(records), BATCH_POINTS):
-                part = records.array[first : first + BATCH_POINTS]
-                fields = [part[name] for name in ("X", "Y", "Z", "intensity", *names)]
-                if len((batch := Returns(*_decode(*fields, *masks, roles, scaling))).points):
-                    yield batch
-            del records, part, fields  # before the next are read
+        read = _by_lazpy if _suits_lazpy(path) else _by_laspy
+        for start, fields in zip(starts, read(path, reader, starts), strict=True):
+            if (end := start + len(fields[0])) < min(start + starts.step, starts.stop):
+                raise _damaged(path, f"it ends at point {end:,}")
+            if len((batch := Returns(*_decode(*fields, roles, scaling))).points):
+                yield batch
+
+
+def _suits_lazpy(path: Path) -> bool:
+    """lazpy decodes LAZ without the GIL, so other work goes on. laspy reads what it cannot begin.
+
+    That is LAZ from lazrs with waveforms or an empty chunk. But laspy would misread LASzip 1.
+    """
+    with _open(path) as opened:
+        if opened.header.are_points_compressed:
+            with suppress(Exception), extras.require("lazpy", extra="las").Reader(path) as reader:
+                return len(reader.arrays("X", count=1)["X"]) == 1
+        return _is_from_laszip_1(opened.header)
+
+
+def _by_laspy(_: Path, reader: Any, starts: range) -> Iterator[list[np.ndarray]]:
+    assert starts.start == 0, "among chunks of several sizes, laspy seeks to the wrong point"
+    for start in starts:
+        records = reader.read_points(min(starts.step, starts.stop - start))
+        yield [np.array(records[name]) for name in _FIELDS]
+
+
+def _by_lazpy(path: Path, opened: Any, starts: range) -> Iterator[list[np.ndarray]]:
+    lazpy = extras.require("lazpy", extra="las")
+    classes = "classification" if opened.header.point_format.id < 6 else "extended_classification"
+    names, layers = (*_FIELDS[:4], classes, "withheld_flag"), lazpy.Selective
+    needed = layers.Z | layers.CLASSIFICATION | layers.FLAGS | layers.INTENSITY
+    with lazpy.Reader(path, needed) as reader:
+        reader.seek(starts.start)
+        for start in starts:
+            found = reader.arrays(*names, count=min(starts.step, starts.stop - start))
+            yield [found[name] for name in names]
 
 
 @kernel
@@ -193,24 +225,21 @@ def _decode(
     z: np.ndarray,
     intensity: np.ndarray,
     classes: np.ndarray,
-    flags: np.ndarray,
-    class_bits: int,
-    withheld_bit: int,
+    withheld: np.ndarray,
     roles: np.ndarray,
     scaling: tuple[tuple[float, float, float], ...],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     points, labels = np.empty((x.size, 4)), np.empty((2, x.size), np.uint8)
     kept = 0
     for i in range(x.size):
-        number = np.uint8(classes[i] & class_bits)
-        role = roles[number]
-        if flags[i] & withheld_bit or role == _DROPPED:
+        role = roles[classes[i]]
+        if withheld[i] or role == _DROPPED:
             continue
         points[kept, 0] = _coordinate(x[i], scaling[0])
         points[kept, 1] = _coordinate(y[i], scaling[1])
         points[kept, 2] = _coordinate(z[i], scaling[2])
         points[kept, 3] = -1.0 if role == _GROUND_ONLY else intensity[i]
-        labels[0, kept], labels[1, kept] = number, role
+        labels[0, kept], labels[1, kept] = classes[i], role
         kept += 1
     return points[:kept], labels[0, :kept], labels[1, :kept]
 
@@ -226,15 +255,9 @@ def _open(path: Path) -> Iterator[Any]:
     """Open a file with laspy, and turn whatever goes wrong in it into a refusal."""
     laspy = extras.require("laspy", extra="las")
     extras.require("lazrs", extra="las")
-    layers = laspy.DecompressionSelection
-    needed = layers.base() | layers.Z | layers.CLASSIFICATION | layers.FLAGS | layers.INTENSITY
     try:
         _check_start(path)
-        with laspy.open(path, read_evlrs=False, decompression_selection=needed) as reader:
-            if record := _laszip_1_record(reader.header):
-                # Its chunk size means nothing, but lazrs would act on it, or try it in parallel.
-                record.record_data = record.record_data[:12] + _ONE_CHUNK + record.record_data[16:]
-                reader.laz_backend = laspy.LazBackend.Lazrs
+        with laspy.open(path, read_evlrs=False) as reader:
             yield reader
     except XlidarError:
         raise
@@ -247,10 +270,10 @@ def _open(path: Path) -> Iterator[Any]:
         raise
 
 
-def _laszip_1_record(header: Any) -> Any:
-    """The LASzip record, if the points are one stream without chunks, as before LASzip 2."""
+def _is_from_laszip_1(header: Any) -> bool:
+    """Whether the points are one stream without chunks, as before LASzip 2."""
     records = header.vlrs.get("LasZipVlr") if header.are_points_compressed else []
-    return next((each for each in records if each.record_data.startswith(_UNCHUNKED)), None)
+    return any(each.record_data.startswith(struct.pack("<H", 1)) for each in records)
 
 
 def _check_start(path: Path) -> None:

@@ -28,7 +28,6 @@ from xlidar.threads import made_ahead
 _LEVEL, _SURELY_RAISED = 0.25, 1.0
 _SAMPLE_FILES, _SAMPLE_POINTS, _SEARCH_POINTS = 5, 20_000, 50_000_000
 _TERRAIN_TOLERANCE = 2.0  # metres between the raster and the typical ground return
-_AHEAD = 4  # batches by which decoding leads the search for heights, and that the tallies
 _FEW_RETURNS = 5
 _SPARSE = (
     f"There are fewer than {_FEW_RETURNS} returns in {{}}, so their profiles are mostly chance. "
@@ -80,7 +79,7 @@ class Survey:
         files = [file for file in self.files if any(file.path in each for each in needs)]
         pairs = zip(distinct_returns(files), files, strict=True)
         excess = dict.fromkeys((file.path for file in files), 0.0)
-        returns = (made_ahead(_noting_classes(*pair, tallies), _AHEAD) for pair in pairs)
+        returns = (_noting_classes(*pair, tallies) for pair in pairs)
 
         def heights() -> Iterator[np.ndarray]:
             if self.normalize and not self.terrain:
@@ -96,7 +95,7 @@ class Survey:
                         excess[file.path] += _ground_beyond(_LEVEL, batch)
                         yield batch.points
 
-        for points in made_ahead(heights(), _AHEAD):
+        for points in made_ahead(heights(), count=2):
             for tally in tallies:
                 tally.add(points)
         for number, tally in enumerate(tallies):
@@ -175,7 +174,7 @@ def _sample(files: list[LasFile]) -> Returns:
 @lru_cache(maxsize=2 * _SAMPLE_FILES)
 def _first_returns(file: LasFile) -> Returns:
     nothing = Returns(np.empty((0, 4)), *np.empty((2, 0), np.uint8))
-    return next(file.returns(_SAMPLE_POINTS), nothing)
+    return next(file.stretch(range(0, file.count, _SAMPLE_POINTS)), nothing)
 
 
 def _ground_beyond(metres: float, batch: Returns) -> float:
