@@ -3,7 +3,7 @@
     python benchmarks/map_command.py [--points 20000000] [--tiles 10] [--format 1]
 
 The command runs with its defaults in a process of its own, from its imports to its report, after a
-small run that compiles. laspy is timed before it and after it, and the mean is kept.
+small run that compiles. It takes turns with laspy, which goes first and last, and means are kept.
 """
 
 import argparse
@@ -27,7 +27,7 @@ from read_las import (
     write_tiles,
 )
 
-PLOTS = 100
+PLOTS, RUNS = 100, 3
 MAP = "map --plots plots.csv --crs EPSG:32619 --lidar tiles --area stands.gpkg --out out --quiet"
 
 
@@ -59,8 +59,12 @@ def seconds(function, argument):
 def compare(folder):
     """Print the times, and return the ratio of the walls."""
     tiles = sorted(folder.glob("tiles/*"))
-    before, ours = seconds(decompress, tiles), seconds(run_map, folder)
-    theirs = (before + seconds(decompress, tiles)) / 2
+    reads, maps = [seconds(decompress, tiles)], []
+    for _ in range(RUNS):
+        maps.append(seconds(run_map, folder))
+        reads.append(seconds(decompress, tiles))
+        print(f"laspy {reads[-2][0]:.1f} s, xlidar {maps[-1][0]:.1f} s, laspy {reads[-1][0]:.1f} s")
+    ours, theirs = np.mean(maps, axis=0), np.mean(reads, axis=0)
     for name, mine, other in zip(("wall", "CPU"), ours, theirs, strict=True):
         print(f"xlidar map over laspy, {name}: {mine:.1f} s / {other:.1f} s = {mine / other:.2f}")
     return ours[0] / theirs[0]

@@ -67,16 +67,14 @@ def run_on_spare_cores(tasks: Sequence[Callable[[], _Value]]) -> list[_Value]:
 def made_ahead(*streams: Iterator[_Value], count: int) -> Iterator[_Value]:
     """The streams' items in turn, none of them None. A thread for each keeps `count` ahead."""
     pools = [ThreadPoolExecutor(1) for _ in streams]
-    orders = [
-        partial(pool.submit, copy_context().run, next, items, None)
-        for pool, items in zip(pools, streams, strict=True)
-    ]
+    makers = [partial(copy_context().run, next, items, None) for items in streams]
     try:
-        waiting = deque((order, order()) for order in orders * count)
+        turns = [*zip(pools, makers, strict=True)] * count
+        waiting = deque((pool, make, pool.submit(make)) for pool, make in turns)
         while waiting:
-            order, made = waiting.popleft()
+            pool, make, made = waiting.popleft()
             if (item := made.result()) is not None:
-                waiting.append((order, order()))
+                waiting.append((pool, make, pool.submit(make)))
                 yield item
     finally:
         for pool in pools:

@@ -6,6 +6,8 @@ duplicate if an earlier file has one with the same x, y, z and intensity.
 
 from collections.abc import Iterator
 from contextlib import closing
+from itertools import chain, takewhile
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +15,9 @@ from xlidar.io.binning import Bounds, bounds_of
 from xlidar.io.las.las_files import LasFile, Returns
 from xlidar.io.las.spool import Spool
 from xlidar.kernels.compiler import helper, kernel
+from xlidar.threads import made_ahead
 
+_AHEAD = 4  # batches
 _ROUNDING = 0.05  # metres by which a header's bounds may be too small
 _MIX = np.uint64(0x9E3779B97F4A7C15)  # odd, with its bits well spread
 
@@ -23,10 +27,14 @@ def distinct_returns(files: list[LasFile]) -> Iterator[Iterator[Returns]]:
     bounds = np.reshape([file.bounds for file in files], (-1, 4))
     bounds = bounds + np.array([-1, -1, 1, 1]) * _ROUNDING
 
+    # Each file ends in an empty tuple. The next one is decoded while the last is dealt with.
+    ended: Iterator[Any] = chain.from_iterable(chain(file.returns(), [()]) for file in files)
+    stream = made_ahead(ended, count=_AHEAD)
+
     def batches(number: int, spool: Spool) -> Iterator[Returns]:
         seen = np.concatenate([np.empty(0, np.uint64), *spool.take(number)])
         seen.sort()
-        for batch in files[number].returns():
+        for batch in takewhile(len, stream):
             low, high = np.reshape(bounds_of(batch.points), (2, 2))
             meeting = np.flatnonzero(((bounds[:, :2] <= high) & (bounds[:, 2:] >= low)).all(axis=1))
             if seen.size and (earlier := bounds[meeting[meeting < number]]).size:
