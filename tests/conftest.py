@@ -3,6 +3,7 @@ import multiprocessing
 import os
 import signal
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import dask
@@ -13,13 +14,15 @@ from threadpoolctl import threadpool_limits
 gc.set_threshold(50_000)  # with so many libraries loaded, frequent collections are slow
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each new process compiles the package again
 os.environ.setdefault("MPLBACKEND", "agg")
+with suppress(AttributeError, OSError):  # on busy cores, threads that wake need not cut in
+    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 
 # Two workers take whole files in this order. Each then compiles its own share of the kernels, and
 # long files do not come last.
 FIRST = ["joint/test_fits", "command/test_command", "joint/test_experiments", "test_examples"]
-FIRST += ["report/test_page", "test_docs", "test_metropolis", "test_areas"]
+FIRST += ["report/test_page", "test_docs", "test_metropolis", "test_las_ground", "test_areas"]
 
 
 def pytest_collection_modifyitems(items):
@@ -28,6 +31,7 @@ def pytest_collection_modifyitems(items):
         return next(found, len(FIRST))
 
     items.sort(key=turn)
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import wraps
 
 import matplotlib.pyplot as plt
@@ -12,16 +13,18 @@ from xlidar import accessor, datasets
 from xlidar.evaluate import cross_validation
 from xlidar.fitting import fit_cube
 
-SITES, DRAWS, TUNE = 30, 4, 4
+SITES, KNOTS, DRAWS, TUNE = 30, 12, 4, 4
 COARSER = 8
 paper_simulation, grid = datasets.paper_simulation, xlidar.grid
 
 
 def short_fit(ds, options, method, settings):
-    """A real fit, by the page's own method, with short chains. The joint model gets few sites."""
+    """A real fit, by the page's own method, with short chains. The joint model's is small too."""
     if options.get("model") == "factors":
         return fit_cube(ds, options, method, settings._replace(draws=20, tune=20, chains=1))
     some = ds.isel(space=slice(None, None, max(ds.sizes["space"] // SITES, 1)))
+    if isinstance(process := options.get("process"), xlidar.PredictiveProcess):
+        options = options | {"process": replace(process, space_knots=KNOTS)}
     short = settings._replace(draws=DRAWS, tune=TUNE, chains=1)
     return fit_cube(some, options, method, short)
 

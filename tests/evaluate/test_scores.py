@@ -1,8 +1,8 @@
 import copy
+import sys
 
 import numpy as np
 import pytest
-import scoringrules
 import xarray as xr
 from scipy.special import ndtri
 from small_problems import short_fit
@@ -11,6 +11,10 @@ import xlidar
 from xlidar.evaluate.forecasts import mixture_crps
 from xlidar.models import contract
 from xlidar.models.transforms import Identity, Log, Sqrt
+
+with pytest.MonkeyPatch.context() as patch:
+    patch.setitem(sys.modules, "numba", None)  # or it spends seconds compiling what goes unused
+    import scoringrules
 
 
 def by_hand(observed, predicted, name):

@@ -24,8 +24,13 @@ def test_a_prior_thousands_of_deviations_from_the_first_guess(log_sd):
     assert 0.3 < found["sigma2_u"].median() < 1.5  # the false peaks lie near 1e13
 
 
+@pytest.fixture(scope="module")
+def wide():
+    return posterior(beta_y=xlidar.Normal(0, 100))["beta_y"]
+
+
 @pytest.mark.parametrize("sd", [1e6, 1e9])
-def test_vague_priors_agree_with_a_wide_one(sd):
-    wide, vague = (posterior(beta_y=xlidar.Normal(0, each))["beta_y"] for each in (100, sd))
+def test_vague_priors_agree_with_a_wide_one(wide, sd):
+    vague = posterior(beta_y=xlidar.Normal(0, sd))["beta_y"]
     assert abs(vague.mean() - wide.mean()) < wide.std()
     assert 0.5 < vague.std() / wide.std() < 2

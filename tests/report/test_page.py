@@ -39,7 +39,7 @@ def row(text, heading):
 
 @pytest.mark.parametrize("model", ["joint", "factors"])
 def test_a_loaded_fit_gives_the_same_file(model, fit_quickly, grid, stands, tmp_path):
-    fit = fit_quickly(survey(), model)
+    fit = fit_quickly(survey(), model, draws=20, tune=20)
     fit.save(tmp_path / "fit.zarr")
     fit.predict(grid, draws=5, support=True).lidarbhm.to_zarr(tmp_path / "map.zarr", progress=False)
     maps, areas = xr.open_zarr(tmp_path / "map.zarr"), fit.aggregate(grid, stands, draws=20, seed=1)

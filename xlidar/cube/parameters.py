@@ -35,9 +35,14 @@ def label_posterior(draws: Draws, chains: int, model: Model, schema: Schema) -> 
 
 def pool_posterior(posterior: xr.Dataset, model: Model) -> Draws:
     """The draws of all the chains, with the heights ascending."""
-    ascending = posterior.sortby("height")
+    ascending = {"height": np.argsort(posterior["height"].values)}
     return {
-        name: np.concatenate(ascending[name].transpose("chain", "draw", *parameter.dims).values)
+        name: np.concatenate(
+            posterior.variables[name]
+            .isel(ascending, missing_dims="ignore")
+            .transpose("chain", "draw", *parameter.dims)
+            .values
+        )
         for name, parameter in model.parameters.items()
     }
 

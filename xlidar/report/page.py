@@ -5,6 +5,7 @@ import os
 import platform
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -190,6 +191,7 @@ def _distinct(said: dict[str, list[str]]) -> list[tuple[str, str]]:
     return [(step, line) for line, step in steps.items()]
 
 
+@cache
 def _template() -> Any:
     jinja2 = extras.require("jinja2", extra="report")
     extras.require("matplotlib", extra="report")

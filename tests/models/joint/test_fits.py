@@ -45,8 +45,10 @@ def test_the_defaults_converge_and_label_the_posterior(fit):
 
 
 def test_arviz_reads_the_datatree(fit):
-    tree = fit.to_datatree()
-    data = arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
+    data = tree = fit.to_datatree()
+    if arviz.__version__.startswith("0."):
+        arviz.Numba.disable_numba()  # which takes seconds to compile a histogram
+        data = arviz.from_datatree(tree)
     table = arviz.summary(data, var_names=["c"], round_to="none")
     assert arviz.plot_trace(data, var_names=["c", "alpha"]) is not None
     assert table.loc["c", "mean"] == pytest.approx(fit.posterior["c"].mean().item(), rel=1e-2)

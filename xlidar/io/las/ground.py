@@ -211,7 +211,7 @@ def _between(corners: np.ndarray, row: int, column: int, x: float, y: float) -> 
     return below * (1 - north) + above * north
 
 
-@helper
+@inner
 def _elevation(cells: np.ndarray, row: int, column: int) -> float:
     """The elevation of a corner in `Z_STEPS`, from the smallest window that pins it down."""
     for radius in _WINDOWS:
@@ -219,10 +219,10 @@ def _elevation(cells: np.ndarray, row: int, column: int) -> float:
         if variance <= _MAX_VARIANCE:
             return elevation
     # Too little ground to be sure of a slope: level the plane in any direction that it lacks.
-    return _plane(cells, row, column, MARGIN, 0.25)[0]
+    return _plane(cells, row, column, radius, 0.25)[0]
 
 
-@helper
+@inner
 def _plane(
     cells: np.ndarray, row: int, column: int, radius: int, ridge: float
 ) -> tuple[float, float]:

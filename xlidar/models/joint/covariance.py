@@ -35,14 +35,20 @@ class Lags:
 
     def row_totals(self, weights: np.ndarray) -> np.ndarray:
         """For each height, the sum of the others' `weights` at each lag: (height, lag)."""
-        rows = len(self.index)
-        slots = self.index + len(self) * np.arange(rows)[:, None]
-        totals = np.bincount(slots.ravel(), np.tile(weights, rows), rows * len(self))
-        return totals.reshape(rows, len(self))
+        return _row_totals(self.index, np.array(weights, float), len(self))
 
     def row_totals_adjoint(self, adjoint: np.ndarray) -> np.ndarray:
         """The gradient for the weights, given that for `row_totals`: (other,)."""
         return np.take_along_axis(adjoint, self.index, axis=1).sum(axis=0)
+
+
+@kernel
+def _row_totals(index: np.ndarray, weights: np.ndarray, lags: int) -> np.ndarray:
+    totals = np.zeros((len(index), lags))
+    for i in range(len(index)):
+        for j in range(len(weights)):
+            totals[i, index[i, j]] += weights[j]
+    return totals
 
 
 class Gneiting:
