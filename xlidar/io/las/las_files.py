@@ -27,7 +27,11 @@ SLACK = 1.0  # metres by which points may lie outside the bounds in their header
 BATCH_POINTS = 200_000  # enough that threads seldom wait for their turn at the GIL
 _CHUNK_POINTS = 50_000  # in most LAZ files. Decompression can start only where a chunk does
 _THREADS = min(CPU_COUNT + 1, 8)  # for a file. More would wait for the heights and the tallies
-_FIELDS = ("X", "Y", "Z", "intensity", "classification", "withheld")
+
+# Of a point's record. Its class, and whether it is withheld, are in the first of two that it has.
+_FIELDS = ("X", "Y", "Z", "intensity")
+_CLASS_BITS = ("classification", 0xFF), ("raw_classification", 0x1F)
+_WITHHELD_BIT = ("classification_flags", 0x04), ("raw_classification", 0x80)
 
 # What a class is to a profile. A doubtful one is counted and reported.
 _DROPPED, _COUNTED, DOUBTFUL, _GROUND, _GROUND_ONLY = range(5)
@@ -180,9 +184,14 @@ def _read_returns(path: Path, starts: range, roles: np.ndarray, decimals: int) -
         precisions = 10.0 ** np.array([decimals, decimals, 6])
         scaling = tuple(zip(header.scales, header.offsets, precisions, strict=True))
         read = _by_lazpy if _suits_lazpy(path) else _by_laspy
-        for start, fields in zip(starts, read(path, reader, starts), strict=True):
-            if (end := start + len(fields[0])) < min(start + starts.step, starts.stop):
+        for start, records in zip(starts, read(path, reader, starts), strict=True):
+            if (end := start + len(records)) < min(start + starts.step, starts.stop):
                 raise _damaged(path, f"it ends at point {end:,}")
+            classes, flags = (
+                next((records[name], bits) for name, bits in places if name in records.dtype.names)
+                for places in (_CLASS_BITS, _WITHHELD_BIT)
+            )
+            fields = *(records[name] for name in _FIELDS), *classes, *flags
             if len((batch := Returns(*_decode(*fields, roles, scaling))).points):
                 yield batch
 
@@ -194,28 +203,33 @@ def _suits_lazpy(path: Path) -> bool:
     """
     with _open(path) as opened:
         if opened.header.are_points_compressed:
-            with suppress(Exception), extras.require("lazpy", extra="las").Reader(path) as reader:
-                return len(reader.arrays("X", count=1)["X"]) == 1
+            with suppress(Exception):
+                return len(next(_by_lazpy(path, opened, range(1)))) == 1
         return _is_from_laszip_1(opened.header)
 
 
-def _by_laspy(_: Path, reader: Any, starts: range) -> Iterator[list[np.ndarray]]:
+def _by_laspy(_: Path, reader: Any, starts: range) -> Iterator[np.ndarray]:
     assert starts.start == 0, "among chunks of several sizes, laspy seeks to the wrong point"
     for start in starts:
-        records = reader.read_points(min(starts.step, starts.stop - start))
-        yield [np.array(records[name]) for name in _FIELDS]
+        yield reader.read_points(min(starts.step, starts.stop - start)).array
 
 
-def _by_lazpy(path: Path, opened: Any, starts: range) -> Iterator[list[np.ndarray]]:
+def _by_lazpy(path: Path, opened: Any, starts: range) -> Iterator[np.ndarray]:
+    """Records under laspy's names. Each is copied whole, which is quicker than field by field."""
     lazpy = extras.require("lazpy", extra="las")
-    classes = "classification" if opened.header.point_format.id < 6 else "extended_classification"
-    names, layers = (*_FIELDS[:4], classes, "withheld_flag"), lazpy.Selective
+    names = {name: name for name in _FIELDS} | {"raw_classification": "classification"}
+    if opened.header.point_format.id >= 6:
+        names["classification"] = "extended_classification"
+    layers = lazpy.Selective
     needed = layers.Z | layers.CLASSIFICATION | layers.FLAGS | layers.INTENSITY
     with lazpy.Reader(path, needed) as reader:
+        fields = {name: reader._array_field(theirs) for name, theirs in names.items()}
+        record = np.dtype({name: (each.dtype, each.offset) for name, each in fields.items()})
         reader.seek(starts.start)
         for start in starts:
-            found = reader.arrays(*names, count=min(starts.step, starts.stop - start))
-            yield [found[name] for name in names]
+            records = np.empty(min(starts.step, starts.stop - start), record)
+            reader._points().read_into([(records.view(np.uint8), 0, record.itemsize)], len(records))
+            yield records
 
 
 @kernel
@@ -225,21 +239,24 @@ def _decode(
     z: np.ndarray,
     intensity: np.ndarray,
     classes: np.ndarray,
-    withheld: np.ndarray,
+    class_bits: int,
+    flags: np.ndarray,
+    withheld_bit: int,
     roles: np.ndarray,
     scaling: tuple[tuple[float, float, float], ...],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     points, labels = np.empty((x.size, 4)), np.empty((2, x.size), np.uint8)
     kept = 0
     for i in range(x.size):
-        role = roles[classes[i]]
-        if withheld[i] or role == _DROPPED:
+        number = np.uint8(classes[i] & class_bits)
+        role = roles[number]
+        if flags[i] & withheld_bit or role == _DROPPED:
             continue
         points[kept, 0] = _coordinate(x[i], scaling[0])
         points[kept, 1] = _coordinate(y[i], scaling[1])
         points[kept, 2] = _coordinate(z[i], scaling[2])
         points[kept, 3] = -1.0 if role == _GROUND_ONLY else intensity[i]
-        labels[0, kept], labels[1, kept] = classes[i], role
+        labels[0, kept], labels[1, kept] = number, role
         kept += 1
     return points[:kept], labels[0, :kept], labels[1, :kept]
 

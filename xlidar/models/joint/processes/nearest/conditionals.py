@@ -64,7 +64,7 @@ def _find_slots(
     for size in sizes:
         entries += size * (size + 1) // 2
     slots = np.empty((entries, WIDTH), np.uint32)
-    numbers = {(0, 0): 0}
+    numbers = {0: 0}  # by both sites in one number, since a tuple's hash is slow to compile
     entry, most = 0, members.shape[1]
     for batch in range(len(members)):
         for i in range(most - sizes[batch], most):
@@ -76,15 +76,15 @@ def _find_slots(
                     elif i == j:
                         slots[entry, lane] = VARIANCES + a
                     else:
-                        key = (min(site[a], site[b]), max(site[a], site[b]))
+                        key = min(site[a], site[b]) << 32 | max(site[a], site[b])
                         if key not in numbers:
                             numbers[key] = len(numbers)
                         place = numbers[key] * lags + lag[level[a], level[b]]
                         slots[entry, lane] = VARIANCES + len(site) + place
                 entry += 1
     pairs = np.empty((len(numbers), 2), np.intp)
-    for (low, high), number in numbers.items():
-        pairs[number, 0], pairs[number, 1] = low, high
+    for key, number in numbers.items():
+        pairs[number, 0], pairs[number, 1] = key >> 32, key & 0xFFFFFFFF
     return slots, pairs
 
 
