@@ -8,6 +8,8 @@ READY := $(VENV)/.installed
 demo: $(READY)
 	$(BIN)/python examples/demo.py
 
+# glibc then keeps the memory that is freed, and need not ask for new pages.
+test: export GLIBC_TUNABLES ?= glibc.malloc.mmap_threshold=33554432:glibc.malloc.trim_threshold=268435456
 test: $(READY)
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
-gc.set_threshold(50_000)  # with so many libraries loaded, frequent collections are slow
+gc.set_threshold(200_000)  # with so many libraries loaded, frequent collections are slow
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each new process compiles the package again
 os.environ.setdefault("MPLBACKEND", "agg")
 with suppress(AttributeError, OSError):  # on busy cores, threads that wake need not cut in

@@ -11,10 +11,10 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 
-def posterior(**priors):
+def posterior(draws=30, **priors):
     cube = ragged_problem(sites=41, heights=(1.0, 3.0, 5.0, 7.0), gaps=0)[0]
     cube = cube.isel(space=slice(1, None), height=slice(None, None, -1))
-    return cube.lidarbhm.fit(priors=priors, draws=30, tune=30, seed=3, progress=False).posterior
+    return cube.lidarbhm.fit(priors=priors, draws=draws, tune=30, seed=3, progress=False).posterior
 
 
 @pytest.mark.parametrize("log_sd", [1e-3, 9e-4, 1e-4, 1e-6])
@@ -24,13 +24,19 @@ def test_a_prior_thousands_of_deviations_from_the_first_guess(log_sd):
     assert 0.3 < found["sigma2_u"].median() < 1.5  # the false peaks lie near 1e13
 
 
+def intercept(sd):
+    """The ranges are held, or its tails would be too long for so few draws to give its spread."""
+    held = dict.fromkeys(["c", "phi_v"], xlidar.Uniform(0.02, 0.021))
+    return posterior(60, beta_y=xlidar.Normal(0, sd), **held)["beta_y"]
+
+
 @pytest.fixture(scope="module")
 def wide():
-    return posterior(beta_y=xlidar.Normal(0, 100))["beta_y"]
+    return intercept(100)
 
 
 @pytest.mark.parametrize("sd", [1e6, 1e9])
 def test_vague_priors_agree_with_a_wide_one(wide, sd):
-    vague = posterior(beta_y=xlidar.Normal(0, sd))["beta_y"]
+    vague = intercept(sd)
     assert abs(vague.mean() - wide.mean()) < wide.std()
     assert 0.5 < vague.std() / wide.std() < 2

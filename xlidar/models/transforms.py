@@ -10,6 +10,7 @@ from scipy.special import ndtr
 
 from xlidar.errors import InputError
 from xlidar.kernels.compiler import kernel
+from xlidar.kernels.elementary import exp, log
 from xlidar.models.sites import Sites
 from xlidar.options import check_choice
 
@@ -149,7 +150,8 @@ class Power(Identity):
         return (response + self.shift) ** self.power
 
     def inverse(self, value: np.ndarray) -> np.ndarray:
-        return np.maximum(np.maximum(value, 0.0) ** (1 / self.power) - self.shift, 0.0)
+        flat = np.require(value, float, "CW").ravel()
+        return _power_inverse(flat, float(self.power), float(self.shift)).reshape(np.shape(value))
 
     def log_jacobian(self, response: np.ndarray) -> float:
         return float(np.log(self._slope(response)).sum())
@@ -165,6 +167,17 @@ class Power(Identity):
 
     def _slope(self, response: np.ndarray) -> np.ndarray:
         return self.power * (response + self.shift) ** (self.power - 1)
+
+
+@kernel
+def _power_inverse(values: np.ndarray, power: float, shift: float) -> np.ndarray:
+    found = np.empty(len(values))
+    for i in range(len(values)):  # Two short loops keep more in flight than one long one.
+        found[i] = min(max(log(values[i]) * (1 / power), -700.0), 700.0)
+    for i in range(len(values)):
+        raised = exp(found[i]) * (values[i] > 0) - shift
+        found[i] = max(raised, 0.0) if values[i] < np.inf else values[i]
+    return found
 
 
 @kernel

@@ -1,19 +1,14 @@
 """The covariance functions of u and v, as tables that can pass a gradient back."""
 
-from math import factorial
-
 import numpy as np
 
-from xlidar.kernels.compiler import bits_of, from_bits, helper, kernel
+from xlidar.kernels.compiler import helper, kernel
+from xlidar.kernels.elementary import exp
 from xlidar.models.joint.state import OfU, State
 
 # Beyond this exponent a covariance is zero for every purpose. Stopping here keeps products of
 # covariances clear of the subnormal numbers, on which processors are very slow.
 _NEGLIGIBLE = 80.0
-
-_ROUNDER = 1.5 * 2.0**52  # a sum with this is a whole number, which its last bits hold
-_LOG_2, _LOG_2_HEAD, _LOG_2_TAIL = np.log(2.0), 0.693145751953125, 1.4286068203094173e-06
-_SERIES = np.array([1 / factorial(power) for power in range(13, -1, -1)])
 
 
 class Lags:
@@ -127,15 +122,7 @@ def sum_of_decays(
 
 @helper
 def _decay(x: float) -> float:
-    """exp(-x), as 2^k exp(r) with r small. Unlike numba's own, a loop over it is vectorised."""
-    x = _NEGLIGIBLE if x > _NEGLIGIBLE else x
-    rounded = _ROUNDER - x * (1 / _LOG_2)
-    k = rounded - _ROUNDER
-    r = (-x - k * _LOG_2_HEAD) - k * _LOG_2_TAIL
-    series = 0.0
-    for coefficient in _SERIES:
-        series = series * r + coefficient
-    return series * from_bits((bits_of(rounded) + 1023) << 52)
+    return exp(-(_NEGLIGIBLE if x > _NEGLIGIBLE else x))
 
 
 def local_covariance(state: State, lags: Lags) -> np.ndarray:

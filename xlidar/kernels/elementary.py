@@ -1,0 +1,37 @@
+"""exp and log for kernels. Unlike numba's own, a loop over them is vectorised."""
+
+from math import factorial
+
+import numpy as np
+
+from xlidar.kernels.compiler import bits_of, from_bits, helper
+
+_ROUNDER = 1.5 * 2.0**52  # a sum with this is a whole number, which its last bits hold
+_LOG_2, _LOG_2_HEAD, _LOG_2_TAIL = np.log(2.0), 0.693145751953125, 1.4286068203094173e-06
+_OF_EXP = np.array([1 / factorial(power) for power in range(13, -1, -1)])
+_OF_ARTANH = 1 / np.arange(21.0, 0, -2)
+
+
+@helper
+def exp(x: float) -> float:
+    """For x within 700 of zero, as 2^k exp(r) with r small."""
+    rounded = _ROUNDER + x * (1 / _LOG_2)
+    k = rounded - _ROUNDER
+    r = (x - k * _LOG_2_HEAD) - k * _LOG_2_TAIL
+    series = 0.0
+    for coefficient in _OF_EXP:
+        series = series * r + coefficient
+    return series * from_bits((bits_of(rounded) + 1023) << 52)
+
+
+@helper
+def log(x: float) -> float:
+    """For a positive, normal x, as 2^k m with m near one: log m = 2 artanh((m - 1) / (m + 1))."""
+    k = (bits_of(x) - bits_of(np.sqrt(0.5))) >> 52
+    m = from_bits(bits_of(x) - (k << 52))
+    s = (m - 1) / (m + 1)
+    whole = from_bits(bits_of(_ROUNDER) + k) - _ROUNDER  # AVX2 cannot convert integers
+    series = 0.0
+    for coefficient in _OF_ARTANH:
+        series = series * (s * s) + coefficient
+    return whole * _LOG_2 + 2 * s * series
