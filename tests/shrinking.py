@@ -3,7 +3,7 @@
 import warnings
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import wraps
+from functools import cache, wraps
 
 import matplotlib.pyplot as plt
 import pytest
@@ -29,6 +29,16 @@ def short_fit(ds, options, method, settings):
     return fit_cube(some, options, method, short)
 
 
+def remembered(make):
+    """A synthetic data set that is drawn once for all the examples that ask for it."""
+    once = cache(make)
+    return wraps(make)(lambda **options: once(**options).copy(deep=True))
+
+
+forest = remembered(datasets.forest)
+
+
+@remembered
 def fewer_heights(**options):
     ds, kept = paper_simulation(**options), slice(None, None, 7)
     truth = {name: ds.attrs[name][kept] for name in ("true_beta_z", "true_tau2_z")}
@@ -55,6 +65,7 @@ def shrunk(folder):
         patch.setattr(accessor, "fit_cube", short_fit)
         patch.setattr(cross_validation, "fit_cube", short_fit)
         patch.setattr(datasets, "paper_simulation", fewer_heights)
+        patch.setattr(datasets, "forest", forest)
         patch.setattr(xlidar, "grid", coarse_grid)
         for name in ("aggregate", "sample"):
             patch.setattr(xlidar.Fit, name, with_few_draws(getattr(xlidar.Fit, name)))

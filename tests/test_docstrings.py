@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import public_names
 import pytest
+import shrinking
 import xarray as xr
 
 import xlidar
@@ -50,5 +51,6 @@ def names_after(name):
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_an_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(xlidar.datasets, "forest", shrinking.forest)
     names_after(name)
     plt.close("all")

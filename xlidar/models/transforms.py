@@ -150,7 +150,7 @@ class Power(Identity):
         return (response + self.shift) ** self.power
 
     def inverse(self, value: np.ndarray) -> np.ndarray:
-        flat = np.require(value, float, "CW").ravel()
+        flat = np.require(value, float, ["C", "W"]).ravel()
         return _power_inverse(flat, float(self.power), float(self.shift)).reshape(np.shape(value))
 
     def log_jacobian(self, response: np.ndarray) -> float:

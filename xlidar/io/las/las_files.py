@@ -4,6 +4,7 @@ import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -96,27 +97,30 @@ class LasFile:
         chunks = -(-self.count // _CHUNK_POINTS)
         cuts = {chunks * k // threads * _CHUNK_POINTS for k in range(threads)} | {self.count}
         stretches = [range(start, stop, BATCH_POINTS) for start, stop in pairwise(sorted(cuts))]
-        return made_ahead(*map(self.stretch, stretches), count=1)
+        yield from made_ahead(*map(self.stretch, stretches), count=1)
 
     def stretch(self, starts: range) -> Iterator[Returns]:
-        """Yield the batches that begin at `starts`, in metres to six decimals."""
+        """The batches that begin at `starts`, in metres to six decimals."""
+        # Settled here, because each new thread would have to load the CRS again.
         projection, unit = transformer(self.crs, self.frame), metres_per_unit(self.frame)
         decimals = 12 if self.crs is not None and self.crs.is_geographic else 6
-        roles = _roles(self.legacy, self.dropped)
-        for batch in _read_returns(self.path, starts, roles, decimals):
-            x, y, _, _ = batch.points.T
-            if projection is not None:
-                x[:], y[:] = projection.transform(x, y)
-            if projection is not None or unit != 1 or self.z_metres != 1:
-                batch.points[:] = np.round(batch.points * [unit, unit, self.z_metres, 1], 6)
-            overshoot = np.subtract(bounds_of(batch.points), self.bounds) * [-1, -1, 1, 1]
-            if not (overshoot <= SLACK).all():
-                raise InputError(
-                    f"{self.path} has points outside the bounds in its header, so footprints "
-                    "would miss them. It is damaged or its header is stale; to refresh the header, "
-                    "run las = laspy.read(path); las.update_header(); las.write(path)."
-                )
-            yield batch
+        batches = _read_returns(self.path, starts, _roles(self.legacy, self.dropped), decimals)
+        return map(partial(self._placed, projection, [unit, unit, self.z_metres, 1]), batches)
+
+    def _placed(self, projection: Any, units: list[float], batch: Returns) -> Returns:
+        x, y, _, _ = batch.points.T
+        if projection is not None:
+            x[:], y[:] = projection.transform(x, y)
+        if projection is not None or set(units) != {1}:
+            batch.points[:] = np.round(batch.points * units, 6)
+        overshoot = np.subtract(bounds_of(batch.points), self.bounds) * [-1, -1, 1, 1]
+        if not (overshoot <= SLACK).all():
+            raise InputError(
+                f"{self.path} has points outside the bounds in its header, so footprints "
+                "would miss them. It is damaged or its header is stale; to refresh the header, "
+                "run las = laspy.read(path); las.update_header(); las.write(path)."
+            )
+        return batch
 
 
 def read_header(path: Path) -> LasFile:
@@ -187,8 +191,9 @@ def _read_returns(path: Path, starts: range, roles: np.ndarray, decimals: int) -
         for start, records in zip(starts, read(path, reader, starts), strict=True):
             if (end := start + len(records)) < min(start + starts.step, starts.stop):
                 raise _damaged(path, f"it ends at point {end:,}")
+            names = records.dtype.names or ()
             classes, flags = (
-                next((records[name], bits) for name, bits in places if name in records.dtype.names)
+                next((records[name], bits) for name, bits in places if name in names)
                 for places in (_CLASS_BITS, _WITHHELD_BIT)
             )
             fields = *(records[name] for name in _FIELDS), *classes, *flags
@@ -224,11 +229,12 @@ def _by_lazpy(path: Path, opened: Any, starts: range) -> Iterator[np.ndarray]:
     needed = layers.Z | layers.CLASSIFICATION | layers.FLAGS | layers.INTENSITY
     with lazpy.Reader(path, needed) as reader:
         fields = {name: reader._array_field(theirs) for name, theirs in names.items()}
-        record = np.dtype({name: (each.dtype, each.offset) for name, each in fields.items()})
+        layout: Any = {name: (each.dtype, each.offset) for name, each in fields.items()}
         reader.seek(starts.start)
         for start in starts:
-            records = np.empty(min(starts.step, starts.stop - start), record)
-            reader._points().read_into([(records.view(np.uint8), 0, record.itemsize)], len(records))
+            records = np.empty(min(starts.step, starts.stop - start), layout)
+            whole = records.view(np.uint8), 0, records.itemsize
+            reader._points().read_into([whole], len(records))
             yield records
 
 
