@@ -66,10 +66,11 @@ def cost(name, ds, seeds, **options):
 
 def fits():
     training, _, truth = paper_experiment()
-    iteration = typical_seconds(Supplement(training, truth).iteration, 2)
+    step = Supplement(training, truth).iteration  # timed on both sides, since the cores drift
+    before, complete = typical_seconds(step, 2), cost("The experiment", training, SEEDS, **PAPER)
+    iteration = (before + typical_seconds(step, 2)) / 2
     baseline = iteration / EFFECTIVE_DRAWS_PER_ITERATION
     print(f"The supplement: {iteration:.2f} s an iteration, {baseline:.0f} s an effective draw")
-    complete = cost("The experiment", training, SEEDS, **PAPER)
     print(f"  {baseline / complete[0]:,.0f} times as fast as the supplement (target 30,000)")
     report = "  {:.2f} times the experiment's cost, {:.2f} in CPU (target {})".format
     for name, ds, seeds, options in real_cases():

@@ -14,6 +14,7 @@ from xlidar.inference.progress import interrupted, progress_bar
 from xlidar.threads import claim_cores
 
 _CHAINS = 2
+_WATCHED = "monitored"
 _REFRESH = 0.05  # seconds between looks at the chains
 
 Draw = dict[str, Any]  # its "position", and its statistics under ArviZ's names
@@ -74,9 +75,11 @@ class Run:
         """
         kept: list[list[Draw]] = [[] for _ in chains]
         goal, caveats = self._fewest, []
+        if goal < self._most:  # Each chain's thread watches its draws, while the others work on.
+            chains = [(d | {_WATCHED: monitor(d["position"])} for d in each) for each in chains]
         try:
             self._extend(kept, chains, goal)
-            while goal < self._most and (growth := self._shortfall(kept, monitor)) > 1:
+            while goal < self._most and (growth := self._shortfall(kept)) > 1:
                 if unless_divergent and is_divergent(gathered(kept, "diverging")):
                     break
                 goal = min(int(goal * growth), self._most)
@@ -86,7 +89,7 @@ class Run:
                 raise
             kept = [draws[: min(map(len, kept))] for draws in kept]
             caveats.append(interrupted(len(kept), len(kept[0])))
-        stats = {name: gathered(kept, name) for name in kept[0][0]}
+        stats = {name: gathered(kept, name) for name in kept[0][0] if name != _WATCHED}
         return Chains(stats.pop("position"), stats, {"tune": self.tune}, tuple(caveats))
 
     def _extend(self, kept: list[list[Draw]], chains: Sequence[Iterator[Draw]], goal: int) -> None:
@@ -111,9 +114,9 @@ class Run:
                 self._stop.set()
                 raise
 
-    def _shortfall(self, kept: list[list[Draw]], monitor: Monitor) -> float:
+    def _shortfall(self, kept: list[list[Draw]]) -> float:
         """By what factor the chains should grow; one if they are long enough."""
-        found = mixing(np.array([[monitor(draw["position"]) for draw in each] for each in kept]))
+        found = mixing(gathered(kept, _WATCHED))
         ess = np.min([found["ess_bulk"], found["ess_tail"]])
         if ess >= self._aim.ess and found["r_hat"].max() <= self._aim.r_hat:
             return 1.0
