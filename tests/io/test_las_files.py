@@ -204,6 +204,13 @@ def test_laz_is_read_where_only_laspy_is_installed(tmp_path, monkeypatch):
     np.testing.assert_array_equal(decoded(path), expected)
 
 
+@pytest.mark.usefixtures("short_stretches")
+def test_a_file_from_laszip_1_has_stretches_without_an_index(tmp_path):
+    path = write(tmp_path / "a.laz", NUMBERED, point_format=1)
+    expected = decoded(path)
+    np.testing.assert_array_equal(decoded(as_laszip_1(path, 0)), expected)
+
+
 def rechunked(path, cuts, empty_last):
     """Rewrite a LAZ file of format 6 in chunks of any size, as COPC has them."""
     points = laspy.read(path).points.array

@@ -219,7 +219,7 @@ def _elevation(cells: np.ndarray, row: int, column: int) -> float:
         if variance <= _MAX_VARIANCE:
             return elevation
     # Too little ground to be sure of a slope: level the plane in any direction that it lacks.
-    return _plane(cells, row, column, radius, 0.25)[0]
+    return _plane(cells, row, column, radius, 0.25)[0]  # the widest; a constant would compile twice
 
 
 @inner
