@@ -205,7 +205,7 @@ def test_laz_is_read_where_only_laspy_is_installed(tmp_path, monkeypatch):
 
 
 @pytest.mark.usefixtures("short_stretches")
-def test_a_file_from_laszip_1_has_stretches_without_an_index(tmp_path):
+def test_a_file_from_laszip_1_is_read_in_batches_without_an_index(tmp_path):
     path = write(tmp_path / "a.laz", NUMBERED, point_format=1)
     expected = decoded(path)
     np.testing.assert_array_equal(decoded(as_laszip_1(path, 0)), expected)

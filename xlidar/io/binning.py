@@ -193,8 +193,8 @@ def _add_to_cells(
 ) -> None:
     """A point is most often in the cell of the one before, so cells are filled a run at a time."""
     columns, rows, numbers = lattice
-    i = np.uint64(0)  # unsigned, which spares numba's checks for negatives
-    while i < len(points):
+    i, stop = np.uint64(0), np.uint64(len(points))  # which spares numba's checks for negatives
+    while i < stop:
         column, west, east = _span(columns, points[i, 0])
         row, south, north = _span(rows, points[i, 1])
         cell = numbers[row, column] if min(row, column) >= 0 else -1
@@ -208,9 +208,7 @@ def _add_to_cells(
                     counted += 1
                     energy[np.uint64(cell), _bin(height, bins)] += intensity if by_intensity else 1
             i += np.uint64(1)
-            if i == len(points):
-                break
-            if not (west <= points[i, 0] < east and south <= points[i, 1] < north):
+            if i == stop or not (west <= points[i, 0] < east and south <= points[i, 1] < north):
                 break
         if cell >= 0:
             counts[cell] += counted

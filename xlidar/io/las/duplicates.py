@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from xlidar.io.binning import Bounds, bounds_of
+from xlidar.io.binning import Bounds
 from xlidar.io.las.las_files import LasFile, Returns
 from xlidar.io.las.spool import Spool
 from xlidar.kernels.compiler import helper, kernel
@@ -35,12 +35,12 @@ def distinct_returns(files: list[LasFile]) -> Iterator[Iterator[Returns]]:
         seen = np.concatenate([np.empty(0, np.uint64), *spool.take(number)])
         seen.sort()
         for batch in takewhile(len, stream):
-            low, high = np.reshape(bounds_of(batch.points), (2, 2))
+            low, high = np.reshape(batch.bounds, (2, 2))
             meeting = np.flatnonzero(((bounds[:, :2] <= high) & (bounds[:, 2:] >= low)).all(axis=1))
             if seen.size and (earlier := bounds[meeting[meeting < number]]).size:
                 new = _is_new(batch.points, earlier, seen)
                 if not new.all():
-                    batch = Returns(*(field.compress(new, axis=0) for field in batch))
+                    batch = Returns(*(field.compress(new, axis=0) for field in batch[:3]))
             for later in meeting[meeting > number].tolist():
                 spool.put(later, _keys_within(batch.points, tuple(bounds[later])))
             if len(batch.points):

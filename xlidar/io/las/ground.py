@@ -5,8 +5,8 @@ hold ground for them is read. A block's ground returns are then averaged in 1 m 
 through the cells around each corner of a lattice gives its elevation. A corner depends only on
 cells within `MARGIN` of it, so neither files nor blocks leave a seam.
 
-Waiting points are packed as ``(n, 4)`` 32-bit integers: x and y in `XY_STEPS` from their block's
-corner, z in `Z_STEPS`, and intensity. Sums of them are exact, so their order cannot matter.
+Waiting points are packed as rows of 32-bit integers: x and y in `XY_STEPS` from their block's
+corner, z in `Z_STEPS`, and intensity if it is used. Their sums are exact, so order cannot matter.
 """
 
 import math
@@ -26,7 +26,7 @@ _WINDOWS = (2, 3, 5, 8, 12, 20, 32)  # radii in metres, tried in turn
 MARGIN = _WINDOWS[-1]
 GROUND_REACH = MARGIN + SPACING  # metres from a return to the furthest ground that bears on it
 XY_STEPS, Z_STEPS = 1_000_000, 10_000  # to the metre
-_PER_STEP = 1 / (SPACING * XY_STEPS)
+_SQUARES, _STEPS = SIDE // SPACING, SPACING * XY_STEPS  # along a block, and along one square
 _MAX_Z = 200_000.0  # metres: what 32 bits can hold
 _MAX_VARIANCE = 0.5  # of a fitted elevation, relative to one ground cell's
 _UNFITTED = np.inf
@@ -36,11 +36,16 @@ Block = tuple[int, int]  # column and row, counted from the origin of the CRS
 
 
 def heights_above_ground(
-    files: list[LasFile], returns: Iterable[Iterable[Returns]], wanted: list[Footprints]
+    files: list[LasFile],
+    returns: Iterable[Iterable[Returns]],
+    wanted: list[Footprints],
+    *,
+    intensity: bool,
 ) -> Iterator[np.ndarray]:
     """Yield ``(n, 4)`` x, y, height and intensity for at least the returns that are `wanted`.
 
-    `returns` has the batches of each file. A height is NaN where no ground is near.
+    `returns` has the batches of each file. A height is NaN where no ground is near. Without
+    `intensity`, only its sign is sure to be kept.
     """
     reaches = np.array([file.bounds for file in files]).reshape(-1, 4)
     reaches += np.array([-1, -1, 1, 1]) * (GROUND_REACH + SLACK)
@@ -49,7 +54,7 @@ def heights_above_ground(
     on_grid = any(each.lattice for each in wanted)  # where nearly every return is wanted
 
     def wait(kind: str, points: np.ndarray, chosen: np.ndarray, margin: int) -> None:
-        blocks, ends, packed = _pack(points, chosen.view(np.uint64), margin)
+        blocks, ends, packed = _pack(points, chosen.view(np.uint64), margin, 3 + intensity)
         for block, part in zip(map(tuple, blocks.tolist()), np.split(packed, ends), strict=False):
             if block not in last_file:
                 low, high = np.multiply(block, SIDE), np.add(block, 1) * SIDE
@@ -59,7 +64,7 @@ def heights_above_ground(
                 last_file[block] = int(np.flatnonzero(near)[-1])
             spool.put((kind, *block), part)
 
-    with closing(Spool((np.int32, 4))) as spool:
+    with closing(Spool((np.int32, 3 + intensity))) as spool:
         for number, batches in enumerate(returns):
             for batch in batches:
                 points, on_ground = batch.points, batch.on_ground
@@ -78,14 +83,15 @@ def _normalise(block: Block, spool: Spool) -> Iterator[np.ndarray]:
     sums = np.zeros((SIDE + 2 * MARGIN, SIDE + 2 * MARGIN, 4))
     for ground in spool.take(("ground", *block)):
         _accumulate(ground, sums)
-    cells, corners = _means(sums), np.full((SIDE // SPACING + 1, SIDE // SPACING + 1), _UNFITTED)
+    cells, corners = _means(sums), np.full((_SQUARES + 1, _SQUARES + 1), _UNFITTED)
     for canopy in spool.take(("canopy", *block)):
-        yield _heights(canopy, (float(block[0] * SIDE), float(block[1] * SIDE)), cells, corners)
+        _fit_corners(canopy, cells, corners)
+        yield _heights(canopy, (float(block[0] * SIDE), float(block[1] * SIDE)), corners)
 
 
 @kernel
 def _pack(
-    points: np.ndarray, chosen: np.ndarray, margin: int
+    points: np.ndarray, chosen: np.ndarray, margin: int, columns: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The blocks that `chosen` points are in or near, where each one's points end, and those."""
     blocks, runs = _runs(points, chosen, margin)
@@ -93,7 +99,7 @@ def _pack(
     for run in range(len(runs)):
         sizes[runs[run, 0]] += runs[run, 2] - runs[run, 1]
     ends = np.cumsum(sizes)
-    free, packed = ends - sizes, np.empty((sizes.sum(), 4), np.int32)
+    free, packed = ends - sizes, np.empty((sizes.sum(), columns), np.int32)
     for run in range(len(runs)):
         slot, start, stop = runs[run, 0], runs[run, 1], runs[run, 2]
         west, south, shift = blocks[slot, 0] * SIDE, blocks[slot, 1] * SIDE, free[slot] - start
@@ -102,7 +108,8 @@ def _pack(
             packed[to, 0] = np.rint((points[i, 0] - west) * XY_STEPS)
             packed[to, 1] = np.rint((points[i, 1] - south) * XY_STEPS)
             packed[to, 2] = np.rint(min(max(points[i, 2], -_MAX_Z), _MAX_Z) * Z_STEPS)
-            packed[to, 3] = points[i, 3]
+            if columns > 3:
+                packed[to, 3] = points[i, 3]
         free[slot] = stop + shift
     return blocks, ends, packed
 
@@ -154,10 +161,11 @@ def _find(blocks: np.ndarray, known: int, column: int, row: int) -> int:
 @kernel
 def _accumulate(ground: np.ndarray, cells: np.ndarray) -> None:
     """Add to each cell its count of returns, and their sums of x and y within it, and of z."""
+    side, steps = np.uint32(len(cells)), np.uint32(XY_STEPS)  # unsigned, which divide sooner
     for i in range(len(ground)):
-        column, x = divmod(ground[i, 0] + MARGIN * XY_STEPS, XY_STEPS)
-        row, y = divmod(ground[i, 1] + MARGIN * XY_STEPS, XY_STEPS)
-        if 0 <= row < len(cells) and 0 <= column < len(cells):
+        column, x = divmod(np.uint32(ground[i, 0] + MARGIN * XY_STEPS), steps)
+        row, y = divmod(np.uint32(ground[i, 1] + MARGIN * XY_STEPS), steps)
+        if row < side and column < side:
             cells[row, column, 0] += 1
             cells[row, column, 1] += x
             cells[row, column, 2] += y
@@ -178,37 +186,45 @@ def _means(sums: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _heights(
-    packed: np.ndarray, origin: tuple[float, float], cells: np.ndarray, corners: np.ndarray
-) -> np.ndarray:
-    points = np.empty(packed.shape)
+def _fit_corners(packed: np.ndarray, cells: np.ndarray, corners: np.ndarray) -> None:
+    """Give an elevation to each corner around the points that has none yet."""
+    taken = np.zeros((_SQUARES, _SQUARES), np.bool_)
     for i in range(len(packed)):
-        x, y = packed[i, 0] * _PER_STEP, packed[i, 1] * _PER_STEP
-        row, column = min(int(y), len(corners) - 2), min(int(x), len(corners) - 2)
-        ground = _between(corners, row, column, x, y)
-        if not math.isfinite(ground):
+        taken[_square(packed[i, 1]), _square(packed[i, 0])] = True
+    for row in range(_SQUARES):
+        for column in range(_SQUARES):
+            if not taken[row, column]:
+                continue
             for r in range(row, row + 2):
                 for c in range(column, column + 2):
                     if corners[r, c] == _UNFITTED:
                         corners[r, c] = _elevation(
                             cells, r * SPACING + MARGIN, c * SPACING + MARGIN
                         )
-            ground = _between(corners, row, column, x, y)
-        for axis in range(2):
-            points[i, axis] = (origin[axis] * XY_STEPS + packed[i, axis]) / XY_STEPS
+
+
+@kernel
+def _heights(packed: np.ndarray, origin: tuple[float, float], corners: np.ndarray) -> np.ndarray:
+    """The ground is bilinear in each square of the lattice."""
+    points, one = np.empty((len(packed), 4)), np.uint32(1)
+    for i in range(len(packed)):
+        x, y = packed[i, 0], packed[i, 1]
+        r, c = _square(y), _square(x)
+        east, north = x * (1 / _STEPS) - c, y * (1 / _STEPS) - r
+        below = corners[r, c] * (1 - east) + corners[r, c + one] * east
+        above = corners[r + one, c] * (1 - east) + corners[r + one, c + one] * east
+        ground = below * (1 - north) + above * north
         points[i, 2] = np.rint(packed[i, 2] - ground) / Z_STEPS
-        points[i, 3] = packed[i, 3]
+        points[i, 0] = (origin[0] * XY_STEPS + x) / XY_STEPS
+        points[i, 1] = (origin[1] * XY_STEPS + y) / XY_STEPS
+        points[i, 3] = packed[i, 3] if packed.shape[1] > 3 else 1
     return points
 
 
 @helper
-def _between(corners: np.ndarray, row: int, column: int, x: float, y: float) -> float:
-    """Bilinear in a square of the lattice. Unsigned indices spare numba's checks for negatives."""
-    r, c, one = np.uint32(row), np.uint32(column), np.uint32(1)
-    east, north = x - column, y - row
-    below = corners[r, c] * (1 - east) + corners[r, c + one] * east
-    above = corners[r + one, c] * (1 - east) + corners[r + one, c + one] * east
-    return below * (1 - north) + above * north
+def _square(steps: int) -> np.uint32:
+    """A packed coordinate's row or column of the lattice. Unsigned, to spare numba's checks."""
+    return min(np.uint32(np.uint32(steps) // np.uint32(_STEPS)), np.uint32(_SQUARES - 1))
 
 
 @inner

@@ -1,7 +1,7 @@
 """One LAS, LAZ or COPC file: its header, its soundness and its points, a batch at a time."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -47,6 +47,8 @@ _STRUCTURES = {  # in point formats 6 to 10; formats 0 to 5 name only the first
     22: "temporal exclusion",
 }
 
+Decoder = Callable[[Path, Any, range], Iterator[np.ndarray]]  # a file, its laspy reader, and starts
+
 
 class Returns(NamedTuple):
     """A batch of points."""
@@ -54,6 +56,7 @@ class Returns(NamedTuple):
     points: np.ndarray  # (n, 4): x, y, z, intensity
     classes: np.ndarray  # (n,)
     roles: np.ndarray  # (n,): what the class is to a profile
+    bounds: Bounds = (-np.inf, -np.inf, np.inf, np.inf)  # which no point is outside
 
     @property
     def on_ground(self) -> np.ndarray:
@@ -93,18 +96,20 @@ class LasFile:
 
     def returns(self) -> Iterator[Returns]:
         """Yield a placed file's points in batches, from stretches that are read side by side."""
-        threads = _THREADS if _suits_lazpy(self.path) else 1
+        read, seeks = _decoder(self.path)
+        threads = _THREADS if seeks else 1
         chunks = -(-self.count // _CHUNK_POINTS)
         cuts = {chunks * k // threads * _CHUNK_POINTS for k in range(threads)} | {self.count}
         stretches = [range(start, stop, BATCH_POINTS) for start, stop in pairwise(sorted(cuts))]
-        yield from made_ahead(*map(self.stretch, stretches), count=1)
+        yield from made_ahead(*(self.stretch(each, read) for each in stretches), count=1)
 
-    def stretch(self, starts: range) -> Iterator[Returns]:
+    def stretch(self, starts: range, read: Decoder | None = None) -> Iterator[Returns]:
         """The batches that begin at `starts`, in metres to six decimals."""
         # Settled here, because each new thread would have to load the CRS again.
         projection, unit = transformer(self.crs, self.frame), metres_per_unit(self.frame)
         decimals = 12 if self.crs is not None and self.crs.is_geographic else 6
-        batches = _read_returns(self.path, starts, _roles(self.legacy, self.dropped), decimals)
+        roles = _roles(self.legacy, self.dropped)
+        batches = _read_returns(self.path, starts, roles, decimals, read)
         return map(partial(self._placed, projection, [unit, unit, self.z_metres, 1]), batches)
 
     def _placed(self, projection: Any, units: list[float], batch: Returns) -> Returns:
@@ -113,7 +118,8 @@ class LasFile:
             x[:], y[:] = projection.transform(x, y)
         if projection is not None or set(units) != {1}:
             batch.points[:] = np.round(batch.points * units, 6)
-        overshoot = np.subtract(bounds_of(batch.points), self.bounds) * [-1, -1, 1, 1]
+            batch = batch._replace(bounds=bounds_of(batch.points))
+        overshoot = np.subtract(batch.bounds, self.bounds) * [-1, -1, 1, 1]
         if not (overshoot <= SLACK).all():
             raise InputError(
                 f"{self.path} has points outside the bounds in its header, so footprints "
@@ -177,7 +183,9 @@ def _roles(legacy: bool, dropped: tuple[int, ...]) -> np.ndarray:
     return roles
 
 
-def _read_returns(path: Path, starts: range, roles: np.ndarray, decimals: int) -> Iterator[Returns]:
+def _read_returns(
+    path: Path, starts: range, roles: np.ndarray, decimals: int, read: Decoder | None = None
+) -> Iterator[Returns]:
     """Yield a file's points in its own units, without those dropped or withheld.
 
     Rounding x and y to `decimals`, and z to six, gives a point the same coordinates whatever
@@ -187,7 +195,7 @@ def _read_returns(path: Path, starts: range, roles: np.ndarray, decimals: int) -
         header = reader.header
         precisions = 10.0 ** np.array([decimals, decimals, 6])
         scaling = tuple(zip(header.scales, header.offsets, precisions, strict=True))
-        read = _by_lazpy if _suits_lazpy(path) else _by_laspy
+        read = read or _decoder(path)[0]
         for start, records in zip(starts, read(path, reader, starts), strict=True):
             if (end := start + len(records)) < min(start + starts.step, starts.stop):
                 raise _damaged(path, f"it ends at point {end:,}")
@@ -201,16 +209,20 @@ def _read_returns(path: Path, starts: range, roles: np.ndarray, decimals: int) -
                 yield batch
 
 
-def _suits_lazpy(path: Path) -> bool:
-    """lazpy decodes LAZ without the GIL, so other work goes on. laspy reads what it cannot begin.
+def _decoder(path: Path) -> tuple[Decoder, bool]:
+    """What reads a file, and whether it can begin anywhere without decoding all that is before.
 
-    That is LAZ from lazrs with waveforms or an empty chunk. But laspy would misread LASzip 1.
+    lazpy decodes LAZ without the GIL, so other work goes on. laspy reads what it cannot begin: LAZ
+    from lazrs with waveforms or an empty chunk. But laspy would misread LASzip 1.
     """
     with _open(path) as opened:
+        if _is_from_laszip_1(opened.header):
+            return _by_lazpy, False
         if opened.header.are_points_compressed:
             with suppress(Exception):
-                return len(next(_by_lazpy(path, opened, range(1)))) == 1
-        return _is_from_laszip_1(opened.header)
+                next(_by_lazpy(path, opened, range(1)))
+                return _by_lazpy, True
+    return _by_laspy, False
 
 
 def _by_laspy(_: Path, reader: Any, starts: range) -> Iterator[np.ndarray]:
@@ -250,21 +262,24 @@ def _decode(
     withheld_bit: int,
     roles: np.ndarray,
     scaling: tuple[tuple[float, float, float], ...],
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Bounds]:
     points, labels = np.empty((x.size, 4)), np.empty((2, x.size), np.uint8)
-    kept = 0
+    west, south, east, north = np.inf, np.inf, -np.inf, -np.inf
+    kept = np.uint64(0)  # which spares numba's checks for negatives
     for i in range(x.size):
         number = np.uint8(classes[i] & class_bits)
         role = roles[number]
         if flags[i] & withheld_bit or role == _DROPPED:
             continue
-        points[kept, 0] = _coordinate(x[i], scaling[0])
-        points[kept, 1] = _coordinate(y[i], scaling[1])
+        points[kept, 0] = easting = _coordinate(x[i], scaling[0])
+        points[kept, 1] = northing = _coordinate(y[i], scaling[1])
         points[kept, 2] = _coordinate(z[i], scaling[2])
         points[kept, 3] = -1.0 if role == _GROUND_ONLY else intensity[i]
         labels[0, kept], labels[1, kept] = number, role
-        kept += 1
-    return points[:kept], labels[0, :kept], labels[1, :kept]
+        west, east = min(west, easting), max(east, easting)
+        south, north = min(south, northing), max(north, northing)
+        kept += np.uint64(1)
+    return points[:kept], labels[0, :kept], labels[1, :kept], (west, south, east, north)
 
 
 @helper
@@ -278,9 +293,11 @@ def _open(path: Path) -> Iterator[Any]:
     """Open a file with laspy, and turn whatever goes wrong in it into a refusal."""
     laspy = extras.require("laspy", extra="las")
     extras.require("lazrs", extra="las")
+    layers = laspy.DecompressionSelection
+    needed = layers.base() | layers.Z | layers.CLASSIFICATION | layers.FLAGS | layers.INTENSITY
     try:
         _check_start(path)
-        with laspy.open(path, read_evlrs=False) as reader:
+        with laspy.open(path, read_evlrs=False, decompression_selection=needed) as reader:
             yield reader
     except XlidarError:
         raise

@@ -83,7 +83,8 @@ class Survey:
 
         def heights() -> Iterator[np.ndarray]:
             if self.normalize and not self.terrain:
-                yield from heights_above_ground(files, returns, wanted)
+                intensity = any(tally.sensor.intensity for tally in tallies)
+                yield from heights_above_ground(files, returns, wanted, intensity=intensity)
                 return
             for batches, file in zip(returns, files, strict=True):
                 for batch in batches:
@@ -168,7 +169,8 @@ def _sample(files: list[LasFile]) -> Returns:
     ranked = sorted(files, key=lambda file: file.lowest * file.z_metres)
     chosen = np.unique(np.linspace(0, len(files) - 1, _SAMPLE_FILES).round().astype(int))
     batches = [_first_returns(ranked[number]) for number in chosen]
-    return Returns(*(np.concatenate(field) for field in zip(*batches, strict=True)))
+    points, classes, roles, _ = zip(*batches, strict=True)
+    return Returns(np.concatenate(points), np.concatenate(classes), np.concatenate(roles))
 
 
 @lru_cache(maxsize=2 * _SAMPLE_FILES)
