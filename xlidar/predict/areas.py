@@ -58,10 +58,10 @@ class _Tally:
         every = max(drawn.simulator.draws // _FEW_DRAWS, 1)
         with serial_blas():
             expected = drawn.simulator.expected(drawn.places, every)
+        values = {"draws": drawn.values, "parameters": expected}
+        regions, parts = self._add_up(tile, drawn.block, drawn.active, drawn.places, values)
         some = np.arange(drawn.values.shape[1]) % drawn.simulator.draws % every == 0
-        unseen = drawn.values[:, some] - expected
-        values = {"draws": drawn.values, "parameters": expected, "unseen": unseen}
-        return self._add_up(tile, drawn.block, drawn.active, drawn.places, values)
+        return _Sums(regions, parts | {"unseen": parts["draws"][:, some] - parts["parameters"]})
 
     def of_map(self, tile: Tile, block: Block) -> _Sums:
         active, places = self.reader(narrowed(block, self.overlay.wanted(tile, block)))

@@ -183,6 +183,8 @@ def _fill(
     field = np.empty((len(places), inside.field.shape[1]))
     field[fresh] = draw_field(job.simulator, places[fresh], [*near, *rims], rng)
     field[~fresh] = inside.field
-    drawn = Drawn(active, job.simulator.response(places, field, rng), places, block, job.simulator)
+    with serial_blas():
+        values = job.simulator.response(places, field, rng)
+    drawn = Drawn(active, values, places, block, job.simulator)
     on_rim = fresh & ((local + _RIM) % SIDE < 2 * _RIM).any(axis=1)
     return finish(shared, tile, drawn), _Pixels(local + corner, places, field).take(on_rim)

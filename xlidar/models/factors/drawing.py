@@ -51,9 +51,8 @@ class FactorSimulator:
             drawn = Items(
                 points, both_loads(on_u[at]), np.full(len(points), 1e-7 * cokriging.tables[1, 0])
             )
-            self._correlate(cokriging, drawn, rings, both := np.vstack([old, normals[at]]))
-            normals[at, order] = both[start:]
-        return normals.swapaxes(0, 1).reshape(len(places), -1)
+            self._correlate(cokriging, drawn, rings, np.ascontiguousarray(old), normals[at])
+        return normals.swapaxes(0, 1)[np.argsort(order)].reshape(len(places), -1)
 
     @property
     def _ring(self) -> int:
@@ -86,9 +85,14 @@ class FactorSimulator:
         return found
 
     def _correlate(
-        self, cokriging: Cokriging, drawn: Items, rings: np.ndarray, values: np.ndarray
+        self,
+        cokriging: Cokriging,
+        drawn: Items,
+        rings: np.ndarray,
+        old: np.ndarray,
+        new: np.ndarray,
     ) -> None:
-        """Turn the last `values`, one for each ring, from standard normals into the field."""
+        """Turn `new`, a row for each ring, from standard normals into the field after `old`."""
         xy = drawn.xy[:, :2]
         first = start = len(xy) - len(rings)
         # Without the profiles under a ring, what it shares since their date would be put down to
@@ -109,31 +113,37 @@ class FactorSimulator:
             data = _data_near(cokriging, xy[rows], radius, beneath, drawn.loads[rows, 0].any())
             known = side_by_side(drawn.at(ring), data)
             weights, variance = krige(cokriging.tables, known, cells, drawn.at(rows))
-            new = values[first : first + len(rows)]
-            new *= np.sqrt(variance)[:, None]
-            add_weighted(new, weights[:, : ring.shape[1]].copy(), ring, cells, values)
+            batch, of_ring = new[first - start :][: len(rows)], weights[:, : ring.shape[1]]
+            batch *= np.sqrt(variance)[:, None]
+            add_weighted(batch, of_ring * (ring < start), ring, cells, old)
+            add_weighted(batch, of_ring * (ring >= start), ring - start, cells, new)
             first += len(rows)
 
     def response(self, places: Places, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        parts = np.array_split(np.arange(len(places)), field.size // _AT_ONCE + 1)
-        for rows in parts:
-            values = self._response(places[rows], field[rows], rng)
-            if rows is parts[0]:
-                found = np.empty((len(places), values.shape[1]))
-            found[rows] = values
+        system = self._system
+        responses = system.numbers + len(system.steps) + bool(system.steps)
+        found = np.empty((len(places), responses * self.draws))
+        step = -(-_AT_ONCE // field.shape[1])
+        for start in range(0, len(places), step):
+            rows = slice(start, start + step)
+            np.concatenate(self._response(places[rows], field[rows], rng), axis=1, out=found[rows])
         return found
 
-    def _response(self, places: Places, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _response(
+        self, places: Places, field: np.ndarray, rng: np.random.Generator
+    ) -> list[np.ndarray]:
         system = self._system
         means, noises, nuggets, *_ = zip(*self._given_parameters(places, 1), strict=True)
         normals = self._normals(np.array(nuggets), np.mean(noises, axis=1)[:, None], rng)
         for at, own in enumerate(np.hsplit(field, self.fields)):
-            normals[at] = means[at] + own + np.sqrt(noises[at] + nuggets[at][:, None]) * normals[at]
+            normals[at] *= np.sqrt(noises[at] + nuggets[at][:, None])
+            normals[at] += own
+            normals[at] += means[at]
         found = list(map(_restore, system.cokrigings[: system.numbers], normals))
         if system.steps:
             passed = (normals[system.numbers :] <= 0).cumprod(axis=0).sum(axis=0)
             found += [1.0 * (passed == step) for step in np.argsort(class_order(system.steps[-1]))]
-        return np.hstack(found)
+        return found
 
     def expected(self, places: Places, every: int) -> np.ndarray:
         found: list[np.ndarray] = []
@@ -154,15 +164,13 @@ class FactorSimulator:
         """For each field: t's mean (place, draw) and its noise (draw,); and by place, the nuggets,
         the field's variance and the load on u."""
         for cokriging, (variances, theta) in zip(self._system.cokrigings, self._draws, strict=True):
-            mean, by_place = (
-                np.empty((len(places), len(theta[::every]))),
-                np.empty((3, len(places))),
-            )
+            slopes = np.pad(theta[::every], ((0, 0), (0, 1)), constant_values=1.0).T
+            design, by_place = np.empty((len(places), len(slopes))), np.empty((3, len(places)))
             for rows, terms in cokriging.groups(places):
                 kriged, of_field = cokriging.linear(terms, terms.load)
-                mean[rows] = (terms.columns - kriged[:, :-1]) @ theta[::every].T + kriged[:, -1:]
+                design[rows] = np.column_stack([terms.columns - kriged[:, :-1], kriged[:, -1]])
                 by_place[:, rows] = cokriging.nuggets(terms), of_field, terms.load
-            yield mean, cokriging.fresh_noise(variances[::every]), *by_place
+            yield design @ slopes, cokriging.fresh_noise(variances[::every]), *by_place
 
 
 def _data_near(
