@@ -94,13 +94,14 @@ def nearest(tree: KDTree, xy: np.ndarray, count: int) -> np.ndarray:
 def earlier_neighbours(xy: np.ndarray, count: int, *, start: int = 0) -> np.ndarray:
     """For each site from `start` on, the nearest of those before it, nearest first.
 
-    Sites are taken in blocks that double, so half or more of a block's tree is earlier.
+    Sites are taken in blocks that double, so half or more of a block's tree is earlier. They do so
+    from `start`, because the sites before it may be spread much more thinly.
     """
     count = max(0, min(count, len(xy) - 1))
     found = np.full((len(xy) - start, count), ABSENT)
-    begin = max(start, 1)
+    begin, least = max(start, 1), max(min(start, len(found) // 4), 1)
     while begin < len(xy):
-        end = min(2 * begin, len(xy))
+        end = min(begin + max(begin - start, least), len(xy))
         tree, sites, asked = KDTree(xy[:end]), np.arange(begin, end), 2 * count
         while len(sites):
             candidates = nearest(tree, xy[sites], asked)
