@@ -90,17 +90,18 @@ def measure_together(asked: list[tuple[Cached, Footprints]]) -> None:
             np.savez(
                 file,
                 floors=_floors(edges),
-                energy=_compact(tally.energy),
+                energy=_compact(tally),
                 counts=tally.counts,
                 groundless=tally.groundless,
                 remarks=json.dumps([*tally.remarks.items()]),
             )
 
 
-def _compact(energy: np.ndarray) -> np.ndarray:
-    """The same values in the narrowest type. All but those of waveforms are whole numbers."""
-    whole = energy.astype(np.min_scalar_type(int(energy.max(initial=0))))
-    return whole if np.array_equal(whole, energy) else energy
+def _compact(tally: Tally) -> np.ndarray:
+    """Its energy in the narrowest type. All but that of waveforms is in whole numbers."""
+    if tally.sensor.waveform or tally.sensor.pulse_sd:
+        return tally.energy
+    return tally.energy.astype(np.min_scalar_type(int(tally.energy.max(initial=0))))
 
 
 def _floors(edges: np.ndarray) -> np.ndarray:
