@@ -45,7 +45,8 @@ def write_survey(folder, points, tiles, point_format):
 
 def run_map(folder):
     command = [sys.executable, "-m", "xlidar_command", *MAP.split(), "--overwrite"]
-    subprocess.run(command, cwd=folder, check=True)
+    as_installed = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # pip leaves a package compiled
+    subprocess.run(command, cwd=folder, env=as_installed, check=True)
 
 
 def seconds(function, argument):
