@@ -17,17 +17,15 @@ _LEAST_PIVOT = 1e-12  # as a share of the variance: rounding must not make a piv
 
 @helper
 def factorise(matrix: np.ndarray, start: int, size: int) -> None:
-    """Factorise rows `start` to `size`. Those before `start` hold their factor already."""
-    for j in range(size):
-        if j >= start:
-            variance = pivot = load(matrix, (j, j))
-            for k in range(j):
-                entry = load(matrix, (j, k))
-                pivot -= entry * entry
-            store(matrix, (j, j), 1.0 / sqrt(maximum(pivot, _LEAST_PIVOT * variance)))
-        reciprocal = load(matrix, (j, j))
-        i = max(j + 1, start)
-        while i + 4 <= size:  # four rows use each load of row j, and hide each other's latency
+    """Factorise rows `start` to `size`. Those before `start` hold their factor already.
+
+    Four rows at a time stay in the nearest cache, use each load of an earlier row, and hide each
+    other's latency. Any odd rows come first, where they are shortest.
+    """
+    for end in range(start + (size - start - 1) % 4 + 1, size + 1, 4):
+        i = max(end - 4, start)
+        together = i if i + 4 == end else 0
+        for j in range(together):
             a, b = load(matrix, (i, j)), load(matrix, (i + 1, j))
             c, d = load(matrix, (i + 2, j)), load(matrix, (i + 3, j))
             for k in range(j):
@@ -36,16 +34,20 @@ def factorise(matrix: np.ndarray, start: int, size: int) -> None:
                 b -= entry * load(matrix, (i + 1, k))
                 c -= entry * load(matrix, (i + 2, k))
                 d -= entry * load(matrix, (i + 3, k))
+            reciprocal = load(matrix, (j, j))
             store(matrix, (i, j), a * reciprocal)
             store(matrix, (i + 1, j), b * reciprocal)
             store(matrix, (i + 2, j), c * reciprocal)
             store(matrix, (i + 3, j), d * reciprocal)
-            i += 4
-        for row in range(i, size):
-            a = load(matrix, (row, j))
-            for k in range(j):
-                a -= load(matrix, (j, k)) * load(matrix, (row, k))
-            store(matrix, (row, j), a * reciprocal)
+        for j in range(together, end):
+            for row in range(max(j, i), end):
+                given = rest = load(matrix, (row, j))
+                for k in range(j):
+                    rest -= load(matrix, (j, k)) * load(matrix, (row, k))
+                if row == j:
+                    store(matrix, (j, j), 1.0 / sqrt(maximum(rest, _LEAST_PIVOT * given)))
+                else:
+                    store(matrix, (row, j), rest * load(matrix, (j, j)))
 
 
 @helper
