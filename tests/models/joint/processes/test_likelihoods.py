@@ -6,6 +6,7 @@ from fixed_fits import PAPER, built_model, paper_truth
 import xlidar
 from xlidar.models.joint.posterior import LogPosterior
 from xlidar.models.joint.priors import first_guess
+from xlidar.models.joint.processes.nearest import rotated
 from xlidar.models.neighbours import maxmin_order
 from xlidar.threads import claim_cores
 
@@ -115,11 +116,11 @@ def test_scattered_gaps_lose_no_more_than_going_value_by_value():
     whole = xlidar.datasets.paper_simulation()
     ds, truth = whole.isel(space=(whole["x"] < 1.6) & (whole["y"] < 1.6)), paper_truth(whole)
     ds["signal"] = ds["signal"].where(np.random.default_rng(0).random(ds["signal"].shape) > 0.05)
-    exact, rotated, valuewise = (
+    exact, by_rotation, valuewise = (
         ds.lidarbhm.log_likelihood(truth, process=process, **PAPER)
         for process in (xlidar.Exact(), PROCESSES["nearest"], xlidar.NearestNeighbor(rotate=False))
     )
-    assert abs(rotated - exact) < abs(valuewise - exact)
+    assert abs(by_rotation - exact) < abs(valuewise - exact)
 
 
 def log_posterior(process, options, priors=None):
@@ -174,6 +175,16 @@ def test_using_spare_cores_changes_nothing():
     with claim_cores(1):
         shared = posterior(x)
     np.testing.assert_array_equal(np.hstack(shared), np.hstack(posterior(x)))
+
+
+def test_cutting_the_sites_into_parts_changes_nothing(monkeypatch):
+    whole, x = log_posterior(xlidar.NearestNeighbor(), {})
+    monkeypatch.setattr(rotated, "_SITES_PER_THREAD", 1)
+    monkeypatch.setattr(rotated, "CPU_COUNT", 3)
+    in_parts, _ = log_posterior(xlidar.NearestNeighbor(), {})
+    assert [len(each) for each in in_parts.likelihood.terms[0]._parts] == [3, 3]
+    np.testing.assert_allclose(np.hstack(in_parts(x)), np.hstack(whole(x)), rtol=1e-8, atol=1e-8)
+    assert in_parts.value(x) == pytest.approx(whole.value(x))
 
 
 def test_parameters_follow_the_cubes_order_of_heights():

@@ -55,10 +55,12 @@ class Gaps(NamedTuple):
         )
         return cls(row, seen, variance), filled
 
-    def blank_notes(self) -> np.ndarray:
-        notes = np.zeros((4, *self.variance.shape))
-        notes[SHARE] = 1.0
-        return notes
+
+@kernel
+def blank_notes(gaps: Gaps) -> np.ndarray:
+    notes = np.zeros((4, *gaps.variance.shape))
+    notes[SHARE] = 1.0
+    return notes
 
 
 @kernel

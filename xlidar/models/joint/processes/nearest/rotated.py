@@ -10,12 +10,13 @@ Components ascend in spatial correlation: the factor then moves W as the eigenve
 `few_gaps.py` says how a profile with gaps takes part, and `stacks.py` how the sites are laid out.
 """
 
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from dask.system import CPU_COUNT
 from numba import uintp
+from numba.extending import overload
 from scipy.linalg import eigh
 
 from xlidar.kernels.compiler import helper, inner, kernel
@@ -53,6 +54,7 @@ from xlidar.models.joint.processes.nearest.few_gaps import (
     SHIFT,
     SURPRISE,
     Gaps,
+    blank_notes,
     integrate,
 )
 from xlidar.models.joint.processes.nearest.nodes import Nodes
@@ -93,44 +95,31 @@ class RotatedProfiles:
         self._counts = self._neighbours_needed(nodes, members, pilot)
         parts = min(max(len(profiles) // _SITES_PER_THREAD, 1), CPU_COUNT, 8)
         members = members[:, : self._counts.max() + 1]
-        self._parts, self._gappy_parts = (
-            [Stacks.of(nodes, profiles.xy, rows) for rows in np.array_split(chosen, parts)]
+        self._parts = tuple(
+            tuple(Stacks.of(nodes, profiles.xy, rows) for rows in np.array_split(chosen, parts))
             for chosen in (members, members[self._gaps.row > 0])
         )
 
     def __call__(self, state: State, gradient: State | None = None) -> float:
-        log_scale, table, values, kept = self._rotate(state)
-        gaps, notes, filters = self._gaps, self._gaps.blank_notes(), kept[2]
-        task = partial(_component_log_density, table, values, gaps, notes, self._counts)
-        added, filters_bar = 0.0, np.zeros(filters.shape)
-        if len(gaps.seen) > 1:  # a first pass finds the surprises that the integrals need
-            run_on_spare_cores([partial(task, part, False) for part in self._gappy_parts])
-            added, filters_bar = integrate(gaps.seen, filters, notes)
-        (totals, table_bar, values_bar), *others = run_on_spare_cores(
-            [partial(task, part, gradient is not None) for part in self._parts]
+        evaluate = _log_density_of_one_part if len(self._parts[0]) == 1 else _log_density
+        layout = self._fixed, self._gaps, self._counts, self._parts
+        value, u_bar, noise_bar, beta_bar = evaluate(
+            *layout, state.of_u, state.tau2_z, state.beta_z, gradient is not None
         )
-        for other in others:
-            totals, table_bar, values_bar = map(np.add, other, (totals, table_bar, values_bar))
         if gradient is not None:
-            u_bar, noise_bar, beta_bar = _rotate_adjoint(
-                self._fixed, state.of_u, kept, table_bar, values_bar, filters_bar
-            )
             gradient.add_of_u(u_bar)
             gradient.tau2_z += noise_bar
             gradient.beta_z -= beta_bar
-        return totals.sum() + added + len(values) * (log_scale + self._constant)
-
-    def _rotate(self, state: State) -> tuple[Any, ...]:
-        return _rotate(self._fixed, state.of_u, state.tau2_z, state.beta_z)
+        return value + len(self._xy) * self._constant
 
     def _neighbours_needed(self, nodes: Nodes, members: np.ndarray, pilot: State) -> np.ndarray:
         """The fewest neighbours that serve each group of components about as well as all do.
 
         With values of zero, the log density is the information that the neighbours give.
         """
-        _, table, values, _ = self._rotate(pilot)
+        _, table, values, _ = _rotate(self._fixed, pilot.of_u, pilot.tau2_z, pilot.beta_z)
         probes = members[np.unique(np.linspace(0, len(members) - 1, _PROBES).astype(int))]
-        zeros, notes = np.zeros(values.shape), self._gaps.blank_notes()
+        zeros, notes = np.zeros(values.shape), blank_notes(self._gaps)
         task = partial(_component_log_density, table, zeros, self._gaps, notes)
         stacks = Stacks.of(nodes, self._xy, probes)
         most = members.shape[1] - 1
@@ -139,6 +128,52 @@ class RotatedProfiles:
         gains = np.array([task(each, stacks, False)[0] for each in counts])
         enough = gains >= gains[-1] - _TOLERANCE * WIDTH * len(probes)
         return counts[enough.argmax(axis=0), 0]
+
+
+def _log_density(
+    fixed: tuple[np.ndarray, ...],
+    gaps: Gaps,
+    counts: np.ndarray,
+    parts: tuple[tuple[Stacks, ...], ...],
+    of_u: OfU,
+    noise: np.ndarray,
+    beta: np.ndarray,
+    with_gradient: bool,
+) -> tuple[float, OfU, np.ndarray, np.ndarray]:
+    """The log density less its constant, and its gradients as `_rotate_adjoint` gives them.
+
+    `parts` has those of all the profiles, and then those of the profiles with gaps.
+    """
+    log_scale, table, values, kept = _rotate(fixed, of_u, noise, beta)
+    notes, filters = blank_notes(gaps), kept[2]
+    given = table, values, gaps, notes, counts
+    value, filters_bar = 0.0, np.zeros(filters.shape)
+    if len(gaps.seen) > 1:  # a first pass finds the surprises that the integrals need
+        _over_parts(given, parts[1], False)
+        value, filters_bar = integrate(gaps.seen, filters, notes)
+    totals, table_bar, values_bar = _over_parts(given, parts[0], with_gradient)
+    value += totals.sum() + len(values) * log_scale
+    if not with_gradient:
+        return value, of_u, noise, beta  # which stand in for their gradients
+    return (value, *_rotate_adjoint(fixed, of_u, kept, table_bar, values_bar, filters_bar))
+
+
+# One part needs no threads. Compiled whole, its steps do not each wait for another chain's Python.
+_log_density_of_one_part = kernel(_log_density)
+
+
+def _over_parts(given: tuple[Any, ...], parts: tuple[Stacks, ...], with_gradient: bool) -> Any:
+    """The sums of `_component_log_density`."""
+    tasks = [partial(_component_log_density, *given, part, with_gradient) for part in parts]
+    return [reduce(np.add, each) for each in zip(*run_on_spare_cores(tasks), strict=True)]
+
+
+@overload(_over_parts, inline="always")
+def _over_one_part(given, parts, with_gradient):  # type: ignore[no-untyped-def]
+    """The same inside a kernel. Numba compares the two signatures, so neither has types."""
+    return lambda given, parts, with_gradient: _component_log_density(
+        *given, parts[0], with_gradient
+    )
 
 
 @kernel
