@@ -99,7 +99,7 @@ def measure_together(asked: list[tuple[Cached, Footprints]]) -> None:
 
 def _compact(tally: Tally) -> np.ndarray:
     """Its energy in the narrowest type. All but that of waveforms is in whole numbers."""
-    if tally.sensor.waveform or tally.sensor.pulse_sd:
+    if tally.sensor.waveform:
         return tally.energy
     return tally.energy.astype(np.min_scalar_type(int(tally.energy.max(initial=0))))
 
