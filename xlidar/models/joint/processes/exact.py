@@ -11,7 +11,7 @@ from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import block_diag, cho_solve, cholesky, lapack, solve_triangular
+from scipy.linalg import block_diag, cholesky, lapack, solve_triangular
 from scipy.spatial.distance import cdist
 
 from xlidar.errors import InputError
@@ -110,50 +110,46 @@ class DenseCovariance:
 
     def __init__(self, rows: Rows, columns: Rows, lags: Lags) -> None:
         self._rows, self._columns, self._lags = rows, columns, lags
-        self._distances = [
-            cdist(first, second)
-            for first in (rows.xy, rows.plot_xy)
-            for second in (columns.xy, columns.plot_xy)
-        ]
-        # Where each pair of values of u sits in the table by site, site and lag.
+        self._distances = cdist(*(np.vstack([each.xy, each.plot_xy]) for each in (rows, columns)))
+        # Where each pair of values of u sits in the table by place, place and lag.
         self._slots = lags.index[np.ix_(rows.height, columns.height)]
-        self._slots += (rows.site * len(columns.xy) * len(lags))[:, None]
+        self._slots += (rows.site * self._distances.shape[1] * len(lags))[:, None]
         self._slots += columns.site * len(lags)
 
-    def _tables(self, state: State) -> tuple[list[Gneiting], np.ndarray, np.ndarray]:
-        loading = np.pad(state.loading, (0, len(self._lags.index) - len(state.loading)))
-        tables = [Gneiting(state, apart, self._lags.values) for apart in self._distances]
-        return tables, loading, self._lags.row_totals(loading)
+    def _tables(self, state: State) -> tuple[Gneiting, Exponential, np.ndarray]:
+        u = Gneiting(state, self._distances, self._lags.values)
+        v = Exponential(state, self._distances[len(self._rows.xy) :, len(self._columns.xy) :])
+        return u, v, self._lags.row_totals(state.loading)
 
     def __call__(self, state: State) -> np.ndarray:
-        rows, columns = self._rows, self._columns
-        (uu, uy, yu, yy), loading, by_lag = self._tables(state)
-        n, m = self._slots.shape
+        rows, columns, (u, v, by_lag) = self._rows, self._columns, self._tables(state)
+        (n, m), down, across = self._slots.shape, len(rows.xy), len(columns.xy)
         matrix = np.empty((n + len(rows.plot_xy), m + len(columns.plot_xy)))
-        matrix[:n, :m] = uu.values.take(self._slots)
-        matrix[:n, m:] = (uy.values @ by_lag.T)[rows.site, :, rows.height]
-        matrix[n:, :m] = (yu.values @ by_lag.T)[:, columns.site, columns.height]
-        matrix[n:, m:] = yy.values @ (loading @ by_lag)
-        matrix[n:, m:] += Exponential(state, self._distances[-1]).values
+        matrix[:n, :m] = u.values.take(self._slots)
+        matrix[:n, m:] = (u.values[:down, across:] @ by_lag.T)[rows.site, :, rows.height]
+        matrix[n:, :m] = (u.values[down:, :across] @ by_lag.T)[:, columns.site, columns.height]
+        matrix[n:, m:] = u.values[down:, across:] @ (state.loading @ by_lag[: len(state.loading)])
+        matrix[n:, m:] += v.values
         return matrix
 
     def pull_back(self, state: State, adjoint: np.ndarray, gradient: State) -> None:
         """Add to `gradient` what follows from a symmetric `adjoint`. Rows must equal columns."""
-        rows, n = self._rows, len(self._slots)
-        (uu, uy, _, yy), loading, by_lag = self._tables(state)
-        by_slot = np.bincount(self._slots.ravel(), adjoint[:n, :n].ravel(), uu.values.size)
-        uu.pull_back(by_slot.reshape(uu.values.shape), gradient)
+        rows, n, sites = self._rows, len(self._slots), len(self._rows.xy)
+        u, v, by_lag = self._tables(state)
+        by_slot = np.bincount(self._slots.ravel(), adjoint[:n, :n].ravel(), u.values.size)
+        table = by_slot.reshape(u.values.shape)
 
-        cross = np.zeros((len(rows.xy), len(rows.plot_xy), len(loading)))
+        cross = np.zeros((sites, len(rows.plot_xy), len(by_lag)))
         cross[rows.site, :, rows.height] = 2 * adjoint[:n, n:]
-        uy.pull_back(cross @ by_lag, gradient)
-        by_row_totals = np.tensordot(cross, uy.values, axes=([0, 1], [0, 1]))
+        table[:sites, sites:] = cross @ by_lag
+        by_row_totals = np.tensordot(cross, u.values[:sites, sites:], axes=([0, 1], [0, 1]))
         gradient.loading += self._lags.row_totals_adjoint(by_row_totals)
 
         plots = adjoint[n:, n:]
-        yy.pull_back(np.multiply.outer(plots, loading @ by_lag), gradient)
-        gradient.loading += 2 * by_lag @ np.tensordot(plots, yy.values)
-        Exponential(state, self._distances[-1]).pull_back(plots, gradient)
+        table[sites:, sites:] = np.multiply.outer(plots, state.loading @ by_lag)
+        gradient.loading += 2 * by_lag @ np.tensordot(plots, u.values[sites:, sites:])
+        u.pull_back(table, gradient)
+        v.pull_back(plots, gradient)
 
 
 class _DenseLikelihood:
@@ -177,7 +173,7 @@ class _DenseLikelihood:
 
     def __call__(self, state: State, gradient: State | None = None) -> float:
         factor, residuals = self.factor(state), self.residuals(state)
-        solved = cho_solve((factor, True), residuals, check_finite=False)
+        solved = lapack.dpotrs(factor, residuals, lower=True)[0]
         value = -0.5 * (residuals @ solved + len(solved) * np.log(2 * np.pi))
         value -= np.log(factor.diagonal()).sum()
         if gradient is not None:
@@ -207,7 +203,7 @@ class _DenseLikelihood:
 
 
 def _factor(covariance: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    covariance[np.diag_indices(len(noise))] += noise
+    np.einsum("ii->i", covariance)[:] += noise
     return cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
 
 
