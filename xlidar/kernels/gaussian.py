@@ -7,7 +7,7 @@ it, with the reciprocals of the diagonal. The variable to be conditioned comes l
 import numpy as np
 
 from xlidar.kernels.compiler import helper, kernel
-from xlidar.kernels.lanes import Lanes, load, log_product, maximum, splat, sqrt, store, total
+from xlidar.kernels.lanes import Lanes, load, log_product, splat, sqrt, store, total
 
 # Rows of the scratch array `vectors[row, member, lane]`.
 VALUES, WHITE, LEFT, RIGHT = range(4)
@@ -45,7 +45,7 @@ def factorise(matrix: np.ndarray, start: int, size: int) -> None:
                 for k in range(j):
                     rest -= load(matrix, (j, k)) * load(matrix, (row, k))
                 if row == j:
-                    store(matrix, (j, j), 1.0 / sqrt(maximum(rest, _LEAST_PIVOT * given)))
+                    store(matrix, (j, j), 1.0 / sqrt(max(rest, _LEAST_PIVOT * given)))
                 else:
                     store(matrix, (row, j), rest * load(matrix, (j, j)))
 

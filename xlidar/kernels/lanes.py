@@ -1,8 +1,8 @@
 """Eight doubles as one value inside numba, so that eight small problems are solved at once.
 
 LLVM maps the type onto whatever the processor has: one AVX-512 register, two of AVX2, or four of
-SSE2 or NEON. Arrays hold lanes along their last axis, of length `WIDTH`. Lanes take `+ - * /`,
-with each other and with scalars, and products fuse with sums.
+SSE2 or NEON. Arrays hold lanes along their last axis, of length `WIDTH`. Lanes take `+ - * /`
+and `max`, with each other and with scalars, and products fuse with sums.
 
 A very small problem is one chain of steps, each of which waits for the last. So an array may hold
 stacks of lanes, on two last axes of (STACK, WIDTH). A stack is one value too, of four registers.
@@ -18,7 +18,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, config
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from xlidar.kernels.compiler import helper, inner, kernel
 
@@ -110,18 +110,20 @@ def _unary(emit: Callable[[Any, Any], Any]) -> Any:
     return operation
 
 
-def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
-    @intrinsic
-    def operation(_: Any, left: Any, right: Any) -> Any:
-        kind = _STACK if _STACK in (left, right) else _LANES
+def _define(emit: Callable[[Any, Any, Any], Any], *functions: Any) -> None:
+    """Teach numba some functions of two values, of which one at least is lanes or a stack."""
 
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            first = _convert(context, builder, values[0], left, kind)
-            return emit(builder, first, _convert(context, builder, values[1], right, kind))
+    def choose(left: Any, right: Any) -> Any:
+        return next((kind for kind in (_STACK, _LANES) if kind in (left, right)), None)
 
-        return kind(left, right), generate
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given, wanted = zip(values, signature.args, strict=True), signature.return_type
+        return emit(builder, *(_convert(context, builder, *each, wanted) for each in given))
 
-    return operation
+    for function in functions:
+        type_callable(function)(lambda _: choose)
+        for kinds in (_LanesType, _LanesType), (_LanesType, types.Any), (types.Any, _LanesType):
+            lower_builtin(function, *kinds)(generate)
 
 
 def _emit_sqrt(builder: Any, value: Any) -> Any:
@@ -151,22 +153,15 @@ def _emit_log(builder: Any, value: Any) -> Any:
     return builder.call(builder.module.declare_intrinsic("llvm.log", [value.type]), [value])
 
 
-def _define(instruction: str, *operators: Any) -> None:
-    operation = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, "", ["contract"]))
-
-    def choose(left, right):  # type: ignore[no-untyped-def]  # numba compares the two signatures
-        if {_LANES, _STACK} & {left, right}:
-            return lambda left, right: operation(left, right)
-        return None
-
-    for each in operators:
-        overload(each)(choose)
+def _fused(instruction: str) -> Callable[[Any, Any, Any], Any]:
+    return lambda builder, a, b: getattr(builder, instruction)(a, b, "", ["contract"])
 
 
-_define("fadd", operator.add, operator.iadd)
-_define("fsub", operator.sub, operator.isub)
-_define("fmul", operator.mul, operator.imul)
-_define("fdiv", operator.truediv, operator.itruediv)
+_define(_fused("fadd"), operator.add, operator.iadd)
+_define(_fused("fsub"), operator.sub, operator.isub)
+_define(_fused("fmul"), operator.mul, operator.imul)
+_define(_fused("fdiv"), operator.truediv, operator.itruediv)
+_define(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a), max)
 
 load: Any = _load  # load(array, (i, j)) is array[i, j, :]
 store: Any = _store  # store(array, (i, j), value) sets array[i, j, :]
@@ -174,7 +169,6 @@ splat: Any = _unary(lambda builder, value: value)  # a scalar in every lane
 sqrt: Any = _unary(_emit_sqrt)
 total: Any = _reduction("fadd", lambda builder, value: value)  # over the lanes
 log_product: Any = _reduction("fmul", _emit_log)  # the total of their logarithms
-maximum: Any = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a))
 
 
 @helper

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from xlidar.kernels.compiler import helper, kernel
-from xlidar.kernels.lanes import WIDTH, Lanes, load, maximum, splat, sqrt, store, workspace
+from xlidar.kernels.lanes import WIDTH, Lanes, load, splat, sqrt, store, workspace
 from xlidar.models.transforms import Identity
 
 STATISTICS = ("mean", "sd", "median", "lower", "upper")
@@ -80,7 +80,7 @@ def _quantiles(
             precisions[draw] = variance[row, min(draw, draws - 1)]
         for group in range(groups):
             least = 1e-20 * spread * spread + 1e-300
-            store(parts, (1, group), 1.0 / sqrt(maximum(load(parts, (1, group)), least)))
+            store(parts, (1, group), 1.0 / sqrt(max(load(parts, (1, group)), least)))
         for index in range(len(levels)):
             level, x = levels[index], centre + scores[index] * spread
             # Cantelli's inequality brackets the quantile.
@@ -109,8 +109,8 @@ def _distribution(parts: np.ndarray, x: float, sums: np.ndarray) -> tuple[float,
     for group in range(parts.shape[1]):
         precision = load(parts, (1, group))
         z = (x - load(parts, (0, group))) * precision
-        z = 0.0 - maximum(0.0 - maximum(z, -9.0), -9.0)
-        size = maximum(z, 0.0 - z)
+        z = 0.0 - max(0.0 - max(z, -9.0), -9.0)
+        size = max(z, 0.0 - z)
         bell = _bell(z)
         t = 1.0 / (1.0 + _TAIL_SCALE * size)
         below += 0.5 + z / (size + 1e-300) * (0.5 - bell * t * _polynomial(_TAIL, t))

@@ -19,7 +19,7 @@ from xlidar.io.binning import Footprints, may_hold
 from xlidar.io.las.las_files import SLACK, LasFile, Returns
 from xlidar.io.las.spool import Spool
 from xlidar.kernels.compiler import helper, inner, kernel
-from xlidar.kernels.lanes import WIDTH, load, maximum, splat, total
+from xlidar.kernels.lanes import WIDTH, load, splat, total
 
 SIDE, SPACING = 256, 2  # metres along a block, and between fitted elevations
 _WINDOWS = (2, 3, 5, 8, 12, 20, 32)  # radii in metres, tried in turn
@@ -248,7 +248,7 @@ def _plane(
         xs, ys, zs = cells[0, r], cells[1, r], cells[2, r]
         for c in range(column - radius, column + radius, WIDTH):  # spare lanes get no weight
             x, y, z = load(xs[c:], ()) - column, load(ys[c:], ()) - row, load(zs[c:], ())
-            root = maximum(1 - (x * x + y * y) * (1 / radius**2), 0.0)
+            root = max(1 - (x * x + y * y) * (1 / radius**2), 0.0)
             weight = root * root
             wx, wy, wz = weight * x, weight * y, weight * z
             sw, sww, sx, sy, sz = sw + weight, sww + weight * weight, sx + wx, sy + wy, sz + wz
