@@ -28,9 +28,9 @@ def inner(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     return numba.njit(**_OPTIONS, **options)(function)
 
 
-def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+def helper(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile an inner function into its callers. It borrows its arrays and allocates none."""
-    return inner(function, _nrt=False, forceinline=True)
+    return inner(function, _nrt=False, forceinline=True, **options)
 
 
 def _reinterpret(given: Any, wanted: Any) -> Any:

@@ -1,5 +1,6 @@
 """exp and log for kernels. Unlike numba's own, a loop over them is vectorised."""
 
+from functools import partial
 from math import factorial
 
 import numpy as np
@@ -10,9 +11,10 @@ _ROUNDER = 1.5 * 2.0**52  # a sum with this is a whole number, which its last bi
 _LOG_2, _LOG_2_HEAD, _LOG_2_TAIL = np.log(2.0), 0.693145751953125, 1.4286068203094173e-06
 _OF_EXP = np.array([1 / factorial(power) for power in range(13, -1, -1)])
 _OF_ARTANH = 1 / np.arange(21.0, 0, -2)
+_fused = partial(helper, fastmath={"contract"})  # a product and a sum are one instruction
 
 
-@helper
+@_fused
 def exp(x: float) -> float:
     """For x within 700 of zero, as 2^k exp(r) with r small."""
     rounded = _ROUNDER + x * (1 / _LOG_2)
@@ -24,7 +26,7 @@ def exp(x: float) -> float:
     return series * from_bits((bits_of(rounded) + 1023) << 52)
 
 
-@helper
+@_fused
 def log(x: float) -> float:
     """For a positive, normal x, as 2^k m with m near one: log m = 2 artanh((m - 1) / (m + 1))."""
     k = (bits_of(x) - bits_of(np.sqrt(0.5))) >> 52

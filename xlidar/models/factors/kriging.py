@@ -12,6 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xlidar.kernels.compiler import bits_of, helper, inner, kernel
+from xlidar.kernels.elementary import exp
 from xlidar.models.neighbours import ABSENT, Lattice, nearest
 
 # A covariance is tabulated at the doubles whose last bits are zero, so that the leading bits of a
@@ -36,15 +37,25 @@ class Covariance(NamedTuple):
 
     def __call__(self, distances: np.ndarray, lattice: Lattice, nuggets: Any = 0.0) -> np.ndarray:
         """At one date."""
-        total = nuggets + self.kept * (distances < SAME_SPOT * lattice.step)
-        for variance, decay in zip(self.variances, self.decays, strict=True):
-            total += variance * np.exp(np.maximum(-decay * distances, -80.0))
-        return total
+        total = _decays(np.column_stack([self.variances, self.decays]), distances.ravel())
+        at_one_spot = nuggets + self.kept * (distances < SAME_SPOT * lattice.step)
+        return total.reshape(distances.shape) + at_one_spot
 
     def tabulate(self, lattice: Lattice) -> np.ndarray:
         """As `krige` takes it: by distance, and last the ageing."""
         distances = lattice.step * np.sqrt(_SQUARES - _SQUARES[0])
         return np.append(self(distances, lattice), self.ageing)
+
+
+@kernel
+def _decays(terms: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """The sum over rows of a variance and a decay. Without AVX-512, NumPy's exp is far slower."""
+    total = np.zeros(len(distances))
+    for term in range(len(terms)):
+        variance, decay = terms[term, 0], terms[term, 1]
+        for i in range(len(total)):
+            total[i] += variance * exp(-min(decay * distances[i], 80.0))
+    return total
 
 
 class Items(NamedTuple):
