@@ -70,17 +70,17 @@ class KrigedQuantity:
         reduced = loading if loading.any() else draws.loading
         size = draws.beta_z.shape[1]
         self._cross = np.empty((len(loading), size))
-        curves = np.empty((len(KINDS), len(KINDS), len(distances), len(loading)))
+        curves = np.empty((len(loading), len(KINDS), len(KINDS), len(distances)))
         has_v = np.array([0.0, 1.0, with_residual])
+        share_v, loadings = np.outer(has_v, has_v)[..., None], np.zeros((3, loading.shape[1]))
         for index, state in enumerate(draws.states):
             u = Gneiting(state, distances, lags.values).values
             self._cross[index] = u[0, lags.index[:size]] @ reduced[index]
-            loadings = np.zeros((len(KINDS), loading.shape[1]))
             loadings[PROFILE, :size] = draws.precision[index] @ self._cross[index]
             loadings[PLOT], loadings[TARGET] = draws.loading[index], loading[index]
             by_lag = np.array([loadings @ lags.row_totals(each) for each in loadings])
-            v = np.multiply.outer(np.outer(has_v, has_v), Exponential(state, distances).values)
-            curves[..., index] = by_lag @ u.T + v
+            curves[index] = by_lag @ u.T + share_v * Exponential(state, distances).values
+        curves = np.moveaxis(curves, 0, -1)
         self.table = to_lanes(curves)
         self._plot_variance = curves[PLOT, PLOT, 0] + draws.tau2_y
         self._target_variance = curves[TARGET, TARGET, 0] * (1 + _JITTER) + LEAST_VARIANCE
