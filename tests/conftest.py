@@ -25,7 +25,11 @@ FIRST = ["joint/test_fits", "command/test_command", "joint/test_experiments", "t
 FIRST += ["report/test_page", "test_docs", "test_metropolis", "test_las_ground", "test_areas"]
 
 
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    # In pyproject.toml these would have the workers wait while their parent imports the package.
+    for category in "xlidar.XlidarWarning", "numba.NumbaWarning":
+        config.addinivalue_line("filterwarnings", f"error::{category}")
+
     def turn(item):
         found = (at for at, name in enumerate(FIRST) if f"/{name}.py::" in item.nodeid)
         return next(found, len(FIRST))

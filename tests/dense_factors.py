@@ -75,7 +75,8 @@ class Dense:
         tau2, sigma2, phi, inflation, *in_time = np.atleast_2d(variances).T
         psi, odds = np.mean(in_time, axis=1) if in_time else (0, 0)  # right for a single row
         apart, kept = cdist(places.xy, places.xy), tau2.mean() * odds / (1 + odds)
-        v = np.exp(-phi * apart[..., None]) @ sigma2 / len(phi) + kept * (apart == 0)
+        distinct, back = np.unique(apart, return_inverse=True)
+        v = (np.exp(-phi * distinct[:, None]) @ sigma2)[back] / len(phi) + kept * (apart == 0)
         fresh = (tau2.mean() - kept) * np.eye(len(places))
         return (
             v * self.faded(psi, places, places) + inflation.mean() * self.terms(places)[1] + fresh

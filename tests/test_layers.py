@@ -1,6 +1,7 @@
 """Imports point only down the layers of docs/architecture.md, and never in a circle."""
 
 import ast
+from functools import cache
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -33,6 +34,7 @@ JOINT_BY_NATURE = {
 }
 
 
+@cache
 def imports():
     """The modules of xlidar that each one imports."""
     paths = {

@@ -38,3 +38,12 @@ def test_a_second_process_compiles_nothing_and_neither_warns(tmp_path):
     )
     assert first.stderr == second.stderr == ""
     assert second.stdout == "['<lambda>']\n"
+
+
+def test_the_package_and_a_grid_of_bounds_need_no_plotting_or_vector_package():
+    code = (
+        "import sys; sys.modules.update(geopandas=None, shapely=None, pyogrio=None)\n"
+        "import xlidar; assert 'matplotlib' not in sys.modules\n"
+        "assert xlidar.grid((0, 0, 30, 30), crs=32619).x.size == 2"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

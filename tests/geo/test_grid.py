@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import dask
 import geopandas as gpd
 import numpy as np
@@ -111,14 +108,6 @@ def test_a_huge_grid_computes_nothing():
     assert result.mask.size >= 400e6
     assert result.mask[10_000, 10_000]
     assert not result.mask[0, 0]
-
-
-def test_bounds_need_no_vector_packages():
-    code = (
-        "import sys; sys.modules.update(geopandas=None, shapely=None, pyogrio=None)\n"
-        "from xlidar.geo.grid import grid; assert grid((0, 0, 30, 30), crs=32619).x.size == 2"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_a_raster_lends_its_exact_coordinates(tmp_path):

@@ -1,4 +1,3 @@
-import subprocess
 import sys
 
 import dask
@@ -288,9 +287,6 @@ def test_refusals_leave_no_figure(true_fit, cube, draw, message):
 
 
 def test_matplotlib_is_optional(true_fit, monkeypatch):
-    code = "import sys, xlidar; assert 'matplotlib' not in sys.modules"
-    subprocess.run([sys.executable, "-c", code], check=True)
-    with monkeypatch.context() as patch:
-        patch.setitem(sys.modules, "matplotlib.pyplot", None)
-        with pytest.raises(MissingExtraError, match=r"xlidar\[plot\]"):
-            true_fit.plot.alpha()
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(MissingExtraError, match=r"xlidar\[plot\]"):
+        true_fit.plot.alpha()

@@ -212,6 +212,7 @@ def test_partial_results_say_what_they_lack(fit, grid, stands, areas, read):
     assert "nan" not in read(fit, maps=blank)["maps"].split()
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_bad_input_is_refused_and_nothing_is_lost(fit, fit_quickly, grid, areas, tmp_path):
     (path := tmp_path / "report.html").write_text("mine")
     other = fit_quickly(survey(seed=1))
