@@ -8,7 +8,6 @@ import pytest
 import xarray as xr
 from dense_model import ragged_problem
 from fixed_fits import built_model
-from scipy.special import ndtri
 
 import xlidar
 from xlidar.models.joint.posterior import LogPosterior
@@ -61,7 +60,10 @@ def test_each_draw_has_its_own_statistics(fit, cube):
     draws, lp = fit._data.draws, fit.to_datatree()["sample_stats"]["lp"].values.ravel()
     chosen = np.arange(0, len(lp), 20)
     x = np.array([posterior.prior.locate({k: v[i] for k, v in draws.items()}) for i in chosen])
-    exact = ~np.isclose(abs(x), -ndtri(1e-3)).any(axis=1)  # `locate` stops short of a bound
+    back = [posterior.prior.parameters(each) for each in x]  # `locate` stops short of a bound
+    exact = np.all(
+        [np.isclose([each[k] for each in back], draws[k][chosen]) for k in ("gamma", "tau2_y")], 0
+    )
     assert exact.mean() > 0.7
     found = [posterior.value(each) for each in x[exact]]
     np.testing.assert_allclose(found, lp[chosen[exact]], atol=1e-3)
