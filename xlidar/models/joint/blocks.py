@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from math import prod
 from typing import Any, Protocol
 
@@ -52,7 +53,8 @@ class Independent(_OneParameter):
     distribution: Distribution
 
     def evaluate(self, x: np.ndarray) -> Evaluation:
-        value, slope, density, score = self.distribution._map(x.reshape(self.shape)[()])
+        shaped = x.reshape(self.shape) if self.shape else x[0]
+        value, slope, density, score = self.distribution._map(shaped)
         total = density.sum() if self.shape else density
         return {self.name: value}, total, lambda adjoint: adjoint[self.name] * slope + score
 
@@ -188,54 +190,59 @@ class CorrelationSplit(ResidualSplit):
     """
 
     decay: LogNormal
+    _log_a, _slope = np.log(np.log(2.0)), 1.8  # at the prior's middle, and in the angle's probit
 
     @cached_property
-    def _logs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Log A and log B at the prior's middle; their slopes; and the coordinates' origin."""
-        a, b = np.log(np.log(2.0)), np.log(self.decay.median * self.distance)
-        origin = np.array([np.logaddexp(a, b), (b - a) / 2])
-        return np.array([a, b]), np.array([1.8, self.decay.log_sd]), origin
+    def _middle(self) -> tuple[float, float, float]:
+        """Log B at the prior's middle; and there, log(A + B) and log(B / A)."""
+        log_b = np.log(self.decay.median * self.distance)
+        return log_b, np.logaddexp(self._log_a, log_b), log_b - self._log_a
 
     def evaluate(self, x: np.ndarray) -> Evaluation:
-        middle, slopes, origin = self._logs
-        total, ratio = x[1:] + origin
-        log_shares = -np.logaddexp(0.0, [2 * ratio, -2 * ratio])
-        plain = x[0], *(total + log_shares - middle) / slopes
+        (log_b, total, ratio), spread = self._middle, self.decay.log_sd
+        total, ratio = total + x[1], ratio + 2 * x[2]
+        a = total - np.logaddexp(0.0, ratio)
+        plain = x[0], (a - self._log_a) / self._slope, (a + ratio - log_b) / spread
         values, log_density, pull_plain = super().evaluate(np.array(plain))
 
         def pull_back(adjoint: Parameters) -> tuple[float, float, float]:
-            by_size, *rest = pull_plain(adjoint)
-            (by_a, by_b), (of_a, of_b) = rest / slopes, np.exp(log_shares)
-            return by_size, by_a + by_b, 2 * (by_b * of_a - by_a * of_b)
+            by_size, by_angle, by_decay = pull_plain(adjoint)
+            by_a, by_b, of_a = by_angle / self._slope, by_decay / spread, np.exp(a - total)
+            return by_size, by_a + by_b, 2 * (by_b * of_a - by_a * (1 - of_a))
 
         return values, log_density, pull_back
 
     def locate(self, parameters: Parameters) -> Any:
-        (size, *rest), (middle, slopes, origin) = super().locate(parameters), self._logs
-        a, b = middle + slopes * rest
-        return size, *([np.logaddexp(a, b), (b - a) / 2] - origin)
+        (size, angle, decay), (log_b, total, ratio) = super().locate(parameters), self._middle
+        a, b = self._log_a + self._slope * angle, log_b + self.decay.log_sd * decay
+        return size, np.logaddexp(a, b) - total, (b - a - ratio) / 2
 
 
 class Prior:
     """All the blocks, laid end to end in one vector of coordinates."""
 
     def __init__(self, blocks: list[Block]) -> None:
-        ends = np.cumsum([block.size for block in blocks])
+        ends = list(accumulate(block.size for block in blocks))
         self._parts = [
             (block, slice(end - block.size, end)) for block, end in zip(blocks, ends, strict=True)
         ]
-        self.size = int(ends[-1])
+        self.size = ends[-1]
 
     def evaluate(self, x: np.ndarray) -> Evaluation:
-        values, densities, pulls = zip(
-            *(block.evaluate(x[part]) for block, part in self._parts), strict=True
-        )
+        merged, total, pulls = {}, 0.0, []
+        for block, part in self._parts:
+            values, log_density, pull = block.evaluate(x[part])
+            merged.update(values)
+            total += log_density
+            pulls.append((part, pull))
 
         def pull_back(adjoint: Parameters) -> np.ndarray:
-            return np.concatenate([pull(adjoint) for pull in pulls], axis=None)
+            gradient = np.empty(self.size)
+            for part, pull in pulls:
+                gradient.flat[part] = pull(adjoint)
+            return gradient
 
-        merged = {name: value for some in values for name, value in some.items()}
-        return merged, sum(densities), pull_back
+        return merged, total, pull_back
 
     def parameters(self, x: np.ndarray) -> dict[str, Any]:
         return self.evaluate(x)[0]

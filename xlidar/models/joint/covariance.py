@@ -142,7 +142,7 @@ class Exponential:
         """Add to `gradient` what follows from `adjoint`, the gradient for `values`."""
         weighted = adjoint * self._correlation
         gradient.sigma2_v += weighted.sum()
-        gradient.phi_v -= self._state.sigma2_v * np.vdot(weighted, self._distances)
+        gradient.phi_v -= self._state.sigma2_v * np.vecdot(weighted, self._distances).sum()
 
 
 @kernel

@@ -126,19 +126,26 @@ class Equations:
 
     def state(self, parameters: Parameters) -> State:
         """Put parameters in the user's units into the form that processes take."""
-        known, measured = {**_NO_RESIDUAL, **parameters}, self.axis.measured
+        known, (of_means, of_variances) = {**_NO_RESIDUAL, **parameters}, self._rescaling
         return State(
             **{name: float(known[name]) for name in _SCALARS},
-            tau2_z=known["tau2_z"][measured] / self._scale**2,
+            tau2_z=of_variances @ known["tau2_z"],
             loading=self.axis.basis @ known["alpha"],
-            beta_z=known["beta_z"][measured] / self._scale[:, None],
+            beta_z=of_means @ known["beta_z"],
             beta_y=known["beta_y"],
         )
 
     def pull_back(self, gradient: State) -> dict[str, Any]:
         """The gradient for the parameters, given that for their `state`."""
-        tau2_z, beta_z = np.zeros(self.shapes["tau2_z"]), np.zeros(self.shapes["beta_z"])
-        tau2_z[self.axis.measured] = gradient.tau2_z / self._scale**2
-        beta_z[self.axis.measured] = gradient.beta_z / self._scale[:, None]
-        alpha = gradient.loading @ self.axis.basis
-        return {**vars(gradient), "tau2_z": tau2_z, "beta_z": beta_z, "alpha": alpha}
+        of_means, of_variances = self._rescaling
+        return vars(gradient) | {
+            "tau2_z": gradient.tau2_z @ of_variances,
+            "beta_z": of_means.T @ gradient.beta_z,
+            "alpha": gradient.loading @ self.axis.basis,
+        }
+
+    @cached_property
+    def _rescaling(self) -> tuple[np.ndarray, np.ndarray]:
+        """Maps of means, and of variances, to the processes' units: (measured, height)."""
+        matrix = np.eye(len(self.axis.heights))[self.axis.measured] / self._scale[:, None]
+        return matrix, matrix**2

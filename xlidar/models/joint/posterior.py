@@ -1,5 +1,6 @@
 """The log posterior over unconstrained coordinates, and the way to its mode."""
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -52,7 +53,7 @@ class LogPosterior:
             adjoint = state.zeros() if with_gradient else None
             value = self.likelihood(state, adjoint) + log_prior
             gradient = pull_back(self.equations.pull_back(adjoint)) if adjoint else 0 * position
-            if np.isfinite(value + gradient.sum()):
+            if math.isfinite(value + gradient.sum()):
                 return float(value), gradient
         return -np.inf, np.zeros(len(position))
 
