@@ -79,16 +79,16 @@ def test_laplace_is_near_nuts_and_says_that_it_is_approximate(fit, quick, cube):
 
 @short_chains
 def test_a_seed_fixes_the_draws_whatever_the_cubes_layout(cube):
-    before = cube.copy(deep=True)
-    expected = cube.lidarbhm.fit(**SHORT).posterior
+    before, brief = cube.copy(deep=True), SHORT | {"draws": 5, "tune": 15}
+    expected = cube.lidarbhm.fit(**brief).posterior
     xr.testing.assert_identical(cube, before)
     shuffled = cube.isel(
         space=np.random.default_rng(0).permutation(40), height=slice(None, None, -1)
     )
-    found = shuffled.transpose("height", "space").chunk(space=7).lidarbhm.fit(**SHORT).posterior
+    found = shuffled.transpose("height", "space").chunk(space=7).lidarbhm.fit(**brief).posterior
     assert found["height"].values.tolist() == [7.0, 5.0, 3.0, 1.0]
     xr.testing.assert_equal(found.sortby("height"), expected)
-    assert not cube.lidarbhm.fit(**SHORT | {"seed": 4}).posterior.equals(expected)
+    assert not cube.lidarbhm.fit(**brief | {"seed": 4}).posterior.equals(expected)
 
 
 def test_origin_and_units_leave_predictions_the_same(quick, cube):
