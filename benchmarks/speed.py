@@ -41,9 +41,8 @@ def real_cases():
         return
     yield "Vercors", forests.vercors(), SEEDS, {"response": "G_m2_ha"}
     yield "Northwest coast", sample(forests.northwest(["coast_range"]), "agb", 450, 80), SEEDS, {}
-    # Its response is an exact sum over the profile, and a run to convergence takes minutes.
     bonanza = sample(forests.bonanza()[0], "canopy_height", 195, 60)
-    yield "Bonanza", bonanza, SEEDS[:1], {"response": "canopy_height", "draws": 300}
+    yield "Bonanza", bonanza, SEEDS, {"response": "canopy_height"}
 
 
 def cost(name, ds, seeds, **options):

@@ -4,7 +4,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from xlidar.inference.density import LogDensity
-from xlidar.inference.mode import Gaussian, explain_singular
+from xlidar.inference.mode import Gaussian, evaluate_all, explain_singular
+
+_NUDGE = 0.01  # in standard deviations
 
 
 class Shear:
@@ -38,6 +40,54 @@ class Shear:
             return value, gradient
 
         return sheared if len(self._bounded) else log_density
+
+
+class Twist:
+    """Lets the `moved` coordinates follow others `along` slopes that change `by` yet others.
+
+    A ridge such as y = a z turns as a changes, so no one covariance suits all of it. The rate of
+    turning is measured at the mode. The map has no Jacobian, and keeps the curvature there.
+    """
+
+    @explain_singular()
+    def __init__(
+        self,
+        log_density: LogDensity,
+        approximation: Gaussian,
+        moved: np.ndarray,
+        along: np.ndarray,
+        by: np.ndarray,
+    ) -> None:
+        self._mode, self._moved, self._along, self._by = approximation.mean, moved, along, by
+        steps = np.diag(_NUDGE * np.sqrt(approximation.covariance.diagonal()))
+
+        def slopes(at: np.ndarray) -> np.ndarray:
+            gradients = evaluate_all(log_density, np.vstack([at, at + steps[moved]]))[1]
+            curvature = gradients[1:] - gradients[0]
+            return -np.linalg.solve(curvature[:, moved], curvature[:, along])
+
+        here = slopes(self._mode)
+        rates = [(slopes(self._mode + steps[k]) - here) / steps[k, k] for k in by]
+        self._rates = np.stack(rates, axis=1)  # (moved, by, along)
+
+    def __call__(self, straight: np.ndarray) -> np.ndarray:
+        """The density's own coordinates; both are (..., coordinate)."""
+        away, own = straight - self._mode, straight.copy()
+        turned = np.vecdot(self._rates, away[..., None, None, self._along])
+        own[..., self._moved] += np.vecdot(turned, away[..., None, self._by])
+        return own
+
+    def pull(self, log_density: LogDensity) -> LogDensity:
+        """The same density, over straight coordinates."""
+
+        def twisted(straight: np.ndarray) -> tuple[float, np.ndarray]:
+            (value, gradient), away = log_density(self(straight)), straight - self._mode
+            pulled = gradient[self._moved] @ self._rates.swapaxes(0, 1)
+            gradient[self._by] += pulled @ away[self._along]
+            gradient[self._along] += away[self._by] @ pulled
+            return value, gradient
+
+        return twisted
 
 
 class Whitening:

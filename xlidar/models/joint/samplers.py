@@ -11,6 +11,7 @@ from xlidar.inference.laplace import sample_laplace
 from xlidar.inference.metropolis import GibbsStep, sample_metropolis
 from xlidar.inference.mode import Gaussian
 from xlidar.inference.nuts import sample_nuts
+from xlidar.inference.whitening import Twist
 from xlidar.models.joint.posterior import LogPosterior
 from xlidar.models.joint.processes.process import RegressionLikelihood
 
@@ -21,8 +22,17 @@ _REACHES = (1.0, 0.4, 0.1)  # of an inexact proposal: the short ones move where 
 
 
 def _nuts(posterior: LogPosterior, approximation: Gaussian, settings: Settings) -> Chains:
+    """What the plots fix is beta_y less alpha times beta_z, so the chains run along that ridge."""
     prior = posterior.prior
-    return sample_nuts(posterior, approximation, prior.bounded, prior.flat, settings)
+    twist = Twist(posterior, approximation, *map(prior.coordinates, ("beta_y", "beta_z", "alpha")))
+    chains = sample_nuts(
+        twist.pull(posterior),
+        approximation,
+        prior.bounded,
+        lambda x: prior.flat(twist(x)),
+        settings,
+    )
+    return chains._replace(positions=twist(chains.positions))
 
 
 def _laplace(posterior: LogPosterior, approximation: Gaussian, settings: Settings) -> Chains:
