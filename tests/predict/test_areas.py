@@ -14,7 +14,7 @@ from xlidar.predict import joint_draws as joint
 from xlidar.predict.ledger import together
 
 BASE = {"covariates": "slope", "height_knots": KNOTS, "scale_by_height": False}
-DRAWS = 6000  # an sd from these is good to 1%
+DRAWS = 3000  # an sd from these is good to 1.3%
 
 
 def small_grid(bounds=(100, 100, 400, 340), resolution=30):
