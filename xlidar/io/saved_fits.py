@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 import zarr
-from zarr.storage import StorePath
+from zarr.storage import MemoryStore, StorePath
 
 from xlidar.cube.bands import Bands
 from xlidar.cube.fit_data import FitData
@@ -40,10 +40,11 @@ def save(fit: FitData, path: Any, *, overwrite: bool) -> None:
     place = stores.resolve(path)
     stores.check_writable(place, overwrite=overwrite)
     with stores.staging(place) as new, stores.as_store_error(place):
-        _write(fit, stores.as_keys(new))
+        stores.copy_keys(_in_memory(fit), stores.as_keys(new))
 
 
-def _write(fit: FitData, keys: StorePath) -> None:
+def _in_memory(fit: FitData) -> StorePath:
+    """Zarr makes several requests for each key that it writes, which is slow in any other store."""
     model, schema = fit.model, fit.schema
     by_site = {name: values for name, values in model.sites.arrays().items() if values.size}
     arrays = {name: (_SITES[name][: values.ndim], values) for name, values in by_site.items()}
@@ -53,15 +54,11 @@ def _write(fit: FitData, keys: StorePath) -> None:
     )
     if fit.plots is not None:
         groups["plots"] = _pack(fit.plots)
-    root = zarr.open_group(keys, mode="w-", zarr_format=2)
+    store: Any = MemoryStore()
+    root = zarr.open_group(store, mode="w-", zarr_format=2)
     for name, group in groups.items():
         group.drop_encoding().to_zarr(
-            keys.store,
-            group=f"{keys.path}/{name}",
-            mode="a",
-            zarr_format=2,
-            consolidated=False,
-            write_empty_chunks=True,
+            store, group=name, mode="a", zarr_format=2, consolidated=False, write_empty_chunks=True
         )
     root.update_attributes(
         {
@@ -75,6 +72,7 @@ def _write(fit: FitData, keys: StorePath) -> None:
             "checksums": {name: _checksums(group) for name, group in groups.items()},
         }
     )
+    return StorePath(store)
 
 
 def _pack(table: pd.DataFrame) -> xr.Dataset:
