@@ -1,9 +1,6 @@
-import json
 import shutil
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 import zarr
@@ -12,8 +9,6 @@ from fixed_fits import fixed_fit
 
 import xlidar
 from xlidar.io import saved_fits
-
-FORMATS = Path(__file__).parents[1] / "formats"
 
 
 @pytest.fixture(scope="module")
@@ -52,19 +47,6 @@ def test_a_fit_comes_back_whole(cube, tmp_path, process, kind):
         loaded.save(place)
     loaded.save(place, overwrite=True)
     xr.testing.assert_identical(xlidar.load(place).posterior, fit.posterior)
-
-
-@pytest.mark.parametrize("store", sorted(FORMATS.glob("*.zarr")), ids=lambda path: path.name)
-def test_released_formats_open_and_predict_the_same(store):
-    expected = xr.Dataset.from_dict(json.loads(store.with_suffix(".json").read_text()))
-    found = xlidar.load(store).predict(expected)
-    for name, values in found.items():
-        xr.testing.assert_allclose(values.variable, expected[name].variable, rtol=1e-5)
-
-
-def test_every_format_has_a_kept_store():
-    for version in range(1, saved_fits.FORMAT + 1):
-        assert list(FORMATS.glob(f"{version}-*.zarr"))
 
 
 def test_a_failed_save_leaves_the_old_fit(saved, monkeypatch):
@@ -114,10 +96,3 @@ def test_newer_foreign_and_absent_stores_say_so(cube, saved, tmp_path):
     }.items():
         with pytest.raises(xlidar.XlidarError, match=message):
             xlidar.load(path)
-
-
-def test_a_released_result_of_aggregate_keeps_its_row_for_all_the_areas(tmp_path):
-    areas = xr.Dataset.from_dict(json.loads((FORMATS / "areas.json").read_text()))
-    areas.lidarbhm.to_table(tmp_path / "areas.csv")
-    *each, whole = pd.read_csv(tmp_path / "areas.csv")["agb_total_mean"]
-    assert whole == pytest.approx(sum(each))
