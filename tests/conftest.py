@@ -3,8 +3,11 @@ import multiprocessing
 import os
 import signal
 import sys
+import tempfile
+import warnings
 from contextlib import suppress
 from pathlib import Path
+from unittest import mock
 
 import dask
 import pytest
@@ -23,6 +26,16 @@ settings.load_profile("quick")
 # long files do not come last.
 FIRST = ["joint/test_fits", "command/test_command", "joint/test_experiments", "test_examples"]
 FIRST += ["report/test_page", "test_docs", "test_metropolis", "test_las_ground", "test_areas"]
+
+
+def pytest_collection():
+    """ArviZ 0.23 writes a stamp file when imported. Each worker gets its own, so none can race."""
+    with (
+        tempfile.TemporaryDirectory() as own,
+        mock.patch("platformdirs.user_cache_dir", return_value=own),
+        warnings.catch_warnings(action="ignore", category=FutureWarning),
+    ):
+        import arviz  # noqa: F401
 
 
 def pytest_collection_modifyitems(config, items):
