@@ -187,7 +187,7 @@ def flights():
     for name in means["area"].values:
         own, mean = (
             side.values == name,
-            means.sel(area=name).drop_vars("position") / years[side == name].mean(),
+            means.sel(area=name) / years[side == name].mean(),
         )
         rows[name] = {
             "sites": own.sum(),

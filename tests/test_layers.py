@@ -31,6 +31,7 @@ JOINT_BY_NATURE = {
     "xlidar.accessor",  # the type and the default of `process=`
     "xlidar.datasets.simulation",  # `simulate`
     "xlidar.evaluate.joint_likelihood",
+    "xlidar.io.migrations",  # format 1 had no other model
 }
 
 

@@ -14,7 +14,7 @@ from xlidar.evaluate.cross_validation import cross_validate
 from xlidar.evaluate.joint_likelihood import log_likelihood
 from xlidar.evaluate.variogram import variogram
 from xlidar.fit import Fit
-from xlidar.fitting import MODEL_OPTIONS, check_names, fit_cube
+from xlidar.fitting import MODEL_OPTIONS, choose_model, fit_cube
 from xlidar.inference.density import Settings
 from xlidar.io.area_tables import to_table
 from xlidar.io.geotiff import to_geotiff
@@ -40,15 +40,16 @@ def _method(
     return method
 
 
-def _checking_names(fit: Callable[_Options, _Value]) -> Callable[_Options, _Value]:
-    """Refuse another model's option whenever it is named, even at its default."""
+def _choosing_model(fit: Callable[_Options, _Value]) -> Callable[_Options, _Value]:
+    """Choose the model by the options that are named, even if they are at their defaults."""
 
     @wraps(fit)
-    def checked(*args: _Options.args, **kwargs: _Options.kwargs) -> _Value:
-        check_names({name: value for name, value in kwargs.items() if name in MODEL_OPTIONS})
+    def with_model(*args: _Options.args, **kwargs: _Options.kwargs) -> _Value:
+        named = {name: value for name, value in kwargs.items() if name in MODEL_OPTIONS}
+        kwargs["model"] = choose_model(named, kwargs.get("method"))
         return fit(*args, **kwargs)
 
-    return checked
+    return with_model
 
 
 @xr.register_dataset_accessor("lidarbhm")
@@ -68,11 +69,11 @@ class LidarAccessor:
         """
         return DatasetPlots(self._ds)
 
-    @_checking_names
+    @_choosing_model
     def fit(
         self,
         *,
-        model: str = "joint",
+        model: str = "factors",
         response: str | Sequence[str] = "agb",
         signal: str | Sequence[str] = "signal",
         covariates: str | Sequence[str] = (),
@@ -102,7 +103,8 @@ class LidarAccessor:
         ----------
         model
             "factors" is the one for real forests. "joint" is the paper's, which alone takes
-            `process`, `height_knots`, `weights` and `scale_by_height`.
+            `process`, `height_knots`, `weights`, `scale_by_height`, `method="metropolis"` and
+            priors for its own parameters. If no model is named, any of those selects it.
         response
             The forest variable, over `space`, in any units. The factor model also takes a list of
             several, which a plot need not all have; and classes: booleans, text or categoricals.

@@ -2,13 +2,55 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
+from typing import Any, NamedTuple, Self
 
 _BETWEEN = ("xlidar", "contextlib", "dask", "xarray")  # the user's call and a warning
 _RECORDS: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
+
+
+class Option(NamedTuple):
+    """An option that a message names. Python and the command each have their own spelling of it."""
+
+    name: str
+    value: Any = None  # None names the option alone
+    of: str = ""  # "lidar" for a LiDAR reader's, where the plots' reader has one of the same name
+
+    def __str__(self) -> str:
+        return f"{self.name}={'' if self.value is None else repr(self.value)}"
+
+
+class Message(str):
+    """Text in Python's spelling that keeps its `parts`: plain text, and the options in it."""
+
+    parts: tuple[str | Option, ...]
+
+    def __new__(cls, *parts: str | Option) -> Self:
+        message = super().__new__(cls, "".join(map(str, parts)))
+        message.parts = tuple(each for part in parts for each in getattr(part, "parts", [part]))
+        return message
+
+    @classmethod
+    def of(cls, said: object) -> Self:
+        """That of an error, of a warning, or of any text."""
+        if isinstance(said, BaseException) and said.args and isinstance(said.args[0], Message):
+            said = said.args[0]
+        return cls(said if isinstance(said, str) else str(said))
+
+    @classmethod
+    def joined(cls, separator: str, messages: Iterable[str | Option]) -> Self:
+        return cls(*[part for each in messages for part in (separator, each)][1:])
+
+    def filled(self, text: str) -> Self:
+        """With `text` in the place of {}."""
+        parts = (part.replace("{}", text) if isinstance(part, str) else part for part in self.parts)
+        return type(self)(*parts)
+
+    def spelled(self, spell: Callable[[Option], str]) -> str:
+        return "".join(spell(part) if isinstance(part, Option) else part for part in self.parts)
 
 
 class XlidarError(Exception):
@@ -67,7 +109,7 @@ class ConvergenceWarning(XlidarWarning):
 def warn(message: str, category: type[XlidarWarning] = XlidarWarning) -> None:
     """Issue a warning that points at the user's own line."""
     for record in _RECORDS.get():
-        record.append(message)
+        record.append(str(message))
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in _BETWEEN:

@@ -12,10 +12,10 @@ from xlidar.cube.fit_data import FitData
 from xlidar.cube.parameters import label_posterior, read_priors
 from xlidar.cube.slips import report_bias, report_slips
 from xlidar.cube.training import Cube, check_fittable, read_cube
-from xlidar.errors import ConvergenceWarning, InputError, recording, warn
+from xlidar.errors import ConvergenceWarning, InputError, Message, Option, recording, warn
 from xlidar.inference.density import Settings
 from xlidar.inference.diagnostics import complaints, summary_table
-from xlidar.models import MODELS
+from xlidar.models import DEFAULT_MODEL, MODELS
 from xlidar.models.contract import Model
 from xlidar.models.sites import Layout
 from xlidar.options import check_choice
@@ -73,22 +73,50 @@ def _fit(ds: xr.Dataset, options: Mapping[str, Any], method: str, settings: Sett
     diverging = chains.stats.get("diverging", np.zeros(1))
     if found := [*chains.caveats, *complaints(summary_table(posterior, 0.95), diverging)]:
         warn(" ".join(found), ConvergenceWarning)
-    plots = cube.plots[model.sites.has_plot[cube.sites.has_plot]]  # a model may blank copies
-    fit = FitData(model, cube.schema, posterior, stats, plots)
+    is_fitted = model.sites.has_plot[cube.sites.has_plot]
+    repeats = cube.repeated_plots(~is_fitted)
+    fit = FitData(model, cube.schema, posterior, stats, cube.plots[is_fitted], repeats)
     with serial_blas():
         report_bias(fit)
     return fit
 
 
-def check_names(options: Mapping[str, Any]) -> None:
-    """Refuse, by name, an option that the chosen model lacks."""
-    check_choice("model", name := options.get("model", "joint"), MODELS)
-    allowed = [*_COMMON, *MODELS[name].OPTIONS]
+def choose_model(options: Mapping[str, Any], method: Any = None) -> str:
+    """The model that is named, or else the one that the given options belong to.
+
+    An option that this model lacks is refused by name.
+    """
     if unknown := [option for option in options if option not in MODEL_OPTIONS]:
-        raise InputError(f"{unknown} are not model options, which are {allowed}.")
+        raise InputError(f"{unknown} are not model options, which are {sorted(MODEL_OPTIONS)}.")
+    name, reason = options.get("model"), ""
+    if name is None:
+        name = DEFAULT_MODEL
+        for other, kind in MODELS.items():
+            if asked := _only_in(kind, options, method):
+                name, reason = other, f", which {asked[0]} selects"
+    check_choice("model", name, MODELS)
+    allowed = [*_COMMON, *MODELS[name].OPTIONS]
     if foreign := [option for option in options if option not in allowed]:
         owner = next(kind.NAME for kind in MODELS.values() if foreign[0] in kind.OPTIONS)
-        raise InputError(f"{foreign[0]} belongs to model={owner!r}, not {name!r}. Leave it out.")
+        raise InputError(
+            Message(
+                f"{foreign[0]} belongs to ",
+                Option("model", owner),
+                f", not {name!r}{reason}. Leave it out.",
+            )
+        )
+    return name
+
+
+def _only_in(kind: type[Model], options: Mapping[str, Any], method: Any) -> list[str]:
+    """The given options, method and priors that this model has, and the default one lacks."""
+    default = MODELS[DEFAULT_MODEL]
+    found = [name for name in options if name in kind.OPTIONS and name not in default.OPTIONS]
+    if isinstance(method, str) and method in kind.METHODS and method not in default.METHODS:
+        found.append(f"the method {method!r}")
+    if isinstance(priors := options.get("priors"), Mapping):
+        found += [f"the prior for {name}" for name in priors if name in kind.OWN_PRIORS]
+    return found
 
 
 @gathering(local=True)
@@ -96,18 +124,20 @@ def check(
     ds: xr.Dataset, options: Mapping[str, Any], method: str = "nuts"
 ) -> tuple[type[Model], Cube]:
     """The model that the options name, and the cube as arrays."""
-    kind = MODELS[name := options.get("model", "joint")]
-    check_choice(f"With model={name!r}, method", method, kind.METHODS)
+    kind = MODELS[name := options["model"]]
+    check_choice(f"With the model {name!r}, method", method, kind.METHODS)
     given = {key: options[key] for key in (*_VARIABLES, "time") if key in options}
-    cube = read_cube(ds, **given, booleans=kind.TAKES_LAYOUT)
+    cube = read_cube(ds, **given)
     if not kind.TAKES_LAYOUT and (layout := cube.schema.layout) != Layout():
         what = "A list of responses" if layout.names else "A list of signals"
         what = (
-            f"{cube.schema.outcomes[-1].name} is not numeric, and a response of classes"
+            f"{cube.schema.outcomes[-1].name} is not amounts, and a response of classes"
             if layout.classes
             else what
         )
-        raise InputError(f"{what} belongs to model='factors', not {name!r}.")
+        raise InputError(
+            Message(f"{what} belongs to ", Option("model", "factors"), f", not {name!r}.")
+        )
     return kind, cube
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from dask.base import get_scheduler
 from dask.callbacks import Callback
 
-from xlidar.errors import XlidarWarning, warn
+from xlidar.errors import Message, XlidarWarning, warn
 
 # A message, or a function that takes the summed counts and words them if they are worth it.
 Topic = str | Callable[..., str | None]
@@ -122,13 +122,13 @@ def _summarise(notes: list[Note]) -> str:
     for topic, where, counts in notes:
         topics.setdefault(topic, {})[where] = counts
     lines = (_word(topic, list(tiles.values())) for topic, tiles in topics.items())
-    return "\n".join(sorted(filter(None, lines)))
+    return Message.joined("\n", sorted(filter(None, lines)))
 
 
 def _word(topic: Topic, tiles: list[tuple[float, ...]]) -> str | None:
     if callable(topic):
         return topic(*np.sum(tiles, axis=0))
-    return topic + (f" This concerns {len(tiles):,} tiles." if len(tiles) > 1 else "")
+    return Message(topic, f" This concerns {len(tiles):,} tiles." if len(tiles) > 1 else "")
 
 
 @contextmanager

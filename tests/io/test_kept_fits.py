@@ -66,6 +66,10 @@ def test_maps_totals_change_and_residuals_are_the_same(folder):
     for name, result in found.items():
         expected = stored(folder, name)
         assert result.attrs["xlidar_fit"] == expected.attrs["xlidar_fit"]
+        if name == "plots" and "category" in expected.dims:  # Its bounds have been corrected.
+            expected = expected.drop_vars(
+                [key for key in expected if key[-5:] in ("lower", "upper")]
+            )
         check = assert_same_distributions if name.endswith("totals") else assert_same_values
         check(result, expected)
 

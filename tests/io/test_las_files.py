@@ -196,12 +196,11 @@ def test_every_point_format_gives_each_return_once(tmp_path, point_format, suffi
     np.testing.assert_allclose(decoded(path), expected, rtol=0, atol=1e-7)
 
 
-@pytest.mark.usefixtures("short_stretches")
-def test_laz_is_read_where_only_laspy_is_installed(tmp_path, monkeypatch):
+def test_laz_without_lazpy_names_the_extra(tmp_path, monkeypatch):
     path = write(tmp_path / "a.laz", NUMBERED)
-    expected = decoded(path)
     monkeypatch.setitem(sys.modules, "lazpy", None)
-    np.testing.assert_array_equal(decoded(path), expected)
+    with pytest.raises(ImportError, match=r"needs lazpy.*xlidar\[las\]"):
+        decoded(path)
 
 
 @pytest.mark.usefixtures("short_stretches")

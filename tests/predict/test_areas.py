@@ -11,7 +11,7 @@ from fixed_fits import fixed_fit
 import xlidar
 from xlidar.errors import InputError
 from xlidar.predict import joint_draws as joint
-from xlidar.predict.ledger import together
+from xlidar.predict.all_areas import together
 
 BASE = {"covariates": "slope", "height_knots": KNOTS, "scale_by_height": False}
 DRAWS = 3000  # an sd from these is good to 1.3%
@@ -276,7 +276,7 @@ def test_ids_label_the_areas_and_columns_come_along_into_a_store(fit, stands, tm
         (None, {"id": "name"}, "no column 'name'"),
         (None, {"id": "owner"}, "row 1, have no owner"),
         (None, {"id": "same"}, "dissolve"),
-        (None, {"strata": "slope"}, "belong to estimator"),
+        (None, {"strata": "slope"}, "belongs to estimator"),
         (None, {"estimator": "greg"}, "one of"),
         (None, {"shared_error": 10}, "0.1 for 10%"),
         ("slope", {"id": "stand"}, "labelled by slope"),

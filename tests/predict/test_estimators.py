@@ -7,7 +7,7 @@ from scipy import stats
 
 import xlidar
 from xlidar.errors import InputError
-from xlidar.predict.ledger import together
+from xlidar.predict.all_areas import together
 
 pytestmark = pytest.mark.filterwarnings("ignore::xlidar.ConvergenceWarning")
 

@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -11,14 +12,14 @@ import pandas as pd
 import xarray as xr
 
 from xlidar.cube.parameters import pool_posterior
-from xlidar.cube.plot_tables import as_table
+from xlidar.cube.plot_tables import SAME_AS
 from xlidar.cube.schema import Schema
 from xlidar.cube.support import Support
 from xlidar.cube.targets import Target, read_target
 from xlidar.errors import InputError
 from xlidar.geo.crs import LengthUnit, length_unit
 from xlidar.geo.georeference import georeference
-from xlidar.models.contract import Draws, Model, Predictor, Simulator
+from xlidar.models.contract import Arrays, Draws, Model, Predictor, Simulator
 from xlidar.models.sites import Sites
 from xlidar.options import check_count
 from xlidar.threads import serial_blas
@@ -30,7 +31,11 @@ class FitData:
     schema: Schema
     posterior: xr.Dataset
     sample_stats: xr.Dataset
-    plots: pd.DataFrame | None = None  # the cube's other variables, which format 1 did not keep
+    plots: pd.DataFrame  # the cube's other variables, at the model's plots
+    # Likewise at plots that the model leaves out, because another at that place has their values.
+    repeats: pd.DataFrame | None = None
+    # The fingerprint that a stored fit's maps know it by, under the one that it now works out to.
+    known_as: Mapping[str, str] = field(default_factory=dict)
 
     is_change: ClassVar[bool] = False
 
@@ -44,15 +49,11 @@ class FitData:
             others = [name for name in self.posterior if name not in names]
             posterior = self.posterior.drop_vars([*others, "pair"], errors="ignore").rename(names)
             attrs = {k: v for k, v in posterior.attrs.items() if k not in self.model.learned}
-            posterior.attrs, own = (
-                attrs | model.learned,
-                model.sites.has_plot[self.model.sites.has_plot],
-            )
-            plots, schema = (
-                self.plots if self.plots is None else self.plots[own],
-                self.schema.with_outcomes([outcome]),
-            )
-            found.append(FitData(model, schema, posterior, self.sample_stats, plots))
+            posterior.attrs = attrs | model.learned
+            plots = self.plots[model.sites.has_plot[self.model.sites.has_plot]]
+            schema = self.schema.with_outcomes([outcome])
+            part = FitData(model, schema, posterior, self.sample_stats, plots, self.repeats)
+            found.append(replace(part, known_as=self.known_as))
         return found
 
     def of_numbers(self, what: str) -> "FitData":
@@ -83,9 +84,23 @@ class FitData:
         The index is each plot's position in the cube.
         """
         plots = self.model.sites[self.model.sites.has_plot]
-        table = as_table({}, np.arange(len(plots))) if self.plots is None else self.plots
         own = {"x": plots.xy[:, 0], "y": plots.xy[:, 1], **_responses(self.schema, plots)}
-        return pd.concat([table, pd.DataFrame(own, table.index)], axis=1)
+        return pd.concat([self.plots, pd.DataFrame(own, self.plots.index)], axis=1)
+
+    def every_plot(self) -> tuple[pd.DataFrame, np.ndarray]:
+        """`plot_table` with the `repeats` too; and for each row, the model's plot with its values.
+
+        Subplots that share their cluster's coordinates can have the same values, as bare ones do.
+        """
+        table = self.plot_table()
+        own = np.arange(len(table))
+        if self.repeats is None:
+            return table, own
+        repeats = self.repeats[self.repeats[SAME_AS].isin(table.index)]
+        firsts = table.index.get_indexer(repeats[SAME_AS])
+        more = table.iloc[firsts].set_axis(repeats.index)
+        more[self.plots.columns] = repeats[self.plots.columns]
+        return pd.concat([table, more]), np.append(own, firsts)
 
     def target(self, ds: Any) -> Target:
         """Check a Dataset to predict at."""
@@ -104,7 +119,11 @@ class FitData:
 
     def fingerprint(self) -> str:
         """A hash of all that predictions depend on."""
-        settings, arrays = self.model.stored()
+        own = self.hash_with(*self.model.stored())
+        return self.known_as.get(own, own)
+
+    def hash_with(self, settings: Mapping[str, Any], arrays: Arrays) -> str:
+        """Of the sites and the draws, and of a model that is stored as these."""
         digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
         own = (values for _, values in arrays.values())
         for array in (*own, *self.model.sites.arrays().values(), *self.draws.values()):

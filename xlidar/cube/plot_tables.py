@@ -12,6 +12,8 @@ import xarray as xr
 
 from xlidar.cube.variables import arrange
 
+SAME_AS = "xlidar_same_as"  # of a repeated plot: the position of the first with its values
+
 _MOST_COLUMNS = 100
 _MOST_VALUES = 5_000_000
 _LONGEST_TEXT = 200

@@ -31,9 +31,9 @@ def as_names(option: str, given: Any) -> list[Any]:
 
 
 def learn_outcomes(
-    ds: xr.Dataset, sizes: dict[Hashable, int], response: Any, response_sd: Any, *, booleans: bool
+    ds: xr.Dataset, sizes: dict[Hashable, int], response: Any, response_sd: Any
 ) -> list[Outcome]:
-    """The responses, with any classes last. Unless `booleans` are classes, they are numbers."""
+    """The responses, with any classes last."""
     names = as_names("response", response)
     errors = [None] * len(names) if response_sd is None else as_names("response_sd", response_sd)
     if len(errors) != len(names):
@@ -50,14 +50,7 @@ def learn_outcomes(
     found = []
     for name, sd in zip(names, errors, strict=True):
         variable = find(ds, name, "Name the forest variable with response=.")
-        is_number = variable.dtype.kind in "fiub" and isinstance(variable.dtype, np.dtype)
-        has_classes = is_categorical(variable) or variable.dtype.kind == "b"
-        if not has_classes or (is_number and not booleans):
-            if "flag_values" in variable.attrs:
-                warn(
-                    f"{name} has flag_values, but its codes are fitted as amounts. For classes, "
-                    'fit with model="factors".'
-                )
+        if not is_categorical(variable) and variable.dtype.kind != "b":
             found.append(Outcome(name, sd))
         elif sd is not None:
             raise InputError(f"{name} is classes, which take no response_sd; got {sd!r}.")

@@ -10,6 +10,7 @@ import pyproj
 import xarray as xr
 
 from xlidar.cube.bands import Bands
+from xlidar.cube.units import units_in_name
 from xlidar.cube.variables import as_numbers, check_numeric
 from xlidar.errors import InputError, warn
 from xlidar.models.sites import Layout
@@ -120,6 +121,10 @@ class Schema:
     def columns(self) -> int:
         """One for each response that is a number, and one for each class."""
         return sum(len(each.categories) or 1 for each in self.outcomes)
+
+    def units_of(self, response: str) -> str | None:
+        """Those that were stated, or else any that the response's name gives."""
+        return self.units.get(response) or units_in_name(response)
 
     def prefix(self, name: str) -> str:
         """What starts a response's scores and the like: its name, if there are several."""

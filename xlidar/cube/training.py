@@ -10,7 +10,7 @@ import xarray as xr
 
 from xlidar.cube.bands import Bands
 from xlidar.cube.bins import bin_edges
-from xlidar.cube.plot_tables import read_plot_table
+from xlidar.cube.plot_tables import SAME_AS, read_plot_table
 from xlidar.cube.responses import as_names, learn_outcomes, read_outcome, side_by_side
 from xlidar.cube.schema import Covariate, Outcome, Schema, check_identified, design_matrix
 from xlidar.cube.signals import Shares
@@ -58,6 +58,17 @@ class Cube:
             for own, outcome in zip(self.sites.by_response(), self.schema.outcomes, strict=True)
         ]
 
+    def repeated_plots(self, is_repeat: np.ndarray) -> pd.DataFrame | None:
+        """Those rows of `plots`, each with the position of the first plot that has its values."""
+        if not is_repeat.any():
+            return None
+        plots = self.sites[self.sites.has_plot]
+        values = np.nan_to_num(
+            np.column_stack([plots.xy, plots.response, plots.design]), nan=np.inf
+        )
+        _, first, kind = np.unique(values, axis=0, return_index=True, return_inverse=True)
+        return self.plots.assign(**{SAME_AS: self.plots.index[first[kind]]})[is_repeat]
+
 
 def read_cube(
     ds: xr.Dataset,
@@ -67,12 +78,8 @@ def read_cube(
     covariates: str | Sequence[str] | None = (),
     response_sd: str | Sequence[str | None] | None = None,
     time: str | None = None,
-    booleans: bool = False,
 ) -> Cube:
-    """Check a Dataset, and keep the sites that have a profile or a plot.
-
-    `booleans` says whether a response of those is classes.
-    """
+    """Check a Dataset, and keep the sites that have a profile or a plot."""
     sizes = site_sizes(ds)
     if time is not None:
         dims = find(ds, time, "time names the coordinate with each site's year or date.").dims
@@ -81,7 +88,7 @@ def read_cube(
                 f"{time} lies along {dims}, but a fit takes a row for each site and date. Use "
                 f"ds.stack(visit={list(dict.fromkeys([*dims, *sizes]))})."
             )
-    outcomes = learn_outcomes(ds, sizes, response, response_sd, booleans=booleans)
+    outcomes = learn_outcomes(ds, sizes, response, response_sd)
     responses, (lidar, *others) = [each.name for each in outcomes], as_names("signal", signal)
     profiles, heights, height_order = _read_profiles(ds, lidar, sizes)
     bands = tuple(Bands.learn(ds, name, sizes) for name in others)

@@ -1,7 +1,8 @@
-"""Converting between the units that variables are labelled with, where that is exact."""
+"""What a variable's units mean: exact conversions, and the total of an amount per area."""
 
 import math
 import re
+from typing import NamedTuple
 
 import xarray as xr
 
@@ -90,3 +91,80 @@ def conversion(name: str, given: object, fitted: str | None) -> tuple[float, flo
             f"{fitted!r}."
         )
     return source[1] / goal[1], (source[2] - goal[2]) / goal[1]
+
+
+class Total(NamedTuple):
+    """How a response adds up over an area."""
+
+    units: str | None
+    per_hectare: float  # the total on a hectare where the response is one
+
+
+# The hectares in each area that an amount may be divided by, and in the square of each length.
+_AREAS = {"ha|hectares?|hektar": 1.0, "ac|acres?": _ACRE, "daa|decares?|dekar": 0.1}
+_SQUARES = {
+    "km|kilomet(?:er|re)s?": 100.0,
+    "m|met(?:er|re)s?": 1e-4,
+    "dm": 1e-6,
+    "cm": 1e-8,
+    "mm": 1e-10,
+    "ft|foot|feet": 0.3048**2 * 1e-4,
+    "mi|miles?": 640 * _ACRE,
+}
+_PER = r"(?:/|\bper\b|\ban?\b)\s*(?P<multiple>\d*\.?\d+)?\s*"
+_TIMES = r"[\s.·⋅*]*"
+_INVERSE = r"(?:\^|\*\*)?[-⁻−–]"  # noqa: RUF001
+_DIVISORS = {  # each way to write a division by an area, and that area in hectares
+    **{rf"{_PER}(?:{name})(?![a-z])": size for name, size in _AREAS.items()},
+    **{rf"{_TIMES}(?:{name}){_INVERSE}[1¹]": size for name, size in _AREAS.items()},
+    **{rf"\s(?:{name})$": size for name, size in _AREAS.items()},
+    **{rf"{_PER}(?:{name})(?:\^|\*\*)?[2²]": size for name, size in _SQUARES.items()},
+    **{rf"{_PER}sq(?:uare|\.)?\s*(?:{name})\b": size for name, size in _SQUARES.items()},
+    **{rf"{_TIMES}(?:{name}){_INVERSE}[2²]": size for name, size in _SQUARES.items()},
+}
+_ABBREVIATIONS = {"tpa": "trees/acre", "tph": "trees/ha", "sph": "stems/ha"}
+
+
+def total_of(units: str | None) -> Total | None:
+    """None unless the units are an amount per area. With no units, it is taken as per hectare."""
+    if not units:
+        return Total(None, 1.0)
+    text = re.sub(r"[(){}\[\]]", "", _ABBREVIATIONS.get(units.strip().lower(), units))
+    text = text.replace("_", " ").strip()
+    found = [
+        (match, size)
+        for pattern, size in _DIVISORS.items()
+        if (match := re.search(pattern, text, re.IGNORECASE))
+    ]
+    if not found:
+        return None
+    match, hectares = min(found, key=lambda each: each[0].start())
+    hectares *= float(match.groupdict().get("multiple") or 1)
+    # After a slash, "Mg/ha yr" divides by the year too.
+    rest = re.sub(rf"^{_TIMES}(a|yr|year)$", r"/\1", text[match.end() :])
+    amount = (text[: match.start()].rstrip() + rest).strip()
+    return Total(amount or None, 1 / hectares) if hectares else None
+
+
+def may_need_an_area(units: str | None) -> bool:
+    """Whether they have no total, and are not those of a length, an age or the like either."""
+    known = _look_up(units or "")
+    return total_of(units) is None and (known is None or known[0] == "area")
+
+
+_AMOUNTS = {"mg": "Mg", "m2": "m²", "m3": "m³", "ft2": "ft²", "ft3": "ft³", "pct": "%"}
+_AMOUNT = "mg|t|kg|g|tons?|tonnes?|lbs?|m2|m3|ft2|ft3"
+_ENDS_PER_AREA = re.compile(rf"_({_AMOUNT})_?(?:per_)?(ha|m2|km2|ac|acre)$")
+_ENDS_IN_UNITS = re.compile(r"_(cm|mm|ft|pct|kg|mg)$|(?:height|diameter|dbh|ht).*_(m|in)$")
+
+
+def units_in_name(name: str) -> str | None:
+    """Those that end a column's name, as in `AGB (Mg/ha)`, `agb_Mg_ha` or `dbh_cm`."""
+    if bracketed := re.search(r"[(\[]\s*(\S.*?)\s*[)\]]\s*$", str(name)):
+        units = bracketed[1]
+        is_amount = re.fullmatch(rf"({_AMOUNT})(/plot)?", _spelled(units))
+        return units if total_of(units) or _look_up(units) or is_amount else None
+    words = re.sub(r"[\s./]+", "_", str(name).lower().translate(str.maketrans("²³", "23")))
+    if found := _ENDS_PER_AREA.search(words) or _ENDS_IN_UNITS.search(words):
+        return "/".join(_AMOUNTS.get(each, each) for each in found.groups() if each)
+    return "per acre" if words.endswith(("_ac", "_acre")) else _ABBREVIATIONS.get(words)

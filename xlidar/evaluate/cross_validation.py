@@ -20,7 +20,7 @@ from xlidar.errors import InputError
 from xlidar.evaluate.folds import Folds, SpatialBlocks, make_folds
 from xlidar.evaluate.measurements import read_holdout
 from xlidar.evaluate.scores import DRAWS, SUMS, TARGETS, label_scores, score_totals
-from xlidar.fitting import build, check, check_names, fit_cube
+from xlidar.fitting import build, check, choose_model, fit_cube
 from xlidar.inference.density import Settings
 from xlidar.inference.progress import INTERRUPTED
 from xlidar.models.contract import summaries
@@ -76,7 +76,7 @@ def cross_validate(
     >>> int(cv["n"].sel(target="response"))  # every plot is held out once
     150
     """
-    check_names(model_options)
+    model_options["model"] = choose_model(model_options, method)
     interval = check_interval(interval)
     settings = Settings.checked(draws, tune, chains, seed, progress)
     kind, cube = check(ds, model_options, method)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xlidar.cube.parameters import read_parameters
 from xlidar.errors import InputError, NumericalError
-from xlidar.fitting import build, check, check_names
+from xlidar.fitting import build, check, choose_model
 from xlidar.models.joint.joint_model import JointModel
 
 
@@ -35,8 +35,8 @@ def log_likelihood(ds: xr.Dataset, params: Mapping[str, Any], **model_options: A
     >>> at_truth > ds.lidarbhm.log_likelihood(truth | {"beta_y": 0}, **paper)
     True
     """
-    check_names(model_options)
-    if model_options.get("model", JointModel.NAME) != JointModel.NAME:
+    model_options.setdefault("model", JointModel.NAME)
+    if choose_model(model_options) != JointModel.NAME:
         raise InputError('log_likelihood belongs to model="joint". Compare others by Fit.score.')
     model = build(JointModel, cube := check(ds, model_options)[1], model_options, fitting=False)
     values, known = (

@@ -70,16 +70,15 @@ def _compare(
 
 
 def residuals(fit: FitData, *, draws: int) -> xr.Dataset:
-    table, variables = (
-        fit.plot_table().drop(columns=[each.name for each in fit.schema.outcomes]),
-        {},
-    )
+    table, fitted = fit.every_plot()
+    table = table.drop(columns=[each.name for each in fit.schema.outcomes])
+    variables = {}
     for part in fit.parts:
         own = _compare(part, part.model.sites.has_plot[fit.model.sites.has_plot], draws)
         for key, (values, text, units) in own.items():
             attrs = {"long_name": text, **({"units": units} if units else {})}
             name = fit.schema.prefix(part.schema.response) + key
-            variables[name] = ("space", "category")[: values.ndim], values, attrs
+            variables[name] = ("space", "category")[: values.ndim], values[fitted], attrs
     labels = {"space": table.index.to_numpy(), **as_columns(table)}
     coords = {key: ("space", values) for key, values in labels.items() if key not in variables}
     found = xr.Dataset(variables, coords, provenance(fit)).isel(space=np.argsort(table.index))

@@ -9,7 +9,7 @@ import pyproj
 from scipy.sparse import csr_array
 
 from xlidar import extras
-from xlidar.errors import InputError, warn
+from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import describe_crs, find_transformer, metres_per_unit, parse_crs, same_crs
 
 _LONGEST_EDGE_METRES = 1000.0
@@ -92,7 +92,7 @@ def _as_frame(source: Any) -> Any:
     geopandas = extras.require("geopandas", extra="vector")
     shapely = extras.require("shapely", extra="vector")
     if isinstance(source, str | os.PathLike):
-        source = _read_file(Path(source).expanduser())
+        source = read_polygon_file(Path(source).expanduser())
     if isinstance(source, shapely.Geometry):
         source = [source]
     if isinstance(source, list | tuple | np.ndarray) and shapely.is_valid_input(source).all():
@@ -107,7 +107,8 @@ def _as_frame(source: Any) -> Any:
     )
 
 
-def _read_file(path: Path) -> Any:
+def read_polygon_file(path: Path, layer: str | None = None) -> Any:
+    """A GeoDataFrame as it is stored. A file with several layers needs the name of one."""
     geopandas = extras.require("geopandas", extra="vector")
     pyogrio = extras.require("pyogrio", extra="vector")
     if not path.exists():
@@ -115,15 +116,29 @@ def _read_file(path: Path) -> Any:
     try:
         if path.suffix.lower() in {".parquet", ".geoparquet"}:
             return geopandas.read_parquet(path)
-        layers = [name for name, kind in pyogrio.list_layers(path) if kind is not None]
-        if len(layers) == 1:
-            return geopandas.read_file(path, layer=layers[0])
+        file = for_pyogrio(path)
+        layers = [name for name, kind in pyogrio.list_layers(file) if kind is not None]
+        if layer in layers or (layer is None and len(layers) == 1):
+            return geopandas.read_file(file, layer=layer or layers[0])
     except (RuntimeError, OSError, ValueError, ImportError) as error:
         raise InputError(f"{path} cannot be read as polygons: {error}") from error
+    if not layers:
+        raise InputError(f"{path} needs one layer of polygons, but has none.")
     raise InputError(
-        f"{path} must have one layer of geometries, but has {layers or 'none'}. "
-        "Choose one with geopandas.read_file(path, layer=...) and pass that."
+        Message(
+            f"{path} has the layers {layers}, and one layer of polygons is needed. Choose it with ",
+            Option("layer", layers[0], of="area"),
+            " in geopandas.read_file or in the command.",
+        )
     )
+
+
+def for_pyogrio(path: Path) -> str:
+    """A name for a file that pyogrio leaves whole. It would cut a plain one at `!` or `;`."""
+    if not {"!", ";"} & set(str(path)):
+        return str(path)
+    is_zipped = path.suffix.lower() == ".zip"
+    return f"/vsizip/{{{path}}}" if is_zipped else f"/vsisubfile/0,{path}"
 
 
 def _require_areas(shapes: np.ndarray) -> None:

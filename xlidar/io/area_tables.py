@@ -1,20 +1,24 @@
 """Writing the result of `Fit.aggregate` as a table."""
 
 import csv
+import io
 import os
 import re
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xlidar import extras
+from xlidar.cube.units import total_of
 from xlidar.errors import InputError, StoreError
-from xlidar.io.stores import as_store_error, replacing
+from xlidar.geo.polygons import for_pyogrio
+from xlidar.io.migrations import upgraded_areas
+from xlidar.io.stores import already_exists, as_store_error, replacing
 from xlidar.options import check_flag
-from xlidar.predict.ledger import Ledger, together
+from xlidar.predict.all_areas import together
+from xlidar.predict.area_records import RECORD, Record, polygons_of, read_records
 
 _ALL = "All areas"
 _FORMULA = re.compile(r"\s*[=@]|\s*[+-](?![\d.]*$)|[\t\r]")
@@ -27,9 +31,9 @@ _EXCEL_DIGITS = 15
 def to_table(areas: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write a row for each area of `Fit.aggregate`, and a last one for all of them together.
 
-    In that row, "All areas", ground that several polygons share counts once. Select areas first
-    to have it cover only those. Columns such as `agb_units` and `agb_total_units` give the units,
-    and `time` and `time_before` any dates.
+    In that row, "All areas", ground that several polygons share counts once. It follows any
+    selection, join or rescaling of the result. Columns such as `agb_units` and `agb_total_units`
+    give the units, and `time` and `time_before` any dates.
 
     Parameters
     ----------
@@ -50,7 +54,7 @@ def to_table(areas: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool
     >>> pd.read_csv("halves.csv").iloc[:, 0].tolist()
     ['East', 'West', 'All areas']
     """
-    writers = {".csv": _write_csv, ".xlsx": _write_xlsx, ".gpkg": _write_geopackage}
+    writers = {".csv": _as_csv, ".xlsx": _as_xlsx, ".gpkg": _as_geopackage}
     if not isinstance(path, str | os.PathLike) or "://" in str(path):
         raise InputError(f"A table is written to a local path, not to {path!r:.80}.")
     target, suffix = Path(path).expanduser().resolve(), Path(path).suffix.lower()
@@ -63,20 +67,19 @@ def to_table(areas: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool
         raise InputError("There are no areas to write. Check the selection.")
     with as_store_error(target):
         check_free(target, check_flag("overwrite", overwrite))
+    areas = upgraded_areas(areas)
     table = area_table(areas)
     with replacing(target) as staging, as_store_error(target):
-        named = staging.with_name(f"{target.stem}{suffix}")  # writers go by the name
-        writers[suffix](table, areas, named)
-        named.rename(staging)
+        staging.write_bytes(writers[suffix](table, areas))
 
 
 def area_table(areas: xr.Dataset) -> pd.DataFrame:
     """The labels, the polygons' columns, the estimates and their units, with the row for all."""
-    ledger, whole = Ledger.unpack(areas), together(areas)
+    records, whole = read_records(areas), together(areas)
     areas, whole = _by_category(areas), whole and _by_category(whole)
-    names = [name for name in (*areas.coords, *areas.data_vars) if name not in ("area", "position")]
+    names = [name for name in (*areas.coords, *areas.data_vars) if name not in ("area", RECORD)]
     columns = {name: areas[name] for name in names if set(areas[name].dims) <= {"area"}}
-    label = _free(ledger.settings["label_name"] if ledger else "area", list(columns))
+    label = _free(records[0].settings["label_name"] if records else "area", list(columns))
     table = {label: pd.Series(areas["area"].values).astype(object)}
     if whole is not None:
         table[label][areas.sizes["area"]] = _free(_ALL, table[label].tolist())
@@ -85,15 +88,28 @@ def area_table(areas: xr.Dataset) -> pd.DataFrame:
         if whole is not None and name in whole:
             values = pd.concat([values, pd.Series(whole[name].values)], ignore_index=True)
         table[str(name)] = values.convert_dtypes() if values.dtype.kind in "iub" else values
-    notes = {
+    notes: dict[str, Any] = {
         f"{mean[1]}_units": column.attrs["units"]
         for name, column in columns.items()
         if "units" in column.attrs and (mean := _MEAN.fullmatch(str(name)))
     }
     notes |= {key: areas.attrs[key] for key in _NOTED if key in areas.attrs}
+    notes |= _differing_notes(records or [])
     return pd.DataFrame(table).assign(
         **{_free(key, list(table)): each for key, each in notes.items()}
     )
+
+
+def _differing_notes(records: list[Record]) -> dict[str, pd.Series]:
+    """Each area's own, where joined results differ. Their attributes are only the first one's."""
+    rows = []
+    for record in records:
+        notes = {key: record.settings.get(key) for key in _NOTED}
+        for name, units, _ in record.settings["responses"]:
+            total = total_of(units)
+            notes |= {f"{name}_units": units, f"{name}_total_units": total and total.units}
+        rows.append(notes)
+    return {str(key): each for key, each in pd.DataFrame(rows).items() if len(each.unique()) > 1}
 
 
 def _by_category(areas: xr.Dataset) -> xr.Dataset:
@@ -124,28 +140,28 @@ def check_free(target: Path, overwrite: bool) -> None:
     if not target.is_file():
         raise StoreError(f"{target} exists and is not a file, so it is never replaced.")
     if not overwrite:
-        raise StoreError(f"{target} already exists. Pass overwrite=True to replace it.")
+        raise already_exists(target)
     if target.suffix.lower() == ".gpkg":
         pyogrio = extras.require("pyogrio", extra="vector")
         try:
-            layers = pyogrio.list_layers(target)[:, 0].tolist()
+            layers = pyogrio.list_layers(for_pyogrio(target))[:, 0].tolist()
         except pyogrio.errors.DataSourceError:
             return
         if len(layers) > 1:
             raise StoreError(f"{target} holds several layers, {layers}, so it is never replaced.")
 
 
-def _write_csv(table: pd.DataFrame, _: xr.Dataset, path: Path) -> None:
+def _as_csv(table: pd.DataFrame, _: xr.Dataset) -> bytes:
     def inert(value: Any) -> Any:
         return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
     table = table.astype(object).apply(lambda column: pd.Series(map(inert, column), dtype=object))
     text = table.rename(columns=inert).to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC)
     # Without the mark, Excel reads other letters in the machine's own encoding.
-    path.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")
 
 
-def _write_xlsx(table: pd.DataFrame, _: xr.Dataset, path: Path) -> None:
+def _as_xlsx(table: pd.DataFrame, _: xr.Dataset) -> bytes:
     book = extras.require("openpyxl", extra="tables").Workbook()
     sheet = book.active
     sheet.title, sheet.freeze_panes = "areas", "B2"
@@ -159,27 +175,26 @@ def _write_xlsx(table: pd.DataFrame, _: xr.Dataset, path: Path) -> None:
             elif not pd.isna(value):
                 cell.value = value
         sheet.column_dimensions[cell.column_letter].width = max(len(str(name)), 10) + 2
-    book.save(path)
+    book.save(file := io.BytesIO())
+    return file.getvalue()
 
 
-def _write_geopackage(table: pd.DataFrame, areas: xr.Dataset, path: Path) -> None:
+def _as_geopackage(table: pd.DataFrame, areas: xr.Dataset) -> bytes:
     """The row for all has no geometry, which would hide the others on a map."""
-    geopandas, pyogrio, shapely = (
-        extras.require(module, extra="vector") for module in ("geopandas", "pyogrio", "shapely")
-    )
+    geopandas = extras.require("geopandas", extra="vector")
+    pyogrio = extras.require("pyogrio", extra="vector")
     names: list[str] = []
     for name in table.columns[::-1]:  # so that the estimates keep theirs
         names.insert(0, _free(name, names))
     table = table.set_axis(names, axis=1).astype({names[0]: str})
     options = {"FID": _free("fid", names), "GEOMETRY_NAME": _free("geom", names)}
-    if (ledger := Ledger.unpack(areas)) is not None and ledger.wkb.size:
-        shapes = shapely.get_parts(shapely.from_wkb(ledger.wkb.tobytes()))
-        own = shapes[areas["position"].values.astype(int)]
-        table[geometry := _free("geometry", names)] = np.append(
-            own, [None] * (len(table) - len(own))
-        )
-        table = geopandas.GeoDataFrame(table, geometry=geometry, crs=ledger.settings["crs"])
+    if (records := read_records(areas)) and any(each.polygon for each in records):
+        polygons = polygons_of(records).reindex(table.index)
+        table[geometry := _free("geometry", names)] = polygons
+        table = geopandas.GeoDataFrame(table, geometry=geometry, crs=polygons.crs)
+    file = io.BytesIO()
     try:
-        pyogrio.write_dataframe(table, path, driver="GPKG", layer="areas", layer_options=options)
+        pyogrio.write_dataframe(table, file, driver="GPKG", layer="areas", layer_options=options)
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
         raise OSError(error) from error
+    return file.getvalue()

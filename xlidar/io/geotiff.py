@@ -17,14 +17,14 @@ from rasterio.windows import Window
 from xlidar.errors import InputError, StoreError, warn
 from xlidar.geo.crs import crs_of
 from xlidar.geo.georeference import is_grid, north_up, pixel_transform
-from xlidar.io.stores import as_store_error, replacing
+from xlidar.io.stores import already_exists, as_store_error, replacing
 from xlidar.io.tiling import STATUS, UNFINISHED, Tile, Tiling, as_maps, run_tiles
+from xlidar.sentinels import declared_nodata
 from xlidar.workers import gathering
 
 _CACHE_BYTES = 64 * 2**20
 _MOST_BANDS = 65_535
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_SIDECARS = (".aux.xml", ".ovr", ".msk")
 
 
 @gathering()
@@ -44,7 +44,8 @@ def to_geotiff(
     maps
         Variables over (y, x). Each is a band of the same name. One with a further dimension is a
         band for each of its values, such as ``signal_mean[height=2.5]``. A band of classes
-        keeps its `flag_values` and `flag_meanings` as tags.
+        keeps its `flag_values` and `flag_meanings` as tags. A variable's own nodata becomes NaN,
+        and its scale and offset are applied.
     path
         A local file.
     overwrite
@@ -63,18 +64,51 @@ def to_geotiff(
     maps = _as_bands(as_maps(maps))
     target = _checked_path(path, overwrite)
     tiling = Tiling.of(maps)
-    with replacing(target) as staging, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
+    settings = rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_PAM_ENABLED=True)
+    with replacing(target) as staging, settings:
         plain = staging.with_name("plain.tif")
-        with warnings.catch_warnings():  # Unit pixels from the origin are saved like any others.
+        with as_store_error(target), warnings.catch_warnings():
+            # Unit pixels from the origin are saved like any others.
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
             file = _create(plain, maps)
         with file:
-            write = partial(_write_tile, file)
+            write = partial(_write_tile, file, target)
             run_tiles(maps, tiling, tiling.indices(), write, on_workers=False, progress=progress)
         with as_store_error(target):
+            _check_whole(plain)
             rasterio.shutil.copy(plain, staging, driver="COG", **_cog_options(maps))
-    for suffix in _SIDECARS:  # GDAL would prefer an old file's statistics and overviews.
-        target.with_name(target.name + suffix).unlink(missing_ok=True)
+            _check_whole(staging)
+            sidecar = sidecars(staging)[0]  # where GDAL puts a CRS that the file cannot hold
+            crs_beside = sidecar.read_bytes() if sidecar.exists() else None
+    with as_store_error(target):
+        for stale in sidecars(target):  # GDAL would prefer an old file's statistics and overviews.
+            stale.unlink(missing_ok=True)
+        if crs_beside:
+            sidecars(target)[0].write_bytes(crs_beside)
+    if crs_beside:
+        warn(
+            f"A GeoTIFF cannot hold this CRS, so it is in {sidecars(target)[0].name}, where GDAL "
+            f"finds it. Keep that file beside {target.name}."
+        )
+
+
+def sidecars(path: Path) -> list[Path]:
+    """The files that GDAL may keep beside a GeoTIFF: metadata, overviews and a mask."""
+    return [path.with_name(path.name + ending) for ending in (".aux.xml", ".ovr", ".msk")]
+
+
+def _check_whole(path: Path) -> None:
+    """GDAL writes its last blocks as it closes a file, and only logs it if the disk is full."""
+    size = path.stat().st_size
+    with warnings.catch_warnings(action="ignore"), rasterio.open(path) as file:
+        for band in file.indexes:
+            for (row, column), _ in file.block_windows(band):
+                start, length = (
+                    int(file.get_tag_item(f"BLOCK_{key}_{column}_{row}", "TIFF", band) or 0)
+                    for key in ("OFFSET", "SIZE")
+                )
+                if not length or start + length > size:
+                    raise OSError("some of its blocks are missing. Is the disk full?")
 
 
 def _as_bands(maps: xr.Dataset) -> xr.Dataset:
@@ -86,7 +120,20 @@ def _as_bands(maps: xr.Dataset) -> xr.Dataset:
     tiled = Tiling.of(maps).names
     if others := [name for name in maps.data_vars if name not in tiled and maps[name].ndim]:
         warn(f"A GeoTIFF holds only numbers over y and x, so it leaves out {others}.")
-    return north_up(maps).drop_vars([name for name in tiled if name in maps.coords])
+    maps = north_up(maps).drop_vars([name for name in tiled if name in maps.coords])
+    return maps.assign({name: _decoded(maps.variables[name]) for name in tiled if name in maps})
+
+
+def _decoded(variable: xr.Variable) -> xr.Variable:
+    """The values that a variable stands for, if it is still packed as it was in its own file."""
+    attrs, values = variable.attrs, variable
+    codes = [each for each in declared_nodata(attrs) if not np.isnan(each)]
+    if codes and variable.dtype != bool:
+        values = variable.where(~xr.DataArray(variable).isin(codes).variable)
+    scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
+    if (scale, offset) != (1, 0):
+        values = values.astype(float) * scale + offset
+    return variable.copy(data=values.data)
 
 
 def _cog_options(maps: xr.Dataset) -> dict[str, str]:
@@ -108,7 +155,7 @@ def _checked_path(path: Any, overwrite: bool) -> Path:
         if target.exists() and not _is_tiff_or_empty(target):
             raise StoreError(f"{target} exists and is not a TIFF, so it is never replaced.")
         if target.exists() and not overwrite:
-            raise StoreError(f"{target} already exists. Pass overwrite=True to replace it.")
+            raise already_exists(target)
     return target
 
 
@@ -130,6 +177,8 @@ def _create(path: Path, maps: xr.Dataset) -> DatasetWriter:
             f"A GeoTIFF cannot hold {len(bands):,} bands. Select some, or use to_zarr."
         )
     crs = crs_of(maps)
+    if crs is not None and not crs.is_compound:  # A GeoTIFF has no key for ellipsoidal heights.
+        crs = crs.to_2d()
     file = rasterio.open(
         path,
         "w",
@@ -143,7 +192,6 @@ def _create(path: Path, maps: xr.Dataset) -> DatasetWriter:
         transform=pixel_transform(maps),
         tiled=True,
         interleave="band",
-        sparse_ok=True,
         bigtiff="yes",
     )
     file.descriptions = [label for label, _ in bands]
@@ -163,9 +211,9 @@ def _band_names(variable: xr.DataArray) -> list[str]:
     return [f"{variable.name}{''.join(parts)}" for parts in itertools.product(*labels)]
 
 
-def _write_tile(file: DatasetWriter, tile: Tile) -> None:
+def _write_tile(file: DatasetWriter, target: Path, tile: Tile) -> None:
     slices, variables = tile
     layers = [values.reshape(-1, *values.shape[-2:]) for values in variables.values()]
     window = Window.from_slices(slices["y"], slices["x"])
-    with as_store_error(file.name):
+    with as_store_error(target):
         file.write(np.concatenate(layers, dtype=np.float32), window=window)

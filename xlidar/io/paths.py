@@ -1,33 +1,41 @@
-"""Finding the files that a reader's `paths` argument means."""
+"""Finding the files that a reader's `paths` argument means, alike on every platform."""
 
-import glob
 import os
-from collections.abc import Collection, Iterable
+import re
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 from xlidar.errors import InputError
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
+_WILDCARD = re.compile(r"[*?[]")
+
 
 def find_files(paths: Paths, suffixes: Collection[str]) -> list[Path]:
     """Expand a file, a folder, a glob pattern or a list of those into sorted, distinct files.
 
     A file given by name is taken whatever its suffix. A folder (without its subfolders) or a
-    pattern gives the files that end in one of `suffixes`, such as ``(".las", ".laz")``, in any
-    letter case, leaving out hidden ones. A file reached by two routes counts once.
+    pattern gives the files that end in one of `suffixes`, such as ``(".las", ".laz")``, leaving out
+    hidden ones. Suffixes and patterns ignore letter case. A file reached by two routes counts once.
     """
     entries = [paths] if isinstance(paths, str | bytes) else paths
     entries = list(entries) if isinstance(entries, Iterable) else [entries]
     if not entries:
         raise InputError("No files were given: the list of paths is empty.")
-    found = sorted(file for entry in entries for file in _expand(entry, suffixes))
-    return sorted({file.resolve(): file for file in found}.values())
+    found = sorted((file for entry in entries for file in _expand(entry, suffixes)), key=_order)
+    return sorted({file.resolve(): file for file in found}.values(), key=_order)
 
 
 def expand_home(path: str | os.PathLike[str]) -> Path:
     """The path with `~` filled in. `Path.expanduser` raises on Office's `~$` files."""
     return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
+def _order(path: Path) -> tuple[str, ...]:
+    """Windows would sort paths without regard to case, and so let another of two tiles win."""
+    return path.parts
 
 
 def _expand(entry: object, suffixes: Collection[str]) -> list[Path]:
@@ -43,17 +51,45 @@ def _expand(entry: object, suffixes: Collection[str]) -> list[Path]:
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from error
     if not files:
-        hint = f" To search subfolders, pass '{path / '**' / '*'}'." if path.is_dir() else ""
+        hint = f' To search subfolders, pass "{path / "**" / "*"}".' if path.is_dir() else ""
         raise InputError(f"{path} has no files that end in {' or '.join(suffixes)}.{hint}")
     return files
 
 
-def _candidates(path: Path) -> list[Path]:
+def _candidates(path: Path) -> Iterable[Path]:
     if path.is_dir():
-        return list(path.iterdir())
-    if not set("*?[") & set(str(path)):
+        return path.iterdir()
+    if not _WILDCARD.search(str(path)):
         raise InputError(f"{path} does not exist.")
-    return [Path(match) for match in glob.glob(str(path), recursive=True)]  # noqa: PTH207
+    return _matches(Path(), path.parts)
+
+
+def _matches(start: Path, parts: Sequence[str]) -> Iterator[Path]:
+    """As `glob`, which would read a folder such as `Survey [2021]` as a pattern, and mind case."""
+    if not parts:
+        yield start
+        return
+    part, rest = parts[0], parts[1:]
+    if os.path.lexists(start / part):
+        yield from _matches(start / part, rest)
+        return
+    children = start.iterdir() if start.is_dir() else ()
+    visible = [each for each in children if each.name[0] != "." or part[0] == "."]
+    if part == "**":
+        yield from _matches(start, rest) if rest else visible
+        for folder in filter(_is_a_way_down, visible):
+            yield from _matches(folder, parts)
+        return
+    name = part.casefold()
+    patterns = name, name.replace("[", "[[]")  # brackets may be a choice of letters, or themselves
+    for child in visible:
+        if any(fnmatchcase(child.name.casefold(), each) for each in patterns):
+            yield from _matches(child, rest)
+
+
+def _is_a_way_down(path: Path) -> bool:
+    """A folder, unless it is a link back to one above it."""
+    return path.is_dir() and not path.parent.resolve().is_relative_to(path.resolve())
 
 
 def _wanted(file: Path, suffixes: Collection[str]) -> bool:

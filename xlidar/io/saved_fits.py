@@ -18,7 +18,8 @@ from xlidar.cube.plot_tables import as_columns, as_table
 from xlidar.cube.schema import Covariate, Outcome, Schema
 from xlidar.errors import StoreError
 from xlidar.geo.crs import parse_crs
-from xlidar.io import stores
+from xlidar.io import migrations, stores
+from xlidar.io.stored_names import with_own_names, with_stored_names
 from xlidar.models import MODELS
 from xlidar.models.sites import Sites
 from xlidar.version import __version__
@@ -52,11 +53,12 @@ def _in_memory(fit: FitData) -> StorePath:
     groups = dict(
         zip(_GROUPS, (xr.Dataset(arrays | own), fit.posterior, fit.sample_stats), strict=True)
     )
-    if fit.plots is not None:
-        groups["plots"] = _pack(fit.plots)
+    groups["plots"] = _pack(fit.plots)
+    optional = {} if fit.repeats is None else {"repeats": _pack(fit.repeats)}
+    groups["posterior"] = with_stored_names(groups["posterior"])
     store: Any = MemoryStore()
     root = zarr.open_group(store, mode="w-", zarr_format=2)
-    for name, group in groups.items():
+    for name, group in (groups | optional).items():
         group.drop_encoding().to_zarr(
             store, group=name, mode="a", zarr_format=2, consolidated=False, write_empty_chunks=True
         )
@@ -65,11 +67,13 @@ def _in_memory(fit: FitData) -> StorePath:
             "kind": _KIND,
             "format_version": FORMAT,
             "xlidar_version": __version__,
+            "known_as": fit.known_as,
             "model": model.NAME,
             "settings": settings,
             "learned": model.learned,
             "schema": {**asdict(schema), "crs": schema.crs and schema.crs.to_wkt()},
             "checksums": {name: _checksums(group) for name, group in groups.items()},
+            "optional_checksums": {name: _checksums(group) for name, group in optional.items()},
         }
     )
     return StorePath(store)
@@ -94,8 +98,9 @@ def _unpack(group: xr.Dataset) -> pd.DataFrame:
 def load(path: Any) -> FitData:
     keys, attrs = _open(path)
     try:
-        groups = {name: _read_group(keys, name, sums) for name, sums in attrs["checksums"].items()}
-        return _assemble(attrs, **groups)
+        checksums = attrs["checksums"] | attrs.get("optional_checksums", {})
+        groups = {name: _read_group(keys, name, sums) for name, sums in checksums.items()}
+        return migrations.open_fit(attrs, groups, _assemble)
     except Exception as error:  # codecs and parsers each have their own
         raise StoreError(
             f"{path} is a saved fit, but it is truncated or damaged ({error}). Copy it again, or "
@@ -110,12 +115,13 @@ def _open(path: Any) -> tuple[StorePath, dict[str, Any]]:
     keys = stores.as_keys(place)
     try:
         attrs: dict[str, Any] = dict(zarr.open_group(keys, mode="r", use_consolidated=False).attrs)
-    except (OSError, ValueError, TypeError, KeyError) as error:
+    except Exception as error:  # stores and parsers each have their own
         raise StoreError(
             f"{path} is not a saved xlidar fit, or is truncated: it is not a readable Zarr group."
         ) from error
     if attrs.get("kind") != _KIND:
         hint = " It is a map: open it with xarray.open_zarr." if "xlidar_fit" in attrs else ""
+        hint = hint if attrs else " If it was one, it is damaged: its attributes are missing."
         raise StoreError(f"{path} is a Zarr store, but not a saved xlidar fit.{hint}")
     if attrs.get("format_version") not in range(1, FORMAT + 1):
         raise StoreError(
@@ -127,13 +133,15 @@ def _open(path: Any) -> tuple[StorePath, dict[str, Any]]:
 
 
 def _read_group(keys: StorePath, name: str, checksums: Mapping[str, int]) -> xr.Dataset:
+    if not stores.has_key(keys / name / ".zattrs"):  # Zarr would read it as no attributes.
+        raise ValueError(f"the attributes of {name} are missing")
     group = xr.open_zarr(
         keys.store, group=f"{keys.path}/{name}", chunks=None, consolidated=False, zarr_format=2
     ).load()
     found = _checksums(group)
     if changed := [array for array in checksums if found.get(array) != checksums[array]]:
         raise ValueError(f"{name}/{changed[0]} is missing or does not match its checksum")
-    return group[list(checksums)].drop_encoding()
+    return with_own_names(group[list(checksums)].drop_encoding())
 
 
 def _checksums(group: xr.Dataset) -> dict[str, int]:
@@ -147,30 +155,33 @@ def _checksums(group: xr.Dataset) -> dict[str, int]:
     return {str(name): zlib.crc32(content(each.values)) for name, each in group.variables.items()}
 
 
-def _assemble(
-    attrs: dict[str, Any],
-    model: xr.Dataset,
-    posterior: xr.Dataset,
-    sample_stats: xr.Dataset,
-    plots: xr.Dataset | None = None,
-) -> FitData:
-    attrs = {"model": "joint", "learned": {}} | attrs  # which format 1 lacks
-    arrays, schema = {str(k): v.values for k, v in model.variables.items()}, attrs["schema"]
+def _assemble(attrs: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> FitData:
+    """The fit, from the root's attributes and the groups in today's layout."""
+    arrays = {str(name): each.values for name, each in groups["model"].variables.items()}
     sites = Sites(**{name: arrays.pop(name) for name in _SITES if name in arrays})
-    covariates = tuple(
-        Covariate(each["name"], each["levels"] and tuple(each["levels"]), each.get("units"))
-        for each in schema["covariates"]
+    model = MODELS[attrs["model"]].restore(sites, attrs["settings"], arrays, attrs["learned"])
+    return FitData(
+        model,
+        _schema(attrs["schema"]),
+        groups["posterior"],
+        groups["sample_stats"],
+        _unpack(groups["plots"]),
+        _unpack(groups["repeats"]) if "repeats" in groups else None,
+        attrs["known_as"],
     )
+
+
+def _schema(stored: dict[str, Any]) -> Schema:
+    """With tuples and objects again, where JSON has only lists and text."""
     restored: dict[str, Any] = {
-        "covariates": covariates,
-        "crs": schema["crs"] and parse_crs(schema["crs"]),
-        "height_order": tuple(schema["height_order"]),
-        "categories": tuple(schema.get("categories", ())),  # these three came with format 3
-        "further": tuple(
-            Outcome(name, sd, tuple(own)) for name, sd, own in schema.get("further", ())
+        "covariates": tuple(
+            Covariate(each["name"], each["levels"] and tuple(each["levels"]), each["units"])
+            for each in stored["covariates"]
         ),
-        "spectra": tuple(Bands(**each) for each in schema.get("spectra", ())),
+        "crs": stored["crs"] and parse_crs(stored["crs"]),
+        "height_order": tuple(stored["height_order"]),
+        "categories": tuple(stored["categories"]),
+        "further": tuple(Outcome(name, sd, tuple(own)) for name, sd, own in stored["further"]),
+        "spectra": tuple(Bands(**each) for each in stored["spectra"]),
     }
-    fitted = MODELS[attrs["model"]].restore(sites, attrs["settings"], arrays, attrs["learned"])
-    table = None if plots is None else _unpack(plots)
-    return FitData(fitted, Schema(**schema | restored), posterior, sample_stats, table)
+    return Schema(**stored | restored)

@@ -3,10 +3,9 @@
 import json
 import os
 import shutil
-import tempfile
 import uuid
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, MutableMapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ from zarr.abc.store import Store
 from zarr.core.sync import sync  # Private, but a store must be used on Zarr's own event loop.
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore, StorePath
 
-from xlidar.errors import InputError, StoreError
+from xlidar.errors import InputError, Message, Option, StoreError, XlidarError
 
 Place = Path | StorePath
 """A folder of this machine, or a prefix in any other store."""
@@ -62,8 +61,8 @@ def holds_store(place: Place) -> bool:
             if any(_is_zarr_document(keys / name) for name in _NODE_DOCUMENTS if name in names):
                 return True
     raise StoreError(
-        f"{place} exists and is not a Zarr store, so it is never replaced, even with "
-        "overwrite=True. Choose another name."
+        f"{place} exists and is not a Zarr store, or is damaged beyond recognition, so it is never "
+        "replaced. Choose another name."
     )
 
 
@@ -71,8 +70,13 @@ def check_writable(place: Place, *, overwrite: bool) -> bool:
     """Refuse a place that must not be written. Otherwise say whether it holds a store."""
     exists = holds_store(place)
     if exists and not overwrite:
-        raise StoreError(f"{place} already exists. Pass overwrite=True to replace it.")
+        raise already_exists(place)
     return exists
+
+
+def already_exists(place: object) -> StoreError:
+    overwrite = Option("overwrite", True)
+    return StoreError(Message(f"{place} already exists. Pass ", overwrite, " to replace it."))
 
 
 @contextmanager
@@ -83,8 +87,9 @@ def replacing(path: Path) -> Iterator[Path]:
     """
     with as_store_error(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=f".{path.name[:100]}.", dir=path.parent))
-        scratch.chmod(path.parent.stat().st_mode)  # Workers may run as other users.
+        # Not `mkdtemp`: on Windows, what is made in its private folder stays private when moved.
+        scratch = path.with_name(f".{path.name[:50]}.{uuid.uuid4().hex[:8]}")
+        scratch.mkdir()
     new, old = scratch / "new", scratch / "old"
     try:
         yield new
@@ -112,10 +117,25 @@ def _replacing_keys(place: StorePath) -> Iterator[StorePath]:
     new = place / f"staging-{uuid.uuid4().hex}" if deletes else StorePath(MemoryStore())
     try:
         yield new
+    except BaseException:
+        with suppress(StoreError):  # The first error is the one to report.
+            _delete_keys(new)
+        raise
+    try:
         copy_keys(new, place, stale=old)
-    finally:
-        for key in list_keys(new):
-            sync((new / key).delete())
+    except StoreError as error:
+        if not deletes:
+            raise
+        raise StoreError(
+            f"{error}. What is there is incomplete, but the new store is whole in {new}. Open it "
+            "there, and write it to a place with room."
+        ) from error
+    _delete_keys(new)
+
+
+def _delete_keys(place: StorePath) -> None:
+    with as_store_error(place):
+        sync(place.delete_dir())
 
 
 def copy_keys(source: StorePath, target: StorePath, *, stale: Iterable[str] = ()) -> None:
@@ -125,10 +145,15 @@ def copy_keys(source: StorePath, target: StorePath, *, stale: Iterable[str] = ()
     with as_store_error(target):
         for key in root:
             _copy_key(source / key, target / key)
-        for key in set(stale).difference(root):
+        for key in sorted(set(stale).difference(root), key=_metadata_first, reverse=True):
             sync((target / key).delete())
-        for key in keys.difference(root):
+        for key in sorted(keys.difference(root), key=_metadata_first):
             _copy_key(source / key, target / key)
+
+
+def _metadata_first(key: str) -> tuple[bool, str]:
+    """Icechunk takes an array's chunks only after its metadata."""
+    return key.rpartition("/")[2] not in _ROOT_DOCUMENTS, key
 
 
 def list_keys(place: StorePath) -> set[str]:
@@ -136,6 +161,10 @@ def list_keys(place: StorePath) -> set[str]:
     prefix = f"{place.path}/" if place.path else ""
     with as_store_error(place):
         return {key.removeprefix(prefix) for key in sync(_collect(place.store.list_prefix, prefix))}
+
+
+def has_key(key: StorePath) -> bool:
+    return sync(key.exists())
 
 
 def as_keys(place: Place) -> StorePath:
@@ -154,17 +183,13 @@ def is_shared(place: StorePath) -> bool:
 
 @contextmanager
 def as_store_error(place: object) -> Iterator[None]:
-    """Name the place when the system refuses to read or write it."""
+    """Name the place when it cannot be read or written. Nothing is to be computed inside."""
     try:
         yield
-    except StoreError:
+    except XlidarError:
         raise
-    except Exception as error:
-        # obstore's own errors are no OSError, and it need not be installed.
-        from_obstore = type(error).__module__.startswith(("obstore", "pyo3_object_store"))
-        if from_obstore or isinstance(error, OSError | NotImplementedError):
-            raise StoreError(f"{place} cannot be written: {error}") from error
-        raise
+    except Exception as error:  # Each kind of store, and GDAL, has errors of its own.
+        raise StoreError(f"{place} cannot be written: {error}") from error
 
 
 def _from_url(url: str) -> FsspecStore:

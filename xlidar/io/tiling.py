@@ -1,8 +1,10 @@
 """Computing a map tile by tile, all variables at once, on whichever Dask scheduler is active."""
 
 import itertools
+import json
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,15 +16,17 @@ import xarray as xr
 from dask.base import get_scheduler
 from dask.callbacks import Callback
 
-from xlidar.errors import InputError
+from xlidar.errors import InputError, StoreError
 from xlidar.geo.georeference import is_grid
 from xlidar.geo.grid import TILE_SIDE
 from xlidar.inference.progress import progress_bar
+from xlidar.io.stored_names import with_own_names
 
 Index = tuple[int, ...]
 Tile = tuple[dict[str, slice], dict[str, np.ndarray]]  # a window, and each variable's values in it
 STATUS = "xlidar_status"
 UNFINISHED, COMPLETE = "unfinished", "complete"
+ORDER = "xlidar_order"  # of a store: its variables as they were written, as a JSON list
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,7 @@ def as_maps(maps: xr.Dataset | xr.DataArray) -> xr.Dataset:
         maps = maps.to_dataset()
     if not isinstance(maps, xr.Dataset):
         raise InputError(f"Expected a Dataset or a named DataArray; got {type(maps).__name__}.")
+    maps = _in_written_order(with_own_names(maps))
     if is_grid(maps):
         return maps.transpose(..., "y", "x")
     if not (
@@ -80,6 +85,19 @@ def as_maps(maps: xr.Dataset | xr.DataArray) -> xr.Dataset:
         )
     stacked = [dim for dim in maps.dims if dim in maps.xindexes and maps.xindexes.is_multi(dim)]
     return maps.reset_index(stacked)
+
+
+def _in_written_order(maps: xr.Dataset) -> xr.Dataset:
+    """A store keeps no order: it opens with `agb_lower` first. A user's own order is left alone."""
+    if STATUS not in maps.attrs:
+        return maps
+    names, written = list(map(str, maps.data_vars)), json.loads(maps.attrs.get(ORDER, "[]"))
+    if names == sorted(names) or set(names) == set(written):
+        places = {name: at for at, name in enumerate(written)}
+        names.sort(key=lambda name: (places.get(name, len(places)), not name.endswith("_mean")))
+    ordered = maps.drop_vars(names).assign({name: maps.variables[name] for name in names})
+    ordered.attrs = {key: value for key, value in maps.attrs.items() if key != ORDER}
+    return ordered
 
 
 def run_tiles(
@@ -112,10 +130,25 @@ def run_tiles(
                 write(unwritten.pop())
             bar.update()
 
-        if hasattr(client, "futures"):
-            _run_on_cluster(client, graph, keys, receive)
-        else:
-            _run_locally(get, graph, keys, receive)
+        with reading_stored(maps):
+            if hasattr(client, "futures"):
+                _run_on_cluster(client, graph, keys, receive)
+            else:
+                _run_locally(get, graph, keys, receive)
+
+
+@contextmanager
+def reading_stored(maps: xr.Dataset) -> Iterator[None]:
+    """While maps that were opened from a store are computed, say so if a chunk is damaged."""
+    try:
+        yield
+    except RuntimeError as error:  # as Zstandard's codec raises
+        if STATUS not in maps.attrs:
+            raise
+        raise StoreError(
+            f"The store that these maps were opened from is damaged ({error}). To mend it, write "
+            "the prediction to it again with resume=True."
+        ) from error
 
 
 def _tile_tasks(maps: xr.Dataset, tiling: Tiling, write: Callable[[Tile], None] | None) -> da.Array:

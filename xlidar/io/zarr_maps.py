@@ -1,5 +1,6 @@
 """Writing maps to Zarr, safely and so that an interrupted run can be finished."""
 
+import json
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,11 +17,22 @@ import zarr
 from zarr.codecs import ZstdCodec
 from zarr.storage import MemoryStore, StorePath
 
-from xlidar.errors import InputError, StoreError, warn
+from xlidar.errors import InputError, Message, Option, StoreError, warn
 from xlidar.geo.crs import crs_of, same_crs
 from xlidar.geo.georeference import georeference
 from xlidar.io import stores
-from xlidar.io.tiling import COMPLETE, STATUS, UNFINISHED, Index, Tile, Tiling, as_maps, run_tiles
+from xlidar.io.stored_names import with_stored_names
+from xlidar.io.tiling import (
+    COMPLETE,
+    ORDER,
+    STATUS,
+    UNFINISHED,
+    Index,
+    Tile,
+    Tiling,
+    as_maps,
+    run_tiles,
+)
 from xlidar.version import __version__
 from xlidar.workers import gathering
 
@@ -46,7 +58,8 @@ def to_zarr(
     ----------
     maps
         Variables over (y, x), or over points, with or without further dimensions. A grid's are
-        stored with `y` and `x` last, as GDAL needs.
+        stored with `y` and `x` last, as GDAL needs. In a name that a folder cannot have, such as
+        ``AGB (Mg/ha)_mean``, each such character becomes an underscore.
     store
         A path, an fsspec URL or a Zarr store.
     overwrite
@@ -78,7 +91,8 @@ def to_zarr(
             "These maps come from an unfinished store, and a copy would pass for a finished one. "
             "Finish it first: write the prediction to it again with resume=True."
         )
-    maps = georeference(maps, crs_of(maps))
+    order = json.dumps(list(map(str, maps.data_vars)))
+    maps = with_stored_names(georeference(maps, crs_of(maps))).assign_attrs({ORDER: order})
     place = stores.resolve(store)
     if resume and stores.holds_store(place):
         _resume(maps, stores.as_keys(place), progress)
@@ -87,12 +101,13 @@ def to_zarr(
             _write(maps, new, zarr_format, progress)
     else:
         _write(maps, place, zarr_format, progress)
-    _set_status(stores.as_keys(place), COMPLETE)
+    _set_attributes(stores.as_keys(place), {ORDER: order, STATUS: COMPLETE})
 
 
 def _write(maps: xr.Dataset, place: stores.Place, zarr_format: int, progress: bool) -> None:
     tiling = Tiling.of(maps)
-    empty = _skeleton(maps, tiling, zarr_format)
+    consolidated = stores.as_keys(place).store.supports_consolidated_metadata
+    empty = _skeleton(maps, tiling, zarr_format, consolidated)
     if isinstance(place, Path) and not place.exists():
         with stores.replacing(place) as staging:  # A kill leaves all of the metadata or none.
             stores.copy_keys(empty, stores.as_keys(staging))
@@ -102,10 +117,19 @@ def _write(maps: xr.Dataset, place: stores.Place, zarr_format: int, progress: bo
 
 
 def _resume(maps: xr.Dataset, place: StorePath, progress: bool) -> None:
-    if reason := _difference(maps, place):
+    try:
+        reason = _difference(maps, place)
+    except Exception as error:  # codecs and parsers each have their own
+        reason = f"it is damaged ({error})"
+    if reason:
         raise StoreError(
-            f"{place} cannot be resumed: {reason}. Write to another store, or pass overwrite=True "
-            "instead of resume=True to replace it."
+            Message(
+                f"{place} cannot be resumed: {reason}. Write to another place, or replace it with ",
+                Option("overwrite", True),
+                " instead of ",
+                Option("resume", True),
+                ".",
+            )
         )
     if not all(key in maps.attrs for key in _IDENTITY):
         warn(
@@ -118,29 +142,30 @@ def _resume(maps: xr.Dataset, place: StorePath, progress: bool) -> None:
     chunks = dict(zip(maps[first].dims, stored, strict=True))
     tiling = replace(tiling, sides={dim: chunks[dim] for dim in tiling.sizes})  # as it was begun
     if missing := _missing_tiles(place, maps, tiling, read=True):
-        _set_status(place, UNFINISHED)
+        _set_attributes(place, {STATUS: UNFINISHED})
         _fill(maps, place, tiling, missing, progress)
 
 
 def _difference(maps: xr.Dataset, place: StorePath) -> str | None:
     """Why the store cannot have been begun for these maps, if it cannot."""
-    try:
-        if STATUS not in _open_group(place).attrs:
-            return "it is not a map begun by lidarbhm.to_zarr"
-        begun = xr.open_zarr(place, chunks=None, consolidated=True)
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        return f"its metadata cannot be read ({error})"
+    if STATUS not in _open_group(place).attrs:
+        return "it is not a map begun by lidarbhm.to_zarr, or is damaged"
+    with _quiet_zarr():  # A consolidated copy of the metadata would hide any damage to the rest.
+        begun = xr.open_zarr(place, chunks=None, consolidated=False)
     for key, other in _IDENTITY.items():
         if begun.attrs.get(key) != maps.attrs.get(key):
             return f"it was begun for {other}"
+    tiled = Tiling.of(maps).names
     if _variables(begun) != _variables(maps):
-        return "it holds other variables, or the same in other shapes, types or units"
-    for name in sorted({"x", "y", *map(str, maps.indexes)}):
-        if name not in begun.variables or not begun.variables[name].equals(maps.variables[name]):
-            return f"its coordinate {name!r} has other values"
+        return "it is damaged, or holds other variables, or the same in other shapes or units"
+    for name in sorted(set(map(str, maps.variables)) - set(tiled)):
+        found = begun.variables[name].load() if name in begun.variables else None
+        is_label = name in {"x", "y", *maps.indexes}
+        if is_label and (found is None or not found.equals(maps.variables[name])):
+            return f"it is damaged, or its coordinate {name!r} has other values"
     ours, theirs = crs_of(maps), crs_of(begun)
     if not (same_crs(ours, theirs) if ours and theirs else ours is theirs):
-        return "it is in another CRS"
+        return "it is damaged, or in another CRS"
     return None
 
 
@@ -186,7 +211,7 @@ def _write_tile(place: StorePath, dims: dict[str, Any], identity: Any, tile: Til
             array.with_config({"write_empty_chunks": True})[part] = values
 
 
-def _skeleton(maps: xr.Dataset, tiling: Tiling, zarr_format: int) -> StorePath:
+def _skeleton(maps: xr.Dataset, tiling: Tiling, zarr_format: int, consolidated: bool) -> StorePath:
     """An unfinished store in memory, with all metadata and coordinates and none of the tiles."""
     template = maps.drop_encoding()
     template.attrs = {
@@ -210,7 +235,11 @@ def _skeleton(maps: xr.Dataset, tiling: Tiling, zarr_format: int) -> StorePath:
     try:
         with _quiet_zarr():
             template.to_zarr(
-                store, compute=False, consolidated=True, zarr_format=zarr_format, encoding=encoding
+                store,
+                compute=False,
+                consolidated=consolidated,
+                zarr_format=zarr_format,
+                encoding=encoding,
             )
     except (TypeError, ValueError) as error:
         raise InputError(f"Zarr cannot hold these maps as they are: {error}") from error
@@ -222,12 +251,12 @@ def _open_group(place: StorePath) -> zarr.Group:
     return zarr.open_group(place, mode="r+", use_consolidated=False)
 
 
-def _set_status(place: StorePath, status: str) -> None:
-    """Record whether the store is finished, for readers of either copy of its metadata."""
+def _set_attributes(place: StorePath, attrs: dict[str, str]) -> None:
+    """Update the root's, for readers of either copy of the store's metadata."""
     with stores.as_store_error(place), _quiet_zarr():
-        group = _open_group(place)
-        group.attrs[STATUS] = status
-        zarr.consolidate_metadata(place, zarr_format=group.metadata.zarr_format)
+        group = _open_group(place).update_attributes(attrs)
+        if place.store.supports_consolidated_metadata:
+            zarr.consolidate_metadata(place, zarr_format=group.metadata.zarr_format)
 
 
 def _missing_tiles(
@@ -252,7 +281,7 @@ def _missing_tiles(
 def _decodes(array: zarr.Array, chunk: Index) -> bool:
     try:
         array.get_block_selection(chunk)
-    except (RuntimeError, ValueError):
+    except Exception:  # each codec has its own
         return False
     return True
 

@@ -8,3 +8,4 @@ from xlidar.models.factors.factor_model import FactorModel
 from xlidar.models.joint.joint_model import JointModel
 
 MODELS: dict[str, type[Model]] = {kind.NAME: kind for kind in (JointModel, FactorModel)}
+DEFAULT_MODEL = FactorModel.NAME

@@ -101,6 +101,7 @@ class Model(ABC):
     NAME: ClassVar[str]  # as in `fit(model=)`
     OPTIONS: ClassVar[tuple[str, ...]]  # its own; `build` takes them, and a time in its layout
     METHODS: ClassVar[tuple[str, ...]]
+    OWN_PRIORS: ClassVar[tuple[str, ...]] = ()  # parameters that take a prior in this model alone
     DEVIANCE_OF: ClassVar[str]  # what `log_likelihoods` is the density of
     TAKES_LAYOUT: ClassVar[bool] = False  # whether `build` does
 

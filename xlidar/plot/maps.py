@@ -9,7 +9,8 @@ import xarray as xr
 from xlidar.cube.variables import find
 from xlidar.errors import InputError, warn
 from xlidar.geo.georeference import is_grid, pixel_transform
-from xlidar.io.tiling import STATUS, UNFINISHED
+from xlidar.io.stored_names import with_own_names
+from xlidar.io.tiling import STATUS, UNFINISHED, reading_stored
 from xlidar.models.mixtures import STATISTICS
 from xlidar.options import check_choice, check_count
 from xlidar.plot import canvas
@@ -35,7 +36,9 @@ def thin(grid: Any, pixels: int) -> xr.Dataset:
         raise InputError("A map needs a Dataset over y and x, such as one from xlidar.grid.")
     step = math.ceil(max(grid.sizes["y"], grid.sizes["x"], 1) / check_count("pixels", pixels))
     starts = {axis: max(grid.sizes[axis] - 1, 0) % step // 2 for axis in "yx"}
-    return grid.isel({axis: slice(start, None, step) for axis, start in starts.items()})
+    return with_own_names(grid).isel(
+        {axis: slice(start, None, step) for axis, start in starts.items()}
+    )
 
 
 def predicted_response(ds: xr.Dataset, response: str | None) -> str:
@@ -85,7 +88,8 @@ def draw_maps(maps: xr.Dataset, response: str, statistic: Any, ax: Any) -> Axes:
     layers = [_layer(maps, response, each) for each in canvas.subjects(statistic, usual, ax)]
     transform = pixel_transform(maps)
     arrays = xr.Dataset(dict(enumerate(each.values for each in layers))).transpose("y", "x")
-    arrays = arrays.compute()  # together, so that a lazy tile is predicted once
+    with reading_stored(maps):
+        arrays = arrays.compute()  # together, so that a lazy tile is predicted once
     left, right = transform.c, transform.c + transform.a * maps.sizes["x"]
     top, bottom = transform.f, transform.f + transform.e * maps.sizes["y"]
     axes = canvas.panels(ax, len(layers), (5.8, 4.4))

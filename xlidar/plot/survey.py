@@ -122,7 +122,7 @@ def _response(ds: xr.Dataset, response: str) -> tuple[np.ndarray, tuple[Any, ...
     """Numbers, or places among classes, and those. A name that the user chose must be there."""
     if response == "agb" and response not in ds.variables:
         return read_numbers(ds, response, site_sizes(ds)).ravel(), ()
-    (outcome,) = learn_outcomes(ds, site_sizes(ds), response, None, booleans=True)
+    (outcome,) = learn_outcomes(ds, site_sizes(ds), response, None)
     return read_outcome(ds, outcome, site_sizes(ds)).ravel(), outcome.categories
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -10,14 +10,16 @@ import dask
 import numpy as np
 import xarray as xr
 
-from xlidar import extras
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.targets import BlockReader
-from xlidar.errors import InputError
+from xlidar.cube.units import may_need_an_area
+from xlidar.errors import InputError, Message, Option
 from xlidar.models.contract import Predictor, Simulator, batches, depth
 from xlidar.models.sites import Places
 from xlidar.options import check_choice, check_count, check_interval, check_seed
-from xlidar.predict.estimators import shared_factors
+from xlidar.predict.area_records import RECORD, write_records
+from xlidar.predict.area_sums import AreaSums
+from xlidar.predict.estimators import Sample, shared_factors
 from xlidar.predict.joint_draws import (
     Block,
     Drawn,
@@ -28,9 +30,9 @@ from xlidar.predict.joint_draws import (
     tile_blocks,
 )
 from xlidar.predict.labels import keeping_warnings, provenance
-from xlidar.predict.ledger import Ledger
+from xlidar.predict.map_at_plots import NearestPlaces, PlotFinder, as_mapped, left_out_means
 from xlidar.predict.regions import Classes, Overlay, Regions, read_regions
-from xlidar.predict.sample_design import read_sample, residuals
+from xlidar.predict.sample_design import Design, read_design
 from xlidar.threads import serial_blas
 from xlidar.workers import gathering, warn_later
 
@@ -42,6 +44,7 @@ class _Sums(NamedTuple):
 
     regions: np.ndarray  # (region,)
     parts: dict[str, np.ndarray]  # each (region, ...)
+    at_plots: tuple[NearestPlaces, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -52,14 +55,15 @@ class _Tally:
     reader: BlockReader
     novelty: Callable[[Places], np.ndarray]
     strata: Classes | None = None
-    predictor: Predictor | None = None
+    predictor: Predictor | None = None  # with `finder`, for the assisted estimator
+    finder: PlotFinder | None = None
 
     def of_draws(self, tile: Tile, drawn: Drawn) -> _Sums:
         every = max(drawn.simulator.draws // _FEW_DRAWS, 1)
         with serial_blas():
             expected = drawn.simulator.expected(drawn.places, every)
         values = {"draws": drawn.values, "parameters": expected}
-        regions, parts = self._add_up(tile, drawn.block, drawn.active, drawn.places, values)
+        regions, parts, _ = self._add_up(tile, drawn.block, drawn.active, drawn.places, values)
         some = np.arange(drawn.values.shape[1]) % drawn.simulator.draws % every == 0
         return _Sums(regions, parts | {"unseen": parts["draws"][:, some] - parts["parameters"]})
 
@@ -68,15 +72,17 @@ class _Tally:
         values: dict[str, Any] = {"strata": np.ones((len(places), 1))}
         if self.strata is not None:
             values["strata"] = self.strata.indicators(block[self.strata.key][active]).T
-        if self.predictor is not None:
-            values["mapped"], layers = (
-                np.empty((len(places), depth(self.predictor))),
-                self.predictor.layers,
-            )
-            for rows, moments in batches(self.predictor, places):
-                means = [layer.link.moments(*moments[key])[0] for key, layer in layers.items()]
-                values["mapped"][rows] = np.vstack(means).mean(axis=2).T
-        return self._add_up(tile, block, active, places, values)
+        if self.predictor is None or self.finder is None:
+            return self._add_up(tile, block, active, places, values)
+        layers = self.predictor.layers
+        values["mapped"] = np.empty((len(places), depth(self.predictor)))
+        for rows, moments in batches(self.predictor, places):
+            means = [layer.link.moments(*moments[key])[0] for key, layer in layers.items()]
+            values["mapped"][rows] = np.vstack(means).mean(axis=2).T
+        known = self.finder.with_fitted_profiles(places)
+        values["lidar"] = values["strata"] * known.has_profile[:, None]
+        sums = self._add_up(tile, block, active, places, values)
+        return sums._replace(at_plots=tuple(self.finder.nearest(known)))
 
     def _add_up(
         self, tile: Tile, block: Block, active: np.ndarray, places: Places, values: dict[str, Any]
@@ -119,67 +125,110 @@ def aggregate(
     attrs |= {key: name for key, name in {"strata": strata, "clusters": clusters}.items() if name}
     regions = read_regions(ds, fit.target(ds), polygons, id, fit.schema.units.get("x"))
     attrs |= regions.target.dates
-    common = regions.overlay, regions.target.reader, fit.support
     sample = None
     if estimator == "model":
-        parts = _tally_draws(_Tally(*common), regions, fit.simulator(draws), seed)
-        numbers = sum(
-            not each.categories for each in fit.schema.outcomes
-        )  # classes have no allometry
-        parts["draws"][:, : numbers * draws] *= np.tile(
-            shared_factors(shared_error, draws, seed), numbers
-        )
+        parts = _by_model(fit, regions, draws, seed, shared_error)
     else:
-        sample, classes, regions = read_sample(fit, ds, regions, strata, clusters)
-        predictor = None
-        if estimator == "assisted":
-            predictor = fit.predictor(min(draws, _FEW_DRAWS))
-            groups = np.arange(len(sample.clusters)) if clusters is None else sample.clusters
-            sample = sample._replace(values=residuals(fit, groups, min(draws, _FEW_DRAWS)))
-        parts = _tally_map(_Tally(*common, classes, predictor), regions)
+        design = read_design(fit, ds, regions, strata, clusters)
+        regions = design.regions
+        parts, sample = _by_design(fit, design, estimator, min(draws, _FEW_DRAWS))
 
     cover, predicted = parts.pop("cover"), parts.pop("predicted")
     size, unmasked = regions.overlay.size(cover).T
     _report_losses(regions, cover, size, unmasked)
-    sums, wkb = {"size": size}, b""
+    sums = {"size": size}
     if regions.coverage is not None:
         sums["polygon_hectares"] = regions.coverage.hectares / regions.coverage.stretch
-    if regions.shapes is not None:
-        shapely = extras.require("shapely", extra="vector")
-        wkb = (
-            shapely.to_wkb(shapely.geometrycollections(regions.shapes[: len(regions.labels)]))
-            or b""
-        )
     with np.errstate(invalid="ignore"):
         means = {key: (each.T / predicted).T for key, each in parts.items()}
+    origin, schema = provenance(fit), fit.schema
     settings = attrs | {
-        "responses": [
-            (name, fit.schema.units.get(name), own) for name, _, own in fit.schema.outcomes
-        ],
+        "responses": [(name, schema.units_of(name), own) for name, _, own in schema.outcomes],
         "draws": draws,
-        "areas": len(regions.labels),
+        "fit": origin["xlidar_fit"],
         "on_grid": regions.target.is_grid,
         "label_name": regions.label_name,
-        "crs": regions.crs and regions.crs.to_wkt(),
+        "crs": regions.crs and regions.crs.to_string(),
+        "bounds": regions.bounds(),
     }
-    ledger = Ledger(settings, sums, means, regions.holders, sample, np.frombuffer(wkb, np.uint8))
-    areas = ledger.table().assign(position=ledger.pack()).assign_attrs(provenance(fit) | attrs)
+    area_sums = AreaSums(settings, len(regions.labels), sums, means, regions.holders, sample)
+    areas = area_sums.table().assign_attrs(origin | attrs)
     if sample is None:
         areas.coords["draw"] = np.arange(draws)
-    for name in (f"{fit.schema.prefix(each.name)}reason" for each in fit.schema.outcomes if sample):
+    _report_missing_estimates(fit, areas, regions, size)
+    areas.coords[RECORD] = write_records(area_sums, regions.wkb())
+    return _labelled(areas, regions)
+
+
+def _by_model(
+    fit: FitData, regions: Regions, draws: int, seed: int, shared_error: float
+) -> dict[str, np.ndarray]:
+    tally = _Tally(regions.overlay, regions.target.reader, fit.support)
+    parts = _tally_draws(tally, regions, fit.simulator(draws), seed).parts
+    numbers = sum(not each.categories for each in fit.schema.outcomes)  # classes have no allometry
+    factors = shared_factors(shared_error, draws, seed)
+    parts["draws"][:, : numbers * draws] *= np.tile(factors, numbers)
+    return parts
+
+
+def _by_design(
+    fit: FitData, design: Design, estimator: str, draws: int
+) -> tuple[dict[str, np.ndarray], Sample]:
+    """The regions' sums and the sample, with the map's predictions if the estimator is assisted."""
+    regions, plots = design.regions, design.sample.plots
+    tally = _Tally(regions.overlay, regions.target.reader, fit.support, design.strata)
+    if estimator == "plots":
+        return _tally_map(tally, regions).parts, design.sample
+    finder = PlotFinder.of(fit)
+    sums = _tally_map(replace(tally, predictor=fit.predictor(draws), finder=finder), regions)
+
+    count = fit.model.sites.has_plot.sum()  # the model's plots come first in the design's
+    fitted, own = design.fitted[plots["number"]], (plots["area"], plots["stratum"])
+    lidar_shares = np.full(count, np.nan)
+    with np.errstate(invalid="ignore"):
+        lidar_shares[fitted] = (sums.parts.pop("lidar")[own] / sums.parts["strata"][own]).clip(0, 1)
+    mapped = as_mapped(finder, sums.at_plots, regions.target.is_grid, lidar_shares)
+    predicted = left_out_means(fit, mapped, design.clusters[:count], draws)
+    return sums.parts, design.sample._replace(plots=plots | {"predicted": predicted[fitted]})
+
+
+def _report_missing_estimates(
+    fit: FitData, areas: xr.Dataset, regions: Regions, size: np.ndarray
+) -> None:
+    for response, _, categories in fit.schema.outcomes:
+        units = fit.schema.units_of(response)
+        if "hectares" in areas and not categories and may_need_an_area(units):
+            warn_later(
+                f"{response} is in {units}, which is not known as an amount per area, so it has "
+                "means but no totals. If it is each plot's own amount, divide it by the plot's "
+                "area. Then fit it in units such as Mg/ha."
+            )
+        if (name := f"{fit.schema.prefix(response)}reason") not in areas:
+            continue
         if (lacking := (areas[name].values != "") & (size[: len(regions.labels)] > 0)).any():
             warn_later(
-                f"There is no estimate for {regions.name(lacking)}. The variable {name} says why, "
-                f"such as: {areas[name].values[lacking][0]}. Join small areas, or use "
-                "estimator='model'."
+                Message(
+                    f"There is no estimate for {regions.name(lacking)}. The variable {name} says "
+                    f"why, such as: {areas[name].values[lacking][0]}. Join small areas, or use ",
+                    Option("estimator", "model"),
+                    ".",
+                )
             )
-    return _labelled(areas, regions)
 
 
 def _check_options(estimator: str, strata: Any, clusters: Any, shared_error: Any) -> None:
     check_choice("estimator", estimator, ["model", "assisted", "plots"])
     if estimator == "model" and (strata is not None or clusters is not None):
-        raise InputError("strata and clusters belong to estimator='assisted' and 'plots'.")
+        raise InputError(
+            Message(
+                Option("clusters" if strata is None else "strata"),
+                " belongs to ",
+                Option("estimator", "assisted"),
+                " and to ",
+                Option("estimator", "plots"),
+                ".",
+            )
+        )
     if not isinstance(shared_error, Real) or not 0 <= float(shared_error) < 1:
         raise InputError(
             "shared_error is a relative standard deviation from 0 to below 1, such as 0.1 for 10%; "
@@ -187,9 +236,7 @@ def _check_options(estimator: str, strata: Any, clusters: Any, shared_error: Any
         )
 
 
-def _tally_draws(
-    tally: _Tally, regions: Regions, simulator: Simulator, seed: int
-) -> dict[str, np.ndarray]:
+def _tally_draws(tally: _Tally, regions: Regions, simulator: Simulator, seed: int) -> _Sums:
     target = regions.target
     if target.is_grid:
         lazy = draw_tiles(
@@ -210,7 +257,7 @@ def _tally_draws(
     return _combine([tally.of_draws((0, 0), drawn)], regions.count)
 
 
-def _tally_map(tally: _Tally, regions: Regions) -> dict[str, np.ndarray]:
+def _tally_map(tally: _Tally, regions: Regions) -> _Sums:
     if not regions.target.is_grid:
         return _combine([tally.of_map((0, 0), _points(regions))], regions.count)
     shared, task = dask.delayed(tally, traverse=False), dask.delayed(_Tally.of_map)
@@ -222,13 +269,13 @@ def _points(regions: Regions) -> Block:
     return {name: variable.values for name, variable in regions.target.variables.items()}
 
 
-def _combine(sums: list[Any], count: int) -> dict[str, np.ndarray]:
+def _combine(sums: list[Any], count: int) -> _Sums:
     """Each part for every region."""
     while len(sums) > 1:  # a tree, so that the tiles' sums are not all held at once
         sums = [dask.delayed(_merge)(sums[at : at + 16]) for at in range(0, len(sums), 16)]
     total = dask.compute(sums[0])[0]
     nothing = {key: np.zeros((count, *each.shape[1:])) for key, each in total.parts.items()}
-    return _merge([_Sums(np.arange(count), nothing), total]).parts
+    return _merge([_Sums(np.arange(count), nothing), total])
 
 
 def _merge(sums: list[_Sums]) -> _Sums:
@@ -236,7 +283,7 @@ def _merge(sums: list[_Sums]) -> _Sums:
     parts = {key: np.zeros((len(regions), *each.shape[1:])) for key, each in sums[0].parts.items()}
     for key, total in parts.items():
         np.add.at(total, place, np.concatenate([each.parts[key] for each in sums]))
-    return _Sums(regions, parts)
+    return _Sums(regions, parts, tuple(found for each in sums for found in each.at_plots))
 
 
 def _report_losses(

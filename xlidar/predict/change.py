@@ -42,9 +42,11 @@ class Change(FitData):
                 'model="factors" and time=, the name of their coordinate.'
             )
         outcomes = [each._replace(name=f"{each.name}_change") for each in schema.outcomes]
-        units = {f"{name}_change": each for name, each in schema.units.items()}
+        known = {each.name: schema.units_of(each.name) for each in schema.outcomes}
+        units = {f"{name}_change": each for name, each in known.items() if each}
         schema = replace(schema.with_outcomes(outcomes), units=units | schema.units)
-        return cls(fit.model, schema, fit.posterior, fit.sample_stats, fit.plots, before)
+        kept = fit.posterior, fit.sample_stats, fit.plots, fit.repeats, fit.known_as
+        return cls(fit.model, schema, *kept, before)
 
     def target(self, ds: Any) -> Target:
         model, time = self.model, self.schema.time

@@ -6,7 +6,7 @@ Each estimator gives arrays over areas, named as they are after the response's n
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import betaincinv, ndtri, stdtrit
 
 from xlidar.models.mixtures import STATISTICS
 
@@ -18,17 +18,43 @@ SOURCES = {
     "sampling": "which plots were sampled",
     "shared_error": "the error common to all plots",
 }
+_NO_SHARE = 1e-9  # which is rounding
 
 
 class Sample(NamedTuple):
-    """A probability sample. Strata and clusters are numbered from zero."""
+    """A probability sample. `plots` has a row for each plot in each area that it lies in:
 
-    values: np.ndarray  # (plot, column), each response or class, or its residual; NaN if unmeasured
-    strata: np.ndarray  # (plot,)
-    clusters: np.ndarray  # (plot,)
-    members: np.ndarray  # (2, pair), an area and a plot in it
-    stratum_names: np.ndarray  # (stratum,), each as " in stratum 'a'", or empty
+        area, stratum, cluster    numbered from zero
+        number                    among the fit's plots
+        observed, predicted       (row, column), for each response or class; NaN if unmeasured
+
+    Without a map, `predicted` is zero.
+    """
+
+    plots: dict[str, np.ndarray]
+    stratum_names: list[str]  # each as " in stratum 'a'", or empty
     unit: str  # "plot" or "cluster"
+    usual: list[float]  # for each column, its mean over the fit's plots that have any of it
+
+    def pooled(self) -> "Sample":
+        """With each plot once, in one area."""
+        rows = np.unique(self.plots["number"], return_index=True)[1]
+        plots = {key: each[rows] for key, each in self.plots.items()}
+        return self._replace(plots=plots | {"area": np.zeros(len(rows), int)})
+
+    def rescaled(self, factors: np.ndarray) -> "Sample":
+        """With the values in each area multiplied by its factor."""
+        own = factors[self.plots["area"], None]
+        scaled = {key: self.plots[key] * own for key in ("observed", "predicted")}
+        return self._replace(plots=self.plots | scaled)
+
+
+class _SampleMean(NamedTuple):
+    mean: float
+    variance: float
+    freedom: float  # Satterthwaite's degrees
+    plots: float  # how many of equal weight the sample is worth, after Kish
+    clusters: float  # likewise
 
 
 def shared_factors(error: float, draws: int, seed: int) -> np.ndarray:
@@ -63,36 +89,85 @@ def from_plots(
     column: int,
     weights: np.ndarray,
     mapped: np.ndarray,
+    *,
+    is_class: bool,
     shared_error: float,
     interval: float,
-) -> tuple[Estimates, np.ndarray, np.ndarray]:
-    """The `mapped` mean (area,) plus the stratified mean of a column of values in each area.
+) -> Estimates:
+    """The `mapped` mean (area,) plus the stratified mean of a column's residuals in each area.
 
-    `weights` (area, stratum) are shares of each area. Also how many plots count, and why an area
-    has no estimate.
+    `weights` (area, stratum) are shares of each area. It also gives how many "plots" count, and
+    the "reason" why an area has no estimate.
     """
-    values = sample.values.reshape(len(sample.values), -1)[:, column]
-    members = sample.members[:, ~np.isnan(values[sample.members[1]])]
-    area, plot = members[:, np.argsort(members[0])]
-    ends = np.searchsorted(area, np.arange(len(weights) + 1))
-    found, reasons = np.full((3, len(weights)), np.nan), np.full(len(weights), "", object)
-    counts = np.zeros(len(weights), int)
-    for row, shares in enumerate(np.where(weights > 1e-9, weights, 0.0)):
-        own = plot[ends[row] : ends[row + 1]]
-        own = own[shares[sample.strata[own]] > 0]
-        strata, clusters = sample.strata[own], sample.clusters[own]
+    plots, count = sample.plots, len(weights)
+    observed = plots["observed"][:, column]
+    residuals = observed - plots["predicted"][:, column]
+    rows = np.flatnonzero(~np.isnan(observed))
+    rows = rows[np.argsort(plots["area"][rows], kind="stable")]
+    ends = np.searchsorted(plots["area"][rows], np.arange(count + 1))
+    found = np.full((len(_SampleMean._fields), count), np.nan)
+    reasons = np.full(count, "", object)
+    counts = np.zeros(count, int)
+    at_none, at_all = np.zeros((2, count), bool)
+    for area, shares in enumerate(np.where(weights > 1e-9, weights, 0.0)):
+        own = rows[ends[area] : ends[area + 1]]
+        own = own[shares[plots["stratum"][own]] > 0]
+        strata, clusters = plots["stratum"][own], plots["cluster"][own]
         units = np.bincount(np.unique([strata, clusters], axis=1)[0], minlength=len(shares))
-        counts[row], reasons[row] = len(own), _lack(sample, shares, units)
-        if not reasons[row]:
-            found[:, row] = _stratified_mean(values[own], strata, clusters, shares, units)
-    mean, sampling, freedom = mapped + found[0], found[1], found[2]
+        counts[area] = len(own)
+        reasons[area] = _lack(sample, shares, units)
+        at_none[area], at_all[area] = not observed[own].any(), observed[own].all()
+        if not reasons[area]:
+            found[:, area] = _stratified_mean(residuals[own], strata, clusters, shares, units)
+
+    correction, sampling, freedom, equal_plots, equal_clusters = found
+    mean = mapped + correction
     shared = (shared_error * mean) ** 2
     sd = np.sqrt(sampling + shared)
     shares = _shares(sampling=sampling, shared_error=shared)
     freedom = freedom / np.fmax(shares["sampling_share"], 1e-4) ** 2
     half = stdtrit(freedom, (1 + interval) / 2) * sd
-    summary = dict(zip(STATISTICS, (mean, sd, mean, mean - half, mean + half), strict=True))
-    return summary | shares, counts, reasons
+    lower, upper = mean - half, mean + half
+    unnoticed = _unnoticed(equal_clusters, interval)
+    if is_class:
+        lower, upper = _bounds_of_share(mean, half, equal_plots, interval)
+        lower = np.where(at_all, np.minimum(lower, 1 - unnoticed), lower)
+    upper = np.where(at_none, np.maximum(upper, unnoticed * sample.usual[column]), upper)
+    summary = dict(zip(STATISTICS, (mean, sd, mean, lower, upper), strict=True))
+    return summary | shares | {"plots": counts, "reason": reasons}
+
+
+def _unnoticed(count: np.ndarray, interval: float) -> np.ndarray:
+    """The upper bound on the share of an area that so many independent plots have all missed."""
+    return 1 - ((1 - interval) / 2) ** (1 / count)
+
+
+def _bounds_of_share(
+    mean: np.ndarray, half: np.ndarray, plots: np.ndarray, interval: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Korn and Graubard's interval: the exact binomial one, for the sample's effective size.
+
+    That size is the one at which a simple random sample's interval has the half-width `half`. A
+    map or strata that no plot contradicts may still be wrong on the share that goes unnoticed.
+    """
+    tail, share = (1 - interval) / 2, np.clip(mean, 0.0, 1.0)
+    binomial = share * (1 - share)
+    least = np.minimum((_unnoticed(plots, interval) / ndtri(tail)) ** 2, binomial / plots)
+    with np.errstate(invalid="ignore"):
+        size = binomial / np.maximum((half / ndtri(tail)) ** 2, least)
+    size = np.where(binomial > _NO_SHARE, size, plots)
+    hits, misses = share * size, (1 - share) * size
+    lower = np.where(share < _NO_SHARE, 0.0, betaincinv(hits, misses + 1, tail))
+    upper = np.where(share > 1 - _NO_SHARE, 1.0, betaincinv(hits + 1, misses, 1 - tail))
+    return lower, upper
+
+
+def as_shares(found: Estimates) -> Estimates:
+    """Estimates (area, category) that sum to one, though residuals may take one below zero."""
+    shares = np.maximum(found["mean"], 0.0)
+    shares /= shares.sum(axis=1, keepdims=True)
+    lower = np.minimum(found["lower"], shares)
+    return found | {"mean": shares, "median": shares, "lower": lower}
 
 
 def _lack(sample: Sample, shares: np.ndarray, units: np.ndarray) -> str:
@@ -112,8 +187,8 @@ def _stratified_mean(
     clusters: np.ndarray,
     shares: np.ndarray,
     units: np.ndarray,
-) -> tuple[float, float, float]:
-    """The mean, its variance by linearisation, and Satterthwaite's degrees of freedom.
+) -> _SampleMean:
+    """The variance is by linearisation.
 
     `units` counts the clusters in each stratum. A cluster may have plots in several.
     """
@@ -126,7 +201,13 @@ def _stratified_mean(
     by_stratum = np.bincount(cells[0], np.bincount(cell, influence) ** 2, len(units))
     spread = np.sum(by_stratum**2 / np.maximum(units - 1, 1))
     freedom = by_stratum.sum() ** 2 / spread if spread > 0 else np.inf
-    return weights @ values, float(by_cluster @ by_cluster), min(freedom, len(set(clusters)) - 1)
+    return _SampleMean(
+        weights @ values,
+        float(by_cluster @ by_cluster),
+        min(freedom, len(set(clusters)) - 1),
+        1 / np.sum(weights**2),
+        1 / np.sum(np.bincount(clusters, weights) ** 2),
+    )
 
 
 def _shares(**variances: np.ndarray) -> Estimates:

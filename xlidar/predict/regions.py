@@ -197,6 +197,18 @@ class Regions:
     def count(self) -> int:
         return len(self.labels if self.shapes is None else self.shapes)
 
+    def bounds(self) -> list[float]:
+        """West, south, east and north of the target, with the whole of a grid's pixels."""
+        x, y = (self.target.variables[axis].values for axis in "xy")
+        half = np.abs([self.transform.a, self.transform.e]) / 2 if self.transform else np.zeros(2)
+        lowest = np.array([np.nanmin(x), np.nanmin(y)]) - half
+        highest = np.array([np.nanmax(x), np.nanmax(y)]) + half
+        return [*lowest.tolist(), *highest.tolist()]
+
+    def wkb(self) -> list[bytes] | None:
+        """The areas' polygons, if they have any."""
+        return None if self.shapes is None else [s.wkb for s in self.shapes[: len(self.labels)]]
+
     def name(self, chosen: np.ndarray) -> str:
         """Some areas as the user would look them up, from booleans (region,), or "" for none."""
         labels = self.labels[chosen[: len(self.labels)]].tolist()

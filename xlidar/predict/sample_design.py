@@ -1,6 +1,7 @@
-"""The fitted plots as a probability sample: their areas, strata, clusters and residuals."""
+"""The fitted plots as a probability sample: their areas, strata and clusters."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,93 +19,82 @@ from xlidar.models.neighbours import same_spots
 from xlidar.models.sites import Sites
 from xlidar.predict.estimators import Sample
 from xlidar.predict.regions import Classes, Regions
-from xlidar.threads import serial_blas
 
 _SAME_DATE, _SAME_VISIT = 0.99, 0.25  # years; a date and a year's number differ by days
 _TIEBREAK = 1e-5  # coordinate units for a year
-_PASSES = 60  # over the plots, to leave out whole clusters; very large ones take more
 
 
-def read_sample(
+class Design(NamedTuple):
+    """How the plots were sampled."""
+
+    sample: Sample
+    fitted: np.ndarray  # (plot,): the model's plot that has its values
+    clusters: np.ndarray  # (plot,)
+    strata: Classes | None  # the target's
+    regions: Regions  # whose target now has those strata
+
+
+def read_design(
     fit: FitData, ds: xr.Dataset, regions: Regions, strata: str | None, clusters: str | None
-) -> tuple[Sample, Classes | None, Regions]:
-    """The plots' responses; the target's strata; and the regions, whose target now has those."""
-    table, plots = fit.plot_table(), fit.model.sites[fit.model.sites.has_plot]
+) -> Design:
+    table, fitted = fit.every_plot()
+    plots = fit.model.sites[fit.model.sites.has_plot][fitted]
     held, dates = _members(table, plots, regions, fit.schema.crs)
-    members, groups = np.array(held[: len(regions.labels)].nonzero()), np.arange(len(table))
-    if dates is not None:  # a sample speaks for its own date, and a revisit is no new plot
-        groups = same_spots(plots.xy)
+    members = np.array(held[: len(regions.labels)].nonzero())
+    groups = same_spots(plots.xy)  # subplots at one place, and revisits, are one cluster
+    if dates is not None:  # a sample speaks for its own date
         gaps = pd.Series(np.abs(plots.design[:, -1] - dates)[members[1]])
         least = gaps.groupby([members[0], groups[members[1]]]).transform("min")
         members = members[:, (gaps < _SAME_DATE) & (gaps <= least + _SAME_VISIT)]
-    counted = np.isin(np.arange(len(table)), members[1])
+    area, number = members
+    counted = np.isin(np.arange(len(table)), number)
     if clusters is not None:
-        groups = pd.factorize(_labels(table, "clusters", clusters, counted))[0]
+        labels = _labels(table, "clusters", clusters, counted)
+        groups = pd.factorize(labels, use_na_sentinel=False)[0]
+
+    stratum, names, classes = np.zeros(len(table), int), [""], None
+    if strata is not None:
+        labels = _labels(table, "strata", strata, counted)
+        if strata in ds.variables:
+            classes, target = Classes.read(ds, regions.target, strata)
+            regions = replace(regions, target=target)
+            stratum = _strata(table, labels, classes, counted)
+            names = [f" in {strata} {each!r}" for each in classes.labels.tolist()]
+        else:
+            warn(
+                f"The target has no {strata}, so the strata's areas are unknown, and every plot "
+                "counts equally. That is right only if each stratum got plots in proportion to its "
+                f"area. Otherwise give the target a variable {strata}."
+            )
+
     each = zip(fit.schema.outcomes, plots.by_response(), strict=True)
-    values = np.hstack([outcome.indicators(own.response) for outcome, own in each])
-    unit = "plot" if clusters is None else "cluster"
-    sample = Sample(values, np.zeros(len(table), int), groups, members, np.array([""]), unit)
-    if strata is None:
-        return sample, None, regions
-    labels = _labels(table, "strata", strata, counted)
-    if strata not in ds.variables:
-        warn(
-            f"The target has no {strata}, so the strata's areas are unknown, and every plot counts "
-            "equally. That is right only if each stratum got plots in proportion to its area. "
-            f"Otherwise give the target a variable {strata}."
-        )
-        return sample, None, regions
-    classes, target = Classes.read(ds, regions.target, strata)
+    observed = np.hstack([outcome.indicators(own.response) for outcome, own in each])
+    rows = {
+        "area": area,
+        "number": number,
+        "stratum": stratum[number],
+        "cluster": groups[number],
+        "observed": observed[number],
+        "predicted": np.zeros_like(observed[number]),
+    }
+    usual = np.nansum(observed.clip(0), axis=0) / np.maximum((observed > 0).sum(axis=0), 1)
+    has_clusters = clusters is not None or (dates is None and groups.max() + 1 < len(groups))
+    sample = Sample(rows, names, "cluster" if has_clusters else "plot", usual.tolist())
+    return Design(sample, fitted, groups, classes, regions)
+
+
+def _strata(
+    table: pd.DataFrame, labels: np.ndarray, classes: Classes, counted: np.ndarray
+) -> np.ndarray:
+    """Each plot's stratum, as its place among the target's."""
     numbers = classes.number(labels)
     if (strangers := np.flatnonzero(counted & (numbers < 0))).size:
         raise InputError(
-            f"The plots' {strata} has values that the target's lacks, such as "
+            f"The plots' {classes.name} has values that the target's lacks, such as "
             f"{labels[strangers].tolist()[0]!r} at {name_plots(table, strangers[:1])}; the target "
             f"has {classes.labels[:10].tolist()}. Label both alike."
         )
-    names = np.array([f" in {strata} {each!r}" for each in classes.labels.tolist()])
-    return (
-        sample._replace(strata=numbers, stratum_names=names),
-        classes,
-        replace(regions, target=target),
-    )
-
-
-def residuals(fit: FitData, clusters: np.ndarray, draws: int) -> np.ndarray:
-    """As `Sample.values`."""
-    found = []
-    for part in fit.parts:
-        measured = part.model.sites.has_plot[fit.model.sites.has_plot]
-        own = _residuals(part, clusters[measured], draws)
-        found.append(np.full((len(clusters), own.shape[1]), np.nan))
-        found[-1][measured] = own
-    return np.hstack(found)
-
-
-def _residuals(fit: FitData, clusters: np.ndarray, draws: int) -> np.ndarray:
-    """Each plot less its mean without any plot of its cluster, which would hide what they share.
-
-    Some clusters at a time are cut down to one plot each, and that plot is then left out.
-    """
-    model, sites = fit.model, fit.model.sites
-    (settings, stored), plots = model.stored(), np.flatnonzero(sites.has_plot)
-    arrays = {name: values for name, (_, values) in stored.items()}
-    ranks = pd.Series(clusters).groupby(clusters).cumcount().to_numpy()
-    folds = np.clip(_PASSES // (ranks.max() + 1), 2, 10) if ranks.any() else 1
-    passes = ranks * folds + clusters % folds
-    found = fit.schema.outcomes[0].indicators(sites.response[plots])
-    for each in np.unique(passes):
-        own = passes == each
-        kept, response = own | ~np.isin(clusters, clusters[own]), sites.response.copy()
-        response[plots[~kept]] = np.nan
-        with serial_blas():
-            if ranks.any():
-                model = model.restore(
-                    replace(sites, response=response), settings, arrays, fit.model.learned
-                )
-            moments = model.leave_one_out(fit.draws, draws)
-        found[own] -= model.link.moments(*moments)[0].mean(axis=2).T[own[kept]]
-    return found
+    return numbers
 
 
 def _labels(table: pd.DataFrame, option: str, name: str, needed: np.ndarray) -> np.ndarray:

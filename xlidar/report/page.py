@@ -21,6 +21,8 @@ from xlidar.errors import InputError, recording, warn
 from xlidar.evaluate.overview import Overview
 from xlidar.inference.diagnostics import complaints, summary_table
 from xlidar.io.area_tables import check_free
+from xlidar.io.migrations import upgraded_areas
+from xlidar.io.stored_names import with_own_names
 from xlidar.io.stores import as_store_error, replacing
 from xlidar.options import check_choice, check_flag
 from xlidar.plot.maps import is_change
@@ -144,6 +146,7 @@ def _own(fit: FitData, role: str, result: Any, record: list[str]) -> xr.Dataset:
     call, dim = {"maps": ("predict", "x"), "areas": ("aggregate", "area")}[role]
     if not isinstance(result, xr.Dataset) or dim not in {*result.dims, *result.coords}:
         raise InputError(f"{role} must be the Dataset of fit.{call}; got {result!r:.80}.")
+    result = with_own_names(result) if role == "maps" else upgraded_areas(result)
     if "xlidar_fit" not in result.attrs:
         warn(f"The {role} do not say which fit they come from, so they are taken on trust.")
     elif result.attrs["xlidar_fit"] != fit.fingerprint():

@@ -16,10 +16,11 @@ from xlidar.cube.fit_data import FitData
 from xlidar.cube.novel_places import LEVELS, too_novel
 from xlidar.errors import recording
 from xlidar.geo.crs import crs_of
+from xlidar.io.tiling import reading_stored
 from xlidar.models.mixtures import STATISTICS
 from xlidar.plot.canvas import Axes
 from xlidar.plot.maps import PIXELS, SUPPORT, draw_maps, is_change, thin, usual_statistics
-from xlidar.predict.ledger import Ledger
+from xlidar.predict.area_records import polygons_of, read_records
 from xlidar.predict.summaries import NegativeBounds
 from xlidar.workers import gathering
 
@@ -64,7 +65,7 @@ class MapViews:
         endings, shown = (*STATISTICS, "class", "probability"), thin(maps, PIXELS)
         wanted = {f"{name}_{each}" for name in names.values() for each in endings}
         wanted |= {"spatial_ref", *SUPPORT}
-        with recording() as said, gathering():
+        with recording() as said, gathering(), reading_stored(maps):
             shown = shown.drop_vars(set(shown.data_vars) - wanted).compute()
         outlines = None if areas is None else _outline(areas, crs_of(maps))
         height = 1 + 3.8 * np.clip(shown.sizes["y"] / shown.sizes["x"], 0.4, 1.1)
@@ -93,13 +94,9 @@ class MapViews:
 
 def _outline(areas: xr.Dataset, crs: Any) -> np.ndarray | None:
     """The edges of any polygons, as one line that NaN breaks between rings: (vertex, axis)."""
-    if (ledger := Ledger.unpack(areas)) is None or not ledger.wkb.size:
+    if not (records := [each for each in read_records(areas) or () if each.polygon]):
         return None
-    geopandas, shapely = (extras.require(each, extra="vector") for each in ("geopandas", "shapely"))
-    shapes = shapely.get_parts(shapely.from_wkb(ledger.wkb.tobytes()))
-    own = geopandas.GeoSeries(
-        shapes[np.ravel(areas["position"]).astype(int)], crs=ledger.settings["crs"]
-    )
+    shapely, own = extras.require("shapely", extra="vector"), polygons_of(records)
     rings = shapely.get_rings(shapely.get_parts(own.to_crs(crs) if crs and own.crs else own))
     xy, ring = shapely.get_coordinates(rings, return_index=True)
     return np.insert(xy, np.flatnonzero(np.diff(ring)) + 1, np.nan, axis=0)

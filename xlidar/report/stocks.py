@@ -1,7 +1,7 @@
 """The report's numbers: the total, the table of areas, and their carbon."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
@@ -9,29 +9,22 @@ import numpy as np
 import xarray as xr
 
 from xlidar.cube.fit_data import FitData
-from xlidar.cube.units import conversion
+from xlidar.cube.units import Total, conversion, total_of
 from xlidar.errors import InputError
 from xlidar.options import check_flag
+from xlidar.predict.all_areas import relative_widths, together
+from xlidar.predict.area_records import read_records
 from xlidar.predict.estimators import SOURCES
-from xlidar.predict.ledger import Ledger, together, total_units
 
 _PRECISION = 0.9  # the interval whose half-width is given as a share of the mean
 _CO2 = 44 / 12  # by mass, to its carbon
-_SPELLINGS = {"mg": "Mg", "t": "t", "kg": "kg", "m2": "m²", "m3": "m³"}
 _BIOMASS = re.compile(r"biomass|(?<![a-z])(agbd?|bgbd?)(?![a-z])", re.IGNORECASE)
 _CARBON = re.compile(r"carbon|(?<![a-z])(c|co2e?)(?![a-z])", re.IGNORECASE)
 
 
 def units_of(fit: FitData) -> str | None:
     """Of a fit's one response."""
-    name = fit.schema.response
-    return None if fit.schema.categories else fit.schema.units.get(name) or units_in_name(name)
-
-
-def units_in_name(name: str) -> str | None:
-    """Those that end a column's name, as in `agb_Mg_ha`."""
-    found = re.search(rf"_({'|'.join(_SPELLINGS)})_?(per_)?ha$", name.lower())
-    return f"{_SPELLINGS[found[1]]}/ha" if found else None
+    return None if fit.schema.categories else fit.schema.units_of(fit.schema.response)
 
 
 class Carbon(NamedTuple):
@@ -78,7 +71,7 @@ class Stocks:
     rows: list[dict[str, Any]]
     whole: dict[str, Any] | None
     sources: dict[str, float]  # the shares of the whole's variance
-    total_units: str | None
+    total: Total
     label: str
     attrs: dict[str, Any]
 
@@ -88,35 +81,30 @@ class Stocks:
         areas = areas if "area" in areas.dims else areas.expand_dims("area")
         if not areas.sizes["area"]:
             raise InputError("There are no areas to report. Check the selection.")
-        ledger, whole, sources, last = Ledger.unpack(areas), together(areas), {}, None
+        records, whole = read_records(areas), together(areas)
+        has_classes = areas[f"{name}_mean"].ndim > 1
+        widths = of_whole = np.array(np.nan)
+        if not has_classes:
+            widths, of_whole = relative_widths(areas, name, _PRECISION)
+        last, sources = None, {}
         if whole is not None:
-            narrow: Any = together(areas, interval=_PRECISION)
-            (last,) = _rows(whole, name, prefix, narrow[f"{name}_upper"] - narrow[f"{name}_lower"])
+            (last,) = _rows(whole, name, prefix, of_whole)
             shares = {cause: whole.get(f"{name}_{key}_share") for key, cause in SOURCES.items()}
             sources = {k: v.item() for k, v in shares.items() if v is not None and v.ndim == 1}
+        settings = records[0].settings if records else {}
         return cls(
-            areas["category"].values.tolist() if areas[f"{name}_mean"].ndim > 1 else [],
-            _rows(areas, name, prefix, _widths(areas, name, ledger)),
+            areas["category"].values.tolist() if has_classes else [],
+            _rows(areas, name, prefix, widths),
             last,
             {cause: share for cause, share in sources.items() if share > 0},
-            total_units(units),
-            ledger.settings["label_name"] if ledger else "area",
-            areas.attrs | ({"draws": ledger.settings["draws"]} if ledger else {}),
+            total_of(units) or Total(None, np.nan),
+            settings.get("label_name", "area"),
+            areas.attrs | ({"draws": settings["draws"]} if settings else {}),
         )
 
 
-def _widths(areas: xr.Dataset, name: str, ledger: Ledger | None) -> Any:
-    """Of each mean's interval at `_PRECISION`, by the areas' own estimator."""
-    if f"{name}_draws" in areas:
-        draws = areas[f"{name}_draws"].transpose("draw", "area", ...).values
-        return np.ptp(np.quantile(draws, [(1 - _PRECISION) / 2, (1 + _PRECISION) / 2], 0), axis=0)
-    if ledger is None or ledger.sample is None:
-        return np.nan
-    table = replace(ledger, settings=ledger.settings | {"interval": _PRECISION}).table()
-    return (table[f"{name}_upper"] - table[f"{name}_lower"]).values[areas["position"].astype(int)]
-
-
 def _rows(areas: xr.Dataset, name: str, prefix: str, widths: Any) -> list[dict[str, Any]]:
+    """`widths` are those of the intervals at `_PRECISION`, over the means."""
     areas = areas.transpose("area", ...)
     keys = {key: key for key in ("area", "hectares", "points", "novel_share")}
     keys |= {key: prefix + key for key in ("plots", "reason")}
@@ -125,6 +113,5 @@ def _rows(areas: xr.Dataset, name: str, prefix: str, widths: Any) -> list[dict[s
         names = [f"{start}_{each}" for each in ("mean", "lower", "upper")]
         if all(each in areas for each in names):
             columns[key] = np.stack([areas[each] for each in names], axis=1)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        columns["half_width"] = np.asarray(widths) / 2 / np.abs(columns["mean"][:, 0])
+    columns["half_width"] = np.broadcast_to(widths / 2, len(columns["mean"]))
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

@@ -219,6 +219,7 @@ def _decoder(path: Path) -> tuple[Decoder, bool]:
         if _is_from_laszip_1(opened.header):
             return _by_lazpy, False
         if opened.header.are_points_compressed:
+            extras.require("lazpy", extra="las")
             with suppress(Exception):
                 next(_by_lazpy(path, opened, range(1)))
                 return _by_lazpy, True

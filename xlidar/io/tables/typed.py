@@ -14,6 +14,7 @@ import pyproj
 from xlidar.errors import InputError
 from xlidar.extras import require
 from xlidar.geo.crs import metres_per_unit, parse_crs
+from xlidar.geo.polygons import for_pyogrio
 from xlidar.io.tables.table import Table, check_archive, check_names, check_size, reading, to_cell
 
 MAX_PLOT_WIDTH = 250.0  # metres; a wider polygon is a stand
@@ -50,7 +51,7 @@ def read_vector(
         warnings.filterwarnings("ignore", module="pyogrio")  # GDAL's remarks, such as on M values
         _check_files(path)
         suffix = path.suffix.lower()
-        file = _as_utf8(path) if suffix in (".kml", ".gpx") else path
+        file = _as_utf8(path) if suffix in (".kml", ".gpx") else for_pyogrio(path)
         place = _choose_layer(path, file, layer or ("waypoints" if suffix == ".gpx" else None))
         info = pyogrio.read_info(file, layer=place)
         keyed = info["fid_column"] not in ("", "fid", *info["fields"])
@@ -72,13 +73,13 @@ def read_vector(
         return _locate(table, shapely.from_wkb(columns[name].to_pylist()), about["crs"], crs)
 
 
-def _as_utf8(path: Path) -> Path | bytes:
+def _as_utf8(path: Path) -> str | bytes:
     """An XML file, or its content in UTF-8 if it is in an encoding that GDAL may not know."""
     data = path.read_bytes()
     declared = re.match(rb"""<\?xml[^>]*encoding=["']([\w-]+)""", data)
     encoding = declared[1].decode() if declared else json.detect_encoding(data)
     if encoding.lower().startswith("utf-8"):
-        return path
+        return for_pyogrio(path)
     return re.sub(r"^<\?xml[^>]*>", '<?xml version="1.0"?>', data.decode(encoding)).encode()
 
 
@@ -103,7 +104,7 @@ def _check_files(path: Path) -> None:
                 raise InputError(f"{path} needs {path.with_suffix(part).name} beside it.")
 
 
-def _choose_layer(path: Path, file: Path | bytes, layer: str | None) -> int:
+def _choose_layer(path: Path, file: str | bytes, layer: str | None) -> int:
     """The place of the layer that is named, the only one, or the only one of points."""
     pyogrio = require("pyogrio", extra="tables")
     kinds = dict(pyogrio.list_layers(file))

@@ -1,7 +1,7 @@
 """The factor model, as the rest of xlidar sees it."""
 
 from collections.abc import Mapping
-from dataclasses import MISSING, dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from itertools import combinations
 from typing import Any, Self
 
@@ -114,7 +114,7 @@ class FactorModel(Model):
     @property
     def _prefixes(self) -> list[str]:
         """What each response's parameters start with."""
-        names = [f"{name.replace('/', '_')}_" for name in self.layout.names] or [""]
+        names = _name_prefixes(self.layout.names) or [""]
         if self.layout.classes > 2:
             names[-1:] = [f"{names[-1]}step{step}_" for step in range(1, self.layout.classes)]
         return names
@@ -132,7 +132,7 @@ class FactorModel(Model):
             is_number = at < self._numbers
             layout = self.layout._replace(names=(), classes=0 if is_number else self.layout.classes)
             part = type(self)(sites, layout, self.responses[at : at + 1 if is_number else None])
-            prefix = f"{self.layout.names[at].replace('/', '_')}_"
+            prefix = _name_prefixes(self.layout.names)[at]
             found.append((part, {prefix + name: name for name in part.parameters}))
         return found
 
@@ -277,10 +277,9 @@ class FactorModel(Model):
         settings: dict[str, Any] = {
             "transform": self.link.name,
             "residual_process": first.residual_process,
+            "layout": self.layout,
+            "transforms": [each.link.name for each in self.responses],
         }
-        if self.layout != Layout():
-            settings["layout"] = self.layout
-            settings["transforms"] = [each.link.name for each in self.responses]
         arrays: Arrays = {"heights": (("height",), self.heights)}
         for part in (field.features, field.basis, field.factors):
             arrays |= _flatten(part)
@@ -300,7 +299,7 @@ class FactorModel(Model):
         arrays: Mapping[str, np.ndarray],
         learned: Mapping[str, float],
     ) -> Self:
-        names, classes, bands, timed = settings.get("layout", Layout())
+        names, classes, bands, timed = settings["layout"]
         layout = Layout(tuple(names), classes, tuple(bands), timed)
         shared = [_rebuild(kind, arrays) for kind in (Features, CovariateBasis, Factors)]
         shared += [_rebuild(Spectrum, arrays, at) for at in range(len(layout.bands))]
@@ -309,7 +308,7 @@ class FactorModel(Model):
             sites.by_response(),
         )
         model, responses = cls(sites, layout, ()), []
-        transforms = settings.get("transforms", [settings["transform"]])
+        transforms = settings["transforms"]
         for at, (prefix, transform) in enumerate(zip(model._prefixes, transforms, strict=True)):
             own = min(at, len(parts) - 1)  # the steps share the last
             link = restore_link(
@@ -322,6 +321,17 @@ class FactorModel(Model):
                 Step(*common, _rebuild(Choice, arrays, at)) if is_step else Response(*common)
             )
         return replace(model, responses=tuple(responses))
+
+
+def _name_prefixes(names: tuple[str, ...]) -> list[str]:
+    """A different one for each response. A DataTree's variables cannot have a slash."""
+    prefixes: list[str] = []
+    for name in names:
+        prefix = name.replace("/", "_") + "_"
+        while prefix in prefixes:
+            prefix += "_"
+        prefixes.append(prefix)
+    return prefixes
 
 
 def _link(transform: str | None, sites: Sites) -> Identity:
@@ -347,14 +357,14 @@ def _surveys(field: FactorField) -> list[Survey]:
 def _flatten(part: Any, number: int = 0) -> Arrays:
     """A dataclass's fields as arrays named `Class.field`, or `Class1.field` for a second one.
 
-    Those names are in the stored format. A field that has a default is left out while it is unused.
+    Those names are in the stored format.
     """
     arrays: Arrays = {}
     for field in fields(part):
         name, value = f"{type(part).__name__}{number or ''}.{field.name}", getattr(part, field.name)
         if is_dataclass(value):
             arrays |= _flatten(value)
-        elif field.default is field.default_factory is MISSING or np.any(value):
+        else:
             arrays[name] = (
                 tuple(f"{name}.{axis}" for axis in range(np.ndim(value))),
                 np.asarray(value),
@@ -367,6 +377,7 @@ def _rebuild(kind: Any, arrays: Mapping[str, np.ndarray], number: int = 0) -> An
     for field in fields(kind):
         if is_dataclass(field.type):
             found[field.name] = _rebuild(field.type, arrays)
-        elif (name := f"{kind.__name__}{number or ''}.{field.name}") in arrays:
-            found[field.name] = arrays[name][()].item() if field.type is bool else arrays[name][()]
+        else:
+            value = arrays[f"{kind.__name__}{number or ''}.{field.name}"][()]
+            found[field.name] = value.item() if field.type is bool else value
     return kind(**found)

@@ -60,6 +60,7 @@ class JointModel(Model):
         "transform",
     )
     METHODS = tuple(SAMPLERS)
+    OWN_PRIORS = ("sigma2_u", "a", "gamma", "c", "tau2_z", "alpha", "beta_z", "beta_y")
     DEVIANCE_OF = "the plots and the profiles"
 
     @classmethod
@@ -270,9 +271,8 @@ class JointModel(Model):
         link = restore_link(settings["transform"], learned)
         equations = Equations(sites, axis, link, settings["residual_process"])
         arguments = dict(settings["process"])
-        # Format 1 stores no weight: its fits match the variance fully or not at all.
-        matching = learned.get("variance_matching", float(shares.trade_off(equations) < 0.5))
-        return cls(equations, PROCESSES[arguments.pop("name")](**arguments), matching)
+        process = PROCESSES[arguments.pop("name")](**arguments)
+        return cls(equations, process, learned["variance_matching"])
 
 
 def _check_knots(given: Any, heights: np.ndarray) -> int | np.ndarray:

@@ -1,0 +1,237 @@
+"""One row for all the areas of a result, after any selection, join or rescaling of it.
+
+The row is first worked out from the areas' records, as `aggregate` made them. Each variable is then
+compared with what the records give for the areas themselves, and the row follows its change.
+"""
+
+import json
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import xarray as xr
+
+from xlidar import extras
+from xlidar.errors import warn
+from xlidar.models.mixtures import STATISTICS
+from xlidar.predict.area_records import RECORD, Record, polygons_of, read_records, sums_of
+from xlidar.predict.area_sums import AreaSums, label_estimates
+from xlidar.predict.estimators import Estimates
+
+_ALIKE = ("responses", "interval", "on_grid", "time", "time_before")  # in areas that add up
+_ONE_DESIGN = ("fit", "estimator", "strata", "clusters", "shared_error")
+_SLIVER = 1e-4  # of the smaller area: an overlap this small is a boundary that was shared
+_AT_ONCE = "Pass all of them to one call of aggregate."
+
+
+class _NoRow(Exception):
+    """Why the areas do not add up."""
+
+
+class _Pools(NamedTuple):
+    """A result's different areas, in groups that have a joint estimate."""
+
+    sums: list[AreaSums]
+    rows: np.ndarray  # (area,): the place in the result of each of those areas, group after group
+
+    @classmethod
+    def of(cls, records: list[Record], rows: np.ndarray) -> Self:
+        groups: dict[str, list[int]] = {}
+        for row in rows:
+            groups.setdefault(_pool(records[row]), []).append(row)
+        found = [sums_of([records[row] for row in own]) for own in groups.values()]
+        sums = [each for each in found if each is not None]
+        if len(sums) < len(found):
+            raise _NoRow(
+                "they overlap in too many ways for a selection to be joined. Call aggregate with "
+                "just these polygons."
+            )
+        return cls(sums, np.concatenate(list(groups.values())))
+
+    def table(self) -> xr.Dataset:
+        """What `aggregate` gave for each area, without the draws."""
+        tables = [each.table().drop_dims("draw", errors="ignore") for each in self.sums]
+        common = [name for name in tables[0] if all(name in each for each in tables)]
+        return xr.concat([each[common] for each in tables], "area", join="exact")
+
+    def whole(self) -> xr.Dataset:
+        """What it would give for all of them.
+
+        How the errors of separate groups go together is unknown. So their sds and their bounds are
+        added, which is right if they go together fully, and otherwise too wide.
+        """
+        parts = [each.as_one_area() for each in self.sums]
+        parts = [each for each in parts if each.sums["size"] > 0] or parts[:1]
+        if len(parts) == 1:
+            return parts[0].table()
+        keys = set.intersection(*(set(each.sums) for each in parts))
+        sums = {key: np.sum([each.sums[key] for each in parts], axis=0) for key in keys}
+        weights = np.ravel([each.sums["size"] for each in parts]) / sums["size"]
+        novel = weights @ [each.means["novel"] for each in parts]
+        by_response = zip(*(each.estimates() for each in parts), strict=True)
+        added = [_added(each, weights) for each in by_response]
+        return label_estimates(parts[0].settings, sums, novel, added)
+
+    def rescaled(self, factors: np.ndarray) -> Self:
+        own = np.split(factors, np.cumsum([each.count for each in self.sums])[:-1])
+        return self._replace(sums=list(map(AreaSums.rescaled, self.sums, own)))
+
+
+def together(areas: xr.Dataset) -> xr.Dataset | None:
+    """One area for all those of a result, in which ground that several share counts once.
+
+    It is None, with a warning, if they do not add up.
+    """
+    areas = _over_areas(areas)
+    try:
+        pools = _pools(areas)
+    except _NoRow as reason:
+        warn(f"There is no row for all the areas together: {reason}")
+        return None
+    if len(pools.sums) > 1:
+        warn(
+            "The areas come from separate calls of aggregate, so the row for all of them has the "
+            f"widest interval that theirs allow. For the exact one: {_AT_ONCE}"
+        )
+    given, whole = areas.isel(area=pools.rows), pools.whole()
+    if "category" in whole.dims:
+        whole = whole.reindex(category=np.ravel(areas.coords.get("category", [])))
+    names = [str(name) for name in whole if name in given and "draw" not in whole[name].dims]
+    numbers = [name for name in names if whole[name].dtype.kind == "f"]
+    row = whole[names].assign({name: np.nan * whole[name] for name in numbers})
+
+    lacking = list(numbers)
+    for candidate in _candidates(pools, given):
+        table, own = candidate.table(), candidate.whole()
+        if "category" in table.dims:
+            table, own = (each.reindex(category=whole["category"]) for each in (table, own))
+        for name in [name for name in lacking if name in table]:
+            values = given[name].transpose("area", ...).values.reshape(table[name].shape)
+            if not np.isnan(factor := _common_factor(values, table[name].values)).any():
+                row[name].values[:] = factor * own[name].values
+                lacking.remove(name)
+        if not lacking:
+            break
+    if lacking:
+        warn(
+            f"The row for all the areas has no {', '.join(lacking)}, which were changed in a way "
+            "that does not add up. Multiply an area's statistics all by one factor."
+        )
+    return row if "category" in areas.dims else row.squeeze(set(row.dims) - {"area"})
+
+
+def relative_widths(areas: xr.Dataset, name: str, interval: float) -> tuple[np.ndarray, np.ndarray]:
+    """The width of another interval over the mean: for each area, and for all of them together.
+
+    No rescaling changes it. It is NaN where it is unknown.
+    """
+
+    def relative(table: xr.Dataset) -> np.ndarray:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            width = table[f"{name}_upper"].values - table[f"{name}_lower"].values
+            return width / np.abs(table[f"{name}_mean"].values)
+
+    areas = _over_areas(areas)
+    each = np.full(areas[f"{name}_mean"].shape, np.nan)
+    try:
+        pools = _pools(areas)
+    except _NoRow:
+        return each, each[:1]
+    other = [replace(own, settings=own.settings | {"interval": interval}) for own in pools.sums]
+    pools = pools._replace(sums=other)
+    each[pools.rows] = relative(pools.table())
+    return each, relative(pools.whole())
+
+
+def _over_areas(areas: xr.Dataset) -> xr.Dataset:
+    return areas if "area" in areas.dims else areas.expand_dims("area")
+
+
+def _pools(areas: xr.Dataset) -> _Pools:
+    if (records := read_records(areas)) is None:
+        raise _NoRow(f"it needs the coordinate {RECORD}, which they have lost.")
+    firsts: dict[tuple[str, int], int] = {}
+    for row in _not_blanked(areas):
+        firsts.setdefault((records[row].call, records[row].position), row)
+    rows = np.array(list(firsts.values()))
+    chosen = [records[row] for row in rows]
+    if len({each.call for each in chosen}) > 1:
+        for key in _ALIKE:
+            if any(each.settings.get(key) != chosen[0].settings.get(key) for each in chosen):
+                what = {"responses": "responses or units", "on_grid": "kind of target"}
+                raise _NoRow(f"they differ in their {what.get(key, key)}.")
+        _check_apart(chosen, areas["area"].values[rows])
+    return _Pools.of(records, rows)
+
+
+def _not_blanked(areas: xr.Dataset) -> list[int]:
+    """The areas, without those that `where` has made NaN throughout."""
+    present = np.zeros(areas.sizes["area"], bool)
+    for variable in areas.data_vars.values():
+        if "area" in variable.dims:
+            present |= variable.notnull().any(set(variable.dims) - {"area"}).values
+    has_size = "hectares" in areas or "points" in areas  # without it, NaN may be no estimate
+    return np.flatnonzero(present | ~present.any() | (not has_size)).tolist()
+
+
+def _pool(record: Record) -> str:
+    """Joint draws belong to one call. A sample of plots is the same in any call on its fit."""
+    if record.plots is None:
+        return record.call
+    design = [record.settings.get(key) for key in _ONE_DESIGN]
+    return json.dumps([design, record.plots["stratum_names"], sorted(record.region["sums"])])
+
+
+def _check_apart(records: list[Record], labels: np.ndarray) -> None:
+    """Ground that separate calls share cannot be counted once."""
+    shapely = extras.require("shapely", extra="vector")
+    shapes = polygons_of(records, cropped=True).to_numpy()
+    calls = np.array([each.call for each in records])
+    zoned_by = np.array([None if each.polygon else each.settings["label_name"] for each in records])
+    one, other = shapely.STRtree(shapes).query(shapes, predicate="intersects")
+    other_zones = zoned_by[one].astype(bool) & (zoned_by[one] == zoned_by[other])
+    suspect = (calls[one] < calls[other]) & ~(other_zones & (labels[one] != labels[other]))
+    one, other = one[suspect], other[suspect]
+    common = shapely.area(shapely.intersection(shapes[one], shapes[other]))
+    smaller = np.minimum(shapely.area(shapes[one]), shapely.area(shapes[other]))
+    for pair in np.flatnonzero(common > _SLIVER * smaller):
+        names = labels[[one[pair], other[pair]]].tolist()
+        raise _NoRow(
+            f"{names[0]!r} and {names[1]!r} come from separate calls, and may share ground. "
+            + _AT_ONCE
+        )
+
+
+def _added(parts: tuple[Estimates, ...], weights: np.ndarray) -> Estimates:
+    found = {key: np.tensordot(weights, [each[key] for each in parts], 1) for key in STATISTICS}
+    if all("plots" in each for each in parts):
+        found["plots"] = np.sum([each["plots"] for each in parts], axis=0)
+        found["reason"] = np.max([each["reason"] for each in parts], axis=0)
+    return found
+
+
+def _candidates(pools: _Pools, given: xr.Dataset) -> Iterator[_Pools]:
+    """The areas as they were, and then with a factor for each that gives a mean as it is now."""
+    yield pools
+    if any(each.has_overlaps for each in pools.sums):
+        return
+    table = pools.table()
+    for name, original in table.items():
+        if str(name).endswith("_mean") and name in given and original.ndim == 1:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                factors = given[name].values / original.values
+            yield pools.rescaled(np.where(np.isfinite(factors), factors, 1.0))
+
+
+def _common_factor(given: np.ndarray, original: np.ndarray) -> np.ndarray:
+    """What all the areas' values (area, ...) were multiplied by, but for rounding; or else NaN."""
+    same_gaps = (np.isnan(given) == np.isnan(original)).all(axis=0)
+    given, original = np.nan_to_num(given.astype(float)), np.nan_to_num(original)
+    steps = (10.0**-digits for digits in range(7) if (given == given.round(digits)).all())
+    slack = next(steps, 0.0) + 1e-6 * np.abs(given).max(axis=0)
+    with np.errstate(invalid="ignore"):
+        fitted = (given * original).sum(axis=0) / (original**2).sum(axis=0)
+    is_unchanged = (np.abs(given - original) <= slack / 2).all(axis=0)
+    is_scaled = (np.abs(given - fitted * original) <= slack).all(axis=0)
+    return np.select([same_gaps & is_unchanged, same_gaps & is_scaled], [1.0, fitted], np.nan)

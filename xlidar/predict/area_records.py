@@ -1,0 +1,163 @@
+"""Each area's share of the `AreaSums`, kept with it in the coordinate `xlidar_record`.
+
+A coordinate follows its area through a selection, a join, arithmetic, Zarr and netCDF. So the row
+for all the areas together can be worked out for whichever areas a Dataset ends up with. A record is
+JSON text, since an area's polygon, overlaps and plots have no fixed size.
+"""
+
+import base64
+import hashlib
+import json
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xlidar import extras
+from xlidar.geo.crs import parse_crs
+from xlidar.geo.polygons import read_polygons
+from xlidar.predict.area_sums import AreaSums
+from xlidar.predict.estimators import Sample
+
+RECORD = "xlidar_record"
+_UNION = "union"  # names the one piece of polygons that overlap in too many ways to be cut up
+
+
+class Record(NamedTuple):
+    """One area."""
+
+    call: str  # the same for all the areas of one call of `aggregate`
+    position: int  # among those
+    areas: int  # how many those are
+    settings: dict[str, Any]
+    region: dict[str, Any]  # its "sums" and its "means"
+    pieces: dict[str, Any]  # likewise where it overlaps others; None if another holder has that
+    plots: dict[str, Any] | None  # its part of a `Sample`
+    polygon: str | None  # WKB, in the CRS of the settings
+
+
+def write_records(sums: AreaSums, wkb: Sequence[bytes] | None) -> xr.Variable:
+    """The coordinate, over the areas. `wkb` has their polygons, if they have any."""
+
+    def region(row: int) -> dict[str, Any]:
+        return {
+            "sums": {key: float(each[row]) for key, each in sums.sums.items()},
+            "means": {key: _encode(each[row]) for key, each in sums.means.items()},
+        }
+
+    pieces: list[dict[str, Any]] = [{} for _ in range(sums.count)]
+    if sums.has_overlaps and not sums.holders.size:
+        pieces[0][_UNION] = region(sums.count)
+        for own in pieces[1:]:
+            own[_UNION] = None
+    held = np.bincount(sums.holders[1])
+    for piece in np.unique(sums.holders[0]).tolist():
+        holders = sums.holders[1, sums.holders[0] == piece]
+        # A piece matters only where two of its holders are chosen, so one may do without it.
+        busiest = holders[held[holders].argmax()]
+        for holder in holders:
+            pieces[holder][str(piece)] = None if holder == busiest else region(sums.count + piece)
+
+    digest = hashlib.sha256(json.dumps(sums.settings).encode() + b"".join(wkb or ()))
+    for values in (*sums.sums.values(), *sums.means.values()):
+        digest.update(np.ascontiguousarray(values).tobytes())
+    plots = [None] * sums.count if sums.sample is None else _split(sums.sample, sums.count)
+    texts = np.empty(sums.count, object)
+    for row in range(sums.count):
+        polygon = None if wkb is None else base64.b64encode(wkb[row]).decode()
+        about = digest.hexdigest()[:16], row, sums.count, sums.settings
+        record = Record(*about, region(row), pieces[row], plots[row], polygon)
+        texts[row] = json.dumps(record._asdict(), separators=(",", ":"))
+    return xr.Variable("area", texts, {"long_name": "what joins the area to others in a table"})
+
+
+def read_records(areas: xr.Dataset) -> list[Record] | None:
+    """One for each area, or None if any has lost its own."""
+    try:
+        return [Record(**json.loads(text)) for text in np.ravel(areas[RECORD]).tolist()]
+    except (KeyError, TypeError, ValueError):
+        return None
+
+
+def sums_of(records: Sequence[Record]) -> AreaSums | None:
+    """Of different areas whose estimates can be pooled; or None if they cannot be cut apart."""
+    known = {
+        (each.call, name): region
+        for each in records
+        for name, region in each.pieces.items()
+        if region is not None
+    }
+    held = Counter((each.call, name) for each in records for name in each.pieces)
+    shared = {piece: at for at, piece in enumerate(piece for piece in held if held[piece] > 1)}
+    holders = [
+        (shared[each.call, name], row)
+        for row, each in enumerate(records)
+        for name in each.pieces
+        if (each.call, name) in shared and name != _UNION
+    ]
+    is_whole_call = len({each.call for each in records}) == 1 and len(records) == records[0].areas
+    if any(name == _UNION for _, name in shared) and not is_whole_call:
+        return None
+    regions = [*(each.region for each in records), *(known[piece] for piece in shared)]
+    sums = {key: np.array([each["sums"][key] for each in regions]) for key in regions[0]["sums"]}
+    means = {
+        key: np.array([_decode(each["means"][key]) for each in regions])
+        for key in regions[0]["means"]
+    }
+    means["novel"] = means["novel"].ravel()
+    sample = None if records[0].plots is None else _joined([each.plots for each in records])
+    pairs = np.array(holders, int).reshape(-1, 2).T
+    return AreaSums(records[0].settings, len(records), sums, means, pairs, sample)
+
+
+def polygons_of(records: Sequence[Record], *, cropped: bool = False) -> Any:
+    """A GeoSeries in the first area's CRS. A zone has no polygon.
+
+    If they are `cropped`, each is cut to the bounds of its target, and a zone is those bounds.
+    """
+    geopandas = extras.require("geopandas", extra="vector")
+    shapely = extras.require("shapely", extra="vector")
+    shapes = shapely.from_wkb([each.polygon and base64.b64decode(each.polygon) for each in records])
+    if cropped:
+        boxes = shapely.box(*np.transpose([each.settings["bounds"] for each in records]))
+        shapes = np.where(shapely.is_missing(shapes), boxes, shapely.intersection(shapes, boxes))
+    systems = np.array([each.settings["crs"] for each in records], object)
+    first = systems[0]
+    for other in set(systems) - {first, None} if first else ():
+        own = (systems == other) & (shapely.area(shapes) > 0)
+        moved = read_polygons(geopandas.GeoSeries(shapes[own], crs=other), parse_crs(first))
+        shapes[own] = moved.geometry.to_numpy()
+    return geopandas.GeoSeries(shapes, crs=first)
+
+
+def _split(sample: Sample, count: int) -> list[Any]:
+    """Each area's part of the sample, in JSON's types."""
+    order = np.argsort(sample.plots["area"], kind="stable")
+    ends = np.searchsorted(sample.plots["area"][order], np.arange(1, count))
+    design = {"stratum_names": sample.stratum_names, "unit": sample.unit, "usual": sample.usual}
+    return [
+        design | {key: each[rows].tolist() for key, each in sample.plots.items() if key != "area"}
+        for rows in np.split(order, ends)
+    ]
+
+
+def _joined(parts: list[Any]) -> Sample:
+    first = parts[0]
+    counts = [len(each["number"]) for each in parts]
+    plots: dict[str, np.ndarray] = {"area": np.repeat(np.arange(len(parts)), counts)}
+    for key in "number", "stratum", "cluster":
+        plots[key] = np.array([value for each in parts for value in each[key]], int)
+    for key in "observed", "predicted":
+        rows = [row for each in parts for row in each[key]]
+        plots[key] = np.array(rows, float).reshape(-1, len(first["usual"]))
+    return Sample(plots, first["stratum_names"], first["unit"], first["usual"])
+
+
+def _encode(values: np.ndarray) -> str:
+    return base64.b64encode(np.asarray(values, "<f8").tobytes()).decode()
+
+
+def _decode(text: str) -> np.ndarray:
+    return np.frombuffer(base64.b64decode(text), "<f8")
