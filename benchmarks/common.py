@@ -40,7 +40,7 @@ def typical_seconds(function, repeats):
 def warm_up():
     """Compile or load the kernels, so that no timing includes them."""
     ds = xlidar.datasets.forest()
-    ds.lidarbhm.fit(method="laplace", seed=0, progress=False).predict(ds)
+    ds.lidarbhm.fit(model="joint", method="laplace", seed=0, progress=False).predict(ds)
 
 
 def hardware():

@@ -44,7 +44,7 @@ def write_survey(folder, points, tiles, point_format):
 
 
 def run_map(folder):
-    command = [sys.executable, "-m", "xlidar_command", *MAP.split(), "--overwrite"]
+    command = [sys.executable, "-m", "xlidar.cli", *MAP.split(), "--overwrite"]
     as_installed = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # pip leaves a package compiled
     subprocess.run(command, cwd=folder, env=as_installed, check=True)
 

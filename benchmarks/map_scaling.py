@@ -38,7 +38,9 @@ def scattered_fit(side, folder):
     relief = 100 * np.sin(terrain["y"] / 900) * np.cos(terrain["x"] / 1300)
     relief.astype("float32").rio.write_crs(32619).rio.to_raster(folder / "dem.tif", tiled=True)
     ds = ds.lidarbhm.with_covariates(elevation=folder / "dem.tif")
-    return ds.lidarbhm.fit(covariates="elevation", method="laplace", seed=1, progress=False)
+    return ds.lidarbhm.fit(
+        model="joint", covariates="elevation", method="laplace", seed=1, progress=False
+    )
 
 
 def write_map(fit, side, folder):

@@ -90,7 +90,7 @@ command = (
     "--id name --out results --overwrite --title 'A synthetic forest'"
 )
 print(f"$ xlidar {command}\n(The first run after an install also compiles some code.)", flush=True)
-program = [sys.executable, "-m", "xlidar_command"]  # `xlidar`, wherever it is installed
+program = [sys.executable, "-m", "xlidar.cli"]  # `xlidar`, wherever it is installed
 if status := subprocess.call([*program, *shlex.split(command)], cwd=output):
     sys.exit(status)
 

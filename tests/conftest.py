@@ -24,7 +24,7 @@ settings.load_profile("quick")
 
 # Two workers take whole files in this order. Each then compiles its own share of the kernels, and
 # long files do not come last.
-FIRST = ["joint/test_fits", "command/test_command", "joint/test_experiments", "test_examples"]
+FIRST = ["joint/test_fits", "cli/test_command", "joint/test_experiments", "test_examples"]
 FIRST += ["report/test_page", "test_docs", "test_metropolis", "test_las_ground", "test_areas"]
 
 

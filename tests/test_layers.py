@@ -10,10 +10,12 @@ from xlidar.models import MODELS
 
 ROOT = Path(xlidar.__file__).parent
 LAYERS = [
+    {"cli"},
     {"accessor"},
     {"fit"},
     {"plot", "report"},
     {"evaluate", "datasets"},
+    {"lidar"},
     {"io"},
     {"predict"},
     {"fitting"},
@@ -80,20 +82,3 @@ def test_a_model_is_reached_only_through_the_contract():
         if any(other.startswith(folder) for other in others)
     }
     assert reaching == {(module, "xlidar.models.joint") for module in JOINT_BY_NATURE}
-
-
-def test_the_command_uses_only_the_public_interface():
-    paths = (ROOT.parent / "xlidar_command").glob("*.py")
-    source = "".join(path.read_text(encoding="utf-8") for path in paths)
-    used = set()
-    for node in ast.walk(ast.parse(source)):
-        match node:
-            case ast.Attribute(value=ast.Name(id="xlidar")):
-                used.add(f"xlidar.{node.attr}")
-            case ast.ImportFrom():
-                used |= {f"{node.module}.{alias.name}" for alias in node.names}
-            case ast.Import():
-                used |= {alias.name for alias in node.names}
-    ours = {name.removeprefix("xlidar.") for name in used if name.startswith("xlidar.")}
-    assert ours
-    assert ours <= set(xlidar.__all__)

@@ -126,3 +126,14 @@ def recording() -> Iterator[list[str]]:
         yield record
     finally:
         _RECORDS.reset(token)
+
+
+@contextmanager
+def unheard() -> Iterator[None]:
+    """For a trial of work that is done again, and warns then."""
+    token = _RECORDS.set(())
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        _RECORDS.reset(token)

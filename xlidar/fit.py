@@ -134,7 +134,8 @@ class Fit:
             `posterior`, as `Fit.posterior`; `sample_stats` (chain, draw); `observed_data`, the
             response (space) and the signal (space, height) in the cube's units; and
             `constant_data`, the covariates' `design` (space, term) and u's `scale` (height).
-            A predictive process adds `u_knots` and `v_knots` there: (knot, axis), x and y.
+            A predictive process adds `u_knots` and `v_knots` there: (knot, axis), x and y. A
+            slash in a name, which a DataTree cannot have, becomes an underscore.
 
         Examples
         --------

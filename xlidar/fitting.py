@@ -72,7 +72,7 @@ def _fit(ds: xr.Dataset, options: Mapping[str, Any], method: str, settings: Sett
     )
     diverging = chains.stats.get("diverging", np.zeros(1))
     if found := [*chains.caveats, *complaints(summary_table(posterior, 0.95), diverging)]:
-        warn(" ".join(found), ConvergenceWarning)
+        warn(Message.joined(" ", found), ConvergenceWarning)
     is_fitted = model.sites.has_plot[cube.sites.has_plot]
     repeats = cube.repeated_plots(~is_fitted)
     fit = FitData(model, cube.schema, posterior, stats, cube.plots[is_fitted], repeats)

@@ -7,7 +7,7 @@ import pyproj
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xlidar.errors import InputError, warn
+from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.georeference import georeference, write_crs
 
 MAX_BINS = 2_000
@@ -17,9 +17,59 @@ MAX_VALUES = 250_000_000  # sites times bins: 2 GB
 _BLOCK_VALUES = 500_000
 _NEGLIGIBLE = 1e-9
 
+TRIAL_BINS = np.arange(0.0, 121, 2)  # in which the canopy's height is found, to choose bins by
+_HEADROOM = 1.5  # times the tallest plot's canopy, since a map will meet taller trees
+_WIDTHS, _MOST_CHOSEN = (0.5, 1, 2, 3, 4, 6), 30
+_EVERY_WIDTH = 12  # metres that are a whole number of each of those
 
-def check_bins(bins: ArrayLike) -> np.ndarray:
-    """Return `bins` as increasing edges in metres above ground, or refuse them."""
+
+def _bins_over(canopy: float) -> np.ndarray:
+    top = _HEADROOM * canopy
+    width = next(each for each in _WIDTHS if top <= each * _MOST_CHOSEN)
+    return width * np.arange(np.ceil(top / width) + 1)
+
+
+# The edges of the trial bins, and of any that can be chosen.
+EVERY_EDGE = np.unique(np.concatenate([TRIAL_BINS, *map(_bins_over, TRIAL_BINS[1:])]))
+
+
+def is_auto(bins: object) -> bool:
+    return isinstance(bins, str) and bins == "auto"
+
+
+def choose_bins(trial: xr.DataArray) -> np.ndarray:
+    """Round edges that reach well over the canopy, from profiles in `TRIAL_BINS`."""
+    return _bins_over(np.quantile(_canopy(trial), 0.995, method="higher"))
+
+
+def nesting_bins(trial: xr.DataArray) -> np.ndarray:
+    """Likewise for a grid: narrow ones, which add up to those that were chosen for its plots."""
+    top = _HEADROOM * _canopy(trial).max()
+    width = _WIDTHS[0] if top <= 2 * _WIDTHS[0] * _MOST_CHOSEN else _WIDTHS[1]
+    return np.arange(0, _EVERY_WIDTH * np.ceil(top / _EVERY_WIDTH) + width, width, dtype=float)
+
+
+def _canopy(trial: xr.DataArray) -> np.ndarray:
+    """For each profile, the height under which 99% of it lies, whatever a stray return does."""
+    below = trial.dropna("space").cumsum("height").to_numpy()
+    if not below.any():
+        raise InputError(
+            Message(
+                f"No footprint has LiDAR within {TRIAL_BINS[-1]:g} m of the ground, so no bins can "
+                "be chosen. Check ",
+                Message.joined(", ", [Option("crs"), Option("radius"), Option("z_unit")]),
+                ".",
+            )
+        )
+    return TRIAL_BINS[1:][(below >= 0.99 * below[:, -1:]).argmax(axis=1)]
+
+
+def check_bins(bins: ArrayLike | xr.Dataset) -> np.ndarray:
+    """Return `bins`, or a cube's own, as increasing edges in metres, or refuse them."""
+    if isinstance(bins, xr.Dataset):
+        if "height" not in bins.indexes:
+            raise InputError("bins is a Dataset with no height. Pass a cube of profiles, or edges.")
+        bins = bin_edges(np.sort(bins["height"].to_numpy()))
     example = "such as numpy.arange(0, 42, 2)"
     try:
         edges = np.asarray(bins, dtype=float)

@@ -1,7 +1,8 @@
 """Joining field plots and LiDAR profiles into one cube."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,11 +10,12 @@ import pyproj
 import xarray as xr
 from scipy.spatial import KDTree
 
-from xlidar.cube.positions import free_name, place, reproject, site_points
+from xlidar.cube.dates import as_year, by_flight, with_years
+from xlidar.cube.positions import free_name, place, reproject, site_points, to_crs
 from xlidar.cube.variables import MAX_EXACT
-from xlidar.errors import InputError, warn
+from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import crs_of, describe_crs, metres_per_unit
-from xlidar.geo.georeference import is_grid
+from xlidar.geo.georeference import GRID_MAPPING, is_grid
 from xlidar.geo.grid import unmasked
 from xlidar.models.neighbours import extent_of
 
@@ -23,7 +25,13 @@ _MAX_PAIRS = 20_000_000
 _NONE = -1  # in an index of sites: this input has nothing there
 
 
-def combine(plots: xr.Dataset, signals: xr.Dataset, *, tolerance: float) -> xr.Dataset:
+def combine(
+    plots: xr.Dataset,
+    signals: xr.Dataset | Mapping[Any, xr.Dataset],
+    *,
+    tolerance: float,
+    time: str | None = None,
+) -> xr.Dataset:
     """Join plots and LiDAR profiles into one cube.
 
     A plot and a profile within ``tolerance`` become one site, at the plot's position. The closest
@@ -35,9 +43,13 @@ def combine(plots: xr.Dataset, signals: xr.Dataset, *, tolerance: float) -> xr.D
         Variables over ``space``, with ``x`` and ``y``, as from `read_plots`.
     signals
         Profiles over ``space`` and ``height``, or a grid of them over ``y``, ``x`` and
-        ``height``. Each cell of a grid that has a profile becomes a site.
+        ``height``. Each cell of a grid that has a profile becomes a site. With `time`, one for
+        each flight, by its year or date: ``{2015: first, "2021-07-15": second}``.
     tolerance
         The greatest distance between a plot and its profile, in metres whatever the CRS.
+    time
+        The plots' variable of years or dates. A plot within a year of a flight is paired with the
+        nearest one's profiles, and takes its date if it gets one. Any other has no profile.
 
     Returns
     -------
@@ -45,7 +57,8 @@ def combine(plots: xr.Dataset, signals: xr.Dataset, *, tolerance: float) -> xr.D
         The plots in their order, then the profiles without a plot, in the plots' CRS (the
         LiDAR's, if theirs is geographic). ``match_distance(space)`` is the distance in metres
         within each pair. What a site lacks is NaN, but 0 in identifiers too long for a float,
-        such as ``shot_number``.
+        such as ``shot_number``. With `time`, the flights follow one another from the latest, each
+        with only its variables over ``height``, and the dates are years with a fraction.
 
     Examples
     --------
@@ -58,6 +71,8 @@ def combine(plots: xr.Dataset, signals: xr.Dataset, *, tolerance: float) -> xr.D
     is_number = isinstance(tolerance, Real) and not isinstance(tolerance, bool)
     if not (is_number and 0 <= tolerance < np.inf):
         raise InputError(f"tolerance must be a distance in metres, 0 or more; got {tolerance!r}.")
+    if time is not None or (isinstance(signals, Mapping) and not isinstance(signals, xr.Dataset)):
+        return _with_flights(plots, signals, tolerance, time)
     if isinstance(signals, xr.DataArray):
         signals = signals.to_dataset(name=signals.name or "signal")
     _check_roles(plots, signals)
@@ -73,6 +88,59 @@ def combine(plots: xr.Dataset, signals: xr.Dataset, *, tolerance: float) -> xr.D
     about = {"long_name": "distance from the plot to its profile", "units": "m"}
     cube["match_distance"] = _spread(xr.Variable("space", distance, about), from_plots)
     return place(cube, np.vstack([at_plots, at_signals[alone]]), crs)
+
+
+def _with_flights(plots: xr.Dataset, signals: Any, tolerance: float, time: Any) -> xr.Dataset:
+    is_dated = isinstance(signals, Mapping) and not isinstance(signals, xr.Dataset)
+    if time is None or not is_dated or not signals:
+        raise InputError(
+            "Flights of several dates need both their dates and the plots', as in "
+            "combine(plots, {2015: first, 2021: second}, tolerance=0, time='year')."
+        )
+    flights = {as_year(date): each for date, each in signals.items()}
+    if len(flights) < len(signals):
+        raise InputError(f"Two of the flights have one date: {list(signals)}. Join those first.")
+    for year, each in flights.items():
+        _check_roles(plots, each)
+        flights[year] = _as_sites(each)
+    first = next(iter(flights.values()))
+    if not all(np.array_equal(each["height"], first["height"]) for each in flights.values()):
+        raise InputError(
+            "The flights have different bins. Read the tallest forest first, and the others with "
+            "that cube as bins=."
+        )
+    points, _, crs = _common_points(plots, first)
+    plots = with_years(place(_rename_clashes(plots, first), points, crs), time)
+
+    def measure(flight: xr.Dataset, rows: np.ndarray) -> xr.Dataset:
+        return with_own_plots(plots.isel(space=rows), flight, tolerance)
+
+    return by_flight(plots, time, dict(sorted(flights.items())), measure)
+
+
+def with_own_plots(plots: xr.Dataset, flight: xr.Dataset, tolerance: float) -> xr.Dataset:
+    """A flight's profiles, one to a place, joined to the plots of its date, which may be none."""
+    flight = flight[[each.name for each in _profiles(flight)]]
+    flight = flight.drop_vars(set(flight.coords) - {"x", "y", "height", GRID_MAPPING})
+    is_repeat = pd.DataFrame(site_points(flight, "signals")).duplicated().to_numpy()
+    flight = flight.isel(space=~is_repeat & _measured(flight))
+    if plots.sizes["space"]:
+        return combine(plots, flight, tolerance=tolerance)
+    crs = crs_of(plots)
+    return to_crs(flight, crs) if crs and crs_of(flight) else flight
+
+
+def with_more_sites(cube: xr.Dataset, more: xr.Dataset) -> xr.Dataset:
+    """The cube, and after it sites in the same CRS that have only some of its variables."""
+    count = cube.sizes["space"]
+    points = np.vstack([site_points(cube, "at"), site_points(more, "spacing")])
+    rows = np.r_[np.arange(count), np.full(more.sizes["space"], _NONE)]
+    columns = _as_columns(cube, "plot")
+    variables = {name: _spread(each, rows) for name, each in columns.variables.items()}
+    for name in more.data_vars:
+        variables[name] = xr.Variable.concat([cube[name].variable, more[name].variable], "space")
+    joined = xr.Dataset(variables, attrs=cube.attrs).set_coords(list(columns.coords))
+    return place(joined, points, crs_of(cube))
 
 
 def _profiles(ds: xr.Dataset) -> list[xr.DataArray]:
@@ -173,8 +241,11 @@ def _match(
     trees, reach = (KDTree(at_plots), KDTree(at_signals)), tolerance + 1e-6
     if trees[0].count_neighbors(trees[1], reach) > _MAX_PAIRS:
         raise InputError(
-            f"tolerance={tolerance:g} m allows more than {_MAX_PAIRS:,} pairs. It should be "
-            "about the radius of a plot."
+            Message(
+                Option("tolerance", tolerance),
+                f" m allows more than {_MAX_PAIRS:,} pairs. It should be about the radius of a "
+                "plot.",
+            )
         )
     pairs = trees[0].sparse_distance_matrix(trees[1], reach, output_type="ndarray")
     plot, profile, gap = pairs["i"], pairs["j"], pairs["v"]
@@ -210,8 +281,11 @@ def _check_overlap(at_plots: np.ndarray, at_profiles: np.ndarray, tolerance: flo
         )
     if nearest > tolerance + 1e-6:
         warn(
-            f"No plot has a profile within tolerance={tolerance:g} m, so none shares a site. "
-            f"The closest pair is {nearest:,.1f} m apart."
+            Message(
+                "No plot has a profile within ",
+                Option("tolerance", tolerance),
+                f" m, so none shares a site. The closest pair is {nearest:,.1f} m apart.",
+            )
         )
 
 

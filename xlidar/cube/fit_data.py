@@ -145,7 +145,19 @@ def to_datatree(fit: FitData) -> xr.DataTree:
         "observed_data": observed_cube(fit).sel(height=heights),
         "constant_data": constant.sel(height=heights),
     }
-    return xr.DataTree.from_dict({name: group.copy(deep=True) for name, group in groups.items()})
+    return xr.DataTree.from_dict({name: _without_slashes(each) for name, each in groups.items()})
+
+
+def _without_slashes(group: xr.Dataset) -> xr.Dataset:
+    """A copy that a DataTree takes. There a slash in a name would be a step of a path."""
+    group = group.copy(deep=True)
+    for name in [str(name) for name in group.variables if "/" in str(name)]:
+        free = name.replace("/", "_")
+        while free in group.variables:
+            free += "_"
+        group.variables[name].attrs.setdefault("long_name", name)
+        group = group.rename({name: free})
+    return group
 
 
 def observed_cube(fit: FitData) -> xr.Dataset:

@@ -66,6 +66,11 @@ def learn_outcomes(
     return sorted(found, key=lambda each: bool(each.categories))
 
 
+def check_classes(ds: xr.Dataset, name: str) -> None:
+    """Refuse a response over `space` that has too few classes or too many."""
+    _categories(name, _labels(ds.variables[name], name, {"space": ds.sizes["space"]}))
+
+
 def _labels(variable: xr.Variable, name: str, sizes: dict[Hashable, int]) -> np.ndarray:
     """Flat objects, with None where one is missing."""
     if not isinstance(variable.dtype, np.dtype):  # one of pandas' own, whose booleans stay such

@@ -9,6 +9,7 @@ from xlidar.cube.fit_data import FitData
 from xlidar.cube.plot_tables import name_plots
 from xlidar.cube.support import Traits
 from xlidar.cube.training import Cube
+from xlidar.errors import Message, Option
 from xlidar.models.contract import Model
 from xlidar.models.sites import FEWEST_IN_COMMON, Sites, is_energy
 from xlidar.models.transforms import Identity
@@ -32,7 +33,7 @@ def report_slips(cube: Cube, model: Model) -> None:
             found += [_stray_plots(part), _distorting_transform(part, own.link), _two_valued(part)]
         found.append(_one_season(part))
     found += [_never_together(cube), _copied_profiles(cube), _upside_down(cube)]
-    if message := "\n".join(filter(None, found)):
+    if message := Message.joined("\n", filter(None, found)):
         warn_later(message)
 
 
@@ -47,9 +48,14 @@ def report_bias(fit: FitData) -> None:
         mean = model.link.moments(*model.leave_one_out(part.draws, _DRAWS))[0].mean()
         if abs(bias := mean / observed.mean() - 1) > _MOST_BIAS:
             warn_later(
-                f"{name} is zero at {zeros:.0%} of its plots, and transform={model.link.name!r} "
-                f"makes its mean there {abs(bias):.0%} too {'high' if bias > 0 else 'low'}. For "
-                'means and totals, fit with transform=None or use estimator="assisted".'
+                Message(
+                    f"{name} is zero at {zeros:.0%} of its plots, and "
+                    f"transform={model.link.name!r} makes its mean there {abs(bias):.0%} too "
+                    f"{('high' if bias > 0 else 'low')}. For means and totals, fit with "
+                    "transform=None or use ",
+                    Option("estimator", "assisted"),
+                    ".",
+                )
             )
 
 
@@ -113,9 +119,11 @@ def _never_together(cube: Cube) -> str | None:
 def _two_valued(cube: Cube) -> str | None:
     if not np.isin(cube.sites.response[cube.sites.has_plot], (0, 1)).all():
         return None
-    return (
+    return Message(
         f"{cube.schema.response} is only ever 0 or 1, but is fitted as a number. For two "
-        'classes, fit with model="factors" and give it as booleans, text or a categorical.'
+        "classes, fit with ",
+        Option("model", "factors"),
+        " and give it as booleans, text or a categorical.",
     )
 
 

@@ -9,7 +9,7 @@ import rioxarray  # noqa: F401  (registers `.rio`)
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xlidar.errors import InputError
+from xlidar.errors import InputError, Message
 
 # UTM and national grids keep well within both, and are taken at their word.
 _TRUE_TO_AREA, _TRUE_TO_SHAPE = 0.02, 0.1
@@ -48,6 +48,11 @@ def same_crs(first: pyproj.CRS, second: pyproj.CRS) -> bool:
     return code is not None and code == second.to_epsg()
 
 
+def for_files(crs: pyproj.CRS) -> pyproj.CRS:
+    """Without an axis of ellipsoidal heights, which GIS files cannot hold, and no map uses."""
+    return crs if crs.is_compound else crs.to_2d()
+
+
 def describe_crs(crs: pyproj.CRS) -> str:
     """A short name for messages."""
     code = crs.to_epsg()
@@ -60,7 +65,9 @@ def find_transformer(source: pyproj.CRS, target: pyproj.CRS, advice: str) -> pyp
         return pyproj.Transformer.from_crs(source, target, always_xy=True)
     except pyproj.exceptions.ProjError as error:
         raise InputError(
-            f"There is no way from {describe_crs(source)} to {describe_crs(target)}. {advice}"
+            Message(
+                f"There is no way from {describe_crs(source)} to {describe_crs(target)}. ", advice
+            )
         ) from error
 
 

@@ -92,7 +92,9 @@ def _as_frame(source: Any) -> Any:
     geopandas = extras.require("geopandas", extra="vector")
     shapely = extras.require("shapely", extra="vector")
     if isinstance(source, str | os.PathLike):
-        source = read_polygon_file(Path(source).expanduser())
+        source = read_polygon_file(
+            Path(source).expanduser(), None, "geopandas.read_file(path, layer=...)"
+        )
     if isinstance(source, shapely.Geometry):
         source = [source]
     if isinstance(source, list | tuple | np.ndarray) and shapely.is_valid_input(source).all():
@@ -107,8 +109,8 @@ def _as_frame(source: Any) -> Any:
     )
 
 
-def read_polygon_file(path: Path, layer: str | None = None) -> Any:
-    """A GeoDataFrame as it is stored. A file with several layers needs the name of one."""
+def read_polygon_file(path: Path, layer: str | None, how_to_choose: str | Option) -> Any:
+    """A GeoDataFrame as it is stored. `how_to_choose` is for the refusal of several layers."""
     geopandas = extras.require("geopandas", extra="vector")
     pyogrio = extras.require("pyogrio", extra="vector")
     if not path.exists():
@@ -124,13 +126,8 @@ def read_polygon_file(path: Path, layer: str | None = None) -> Any:
         raise InputError(f"{path} cannot be read as polygons: {error}") from error
     if not layers:
         raise InputError(f"{path} needs one layer of polygons, but has none.")
-    raise InputError(
-        Message(
-            f"{path} has the layers {layers}, and one layer of polygons is needed. Choose it with ",
-            Option("layer", layers[0], of="area"),
-            " in geopandas.read_file or in the command.",
-        )
-    )
+    found = f"{path} must have one layer of geometries, but has {layers}."
+    raise InputError(Message(found, " Choose one with ", how_to_choose, "."))
 
 
 def for_pyogrio(path: Path) -> str:

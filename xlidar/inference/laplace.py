@@ -6,6 +6,7 @@ from math import prod
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from xlidar.errors import Message, Option
 from xlidar.inference.chains import Monitor
 from xlidar.inference.density import Chains, LogDensity, Settings
 from xlidar.inference.mode import Gaussian, evaluate_all, explain_singular
@@ -107,8 +108,12 @@ def _judged(chains: Chains, approximated: str, error: float) -> Chains:
     caveats = chains.caveats
     if not error <= POOR_ERROR:
         caveats += (
-            f"The Laplace approximation looks poor: its error is {error:.2f}, above {POOR_ERROR}. "
-            'Use method="nuts".',
+            Message(
+                f"The Laplace approximation looks poor: its error is {error:.2f}, above "
+                f"{POOR_ERROR}. Use ",
+                Option("method", "nuts"),
+                ".",
+            ),
         )
     return chains._replace(notes=notes, caveats=caveats)
 

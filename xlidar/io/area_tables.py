@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyproj
 import xarray as xr
 
 from xlidar import extras
 from xlidar.cube.units import total_of
 from xlidar.errors import InputError, StoreError
+from xlidar.geo.crs import for_files
 from xlidar.geo.polygons import for_pyogrio
 from xlidar.io.migrations import upgraded_areas
 from xlidar.io.stores import already_exists, as_store_error, replacing
@@ -187,14 +189,22 @@ def _as_geopackage(table: pd.DataFrame, areas: xr.Dataset) -> bytes:
     for name in table.columns[::-1]:  # so that the estimates keep theirs
         names.insert(0, _free(name, names))
     table = table.set_axis(names, axis=1).astype({names[0]: str})
-    options = {"FID": _free("fid", names), "GEOMETRY_NAME": _free("geom", names)}
+    options: dict[str, Any] = {
+        "driver": "GPKG",
+        "layer": "areas",
+        "layer_options": {"FID": _free("fid", names), "GEOMETRY_NAME": _free("geom", names)},
+    }
+    crs: Any = None
+    geometry, file = _free("geometry", names), io.BytesIO()
     if (records := read_records(areas)) and any(each.polygon for each in records):
         polygons = polygons_of(records).reindex(table.index)
-        table[geometry := _free("geometry", names)] = polygons
-        table = geopandas.GeoDataFrame(table, geometry=geometry, crs=polygons.crs)
-    file = io.BytesIO()
+        crs = polygons.crs and for_files(polygons.crs)
+        table[geometry] = polygons.to_numpy()
+        table = geopandas.GeoDataFrame(table, geometry=geometry, crs=crs)
     try:
-        pyogrio.write_dataframe(table, file, driver="GPKG", layer="areas", layer_options=options)
-    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
-        raise OSError(error) from error
+        pyogrio.write_dataframe(table, file, **options)
+    except pyproj.exceptions.CRSError:  # That call takes only a CRS which the old WKT can express.
+        extras.require("pyarrow", extra="tables")
+        layout = {"geometry_name": geometry, "geometry_type": "MultiPolygon", "crs": crs.to_wkt()}
+        pyogrio.write_arrow(table.to_arrow(index=False), file, **layout, **options)
     return file.getvalue()

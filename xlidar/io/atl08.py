@@ -1,13 +1,15 @@
 """Reading ICESat-2's land and vegetation product, ATL08, as a cube."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xlidar.cube.bins import bin_cumulative, close_tails
+from xlidar.cube.bins import TRIAL_BINS, bin_cumulative, choose_bins, close_tails, is_auto
 from xlidar.cube.percentile_layouts import ATL08_EXTREMES, atl08_heights
+from xlidar.errors import unheard
 from xlidar.io import granules
 from xlidar.io.granules import Beam, Collector, Filters
 from xlidar.io.paths import Paths
@@ -26,7 +28,7 @@ _QUALITY_FILTERS: Filters = {
 def read_atl08(
     paths: Paths,
     *,
-    bins: ArrayLike,
+    bins: ArrayLike | xr.Dataset,
     crs: Any,
     area: Any = None,
     quality_filter: bool = True,
@@ -39,7 +41,8 @@ def read_atl08(
     paths : path or list of paths
         Files, folders or glob patterns of ATL08 granules, whole or subsetted.
     bins : (bins + 1,) array
-        Edges in metres above ground. Photons under the lowest go to the lowest bin.
+        Edges in metres above ground. Photons under the lowest go to the lowest bin. "auto"
+        chooses them from the canopy, and a cube gives its own.
     crs : CRS, code or WKT
         The projected system for ``x`` and ``y``.
     area : (xmin, ymin, xmax, ymax), polygons or path, optional
@@ -72,6 +75,15 @@ def read_atl08(
     >>> cube.signal.values
     array([[0.25, 0.75]])
     """
+    if is_auto(bins):
+        paths = list(paths) if isinstance(paths, Iterator) else paths
+        options = {"crs": crs, "area": area, "quality_filter": quality_filter}
+        with unheard():
+            bins = choose_bins(
+                read_atl08(paths, bins=TRIAL_BINS, include_ground=include_ground, **options)[
+                    "signal"
+                ]
+            )
     footprints = Collector(bins, crs, area, quality_filter)
     seen: set[tuple[str, float, float, float]] = set()
     for path in granules.find_granules(paths, ["ATL08"], pattern="ATL08_*.h5"):

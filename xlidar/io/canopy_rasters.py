@@ -16,11 +16,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from rasterio.transform import Affine
 
-from xlidar.cube.bins import MAX_HEIGHT, check_bins
-from xlidar.errors import InputError, warn
+from xlidar.cube.bins import MAX_HEIGHT, check_bins, is_auto
+from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import Z_UNITS, metres_per_unit, usual_z_unit, vertical_unit
 from xlidar.geo.rasters import Raster, as_raster, without_mask
 from xlidar.io.binning import Bounds, Footprints, Sensor, Tally, bounds_of
+from xlidar.io.lidar_sampling import check_spacing, read_profiles, spaced_sites
 from xlidar.io.paths import Paths, find_files
 from xlidar.io.sites_and_cells import (
     area_of,
@@ -39,7 +40,7 @@ from xlidar.options import check_count
 
 Window = tuple[slice, slice]  # rows and columns
 
-_SUFFIXES = (".tif", ".tiff", ".vrt", ".img", ".asc", ".bil", ".jp2")
+SUFFIXES = (".tif", ".tiff", ".vrt", ".img", ".asc", ".bil", ".jp2")
 _LOWEST = -20.0  # metres; pits and noise in a canopy raster are shallower
 _READ, _SPAN = 2**22, 2**14  # about how many pixels are read at once, and how many columns
 _MOST_POINTS, _DECODED = 2**18, 2**15  # pixels turned into points, or into heights, at once
@@ -53,9 +54,10 @@ _IMPOSSIBLE = (
 def read_chm(
     paths: Paths | xr.DataArray,
     *,
-    bins: ArrayLike,
+    bins: ArrayLike | xr.Dataset,
     at: xr.Dataset | None = None,
     radius: float = 7.5,
+    spacing: float | None = None,
     crs: Any = None,
     z_unit: str | None = None,
     chunks: int | None = None,
@@ -72,12 +74,16 @@ def read_chm(
         tiles overlap, the first by name that has data counts.
     bins
         Edges in metres above ground. Pixels below the lowest go to the lowest bin, and those
-        above the highest count in the total only.
+        above the highest count in the total only. "auto" chooses them from the canopy at `at`,
+        and a cube gives its own.
     at
         Sites (`x` and `y` over `space`), or a grid whose cells are the footprints, in any CRS.
         None makes a 15 m grid over the rasters.
     radius
         Of the footprint around each site, in metres on the ground.
+    spacing
+        Also measure a profile every so many metres, wherever there is LiDAR, as further sites
+        after those of `at`. A fit carries them into the gaps between strips.
     crs
         The CRS that the rasters are in, if they lack it or have it wrong.
     z_unit
@@ -100,8 +106,9 @@ def read_chm(
     array([[[0.8, 0.2],
             [0. , 1. ]]])
     """
-    edges, radius = check_bins(bins), check_radius(radius)
-    sensor = Sensor(edges.round(9), radius if check_at(at) else math.inf)
+    check_at(at)
+    bins = bins if is_auto(bins) else check_bins(bins)
+    radius, spacing = check_radius(radius), check_spacing(spacing, at)
     if z_unit is not None and str(z_unit).lower() not in Z_UNITS:
         raise InputError(f"z_unit must be 'm', 'dm', 'cm', 'ft' or 'us-ft'; got {z_unit!r}.")
     chunks = None if chunks is None else check_count("chunks", chunks)
@@ -112,15 +119,24 @@ def read_chm(
         name: _Tile(raster, frame, bounds_in(frame, name, raster.crs, _extent(raster)))
         for name, raster in rasters.items()
     }
-    if at is None:  # A raster's far edges hold no data, and need no cells.
-        inward = np.array([1, 1, -1, -1]) * 1e-3
-        at = grid_over([tuple(tile.bounds + inward) for tile in tiles.values()], frame)
-    area = area_of(at, frame, sensor)
-    if not (used := {name: tile for name, tile in tiles.items() if area.near(tile.bounds).size}):
-        raise no_overlap(at, [*map(_extent, rasters.values())], systems[0])
-    measure = partial(_measure, _in_metres(used, z_unit), sensor)
-    strip = max(tile.block_metres for tile in used.values())
-    cube = profiles_at(at, frame, sensor, measure, chunks, strip)
+    inward = np.array([1, 1, -1, -1]) * 1e-3  # A raster's far edges need no cells.
+
+    def cover() -> xr.Dataset:
+        return grid_over([tuple(tile.bounds + inward) for tile in tiles.values()], frame)
+
+    def read(at: xr.Dataset, bins: Any) -> xr.Dataset:
+        sensor = Sensor(check_bins(bins).round(9), radius if check_at(at) else math.inf)
+        area = area_of(at, frame, sensor)
+        used = {name: tile for name, tile in tiles.items() if area.near(tile.bounds).size}
+        if not used:
+            raise no_overlap(at, [*map(_extent, rasters.values())], systems[0])
+        measure = partial(_measure, _in_metres(used, z_unit), sensor)
+        strip = max(tile.block_metres for tile in used.values())
+        return profiles_at(at, frame, sensor, measure, chunks, strip)
+
+    at = cover() if at is None else at
+    between = None if spacing is None else spaced_sites(cover(), at, spacing)
+    cube = read_profiles(read, at, bins, between)
     cube["signal"].attrs["long_name"] = "share of canopy pixels"
     cube["above_top"].attrs["long_name"] = "share of canopy pixels above the highest bin"
     cube["n_returns"].attrs["long_name"] = "pixels counted"
@@ -197,7 +213,7 @@ def _open(paths: Any, crs: Any, at: xr.Dataset | None) -> dict[str, Raster]:
     if isinstance(paths, xr.DataArray):
         rasters = {"The DataArray": as_raster("canopy height", paths).inside_tasks()}
     else:
-        files = map(str, find_files(paths, _SUFFIXES))
+        files = map(str, find_files(paths, SUFFIXES))
         rasters = {path: without_mask(as_raster("canopy height", path), path) for path in files}
     systems = assign_crs([*rasters], [raster.crs for raster in rasters.values()], crs, at)
     return {
@@ -222,7 +238,7 @@ def _in_metres(tiles: dict[str, _Tile], z_unit: str | None) -> list[_Tile]:
         scaled = replace(raster, scale=raster.scale * unit, offset=raster.offset * unit)
         result.append(replace(tile, raster=scaled))
     if guesses:
-        warn(f"{guesses[0]} Pass z_unit='ft', 'us-ft' or 'm' to be sure.")
+        warn(Message(f"{guesses[0]} Pass ", Option("z_unit", "ft"), ", 'us-ft' or 'm' to be sure."))
     return result
 
 

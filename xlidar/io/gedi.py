@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xlidar.cube.bins import bin_cumulative
-from xlidar.errors import InputError, warn
+from xlidar.cube.bins import TRIAL_BINS, bin_cumulative, choose_bins, is_auto
+from xlidar.errors import InputError, unheard, warn
 from xlidar.io import granules
 from xlidar.io.granules import Beam, Collector, Filters
 from xlidar.io.paths import Paths
@@ -38,7 +38,7 @@ _LEAF_PROJECTION = 0.5
 def read_gedi(
     paths: Paths,
     *,
-    bins: ArrayLike,
+    bins: ArrayLike | xr.Dataset,
     crs: Any,
     area: Any = None,
     quality_filter: bool = True,
@@ -54,7 +54,8 @@ def read_gedi(
     paths : path or list of paths
         Files, folders or glob patterns: L1B, L2A and L2B, versions 1 to 3, whole or subsetted.
     bins : (bins + 1,) array
-        Edges in metres above ground. Energy under the lowest goes to the lowest bin.
+        Edges in metres above ground. Energy under the lowest goes to the lowest bin. "auto"
+        chooses them from the canopy, and a cube gives its own.
     crs : CRS, code or WKT
         The projected system for ``x`` and ``y``.
     area : (xmin, ymin, xmax, ymax), polygons or path, optional
@@ -86,6 +87,13 @@ def read_gedi(
     >>> cube.signal.values
     array([[0.25, 0.75]])
     """
+    if is_auto(bins):
+        paths = list(paths) if isinstance(paths, Iterator) else paths
+        options = {"crs": crs, "area": area, "quality_filter": quality_filter}
+        with unheard():
+            bins = choose_bins(
+                read_gedi(paths, bins=TRIAL_BINS, product=product, **options)["signal"]
+            )
     footprints = Collector(bins, crs, area, quality_filter)
     files = _choose_files(paths, product)
     seen = {level: _ShotIndex() for level in _PRODUCTS}

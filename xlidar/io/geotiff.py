@@ -15,7 +15,7 @@ from rasterio.io import DatasetWriter
 from rasterio.windows import Window
 
 from xlidar.errors import InputError, StoreError, warn
-from xlidar.geo.crs import crs_of
+from xlidar.geo.crs import crs_of, for_files
 from xlidar.geo.georeference import is_grid, north_up, pixel_transform
 from xlidar.io.stores import already_exists, as_store_error, replacing
 from xlidar.io.tiling import STATUS, UNFINISHED, Tile, Tiling, as_maps, run_tiles
@@ -177,8 +177,6 @@ def _create(path: Path, maps: xr.Dataset) -> DatasetWriter:
             f"A GeoTIFF cannot hold {len(bands):,} bands. Select some, or use to_zarr."
         )
     crs = crs_of(maps)
-    if crs is not None and not crs.is_compound:  # A GeoTIFF has no key for ellipsoidal heights.
-        crs = crs.to_2d()
     file = rasterio.open(
         path,
         "w",
@@ -188,7 +186,7 @@ def _create(path: Path, maps: xr.Dataset) -> DatasetWriter:
         count=len(bands),
         dtype="float32",
         nodata=np.nan,
-        crs=crs and crs.to_wkt(),
+        crs=crs and for_files(crs).to_wkt(),
         transform=pixel_transform(maps),
         tiled=True,
         interleave="band",

@@ -18,7 +18,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xlidar.cube.bins import add_profiles, check_bins, check_size
-from xlidar.errors import InputError, warn
+from xlidar.errors import InputError, Message, Option, warn
 from xlidar.extras import require
 from xlidar.geo.crs import describe_crs, far_from_home, parse_crs
 from xlidar.geo.polygons import read_polygons
@@ -131,7 +131,9 @@ def find_granules(paths: Paths, products: Collection[str], pattern: str) -> dict
         if product not in products:
             reader = "read_atl08" if product == "ATL08" else "read_gedi"
             advice = f"Read it with xlidar.{reader}" if product in _MARKERS else "Leave it out"
-            raise InputError(f"{path} holds {product}, not {wanted}. {advice}; {hint}")
+            raise InputError(
+                Message(f"{path} holds {product}, not {wanted}. ", advice, f"; {hint}")
+            )
     return found
 
 
@@ -311,9 +313,14 @@ class Collector:
         far = np.flatnonzero(far_from_home(longitude, latitude, self._crs))
         if far.size:
             warn(
-                f"{far.size:,} of {self._kept:,} footprints lie far outside the region of "
-                f"{describe_crs(self._crs)}, one at longitude {longitude[far[0]]:.1f}, latitude "
-                f"{latitude[far[0]]:.1f}. Distances there are distorted: check crs, or pass area=."
+                Message(
+                    f"{far.size:,} of {self._kept:,} footprints lie far outside the region of "
+                    f"{describe_crs(self._crs)}, one at longitude {longitude[far[0]]:.1f}, "
+                    f"latitude {latitude[far[0]]:.1f}. Distances there are distorted: check crs, "
+                    "or pass ",
+                    Option("area"),
+                    ".",
+                )
             )
 
     def _why_empty(self, source: str) -> str:

@@ -9,7 +9,7 @@ import pyproj
 import xarray as xr
 
 from xlidar.cube.positions import are_degrees, coordinate_columns, free_name, place
-from xlidar.errors import InputError, warn
+from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import describe_crs, parse_crs, same_crs
 from xlidar.io.paths import expand_home
 from xlidar.io.tables.columns import blank_declared, is_blank, to_arrays
@@ -79,7 +79,15 @@ def read_plots(
     ('007', 528300.0, 120.5)
     """
     if (x is None) != (y is None) or (x is not None and x == y):
-        raise InputError(f"Pass two different columns as x= and y=, or neither; got {x!r}, {y!r}.")
+        raise InputError(
+            Message(
+                "Pass two different columns as ",
+                Option("x"),
+                " and ",
+                Option("y"),
+                f", or neither; got {x!r}, {y!r}.",
+            )
+        )
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ','; got {decimal!r}.")
     given = None if crs is None else parse_crs(crs)
@@ -137,12 +145,21 @@ def _find_axes(table: Table, *, degrees: bool) -> Axes:
     pairs = [pair for pair in pairs if are_degrees(pair) == degrees] or pairs
     if not pairs:
         raise InputError(
-            f"{table.source} has no columns named like coordinates (x and y, easting and northing, "
-            f"longitude and latitude). It has {table.listing()}. Name them with x= and y=."
+            Message(
+                f"{table.source} has no columns named like coordinates (x and y, easting and "
+                f"northing, longitude and latitude). It has {table.listing()}. Name them with ",
+                Option("x"),
+                " and ",
+                Option("y"),
+                ".",
+            )
         )
     if len(pairs) > 1:
-        choices = ", or ".join(f"x={x!r}, y={y!r}" for x, y in pairs[:5])
-        raise InputError(f"{table.source} has several pairs of coordinate columns. Pass {choices}.")
+        each = (Message(Option("x", x), " and ", Option("y", y)) for x, y in pairs[:5])
+        choices = Message.joined(", or ", each)
+        raise InputError(
+            Message(f"{table.source} has several pairs of coordinate columns. Pass ", choices, ".")
+        )
     return pairs[0]
 
 
@@ -160,9 +177,12 @@ def _located_rows(table: Table, axes: Axes, skip: bool) -> Table:
     for name, blank in gaps.items():
         if any(blank) and not skip:
             raise InputError(
-                f"{table.where(blank.index(True), name)} has no coordinate ({sum(blank)} of "
-                f"{len(blank)} rows have none). Fill it in, or pass skip_unlocated=True to leave "
-                "such rows out."
+                Message(
+                    f"{table.where(blank.index(True), name)} has no coordinate ({sum(blank)} of "
+                    f"{len(blank)} rows have none). Fill it in, or pass ",
+                    Option("skip_unlocated", True),
+                    " to leave such rows out.",
+                )
             )
     located = np.flatnonzero(~np.any(list(gaps.values()), axis=0)).tolist()
     if not located:
@@ -183,28 +203,47 @@ def _choose_crs(
         if not in_degrees:
             return None
         warn(
-            f"{table.source} does not say which datum its longitudes and latitudes are on, so "
-            "WGS 84 was taken. Pass crs='EPSG:4326' if that is right."
+            Message(
+                f"{table.source} does not say which datum its longitudes and latitudes are on, so "
+                "WGS 84 was taken. Pass ",
+                Option("crs", "EPSG:4326"),
+                " if that is right.",
+            )
         )
         return parse_crs("EPSG:4326")
     if crs.is_geographic and outside.any():
         index = int(outside.argmax())
         raise InputError(
-            f"{table.source}, row {table.rows[index]}: {tuple(points[index].tolist())} is not a "
-            f"longitude and a latitude, as {describe_crs(crs)} needs. Pass the crs= that the "
-            "coordinates are in, or x= and y= if the two are swapped."
+            Message(
+                f"{table.source}, row {table.rows[index]}: {tuple(points[index].tolist())} is not "
+                f"a longitude and a latitude, as {describe_crs(crs)} needs. Pass the ",
+                Option("crs"),
+                " that the coordinates are in, or ",
+                Option("x"),
+                " and ",
+                Option("y"),
+                " if the two are swapped.",
+            )
         )
     if in_degrees and not crs.is_geographic:
         raise InputError(
-            f"{table.source} holds longitudes and latitudes, which are not in {describe_crs(crs)}. "
-            "crs= says what the coordinates are in, such as 'EPSG:4326'. Project them afterwards "
-            "with ds.lidarbhm.to_crs."
+            Message(
+                f"{table.source} holds longitudes and latitudes, which are not in "
+                f"{describe_crs(crs)}. ",
+                Option("crs"),
+                " says what the coordinates are in, such as 'EPSG:4326'. Project them afterwards "
+                "with ds.lidarbhm.to_crs.",
+            )
         )
     if table.crs and not same_crs(crs, table.crs):
         warn(
-            f"{table.source} says that it is in {describe_crs(table.crs)}. Its coordinates were "
-            f"taken, unchanged, to be in {describe_crs(crs)}. To reproject them instead, leave "
-            "crs= out and call ds.lidarbhm.to_crs."
+            Message(
+                f"{table.source} says that it is in {describe_crs(table.crs)}. Its coordinates "
+                f"were taken, unchanged, to be in {describe_crs(crs)}. To reproject them instead, "
+                "leave ",
+                Option("crs"),
+                " out and call ds.lidarbhm.to_crs.",
+            )
         )
     return crs
 

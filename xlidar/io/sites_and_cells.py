@@ -16,7 +16,7 @@ import pyproj
 import xarray as xr
 
 from xlidar.cube.bins import check_size, height_coordinate, signal_attributes
-from xlidar.errors import InputError, warn
+from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import (
     crs_of,
     describe_crs,
@@ -37,10 +37,12 @@ Measure = Callable[[Footprints], Tally]
 MAX_CELLS, MAX_RADIUS = 10**10, 500.0
 _RESOLUTION = 15.0
 _CHUNK_VALUES = 2**23
-_ADDED = ("height", "signal", "above_top", "n_returns")
-_NO_GROUND = (
+ADDED = ("height", "signal", "above_top", "n_returns")
+_NO_GROUND = Message(
     "no ground is known beneath them (no ground return nearby, or no value in the terrain "
-    "raster). Pass a terrain= raster that covers them."
+    "raster). Pass a ",
+    Option("terrain"),
+    " raster that covers them.",
 )
 
 
@@ -58,7 +60,7 @@ def check_at(at: Any) -> bool:
             "at must have one or more x and y, either over the dimension 'space' or as the "
             f"dimensions of a grid; its sizes are {dict(at.sizes)}."
         )
-    if taken := [name for name in _ADDED if name in at.variables or name in at.dims]:
+    if taken := [name for name in ADDED if name in at.variables or name in at.dims]:
         raise InputError(
             f"at already has {taken}, which the result would overwrite. "
             "Use at.rename or at.drop_vars first."
@@ -82,8 +84,12 @@ def assign_crs(
         crs = parse_crs(crs)
         for other in (other for other in stated if not same_crs(other, crs)):
             warn(
-                f"The files say that they are in {describe_crs(other)}, but are read as "
-                f"{describe_crs(crs)}: crs= corrects a header, and does not reproject."
+                Message(
+                    f"The files say that they are in {describe_crs(other)}, but are read as "
+                    f"{describe_crs(crs)}: ",
+                    Option("crs", of="lidar"),
+                    " corrects a header, and does not reproject.",
+                )
             )
         return [crs] * len(systems)
     own = None if at is None else crs_of(at)
@@ -91,8 +97,12 @@ def assign_crs(
     missing = [path for path, each in zip(paths, systems, strict=True) if each is None]
     if missing and any(transformer(first, other) for other in stated[1:]):
         raise InputError(
-            f"{missing[0]} has no CRS, and the other files are in several. "
-            "Read it apart from them, with crs=."
+            Message(
+                f"{missing[0]} has no CRS, and the other files are in several. Read it apart from "
+                "them, with ",
+                Option("crs", of="lidar"),
+                ".",
+            )
         )
     return [each or first for each in systems]
 
@@ -105,19 +115,32 @@ def choose_frame(
     known = [own] if at is not None and own and is_grid(at) else [*filter(None, [*systems, own])]
     if planar := next((crs for crs in known if crs.is_projected), None):
         if at is not None and own is None and any(transformer(crs, planar) for crs in known):
-            raise InputError("`at` has no CRS and the files have several. Use at.rio.write_crs.")
+            raise InputError(
+                "The places to read at have no CRS, and the files several. Use at.rio.write_crs."
+            )
         return planar.to_2d()
     if systems[0] is None and (at is None or own is not None):
         raise InputError(
-            f"{path} has no CRS, so its place and units are unknown. "
-            "Pass the one that it is in, such as crs='EPSG:2154'."
+            Message(
+                f"{path} has no CRS, so its place and units are unknown. Pass the one that it is "
+                "in, such as ",
+                Option("crs", "EPSG:2154", of="lidar"),
+                ".",
+            )
         )
     if known:
         raise InputError(
-            f"Footprints need a planar CRS, and {describe_crs(known[0])} is not. Pass `at` in "
-            "a projected one, from ds.lidarbhm.to_crs or xlidar.grid(..., crs=)."
+            f"Footprints need a planar CRS, and {describe_crs(known[0])} is not. Give the sites "
+            "or the grid in a projected one, from ds.lidarbhm.to_crs or xlidar.grid."
         )
-    warn("Neither the files nor `at` have a CRS, so x and y are read as metres. Pass crs=.")
+    warn(
+        Message(
+            "Neither the files nor the places to read at have a CRS, so x and y are read as "
+            "metres. Pass ",
+            Option("crs", of="lidar"),
+            ".",
+        )
+    )
     return None
 
 
@@ -126,7 +149,9 @@ def transformer(source: pyproj.CRS | None, target: pyproj.CRS | None) -> pyproj.
     """The way from x and y in one CRS to another, or None if there is nothing to do."""
     if source is None or target is None or same_crs(source, target):
         return None
-    advice = "If the files' CRS is wrong, pass the right one as crs=."
+    advice = Message(
+        "If the files' CRS is wrong, pass the right one as ", Option("crs", of="lidar"), "."
+    )
     return find_transformer(source.to_2d(), target.to_2d(), advice)
 
 
@@ -138,8 +163,12 @@ def bounds_in(frame: pyproj.CRS | None, path: Any, crs: pyproj.CRS | None, bound
         bounds = projection.transform_bounds(*bounds)
     if crs is not None and not np.isfinite(bounds).all():
         raise InputError(
-            f"{path} has coordinates that are impossible in {describe_crs(crs)}. "
-            "Pass the right one as crs=."
+            Message(
+                f"{path} has coordinates that are impossible in {describe_crs(crs)}. Pass the "
+                "right one as ",
+                Option("crs", of="lidar"),
+                ".",
+            )
         )
     return tuple(np.multiply(bounds, metres_per_unit(frame)).tolist())
 
@@ -186,10 +215,15 @@ def no_overlap(at: xr.Dataset, bounds: list[Bounds], crs: pyproj.CRS | None) -> 
 
     x, y = (at[axis].to_numpy().astype(float) for axis in ("x", "y"))
     across, along = np.reshape(bounds, (-1, 2)).T
+    places = "pixels" if is_grid(at) else "sites"
     return InputError(
-        "`at` and the files do not overlap: no footprint touches one. `at` spans "
-        f"{where(x, y, crs_of(at))}; the files span {where(across, along, crs)}. Check both CRSs "
-        "(crs= sets the files'), and that x and y are not swapped."
+        Message(
+            f"The {places} and the files do not overlap: no footprint touches one. The {places} "
+            f"span {where(x, y, crs_of(at))}; the files span {where(across, along, crs)}. Check "
+            "both CRSs (",
+            Option("crs", of="lidar"),
+            " sets the files'), and that x and y are not swapped.",
+        )
     )
 
 
@@ -233,10 +267,13 @@ def _at_sites(tally: Tally) -> np.ndarray:
     values, sites = tally.profiles(), len(tally.counts)
     if groundless := np.count_nonzero(tally.groundless):
         if not tally.counts.any():
-            raise InputError(f"No returns can be used, because {_NO_GROUND}")
+            raise InputError(Message("No returns can be used, because ", _NO_GROUND))
         warn(
-            f"{tally.groundless.sum():,} returns in {groundless:,} of {sites:,} footprints "
-            f"are left out, because {_NO_GROUND}"
+            Message(
+                f"{tally.groundless.sum():,} returns in {groundless:,} of {sites:,} footprints "
+                "are left out, because ",
+                _NO_GROUND,
+            )
         )
     if empty := np.count_nonzero(np.isnan(values[:, 0]) & (tally.groundless == 0)):
         least = tally.sensor.min_returns
@@ -249,7 +286,7 @@ def _at_sites(tally: Tally) -> np.ndarray:
     for (message, what), count in sorted((+tally.remarks).items()):
         listed.setdefault(message, []).append(f"{count:,} {what}")
     for message, items in listed.items():
-        warn(message.format(", ".join(items)))
+        warn(Message(message).filled(", ".join(items)))
     return values
 
 
@@ -298,11 +335,11 @@ def _measure_chunk(mask: np.ndarray, y: np.ndarray, x: np.ndarray, shared: Any) 
         values[mask] = tally.profiles()
     where = x[0, 0], y[0, 0]  # The messages hold no counts, so that those of all chunks add up.
     if tally.groundless.any():
-        warn_from_task(f"Some returns are left out, because {_NO_GROUND}", where)
+        warn_from_task(Message("Some returns are left out, because ", _NO_GROUND), where)
     if _too_tall(values, tally.sensor).any():
         warn_from_task(_above_top("some cells", tally.sensor), where)
     for message, what in +tally.remarks:
-        warn_from_task(message.format(f"some {what}"), where)
+        warn_from_task(Message(message).filled(f"some {what}"), where)
     return values
 
 
@@ -310,10 +347,10 @@ def _site_coordinates(at: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     try:
         x, y = at["x"].to_numpy().astype(float), at["y"].to_numpy().astype(float)
     except (TypeError, ValueError) as error:
-        raise InputError(f"The x and y of `at` must be numbers: {error}") from error
+        raise InputError(f"The sites' x and y must be numbers: {error}") from error
     if (unknown := np.flatnonzero(~np.isfinite(x) | ~np.isfinite(y))).size:
         raise InputError(
-            f"{unknown.size:,} sites of `at` have no x or y, the first at position {unknown[0]}. "
+            f"{unknown.size:,} sites have no x or y, the first at position {unknown[0]}. "
             "Fill them in, or drop them with at.isel(space=at.x.notnull() & at.y.notnull())."
         )
     return x, y

@@ -11,6 +11,7 @@ from dask.tokenize import tokenize
 
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.targets import ABOVE, BlockReader, Target, tile_mark
+from xlidar.errors import Message, Option
 from xlidar.models.contract import Predictor, depth, summaries
 from xlidar.models.mixtures import STATISTICS
 from xlidar.options import check_flag, check_interval
@@ -54,10 +55,12 @@ class NegativeBounds:
     def __call__(self, places: float, medians: float, count: float) -> str | None:
         if count <= _MOST_NEGATIVE * places or (count < _FEW and not medians):
             return None
-        return (
+        return Message(
             f"{self.response}_lower is negative at {count / places:.0%} of the {places:,.0f} "
             "place(s), though no plot is. For intervals that stay above zero, fit with "
-            'transform="power", which is the default of model="factors".'
+            'transform="power", which is the default of ',
+            Option("model", "factors"),
+            ".",
         )
 
 

@@ -41,7 +41,7 @@ def test_vercors_from_thirty_bins_to_a_map(data_dir, tmp_path):
     plots = xlidar.read_plots(folder / "plots.csv", crs=2154)
     ds = plots.assign(signal=(("space", "height"), profiles.loc[plots["plot_id"]].values))
     ds = ds.assign_coords(height=profiles.columns.astype(float)).rename(G_m2_ha="agb")
-    fit = ds.lidarbhm.fit(seed=1, progress=False)
+    fit = ds.lidarbhm.fit(model="joint", seed=1, progress=False)
     empty = ds["height"][(ds["signal"] == 0).all("space")]
     assert abs(fit.predict(ds, signal=empty.values)["signal_upper"]).max() < 1e-5
 

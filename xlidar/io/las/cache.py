@@ -15,7 +15,7 @@ from dask.tokenize import tokenize
 
 from xlidar.io import stores
 from xlidar.io.binning import Footprints, Tally
-from xlidar.io.las.las_survey import Survey
+from xlidar.io.las.las_survey import REMARKS, Survey
 from xlidar.version import __version__
 
 
@@ -62,7 +62,10 @@ class Cached:
                 remarks = json.loads(kept["remarks"].item())
         except (OSError, EOFError, BadZipFile, ValueError):
             return None
-        tally.remarks = Counter({tuple(about): count for about, count in remarks})
+        messages = {each: each for each in REMARKS}  # JSON keeps their text, but not their options
+        tally.remarks = Counter(
+            {(messages.get(text, text), what): count for (text, what), count in remarks}
+        )
         return tally
 
 

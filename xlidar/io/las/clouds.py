@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import ExitStack
 from dataclasses import replace
 from numbers import Real
 from os import PathLike
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -13,13 +15,14 @@ import pyproj
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xlidar.cube.bins import check_bins
-from xlidar.errors import InputError, warn
+from xlidar.cube.bins import EVERY_EDGE, check_bins, is_auto
+from xlidar.errors import InputError, Message, Option, unheard, warn
 from xlidar.geo.crs import Z_UNITS, vertical_unit
 from xlidar.io.binning import Sensor
 from xlidar.io.las.cache import Cached, measure_together
 from xlidar.io.las.las_files import LasFile, read_header
 from xlidar.io.las.las_survey import Survey, prepare_survey, touched
+from xlidar.io.lidar_sampling import check_spacing, read_profiles, spaced_sites
 from xlidar.io.paths import Paths, find_files
 from xlidar.io.sites_and_cells import (
     area_of,
@@ -35,15 +38,18 @@ from xlidar.io.sites_and_cells import (
 )
 from xlidar.options import check_count
 
+SUFFIXES = (".las", ".laz")
+_MOST_AT_ONCE = 2**25  # cells or sites, times bins: 512 MiB
 _PULSE_SD, MAX_PULSE_SD = 1.0, 50.0  # metres
 
 
 def read_las(
     paths: Paths,
     *,
-    bins: ArrayLike,
+    bins: ArrayLike | xr.Dataset,
     at: xr.Dataset | None = None,
     radius: float = 7.5,
+    spacing: float | None = None,
     crs: Any = None,
     z_unit: str | None = None,
     normalize: bool | None = None,
@@ -69,7 +75,8 @@ def read_las(
         A LAS, LAZ or COPC file, a folder, a glob pattern, or a list of those.
     bins
         Edges in metres above ground. Energy below the lowest goes to the lowest bin, and energy
-        above the highest counts in the total only.
+        above the highest counts in the total only. "auto" chooses them from the canopy at `at`,
+        and a cube gives its own.
     at
         Sites (`x` and `y` over `space`), or a grid (dimensions `y` and `x`, and perhaps a boolean
         `mask`) whose cells are the footprints. It may be in another CRS than the files. None
@@ -77,6 +84,9 @@ def read_las(
     radius
         Of the footprint around each site, in metres on the ground whatever the CRS. On a grid,
         only waveforms use it.
+    spacing
+        Also measure a profile every so many metres, wherever there is LiDAR, as further sites
+        after those of `at`. A fit carries them into the gaps between strips.
     crs
         The CRS that the files are in, if their headers lack it or have it wrong. Nothing is
         reprojected to it. Files without a CRS are otherwise taken to be in that of `at`.
@@ -129,7 +139,10 @@ def read_las(
     >>> xlidar.read_las("cloud.las", bins=[0, 10, 20], at=plot, crs=32619).signal.values
     array([[0.4, 0.6]])
     """
-    edges, radius, dropped = check_bins(bins), check_radius(radius), _check_classes(drop_classes)
+    check_at(at)
+    edges = EVERY_EDGE if is_auto(bins) else check_bins(bins)
+    radius, spacing = check_radius(radius), check_spacing(spacing, at)
+    dropped = _check_classes(drop_classes)
     min_returns = check_count("min_returns", min_returns)
     _check_options(z_unit, normalize, terrain, chunks)
     also = [also] if isinstance(also, xr.Dataset) or not isinstance(also, Iterable) else list(also)
@@ -137,39 +150,69 @@ def read_las(
         raise InputError(f"cache must be the path of a local folder; got {cache!r}.")
     if also and cache is None:
         raise InputError("What also= measures is kept in a folder. Pass one as cache=.")
-    found = find_files(paths, (".las", ".laz"))
+    found = find_files(paths, SUFFIXES)
 
-    def prepare(at: xr.Dataset | None) -> tuple[xr.Dataset, Survey]:
-        sensor = _sensor(edges, radius, check_at(at), waveform, pulse_sd, intensity)
-        sensor = sensor._replace(min_returns=min_returns)
+    def placed(at: xr.Dataset | None) -> tuple[list[LasFile], list[LasFile], pyproj.CRS | None]:
+        """The files' headers, the files in the frame to work in, and that frame."""
         headers = _read_headers(found, crs, at, dropped)
         frame = choose_frame(headers[0].path, [each.crs for each in headers], at)
-        files = _place(headers, frame, Z_UNITS.get(str(z_unit).lower()))
-        at = grid_over([file.bounds for file in files], frame) if at is None else at
+        return headers, _place(headers, frame, Z_UNITS.get(str(z_unit).lower())), frame
+
+    def cover() -> xr.Dataset:
+        with unheard():  # The reading says it all again.
+            _, files, frame = placed(at)
+        return grid_over([file.bounds for file in files], frame)
+
+    def prepare(at: xr.Dataset, edges: np.ndarray) -> Survey:
+        sensor = _sensor(edges, radius, check_at(at), waveform, pulse_sd, intensity)
+        sensor = sensor._replace(min_returns=min_returns)
+        headers, files, frame = placed(at)
         area = area_of(at, frame, sensor)
         if not (used := touched(files, area)):
             raise no_overlap(at, [each.bounds for each in headers], headers[0].crs)
         if unsure := [file for file in used if file.z_unit is None and file.z_metres != 1]:
             warn(
-                f"{unsure[0].path} states no vertical unit, so z is read in the unit of its x "
-                f"and y ({unsure[0].z_metres:.4f} m). Pass z_unit='ft', 'us-ft' or 'm' to be sure."
+                Message(
+                    f"{unsure[0].path} states no vertical unit, so z is read in the unit of its x "
+                    f"and y ({unsure[0].z_metres:.4f} m). Pass ",
+                    Option("z_unit", "ft"),
+                    ", 'us-ft' or 'm' to be sure.",
+                )
             )
         subtract = None if normalize is None else bool(normalize)
-        return at, prepare_survey(files, area, sensor, terrain, subtract)
+        return prepare_survey(files, area, sensor, terrain, subtract)
 
-    at, survey = prepare(at)
-    if cache is None:
-        return profiles_at(at, survey.frame, survey.sensor, survey, chunks)
-    folder = Path(cache).expanduser().absolute()
-    if also:
-        measure_together(
-            [
-                (Cached(own, folder), footprints)
-                for target, own in [(at, survey), *map(prepare, also)]
-                for footprints in footprints_of(target, own.frame, own.sensor, chunks)
-            ]
-        )
-    return profiles_at(at, survey.frame, survey.sensor, Cached(survey, folder), chunks)
+    def read(at: xr.Dataset, bins: Any) -> xr.Dataset:
+        survey = prepare(at, check_bins(bins))
+        measure = survey if folder is None else Cached(survey, folder)
+        return profiles_at(at, survey.frame, survey.sensor, measure, chunks)
+
+    at = cover() if at is None else at
+    between = None if spacing is None else spaced_sites(cover(), at, spacing)
+    folder = None if cache is None else Path(cache).expanduser().absolute()
+    is_reread = check_at(at) and (is_auto(bins) or between is not None)
+    with ExitStack() as stack:
+        if is_reread and folder is None:  # so that each tile is still read once
+            folder = Path(stack.enter_context(TemporaryDirectory()))
+        if folder is not None and (also or is_reread):
+            with unheard():
+                targets = [at, *also]
+                if between is not None and fits_one_pass(between, edges):
+                    targets.append(between)
+                surveys = [prepare(each, edges) for each in targets]
+            measure_together(
+                [
+                    (Cached(survey, folder), footprints)
+                    for target, survey in zip(targets, surveys, strict=True)
+                    for footprints in footprints_of(target, survey.frame, survey.sensor, chunks)
+                ]
+            )
+        return read_profiles(read, at, bins, between)
+
+
+def fits_one_pass(at: xr.Dataset, edges: Any) -> bool:
+    """Whether these footprints' tallies can be held in memory beside the plots'."""
+    return xr.broadcast(at["x"], at["y"])[0].size * len(edges) <= _MOST_AT_ONCE
 
 
 def _sensor(

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pyproj
 
-from xlidar.errors import InputError, warn
+from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import Z_UNITS, metres_per_unit, usual_z_unit, vertical_unit
 from xlidar.geo.rasters import Raster, as_raster
 from xlidar.io.binning import Footprints, Sensor, Tally, may_hold
@@ -29,17 +29,23 @@ _LEVEL, _SURELY_RAISED = 0.25, 1.0
 _SAMPLE_FILES, _SAMPLE_POINTS, _SEARCH_POINTS = 5, 20_000, 50_000_000
 _TERRAIN_TOLERANCE = 2.0  # metres between the raster and the typical ground return
 _FEW_RETURNS = 5
-_SPARSE = (
-    f"There are fewer than {_FEW_RETURNS} returns in {{}}, so their profiles are mostly chance. "
-    "Pass min_returns= to leave such footprints without a profile."
+_SPARSE = Message(
+    f"There are fewer than {_FEW_RETURNS} returns in {{}}, so their profiles are mostly "
+    "chance. Pass ",
+    Option("min_returns"),
+    " to leave such footprints without a profile.",
 )
-_NOT_FOREST = (
-    "The profiles count as forest {}. If they are not vegetation or ground, leave them out with "
-    "drop_classes=."
+_NOT_FOREST = Message(
+    "The profiles count as forest {}. If they are not vegetation or ground, leave them out with ",
+    Option("drop_classes"),
+    ".",
 )
-_REMEDY = (
-    "Pass terrain= (a raster of the ground's elevation), classify the ground as class 2, "
-    "or pass normalize=False if z is height above ground already."
+REMARKS = _SPARSE, _NOT_FOREST  # what a tally may have to say
+_REMEDY = Message(
+    "Pass ",
+    Option("terrain"),
+    " (a raster of the ground's elevation), classify the ground as class 2, or pass "
+    "normalize=False if z is height above ground already.",
 )
 
 
@@ -203,8 +209,10 @@ def _holds_elevations(sample: Returns, files: list[LasFile], *, insist: bool) ->
         f"were found, and z starts at about {floor:.1f} m"
     )
     if not could_be_heights:
-        raise InputError(f"{found}, so elevations cannot be turned into heights. {_REMEDY}")
-    warn(f"{found}. It is read as height above ground, but may be elevation. {_REMEDY}")
+        raise InputError(
+            Message(f"{found}, so elevations cannot be turned into heights. ", _REMEDY)
+        )
+    warn(Message(f"{found}. It is read as height above ground, but may be elevation. ", _REMEDY))
     return False
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from xlidar.cube.positions import words_of
 from xlidar.cube.variables import MAX_EXACT
-from xlidar.errors import InputError, warn
+from xlidar.errors import InputError, Message, Option, warn
 from xlidar.io.tables.table import StoredNumber, Table
 from xlidar.sentinels import IN_TABLES, SMALL, is_sentinel
 
@@ -154,8 +154,12 @@ def _holds_numbers(table: Table, name: str, column: Readings) -> bool:
     with_unit = [index for index in present if _WITH_UNIT.fullmatch(cells[index])]
     if 2 * len(with_unit) > len(present):
         warn(
-            f"{table.where(with_unit[0], name)}: {cells[with_unit[0]]!r} has a unit, brackets or "
-            f"a sign after the number, so the column is text. Correct it, or pass text=[{name!r}]."
+            Message(
+                f"{table.where(with_unit[0], name)}: {cells[with_unit[0]]!r} has a unit, brackets "
+                "or a sign after the number, so the column is text. Correct it, or pass ",
+                Option("text", [name]),
+                ".",
+            )
         )
     return False
 
@@ -164,10 +168,19 @@ def _check_numbers(table: Table, name: str, valid: np.ndarray, *, may_be_text: b
     cells = table.columns[name]
     for index in np.flatnonzero(~valid).tolist():
         if not is_blank(cell := cells[index]):
-            fixes = f", declare it with missing=[{cell[:60]!r}], or pass text=[{name!r}]"
+            fixes = Message(
+                ", declare it with ",
+                Option("missing", [cell[:60]]),
+                ", or pass ",
+                Option("text", [name]),
+            )
+            advice = fixes if may_be_text else ": coordinates are plain numbers or decimal degrees"
             raise InputError(
-                f"{table.where(index, name)}: {cell[:60]!r} is not a finite number. Correct it"
-                f"{fixes if may_be_text else ': coordinates are plain numbers or decimal degrees'}."
+                Message(
+                    f"{table.where(index, name)}: {cell[:60]!r} is not a finite number. Correct it",
+                    advice,
+                    ".",
+                )
             )
 
 
@@ -182,9 +195,13 @@ def _report_spellings(table: Table, name: str) -> None:
         first = seen.setdefault(unicodedata.normalize("NFKC", cell).casefold().rstrip("."), cell)
         if first != cell:
             warn(
-                f"{table.where(cells.index(first), name)} has {first!r}, but row "
-                f"{table.rows[cells.index(cell)]} has {cell!r}: they count as two categories. "
-                f"Spell them alike, or pass text=[{name!r}] if they do differ."
+                Message(
+                    f"{table.where(cells.index(first), name)} has {first!r}, but row "
+                    f"{table.rows[cells.index(cell)]} has {cell!r}: they count as two categories. "
+                    "Spell them alike, or pass ",
+                    Option("text", [name]),
+                    " if they do differ.",
+                )
             )
             return
 
@@ -197,11 +214,16 @@ def _report_sentinels(table: Table, name: str, values: np.ndarray) -> None:
         negative = (values < 0) & (others.min() >= 0)
         likely |= small & (negative | (np.abs(values) > 3 * np.abs(others).max()))
     if likely.any():
-        found = ", ".join(str(v).removesuffix(".0") for v in np.unique(values[likely])[:5])
+        found = np.unique(values[likely])[:5].tolist()
+        codes = [int(each) if each.is_integer() and abs(each) < 1e15 else each for each in found]
         warn(
-            f"{table.where(int(likely.argmax()), name)}: {found} looks like a code for a missing "
-            f"value, and was kept as a number in {likely.sum()} of {values.size} rows. "
-            f"If it is one, pass missing=[{found}]."
+            Message(
+                f"{table.where(int(likely.argmax()), name)}: {str(codes)[1:-1]} looks like a code "
+                f"for a missing value, and was kept as a number in {likely.sum()} of "
+                f"{values.size} rows. If it is one, pass ",
+                Option("missing", codes),
+                ".",
+            )
         )
 
 
@@ -242,12 +264,21 @@ def _decimal_mark(table: Table, name: str, column: Readings, table_marks: set[st
         return written
     if table_marks == {_OTHER[written]}:
         warn(
-            f"{place}: {cell!r} was read as {_to_number(cell, _OTHER[written]):g}, because other "
-            f"columns have a decimal {_NAMES[_OTHER[written]]}. Pass decimal={_OTHER[written]!r} "
-            "if that is right."
+            Message(
+                f"{place}: {cell!r} was read as {_to_number(cell, _OTHER[written]):g}, because "
+                f"other columns have a decimal {_NAMES[_OTHER[written]]}. Pass ",
+                Option("decimal", _OTHER[written]),
+                " if that is right.",
+            )
         )
         return _OTHER[written]
     raise InputError(
-        f"{place}: {cell!r} is ambiguous, as its {_NAMES[written]} could mark decimals or "
-        "thousands. Pass the decimal mark: decimal=',' or decimal='.'."
+        Message(
+            f"{place}: {cell!r} is ambiguous, as its {_NAMES[written]} could mark decimals or "
+            "thousands. Pass the decimal mark: ",
+            Option("decimal", ","),
+            " or ",
+            Option("decimal", "."),
+            ".",
+        )
     )

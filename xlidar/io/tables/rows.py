@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from xlidar.cube.positions import coordinate_columns
-from xlidar.errors import InputError, warn
+from xlidar.errors import InputError, Message, Option, warn
 from xlidar.extras import require
 from xlidar.io.tables.table import (
     MAX_COLUMNS,
@@ -193,13 +193,18 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
     try:
         return data.decode(known or "utf-8")
     except LookupError as error:
-        raise InputError(f"encoding={encoding!r} is unknown. Try 'utf-8' or 'cp1252'.") from error
+        raise InputError(
+            Message(Option("encoding", encoding), " is unknown. Try 'utf-8' or 'cp1252'.")
+        ) from error
     except UnicodeDecodeError as error:
         if known:
             row = data[: error.start].decode(known, "replace").count("\n") + 1
             raise InputError(
-                f"{path}, row {row} is not valid {known}: the file is truncated, or encoding= "
-                "must name another encoding."
+                Message(
+                    f"{path}, row {row} is not valid {known}: the file is truncated, or ",
+                    Option("encoding"),
+                    " must name another encoding.",
+                )
             ) from error
         return _decode_western(path, data, error.start)
 
@@ -221,12 +226,20 @@ def _decode_western(path: Path, data: bytes, position: int) -> str:
     place = f"{path}, row {len(lines)}, column {len(before)} is not UTF-8"
     if _NOT_WESTERN.search(data):
         raise InputError(
-            f"{place}, and the file does not read as Western European text either ({cell!r}). "
-            "Save it as UTF-8, or name its encoding, such as encoding='cp1251' or 'gbk'."
+            Message(
+                f"{place}, and the file does not read as Western European text either ({cell!r}). "
+                "Save it as UTF-8, or name its encoding, such as ",
+                Option("encoding", "cp1251"),
+                " or 'gbk'.",
+            )
         )
     warn(
-        f"{place}, so the file was read in the Windows code page cp1252, which gives {cell!r}. "
-        "Pass encoding='cp1252' if that is right, or another, such as 'cp1250'."
+        Message(
+            f"{place}, so the file was read in the Windows code page cp1252, which gives "
+            f"{cell!r}. Pass ",
+            Option("encoding", "cp1252"),
+            " if that is right, or another, such as 'cp1250'.",
+        )
     )
     return data.decode("cp1252")
 
@@ -252,7 +265,11 @@ def _choose_sheet(path: Path, book: Any, axes: Axes, name: str | None) -> str:
     names = [sheet.title for sheet in book.worksheets]
     if name is not None:
         if name not in names:
-            raise InputError(f"{path} has no sheet {name!r}. Pass layer= one of {names}.")
+            raise InputError(
+                Message(
+                    f"{path} has no sheet {name!r}. Pass ", Option("layer"), f" one of {names}."
+                )
+            )
         return name
     headers = {
         name: _find_header(list(islice(_sheet_rows(str(path), book[name]), _HEADER_ROWS)), axes)
@@ -260,7 +277,13 @@ def _choose_sheet(path: Path, book: Any, axes: Axes, name: str | None) -> str:
     }
     located = [name for name in names if headers[name].has_axes]
     if len(located) > 1:
-        raise InputError(f"{path} has coordinates on several sheets. Pass layer= one of {located}.")
+        raise InputError(
+            Message(
+                f"{path} has coordinates on several sheets. Pass ",
+                Option("layer"),
+                f" one of {located}.",
+            )
+        )
     return max(names, key=headers.__getitem__)
 
 

@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 import pyproj
 
-from xlidar.errors import InputError, XlidarError
+from xlidar.errors import InputError, Message, Option, XlidarError
 
 MAX_COLUMNS = 5_000
 MAX_CELLS = 20_000_000
@@ -131,8 +131,11 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise
     except UnicodeDecodeError as error:
         raise InputError(
-            f"{path} has text that is not {error.encoding}. "
-            "Name its encoding, such as encoding='cp1252'."
+            Message(
+                f"{path} has text that is not {error.encoding}. Name its encoding, such as ",
+                Option("encoding", "cp1252"),
+                ".",
+            )
         ) from error
     except Exception as error:
         raise InputError(

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pyproj
 
-from xlidar.errors import InputError
+from xlidar.errors import InputError, Message, Option
 from xlidar.extras import require
 from xlidar.geo.crs import metres_per_unit, parse_crs
 from xlidar.geo.polygons import for_pyogrio
@@ -65,7 +65,13 @@ def read_vector(
         name = about["geometry_name"] or "wkb_geometry"
         table = _to_table(path, columns, skip=[name])
         if suffix == ".gpx" and info["layer_name"] == "waypoints" and not table.rows:
-            raise InputError(f"{path} has no waypoints. For a track, pass layer='track_points'.")
+            raise InputError(
+                Message(
+                    f"{path} has no waypoints. For a track, pass ",
+                    Option("layer", "track_points"),
+                    ".",
+                )
+            )
         if suffix in (*_KML, ".gpx"):
             table = _own_fields(table)
         if not (about["geometry_type"] and geometry):
@@ -116,7 +122,9 @@ def _choose_layer(path: Path, file: str | bytes, layer: str | None) -> int:
         points = [name for name, info in zip(names, about, strict=True) if info["features"]]
     choices = [name for name in names if name == layer] if layer else points or names
     if len(choices) != 1:
-        raise InputError(f"{path} has the layers {names}. Pass layer= the one of plots.")
+        raise InputError(
+            Message(f"{path} has the layers {names}. Pass ", Option("layer"), " the one of plots.")
+        )
     return names.index(choices[0])
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pyproj
 
 from xlidar.cube.positions import are_degrees, coordinate_columns, words_of
-from xlidar.errors import InputError, warn
+from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import describe_crs
 from xlidar.io.tables.table import Table
 
@@ -36,20 +36,42 @@ def into_one_zone(
         return placed
     cause = f"{table.source} has eastings in UTM zone {' and '.join(map(str, found))}"
     if not own or crs is None:
+        north = f"EPSG:{32600 + found[0]}"
         raise InputError(
-            f"{cause}. Pass crs= the one zone that all plots are to be placed in, such as "
-            f"'EPSG:{32600 + found[0]}' (or {32700 + found[0]} south of the equator)."
+            Message(
+                f"{cause}. Name the one zone that all plots are to be placed in, as with ",
+                Option("crs", north),
+                f" (or {32700 + found[0]} south of the equator).",
+            )
         )
     if any(1 < (zone - own) % 60 < 59 for zone in found):
-        advice = "Check crs=, or read longitude and latitude and project them with to_crs."
+        advice = Message(
+            "Check ",
+            Option("crs"),
+            ", or read longitude and latitude and project them with to_crs.",
+        )
         if len(found) > 1:
-            raise InputError(f"{cause}, too far from {describe_crs(crs)} to move. {advice}")
-        warn(f"{cause}, it seems, but they were taken to be in {describe_crs(crs)}. {advice}")
+            raise InputError(
+                Message(f"{cause}, too far from {describe_crs(crs)} to move. ", advice)
+            )
+        warn(
+            Message(
+                f"{cause}, it seems, but they were taken to be in {describe_crs(crs)}. ", advice
+            )
+        )
         return placed
     if not zones.all():
         raise InputError(
-            f"{cause}, but row {table.rows[int(zones.argmin())]} does not say which zone it is in. "
-            "Add that, or read longitude and latitude with x=, y= and crs='EPSG:4326'."
+            Message(
+                f"{cause}, but row {table.rows[int(zones.argmin())]} does not say which zone it "
+                "is in. Add that, or read longitude and latitude with ",
+                Option("x"),
+                ", ",
+                Option("y"),
+                " and ",
+                Option("crs", "EPSG:4326"),
+                ".",
+            )
         )
     warn(
         f"{cause}. {(zones != own).sum()} of {zones.size} plots were moved into "

@@ -12,24 +12,23 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from click import ClickException
 from tqdm.dask import TqdmCallback
 
 import xlidar
-from xlidar_command.inputs import on_a_plane, read_area, read_table, with_classes
-from xlidar_command.messages import Messages, flag, unheard
-from xlidar_command.recipe import (
+from xlidar.cli.inputs import check_responses, find_flights, in_cube, read_area, read_table
+from xlidar.cli.messages import Messages, flag
+from xlidar.cli.recipe import (
     OF_THE_RUN,
     RECIPE,
-    check_survey,
+    check_flight,
     command_line,
     inherit_covariates,
     inherit_options,
     recipe_of,
 )
-from xlidar_command.results_folder import (
+from xlidar.cli.results_folder import (
     CHANGE_REPORT,
     CHANGES,
     FIT,
@@ -39,11 +38,11 @@ from xlidar_command.results_folder import (
     cache_in,
     fingerprint,
 )
-from xlidar_command.spelling import by_response, responses
-from xlidar_command.surveys import find_surveys, holdout_cube, training_cube
+from xlidar.cli.spelling import by_response, responses
+from xlidar.errors import unheard
+from xlidar.lidar.flights import Sensing
 
 _HELD_BYTES = 2**29  # of profiles, which the map and the totals then read once between them
-_WELL_COVERED = 0.5
 
 
 class Job:
@@ -58,23 +57,23 @@ class Job:
         if options.get("clusters") and options["estimator"] == "model":
             raise ClickException("--clusters belongs to --estimator assisted and plots.")
         self.saved = self._open_fit() if command == "predict" else None
-        self.surveys = find_surveys(self.options, cache_in(self.out))
-        self.lidar = self.surveys[-1].lidar
-        self.signals = list(dict.fromkeys(name for each in self.surveys for name in each.signals))
+        flights = find_flights(self.options, cache_in(self.out))
+        self.area = read_area(options) if options["area"] else None
+        time, radius = self.options.get("time"), self.options.get("radius")
+        self.sensing = Sensing(flights, time, self.covariates, radius, self.area)
         if self.saved is None:
             self._check_model()
         else:
             self._check_against(recipe_of(self.saved))
-        self.area = read_area(options) if options["area"] else None
         self.is_mapping = command != "fit"
 
         named = [self.options.get(key) for key in ("plots", "area", "fit", "holdout", "terrain")]
         files = [*map(Path, filter(None, [*named, *self.covariates.values()]))]
-        files += [file for each in self.surveys for file in each.files]
+        files += [file for each in flights for file in each.files]
         asked = {flag(key): each for key, each in self.options.items() if key not in OF_THE_RUN}
         self.command = command_line(command, options)
         self.prints = {str(file): fingerprint(file) for file in files}
-        mapped = [*MAPS, *(*CHANGES, CHANGE_REPORT) * (len(self.surveys) > 1)]
+        mapped = [*MAPS, *(*CHANGES, CHANGE_REPORT) * (len(flights) > 1)]
         self.names = [FIT] * (self.saved is None) + mapped * self.is_mapping + [REPORT]
         self.results = Results(
             self.out,
@@ -104,10 +103,6 @@ class Job:
                 for name, (maps, areas) in reports.items():
                     self._report(name, fit, maps, areas, holdout)
         self.results.finish()
-        if not self.is_mapping and (self.out / MAPS[0]).exists():
-            self.messages.warn(f"The maps and tables in {self.out} are not of this fit.")
-        elif CHANGES[0] not in self.names and (self.out / CHANGES[0]).exists():
-            self.messages.warn(f"The files of change in {self.out} are of an earlier job.")
         self.messages.say(f"{self.out} has {', '.join(self.names)}.")
 
     def _scheduler(self) -> AbstractContextManager[Any]:
@@ -127,28 +122,35 @@ class Job:
         if path == self.out and "fit" not in self.options:
             raise ClickException(f"{self.out} has no {FIT}. Name a saved fit with --fit.")
         recipe = recipe_of(fit := xlidar.load(path))
+        there = self.out / FIT
+        if there.exists() and fingerprint(there) != fingerprint(path):
+            raise ClickException(
+                f"{there} is another fit, which these maps would seem to be of. Pass another --out."
+            )
         self.options = inherit_options(recipe, self.options) | {"fit": str(path)}
         self.covariates = inherit_covariates(recipe, self.covariates)
         return fit
 
     def _check_against(self, recipe: dict[str, Any]) -> None:
-        for survey in self.surveys:
-            check_survey(recipe, survey, self.options)
+        for flight in self.sensing.flights:
+            check_flight(recipe, flight, self.options)
         for name in recipe["bands"]:
-            if name not in self.signals:
+            if name not in self.sensing.signals:
                 self.messages.warn(f"The map is made without the fit's {name}. Pass --signal.")
 
     def _check_model(self) -> None:
-        options, names = self.options, responses(self.options)
-        if options["model"] != "factors" and (names[1:] or self.signals or "time" in options):
+        options, names = self.options, list(map(in_cube, responses(self.options)))
+        if options["model"] != "factors" and (
+            names[1:] or self.sensing.signals or "time" in options
+        ):
             raise ClickException("Several responses, --time and --signal need --model factors.")
         named: dict[str, Any] = {
             "response": names,
             "time": self._given("time").values(),
             "covariate": self.covariates,
-            "signal": self.signals,
+            "signal": self.sensing.signals,
         }
-        taken = {"signal", "mask"}
+        taken = {"signal", "mask", "height"}
         for option, own in named.items():
             if twice := [name for name in own if name in taken or [*own].count(name) > 1]:
                 raise ClickException(
@@ -157,43 +159,32 @@ class Job:
             taken.update(own)
 
     def _fit(self) -> None:
-        options, say, names = self.options, self.messages.say, responses(self.options)
-        lidars = [each.lidar for each in self.surveys if each.lidar]
-        plots = with_classes(read_table(options["plots"], options), options)
-        plots = on_a_plane(plots, lidars[-1], self.area)
-        crs, radius = plots.rio.crs, options["radius"]
-        with unheard():  # Mistakes in what comes later are met now.
-            plots.lidarbhm.with_covariates(**self.covariates)
-            for survey in self.surveys:
-                survey.with_signals(plots)
-            self._grids(crs, options.get("bins", [0, 1, 2]))
-            pixels = [self._pixels(crs)] if self.is_mapping else []
-            held = [self._held_out(crs)] if "holdout" in options else []
-        for lidar in lidars:
-            files = f"{len(lidar.files):,} file(s)"
-            say(f"Reading {lidar.kind} from {files} at {plots['x'].size:,} plots")
-            others = pixels * (lidar in (lidars[0], lidars[-1])) + held
-            lidar.read_ahead(plots, others, options.get("bins"), radius)
-        bins = options.get("bins") or max(
-            (each.choose_bins(plots, radius, self.area) for each in lidars), key=max
-        )
-        cube = self._with_covariates(training_cube(self.surveys, plots, bins, radius, self.area))
+        options, sensing = self.options, self.sensing
+        names = list(map(in_cube, responses(options)))
+        plots = read_table(options["plots"], options)
+        check_responses(plots, options)
+        plots = sensing.on_a_plane(plots)
+        self._read_ahead(plots)
+        bins = options.get("bins") or sensing.choose_bins(plots)
+        cube = sensing.cube(plots, bins, names)
 
         self.results.begin()
-        say(f"Fitting {', '.join(names)} on {len(bins) - 1} bins up to {bins[-1]:g} m")
-        errors = list(map(by_response(options, "response_sd").get, names))
+        self.messages.say(
+            f"Fitting {', '.join(names)} on {len(bins) - 1} bins up to {bins[-1]:g} m"
+        )
+        errors = list(map(by_response(options, "response_sd").get, responses(options)))
         fit = cube.lidarbhm.fit(
             **self._given("model", "time", "method", "draws", "seed"),
             response=names if names[1:] else names[0],
             response_sd=errors if names[1:] else errors[0],
-            signal=["signal", *self.signals] if self.signals else "signal",
+            signal=["signal", *sensing.signals] if sensing.signals else "signal",
             covariates=list(self.covariates),
             progress=not self.messages.quiet,
         )
         recipe = {
             "command": self.command,
             "options": {key: each for key, each in options.items() if key not in OF_THE_RUN},
-            "kind": lidars[0].kind,
+            "kind": sensing.lidars[0].kind,
             "bins": bins,
             "covariates": {key: (file, self.prints[file]) for key, file in self.covariates.items()},
             "warnings": self.messages.warnings,
@@ -201,14 +192,19 @@ class Job:
         fit.posterior = fit.posterior.assign_attrs({RECIPE: json.dumps(recipe)})
         fit.save(self.results.folder / FIT)
 
-    def _with_covariates(self, cube: xr.Dataset) -> xr.Dataset:
-        """LiDAR beyond the rasters is left out. A plot there is for the fit to refuse."""
-        cube = cube.lidarbhm.with_covariates(**self.covariates)
-        kept = np.any([cube[name].notnull() for name in responses(self.options)], axis=0)
-        kept |= np.all([cube[name].notnull() for name in self.covariates], axis=0)
-        if not kept.all():
-            self.messages.warn(f"{(~kept).sum():,} profile(s) lack a covariate, and are left out.")
-        return cube.isel(space=kept)
+    def _read_ahead(self, plots: xr.Dataset) -> None:
+        """Meet the mistakes in what comes later, and then measure all of it in one pass."""
+        crs, bins, lidars = plots.rio.crs, self.options.get("bins"), self.sensing.lidars
+        self.sensing.check_rasters(plots)
+        with unheard():
+            self._grids(crs, bins or [0, 1, 2])
+            pixels = [self._pixels(crs)] if self.is_mapping else []
+            held = [self._held_out(crs)] if "holdout" in self.options else []
+        for lidar in lidars:
+            files = f"{len(lidar.files):,} file(s)"
+            self.messages.say(f"Reading {lidar.kind} from {files} at {plots['x'].size:,} plots")
+            others = pixels * (lidar in (lidars[0], lidars[-1])) + held
+            lidar.read_ahead(plots, others, bins, self.options["radius"])
 
     def _pixels(self, crs: Any) -> xr.Dataset:
         return xlidar.grid(self.area, resolution=self.options["resolution"], crs=crs)
@@ -219,21 +215,14 @@ class Job:
 
     def _grids(self, crs: Any, bins: Any) -> list[xr.Dataset]:
         """Those to map: of the first date, if there are several, and of the last."""
-        if not self.is_mapping:
-            return []
-        pixels, ends = self._pixels(crs), self.surveys[:-1][:1] + self.surveys[-1:]
-        return [
-            each.read(pixels, bins).lidarbhm.with_covariates(**self.covariates) for each in ends
-        ]
+        return self.sensing.grids(self._pixels(crs), bins) if self.is_mapping else []
 
     def _holdout(self, recipe: dict[str, Any]) -> xr.Dataset | None:
         if "holdout" not in self.options:
             return None
-        plots, radius = self._held_out(recipe["crs"]), self.options.get("radius")
-        if self.lidar is not None and not self.lidar.is_satellite and radius is None:
+        if self.sensing.is_airborne and self.sensing.radius is None:
             raise ClickException("--holdout needs a fit of this command, which has a --radius.")
-        plots = holdout_cube(self.surveys, plots, recipe["bins"], radius)
-        return plots.lidarbhm.with_covariates(**self.covariates)
+        return self.sensing.holdout(self._held_out(recipe["crs"]), recipe["bins"])
 
     def _held(self, grid: xr.Dataset) -> xr.Dataset:
         if "signal" not in grid or grid.nbytes >= _HELD_BYTES or "scheduler" in self.options:
@@ -252,12 +241,7 @@ class Job:
 
     def _change(self, fit: xlidar.Fit, *grids: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
         self.messages.say("Mapping the change")
-        lone = sorted(self.surveys[0].signals.keys() ^ self.surveys[-1].signals.keys())
-        for name in lone:
-            self.messages.warn(
-                f"The change is mapped without {name}, which one of its dates lacks."
-            )
-        change = partial(fit.change, *(each.drop_vars(lone, errors="ignore") for each in grids))
+        change = partial(fit.change, *self.sensing.comparable(grids))
         return self._write(CHANGES, change, change, recipe_of(fit))
 
     def _given(self, *keys: str) -> dict[str, Any]:
@@ -274,7 +258,7 @@ class Job:
         maps = xr.open_zarr(folder / store)
         if not self.results.has(raster):
             maps.lidarbhm.to_geotiff(folder / raster, progress=False)
-        self._warn_of_gaps(maps, recipe)
+        self.sensing.warn_of_gaps(maps, is_spaced="spacing" in recipe["options"])
 
         with self._progress("Totalling the polygons"):
             areas = by_area(self.area, **self._given("id", "shared_error", "seed"))
@@ -285,20 +269,6 @@ class Job:
                 areas.lidarbhm.to_table(folder / name)
         return maps, areas
 
-    def _warn_of_gaps(self, maps: xr.Dataset, recipe: dict[str, Any]) -> None:
-        if self.lidar is None or self.lidar.is_satellite or "lidar_distance" not in maps:
-            return
-        distance = maps["lidar_distance"]
-        share = float(((distance == 0).sum() / distance.count().clip(min=1)).compute())
-        if share < _WELL_COVERED:
-            advice = (
-                "" if "spacing" in recipe["options"] else " If it is in strips, fit with --spacing."
-            )
-            self.messages.warn(
-                f"The LiDAR covers only {share:.1%} of the area. Elsewhere the map rests on the "
-                f"nearest plots and profiles, and far from them it is just their mean.{advice}"
-            )
-
     def _progress(self, step: str) -> AbstractContextManager[Any]:
         self.messages.say(step)
         return TqdmCallback(unit="task", leave=False, disable=self.messages.quiet or None)
@@ -306,11 +276,12 @@ class Job:
     def _report(self, name: str, fit: xlidar.Fit, maps: Any, areas: Any, holdout: Any) -> None:
         self.messages.say(f"Writing {name}")
         recipe = recipe_of(fit)
-        files = sum(len(each.lidar.files) for each in self.surveys if each.lidar)
+        lidars = self.sensing.lidars
+        files = sum(len(each.files) for each in lidars)
         inputs = {
             "Command": self.command,
             "Command of the fit": recipe["command"] if self.saved else None,
-            "LiDAR": self.lidar and f"{self.lidar.kind}, in {files:,} file(s)",
+            "LiDAR": lidars and f"{lidars[0].kind}, in {files:,} file(s)",
             "Edges of the bins (m)": ", ".join(f"{edge:g}" for edge in recipe["bins"]),
         }
         fit.report(

@@ -1,8 +1,7 @@
 """The command, run in this process on a small synthetic survey, with very short fits."""
 
-import ast
 import json
-import os
+import pickle
 import shlex
 import shutil
 import signal
@@ -11,7 +10,6 @@ import sys
 from collections import Counter
 from pathlib import Path
 
-import clouds
 import forest_files
 import geopandas as gpd
 import numpy as np
@@ -23,13 +21,14 @@ from click.testing import CliRunner
 from shrinking import short_fit
 
 import xlidar
-import xlidar_command
 from xlidar import accessor
+from xlidar.cli import job
+from xlidar.cli.__main__ import main
+from xlidar.cli.messages import Messages, as_typed
+from xlidar.errors import InputError, Message, Option
+from xlidar.io.las import clouds as las_reader
 from xlidar.io.las.las_files import LasFile
-from xlidar_command import job, lidar_files
-from xlidar_command.__main__ import main
-from xlidar_command.lidar_files import ATL08, CLOUDS, GEDI, RASTERS, Lidar
-from xlidar_command.messages import Messages
+from xlidar.lidar.files import ATL08, CLOUDS, GEDI, RASTERS, LidarFiles
 
 FIT = "fit --plots plots.csv --crs EPSG:32619 --lidar tiles"
 MAP = "map --plots plots.csv --crs EPSG:32619 --lidar tiles --area stands.gpkg --id name"
@@ -142,38 +141,16 @@ def test_other_sources_map_the_same_forest(options):
     assert pd.read_csv("out/stands.csv")["agb_mean"].iloc[-1] == pytest.approx(mean, rel=0.25)
 
 
-def test_a_fit_takes_the_areas_crs_and_says_when_it_outdates_a_map():
-    run(f"{MAP} --out out")
-    said = run("fit --plots plots.csv --lidar granules --area stands.gpkg --out out --overwrite")
-    assert "the area's was taken: EPSG:32619" in said
-    assert "are not of this fit" in said
+def test_a_fit_takes_the_areas_crs():
+    said = run("fit --plots plots.csv --lidar granules --area stands.gpkg --out out")
+    assert "the area's was taken: EPSG:32619. Pass --crs." in said
     assert "Give it, as in --crs" in run("fit --plots plots.csv --lidar granules --out other", 1)
-
-
-def test_spacing_adds_profiles_and_leaves_the_plots_their_own():
-    plots, bins = xlidar.read_plots("plots.csv", crs=32619), range(0, 34, 2)
-    alone, spaced = (
-        Lidar.find(["tiles"], options).cube(plots, bins, 7.5, None)
-        for options in ({}, {"spacing": 75})
-    )
-    assert spaced.sizes["space"] == 40 + 6 * 6
-    np.testing.assert_array_equal(spaced["signal"][:40], alone["signal"])
 
 
 def test_kinds_are_told_apart(data_dir):
     kinds = {"las": CLOUDS, "gedi": GEDI, "icesat2": ATL08}
-    assert {name: Lidar.find([data_dir / name], {}).kind for name in kinds} == kinds
-    assert Lidar.find(["ch*"], {}).kind == RASTERS
-
-
-@pytest.mark.parametrize(("scale", "top", "width"), [(1, 42, 2), (0.2, 9, 0.5), (2.5, 108, 4)])
-def test_bins_follow_the_canopy_and_not_a_stray_return(scale, top, width):
-    cloud = clouds.forest().assign(z=lambda cloud: scale * cloud["z"])
-    cloud.loc[0, ["z", "classification"]] = 115, 1
-    clouds.write("one.laz", cloud)
-    plot = xr.Dataset(coords={name: ("space", cloud[name][:1]) for name in "xy"})
-    bins = Lidar.find(["one.laz"], {}).choose_bins(plot.rio.write_crs(32619), 60, None)
-    assert bins == np.arange(0, top + width, width).tolist()
+    assert {name: LidarFiles.find([data_dir / name], {}).kind for name in kinds} == kinds
+    assert LidarFiles.find(["ch*"], {}).kind == RASTERS
 
 
 def test_warnings_are_said_once_and_reach_the_report():
@@ -189,11 +166,40 @@ def test_warnings_are_said_once_and_reach_the_report():
         assert Path("out/report.html").read_text().count(words) == 1
 
 
-def test_advice_names_the_commands_options():
-    plain = Messages(["z_unit", "crs", "skip_unlocated", "text"], quiet=True).plain
-    assert plain("Correct it, or pass text=['stage'].") == "Correct it, or pass --text stage."
-    assert plain("Pass z_unit='ft', crs= or skip_unlocated=True, not chunks=3 or f(crs=1).") == (
-        "Pass --z-unit ft, --crs or --skip-unlocated, not chunks=3 or f(crs=1)."
+def test_advice_names_the_commands_options_and_leaves_other_text_alone():
+    plain = Messages(["z_unit", "crs", "lidar_crs", "skip_unlocated", "missing"], quiet=True).plain
+    options = [
+        Option("z_unit", "ft"),
+        Option("crs"),
+        Option("crs", "EPSG:2154", of="lidar"),
+        Option("skip_unlocated", True),
+        Option("missing", [999, "no data"]),
+        Option("chunks", 3),
+    ]
+    error = pickle.loads(pickle.dumps(InputError(Message.joined(", ", ["crs=1.csv", *options]))))
+    assert str(error) == (
+        "crs=1.csv, z_unit='ft', crs=, crs='EPSG:2154', skip_unlocated=True, "
+        "missing=[999, 'no data'], chunks=3"
+    )
+    assert plain(error) == (
+        "crs=1.csv, --z-unit ft, --crs, --lidar-crs EPSG:2154, --skip-unlocated, "
+        "--missing 999 --missing 'no data', chunks=3"
+    )
+
+
+def test_advice_from_the_readers_can_be_typed():
+    table = pd.read_csv("plots.csv").assign(elevation=[-9999, *range(39)])
+    table.to_csv("x=1.csv", index=False)
+    said = run(f"{MAP} --plots x=1.csv --radius 0.3 --out out")
+    assert "x=1.csv, row 2" in said
+    assert "pass --missing -9999." in said
+    assert "Pass --min-returns to" in said  # which comes back from the cache of profiles
+
+
+def test_a_command_is_quoted_for_windows(monkeypatch):
+    monkeypatch.setattr(sys, "platform", "win32")
+    assert (
+        as_typed(["--out", r"C:\maps", "R&D 2021", "*.laz"]) == r'--out C:\maps "R&D 2021" "*.laz"'
     )
 
 
@@ -292,7 +298,7 @@ def test_each_tile_is_read_once(options, passes):
 
 
 def test_a_large_area_is_read_once_after_the_plots(passes, monkeypatch):
-    monkeypatch.setattr(lidar_files, "_MOST_AHEAD", 0)
+    monkeypatch.setattr(las_reader, "_MOST_AT_ONCE", 0)
     monkeypatch.setattr(job, "_HELD_BYTES", 0)
     run(f"{MAP} --out out")
     assert set(passes.values()) == {2}
@@ -311,27 +317,10 @@ def test_a_scheduler_gives_the_same_table(passes):
     pd.testing.assert_frame_equal(*tables)
 
 
-@pytest.mark.parametrize("line", ["--help", "map --help"])
-def test_help_imports_nothing_heavy(line):
-    command = [sys.executable, "-X", "importtime", "-m", "xlidar_command", *line.split()]
-    environment = os.environ | {"PYTHONPATH": str(Path(xlidar_command.__file__).parents[1])}
-    done = subprocess.run(command, capture_output=True, text=True, check=True, env=environment)
-    assert done.stdout.startswith("Usage: xlidar")
-    imported = {row.rpartition("|")[2].strip() for row in done.stderr.splitlines()}
-    assert "click" in imported
-    assert not imported & {"xlidar", "numpy"}
-
-
-def test_only_the_public_interface_is_used():
-    for path in Path(xlidar_command.__file__).parent.glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            names = []
-            if isinstance(node, ast.Import):
-                names = [alias.name for alias in node.names]
-            elif isinstance(node, ast.ImportFrom):
-                names = [f"{node.module}.{alias.name}" for alias in node.names]
-            elif isinstance(node, ast.Attribute):
-                names, owner = [ast.unparse(node)], ast.unparse(node.value)
-                assert owner == "self" or node.attr[0] != "_" or node.attr in xlidar.__all__, names
-            used = {name.split(".")[1] for name in names if name.startswith("xlidar.")}
-            assert used <= set(xlidar.__all__), path
+def test_help_needs_no_extra():
+    code = (
+        "import runpy, sys; sys.modules.update(geopandas=None, matplotlib=None, laspy=None)\n"
+        "runpy.run_module('xlidar.cli', run_name='__main__')"
+    )
+    done = subprocess.run([sys.executable, "-c", code, "map", "--help"], capture_output=True)
+    assert done.stdout.startswith(b"Usage: xlidar map")

@@ -1,13 +1,12 @@
-"""How an option's value names a date or a response. It is parsed before the slow imports."""
+"""How an option's value names a date or a response."""
 
 import re
 from collections.abc import Mapping
-from datetime import date
 from typing import Any
 
 from click import ClickException
 
-from xlidar_command.messages import flag
+from xlidar.cli.messages import flag
 
 _DATED = re.compile(r"(\d{4}(?:\.\d+|-\d+-\d+)?)=(.*)", re.DOTALL)
 
@@ -15,16 +14,6 @@ _DATED = re.compile(r"(\d{4}(?:\.\d+|-\d+-\d+)?)=(.*)", re.DOTALL)
 def split_date(text: str) -> tuple[str, str]:
     """The two sides of DATE=REST. Without a date, the first is empty."""
     return (match[1], match[2]) if (match := _DATED.fullmatch(text)) else ("", text)
-
-
-def as_year(text: str) -> float:
-    """With a fraction, as xlidar counts a date."""
-    if "-" not in text:
-        return float(text)
-    try:
-        return 1970 + (date.fromisoformat(text) - date(1970, 1, 1)).days / 365.2425
-    except ValueError as error:
-        raise ValueError(f"{text} is not a date such as 2021-07-15.") from error
 
 
 def responses(options: Mapping[str, Any]) -> list[str]:

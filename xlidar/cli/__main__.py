@@ -1,4 +1,4 @@
-"""The commands and their options. Nothing slow is imported until they are parsed."""
+"""The commands and their options."""
 
 import atexit
 import gc
@@ -10,8 +10,12 @@ from typing import Any
 
 import click
 
-from xlidar_command.messages import Messages
-from xlidar_command.spelling import as_year, split_date
+from xlidar.cli.job import Job
+from xlidar.cli.messages import Messages
+from xlidar.cli.results_folder import locked
+from xlidar.cli.spelling import split_date
+from xlidar.cube.dates import as_year
+from xlidar.io.paths import expand_home
 
 _NEEDED = ("geopandas", "jinja2", "matplotlib")  # late in a job, so they are looked for first
 _POSITIVE = click.FloatRange(0, min_open=True)
@@ -21,7 +25,7 @@ def _absolute(path: str) -> str:
     """So that a saved fit, and a cluster's workers, find the file from any folder."""
     if not path or "://" in path:
         raise ValueError(f"{path!r} is not a local path.")
-    return str(Path(os.path.expanduser(path)).absolute())  # noqa: PTH111  (Path's can raise)
+    return str(expand_home(path).absolute())
 
 
 def _existing(path: str) -> str:
@@ -98,7 +102,7 @@ _AREA = [
 _AREA_LAYER = _option("area-layer", "The polygons' layer, if the file has several.", metavar="NAME")
 _RUN = [
     _option("out", "Folder for the results.", _absolute, "FOLDER", required=True),
-    _flag("overwrite", "Replace the results in --out, once the new ones are whole."),
+    _flag("overwrite", "Replace all the results in --out, once the new ones are whole."),
     _flag("resume", "Finish a job that was stopped. Its files and options must be the same."),
     _option("seed", "The same seed gives the same results.", click.IntRange(0), "N", default=0),
     _option("scheduler", "Address of a Dask scheduler to work on.", metavar="ADDRESS"),
@@ -111,7 +115,7 @@ _PLOTS = [
         "COLUMN",
         default=["agb"],
     ),
-    _each("units", "Its units, which carbon needs: Mg/ha, or of several, agb=Mg/ha.", "TEXT"),
+    _each("units", "Its units, for totals and carbon: Mg/ha, or of several, agb=Mg/ha.", "TEXT"),
     _option("text", "A column of codes to read as classes.", metavar="COLUMN", multiple=True),
     _option("time", "The column of the plots' years or dates, to map change.", metavar="COLUMN"),
     _option("crs", "The CRS that the plots' coordinates are in, such as EPSG:32619."),
@@ -183,7 +187,16 @@ def _options(*options: Any) -> Callable[[Any], Any]:
     return decorate
 
 
-@click.group(context_settings={"show_default": True, "help_option_names": ["-h", "--help"]})
+class _Commands(click.Group):
+    def main(self, *args: Any, **options: Any) -> Any:
+        """On Windows, click would expand patterns and variables, even those in quotes."""
+        options["windows_expand_args"] = False
+        return super().main(*args, **options)
+
+
+@click.group(
+    cls=_Commands, context_settings={"show_default": True, "help_option_names": ["-h", "--help"]}
+)
 @click.version_option(package_name="xlidar")
 def main() -> None:
     """Map forest biomass, with its uncertainty, from field plots and LiDAR.
@@ -236,9 +249,8 @@ def _run(options: dict[str, Any]) -> None:
     atexit.register(gc.freeze)
     context = click.get_current_context()
     given = {each.name: options[each.name] for each in context.command.params if each.name}
-    with (messages := Messages(given, quiet=options["quiet"])).listening():
-        from xlidar_command.job import Job
-
+    messages = Messages(given, quiet=options["quiet"])
+    with messages.listening(), locked(Path(options["out"])):
         Job(str(context.command.name), given, messages).run()
 
 

@@ -1,18 +1,19 @@
 """A fit's recipe, which says how its inputs were read, and what `predict` takes from it."""
 
 import json
-import shlex
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from click import ClickException
 
-import xlidar
-from xlidar_command.inputs import TABLE_OPTIONS
-from xlidar_command.messages import flag
-from xlidar_command.results_folder import fingerprint
-from xlidar_command.surveys import Survey, open_bands
+from xlidar.cli.inputs import TABLE_OPTIONS
+from xlidar.cli.messages import as_typed, flag
+from xlidar.cli.results_folder import fingerprint
+from xlidar.cube.fit_data import observed_cube
+from xlidar.fit import Fit
+from xlidar.lidar.flights import Flight
+from xlidar.lidar.spectra import open_bands
 
 RECIPE = "command"  # an attribute of the posterior
 OF_THE_RUN = ("out", "overwrite", "resume", "scheduler", "quiet")  # which change no result
@@ -20,9 +21,9 @@ _OF_THE_FILES = ("lidar", "lidar_crs", "z_unit", "terrain")  # which other LiDAR
 _INHERITED = ("response", "response_sd", "units", "time", "radius", "drop_classes", "min_returns")
 
 
-def recipe_of(fit: xlidar.Fit) -> dict[str, Any]:
+def recipe_of(fit: Fit) -> dict[str, Any]:
     """How a fit's inputs were read. Of one from Python, only what its data show is known."""
-    observed = fit.to_datatree()["observed_data"].to_dataset()
+    observed = observed_cube(fit._data)
     spectra = {k: each for k, each in observed.items() if each.ndim > 1 and k != "signal"}
     shown = {"crs": observed.rio.crs, "bands": {k: each.shape[1] for k, each in spectra.items()}}
     if RECIPE in fit.posterior.attrs:
@@ -56,7 +57,7 @@ def command_line(command: str, options: dict[str, Any]) -> str:
         for each in value if isinstance(value, tuple) else [value]:
             if name not in OF_THE_RUN and each is not None and each is not False:
                 words += [flag(name)] if each is True else [flag(name), str(each)]
-    return shlex.join([*words, "--out", "results"])
+    return as_typed([*words, "--out", "results"])
 
 
 def inherit_options(recipe: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
@@ -78,9 +79,9 @@ def inherit_covariates(recipe: dict[str, Any], given: dict[str, str]) -> dict[st
     return found
 
 
-def check_survey(recipe: dict[str, Any], survey: Survey, options: dict[str, Any]) -> None:
+def check_flight(recipe: dict[str, Any], flight: Flight, options: dict[str, Any]) -> None:
     """What `predict` is given must be measured as the fit's was."""
-    if (lidar := survey.lidar) is None:
+    if (lidar := flight.lidar) is None:
         if not options["no_lidar"] and recipe["kind"] is None:
             raise ClickException("The fit does not name its LiDAR. Pass --lidar or --no-lidar.")
     elif recipe["kind"] not in (None, lidar.kind):
@@ -92,8 +93,8 @@ def check_survey(recipe: dict[str, Any], survey: Survey, options: dict[str, Any]
         raise ClickException(
             f"{lidar.kind} inform a map through its fit. Fit again, or pass --no-lidar."
         )
-    _check_known("signal", survey.signals, recipe["bands"])
-    for name, path in survey.signals.items():
+    _check_known("signal", flight.signals, recipe["bands"])
+    for name, path in flight.signals.items():
         if (count := len(open_bands(name, path))) != (fitted := recipe["bands"][name]):
             raise ClickException(f"The fit's {name} has {fitted} bands, and {path} has {count}.")
 

@@ -1,6 +1,7 @@
 """What the user reads: steps, each warning once, and refusals in the command's own terms."""
 
 import re
+import shlex
 import signal
 import sys
 import warnings
@@ -9,8 +10,11 @@ from contextlib import contextmanager
 from typing import Any
 
 import click
+from tqdm import tqdm
 
-_KEYWORD = re.compile(r"(?<![\w=-])(?<!\w\()(\w+)=(True\b|\[?(['\"])(.*?)\3\]?|[\d.]*\d)?")
+from xlidar.errors import Message, Option, XlidarError, XlidarWarning
+
+_PLAIN = re.compile(r"[\w.:/\\=+-]+")  # a word that neither cmd nor PowerShell would act on
 _INTERRUPTED = 130
 
 
@@ -39,20 +43,20 @@ class Messages:
                 self.warn(line)
 
     def plain(self, message: Any) -> str:
-        """With `--z-unit ft` for Python's `z_unit='ft'`, wherever the command has that option."""
+        """An error, a warning or text, with the options that it carries as the command has them."""
+        return Message.of(message).spelled(self._spell)
 
-        def option(match: re.Match[str]) -> str:
-            if match[1] not in self._options:
-                return match[0]
-            value = "" if match[2] == "True" else match[4] or match[2] or ""
-            return f"{flag(match[1])} {value}".rstrip()
-
-        return _KEYWORD.sub(option, str(message))
+    def _spell(self, option: Option) -> str:
+        name = f"{option.of}_{option.name}" if option.of else option.name
+        if name not in self._options:
+            return str(option)
+        if option.value is None or option.value is True:
+            return flag(name)
+        values = option.value if isinstance(option.value, list) else [option.value]
+        return " ".join(f"{flag(name)} {as_typed([str(each)])}" for each in values)
 
     @staticmethod
     def _print(line: str) -> None:
-        from tqdm import tqdm
-
         tqdm.write(line, file=sys.stderr)  # above any progress bar
 
     @contextmanager
@@ -60,8 +64,6 @@ class Messages:
         """Take over warnings and Ctrl-C, and make any refusal one message."""
         handler = signal.signal(signal.SIGINT, _stop)
         try:
-            from xlidar import XlidarError, XlidarWarning
-
             with warnings.catch_warnings():
                 warnings.simplefilter("always", XlidarWarning)
                 warnings.showwarning = self.warn
@@ -77,9 +79,12 @@ def flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
-def unheard() -> Any:
-    """A context for a trial of work that is done again, and warns then."""
-    return warnings.catch_warnings(action="ignore")
+def as_typed(words: list[str]) -> str:
+    """Words of a command, quoted for this platform's shell."""
+    if sys.platform != "win32":
+        return shlex.join(words)
+    escaped = (word.replace('"', '""') for word in words)
+    return " ".join(word if _PLAIN.fullmatch(word) else f'"{word}"' for word in escaped)
 
 
 def _wording(line: str) -> str:

@@ -16,9 +16,9 @@ from shrinking import short_fit
 
 import xlidar
 from xlidar import accessor
-from xlidar_command.__main__ import main
-from xlidar_command.inputs import read_table, with_classes
-from xlidar_command.surveys import find_surveys, holdout_cube, training_cube
+from xlidar.cli.__main__ import main
+from xlidar.cli.inputs import find_flights, read_table
+from xlidar.lidar.flights import Sensing
 
 MAP = "map --crs EPSG:32619 --area stands.gpkg --id name --resolution 30 --method laplace --out out"
 ONCE = f"{MAP} --plots plots.csv --lidar 2015.tif"
@@ -132,11 +132,12 @@ def test_a_plot_takes_the_flight_within_a_year_and_each_profile_counts_once():
     table.assign(year=dates, agb=[1, 2, 3, 4]).to_csv("few.csv", index=False)
     options = {"time": "year", "crs": 32619, "signal": ["2021=s=bands.tif"]}
     options["lidar"] = ["2021=2021.tif", "2015-05-15=2015.tif"]
-    surveys, plots = find_surveys(options, Path("cache")), read_table("few.csv", options)
+    sensing = Sensing(find_flights(options, Path("cache")), "year", {}, 7.5, None)
+    plots = read_table("few.csv", options)
     with pytest.warns(xlidar.XlidarWarning, match="1 of 4 plots were measured over a year"):
-        cube = training_cube(surveys, plots, BINS, 7.5, None)
+        cube = sensing.cube(plots, BINS, ["agb"])
     with pytest.warns(xlidar.XlidarWarning, match="1 of 4 plots"):
-        held = holdout_cube(surveys, plots, BINS, 7.5)
+        held = sensing.holdout(plots, BINS)
 
     def rows(ds):
         """Each site's place, its year, its plot, and whether it has a profile and a spectrum."""
@@ -154,8 +155,7 @@ def test_flags_beside_gaps_and_named_codes_are_classes_but_other_numbers_are_not
     Path("few.csv").write_text("x,y,dead,count\n5e5,5e6,TRUE,1\n5e5,5e6,,0\n5e5,5e6,false,1\n")
 
     def values(**options):
-        options |= {"plots": "few.csv", "model": "factors"}
-        return with_classes(read_table("few.csv", options), options)[options["response"]].values
+        return read_table("few.csv", options)[options["response"]].values
 
     assert str(values(response="dead").tolist()) == "[True, nan, False]"
     assert values(response="count").dtype == float
@@ -170,7 +170,10 @@ def test_flags_beside_gaps_and_named_codes_are_classes_but_other_numbers_are_not
         (f"{ONCE} --response agb --response volume --response-sd agb=e", "no column 'e'"),
         (f"{ONCE} --response agb --response volume --model joint", "need --model factors"),
         (f"{ONCE} --response stage --response-sd error", "take no --response-sd"),
-        (f"{ONCE} --response agb --text agb", "needs 2 to 20 classes. It has 30"),
+        (
+            f"{ONCE} --response agb --text agb",
+            "20 classes at most that are all text or all numbers. It has 30",
+        ),
         (f"{TWICE} --response stage --response year --text year", "cannot be named year"),
         (f"{ONCE} --signal s=plots.csv", "cannot be read as a raster"),
         (f"{ONCE} --signal agb=bands.tif", "cannot be named agb"),

@@ -1,0 +1,142 @@
+"""From the options to the plots, the polygons and the flights that they name."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from click import ClickException
+
+from xlidar.cli.messages import flag
+from xlidar.cli.spelling import by_response, responses, split_date
+from xlidar.cube.dates import as_year, with_years
+from xlidar.cube.positions import free_name
+from xlidar.cube.responses import check_classes
+from xlidar.errors import Option, unheard, warn
+from xlidar.geo.polygons import read_polygon_file
+from xlidar.io.plots import read_plots
+from xlidar.io.sites_and_cells import ADDED
+from xlidar.lidar.files import LidarFiles
+from xlidar.lidar.flights import Flight
+
+TABLE_OPTIONS = (
+    "x",
+    "y",
+    "crs",
+    "missing",
+    "decimal",
+    "encoding",
+    "layer",
+    "skip_unlocated",
+    "text",
+)
+_TAKEN = (*ADDED, "mask")  # names that a cube needs for itself
+
+
+def read_area(options: Mapping[str, Any]) -> Any:
+    """A GeoDataFrame."""
+    path, label = options["area"], options.get("id")
+    area = read_polygon_file(Path(path), options["area_layer"], Option("area_layer"))
+    if label is None:
+        return area
+    _require_column("id", label, [name for name in area if name != area.geometry.name], path)
+    if (unfit := area[label].isna() | area[label].duplicated()).any():
+        raise ClickException(
+            f"--id {label} must give each polygon a name of its own, but row {unfit.argmax() + 1} "
+            f"has {area[label][unfit].tolist()[0]!r}. Dissolve or rename them, or leave --id out."
+        )
+    return area
+
+
+def read_table(path: str, options: Mapping[str, Any]) -> xr.Dataset:
+    """Plots, with every column that the options name, under its name `in_cube`."""
+    plots = _read(path, options)
+    named = [("response", name) for name in responses(options)]
+    named += [("response_sd", name) for name in by_response(options, "response_sd").values()]
+    named += [(key, options[key]) for key in ("clusters", "time") if options.get(key)]
+    for option, name in named:
+        _require_column(option, name, list(plots.data_vars), path)
+    for name, units in by_response(options, "units").items():
+        plots[name].attrs["units"] = units
+    for name in responses(options):
+        plots = _with_flags(plots, name, path, options)
+    if time := options.get("time"):
+        plots = with_years(plots, time)
+
+    for name in (name for name in _TAKEN if name in plots):
+        if in_cube(name) in plots:
+            plots = plots.rename({in_cube(name): free_name(in_cube(name), "plot", plots)})
+        plots = plots.rename({name: in_cube(name)})
+        if name in responses(options):
+            warn(f"The cube has its own {name!r}, so that response is now {in_cube(name)!r}.")
+    return plots
+
+
+def in_cube(column: str) -> str:
+    return f"plot_{column}" if column in _TAKEN else column
+
+
+def check_responses(plots: xr.Dataset, options: Mapping[str, Any]) -> None:
+    """Refuse classes that cannot be fitted now, and not after the LiDAR has been read."""
+    classed = [name for name in responses(options) if plots[in_cube(name)].dtype.kind == "O"]
+    for name in classed:
+        if name in by_response(options, "response_sd"):
+            raise ClickException(f"{name} is classes, which take no --response-sd.")
+        check_classes(plots, in_cube(name))
+    if len(classed) > 1:
+        raise ClickException(f"{' and '.join(classed)} are classes. A fit takes one such response.")
+    if classed and options["model"] != "factors":
+        raise ClickException(f"--response {classed[0]} is classes, which need --model factors.")
+
+
+def find_flights(options: Mapping[str, Any], cache: Path) -> list[Flight]:
+    """From the earliest to the latest."""
+    paths, signals = (_by_year(options, key) for key in ("lidar", "signal"))
+    if "time" in options and not paths:
+        raise ClickException("The fit has a time, so it needs dated LiDAR: --lidar 2021=PATH.")
+    if "time" in options and signals.keys() - paths.keys():
+        raise ClickException("Give each --signal the date of the --lidar that it goes with.")
+    flights = []
+    for year in sorted(paths, key=lambda year: year or 0) or [None]:
+        named = dict(each.split("=", 1) for each in signals.get(year, ()))
+        if len(named) < len(signals.get(year, ())):
+            raise ClickException("Each --signal needs a name of its own.")
+        own = None if options.get("no_lidar") else paths.get(year)
+        flights.append(Flight(year, LidarFiles.find(own, options, cache) if own else None, named))
+    return flights
+
+
+def _by_year(options: Mapping[str, Any], key: str) -> dict[float | None, list[str]]:
+    found: dict[float | None, list[str]] = {}
+    for date, rest in map(split_date, options.get(key, ())):
+        if date and "time" not in options:
+            raise ClickException(
+                f"A date in --{key} needs a fit with --time, the plots' column of years or dates."
+            )
+        if not date and "time" in options:
+            raise ClickException(f"With --time, each --{key} needs its date: --{key} 2021={rest}.")
+        found.setdefault(as_year(date) if date else None, []).append(rest)
+    return found
+
+
+def _read(path: str, options: Mapping[str, Any]) -> xr.Dataset:
+    return read_plots(path, **{key: options[key] for key in TABLE_OPTIONS if key in options})
+
+
+def _with_flags(plots: xr.Dataset, name: str, path: str, options: Mapping[str, Any]) -> xr.Dataset:
+    """Keep a column of true and false as classes. Beside gaps, it is read as numbers."""
+    if not plots[name].to_series().dropna().isin([0, 1]).all():
+        return plots
+    with unheard():
+        words = _read(path, {**options, "text": name})[name].to_series()
+    flags = words.astype(str).str.lower().map({"true": True, "false": False})
+    if flags.isna().all():
+        return plots
+    return plots.assign({name: ("space", np.array(flags, object))})
+
+
+def _require_column(option: str, name: str, columns: list[Any], path: str) -> None:
+    if name not in columns:
+        listed = ", ".join(map(str, columns)) or "no others"
+        raise ClickException(f"{path} has no column {name!r} for {flag(option)}. It has {listed}.")

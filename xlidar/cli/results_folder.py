@@ -1,0 +1,242 @@
+"""The folder `--out`: one job at a time, and never the files of two jobs side by side.
+
+In a folder with no results, each appears whole as it is made, but for a map's store, which resumes
+by itself. So the files are their own record of progress, and a hidden one only says which job they
+belong to. Results that replace others are made in a hidden folder, and then all swapped at once.
+"""
+
+import hashlib
+import json
+import os
+import shutil
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from click import ClickException
+from filelock import FileLock, Timeout
+
+from xlidar.io.geotiff import sidecars
+
+FIT, REPORT = "fit.zarr", "report.html"
+MAPS = ("map.zarr", "map.tif", "stands.csv", "stands.gpkg")
+CHANGES = ("change.zarr", "change.tif", "change.csv", "change.gpkg")
+CHANGE_REPORT = "change.html"
+_FIT_REPORT = "fit-report.html"
+_RECORD, _LOCK, _CACHE = ".xlidar-job.json", ".xlidar-lock", ".xlidar-profiles"
+_STAGING = ".xlidar-new"
+_REPLACED, _MOVES = f"{_STAGING}/replaced", f"{_STAGING}/moves.json"
+_SHAPEFILE = (".dbf", ".shx", ".prj", ".cpg")
+_HASHED_BYTES = 32 * 2**20
+
+
+@contextmanager
+def locked(out: Path) -> Iterator[None]:
+    """Have the folder to this job alone. One that is made here and stays empty is removed again."""
+    if out.exists() and not out.is_dir():
+        raise ClickException(f"--out must be a folder, and {out} is a file.")
+    made = [folder for folder in (out, *out.parents) if not folder.exists()]
+    out.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(out / _LOCK, blocking=False)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise ClickException(
+            f"{out} is busy: another job is writing to it. Wait for that, or pass another --out."
+        ) from None
+    try:
+        _undo_swap(out)  # if a job was killed in the middle of one
+        yield
+    finally:
+        with suppress(OSError):  # On Windows, the library removes it.
+            (out / _LOCK).unlink()
+        lock.release()
+        with suppress(OSError):
+            for folder in made:
+                folder.rmdir()
+
+
+class Results:
+    """Checks `out` at once, and writes to it only from `begin` on. Hold it `locked` meanwhile."""
+
+    def __init__(
+        self,
+        out: Path,
+        names: Collection[str],
+        job: Mapping[str, Any],
+        inputs: Iterable[Path],
+        *,
+        overwrite: bool,
+        resume: bool,
+    ) -> None:
+        self._out, self._names, self._job = out, names, json.loads(json.dumps(job))
+        self._has_begun = False
+        staging, earlier = out / _STAGING, _read_record(out)
+        self._old = _present(out, dict.fromkeys([*names, *_outdated(earlier, names)]))
+        _protect([out / name for name in self._old], inputs)
+        # Only `predict` may follow `fit` unasked, and it keeps that report under another name.
+        self._keeps_report = (
+            FIT not in names
+            and REPORT in self._old
+            and earlier.get("the command") == "fit"
+            and not (out / _FIT_REPORT).exists()
+        )
+        taken = [name for name in self._old if not (self._keeps_report and name == REPORT)]
+        is_staged = (staging / _RECORD).exists()
+        self._resumes = resume and (is_staged or bool(taken))
+        self.folder = staging if self._old else out
+        if self._resumes:
+            self.folder = staging if is_staged else out
+            self._check_same(_read_record(self.folder))
+        elif (taken or is_staged) and not overwrite:
+            raise ClickException(
+                f"{out} already has {', '.join(taken) or 'the results of an unfinished job'}. Pass "
+                "--overwrite to replace them, --resume to finish a job that was stopped, or "
+                "another --out."
+            )
+
+    def _check_same(self, earlier: Mapping[str, Any]) -> None:
+        changed = [key for key in self._job | earlier if self._job.get(key) != earlier.get(key)]
+        if changed:
+            reason = f"{changed[0]} has changed" if earlier else "this command did not begin it"
+            raise ClickException(
+                f"The job in {self._out} cannot be resumed: {reason}. Pass --overwrite instead of "
+                "--resume to start again, or another --out."
+            )
+
+    def has(self, name: str) -> bool:
+        """Whether this job has written the file before."""
+        return self._resumes and (self.folder / name).exists()
+
+    def begin(self) -> None:
+        """Get `folder` ready, if that has not been done."""
+        if self._has_begun:
+            return
+        self._has_begun = True
+        if not self._resumes and (self._out / _STAGING).exists():
+            shutil.rmtree(self._out / _STAGING)
+        self.folder.mkdir(exist_ok=True)
+        for name in self._names if _read_record(self.folder) else ():  # what a kill left half done
+            for scratch in self.folder.glob(f".{name}.{'?' * 8}"):
+                shutil.rmtree(scratch, ignore_errors=True)
+        for store in {MAPS[0], CHANGES[0]}.intersection(self._names) if self._resumes else ():
+            for chunk in self.folder.glob(f"{store}/**/*.partial"):
+                chunk.unlink()
+        _write_json(self.folder / _RECORD, self._job)
+
+    def finish(self) -> None:
+        if self.folder != self._out:
+            self._swap()
+        shutil.rmtree(cache_in(self._out), ignore_errors=True)
+
+    def _swap(self) -> None:
+        """Move all the old files aside, and then all the new ones in; or else none of them."""
+        out = self._out
+        old = _present(out, [*_with_sidecars({*self._old, *self._names}), _RECORD])
+        new = _present(self.folder, [*_with_sidecars(self._names), _RECORD])
+        moves = [
+            (name, _FIT_REPORT if self._keeps_report and name == REPORT else f"{_REPLACED}/{name}")
+            for name in old
+        ]
+        moves += [(f"{_STAGING}/{name}", name) for name in new]
+        (out / _REPLACED).mkdir(exist_ok=True)
+        _write_json(out / _MOVES, moves)
+        try:
+            for source, target in moves:
+                (out / source).rename(out / target)
+        except OSError as error:
+            raise ClickException(
+                f"{out / Path(source).name} cannot be replaced ({error.strerror}), so the results "
+                "there are unchanged. Close it in any program that has it open. The new results "
+                "are ready: run the command again with --resume in the place of any --overwrite."
+            ) from error
+        finally:
+            _undo_swap(out)
+
+
+def _undo_swap(out: Path) -> None:
+    """Put back what an unfinished swap has moved, or clear up after a finished one."""
+    if not (out / _MOVES).exists():
+        return
+    if not (out / _STAGING / _RECORD).exists():  # which is moved last
+        shutil.rmtree(out / _STAGING, ignore_errors=True)
+        return
+    for source, target in reversed(json.loads((out / _MOVES).read_text())):
+        if os.path.lexists(out / target) and not os.path.lexists(out / source):
+            (out / target).rename(out / source)
+    (out / _MOVES).unlink()
+
+
+def cache_in(out: Path) -> Path:
+    """Where what is measured of point clouds waits until the job is finished."""
+    return out / _CACHE
+
+
+def _outdated(earlier: Mapping[str, Any], names: Collection[str]) -> list[str]:
+    """What the earlier job wrote that a job with these results would leave beside them."""
+    found = [_FIT_REPORT] if earlier and FIT in names else []
+    if earlier.get("the command") in ("map", "predict"):
+        found += MAPS
+        if "--time" in earlier and len(earlier["--lidar"]) > 1:
+            found += [*CHANGES, CHANGE_REPORT]
+    return found
+
+
+def _present(folder: Path, names: Iterable[str]) -> list[str]:
+    return [name for name in names if os.path.lexists(folder / name)]
+
+
+def _with_sidecars(names: Iterable[str]) -> Iterator[str]:
+    """With the files that GDAL and SQLite keep beside them, which describe these very ones."""
+    for name in sorted(names):
+        yield name
+        if name.endswith(".tif"):
+            yield from (each.name for each in sidecars(Path(name)))
+        elif name.endswith(".gpkg"):
+            yield from (f"{name}-wal", f"{name}-shm")
+
+
+def _protect(results: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Refuse to replace an input, or a folder that is no Zarr store, even when asked."""
+    read = {each for path in inputs for each in (path.resolve(), *path.resolve().parents)}
+    for path in results:
+        # Where letter case does not count, two spellings are one file.
+        if path.exists() and any(each.exists() and path.samefile(each) for each in read):
+            raise ClickException(f"{path} is an input, and would be replaced. Pass another --out.")
+        is_store = (path / ".zgroup").exists() or (path / "zarr.json").exists()
+        if path.is_dir() and not is_store:
+            raise ClickException(
+                f"{path} is a folder, which is never replaced. Pass another --out."
+            )
+
+
+def _read_record(folder: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads((folder / _RECORD).read_text()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+def _write_json(path: Path, content: Any) -> None:
+    """Whole or not at all."""
+    new = path.with_name(f"{path.name}.new")
+    new.write_text(json.dumps(content, indent=1))
+    new.replace(path)
+
+
+def fingerprint(path: Path) -> str:
+    """What changes when a file does: a hash, or for a large one its size and its time."""
+    parts = [path]
+    if path.is_dir():
+        parts = sorted((each for each in path.rglob("*") if each.is_file()), key=lambda p: p.parts)
+    elif path.suffix.lower() == ".shp":
+        cased = map(str.upper if path.suffix.isupper() else str.lower, _SHAPEFILE)
+        parts += [each for each in map(path.with_suffix, cased) if each.exists()]
+    digest = hashlib.sha256()
+    for part in parts:
+        if (stat := part.stat()).st_size <= _HASHED_BYTES:
+            digest.update(part.read_bytes())
+        else:
+            digest.update(f"{stat.st_size} {stat.st_mtime_ns}".encode())
+    return digest.hexdigest()

@@ -1,0 +1,75 @@
+"""Pairing dated plots with the flights that were made closest in time to them."""
+
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from xlidar.cube.variables import as_years, find
+from xlidar.errors import InputError, Message, Option, warn
+
+_SAME_DATE = 1.01  # years between a plot and the flight whose profile is its own, at most
+_YEARS = 1800, 2200
+
+_Flight = TypeVar("_Flight")
+
+
+def as_year(date: Any) -> float:
+    """A year, a date, or the text of either, as a year with a fraction."""
+    values = np.array([date], float if isinstance(date, Real) else object)
+    try:
+        year = float(as_years(xr.Variable("flight", values), "A flight's date")[0])
+    except InputError:
+        year = np.nan
+    if not _YEARS[0] <= year <= _YEARS[1]:
+        raise InputError(f"{date} is not a date such as 2021-07-15, or a year.")
+    return year
+
+
+def with_years(plots: xr.Dataset, time: str) -> xr.Dataset:
+    """The plots with their `time` in years. Every one must have it."""
+    given = find(plots, time, "time names the plots' years or dates.").set_dims(("space",))
+    need = " needs a year or a date, such as 2021 or 2021-07-15, for each plot"
+    try:
+        years = as_years(given, time).values.astype(float)
+    except InputError as error:
+        raise InputError(Message(Option("time", time), f"{need}. {error}")) from error
+    years = np.broadcast_to(years, plots.sizes["space"])
+    if (unfit := np.flatnonzero(~((years >= _YEARS[0]) & (years <= _YEARS[1])))).size:
+        found = f", but plot {unfit[0] + 1} has {years[unfit[0]]:g}."
+        raise InputError(Message(Option("time", time), need, found))
+    return plots.drop_vars(time).assign({time: ("space", years)})
+
+
+def by_flight(
+    plots: xr.Dataset,
+    time: str,
+    flights: Mapping[float, _Flight],
+    measure: Callable[[_Flight, np.ndarray], xr.Dataset],
+) -> xr.Dataset:
+    """One cube of all the dates. The plots' `time` and the keys of `flights` are in years.
+
+    `measure` gives the sites of a flight, from the rows of its own plots, the closest in time
+    first. A site with a profile takes the flight's date.
+    """
+    gaps = np.abs(plots[time].to_numpy() - np.array(list(flights))[:, None])  # (flight, plot)
+    order = np.argsort(gaps.min(axis=0), kind="stable")
+    owner = np.where(gaps.min(axis=0) <= _SAME_DATE, gaps.argmin(axis=0), -1)
+    parts = [plots.isel(space=owner < 0)]
+    if count := parts[0].sizes["space"]:
+        warn(
+            f"{count:,} of {len(owner):,} plots were measured over a year from every flight, so "
+            "they have no profile of their own."
+        )
+    for index, (year, flight) in enumerate(flights.items()):
+        part = measure(flight, order[owner[order] == index])
+        if "signal" in part:
+            flown = part["signal"].notnull().any("height")
+            part[time] = xr.where(flown, year, part.get(time, np.nan))
+        parts.append(part.reset_coords(time) if time in part.coords else part)
+    parts = [each for each in parts[::-1] if each.sizes["space"]]
+    return xr.concat(
+        parts, "space", data_vars="all", coords="minimal", compat="override", join="outer"
+    )

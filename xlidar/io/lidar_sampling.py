@@ -1,0 +1,66 @@
+"""Where to measure airborne LiDAR besides `at`: between the plots, and to choose bins."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlidar.cube.bins import TRIAL_BINS, choose_bins, is_auto, nesting_bins
+from xlidar.cube.combine import with_more_sites
+from xlidar.cube.positions import place, to_crs
+from xlidar.errors import InputError, Message, Option, unheard
+from xlidar.geo.crs import crs_of
+from xlidar.geo.georeference import is_grid
+from xlidar.geo.grid import grid
+from xlidar.io.sites_and_cells import check_at
+from xlidar.options import check_positive
+
+_MOST_SPACED = 1_000_000
+_CELLS_SAMPLED = 64  # along each side of a grid, whose canopy stands for the rest
+
+
+def check_spacing(spacing: Any, at: xr.Dataset | None) -> float | None:
+    if spacing is None:
+        return None
+    if not check_at(at):
+        raise InputError("spacing adds profiles between plots, so at must be those, not a grid.")
+    return check_positive("spacing", spacing, "number of metres")
+
+
+def spaced_sites(cover: xr.Dataset, plots: xr.Dataset, spacing: float) -> xr.Dataset:
+    """Sites `spacing` metres apart, in the plots' CRS. `cover` is a grid over all the LiDAR."""
+    own, of_cover = crs_of(plots), crs_of(cover)
+    plane = own if own and own.is_projected else of_cover
+    bounds = cover.rio.transform_bounds(plane) if of_cover else cover.rio.bounds()
+    cells = grid(bounds, resolution=spacing, crs=plane)
+    if (count := cells.sizes["x"] * cells.sizes["y"]) > _MOST_SPACED:
+        cause = f" gives {count:,} sites, and the limit is {_MOST_SPACED:,}. Widen it."
+        raise InputError(Message(Option("spacing", spacing), cause))
+    sites = _as_sites(cells)
+    return to_crs(sites, own) if own and of_cover else sites
+
+
+def read_profiles(read: Any, at: xr.Dataset, bins: Any, between: xr.Dataset | None) -> xr.Dataset:
+    """`read(at, bins)`, in bins that may be "auto", with any profiles at the sites `between`."""
+    if is_auto(bins):
+        with unheard():  # What there is to say is said by the read itself.
+            trial = read(_sample_of(at), TRIAL_BINS)["signal"]
+        bins = nesting_bins(trial) if is_grid(at) else choose_bins(trial)
+    cube = read(at, bins)
+    if between is None:
+        return cube
+    with unheard():  # Many of these sites fall in the LiDAR's gaps.
+        more = read(between, bins)
+    return with_more_sites(cube, more.dropna("space", subset=["signal"]))
+
+
+def _sample_of(at: xr.Dataset) -> xr.Dataset:
+    """The sites themselves, or sites that are spread over a grid."""
+    if not is_grid(at):
+        return at
+    return _as_sites(at.thin({axis: -(-at.sizes[axis] // _CELLS_SAMPLED) for axis in "xy"}))
+
+
+def _as_sites(cells: xr.Dataset) -> xr.Dataset:
+    centres = np.reshape(np.meshgrid(cells["x"], cells["y"]), (2, -1)).T
+    return place(xr.Dataset(), centres, crs_of(cells))

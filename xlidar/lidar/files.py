@@ -1,0 +1,135 @@
+"""Files of LiDAR whose kind the user has not said: what they are, and how each kind is read."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from xlidar import extras
+from xlidar.cube.bins import EVERY_EDGE, TRIAL_BINS
+from xlidar.errors import InputError, Message, Option, XlidarError, unheard
+from xlidar.geo.crs import crs_of
+from xlidar.io import canopy_rasters
+from xlidar.io.atl08 import read_atl08
+from xlidar.io.gedi import read_gedi
+from xlidar.io.las import clouds
+from xlidar.io.paths import find_files
+
+CLOUDS, RASTERS, GEDI, ATL08 = "point clouds", "canopy rasters", "GEDI shots", "ICESat-2 segments"
+_SUFFIXES = {
+    CLOUDS: clouds.SUFFIXES,
+    RASTERS: canopy_rasters.SUFFIXES,
+    GEDI: (".h5", ".hdf5", ".he5"),  # or ICESat-2, which only their contents tell
+}
+_OPTIONS = {
+    CLOUDS: ("spacing", "lidar_crs", "z_unit", "terrain", "drop_classes", "min_returns"),
+    RASTERS: ("spacing", "lidar_crs", "z_unit"),
+    GEDI: ("tolerance",),
+    ATL08: ("tolerance",),
+}
+_REACH = {GEDI: 12.5, ATL08: 50.0}  # metres from a footprint's centre to its far edge
+_MARGIN = 2_000.0  # metres around the plots and the area, in which satellites' footprints count
+_CHUNK = 512  # cells a side, as `read_las` cuts a grid in bins that it chose
+
+
+@dataclass(frozen=True)
+class LidarFiles:
+    """Files of one kind, and the options of their reader."""
+
+    kind: str
+    files: list[Path]
+    options: dict[str, Any]
+    cache: Path | None = None
+
+    @classmethod
+    def find(
+        cls, paths: Sequence[str], options: Mapping[str, Any], cache: Path | None = None
+    ) -> Self:
+        """Of `options`, those of another kind's reader are refused, and the rest are ignored."""
+        files = find_files(paths, [suffix for own in _SUFFIXES.values() for suffix in own])
+        kinds = {_kind(file): file for file in files}
+        if len(kinds) > 1:
+            found = " and ".join(f"{kind} ({file.name})" for kind, file in kinds.items())
+            raise InputError(
+                f"The LiDAR has {found}, whose profiles differ. Choose one kind, with a quoted "
+                f'pattern such as "{files[0].parent / "*"}{files[0].suffix}".'
+            )
+        (kind,) = kinds
+        given = {
+            name: options[name] for own in _OPTIONS.values() for name in own if options.get(name)
+        }
+        if foreign := [name for name in given if name not in _OPTIONS[kind]]:
+            cause = f" does not apply to {kind}. Leave it out."
+            raise InputError(Message(Option(foreign[0]), cause))
+        return cls(kind, files, given, cache)
+
+    @property
+    def is_satellite(self) -> bool:
+        return self.kind in _REACH
+
+    @property
+    def tolerance(self) -> float:
+        """Metres from a plot to the profile that is its own, at most."""
+        return self.options.get("tolerance", _REACH.get(self.kind, 0.0))
+
+    def crs(self) -> Any:
+        """The files' planar CRS, if they have one."""
+        try:
+            with unheard():
+                return None if self.is_satellite else crs_of(self.read(None, TRIAL_BINS))
+        except XlidarError:  # Any other fault is met again when they are read.
+            return None
+
+    def read(self, at: xr.Dataset | None, bins: Any, **more: Any) -> xr.Dataset:
+        """Airborne LiDAR at sites, or lazily on a grid, and nowhere else."""
+        options = {name.removeprefix("lidar_"): each for name, each in self.options.items()}
+        options |= {"spacing": None} | more
+        if self.kind == CLOUDS:
+            return clouds.read_las(self.files, bins=bins, at=at, cache=self.cache, **options)
+        return canopy_rasters.read_chm(self.files, bins=bins, at=at, **options)
+
+    def read_for_fit(self, plots: xr.Dataset, bins: Any, radius: float, area: Any) -> xr.Dataset:
+        """Profiles at the plots and between them, or the footprints around them and the area."""
+        if not self.is_satellite:
+            return self.read(plots, bins, radius=radius, spacing=self.options.get("spacing"))
+        crs, points = plots.rio.crs, np.column_stack([plots["x"], plots["y"]])
+        if area is not None:
+            corners = (area.to_crs(crs) if area.crs else area).total_bounds.reshape(2, 2)
+            points = np.vstack([points, corners])
+        margin = _MARGIN / crs.linear_units_factor[1]
+        bounds = (*points.min(axis=0) - margin, *points.max(axis=0) + margin)
+        if self.kind == GEDI:
+            return read_gedi(self.files, bins=bins, crs=crs, area=bounds)
+        return read_atl08(self.files, bins=bins, crs=crs, area=bounds, include_ground=True)
+
+    def read_ahead(
+        self, plots: xr.Dataset, others: list[xr.Dataset], bins: Any, radius: float
+    ) -> None:
+        """Measure clouds in one pass for the reads to come, in any bins that could be chosen."""
+        if self.kind != CLOUDS:
+            return
+        edges = bins or EVERY_EDGE
+        also = [at for at in others if clouds.fits_one_pass(at, edges)]
+        more = {"spacing": self.options.get("spacing"), "chunks": None if bins else _CHUNK}
+        with unheard():
+            self.read(plots, edges, radius=radius, also=also, **more)
+
+
+def _kind(file: Path) -> str:
+    kind = next((kind for kind, own in _SUFFIXES.items() if file.suffix.lower() in own), None)
+    if kind is None:
+        raise InputError(
+            f"{file} is not a point cloud (.las, .laz), a canopy raster (such as .tif) or a GEDI "
+            "or ICESat-2 granule (.h5)."
+        )
+    if kind != GEDI:
+        return kind
+    h5py = extras.require("h5py", extra="satellite")
+    try:
+        with h5py.File(file) as granule:
+            return ATL08 if any(name.startswith("gt") for name in granule) else GEDI
+    except OSError as error:
+        raise InputError(f"{file} cannot be read. Download it again. ({error})") from error

@@ -1,0 +1,186 @@
+"""All that was sensed of a forest, read at its plots for a fit and on a grid for a map."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlidar import extras
+from xlidar.cube.bins import bin_edges
+from xlidar.cube.combine import combine, with_own_plots
+from xlidar.cube.dates import by_flight
+from xlidar.cube.positions import to_crs
+from xlidar.cube.raster_covariates import with_covariates
+from xlidar.errors import InputError, Message, Option, unheard, warn
+from xlidar.geo.crs import crs_of
+from xlidar.geo.georeference import write_crs
+from xlidar.lidar.files import LidarFiles
+from xlidar.lidar.spectra import bands_at
+
+_WELL_COVERED = 0.5
+
+
+@dataclass(frozen=True)
+class Flight:
+    """What was sensed at one date."""
+
+    year: float | None  # None where the fit has no time
+    lidar: LidarFiles | None
+    signals: dict[str, str]  # rasters, by name
+
+    @property
+    def files(self) -> list[Path]:
+        return [*(self.lidar.files if self.lidar else []), *map(Path, self.signals.values())]
+
+    def read(self, at: xr.Dataset, bins: Any, **more: Any) -> xr.Dataset:
+        """A target. Satellites inform it only through the fit."""
+        if self.lidar is not None and not self.lidar.is_satellite:
+            at = self.lidar.read(at, bins, **more)
+        return self.with_signals(at)
+
+    def with_signals(self, at: xr.Dataset) -> xr.Dataset:
+        return at.assign({name: bands_at(at, name, path) for name, path in self.signals.items()})
+
+
+@dataclass(frozen=True)
+class Sensing:
+    """The flights, from the earliest to the latest, and the rasters that hold at every date."""
+
+    flights: list[Flight]  # just one, unless there is a time
+    time: str | None  # the plots' variable of years
+    covariates: dict[str, str]  # rasters, by name
+    radius: float | None  # of a plot, in metres
+    area: Any  # a GeoDataFrame of what is to be mapped, or None
+
+    def __post_init__(self) -> None:
+        seen: set[Path] = set()
+        for flight in self.flights:
+            files = [each.resolve() for each in flight.files]
+            if twice := seen.intersection(files):
+                raise InputError(f"{min(twice)} is given two dates. It can show only one.")
+            seen.update(files)
+        if len(kinds := sorted({each.kind for each in self.lidars})) > 1:
+            raise InputError(
+                f"The LiDAR has {' and '.join(kinds)}, whose profiles differ, which would pass for "
+                "change. Choose one kind."
+            )
+
+    @property
+    def lidars(self) -> list[LidarFiles]:
+        return [each.lidar for each in self.flights if each.lidar]
+
+    @property
+    def signals(self) -> list[str]:
+        """The names of those beside the LiDAR."""
+        return list(dict.fromkeys(name for each in self.flights for name in each.signals))
+
+    @property
+    def is_airborne(self) -> bool:
+        return any(not each.is_satellite for each in self.lidars)
+
+    def on_a_plane(self, plots: xr.Dataset) -> xr.Dataset:
+        """The plots in their own planar CRS, or else in the LiDAR's or their UTM zone."""
+        lidar, area = self.lidars[-1], self.area
+        if crs_of(plots) is None:
+            owner, crs = "the LiDAR's", lidar.crs()
+            if crs is None and area is not None and area.crs and area.crs.is_projected:
+                owner, crs = "the area's", area.crs.to_epsg() or area.crs
+            if crs is None:
+                example = Option("crs", "EPSG:32619")
+                raise InputError(Message("The plots have no CRS. Give it, as in ", example, "."))
+            plots = write_crs(plots, crs)
+            taken = f"The plots have no CRS, so {owner} was taken: {plots.rio.crs}. Pass "
+            warn(Message(taken, Option("crs"), "."))
+        if not plots.rio.crs.is_geographic:
+            return plots
+        if (crs := lidar.crs()) is None and not lidar.is_satellite:
+            lidar.read(plots, [0, 1, 2])  # which refuses files whose place is unknown
+        geopandas = extras.require("geopandas", extra="vector")
+        points = geopandas.GeoSeries.from_xy(plots["x"], plots["y"], crs=plots.rio.crs)
+        return to_crs(plots, crs or points.estimate_utm_crs())
+
+    def check_rasters(self, plots: xr.Dataset) -> None:
+        """Meet any mistake in them now, and not after the LiDAR has been read."""
+        with unheard():
+            with_covariates(plots, **self.covariates)
+            for flight in self.flights:
+                flight.with_signals(plots)
+
+    def choose_bins(self, plots: xr.Dataset) -> list[float]:
+        """The edges that suit the flight with the tallest canopy."""
+        with unheard():
+            cubes = [self._read_for_fit(each, plots, "auto") for each in self.lidars]
+        return max((bin_edges(cube["height"].to_numpy()).tolist() for cube in cubes), key=max)
+
+    def cube(self, plots: xr.Dataset, bins: Any, responses: Sequence[str]) -> xr.Dataset:
+        """What is fitted. With a time, each place has every flight's profile, once."""
+
+        def measure(flight: Flight, rows: np.ndarray | None = None) -> xr.Dataset:
+            lidar = flight.lidar
+            assert lidar is not None
+            cube = self._read_for_fit(lidar, plots, bins)
+            if rows is not None:
+                cube = with_own_plots(plots.isel(space=rows), cube, lidar.tolerance)
+            elif lidar.is_satellite:
+                cube = combine(plots, cube[["signal"]].dropna("space"), tolerance=lidar.tolerance)
+            return flight.with_signals(cube)
+
+        cube = self._by_flight(plots, measure)
+        # LiDAR beyond the covariates is left out. A plot there is for the fit to refuse.
+        kept = np.any([cube[name].notnull() for name in responses], axis=0)
+        kept |= np.all([cube[name].notnull() for name in self.covariates], axis=0)
+        if not kept.all():
+            warn(f"{(~kept).sum():,} profile(s) lack a covariate, and are left out.")
+        return cube.isel(space=kept)
+
+    def holdout(self, plots: xr.Dataset, bins: Any) -> xr.Dataset:
+        """Plots to validate with, each with what its own flight sensed there."""
+
+        def measure(flight: Flight, rows: np.ndarray | slice = slice(None)) -> xr.Dataset:
+            return flight.read(plots, bins, radius=self.radius).isel(space=rows)
+
+        return self._by_flight(plots, measure)
+
+    def grids(self, pixels: xr.Dataset, bins: Any) -> list[xr.Dataset]:
+        """Those to map: of the first date, if there are several, and of the last."""
+        found = []
+        for flight in self.flights[:-1][:1] + self.flights[-1:]:
+            date = {self.time: flight.year} if self.time else {}
+            sensed = flight.read(pixels, bins).assign_coords(date)
+            found.append(with_covariates(sensed, **self.covariates))
+        return found
+
+    def comparable(self, grids: Sequence[xr.Dataset]) -> list[xr.Dataset]:
+        """The grids of two dates, without any signal that only one of them has."""
+        lone = sorted(self.flights[0].signals.keys() ^ self.flights[-1].signals.keys())
+        for name in lone:
+            warn(f"The change is mapped without {name}, which one of its dates lacks.")
+        return [each.drop_vars(lone, errors="ignore") for each in grids]
+
+    def warn_of_gaps(self, maps: xr.Dataset, *, is_spaced: bool) -> None:
+        """`is_spaced` says whether the fit has profiles between its plots."""
+        if not self.is_airborne or "lidar_distance" not in maps:
+            return
+        distance = maps["lidar_distance"]
+        share = float(((distance == 0).sum() / distance.count().clip(min=1)).compute())
+        if share < _WELL_COVERED:
+            advice = () if is_spaced else (" If it is in strips, fit with ", Option("spacing"), ".")
+            found = (
+                f"The LiDAR covers only {share:.1%} of the area. Elsewhere the map rests on the "
+                "nearest plots and profiles, and far from them it is just their mean."
+            )
+            warn(Message(found, *advice))
+
+    def _read_for_fit(self, lidar: LidarFiles, plots: xr.Dataset, bins: Any) -> xr.Dataset:
+        assert self.radius is not None
+        return lidar.read_for_fit(plots, bins, self.radius, self.area)
+
+    def _by_flight(self, plots: xr.Dataset, measure: Any) -> xr.Dataset:
+        """The sites that `measure` gives for each flight, with the covariates."""
+        if self.time is None:
+            return with_covariates(measure(self.flights[0]), **self.covariates)
+        dated = {each.year: each for each in self.flights if each.year is not None}
+        return with_covariates(by_flight(plots, self.time, dated, measure), **self.covariates)
