@@ -87,10 +87,12 @@ def test_zones_and_a_single_area(fit, grid, kind, tmp_path):
     np.testing.assert_allclose(table["hectares"], 6.3)
 
 
-def test_without_the_draws_there_is_no_row_for_all(areas, tmp_path):
+def test_one_variable_keeps_its_row_for_all_unless_the_records_are_dropped(areas, tmp_path):
+    areas[["agb_mean"]].lidarbhm.to_table(tmp_path / "means.csv")
+    assert pd.read_csv(tmp_path / "means.csv")["agb_mean"].count() == 4
     with pytest.warns(xlidar.XlidarWarning, match="no row for all"):
-        areas[["agb_mean"]].lidarbhm.to_table(tmp_path / "means.csv")
-    assert len(pd.read_csv(tmp_path / "means.csv")) == 3
+        areas.reset_coords(drop=True).lidarbhm.to_table(tmp_path / "bare.csv")
+    assert len(pd.read_csv(tmp_path / "bare.csv")) == 3
 
 
 def test_nothing_is_replaced_unasked(areas, grid, tmp_path):

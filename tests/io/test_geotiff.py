@@ -4,6 +4,9 @@ import numpy as np
 import pyproj
 import pytest
 import rasterio
+import rasterio.shutil
+import xarray as xr
+from rasterio._err import CPLE_AppDefinedError
 from synthetic_maps import NO_CODE, TRANSFORM, UTM, fail_at, synthetic_maps
 
 from xlidar.errors import InputError, StoreError, XlidarWarning
@@ -87,3 +90,63 @@ def test_refusals_and_warnings(path):
             to_geotiff(maps, target, overwrite=True)
     with pytest.warns(XlidarWarning, match="unfinished"):
         to_geotiff(maps.assign_attrs(xlidar_status="unfinished"), path.with_name("part.tif"))
+
+
+@pytest.mark.parametrize("chunks", [None, 1])
+@pytest.mark.parametrize("mark", ["_FillValue", "missing_value", "nodata"])
+def test_a_packed_layer_keeps_its_nodata_and_its_scale(path, mark, chunks):
+    attrs = {mark: 65535, "scale_factor": 0.01, "add_offset": 5, "units": "m"}
+    maps = grid((0, 0, 30, 15), crs=UTM)
+    maps["canopy"] = ("y", "x"), np.array([[65535, 2137]], "uint16"), attrs
+    to_geotiff(maps.chunk(chunks) if chunks else maps, path)
+    with rasterio.open(path) as file:
+        np.testing.assert_allclose(file.read(1), [[np.nan, 26.37]], rtol=1e-6)
+        assert (file.scales, file.units) == ((1,), ("m",))
+
+
+def test_a_crs_that_the_file_cannot_hold_goes_beside_it_and_never_outlives_it(path):
+    crs = pyproj.CRS("+proj=eqearth +lon_0=-70 +datum=WGS84")
+    with pytest.warns(XlidarWarning, match=r"map\.tif\.aux\.xml"):
+        to_geotiff(synthetic_maps(crs=crs), path)
+    with rasterio.open(path) as file:
+        assert crs.equals(file.crs.to_wkt())
+    to_geotiff(synthetic_maps(crs="EPSG:32619+4326"), path, overwrite=True)
+    with rasterio.open(path) as file:
+        assert file.crs == UTM
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_stored_map_keeps_its_order_and_its_names_and_a_selection_its_own(path):
+    maps = synthetic_maps().rename(agb_mean="V (m3/ha)_mean", agb_sd="V (m3/ha)_lower")
+    maps.lidarbhm.to_zarr(store := path.with_name("map.zarr"))
+    stored = xr.open_zarr(store).drop_dims("height")
+    own = stored[["V (m3_ha)_lower", "V (m3_ha)_mean"]].assign(A=stored["V (m3_ha)_mean"])
+    for each, first in [(stored, "V (m3/ha)_mean"), (own, "V (m3/ha)_lower")]:
+        to_geotiff(each, path, overwrite=True)
+        with rasterio.open(path) as file:
+            assert file.descriptions[0] == first
+
+
+@pytest.mark.parametrize("kept", [0, 0.9])
+def test_a_full_disk_at_the_last_copy_leaves_the_old_file(path, monkeypatch, kept):
+    to_geotiff(synthetic_maps(), path)
+    old, copy = path.read_bytes(), rasterio.shutil.copy
+
+    def filling_the_disk(source, target, **options):
+        if not kept:
+            raise CPLE_AppDefinedError(3, 1, "TIFFAppendToStrip:Write error")
+        copy(source, target, **options)  # GDAL can also stop short without a word
+        target.write_bytes(target.read_bytes()[: int(kept * target.stat().st_size)])
+
+    monkeypatch.setattr(rasterio.shutil, "copy", filling_the_disk)
+    with pytest.raises(StoreError, match=r"map\.tif cannot be written"):
+        to_geotiff(synthetic_maps((300, 300), 300, fit="b"), path, overwrite=True)
+    assert path.read_bytes() == old
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_damaged_store_says_so(path):
+    synthetic_maps().lidarbhm.to_zarr(store := path.with_name("map.zarr"))
+    (store / "agb_mean" / "1.1").write_bytes(b"not a chunk")
+    with pytest.raises(StoreError, match="opened from is damaged"):
+        to_geotiff(xr.open_zarr(store), path)

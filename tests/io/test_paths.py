@@ -18,6 +18,9 @@ def folder(tmp_path):
         (["."], ["a.las", "b[1].LAZ"]),
         (["**/*"], ["a.las", "b[1].LAZ", "c.las"]),
         (["notes.txt", "b[1].LAZ"], ["b[1].LAZ", "notes.txt"]),
+        (["*.laz"], ["b[1].LAZ"]),
+        (["b[1]*"], ["b[1].LAZ"]),
+        (["[ac].las", "*/[ac].las"], ["a.las", "c.las"]),
         (["a.las", "*.las", "deep/../a.las"], ["a.las"]),
     ],
 )
@@ -36,3 +39,12 @@ def test_refusals(folder):
     for paths, message in cases:
         with pytest.raises(InputError, match=message):
             find_files(paths, (".h5",))
+
+
+def test_a_pattern_under_a_folder_with_brackets_and_a_link_to_itself(tmp_path):
+    (survey := tmp_path / "Survey [2021]").mkdir()
+    (tmp_path / "Survey 2").mkdir()
+    for path in survey / "a.las", tmp_path / "Survey 2" / "b.las":
+        path.touch()
+    (survey / "again").symlink_to(survey)
+    assert find_files(survey / "**" / "*.las", (".las",)) == [survey / "a.las"]

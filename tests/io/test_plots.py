@@ -426,7 +426,7 @@ def test_eastings_of_two_zones_are_placed_in_one(read, change):
     with pytest.warns(XlidarWarning, match="zone 17 and 18. 1 of 3 plots were moved"):
         ds = read(text, crs=32617)
     np.testing.assert_allclose([ds.x, ds.y], expected, atol=1e-4, rtol=0)
-    with pytest.raises(InputError, match=r"zone 17 and 18\. Pass crs="):
+    with pytest.raises(InputError, match=r"zone 17 and 18\. .*crs='EPSG:32617'"):
         read(text)
 
 

@@ -76,6 +76,8 @@ def test_a_folder_that_is_no_store_is_never_replaced(saved):
         lambda path: (path / "model/signal/0.0").write_bytes(b"\x02\x01"),
         lambda path: shutil.rmtree(path / "posterior/c"),
         lambda path: shutil.rmtree(path / "model"),
+        lambda path: (path / "posterior/.zattrs").unlink(),
+        lambda path: (path / "plots/position/.zattrs").unlink(),
         lambda path: (path / ".zattrs").write_text('{"kind": "xli'),
     ],
 )

@@ -1,9 +1,10 @@
+import re
 import signal
 import subprocess
 import sys
 import uuid
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import dask
 import fsspec
@@ -21,6 +22,7 @@ from synthetic_maps import NO_CODE, TRANSFORM, UTM, assert_same_maps, fail_at, s
 from xlidar.errors import InputError, StoreError, XlidarWarning
 from xlidar.geo.crs import crs_of
 from xlidar.geo.georeference import georeference
+from xlidar.io.stored_names import with_own_names
 from xlidar.io.zarr_maps import to_zarr
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -243,3 +245,76 @@ def test_bad_requests_write_nothing(path):
         with pytest.raises(InputError, match=cause):
             to_zarr(bad, path, **options)
     assert not path.exists()
+
+
+@pytest.mark.parametrize("name", ["AGB (Mg/ha)", "a\\b:c", "nul.x", "..", "é" * 200, "AGB_SD"])
+def test_any_name_is_stored_and_resumed(path, name):
+    maps = synthetic_maps(chunks=16).rename(agb_mean=name)
+    for _ in range(2):
+        to_zarr(maps, path, resume=True)
+    read = xr.open_zarr(path)
+    assert len({each.lower() for each in read}) == len(maps)
+    assert_same_maps(with_own_names(read), maps)
+    assert name in [each.attrs.get("long_name", key) for key, each in read.items()]
+    for folder in path.glob("[!.]*"):
+        assert not PureWindowsPath(folder.name).is_reserved()
+        assert not set(folder.name) & set('<>:"/\\|?*')
+
+
+@pytest.mark.parametrize("is_cut", [False, True])
+@pytest.mark.parametrize(
+    "key",
+    [".zattrs", ".zmetadata", "x/0", "agb_mean/.zarray", "agb_sd/.zattrs", "spatial_ref/.zattrs"],
+)
+def test_a_damaged_store_is_mended_or_called_damaged(path, key, is_cut):
+    maps = synthetic_maps(chunks=16)
+    to_zarr(maps, path)
+    content = (path / key).read_bytes()
+    (path / key).unlink()
+    if is_cut:
+        (path / key).write_bytes(content[: len(content) // 2])
+    if key == ".zmetadata":
+        to_zarr(maps, path, resume=True)
+    else:
+        with pytest.raises(StoreError, match=r"damaged.*overwrite=True"):
+            to_zarr(maps, path, resume=True)
+        to_zarr(maps, path, overwrite=True)
+    assert_same_maps(xr.open_zarr(path), maps)
+
+
+class LikeIcechunk(zarr.storage.MemoryStore):
+    supports_consolidated_metadata = False
+
+    async def set(self, key, value, byte_range=None):
+        if "/c/" in key and not await self.exists(key.partition("/c/")[0] + "/zarr.json"):
+            raise KeyError(key)
+        await super().set(key, value)
+
+
+def test_a_store_without_consolidated_metadata():
+    store, maps = LikeIcechunk(), synthetic_maps(fit="b")
+    interrupt(store, zarr_format=3)
+    for option in "resume", "overwrite":
+        to_zarr(maps, store, zarr_format=3, **{option: True})
+        read = xr.open_zarr(store, consolidated=False)
+        assert_same_maps(read, maps)
+        assert read.xlidar_status == "complete"
+
+
+def test_a_full_store_at_the_last_copy_loses_no_work():
+    class FillingUp(zarr.storage.MemoryStore):
+        is_full = False
+
+        async def set(self, key, value, byte_range=None):
+            if self.is_full and key.startswith("agb_sd/"):
+                raise OSError(28, "No space left on device")
+            await super().set(key, value)
+
+    to_zarr(synthetic_maps(), store := FillingUp())
+    store.is_full = True
+    with pytest.raises(StoreError, match=r"No space left.*new store is whole in") as caught:
+        to_zarr(synthetic_maps(fit="b"), store, overwrite=True)
+    group = re.search(r"staging-\w+", str(caught.value))[0]
+    kept = xr.open_zarr(store, group=group, consolidated=False)
+    assert_same_maps(kept, synthetic_maps(fit="b"))
+    assert kept.xlidar_status == "complete"

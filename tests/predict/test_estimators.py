@@ -95,12 +95,12 @@ def test_equal_clusters_within_strata_count_as_their_means(fit, grid):
     )
 
 
-def test_assisted_is_the_map_plus_the_residuals_without_each_plot(fit, grid):
+def test_assisted_is_the_map_plus_the_residuals_without_each_plot(fit, cube):
     data = fit._data
     predicted = data.model.link.moments(*data.model.leave_one_out(data.draws, 100))[0][0].mean(1)
     residuals = (data.plot_table()["agb"] - predicted).groupby(data.plot_table()["town"])
-    mapped = fit.predict(grid)["agb_mean"].compute().groupby(grid["town"]).mean(...)
-    areas = fit.aggregate(grid, "town", estimator="assisted")
+    mapped = fit.predict(cube)["agb_mean"].groupby(cube["town"]).mean(...)
+    areas = fit.aggregate(cube, "town", estimator="assisted")
     np.testing.assert_allclose(areas["agb_mean"], mapped.values + residuals.mean(), rtol=1e-5)
     np.testing.assert_allclose(areas["agb_sd"], residuals.sem())
 
@@ -179,3 +179,49 @@ def test_a_clusters_plots_do_not_hide_the_error_that_they_share(cube, grid, mode
         for each in ("assisted", "plots")
     )
     assert 0.75 < assisted / plots < 1.5  # these profiles say nothing
+
+
+QUICK = {"method": "laplace", "draws": 40, "chains": 1, "seed": 1, "progress": False}
+
+
+def test_subplots_that_share_coordinates_and_values_all_count(cube, grid, tmp_path):
+    bare = cube.assign(agb=cube["agb"].where(cube["pair"] > 4, 0))
+    shares = xr.DataArray([0.9, 1.0, 1.0, 1.2], dims="subplot")
+    subplots = xr.concat([bare.assign(agb=bare["agb"] * each) for each in shares], "space")
+    subplots["number"] = "space", np.arange(160)
+    subplots.lidarbhm.fit(**QUICK).save(tmp_path / "fit.zarr")
+    fit = xlidar.load(tmp_path / "fit.zarr")
+    area = fit.aggregate(grid, ESTATE, estimator="plots")
+    assert area["plots"].item() == 160
+    assert area["agb_mean"].item() == pytest.approx(subplots["agb"].mean())
+    assert area["agb_sd"].item() == pytest.approx(stats.sem(bare["agb"].values * 1.025))
+    assert fit.aggregate(grid, ESTATE, estimator="assisted")["plots"].item() == 160
+    residuals = fit.residuals()
+    np.testing.assert_array_equal(residuals["number"], subplots["number"])
+    np.testing.assert_array_equal(residuals["observed"], subplots["agb"])
+
+
+@pytest.mark.parametrize("estimator", ["plots", "assisted"])
+def test_what_no_plot_of_an_area_has_still_has_an_upper_bound(cube, grid, estimator):
+    is_rare = (cube["town"] == "C") & (cube["agb"] > 20)
+    unnoticed = 1 - 0.025 ** (1 / 20)  # the exact binomial bound, for none of town A's 20 plots
+    fit = cube.assign(rare=is_rare).lidarbhm.fit(response="rare", **QUICK)
+    areas = fit.aggregate(grid, "town", estimator=estimator)
+    np.testing.assert_allclose(areas["rare_mean"].sum("category"), 1)
+    assert (areas["rare_lower"] >= 0).all()
+    assert (areas["rare_upper"] <= 1).all()
+    common, rare = (areas.sel(area="A").isel(category=at) for at in (0, 1))
+    assert unnoticed - 1e-9 <= rare["rare_upper"] < 2 * unnoticed
+    assert common["rare_lower"] <= 1 - unnoticed + 1e-9
+
+    amounts = cube.assign(oak=cube["agb"].where(is_rare, 0))
+    fit = amounts.lidarbhm.fit(response="oak", transform=None, **QUICK)
+    upper = fit.aggregate(grid, "town", estimator=estimator)["oak_upper"].sel(area="A")
+    assert upper >= 0.999 * unnoticed * cube["agb"].where(is_rare).mean()
+
+
+def test_a_classs_interval_is_nearly_the_exact_binomial_one(cube, grid):
+    fit = cube.assign(tall=cube["agb"] > 38).lidarbhm.fit(response="tall", **QUICK)
+    area = fit.aggregate(grid, ESTATE, estimator="plots").isel(area=0, category=1)
+    exact = stats.binomtest(int((cube["agb"] > 38).sum()), 40).proportion_ci()
+    np.testing.assert_allclose([area["tall_lower"], area["tall_upper"]], exact, atol=0.015)

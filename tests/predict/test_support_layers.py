@@ -66,6 +66,6 @@ def test_a_maps_support_changes_no_value_and_follows_the_mask():
 def test_negative_bounds_of_a_response_that_never_is_are_reported_with_the_cure():
     cube, blind = survey(), stands([16] * 20).drop_vars("signal")
     cube["agb"] = (cube["agb"] / 100) ** 3
-    with pytest.warns(XlidarWarning, match=r'agb_lower is negative at \d+%.*"power".*"factors"'):
+    with pytest.warns(XlidarWarning, match=r'agb_lower is negative at \d+%.*"power".*factors'):
         fitted(cube, "joint").predict(blind)
     assert fitted(cube, "joint", transform="power").predict(blind)["agb_lower"].min() >= 0

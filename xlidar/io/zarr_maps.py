@@ -99,6 +99,7 @@ def to_zarr(
     elif stores.check_writable(place, overwrite=overwrite):
         with stores.staging(place) as new:
             _write(maps, new, zarr_format, progress)
+            _set_attributes(stores.as_keys(new), {STATUS: COMPLETE})
     else:
         _write(maps, place, zarr_format, progress)
     _set_attributes(stores.as_keys(place), {ORDER: order, STATUS: COMPLETE})

@@ -79,10 +79,9 @@ class _Tally:
         for rows, moments in batches(self.predictor, places):
             means = [layer.link.moments(*moments[key])[0] for key, layer in layers.items()]
             values["mapped"][rows] = np.vstack(means).mean(axis=2).T
-        known = self.finder.with_fitted_profiles(places)
-        values["lidar"] = values["strata"] * known.has_profile[:, None]
-        sums = self._add_up(tile, block, active, places, values)
-        return sums._replace(at_plots=tuple(self.finder.nearest(known)))
+        has_lidar, at_plots = self.finder.look(places)
+        values["lidar"] = values["strata"] * has_lidar[:, None]
+        return self._add_up(tile, block, active, places, values)._replace(at_plots=at_plots)
 
     def _add_up(
         self, tile: Tile, block: Block, active: np.ndarray, places: Places, values: dict[str, Any]

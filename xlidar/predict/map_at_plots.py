@@ -12,18 +12,23 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from xlidar.cube.fit_data import FitData
+from xlidar.models.contract import Model
 from xlidar.models.neighbours import typical_spacing
 from xlidar.models.sites import Places, Sites, concatenate
 from xlidar.threads import serial_blas
 
 _SURROUNDINGS = 48  # places around a plot, whose LiDAR shows whether it lies in a survey
+_ADJOINING = 8  # of those
 _SAME_PLACE = 0.01  # of the profiles' spacing
 _SAME_VISIT = 0.25  # years
-_FOLDS = 10
-_PASSES = 60  # over the plots, to leave out whole clusters; very large ones take more
+_ISLAND = 0.6  # of the plots' spacing; even among plots on a grid, some ground is farther from one
+_FOLDS = 20
+_NO_INFORMATION = 1e3  # a plot's error that makes it count for nothing, over the largest response
 
 
 class NearestPlaces(NamedTuple):
@@ -51,34 +56,50 @@ class PlotFinder:
         tolerance = _SAME_PLACE * typical_spacing(flown.xy)
         return cls(sites, is_timed, tolerance, KDTree(_points(flown, is_timed, tolerance)))
 
-    def with_fitted_profiles(self, places: Places) -> Places:
-        """A place with no profile of its own still has one that was fitted at that very place."""
-        lacking = np.flatnonzero(~places.has_profile)
-        points = _points(places[lacking], self.is_timed, self.tolerance)
-        distances, rows = self.profiles.query(points, distance_upper_bound=self.tolerance)
-        found, signal = np.isfinite(distances), places.signal.copy()
-        fitted = np.flatnonzero(self.sites.has_profile)[rows[found]]
-        signal[lacking[found]] = self.sites.signal[fitted]
-        return replace(places, signal=signal)
+    def look(self, places: Places) -> tuple[np.ndarray, tuple[NearestPlaces, ...]]:
+        """Which places have LiDAR; and the nearest to any plots that lie among or beside them.
 
-    def nearest(self, places: Places) -> list[NearestPlaces]:
-        """For the plots that lie among the places, or just beside them."""
-        if not len(places):
-            return []
+        A place with no profile of its own still has one that was fitted at that very place.
+        """
+        fitted = self._fitted_at(places)
+        has_lidar = places.has_profile | (fitted >= 0)
         plots = self.sites[self.sites.has_plot]
-        steps = np.hypot(*(places.xy - places.xy[0]).T)
-        margin = 2 * steps[steps > 0].min(initial=np.inf)  # at least two pixels
-        lowest, highest = places.xy.min(axis=0) - margin, places.xy.max(axis=0) + margin
-        near = np.flatnonzero(((lowest <= plots.xy) & (plots.xy <= highest)).all(axis=1))
-        if not len(near):
-            return []
+        if not len(near := _among(plots.xy, places.xy)):
+            return has_lidar, ()
         tree = KDTree(_points(places, self.is_timed, self.tolerance))
         ranks = np.arange(1, min(_SURROUNDINGS + 1, len(places)) + 1)
         rows = tree.query(_points(plots[near], self.is_timed, self.tolerance), ranks)[1]
-        nearest = places[rows[:, 0]]
+        own, others = rows[:, 0], rows[:, 1:]
+
+        # A plot's own fitted profile is the map's only as part of a survey that goes on beside it.
+        is_surveyed = (fitted >= 0) & ~self.sites.has_plot[fitted]
+        takes_fitted = (fitted[own] >= 0) & is_surveyed[rows[:, : _ADJOINING + 1]].any(axis=1)
+        nearest = places[own]
+        signal = np.where(takes_fitted[:, None], self.sites.signal[fitted[own]], nearest.signal)
         distances = np.hypot(*(nearest.xy - plots.xy[near]).T)
-        weights = 1 / ranks[1:] / np.sum(1 / ranks[1:])
-        return [NearestPlaces(near, distances, nearest, places.has_profile[rows[:, 1:]] @ weights)]
+        weights = 1 / ranks[:-1] / np.sum(1 / ranks[:-1])
+        surroundings = has_lidar[others] @ weights
+        found = NearestPlaces(near, distances, replace(nearest, signal=signal), surroundings)
+        return has_lidar, (found,)
+
+    def _fitted_at(self, places: Places) -> np.ndarray:
+        """For each place that has no profile, the site with one at that place; or else -1."""
+        lacking = np.flatnonzero(~places.has_profile)
+        points = _points(places[lacking], self.is_timed, self.tolerance)
+        rows = self.profiles.query(points, distance_upper_bound=self.tolerance)[1]
+        sites = np.full(len(places), -1)
+        sites[lacking] = np.append(np.flatnonzero(self.sites.has_profile), -1)[rows]
+        return sites
+
+
+def _among(plots: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The plots within the places' bounds, or two pixels or so beyond them. Both are (n, 2)."""
+    if not len(places):
+        return np.empty(0, int)
+    steps = np.hypot(*(places - places[0]).T)
+    margin = 2 * steps[steps > 0].min(initial=np.inf)
+    inside = (places.min(axis=0) - margin <= plots) & (plots <= places.max(axis=0) + margin)
+    return np.flatnonzero(inside.all(axis=1))
 
 
 def _points(places: Places, is_timed: bool, tolerance: float) -> np.ndarray:
@@ -132,10 +153,14 @@ def _flown_for_the_plot(
     do, it was flown or clipped around them, and the surplus are those with the least around them.
     """
     expected, sd = chances.sum(), np.sqrt(np.sum(chances * (1 - chances)))
+    plausible = 3 * sd + 0.5
     flown = np.flatnonzero(has_lidar)
-    if len(flown) <= expected + 3 * sd + 0.5:
+    if len(flown) <= expected + plausible:
         return flown[:0]
-    return flown[np.argsort(-surroundings[flown], kind="stable")][round(expected) :]
+    in_survey = int(np.sum(surroundings[flown] > 0.5))
+    if abs(in_survey - expected) > plausible:  # as where each plot has a wide clip of its own
+        in_survey = round(expected)
+    return flown[np.argsort(-surroundings[flown], kind="stable")][in_survey:]
 
 
 def left_out_means(fit: FitData, mapped: Places, clusters: np.ndarray, draws: int) -> np.ndarray:
@@ -155,48 +180,52 @@ def left_out_means(fit: FitData, mapped: Places, clusters: np.ndarray, draws: in
 def _left_out_means(fit: FitData, mapped: Places, clusters: np.ndarray, draws: int) -> np.ndarray:
     """For one response. The model can leave out each plot by itself, all in one pass.
 
-    So a fold of the clusters at a time takes the map's signals and is cut down to one plot each.
+    That is enough unless plots are clustered, or the map has other signals than theirs. Then a fold
+    of the clusters at a time takes the map's signals, and an error so large that it tells nothing.
     """
     model, sites = fit.model, fit.model.sites
     settings, stored = model.stored()
     arrays = {name: values for name, (_, values) in stored.items()}
-    plots = np.flatnonzero(sites.has_plot)
     owners = _owners(sites, clusters)
-    ranks = pd.Series(clusters).groupby(clusters).cumcount().to_numpy()
-    is_plain = not ranks.any() and _is_same(sites, _holding_out(sites, mapped, owners, ranks == 0))
-    folds = 1 if is_plain else np.clip(_PASSES // (ranks.max() + 1), 2, _FOLDS)
-    passes = ranks * folds + pd.factorize(clusters)[0] % folds
+    numbers = pd.factorize(clusters)[0]
 
-    found = np.empty((len(plots), fit.schema.columns))
-    for each in np.unique(passes):
-        own = passes == each
-        in_fold = np.isin(clusters, clusters[own])
-        kept = own | ~in_fold
+    def means(model: Model) -> np.ndarray:
         with serial_blas():
-            if not is_plain:
-                held = _holding_out(sites, mapped, owners, in_fold)
-                held.response[plots[~kept]] = np.nan
-                model = model.restore(held, settings, arrays, fit.model.learned)
             moments = model.leave_one_out(fit.draws, draws)
-        found[own] = model.link.moments(*moments)[0].mean(axis=2).T[own[kept]]
+        return model.link.moments(*moments)[0].mean(axis=2).T
+
+    everything = _holding_out(sites, mapped, owners, np.full(len(clusters), True))
+    if numbers.max() + 1 == len(numbers) and _has_same_signals(sites, everything):
+        return means(model)
+    found = np.empty((len(clusters), fit.schema.columns))
+    for fold in np.unique(numbers % _FOLDS):
+        own = numbers % _FOLDS == fold
+        held = _holding_out(sites, mapped, owners, own)
+        if not held.has_profile.any():  # A model needs some, and so few tell it next to nothing.
+            held.signal[:] = sites.signal
+        found[own] = means(model.restore(held, settings, arrays, model.learned))[own]
     return found
 
 
 def _owners(sites: Sites, clusters: np.ndarray) -> np.ndarray:
     """For each site without a plot, the plot for whose sake it has a profile, or else -1.
 
-    Those are profiles at a plot's own place, and islands of them: far more within a short way of
-    the plot than in the ring around that, where a survey would have three times as many.
+    Those are profiles at a plot's own place, and islands of them: adjoining profiles that reach a
+    plot and never stray far from one, as no strip or track does.
     """
     xy = sites.xy[sites.has_plot]
-    reach = typical_spacing(pd.DataFrame(xy).groupby(clusters).mean().to_numpy()) / 4
+    far = _ISLAND * typical_spacing(pd.DataFrame(xy).groupby(clusters).mean().to_numpy())
     distances, plots = KDTree(xy).query(sites.xy)
     others = sites.has_profile & ~sites.has_plot
-    is_close = others & (distances < reach)
-    in_ring = others & ~is_close & (distances < 2 * reach)
-    close, ring = (np.bincount(plots[each], minlength=len(xy)) for each in (is_close, in_ring))
-    at_the_plot = distances <= _SAME_PLACE * typical_spacing(sites.xy[sites.has_profile])
-    return np.where(is_close & (close > 2 * ring)[plots] | others & at_the_plot, plots, -1)
+    step = 1.5 * typical_spacing(sites.xy[others])  # to a neighbour, even diagonally
+    owned = others & (distances <= _SAME_PLACE * typical_spacing(sites.xy[sites.has_profile]))
+
+    rows = np.flatnonzero(others & (distances < far + step))
+    pairs = KDTree(sites.xy[rows]).query_pairs(step, output_type="ndarray").T
+    links = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(len(rows), len(rows)))
+    patches = pd.Series(distances[rows]).groupby(connected_components(links, directed=False)[1])
+    owned[rows] |= (patches.transform("min") <= step) & (patches.transform("max") < far)
+    return np.where(owned, plots, -1)
 
 
 def _holding_out(sites: Sites, mapped: Places, owners: np.ndarray, chosen: np.ndarray) -> Sites:
@@ -207,11 +236,11 @@ def _holding_out(sites: Sites, mapped: Places, owners: np.ndarray, chosen: np.nd
     held.signal[rows] = mapped.signal[chosen]
     held.spectra[rows] = mapped.spectra[chosen]
     held.signal[np.isin(owners, np.flatnonzero(chosen & ~mapped.has_profile))] = np.nan
-    if not held.has_profile.any():  # A model needs some, and so few tell it next to nothing.
-        held.signal[:] = sites.signal
+    held.response_sd[rows] = _NO_INFORMATION * np.nanmax(np.abs(sites.response))
     return held
 
 
-def _is_same(one: Sites, other: Sites) -> bool:
-    pairs = zip(one.arrays().values(), other.arrays().values(), strict=True)
+def _has_same_signals(one: Sites, other: Sites) -> bool:
+    """And the same covariates, but for rounding."""
+    pairs = (one.signal, other.signal), (one.spectra, other.spectra), (one.design, other.design)
     return all(np.allclose(*pair, rtol=1e-6, equal_nan=True) for pair in pairs)

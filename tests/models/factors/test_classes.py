@@ -198,12 +198,7 @@ def test_zeros_and_ones_as_numbers_are_warned_of(forest):
 )
 def test_false_classes_are_warned_of(values, attrs, message):
     with pytest.warns(xlidar.XlidarWarning, match=message):
-        read_cube(stands(9).assign(agb=("space", values * 3, attrs)), booleans=True)
-
-
-def test_flags_as_amounts_are_warned_of():
-    with pytest.warns(xlidar.XlidarWarning, match="codes are fitted as amounts"):
-        read_cube(stands(9).assign(agb=("space", [1, 2, 3] * 3, {"flag_values": [1, 2, 3]})))
+        read_cube(stands(9).assign(agb=("space", values * 3, attrs)))
 
 
 def test_a_class_from_comparing_nan_is_warned_of():

@@ -280,7 +280,7 @@ def test_averaged_shares_with_a_short_top_group_are_left_as_they_are(cube):
         (None, {"height_knots": 6}, "height_knots belongs to model='joint'"),
         (None, {"process": xlidar.NearestNeighbor()}, "process belongs to model='joint'"),
         (None, {"model": "joint", "factors": 3}, "factors belongs to model='factors'"),
-        (None, {"method": "metropolis"}, "model='factors', method must be"),
+        (None, {"method": "metropolis"}, "model 'factors', method must be"),
         (None, {"priors": {"alpha": xlidar.Normal(0, 1)}}, "priors has 'alpha'"),
         (None, {"factors": 0}, "factors must be a whole number"),
         (None, {"factors": 500}, "profiles vary in only"),

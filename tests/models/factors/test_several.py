@@ -93,9 +93,7 @@ def test_totals_and_their_table(fit, tmp_path):
     areas.isel(draw=slice(50)).lidarbhm.to_table(tmp_path / "areas.csv")
     whole = pd.read_csv(tmp_path / "areas.csv").iloc[-1]
     for name in NAMES:
-        assert whole[f"{name}_total_mean"] == pytest.approx(
-            areas[f"{name}_total_draws"][:50].sum("area").mean()
-        )
+        assert whole[f"{name}_total_mean"] == pytest.approx(areas[f"{name}_total_mean"].sum())
     assert whole["volume_total_units"] == "m3"
 
 

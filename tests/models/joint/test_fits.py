@@ -12,7 +12,7 @@ from fixed_fits import built_model
 import xlidar
 from xlidar.models.joint.posterior import LogPosterior
 
-SHORT = {"draws": 30, "tune": 30, "seed": 3, "progress": False}
+SHORT = {"model": "joint", "draws": 30, "tune": 30, "seed": 3, "progress": False}
 LAPLACE = {"covariates": "slope", "height_knots": 3, "method": "laplace", "progress": False}
 short_chains = pytest.mark.filterwarnings("ignore::xlidar.ConvergenceWarning")
 

@@ -61,7 +61,7 @@ class Step(Response):
     @property
     def outcome(self) -> tuple[np.ndarray, np.ndarray]:
         value, variance = self.choice.stand_ins[:, self.survey.has_plot]
-        return value, variance
+        return value, variance + self.measured.response_sd**2  # which can silence a plot
 
     @property
     def unit(self) -> float:
