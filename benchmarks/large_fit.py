@@ -62,7 +62,7 @@ def forest(signals, plots):
 def run(signals, plots):
     warm_up()
     ds = forest(signals, plots)
-    fit, seconds = timed(ds.lidarbhm.fit, method="laplace", seed=1, progress=False)
+    fit, seconds = timed(ds.lidarbhm.fit, model="joint", method="laplace", seed=1, progress=False)
     gibibytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     error = fit.posterior.attrs["approximation_error"]
     print(f"{signals:,} signals and {plots:,} plots")

@@ -88,7 +88,7 @@ def totals(folder):
     plots = xlidar.read_plots(folder / "PEF-plots.csv", crs=32619)
     plots = plots.isel(space=plots["biomass.mg.ha"].notnull()).assign_coords(height=HEIGHTS)
     ds = xlidar.simulate(plots, TRUTH, seed=0)
-    fit, seconds = timed(ds.lidarbhm.fit, seed=1, progress=False)
+    fit, seconds = timed(ds.lidarbhm.fit, model="joint", seed=1, progress=False)
     print(f"A synthetic signal at {ds.sizes['space']} Penobscot plots: fitted in {seconds:.1f} s")
     units = geopandas.read_file(folder / "MU-bounds.shp").set_crs(32619, allow_override=True)
     areas, seconds = timed(fit.aggregate, xlidar.grid(units), units, seed=1)

@@ -56,7 +56,11 @@ def show(rows):
 
 
 def with_lidar():
-    entrants = {**REGRESSIONS, "joint": model(method="laplace"), "factors": model(model="factors")}
+    entrants = {
+        **REGRESSIONS,
+        "joint": model(model="joint", method="laplace"),
+        "factors": model(model="factors"),
+    }
     show(
         {
             name: contest(entrants, response, [(ds.isel(space=m), ds.isel(space=~m)) for m in seen])
@@ -91,7 +95,7 @@ def away():
         }
         entrants["GPBoost"] = peers.then_gpboost(peers.area_based, covariates)
         if not covariates:  # Bonanza's 100,000 profiles are beyond the joint model
-            entrants["joint"] = model(method="laplace")
+            entrants["joint"] = model(model="joint", method="laplace")
         entrants["factors"] = model(model="factors", covariates=covariates)
         rows[name] = contest(entrants, response, splits)
     show(rows)

@@ -50,7 +50,7 @@ def cost(name, ds, seeds, **options):
     totals = np.zeros(4)
     for seed in seeds:
         started = time.process_time()
-        fit, seconds = timed(ds.lidarbhm.fit, **options, seed=seed, progress=False)
+        fit, seconds = timed(ds.lidarbhm.fit, model="joint", **options, seed=seed, progress=False)
         used = time.process_time() - started
         least = fit.summary()[["ess_bulk", "ess_tail"]].min(axis=None)
         totals += seconds, used, fit.to_datatree()["sample_stats"]["n_steps"].sum(), least

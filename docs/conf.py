@@ -18,7 +18,7 @@ project_copyright = author = "The xlidar developers"
 
 # The source folder is the repository's top, so that links work as they do in a checkout.
 root_doc = "docs/index"
-include_patterns = ["README.md", "docs/**"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/**"]
 exclude_patterns = [".*", "output", "site", "tests"]
 extensions = ["myst_parser"]
 myst_heading_anchors = 3

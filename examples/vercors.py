@@ -22,7 +22,7 @@ output = Path(sys.argv[1] if len(sys.argv) > 1 else "output")
 plots = xlidar.read_plots(data / "plots.csv", crs="EPSG:2154")
 plots["G_m2_ha"].attrs["units"] = "m2/ha"
 cube = xlidar.read_las(data / "heights", bins=np.arange(0, 62, 2), at=plots, radius=15)
-fit = cube.lidarbhm.fit(model="factors", response="G_m2_ha", seed=1)
+fit = cube.lidarbhm.fit(response="G_m2_ha", seed=1)
 fit.save(output / "vercors-fit.zarr", overwrite=True)
 print(fit)
 

@@ -20,7 +20,7 @@ paper_simulation, grid = datasets.paper_simulation, xlidar.grid
 
 def short_fit(ds, options, method, settings):
     """A real fit, by the page's own method, with short chains. The joint model's is small too."""
-    if options.get("model") == "factors":
+    if options["model"] == "factors":
         return fit_cube(ds, options, method, settings._replace(draws=20, tune=20, chains=1))
     some = ds.isel(space=slice(None, None, max(ds.sizes["space"] // SITES, 1)))
     if isinstance(process := options.get("process"), xlidar.PredictiveProcess):

@@ -164,7 +164,7 @@ class LidarAccessor:
         Examples
         --------
         >>> ds = xlidar.datasets.forest()  # synthetic
-        >>> fit = ds.lidarbhm.fit(model="factors", covariates="elevation", method="laplace", seed=0)
+        >>> fit = ds.lidarbhm.fit(covariates="elevation", method="laplace", seed=0)
         >>> fit.posterior["term"].values.tolist()
         ['intercept', 'elevation']
         """

@@ -37,7 +37,7 @@ class Fit:
     The examples of its members go on from this one.
 
     >>> ds = xlidar.datasets.forest()  # synthetic
-    >>> fit = ds.lidarbhm.fit(model="factors", method="laplace", seed=0)
+    >>> fit = ds.lidarbhm.fit(method="laplace", seed=0)
     >>> grid = xlidar.grid((528_000, 4_965_000, 528_300, 4_965_150), crs=32619)  # 4.5 ha
     """
 
@@ -63,7 +63,7 @@ class Fit:
         Examples
         --------
         >>> two = ds.assign(carbon=0.47 * ds["agb"] + np.random.default_rng(0).random(ds["x"].size))
-        >>> both = two.lidarbhm.fit(model="factors", response=["agb", "carbon"], method="laplace")
+        >>> both = two.lidarbhm.fit(response=["agb", "carbon"], method="laplace")
         >>> sorted(both.only("carbon").predict(grid))[0]
         'carbon_lower'
         """
@@ -274,8 +274,8 @@ class Fit:
             The polygons' column that labels `area`. None takes their index.
         estimator
             "model" uses joint draws. The others need plots that are a probability sample:
-            "assisted" corrects the map by their leave-one-out residuals, and "plots" uses them
-            alone.
+            "assisted" corrects the map by its errors at the plots, each left out in turn, and
+            "plots" uses them alone.
         strata, clusters
             For "assisted" and "plots", variables of the fitted cube that say how the plots were
             sampled. The strata's areas come from the target's variable of the same name.
@@ -291,13 +291,14 @@ class Fit:
         xarray.Dataset
             Over `area`, in the polygons' order with their columns, or by sorted zone:
             `<response>_mean`, `_sd`, `_median`, `_lower` and `_upper` of each mean, in the
-            response's units; the same as `<response>_total_*` for the mean times `hectares`;
+            response's units; the same as `<response>_total_*` if those are an amount per area;
             `hectares`, the part that is on the grid and not masked, or the number of `points`;
             `polygon_hectares`; `novel_share`, the part that is unlike anything fitted; and
             `<response>_<source>_share` for each source of the variance. "model" adds `_draws`,
             over `draw` too. The others add `plots`, and the `reason` where there is no estimate.
             For classes the mean is each `category`'s share of the area, and the total its hectares.
-            `.lidarbhm.to_table` writes it, with a row for all the areas together.
+            `.lidarbhm.to_table` writes it, with a row for all the areas together, which it works
+            out from the coordinate `xlidar_record`.
 
         Examples
         --------
@@ -361,7 +362,7 @@ class Fit:
         --------
         >>> later = ds.assign(agb=ds["agb"] + 20, signal=np.nan * ds["signal"], year=2025)
         >>> twice = xr.concat([ds.assign(year=2020), later], "space", data_vars="all")
-        >>> timed = twice.lidarbhm.fit(model="factors", time="year", method="laplace", seed=0)
+        >>> timed = twice.lidarbhm.fit(time="year", method="laplace", seed=0)
         >>> flown = ds.dropna("space", how="all", subset=["signal"])
         >>> gain = timed.change(flown.assign(year=2020), flown.assign(year=2025))
         >>> int(gain["agb_change_mean"].mean().round(-1))
@@ -410,7 +411,7 @@ class Fit:
         Examples
         --------
         >>> held = ds["stand"] % 5 == 0
-        >>> rest = ds.isel(space=~held).lidarbhm.fit(model="factors", method="laplace", seed=0)
+        >>> rest = ds.isel(space=~held).lidarbhm.fit(method="laplace", seed=0)
         >>> error = rest.score(ds.isel(space=held))["rmspe"]
         >>> bool(error.sel(target="response_given_signal") < error.sel(target="response"))
         True
@@ -600,7 +601,7 @@ def compare(fits: Mapping[str, Fit], holdout: xr.Dataset | None = None) -> pd.Da
     Examples
     --------
     >>> ds = xlidar.datasets.forest()  # synthetic
-    >>> quick = {"model": "factors", "method": "laplace", "seed": 0}
+    >>> quick = {"method": "laplace", "seed": 0}
     >>> fits = {"one": ds.lidarbhm.fit(factors=1, **quick), "auto": ds.lidarbhm.fit(**quick)}
     >>> xlidar.compare(fits).loc["dic"].index.tolist()
     ['one', 'auto']
@@ -619,7 +620,7 @@ def load(path: Any) -> Fit:
     Examples
     --------
     >>> ds = xlidar.datasets.forest()  # synthetic
-    >>> fit = ds.lidarbhm.fit(model="factors", method="laplace", seed=0)
+    >>> fit = ds.lidarbhm.fit(method="laplace", seed=0)
     >>> fit.save("fit.zarr")
     >>> xlidar.load("fit.zarr").posterior.equals(fit.posterior)
     True

@@ -72,7 +72,7 @@ def cross_validate(
     Examples
     --------
     >>> ds = xlidar.datasets.forest()  # synthetic
-    >>> cv = ds.lidarbhm.cross_validate(2, model="factors", method="laplace", seed=0)
+    >>> cv = ds.lidarbhm.cross_validate(2, method="laplace", seed=0)
     >>> int(cv["n"].sel(target="response"))  # every plot is held out once
     150
     """

@@ -31,7 +31,7 @@ class SpatialBlocks:
     --------
     >>> ds = xlidar.datasets.forest()  # synthetic
     >>> blocks = xlidar.SpatialBlocks(600, folds=2)
-    >>> ds.lidarbhm.cross_validate(blocks, model="factors", method="laplace", seed=0).sizes["fold"]
+    >>> ds.lidarbhm.cross_validate(blocks, method="laplace", seed=0).sizes["fold"]
     2
     """
 

@@ -50,7 +50,7 @@ def to_table(areas: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool
     Examples
     --------
     >>> ds = xlidar.datasets.forest()  # synthetic
-    >>> fit = ds.lidarbhm.fit(model="factors", method="laplace", seed=0)
+    >>> fit = ds.lidarbhm.fit(method="laplace", seed=0)
     >>> halves = ds.assign(side=xr.where(ds["x"] < ds["x"].median(), "West", "East"))
     >>> fit.aggregate(halves, "side", draws=50, seed=0).lidarbhm.to_table("halves.csv")
     >>> pd.read_csv("halves.csv").iloc[:, 0].tolist()

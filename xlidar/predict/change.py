@@ -39,7 +39,7 @@ class Change(FitData):
         if (schema := fit.schema).time is None:
             raise InputError(
                 "change needs a fit that knows the dates of its plots and profiles. Fit with "
-                'model="factors" and time=, the name of their coordinate.'
+                "time=, the name of their coordinate."
             )
         outcomes = [each._replace(name=f"{each.name}_change") for each in schema.outcomes]
         known = {each.name: schema.units_of(each.name) for each in schema.outcomes}
