@@ -91,3 +91,36 @@ def test_tiles_change_nothing(forest, monkeypatch):
     monkeypatch.setattr("xlidar.predict.joint_draws.SIDE", 7)
     tiled = fit.aggregate(target, "estate", estimator="assisted", seed=0)
     xr.testing.assert_allclose(tiled.reset_coords(drop=True), whole.reset_coords(drop=True))
+
+
+def test_lidar_that_the_plots_had_at_another_visit_does_not_count(forest):
+    plots = as_points(forest).isel(space=forest["is_plot"].values.ravel())
+    returns = np.random.default_rng(0).multinomial(800, plots["signal"].values)
+    earlier = plots.assign(signal=plots["signal"].copy(data=returns / 800), agb=0.95 * plots["agb"])
+    visits = xr.concat([earlier.assign(year=2015), plots.assign(year=2020)], "space", "all")
+    fit, target = fitted(visits, time="year"), forest.assign(year=2020)
+    assert 0.9 < sd_beside_the_plots_own(fit, target.drop_vars("signal")) < 1.2
+    assert sd_beside_the_plots_own(fit, target) < 0.3
+
+
+def test_a_second_signal_that_only_the_plots_have_does_not_count(forest):
+    noise = np.random.default_rng(0).normal(0, 0.002, (40, 40, 6))
+    bands = xr.DataArray(np.linspace(0.1, 1, 6), {"band": np.arange(6)})
+    both = forest.assign(spectrum=0.3 - 0.001 * forest["agb"] * bands + noise)
+    plots = as_points(both).isel(space=forest["is_plot"].values.ravel())
+    fit, target = fitted(plots, signal=["signal", "spectrum"]), both.drop_vars("signal")
+    at_plots = target.assign(spectrum=both["spectrum"].where(both["is_plot"]))
+    assert 0.9 < sd_beside_the_plots_own(fit, at_plots) < 1.2
+    assert sd_beside_the_plots_own(fit, target) < 0.3
+
+
+def test_subplots_at_one_place_bias_neither_the_map_nor_its_correction(forest):
+    plots = as_points(forest).isel(space=forest["is_plot"].values.ravel())
+    parts = [plots.assign(agb=factor * plots["agb"]) for factor in (0.9, 1.0, 1.1)]
+    whole, split = fitted(plots), fitted(xr.concat(parts, "space", "all"))
+    for estimator in "model", "assisted":
+        expected, found = (
+            fit.aggregate(forest, "estate", estimator=estimator, seed=0)["agb_mean"].item()
+            for fit in (whole, split)
+        )
+        assert found == pytest.approx(expected, rel=0.007)

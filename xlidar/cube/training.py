@@ -200,12 +200,18 @@ def _as_shares(sites: Sites, name: str, heights: np.ndarray) -> Sites:
 
 
 def _canonical_order(xy: np.ndarray, *tiebreaks: np.ndarray) -> np.ndarray:
-    """By y, then by x, and where sites coincide by the last of the `tiebreaks` first."""
+    """By y, then by x. Sites that coincide are sorted by the `tiebreaks`, and then shuffled.
+
+    The shuffle is always the same. Without it the smallest subplot would come first at every place,
+    and the nearest-neighbour likelihood, which weighs sites by their order, would be biased.
+    """
     order = np.lexsort(xy.T)
     same = (np.diff(xy[order], axis=0) == 0).all(axis=1)
     tied = np.append(same, False) | np.append(False, same)
     rows = order[tied]
-    order[tied] = rows[np.lexsort([each[rows] for each in (*tiebreaks, *xy.T)])]
+    rows = rows[np.lexsort([each[rows] for each in (*tiebreaks, *xy.T)])]
+    lots = np.random.default_rng(0).random(len(rows))
+    order[tied] = rows[np.lexsort([lots, *xy[rows].T])]
     return order
 
 

@@ -104,6 +104,7 @@ class Total(NamedTuple):
 _AREAS = {"ha|hectares?|hektar": 1.0, "ac|acres?": _ACRE, "daa|decares?|dekar": 0.1}
 _SQUARES = {
     "km|kilomet(?:er|re)s?": 100.0,
+    "hm": 1.0,
     "m|met(?:er|re)s?": 1e-4,
     "dm": 1e-6,
     "cm": 1e-8,
@@ -111,14 +112,14 @@ _SQUARES = {
     "ft|foot|feet": 0.3048**2 * 1e-4,
     "mi|miles?": 640 * _ACRE,
 }
-_PER = r"(?:/|\bper\b|\ban?\b)\s*(?P<multiple>\d*\.?\d+)?\s*"
+_PER = r"(?:/|\bper\b|\ban?\b)\s*(?P<multiple>(?:1/)?\d*[.,]?\d+)?\s*"
 _TIMES = r"[\s.·⋅*]*"
-_INVERSE = r"(?:\^|\*\*)?[-⁻−–]"  # noqa: RUF001
+_INVERSE = r"\s*(?:\^|\*\*)?[-⁻−–‑]\s*"  # noqa: RUF001
 _DIVISORS = {  # each way to write a division by an area, and that area in hectares
-    **{rf"{_PER}(?:{name})(?![a-z])": size for name, size in _AREAS.items()},
+    **{rf"{_PER}(?:{name})(?:{_INVERSE}[1¹])?(?![a-z])": size for name, size in _AREAS.items()},
     **{rf"{_TIMES}(?:{name}){_INVERSE}[1¹]": size for name, size in _AREAS.items()},
     **{rf"\s(?:{name})$": size for name, size in _AREAS.items()},
-    **{rf"{_PER}(?:{name})(?:\^|\*\*)?[2²]": size for name, size in _SQUARES.items()},
+    **{rf"{_PER}(?:{name})(?:{_INVERSE}|\^|\*\*)?[2²]": size for name, size in _SQUARES.items()},
     **{rf"{_PER}sq(?:uare|\.)?\s*(?:{name})\b": size for name, size in _SQUARES.items()},
     **{rf"{_TIMES}(?:{name}){_INVERSE}[2²]": size for name, size in _SQUARES.items()},
 }
@@ -129,7 +130,9 @@ def total_of(units: str | None) -> Total | None:
     """None unless the units are an amount per area. With no units, it is taken as per hectare."""
     if not units:
         return Total(None, 1.0)
-    text = re.sub(r"[(){}\[\]]", "", _ABBREVIATIONS.get(units.strip().lower(), units))
+    text = re.sub(
+        r"[(){}\[\]]|\$(?=\^)|(?<=})\$", "", _ABBREVIATIONS.get(units.strip().lower(), units)
+    )
     text = text.replace("_", " ").strip()
     found = [
         (match, size)
@@ -139,11 +142,18 @@ def total_of(units: str | None) -> Total | None:
     if not found:
         return None
     match, hectares = min(found, key=lambda each: each[0].start())
-    hectares *= float(match.groupdict().get("multiple") or 1)
+    hectares *= _number(match.groupdict().get("multiple") or "1")
     # After a slash, "Mg/ha yr" divides by the year too.
     rest = re.sub(rf"^{_TIMES}(a|yr|year)$", r"/\1", text[match.end() :])
     amount = (text[: match.start()].rstrip() + rest).strip()
     return Total(amount or None, 1 / hectares) if hectares else None
+
+
+def _number(text: str) -> float:
+    """Such as 0.04, 0,04, 1,000 or 1/10."""
+    if text.startswith("1/"):
+        return 1 / (_number(text[2:]) or math.inf)
+    return float(text.replace(",", "" if re.fullmatch(r"[1-9]\d*,\d{3}", text) else "."))
 
 
 def may_need_an_area(units: str | None) -> bool:
@@ -152,19 +162,49 @@ def may_need_an_area(units: str | None) -> bool:
     return total_of(units) is None and (known is None or known[0] == "area")
 
 
-_AMOUNTS = {"mg": "Mg", "m2": "m²", "m3": "m³", "ft2": "ft²", "ft3": "ft³", "pct": "%"}
-_AMOUNT = "mg|t|kg|g|tons?|tonnes?|lbs?|m2|m3|ft2|ft3"
-_ENDS_PER_AREA = re.compile(rf"_({_AMOUNT})_?(?:per_)?(ha|m2|km2|ac|acre)$")
-_ENDS_IN_UNITS = re.compile(r"_(cm|mm|ft|pct|kg|mg)$|(?:height|diameter|dbh|ht).*_(m|in)$")
+# A first word G or T is the quantity's name, and no gram or tonne.
+_AMOUNT = "(?:mg|kg|(?<!^_)[tg]|tons?|tonnes?|lbs?)(?:_?(?:c|co2e?))?|m2|m3|ft2|ft3"
+_AREA = r"(?:0\.\d+_?)?(?:ha|ac|acre)|(?:\d+_?|[kh])?m2(?!_(?:per_)?(?:ha|ac|acre)_)"
+_SIZE_OF_A_TREE = "(?:height|diam|dbh|qmd|lorey|_(?:h|ht|hdom|d|dq)(?=_))"
+_IN_WORDS = [  # what a name's words say, joined by underscores; the first that fits is taken
+    rf"_({_AMOUNT})_?(?:per_)?({_AREA})(?:_(?:per_)?(yr|year)_$|_)",
+    r"_()(?:per_)?(ha|ac|acre)_",
+    r"_()per_(m2|km2)_",
+    rf"_({_AMOUNT})_(?:per_)?(plot|tree)_",
+    rf"(?<!\d)_({_AMOUNT}|cm|mm|ft|pct|percent|%)_$",  # a number before it makes a threshold
+    rf"{_SIZE_OF_A_TREE}.*(?<!\d)_(m|in)_$",
+    r"_age.*_(yr|years)_$",
+]
+_SYMBOLS = {"mg": "Mg", "m2": "m²", "m3": "m³", "ft2": "ft²", "ft3": "ft³", "pct": "%"}
 
 
 def units_in_name(name: str) -> str | None:
-    """Those that end a column's name, as in `AGB (Mg/ha)`, `agb_Mg_ha` or `dbh_cm`."""
-    if bracketed := re.search(r"[(\[]\s*(\S.*?)\s*[)\]]\s*$", str(name)):
-        units = bracketed[1]
-        is_amount = re.fullmatch(rf"({_AMOUNT})(/plot)?", _spelled(units))
-        return units if total_of(units) or _look_up(units) or is_amount else None
-    words = re.sub(r"[\s./]+", "_", str(name).lower().translate(str.maketrans("²³", "23")))
-    if found := _ENDS_PER_AREA.search(words) or _ENDS_IN_UNITS.search(words):
-        return "/".join(_AMOUNTS.get(each, each) for each in found.groups() if each)
-    return "per acre" if words.endswith(("_ac", "_acre")) else _ABBREVIATIONS.get(words)
+    """Those in a column's name, as in `AGB (Mg/ha)`, `agb_kg_m2_2020` or `dbh_cm`."""
+    brackets = re.findall(r"\(((?:[^()]|\([^()]*\))*)\)|\[([^\]]*)\]", str(name))
+    notes = [each.strip() for pair in brackets for each in re.split(r", |;", "".join(pair))]
+    for note in filter(None, notes):
+        if total_of(note):
+            return note
+
+    words = str(name).lower().translate(str.maketrans("²³⁻¹", "23-1", "^*"))
+    words = re.sub(r"(ha|ac|yr)-1", r"\1", words)
+    words = re.sub(r"([kh]?m)-2", r" per \g<1>2", words).replace("/", " per ")
+    words = re.sub(r"(?:(?!(?<=0)\.\d)[^a-z0-9%])+", "_", f" {words} ")
+    words = re.sub(r"_(?:19|20)\d\d(?=_(?!m2))", "", words)  # a year
+    for short, units in _ABBREVIATIONS.items():
+        if f"_{short}_" in words:
+            return units
+    for pattern in _IN_WORDS:
+        if found := re.search(pattern, words):
+            return _as_units([each for each in found.groups() if each is not None])
+    known = (each for each in notes if each[:1].isalpha() and each.islower() and _look_up(each))
+    return next((each for each in known if each != "a"), None)
+
+
+def _as_units(words: list[str]) -> str | None:
+    """An amount and what it is divided by. With no amount, a hectare is what is assumed anyway."""
+    spaced = [re.sub(r"_?(c|co2e?)$", lambda of: f" {of[1].upper()}", words[0]), *words[1:]]
+    amount, *per = (" ".join(_SYMBOLS.get(w, w) for w in re.split("[ _]", each)) for each in spaced)
+    if amount:
+        return "/".join([amount, *per])
+    return None if per == ["ha"] else f"per {'acre' if per == ['ac'] else per[0]}"

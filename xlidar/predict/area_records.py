@@ -55,7 +55,8 @@ def write_records(sums: AreaSums, wkb: Sequence[bytes] | None) -> xr.Variable:
     held = np.bincount(sums.holders[1])
     for piece in np.unique(sums.holders[0]).tolist():
         holders = sums.holders[1, sums.holders[0] == piece]
-        # A piece matters only where two of its holders are chosen, so one may do without it.
+        # Shared ground matters only if two of the areas that hold it are selected. So one of them
+        # need not store it, which spares an estate the pieces of all its stands.
         busiest = holders[held[holders].argmax()]
         for holder in holders:
             pieces[holder][str(piece)] = None if holder == busiest else region(sums.count + piece)

@@ -79,8 +79,9 @@ class _Tally:
         for rows, moments in batches(self.predictor, places):
             means = [layer.link.moments(*moments[key])[0] for key, layer in layers.items()]
             values["mapped"][rows] = np.vstack(means).mean(axis=2).T
-        has_lidar, at_plots = self.finder.look(places)
-        values["lidar"] = values["strata"] * has_lidar[:, None]
+        has_signals, at_plots = self.finder.look(places)
+        for number, has_signal in enumerate(has_signals.T):
+            values[f"signal {number}"] = values["strata"] * has_signal[:, None]
         return self._add_up(tile, block, active, places, values)._replace(at_plots=at_plots)
 
     def _add_up(
@@ -183,11 +184,14 @@ def _by_design(
 
     count = fit.model.sites.has_plot.sum()  # the model's plots come first in the design's
     fitted, own = design.fitted[plots["number"]], (plots["area"], plots["stratum"])
-    lidar_shares = np.full(count, np.nan)
-    with np.errstate(invalid="ignore"):
-        lidar_shares[fitted] = (sums.parts.pop("lidar")[own] / sums.parts["strata"][own]).clip(0, 1)
-    mapped = as_mapped(finder, sums.at_plots, regions.target.is_grid, lidar_shares)
-    predicted = left_out_means(fit, mapped, design.clusters[:count], draws)
+    shares = np.full((count, 1 + len(fit.model.layout.bands)), np.nan)  # of the map, by signal
+    for number in range(shares.shape[1]):
+        with np.errstate(invalid="ignore"):
+            share = sums.parts.pop(f"signal {number}")[own] / sums.parts["strata"][own]
+        shares[fitted, number] = share.clip(0, 1)
+    clusters = design.clusters[:count]
+    mapped = as_mapped(finder, sums.at_plots, regions.target.is_grid, shares, clusters)
+    predicted = left_out_means(fit, mapped, clusters, np.isin(np.arange(count), fitted), draws)
     return sums.parts, design.sample._replace(plots=plots | {"predicted": predicted[fitted]})
 
 

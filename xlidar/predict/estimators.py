@@ -147,8 +147,9 @@ def _bounds_of_share(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Korn and Graubard's interval: the exact binomial one, for the sample's effective size.
 
-    That size is the one at which a simple random sample's interval has the half-width `half`. A
-    map or strata that no plot contradicts may still be wrong on the share that goes unnoticed.
+    That size is the one at which a simple random sample's interval has the half-width `half`.
+    Where the map or the strata are right at every plot, `half` is zero, though they may be wrong
+    between the plots. So it is taken as at least the share that so many plots could all miss.
     """
     tail, share = (1 - interval) / 2, np.clip(mean, 0.0, 1.0)
     binomial = share * (1 - share)

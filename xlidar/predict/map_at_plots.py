@@ -7,7 +7,7 @@ cluster, and any LiDAR that was flown or clipped for its sake.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -18,15 +18,17 @@ from scipy.spatial import KDTree
 
 from xlidar.cube.fit_data import FitData
 from xlidar.models.contract import Model
-from xlidar.models.neighbours import typical_spacing
-from xlidar.models.sites import Places, Sites, concatenate
+from xlidar.models.neighbours import same_spots, typical_spacing
+from xlidar.models.sites import Layout, Places, Sites, concatenate
 from xlidar.threads import serial_blas
 
 _SURROUNDINGS = 48  # places around a plot, whose LiDAR shows whether it lies in a survey
 _ADJOINING = 8  # of those
 _SAME_PLACE = 0.01  # of the profiles' spacing
 _SAME_VISIT = 0.25  # years
-_ISLAND = 0.6  # of the plots' spacing; even among plots on a grid, some ground is farther from one
+# Profiles that all lie within this share of the plots' spacing from a plot were taken for them.
+# A survey goes farther: between plots on a square grid, it reaches 0.71 of their spacing.
+_ISLAND = 0.6
 _FOLDS = 20
 _NO_INFORMATION = 1e3  # a plot's error that makes it count for nothing, over the largest response
 
@@ -37,7 +39,7 @@ class NearestPlaces(NamedTuple):
     plots: np.ndarray  # (plot,), numbers among the model's
     distances: np.ndarray  # (plot,)
     places: Places
-    surroundings: np.ndarray  # (plot,), the share of the next places that have LiDAR
+    surroundings: np.ndarray  # (plot, signal), the share of the next places that have each signal
 
 
 @dataclass(frozen=True)
@@ -45,51 +47,61 @@ class PlotFinder:
     """Looks up the plots in each tile of a target, while the map is added up."""
 
     sites: Sites
-    is_timed: bool
+    layout: Layout
     tolerance: float  # within which a place is at a fitted profile
     profiles: KDTree
 
     @classmethod
     def of(cls, fit: FitData) -> Self:
-        sites, is_timed = fit.model.sites, fit.schema.time is not None
+        sites, layout = fit.model.sites, fit.model.layout
         flown = sites[sites.has_profile]
         tolerance = _SAME_PLACE * typical_spacing(flown.xy)
-        return cls(sites, is_timed, tolerance, KDTree(_points(flown, is_timed, tolerance)))
+        return cls(sites, layout, tolerance, KDTree(_points(flown, layout.timed, tolerance)))
 
     def look(self, places: Places) -> tuple[np.ndarray, tuple[NearestPlaces, ...]]:
-        """Which places have LiDAR; and the nearest to any plots that lie among or beside them.
+        """Which signals the places have (place, signal); and the nearest to any plots among them.
 
-        A place with no profile of its own still has one that was fitted at that very place.
+        A place with no profile of its own still has the signals that were fitted right there.
         """
         fitted = self._fitted_at(places)
-        has_lidar = places.has_profile | (fitted >= 0)
+        has_signals = _has_signals(places, self.layout)
+        has_signals[fitted >= 0] |= _has_signals(self.sites[fitted[fitted >= 0]], self.layout)
         plots = self.sites[self.sites.has_plot]
         if not len(near := _among(plots.xy, places.xy)):
-            return has_lidar, ()
-        tree = KDTree(_points(places, self.is_timed, self.tolerance))
+            return has_signals, ()
+        tree = KDTree(_points(places, self.layout.timed, self.tolerance))
         ranks = np.arange(1, min(_SURROUNDINGS + 1, len(places)) + 1)
-        rows = tree.query(_points(plots[near], self.is_timed, self.tolerance), ranks)[1]
+        rows = tree.query(_points(plots[near], self.layout.timed, self.tolerance), ranks)[1]
         own, others = rows[:, 0], rows[:, 1:]
 
         # A plot's own fitted profile is the map's only as part of a survey that goes on beside it.
         is_surveyed = (fitted >= 0) & ~self.sites.has_plot[fitted]
         takes_fitted = (fitted[own] >= 0) & is_surveyed[rows[:, : _ADJOINING + 1]].any(axis=1)
-        nearest = places[own]
-        signal = np.where(takes_fitted[:, None], self.sites.signal[fitted[own]], nearest.signal)
+        nearest, taken = places[own], self.sites[fitted[own]]
+        for mine, theirs in (nearest.signal, taken.signal), (nearest.spectra, taken.spectra):
+            np.copyto(mine, theirs, where=takes_fitted[:, None] & np.isnan(mine))
         distances = np.hypot(*(nearest.xy - plots.xy[near]).T)
         weights = 1 / ranks[:-1] / np.sum(1 / ranks[:-1])
-        surroundings = has_lidar[others] @ weights
-        found = NearestPlaces(near, distances, replace(nearest, signal=signal), surroundings)
-        return has_lidar, (found,)
+        surroundings = weights @ has_signals[others]
+        return has_signals, (NearestPlaces(near, distances, nearest, surroundings),)
 
     def _fitted_at(self, places: Places) -> np.ndarray:
         """For each place that has no profile, the site with one at that place; or else -1."""
         lacking = np.flatnonzero(~places.has_profile)
-        points = _points(places[lacking], self.is_timed, self.tolerance)
+        points = _points(places[lacking], self.layout.timed, self.tolerance)
         rows = self.profiles.query(points, distance_upper_bound=self.tolerance)[1]
         sites = np.full(len(places), -1)
         sites[lacking] = np.append(np.flatnonzero(self.sites.has_profile), -1)[rows]
         return sites
+
+
+def _signals(places: Places, layout: Layout) -> list[np.ndarray]:
+    """Views of the LiDAR's profiles, and of each further signal: (place, height or band)."""
+    return [places.signal, *np.split(places.spectra, np.cumsum(layout.bands, dtype=int), 1)[:-1]]
+
+
+def _has_signals(places: Places, layout: Layout) -> np.ndarray:
+    return np.column_stack([~np.isnan(each).all(axis=1) for each in _signals(places, layout)])
 
 
 def _among(plots: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -110,12 +122,16 @@ def _points(places: Places, is_timed: bool, tolerance: float) -> np.ndarray:
 
 
 def as_mapped(
-    finder: PlotFinder, found: Sequence[NearestPlaces], on_grid: bool, lidar_shares: np.ndarray
+    finder: PlotFinder,
+    found: Sequence[NearestPlaces],
+    on_grid: bool,
+    shares: np.ndarray,
+    clusters: np.ndarray,
 ) -> Places:
     """The model's plots, with the signals and the covariates that the map has at each.
 
-    `lidar_shares` (plot,) is the share of the map with LiDAR in each plot's area and stratum. It
-    is NaN for a plot that is in no area, which is left as it is.
+    `shares` (plot, signal) is the share of the map that has each signal, in the plot's area and
+    stratum. It is NaN for a plot that is in no area, which is left as it is.
     """
     plots = finder.sites[finder.sites.has_plot]
     mapped = Places(
@@ -127,34 +143,39 @@ def as_mapped(
     distances = np.concatenate([each.distances for each in found])
     order = np.lexsort((distances, numbers))
     best = order[np.unique(numbers[order], return_index=True)[1]]
-    best = best[~np.isnan(lidar_shares[numbers[best]])]
+    best = best[~np.isnan(shares[numbers[best], 0])]
     numbers, places = numbers[best], concatenate(*(each.places for each in found))[best]
 
     # A pixel holds its plot. A point some way off tells only which signals the map has there.
     is_own = on_grid | (distances[best] <= finder.tolerance)
-    covariates = slice(1, plots.design.shape[1] - finder.is_timed)
+    covariates = slice(1, plots.design.shape[1] - finder.layout.timed)
     mapped.design[numbers[is_own], covariates] = places.design[is_own, covariates]
     for own, theirs in (mapped.signal, places.signal), (mapped.spectra, places.spectra):
         lacking = np.where(np.isnan(theirs), np.nan, own[numbers])
         own[numbers] = np.where(is_own[:, None], theirs, lacking)
 
     surroundings = np.concatenate([each.surroundings for each in found])[best]
-    excess = _flown_for_the_plot(places.has_profile, surroundings, lidar_shares[numbers])
-    mapped.signal[numbers[excess]] = np.nan
+    has_signals = _has_signals(places, finder.layout)
+    for at, signal in enumerate(_signals(mapped, finder.layout)):
+        excess = _flown_for_the_plot(
+            has_signals[:, at], surroundings[:, at], shares[numbers, at], clusters[numbers]
+        )
+        signal[numbers[excess]] = np.nan
     return mapped
 
 
 def _flown_for_the_plot(
-    has_lidar: np.ndarray, surroundings: np.ndarray, chances: np.ndarray
+    has_signal: np.ndarray, surroundings: np.ndarray, chances: np.ndarray, clusters: np.ndarray
 ) -> np.ndarray:
-    """Which plots have LiDAR on the map only because they are plots.
+    """Which plots have a signal on the map only because they are plots.
 
-    By chance, as many plots have LiDAR as the map's share of it leads one to expect. If far more
-    do, it was flown or clipped around them, and the surplus are those with the least around them.
+    By chance, as many plots have it as the map's share of it leads one to expect. If far more do,
+    it was flown or clipped around them, and the surplus are those with the least around them.
     """
-    expected, sd = chances.sum(), np.sqrt(np.sum(chances * (1 - chances)))
+    expected = chances.sum()
+    sd = np.linalg.norm(np.bincount(clusters, np.sqrt(chances * (1 - chances))))
     plausible = 3 * sd + 0.5
-    flown = np.flatnonzero(has_lidar)
+    flown = np.flatnonzero(has_signal)
     if len(flown) <= expected + plausible:
         return flown[:0]
     in_survey = int(np.sum(surroundings[flown] > 0.5))
@@ -163,21 +184,25 @@ def _flown_for_the_plot(
     return flown[np.argsort(-surroundings[flown], kind="stable")][in_survey:]
 
 
-def left_out_means(fit: FitData, mapped: Places, clusters: np.ndarray, draws: int) -> np.ndarray:
+def left_out_means(
+    fit: FitData, mapped: Places, clusters: np.ndarray, counted: np.ndarray, draws: int
+) -> np.ndarray:
     """Each plot's predicted mean (plot, column), from `mapped` and without its cluster's plots.
 
-    It is NaN for a response that the plot lacks.
+    `counted` says which plots lie in an area. The mean is NaN for a response that the plot lacks.
     """
     found = []
     for part in fit.parts:
         measured = part.model.sites.has_plot[fit.model.sites.has_plot]
-        own = _left_out_means(part, mapped[measured], clusters[measured], draws)
+        own = _left_out_means(part, mapped[measured], clusters[measured], counted[measured], draws)
         found.append(np.full((len(clusters), own.shape[1]), np.nan))
         found[-1][measured] = own
     return np.hstack(found)
 
 
-def _left_out_means(fit: FitData, mapped: Places, clusters: np.ndarray, draws: int) -> np.ndarray:
+def _left_out_means(
+    fit: FitData, mapped: Places, clusters: np.ndarray, counted: np.ndarray, draws: int
+) -> np.ndarray:
     """For one response. The model can leave out each plot by itself, all in one pass.
 
     That is enough unless plots are clustered, or the map has other signals than theirs. Then a fold
@@ -194,13 +219,15 @@ def _left_out_means(fit: FitData, mapped: Places, clusters: np.ndarray, draws: i
             moments = model.leave_one_out(fit.draws, draws)
         return model.link.moments(*moments)[0].mean(axis=2).T
 
-    everything = _holding_out(sites, mapped, owners, np.full(len(clusters), True))
+    everything = _with_maps_signals(model, mapped, owners, counted)
     if numbers.max() + 1 == len(numbers) and _has_same_signals(sites, everything):
         return means(model)
     found = np.empty((len(clusters), fit.schema.columns))
+    huge_error = _NO_INFORMATION * np.nanmax(np.abs(sites.response))
     for fold in np.unique(numbers % _FOLDS):
         own = numbers % _FOLDS == fold
-        held = _holding_out(sites, mapped, owners, own)
+        held = _with_maps_signals(model, mapped, owners, own & counted)
+        held.response_sd[np.flatnonzero(sites.has_plot)[own]] = huge_error
         if not held.has_profile.any():  # A model needs some, and so few tell it next to nothing.
             held.signal[:] = sites.signal
         found[own] = means(model.restore(held, settings, arrays, model.learned))[own]
@@ -208,9 +235,9 @@ def _left_out_means(fit: FitData, mapped: Places, clusters: np.ndarray, draws: i
 
 
 def _owners(sites: Sites, clusters: np.ndarray) -> np.ndarray:
-    """For each site without a plot, the plot for whose sake it has a profile, or else -1.
+    """For each site, a number for the plots' place for whose sake it has signals, or else -1.
 
-    Those are profiles at a plot's own place, and islands of them: adjoining profiles that reach a
+    Those are the sites at that place, at any date, and islands: adjoining profiles that reach a
     plot and never stray far from one, as no strip or track does.
     """
     xy = sites.xy[sites.has_plot]
@@ -218,26 +245,29 @@ def _owners(sites: Sites, clusters: np.ndarray) -> np.ndarray:
     distances, plots = KDTree(xy).query(sites.xy)
     others = sites.has_profile & ~sites.has_plot
     step = 1.5 * typical_spacing(sites.xy[others])  # to a neighbour, even diagonally
-    owned = others & (distances <= _SAME_PLACE * typical_spacing(sites.xy[sites.has_profile]))
+    owned = distances <= _SAME_PLACE * typical_spacing(sites.xy[sites.has_profile])
 
     rows = np.flatnonzero(others & (distances < far + step))
     pairs = KDTree(sites.xy[rows]).query_pairs(step, output_type="ndarray").T
     links = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(len(rows), len(rows)))
     patches = pd.Series(distances[rows]).groupby(connected_components(links, directed=False)[1])
     owned[rows] |= (patches.transform("min") <= step) & (patches.transform("max") < far)
-    return np.where(owned, plots, -1)
+    return np.where(owned, same_spots(xy)[plots], -1)
 
 
-def _holding_out(sites: Sites, mapped: Places, owners: np.ndarray, chosen: np.ndarray) -> Sites:
-    """A copy of the sites, in which the `chosen` plots have only what the map has."""
-    held = Sites(**{name: values.copy() for name, values in sites.arrays().items()})
-    rows = np.flatnonzero(sites.has_plot)[chosen]
-    held.design[rows] = mapped.design[chosen]
-    held.signal[rows] = mapped.signal[chosen]
-    held.spectra[rows] = mapped.spectra[chosen]
-    held.signal[np.isin(owners, np.flatnonzero(chosen & ~mapped.has_profile))] = np.nan
-    held.response_sd[rows] = _NO_INFORMATION * np.nanmax(np.abs(sites.response))
-    return held
+def _with_maps_signals(
+    model: Model, mapped: Places, owners: np.ndarray, chosen: np.ndarray
+) -> Sites:
+    """A copy of the model's sites, in which the `chosen` plots have only what the map has."""
+    sites = Sites(**{name: values.copy() for name, values in model.sites.arrays().items()})
+    rows, mapped = np.flatnonzero(sites.has_plot)[chosen], mapped[chosen]
+    sites.design[rows] = mapped.design
+    pairs = zip(_signals(sites, model.layout), _signals(mapped, model.layout), strict=True)
+    for fitted, on_map in pairs:
+        fitted[rows] = on_map
+        lacking = rows[np.isnan(on_map).all(axis=1)]
+        fitted[np.isin(owners, owners[lacking])] = np.nan
+    return sites
 
 
 def _has_same_signals(one: Sites, other: Sites) -> bool:
