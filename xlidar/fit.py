@@ -298,7 +298,7 @@ class Fit:
             over `draw` too. The others add `plots`, and the `reason` where there is no estimate.
             For classes the mean is each `category`'s share of the area, and the total its hectares.
             `.lidarbhm.to_table` writes it, with a row for all the areas together, which it works
-            out from the coordinate `xlidar_record`.
+            out from the coordinate `xlidar_record_<response>`.
 
         Examples
         --------

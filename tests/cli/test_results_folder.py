@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import rasterio
+import zarr
 from click.testing import CliRunner
 from shrinking import short_fit
 
@@ -235,3 +236,32 @@ def test_a_crs_that_the_files_own_keys_cannot_hold(crs):
             found = geopandas.read_file("out/stands.gpkg").crs
             assert found.equals(file.crs.to_wkt())
         assert found.is_projected
+
+
+def test_a_new_fit_is_not_put_beside_a_map_that_has_no_record():
+    run(f"{MAP} --out out")
+    Path("out/.xlidar-job.json").unlink()
+    old = visible()
+    assert "would seem to be of the new fit" in run(f"{FIT} --out out --overwrite", 1)
+    assert visible() == old
+
+
+def test_a_later_version_resumes_and_writes_the_tables_with_the_report(monkeypatch):
+    run(f"{MAP} --out out")
+    table = Path("out/stands.csv").read_bytes()
+    Path("out/report.html").unlink()
+    Path("out/stands.csv").write_text("as an earlier version totalled them")
+    monkeypatch.setattr(xlidar, "__version__", "99.0")
+    run(f"{MAP} --out out --resume")
+    assert Path("out/stands.csv").read_bytes() == table
+
+
+def test_a_replacement_that_has_lost_its_fit_starts_again():
+    run(f"{MAP} --out out")
+    before = means()
+    run(f"{MAP} --plots double.csv --out other")
+    shutil.move("other", "out/.xlidar-new")
+    shutil.rmtree("out/.xlidar-new/fit.zarr")
+    zarr.open_group("out/.xlidar-new/map.zarr").update_attributes({"xlidar_fit": "the lost one"})
+    run(f"{MAP} --plots double.csv --out out --resume")
+    np.testing.assert_allclose(means(), 2 * before, rtol=0.02)

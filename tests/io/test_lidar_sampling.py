@@ -6,6 +6,7 @@ import clouds
 import forest_files
 import numpy as np
 import pytest
+import rioxarray
 import xarray as xr
 from synthetic_estate import fitted
 
@@ -134,3 +135,47 @@ def test_a_plot_takes_the_flight_within_a_year(read, plots):
     ]:
         with pytest.raises(InputError, match=words):
             xlidar.combine(visits, signals, tolerance=0, time=time)
+
+
+@pytest.mark.filterwarnings("ignore::xlidar.XlidarWarning")
+def test_a_young_forest_in_its_own_bins_has_nothing_above_them(plots, folder):
+    cube = xlidar.read_chm(folder / "chm.tif", at=plots, bins="auto")
+    young = 0.2 * rioxarray.open_rasterio(folder / "chm.tif", mask_and_scale=True).squeeze().load()
+    fit, grid = fitted(cube), xlidar.grid(folder / "stands.gpkg")
+    alike, own = (xlidar.read_chm(young, at=grid, bins=bins) for bins in (cube, "auto"))
+    assert own["height"].max() < cube["height"].max() / 2
+    np.testing.assert_allclose(fit.predict(own)["agb_mean"], fit.predict(alike)["agb_mean"], 0.02)
+
+
+@pytest.mark.parametrize("edges", [[2, 5, 10, 20, 40], [0.5, 2, 4, 6, 8, 40], [0, 40]])
+def test_a_cube_gives_its_own_bins_though_its_centres_hide_them(read, plots, edges):
+    cube = read(at=plots, bins=edges)
+    xr.testing.assert_identical(read(at=plots, bins=cube), cube)
+    if len(edges) > 2:
+        upper = read(at=plots, bins=cube.isel(height=slice(1, None)))
+        xr.testing.assert_identical(upper, read(at=plots, bins=edges[1:]))
+
+
+@pytest.mark.filterwarnings("ignore::xlidar.XlidarWarning")
+def test_booleans_stay_classes_beside_sites_without_a_plot(read, plots):
+    plots = plots.assign(old=plots["agb"] > plots["agb"].median(), year=2020)
+    spaced = read(at=plots, bins="auto", spacing=75)
+    flight = spaced[["signal"]]
+    for cube in (
+        spaced,
+        xlidar.combine(plots, flight, tolerance=0),
+        xlidar.combine(plots, {2015: flight, 2020: flight}, tolerance=0, time="year"),
+    ):
+        assert cube["old"].count() == 40
+        mapped = fitted(cube, response="old").predict(flight)
+        assert mapped["category"].values.tolist() == [False, True]
+        assert mapped["category"].dtype == bool
+
+
+def test_labelled_subplots_take_the_date_of_profiles_with_any_name(read, plots):
+    visits = plots.isel(space=[0, 0, 1]).assign(year=2020.5)
+    visits = visits.assign_coords(space=[7, 8, 9], name=("space", ["a", "b", "c"]))
+    flight = read(at=plots.isel(space=[0, 1]), bins="auto").rename(signal="waveform")
+    cube = xlidar.combine(visits, {2015: flight, 2021: flight}, tolerance=0, time="year")
+    assert cube["year"].values.tolist() == [2021, 2021, 2021, 2015, 2015]
+    assert cube.coords["name"].values[:3].tolist() == ["a", "b", "c"]

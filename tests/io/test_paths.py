@@ -1,6 +1,8 @@
+from pathlib import Path
+
 import pytest
 
-from xlidar.errors import InputError
+from xlidar.errors import InputError, XlidarWarning
 from xlidar.io.paths import find_files
 
 
@@ -48,3 +50,18 @@ def test_a_pattern_under_a_folder_with_brackets_and_a_link_to_itself(tmp_path):
         path.touch()
     (survey / "again").symlink_to(survey)
     assert find_files(survey / "**" / "*.las", (".las",)) == [survey / "a.las"]
+
+
+def test_a_pattern_goes_past_a_folder_that_may_not_be_read(tmp_path, monkeypatch):
+    (tmp_path / "lost+found").mkdir()
+    (tmp_path / "a.laz").touch()
+    iterdir = Path.iterdir
+
+    def refusing(path):
+        if path.name == "lost+found":
+            raise PermissionError(13, "Permission denied")
+        return iterdir(path)
+
+    monkeypatch.setattr(Path, "iterdir", refusing)
+    with pytest.warns(XlidarWarning, match="found may not be read"):
+        assert find_files(tmp_path / "**" / "*.laz", [".laz"]) == [tmp_path / "a.laz"]

@@ -318,3 +318,16 @@ def test_a_full_store_at_the_last_copy_loses_no_work():
     kept = xr.open_zarr(store, group=group, consolidated=False)
     assert_same_maps(kept, synthetic_maps(fit="b"))
     assert kept.xlidar_status == "complete"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="no folder there has such a name")
+def test_a_store_resumes_under_the_names_that_it_was_begun_with(path, monkeypatch):
+    maps = synthetic_maps().assign_attrs(xlidar_fit="one", xlidar_target="one")
+    maps = maps.rename({name: f"live:{name}" for name in maps.data_vars})
+    with monkeypatch.context() as patch:
+        patch.setattr("xlidar.io.zarr_maps.with_stored_names", lambda maps: maps)
+        to_zarr(maps, path, progress=False)
+    name = next(iter(maps))
+    next((path / name).glob("0.*")).unlink()
+    to_zarr(maps, path, resume=True, progress=False)
+    xr.testing.assert_equal(xr.open_zarr(path)[name].variable, maps[name].variable)

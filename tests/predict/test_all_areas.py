@@ -150,3 +150,45 @@ def test_one_class_can_be_selected(grid):
     areas = fit.aggregate(grid, strips(0, 300, 600), draws=20, seed=0)
     row = together(areas.sel(category="young"))
     assert row["stage_total_mean"].item() == pytest.approx(areas["stage_total_mean"][:, 1].sum())
+
+
+def test_merged_responses_each_have_their_row(fit, grid):
+    stands, cube = strips(0, 200, 600), survey()
+    other = fitted(cube.assign(volume=cube["agb"] ** 1.1), response="volume")
+    results = [each.aggregate(grid, stands, draws=20, seed=0) for each in (fit, other)]
+    row = together(xr.merge(results, compat="no_conflicts"))
+    for own in map(together, results):
+        xr.testing.assert_allclose(row[list(own)], own)
+
+
+def test_a_multiple_under_a_new_name_has_its_row(areas):
+    carbon = {f"c_{name}": 0.47 * areas[f"agb_{name}"] for name in ("mean", "total_upper")}
+    row = together(areas.assign(carbon))
+    for name in "mean", "total_upper":
+        assert row[f"c_{name}"].item() == pytest.approx(0.47 * row[f"agb_{name}"].item())
+
+
+@pytest.mark.filterwarnings("ignore:There is no estimate")
+def test_factors_are_not_guessed_for_areas_with_no_estimate(fit, grid):
+    areas = fit.aggregate(grid, strips(*range(0, 601, 15)), estimator="plots")
+    scaled = areas.assign(agb_mean=areas["agb_mean"] * np.linspace(0.4, 0.5, 40))
+    with pytest.warns(xlidar.XlidarWarning, match="has no agb_mean, which"):
+        assert np.isnan(together(scaled)["agb_mean"].item())
+
+
+def test_scenarios_side_by_side_are_refused(areas, tmp_path):
+    with pytest.raises(xlidar.XlidarError, match="Select one scenario"):
+        xr.concat([areas, areas], "scenario", "all").lidarbhm.to_table(tmp_path / "both.csv")
+
+
+@pytest.mark.parametrize("estimator", ["model", "plots"])
+def test_a_stored_result_gives_the_same_table_whatever_its_name(grid, estimator, tmp_path):
+    named = fitted(survey().rename(agb="AGB (Mg/ha)"), response="AGB (Mg/ha)")
+    areas = named.aggregate(grid, strips(0, 200, 600), estimator=estimator, draws=20, seed=0)
+    areas.lidarbhm.to_zarr(tmp_path / "areas.zarr", progress=False)
+    tables = []
+    for each in areas, xr.open_zarr(tmp_path / "areas.zarr"):
+        each.lidarbhm.to_table(tmp_path / "stands.csv", overwrite=True)
+        tables.append(pd.read_csv(tmp_path / "stands.csv"))
+    assert tables[0]["AGB (Mg/ha)_total_mean"].notna().all()
+    pd.testing.assert_frame_equal(*tables)

@@ -202,7 +202,7 @@ def test_a_large_map_is_never_held_whole(fit, read):
 
 @pytest.mark.filterwarnings("ignore::xlidar.XlidarWarning")
 def test_partial_results_say_what_they_lack(fit, grid, stands, areas, read):
-    page = read(fit, areas=areas.drop_vars("xlidar_record"))
+    page = read(fit, areas=areas.drop_vars("xlidar_record_agb"))
     assert "There is no total" in page["total"]
     assert "a fraction of 0.47" in page["total"]
     zoned = survey(20, seed=2).assign(zone=("space", ["a", "b"] * 10))

@@ -250,14 +250,15 @@ class Job:
     def _write(
         self, names: Sequence[str], by_pixel: Any, by_area: Any, recipe: dict[str, Any]
     ) -> tuple[xr.Dataset, xr.Dataset]:
-        """Write a store, a GeoTIFF and the tables."""
+        """Write a store, and from this very run a GeoTIFF and the tables, as the report will be."""
         (store, raster, *tables), messages, folder = names, self.messages, self.results.folder
         # A resumed map warns only of its last tiles. The totals see them all, so they speak first.
         with warnings.catch_warnings(record=True) as of_map:
             by_pixel().lidarbhm.to_zarr(folder / store, resume=True, progress=not messages.quiet)
         maps = xr.open_zarr(folder / store)
-        if not self.results.has(raster):
-            maps.lidarbhm.to_geotiff(folder / raster, progress=False)
+        maps.lidarbhm.to_geotiff(
+            folder / raster, overwrite=self.results.has(raster), progress=False
+        )
         self.sensing.warn_of_gaps(maps, is_spaced="spacing" in recipe["options"])
 
         with self._progress("Totalling the polygons"):
@@ -265,8 +266,7 @@ class Job:
         for each in of_map:
             messages.warn_if_new(each.message)
         for name in tables:
-            if not self.results.has(name):
-                areas.lidarbhm.to_table(folder / name)
+            areas.lidarbhm.to_table(folder / name, overwrite=self.results.has(name))
         return maps, areas
 
     def _progress(self, step: str) -> AbstractContextManager[Any]:

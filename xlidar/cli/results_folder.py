@@ -22,6 +22,7 @@ from xlidar.io.geotiff import sidecars
 FIT, REPORT = "fit.zarr", "report.html"
 MAPS = ("map.zarr", "map.tif", "stands.csv", "stands.gpkg")
 CHANGES = ("change.zarr", "change.tif", "change.csv", "change.gpkg")
+_STORES = {MAPS[0], CHANGES[0]}
 CHANGE_REPORT = "change.html"
 _FIT_REPORT = "fit-report.html"
 _RECORD, _LOCK, _CACHE = ".xlidar-job.json", ".xlidar-lock", ".xlidar-profiles"
@@ -74,6 +75,11 @@ class Results:
         self._has_begun = False
         staging, earlier = out / _STAGING, _read_record(out)
         self._old = _present(out, dict.fromkeys([*names, *_outdated(earlier, names)]))
+        if FIT in names and (stray := set(_present(out, _STORES)) - set(self._old)):
+            raise ClickException(
+                f"{out} has {min(stray)}, which would seem to be of the new fit. Move that map and "
+                "its tables away, or pass another --out."
+            )
         _protect([out / name for name in self._old], inputs)
         # Only `predict` may follow `fit` unasked, and it keeps that report under another name.
         self._keeps_report = (
@@ -89,6 +95,8 @@ class Results:
         if self._resumes:
             self.folder = staging if is_staged else out
             self._check_same(_read_record(self.folder))
+            if is_staged and FIT in names and not (staging / FIT).exists():
+                self._resumes = False  # Any maps there are of a fit that is gone.
         elif (taken or is_staged) and not overwrite:
             raise ClickException(
                 f"{out} already has {', '.join(taken) or 'the results of an unfinished job'}. Pass "
@@ -97,7 +105,8 @@ class Results:
             )
 
     def _check_same(self, earlier: Mapping[str, Any]) -> None:
-        changed = [key for key in self._job | earlier if self._job.get(key) != earlier.get(key)]
+        keys = [key for key in self._job | earlier if key != "xlidar"]  # A later version may go on.
+        changed = [key for key in keys if self._job.get(key) != earlier.get(key)]
         if changed:
             reason = f"{changed[0]} has changed" if earlier else "this command did not begin it"
             raise ClickException(
@@ -120,7 +129,7 @@ class Results:
         for name in self._names if _read_record(self.folder) else ():  # what a kill left half done
             for scratch in self.folder.glob(f".{name}.{'?' * 8}"):
                 shutil.rmtree(scratch, ignore_errors=True)
-        for store in {MAPS[0], CHANGES[0]}.intersection(self._names) if self._resumes else ():
+        for store in _STORES.intersection(self._names) if self._resumes else ():
             for chunk in self.folder.glob(f"{store}/**/*.partial"):
                 chunk.unlink()
         _write_json(self.folder / _RECORD, self._job)

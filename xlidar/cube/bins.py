@@ -69,7 +69,7 @@ def check_bins(bins: ArrayLike | xr.Dataset) -> np.ndarray:
     if isinstance(bins, xr.Dataset):
         if "height" not in bins.indexes:
             raise InputError("bins is a Dataset with no height. Pass a cube of profiles, or edges.")
-        bins = bin_edges(np.sort(bins["height"].to_numpy()))
+        bins = _edges_of(bins["height"])
     example = "such as numpy.arange(0, 42, 2)"
     try:
         edges = np.asarray(bins, dtype=float)
@@ -90,9 +90,20 @@ def check_bins(bins: ArrayLike | xr.Dataset) -> np.ndarray:
 
 
 def height_coordinate(edges: np.ndarray) -> xr.Variable:
-    """The cube's `height`: the centre of each bin."""
-    attrs = {"long_name": "height above ground", "units": "m"}
-    return xr.Variable("height", (edges[:-1] + edges[1:]) / 2, attrs)
+    """The cube's `height`: the centre of each bin, with the edges if the centres hide them."""
+    centres = (edges[:-1] + edges[1:]) / 2
+    height = xr.Variable("height", centres, {"long_name": "height above ground", "units": "m"})
+    if not np.allclose(bin_edges(centres), edges):
+        height.attrs["edges"] = edges.tolist()
+    return height
+
+
+def _edges_of(height: xr.DataArray) -> np.ndarray:
+    """The inverse of `height_coordinate`, also after a run of the bins has been selected."""
+    centres, edges = np.sort(height.to_numpy()), np.array(height.attrs.get("edges", []))
+    edges = edges[max(np.searchsorted(edges, centres[0]) - 1, 0) :][: centres.size + 1]
+    is_kept = edges.size > centres.size and np.allclose(edges[:-1] + edges[1:], 2 * centres)
+    return edges if is_kept else bin_edges(centres)
 
 
 def signal_attributes() -> dict[str, str]:

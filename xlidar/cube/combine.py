@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from xlidar.cube.dates import as_year, by_flight, with_years
 from xlidar.cube.positions import free_name, place, reproject, site_points, to_crs
-from xlidar.cube.variables import MAX_EXACT
+from xlidar.cube.variables import MAX_EXACT, booleans_as_flags
 from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import crs_of, describe_crs, metres_per_unit
 from xlidar.geo.georeference import GRID_MAPPING, is_grid
@@ -110,7 +110,8 @@ def _with_flights(plots: xr.Dataset, signals: Any, tolerance: float, time: Any) 
             "that cube as bins=."
         )
     points, _, crs = _common_points(plots, first)
-    plots = with_years(place(_rename_clashes(plots, first), points, crs), time)
+    plots = _rename_clashes(_as_columns(plots, "plot"), first)
+    plots = with_years(place(plots, points, crs), time)
 
     def measure(flight: xr.Dataset, rows: np.ndarray) -> xr.Dataset:
         return with_own_plots(plots.isel(space=rows), flight, tolerance)
@@ -344,6 +345,7 @@ def _spread(variable: xr.Variable, index: np.ndarray) -> xr.Variable:
     if _is_long(variable.data):
         picked.attrs["comment"] = "0 at sites that have none"
         return picked.copy(data=picked.where(present, picked.dtype.type(0)).data)
-    if picked.dtype.kind in "biuSTU":
-        picked = picked.astype(float if picked.dtype.kind in "biu" else object)
+    picked = booleans_as_flags(picked)
+    if picked.dtype.kind in "iuSTU":
+        picked = picked.astype(float if picked.dtype.kind in "iu" else object)
     return picked.copy(data=picked.where(present).data)

@@ -5,13 +5,15 @@ from numbers import Real
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xlidar.cube.variables import as_years, find
+from xlidar.cube.variables import as_years, booleans_as_flags, find
 from xlidar.errors import InputError, Message, Option, warn
 
 _SAME_DATE = 1.01  # years between a plot and the flight whose profile is its own, at most
 _YEARS = 1800, 2200
+_XY = "x", "y"
 
 _Flight = TypeVar("_Flight")
 
@@ -54,6 +56,9 @@ def by_flight(
     `measure` gives the sites of a flight, from the rows of its own plots, the closest in time
     first. A site with a profile takes the flight's date.
     """
+    labels = [name for name in plots.coords if "space" in plots[name].dims and name not in _XY]
+    plots = plots.reset_coords(labels)  # so that they may be missing at other sites
+    plots = plots.assign({name: booleans_as_flags(plots.variables[name]) for name in plots})
     gaps = np.abs(plots[time].to_numpy() - np.array(list(flights))[:, None])  # (flight, plot)
     order = np.argsort(gaps.min(axis=0), kind="stable")
     owner = np.where(gaps.min(axis=0) <= _SAME_DATE, gaps.argmin(axis=0), -1)
@@ -65,11 +70,22 @@ def by_flight(
         )
     for index, (year, flight) in enumerate(flights.items()):
         part = measure(flight, order[owner[order] == index])
-        if "signal" in part:
-            flown = part["signal"].notnull().any("height")
-            part[time] = xr.where(flown, year, part.get(time, np.nan))
-        parts.append(part.reset_coords(time) if time in part.coords else part)
+        part = part.reset_coords([name for name in labels if name in part.coords])
+        parts.append(_dated(part, time, year))
     parts = [each for each in parts[::-1] if each.sizes["space"]]
-    return xr.concat(
+    cube = xr.concat(
         parts, "space", data_vars="all", coords="minimal", compat="override", join="outer"
     )
+    return cube.set_coords(labels)
+
+
+def _dated(sites: xr.Dataset, time: str, year: float) -> xr.Dataset:
+    """With the flight's `year` where it has a profile, and at other subplots of such a visit."""
+    sites = sites.reset_coords(time) if time in sites.coords else sites
+    if not (profiles := [each for each in sites.values() if "height" in each.dims]):
+        return sites
+    flown = np.any([each.notnull().any(set(each.dims) - {"space"}) for each in profiles], axis=0)
+    dates = np.broadcast_to(sites.get(time, np.nan), flown.shape)
+    visits = [sites["x"].to_numpy(), sites["y"].to_numpy(), dates]
+    flown = pd.Series(flown).groupby(visits, dropna=False).transform("any")
+    return sites.assign({time: ("space", np.where(flown, year, dates))})

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xlidar.cube.schema import Category, Outcome, is_categorical, is_missing
 from xlidar.cube.units import in_units
-from xlidar.cube.variables import arrange, as_numbers, check_numeric, find
+from xlidar.cube.variables import FALSE_TRUE, arrange, as_numbers, check_numeric, find
 from xlidar.errors import InputError, warn
 from xlidar.models.mixtures import STATISTICS
 from xlidar.sentinels import IN_CUBES, declared_nodata
@@ -77,7 +77,8 @@ def _labels(variable: xr.Variable, name: str, sizes: dict[Hashable, int]) -> np.
         variable = xr.Variable(variable.dims, pd.Series(variable.data).to_numpy(object))
     values = arrange(variable, name, sizes).values.ravel()
     values = np.strings.decode(values) if values.dtype.kind == "S" else values
-    labels = values.astype(object)
+    are_booleans = variable.attrs.get("flag_meanings") == FALSE_TRUE
+    labels = (values == 1 if are_booleans else values).astype(object)
     labels[is_missing(values)] = None
     labels[np.isin(labels, declared_nodata(variable.attrs))] = None
     return labels

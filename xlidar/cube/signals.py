@@ -155,20 +155,26 @@ class SignalReader:
             maybe_wider = np.median(part) < (1 - _SLACK) * shares.total
         return cls(name, bins, len(fitted), widths, needed, shares, maybe_wider)
 
-    def __call__(
-        self, values: np.ndarray, above: np.ndarray | float, where: Hashable
-    ) -> np.ndarray:
-        """From (place, target's height) to (place, fit's height)."""
+    def __call__(self, values: np.ndarray, above: np.ndarray, where: Hashable) -> np.ndarray:
+        """From (place, target's height) to (place, fit's height).
+
+        `above` (place,) is the share over the target's top bin, or NaN where that is unknown.
+        """
         if self.maybe_wider:
             self._refuse_wider(values)
         if self.shares is not None:
-            values = self.shares.rescale(values, self.widths, self.needed, above, where)
+            values = self.shares.rescale(
+                values, self.widths, self.needed, np.nan_to_num(above), where
+            )
         if np.array_equal(self.bins, np.arange(self.heights)):
             return values
         order = np.argsort(self.bins, kind="stable")
         bins, starts = np.unique(self.bins[order], return_index=True)
         signal = np.full((len(values), self.heights + 1), np.nan)
         signal[:, bins] = np.add.reduceat(values[:, order], starts, axis=1)
+        if self.shares is not None:  # Over a whole profile, the fit's higher bins are empty.
+            is_whole = (above == 0) & (np.abs(values.sum(axis=1) / self.shares.total - 1) < _EXACT)
+            signal[is_whole, bins[-1] + 1 : -1] = 0.0
         if count := (np.abs(signal[:, -1]) > _ROUNDING * np.nansum(np.abs(values), axis=1)).sum():
             text = (
                 f"{{count}} profile(s) of {self.name} have energy above the fit's top bin, which "
@@ -202,7 +208,7 @@ def _match_bins(name: str, given: np.ndarray, fitted: np.ndarray, *, nest: bool)
     raise InputError(
         f"The target's {name} has heights that the fit lacks, such as "
         f"{given[~_among(given, fitted)][0]:g}; the fit has {len(fitted)} from {fitted[0]:g} to "
-        f"{fitted[-1]:g}. Bin both alike."
+        f"{fitted[-1]:g}. Bin both alike: give the reader the fitted cube as its bins."
     )
 
 

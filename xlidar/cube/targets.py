@@ -68,8 +68,8 @@ class BlockReader:
         where = tile_mark(xy, design, signal)
         if self.signal is not None:
             report_sentinels(signal, name, where)
-            above = np.broadcast_to(block.get(ABOVE, 0.0), x.shape)[active]
-            signal = self.signal(signal, np.nan_to_num(above), where)
+            above = np.broadcast_to(block.get(ABOVE, np.nan), x.shape)[active]
+            signal = self.signal(signal, above, where)
         for term, column in zip(self.schema.terms, design.T, strict=True):
             report_sentinels(column, term, where)
         spectra = [np.empty((len(xy), 0))]

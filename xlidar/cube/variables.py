@@ -13,6 +13,7 @@ from xlidar.errors import InputError
 from xlidar.sentinels import IN_CUBES, is_sentinel
 from xlidar.workers import Counted, leave_note
 
+FALSE_TRUE = "false true"
 MAX_EXACT = 2**53  # float64 rounds whole numbers above this
 _NOT_YEARS = re.compile(r"since|month|week|day|hour|minute|second|^[dhs]$", re.IGNORECASE)
 
@@ -112,3 +113,12 @@ def as_years(variable: xr.Variable, name: Hashable) -> xr.Variable:
         ) from error
     days = (dates - pd.Timestamp("1970", tz="UTC")) / pd.Timedelta(days=1)
     return xr.Variable(variable.dims, 1970 + np.reshape(days.values, variable.shape) / 365.2425)
+
+
+def booleans_as_flags(variable: xr.Variable) -> xr.Variable:
+    """Booleans as floats, which can be missing, and with CF's marks that they are two classes."""
+    if variable.dtype != bool:
+        return variable
+    flags = variable.astype(float)
+    flags.attrs = variable.attrs | {"flag_values": [0, 1], "flag_meanings": FALSE_TRUE}
+    return flags

@@ -18,9 +18,10 @@ from xlidar.geo.crs import for_files
 from xlidar.geo.polygons import for_pyogrio
 from xlidar.io.migrations import upgraded_areas
 from xlidar.io.stores import already_exists, as_store_error, replacing
+from xlidar.io.tiling import as_maps
 from xlidar.options import check_flag
-from xlidar.predict.all_areas import together
-from xlidar.predict.area_records import RECORD, Record, polygons_of, read_records
+from xlidar.predict.all_areas import further_dimensions, together
+from xlidar.predict.area_records import Record, polygons_of, read_records, record_names
 
 _ALL = "All areas"
 _FORMULA = re.compile(r"\s*[=@]|\s*[+-](?![\d.]*$)|[\t\r]")
@@ -69,7 +70,9 @@ def to_table(areas: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool
         raise InputError("There are no areas to write. Check the selection.")
     with as_store_error(target):
         check_free(target, check_flag("overwrite", overwrite))
-    areas = upgraded_areas(areas)
+    areas = upgraded_areas(as_maps(areas))
+    if dims := further_dimensions(areas):
+        raise InputError(f"A table has one row for each area. Select one {dims[0]} first.")
     table = area_table(areas)
     with replacing(target) as staging, as_store_error(target):
         staging.write_bytes(writers[suffix](table, areas))
@@ -79,7 +82,8 @@ def area_table(areas: xr.Dataset) -> pd.DataFrame:
     """The labels, the polygons' columns, the estimates and their units, with the row for all."""
     records, whole = read_records(areas), together(areas)
     areas, whole = _by_category(areas), whole and _by_category(whole)
-    names = [name for name in (*areas.coords, *areas.data_vars) if name not in ("area", RECORD)]
+    hidden = {"area", *record_names(areas)}
+    names = [name for name in (*areas.coords, *areas.data_vars) if name not in hidden]
     columns = {name: areas[name] for name in names if set(areas[name].dims) <= {"area"}}
     label = _free(records[0].settings["label_name"] if records else "area", list(columns))
     table = {label: pd.Series(areas["area"].values).astype(object)}

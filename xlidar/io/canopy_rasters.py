@@ -44,10 +44,11 @@ SUFFIXES = (".tif", ".tiff", ".vrt", ".img", ".asc", ".bil", ".jp2")
 _LOWEST = -20.0  # metres; pits and noise in a canopy raster are shallower
 _READ, _SPAN = 2**22, 2**14  # about how many pixels are read at once, and how many columns
 _MOST_POINTS, _DECODED = 2**18, 2**15  # pixels turned into points, or into heights, at once
-_IMPOSSIBLE = (
+_IMPOSSIBLE = Message(
     f"The raster has {{}} below {_LOWEST:g} m or above {MAX_HEIGHT:g} m, which are left out. If "
-    "they mark missing data, declare that as its nodata. Otherwise check z_unit, and that it holds "
-    "height above ground and not elevation."
+    "they mark missing data, declare that as its nodata. Otherwise check ",
+    Option("z_unit"),
+    ", and that it holds height above ground and not elevation.",
 )
 
 
@@ -110,7 +111,9 @@ def read_chm(
     bins = bins if is_auto(bins) else check_bins(bins)
     radius, spacing = check_radius(radius), check_spacing(spacing, at)
     if z_unit is not None and str(z_unit).lower() not in Z_UNITS:
-        raise InputError(f"z_unit must be 'm', 'dm', 'cm', 'ft' or 'us-ft'; got {z_unit!r}.")
+        raise InputError(
+            Message(Option("z_unit", z_unit), " is not 'm', 'dm', 'cm', 'ft' or 'us-ft'.")
+        )
     chunks = None if chunks is None else check_count("chunks", chunks)
     rasters = _open(paths, crs, at)
     systems = [raster.crs for raster in rasters.values()]

@@ -18,7 +18,7 @@ from xlidar.cube.fit_data import FitData
 from xlidar.models.joint.joint_model import JointModel
 from xlidar.models.joint.shares import trade_off
 from xlidar.models.sites import Layout
-from xlidar.predict.area_records import RECORD, write_records
+from xlidar.predict.area_records import write_records
 from xlidar.predict.area_sums import AreaSums
 from xlidar.predict.estimators import Sample
 
@@ -136,7 +136,8 @@ def upgraded_areas(areas: xr.Dataset) -> xr.Dataset:
         shapely = extras.require("shapely", extra="vector")
         wkb = shapely.to_wkb(shapely.get_parts(shapely.from_wkb(archive["wkb"].tobytes()))).tolist()
     records = write_records(AreaSums(settings, count, sums, means, archive["holders"], plots), wkb)
-    return areas.assign_coords({RECORD: records[rows if position.ndim else rows[0]]})
+    chosen = rows if position.ndim else rows[0]
+    return areas.assign_coords({name: each[chosen] for name, each in records.items()})
 
 
 def _as_sample(stored: dict[str, np.ndarray]) -> Sample:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from xlidar.errors import InputError
+from xlidar.errors import InputError, warn
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -73,7 +73,11 @@ def _matches(start: Path, parts: Sequence[str]) -> Iterator[Path]:
     if os.path.lexists(start / part):
         yield from _matches(start / part, rest)
         return
-    children = start.iterdir() if start.is_dir() else ()
+    try:
+        children = list(start.iterdir()) if start.is_dir() else []
+    except PermissionError:  # as for a disk's lost+found, or its System Volume Information
+        warn(f"{start} may not be read, so any files in it are left out.")
+        return
     visible = [each for each in children if each.name[0] != "." or part[0] == "."]
     if part == "**":
         yield from _matches(start, rest) if rest else visible

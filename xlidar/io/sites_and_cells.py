@@ -362,7 +362,7 @@ def _cell_spans(at: xr.Dataset, frame: pyproj.CRS | None, sensor: Sensor) -> lis
     if rows * columns > MAX_CELLS:
         raise InputError(
             f"The grid has {rows:,} by {columns:,} cells; the limit is {MAX_CELLS:,} in all. "
-            "Check that the files are in one CRS, or pass a smaller grid as at=."
+            "Check that the files are in one CRS, or take a smaller or a coarser grid."
         )
     pixel, unit, spans = pixel_transform(at), metres_per_unit(frame), []
     across, along = _half_sides(sensor.reach, _middle_metric(at, frame))[0]

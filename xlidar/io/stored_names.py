@@ -10,7 +10,7 @@ import unicodedata
 
 import xarray as xr
 
-_OWN_NAMES = "xlidar_names"  # an attribute: JSON that maps each changed name to the user's own
+OWN_NAMES = "xlidar_names"  # an attribute: JSON that maps each changed name to the user's own
 # What Windows forbids in a name or drops from its end, and how Zarr's own keys start.
 _FORBIDDEN = re.compile(r'[<>:"/\\|?*\x00-\x1f]|[. ]$|^\.|^(?=__)_+')
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d) *(\.|$)|zarr\.json$", re.IGNORECASE)
@@ -37,16 +37,16 @@ def with_stored_names(ds: xr.Dataset) -> xr.Dataset:
         if name in ds.variables:
             ds.variables[name].attrs.setdefault("long_name", name)
     own = {free: name for name, free in stored.items()}
-    return ds.rename(stored).assign_attrs({_OWN_NAMES: json.dumps(own)})
+    return ds.rename(stored).assign_attrs({OWN_NAMES: json.dumps(own)})
 
 
 def with_own_names(ds: xr.Dataset) -> xr.Dataset:
     """The inverse of `with_stored_names`, for whatever has been selected since."""
-    if _OWN_NAMES not in ds.attrs:
+    if OWN_NAMES not in ds.attrs:
         return ds
-    own = json.loads(ds.attrs[_OWN_NAMES])
+    own = json.loads(ds.attrs[OWN_NAMES])
     ds = ds.rename({name: own[name] for name in own if name in ds.variables or name in ds.dims})
-    ds.attrs = {key: value for key, value in ds.attrs.items() if key != _OWN_NAMES}
+    ds.attrs = {key: value for key, value in ds.attrs.items() if key != OWN_NAMES}
     return ds
 
 

@@ -31,7 +31,7 @@ ORDER = "xlidar_order"  # of a store: its variables as they were written, as a J
 
 @dataclass(frozen=True)
 class Tiling:
-    """Equal tiles over `y` and `x`, or along the points, and the variables that they hold."""
+    """Equal tiles over `y` and `x`, or along points or areas, and the variables they hold."""
 
     names: tuple[str, ...]
     sizes: dict[str, int]
@@ -40,7 +40,8 @@ class Tiling:
     @classmethod
     def of(cls, maps: xr.Dataset) -> "Tiling":
         """The tiling that keeps the maps' own chunks, where they are regular."""
-        dims = ("y", "x") if is_grid(maps) else tuple(map(str, maps["x"].dims))
+        along = maps["area" if is_of_areas(maps) else "x"].dims
+        dims = ("y", "x") if is_grid(maps) else tuple(map(str, along))
         candidates = maps.variables if is_grid(maps) else maps.data_vars
         names = tuple(
             str(name)
@@ -67,8 +68,12 @@ class Tiling:
         return tuple(self.sides.get(str(dim), size) for dim, size in variable.sizes.items())
 
 
+def is_of_areas(maps: xr.Dataset) -> bool:
+    return "area" in maps.dims and "x" not in maps.coords
+
+
 def as_maps(maps: xr.Dataset | xr.DataArray) -> xr.Dataset:
-    """Check that this is a result on a grid or at points, and put a grid's `y` and `x` last."""
+    """Check that this lies on a grid, at points or over areas. Put a grid's `y` and `x` last."""
     if isinstance(maps, xr.DataArray) and maps.name is not None:
         maps = maps.to_dataset()
     if not isinstance(maps, xr.Dataset):
@@ -76,6 +81,8 @@ def as_maps(maps: xr.Dataset | xr.DataArray) -> xr.Dataset:
     maps = _in_written_order(with_own_names(maps))
     if is_grid(maps):
         return maps.transpose(..., "y", "x")
+    if is_of_areas(maps):
+        return maps
     if not (
         "x" in maps and "y" in maps and maps["x"].ndim == 1 and maps["x"].dims == maps["y"].dims
     ):

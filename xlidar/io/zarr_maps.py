@@ -21,7 +21,7 @@ from xlidar.errors import InputError, Message, Option, StoreError, warn
 from xlidar.geo.crs import crs_of, same_crs
 from xlidar.geo.georeference import georeference
 from xlidar.io import stores
-from xlidar.io.stored_names import with_stored_names
+from xlidar.io.stored_names import OWN_NAMES, with_own_names, with_stored_names
 from xlidar.io.tiling import (
     COMPLETE,
     ORDER,
@@ -31,6 +31,7 @@ from xlidar.io.tiling import (
     Tile,
     Tiling,
     as_maps,
+    is_of_areas,
     run_tiles,
 )
 from xlidar.version import __version__
@@ -57,7 +58,7 @@ def to_zarr(
     Parameters
     ----------
     maps
-        Variables over (y, x), or over points, with or without further dimensions. A grid's are
+        Variables over (y, x), points or areas, with or without further dimensions. A grid's are
         stored with `y` and `x` last, as GDAL needs. In a name that a folder cannot have, such as
         ``AGB (Mg/ha)_mean``, each such character becomes an underscore.
     store
@@ -92,7 +93,8 @@ def to_zarr(
             "Finish it first: write the prediction to it again with resume=True."
         )
     order = json.dumps(list(map(str, maps.data_vars)))
-    maps = with_stored_names(georeference(maps, crs_of(maps))).assign_attrs({ORDER: order})
+    maps = maps if is_of_areas(maps) else georeference(maps, crs_of(maps))
+    maps = with_stored_names(maps).assign_attrs({ORDER: order})
     place = stores.resolve(store)
     if resume and stores.holds_store(place):
         _resume(maps, stores.as_keys(place), progress)
@@ -119,6 +121,8 @@ def _write(maps: xr.Dataset, place: stores.Place, zarr_format: int, progress: bo
 
 def _resume(maps: xr.Dataset, place: StorePath, progress: bool) -> None:
     try:
+        if OWN_NAMES not in _open_group(place).attrs:  # It keeps the names that it was begun with.
+            maps = with_own_names(maps)
         reason = _difference(maps, place)
     except Exception as error:  # codecs and parsers each have their own
         reason = f"it is damaged ({error})"

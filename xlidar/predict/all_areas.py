@@ -5,7 +5,8 @@ compared with what the records give for the areas themselves, and the row follow
 """
 
 import json
-from collections.abc import Iterator
+import re
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import NamedTuple, Self
 
@@ -15,13 +16,14 @@ import xarray as xr
 from xlidar import extras
 from xlidar.errors import warn
 from xlidar.models.mixtures import STATISTICS
-from xlidar.predict.area_records import RECORD, Record, polygons_of, read_records, sums_of
+from xlidar.predict.area_records import Record, each_result, polygons_of, read_records, sums_of
 from xlidar.predict.area_sums import AreaSums, label_estimates
 from xlidar.predict.estimators import Estimates
 
 _ALIKE = ("responses", "interval", "on_grid", "time", "time_before")  # in areas that add up
 _ONE_DESIGN = ("fit", "estimator", "strata", "clusters", "shared_error")
 _SLIVER = 1e-4  # of the smaller area: an overlap this small is a boundary that was shared
+_STATISTIC = re.compile(rf"(_total)?_({'|'.join(STATISTICS)})$")
 _AT_ONCE = "Pass all of them to one call of aggregate."
 
 
@@ -85,40 +87,74 @@ def together(areas: xr.Dataset) -> xr.Dataset | None:
     """
     areas = _over_areas(areas)
     try:
-        pools = _pools(areas)
+        results = list(map(_pools, each_result(areas)))
     except _NoRow as reason:
         warn(f"There is no row for all the areas together: {reason}")
         return None
-    if len(pools.sums) > 1:
+    if any(len(pools.sums) > 1 for pools in results):
         warn(
             "The areas come from separate calls of aggregate, so the row for all of them has the "
             f"widest interval that theirs allow. For the exact one: {_AT_ONCE}"
         )
-    given, whole = areas.isel(area=pools.rows), pools.whole()
-    if "category" in whole.dims:
-        whole = whole.reindex(category=np.ravel(areas.coords.get("category", [])))
-    names = [str(name) for name in whole if name in given and "draw" not in whole[name].dims]
-    numbers = [name for name in names if whole[name].dtype.kind == "f"]
-    row = whole[names].assign({name: np.nan * whole[name] for name in numbers})
-
-    lacking = list(numbers)
-    for candidate in _candidates(pools, given):
-        table, own = candidate.table(), candidate.whole()
-        if "category" in table.dims:
-            table, own = (each.reindex(category=whole["category"]) for each in (table, own))
-        for name in [name for name in lacking if name in table]:
-            values = given[name].transpose("area", ...).values.reshape(table[name].shape)
-            if not np.isnan(factor := _common_factor(values, table[name].values)).any():
-                row[name].values[:] = factor * own[name].values
-                lacking.remove(name)
-        if not lacking:
-            break
-    if lacking:
+    rows = [_row(pools, areas.isel(area=pools.rows)) for pools in results]
+    found = {name: each for row in rows[::-1] for name, each in row.items() if each is not None}
+    if lacking := [name for row in rows for name in row if name not in found]:
         warn(
-            f"The row for all the areas has no {', '.join(lacking)}, which were changed in a way "
-            "that does not add up. Multiply an area's statistics all by one factor."
+            f"The row for all the areas has no {', '.join(dict.fromkeys(lacking))}, which were "
+            "changed in a way that does not add up. Multiply an area's statistics by one factor."
         )
-    return row if "category" in areas.dims else row.squeeze(set(row.dims) - {"area"})
+    blank = {name: np.nan * areas.variables[name].isel(area=[0]) for name in lacking}
+    whole = xr.Dataset(found | blank).transpose("area", ...)
+    if "category" in areas.dims:
+        return whole.assign_coords(category=areas["category"].variable)
+    return whole.squeeze(set(whole.dims) - {"area"})
+
+
+def _row(pools: _Pools, given: xr.Dataset) -> dict[str, xr.DataArray | None]:
+    """One result's row, over (area, ...). It has None for a variable that does not add up."""
+
+    def selected(table: xr.Dataset) -> xr.Dataset:
+        table = table.drop_dims("draw", errors="ignore")
+        if "category" not in table.dims:
+            return table
+        return table.reindex(category=np.ravel(given.coords.get("category", [])))
+
+    whole = selected(pools.whole())
+    row: dict[str, xr.DataArray | None] = {}
+    sources = []  # each variable of floats, with any of the result's that it may be a multiple of
+    for name in map(str, given):
+        if name in whole and whole[name].dtype.kind != "f":
+            row[name] = whole[name]
+        elif name in whole:
+            row[name] = None
+            sources.append((name, name))
+        elif _ending(name) and given[name].dtype.kind == "f" and "area" in given[name].dims:
+            row[name] = None
+            sources += [(name, str(each)) for each in whole if _ending(each) == _ending(name)]
+
+    for candidate in _candidates(pools, given):
+        table, own = selected(candidate.table()), selected(candidate.whole())
+        for name, source in sources:
+            values = given[name].transpose("area", ...).values
+            if row[name] is None and source in table and values.size == table[source].size:
+                factor = _common_factor(values.reshape(table[source].shape), table[source].values)
+                if not np.isnan(factor).any():
+                    row[name] = own[source].copy(data=factor * own[source].values)
+        if all(each is not None for each in row.values()):
+            break
+    return row
+
+
+def _ending(name: Hashable) -> str:
+    """Such as "_mean" or "_total_sd"; or empty if the name is not that of a statistic."""
+    found = _STATISTIC.search(str(name))
+    return found[0] if found else ""
+
+
+def further_dimensions(areas: xr.Dataset) -> list[Hashable]:
+    """Any that the estimates have been given, as by a join of scenarios."""
+    dims = {dim: None for name, each in areas.items() if _ending(name) for dim in each.dims}
+    return [dim for dim in dims if dim not in ("area", "category")]
 
 
 def relative_widths(areas: xr.Dataset, name: str, interval: float) -> tuple[np.ndarray, np.ndarray]:
@@ -135,9 +171,10 @@ def relative_widths(areas: xr.Dataset, name: str, interval: float) -> tuple[np.n
     areas = _over_areas(areas)
     each = np.full(areas[f"{name}_mean"].shape, np.nan)
     try:
-        pools = _pools(areas)
+        results = list(map(_pools, each_result(areas)))
     except _NoRow:
         return each, each[:1]
+    pools = next((own for own in results if f"{name}_mean" in own.table()), results[0])
     other = [replace(own, settings=own.settings | {"interval": interval}) for own in pools.sums]
     pools = pools._replace(sums=other)
     each[pools.rows] = relative(pools.table())
@@ -150,7 +187,9 @@ def _over_areas(areas: xr.Dataset) -> xr.Dataset:
 
 def _pools(areas: xr.Dataset) -> _Pools:
     if (records := read_records(areas)) is None:
-        raise _NoRow(f"it needs the coordinate {RECORD}, which they have lost.")
+        raise _NoRow("it needs the coordinate xlidar_record_<response>, which they have lost.")
+    if dims := further_dimensions(areas):
+        raise _NoRow(f"they also lie along {dims[0]}. Select one.")
     firsts: dict[tuple[str, int], int] = {}
     for row in _not_blanked(areas):
         firsts.setdefault((records[row].call, records[row].position), row)
@@ -217,11 +256,14 @@ def _candidates(pools: _Pools, given: xr.Dataset) -> Iterator[_Pools]:
     if any(each.has_overlaps for each in pools.sums):
         return
     table = pools.table()
+    has_ground = np.concatenate([each.sums["size"] for each in pools.sums]) > 0
     for name, original in table.items():
         if str(name).endswith("_mean") and name in given and original.ndim == 1:
             with np.errstate(divide="ignore", invalid="ignore"):
                 factors = given[name].values / original.values
-            yield pools.rescaled(np.where(np.isfinite(factors), factors, 1.0))
+            # An area with no estimate still lends its plots to the row, but shows no factor.
+            if not (original.isnull() & has_ground).any():
+                yield pools.rescaled(np.where(np.isfinite(factors), factors, 1.0))
 
 
 def _common_factor(given: np.ndarray, original: np.ndarray) -> np.ndarray:

@@ -1,13 +1,15 @@
-"""Each area's share of the `AreaSums`, kept with it in the coordinate `xlidar_record`.
+"""Each area's share of the `AreaSums`, kept with it in a coordinate such as `xlidar_record_agb`.
 
 A coordinate follows its area through a selection, a join, arithmetic, Zarr and netCDF. So the row
 for all the areas together can be worked out for whichever areas a Dataset ends up with. A record is
-JSON text, since an area's polygon, overlaps and plots have no fixed size.
+JSON text, since an area's polygon, overlaps and plots have no fixed size. The coordinate is
+named after the response, so that the results of several fits can be merged.
 """
 
 import base64
 import hashlib
 import json
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -21,7 +23,7 @@ from xlidar.geo.polygons import read_polygons
 from xlidar.predict.area_sums import AreaSums
 from xlidar.predict.estimators import Sample
 
-RECORD = "xlidar_record"
+_PREFIX = "xlidar_record_"
 _UNION = "union"  # names the one piece of polygons that overlap in too many ways to be cut up
 
 
@@ -38,8 +40,8 @@ class Record(NamedTuple):
     polygon: str | None  # WKB, in the CRS of the settings
 
 
-def write_records(sums: AreaSums, wkb: Sequence[bytes] | None) -> xr.Variable:
-    """The coordinate, over the areas. `wkb` has their polygons, if they have any."""
+def write_records(sums: AreaSums, wkb: Sequence[bytes] | None) -> dict[str, xr.Variable]:
+    """The coordinate over the areas, by its name. `wkb` has their polygons, if they have any."""
 
     def region(row: int) -> dict[str, Any]:
         return {
@@ -68,17 +70,31 @@ def write_records(sums: AreaSums, wkb: Sequence[bytes] | None) -> xr.Variable:
     texts = np.empty(sums.count, object)
     for row in range(sums.count):
         polygon = None if wkb is None else base64.b64encode(wkb[row]).decode()
-        about = digest.hexdigest()[:16], row, sums.count, sums.settings
-        record = Record(*about, region(row), pieces[row], plots[row], polygon)
+        origin = digest.hexdigest()[:16], row, sums.count, sums.settings
+        record = Record(*origin, region(row), pieces[row], plots[row], polygon)
         texts[row] = json.dumps(record._asdict(), separators=(",", ":"))
-    return xr.Variable("area", texts, {"long_name": "what joins the area to others in a table"})
+    name = _PREFIX + re.sub(r"\W", "_", sums.settings["responses"][0][0])
+    about = {"long_name": "what joins the area to others in a table"}
+    return {name: xr.Variable("area", texts, about)}
+
+
+def record_names(areas: xr.Dataset) -> list[str]:
+    """One for each result that has been merged into these areas."""
+    return [name for name in map(str, areas.variables) if name.startswith(_PREFIX)]
+
+
+def each_result(areas: xr.Dataset) -> list[xr.Dataset]:
+    """The areas, with each of those coordinates in turn."""
+    names = record_names(areas)
+    return [areas.drop_vars(set(names) - {name}) for name in names] or [areas]
 
 
 def read_records(areas: xr.Dataset) -> list[Record] | None:
-    """One for each area, or None if any has lost its own."""
+    """One for each area, of the first result; or None if any area has lost its own."""
     try:
-        return [Record(**json.loads(text)) for text in np.ravel(areas[RECORD]).tolist()]
-    except (KeyError, TypeError, ValueError):
+        texts = np.ravel(areas[record_names(areas)[0]]).tolist()
+        return [Record(**json.loads(text)) for text in texts]
+    except (IndexError, TypeError, ValueError):
         return None
 
 

@@ -17,7 +17,7 @@ from xlidar.errors import InputError, Message, Option
 from xlidar.models.contract import Predictor, Simulator, batches, depth
 from xlidar.models.sites import Places
 from xlidar.options import check_choice, check_count, check_interval, check_seed
-from xlidar.predict.area_records import RECORD, write_records
+from xlidar.predict.area_records import write_records
 from xlidar.predict.area_sums import AreaSums
 from xlidar.predict.estimators import Sample, shared_factors
 from xlidar.predict.joint_draws import (
@@ -156,7 +156,7 @@ def aggregate(
     if sample is None:
         areas.coords["draw"] = np.arange(draws)
     _report_missing_estimates(fit, areas, regions, size)
-    areas.coords[RECORD] = write_records(area_sums, regions.wkb())
+    areas.coords.update(write_records(area_sums, regions.wkb()))
     return _labelled(areas, regions)
 
 

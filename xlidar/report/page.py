@@ -146,7 +146,7 @@ def _own(fit: FitData, role: str, result: Any, record: list[str]) -> xr.Dataset:
     call, dim = {"maps": ("predict", "x"), "areas": ("aggregate", "area")}[role]
     if not isinstance(result, xr.Dataset) or dim not in {*result.dims, *result.coords}:
         raise InputError(f"{role} must be the Dataset of fit.{call}; got {result!r:.80}.")
-    result = with_own_names(result) if role == "maps" else upgraded_areas(result)
+    result = upgraded_areas(with_own_names(result))
     if "xlidar_fit" not in result.attrs:
         warn(f"The {role} do not say which fit they come from, so they are taken on trust.")
     elif result.attrs["xlidar_fit"] != fit.fingerprint():

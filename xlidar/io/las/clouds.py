@@ -230,7 +230,7 @@ def _sensor(
 
 def _check_options(z_unit: Any, normalize: Any, terrain: Any, chunks: Any) -> None:
     if z_unit is not None and str(z_unit).lower() not in Z_UNITS:
-        raise InputError(f"z_unit must be 'm', 'ft' or 'us-ft'; got {z_unit!r}.")
+        raise InputError(Message(Option("z_unit", z_unit), " is not 'm', 'ft' or 'us-ft'."))
     if not isinstance(normalize, bool | np.bool_ | None):
         raise InputError("normalize must be True, False or None. Pass a raster as terrain=.")
     if terrain is not None and normalize is not None and not normalize:
@@ -257,7 +257,10 @@ def _check_classes(classes: Any) -> tuple[int, ...]:
     listed = list(classes) if isinstance(classes, Iterable) else [classes]
     if not all(np.issubdtype(type(each), np.integer) and 0 <= each <= 255 for each in listed):
         raise InputError(
-            f"drop_classes must list class numbers from 0 to 255, such as [6, 14]; got {classes!r}."
+            Message(
+                Option("drop_classes"),
+                f" takes class numbers from 0 to 255, such as 6 and 14; got {listed!r}.",
+            )
         )
     return tuple(sorted(set(map(int, listed))))
 

@@ -4,6 +4,7 @@ from dense_model import KNOTS, DenseModel, ragged_problem
 from fixed_fits import PAPER, built_model, paper_truth
 
 import xlidar
+from xlidar.cube.training import read_cube
 from xlidar.models.joint.posterior import LogPosterior
 from xlidar.models.joint.priors import first_guess
 from xlidar.models.joint.processes.nearest import rotated
@@ -99,8 +100,9 @@ def test_a_few_gaps_are_exact_where_sites_are_independent():
 def test_a_gap_in_the_last_profile_is_integrated_out():
     ds, params = ragged_problem(gaps=0)
     ds = ds.assign(agb=ds["agb"] * np.nan).dropna("space", subset=["signal"])
-    place = np.column_stack([ds["x"], ds["y"]])
-    last = maxmin_order(place)[-1]
+    sites = read_cube(ds).sites  # in the model's order, which decides between two at one place
+    profile = sites.signal[maxmin_order(sites.xy)[-1]]
+    last = np.abs(ds["signal"].values - profile).sum(axis=1).argmin()
 
     def with_value(value):
         signal = ds["signal"].copy()
