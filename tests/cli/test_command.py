@@ -2,7 +2,6 @@
 
 import json
 import pickle
-import shlex
 import shutil
 import signal
 import subprocess
@@ -18,7 +17,7 @@ import pytest
 import shapely
 import xarray as xr
 from click.testing import CliRunner
-from shrinking import short_fit
+from commands import run
 
 import xlidar
 from xlidar import accessor
@@ -49,18 +48,6 @@ def survey(tmp_path_factory):
     forest_files.write_canopy(folder / "chm.tif", truth)
     forest_files.write_granule(folder / "granules", sites.isel(space=slice(None, None, 11)))
     return folder
-
-
-@pytest.fixture(autouse=True)
-def _in_a_copy(survey, tmp_path, monkeypatch, unrendered):
-    monkeypatch.chdir(shutil.copytree(survey, tmp_path / "survey"))
-    monkeypatch.setattr(accessor, "fit_cube", short_fit)
-
-
-def run(line, status=0):
-    result = CliRunner().invoke(main, shlex.split(line), catch_exceptions=False)
-    assert result.exit_code == status, result.output
-    return result.output
 
 
 def contents(folder):

@@ -1,7 +1,5 @@
 """Several responses, classes, change and a second signal, on a small synthetic survey."""
 
-import shlex
-import shutil
 import signal
 from pathlib import Path
 
@@ -12,7 +10,7 @@ import pytest
 import rasterio
 import xarray as xr
 from click.testing import CliRunner
-from shrinking import short_fit
+from commands import run
 
 import xlidar
 from xlidar import accessor
@@ -55,20 +53,13 @@ def write_survey(folder):
 
 
 @pytest.fixture(scope="module")
-def survey(tmp_path_factory):
+def written(tmp_path_factory):
     return (folder := tmp_path_factory.mktemp("survey")), write_survey(folder)
 
 
-@pytest.fixture(autouse=True)
-def _in_a_copy(survey, tmp_path, monkeypatch, unrendered):
-    monkeypatch.chdir(shutil.copytree(survey[0], tmp_path / "survey"))
-    monkeypatch.setattr(accessor, "fit_cube", short_fit)
-
-
-def run(line, status=0):
-    result = CliRunner().invoke(main, shlex.split(line), catch_exceptions=False)
-    assert result.exit_code == status, result.output
-    return result.output
+@pytest.fixture(scope="module")
+def survey(written):
+    return written[0]
 
 
 @pytest.mark.filterwarnings("ignore::xlidar.XlidarWarning")
@@ -103,7 +94,7 @@ def test_numbers_classes_and_a_signal_give_what_python_does():
     assert "needs a fit with --time" in run(f"{predict} {FLIGHTS}", 1)
 
 
-def test_change_finds_the_cut_stand_resumes_and_is_predicted_again(survey, monkeypatch):
+def test_change_finds_the_cut_stand_resumes_and_is_predicted_again(written, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(xlidar.Fit, "report", lambda *_, **__: signal.raise_signal(signal.SIGINT))
         run(TWICE, 130)
@@ -119,7 +110,7 @@ def test_change_finds_the_cut_stand_resumes_and_is_predicted_again(survey, monke
 
     cut, *others, _ = (table := pd.read_csv("out/change.csv"))["agb_change_mean"]
     assert table.loc[0, ["time_before", "time"]].tolist() == [2015, 2021]
-    assert cut == pytest.approx(survey[1], rel=0.25)
+    assert cut == pytest.approx(written[1], rel=0.25)
     assert np.abs(others).max() < 0.1 * abs(cut)
     assert pd.read_csv("out/stands.csv")["agb_mean"][0] < 0.1 * abs(cut)
     assert "The map in 2021" in Path("out/report.html").read_text("utf-8")

@@ -16,8 +16,7 @@ import pandas as pd
 import pytest
 import rasterio
 import zarr
-from click.testing import CliRunner
-from shrinking import short_fit
+from commands import run
 
 import xlidar
 from xlidar import accessor
@@ -43,18 +42,6 @@ def survey(tmp_path_factory):
     visits = pd.concat([table.assign(year=2015), table.eval("agb = agb + 9").assign(year=2020)])
     visits.to_csv(folder / "visits.csv", index=False)
     return folder
-
-
-@pytest.fixture(autouse=True)
-def _in_a_copy(survey, tmp_path, monkeypatch, unrendered):
-    monkeypatch.chdir(shutil.copytree(survey, tmp_path / "survey"))
-    monkeypatch.setattr(accessor, "fit_cube", short_fit)
-
-
-def run(line, status=0):
-    result = CliRunner().invoke(main, shlex.split(line), catch_exceptions=False)
-    assert result.exit_code == status, result.output
-    return result.output
 
 
 def visible():

@@ -1,0 +1,13 @@
+import shutil
+
+import pytest
+from shrinking import short_fit
+
+from xlidar import accessor
+
+
+@pytest.fixture(autouse=True)
+def _in_a_copy(survey, tmp_path, monkeypatch, unrendered):
+    """Work in a copy of the module's `survey`, which is a folder of inputs, with short fits."""
+    monkeypatch.chdir(shutil.copytree(survey, tmp_path / "survey"))
+    monkeypatch.setattr(accessor, "fit_cube", short_fit)
