@@ -129,8 +129,8 @@ def recording() -> Iterator[list[str]]:
 
 
 @contextmanager
-def unheard() -> Iterator[None]:
-    """For a trial of work that is done again, and warns then."""
+def without_warnings() -> Iterator[None]:
+    """For a trial run. The real run that follows gives the same warnings."""
     token = _RECORDS.set(())
     try:
         with warnings.catch_warnings(action="ignore"):

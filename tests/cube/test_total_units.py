@@ -4,7 +4,8 @@ import pandas as pd
 import pytest
 from synthetic_estate import fitted, said, scanned, survey
 
-from xlidar.cube.units import total_of, units_in_name
+from xlidar.cube.units import total_of
+from xlidar.cube.units_in_names import units_in_name
 
 ACRES = 2.4710538  # in a hectare
 

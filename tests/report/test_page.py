@@ -11,7 +11,7 @@ import xarray as xr
 from synthetic_estate import scanned, survey
 
 import xlidar
-from xlidar.cube.units import units_in_name
+from xlidar.cube.units_in_names import units_in_name
 from xlidar.report.stocks import Carbon
 
 

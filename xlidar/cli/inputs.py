@@ -13,7 +13,7 @@ from xlidar.cli.spelling import by_response, responses, split_date
 from xlidar.cube.dates import as_year, with_years
 from xlidar.cube.positions import free_name
 from xlidar.cube.responses import check_classes
-from xlidar.errors import Option, unheard, warn
+from xlidar.errors import Option, warn, without_warnings
 from xlidar.geo.polygons import read_polygon_file
 from xlidar.io.plots import read_plots
 from xlidar.io.sites_and_cells import ADDED
@@ -128,7 +128,7 @@ def _with_flags(plots: xr.Dataset, name: str, path: str, options: Mapping[str, A
     """Keep a column of true and false as classes. Beside gaps, it is read as numbers."""
     if not plots[name].to_series().dropna().isin([0, 1]).all():
         return plots
-    with unheard():
+    with without_warnings():
         words = _read(path, {**options, "text": name})[name].to_series()
     flags = words.astype(str).str.lower().map({"true": True, "false": False})
     if flags.isna().all():

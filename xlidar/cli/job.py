@@ -39,8 +39,8 @@ from xlidar.cli.results_folder import (
     fingerprint,
 )
 from xlidar.cli.spelling import by_response, responses
-from xlidar.errors import unheard
-from xlidar.lidar.flights import Sensing
+from xlidar.errors import without_warnings
+from xlidar.lidar.flights import RemoteSensing
 
 _HELD_BYTES = 2**29  # of profiles, which the map and the totals then read once between them
 
@@ -60,7 +60,7 @@ class Job:
         flights = find_flights(self.options, cache_in(self.out))
         self.area = read_area(options) if options["area"] else None
         time, radius = self.options.get("time"), self.options.get("radius")
-        self.sensing = Sensing(flights, time, self.covariates, radius, self.area)
+        self.sensing = RemoteSensing(flights, time, self.covariates, radius, self.area)
         if self.saved is None:
             self._check_model()
         else:
@@ -193,10 +193,10 @@ class Job:
         fit.save(self.results.folder / FIT)
 
     def _read_ahead(self, plots: xr.Dataset) -> None:
-        """Meet the mistakes in what comes later, and then measure all of it in one pass."""
+        """Check the later steps' inputs now. Then read the clouds once for all the steps."""
         crs, bins, lidars = plots.rio.crs, self.options.get("bins"), self.sensing.lidars
         self.sensing.check_rasters(plots)
-        with unheard():
+        with without_warnings():
             self._grids(crs, bins or [0, 1, 2])
             pixels = [self._pixels(crs)] if self.is_mapping else []
             held = [self._held_out(crs)] if "holdout" in self.options else []
@@ -250,7 +250,7 @@ class Job:
     def _write(
         self, names: Sequence[str], by_pixel: Any, by_area: Any, recipe: dict[str, Any]
     ) -> tuple[xr.Dataset, xr.Dataset]:
-        """Write a store, and from this very run a GeoTIFF and the tables, as the report will be."""
+        """Write or finish a store. Write its GeoTIFF and tables anew, to agree with the report."""
         (store, raster, *tables), messages, folder = names, self.messages, self.results.folder
         # A resumed map warns only of its last tiles. The totals see them all, so they speak first.
         with warnings.catch_warnings(record=True) as of_map:

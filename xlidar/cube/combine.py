@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from xlidar.cube.dates import as_year, by_flight, with_years
 from xlidar.cube.positions import free_name, place, reproject, site_points, to_crs
-from xlidar.cube.variables import MAX_EXACT, booleans_as_flags
+from xlidar.cube.variables import MAX_EXACT, booleans_as_flags, has_profile, profiles_in
 from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import crs_of, describe_crs, metres_per_unit
 from xlidar.geo.georeference import GRID_MAPPING, is_grid
@@ -121,10 +121,10 @@ def _with_flights(plots: xr.Dataset, signals: Any, tolerance: float, time: Any) 
 
 def with_own_plots(plots: xr.Dataset, flight: xr.Dataset, tolerance: float) -> xr.Dataset:
     """A flight's profiles, one to a place, joined to the plots of its date, which may be none."""
-    flight = flight[[each.name for each in _profiles(flight)]]
+    flight = flight[[each.name for each in profiles_in(flight)]]
     flight = flight.drop_vars(set(flight.coords) - {"x", "y", "height", GRID_MAPPING})
     is_repeat = pd.DataFrame(site_points(flight, "signals")).duplicated().to_numpy()
-    flight = flight.isel(space=~is_repeat & _measured(flight))
+    flight = flight.isel(space=~is_repeat & has_profile(flight))
     if plots.sizes["space"]:
         return combine(plots, flight, tolerance=tolerance)
     crs = crs_of(plots)
@@ -144,10 +144,6 @@ def with_more_sites(cube: xr.Dataset, more: xr.Dataset) -> xr.Dataset:
     return place(joined, points, crs_of(cube))
 
 
-def _profiles(ds: xr.Dataset) -> list[xr.DataArray]:
-    return [v for v in ds.data_vars.values() if "height" in v.dims and v.ndim > 1]
-
-
 def _check_roles(plots: xr.Dataset, signals: xr.Dataset) -> None:
     for name, given in {"plots": plots, "signals": signals}.items():
         if not isinstance(given, xr.Dataset):
@@ -155,7 +151,7 @@ def _check_roles(plots: xr.Dataset, signals: xr.Dataset) -> None:
                 f"{name} must be an xarray.Dataset, as the readers return; "
                 f"got a {type(given).__name__}."
             )
-    if not _profiles(signals):
+    if not profiles_in(signals):
         raise InputError("signals has no profiles over 'height'. Call combine(plots, signals).")
     if "height" in plots.dims:
         raise InputError(
@@ -163,18 +159,12 @@ def _check_roles(plots: xr.Dataset, signals: xr.Dataset) -> None:
         )
 
 
-def _measured(signals: xr.Dataset) -> np.ndarray:
-    """Which sites have a value in some bin."""
-    known = [v.notnull().any(set(v.dims) - {"space"}) for v in _profiles(signals)]
-    return np.any(known, axis=0)
-
-
 def _as_sites(signals: xr.Dataset) -> xr.Dataset:
     """Turn a grid into one site for each cell that has a profile."""
     if not is_grid(signals):
         return signals
     sites = signals.compute().stack(space=("y", "x")).reset_index("space").transpose("space", ...)
-    keep = _measured(sites)
+    keep = has_profile(sites)
     if "mask" in sites.variables:
         keep &= unmasked(sites["mask"].variable).values
     return sites.isel(space=keep).drop_vars("mask", errors="ignore")
@@ -237,7 +227,7 @@ def _match(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each plot's profile, or _NONE, and the distance to it. `points` are in metres."""
     at_plots, at_signals = points
-    measured = _measured(signals)
+    measured = has_profile(signals)
     _check_overlap(at_plots, at_signals[measured], tolerance)
     trees, reach = (KDTree(at_plots), KDTree(at_signals)), tolerance + 1e-6
     if trees[0].count_neighbors(trees[1], reach) > _MAX_PAIRS:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlidar.cube.variables import as_years, booleans_as_flags, find
+from xlidar.cube.variables import as_years, booleans_as_flags, find, has_profile, profiles_in
 from xlidar.errors import InputError, Message, Option, warn
 
 _SAME_DATE = 1.01  # years between a plot and the flight whose profile is its own, at most
@@ -80,11 +80,11 @@ def by_flight(
 
 
 def _dated(sites: xr.Dataset, time: str, year: float) -> xr.Dataset:
-    """With the flight's `year` where it has a profile, and at other subplots of such a visit."""
+    """Give the flight's `year` to sites with a profile, and subplots of their place and date."""
     sites = sites.reset_coords(time) if time in sites.coords else sites
-    if not (profiles := [each for each in sites.values() if "height" in each.dims]):
+    if not profiles_in(sites):
         return sites
-    flown = np.any([each.notnull().any(set(each.dims) - {"space"}) for each in profiles], axis=0)
+    flown = has_profile(sites)
     dates = np.broadcast_to(sites.get(time, np.nan), flown.shape)
     visits = [sites["x"].to_numpy(), sites["y"].to_numpy(), dates]
     flown = pd.Series(flown).groupby(visits, dropna=False).transform("any")

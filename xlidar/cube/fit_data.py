@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -34,7 +34,7 @@ class FitData:
     plots: pd.DataFrame  # the cube's other variables, at the model's plots
     # Likewise at plots that the model leaves out, because another at that place has their values.
     repeats: pd.DataFrame | None = None
-    # The fingerprint that a stored fit's maps know it by, under the one that it now works out to.
+    # For a fit from an earlier release: from today's fingerprint to the one that its maps record.
     known_as: Mapping[str, str] = field(default_factory=dict)
 
     is_change: ClassVar[bool] = False
@@ -52,8 +52,11 @@ class FitData:
             posterior.attrs = attrs | model.learned
             plots = self.plots[model.sites.has_plot[self.model.sites.has_plot]]
             schema = self.schema.with_outcomes([outcome])
-            part = FitData(model, schema, posterior, self.sample_stats, plots, self.repeats)
-            found.append(replace(part, known_as=self.known_as))
+            found.append(
+                FitData(
+                    model, schema, posterior, self.sample_stats, plots, self.repeats, self.known_as
+                )
+            )
         return found
 
     def of_numbers(self, what: str) -> "FitData":

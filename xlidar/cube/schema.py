@@ -10,7 +10,7 @@ import pyproj
 import xarray as xr
 
 from xlidar.cube.bands import Bands
-from xlidar.cube.units import units_in_name
+from xlidar.cube.units_in_names import units_in_name
 from xlidar.cube.variables import as_numbers, check_numeric
 from xlidar.errors import InputError, warn
 from xlidar.models.sites import Layout

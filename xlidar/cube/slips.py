@@ -51,7 +51,7 @@ def report_bias(fit: FitData) -> None:
                 Message(
                     f"{name} is zero at {zeros:.0%} of its plots, and "
                     f"transform={model.link.name!r} makes its mean there {abs(bias):.0%} too "
-                    f"{('high' if bias > 0 else 'low')}. For means and totals, fit with "
+                    f"{'high' if bias > 0 else 'low'}. For means and totals, fit with "
                     "transform=None or use ",
                     Option("estimator", "assisted"),
                     ".",

@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import cache
 from typing import NamedTuple
 
 import xarray as xr
@@ -60,7 +61,7 @@ _UNITS = {
 }
 
 
-def _look_up(units: str) -> tuple[str, float, float] | None:
+def look_up(units: str) -> tuple[str, float, float] | None:
     """The kind, the size and the zero of a unit or, as CF allows, of a multiple such as "0.1 m"."""
     multiple = re.fullmatch(r"\s*(\d*\.?\d+)\s+(\S.*)", units)
     factor, name = (float(multiple[1]), multiple[2]) if multiple else (1.0, units)
@@ -83,7 +84,7 @@ def conversion(name: str, given: object, fitted: str | None) -> tuple[float, flo
     """
     if not given or not fitted or _spelled(str(given)) == _spelled(fitted):
         return 1.0, 0.0
-    source, goal = _look_up(str(given)), _look_up(fitted)
+    source, goal = look_up(str(given)), look_up(fitted)
     if source is None or goal is None or source[0] != goal[0]:
         raise InputError(
             f"{name} was fitted in {fitted!r} but is given in {given!r}, and xlidar knows no exact "
@@ -123,16 +124,16 @@ _DIVISORS = {  # each way to write a division by an area, and that area in hecta
     **{rf"{_PER}sq(?:uare|\.)?\s*(?:{name})\b": size for name, size in _SQUARES.items()},
     **{rf"{_TIMES}(?:{name}){_INVERSE}[2²]": size for name, size in _SQUARES.items()},
 }
-_ABBREVIATIONS = {"tpa": "trees/acre", "tph": "trees/ha", "sph": "stems/ha"}
+ABBREVIATIONS = {"tpa": "trees/acre", "tph": "trees/ha", "sph": "stems/ha"}
 
 
+@cache
 def total_of(units: str | None) -> Total | None:
     """None unless the units are an amount per area. With no units, it is taken as per hectare."""
     if not units:
         return Total(None, 1.0)
-    text = re.sub(
-        r"[(){}\[\]]|\$(?=\^)|(?<=})\$", "", _ABBREVIATIONS.get(units.strip().lower(), units)
-    )
+    text = ABBREVIATIONS.get(units.strip().lower(), units)
+    text = re.sub(r"[(){}\[\]]|\$(?=\^)|(?<=})\$", "", text)  # brackets, and LaTeX's dollars
     text = text.replace("_", " ").strip()
     found = [
         (match, size)
@@ -158,53 +159,5 @@ def _number(text: str) -> float:
 
 def may_need_an_area(units: str | None) -> bool:
     """Whether they have no total, and are not those of a length, an age or the like either."""
-    known = _look_up(units or "")
+    known = look_up(units or "")
     return total_of(units) is None and (known is None or known[0] == "area")
-
-
-# A first word G or T is the quantity's name, and no gram or tonne.
-_AMOUNT = "(?:mg|kg|(?<!^_)[tg]|tons?|tonnes?|lbs?)(?:_?(?:c|co2e?))?|m2|m3|ft2|ft3"
-_AREA = r"(?:0\.\d+_?)?(?:ha|ac|acre)|(?:\d+_?|[kh])?m2(?!_(?:per_)?(?:ha|ac|acre)_)"
-_SIZE_OF_A_TREE = "(?:height|diam|dbh|qmd|lorey|_(?:h|ht|hdom|d|dq)(?=_))"
-_IN_WORDS = [  # what a name's words say, joined by underscores; the first that fits is taken
-    rf"_({_AMOUNT})_?(?:per_)?({_AREA})(?:_(?:per_)?(yr|year)_$|_)",
-    r"_()(?:per_)?(ha|ac|acre)_",
-    r"_()per_(m2|km2)_",
-    rf"_({_AMOUNT})_(?:per_)?(plot|tree)_",
-    rf"(?<!\d)_({_AMOUNT}|cm|mm|ft|pct|percent|%)_$",  # a number before it makes a threshold
-    rf"{_SIZE_OF_A_TREE}.*(?<!\d)_(m|in)_$",
-    r"_age.*_(yr|years)_$",
-]
-_SYMBOLS = {"mg": "Mg", "m2": "m²", "m3": "m³", "ft2": "ft²", "ft3": "ft³", "pct": "%"}
-
-
-def units_in_name(name: str) -> str | None:
-    """Those in a column's name, as in `AGB (Mg/ha)`, `agb_kg_m2_2020` or `dbh_cm`."""
-    brackets = re.findall(r"\(((?:[^()]|\([^()]*\))*)\)|\[([^\]]*)\]", str(name))
-    notes = [each.strip() for pair in brackets for each in re.split(r", |;", "".join(pair))]
-    for note in filter(None, notes):
-        if total_of(note):
-            return note
-
-    words = str(name).lower().translate(str.maketrans("²³⁻¹", "23-1", "^*"))
-    words = re.sub(r"(ha|ac|yr)-1", r"\1", words)
-    words = re.sub(r"([kh]?m)-2", r" per \g<1>2", words).replace("/", " per ")
-    words = re.sub(r"(?:(?!(?<=0)\.\d)[^a-z0-9%])+", "_", f" {words} ")
-    words = re.sub(r"_(?:19|20)\d\d(?=_(?!m2))", "", words)  # a year
-    for short, units in _ABBREVIATIONS.items():
-        if f"_{short}_" in words:
-            return units
-    for pattern in _IN_WORDS:
-        if found := re.search(pattern, words):
-            return _as_units([each for each in found.groups() if each is not None])
-    known = (each for each in notes if each[:1].isalpha() and each.islower() and _look_up(each))
-    return next((each for each in known if each != "a"), None)
-
-
-def _as_units(words: list[str]) -> str | None:
-    """An amount and what it is divided by. With no amount, a hectare is what is assumed anyway."""
-    spaced = [re.sub(r"_?(c|co2e?)$", lambda of: f" {of[1].upper()}", words[0]), *words[1:]]
-    amount, *per = (" ".join(_SYMBOLS.get(w, w) for w in re.split("[ _]", each)) for each in spaced)
-    if amount:
-        return "/".join([amount, *per])
-    return None if per == ["ha"] else f"per {'acre' if per == ['ac'] else per[0]}"

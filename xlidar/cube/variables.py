@@ -13,7 +13,7 @@ from xlidar.errors import InputError
 from xlidar.sentinels import IN_CUBES, is_sentinel
 from xlidar.workers import Counted, leave_note
 
-FALSE_TRUE = "false true"
+FALSE_TRUE = "false true"  # the `flag_meanings` of booleans that are held as 0, 1 and NaN
 MAX_EXACT = 2**53  # float64 rounds whole numbers above this
 _NOT_YEARS = re.compile(r"since|month|week|day|hour|minute|second|^[dhs]$", re.IGNORECASE)
 
@@ -122,3 +122,14 @@ def booleans_as_flags(variable: xr.Variable) -> xr.Variable:
     flags = variable.astype(float)
     flags.attrs = variable.attrs | {"flag_values": [0, 1], "flag_meanings": FALSE_TRUE}
     return flags
+
+
+def profiles_in(ds: xr.Dataset) -> list[xr.DataArray]:
+    """The variables that have a value for each site and height."""
+    return [each for each in ds.data_vars.values() if "height" in each.dims and each.ndim > 1]
+
+
+def has_profile(sites: xr.Dataset) -> np.ndarray:
+    """Which sites have a value in some bin: (space,)."""
+    known = [each.notnull().any(set(each.dims) - {"space"}) for each in profiles_in(sites)]
+    return np.any(known, axis=0)

@@ -20,7 +20,7 @@ from xlidar.io.migrations import upgraded_areas
 from xlidar.io.stores import already_exists, as_store_error, replacing
 from xlidar.io.tiling import as_maps
 from xlidar.options import check_flag
-from xlidar.predict.all_areas import further_dimensions, together
+from xlidar.predict.all_areas import further_dimensions, over_areas, together
 from xlidar.predict.area_records import Record, polygons_of, read_records, record_names
 
 _ALL = "All areas"
@@ -65,7 +65,7 @@ def to_table(areas: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool
         raise InputError(f"A table's name must end in one of {list(writers)}; got {path}.")
     if "area" not in areas.variables and "area" not in areas.dims:
         raise InputError("to_table writes the result of fit.aggregate, which lies over area.")
-    areas = areas if "area" in areas.dims else areas.expand_dims("area")
+    areas = over_areas(areas)
     if not areas.sizes["area"]:
         raise InputError("There are no areas to write. Check the selection.")
     with as_store_error(target):

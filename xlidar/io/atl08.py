@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from xlidar.cube.bins import TRIAL_BINS, bin_cumulative, choose_bins, close_tails, is_auto
 from xlidar.cube.percentile_layouts import ATL08_EXTREMES, atl08_heights
-from xlidar.errors import unheard
+from xlidar.errors import without_warnings
 from xlidar.io import granules
 from xlidar.io.granules import Beam, Collector, Filters
 from xlidar.io.paths import Paths
@@ -78,12 +78,9 @@ def read_atl08(
     if is_auto(bins):
         paths = list(paths) if isinstance(paths, Iterator) else paths
         options = {"crs": crs, "area": area, "quality_filter": quality_filter}
-        with unheard():
-            bins = choose_bins(
-                read_atl08(paths, bins=TRIAL_BINS, include_ground=include_ground, **options)[
-                    "signal"
-                ]
-            )
+        with without_warnings():
+            trial = read_atl08(paths, bins=TRIAL_BINS, include_ground=include_ground, **options)
+        bins = choose_bins(trial["signal"])
     footprints = Collector(bins, crs, area, quality_filter)
     seen: set[tuple[str, float, float, float]] = set()
     for path in granules.find_granules(paths, ["ATL08"], pattern="ATL08_*.h5"):

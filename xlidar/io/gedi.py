@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xlidar.cube.bins import TRIAL_BINS, bin_cumulative, choose_bins, is_auto
-from xlidar.errors import InputError, unheard, warn
+from xlidar.errors import InputError, warn, without_warnings
 from xlidar.io import granules
 from xlidar.io.granules import Beam, Collector, Filters
 from xlidar.io.paths import Paths
@@ -90,10 +90,9 @@ def read_gedi(
     if is_auto(bins):
         paths = list(paths) if isinstance(paths, Iterator) else paths
         options = {"crs": crs, "area": area, "quality_filter": quality_filter}
-        with unheard():
-            bins = choose_bins(
-                read_gedi(paths, bins=TRIAL_BINS, product=product, **options)["signal"]
-            )
+        with without_warnings():
+            trial = read_gedi(paths, bins=TRIAL_BINS, product=product, **options)
+        bins = choose_bins(trial["signal"])
     footprints = Collector(bins, crs, area, quality_filter)
     files = _choose_files(paths, product)
     seen = {level: _ShotIndex() for level in _PRODUCTS}

@@ -131,9 +131,7 @@ def find_granules(paths: Paths, products: Collection[str], pattern: str) -> dict
         if product not in products:
             reader = "read_atl08" if product == "ATL08" else "read_gedi"
             advice = f"Read it with xlidar.{reader}" if product in _MARKERS else "Leave it out"
-            raise InputError(
-                Message(f"{path} holds {product}, not {wanted}. ", advice, f"; {hint}")
-            )
+            raise InputError(f"{path} holds {product}, not {wanted}. {advice}; {hint}")
     return found
 
 

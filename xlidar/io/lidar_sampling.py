@@ -8,7 +8,7 @@ import xarray as xr
 from xlidar.cube.bins import TRIAL_BINS, choose_bins, is_auto, nesting_bins
 from xlidar.cube.combine import with_more_sites
 from xlidar.cube.positions import place, to_crs
-from xlidar.errors import InputError, Message, Option, unheard
+from xlidar.errors import InputError, Message, Option, without_warnings
 from xlidar.geo.crs import crs_of
 from xlidar.geo.georeference import is_grid
 from xlidar.geo.grid import grid
@@ -43,13 +43,13 @@ def spaced_sites(cover: xr.Dataset, plots: xr.Dataset, spacing: float) -> xr.Dat
 def read_profiles(read: Any, at: xr.Dataset, bins: Any, between: xr.Dataset | None) -> xr.Dataset:
     """`read(at, bins)`, in bins that may be "auto", with any profiles at the sites `between`."""
     if is_auto(bins):
-        with unheard():  # What there is to say is said by the read itself.
+        with without_warnings():  # What there is to say is said by the read itself.
             trial = read(_sample_of(at), TRIAL_BINS)["signal"]
         bins = nesting_bins(trial) if is_grid(at) else choose_bins(trial)
     cube = read(at, bins)
     if between is None:
         return cube
-    with unheard():  # Many of these sites fall in the LiDAR's gaps.
+    with without_warnings():  # Many of these sites fall in the LiDAR's gaps.
         more = read(between, bins)
     return with_more_sites(cube, more.dropna("space", subset=["signal"]))
 

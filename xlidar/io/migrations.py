@@ -18,6 +18,7 @@ from xlidar.cube.fit_data import FitData
 from xlidar.models.joint.joint_model import JointModel
 from xlidar.models.joint.shares import trade_off
 from xlidar.models.sites import Layout
+from xlidar.predict.all_areas import over_areas
 from xlidar.predict.area_records import write_records
 from xlidar.predict.area_sums import AreaSums
 from xlidar.predict.estimators import Sample
@@ -123,7 +124,7 @@ def upgraded_areas(areas: xr.Dataset) -> xr.Dataset:
         names = [f"{name}_draws" for name, *_ in settings["responses"]]
         if not all(name in areas for name in names):
             return areas
-        given = areas[names] if "area" in areas.dims else areas[names].expand_dims("area")
+        given = over_areas(areas[names])
         draws = [given[name].transpose("area", ..., "draw").values for name in names]
         own = np.hstack([each.reshape(len(rows), -1) for each in draws])
         if own.shape[1] != means["draws"].shape[1]:

@@ -101,6 +101,7 @@ def to_zarr(
     elif stores.check_writable(place, overwrite=overwrite):
         with stores.staging(place) as new:
             _write(maps, new, zarr_format, progress)
+            # If the last copy fails, the staged store is the finished one.
             _set_attributes(stores.as_keys(new), {STATUS: COMPLETE})
     else:
         _write(maps, place, zarr_format, progress)
@@ -164,6 +165,7 @@ def _difference(maps: xr.Dataset, place: StorePath) -> str | None:
     if _variables(begun) != _variables(maps):
         return "it is damaged, or holds other variables, or the same in other shapes or units"
     for name in sorted(set(map(str, maps.variables)) - set(tiled)):
+        # Each is loaded, even if it is not compared, so that a damaged one raises.
         found = begun.variables[name].load() if name in begun.variables else None
         is_label = name in {"x", "y", *maps.indexes}
         if is_label and (found is None or not found.equals(maps.variables[name])):

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xlidar import extras
 from xlidar.cube.bins import EVERY_EDGE, TRIAL_BINS
-from xlidar.errors import InputError, Message, Option, XlidarError, unheard
+from xlidar.errors import InputError, Message, Option, XlidarError, without_warnings
 from xlidar.geo.crs import crs_of
 from xlidar.io import canopy_rasters
 from xlidar.io.atl08 import read_atl08
@@ -78,7 +78,7 @@ class LidarFiles:
     def crs(self) -> Any:
         """The files' planar CRS, if they have one."""
         try:
-            with unheard():
+            with without_warnings():
                 return None if self.is_satellite else crs_of(self.read(None, TRIAL_BINS))
         except XlidarError:  # Any other fault is met again when they are read.
             return None
@@ -114,7 +114,7 @@ class LidarFiles:
         edges = bins or EVERY_EDGE
         also = [at for at in others if clouds.fits_one_pass(at, edges)]
         more = {"spacing": self.options.get("spacing"), "chunks": None if bins else _CHUNK}
-        with unheard():
+        with without_warnings():
             self.read(plots, edges, radius=radius, also=also, **more)
 
 

@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from xlidar import extras
-from xlidar.cube.bins import bin_edges
+from xlidar.cube.bins import check_bins
 from xlidar.cube.combine import combine, with_own_plots
 from xlidar.cube.dates import by_flight
 from xlidar.cube.positions import to_crs
 from xlidar.cube.raster_covariates import with_covariates
-from xlidar.errors import InputError, Message, Option, unheard, warn
+from xlidar.errors import InputError, Message, Option, warn, without_warnings
 from xlidar.geo.crs import crs_of
 from xlidar.geo.georeference import write_crs
 from xlidar.lidar.files import LidarFiles
@@ -46,7 +46,7 @@ class Flight:
 
 
 @dataclass(frozen=True)
-class Sensing:
+class RemoteSensing:
     """The flights, from the earliest to the latest, and the rasters that hold at every date."""
 
     flights: list[Flight]  # just one, unless there is a time
@@ -74,7 +74,7 @@ class Sensing:
 
     @property
     def signals(self) -> list[str]:
-        """The names of those beside the LiDAR."""
+        """The names of the signals other than LiDAR, such as a spectrum."""
         return list(dict.fromkeys(name for each in self.flights for name in each.signals))
 
     @property
@@ -103,17 +103,17 @@ class Sensing:
         return to_crs(plots, crs or points.estimate_utm_crs())
 
     def check_rasters(self, plots: xr.Dataset) -> None:
-        """Meet any mistake in them now, and not after the LiDAR has been read."""
-        with unheard():
+        """Refuse a bad covariate or signal raster now, and not after the LiDAR has been read."""
+        with without_warnings():
             with_covariates(plots, **self.covariates)
             for flight in self.flights:
                 flight.with_signals(plots)
 
     def choose_bins(self, plots: xr.Dataset) -> list[float]:
         """The edges that suit the flight with the tallest canopy."""
-        with unheard():
+        with without_warnings():
             cubes = [self._read_for_fit(each, plots, "auto") for each in self.lidars]
-        return max((bin_edges(cube["height"].to_numpy()).tolist() for cube in cubes), key=max)
+        return max((check_bins(cube).tolist() for cube in cubes), key=max)
 
     def cube(self, plots: xr.Dataset, bins: Any, responses: Sequence[str]) -> xr.Dataset:
         """What is fitted. With a time, each place has every flight's profile, once."""

@@ -32,7 +32,7 @@ class _NoRow(Exception):
 
 
 class _Pools(NamedTuple):
-    """A result's different areas, in groups that have a joint estimate."""
+    """A result's different areas, in groups whose estimates can be pooled, as those of one call."""
 
     sums: list[AreaSums]
     rows: np.ndarray  # (area,): the place in the result of each of those areas, group after group
@@ -85,7 +85,7 @@ def together(areas: xr.Dataset) -> xr.Dataset | None:
 
     It is None, with a warning, if they do not add up.
     """
-    areas = _over_areas(areas)
+    areas = over_areas(areas)
     try:
         results = list(map(_pools, each_result(areas)))
     except _NoRow as reason:
@@ -133,7 +133,8 @@ def _row(pools: _Pools, given: xr.Dataset) -> dict[str, xr.DataArray | None]:
             sources += [(name, str(each)) for each in whole if _ending(each) == _ending(name)]
 
     for candidate in _candidates(pools, given):
-        table, own = selected(candidate.table()), selected(candidate.whole())
+        table = selected(candidate.table())
+        own = whole if candidate is pools else selected(candidate.whole())
         for name, source in sources:
             values = given[name].transpose("area", ...).values
             if row[name] is None and source in table and values.size == table[source].size:
@@ -168,7 +169,7 @@ def relative_widths(areas: xr.Dataset, name: str, interval: float) -> tuple[np.n
             width = table[f"{name}_upper"].values - table[f"{name}_lower"].values
             return width / np.abs(table[f"{name}_mean"].values)
 
-    areas = _over_areas(areas)
+    areas = over_areas(areas)
     each = np.full(areas[f"{name}_mean"].shape, np.nan)
     try:
         results = list(map(_pools, each_result(areas)))
@@ -181,7 +182,8 @@ def relative_widths(areas: xr.Dataset, name: str, interval: float) -> tuple[np.n
     return each, relative(pools.whole())
 
 
-def _over_areas(areas: xr.Dataset) -> xr.Dataset:
+def over_areas(areas: xr.Dataset) -> xr.Dataset:
+    """With the dimension `area` again, if a single area has been selected."""
     return areas if "area" in areas.dims else areas.expand_dims("area")
 
 
@@ -251,7 +253,7 @@ def _added(parts: tuple[Estimates, ...], weights: np.ndarray) -> Estimates:
 
 
 def _candidates(pools: _Pools, given: xr.Dataset) -> Iterator[_Pools]:
-    """The areas as they were, and then with a factor for each that gives a mean as it is now."""
+    """The areas as they were; then, for each mean, rescaled area by area to match that mean."""
     yield pools
     if any(each.has_overlaps for each in pools.sums):
         return

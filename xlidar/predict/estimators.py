@@ -128,16 +128,16 @@ def from_plots(
     freedom = freedom / np.fmax(shares["sampling_share"], 1e-4) ** 2
     half = stdtrit(freedom, (1 + interval) / 2) * sd
     lower, upper = mean - half, mean + half
-    unnoticed = _unnoticed(equal_clusters, interval)
+    missed = _share_missed(equal_clusters, interval)
     if is_class:
         lower, upper = _bounds_of_share(mean, half, equal_plots, interval)
-        lower = np.where(at_all, np.minimum(lower, 1 - unnoticed), lower)
-    upper = np.where(at_none, np.maximum(upper, unnoticed * sample.usual[column]), upper)
+        lower = np.where(at_all, np.minimum(lower, 1 - missed), lower)
+    upper = np.where(at_none, np.maximum(upper, missed * sample.usual[column]), upper)
     summary = dict(zip(STATISTICS, (mean, sd, mean, lower, upper), strict=True))
     return summary | shares | {"plots": counts, "reason": reasons}
 
 
-def _unnoticed(count: np.ndarray, interval: float) -> np.ndarray:
+def _share_missed(count: np.ndarray, interval: float) -> np.ndarray:
     """The upper bound on the share of an area that so many independent plots have all missed."""
     return 1 - ((1 - interval) / 2) ** (1 / count)
 
@@ -153,7 +153,7 @@ def _bounds_of_share(
     """
     tail, share = (1 - interval) / 2, np.clip(mean, 0.0, 1.0)
     binomial = share * (1 - share)
-    least = np.minimum((_unnoticed(plots, interval) / ndtri(tail)) ** 2, binomial / plots)
+    least = np.minimum((_share_missed(plots, interval) / ndtri(tail)) ** 2, binomial / plots)
     with np.errstate(invalid="ignore"):
         size = binomial / np.maximum((half / ndtri(tail)) ** 2, least)
     size = np.where(binomial > _NO_SHARE, size, plots)

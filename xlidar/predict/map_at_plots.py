@@ -20,12 +20,12 @@ from xlidar.cube.fit_data import FitData
 from xlidar.models.contract import Model
 from xlidar.models.neighbours import same_spots, typical_spacing
 from xlidar.models.sites import Layout, Places, Sites, concatenate
+from xlidar.predict.sample_design import SAME_VISIT
 from xlidar.threads import serial_blas
 
 _SURROUNDINGS = 48  # places around a plot, whose LiDAR shows whether it lies in a survey
 _ADJOINING = 8  # of those
 _SAME_PLACE = 0.01  # of the profiles' spacing
-_SAME_VISIT = 0.25  # years
 # Profiles that all lie within this share of the plots' spacing from a plot were taken for them.
 # A survey goes farther: between plots on a square grid, it reaches 0.71 of their spacing.
 _ISLAND = 0.6
@@ -46,17 +46,22 @@ class NearestPlaces(NamedTuple):
 class PlotFinder:
     """Looks up the plots in each tile of a target, while the map is added up."""
 
+    plots: Sites
     sites: Sites
     layout: Layout
     tolerance: float  # within which a place is at a fitted profile
     profiles: KDTree
+    profile_sites: np.ndarray  # (profile + 1,): each one's site; and -1, for none that is near
+    has_plot: np.ndarray  # (site,)
 
     @classmethod
     def of(cls, fit: FitData) -> Self:
         sites, layout = fit.model.sites, fit.model.layout
         flown = sites[sites.has_profile]
         tolerance = _SAME_PLACE * typical_spacing(flown.xy)
-        return cls(sites, layout, tolerance, KDTree(_points(flown, layout.timed, tolerance)))
+        profiles = KDTree(_points(flown, layout.timed, tolerance))
+        rows = np.append(np.flatnonzero(sites.has_profile), -1)
+        return cls(sites[sites.has_plot], sites, layout, tolerance, profiles, rows, sites.has_plot)
 
     def look(self, places: Places) -> tuple[np.ndarray, tuple[NearestPlaces, ...]]:
         """Which signals the places have (place, signal); and the nearest to any plots among them.
@@ -66,7 +71,7 @@ class PlotFinder:
         fitted = self._fitted_at(places)
         has_signals = _has_signals(places, self.layout)
         has_signals[fitted >= 0] |= _has_signals(self.sites[fitted[fitted >= 0]], self.layout)
-        plots = self.sites[self.sites.has_plot]
+        plots = self.plots
         if not len(near := _among(plots.xy, places.xy)):
             return has_signals, ()
         tree = KDTree(_points(places, self.layout.timed, self.tolerance))
@@ -75,7 +80,7 @@ class PlotFinder:
         own, others = rows[:, 0], rows[:, 1:]
 
         # A plot's own fitted profile is the map's only as part of a survey that goes on beside it.
-        is_surveyed = (fitted >= 0) & ~self.sites.has_plot[fitted]
+        is_surveyed = (fitted >= 0) & ~self.has_plot[fitted]
         takes_fitted = (fitted[own] >= 0) & is_surveyed[rows[:, : _ADJOINING + 1]].any(axis=1)
         nearest, taken = places[own], self.sites[fitted[own]]
         for mine, theirs in (nearest.signal, taken.signal), (nearest.spectra, taken.spectra):
@@ -91,7 +96,7 @@ class PlotFinder:
         points = _points(places[lacking], self.layout.timed, self.tolerance)
         rows = self.profiles.query(points, distance_upper_bound=self.tolerance)[1]
         sites = np.full(len(places), -1)
-        sites[lacking] = np.append(np.flatnonzero(self.sites.has_profile), -1)[rows]
+        sites[lacking] = self.profile_sites[rows]
         return sites
 
 
@@ -118,7 +123,7 @@ def _points(places: Places, is_timed: bool, tolerance: float) -> np.ndarray:
     """x, y and any date, on a scale on which the next visit is as far as the next place."""
     if not is_timed:
         return places.xy
-    return np.column_stack([places.xy, places.design[:, -1] * tolerance / _SAME_VISIT])
+    return np.column_stack([places.xy, places.design[:, -1] * tolerance / SAME_VISIT])
 
 
 def as_mapped(
@@ -133,7 +138,7 @@ def as_mapped(
     `shares` (plot, signal) is the share of the map that has each signal, in the plot's area and
     stratum. It is NaN for a plot that is in no area, which is left as it is.
     """
-    plots = finder.sites[finder.sites.has_plot]
+    plots = finder.plots
     mapped = Places(
         plots.xy, plots.design.copy(), plots.signal.copy(), spectra=plots.spectra.copy()
     )
@@ -205,8 +210,9 @@ def _left_out_means(
 ) -> np.ndarray:
     """For one response. The model can leave out each plot by itself, all in one pass.
 
-    That is enough unless plots are clustered, or the map has other signals than theirs. Then a fold
-    of the clusters at a time takes the map's signals, and an error so large that it tells nothing.
+    That is enough unless plots are clustered, or the map has other signals than theirs. Then it
+    goes by folds of clusters. A fold's plots get the map's signals, and a measurement error so
+    large that their responses have no weight.
     """
     model, sites = fit.model, fit.model.sites
     settings, stored = model.stored()
@@ -235,10 +241,10 @@ def _left_out_means(
 
 
 def _owners(sites: Sites, clusters: np.ndarray) -> np.ndarray:
-    """For each site, a number for the plots' place for whose sake it has signals, or else -1.
+    """For each site that was sensed only because of a plot, the number of that plot's place.
 
-    Those are the sites at that place, at any date, and islands: adjoining profiles that reach a
-    plot and never stray far from one, as no strip or track does.
+    The others have -1. Such sites are those at the plot itself, at any date, and islands: patches
+    of adjoining profiles that touch a plot and stay close to one, as no strip or track does.
     """
     xy = sites.xy[sites.has_plot]
     far = _ISLAND * typical_spacing(pd.DataFrame(xy).groupby(clusters).mean().to_numpy())
@@ -271,6 +277,6 @@ def _with_maps_signals(
 
 
 def _has_same_signals(one: Sites, other: Sites) -> bool:
-    """And the same covariates, but for rounding."""
+    """Whether their signals and their covariates are the same, but for rounding."""
     pairs = (one.signal, other.signal), (one.spectra, other.spectra), (one.design, other.design)
     return all(np.allclose(*pair, rtol=1e-6, equal_nan=True) for pair in pairs)

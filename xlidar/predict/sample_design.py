@@ -20,7 +20,7 @@ from xlidar.models.sites import Sites
 from xlidar.predict.estimators import Sample
 from xlidar.predict.regions import Classes, Regions
 
-_SAME_DATE, _SAME_VISIT = 0.99, 0.25  # years; a date and a year's number differ by days
+_SAME_DATE, SAME_VISIT = 0.99, 0.25  # years; a date and a year's number differ by days
 _TIEBREAK = 1e-5  # coordinate units for a year
 
 
@@ -45,7 +45,7 @@ def read_design(
     if dates is not None:  # a sample speaks for its own date
         gaps = pd.Series(np.abs(plots.design[:, -1] - dates)[members[1]])
         least = gaps.groupby([members[0], groups[members[1]]]).transform("min")
-        members = members[:, (gaps < _SAME_DATE) & (gaps <= least + _SAME_VISIT)]
+        members = members[:, (gaps < _SAME_DATE) & (gaps <= least + SAME_VISIT)]
     area, number = members
     counted = np.isin(np.arange(len(table)), number)
     if clusters is not None:

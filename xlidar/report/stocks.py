@@ -12,7 +12,7 @@ from xlidar.cube.fit_data import FitData
 from xlidar.cube.units import Total, conversion, total_of
 from xlidar.errors import InputError
 from xlidar.options import check_flag
-from xlidar.predict.all_areas import relative_widths, together
+from xlidar.predict.all_areas import over_areas, relative_widths, together
 from xlidar.predict.area_records import read_records
 from xlidar.predict.estimators import SOURCES
 
@@ -78,7 +78,7 @@ class Stocks:
     @classmethod
     def of(cls, areas: xr.Dataset, name: str, units: str | None, prefix: str) -> Self:
         """`prefix` starts the names of the response's `plots` and `reason`."""
-        areas = areas if "area" in areas.dims else areas.expand_dims("area")
+        areas = over_areas(areas)
         if not areas.sizes["area"]:
             raise InputError("There are no areas to report. Check the selection.")
         records, whole = read_records(areas), together(areas)

@@ -16,7 +16,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xlidar.cube.bins import EVERY_EDGE, check_bins, is_auto
-from xlidar.errors import InputError, Message, Option, unheard, warn
+from xlidar.errors import InputError, Message, Option, warn, without_warnings
 from xlidar.geo.crs import Z_UNITS, vertical_unit
 from xlidar.io.binning import Sensor
 from xlidar.io.las.cache import Cached, measure_together
@@ -159,7 +159,7 @@ def read_las(
         return headers, _place(headers, frame, Z_UNITS.get(str(z_unit).lower())), frame
 
     def cover() -> xr.Dataset:
-        with unheard():  # The reading says it all again.
+        with without_warnings():  # The reading says it all again.
             _, files, frame = placed(at)
         return grid_over([file.bounds for file in files], frame)
 
@@ -195,7 +195,7 @@ def read_las(
         if is_reread and folder is None:  # so that each tile is still read once
             folder = Path(stack.enter_context(TemporaryDirectory()))
         if folder is not None and (also or is_reread):
-            with unheard():
+            with without_warnings():
                 targets = [at, *also]
                 if between is not None and fits_one_pass(between, edges):
                     targets.append(between)

@@ -61,7 +61,8 @@ class Step(Response):
     @property
     def outcome(self) -> tuple[np.ndarray, np.ndarray]:
         value, variance = self.choice.stand_ins[:, self.survey.has_plot]
-        return value, variance + self.measured.response_sd**2  # which can silence a plot
+        # Classes have no measurement error, but for the huge one that leaves a plot out of a fold.
+        return value, variance + self.measured.response_sd**2
 
     @property
     def unit(self) -> float:
