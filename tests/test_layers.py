@@ -24,7 +24,7 @@ LAYERS = [
     {"models"},
     {"inference", "kernels"},
     {"workers", "scheduler_notes"},
-    {"errors", "extras", "options", "sentinels", "threads", "version"},
+    {"doubts", "errors", "extras", "limits", "options", "sentinels", "threads", "version"},
 ]
 DEPTH = {package: depth for depth, layer in enumerate(LAYERS) for package in layer}
 MODEL_FOLDERS = tuple(f"xlidar.models.{name}" for name in MODELS)

@@ -19,6 +19,63 @@ def declared_nodata(attrs: Mapping) -> list[float]:
     return [each for mark in marks if mark is not None for each in np.ravel(mark).tolist()]
 
 
-def is_sentinel(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
+def is_sentinel(values: np.ndarray, codes: Sequence[float] | np.ndarray) -> np.ndarray:
     """Which values are among `codes`, or are larger than any measurement."""
-    return np.isin(values, codes) | (np.abs(values) > _ABSURD)
+    return is_among(values, np.asarray(codes, float)) | (np.abs(values) > _ABSURD)
+
+
+# A code is never a measurement if it lies far from the other values.
+_LONG = np.unique([*IN_TABLES, *IN_RASTERS, 32767, 65535, 2**31 - 1, 2**32 - 1])
+# These may be measurements wherever they lie.
+_SHORT = np.array([-1, -9, -9.9, -9.99, -88, -99, -99.9, -99.99, -888, 999, 999.9, 999.99])
+_FAR = 10.0  # times the largest of the other values
+_APART = 1.5
+_REPEATS = 3
+
+
+def certain_codes(values: np.ndarray) -> np.ndarray:
+    """The codes that cannot be measurements of a quantity with these values, met or not.
+
+    A negative one lies far below them all. A positive one is ten times the largest.
+    """
+    others = _ordinary(values)
+    if not others.size:
+        return _LONG[_LONG < 0]
+    below = _FAR / 3 * min(others.min(), 0.0) > _LONG
+    above = _FAR * np.abs(others).max() < _LONG
+    return _LONG[below | above]
+
+
+def doubtful_codes(values: np.ndarray) -> list[float]:
+    """Values that may be codes: beyond all the others, or repeated far more often than any."""
+    others = _ordinary(values)
+    candidates = np.setdiff1d(np.union1d(_SHORT, _LONG), certain_codes(values))
+    present = values[is_among(values, candidates)]
+    if not others.size or not present.size:
+        return []
+    low, high = others.min(), others.max()
+    most_repeats = np.unique(others[others != 0], return_counts=True)[1].max(initial=1)
+    found = []
+    for code, count in zip(*np.unique(present, return_counts=True), strict=True):
+        is_apart = code > _APART * high if code > 0 else code < min(_FAR / 3 * low, 0.0)
+        is_beyond_twice = count > 1 and abs(code) > 10 and not low <= code <= high
+        if is_apart or is_beyond_twice or count >= _REPEATS * most_repeats:
+            found.append(as_typed(code))
+    return found
+
+
+def is_among(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Which values are one of the `codes`, in double precision or in single."""
+    return np.isin(values, np.append(codes, codes.astype(np.float32)))
+
+
+def as_typed(code: float) -> float:
+    """A code as a user would write it: 999, and not 999.0 or 999.9000244."""
+    code = float(code)
+    return int(code) if code.is_integer() and abs(code) < 1e15 else float(f"{code:.7g}")
+
+
+def _ordinary(values: np.ndarray) -> np.ndarray:
+    """The finite values that are no code."""
+    values = np.asarray(values, float).ravel()
+    return values[(np.abs(values) <= _ABSURD) & ~is_among(values, np.append(_LONG, _SHORT))]

@@ -17,7 +17,8 @@ def folder(tmp_path):
 @pytest.mark.parametrize(
     ("entries", "names"),
     [
-        (["."], ["a.las", "b[1].LAZ"]),
+        (["."], ["a.las", "b[1].LAZ", "c.las"]),
+        (["*"], ["a.las", "b[1].LAZ"]),
         (["**/*"], ["a.las", "b[1].LAZ", "c.las"]),
         (["notes.txt", "b[1].LAZ"], ["b[1].LAZ", "notes.txt"]),
         (["*.laz"], ["b[1].LAZ"]),
@@ -29,6 +30,13 @@ def folder(tmp_path):
 def test_files_are_sorted_and_distinct(folder, entries, names):
     found = find_files((folder / entry for entry in entries), (".las", ".laz"))
     assert [path.name for path in found] == names
+
+
+def test_results_and_hidden_folders_among_the_tiles_are_no_tiles(tmp_path):
+    for name in "a.tif", "results/map.tif", "results/.xlidar-job.json", ".trash/b.tif":
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).touch()
+    assert find_files(tmp_path, [".tif"]) == [tmp_path / "a.tif"]
 
 
 def test_refusals(folder):

@@ -18,6 +18,7 @@ from click import ClickException
 from filelock import FileLock, Timeout
 
 from xlidar.io.geotiff import sidecars
+from xlidar.io.paths import JOB_RECORD
 
 FIT, REPORT = "fit.zarr", "report.html"
 MAPS = ("map.zarr", "map.tif", "stands.csv", "stands.gpkg")
@@ -25,7 +26,7 @@ CHANGES = ("change.zarr", "change.tif", "change.csv", "change.gpkg")
 _STORES = {MAPS[0], CHANGES[0]}
 CHANGE_REPORT = "change.html"
 _FIT_REPORT = "fit-report.html"
-_RECORD, _LOCK, _CACHE = ".xlidar-job.json", ".xlidar-lock", ".xlidar-profiles"
+_RECORD, _LOCK, _CACHE = JOB_RECORD, ".xlidar-lock", ".xlidar-profiles"
 _STAGING = ".xlidar-new"
 _REPLACED, _MOVES = f"{_STAGING}/replaced", f"{_STAGING}/moves.json"
 _SHAPEFILE = (".dbf", ".shx", ".prj", ".cpg")

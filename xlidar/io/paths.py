@@ -10,13 +10,15 @@ from xlidar.errors import InputError, warn
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
+JOB_RECORD = ".xlidar-job.json"  # marks a folder of the command's results
+
 _WILDCARD = re.compile(r"[*?[]")
 
 
 def find_files(paths: Paths, suffixes: Collection[str]) -> list[Path]:
     """Expand a file, a folder, a glob pattern or a list of those into sorted, distinct files.
 
-    A file given by name is taken whatever its suffix. A folder (without its subfolders) or a
+    A file given by name is taken whatever its suffix. A folder, with its subfolders, or a
     pattern gives the files that end in one of `suffixes`, such as ``(".las", ".laz")``, leaving out
     hidden ones. Suffixes and patterns ignore letter case. A file reached by two routes counts once.
     """
@@ -51,17 +53,33 @@ def _expand(entry: object, suffixes: Collection[str]) -> list[Path]:
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from error
     if not files:
-        hint = f' To search subfolders, pass "{path / "**" / "*"}".' if path.is_dir() else ""
-        raise InputError(f"{path} has no files that end in {' or '.join(suffixes)}.{hint}")
+        raise InputError(f"{path} has no files that end in {' or '.join(suffixes)}.")
     return files
 
 
 def _candidates(path: Path) -> Iterable[Path]:
     if path.is_dir():
-        return path.iterdir()
+        return _files_under(path)
     if not _WILDCARD.search(str(path)):
         raise InputError(f"{path} does not exist.")
     return _matches(Path(), path.parts)
+
+
+def _files_under(folder: Path) -> Iterator[Path]:
+    """Those of the folder and its subfolders, but for hidden ones, stores and xlidar's results."""
+    for child in folder.iterdir():
+        if not child.is_dir():
+            yield child
+        elif _is_a_way_down(child) and not child.name.startswith(".") and child.suffix != ".zarr":
+            try:
+                yield from () if (child / JOB_RECORD).exists() else _files_under(child)
+            except PermissionError:
+                _report_unreadable(child)
+
+
+def _report_unreadable(folder: Path) -> None:
+    """Such as a disk's lost+found, or its System Volume Information."""
+    warn(f"{folder} may not be read, so any files in it are left out.")
 
 
 def _matches(start: Path, parts: Sequence[str]) -> Iterator[Path]:
@@ -75,8 +93,8 @@ def _matches(start: Path, parts: Sequence[str]) -> Iterator[Path]:
         return
     try:
         children = list(start.iterdir()) if start.is_dir() else []
-    except PermissionError:  # as for a disk's lost+found, or its System Volume Information
-        warn(f"{start} may not be read, so any files in it are left out.")
+    except PermissionError:
+        _report_unreadable(start)
         return
     visible = [each for each in children if each.name[0] != "." or part[0] == "."]
     if part == "**":
