@@ -9,6 +9,7 @@ import pyproj
 import xarray as xr
 
 from xlidar.cube.positions import are_degrees, coordinate_columns, free_name, place
+from xlidar.doubts import Accept, takes_accept
 from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import describe_crs, parse_crs, same_crs
 from xlidar.io.paths import expand_home
@@ -23,6 +24,7 @@ _RESERVED = ("x", "y", "space", "spatial_ref")
 Values = str | float | Iterable[str | float]
 
 
+@takes_accept
 def read_plots(
     path: str | os.PathLike[str],
     *,
@@ -35,6 +37,9 @@ def read_plots(
     encoding: str | None = None,
     layer: str | None = None,
     skip_unlocated: bool = False,
+    date_format: str | None = None,
+    columns: str | Iterable[str] | None = None,
+    accept: Accept = (),
 ) -> xr.Dataset:
     """Read a table of field plots, one plot to a row.
 
@@ -62,6 +67,13 @@ def read_plots(
         The sheet of a workbook or the layer of a vector file, where several could be meant.
     skip_unlocated
         Leave out rows without coordinates, which are otherwise refused.
+    date_format
+        How dates are written, such as ``"%d/%m/%Y"``. Columns of such dates become ISO text.
+    columns
+        The columns to keep and check. By default, all. Coordinates are kept too, as are columns
+        that label the rows: identifiers, text, years, dates and species.
+    accept
+        Names of doubts to let pass, as a refusal gives them.
 
     Returns
     -------
