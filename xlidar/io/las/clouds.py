@@ -16,6 +16,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xlidar.cube.bins import EVERY_EDGE, check_bins, is_auto
+from xlidar.doubts import Accept, takes_accept
 from xlidar.errors import InputError, Message, Option, warn, without_warnings
 from xlidar.geo.crs import Z_UNITS, vertical_unit
 from xlidar.io.binning import Sensor
@@ -43,6 +44,7 @@ _MOST_AT_ONCE = 2**25  # cells or sites, times bins: 512 MiB
 _PULSE_SD, MAX_PULSE_SD = 1.0, 50.0  # metres
 
 
+@takes_accept
 def read_las(
     paths: Paths,
     *,
@@ -59,9 +61,11 @@ def read_las(
     intensity: bool = False,
     chunks: int | None = None,
     drop_classes: Iterable[int] = (),
+    keep_classes: Iterable[int] = (),
     min_returns: int = 1,
     cache: str | PathLike[str] | None = None,
     also: Iterable[xr.Dataset] = (),
+    accept: Accept = (),
 ) -> xr.Dataset:
     """Read vertical profiles from point clouds, at plots or on a grid.
 
@@ -111,6 +115,8 @@ def read_las(
     drop_classes
         More classes to leave out, such as 6 for buildings. Ground that is left out of the
         profiles still serves to find heights.
+    keep_classes
+        Classes to count as they lie, whatever their numbers usually mean.
     min_returns
         A footprint with fewer returns has no profile.
     cache
@@ -118,6 +124,8 @@ def read_las(
         footprints and options, with the same bins or with any whose edges are among them.
     also
         Other sites or grids, to measure into `cache` now, in one pass with `at`.
+    accept
+        The names of doubts to overrule, as a refusal gives them.
 
     Returns
     -------
@@ -143,6 +151,7 @@ def read_las(
     edges = EVERY_EDGE if is_auto(bins) else check_bins(bins)
     radius, spacing = check_radius(radius), check_spacing(spacing, at)
     dropped = _check_classes(drop_classes)
+    _check_classes(keep_classes)
     min_returns = check_count("min_returns", min_returns)
     _check_options(z_unit, normalize, terrain, chunks)
     also = [also] if isinstance(also, xr.Dataset) or not isinstance(also, Iterable) else list(also)
