@@ -1,6 +1,7 @@
 """Putting rasters onto a cube or a grid."""
 
 import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,7 +14,9 @@ from dask.base import tokenize
 from dask.delayed import delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
+from numpy.typing import ArrayLike
 
+from xlidar.doubts import Accept, takes_accept
 from xlidar.errors import InputError, warn
 from xlidar.geo.crs import crs_of, describe_crs, find_transformer, same_crs
 from xlidar.geo.georeference import georeference, is_grid
@@ -24,7 +27,16 @@ from xlidar.workers import gather_when_computed, gathering, warn_from_task
 _LATTICE = 9
 
 
-def with_covariates(ds: xr.Dataset, /, **rasters: Any) -> xr.Dataset:
+@takes_accept
+def with_covariates(
+    ds: xr.Dataset,
+    /,
+    *,
+    classes: str | Iterable[str] = (),
+    missing: ArrayLike = (),
+    accept: Accept = (),
+    **rasters: Any,
+) -> xr.Dataset:
     """Add rasters to a cube, or lazily to a grid, each under its keyword's name.
 
     A site and a pixel centre at the same place get the same value. An integer raster may hold
@@ -35,6 +47,12 @@ def with_covariates(ds: xr.Dataset, /, **rasters: Any) -> xr.Dataset:
     ----------
     ds
         A cube or other points, with `x` and `y` along one dimension, or a grid (y, x).
+    classes
+        The names of those rasters whose values are classes, such as forest types.
+    missing
+        Stored values that mean no data in any of the rasters, besides their own nodata.
+    accept
+        The name that a refusal gave, or several, where the rasters are right as they are.
     **rasters
         Paths or DataArrays of one band, in any CRS, resolution and direction. One named `mask`
         becomes boolean, true where it has data other than 0.
@@ -65,6 +83,7 @@ def with_covariates(ds: xr.Dataset, /, **rasters: Any) -> xr.Dataset:
         sampler = _Sampler(name, raster, _transformer(name, crs, raster.crs))
         values = (_on_grid if is_grid(ds) else _at_points)(ds, sampler)
         values.attrs = {"units": raster.units} if raster.units else {}
+        values.attrs["xlidar_source"] = raster.token
         result[name] = unmasked(values) if name == "mask" else values
     return georeference(result, crs)
 

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from rasterio.transform import Affine
 
 from xlidar.cube.bins import MAX_HEIGHT, check_bins, is_auto
+from xlidar.doubts import Accept, takes_accept
 from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import Z_UNITS, metres_per_unit, usual_z_unit, vertical_unit
 from xlidar.geo.rasters import Raster, as_raster, without_mask
@@ -52,6 +53,7 @@ _IMPOSSIBLE = Message(
 )
 
 
+@takes_accept
 def read_chm(
     paths: Paths | xr.DataArray,
     *,
@@ -61,7 +63,10 @@ def read_chm(
     spacing: float | None = None,
     crs: Any = None,
     z_unit: str | None = None,
+    missing: ArrayLike = (),
+    nodata: str | None = None,
     chunks: int | None = None,
+    accept: Accept = (),
 ) -> xr.Dataset:
     """Read vertical profiles from canopy height rasters, at plots or on a grid.
 
@@ -90,8 +95,15 @@ def read_chm(
     z_unit
         ``"m"``, ``"dm"``, ``"cm"``, ``"ft"`` or ``"us-ft"``, after any scale factor. None takes
         the band's unit, else the vertical unit of its CRS, else that of x and y.
+    missing
+        Stored values that mean no data, besides the raster's own nodata.
+    nodata
+        What pixels without data are: ``"ground"``, which is bare, or ``"unflown"``. None takes
+        them as unflown, and refuses a raster in which they look like ground.
     chunks
         Cells along each side of a Dask chunk, for a grid. None follows the files' layout.
+    accept
+        The name that a refusal gave, or several, where the rasters are right as they are.
 
     Returns
     -------

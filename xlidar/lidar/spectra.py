@@ -19,7 +19,12 @@ def open_bands(name: str, path: str) -> xr.DataArray:
     return raster
 
 
-def bands_at(at: xr.Dataset, name: str, path: str) -> xr.DataArray:
+def band_labels(name: str, path: str) -> list:
+    """The labels that `bands_at` gives."""
+    return open_bands(name, path)["band"].to_numpy().tolist()
+
+
+def bands_at(at: xr.Dataset, name: str, path: str, like: list | None = None) -> xr.DataArray:
     """Each band, sampled as a covariate is. One may be blank, as where the air absorbs."""
     raster, found, dim = open_bands(name, path), {}, f"{name}_band"
     for band in raster:
