@@ -1,0 +1,165 @@
+"""Vector files as people send them, in the form that GDAL opens and reads whole."""
+
+import json
+import re
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from xlidar.doubts import doubt
+from xlidar.errors import InputError
+
+_DATASETS = (".shp", ".gpkg", ".sqlite", ".geojson", ".kml", ".gml", ".fgb", ".tab", ".mif", ".gpx")
+_GEOJSON = (".geojson", ".json")
+_FEATURE = re.compile(rb'"type"\s*:\s*"Feature"')
+_GEOMETRY = re.compile(rb'"geometry"\s*:')
+
+
+def gdal_name(path: Path) -> str:
+    """The name by which GDAL opens a file, or the one dataset in a folder or a zip archive.
+
+    Shapefiles that lie side by side are the layers of one dataset.
+    """
+    found = datasets(path)
+    if len(found) == 1:
+        return next(iter(found.values()))
+    members = [PurePosixPath(member) for member in found]
+    if len({each.parent for each in members}) == 1 and all(map(_is_shapefile, members)):
+        return found[str(members[0])].removesuffix(members[0].name).rstrip("/\\")
+    cure = "Pass one of them." if path.is_dir() else "Unzip it, and pass one of them."
+    raise InputError(f"{path} holds several datasets: {', '.join(found)}. {cure}")
+
+
+def datasets(path: Path) -> dict[str, str]:
+    """GDAL's name for each dataset in a folder or a zip archive, by its name in there.
+
+    Any other file is its own only dataset.
+    """
+    if path.suffix.lower() == ".zip" and path.is_file():
+        inside = f"/vsizip/{{{path}}}"
+        found = {member: f"{inside}/{member}" for member in _datasets_among(_members(path))}
+        return found or {path.name: inside}
+    if path.is_dir() and path.suffix.lower() != ".gdb":
+        members = _datasets_among([each.name for each in path.iterdir()])
+        if members:
+            return {member: _left_whole(path / member) for member in members}
+    return {path.name: _left_whole(path)}
+
+
+def gdal_source(path: Path) -> str | bytes:
+    """As `gdal_name`, or the file's content, mended, where GDAL would misread it as it is."""
+    suffix = path.suffix.lower() if path.is_file() else ""
+    if suffix in _GEOJSON:
+        return _with_feature_types(path.read_bytes()) or gdal_name(path)
+    if suffix in (".kml", ".gpx"):
+        return _in_utf8(path.read_bytes()) or gdal_name(path)
+    return gdal_name(path)
+
+
+def key_column(info: Mapping[str, Any], asked: Any = None) -> str | None:
+    """A layer's primary key, which a GIS shows as a column, though GDAL does not list it as one.
+
+    `info` is from `pyogrio.read_info`. A key named `fid` is in every GeoPackage and means nothing,
+    so it counts only if it is the column that was `asked` for.
+    """
+    key = info["fid_column"]
+    if not key or key in list(info["fields"]):
+        return None
+    return key if key != "fid" or str(asked).lower() == "fid" else None
+
+
+def check_none_skipped(path: Path, count: int) -> None:
+    """Refuse a GeoJSON file that has more features than the `count` that GDAL read from it."""
+    if path.suffix.lower() not in _GEOJSON or not path.is_file():
+        return
+    features = _features(_parsed(path.read_bytes(), object_hook=_without_coordinates))
+    if len(features) <= count:
+        return
+    odd = [number for number, each in enumerate(features, 1) if not _is_feature(each)]
+    which = f', such as feature {odd[0]}, whose "type" is not "Feature"' if odd else ""
+    doubt(
+        "skipped-features",
+        f"{len(features) - count} of the {len(features)} features in {path} cannot be "
+        f"read{which}. Correct the file, or save it again from a GIS.",
+    )
+
+
+def _left_whole(path: Path) -> str:
+    """A name that pyogrio does not cut short, as it would a plain one at `!` or `;`."""
+    return f"/vsisubfile/0,{path}" if {"!", ";"} & set(str(path)) else str(path)
+
+
+def _members(path: Path) -> list[str]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return [name.replace("\\", "/") for name in archive.namelist()]
+    except zipfile.BadZipFile as error:
+        raise InputError(
+            f"{path} cannot be read as a zip archive: it is truncated, damaged or another kind of "
+            "file. Save or copy it again."
+        ) from error
+
+
+def _datasets_among(names: list[str]) -> list[str]:
+    """The vector files and geodatabases among some paths, without the copies that macOS adds."""
+    found = set()
+    for member in map(PurePosixPath, names):
+        if "__MACOSX" in member.parts or member.name.startswith("."):
+            continue
+        databases = [each for each in (member, *member.parents) if each.suffix.lower() == ".gdb"]
+        if databases:
+            found.add(str(databases[0]))
+        elif member.suffix.lower() in _DATASETS:
+            found.add(str(member))
+    # Many files that end in .json are not GeoJSON, so they count only where there is nothing else.
+    others = (name for name in names if re.search(r"(^|/)[^./][^/]*\.(json|kmz)$", name, re.I))
+    return sorted(found or others)
+
+
+def _is_shapefile(member: PurePosixPath) -> bool:
+    return member.suffix.lower() == ".shp"
+
+
+def _in_utf8(xml: bytes) -> bytes | None:
+    """XML in another encoding, which GDAL may not know, in UTF-8. None if it is so already."""
+    declared = re.match(rb"""<\?xml[^>]*encoding=["']([\w-]+)""", xml)
+    encoding = declared[1].decode() if declared else json.detect_encoding(xml)
+    if encoding.lower().startswith("utf-8"):
+        return None
+    return re.sub(r"^<\?xml[^>]*>", '<?xml version="1.0"?>', xml.decode(encoding)).encode()
+
+
+def _with_feature_types(geojson: bytes) -> bytes | None:
+    """GeoJSON in which every feature says that it is one, or GDAL skips it. None if all do."""
+    if len(_FEATURE.findall(geojson)) >= len(_GEOMETRY.findall(geojson)):
+        return None
+    content = _parsed(geojson)
+    features = [each for each in _features(content) if isinstance(each, dict)]
+    untyped = [each for each in features if "geometry" in each and not _is_feature(each)]
+    for feature in untyped:
+        feature["type"] = "Feature"
+    return json.dumps(content).encode() if untyped else None
+
+
+def _parsed(geojson: bytes, **options: Any) -> Any:
+    """None for what is not strictly JSON, which is left to GDAL's judgement."""
+    try:
+        text = geojson.decode(json.detect_encoding(geojson), errors="replace")
+        return json.loads(text, strict=False, **options)
+    except ValueError:
+        return None
+
+
+def _without_coordinates(member: dict[str, Any]) -> dict[str, Any]:
+    """Saves memory where features are only counted."""
+    return {key: member[key] for key in ("type", "features") if key in member}
+
+
+def _features(content: Any) -> list[Any]:
+    features = content.get("features") if isinstance(content, dict) else None
+    return features if isinstance(features, list) else []
+
+
+def _is_feature(member: Any) -> bool:
+    return isinstance(member, dict) and member.get("type") == "Feature"
