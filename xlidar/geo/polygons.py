@@ -1,16 +1,21 @@
-"""Polygons: made valid and put in the right CRS, where they overlap, and which hold a point."""
+"""Polygons: the one way to read them, where they overlap, and which hold a point."""
 
 import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyproj
 from scipy.sparse import csr_array
 
 from xlidar import extras
-from xlidar.errors import InputError, Message, Option, warn
+from xlidar.errors import InputError, Option, warn
+from xlidar.geo import polygon_checks as checks
 from xlidar.geo.crs import describe_crs, find_transformer, metres_per_unit, parse_crs, same_crs
+from xlidar.geo.outlines import as_multipolygons, repair
+from xlidar.geo.polygon_files import read_polygon_layer
+from xlidar.geo.vector_files import gdal_name
 
 _LONGEST_EDGE_METRES = 1000.0
 _LONGEST_EDGE_DEGREES = 0.01
@@ -18,9 +23,17 @@ _ROUNDING = 1e-6  # of the smaller polygon: an overlap this small is a boundary 
 _MOST_PAIRS = 1000  # that overlap; each piece costs as much as an area does
 _NUDGE = (1.0e-6, 0.6e-6)  # in the coordinates' units, along no likely edge
 
+for_pyogrio = gdal_name
 
-def read_polygons(source: Any, crs: pyproj.CRS | None = None) -> Any:
-    """Read, repair and reproject polygons, keeping every row and column in its order.
+
+def read_polygon_file(path: Path, layer: str | None, how_to_choose: str | Option) -> Any:
+    return read_polygons(path, layer=layer)
+
+
+def read_polygons(
+    source: Any, crs: pyproj.CRS | None = None, *, id: Any = None, layer: str | None = None
+) -> Any:
+    """Read, check, repair and reproject polygons. Reading the result again changes nothing.
 
     Parameters
     ----------
@@ -28,26 +41,42 @@ def read_polygons(source: Any, crs: pyproj.CRS | None = None) -> Any:
         A path, a GeoDataFrame, a GeoSeries, a shapely geometry or a list of them.
     crs
         The system to return them in. Polygons without one are taken to be in it already.
+    id
+        The column that names them. Rows that share a name are joined, in the place of the first.
+    layer
+        That of a file which has several layers of polygons.
 
     Returns
     -------
     geopandas.GeoDataFrame
-        One valid MultiPolygon a row, which is empty where the row had no geometry or no area.
+        The rows in their order, with their index and columns, but without points and lines. Each
+        has one valid MultiPolygon, which is empty where the row had no geometry or no area.
     """
-    frame = _as_frame(source)
-    shapes = frame.geometry.to_numpy()
-    _require_areas(shapes)
-    if crs is not None and frame.crs is None:
-        _warn_if_degrees(frame.total_bounds, crs)
-    elif crs is not None and not same_crs(parse_crs(frame.crs), crs):
-        shapes = _reproject(_repair(shapes), parse_crs(frame.crs), crs)
     geopandas = extras.require("geopandas", extra="vector")
-    repaired = geopandas.GeoSeries(
-        _repair(shapes), index=frame.index, crs=crs or frame.crs, name=frame.geometry.name
-    )
-    result = frame.set_crs(repaired.crs, allow_override=True)
-    result[frame.geometry.name] = repaired.array
-    return result
+    if isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        frame, is_shapefile = read_polygon_layer(path, layer, id)
+    else:
+        path, frame, is_shapefile = None, _as_frame(source), False
+    rows = checks.Rows(frame, id, path)
+    own_crs = _stated_crs(frame)
+    if id is not None:
+        checks.require_id_column(rows)
+    checks.require_finite(rows)
+
+    shapes, kept = checks.areas_among(rows)
+    if own_crs is None:
+        checks.check_degrees(rows, shapes, crs)
+    checks.check_spikes(rows, shapes, own_crs or crs)
+    shapes = checks.repair_holes(rows, shapes, is_shapefile)
+    if crs is not None and own_crs is not None and not same_crs(own_crs, crs):
+        shapes, _ = repair(_reproject(shapes, own_crs, crs))
+
+    result = frame.set_crs(crs or own_crs, allow_override=True)
+    result[frame.geometry.name] = geopandas.array.from_shapely(shapes, crs=result.crs)
+    if id is None:
+        return result[kept]
+    return _join_rows(result[kept & checks.has_id(rows, shapes)], id)
 
 
 def find_overlaps(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,10 +120,6 @@ def holding(shapes: np.ndarray, xy: np.ndarray) -> csr_array:
 def _as_frame(source: Any) -> Any:
     geopandas = extras.require("geopandas", extra="vector")
     shapely = extras.require("shapely", extra="vector")
-    if isinstance(source, str | os.PathLike):
-        source = read_polygon_file(
-            Path(source).expanduser(), None, "geopandas.read_file(path, layer=...)"
-        )
     if isinstance(source, shapely.Geometry):
         source = [source]
     if isinstance(source, list | tuple | np.ndarray) and shapely.is_valid_input(source).all():
@@ -109,77 +134,38 @@ def _as_frame(source: Any) -> Any:
     )
 
 
-def read_polygon_file(path: Path, layer: str | None, how_to_choose: str | Option) -> Any:
-    """A GeoDataFrame as it is stored. `how_to_choose` is for the refusal of several layers."""
+def _stated_crs(frame: Any) -> pyproj.CRS | None:
+    if frame.crs is None or frame.crs.name.lower().startswith("undefined"):
+        return None  # a GeoPackage's way to have none
+    return parse_crs(frame.crs)
+
+
+def _join_rows(frame: Any, id: Any) -> Any:
+    """One row for each id. Another column is blank where the rows of an id disagree."""
+    shapely = extras.require("shapely", extra="vector")
     geopandas = extras.require("geopandas", extra="vector")
-    pyogrio = extras.require("pyogrio", extra="vector")
-    if not path.exists():
-        raise InputError(f"There is no file {path}.")
-    try:
-        if path.suffix.lower() in {".parquet", ".geoparquet"}:
-            return geopandas.read_parquet(path)
-        file = for_pyogrio(path)
-        layers = [name for name, kind in pyogrio.list_layers(file) if kind is not None]
-        if layer in layers or (layer is None and len(layers) == 1):
-            return geopandas.read_file(file, layer=layer or layers[0])
-    except (RuntimeError, OSError, ValueError, ImportError) as error:
-        raise InputError(f"{path} cannot be read as polygons: {error}") from error
-    if not layers:
-        raise InputError(f"{path} needs one layer of polygons, but has none.")
-    found = f"{path} must have one layer of geometries, but has {layers}."
-    raise InputError(Message(found, " Choose one with ", how_to_choose, "."))
+    stand, ids = pd.factorize(checks.column_or_index(frame, id))
+    if len(ids) == len(frame):
+        return frame
+    first = np.unique(stand, return_index=True)[1]
+    joined = frame.iloc[first].copy()
+    for column in frame.columns.drop(frame.geometry.name):
+        values = pd.factorize(frame[column].astype(str))[0]
+        disagrees = np.bincount(stand, values != values[first][stand]) > 0
+        if disagrees.any():
+            joined[column] = joined[column].mask(disagrees)
 
-
-def for_pyogrio(path: Path) -> str:
-    """A name for a file that pyogrio leaves whole. It would cut a plain one at `!` or `;`."""
-    if not {"!", ";"} & set(str(path)):
-        return str(path)
-    is_zipped = path.suffix.lower() == ".zip"
-    return f"/vsizip/{{{path}}}" if is_zipped else f"/vsisubfile/0,{path}"
-
-
-def _require_areas(shapes: np.ndarray) -> None:
-    shapely = extras.require("shapely", extra="vector")
-    flat = np.flatnonzero(
-        np.isin(shapely.get_dimensions(shapes), (0, 1)) & ~shapely.is_empty(shapes)
+    shapes = frame.geometry.to_numpy()
+    members = pd.Series(stand).groupby(stand).indices
+    several = np.flatnonzero(np.bincount(stand) > 1)
+    unions = shapes[first]
+    unions[several] = [shapely.union_all(shapes[members[each]]) for each in several]
+    joined[frame.geometry.name] = geopandas.array.from_shapely(as_multipolygons(unions), frame.crs)
+    warn(
+        f"Rows that share a {id} are joined into one area: {len(several)} area(s), such as "
+        f"{ids.tolist()[several[0]]!r}."
     )
-    if flat.size:
-        raise InputError(
-            f"Polygons are needed, but {flat.size} of {shapes.size} rows have no area: row "
-            f"{flat[0]} is a {shapes[flat[0]].geom_type}. Drop them, or widen them with .buffer()."
-        )
-    if not np.isfinite(shapely.get_coordinates(shapes)).all():
-        raise InputError("Some polygons have vertices that are NaN or infinite. Drop those rows.")
-
-
-def _warn_if_degrees(bounds: np.ndarray, crs: pyproj.CRS) -> None:
-    if (np.abs(bounds) <= (180, 90, 180, 90)).all():
-        warn(
-            f"The polygons have no CRS and are taken to be in {describe_crs(crs)}, but their "
-            "coordinates look like degrees. If they are, call .set_crs(4326) on them."
-        )
-
-
-def _repair(shapes: np.ndarray) -> np.ndarray:
-    """Valid MultiPolygons. Parts that overlap are merged, and parts without area dropped."""
-    shapely = extras.require("shapely", extra="vector")
-    repaired = np.empty(len(shapes), dtype=object)
-    for row, shape in enumerate(shapely.force_2d(shapes)):
-        parts = _polygon_parts(shape)
-        whole = shapely.MultiPolygon(parts)
-        if not whole.is_valid:
-            mended = shapely.make_valid(parts, method="structure", keep_collapsed=False)
-            whole = shapely.MultiPolygon(_polygon_parts(shapely.union_all(mended)))
-        repaired[row] = whole
-    return repaired
-
-
-def _polygon_parts(shape: Any) -> list[Any]:
-    if shape is None or shape.is_empty:
-        return []
-    if shape.geom_type == "Polygon":
-        return [shape]
-    return [part for member in getattr(shape, "geoms", ()) for part in _polygon_parts(member)]
+    return joined
 
 
 def _reproject(shapes: np.ndarray, source: pyproj.CRS, target: pyproj.CRS) -> np.ndarray:

@@ -19,10 +19,12 @@ from scipy.sparse import csr_array, kron
 
 from xlidar.cube.targets import Target
 from xlidar.cube.variables import arrange
+from xlidar.doubts import accepting
 from xlidar.errors import InputError
 from xlidar.geo.coverage import Coverage, unit_hectares
 from xlidar.geo.crs import area_scale
 from xlidar.geo.georeference import georeference, is_grid, pixel_transform
+from xlidar.geo.polygon_checks import column_or_index
 from xlidar.geo.polygons import find_overlaps, holding, read_polygons
 from xlidar.predict.joint_draws import Block, Tile, tiles_under, window
 
@@ -238,7 +240,7 @@ def read_regions(ds: xr.Dataset, target: Target, areas: Any, id: Any, unit: str 
             f"There is no file {areas}, and the target has no such variable, only "
             f"{list(ds.variables)}."
         )
-    return _from_polygons(grid, target, read_polygons(areas, target.crs), id, unit)
+    return _from_polygons(grid, target, read_polygons(areas, target.crs, id=id), id, unit)
 
 
 def _from_zones(
@@ -258,7 +260,9 @@ def _from_polygons(
     grid: xr.Dataset | None, target: Target, frame: Any, id: Any, unit: str | None
 ) -> Regions:
     columns = pd.DataFrame(frame.drop(columns=frame.geometry.name))
-    labels = frame.index.to_flat_index().to_numpy() if id is None else _read_ids(columns, id)
+    labels = frame.index.to_flat_index().to_numpy()
+    if id is not None:
+        labels = _storable(column_or_index(frame, id))
     shapes = frame.geometry.to_numpy()
     pieces, holders = find_overlaps(shapes)
     shapes = np.concatenate([shapes, pieces])
@@ -276,7 +280,8 @@ def _from_polygons(
     if grid is None:
         xy = np.column_stack(np.broadcast_arrays(*(target.variables[axis].values for axis in "xy")))
         return Regions(target, _PointsInPolygons(holding(shapes, xy)), **known)
-    coverage = Coverage(grid, type(frame.geometry)(shapes, crs=frame.crs), unit)
+    with accepting(("spikes", "degrees")):  # the areas have passed, and overlaps may be any shape
+        coverage = Coverage(grid, type(frame.geometry)(shapes, crs=frame.crs), unit)
     return Regions(
         target,
         _PixelsInPolygons(coverage),
@@ -286,23 +291,6 @@ def _from_polygons(
         coverage=coverage,
         **known,
     )
-
-
-def _read_ids(columns: pd.DataFrame, id: Any) -> np.ndarray:
-    if not isinstance(id, str | int) or id not in [*columns, *columns.index.names]:
-        raise InputError(f"The polygons have no column {id!r} for id, only {list(columns)}.")
-    ids = columns[id] if id in columns else columns.index.get_level_values(id).to_series()
-    if (missing := np.flatnonzero(ids.isna() | (ids.astype(str).str.strip() == ""))).size:
-        raise InputError(
-            f"{missing.size} polygon(s), such as that in row {missing[0]}, have no {id}. Name "
-            "them, or drop them."
-        )
-    if ids.duplicated().any():
-        raise InputError(
-            f"Several polygons have the {id} {ids[ids.duplicated()].tolist()[0]!r}. If they are "
-            f"parts of one area, join them with .dissolve({id!r}); otherwise choose another id."
-        )
-    return _storable(ids)
 
 
 def _storable(column: pd.Series) -> np.ndarray:

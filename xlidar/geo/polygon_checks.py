@@ -1,0 +1,186 @@
+"""What may be wrong with the rows of a table of polygons, and what is done about it."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyproj
+
+from xlidar import extras
+from xlidar.doubts import doubt
+from xlidar.errors import InputError, Message, Option, warn
+from xlidar.geo.crs import describe_crs, metres_per_unit
+from xlidar.geo.outlines import as_multipolygons, enclosed_by, repair
+from xlidar.geo.spikes import find_spike
+
+_METRES_PER_DEGREE = 111_000.0
+_FEW_DEGREES = 10.0  # as metres, no forest is this small
+_NAME_LIKE = re.compile(r"name|stand|label|(^|_)id$", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Polygons as they were given, for messages."""
+
+    frame: Any
+    id: Any
+    path: Path | None
+
+    @property
+    def source(self) -> str:
+        return str(self.path or "the table of polygons")
+
+    def name(self, row: int) -> str:
+        """As the user would look it up. A GIS counts a file's rows from 1, and pandas from 0."""
+        place = f"row {row + (self.path is not None)} of {self.source}"
+        name_like = [column for column in self.frame if _NAME_LIKE.search(str(column))]
+        names = sorted(name_like, key=lambda column: "name" not in str(column).lower())
+        for column in names if self.id is None else [self.id]:
+            values = column_or_index(self.frame, column).iloc[[row]]
+            if not _is_blank(values).any():
+                return f"{column} {values.tolist()[0]!r} ({place})"
+        return place
+
+
+def column_or_index(frame: pd.DataFrame, name: Any) -> pd.Series:
+    """A column, or a level of the index."""
+    return frame[name] if name in frame else frame.index.get_level_values(name).to_series()
+
+
+def require_id_column(rows: Rows) -> None:
+    columns = [name for name in rows.frame if name != rows.frame.geometry.name]
+    if not isinstance(rows.id, str | int) or rows.id not in [*columns, *rows.frame.index.names]:
+        found = f"{rows.path or 'The table of polygons'} has no column {rows.id!r} for "
+        listing = ", ".join(map(str, columns)) or "no columns"
+        raise InputError(Message(found, Option("id"), f". It has {listing}."))
+
+
+def require_finite(rows: Rows) -> None:
+    shapely = extras.require("shapely", extra="vector")
+    shapes = rows.frame.geometry.to_numpy()
+    vertices, row = shapely.get_coordinates(shapes, return_index=True)
+    wrong = row[~np.isfinite(vertices).all(axis=1)]
+    wrong = wrong[shapely.get_dimensions(shapes[wrong]) > 0]
+    if wrong.size:
+        raise InputError(
+            f"There is a vertex that is NaN or infinite in {rows.name(wrong[0])}. Correct it, or "
+            "drop the row."
+        )
+
+
+def areas_among(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """A MultiPolygon for each row, and which rows to keep: all but the points and lines."""
+    shapely = extras.require("shapely", extra="vector")
+    given = rows.frame.geometry.to_numpy()
+    shapes = as_multipolygons(given)
+    is_flat = shapely.is_empty(shapes) & (shapely.get_num_coordinates(given) > 0)
+    if not is_flat.any():
+        return shapes, ~is_flat
+    enclosed = enclosed_by(np.where(is_flat, given, None))
+    is_loop = ~shapely.is_empty(enclosed)
+    if shapely.is_empty(shapes).all():
+        if not is_loop.any():
+            first = int(is_flat.argmax())
+            raise InputError(
+                f"Polygons are needed, but no row has an area: {rows.name(first)} is a "
+                f"{given[first].geom_type}. Draw outlines, or widen these with a buffer."
+            )
+        warn(f"There are no polygons in {rows.source}, so its closed lines are read as outlines.")
+        shapes, is_flat = enclosed, is_flat & ~is_loop
+    elif is_loop.any():
+        doubt(
+            "skipped-features",
+            f"Among the polygons, {rows.name(int(is_loop.argmax()))} is a closed line. Lines are "
+            "left out, but this one may be a stand that was drawn as a path. If so, make it a "
+            "polygon.",
+        )
+    if is_flat.any():
+        first = int(is_flat.argmax())
+        warn(
+            f"Left out {is_flat.sum()} point(s) or line(s), which have no area, such as the "
+            f"{given[first].geom_type} {rows.name(first)}."
+        )
+    return shapes, ~is_flat
+
+
+def check_degrees(rows: Rows, shapes: np.ndarray, crs: pyproj.CRS | None) -> None:
+    """For polygons without a CRS. Where nothing else has one, small numbers may well be planar."""
+    shapely = extras.require("shapely", extra="vector")
+    vertices = shapely.get_coordinates(shapes)
+    if not vertices.size or (crs is not None and crs.is_geographic):
+        return
+    farthest = np.abs(vertices).max(axis=0)
+    span = np.ptp(vertices, axis=0).max()
+    is_speck = span < min(_FEW_DEGREES, farthest.max() / 2) and (farthest <= (360, 90)).all()
+    if is_speck or (crs is not None and (farthest <= (180, 90)).all()):
+        taken = "planar" if crs is None else f"in {describe_crs(crs)}"
+        doubt(
+            "degrees",
+            f"The coordinates in {rows.source} look like degrees, but there is no CRS, so they "
+            f"would be taken as {taken}. Give the polygons their CRS, in a GIS or with "
+            ".set_crs(4326). A shapefile has it in its .prj file.",
+        )
+
+
+def check_spikes(rows: Rows, shapes: np.ndarray, crs: pyproj.CRS | None) -> None:
+    shapely = extras.require("shapely", extra="vector")
+    metres = (metres_per_unit(crs),) * 2
+    if crs is not None and crs.is_geographic and not shapely.is_empty(shapes).all():
+        latitude = np.median(shapely.get_coordinates(shapes)[:, 1])
+        if abs(latitude) > 90:
+            return  # the CRS is wrong, which is refused when they are reprojected
+        metres = (_METRES_PER_DEGREE * np.cos(np.radians(latitude)), _METRES_PER_DEGREE)
+    spike = find_spike(shapes, metres)
+    if spike is not None:
+        x, y = spike.vertex
+        doubt(
+            "spikes",
+            f"The outline of {rows.name(spike.shape)} has a long, thin spike: its vertex at "
+            f"{x:.9g}, {y:.9g} lies {spike.metres / 1000:,.1f} km from the rest. If that is a "
+            "stray vertex, delete or move it in a GIS.",
+        )
+
+
+def repair_holes(rows: Rows, shapes: np.ndarray, is_shapefile: bool) -> np.ndarray:
+    """Valid shapes. A shapefile marks a hole only by its winding, which programs get wrong.
+
+    Other formats say which rings are holes, so there a part inside another may be either.
+    """
+    shapes, has_nested = repair(shapes, nested_are_holes=is_shapefile)
+    if has_nested.any() and is_shapefile:
+        warn(
+            f"{has_nested.sum()} polygon(s), such as {rows.name(int(has_nested.argmax()))}, have a "
+            "ring inside another that is wound the same way. It is read as a hole."
+        )
+    elif has_nested.any():
+        doubt(
+            "spikes",
+            f"One part of {rows.name(int(has_nested.argmax()))} lies inside another, and would "
+            "count as land. If it is a hole, such as a lake, cut it out in a GIS or with "
+            ".make_valid().",
+        )
+    return shapes
+
+
+def _is_blank(values: pd.Series) -> np.ndarray:
+    return (values.isna() | (values.astype(str).str.strip() == "")).to_numpy()
+
+
+def has_id(rows: Rows, shapes: np.ndarray) -> np.ndarray:
+    """Which rows have one. Only a row without an area may lack it."""
+    shapely = extras.require("shapely", extra="vector")
+    is_blank = _is_blank(column_or_index(rows.frame, rows.id))
+    nameless = np.flatnonzero(is_blank & ~shapely.is_empty(shapes))
+    if nameless.size:
+        raise InputError(
+            Message(
+                f"{nameless.size} polygon(s), such as that in {rows.name(nameless[0])}, have no "
+                f"{rows.id}. Name them, drop them, or choose another column for ",
+                Option("id"),
+                ".",
+            )
+        )
+    return ~is_blank
