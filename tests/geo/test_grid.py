@@ -6,7 +6,7 @@ import pytest
 import shapely
 import xarray as xr
 
-from xlidar.errors import InputError, XlidarWarning
+from xlidar.errors import InputError
 from xlidar.geo.crs import crs_of
 from xlidar.geo.georeference import georeference, pixel_transform
 from xlidar.geo.grid import grid, unmasked
@@ -167,7 +167,7 @@ def test_polygons_are_repaired_in_order_without_touching_the_input():
     assert result.area.tolist() == [2, 0, 7, 1]
     assert result.index.tolist() == [7, 7, 3, 1]
     assert frame.geometry.iloc[0] is bow_tie
-    with pytest.warns(XlidarWarning, match="degrees"):
+    with pytest.raises(InputError, match="degrees"):
         read_polygons(frame, stands().crs)
 
 

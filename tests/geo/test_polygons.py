@@ -158,10 +158,10 @@ def test_a_feature_without_its_type_is_read(tmp_path):
 @pytest.mark.parametrize(
     ("edit", "words", "left"),
     [
-        (lambda all: all.append(all[0]["geometry"]), "feature 3", [4.5, 4.5]),
-        (lambda all: all[1]["geometry"].update(coordinates=[[[-69, 44]]]), "row 2", [4.5, 0]),
-        (lambda all: all[1]["geometry"].update(coordinates=[[-69, 44]]), "row 2", [4.5, 0]),
-        (lambda all: all[1]["geometry"].update(type="Poligon"), "row 2", [4.5, 0]),
+        (lambda rows: rows.append(rows[0]["geometry"]), "feature 3", [4.5, 4.5]),
+        (lambda rows: rows[1]["geometry"].update(coordinates=[[[-69, 44]]]), "row 2", [4.5, 0]),
+        (lambda rows: rows[1]["geometry"].update(coordinates=[[-69, 44]]), "row 2", [4.5, 0]),
+        (lambda rows: rows[1]["geometry"].update(type="Poligon"), "row 2", [4.5, 0]),
     ],
 )
 def test_a_feature_that_cannot_be_read_is_refused(tmp_path, edit, words, left):
@@ -236,7 +236,7 @@ def test_copies_overlaps_and_islands_are_land(path):
         "island": [EAST - LAKE, ISLAND],
     }
     table(**{name: shapely.MultiPolygon(each) for name, each in parts.items()}).to_file(path)
-    assert hectares(path) == [4.5, 4.5, 4.5, 6, 3]
+    assert hectares(path) == [4.5, 4.5, 6, 4.5, 3]
 
 
 # Rows

@@ -258,6 +258,14 @@ def test_ground_without_a_covariate_is_reported_by_label(fit, stands):
     np.testing.assert_allclose(masked["hectares"], [3.6, 2.16])
 
 
+def test_rows_that_share_an_id_are_one_area(fit, stands):
+    with pytest.warns(xlidar.XlidarWarning, match="joined"):
+        joined = fit.aggregate(small_grid(), stands.assign(same="a"), id="same", draws=5, seed=1)
+    whole = fit.aggregate(small_grid(), [stands.union_all()], draws=5, seed=1)
+    assert joined["area"].values.tolist() == ["a"]
+    np.testing.assert_allclose(joined["agb_total_draws"], whole["agb_total_draws"])
+
+
 def test_ids_label_the_areas_and_columns_come_along_into_a_store(fit, stands, tmp_path):
     areas = fit.aggregate(small_grid(), stands, id="stand", draws=5, seed=1)
     assert areas["area"].values.tolist() == ["007", "=A1"]
@@ -274,8 +282,7 @@ def test_ids_label_the_areas_and_columns_come_along_into_a_store(fit, stands, tm
     ("areas", "options", "words"),
     [
         (None, {"id": "name"}, "no column 'name'"),
-        (None, {"id": "owner"}, "row 1, have no owner"),
-        (None, {"id": "same"}, "dissolve"),
+        (None, {"id": "owner"}, "row 1 .*have no owner"),
         (None, {"strata": "slope"}, "belongs to estimator"),
         (None, {"estimator": "greg"}, "one of"),
         (None, {"shared_error": 10}, "0.1 for 10%"),
@@ -285,7 +292,7 @@ def test_ids_label_the_areas_and_columns_come_along_into_a_store(fit, stands, tm
 )
 def test_refusals(fit, stands, areas, options, words):
     with pytest.raises(InputError, match=words):
-        fit.aggregate(small_grid(), areas or stands.assign(same=1), **options)
+        fit.aggregate(small_grid(), areas or stands, **options)
 
 
 @pytest.mark.parametrize("labels", [("b", "a", ""), (7.0, 2.0, np.nan), (7, 2, -1)])

@@ -10,7 +10,13 @@ import numpy as np
 from xlidar import extras
 from xlidar.doubts import doubt
 from xlidar.errors import InputError, Message, Option, XlidarError, warn
-from xlidar.geo.vector_files import check_none_skipped, datasets, gdal_source, key_column
+from xlidar.geo.vector_files import (
+    check_none_skipped,
+    datasets,
+    gdal_source,
+    key_column,
+    rows_with_shapes,
+)
 
 _HARMLESS = ("Non closed ring", "winding order", "Measured (M)", "Several features with id")
 
@@ -91,9 +97,7 @@ def _choose_layer(path: Path, layers: list[Layer], name: str | None) -> Layer:
     others.remove(choices[0])
     if others:
         names = ", ".join(repr(layer.name) for layer in others)
-        warn(
-            f"{path} is read from its layer {choices[0].name!r}. Points and lines in {names} are left out."
-        )
+        warn(f"Left out the points and lines in {names}, and read {choices[0].name!r} of {path}.")
     return choices[0]
 
 
@@ -137,7 +141,10 @@ def _check_shapes_were_read(path: Path, layer: Layer, frame: Any, remarks: list[
     damaged = frame.geometry.isna().to_numpy()
     if not damaged.any():
         return
-    if all(any(words in remark for words in _HARMLESS) for remark in remarks):
+    stated = rows_with_shapes(Path(str(layer.source)) if layer.is_shapefile else path)
+    if stated is not None and len(stated) == len(frame):
+        damaged = damaged & stated
+    elif all(any(words in remark for words in _HARMLESS) for remark in remarks):
         stored = pyogrio.raw.read(layer.source, layer=layer.place, columns=[])[2]
         damaged = damaged & np.not_equal(stored, None)
     if damaged.any():

@@ -7,11 +7,15 @@ from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+import numpy as np
+
 from xlidar.doubts import doubt
 from xlidar.errors import InputError
 
 _DATASETS = (".shp", ".gpkg", ".sqlite", ".geojson", ".kml", ".gml", ".fgb", ".tab", ".mif", ".gpx")
 _GEOJSON = (".geojson", ".json")
+_SHX_HEADER = 100  # bytes
+_NULL_SHAPE = 2  # its length, in the 16-bit words of a shapefile
 _FEATURE = re.compile(rb'"type"\s*:\s*"Feature"')
 _GEOMETRY = re.compile(rb'"geometry"\s*:')
 
@@ -85,6 +89,20 @@ def check_none_skipped(path: Path, count: int) -> None:
     )
 
 
+def rows_with_shapes(path: Path) -> np.ndarray | None:
+    """Which rows of a shapefile or of GeoJSON have a shape, be it sound or not. None for others."""
+    if path.suffix.lower() in _GEOJSON and path.is_file():
+        features = _features(_parsed(path.read_bytes(), object_hook=_without_coordinates))
+        return np.array(
+            [isinstance(each, dict) and bool(each.get("geometry")) for each in features]
+        )
+    if path.suffix == ".shp" and path.with_suffix(".shx").is_file():
+        # After its header, the index has the place and the length of each shape.
+        lengths = np.fromfile(path.with_suffix(".shx"), ">i4", offset=_SHX_HEADER)[1::2]
+        return lengths > _NULL_SHAPE
+    return None
+
+
 def _left_whole(path: Path) -> str:
     """A name that pyogrio does not cut short, as it would a plain one at `!` or `;`."""
     return f"/vsisubfile/0,{path}" if {"!", ";"} & set(str(path)) else str(path)
@@ -153,7 +171,7 @@ def _parsed(geojson: bytes, **options: Any) -> Any:
 
 def _without_coordinates(member: dict[str, Any]) -> dict[str, Any]:
     """Saves memory where features are only counted."""
-    return {key: member[key] for key in ("type", "features") if key in member}
+    return {key: member[key] for key in ("type", "features", "geometry") if key in member}
 
 
 def _features(content: Any) -> list[Any]:
