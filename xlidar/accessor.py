@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from xlidar.cube.positions import to_crs
 from xlidar.cube.profiles import macarthur_horn, prepare
 from xlidar.cube.raster_covariates import with_covariates
+from xlidar.doubts import Accept, takes_accept
 from xlidar.evaluate.cross_validation import cross_validate
 from xlidar.evaluate.joint_likelihood import log_likelihood
 from xlidar.evaluate.variogram import variogram
@@ -70,6 +71,7 @@ class LidarAccessor:
         return DatasetPlots(self._ds)
 
     @_choosing_model
+    @takes_accept
     def fit(
         self,
         *,
@@ -93,11 +95,13 @@ class LidarAccessor:
         chains: int | None = None,
         seed: int | None = None,
         progress: bool = True,
+        accept: Accept = (),
     ) -> Fit:
         """Fit a model of LiDAR profiles and a forest variable.
 
         The cube has planar `x` and `y` over `space`, and `height` in metres. A site may have a
-        profile, a plot or both; NaN marks what was not measured.
+        profile, a plot or both; NaN marks what was not measured. What the readers' `above_top`
+        holds counts in the top bin.
 
         Parameters
         ----------
@@ -150,6 +154,8 @@ class LidarAccessor:
             The same seed gives the same draws.
         progress
             Show a progress bar.
+        accept
+            The name that a refusal gave, or a list of them, for input that is right as it is.
 
         Returns
         -------

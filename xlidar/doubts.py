@@ -32,6 +32,7 @@ DOUBTS = {
     "class-names": "Classes that look like marks for missing values, or like each other, are real.",
     "class-numbers": "A covariate that looks like numbered classes is a quantity.",
     "log-transform": "The transform suits the plots that are near zero.",
+    "holdout-units": "The plots that are held out are in the units that were fitted.",
     # Places
     "degrees": "Coordinates that look like longitudes and latitudes are planar.",
     "distortion": "The CRS suits places that are far outside the region it was made for.",

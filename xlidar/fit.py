@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xlidar.cube.fit_data import FitData, to_datatree
+from xlidar.doubts import Accept, takes_accept
 from xlidar.errors import InputError
 from xlidar.evaluate.criteria import DEVIANCE_DRAWS, comparison_table, criteria
 from xlidar.evaluate.overview import Overview
@@ -144,6 +145,7 @@ class Fit:
         """
         return to_datatree(self._data)
 
+    @takes_accept
     def predict(
         self,
         target: xr.Dataset,
@@ -154,6 +156,7 @@ class Fit:
         signal: bool | ArrayLike = False,
         latent: bool = False,
         support: bool = False,
+        accept: Accept = (),
     ) -> xr.Dataset:
         """Summarise the predictive distribution at points, or lazily on a grid.
 
@@ -182,6 +185,8 @@ class Fit:
             Also give `novelty`, above 1 where profile or covariates are unlike anything fitted,
             and `lidar_distance` and `plot_distance`, in ground metres to the nearest fitted one.
             A place with its own profile is at no distance from LiDAR.
+        accept
+            The name that a refusal gave, or a list of them, for input that is right as it is.
 
         Returns
         -------
@@ -208,6 +213,7 @@ class Fit:
         options = {"draws": draws, "interval": interval, "chunks": chunks}
         return predict(self._data, target, **options, signal=signal, latent=latent, support=support)
 
+    @takes_accept
     def sample(
         self,
         target: xr.Dataset,
@@ -215,6 +221,7 @@ class Fit:
         draws: int = 100,
         seed: int | None = None,
         signal: bool | ArrayLike = False,
+        accept: Accept = (),
     ) -> xr.Dataset:
         """Draw the response jointly over points or a grid, parameter uncertainty included.
 
@@ -230,6 +237,8 @@ class Fit:
         signal
             At points, draw profiles too, at the cube's heights or at those listed, in metres.
             These are joint over height, but not between places.
+        accept
+            As for `predict`.
 
         Returns
         -------
@@ -246,6 +255,7 @@ class Fit:
         """
         return sample(self._data, target, draws=draws, seed=seed, signal=signal)
 
+    @takes_accept
     def aggregate(
         self,
         target: xr.Dataset,
@@ -259,6 +269,7 @@ class Fit:
         draws: int = 500,
         seed: int | None = None,
         interval: float = 0.95,
+        accept: Accept = (),
     ) -> xr.Dataset:
         """Estimate the mean and the total of each polygon or zone.
 
@@ -285,6 +296,8 @@ class Fit:
             As for `sample`.
         interval
             The probability between the lower and the upper bound.
+        accept
+            As for `predict`.
 
         Returns
         -------
@@ -321,6 +334,7 @@ class Fit:
             interval=interval,
         )
 
+    @takes_accept
     def change(
         self,
         before: xr.Dataset,
@@ -333,6 +347,7 @@ class Fit:
         seed: int | None = None,
         interval: float = 0.95,
         chunks: Any = None,
+        accept: Accept = (),
     ) -> xr.Dataset:
         """Estimate the gain or loss between two dates, by place or by area.
 
@@ -351,6 +366,8 @@ class Fit:
             The probability between the lower and the upper bound.
         chunks
             Without polygons, as for `predict`.
+        accept
+            As for `predict`.
 
         Returns
         -------
@@ -383,8 +400,14 @@ class Fit:
             interval=interval,
         )
 
+    @takes_accept
     def score(
-        self, holdout: xr.Dataset, *, draws: int = DRAWS, interval: float = 0.95
+        self,
+        holdout: xr.Dataset,
+        *,
+        draws: int = DRAWS,
+        interval: float = 0.95,
+        accept: Accept = (),
     ) -> xr.Dataset:
         """Score the predictions of plots and profiles that the fit has not seen.
 
@@ -394,6 +417,8 @@ class Fit:
             A target, as for `predict`, with the response, the signal or both; NaN where not
             measured. If it has the fit's `response_sd`, that error widens the predictions.
         draws, interval
+            As for `predict`.
+        accept
             As for `predict`.
 
         Returns
@@ -447,8 +472,15 @@ class Fit:
         """
         return residuals(self._data, draws=draws)
 
+    @takes_accept
     def plan(
-        self, candidates: xr.Dataset, n: int, measure: str = "plot", *, draws: int = 500
+        self,
+        candidates: xr.Dataset,
+        n: int,
+        measure: str = "plot",
+        *,
+        draws: int = 500,
+        accept: Accept = (),
     ) -> xr.Dataset:
         """Choose where to measure next.
 
@@ -467,6 +499,8 @@ class Fit:
             "plot" for field plots, or "lidar" for footprints.
         draws
             How many posterior draws stand for the parameters' uncertainty.
+        accept
+            As for `predict`.
 
         Returns
         -------
@@ -507,6 +541,7 @@ class Fit:
         """
         return criteria(self._data, draws=draws)
 
+    @takes_accept
     def report(
         self,
         path: str | os.PathLike[str],
@@ -520,6 +555,7 @@ class Fit:
         inputs: Mapping[str, Any] | None = None,
         warnings: Iterable[Any] = (),
         overwrite: bool = False,
+        accept: Accept = (),
     ) -> None:
         """Write one HTML file, for readers with no statistical training, that needs nothing else.
 
@@ -553,6 +589,8 @@ class Fit:
             Those of the fit, the maps and the areas are listed anyway.
         overwrite
             Replace a file that is there.
+        accept
+            As for `predict`.
 
         Examples
         --------

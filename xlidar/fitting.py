@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlidar.cube.data_checks import check_data, check_model, report_bias
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.parameters import label_posterior, read_priors
-from xlidar.cube.slips import report_bias, report_slips
 from xlidar.cube.training import Cube, check_fittable, read_cube
+from xlidar.doubts import accepted_attribute
 from xlidar.errors import ConvergenceWarning, InputError, Message, Option, recording, warn
 from xlidar.inference.density import Settings
 from xlidar.inference.diagnostics import complaints, summary_table
@@ -39,6 +40,7 @@ def fit_cube(
     asked |= {"method": method} | {name: getattr(settings, name) for name in _SETTINGS}
     with np.printoptions(threshold=sys.maxsize, floatmode="unique"):
         fit.posterior.attrs["options"] = ", ".join(f"{k}={v!r}" for k, v in asked.items())
+    fit.posterior.attrs |= accepted_attribute()
     if warnings:
         fit.posterior.attrs["warnings"] = "\n".join(warnings)
     return fit
@@ -48,9 +50,10 @@ def _fit(ds: xr.Dataset, options: Mapping[str, Any], method: str, settings: Sett
     started = time.perf_counter()
     kind, cube = check(ds, options, method)
     check_fittable(cube)
+    check_data(ds, cube)
     with serial_blas():
         model = build(kind, cube, options)
-        report_slips(cube, model)
+        check_model(cube, model)
         priors = read_priors(options.get("priors") or {}, model, cube.schema)
         model, draws, chains = model.sample(method, priors, settings)
 

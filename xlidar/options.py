@@ -6,13 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from xlidar.errors import InputError
+from xlidar.errors import InputError, Message, Option
+from xlidar.limits import MAX_DRAWS
 
 
-def check_count(name: str, value: Any, *, least: int = 1) -> int:
+def check_count(name: str, value: Any, *, least: int = 1, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, {least} or more; got {value!r}.")
+    if most is not None and int(value) > most:
+        raise InputError(Message(Option(name, int(value)), f" is too many; the limit is {most:,}."))
     return int(value)
+
+
+def check_draws(value: Any, *, least: int = 1) -> int:
+    return check_count("draws", value, least=least, most=MAX_DRAWS)
 
 
 def check_positive(name: str, value: Any, kind: str) -> float:

@@ -50,6 +50,9 @@ def doubtful_codes(values: np.ndarray) -> list[float]:
     """Values that may be codes: beyond all the others, or repeated far more often than any."""
     others = _ordinary(values)
     candidates = np.setdiff1d(np.union1d(_SHORT, _LONG), certain_codes(values))
+    negatives = np.unique(others[others < 0])
+    if len(negatives) == 1 and negatives[0] % 1 == 0 and (others % 1).any():  # such as -7
+        candidates, others = np.append(candidates, negatives), others[others >= 0]
     present = values[is_among(values, candidates)]
     if not others.size or not present.size:
         return []

@@ -15,7 +15,9 @@ from xlidar.cli.messages import Messages
 from xlidar.cli.results_folder import locked
 from xlidar.cli.spelling import split_date
 from xlidar.cube.dates import as_year
+from xlidar.doubts import accepting
 from xlidar.io.paths import expand_home
+from xlidar.limits import MAX_BINS, MAX_DRAWS
 
 _NEEDED = ("geopandas", "jinja2", "matplotlib")  # late in a job, so they are looked for first
 _POSITIVE = click.FloatRange(0, min_open=True)
@@ -64,11 +66,14 @@ def _bins(text: str) -> list[float]:
         if ":" not in text:
             return [float(edge) for edge in text.split(",")]
         low, high, step = map(float, text.split(":"))
-        if 0 < (count := round((high - low) / step)) < 10_000:
-            return [round(low + step * index, 9) for index in range(count + 1)]
+        count = round((high - low) / step)
     except (ValueError, ArithmeticError):
-        pass
-    raise ValueError(f"{text!r} is neither LOW:HIGH:STEP, such as 0:40:2, nor edges: 0,2,5,10.")
+        count = 0
+    if count > MAX_BINS:
+        raise ValueError(f"{text} makes {count:,} bins, too many; the limit is {MAX_BINS:,}.")
+    if count < 1:
+        raise ValueError(f"{text!r} is neither LOW:HIGH:STEP, such as 0:40:2, nor edges: 0,2,5,10.")
+    return [round(low + step * index, 9) for index in range(count + 1)]
 
 
 def _option(name: str, help: str, kind: Any = str, metavar: str | None = None, **more: Any) -> Any:
@@ -104,6 +109,12 @@ _RUN = [
     _option("out", "Folder for the results.", _absolute, "FOLDER", required=True),
     _flag("overwrite", "Replace all the results in --out, once the new ones are whole."),
     _flag("resume", "Finish a job that was stopped. Its files and options must be the same."),
+    _option(
+        "accept",
+        "Go on with input that was refused under this name, and is right. May be repeated.",
+        metavar="NAME",
+        multiple=True,
+    ),
     _option("seed", "The same seed gives the same results.", click.IntRange(0), "N", default=0),
     _option("scheduler", "Address of a Dask scheduler to work on.", metavar="ADDRESS"),
     _flag("quiet", "Print only warnings and errors."),
@@ -124,12 +135,17 @@ _PLOTS = [
     _option("y", "The column of northings or latitudes.", metavar="COLUMN"),
     _option("layer", "The plots' sheet or layer.", metavar="NAME"),
     _option("missing", "A value that means missing; may be repeated.", multiple=True),
+    _option("date-format", "Of the plots' dates, such as %d/%m/%Y.", metavar="FORMAT"),
     _option("decimal", "The table's decimal mark, if it is in doubt.", metavar="MARK"),
     _option("encoding", "The table's code page, such as cp1250."),
     _flag("skip-unlocated", "Leave out plots without coordinates."),
 ]
 _READING = [
-    _option("covariate", "A raster; may be repeated.", _named, "NAME=PATH", multiple=True),
+    _option(
+        "covariate", "A raster, or tiles; may be repeated.", _named, "NAME=PATH", multiple=True
+    ),
+    _option("classes", "A covariate whose numbers are classes.", metavar="NAME", multiple=True),
+    _option("covariate-missing", "A value that means no data in them.", float, "N", multiple=True),
     _option(
         "signal",
         "A raster of many bands; may be repeated. With --time, 2021=NAME=PATH.",
@@ -139,17 +155,32 @@ _READING = [
     ),
     _option("lidar-crs", "The LiDAR's CRS, if its files lack it and it is not the plots'."),
     _option("z-unit", "The unit of the LiDAR's heights, such as m or ft."),
-    _option("terrain", "A raster of the ground, to subtract from the clouds.", _existing, "FILE"),
+    _option("lidar-missing", "A canopy raster's value for no data.", float, "N", multiple=True),
+    _option(
+        "lidar-nodata",
+        "What a canopy raster's pixels without data are.",
+        click.Choice(["ground", "unflown"]),
+    ),
+    _option("terrain", "A raster of the ground, to subtract from the clouds.", _existing, "PATH"),
+    _option("normalize", "Whether the clouds' z is elevation.", click.Choice(["yes", "no"])),
+    _option("keep-classes", "A class to count as it lies.", int, "N", multiple=True),
     _option("drop-classes", "A class to leave out; may be repeated.", int, "N", multiple=True),
     _option("min-returns", "A footprint with fewer has no profile.", click.IntRange(1), "N"),
 ]
 _MODEL = [
     _option("bins", "Height bins in metres. [default: from the data]", _bins, "LOW:HIGH:STEP"),
-    _option("spacing", "Also fit on LiDAR every so many metres, to fill its gaps.", _POSITIVE, "M"),
+    _option(
+        "spacing",
+        "Also fit on LiDAR every so many metres. [default: if it has gaps]",
+        _POSITIVE,
+        "M",
+    ),
     _option("tolerance", "From a plot to its satellite footprint, at most.", _POSITIVE, "M"),
     _choice("model", "For real forests, or the paper's.", "factors", "joint"),
     _choice("method", "Sampling, or a quick approximation.", "nuts", "laplace"),
-    _option("draws", "For each chain. [default: until they agree]", click.IntRange(1), "N"),
+    _option(
+        "draws", "For each chain. [default: until they agree]", click.IntRange(1, MAX_DRAWS), "N"
+    ),
     _each("response-sd", "The plots' measurement errors; of several, agb=COLUMN.", "COLUMN"),
 ]
 _MAP = [
@@ -216,9 +247,7 @@ def map_(**options: Any) -> None:
 
 @main.command()
 @_options(*_SOURCES, *_RUN, *_PLOTS, *_READING, *_MODEL, *_REPORT)
-@_option(
-    "area", "Polygons to be mapped later, whose satellite footprints count.", _existing, "FILE"
-)
+@_option("area", "Polygons to be mapped later, whose LiDAR counts.", _existing, "FILE")
 @_AREA_LAYER
 def fit(**options: Any) -> None:
     """Fit a model, and write fit.zarr and report.html."""
@@ -250,7 +279,7 @@ def _run(options: dict[str, Any]) -> None:
     context = click.get_current_context()
     given = {each.name: options[each.name] for each in context.command.params if each.name}
     messages = Messages(given, quiet=options["quiet"])
-    with messages.listening(), locked(Path(options["out"])):
+    with messages.listening(), accepting(options["accept"]), locked(Path(options["out"])):
         Job(str(context.command.name), given, messages).run()
 
 

@@ -13,48 +13,44 @@ from xlidar.cli.spelling import by_response, responses, split_date
 from xlidar.cube.dates import as_year, with_years
 from xlidar.cube.positions import free_name
 from xlidar.cube.responses import check_classes
+from xlidar.doubts import doubt
 from xlidar.errors import Option, warn, without_warnings
-from xlidar.geo.polygons import read_polygon_file
+from xlidar.geo.crs import crs_of
+from xlidar.geo.polygons import read_polygons
 from xlidar.io.plots import read_plots
 from xlidar.io.sites_and_cells import ADDED
 from xlidar.lidar.files import LidarFiles
 from xlidar.lidar.flights import Flight
+from xlidar.lidar.spectra import band_labels
 
 TABLE_OPTIONS = (
     "x",
     "y",
     "crs",
     "missing",
+    "date_format",
     "decimal",
     "encoding",
     "layer",
     "skip_unlocated",
     "text",
 )
+_FINEST = 2.0  # metres along a pixel
+_MANY_PIXELS, _LEAST_FILLED = 10**8, 1e-4
 _TAKEN = (*ADDED, "mask")  # names that a cube needs for itself
 
 
 def read_area(options: Mapping[str, Any]) -> Any:
     """A GeoDataFrame."""
-    path, label = options["area"], options.get("id")
-    area = read_polygon_file(Path(path), options["area_layer"], Option("area_layer"))
-    if label is None:
-        return area
-    _require_column("id", label, [name for name in area if name != area.geometry.name], path)
-    if (unfit := area[label].isna() | area[label].duplicated()).any():
-        raise ClickException(
-            f"--id {label} must give each polygon a name of its own, but row {unfit.argmax() + 1} "
-            f"has {area[label][unfit].tolist()[0]!r}. Dissolve or rename them, or leave --id out."
-        )
-    return area
+    return read_polygons(options["area"], id=options.get("id"), layer=options["area_layer"])
 
 
 def read_table(path: str, options: Mapping[str, Any]) -> xr.Dataset:
     """Plots, with every column that the options name, under its name `in_cube`."""
-    plots = _read(path, options)
     named = [("response", name) for name in responses(options)]
     named += [("response_sd", name) for name in by_response(options, "response_sd").values()]
     named += [(key, options[key]) for key in ("clusters", "time") if options.get(key)]
+    plots = _read(path, options, [name for _, name in named])
     for option, name in named:
         _require_column(option, name, list(plots.data_vars), path)
     for name, units in by_response(options, "units").items():
@@ -71,6 +67,28 @@ def read_table(path: str, options: Mapping[str, Any]) -> xr.Dataset:
         if name in responses(options):
             warn(f"The cube has its own {name!r}, so that response is now {in_cube(name)!r}.")
     return plots
+
+
+def check_pixels(pixels: xr.Dataset, area: Any, resolution: float) -> None:
+    """Refuse a grid that a slip has made huge, though it is within the limits."""
+    if resolution < _FINEST:
+        doubt(
+            "fine-pixels",
+            Option("resolution", resolution),
+            " makes pixels far smaller than any plot, whose profiles are unlike the fitted ones. "
+            "A pixel should be about as large as a plot.",
+        )
+    count = pixels.sizes["x"] * pixels.sizes["y"]
+    shapes = read_polygons(area, crs_of(pixels))
+    share = shapes.area.sum() / np.ptp(shapes.total_bounds.reshape(2, 2), axis=0).prod()
+    if count > _MANY_PIXELS and share < _LEAST_FILLED:
+        offsets = shapes.bounds - shapes.bounds.median()
+        row = int(np.nanargmax(offsets.abs().max(axis=1)))
+        doubt(
+            "scattered-area",
+            f"The polygons fill {share:.1g} of a grid of {count:,} pixels, because some lie far "
+            f"from the rest, such as that in row {row + 1}. Correct it, or map it by itself.",
+        )
 
 
 def in_cube(column: str) -> str:
@@ -90,8 +108,9 @@ def check_responses(plots: xr.Dataset, options: Mapping[str, Any]) -> None:
         raise ClickException(f"--response {classed[0]} is classes, which need --model factors.")
 
 
-def find_flights(options: Mapping[str, Any], cache: Path) -> list[Flight]:
-    """From the earliest to the latest."""
+def find_flights(options: Mapping[str, Any], cache: Path, bands: dict[str, list]) -> list[Flight]:
+    """From the earliest to the latest. `bands` has the labels of any signals that were fitted."""
+    bands = dict(bands)
     paths, signals = (_by_year(options, key) for key in ("lidar", "signal"))
     if "time" in options and not paths:
         raise ClickException("The fit has a time, so it needs dated LiDAR: --lidar 2021=PATH.")
@@ -102,8 +121,11 @@ def find_flights(options: Mapping[str, Any], cache: Path) -> list[Flight]:
         named = dict(each.split("=", 1) for each in signals.get(year, ()))
         if len(named) < len(signals.get(year, ())):
             raise ClickException("Each --signal needs a name of its own.")
+        for name in named.keys() - bands.keys():
+            bands[name] = band_labels(name, named[name])
         own = None if options.get("no_lidar") else paths.get(year)
-        flights.append(Flight(year, LidarFiles.find(own, options, cache) if own else None, named))
+        lidar = LidarFiles.find(own, options, cache) if own else None
+        flights.append(Flight(year, lidar, named, bands))
     return flights
 
 
@@ -120,8 +142,9 @@ def _by_year(options: Mapping[str, Any], key: str) -> dict[float | None, list[st
     return found
 
 
-def _read(path: str, options: Mapping[str, Any]) -> xr.Dataset:
-    return read_plots(path, **{key: options[key] for key in TABLE_OPTIONS if key in options})
+def _read(path: str, options: Mapping[str, Any], columns: list[str]) -> xr.Dataset:
+    given = {key: options[key] for key in TABLE_OPTIONS if key in options}
+    return read_plots(path, columns=columns, **given)
 
 
 def _with_flags(plots: xr.Dataset, name: str, path: str, options: Mapping[str, Any]) -> xr.Dataset:
@@ -129,7 +152,7 @@ def _with_flags(plots: xr.Dataset, name: str, path: str, options: Mapping[str, A
     if not plots[name].to_series().dropna().isin([0, 1]).all():
         return plots
     with without_warnings():
-        words = _read(path, {**options, "text": name})[name].to_series()
+        words = _read(path, {**options, "text": name}, [name])[name].to_series()
     flags = words.astype(str).str.lower().map({"true": True, "false": False})
     if flags.isna().all():
         return plots

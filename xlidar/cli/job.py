@@ -17,13 +17,21 @@ from click import ClickException
 from tqdm.dask import TqdmCallback
 
 import xlidar
-from xlidar.cli.inputs import check_responses, find_flights, in_cube, read_area, read_table
+from xlidar.cli.inputs import (
+    check_pixels,
+    check_responses,
+    find_flights,
+    in_cube,
+    read_area,
+    read_table,
+)
 from xlidar.cli.messages import Messages, flag
 from xlidar.cli.recipe import (
     OF_THE_RUN,
     RECIPE,
     check_flight,
     command_line,
+    inherit_accepted,
     inherit_covariates,
     inherit_options,
     recipe_of,
@@ -39,8 +47,10 @@ from xlidar.cli.results_folder import (
     fingerprint,
 )
 from xlidar.cli.spelling import by_response, responses
+from xlidar.cube.plot_checks import Plots, check_plots
+from xlidar.doubts import accepting
 from xlidar.errors import without_warnings
-from xlidar.lidar.flights import RemoteSensing
+from xlidar.lidar.flights import Covariates, RemoteSensing
 
 _HELD_BYTES = 2**29  # of profiles, which the map and the totals then read once between them
 
@@ -57,20 +67,29 @@ class Job:
         if options.get("clusters") and options["estimator"] == "model":
             raise ClickException("--clusters belongs to --estimator assisted and plots.")
         self.saved = self._open_fit() if command == "predict" else None
-        flights = find_flights(self.options, cache_in(self.out))
+        recipe = recipe_of(self.saved) if self.saved else None
+        self.inherited = inherit_accepted(recipe, options) if recipe else []
+        with accepting(self.inherited):
+            self._prepare(command, options, recipe)
+
+    def _prepare(self, command: str, options: dict[str, Any], recipe: Any) -> None:
+        flights = find_flights(self.options, cache_in(self.out), recipe["bands"] if recipe else {})
         self.area = read_area(options) if options["area"] else None
         time, radius = self.options.get("time"), self.options.get("radius")
-        self.sensing = RemoteSensing(flights, time, self.covariates, radius, self.area)
-        if self.saved is None:
+        classes, missing = (self.options.get(key, ()) for key in ("classes", "covariate_missing"))
+        covariates = Covariates(self.covariates, classes, missing)
+        self.sensing = RemoteSensing(flights, time, covariates, radius, self.area)
+        if recipe is None:
             self._check_model()
         else:
-            self._check_against(recipe_of(self.saved))
+            self._check_against(recipe)
         self.is_mapping = command != "fit"
 
         named = [self.options.get(key) for key in ("plots", "area", "fit", "holdout", "terrain")]
         files = [*map(Path, filter(None, [*named, *self.covariates.values()]))]
         files += [file for each in flights for file in each.files]
         asked = {flag(key): each for key, each in self.options.items() if key not in OF_THE_RUN}
+        asked.pop("--accept", None)  # which changes no value, so a refused job can go on with it
         self.command = command_line(command, options)
         self.prints = {str(file): fingerprint(file) for file in files}
         mapped = [*MAPS, *(*CHANGES, CHANGE_REPORT) * (len(flights) > 1)]
@@ -85,7 +104,7 @@ class Job:
         )
 
     def run(self) -> None:
-        with self._scheduler():
+        with accepting(self.inherited), self.results.noting_refusal(), self._scheduler():
             if self.saved is None and not self.results.has(FIT):
                 self._fit()
             fit = self.saved or xlidar.load(self.results.folder / FIT)
@@ -164,6 +183,7 @@ class Job:
         plots = read_table(options["plots"], options)
         check_responses(plots, options)
         plots = sensing.on_a_plane(plots)
+        check_plots(Plots.read(plots, names, options.get("time")))
         self._read_ahead(plots)
         bins = options.get("bins") or sensing.choose_bins(plots)
         cube = sensing.cube(plots, bins, names)
@@ -200,14 +220,17 @@ class Job:
             self._grids(crs, bins or [0, 1, 2])
             pixels = [self._pixels(crs)] if self.is_mapping else []
             held = [self._held_out(crs)] if "holdout" in self.options else []
+        probes = self.sensing.probes(plots)
         for lidar in lidars:
             files = f"{len(lidar.files):,} file(s)"
             self.messages.say(f"Reading {lidar.kind} from {files} at {plots['x'].size:,} plots")
             others = pixels * (lidar in (lidars[0], lidars[-1])) + held
-            lidar.read_ahead(plots, others, bins, self.options["radius"])
+            lidar.read_ahead(plots, others + probes, bins, self.options["radius"])
 
     def _pixels(self, crs: Any) -> xr.Dataset:
-        return xlidar.grid(self.area, resolution=self.options["resolution"], crs=crs)
+        pixels = xlidar.grid(self.area, resolution=self.options["resolution"], crs=crs)
+        check_pixels(pixels, self.area, self.options["resolution"])
+        return pixels
 
     def _held_out(self, crs: Any) -> xr.Dataset:
         plots = read_table(self.options["holdout"], self.options | {"clusters": None})
@@ -236,19 +259,18 @@ class Job:
             MAPS,
             partial(fit.predict, grid, support=True),
             partial(fit.aggregate, grid, **self._given("estimator", "clusters")),
-            recipe_of(fit),
         )
 
     def _change(self, fit: xlidar.Fit, *grids: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
         self.messages.say("Mapping the change")
         change = partial(fit.change, *self.sensing.comparable(grids))
-        return self._write(CHANGES, change, change, recipe_of(fit))
+        return self._write(CHANGES, change, change)
 
     def _given(self, *keys: str) -> dict[str, Any]:
         return {key: self.options[key] for key in keys if key in self.options}
 
     def _write(
-        self, names: Sequence[str], by_pixel: Any, by_area: Any, recipe: dict[str, Any]
+        self, names: Sequence[str], by_pixel: Any, by_area: Any
     ) -> tuple[xr.Dataset, xr.Dataset]:
         """Write or finish a store. Write its GeoTIFF and tables anew, to agree with the report."""
         (store, raster, *tables), messages, folder = names, self.messages, self.results.folder
@@ -259,7 +281,7 @@ class Job:
         maps.lidarbhm.to_geotiff(
             folder / raster, overwrite=self.results.has(raster), progress=False
         )
-        self.sensing.warn_of_gaps(maps, is_spaced="spacing" in recipe["options"])
+        self.sensing.warn_of_gaps(maps)
 
         with self._progress("Totalling the polygons"):
             areas = by_area(self.area, **self._given("id", "shared_error", "seed"))

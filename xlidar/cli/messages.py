@@ -5,7 +5,7 @@ import shlex
 import signal
 import sys
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -21,7 +21,7 @@ _INTERRUPTED = 130
 class Messages:
     """Prints to standard error, and keeps the warnings for the report."""
 
-    def __init__(self, options: Collection[str], *, quiet: bool) -> None:
+    def __init__(self, options: Mapping[str, Any], *, quiet: bool) -> None:
         self._options, self.quiet = options, quiet
         self.warnings: list[str] = []
 
@@ -50,8 +50,10 @@ class Messages:
         name = f"{option.of}_{option.name}" if option.of else option.name
         if name not in self._options:
             return str(option)
-        if option.value is None or option.value is True:
+        if option.value is None or isinstance(self._options[name], bool):
             return flag(name)
+        if isinstance(option.value, bool):
+            return f"{flag(name)} {'yes' if option.value else 'no'}"
         values = option.value if isinstance(option.value, list) else [option.value]
         return " ".join(f"{flag(name)} {as_typed([str(each)])}" for each in values)
 

@@ -13,19 +13,25 @@ from xlidar.cli.results_folder import fingerprint
 from xlidar.cube.fit_data import observed_cube
 from xlidar.fit import Fit
 from xlidar.lidar.flights import Flight
-from xlidar.lidar.spectra import open_bands
 
 RECIPE = "command"  # an attribute of the posterior
 OF_THE_RUN = ("out", "overwrite", "resume", "scheduler", "quiet")  # which change no result
-_OF_THE_FILES = ("lidar", "lidar_crs", "z_unit", "terrain")  # which other LiDAR does not inherit
-_INHERITED = ("response", "response_sd", "units", "time", "radius", "drop_classes", "min_returns")
+_OF_THE_FILES = (  # which other LiDAR does not inherit
+    *("lidar", "lidar_crs", "lidar_missing", "lidar_nodata"),
+    *("z_unit", "terrain", "normalize"),
+)
+_INHERITED = (
+    *("response", "response_sd", "units", "time", "radius", "classes", "covariate_missing"),
+    *("drop_classes", "keep_classes", "min_returns"),
+)
 
 
 def recipe_of(fit: Fit) -> dict[str, Any]:
     """How a fit's inputs were read. Of one from Python, only what its data show is known."""
     observed = observed_cube(fit._data)
     spectra = {k: each for k, each in observed.items() if each.ndim > 1 and k != "signal"}
-    shown = {"crs": observed.rio.crs, "bands": {k: each.shape[1] for k, each in spectra.items()}}
+    bands = {name: each[each.dims[1]].values.tolist() for name, each in spectra.items()}
+    shown = {"crs": observed.rio.crs, "bands": bands}
     if RECIPE in fit.posterior.attrs:
         return json.loads(fit.posterior.attrs[RECIPE]) | shown
     centres = np.sort(observed["height"].to_numpy())
@@ -68,15 +74,24 @@ def inherit_options(recipe: dict[str, Any], options: dict[str, Any]) -> dict[str
     return {key: each for key, each in recipe["options"].items() if key in inherited} | options
 
 
+def inherit_accepted(recipe: dict[str, Any], options: dict[str, Any]) -> list[str]:
+    """What was accepted of the fit's files holds for as long as the LiDAR is the same."""
+    return [] if options["lidar"] else recipe["options"].get("accept", [])
+
+
 def inherit_covariates(recipe: dict[str, Any], given: dict[str, str]) -> dict[str, str]:
     _check_known("covariate", given, recipe["covariates"])
     found = dict(given)
     for name, (file, mark) in recipe["covariates"].items():
-        if name not in given and not (Path(file).is_file() and fingerprint(Path(file)) == mark):
+        if name not in given and not (file and _is_unchanged(Path(file), mark)):
             lost = f", and {file} has moved or changed since" if file else ""
             raise ClickException(f"The fit used {name}{lost}. Pass --covariate {name}=PATH.")
         found.setdefault(name, file)
     return found
+
+
+def _is_unchanged(path: Path, mark: str) -> bool:
+    return path.exists() and fingerprint(path) == mark
 
 
 def check_flight(recipe: dict[str, Any], flight: Flight, options: dict[str, Any]) -> None:
@@ -94,9 +109,6 @@ def check_flight(recipe: dict[str, Any], flight: Flight, options: dict[str, Any]
             f"{lidar.kind} inform a map through its fit. Fit again, or pass --no-lidar."
         )
     _check_known("signal", flight.signals, recipe["bands"])
-    for name, path in flight.signals.items():
-        if (count := len(open_bands(name, path))) != (fitted := recipe["bands"][name]):
-            raise ClickException(f"The fit's {name} has {fitted} bands, and {path} has {count}.")
 
 
 def _check_known(kind: str, given: dict[str, str], fitted: dict[str, Any]) -> None:

@@ -17,6 +17,7 @@ from typing import Any
 from click import ClickException
 from filelock import FileLock, Timeout
 
+from xlidar.errors import InputError
 from xlidar.io.geotiff import sidecars
 from xlidar.io.paths import JOB_RECORD
 
@@ -27,7 +28,7 @@ _STORES = {MAPS[0], CHANGES[0]}
 CHANGE_REPORT = "change.html"
 _FIT_REPORT = "fit-report.html"
 _RECORD, _LOCK, _CACHE = JOB_RECORD, ".xlidar-lock", ".xlidar-profiles"
-_STAGING = ".xlidar-new"
+_STAGING, _REFUSED = ".xlidar-new", ".xlidar-refused"
 _REPLACED, _MOVES = f"{_STAGING}/replaced", f"{_STAGING}/moves.json"
 _SHAPEFILE = (".dbf", ".shx", ".prj", ".cpg")
 _HASHED_BYTES = 32 * 2**20
@@ -91,6 +92,11 @@ class Results:
         )
         taken = [name for name in self._old if not (self._keeps_report and name == REPORT)]
         is_staged = (staging / _RECORD).exists()
+        # What a refusal left half done does not stand in the way of the corrected command.
+        begun = staging if is_staged else out
+        if (begun / _REFUSED).exists() and not (overwrite or resume or (is_staged and taken)):
+            resume = not self._changes(_read_record(begun))
+            overwrite = not resume
         self._resumes = resume and (is_staged or bool(taken))
         self.folder = staging if self._old else out
         if self._resumes:
@@ -105,10 +111,13 @@ class Results:
                 "another --out."
             )
 
-    def _check_same(self, earlier: Mapping[str, Any]) -> None:
+    def _changes(self, earlier: Mapping[str, Any]) -> list[str]:
+        """The options and files in which this job differs from an earlier one."""
         keys = [key for key in self._job | earlier if key != "xlidar"]  # A later version may go on.
-        changed = [key for key in keys if self._job.get(key) != earlier.get(key)]
-        if changed:
+        return [key for key in keys if self._job.get(key) != earlier.get(key)]
+
+    def _check_same(self, earlier: Mapping[str, Any]) -> None:
+        if changed := self._changes(earlier):
             reason = f"{changed[0]} has changed" if earlier else "this command did not begin it"
             raise ClickException(
                 f"The job in {self._out} cannot be resumed: {reason}. Pass --overwrite instead of "
@@ -135,9 +144,20 @@ class Results:
                 chunk.unlink()
         _write_json(self.folder / _RECORD, self._job)
 
+    @contextmanager
+    def noting_refusal(self) -> Iterator[None]:
+        """Mark the files so far as unfinished, if the job's input is refused after it has begun."""
+        try:
+            yield
+        except InputError:
+            if self._has_begun and not all((self.folder / name).exists() for name in self._names):
+                (self.folder / _REFUSED).touch()
+            raise
+
     def finish(self) -> None:
         if self.folder != self._out:
             self._swap()
+        (self._out / _REFUSED).unlink(missing_ok=True)
         shutil.rmtree(cache_in(self._out), ignore_errors=True)
 
     def _swap(self) -> None:

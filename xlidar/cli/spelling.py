@@ -8,7 +8,7 @@ from click import ClickException
 
 from xlidar.cli.messages import flag
 
-_DATED = re.compile(r"(\d{4}(?:\.\d+|-\d+-\d+)?)=(.*)", re.DOTALL)
+_DATED = re.compile(r"(\d{4}(?:\.\d+|-\d+-\d+|\d{4})?)=(.*)", re.DOTALL)
 
 
 def split_date(text: str) -> tuple[str, str]:

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.georeference import georeference, write_crs
+from xlidar.limits import MAX_BINS, MAX_VALUES
 
-MAX_BINS = 2_000
 MAX_HEIGHT = 1_000.0  # metres, either side of the ground
 
-MAX_VALUES = 250_000_000  # sites times bins: 2 GB
+_HEIGHT = "height above ground"
 _BLOCK_VALUES = 500_000
 _NEGLIGIBLE = 1e-9
 
@@ -92,10 +92,15 @@ def check_bins(bins: ArrayLike | xr.Dataset) -> np.ndarray:
 def height_coordinate(edges: np.ndarray) -> xr.Variable:
     """The cube's `height`: the centre of each bin, with the edges if the centres hide them."""
     centres = (edges[:-1] + edges[1:]) / 2
-    height = xr.Variable("height", centres, {"long_name": "height above ground", "units": "m"})
+    height = xr.Variable("height", centres, {"long_name": _HEIGHT, "units": "m"})
     if not np.allclose(bin_edges(centres), edges):
         height.attrs["edges"] = edges.tolist()
     return height
+
+
+def is_from_a_reader(height: xr.DataArray) -> bool:
+    """Whether it is still as `height_coordinate` made it, so that its profiles are upright."""
+    return height.attrs.get("long_name") == _HEIGHT and bool((np.diff(height) > 0).all())
 
 
 def _edges_of(height: xr.DataArray) -> np.ndarray:
@@ -204,8 +209,8 @@ def add_profiles(
     if isinstance(above, np.ndarray) and (above > _NEGLIGIBLE).any():
         warn(
             f"{(above > _NEGLIGIBLE).sum():,} of {above.size:,} profiles have energy above the top "
-            f"edge of {edges[-1]:g} m (up to {100 * np.nanmax(above):.3g}%), so they sum to less "
-            "than one. `above_top` holds the rest; extend bins to take it in."
+            f"edge of {edges[-1]:g} m (up to {100 * np.nanmax(above):.3g}%), which "
+            "`above_top` holds. Fits and maps count it in the top bin."
         )
     cube = sites.assign_coords(height=height_coordinate(edges)).assign(
         signal=((*dims, "height"), shares[..., :-1], signal_attributes()),

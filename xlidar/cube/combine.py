@@ -14,7 +14,7 @@ from xlidar.cube.dates import as_year, by_flight, with_years
 from xlidar.cube.positions import free_name, place, reproject, site_points, to_crs
 from xlidar.cube.variables import MAX_EXACT, booleans_as_flags, has_profile, profiles_in
 from xlidar.errors import InputError, Message, Option, warn
-from xlidar.geo.crs import crs_of, describe_crs, metres_per_unit
+from xlidar.geo.crs import crs_of, describe_crs, ground_metres
 from xlidar.geo.georeference import GRID_MAPPING, is_grid
 from xlidar.geo.grid import unmasked
 from xlidar.models.neighbours import extent_of
@@ -80,7 +80,8 @@ def combine(
     at_plots, at_signals, crs = _common_points(plots, signals)
     plots, signals = _as_columns(plots, "plot"), _as_columns(signals, "lidar")
     plots = _rename_clashes(plots, signals)
-    in_metres = [points * metres_per_unit(crs) for points in (at_plots, at_signals)]
+    metres = ground_metres(crs, *at_plots.T)
+    in_metres = [points * metres for points in (at_plots, at_signals)]
     partner, distance = _match(plots, signals, in_metres, tolerance)
     alone = np.setdiff1d(np.arange(len(at_signals)), partner)
     from_plots = np.r_[np.arange(len(at_plots)), np.full(alone.size, _NONE)]

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlidar.cube.variables import as_years, booleans_as_flags, find, has_profile, profiles_in
+from xlidar.cube.variables import booleans_as_flags, find, has_profile, profiles_in
+from xlidar.cube.years import YEARS, as_years
 from xlidar.errors import InputError, Message, Option, warn
 
 _SAME_DATE = 1.01  # years between a plot and the flight whose profile is its own, at most
-_YEARS = 1800, 2200
 _XY = "x", "y"
 
 _Flight = TypeVar("_Flight")
@@ -25,7 +25,7 @@ def as_year(date: Any) -> float:
         year = float(as_years(xr.Variable("flight", values), "A flight's date")[0])
     except InputError:
         year = np.nan
-    if not _YEARS[0] <= year <= _YEARS[1]:
+    if not YEARS[0] <= year <= YEARS[1]:
         raise InputError(f"{date} is not a date such as 2021-07-15, or a year.")
     return year
 
@@ -37,9 +37,9 @@ def with_years(plots: xr.Dataset, time: str) -> xr.Dataset:
     try:
         years = as_years(given, time).values.astype(float)
     except InputError as error:
-        raise InputError(Message(Option("time", time), f"{need}. {error}")) from error
+        raise InputError(Message(Option("time", time), f"{need}. ", Message.of(error))) from error
     years = np.broadcast_to(years, plots.sizes["space"])
-    if (unfit := np.flatnonzero(~((years >= _YEARS[0]) & (years <= _YEARS[1])))).size:
+    if (unfit := np.flatnonzero(~((years >= YEARS[0]) & (years <= YEARS[1])))).size:
         found = f", but plot {unfit[0] + 1} has {years[unfit[0]]:g}."
         raise InputError(Message(Option("time", time), need, found))
     return plots.drop_vars(time).assign({time: ("space", years)})
@@ -59,9 +59,10 @@ def by_flight(
     labels = [name for name in plots.coords if "space" in plots[name].dims and name not in _XY]
     plots = plots.reset_coords(labels)  # so that they may be missing at other sites
     plots = plots.assign({name: booleans_as_flags(plots.variables[name]) for name in plots})
-    gaps = np.abs(plots[time].to_numpy() - np.array(list(flights))[:, None])  # (flight, plot)
-    order = np.argsort(gaps.min(axis=0), kind="stable")
-    owner = np.where(gaps.min(axis=0) <= _SAME_DATE, gaps.argmin(axis=0), -1)
+    gaps, owner = _nearest_flights(plots[time].to_numpy(), np.array(list(flights)), time)
+    order = np.argsort(gaps, kind="stable")
+    if not _is_bare(np.array(list(flights))).any():  # so that the plots' dates compare with these
+        plots = plots.assign({time: plots[time].copy(data=_middles(plots[time].to_numpy()))})
     parts = [plots.isel(space=owner < 0)]
     if count := parts[0].sizes["space"]:
         warn(
@@ -77,6 +78,29 @@ def by_flight(
         parts, "space", data_vars="all", coords="minimal", compat="override", join="outer"
     )
     return cube.set_coords(labels)
+
+
+def _is_bare(years: np.ndarray) -> np.ndarray:
+    """A year without a fraction stands for some day of that year, and not for its first."""
+    return years % 1 == 0
+
+
+def _middles(years: np.ndarray) -> np.ndarray:
+    return years + 0.5 * _is_bare(years)
+
+
+def _nearest_flights(plots: np.ndarray, flights: np.ndarray, time: str) -> tuple[np.ndarray, ...]:
+    """For each plot, the years to its nearest flight; and that flight's number, or -1 if far."""
+    gaps = np.abs(_middles(plots) - _middles(flights)[:, None])  # (flight, plot)
+    within = _is_bare(plots) & (np.floor(flights)[:, None] == plots)
+    if (is_unsure := within.sum(axis=0) > 1).any():
+        raise InputError(
+            f"Plot {is_unsure.argmax() + 1} has the {time} {plots[is_unsure][0]:g}, and that year "
+            "has several flights. Give the plots their dates, such as 2021-07-15."
+        )
+    nearest, gaps = gaps.argmin(axis=0), gaps.min(axis=0)
+    leeway = 0.5 * (_is_bare(plots) != _is_bare(flights)[nearest])
+    return gaps, np.where(gaps - leeway <= _SAME_DATE, nearest, -1)
 
 
 def _dated(sites: xr.Dataset, time: str, year: float) -> xr.Dataset:

@@ -21,7 +21,7 @@ from xlidar.geo.crs import LengthUnit, length_unit
 from xlidar.geo.georeference import georeference
 from xlidar.models.contract import Arrays, Draws, Model, Predictor, Simulator
 from xlidar.models.sites import Sites
-from xlidar.options import check_count
+from xlidar.options import check_draws
 from xlidar.threads import serial_blas
 
 
@@ -107,18 +107,22 @@ class FitData:
 
     def target(self, ds: Any) -> Target:
         """Check a Dataset to predict at."""
+        return self.lazy_target(ds).checked()
+
+    def lazy_target(self, ds: Any) -> Target:
+        """Likewise, but with nothing computed: some checks may be left pending."""
         return read_target(ds, self.schema, self.model.heights, self.model.sites, self.support)
 
     def predictor(
         self, draws: int, heights: np.ndarray | None = None, *, latent: bool = False
     ) -> Predictor:
-        count = check_count("draws", draws)
+        count = check_draws(draws)
         with serial_blas():
             return self.model.predictor(self.draws, count, heights, latent=latent)
 
     def simulator(self, draws: int) -> Simulator:
         with serial_blas():
-            return self.model.simulator(self.draws, check_count("draws", draws))
+            return self.model.simulator(self.draws, check_draws(draws))
 
     def fingerprint(self) -> str:
         """A hash of all that predictions depend on."""

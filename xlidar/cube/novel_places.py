@@ -1,7 +1,7 @@
 """Telling the user when too much of a target is unlike anything fitted."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -12,7 +12,6 @@ from xlidar.workers import leave_note
 
 LEVELS = (1.0, 1.5, 2.0)  # of novelty: slight, clear and gross
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and fall in step with no row of a tile
-_TINY = 0.03  # of a covariate's largest fitted value; a radian is a 57th of its degrees
 
 
 def too_novel(plots: int, places: float, slight: float, clear: float, gross: float) -> bool:
@@ -34,17 +33,12 @@ class _Novel:
     advice: tuple[str, ...]
     plots: int
 
-    def __call__(self, places: float, upside_down: float, *counts: float) -> str | None:
+    def __call__(self, places: float, *counts: float) -> str | None:
         (slight, clear, gross), by_cause = counts[: len(LEVELS)], counts[len(LEVELS) :]
         if not too_novel(self.plots, places, slight, clear, gross):
             return None
         cause = int(np.argmax(by_cause))
         advice = self.advice[cause]
-        if upside_down > slight / 2:
-            advice = (
-                " Their profiles look upside down: if so, use "
-                "target.assign_coords(height=target.height.values[::-1])."
-            )
         share = f"{100 * slight / places:.{0 if slight > 0.02 * places else 1}f}%"
         return (
             f"{share} of the {places:,.0f} place(s) are unlike anything fitted, mostly in "
@@ -54,44 +48,21 @@ class _Novel:
 
 
 @dataclass(frozen=True)
-class _Shrunk:
-    """A covariate in much larger units can lie wholly inside the fitted range, next to zero."""
-
-    term: str
-    limit: float
-
-    def __call__(self, nonzero: float, larger: float) -> str | None:
-        if larger or nonzero < 30:
-            return None
-        return (
-            f"{self.term} is under {self.limit:.3g} at every place, and was far larger at most "
-            "plots. Check that it is in the units that were fitted."
-        )
-
-
-@dataclass(frozen=True)
 class Lookout:
     """Leaves notes on a tile's novelty, from a sample of its places."""
 
     support: Support
     novel: _Novel
-    shrunk: dict[int, _Shrunk]  # by column of the design
 
     @classmethod
     def of(cls, support: Support, sites: Sites) -> Self:
         design = sites.design[sites.has_plot]
-        advice, shrunk = [""] * len(support.traits.names), {}
+        advice = [""] * len(support.traits.names)
         advice += [" Check that it has the fitted units and calibration."] * len(support.spectra)
         for column, term in enumerate(support.terms, 1):
             values = design[:, column]
-            advice.append(
-                f" The plots have {term} from {values.min():.4g} to {values.max():.4g}: check that "
-                "the target's is in the same units."
-            )
-            limit = _TINY * np.abs(values).max()
-            if np.mean(np.abs(values) <= limit) < 0.25:
-                shrunk[column] = _Shrunk(term, limit)
-        return cls(support, _Novel(support.causes, (*advice, ""), len(design)), shrunk)
+            advice.append(f" The plots have {term} from {values.min():.4g} to {values.max():.4g}.")
+        return cls(support, _Novel(support.causes, (*advice, ""), len(design)))
 
     def __call__(self, places: Places, most: int, where: Hashable) -> None:
         if not (count := len(places)):
@@ -100,19 +71,12 @@ class Lookout:
             places = places[(np.arange(most) * _GOLDEN % 1 * count).astype(int)]
         by_cause = self.support.by_cause(places)
         novelty = by_cause.max(axis=1)
-        novel, upside_down = np.flatnonzero(novelty > 1), 0
-        if len(some := novel[:: len(novel) // 32 + 1]):
-            flipped = self.support(replace(places[some], signal=places.signal[some, ::-1]))
-            upside_down = len(novel) * np.mean(flipped < np.minimum(novelty[some] / 1.5, 1.25))
+        novel = np.flatnonzero(novelty > 1)
         # Whatever is out of range is in an unseen combination too, which says less.
         alone = by_cause[novel, :-1]
         causes = np.where(alone.max(axis=1) > 1, alone.argmax(axis=1), alone.shape[1])
         counts = [
-            upside_down,
             *((novelty > level).sum() for level in LEVELS),
             *np.bincount(causes, minlength=by_cause.shape[1]),
         ]
         leave_note(self.novel, where, count, *(np.array(counts) * count / len(places)))
-        for column, topic in self.shrunk.items():
-            sizes = np.abs(places.design[:, column])
-            leave_note(topic, where, (sizes > 0).sum(), (sizes > topic.limit).sum())

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlidar.cube.variables import arrange
+from xlidar.cube.variables import MAX_EXACT, arrange
 
 SAME_AS = "xlidar_same_as"  # of a repeated plot: the position of the first with its values
 
@@ -18,6 +18,10 @@ _MOST_COLUMNS = 100
 _MOST_VALUES = 5_000_000
 _LONGEST_TEXT = 200
 _NAME_LIKE = re.compile(r"plot|site|name|label|(^|[^a-z])id|id$", re.IGNORECASE)
+_PLOT_ID = re.compile(
+    r"(?:id[ _.]?)?(?:plot|placette|parcel+[ae])[ _.]?(?:id|no|nr|num|number|name|code)?|id",
+    re.IGNORECASE,
+)
 
 
 def read_plot_table(
@@ -78,21 +82,39 @@ def as_columns(table: pd.DataFrame) -> dict[str, np.ndarray]:
     }
 
 
+def plot_ids(table: pd.DataFrame) -> pd.Series | None:
+    """The column that names each row's plot, such as plot or PlotID, if there is one."""
+    for name, column in table.items():
+        if _PLOT_ID.fullmatch(str(name)) and column.notna().all():
+            return _as_labels(column)
+    return None
+
+
 def plot_labels(table: pd.DataFrame) -> pd.Series:
     """What the user would look plots up by: an id, else the cube's index, else their position."""
+    columns = (_as_labels(column) for _, column in table.items())
     unique = [
-        str(name)
-        for name, each in table.items()
+        each
+        for each in columns
         if each.dtype.kind not in "fbM" and each.is_unique and each.notna().all()
     ]
-    names = [name for name in unique if _NAME_LIKE.search(name)]
-    names += [name for name in unique if name == "space" or table[name].dtype.kind not in "iu"]
-    return table[names[0]] if names else table.index.to_series()
+    labels = [each for each in unique if _NAME_LIKE.search(str(each.name))]
+    labels += [each for each in unique if each.name == "space" or each.dtype.kind not in "iu"]
+    return labels[0] if labels else table.index.to_series()
+
+
+def _as_labels(column: pd.Series) -> pd.Series:
+    """Whole numbers again. A cube holds them as floats, if some of its sites are no plots."""
+    is_whole = column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < MAX_EXACT)).all()
+    return column.astype(np.int64) if is_whole else column
 
 
 def name_plots(table: pd.DataFrame, chosen: np.ndarray, most: int = 3) -> str:
     """Some rows of a table, in words: "plot_id 'A7', 'B2' and 4 more"."""
-    labels = plot_labels(table)
-    listed = ", ".join(map(repr, labels.iloc[chosen[:most]].tolist()))
-    more = f" and {len(chosen) - most} more" if len(chosen) > most else ""
+    labels, ids = plot_labels(table), plot_ids(table)
+    if ids is not None and labels.name == table.index.name:  # ids that repeat still say more
+        labels = ids
+    distinct = labels.iloc[chosen].unique().tolist()
+    listed = ", ".join(map(repr, distinct[:most]))
+    more = f" and {len(distinct) - most} more" if len(distinct) > most else ""
     return f"{labels.name} {listed}{more}"

@@ -10,13 +10,20 @@ import xarray as xr
 
 from xlidar.cube.schema import Category, Outcome, is_categorical, is_missing
 from xlidar.cube.units import in_units
-from xlidar.cube.variables import FALSE_TRUE, arrange, as_numbers, check_numeric, find
-from xlidar.errors import InputError, warn
+from xlidar.cube.variables import (
+    FALSE_TRUE,
+    arrange,
+    as_numbers,
+    check_numeric,
+    codes_of,
+    find,
+    without_codes,
+)
+from xlidar.errors import InputError
 from xlidar.models.mixtures import STATISTICS
-from xlidar.sentinels import IN_CUBES, declared_nodata
+from xlidar.sentinels import declared_nodata
 
 _MOST_CLASSES = 20
-_NO_CLASS = {"", "nan", "na", "n/a", "<na>", "null", "nodata", *map(str, IN_CUBES)}
 _SUFFIXES = (*STATISTICS, "total", "draws", "class", "probability")  # of a response's results
 
 
@@ -56,7 +63,6 @@ def learn_outcomes(
             raise InputError(f"{name} is classes, which take no response_sd; got {sd!r}.")
         else:
             categories = _categories(name, _labels(variable, name, sizes))
-            _warn_of_false_classes(name, categories, variable.attrs.get("flag_values"))
             found.append(Outcome(name, None, categories))
     if len(classed := [each.name for each in found if each.categories]) > 1:
         raise InputError(
@@ -101,30 +107,14 @@ def _categories(name: str, labels: np.ndarray) -> tuple[Category, ...]:
     return tuple(sorted(plain))
 
 
-def _warn_of_false_classes(name: str, categories: tuple[Category, ...], flags: Any) -> None:
-    """Marks of a missing value, and other spellings of one class."""
-    plain = [str(each).strip().casefold() for each in categories]
-    suspects = [
-        each
-        for each, spelling in zip(categories, plain, strict=True)
-        if spelling in _NO_CLASS
-        or plain.count(spelling) > 1
-        or (flags is not None and not isinstance(each, str) and each not in np.ravel(flags))
-    ]
-    if suspects:
-        warn(
-            f"{name} has {suspects}, and each is fitted as a class. Spell a class in one way, and "
-            "mark a site that has no plot with None, NaN or empty text."
-        )
-
-
 def read_outcome(
     ds: xr.Dataset, outcome: Outcome, sizes: dict[Hashable, int], units: str | None = None
 ) -> np.ndarray:
     """Numbers, or each class's place among the categories, over these dimensions; or else NaN."""
     name, categories = outcome.name, outcome.categories
     if not categories or name not in ds.variables:
-        return read_numbers(ds, name, sizes, units)
+        numbers = read_numbers(ds, name, sizes, units)
+        return without_codes(numbers, codes_of(numbers[~np.isnan(numbers)]), name)
     numbers, distinct = pd.factorize(_labels(ds.variables[name], name, sizes))
     own = [str(each) if isinstance(categories[0], str) else each for each in distinct]
     if unknown := [each for each in own if each not in categories]:
@@ -139,8 +129,10 @@ def read_numbers(
     """A numeric variable over exactly these dimensions. One that is absent is all NaN."""
     if name not in ds.variables:
         return np.full(tuple(sizes.values()), np.nan)
-    check_numeric(ds.variables[name], name)
-    return as_numbers(in_units(arrange(ds.variables[name], name, sizes), name, units).values, name)
+    check_numeric(variable := ds.variables[name], name)
+    for mark in declared_nodata(variable.attrs):
+        variable = variable.copy(data=variable.where(variable != mark).data)
+    return as_numbers(in_units(arrange(variable, name, sizes), name, units).values, name)
 
 
 def side_by_side(columns: list[np.ndarray]) -> np.ndarray:

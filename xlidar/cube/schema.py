@@ -11,7 +11,7 @@ import xarray as xr
 
 from xlidar.cube.bands import Bands
 from xlidar.cube.units_in_names import units_in_name
-from xlidar.cube.variables import as_numbers, check_numeric
+from xlidar.cube.variables import SOURCE, as_numbers, check_numeric
 from xlidar.errors import InputError, warn
 from xlidar.models.sites import Layout
 
@@ -27,12 +27,14 @@ class Covariate:
     name: str
     levels: tuple[str | float, ...] | None = None
     units: str | None = None
+    source: str | None = None  # a hash of the raster that it was read from
 
     @classmethod
     def learn(cls, name: str, variable: xr.Variable, values: np.ndarray) -> Self:
         if not is_categorical(variable):
             check_numeric(variable, name)
-            return cls(name, units=str(variable.attrs.get("units", "")) or None)
+            units = str(variable.attrs.get("units", "")) or None
+            return cls(name, units=units, source=variable.attrs.get(SOURCE))
         levels = {_level(value) for value in pd.unique(values[~is_missing(values)])}
         if len(levels) > _MOST_LEVELS:
             raise InputError(
@@ -181,14 +183,16 @@ def check_identified(design: np.ndarray, terms: Sequence[str], **subsets: np.nda
 
 
 def _collinearity(design: np.ndarray, terms: Sequence[str]) -> str | None:
-    centred = design - design.mean(axis=0)
+    """The first term that the earlier ones account for, by a QR decomposition of them all."""
+    centred = (design - design.mean(axis=0))[:, 1:]
     sizes = np.linalg.norm(centred, axis=0)
-    for index in range(1, len(terms)):
-        if sizes[index] <= 1e-12 * np.linalg.norm(design[:, index]):
-            return f"{terms[index]} is constant, like the intercept"
-        earlier, column = centred[:, 1:index] / sizes[1:index], centred[:, index] / sizes[index]
-        weights = np.linalg.lstsq(earlier, column)[0]
-        if np.linalg.norm(column - earlier @ weights) < 1e-5:
+    is_constant = sizes <= 1e-12 * np.linalg.norm(design[:, 1:], axis=0)
+    triangle = np.asarray(np.linalg.qr(centred / np.where(is_constant, np.inf, sizes), mode="r"))
+    for index, term in enumerate(terms[1:]):
+        if is_constant[index]:
+            return f"{term} is constant, like the intercept"
+        if index >= len(triangle) or abs(triangle[index, index]) < 1e-5:
+            weights = np.linalg.lstsq(triangle[:, :index], triangle[:, index])[0]
             others = [terms[1 + int(place)] for place in np.flatnonzero(np.abs(weights) > 1e-4)]
-            return f"{terms[index]} is a linear function of {', '.join(others)}"
+            return f"{term} is a linear function of {', '.join(others[:10])}"
     return None

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from xlidar.cube.bins import bin_edges
+from xlidar.doubts import doubt
 from xlidar.errors import InputError
 from xlidar.models.sites import Sites, fixed_total
 from xlidar.workers import Counted, leave_note
@@ -95,28 +96,40 @@ class Shares:
         signal = signal.copy()
         signal[odd] = rows * factors
 
-        start = f"{{count}} profile(s) of {self.name}"
         usual = f"where the fitted ones sum to {self.total:.3g}"
-        for found, text in (
-            (
-                empty & (not self.empty_is_bare),
-                f"{start} are all zero, {usual}, and count as no LiDAR. Bare ground has its energy "
-                "in the lowest bin; mark what was not measured with NaN.",
-            ),
-            (
-                unknown & large,
-                f"{start} have larger totals, {usual}, and were scaled down to that. This is right "
-                "for energy or counts, but not for another quantity, such as plant area.",
-            ),
-            (
-                unknown & ~large,
-                f"{start} have smaller totals, {usual}, and are used as they are. Check that they "
-                "are shares, and that the bins reach the top of the canopy.",
-            ),
-        ):
-            if found.any():
-                leave_note(Counted(text), where, found.sum())
+        if unknown.any():
+            doubt(
+                "profile-totals",
+                f"A profile of {self.name} sums to {totals[unknown][0]:.4g}, {usual}. If it is "
+                "energy, divide each profile by its total over all heights. If it stops below the "
+                "canopy's top, use higher bins, or keep the reader's above_top beside it.",
+            )
+        if empty.any() and not self.empty_is_bare:
+            text = (
+                f"{{count}} profile(s) of {self.name} are all zero, {usual}, and count as no "
+                "LiDAR. Bare ground has its energy in the lowest bin; mark what was not measured "
+                "with NaN."
+            )
+            leave_note(Counted(text), where, empty.sum())
         return signal
+
+
+def add_above_to_top(signal: np.ndarray, above: np.ndarray, total: float | None = None) -> None:
+    """Count what lies over the bins in the top one, in place, so that a tall stand is no gap.
+
+    `above` (place,) is a share of each profile's `total`. A profile that does not make up the rest
+    has been cut off on purpose, and is left alone.
+    """
+    tall = np.flatnonzero(above > 0)
+    if not len(tall):
+        return
+    if total is None:
+        usual = np.flatnonzero(above < 0.5)[:_SAMPLE]
+        totals = signal[usual].sum(axis=1) / (1 - above[usual])
+        total = float(np.nanmedian(totals)) if np.isfinite(totals).any() else 1.0
+    rest = signal[tall].sum(axis=1)
+    whole = tall[np.abs(rest - (1 - above[tall]) * total) <= _ROUNDING * total]
+    signal[whole, -1] += above[whole] * total
 
 
 def _empty_is_bare(sites: Sites) -> bool:
@@ -166,22 +179,22 @@ class SignalReader:
             values = self.shares.rescale(
                 values, self.widths, self.needed, np.nan_to_num(above), where
             )
-        if np.array_equal(self.bins, np.arange(self.heights)):
+        if np.array_equal(self.bins, np.arange(self.heights)) and not (above > 0).any():
             return values
         order = np.argsort(self.bins, kind="stable")
         bins, starts = np.unique(self.bins[order], return_index=True)
         signal = np.full((len(values), self.heights + 1), np.nan)
         signal[:, bins] = np.add.reduceat(values[:, order], starts, axis=1)
-        if self.shares is not None:  # Over a whole profile, the fit's higher bins are empty.
-            is_whole = (above == 0) & (np.abs(values.sum(axis=1) / self.shares.total - 1) < _EXACT)
-            signal[is_whole, bins[-1] + 1 : -1] = 0.0
-        if count := (np.abs(signal[:, -1]) > _ROUNDING * np.nansum(np.abs(values), axis=1)).sum():
-            text = (
-                f"{{count}} profile(s) of {self.name} have energy above the fit's top bin, which "
-                "is left out. Fit with bins that reach the top of the canopy."
-            )
-            leave_note(Counted(text), where, count)
-        return signal[:, :-1]
+        signal, higher = signal[:, :-1], np.nan_to_num(signal[:, -1])
+        if self.shares is None:  # The fitted profiles were cut off at their top bin too.
+            return signal
+        total = self.shares.total
+        # Over a whole profile, the fit's higher bins are empty.
+        is_whole = (above == 0) & (np.abs(values.sum(axis=1) / total - 1) < _EXACT)
+        signal[is_whole, bins[-1] + 1 :] = 0.0
+        signal[:, -1] += higher
+        add_above_to_top(signal, above, total)
+        return signal
 
     def _refuse_wider(self, values: np.ndarray) -> None:
         """A few of the fit's bins hold a part of a profile. Wider bins hold all of it."""

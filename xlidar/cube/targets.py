@@ -2,38 +2,55 @@
 
 import zlib
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from math import prod
 from typing import Any
 
+import dask
 import numpy as np
 import pyproj
 import xarray as xr
 
+from xlidar.cube.bins import is_from_a_reader
 from xlidar.cube.novel_places import Lookout
 from xlidar.cube.schema import Schema, design_matrix
 from xlidar.cube.signals import SignalReader
 from xlidar.cube.support import Support
+from xlidar.cube.target_checks import (
+    UnitsCheck,
+    WayUpCheck,
+    pixels_at_plots,
+    run_when_known,
+    sample_of,
+)
 from xlidar.cube.units import conversion, in_units
 from xlidar.cube.variables import (
+    ABOVE,
+    IN_PROFILES,
+    SOURCE,
     arrange,
     as_numbers,
-    as_years,
     check_numeric,
+    codes_of,
     find,
     read_heights,
-    report_sentinels,
     site_sizes,
+    without_codes,
 )
+from xlidar.cube.years import YEARS, as_years
+from xlidar.doubts import accepted_now, accepting, doubt
 from xlidar.errors import InputError, warn
-from xlidar.geo.crs import crs_of, describe_crs, same_crs
+from xlidar.geo.crs import crs_of, describe_crs, metres_per_unit, same_crs
+from xlidar.geo.georeference import is_grid
 from xlidar.geo.grid import unmasked
+from xlidar.limits import MAX_PIXELS, check_limit
 from xlidar.models.mixtures import STATISTICS
 from xlidar.models.neighbours import extent_of
 from xlidar.models.sites import Places, Sites
 from xlidar.workers import gather_when_computed
 
-ABOVE = "above_top"  # the readers' share of energy above the bins
 AREA_DENSITY = "m2 m-3"  # the units of MacArthur and Horn's profiles
+_FAR_METRES, _FAR_WIDTHS = 100_000.0, 10.0  # beyond both, a target's CRS is likely wrong
 _POINTS_JUDGED = 4096  # for novelty, in a block; a grid's tile has a sample of its pixels judged
 _PIXELS_JUDGED = 128, 128  # at least, and one in so many
 
@@ -47,6 +64,8 @@ class BlockReader:
     signal: SignalReader | None
     heights: int
     lookout: Lookout
+    codes: dict[str, np.ndarray]  # for missing data, by covariate and further signal
+    accepted: frozenset[str]
 
     def __call__(self, block: dict[str, np.ndarray]) -> tuple[np.ndarray, Places]:
         """Which of the block's cells can be predicted at, and those in the fit's CRS and bins.
@@ -58,6 +77,11 @@ class BlockReader:
         active = (mask != 0) & ~np.isnan(mask)
         covariates = self.schema.covariates
         values = [np.broadcast_to(block[each.name], x.shape)[active] for each in covariates]
+        where = tile_mark(x[active], y[active])
+        for at, name in enumerate(each.name for each in covariates):
+            if name in self.codes:
+                numbers = as_numbers(values[at], name)
+                values[at] = without_codes(numbers, self.codes[name], name, where)
         design = design_matrix(covariates, values, int(active.sum()))
         known = ~np.isnan(design).any(axis=1)
         active[active] = known
@@ -67,16 +91,15 @@ class BlockReader:
             signal = as_numbers(block[name][active], name)
         where = tile_mark(xy, design, signal)
         if self.signal is not None:
-            report_sentinels(signal, name, where)
+            signal = without_codes(signal, IN_PROFILES, name, where)
             above = np.broadcast_to(block.get(ABOVE, np.nan), x.shape)[active]
-            signal = self.signal(signal, above, where)
-        for term, column in zip(self.schema.terms, design.T, strict=True):
-            report_sentinels(column, term, where)
+            with accepting(self.accepted):
+                signal = self.signal(signal, above, where)
         spectra = [np.empty((len(xy), 0))]
         for bands in self.schema.spectra:
             absent = np.broadcast_to(np.nan, (*x.shape, len(bands.labels)))
-            spectra.append(as_numbers(block.get(bands.name, absent)[active], bands.name))
-            report_sentinels(spectra[-1], bands.name, where)
+            numbers = as_numbers(block.get(bands.name, absent)[active], bands.name)
+            spectra.append(without_codes(numbers, self.codes[bands.name], bands.name, where))
         places = Places(xy, design[known], signal, spectra=np.hstack(spectra))
         least, step = _PIXELS_JUDGED
         self.lookout(places, _POINTS_JUDGED if x.ndim == 1 else max(least, len(xy) // step), where)
@@ -112,10 +135,17 @@ class Target:
     crs: pyproj.CRS | None
     reader: BlockReader
     dates: dict[str, str]  # for a result's attributes: any `time`, in years, or its range
+    # Dask tasks that may yet refuse a lazy target. They must run before any result is made.
+    pending: list[Any] = field(default_factory=list)
 
     @property
     def is_grid(self) -> bool:
         return len(self.sizes) == 2
+
+    def checked(self) -> "Target":
+        """The same target, once its pending checks have passed."""
+        dask.compute(*self.pending)
+        return replace(self, pending=[])
 
     def read(self) -> tuple[np.ndarray, Places]:
         """Load the whole target."""
@@ -139,6 +169,7 @@ def read_target(
     sizes = site_sizes(ds)
     if len(sizes) > 2 or 0 in sizes.values():
         raise InputError(f"The target must be one or more points, or a grid; x and y span {sizes}.")
+    check_limit(prod(sizes.values()), MAX_PIXELS, "The target has {} pixels", "Map it in parts.")
     variables = {}
     hint = "The fit uses it as a covariate; with_covariates puts a raster onto a target."
     for name in ["x", "y", *(each.name for each in schema.covariates), "mask"]:
@@ -172,8 +203,9 @@ def read_target(
             "move it to. Give the target in the planar coordinates of the fitted cube."
         )
     differs = crs is not None and schema.crs is not None and not same_crs(crs, schema.crs)
+    lookout, codes = Lookout.of(support, sites), _codes(ds, schema, sites)
     reader = BlockReader(
-        schema, crs if differs else None, signal, len(heights), Lookout.of(support, sites)
+        schema, crs if differs else None, signal, len(heights), lookout, codes, accepted_now()
     )
     coords: dict[Hashable, Any] = {name: ds[name].variable for name in "xy"}
     coords |= {k: v.variable for k, v in ds.coords.items() if set(v.dims) <= set(sizes)}
@@ -182,9 +214,55 @@ def read_target(
         ends = variables[schema.time].min(), variables[schema.time].max()
         dates["time"] = " to ".join(dict.fromkeys(f"{float(each):g}" for each in ends))
     target = Target(sizes, variables, coords, crs or schema.crs, reader, dates)
-    _warn_if_far(target, sites.xy)
+    _check_near(target, sites.xy)
+    checks = [*_check_units(ds, target, sites), _check_way_up(ds, target, sites, support)]
     gather_when_computed()
-    return target
+    return replace(target, pending=[each for each in checks if each is not None])
+
+
+def _codes(ds: xr.Dataset, schema: Schema, sites: Sites) -> dict[str, np.ndarray]:
+    """Those that the fitted values rule out. A raster's were left out when it was read."""
+    spectra = zip(schema.spectra, schema.split_spectra(sites.spectra), strict=True)
+    codes = {bands.name: codes_of(values) for bands, values in spectra}
+    for name in (each.name for each in schema.covariates if each.levels is None):
+        if SOURCE not in ds[name].attrs and name != schema.time:
+            codes[name] = codes_of(sites.design[:, schema.terms.index(name)])
+    return codes
+
+
+def _check_units(ds: xr.Dataset, target: Target, sites: Sites) -> list[Any]:
+    """For each covariate that is a quantity and is not from the fit's own raster."""
+    schema, plots = target.reader.schema, sites[sites.has_plot]
+    compared = rows = columns = np.empty(0, int)
+    # Where the fit has a time, a covariate may well have changed at the plots.
+    if is_grid(ds) and target.reader.crs is None and schema.time is None:
+        compared, rows, columns = pixels_at_plots(ds["x"].values, ds["y"].values, plots.xy)
+    pending = []
+    for each in schema.covariates:
+        attrs, variable = ds[each.name].attrs, target.variables[each.name]
+        is_same = each.source is not None and each.source == attrs.get(SOURCE)
+        if each.levels is not None or each.name == schema.time or is_same:
+            continue
+        check_numeric(variable, each.name)
+        at_plots = np.empty(0)
+        if len(compared):
+            pixels = {"y": xr.Variable("plot", rows), "x": xr.Variable("plot", columns)}
+            at_plots = variable.isel({k: v % variable.sizes[k] for k, v in pixels.items()}).data
+        fitted = plots.design[:, schema.terms.index(each.name)]
+        check = UnitsCheck(each.name, fitted, compared, bool(each.units and attrs.get("units")))
+        pending.append(run_when_known(check, at_plots, sample_of(variable, [*target.sizes])))
+    return pending
+
+
+def _check_way_up(ds: xr.Dataset, target: Target, sites: Sites, support: Support) -> Any:
+    reader, schema = target.reader.signal, target.reader.schema
+    if reader is None or is_from_a_reader(ds["height"]):
+        return None
+    ascends = ds["height"].values[0] < ds["height"].values[-1]
+    is_reversed = ascends != (schema.height_order[0] < schema.height_order[-1])
+    check = WayUpCheck.of(reader, support, sites, is_reversed=is_reversed)
+    sample = sample_of(target.variables[schema.signal], [*target.sizes])
+    return check and run_when_known(check, sample)
 
 
 def _signal(
@@ -240,6 +318,9 @@ def _times(ds: xr.Dataset, name: str, sites: Sites) -> xr.Variable:
         )
     if np.isnan(years.values).all():
         raise InputError(f"The target's {name} is missing everywhere. {hint}")
+    known = years.values[~np.isnan(years.values)]
+    if first >= YEARS[0] > known.min():
+        raise InputError(f"The target's {name} of {known.min():g} is no calendar year. {hint}")
     beyond = np.abs(years.values - (first + last) / 2) - (last - first) / 2
     if np.nanmax(beyond) > max((last - first) / 2, min(last - first, 1.0)):
         warn(
@@ -250,8 +331,8 @@ def _times(ds: xr.Dataset, name: str, sites: Sites) -> xr.Variable:
     return years
 
 
-def _warn_if_far(target: Target, fitted_xy: np.ndarray) -> None:
-    """Warn of points, or of a whole grid, farther from the data than the data are wide."""
+def _check_near(target: Target, fitted_xy: np.ndarray) -> None:
+    """Look for points, or a whole grid, farther from the data than the data are wide."""
     x, y = target.variables["x"], target.variables["y"]
     if target.is_grid:
         if x.chunks or y.chunks:
@@ -264,10 +345,16 @@ def _warn_if_far(target: Target, fitted_xy: np.ndarray) -> None:
         lowest = highest = target.reader.project(*xy[:, ~np.isnan(xy).any(axis=0)])
     outside = np.maximum(lowest - fitted_xy.max(axis=0), fitted_xy.min(axis=0) - highest)
     gaps = np.hypot(*np.maximum(outside, 0.0).T)
-    far = gaps > extent_of(fitted_xy)
-    if far.any():
-        which = "The grid is" if target.is_grid else f"{far.sum()} of the target's points are"
-        warn(
-            f"{which} far from all the data, {gaps[far].min():,.0f} coordinate units or more. With "
-            "no LiDAR there, a prediction is just the mean. Check the target's CRS and its units."
-        )
+    width, unit = extent_of(fitted_xy), metres_per_unit(target.reader.schema.crs)
+    if not (far := gaps > width).any():
+        return
+    which = "The grid is" if target.is_grid else f"{far.sum()} of the target's points are"
+    finding = (
+        f"{which} far from all the data, {gaps[far].min():,.0f} coordinate units or more. With "
+        "no LiDAR there, a prediction is just the mean. Check the target's CRS and its units."
+    )
+    is_elsewhere = gaps.min() > max(_FAR_WIDTHS * width, _FAR_METRES / unit)
+    if is_elsewhere and target.reader.signal is None:
+        doubt("distant-target", finding)
+    else:
+        warn(finding)

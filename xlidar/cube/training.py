@@ -13,23 +13,28 @@ from xlidar.cube.bins import bin_edges
 from xlidar.cube.plot_tables import SAME_AS, read_plot_table
 from xlidar.cube.responses import as_names, learn_outcomes, read_outcome, side_by_side
 from xlidar.cube.schema import Covariate, Outcome, Schema, check_identified, design_matrix
-from xlidar.cube.signals import Shares
+from xlidar.cube.signals import Shares, add_above_to_top
 from xlidar.cube.variables import (
+    ABOVE,
+    IN_PROFILES,
     arrange,
     as_numbers,
-    as_years,
     check_numeric,
+    codes_of,
     find,
     read_heights,
-    report_sentinels,
     site_sizes,
+    without_codes,
 )
-from xlidar.errors import InputError, warn
+from xlidar.cube.years import as_years
+from xlidar.errors import InputError
 from xlidar.geo.crs import crs_of, describe_crs
+from xlidar.limits import MAX_SITES, MAX_TERMS, check_limit
 from xlidar.models.sites import Sites, constant_bins
 
 _FEWEST = 3  # plots, and profiles, in a fit
 _LONGEST = 500  # years from the first date to the last
+_THIN = "Fit on a sample of the profiles, and give all of them to predict."
 _PROJECT = "Project them first, with ds.lidarbhm.to_crs(crs) and a planar CRS such as a UTM zone."
 
 
@@ -98,6 +103,7 @@ def read_cube(
         raise InputError(
             f"The dataset has no plots and no LiDAR: {responses[0]} and {lidar} are NaN."
         )
+    check_limit(used.sum(), MAX_SITES, "The dataset has {} plots and profiles", _THIN)
     profiles, measured = profiles[used], [each[used] for each in measured]
     if np.isnan(profiles).all():
         raise InputError(f"The dataset has no LiDAR profiles: {lidar} is all NaN.")
@@ -106,19 +112,16 @@ def read_cube(
         variable = as_years(ds.variables[name], name) if name == time else ds.variables[name]
         return arrange(variable, name, sizes).values.ravel()[used]
 
-    spectra = [
-        as_numbers(each.read(ds, sizes).values.reshape(len(used), -1)[used], each.name)
-        for each in bands
-    ]
-    for name, values in zip(
-        [lidar, *responses, *others], [profiles, *measured, *spectra], strict=True
-    ):
-        report_sentinels(values, name)
+    spectra = []
+    for each in bands:
+        spectrum = as_numbers(each.read(ds, sizes).values.reshape(len(used), -1)[used], each.name)
+        spectra.append(without_codes(spectrum, codes_of(spectrum), each.name))
     for name in "xy":
         check_numeric(ds.variables[name], name)
     xy = np.column_stack([as_numbers(column(name), name, complete=True) for name in "xy"])
 
     names = _covariate_names(ds, () if covariates is None else covariates, responses)
+    check_limit(len(names), MAX_TERMS, "The fit would have {} covariates", "Choose among them.")
     values = list(map(column, names))
     learned = list(map(Covariate.learn, names, (ds.variables[name] for name in names), values))
     for covariate, some in zip(learned, values, strict=True):
@@ -126,13 +129,15 @@ def read_cube(
     if time is not None:
         learned.append(Covariate(time))
         values.append(_check_years(as_numbers(column(time), time, complete=True), time))
+    terms = sum(len(each.terms) for each in learned)
+    check_limit(terms, MAX_TERMS, "The covariates have {} terms", "Join their rarer classes.")
     design = design_matrix(learned, values, len(xy))
     errors = [_known_errors(ds, *each, column) for each in zip(outcomes, measured, strict=True)]
 
     numbers = (each.name for each in outcomes if not each.categories)
     labelled = (name for name in (*numbers, lidar, "x", "height") if "units" in ds[name].attrs)
     units = {name: str(ds[name].attrs["units"]) for name in labelled}
-    crs, places = _planar_crs(ds, xy), tuple(height_order.tolist())
+    crs, places = _planar_crs(ds), tuple(height_order.tolist())
     schema = Schema("", lidar, None, tuple(learned), crs, places, units, spectra=bands, time=time)
     further = np.hstack([profiles[:, :0], *spectra])
     sites = Sites(
@@ -153,15 +158,13 @@ def _read_profiles(ds: xr.Dataset, name: str, sizes: dict[Hashable, int]) -> tup
     if not set(sizes) <= set(variable.dims):
         raise InputError(f"{name} must lie along {(*sizes, 'height')}, but has {variable.dims}.")
     check_numeric(variable, name)
-    profiles, order = (
-        arrange(variable, name, {**sizes, "height": len(heights)}).values,
-        np.argsort(heights),
-    )
-    return (
-        as_numbers(profiles.reshape(-1, len(heights) or 1), name)[:, order],
-        heights[order],
-        order,
-    )
+    order = np.argsort(heights)
+    profiles = arrange(variable, name, {**sizes, "height": len(heights)}).values
+    profiles = as_numbers(profiles.reshape(-1, len(heights) or 1), name)[:, order]
+    profiles = without_codes(profiles, IN_PROFILES, name)
+    if ABOVE in ds and ds[ABOVE].dtype.kind == "f" and set(ds[ABOVE].dims) == set(sizes):
+        add_above_to_top(profiles, arrange(ds.variables[ABOVE], ABOVE, sizes).values.ravel())
+    return profiles, heights[order], order
 
 
 def _known_errors(
@@ -170,7 +173,9 @@ def _known_errors(
     errors, name, is_plot = np.zeros(len(measured)), outcome.sd, ~np.isnan(measured)
     if name is not None:
         find(ds, name, "response_sd names the variable with each plot's measurement error.")
-        errors[is_plot] = as_numbers(column(name)[is_plot], name, complete=True)
+        given = as_numbers(column(name)[is_plot], name)
+        given = without_codes(given, codes_of(given), name)
+        errors[is_plot] = as_numbers(given, name, complete=True)
         if errors.min() < 0:
             raise InputError(f"{name} is a standard deviation, but has negative values.")
     return errors
@@ -195,7 +200,7 @@ def _as_shares(sites: Sites, name: str, heights: np.ndarray) -> Sites:
     if (shares := Shares.of(sites, name)) is None:
         return sites
     widths = np.diff(bin_edges(heights))
-    shares = replace(shares, least=0.05 * shares.total)  # the readers report energy above the bins
+    shares = replace(shares, least=0.05 * shares.total)  # `prepare` may have cut off the rest
     return replace(sites, signal=shares.rescale(sites.signal, widths, ~shares.unused, 0.0, None))
 
 
@@ -261,23 +266,17 @@ def _check_known(covariate: Covariate, values: np.ndarray) -> None:
     if not covariate.terms:
         raise InputError(f"The covariate {covariate.name} is constant, like the intercept.")
     columns = covariate.encode(values)
+    if covariate.source is None:  # A raster's codes were left out when it was read.
+        columns = without_codes(columns, codes_of(columns), covariate.name)
     if count := np.isnan(columns).any(axis=1).sum():
         raise InputError(
-            f"The covariate {covariate.name} is missing (NaN) at {count} site(s) with a plot or a "
-            "profile. Fill it in, or drop those sites."
+            f"The covariate {covariate.name} is missing (NaN, or a code such as -9999) at {count} "
+            "site(s) with a plot or a profile. Fill it in, or drop those sites."
         )
-    report_sentinels(columns, covariate.name)
 
 
-def _planar_crs(ds: xr.Dataset, xy: np.ndarray) -> pyproj.CRS | None:
+def _planar_crs(ds: xr.Dataset) -> pyproj.CRS | None:
     crs = crs_of(ds)
     if crs is not None and crs.is_geographic:
         raise InputError(f"x and y are in {describe_crs(crs)}, a geographic CRS. {_PROJECT}")
-    # Local coordinates start near zero. Degrees span little beside their size.
-    in_range = (np.abs(xy) <= (360, 90)).all() and np.ptp(xy, axis=0).max() > 0
-    if crs is None and in_range and np.ptp(xy, axis=0).max() < 0.15 * np.abs(xy).max():
-        warn(
-            "x and y have no CRS and look like degrees of longitude and latitude, but are used as "
-            f"planar. If they are degrees, say so with ds.rio.write_crs(4326). {_PROJECT}"
-        )
     return crs

@@ -1,8 +1,6 @@
 """Finding a Dataset's variables, and refusing those that cannot be used."""
 
-import re
 from collections.abc import Hashable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,12 +8,16 @@ import pandas as pd
 import xarray as xr
 
 from xlidar.errors import InputError
-from xlidar.sentinels import IN_CUBES, is_sentinel
+from xlidar.sentinels import IN_CUBES, certain_codes, is_sentinel
 from xlidar.workers import Counted, leave_note
 
 FALSE_TRUE = "false true"  # the `flag_meanings` of booleans that are held as 0, 1 and NaN
 MAX_EXACT = 2**53  # float64 rounds whole numbers above this
-_NOT_YEARS = re.compile(r"since|month|week|day|hour|minute|second|^[dhs]$", re.IGNORECASE)
+ABOVE = "above_top"  # the readers' share of energy above the bins
+SOURCE = "xlidar_source"  # the attribute by which `with_covariates` names a variable's raster
+IN_PROFILES = np.array(IN_CUBES)  # the codes in profiles, whose counts may be any positive number
+_SMALLEST_CODE = 999
+_SAMPLE = 20_000  # sites, whose values stand for all
 
 
 def find(ds: xr.Dataset, name: Any, hint: str) -> xr.Variable:
@@ -61,16 +63,25 @@ def as_numbers(values: np.ndarray, name: Hashable, *, complete: bool = False) ->
     return numbers
 
 
-def report_sentinels(numbers: np.ndarray, name: Hashable, where: Hashable = None) -> None:
-    """`where` tells one tile of a map from the others."""
-    large = numbers[np.abs(numbers) >= -max(IN_CUBES)]
-    suspects = large[is_sentinel(large, IN_CUBES)]
-    if suspects.size:
-        text = (
-            f"{name} has {{count}} value(s) such as {suspects.min():g}, which looks like a code "
-            "for missing data but is used as a number. Replace such codes with NaN."
-        )
-        leave_note(Counted(text), where, suspects.size)
+def codes_of(values: np.ndarray) -> np.ndarray:
+    """The codes for missing data that a quantity with these values, (site, ...), cannot have."""
+    return certain_codes(values[:: len(values) // _SAMPLE + 1])
+
+
+def without_codes(
+    numbers: np.ndarray, codes: np.ndarray, name: Hashable, where: Hashable = None
+) -> np.ndarray:
+    """NaN in place of the `codes`, with a note. `where` tells one tile of a map from the others."""
+    is_code = np.abs(numbers) >= _SMALLEST_CODE  # few values pass this quick test
+    is_code[is_code] = is_sentinel(numbers[is_code], codes)
+    if not is_code.any():
+        return numbers
+    text = (
+        f"{name} has {{count}} value(s) such as {numbers[is_code].min():g}, which is a code for "
+        "missing data. They are left out."
+    )
+    leave_note(Counted(text), where, is_code.sum())
+    return np.where(is_code, np.nan, numbers)
 
 
 def read_heights(ds: xr.Dataset, signal: Hashable) -> np.ndarray:
@@ -85,34 +96,6 @@ def read_heights(ds: xr.Dataset, signal: Hashable) -> np.ndarray:
     if len(np.unique(heights)) < len(heights):
         raise InputError(f"height has duplicate values: {heights.tolist()}.")
     return heights
-
-
-def as_years(variable: xr.Variable, name: Hashable) -> xr.Variable:
-    """Numbers are years already. Dates, or text that spells them, become years with a fraction."""
-    units, kind = str(variable.attrs.get("units", "no units")), variable.dtype.kind
-    in_years = not _NOT_YEARS.search(units)
-    if kind in "fiu" and in_years:
-        return xr.Variable(variable.dims, variable.data)
-    values = pd.Series(
-        variable.data if variable.ndim == 1 and not variable.chunks else variable.values.ravel()
-    )
-    if kind in "OUT" and in_years:
-        with suppress(TypeError, ValueError):
-            numbers = values.astype(object).replace("", None).to_numpy(float, na_value=np.nan)
-            if not (numbers > 9999).any():  # as the text 20190702 is
-                return xr.Variable(variable.dims, numbers.reshape(variable.shape))
-    try:
-        if kind not in "MOUT":
-            raise TypeError(f"it is {variable.dtype}, in {units}")
-        # Any other spelling may have its day and its month either way round.
-        dates = pd.to_datetime(values.to_numpy(), utc=True, format="ISO8601")
-    except (TypeError, ValueError) as error:
-        cause = str(error).partition(". ")[0]
-        raise InputError(
-            f"{name} must hold years, such as 2019.5, or dates, such as 2019-07-02: {cause}."
-        ) from error
-    days = (dates - pd.Timestamp("1970", tz="UTC")) / pd.Timedelta(days=1)
-    return xr.Variable(variable.dims, 1970 + np.reshape(days.values, variable.shape) / 365.2425)
 
 
 def booleans_as_flags(variable: xr.Variable) -> xr.Variable:

@@ -12,7 +12,7 @@ from xlidar.errors import NumericalError, warn
 from xlidar.evaluate.forecasts import response_forecasts, signal_forecasts
 from xlidar.evaluate.scores import DRAWS, TARGETS, score
 from xlidar.models.contract import thin
-from xlidar.options import check_count
+from xlidar.options import check_draws
 from xlidar.threads import serial_blas
 
 DEVIANCE_DRAWS = 500
@@ -29,7 +29,7 @@ def criteria(fit: FitData, *, draws: int) -> dict[str, float]:
 
 
 def _criteria(fit: FitData, draws: int) -> dict[str, float]:
-    at_mean, average = _deviances(fit, check_count("draws", draws))
+    at_mean, average = _deviances(fit, check_draws(draws))
     g, p = _predictive_loss(fit, min(draws, DRAWS))
     return {"dic": 2 * average - at_mean, "p_d": average - at_mean, "g": g, "p": p, "d": g + p}
 

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlidar.cube.data_checks import check_data, check_model
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.responses import read_numbers, read_outcome
 from xlidar.cube.schema import Schema
-from xlidar.cube.slips import report_slips
 from xlidar.cube.support import Support
 from xlidar.cube.targets import read_target
 from xlidar.cube.training import check_fittable
 from xlidar.cube.variables import arrange, site_sizes
+from xlidar.doubts import DOUBTS, Accept, accepting, takes_accept
 from xlidar.errors import InputError
 from xlidar.evaluate.folds import Folds, SpatialBlocks, make_folds
 from xlidar.evaluate.measurements import read_holdout
@@ -30,6 +31,7 @@ from xlidar.predict.labels import label_layers, on_target
 from xlidar.workers import gathering
 
 
+@takes_accept
 def cross_validate(
     ds: xr.Dataset,
     folds: int | str | xr.DataArray | SpatialBlocks = 5,
@@ -41,6 +43,7 @@ def cross_validate(
     chains: int | None = None,
     seed: int | None = None,
     progress: bool = True,
+    accept: Accept = (),
     **model_options: Any,
 ) -> xr.Dataset:
     """Fit the model without each fold in turn, and score its predictions of that fold.
@@ -58,7 +61,7 @@ def cross_validate(
         The probability of the intervals that are scored and returned.
     seed
         Fixes the folds, whatever the order of the sites, and every fit.
-    method, draws, tune, chains, progress, **model_options
+    method, draws, tune, chains, progress, accept, **model_options
         Those of `fit`.
 
     Returns
@@ -81,11 +84,12 @@ def cross_validate(
     settings = Settings.checked(draws, tune, chains, seed, progress)
     kind, cube = check(ds, model_options, method)
     check_fittable(cube)
-    report_slips(cube, build(kind, cube, model_options))
+    check_data(ds, cube)
+    check_model(cube, build(kind, cube, model_options))
     splitter = _Splitter.of(ds, cube.schema)
     division = make_folds(ds, folds, splitter.has_plot, splitter.measured, settings.seed)
     for fold, label in enumerate(division.labels):  # refuse now, not after hours of other fits
-        with _naming(label), gathering(quiet=True, local=True):
+        with _naming(label), _unchecked():
             _check_split(model_options, cube.schema, *splitter.split(division.number == fold))
 
     outcomes = cube.schema.outcomes
@@ -94,9 +98,7 @@ def cross_validate(
     for fold in range(len(totals)):
         held_out = division.number == fold
         training, holdout = splitter.split(held_out)
-        with gathering(
-            quiet=True
-        ):  # the whole cube has been checked, and folds are meant to differ
+        with _unchecked():
             fit = fit_cube(training, model_options, method, settings)
             sites = read_holdout(fit, holdout)
         if INTERRUPTED in fit.posterior.attrs.get("caveats", ""):
@@ -135,6 +137,13 @@ class _Splitter:
             values = each.decode(np.where(held_out, np.nan, read_outcome(ds, each, sizes)))
             hidden[each.name] = xr.Variable(tuple(sizes), values, ds[each.name].attrs)
         return ds.assign(hidden), ds.assign(mask=(tuple(sizes), held_out))
+
+
+@contextmanager
+def _unchecked() -> Iterator[None]:
+    """No doubts and no notes: the whole cube has been checked, and folds are meant to differ."""
+    with accepting(DOUBTS), gathering(quiet=True, local=True):
+        yield
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.plot_tables import name_plots
 from xlidar.cube.responses import read_numbers, read_outcome, side_by_side
-from xlidar.cube.variables import report_sentinels
+from xlidar.doubts import doubt
 from xlidar.errors import InputError
 from xlidar.models.sites import Sites
 from xlidar.workers import gathering, warn_later
@@ -43,7 +43,6 @@ def read_holdout(fit: FitData, ds: Any) -> Sites:
     measured = [each[active] for each in measured]
     errors = [np.zeros(len(places)) for _ in measured]
     for (name, sd, _), values, own in zip(schema.outcomes, measured, errors, strict=True):
-        report_sentinels(values, name)
         if sd is not None and sd in ds.variables:
             given = read_numbers(ds, sd, target.sizes, schema.units.get(name))[active]
             own[:] = np.where(np.isnan(values), 0.0, given)
@@ -82,7 +81,8 @@ def _compare_plots(fit: FitData, plots: Sites) -> None:
     typical, largest = np.median(np.abs(plots.response)), np.abs(fitted.response).max()
     tiny = len(plots) >= 8 and np.abs(plots.response).max() < np.median(fitted.response) / 50
     if (typical > 3 * largest or tiny) and not fit.schema.categories:
-        warn_later(
+        doubt(
+            "holdout-units",
             f"The holdout's {name} is typically {typical:,.4g}, but the fitted plots run from "
-            f"{fitted.response.min():,.4g} to {fitted.response.max():,.4g}. Check its units."
+            f"{fitted.response.min():,.4g} to {fitted.response.max():,.4g}. Check its units.",
         )

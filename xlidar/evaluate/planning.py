@@ -12,12 +12,13 @@ import xarray as xr
 from scipy.linalg import cholesky, solve_triangular
 
 from xlidar.cube.fit_data import FitData
-from xlidar.cube.targets import ABOVE, Target
+from xlidar.cube.targets import Target
+from xlidar.cube.variables import ABOVE
 from xlidar.evaluate.candidates import MEASURES, Candidates, place_keys, sample_candidates
 from xlidar.evaluate.dense_kriging import DenseKriging
 from xlidar.geo.georeference import georeference
 from xlidar.models.contract import count_draws
-from xlidar.options import check_choice, check_count
+from xlidar.options import check_choice, check_count, check_draws
 from xlidar.predict.labels import provenance
 from xlidar.threads import serial_blas
 from xlidar.workers import gathering
@@ -26,7 +27,7 @@ from xlidar.workers import gathering
 @gathering()
 def plan(fit: FitData, ds: xr.Dataset, n: int, measure: str, *, draws: int) -> xr.Dataset:
     check_choice("measure", measure, MEASURES)
-    n, draws = check_count("n", n), check_count("draws", draws, least=2)
+    n, draws = check_count("n", n), check_draws(draws, least=2)
     target = fit.target(ds)
     sample = sample_candidates(fit, target, n, measure)
     with serial_blas():

@@ -8,7 +8,7 @@ from xlidar.cube.plot_tables import as_columns
 from xlidar.evaluate.forecasts import Forecasts
 from xlidar.geo.georeference import georeference
 from xlidar.models.contract import Moments
-from xlidar.options import check_count
+from xlidar.options import check_draws
 from xlidar.predict.labels import provenance
 from xlidar.threads import serial_blas
 
@@ -26,7 +26,7 @@ def left_out_probabilities(fit: FitData, draws: int) -> np.ndarray:
 
 def _left_out(fit: FitData, draws: int) -> Moments:
     with serial_blas():
-        return fit.model.leave_one_out(fit.draws, check_count("draws", draws))
+        return fit.model.leave_one_out(fit.draws, check_draws(draws))
 
 
 def _compare(

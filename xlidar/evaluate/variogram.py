@@ -9,7 +9,14 @@ from dask.system import CPU_COUNT
 from numpy.typing import ArrayLike
 
 from xlidar.cube.responses import read_numbers
-from xlidar.cube.variables import as_numbers, find, read_heights, report_sentinels, site_sizes
+from xlidar.cube.variables import (
+    as_numbers,
+    codes_of,
+    find,
+    read_heights,
+    site_sizes,
+    without_codes,
+)
 from xlidar.errors import InputError
 from xlidar.geo.crs import crs_of, describe_crs
 from xlidar.kernels.compiler import kernel
@@ -90,7 +97,7 @@ def _read_layers(ds: xr.Dataset, response: str, signal: str) -> dict[str, np.nda
         find(ds, response, "Name the forest variable with response=.")
         layers[response] = read_numbers(ds, response, sizes).reshape(-1, 1)
     for name, values in layers.items():
-        report_sentinels(values, name)
+        layers[name] = without_codes(values, codes_of(values), name)
     return layers
 
 

@@ -13,7 +13,8 @@ import xarray as xr
 from dask.base import tokenize
 from rasterio.transform import Affine
 
-from xlidar.errors import InputError, warn
+from xlidar.doubts import Accept, takes_accept
+from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.coverage import centres_inside, pixel_edges
 from xlidar.geo.crs import (
     crs_of,
@@ -27,6 +28,7 @@ from xlidar.geo.crs import (
 from xlidar.geo.georeference import GRID_MAPPING, georeference, north_up, pixel_transform
 from xlidar.geo.polygons import read_polygons
 from xlidar.geo.rasters import locate, open_raster, with_xy
+from xlidar.limits import MAX_PIXELS, MIN_RESOLUTION
 from xlidar.options import check_positive
 from xlidar.sentinels import declared_nodata
 
@@ -39,7 +41,10 @@ _MOST_PIXELS_ACROSS = 10_000_000
 _VECTOR_SUFFIXES = (".shp", ".geojson", ".json", ".fgb", ".parquet", ".geoparquet", ".kml", ".csv")
 
 
-def grid(extent: Any, *, resolution: float = _DEFAULT_RESOLUTION, crs: Any = None) -> xr.Dataset:
+@takes_accept
+def grid(
+    extent: Any, *, resolution: float = _DEFAULT_RESOLUTION, crs: Any = None, accept: Accept = ()
+) -> xr.Dataset:
     """Make a north-up grid to predict on. Nothing is computed, whatever its size.
 
     Parameters
@@ -58,6 +63,8 @@ def grid(extent: Any, *, resolution: float = _DEFAULT_RESOLUTION, crs: Any = Non
         Mercator. A raster keeps its own.
     crs
         A planar CRS. Polygons are reprojected to it. By default it is that of `extent`, if any.
+    accept
+        The name that a refusal gave, or a list of them, for input that is right as it is.
 
     Returns
     -------
@@ -81,7 +88,7 @@ def grid(extent: Any, *, resolution: float = _DEFAULT_RESOLUTION, crs: Any = Non
             return _from_raster(rioxarray.open_rasterio(file), resolution, crs)
     if (bounds := _as_numbers(extent)) is not None:
         box = _checked_bounds(bounds)
-        return covering(box, resolution / ground_metres(crs, box[::2], box[1::2]), crs)
+        return covering(box, _pixel_side(resolution, crs, box[::2], box[1::2]), crs)
     return _from_polygons(extent, resolution, crs)
 
 
@@ -99,6 +106,21 @@ def _planar(crs: Any) -> pyproj.CRS | None:
     advice = "Pass crs= with the projected CRS of your plots, and give bounds or a raster in it."
     require_planar(crs, "A grid", advice)
     return crs
+
+
+def _pixel_side(resolution: float, crs: pyproj.CRS | None, x: Any, y: Any) -> float:
+    """In the units of `crs`, among some places. Without a CRS, those units may be anything."""
+    if crs is not None and resolution < MIN_RESOLUTION:
+        raise InputError(
+            Message(
+                Option("resolution", resolution),
+                f" is too fine; the limit is {MIN_RESOLUTION:g} m. It is in metres, and not in "
+                "degrees. A pixel should be about as large as a plot, as with ",
+                Option("resolution", _DEFAULT_RESOLUTION),
+                ".",
+            )
+        )
+    return resolution / ground_metres(crs, x, y)
 
 
 def _as_numbers(extent: Any) -> np.ndarray | None:
@@ -126,9 +148,14 @@ def covering(bounds: tuple[float, ...], side: float, crs: pyproj.CRS | None) -> 
     xmin, ymin, xmax, ymax = bounds
     # The allowance keeps a rounding error in the bounds from adding a row or a column.
     width, height = (max(1, math.ceil(span / side - 1e-6)) for span in (xmax - xmin, ymax - ymin))
-    if max(width, height) > _MOST_PIXELS_ACROSS:
+    if max(width, height) > _MOST_PIXELS_ACROSS or width * height > MAX_PIXELS:
         raise InputError(
-            f"The grid would be {width:,} by {height:,} pixels. Check that resolution is in metres."
+            Message(
+                f"The grid would be {width:,} by {height:,} pixels; the limit is {MAX_PIXELS:,} in "
+                "all. Check the area's CRS, and that ",
+                Option("resolution"),
+                " is in metres.",
+            )
         )
     x, y = xmin + side * (np.arange(width) + 0.5), ymax - side * (np.arange(height) + 0.5)
     return _assemble(x, y, Affine(side, 0, xmin, 0, -side, ymax), crs)
@@ -149,7 +176,7 @@ def _from_polygons(source: Any, resolution: float, crs: pyproj.CRS | None) -> xr
     if crs is not None and (code := crs.to_epsg()):
         crs = parse_crs(code)  # a shapefile spells it in a way that GDAL may not know by its code
     corners = polygons.total_bounds.reshape(2, 2)
-    side = resolution / ground_metres(crs, *corners.T)
+    side = _pixel_side(resolution, crs, *corners.T)
     low, high = corners / side
     pixels = covering((*np.floor(low) * side, *np.ceil(high) * side), side, crs)
     if polygons.area.sum() < side**2:

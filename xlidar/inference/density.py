@@ -5,7 +5,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from xlidar.options import check_count, check_seed
+from xlidar.limits import MAX_CHAINS, MAX_DRAWS
+from xlidar.options import check_count, check_draws, check_seed
 
 # Unconstrained coordinates to their log density and its gradient; -inf where there is none. The
 # coordinates' prior standard deviations are about one. Several threads may call at once.
@@ -31,6 +32,10 @@ class Settings(NamedTuple):
 
     @classmethod
     def checked(cls, draws: Any, tune: Any, chains: Any, seed: Any, progress: Any) -> Self:
-        counts = {"draws": draws, "tune": tune, "chains": chains}
-        draws, tune, chains = (n if n is None else check_count(k, n) for k, n in counts.items())
+        if draws is not None:
+            draws = check_draws(draws)
+        if tune is not None:
+            tune = check_count("tune", tune, most=MAX_DRAWS)
+        if chains is not None:
+            chains = check_count("chains", chains, most=MAX_CHAINS)
         return cls(draws, tune, chains, check_seed(seed), bool(progress))

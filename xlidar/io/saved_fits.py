@@ -175,7 +175,7 @@ def _schema(stored: dict[str, Any]) -> Schema:
     """With tuples and objects again, where JSON has only lists and text."""
     restored: dict[str, Any] = {
         "covariates": tuple(
-            Covariate(each["name"], each["levels"] and tuple(each["levels"]), each["units"])
+            Covariate(**each | {"levels": each["levels"] and tuple(each["levels"])})
             for each in stored["covariates"]
         ),
         "crs": stored["crs"] and parse_crs(stored["crs"]),

@@ -25,8 +25,11 @@ _SUFFIXES = {
     GEDI: (".h5", ".hdf5", ".he5"),  # or ICESat-2, which only their contents tell
 }
 _OPTIONS = {
-    CLOUDS: ("spacing", "lidar_crs", "z_unit", "terrain", "drop_classes", "min_returns"),
-    RASTERS: ("spacing", "lidar_crs", "z_unit"),
+    CLOUDS: (
+        *("spacing", "lidar_crs", "z_unit", "terrain", "normalize"),
+        *("drop_classes", "keep_classes", "min_returns"),
+    ),
+    RASTERS: ("spacing", "lidar_crs", "z_unit", "lidar_missing", "lidar_nodata"),
     GEDI: ("tolerance",),
     ATL08: ("tolerance",),
 }
@@ -50,6 +53,7 @@ class LidarFiles:
     ) -> Self:
         """Of `options`, those of another kind's reader are refused, and the rest are ignored."""
         files = find_files(paths, [suffix for own in _SUFFIXES.values() for suffix in own])
+        files = _without_other_kinds_below(files, paths)
         kinds = {_kind(file): file for file in files}
         if len(kinds) > 1:
             found = " and ".join(f"{kind} ({file.name})" for kind, file in kinds.items())
@@ -87,6 +91,8 @@ class LidarFiles:
         """Airborne LiDAR at sites, or lazily on a grid, and nowhere else."""
         options = {name.removeprefix("lidar_"): each for name, each in self.options.items()}
         options |= {"spacing": None} | more
+        if "normalize" in options:
+            options["normalize"] = options["normalize"] == "yes"
         if self.kind == CLOUDS:
             return clouds.read_las(self.files, bins=bins, at=at, cache=self.cache, **options)
         return canopy_rasters.read_chm(self.files, bins=bins, at=at, **options)
@@ -116,6 +122,15 @@ class LidarFiles:
         more = {"spacing": self.options.get("spacing"), "chunks": None if bins else _CHUNK}
         with without_warnings():
             self.read(plots, edges, radius=radius, also=also, **more)
+
+
+def _without_other_kinds_below(files: list[Path], paths: Sequence[str]) -> list[Path]:
+    """A folder of clouds may have its terrain in a subfolder. The kind nearest the top is meant."""
+    if len(paths) > 1 or not Path(paths[0]).is_dir():
+        return files
+    depth = min(len(file.parts) for file in files)
+    meant = {_kind(file) for file in files if len(file.parts) == depth}
+    return [file for file in files if _kind(file) in meant]
 
 
 def _kind(file: Path) -> str:

@@ -10,15 +10,19 @@ import xarray as xr
 
 from xlidar import extras
 from xlidar.cube.bins import check_bins
-from xlidar.cube.combine import combine, with_own_plots
+from xlidar.cube.combine import combine, with_more_sites, with_own_plots
 from xlidar.cube.dates import by_flight
 from xlidar.cube.positions import to_crs
 from xlidar.cube.raster_covariates import with_covariates
+from xlidar.doubts import doubt
 from xlidar.errors import InputError, Message, Option, warn, without_warnings
 from xlidar.geo.crs import crs_of
 from xlidar.geo.georeference import write_crs
+from xlidar.geo.polygons import read_polygons
 from xlidar.lidar.files import LidarFiles
+from xlidar.lidar.gaps import Scatter
 from xlidar.lidar.spectra import bands_at
+from xlidar.predict.areas import MOST_LEFT_OUT
 
 _WELL_COVERED = 0.5
 
@@ -30,6 +34,7 @@ class Flight:
     year: float | None  # None where the fit has no time
     lidar: LidarFiles | None
     signals: dict[str, str]  # rasters, by name
+    bands: dict[str, list]  # the labels that each signal's bands have in the fit
 
     @property
     def files(self) -> list[Path]:
@@ -42,7 +47,25 @@ class Flight:
         return self.with_signals(at)
 
     def with_signals(self, at: xr.Dataset) -> xr.Dataset:
-        return at.assign({name: bands_at(at, name, path) for name, path in self.signals.items()})
+        for name, path in self.signals.items():
+            at = at.assign({name: bands_at(at, name, path, self.bands[name])})
+        return at
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Rasters that hold at every date, and the options of `with_covariates`."""
+
+    rasters: dict[str, str]  # by name
+    classes: Sequence[str] = ()
+    missing: Sequence[float] = ()
+
+    def add_to(self, at: xr.Dataset) -> xr.Dataset:
+        return with_covariates(at, classes=self.classes, missing=self.missing, **self.rasters)
+
+    def are_known(self, sites: xr.Dataset) -> np.ndarray:
+        """Which sites have them all, once they have been added."""
+        return np.all([sites[name].notnull() for name in self.rasters], axis=0)
 
 
 @dataclass(frozen=True)
@@ -51,7 +74,7 @@ class RemoteSensing:
 
     flights: list[Flight]  # just one, unless there is a time
     time: str | None  # the plots' variable of years
-    covariates: dict[str, str]  # rasters, by name
+    covariates: Covariates
     radius: float | None  # of a plot, in metres
     area: Any  # a GeoDataFrame of what is to be mapped, or None
 
@@ -81,6 +104,10 @@ class RemoteSensing:
     def is_airborne(self) -> bool:
         return any(not each.is_satellite for each in self.lidars)
 
+    @property
+    def _looks_for_gaps(self) -> bool:
+        return self.is_airborne and "spacing" not in self.lidars[0].options
+
     def on_a_plane(self, plots: xr.Dataset) -> xr.Dataset:
         """The plots in their own planar CRS, or else in the LiDAR's or their UTM zone."""
         lidar, area = self.lidars[-1], self.area
@@ -105,9 +132,25 @@ class RemoteSensing:
     def check_rasters(self, plots: xr.Dataset) -> None:
         """Refuse a bad covariate or signal raster now, and not after the LiDAR has been read."""
         with without_warnings():
-            with_covariates(plots, **self.covariates)
+            self.covariates.add_to(plots)
             for flight in self.flights:
                 flight.with_signals(plots)
+            if self.area is not None and self.covariates.rasters:
+                self._check_covariates_cover(self._scatter(plots))
+
+    def _check_covariates_cover(self, scatter: Scatter) -> None:
+        sites = scatter.without_plots(self.covariates.add_to(scatter.probes()))
+        for name in self.covariates.rasters if sites.sizes["space"] else ():
+            if (share := float(sites[name].isnull().mean())) > MOST_LEFT_OUT:
+                doubt(
+                    "covariate-gaps",
+                    f"The raster for {name} has no data in {share:.0%} of the area, which the map "
+                    "and the totals would leave out. Fill its gaps, or fit without it.",
+                )
+
+    def probes(self, plots: xr.Dataset) -> list[xr.Dataset]:
+        """The sites by which `cube` looks for gaps in the LiDAR, if it does."""
+        return [self._scatter(plots).probes()] if self._looks_for_gaps else []
 
     def choose_bins(self, plots: xr.Dataset) -> list[float]:
         """The edges that suit the flight with the tallest canopy."""
@@ -117,11 +160,15 @@ class RemoteSensing:
 
     def cube(self, plots: xr.Dataset, bins: Any, responses: Sequence[str]) -> xr.Dataset:
         """What is fitted. With a time, each place has every flight's profile, once."""
+        scatter = self._scatter(plots)
+        between = self._sites_for_gaps(scatter, bins)
 
         def measure(flight: Flight, rows: np.ndarray | None = None) -> xr.Dataset:
             lidar = flight.lidar
             assert lidar is not None
             cube = self._read_for_fit(lidar, plots, bins)
+            if between is not None:
+                cube = with_more_sites(cube, self._covered(lidar, scatter, between, bins))
             if rows is not None:
                 cube = with_own_plots(plots.isel(space=rows), cube, lidar.tolerance)
             elif lidar.is_satellite:
@@ -131,7 +178,7 @@ class RemoteSensing:
         cube = self._by_flight(plots, measure)
         # LiDAR beyond the covariates is left out. A plot there is for the fit to refuse.
         kept = np.any([cube[name].notnull() for name in responses], axis=0)
-        kept |= np.all([cube[name].notnull() for name in self.covariates], axis=0)
+        kept |= self.covariates.are_known(cube)
         if not kept.all():
             warn(f"{(~kept).sum():,} profile(s) lack a covariate, and are left out.")
         return cube.isel(space=kept)
@@ -150,7 +197,7 @@ class RemoteSensing:
         for flight in self.flights[:-1][:1] + self.flights[-1:]:
             date = {self.time: flight.year} if self.time else {}
             sensed = flight.read(pixels, bins).assign_coords(date)
-            found.append(with_covariates(sensed, **self.covariates))
+            found.append(self.covariates.add_to(sensed))
         return found
 
     def comparable(self, grids: Sequence[xr.Dataset]) -> list[xr.Dataset]:
@@ -160,19 +207,38 @@ class RemoteSensing:
             warn(f"The change is mapped without {name}, which one of its dates lacks.")
         return [each.drop_vars(lone, errors="ignore") for each in grids]
 
-    def warn_of_gaps(self, maps: xr.Dataset, *, is_spaced: bool) -> None:
-        """`is_spaced` says whether the fit has profiles between its plots."""
+    def warn_of_gaps(self, maps: xr.Dataset) -> None:
         if not self.is_airborne or "lidar_distance" not in maps:
             return
         distance = maps["lidar_distance"]
         share = float(((distance == 0).sum() / distance.count().clip(min=1)).compute())
         if share < _WELL_COVERED:
-            advice = () if is_spaced else (" If it is in strips, fit with ", Option("spacing"), ".")
-            found = (
+            warn(
                 f"The LiDAR covers only {share:.1%} of the area. Elsewhere the map rests on the "
                 "nearest plots and profiles, and far from them it is just their mean."
             )
-            warn(Message(found, *advice))
+
+    def _scatter(self, plots: xr.Dataset) -> Scatter:
+        assert self.radius is not None
+        area = None if self.area is None else read_polygons(self.area, crs_of(plots))
+        return Scatter(plots, area, self.radius)
+
+    def _sites_for_gaps(self, scatter: Scatter, bins: Any) -> xr.Dataset | None:
+        """Further sites to fit, if any flight covers some of the area but not all."""
+        if not self._looks_for_gaps:
+            return None
+        probes = scatter.probes()
+        counts = [self._covered(each, scatter, probes, bins).sizes["space"] for each in self.lidars]
+        if not any(counts):
+            return None
+        fewest = min(count for count in counts if count)
+        return scatter.to_fit(fewest / scatter.without_plots(probes).sizes["space"])
+
+    def _covered(
+        self, lidar: LidarFiles, scatter: Scatter, sites: xr.Dataset, bins: Any
+    ) -> xr.Dataset:
+        with without_warnings():  # Many of these sites fall in the LiDAR's gaps.
+            return scatter.covered(lidar.read(sites, bins, radius=self.radius))
 
     def _read_for_fit(self, lidar: LidarFiles, plots: xr.Dataset, bins: Any) -> xr.Dataset:
         assert self.radius is not None
@@ -181,6 +247,6 @@ class RemoteSensing:
     def _by_flight(self, plots: xr.Dataset, measure: Any) -> xr.Dataset:
         """The sites that `measure` gives for each flight, with the covariates."""
         if self.time is None:
-            return with_covariates(measure(self.flights[0]), **self.covariates)
+            return self.covariates.add_to(measure(self.flights[0]))
         dated = {each.year: each for each in self.flights if each.year is not None}
-        return with_covariates(by_flight(plots, self.time, dated, measure), **self.covariates)
+        return self.covariates.add_to(by_flight(plots, self.time, dated, measure))

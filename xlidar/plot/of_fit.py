@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from xlidar.cube.fit_data import FitData, observed_cube
 from xlidar.cube.responses import read_numbers
 from xlidar.cube.variables import site_sizes
+from xlidar.doubts import Accept, takes_accept
 from xlidar.evaluate.scores import DRAWS
 from xlidar.plot import canvas, checks, estimates, maps, survey, transects
 from xlidar.plot.canvas import Axes
@@ -21,6 +22,7 @@ class FitPlots:
     A figure of several panels takes and returns an array of axes. `interval` is the probability
     of the central interval, and `draws` is how many posterior draws a prediction averages over.
 
+    `accept` is as for `Fit.predict`.
     Of several responses, figures show the first; `fit.only(name).plot` shows another.
     """
 
@@ -122,7 +124,10 @@ class FitPlots:
         """
         return estimates.draw_traces(self._whole, names, ax)
 
-    def transect_signal(self, transect: xr.Dataset, *, draws: int = DRAWS, ax: Axes = None) -> Axes:
+    @takes_accept
+    def transect_signal(
+        self, transect: xr.Dataset, *, draws: int = DRAWS, ax: Axes = None, accept: Accept = ()
+    ) -> Axes:
         """The signal's predictive median, in its units, over height and distance in metres.
 
         `transect` is from `xlidar.transect`: points over `space`, with the fit's covariates.
@@ -131,7 +136,10 @@ class FitPlots:
         name = self._signal
         return transects.draw_signal(predicted, f"{name}_median", f"{name}, median", ax)
 
-    def transect_latent(self, transect: xr.Dataset, *, draws: int = DRAWS, ax: Axes = None) -> Axes:
+    @takes_accept
+    def transect_latent(
+        self, transect: xr.Dataset, *, draws: int = DRAWS, ax: Axes = None, accept: Accept = ()
+    ) -> Axes:
         """The median of u at each height knot, in the signal's units, against distance in metres.
 
         `transect` is as for `transect_signal`.
@@ -140,8 +148,15 @@ class FitPlots:
         predicted = self._predict(transects.along(transect), draws, latent=True)
         return transects.draw_latent(predicted, ax)
 
+    @takes_accept
     def transect_response(
-        self, transect: xr.Dataset, *, draws: int = DRAWS, interval: float = 0.95, ax: Axes = None
+        self,
+        transect: xr.Dataset,
+        *,
+        draws: int = DRAWS,
+        interval: float = 0.95,
+        ax: Axes = None,
+        accept: Accept = (),
     ) -> Axes:
         """The response's median and interval, in its units, against distance in metres.
 
@@ -155,6 +170,7 @@ class FitPlots:
         observed = read_numbers(line, self._response, site_sizes(line))
         return transects.draw_response(predicted, self._response, observed, ax)
 
+    @takes_accept
     def map(
         self,
         grid: xr.Dataset,
@@ -164,6 +180,7 @@ class FitPlots:
         draws: int = DRAWS,
         interval: float = 0.95,
         ax: Axes = None,
+        accept: Accept = (),
     ) -> Axes:
         """Predict on a grid (y, x), and map the response's median and its interval's width.
 
@@ -177,7 +194,10 @@ class FitPlots:
         )
         return maps.draw_maps(predicted, self._response, statistic, ax)
 
-    def support(self, grid: xr.Dataset, *, pixels: int = maps.PIXELS, ax: Axes = None) -> Axes:
+    @takes_accept
+    def support(
+        self, grid: xr.Dataset, *, pixels: int = maps.PIXELS, ax: Axes = None, accept: Accept = ()
+    ) -> Axes:
         """Map where a grid is unlike anything fitted, and the metres to LiDAR and to a plot.
 
         These are the layers of `Fit.predict(support=True)`. `pixels` is as for `map`.
@@ -193,6 +213,7 @@ class FitPlots:
         """
         return checks.draw_residuals(self._data, draws, ax)
 
+    @takes_accept
     def observed_predicted(
         self,
         holdout: xr.Dataset,
@@ -201,6 +222,7 @@ class FitPlots:
         draws: int = DRAWS,
         interval: float = 0.95,
         ax: Axes = None,
+        accept: Accept = (),
     ) -> Axes:
         """Each plot of a holdout against its predictive mean and interval, in the response's units.
 
@@ -209,7 +231,10 @@ class FitPlots:
         """
         return checks.draw_holdout(self._data, holdout, given_signal, draws, interval, ax)
 
-    def calibration(self, holdout: xr.Dataset, *, draws: int = DRAWS, ax: Axes = None) -> Axes:
+    @takes_accept
+    def calibration(
+        self, holdout: xr.Dataset, *, draws: int = DRAWS, ax: Axes = None, accept: Accept = ()
+    ) -> Axes:
         """The percentage of a holdout's values inside central intervals, against their probability.
 
         `holdout` is as for `Fit.score`. Below the diagonal, intervals are too narrow. For

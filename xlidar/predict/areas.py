@@ -13,10 +13,11 @@ import xarray as xr
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.targets import BlockReader
 from xlidar.cube.units import may_need_an_area
+from xlidar.doubts import doubt
 from xlidar.errors import InputError, Message, Option
 from xlidar.models.contract import Predictor, Simulator, batches, depth
 from xlidar.models.sites import Places
-from xlidar.options import check_choice, check_count, check_interval, check_seed
+from xlidar.options import check_choice, check_draws, check_interval, check_seed
 from xlidar.predict.area_records import write_records
 from xlidar.predict.area_sums import AreaSums
 from xlidar.predict.estimators import Sample, shared_factors
@@ -24,6 +25,7 @@ from xlidar.predict.joint_draws import (
     Block,
     Drawn,
     Tile,
+    check_room,
     draw_field,
     draw_tiles,
     narrowed,
@@ -36,6 +38,7 @@ from xlidar.predict.sample_design import Design, read_design
 from xlidar.threads import serial_blas
 from xlidar.workers import gathering, warn_later
 
+MOST_LEFT_OUT = 0.1  # of an area, for want of a covariate, before its total is in doubt
 _FEW_DRAWS = 100  # enough for a mean, or for the shares of a variance
 
 
@@ -119,7 +122,7 @@ def aggregate(
     interval: float,
 ) -> xr.Dataset:
     _check_options(estimator, strata, clusters, shared_error)
-    draws, seed = check_count("draws", draws), check_seed(seed)
+    draws, seed = check_draws(draws), check_seed(seed)
     attrs = {"seed": seed, "interval": check_interval(interval), "estimator": estimator}
     attrs["shared_error"] = float(shared_error)
     attrs |= {key: name for key, name in {"strata": strata, "clusters": clusters}.items() if name}
@@ -127,6 +130,7 @@ def aggregate(
     attrs |= regions.target.dates
     sample = None
     if estimator == "model":
+        check_room(draws * fit.schema.columns, regions.target, regions.count)
         parts = _by_model(fit, regions, draws, seed, shared_error)
     else:
         design = read_design(fit, ds, regions, strata, clusters)
@@ -307,10 +311,14 @@ def _report_losses(
     if gaps := regions.name(lost := (size > 0) & (size < (1 - 1e-9) * unmasked)):
         names = ", ".join(each.name for each in regions.target.reader.schema.covariates)
         amount = np.sum((unmasked - size)[: len(regions.labels)], where=lost[: len(regions.labels)])
-        warn_later(
+        finding = (
             f"{amount:,.6g} {'ha' if on_grid else 'point(s)'} of {gaps} lack a covariate "
-            f"({names}), and are left out of the results. Fill the gaps, or mask them."
+            f"({names}), and are left out of the results."
         )
+        if short := regions.name(lost & (size < (1 - MOST_LEFT_OUT) * unmasked)):
+            cause = f" That is over {MOST_LEFT_OUT:.0%} of {short}. Fill the gaps, or mask them."
+            doubt("covariate-gaps", finding, cause)
+        warn_later(finding)
     if coverage and (
         cut := regions.name((size > 0) & (cover[:, 0, 0, 0] < 0.999 * coverage.hectares))
     ):

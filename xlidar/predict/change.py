@@ -48,7 +48,7 @@ class Change(FitData):
         kept = fit.posterior, fit.sample_stats, fit.plots, fit.repeats, fit.known_as
         return cls(fit.model, schema, *kept, before)
 
-    def target(self, ds: Any) -> Target:
+    def lazy_target(self, ds: Any) -> Target:
         model, time = self.model, self.schema.time
         earlier, later = (
             read_target(each, self.schema, model.heights, model.sites, self.support)
@@ -67,6 +67,7 @@ class Change(FitData):
                 coords[f"{time}_{name}"] = own.coords[time]
         reader = _RevisitReader(**vars(later.reader), earlier=earlier.reader)
         dates = {"time_before": earlier.dates["time"], **later.dates}
+        later = replace(later, pending=[*earlier.pending, *later.pending])
         return replace(later, variables=variables, coords=coords, reader=reader, dates=dates)
 
     def predictor(self, draws: int, heights: Any = None, *, latent: bool = False) -> Predictor:

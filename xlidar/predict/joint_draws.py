@@ -9,6 +9,7 @@ depend on the seed alone, not on chunks or on the scheduler.
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import product
+from math import prod
 from typing import Any, NamedTuple
 
 import dask
@@ -17,6 +18,7 @@ from dask.array.core import normalize_chunks
 from dask.delayed import Delayed
 
 from xlidar.cube.targets import BlockReader, Target
+from xlidar.limits import MAX_VALUES, check_limit
 from xlidar.models.contract import Simulator
 from xlidar.models.sites import Places, concatenate
 from xlidar.predict.chunks import chunked
@@ -60,6 +62,13 @@ class _Job:
 
     def read(self, tile: Tile, block: Block) -> tuple[np.ndarray, Places]:
         return self.reader(narrowed(block, self.wanted(tile, block)) if self.wanted else block)
+
+
+def check_room(draws: int, target: Target, areas: int = 0) -> None:
+    """Refuse draws that could not be held: of all the points or of one tile, and of each area."""
+    places = prod(target.sizes.values())
+    at_once = max(min(places, SIDE**2) if target.is_grid else places, areas)
+    check_limit(draws * at_once, MAX_VALUES, "The draws would be {} values at once", "Take fewer.")
 
 
 def narrowed(block: Block, wanted: np.ndarray) -> Block:

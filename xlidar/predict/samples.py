@@ -10,8 +10,8 @@ from xlidar.cube.fit_data import FitData
 from xlidar.cube.targets import Target
 from xlidar.errors import InputError
 from xlidar.models.contract import Simulator
-from xlidar.options import check_seed
-from xlidar.predict.joint_draws import Drawn, Tile, draw_field, draw_tiles, tile_chunks
+from xlidar.options import check_draws, check_seed
+from xlidar.predict.joint_draws import Drawn, Tile, check_room, draw_field, draw_tiles, tile_chunks
 from xlidar.predict.labels import as_classes, describe, on_target, provenance, signal_heights
 from xlidar.threads import serial_blas
 from xlidar.workers import gathering
@@ -26,6 +26,8 @@ def sample(fit: FitData, ds: xr.Dataset, *, draws: int, seed: Any, signal: Any) 
             "Signals are drawn at points only. Use grid.stack(space=('y', 'x')) for a small grid, "
             "or predict(grid, signal=True) for a map."
         )
+    per_draw = schema.columns + (0 if heights is None else len(heights))
+    check_room(check_draws(draws) * per_draw, target)
     simulator = fit.simulator(draws)
     coords, dims = {"draw": np.arange(draws)}, ("draw", *target.sizes)
     variables, columns = {}, schema.columns

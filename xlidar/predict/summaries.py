@@ -10,7 +10,9 @@ import xarray as xr
 from dask.tokenize import tokenize
 
 from xlidar.cube.fit_data import FitData
-from xlidar.cube.targets import ABOVE, BlockReader, Target, tile_mark
+from xlidar.cube.targets import BlockReader, Target, tile_mark
+from xlidar.cube.variables import ABOVE
+from xlidar.doubts import accepted_attribute
 from xlidar.errors import Message, Option
 from xlidar.models.contract import Predictor, depth, summaries
 from xlidar.models.mixtures import STATISTICS
@@ -94,7 +96,7 @@ def predict(
     support: bool = False,
 ) -> xr.Dataset:
     interval, latent = check_interval(interval), check_flag("latent", latent)
-    target, heights = fit.target(ds), signal_heights(fit, signal)
+    target, heights = fit.lazy_target(ds), signal_heights(fit, signal)
     predictor = fit.predictor(draws, heights, latent=latent)
     dtype = np.float32 if target.is_grid else np.float64
     layers = SupportLayers.of(fit) if check_flag("support", support) else None
@@ -109,9 +111,8 @@ def predict(
 
     attrs: dict[str, Any] = {**provenance(fit), "draws": predictor.draws, "interval": interval}
     attrs["xlidar_target"] = _fingerprint(target, predictor.draws, interval, heights, latent)
-    stack = _lazy_stack(
-        tiles, target, chunks, tokenize(attrs, fit.schema.terms, support, ABOVE in target.variables)
-    )
+    token = tokenize(attrs, fit.schema.terms, support, ABOVE in target.variables)
+    stack = _lazy_stack(tiles, target, chunks, tokenize(token, accepted_attribute()))
     if not target.is_grid:
         stack = stack.compute()
         _report_gaps(stack[0, 0], target)
@@ -140,7 +141,10 @@ def _lazy_stack(tiles: _Tiles, target: Target, chunks: Any, token: str) -> da.Ar
     layers = tiles.depth
     parts = choose_chunks(target, chunks, len(STATISTICS) * layers)
     axes = "ij"[: len(parts)]
-    arguments: list[Any] = [dask.delayed(tiles, name=f"posterior-{token}", traverse=False), None]
+    shared = dask.delayed(tiles, name=f"posterior-{token}", traverse=False)
+    if target.pending:
+        shared = dask.delayed(_after_checks)(shared, target.pending)
+    arguments: list[Any] = [shared, None]
     for number, array in enumerate(chunked(target, parts).values()):
         arguments += [array, (*axes, f"own {number}")[: array.ndim]]
     return da.blockwise(
@@ -151,9 +155,14 @@ def _lazy_stack(tiles: _Tiles, target: Target, chunks: Any, token: str) -> da.Ar
         adjust_chunks=dict(zip(axes, parts, strict=True)),
         align_arrays=False,
         concatenate=True,
-        name=f"predict-{tokenize(token, parts)}",
+        name=f"predict-{tokenize(token, parts, shared.key)}",
         meta=np.empty((0,) * (2 + len(axes)), tiles.dtype),
     )
+
+
+def _after_checks(tiles: _Tiles, _passed: list[None]) -> _Tiles:
+    """A task that makes every tile wait for the target's checks."""
+    return tiles
 
 
 def _report_gaps(values: np.ndarray, target: Target) -> None:

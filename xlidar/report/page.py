@@ -17,6 +17,7 @@ from xlidar import extras
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.schema import Category
 from xlidar.cube.variables import find
+from xlidar.doubts import DOUBTS, accepted_in, accepted_now
 from xlidar.errors import InputError, recording, warn
 from xlidar.evaluate.overview import Overview
 from xlidar.inference.diagnostics import complaints, summary_table
@@ -98,6 +99,7 @@ def write_report(
         maps=views,
         interval=INTERVAL,
         warnings=_distinct(said),
+        accepted=_accepted(fit.posterior, maps, areas),
         inputs=[(str(key), _text(value)) for key, value in (inputs or {}).items()],
         overview=Overview.of(replace(fit, posterior=untimed)).sections,
         fit=untimed.attrs,
@@ -160,6 +162,14 @@ def _own(fit: FitData, role: str, result: Any, record: list[str]) -> xr.Dataset:
             raise InputError(f"The {role} have lost their dimension category. {hint}")
     record.extend(_kept(result))
     return result
+
+
+def _accepted(*results: xr.Dataset | None) -> list[tuple[str, str]]:
+    """Each doubt that was accepted for any of these, or for the page, and what that vouches for."""
+    names = set(accepted_now())
+    for result in results:
+        names.update(() if result is None else accepted_in(result.attrs))
+    return [(name, DOUBTS[name]) for name in sorted(names)]
 
 
 def _kept(result: xr.Dataset) -> list[str]:

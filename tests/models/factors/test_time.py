@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import xlidar
-from xlidar.cube.variables import as_years
+from xlidar.cube.years import as_years
 from xlidar.models.neighbours import same_spots
 
 QUIET = pytest.mark.filterwarnings("ignore::xlidar.XlidarWarning")

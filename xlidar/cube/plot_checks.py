@@ -1,0 +1,195 @@
+"""Checks of the plots that need no LiDAR, so that the command can make them before it reads any."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xlidar.cube.plot_tables import name_plots, plot_ids, read_plot_table
+from xlidar.cube.positions import words_of
+from xlidar.cube.units import look_up
+from xlidar.cube.units_in_names import units_in_name
+from xlidar.cube.years import as_years
+from xlidar.doubts import doubt
+from xlidar.errors import InputError, Option
+from xlidar.geo.crs import crs_of, metres_per_unit
+from xlidar.sentinels import doubtful_codes, is_among
+
+_FEWEST = 5  # plots, among which one can be told to lie apart
+_FAR_METRES = 50_000.0
+_FAR_WIDTHS = 20.0  # times the distance from the middle within which nine plots in ten lie
+_SAME_PLOT_METRES = 50.0  # by which two fixes of one plot's position may differ
+_SEASON = 0.75  # years
+_HEAVIEST_MEDIAN = 3_000.0  # Mg/ha. Only single groves of redwood hold more
+
+# Words in the names of columns that tell a plot's rows apart.
+_VISIT = re.compile(
+    r"\w*(?:year|yr|date|jahr|datum)|ann[eé]e|a[nñ]o|anno|fecha|time|visit|census|cycle|survey"
+)
+_SPECIES = re.compile(r"species|spp?|spcd|taxon|genus|essence|especie|baumart|tree")
+_SUBPLOT = re.compile(r"sub|subp|subplot\w*|subparcela|quadrat|corner|point")
+
+
+@dataclass(frozen=True)
+class Plots:
+    """The plots as the user gave them, with a row of each array for each row of the `table`."""
+
+    table: pd.DataFrame  # all their variables, indexed by position in the Dataset
+    xy: np.ndarray  # (plot, 2), in metres
+    responses: Mapping[str, np.ndarray]  # those that are numbers, NaN where not measured
+    units: Mapping[str, str | None]  # of the responses
+    years: np.ndarray | None = None  # where the fit has a time
+
+    @classmethod
+    def read(cls, ds: xr.Dataset, responses: Sequence[str], time: str | None) -> Self:
+        """From plots over `space` in a planar CRS, with any `time` in years."""
+        rows = np.flatnonzero(np.any([ds[name].notnull() for name in responses], axis=0))
+        table = read_plot_table(ds, {"space": ds.sizes["space"]}, rows, {"x", "y", *responses})
+        xy = np.column_stack([ds["x"], ds["y"]])[rows] * metres_per_unit(crs_of(ds))
+        numbers = [name for name in responses if ds[name].dtype.kind in "fiu"]
+        values = {name: ds[name].to_numpy()[rows].astype(float) for name in numbers}
+        units = {name: ds[name].attrs.get("units") or units_in_name(name) for name in numbers}
+        return cls(table, xy, values, units, None if time is None else ds[time].to_numpy()[rows])
+
+    def name(self, chosen: np.ndarray) -> str:
+        """Some plots in words, from booleans (plot,)."""
+        rows = np.flatnonzero(chosen)
+        return name_plots(self.table, rows[np.argsort(self.table.index[rows])])
+
+
+def check_plots(plots: Plots) -> None:
+    if not len(plots.table):
+        return
+    for name, values in plots.responses.items():
+        check_codes(plots, name, values)
+        _check_units(name, values, plots.units[name])
+    _check_positions(plots)
+    _check_one_row_each(plots)
+
+
+def check_codes(plots: Plots, name: str, values: np.ndarray) -> None:
+    """Refuse values such as 999 or -9, which may stand for plots that were not measured."""
+    if codes := doubtful_codes(values):
+        doubt(
+            "plot-codes",
+            f"{name} is {' or '.join(map(str, codes))} at "
+            f"{plots.name(is_among(values, np.array(codes)))}, which looks like a code for a "
+            "missing value. If it is one, read the plots with ",
+            Option("missing", codes),
+            " to leave those values out.",
+        )
+
+
+def _check_units(name: str, values: np.ndarray, units: str | None) -> None:
+    """Refuse a mass by area that no forest has, as when all the plots are in kg/ha."""
+    own, usual = look_up(units or ""), look_up("Mg/ha")
+    assert usual is not None
+    if own is None or own[0] != usual[0] or not (values > 0).any():
+        return
+    typical = np.median(values[values > 0])
+    if typical * own[1] / usual[1] > _HEAVIEST_MEDIAN:
+        doubt(
+            "heavy-plots",
+            f"{name} is {typical:,.0f} {units} at the median plot, which is more than forests "
+            "hold. Check its units: it may be in kg/ha.",
+        )
+
+
+def _check_positions(plots: Plots) -> None:
+    """Refuse a plot at 0, 0 or with a mistyped digit, which would stretch every spatial range."""
+    if len(plots.xy) < _FEWEST:
+        return
+    distances = np.hypot(*(plots.xy - np.median(plots.xy, axis=0)).T)
+    usual = np.quantile(distances, 0.9, method="lower")
+    is_far = distances > max(_FAR_METRES, _FAR_WIDTHS * usual)
+    at_origin = (plots.xy == 0).all(axis=1)
+    if at_origin.any() and not at_origin.all():
+        others = plots.xy[~at_origin]
+        if np.hypot(*others.T).min() > max(_FAR_METRES, np.ptp(others, axis=0).max()):
+            is_far, distances = at_origin, np.full(len(is_far), np.hypot(*others.T).min())
+    if is_far.any():
+        doubt(
+            "distant-plots",
+            f"The position of {plots.name(is_far)} is far from the other plots, by "
+            f"{distances[is_far].min() / 1000:,.0f} km or more. It may be 0, 0, mistyped, or have "
+            "x and y swapped. Correct it, or leave that row out.",
+        )
+
+
+def _check_one_row_each(plots: Plots) -> None:
+    """Refuse a row for each visit or each species. Subplots may share their plot's coordinates."""
+    if not plots.responses:
+        return
+    table, ids = plots.table, plot_ids(plots.table)
+    values = pd.DataFrame(dict(plots.responses), table.index)
+    subplots = [table[name] for name in _columns_named(table, _SUBPLOT)]
+    dates = [] if plots.years is None else [plots.years]
+    for place in _places(plots, ids):
+        rows_of_plot = values.groupby([*place, *subplots, *dates], dropna=False)
+        if rows_of_plot.ngroups == len(table):
+            continue
+        plot = rows_of_plot.ngroup().to_numpy()
+        is_repeated = (rows_of_plot.transform("nunique") > 1).any(axis=1).to_numpy()
+        has_one_id = ids is not None and _distinct(ids, plot) == 1
+
+        for name in _columns_named(table, _VISIT):
+            if (found := is_repeated & _spans_seasons(table[name], plot)).any():
+                _refuse_visits(plots, found, name)
+        for name in _columns_named(table, _SPECIES):
+            is_split = (_distinct(table[name], plot) > 1) & (ids is None or has_one_id)
+            if table[name].dtype.kind != "f" and (found := is_repeated & is_split).any():
+                _refuse_rows(plots, found, f"one for each {name}", "Add them up")
+        if (found := is_repeated & has_one_id).any():
+            _refuse_rows(plots, found, "with different values", "Add them up, or keep one")
+
+
+def _places(plots: Plots, ids: pd.Series | None) -> Iterator[list[np.ndarray]]:
+    """Keys that rows of one plot share: its coordinates, or its id if they are a little off."""
+    yield list(plots.xy.T)
+    if ids is not None and not ids.is_unique:
+        first = pd.DataFrame(plots.xy).groupby(ids.to_numpy()).transform("first").to_numpy()
+        is_near = np.hypot(*(plots.xy - first).T) < _SAME_PLOT_METRES
+        if any(_columns_named(plots.table, _VISIT)):  # without visits, these are subplots
+            yield list(np.where(is_near[:, None], first, plots.xy).T)
+
+
+def _columns_named(table: pd.DataFrame, word: re.Pattern) -> list[str]:
+    return [name for name in map(str, table) if any(map(word.fullmatch, words_of(name)))]
+
+
+def _distinct(column: pd.Series, plot: np.ndarray) -> np.ndarray:
+    """For each row, how many values the rows of its plot have."""
+    return column.groupby(plot).transform("nunique").to_numpy()
+
+
+def _spans_seasons(column: pd.Series, plot: np.ndarray) -> np.ndarray:
+    """For each row, whether its plot's rows are of different visits by this column."""
+    with suppress(InputError):
+        years = pd.Series(as_years(xr.Variable("row", column.to_numpy()), column.name).values)
+        by_plot = years.groupby(plot)
+        return (by_plot.transform("max") - by_plot.transform("min") > _SEASON).to_numpy()
+    return _distinct(column, plot) > 1
+
+
+def _refuse_visits(plots: Plots, found: np.ndarray, column: str) -> None:
+    doubt(
+        "repeated-plots",
+        f"The same plot has several rows, one for each {column}: {plots.name(found)}. Each visit "
+        "would count as a plot of the LiDAR's date. Keep only the visit that goes with the "
+        "LiDAR, or fit them all with ",
+        Option("time", column),
+        " and dated LiDAR.",
+    )
+
+
+def _refuse_rows(plots: Plots, found: np.ndarray, kind: str, cure: str) -> None:
+    doubt(
+        "repeated-plots",
+        f"The same plot has several rows, {kind}: {plots.name(found)}. Each would count as a "
+        f"whole plot. {cure}, so that a plot has one row. Subplots need a column named subplot.",
+    )

@@ -1,0 +1,95 @@
+"""Years and dates, however they are written, as years with a fraction."""
+
+import re
+from collections.abc import Hashable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xlidar.errors import InputError, Message, Option
+
+YEARS = 1800, 2200  # between which a number is a calendar year
+
+_NOT_YEARS = re.compile(r"since|month|week|day|hour|minute|second|^[dhs]$", re.IGNORECASE)
+_TIME_OF_DAY = r"[ T]+\d\d?:\d\d.*$"
+# Ways to write a date, with its parts between spaces. All those of one group are tried together.
+_LAYOUTS = [
+    ["%Y %m %d"],
+    ["%m %d %Y", "%d %m %Y"],
+    ["%m %d %y", "%d %m %y", "%y %m %d"],
+    ["%d %b %Y"],
+    ["%d %B %Y"],
+    ["%b %d %Y"],
+    ["%B %d %Y"],
+    ["%d %b %y"],
+]
+
+
+def as_years(variable: xr.Variable, name: Hashable) -> xr.Variable:
+    """Numbers are years already, but for 20150720. Dates become years with a fraction."""
+    units, kind = str(variable.attrs.get("units", "no units")), variable.dtype.kind
+    if kind not in "fiuMOUT" or (kind != "M" and _NOT_YEARS.search(units)):
+        raise _no_dates(name, f"it is {variable.dtype}, in {units}")
+    is_pandas = variable.ndim == 1 and not variable.chunks  # whose own types may hold a time zone
+    values = pd.Series(variable.data if is_pandas else variable.values.ravel())
+    if kind != "M":
+        values = values.astype(object).replace("", None)
+        with suppress(TypeError, ValueError):
+            numbers = values.to_numpy(float, na_value=np.nan)
+            if not (numbers > YEARS[1]).any():
+                return xr.Variable(variable.dims, numbers.reshape(variable.shape))
+            values = pd.Series(numbers).map("{:.10g}".format, na_action="ignore")
+    days = (_as_dates(values, name) - pd.Timestamp("1970", tz="UTC")) / pd.Timedelta(days=1)
+    years = 1970 + days.to_numpy(float) / 365.2425
+    return xr.Variable(variable.dims, years.reshape(variable.shape))
+
+
+def _as_dates(values: pd.Series, name: Hashable) -> pd.Series:
+    """One layout must suit them all. Where several do, they must agree."""
+    with suppress(TypeError, ValueError):
+        dates = pd.to_datetime(values, utc=True, format="ISO8601")
+        if dates.dt.year.dropna().between(*YEARS).all():
+            return dates
+    text = values.dropna().astype(str).str.strip().str.replace(_TIME_OF_DAY, "", regex=True)
+    parts = text.str.replace(r"[-/., ]+", " ", regex=True)
+    is_dotted = text.str.contains(".", regex=False).all()  # no country puts the month first then
+    first_unread = 0
+    for layouts in _LAYOUTS:
+        readings = {}
+        for layout in layouts:
+            dates = pd.to_datetime(parts, utc=True, format=layout, errors="coerce")
+            if not dates.notna().all():
+                first_unread = max(first_unread, int(dates.isna().argmax()))
+            elif not (is_dotted and layout.startswith("%m")):
+                readings[layout] = dates
+        if readings:
+            return _agreed(readings, text, name).reindex(values.index)
+    raise _no_dates(name, f"it has {text.iloc[first_unread]!r:.40}")
+
+
+def _agreed(readings: dict[str, pd.Series], text: pd.Series, name: Hashable) -> pd.Series:
+    first, *others = readings.values()
+    for other in others:
+        if (differs := first != other).any():
+            example = text[differs].iloc[0]
+            separator = re.findall(r"\D", example)[0]
+            formats = [Option("date_format", each.replace(" ", separator)) for each in readings]
+            raise InputError(
+                Message(
+                    f"{name} has dates such as {example!r}, whose day and month could be either "
+                    "way round. Write them as 2019-07-02, or read the plots with ",
+                    Message.joined(" or ", formats),
+                    " to say which.",
+                )
+            )
+    return first
+
+
+def _no_dates(name: Any, cause: str) -> InputError:
+    return InputError(
+        f"{name} must hold years, such as 2019.5, or dates that are all written alike, such as "
+        f"2019-07-02: {cause}."
+    )

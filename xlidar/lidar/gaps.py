@@ -1,0 +1,74 @@
+"""Whether airborne LiDAR covers an area, and where to measure it between the plots if it does not.
+
+A pixel without LiDAR is predicted from the fitted profiles around it. So where there are gaps, as
+between strips, the fit needs profiles from all over the area, and not only those at the plots.
+"""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+
+from xlidar import extras
+from xlidar.cube.positions import place, site_points
+from xlidar.geo.crs import crs_of, ground_metres
+
+_PROBES = 2_000
+_COVERED = 0.98
+_PROFILES = 5_000  # that are added to a fit
+_MOST_SITES, _MOST_TRIED = 200_000, 2_000_000
+# Multiples of these steps spread evenly over a square, and fall in step with no flight line.
+_PLASTIC_NUMBER = 1.324717957244746
+_STEPS = _PLASTIC_NUMBER ** np.array([-1.0, -2.0])
+
+
+class Scatter:
+    """Sites that are spread evenly over an area or, without one, between the plots.
+
+    The plots' own positions come first, so that a reader always finds some LiDAR among them.
+    """
+
+    def __init__(self, plots: xr.Dataset, area: Any, radius: float) -> None:
+        """`area` is a GeoDataFrame in the plots' CRS, or None. `radius` is a plot's, in metres."""
+        shapely = extras.require("shapely", extra="vector")
+        self._crs, self._plots = crs_of(plots), site_points(plots, "The plots")
+        hull = [shapely.multipoints(self._plots).convex_hull]
+        self._shapes = np.array(hull) if area is None else area.geometry.to_numpy()
+        self._size = float(np.nansum(shapely.area(self._shapes)))
+        self._diameter = 2 * radius / ground_metres(self._crs, *self._plots.T)
+
+    def probes(self) -> xr.Dataset:
+        """Sites that tell how much of the area is covered."""
+        return self._after_the_plots(self._points(_PROBES))
+
+    def to_fit(self, covered: float) -> xr.Dataset | None:
+        """Sites to add to a fit, if the LiDAR covers this share of the area and that is not all."""
+        if covered >= _COVERED:
+            return None
+        xy = self._points(_PROFILES / covered)
+        return self._after_the_plots(xy[KDTree(self._plots).query(xy)[0] > self._diameter])
+
+    def without_plots(self, sites: xr.Dataset) -> xr.Dataset:
+        return sites.isel(space=slice(len(self._plots), None))
+
+    def covered(self, read: xr.Dataset) -> xr.Dataset:
+        """Of sites that were read, those that lie mostly on the LiDAR, and are not the plots."""
+        returns = read["n_returns"].where(read["signal"].notnull().any("height"))
+        is_covered = returns > returns.quantile(0.75).item() / 3
+        return self.without_plots(read).isel(space=is_covered[len(self._plots) :].to_numpy())
+
+    def _points(self, count: float) -> np.ndarray:
+        """About so many, (site, 2), but no more footprints than can lie side by side."""
+        shapely = extras.require("shapely", extra="vector")
+        count = min(count, _MOST_SITES, self._size / self._diameter**2)
+        if count < 1:
+            return np.empty((0, 2))
+        low, high = shapely.total_bounds(self._shapes).reshape(2, 2)
+        tried = int(min(count * np.prod(high - low) / self._size, _MOST_TRIED))
+        xy = low + (high - low) * ((0.5 + np.arange(tried)[:, None] * _STEPS) % 1)
+        pairs = shapely.STRtree(shapely.points(xy)).query(self._shapes, predicate="contains")
+        return xy[np.unique(pairs[1])]
+
+    def _after_the_plots(self, xy: np.ndarray) -> xr.Dataset:
+        return place(xr.Dataset(), np.vstack([self._plots, xy]), self._crs)
