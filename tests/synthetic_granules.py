@@ -51,7 +51,7 @@ def geolocation(numbers):
 def per_shot(numbers):
     return {
         "shot_number": numbers,
-        "delta_time": np.full(numbers.size, 86_400.5),
+        "delta_time": 86_400.5 + (numbers % 10**8 - 1.0) / 121,
         "sensitivity": np.full(numbers.size, 0.97, "f4"),
     }
 

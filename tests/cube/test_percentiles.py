@@ -190,7 +190,7 @@ def test_zeros_from_a_point_cloud_are_bare_ground():
 @pytest.mark.parametrize("flag", ["quality_flag", "QUALITY_FLAG", "l2a_quality_flag_rel3"])
 def test_a_quality_flag_is_heeded(flag):
     table = TABLE.assign(**{flag: [1, 0]})
-    with pytest.warns(XlidarWarning, match=f"1 of 2 rows have a {flag}"):
+    with pytest.warns(XlidarWarning, match=f"1 of 2 rows .*{flag}"):
         cube = from_percentiles(table.assign(rh50=[2, 5000]), bins=BINS)
     assert_allclose(cube.signal, [PROFILES[0], [np.nan] * 3])
     assert_allclose(from_percentiles(table, bins=BINS, quality_filter=False).signal, PROFILES)
@@ -294,5 +294,97 @@ def test_doubtful_rasters():
         from_percentiles(rasters(("zq95", "zq50", "zq5")), bins=BINS).compute()
     with pytest.raises(InputError, match="one layer"):
         from_percentiles(rasters(())[0], bins=BINS)
-    with pytest.warns(XlidarWarning, match="0.3048"):
-        from_percentiles(rasters(("zq5", "zq50", "zq95")).rio.write_crs(2249), bins=BINS)
+
+
+def test_heights_over_a_crs_in_feet_need_their_unit():
+    feet = rasters(("zq0", "zq50", "zmax")).rio.write_crs(2249)
+    feet.values[:, 0] /= 0.3048
+    with pytest.raises(InputError, match="z_unit='ft' or z_unit='m'"):
+        from_percentiles(feet, bins=BINS)
+    for stated, z_unit in (feet, "ft"), (feet.assign_attrs(units="feet"), None):
+        grid = from_percentiles(stated, bins=BINS, z_unit=z_unit)
+        assert_allclose(grid.signal[0], PROFILES, atol=1e-6)
+    table = TABLE.assign(x=[1.0, 2], y=[3.0, 4])
+    assert_allclose(from_percentiles(table, bins=BINS, crs=2249).signal, PROFILES)  # GEDI's
+    with pytest.raises(InputError, match="z_unit"):
+        from_percentiles(table.rename(columns=lambda n: n.replace("rh", "p")), bins=BINS, crs=2249)
+
+
+def test_each_band_has_its_own_scale():
+    bands = rasters(("zq0", "zq50", "zmax"))
+    bands.values[1, 0] *= 10
+    grid = from_percentiles(bands.assign_attrs(scales=(1, 0.1, 1)), bins=BINS)
+    assert_allclose(grid.signal[0], PROFILES)
+
+
+def forest(tops):
+    return pd.DataFrame(np.outer(tops, [0, 0.5, 1]), columns=TABLE.columns)
+
+
+def as_grid(table):
+    coords = {"y": np.arange(20.0), "x": np.arange(20.0)}
+    layers = {name: (("y", "x"), table[name].to_numpy().reshape(20, 20)) for name in table}
+    return xr.Dataset(layers, coords).chunk(10)
+
+
+TOPS = np.random.default_rng(0).uniform(5, 45, 400)
+TALL_BINS = [0, 10, 30, 120]
+
+
+@pytest.mark.parametrize("layout", [lambda table: table, as_grid])
+@pytest.mark.parametrize(("unit", "metres"), [("cm", 0.01), ("dm", 0.1), ("ft", 0.3048)])
+def test_heights_in_a_smaller_unit(layout, unit, metres):
+    given = layout(forest(np.append(TOPS[1:], 9.99) / metres))
+    with pytest.raises(InputError, match=f"z_unit='{unit}'"):
+        from_percentiles(given, bins=TALL_BINS).compute()
+    expected = from_percentiles(layout(forest(np.append(TOPS[1:], 9.99))), bins=TALL_BINS)
+    found = from_percentiles(given, bins=TALL_BINS, z_unit=unit)
+    assert_allclose(found.signal, expected.signal, atol=1e-9)
+
+
+@pytest.mark.parametrize("layout", [lambda table: table, as_grid])
+def test_elevations_are_refused(layout):
+    with pytest.raises(InputError, match="elevations"):
+        from_percentiles(layout(forest(TOPS) + 400), bins=TALL_BINS).compute()
+    lowland = layout(forest(TOPS) + 25)
+    with pytest.raises(InputError, match=r"elevations.*canopy-heights"):
+        from_percentiles(lowland, bins=TALL_BINS).compute()
+    assert from_percentiles(lowland, bins=TALL_BINS, accept="canopy-heights").signal.notnull().all()
+
+
+def test_clouds_and_codes_have_no_profile_and_giants_do():
+    table = forest([*(TOPS[:396] + 70), 300, 2000, 255, 20])
+    table.loc[399] = 103
+    with pytest.warns(XlidarWarning) as caught:
+        cube = from_percentiles(table, bins=TALL_BINS)
+    assert "3 row(s) reach over 120 m, first row 396" in str(caught[0].message)
+    assert_array_equal(cube.above_top.isnull(), np.arange(400) >= 396)
+    grid = from_percentiles(as_grid(table), bins=TALL_BINS)
+    assert_allclose(grid.signal.values.reshape(400, -1), cube.signal)
+
+
+@pytest.mark.parametrize("code", [-1, -9, 255])
+def test_a_code_at_every_percentile_of_a_point_cloud_is_not_ground(code):
+    table = pd.DataFrame({"zq5": [0.0, code, code], "zq95": [0.0, code, code]})
+    with pytest.warns(XlidarWarning, match="fill values"):
+        assert_array_equal(from_percentiles(table, bins=BINS).above_top, [0, np.nan, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("name", "good", "bad", "word"),
+    [
+        ("leaf_off_flag", 255, 1, "leaf-off"),
+        ("land_cover_data/landsat_water_persistence", 0, 95, "water"),
+        ("urban_proportion", np.nan, 90, "urban"),
+        ("sensitivity", 0.95, 0.93, "weak"),
+        ("degrade_flag", 0, 70, "degraded"),
+    ],
+)
+def test_gedis_filter_applies_to_tables_and_rasters(name, good, bad, word):
+    is_bad = np.arange(400) == 7
+    table = forest(TOPS).assign(**{name: np.where(is_bad, bad, good)})
+    with pytest.warns(XlidarWarning, match=word):
+        assert_array_equal(from_percentiles(table, bins=TALL_BINS).above_top.isnull(), is_bad)
+    with dask.config.set(scheduler=never):
+        grid = from_percentiles(as_grid(table), bins=TALL_BINS)
+    assert_array_equal(grid.above_top.isnull().values.ravel(), is_bad)

@@ -5,7 +5,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from synthetic_granules import BINS, CRS, FILL, write_atl08
 
-from xlidar.errors import InputError
+from xlidar.errors import InputError, XlidarWarning
 from xlidar.io.atl08 import read_atl08
 
 METRICS = "canopy/canopy_h_metrics"
@@ -31,7 +31,8 @@ def test_ground_photons_and_bare_segments(tmp_path):
         "canopy/n_toc_photons": [30, 0],
     }
     path = write_atl08(tmp_path / "a.h5", 2, changes)
-    assert read(path).attrs["dropped_no_signal"] == 1
+    with pytest.warns(XlidarWarning, match="no canopy, which include_ground=True keeps"):
+        assert read(path).attrs["dropped_no_signal"] == 1
     cube = read(path, include_ground=True)
     assert_allclose(cube.signal, [[0.4, 0.2, 0.2, 0.2, 0], [1, 0, 0, 0, 0]])
     assert_allclose(cube.ground_share, [0.2, 1])
@@ -49,7 +50,8 @@ def test_ground_photons_and_bare_segments(tmp_path):
 )
 def test_each_filter_counts_what_it_drops(tmp_path, name, values):
     path = write_atl08(tmp_path / "a.h5", 2, {name: values})
-    cube = read(path)
+    with pytest.warns(XlidarWarning, match=name):
+        cube = read(path)
     assert_array_equal(cube.segment_id, [0])
     assert cube.attrs[f"dropped_{name}"] == 1
     assert read(path, quality_filter=False).sizes["space"] == 2
@@ -62,6 +64,33 @@ def test_overlapping_subsets_in_an_area(tmp_path):
     cube = read(tmp_path, area=(499_000, 4_983_000, 501_000, 4_990_000))
     assert_array_equal(cube.segment_id, [5, 10, 15, 20])
     assert (cube.attrs["dropped_outside_area"], cube.attrs["dropped_duplicate"]) == (2, 2)
+
+
+def test_two_releases_of_one_track(tmp_path):
+    named = [write_atl08(tmp_path / f"ATL08_20190102184312_00810210_00{n}_01.h5", 3) for n in "56"]
+    with pytest.raises(InputError, match=r"version 5.*version 6"):
+        read(named)
+    moved = {"delta_time": np.arange(3) + 0.002, "longitude": np.full(3, -69.0001)}
+    with pytest.raises(InputError, match="two versions"):
+        read([named[0], write_atl08(tmp_path / "renamed.h5", 3, moved)])
+    later = write_atl08(tmp_path / "later.h5", 3, {"delta_time": np.arange(3) + 91 * 86_400.0})
+    assert read([named[0], later]).sizes["space"] == 6
+
+
+def test_undated_copies_count_once(tmp_path):
+    for name in "ab":
+        write_atl08(tmp_path / f"{name}.h5", 3, {"delta_time": None})
+    assert_array_equal(read(tmp_path).segment_id, [0, 5, 10])
+
+
+def test_a_subset_without_any_flag_is_refused_and_clouds_are_left_out(tmp_path):
+    flags = ("dem_removal_flag", "ph_removal_flag", "msw_flag", "h_dif_ref", "segment_watermask")
+    changes = dict.fromkeys(flags) | {"canopy/h_max_canopy": [20.0, 145]}
+    path = write_atl08(tmp_path / "a.h5", 2, changes)
+    with pytest.raises(InputError, match="unfiltered"):
+        read(path)
+    with pytest.warns(XlidarWarning, match="cloud"):
+        assert_array_equal(read(path, accept="unfiltered").segment_id, [0])
 
 
 def test_unknown_percentiles_are_not_guessed(tmp_path):

@@ -93,6 +93,7 @@ def test_losing_many_shots_for_want_of_waveforms_is_announced(tmp_path):
     assert read(tmp_path, product="L2A").sizes["space"] == 9
 
 
+@pytest.mark.filterwarnings("ignore:Kept .* footprints")
 def test_shots_without_a_return_are_counted(tmp_path):
     beam = l1b_beam(shots(3), noise=3.0)
     beam["rxwaveform"][:800] = np.random.default_rng(1).normal(220, 3, 800)
@@ -129,11 +130,12 @@ def test_each_filter_counts_what_it_drops(tmp_path, product, flag, where):
     changes = {
         flag: [0, 0, 1, 1, 1, 1, 1],
         f"{where}degrade_flag": [0, 30, 70, 0, 0, 0, 0],
-        "sensitivity": np.array([0.95, 0.95, 0.95, 0.89, 1.4, 0.9, 0.95], "f4"),
+        "sensitivity": np.array([0.95, 0.95, 0.95, 0.94, 1.4, 0.95, 0.95], "f4"),
         f"{where}lat_lowestmode": [45.0] * 6 + [-9999],
     }
     path = write_gedi(tmp_path, product, shots(7), changes)
-    cube = read(path)
+    with pytest.warns(XlidarWarning, match="Kept 1 .* 2 failed.* 1 with degraded.* 2 too weak"):
+        cube = read(path)
     assert_array_equal(cube.shot_number, shots(7)[[5]])
     assert dropped(cube) == {"no_position": 1, flag: 2, "degrade_flag": 1, "sensitivity": 2}
     assert read(path, quality_filter=False).sizes["space"] == 6
@@ -142,12 +144,13 @@ def test_each_filter_counts_what_it_drops(tmp_path, product, flag, where):
 def test_a_filter_that_cannot_run_or_leaves_nothing_is_reported(tmp_path):
     with pytest.warns(XlidarWarning, match="lack degrade_flag"):
         read(write_gedi(tmp_path, "L2A", shots(2), {"degrade_flag": None}))
-    with pytest.raises(InputError, match=r"quality_flag: 2.*quality_filter=False"):
+    with pytest.raises(InputError, match=r"2 failed by the mission.*quality_filter=False"):
         read(write_gedi(tmp_path, "L2A", shots(2), {"quality_flag": [0, 0]}))
 
 
 @pytest.mark.parametrize("release", [2, 3])
 @pytest.mark.parametrize("product", ["L2A", "L2B"])
+@pytest.mark.filterwarnings("ignore:Kept .* footprints")
 def test_version_3_renames_flags_and_moves_positions(tmp_path, product, release):
     places = geolocation(shots(4)) | {"degrade_flag": [0, 0, 0, 3]}
     del places["solar_elevation"]  # which stays where it was
@@ -168,9 +171,94 @@ def test_version_3_gives_the_ratio_of_the_reflectances(tmp_path):
     assert_allclose(read(path).signal, [TRUTH, [0.5, 0, 0.25, 0.25, 0]], atol=1e-12)
 
 
-def test_the_lack_of_any_quality_flag_is_reported(tmp_path):
-    with pytest.warns(XlidarWarning, match=r"lack a quality flag \(l2a_quality_flag_rel3 or"):
-        read(write_gedi(tmp_path, "L2A", shots(2), {"quality_flag": None}))
+def test_the_lack_of_any_quality_flag_is_refused(tmp_path):
+    path = write_gedi(tmp_path, "L2A", shots(2), {"quality_flag": None})
+    with pytest.raises(InputError, match=r"L2A\.h5 lacks a quality flag.*accept='unfiltered'"):
+        read(path)
+    assert read(path, accept="unfiltered", bins="auto").attrs["accepted"] == "unfiltered"
+    assert read(path, quality_filter=False).sizes["space"] == 2
+
+
+@pytest.mark.parametrize("product", ["L2A", "L2B"])
+@pytest.mark.parametrize(
+    ("name", "values", "word"),
+    [
+        ("leaf_off_flag", [0, 255, 1], "leaf-off"),
+        ("landsat_water_persistence", [9, 255, 10], "water"),
+        ("urban_proportion", [49, 255, 50], "urban"),
+    ],
+)
+def test_shots_that_do_not_serve_for_biomass(tmp_path, product, name, values, word):
+    changes = {f"land_cover_data/{name}": np.array(values, "u1")}
+    path = write_gedi(tmp_path, product, shots(3), changes)
+    with pytest.warns(XlidarWarning, match=word):
+        cube = read(path)
+    assert_array_equal(cube.shot_number, shots(2))
+    assert dropped(cube) == {name: 1}
+    assert read(path, quality_filter=False).sizes["space"] == 3
+
+
+def test_evergreens_are_never_leaf_off_and_need_more_sensitivity_in_the_tropics(tmp_path):
+    changes = {
+        "sensitivity": np.array([0.97, 0.97, 0.97, 0.98, 0.97], "f4"),
+        "land_cover_data/pft_class": [1, 2, 4, 2, 2],
+        "land_cover_data/region_class": [7, 7, 6, 6, 6],
+        "land_cover_data/leaf_off_flag": [1, 0, 0, 0, 0],
+    }
+    with pytest.warns(XlidarWarning, match="1 too weak"):
+        cube = read(write_gedi(tmp_path, "L2A", shots(5), changes))
+    assert_array_equal(cube.shot_number, shots(4))
+
+
+@pytest.mark.parametrize("product", ["L1B", "L2A", "L2B"])
+def test_a_cloud_is_left_out_and_a_giant_is_not(tmp_path, product):
+    write_gedi(tmp_path, "L1B", shots(2))
+    write_gedi(tmp_path, "L2A", shots(2), {"rh": np.linspace(0, [110, 300], 101, axis=1)})
+    write_gedi(tmp_path, "L2B", shots(2), {"rh100": [11_000, 30_000]})
+    with pytest.warns(XlidarWarning, match="cloud"):
+        cube = read(tmp_path, bins=[0, 60, 120], product=product)
+    assert_array_equal(cube.shot_number, shots(1))
+    assert dropped(cube) == {"too_tall": 1}
+
+
+V1 = "GEDI02_A_2019162222610_O02812_T01244_02_001_01"
+V2 = "GEDI02_A_2019162222610_O02812_04_T01244_02_003_01_V002"
+V3 = "processed_GEDI02_A_2019162222610_O02812_04_T01244_02_004_02_V003"
+
+
+@pytest.mark.parametrize(("old", "version"), [(V1, 1), (V2, 2)])
+@pytest.mark.parametrize("renamed", [False, True])
+def test_two_versions_of_one_orbit_by_name_or_metadata(tmp_path, old, version, renamed):
+    write_gedi(tmp_path, "L2A", shots(2), name=V3)
+    path = write_gedi(tmp_path, "L2A", shots(2, first=50), name="old" if renamed else old)
+    with h5py.File(path, "a") as file:
+        file.create_group("METADATA/DatasetIdentification").attrs["fileName"] = old * renamed
+    with pytest.raises(InputError, match=f"is version {version}.*only the files of version 3"):
+        read(tmp_path, accept="mixed-products")
+
+
+@pytest.mark.parametrize("renumbered", [0, 10**8])
+@pytest.mark.parametrize("name", ["rh", "lon_lowestmode"])
+def test_two_versions_by_their_values(tmp_path, name, renumbered):
+    write_gedi(tmp_path, "L2A", shots(3), name="a")
+    other = l2a_beam(shots(3))[name] + {"rh": 2, "lon_lowestmode": 1e-4}[name]
+    write_gedi(tmp_path, "L2A", shots(3) + np.uint64(renumbered), {name: other}, name="b")
+    with pytest.raises(InputError, match=r"a\.h5 and .*b\.h5 .*two versions"):
+        read(tmp_path)
+
+
+def test_copies_count_once_and_subsets_may_abut(tmp_path):
+    for name, first in {V2: 1, f"{V2} (1)": 1, "copy": 1, "next": 4}.items():
+        write_gedi(tmp_path, "L2A", shots(3, first=first), name=name)
+    assert_array_equal(read(tmp_path).shot_number, shots(6))
+
+
+def test_other_orbits_in_other_versions_are_in_doubt(tmp_path):
+    write_gedi(tmp_path, "L2A", shots(2), name=V2)
+    write_gedi(tmp_path, "L2A", shots(2, orbit=30700), name=V3.replace("O02812", "O02900"))
+    with pytest.raises(InputError, match=r"different versions.*mixed-products"):
+        read(tmp_path)
+    assert read(tmp_path, accept="mixed-products").sizes["space"] == 4
 
 
 def test_absent_and_empty_beams(tmp_path):
@@ -201,8 +289,9 @@ def test_granules_with_different_products(tmp_path):
     write_gedi(tmp_path, "L1B", shots(2))
     write_gedi(tmp_path, "L2A", shots(2))
     write_gedi(tmp_path, "L2A", shots(1, orbit=30700), name="later")
-    with pytest.warns(XlidarWarning, match="L1B and L2A"):
-        assert list(read(tmp_path)["product"].values) == ["L1B", "L1B", "L2A"]
+    with pytest.raises(InputError, match=r"L1B .* and L2A .*later\.h5.*mixed-products"):
+        read(tmp_path)
+    assert list(read(tmp_path, accept="mixed-products")["product"].values) == ["L1B", "L1B", "L2A"]
     assert dropped(read(tmp_path, product="L1B")) == {"no_waveform": 1}
     with pytest.raises(InputError, match="hold only GEDI L1B, GEDI L2A"):
         read(tmp_path, product="L2B")
@@ -253,9 +342,12 @@ def test_bad_options(tmp_path, options, message):
         read(write_gedi(tmp_path, "L2A", shots(2)), **options)
 
 
-def test_a_crs_for_another_region_is_flagged(tmp_path):
-    with pytest.warns(XlidarWarning, match="far outside the region of EPSG:32723"):
-        read(write_gedi(tmp_path, "L2A", shots(2)), crs=32723)
+def test_a_crs_for_another_region_is_refused_if_it_distorts(tmp_path):
+    path = write_gedi(tmp_path, "L2A", shots(2))
+    with pytest.raises(InputError, match=r"far outside the region of EPSG:32723.*'distortion'"):
+        read(path, crs=32723)
+    assert read(path, crs=32723, accept="distortion").sizes["space"] == 2
+    assert_allclose(read(path, crs=32719).x, 500_000)  # the same zone, of the other hemisphere
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
@@ -270,6 +362,7 @@ def test_shot_numbers_survive_zarr_and_where(tmp_path, zarr_format):
         assert result.shot_number.values.tolist() == shots(5).tolist()
 
 
+@pytest.mark.filterwarnings("ignore:Kept .* footprints")
 def test_real_products_agree(data_dir):
     means = {}
     for product in ("L1B", "L2A", "L2B"):
@@ -277,13 +370,13 @@ def test_real_products_agree(data_dir):
         cube = read(data_dir / "gedi", bins=bins, crs=32723, product=product)
         assert_allclose(cube.signal.sum("height"), 1)
         means[product] = (cube.signal * cube.height).sum("height").swap_dims(space="shot_number")
-    assert [mean.size for mean in means.values()] == [300, 301, 301]
+    assert [mean.size for mean in means.values()] == [246, 247, 247]
     assert abs(means["L1B"] - means["L2A"]).median() < 0.05
 
 
 def test_real_l2b_gives_back_the_granules_own_energies(data_dir):
     path = next(data_dir.glob("gedi/GEDI02_B*"))
-    cube = read(path, bins=[0, 1e-6, 50], crs=32723)
+    cube = read(path, bins=[0, 1e-6, 50], crs=32723, quality_filter=False)
     with h5py.File(path) as file:
         beams = [file[name] for name in sorted(file) if name.startswith("BEAM")]
         ground = np.concatenate([b["rg"][()] / (b["rg"][()] + b["rv"][()]) for b in beams])
@@ -294,7 +387,7 @@ def test_real_shot_numbers_are_exact_through_zarr(data_dir, tmp_path):
     with h5py.File(next(data_dir.glob("gedi/GEDI01_B*"))) as file:
         beams = [file[name] for name in sorted(file) if name.startswith("BEAM")]
         numbers = [number for beam in beams for number in beam["shot_number"][()].tolist()]
-    cube = read(data_dir / "gedi", crs=32723)
+    cube = read(data_dir / "gedi", crs=32723, quality_filter=False)
     cube.to_zarr(tmp_path / "cube.zarr", zarr_format=2)
     assert xr.open_zarr(tmp_path / "cube.zarr").shot_number.values.tolist() == numbers
     assert dropped(cube) == {"no_waveform": 1}

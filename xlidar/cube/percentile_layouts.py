@@ -1,7 +1,7 @@
 """Finding the heights in the tables and rasters that other tools write.
 
 Every layout becomes a Dataset of whatever else the input holds, over `space` or over `y` and `x`,
-and a DataArray of heights whose last dimension is `percentile`.
+and a DataArray of heights whose last dimension is `percentile`, with any `units` that were stated.
 """
 
 import os
@@ -128,7 +128,20 @@ def _named_bands(rasters: xr.Dataset | xr.DataArray) -> xr.Dataset | xr.DataArra
         return rasters.drop_vars("band") if numbered_from_one else rasters
     bands = rasters.copy(deep=False)
     bands.attrs.pop("long_name", None)
-    return xr.Dataset({str(n): bands.isel(band=i, drop=True) for i, n in enumerate(names)})
+    return xr.Dataset({str(name): _band(bands, place) for place, name in enumerate(names)})
+
+
+def _band(bands: xr.DataArray, place: int) -> xr.DataArray:
+    """One band, with its own scale, offset and unit where rioxarray gives one for each."""
+    band = bands.isel(band=place, drop=True)
+    for listed, own in {
+        "scales": "scale_factor",
+        "offsets": "add_offset",
+        "units": "units",
+    }.items():
+        if np.ndim(bands.attrs.get(listed, 0)) == 1:
+            band = band.assign_attrs({own: bands.attrs[listed][place]})
+    return band
 
 
 def _percentile_columns(table: xr.Dataset) -> tuple[str, dict[Hashable, float]] | None:
@@ -163,8 +176,11 @@ def _from_columns(
     if is_grid(table):
         table = _in_tiles(table)
     layers = [_decoded(table[name].variable, f"Column {name}") for name in columns]
+    units = {"units": [table[name].attrs.get("units", "") for name in columns]}
     stack = xr.Variable.concat(layers, "percentile").transpose(..., "percentile")
-    return table.drop_vars(columns), xr.DataArray(stack, {"percentile": levels}, name=series)
+    return table.drop_vars(columns), xr.DataArray(
+        stack, {"percentile": levels}, name=series, attrs=units
+    )
 
 
 def _from_stack(
@@ -203,7 +219,8 @@ def _from_stack(
                 "of each, such as [25, 50, 75, 98]."
             )
     dims = (*stack.dims[:-1], "percentile")
-    return rest, xr.DataArray(stack.data, {"percentile": levels}, dims, name=name)
+    units = {"units": ds[name].attrs.get("units", "")}
+    return rest, xr.DataArray(stack.data, {"percentile": levels}, dims, name=name, attrs=units)
 
 
 def _as_list(cell: Any) -> list[Any]:

@@ -1,5 +1,9 @@
 """Profiles from any table or rasters of height percentiles."""
 
+import math
+import operator
+import re
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -8,31 +12,25 @@ import pyproj
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xlidar.cube.bins import (
-    MAX_HEIGHT,
-    add_profiles,
-    bin_cumulative,
-    check_bins,
-    check_size,
-    close_tails,
-)
+from xlidar.cube import shot_quality
+from xlidar.cube.bins import add_profiles, bin_cumulative, check_bins, check_size, close_tails
+from xlidar.cube.percentile_checks import Heights, metres_per_height
 from xlidar.cube.percentile_layouts import find_heights
 from xlidar.cube.positions import are_degrees, coordinate_columns, reproject
+from xlidar.doubts import Accept, accepted_now, accepting, takes_accept
 from xlidar.errors import InputError, warn
-from xlidar.geo.crs import crs_of, describe_crs, parse_crs, same_crs, usual_z_unit
+from xlidar.geo.crs import crs_of, describe_crs, parse_crs, same_crs
 from xlidar.geo.georeference import is_grid
+from xlidar.limits import TALLEST_TREE
 from xlidar.options import check_flag
-from xlidar.sentinels import IN_RASTERS, IN_TABLES, SMALL, is_sentinel
 
 _SITE_LABELS = ("x", "y", "shot_number")
-_ROUNDING = 1e-6  # metres
-_FILLS = (*IN_RASTERS, *IN_TABLES, *SMALL)
-_FLAGS = ("l2a_quality_flag_rel3", "quality_flag", "l2a_quality_flag", "l2a_quality_flag_rel2")
-# A waveform has width, so these series are all zero only where nothing was measured. In those of
-# a point cloud, zeros are bare ground.
-_NEVER_FLAT = ("rh", "rh_p", "canopy_h_metrics")
+_GROUP_PREFIX = re.compile(r"^(land_cover_data|geolocation)[/_.]")  # as exports of granules have
+_LATITUDES = ("lat_lowestmode", "latitude", "lat")
+_FEWEST_PIXELS = 10  # that are too tall in one tile of several, before their unit is doubted
 
 
+@takes_accept
 def from_percentiles(
     heights: pd.DataFrame | xr.Dataset | xr.DataArray | ArrayLike,
     *,
@@ -40,6 +38,8 @@ def from_percentiles(
     percentiles: ArrayLike | None = None,
     crs: Any = None,
     quality_filter: bool = True,
+    z_unit: str | None = None,
+    accept: Accept = (),
 ) -> xr.Dataset:
     """Turn relative heights, or any percentiles of height, into profiles.
 
@@ -49,7 +49,7 @@ def from_percentiles(
     Parameters
     ----------
     heights : DataFrame, Dataset, DataArray or (sites, percentiles) array
-        Metres above ground. A table has a row for each site and columns such as ``rh25``,
+        Heights above ground. A table has a row for each site and columns such as ``rh25``,
         ``RH_98``, ``zq50`` or ``p95``. A DataArray has its percentiles as a coordinate.
         Rasters over ``y`` and ``x`` have variables or bands that are named like those columns.
     bins : (bins + 1,) array
@@ -61,7 +61,12 @@ def from_percentiles(
         The system that the ``x`` and ``y`` of `heights` are in, if it does not say. Columns
         of longitude and latitude are on WGS 84 by default, and a projected `crs` projects them.
     quality_filter : bool
-        Give no profile to a shot whose column ``quality_flag``, if there is one, is not 1.
+        Give no profile to a row that is taller than any tree, or whose GEDI columns, such as
+        ``quality_flag``, ``sensitivity`` and ``leaf_off_flag``, fail `read_gedi`'s filter.
+    z_unit : {"m", "ft", "us-ft", "dm", "cm"}, optional
+        The unit of the heights. By default it is the one that they state, or else metres.
+    accept : str or list of str, optional
+        The names of doubts that a refusal gave, such as "canopy-heights", if the data are right.
 
     Returns
     -------
@@ -81,16 +86,25 @@ def from_percentiles(
     if taken := {"signal", "height", "above_top"} & set(sites.variables):
         raise InputError(f"heights already has {sorted(taken)}, which the cube needs. Rename it.")
     crs = _agreed_crs(crs_of(sites), crs)
-    if check_flag("quality_filter", quality_filter):
+    metres = metres_per_height(found, sites, crs, z_unit)
+    kind = Heights(
+        series=str(found.name),
+        levels=found["percentile"].values,
+        metres=metres or 1.0,
+        is_unit_known=metres is not None,
+        keeps_clouds=not check_flag("quality_filter", quality_filter),
+        is_raster=is_grid(sites),
+    )
+    if quality_filter:
         found = _without_flagged(found, sites)
     if is_grid(sites):
-        return add_profiles(sites, _grid_shares(found, edges, crs), edges, crs)
+        return add_profiles(sites, _grid_shares(found, kind, edges), edges, crs)
     check_size(len(found), edges)
     if not len(found):
         raise InputError("heights has no rows.")
-    values = _without_fills(found.values, zeros=found.name in (*_NEVER_FLAT, ""))
-    _report_gaps(found.values, values)
-    shares = _shares(values, found["percentile"].values, edges, "In row {} (from 0)")
+    values, is_cloud = kind.in_metres(found.values)
+    _report_gaps(found.values, values, is_cloud)
+    shares = _shares(values, kind.levels, edges)
     if not {"x", "y"} & set(sites.variables):
         sites, crs = _located(sites, crs)
     sites = sites.set_coords([name for name in _SITE_LABELS if name in sites])
@@ -127,35 +141,55 @@ def _located(sites: xr.Dataset, crs: pyproj.CRS | None) -> tuple[xr.Dataset, pyp
 
 
 def _without_flagged(heights: xr.DataArray, sites: xr.Dataset) -> xr.DataArray:
-    """Blank the heights of shots that GEDI's quality flag does not pass."""
-    names = {str(name).lower(): name for name in sites.variables}
-    name = next((names[flag] for flag in _FLAGS if flag in names), None)
-    if name is None:
+    """Blank the heights of shots that GEDI's own variables rule out."""
+    names = {
+        _GROUP_PREFIX.sub("", str(name).lower()): name
+        for name, variable in sites.variables.items()
+        if variable.size == math.prod(heights.shape[:-1]) or set(variable.dims) == {"y", "x"}
+    }
+    if latitude := next((names[name] for name in _LATITUDES if name in names), None):
+        names["lat_lowestmode"] = latitude
+    flags = shot_quality.QUALITY_FLAGS["L2A"]
+    flag = next((name for name in flags if name in names), flags[0])
+    failures = shot_quality.failures(flag, lambda name: _column(sites, names.get(name)))
+    failures = {name: fails for name, fails in failures.items() if name in names}
+    if not failures:
         return heights
     if is_grid(sites):
-        return heights.where(sites[name].variable == 1)
-    flag = pd.to_numeric(sites[name].values.ravel(), errors="coerce").astype(float)
-    failed = (flag != 1) & ~np.isnan(flag)
-    if failed.any():
-        warn(
-            f"{failed.sum():,} of {failed.size:,} rows have a {name} other than 1, so their "
-            "profiles are NaN. quality_filter=False keeps them."
-        )
+        return heights.where(xr.Variable(("y", "x"), ~reduce(operator.or_, failures.values())))
+    failed = np.zeros(len(heights), bool)
+    counts = []
+    for name, fails in failures.items():
+        if count := (fails & ~failed).sum():
+            counts.append(f"{count:,} {shot_quality.REASONS[name]} ({names[name]})")
+        failed |= fails
+    if not counts:
+        return heights
+    warn(
+        f"{failed.sum():,} of {failed.size:,} rows do not serve for biomass, so their profiles are "
+        f"NaN: {'; '.join(counts)}. quality_filter=False keeps them."
+    )
     return heights.copy(data=np.where(failed[:, None], np.nan, heights.values))
 
 
-def _without_fills(values: np.ndarray, *, zeros: bool) -> np.ndarray:
-    """NaN for fill values and, if `zeros`, for rows that are one number at or under zero."""
-    fill = np.abs(values) >= np.abs(_FILLS).min()  # few values pass this quick test
-    fill[fill] = is_sentinel(values[fill].round(2), _FILLS)
-    if zeros:
-        low = values[..., -1] <= 0
-        fill[low] |= (values[low] == values[low][:, :1]).all(axis=1, keepdims=True)
-    return np.where(fill, np.nan, values) if fill.any() else values
+def _column(sites: xr.Dataset, name: Any) -> Any:
+    """Floats over the sites, or lazily over y and x. NaN if there is no such column."""
+    if name is None:
+        return np.float64(np.nan)
+    if is_grid(sites):
+        return sites[name].variable.transpose("y", "x").chunk().data.astype(float)
+    return pd.to_numeric(sites[name].values.ravel(), errors="coerce").astype(float)
 
 
-def _report_gaps(given: np.ndarray, values: np.ndarray) -> None:
-    if not (missing := np.isnan(values)).any():
+def _report_gaps(given: np.ndarray, values: np.ndarray, is_cloud: np.ndarray) -> None:
+    if is_cloud.any():
+        warn(
+            f"{is_cloud.sum():,} row(s) reach over {TALLEST_TREE:g} m, first row "
+            f"{is_cloud.argmax()} (from 0). That is cloud, noise or a code for missing data, so "
+            "their profiles are NaN."
+        )
+    missing = np.isnan(values) & ~is_cloud[:, None]
+    if not missing.any():
         return
     empty = missing.all(axis=1)
     if (filled := np.flatnonzero(empty & ~np.isnan(given).all(axis=1))).size:
@@ -172,39 +206,26 @@ def _report_gaps(given: np.ndarray, values: np.ndarray) -> None:
         )
 
 
-def _grid_shares(heights: xr.DataArray, edges: np.ndarray, crs: pyproj.CRS | None) -> Any:
+def _grid_shares(heights: xr.DataArray, kind: Heights, edges: np.ndarray) -> Any:
     """The shares of every pixel, as a Dask array (y, x, bins + 1)."""
     if heights.ndim != 3:
         raise InputError(f"The rasters must be over y and x alone; they are over {heights.dims}.")
-    if usual_z_unit(crs) != 1:
-        warn(
-            "The rasters' x and y are not in metres, but their heights were taken to be. If they "
-            "are feet, multiply the rasters by 0.3048 first."
-        )
     tiles = heights.transpose("y", "x", ...).chunk(percentile=-1).data
-    options = heights["percentile"].values, edges, heights.name in _NEVER_FLAT
+    fewest = _FEWEST_PIXELS if tiles.npartitions > 1 else 1
+    task = partial(
+        _tile_shares, kind=kind, edges=edges, fewest=fewest, accept=sorted(accepted_now())
+    )
     chunks = (*tiles.chunks[:2], (edges.size,))
-    return tiles.map_blocks(_tile_shares, *options, chunks=chunks, meta=np.empty((0, 0, 0)))
+    return tiles.map_blocks(task, chunks=chunks, meta=np.empty((0, 0, 0)))
 
 
-def _tile_shares(tile: np.ndarray, levels: np.ndarray, edges: np.ndarray, zeros: bool) -> Any:
-    values = _without_fills(tile, zeros=zeros).reshape(-1, levels.size)
-    return _shares(values, levels, edges, "In a pixel").reshape(*tile.shape[:2], edges.size)
+def _tile_shares(
+    tile: np.ndarray, kind: Heights, edges: np.ndarray, fewest: int, accept: Accept
+) -> np.ndarray:
+    with accepting(accept):
+        values, _ = kind.in_metres(tile.reshape(-1, kind.levels.size), fewest)
+    return _shares(values, kind.levels, edges).reshape(*tile.shape[:2], edges.size)
 
 
-def _shares(values: np.ndarray, levels: np.ndarray, edges: np.ndarray, place: str) -> np.ndarray:
-    """Bin heights at increasing percentiles, or refuse what cannot be such heights."""
-    problems = {
-        f"is past the limit of {MAX_HEIGHT:g} m. Heights are metres above ground, not centimetres "
-        "or elevations; replace fill values with NaN": np.abs(values) > MAX_HEIGHT,
-        "is under that of a lower percentile. Check which column is which, and replace fill "
-        "values with NaN": values < np.fmax.accumulate(values, axis=1) - _ROUNDING,
-    }
-    for problem, found in problems.items():
-        if found.any():
-            row, column = np.argwhere(found)[0]
-            raise InputError(
-                f"{place.format(row)}, the height {values[row, column]:g} at percentile "
-                f"{levels[column]:g} {problem}."
-            )
+def _shares(values: np.ndarray, levels: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return bin_cumulative(*close_tails(np.maximum.accumulate(values, axis=1), levels), edges)

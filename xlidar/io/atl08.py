@@ -1,6 +1,6 @@
 """Reading ICESat-2's land and vegetation product, ATL08, as a cube."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,22 +9,30 @@ from numpy.typing import ArrayLike
 
 from xlidar.cube.bins import TRIAL_BINS, bin_cumulative, choose_bins, close_tails, is_auto
 from xlidar.cube.percentile_layouts import ATL08_EXTREMES, atl08_heights
+from xlidar.doubts import Accept, doubt, takes_accept
 from xlidar.errors import without_warnings
 from xlidar.io import granules
-from xlidar.io.granules import Beam, Collector, Filters
+from xlidar.io.footprints import Collector
+from xlidar.io.granules import Beam
 from xlidar.io.paths import Paths
 
 _METRICS = "canopy/canopy_h_metrics"
-_QUALITY_FILTERS: Filters = {
-    "dem_removal_flag": lambda flag: flag != 1,
-    "ph_removal_flag": lambda flag: flag != 1,
+_FAR_FROM_REFERENCE = 30.0  # metres
+# For each variable, why a segment is left out, and the values that fail.
+_FILTERS: dict[str, tuple[str, Callable[[np.ndarray], np.ndarray]]] = {
+    "dem_removal_flag": ("with many photons far from the elevation model", lambda flag: flag == 1),
+    "ph_removal_flag": ("with many photons too high to be canopy", lambda flag: flag == 1),
     # 3 is cloud under 1 km, 4 and 5 are blowing snow. Higher cloud scatters far less.
-    "msw_flag": lambda flag: ~np.isin(flag, (3, 4, 5)),
-    "h_dif_ref": lambda metres: ~(np.abs(metres) > 30),
-    "segment_watermask": lambda flag: flag != 1,
+    "msw_flag": ("under low cloud or blowing snow", lambda flag: np.isin(flag, (3, 4, 5))),
+    "h_dif_ref": (
+        "with ground far from the elevation model",
+        lambda metres: np.abs(metres) > _FAR_FROM_REFERENCE,
+    ),
+    "segment_watermask": ("over water", lambda flag: flag == 1),
 }
 
 
+@takes_accept
 def read_atl08(
     paths: Paths,
     *,
@@ -33,6 +41,7 @@ def read_atl08(
     area: Any = None,
     quality_filter: bool = True,
     include_ground: bool = False,
+    accept: Accept = (),
 ) -> xr.Dataset:
     """Read ICESat-2's 100 m land segments as a cube of profiles, from canopy height percentiles.
 
@@ -49,10 +58,13 @@ def read_atl08(
         Read only the segments centred inside. Bounds and bare geometries are in `crs`.
     quality_filter : bool
         Leave out segments that lost many photons to the mission's checks, lie under low cloud or
-        blowing snow, are water, or have ground over 30 m from the reference elevation model.
+        blowing snow, are water, have ground over 30 m from the reference elevation model, or are
+        taller than any tree.
     include_ground : bool
         ATL08's percentiles describe canopy photons only. This adds the ground's photons at
         height zero, as other LiDAR profiles have them, and keeps segments that have no canopy.
+    accept : str or list of str, optional
+        The names of doubts that a refusal gave, such as "unfiltered", if the data are right.
 
     Returns
     -------
@@ -81,20 +93,25 @@ def read_atl08(
         with without_warnings():
             trial = read_atl08(paths, bins=TRIAL_BINS, include_ground=include_ground, **options)
         bins = choose_bins(trial["signal"])
-    footprints = Collector(bins, crs, area, quality_filter)
-    seen: set[tuple[str, float, float, float]] = set()
-    for path in granules.find_granules(paths, ["ATL08"], pattern="ATL08_*.h5"):
+    files = granules.find_granules(paths, ["ATL08"], pattern="ATL08_*.h5")
+    reasons = {name: words for name, (words, _) in _FILTERS.items()}
+    if not include_ground:
+        reasons["no_signal"] = "with no canopy, which include_ground=True keeps"
+    footprints = Collector(files, bins, crs, area, reasons)
+    for path in files:
         with granules.open_beams(path, key="latitude", under="land_segments") as beams:
             for beam in beams:
-                _read_beam(beam, footprints, seen, include_ground)
+                _read_beam(beam, footprints, quality_filter, include_ground)
     return footprints.to_cube(source="ATL08")
 
 
-def _read_beam(beam: Beam, footprints: Collector, seen: set, include_ground: bool) -> None:
+def _read_beam(
+    beam: Beam, footprints: Collector, quality_filter: bool, include_ground: bool
+) -> None:
     longitude, latitude = beam.numbers("longitude"), beam.numbers("latitude")
     keep = footprints.locate(longitude, latitude, np.ones(beam.size, dtype=bool))
-    keep = footprints.drop(keep, "duplicate", _first_sight(beam, keep, seen))
-    keep = footprints.filter(keep, beam, _QUALITY_FILTERS)
+    if quality_filter and keep.any():
+        keep = _filter(beam, keep, footprints)
     if not keep.any():
         return
     footprints.check_room(keep)
@@ -118,14 +135,21 @@ def _read_beam(beam: Beam, footprints: Collector, seen: set, include_ground: boo
     )
 
 
-def _first_sight(beam: Beam, keep: np.ndarray, seen: set) -> np.ndarray:
-    """Which of `keep` no earlier file had, as when subsets overlap. Adds them to `seen`."""
-    columns = [beam.numbers(name, default=0) for name in ("longitude", "latitude", "delta_time")]
-    keys = [(beam.name, *row) for row in np.column_stack(columns)[keep].tolist()]
-    first = keep.copy()
-    first[keep] = [key not in seen for key in keys]
-    seen.update(keys)
-    return first
+def _filter(beam: Beam, keep: np.ndarray, footprints: Collector) -> np.ndarray:
+    absent = [name for name in _FILTERS if name not in beam]
+    if len(absent) == len(_FILTERS):
+        doubt(
+            "unfiltered",
+            f"{beam.path} lacks every quality flag ({', '.join(absent)}), so noise and cloud "
+            "cannot be told from forest. Use a whole granule, or a subset that keeps the flags.",
+        )
+    else:
+        footprints.note_absent(absent)
+    for name, (_, fails) in _FILTERS.items():
+        if name in beam:
+            keep = footprints.drop(keep, name, ~fails(beam.numbers(name)))
+    highest = beam.numbers(f"canopy/{ATL08_EXTREMES[100]}", default=np.nan)
+    return footprints.drop_clouds(keep, np.fmax(highest, beam.last_column(_METRICS, keep)))
 
 
 def _canopy_shares(beam: Beam, keep: np.ndarray, edges: np.ndarray) -> np.ndarray:

@@ -1,6 +1,9 @@
 """Reading GEDI granules as a cube."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
+from itertools import accumulate, chain
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, Literal
 
@@ -8,33 +11,22 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xlidar.cube.bins import TRIAL_BINS, bin_cumulative, choose_bins, is_auto
+from xlidar.cube import shot_quality
+from xlidar.cube.bins import TRIAL_BINS, choose_bins, is_auto
+from xlidar.doubts import Accept, doubt, takes_accept
 from xlidar.errors import InputError, warn, without_warnings
 from xlidar.io import granules
-from xlidar.io.granules import Beam, Collector, Filters
+from xlidar.io.footprints import Collector
+from xlidar.io.gedi_profiles import canopy_top, from_cover, from_relative_heights, from_waveforms
+from xlidar.io.granules import Beam
 from xlidar.io.paths import Paths
 
 _PRODUCTS = ("L1B", "L2A", "L2B")
 _FULL_POWER_BEAMS = ("BEAM0101", "BEAM0110", "BEAM1000", "BEAM1011")
-_MIN_SENSITIVITY = np.float32(0.9)  # in the precision that the granules store
 _NOTABLE_LOSS = 0.1  # subsets of two products often differ by a shot or two at their edges
-# Version 3 has a flag by its own rules (rel3) and one by version 2's. The first present counts.
-_FLAGS = {
-    "L2A": ("l2a_quality_flag_rel3", "quality_flag", "l2a_quality_flag_rel2"),
-    "L2B": ("l2b_quality_flag_rel3", "l2b_quality_flag", "l2b_quality_flag_rel2"),
-}
-
-_MAX_SAMPLES = 10_000  # in one waveform; GEDI records at most 1,420
-_SMOOTHING = 6.5  # samples of 15 cm: about the laser pulse's own standard deviation
-_THRESHOLD = 3.0  # standard deviations of the noise
-_BLOCK_SHOTS = 512
-_BLOCK_SAMPLES = 2**20
-# The mission's constants, for subsets that leave them out.
-_LAYER_METRES = 5.0
-_CANOPY_REFLECTANCE, _GROUND_REFLECTANCE = 0.6, 0.4
-_LEAF_PROJECTION = 0.5
 
 
+@takes_accept
 def read_gedi(
     paths: Paths,
     *,
@@ -43,6 +35,7 @@ def read_gedi(
     area: Any = None,
     quality_filter: bool = True,
     product: Literal["L1B", "L2A", "L2B"] | None = None,
+    accept: Accept = (),
 ) -> xr.Dataset:
     """Read GEDI shots as a cube of profiles.
 
@@ -61,10 +54,13 @@ def read_gedi(
     area : (xmin, ymin, xmax, ymax), polygons or path, optional
         Read only the shots inside. Bounds and bare geometries are in `crs`.
     quality_filter : bool
-        Keep only shots that have the product's quality flag set, no degraded pointing or
-        position, and a sensitivity of at least 0.9.
+        Keep only the shots that the mission uses for biomass: with the product's quality flag set,
+        no degraded pointing or position, a sensitivity of 0.95 (0.98 in tropical evergreen
+        forest), and not leaf-off, over water, urban or taller than any tree.
     product : {"L1B", "L2A", "L2B"}, optional
         Take every profile from this product.
+    accept : str or list of str, optional
+        The names of doubts that a refusal gave, such as "mixed-products", if the data are right.
 
     Returns
     -------
@@ -93,37 +89,25 @@ def read_gedi(
         with without_warnings():
             trial = read_gedi(paths, bins=TRIAL_BINS, product=product, **options)
         bins = choose_bins(trial["signal"])
-    footprints = Collector(bins, crs, area, quality_filter)
     files = _choose_files(paths, product)
-    seen = {level: _ShotIndex() for level in _PRODUCTS}
+    footprints = Collector(chain(*files.values()), bins, crs, area, shot_quality.REASONS)
+    reader = _ShotReader(footprints, quality_filter)
     for level in _PRODUCTS:
         for path in files[level]:
-            with granules.open_beams(path) as beams:
-                if level != "L1B":  # Level 2 places the shots; waveforms are fetched for them
-                    paired = any(seen["L1B"].holds(_shots(beam)).any() for beam in beams)
-                    source = "L1B" if paired or product == "L1B" else level
-                    for beam in beams:
-                        _read_beam(beam, level, source, footprints, seen)
-                seen[level].add(beams)
-    _count_lone_waveforms(files["L1B"], footprints, seen)
+            reader.read(path, level, product)
+    _count_lone_waveforms(files["L1B"], footprints, reader.seen)
     cube = footprints.to_cube(source="GEDI")
     if product is None:
-        _warn_of_uneven_products(cube)
+        _report_missing_waveforms(cube)
     return cube
 
 
-def _warn_of_uneven_products(cube: xr.Dataset) -> None:
+def _report_missing_waveforms(cube: xr.Dataset) -> None:
     lost = cube.attrs.get("dropped_no_waveform", 0)
     if lost > _NOTABLE_LOSS * (lost + cube.sizes["space"]):
         warn(
             f"{lost:,} shots were left out because the L1B files lack them, and "
-            f"{cube.sizes['space']:,} were kept. product='L2A' reads them all."
-        )
-    used = sorted(set(cube["product"].values))
-    if len(used) > 1:
-        warn(
-            f"Profiles come from {' and '.join(used)}, which differ in detail; `product` says "
-            "which gave each. Supply the same products for every granule, or pass product=."
+            f"{cube.sizes['space']:,} were kept. Without the L1B files, all are read from Level 2."
         )
 
 
@@ -149,24 +133,31 @@ class _ShotIndex:
     """
 
     def __init__(self) -> None:
-        self._ranges: list[tuple[Path, str, int, int]] = []
+        self._ranges: list[tuple[int, int, Path, str]] = []  # first and last shot, file, beam
+        self._reach: list[int] = []  # once they are sorted, the highest shot up to each
 
     def add(self, beams: list[Beam]) -> None:
         for beam in beams:
             shots = _shots(beam)
-            self._ranges.append((beam.path, beam.name, int(shots.min()), int(shots.max())))
+            self._ranges.append((int(shots.min()), int(shots.max()), beam.path, beam.name))
 
     def find(self, shots: np.ndarray) -> Iterator[tuple[Path, str, np.ndarray, np.ndarray]]:
         """Each file and beam that has some of `shots`, their places in `shots`, and its rows."""
-        low, high = int(shots.min()), int(shots.max())
-        for path, name, first, last in self._ranges:
-            if first <= high and last >= low:
-                with granules.open_beam(path, name) as beam:
-                    held = _shots(beam)
-                order = np.argsort(held, kind="stable")
-                rows = order[np.searchsorted(held, shots, sorter=order).clip(max=held.size - 1)]
-                if (places := np.flatnonzero(held[rows] == shots)).size:
-                    yield path, name, places, rows[places]
+        for path, name in self._overlapping(int(shots.min()), int(shots.max())):
+            with granules.open_beam(path, name) as beam:
+                held = _shots(beam)
+            order = np.argsort(held, kind="stable")
+            rows = order[np.searchsorted(held, shots, sorter=order).clip(max=held.size - 1)]
+            if (places := np.flatnonzero(held[rows] == shots)).size:
+                yield path, name, places, rows[places]
+
+    def _overlapping(self, low: int, high: int) -> list[tuple[Path, str]]:
+        if len(self._reach) < len(self._ranges):
+            self._ranges.sort()
+            self._reach = list(accumulate((last for _, last, _, _ in self._ranges), max))
+        start = bisect_left(self._reach, low)
+        end = bisect_right(self._ranges, high, key=itemgetter(0))
+        return [(path, name) for _, last, path, name in self._ranges[start:end] if last >= low]
 
     def holds(self, shots: np.ndarray) -> np.ndarray:
         held = np.zeros(shots.size, dtype=bool)
@@ -179,55 +170,107 @@ def _shots(beam: Beam) -> np.ndarray:
     return beam.integers("shot_number", np.uint64)  # up to 18 digits, which a float would round
 
 
-def _read_beam(
-    beam: Beam, level: str, product: str, footprints: Collector, seen: dict[str, _ShotIndex]
-) -> None:
-    """Add the shots that a beam of Level 2 places, with their profiles from `product`."""
-    shots, edges = _shots(beam), footprints.edges
-    fresh = ~seen["L2A"].holds(shots) if level == "L2B" else np.ones(beam.size, bool)
-    if not fresh.any():
-        return
-    longitude, latitude = (beam.numbers(_path(beam, f"{a}_lowestmode")) for a in ("lon", "lat"))
-    optional = None if product == "L1B" else np.nan
-    ground = beam.numbers(_path(beam, "elev_lowestmode"), default=optional)
-    keep = footprints.locate(longitude, latitude, fresh)
-    keep = footprints.drop(keep, "duplicate", ~seen[level].holds(shots))
-    keep = footprints.filter(keep, beam, _quality_filters(beam, level))
-    if product == "L1B":
-        keep = footprints.drop(keep, "no_waveform", seen["L1B"].holds(shots))
-    if not keep.any():
-        return
-    footprints.check_room(keep)
-    if product == "L1B":
-        shares = np.full((keep.sum(), edges.size), np.nan)
-        for path, name, places, rows in seen["L1B"].find(shots[keep]):
+class _ShotReader:
+    """Level 2 places the shots, and waveforms are fetched for them. Read L1B first and L2B last."""
+
+    def __init__(self, footprints: Collector, quality_filter: bool) -> None:
+        self.seen = {level: _ShotIndex() for level in _PRODUCTS}
+        self._footprints = footprints
+        self._quality_filter = quality_filter
+        self._used: dict[str, Path] = {}  # a file for each product that has given profiles
+
+    def read(self, path: Path, level: str, product: str | None) -> None:
+        """Add a file of this `level`. Its profiles are from `product`, or else from the best."""
+        with granules.open_beams(path) as beams:
+            if level != "L1B":
+                paired = any(self.seen["L1B"].holds(_shots(beam)).any() for beam in beams)
+                for beam in beams:
+                    self._read_beam(beam, level, "L1B" if paired or product == "L1B" else level)
+            self.seen[level].add(beams)
+
+    def _read_beam(self, beam: Beam, level: str, product: str) -> None:
+        footprints = self._footprints
+        shots = _shots(beam)
+        fresh = ~self.seen["L2A"].holds(shots) if level == "L2B" else np.ones(beam.size, bool)
+        if not fresh.any():
+            return
+        longitude = beam.numbers(_path(beam, "lon_lowestmode"))
+        latitude = beam.numbers(_path(beam, "lat_lowestmode"))
+        optional = None if product == "L1B" else np.nan
+        ground = beam.numbers(_path(beam, "elev_lowestmode"), default=optional)
+        keep = footprints.locate(longitude, latitude, fresh)
+        if self._quality_filter and keep.any():
+            keep = self._filter(beam, level, keep)
+        if product == "L1B":
+            keep = footprints.drop(keep, "no_waveform", self.seen["L1B"].holds(shots))
+        if not keep.any():
+            return
+        self._check_one_product(product, beam.path)
+        footprints.check_room(keep)
+        if product == "L1B":
+            shares = self._from_waveforms(shots[keep], ground[keep])
+        else:
+            profiles = from_relative_heights if product == "L2A" else from_cover
+            shares = profiles(beam, keep, footprints.edges)
+        columns: dict[str, Any] = {
+            "shot_number": shots,
+            "product": np.array(product, dtype=object),
+            "ground_elevation": ground,
+            "sensitivity": beam.numbers("sensitivity", default=np.nan),
+            "strong_beam": beam.name in _FULL_POWER_BEAMS,
+            "solar_elevation": beam.numbers(_path(beam, "solar_elevation"), default=np.nan),
+        }
+        footprints.add(beam, keep, shares, longitude=longitude, latitude=latitude, **columns)
+
+    def _filter(self, beam: Beam, level: str, keep: np.ndarray) -> np.ndarray:
+        """Narrow `keep` to the shots that serve for biomass."""
+        flags = shot_quality.QUALITY_FLAGS[level]
+        flag = next((name for name in flags if name in beam), flags[0])
+        if flag not in beam:
+            doubt(
+                "unfiltered",
+                f"{beam.path} lacks a quality flag ({' or '.join(flags)}), so noise and cloud "
+                "cannot be told from forest. Use a whole granule, or a subset that keeps the flag.",
+            )
+
+        def variable(name: str) -> np.ndarray:
+            path = _path(beam, name)
+            if path not in beam:
+                return np.full(beam.size, np.nan)
+            return np.nan_to_num(beam.numbers(path), nan=-1)  # a fill value vouches for nothing
+
+        for name, fails in shot_quality.failures(flag, variable).items():
+            if _path(beam, name) in beam:
+                keep = self._footprints.drop(keep, name, ~fails)
+            elif name != flag and name not in shot_quality.LAND_COVER:  # version 1 has none
+                self._footprints.note_absent([name])
+        if "rh" in beam:
+            return self._footprints.drop_clouds(keep, beam.last_column("rh", keep))
+        return self._footprints.drop_clouds(keep, canopy_top(beam))
+
+    def _check_one_product(self, product: str, path: Path) -> None:
+        self._used.setdefault(product, path)
+        if len(self._used) > 1:
+            found = " and ".join(f"{name} (for {file})" for name, file in self._used.items())
+            doubt(
+                "mixed-products",
+                f"Profiles would come from {found}, which differ in detail. Supply the same "
+                "products for every granule.",
+            )
+
+    def _from_waveforms(self, shots: np.ndarray, ground: np.ndarray) -> np.ndarray:
+        edges = self._footprints.edges
+        shares = np.full((shots.size, edges.size), np.nan)
+        for path, name, places, rows in self.seen["L1B"].find(shots):
             with granules.open_beam(path, name) as waveforms:
-                shares[places] = _from_waveforms(waveforms, rows, ground[keep][places], edges)
-    else:
-        shares = (_from_relative_heights if product == "L2A" else _from_cover)(beam, keep, edges)
-    columns: dict[str, Any] = {
-        "shot_number": shots,
-        "product": np.array(product, dtype=object),
-        "ground_elevation": ground,
-        "sensitivity": beam.numbers("sensitivity", default=np.nan),
-        "strong_beam": beam.name in _FULL_POWER_BEAMS,
-        "solar_elevation": beam.numbers(_path(beam, "solar_elevation"), default=np.nan),
-    }
-    footprints.add(beam, keep, shares, longitude=longitude, latitude=latitude, **columns)
+                shares[places] = from_waveforms(waveforms, rows, ground[places], edges)
+        return shares
 
 
 def _path(beam: Beam, name: str) -> str:
-    """Where a variable is: products and versions differ in what they put under `geolocation`."""
-    return f"geolocation/{name}" if name not in beam and f"geolocation/{name}" in beam else name
-
-
-def _quality_filters(beam: Beam, level: str) -> Filters:
-    any_flag = f"a quality flag ({' or '.join(_FLAGS[level])})"  # for the warning that it is absent
-    return {
-        next((name for name in _FLAGS[level] if name in beam), any_flag): lambda flag: flag == 1,
-        _path(beam, "degrade_flag"): lambda flag: flag == 0,
-        "sensitivity": lambda value: (value >= _MIN_SENSITIVITY) & (value <= 1),
-    }
+    """Where a variable is: products and versions differ in what they put in subgroups."""
+    paths = (name, f"geolocation/{name}", f"land_cover_data/{name}")
+    return next((path for path in paths if path in beam), name)
 
 
 def _count_lone_waveforms(
@@ -250,131 +293,3 @@ def _count_lone_waveforms(
         if len(unmatched) == len(l1b):
             raise InputError(message)
         warn(f"{message} They were left out.")
-
-
-# Each product's profiles, as shares of energy laid out as in `bin_cumulative`.
-
-
-def _from_waveforms(
-    beam: Beam, rows: np.ndarray, ground: np.ndarray, edges: np.ndarray
-) -> np.ndarray:
-    """Bin the L1B waveforms at `rows`, above the `ground` elevation of each."""
-    start, count = _waveform_positions(beam, rows)
-    top = beam.numbers("geolocation/elevation_bin0")[rows] - ground
-    bottom = beam.numbers("geolocation/elevation_lastbin")[rows] - ground
-    spacing = np.where(top > bottom, top - bottom, np.nan) / np.maximum(count - 1, 1)
-    noise = beam.numbers("noise_mean_corrected")[rows]
-    threshold = _THRESHOLD * beam.numbers("noise_stddev_corrected")[rows]
-
-    shares = np.full((rows.size, edges.size), np.nan)
-    for block in _waveform_blocks(start, count):
-        energy = _read_upwards(beam, start[block], count[block]) - noise[block, None]
-        below = _cumulative_signal(np.nan_to_num(energy), threshold[block])
-        # A sample reaches half a step either side of its own height.
-        heights = bottom[block, None] + spacing[block, None] * (np.arange(below.shape[1]) - 0.5)
-        shares[block] = bin_cumulative(heights, below, edges)
-    return shares
-
-
-def _from_relative_heights(beam: Beam, keep: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Bin L2A's `rh`: the heights in metres under which 0%, 1%, ... 100% of the energy lies."""
-    shares = []
-    for rows in granules.blocks_of(keep):
-        heights = beam.table("rh", rows)
-        if heights.shape[1] != 101:
-            raise beam.error("rh", f"has {heights.shape[1]} columns, not L2A's 101")
-        heights[~heights.any(axis=1)] = np.nan  # zeros throughout: no return was found
-        heights = np.maximum.accumulate(heights, axis=1)
-        shares.append(bin_cumulative(heights, np.linspace(0, 1, 101), edges))
-    return np.concatenate(shares)
-
-
-def _from_cover(beam: Beam, keep: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Bin L2B's canopy cover above each layer, turned back into the energy that it came from."""
-    canopy = beam.numbers("rhov", default=_CANOPY_REFLECTANCE)[:, None]
-    ground = beam.numbers("rhog", default=_GROUND_REFLECTANCE)[:, None]
-    if "rhov_rhog" in beam:  # version 3 gives only their ratio, which is all that matters
-        canopy, ground = beam.numbers("rhov_rhog")[:, None], np.ones_like(ground)
-    top = beam.numbers("rh100", default=np.nan)[:, None] / 100  # stored in centimetres
-    thickness = _layer_thickness(beam)
-    shares = []
-    for rows in granules.blocks_of(keep):
-        cover = _cover_above(beam, rows)
-        total = canopy[rows] * cover[:, :1] + ground[rows] * (1 - cover[:, :1])
-        above = canopy[rows] * cover / np.where(total > 0, total, np.nan)
-        # The curve steps up at height zero by the ground's share, and ends at the top return.
-        below = 1 - np.pad(above, [(0, 0), (1, 1)], constant_values=(1, 0))
-        heights = thickness * np.append(0, np.arange(cover.shape[1] + 1))
-        last_floor = thickness * ((cover > 0).sum(axis=1, keepdims=True) - 1).clip(min=0)
-        ceiling = np.where(top[rows] > last_floor, top[rows], np.inf)
-        shares.append(bin_cumulative(np.minimum(heights, ceiling), below, edges))
-    return np.concatenate(shares)
-
-
-def _waveform_positions(beam: Beam, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each waveform starts in `rxwaveform`, from zero, and its length without padding."""
-    start = beam.integers("rx_sample_start_index")[rows] - 1
-    count = beam.integers("rx_sample_count")[rows]
-    if count.max() > _MAX_SAMPLES:
-        raise beam.error("rx_sample_count", f"is past the limit of {_MAX_SAMPLES:,} samples")
-    length = len(beam.variable("rxwaveform", ndim=1))
-    if ((count > 0) & ((start < 0) | (start > length - count))).any():
-        raise beam.error(
-            "rx_sample_start_index",
-            f"points outside the {length:,} samples of rxwaveform. It counts from 1, and a "
-            "subset must renumber it. Use the whole granule, or pass product='L2A'",
-        )
-    return start, count
-
-
-def _waveform_blocks(start: np.ndarray, count: np.ndarray) -> list[np.ndarray]:
-    """Small groups of waveforms that lie close together in the file."""
-    order = np.argsort(start)
-    order = order[count[order] > 1]
-    runs = np.split(order, np.flatnonzero(np.diff(start[order] // _BLOCK_SAMPLES)) + 1)
-    return [run[i : i + _BLOCK_SHOTS] for run in runs for i in range(0, run.size, _BLOCK_SHOTS)]
-
-
-def _read_upwards(beam: Beam, start: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """Waveforms as rows that start at their lowest sample, padded with NaN."""
-    first, end = start.min(), start + count
-    samples = granules.mask_fill(beam.variable("rxwaveform", ndim=1)[first : end.max()])
-    steps = np.arange(count.max())
-    index = (end[:, None] - 1 - steps - first).clip(min=0)
-    return np.where(steps < count[:, None], samples[index], np.nan)
-
-
-def _cumulative_signal(energy: np.ndarray, threshold: np.ndarray) -> np.ndarray:
-    """The share of energy under each sample's edges, NaN for a waveform that is all noise.
-
-    The signal runs from the first to the last sample at which the smoothed waveform passes the
-    threshold. All that lies between counts, so faint understorey is kept and noise averages out.
-    """
-    from scipy.ndimage import gaussian_filter1d  # slow to import
-
-    loud = gaussian_filter1d(energy, _SMOOTHING, axis=1, mode="constant") > threshold[:, None]
-    begun = np.logical_or.accumulate(loud, axis=1)
-    unfinished = np.logical_or.accumulate(loud[:, ::-1], axis=1)[:, ::-1]
-    summed = np.pad(energy * (begun & unfinished), [(0, 0), (1, 0)]).cumsum(axis=1)
-    summed = np.maximum.accumulate(summed, axis=1)
-    return summed / np.where(summed[:, -1:] > 0, summed[:, -1:], np.nan)
-
-
-def _layer_thickness(beam: Beam) -> float:
-    if "ancillary/dz" not in beam:
-        return _LAYER_METRES
-    scalar = getattr(beam.group["ancillary/dz"], "ndim", None) == 0
-    data = beam.variable("ancillary/dz", ndim=0 if scalar else 1)
-    thickness = float(np.sum(data[() if scalar else slice(1)]))
-    if not 0 < thickness < np.inf:
-        raise beam.error("ancillary/dz", f"is {thickness:g}, not the thickness of a layer")
-    return thickness
-
-
-def _cover_above(beam: Beam, rows: np.ndarray) -> np.ndarray:
-    """Canopy cover above the floor of each layer, from 0 to 1."""
-    if "cover_z" in beam or "pai_z" not in beam:
-        cover = beam.table("cover_z", rows)
-    else:
-        cover = -np.expm1(-_LEAF_PROJECTION * beam.table("pai_z", rows))
-    return np.minimum.accumulate(cover.clip(0, 1), axis=1)

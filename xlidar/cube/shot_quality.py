@@ -1,0 +1,60 @@
+"""Which GEDI shots serve for biomass, by the mission's rules, in granules and in tables alike."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+# Version 3 has a flag by its own rules (rel3) and one by version 2's. The first present counts.
+QUALITY_FLAGS = {
+    "L2A": ("l2a_quality_flag_rel3", "quality_flag", "l2a_quality_flag", "l2a_quality_flag_rel2"),
+    "L2B": ("l2b_quality_flag_rel3", "l2b_quality_flag", "l2b_quality_flag_rel2"),
+}
+LAND_COVER = ("leaf_off_flag", "landsat_water_persistence", "urban_proportion")
+
+# Why a shot is left out, by the variable that says so.
+REASONS = {
+    **{flag: "failed by the mission" for flags in QUALITY_FLAGS.values() for flag in flags},
+    "degrade_flag": "with degraded pointing or position",
+    "sensitivity": "too weak to be sure of reaching the ground",
+    "leaf_off_flag": "in the leaf-off season",
+    "landsat_water_persistence": "over water",
+    "urban_proportion": "over urban land",
+}
+
+_SENSITIVITY, _TROPICAL_SENSITIVITY = 0.95, 0.98
+_ROUNDING = 1e-6  # granules store single precision
+_WATER_PERCENT, _URBAN_PERCENT = 10, 50
+_EVERGREEN_NEEDLELEAF, _EVERGREEN_BROADLEAF = 1, 2  # in pft_class
+_TEMPERATE_REGIONS = (1, 2, 3, 7)  # in region_class: Europe, North Asia, Australasia, North America
+_TROPIC = 23.44  # degrees of latitude
+
+
+def failures(flag: str, variable: Callable[[str], Any]) -> dict[str, Any]:
+    """The shots that fail on each variable, as booleans. What is not known fails nothing.
+
+    `variable` gives a GEDI variable by name, as floats that may be lazy, or NaN if it is absent.
+    `flag` is the name of the main quality flag.
+    """
+    quality = variable(flag)
+    sensitivity = variable("sensitivity")
+    plants = variable("pft_class")
+    is_evergreen = np.isin(plants, (_EVERGREEN_NEEDLELEAF, _EVERGREEN_BROADLEAF))
+    is_temperate = np.isin(variable("region_class"), _TEMPERATE_REGIONS)
+    is_temperate = is_temperate & ~(np.abs(variable("lat_lowestmode")) < _TROPIC)
+    is_rainforest = (plants == _EVERGREEN_BROADLEAF) & ~is_temperate
+    needed = np.where(is_rainforest, _TROPICAL_SENSITIVITY, _SENSITIVITY) - _ROUNDING
+    return {
+        flag: (quality != 1) & ~np.isnan(quality),
+        "degrade_flag": np.abs(variable("degrade_flag")) > 0,
+        "sensitivity": (sensitivity < needed) | (sensitivity > 1),
+        "leaf_off_flag": (variable("leaf_off_flag") == 1) & ~is_evergreen,
+        "landsat_water_persistence": _reaches(
+            variable("landsat_water_persistence"), _WATER_PERCENT
+        ),
+        "urban_proportion": _reaches(variable("urban_proportion"), _URBAN_PERCENT),
+    }
+
+
+def _reaches(percent: Any, limit: float) -> Any:
+    return (percent >= limit) & (percent <= 100)  # 255 is the fill value

@@ -1,0 +1,235 @@
+"""The footprints of satellite granules as a cube, with a count of those left out and why."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyproj
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xlidar.cube.bins import add_profiles, check_bins, check_size
+from xlidar.doubts import doubt
+from xlidar.errors import InputError, Option, warn
+from xlidar.extras import require
+from xlidar.geo.crs import describe_crs, far_from_home, ground_metric, metres_per_unit, parse_crs
+from xlidar.geo.polygons import read_polygons
+from xlidar.io.granule_versions import find_copies, read_editions
+from xlidar.io.granules import Beam
+from xlidar.limits import TALLEST_TREE
+
+_REASONS = {
+    "too_tall": f"over {TALLEST_TREE:g} m tall, which is cloud",
+    "no_signal": "with no usable return",
+}
+_DISTORTION_SAMPLE = 1000  # footprints at which the projection's scale is worked out
+_EPOCH = np.datetime64("2018-01-01", "ns")  # both missions count seconds from here
+_MAX_SECONDS = 3e9
+# As coordinates, labels keep their type through `where`, which makes floats of data variables.
+_LABELS = ("x", "y", "shot_number", "segment_id", "beam", "product", "time")
+_ATTRIBUTES = {
+    "ground_elevation": {"long_name": "ground above the WGS 84 ellipsoid", "units": "m"},
+    "sensitivity": {"long_name": "densest canopy cover that the shot would penetrate"},
+    "solar_elevation": {"long_name": "sun above the horizon", "units": "degree"},
+    "ground_share": {"long_name": "share of signal photons from the ground", "units": "1"},
+}
+
+
+class Collector:
+    """Takes one beam at a time: `locate`, then any number of `drop`, then `add`.
+
+    `reasons` says in words why a footprint that fails on each variable is left out.
+    """
+
+    def __init__(
+        self,
+        files: Iterable[Path],
+        bins: ArrayLike,
+        crs: Any,
+        area: Any,
+        reasons: Mapping[str, str],
+    ) -> None:
+        self.edges = check_bins(bins)
+        self._reasons = {**_REASONS, **reasons}
+        parsed = None if crs is None else parse_crs(crs)
+        if parsed is None or not parsed.is_projected:
+            raise InputError(
+                "crs must be a projected system, such as your plots' UTM zone, because the model "
+                f"measures distances on a plane; got {parsed and describe_crs(parsed)}."
+            )
+        self._crs = parsed
+        self._bounds, self._outline = _read_area(area, parsed)
+        self._transformer = pyproj.Transformer.from_crs("EPSG:4326", self._crs, always_xy=True)
+        self._editions = read_editions(files)
+        self._file_numbers = {path: number for number, path in enumerate(self._editions)}
+        self._read = self._kept = 0
+        self._dropped: Counter[str] = Counter()
+        self._absent_filters: set[str] = set()
+        self._corners: list[tuple[float, float]] = []
+        self._parts: list[dict[str, np.ndarray]] = []
+
+    def locate(
+        self, longitude: np.ndarray, latitude: np.ndarray, candidates: np.ndarray
+    ) -> np.ndarray:
+        """Which `candidates` have a position, and lie in the area of interest."""
+        self._read += int(candidates.sum())
+        x, y = self._project(longitude, latitude)
+        keep = self.drop(candidates, "no_position", np.isfinite(x) & np.isfinite(y))
+        if keep.any():
+            self._corners += [(end(x[keep]), end(y[keep])) for end in (np.min, np.max)]
+        if self._bounds is None:
+            return keep
+        xmin, ymin, xmax, ymax = self._bounds
+        inside = (x >= xmin) & (x <= xmax) & (y >= ymin) & (y <= ymax)
+        if self._outline is not None:
+            shapely = require("shapely", extra="vector")
+            inside[inside] = shapely.intersects_xy(self._outline, x[inside], y[inside])
+        return self.drop(keep, "outside_area", inside)
+
+    def drop(self, keep: np.ndarray, reason: str, passes: np.ndarray) -> np.ndarray:
+        """Narrow `keep` to what `passes`, and count the rest under `reason`."""
+        self._dropped[reason] += int((keep & ~passes).sum())
+        return keep & passes
+
+    def count_unread(self, reason: str, count: int) -> None:
+        """Count footprints that are in the files, but could never be located."""
+        self._read += count
+        self._dropped[reason] += count
+
+    def drop_clouds(self, keep: np.ndarray, tops: np.ndarray) -> np.ndarray:
+        """Narrow `keep` to the footprints whose highest return could be a tree."""
+        return self.drop(keep, "too_tall", ~(tops > TALLEST_TREE))
+
+    def note_absent(self, names: Iterable[str]) -> None:
+        """Variables to filter on, which a subset has left out."""
+        self._absent_filters.update(names)
+
+    def check_room(self, keep: np.ndarray) -> None:
+        """Refuse to go on if these footprints would take the cube past its limit."""
+        check_size(self._kept + int(keep.sum()), self.edges)
+
+    def add(self, beam: Beam, keep: np.ndarray, shares: np.ndarray, **columns: ArrayLike) -> None:
+        """Store the profiles of `keep`, and their part of `columns`, which span the whole beam."""
+        columns |= {
+            "file": self._file_numbers[beam.path],
+            "beam": np.array(beam.name, dtype=object),
+            "time": _times(beam.numbers("delta_time", default=np.nan)),
+        }
+        measured = self.drop(np.ones(len(shares), bool), "no_signal", np.isfinite(shares[:, 0]))
+        rows = np.flatnonzero(keep)[measured]
+        part = {name: np.broadcast_to(values, keep.shape)[rows] for name, values in columns.items()}
+        self._parts.append(part | {"shares": shares[measured]})
+        self._kept += rows.size
+
+    def to_cube(self, *, source: str) -> xr.Dataset:
+        """All that was added, with the counts in its attributes."""
+        if not self._kept:
+            raise InputError(self._why_empty(source))
+        columns = {name: np.concatenate([p[name] for p in self._parts]) for name in self._parts[0]}
+        self._parts.clear()
+        columns["x"], columns["y"] = self._project(columns["longitude"], columns["latitude"])
+        xy = np.column_stack([columns["x"], columns["y"]])
+        self._check_distortion(columns.pop("longitude"), columns.pop("latitude"), xy)
+        is_copy = find_copies(columns, xy * metres_per_unit(self._crs), self._editions)
+        kept = self.drop(np.ones(len(xy), bool), "duplicate", ~is_copy)
+        del columns["file"]
+        if is_copy.any():
+            columns = {name: values[kept] for name, values in columns.items()}
+        shares = columns.pop("shares")
+        self._report(source, len(shares))
+        counts = {f"dropped_{reason}": count for reason, count in self._dropped.items()}
+        sites = xr.Dataset(
+            {name: ("space", values, _ATTRIBUTES.get(name)) for name, values in columns.items()},
+            attrs={"source": source, "footprints_read": self._read, **counts},
+        )
+        sites = sites.set_coords([name for name in _LABELS if name in sites])
+        return add_profiles(sites, shares, self.edges, self._crs)
+
+    def _project(self, longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+        # As lists, because pyproj can take an array of one point for a scalar.
+        return np.array(self._transformer.transform(longitude.tolist(), latitude.tolist()))
+
+    def _check_distortion(
+        self, longitude: np.ndarray, latitude: np.ndarray, xy: np.ndarray
+    ) -> None:
+        far = np.flatnonzero(far_from_home(longitude, latitude, self._crs))
+        sample = far[:: 1 + far.size // _DISTORTION_SAMPLE]
+        if not sample.size:
+            return
+        distorted = sample[(ground_metric(self._crs, *xy[sample].T) != (1, 0, 1)).any(axis=1)]
+        if distorted.size:
+            doubt(
+                "distortion",
+                f"{far.size:,} of {len(xy):,} footprints lie far outside the region of "
+                f"{describe_crs(self._crs)}, one at longitude {longitude[distorted[0]]:.1f}, "
+                f"latitude {latitude[distorted[0]]:.1f}. Distances there are distorted: check ",
+                Option("crs"),
+                ", or read only the footprints in ",
+                Option("area"),
+                ".",
+            )
+
+    def _report(self, source: str, kept: int) -> None:
+        if unfit := [reason for reason in +self._dropped if reason in self._reasons]:
+            warn(f"Kept {kept:,} {source} footprints, and left out {self._counts(unfit)}.")
+        if self._absent_filters:
+            warn(
+                f"Some granules lack {', '.join(sorted(self._absent_filters))}, so their "
+                "footprints were not filtered on that. Use a subset that keeps the quality flags."
+            )
+
+    def _counts(self, reasons: Iterable[str]) -> str:
+        return "; ".join(
+            f"{self._dropped[reason]:,} {self._reasons.get(reason, 'more')} ({reason})"
+            for reason in reasons
+        )
+
+    def _why_empty(self, source: str) -> str:
+        if not self._read:
+            return f"The {source} granules hold no footprints: every beam is absent or empty."
+        located = self._read - self._dropped["no_position"] - self._dropped["no_ground"]
+        if self._bounds is not None and self._dropped["outside_area"] == located > 0:
+            extent = np.append(np.min(self._corners, axis=0), np.max(self._corners, axis=0))
+            return (
+                f"No footprint lies in area. In {describe_crs(self._crs)}, its bounds are "
+                f"{_bounds_text(self._bounds)} and the footprints' are {_bounds_text(extent)}."
+            )
+        counts = self._counts(+self._dropped)
+        return (
+            f"All {self._read:,} {source} footprints were left out: {counts}. Add other granules. "
+            "In Python, quality_filter=False keeps those that fail only the quality filters."
+        )
+
+
+def _read_area(area: Any, crs: pyproj.CRS) -> tuple[np.ndarray | None, Any]:
+    """The bounds of an area of interest in `crs`, and its outline if it is made of polygons."""
+    if area is None:
+        return None, None
+    members = area if isinstance(area, list | tuple) else [area]
+    if isinstance(area, str | os.PathLike) or any(hasattr(m, "geom_type") for m in members):
+        outline = read_polygons(area, crs).union_all()
+        if outline.is_empty:
+            raise InputError("area holds no polygons.")
+        require("shapely", extra="vector").prepare(outline)
+        return np.array(outline.bounds), outline
+    with suppress(TypeError, ValueError):
+        bounds = np.asarray(area, dtype=float)
+        if bounds.shape == (4,) and (bounds[:2] < bounds[2:]).all():
+            return bounds, None
+    raise InputError(
+        f"area must be (xmin, ymin, xmax, ymax) in the units of crs, or polygons; got {area!r:.80}."
+    )
+
+
+def _times(seconds: np.ndarray) -> np.ndarray:
+    known = np.abs(seconds) < _MAX_SECONDS
+    elapsed = np.round(np.where(known, seconds, 0) * 1e6).astype("timedelta64[us]")
+    return np.where(known, _EPOCH + elapsed, np.datetime64("NaT", "ns"))
+
+
+def _bounds_text(bounds: np.ndarray) -> str:
+    return "(" + ", ".join(f"{value:.8g}" for value in bounds) + ")"

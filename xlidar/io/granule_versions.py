@@ -1,0 +1,132 @@
+"""Versions of a granule: told from names and metadata, or from the footprints themselves."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from xlidar.doubts import doubt
+from xlidar.errors import InputError
+from xlidar.io.granules import open_granule, text_attribute
+
+_NAMES = (
+    # Version 1 has no part of the orbit after its number, and no version at the end.
+    re.compile(r"GEDI0\d_\w_\d{13}_O(?P<orbit>\d{5})_T\d{5}(?P<version>)"),
+    re.compile(r"GEDI0\d_\w_\d{13}_O(?P<orbit>\d{5})_\d\d_T[\d_]+_V(?P<version>\d{3})"),
+    re.compile(r"ATL08_\d{14}_(?P<orbit>\d{6})\d\d_(?P<version>\d{3})"),  # its track and cycle
+)
+_SAME_MOMENT = np.timedelta64(100, "ms")
+_SAME_PLACE = 50.0  # metres; along a track, GEDI's shots are 57 apart and ATL08's segments 100
+_UNMOVED = 0.01  # metres
+_UNCHANGED = 1e-4  # in a share of energy
+_ORBIT_DIGITS = 10**13  # a GEDI shot number starts with its orbit
+
+
+class Edition(NamedTuple):
+    """What a granule says of itself, if anything."""
+
+    orbit: int | None
+    version: int | None
+
+
+def read_editions(paths: Iterable[Path]) -> dict[Path, Edition]:
+    """Those of some granules, which are refused if their versions differ."""
+    editions = {path: _edition(path) for path in paths}
+    by_orbit: dict[int, dict[int, Path]] = defaultdict(dict)
+    overall: dict[int, Path] = {}
+    for path, (orbit, version) in editions.items():
+        if version is not None:
+            overall.setdefault(version, path)
+            if orbit is not None:
+                by_orbit[orbit].setdefault(version, path)
+    for versions in by_orbit.values():
+        if len(versions) > 1:
+            raise InputError(f"One orbit is there in two versions: {_choose_newest(versions)}")
+    if len(overall) > 1:
+        doubt(
+            "mixed-products",
+            "The granules are of different versions, which find the ground and the canopy in "
+            f"different ways: {_choose_newest(overall)}",
+        )
+    return editions
+
+
+def find_copies(
+    columns: Mapping[str, np.ndarray], xy: np.ndarray, editions: Mapping[Path, Edition]
+) -> np.ndarray:
+    """Which footprints an earlier file has too. One that has other values there is refused.
+
+    `columns` has each footprint's `file` (its place in `editions`), `beam`, `time`, `shares` and
+    any `shot_number`. `xy` is (footprint, 2), in metres.
+    """
+    file, shares = columns["file"], columns["shares"]
+    is_copy = np.zeros(len(file), bool)
+    if file.min() == file.max():
+        return is_copy
+    pairs = _same_pass(columns, xy, editions)
+    if "shot_number" in columns:
+        numbers = columns["shot_number"]
+        by_number = _neighbours(np.argsort(numbers, kind="stable"), file)
+        pairs = np.hstack([by_number[:, np.equal(*numbers[by_number])], pairs])
+    differs = _distance(xy, pairs) > _UNMOVED
+    for column in shares.T:
+        differs |= np.abs(np.subtract(*column[pairs])) > _UNCHANGED
+    if differs.any():
+        first, second = (list(editions)[each] for each in file[pairs[:, differs.argmax()]])
+        raise InputError(
+            f"{first} and {second} hold the same footprints with different values, so they are two "
+            "versions of one granule. Leave the older out."
+        )
+    is_copy[pairs.max(axis=0)] = True
+    return is_copy
+
+
+def _same_pass(
+    columns: Mapping[str, np.ndarray], xy: np.ndarray, editions: Mapping[Path, Edition]
+) -> np.ndarray:
+    """(2, pair): footprints of one beam, time and place. Versions may number them differently."""
+    file, time = columns["file"], columns["time"]
+    beam = pd.factorize(columns["beam"])[0]
+    orbit = np.array([each.orbit or 0 for each in editions.values()])[file]
+    if "shot_number" in columns:
+        orbit = np.where(orbit > 0, orbit, (columns["shot_number"] // _ORBIT_DIGITS).astype(int))
+    pairs = _neighbours(np.lexsort((*xy.T, time.view(np.int64), beam)), file)
+    distance = _distance(xy, pairs)
+    is_near = (np.abs(np.subtract(*time[pairs])) < _SAME_MOMENT) & (distance <= _SAME_PLACE)
+    is_undated_copy = np.isnat(time[pairs]).any(axis=0) & (distance == 0)
+    may_be_one_orbit = np.equal(*orbit[pairs]) | (orbit[pairs] == 0).any(axis=0)
+    return pairs[:, np.equal(*beam[pairs]) & may_be_one_orbit & (is_near | is_undated_copy)]
+
+
+def _neighbours(order: np.ndarray, file: np.ndarray) -> np.ndarray:
+    """(2, pair): footprints that follow each other in `order`, and are from different files."""
+    pairs = np.array([order[:-1], order[1:]])
+    return pairs[:, np.not_equal(*file[pairs])]
+
+
+def _distance(xy: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(np.subtract(*xy[pairs]), axis=1)
+
+
+def _edition(path: Path) -> Edition:
+    """From its name, or the name that it was made with, or else the version in its metadata."""
+    with open_granule(path) as granule:
+        about = granule.get("METADATA/DatasetIdentification", granule)
+        original, stated = text_attribute(about, "fileName"), text_attribute(about, "VersionID")
+    for name in (path.name, original):
+        for pattern in _NAMES:
+            if match := pattern.search(name):
+                return Edition(int(match["orbit"]), int(match["version"] or 1))
+    return Edition(None, int(stated) if stated.isdecimal() else None)
+
+
+def _choose_newest(versions: Mapping[int, Path]) -> str:
+    old, new = min(versions), max(versions)
+    return (
+        f"{versions[old]} is version {old}, and {versions[new]} is version {new}. Keep only the "
+        f"files of version {new}."
+    )
