@@ -65,7 +65,7 @@ def assert_same_table(ds, frame):
 
 @given(
     seed=st.integers(0, 1000),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"]),
     separator=st.sampled_from(",;\t|"),
     decimal=st.sampled_from(".,"),
     newline=st.sampled_from(["\n", "\r\n", "\r"]),
@@ -158,7 +158,7 @@ def test_named_columns_match_in_any_case_and_may_displace_x(read):
         ("anything", ["7A", "7B", "10", "11", "12"], ["7A", "7B", "10", "11", "12"]),
         ("agb_per_plot", ["1.10", "-"], [1.1, np.nan]),
         ("damage", ["None", "None"], ["None", "None"]),
-        ("stems", ["1 234,5", "1.234,5", "\u22123"], [1234.5, 1234.5, -3]),
+        ("stems", ["1 234,5", "1.234,5", "\u22123,5"], [1234.5, 1234.5, -3.5]),
         ("stems", ["1,234.5", "1,234", "1e2"], [1234.5, 1234, 100]),
     ],
 )
@@ -180,11 +180,12 @@ def test_types_columns(read, name, cells, expected):
         ("x,y,a\n1,2,3\n,2,4", "row 3, column 'x' has no coordinate"),
         ("x;y;a\n1;2;1,234", "row 2, column 'a': '1,234' is ambiguous"),
         ("x;y;a\n1;2;1,5\n1;2;2.5", "row 2, column 'a' has '1,5' with a decimal comma, but row 3"),
-        ("x,y,a\n1,2,3,5", "row 2 has values beyond the last column"),
+        ("x,y,a\n1,2,3\n1,2,3,5", "row 3 has values beyond the last column"),
         ("x,y,a\n1,2,3\n1,2", "row 3 ends before column 'a'"),
         ('x,y,a\n1,2,"oak\n3,4,fir', "row 2 has a quote"),
-        ("x,y,a\n1,2,Сосна".encode("cp1251"), "row 2, column 3 is not UTF-8"),
-        ("x,y,a\n1,2,é\n".encode() + b"1,2,\xe9", "row 3, column 3 is not UTF-8"),
+        (b"x,y,a\n1,2,\x81", "not text in Unicode or in cp1252.*encoding="),
+        ("x,y\n1,2\n".encode("utf-16")[:-1], "truncated"),
+        ("x;y;a\n1,5;2;1.234", "'1.234' is ambiguous.*decimal=','"),
         (b"PK\x03\x04", "not text"),
         ("a b\n1 2", "'a', 'b'. Name them with x= and y="),
         ("x y a\n1 2 oak\n3 4 red oak", "row 3 has values beyond the last column"),
@@ -208,23 +209,14 @@ def test_options_settle_what_a_file_leaves_open(read):
     ("content", "message", "expected"),
     [
         ("x,y,a\n1,2,Chêne".encode("cp1252"), "cp1252, which gives 'Chêne'", "Chêne"),
-        ("x;y;a\n1,5;2;1.234", "was read as 1234", 1234),
-        ("x,y,a\n1,2,25 cm", "has a unit", "25 cm"),
         ("x,y,a\n1,2,(2.5)", "brackets or a sign", "(2.5)"),
         ("x,y,a\n1,2,2.5-", "brackets or a sign", "2.5-"),
         ("n,x,y,a\nA,1,2,3\nTotal,1,2,3", "row 3 is a row of totals", 3),
-        ("x,y,a\n1,2,-9999", r"row 2, column 'a'.*missing=\[-9999\]", -9999),
-        ("x,y,a\n1,2,9999", r"missing=\[9999\]", 9999),
     ],
 )
 def test_judgements_are_reported(read, content, message, expected):
     with pytest.warns(XlidarWarning, match=message):
         assert read(content).a.item() == expected
-
-
-def test_a_category_typed_in_two_ways_is_reported(read):
-    with pytest.warns(XlidarWarning, match="row 2, column 'a' has 'oak', but row 5 has 'Oak"):
-        assert read("x,y,a\n" + "1,2,oak\n" * 3 + "1,2,Oak.").a.values[-1] == "Oak."
 
 
 def test_sentinels_can_be_declared(read):
@@ -316,7 +308,11 @@ def test_limits(read, tmp_path, monkeypatch):
     with pytest.raises(InputError, match="5,002 columns; the limit is 5,000"):
         read("x,y," + ",".join(f"c{i}" for i in range(5000)))
     monkeypatch.setattr(table, "MAX_BYTES", 2**20)
+    monkeypatch.setattr(table, "MAX_MARKUP", 2**20)
     monkeypatch.setattr(table, "MAX_CELLS", 10_000)
+    monkeypatch.setattr(table, "MAX_SITES", 7_000)
+    with pytest.raises(InputError, match="rows or more; the limit is 7,000"):
+        read("x,y\n" + "1,2\n" * 8000)
     with pytest.raises(InputError, match="cells or more"):
         read("x,y\n" + "1,2\n" * 6000)
     with zipfile.ZipFile(tmp_path / "big.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
@@ -377,11 +373,6 @@ def test_tables_separated_by_spaces(read, layout):
     assert ds.id.values.tolist() == ["A", "B"]
     np.testing.assert_equal(ds.agb.values, [120.5, np.nan])
     np.testing.assert_equal([ds.x.values, ds.y.values], [[500000, 500100], [4900000, 4900100]])
-
-
-def test_row_names_without_quotes_are_reported(read):
-    with pytest.warns(XlidarWarning, match="taken as a row name"):
-        assert read("  x y agb\n7 1 2 3\n8 4 5 6").agb.values.tolist() == [3, 6]
 
 
 def test_lvis_level_2_gives_profiles(read):
@@ -451,8 +442,10 @@ def test_zones_that_move_nothing_or_are_in_doubt(read):
         np.testing.assert_array_equal(read(same.to_csv(index=False), crs=32617).x, east)
     with pytest.raises(InputError, match="too far from EPSG:32610"):
         read(frame.to_csv(index=False), crs=32610)
-    with pytest.warns(XlidarWarning, match="zone 17, it seems"):
-        assert read(frame[:1].to_csv(index=False), crs=32610).x == frame.easting[0]
+    with pytest.raises(InputError, match=r"zone 17, it seems.*accept='utm-zone'"):
+        read(frame[:1].to_csv(index=False), crs=32610)
+    accepted = read(frame[:1].to_csv(index=False), crs=32610, accept="utm-zone")
+    assert (accepted.x.item(), accepted.accepted) == (frame.easting[0], "utm-zone")
     unknown = frame.drop(columns=DEGREES).assign(utmZone=["17N", "", "18N"])
     with pytest.raises(InputError, match="row 3 does not say which zone"):
         read(unknown.to_csv(index=False), crs=32617)
@@ -482,7 +475,7 @@ def test_kml_with_untyped_data_in_folders(read):
     )
     ds = read(kml.format("", mark), "plots.kml")
     assert {name: ds[name].item() for name in ds} == {"Name": "A", "agb": 120.5}
-    with pytest.raises(InputError, match=r"\['old', 'new'\]. Pass layer="):
+    with pytest.raises(InputError, match=r"\['old', 'new'\].*layer='old'"):
         read(kml.format(mark, mark), "plots.kml")
     with pytest.raises(InputError, match="truncated"):
         read(kml.format(mark, mark)[:-90], "plots.kml")

@@ -8,17 +8,24 @@ import numpy as np
 import pyproj
 import xarray as xr
 
-from xlidar.cube.positions import are_degrees, coordinate_columns, free_name, place
+from xlidar.cube.positions import are_degrees, free_name, place
 from xlidar.doubts import Accept, takes_accept
 from xlidar.errors import InputError, Message, Option, warn
-from xlidar.geo.crs import describe_crs, parse_crs, same_crs
+from xlidar.geo.crs import parse_crs
+from xlidar.geo.georeference import GRID_MAPPING
 from xlidar.io.paths import expand_home
-from xlidar.io.tables.columns import blank_declared, is_blank, to_arrays
-from xlidar.io.tables.rows import Axes, read_delimited, read_workbook
-from xlidar.io.tables.table import Table
+from xlidar.io.tables.codes import blank_by_column, blank_certain, blank_everywhere, report_doubtful
+from xlidar.io.tables.columns import Choice, to_arrays, without_units
+from xlidar.io.tables.dates import check_date_format, with_iso_dates
+from xlidar.io.tables.delimited import read_delimited
+from xlidar.io.tables.labels import is_named_as_identifier, label_columns
+from xlidar.io.tables.places import choose_crs, filled_rows, find_axes, located_rows, metres_in_unit
+from xlidar.io.tables.table import Axes, Table
 from xlidar.io.tables.typed import read_parquet, read_vector
-from xlidar.io.tables.zones import into_one_zone
+from xlidar.io.tables.workbook import read_workbook
+from xlidar.io.tables.zones import into_one_zone, placing_columns
 
+_VECTOR = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".zip", ".kml", ".kmz", ".gpx")
 _RESERVED = ("x", "y", "space", "spatial_ref")
 
 Values = str | float | Iterable[str | float]
@@ -47,7 +54,7 @@ def read_plots(
     ----------
     path
         Text separated by commas, semicolons, tabs or spaces, or an xlsx, GeoPackage, shapefile,
-        GeoJSON, KML, GPX or Parquet file.
+        file geodatabase, GeoJSON, KML, GPX or Parquet file. Vector files may be zipped.
     x, y
         The columns of easting and northing, or of longitude and latitude. By default the
         file's geometry, or else the columns with the usual names.
@@ -56,7 +63,8 @@ def read_plots(
         file's own and does not reproject, as ``ds.lidarbhm.to_crs`` does. Only eastings that the
         table itself puts in another UTM zone are moved into this one.
     missing
-        More values that mean missing, such as ``[-9999]``, or a mapping of them by column.
+        More values that mean missing, such as ``[999]``, or a mapping of them by column. Only a
+        mapping reaches identifiers. Codes that cannot be measurements, such as -9999, need none.
     text
         Columns to keep as text, exactly as typed.
     decimal
@@ -66,7 +74,7 @@ def read_plots(
     layer
         The sheet of a workbook or the layer of a vector file, where several could be meant.
     skip_unlocated
-        Leave out rows without coordinates, which are otherwise refused.
+        Leave out rows whose coordinates are missing or are codes, which are otherwise refused.
     date_format
         How dates are written, such as ``"%d/%m/%Y"``. Columns of such dates become ISO text.
     columns
@@ -104,23 +112,33 @@ def read_plots(
         raise InputError(f"decimal must be '.' or ','; got {decimal!r}.")
     given = None if crs is None else parse_crs(crs)
     axes = None if x is None or y is None else (x, y)
-    table = _read_table(path, axes, given, encoding, layer)
-    if isinstance(missing, Mapping):
-        table = blank_declared(table, {table.named(str(k)): _as_list(missing[k]) for k in missing})
-    elif codes := _as_list(missing):
-        table = blank_declared(table, dict.fromkeys(table.columns, codes))
+    if date_format is not None:
+        check_date_format(date_format)
+    table = _without_declared(_read_table(path, axes, given, encoding, layer), missing)
     if axes:
         axes = table.named(axes[0]), table.named(axes[1])
     elif table.points is None:
-        axes = _find_axes(table, degrees=given is not None and given.is_geographic)
-    table = _located_rows(table, axes, skip_unlocated)
-    as_text = [table.named(name) for name in _as_list(text)]
-    arrays = to_arrays(table, numeric=axes or (), text=as_text, decimal=decimal)
+        axes = find_axes(table, degrees=given is not None and given.is_geographic)
+    choice = _choose_columns(table, axes, columns, text)
+    table.check(choice.checked)
+    table = table.take(filled_rows(table, axes, skip=skip_unlocated))
+    if date_format is not None:
+        table = with_iso_dates(table, date_format, without={*choice.coordinates, *choice.text})
+    table = without_units(table, [name for name in choice.checked if name not in choice.text])
+    arrays = to_arrays(table, choice, decimal)
+
     points = np.column_stack([arrays[name] for name in axes]) if axes else np.asarray(table.points)
-    chosen = _choose_crs(table, points, given, named_degrees=are_degrees(axes or ()))
+    named_degrees = are_degrees(axes or ())
+    metres = metres_in_unit(given or table.crs or (parse_crs(4326) if named_degrees else None))
+    located = located_rows(table, axes, points, metres, skip=skip_unlocated)
+    if not located.all():
+        table, points = table.take(located), points[located]
+        arrays = {name: values[located] for name, values in arrays.items()}
+    chosen = choose_crs(table, points, given, named_degrees=named_degrees)
     if axes:
-        points = into_one_zone(table, arrays, points, chosen)
-    return place(xr.Dataset(_variables(table, arrays, points)), points, chosen)
+        points = into_one_zone(table, points, chosen)
+    variables = _variables(table, _without_codes(table, arrays, choice), points, choice)
+    return _placed(variables, points, chosen)
 
 
 def _read_table(
@@ -129,6 +147,8 @@ def _read_table(
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"read_plots takes the path of one file; got a {type(source).__name__}.")
     path = expand_home(source)
+    if path.is_dir() and path.suffix.lower() == ".gdb":
+        return read_vector(path, layer, encoding, geometry=not axes, crs=crs)
     if not path.is_file():
         raise InputError(f"{source} is {'a folder, not a file' if path.is_dir() else 'not found'}.")
     if not path.stat().st_size:
@@ -140,39 +160,15 @@ def _read_table(
         return read_workbook(path, axes, layer)
     if suffix in (".parquet", ".geoparquet", ".pq"):
         return read_parquet(path, geometry=not axes, crs=crs)
-    if suffix in (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".zip", ".kml", ".kmz", ".gpx"):
+    if suffix in _VECTOR:
         return read_vector(path, layer, encoding, geometry=not axes, crs=crs)
     if suffix in (".dbf", ".shx", ".prj", ".cpg"):
         raise InputError(f"{path} is one part of a shapefile. Pass {path.stem}.shp.")
     raise InputError(
         f"{path} is not a kind of file that read_plots reads. Supply the plots as .csv, .tsv, "
-        ".txt, .xlsx, .gpkg, .shp, .geojson, .kml, .gpx or .parquet. LiDAR goes to read_las, "
-        "read_gedi or read_atl08."
+        ".txt, .xlsx, .gpkg, .shp, .gdb, .geojson, .kml, .gpx or .parquet. LiDAR goes to "
+        "read_las, read_gedi or read_atl08."
     )
-
-
-def _find_axes(table: Table, *, degrees: bool) -> Axes:
-    """The one pair of coordinate columns, preferring longitude and latitude if `degrees`."""
-    pairs = coordinate_columns(list(table.columns))
-    pairs = [pair for pair in pairs if are_degrees(pair) == degrees] or pairs
-    if not pairs:
-        raise InputError(
-            Message(
-                f"{table.source} has no columns named like coordinates (x and y, easting and "
-                f"northing, longitude and latitude). It has {table.listing()}. Name them with ",
-                Option("x"),
-                " and ",
-                Option("y"),
-                ".",
-            )
-        )
-    if len(pairs) > 1:
-        each = (Message(Option("x", x), " and ", Option("y", y)) for x, y in pairs[:5])
-        choices = Message.joined(", or ", each)
-        raise InputError(
-            Message(f"{table.source} has several pairs of coordinate columns. Pass ", choices, ".")
-        )
-    return pairs[0]
 
 
 def _as_list(values: Any) -> list[Any]:
@@ -181,87 +177,45 @@ def _as_list(values: Any) -> list[Any]:
     return [] if values is None else [values]
 
 
-def _located_rows(table: Table, axes: Axes, skip: bool) -> Table:
-    if axes:
-        gaps = {name: list(map(is_blank, table.columns[name])) for name in axes}
-    else:
-        gaps = {"geometry": (~np.isfinite(np.asarray(table.points)).all(axis=1)).tolist()}
-    for name, blank in gaps.items():
-        if any(blank) and not skip:
-            raise InputError(
-                Message(
-                    f"{table.where(blank.index(True), name)} has no coordinate ({sum(blank)} of "
-                    f"{len(blank)} rows have none). Fill it in, or pass ",
-                    Option("skip_unlocated", True),
-                    " to leave such rows out.",
-                )
-            )
-    located = np.flatnonzero(~np.any(list(gaps.values()), axis=0)).tolist()
-    if not located:
-        raise InputError(f"{table.source} has column names, but no rows with coordinates.")
-    return table.take(located) if skip else table
+def _without_declared(table: Table, missing: Values | Mapping[str, Values]) -> Table:
+    if isinstance(missing, Mapping):
+        return blank_by_column(table, {table.named(str(k)): _as_list(missing[k]) for k in missing})
+    values = _as_list(missing)
+    return blank_everywhere(table, values) if values else table
 
 
-def _choose_crs(
-    table: Table, points: np.ndarray, given: pyproj.CRS | None, *, named_degrees: bool
-) -> pyproj.CRS | None:
-    """The given CRS, else the file's own, provided that the coordinates can be in it."""
-    outside = (np.abs(points) > (360, 90)).any(axis=1)
-    in_degrees = not outside.any() and (
-        named_degrees or bool(table.crs and table.crs.is_geographic)
-    )
-    crs = given or table.crs
-    if crs is None:
-        if not in_degrees:
-            return None
-        warn(
-            Message(
-                f"{table.source} does not say which datum its longitudes and latitudes are on, so "
-                "WGS 84 was taken. Pass ",
-                Option("crs", "EPSG:4326"),
-                " if that is right.",
-            )
-        )
-        return parse_crs("EPSG:4326")
-    if crs.is_geographic and outside.any():
-        index = int(outside.argmax())
-        raise InputError(
-            Message(
-                f"{table.source}, row {table.rows[index]}: {tuple(points[index].tolist())} is not "
-                f"a longitude and a latitude, as {describe_crs(crs)} needs. Pass the ",
-                Option("crs"),
-                " that the coordinates are in, or ",
-                Option("x"),
-                " and ",
-                Option("y"),
-                " if the two are swapped.",
-            )
-        )
-    if in_degrees and not crs.is_geographic:
-        raise InputError(
-            Message(
-                f"{table.source} holds longitudes and latitudes, which are not in "
-                f"{describe_crs(crs)}. ",
-                Option("crs"),
-                " says what the coordinates are in, such as 'EPSG:4326'. Project them afterwards "
-                "with ds.lidarbhm.to_crs.",
-            )
-        )
-    if table.crs and not same_crs(crs, table.crs):
-        warn(
-            Message(
-                f"{table.source} says that it is in {describe_crs(table.crs)}. Its coordinates "
-                f"were taken, unchanged, to be in {describe_crs(crs)}. To reproject them instead, "
-                "leave ",
-                Option("crs"),
-                " out and call ds.lidarbhm.to_crs.",
-            )
-        )
-    return crs
+def _choose_columns(table: Table, axes: Axes, columns: Any, text: Any) -> Choice:
+    as_text = {table.named(name) for name in _as_list(text)}
+    if columns is None:
+        return Choice(axes or (), as_text, asked=(), checked=table.columns.keys(), labels=())
+    names = [name for name in _as_list(columns) if name not in ("x", "y")]
+    asked = dict.fromkeys(_asked_column(table, str(name)) for name in names)
+    checked = dict.fromkeys([*(axes or ()), *asked])
+    placing = [name for name in placing_columns(table) if name not in table.faults]
+    labels = {*as_text, *placing, *label_columns(table, without=checked)}
+    return Choice(axes or (), as_text, asked, checked, labels)
+
+
+def _asked_column(table: Table, name: str) -> str:
+    """The column that a name means. In a cube, such a column as `height` is `plot_height`."""
+    in_file = name.removeprefix("plot_")
+    is_renamed = name not in table.columns and in_file in (*_RESERVED, "height")
+    return in_file if is_renamed and in_file in table.columns else table.named(name)
+
+
+def _without_codes(
+    table: Table, arrays: dict[str, np.ndarray], choice: Choice
+) -> dict[str, np.ndarray]:
+    """The arrays with NaN for the codes that are certain. Those in doubt are reported."""
+    as_typed = {*choice.coordinates, *choice.text, *filter(is_named_as_identifier, arrays)}
+    measured = {name: values for name, values in arrays.items() if name not in as_typed}
+    measured |= blank_certain(table, measured, reported=choice.checked)
+    report_doubtful(table, {name: measured[name] for name in measured if name in choice.checked})
+    return arrays | measured
 
 
 def _variables(
-    table: Table, arrays: dict[str, np.ndarray], points: np.ndarray
+    table: Table, arrays: dict[str, np.ndarray], points: np.ndarray, choice: Choice
 ) -> dict[str, xr.Variable]:
     """The columns under their own names, except for names that the Dataset itself needs."""
     coordinates = {"x": points[:, 0], "y": points[:, 1]}
@@ -270,8 +224,20 @@ def _variables(
         if name in coordinates and np.array_equal(values, coordinates[name]):
             continue
         label = free_name(name, "plot", arrays) if name in _RESERVED else name
-        if label != name:
+        if label != name and name in choice.checked:
             warn(f"{table.source}: the cube has its own {name!r}, so that column is now {label!r}.")
         attrs = {"units": table.units[name]} if name in table.units else {}
         variables[label] = xr.Variable("space", values, attrs)
     return variables
+
+
+def _placed(
+    variables: dict[str, xr.Variable], points: np.ndarray, crs: pyproj.CRS | None
+) -> xr.Dataset:
+    """The Dataset of these variables. Placing them all would take the square of their number."""
+    # A column called `name` changes how the CRS is recorded.
+    sites = place(xr.Dataset({n: variables[n] for n in variables.keys() & {"name"}}), points, crs)
+    if GRID_MAPPING in sites.coords:
+        for variable in variables.values():
+            variable.attrs["grid_mapping"] = GRID_MAPPING
+    return xr.Dataset(variables, sites.coords, sites.attrs)

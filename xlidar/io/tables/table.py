@@ -1,12 +1,13 @@
 """A table as its file holds it, before any column has a type."""
 
 import datetime
+import math
 import unicodedata
-import zipfile
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from pathlib import Path
 from typing import Self
 
@@ -14,12 +15,17 @@ import numpy as np
 import pyproj
 
 from xlidar.errors import InputError, Message, Option, XlidarError
+from xlidar.limits import MAX_COLUMNS, MAX_SITES, check_limit
 
-MAX_COLUMNS = 5_000
-MAX_CELLS = 20_000_000
-MAX_BYTES = 256 * 2**20  # once decompressed
+MAX_CELLS = 100_000_000  # five million footprints of twenty columns
+MAX_BYTES = 2**30  # once decompressed
+MAX_MARKUP = 2**28  # bytes of XML or JSON, which take many times their size to parse
+_SAVE_LESS = "Save only the rows and columns that you need."
+
+JOINT = "\0"  # between cells that are held as one string. No cell has it
 
 Row = tuple[int, list[str]]  # a row's number in the file, and its cells
+Axes = tuple[str, str] | None  # the columns of x and y
 
 
 class StoredNumber(str):
@@ -29,14 +35,52 @@ class StoredNumber(str):
 
 
 @dataclass(frozen=True)
+class Column:
+    """The cells of a column, in the form that takes least memory.
+
+    That is an array where the file stores numbers, one string where it stores text, and a list
+    where it stores each cell in its own way.
+    """
+
+    content: np.ndarray | str | list[str]
+
+    def cells(self, first: int | None = None) -> list[str]:
+        """Every cell as trimmed text, or only the `first` so many."""
+        if isinstance(self.content, np.ndarray):
+            return [to_cell(value) for value in self.content[:first].tolist()]
+        if isinstance(self.content, str):
+            return self.content.split(JOINT, first or -1)[:first]
+        return self.content[:first]
+
+    def take(self, kept: np.ndarray) -> "Column":
+        """Only the cells that are `kept`, (rows,) of booleans."""
+        if isinstance(self.content, np.ndarray):
+            return Column(self.content[kept])
+        return self._alike(list(compress(self.cells(), kept.tolist())))
+
+    def emptied(self, gone: np.ndarray) -> "Column":
+        """With empty cells where `gone`, (rows,) of booleans."""
+        if not gone.any():
+            return self
+        if isinstance(self.content, np.ndarray) and self.content.dtype == float:
+            return Column(np.where(gone, np.nan, self.content))
+        pairs = zip(self.cells(), gone.tolist(), strict=True)
+        return self._alike(["" if is_gone else cell for cell, is_gone in pairs])
+
+    def _alike(self, cells: list[str]) -> "Column":
+        return Column(JOINT.join(cells) if cells and isinstance(self.content, str) else cells)
+
+
+@dataclass(frozen=True)
 class Table:
-    """Named columns of trimmed cells, and what the file says about them."""
+    """Named columns, and what the file says about them."""
 
     source: str
-    rows: Sequence[int]  # each row's number, as an editor or a spreadsheet shows it
-    columns: dict[str, list[str]]
+    rows: np.ndarray  # each row's number, as an editor or a spreadsheet shows it
+    columns: dict[str, Column]
     units: dict[str, str] = field(default_factory=dict)
     text: frozenset[str] = frozenset()  # columns that the file stores as text
+    faults: dict[str, str] = field(default_factory=dict)  # why a column cannot be used
     semicolons: bool = False  # the separator of countries that write a decimal comma
     points: np.ndarray | None = None  # (rows, 2), from a file with geometry
     crs: pyproj.CRS | None = None
@@ -47,7 +91,7 @@ class Table:
 
     def named(self, name: str) -> str:
         """The column that `name` means, or a refusal that lists the columns."""
-        found = find_column(name, list(self.columns))
+        found = name if name in self.columns else find_column(name, list(self.columns))
         if found is None:
             raise InputError(f"{self.source} has no column {name!r}. It has {self.listing()}.")
         return found
@@ -57,14 +101,22 @@ class Table:
         shown = [repr(name[:60]) for name in self.columns]
         return ", ".join(shown[:30]) + (", ..." if len(shown) > 30 else "")
 
-    def take(self, indices: list[int]) -> Self:
-        """The same table with only some of its rows."""
+    def take(self, kept: np.ndarray) -> Self:
+        """The same table with only the rows that are `kept`, (rows,) of booleans."""
+        if kept.all():
+            return self
         return replace(
             self,
-            rows=[self.rows[i] for i in indices],
-            columns={name: [cells[i] for i in indices] for name, cells in self.columns.items()},
-            points=None if self.points is None else self.points[indices],
+            rows=self.rows[kept],
+            columns={name: column.take(kept) for name, column in self.columns.items()},
+            points=None if self.points is None else self.points[kept],
         )
+
+    def check(self, names: Iterable[str]) -> None:
+        """Refuse if one of these columns cannot be used."""
+        for name in names:
+            if name in self.faults:
+                raise InputError(self.faults[name])
 
 
 def to_cell(value: object) -> str:
@@ -89,37 +141,31 @@ def find_column(name: str, names: Sequence[str]) -> str | None:
     return name if name in names else alike[0] if len(alike) == 1 else None
 
 
-def check_names(source: str, names: Sequence[str]) -> None:
-    """Refuse a header that is too wide, or that uses a name twice."""
-    if len(names) > MAX_COLUMNS:
-        raise InputError(
-            f"{source} has {len(names):,} columns; the limit is {MAX_COLUMNS:,}. "
-            "A table of plots has one row for each plot."
-        )
-    for name, count in Counter(names).items():
-        if count > 1:
-            places = " and ".join(str(i + 1) for i, other in enumerate(names) if other == name)
-            raise InputError(f"{source}: columns {places} are all named {name!r}. Rename them.")
+def repeated_names(source: str, names: Sequence[str]) -> dict[str, str]:
+    """For each name that several columns have, the words in which it is refused."""
+    places = defaultdict(list)
+    for place, name in enumerate(names, start=1):
+        places[name].append(str(place))
+    return {
+        name: f"{source}: columns {' and '.join(found)} are all named {name!r}. Rename them."
+        for name, found in places.items()
+        if name and len(found) > 1
+    }
 
 
-def check_size(source: object, *, size: int = 0, cells: int = 0) -> None:
-    """Refuse a table of too many bytes or cells."""
-    advice = "Save only the rows and columns of the plots."
-    if size > MAX_BYTES:
-        raise InputError(
-            f"{source} holds {size / 2**20:,.0f} MiB or more when decompressed; "
-            f"the limit is {MAX_BYTES / 2**20:,.0f} MiB. {advice}"
-        )
-    if cells > MAX_CELLS:
-        raise InputError(
-            f"{source} has {cells:,} cells or more; the limit is {MAX_CELLS:,}. {advice}"
-        )
+def check_size(source: object, *, rows: int = 0, columns: int = 0, cells: int = 0) -> None:
+    """Refuse a table of too many rows, columns or cells."""
+    check_limit(columns, MAX_COLUMNS, f"{source} has {{}} columns", "Give each plot one row.")
+    check_limit(rows, MAX_SITES, f"{source} has {{}} rows or more", _SAVE_LESS)
+    cells = max(cells, rows * columns)
+    check_limit(cells, MAX_CELLS, f"{source} has {{}} cells or more", _SAVE_LESS)
 
 
-def check_archive(path: Path) -> None:
-    """Refuse a zip archive that would unpack past the limit, without unpacking it."""
-    with zipfile.ZipFile(path) as archive:
-        check_size(path, size=sum(member.file_size for member in archive.infolist()))
+def check_bytes(source: object, size: int, *, is_markup: bool = False) -> None:
+    """Refuse a file that holds too much."""
+    limit = MAX_MARKUP if is_markup else MAX_BYTES
+    found = f"{source} holds {{}} MiB or more when decompressed"
+    check_limit(math.ceil(size / 2**20), limit // 2**20, found, _SAVE_LESS)
 
 
 @contextmanager
@@ -127,7 +173,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     """Turn whatever a format's library raises for a bad file into a refusal."""
     try:
         yield
-    except XlidarError:
+    except (XlidarError, MemoryError):
         raise
     except UnicodeDecodeError as error:
         raise InputError(

@@ -1,8 +1,8 @@
 """Formats whose columns have types: Parquet, and vector files with their geometry."""
 
 import json
-import re
 import warnings
+import zipfile
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -11,14 +11,24 @@ from typing import Any
 import numpy as np
 import pyproj
 
+from xlidar.cube.variables import MAX_EXACT
 from xlidar.errors import InputError, Message, Option
 from xlidar.extras import require
-from xlidar.geo.crs import metres_per_unit, parse_crs
-from xlidar.geo.polygons import for_pyogrio
-from xlidar.io.tables.table import Table, check_archive, check_names, check_size, reading, to_cell
+from xlidar.geo.crs import parse_crs
+from xlidar.geo.vector_files import check_none_skipped, gdal_source, key_column
+from xlidar.io.tables.places import metres_in_unit
+from xlidar.io.tables.table import (
+    JOINT,
+    Column,
+    Table,
+    check_bytes,
+    check_size,
+    reading,
+    repeated_names,
+    to_cell,
+)
 
 MAX_PLOT_WIDTH = 250.0  # metres; a wider polygon is a stand
-_METRES_PER_DEGREE = 111_000.0
 _BATCH = 256  # rows unpacked between checks of the size
 _KML = (".kml", ".kmz")
 _DISPLAY = ("altitudeMode", "tessellate", "extrude", "visibility", "drawOrder", "icon", "sym")
@@ -30,7 +40,8 @@ def read_parquet(path: Path, *, geometry: bool, crs: pyproj.CRS | None) -> Table
     with reading(path, "Parquet"), parquet.ParquetFile(path) as file:
         about, schema = file.metadata, file.schema_arrow
         size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-        check_size(path, size=size, cells=about.num_rows * about.num_columns)
+        check_size(path, rows=about.num_rows, columns=about.num_columns)
+        check_bytes(path, size)
         columns = _gather(path, schema, file.iter_batches(_BATCH))
         geo = json.loads((schema.metadata or {}).get(b"geo", "{}"))
         table = _to_table(path, columns, skip=[*geo.get("columns", ()), "__index_level_0__"])
@@ -49,12 +60,14 @@ def read_vector(
     require("pyarrow", extra="tables")
     with reading(path, "a vector file"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pyogrio")  # GDAL's remarks, such as on M values
+        warnings.filterwarnings("ignore", "Non closed ring")
         _check_files(path)
         suffix = path.suffix.lower()
-        file = _as_utf8(path) if suffix in (".kml", ".gpx") else for_pyogrio(path)
+        file = gdal_source(path)
         place = _choose_layer(path, file, layer or ("waypoints" if suffix == ".gpx" else None))
         info = pyogrio.read_info(file, layer=place)
-        keyed = info["fid_column"] not in ("", "fid", *info["fields"])
+        check_size(path, rows=info["features"], columns=len(info["fields"]))
+        keyed = key_column(info) is not None
         with pyogrio.open_arrow(
             file, layer=place, encoding=encoding, return_fids=keyed, batch_size=_BATCH,
             use_pyarrow=True,
@@ -62,9 +75,10 @@ def read_vector(
             columns = _gather(path, batches.schema, batches)
         if columns.num_rows < info["features"]:
             pyogrio.raw.read(file, layer=place)  # raises where the stream above just stops short
+        check_none_skipped(path, columns.num_rows)
         name = about["geometry_name"] or "wkb_geometry"
         table = _to_table(path, columns, skip=[name])
-        if suffix == ".gpx" and info["layer_name"] == "waypoints" and not table.rows:
+        if suffix == ".gpx" and info["layer_name"] == "waypoints" and not table.rows.size:
             raise InputError(
                 Message(
                     f"{path} has no waypoints. For a track, pass ",
@@ -76,22 +90,13 @@ def read_vector(
             table = _own_fields(table)
         if not (about["geometry_type"] and geometry):
             return table
-        return _locate(table, shapely.from_wkb(columns[name].to_pylist()), about["crs"], crs)
-
-
-def _as_utf8(path: Path) -> str | bytes:
-    """An XML file, or its content in UTF-8 if it is in an encoding that GDAL may not know."""
-    data = path.read_bytes()
-    declared = re.match(rb"""<\?xml[^>]*encoding=["']([\w-]+)""", data)
-    encoding = declared[1].decode() if declared else json.detect_encoding(data)
-    if encoding.lower().startswith("utf-8"):
-        return for_pyogrio(path)
-    return re.sub(r"^<\?xml[^>]*>", '<?xml version="1.0"?>', data.decode(encoding)).encode()
+        shapes = shapely.from_wkb(columns[name].to_pylist(), on_invalid="fix")  # closes open rings
+        return _locate(table, shapes, about["crs"], crs)
 
 
 def _own_fields(table: Table) -> Table:
     """Leave out the fields of KML or GPX that are unused or for display. Text may be numbers."""
-    used = {n: cells for n, cells in table.columns.items() if any(cells) and n not in _DISPLAY}
+    used = {n: each for n, each in table.columns.items() if n not in _DISPLAY and any(each.cells())}
     # GDAL puts ogr_ before the fields that it writes as extensions of GPX.
     names = {n: n if (short := n.removeprefix("ogr_")) in used else short for n in used}
     notes = frozenset({"Name", "name", "description", "desc", "cmt"})
@@ -101,9 +106,11 @@ def _own_fields(table: Table) -> Table:
 def _check_files(path: Path) -> None:
     suffix = path.suffix.lower()
     if suffix in (".zip", ".kmz"):
-        check_archive(path)
+        with zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        check_bytes(path, size, is_markup=suffix == ".kmz")
     elif suffix in (".json", ".geojson", ".kml", ".gpx"):
-        check_size(path, size=path.stat().st_size)
+        check_bytes(path, path.stat().st_size, is_markup=True)
     elif suffix == ".shp":
         for part in (".dbf", ".shx"):
             if not any(path.with_suffix(ending).exists() for ending in (part, part.upper())):
@@ -122,36 +129,54 @@ def _choose_layer(path: Path, file: str | bytes, layer: str | None) -> int:
         points = [name for name, info in zip(names, about, strict=True) if info["features"]]
     choices = [name for name in names if name == layer] if layer else points or names
     if len(choices) != 1:
-        raise InputError(
-            Message(f"{path} has the layers {names}. Pass ", Option("layer"), " the one of plots.")
-        )
+        cause = f"{path} has the layers {names}. Name the one of plots, as with "
+        raise InputError(Message(cause, Option("layer", (points or names)[0]), "."))
     return names.index(choices[0])
 
 
 def _gather(path: Path, schema: Any, batches: Iterable[Any]) -> Any:
     """Join batches into one Arrow table, stopping as soon as it is too large."""
-    check_names(str(path), [to_cell(name) for name in schema.names])
-    kept, size, cells = [], 0, 0
+    kept, size, rows = [], 0, 0
     for batch in batches:
-        size, cells = size + batch.nbytes, cells + batch.num_rows * batch.num_columns
-        check_size(path, size=size, cells=cells)
+        size += batch.nbytes
+        rows += batch.num_rows
+        check_bytes(path, size)
+        check_size(path, rows=rows, columns=batch.num_columns)
         kept.append(batch)
     return require("pyarrow", extra="tables").Table.from_batches(kept, schema)
 
 
-def _to_table(path: Path, columns: Any, skip: list[str]) -> Table:
-    values = {to_cell(n): _values(columns[n]) for n in columns.column_names if n not in skip}
-    return Table(
-        str(path),
-        range(1, columns.num_rows + 1),
-        {name: [to_cell(value) for value in column] for name, column in values.items()},
-        text=frozenset(n for n in values if any(isinstance(value, str) for value in values[n])),
-    )
+def _to_table(path: Path, fields: Any, skip: list[str]) -> Table:
+    """The table of an Arrow table's fields, but for those to `skip`."""
+    names = [to_cell(name) for name in fields.column_names]
+    columns, text = {}, set()
+    for name, field in zip(names, fields.columns, strict=True):
+        if name in skip:
+            continue
+        if (numbers := _numbers(field)) is not None:
+            columns[name] = Column(numbers)
+            continue
+        values = field.to_pylist()
+        cells = [to_cell(value) for value in values]
+        if any(isinstance(value, str) for value in values):
+            text.add(name)
+        columns[name] = Column(JOINT.join(cells) if name in text else cells)
+    rows = np.arange(1, fields.num_rows + 1)
+    faults = repeated_names(str(path), names)
+    return Table(str(path), rows, columns, text=frozenset(text), faults=faults)
 
 
-def _values(column: Any) -> list[Any]:
-    # As a Python float, a 32-bit 0.1 would be spelled 0.10000000149011612.
-    return list(column.to_numpy()) if str(column.type) == "float" else column.to_pylist()
+def _numbers(field: Any) -> np.ndarray | None:
+    """An Arrow field as whole numbers or floats, or None if they cannot hold it exactly."""
+    types = require("pyarrow", extra="tables").types
+    if types.is_float32(field.type):  # widened directly, 0.1 would be 0.10000000149011612
+        field = field.cast("string").cast("double")
+    if not (types.is_float64(field.type) or types.is_integer(field.type)):
+        return None
+    values = np.array(field.to_numpy())
+    if types.is_integer(field.type) and field.null_count:  # now floats, with NaN
+        return None if (np.abs(values) >= MAX_EXACT).any() else values
+    return values
 
 
 def _locate(table: Table, shapes: np.ndarray, own: Any, given: pyproj.CRS | None) -> Table:
@@ -161,9 +186,7 @@ def _locate(table: Table, shapes: np.ndarray, own: Any, given: pyproj.CRS | None
     if crs is not None and crs.name.lower().startswith("undefined"):
         crs = None  # a GeoPackage's way to have none
     bounds = shapely.bounds(shapes)
-    used = given or crs
-    metres = _METRES_PER_DEGREE if used and used.is_geographic else metres_per_unit(used)
-    widths = (bounds[:, 2:] - bounds[:, :2]).max(axis=1) * metres
+    widths = (bounds[:, 2:] - bounds[:, :2]).max(axis=1) * metres_in_unit(given or crs)
     outlines = shapely.get_dimensions(shapes) == 2
     for index in np.flatnonzero(widths > np.where(outlines, MAX_PLOT_WIDTH, 0))[:1]:
         raise InputError(
@@ -171,4 +194,6 @@ def _locate(table: Table, shapes: np.ndarray, own: Any, given: pyproj.CRS | None
             f"{widths[index]:,.0f} m across, not a plot. Supply points, or outlines up to "
             f"{MAX_PLOT_WIDTH:g} m across. Stands and forest boundaries go to xlidar.grid."
         )
-    return replace(table, points=shapely.bounds(shapely.centroid(shapes))[:, :2], crs=crs)
+    points = bounds[:, :2].copy()
+    points[outlines] = shapely.bounds(shapely.centroid(shapes[outlines]))[:, :2]
+    return replace(table, points=points, crs=crs)

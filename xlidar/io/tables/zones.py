@@ -1,30 +1,41 @@
 """Tables whose eastings are each in the UTM zone of their own plot, as NEON's are."""
 
 import re
+from itertools import islice
 
 import numpy as np
 import pyproj
 
 from xlidar.cube.positions import are_degrees, coordinate_columns, words_of
+from xlidar.doubts import doubt
 from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import describe_crs
+from xlidar.io.tables.numerals import read_loosely
 from xlidar.io.tables.table import Table
 
 _COLUMN = re.compile(r"(?:utm)?(?:zone|zona|huso|fuseau)(?:utm|number|no)?|utm|epsg(?:code)?")
 _ZONE = re.compile(r"(?:utm|zone|epsg|[ :])*(?:32[67]|269|258)?(\d\d?)(?:\.0)? ?[a-z]?")
+_PAIRS = 5  # more pairs than this are the places of corners or trees
 _SAME_PLACE = 2_000.0  # metres; allows for another datum, and for rounded degrees
 
 
-def into_one_zone(
-    table: Table, columns: dict[str, np.ndarray], points: np.ndarray, crs: pyproj.CRS | None
-) -> np.ndarray:
+def placing_columns(table: Table) -> list[str]:
+    """The columns of zones, and those of the first few pairs of coordinates."""
+    pairs = coordinate_columns(list(table.columns))[:_PAIRS]
+    return [*_zone_columns(table), *(name for pair in pairs for name in pair)]
+
+
+def into_one_zone(table: Table, points: np.ndarray, crs: pyproj.CRS | None) -> np.ndarray:
     """`points` (n, 2), with those that the table puts in another zone moved into that of `crs`."""
     east, north = points.T
     if not ((east > 0) & (east < 1e6) & (north >= 0) & (north <= 1e7)).all():
         return points
-    own, zones = _zone_of(crs), _by_degrees(columns, points)
+    own, zones = _zone_of(crs), _by_degrees(table, points)
     if own and crs and np.ptp(north) > 9e6:  # south of the equator, northings count from 10,000 km
-        warn(f"{table.source} has northings from both sides of the equator. All now follow crs.")
+        warn(
+            f"{table.source} has northings from both sides of the equator. All now count as in "
+            f"{describe_crs(crs)}."
+        )
         shift = crs.to_2d().to_cf()["false_northing"] - 1e7 * (north > 5e6)
         placed = np.column_stack([east, north + shift])
     else:
@@ -54,11 +65,7 @@ def into_one_zone(
             raise InputError(
                 Message(f"{cause}, too far from {describe_crs(crs)} to move. ", advice)
             )
-        warn(
-            Message(
-                f"{cause}, it seems, but they were taken to be in {describe_crs(crs)}. ", advice
-            )
-        )
+        doubt("utm-zone", f"{cause}, it seems, and not in {describe_crs(crs)}. ", advice)
         return placed
     if not zones.all():
         raise InputError(
@@ -88,12 +95,12 @@ def _zone_of(crs: pyproj.CRS | None) -> int:
     return int(meridian + 183) // 6 if shape == (0.9996, 500_000, 3) else 0
 
 
-def _by_degrees(columns: dict[str, np.ndarray], points: np.ndarray) -> np.ndarray:
+def _by_degrees(table: Table, points: np.ndarray) -> np.ndarray:
     """The zone in which each row's longitude and latitude fall on its point, or 0."""
     zones = np.zeros(len(points), dtype=int)
-    numeric = [name for name, values in columns.items() if values.dtype == float]
-    for pair in [pair for pair in coordinate_columns(numeric) if are_degrees(pair)][:1]:
-        longitude, latitude = (columns[name] for name in pair)
+    for pair in islice(filter(are_degrees, coordinate_columns(list(table.columns))), 1):
+        longitude, latitude = (read_loosely(table.columns[name]) for name in pair)
+        longitude = np.where(np.abs(longitude) <= 360, longitude, np.nan)
         project = pyproj.Proj(proj="tmerc", k=0.9996, x_0=500_000, ellps="WGS84")
         for step in (-1, 1, 0):  # a survey may keep to one zone beyond its edge
             zone = (np.nan_to_num(longitude + 180) // 6 + step).astype(int) % 60 + 1
@@ -103,12 +110,14 @@ def _by_degrees(columns: dict[str, np.ndarray], points: np.ndarray) -> np.ndarra
     return zones if 2 * np.count_nonzero(zones) > zones.size else 0 * zones
 
 
+def _zone_columns(table: Table) -> list[str]:
+    return [name for name in table.columns if _COLUMN.fullmatch("".join(words_of(name)))]
+
+
 def _by_column(table: Table, points: np.ndarray, crs: pyproj.CRS | None) -> np.ndarray:
     """The zone that a column gives each row, or 0."""
-    for name, cells in table.columns.items():
-        if not _COLUMN.fullmatch("".join(words_of(name))):
-            continue
-        matches = [_ZONE.fullmatch(cell.lower()) for cell in cells]
+    for name in _zone_columns(table):
+        matches = (_ZONE.fullmatch(cell.lower()) for cell in table.columns[name].cells())
         zones = np.array([int(m[1]) if m and int(m[1]) <= 60 else 0 for m in matches])
         if re.search("utm|epsg", name.lower()):
             return zones

@@ -1,0 +1,103 @@
+"""Codes for missing values: those that the user declares, and those that the reader finds."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from xlidar.doubts import accepted_now
+from xlidar.errors import Message, Option, warn
+from xlidar.io.tables.labels import is_named_as_identifier, looks_like_identifiers
+from xlidar.io.tables.numerals import read_loosely, to_number
+from xlidar.io.tables.table import Column, Table
+from xlidar.sentinels import as_typed, certain_codes, doubtful_codes, is_among, is_sentinel
+
+_SHOWN = 5  # columns or codes that a message names
+_AMONG_TEXT = frozenset(certain_codes(np.empty(0)).tolist())
+
+Declared = Collection[str | float]
+
+
+def blank_by_column(table: Table, missing: Mapping[str, Declared]) -> Table:
+    """Empty the cells that hold a value that the user declared to be missing in their column."""
+    blanked = {name: _blanked(table.columns[name], values) for name, values in missing.items()}
+    return replace(table, columns=table.columns | blanked)
+
+
+def blank_everywhere(table: Table, missing: Declared) -> Table:
+    """Empty such cells in every column, except in identifiers: there may be a plot 999."""
+    names = [name for name in table.columns if not is_named_as_identifier(name)]
+    blanked = blank_by_column(table, dict.fromkeys(names, missing))
+    changed = {name: blanked.columns[name] for name in names}
+    for name in names:
+        if changed[name] is not table.columns[name] and looks_like_identifiers(blanked, name):
+            del changed[name]
+    return replace(table, columns=table.columns | changed)
+
+
+def _blanked(column: Column, missing: Declared) -> Column:
+    words = {str(value).strip() for value in missing}
+    numbers = np.array([to_number(word, ".") for word in words])
+    gone = is_among(read_loosely(column), numbers[np.isfinite(numbers)])
+    if not isinstance(column.content, np.ndarray) or np.isnan(numbers).any():
+        gone |= np.array([cell in words for cell in column.cells()], bool)
+    return column.emptied(gone)
+
+
+def is_coded(values: np.ndarray) -> np.ndarray:
+    """Which numbers cannot be measurements, and so stand for missing ones."""
+    return is_sentinel(values, certain_codes(values))
+
+
+def is_coded_text(cell: str) -> bool:
+    """Whether a cell is a code such as -9999, which is no class, name or date."""
+    return cell.startswith("-") and to_number(cell.replace(",", "."), ".") in _AMONG_TEXT
+
+
+def blank_certain(
+    table: Table, arrays: Mapping[str, np.ndarray], reported: Collection[str]
+) -> dict[str, np.ndarray]:
+    """The `arrays` with NaN for each certain code, and a warning for the `reported` columns."""
+    blanked, findings = {}, []
+    for name, values in arrays.items():
+        coded = _coded_cells(values)
+        if not coded.any():
+            continue
+        blanked[name] = np.where(coded, np.nan, values)
+        if name in reported:
+            first = int(coded.argmax())
+            code = values[first] if values.dtype == object else as_typed(values[first])
+            findings.append(
+                f"{code} in {coded.sum():,} of {coded.size:,} rows of {name!r}, first in row "
+                f"{table.rows[first]}"
+            )
+    if findings:
+        warn(f"{table.source}: codes for missing values were left out: {_listed(findings)}.")
+    return blanked
+
+
+def _coded_cells(values: np.ndarray) -> np.ndarray:
+    if values.dtype == float:
+        return is_coded(values)
+    if values.dtype != object:
+        return np.zeros(len(values), bool)
+    codes = [cell for cell in pd.unique(values) if isinstance(cell, str) and is_coded_text(cell)]
+    return pd.Series(values, dtype=object).isin(codes).to_numpy()
+
+
+def report_doubtful(table: Table, arrays: Mapping[str, np.ndarray]) -> None:
+    """Name the values that may be codes. A fit refuses them in the columns that it uses."""
+    if "plot-codes" in accepted_now():
+        return
+    found = {name: doubtful_codes(v) for name, v in arrays.items() if v.dtype == float}
+    findings = [f"{str(codes)[1:-1]} in {name!r}" for name, codes in found.items() if codes]
+    if findings:
+        codes = sorted({code for each in found.values() for code in each})
+        cause = f"{table.source}: {_listed(findings)} may stand for a missing value. If so, pass "
+        warn(Message(cause, Option("missing", codes[:_SHOWN]), "."))
+
+
+def _listed(findings: list[str]) -> str:
+    more = len(findings) - _SHOWN
+    return "; ".join(findings[:_SHOWN]) + (f"; and in {more:,} more columns" if more > 0 else "")

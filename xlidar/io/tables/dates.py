@@ -1,0 +1,66 @@
+"""Columns of dates in a format that the user states."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from datetime import datetime
+
+from xlidar.errors import InputError, Message, Option
+from xlidar.io.tables.codes import is_coded_text
+from xlidar.io.tables.labels import YEARS, is_named_as_identifier
+from xlidar.io.tables.numerals import is_blank
+from xlidar.io.tables.table import JOINT, Column, Table, to_cell
+
+_EXAMPLE = datetime(2013, 11, 28)
+_SAMPLE = 200  # cells, of which one must be a date before the rest are tried
+
+
+def check_date_format(date_format: str) -> None:
+    """Refuse a format that does not give at least a year and a month."""
+    try:
+        found = datetime.strptime(_EXAMPLE.astimezone().strftime(date_format), date_format)
+    except Exception:  # strptime has several errors for a bad format
+        found = datetime.min
+    if (found.year, found.month) != (_EXAMPLE.year, _EXAMPLE.month):
+        cause = f"{date_format!r} is not a format of dates. Write one such as "
+        raise InputError(Message(cause, Option("date_format", "%d/%m/%Y"), " for 28/11/2013."))
+
+
+def with_iso_dates(table: Table, date_format: str, without: Collection[str]) -> Table:
+    """Rewrite as 2013-11-28 every column whose cells are all dates in this format."""
+    dated = {}
+    misses = []
+    for name, column in table.columns.items():
+        if name in without or is_named_as_identifier(name):
+            continue
+        sample = set(filter(_is_present, column.cells(_SAMPLE)))
+        if sample and not any(_to_iso(cell, date_format) for cell in sample):
+            continue
+        cells = column.cells()
+        iso = {cell: _to_iso(cell, date_format) for cell in filter(_is_present, set(cells))}
+        if iso and all(iso.values()):
+            dated[name] = Column(JOINT.join(iso.get(cell, "") for cell in cells))
+        elif any(iso.values()):
+            index = next(index for index, cell in enumerate(cells) if iso.get(cell) == "")
+            misses.append(f" {table.where(index, name)} has {cells[index][:60]!r}.")
+    if not dated:
+        cause = f"{table.source} has no column whose dates are all written as "
+        raise InputError(Message(cause, Option("date_format", date_format), " says.", *misses[:1]))
+    return replace(table, columns=table.columns | dated, text=table.text | set(dated))
+
+
+def _is_present(cell: str) -> bool:
+    return not (is_blank(cell) or is_coded_text(cell))
+
+
+def _to_iso(cell: str, date_format: str) -> str:
+    """A date in ISO's form, or nothing if the cell is not one."""
+    if cell.isdigit():  # as a number, 01072015 may have lost its first zero, but no other digit
+        width = len(_EXAMPLE.strftime(date_format))
+        if len(cell) < width - 1:
+            return ""
+        cell = cell.zfill(width)
+    try:
+        date = datetime.strptime(cell, date_format)
+    except ValueError:
+        return ""
+    return to_cell(date) if YEARS[0] <= date.year <= YEARS[1] else ""

@@ -1,0 +1,228 @@
+"""Delimited text: its encoding, its separator, and the values of each row."""
+
+import csv
+import re
+import unicodedata
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import chain, islice
+from pathlib import Path
+
+from charset_normalizer import from_bytes
+
+from xlidar.errors import InputError, Message, Option, warn
+from xlidar.io.tables.row_names import has_row_names
+from xlidar.io.tables.rows import HEADER_ROWS, Header, axes_among, find_header, to_table
+from xlidar.io.tables.table import Axes, Row, Table, check_bytes, check_size, reading
+
+_SEPARATORS = ",;\t|"
+_SAMPLE = 2**20  # characters in which to look for the header
+_SAMPLE_ROWS = 200  # rows from which a layout is judged
+# No program can tell one code page from another, so only the commonest is ever taken.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+_NOT_TEXT = re.compile(r"[\x01-\x08]|\A(?:ÿþ|þÿ|ï»¿)")  # binary data, or Unicode taken for cp1252
+
+# Text whose columns are separated by spaces: plain, aligned, from R, or LVIS Level 2.
+_QUOTED = r'"((?:[^"\\]|\\.|"")*)"(?!\S)'
+_WORDS = re.compile(rf"{_QUOTED}|(\S+)")
+_PHRASES = re.compile(rf'{_QUOTED}|(\S+(?: [^\s"]\S*)*)')  # up to a tab or two spaces
+_FIELDS = re.compile(rf"(?:^|\s)(?:{_QUOTED}|(\S*))")  # two spaces have an empty value between
+_COMMENT = re.compile(r"\s*#+(?!\d)")
+_RULE = re.compile(r"[-=_ \t]{3,}")
+_NUMBER = r"[-+\u2212]?\d+(?:[.,]\d+)*(?:[eE][-+]?\d+)?"
+
+
+def read_delimited(path: Path, axes: Axes, encoding: str | None) -> Table:
+    """Read delimited text. The separator is the one that reveals a header, or else spaces."""
+    text = _read_text(path, encoding)
+    headers = {mark: _try_separator(path, text[:_SAMPLE], mark, axes) for mark in _SEPARATORS}
+    separator = max(headers, key=headers.__getitem__)
+    header = headers[separator]
+    found = header.above_digits or (header.has_axes and separator == "\t")
+    if not found and (spaced := _read_spaced(path, text, axes, header)):
+        separator, rows = " ", spaced
+    else:
+        rows = islice(_text_rows(path, text, separator), -header.earliness, None)
+    _, names = next(rows, (0, []))
+    if not any(names):
+        raise InputError(f"{path} is empty.")
+    if pair := axes_among(names, axes):
+        sample = list(islice(rows, _SAMPLE_ROWS))
+        line = next(islice(_lines(text), sample[0][0] - 1, None)) if sample else ""
+        if has_row_names(str(path), names, sample, pair, separator, line.lstrip()[:1] == '"'):
+            names = ["", *names]
+        rows = _of_right_length(str(path), names, chain(sample, rows), separator)
+    elif separator == " ":
+        rows = _of_right_length(str(path), names, rows, separator)
+    return replace(to_table(str(path), names, rows, is_text=True), semicolons=separator == ";")
+
+
+def _read_text(path: Path, encoding: str | None) -> str:
+    """The text of a file that is within the limits, with one kind of line end."""
+    check_bytes(path, path.stat().st_size)
+    with reading(path, "text"):
+        data = path.read_bytes()
+    lines = data.count(b"\n") or data.count(b"\r")
+    check_size(path, rows=lines - HEADER_ROWS)
+    commonest = max(_SEPARATORS.encode(), key=data[:_SAMPLE].count)
+    check_size(path, cells=data.count(commonest) + lines)
+    text = _decode(path, data, encoding)
+    del data
+    text = text.lstrip("\ufeff").replace("\0", "").replace("\r\n", "\n").replace("\r", "\n")
+    return unicodedata.normalize("NFC", text)
+
+
+def _decode(path: Path, data: bytes, encoding: str | None) -> str:
+    if encoding:
+        try:
+            return data.decode(encoding)
+        except (LookupError, UnicodeError) as error:
+            cause = f"{path} cannot be read with "
+            raise InputError(Message(cause, Option("encoding", encoding), f": {error}.")) from error
+    # With no chunks to judge as prose, which a table is not, valid UTF-8 is always taken as such.
+    found = from_bytes(data, steps=1, chunk_size=0, cp_isolation=_ENCODINGS).best()
+    if found is None or _NOT_TEXT.search(str(found)[:_SAMPLE]):
+        raise InputError(
+            Message(
+                f"{path} is not text in Unicode or in cp1252, or is truncated. If it is a "
+                "workbook, save it as .xlsx. If it is text, name its encoding, such as ",
+                Option("encoding", "cp1250"),
+                " or gbk.",
+            )
+        )
+    if found.encoding == "cp1252":
+        word = re.search(r"\w{0,20}[^\0-\x7f]\w{0,20}", str(found)[:_SAMPLE])
+        warn(
+            Message(
+                f"{path} is not Unicode, so it was read in the Windows code page cp1252",
+                f", which gives {word[0]!r}. Pass " if word else ". Pass ",
+                Option("encoding", "cp1252"),
+                " if that is right, or another, such as cp1250.",
+            )
+        )
+    return str(found)
+
+
+def _lines(text: str) -> Iterator[str]:
+    """One line at a time, with its end, since a list of them all would double the memory."""
+    return map(re.Match.group, re.finditer(r".*\n|.+", text))
+
+
+def _try_separator(path: Path, text: str, separator: str, axes: Axes) -> Header:
+    rows: list[Row] = []
+    with suppress(InputError):  # quotes look broken under the wrong separator
+        rows.extend(islice(_text_rows(path, text, separator), HEADER_ROWS))
+    return find_header(rows, axes)
+
+
+def _text_rows(path: Path, text: str, separator: str) -> Iterator[Row]:
+    """The rows that are not empty, with the lines on which they start."""
+    text = re.sub(rf'" +(?=[{separator}\n]|$)', '"', text)
+    text = re.sub(rf'\\"(?![{separator}\n]|$)', '""', text)  # as R writes a quote within quotes
+    reader = csv.reader(_lines(text), delimiter=separator, skipinitialspace=True, strict=True)
+    number = 1
+    try:
+        for values in reader:
+            if any(cells := list(map(str.strip, values))):
+                yield number, cells
+            number = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(
+            f"{path}, row {number} has a quote that is not closed where its value ends, or a "
+            f"value that is far too long ({error}). Correct the row."
+        ) from error
+
+
+def _read_spaced(path: Path, text: str, axes: Axes, otherwise: Header) -> Iterator[Row] | None:
+    """The rows from the header on, if spaces suit the text better than any separator does."""
+    rows = _spaced_rows(text, lambda cells: bool(axes_among(cells, axes)))
+    first = list(islice(rows, 2))
+    if not first and otherwise.width <= 1:  # no coordinates, but the refusal can list the columns
+        rows = _spaced_rows(text, lambda cells: len(cells) > 1)
+        first = list(islice(rows, 2))
+    if not first or (otherwise.width > 1 and len(first[1][1]) - len(first[0][1]) not in (0, 1)):
+        return None
+    check_size(path, cells=len(first[0][1]) * text.count("\n"))
+    return chain(first, rows)
+
+
+def _spaced_rows(text: str, is_header: Callable[[list[str]], bool]) -> Iterator[Row]:
+    """The header and the rows under it, or nothing if no header is followed by numbers."""
+
+    def sample(values: re.Pattern) -> list[list[str]]:
+        return [cells for _, cells in islice(_split_lines(text, values, is_header), _SAMPLE_ROWS)]
+
+    if _has_empty_fields(sample(_FIELDS), is_quoted=text.startswith('"')):
+        return _split_lines(text, _FIELDS, is_header)
+    return _split_lines(text, _PHRASES if _is_aligned(sample(_PHRASES)) else _WORDS, is_header)
+
+
+def _has_empty_fields(rows: list[list[str]], *, is_quoted: bool) -> bool:
+    """Whether single spaces part the values, and missing ones are empty, as R may write them."""
+    if not rows or not all(rows[0][1:]) or not all(row[0] for row in rows[1:]):
+        return False
+    names, *body = rows
+    if {len(row) - len(names) for row in body} not in ({0}, {1}):
+        return False
+    gaps = {tuple(map(bool, row)) for row in body}
+    # An unquoted gap at the same place within every row is only a wider space.
+    return not all(map(all, gaps)) and (is_quoted or len(gaps) > 1 or not body[0][-1])
+
+
+def _is_aligned(rows: list[list[str]]) -> bool:
+    """Whether wider gaps give every row one length, so that a value may hold single spaces."""
+    run_together = any(re.fullmatch(f"{_NUMBER}(?: {_NUMBER})+", c) for row in rows for c in row)
+    return len(set(map(len, rows))) == 1 and not run_together
+
+
+def _split_lines(
+    text: str, values: re.Pattern, is_header: Callable[[list[str]], bool]
+) -> Iterator[Row]:
+    """The header is the last row that could be one before the numbers. It may be a comment."""
+    header, begun = None, False
+    above: list[Row] = []
+    for number, ended in enumerate(_lines(text), start=1):
+        line = ended.removesuffix("\n")
+        if not line.strip() or _RULE.fullmatch(line):
+            continue
+        comment = _COMMENT.match(line)
+        cells = _split(line[comment.end() :].lstrip() if comment else line, values)
+        if begun:
+            yield from [] if comment else [(number, cells)]
+        elif header and not comment and sum(bool(re.fullmatch(_NUMBER, c)) for c in cells) > 1:
+            begun = True
+            yield from [header, *above, (number, cells)]
+        elif number > _SAMPLE_ROWS:
+            return
+        elif is_header(cells):
+            header, above = (number, cells), []
+        elif not comment:
+            above.append((number, cells))  # such as units
+
+
+def _split(line: str, values: re.Pattern) -> list[str]:
+    if values is _WORDS and '"' not in line:
+        return line.split()  # the same, many times faster
+    return [bare or re.sub(r'\\"|""', '"', quoted).strip() for quoted, bare in values.findall(line)]
+
+
+def _of_right_length(
+    source: str, names: list[str], body: Iterator[Row], separator: str
+) -> Iterator[Row]:
+    """The same rows, with a refusal of any whose values would land under the wrong names."""
+    width = max(place for place, name in enumerate(names) if name) + 1
+    for number, cells in body:
+        if any(cells[width:]):
+            raise InputError(
+                f"{source}, row {number} has values beyond the last column, {names[width - 1]!r}. "
+                f"Put quotes around any value that holds {separator!r}, and name every column."
+            )
+        if 1 < len(cells) < width:
+            gaps = " Quote a name that holds a space, and write NA for a missing value."
+            raise InputError(
+                f"{source}, row {number} ends before column {names[len(cells)]!r}: it has "
+                f"{len(cells)} of {width} values. The file is truncated, or the row lacks a "
+                f"{separator!r}.{gaps if separator == ' ' else ''}"
+            )
+        yield number, cells

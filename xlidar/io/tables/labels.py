@@ -1,0 +1,98 @@
+"""Columns that say which plot, visit or species a row is, and hold no measurements."""
+
+import re
+from collections import Counter
+from collections.abc import Collection
+
+import numpy as np
+
+from xlidar.cube.positions import words_of
+from xlidar.cube.variables import MAX_EXACT
+from xlidar.io.tables.numerals import is_blank, is_mostly_numbers, readings_of
+from xlidar.io.tables.table import Column, Table
+
+MAX_LABELS = 100  # columns that are kept beside those that were asked for
+YEARS = 1800, 2200  # in which a forest could have been measured
+_SAMPLE = 200  # cells from which a column is judged at a glance
+
+WHOLE = re.compile(r"0|-?[1-9][0-9]{0,19}")
+_PADDED = re.compile(r"0\d+")
+_CODE = re.compile(r"\d+[-_]?[A-Za-z]{1,2}|[A-Za-z]{1,3}[-_]?\d+|\d+")
+
+_SITE = (
+    "(?:sub)?plot|stand|site|cluster|unit|block|transect|compartment|stratum|point|tree|shot"
+    "|placette|parcelle|parcela"
+)
+_NUMBER = "no|nr|num|number|numero"
+# Such as plot, PlotID or stand_no.
+_IDENTIFIER = re.compile(
+    rf"(?:{_SITE}) ?(?:id|code|name|{_NUMBER})?|(?:id|{_NUMBER}) ?(?:{_SITE})"
+    r"|(?:.* )?(?:id|fid|objectid|identifier|code|name|label|key)|(?:id|code) .*"
+)
+_VISIT_OR_SPECIES = re.compile(
+    r"(?:year|yr|date)\b|\b(?:time|visit|census|cycle|survey|period|round|campaign|inventory"
+    r"|(?:re)?measurement|species|sp|spp|spcd|taxon|genus)\b"
+)
+
+
+def is_named_as_identifier(name: str) -> bool:
+    """Whether a name is one such as `plot`, `PlotID` or `stand_no`."""
+    return bool(_IDENTIFIER.fullmatch(" ".join(words_of(name))))
+
+
+def looks_like_identifiers(table: Table, name: str) -> bool:
+    """Whether reading a column as floating-point numbers would lose something."""
+    column = table.columns[name]
+    if isinstance(column.content, np.ndarray):
+        return column.content.dtype != float and bool((column.content > MAX_EXACT).any())
+    sample = [cell for cell in column.cells(_SAMPLE) if not is_blank(cell)]
+    if all(map(_CODE.fullmatch, sample)) and _are_codes(_present(column)):
+        return True
+    if name != next(iter(table.columns)) or not any(cell.count(".") == 1 for cell in sample):
+        return False
+    cells = _present(column)
+    are_decimals = all(map(re.compile(r"\d+\.\d+").fullmatch, cells))
+    return are_decimals and len(cells) > len(set(map(float, cells)))  # both 1.1 and 1.10
+
+
+def _present(column: Column) -> dict[str, int]:
+    """The cells that are not blank, and how often each occurs."""
+    return {cell: count for cell, count in Counter(column.cells()).items() if not is_blank(cell)}
+
+
+def _are_codes(cells: dict[str, int]) -> bool:
+    """Whether cells are such as 007, as 7A and 7B, or too long for a float."""
+    if not all(map(_CODE.fullmatch, cells)):
+        return False
+    lettered = sum(count for cell, count in cells.items() if not cell.isdigit())
+    return (
+        lettered > 1  # a single one may be a slip
+        or any(WHOLE.fullmatch(cell) and int(cell) > MAX_EXACT for cell in cells)
+        or any(map(_PADDED.fullmatch, cells))
+    )
+
+
+def label_columns(table: Table, without: Collection[str]) -> list[str]:
+    """The columns that label rows: first those named so, then those that look so."""
+    others = [name for name in table.columns if name not in without and name not in table.faults]
+    found = dict.fromkeys([name for name in others if _is_named_as_label(name)][:MAX_LABELS])
+    for name in others:
+        if len(found) < MAX_LABELS and name not in found and _looks_like_labels(table, name):
+            found[name] = None
+    return list(found)
+
+
+def _is_named_as_label(name: str) -> bool:
+    return is_named_as_identifier(name) or bool(_VISIT_OR_SPECIES.search(" ".join(words_of(name))))
+
+
+def _looks_like_labels(table: Table, name: str) -> bool:
+    """Whether a column holds text, years, dates such as 20150720, or identifiers."""
+    sample = Column(table.columns[name].cells(_SAMPLE))
+    readings = readings_of(sample)
+    if name in table.text or not is_mostly_numbers(sample, readings):
+        return True
+    values = readings["."][np.isfinite(readings["."])]
+    years = np.where(values > 1e7, values // 10_000, values)
+    are_years = years.size > 0 and bool(((years >= YEARS[0]) & (years <= YEARS[1])).all())
+    return are_years or looks_like_identifiers(table, name)

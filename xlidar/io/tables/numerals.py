@@ -1,0 +1,162 @@
+"""Numbers as people write them: 1234.5, 1,234.5, 1234,5, 1.234,5 or 1 234,5."""
+
+import re
+from collections.abc import Callable, Iterable
+from functools import lru_cache, partial
+
+import numpy as np
+
+from xlidar.errors import InputError, Message, Option
+from xlidar.io.tables.table import JOINT, Column, StoredNumber, Table
+
+# "None" and "-" can be real categories, so they are missing only among numbers.
+NO_TEXT = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null"})
+_NO_NUMBER = NO_TEXT | {
+    *("none", "missing", "nodata", "no data", "nd", "n.d.", "n.a.", "#na", "#nv", "-nan", "\\n"),
+    *("-", "--", "---", "\u2013", "\u2014", ".", "?"),
+}
+UNIT = (
+    r".*/ ?(?:ha|ac|acre)|.* (?:ha|ac)-1"
+    r"|[cdkm]?m[23²³]?|met(?:er|re)s|ft|feet|in|ha|kg|t|mg|%|°|deg|degrees|years|yr"
+)
+
+_OTHER = {".": ",", ",": "."}
+_NAMES = {".": "point", ",": "comma"}
+_PATTERNS = {
+    mark: re.compile(
+        rf"[+-]?(?:[1-9]\d{{0,2}}(?:[{_OTHER[mark]} '\u2019]\d{{3}})+(?:[{mark}]\d*)?"
+        rf"|(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d{{1,3}})?)"
+    )
+    for mark in _OTHER
+}
+_TO_PLAIN = {mark: str.maketrans(mark, ".", f"{_OTHER[mark]} '\u2019") for mark in _OTHER}
+# Other spaces, the minus sign, and East Asian punctuation. A superscript is not a digit.
+_TO_ASCII = str.maketrans("\u00a0\u2007\u2009\u202f\u2212\uff0d\uff0e\uff0c", "    --.,")
+# In joined cells, one whose mark cannot be parting thousands, as that of 1.234 can.
+_PROOFS = {
+    mark: re.compile(rf"\0(?![+-]?[1-9]\d{{0,2}}[{mark}]\d{{3}}\0)[^\0{mark}]*+[{mark}]")
+    for mark in _OTHER
+}
+_REMEMBERED = 2**16  # distinct cells of a column that are parsed only once
+
+Readings = dict[str, np.ndarray]  # a column's values under each decimal mark, NaN for no number
+Habits = dict[str, bool]  # the decimal marks of a table, and whether thousands are parted too
+
+
+def is_blank(cell: str) -> bool:
+    """Whether a cell is one of the usual ways to write that a number is missing."""
+    return cell.lower() in _NO_NUMBER
+
+
+def to_number(cell: str, mark: str) -> float:
+    """The value of `cell` if `mark` is the decimal mark, or NaN if it has none."""
+    if isinstance(cell, StoredNumber):
+        mark = "."
+    elif not cell.isascii():
+        cell = cell.translate(_TO_ASCII)
+    return float(cell.translate(_TO_PLAIN[mark])) if _PATTERNS[mark].fullmatch(cell) else np.nan
+
+
+def readings_of(column: Column) -> Readings:
+    """The values of a column under each decimal mark."""
+    if isinstance(column.content, np.ndarray):
+        return dict.fromkeys(_OTHER, column.content.astype(float, copy=False))
+    cells = column.cells()
+    if isinstance(column.content, str) and (plain := _plain_readings(cells)):
+        return plain
+    readings = {}
+    for mark in _OTHER:
+        parse = lru_cache(_REMEMBERED, typed=True)(partial(to_number, mark=mark))
+        readings[mark] = np.fromiter(map(parse, cells), float, len(cells))
+    return readings
+
+
+def read_loosely(column: Column) -> np.ndarray:
+    """The value of each cell under whichever mark makes it a number, or NaN."""
+    readings = readings_of(column)
+    return np.where(np.isnan(readings["."]), readings[","], readings["."])
+
+
+def _plain_readings(cells: list[str]) -> Readings | None:
+    """All at once, for a column of nothing but blanks and numbers whose thousands are unparted."""
+    joined = JOINT.join(["", *("" if is_blank(cell) else cell for cell in cells), ""])
+    mark = "," if "," in joined else "."
+    if joined.encode().translate(None, f"0123456789+-eE{mark}{JOINT}".encode()):
+        return None
+    try:
+        values = _floats(joined.replace(mark, "."))
+    except ValueError:
+        return None
+    if mark not in joined:
+        other = values
+    elif _PROOFS[mark].search(joined):
+        other = np.where([mark in cell for cell in cells], np.nan, values)
+    else:
+        other = _floats(joined.replace(mark, ""))
+    return {mark: values, _OTHER[mark]: other}
+
+
+def _floats(joined: str) -> np.ndarray:
+    return np.array([cell or "nan" for cell in joined.split(JOINT)[1:-1]], float)
+
+
+def habits_of(columns: Iterable[Column]) -> Habits:
+    """How those of the columns that leave no doubt write their numbers."""
+    habits: Habits = {}
+    for column in columns:
+        readings = readings_of(column)
+        if not is_mostly_numbers(column, readings):
+            continue
+        for mark, proven in _proofs(readings).items():
+            cells = column.cells()
+            is_parted = any(_OTHER[mark] in cells[index] for index in proven.tolist())
+            habits[mark] = habits.get(mark, False) or is_parted
+    return habits
+
+
+def is_mostly_numbers(column: Column, readings: Readings) -> bool:
+    """Whether at least half of the cells that are not blank are numbers."""
+    is_number = np.isfinite([*readings.values()]).any(axis=0)
+    if 2 * is_number.sum() >= is_number.size:
+        return True
+    return bool(2 * is_number.sum() >= is_number.size - sum(map(is_blank, column.cells())))
+
+
+def decimal_mark(table: Table, name: str, readings: Readings, habits: Callable[[], Habits]) -> str:
+    """A column's decimal mark: by its own cells, or else by the `habits` of the whole table."""
+    proofs = _proofs(readings)
+    if len(proofs) == 2:
+        cells, point, comma = table.columns[name].cells(), proofs["."][0], proofs[","][0]
+        raise InputError(
+            f"{table.where(comma, name)} has {cells[comma]!r} with a decimal comma, but row "
+            f"{table.rows[point]} has {cells[point]!r} with a decimal point. Use one of the two."
+        )
+    is_number = np.isfinite(readings["."])
+    in_doubt = is_number & (readings["."] != readings[","])  # as 1,234 is
+    if proofs or not in_doubt.any():
+        return next(iter(proofs), ".")
+    index = int(in_doubt.argmax())
+    cell = table.columns[name].cells(index + 1)[index]
+    written, used = "," if "," in cell else ".", habits()
+    other = _OTHER[written]
+    if set(used) == {written} or (written == "." and not used and not table.semicolons):
+        return written
+    # Beside 850, which has no three decimals, 1,234 is in the thousands.
+    has_hundreds = (readings["."][is_number & ~in_doubt] >= 100).any()
+    if set(used) == {other} and (used[other] or has_hundreds):
+        return other
+    cause = (
+        f"{table.where(index, name)}: {cell!r} is ambiguous, as its {_NAMES[written]} could mark "
+        "decimals or thousands. "
+    )
+    if set(used) == {other}:
+        advice = f"Other columns have a decimal {_NAMES[other]}. If it marks thousands, pass "
+        raise InputError(Message(cause, advice, Option("decimal", other), " to say so."))
+    marks = Message.joined(" or ", [Option("decimal", ","), Option("decimal", ".")])
+    raise InputError(Message(cause, "Pass the decimal mark, ", marks, " as the case may be."))
+
+
+def _proofs(readings: Readings) -> dict[str, np.ndarray]:
+    """For each mark, the cells that are numbers under that mark alone, if there are any."""
+    only = {m: np.isfinite(readings[m]) & ~np.isfinite(readings[_OTHER[m]]) for m in _OTHER}
+    return {mark: np.flatnonzero(cells) for mark, cells in only.items() if cells.any()}

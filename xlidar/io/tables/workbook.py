@@ -1,0 +1,159 @@
+"""Excel workbooks: the sheet of plots, and its cells as the spreadsheet shows them."""
+
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+from itertools import chain, islice, repeat
+from pathlib import Path
+from typing import Any
+
+from xlidar.errors import InputError, Message, Option
+from xlidar.extras import require
+from xlidar.io.tables.rows import HEADER_ROWS, find_header, to_table
+from xlidar.io.tables.table import (
+    Axes,
+    Row,
+    StoredNumber,
+    Table,
+    check_bytes,
+    check_size,
+    reading,
+    to_cell,
+)
+from xlidar.limits import check_limit
+
+MAX_FORMATTED = 2**31  # bytes of a workbook, counting cells that have a format and no value
+
+_LAST_ROW = 2**20
+_BLOCK = 2**22  # bytes of a sheet that are unpacked at a time
+_CONTENT = re.compile(rb"</(?:v|f|is)>")  # the end of a value, a formula or a text
+# A cell without an address follows the one before it, which must therefore stay.
+_EMPTY_CELL = re.compile(rb'<c r="[^>]*+(?:(?<=/)>|></c>)(?=<c r="|</row>)')
+_EMPTY_ROW = re.compile(rb"<row [^>]*+(?:(?<=/)>|></row>)")
+
+
+class _Uncalculated(str):
+    """A formula with no stored result, which would pass for a missing value."""
+
+    __slots__ = ()
+
+
+def read_workbook(path: Path, axes: Axes, sheet: str | None) -> Table:
+    """Read the sheet that is named, or else the one that has coordinates."""
+    load = require("openpyxl", extra="tables").load_workbook
+    with reading(path, "an Excel workbook"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
+        file, has_formulas = _without_empty_cells(path)
+        with (
+            closing(load(file, read_only=True, data_only=True, keep_links=False)) as values,
+            closing(load(file, read_only=True, keep_links=False)) as formulas,
+        ):
+            sheet = _choose_sheet(path, values, axes, sheet)
+            source = f"{path}, sheet {sheet!r}"
+            rows = _sheet_rows(source, values[sheet], formulas[sheet] if has_formulas else None)
+            head = list(islice(rows, 2 * HEADER_ROWS))
+            if not head:
+                raise InputError(f"{source} is empty.")
+            (_, names), *body = head[-find_header(head, axes).earliness :]
+            table = to_table(source, names, chain(body, rows), is_text=False)
+    return replace(table, faults=table.faults | _uncalculated(table))
+
+
+def _without_empty_cells(path: Path) -> tuple[io.BytesIO, bool]:
+    """A copy of a workbook without the cells that have only a format; and whether it has formulas.
+
+    A sheet that was formatted to its last row has millions, and parsing them would take minutes.
+    """
+    file, has_formulas = io.BytesIO(), False
+    with zipfile.ZipFile(path) as whole, zipfile.ZipFile(file, "w") as copy:
+        parts = {part.filename: part.file_size for part in whole.infolist()}
+        found = f"{path} holds {{}} MiB when decompressed"
+        check_limit(sum(parts.values()) / 2**20, MAX_FORMATTED // 2**20, found, "Save it as CSV.")
+        for name in parts:
+            with whole.open(name) as source, copy.open(name, "w") as target:
+                while block := source.read(_BLOCK):
+                    kept = _without_empty_rows(block) if "worksheets/" in name else block
+                    has_formulas = has_formulas or b"f>" in kept or b"<f " in kept
+                    target.write(kept)
+                    check_bytes(path, file.tell(), is_markup=True)
+    return file, has_formulas
+
+
+def _without_empty_rows(block: bytes) -> bytes:
+    """Part of a sheet's XML, less the empty cells of the rows that lie wholly within it."""
+    start, end = block.find(b"<row "), block.rfind(b"<row ")
+    if start == end:
+        return block
+    rows = block[start:end] if _CONTENT.search(block, start, end) else b""
+    return block[:start] + _EMPTY_ROW.sub(b"", _EMPTY_CELL.sub(b"", rows)) + block[end:]
+
+
+def _choose_sheet(path: Path, book: Any, axes: Axes, name: str | None) -> str:
+    names = [sheet.title for sheet in book.worksheets]
+    if name is not None:
+        if name not in names:
+            cause = f"{path} has no sheet {name!r}, only {names}. Name one, as with "
+            raise InputError(Message(cause, Option("layer", names[0]), "."))
+        return name
+    headers = {
+        name: find_header(list(islice(_sheet_rows(str(path), book[name]), HEADER_ROWS)), axes)
+        for name in names
+    }
+    located = [name for name in names if headers[name].has_axes]
+    if len(located) > 1:
+        cause = f"{path} has coordinates on several sheets, {located}. Name one, as with "
+        raise InputError(Message(cause, Option("layer", located[0]), "."))
+    return max(names, key=headers.__getitem__)
+
+
+def _sheet_rows(source: str, values: Any, formulas: Any = None) -> Iterator[Row]:
+    """The rows that are not empty. `formulas` is the same sheet with formulas for results."""
+    count = 0
+    typed_rows = repeat(()) if formulas is None else _all_rows(formulas)
+    for number, (row, typed) in enumerate(zip(_all_rows(values), typed_rows, strict=False), 1):
+        if number > _LAST_ROW:
+            raise InputError(f"{source} has rows beyond the last that a sheet can have.")
+        if not row:
+            continue
+        count += len(row)
+        check_size(source, cells=count)
+        cells = [_shown(cell) for cell in row]
+        for place, (result, cell) in enumerate(zip(row, typed, strict=False)):
+            if cell.data_type == "f" and result.value is None and result.data_type == "n":
+                cells[place] = _Uncalculated(f"={cell.column_letter}")
+        if any(cells):
+            yield number, cells
+
+
+def _all_rows(sheet: Any) -> Iterator[tuple]:
+    sheet.reset_dimensions()  # some programs write a wrong extent, which would hide rows
+    return sheet.iter_rows()
+
+
+def _shown(cell: Any) -> str:
+    """A cell's value, with the zeros that a format such as 000 or 0.00 shows: 007, 1.10."""
+    text = to_cell(cell.value)
+    if isinstance(text, StoredNumber) and re.fullmatch(r"0+(\.0+)?", cell.number_format):
+        decimals = len(cell.number_format.partition(".")[2])
+        padded = f"{cell.value:0{len(cell.number_format)}.{decimals}f}"
+        if float(padded) == cell.value:
+            return StoredNumber(padded)
+    return text
+
+
+def _uncalculated(table: Table) -> dict[str, str]:
+    """For each column with a formula that has no result, the words in which it is refused."""
+    faults = {}
+    for name, column in table.columns.items():
+        for index, cell in enumerate(column.cells()):
+            if isinstance(cell, _Uncalculated):
+                faults[name] = (
+                    f"{table.source}, row {table.rows[index]}, column {cell[1:]} is a formula that "
+                    "was never calculated. Open the workbook in a spreadsheet program and save it."
+                )
+                break
+    return faults
