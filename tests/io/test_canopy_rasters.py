@@ -120,15 +120,16 @@ def test_a_mask_band_and_a_text_grid(tmp_path):
 
 @pytest.mark.parametrize("mark", [-9999, -99, 65535, 3e38])
 def test_undeclared_nodata_is_left_out_and_reported(tmp_path, mark):
-    with pytest.warns(XlidarWarning, match="pixels below -20 m or above 1000 m.*nodata"):
+    with pytest.warns(XlidarWarning, match="pixels below -20 m or above 120 m.*nodata"):
         assert_reads(write(tmp_path / "chm.tif", np.nan_to_num(HEIGHTS, nan=mark)))
 
 
 def test_a_crs_in_feet(tmp_path):
     feet, crs = 3937 / 1200, "+proj=utm +zone=19 +datum=WGS84 +units=us-ft"
     path = write(tmp_path / "a.tif", HEIGHTS * feet, Affine.scale(feet) @ NORTH_UP, crs)
-    with pytest.warns(XlidarWarning, match=r"states no unit.*0\.3048"):
-        assert_reads(path)
+    with pytest.raises(InputError, match="states no unit.*z_unit='ft'"):
+        read_chm(path, bins=BINS)
+    assert_reads(path, z_unit="us-ft")
     assert read_chm(path, bins=BINS, z_unit="us-ft").n_returns.shape == (6, 6)
     assert_reads(write(tmp_path / "b.tif", HEIGHTS * feet, crs="EPSG:32619+6360"))
 
@@ -164,7 +165,7 @@ def test_tiles_that_abut_overlap_or_repeat_count_each_pixel_once(tmp_path):
         ("a", gap, 0, 90, 0, 52),
         ("b", HEIGHTS, 41, 90, 18, 90),
         ("c", HEIGHTS, 0, 41, 52, 90),
-        ("d", HEIGHTS * 0, 0, 41, 52, 90),
+        ("d", HEIGHTS + 0.5, 0, 41, 52, 90),
     ]:
         transform = NORTH_UP @ Affine.translation(left, top)
         write(tmp_path / f"{name}.tif", values[top:bottom, left:right], transform)

@@ -1,27 +1,33 @@
 """Putting rasters onto a cube or a grid."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import dask.array as da
 import numpy as np
 import pyproj
 import xarray as xr
 from dask.base import tokenize
-from dask.delayed import delayed
+from dask.delayed import Delayed, delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 from numpy.typing import ArrayLike
 
-from xlidar.doubts import Accept, takes_accept
-from xlidar.errors import InputError, warn
+from xlidar.doubts import Accept, accepted_now, accepting, takes_accept
+from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import crs_of, describe_crs, find_transformer, same_crs
 from xlidar.geo.georeference import georeference, is_grid
 from xlidar.geo.grid import TILE_SIDE, unmasked
-from xlidar.geo.rasters import Raster, as_raster
+from xlidar.geo.rasters.band import Raster, Window
+from xlidar.geo.rasters.codes import left_out
+from xlidar.geo.rasters.files import keeping_files_open
+from xlidar.geo.rasters.opening import Wanted, as_classes, check_missing, examine, join, open_tiles
+from xlidar.geo.rasters.samples import Effort, sample_of, spread_windows
+from xlidar.sentinels import as_typed
 from xlidar.workers import gather_when_computed, gathering, warn_from_task
 
 _LATTICE = 9
@@ -33,15 +39,15 @@ def with_covariates(
     /,
     *,
     classes: str | Iterable[str] = (),
-    missing: ArrayLike = (),
+    missing: ArrayLike | Mapping[str, ArrayLike] = (),
     accept: Accept = (),
     **rasters: Any,
 ) -> xr.Dataset:
     """Add rasters to a cube, or lazily to a grid, each under its keyword's name.
 
-    A site and a pixel centre at the same place get the same value. An integer raster may hold
-    classes, so it is never interpolated; any other is bilinear. Places outside the raster or on
-    its nodata are NaN, as, with a warning, are those on a likely sentinel such as -9999.
+    A site and a pixel centre at the same place get the same value. Classes and other integers are
+    never interpolated; any other raster is bilinear. Places outside the raster or on its nodata
+    are NaN, as, with a warning, are those on an undeclared code such as -9999.
 
     Parameters
     ----------
@@ -50,18 +56,20 @@ def with_covariates(
     classes
         The names of those rasters whose values are classes, such as forest types.
     missing
-        Stored values that mean no data in any of the rasters, besides their own nodata.
+        Stored values that mean no data in any of the rasters, besides their own nodata; or a
+        mapping from a raster's name to its own.
     accept
         The name that a refusal gave, or several, where the rasters are right as they are.
     **rasters
-        Paths or DataArrays of one band, in any CRS, resolution and direction. One named `mask`
-        becomes boolean, true where it has data other than 0.
+        Each is a file, a folder, a pattern or a list of tiles, or a DataArray, in any CRS,
+        resolution and direction. "stack.tif:2" is one band of several. One named `mask` becomes
+        boolean, true where it has data other than 0.
 
     Returns
     -------
     xarray.Dataset
         A copy of `ds` with one float variable for each raster, replacing any of the same name.
-        It has the raster's `units`, if that states any.
+        It has the raster's `units`, if that states any, and `flag_values` if it holds classes.
 
     Examples
     --------
@@ -75,27 +83,96 @@ def with_covariates(
         raise InputError("Rasters are placed by 'x' and 'y', which this Dataset does not have.")
     if taken := {"x", "y", "spatial_ref", *ds.dims}.intersection(rasters):
         raise InputError(f"{taken.pop()!r} is a coordinate. Give the covariate another name.")
-    crs, result = crs_of(ds), ds.copy()
+    classes = [classes] if isinstance(classes, str) else list(classes or ())
+    _check_names("classes", classes, rasters)
+    _check_names("missing", missing if isinstance(missing, Mapping) else (), rasters)
+    result = ds.copy()
     for name, given in rasters.items():
-        raster = as_raster(name, given)
-        if name == "mask":  # Interpolating would widen it, and every total with it.
-            raster = replace(raster, whole_numbers=True)
-        sampler = _Sampler(name, raster, _transformer(name, crs, raster.crs))
-        values = (_on_grid if is_grid(ds) else _at_points)(ds, sampler)
-        values.attrs = {"units": raster.units} if raster.units else {}
-        values.attrs["xlidar_source"] = raster.token
-        result[name] = unmasked(values) if name == "mask" else values
-    return georeference(result, crs)
+        own = missing.get(name, ()) if isinstance(missing, Mapping) else missing
+        option = Option("missing", check_missing(own, "covariate"), of="covariate")
+        result[name] = _covariate(ds, name, given, option, is_classes=name in classes)
+    return georeference(result, crs_of(ds))
+
+
+def bands_on(ds: xr.Dataset, name: str, bands: Sequence[Raster], dim: str) -> xr.Variable:
+    """Bands with the same pixels, at the sites or lazily on the grid of `ds`, with `dim` last."""
+    sampler = _Sampler.of(ds, name, bands)
+    if is_grid(ds):
+        return xr.Variable(("y", "x", dim), _on_grid(ds, sampler, has_bands=True))
+    return xr.Variable((*ds["x"].dims, dim), _at_points(ds, sampler))
+
+
+def wanted_by(ds: xr.Dataset) -> Wanted:
+    """Where the sites or the pixels of `ds` need a raster."""
+    x, y = ds["x"].to_numpy(), ds["y"].to_numpy()
+    if is_grid(ds) and x.size and y.size:
+        x, y = _lattice(x, y)
+        return Wanted(crs_of(ds), x, y, is_area=True)
+    return Wanted(crs_of(ds), x, y) if x.shape == y.shape else Wanted(None, x[:0], y[:0])
+
+
+def _check_names(option: str, names: Iterable[str], rasters: Mapping[str, Any]) -> None:
+    if unknown := [name for name in names if name not in rasters]:
+        cause = f" names {unknown[0]!r}, but the rasters are {', '.join(rasters) or 'none'}."
+        raise InputError(Message(Option(option), cause))
+
+
+def _covariate(
+    ds: xr.Dataset, name: str, given: Any, missing: Option, *, is_classes: bool
+) -> xr.Variable:
+    tiles = open_tiles(name, given, missing.value)
+    if is_classes:
+        tiles = [as_classes(tile) for tile in tiles]
+    if name == "mask":  # Interpolating would widen it, and every total with it.
+        tiles = [replace(tile, whole_numbers=True) for tile in tiles]
+    if not is_grid(ds):
+        raster = join(name, tiles, wanted_by(ds), missing)
+        values = xr.Variable(ds["x"].dims, _at_points(ds, _Sampler.of(ds, name, [raster]))[..., 0])
+    else:
+        # A Dask array is examined when the grid is computed.
+        raster = (
+            tiles[0] if tiles[0].lazy is not None else join(name, tiles, wanted_by(ds), missing)
+        )
+        values = xr.Variable(("y", "x"), _on_grid(ds, _Sampler.of(ds, name, [raster]), missing))
+    if name == "mask":
+        values = unmasked(values)
+    else:
+        values.attrs = _attributes(raster)
+    values.attrs["xlidar_source"] = raster.token
+    return values
+
+
+def _attributes(raster: Raster) -> dict[str, Any]:
+    attrs: dict[str, Any] = {"units": raster.units} if raster.units else {}
+    if raster.classes is not None:
+        attrs["flag_values"] = [*map(as_typed, raster.classes)]
+        if raster.class_names:
+            attrs["flag_meanings"] = raster.class_names
+    if raster.like_classes:
+        attrs["xlidar_like_classes"] = 1
+    return attrs
 
 
 @dataclass(frozen=True)
 class _Sampler:
-    """Looks up a raster at places in the target's CRS."""
+    """Looks up a raster, or several bands with the same pixels, at places in the target's CRS."""
 
     name: str
-    raster: Raster
+    bands: Sequence[Raster]
     transformer: pyproj.Transformer | None
     reported: frozenset[float] = frozenset()
+
+    @classmethod
+    def of(cls, ds: xr.Dataset, name: str, bands: Sequence[Raster]) -> Self:
+        return cls(name, bands, _transformer(name, crs_of(ds), bands[0].crs))
+
+    @property
+    def raster(self) -> Raster:
+        return self.bands[0]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*{band.sampled_dtype for band in self.bands})
 
     def position(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         x, y = np.ravel(x).astype(float), np.ravel(y).astype(float)
@@ -104,15 +181,21 @@ class _Sampler:
         )
 
     def sample(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        values, sentinels = self.raster.sample(self.position(x, y))
-        for value in sentinels - self.reported:
-            warn_from_task(_holds(self.name, {value}), (x.flat[0], y.flat[0]))
-        return values.reshape(x.shape)
+        """The values at places, with a last axis for the bands."""
+        position = self.position(x, y)
+        values = np.empty((x.size, len(self.bands)), self.dtype)
+        codes: set[float] = set()
+        with keeping_files_open() if len(self.bands) > 1 else nullcontext():
+            for number, band in enumerate(self.bands):
+                values[:, number], met = band.sample(position)
+                codes |= met
+        for code in codes - self.reported:
+            warn_from_task(_holds(self.name, {code}), (x.flat[0], y.flat[0]))
+        return values.reshape(*x.shape, len(self.bands))
 
     def window(self, x: np.ndarray, y: np.ndarray) -> tuple[slice, ...] | None:
         """The raster's rows and columns that a tile with these axes may need, if any."""
-        lattice = np.meshgrid(*(np.linspace(at.min(), at.max(), _LATTICE) for at in (x, y)))
-        position = self.position(*lattice)
+        position = self.position(*_lattice(x, y))
         position = position[:, np.isfinite(position).all(axis=0)]
         if position.size == 0:
             return None
@@ -120,7 +203,14 @@ class _Sampler:
         margin = 2 + (0.02 * np.ptp(position, axis=1).max() if self.transformer else 0)
         low = np.clip(position.min(axis=1) - margin, 0, self.raster.shape).astype(int)
         high = np.clip(position.max(axis=1) + margin, 0, self.raster.shape).astype(int)
+        if self.raster.circles_the_globe and (low[1] == 0 or high[1] == self.raster.shape[1]):
+            low[1], high[1] = 0, self.raster.shape[1]
         return tuple(map(slice, low, high)) if (low < high).all() else None
+
+
+def _lattice(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Points over a grid with these axes, enough to follow it into another projection."""
+    return np.meshgrid(*(np.linspace(at.min(), at.max(), _LATTICE) for at in (x, y)))
 
 
 def _transformer(
@@ -138,12 +228,8 @@ def _transformer(
     return None
 
 
-def _holds(name: str, sentinels: set[float]) -> str:
-    listed = ", ".join(f"{value:g}" for value in sorted(sentinels)[:3])
-    return (
-        f"The raster for {name!r} holds {listed}, which looks like a mark for missing data and is "
-        "treated as one. Declare it as the raster's nodata."
-    )
+def _holds(name: str, codes: Iterable[float]) -> str:
+    return left_out(f"The raster for {name!r}", codes)
 
 
 def _no_overlap(name: str) -> InputError:
@@ -153,42 +239,72 @@ def _no_overlap(name: str) -> InputError:
 
 
 @gathering(local=True)
-def _at_points(ds: xr.Dataset, sampler: _Sampler) -> xr.Variable:
+def _at_points(ds: xr.Dataset, sampler: _Sampler) -> np.ndarray:
     values = sampler.sample(ds["x"].to_numpy(), ds["y"].to_numpy())
-    missing = np.isnan(values).sum()
-    if missing and missing == values.size:
+    missing, sites = np.isnan(values).all(axis=-1).sum(), ds["x"].size
+    if missing and missing == sites:
         raise _no_overlap(sampler.name)
     if missing and sampler.name != "mask":
         warn(
-            f"{missing} of {values.size} sites lie outside the raster for {sampler.name!r} or on "
+            f"{missing} of {sites} sites lie outside the raster for {sampler.name!r} or on "
             "its nodata, and are NaN."
         )
-    return xr.Variable(ds["x"].dims, values)
+    return values
 
 
-def _on_grid(ds: xr.Dataset, sampler: _Sampler) -> xr.Variable:
+def _on_grid(
+    ds: xr.Dataset, sampler: _Sampler, missing: Option | None = None, has_bands: bool = False
+) -> da.Array:
+    """(y, x), or (y, x, band). `missing` is the option to advise, if a Dask array has codes."""
     x, y = ds["x"].to_numpy(), ds["y"].to_numpy()
     if not x.size or not y.size or sampler.window(x, y) is None:
         raise _no_overlap(sampler.name)
-    if sentinels := sampler.raster.probe_sentinels():
-        warn(_holds(sampler.name, sentinels))
+    if codes := frozenset(code for band in sampler.bands for code in band.codes_seen):
+        warn(_holds(sampler.name, codes))
     gather_when_computed()
-    raster, chunks, crs = sampler.raster, _grid_chunks(ds), crs_of(ds)
-    name = f"{sampler.name}-{tokenize(raster.token, x, y, crs and crs.to_wkt(), chunks)}"
-    if (lazy := raster.lazy) is not None:  # Each tile is handed the blocks under it instead.
-        raster = replace(raster, read=_read_blocks, lazy=None)
-    sampler = replace(sampler, raster=raster, reported=frozenset(sentinels))
-    shared = delayed(sampler, name=f"raster-{name}", traverse=False)  # in the graph once
+    sampler = replace(sampler, reported=codes)
+    lazy, chunks, crs = sampler.raster.lazy, _grid_chunks(ds), crs_of(ds)
+    tokens = [band.token for band in sampler.bands] if has_bands else sampler.raster.token
+    name = f"{sampler.name}-{tokenize(tokens, x, y, crs and crs.to_wkt(), chunks)}"
+    shared = _in_the_graph(sampler, f"raster-{name}", missing)
     ys, xs = (np.split(at, np.cumsum(sizes)[:-1]) for at, sizes in zip((y, x), chunks, strict=True))
     layer: dict[Any, Task] = {}
     for (i, tile_y), (j, tile_x) in itertools.product(enumerate(ys), enumerate(xs)):
         blocks = () if lazy is None else _blocks_under(lazy, sampler.window(tile_x, tile_y))
-        key = name, i, j
-        layer[key] = Task(key, _sample_tile, TaskRef(shared.key), tile_x, tile_y, *blocks)
-    inputs = [shared] if lazy is None else [shared, lazy]
+        key = (name, i, j, 0) if has_bands else (name, i, j)
+        layer[key] = Task(
+            key, _sample_tile, TaskRef(shared.key), tile_x, tile_y, has_bands, *blocks
+        )
+    inputs: list[Any] = [shared] if lazy is None else [shared, lazy]
     graph = HighLevelGraph.from_collections(name, layer, inputs)
-    meta = np.empty((0, 0), raster.sampled_dtype)
-    return xr.Variable(("y", "x"), da.Array(graph, name, chunks, meta=meta))
+    if has_bands:
+        chunks = (*chunks, (len(sampler.bands),))
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), sampler.dtype))
+
+
+def _in_the_graph(sampler: _Sampler, key: str, missing: Option | None) -> Delayed:
+    """The sampler, which all the tiles share. A Dask array is first examined, by one task."""
+    raster = sampler.raster
+    if (lazy := raster.lazy) is None:
+        return delayed(sampler, name=key, traverse=False)
+    windows = spread_windows(raster.whole, Effort.for_each_of(1), raster.block)
+    # Each tile is handed the blocks under it, instead of the array.
+    sampler = replace(sampler, bands=[replace(raster, read=_read_blocks, lazy=None)])
+    task = partial(_examined, sampler, windows, missing, accepted_now())
+    stored = [lazy[window] for window in windows]
+    return delayed(task, name=f"examine-{key}", traverse=False)(*stored, dask_key_name=key)
+
+
+def _examined(
+    sampler: _Sampler,
+    windows: list[Window],
+    missing: Option | None,
+    accepted: frozenset[str],
+    *stored: np.ndarray,
+) -> _Sampler:
+    sample = sample_of(sampler.raster, windows, stored)
+    with accepting(accepted):
+        return replace(sampler, bands=examine(sampler.name, sampler.bands, [sample], missing))
 
 
 def _grid_chunks(ds: xr.Dataset) -> tuple[tuple[int, ...], ...]:
@@ -213,9 +329,14 @@ def _blocks_under(array: da.Array, window: tuple[slice, ...] | None) -> tuple[An
     return blocks, np.array([(starts[0][i], starts[1][j]) for i, j in touched])
 
 
-def _sample_tile(sampler: _Sampler, x: np.ndarray, y: np.ndarray, *blocks: Any) -> np.ndarray:
-    raster = replace(sampler.raster, read=partial(sampler.raster.read, *blocks))
-    return replace(sampler, raster=raster).sample(*np.meshgrid(x, y))
+def _sample_tile(
+    sampler: _Sampler, x: np.ndarray, y: np.ndarray, has_bands: bool, *blocks: Any
+) -> np.ndarray:
+    if blocks:
+        raster = replace(sampler.raster, read=partial(_read_blocks, *blocks))
+        sampler = replace(sampler, bands=[raster])
+    values = sampler.sample(*np.meshgrid(x, y))
+    return values if has_bands else values[..., 0]
 
 
 def _read_blocks(

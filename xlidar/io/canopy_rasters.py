@@ -5,25 +5,28 @@ run along a grid's, pixels go straight to their cells; otherwise they are binned
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pyproj
 import xarray as xr
 from numpy.typing import ArrayLike
-from rasterio.transform import Affine
 
-from xlidar.cube.bins import MAX_HEIGHT, check_bins, is_auto
+from xlidar.cube.bins import check_bins, is_auto
 from xlidar.doubts import Accept, takes_accept
-from xlidar.errors import InputError, Message, Option, warn
-from xlidar.geo.crs import Z_UNITS, metres_per_unit, usual_z_unit, vertical_unit
-from xlidar.geo.rasters import Raster, as_raster, without_mask
+from xlidar.errors import InputError, Message, Option
+from xlidar.geo.paths import Paths
+from xlidar.geo.rasters import files
+from xlidar.geo.rasters.band import Raster, Window
+from xlidar.geo.rasters.codes import listed
+from xlidar.geo.rasters.opening import check_missing, metres_in, open_tiles
 from xlidar.io.binning import Bounds, Footprints, Sensor, Tally, bounds_of
+from xlidar.io.canopy_checks import check_window, checked_tiles
+from xlidar.io.canopy_tiles import LOWEST, CanopyTile, extent, lattice
+from xlidar.io.canopy_voids import check_voids, zero_is_nodata
 from xlidar.io.lidar_sampling import check_spacing, read_profiles, spaced_sites
-from xlidar.io.paths import Paths, find_files
 from xlidar.io.sites_and_cells import (
     area_of,
     assign_crs,
@@ -34,23 +37,17 @@ from xlidar.io.sites_and_cells import (
     grid_over,
     no_overlap,
     profiles_at,
-    transformer,
 )
 from xlidar.kernels.compiler import kernel
+from xlidar.limits import TALLEST_TREE
 from xlidar.options import check_count
 
-Window = tuple[slice, slice]  # rows and columns
+# The heights in a window, a few rows at a time, after the number of the first.
+Heights = Callable[[Window], Iterator[tuple[int, np.ndarray]]]
 
-SUFFIXES = (".tif", ".tiff", ".vrt", ".img", ".asc", ".bil", ".jp2")
-_LOWEST = -20.0  # metres; pits and noise in a canopy raster are shallower
+SUFFIXES = files.SUFFIXES
 _READ, _SPAN = 2**22, 2**14  # about how many pixels are read at once, and how many columns
 _MOST_POINTS, _DECODED = 2**18, 2**15  # pixels turned into points, or into heights, at once
-_IMPOSSIBLE = Message(
-    f"The raster has {{}} below {_LOWEST:g} m or above {MAX_HEIGHT:g} m, which are left out. If "
-    "they mark missing data, declare that as its nodata. Otherwise check ",
-    Option("z_unit"),
-    ", and that it holds height above ground and not elevation.",
-)
 
 
 @takes_accept
@@ -76,8 +73,8 @@ def read_chm(
     Parameters
     ----------
     paths
-        A raster of one band, a folder, a glob pattern or a list of those; or a DataArray. Where
-        tiles overlap, the first by name that has data counts.
+        A raster, a folder, a glob pattern or a list of those; or a DataArray. "stack.tif:2" or
+        "stack.tif:height" is one band of several. Tiles must agree where they overlap.
     bins
         Edges in metres above ground. Pixels below the lowest go to the lowest bin, and those
         above the highest count in the total only. "auto" chooses them from the canopy at `at`,
@@ -93,8 +90,9 @@ def read_chm(
     crs
         The CRS that the rasters are in, if they lack it or have it wrong.
     z_unit
-        ``"m"``, ``"dm"``, ``"cm"``, ``"ft"`` or ``"us-ft"``, after any scale factor. None takes
-        the band's unit, else the vertical unit of its CRS, else that of x and y.
+        ``"m"``, ``"dm"``, ``"cm"``, ``"mm"``, ``"ft"`` or ``"us-ft"``, after any scale factor. None
+        takes the band's unit, else the vertical unit of its CRS, else metres. A raster in a CRS in
+        feet must have one of these, unless its values are too high for metres.
     missing
         Stored values that mean no data, besides the raster's own nodata.
     nodata
@@ -122,31 +120,36 @@ def read_chm(
     check_at(at)
     bins = bins if is_auto(bins) else check_bins(bins)
     radius, spacing = check_radius(radius), check_spacing(spacing, at)
-    if z_unit is not None and str(z_unit).lower() not in Z_UNITS:
-        raise InputError(
-            Message(Option("z_unit", z_unit), " is not 'm', 'dm', 'cm', 'ft' or 'us-ft'.")
-        )
+    _check_options(z_unit, nodata)
+    missing = check_missing(missing, "lidar")
+    reading = _Reading(Option("missing", missing, of="lidar"), nodata == "ground")
     chunks = None if chunks is None else check_count("chunks", chunks)
-    rasters = _open(paths, crs, at)
-    systems = [raster.crs for raster in rasters.values()]
-    frame = choose_frame(next(iter(rasters)), systems, at)
-    tiles = {
-        name: _Tile(raster, frame, bounds_in(frame, name, raster.crs, _extent(raster)))
-        for name, raster in rasters.items()
-    }
+    rasters = _open(paths, missing, crs, at)
+    systems = [raster.crs for raster in rasters]
+    frame = choose_frame(rasters[0].name, systems, at)
+    tiles = [
+        CanopyTile(raster, frame, bounds_in(frame, raster.name, raster.crs, extent(raster)))
+        for raster in rasters
+    ]
     inward = np.array([1, 1, -1, -1]) * 1e-3  # A raster's far edges need no cells.
 
     def cover() -> xr.Dataset:
-        return grid_over([tuple(tile.bounds + inward) for tile in tiles.values()], frame)
+        return grid_over([tuple(tile.bounds + inward) for tile in tiles], frame)
 
     def read(at: xr.Dataset, bins: Any) -> xr.Dataset:
         sensor = Sensor(check_bins(bins).round(9), radius if check_at(at) else math.inf)
         area = area_of(at, frame, sensor)
-        used = {name: tile for name, tile in tiles.items() if area.near(tile.bounds).size}
+        used = [tile for tile in tiles if area.near(tile.bounds).size]
         if not used:
-            raise no_overlap(at, [*map(_extent, rasters.values())], systems[0])
-        measure = partial(_measure, _in_metres(used, z_unit), sensor)
-        strip = max(tile.block_metres for tile in used.values())
+            raise no_overlap(at, [*map(extent, rasters)], systems[0])
+        highest = max(TALLEST_TREE, float(sensor.edges[-1]))
+        bounds = bounds_of(area.boxes.reshape(-1, 2))
+        with files.keeping_files_open():
+            used, samples = checked_tiles(used, bounds, z_unit, reading.missing, highest)
+            if nodata is None:
+                check_voids(used, samples, at, area)
+        measure = partial(_measure, used, reading, sensor)
+        strip = max(tile.block_metres for tile in used)
         return profiles_at(at, frame, sensor, measure, chunks, strip)
 
     at = cover() if at is None else at
@@ -158,106 +161,35 @@ def read_chm(
     return cube
 
 
-@dataclass(frozen=True)
-class _Tile:
-    """A raster, and where it lies in metres in `frame`."""
+def _open(paths: Any, missing: list[float], crs: Any, at: xr.Dataset | None) -> list[Raster]:
+    rasters = [each.inside_tasks() for each in open_tiles("canopy height", paths, missing)]
+    systems = assign_crs([each.name for each in rasters], [each.crs for each in rasters], crs, at)
+    return [replace(raster, crs=system) for raster, system in zip(rasters, systems, strict=True)]
 
-    raster: Raster
-    frame: pyproj.CRS | None
-    bounds: Bounds
 
-    @property
-    def block_metres(self) -> float:
-        """The width of a stored block, which for a file in strips is that of the whole."""
-        return (self.bounds[2] - self.bounds[0]) * self.raster.block[1] / self.raster.shape[1]
-
-    def locate(self, rows: Any, columns: Any) -> tuple[np.ndarray, np.ndarray]:
-        """x and y of positions that are counted from the raster's corner."""
-        x, y = self.raster.place(rows, columns)
-        if (projection := transformer(self.raster.crs, self.frame)) is not None:
-            x, y = map(np.array, projection.transform(x, y))
-        unit = metres_per_unit(self.frame)
-        return np.round(x * unit, 6), np.round(y * unit, 6)
-
-    def position(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The reverse of `locate`: rows and columns (2, n)."""
-        x, y = np.array([x, y]) / metres_per_unit(self.frame)
-        if (projection := transformer(self.frame, self.raster.crs)) is not None:
-            x, y = projection.transform(x, y)
-        return self.raster.position(x, y)
-
-    def centres(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
-        """x and y (n,) of a window's pixels, row by row."""
-        return self.locate(*np.mgrid[window].reshape(2, -1) + 0.5)
-
-    def crop(self, window: Window, bounds: Bounds) -> Window | None:
-        """The part of a window whose pixel centres may be within `bounds`, if any."""
-        low, high = np.maximum(bounds[:2], self.bounds[:2]), np.minimum(bounds[2:], self.bounds[2:])
-        if (high - low <= 1e-5).any():
-            return None
-        position = self.position(*_lattice(*low, *high))
-        first = np.maximum(np.floor(position.min(axis=1)) - 1, [part.start for part in window])
-        last = np.minimum(np.ceil(position.max(axis=1)) + 1, [part.stop for part in window])
-        rows, columns = map(slice, first.astype(int).tolist(), last.astype(int).tolist())
-        return (rows, columns) if (first < last).all() else None
-
-    def runs_along(self, footprints: Footprints) -> bool:
-        """Whether the footprints are cells whose rows and columns are parallel to the pixels'."""
-        turned = self.raster.transform.b or self.raster.transform.d
-        return bool(footprints.lattice) and not (turned or transformer(self.raster.crs, self.frame))
-
-    def split_to_fit(self, footprints: Footprints) -> "_Tile":
-        """The tile with its pixels cut up, if they are so large that a footprint may hold none."""
-        x, y = self.locate(*np.reshape(self.raster.shape, (2, 1)) / 2 + np.eye(2, 3, 1))
-        pixel = np.hypot(x[1:] - x[0], y[1:] - y[0]).max()
-        width = (footprints.boxes[:, 2:] - footprints.boxes[:, :2]).min()
-        if pixel * (1 if self.runs_along(footprints) else math.sqrt(2)) <= 1.001 * width:
-            return self
-        parts, raster = math.ceil(4 * pixel / width - 1e-3), self.raster
-        a, b, left, d, e, top = raster.transform[:6]
-        finer = replace(
-            raster,
-            shape=(raster.shape[0] * parts, raster.shape[1] * parts),
-            transform=Affine(a / parts, b / parts, left, d / parts, e / parts, top),
-            read=partial(_read_parts, raster.read, parts),
+def _check_options(z_unit: Any, nodata: Any) -> None:
+    if z_unit is not None and metres_in(z_unit) is None:
+        raise InputError(
+            Message(Option("z_unit", z_unit), " is not 'm', 'dm', 'cm', 'mm', 'ft' or 'us-ft'.")
         )
-        return replace(self, raster=finer)
+    if nodata is not None and not (isinstance(nodata, str) and nodata in ("ground", "unflown")):
+        cause = f" is 'ground' or 'unflown', not {nodata!r}. A value that means no data goes in "
+        raise InputError(
+            Message(Option("nodata", of="lidar"), cause, Option("missing", of="lidar"), ".")
+        )
 
 
-def _open(paths: Any, crs: Any, at: xr.Dataset | None) -> dict[str, Raster]:
-    if isinstance(paths, xr.DataArray):
-        rasters = {"The DataArray": as_raster("canopy height", paths).inside_tasks()}
-    else:
-        files = map(str, find_files(paths, SUFFIXES))
-        rasters = {path: without_mask(as_raster("canopy height", path), path) for path in files}
-    systems = assign_crs([*rasters], [raster.crs for raster in rasters.values()], crs, at)
-    return {
-        name: replace(raster, crs=system, whole_numbers=True)
-        for (name, raster), system in zip(rasters.items(), systems, strict=True)
-    }
+@dataclass(frozen=True)
+class _Reading:
+    """What the user said of the pixels without data."""
+
+    missing: Option
+    is_ground: bool
 
 
-def _in_metres(tiles: dict[str, _Tile], z_unit: str | None) -> list[_Tile]:
-    """Scale each tile's values to metres, and refuse a file that has lost its end."""
-    result, guesses = [], []
-    for name, tile in tiles.items():
-        raster = tile.raster
-        if raster.lazy is None:
-            raster.read(*(slice(size - 1, size) for size in raster.shape))
-        known = Z_UNITS.get(str(z_unit or raster.units).strip().lower())
-        known = known or vertical_unit(raster.crs)
-        unit = known or usual_z_unit(raster.crs)
-        if not known and (unit != 1 or raster.units):
-            stated = f"has the unknown unit {raster.units!r}" if raster.units else "states no unit"
-            guesses.append(f"{name} {stated}, so its heights are read in units of {unit:.4g} m.")
-        scaled = replace(raster, scale=raster.scale * unit, offset=raster.offset * unit)
-        result.append(replace(tile, raster=scaled))
-    if guesses:
-        warn(Message(f"{guesses[0]} Pass ", Option("z_unit", "ft"), ", 'us-ft' or 'm' to be sure."))
-    return result
-
-
-def _measure(tiles: list[_Tile], sensor: Sensor, footprints: Footprints) -> Tally:
+def _measure(
+    tiles: list[CanopyTile], reading: _Reading, sensor: Sensor, footprints: Footprints
+) -> Tally:
     def meeting(box: Bounds) -> np.ndarray:
         return np.flatnonzero(((bounds[:, :2] < box[2:]) & (bounds[:, 2:] > box[:2])).all(axis=1))
 
@@ -265,15 +197,16 @@ def _measure(tiles: list[_Tile], sensor: Sensor, footprints: Footprints) -> Tall
     area = bounds_of(footprints.boxes.reshape(-1, 2))
     for number in meeting(area):
         tile = tiles[number].split_to_fit(footprints)
-        earlier = [tiles[other] for other in meeting(tile.bounds) if other < number]
-        height, width = tile.raster.shape
-        if window := tile.crop((slice(0, height), slice(0, width)), area):
+        others = meeting(tile.bounds)
+        earlier = [tiles[other] for other in others if other < number]
+        later = [tiles[other] for other in others if other > number]
+        if window := tile.crop(tile.raster.whole, area):
             add = _add_to_cells if tile.runs_along(footprints) else _add_as_points
-            add(tally, tile, window, earlier)
+            add(tally, tile, window, partial(_heights, tally, tile, earlier, later, reading))
     return tally
 
 
-def _add_to_cells(tally: Tally, tile: _Tile, window: Window, earlier: list[_Tile]) -> None:
+def _add_to_cells(tally: Tally, tile: CanopyTile, window: Window, heights_in: Heights) -> None:
     assert tally.footprints.lattice is not None
     x_spans, y_spans, numbers = tally.footprints.lattice
     tall, wide = min(tile.raster.block[0], 1024), tile.raster.block[1]
@@ -286,14 +219,14 @@ def _add_to_cells(tally: Tally, tile: _Tile, window: Window, earlier: list[_Tile
         for rows in _pieces(window[0], max(1, _READ // (tall * column.size)) * tall):
             row = _span_of(y_spans, tile.locate(np.mgrid[rows] + 0.5, 0)[1])
             if wanted[row[row >= 0]].any():
-                for start, heights in _heights(tally, tile, (rows, columns), earlier):
+                for start, heights in heights_in((rows, columns)):
                     tally.add_pixels(heights, row[start : start + len(heights)], runs)
 
 
-def _add_as_points(tally: Tally, tile: _Tile, window: Window, earlier: list[_Tile]) -> None:
+def _add_as_points(tally: Tally, tile: CanopyTile, window: Window, heights_in: Heights) -> None:
     """Crop the window to the footprints that touch it, and halve it until it is small."""
     footprints, (rows, columns) = tally.footprints, window
-    outline = tile.locate(*_lattice(rows.start, columns.start, rows.stop, columns.stop))
+    outline = tile.locate(*lattice(rows.start, columns.start, rows.stop, columns.stop))
     near = footprints.boxes[footprints.near(bounds_of(np.column_stack(outline)))]
     if not (len(near) and (cropped := tile.crop(window, bounds_of(near.reshape(-1, 2))))):
         return
@@ -303,62 +236,136 @@ def _add_as_points(tally: Tally, tile: _Tile, window: Window, earlier: list[_Til
         middle = (longer.start + longer.stop) // 2
         for half in (slice(longer.start, middle), slice(middle, longer.stop)):
             part = (cropped[0], half) if width > height else (half, cropped[1])
-            _add_as_points(tally, tile, part, earlier)
+            _add_as_points(tally, tile, part, heights_in)
         return
-    heights = np.concatenate([part for _, part in _heights(tally, tile, cropped, earlier)]).ravel()
+    heights = np.concatenate([part for _, part in heights_in(cropped)]).ravel()
     points = np.column_stack([*tile.centres(cropped), heights, np.ones(heights.size)])
     tally.add(points.compress(~np.isnan(heights), axis=0))
 
 
 def _heights(
-    tally: Tally, tile: _Tile, window: Window, earlier: list[_Tile]
+    tally: Tally,
+    tile: CanopyTile,
+    earlier: list[CanopyTile],
+    later: list[CanopyTile],
+    reading: _Reading,
+    window: Window,
 ) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield a few rows at a time, after the first's number in the window: metres, or NaN."""
-    raster, stored = tile.raster, tile.raster.read(*window)
-    if np.ma.isMaskedArray(stored) or stored.dtype.name in ("bool", "float16"):
-        stored = np.ma.filled(stored.astype(float), np.nan)
+    """Yield a few rows at a time, after the first's number in the window: metres, or NaN.
+
+    `earlier` and `later` are the tiles that overlap this one, before and after it by name.
+    """
+    raster, stored = tile.raster, tile.raster.stored(*window)
+    if stored.dtype.name in ("bool", "float16"):
+        stored = stored.astype(float)
     stored = np.ascontiguousarray(stored, stored.dtype.newbyteorder("="))
-    taken = _taken(tile, window, earlier)
-    meaning = np.array(raster.nodata, float), float(raster.scale), float(raster.offset)
+    taken = _held_by(earlier, tile, window, _has_data)
+    ground = None
+    if reading.is_ground:
+        ground = _ground(tile, stored, window, earlier, later)
+    assert raster.possible is not None
+    lowest, highest = raster.possible
+    scale, offset = float(raster.scale), float(raster.offset)
+    nodata = np.array(raster.nodata, float)
+    codes = np.array(
+        [each for each in raster.codes if lowest <= each * scale + offset <= highest], float
+    )
+    suspect = min(tile.suspects, default=np.inf) * scale + offset - 1e-3
+    remark, is_checked = _impossible(highest, raster.codes_seen), False
     for start in range(0, len(stored), step := max(1, _DECODED // stored.shape[1])):
-        heights, impossible = _decode(stored[start : start + step], *meaning)
-        tally.remarks[_IMPOSSIBLE, "pixels"] += impossible
+        rows = slice(start, start + step)
+        heights, impossible, suspected = _decode(
+            stored[rows], nodata, codes, scale, offset, lowest, highest, suspect
+        )
+        tally.remarks[remark, "pixels"] += impossible
+        if suspected and not is_checked:
+            check_window(tile, stored, reading.missing)
+            is_checked = True
+        if ground is not None:
+            heights[ground[rows]] = 0
         if taken is not None:
-            heights[taken[start : start + step]] = np.nan
+            heights[taken[rows]] = np.nan
         yield start, heights
 
 
-def _taken(tile: _Tile, window: Window, earlier: list[_Tile]) -> np.ndarray | None:
-    """Which pixels of a window an earlier tile has data for, or None if none overlaps it."""
-    overlaps = [(other, part) for other in earlier if (part := tile.crop(window, other.bounds))]
+def _impossible(highest: float, codes: tuple[float, ...]) -> str:
+    example = f", such as {listed(codes)}" if codes else ""
+    return (
+        f"The raster has {{}} below {LOWEST:g} m or above {highest:g} m, or with a code that is "
+        f"not declared as its nodata{example}. They are no forest, and are left out."
+    )
+
+
+def _ground(
+    tile: CanopyTile,
+    stored: np.ndarray,
+    window: Window,
+    earlier: list[CanopyTile],
+    later: list[CanopyTile],
+) -> np.ndarray:
+    """Which pixels of a window count as bare ground for having no data, here or in another tile."""
+    raster = tile.raster
+    if zero_is_nodata(raster):  # Its other voids can be told from the ground.
+        ground = stored * float(raster.scale) + raster.offset == 0
+    else:
+        ground = np.isnan(replace(raster, possible=None).decode(stored)[0])
+    for others, holds in (earlier, Raster.covers), (later, _has_data):
+        if ground.any() and (held := _held_by(others, tile, window, holds)) is not None:
+            ground &= ~held
+    return ground
+
+
+def _has_data(raster: Raster, position: np.ndarray) -> np.ndarray:
+    return ~np.isnan(raster.sample(position)[0])
+
+
+def _held_by(
+    others: list[CanopyTile],
+    tile: CanopyTile,
+    window: Window,
+    holds: Callable[[Raster, np.ndarray], np.ndarray],
+) -> np.ndarray | None:
+    """Which pixels of a window any of the other tiles `holds`, or None if none overlaps it."""
+    overlaps = [(other, part) for other in others if (part := tile.crop(window, other.bounds))]
     if not overlaps:
         return None
-    taken = np.zeros([part.stop - part.start for part in window], bool)
+    held = np.zeros([part.stop - part.start for part in window], bool)
     for other, (rows, columns) in overlaps:
         for some in _pieces(rows, max(1, _MOST_POINTS // (columns.stop - columns.start))):
-            theirs, _ = other.raster.sample(other.position(*tile.centres((some, columns))))
+            theirs = holds(other.raster, other.position(*tile.centres((some, columns))))
             ix = np.ix_(np.mgrid[some] - window[0].start, np.mgrid[columns] - window[1].start)
-            taken[ix] |= ((theirs >= _LOWEST) & (theirs <= MAX_HEIGHT)).reshape(len(ix[0]), -1)
-    return taken
+            held[ix] |= theirs.reshape(len(ix[0]), -1)
+    return held
 
 
 @kernel
 def _decode(
-    stored: np.ndarray, nodata: np.ndarray, scale: float, offset: float
-) -> tuple[np.ndarray, int]:
-    """Heights with NaN for no data, and how many others were left out as impossible."""
-    heights, impossible = stored.ravel().astype(np.float64), 0
+    stored: np.ndarray,
+    nodata: np.ndarray,
+    codes: np.ndarray,
+    scale: float,
+    offset: float,
+    lowest: float,
+    highest: float,
+    suspect: float,
+) -> tuple[np.ndarray, int, int]:
+    """Heights with NaN for no data, how many others are left out, and how many reach `suspect`."""
+    heights, impossible, suspected = stored.ravel().astype(np.float64), 0, 0
     for mark in nodata:
         for i in range(heights.size):
             heights[i] = np.nan if heights[i] == mark else heights[i]
+    for code in codes:
+        for i in range(heights.size):
+            heights[i] = np.inf if heights[i] == code else heights[i]
     if scale != 1 or offset != 0:  # Rounded, so that 30 tenths are on the edge at 3 m.
         for i in range(heights.size):
             heights[i] = np.rint((heights[i] * scale + offset) * 1e5) / 1e5
     for i in range(heights.size):
-        outside = (heights[i] < _LOWEST) | (heights[i] > MAX_HEIGHT)
+        outside = (heights[i] < lowest) | (heights[i] > highest)
         impossible += outside
         heights[i] = np.nan if outside else heights[i]
-    return heights.reshape(stored.shape), impossible
+        suspected += heights[i] >= suspect
+    return heights.reshape(stored.shape), impossible, suspected
 
 
 def _span_of(spans: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -372,18 +379,3 @@ def _pieces(part: slice, step: int) -> Iterator[slice]:
     """A slice, cut at the multiples of `step`."""
     for start in range(part.start // step * step, part.stop, step):
         yield slice(max(start, part.start), min(start + step, part.stop))
-
-
-def _read_parts(read: Any, parts: int, rows: slice, columns: slice) -> np.ndarray:
-    row, column = np.mgrid[rows] // parts, np.mgrid[columns] // parts
-    stored = read(slice(row[0], row[-1] + 1), slice(column[0], column[-1] + 1))
-    return stored[np.ix_(row - row[0], column - column[0])]
-
-
-def _extent(raster: Raster) -> Bounds:
-    return bounds_of(np.column_stack(raster.place(*_lattice(0, 0, *raster.shape))))
-
-
-def _lattice(*bounds: float) -> np.ndarray:
-    """Points (2, n) over a rectangle, enough to follow its edges into another projection."""
-    return np.reshape(np.meshgrid(*np.linspace(bounds[:2], bounds[2:], 9).T), (2, -1))

@@ -1,39 +1,98 @@
 """A raster of many bands, as a second signal at sites or on a grid."""
 
-import rioxarray
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 import xarray as xr
 
-from xlidar.cube.raster_covariates import with_covariates
-from xlidar.errors import InputError, XlidarError
+from xlidar.cube.raster_covariates import bands_on, wanted_by
+from xlidar.errors import InputError, warn
+from xlidar.geo.rasters import Raster, raster_files
+from xlidar.geo.rasters.files import file_bands, keeping_files_open
+from xlidar.geo.rasters.opening import join, with_missing
+from xlidar.geo.rasters.samples import Effort, take_sample
 
-
-def open_bands(name: str, path: str) -> xr.DataArray:
-    try:
-        raster = rioxarray.open_rasterio(path, mask_and_scale=True, cache=False)
-    except OSError as error:
-        raise InputError(f"The signal {name} cannot be read as a raster: {error}") from error
-    if not isinstance(raster, xr.DataArray) or "band" not in raster.dims:
-        raise InputError(f"The signal {name} needs one raster of bands, unlike {path}.")
-    if raster.rio.transform().is_identity:
-        raise InputError(f"{path} does not say where its pixels lie. Georeference it first.")
-    return raster
+_GENERIC = re.compile(r"(band|layer|lyr|channel)[ _.#-]*\d+", re.IGNORECASE)
+_FEWEST_FOR_BLACK = 3  # bands. Fewer may all be zero by chance
+_TILES_FOR_BLACK = 4
 
 
 def band_labels(name: str, path: str) -> list:
-    """The labels that `bands_at` gives."""
-    return open_bands(name, path)["band"].to_numpy().tolist()
+    """The labels that `bands_at` gives: the bands' names, or else their numbers from 1."""
+    file, band = raster_files(path)[0]
+    return _labels([description for description, _ in file_bands(file, band).values()])
 
 
 def bands_at(at: xr.Dataset, name: str, path: str, like: list | None = None) -> xr.DataArray:
-    """Each band, sampled as a covariate is. One may be blank, as where the air absorbs."""
-    raster, found, dim = open_bands(name, path), {}, f"{name}_band"
-    for band in raster:
-        try:
-            found[band["band"].item()] = with_covariates(at, **{name: band})[name].variable
-        except XlidarError as error:
-            refusal = error
-    if not found:
-        raise refusal
-    values = xr.Variable.concat(list(found.values()), dim, combine_attrs="drop")
-    stack = xr.DataArray(values.transpose(..., dim), {dim: list(found)})
-    return stack.reindex({dim: raster["band"].to_numpy()})
+    """Each band of a file or of a set of tiles, sampled as a covariate is.
+
+    A band may be blank, as where the air absorbs. `like` is a fit's labels, which the result then
+    has. Bands are matched to them by name, or by position if either side has only numbers.
+    """
+    labels = band_labels(name, path) if like is None else list(like)
+    tiles = [_bands_like(name, file, band, labels) for file, band in raster_files(path)]
+    wanted = wanted_by(at)
+    with keeping_files_open():
+        if any(map(_has_black_border, tiles[:_TILES_FOR_BLACK])):
+            warn(f"Pixels of {path} that are 0 in every band have no data, and are left out.")
+            tiles = [[with_missing(band, [0]) for band in tile] for tile in tiles]
+        bands = [join(name, each, wanted, bands=len(labels)) for each in zip(*tiles, strict=True)]
+    dim = f"{name}_band"
+    return xr.DataArray(bands_on(at, name, bands, dim), {dim: labels})
+
+
+def _labels(descriptions: Sequence[str | None]) -> list:
+    names = [(text or "").strip() for text in descriptions]
+    are_distinct = len({*map(_spelling, names)}) == len(names)
+    if all(names) and are_distinct and not _are_only_counted(names):
+        return names
+    return list(range(1, len(names) + 1))
+
+
+def _are_only_counted(names: Sequence[str]) -> bool:
+    """As "Band 1" is, or "scene_1", "scene_2" from R. "B1" and "SR_B1" are a sensor's own."""
+    if all(map(_GENERIC.fullmatch, names)):
+        return True
+    stem = names[0].removesuffix("1")
+    in_order = [f"{stem}{number}" for number in range(1, len(names) + 1)]
+    return list(names) == in_order and not re.search(r"(^|[^a-z])b0*$", stem, re.IGNORECASE)
+
+
+def _spelling(name: str) -> str:
+    """One spelling of a name: "B04", "b4", "B_4" and "Band 4" are all "b4"."""
+    text = re.sub(r"^band(?=[ _-]*\d)", "b", name.strip().casefold())
+    return re.sub(r"[\s_-]+", "", re.sub(r"(?<![\d.])0+(?=\d)", "", text))
+
+
+def _bands_like(name: str, file: str, band: str | None, labels: Sequence[Any]) -> list[Raster]:
+    """A file's bands, in the order of `labels`."""
+    descriptions, rasters = zip(*file_bands(file, band).values(), strict=True)
+    own = _labels(descriptions)
+    are_named = [all(isinstance(label, str) for label in each) for each in (labels, own)]
+    if not all(are_named) or len(labels) == len(own) == 1:
+        if len(own) != len(labels):
+            raise InputError(
+                f"The fit's {name} has {len(labels)} bands, and {file} has {len(own)}."
+            )
+        return list(rasters)
+    by_name = dict(zip(map(_spelling, own), rasters, strict=True))
+    if lacking := [label for label in labels if _spelling(label) not in by_name]:
+        raise InputError(
+            f"The fit's {name} has the band(s) {', '.join(lacking[:8])}, which {file} lacks. Its "
+            f"bands are {', '.join(own[:20])}. Give a raster with the same bands, or rename these."
+        )
+    return [by_name[_spelling(label)] for label in labels]
+
+
+def _has_black_border(bands: Sequence[Raster]) -> bool:
+    """Whether zeros come in all the bands at once, and hardly otherwise, as around a scene."""
+    if len(bands) < _FEWEST_FOR_BLACK or bands[0].nodata:
+        return False
+    samples = [take_sample(band, Effort.for_each_of(len(bands))) for band in bands]
+    is_zero = np.array([np.concatenate(each.stored, axis=None) == 0 for each in samples])
+    is_zero = is_zero[~is_zero.all(axis=1)]  # A blank band says nothing.
+    if len(is_zero) < _FEWEST_FOR_BLACK:
+        return False
+    return bool(is_zero.all(axis=0).sum() > 0.9 * is_zero.any(axis=0).sum())

@@ -1,0 +1,150 @@
+"""A set of tiles as one raster, without seams. Where tiles overlap, the first with data counts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, Self
+
+import numpy as np
+import pyproj
+from rasterio.transform import Affine
+
+from xlidar.geo.crs import find_transformer, same_crs
+from xlidar.geo.rasters.band import Raster
+from xlidar.geo.rasters.codes import left_out
+from xlidar.workers import warn_from_task
+
+_ON_LATTICE = 1e-3  # of a pixel
+_AS_FINE = 1.5  # times the smallest pixel's area. The first such tile gives the lattice
+_ALONG_A_SIDE = np.linspace(0, 1, 9)  # enough points to follow a tile's edge into another CRS
+
+
+def position_in(target: Raster, source: Raster, rows: Any, columns: Any) -> np.ndarray:
+    """Positions in `source`, as rows and columns (2, n) of `target`."""
+    x, y = source.place(np.ravel(rows), np.ravel(columns))
+    if source.crs is target.crs or (way := way_between(source.crs, target.crs)) is None:
+        return target.position(x, y, wrap=False)
+    return target.position(*map(np.asarray, way.transform(x, y)))
+
+
+@lru_cache(maxsize=64)
+def way_between(source: pyproj.CRS | None, target: pyproj.CRS | None) -> pyproj.Transformer | None:
+    """The way from x and y in one CRS to another, or None if there is nothing to do."""
+    if source is None or target is None or same_crs(source, target):
+        return None
+    return find_transformer(source.to_2d(), target.to_2d(), "Check the CRS of each raster.")
+
+
+def box_in(target: Raster, source: Raster) -> np.ndarray:
+    """The first row and column of `target` that `source` reaches, and then the last: (4,)."""
+    rows, columns = np.meshgrid(*(size * _ALONG_A_SIDE for size in source.shape))
+    position = position_in(target, source, rows, columns)
+    return np.concatenate([position.min(axis=1), position.max(axis=1)])
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A lattice of pixels over all the tiles, which is that of the finest, and each one's box."""
+
+    frame: Raster
+    boxes: np.ndarray  # (tile, 4), as from `box_in`
+
+    @classmethod
+    def of(cls, tiles: Sequence[Raster]) -> Self:
+        boxes = np.array([box_in(tiles[0], tile) for tile in tiles])
+        pixel_areas = (boxes[:, 2:] - boxes[:, :2]).prod(axis=1) / [np.prod(t.shape) for t in tiles]
+        finest = tiles[int(np.argmax(pixel_areas < _AS_FINE * np.nanmin(pixel_areas)))]
+        if finest is not tiles[0]:
+            boxes = np.array([box_in(finest, tile) for tile in tiles])
+        known = boxes[np.isfinite(boxes).all(axis=1)]
+        first = np.floor(known[:, :2].min(axis=0) + _ON_LATTICE)
+        height, width = (
+            (np.ceil(known[:, 2:].max(axis=0) - _ON_LATTICE) - first).astype(int).tolist()
+        )
+        a, b, _, d, e, _ = finest.transform[:6]
+        left, top = finest.place(*first.tolist())
+        frame = replace(finest, shape=(height, width), transform=Affine(a, b, left, d, e, top))
+        return cls(frame, boxes - np.tile(first, 2))
+
+
+def mosaic(frame: Raster, tiles: Sequence[Raster]) -> Raster:
+    """One raster of decoded values on the pixels of `frame`.
+
+    Tiles on those pixels are copied. The others are joined among themselves, and then sampled.
+    """
+    parts: list[_Part] = []
+    others: list[Raster] = []
+    for tile in tiles:
+        box = box_in(frame, tile)
+        if _is_on_lattice(frame, tile):
+            parts.append(_Part(tile, box.round(), is_copied=True))
+        else:
+            others.append(tile)
+    while others:
+        is_alike = [_is_on_lattice(others[0], tile) for tile in others]
+        group = [tile for tile, alike in zip(others, is_alike, strict=True) if alike]
+        others = [tile for tile, alike in zip(others, is_alike, strict=True) if not alike]
+        joined = mosaic(Layout.of(group).frame, group) if len(group) > 1 else group[0]
+        parts += [_Part(joined, box_in(frame, tile), tile.name, is_copied=False) for tile in group]
+    order = {tile.name: number for number, tile in enumerate(tiles)}
+    parts.sort(key=lambda part: order[part.name or part.raster.name])
+    dtype = np.result_type(*{tile.sampled_dtype for tile in tiles})
+    boxes = np.array([part.box for part in parts])
+    return Raster(
+        frame.name,
+        frame.shape,
+        frame.transform,
+        frame.crs,
+        dtype,
+        _Reader(frame, parts, boxes),
+        whole_numbers=all(tile.whole_numbers for tile in tiles),
+    )
+
+
+@dataclass(frozen=True)
+class _Part:
+    """What fills one tile's box of a mosaic."""
+
+    raster: Raster
+    box: np.ndarray
+    name: str = ""  # the tile's, if `raster` joins several
+    is_copied: bool = True
+
+
+@dataclass(frozen=True)
+class _Reader:
+    frame: Raster
+    parts: list[_Part]
+    boxes: np.ndarray
+
+    def __call__(self, rows: slice, columns: slice) -> np.ndarray:
+        start, stop = np.array([rows.start, columns.start]), np.array([rows.stop, columns.stop])
+        window = np.full(stop - start, np.nan)
+        meets = ((self.boxes[:, :2] < stop) & (self.boxes[:, 2:] > start)).all(axis=1)
+        for part in (self.parts[number] for number in np.flatnonzero(meets)):
+            low = np.maximum(start, np.floor(part.box[:2])).astype(int)
+            high = np.minimum(stop, np.ceil(part.box[2:])).astype(int)
+            filled = window[*map(slice, low - start, high - start)]
+            if (is_empty := np.isnan(filled)).any():
+                values, codes = self._values(part, low, high)
+                filled[is_empty] = values[is_empty]
+                if codes:
+                    warn_from_task(left_out(self.frame.name, codes), part.raster.name)
+        return window
+
+    def _values(self, part: _Part, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, set]:
+        raster = part.raster
+        if part.is_copied:
+            corner = part.box[:2].astype(int)
+            return raster.decode(raster.stored(*map(slice, low - corner, high - corner)))
+        centres = np.mgrid[*map(slice, low, high)] + 0.5
+        values, codes = raster.sample(position_in(raster, self.frame, *centres))
+        return values.reshape(high - low), codes
+
+
+def _is_on_lattice(frame: Raster, tile: Raster) -> bool:
+    """Whether a tile's pixels are those of `frame`, or would be if that went on."""
+    corners = np.array([[0, tile.shape[0], 0], [0, 0, tile.shape[1]]])
+    shift = position_in(frame, tile, *corners) - corners
+    with np.errstate(invalid="ignore"):
+        return bool((np.abs(shift - shift[:, :1].round()) < _ON_LATTICE).all())

@@ -1,0 +1,239 @@
+"""Whether canopy rasters hold heights above ground, in a known unit, and agree with each other.
+
+The checks read a sample of the tiles that are used, around the footprints, before the slow work.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from xlidar.doubts import accepted_now, doubt, refusal
+from xlidar.errors import InputError, Message, Option
+from xlidar.geo.crs import usual_z_unit, vertical_unit
+from xlidar.geo.rasters.agreement import FEET_IN_A_METRE, Seam, check_agreement
+from xlidar.geo.rasters.band import Raster, Window
+from xlidar.geo.rasters.codes import SHORT_CODES, Histogram, may_be_codes
+from xlidar.geo.rasters.opening import (
+    check_scale,
+    in_units_of,
+    metres_in,
+    scale_applied,
+    with_codes,
+)
+from xlidar.geo.rasters.samples import Effort, Sample, pooled, take_sample
+from xlidar.io.binning import Bounds
+from xlidar.io.canopy_tiles import LOWEST, CanopyTile
+from xlidar.limits import TALLEST_TREE
+from xlidar.sentinels import as_typed
+
+_STRAY_SHARE = 0.02  # of the pixels may be birds, wires or cloud
+_PLATEAU_SHARE, _PLATEAU_PIXELS = 5e-4, 9  # the least that a code covers
+_CODES_FROM, _PLATEAUS_FROM = 60.0, 85.0  # metres: for the usual codes, and for any one value
+_AROUND = 15.0  # metres. A real stand has many heights this near to its commonest
+_NEGATIVE_CODES = (-1, -9, -9.9, -9.99)
+_SHRUBS = 1.5  # metres; a canopy that stays below it has been scaled twice
+_TOLERANCE = 1.0  # metres between the mean heights of two tiles over the same ground
+_TALL, _VERY_TALL = 35.0, 60.0  # metres, as a low or a middling forest seems in feet
+_LEAST_ELEVATION = 10.0  # metres
+
+
+def checked_tiles(
+    tiles: Sequence[CanopyTile], area: Bounds, z_unit: str | None, missing: Option, highest: float
+) -> tuple[list[CanopyTile], list[Sample]]:
+    """The tiles in metres and without their codes, and a sample of each around `area`.
+
+    `missing` is what the user gave for that option. No pixel above `highest` metres is forest.
+    """
+    effort = Effort.for_each_of(len(tiles))
+    # What changes a value is found from the whole tile, so that plots and maps agree.
+    whole = [take_sample(tile.raster, effort) for tile in tiles]
+    rasters = with_codes([tile.raster for tile in tiles], whole)
+    checked, samples = [], []
+    for tile, raster, sample in zip(tiles, rasters, whole, strict=True):
+        _check_end(raster)
+        if (part := _around(tile, area, effort)) != raster.whole:
+            sample = take_sample(tile.raster, effort, part)
+        stored = Histogram.of(pooled(sample.values(replace(raster, scale=1.0, offset=0.0))))
+        _check_scale(raster, sample, stored)
+        raster = in_units_of(raster, _unit(raster, z_unit, stored))
+        _check_plateaus(raster, stored, missing, highest)
+        _check_heights(raster, stored, highest)
+        suspects = _unseen_codes(raster, stored, highest)
+        raster = replace(raster, whole_numbers=True, possible=(LOWEST, highest))
+        checked.append(replace(tile, raster=raster, suspects=suspects))
+        samples.append(sample)
+    if len(tiles) > 1:
+        _check_tiles_agree([tile.raster for tile in checked], samples, missing)
+    return checked, samples
+
+
+def check_window(tile: CanopyTile, stored: np.ndarray, missing: Option) -> None:
+    """Refuse a plateau of a usual code in a window that is read, where the sample had none."""
+    raster = tile.raster
+    values = Histogram.of(pooled([raster.without_nodata(stored)]))
+    if codes := [code for code in _plateaus(raster, values) if code in tile.suspects]:
+        raise InputError(refusal("raster-codes", may_be_codes(raster.name, codes, missing)))
+
+
+def _around(tile: CanopyTile, area: Bounds, effort: Effort) -> Window:
+    """The part of a tile within `area`, widened until it is enough for a sample."""
+    raster = tile.raster
+    least = effort.across * effort.side
+    window = tile.crop(raster.whole, area)
+    if window is None or effort.is_of_many or np.prod(raster.shape) <= least**2:
+        return raster.whole
+    widened = []
+    for part, size in zip(window, raster.shape, strict=True):
+        length = min(size, max(least, part.stop - part.start))
+        start = int(np.clip((part.start + part.stop - length) // 2, 0, size - length))
+        widened.append(slice(start, start + length))
+    return widened[0], widened[1]
+
+
+def _check_end(raster: Raster) -> None:
+    """A file that was cut short fails here, and not when the map is nearly done."""
+    if raster.lazy is None:
+        raster.read(*(slice(size - 1, size) for size in raster.shape))
+
+
+def _heights(raster: Raster, stored: Histogram) -> np.ndarray:
+    return stored.values * raster.scale + raster.offset
+
+
+def _top(stored: Histogram) -> float:
+    """The value that all but the stray pixels stay below. The usual codes do not count."""
+    stored = stored.without(SHORT_CODES)
+    if not stored.values.size:
+        return 0.0
+    below = stored.counts.cumsum() / stored.counts.sum()
+    return float(stored.values[np.searchsorted(below, 1 - _STRAY_SHARE)])
+
+
+def _check_scale(raster: Raster, sample: Sample, stored: Histogram) -> None:
+    """Heights tell more of a scale than other values do, since they have a known size."""
+    if raster.scale == 1 or raster.dtype.kind != "f" or (top := _top(stored)) > TALLEST_TREE:
+        return
+    if top > _SHRUBS and top * raster.scale < _SHRUBS:
+        doubt("raster-scale", scale_applied(raster, top))
+    check_scale(raster, sample)
+
+
+def _unit(raster: Raster, z_unit: str | None, stored: Histogram) -> float:
+    """The metres in one unit of a raster's values, after its scale."""
+    if known := metres_in(z_unit or raster.units) or vertical_unit(raster.crs):
+        return known
+    usual = usual_z_unit(raster.crs)
+    if usual == 1 and not raster.units:
+        return 1.0
+    top = _top(stored) * raster.scale + raster.offset
+    if top * usual <= TALLEST_TREE < top or not stored.values.any():
+        return usual  # Only as feet are they a forest, or else there are no heights.
+    stated = "is in a CRS in feet, and states no unit of height"
+    if raster.units:
+        stated = f"has the unknown unit {raster.units!r}"
+    ways = Message.joined(" or ", [Option("z_unit", "ft"), Option("z_unit", "m")])
+    raise InputError(
+        Message(f"{raster.name} {stated}. Its canopy reaches {top:.3g}. Pass ", ways, ".")
+    )
+
+
+def _check_plateaus(raster: Raster, stored: Histogram, missing: Option, highest: float) -> None:
+    codes = [code for code in _plateaus(raster, stored) if code * raster.scale <= highest]
+    if codes := [*_negative_plateaus(raster, stored), *codes]:
+        doubt("raster-codes", may_be_codes(raster.name, codes, missing))
+
+
+def _plateaus(raster: Raster, stored: Histogram) -> list[float]:
+    """Stored values, as tall as the tallest forests, that many pixels have and few come near."""
+    heights = _heights(raster, stored)
+    is_usual = np.isin(stored.values, SHORT_CODES)
+    is_common = stored.counts >= max(_PLATEAU_PIXELS, _PLATEAU_SHARE * stored.counts.sum())
+    found = []
+    for at in np.flatnonzero(
+        is_common & (heights >= np.where(is_usual, _CODES_FROM, _PLATEAUS_FROM))
+    ):
+        is_near = (np.abs(heights - heights[at]) <= _AROUND) & ~(is_usual & is_usual[at])
+        is_near[at] = False
+        if stored.counts[is_near].sum() < stored.counts[at] / 10:
+            found.append(as_typed(stored.values[at]))
+    return found
+
+
+def _negative_plateaus(raster: Raster, stored: Histogram) -> list[float]:
+    """Such as -1, which would count as ground. Noise has more pixels nearer to zero."""
+    found = []
+    for code in _NEGATIVE_CODES:
+        count = stored.count(code)
+        others = stored.without([code])
+        nearer = others.counts[(others.values < code / 2) | (code == -1) & (others.values <= 0)]
+        is_common = count >= max(_PLATEAU_PIXELS, 10 * _PLATEAU_SHARE * stored.counts.sum())
+        if is_common and count > nearer.sum() and LOWEST <= code * raster.scale + raster.offset < 0:
+            found.append(code)
+    return found
+
+
+def _unseen_codes(raster: Raster, stored: Histogram, highest: float) -> tuple[float, ...]:
+    """The usual codes that would pass for heights, though the sample has nothing near them."""
+    if "raster-codes" in accepted_now():
+        return ()
+    lowest = max(_CODES_FROM, _top(stored) * raster.scale + raster.offset + _AROUND)
+    heights = SHORT_CODES * raster.scale + raster.offset
+    return tuple(SHORT_CODES[(heights >= lowest) & (heights <= highest)].tolist())
+
+
+def _check_heights(raster: Raster, stored: Histogram, highest: float) -> None:
+    """Refuse a raster with more impossible heights than stray pixels explain."""
+
+    def share(low: float, high: float) -> float:
+        return counts[(heights > low) & (heights <= high)].sum() / counts.sum()
+
+    heights = _heights(raster, stored)
+    is_impossible = (heights < LOWEST) | (heights > highest)
+    is_kept = ~(is_impossible & np.isin(stored.values, SHORT_CODES))
+    heights, counts = heights[is_kept], stored.counts[is_kept]
+    if not counts.size:
+        return
+    impossible = 1 - share(LOWEST, highest)
+    # Stray pixels lie apart from the canopy. Heights in feet run on past the tallest tree.
+    below, above = share(highest - _AROUND, highest), share(highest, highest + _AROUND)
+    if impossible <= _STRAY_SHARE and not (below > above > _STRAY_SHARE / 10):
+        return
+    beyond = (heights < LOWEST) | (heights > highest)
+    if beyond.sum() == 1 and impossible < 1:
+        return  # One value amid a forest is a code, and is left out as it is read.
+    typical = float(np.average(heights[beyond], weights=counts[beyond]))
+    likely = "cm" if typical > 4 * TALLEST_TREE else "dm" if typical > 1.5 * TALLEST_TREE else "ft"
+    doubt(
+        "canopy-heights",
+        f"{raster.name} has heights of about {typical:,.0f} m in {impossible:.1%} of its pixels, "
+        "which no forest has. If it holds elevations, subtract the terrain first. If it is in "
+        "other units, name them, as in ",
+        Option("z_unit", likely),
+        ".",
+    )
+
+
+def _check_tiles_agree(
+    rasters: Sequence[Raster], samples: Sequence[Sample], missing: Option
+) -> None:
+    if_padded = Message(
+        "If zeros only pad one of them, pass ",
+        missing._replace(value=[*missing.value, 0]),
+        " and ",
+        Option("nodata", "ground", of="lidar"),
+        ".",
+    )
+    windows = [*map(Sample.values, samples, rasters)]
+    check_agreement(rasters, windows, _TOLERANCE, _is_broken, if_padded)
+
+
+def _is_broken(seam: Seam) -> bool:
+    """Whether the higher side is in other units, or is elevations, and not just a taller stand."""
+    top = np.quantile(seam.high, 0.95)
+    if top > _TALL and seam.is_in_two_units():
+        return True
+    if top > _VERY_TALL and seam.has_ratio(FEET_IN_A_METRE, 0.15):
+        return True
+    has_no_ground = seam.high.min() > _LEAST_ELEVATION
+    return bool(has_no_ground and seam.is_shifted(_LEAST_ELEVATION))
