@@ -151,6 +151,9 @@ def test_curves_heights_and_measures(tmp_path):
 def test_a_feature_without_its_type_is_read(tmp_path):
     path = write_geojson(tmp_path / "a.geojson", lambda features: features[1].pop("type"))
     assert hectares(path, id="name") == [4.5, 4.5]
+    with zipfile.ZipFile("a.zip", "w") as archive:
+        archive.write(path, "sent/a.geojson")
+    assert hectares("a.zip") == [4.5, 4.5]
     with pytest.raises(InputError, match="feature 2"):
         check_none_skipped(path, 1)
 
@@ -197,6 +200,14 @@ def test_a_primary_key_is_a_column():
     assert read_polygons("forest.gdb")["OBJECTID"].tolist() == [1, 2]
     assert read_polygons("plain.gpkg", id="fid")["fid"].tolist() == [1, 2]
     assert "fid" not in read_polygons("plain.gpkg")
+
+
+def test_geojsons_own_ids(tmp_path):
+    def number(features):
+        features[0]["id"], features[1]["id"] = 12, 7
+
+    path = write_geojson(tmp_path / "a.geojson", number)
+    assert read_polygons(path, id="id")["id"].tolist() == [12, 7]
 
 
 # Holes

@@ -79,7 +79,7 @@ def areas_among(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     is_flat = shapely.is_empty(shapes) & (shapely.get_num_coordinates(given) > 0)
     if not is_flat.any():
         return shapes, ~is_flat
-    enclosed = enclosed_by(np.where(is_flat, given, None))
+    enclosed = enclosed_by(given)
     is_loop = ~shapely.is_empty(enclosed)
     if shapely.is_empty(shapes).all():
         if not is_loop.any():

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from xlidar import extras
 from xlidar.doubts import doubt
@@ -13,6 +14,7 @@ from xlidar.errors import InputError, Message, Option, XlidarError, warn
 from xlidar.geo.vector_files import (
     check_none_skipped,
     datasets,
+    feature_ids,
     gdal_source,
     key_column,
     rows_with_shapes,
@@ -129,6 +131,8 @@ def _read(path: Path, layer: Layer, id: Any) -> Any:
         )
     if key is not None:
         frame.insert(0, key, frame.index)
+    if id == "id" and id not in frame and len(ids := feature_ids(path)) == len(frame):
+        frame.insert(0, id, ids)
     frame = frame.reset_index(drop=True)
     check_none_skipped(path, len(frame))
     _check_shapes_were_read(path, layer, frame, [str(each.message) for each in remarks])
@@ -146,7 +150,7 @@ def _check_shapes_were_read(path: Path, layer: Layer, frame: Any, remarks: list[
         damaged = damaged & stated
     elif all(any(words in remark for words in _HARMLESS) for remark in remarks):
         stored = pyogrio.raw.read(layer.source, layer=layer.place, columns=[])[2]
-        damaged = damaged & np.not_equal(stored, None)
+        damaged = damaged & pd.notna(stored)
     if damaged.any():
         doubt(
             "skipped-features",

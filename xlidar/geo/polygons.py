@@ -10,7 +10,7 @@ import pyproj
 from scipy.sparse import csr_array
 
 from xlidar import extras
-from xlidar.errors import InputError, Option, warn
+from xlidar.errors import InputError, warn
 from xlidar.geo import polygon_checks as checks
 from xlidar.geo.crs import describe_crs, find_transformer, metres_per_unit, parse_crs, same_crs
 from xlidar.geo.outlines import as_multipolygons, repair
@@ -24,10 +24,6 @@ _MOST_PAIRS = 1000  # that overlap; each piece costs as much as an area does
 _NUDGE = (1.0e-6, 0.6e-6)  # in the coordinates' units, along no likely edge
 
 for_pyogrio = gdal_name
-
-
-def read_polygon_file(path: Path, layer: str | None, how_to_choose: str | Option) -> Any:
-    return read_polygons(path, layer=layer)
 
 
 def read_polygons(

@@ -53,11 +53,10 @@ def datasets(path: Path) -> dict[str, str]:
 
 def gdal_source(path: Path) -> str | bytes:
     """As `gdal_name`, or the file's content, mended, where GDAL would misread it as it is."""
-    suffix = path.suffix.lower() if path.is_file() else ""
-    if suffix in _GEOJSON:
-        return _with_feature_types(path.read_bytes()) or gdal_name(path)
-    if suffix in (".kml", ".gpx"):
-        return _in_utf8(path.read_bytes()) or gdal_name(path)
+    if geojson := _content(path, _GEOJSON):
+        return _with_feature_types(geojson) or gdal_name(path)
+    if xml := _content(path, (".kml", ".gpx")):
+        return _in_utf8(xml) or gdal_name(path)
     return gdal_name(path)
 
 
@@ -75,9 +74,7 @@ def key_column(info: Mapping[str, Any], asked: Any = None) -> str | None:
 
 def check_none_skipped(path: Path, count: int) -> None:
     """Refuse a GeoJSON file that has more features than the `count` that GDAL read from it."""
-    if path.suffix.lower() not in _GEOJSON or not path.is_file():
-        return
-    features = _features(_parsed(path.read_bytes(), object_hook=_without_coordinates))
+    features = _bare_features(path)
     if len(features) <= count:
         return
     odd = [number for number, each in enumerate(features, 1) if not _is_feature(each)]
@@ -89,10 +86,14 @@ def check_none_skipped(path: Path, count: int) -> None:
     )
 
 
+def feature_ids(path: Path) -> list[Any]:
+    """The "id" of each feature of GeoJSON, which GDAL lists as a column only if it is text."""
+    return [each.get("id") for each in _bare_features(path) if isinstance(each, dict)]
+
+
 def rows_with_shapes(path: Path) -> np.ndarray | None:
     """Which rows of a shapefile or of GeoJSON have a shape, be it sound or not. None for others."""
-    if path.suffix.lower() in _GEOJSON and path.is_file():
-        features = _features(_parsed(path.read_bytes(), object_hook=_without_coordinates))
+    if features := _bare_features(path):
         return np.array(
             [isinstance(each, dict) and bool(each.get("geometry")) for each in features]
         )
@@ -106,6 +107,17 @@ def rows_with_shapes(path: Path) -> np.ndarray | None:
 def _left_whole(path: Path) -> str:
     """A name that pyogrio does not cut short, as it would a plain one at `!` or `;`."""
     return f"/vsisubfile/0,{path}" if {"!", ";"} & set(str(path)) else str(path)
+
+
+def _content(path: Path, suffixes: tuple[str, ...]) -> bytes:
+    """That of a file, or of the only dataset in a folder or archive, if it has such a suffix."""
+    member, *others = datasets(path)
+    if others or not member.lower().endswith(suffixes):
+        return b""
+    if path.suffix.lower() != ".zip":
+        return (path / member if path.is_dir() else path).read_bytes()
+    with zipfile.ZipFile(path) as archive:
+        return archive.read(archive.infolist()[_members(path).index(member)])
 
 
 def _members(path: Path) -> list[str]:
@@ -169,9 +181,13 @@ def _parsed(geojson: bytes, **options: Any) -> Any:
         return None
 
 
+def _bare_features(path: Path) -> list[Any]:
+    """Those of GeoJSON, without their coordinates and properties. Other formats have none."""
+    return _features(_parsed(_content(path, _GEOJSON), object_hook=_without_coordinates))
+
+
 def _without_coordinates(member: dict[str, Any]) -> dict[str, Any]:
-    """Saves memory where features are only counted."""
-    return {key: member[key] for key in ("type", "features", "geometry") if key in member}
+    return {key: member[key] for key in ("type", "features", "geometry", "id") if key in member}
 
 
 def _features(content: Any) -> list[Any]:
