@@ -18,6 +18,7 @@ _BEAM_SDS_IN_RADIUS = 2.0  # the radius is where the beam has fallen to 1 / e^2
 _BEAM_CUT, _PULSE_CUT = 4.0, 6.0  # standard deviations past which a Gaussian counts as zero
 _SLICES = 4096  # of the bins' whole span, for each of which a table has the first bin
 _ON_THE_RIM = 1e-7  # more than rounding, less than any file's resolution
+MOST_GROUNDLESS = 0.1  # of a footprint's returns. If more are lost, the rest do not stand for it
 
 
 class Sensor(NamedTuple):
@@ -129,7 +130,8 @@ class Tally:
     def profiles(self) -> np.ndarray:
         """``(n, bins + 2)``: the share of energy in each bin and above them, then the count."""
         total = self.energy.sum(axis=1)
-        total[(total == 0) | (self.counts < self.sensor.min_returns)] = np.nan
+        is_partial = self.groundless > MOST_GROUNDLESS * (self.counts + self.groundless)
+        total[(total == 0) | (self.counts < self.sensor.min_returns) | is_partial] = np.nan
         values = np.empty((total.size, self.sensor.edges.size + 1))
         np.divide(self.energy, total[:, None], out=values[:, :-1])
         values[:, -1] = self.counts

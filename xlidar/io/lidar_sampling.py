@@ -9,13 +9,14 @@ from xlidar.cube.bins import TRIAL_BINS, choose_bins, is_auto, nesting_bins
 from xlidar.cube.combine import with_more_sites
 from xlidar.cube.positions import place, to_crs
 from xlidar.errors import InputError, Message, Option, without_warnings
-from xlidar.geo.crs import crs_of
+from xlidar.geo.crs import crs_of, ground_metres
 from xlidar.geo.georeference import is_grid
 from xlidar.geo.grid import grid
 from xlidar.io.sites_and_cells import check_at
+from xlidar.limits import MIN_RESOLUTION
 from xlidar.options import check_positive
 
-_MOST_SPACED = 1_000_000
+_MOST_SPACED = 1_000_000  # sites, which are all measured at once
 _CELLS_SAMPLED = 64  # along each side of a grid, whose canopy stands for the rest
 
 
@@ -24,7 +25,13 @@ def check_spacing(spacing: Any, at: xr.Dataset | None) -> float | None:
         return None
     if not check_at(at):
         raise InputError("spacing adds profiles between plots, so at must be those, not a grid.")
-    return check_positive("spacing", spacing, "number of metres")
+    metres = check_positive("spacing", spacing, "number of metres")
+    if metres < MIN_RESOLUTION:
+        cause = f" is below the limit of {MIN_RESOLUTION:g} m. It is in metres whatever the CRS: "
+        raise InputError(
+            Message(Option("spacing", spacing), cause, "try ", Option("spacing", 50), ".")
+        )
+    return metres
 
 
 def spaced_sites(cover: xr.Dataset, plots: xr.Dataset, spacing: float) -> xr.Dataset:
@@ -32,11 +39,12 @@ def spaced_sites(cover: xr.Dataset, plots: xr.Dataset, spacing: float) -> xr.Dat
     own, of_cover = crs_of(plots), crs_of(cover)
     plane = own if own and own.is_projected else of_cover
     bounds = cover.rio.transform_bounds(plane) if of_cover else cover.rio.bounds()
-    cells = grid(bounds, resolution=spacing, crs=plane)
-    if (count := cells.sizes["x"] * cells.sizes["y"]) > _MOST_SPACED:
-        cause = f" gives {count:,} sites, and the limit is {_MOST_SPACED:,}. Widen it."
+    corners = np.reshape(bounds, (2, 2))
+    metres = np.ptp(corners, axis=0) * ground_metres(plane, *corners.T)
+    if (count := np.ceil(metres / spacing).prod()) > _MOST_SPACED:
+        cause = f" gives {count:,.0f} sites, and the limit is {_MOST_SPACED:,}. Widen it."
         raise InputError(Message(Option("spacing", spacing), cause))
-    sites = _as_sites(cells)
+    sites = _as_sites(grid(bounds, resolution=spacing, crs=plane))
     return to_crs(sites, own) if own and of_cover else sites
 
 

@@ -5,6 +5,7 @@ A reader works in one planar CRS, its `frame`, scaled to metres. It supplies a f
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from numbers import Real
 from typing import Any
@@ -14,8 +15,10 @@ import dask.array as da
 import numpy as np
 import pyproj
 import xarray as xr
+from dask.tokenize import tokenize
 
 from xlidar.cube.bins import check_size, height_coordinate, signal_attributes
+from xlidar.doubts import accepted_now, accepting
 from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import (
     crs_of,
@@ -29,21 +32,39 @@ from xlidar.geo.crs import (
 )
 from xlidar.geo.georeference import georeference, is_grid, pixel_transform
 from xlidar.geo.grid import TILE_SIDE, covering, unmasked
-from xlidar.io.binning import Bounds, Footprints, Sensor, Tally
+from xlidar.io.binning import MOST_GROUNDLESS, Bounds, Footprints, Sensor, Tally
+from xlidar.limits import MAX_PIXELS
 from xlidar.workers import gather_when_computed, warn_from_task
 
 Measure = Callable[[Footprints], Tally]
 
-MAX_CELLS, MAX_RADIUS = 10**10, 500.0
+MAX_RADIUS = 500.0
 _RESOLUTION = 15.0
 _CHUNK_VALUES = 2**23
+_STRAY_SHARE = 0.01  # of a footprint's energy. So little above the bins changes no profile's shape
 ADDED = ("height", "signal", "above_top", "n_returns")
 _NO_GROUND = Message(
     "no ground is known beneath them (no ground return nearby, or no value in the terrain "
-    "raster). Pass a ",
+    f"raster). A footprint that loses over {MOST_GROUNDLESS:.0%} of its returns has no profile. "
+    "Pass a ",
     Option("terrain"),
     " raster that covers them.",
 )
+
+
+@dataclass(frozen=True)
+class _MeasureInTask:
+    """A reader's measure, with the doubts that its call accepted. They change no value."""
+
+    measure: Measure
+    accepted: frozenset[str]
+
+    def __dask_tokenize__(self) -> str:
+        return tokenize(self.measure)
+
+    def __call__(self, footprints: Footprints) -> Tally:
+        with accepting(self.accepted):
+            return self.measure(footprints)
 
 
 def check_at(at: Any) -> bool:
@@ -60,12 +81,26 @@ def check_at(at: Any) -> bool:
             "at must have one or more x and y, either over the dimension 'space' or as the "
             f"dimensions of a grid; its sizes are {dict(at.sizes)}."
         )
-    if taken := [name for name in ADDED if name in at.variables or name in at.dims]:
+    present = {*at.variables, *at.dims} - {*_own_columns(at)}
+    if taken := [name for name in ADDED if name in present]:
         raise InputError(
             f"at already has {taken}, which the result would overwrite. "
             "Use at.rename or at.drop_vars first."
         )
     return on_sites
+
+
+def _own_columns(at: xr.Dataset) -> dict[str, str]:
+    """New names for the plots' columns that are called as something that a reader adds."""
+    columns = [name for name in ADDED if name in at.variables and at[name].dims == ("space",)]
+    return {name: f"plot_{name}" for name in columns if f"plot_{name}" not in at.variables}
+
+
+def _rename_own_columns(at: xr.Dataset) -> xr.Dataset:
+    renamed = _own_columns(at)
+    for old, new in renamed.items():
+        warn(f"The plots' column {old!r} is renamed {new!r}, since the profiles need its name.")
+    return at.rename_vars(renamed)
 
 
 def check_radius(radius: Any) -> float:
@@ -239,10 +274,12 @@ def profiles_at(
 
     Default chunks are square, or up to `strip` metres wide if that much must be read at once.
     """
+    at = _rename_own_columns(at)
     dims = ("y", "x") if is_grid(at) else ("space",)
     if is_grid(at):
         mask, y, x = _chunked(at, frame, sensor, chunks, strip)
-        shared = dask.delayed([measure, _middle_metric(at, frame)], traverse=False, pure=True)
+        in_task = _MeasureInTask(measure, accepted_now())
+        shared = dask.delayed([in_task, _middle_metric(at, frame)], traverse=False, pure=True)
         gather_when_computed()
         values = da.blockwise(
             _measure_chunk,
@@ -275,11 +312,9 @@ def _at_sites(tally: Tally) -> np.ndarray:
                 _NO_GROUND,
             )
         )
-    if empty := np.count_nonzero(np.isnan(values[:, 0]) & (tally.groundless == 0)):
-        least = tally.sensor.min_returns
-        amount = "no" if least == 1 else f"fewer than {least:,}"
-        warn(f"{empty:,} of {sites:,} footprints have {amount} returns, so their signal is NaN.")
-    if tall := np.count_nonzero(_too_tall(values, tally.sensor)):
+    if (empty := np.isnan(values[:, 0]) & (tally.groundless == 0)).any():
+        warn(_without_profile(tally, empty))
+    if tall := np.count_nonzero(_too_tall(values)):
         how_many = f"{tall:,} of {sites:,} footprints (up to {np.nanmax(values[:, -2]):.2%})"
         warn(_above_top(how_many, tally.sensor))
     listed: dict[str, list[str]] = {}
@@ -288,6 +323,14 @@ def _at_sites(tally: Tally) -> np.ndarray:
     for message, items in listed.items():
         warn(Message(message).filled(", ".join(items)))
     return values
+
+
+def _without_profile(tally: Tally, empty: np.ndarray) -> Message:
+    how_many, least = f"{empty.sum():,} of {empty.size:,} footprints", tally.sensor.min_returns
+    if least == 1 or not tally.counts[empty].any():
+        return Message(f"{how_many} have no returns, so their signal is NaN.")
+    cause = f"{how_many} have fewer than {least:,} returns, so their signal is NaN. "
+    return Message(cause, Option("min_returns"), " sets that number.")
 
 
 def footprints_of(
@@ -336,7 +379,7 @@ def _measure_chunk(mask: np.ndarray, y: np.ndarray, x: np.ndarray, shared: Any) 
     where = x[0, 0], y[0, 0]  # The messages hold no counts, so that those of all chunks add up.
     if tally.groundless.any():
         warn_from_task(Message("Some returns are left out, because ", _NO_GROUND), where)
-    if _too_tall(values, tally.sensor).any():
+    if _too_tall(values).any():
         warn_from_task(_above_top("some cells", tally.sensor), where)
     for message, what in +tally.remarks:
         warn_from_task(Message(message).filled(f"some {what}"), where)
@@ -359,9 +402,9 @@ def _site_coordinates(at: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
 def _cell_spans(at: xr.Dataset, frame: pyproj.CRS | None, sensor: Sensor) -> list[np.ndarray]:
     """Where the footprints of each column, and of each row, start and end: (n, 2) in metres."""
     rows, columns = at.sizes["y"], at.sizes["x"]
-    if rows * columns > MAX_CELLS:
+    if rows * columns > MAX_PIXELS:
         raise InputError(
-            f"The grid has {rows:,} by {columns:,} cells; the limit is {MAX_CELLS:,} in all. "
+            f"The grid has {rows:,} by {columns:,} cells; the limit is {MAX_PIXELS:,} in all. "
             "Check that the files are in one CRS, or take a smaller or a coarser grid."
         )
     pixel, unit, spans = pixel_transform(at), metres_per_unit(frame), []
@@ -384,13 +427,14 @@ def _mask(at: xr.Dataset, chunks: dict[str, int]) -> da.Array:
     return unmasked(mask.transpose("y", "x").chunk(chunks).variable).data
 
 
-def _too_tall(values: np.ndarray, sensor: Sensor) -> np.ndarray:
-    """Where energy lies above the bins, other than the far tail of a pulse."""
-    return values[..., -2] > (1e-4 if sensor.waveform else 0)
+def _too_tall(values: np.ndarray) -> np.ndarray:
+    """Where energy lies above the bins, other than a stray return or the far tail of a pulse."""
+    return values[..., -2] > _STRAY_SHARE
 
 
 def _above_top(where: str, sensor: Sensor) -> str:
     return (
-        f"Energy lies above the top edge, {sensor.edges[-1]:g} m, in {where}. It counts in the "
-        "total only, and `above_top` holds its share. Extend bins to keep it."
+        f"Energy lies above the top edge, {sensor.edges[-1]:g} m, in {where}. `above_top` holds "
+        "its share, which fits and maps count in the top bin. Higher bins would tell these "
+        "heights apart."
     )
