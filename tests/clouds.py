@@ -72,3 +72,29 @@ def profiles(cloud, at, radius=7.5, bins=BINS, weights=1.0):
     z = cloud.z.clip(lower=bins[0])
     inside = (distances(cloud, at) <= radius) * weights
     return np.array([np.histogram(z, bins, weights=row)[0] / row.sum() for row in inside])
+
+
+def canopy_top(x, y):
+    return 17 + 6 * np.sin((x - WEST) / 37) + 4 * np.cos((y - SOUTH) / 23)
+
+
+def flight(seed=0, top=canopy_top, ground_share=0.3, density=2.0, side=150.0):
+    """Heights in a canopy that rises and falls, as one of many possible flights sees it."""
+    rng, count = np.random.default_rng(seed), int(density * side**2)
+    x, y = rng.uniform(0, side - 0.01, (2, count)) + np.array([[WEST], [SOUTH]])
+    z = np.where(rng.random(count) < ground_share, 0, top(x, y) * rng.beta(5, 2, count))
+    return pd.DataFrame({"x": x, "y": y, "z": z, "classification": np.where(z, 5, 2)}).round(2)
+
+
+def mean_heights(cube):
+    return (cube.signal * cube.height).sum("height", skipna=False).values
+
+
+def true_heights(cloud, at, radius=7.5):
+    return [cloud.z[inside].mean() for inside in distances(cloud, at) <= radius]
+
+
+def terrain_raster(ground, step=2.0, side=150.0):
+    along = np.arange(-step, side + 2 * step, step)
+    x, y = WEST + along, SOUTH + along[::-1]
+    return xr.DataArray(ground(*np.meshgrid(x, y)), {"y": y, "x": x}).rio.write_crs(UTM)

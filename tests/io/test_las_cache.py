@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import xarray as xr
-from clouds import BINS, SOUTH, UTM, WEST, forest, hills, raised, sites, write
+from clouds import BINS, SOUTH, UTM, WEST, forest, hills, raised, sites, slope, write
 
 from xlidar import grid, read_las
 from xlidar.errors import InputError, StoreError
@@ -48,11 +48,11 @@ def test_one_pass_serves_sites_and_cells_in_coarser_bins(tmp_path, monkeypatch, 
         {"bins": [0, 1.5, 9]},
         {"radius": 9},
         {"at": sites([30], [30])},
-        {"drop_classes": [6]},
+        {"drop_classes": [1]},
+        {"keep_classes": [6]},
         {"z_unit": "ft"},
         {"intensity": True},
-        {"normalize": False},
-        {"terrain": hills(GRID.x, GRID.y).rio.write_crs(UTM)},
+        {"terrain": (slope(GRID.x, GRID.y) + 0.5).rio.write_crs(UTM)},
     ],
     ids=lambda change: next(iter(change)),
 )
@@ -70,6 +70,23 @@ def test_sums_of_kept_bins_may_outgrow_the_type_that_they_are_kept_in(tmp_path, 
     heard(path, bins=range(41), cache=tmp_path / "kept", **options)
     found, _ = heard(path, bins=[0, 20, 40], cache=tmp_path / "kept", **options)
     xr.testing.assert_identical(found, heard(path, bins=[0, 20, 40], **options)[0])
+
+
+def test_what_was_accepted_once_is_not_served_to_a_call_that_does_not_accept_it(tmp_path):
+    cloud = CLOUD.assign(classification=CLOUD.classification.mask(CLOUD.z == 20, 65))
+    options = {"paths": tiles(tmp_path, cloud), "at": sites(), "bins": BINS, "cache": tmp_path}
+    heard(**options, accept="unknown-classes")
+    with pytest.raises(InputError, match="class 65"):
+        read_las(**options)
+
+
+def test_high_bins_that_are_kept_do_not_bring_birds_into_low_ones(tmp_path):
+    cloud = CLOUD.assign(z=CLOUD.z.mask(CLOUD.z == 20, 150))
+    options = {"paths": tiles(tmp_path, cloud), "at": sites()}
+    heard(**options, bins=range(0, 202, 2), cache=tmp_path)
+    (found, said), (fresh, again) = (heard(**options, bins=BINS, cache=c) for c in (tmp_path, None))
+    xr.testing.assert_identical(found, fresh)
+    assert said == again
 
 
 def test_a_rewritten_tile_or_a_damaged_cache_is_read_again(tmp_path):

@@ -3,6 +3,7 @@
 import io
 import struct
 import sys
+from dataclasses import replace
 
 import laspy
 import lazrs
@@ -17,6 +18,8 @@ from xlidar import read_las
 from xlidar.errors import InputError, XlidarWarning
 from xlidar.geo.grid import grid
 from xlidar.io.las import las_files
+from xlidar.io.las.classes import SYNTHETIC, SYNTHETIC_GROUND
+from xlidar.io.las.las_files import Returns
 
 CLOUD = forest().pipe(lambda c: c.assign(z=np.where(c.z == 0, 0, c.z // 2 * 2 + 1)))
 AT = sites().assign_coords(x=lambda at: at.x + 0.003)  # no return is on a rim
@@ -68,6 +71,15 @@ def test_a_missing_crs_comes_from_the_option_the_other_files_or_the_sites(tmp_pa
         assert read_las(path, bins=BINS, at=sites(crs=None)).rio.crs is None
     write(tmp_path / "b.las", CLOUD[1::2])
     assert read_las(tmp_path, bins=BINS, at=sites(crs=None)).rio.crs.to_epsg() == UTM
+
+
+def test_degrees_without_any_crs_are_not_read_as_metres(tmp_path):
+    x, y = projected(CLOUD, 4326)
+    path = write(tmp_path / "a.las", CLOUD.assign(x=x, y=y), None, scale=[1e-9, 1e-9, 0.01])
+    at = xr.Dataset(coords={"x": ("space", x[:1]), "y": ("space", y[:1])})
+    with pytest.raises(InputError, match="look like degrees"):
+        read_las(path, bins=BINS, at=at)
+    np.testing.assert_allclose(read_las(path, bins=BINS, at=AT, crs=4326).signal, EXPECTED)
 
 
 def test_the_option_corrects_a_wrong_header(tmp_path):
@@ -168,7 +180,7 @@ def test_a_file_from_laszip_1_is_read_unless_it_is_cut(tmp_path, chunk_size, cap
 
 def decoded(path):
     """x, y, z, intensity and class, as the reader streams them, in order of intensity."""
-    batches = las_files.read_header(path).returns()
+    batches = replace(las_files.read_header(path), simulated=True).returns()
     rows = np.vstack([np.column_stack([batch.points, batch.classes]) for batch in batches])
     return rows[np.argsort(rows[:, 3])]
 
@@ -194,6 +206,8 @@ def test_every_point_format_gives_each_return_once(tmp_path, point_format, suffi
     kept = cloud.query("withheld == 0 and classification != 7")
     expected = kept[["x", "y", "z", "intensity", "classification"]]
     np.testing.assert_allclose(decoded(path), expected, rtol=0, atol=1e-7)
+    returns = Returns.joined(las_files.read_header(path).returns())
+    assert np.isin(returns.roles, [SYNTHETIC, SYNTHETIC_GROUND]).sum() == kept.synthetic.sum()
 
 
 def test_laz_without_lazpy_names_the_extra(tmp_path, monkeypatch):
@@ -277,6 +291,15 @@ def test_horizontal_and_vertical_units_are_separate(tmp_path, across, up, record
     assert cells.n_returns.sum() == len(CLOUD)
 
 
+def test_z_is_in_the_feet_of_x_and_y_if_the_trees_show_it(tmp_path):
+    cloud = CLOUD.assign(x=CLOUD.x / US_FOOT, y=CLOUD.y / US_FOOT)
+    feet = write(tmp_path / "feet.las", cloud.assign(z=cloud.z / US_FOOT), FEET, scale=1e-5)
+    with pytest.warns(XlidarWarning, match="too tall in metres"):
+        np.testing.assert_allclose(read_las(feet, bins=BINS, at=AT).signal, EXPECTED)
+    with pytest.raises(InputError, match=r"metres\.las states no.*z_unit='us-ft' or z_unit='m'"):
+        read_las(write(tmp_path / "metres.las", cloud, FEET, scale=1e-5), bins=BINS, at=AT)
+
+
 @pytest.mark.parametrize("suffix", ["las", "laz"])
 @pytest.mark.parametrize("kept", [10, 300, 1_000, 20_000, -1])
 def test_a_truncated_file_is_refused(tmp_path, suffix, kept):
@@ -313,13 +336,14 @@ def test_bounds_that_were_never_filled_in_are_measured(tmp_path):
     [
         ({"at": sites([900], [900])}, "do not overlap"),
         ({"at": grid((0, 0, 90, 90), crs=UTM)}, "do not overlap"),
-        ({"at": grid((0, 0, 2e6, 2e6), crs=UTM)}, "the limit is"),
+        ({"at": xr.Dataset(coords=dict.fromkeys("xy", np.arange(3e5)))}, "the limit is"),
+        ({"spacing": 0.01, "at": AT}, "in metres whatever the CRS"),
         ({"at": grid((0, 0, 90, 90)).rio.write_crs(4326)}, "planar"),
         ({"at": AT.to_dataframe()}, "must be a Dataset"),
         ({"at": AT.drop_vars("x")}, "x and y"),
         ({"at": sites([], [])}, "one or more"),
         ({"at": sites([1, np.nan], [1, 1])}, "position 1"),
-        ({"at": AT.assign(height=AT.x)}, "would overwrite"),
+        ({"at": AT.assign_coords(height=[1, 2])}, "would overwrite"),
         ({"bins": np.arange(5000) / 100}, "limit"),
         ({"radius": 0}, "radius"),
         ({"radius": 1e4}, "at most 500"),
@@ -331,6 +355,8 @@ def test_bounds_that_were_never_filled_in_are_measured(tmp_path):
         ({"terrain": 3}, "DataArray"),
         ({"drop_classes": ["building"]}, "class numbers"),
         ({"drop_classes": [256]}, "0 to 255"),
+        ({"keep_classes": [1.5]}, "keep_classes= takes class numbers"),
+        ({"keep_classes": [6], "drop_classes": [6]}, "in both"),
         ({"min_returns": 0}, "min_returns"),
         ({"chunks": 0}, "chunks"),
         ({"intensity": True}, "no intensity"),

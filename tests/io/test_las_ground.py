@@ -99,7 +99,7 @@ def test_unclassified_clouds(tmp_path):
     with pytest.raises(InputError, match=r"no ground returns.*terrain="):
         read_las(write(tmp_path / "raw.las", raised(bare)), bins=BINS)
     doubtful = write(tmp_path / "doubtful.las", bare[bare.z > 8])
-    with pytest.warns(XlidarWarning, match="may be elevation"):
+    with pytest.raises(InputError, match=r"may be elevation.*normalize=False"):
         read_las(doubtful, bins=BINS, at=sites())
     read_las(doubtful, bins=BINS, at=sites(), normalize=False)
 
@@ -138,13 +138,11 @@ def test_faults_in_a_terrain_raster_are_reported(tmp_path):
         with pytest.warns(XlidarWarning, match="2 of 4 footprints are left out"):
             cube = read_las(terrain=partial, **options)
         assert cube.signal[2:].isnull().all()
-    with pytest.warns(XlidarWarning, match="30.0 m above the terrain raster"):
-        read_las(terrain=raster() - 30, **options)
     with pytest.raises(InputError, match="No returns can be used"):
         read_las(terrain=raster(east=0), **options)
     with pytest.raises(InputError, match="one layer"):
         read_las(terrain=raster().expand_dims(band=3), **options)
-    with pytest.raises(InputError, match="cannot be read as a raster"):
+    with pytest.raises(InputError, match=r"absent\.tif"):
         read_las(terrain=tmp_path / "absent.tif", **options)
 
 

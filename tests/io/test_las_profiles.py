@@ -42,40 +42,29 @@ def test_sites_get_the_histogram_of_their_disc_and_keep_their_variables(path):
     xr.testing.assert_identical(at, before)
 
 
-@pytest.mark.parametrize(
-    ("point_format", "noise", "reported"),
-    [
-        (
-            1,
-            [7],
-            r"class 14 \(which its producer defines\), \d+ returns of class 18 .*6 \(building",
-        ),
-        (6, [7, 18], r"class 14 \(wire\), \d+ returns of class 6 \(building\)\. .*drop_classes="),
-    ],
-)
-def test_classes_follow_the_point_format(tmp_path, point_format, noise, reported):
-    rng = np.random.default_rng(1)
-    classes = np.where(CLOUD.z == 0, 2, rng.choice([0, 1, 5, 6, 7, 12, 14, 18], len(CLOUD)))
-    cloud = CLOUD.assign(classification=classes, withheld=rng.random(len(CLOUD)) < 0.2)
-    path = write(tmp_path / "a.laz", cloud, point_format=point_format)
-    kept = cloud[~cloud.withheld & ~cloud.classification.isin(noise)]
-    with pytest.warns(XlidarWarning, match=reported):
-        cube = read_las(path, bins=BINS, at=sites())
-    np.testing.assert_allclose(cube.signal, profiles(kept, sites()))
-    cube = read_las(path, bins=BINS, at=sites(), drop_classes=np.array([6, 14, 18]))
-    trees = kept[~kept.classification.isin([6, 14, 18])]
-    np.testing.assert_allclose(cube.signal, profiles(trees, sites()))
+def test_a_column_of_the_plots_that_is_called_height_is_renamed(path):
+    at = sites().assign(height=("space", [20.0, 21, 22, 23]))
+    with pytest.warns(XlidarWarning, match="'height' is renamed 'plot_height'") as said:
+        cube = read_las(path, bins="auto", at=at, spacing=45)
+    assert cube.plot_height[:4].values.tolist() == [20, 21, 22, 23]
+    assert len(said) == 1
 
 
-def test_a_class_is_reported_only_where_it_is_counted(tmp_path):
-    artefacts = distances(CLOUD, sites([54], [50]))[0] < 3
-    cloud = CLOUD.assign(classification=CLOUD.classification.mask(artefacts, 65))
-    path = write(tmp_path / "a.las", cloud)
-    read_las(path, bins=BINS, at=sites([54], [61]))
-    with pytest.warns(XlidarWarning, match=f"forest {artefacts.sum()} returns of class 65"):
-        read_las(path, bins=BINS, at=sites())
-    with pytest.warns(XlidarWarning, match="some returns of class 65"):
-        read_las(path, bins=BINS).compute()
+def test_a_plot_with_a_handful_of_returns_has_no_profile_unless_asked(tmp_path):
+    corner = (CLOUD.x < WEST + 30) & (CLOUD.y < SOUTH + 30)
+    few = CLOUD[distances(CLOUD, sites([10], [10]))[0] < 7][:3]
+    path = write(tmp_path / "a.las", pd.concat([CLOUD[~corner], few]))
+    options = {"bins": BINS, "at": sites([10, 50], [10, 50])}
+    with pytest.warns(XlidarWarning, match="1 of 2 footprints have fewer than 5.*min_returns="):
+        assert read_las(path, **options).above_top.isnull().values.tolist() == [True, False]
+    assert read_las(path, min_returns=3, **options).signal.notnull().all()
+
+
+def test_a_stray_return_above_the_bins_needs_no_word(tmp_path):
+    stray = pd.DataFrame({"x": [WEST + 45], "y": SOUTH + 45, "z": 57, "classification": 1})
+    path = write(tmp_path / "a.las", pd.concat([CLOUD.drop(columns="intensity"), stray]))
+    cube = read_las(path, bins=BINS, at=sites([45], [45]), radius=15)
+    assert cube.above_top * cube.n_returns == pytest.approx(1)
 
 
 def test_footprints_with_few_returns_are_reported_or_left_without_a_profile(tmp_path):

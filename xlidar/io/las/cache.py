@@ -1,7 +1,8 @@
 """Tallies kept in a folder, so that the same footprints are not measured twice.
 
 A tally is kept with the returns that lie exactly on an edge in a bin of their own. So it serves any
-bins whose edges are among its own, although the top bin holds both its edges.
+bins whose edges are among its own, although the top bin holds both its edges. It serves only a
+call that accepts the doubts that were accepted when it was measured.
 """
 
 import json
@@ -13,10 +14,13 @@ from zipfile import BadZipFile
 import numpy as np
 from dask.tokenize import tokenize
 
+from xlidar.doubts import accepted_now
 from xlidar.io import stores
 from xlidar.io.binning import Footprints, Tally
-from xlidar.io.las.las_survey import REMARKS, Survey
+from xlidar.io.las.las_survey import REMARKS, Survey, touched
 from xlidar.version import __version__
+
+_DOUBTS_OF_A_PASS = {"surveys-disagree", "unknown-classes", "canopy-heights"}
 
 
 @dataclass(frozen=True)
@@ -41,11 +45,13 @@ class Cached:
         """Named for all that bears on a tally but its bins. A file's bounds stand for its CRS."""
         survey = self.survey
         files = [
-            (str(file.path), file.modified, file.count, file.bounds, file.z_metres, file.dropped)
+            (str(file.path), file.modified, file.count, file.bounds, file.z_metres, file.choices)
             for file in survey.files_for(footprints)
         ]
-        terrain = survey.terrain and (survey.terrain.token, survey.terrain_unit, str(survey.frame))
-        words = repr([__version__, files, terrain, survey.normalize, survey.sensor[1:]])
+        terrain = survey.terrain and survey.terrain.identity
+        meaning = [(file.holds_elevations, file.simulated) for file in survey.files_for(footprints)]
+        options = survey.trusts_heights, survey.span, survey.sensor[1:]
+        words = repr([__version__, files, meaning, terrain, options])
         name = tokenize(words, footprints.boxes.tobytes(), footprints.metric.tobytes())
         return self.folder / f"{name}.npz"
 
@@ -54,13 +60,14 @@ class Cached:
         tally, floors = Tally(footprints, self.survey.sensor), _floors(self.survey.sensor.edges)
         try:
             with self.path(footprints).open("rb") as file, np.load(file) as kept:
-                if not np.isin(floors, kept["floors"]).all():
+                is_accepted = accepted_now().issuperset(kept["accepted"].tolist())
+                if not (is_accepted and np.isin(floors, kept["floors"]).all()):
                     return None
                 starts = np.append(0, np.searchsorted(kept["floors"], floors) + 1)
                 tally.energy = np.add.reduceat(kept["energy"], starts, axis=1, dtype=float)
                 tally.counts, tally.groundless = kept["counts"], kept["groundless"]
                 remarks = json.loads(kept["remarks"].item())
-        except (OSError, EOFError, BadZipFile, ValueError):
+        except (OSError, EOFError, BadZipFile, KeyError, ValueError):
             return None
         messages = {each: each for each in REMARKS}  # JSON keeps their text, but not their options
         tally.remarks = Counter(
@@ -82,7 +89,11 @@ def measure_together(asked: list[tuple[Cached, Footprints]]) -> None:
     empty = [
         Tally(footprints, each.survey.sensor._replace(edges=edges)) for each, footprints in lacking
     ]
-    files = {file.path: file for each, _ in lacking for file in each.survey.files}
+    # A survey knows most about the files that its footprints touch, so those come last.
+    known = [each.survey.files for each, _ in lacking]
+    known += [each.survey.files_for(footprints) for each, footprints in lacking]
+    known += [touched(each.survey.files, footprints) for each, footprints in lacking]
+    files = {file.path: file for some in known for file in some}
     joint = replace(first, files=sorted(files.values(), key=lambda file: file.turn))
     for (each, footprints), tally in zip(lacking, joint.fill(empty), strict=True):
         with (
@@ -96,6 +107,7 @@ def measure_together(asked: list[tuple[Cached, Footprints]]) -> None:
                 energy=_compact(tally),
                 counts=tally.counts,
                 groundless=tally.groundless,
+                accepted=np.array(sorted(accepted_now() & _DOUBTS_OF_A_PASS), str),
                 remarks=json.dumps([*tally.remarks.items()]),
             )
 

@@ -16,13 +16,17 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xlidar.cube.bins import EVERY_EDGE, check_bins, is_auto
-from xlidar.doubts import Accept, takes_accept
-from xlidar.errors import InputError, Message, Option, warn, without_warnings
+from xlidar.doubts import Accept, doubt, takes_accept
+from xlidar.errors import InputError, Message, Option, without_warnings
 from xlidar.geo.crs import Z_UNITS, vertical_unit
 from xlidar.io.binning import Sensor
 from xlidar.io.las.cache import Cached, measure_together
+from xlidar.io.las.classes import ClassChoices, check_classes
+from xlidar.io.las.inspection import prepare_survey
 from xlidar.io.las.las_files import LasFile, read_header
-from xlidar.io.las.las_survey import Survey, prepare_survey, touched
+from xlidar.io.las.las_survey import FEW_RETURNS, Survey, touched
+from xlidar.io.las.terrain import open_terrain
+from xlidar.io.las.vertical import share_units
 from xlidar.io.lidar_sampling import check_spacing, read_profiles, spaced_sites
 from xlidar.io.paths import Paths, find_files
 from xlidar.io.sites_and_cells import (
@@ -37,11 +41,13 @@ from xlidar.io.sites_and_cells import (
     no_overlap,
     profiles_at,
 )
+from xlidar.limits import TALLEST_TREE
 from xlidar.options import check_count
 
 SUFFIXES = (".las", ".laz")
 _MOST_AT_ONCE = 2**25  # cells or sites, times bins: 512 MiB
 _PULSE_SD, MAX_PULSE_SD = 1.0, 50.0  # metres
+_DEEPEST = -10.0  # metres. At the foot of a cliff, real returns may seem nearly so far underground
 
 
 @takes_accept
@@ -62,16 +68,16 @@ def read_las(
     chunks: int | None = None,
     drop_classes: Iterable[int] = (),
     keep_classes: Iterable[int] = (),
-    min_returns: int = 1,
+    min_returns: int | None = None,
     cache: str | PathLike[str] | None = None,
     also: Iterable[xr.Dataset] = (),
     accept: Accept = (),
 ) -> xr.Dataset:
     """Read vertical profiles from point clouds, at plots or on a grid.
 
-    Tiles are streamed in bounded memory, and those that no footprint touches are skipped. Every
-    return counts, except noise and withheld points, and one that is in several files counts once.
-    Buildings, wires and producers' own classes are reported if they are counted.
+    Tiles are streamed in bounded memory, and those that no footprint touches are skipped. A return
+    that is in several files counts once. Noise, wires, towers and synthetic returns are left out,
+    and roofs and bridge decks count as bare ground. Files that are not one survey are refused.
 
     Parameters
     ----------
@@ -79,8 +85,8 @@ def read_las(
         A LAS, LAZ or COPC file, a folder, a glob pattern, or a list of those.
     bins
         Edges in metres above ground. Energy below the lowest goes to the lowest bin, and energy
-        above the highest counts in the total only. "auto" chooses them from the canopy at `at`,
-        and a cube gives its own.
+        above the highest to `above_top`. "auto" chooses them from the canopy at `at`, and a
+        cube gives its own.
     at
         Sites (`x` and `y` over `space`), or a grid (dimensions `y` and `x`, and perhaps a boolean
         `mask`) whose cells are the footprints. It may be in another CRS than the files. None
@@ -95,13 +101,14 @@ def read_las(
         The CRS that the files are in, if their headers lack it or have it wrong. Nothing is
         reprojected to it. Files without a CRS are otherwise taken to be in that of `at`.
     z_unit
-        ``"m"``, ``"ft"`` or ``"us-ft"``. None takes the files' vertical unit, or else that of
-        their x and y.
+        ``"m"``, ``"ft"`` or ``"us-ft"``. None takes the vertical unit that the files state, or
+        else that of their x and y.
     normalize
         Whether z is elevation, from which the ground returns must be subtracted. None
-        finds out from the ground returns.
+        finds out for each file, from its ground returns or else its lowest ones.
     terrain
-        A raster of the ground's elevation, as a path or a DataArray, to subtract instead.
+        A raster of the ground's elevation, to subtract instead: a path, a folder of tiles or a
+        DataArray.
     waveform
         Make pseudo-waveforms after Blair and Hofton: weight each return by a Gaussian beam whose
         standard deviation is half of `radius`, and spread it over height by a Gaussian pulse.
@@ -113,12 +120,12 @@ def read_las(
         Cells along each side of a Dask chunk, for a grid. A tile is read once by every chunk
         that it touches, so chunks should be wider than tiles.
     drop_classes
-        More classes to leave out, such as 6 for buildings. Ground that is left out of the
+        More classes to leave out, such as a producer's own. Ground that is left out of the
         profiles still serves to find heights.
     keep_classes
         Classes to count as they lie, whatever their numbers usually mean.
     min_returns
-        A footprint with fewer returns has no profile.
+        A footprint with fewer returns has no profile. None is 5 at sites, and 1 on a grid.
     cache
         A folder in which to keep what is measured. The files are then not read again for the same
         footprints and options, with the same bins or with any whose edges are among them.
@@ -147,59 +154,57 @@ def read_las(
     >>> xlidar.read_las("cloud.las", bins=[0, 10, 20], at=plot, crs=32619).signal.values
     array([[0.4, 0.6]])
     """
-    check_at(at)
+    on_sites = check_at(at)
     edges = EVERY_EDGE if is_auto(bins) else check_bins(bins)
     radius, spacing = check_radius(radius), check_spacing(spacing, at)
-    dropped = _check_classes(drop_classes)
-    _check_classes(keep_classes)
-    min_returns = check_count("min_returns", min_returns)
+    choices = check_classes(drop_classes, keep_classes)
+    if min_returns is not None:
+        min_returns = check_count("min_returns", min_returns)
     _check_options(z_unit, normalize, terrain, chunks)
     also = [also] if isinstance(also, xr.Dataset) or not isinstance(also, Iterable) else list(also)
     if not isinstance(cache, str | PathLike | None) or "://" in str(cache):
         raise InputError(f"cache must be the path of a local folder; got {cache!r}.")
     if also and cache is None:
         raise InputError("What also= measures is kept in a folder. Pass one as cache=.")
-    found = find_files(paths, SUFFIXES)
+    found = _read_headers(find_files(paths, SUFFIXES), choices)
+    span = _span_of_forest(edges)
 
     def placed(at: xr.Dataset | None) -> tuple[list[LasFile], list[LasFile], pyproj.CRS | None]:
         """The files' headers, the files in the frame to work in, and that frame."""
-        headers = _read_headers(found, crs, at, dropped)
+        headers = _with_crs(found, crs, at)
+        if headers[0].crs is None:
+            _check_not_degrees(headers)
         frame = choose_frame(headers[0].path, [each.crs for each in headers], at)
         return headers, _place(headers, frame, Z_UNITS.get(str(z_unit).lower())), frame
 
-    def cover() -> xr.Dataset:
+    def every_file() -> list[LasFile]:
         with without_warnings():  # The reading says it all again.
-            _, files, frame = placed(at)
-        return grid_over([file.bounds for file in files], frame)
+            return placed(at)[1]
 
-    def prepare(at: xr.Dataset, edges: np.ndarray) -> Survey:
+    def cover() -> xr.Dataset:
+        files = every_file()
+        return grid_over([file.bounds for file in files], files[0].frame)
+
+    def prepare(at: xr.Dataset, edges: np.ndarray, for_plots: bool) -> Survey:
         sensor = _sensor(edges, radius, check_at(at), waveform, pulse_sd, intensity)
-        sensor = sensor._replace(min_returns=min_returns)
+        sensor = sensor._replace(min_returns=min_returns or (FEW_RETURNS if for_plots else 1))
         headers, files, frame = placed(at)
         area = area_of(at, frame, sensor)
-        if not (used := touched(files, area)):
+        if not touched(files, area):
             raise no_overlap(at, [each.bounds for each in headers], headers[0].crs)
-        if unsure := [file for file in used if file.z_unit is None and file.z_metres != 1]:
-            warn(
-                Message(
-                    f"{unsure[0].path} states no vertical unit, so z is read in the unit of its x "
-                    f"and y ({unsure[0].z_metres:.4f} m). Pass ",
-                    Option("z_unit", "ft"),
-                    ", 'us-ft' or 'm' to be sure.",
-                )
-            )
         subtract = None if normalize is None else bool(normalize)
-        return prepare_survey(files, area, sensor, terrain, subtract)
+        return prepare_survey(files, area, sensor, span, raster, subtract)
 
     def read(at: xr.Dataset, bins: Any) -> xr.Dataset:
-        survey = prepare(at, check_bins(bins))
+        survey = prepare(at, check_bins(bins), on_sites)
         measure = survey if folder is None else Cached(survey, folder)
         return profiles_at(at, survey.frame, survey.sensor, measure, chunks)
 
     at = cover() if at is None else at
+    raster = None if terrain is None else open_terrain(terrain, every_file())
     between = None if spacing is None else spaced_sites(cover(), at, spacing)
     folder = None if cache is None else Path(cache).expanduser().absolute()
-    is_reread = check_at(at) and (is_auto(bins) or between is not None)
+    is_reread = on_sites and (is_auto(bins) or between is not None)
     with ExitStack() as stack:
         if is_reread and folder is None:  # so that each tile is still read once
             folder = Path(stack.enter_context(TemporaryDirectory()))
@@ -208,7 +213,7 @@ def read_las(
                 targets = [at, *also]
                 if between is not None and fits_one_pass(between, edges):
                     targets.append(between)
-                surveys = [prepare(each, edges) for each in targets]
+                surveys = [prepare(each, edges, check_at(each)) for each in targets]
             measure_together(
                 [
                     (Cached(survey, folder), footprints)
@@ -222,6 +227,13 @@ def read_las(
 def fits_one_pass(at: xr.Dataset, edges: Any) -> bool:
     """Whether these footprints' tallies can be held in memory beside the plots'."""
     return xr.broadcast(at["x"], at["y"])[0].size * len(edges) <= _MOST_AT_ONCE
+
+
+def _span_of_forest(edges: np.ndarray) -> tuple[float, float]:
+    """The heights outside which returns are noise. Only bins that the user chose widen them."""
+    if np.array_equal(edges, EVERY_EDGE):
+        return _DEEPEST, TALLEST_TREE
+    return min(_DEEPEST, float(edges[0])), max(TALLEST_TREE, float(edges[-1]))
 
 
 def _sensor(
@@ -243,35 +255,40 @@ def _check_options(z_unit: Any, normalize: Any, terrain: Any, chunks: Any) -> No
     if not isinstance(normalize, bool | np.bool_ | None):
         raise InputError("normalize must be True, False or None. Pass a raster as terrain=.")
     if terrain is not None and normalize is not None and not normalize:
-        raise InputError("terrain is there to be subtracted, so leave out normalize=False.")
+        cause = " is there to be subtracted, so leave out "
+        raise InputError(Message(Option("terrain"), cause, Option("normalize", False), "."))
     if chunks is not None:
         check_count("chunks", chunks)
 
 
-def _read_headers(
-    found: list[Path], crs: Any, at: xr.Dataset | None, dropped: tuple[int, ...]
-) -> list[LasFile]:
+def _read_headers(found: list[Path], choices: ClassChoices) -> list[LasFile]:
     files = [file for path in found if (file := read_header(path.absolute())).count]
     if not files:
         raise InputError(f"There are no points in {found[0]}{' or the rest' * (len(found) > 1)}.")
+    return [replace(file, choices=choices) for file in files]
+
+
+def _with_crs(files: list[LasFile], crs: Any, at: xr.Dataset | None) -> list[LasFile]:
+    """Fill in the CRS and the vertical unit from the option, the other files and `at`."""
     systems = assign_crs([file.path for file in files], [file.crs for file in files], crs, at)
     z_unit = None if crs is None else vertical_unit(systems[0])
-    return [
-        replace(file, crs=system, z_unit=z_unit or file.z_unit, dropped=dropped)
+    assigned = [
+        replace(file, crs=system, z_unit=z_unit or file.z_unit)
         for file, system in zip(files, systems, strict=True)
     ]
+    return share_units(assigned, [file.crs is not None for file in files])
 
 
-def _check_classes(classes: Any) -> tuple[int, ...]:
-    listed = list(classes) if isinstance(classes, Iterable) else [classes]
-    if not all(np.issubdtype(type(each), np.integer) and 0 <= each <= 255 for each in listed):
-        raise InputError(
-            Message(
-                Option("drop_classes"),
-                f" takes class numbers from 0 to 255, such as 6 and 14; got {listed!r}.",
-            )
+def _check_not_degrees(files: list[LasFile]) -> None:
+    """Refuse files without a CRS that would be a speck in metres, and could be in degrees."""
+    corners = np.reshape([file.bounds for file in files], (-1, 2))
+    if (np.abs(corners) <= [360, 90]).all() and 0 < np.ptp(corners, axis=0).max() < 1:
+        doubt(
+            "degrees",
+            f"{files[0].path} has no CRS, and its x and y look like degrees. If they are, pass ",
+            Option("crs", "EPSG:4326", of="lidar"),
+            ", and give the places to read at a planar CRS.",
         )
-    return tuple(sorted(set(map(int, listed))))
 
 
 def _place(files: list[LasFile], frame: pyproj.CRS | None, z_unit: float | None) -> list[LasFile]:

@@ -4,7 +4,7 @@ Flight lines overlap too, with returns of their own, so a file's bounds cannot t
 duplicate if an earlier file has one with the same x, y, z and intensity.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from itertools import chain, takewhile
 from typing import Any
@@ -22,13 +22,15 @@ _ROUNDING = 0.05  # metres by which a header's bounds may be too small
 _MIX = np.uint64(0x9E3779B97F4A7C15)  # odd, with its bits well spread
 
 
-def distinct_returns(files: list[LasFile]) -> Iterator[Iterator[Returns]]:
-    """Yield each file's batches, to be read in turn, without the returns of earlier files."""
+def distinct_returns(
+    files: list[LasFile], read: Callable[[LasFile], Iterator[Returns]]
+) -> Iterator[Iterator[Returns]]:
+    """Yield each file's batches from `read`, to be taken in turn, less earlier files' returns."""
     bounds = np.reshape([file.bounds for file in files], (-1, 4))
     bounds = bounds + np.array([-1, -1, 1, 1]) * _ROUNDING
 
     # Each file ends in an empty tuple. The next one is decoded while the last is dealt with.
-    ended: Iterator[Any] = chain.from_iterable(chain(file.returns(), [()]) for file in files)
+    ended: Iterator[Any] = chain.from_iterable(chain(read(file), [()]) for file in files)
     stream = made_ahead(ended, count=_AHEAD)
 
     def batches(number: int, spool: Spool) -> Iterator[Returns]:
@@ -40,7 +42,7 @@ def distinct_returns(files: list[LasFile]) -> Iterator[Iterator[Returns]]:
             if seen.size and (earlier := bounds[meeting[meeting < number]]).size:
                 new = _is_new(batch.points, earlier, seen)
                 if not new.all():
-                    batch = Returns(*(field.compress(new, axis=0) for field in batch[:3]))
+                    batch = batch.select(new)
             for later in meeting[meeting > number].tolist():
                 spool.put(later, _keys_within(batch.points, tuple(bounds[later])))
             if len(batch.points):

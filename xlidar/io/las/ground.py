@@ -16,6 +16,7 @@ from contextlib import closing
 import numpy as np
 
 from xlidar.io.binning import Footprints, may_hold
+from xlidar.io.las.classes import ROOF
 from xlidar.io.las.las_files import SLACK, LasFile, Returns
 from xlidar.io.las.spool import Spool
 from xlidar.kernels.compiler import helper, inner, kernel
@@ -45,7 +46,8 @@ def heights_above_ground(
     """Yield ``(n, 4)`` x, y, height and intensity for at least the returns that are `wanted`.
 
     `returns` has the batches of each file. A height is NaN where no ground is near. Without
-    `intensity`, only its sign is sure to be kept.
+    `intensity`, only its sign is sure to be kept. A normalised file passes through, and gives no
+    ground to the others.
     """
     reaches = np.array([file.bounds for file in files]).reshape(-1, 4)
     reaches += np.array([-1, -1, 1, 1]) * (GROUND_REACH + SLACK)
@@ -67,8 +69,14 @@ def heights_above_ground(
     with closing(Spool((np.int32, 3 + intensity))) as spool:
         for number, batches in enumerate(returns):
             for batch in batches:
-                points, on_ground = batch.points, batch.on_ground
-                chosen = ~on_ground if on_grid else ~on_ground & may_hold(wanted, points)
+                if not files[number].holds_elevations:
+                    yield batch.with_level_roofs()
+                    continue
+                points, on_ground, on_roof = batch.points, batch.on_ground, batch.roles == ROOF
+                if on_roof.any():
+                    yield batch.select(on_roof).with_level_roofs()
+                standing = ~(on_ground | on_roof)
+                chosen = standing if on_grid else standing & may_hold(wanted, points)
                 wait("canopy", points, np.flatnonzero(chosen), 0)
                 ground = points.compress(on_ground, axis=0)
                 wait("ground", ground, np.arange(len(ground)), MARGIN)

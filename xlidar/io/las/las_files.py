@@ -1,13 +1,13 @@
 """One LAS, LAZ or COPC file: its header, its soundness and its points, a batch at a time."""
 
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyproj
@@ -17,6 +17,7 @@ from xlidar import extras
 from xlidar.errors import InputError, XlidarError
 from xlidar.geo.crs import metres_per_unit, usual_z_unit
 from xlidar.io.binning import Bounds, bounds_of
+from xlidar.io.las.classes import GROUND, NOISE, ROOF, ClassChoices, role_table
 from xlidar.io.las.header_crs import declared_crs
 from xlidar.io.sites_and_cells import transformer
 from xlidar.kernels.compiler import helper, kernel
@@ -29,25 +30,21 @@ BATCH_POINTS = 200_000  # enough that threads seldom wait for their turn at the 
 _CHUNK_POINTS = 50_000  # in most LAZ files. Decompression can start only where a chunk does
 _THREADS = min(CPU_COUNT + 1, 8)  # for a file. More would wait for the heights and the tallies
 
-# Of a point's record. Its class, and whether it is withheld, are in the first of two that it has.
+# A quick sample is this share of a file, within these counts, in up to so many pieces.
+_SAMPLE_SHARE, _SAMPLE_POINTS, _SAMPLE_PIECES = 0.04, (1_000, 16_000), 8
+_THINNED_POINTS = 200_000
+
+# Of a point's record. Its class and its flags are each in the first of two fields that it has.
 _FIELDS = ("X", "Y", "Z", "intensity")
 _CLASS_BITS = ("classification", 0xFF), ("raw_classification", 0x1F)
-_WITHHELD_BIT = ("classification_flags", 0x04), ("raw_classification", 0x80)
+_FLAG_BITS = ("classification_flags", (0x04, 0x01)), ("raw_classification", (0x80, 0x20))
 
-# What a class is to a profile. A doubtful one is counted and reported.
-_DROPPED, _COUNTED, DOUBTFUL, _GROUND, _GROUND_ONLY = range(5)
-_STRUCTURES = {  # in point formats 6 to 10; formats 0 to 5 name only the first
-    6: "building",
-    13: "guard wire",
-    14: "wire",
-    15: "transmission tower",
-    16: "wire connector",
-    17: "bridge deck",
-    19: "overhead structure",
-    22: "temporal exclusion",
-}
+_WEEKS = 2 * 604_800  # seconds. Times of the week may run on past its end, during a flight
+_ADJUSTMENT = 1e9  # seconds that adjusted standard time leaves out. Some writers do not
+_ABSOLUTE_TIMES = -4e8, 2e9  # From 1999. Whatever is outside is no date.
 
-Decoder = Callable[[Path, Any, range], Iterator[np.ndarray]]  # a file, its laspy reader, and starts
+Spans = Sequence[range]  # of the points of a file, one for each batch
+Decoder = Callable[[Path, Any, Spans, bool], Iterator[np.ndarray]]  # see `_by_lazpy`
 
 
 class Returns(NamedTuple):
@@ -55,29 +52,61 @@ class Returns(NamedTuple):
 
     points: np.ndarray  # (n, 4): x, y, z, intensity
     classes: np.ndarray  # (n,)
-    roles: np.ndarray  # (n,): what the class is to a profile
-    bounds: Bounds = (-np.inf, -np.inf, np.inf, np.inf)  # which no point is outside
+    roles: np.ndarray  # (n,): what each is to a profile, as `classes` names them
+    times: np.ndarray  # (n,) GPS times, or empty if they were not read
+    bounds: Bounds  # which no point is outside
+
+    @classmethod
+    def joined(cls, batches: Iterable[Self]) -> Self:
+        nothing = np.empty((0, 4)), np.empty(0, np.uint8), np.empty(0, np.uint8), np.empty(0)
+        columns = zip(nothing, *(batch[:4] for batch in batches), strict=True)
+        points, classes, roles, times = map(np.concatenate, columns)
+        return cls(points, classes, roles, times, bounds_of(points))
 
     @property
     def on_ground(self) -> np.ndarray:
         """Which are ground or water."""
-        return self.roles >= _GROUND
+        return self.roles >= GROUND
+
+    @property
+    def absolute_times(self) -> np.ndarray:
+        """Adjusted standard GPS times, and NaN for times of the week.
+
+        Their size tells which they are. The header's flag is often wrong.
+        """
+        times, (first, last) = self.times, _ABSOLUTE_TIMES
+        is_date = ((times < 0) | (times > _WEEKS)) & (times > first) & (times < last)
+        return np.where(is_date, times - _ADJUSTMENT * (times > 0.8 * _ADJUSTMENT), np.nan)
+
+    def select(self, chosen: np.ndarray) -> Self:
+        """A copy of the returns at which `chosen` ``(n,)`` is true."""
+        points, classes, roles = (each.compress(chosen, axis=0) for each in self[:3])
+        times = self.times[chosen] if self.times.size else self.times
+        return type(self)(points, classes, roles, times, self.bounds)
+
+    def with_level_roofs(self) -> np.ndarray:
+        """The points of a normalised batch, in which roofs are set to height zero."""
+        self.points[np.flatnonzero(self.roles == ROOF), 2] = 0
+        return self.points
 
 
 @dataclass(frozen=True)
 class LasFile:
-    """What a file's header says and, once it is placed, where it lies in the reader's frame."""
+    """What a file's header says, where it lies in the reader's frame, and what samples showed."""
 
     path: Path
     modified: int  # so that Dask tells a rewritten file from the old one
     count: int
     bounds: Bounds  # in its own units; once placed, in metres in `frame`
-    lowest: float
-    crs: pyproj.CRS | None
+    z_range: tuple[float, float]  # in its own units
+    crs: pyproj.CRS | None = field(compare=False)  # slow to compare, and `bounds` stand for it
     z_unit: float | None  # the metres in one unit of z, if that is stated
-    legacy: bool  # point formats 0 to 5, whose classes are numbered otherwise
-    dropped: tuple[int, ...] = ()
-    frame: pyproj.CRS | None = None
+    legacy: bool  # point formats 0 to 5
+    choices: ClassChoices = field(default_factory=ClassChoices)
+    frame: pyproj.CRS | None = field(default=None, compare=False)
+    holds_elevations: bool = False
+    simulated: bool = False  # Its synthetic returns count, since it has no others.
+    dates: tuple[float, ...] = ()  # of its flights, in seconds of adjusted GPS time
 
     @property
     def z_metres(self) -> float:
@@ -89,27 +118,39 @@ class LasFile:
         """Files are read from south to north, which keeps neighbours close in the order."""
         return round(self.bounds[1], -2), self.bounds[0]
 
-    def describe_class(self, number: int) -> str:
-        """A doubtful class, for a message."""
-        name = _STRUCTURES.get(number) if number == 6 or not self.legacy else None
-        return f"class {number} ({name or 'which its producer defines'})"
-
     def returns(self) -> Iterator[Returns]:
         """Yield a placed file's points in batches, from stretches that are read side by side."""
-        read, seeks = _decoder(self.path)
-        threads = _THREADS if seeks else 1
+        read, step = _decoder(self.path)
+        threads = _THREADS if read is _by_lazpy and step is not None else 1
         chunks = -(-self.count // _CHUNK_POINTS)
         cuts = {chunks * k // threads * _CHUNK_POINTS for k in range(threads)} | {self.count}
-        stretches = [range(start, stop, BATCH_POINTS) for start, stop in pairwise(sorted(cuts))]
-        yield from made_ahead(*(self.stretch(each, read) for each in stretches), count=1)
+        stretches = [_batches(start, stop) for start, stop in pairwise(sorted(cuts))]
+        timed = len(self.dates) > 1
+        yield from made_ahead(*(self._read(each, timed) for each in stretches), count=1)
 
-    def stretch(self, starts: range, read: Decoder | None = None) -> Iterator[Returns]:
-        """The batches that begin at `starts`, in metres to six decimals."""
+    def sample(self) -> Returns:
+        """A few runs of points with their times, from wherever the file can be entered cheaply."""
+        size = int(min(np.clip(_SAMPLE_SHARE * self.count, *_SAMPLE_POINTS), self.count))
+        step = max(_decoder(self.path)[1] or self.count, size // _SAMPLE_PIECES)
+        last = (self.count - 1) // step
+        starts = np.unique(np.linspace(0, last, _SAMPLE_PIECES).round().astype(int)) * step
+        length = min(-(-size // len(starts)), step)
+        spans = [range(start, min(start + length, self.count)) for start in starts.tolist()]
+        return Returns.joined(self._read(spans, timed=True))
+
+    def thinned(self) -> Returns:
+        """Points from all over the file, which is read whole for them."""
+        rng, share = np.random.default_rng(0), _THINNED_POINTS / self.count
+        batches = self._read(_batches(0, self.count), timed=True)
+        return Returns.joined(each.select(rng.random(len(each.points)) < share) for each in batches)
+
+    def _read(self, spans: Spans, timed: bool) -> Iterator[Returns]:
+        """A batch for each span, in metres to six decimals."""
         # Settled here, because each new thread would have to load the CRS again.
         projection, unit = transformer(self.crs, self.frame), metres_per_unit(self.frame)
         decimals = 12 if self.crs is not None and self.crs.is_geographic else 6
-        roles = _roles(self.legacy, self.dropped)
-        batches = _read_returns(self.path, starts, roles, decimals, read)
+        roles = role_table(self.choices, legacy=self.legacy, simulated=self.simulated)
+        batches = _read_returns(self.path, spans, roles, decimals, timed)
         return map(partial(self._placed, projection, [unit, unit, self.z_metres, 1]), batches)
 
     def _placed(self, projection: Any, units: list[float], batch: Returns) -> Returns:
@@ -149,12 +190,14 @@ def read_header(path: Path) -> LasFile:
     low, high = corners = np.array([header.mins, header.maxs])
     blank = not np.isfinite(corners).all() or not corners[:, :2].any() or (low > high).any()
     if blank and header.point_count:
-        starts = range(0, header.point_count, BATCH_POINTS)
-        batches = _read_returns(path, starts, _roles(legacy, ()), 12)
+        every_class = ClassChoices(kept=tuple(range(256)))
+        roles = role_table(every_class, legacy=legacy, simulated=True)
+        batches = _read_returns(path, _batches(0, header.point_count), roles, 12, timed=False)
         ends = [end(batch.points, axis=0) for batch in batches for end in (np.min, np.max)]
         low, high = (end(ends or [np.zeros(4)], axis=0) for end in (np.min, np.max))
     bounds = (low[0], low[1], high[0], high[1])
-    return LasFile(path, modified, header.point_count, bounds, low[2], crs, z_unit, legacy)
+    z_range = (low[2], high[2])
+    return LasFile(path, modified, header.point_count, bounds, z_range, crs, z_unit, legacy)
 
 
 def check_complete(path: Path) -> None:
@@ -171,81 +214,99 @@ def check_complete(path: Path) -> None:
             raise _damaged(path, f"it has {size:,} bytes of at least {end:,}")
 
 
-def _roles(legacy: bool, dropped: tuple[int, ...]) -> np.ndarray:
-    """What each class number is to a profile, by the two tables of the LAS 1.4 specification."""
-    roles = np.full(256, DOUBTFUL, np.uint8)
-    roles[[0, 1, 3, 4, 5, 12]] = _COUNTED
-    if legacy:  # 8 is a key point of the ground model, and 18 is reserved
-        roles[[2, 8, 9]], roles[7] = _GROUND, _DROPPED
-    else:  # rail, road, ignored ground and snow are flat, and need no word
-        roles[[2, 9]], roles[[7, 18]], roles[[8, 10, 11, 20, 21]] = _GROUND, _DROPPED, _COUNTED
-    roles[[*dropped]] = np.where(roles[[*dropped]] == _GROUND, _GROUND_ONLY, _DROPPED)
-    return roles
+def _batches(start: int, stop: int) -> Spans:
+    return [range(at, min(at + BATCH_POINTS, stop)) for at in range(start, stop, BATCH_POINTS)]
 
 
 def _read_returns(
-    path: Path, starts: range, roles: np.ndarray, decimals: int, read: Decoder | None = None
+    path: Path, spans: Spans, roles: np.ndarray, decimals: int, timed: bool
 ) -> Iterator[Returns]:
     """Yield a file's points in its own units, without those dropped or withheld.
 
     Rounding x and y to `decimals`, and z to six, gives a point the same coordinates whatever
     offsets its file uses, so that a point on an edge always falls on the same side.
     """
-    with _open(path) as reader:
+    with _open(path, timed=timed) as reader:
         header = reader.header
+        timed = timed and "gps_time" in header.point_format.dimension_names
         precisions = 10.0 ** np.array([decimals, decimals, 6])
         scaling = tuple(zip(header.scales, header.offsets, precisions, strict=True))
-        read = read or _decoder(path)[0]
-        for start, records in zip(starts, read(path, reader, starts), strict=True):
-            if (end := start + len(records)) < min(start + starts.step, starts.stop):
-                raise _damaged(path, f"it ends at point {end:,}")
+        read, _ = _decoder(path)
+        for span, records in zip(spans, read(path, reader, spans, timed), strict=True):
+            if len(records) < len(span):
+                raise _damaged(path, f"it ends at point {span.start + len(records):,}")
             names = records.dtype.names or ()
             classes, flags = (
                 next((records[name], bits) for name, bits in places if name in names)
-                for places in (_CLASS_BITS, _WITHHELD_BIT)
+                for places in (_CLASS_BITS, _FLAG_BITS)
             )
             fields = *(records[name] for name in _FIELDS), *classes, *flags
-            if len((batch := Returns(*_decode(*fields, roles, scaling))).points):
+            times = records["gps_time"].copy() if timed else np.empty(0)
+            if len((batch := Returns(*_decode(*fields, times, roles, scaling))).points):
                 yield batch
 
 
-def _decoder(path: Path) -> tuple[Decoder, bool]:
-    """What reads a file, and whether it can begin anywhere without decoding all that is before.
+def _decoder(path: Path) -> tuple[Decoder, int | None]:
+    """What reads a file, and the points between places at which it can begin at no cost.
 
-    lazpy decodes LAZ without the GIL, so other work goes on. laspy reads what it cannot begin: LAZ
-    from lazrs with waveforms or an empty chunk. But laspy would misread LASzip 1.
+    Those are None if it must begin at the start, and 0 if they are not evenly spaced.
+    """
+    status = path.stat()
+    return _find_decoder(path, status.st_mtime_ns, status.st_size)
+
+
+@lru_cache(maxsize=2**14)
+def _find_decoder(path: Path, *_: int) -> tuple[Decoder, int | None]:
+    """lazpy decodes LAZ without the GIL, so other work goes on.
+
+    laspy reads what lazpy cannot begin: LAZ from lazrs with waveforms or an empty chunk. But laspy
+    would misread LASzip 1.
     """
     with _open(path) as opened:
+        if not opened.header.are_points_compressed:
+            return _by_laspy, 1
         if _is_from_laszip_1(opened.header):
-            return _by_lazpy, False
-        if opened.header.are_points_compressed:
-            extras.require("lazpy", extra="las")
-            with suppress(Exception):
-                next(_by_lazpy(path, opened, range(1)))
-                return _by_lazpy, True
-    return _by_laspy, False
+            return _by_lazpy, None
+        extras.require("lazpy", extra="las")
+        with suppress(Exception):
+            next(_by_lazpy(path, opened, [range(1)], False))
+            record = opened.header.vlrs.get("LasZipVlr")[0].record_data
+            return _by_lazpy, max(struct.unpack_from("<i", record, 12)[0], 0)
+    return _by_laspy, None
 
 
-def _by_laspy(_: Path, reader: Any, starts: range) -> Iterator[np.ndarray]:
-    assert starts.start == 0, "among chunks of several sizes, laspy seeks to the wrong point"
-    for start in starts:
-        yield reader.read_points(min(starts.step, starts.stop - start)).array
+def _by_laspy(_: Path, reader: Any, spans: Spans, timed: bool) -> Iterator[np.ndarray]:
+    """As `_by_lazpy`. The `reader` was opened with or without times."""
+    for span in spans:
+        if span.start != reader.points_read:
+            assert not reader.header.are_points_compressed, "laspy may seek to the wrong point"
+            reader.seek(span.start)
+        yield reader.read_points(len(span)).array
 
 
-def _by_lazpy(path: Path, opened: Any, starts: range) -> Iterator[np.ndarray]:
-    """Records under laspy's names. Each is copied whole, which is quicker than field by field."""
+def _by_lazpy(path: Path, opened: Any, spans: Spans, timed: bool) -> Iterator[np.ndarray]:
+    """The records of each span under laspy's names, with GPS times if `timed`.
+
+    `opened` is laspy's reader. Each record is copied whole, which is quicker than field by field.
+    """
     lazpy = extras.require("lazpy", extra="las")
     names = {name: name for name in _FIELDS} | {"raw_classification": "classification"}
     if opened.header.point_format.id >= 6:
         names["classification"] = "extended_classification"
     layers = lazpy.Selective
     needed = layers.Z | layers.CLASSIFICATION | layers.FLAGS | layers.INTENSITY
+    if timed:
+        names["gps_time"] = "gps_time"
+        needed |= layers.GPS_TIME
     with lazpy.Reader(path, needed) as reader:
         fields = {name: reader._array_field(theirs) for name, theirs in names.items()}
         layout: Any = {name: (each.dtype, each.offset) for name, each in fields.items()}
-        reader.seek(starts.start)
-        for start in starts:
-            records = np.empty(min(starts.step, starts.stop - start), layout)
+        position = 0
+        for span in spans:
+            if span.start != position:
+                reader.seek(span.start)
+            position = span.stop
+            records = np.empty(len(span), layout)
             whole = records.view(np.uint8), 0, records.itemsize
             reader._points().read_into([whole], len(records))
             yield records
@@ -260,27 +321,33 @@ def _decode(
     classes: np.ndarray,
     class_bits: int,
     flags: np.ndarray,
-    withheld_bit: int,
+    flag_bits: tuple[int, int],
+    times: np.ndarray,
     roles: np.ndarray,
     scaling: tuple[tuple[float, float, float], ...],
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, Bounds]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Bounds]:
+    """The fields of `Returns`. Ground that is in no profile gets a negative intensity."""
     points, labels = np.empty((x.size, 4)), np.empty((2, x.size), np.uint8)
     west, south, east, north = np.inf, np.inf, -np.inf, -np.inf
+    withheld_bit, synthetic_bit = flag_bits
     kept = np.uint64(0)  # which spares numba's checks for negatives
     for i in range(x.size):
         number = np.uint8(classes[i] & class_bits)
-        role = roles[number]
-        if flags[i] & withheld_bit or role == _DROPPED:
+        role = roles[np.uint8(flags[i] & synthetic_bit != 0), number]
+        if flags[i] & withheld_bit or role == NOISE:
             continue
         points[kept, 0] = easting = _coordinate(x[i], scaling[0])
         points[kept, 1] = northing = _coordinate(y[i], scaling[1])
         points[kept, 2] = _coordinate(z[i], scaling[2])
-        points[kept, 3] = -1.0 if role == _GROUND_ONLY else intensity[i]
+        points[kept, 3] = -1.0 if role > GROUND else intensity[i]
         labels[0, kept], labels[1, kept] = number, role
+        if times.size:
+            times[kept] = times[i]
         west, east = min(west, easting), max(east, easting)
         south, north = min(south, northing), max(north, northing)
         kept += np.uint64(1)
-    return points[:kept], labels[0, :kept], labels[1, :kept], (west, south, east, north)
+    bounds = west, south, east, north
+    return points[:kept], labels[0, :kept], labels[1, :kept], times[:kept], bounds
 
 
 @helper
@@ -290,12 +357,14 @@ def _coordinate(stored: int, scaling: tuple[float, float, float]) -> float:
 
 
 @contextmanager
-def _open(path: Path) -> Iterator[Any]:
+def _open(path: Path, *, timed: bool = False) -> Iterator[Any]:
     """Open a file with laspy, and turn whatever goes wrong in it into a refusal."""
     laspy = extras.require("laspy", extra="las")
     extras.require("lazrs", extra="las")
     layers = laspy.DecompressionSelection
     needed = layers.base() | layers.Z | layers.CLASSIFICATION | layers.FLAGS | layers.INTENSITY
+    if timed:
+        needed |= layers.GPS_TIME
     try:
         _check_start(path)
         with laspy.open(path, read_evlrs=False, decompression_selection=needed) as reader:

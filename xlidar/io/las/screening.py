@@ -1,0 +1,178 @@
+"""Keeping what is not forest out of the profiles, and counting it where it lies in a footprint."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from xlidar.doubts import doubt
+from xlidar.errors import InputError, Message, Option
+from xlidar.io.binning import Footprints, Sensor, Tally
+from xlidar.io.las.classes import (
+    BRIDGE_DECK,
+    COUNTED,
+    DROPPED_GROUND,
+    GROUND,
+    ROOF,
+    STRUCTURE,
+    SYNTHETIC,
+    SYNTHETIC_GROUND,
+    UNKNOWN,
+    ClassChoices,
+    describe_class,
+)
+from xlidar.io.las.las_files import LasFile, Returns
+from xlidar.io.las.samples import sample_of
+
+NOT_FOREST = Message(
+    "What is not forest is kept out of the canopy: {}. ",
+    Option("keep_classes"),
+    " counts a class as it lies.",
+)
+# Returns of unknown classes matter from this share of all the footprints' returns, or of any one's.
+_UNKNOWN_OF_ALL, _UNKNOWN_OF_ONE, _LEAST_UNKNOWN = 0.01, 0.05, 5
+_LAYER = 20.0  # metres under and over the ceiling, in which a canopy that goes through it shows
+_UNDER_CEILING, _OVER_CEILING = 0.05, 0.002  # shares of the returns in those layers
+
+
+class Screen:
+    """Sifts the returns of one pass. Heights outside `span`, in metres, are noise."""
+
+    def __init__(self, tallies: list[Tally], span: tuple[float, float]) -> None:
+        self._tallies = tallies
+        self._floor, self._ceiling = span
+        # By what they count: words for the user, an unknown class, or a layer at the ceiling.
+        self._counters: dict[str | int, list[Tally]] = {}
+        self._unknown_in: dict[int, LasFile] = {}
+        self._too_high = f"returns over {self._ceiling:g} m above the ground"
+        self._too_low = f"returns over {-self._floor:g} m below the ground"
+
+    def by_class(self, batch: Returns, file: LasFile) -> Returns:
+        """The batch without structures, and without synthetic returns other than ground."""
+        roles = batch.roles
+        special = (roles != COUNTED) & (roles != GROUND) & (roles != DROPPED_GROUND)
+        if not special.any():
+            return batch
+        found = batch.select(special)
+        is_synthetic = (found.roles == SYNTHETIC) | (found.roles == SYNTHETIC_GROUND)
+        self._count("synthetic returns", found.points[is_synthetic])
+        found = found.select(~is_synthetic)
+        for number in np.unique(found.classes).tolist():
+            own = found.select(found.classes == number)
+            if own.roles[0] == UNKNOWN:
+                self._count(number, own.points)
+                self._unknown_in.setdefault(number, file)
+            elif number not in file.choices.dropped:
+                level = " that count as bare ground" if own.roles[0] == ROOF else ""
+                self._count(f"returns of {describe_class(number)}{level}", own.points)
+        left_out = (roles == STRUCTURE) | (roles == SYNTHETIC)
+        return batch.select(~left_out) if left_out.any() else batch
+
+    def by_height(self, points: np.ndarray) -> np.ndarray:
+        """``(n, 4)`` points with heights, without birds, clouds and noise under the ground."""
+        heights = points[:, 2]
+        extreme = (heights > self._ceiling - _LAYER) | (heights < self._floor)
+        if not extreme.any():
+            return points
+        found = points[extreme]
+        above = found[:, 2] - self._ceiling
+        self._count("under the ceiling", found[(above > -_LAYER) & (above <= 0)])
+        self._count("over the ceiling", found[(above > 0) & (above <= _LAYER)])
+        self._count(self._too_high, found[above > 0])
+        self._count(self._too_low, found[found[:, 2] < self._floor])
+        return points[~((heights > self._ceiling) | (heights < self._floor))]
+
+    def report(self, files: list[LasFile]) -> None:
+        """Once the tallies are filled: refuse what is in doubt, and remark on what was left out."""
+        for place, tally in enumerate(self._tallies):
+            counts = {what: each[place].counts for what, each in self._counters.items()}
+            unknown = {
+                number: found
+                for number in self._unknown_in
+                if (found := counts.pop(number, np.zeros(1))).any()
+            }
+            if unknown and _is_enough(np.sum([*unknown.values()], axis=0), tally.counts):
+                _doubt_classes(self._unknown_in[min(unknown)], unknown)
+            totals = {str(what): int(each.sum()) for what, each in counts.items()}
+            under, over = (totals.pop(f"{side} the ceiling", 0) for side in ("under", "over"))
+            noise = totals.get(self._too_high, 0) + totals.get(self._too_low, 0)
+            kept = tally.counts.sum()
+            if noise > kept or (under > _UNDER_CEILING * kept and over > _OVER_CEILING * kept):
+                self._doubt_heights(files, tally.footprints, noise / (noise + kept))
+            for what, total in totals.items():
+                tally.remarks[NOT_FOREST, what] += total
+
+    def _count(self, what: str | int, points: np.ndarray) -> None:
+        if not len(points):
+            return
+        if what not in self._counters:
+            self._counters[what] = [
+                Tally(tally.footprints, Sensor(np.array([0.0, 1.0]), tally.sensor.radius))
+                for tally in self._tallies
+            ]
+        for counter in self._counters[what]:
+            counter.add(points * [1, 1, 0, 0])
+
+    def _doubt_heights(self, files: list[LasFile], footprints: Footprints, share: float) -> None:
+        near = [file for file in files if footprints.near(file.bounds).size] or files
+        highest = max(near, key=lambda file: file.z_range[1] * file.z_metres)
+        doubt(
+            "canopy-heights",
+            f"In {highest.path}{' or its neighbours' * (len(near) > 1)}, {share:.1%} of the "
+            f"footprints' returns lie outside {self._floor:g} to {self._ceiling:g} m above the "
+            "ground, and do not look like noise. z may be elevation, or in another unit: for feet, "
+            "pass ",
+            Option("z_unit", "ft"),
+            ".",
+        )
+
+
+def _is_enough(unknown: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether so many returns of unknown classes, among each footprint's, change a profile."""
+    in_one = (unknown >= _LEAST_UNKNOWN) & (unknown > _UNKNOWN_OF_ONE * counts)
+    in_all = unknown.sum() >= _LEAST_UNKNOWN and unknown.sum() > _UNKNOWN_OF_ALL * counts.sum()
+    return bool(in_all or in_one.any())
+
+
+def check_sampled_classes(files: list[LasFile], area: Footprints) -> None:
+    """Refuse, before any file is streamed, classes that the samples show to be in doubt."""
+    for file in files:
+        if sample_of(file).has_rough_decks and BRIDGE_DECK not in file.choices.dropped:
+            raise InputError(
+                Message(
+                    f"Much of {file.path} is of class {BRIDGE_DECK}, but is too rough for bridge "
+                    "decks. Older surveys gave that number to overlapping flight lines. ",
+                    _ways_out(file.choices, [BRIDGE_DECK]),
+                )
+            )
+    if not (suspects := [file for file in files if sample_of(file).unknown_classes]):
+        return
+    unknown, total = dict.fromkeys(files, 0.0), 0.0
+    for file in files:
+        for surface in sample_of(file).surfaces:
+            inside = surface.select(surface.under([area]))
+            unknown[file] += inside.unknown_counts.sum()
+            total += inside.counts.sum()
+    # A sample must show far more than would be refused once all is read.
+    if sum(unknown.values()) > _UNKNOWN_OF_ONE * total + 4 * _LEAST_UNKNOWN:
+        numbers = {number for file in suspects for number in sample_of(file).unknown_classes}
+        _doubt_classes(max(suspects, key=unknown.__getitem__), numbers)
+
+
+def _doubt_classes(file: LasFile, numbers: Iterable[int]) -> None:
+    listed = sorted(numbers)
+    doubt(
+        "unknown-classes",
+        f"{file.path} has enough returns of {' and '.join(map(describe_class, listed))} to change "
+        "the profiles, and only its producer knows what they are. ",
+        _ways_out(file.choices, listed),
+    )
+
+
+def _ways_out(choices: ClassChoices, numbers: list[int]) -> Message:
+    return Message(
+        "If they are not forest, pass ",
+        Option("drop_classes", sorted({*choices.dropped, *numbers})),
+        ". To count them as they lie, pass ",
+        Option("keep_classes", sorted({*choices.kept, *numbers})),
+        ".",
+    )
