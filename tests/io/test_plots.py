@@ -152,6 +152,8 @@ def test_named_columns_match_in_any_case_and_may_displace_x(read):
     [
         ("PlotID", ["1.10", "2.20"], ["1.10", "2.20"]),
         ("plot", ["11", "13"], [11, 13]),
+        ("plot", ["11.0", "13.0"], [11, 13]),
+        ("kind", ["red\u00a0oak", "red oak"], ["red oak", "red oak"]),
         ("plot", ["11", ""], ["11", np.nan]),
         ("anything", ["007", "12"], ["007", "12"]),
         ("anything", ["1.1", "1.10"], ["1.1", "1.10"]),

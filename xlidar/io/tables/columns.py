@@ -153,6 +153,8 @@ def _identifiers(column: Column) -> np.ndarray:
         numbers = column.content.tolist()
     elif all(map(WHOLE.fullmatch, cells := column.cells())):
         numbers = [int(cell) for cell in cells]
+    elif all(cell.endswith(".0") and WHOLE.fullmatch(cell[:-2]) for cell in cells):
+        numbers = [int(cell[:-2]) for cell in cells]  # as pandas writes whole floats
     else:
         return _text(cells, {""})
     if max(map(abs, numbers)) <= MAX_EXACT:

@@ -2,7 +2,6 @@
 
 import csv
 import re
-import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -14,7 +13,16 @@ from charset_normalizer import from_bytes
 from xlidar.errors import InputError, Message, Option, warn
 from xlidar.io.tables.row_names import has_row_names
 from xlidar.io.tables.rows import HEADER_ROWS, Header, axes_among, find_header, to_table
-from xlidar.io.tables.table import Axes, Row, Table, check_bytes, check_size, reading
+from xlidar.io.tables.table import (
+    Axes,
+    Row,
+    Table,
+    check_bytes,
+    check_size,
+    plain_text,
+    reading,
+    to_cell,
+)
 
 _SEPARATORS = ",;\t|"
 _SAMPLE = 2**20  # characters in which to look for the header
@@ -69,8 +77,8 @@ def _read_text(path: Path, encoding: str | None) -> str:
     check_size(path, cells=data.count(commonest) + lines)
     text = _decode(path, data, encoding)
     del data
-    text = text.lstrip("\ufeff").replace("\0", "").replace("\r\n", "\n").replace("\r", "\n")
-    return unicodedata.normalize("NFC", text)
+    text = text.lstrip("\ufeff").replace("\0", "")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _decode(path: Path, data: bytes, encoding: str | None) -> str:
@@ -120,7 +128,9 @@ def _text_rows(path: Path, text: str, separator: str) -> Iterator[Row]:
     """The rows that are not empty, with the lines on which they start."""
     text = re.sub(rf'" +(?=[{separator}\n]|$)', '"', text)
     text = re.sub(rf'\\"(?![{separator}\n]|$)', '""', text)  # as R writes a quote within quotes
-    reader = csv.reader(_lines(text), delimiter=separator, skipinitialspace=True, strict=True)
+    reader = csv.reader(
+        _lines(plain_text(text)), delimiter=separator, skipinitialspace=True, strict=True
+    )
     number = 1
     try:
         for values in reader:
@@ -202,9 +212,10 @@ def _split_lines(
 
 
 def _split(line: str, values: re.Pattern) -> list[str]:
-    if values is _WORDS and '"' not in line:
+    if values is _WORDS and '"' not in line and line.isascii():
         return line.split()  # the same, many times faster
-    return [bare or re.sub(r'\\"|""', '"', quoted).strip() for quoted, bare in values.findall(line)]
+    found = values.findall(line)
+    return [to_cell(bare or re.sub(r'\\"|""', '"', quoted)) for quoted, bare in found]
 
 
 def _of_right_length(

@@ -119,10 +119,15 @@ class Table:
                 raise InputError(self.faults[name])
 
 
+def plain_text(text: str) -> str:
+    """Text in which what looks alike is alike: one form of each accent, and ordinary spaces."""
+    return unicodedata.normalize("NFC", text.replace("\0", "").replace("\u00a0", " "))
+
+
 def to_cell(value: object) -> str:
     """Spell any value as text that loses nothing and is the same from every format."""
     if isinstance(value, str):
-        return unicodedata.normalize("NFC", value.replace("\0", "")).strip()
+        return plain_text(value).strip()
     if value is None or value != value:
         return ""
     if isinstance(value, bool):
