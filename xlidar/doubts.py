@@ -24,6 +24,7 @@ DOUBTS = {
     # Plots
     "row-names": "The first value of each row of the table is a row name.",
     "utm-zone": "The eastings are in the CRS that was given, whatever zone the table suggests.",
+    "file-crs": "The plots are in the CRS that was given, whatever their file states.",
     "plot-codes": "Values such as 999 or -9 at the plots are measurements, not codes.",
     "heavy-plots": "Plots that are far heavier than the others, or than any forest, are right.",
     "distant-plots": "Plots that lie far from all the others are in their right place.",
@@ -32,11 +33,14 @@ DOUBTS = {
     "class-names": "Classes that look like marks for missing values, or like each other, are real.",
     "class-numbers": "A covariate that looks like numbered classes is a quantity.",
     "log-transform": "The transform suits the plots that are near zero.",
+    "proportional-strata": "Each stratum got plots in proportion to its area.",
+    "fitted-holdout": "Plots that were fitted may be scored, though that flatters the fit.",
     "holdout-units": "The plots that are held out are in the units that were fitted.",
     # Places
     "degrees": "Coordinates that look like longitudes and latitudes are planar.",
     "distortion": "The CRS suits places that are far outside the region it was made for.",
     "spikes": "Long, thin spikes in the polygons are part of their outlines.",
+    "nested-parts": "A part of a polygon that lies inside another part is land, and no hole.",
     "skipped-features": "Features of a vector file that cannot be read may be left out.",
     "distant-target": "The places to predict at do lie far from all the data.",
     "scattered-area": "The polygons do lie far apart, in a grid that is nearly all empty.",

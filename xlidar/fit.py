@@ -629,12 +629,15 @@ class Fit:
         saved_fits.save(self._data, path, overwrite=overwrite)
 
 
-def compare(fits: Mapping[str, Fit], holdout: xr.Dataset | None = None) -> pd.DataFrame:
+@takes_accept
+def compare(
+    fits: Mapping[str, Fit], holdout: xr.Dataset | None = None, *, accept: Accept = ()
+) -> pd.DataFrame:
     """A table with a column for each of some named fits of the same data.
 
     The rows are the keys of `Fit.criteria`; with a `holdout`, each of `Fit.score` for each target,
     such as `response_given_signal_rmspe`; and the `seconds` that the fit took. Each is in the units
-    of the method that it comes from.
+    of the method that it comes from. `accept` is as for `Fit.predict`.
 
     Examples
     --------

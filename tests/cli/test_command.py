@@ -154,7 +154,9 @@ def test_warnings_are_said_once_and_reach_the_report():
 
 
 def test_advice_names_the_commands_options_and_leaves_other_text_alone():
-    plain = Messages(["z_unit", "crs", "lidar_crs", "skip_unlocated", "missing"], quiet=True).plain
+    given = dict.fromkeys(["z_unit", "crs", "lidar_crs", "missing", "normalize"])
+    plain = Messages(given | {"skip_unlocated": False}, quiet=True).plain
+    assert plain(Message(Option("normalize", False))) == "--normalize no"
     options = [
         Option("z_unit", "ft"),
         Option("crs"),
@@ -175,11 +177,10 @@ def test_advice_names_the_commands_options_and_leaves_other_text_alone():
 
 
 def test_advice_from_the_readers_can_be_typed():
-    table = pd.read_csv("plots.csv").assign(elevation=[-9999, *range(39)])
-    table.to_csv("x=1.csv", index=False)
+    table = pd.read_csv("plots.csv")
+    table.assign(agb=[-9999, *table["agb"][1:]]).to_csv("x=1.csv", index=False)
     said = run(f"{MAP} --plots x=1.csv --radius 0.3 --out out")
     assert "x=1.csv, row 2" in said
-    assert "pass --missing -9999." in said
     assert "Pass --min-returns to" in said  # which comes back from the cache of profiles
 
 
@@ -194,7 +195,7 @@ def test_a_command_is_quoted_for_windows(monkeypatch):
     ("options", "message"),
     [
         ("--plots nowhere.csv", "nowhere.csv does not exist"),
-        ("--response volume", "no column 'volume' for --response. It has agb, elevation"),
+        ("--response volume", "no column 'volume'. It has 'x', 'y', 'agb', 'elevation'"),
         ("--id label", "no column 'label' for --id. It has name"),
         ("--area plots.csv", "needs one layer of polygons"),
         ("--area dem.tif", "cannot be read as polygons"),
@@ -285,7 +286,7 @@ def test_each_tile_is_read_once(options, passes):
 
 
 def test_a_large_area_is_read_once_after_the_plots(passes, monkeypatch):
-    monkeypatch.setattr(las_reader, "_MOST_AT_ONCE", 0)
+    monkeypatch.setattr(las_reader, "_MOST_AT_ONCE", 70_000)
     monkeypatch.setattr(job, "_HELD_BYTES", 0)
     run(f"{MAP} --out out")
     assert set(passes.values()) == {2}

@@ -16,7 +16,7 @@ import xlidar
 from xlidar import accessor
 from xlidar.cli.__main__ import main
 from xlidar.cli.inputs import find_flights, read_table
-from xlidar.lidar.flights import RemoteSensing
+from xlidar.lidar.flights import Covariates, RemoteSensing
 
 MAP = "map --crs EPSG:32619 --area stands.gpkg --id name --resolution 30 --method laplace --out out"
 ONCE = f"{MAP} --plots plots.csv --lidar 2015.tif"
@@ -123,7 +123,8 @@ def test_a_plot_takes_the_flight_within_a_year_and_each_profile_counts_once():
     table.assign(year=dates, agb=[1, 2, 3, 4]).to_csv("few.csv", index=False)
     options = {"time": "year", "crs": 32619, "signal": ["2021=s=bands.tif"]}
     options["lidar"] = ["2021=2021.tif", "2015-05-15=2015.tif"]
-    sensing = RemoteSensing(find_flights(options, Path("cache")), "year", {}, 7.5, None)
+    flights = find_flights(options, Path("cache"), {})
+    sensing = RemoteSensing(flights, "year", Covariates({}), 7.5, None)
     plots = read_table("few.csv", options)
     with pytest.warns(xlidar.XlidarWarning, match="1 of 4 plots were measured over a year"):
         cube = sensing.cube(plots, BINS, ["agb"])

@@ -148,3 +148,12 @@ def test_to_crs():
         to_crs(ds.assign_coords(y=("space", [120.0])), UTM)
     with pytest.raises(InputError, match="grid"):
         to_crs(xr.Dataset(coords={"x": [0], "y": [0]}), UTM)
+
+
+def test_a_tolerance_is_on_the_ground_in_web_mercator():
+    at = {"x": ("space", [0.0]), "y": ("space", [8.4e6])}  # where a map metre is half a metre
+    plot = xr.Dataset({"agb": ("space", [1.0])}, at).rio.write_crs(3857)
+    shot = xr.Dataset({"signal": (("space", "height"), [[0.5, 0.5]])}, at | {"height": [1, 3]})
+    shot = shot.assign_coords(x=shot["x"] + 16).rio.write_crs(3857)
+    cube = combine(plot, shot, tolerance=10)
+    assert cube["match_distance"].values == pytest.approx([8], abs=0.1)

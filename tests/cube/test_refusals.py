@@ -68,8 +68,8 @@ def test_a_bad_cube_or_option_is_refused_by_name(problem, message):
 
 def test_degrees_and_sentinels_are_pointed_out(problem):
     ds, params = problem
-    with pytest.warns(xlidar.XlidarWarning, match="look like degrees"):
-        fixed_fit(ds.lidarbhm.to_crs(4326).drop_vars("spatial_ref"), params, **BASE)
+    with pytest.raises(xlidar.XlidarError, match="look like degrees"):
+        ds.lidarbhm.to_crs(4326).drop_vars("spatial_ref").lidarbhm.fit()
     with pytest.warns(xlidar.XlidarWarning, match="-9999"):
         fixed_fit(spoiled(ds, "agb", -9999), params, **BASE)
 
@@ -88,15 +88,18 @@ def test_a_target_in_another_crs_is_predicted_at_the_right_places(problem, fit, 
     assert found.rio.crs.to_epsg() == crs
 
 
-def test_a_target_far_from_the_data_gets_the_mean_and_a_warning(problem, fit):
+def test_a_target_far_from_the_data_is_refused_or_else_gets_the_mean(problem, fit):
     ds, params = problem
     wrong_zone = ds.drop_vars("signal").rio.write_crs(32618)
-    with pytest.warns(xlidar.XlidarWarning, match="far from all the data"):
-        found = fit.predict(wrong_zone)
+    with pytest.raises(xlidar.XlidarError, match="far from all the data"):
+        fit.predict(wrong_zone)
+    found = fit.predict(wrong_zone, accept="distant-target")
     np.testing.assert_allclose(found["agb_mean"], params["beta_y"] @ [1, 0] + 0.7 * ds["slope"])
     grid = xlidar.grid((0, 0, 60, 60), crs=32619).assign(slope=0.0)
-    with pytest.warns(xlidar.XlidarWarning, match="The grid is far"):
+    with pytest.raises(xlidar.XlidarError, match="The grid is far"):
         fit.predict(grid)
+    with pytest.warns(xlidar.XlidarWarning, match="far from all the data"):
+        fit.predict(ds.drop_vars("signal").assign_coords(x=ds["x"] + 20_000))
 
 
 TARGETS = {

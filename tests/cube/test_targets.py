@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from synthetic_estate import EDGES, fitted, said, scanned, stands, survey
+from synthetic_estate import EDGES, SOUTH, WEST, fitted, said, scanned, stands, survey
 
 import xlidar
 from xlidar.cube.units import conversion
@@ -67,19 +67,42 @@ def test_counts_are_shares_of_their_own_total(fit):
     assert_allclose(means(fit, counts), means(fit, shares))
 
 
-def test_profiles_of_unknown_scale_and_empty_ones_get_one_warning(fit):
+def test_profiles_of_unknown_scale_are_refused_and_empty_ones_are_no_lidar(fit):
     target = stands(TOPS)
-    found, (message,) = said(lambda: means(fit, scaled(target, xr.Variable("space", [0, 37.3, 1]))))
-    assert "1 profile(s) of signal are all zero" in message
-    assert "1 profile(s) of signal have larger totals" in message
-    assert_allclose(found, means(fit, scaled(target, xr.Variable("space", [np.nan, 1, 1]))))
+    odd = scaled(target, xr.Variable("space", [0, 37.3, 1]))
+    with pytest.raises(InputError, match=r"sums to 37.3.*accept='profile-totals'"):
+        fit.predict(odd)
+    with pytest.warns(XlidarWarning, match=r"1 profile\(s\) of signal are all zero"):
+        found = fit.predict(odd, accept="profile-totals")
+    assert found.attrs["accepted"] == "profile-totals"
+    expected = means(fit, scaled(target, xr.Variable("space", [np.nan, 1, 1])))
+    assert_allclose(found["agb_mean"], expected)
 
 
-def test_energy_above_the_bins_is_not_taken_for_a_density(fit):
-    target = scaled(stands([16]), 1 / 4).assign(above_top=("space", [0.75]))
-    assert said(lambda: fit._data.target(target).read()[1].signal.sum())[0] == pytest.approx(0.25)
-    with pytest.warns(XlidarWarning, match="above the fit's top bin"):
-        fit.predict(stands([50], np.arange(0.0, 61, 4)))
+def test_what_is_accepted_reaches_the_tasks_of_a_lazy_map(fit):
+    odd = scaled(scanned(16), 37.3)
+    with pytest.raises(InputError, match=r"sums to 37.3"):
+        fit.predict(odd).compute()
+    lazy = fit.predict(odd, accept="profile-totals")
+    assert_allclose(lazy["agb_mean"], means(fit, scanned(16)), rtol=1e-5)
+
+
+@pytest.mark.parametrize("top", [16, 50, 70])
+def test_energy_above_the_fits_bins_counts_in_the_top_one(fit, top):
+    fine = stands([top], np.arange(0.0, 81, 4))
+    expected = fine["signal"].values[0, :10].copy()
+    expected[-1] = fine["signal"].values[0, 9:].sum()
+    cut = fine.isel(height=slice(10)).assign(above_top=fine["signal"][:, 10:].sum("height"))
+    for target in fine, cut:
+        read = said(lambda target=target: fit._data.target(target).read())[0]
+        assert_allclose(read[1].signal[0], expected, atol=1e-12)
+
+
+def test_a_stand_wholly_above_the_bins_is_no_lighter_than_the_tallest_plots():
+    fit = fitted(survey())
+    above = scaled(stands([16]), 0).assign(above_top=("space", [1.0]))
+    with pytest.warns(XlidarWarning, match="unlike anything fitted"):
+        assert means(fit, above) > means(fit, stands([25]))
 
 
 @pytest.mark.parametrize("kept", [slice(1, None, 3), slice(5), [0, 4, 5]])
@@ -97,6 +120,10 @@ def test_some_of_the_fits_bins_are_a_profile_with_gaps(fit, kept):
         (scaled(stands(TOPS), 731).isel(height=slice(3)), "cannot be rescaled"),
         (stands(TOPS).rename(signal="profile"), r"rename\({'profile': 'signal'}\)"),
         (stands(TOPS).rename(signal="profile", height="z"), "'profile' over z"),
+        (stands(TOPS).assign_coords(height=EDGES[:0:-1] - 2), "upside down"),
+        (stands([8]).pipe(lambda ds: ds.assign(signal=ds["signal"].variable[:, ::-1])), "upside"),
+        (stands(TOPS).assign(elevation=("space", [1200.0] * 3)), "other units"),
+        (scaled(stands(TOPS), 0.6), "sums to 0.6"),
         (stands(TOPS).lidarbhm.macarthur_horn(), "given in 'm2 m-3'"),
         (stands(TOPS).assign(elevation=("space", [1, 2, 3], {"units": "hPa"})), "given in 'hPa'"),
     ],
@@ -130,8 +157,9 @@ def test_units(given, fitted, value, expected):
             "100% of the 1 place.* unlike anything fitted, mostly in (canopy|mean) height",
         ),
         (stands([16] * 95 + [38] * 5), "5% of the 100 place"),
-        (stands(TOPS).assign_coords(height=EDGES[:0:-1] - 2), "upside down"),
-        (stands(TOPS).assign(elevation=("space", [1200.0] * 3)), "elevation from 3.* same units"),
+        (stands([45]).pipe(lambda ds: scaled(ds, 1 / ds["signal"].sum())), "unlike anything"),
+        (stands(TOPS).assign(elevation=("space", [1200.0] * 3, {"units": "m"})), "elevation from"),
+        (stands(TOPS).assign(elevation=("space", [650.0] * 3)), "elevation from 3"),
     ],
 )
 def test_novel_places_are_reported_with_their_share(fit, target, message):
@@ -142,8 +170,46 @@ def test_novel_places_are_reported_with_their_share(fit, target, message):
 def test_a_covariate_in_radians_hides_inside_the_range_of_degrees():
     slope = np.linspace(0, 40, 60)
     fit = fitted(survey().assign(slope=("space", slope)), covariates="slope")
-    with pytest.warns(XlidarWarning, match="slope is under 1.2 at every place"):
+    with pytest.raises(InputError, match="slope seems to be in other units"):
         fit.predict(survey(seed=1).assign(slope=("space", np.radians(slope))))
+
+
+def on_a_slope(grid):
+    """From 0 m up, so that in feet a third of it is still within the range in metres."""
+    return (0.5 * (grid["x"] - WEST) + 0 * grid["y"]).drop_attrs()
+
+
+def test_unlabelled_feet_show_at_the_plots_before_any_tile_is_written(tmp_path):
+    cube, grid = survey(), scanned(16)
+    fit = fitted(cube.assign(elevation=on_a_slope(cube)), covariates="elevation")
+    metres = grid.assign(elevation=on_a_slope(grid).chunk(10))
+    feet = metres.assign(elevation=metres["elevation"] / 0.3048)
+    assert fit.predict(metres)["agb_mean"].notnull().all()
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("something was computed")):
+        lazy = fit.predict(feet)
+    with pytest.raises(InputError, match=r"At the plots it is 3\.\d+ times"):
+        lazy.lidarbhm.to_zarr(tmp_path / "map.zarr", progress=False)
+    assert xr.open_zarr(tmp_path / "map.zarr")["agb_mean"].isnull().all()
+    with pytest.raises(InputError, match="accept='covariate-units'"):
+        fit.aggregate(feet.assign(all=1), "all", draws=2)
+
+
+def test_the_fits_own_raster_is_in_its_units_whatever_the_target_holds():
+    pixels = xlidar.grid((WEST, SOUTH, WEST + 900, SOUTH + 600), crs=32619)
+    greenness = xr.where(pixels["x"] < WEST + 700, 0.8, 0.25) + 1e-4 * (pixels["y"] - SOUTH)
+    greenness = greenness.rio.write_crs(32619)
+    fit = fitted(survey().lidarbhm.with_covariates(ndvi=greenness), covariates="ndvi")
+    clearing = pixels.sel(x=slice(WEST + 750, None)).lidarbhm.with_covariates(ndvi=greenness)
+    with pytest.warns(XlidarWarning, match="mostly in ndvi"):
+        assert fit.predict(clearing).compute()["agb_mean"].notnull().all()
+
+
+def test_a_code_in_a_targets_covariate_is_no_value(fit):
+    target = stands(TOPS)
+    target["elevation"][0] = -9999
+    with pytest.warns(XlidarWarning, match="-9999, which is a code"):
+        found = means(fit, target)
+    assert_allclose(found, np.append(np.nan, means(fit, stands(TOPS))[1:]))
 
 
 def test_plots_from_the_same_forest_raise_no_alarm(fit):

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from synthetic_estate import fitted, survey
 
 import xlidar
-from xlidar.errors import XlidarWarning
+from xlidar.errors import XlidarError
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +45,7 @@ def test_the_plots_of_a_gridded_or_stacked_cube_are_found_by_position():
 def test_fitted_plots_are_no_holdout(cube, fit):
     holdout = xr.concat([cube.isel(space=[7, 8]).drop_vars("space"), survey(10, seed=1)], "space")
     for each in (holdout, holdout.lidarbhm.to_crs(3857)):
-        with pytest.warns(XlidarWarning, match=r"2 of the holdout's 12 plots were fitted.*'P007'"):
+        with pytest.raises(XlidarError, match=r"2 of the holdout's 12 plots were fitted.*'P007'"):
             fit.score(each)
     fit.score(holdout.assign(agb=holdout["agb"] + 1))  # measured again
 
@@ -54,5 +54,5 @@ def test_a_holdout_in_other_units(fit):
     holdout = survey(10, seed=1)
     heavy = holdout.assign(agb=(holdout["agb"] * 1000).assign_attrs(units="kg/ha"))
     xr.testing.assert_allclose(fit.score(heavy), fit.score(holdout))
-    with pytest.warns(XlidarWarning, match="Check its units"):
+    with pytest.raises(XlidarError, match="Check its units"):
         fit.score(heavy.assign(agb=heavy["agb"].drop_attrs()))

@@ -233,7 +233,7 @@ def test_a_part_inside_another_is_a_hole_only_in_a_shapefile():
     with pytest.raises(InputError, match=r"'east'.*inside another.*make_valid"):
         read_polygons(frame)
     assert hectares(frame.make_valid()) == [4.5, 2.5]
-    with accepting("spikes"):
+    with accepting("nested-parts"):
         assert hectares(frame) == [4.5, 4.5]
 
 

@@ -341,6 +341,6 @@ def test_a_crs_that_shifts_the_datum_of_a_file(tmp_path):
     frame.to_file(path)
     with pytest.raises(InputError, match=r"EPSG:23031.*moves its plots \d+ m"):
         read_plots(path, crs=25831)
-    assert read_plots(path, crs=25831, accept="utm-zone").rio.crs == "EPSG:25831"
+    assert read_plots(path, crs=25831, accept="file-crs").rio.crs == "EPSG:25831"
     frame.set_crs(32631, allow_override=True).to_file(path)
     assert read_plots(path, crs=25831).rio.crs == "EPSG:25831"

@@ -249,10 +249,11 @@ def stands():
 def test_ground_without_a_covariate_is_reported_by_label(fit, stands):
     grid = small_grid()
     grid["slope"] = grid["slope"].where(grid["x"] < 340)
-    with pytest.warns(
-        xlidar.XlidarWarning, match=r"1.44 ha of stand '=A1' lack a covariate \(slope"
-    ):
-        areas = fit.aggregate(grid, stands, id="stand", draws=2)
+    finding = r"1.44 ha of stand '=A1' lack a covariate \(slope"
+    with pytest.raises(xlidar.XlidarError, match=finding):
+        fit.aggregate(grid, stands, id="stand", draws=2)
+    with pytest.warns(xlidar.XlidarWarning, match=finding):
+        areas = fit.aggregate(grid, stands, id="stand", draws=2, accept="covariate-gaps")
     np.testing.assert_allclose(areas["hectares"], [3.6, 2.16])
     masked = fit.aggregate(grid.assign(mask=grid["x"] < 340), stands, draws=2)
     np.testing.assert_allclose(masked["hectares"], [3.6, 2.16])

@@ -145,8 +145,9 @@ def test_too_few_plots_give_no_estimate_and_a_reason(fit, cube, grid):
 
 def test_strata_must_be_known_on_both_sides(fit, cube, grid):
     options = {"estimator": "plots", "strata": "town"}
-    with pytest.warns(xlidar.XlidarWarning, match="in proportion to its area"):
-        area = fit.aggregate(grid.drop_vars("town"), ESTATE, **options)
+    with pytest.raises(InputError, match="in proportion to its area"):
+        fit.aggregate(grid.drop_vars("town"), ESTATE, **options)
+    area = fit.aggregate(grid.drop_vars("town"), ESTATE, accept="proportional-strata", **options)
     assert area["agb_sd"].item() == pytest.approx(stats.sem(cube["agb"].values))
     with pytest.raises(InputError, match="Label both alike"):
         fit.aggregate(grid.assign(town=grid["town"].str.lower()), ESTATE, **options)

@@ -144,9 +144,21 @@ def test_it_says_when_the_scores_do_not_hold_for_the_map(fit, grid, read):
 
 
 @pytest.mark.filterwarnings("ignore::xlidar.XlidarWarning")
+def test_what_was_accepted_is_shown(fit_quickly, stands, read):
+    cube = survey()
+    cube["agb"][3] = 999
+    fit = fit_quickly(cube, accept=["plot-codes", "heavy-plots"])
+    areas = fit.aggregate(scanned(16.0), stands, draws=20, accept="covariate-gaps")
+    page = read(fit, areas=areas)
+    assert "are measurements, not codes. (plot-codes)" in page["warnings"]
+    assert "may be left out of the totals. (covariate-gaps)" in page["warnings"]
+    assert "looked doubtful and was accepted" in page["total"]
+
+
+@pytest.mark.filterwarnings("ignore::xlidar.XlidarWarning")
 def test_every_warning_is_listed_once_even_if_it_was_hidden(fit_quickly, stands, read, tmp_path):
     cube, tall = survey(), scanned(38.0)
-    cube["agb"][3] *= 100
+    cube["agb"][3] /= 100
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         cube.lidarbhm.fit(model="factors", draws=8, tune=8, seed=1, progress=False)
@@ -155,14 +167,17 @@ def test_every_warning_is_listed_once_even_if_it_was_hidden(fit_quickly, stands,
     fit.aggregate(tall, stands, estimator="plots").to_netcdf(tmp_path / "areas.nc")
     areas, maps = xr.load_dataset(tmp_path / "areas.nc"), fit.predict(tall, support=True).compute()
 
+    holdout = survey(seed=1)
+    holdout["agb"][0] = -9999
+
     assert len(caught) >= 2
     for given in ([], caught):
-        page = read(fit, maps=maps, areas=areas, holdout=cube, warnings=[*given, "A reader's."])
+        page = read(fit, maps=maps, areas=areas, holdout=holdout, warnings=[*given, "A reader's."])
         assert all(page["warnings"].count(f"Fit. {each.message}") == 1 for each in caught)
         assert page["warnings"].count("Other steps.") == 1
     assert "Map. 100.0% of the pixels shown are unlike anything fitted" in page["warnings"]
     assert "Areas. There is no estimate for" in page["warnings"]
-    assert "Validation. 60 of the holdout's 60 plots were fitted" in page["warnings"]
+    assert "Validation. agb has 1 value(s) such as -9999" in page["warnings"]
     assert "No estimate: 0 plot(s)" in page["areas"]
     assert re.search(r"Read the \d+ warnings", page["total"])
 

@@ -176,6 +176,11 @@ _MODEL = [
         "M",
     ),
     _option("tolerance", "From a plot to its satellite footprint, at most.", _POSITIVE, "M"),
+    _option(
+        "quality-filter",
+        "Whether to leave out satellites' poor footprints. [default: yes]",
+        click.Choice(["yes", "no"]),
+    ),
     _choice("model", "For real forests, or the paper's.", "factors", "joint"),
     _choice("method", "Sampling, or a quick approximation.", "nuts", "laplace"),
     _option(

@@ -50,6 +50,7 @@ from xlidar.cli.spelling import by_response, responses
 from xlidar.cube.plot_checks import Plots, check_plots
 from xlidar.doubts import accepting
 from xlidar.errors import without_warnings
+from xlidar.evaluate.measurements import read_holdout
 from xlidar.lidar.flights import Covariates, RemoteSensing
 
 _HELD_BYTES = 2**29  # of profiles, which the map and the totals then read once between them
@@ -114,6 +115,9 @@ class Job:
             grids = self._grids(recipe["crs"], recipe["bins"])
             holdout = self._holdout(recipe)
             self.results.begin()
+            if holdout is not None:  # Refuse it now, and not after the map.
+                with without_warnings():
+                    read_holdout(fit._data, holdout)
             if not all(map(self.results.has, self.names)):
                 grids = list(map(self._held, grids))
                 reports = {REPORT: self._map(fit, grids[-1]) if grids else (None, None)}

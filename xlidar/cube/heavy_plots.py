@@ -19,6 +19,8 @@ _RATIO = 5.0  # under any slip of a decimal point, and over what forests do
 _WIDEST_RATIO = 100.0  # under any slip from tonnes to kilograms
 _SCORE = 10.0  # robust standard deviations
 _ALLOMETRY = 2.5  # biomass grows with height by at most this power
+_TALLER, _OVER_BARE = 1.3, 3.0  # times as tall; cleared plots say nothing of what a forest holds
+_ALIKE = 0.25  # of the range of the profiles' traits, within which a plot's peers lie
 _FEW = 0.05  # of the plots. More that are heavy alike are a kind of forest, or what a harvest left
 _HEAVIEST = 5_000.0  # no stand holds more Mg/ha, or m3/ha
 
@@ -31,6 +33,7 @@ def check_heavy_plots(plots: Plots, name: str, signal: np.ndarray, heights: np.n
     ordinary = ~unlike & ~_past_a_gap(sizes)
     heavy = ~ordinary & (sizes > 2 * sizes[ordinary].max(initial=0))
     heavy &= ~_is_tall_enough(sizes, heavy, _mean_heights(signal, heights))
+    heavy &= sizes > 2 * sizes[~heavy].max(initial=0)
     are_few = heavy.sum() <= max(2, _FEW * np.isfinite(values).sum())
     if heavy.any() and (are_few or sizes[heavy].min() > _HEAVIEST):
         doubt(
@@ -78,7 +81,9 @@ def _is_tall_enough(sizes: np.ndarray, heavy: np.ndarray, heights: np.ndarray) -
         return np.zeros(len(sizes), bool)
     heaviest = others[np.argsort(sizes[others])[-_PEERS:]]
     taller = heights / np.median(heights[heaviest])
-    return (taller > 1.3) & (sizes <= 2 * sizes[heaviest].max() * taller**_ALLOMETRY)
+    most = 2 * sizes[heaviest].max() * taller**_ALLOMETRY
+    most[taller > _OVER_BARE] = np.maximum(most[taller > _OVER_BARE], _HEAVIEST)
+    return (taller > _TALLER) & (sizes <= most)
 
 
 def _unlike_peers(values: np.ndarray, signal: np.ndarray, heights: np.ndarray) -> np.ndarray:
@@ -93,8 +98,10 @@ def _unlike_peers(values: np.ndarray, signal: np.ndarray, heights: np.ndarray) -
     scores /= np.maximum(np.ptp(scores, axis=0), traits.least_spans(scores)) + 1e-300
     if len(np.unique(scores[:1000], axis=0)) < _FEWEST:
         return found
-    usual = np.median(roots[KDTree(scores).query(scores, k=_PEERS)[1]], axis=1)
+    distances, peers = KDTree(scores).query(scores, k=_PEERS)
+    usual = np.median(roots[peers], axis=1)
     spread = np.quantile(np.abs(roots - usual), 0.9) / 1.645
     disproportionate = np.abs(np.log(roots / usual)) > np.log(_RATIO) / 2
-    found[rows] = disproportionate & (np.abs(roots - usual) > _SCORE * spread)
+    has_peers = np.median(distances, axis=1) < _ALIKE
+    found[rows] = has_peers & disproportionate & (np.abs(roots - usual) > _SCORE * spread)
     return found

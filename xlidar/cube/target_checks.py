@@ -13,8 +13,10 @@ import xarray as xr
 
 from xlidar.cube.signals import SignalReader
 from xlidar.cube.support import Support
+from xlidar.cube.variables import codes_of
 from xlidar.doubts import accepted_now, accepting, doubt
 from xlidar.models.sites import Places, Sites, is_energy
+from xlidar.sentinels import is_sentinel
 from xlidar.workers import gathering
 
 _SAMPLE = 576  # places
@@ -24,7 +26,7 @@ _FEWEST = 5
 _MOST = 0.8
 # From one usual unit to another: feet, inches, acres, radians, and powers of ten.
 _FACTORS = np.array([1 / 0.3048, 2.54, 25.4, 180 / np.pi, 10, 100, 1000, 10_000])
-_KELVIN = 273.15
+_KELVIN, _WEATHER = 273.15, 50.0  # freezing, and how far from it temperatures lie
 _TINY = 0.03  # of a covariate's largest fitted value; a radian is a 57th of its degrees
 _EMPTY = 0.01  # of a profile
 
@@ -74,10 +76,12 @@ class UnitsCheck:
 
     def __call__(self, at_plots: np.ndarray, elsewhere: np.ndarray) -> None:
         """The target's values at the `compared` plots, and at a sample of its places."""
+        codes = codes_of(self.fitted)
+        at_plots = np.where(is_sentinel(at_plots, codes), np.nan, at_plots)
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = np.abs(at_plots / self.fitted[self.compared])
         ratios = ratios[np.isfinite(ratios) & (ratios > 0)]
-        values = elsewhere[np.isfinite(elsewhere)]
+        values = elsewhere[np.isfinite(elsewhere) & ~is_sentinel(elsewhere, codes)]
         if len(ratios) >= _FEWEST:
             if max(np.mean(ratios > 2), np.mean(ratios < 0.5)) >= _MOST:
                 self._refuse(f"At the plots it is {np.median(ratios):.3g} times what was fitted")
@@ -99,7 +103,8 @@ class UnitsCheck:
         is_shrunk = np.count_nonzero(values) >= 30 and np.abs(values).max() <= limit
         is_shrunk &= np.mean(np.abs(self.fitted) <= limit) < 0.25
         converted = [values * factor for factor in np.append(_FACTORS, 1 / _FACTORS)]
-        converted += [values + _KELVIN, values - _KELVIN]
+        if min(abs(np.median(each) - _KELVIN) for each in (values, self.fitted)) < _WEATHER:
+            converted += [values + _KELVIN, values - _KELVIN]
         is_explained = any(share_within(each, width / 4) >= _MOST for each in converted)
         return bool((is_outside or is_shrunk) and is_explained)
 
@@ -141,7 +146,8 @@ class WayUpCheck:
         """Some of the target's profiles, (..., height)."""
         values = np.asarray(values, float).reshape(-1, values.shape[-1])
         values = values[np.nansum(values, axis=1) > 0]
-        with gathering(quiet=True, local=True):  # The map itself says what there is to say.
+        # The map itself refuses odd totals, and says what there is to say.
+        with accepting("profile-totals"), gathering(quiet=True, local=True):
             signal = self.reader(values, np.full(len(values), np.nan), None)
         if not len(signal):
             return

@@ -61,7 +61,7 @@ def read_holdout(fit: FitData, ds: Any) -> Sites:
 
 
 def _compare_plots(fit: FitData, plots: Sites) -> None:
-    """Warn of a holdout that the fit has seen, or that seems to be in other units."""
+    """Refuse a holdout that the fit has seen, or that seems to be in other units."""
     name, fitted = fit.schema.response, fit.model.sites[fit.model.sites.has_plot]
     # The same place to a tenth of a metre, as after a change of CRS, and the same value.
     step = min(0.1 / fit.length_unit.per_coordinate, 1e-4 * np.ptp(fitted.xy, axis=0).max()) or 1e-9
@@ -72,12 +72,17 @@ def _compare_plots(fit: FitData, plots: Sites) -> None:
         np.column_stack([each.xy, each.response, each.design[:, -1]]) / scale
         for each in (fitted, plots)
     )
-    if len(seen := np.unique((near := KDTree(old).query(new))[1][near[0] < 1])):
-        warn_later(
-            f"{(near[0] < 1).sum():,} of the holdout's {len(plots):,} plots were fitted "
-            f"({name_plots(fit.plot_table(), seen)}), so the result flatters the fit. Leave them "
-            "out, or use fit.residuals() or ds.lidarbhm.cross_validate()."
+    distances, nearest = KDTree(old).query(new)
+    if (is_fitted := distances < 1).any():
+        finding = (
+            f"{is_fitted.sum():,} of the holdout's {len(plots):,} plots were fitted "
+            f"({name_plots(fit.plot_table(), np.unique(nearest[is_fitted]))})"
         )
+        advice = "use fit.residuals() or ds.lidarbhm.cross_validate()."
+        if is_fitted.all():
+            warn_later(f"{finding}, so this is the fit to its own data. To validate it, {advice}")
+        else:
+            doubt("fitted-holdout", f"{finding}, which flatters it. Leave them out, or {advice}")
     typical, largest = np.median(np.abs(plots.response)), np.abs(fitted.response).max()
     tiny = len(plots) >= 8 and np.abs(plots.response).max() < np.median(fitted.response) / 50
     if (typical > 3 * largest or tiny) and not fit.schema.categories:

@@ -157,7 +157,7 @@ def repair_holes(rows: Rows, shapes: np.ndarray, is_shapefile: bool) -> np.ndarr
         )
     elif has_nested.any():
         doubt(
-            "spikes",
+            "nested-parts",
             f"One part of {rows.name(int(has_nested.argmax()))} lies inside another, and would "
             "count as land. If it is a hole, such as a lake, cut it out in a GIS or with "
             ".make_valid().",

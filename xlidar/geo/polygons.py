@@ -15,15 +15,12 @@ from xlidar.geo import polygon_checks as checks
 from xlidar.geo.crs import describe_crs, find_transformer, metres_per_unit, parse_crs, same_crs
 from xlidar.geo.outlines import as_multipolygons, repair
 from xlidar.geo.polygon_files import read_polygon_layer
-from xlidar.geo.vector_files import gdal_name
 
 _LONGEST_EDGE_METRES = 1000.0
 _LONGEST_EDGE_DEGREES = 0.01
 _ROUNDING = 1e-6  # of the smaller polygon: an overlap this small is a boundary that was shared
 _MOST_PAIRS = 1000  # that overlap; each piece costs as much as an area does
 _NUDGE = (1.0e-6, 0.6e-6)  # in the coordinates' units, along no likely edge
-
-for_pyogrio = gdal_name
 
 
 def read_polygons(

@@ -15,7 +15,7 @@ from xlidar import extras
 from xlidar.cube.units import total_of
 from xlidar.errors import InputError, StoreError
 from xlidar.geo.crs import for_files
-from xlidar.geo.polygons import for_pyogrio
+from xlidar.geo.vector_files import gdal_name
 from xlidar.io.migrations import upgraded_areas
 from xlidar.io.stores import already_exists, as_store_error, replacing
 from xlidar.io.tiling import as_maps
@@ -150,7 +150,7 @@ def check_free(target: Path, overwrite: bool) -> None:
     if target.suffix.lower() == ".gpkg":
         pyogrio = extras.require("pyogrio", extra="vector")
         try:
-            layers = pyogrio.list_layers(for_pyogrio(target))[:, 0].tolist()
+            layers = pyogrio.list_layers(gdal_name(target))[:, 0].tolist()
         except pyogrio.errors.DataSourceError:
             return
         if len(layers) > 1:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from xlidar.cube.bins import add_profiles, check_bins, check_size
 from xlidar.doubts import doubt
-from xlidar.errors import InputError, Option, warn
+from xlidar.errors import InputError, Message, Option, warn
 from xlidar.extras import require
 from xlidar.geo.crs import describe_crs, far_from_home, ground_metric, metres_per_unit, parse_crs
 from xlidar.geo.polygons import read_polygons
@@ -199,9 +199,10 @@ class Collector:
                 f"{_bounds_text(self._bounds)} and the footprints' are {_bounds_text(extent)}."
             )
         counts = self._counts(+self._dropped)
-        return (
-            f"All {self._read:,} {source} footprints were left out: {counts}. Add other granules. "
-            "In Python, quality_filter=False keeps those that fail only the quality filters."
+        return Message(
+            f"All {self._read:,} {source} footprints were left out: {counts}. Add other granules. ",
+            Option("quality_filter", False),
+            " keeps those that fail only the quality filters.",
         )
 
 

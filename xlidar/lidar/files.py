@@ -30,8 +30,8 @@ _OPTIONS = {
         *("drop_classes", "keep_classes", "min_returns"),
     ),
     RASTERS: ("spacing", "lidar_crs", "z_unit", "lidar_missing", "lidar_nodata"),
-    GEDI: ("tolerance",),
-    ATL08: ("tolerance",),
+    GEDI: ("tolerance", "quality_filter"),
+    ATL08: ("tolerance", "quality_filter"),
 }
 _REACH = {GEDI: 12.5, ATL08: 50.0}  # metres from a footprint's centre to its far edge
 _MARGIN = 2_000.0  # metres around the plots and the area, in which satellites' footprints count
@@ -107,9 +107,11 @@ class LidarFiles:
             points = np.vstack([points, corners])
         margin = _MARGIN / crs.linear_units_factor[1]
         bounds = (*points.min(axis=0) - margin, *points.max(axis=0) + margin)
+        is_filtered = self.options.get("quality_filter") != "no"
+        options = {"bins": bins, "crs": crs, "area": bounds, "quality_filter": is_filtered}
         if self.kind == GEDI:
-            return read_gedi(self.files, bins=bins, crs=crs, area=bounds)
-        return read_atl08(self.files, bins=bins, crs=crs, area=bounds, include_ground=True)
+            return read_gedi(self.files, **options)
+        return read_atl08(self.files, include_ground=True, **options)
 
     def read_ahead(
         self, plots: xr.Dataset, others: list[xr.Dataset], bins: Any, radius: float

@@ -14,8 +14,10 @@ from xlidar import extras
 from xlidar.cube.positions import place, site_points
 from xlidar.geo.crs import crs_of, ground_metres
 
-_PROBES = 2_000
-_COVERED = 0.98
+_PROBES = 400  # few, since each may have a tile read for it
+_COVERED = 0.95
+_DENSE = 30  # returns in a footprint, from which half as many is no accident
+_PIXEL = 15.0  # metres, as in a map's default grid
 _PROFILES = 5_000  # that are added to a fit
 _MOST_SITES, _MOST_TRIED = 200_000, 2_000_000
 # Multiples of these steps spread evenly over a square, and fall in step with no flight line.
@@ -36,7 +38,8 @@ class Scatter:
         hull = [shapely.multipoints(self._plots).convex_hull]
         self._shapes = np.array(hull) if area is None else area.geometry.to_numpy()
         self._size = float(np.nansum(shapely.area(self._shapes)))
-        self._diameter = 2 * radius / ground_metres(self._crs, *self._plots.T)
+        metres = ground_metres(self._crs, *self._plots.T)
+        self._diameter, self._pixel = 2 * radius / metres, _PIXEL / metres
 
     def probes(self) -> xr.Dataset:
         """Sites that tell how much of the area is covered."""
@@ -55,11 +58,12 @@ class Scatter:
     def covered(self, read: xr.Dataset) -> xr.Dataset:
         """Of sites that were read, those that lie mostly on the LiDAR, and are not the plots."""
         returns = read["n_returns"].where(read["signal"].notnull().any("height"))
-        is_covered = returns > returns.quantile(0.75).item() / 3
+        usual = returns.median().item()
+        is_covered = returns > (usual / 2 if usual >= _DENSE else 0)
         return self.without_plots(read).isel(space=is_covered[len(self._plots) :].to_numpy())
 
     def _points(self, count: float) -> np.ndarray:
-        """About so many, (site, 2), but no more footprints than can lie side by side."""
+        """About so many centres of pixels, (site, 2), but no more than can lie side by side."""
         shapely = extras.require("shapely", extra="vector")
         count = min(count, _MOST_SITES, self._size / self._diameter**2)
         if count < 1:
@@ -67,6 +71,7 @@ class Scatter:
         low, high = shapely.total_bounds(self._shapes).reshape(2, 2)
         tried = int(min(count * np.prod(high - low) / self._size, _MOST_TRIED))
         xy = low + (high - low) * ((0.5 + np.arange(tried)[:, None] * _STEPS) % 1)
+        xy = np.unique((xy // self._pixel + 0.5) * self._pixel, axis=0)
         pairs = shapely.STRtree(shapely.points(xy)).query(self._shapes, predicate="contains")
         return xy[np.unique(pairs[1])]
 

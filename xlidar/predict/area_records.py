@@ -18,6 +18,7 @@ import numpy as np
 import xarray as xr
 
 from xlidar import extras
+from xlidar.doubts import accepting
 from xlidar.geo.crs import parse_crs
 from xlidar.geo.polygons import read_polygons
 from xlidar.predict.area_sums import AreaSums
@@ -144,7 +145,8 @@ def polygons_of(records: Sequence[Record], *, cropped: bool = False) -> Any:
     first = systems[0]
     for other in set(systems) - {first, None} if first else ():
         own = (systems == other) & (shapely.area(shapes) > 0)
-        moved = read_polygons(geopandas.GeoSeries(shapes[own], crs=other), parse_crs(first))
+        with accepting("spikes"):  # They were checked when they were totalled.
+            moved = read_polygons(geopandas.GeoSeries(shapes[own], crs=other), parse_crs(first))
         shapes[own] = moved.geometry.to_numpy()
     return geopandas.GeoSeries(shapes, crs=first)
 

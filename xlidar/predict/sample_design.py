@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.plot_tables import name_plots
 from xlidar.cube.schema import design_matrix
+from xlidar.doubts import doubt
 from xlidar.errors import InputError, warn
 from xlidar.geo.polygons import holding
 from xlidar.models.neighbours import same_spots
@@ -61,10 +62,11 @@ def read_design(
             stratum = _strata(table, labels, classes, counted)
             names = [f" in {strata} {each!r}" for each in classes.labels.tolist()]
         else:
-            warn(
+            doubt(
+                "proportional-strata",
                 f"The target has no {strata}, so the strata's areas are unknown, and every plot "
-                "counts equally. That is right only if each stratum got plots in proportion to its "
-                f"area. Otherwise give the target a variable {strata}."
+                "would count equally. That is right only if each stratum got plots in proportion "
+                f"to its area. Otherwise give the target a variable {strata}.",
             )
 
     each = zip(fit.schema.outcomes, plots.by_response(), strict=True)

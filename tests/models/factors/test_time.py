@@ -177,8 +177,10 @@ def test_a_map_of_change_has_no_tiles_and_adds_up(fit):
 
 def test_exact_repeats_can_be_fitted(dates):
     again = dates[0].assign_coords(year=dates[1]["year"])
-    with pytest.warns(xlidar.XlidarWarning, match="100 profile.* repeated exactly"):
-        fit = quick_fit(one_cube([dates[0], again]), time="year", draws=20)
+    cube = one_cube([dates[0], again])
+    with pytest.raises(xlidar.XlidarError, match=r"100 profile.* repeated exactly"):
+        quick_fit(cube, time="year", draws=20)
+    fit = quick_fit(cube, time="year", draws=20, accept="copied-profiles")
     found = fit.change(dates[0], again)
     assert (abs(found["agb_change_mean"]) < 0.5).all()
 
@@ -297,7 +299,8 @@ def test_several_responses_and_classes_change_together(tmp_path):
     [
         (lambda fit, a, b: fit.predict(b.drop_vars("year")), "no 'year'.*assign_coords"),
         (lambda fit, a, b: fit.predict(b.assign_coords(year="spring")), "years, such as"),
-        (lambda fit, a, b: fit.predict(b.assign_coords(year="03/07/2020")), "years, such as"),
+        (lambda fit, a, b: fit.predict(b.assign_coords(year="03/07/2020")), "either way round"),
+        (lambda fit, a, b: fit.predict(b.assign_coords(year=20)), "no calendar year"),
         (lambda fit, a, b: fit.predict(b.assign_coords(year=((), 9, {"units": "days"}))), "days"),
         (lambda fit, a, b: fit.predict(b.assign_coords(year=[2015, 2020])), r"isel\(year=0"),
         (lambda fit, a, b: quick_fit(a.assign_coords(year=[2015, 2020]), time="year"), "ds.stack"),
@@ -307,7 +310,8 @@ def test_several_responses_and_classes_change_together(tmp_path):
         (lambda fit, a, b: fit.change(a, b, id="name"), "belong to the change of polygons"),
         (lambda fit, a, b: quick_fit(a).change(a, b), "fit that knows the dates"),
         (lambda fit, a, b: quick_fit(a, time="year"), "2015 at every site"),
-        (lambda fit, a, b: quick_fit(a.assign(day=1e4 * a["x"]), time="day"), "taken for years"),
+        (lambda fit, a, b: quick_fit(a.assign(day=1e4 * a["x"]), time="day"), "must hold years"),
+        (lambda fit, a, b: quick_fit(a.assign(day=2 * a["x"]), time="day"), "taken for years"),
         (lambda fit, a, b: quick_fit(a, time="year", model="joint"), "time belongs to"),
     ],
 )

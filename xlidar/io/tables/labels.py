@@ -8,11 +8,11 @@ import numpy as np
 
 from xlidar.cube.positions import words_of
 from xlidar.cube.variables import MAX_EXACT
+from xlidar.cube.years import YEARS
 from xlidar.io.tables.numerals import is_blank, is_mostly_numbers, readings_of
 from xlidar.io.tables.table import Column, Table
 
 MAX_LABELS = 100  # columns that are kept beside those that were asked for
-YEARS = 1800, 2200  # in which a forest could have been measured
 _SAMPLE = 200  # cells from which a column is judged at a glance
 
 WHOLE = re.compile(r"0|-?[1-9][0-9]{0,19}")

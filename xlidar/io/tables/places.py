@@ -177,7 +177,7 @@ def _check_replacement(source: str, points: np.ndarray, own: pyproj.CRS, given: 
     advice = Message("If the file is right, leave ", Option("crs"), " out: it does not reproject.")
     if shift <= _ELSEWHERE:
         effect = f", and taking it to be in {describe_crs(given)} moves its plots {shift:,.0f} m. "
-        doubt("utm-zone", cause, effect, advice)
+        doubt("file-crs", cause, effect, advice)
     else:
         effect = f". Its coordinates were taken, unchanged, to be in {describe_crs(given)}. "
         warn(Message(cause, effect, advice))
