@@ -3,7 +3,7 @@
 import numpy as np
 import rasterio
 import xarray as xr
-from rasterio.transform import from_origin
+from rasterio.transform import Affine
 
 import xlidar
 
@@ -20,7 +20,7 @@ def centres(step=1):
 def write(path, values, step=1, left=0, top=300, *, crs=UTM, nodata=None, tags=None, **bands):
     values = values.reshape(-1, *values.shape[-2:])
     shape = dict(zip(("count", "height", "width"), values.shape, strict=True))
-    place = {"crs": crs, "transform": from_origin(X + left, Y + top, step, step)}
+    place = {"crs": crs, "transform": Affine(step, 0, X + left, 0, -step, Y + top)}
     with rasterio.open(path, "w", dtype=values.dtype, nodata=nodata, **shape, **place) as file:
         for name, value in bands.items():
             setattr(file, name, value)

@@ -224,8 +224,8 @@ def test_voids_that_were_not_measured_pass(heights, void):
 
 @pytest.mark.parametrize(
     "other",
-    [ROUGH * 1.12, np.where((EAST > 230) & (NORTH > 230), 0.5, ROUGH), ROUGH + 40, ROUGH / 0.3048],
-    ids=["grown", "harvested", "surface", "feet"],
+    [ROUGH * 1.12, np.where((EAST > 230) & (NORTH > 230), 0.5, ROUGH), ROUGH + 40, ROUGH * 3],
+    ids=["grown", "harvested", "surface", "scaled"],
 )
 def test_two_rasters_of_one_place_must_agree(other):
     files = [write("a.tif", ROUGH), write("b.tif", other.astype("float32"))]

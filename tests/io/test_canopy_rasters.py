@@ -127,7 +127,7 @@ def test_undeclared_nodata_is_left_out_and_reported(tmp_path, mark):
 def test_a_crs_in_feet(tmp_path):
     feet, crs = 3937 / 1200, "+proj=utm +zone=19 +datum=WGS84 +units=us-ft"
     path = write(tmp_path / "a.tif", HEIGHTS * feet, Affine.scale(feet) @ NORTH_UP, crs)
-    with pytest.raises(InputError, match="states no unit.*z_unit='ft'"):
+    with pytest.raises(InputError, match=r"states no unit.*z_unit='ft'"):
         read_chm(path, bins=BINS)
     assert_reads(path, z_unit="us-ft")
     assert read_chm(path, bins=BINS, z_unit="us-ft").n_returns.shape == (6, 6)

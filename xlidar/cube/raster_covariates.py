@@ -160,7 +160,6 @@ class _Sampler:
     name: str
     bands: Sequence[Raster]
     transformer: pyproj.Transformer | None
-    reported: frozenset[float] = frozenset()
 
     @classmethod
     def of(cls, ds: xr.Dataset, name: str, bands: Sequence[Raster]) -> Self:
@@ -189,8 +188,10 @@ class _Sampler:
             for number, band in enumerate(self.bands):
                 values[:, number], met = band.sample(position)
                 codes |= met
-        for code in codes - self.reported:
-            warn_from_task(_holds(self.name, {code}), (x.flat[0], y.flat[0]))
+        for code in codes:
+            warn_from_task(
+                left_out(f"The raster for {self.name!r}", [code]), (x.flat[0], y.flat[0])
+            )
         return values.reshape(*x.shape, len(self.bands))
 
     def window(self, x: np.ndarray, y: np.ndarray) -> tuple[slice, ...] | None:
@@ -228,10 +229,6 @@ def _transformer(
     return None
 
 
-def _holds(name: str, codes: Iterable[float]) -> str:
-    return left_out(f"The raster for {name!r}", codes)
-
-
 def _no_overlap(name: str) -> InputError:
     return InputError(
         f"The raster for {name!r} has no data where the Dataset lies. Check the CRS of both."
@@ -259,10 +256,7 @@ def _on_grid(
     x, y = ds["x"].to_numpy(), ds["y"].to_numpy()
     if not x.size or not y.size or sampler.window(x, y) is None:
         raise _no_overlap(sampler.name)
-    if codes := frozenset(code for band in sampler.bands for code in band.codes_seen):
-        warn(_holds(sampler.name, codes))
     gather_when_computed()
-    sampler = replace(sampler, reported=codes)
     lazy, chunks, crs = sampler.raster.lazy, _grid_chunks(ds), crs_of(ds)
     tokens = [band.token for band in sampler.bands] if has_bands else sampler.raster.token
     name = f"{sampler.name}-{tokenize(tokens, x, y, crs and crs.to_wkt(), chunks)}"

@@ -51,7 +51,6 @@ def checked_tiles(
     rasters = with_codes([tile.raster for tile in tiles], whole)
     checked, samples = [], []
     for tile, raster, sample in zip(tiles, rasters, whole, strict=True):
-        _check_end(raster)
         if (part := _around(tile, area, effort)) != raster.whole:
             sample = take_sample(tile.raster, effort, part)
         stored = Histogram.of(pooled(sample.values(replace(raster, scale=1.0, offset=0.0))))
@@ -72,7 +71,7 @@ def check_window(tile: CanopyTile, stored: np.ndarray, missing: Option) -> None:
     """Refuse a plateau of a usual code in a window that is read, where the sample had none."""
     raster = tile.raster
     values = Histogram.of(pooled([raster.without_nodata(stored)]))
-    if codes := [code for code in _plateaus(raster, values) if code in tile.suspects]:
+    if codes := [code for code in _plateaus(raster, values, 0) if code in tile.suspects]:
         raise InputError(refusal("raster-codes", may_be_codes(raster.name, codes, missing)))
 
 
@@ -89,12 +88,6 @@ def _around(tile: CanopyTile, area: Bounds, effort: Effort) -> Window:
         start = int(np.clip((part.start + part.stop - length) // 2, 0, size - length))
         widened.append(slice(start, start + length))
     return widened[0], widened[1]
-
-
-def _check_end(raster: Raster) -> None:
-    """A file that was cut short fails here, and not when the map is nearly done."""
-    if raster.lazy is None:
-        raster.read(*(slice(size - 1, size) for size in raster.shape))
 
 
 def _heights(raster: Raster, stored: Histogram) -> np.ndarray:
@@ -124,13 +117,14 @@ def _unit(raster: Raster, z_unit: str | None, stored: Histogram) -> float:
     if known := metres_in(z_unit or raster.units) or vertical_unit(raster.crs):
         return known
     usual = usual_z_unit(raster.crs)
-    if usual == 1 and not raster.units:
+    is_unknown = raster.units not in (None, "1")  # CF's "1" is no unit.
+    if usual == 1 and not is_unknown:
         return 1.0
     top = _top(stored) * raster.scale + raster.offset
     if top * usual <= TALLEST_TREE < top or not stored.values.any():
         return usual  # Only as feet are they a forest, or else there are no heights.
     stated = "is in a CRS in feet, and states no unit of height"
-    if raster.units:
+    if is_unknown:
         stated = f"has the unknown unit {raster.units!r}"
     ways = Message.joined(" or ", [Option("z_unit", "ft"), Option("z_unit", "m")])
     raise InputError(
@@ -139,16 +133,18 @@ def _unit(raster: Raster, z_unit: str | None, stored: Histogram) -> float:
 
 
 def _check_plateaus(raster: Raster, stored: Histogram, missing: Option, highest: float) -> None:
-    codes = [code for code in _plateaus(raster, stored) if code * raster.scale <= highest]
+    codes = [
+        code for code in _plateaus(raster, stored, _PLATEAU_SHARE) if code * raster.scale <= highest
+    ]
     if codes := [*_negative_plateaus(raster, stored), *codes]:
         doubt("raster-codes", may_be_codes(raster.name, codes, missing))
 
 
-def _plateaus(raster: Raster, stored: Histogram) -> list[float]:
+def _plateaus(raster: Raster, stored: Histogram, least_share: float) -> list[float]:
     """Stored values, as tall as the tallest forests, that many pixels have and few come near."""
     heights = _heights(raster, stored)
     is_usual = np.isin(stored.values, SHORT_CODES)
-    is_common = stored.counts >= max(_PLATEAU_PIXELS, _PLATEAU_SHARE * stored.counts.sum())
+    is_common = stored.counts >= max(_PLATEAU_PIXELS, least_share * stored.counts.sum())
     found = []
     for at in np.flatnonzero(
         is_common & (heights >= np.where(is_usual, _CODES_FROM, _PLATEAUS_FROM))
@@ -164,6 +160,8 @@ def _negative_plateaus(raster: Raster, stored: Histogram) -> list[float]:
     """Such as -1, which would count as ground. Noise has more pixels nearer to zero."""
     found = []
     for code in _NEGATIVE_CODES:
+        if not stored.values.size or stored.values[0] > code + 1e-3:
+            continue
         count = stored.count(code)
         others = stored.without([code])
         nearer = others.counts[(others.values < code / 2) | (code == -1) & (others.values <= 0)]

@@ -25,7 +25,7 @@ from xlidar.geo.rasters.opening import check_missing, metres_in, open_tiles
 from xlidar.io.binning import Bounds, Footprints, Sensor, Tally, bounds_of
 from xlidar.io.canopy_checks import check_window, checked_tiles
 from xlidar.io.canopy_tiles import LOWEST, CanopyTile, extent, lattice
-from xlidar.io.canopy_voids import check_voids, zero_is_nodata
+from xlidar.io.canopy_voids import check_voids, zero_is_nodata, zeros
 from xlidar.io.lidar_sampling import check_spacing, read_profiles, spaced_sites
 from xlidar.io.sites_and_cells import (
     area_of,
@@ -263,6 +263,7 @@ def _heights(
     ground = None
     if reading.is_ground:
         ground = _ground(tile, stored, window, earlier, later)
+        stored = np.where(ground, np.nan, stored)  # or its codes would be said to be left out
     assert raster.possible is not None
     lowest, highest = raster.possible
     scale, offset = float(raster.scale), float(raster.offset)
@@ -306,7 +307,7 @@ def _ground(
     """Which pixels of a window count as bare ground for having no data, here or in another tile."""
     raster = tile.raster
     if zero_is_nodata(raster):  # Its other voids can be told from the ground.
-        ground = stored * float(raster.scale) + raster.offset == 0
+        ground = zeros(raster, stored)
     else:
         ground = np.isnan(replace(raster, possible=None).decode(stored)[0])
     for others, holds in (earlier, Raster.covers), (later, _has_data):

@@ -32,7 +32,14 @@ _MOST_PROBES = 5_000
 
 def zero_is_nodata(raster: Raster) -> bool:
     """Whether a height of zero is among the values that mean no data."""
-    return any(mark * raster.scale + raster.offset == 0 for mark in raster.nodata)
+    is_declared = any(mark * raster.scale + raster.offset == 0 for mark in raster.nodata)
+    return is_declared or _zero_is_masked(raster)
+
+
+def zeros(raster: Raster, stored: np.ndarray) -> np.ndarray:
+    """Which pixels of a window have a height of zero, or had before xarray masked them."""
+    is_zero = stored * float(raster.scale) + raster.offset == 0
+    return is_zero | np.isnan(stored) if _zero_is_masked(raster) else is_zero
 
 
 def check_voids(
@@ -44,7 +51,7 @@ def check_voids(
         raster = tile.raster
         if zero_is_nodata(raster):
             finding = "has 0 as its nodata, which is also the height of bare ground"
-            voids = _zeros(raster, sample.stored)
+            voids = [zeros(raster, window) for window in sample.stored]
             if has_collar is None:
                 has_collar = _has_collar(tiles)
             if has_collar:
@@ -72,8 +79,8 @@ def _refusal(raster: Raster, finding: str) -> InputError:
     )
 
 
-def _zeros(raster: Raster, stored: Sequence[np.ndarray]) -> list[np.ndarray]:
-    return [window * float(raster.scale) + raster.offset == 0 for window in stored]
+def _zero_is_masked(raster: Raster) -> bool:
+    return 0 in raster.masked and raster.offset == raster.unpacked[1] == 0
 
 
 def _has_collar(tiles: Sequence[CanopyTile]) -> bool:

@@ -16,6 +16,7 @@ from xlidar.geo.rasters.samples import Effort, pooled, spread_windows
 FEET_IN_A_METRE = 1 / 0.3048
 
 _MOST_NEIGHBOURS = 8  # that one tile is compared with
+_CORNER = 0.1  # of both sides of a tile. Buffered tiles share so much with those diagonal to them
 _EDGE = 10  # pixels at a tile's edge, which are often made from too few returns
 _PATCH = 16  # pixels along the patches whose means are compared, as single pixels are noisy
 _LOCAL = 5.0  # tolerances, by which a patch must differ
@@ -136,7 +137,9 @@ def _neighbours(boxes: np.ndarray) -> Iterator[tuple[int, int, bool]]:
     for at, box in enumerate(ordered):
         later = ordered[at + 1 : np.searchsorted(ordered[:, 0], box[2] + 1, "right")]
         shared = np.minimum(later[:, 2:], box[2:]) - np.maximum(later[:, :2], box[:2])
-        near = np.flatnonzero((shared.min(axis=1) >= -1) & (shared.max(axis=1) > 1))
+        sides = np.minimum(later[:, 2:] - later[:, :2], box[2:] - box[:2])
+        is_a_corner = (shared < _CORNER * sides).all(axis=1)
+        near = np.flatnonzero((shared.min(axis=1) >= -1) & ~is_a_corner)
         largest = near[np.argsort(-(shared[near] + 2).prod(axis=1), kind="stable")]
         for other in largest[:_MOST_NEIGHBOURS]:
             first, second = sorted(order[[at, at + 1 + other]])

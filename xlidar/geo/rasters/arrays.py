@@ -66,6 +66,7 @@ def from_array(name: str, given: xr.DataArray) -> Raster:
         offset=packing[1],
         units=str(unit) if unit else None,
         unpacked=unpacked if on_disk.kind in "iu" else (1.0, 0.0),
+        masked=tuple(declared_nodata(encoding)),
         is_byte=on_disk == np.uint8,
         classes=stated_classes(attrs),
         class_names=str(attrs.get("flag_meanings", "")),
@@ -171,7 +172,7 @@ def _band_number(array: xr.DataArray) -> int | None:
 
 
 def _with_source(raster: Raster, bands: dict[int, Raster], number: int | None) -> Raster:
-    """With the alpha or mask band, the palette, the categories and the unit of its file's band."""
+    """With the alpha or mask band, the legend, the classes and the unit of its file's band."""
     if len(bands) == 1 and number is None:
         (number,) = bands
     if number not in bands:
@@ -180,9 +181,7 @@ def _with_source(raster: Raster, bands: dict[int, Raster], number: int | None) -
     # rioxarray gives every band the first one's tags.
     units = band.units if raster.units == first.units and len(bands) > 1 else raster.units
     classes = band.classes if raster.classes == first.classes else raster.classes
-    if classes is None and band.classes == ():
-        classes = ()
-    raster = replace(raster, units=units, classes=classes, has_palette=band.has_palette)
+    raster = replace(raster, units=units, classes=classes, has_legend=band.has_legend)
     if band.visible is None:
         return raster
     centres = [np.arange(size) + 0.5 for size in raster.shape]

@@ -19,6 +19,7 @@ from xlidar.sentinels import is_sentinel
 Window = tuple[slice, slice]  # rows and columns
 
 _BLOCK = 1024  # pixels along a window that is read at once
+_HUGE = 1e30  # only a code is larger
 _ON_CENTRE = 1e-6
 _HASHED = "shape", "transform", "crs", "dtype", "whole_numbers", "nodata", "scale", "offset"
 _UNIT_TAGS = "units", "unit", "unittype", "z_units", "z_unit", "vertical_units", "vertical_unit"
@@ -42,8 +43,9 @@ class Raster:
     units: str | None = None
     visible: Callable[..., np.ndarray] | None = None  # as `read`, from an alpha or a mask band
     unpacked: tuple[float, float] = (1.0, 0.0)  # the scale and offset that xarray has applied
+    masked: tuple[float, ...] = ()  # the file's nodata, where xarray has made it NaN
     is_byte: bool = False  # in its file
-    has_palette: bool = False
+    has_legend: bool = False  # a colour table, or names for its values
     classes: tuple[float, ...] | None = None  # those that are known, if its values are classes
     class_names: str = ""  # CF's flag_meanings
     like_classes: bool = False  # it does not say that it holds classes, but looks so
@@ -62,6 +64,10 @@ class Raster:
     def sampled_dtype(self) -> np.dtype:
         """The smallest float that holds every value, and NaN."""
         return np.result_type(self.dtype, np.float32)
+
+    @property
+    def has_nodata(self) -> bool:
+        return bool(self.nodata or self.masked)
 
     @property
     def whole(self) -> Window:
@@ -160,9 +166,11 @@ class Raster:
         low = np.fmin.reduce(packed, axis=None, initial=np.inf)
         high = np.fmax.reduce(packed, axis=None, initial=-np.inf)
         within = [code for code in self.codes if low - 1 <= code <= high + 1]
-        is_code = is_sentinel(packed, within)
-        codes = set(np.unique(packed[is_code]).tolist())
-        values[is_code] = np.nan
+        codes: set[float] = set()
+        if within or max(-low, high) > _HUGE:
+            is_code = is_sentinel(packed, within)
+            codes = set(np.unique(packed[is_code]).tolist())
+            values[is_code] = np.nan
         values = values * self.scale + self.offset
         if self.possible is not None:
             values[(values < self.possible[0]) | (values > self.possible[1])] = np.nan
@@ -171,9 +179,10 @@ class Raster:
     def without_nodata(self, stored: np.ndarray) -> np.ndarray:
         """The stored values as floats, with NaN for those that are declared to mean no data."""
         values = stored.astype(float)
-        values[np.isinf(values) | np.isin(values, self.nodata)] = np.nan
-        if is_sentinel(np.array(self.nodata, float), ()).any():  # Programs round -3.4e38 variously.
-            values[is_sentinel(values, ())] = np.nan
+        for mark in (np.inf, -np.inf, *self.nodata):
+            values[values == mark] = np.nan
+        if any(abs(mark) > _HUGE for mark in self.nodata):  # Programs round -3.4e38 variously.
+            values[np.abs(values) > _HUGE] = np.nan
         return values
 
     def as_packed(self, values: np.ndarray) -> np.ndarray:

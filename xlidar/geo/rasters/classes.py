@@ -9,8 +9,8 @@ import numpy as np
 from xlidar.geo.rasters.band import Raster
 from xlidar.geo.rasters.samples import pooled
 
-_FEW, _MOST_LIKE_CLASSES, _MOST_IN_PALETTE = 12, 30, 50  # distinct values
-_IN_PATCHES = 0.5  # of the pairs of neighbouring pixels are equal
+_FEW, _MOST_LIKE_CLASSES, _MOST_IN_LEGEND = 12, 30, 50  # distinct values
+_IN_PATCHES, _IN_LARGE_PATCHES = 0.5, 0.75  # of the pairs of neighbouring pixels are equal
 _GRADUAL, _UNORDERED = 0.4, 0.9  # as `_abruptness` measures it
 _YEARS = 1700, 2100
 _QUANTITIES = {"age", "year", "years", "elevation", "elev", "altitude", "dem", "dtm", "height"}
@@ -27,17 +27,19 @@ def with_classes(raster: Raster, name: str, windows: Sequence[np.ndarray]) -> Ra
         if is_whole and np.setdiff1d(distinct, raster.classes).size <= _FEW:
             return raster
         return replace(raster, classes=None)
-    if raster.classes is not None or (raster.has_palette and _is_a_legend(distinct, windows)):
+    if raster.classes is not None or (raster.has_legend and _is_a_legend(distinct, windows)):
         return replace(raster, classes=tuple(distinct.tolist()))
     is_stated = raster.units not in (None, "1") or (raster.scale, raster.offset) != (1, 0)
     if is_stated or _names_a_quantity(name):
         return raster
-    return replace(raster, like_classes=_looks_like_classes(distinct, windows))
+    most = np.inf if raster.has_legend else _MOST_LIKE_CLASSES
+    is_like = 2 < distinct.size <= most and _looks_like_classes(distinct, windows)
+    return replace(raster, like_classes=bool(is_like))
 
 
 def _is_a_legend(distinct: np.ndarray, windows: Sequence[np.ndarray]) -> bool:
-    """Whether a palette colours classes, and not a quantity such as tree cover."""
-    if not 2 < distinct.size <= _MOST_IN_PALETTE:
+    """Whether a legend is of classes, and not a quantity such as tree cover."""
+    if not 2 < distinct.size <= _MOST_IN_LEGEND:
         return False
     return distinct.size <= _FEW or _abruptness(*_neighbours(windows)) > _GRADUAL
 
@@ -49,17 +51,23 @@ def _names_a_quantity(name: str) -> bool:
 
 
 def _looks_like_classes(distinct: np.ndarray, windows: Sequence[np.ndarray]) -> bool:
-    if not 2 < distinct.size <= _MOST_LIKE_CLASSES:
-        return False
     if _YEARS[0] <= distinct[distinct != 0][0] and distinct[-1] <= _YEARS[1]:
         return False
     first, second = _neighbours(windows)
     if not first.size:
         return False
-    if (first == second).mean() >= _IN_PATCHES:
-        return _abruptness(first, second) > _GRADUAL
+    is_equal = (first == second)[
+        (first != 0) | (second != 0)
+    ]  # Any quantity may be 0 over wide areas.
+    if is_equal.size and is_equal.mean() >= _IN_PATCHES:
+        is_numbered = distinct[0] in (0, 1) and distinct[-1] <= _FEW
+        return (is_numbered and is_equal.mean() >= _IN_LARGE_PATCHES) or _abruptness(
+            first, second
+        ) > _GRADUAL
     # Each pixel is a patch of its own. A noisy quantity would be rare at both ends of its range.
     counts = np.unique(first, return_counts=True)[1]
+    if distinct.size > _MOST_LIKE_CLASSES:
+        return False
     has_tails = counts[[0, -1]].max() < counts.mean() / 2
     return not has_tails and _abruptness(first, second) > _UNORDERED
 

@@ -21,7 +21,7 @@ SHORT_CODES = np.array(
 _APART = 0.5  # a gap, as a share of the other values' range or size, whichever is larger
 _FAR_APART = 3.0  # the same, for a value that is no usual code
 _BYTES_STOP_BELOW = 200  # if 255 is a code, and not the top of a saturated image
-_SPIKE = 20  # times as many pixels as any value near it has
+_SPIKE, _SPIKE_PIXELS = 5, 10  # times as many pixels as any value near it has, and the fewest
 _LEAST_SHARE = 1e-3  # of the pixels. Fewer change no result
 _MANY_VALUES = 20  # distinct ones, which make a raster's range known
 _ZERO_IS_APART = 100  # as from elevations. Heights, ages and cover do jump to zero
@@ -129,7 +129,7 @@ def _is_spike(sample: Histogram, code: float) -> bool:
     if not (count := sample.count(code)):
         return False
     near = sample.where(np.abs(sample.values - code) <= abs(code) / 10).without([code])
-    return count >= _SPIKE * near.counts.max(initial=1)
+    return count >= max(_SPIKE * near.counts.max(initial=0), _SPIKE_PIXELS)
 
 
 def _is_lone_extreme(value: float, rest: Histogram) -> bool:

@@ -201,9 +201,7 @@ def _describe(
     scale, offset = file.scales[number - 1], file.offsets[number - 1]
     shared, own = file.tags(), file.tags(number)
     tags = shared | own
-    classes = stated_classes(tags)
-    if classes is None and dtype.kind in "iu" and _has_categories(file, number):
-        classes = ()
+    has_palette = file.colorinterp[number - 1] == ColorInterp.palette
     raster = Raster(
         name,
         file.shape,
@@ -219,8 +217,8 @@ def _describe(
         or _unit_of_band(stated_unit(shared), number),
         visible=_visibility(file, path, number, alpha),
         is_byte=dtype == np.uint8,
-        has_palette=file.colorinterp[number - 1] == ColorInterp.palette,
-        classes=classes,
+        has_legend=has_palette or _has_categories(file, number),
+        classes=stated_classes(tags),
         class_names=tags.get("flag_meanings", ""),
         block=file.block_shapes[number - 1],
     )

@@ -120,9 +120,7 @@ def examine(
     for tile, sample in zip(tiles, samples, strict=True):
         check_scale(tile, sample)
     windows = [each for pair in zip(samples, tiles, strict=True) for each in Sample.values(*pair)]
-    stated = next(
-        (tile for tile in tiles if tile.classes is not None or tile.has_palette), tiles[0]
-    )
+    stated = next((tile for tile in tiles if tile.classes is not None or tile.has_legend), tiles[0])
     found = with_classes(stated, name, windows)
     if found.classes is None:
         _check_codes(tiles, samples, missing)
@@ -150,7 +148,7 @@ def with_codes(tiles: Sequence[Raster], samples: Sequence[Sample]) -> list[Raste
     for numbers in _stored_alike(tiles):
         first = tiles[numbers[0]]
         sample = _histogram(tiles, samples, numbers, as_packed=True)
-        codes = find_certain_codes(sample, is_byte=first.is_byte, has_nodata=bool(first.nodata))
+        codes = find_certain_codes(sample, is_byte=first.is_byte, has_nodata=first.has_nodata)
         codes = [code for code in codes if code not in (first.classes or ())]
         # A map that is half written must not go on if these are now read otherwise.
         unusual = [code for code in {*codes} ^ {*IN_RASTERS} if sample.count(code)]
@@ -204,7 +202,7 @@ def _check_codes(
     tiles: Sequence[Raster], samples: Sequence[Sample], missing: Option | None
 ) -> None:
     for numbers in _stored_alike(tiles):
-        has_nodata = bool(tiles[numbers[0]].nodata)
+        has_nodata = tiles[numbers[0]].has_nodata
         if codes := find_doubtful_codes(_histogram(tiles, samples, numbers), has_nodata=has_nodata):
             holder = max(numbers, key=lambda n: _histogram(tiles, samples, [n]).count(codes[0]))
             doubt("raster-codes", may_be_codes(tiles[holder].name, codes, missing))

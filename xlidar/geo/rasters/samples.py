@@ -55,8 +55,10 @@ def spread_windows(part: Window, effort: Effort, block: tuple[int, int]) -> list
     tall = wide = effort.side
     if block[0] < _STRIP_ROWS < effort.side:
         tall, wide = _STRIP_ROWS, effort.side**2 // _STRIP_ROWS
-    rows = _spread(part[0], effort.across, tall)
-    return [(row, column) for row in rows for column in _spread(part[1], effort.across, wide)]
+    rows = _spread(part[0], effort.across, tall, block[0])
+    return [
+        (row, column) for row in rows for column in _spread(part[1], effort.across, wide, block[1])
+    ]
 
 
 def take_sample(raster: Raster, effort: Effort, part: Window | None = None) -> Sample:
@@ -70,6 +72,8 @@ def take_sample(raster: Raster, effort: Effort, part: Window | None = None) -> S
     else:
         with keeping_files_open():
             stored = [_read_in_pieces(raster, window) for window in windows]
+            # A file that was cut short fails here, and not when the map is nearly done.
+            raster.read(*(slice(size - 1, size) for size in raster.shape))
     sample = sample_of(raster, windows, stored)
     if effort.is_of_many:
         _KEPT.add(key, sample)
@@ -89,12 +93,15 @@ def pooled(windows: Sequence[np.ndarray]) -> np.ndarray:
     return values[~np.isnan(values)]
 
 
-def _spread(part: slice, count: int, length: int) -> list[slice]:
+def _spread(part: slice, count: int, length: int, block: int) -> list[slice]:
     """Slices in the middle of equal shares of `part`, or `part` itself if they would fill it."""
     size = part.stop - part.start
     if size <= count * length:
         return [part]
     starts = part.start + (np.arange(count) + 0.5) * size / count - length / 2
+    if length <= block <= size / count:  # Each is moved into one block, as blocks are read whole.
+        ends = (starts // block + 1) * block
+        starts = np.maximum(np.minimum(starts, ends - length), part.start)
     return [slice(start, start + length) for start in starts.astype(int).tolist()]
 
 
