@@ -145,6 +145,18 @@ def test_a_sliver_without_ground_is_as_its_neighbour(tmp_path, lift):
     assert_right(pair(tmp_path, cloud[~sliver], cloud[sliver]), sites([145], [75]))
 
 
+def test_a_narrow_tile_of_elevations_is_no_sliver(tmp_path):
+    narrow = CLOUD.x > WEST + 120
+    paths = pair(tmp_path, CLOUD[~narrow], CLOUD[narrow].assign(z=CLOUD.z + 9, classification=1))
+    with pytest.raises(InputError, match=r"b\.las has no ground returns"):
+        read_las(paths, bins=BINS, at=AT)
+
+
+def test_a_flight_of_bare_ground_disagrees_with_one_of_forest(tmp_path):
+    with pytest.raises(InputError, match="canopies differ"):
+        read_las(pair(tmp_path, CLOUD, flight(1, lambda x, _: 0 * x)), bins=BINS, at=AT)
+
+
 def test_a_tile_without_a_crs_takes_the_vertical_unit_of_the_others(tmp_path):
     feet = CLOUD.assign(z=CLOUD.z / US_FOOT)
     write(tmp_path / "a.las", feet[IS_WEST], "EPSG:32619+6360")

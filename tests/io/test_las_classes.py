@@ -142,6 +142,12 @@ def test_birds_clouds_and_low_noise_are_left_out(tmp_path, form, z, words):
     assert not cube.above_top.any()
 
 
+def test_low_noise_that_is_classed_as_ground_does_not_make_heights_elevations(tmp_path):
+    path = write(tmp_path / "a.las", as_numpy(with_more(100, z=-50, classification=2)))
+    with pytest.warns(XlidarWarning, match="below the ground"):
+        np.testing.assert_allclose(read_las(path, bins=BINS, at=sites()).signal, EXPECTED)
+
+
 def test_the_tallest_trees_count_and_higher_bins_take_in_more(tmp_path):
     giants = flight(top=lambda x, _: 0 * x + 115)
     at = sites([75], [75])

@@ -19,6 +19,7 @@ from xlidar.errors import InputError, XlidarWarning
 from xlidar.geo.grid import grid
 from xlidar.io.las import las_files
 from xlidar.io.las.classes import SYNTHETIC, SYNTHETIC_GROUND
+from xlidar.io.las.clouds import planar_crs
 from xlidar.io.las.las_files import Returns
 
 CLOUD = forest().pipe(lambda c: c.assign(z=np.where(c.z == 0, 0, c.z // 2 * 2 + 1)))
@@ -54,6 +55,11 @@ def test_a_crs_in_an_extended_record(tmp_path):
     path.write_bytes(path.read_bytes()[:-200])
     with pytest.raises(InputError, match="truncated"):
         read_las(path, bins=BINS, at=AT)
+
+
+def test_the_crs_is_known_without_judging_the_returns(tmp_path):
+    path = write(tmp_path / "a.las", CLOUD.assign(z=CLOUD.z + 300, classification=1))
+    assert planar_crs(path).to_epsg() == UTM
 
 
 def test_a_crs_without_a_code(tmp_path):
@@ -294,7 +300,7 @@ def test_horizontal_and_vertical_units_are_separate(tmp_path, across, up, record
 def test_z_is_in_the_feet_of_x_and_y_if_the_trees_show_it(tmp_path):
     cloud = CLOUD.assign(x=CLOUD.x / US_FOOT, y=CLOUD.y / US_FOOT)
     feet = write(tmp_path / "feet.las", cloud.assign(z=cloud.z / US_FOOT), FEET, scale=1e-5)
-    with pytest.warns(XlidarWarning, match="too tall in metres"):
+    with pytest.warns(XlidarWarning, match="z is read in the unit of its x and y"):
         np.testing.assert_allclose(read_las(feet, bins=BINS, at=AT).signal, EXPECTED)
     with pytest.raises(InputError, match=r"metres\.las states no.*z_unit='us-ft' or z_unit='m'"):
         read_las(write(tmp_path / "metres.las", cloud, FEET, scale=1e-5), bins=BINS, at=AT)

@@ -94,6 +94,25 @@ def test_simple_asks_for_its_crs(data_dir):
         read_las(data_dir / "las/simple.laz", bins=BINS)
 
 
+def test_simple_is_too_sparse_to_put_its_feet_in_doubt(data_dir):
+    with pytest.warns(XlidarWarning, match=r"no vertical unit.*0\.3048"):
+        read_las(data_dir / "las/simple.laz", bins=BINS, crs=2992)
+
+
+@pytest.mark.parametrize("name", ["Verc-S4-2", "Verc-07-2", "Verc-07-4"])
+def test_oblique_flight_lines_in_files_of_their_own_are_one_survey(data_dir, tmp_path, plots, name):
+    """These see the same crowns least alike, and their times of the week give no date."""
+    path = data_dir / f"vercors/heights/{name}.laz"
+    las = laspy.read(path)
+    times = np.sort(las.gps_time)
+    lines = np.digitize(las.gps_time, times[1:][np.diff(times) > 20])
+    for line in np.unique(lines):
+        laspy.LasData(las.header, las.points[lines == line].copy()).write(tmp_path / f"{line}.las")
+    at = plots.isel(space=plots.plot_id.values == name)
+    apart, whole = (read_las(each, bins=BINS, at=at, radius=15) for each in (tmp_path, path))
+    xr.testing.assert_allclose(apart.signal, whole.signal, atol=1e-3)
+
+
 def test_a_gedi_granule_is_sent_to_its_reader(data_dir):
     with pytest.raises(InputError, match="read_gedi"):
         read_las(next((data_dir / "gedi").glob("*.h5")), bins=BINS)

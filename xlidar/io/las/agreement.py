@@ -27,7 +27,8 @@ _GROUND_TOLERANCE = 1.0  # metres between two files' ground at one place
 _STEEPEST = 2.0  # rise over run, which no ground keeps up all along a seam
 _LEAST_RETURNS = 8  # for a cell's highest to be near its top
 _GROWTH, _FELLING = 1.5, 5.0  # metres between two canopies: all over, and in a block of cells
-_FELLED_SHARE = 0.01  # of the blocks. Fewer may be the edges of gaps, seen from two sides
+_OCCLUSION = 80.0  # metres times blocks. Oblique flight lines see different crowns in a small area
+_THINNED_SHARE = 0.1  # of the blocks, if those that differ are scattered
 _FEET = 1 / 0.3048  # in a metre
 _RATIO_TOLERANCE = 1.2
 _ONE_SURVEY = " Read one survey at a time."
@@ -57,7 +58,7 @@ def compared(
 
     def batches(file: LasFile, own: Iterator[Returns]) -> Iterator[Returns]:
         near = neighbours.of(file, SEAM)
-        builder = SurfaceBuilder(file)
+        builder = SurfaceBuilder(file, np.inf if len(file.dates) > 1 else _depth(file, near))
         for batch in own:
             if near or len(file.dates) > 1:
                 builder.add(batch)
@@ -73,6 +74,13 @@ def compared(
                 del kept[each]
 
     return map(batches, files, returns)
+
+
+def _depth(file: LasFile, neighbours: list[LasFile]) -> float:
+    """The metres inside a file's bounds beyond which its returns are far from its neighbours'."""
+    own, others = np.array(file.bounds), np.reshape([each.bounds for each in neighbours], (-1, 4))
+    from_each_side = np.hstack([others[:, 2:] - own[:2], own[2:] - others[:, :2]])
+    return float(from_each_side.min(axis=1).max(initial=0)) + 2 * SEAM
 
 
 def check_pair(
@@ -141,8 +149,9 @@ def _other_year(first: Surface, second: Surface) -> str | None:
 
 def _other_canopy(first: Surface, second: Surface, blocks: np.ndarray) -> str | None:
     """Whether the tops of the same cells differ: all over, or much in some of the `blocks`."""
-    if any((each.ground_counts == each.counts).all() for each in (first, second)):
-        return None  # The ground may be delivered in a file of its own.
+    for ground, trees in (first, second), (second, first):
+        if (ground.ground_counts >= ground.counts).all() and not trees.ground_counts.any():
+            return None  # The ground was delivered in a file of its own.
     is_filled = np.minimum(first.counts, second.counts) >= _LEAST_RETURNS
     blocks = blocks[is_filled[blocks].all(axis=1)]
     if not len(blocks):
@@ -152,12 +161,13 @@ def _other_canopy(first: Surface, second: Surface, blocks: np.ndarray) -> str | 
     denser = np.log(first.counts[blocks].sum(axis=1) / second.counts[blocks].sum(axis=1))
     gaps = gaps - gaps.clip(np.minimum(denser, 0), np.maximum(denser, 0))
     changed = np.abs(gaps) > _FELLING
+    felled = first.select(blocks[changed, 4]).whole_blocks()  # 4 is a block's middle cell
     overall = abs(np.median(gaps))
-    if overall > (_GROWTH if len(blocks) >= _LEAST_CELLS else _FELLING):
+    if overall > _GROWTH + _OCCLUSION / len(blocks):
         where = f"{overall:.1f} m all over"
     elif _time_apart(first, second) <= _CAMPAIGN:
         return None
-    elif changed.sum() >= max(_LEAST_CELLS, _FELLED_SHARE * len(blocks)):
+    elif len(felled) > 2 or changed.sum() > 2 * _LEAST_CELLS + _THINNED_SHARE * len(blocks):
         where = f"over {_FELLING:g} m on {changed.mean():.0%} of it"
     else:
         return None

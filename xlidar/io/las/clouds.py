@@ -25,6 +25,7 @@ from xlidar.io.las.classes import ClassChoices, check_classes
 from xlidar.io.las.inspection import prepare_survey
 from xlidar.io.las.las_files import LasFile, read_header
 from xlidar.io.las.las_survey import FEW_RETURNS, Survey, touched
+from xlidar.io.las.samples import DEEPEST
 from xlidar.io.las.terrain import open_terrain
 from xlidar.io.las.vertical import share_units
 from xlidar.io.lidar_sampling import check_spacing, read_profiles, spaced_sites
@@ -47,7 +48,6 @@ from xlidar.options import check_count
 SUFFIXES = (".las", ".laz")
 _MOST_AT_ONCE = 2**25  # cells or sites, times bins: 512 MiB
 _PULSE_SD, MAX_PULSE_SD = 1.0, 50.0  # metres
-_DEEPEST = -10.0  # metres. At the foot of a cliff, real returns may seem nearly so far underground
 
 
 @takes_accept
@@ -224,6 +224,12 @@ def read_las(
         return read_profiles(read, at, bins, between)
 
 
+def planar_crs(paths: Paths, crs: Any = None) -> pyproj.CRS | None:
+    """The CRS of the grid that `read_las` would lay over these files, from their headers alone."""
+    files = _with_crs(_read_headers(find_files(paths, SUFFIXES), ClassChoices()), crs, None)
+    return choose_frame(files[0].path, [file.crs for file in files], None)
+
+
 def fits_one_pass(at: xr.Dataset, edges: Any) -> bool:
     """Whether these footprints' tallies can be held in memory beside the plots'."""
     return xr.broadcast(at["x"], at["y"])[0].size * len(edges) <= _MOST_AT_ONCE
@@ -232,8 +238,8 @@ def fits_one_pass(at: xr.Dataset, edges: Any) -> bool:
 def _span_of_forest(edges: np.ndarray) -> tuple[float, float]:
     """The heights outside which returns are noise. Only bins that the user chose widen them."""
     if np.array_equal(edges, EVERY_EDGE):
-        return _DEEPEST, TALLEST_TREE
-    return min(_DEEPEST, float(edges[0])), max(TALLEST_TREE, float(edges[-1]))
+        return DEEPEST, TALLEST_TREE
+    return min(DEEPEST, float(edges[0])), max(TALLEST_TREE, float(edges[-1]))
 
 
 def _sensor(

@@ -21,6 +21,7 @@ REMEMBERED_FILES = 2**14
 
 _LEVEL = 0.25  # metres from zero, on average, within which normalised ground returns lie
 _FAR, _FAR_SHARE = 2.0, 0.01  # metres from zero, and the share of them that may stray so far
+DEEPEST = -10.0  # metres. At the foot of a cliff, real returns may seem nearly so far underground
 _ON_ZERO = 0.5  # metres from zero within which an unclassified return may be normalised ground
 _PATCH_RETURNS, _MOST_PATCHES = 100, 16  # the least in a patch of canopy, and the most patches
 _LEAST_DECK_RETURNS = 50
@@ -33,19 +34,27 @@ class GroundLevel(NamedTuple):
     returns: int = 0
     metres: float = 0.0
     far: int = 0
+    sunken: int = 0  # in none of the other sums, since a few are noise that is classed as ground
 
     def plus(self, batch: Returns) -> Self:
-        distances = np.abs(batch.points[:, 2].compress(batch.on_ground))
+        z = batch.points[:, 2].compress(batch.on_ground)
+        distances = np.abs(z.compress(z >= DEEPEST))
         return type(self)(
             self.returns + distances.size,
             self.metres + float(distances.sum()),
             self.far + int(np.count_nonzero(distances > _FAR)),
+            self.sunken + z.size - distances.size,
         )
 
     @property
     def is_raised(self) -> bool:
         """Whether z is elevation. A tile that is mostly sea is told by its few far returns."""
-        return self.metres > _LEVEL * self.returns or self.far > _FAR_SHARE * self.returns
+        is_off = self.metres > _LEVEL * self.returns or self.far > _FAR_SHARE * self.returns
+        return is_off or self.sunken > self.returns
+
+    @property
+    def is_mostly_far(self) -> bool:
+        return 2 * self.far + self.sunken > self.returns
 
 
 @dataclass(frozen=True)

@@ -22,11 +22,12 @@ from xlidar.io.las.classes import (
 )
 from xlidar.io.las.las_files import LasFile, Returns
 from xlidar.io.las.samples import sample_of
+from xlidar.kernels.compiler import kernel
 
 NOT_FOREST = Message(
-    "What is not forest is kept out of the canopy: {}. ",
+    "What is not forest is kept out of the canopy: {}. To count a class after all, list it in ",
     Option("keep_classes"),
-    " counts a class as it lies.",
+    ".",
 )
 # Returns of unknown classes matter from this share of all the footprints' returns, or of any one's.
 _UNKNOWN_OF_ALL, _UNKNOWN_OF_ONE, _LEAST_UNKNOWN = 0.01, 0.05, 5
@@ -69,17 +70,16 @@ class Screen:
 
     def by_height(self, points: np.ndarray) -> np.ndarray:
         """``(n, 4)`` points with heights, without birds, clouds and noise under the ground."""
-        heights = points[:, 2]
-        extreme = (heights > self._ceiling - _LAYER) | (heights < self._floor)
-        if not extreme.any():
+        if not _any_outside(points, self._floor, self._ceiling - _LAYER):
             return points
-        found = points[extreme]
+        heights = points[:, 2]
+        found = points[(heights > self._ceiling - _LAYER) | (heights < self._floor)]
         above = found[:, 2] - self._ceiling
         self._count("under the ceiling", found[(above > -_LAYER) & (above <= 0)])
         self._count("over the ceiling", found[(above > 0) & (above <= _LAYER)])
         self._count(self._too_high, found[above > 0])
         self._count(self._too_low, found[found[:, 2] < self._floor])
-        return points[~((heights > self._ceiling) | (heights < self._floor))]
+        return points.compress(~((heights > self._ceiling) | (heights < self._floor)), axis=0)
 
     def report(self, files: list[LasFile]) -> None:
         """Once the tallies are filled: refuse what is in doubt, and remark on what was left out."""
@@ -124,6 +124,14 @@ class Screen:
             Option("z_unit", "ft"),
             ".",
         )
+
+
+@kernel
+def _any_outside(points: np.ndarray, low: float, high: float) -> bool:
+    found = False
+    for i in range(len(points)):
+        found |= (points[i, 2] < low) | (points[i, 2] > high)
+    return found
 
 
 def _is_enough(unknown: np.ndarray, counts: np.ndarray) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 import shapely
 
 from xlidar.io.binning import Bounds, Footprints, bounds_of
-from xlidar.io.las.classes import GROUND, UNKNOWN
+from xlidar.io.las.classes import COUNTED, GROUND, SYNTHETIC_GROUND, UNKNOWN
 from xlidar.io.las.las_files import LasFile, Returns
 from xlidar.kernels.compiler import kernel
 
@@ -43,6 +43,7 @@ class Surface:
 
     @property
     def counts(self) -> np.ndarray:
+        """Of returns other than structures and synthetic ones."""
         return self.values[:, _COUNT]
 
     @property
@@ -100,10 +101,12 @@ class Surface:
 
 
 class SurfaceBuilder:
-    """Gathers a file's batches into a surface for each of its flights."""
+    """Gathers a file's batches into a surface for each flight, to `depth` metres inside it."""
 
-    def __init__(self, file: LasFile) -> None:
+    def __init__(self, file: LasFile, depth: float = math.inf) -> None:
         self._file = file
+        west, south, east, north = map(float, file.bounds)
+        self._interior = west + depth, south + depth, east - depth, north - depth
         self._parts: dict[float | None, list[Cells]] = {date: [] for date in file.dates or [None]}
 
     def add(self, batch: Returns) -> None:
@@ -112,13 +115,14 @@ class SurfaceBuilder:
             if len(flight.points):
                 spans = np.ptp(np.reshape(flight.bounds, (2, 2)), axis=0)
                 most = int(min(len(flight.points), np.prod(spans / CELL + 2)))
-                parts.append(_summarise(flight.points, flight.roles, most))
+                parts.append(_summarise(flight.points, flight.roles, self._interior, most))
             if len(parts) > _MOST_PARTS:
                 parts[:] = [_merged(parts)]
 
     def surfaces(self) -> list[Surface]:
         flights = self._parts.items()
-        return [Surface(self._file, date, *_merged(parts)) for date, parts in flights if parts]
+        found = [Surface(self._file, date, *_merged(parts)) for date, parts in flights if parts]
+        return [surface for surface in found if len(surface.keys)]
 
     def _flown_on(self, date: float | None, batch: Returns) -> np.ndarray:
         dates = np.array(self._file.dates)
@@ -148,15 +152,18 @@ def _combine(values: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
 
 
 @kernel
-def _summarise(points: np.ndarray, roles: np.ndarray, most: int) -> Cells:
-    """The cells of points that fill no more than `most`, found through a hash table."""
+def _summarise(points: np.ndarray, roles: np.ndarray, interior: Bounds, most: int) -> Cells:
+    """The cells of the points outside `interior`, at most `most`, found through a hash table."""
+    west, south, east, north = interior
     size = 2 ** int(math.log2(most) + 2)
     table = np.full(size, -1, np.int32)
     keys, values = np.empty(most, np.int64), np.zeros((most, 6))
     count = 0
     for i in range(len(points)):
-        z = points[i, 2]
-        key = math.floor(points[i, 1] * (1 / CELL)) * _ROW + math.floor(points[i, 0] * (1 / CELL))
+        x, y, z = points[i, 0], points[i, 1], points[i, 2]
+        if (west < x) & (x < east) & (south < y) & (y < north):
+            continue
+        key = math.floor(y * (1 / CELL)) * _ROW + math.floor(x * (1 / CELL))
         slot = np.uint64((key * _MIX) >> 36 & (size - 1))  # unsigned spares checks for negatives
         while table[slot] >= 0 and keys[np.uint32(table[slot])] != key:
             slot = (slot + np.uint64(1)) & np.uint64(size - 1)
@@ -165,7 +172,7 @@ def _summarise(points: np.ndarray, roles: np.ndarray, most: int) -> Cells:
             values[count, _TOP] = values[count, _BOTTOM] = z
             count += 1
         cell, on_ground = np.uint32(table[slot]), roles[i] >= GROUND
-        values[cell, _COUNT] += 1
+        values[cell, _COUNT] += COUNTED <= roles[i] < SYNTHETIC_GROUND
         values[cell, _UNKNOWN_COUNT] += roles[i] == UNKNOWN
         values[cell, _GROUND_COUNT] += on_ground
         values[cell, _GROUND_SUM] += on_ground * z

@@ -16,7 +16,7 @@ from xlidar.io.las.samples import REMEMBERED_FILES
 from xlidar.io.sites_and_cells import transformer
 
 _OFFSET, _SCATTER = 1.0, 3.0  # metres from the raster to the median ground return: signed, and not
-_NEAR = 1.5  # metres from the raster within which an unclassified return may be ground
+_NEAR = 1.0  # metres from the raster within which an unclassified return may be ground
 _LEAST_GROUND = 0.003  # of the returns: what reaches the ground under a closed canopy
 _LEAST_RETURNS = 20  # on which a finding rests
 _HIGHEST_UNDERSIDE = 45.0  # metres. No canopy is closed all over at such a height

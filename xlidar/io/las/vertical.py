@@ -9,7 +9,7 @@ import shapely
 from xlidar.doubts import doubt
 from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import Z_UNITS
-from xlidar.io.las.agreement import Neighbours
+from xlidar.io.las.agreement import SEAM, Neighbours
 from xlidar.io.las.ground import GROUND_REACH
 from xlidar.io.las.las_files import LasFile
 from xlidar.io.las.samples import Sample, sample_of
@@ -18,6 +18,7 @@ from xlidar.limits import TALLEST_TREE
 
 _TALL_IN_METRES = 45.0  # Trees of so many units are ordinary in feet, and rare in metres.
 _THOROUGH_FILES = 3  # in which such trees are looked for, if no quick sample has them
+_SLIVER_RETURNS = 2_000  # So few may all miss the ground.
 _SAME_UNIT = 1e-3  # as a ratio, which the two kinds of feet are within
 
 
@@ -57,15 +58,12 @@ def check_units_are_known(used: list[LasFile], files: list[LasFile]) -> None:
 
 
 def _check_feet(used: list[LasFile], files: list[LasFile]) -> None:
-    """z is nearly always in the feet of x and y. Trees that are too tall for metres prove it."""
+    """z is nearly always in the feet of x and y. It is in doubt if the trees could be metres."""
     first = used[0]
+    tall = _TALL_IN_METRES * first.z_metres
     deepest = sorted(files, key=lambda file: file.z_range[0] - file.z_range[1])[:_THOROUGH_FILES]
-    if not (
-        any(_tallest(sample_of(file)) > _TALL_IN_METRES * file.z_metres for file in used)
-        or any(
-            _tallest(sample_of(file, thorough=True)) > _TALL_IN_METRES * file.z_metres
-            for file in deepest
-        )
+    if not any(_tallest(sample_of(file)) > tall for file in used) and all(
+        _shows_only_trees_under(tall, sample_of(file, thorough=True)) for file in deepest
     ):
         raise InputError(
             Message(
@@ -78,9 +76,15 @@ def _check_feet(used: list[LasFile], files: list[LasFile]) -> None:
             )
         )
     warn(
-        f"{first.path} states no vertical unit. z is read in the unit of its x and y "
-        f"({first.z_metres:.4f} m), since its trees would be too tall in metres."
+        f"{first.path} states no vertical unit, so z is read in the unit of its x and y "
+        f"({first.z_metres:.4f} m). Its returns give no sign of another."
     )
+
+
+def _shows_only_trees_under(metres: float, sample: Sample) -> bool:
+    """A cloud with one return in most cells shows no trees at all."""
+    cells = sum(len(surface.keys) for surface in sample.surfaces)
+    return sample.count > 1.5 * cells and _tallest(sample) <= metres
 
 
 def _tallest(sample: Sample) -> float:
@@ -124,25 +128,23 @@ def holds_elevations(file: LasFile, neighbours: Neighbours, normalize: bool | No
         if not sample.count or (sample.is_normalised and not normalize):
             return False
         # A sliver of a tile, or vegetation whose ground is in another file, follows its neighbours.
-        if around := _surrounding(file, neighbours, needs_ground=bool(normalize)):
-            if normalize or not all(each.is_normalised for each in around):
-                return True
-            if sample.middle <= TALLEST_TREE:
-                return False
+        samples = {other: sample_of(other) for other in neighbours.of(file, GROUND_REACH)}
+        normalised = [other for other, its in samples.items() if its.is_normalised]
+        grounded = [other for other, its in samples.items() if its.has_ground]
+        raised = [other for other in grounded if normalize or other not in normalised]
+        if _reach_over(raised, file, GROUND_REACH):
+            return True
+        reach = GROUND_REACH if file.count < _SLIVER_RETURNS else SEAM
+        if not normalize and sample.middle <= TALLEST_TREE and _reach_over(normalised, file, reach):
+            return False
     raise _no_ground(file, sample, normalize)
 
 
-def _surrounding(file: LasFile, neighbours: Neighbours, *, needs_ground: bool) -> list[Sample]:
-    """Samples of the neighbours whose z is plain, if their ground reaches all over the file."""
-    plain = {
-        other: sample
-        for other in neighbours.of(file, GROUND_REACH)
-        if (sample := sample_of(other)).has_ground or (sample.is_normalised and not needs_ground)
-    }
-    reach = np.array([-1, -1, 1, 1]) * GROUND_REACH
-    covered = shapely.union_all([shapely.box(*(other.bounds + reach)) for other in plain])
-    corners = shapely.multipoints(np.reshape(file.bounds, (2, 2)))
-    return [*plain.values()] if covered.covers(corners.envelope) else []
+def _reach_over(others: list[LasFile], file: LasFile, metres: float) -> bool:
+    """Whether all within the file's bounds is within so many `metres` of the `others`' bounds."""
+    reach = np.array([-1, -1, 1, 1]) * metres
+    covered = shapely.union_all([shapely.box(*(other.bounds + reach)) for other in others])
+    return bool(covered.covers(shapely.multipoints(np.reshape(file.bounds, (2, 2))).envelope))
 
 
 def _no_ground(file: LasFile, sample: Sample, normalize: bool | None) -> InputError:
@@ -156,7 +158,7 @@ def _no_ground(file: LasFile, sample: Sample, normalize: bool | None) -> InputEr
         return InputError(Message(f"{found}, so elevations cannot be turned into heights. ", cure))
     return InputError(
         Message(
-            f"{found} and is not at zero all over, so it may be elevation. ",
+            f"{found} but does not reach zero all over, so it may be elevation. ",
             cure,
             " If z is height above ground already, pass ",
             Option("normalize", False),
@@ -167,18 +169,9 @@ def _no_ground(file: LasFile, sample: Sample, normalize: bool | None) -> InputEr
 
 def _check_not_raised(file: LasFile) -> None:
     """Refuse to take for heights a file of which most ground returns are far from zero."""
-    for thorough in (False, True):
-        ground = sample_of(file, thorough=thorough).ground
-        if 2 * ground.far <= ground.returns:
-            return
-    raise InputError(
-        Message(
-            f"{file.path} holds elevations: its ground returns lie "
-            f"{ground.metres / ground.returns:.1f} m from zero on average. Leave out ",
-            Option("normalize", False),
-            ".",
-        )
-    )
+    if all(sample_of(file, thorough=each).ground.is_mostly_far for each in (False, True)):
+        cause = f"{file.path} holds elevations: its ground returns are far from zero. Leave out "
+        raise InputError(Message(cause, Option("normalize", False), "."))
 
 
 def rests_on(terrain: Terrain, file: LasFile) -> bool:
