@@ -171,7 +171,7 @@ def test_missing_may_be_given_for_one_raster():
     ("stored", "nodata"),
     [
         (np.where(EAST < 100, -999, -1000).astype("int16"), -32768),
-        (np.where(EAST < 100, -999, -450).astype("int16"), -32768),
+        (np.where(EAST < 100, -999, -200).astype("int16"), -32768),
         (np.where(EAST < 20, -999, -1100 + 200 * NOISE).astype("int16"), -32768),
         ((200 + 60 * NOISE).clip(0, 255).astype("uint8"), None),
         (np.where(EAST < 100, 0, 255).astype("uint8"), None),
@@ -294,9 +294,10 @@ def test_tiles_in_other_systems_sizes_and_units_are_joined():
 
 
 @pytest.mark.parametrize("change", [lambda z: z / 0.3048, lambda z: z + 30, lambda z: z * 10])
-def test_a_tile_in_other_units_or_another_datum_is_refused(change):
+@pytest.mark.parametrize("ground", [GROUND, 300 + 0.1 * EAST], ids=["hills", "plane"])
+def test_a_tile_in_other_units_or_another_datum_is_refused(ground, change):
     with pytest.raises(InputError, match=r"d\.tif and .* disagree"):
-        read(quarters(GROUND, change))
+        read(quarters(ground, change))
     assert read("tiles", sites(20, north=280)).notnull()
 
 

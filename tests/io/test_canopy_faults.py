@@ -252,7 +252,10 @@ def test_zero_padding_over_a_neighbour():
 @pytest.mark.parametrize("buffer", [0, 1])
 def test_a_tile_in_feet_or_with_elevations_shows_at_its_seam(forest, buffer):
     for other in (forest / 0.3048, forest + 25, forest + 30 + NORTH / 20):
-        assert "b.tif and a.tif disagree" in refusal(halves(forest, other, buffer))
+        files = halves(forest, other, buffer)
+        for at in (CELLS, sites(240)):
+            assert "b.tif and a.tif disagree" in refusal(files, at)
+        assert read_chm(files, at=sites(60), bins=BINS).n_returns > 150
     assert "b.tif has heights" in refusal(halves(forest, forest + 300, buffer))
 
 

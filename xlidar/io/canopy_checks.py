@@ -4,16 +4,19 @@ The checks read a sample of the tiles that are used, around the footprints, befo
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from xlidar.doubts import accepted_now, doubt, refusal
 from xlidar.errors import InputError, Message, Option
 from xlidar.geo.crs import usual_z_unit, vertical_unit
-from xlidar.geo.rasters.agreement import FEET_IN_A_METRE, Seam, check_agreement
+from xlidar.geo.rasters.agreement import FEET_IN_A_METRE, Seam, check_agreement, check_seam
 from xlidar.geo.rasters.band import Raster, Window
 from xlidar.geo.rasters.codes import SHORT_CODES, Histogram, may_be_codes
+from xlidar.geo.rasters.files import UnreadableRasterError
 from xlidar.geo.rasters.opening import (
     check_scale,
     in_units_of,
@@ -67,6 +70,29 @@ def checked_tiles(
     return checked, samples
 
 
+def check_beside_unused(
+    used: Sequence[CanopyTile],
+    samples: Sequence[Sample],
+    unused: Sequence[CanopyTile],
+    z_unit: str | None,
+) -> None:
+    """Refuse a tile that is used, if it is in feet or holds elevations beside one that is not."""
+    if not unused or "tiles-disagree" in accepted_now():
+        return
+    bounds = np.array([tile.bounds for tile in unused])
+    for tile, sample in zip(used, samples, strict=True):
+        heights = pooled(sample.values(tile.raster))
+        if not heights.size or (heights.max() <= _TALL and heights.min() <= _LEAST_ELEVATION):
+            continue
+        reach = np.add(tile.bounds, np.array([-1, -1, 1, 1]) * tile.pixel_metres)
+        meets = ((bounds[:, :2] < reach[2:]) & (bounds[:, 2:] > reach[:2])).all(axis=1)
+        for other in (unused[number].raster for number in np.flatnonzero(meets).tolist()):
+            unit = _stated_unit(other, z_unit) or usual_z_unit(other.crs)
+            other = replace(in_units_of(other, unit), possible=tile.raster.possible)
+            with suppress(UnreadableRasterError):  # It is not needed.
+                check_seam(tile.raster, other, partial(_is_broken_by, tile.raster))
+
+
 def check_window(tile: CanopyTile, stored: np.ndarray, missing: Option) -> None:
     """Refuse a plateau of a usual code in a window that is read, where the sample had none."""
     raster = tile.raster
@@ -112,9 +138,13 @@ def _check_scale(raster: Raster, sample: Sample, stored: Histogram) -> None:
     check_scale(raster, sample)
 
 
+def _stated_unit(raster: Raster, z_unit: str | None) -> float | None:
+    return metres_in(z_unit or raster.units) or vertical_unit(raster.crs)
+
+
 def _unit(raster: Raster, z_unit: str | None, stored: Histogram) -> float:
     """The metres in one unit of a raster's values, after its scale."""
-    if known := metres_in(z_unit or raster.units) or vertical_unit(raster.crs):
+    if known := _stated_unit(raster, z_unit):
         return known
     usual = usual_z_unit(raster.crs)
     is_unknown = raster.units not in (None, "1")  # CF's "1" is no unit.
@@ -224,6 +254,10 @@ def _check_tiles_agree(
     )
     windows = [*map(Sample.values, samples, rasters)]
     check_agreement(rasters, windows, _TOLERANCE, _is_broken, if_padded)
+
+
+def _is_broken_by(raster: Raster, seam: Seam) -> bool:
+    return seam.high_tile is raster and _is_broken(seam)
 
 
 def _is_broken(seam: Seam) -> bool:

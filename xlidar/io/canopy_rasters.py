@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from xlidar.geo.rasters.band import Raster, Window
 from xlidar.geo.rasters.codes import listed
 from xlidar.geo.rasters.opening import check_missing, metres_in, open_tiles
 from xlidar.io.binning import Bounds, Footprints, Sensor, Tally, bounds_of
-from xlidar.io.canopy_checks import check_window, checked_tiles
+from xlidar.io.canopy_checks import check_beside_unused, check_window, checked_tiles
 from xlidar.io.canopy_tiles import LOWEST, CanopyTile, extent, lattice
 from xlidar.io.canopy_voids import check_voids, zero_is_nodata, zeros
 from xlidar.io.lidar_sampling import check_spacing, read_profiles, spaced_sites
@@ -139,13 +140,15 @@ def read_chm(
     def read(at: xr.Dataset, bins: Any) -> xr.Dataset:
         sensor = Sensor(check_bins(bins).round(9), radius if check_at(at) else math.inf)
         area = area_of(at, frame, sensor)
-        used = [tile for tile in tiles if area.near(tile.bounds).size]
+        is_used = np.array([area.near(tile.bounds).size > 0 for tile in tiles])
+        used, unused = [*compress(tiles, is_used)], [*compress(tiles, ~is_used)]
         if not used:
             raise no_overlap(at, [*map(extent, rasters)], systems[0])
         highest = max(TALLEST_TREE, float(sensor.edges[-1]))
         bounds = bounds_of(area.boxes.reshape(-1, 2))
         with files.keeping_files_open():
             used, samples = checked_tiles(used, bounds, z_unit, reading.missing, highest)
+            check_beside_unused(used, samples, unused, z_unit)
             if nodata is None:
                 check_voids(used, samples, at, area)
         measure = partial(_measure, used, reading, sensor)

@@ -34,6 +34,7 @@ class Seam(NamedTuple):
     high: np.ndarray
     low_tile: Raster
     high_tile: Raster
+    slopes: tuple[float, float]  # across the seam, in the last two pixels of each side
 
     @property
     def ratio(self) -> float:
@@ -69,7 +70,9 @@ class Seam(NamedTuple):
         is_as_rough = abs(high.std() - low.std()) <= max(low.std() / 2, 1e-5 * self.step)
         trend = np.linspace(0, (high - low).sum(), self.high.size)
         levelled = self._replace(high=self.high - trend)
-        return self.step > least and is_as_rough and (self.runs_on or levelled.runs_on)
+        one, other = self.slopes
+        slopes_on = abs(one - other) < abs(one) / 10 < self.step / 100
+        return self.step > least and is_as_rough and (self.runs_on or levelled.runs_on or slopes_on)
 
 
 def check_agreement(
@@ -101,7 +104,7 @@ def check_agreement(
             )
             # A seam is read only if the two samples differ, since most do not.
             if not is_compared and (np.abs(ranges[i] - ranges[j]) > _LOCAL * tolerance).all():
-                _check_seam(tiles[i], tiles[j], is_broken)
+                check_seam(tiles[i], tiles[j], is_broken)
             if effort.is_of_many:
                 _AGREED.add(key)
 
@@ -213,7 +216,8 @@ def _overlap(tile: Raster, other: Raster) -> Window:
     return rows, columns
 
 
-def _check_seam(first: Raster, second: Raster, is_broken: Callable[[Seam], bool]) -> None:
+def check_seam(first: Raster, second: Raster, is_broken: Callable[[Seam], bool]) -> None:
+    """Refuse two tiles whose seam, if they have one, `is_broken`."""
     seam = _seam(first, second)
     if seam is not None and is_broken(seam):
         doubt(
@@ -236,16 +240,18 @@ def _seam(first: Raster, second: Raster) -> Seam | None:
     ]
     stretches = []
     for centres, outward in edges:
-        inside = np.array(centres)
-        beyond = position_in(second, first, *(inside + np.array(outward)[:, None]))
-        shared = np.flatnonzero(second.covers(beyond))
+        step = np.array(outward)[:, None]
+        shared = np.flatnonzero(second.covers(position_in(second, first, *(centres + step))))
         shared = shared[max(0, (shared.size - _SEAM) // 2) :][:_SEAM]
-        stretches.append((inside[:, shared], beyond[:, shared]))
-    inside, beyond = max(stretches, key=lambda each: each[0].size)
-    one, other = first.sample(inside)[0].astype(float), second.sample(beyond)[0].astype(float)
-    both = ~np.isnan(one + other)
-    if both.sum() < _SHORTEST_SEAM:
+        stretches.append((np.array(centres)[:, shared], step))
+    edge, step = max(stretches, key=lambda each: each[0].size)
+    inside = np.hstack([edge - step, edge])
+    beyond = position_in(second, first, *np.hstack([edge + step, edge + 2 * step]))
+    lines = np.reshape([first.sample(inside)[0], second.sample(beyond)[0]], (4, edge.shape[1]))
+    before, one, other, after = lines[:, ~np.isnan(lines).any(axis=0)].astype(float)
+    if one.size < _SHORTEST_SEAM:
         return None
-    if one[both].mean() <= other[both].mean():
-        return Seam(one[both], other[both], first, second)
-    return Seam(other[both], one[both], second, first)
+    slopes = float((one - before).mean()), float((after - other).mean())
+    if one.mean() <= other.mean():
+        return Seam(one, other, first, second, slopes)
+    return Seam(other, one, second, first, slopes)

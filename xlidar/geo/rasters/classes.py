@@ -60,7 +60,8 @@ def _looks_like_classes(distinct: np.ndarray, windows: Sequence[np.ndarray]) -> 
         (first != 0) | (second != 0)
     ]  # Any quantity may be 0 over wide areas.
     if is_equal.size and is_equal.mean() >= _IN_PATCHES:
-        is_numbered = distinct[0] in (0, 1) and distinct[-1] <= _FEW
+        step = np.diff(distinct).min()
+        is_numbered = distinct[0] in (0, step) and distinct[-1] <= _FEW * step  # as 1, 2, 3
         return (is_numbered and is_equal.mean() >= _IN_LARGE_PATCHES) or _abruptness(
             first, second
         ) > _GRADUAL

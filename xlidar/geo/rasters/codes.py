@@ -87,6 +87,8 @@ def find_doubtful_codes(sample: Histogram, *, has_nodata: bool) -> list[float]:
     if not others.values.any():
         return []
     found = {code for code in usual if _is_apart(code, others)}
+    if has_nodata and others.values[0] <= -999 / 10:
+        found.discard(-999)
     spikes = [code for code in usual if abs(code) > 999 or (code == -999 and not has_nodata)]
     found |= {code for code in spikes if _is_spike(sample, code)}
     for end in (0, -1):

@@ -33,6 +33,10 @@ _MOST_OPEN = 8
 _OPEN: ContextVar[dict[str, rasterio.DatasetReader] | None] = ContextVar("open", default=None)
 
 
+class UnreadableRasterError(InputError):
+    """A file that opens, but whose pixels cannot be read."""
+
+
 def split_band(path: str | os.PathLike[str]) -> tuple[str, str | None]:
     """The two sides of PATH:BAND, where BAND is a number or a name. Without one, it is None."""
     text = os.fspath(path)
@@ -299,7 +303,7 @@ def _reading(path: str) -> Iterator[None]:
     try:
         yield
     except RasterioError as error:
-        raise InputError(
+        raise UnreadableRasterError(
             f"{path} cannot be read: {error.__cause__ or error}. Check that it is whole, and that "
             "every worker can reach it."
         ) from error
