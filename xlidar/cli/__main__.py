@@ -16,7 +16,7 @@ from xlidar.cli.results_folder import locked
 from xlidar.cli.spelling import split_date
 from xlidar.cube.dates import as_year
 from xlidar.doubts import accepting
-from xlidar.io.paths import expand_home
+from xlidar.geo.paths import expand_home
 from xlidar.limits import MAX_BINS, MAX_DRAWS
 
 _NEEDED = ("geopandas", "jinja2", "matplotlib")  # late in a job, so they are looked for first

@@ -18,8 +18,8 @@ from click import ClickException
 from filelock import FileLock, Timeout
 
 from xlidar.errors import InputError
+from xlidar.geo.paths import JOB_RECORD
 from xlidar.io.geotiff import sidecars
-from xlidar.io.paths import JOB_RECORD
 
 FIT, REPORT = "fit.zarr", "report.html"
 MAPS = ("map.zarr", "map.tif", "stands.csv", "stands.gpkg")

@@ -11,10 +11,10 @@ from xlidar.cube.bins import TRIAL_BINS, bin_cumulative, choose_bins, close_tail
 from xlidar.cube.percentile_layouts import ATL08_EXTREMES, atl08_heights
 from xlidar.doubts import Accept, doubt, takes_accept
 from xlidar.errors import without_warnings
+from xlidar.geo.paths import Paths
 from xlidar.io import granules
 from xlidar.io.footprints import Collector
 from xlidar.io.granules import Beam
-from xlidar.io.paths import Paths
 
 _METRICS = "canopy/canopy_h_metrics"
 _FAR_FROM_REFERENCE = 30.0  # metres

@@ -15,11 +15,11 @@ from xlidar.cube import shot_quality
 from xlidar.cube.bins import TRIAL_BINS, choose_bins, is_auto
 from xlidar.doubts import Accept, doubt, takes_accept
 from xlidar.errors import InputError, warn, without_warnings
+from xlidar.geo.paths import Paths
 from xlidar.io import granules
 from xlidar.io.footprints import Collector
 from xlidar.io.gedi_profiles import canopy_top, from_cover, from_relative_heights, from_waveforms
 from xlidar.io.granules import Beam
-from xlidar.io.paths import Paths
 
 _PRODUCTS = ("L1B", "L2A", "L2B")
 _FULL_POWER_BEAMS = ("BEAM0101", "BEAM0110", "BEAM1000", "BEAM1011")

@@ -13,7 +13,7 @@ import numpy as np
 
 from xlidar.errors import InputError
 from xlidar.extras import require
-from xlidar.io.paths import Paths, find_files
+from xlidar.geo.paths import Paths, find_files
 
 MAX_RECORDS = 5_000_000  # shots or segments in one beam of one granule
 MAX_COLUMNS = 500  # values per record

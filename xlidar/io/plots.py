@@ -13,7 +13,7 @@ from xlidar.doubts import Accept, takes_accept
 from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import parse_crs
 from xlidar.geo.georeference import GRID_MAPPING
-from xlidar.io.paths import expand_home
+from xlidar.geo.paths import expand_home
 from xlidar.io.tables.codes import blank_by_column, blank_certain, blank_everywhere, report_doubtful
 from xlidar.io.tables.columns import Choice, to_arrays, without_units
 from xlidar.io.tables.dates import check_date_format, with_iso_dates

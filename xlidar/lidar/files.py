@@ -12,11 +12,11 @@ from xlidar import extras
 from xlidar.cube.bins import EVERY_EDGE, TRIAL_BINS
 from xlidar.errors import InputError, Message, Option, XlidarError, without_warnings
 from xlidar.geo.crs import crs_of
+from xlidar.geo.paths import find_files
 from xlidar.io import canopy_rasters
 from xlidar.io.atl08 import read_atl08
 from xlidar.io.gedi import read_gedi
 from xlidar.io.las import clouds
-from xlidar.io.paths import find_files
 
 CLOUDS, RASTERS, GEDI, ATL08 = "point clouds", "canopy rasters", "GEDI shots", "ICESat-2 segments"
 _SUFFIXES = {

@@ -19,6 +19,7 @@ from xlidar.cube.bins import EVERY_EDGE, check_bins, is_auto
 from xlidar.doubts import Accept, doubt, takes_accept
 from xlidar.errors import InputError, Message, Option, without_warnings
 from xlidar.geo.crs import Z_UNITS, vertical_unit
+from xlidar.geo.paths import Paths, find_files
 from xlidar.io.binning import Sensor
 from xlidar.io.las.cache import Cached, measure_together
 from xlidar.io.las.classes import ClassChoices, check_classes
@@ -29,7 +30,6 @@ from xlidar.io.las.samples import DEEPEST
 from xlidar.io.las.terrain import open_terrain
 from xlidar.io.las.vertical import share_units
 from xlidar.io.lidar_sampling import check_spacing, read_profiles, spaced_sites
-from xlidar.io.paths import Paths, find_files
 from xlidar.io.sites_and_cells import (
     area_of,
     assign_crs,

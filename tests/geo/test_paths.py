@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from xlidar.errors import InputError, XlidarWarning
-from xlidar.io.paths import find_files
+from xlidar.geo.paths import find_files
 
 
 @pytest.fixture
