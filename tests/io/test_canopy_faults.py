@@ -102,7 +102,7 @@ def test_an_alpha_band_hides_pixels(dtype):
 
 def test_one_band_of_several():
     write("stack.tif", np.array([SMOOTH / 30, SMOOTH]), descriptions=["cover", "Height"])
-    assert "2 (Height)" in refusal("stack.tif")
+    assert "as in stack.tif:2" in refusal("stack.tif")
     assert "no one band '3'" in refusal("stack.tif:3")
     assert_holds("stack.tif:2", SMOOTH)
     assert_holds("st*.tif:height", SMOOTH)

@@ -2,10 +2,10 @@
 
 import os
 import re
+import threading
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -30,7 +30,7 @@ _FOR_GDAL = re.compile(r"/vsi|\w{2,}:")  # such as a URL, or NETCDF:file.nc:vari
 _OPAQUE = (0, 1, 100, 255, 32767, 65535)  # the highest value of an alpha band
 _ALPHA_PROBE = 128  # pixels along the window that shows whether a band is truly alpha
 _MOST_OPEN = 8
-_OPEN: ContextVar[dict[str, rasterio.DatasetReader] | None] = ContextVar("open", default=None)
+_THREAD = threading.local()  # with `files`, while they are kept open. Threads cannot share one
 
 
 class UnreadableRasterError(InputError):
@@ -92,15 +92,15 @@ def open_raster(path: str) -> Iterator[rasterio.DatasetReader]:
 @contextmanager
 def keeping_files_open() -> Iterator[None]:
     """For many reads of the same files, which then share GDAL's cache of their blocks."""
-    if _OPEN.get() is not None:
+    if hasattr(_THREAD, "files"):
         yield
         return
     files: dict[str, rasterio.DatasetReader] = {}
-    token = _OPEN.set(files)
+    _THREAD.files = files
     try:
         yield
     finally:
-        _OPEN.reset(token)
+        del _THREAD.files
         for file in files.values():
             file.close()
 
@@ -124,15 +124,17 @@ def file_bands(name: str, band: str | None = None) -> dict[int, tuple[str | None
         }
 
 
-def from_file(name: str, band: str | None) -> Raster:
-    """The one band of a file, or the one that `band` numbers or names."""
+def from_file(name: str, band: str | None, purpose: str) -> Raster:
+    """The one band of a file, or the one that `band` numbers or names. `purpose` is for advice."""
     bands = file_bands(name, band)
     if len(bands) > 1:
         described = [f"{number} ({text})" for number, (text, _) in bands.items() if text]
         listed = f", such as {', '.join(described[:6])}" if described else ""
+        word = purpose.rpartition(" ")[2].casefold()
+        likely = max(bands, key=lambda number: word in (bands[number][0] or "").casefold())
         raise InputError(
             f"{name} has {len(bands)} bands{listed}, where one is needed. Put its number or its "
-            f"name after the path, as in {name}:{min(bands)}."
+            f"name after the path, as in {name}:{likely}."
         )
     return bands.popitem()[1][1]
 
@@ -287,7 +289,7 @@ def _read_mask(path: str, number: int, rows: slice, columns: slice) -> np.ndarra
 
 @contextmanager
 def _opened(path: str) -> Iterator[rasterio.DatasetReader]:
-    files = _OPEN.get()
+    files = getattr(_THREAD, "files", None)
     if files is None:
         with rasterio.open(path) as file:  # Closing it empties GDAL's cache, so memory stays flat.
             yield file

@@ -53,7 +53,7 @@ def open_tiles(name: str, given: Any, missing: Sequence[float] = ()) -> list[Ras
     if isinstance(given, xr.DataArray):
         tiles = [from_array(name, given)]
     elif isinstance(given, str | os.PathLike | Iterable) and not _holds_numbers(given):
-        tiles = [from_file(path, band) for path, band in raster_files(given)]
+        tiles = [from_file(path, band, name) for path, band in raster_files(given)]
     else:
         raise InputError(
             f"The raster for {name!r} must be a path or a DataArray, or a folder, a pattern or a "
