@@ -17,6 +17,7 @@ from xlidar.cli.spelling import split_date
 from xlidar.cube.dates import as_year
 from xlidar.doubts import accepting
 from xlidar.geo.paths import expand_home
+from xlidar.geo.rasters import raster_files
 from xlidar.limits import MAX_BINS, MAX_DRAWS
 
 _NEEDED = ("geopandas", "jinja2", "matplotlib")  # late in a job, so they are looked for first
@@ -36,11 +37,18 @@ def _existing(path: str) -> str:
     return found
 
 
+def _raster(path: str) -> str:
+    """A file, a folder or a pattern, which may end in :BAND."""
+    if not Path(found := _absolute(path)).exists():
+        raster_files(found)
+    return found
+
+
 def _named(text: str) -> str:
     name, _, path = text.partition("=")
     if not name or not path:
         raise ValueError(f"{text!r} is not NAME=PATH, such as elevation=dem.tif.")
-    return f"{name}={_existing(path)}"
+    return f"{name}={_raster(path)}"
 
 
 def _dated(convert: Callable[[str], str]) -> Callable[[str], str]:
@@ -161,7 +169,7 @@ _READING = [
         "What a canopy raster's pixels without data are.",
         click.Choice(["ground", "unflown"]),
     ),
-    _option("terrain", "A raster of the ground, to subtract from the clouds.", _existing, "PATH"),
+    _option("terrain", "A raster of the ground, to subtract from the clouds.", _raster, "PATH"),
     _option("normalize", "Whether the clouds' z is elevation.", click.Choice(["yes", "no"])),
     _option("keep-classes", "A class to count as it lies.", int, "N", multiple=True),
     _option("drop-classes", "A class to leave out; may be repeated.", int, "N", multiple=True),

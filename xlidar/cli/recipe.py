@@ -11,6 +11,7 @@ from xlidar.cli.inputs import TABLE_OPTIONS
 from xlidar.cli.messages import as_typed, flag
 from xlidar.cli.results_folder import fingerprint
 from xlidar.cube.fit_data import observed_cube
+from xlidar.errors import InputError
 from xlidar.fit import Fit
 from xlidar.lidar.flights import Flight
 
@@ -91,7 +92,10 @@ def inherit_covariates(recipe: dict[str, Any], given: dict[str, str]) -> dict[st
 
 
 def _is_unchanged(path: Path, mark: str) -> bool:
-    return path.exists() and fingerprint(path) == mark
+    try:
+        return fingerprint(path) == mark
+    except InputError:
+        return False
 
 
 def check_flight(recipe: dict[str, Any], flight: Flight, options: dict[str, Any]) -> None:

@@ -19,6 +19,7 @@ from filelock import FileLock, Timeout
 
 from xlidar.errors import InputError
 from xlidar.geo.paths import JOB_RECORD
+from xlidar.geo.rasters import raster_files
 from xlidar.io.geotiff import sidecars
 
 FIT, REPORT = "fit.zarr", "report.html"
@@ -260,6 +261,8 @@ def fingerprint(path: Path) -> str:
     parts = [path]
     if path.is_dir():
         parts = sorted((each for each in path.rglob("*") if each.is_file()), key=lambda p: p.parts)
+    elif not path.exists():  # a pattern of rasters, or PATH:BAND
+        parts = [Path(file) for file, _ in raster_files(path)]
     elif path.suffix.lower() == ".shp":
         cased = map(str.upper if path.suffix.isupper() else str.lower, _SHAPEFILE)
         parts += [each for each in map(path.with_suffix, cased) if each.exists()]

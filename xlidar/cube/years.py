@@ -33,6 +33,8 @@ def as_years(variable: xr.Variable, name: Hashable) -> xr.Variable:
     units, kind = str(variable.attrs.get("units", "no units")), variable.dtype.kind
     if kind not in "fiuMOUT" or (kind != "M" and _NOT_YEARS.search(units)):
         raise _no_dates(name, f"it is {variable.dtype}, in {units}")
+    if kind in "fiu" and not (variable > YEARS[1]).any():
+        return xr.Variable(variable.dims, variable.data)
     is_pandas = variable.ndim == 1 and not variable.chunks  # whose own types may hold a time zone
     values = pd.Series(variable.data if is_pandas else variable.values.ravel())
     if kind != "M":

@@ -13,6 +13,7 @@ from xlidar.cube.bins import EVERY_EDGE, TRIAL_BINS
 from xlidar.errors import InputError, Message, Option, XlidarError, without_warnings
 from xlidar.geo.crs import crs_of
 from xlidar.geo.paths import find_files
+from xlidar.geo.rasters import raster_files, split_band
 from xlidar.io import canopy_rasters
 from xlidar.io.atl08 import read_atl08
 from xlidar.io.gedi import read_gedi
@@ -52,8 +53,11 @@ class LidarFiles:
         cls, paths: Sequence[str], options: Mapping[str, Any], cache: Path | None = None
     ) -> Self:
         """Of `options`, those of another kind's reader are refused, and the rest are ignored."""
-        files = find_files(paths, [suffix for own in _SUFFIXES.values() for suffix in own])
-        files = _without_other_kinds_below(files, paths)
+        if any(split_band(path)[1] for path in paths):
+            files = [Path(":".join(filter(None, each))) for each in raster_files(paths)]
+        else:
+            files = find_files(paths, [suffix for own in _SUFFIXES.values() for suffix in own])
+            files = _without_other_kinds_below(files, paths)
         kinds = {_kind(file): file for file in files}
         if len(kinds) > 1:
             found = " and ".join(f"{kind} ({file.name})" for kind, file in kinds.items())
@@ -136,6 +140,8 @@ def _without_other_kinds_below(files: list[Path], paths: Sequence[str]) -> list[
 
 
 def _kind(file: Path) -> str:
+    if split_band(file)[1]:
+        return RASTERS
     kind = next((kind for kind, own in _SUFFIXES.items() if file.suffix.lower() in own), None)
     if kind is None:
         raise InputError(

@@ -12,7 +12,6 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
 import xlidar
-from xlidar.cube.training import read_cube
 from xlidar.models.factors.classes import probabilities
 
 STAGES = ["mature", "old", "young"]
@@ -196,16 +195,16 @@ def test_zeros_and_ones_as_numbers_are_warned_of(forest):
         ([1, 2, 255], {"flag_values": [1, 2]}, r"has \[255\]"),
     ],
 )
-def test_false_classes_are_warned_of(values, attrs, message):
-    with pytest.warns(xlidar.XlidarWarning, match=message):
-        read_cube(stands(9).assign(agb=("space", values * 3, attrs)))
+def test_false_classes_are_refused(values, attrs, message):
+    with pytest.raises(xlidar.XlidarError, match=message):
+        quick_fit(stands(9).assign(agb=("space", values * 3, attrs)))
 
 
-def test_a_class_from_comparing_nan_is_warned_of():
+def test_a_class_from_comparing_nan_is_refused():
     ds = stands(60)
     ds["agb"][20:] = np.nan
     ds["large"] = ds["agb"] > ds["agb"].median()
-    with pytest.warns(xlidar.XlidarWarning, match="False at all 40 sites where agb is NaN"):
+    with pytest.raises(xlidar.XlidarError, match="False at all 40 sites where agb is NaN"):
         quick_fit(ds, response="large", draws=4)
     ds["large"] = ds["large"].astype(object).where(ds["agb"].notnull())
     assert "large: 20 plots" in repr(quick_fit(ds, response="large", draws=4))

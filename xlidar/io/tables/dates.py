@@ -4,9 +4,10 @@ from collections.abc import Collection
 from dataclasses import replace
 from datetime import datetime
 
+from xlidar.cube.years import YEARS
 from xlidar.errors import InputError, Message, Option
 from xlidar.io.tables.codes import is_coded_text
-from xlidar.io.tables.labels import YEARS, is_named_as_identifier
+from xlidar.io.tables.labels import is_named_as_identifier
 from xlidar.io.tables.numerals import is_blank
 from xlidar.io.tables.table import JOINT, Column, Table, to_cell
 
