@@ -17,7 +17,7 @@ from clouds import BINS, SOUTH, UTM, WEST, forest, profiles, sites, write
 from xlidar import read_las
 from xlidar.errors import InputError, XlidarWarning
 from xlidar.geo.grid import grid
-from xlidar.io.las import las_files
+from xlidar.io.las import decoding, las_files
 from xlidar.io.las.classes import SYNTHETIC, SYNTHETIC_GROUND
 from xlidar.io.las.clouds import planar_crs
 from xlidar.io.las.las_files import Returns
@@ -255,7 +255,7 @@ def test_a_stretch_may_begin_inside_a_chunk_of_any_size(tmp_path, monkeypatch, e
     path = write(tmp_path / "a.laz", NUMBERED)
     expected = decoded(path)
     if not empty_last:
-        monkeypatch.delattr(las_files, "_by_laspy")
+        monkeypatch.delattr(decoding, "_by_laspy")
     rechunked(path, [1, 2_100, 2_150, 5_000], empty_last)
     np.testing.assert_array_equal(decoded(path), expected)
 

@@ -96,6 +96,11 @@ def test_chosen_bins_and_spacing_read_each_tile_once(folder, plots, monkeypatch)
     assert list(counts.values()) == [1, 1]
 
 
+def test_plots_that_all_have_too_few_returns_are_told_so(folder, plots):
+    with pytest.raises(InputError, match=r"enough returns.*radius=.*min_returns=1"):
+        xlidar.read_las(folder / "tiles", at=plots, bins="auto", radius=0.3)
+
+
 def test_refusals(read, plots, folder):
     for options, words in [
         ({"at": plots, "spacing": 0.1}, "limit is 1,000,000"),

@@ -52,14 +52,30 @@ def read_profiles(read: Any, at: xr.Dataset, bins: Any, between: xr.Dataset | No
     """`read(at, bins)`, in bins that may be "auto", with any profiles at the sites `between`."""
     if is_auto(bins):
         with without_warnings():  # What there is to say is said by the read itself.
-            trial = read(_sample_of(at), TRIAL_BINS)["signal"]
-        bins = nesting_bins(trial) if is_grid(at) else choose_bins(trial)
+            trial = read(_sample_of(at), TRIAL_BINS)
+        _check_not_all_sparse(trial)
+        bins = (nesting_bins if is_grid(at) else choose_bins)(trial["signal"])
     cube = read(at, bins)
     if between is None:
         return cube
     with without_warnings():  # Many of these sites fall in the LiDAR's gaps.
         more = read(between, bins)
     return with_more_sites(cube, more.dropna("space", subset=["signal"]))
+
+
+def _check_not_all_sparse(trial: xr.Dataset) -> None:
+    """Refuse footprints that have returns, but none of them enough for a profile."""
+    if trial["n_returns"].any() and trial["signal"].isnull().all():
+        raise InputError(
+            Message(
+                "No footprint has enough returns for a profile: the most is "
+                f"{trial['n_returns'].max().item():,}. Widen ",
+                Option("radius"),
+                ", or pass ",
+                Option("min_returns", 1),
+                ".",
+            )
+        )
 
 
 def _sample_of(at: xr.Dataset) -> xr.Dataset:

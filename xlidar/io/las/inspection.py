@@ -12,8 +12,9 @@ from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.rasters import Raster
 from xlidar.io.binning import Footprints, Sensor
 from xlidar.io.las.agreement import SEAM, Neighbours, check_pair, check_units, may_differ_in_unit
+from xlidar.io.las.decoding import check_complete
 from xlidar.io.las.ground import GROUND_REACH
-from xlidar.io.las.las_files import LasFile, check_complete
+from xlidar.io.las.las_files import BATCH_POINTS, LasFile
 from xlidar.io.las.las_survey import Survey, touched
 from xlidar.io.las.samples import sample_of
 from xlidar.io.las.screening import check_sampled_classes
@@ -35,8 +36,10 @@ def prepare_survey(
     """
     around = touched(files, area, GROUND_REACH)
     used = touched(around, area)
-    with ThreadPoolExecutor(CPU_COUNT) as pool:
-        list(pool.map(_check_and_sample, used))
+    for file in used:
+        check_complete(file.path)
+    with ThreadPoolExecutor(CPU_COUNT) as pool:  # Small files would only wait for the GIL.
+        list(pool.map(sample_of, [file for file in used if file.count > BATCH_POINTS]))
     neighbours = Neighbours(files)
     used = [_with_origin(file, neighbours) for file in used]
     if sensor.intensity:
@@ -61,11 +64,6 @@ def prepare_survey(
             known[file.path] = replace(file, holds_elevations=raised)
     around = [known.get(file.path, file) for file in around]
     return Survey(around, sensor, span, normalize is False, terrain)
-
-
-def _check_and_sample(file: LasFile) -> None:
-    check_complete(file.path)
-    sample_of(file)
 
 
 def _with_origin(file: LasFile, neighbours: Neighbours) -> LasFile:

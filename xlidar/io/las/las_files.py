@@ -1,10 +1,8 @@
-"""One LAS, LAZ or COPC file: its header, its soundness and its points, a batch at a time."""
+"""One LAS, LAZ or COPC file: its header, and its returns a batch at a time or in a sample."""
 
-import struct
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -13,38 +11,40 @@ import numpy as np
 import pyproj
 from dask.system import CPU_COUNT
 
-from xlidar import extras
-from xlidar.errors import InputError, XlidarError
+from xlidar.errors import InputError
 from xlidar.geo.crs import metres_per_unit, usual_z_unit
 from xlidar.io.binning import Bounds, bounds_of
 from xlidar.io.las.classes import GROUND, NOISE, ROOF, ClassChoices, role_table
+from xlidar.io.las.decoding import (
+    FIELDS,
+    Spans,
+    check_extended_records,
+    damaged,
+    layout_of,
+    open_las,
+)
 from xlidar.io.las.header_crs import declared_crs
 from xlidar.io.sites_and_cells import transformer
 from xlidar.kernels.compiler import helper, kernel
 from xlidar.threads import made_ahead
 
 MAX_DECOMPRESSED_BYTES = 10**12
-MAX_RECORDS = 10_000
 SLACK = 1.0  # metres by which points may lie outside the bounds in their header
 BATCH_POINTS = 200_000  # enough that threads seldom wait for their turn at the GIL
 _CHUNK_POINTS = 50_000  # in most LAZ files. Decompression can start only where a chunk does
 _THREADS = min(CPU_COUNT + 1, 8)  # for a file. More would wait for the heights and the tallies
 
 # A quick sample is this share of a file, within these counts, in up to so many pieces.
-_SAMPLE_SHARE, _SAMPLE_POINTS, _SAMPLE_PIECES = 0.04, (1_000, 16_000), 8
+_SAMPLE_SHARE, _SAMPLE_POINTS, _SAMPLE_PIECES = 0.04, (600, 16_000), 8
 _THINNED_POINTS = 200_000
 
 # Of a point's record. Its class and its flags are each in the first of two fields that it has.
-_FIELDS = ("X", "Y", "Z", "intensity")
 _CLASS_BITS = ("classification", 0xFF), ("raw_classification", 0x1F)
 _FLAG_BITS = ("classification_flags", (0x04, 0x01)), ("raw_classification", (0x80, 0x20))
 
 _WEEKS = 2 * 604_800  # seconds. Times of the week may run on past its end, during a flight
 _ADJUSTMENT = 1e9  # seconds that adjusted standard time leaves out. Some writers do not
 _ABSOLUTE_TIMES = -4e8, 2e9  # From 1999. Whatever is outside is no date.
-
-Spans = Sequence[range]  # of the points of a file, one for each batch
-Decoder = Callable[[Path, Any, Spans, bool], Iterator[np.ndarray]]  # see `_by_lazpy`
 
 
 class Returns(NamedTuple):
@@ -120,8 +120,7 @@ class LasFile:
 
     def returns(self) -> Iterator[Returns]:
         """Yield a placed file's points in batches, from stretches that are read side by side."""
-        read, step = _decoder(self.path)
-        threads = _THREADS if read is _by_lazpy and step is not None else 1
+        threads = _THREADS if layout_of(self.path).suits_threads else 1
         chunks = -(-self.count // _CHUNK_POINTS)
         cuts = {chunks * k // threads * _CHUNK_POINTS for k in range(threads)} | {self.count}
         stretches = [_batches(start, stop) for start, stop in pairwise(sorted(cuts))]
@@ -131,7 +130,7 @@ class LasFile:
     def sample(self) -> Returns:
         """A few runs of points with their times, from wherever the file can be entered cheaply."""
         size = int(min(np.clip(_SAMPLE_SHARE * self.count, *_SAMPLE_POINTS), self.count))
-        step = max(_decoder(self.path)[1] or self.count, size // _SAMPLE_PIECES)
+        step = max(layout_of(self.path).step or self.count, size // _SAMPLE_PIECES)
         last = (self.count - 1) // step
         starts = np.unique(np.linspace(0, last, _SAMPLE_PIECES).round().astype(int)) * step
         length = min(-(-size // len(starts)), step)
@@ -172,7 +171,7 @@ class LasFile:
 
 def read_header(path: Path) -> LasFile:
     """Read a file's header, and no points unless its bounds were never filled in."""
-    with _open(path) as reader:
+    with open_las(path) as reader:
         header = reader.header
         size = header.point_count * header.point_format.size
         if size > MAX_DECOMPRESSED_BYTES:
@@ -182,8 +181,8 @@ def read_header(path: Path) -> LasFile:
                 "It is damaged, or must be split into tiles."
             )
         if not (np.isfinite([header.scales, header.offsets]).all() and header.scales.all()):
-            raise _damaged(path, f"its scales are {header.scales}, its offsets {header.offsets}")
-        _check_extended_records(path, header)
+            raise damaged(path, f"its scales are {header.scales}, its offsets {header.offsets}")
+        check_extended_records(path, header)
         reader.read_evlrs()
         crs, z_unit = declared_crs(header)
     legacy, modified = header.point_format.id < 6, path.stat().st_mtime_ns
@@ -200,20 +199,6 @@ def read_header(path: Path) -> LasFile:
     return LasFile(path, modified, header.point_count, bounds, z_range, crs, z_unit, legacy)
 
 
-def check_complete(path: Path) -> None:
-    """Refuse a file that is shorter than its header says, without decompressing it."""
-    with _open(path) as reader, path.open("rb") as file:
-        header, size = reader.header, path.stat().st_size
-        end = header.offset_to_point_data + header.point_count * header.point_format.size
-        if _is_from_laszip_1(header):  # It has no index, so only reading can tell.
-            return
-        if header.are_points_compressed:  # LAZ points begin with the offset of their index
-            file.seek(header.offset_to_point_data)
-            end = struct.unpack("<q", file.read(8))[0] + 8
-        if size < end:
-            raise _damaged(path, f"it has {size:,} bytes of at least {end:,}")
-
-
 def _batches(start: int, stop: int) -> Spans:
     return [range(at, min(at + BATCH_POINTS, stop)) for at in range(start, stop, BATCH_POINTS)]
 
@@ -226,90 +211,20 @@ def _read_returns(
     Rounding x and y to `decimals`, and z to six, gives a point the same coordinates whatever
     offsets its file uses, so that a point on an edge always falls on the same side.
     """
-    with _open(path, timed=timed) as reader:
-        header = reader.header
-        timed = timed and "gps_time" in header.point_format.dimension_names
-        precisions = 10.0 ** np.array([decimals, decimals, 6])
-        scaling = tuple(zip(header.scales, header.offsets, precisions, strict=True))
-        read, _ = _decoder(path)
-        for span, records in zip(spans, read(path, reader, spans, timed), strict=True):
-            if len(records) < len(span):
-                raise _damaged(path, f"it ends at point {span.start + len(records):,}")
-            names = records.dtype.names or ()
-            classes, flags = (
-                next((records[name], bits) for name, bits in places if name in names)
-                for places in (_CLASS_BITS, _FLAG_BITS)
-            )
-            fields = *(records[name] for name in _FIELDS), *classes, *flags
-            times = records["gps_time"].copy() if timed else np.empty(0)
-            if len((batch := Returns(*_decode(*fields, times, roles, scaling))).points):
-                yield batch
-
-
-def _decoder(path: Path) -> tuple[Decoder, int | None]:
-    """What reads a file, and the points between places at which it can begin at no cost.
-
-    Those are None if it must begin at the start, and 0 if they are not evenly spaced.
-    """
-    status = path.stat()
-    return _find_decoder(path, status.st_mtime_ns, status.st_size)
-
-
-@lru_cache(maxsize=2**14)
-def _find_decoder(path: Path, *_: int) -> tuple[Decoder, int | None]:
-    """lazpy decodes LAZ without the GIL, so other work goes on.
-
-    laspy reads what lazpy cannot begin: LAZ from lazrs with waveforms or an empty chunk. But laspy
-    would misread LASzip 1.
-    """
-    with _open(path) as opened:
-        if not opened.header.are_points_compressed:
-            return _by_laspy, 1
-        if _is_from_laszip_1(opened.header):
-            return _by_lazpy, None
-        extras.require("lazpy", extra="las")
-        with suppress(Exception):
-            next(_by_lazpy(path, opened, [range(1)], False))
-            record = opened.header.vlrs.get("LasZipVlr")[0].record_data
-            return _by_lazpy, max(struct.unpack_from("<i", record, 12)[0], 0)
-    return _by_laspy, None
-
-
-def _by_laspy(_: Path, reader: Any, spans: Spans, timed: bool) -> Iterator[np.ndarray]:
-    """As `_by_lazpy`. The `reader` was opened with or without times."""
-    for span in spans:
-        if span.start != reader.points_read:
-            assert not reader.header.are_points_compressed, "laspy may seek to the wrong point"
-            reader.seek(span.start)
-        yield reader.read_points(len(span)).array
-
-
-def _by_lazpy(path: Path, opened: Any, spans: Spans, timed: bool) -> Iterator[np.ndarray]:
-    """The records of each span under laspy's names, with GPS times if `timed`.
-
-    `opened` is laspy's reader. Each record is copied whole, which is quicker than field by field.
-    """
-    lazpy = extras.require("lazpy", extra="las")
-    names = {name: name for name in _FIELDS} | {"raw_classification": "classification"}
-    if opened.header.point_format.id >= 6:
-        names["classification"] = "extended_classification"
-    layers = lazpy.Selective
-    needed = layers.Z | layers.CLASSIFICATION | layers.FLAGS | layers.INTENSITY
-    if timed:
-        names["gps_time"] = "gps_time"
-        needed |= layers.GPS_TIME
-    with lazpy.Reader(path, needed) as reader:
-        fields = {name: reader._array_field(theirs) for name, theirs in names.items()}
-        layout: Any = {name: (each.dtype, each.offset) for name, each in fields.items()}
-        position = 0
-        for span in spans:
-            if span.start != position:
-                reader.seek(span.start)
-            position = span.stop
-            records = np.empty(len(span), layout)
-            whole = records.view(np.uint8), 0, records.itemsize
-            reader._points().read_into([whole], len(records))
-            yield records
+    layout = layout_of(path)
+    timed = timed and layout.has_times
+    precisions = 10.0 ** np.array([decimals, decimals, 6])
+    scaling = tuple(zip(layout.scales, layout.offsets, precisions, strict=True))
+    for records in layout.records(spans, timed):
+        names = records.dtype.names or ()
+        classes, flags = (
+            next((records[name], bits) for name, bits in places if name in names)
+            for places in (_CLASS_BITS, _FLAG_BITS)
+        )
+        fields = *(records[name] for name in FIELDS), *classes, *flags
+        times = records["gps_time"].copy() if timed else np.empty(0)
+        if len((batch := Returns(*_decode(*fields, times, roles, scaling))).points):
+            yield batch
 
 
 @kernel
@@ -354,66 +269,3 @@ def _decode(
 def _coordinate(stored: int, scaling: tuple[float, float, float]) -> float:
     scale, offset, precision = scaling
     return np.rint((stored * scale + offset) * precision) / precision
-
-
-@contextmanager
-def _open(path: Path, *, timed: bool = False) -> Iterator[Any]:
-    """Open a file with laspy, and turn whatever goes wrong in it into a refusal."""
-    laspy = extras.require("laspy", extra="las")
-    extras.require("lazrs", extra="las")
-    layers = laspy.DecompressionSelection
-    needed = layers.base() | layers.Z | layers.CLASSIFICATION | layers.FLAGS | layers.INTENSITY
-    if timed:
-        needed |= layers.GPS_TIME
-    try:
-        _check_start(path)
-        with laspy.open(path, read_evlrs=False, decompression_selection=needed) as reader:
-            yield reader
-    except XlidarError:
-        raise
-    except (FileNotFoundError, PermissionError) as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
-    except BaseException as error:
-        # A panic in lazrs is no Exception, and its class cannot be imported.
-        if isinstance(error, Exception) or type(error).__name__ == "PanicException":
-            raise _damaged(path, str(error) or type(error).__name__) from error
-        raise
-
-
-def _is_from_laszip_1(header: Any) -> bool:
-    """Whether the points are one stream without chunks, as before LASzip 2."""
-    records = header.vlrs.get("LasZipVlr") if header.are_points_compressed else []
-    return any(each.record_data.startswith(struct.pack("<H", 1)) for each in records)
-
-
-def _check_start(path: Path) -> None:
-    """Refuse other formats, and counts of records that laspy would spend hours looking for."""
-    with path.open("rb") as file:
-        start = file.read(247).ljust(247, b"\0")
-    if not start.startswith(b"LASF"):
-        if start.startswith(b"\x89HDF"):
-            raise InputError(f"{path} is HDF5, not LAS or LAZ. Try read_gedi or read_atl08.")
-        raise InputError(f"{path} is not a LAS or LAZ file: it does not begin with 'LASF'.")
-    minor_version, points_start, records, extended = struct.unpack("<25xB70xII139xI", start)
-    records += extended if minor_version >= 4 else 0
-    if points_start > path.stat().st_size:
-        raise _damaged(path, "it ends inside its header")
-    if records > MAX_RECORDS:
-        raise _damaged(path, f"it declares {records:,} header records, over {MAX_RECORDS:,}")
-
-
-def _check_extended_records(path: Path, header: Any) -> None:
-    """Refuse a file that has lost its end, and perhaps its CRS. laspy would not notice."""
-    end = header.start_of_first_evlr
-    with path.open("rb") as file:
-        for _ in range(header.number_of_evlrs):
-            file.seek(end + 20)  # each has a 60-byte header, with the length of the rest here
-            end += 60 + int.from_bytes(file.read(8), "little")
-            if end > path.stat().st_size:
-                raise _damaged(path, "its extended records are cut short")
-
-
-def _damaged(path: Path, cause: str) -> InputError:
-    return InputError(
-        f"{path} is truncated or damaged ({cause}). Copy or download it again, or leave it out."
-    )

@@ -12,12 +12,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xlidar.io.las.classes import BRIDGE_DECK, ROOF, SYNTHETIC, SYNTHETIC_GROUND, UNKNOWN, WATER
+from xlidar.io.las.decoding import REMEMBERED_FILES
 from xlidar.io.las.las_files import LasFile, Returns
 from xlidar.io.las.surfaces import Surface, SurfaceBuilder
 
 DAY = 86_400.0
 YEARS_APART = 270 * DAY  # longer than a campaign that runs from autumn to spring
-REMEMBERED_FILES = 2**14
 
 _LEVEL = 0.25  # metres from zero, on average, within which normalised ground returns lie
 _FAR, _FAR_SHARE = 2.0, 0.01  # metres from zero, and the share of them that may stray so far

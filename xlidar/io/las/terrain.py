@@ -11,8 +11,8 @@ import pyproj
 from xlidar.geo.crs import metres_per_unit, usual_z_unit, vertical_unit
 from xlidar.geo.rasters import Raster, Wanted, as_raster
 from xlidar.geo.rasters.opening import metres_in
+from xlidar.io.las.decoding import REMEMBERED_FILES
 from xlidar.io.las.las_files import LasFile, Returns
-from xlidar.io.las.samples import REMEMBERED_FILES
 from xlidar.io.sites_and_cells import transformer
 
 _OFFSET, _SCATTER = 1.0, 3.0  # metres from the raster to the median ground return: signed, and not
