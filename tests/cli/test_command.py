@@ -180,7 +180,7 @@ def test_advice_from_the_readers_can_be_typed():
     table = pd.read_csv("plots.csv")
     table.assign(agb=[-9999, *table["agb"][1:]]).to_csv("x=1.csv", index=False)
     said = run(f"{MAP} --plots x=1.csv --radius 0.3 --out out")
-    assert "x=1.csv, row 2" in said
+    assert "x=1.csv: codes for missing values were left out" in said
     assert "Pass --min-returns to" in said  # which comes back from the cache of profiles
 
 

@@ -98,7 +98,7 @@ def test_chosen_bins_and_spacing_read_each_tile_once(folder, plots, monkeypatch)
 
 def test_plots_that_all_have_too_few_returns_are_told_so(folder, plots):
     with pytest.raises(InputError, match=r"enough returns.*radius=.*min_returns=1"):
-        xlidar.read_las(folder / "tiles", at=plots, bins="auto", radius=0.3)
+        xlidar.read_las(folder / "tiles", at=plots, bins="auto", radius=0.3, min_returns=5)
 
 
 def test_refusals(read, plots, folder):

@@ -19,6 +19,8 @@ _BEAM_CUT, _PULSE_CUT = 4.0, 6.0  # standard deviations past which a Gaussian co
 _SLICES = 4096  # of the bins' whole span, for each of which a table has the first bin
 _ON_THE_RIM = 1e-7  # more than rounding, less than any file's resolution
 MOST_GROUNDLESS = 0.1  # of a footprint's returns. If more are lost, the rest do not stand for it
+FEW_RETURNS = 5
+BY_DENSITY = 0  # A footprint with few returns has no profile, if most have ten times as many.
 
 
 class Sensor(NamedTuple):
@@ -29,7 +31,7 @@ class Sensor(NamedTuple):
     waveform: bool = False
     pulse_sd: float = 0.0
     intensity: bool = False
-    min_returns: int = 1
+    min_returns: int = 1  # or BY_DENSITY
 
     @property
     def reach(self) -> float:
@@ -127,11 +129,19 @@ class Tally:
         numbers = self.footprints.lattice[2]
         _add_pixels(heights, rows, runs, numbers, self._bins, self.energy, self.counts)
 
+    @property
+    def least_returns(self) -> int:
+        """That a footprint needs for a profile."""
+        if self.sensor.min_returns != BY_DENSITY:
+            return self.sensor.min_returns
+        counts = self.counts[self.counts > 0]
+        return FEW_RETURNS if counts.size and np.median(counts) >= 10 * FEW_RETURNS else 1
+
     def profiles(self) -> np.ndarray:
         """``(n, bins + 2)``: the share of energy in each bin and above them, then the count."""
         total = self.energy.sum(axis=1)
         is_partial = self.groundless > MOST_GROUNDLESS * (self.counts + self.groundless)
-        total[(total == 0) | (self.counts < self.sensor.min_returns) | is_partial] = np.nan
+        total[(total == 0) | (self.counts < self.least_returns) | is_partial] = np.nan
         values = np.empty((total.size, self.sensor.edges.size + 1))
         np.divide(self.energy, total[:, None], out=values[:, :-1])
         values[:, -1] = self.counts

@@ -326,7 +326,7 @@ def _at_sites(tally: Tally) -> np.ndarray:
 
 
 def _without_profile(tally: Tally, empty: np.ndarray) -> Message:
-    how_many, least = f"{empty.sum():,} of {empty.size:,} footprints", tally.sensor.min_returns
+    how_many, least = f"{empty.sum():,} of {empty.size:,} footprints", tally.least_returns
     if least == 1 or not tally.counts[empty].any():
         return Message(f"{how_many} have no returns, so their signal is NaN.")
     cause = f"{how_many} have fewer than {least:,} returns, so their signal is NaN. "

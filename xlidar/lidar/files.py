@@ -10,6 +10,7 @@ import xarray as xr
 
 from xlidar import extras
 from xlidar.cube.bins import EVERY_EDGE, TRIAL_BINS
+from xlidar.doubts import DOUBTS, accepting
 from xlidar.errors import InputError, Message, Option, XlidarError, without_warnings
 from xlidar.geo.crs import crs_of
 from xlidar.geo.paths import find_files
@@ -85,9 +86,14 @@ class LidarFiles:
 
     def crs(self) -> Any:
         """The files' planar CRS, if they have one."""
+        if self.is_satellite:
+            return None
         try:
             with without_warnings():
-                return None if self.is_satellite else crs_of(self.read(None, TRIAL_BINS))
+                if self.kind == CLOUDS:
+                    return clouds.planar_crs(self.files, self.options.get("lidar_crs"))
+                with accepting(DOUBTS):
+                    return crs_of(self.read(None, TRIAL_BINS, z_unit="m", nodata="unflown"))
         except XlidarError:  # Any other fault is met again when they are read.
             return None
 

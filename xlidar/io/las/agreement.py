@@ -9,9 +9,9 @@ from datetime import datetime, timedelta
 from itertools import combinations, product
 
 import numpy as np
-import shapely
 from scipy.spatial import KDTree
 
+from xlidar import extras
 from xlidar.doubts import doubt
 from xlidar.errors import Message, Option
 from xlidar.io.binning import Footprints
@@ -38,11 +38,13 @@ class Neighbours:
     """Finds the files near any one."""
 
     def __init__(self, files: list[LasFile]) -> None:
+        shapely = extras.require("shapely", extra="las")
         self._files = files
         self._tree = shapely.STRtree([shapely.box(*file.bounds) for file in files])
 
     def of(self, file: LasFile, margin: float) -> list[LasFile]:
         """The other files whose bounds come within `margin` of its own, in their order."""
+        shapely = extras.require("shapely", extra="las")
         box = shapely.box(*np.add(file.bounds, [-margin, -margin, margin, margin]))
         found = (self._files[number] for number in np.sort(self._tree.query(box)))
         return [other for other in found if other.path != file.path]

@@ -20,12 +20,12 @@ from xlidar.doubts import Accept, doubt, takes_accept
 from xlidar.errors import InputError, Message, Option, without_warnings
 from xlidar.geo.crs import Z_UNITS, vertical_unit
 from xlidar.geo.paths import Paths, find_files
-from xlidar.io.binning import Sensor
+from xlidar.io.binning import BY_DENSITY, Sensor
 from xlidar.io.las.cache import Cached, measure_together
 from xlidar.io.las.classes import ClassChoices, check_classes
 from xlidar.io.las.inspection import prepare_survey
 from xlidar.io.las.las_files import LasFile, read_header
-from xlidar.io.las.las_survey import FEW_RETURNS, Survey, touched
+from xlidar.io.las.las_survey import Survey, touched
 from xlidar.io.las.samples import DEEPEST
 from xlidar.io.las.terrain import open_terrain
 from xlidar.io.las.vertical import share_units
@@ -125,7 +125,8 @@ def read_las(
     keep_classes
         Classes to count as they lie, whatever their numbers usually mean.
     min_returns
-        A footprint with fewer returns has no profile. None is 5 at sites, and 1 on a grid.
+        A footprint with fewer returns has no profile. None is 1, or 5 at sites of which most have
+        50 or more.
     cache
         A folder in which to keep what is measured. The files are then not read again for the same
         footprints and options, with the same bins or with any whose edges are among them.
@@ -187,7 +188,7 @@ def read_las(
 
     def prepare(at: xr.Dataset, edges: np.ndarray, for_plots: bool) -> Survey:
         sensor = _sensor(edges, radius, check_at(at), waveform, pulse_sd, intensity)
-        sensor = sensor._replace(min_returns=min_returns or (FEW_RETURNS if for_plots else 1))
+        sensor = sensor._replace(min_returns=min_returns or (BY_DENSITY if for_plots else 1))
         headers, files, frame = placed(at)
         area = area_of(at, frame, sensor)
         if not touched(files, area):

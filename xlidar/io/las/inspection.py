@@ -5,9 +5,9 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import combinations, product
 
-import shapely
 from dask.system import CPU_COUNT
 
+from xlidar import extras
 from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.rasters import Raster
 from xlidar.io.binning import Footprints, Sensor
@@ -77,6 +77,7 @@ def _is_simulated(file: LasFile, neighbours: Neighbours) -> bool:
     sample = sample_of(file)
     if sample.has_synthetic_canopy or not sample.is_synthetic:
         return sample.has_synthetic_canopy
+    shapely = extras.require("shapely", extra="las")
     centre = shapely.box(*file.bounds).centroid
     over = (each for each in neighbours.of(file, 0) if shapely.box(*each.bounds).covers(centre))
     is_alone = all(sample_of(each).is_synthetic for each in over)

@@ -13,7 +13,7 @@ import numpy as np
 import pyproj
 
 from xlidar.errors import Message, Option
-from xlidar.io.binning import Footprints, Sensor, Tally, may_hold
+from xlidar.io.binning import FEW_RETURNS, Footprints, Sensor, Tally, may_hold
 from xlidar.io.las.agreement import compared
 from xlidar.io.las.classes import ROOF
 from xlidar.io.las.duplicates import distinct_returns
@@ -25,7 +25,6 @@ from xlidar.io.las.terrain import Terrain
 from xlidar.io.sites_and_cells import transformer
 from xlidar.threads import made_ahead
 
-FEW_RETURNS = 5
 _SPARSE = Message(
     f"There are fewer than {FEW_RETURNS} returns in {{}}, so their profiles are mostly "
     "chance. Pass ",
@@ -93,7 +92,7 @@ class Survey:
             return self._with_elevations_in(raised).fill(again)
         screen.report(files)
         for tally in tallies:
-            if tally.sensor.min_returns == 1:
+            if tally.least_returns == 1:
                 few = (tally.counts > 0) & (tally.counts < FEW_RETURNS)
                 tally.remarks[_SPARSE, "footprints"] = int(few.sum())
         return tallies

@@ -9,8 +9,8 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-import shapely
 
+from xlidar import extras
 from xlidar.io.binning import Bounds, Footprints, bounds_of
 from xlidar.io.las.classes import COUNTED, GROUND, SYNTHETIC_GROUND, UNKNOWN
 from xlidar.io.las.las_files import LasFile, Returns
@@ -92,6 +92,7 @@ class Surface:
 
     def under(self, wanted: list[Footprints], margin: float = 0.0) -> np.ndarray:
         """Whether each cell's centre is within `margin` of the box of any footprint."""
+        shapely = extras.require("shapely", extra="las")
         centres = self.centres
         boxes = np.vstack([each.boxes[each.near(bounds_of(centres), margin)] for each in wanted])
         boxes = shapely.box(*(boxes + np.array([-1, -1, 1, 1]) * margin).T)

@@ -4,8 +4,8 @@ from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
-import shapely
 
+from xlidar import extras
 from xlidar.doubts import doubt
 from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import Z_UNITS
@@ -142,6 +142,7 @@ def holds_elevations(file: LasFile, neighbours: Neighbours, normalize: bool | No
 
 def _reach_over(others: list[LasFile], file: LasFile, metres: float) -> bool:
     """Whether all within the file's bounds is within so many `metres` of the `others`' bounds."""
+    shapely = extras.require("shapely", extra="las")
     reach = np.array([-1, -1, 1, 1]) * metres
     covered = shapely.union_all([shapely.box(*(other.bounds + reach)) for other in others])
     return bool(covered.covers(shapely.multipoints(np.reshape(file.bounds, (2, 2))).envelope))
