@@ -185,6 +185,16 @@ def test_measurements_that_look_like_codes_stay(stored, nodata):
     np.testing.assert_array_equal(read(write("z.tif", stored, 10, nodata=nodata)), stored)
 
 
+def test_a_mask_of_classes_must_leave_something_out():
+    forest = EAST < 150
+    for source in forms(write("a.tif", np.where(forest, 1, 2).astype("uint8"), 10)):
+        with pytest.raises(InputError, match=r"leaves nothing out.*missing=\[2\]"):
+            read(source, name="mask")
+        np.testing.assert_array_equal(read(source, name="mask", missing=[2]), forest)
+    np.testing.assert_array_equal(read(write("b.tif", TYPES * forest, 10), name="mask"), forest)
+    assert read(write("c.tif", 1 + 0 * EAST, 10), name="mask").all()
+
+
 def test_255_in_a_mask_is_true_only_if_nothing_else_is():
     forest = EAST < 100
     np.testing.assert_array_equal(

@@ -159,6 +159,7 @@ def test_a_few_birds_are_left_out_unless_the_bins_reach_them():
 @pytest.mark.parametrize(
     ("heights", "cure"),
     [
+        (ROUGH * 1000, "z_unit='mm'"),
         (ROUGH * 100, "z_unit='cm'"),
         (ROUGH * 10, "z_unit='dm'"),
         (ROUGH * 1.45 / 0.3048, "z_unit='ft'"),
@@ -171,7 +172,68 @@ def test_many_impossible_heights_are_refused(heights, cure):
     assert cure in refusal(write("chm.tif", heights))
 
 
-# Nodata that is ground
+def blocks(side, low, high, seed=0):
+    levels = np.random.default_rng(seed).uniform(low, high, (300 // side, 300 // side))
+    return np.kron(levels, np.ones((side, side)))
+
+
+@pytest.mark.parametrize("ground", [8 + 0 * EAST, 15 + EAST / 10, 40 + 2 * np.sin(NORTH / 60)])
+def test_a_surface_model_of_low_land_shows_in_its_gaps(ground):
+    surface = (ROUGH + ground).astype("float32")
+    write("tile.tif", surface)
+    assert "subtract the terrain" in refusal("tile.tif", sites(240))
+    assert "subtract the terrain" in refusal(rioxarray.open_rasterio("tile.tif"))
+    assert_holds("tile.tif", surface, accept="canopy-heights")
+
+
+def test_a_raster_without_ground_that_is_named_as_elevations():
+    assert "site_DSM_1m.tif hardly goes below" in refusal(write("site_DSM_1m.tif", SMOOTH + 20))
+    assert_holds(write("dsm.tif", ROUGH), ROUGH)
+    for name in ("ndsm.tif", "dsm-dtm.tif", "canopy_surface.tif"):
+        assert_holds(write(name, SMOOTH), SMOOTH)
+
+
+@pytest.mark.parametrize(
+    "heights", [SMOOTH + 50, blocks(3, 40, 70), blocks(10, 10, 30), 30 + 10 * (EAST > 150)]
+)
+def test_closed_canopies_are_not_elevations(heights):
+    assert_holds(write("chm.tif", heights.astype("float32")), heights)
+
+
+def test_classes_of_height_are_refused_but_not_coloured_metres():
+    for name, values in ("classes.tif", SMOOTH // 5), ("metres.tif", SMOOTH.round()):
+        with rasterio.open(write(name, values.astype("uint8")), "r+") as file:
+            file.write_colormap(1, {value: (value, 0, 0, 255) for value in range(30)})
+    assert "classes of height" in refusal("classes.tif")
+    assert_holds("metres.tif", SMOOTH.round())
+
+
+# Zeros that are not ground, and nodata that is
+
+
+@pytest.mark.parametrize(
+    "flown", [abs(EAST - 150) + abs(NORTH - 150) < 170, abs(EAST - NORTH) < 90]
+)
+def test_a_collar_of_zeros_that_is_not_declared(flown):
+    for source in (write("chm.tif", SMOOTH * flown), halves(SMOOTH * flown, SMOOTH * flown)):
+        assert "missing=[0]" in refusal(source)
+        assert_holds(source, np.where(flown, SMOOTH, np.nan), missing=[0])
+        assert_holds(source, SMOOTH * flown, accept="raster-codes")
+        assert read_chm(source, at=sites(150), bins=BINS).n_returns > 150
+
+
+@pytest.mark.parametrize(
+    "heights",
+    [
+        ROUGH * (np.hypot(EAST - 150, NORTH - 150) < 120),
+        SMOOTH * (abs(EAST % 100 - 50) < 30),
+        SMOOTH * (blocks(5, 0, 1) < 0.1),
+        SMOOTH * (EAST < 60),
+    ],
+    ids=["woodlot", "strip harvest", "savanna", "clear-cut"],
+)
+def test_open_ground_is_no_collar(heights):
+    assert_holds(write("chm.tif", heights), heights)
 
 
 @pytest.mark.parametrize("heights", [ROUGH, SMOOTH * (EAST < 225)], ids=["gaps", "clearing"])
@@ -209,10 +271,10 @@ def test_vegetation_returns_only(nodata):
         (SMOOTH, (NORTH + EAST) % 30 > 22),
         (SMOOTH, np.hypot(EAST % 75 - 37, NORTH % 75 - 37) < 20),
         (SMOOTH, np.hypot(EAST - 150, NORTH - 150) > 140),
-        (SMOOTH, np.random.default_rng(0).random(EAST.shape) < 0.02),
+        (SMOOTH, np.random.default_rng(0).random(EAST.shape) < 0.2),
         (ROUGH, np.random.default_rng(0).random(EAST.shape) < 0.2),
     ],
-    ids=["strips", "narrow strips", "lakes", "collar", "few voids", "voids beside ground"],
+    ids=["strips", "narrow strips", "lakes", "collar", "empty cells", "voids beside ground"],
 )
 def test_voids_that_were_not_measured_pass(heights, void):
     heights = np.where(void, np.nan, heights)
@@ -230,7 +292,7 @@ def test_voids_that_were_not_measured_pass(heights, void):
 def test_two_rasters_of_one_place_must_agree(other):
     files = [write("a.tif", ROUGH), write("b.tif", other.astype("float32"))]
     assert "a.tif and b.tif overlap and disagree" in refusal(files, sites(20))
-    assert_holds(files, ROUGH, accept="tiles-disagree")
+    assert_holds(files, ROUGH, accept=["tiles-disagree", "canopy-heights"])
 
 
 def test_copies_coarser_copies_and_ragged_buffers_pass():
@@ -254,7 +316,7 @@ def test_a_tile_in_feet_or_with_elevations_shows_at_its_seam(forest, buffer):
     for other in (forest / 0.3048, forest + 25, forest + 30 + NORTH / 20):
         files = halves(forest, other, buffer)
         for at in (CELLS, sites(240)):
-            assert "b.tif and a.tif disagree" in refusal(files, at)
+            assert "b.tif and a.tif disagree" in refusal(files, at, accept="canopy-heights")
         assert read_chm(files, at=sites(60), bins=BINS).n_returns > 150
     assert "b.tif has heights" in refusal(halves(forest, forest + 300, buffer))
 
@@ -265,6 +327,12 @@ def test_a_tile_in_feet_or_with_elevations_shows_at_its_seam(forest, buffer):
 def test_a_stand_that_ends_at_a_tiles_edge_passes(other):
     for forest in (SMOOTH, ROUGH):
         assert_holds(halves(forest, other), np.where(EAST < 150, forest, other))
+
+
+def test_a_seam_between_unrelated_crowns_tells_feet_from_giants():
+    assert "disagree" in refusal(halves(blocks(3, 2, 18), blocks(3, 2, 18, seed=1) / 0.3048))
+    low, giants = blocks(3, 14, 28), 72 + np.cos(NORTH / 5)
+    assert_holds(halves(low, giants), np.where(EAST < 150, low, giants))
 
 
 def test_only_the_tiles_that_are_used_are_checked():

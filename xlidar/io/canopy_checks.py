@@ -26,6 +26,7 @@ from xlidar.geo.rasters.opening import (
 )
 from xlidar.geo.rasters.samples import Effort, Sample, pooled, take_sample
 from xlidar.io.binning import Bounds
+from xlidar.io.canopy_elevations import check_not_elevations
 from xlidar.io.canopy_tiles import LOWEST, CanopyTile
 from xlidar.limits import TALLEST_TREE
 from xlidar.sentinels import as_typed
@@ -37,7 +38,9 @@ _AROUND = 15.0  # metres. A real stand has many heights this near to its commone
 _NEGATIVE_CODES = (-1, -9, -9.9, -9.99)
 _SHRUBS = 1.5  # metres; a canopy that stays below it has been scaled twice
 _TOLERANCE = 1.0  # metres between the mean heights of two tiles over the same ground
-_TALL, _VERY_TALL = 35.0, 60.0  # metres, as a low or a middling forest seems in feet
+_TALL = 35.0  # metres, as a low forest seems in feet
+_MOST_CLASSES = 12  # of height, in a legend
+_UNITS_FROM = {"mm": 6_000, "cm": 480, "dm": 180}  # the least that a forest measures in each
 _LEAST_ELEVATION = 10.0  # metres
 
 
@@ -59,6 +62,7 @@ def checked_tiles(
         stored = Histogram.of(pooled(sample.values(replace(raster, scale=1.0, offset=0.0))))
         _check_scale(raster, sample, stored)
         raster = in_units_of(raster, _unit(raster, z_unit, stored))
+        _check_not_classes(raster, stored)
         _check_plateaus(raster, stored, missing, highest)
         _check_heights(raster, stored, highest)
         suspects = _unseen_codes(raster, stored, highest)
@@ -67,6 +71,8 @@ def checked_tiles(
         samples.append(sample)
     if len(tiles) > 1:
         _check_tiles_agree([tile.raster for tile in checked], samples, missing)
+    for tile, sample in zip(checked, samples, strict=True):
+        check_not_elevations(tile, sample.values(tile.raster))
     return checked, samples
 
 
@@ -162,6 +168,18 @@ def _unit(raster: Raster, z_unit: str | None, stored: Histogram) -> float:
     )
 
 
+def _check_not_classes(raster: Raster, stored: Histogram) -> None:
+    """Whole metres may have a colour table too, but a forest has more than a few of them."""
+    values = stored.without(SHORT_CODES).values
+    has_legend = raster.has_legend or raster.classes
+    if has_legend and not raster.units and values.size > 1 and values[-1] <= _MOST_CLASSES:
+        doubt(
+            "canopy-heights",
+            f"{raster.name} has a legend, and values up to only {values[-1]:g}, as classes of "
+            "height do. If they are classes, replace each with its height in metres.",
+        )
+
+
 def _check_plateaus(raster: Raster, stored: Histogram, missing: Option, highest: float) -> None:
     codes = [
         code for code in _plateaus(raster, stored, _PLATEAU_SHARE) if code * raster.scale <= highest
@@ -231,7 +249,7 @@ def _check_heights(raster: Raster, stored: Histogram, highest: float) -> None:
     if beyond.sum() == 1 and impossible < 1:
         return  # One value amid a forest is a code, and is left out as it is read.
     typical = float(np.average(heights[beyond], weights=counts[beyond]))
-    likely = "cm" if typical > 4 * TALLEST_TREE else "dm" if typical > 1.5 * TALLEST_TREE else "ft"
+    likely = next((unit for unit, least in _UNITS_FROM.items() if typical > least), "ft")
     doubt(
         "canopy-heights",
         f"{raster.name} has heights of about {typical:,.0f} m in {impossible:.1%} of its pixels, "
@@ -262,10 +280,8 @@ def _is_broken_by(raster: Raster, seam: Seam) -> bool:
 
 def _is_broken(seam: Seam) -> bool:
     """Whether the higher side is in other units, or is elevations, and not just a taller stand."""
-    top = np.quantile(seam.high, 0.95)
-    if top > _TALL and seam.is_in_two_units():
-        return True
-    if top > _VERY_TALL and seam.has_ratio(FEET_IN_A_METRE, 0.15):
+    is_tall = np.quantile(seam.high, 0.95) > _TALL
+    if is_tall and (seam.is_in_two_units() or seam.is_stretched(FEET_IN_A_METRE)):
         return True
     has_no_ground = seam.high.min() > _LEAST_ELEVATION
     return bool(has_no_ground and seam.is_shifted(_LEAST_ELEVATION))

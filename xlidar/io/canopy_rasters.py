@@ -26,7 +26,7 @@ from xlidar.geo.rasters.opening import check_missing, metres_in, open_tiles
 from xlidar.io.binning import Bounds, Footprints, Sensor, Tally, bounds_of
 from xlidar.io.canopy_checks import check_beside_unused, check_window, checked_tiles
 from xlidar.io.canopy_tiles import LOWEST, CanopyTile, extent, lattice
-from xlidar.io.canopy_voids import check_voids, zero_is_nodata, zeros
+from xlidar.io.canopy_voids import check_collar_of_zeros, check_voids, zero_is_nodata, zeros
 from xlidar.io.lidar_sampling import check_spacing, read_profiles, spaced_sites
 from xlidar.io.sites_and_cells import (
     area_of,
@@ -151,6 +151,8 @@ def read_chm(
             check_beside_unused(used, samples, unused, z_unit)
             if nodata is None:
                 check_voids(used, samples, at, area)
+            if not reading.is_ground:
+                check_collar_of_zeros(used, samples, at, area, reading.missing)
         measure = partial(_measure, used, reading, sensor)
         strip = max(tile.block_metres for tile in used)
         return profiles_at(at, frame, sensor, measure, chunks, strip)

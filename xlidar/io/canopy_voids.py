@@ -2,9 +2,10 @@
 
 Left out wrongly, ground makes an open stand look closed, and gives a clearing the biomass of the
 forest around it. So voids that look like ground are refused, until `nodata=` says what they are.
+The reverse is a collar of zeros that is not declared, which would count as bare ground.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import xarray as xr
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from xlidar.doubts import doubt
 from xlidar.errors import InputError, Message, Option
 from xlidar.geo.crs import metres_per_unit
 from xlidar.geo.georeference import is_grid, pixel_transform
@@ -27,6 +29,9 @@ _WIDE, _WIDE_PIXELS = 15.0, 3  # metres and pixels across a void that is no gap 
 _SPECKLED = 0.05  # of the canopy's area is such gaps
 _FEWEST_GAPS = 10
 _ENCLOSED_SHARE = 0.002  # of the pixels; fewer zeros change no result
+_IN_ONE_PIECE = 0.95  # of the pixels of a flight, within a collar
+_SCATTERED = 0.05  # the correlation between neighbours, below which voids fall at random
+_FINE = 2.0  # metres along a pixel that is smaller than a gap between crowns
 _MOST_PROBES = 5_000
 
 
@@ -53,7 +58,7 @@ def check_voids(
             finding = "has 0 as its nodata, which is also the height of bare ground"
             voids = [zeros(raster, window) for window in sample.stored]
             if has_collar is None:
-                has_collar = _has_collar(tiles)
+                has_collar = _has_collar(tiles, np.isnan)
             if has_collar:
                 voids = _enclosed(voids)
             if _is_under_footprints(tile, sample.windows, voids, tiles, at, area):
@@ -65,6 +70,39 @@ def check_voids(
                 "has nodata in gaps among its crowns, and no pixels at the height of the ground"
             )
             raise _refusal(raster, finding)
+
+
+def check_collar_of_zeros(
+    tiles: Sequence[CanopyTile],
+    samples: Sequence[Sample],
+    at: xr.Dataset,
+    area: Footprints,
+    missing: Option,
+) -> None:
+    """Refuse zeros that lie around the canopy and never within it, if they are under footprints."""
+    if not _has_collar(tiles, lambda heights: heights == 0):
+        return
+    heights = [sample.values(tile.raster) for tile, sample in zip(tiles, samples, strict=True)]
+    windows = [window for each in heights for window in each]
+    flown = [np.nan_to_num(window) != 0 for window in windows]
+    if _enclosed([window == 0 for window in windows]) or not _is_in_one_piece(flown):
+        return
+    for tile, sample, own in zip(tiles, samples, heights, strict=True):
+        is_zero = [window == 0 for window in own]
+        if _is_under_footprints(tile, sample.windows, is_zero, [tile], at, area):
+            doubt(
+                "raster-codes",
+                f"{tile.raster.name} has zeros around its canopy and none within it, like a collar "
+                "that was not flown. They would count as bare ground. If they mean no data, pass ",
+                missing._replace(value=[*missing.value, 0]),
+                ".",
+            )
+
+
+def _is_in_one_piece(marked: Sequence[np.ndarray]) -> bool:
+    """Whether some pixels are marked, and nearly all of those in each window are joined."""
+    sizes = [np.bincount(ndimage.label(each)[0].ravel())[1:] for each in marked]
+    return sum(each.max(initial=0) for each in sizes) > _IN_ONE_PIECE * sum(map(np.sum, sizes))
 
 
 def _refusal(raster: Raster, finding: str) -> InputError:
@@ -83,8 +121,8 @@ def _zero_is_masked(raster: Raster) -> bool:
     return 0 in raster.masked and raster.offset == raster.unpacked[1] == 0
 
 
-def _has_collar(tiles: Sequence[CanopyTile]) -> bool:
-    """Whether two opposite corners of the tiles have no data, as around a flight."""
+def _has_collar(tiles: Sequence[CanopyTile], is_fill: Callable[[np.ndarray], np.ndarray]) -> bool:
+    """Whether two opposite corners of the tiles are filled, as around a flight."""
     corners: list[Any] = []  # of every tile: x, y, the tile's number, the row and the column
     for number, tile in enumerate(tiles):
         height, width = tile.raster.shape
@@ -95,7 +133,7 @@ def _has_collar(tiles: Sequence[CanopyTile]) -> bool:
     def is_void(corner: np.intp) -> bool:
         number, row, column = (int(each[corner]) for each in pixels)
         raster = tiles[number].raster
-        return bool(np.isnan(raster.sample(np.array([[row], [column]]) + 0.5)[0]).all())
+        return bool(is_fill(raster.sample(np.array([[row], [column]]) + 0.5)[0]).all())
 
     return any(is_void(np.argmin(way)) and is_void(np.argmax(way)) for way in (x + y, x - y))
 
@@ -118,10 +156,22 @@ def _gaps_between_crowns(tile: CanopyTile, heights: Sequence[np.ndarray]) -> lis
         return []
     side = max(_WIDE_PIXELS, round(_WIDE / tile.pixel_metres))
     narrow = [void & ~ndimage.grey_opening(void, side, mode="constant", cval=1) for void in voids]
+    if tile.pixel_metres <= _FINE and _are_empty_cells(narrow, voids):
+        return []
     # Narrow strips are not speckle. They run from edge to edge, so they enclose nothing.
     islands = sum(_count_enclosed(each) for void in voids for each in (void, ~void))
     is_speckled = sum(map(np.count_nonzero, narrow)) >= _SPECKLED * with_data
     return narrow if is_speckled and islands >= _FEWEST_GAPS else []
+
+
+def _are_empty_cells(narrow: Sequence[np.ndarray], voids: Sequence[np.ndarray]) -> bool:
+    """Whether the narrow voids fall at random, as a sparse cloud leaves them. Gaps are patches."""
+    marks = [np.where(void & ~gap, np.nan, gap) for gap, void in zip(narrow, voids, strict=True)]
+    share = pooled(marks).mean()
+    side_by_side = pooled([each[:, 1:] * each[:, :-1] for each in marks])
+    if not side_by_side.size or share > 0.5:
+        return False
+    return bool(side_by_side.mean() - share**2 < _SCATTERED * share * (1 - share))
 
 
 def _count_enclosed(marked: np.ndarray) -> int:

@@ -61,6 +61,11 @@ class Seam(NamedTuple):
             self.has_ratio(each, 0.1) for each in (FEET_IN_A_METRE, 10, 100)
         )
 
+    def is_stretched(self, ratio: float) -> bool:
+        """Whether the high side is about `ratio` times as high, and varies as much more."""
+        spread = ratio * self.low.std()
+        return self.has_ratio(ratio, 0.2) and bool(abs(self.high.std() - spread) < 0.25 * spread)
+
     def is_shifted(self, least: float) -> bool:
         """Whether one side is the other plus a constant, of more than `least`."""
         low, high = (
@@ -165,13 +170,13 @@ def _check_overlap(
     if not is_biased and changed < _CHANGED_SHARE:
         return True
     shown = is_changed if is_changed.any() else slice(None)
-    values = [f"{np.average(each[shown], weights=sizes[shown]):.4g}" for each in (one, other)]
+    worst = np.argmax(difference * sizes)
     is_padded = np.average(zeros[shown], weights=sizes[shown]) > 0.5
     doubt(
         "tiles-disagree",
-        f"{first.name} and {second.name} overlap and disagree: one has {values[0]} where the other "
-        f"has {values[1]}. They may be of different dates, products or units, and then only one "
-        "belongs. ",
+        f"{first.name} and {second.name} overlap and disagree: one has {one[worst]:.4g} where the "
+        f"other has {other[worst]:.4g}. They may be of different dates, products or units, and "
+        "then only one belongs. ",
         if_padded if is_padded else "Name the files that do.",
     )
     return True

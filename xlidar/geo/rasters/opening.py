@@ -21,6 +21,7 @@ from xlidar.geo.rasters.codes import (
     Histogram,
     find_certain_codes,
     find_doubtful_codes,
+    listed,
     may_be_codes,
 )
 from xlidar.geo.rasters.files import from_file, raster_files
@@ -29,6 +30,7 @@ from xlidar.geo.rasters.samples import Effort, Sample, pooled, take_sample
 from xlidar.sentinels import IN_RASTERS, as_typed
 
 _MARGIN = 2  # pixels around a place, whose tiles it may need
+_MOST_IN_A_MASK = 30  # classes, as of land cover
 
 
 class Wanted(NamedTuple):
@@ -124,6 +126,8 @@ def examine(
     found = with_classes(stated, name, windows)
     if found.classes is None:
         _check_codes(tiles, samples, missing)
+    if name == "mask" and missing is not None:
+        _check_mask(tiles[0], windows, missing)
     marked = [replace(t, classes=found.classes, like_classes=found.like_classes) for t in tiles]
     return marked if found.classes is None else [*map(_never_interpolated, marked)]
 
@@ -206,6 +210,19 @@ def _check_codes(
         if codes := find_doubtful_codes(_histogram(tiles, samples, numbers), has_nodata=has_nodata):
             holder = max(numbers, key=lambda n: _histogram(tiles, samples, [n]).count(codes[0]))
             doubt("raster-codes", may_be_codes(tiles[holder].name, codes, missing))
+
+
+def _check_mask(tile: Raster, windows: Sequence[np.ndarray], missing: Option) -> None:
+    """Refuse a mask of several classes that leaves none out, as when 2 is what is not forest."""
+    values = np.unique(np.concatenate(windows, axis=None))
+    if 1 < values.size <= _MOST_IN_A_MASK and (values > 0).all():
+        doubt(
+            "raster-codes",
+            f"{tile.name} holds {listed(values)} and no 0, so as a mask it leaves nothing out. "
+            "Name the values that are not forest, as in ",
+            missing._replace(value=[*missing.value, as_typed(values[-1])]),
+            ".",
+        )
 
 
 def _stored_alike(tiles: Sequence[Raster]) -> list[list[int]]:
