@@ -204,3 +204,18 @@ def test_files_are_sampled_once_and_decoded_once(tmp_path, monkeypatch):
     for _ in range(3):
         read_las(paths, bins="auto", at=AT, cache=tmp_path / "kept")
     assert [*decoded.values()] == [1.04 * len(CLOUD)] * 2
+
+
+def test_a_margin_of_two_years_is_judged_by_its_canopies(tmp_path):
+    old = CLOUD[CLOUD.x < WEST + 88].assign(gps_time=THEN)
+    new = flight(1).query(f"x > {WEST + 62}").assign(gps_time=THEN + YEAR)
+    assert_right(pair(tmp_path, old, new), cloud=pd.concat([old, new]))
+    with pytest.raises(InputError, match="canopies differ"):
+        read_las(pair(tmp_path, old, new.assign(z=new.z / 10)), bins=BINS, at=AT)
+
+
+def test_good_tiles_do_not_hide_one_in_centimetres(tmp_path):
+    is_east = CLOUD.x > WEST + 105
+    paths = pair(tmp_path, CLOUD[~is_east], CLOUD[is_east].eval("z = 100 * z"))
+    with pytest.raises(InputError, match=r"b\.las.*another unit"):
+        read_las(paths, bins=BINS, at=AT)

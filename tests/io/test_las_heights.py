@@ -130,3 +130,34 @@ def test_a_footprint_that_loses_much_of_its_canopy_has_no_profile(tmp_path):
         cube = read_las(path, bins=BINS, at=AT)
     assert cube.above_top.isnull().values.tolist() == [False, True, True]
     assert cube.n_returns[1] > 0
+
+
+@pytest.mark.parametrize("lacking", ["class", "terrain"])
+def test_a_grid_does_not_ignore_much_of_a_file_for_want_of_ground(tmp_path, lacking):
+    cloud, terrain = raised(CLOUD), terrain_raster(slope)
+    path = write(tmp_path / "a.las", cloud[(CLOUD.z > 0) | (CLOUD.x < WEST + 60)])
+    options = {"bins": BINS, "cache": tmp_path / "kept"}
+    if lacking == "terrain":
+        options["terrain"] = terrain.where(terrain.x < WEST + 90)
+    with pytest.warns(XlidarWarning, match="no ground is known"):
+        assert read_las(path, accept="groundless", **options).compute().signal.isnull().any()
+    with pytest.raises(InputError, match=r"a\.las.*no ground beneath.*accept='groundless'"):
+        read_las(path, **options).compute()
+
+
+def test_a_lake_needs_no_terrain(tmp_path):
+    is_lake, terrain = CLOUD.x > WEST + 100, terrain_raster(slope)
+    cloud = CLOUD.assign(z=CLOUD.z.mask(is_lake, 0))
+    cloud["classification"] = CLOUD.classification.mask(is_lake, 9)
+    path = write(tmp_path / "a.las", raised(cloud))
+    assert_right(path, cloud, terrain=terrain.where(terrain.x < WEST + 110))
+
+
+def test_a_handful_of_returns_are_heights_unless_they_start_too_high(tmp_path):
+    cloud = UNCLASSIFIED[:6].assign(x=WEST + 30, y=AT.y.values[0], z=range(5, 35, 5))
+    at = AT.isel(space=[0])
+    with pytest.warns(XlidarWarning, match="too few returns to show its ground"):
+        cube = read_las(write(tmp_path / "a.las", cloud), bins=[0, 12, 40], at=at)
+    np.testing.assert_allclose(cube.signal, [[1 / 3, 2 / 3]])
+    with pytest.raises(InputError, match="no ground returns"):
+        read_las(write(tmp_path / "b.las", cloud.assign(z=cloud.z + 40)), bins=BINS, at=at)

@@ -22,6 +22,8 @@ from xlidar.io.las.surfaces import CELL, Surface, SurfaceBuilder
 SEAM = 2 * CELL  # metres. Files that come this close are neighbours
 _GPS_ZERO = datetime(2011, 9, 14)  # of adjusted standard time
 _CAMPAIGN = 90 * DAY  # Flight lines within it are one survey, though a stand was felled meanwhile.
+# Neighbouring surveys overlap by a margin, up to this share of a tile. Its canopies judge it.
+_MARGIN_SHARE = 1 / 3
 _LEAST_CELLS = 9  # on which a finding rests
 _GROUND_TOLERANCE = 1.0  # metres between two files' ground at one place
 _STEEPEST = 2.0  # rise over run, which no ground keeps up all along a seam
@@ -105,7 +107,8 @@ def _check_overlap(
     That is squares of three cells by three with returns of both, which no mere seam gives.
     """
     bounds = np.array([first.file.bounds, second.file.bounds])
-    if (bounds[:, 2:].min(axis=0) - bounds[:, :2].max(axis=0)).min() < CELL:
+    shared_sides = bounds[:, 2:].min(axis=0) - bounds[:, :2].max(axis=0)
+    if shared_sides.min() < CELL:
         return False
     _, mine, theirs = np.intersect1d(first.keys, second.keys, True, return_indices=True)
     first, second = first.select(mine), second.select(theirs)
@@ -113,7 +116,9 @@ def _check_overlap(
         return False
     inside = np.unique(blocks)
     finding = _other_ground(first.select(inside), second.select(inside))
-    finding = finding or _other_year(first, second)
+    smaller_area = (bounds[:, 2:] - bounds[:, :2]).prod(axis=1).min()
+    if shared_sides.prod() > _MARGIN_SHARE * smaller_area:
+        finding = finding or _other_year(first, second)
     if complete and not finding:
         finding = _other_canopy(first, second, blocks)
     if finding and first.select(inside).under(wanted, CELL).any():

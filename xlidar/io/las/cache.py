@@ -20,7 +20,7 @@ from xlidar.io.binning import Footprints, Tally
 from xlidar.io.las.las_survey import REMARKS, Survey, touched
 from xlidar.version import __version__
 
-_DOUBTS_OF_A_PASS = {"surveys-disagree", "unknown-classes", "canopy-heights"}
+_DOUBTS_OF_A_PASS = {"surveys-disagree", "unknown-classes", "canopy-heights", "groundless"}
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ import pyproj
 from xlidar.errors import Message, Option
 from xlidar.io.binning import FEW_RETURNS, Footprints, Sensor, Tally, may_hold
 from xlidar.io.las.agreement import compared
-from xlidar.io.las.classes import ROOF
+from xlidar.io.las.classes import ROOF, WATER
 from xlidar.io.las.duplicates import distinct_returns
 from xlidar.io.las.ground import GROUND_REACH, heights_above_ground
 from xlidar.io.las.las_files import SLACK, LasFile, Returns
@@ -118,7 +118,8 @@ class Survey:
                 if self.terrain and file.holds_elevations:
                     near = batch.select(may_hold(wanted, batch.points))
                     heights = self.terrain.heights(near.points)
-                    near.points[:, 2] = np.where(near.roles == ROOF, 0, heights)
+                    is_lake = np.isnan(heights) & (near.classes == WATER)  # often left as nodata
+                    near.points[:, 2] = np.where((near.roles == ROOF) | is_lake, 0, heights)
                     yield near.points
                 else:
                     yield batch.with_level_roofs()

@@ -1,5 +1,6 @@
 """Keeping what is not forest out of the profiles, and counting it where it lies in a footprint."""
 
+from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
@@ -33,6 +34,9 @@ NOT_FOREST = Message(
 _UNKNOWN_OF_ALL, _UNKNOWN_OF_ONE, _LEAST_UNKNOWN = 0.01, 0.05, 5
 _LAYER = 20.0  # metres under and over the ceiling, in which a canopy that goes through it shows
 _UNDER_CEILING, _OVER_CEILING = 0.05, 0.002  # shares of the returns in those layers
+_UNDER, _OVER = "under the ceiling", "over the ceiling"
+# Fewer returns without ground are those of a pond, a thicket or a few pixels at the edge.
+_GROUNDLESS_SHARE, _LEAST_GROUNDLESS = 0.05, 1_000
 
 
 class Screen:
@@ -75,14 +79,15 @@ class Screen:
         heights = points[:, 2]
         found = points[(heights > self._ceiling - _LAYER) | (heights < self._floor)]
         above = found[:, 2] - self._ceiling
-        self._count("under the ceiling", found[(above > -_LAYER) & (above <= 0)])
-        self._count("over the ceiling", found[(above > 0) & (above <= _LAYER)])
+        self._count(_UNDER, found[(above > -_LAYER) & (above <= 0)])
+        self._count(_OVER, found[(above > 0) & (above <= _LAYER)])
         self._count(self._too_high, found[above > 0])
         self._count(self._too_low, found[found[:, 2] < self._floor])
         return points.compress(~((heights > self._ceiling) | (heights < self._floor)), axis=0)
 
     def report(self, files: list[LasFile]) -> None:
         """Once the tallies are filled: refuse what is in doubt, and remark on what was left out."""
+        highest_first = sorted(files, key=lambda file: -file.z_range[1] * file.z_metres)
         for place, tally in enumerate(self._tallies):
             counts = {what: each[place].counts for what, each in self._counters.items()}
             unknown = {
@@ -92,14 +97,15 @@ class Screen:
             }
             if unknown and _is_enough(np.sum([*unknown.values()], axis=0), tally.counts):
                 _doubt_classes(self._unknown_in[min(unknown)], unknown)
-            totals = {str(what): int(each.sum()) for what, each in counts.items()}
-            under, over = (totals.pop(f"{side} the ceiling", 0) for side in ("under", "over"))
-            noise = totals.get(self._too_high, 0) + totals.get(self._too_low, 0)
-            kept = tally.counts.sum()
-            if noise > kept or (under > _UNDER_CEILING * kept and over > _OVER_CEILING * kept):
-                self._doubt_heights(files, tally.footprints, noise / (noise + kept))
-            for what, total in totals.items():
-                tally.remarks[NOT_FOREST, what] += total
+            for file in highest_first:  # one by one, or good tiles would hide a bad one
+                near = tally.footprints.near(file.bounds)
+                totals = Counter({what: int(each[near].sum()) for what, each in counts.items()})
+                kept = int(tally.counts[near].sum())
+                self._check_heights(file, totals, kept)
+                if tally.footprints.lattice is not None:
+                    _check_ground(file, int(tally.groundless[near].sum()), kept)
+            for what in counts.keys() - {_UNDER, _OVER}:
+                tally.remarks[NOT_FOREST, str(what)] += int(counts[what].sum())
 
     def _count(self, what: str | int, points: np.ndarray) -> None:
         if not len(points):
@@ -112,16 +118,31 @@ class Screen:
         for counter in self._counters[what]:
             counter.add(points * [1, 1, 0, 0])
 
-    def _doubt_heights(self, files: list[LasFile], footprints: Footprints, share: float) -> None:
-        near = [file for file in files if footprints.near(file.bounds).size] or files
-        highest = max(near, key=lambda file: file.z_range[1] * file.z_metres)
+    def _check_heights(self, file: LasFile, totals: Counter[str | int], kept: int) -> None:
+        """Refuse if most returns would be noise, or if the canopy runs on through the ceiling."""
+        noise = totals[self._too_high] + totals[self._too_low]
+        runs_on = totals[_UNDER] > _UNDER_CEILING * kept and totals[_OVER] > _OVER_CEILING * kept
+        if noise > kept or runs_on:
+            doubt(
+                "canopy-heights",
+                f"In the footprints on {file.path}, {noise / (noise + kept):.1%} of the returns "
+                f"lie outside {self._floor:g} to {self._ceiling:g} m above the ground, and do not "
+                "look like noise. z may be elevation, or in another unit: if all files are in "
+                "feet, pass ",
+                Option("z_unit", "ft"),
+                ".",
+            )
+
+
+def _check_ground(file: LasFile, groundless: int, kept: int) -> None:
+    """Refuse to lose much of a file from a grid, where it would be mapped as the forest around."""
+    if groundless >= _LEAST_GROUNDLESS and groundless > _GROUNDLESS_SHARE * (groundless + kept):
         doubt(
-            "canopy-heights",
-            f"In {highest.path}{' or its neighbours' * (len(near) > 1)}, {share:.1%} of the "
-            f"footprints' returns lie outside {self._floor:g} to {self._ceiling:g} m above the "
-            "ground, and do not look like noise. z may be elevation, or in another unit: for feet, "
-            "pass ",
-            Option("z_unit", "ft"),
+            "groundless",
+            f"In the pixels on {file.path}, {groundless:,} returns have no ground beneath them "
+            "(no ground return nearby, or no value in the terrain raster), so the map would "
+            "ignore them. Classify the ground there, or pass a raster that covers them as ",
+            Option("terrain"),
             ".",
         )
 

@@ -19,6 +19,8 @@ from xlidar.limits import TALLEST_TREE
 _TALL_IN_METRES = 45.0  # Trees of so many units are ordinary in feet, and rare in metres.
 _THOROUGH_FILES = 3  # in which such trees are looked for, if no quick sample has them
 _SLIVER_RETURNS = 2_000  # So few may all miss the ground.
+_HANDFUL = 100  # returns. So few are an example or a test, and no survey
+_CROWN_BASE = 30.0  # metres, under which the lowest return of nearly any canopy lies
 _SAME_UNIT = 1e-3  # as a ratio, which the two kinds of feet are within
 
 
@@ -137,6 +139,9 @@ def holds_elevations(file: LasFile, neighbours: Neighbours, normalize: bool | No
         reach = GROUND_REACH if file.count < _SLIVER_RETURNS else SEAM
         if not normalize and sample.middle <= TALLEST_TREE and _reach_over(normalised, file, reach):
             return False
+    if not (normalize or raised) and file.count < _HANDFUL and 0 <= sample.floor <= _CROWN_BASE:
+        warn(f"{file.path} has too few returns to show its ground, so z is read as height.")
+        return False
     raise _no_ground(file, sample, normalize)
 
 
