@@ -27,7 +27,9 @@ def is_sentinel(values: np.ndarray, codes: Sequence[float] | np.ndarray) -> np.n
 # A code is never a measurement if it lies far from the other values.
 _LONG = np.unique([*IN_TABLES, *IN_RASTERS, 32767, 65535, 2**31 - 1, 2**32 - 1])
 # These may be measurements wherever they lie.
-_SHORT = np.array([-1, -9, -9.9, -9.99, -88, -99, -99.9, -99.99, -888, 999, 999.9, 999.99])
+_SHORT = np.array(
+    [-1, -9, -9.9, -9.99, -88, -99, -99.9, -99.99, -888, 888, 999, 999.9, 999.99, 8888]
+)
 _FAR = 10.0  # times the largest of the other values
 _APART = 1.5
 _REPEATS = 3

@@ -84,14 +84,50 @@ def test_a_doubtful_code_is_refused_first_and_the_advice_can_be_typed(unread):
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        (pd.concat([plots().assign(year=2015), plots()[:9].assign(year=2020, agb=9)]), "--time year"),
-        (pd.concat([plots().assign(species="oak"), plots()[:9].assign(species="fir", agb=9)]), "species"),
+        (
+            pd.concat([plots().assign(year=2015), plots()[:9].assign(year=2020, agb=9)]),
+            "--time year",
+        ),
+        (
+            pd.concat([plots().assign(species="oak"), plots()[:9].assign(species="fir", agb=9)]),
+            "species",
+        ),
         (plots().assign(x=lambda t: t["x"] + 1e5 * (t.index == 7)), "position of plot 7 is far"),
+        (
+            pd.concat([plots(), plots()[:9].assign(agb=9)]).rename(columns={"plot": "PLT_CN"}),
+            "several rows, with different values: PLT_CN 0",
+        ),
     ],
 )
 def test_rows_that_are_no_plots_are_refused_first(table, message):
     table.to_csv("plots.csv", index=False)
     assert message in run(MAP, 1)
+
+
+def test_subplots_that_are_numbered_in_a_column_may_share_their_plots_position():
+    second = plots(30).assign(SUBP=2, agb=lambda t: t["agb"] * 1.02)
+    pd.concat([plots(30).assign(SUBP=1), second]).to_csv("plots.csv", index=False)
+    run(MAP)
+    assert mean_of("east") == pytest.approx(EAST, rel=0.05)
+
+
+def test_a_code_in_the_holdout_is_refused_before_the_fit():
+    held = plots(20, east=140).assign(agb=lambda t: t["agb"].mask(t.index == 4, 999))
+    held.to_csv("held.csv", index=False)
+    said = run(f"{MAP} --holdout held.csv", 1)
+    assert re.search(r"999 at plot 4 of .*held\.csv.*--missing 999", said)
+    assert "Fitting" not in said
+
+
+@pytest.mark.usefixtures("unread")
+@pytest.mark.parametrize("date", ["2021", "2021-07", "7/15/2021", "2021/07/15", "15.7.2021"])
+@pytest.mark.parametrize(
+    ("year", "message"),
+    [(0, "plot 3 has 0"), (9999, "9999 among its years")],
+)
+def test_a_flights_date_is_read_and_a_plot_without_one_is_named(date, year, message):
+    plots().assign(year=np.where(np.arange(60) == 3, year, 2021)).to_csv("plots.csv", index=False)
+    assert message in run(f"map {FIT} {AREA} --time year --lidar {date}=chm.tif", 1)
 
 
 def test_what_is_accepted_is_in_the_results_and_the_report():

@@ -30,7 +30,7 @@ def test_a_certain_code_is_a_plot_that_was_not_measured(code):
 
 
 @pytest.mark.parametrize("count", [1, 6])
-@pytest.mark.parametrize("code", [999, 999.9, -1, -7, -9, -99, -99.9])
+@pytest.mark.parametrize("code", [999, 999.9, 888, -1, -7, -9, -99, -99.9])
 def test_a_doubtful_code_is_refused_with_the_option_that_states_it(code, count):
     cube = survey()
     cube["agb"][3 : 3 + count] = code
@@ -74,7 +74,7 @@ def test_a_covariate_may_lie_around_a_code():
 
 @pytest.mark.parametrize(
     ("factor", "count", "lidar"),
-    [(1000, 1, 1), (10, 1, 1), (1000, 1, np.nan), (1000, 10, 1), (1000, 27, 1)],
+    [(1000, 1, 1), (10, 1, 1), (1000, 1, np.nan), (1000, 10, 1), (1000, 27, 1), (10, 10, 1)],
 )
 def test_plots_in_other_units_are_refused_by_name(factor, count, lidar):
     cube = survey()
@@ -82,6 +82,23 @@ def test_plots_in_other_units_are_refused_by_name(factor, count, lidar):
     cube["signal"][3] *= lidar
     with pytest.raises(InputError, match="out of all proportion at plot_id 'P003'"):
         check(cube)
+
+
+def test_several_slips_of_a_decimal_point_in_biomass_without_units():
+    cube = survey()
+    cube["agb"] = cube["agb"].drop_attrs()
+    cube["agb"][3:9] *= 10
+    with pytest.raises(InputError, match="out of all proportion at plot_id 'P003'"):
+        check(cube)
+
+
+@pytest.mark.parametrize(("units", "factor"), [("Mg/ha", 3), ("kg/ha", 1000), (None, 1)])
+def test_what_a_harvest_left_standing_is_no_slip_in_any_units(units, factor):
+    cube = survey()
+    cube["agb"] = (cube["agb"] * factor).drop_attrs()
+    cube["agb"].attrs = {"units": units} if units else {}
+    cube["agb"][:50] /= 30
+    assert said(lambda: check(cube))[0] is None
 
 
 def test_all_the_plots_in_kilograms():
@@ -190,6 +207,13 @@ def twice(**columns):
         (twice(species=["oak", "pine"]), "one for each species"),
         (twice(species=["oak", "pine"]).drop_vars("plot_id"), "one for each species"),
         (twice(), "with different values"),
+        (twice().rename(plot_id="PLT_CN"), "with different values"),
+        (twice(Inventory=[1, 2]).drop_vars("plot_id"), "one for each Inventory"),
+        (twice(sp=["oak", "fir"]).assign(id=("space", range(60))), "one for each sp"),
+        (
+            twice(sp=["oak", "fir"]).drop_vars("plot_id").assign(id=("space", range(60))),
+            "one for each sp",
+        ),
     ],
 )
 def test_a_row_for_each_visit_or_species_is_refused(cube, message):
@@ -204,11 +228,47 @@ def test_a_row_for_each_visit_or_species_is_refused(cube, message):
         twice().drop_vars("plot_id"),
         twice(date=["2020-06-01", "2020-06-02"]).assign(plot_id=("space", np.arange(60))),
         twice(year=[2015, 2020]).assign(agb=lambda ds: ds["agb"][np.arange(60) % 30]),
+        twice(growth_per_year=[1.2, 3.4]).drop_vars("plot_id"),
     ],
-    ids=["subplots", "unnamed subplots", "on two days", "one visit and two flights"],
+    ids=["subplots", "unnamed subplots", "on two days", "one visit and two flights", "a rate"],
 )
 def test_subplots_may_share_a_position(cube):
     check(cube)
+
+
+def plots_counted(cube):
+    return len(fitted(cube).residuals()["space"])
+
+
+@pytest.mark.parametrize("dropped", [[], ["plot_id"]])
+def test_a_copy_of_a_row_is_no_further_plot(dropped):
+    cube = survey(30).drop_vars(dropped)
+    assert plots_counted(xr.concat([cube, cube], "space")) == 30
+
+
+def test_subplots_with_equal_values_are_no_copies():
+    cube = twice().drop_vars("plot_id")
+    cube["agb"][30] = cube["agb"][0]
+    assert plots_counted(cube) == 60
+    cube["agb"][30:] = cube["agb"].values[:30]
+    assert plots_counted(cube.assign(subplot=("space", np.repeat([1, 2], 30)))) == 60
+
+
+@pytest.mark.parametrize("option", ["covariates", "response_sd"])
+def test_a_plot_that_lacks_a_value_is_named(option):
+    cube = survey().assign(other=("space", np.linspace(1, 9, 60)))
+    cube["other"][7] = np.nan
+    with pytest.raises(InputError, match=r"other is missing.*plot_id 'P007'"):
+        check(cube, **{option: "other"})
+
+
+def test_zeros_and_ones_made_by_comparing_nan():
+    cube = survey(120)
+    cube["agb"][:60] = np.nan
+    cube["heavy"] = (cube["agb"] > 130).astype(int)
+    with pytest.raises(InputError, match="heavy is 0 at all 60 sites where agb is NaN"):
+        check(cube, response="heavy")
+    check(cube.assign(heavy=cube["heavy"].where(cube["agb"].notnull())), response="heavy")
 
 
 def test_visits_are_fitted_with_a_time_but_species_still_are_not():

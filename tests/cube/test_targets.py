@@ -121,6 +121,7 @@ def test_some_of_the_fits_bins_are_a_profile_with_gaps(fit, kept):
         (stands(TOPS).rename(signal="profile"), r"rename\({'profile': 'signal'}\)"),
         (stands(TOPS).rename(signal="profile", height="z"), "'profile' over z"),
         (stands(TOPS).assign_coords(height=EDGES[:0:-1] - 2), "upside down"),
+        (stands([3]).assign_coords(height=EDGES[:0:-1] - 2), "upside down"),
         (stands([8]).pipe(lambda ds: ds.assign(signal=ds["signal"].variable[:, ::-1])), "upside"),
         (stands(TOPS).assign(elevation=("space", [1200.0] * 3)), "other units"),
         (scaled(stands(TOPS), 0.6), "sums to 0.6"),

@@ -52,7 +52,7 @@ def test_years_stay_and_so_do_gaps():
         (["4/5/2013", "7/2/2015"], "'4/5/2013'.*date_format='%m/%d/%Y' or date_format='%d/%m/%Y'"),
         (["18/4/13", "20/7/15"], "date_format='%d/%m/%y' or date_format='%y/%m/%d'"),
         (["4/18/2013", "18/4/2013"], "written alike.*'18/4/2013'"),
-        ([41382, 41747], "'41382'"),  # days, as a spreadsheet counts them
+        ([41382, 41747], "41382. If a spreadsheet"),  # days, as a spreadsheet counts them
         ([20151340], "'20151340'"),
     ],
 )

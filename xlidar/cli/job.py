@@ -8,6 +8,7 @@ import json
 import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -237,8 +238,12 @@ class Job:
         return pixels
 
     def _held_out(self, crs: Any) -> xr.Dataset:
-        plots = read_table(self.options["holdout"], self.options | {"clusters": None})
-        return plots.rio.write_crs(plots.rio.crs or crs).lidarbhm.to_crs(crs)
+        path = self.options["holdout"]
+        plots = read_table(path, self.options | {"clusters": None})
+        plots = plots.rio.write_crs(plots.rio.crs or crs).lidarbhm.to_crs(crs)
+        names = list(map(in_cube, responses(self.options)))
+        check_plots(replace(Plots.read(plots, names, self.options.get("time")), source=path))
+        return plots
 
     def _grids(self, crs: Any, bins: Any) -> list[xr.Dataset]:
         """Those to map: of the first date, if there are several, and of the last."""

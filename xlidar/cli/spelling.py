@@ -8,7 +8,7 @@ from click import ClickException
 
 from xlidar.cli.messages import flag
 
-_DATED = re.compile(r"(\d{4}(?:\.\d+|-\d+-\d+|\d{4})?)=(.*)", re.DOTALL)
+_DATED = re.compile(r"(\d{4}(?:[-./]\d+){0,2}|\d{8}|(?:\d\d?[-./]){2}\d{4})=(.*)", re.DOTALL)
 
 
 def split_date(text: str) -> tuple[str, str]:

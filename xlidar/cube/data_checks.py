@@ -38,9 +38,10 @@ def check_data(ds: xr.Dataset, cube: Cube) -> None:
         name = part.schema.response
         if part.schema.categories:
             _check_class_names(ds, name, part.schema.categories)
-            _check_class_of_the_unmeasured(part)
         else:
             check_heavy_plots(plots, name, at_plots.signal, cube.heights)
+        if part.schema.categories or _is_zero_or_one(part):
+            _check_class_of_the_unmeasured(part)
         if part.schema.response_sd is not None:
             check_codes(plots, part.schema.response_sd, own.response_sd)
     for covariate in cube.schema.covariates:
@@ -148,6 +149,8 @@ def _check_class_of_the_unmeasured(cube: Cube) -> None:
     if not cube.sites.has_plot.all():
         return
     codes, name = cube.sites.response, cube.schema.response
+    classes = cube.schema.categories or (0, 1)
+    as_labels = ".astype(object)" if cube.schema.categories else ""
     for source, values in cube.plots.select_dtypes("floating").items():
         unmeasured = values.isna().to_numpy()
         if len(own := np.unique(codes[unmeasured])) != 1 or unmeasured.all():
@@ -155,9 +158,9 @@ def _check_class_of_the_unmeasured(cube: Cube) -> None:
         if 0 < np.mean(codes[~unmeasured] == own) < _CHANCE ** (1 / unmeasured.sum()):
             doubt(
                 "unmeasured-class",
-                f"{name} is {cube.schema.categories[int(own[0])]!r} at all {unmeasured.sum():,} "
+                f"{name} is {classes[int(own[0])]!r} at all {unmeasured.sum():,} "
                 f"sites where {source} is NaN, as comparing NaN with a limit would make it. If "
-                f"those are no plots, use ds[{name!r}].astype(object)"
+                f"those are no plots, use ds[{name!r}]{as_labels}"
                 f".where(ds[{source!r}].notnull()).",
             )
 
@@ -237,8 +240,12 @@ def _never_together(cube: Cube) -> str | None:
     return None
 
 
+def _is_zero_or_one(cube: Cube) -> bool:
+    return bool(np.isin(cube.sites.response[cube.sites.has_plot], (0, 1)).all())
+
+
 def _two_valued(cube: Cube) -> str | None:
-    if not np.isin(cube.sites.response[cube.sites.has_plot], (0, 1)).all():
+    if not _is_zero_or_one(cube):
         return None
     return Message(
         f"{cube.schema.response} is only ever 0 or 1, but is fitted as a number. For two "

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xlidar.cube.plot_tables import name_sites
 from xlidar.cube.variables import booleans_as_flags, find, has_profile, profiles_in
 from xlidar.cube.years import YEARS, as_years
 from xlidar.errors import InputError, Message, Option, warn
@@ -40,7 +41,7 @@ def with_years(plots: xr.Dataset, time: str) -> xr.Dataset:
         raise InputError(Message(Option("time", time), f"{need}. ", Message.of(error))) from error
     years = np.broadcast_to(years, plots.sizes["space"])
     if (unfit := np.flatnonzero(~((years >= YEARS[0]) & (years <= YEARS[1])))).size:
-        found = f", but plot {unfit[0] + 1} has {years[unfit[0]]:g}."
+        found = f", but {_named(plots, unfit[0])} has {years[unfit[0]]:g}."
         raise InputError(Message(Option("time", time), need, found))
     return plots.drop_vars(time).assign({time: ("space", years)})
 
@@ -59,7 +60,7 @@ def by_flight(
     labels = [name for name in plots.coords if "space" in plots[name].dims and name not in _XY]
     plots = plots.reset_coords(labels)  # so that they may be missing at other sites
     plots = plots.assign({name: booleans_as_flags(plots.variables[name]) for name in plots})
-    gaps, owner = _nearest_flights(plots[time].to_numpy(), np.array(list(flights)), time)
+    gaps, owner = _nearest_flights(plots, np.array(list(flights)), time)
     order = np.argsort(gaps, kind="stable")
     if not _is_bare(np.array(list(flights))).any():  # so that the plots' dates compare with these
         plots = plots.assign({time: plots[time].copy(data=_middles(plots[time].to_numpy()))})
@@ -80,6 +81,10 @@ def by_flight(
     return cube.set_coords(labels)
 
 
+def _named(plots: xr.Dataset, row: int) -> str:
+    return name_sites(plots, {"space": plots.sizes["space"]}, np.array([row]))
+
+
 def _is_bare(years: np.ndarray) -> np.ndarray:
     """A year without a fraction stands for some day of that year, and not for its first."""
     return years % 1 == 0
@@ -89,17 +94,19 @@ def _middles(years: np.ndarray) -> np.ndarray:
     return years + 0.5 * _is_bare(years)
 
 
-def _nearest_flights(plots: np.ndarray, flights: np.ndarray, time: str) -> tuple[np.ndarray, ...]:
+def _nearest_flights(plots: xr.Dataset, flights: np.ndarray, time: str) -> tuple[np.ndarray, ...]:
     """For each plot, the years to its nearest flight; and that flight's number, or -1 if far."""
-    gaps = np.abs(_middles(plots) - _middles(flights)[:, None])  # (flight, plot)
-    within = _is_bare(plots) & (np.floor(flights)[:, None] == plots)
+    years = plots[time].to_numpy()
+    gaps = np.abs(_middles(years) - _middles(flights)[:, None])  # (flight, plot)
+    within = _is_bare(years) & (np.floor(flights)[:, None] == years)
     if (is_unsure := within.sum(axis=0) > 1).any():
+        row = int(is_unsure.argmax())
         raise InputError(
-            f"Plot {is_unsure.argmax() + 1} has the {time} {plots[is_unsure][0]:g}, and that year "
+            f"The {time} of {_named(plots, row)} is {years[row]:g}, and that year "
             "has several flights. Give the plots their dates, such as 2021-07-15."
         )
     nearest, gaps = gaps.argmin(axis=0), gaps.min(axis=0)
-    leeway = 0.5 * (_is_bare(plots) != _is_bare(flights)[nearest])
+    leeway = 0.5 * (_is_bare(years) != _is_bare(flights)[nearest])
     return gaps, np.where(gaps - leeway <= _SAME_DATE, nearest, -1)
 
 

@@ -4,6 +4,8 @@ A plot is refused only if it is far heavier than every ordinary one, and its LiD
 for that. A light plot is never refused: it may have been cut since the flight.
 """
 
+import re
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -23,23 +25,33 @@ _TALLER, _OVER_BARE = 1.3, 3.0  # times as tall; cleared plots say nothing of wh
 _ALIKE = 0.25  # of the range of the profiles' traits, within which a plot's peers lie
 _FEW = 0.05  # of the plots. More that are heavy alike are a kind of forest, or what a harvest left
 _HEAVIEST = 5_000.0  # no stand holds more Mg/ha, or m3/ha
+_DENSEST = 50.0  # Mg/ha for each metre of a profile's mean height. Most forests hold 5 to 25
+_BIOMASS = re.compile(r"agbd?|biomass", re.IGNORECASE)
+_STANDING = 3.0  # metres of mean height. A lower plot may have been cut since its visit
 
 
 def check_heavy_plots(plots: Plots, name: str, signal: np.ndarray, heights: np.ndarray) -> None:
     """`signal` is (plot, height), NaN where a plot has no profile."""
     values = plots.responses[name]
-    sizes = np.nan_to_num(np.abs(values))
+    tonnes = plots.in_tonnes(name)
+    sizes = np.nan_to_num(np.abs(values if tonnes is None else tonnes))
     unlike = _unlike_peers(values, signal, heights)
-    ordinary = ~unlike & ~_past_a_gap(sizes)
+    mean_heights = _mean_heights(signal, heights)
+    density = _density(plots, name, mean_heights)
+    is_overfull = density > _DENSEST
+    ordinary = ~unlike & ~_past_a_gap(sizes) & ~(is_overfull & _past_a_gap(density))
     heavy = ~ordinary & (sizes > 2 * sizes[ordinary].max(initial=0))
-    heavy &= ~_is_tall_enough(sizes, heavy, _mean_heights(signal, heights))
+    heavy &= ~_is_tall_enough(sizes, heavy, mean_heights)
     heavy &= sizes > 2 * sizes[~heavy].max(initial=0)
     are_few = heavy.sum() <= max(2, _FEW * np.isfinite(values).sum())
-    if heavy.any() and (are_few or sizes[heavy].min() > _HEAVIEST):
+    are_overfull = is_overfull[heavy].sum() > heavy.sum() / 2
+    if heavy.any() and (are_few or are_overfull or sizes[heavy].min() > _HEAVIEST):
+        as_given = np.nan_to_num(np.abs(values))
+        most, usual = as_given[heavy].max(), as_given[~heavy].max()
         doubt(
             "heavy-plots",
             f"{name} is out of all proportion at {plots.name(heavy)}: up to "
-            f"{sizes[heavy].max():,.0f}, where no other plot has over {sizes[~heavy].max():,.4g}. "
+            f"{most:,.0f}, where no other plot has over {usual:,.4g}. "
             "Check its units and its decimal point, and correct it or leave it out.",
         )
     elif unlike.any():
@@ -72,6 +84,20 @@ def _mean_heights(signal: np.ndarray, heights: np.ndarray) -> np.ndarray:
     totals = energy.sum(axis=1)
     totals[(totals == 0) | (not is_energy(signal))] = np.nan
     return (energy @ heights.clip(min=0) / totals).clip(min=1.0)
+
+
+def _density(plots: Plots, name: str, mean_heights: np.ndarray) -> np.ndarray:
+    """Mg/ha for each metre of height. Zero where that is unknown, or nothing stands.
+
+    Biomass without units is taken to be in Mg/ha, if that suits most of the plots.
+    """
+    unknown, tonnes = np.zeros(len(mean_heights)), plots.in_tonnes(name)
+    if plots.units[name] is None and _BIOMASS.fullmatch(name):
+        tonnes = plots.responses[name]
+    if tonnes is None:
+        return unknown
+    density = np.nan_to_num(tonnes / mean_heights) * (mean_heights > _STANDING)
+    return density if (density > _DENSEST).sum() < (density > 0).sum() / 2 else unknown
 
 
 def _is_tall_enough(sizes: np.ndarray, heavy: np.ndarray, heights: np.ndarray) -> np.ndarray:

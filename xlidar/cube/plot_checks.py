@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlidar.cube.plot_tables import name_plots, plot_ids, read_plot_table
+from xlidar.cube.plot_tables import is_named_as_plot, name_plots, plot_ids, read_plot_table
 from xlidar.cube.positions import words_of
 from xlidar.cube.units import look_up
 from xlidar.cube.units_in_names import units_in_name
-from xlidar.cube.years import as_years
+from xlidar.cube.years import YEARS, as_years
 from xlidar.doubts import doubt
 from xlidar.errors import InputError, Option
 from xlidar.geo.crs import crs_of, metres_per_unit
@@ -30,6 +30,7 @@ _HEAVIEST_MEDIAN = 3_000.0  # Mg/ha. Only single groves of redwood hold more
 # Words in the names of columns that tell a plot's rows apart.
 _VISIT = re.compile(
     r"\w*(?:year|yr|date|jahr|datum)|ann[eé]e|a[nñ]o|anno|fecha|time|visit|census|cycle|survey"
+    r"|inventory|(?:re)?measurement|period|campaign|round|occasion"
 )
 _SPECIES = re.compile(r"species|spp?|spcd|taxon|genus|essence|especie|baumart|tree")
 _SUBPLOT = re.compile(r"sub|subp|subplot\w*|subparcela|quadrat|corner|point")
@@ -44,6 +45,7 @@ class Plots:
     responses: Mapping[str, np.ndarray]  # those that are numbers, NaN where not measured
     units: Mapping[str, str | None]  # of the responses
     years: np.ndarray | None = None  # where the fit has a time
+    source: str | None = None  # their file, where they are not the fitted plots
 
     @classmethod
     def read(cls, ds: xr.Dataset, responses: Sequence[str], time: str | None) -> Self:
@@ -59,7 +61,16 @@ class Plots:
     def name(self, chosen: np.ndarray) -> str:
         """Some plots in words, from booleans (plot,)."""
         rows = np.flatnonzero(chosen)
-        return name_plots(self.table, rows[np.argsort(self.table.index[rows])])
+        named = name_plots(self.table, rows[np.argsort(self.table.index[rows])])
+        return named if self.source is None else f"{named} of {self.source}"
+
+    def in_tonnes(self, name: str) -> np.ndarray | None:
+        """A response in Mg/ha, or None if it is not known to be a mass by area."""
+        own, usual = look_up(self.units[name] or ""), look_up("Mg/ha")
+        assert usual is not None
+        if own is None or own[0] != usual[0]:
+            return None
+        return self.responses[name] * own[1] / usual[1]
 
 
 def check_plots(plots: Plots) -> None:
@@ -67,7 +78,7 @@ def check_plots(plots: Plots) -> None:
         return
     for name, values in plots.responses.items():
         check_codes(plots, name, values)
-        _check_units(name, values, plots.units[name])
+        _check_units(plots, name)
     _check_positions(plots)
     _check_one_row_each(plots)
 
@@ -85,14 +96,13 @@ def check_codes(plots: Plots, name: str, values: np.ndarray) -> None:
         )
 
 
-def _check_units(name: str, values: np.ndarray, units: str | None) -> None:
+def _check_units(plots: Plots, name: str) -> None:
     """Refuse a mass by area that no forest has, as when all the plots are in kg/ha."""
-    own, usual = look_up(units or ""), look_up("Mg/ha")
-    assert usual is not None
-    if own is None or own[0] != usual[0] or not (values > 0).any():
+    tonnes = plots.in_tonnes(name)
+    if tonnes is None or not (is_stocked := tonnes > 0).any():
         return
-    typical = np.median(values[values > 0])
-    if typical * own[1] / usual[1] > _HEAVIEST_MEDIAN:
+    if np.median(tonnes[is_stocked]) > _HEAVIEST_MEDIAN:
+        typical, units = np.median(plots.responses[name][is_stocked]), plots.units[name]
         doubt(
             "heavy-plots",
             f"{name} is {typical:,.0f} {units} at the median plot, which is more than forests "
@@ -148,6 +158,19 @@ def _check_one_row_each(plots: Plots) -> None:
             _refuse_rows(plots, found, "with different values", "Add them up, or keep one")
 
 
+def find_copies(table: pd.DataFrame, places: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Which rows give an earlier one's plot again, as a join to its trees or a second paste does.
+
+    `places` is (plot, column) with the coordinates and any date, and `values` is (plot, response).
+    Subplots that nothing tells apart show by their different values, and then no row is a copy.
+    """
+    labels = [plot_ids(table), *(table[name] for name in _columns_named(table, _SUBPLOT))]
+    keys = [*places.T, *(each.to_numpy() for each in labels if each is not None)]
+    is_again = pd.DataFrame(dict(enumerate(keys))).duplicated().to_numpy()
+    is_copy = pd.DataFrame(dict(enumerate([*keys, *values.T]))).duplicated().to_numpy()
+    return is_copy & (is_copy == is_again).all()
+
+
 def _places(plots: Plots, ids: pd.Series | None) -> Iterator[list[np.ndarray]]:
     """Keys that rows of one plot share: its coordinates, or its id if they are a little off."""
     yield list(plots.xy.T)
@@ -158,8 +181,18 @@ def _places(plots: Plots, ids: pd.Series | None) -> Iterator[list[np.ndarray]]:
             yield list(np.where(is_near[:, None], first, plots.xy).T)
 
 
+def tells_rows_apart(name: str) -> bool:
+    """Whether these checks need a column, as that of the plot, subplot, visit or species."""
+    kinds = _VISIT, _SPECIES, _SUBPLOT
+    return is_named_as_plot(name) or any(_has_word(name, word) for word in kinds)
+
+
 def _columns_named(table: pd.DataFrame, word: re.Pattern) -> list[str]:
-    return [name for name in map(str, table) if any(map(word.fullmatch, words_of(name)))]
+    return [name for name in map(str, table) if _has_word(name, word)]
+
+
+def _has_word(name: str, word: re.Pattern) -> bool:
+    return any(map(word.fullmatch, words_of(name)))
 
 
 def _distinct(column: pd.Series, plot: np.ndarray) -> np.ndarray:
@@ -169,6 +202,8 @@ def _distinct(column: pd.Series, plot: np.ndarray) -> np.ndarray:
 
 def _spans_seasons(column: pd.Series, plot: np.ndarray) -> np.ndarray:
     """For each row, whether its plot's rows are of different visits by this column."""
+    if column.dtype.kind == "f" and ((column % 1 > 0) & ~column.between(*YEARS)).any():
+        return np.zeros(len(column), bool)  # a quantity, such as growth_per_year
     with suppress(InputError):
         years = pd.Series(as_years(xr.Variable("row", column.to_numpy()), column.name).values)
         by_plot = years.groupby(plot)

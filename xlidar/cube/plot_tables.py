@@ -19,7 +19,7 @@ _MOST_VALUES = 5_000_000
 _LONGEST_TEXT = 200
 _NAME_LIKE = re.compile(r"plot|site|name|label|(^|[^a-z])id|id$", re.IGNORECASE)
 _PLOT_ID = re.compile(
-    r"(?:id[ _.]?)?(?:plot|placette|parcel+[ae])[ _.]?(?:id|no|nr|num|number|name|code)?|id",
+    r"(?:id[ _.]?)?(?:plo?t|placette|parcel+[ae])[ _.]?(?:id|no|nr|num|number|name|code|cn|key)?",
     re.IGNORECASE,
 )
 
@@ -82,12 +82,18 @@ def as_columns(table: pd.DataFrame) -> dict[str, np.ndarray]:
     }
 
 
+def is_named_as_plot(name: Hashable) -> bool:
+    return bool(_PLOT_ID.fullmatch(str(name)))
+
+
 def plot_ids(table: pd.DataFrame) -> pd.Series | None:
-    """The column that names each row's plot, such as plot or PlotID, if there is one."""
-    for name, column in table.items():
-        if _PLOT_ID.fullmatch(str(name)) and column.notna().all():
-            return _as_labels(column)
-    return None
+    """The column that names each row's plot, such as plot or PlotID, if there is one.
+
+    A bare id that never repeats may just number the rows.
+    """
+    names = [name for name in table if is_named_as_plot(name)]
+    names += [name for name in table if str(name).lower() == "id" and not table[name].is_unique]
+    return next((_as_labels(table[name]) for name in names if table[name].notna().all()), None)
 
 
 def plot_labels(table: pd.DataFrame) -> pd.Series:
@@ -118,3 +124,11 @@ def name_plots(table: pd.DataFrame, chosen: np.ndarray, most: int = 3) -> str:
     listed = ", ".join(map(repr, distinct[:most]))
     more = f" and {len(distinct) - most} more" if len(distinct) > most else ""
     return f"{labels.name} {listed}{more}"
+
+
+def name_sites(ds: xr.Dataset, sizes: dict[Hashable, int], rows: np.ndarray) -> str:
+    """As `name_plots`, for some positions in a cube."""
+    table = read_plot_table(ds, sizes, rows, {"x", "y"})
+    # Among a few rows any text may be unique, and would pass for a label.
+    labels = [name for name in table if name == "space" or _NAME_LIKE.search(str(name))]
+    return name_plots(table[labels], np.arange(len(rows)))

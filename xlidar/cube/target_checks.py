@@ -29,6 +29,7 @@ _FACTORS = np.array([1 / 0.3048, 2.54, 25.4, 180 / np.pi, 10, 100, 1000, 10_000]
 _KELVIN, _WEATHER = 273.15, 50.0  # freezing, and how far from it temperatures lie
 _TINY = 0.03  # of a covariate's largest fitted value; a radian is a 57th of its degrees
 _EMPTY = 0.01  # of a profile
+_NEARLY_FITTED = 1.25  # of novelty
 
 
 def run_when_known(check: Any, *samples: Any) -> Any:
@@ -127,6 +128,7 @@ class WayUpCheck:
     support: Support
     plot: Places  # any one, for its covariates
     fullest_top: float  # the largest share that a fitted profile has in its top bin
+    most_novel: float  # when turned over, for a profile to count as upside down
 
     @classmethod
     def of(
@@ -137,10 +139,13 @@ class WayUpCheck:
         if not is_energy(profiles):
             return None
         shares = _as_shares(profiles)
-        if np.median(shares[:, 0]) <= 2 * _EMPTY and not is_reversed:
+        have_ground = np.median(shares[:, 0]) > 2 * _EMPTY
+        if not have_ground and not is_reversed:
             return None
         plot = sites[np.flatnonzero(sites.has_plot)[:1]]
-        return cls(reader, support, plot, float(shares[:, -1].max()))
+        # With both signs, a young stand need not be like the plots even when it is turned over.
+        most_novel = np.inf if have_ground and is_reversed else _NEARLY_FITTED
+        return cls(reader, support, plot, float(shares[:, -1].max()), most_novel)
 
     def __call__(self, values: np.ndarray) -> None:
         """Some of the target's profiles, (..., height)."""
@@ -158,7 +163,8 @@ class WayUpCheck:
             for each in (signal, signal[:, ::-1])
         )
         lacks_ground = _as_shares(signal)[:, 0] <= self.fullest_top + _EMPTY
-        if np.mean(lacks_ground & (as_given > 1) & (turned < np.minimum(as_given, 1.25))) > 0.5:
+        is_better_turned = (as_given > 1) & (turned < np.minimum(as_given, self.most_novel))
+        if np.mean(lacks_ground & is_better_turned) > 0.5:
             doubt(
                 "upside-down",
                 f"The target's {self.reader.name} looks upside down: it has no energy near the "

@@ -10,7 +10,8 @@ import xarray as xr
 
 from xlidar.cube.bands import Bands
 from xlidar.cube.bins import bin_edges
-from xlidar.cube.plot_tables import SAME_AS, read_plot_table
+from xlidar.cube.plot_checks import find_copies
+from xlidar.cube.plot_tables import SAME_AS, name_sites, read_plot_table
 from xlidar.cube.responses import as_names, learn_outcomes, read_outcome, side_by_side
 from xlidar.cube.schema import Covariate, Outcome, Schema, check_identified, design_matrix
 from xlidar.cube.signals import Shares, add_above_to_top
@@ -64,7 +65,10 @@ class Cube:
         ]
 
     def repeated_plots(self, is_repeat: np.ndarray) -> pd.DataFrame | None:
-        """Those rows of `plots`, each with the position of the first plot that has its values."""
+        """Those rows of `plots`, each with the position of the first plot that has its values.
+
+        A mere copy of a row is no further plot, and is left out.
+        """
         if not is_repeat.any():
             return None
         plots = self.sites[self.sites.has_plot]
@@ -72,7 +76,9 @@ class Cube:
             np.column_stack([plots.xy, plots.response, plots.design]), nan=np.inf
         )
         _, first, kind = np.unique(values, axis=0, return_index=True, return_inverse=True)
-        return self.plots.assign(**{SAME_AS: self.plots.index[first[kind]]})[is_repeat]
+        places = np.column_stack([plots.xy, plots.design])
+        is_copy = find_copies(self.plots, places, plots.response.reshape(len(plots), -1))
+        return self.plots.assign(**{SAME_AS: self.plots.index[first[kind]]})[is_repeat & ~is_copy]
 
 
 def read_cube(
@@ -112,6 +118,14 @@ def read_cube(
         variable = as_years(ds.variables[name], name) if name == time else ds.variables[name]
         return arrange(variable, name, sizes).values.ravel()[used]
 
+    def require_known(name: str, is_unknown: np.ndarray) -> None:
+        if is_unknown.any():
+            where = name_sites(ds, sizes, np.flatnonzero(used)[is_unknown])
+            raise InputError(
+                f"{name} is missing (NaN, or a code such as -9999) at {is_unknown.sum():,} site(s) "
+                f"with a plot or a profile: {where}. Fill it in, or drop those sites."
+            )
+
     spectra = []
     for each in bands:
         spectrum = as_numbers(each.read(ds, sizes).values.reshape(len(used), -1)[used], each.name)
@@ -125,7 +139,7 @@ def read_cube(
     values = list(map(column, names))
     learned = list(map(Covariate.learn, names, (ds.variables[name] for name in names), values))
     for covariate, some in zip(learned, values, strict=True):
-        _check_known(covariate, some)
+        require_known(f"The covariate {covariate.name}", _is_unknown(covariate, some))
     if time is not None:
         learned.append(Covariate(time))
         values.append(_check_years(as_numbers(column(time), time, complete=True), time))
@@ -133,6 +147,8 @@ def read_cube(
     check_limit(terms, MAX_TERMS, "The covariates have {} terms", "Join their rarer classes.")
     design = design_matrix(learned, values, len(xy))
     errors = [_known_errors(ds, *each, column) for each in zip(outcomes, measured, strict=True)]
+    for outcome, own in zip(outcomes, errors, strict=True):
+        require_known(str(outcome.sd), np.isnan(own))
 
     numbers = (each.name for each in outcomes if not each.categories)
     labelled = (name for name in (*numbers, lidar, "x", "height") if "units" in ds[name].attrs)
@@ -174,9 +190,8 @@ def _known_errors(
     if name is not None:
         find(ds, name, "response_sd names the variable with each plot's measurement error.")
         given = as_numbers(column(name)[is_plot], name)
-        given = without_codes(given, codes_of(given), name)
-        errors[is_plot] = as_numbers(given, name, complete=True)
-        if errors.min() < 0:
+        errors[is_plot] = without_codes(given, codes_of(given), name)
+        if (errors < 0).any():
             raise InputError(f"{name} is a standard deviation, but has negative values.")
     return errors
 
@@ -262,17 +277,13 @@ def _covariate_names(
     return names
 
 
-def _check_known(covariate: Covariate, values: np.ndarray) -> None:
+def _is_unknown(covariate: Covariate, values: np.ndarray) -> np.ndarray:
     if not covariate.terms:
         raise InputError(f"The covariate {covariate.name} is constant, like the intercept.")
     columns = covariate.encode(values)
     if covariate.source is None:  # A raster's codes were left out when it was read.
         columns = without_codes(columns, codes_of(columns), covariate.name)
-    if count := np.isnan(columns).any(axis=1).sum():
-        raise InputError(
-            f"The covariate {covariate.name} is missing (NaN, or a code such as -9999) at {count} "
-            "site(s) with a plot or a profile. Fill it in, or drop those sites."
-        )
+    return np.isnan(columns).any(axis=1)
 
 
 def _planar_crs(ds: xr.Dataset) -> pyproj.CRS | None:

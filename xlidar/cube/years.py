@@ -13,6 +13,7 @@ from xlidar.errors import InputError, Message, Option
 
 YEARS = 1800, 2200  # between which a number is a calendar year
 
+_SERIAL_DAYS = 30_000, 60_000  # how a spreadsheet stores the dates from 1982 to 2064
 _NOT_YEARS = re.compile(r"since|month|week|day|hour|minute|second|^[dhs]$", re.IGNORECASE)
 _TIME_OF_DAY = r"[ T]+\d\d?:\d\d.*$"
 # Ways to write a date, with its parts between spaces. All those of one group are tried together.
@@ -39,14 +40,30 @@ def as_years(variable: xr.Variable, name: Hashable) -> xr.Variable:
     values = pd.Series(variable.data if is_pandas else variable.values.ravel())
     if kind != "M":
         values = values.astype(object).replace("", None)
-        with suppress(TypeError, ValueError):
-            numbers = values.to_numpy(float, na_value=np.nan)
+        if (numbers := _as_numbers(values)) is not None:
             if not (numbers > YEARS[1]).any():
                 return xr.Variable(variable.dims, numbers.reshape(variable.shape))
+            _check_eight_digits(numbers[~np.isnan(numbers)], name)
             values = pd.Series(numbers).map("{:.10g}".format, na_action="ignore")
     days = (_as_dates(values, name) - pd.Timestamp("1970", tz="UTC")) / pd.Timedelta(days=1)
     years = 1970 + days.to_numpy(float) / 365.2425
     return xr.Variable(variable.dims, years.reshape(variable.shape))
+
+
+def _as_numbers(values: pd.Series) -> np.ndarray | None:
+    with suppress(TypeError, ValueError):
+        return values.to_numpy(float, na_value=np.nan)
+    return None
+
+
+def _check_eight_digits(numbers: np.ndarray, name: Hashable) -> None:
+    """Refuse numbers that are not all years, and are plainly no dates such as 20150720 either."""
+    typical = np.median(numbers)
+    if typical <= YEARS[1]:
+        raise _no_dates(name, f"it has {numbers.max():.10g} among its years")
+    if _SERIAL_DAYS[0] <= typical <= _SERIAL_DAYS[1]:
+        cure = "If a spreadsheet counted those days, format the column as dates and save it again"
+        raise _no_dates(name, f"it has numbers such as {numbers[0]:.10g}. {cure}")
 
 
 def _as_dates(values: pd.Series, name: Hashable) -> pd.Series:

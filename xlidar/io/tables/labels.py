@@ -6,6 +6,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from xlidar.cube.plot_checks import tells_rows_apart
 from xlidar.cube.positions import words_of
 from xlidar.cube.variables import MAX_EXACT
 from xlidar.cube.years import YEARS
@@ -28,10 +29,6 @@ _NUMBER = "no|nr|num|number|numero"
 _IDENTIFIER = re.compile(
     rf"(?:{_SITE}) ?(?:id|code|name|{_NUMBER})?|(?:id|{_NUMBER}) ?(?:{_SITE})"
     r"|(?:.* )?(?:id|fid|objectid|identifier|code|name|label|key)|(?:id|code) .*"
-)
-_VISIT_OR_SPECIES = re.compile(
-    r"(?:year|yr|date)\b|\b(?:time|visit|census|cycle|survey|period|round|campaign|inventory"
-    r"|(?:re)?measurement|species|sp|spp|spcd|taxon|genus)\b"
 )
 
 
@@ -83,7 +80,7 @@ def label_columns(table: Table, without: Collection[str]) -> list[str]:
 
 
 def _is_named_as_label(name: str) -> bool:
-    return is_named_as_identifier(name) or bool(_VISIT_OR_SPECIES.search(" ".join(words_of(name))))
+    return is_named_as_identifier(name) or tells_rows_apart(name)
 
 
 def _looks_like_labels(table: Table, name: str) -> bool:
