@@ -198,3 +198,11 @@ def test_plots_are_refused_with_the_way_to_cover_them():
     plots = plots.assign_coords(x=("space", [X, X + 30]), y=("space", [Y, Y + 30]))
     with pytest.raises(InputError, match=r"holds sites.*ds\.x\.min"):
         grid(georeference(plots, UTM))
+
+
+def test_millions_of_pixels_under_a_metre_are_a_slip_unless_accepted():
+    bounds = (528_000, 4_965_000, 528_600, 4_965_600)
+    with pytest.raises(InputError, match=r"resolution=0\.15 is in metres.*'fine-pixels'"):
+        grid(bounds, resolution=0.15, crs=32619)
+    assert grid(bounds, resolution=0.15, crs=32619, accept="fine-pixels").sizes["x"] == 4000
+    assert grid(bounds, resolution=0.5, crs=32619).sizes["x"] == 1200

@@ -13,7 +13,7 @@ import xarray as xr
 from dask.base import tokenize
 from rasterio.transform import Affine
 
-from xlidar.doubts import Accept, takes_accept
+from xlidar.doubts import Accept, doubt, takes_accept
 from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.coverage import centres_inside, pixel_edges
 from xlidar.geo.crs import (
@@ -38,6 +38,7 @@ TILE_SIDE = 512  # pixels along each side of a lazy grid's default tile
 _MASK_FILL = {"fill_value": 0}
 _DEFAULT_RESOLUTION = 15
 _MOST_PIXELS_ACROSS = 10_000_000
+_FINE_METRES, _MANY_PIXELS = 1.0, 4_000_000  # finer and more are a slip, that takes long to show
 _VECTOR_SUFFIXES = (".shp", ".geojson", ".json", ".fgb", ".parquet", ".geoparquet", ".kml", ".csv")
 
 
@@ -60,7 +61,7 @@ def grid(
           its values are not read.
     resolution
         The side of a pixel in metres on the ground, also where the CRS is in feet or is Web
-        Mercator. A raster keeps its own.
+        Mercator. A raster keeps its own. Millions of pixels under 1 m need ``accept``.
     crs
         A planar CRS. Polygons are reprojected to it. By default it is that of `extent`, if any.
     accept
@@ -88,8 +89,11 @@ def grid(
             return _from_raster(rioxarray.open_rasterio(file), resolution, crs)
     if (bounds := _as_numbers(extent)) is not None:
         box = _checked_bounds(bounds)
-        return covering(box, _pixel_side(resolution, crs, box[::2], box[1::2]), crs)
-    return _from_polygons(extent, resolution, crs)
+        pixels = covering(box, _pixel_side(resolution, crs, box[::2], box[1::2]), crs)
+    else:
+        pixels = _from_polygons(extent, resolution, crs)
+    _check_not_too_fine(pixels, resolution)
+    return pixels
 
 
 def unmasked(mask: xr.Variable) -> xr.Variable:
@@ -121,6 +125,19 @@ def _pixel_side(resolution: float, crs: pyproj.CRS | None, x: Any, y: Any) -> fl
             )
         )
     return resolution / ground_metres(crs, x, y)
+
+
+def _check_not_too_fine(pixels: xr.Dataset, resolution: float) -> None:
+    count = pixels.sizes["x"] * pixels.sizes["y"]
+    if resolution < _FINE_METRES and count > _MANY_PIXELS and crs_of(pixels) is not None:
+        doubt(
+            "fine-pixels",
+            Option("resolution", resolution),
+            f" is in metres, and makes {count:,} pixels that are far smaller than any plot. A "
+            "pixel should be about as large as a plot, as with ",
+            Option("resolution", _DEFAULT_RESOLUTION),
+            ".",
+        )
 
 
 def _as_numbers(extent: Any) -> np.ndarray | None:
