@@ -50,7 +50,7 @@ DOUBTS = {
     "raster-scale": "The scale factor that a raster states has not been applied yet.",
     "tiles-disagree": "Where raster tiles disagree, the first by name counts.",
     "canopy-heights": "A canopy raster holds heights above ground, in the unit that was taken.",
-    "covariate-units": "The covariates of the map are in the units that were fitted.",
+    "covariate-units": "The covariates and bands of the map are in the units that were fitted.",
     "covariate-gaps": "Ground that lacks a covariate may be left out of the totals.",
     # LiDAR
     "surveys-disagree": "Point clouds that differ over the same ground belong to one survey.",
@@ -91,9 +91,9 @@ def accepted_in(attrs: Mapping[Any, Any]) -> list[str]:
     return [name for name in str(attrs.get(ATTRIBUTE, "")).split() if name in DOUBTS]
 
 
-def accepted_attribute() -> dict[str, str]:
-    """What a result records of the present call."""
-    names = sorted(accepted_now())
+def accepted_attribute(earlier: Mapping[Any, Any] | None = None) -> dict[str, str]:
+    """What a result records: the present call's names, and any in some `earlier` attributes."""
+    names = sorted(accepted_now().union(accepted_in(earlier or {})))
     return {ATTRIBUTE: " ".join(names)} if names else {}
 
 
@@ -120,7 +120,7 @@ def takes_accept(function: Callable[_Options, _Result]) -> Callable[_Options, _R
         with accepting(accept, *args, *kwargs.values()):
             result: Any = function(*args, **kwargs)
             if isinstance(result, xr.Dataset) and accepted_now():
-                result = result.assign_attrs(accepted_attribute())
+                result = result.assign_attrs(accepted_attribute(result.attrs))
         return result
 
     return run

@@ -233,3 +233,30 @@ def test_a_loaded_fit_knows_its_units(fit, tmp_path):
     target = stands(TOPS)
     feet = target.assign(elevation=(target["elevation"] / 0.3048).assign_attrs(units="ft"))
     assert_allclose(means(xlidar.load(tmp_path / "fit"), scaled(feet, 100)), means(fit, target))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [lambda bands: bands / 10_000, lambda bands: bands + 1000, lambda bands: bands[..., ::-1]],
+    ids=["reflectance", "offset", "reversed"],
+)
+def test_a_second_signal_on_another_scale_is_refused(change):
+    def with_image(ds, change=lambda bands: bands):
+        brightness = 1 + (ds["x"] - WEST + 0 * ds["y"]) / 3000
+        bands = (brightness * xr.Variable("band", [350.0, 3000, 1500])).transpose(
+            *ds["y"].dims, ...
+        )
+        return ds.assign(image=(bands.dims, change(bands.values)))
+
+    fit = fitted(with_image(survey()), signal=["signal", "image"], accept="degrees")
+    assert fit.predict(with_image(scanned(16))).compute().attrs["accepted"] == "degrees"
+    with pytest.raises(InputError, match="image at band 0 seems to be in other units"):
+        fit.predict(with_image(scanned(16), change))
+
+
+def test_a_code_that_fills_a_rasters_gaps_is_no_value(fit):
+    target = stands(TOPS)
+    target["elevation"].attrs["xlidar_source"] = "another raster"
+    target["elevation"][0] = -9999
+    with pytest.warns(XlidarWarning, match="-9999, which is a code"):
+        assert np.isnan(means(fit, target)[0])

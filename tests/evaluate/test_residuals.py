@@ -56,3 +56,11 @@ def test_a_holdout_in_other_units(fit):
     xr.testing.assert_allclose(fit.score(heavy), fit.score(holdout))
     with pytest.raises(XlidarError, match="Check its units"):
         fit.score(heavy.assign(agb=heavy["agb"].drop_attrs()))
+
+
+@pytest.mark.parametrize(("value", "message"), [(999, r"missing=\[999\]"), (130_000, "its units")])
+def test_a_slip_in_one_plot_of_a_holdout(fit, value, message):
+    holdout = survey(10, seed=1)
+    holdout["agb"][3] = value
+    with pytest.raises(XlidarError, match=message):
+        fit.score(holdout)

@@ -17,6 +17,7 @@ from xlidar.workers import warn_later
 
 _FEWEST = 8  # plots, of which one can stand out
 _PEERS = 7
+_MANY = 100_000  # plots, among which a mild slip changes nothing
 _RATIO = 5.0  # under any slip of a decimal point, and over what forests do
 _WIDEST_RATIO = 100.0  # under any slip from tonnes to kilograms
 _SCORE = 10.0  # robust standard deviations
@@ -116,7 +117,7 @@ def _unlike_peers(values: np.ndarray, signal: np.ndarray, heights: np.ndarray) -
     """Plots with many times more, or less, than those whose profiles are most like theirs."""
     found = np.zeros(len(values), bool)
     rows = ~np.isnan(signal).all(axis=1) & (values > 0)
-    if rows.sum() < 2 * _FEWEST or np.nanmin(values) < 0:
+    if not 2 * _FEWEST <= rows.sum() <= _MANY or np.nanmin(values) < 0:
         return found
     signal, roots = signal[rows], np.sqrt(values[rows])
     traits = Traits.of(signal, heights)

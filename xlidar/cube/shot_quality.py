@@ -40,8 +40,9 @@ def failures(flag: str, variable: Callable[[str], Any]) -> dict[str, Any]:
     sensitivity = variable("sensitivity")
     plants = variable("pft_class")
     is_evergreen = np.isin(plants, (_EVERGREEN_NEEDLELEAF, _EVERGREEN_BROADLEAF))
-    is_temperate = np.isin(variable("region_class"), _TEMPERATE_REGIONS)
-    is_temperate = is_temperate & ~(np.abs(variable("lat_lowestmode")) < _TROPIC)
+    region, latitude = variable("region_class"), np.abs(variable("lat_lowestmode"))
+    is_temperate = np.isin(region, _TEMPERATE_REGIONS) & ~(latitude < _TROPIC)
+    is_temperate = is_temperate | np.isnan(region) & (latitude >= _TROPIC)
     is_rainforest = (plants == _EVERGREEN_BROADLEAF) & ~is_temperate
     needed = np.where(is_rainforest, _TROPICAL_SENSITIVITY, _SENSITIVITY) - _ROUNDING
     return {

@@ -1,4 +1,4 @@
-"""What only a target as a whole can show: covariates in other units, and profiles upside down.
+"""What only a target as a whole can show: covariates or bands in other units, and profiles upside down.
 
 Both are judged on a sample of its places. The sample of a lazy grid comes from a few of its chunks.
 """
@@ -25,7 +25,8 @@ _PLOTS = 12  # at which a grid's covariate is compared with the fitted one
 _FEWEST = 5
 _MOST = 0.8
 # From one usual unit to another: feet, inches, acres, radians, and powers of ten.
-_FACTORS = np.array([1 / 0.3048, 2.54, 25.4, 180 / np.pi, 10, 100, 1000, 10_000])
+POWERS_OF_TEN = np.array([10.0, 100, 1000, 10_000])
+USUAL_FACTORS = np.append([1 / 0.3048, 2.54, 25.4, 180 / np.pi], POWERS_OF_TEN)
 _KELVIN, _WEATHER = 273.15, 50.0  # freezing, and how far from it temperatures lie
 _TINY = 0.03  # of a covariate's largest fitted value; a radian is a 57th of its degrees
 _EMPTY = 0.01  # of a profile
@@ -68,12 +69,12 @@ def pixels_at_plots(x: np.ndarray, y: np.ndarray, xy: np.ndarray) -> tuple[np.nd
 
 @dataclass(frozen=True)
 class UnitsCheck:
-    """Refuses a covariate that seems to be in other units than it was fitted in."""
+    """Refuses a covariate or a band that seems to be in other units than it was fitted in."""
 
     name: str
     fitted: np.ndarray  # (plot,)
     compared: np.ndarray  # the places among those of the plots that lie on the target
-    is_labelled: bool  # with units, in both the fit and the target
+    factors: np.ndarray  # by which other units may differ; none if both sides state theirs
 
     def __call__(self, at_plots: np.ndarray, elsewhere: np.ndarray) -> None:
         """The target's values at the `compared` plots, and at a sample of its places."""
@@ -86,7 +87,7 @@ class UnitsCheck:
         if len(ratios) >= _FEWEST:
             if max(np.mean(ratios > 2), np.mean(ratios < 0.5)) >= _MOST:
                 self._refuse(f"At the plots it is {np.median(ratios):.3g} times what was fitted")
-        elif len(values) and not self.is_labelled and self._is_rescaled(values):
+        elif len(values) and len(self.factors) and self._is_rescaled(values):
             self._refuse(
                 f"It runs from {values.min():.4g} to {values.max():.4g}, and at the plots from "
                 f"{self.fitted.min():.4g} to {self.fitted.max():.4g}"
@@ -103,7 +104,7 @@ class UnitsCheck:
         is_outside = share_within(values, width / 2) < 1 - _MOST
         is_shrunk = np.count_nonzero(values) >= 30 and np.abs(values).max() <= limit
         is_shrunk &= np.mean(np.abs(self.fitted) <= limit) < 0.25
-        converted = [values * factor for factor in np.append(_FACTORS, 1 / _FACTORS)]
+        converted = [values * factor for factor in np.append(self.factors, 1 / self.factors)]
         if min(abs(np.median(each) - _KELVIN) for each in (values, self.fitted)) < _WEATHER:
             converted += [values + _KELVIN, values - _KELVIN]
         is_explained = any(share_within(each, width / 4) >= _MOST for each in converted)

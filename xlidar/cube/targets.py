@@ -1,7 +1,7 @@
 """Reading the places to predict at. Of lazy variables, only a time is computed unasked."""
 
 import zlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any
@@ -17,6 +17,8 @@ from xlidar.cube.schema import Schema, design_matrix
 from xlidar.cube.signals import SignalReader
 from xlidar.cube.support import Support
 from xlidar.cube.target_checks import (
+    POWERS_OF_TEN,
+    USUAL_FACTORS,
     UnitsCheck,
     WayUpCheck,
     pixels_at_plots,
@@ -51,6 +53,7 @@ from xlidar.workers import gather_when_computed
 
 AREA_DENSITY = "m2 m-3"  # the units of MacArthur and Horn's profiles
 _FAR_METRES, _FAR_WIDTHS = 100_000.0, 10.0  # beyond both, a target's CRS is likely wrong
+_BANDS_JUDGED = 6  # of a further signal, for their units
 _POINTS_JUDGED = 4096  # for novelty, in a block; a grid's tile has a sample of its pixels judged
 _PIXELS_JUDGED = 128, 128  # at least, and one in so many
 
@@ -215,43 +218,70 @@ def read_target(
         dates["time"] = " to ".join(dict.fromkeys(f"{float(each):g}" for each in ends))
     target = Target(sizes, variables, coords, crs or schema.crs, reader, dates)
     _check_near(target, sites.xy)
-    checks = [*_check_units(ds, target, sites), _check_way_up(ds, target, sites, support)]
+    plots = sites[sites.has_plot]
+    checks = [*_check_covariates_units(ds, target, plots), *_check_bands_units(ds, target, plots)]
+    checks.append(_check_way_up(ds, target, sites, support))
     gather_when_computed()
     return replace(target, pending=[each for each in checks if each is not None])
 
 
 def _codes(ds: xr.Dataset, schema: Schema, sites: Sites) -> dict[str, np.ndarray]:
-    """Those that the fitted values rule out. A raster's were left out when it was read."""
+    """Those that the fitted values rule out, for each further signal and numeric covariate."""
     spectra = zip(schema.spectra, schema.split_spectra(sites.spectra), strict=True)
     codes = {bands.name: codes_of(values) for bands, values in spectra}
     for name in (each.name for each in schema.covariates if each.levels is None):
-        if SOURCE not in ds[name].attrs and name != schema.time:
-            codes[name] = codes_of(sites.design[:, schema.terms.index(name)])
+        if name != schema.time:
+            fitted = sites.design[:, schema.terms.index(name)]
+            codes[name] = codes_of(fitted, is_from_raster=SOURCE in ds[name].attrs)
     return codes
 
 
-def _check_units(ds: xr.Dataset, target: Target, sites: Sites) -> list[Any]:
+def _check_covariates_units(ds: xr.Dataset, target: Target, plots: Sites) -> Iterator[Any]:
     """For each covariate that is a quantity and is not from the fit's own raster."""
-    schema, plots = target.reader.schema, sites[sites.has_plot]
-    compared = rows = columns = np.empty(0, int)
-    # Where the fit has a time, a covariate may well have changed at the plots.
-    if is_grid(ds) and target.reader.crs is None and schema.time is None:
-        compared, rows, columns = pixels_at_plots(ds["x"].values, ds["y"].values, plots.xy)
-    pending = []
+    schema = target.reader.schema
     for each in schema.covariates:
         attrs, variable = ds[each.name].attrs, target.variables[each.name]
         is_same = each.source is not None and each.source == attrs.get(SOURCE)
-        if each.levels is not None or each.name == schema.time or is_same:
+        if each.levels is None and each.name != schema.time and not is_same:
+            check_numeric(variable, each.name)
+            fitted = plots.design[:, schema.terms.index(each.name)]
+            factors = np.empty(0) if each.units and attrs.get("units") else USUAL_FACTORS
+            yield _check_units(ds, target, each.name, variable, plots.xy, fitted, factors)
+
+
+def _check_bands_units(ds: xr.Dataset, target: Target, plots: Sites) -> Iterator[Any]:
+    """For a few bands of each further signal. A clearing may be three times as bright as forest."""
+    schema = target.reader.schema
+    for bands, fitted in zip(schema.spectra, schema.split_spectra(plots.spectra), strict=True):
+        seen = np.flatnonzero(~np.isnan(fitted).all(axis=0))
+        if bands.name not in target.variables:
             continue
-        check_numeric(variable, each.name)
-        at_plots = np.empty(0)
+        for band in seen[:: len(seen) // _BANDS_JUDGED + 1]:
+            name = f"{bands.name} at {bands.dim} {bands.labels[band]!r}"
+            variable, known = target.variables[bands.name][..., band], ~np.isnan(fitted[:, band])
+            xy, values = plots.xy[known], fitted[known, band]
+            yield _check_units(ds, target, name, variable, xy, values, POWERS_OF_TEN)
+
+
+def _check_units(
+    ds: xr.Dataset,
+    target: Target,
+    name: str,
+    variable: xr.Variable,
+    xy: np.ndarray,
+    fitted: np.ndarray,
+    factors: np.ndarray,
+) -> Any:
+    """Compare a variable of the target with the values that were `fitted` at the plots `xy`."""
+    compared, at_plots = np.empty(0, int), np.empty(0)
+    # Where the fit has a time, the variable may well have changed at the plots.
+    if is_grid(ds) and target.reader.crs is None and target.reader.schema.time is None:
+        compared, rows, columns = pixels_at_plots(ds["x"].values, ds["y"].values, xy)
         if len(compared):
             pixels = {"y": xr.Variable("plot", rows), "x": xr.Variable("plot", columns)}
             at_plots = variable.isel({k: v % variable.sizes[k] for k, v in pixels.items()}).data
-        fitted = plots.design[:, schema.terms.index(each.name)]
-        check = UnitsCheck(each.name, fitted, compared, bool(each.units and attrs.get("units")))
-        pending.append(run_when_known(check, at_plots, sample_of(variable, [*target.sizes])))
-    return pending
+    check = UnitsCheck(name, fitted, compared, factors)
+    return run_when_known(check, at_plots, sample_of(variable, [*target.sizes]))
 
 
 def _check_way_up(ds: xr.Dataset, target: Target, sites: Sites, support: Support) -> Any:

@@ -281,9 +281,8 @@ def _is_unknown(covariate: Covariate, values: np.ndarray) -> np.ndarray:
     if not covariate.terms:
         raise InputError(f"The covariate {covariate.name} is constant, like the intercept.")
     columns = covariate.encode(values)
-    if covariate.source is None:  # A raster's codes were left out when it was read.
-        columns = without_codes(columns, codes_of(columns), covariate.name)
-    return np.isnan(columns).any(axis=1)
+    codes = codes_of(columns, is_from_raster=covariate.source is not None)
+    return np.isnan(without_codes(columns, codes, covariate.name)).any(axis=1)
 
 
 def _planar_crs(ds: xr.Dataset) -> pyproj.CRS | None:

@@ -63,9 +63,13 @@ def as_numbers(values: np.ndarray, name: Hashable, *, complete: bool = False) ->
     return numbers
 
 
-def codes_of(values: np.ndarray) -> np.ndarray:
-    """The codes for missing data that a quantity with these values, (site, ...), cannot have."""
-    return certain_codes(values[:: len(values) // _SAMPLE + 1])
+def codes_of(values: np.ndarray, *, is_from_raster: bool = False) -> np.ndarray:
+    """The codes for missing data that a quantity with these values, (site, ...), cannot have.
+
+    A raster's reader saw more values than these, so what it kept is a code only if it is absurd.
+    """
+    codes = certain_codes(values[:: len(values) // _SAMPLE + 1])
+    return codes[codes <= -9999] if is_from_raster else codes
 
 
 def without_codes(

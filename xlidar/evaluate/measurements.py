@@ -10,8 +10,9 @@ from xlidar.cube.fit_data import FitData
 from xlidar.cube.plot_tables import name_plots
 from xlidar.cube.responses import read_numbers, read_outcome, side_by_side
 from xlidar.doubts import doubt
-from xlidar.errors import InputError
+from xlidar.errors import InputError, Option
 from xlidar.models.sites import Sites
+from xlidar.sentinels import doubtful_codes
 from xlidar.workers import gathering, warn_later
 
 
@@ -83,11 +84,27 @@ def _compare_plots(fit: FitData, plots: Sites) -> None:
             warn_later(f"{finding}, so this is the fit to its own data. To validate it, {advice}")
         else:
             doubt("fitted-holdout", f"{finding}, which flatters it. Leave them out, or {advice}")
-    typical, largest = np.median(np.abs(plots.response)), np.abs(fitted.response).max()
-    tiny = len(plots) >= 8 and np.abs(plots.response).max() < np.median(fitted.response) / 50
-    if (typical > 3 * largest or tiny) and not fit.schema.categories:
+    if not fit.schema.categories:
+        _check_values(name, plots.response, fitted.response)
+
+
+def _check_values(name: str, held_out: np.ndarray, fitted: np.ndarray) -> None:
+    """Refuse codes for missing values, and plots in other units."""
+    if codes := sorted(set(doubtful_codes(np.append(held_out, fitted))) - set(fitted)):
+        doubt(
+            "plot-codes",
+            f"The holdout's {name} has {' and '.join(map(str, codes))}, which looks like a code "
+            "for a missing value. If it is one, read the plots with ",
+            Option("missing", codes),
+            " to leave those values out.",
+        )
+    sizes, largest = np.abs(held_out), np.abs(fitted).max()
+    is_heavy = np.median(sizes) > 3 * largest or sizes.max() > 20 * largest
+    is_light = len(sizes) >= 8 and sizes.max() < np.median(fitted) / 50
+    if is_heavy or is_light:
         doubt(
             "holdout-units",
-            f"The holdout's {name} is typically {typical:,.4g}, but the fitted plots run from "
-            f"{fitted.response.min():,.4g} to {fitted.response.max():,.4g}. Check its units.",
+            f"The holdout's {name} runs from {held_out.min():,.4g} to {held_out.max():,.4g}, but "
+            f"that of the fitted plots from {fitted.min():,.4g} to {fitted.max():,.4g}. Check its "
+            "units.",
         )

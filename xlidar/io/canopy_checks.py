@@ -33,7 +33,7 @@ from xlidar.sentinels import as_typed
 
 _STRAY_SHARE = 0.02  # of the pixels may be birds, wires or cloud
 _PLATEAU_SHARE, _PLATEAU_PIXELS = 5e-4, 9  # the least that a code covers
-_CODES_FROM, _PLATEAUS_FROM = 60.0, 85.0  # metres: for the usual codes, and for any one value
+_CODES_FROM, _PLATEAUS_FROM = 60.0, 98.0  # metres: for the usual codes, and for any one value
 _AROUND = 15.0  # metres. A real stand has many heights this near to its commonest
 _NEGATIVE_CODES = (-1, -9, -9.9, -9.99)
 _SHRUBS = 1.5  # metres; a canopy that stays below it has been scaled twice

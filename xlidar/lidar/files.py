@@ -62,9 +62,10 @@ class LidarFiles:
         kinds = {_kind(file): file for file in files}
         if len(kinds) > 1:
             found = " and ".join(f"{kind} ({file.name})" for kind, file in kinds.items())
+            likely = kinds.get(CLOUDS, files[0])  # Rasters beside clouds are often their terrain.
             raise InputError(
                 f"The LiDAR has {found}, whose profiles differ. Choose one kind, with a quoted "
-                f'pattern such as "{files[0].parent / "*"}{files[0].suffix}".'
+                f'pattern such as "{likely.parent / "*"}{likely.suffix}".'
             )
         (kind,) = kinds
         given = {

@@ -10,6 +10,7 @@ import xarray as xr
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.schema import Outcome
 from xlidar.cube.targets import Target
+from xlidar.doubts import accepted_attribute
 from xlidar.errors import InputError, recording, warn
 from xlidar.geo.georeference import georeference
 from xlidar.models.contract import Layer
@@ -110,6 +111,7 @@ def provenance(fit: FitData) -> dict[str, str]:
         "xlidar_model": fit.model.NAME,
         "xlidar_process": fit.model.describe()["process"].partition("(")[0],
         "xlidar_method": fit.posterior.attrs.get("method", ""),
+        **accepted_attribute(fit.posterior.attrs),
     }
 
 

@@ -12,7 +12,6 @@ from dask.tokenize import tokenize
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.targets import BlockReader, Target, tile_mark
 from xlidar.cube.variables import ABOVE
-from xlidar.doubts import accepted_attribute
 from xlidar.errors import Message, Option
 from xlidar.models.contract import Predictor, depth, summaries
 from xlidar.models.mixtures import STATISTICS
@@ -112,7 +111,7 @@ def predict(
     attrs: dict[str, Any] = {**provenance(fit), "draws": predictor.draws, "interval": interval}
     attrs["xlidar_target"] = _fingerprint(target, predictor.draws, interval, heights, latent)
     token = tokenize(attrs, fit.schema.terms, support, ABOVE in target.variables)
-    stack = _lazy_stack(tiles, target, chunks, tokenize(token, accepted_attribute()))
+    stack = _lazy_stack(tiles, target, chunks, token)
     if not target.is_grid:
         stack = stack.compute()
         _report_gaps(stack[0, 0], target)
