@@ -100,7 +100,7 @@ def test_vercors_script():
 
 @pytest.mark.usefixtures("_real_data")
 def test_gedi_script(capsys):
-    with pytest.warns(xlidar.XlidarWarning, match="Kept 246 GEDI footprints, and left out 54"):
+    with pytest.warns(xlidar.XlidarWarning, match="left out 54 too weak"):
         run_script("gedi.py")
     assert "Shot numbers are exact in Zarr: True" in capsys.readouterr().out
     assert Path("output/gedi.png").exists()

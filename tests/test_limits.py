@@ -32,7 +32,7 @@ def test_too_long_a_run(option):
     ],
 )
 def test_too_many_draws(fit, call):
-    with pytest.raises(InputError, match="the limit is 100,000"):
+    with pytest.raises(InputError, match="the limit is 1,000,000"):
         call(fit, 10**8)
 
 

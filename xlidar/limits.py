@@ -8,7 +8,7 @@ MAX_SITES = 10_000_000  # plots and footprints, or rows of a table
 MAX_COLUMNS = 5_000  # of a table
 MAX_TERMS = 500  # covariates of a fit, counting each class of a categorical one
 MAX_BINS = 2_000
-MAX_DRAWS = 100_000
+MAX_DRAWS = 1_000_000
 MAX_CHAINS = 64
 MAX_VALUES = 250_000_000  # numbers in one array, such as sites times bins: 2 GB
 

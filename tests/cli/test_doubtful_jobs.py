@@ -232,7 +232,7 @@ def test_each_visit_goes_with_the_flight_of_its_year(dates, options):
         ("--resolution 0.01", 1, "--resolution 0.01 is too fine"),
         ("--resolution 0.15", 1, "--accept fine-pixels"),
         ("--bins 0:40:0.0001", 2, "400,000 bins, too many"),
-        ("--draws 100000000", 2, "100000"),
+        ("--draws 100000000", 2, "<=1000000"),
     ],
 )
 def test_a_slip_that_makes_a_job_huge(options, status, message):

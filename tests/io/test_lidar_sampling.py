@@ -135,7 +135,7 @@ def test_a_plot_takes_the_flight_within_a_year(read, plots):
         (flights, None, "need both their dates"),
         (flight, "year", "need both their dates"),
         ({"spring": flight}, "year", "spring is not a date"),
-        (flights, "agb", "plot 1 has 1"),
+        (flights, "agb", "position 0 has 1"),
         ({2015: flight, 2021: flight.isel(height=slice(9))}, "year", "different bins"),
     ]:
         with pytest.raises(InputError, match=words):

@@ -1,4 +1,4 @@
-"""What only a target as a whole can show: covariates or bands in other units, and profiles upside down.
+"""What only a whole target can show: covariates or bands in other units, profiles upside down.
 
 Both are judged on a sample of its places. The sample of a lazy grid comes from a few of its chunks.
 """

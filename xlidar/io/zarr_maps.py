@@ -17,6 +17,7 @@ import zarr
 from zarr.codecs import ZstdCodec
 from zarr.storage import MemoryStore, StorePath
 
+from xlidar.doubts import accepted_attribute
 from xlidar.errors import InputError, Message, Option, StoreError, warn
 from xlidar.geo.crs import crs_of, same_crs
 from xlidar.geo.georeference import georeference
@@ -105,7 +106,8 @@ def to_zarr(
             _set_attributes(stores.as_keys(new), {STATUS: COMPLETE})
     else:
         _write(maps, place, zarr_format, progress)
-    _set_attributes(stores.as_keys(place), {ORDER: order, STATUS: COMPLETE})
+    accepted = accepted_attribute(maps.attrs)  # A resumed map may have needed more.
+    _set_attributes(stores.as_keys(place), {ORDER: order, STATUS: COMPLETE, **accepted})
 
 
 def _write(maps: xr.Dataset, place: stores.Place, zarr_format: int, progress: bool) -> None:

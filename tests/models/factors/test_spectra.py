@@ -145,8 +145,8 @@ def test_refusals(fit, forest, call, message):
         call(fit, forest[0])
 
 
-def test_other_units_are_noticed(fit, forest):
-    with pytest.warns(xlidar.XlidarWarning, match="mostly in spectrum.*units"):
+def test_other_units_are_refused(fit, forest):
+    with pytest.raises(xlidar.XlidarError, match=r"spectrum at band 400.0 seems to be in other"):
         fit.predict(forest[1].assign(spectrum=1e4 * forest[1]["spectrum"]))
 
 
