@@ -9,8 +9,17 @@ _ABSURD = 1e30
 
 IN_CUBES = (-999, -9999, -99999, -32768)
 IN_RASTERS = (*IN_CUBES, -999999, -32767, -(2**31), -(2**31) + 1)
-IN_TABLES = (*IN_CUBES, *_NINES, -999.9, -999.99, -9999.9, -9999.99, 9999.9, 9999.99, -(2**31))
-SMALL = (-99, -99.9, 999, 999.9)  # also real values, so suspect only where they stand out
+_WITH_DECIMALS = (-999.9, -999.99, -9999.9, -9999.99, 9999.9, 9999.99)
+_LARGEST_INTEGERS = (32767, 65535, 2**31 - 1, 2**32 - 1)
+# One of these is never a measurement if it lies far from the other values.
+LONG_CODES = np.unique([*IN_RASTERS, *_NINES, *_WITH_DECIMALS, *_LARGEST_INTEGERS])
+# These may be measurements wherever they lie.
+SMALL = (-99, -99.9, 999, 999.9)
+_SHORT = np.array([*SMALL, -1, -9, -9.9, -9.99, -88, -99.99, -888, 888, 999.99, 8888])
+
+_FAR = 10.0  # times the largest of the other values
+_APART = 1.5
+_REPEATS = 3
 
 
 def declared_nodata(attrs: Mapping) -> list[float]:
@@ -24,17 +33,6 @@ def is_sentinel(values: np.ndarray, codes: Sequence[float] | np.ndarray) -> np.n
     return is_among(values, np.asarray(codes, float)) | (np.abs(values) > _ABSURD)
 
 
-# A code is never a measurement if it lies far from the other values.
-_LONG = np.unique([*IN_TABLES, *IN_RASTERS, 32767, 65535, 2**31 - 1, 2**32 - 1])
-# These may be measurements wherever they lie.
-_SHORT = np.array(
-    [-1, -9, -9.9, -9.99, -88, -99, -99.9, -99.99, -888, 888, 999, 999.9, 999.99, 8888]
-)
-_FAR = 10.0  # times the largest of the other values
-_APART = 1.5
-_REPEATS = 3
-
-
 def certain_codes(values: np.ndarray) -> np.ndarray:
     """The codes that cannot be measurements of a quantity with these values, met or not.
 
@@ -42,16 +40,16 @@ def certain_codes(values: np.ndarray) -> np.ndarray:
     """
     others = _ordinary(values)
     if not others.size:
-        return _LONG[_LONG < 0]
-    below = _FAR / 3 * min(others.min(), 0.0) > _LONG
-    above = _FAR * np.abs(others).max() < _LONG
-    return _LONG[below | above]
+        return LONG_CODES[LONG_CODES < 0]
+    below = _FAR / 3 * min(others.min(), 0.0) > LONG_CODES
+    above = _FAR * np.abs(others).max() < LONG_CODES
+    return LONG_CODES[below | above]
 
 
 def doubtful_codes(values: np.ndarray) -> list[float]:
     """Values that may be codes: beyond all the others, or repeated far more often than any."""
     others = _ordinary(values)
-    candidates = np.setdiff1d(np.union1d(_SHORT, _LONG), certain_codes(values))
+    candidates = np.setdiff1d(np.union1d(_SHORT, LONG_CODES), certain_codes(values))
     negatives = np.unique(others[others < 0])
     if len(negatives) == 1 and negatives[0] % 1 == 0 and (others % 1).any():  # such as -7
         candidates, others = np.append(candidates, negatives), others[others >= 0]
@@ -83,4 +81,4 @@ def as_typed(code: float) -> float:
 def _ordinary(values: np.ndarray) -> np.ndarray:
     """The finite values that are no code."""
     values = np.asarray(values, float).ravel()
-    return values[(np.abs(values) <= _ABSURD) & ~is_among(values, np.append(_LONG, _SHORT))]
+    return values[(np.abs(values) <= _ABSURD) & ~is_among(values, np.append(LONG_CODES, _SHORT))]

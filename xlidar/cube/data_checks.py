@@ -1,5 +1,6 @@
 """What is checked of a cube before it is fitted: what would ruin the fit, and what limits it."""
 
+import unicodedata
 from itertools import combinations
 
 import numpy as np
@@ -128,7 +129,8 @@ def _check_right_way_up(ds: xr.Dataset, cube: Cube) -> None:
 def _check_class_names(ds: xr.Dataset, name: str, classes: tuple) -> None:
     """Refuse marks of a missing value, and other spellings of one class."""
     flags = ds[name].attrs.get("flag_values")
-    spellings = [str(each).strip().casefold().rstrip(".") for each in classes]
+    plain = (unicodedata.normalize("NFKC", str(each)) for each in classes)
+    spellings = [each.strip().casefold().rstrip(".") for each in plain]
     suspects = [
         each
         for each, spelling in zip(classes, spellings, strict=True)

@@ -12,12 +12,12 @@ from xlidar.errors import InputError, Message, Option
 from xlidar.geo.crs import Z_UNITS, describe_crs, usual_z_unit, vertical_unit
 from xlidar.geo.georeference import is_grid
 from xlidar.limits import TALLEST_TREE
-from xlidar.sentinels import IN_RASTERS, IN_TABLES, SMALL, is_sentinel
+from xlidar.sentinels import LONG_CODES, SMALL, is_sentinel
 
 # A waveform has width, so these series are all zero only where nothing was measured. In those of
 # a point cloud, zeros are bare ground.
 _SATELLITE_SERIES = ("rh", "rh_p", "canopy_h_metrics")
-_FILLS = (*IN_RASTERS, *IN_TABLES, *SMALL, 32767, 65535)
+_FILLS = (*LONG_CODES, *SMALL)
 _FLAT_CODE = 90.0  # the same value at every percentile, from here up, is a code such as 103 or 255
 # In metres:
 _ROUNDING = 1e-6

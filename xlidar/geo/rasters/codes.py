@@ -10,10 +10,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xlidar.errors import Message, Option
-from xlidar.sentinels import IN_RASTERS, IN_TABLES, as_typed, certain_codes, is_among, is_sentinel
+from xlidar.sentinels import IN_RASTERS, LONG_CODES, as_typed, certain_codes, is_among, is_sentinel
 
-# No quantity jumps to one of these from far away.
-LONG_CODES = np.unique([*IN_TABLES, *IN_RASTERS, 32767, 65535, 2**31 - 1, 2**32 - 1])
 # These are measurements in most rasters. 101 to 103 are GLAD's, and 200 is water in MODIS's.
 SHORT_CODES = np.array(
     [-128, -99.99, -99.9, -99, -9.99, -9, -1, 99, 101, 102, 103, 127, 200, *range(250, 256), 999]

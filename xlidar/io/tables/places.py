@@ -12,10 +12,10 @@ from xlidar.geo.crs import describe_crs, metres_per_unit, parse_crs, same_crs
 from xlidar.io.tables.codes import is_coded
 from xlidar.io.tables.numerals import is_blank
 from xlidar.io.tables.table import Axes, Column, Table
-from xlidar.sentinels import IN_TABLES, SMALL
+from xlidar.sentinels import LONG_CODES, SMALL
 
 _METRES_PER_DEGREE = 111_000.0
-_PLACEHOLDERS = (0, -1, -9, *SMALL, *IN_TABLES)  # typed for both x and y of a plot with no place
+_PLACEHOLDERS = (0, -1, -9, *SMALL, *LONG_CODES)  # typed for both x and y of a plot with no place
 _FAR = 1_000.0  # metres from the nearest plot, at least, for a placeholder
 _SPACINGS = 10  # and so many times the usual distance between plots
 _SAME_PLACE = 3.0  # metres; as far apart as WGS 84 and the present national datums are
