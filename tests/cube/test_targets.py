@@ -243,9 +243,7 @@ def test_a_loaded_fit_knows_its_units(fit, tmp_path):
 def test_a_second_signal_on_another_scale_is_refused(change):
     def with_image(ds, change=lambda bands: bands):
         brightness = 1 + (ds["x"] - WEST + 0 * ds["y"]) / 3000
-        bands = (brightness * xr.Variable("band", [350.0, 3000, 1500])).transpose(
-            *ds["y"].dims, ...
-        )
+        bands = (brightness * xr.Variable("band", [350.0, 3000, 650])).transpose(*ds["y"].dims, ...)
         return ds.assign(image=(bands.dims, change(bands.values)))
 
     fit = fitted(with_image(survey()), signal=["signal", "image"], accept="degrees")

@@ -5,7 +5,7 @@ Both are judged on a sample of its places. The sample of a lazy grid comes from 
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
@@ -24,13 +24,25 @@ _CHUNKS = 3  # along each side of a lazy grid, from which they are taken
 _PLOTS = 12  # at which a grid's covariate is compared with the fitted one
 _FEWEST = 5
 _MOST = 0.8
-# From one usual unit to another: feet, inches, acres, radians, and powers of ten.
-POWERS_OF_TEN = np.array([10.0, 100, 1000, 10_000])
-USUAL_FACTORS = np.append([1 / 0.3048, 2.54, 25.4, 180 / np.pi], POWERS_OF_TEN)
 _KELVIN, _WEATHER = 273.15, 50.0  # freezing, and how far from it temperatures lie
 _TINY = 0.03  # of a covariate's largest fitted value; a radian is a 57th of its degrees
 _EMPTY = 0.01  # of a profile
 _NEARLY_FITTED = 1.25  # of novelty
+
+
+class Leeway(NamedTuple):
+    """How a variable shows that it is in other units."""
+
+    at_plots: float  # the ratio to the fitted values that is too much there, either way
+    factors: tuple[float, ...]  # from one unit to another, which are tried away from the plots
+
+
+_POWERS_OF_TEN = (10.0, 100.0, 1000.0, 10_000.0)
+# Feet, inches in centimetres and in millimetres, and radians.
+UNLABELLED = Leeway(2.0, (1 / 0.3048, 2.54, 25.4, 180 / np.pi, *_POWERS_OF_TEN))
+LABELLED = Leeway(2.0, ())
+# A band varies little from pixel to pixel of a forest, but a clearing may be three times as bright.
+BANDS = Leeway(1.5, _POWERS_OF_TEN)
 
 
 def run_when_known(check: Any, *samples: Any) -> Any:
@@ -74,7 +86,7 @@ class UnitsCheck:
     name: str
     fitted: np.ndarray  # (plot,)
     compared: np.ndarray  # the places among those of the plots that lie on the target
-    factors: np.ndarray  # by which other units may differ; none if both sides state theirs
+    leeway: Leeway
 
     def __call__(self, at_plots: np.ndarray, elsewhere: np.ndarray) -> None:
         """The target's values at the `compared` plots, and at a sample of its places."""
@@ -85,9 +97,10 @@ class UnitsCheck:
         ratios = ratios[np.isfinite(ratios) & (ratios > 0)]
         values = elsewhere[np.isfinite(elsewhere) & ~is_sentinel(elsewhere, codes)]
         if len(ratios) >= _FEWEST:
-            if max(np.mean(ratios > 2), np.mean(ratios < 0.5)) >= _MOST:
+            most = self.leeway.at_plots
+            if max(np.mean(ratios > most), np.mean(ratios < 1 / most)) >= _MOST:
                 self._refuse(f"At the plots it is {np.median(ratios):.3g} times what was fitted")
-        elif len(values) and len(self.factors) and self._is_rescaled(values):
+        elif len(values) and self.leeway.factors and self._is_rescaled(values):
             self._refuse(
                 f"It runs from {values.min():.4g} to {values.max():.4g}, and at the plots from "
                 f"{self.fitted.min():.4g} to {self.fitted.max():.4g}"
@@ -104,7 +117,7 @@ class UnitsCheck:
         is_outside = share_within(values, width / 2) < 1 - _MOST
         is_shrunk = np.count_nonzero(values) >= 30 and np.abs(values).max() <= limit
         is_shrunk &= np.mean(np.abs(self.fitted) <= limit) < 0.25
-        converted = [values * factor for factor in np.append(self.factors, 1 / self.factors)]
+        converted = [values * factor**way for factor in self.leeway.factors for way in (1, -1)]
         if min(abs(np.median(each) - _KELVIN) for each in (values, self.fitted)) < _WEATHER:
             converted += [values + _KELVIN, values - _KELVIN]
         is_explained = any(share_within(each, width / 4) >= _MOST for each in converted)
@@ -114,7 +127,8 @@ class UnitsCheck:
         doubt(
             "covariate-units",
             f"The target's {self.name} seems to be in other units than the fit's. {finding}. "
-            "Convert it, or state the units of both, in their rasters or their attrs['units'].",
+            "Convert it, or state the units of both, in their rasters or their attrs['units']. "
+            "Bands without names must also be in the fitted order.",
         )
 
 

@@ -17,8 +17,10 @@ from xlidar.cube.schema import Schema, design_matrix
 from xlidar.cube.signals import SignalReader
 from xlidar.cube.support import Support
 from xlidar.cube.target_checks import (
-    POWERS_OF_TEN,
-    USUAL_FACTORS,
+    BANDS,
+    LABELLED,
+    UNLABELLED,
+    Leeway,
     UnitsCheck,
     WayUpCheck,
     pixels_at_plots,
@@ -245,12 +247,12 @@ def _check_covariates_units(ds: xr.Dataset, target: Target, plots: Sites) -> Ite
         if each.levels is None and each.name != schema.time and not is_same:
             check_numeric(variable, each.name)
             fitted = plots.design[:, schema.terms.index(each.name)]
-            factors = np.empty(0) if each.units and attrs.get("units") else USUAL_FACTORS
-            yield _check_units(ds, target, each.name, variable, plots.xy, fitted, factors)
+            leeway = LABELLED if each.units and attrs.get("units") else UNLABELLED
+            yield _check_units(ds, target, each.name, variable, plots.xy, fitted, leeway)
 
 
 def _check_bands_units(ds: xr.Dataset, target: Target, plots: Sites) -> Iterator[Any]:
-    """For a few bands of each further signal. A clearing may be three times as bright as forest."""
+    """For a few bands of each further signal."""
     schema = target.reader.schema
     for bands, fitted in zip(schema.spectra, schema.split_spectra(plots.spectra), strict=True):
         seen = np.flatnonzero(~np.isnan(fitted).all(axis=0))
@@ -260,7 +262,7 @@ def _check_bands_units(ds: xr.Dataset, target: Target, plots: Sites) -> Iterator
             name = f"{bands.name} at {bands.dim} {bands.labels[band]!r}"
             variable, known = target.variables[bands.name][..., band], ~np.isnan(fitted[:, band])
             xy, values = plots.xy[known], fitted[known, band]
-            yield _check_units(ds, target, name, variable, xy, values, POWERS_OF_TEN)
+            yield _check_units(ds, target, name, variable, xy, values, BANDS)
 
 
 def _check_units(
@@ -270,7 +272,7 @@ def _check_units(
     variable: xr.Variable,
     xy: np.ndarray,
     fitted: np.ndarray,
-    factors: np.ndarray,
+    leeway: Leeway,
 ) -> Any:
     """Compare a variable of the target with the values that were `fitted` at the plots `xy`."""
     compared, at_plots = np.empty(0, int), np.empty(0)
@@ -280,7 +282,7 @@ def _check_units(
         if len(compared):
             pixels = {"y": xr.Variable("plot", rows), "x": xr.Variable("plot", columns)}
             at_plots = variable.isel({k: v % variable.sizes[k] for k, v in pixels.items()}).data
-    check = UnitsCheck(name, fitted, compared, factors)
+    check = UnitsCheck(name, fitted, compared, leeway)
     return run_when_known(check, at_plots, sample_of(variable, [*target.sizes]))
 
 
