@@ -127,7 +127,7 @@ def test_a_plot_takes_the_flight_within_a_year_and_each_profile_counts_once():
     sensing = RemoteSensing(flights, "year", Covariates({}), 7.5, None)
     plots = read_table("few.csv", options)
     with pytest.warns(xlidar.XlidarWarning, match="1 of 4 plots were measured over a year"):
-        cube = sensing.cube(plots, BINS, ["agb"])
+        cube = sensing.cube(plots, BINS, ["agb"], sensing.sample_area(plots))
     with pytest.warns(xlidar.XlidarWarning, match="1 of 4 plots"):
         held = sensing.holdout(plots, BINS)
 

@@ -53,6 +53,7 @@ from xlidar.doubts import accepting
 from xlidar.errors import without_warnings
 from xlidar.evaluate.measurements import read_holdout
 from xlidar.lidar.flights import Covariates, RemoteSensing
+from xlidar.lidar.gaps import AreaSample
 
 _HELD_BYTES = 2**29  # of profiles, which the map and the totals then read once between them
 
@@ -189,9 +190,10 @@ class Job:
         check_responses(plots, options)
         plots = sensing.on_a_plane(plots)
         check_plots(Plots.read(plots, names, options.get("time")))
-        self._read_ahead(plots)
+        area_sample = sensing.sample_area(plots)
+        self._read_ahead(plots, area_sample)
         bins = options.get("bins") or sensing.choose_bins(plots)
-        cube = sensing.cube(plots, bins, names)
+        cube = sensing.cube(plots, bins, names, area_sample)
 
         self.results.begin()
         self.messages.say(
@@ -217,15 +219,15 @@ class Job:
         fit.posterior = fit.posterior.assign_attrs({RECIPE: json.dumps(recipe)})
         fit.save(self.results.folder / FIT)
 
-    def _read_ahead(self, plots: xr.Dataset) -> None:
+    def _read_ahead(self, plots: xr.Dataset, area_sample: AreaSample) -> None:
         """Check the later steps' inputs now. Then read the clouds once for all the steps."""
         crs, bins, lidars = plots.rio.crs, self.options.get("bins"), self.sensing.lidars
-        self.sensing.check_rasters(plots)
+        self.sensing.check_rasters(plots, area_sample)
         with without_warnings():
             self._grids(crs, bins or [0, 1, 2])
             pixels = [self._pixels(crs)] if self.is_mapping else []
             held = [self._held_out(crs)] if "holdout" in self.options else []
-        probes = self.sensing.probes(plots)
+        probes = self.sensing.probes(area_sample)
         for lidar in lidars:
             files = f"{len(lidar.files):,} file(s)"
             self.messages.say(f"Reading {lidar.kind} from {files} at {plots['x'].size:,} plots")

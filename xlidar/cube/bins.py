@@ -1,5 +1,6 @@
 """Height bins: their edges, and the share of a footprint's energy that falls in each."""
 
+from collections.abc import Callable
 from itertools import accumulate
 
 import numpy as np
@@ -7,7 +8,7 @@ import pyproj
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xlidar.errors import InputError, Message, Option, warn
+from xlidar.errors import InputError, Message, Option, warn, without_warnings
 from xlidar.geo.georeference import georeference, write_crs
 from xlidar.limits import MAX_BINS, MAX_VALUES
 
@@ -40,6 +41,13 @@ def is_auto(bins: object) -> bool:
 def choose_bins(trial: xr.DataArray) -> np.ndarray:
     """Round edges that reach well over the canopy, from profiles in `TRIAL_BINS`."""
     return _bins_over(np.quantile(_canopy(trial), 0.995, method="higher"))
+
+
+def bins_by_trial(read: Callable[..., xr.Dataset]) -> np.ndarray:
+    """As `choose_bins`, from a first and silent call of a reader, `read(bins=...)`."""
+    with without_warnings():
+        trial = read(bins=TRIAL_BINS)
+    return choose_bins(trial["signal"])
 
 
 def nesting_bins(trial: xr.DataArray) -> np.ndarray:

@@ -13,6 +13,8 @@ from xlidar.cube.plot_checks import Plots, check_codes, check_plots
 from xlidar.cube.plot_tables import name_plots
 from xlidar.cube.schema import Covariate
 from xlidar.cube.training import Cube
+from xlidar.cube.variables import LIKE_CLASSES
+from xlidar.cube.years import SEASON
 from xlidar.doubts import doubt
 from xlidar.errors import Message, Option
 from xlidar.geo.crs import metres_per_unit
@@ -24,9 +26,7 @@ from xlidar.workers import warn_later
 
 _DRAWS, _MOST_BIAS = 20, 0.1
 _CHANCE = 1e-6  # of a coincidence
-_SEASON = 0.75  # years
 _NO_CLASS = {"nan", "na", "n/a", "<na>", "null", "nodata", *map(str, IN_CUBES)}
-_LIKE_CLASSES = "xlidar_like_classes"  # the attribute that `with_covariates` sets
 
 
 def check_data(ds: xr.Dataset, cube: Cube) -> None:
@@ -172,7 +172,7 @@ def _check_quantity(ds: xr.Dataset, covariate: Covariate, plots: Plots, values: 
     name = covariate.name
     if covariate.source is None:
         check_codes(plots, name, values)
-    if ds[name].attrs.get(_LIKE_CLASSES):
+    if ds[name].attrs.get(LIKE_CLASSES):
         doubt(
             "class-numbers",
             f"The covariate {name} has a few whole numbers in patches, like classes, but would be "
@@ -221,7 +221,7 @@ def _check_transform(cube: Cube, link: Identity) -> None:
 
 
 def _one_season(cube: Cube) -> str | None:
-    if cube.schema.time is None or np.ptp(cube.sites.design[cube.sites.has_plot, -1]) > _SEASON:
+    if cube.schema.time is None or np.ptp(cube.sites.design[cube.sites.has_plot, -1]) > SEASON:
         return None
     return (
         f"The plots all have one {cube.schema.time} for {cube.schema.response}, to within a "

@@ -14,7 +14,7 @@ from xlidar.cube.plot_tables import is_named_as_plot, name_plots, plot_ids, read
 from xlidar.cube.positions import words_of
 from xlidar.cube.units import look_up
 from xlidar.cube.units_in_names import units_in_name
-from xlidar.cube.years import YEARS, as_years
+from xlidar.cube.years import SEASON, YEARS, as_years
 from xlidar.doubts import doubt
 from xlidar.errors import InputError, Option
 from xlidar.geo.crs import crs_of, metres_per_unit
@@ -24,7 +24,6 @@ _FEWEST = 5  # plots, among which one can be told to lie apart
 _FAR_METRES = 50_000.0
 _FAR_WIDTHS = 20.0  # times the distance from the middle within which nine plots in ten lie
 _SAME_PLOT_METRES = 50.0  # by which two fixes of one plot's position may differ
-_SEASON = 0.75  # years
 _HEAVIEST_MEDIAN = 3_000.0  # Mg/ha. Only single groves of redwood hold more
 
 # Words in the names of columns that tell a plot's rows apart.
@@ -207,7 +206,7 @@ def _spans_seasons(column: pd.Series, plot: np.ndarray) -> np.ndarray:
     with suppress(InputError):
         years = pd.Series(as_years(xr.Variable("row", column.to_numpy()), column.name).values)
         by_plot = years.groupby(plot)
-        return (by_plot.transform("max") - by_plot.transform("min") > _SEASON).to_numpy()
+        return (by_plot.transform("max") - by_plot.transform("min") > SEASON).to_numpy()
     return _distinct(column, plot) > 1
 
 

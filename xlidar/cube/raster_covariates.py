@@ -17,6 +17,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 from numpy.typing import ArrayLike
 
+from xlidar.cube.variables import LIKE_CLASSES, SOURCE
 from xlidar.doubts import Accept, accepted_now, accepting, takes_accept
 from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import crs_of, describe_crs, find_transformer, same_crs
@@ -26,7 +27,7 @@ from xlidar.geo.rasters.band import Raster, Window
 from xlidar.geo.rasters.codes import left_out
 from xlidar.geo.rasters.files import keeping_files_open
 from xlidar.geo.rasters.opening import Wanted, as_classes, check_missing, examine, join, open_tiles
-from xlidar.geo.rasters.samples import Effort, sample_of, spread_windows
+from xlidar.geo.rasters.samples import SampleSize, sample_of, spread_windows
 from xlidar.sentinels import as_typed
 from xlidar.workers import gather_when_computed, gathering, warn_from_task
 
@@ -138,7 +139,7 @@ def _covariate(
         values = unmasked(values)
     else:
         values.attrs = _attributes(raster)
-    values.attrs["xlidar_source"] = raster.token
+    values.attrs[SOURCE] = raster.token
     return values
 
 
@@ -149,7 +150,7 @@ def _attributes(raster: Raster) -> dict[str, Any]:
         if raster.class_names:
             attrs["flag_meanings"] = raster.class_names
     if raster.like_classes:
-        attrs["xlidar_like_classes"] = 1
+        attrs[LIKE_CLASSES] = 1
     return attrs
 
 
@@ -281,7 +282,7 @@ def _in_the_graph(sampler: _Sampler, key: str, missing: Option | None) -> Delaye
     raster = sampler.raster
     if (lazy := raster.lazy) is None:
         return delayed(sampler, name=key, traverse=False)
-    windows = spread_windows(raster.whole, Effort.for_each_of(1), raster.block)
+    windows = spread_windows(raster.whole, SampleSize.for_each_of(1), raster.block)
     # Each tile is handed the blocks under it, instead of the array.
     sampler = replace(sampler, bands=[replace(raster, read=_read_blocks, lazy=None)])
     task = partial(_examined, sampler, windows, missing, accepted_now())

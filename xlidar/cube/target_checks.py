@@ -15,6 +15,7 @@ from xlidar.cube.signals import SignalReader
 from xlidar.cube.support import Support
 from xlidar.cube.variables import codes_of
 from xlidar.doubts import accepted_now, accepting, doubt
+from xlidar.geo.crs import FEET_IN_A_METRE
 from xlidar.models.sites import Places, Sites, is_energy
 from xlidar.sentinels import is_sentinel
 from xlidar.workers import gathering
@@ -30,7 +31,7 @@ _EMPTY = 0.01  # of a profile
 _NEARLY_FITTED = 1.25  # of novelty
 
 
-class Leeway(NamedTuple):
+class UnitTolerance(NamedTuple):
     """How a variable shows that it is in other units."""
 
     at_plots: float  # the ratio to the fitted values that is too much there, either way
@@ -39,10 +40,10 @@ class Leeway(NamedTuple):
 
 _POWERS_OF_TEN = (10.0, 100.0, 1000.0, 10_000.0)
 # Feet, inches in centimetres and in millimetres, and radians.
-UNLABELLED = Leeway(2.0, (1 / 0.3048, 2.54, 25.4, 180 / np.pi, *_POWERS_OF_TEN))
-LABELLED = Leeway(2.0, ())
+UNLABELLED = UnitTolerance(2.0, (FEET_IN_A_METRE, 2.54, 25.4, 180 / np.pi, *_POWERS_OF_TEN))
+LABELLED = UnitTolerance(2.0, ())
 # A band varies little from pixel to pixel of a forest, but a clearing may be three times as bright.
-BANDS = Leeway(1.5, _POWERS_OF_TEN)
+BANDS = UnitTolerance(1.5, _POWERS_OF_TEN)
 
 
 def run_when_known(check: Any, *samples: Any) -> Any:
@@ -86,7 +87,7 @@ class UnitsCheck:
     name: str
     fitted: np.ndarray  # (plot,)
     compared: np.ndarray  # the places among those of the plots that lie on the target
-    leeway: Leeway
+    tolerance: UnitTolerance
 
     def __call__(self, at_plots: np.ndarray, elsewhere: np.ndarray) -> None:
         """The target's values at the `compared` plots, and at a sample of its places."""
@@ -97,10 +98,10 @@ class UnitsCheck:
         ratios = ratios[np.isfinite(ratios) & (ratios > 0)]
         values = elsewhere[np.isfinite(elsewhere) & ~is_sentinel(elsewhere, codes)]
         if len(ratios) >= _FEWEST:
-            most = self.leeway.at_plots
+            most = self.tolerance.at_plots
             if max(np.mean(ratios > most), np.mean(ratios < 1 / most)) >= _MOST:
                 self._refuse(f"At the plots it is {np.median(ratios):.3g} times what was fitted")
-        elif len(values) and self.leeway.factors and self._is_rescaled(values):
+        elif len(values) and self.tolerance.factors and self._is_rescaled(values):
             self._refuse(
                 f"It runs from {values.min():.4g} to {values.max():.4g}, and at the plots from "
                 f"{self.fitted.min():.4g} to {self.fitted.max():.4g}"
@@ -117,7 +118,7 @@ class UnitsCheck:
         is_outside = share_within(values, width / 2) < 1 - _MOST
         is_shrunk = np.count_nonzero(values) >= 30 and np.abs(values).max() <= limit
         is_shrunk &= np.mean(np.abs(self.fitted) <= limit) < 0.25
-        converted = [values * factor**way for factor in self.leeway.factors for way in (1, -1)]
+        converted = [values * factor**way for factor in self.tolerance.factors for way in (1, -1)]
         if min(abs(np.median(each) - _KELVIN) for each in (values, self.fitted)) < _WEATHER:
             converted += [values + _KELVIN, values - _KELVIN]
         is_explained = any(share_within(each, width / 4) >= _MOST for each in converted)

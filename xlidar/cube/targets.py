@@ -20,8 +20,8 @@ from xlidar.cube.target_checks import (
     BANDS,
     LABELLED,
     UNLABELLED,
-    Leeway,
     UnitsCheck,
+    UnitTolerance,
     WayUpCheck,
     pixels_at_plots,
     run_when_known,
@@ -247,8 +247,8 @@ def _check_covariates_units(ds: xr.Dataset, target: Target, plots: Sites) -> Ite
         if each.levels is None and each.name != schema.time and not is_same:
             check_numeric(variable, each.name)
             fitted = plots.design[:, schema.terms.index(each.name)]
-            leeway = LABELLED if each.units and attrs.get("units") else UNLABELLED
-            yield _check_units(ds, target, each.name, variable, plots.xy, fitted, leeway)
+            tolerance = LABELLED if each.units and attrs.get("units") else UNLABELLED
+            yield _check_units(ds, target, each.name, variable, plots.xy, fitted, tolerance)
 
 
 def _check_bands_units(ds: xr.Dataset, target: Target, plots: Sites) -> Iterator[Any]:
@@ -272,7 +272,7 @@ def _check_units(
     variable: xr.Variable,
     xy: np.ndarray,
     fitted: np.ndarray,
-    leeway: Leeway,
+    tolerance: UnitTolerance,
 ) -> Any:
     """Compare a variable of the target with the values that were `fitted` at the plots `xy`."""
     compared, at_plots = np.empty(0, int), np.empty(0)
@@ -282,7 +282,7 @@ def _check_units(
         if len(compared):
             pixels = {"y": xr.Variable("plot", rows), "x": xr.Variable("plot", columns)}
             at_plots = variable.isel({k: v % variable.sizes[k] for k, v in pixels.items()}).data
-    check = UnitsCheck(name, fitted, compared, leeway)
+    check = UnitsCheck(name, fitted, compared, tolerance)
     return run_when_known(check, at_plots, sample_of(variable, [*target.sizes]))
 
 

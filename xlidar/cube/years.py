@@ -12,6 +12,7 @@ import xarray as xr
 from xlidar.errors import InputError, Message, Option
 
 YEARS = 1800, 2200  # between which a number is a calendar year
+SEASON = 0.75  # years, within which two dates count as one visit
 
 _SERIAL_DAYS = 30_000, 60_000  # how a spreadsheet stores the dates from 1982 to 2064
 _NOT_YEARS = re.compile(r"since|month|week|day|hour|minute|second|^[dhs]$", re.IGNORECASE)

@@ -11,13 +11,13 @@ from scipy.spatial import KDTree
 
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.targets import BlockReader, Target
+from xlidar.cube.years import SEASON
 from xlidar.errors import InputError
 from xlidar.models.sites import Places, concatenate
 from xlidar.predict.chunks import choose_chunks, chunked
 
 MEASURES = {"plot": "a plot", "lidar": "LiDAR"}
 _SAMPLE = 2_000  # candidates that stand for the rest; and the most sites in a plan
-_SEASON = 0.75  # years, within which a site is not visited again
 
 
 class Candidates(NamedTuple):
@@ -39,7 +39,7 @@ def sample_candidates(fit: FitData, target: Target, n: int, measure: str) -> Can
     """Enough of the target's places to choose `n` from, and to stand for the rest."""
     sites = fit.model.sites
     taken = Visits.of(
-        fit, sites[sites.has_plot if measure == "plot" else sites.has_profile], _SEASON
+        fit, sites[sites.has_plot if measure == "plot" else sites.has_profile], SEASON
     )
     size = max(_SAMPLE, 2 * min(n, _SAMPLE))
     sample = _Sampler(target.reader, measure == "lidar", taken, size).of(target)

@@ -14,6 +14,8 @@ from xlidar.errors import InputError, Message
 # UTM and national grids keep well within both, and are taken at their word.
 _TRUE_TO_AREA, _TRUE_TO_SHAPE = 0.02, 0.1
 _MARGIN_DEGREES = 10.0
+METRES_PER_DEGREE = 111_000.0  # of latitude, roughly
+FEET_IN_A_METRE = 1 / 0.3048
 Z_UNITS = {  # in metres, under the names that users and rasters give them
     **dict.fromkeys(["m", "metre", "metres", "meter", "meters"], 1.0),
     **dict.fromkeys(["ft", "foot", "feet"], 0.3048),
@@ -29,6 +31,12 @@ def parse_crs(crs: Any) -> pyproj.CRS:
         return pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError as error:
         raise InputError(f"{crs!r} is not a coordinate reference system: {error}") from error
+
+
+def stated_crs(crs: Any) -> pyproj.CRS | None:
+    """That of a vector file, if it has one. A GeoPackage without one calls it "Undefined"."""
+    parsed = parse_crs(crs) if crs else None
+    return None if parsed is None or parsed.name.lower().startswith("undefined") else parsed
 
 
 def crs_of(data: xr.Dataset | xr.DataArray) -> pyproj.CRS | None:
@@ -69,6 +77,16 @@ def find_transformer(source: pyproj.CRS, target: pyproj.CRS, advice: str) -> pyp
                 f"There is no way from {describe_crs(source)} to {describe_crs(target)}. ", advice
             )
         ) from error
+
+
+@lru_cache(maxsize=128)
+def transformer_if_needed(
+    source: pyproj.CRS | None, target: pyproj.CRS | None, advice: str
+) -> pyproj.Transformer | None:
+    """As `find_transformer`, for x and y alone. None if the two are the same, or one is unknown."""
+    if source is None or target is None or same_crs(source, target):
+        return None
+    return find_transformer(source.to_2d(), target.to_2d(), advice)
 
 
 def far_from_home(longitude: np.ndarray, latitude: np.ndarray, crs: pyproj.CRS) -> np.ndarray:

@@ -12,11 +12,10 @@ import pyproj
 from xlidar import extras
 from xlidar.doubts import doubt
 from xlidar.errors import InputError, Message, Option, warn
-from xlidar.geo.crs import describe_crs, metres_per_unit
+from xlidar.geo.crs import METRES_PER_DEGREE, describe_crs, metres_per_unit
 from xlidar.geo.outlines import as_multipolygons, enclosed_by, repair
 from xlidar.geo.spikes import find_spike
 
-_METRES_PER_DEGREE = 111_000.0
 _FEW_DEGREES = 10.0  # as metres, no forest is this small
 _NAME_LIKE = re.compile(r"name|stand|label|(^|_)id$", re.IGNORECASE)
 
@@ -132,7 +131,7 @@ def check_spikes(rows: Rows, shapes: np.ndarray, crs: pyproj.CRS | None) -> None
         latitude = np.median(shapely.get_coordinates(shapes)[:, 1])
         if abs(latitude) > 90:
             return  # the CRS is wrong, which is refused when they are reprojected
-        metres = (_METRES_PER_DEGREE * np.cos(np.radians(latitude)), _METRES_PER_DEGREE)
+        metres = (METRES_PER_DEGREE * np.cos(np.radians(latitude)), METRES_PER_DEGREE)
     spike = find_spike(shapes, metres)
     if spike is not None:
         x, y = spike.vertex

@@ -12,7 +12,13 @@ from scipy.sparse import csr_array
 from xlidar import extras
 from xlidar.errors import InputError, warn
 from xlidar.geo import polygon_checks as checks
-from xlidar.geo.crs import describe_crs, find_transformer, metres_per_unit, parse_crs, same_crs
+from xlidar.geo.crs import (
+    describe_crs,
+    find_transformer,
+    metres_per_unit,
+    same_crs,
+    stated_crs,
+)
 from xlidar.geo.outlines import as_multipolygons, repair
 from xlidar.geo.polygon_files import read_polygon_layer
 
@@ -52,7 +58,7 @@ def read_polygons(
     else:
         path, frame, is_shapefile = None, _as_frame(source), False
     rows = checks.Rows(frame, id, path)
-    own_crs = _stated_crs(frame)
+    own_crs = stated_crs(frame.crs)
     if id is not None:
         checks.require_id_column(rows)
     checks.require_finite(rows)
@@ -125,12 +131,6 @@ def _as_frame(source: Any) -> Any:
         f"A {type(source).__name__} holds no polygons. Pass a GeoDataFrame, a GeoSeries, shapely "
         "polygons, or the path of a vector file."
     )
-
-
-def _stated_crs(frame: Any) -> pyproj.CRS | None:
-    if frame.crs is None or frame.crs.name.lower().startswith("undefined"):
-        return None  # a GeoPackage's way to have none
-    return parse_crs(frame.crs)
 
 
 def _join_rows(frame: Any, id: Any) -> Any:

@@ -1,16 +1,21 @@
 """Reading ICESat-2's land and vegetation product, ATL08, as a cube."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xlidar.cube.bins import TRIAL_BINS, bin_cumulative, choose_bins, close_tails, is_auto
+from xlidar.cube.bins import (
+    bin_cumulative,
+    bins_by_trial,
+    close_tails,
+    is_auto,
+)
 from xlidar.cube.percentile_layouts import ATL08_EXTREMES, atl08_heights
 from xlidar.doubts import Accept, doubt, takes_accept
-from xlidar.errors import without_warnings
 from xlidar.geo.paths import Paths
 from xlidar.io import granules
 from xlidar.io.footprints import Collector
@@ -90,9 +95,7 @@ def read_atl08(
     if is_auto(bins):
         paths = list(paths) if isinstance(paths, Iterator) else paths
         options = {"crs": crs, "area": area, "quality_filter": quality_filter}
-        with without_warnings():
-            trial = read_atl08(paths, bins=TRIAL_BINS, include_ground=include_ground, **options)
-        bins = choose_bins(trial["signal"])
+        bins = bins_by_trial(partial(read_atl08, paths, include_ground=include_ground, **options))
     files = granules.find_granules(paths, ["ATL08"], pattern="ATL08_*.h5")
     reasons = {name: words for name, (words, _) in _FILTERS.items()}
     if not include_ground:

@@ -12,8 +12,8 @@ import numpy as np
 
 from xlidar.doubts import accepted_now, doubt, refusal
 from xlidar.errors import InputError, Message, Option
-from xlidar.geo.crs import usual_z_unit, vertical_unit
-from xlidar.geo.rasters.agreement import FEET_IN_A_METRE, Seam, check_agreement, check_seam
+from xlidar.geo.crs import FEET_IN_A_METRE, usual_z_unit, vertical_unit
+from xlidar.geo.rasters.agreement import Seam, check_agreement, check_seam
 from xlidar.geo.rasters.band import Raster, Window
 from xlidar.geo.rasters.codes import SHORT_CODES, Histogram, may_be_codes
 from xlidar.geo.rasters.files import UnreadableRasterError
@@ -24,7 +24,7 @@ from xlidar.geo.rasters.opening import (
     scale_applied,
     with_codes,
 )
-from xlidar.geo.rasters.samples import Effort, Sample, pooled, take_sample
+from xlidar.geo.rasters.samples import Sample, SampleSize, pooled, take_sample
 from xlidar.io.binning import Bounds
 from xlidar.io.canopy_elevations import check_not_elevations
 from xlidar.io.canopy_tiles import LOWEST, CanopyTile
@@ -51,7 +51,7 @@ def checked_tiles(
 
     `missing` is what the user gave for that option. No pixel above `highest` metres is forest.
     """
-    effort = Effort.for_each_of(len(tiles))
+    effort = SampleSize.for_each_of(len(tiles))
     # What changes a value is found from the whole tile, so that plots and maps agree.
     whole = [take_sample(tile.raster, effort) for tile in tiles]
     rasters = with_codes([tile.raster for tile in tiles], whole)
@@ -107,7 +107,7 @@ def check_window(tile: CanopyTile, stored: np.ndarray, missing: Option) -> None:
         raise InputError(refusal("raster-codes", may_be_codes(raster.name, codes, missing)))
 
 
-def _around(tile: CanopyTile, area: Bounds, effort: Effort) -> Window:
+def _around(tile: CanopyTile, area: Bounds, effort: SampleSize) -> Window:
     """The part of a tile within `area`, widened until it is enough for a sample."""
     raster = tile.raster
     least = effort.across * effort.side

@@ -28,13 +28,11 @@ from xlidar.io.canopy_checks import check_beside_unused, check_window, checked_t
 from xlidar.io.canopy_tiles import LOWEST, CanopyTile, extent, lattice
 from xlidar.io.canopy_voids import check_collar_of_zeros, check_voids, zero_is_nodata, zeros
 from xlidar.io.lidar_sampling import check_spacing, read_profiles, spaced_sites
+from xlidar.io.reader_crs import assign_crs, bounds_in, choose_frame
 from xlidar.io.sites_and_cells import (
     area_of,
-    assign_crs,
-    bounds_in,
     check_at,
     check_radius,
-    choose_frame,
     grid_over,
     no_overlap,
     profiles_at,

@@ -12,7 +12,7 @@ from rasterio.transform import Affine
 from xlidar.geo.crs import metres_per_unit
 from xlidar.geo.rasters.band import Raster, Window
 from xlidar.io.binning import Bounds, Footprints, bounds_of
-from xlidar.io.sites_and_cells import transformer
+from xlidar.io.reader_crs import transformer
 
 LOWEST = -20.0  # metres; pits and noise in a canopy raster are shallower
 

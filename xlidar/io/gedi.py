@@ -2,6 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
+from functools import partial
 from itertools import accumulate, chain
 from operator import itemgetter
 from pathlib import Path
@@ -12,9 +13,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xlidar.cube import shot_quality
-from xlidar.cube.bins import TRIAL_BINS, choose_bins, is_auto
+from xlidar.cube.bins import bins_by_trial, is_auto
 from xlidar.doubts import Accept, doubt, takes_accept
-from xlidar.errors import InputError, warn, without_warnings
+from xlidar.errors import InputError, warn
 from xlidar.geo.paths import Paths
 from xlidar.io import granules
 from xlidar.io.footprints import Collector
@@ -86,9 +87,7 @@ def read_gedi(
     if is_auto(bins):
         paths = list(paths) if isinstance(paths, Iterator) else paths
         options = {"crs": crs, "area": area, "quality_filter": quality_filter}
-        with without_warnings():
-            trial = read_gedi(paths, bins=TRIAL_BINS, product=product, **options)
-        bins = choose_bins(trial["signal"])
+        bins = bins_by_trial(partial(read_gedi, paths, product=product, **options))
     files = _choose_files(paths, product)
     footprints = Collector(chain(*files.values()), bins, crs, area, shot_quality.REASONS)
     reader = _ShotReader(footprints, quality_filter)

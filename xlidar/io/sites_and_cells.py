@@ -4,9 +4,8 @@ A reader works in one planar CRS, its `frame`, scaled to metres. It supplies a f
 `Footprints` to their `Tally`; `profiles_at` calls it once for sites, or once for each Dask chunk.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
 from numbers import Real
 from typing import Any
 
@@ -23,16 +22,14 @@ from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import (
     crs_of,
     describe_crs,
-    find_transformer,
     ground_metres,
     ground_metric,
     metres_per_unit,
-    parse_crs,
-    same_crs,
 )
 from xlidar.geo.georeference import georeference, is_grid, pixel_transform
 from xlidar.geo.grid import TILE_SIDE, covering, unmasked
 from xlidar.io.binning import MOST_GROUNDLESS, Bounds, Footprints, Sensor, Tally
+from xlidar.io.reader_crs import transformer
 from xlidar.limits import MAX_PIXELS
 from xlidar.workers import gather_when_computed, warn_from_task
 
@@ -108,104 +105,6 @@ def check_radius(radius: Any) -> float:
     if not isinstance(radius, Real) or not 0 < float(radius) <= MAX_RADIUS:
         raise InputError(f"radius must be above 0 and at most {MAX_RADIUS:g} m; got {radius!r}.")
     return float(radius)
-
-
-def assign_crs(
-    paths: Sequence[Any], systems: list[pyproj.CRS | None], crs: Any, at: xr.Dataset | None
-) -> list[pyproj.CRS | None]:
-    """Give each file `crs`, else its own, else that of the other files, else that of `at`."""
-    stated = [*{each.srs: each for each in systems if each is not None}.values()]
-    if crs is not None:
-        crs = parse_crs(crs)
-        for other in (other for other in stated if not same_crs(other, crs)):
-            warn(
-                Message(
-                    f"The files say that they are in {describe_crs(other)}, but are read as "
-                    f"{describe_crs(crs)}: ",
-                    Option("crs", of="lidar"),
-                    " corrects a header, and does not reproject.",
-                )
-            )
-        return [crs] * len(systems)
-    own = None if at is None else crs_of(at)
-    first = next(iter(stated), None if own is None or own.is_geographic else own.to_2d())
-    missing = [path for path, each in zip(paths, systems, strict=True) if each is None]
-    if missing and any(transformer(first, other) for other in stated[1:]):
-        raise InputError(
-            Message(
-                f"{missing[0]} has no CRS, and the other files are in several. Read it apart from "
-                "them, with ",
-                Option("crs", of="lidar"),
-                ".",
-            )
-        )
-    return [each or first for each in systems]
-
-
-def choose_frame(
-    path: Any, systems: list[pyproj.CRS | None], at: xr.Dataset | None
-) -> pyproj.CRS | None:
-    """The CRS to work in: a grid's own, or else the files' `systems`, so that no point is moved."""
-    own = None if at is None else crs_of(at)
-    known = [own] if at is not None and own and is_grid(at) else [*filter(None, [*systems, own])]
-    if planar := next((crs for crs in known if crs.is_projected), None):
-        if at is not None and own is None and any(transformer(crs, planar) for crs in known):
-            raise InputError(
-                "The places to read at have no CRS, and the files several. Use at.rio.write_crs."
-            )
-        return planar.to_2d()
-    if systems[0] is None and (at is None or own is not None):
-        raise InputError(
-            Message(
-                f"{path} has no CRS, so its place and units are unknown. Pass the one that it is "
-                "in, such as ",
-                Option("crs", "EPSG:2154", of="lidar"),
-                ".",
-            )
-        )
-    if known:
-        raise InputError(
-            f"Footprints need a planar CRS, and {describe_crs(known[0])} is not. Give the sites "
-            "or the grid in a projected one, from ds.lidarbhm.to_crs or xlidar.grid."
-        )
-    warn(
-        Message(
-            "Neither the files nor the places to read at have a CRS, so x and y are read as "
-            "metres. Pass ",
-            Option("crs", of="lidar"),
-            ".",
-        )
-    )
-    return None
-
-
-@lru_cache(maxsize=64)
-def transformer(source: pyproj.CRS | None, target: pyproj.CRS | None) -> pyproj.Transformer | None:
-    """The way from x and y in one CRS to another, or None if there is nothing to do."""
-    if source is None or target is None or same_crs(source, target):
-        return None
-    advice = Message(
-        "If the files' CRS is wrong, pass the right one as ", Option("crs", of="lidar"), "."
-    )
-    return find_transformer(source.to_2d(), target.to_2d(), advice)
-
-
-def bounds_in(frame: pyproj.CRS | None, path: Any, crs: pyproj.CRS | None, bounds: Any) -> Bounds:
-    """A file's bounds, from its own `crs` to metres in `frame`."""
-    if crs is not None and crs.is_geocentric:
-        raise InputError(f"{path} is geocentric, so z is not up. Reproject it first.")
-    if (projection := transformer(crs, frame)) is not None:
-        bounds = projection.transform_bounds(*bounds)
-    if crs is not None and not np.isfinite(bounds).all():
-        raise InputError(
-            Message(
-                f"{path} has coordinates that are impossible in {describe_crs(crs)}. Pass the "
-                "right one as ",
-                Option("crs", of="lidar"),
-                ".",
-            )
-        )
-    return tuple(np.multiply(bounds, metres_per_unit(frame)).tolist())
 
 
 def grid_over(bounds: list[Bounds], frame: pyproj.CRS | None) -> xr.Dataset:

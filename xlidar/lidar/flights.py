@@ -20,7 +20,7 @@ from xlidar.geo.crs import crs_of
 from xlidar.geo.georeference import write_crs
 from xlidar.geo.polygons import read_polygons
 from xlidar.lidar.files import LidarFiles
-from xlidar.lidar.gaps import Scatter
+from xlidar.lidar.gaps import AreaSample
 from xlidar.lidar.spectra import bands_at
 from xlidar.predict.areas import MOST_LEFT_OUT
 
@@ -129,17 +129,17 @@ class RemoteSensing:
         points = geopandas.GeoSeries.from_xy(plots["x"], plots["y"], crs=plots.rio.crs)
         return to_crs(plots, crs or points.estimate_utm_crs())
 
-    def check_rasters(self, plots: xr.Dataset) -> None:
+    def check_rasters(self, plots: xr.Dataset, area_sample: AreaSample) -> None:
         """Refuse a bad covariate or signal raster now, and not after the LiDAR has been read."""
         with without_warnings():
             self.covariates.add_to(plots)
             for flight in self.flights:
                 flight.with_signals(plots)
             if self.area is not None and self.covariates.rasters:
-                self._check_covariates_cover(self._scatter(plots))
+                self._check_covariates_cover(area_sample)
 
-    def _check_covariates_cover(self, scatter: Scatter) -> None:
-        sites = scatter.without_plots(self.covariates.add_to(scatter.probes()))
+    def _check_covariates_cover(self, area_sample: AreaSample) -> None:
+        sites = area_sample.without_plots(self.covariates.add_to(area_sample.probes))
         for name in self.covariates.rasters if sites.sizes["space"] else ():
             if (share := float(sites[name].isnull().mean())) > MOST_LEFT_OUT:
                 doubt(
@@ -148,9 +148,9 @@ class RemoteSensing:
                     "and the totals would leave out. Fill its gaps, or fit without it.",
                 )
 
-    def probes(self, plots: xr.Dataset) -> list[xr.Dataset]:
+    def probes(self, area_sample: AreaSample) -> list[xr.Dataset]:
         """The sites by which `cube` looks for gaps in the LiDAR, if it does."""
-        return [self._scatter(plots).probes()] if self._looks_for_gaps else []
+        return [area_sample.probes] if self._looks_for_gaps else []
 
     def choose_bins(self, plots: xr.Dataset) -> list[float]:
         """The edges that suit the flight with the tallest canopy."""
@@ -158,17 +158,18 @@ class RemoteSensing:
             cubes = [self._read_for_fit(each, plots, "auto") for each in self.lidars]
         return max((check_bins(cube).tolist() for cube in cubes), key=max)
 
-    def cube(self, plots: xr.Dataset, bins: Any, responses: Sequence[str]) -> xr.Dataset:
+    def cube(
+        self, plots: xr.Dataset, bins: Any, responses: Sequence[str], area_sample: AreaSample
+    ) -> xr.Dataset:
         """What is fitted. With a time, each place has every flight's profile, once."""
-        scatter = self._scatter(plots)
-        between = self._sites_for_gaps(scatter, bins)
+        between = self._sites_for_gaps(area_sample, bins)
 
         def measure(flight: Flight, rows: np.ndarray | None = None) -> xr.Dataset:
             lidar = flight.lidar
             assert lidar is not None
             cube = self._read_for_fit(lidar, plots, bins)
             if between is not None:
-                cube = with_more_sites(cube, self._covered(lidar, scatter, between, bins))
+                cube = with_more_sites(cube, self._covered(lidar, area_sample, between, bins))
             if rows is not None:
                 cube = with_own_plots(plots.isel(space=rows), cube, lidar.tolerance)
             elif lidar.is_satellite:
@@ -218,27 +219,30 @@ class RemoteSensing:
                 "nearest plots and profiles, and far from them it is just their mean."
             )
 
-    def _scatter(self, plots: xr.Dataset) -> Scatter:
+    def sample_area(self, plots: xr.Dataset) -> AreaSample:
+        """Sites all over the area, by which gaps in the LiDAR and the covariates are found."""
         assert self.radius is not None
         area = None if self.area is None else read_polygons(self.area, crs_of(plots))
-        return Scatter(plots, area, self.radius)
+        return AreaSample(plots, area, self.radius)
 
-    def _sites_for_gaps(self, scatter: Scatter, bins: Any) -> xr.Dataset | None:
+    def _sites_for_gaps(self, area_sample: AreaSample, bins: Any) -> xr.Dataset | None:
         """Further sites to fit, if any flight covers some of the area but not all."""
         if not self._looks_for_gaps:
             return None
-        probes = scatter.probes()
-        counts = [self._covered(each, scatter, probes, bins).sizes["space"] for each in self.lidars]
+        probes = area_sample.probes
+        counts = [
+            self._covered(each, area_sample, probes, bins).sizes["space"] for each in self.lidars
+        ]
         if not any(counts):
             return None
         fewest = min(count for count in counts if count)
-        return scatter.to_fit(fewest / scatter.without_plots(probes).sizes["space"])
+        return area_sample.to_fit(fewest / area_sample.without_plots(probes).sizes["space"])
 
     def _covered(
-        self, lidar: LidarFiles, scatter: Scatter, sites: xr.Dataset, bins: Any
+        self, lidar: LidarFiles, area_sample: AreaSample, sites: xr.Dataset, bins: Any
     ) -> xr.Dataset:
         with without_warnings():  # Many of these sites fall in the LiDAR's gaps.
-            return scatter.covered(lidar.read(sites, bins, radius=self.radius))
+            return area_sample.covered(lidar.read(sites, bins, radius=self.radius))
 
     def _read_for_fit(self, lidar: LidarFiles, plots: xr.Dataset, bins: Any) -> xr.Dataset:
         assert self.radius is not None

@@ -4,6 +4,7 @@ A pixel without LiDAR is predicted from the fitted profiles around it. So where 
 between strips, the fit needs profiles from all over the area, and not only those at the plots.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ _PLASTIC_NUMBER = 1.324717957244746
 _STEPS = _PLASTIC_NUMBER ** np.array([-1.0, -2.0])
 
 
-class Scatter:
+class AreaSample:
     """Sites that are spread evenly over an area or, without one, between the plots.
 
     The plots' own positions come first, so that a reader always finds some LiDAR among them.
@@ -41,6 +42,7 @@ class Scatter:
         metres = ground_metres(self._crs, *self._plots.T)
         self._diameter, self._pixel = 2 * radius / metres, _PIXEL / metres
 
+    @cached_property
     def probes(self) -> xr.Dataset:
         """Sites that tell how much of the area is covered."""
         return self._after_the_plots(self._points(_PROBES))

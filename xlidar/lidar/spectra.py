@@ -12,7 +12,7 @@ from xlidar.errors import InputError, warn
 from xlidar.geo.rasters import Raster, raster_files
 from xlidar.geo.rasters.files import file_bands, keeping_files_open
 from xlidar.geo.rasters.opening import join, with_missing
-from xlidar.geo.rasters.samples import Effort, take_sample
+from xlidar.geo.rasters.samples import SampleSize, take_sample
 
 _GENERIC = re.compile(r"(band|layer|lyr|channel)[ _.#-]*\d+", re.IGNORECASE)
 _FEWEST_FOR_BLACK = 3  # bands. Fewer may all be zero by chance
@@ -90,7 +90,7 @@ def _has_black_border(bands: Sequence[Raster]) -> bool:
     """Whether zeros come in all the bands at once, and hardly otherwise, as around a scene."""
     if len(bands) < _FEWEST_FOR_BLACK or bands[0].nodata:
         return False
-    samples = [take_sample(band, Effort.for_each_of(len(bands))) for band in bands]
+    samples = [take_sample(band, SampleSize.for_each_of(len(bands))) for band in bands]
     is_zero = np.array([np.concatenate(each.stored, axis=None) == 0 for each in samples])
     is_zero = is_zero[~is_zero.all(axis=1)]  # A blank band says nothing.
     if len(is_zero) < _FEWEST_FOR_BLACK:

@@ -8,12 +8,11 @@ from dask.base import tokenize
 
 from xlidar.doubts import accepted_now, doubt
 from xlidar.errors import Message
+from xlidar.geo.crs import FEET_IN_A_METRE
 from xlidar.geo.rasters.band import Raster, Window
 from xlidar.geo.rasters.files import keeping_files_open
 from xlidar.geo.rasters.mosaic import Layout, box_in, position_in
-from xlidar.geo.rasters.samples import Effort, pooled, spread_windows
-
-FEET_IN_A_METRE = 1 / 0.3048
+from xlidar.geo.rasters.samples import SampleSize, pooled, spread_windows
 
 _MOST_NEIGHBOURS = 8  # that one tile is compared with
 _CORNER = 0.1  # of both sides of a tile. Buffered tiles share so much with those diagonal to them
@@ -95,7 +94,7 @@ def check_agreement(
     """
     if len(tiles) < 2 or "tiles-disagree" in accepted_now():
         return
-    effort = Effort.for_each_of(len(tiles))
+    effort = SampleSize.for_each_of(len(tiles))
     ranges = [_usual_range(windows) for windows in samples]
     hashes = [tokenize(tile) for tile in tiles]
     if len(_AGREED) > _MOST_REMEMBERED:
@@ -155,7 +154,7 @@ def _neighbours(boxes: np.ndarray) -> Iterator[tuple[int, int, bool]]:
 
 
 def _check_overlap(
-    first: Raster, second: Raster, tolerance: float, effort: Effort, if_padded: Message
+    first: Raster, second: Raster, tolerance: float, effort: SampleSize, if_padded: Message
 ) -> bool:
     """Refuse two tiles that differ over the same ground. False if they share too little of it."""
     means, sizes, zeros = _patches(first, second, effort)
@@ -182,7 +181,7 @@ def _check_overlap(
     return True
 
 
-def _patches(first: Raster, second: Raster, effort: Effort) -> tuple[np.ndarray, ...]:
+def _patches(first: Raster, second: Raster, effort: SampleSize) -> tuple[np.ndarray, ...]:
     """Patches where both tiles have data.
 
     Returns the two means and the sd of the difference (3, patch), the pixels in each, and the share

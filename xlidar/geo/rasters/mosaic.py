@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
 import pyproj
 from rasterio.transform import Affine
 
-from xlidar.geo.crs import find_transformer, same_crs
+from xlidar.geo.crs import transformer_if_needed
 from xlidar.geo.rasters.band import Raster
 from xlidar.geo.rasters.codes import left_out
 from xlidar.workers import warn_from_task
@@ -27,12 +26,9 @@ def position_in(target: Raster, source: Raster, rows: Any, columns: Any) -> np.n
     return target.position(*map(np.asarray, way.transform(x, y)))
 
 
-@lru_cache(maxsize=64)
 def way_between(source: pyproj.CRS | None, target: pyproj.CRS | None) -> pyproj.Transformer | None:
-    """The way from x and y in one CRS to another, or None if there is nothing to do."""
-    if source is None or target is None or same_crs(source, target):
-        return None
-    return find_transformer(source.to_2d(), target.to_2d(), "Check the CRS of each raster.")
+    """The way from one raster's x and y to another's, or None if there is nothing to do."""
+    return transformer_if_needed(source, target, "Check the CRS of each raster.")
 
 
 def box_in(target: Raster, source: Raster) -> np.ndarray:

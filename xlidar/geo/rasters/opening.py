@@ -12,8 +12,8 @@ from dask.base import tokenize
 
 from xlidar.doubts import doubt
 from xlidar.errors import InputError, Message, Option
-from xlidar.geo.crs import Z_UNITS
-from xlidar.geo.rasters.agreement import FEET_IN_A_METRE, check_any_quantity
+from xlidar.geo.crs import FEET_IN_A_METRE, Z_UNITS
+from xlidar.geo.rasters.agreement import check_any_quantity
 from xlidar.geo.rasters.arrays import from_array
 from xlidar.geo.rasters.band import Raster
 from xlidar.geo.rasters.classes import with_classes
@@ -26,7 +26,7 @@ from xlidar.geo.rasters.codes import (
 )
 from xlidar.geo.rasters.files import from_file, raster_files
 from xlidar.geo.rasters.mosaic import Layout, mosaic, way_between
-from xlidar.geo.rasters.samples import Effort, Sample, pooled, take_sample
+from xlidar.geo.rasters.samples import Sample, SampleSize, pooled, take_sample
 from xlidar.sentinels import IN_RASTERS, as_typed
 
 _MARGIN = 2  # pixels around a place, whose tiles it may need
@@ -90,13 +90,13 @@ def join(
     together, which share the effort.
     """
     if len(tiles) == 1:
-        sample = take_sample(tiles[0], Effort.for_each_of(bands))
+        sample = take_sample(tiles[0], SampleSize.for_each_of(bands))
         return examine(name, tiles, [sample], missing)[0]
     token = tokenize([tile.token for tile in tiles])
     tiles = _in_one_unit(_with_crs(tiles))
     layout = Layout.of(tiles)
     used = [tiles[number] for number in _used(layout, wanted)] or tiles[:1]
-    samples = [take_sample(tile, Effort.for_each_of(bands * len(used))) for tile in used]
+    samples = [take_sample(tile, SampleSize.for_each_of(bands * len(used))) for tile in used]
     label = f"The raster for {name!r}"
     used = examine(name, used, samples, missing)
     if_padded = Message("If zeros only pad one of them, declare 0 as its nodata.")

@@ -17,7 +17,7 @@ _MOST_POOLED = 2**21  # values of all the tiles together
 _MOST_KEPT = 2**24  # pixels in the samples that are kept for the next call: 64 MB
 
 
-class Effort(NamedTuple):
+class SampleSize(NamedTuple):
     """How much is read of each raster."""
 
     across: int  # windows along each side
@@ -47,7 +47,7 @@ class Sample:
         return [raster.decode(each)[0] for each in self.stored]
 
 
-def spread_windows(part: Window, effort: Effort, block: tuple[int, int]) -> list[Window]:
+def spread_windows(part: Window, effort: SampleSize, block: tuple[int, int]) -> list[Window]:
     """One window that is all of `part`, if that is small, or else some that are spread over it."""
     height, width = (each.stop - each.start for each in part)
     if height * width <= (effort.across * effort.side) ** 2:
@@ -61,7 +61,7 @@ def spread_windows(part: Window, effort: Effort, block: tuple[int, int]) -> list
     ]
 
 
-def take_sample(raster: Raster, effort: Effort, part: Window | None = None) -> Sample:
+def take_sample(raster: Raster, effort: SampleSize, part: Window | None = None) -> Sample:
     """A sample of a raster or of a part. Those of many tiles are kept, since they are costly."""
     windows = spread_windows(part or raster.whole, effort, raster.block)
     key = raster.token, repr(windows)

@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from xlidar import extras
 from xlidar.doubts import doubt
 from xlidar.errors import Message, Option
+from xlidar.geo.crs import FEET_IN_A_METRE
 from xlidar.io.binning import Footprints
 from xlidar.io.las.las_files import LasFile, Returns
 from xlidar.io.las.samples import DAY, YEARS_APART
@@ -31,7 +32,6 @@ _LEAST_RETURNS = 8  # for a cell's highest to be near its top
 _GROWTH, _FELLING = 1.5, 5.0  # metres between two canopies: all over, and in a block of cells
 _OCCLUSION = 80.0  # metres times blocks. Oblique flight lines see different crowns in a small area
 _THINNED_SHARE = 0.1  # of the blocks, if those that differ are scattered
-_FEET = 1 / 0.3048  # in a metre
 _RATIO_TOLERANCE = 1.2
 _ONE_SURVEY = " Read one survey at a time."
 
@@ -235,7 +235,7 @@ def check_units(first: Surface, second: Surface) -> None:
         doubt(
             "surveys-disagree",
             f"{_names(high, low)} disagree in their vertical unit: where they meet, z in the first "
-            f"is {_FEET:.1f} times that in the second, as feet are to metres. ",
+            f"is {FEET_IN_A_METRE:.1f} times that in the second, as feet are to metres. ",
             Message("Correct their headers, or read them apart, each with its ", Option("z_unit")),
             ".",
         )
@@ -243,7 +243,9 @@ def check_units(first: Surface, second: Surface) -> None:
 
 def _is_in_feet(low: np.ndarray, high: np.ndarray) -> bool:
     """Whether most of `high` are `low` in feet."""
-    is_close = (high < _FEET * low * _RATIO_TOLERANCE) & (high > _FEET * low / _RATIO_TOLERANCE)
+    is_close = (high < FEET_IN_A_METRE * low * _RATIO_TOLERANCE) & (
+        high > FEET_IN_A_METRE * low / _RATIO_TOLERANCE
+    )
     return bool(is_close.mean() > 0.5)
 
 

@@ -30,13 +30,11 @@ from xlidar.io.las.samples import DEEPEST
 from xlidar.io.las.terrain import open_terrain
 from xlidar.io.las.vertical import share_units
 from xlidar.io.lidar_sampling import check_spacing, read_profiles, spaced_sites
+from xlidar.io.reader_crs import assign_crs, bounds_in, choose_frame
 from xlidar.io.sites_and_cells import (
     area_of,
-    assign_crs,
-    bounds_in,
     check_at,
     check_radius,
-    choose_frame,
     footprints_of,
     grid_over,
     no_overlap,

@@ -24,7 +24,7 @@ from xlidar.io.las.decoding import (
     open_las,
 )
 from xlidar.io.las.header_crs import declared_crs
-from xlidar.io.sites_and_cells import transformer
+from xlidar.io.reader_crs import transformer
 from xlidar.kernels.compiler import helper, kernel
 from xlidar.threads import made_ahead
 

@@ -22,7 +22,7 @@ from xlidar.io.las.las_files import SLACK, LasFile, Returns
 from xlidar.io.las.samples import GroundLevel
 from xlidar.io.las.screening import NOT_FOREST, Screen
 from xlidar.io.las.terrain import Terrain
-from xlidar.io.sites_and_cells import transformer
+from xlidar.io.reader_crs import transformer
 from xlidar.threads import made_ahead
 
 _SPARSE = Message(

@@ -13,7 +13,7 @@ from xlidar.geo.rasters import Raster, Wanted, as_raster
 from xlidar.geo.rasters.opening import metres_in
 from xlidar.io.las.decoding import REMEMBERED_FILES
 from xlidar.io.las.las_files import LasFile, Returns
-from xlidar.io.sites_and_cells import transformer
+from xlidar.io.reader_crs import transformer
 
 _OFFSET, _SCATTER = 1.0, 3.0  # metres from the raster to the median ground return: signed, and not
 _NEAR = 1.0  # metres from the raster within which an unclassified return may be ground

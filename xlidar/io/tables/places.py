@@ -8,13 +8,12 @@ import pyproj
 from xlidar.cube.positions import are_degrees, coordinate_columns
 from xlidar.doubts import doubt
 from xlidar.errors import InputError, Message, Option, warn
-from xlidar.geo.crs import describe_crs, metres_per_unit, parse_crs, same_crs
+from xlidar.geo.crs import METRES_PER_DEGREE, describe_crs, metres_per_unit, parse_crs, same_crs
 from xlidar.io.tables.codes import is_coded
 from xlidar.io.tables.numerals import is_blank
 from xlidar.io.tables.table import Axes, Column, Table
 from xlidar.sentinels import LONG_CODES, SMALL
 
-_METRES_PER_DEGREE = 111_000.0
 _PLACEHOLDERS = (0, -1, -9, *SMALL, *LONG_CODES)  # typed for both x and y of a plot with no place
 _FAR = 1_000.0  # metres from the nearest plot, at least, for a placeholder
 _SPACINGS = 10  # and so many times the usual distance between plots
@@ -48,7 +47,7 @@ def find_axes(table: Table, *, degrees: bool) -> Axes:
 
 def metres_in_unit(crs: pyproj.CRS | None) -> float:
     """Roughly the length of one unit of x and y, even if that is a degree."""
-    return _METRES_PER_DEGREE if crs and crs.is_geographic else metres_per_unit(crs)
+    return METRES_PER_DEGREE if crs and crs.is_geographic else metres_per_unit(crs)
 
 
 def filled_rows(table: Table, axes: Axes, *, skip: bool) -> np.ndarray:

@@ -14,7 +14,7 @@ import pyproj
 from xlidar.cube.variables import MAX_EXACT
 from xlidar.errors import InputError, Message, Option
 from xlidar.extras import require
-from xlidar.geo.crs import parse_crs
+from xlidar.geo.crs import stated_crs
 from xlidar.geo.vector_files import check_none_skipped, gdal_source, key_column
 from xlidar.io.tables.places import metres_in_unit
 from xlidar.io.tables.table import (
@@ -182,9 +182,7 @@ def _numbers(field: Any) -> np.ndarray | None:
 def _locate(table: Table, shapes: np.ndarray, own: Any, given: pyproj.CRS | None) -> Table:
     """Place each plot at its point, or at the centre of its outline."""
     shapely = require("shapely", extra="tables")
-    crs = parse_crs(own) if own else None
-    if crs is not None and crs.name.lower().startswith("undefined"):
-        crs = None  # a GeoPackage's way to have none
+    crs = stated_crs(own)
     bounds = shapely.bounds(shapes)
     widths = (bounds[:, 2:] - bounds[:, :2]).max(axis=1) * metres_in_unit(given or crs)
     outlines = shapely.get_dimensions(shapes) == 2
