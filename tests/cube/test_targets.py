@@ -258,3 +258,10 @@ def test_a_code_that_fills_a_rasters_gaps_is_no_value(fit):
     target["elevation"][0] = -9999
     with pytest.warns(XlidarWarning, match="-9999, which is a code"):
         assert np.isnan(means(fit, target)[0])
+
+
+def test_energy_above_the_bins_is_left_out_of_profiles_that_are_no_shares():
+    brightness = xr.Variable("space", np.linspace(1, 5, 60))
+    fit = fitted(scaled(survey(), brightness))
+    with pytest.warns(XlidarWarning, match="above the fit's top bin, which is left out"):
+        fit.predict(stands([50], np.arange(0.0, 61, 4)))

@@ -187,6 +187,12 @@ class SignalReader:
         signal[:, bins] = np.add.reduceat(values[:, order], starts, axis=1)
         signal, higher = signal[:, :-1], np.nan_to_num(signal[:, -1])
         if self.shares is None:  # The fitted profiles were cut off at their top bin too.
+            if count := (np.abs(higher) > _ROUNDING * np.nansum(np.abs(values), axis=1)).sum():
+                text = (
+                    f"{{count}} profile(s) of {self.name} have energy above the fit's top bin, "
+                    "which is left out. Fit with bins that reach the top of the canopy."
+                )
+                leave_note(Counted(text), where, count)
             return signal
         total = self.shares.total
         # Over a whole profile, the fit's higher bins are empty.
