@@ -41,13 +41,16 @@ def plots_of(ds, response="agb"):
     return ds.isel(space=ds[response].notnull())
 
 
-def bonanza(seed=0):
-    """The training lines, with the height itself at 200 sites; and the held-out lines."""
+def bonanza(seed=0, held_out=1):
+    """The training lines, with the height itself at 200 sites; and the held-out lines.
+
+    With `held_out=0` the source's two sets of lines change places.
+    """
     table = pd.read_csv(folder("bonanza") / "canopy.csv.gz")
     heights = np.arange(0.0, table["canopy_height"].max() + 2, 2)
     shares = np.maximum(1 - np.abs(table[["canopy_height"]].values - heights) / 2, 0)
     ds = cube(table, shares, heights, 3338)
-    training, held = (ds.isel(space=ds["holdout"] == flag) for flag in (0, 1))
+    training, held = (ds.isel(space=ds["holdout"] == flag) for flag in (1 - held_out, held_out))
     is_plot = np.random.default_rng(seed).permutation(training.sizes["space"]) < 200
     measured = training["canopy_height"].where(xr.Variable("space", is_plot))
     return training.assign(canopy_height=measured), held

@@ -3,10 +3,12 @@
 from itertools import combinations
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
-from sklearn.ensemble import RandomForestRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.linear_model import RidgeCV
+from sklearn.model_selection import KFold, cross_val_predict
 
 
 def metrics(ds):
@@ -69,24 +71,52 @@ def then_kriging(regression, covariates):
     def predict(training, response, targets):
         xy, values, design = _filled(regression, training, response, covariates, 2_000)
         new_xy, new_design = _inputs(targets, covariates)
-        apart, centre = cdist(xy, xy), np.ptp(xy) / 30
-
-        def solve(x):
-            among = np.exp(-apart / (centre * np.exp(x[0]))) + np.exp(x[1]) * np.eye(len(xy))
-            inverse = np.linalg.inv(root := np.linalg.cholesky(among))
-            slopes = np.linalg.lstsq(inverse @ design, inverse @ values)[0]
-            white = inverse @ (values - design @ slopes)
-            loss = len(xy) / 2 * np.log(white @ white) + np.log(root.diagonal()).sum()
-            return loss, slopes, white @ inverse
-
-        options = {"xatol": 0.1, "fatol": 0.1, "initial_simplex": [[0, 0], [-2, 0], [0, -1]]}
-        best = minimize(lambda x: solve(x)[0], [0, 0], method="Nelder-Mead", options=options).x
-        _, slopes, dual = solve(best)
-        parts = np.array_split(new_xy, 1 + len(new_xy) // 5_000)
-        kriged = [np.exp(-cdist(part, xy) / (centre * np.exp(best[0]))) @ dual for part in parts]
-        return new_design @ slopes + np.concatenate(kriged)
+        return kriged(xy, values, design, new_xy, new_design)
 
     return predict
+
+
+def kriged(xy, values, design, new_xy, new_design):
+    """Universal kriging, with an exponential covariance and a nugget at their most likely."""
+    apart, centre = cdist(xy, xy), np.ptp(xy, axis=0).max() / 30
+
+    def solve(x):
+        among = np.exp(-apart / (centre * np.exp(x[0]))) + np.exp(x[1]) * np.eye(len(xy))
+        root = np.linalg.cholesky(among)
+        white = solve_triangular(root, np.column_stack([design, values]), lower=True)
+        slopes = np.linalg.lstsq(white[:, :-1], white[:, -1])[0]
+        residuals = white @ np.append(-slopes, 1)
+        loss = len(xy) / 2 * np.log(residuals @ residuals) + np.log(root.diagonal()).sum()
+        return loss, slopes, solve_triangular(root.T, residuals)
+
+    options = {"xatol": 0.1, "fatol": 0.1, "initial_simplex": [[0, 0], [-2, 0], [0, -1]]}
+    best = minimize(lambda x: solve(x)[0], [0, 0], method="Nelder-Mead", options=options).x
+    _, slopes, dual = solve(best)
+    parts = np.array_split(new_xy, 1 + len(new_xy) // 5_000)
+    field = [np.exp(-cdist(part, xy) / (centre * np.exp(best[0]))) @ dual for part in parts]
+    return new_design @ slopes + np.concatenate(field)
+
+
+def from_imagery(training, response, targets, bands):
+    """Four maps: a random forest's and boosted trees', each with and without kriged residuals.
+
+    The residuals are out of bag or out of fold, at 3,000 sites at most.
+    """
+    (xy, known), (new_xy, new) = _inputs(training, bands), _inputs(targets, bands)
+    values = training[response].values
+    forest = RandomForestRegressor(
+        300, max_features=1 / 3, min_samples_leaf=5, oob_score=True, random_state=0, n_jobs=-1
+    ).fit(known[:, 1:], values)
+    boosted = HistGradientBoostingRegressor(
+        learning_rate=0.05, max_iter=150, max_leaf_nodes=15, random_state=0
+    ).fit(known[:, 1:], values)
+    folds = KFold(5, shuffle=True, random_state=0)
+    left_out = forest.oob_prediction_, cross_val_predict(boosted, known[:, 1:], values, cv=folds)
+    some = np.random.default_rng(0).permutation(len(xy))[:3_000]
+    for learner, fitted in zip((forest, boosted), left_out, strict=True):
+        yield (trend := learner.predict(new[:, 1:]))
+        residuals = (values - fitted)[some]
+        yield trend + kriged(xy[some], residuals, known[some, :1], new_xy, new[:, :1])
 
 
 def then_gpboost(regression, covariates):
