@@ -16,6 +16,7 @@ from common import PAPER, paper_experiment
 
 import xlidar
 from xlidar.cube.training import read_cube
+from xlidar.models.contract import shapes
 from xlidar.models.joint.data import Profiles
 from xlidar.models.joint.joint_model import JointModel
 from xlidar.models.joint.processes.process import Quantities
@@ -43,7 +44,7 @@ def time_kernels(train, truth):
     rng, cube = np.random.default_rng(0), read_cube(train)
     model = JointModel.build(cube.sites, cube.edges, cube.heights, **PAPER).equations
     state = model.state(
-        {name: np.reshape(truth[name], shape) for name, shape in model.shapes.items()}
+        {name: np.reshape(truth[name], shape) for name, shape in shapes(model).items()}
     )
     given = model.observations, model.axis.knots
     likelihood = PROCESS._likelihood(*given, state)

@@ -12,8 +12,8 @@ class Dense:
 
     def __init__(self, fit):
         self.model = fit._data.model
-        (response,) = self.model.responses
-        field, self.unseen, sites = response.field, response.unseen, self.model.sites
+        (equation,) = self.model.equations
+        field, self.unseen, sites = equation.field, equation.variation, self.model.sites
         self.factors, self.features, self.basis = field.factors, field.features, field.basis
         self.lidar, self.plots = sites[sites.has_profile], sites[sites.has_plot]
         link = self.model.link
@@ -25,7 +25,7 @@ class Dense:
 
     def faded(self, rate, a, b):
         years = np.abs(a.design[:, -1:] - b.design[:, -1])
-        return np.exp(-rate * years) if self.basis.timed else 1.0
+        return np.exp(-rate * years) if self.model.sites.is_dated else 1.0
 
     def scores(self, places):
         factors, lidar = self.factors, self.lidar
@@ -36,7 +36,7 @@ class Dense:
         for j, (sigma2, phi, nugget) in enumerate(
             zip(factors.sigma2, factors.phi, factors.nugget, strict=True)
         ):
-            psi, share = factors.in_time[:, j] if self.basis.timed else (0, 0)
+            psi, share = factors.in_time[:, j] if self.model.sites.is_dated else (0, 0)
             among, cross = (
                 (sigma2 * np.exp(-phi * apart) + share * nugget * (apart == 0))
                 * self.faded(psi, lidar, b)
@@ -52,7 +52,7 @@ class Dense:
         """The columns, and the covariance of u given the profiles."""
 
         factors, loadings, nugget = self.factors, self.unseen.loadings, self.unseen.nugget
-        psi, share = factors.in_time if self.basis.timed else np.zeros((2, len(factors)))
+        psi, share = factors.in_time if self.model.sites.is_dated else np.zeros((2, len(factors)))
         kept = nugget * np.average(share, weights=loadings * factors.nugget)
         rate = np.average(psi, weights=loadings * (factors.sigma2 + share * factors.nugget))
 
@@ -70,10 +70,11 @@ class Dense:
         trend = (basis - weights.T @ self.basis(self.lidar.design)) @ self.unseen.trend_root
         return np.hstack([basis, features, blind * trend]), u
 
-    def residual_covariance(self, places, variances):
-        """Averaged over rows of `variances`, and without the plots' known errors."""
-        tau2, sigma2, phi, inflation, *in_time = np.atleast_2d(variances).T
-        psi, odds = np.mean(in_time, axis=1) if in_time else (0, 0)  # right for a single row
+    def residual_covariance(self, places, values):
+        """Averaged over draws of the `values`, and without the plots' known errors."""
+        names = "tau2_y", "sigma2_v", "phi_v", "inflation"
+        tau2, sigma2, phi, inflation = (np.atleast_1d(values[name]) for name in names)
+        psi, odds = (np.mean(values.get(name, 0)) for name in ("psi_v", "kept_odds"))  # if fixed
         apart, kept = cdist(places.xy, places.xy), tau2.mean() * odds / (1 + odds)
         distinct, back = np.unique(apart, return_inverse=True)
         v = (np.exp(-phi * distinct[:, None]) @ sigma2)[back] / len(phi) + kept * (apart == 0)
@@ -82,19 +83,19 @@ class Dense:
             v * self.faded(psi, places, places) + inflation.mean() * self.terms(places)[1] + fresh
         )
 
-    def outcome_covariance(self, values):
-        variances, scales = np.split(values, [6 if self.basis.timed else 4])
+    def outcome_covariance(self, point):
+        variances, scales = point
         columns = self.terms(self.plots)[0] * scales
         residual = self.residual_covariance(self.plots, variances) + np.diag(self.known)
         return columns @ columns.T + residual
 
     def predictive(self, ds, draws):
         """The mean and covariance of the transformed response at the sites of a Dataset."""
-        ((variances, theta),) = self.model._standardised(draws)
+        ((variances, _, theta),) = self.model.equation_draws(draws)
         new = {
             "xy": np.c_[ds["x"], ds["y"]],
             "design": np.c_[
-                np.ones(ds.sizes["space"]), ds["year" if self.basis.timed else "slope"]
+                np.ones(ds.sizes["space"]), ds["year" if self.model.sites.is_dated else "slope"]
             ],
             "signal": ds["signal"].values,
         }
@@ -108,7 +109,7 @@ class Dense:
 
 
 def posterior_at_random(fit, priors=None):
-    posterior = fit._data.model.responses[0].posterior(priors or {})
+    posterior = fit._data.model.equations[0].posterior(priors or {})
     return posterior, 0.7 * np.random.default_rng(0).standard_normal(len(posterior.prior))
 
 

@@ -22,7 +22,7 @@ def fixed_fit(ds, *draws, **options):
     schema, plots = cube.schema, cube.plots[model.sites.has_plot[cube.sites.has_plot]]
     draws = [read_parameters(each, model, schema) for each in draws]
     model = model.place_knots(model.equations.state(draws[0]))
-    arrays = {name: np.array([each[name] for each in draws]) for name in model.shapes}
+    arrays = {name: np.array([each[name] for each in draws]) for name in model.parameters}
     posterior = label_posterior(arrays, 1, model, schema)
     return xlidar.Fit(FitData(model, schema, posterior, xr.Dataset(), plots))
 

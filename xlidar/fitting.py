@@ -18,7 +18,6 @@ from xlidar.inference.density import Settings
 from xlidar.inference.diagnostics import complaints, summary_table
 from xlidar.models import DEFAULT_MODEL, MODELS
 from xlidar.models.contract import Model
-from xlidar.models.sites import Layout
 from xlidar.options import check_choice
 from xlidar.threads import serial_blas
 from xlidar.version import __version__
@@ -130,21 +129,9 @@ def check(
     kind = MODELS[name := options["model"]]
     check_choice(f"With the model {name!r}, method", method, kind.METHODS)
     given = {key: options[key] for key in (*_VARIABLES, "time") if key in options}
-    cube = read_cube(ds, **given)
-    if not kind.TAKES_LAYOUT and (layout := cube.schema.layout) != Layout():
-        what = "A list of responses" if layout.names else "A list of signals"
-        what = (
-            f"{cube.schema.outcomes[-1].name} is not amounts, and a response of classes"
-            if layout.classes
-            else what
-        )
-        raise InputError(
-            Message(f"{what} belongs to ", Option("model", "factors"), f", not {name!r}.")
-        )
-    return kind, cube
+    return kind, read_cube(ds, **given)
 
 
 def build(kind: type[Model], cube: Cube, options: Mapping[str, Any], **more: Any) -> Any:
     own = {name: options[name] for name in kind.OPTIONS if name in options and name != "time"}
-    own |= {"layout": cube.schema.layout} if kind.TAKES_LAYOUT else {}
-    return kind.build(cube.sites, cube.edges, cube.heights, **own, **more)
+    return kind.build(cube.sites, cube.edges, cube.heights, cube.schema.layout, **own, **more)

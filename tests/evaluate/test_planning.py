@@ -1,5 +1,7 @@
 """Plans on synthetic cubes, against dense algebra and real refits."""
 
+from dataclasses import replace
+
 import dask
 import numpy as np
 import pandas as pd
@@ -86,7 +88,7 @@ def test_a_freak_is_not_taken_to_speak_for_the_rest():
     assert 99 not in planning._choose(outlook, sample, 4)
 
 
-def test_margins_are_what_kriging_from_few_plots_adds(forest, pool, monkeypatch):
+def test_margins_are_what_kriging_from_few_plots_adds(forest, pool):
     """The same draws of the parameters, carried to the candidates from 16 plots and from all."""
     fit = quick_fit(forest.isel(space=slice(3 * FIRST)), draws=500)._data
     target = fit.target(pool.isel(space=slice(-100, None)))
@@ -95,8 +97,8 @@ def test_margins_are_what_kriging_from_few_plots_adds(forest, pool, monkeypatch)
     link, middle = fit.model.link, fit.model.link.forward(expected.mean(axis=1))
     slope = link.inverse(middle + 0.5) - link.inverse(middle - 0.5)
     margin = DenseKriging(fit, places).margins(places, slope, [0])[0]
-    monkeypatch.setattr("xlidar.models.factors.cokriging._PLOTS", 3 * FIRST)
-    dense = fit.simulator(500).expected(places, 1)
+    from_all = replace(fit, model=replace(fit.model, neighbours=3 * FIRST))
+    dense = from_all.simulator(500).expected(places, 1)
     assert margin == pytest.approx(expected.mean(axis=0).var() - dense.mean(axis=0).var(), rel=0.25)
 
 

@@ -94,7 +94,7 @@ def _plots_of(cube: Cube) -> Plots:
     each = zip(schema.outcomes, sites.by_response(), strict=True)
     values = {outcome.name: own.response for outcome, own in each if not outcome.categories}
     units = {name: schema.units_of(name) for name in values}
-    years = None if schema.time is None else sites.design[:, -1]
+    years = None if schema.time is None else sites.time
     return Plots(cube.plots, sites.xy * metres_per_unit(schema.crs), values, units, years)
 
 
@@ -184,11 +184,11 @@ def _check_quantity(ds: xr.Dataset, covariate: Covariate, plots: Plots, values: 
 
 def _check_profiles_differ(cube: Cube) -> None:
     """Bare ground may have the same profile at two dates, but most of a forest does not."""
-    if cube.schema.time is None:
+    if not cube.sites.is_dated:
         return
     sites = cube.sites[cube.sites.has_profile]
-    sites = sites[np.lexsort([sites.design[:, -1], *sites.xy.T])]
-    again = (sites.xy[1:] == sites.xy[:-1]).all(axis=1) & (np.diff(sites.design[:, -1]) != 0)
+    sites = sites[np.lexsort([sites.time, *sites.xy.T])]
+    again = (sites.xy[1:] == sites.xy[:-1]).all(axis=1) & (np.diff(sites.time) != 0)
     later = 1 + np.flatnonzero(again)
     copies = np.isclose(sites.signal[later], sites.signal[later - 1], equal_nan=True).all(axis=1)
     varied = (sites.signal[later] > 0).sum(axis=1) > 1  # one full bin is easily met twice
@@ -221,7 +221,7 @@ def _check_transform(cube: Cube, link: Identity) -> None:
 
 
 def _one_season(cube: Cube) -> str | None:
-    if cube.schema.time is None or np.ptp(cube.sites.design[cube.sites.has_plot, -1]) > SEASON:
+    if cube.schema.time is None or np.ptp(cube.sites.time[cube.sites.has_plot]) > SEASON:
         return None
     return (
         f"The plots all have one {cube.schema.time} for {cube.schema.response}, to within a "

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
@@ -19,7 +19,7 @@ from xlidar.cube.targets import Target, read_target
 from xlidar.errors import InputError
 from xlidar.geo.crs import LengthUnit, length_unit
 from xlidar.geo.georeference import georeference
-from xlidar.models.contract import Arrays, Draws, Model, Predictor, Simulator
+from xlidar.models.contract import Draws, Model, Predictor, Simulator, constants
 from xlidar.models.sites import Sites
 from xlidar.options import check_draws
 from xlidar.threads import serial_blas
@@ -126,21 +126,22 @@ class FitData:
 
     def fingerprint(self) -> str:
         """A hash of all that predictions depend on."""
-        own = self.hash_with(*self.model.stored())
-        return self.known_as.get(own, own)
-
-    def hash_with(self, settings: Mapping[str, Any], arrays: Arrays) -> str:
-        """Of the sites and the draws, and of a model that is stored as these."""
-        digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
+        settings, arrays = self.model.stored()
         own = (values for _, values in arrays.values())
-        for array in (*own, *self.model.sites.arrays().values(), *self.draws.values()):
-            digest.update(np.nan_to_num(np.asarray(array, dtype="<f8"), nan=np.inf).tobytes())
-        return digest.hexdigest()[:32]
+        found = hash_of(settings, [*own, *self.model.sites.arrays().values(), *self.draws.values()])
+        return self.known_as.get(found, found)
+
+
+def hash_of(settings: Mapping[str, Any], arrays: Iterable[np.ndarray]) -> str:
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
+    for array in arrays:
+        digest.update(np.nan_to_num(np.asarray(array, dtype="<f8"), nan=np.inf).tobytes())
+    return digest.hexdigest()[:32]
 
 
 def to_datatree(fit: FitData) -> xr.DataTree:
     constant = xr.Dataset(
-        {"design": (("space", "term"), fit.model.sites.design), **fit.model.constants},
+        {"design": (("space", "term"), fit.model.sites.design), **constants(fit.model)},
         coords={"term": fit.schema.terms, "height": fit.model.heights},
     )
     if "axis" in constant.dims:
@@ -181,7 +182,7 @@ def observed_cube(fit: FitData) -> xr.Dataset:
         variables[bands.name] = ("space", bands.dim), values[:, order]
         coords.setdefault(bands.dim, bands.labels)
     if schema.time is not None:
-        coords[schema.time] = "space", sites.design[:, -1], {"units": "year"}
+        coords[schema.time] = "space", sites.time, {"units": "year"}
     cube = xr.Dataset(variables, coords)
     for name, units in schema.units.items():
         if name in cube.variables:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xlidar.cube.schema import Schema
 from xlidar.errors import InputError
-from xlidar.models.contract import Draws, Model
+from xlidar.models.contract import Draws, Model, shapes
 from xlidar.models.distributions import Distribution
 
 _ALWAYS_ALLOWED = ("sigma2_v", "phi_v", "power", "shift")  # in params, whatever the options
@@ -99,7 +99,7 @@ def _align(given: Any, name: str, model: Model, schema: Schema) -> np.ndarray:
 
     Plain arrays follow the Dataset's order of heights, and labelled ones their own labels.
     """
-    dims, shape, order = model.parameters[name].dims, model.shapes[name], schema.height_order
+    dims, shape, order = model.parameters[name].dims, shapes(model)[name], schema.height_order
     try:
         if isinstance(given, xr.DataArray):
             given = given.transpose(*dims, missing_dims="ignore")

@@ -136,7 +136,11 @@ class Schema:
     def layout(self) -> Layout:
         names = tuple(str(each.name) for each in self.outcomes if self.further)
         bands = tuple(len(each.labels) for each in self.spectra)
-        return Layout(names, len(self.outcomes[-1].categories), bands, self.time is not None)
+        return Layout(names, tuple(map(str, self.outcomes[-1].categories)), bands)
+
+    def times(self, design: np.ndarray) -> np.ndarray:
+        """Each place's time, which is the design's last term; zero in a fit that has none."""
+        return np.zeros(len(design)) if self.time is None else design[:, -1]
 
     def split_spectra(self, spectra: np.ndarray) -> list[np.ndarray]:
         return np.hsplit(spectra, np.cumsum(self.layout.bands, dtype=int))[:-1]

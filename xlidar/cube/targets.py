@@ -105,7 +105,10 @@ class BlockReader:
             absent = np.broadcast_to(np.nan, (*x.shape, len(bands.labels)))
             numbers = as_numbers(block.get(bands.name, absent)[active], bands.name)
             spectra.append(without_codes(numbers, self.codes[bands.name], bands.name, where))
-        places = Places(xy, design[known], signal, spectra=np.hstack(spectra))
+        design = design[known]
+        places = Places(
+            xy, design, signal, spectra=np.hstack(spectra), time=self.schema.times(design)
+        )
         least, step = _PIXELS_JUDGED
         self.lookout(places, _POINTS_JUDGED if x.ndim == 1 else max(least, len(xy) // step), where)
         return active, places
@@ -340,7 +343,7 @@ def _refuse_renamed(
 
 def _times(ds: xr.Dataset, name: str, sites: Sites) -> xr.Variable:
     """In years, with a warning of those that lie far outside the fitted ones."""
-    first, last = sites.design[:, -1].min(), sites.design[:, -1].max()
+    first, last = sites.time.min(), sites.time.max()
     hint = f"The fit has a time, so the target needs one: target.assign_coords({name}={last:g})."
     years = as_years(find(ds, name, hint), name).compute()
     if own := set(years.dims) - set(site_sizes(ds)):

@@ -157,7 +157,13 @@ def read_cube(
     schema = Schema("", lidar, None, tuple(learned), crs, places, units, spectra=bands, time=time)
     further = np.hstack([profiles[:, :0], *spectra])
     sites = Sites(
-        xy, design, profiles, side_by_side(measured), side_by_side(errors), spectra=further
+        xy,
+        design,
+        profiles,
+        side_by_side(measured),
+        side_by_side(errors),
+        spectra=further,
+        time=schema.times(design),
     )
     sites = _as_shares(sites, lidar, heights)
     order = _canonical_order(xy, *errors, *design.T, *sites.signal.T, *measured)

@@ -68,7 +68,7 @@ class Visits(NamedTuple):
 
 
 def _in_time(places: Places) -> np.ndarray:
-    return np.column_stack([places.xy, places.design[:, -1]])
+    return np.column_stack([places.xy, places.time])
 
 
 @dataclass(frozen=True)

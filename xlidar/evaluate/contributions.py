@@ -1,10 +1,12 @@
 """What each height contributes, found by asking any model about altered profiles."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from xlidar.cube.fit_data import FitData
 from xlidar.models.contract import count_draws, thin
-from xlidar.models.sites import Places, fixed_total, varying_bins
+from xlidar.models.sites import fixed_total, varying_bins
 from xlidar.threads import serial_blas
 
 _PROFILES, _DRAWS = 40, 80
@@ -25,9 +27,8 @@ def height_effects(fit: FitData) -> np.ndarray:
         signal[1:] *= (total / (total + steps.sum(axis=1)))[:, None, None]
     # So far from the data that only a place's own profile informs it.
     away = model.sites.xy.max(axis=0) + 100 * (np.ptp(model.sites.xy, axis=0).max() or 1.0)
-    design, spectra = (np.tile(each, (len(signal), 1)) for each in (some.design, some.spectra))
-    xy = np.tile(away, (len(design), 1))
-    places = Places(xy, design, np.concatenate(signal), spectra=spectra)
+    places = some[np.tile(np.arange(len(some)), len(signal))]
+    places = replace(places, xy=np.tile(away, (len(places), 1)), signal=np.concatenate(signal))
 
     draws = thin(fit.draws, _DRAWS)
     effects = np.full((count_draws(draws), len(varies), fit.schema.columns), np.nan)

@@ -68,10 +68,10 @@ def comparison_table(fits: Mapping[Any, FitData], holdout: Any) -> pd.DataFrame:
     first, *others = (_fitted_values(fit) for fit in fits.values())
     if not all(np.array_equal(first, each) for each in others):
         warn("The fits are not all of the same data, so their dic and d cannot be compared.")
-    elif len(kinds := sorted({fit.model.DEVIANCE_OF for fit in fits.values()})) > 1:
+    elif len({fit.model.NAME for fit in fits.values()}) > 1:
         warn(
-            f"The fits' dic cannot be compared: one is of {kinds[0]}, another of {kinds[1]}. Judge "
-            "different models by their scores on a holdout."
+            "The fits' dic cannot be compared: one is of the plots and the profiles, another of "
+            "the plots given the profiles. Judge different models by their scores on a holdout."
         )
     return pd.DataFrame({name: _column(fit, holdout) for name, fit in fits.items()})
 

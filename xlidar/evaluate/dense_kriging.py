@@ -25,6 +25,7 @@ class _Values(NamedTuple):
 
     xy: np.ndarray  # (value, 2)
     design: np.ndarray  # (value, term)
+    time: np.ndarray  # (value,)
     loads: np.ndarray  # (value, 2), on u and v
     noise: np.ndarray  # (value,)
     blur: np.ndarray  # (value,), the mean squared distance from xy of the sites that it averages
@@ -58,11 +59,11 @@ class DenseKriging:
         prior, is_seen = self._prior, places.has_profile | self._scanned.include(places)
         loads = np.column_stack([~(is_seen & prior.has_e), np.ones(len(places))])
         noise = prior.noise + error + prior.e * (~is_seen & prior.has_e)
-        return _Values(places.xy, places.design, loads, self._floor(noise), 0 * noise)
+        return _Values(places.xy, places.design, places.time, loads, self._floor(noise), 0 * noise)
 
     def profiles(self, places: Places) -> _Values:
         loads, noise = np.tile([1.0, 0.0], (len(places), 1)), np.full(len(places), self._prior.e)
-        return _Values(places.xy, places.design, loads, self._floor(noise), 0 * noise)
+        return _Values(places.xy, places.design, places.time, loads, self._floor(noise), 0 * noise)
 
     @property
     def shared_noise(self) -> float:
@@ -120,7 +121,7 @@ class DenseKriging:
             return values
         offsets = values.xy - values.xy.min(axis=0)
         side = (offsets.max() or 1.0) / _FITTED
-        years = values.design[:, -1] * any(self._prior.ageing)
+        years = values.time
         dates = 2 * _FITTED * pd.factorize(years // max(np.ptp(years) / 7.5, 1.0))[0]
         while (squares := pd.factorize(place_keys(offsets // side) + dates)[0]).max() >= _FITTED:
             side *= 1.1
@@ -129,12 +130,12 @@ class DenseKriging:
         def mean(each: np.ndarray) -> np.ndarray:
             return pd.DataFrame(each).groupby(squares).mean().to_numpy()
 
-        xy, design, loads = map(mean, values[:3])
+        xy, design, time, loads = map(mean, values[:4])
         blur = mean((values.xy - xy[squares]) ** 2).sum(axis=1)
         apart = np.sqrt(2 * blur)
         within = [table[0] - np.interp(apart, self._distances, table) for table in self._prior[:2]]
         noise = mean(values.noise)[:, 0] + np.vecdot(loads, np.transpose(within))
-        return _Values(xy, design, loads, self._floor(noise / counts), blur)
+        return _Values(xy, design, time[:, 0], loads, self._floor(noise / counts), blur)
 
     def _between(self, these: _Values, those: _Values) -> np.ndarray:
         squared = cdist(these.xy, those.xy, "sqeuclidean") + these.blur[:, None] + those.blur
@@ -144,7 +145,7 @@ class DenseKriging:
             if rows.any() and columns.any():
                 term = np.interp(distances, self._distances, table) * rows[:, None] * columns
                 if ageing:
-                    term *= np.exp(-ageing * np.abs(these.design[:, -1:] - those.design[:, -1]))
+                    term *= np.exp(-ageing * np.abs(these.time[:, None] - those.time))
                 total += term
         return total
 

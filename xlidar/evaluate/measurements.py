@@ -66,12 +66,9 @@ def _compare_plots(fit: FitData, plots: Sites) -> None:
     name, fitted = fit.schema.response, fit.model.sites[fit.model.sites.has_plot]
     # The same place to a tenth of a metre, as after a change of CRS, and the same value.
     step = min(0.1 / fit.length_unit.per_coordinate, 1e-4 * np.ptp(fitted.xy, axis=0).max()) or 1e-9
-    scale = np.array(
-        [step, step, 1e-6 * np.abs(fitted.response).max(), 0.01 if fit.schema.time else np.inf]
-    )
+    scale = np.array([step, step, 1e-6 * np.abs(fitted.response).max(), 0.01])
     old, new = (
-        np.column_stack([each.xy, each.response, each.design[:, -1]]) / scale
-        for each in (fitted, plots)
+        np.column_stack([each.xy, each.response, each.time]) / scale for each in (fitted, plots)
     )
     distances, nearest = KDTree(old).query(new)
     if (is_fitted := distances < 1).any():

@@ -81,7 +81,7 @@ def _data(fit: FitData) -> Rows:
     if schema.time is not None:
         yield (
             "time",
-            f"{schema.time}: {sites.design[:, -1].min():g} to {sites.design[:, -1].max():g}",
+            f"{schema.time}: {sites.time.min():g} to {sites.time.max():g}",
         )
     yield "sites", f"{len(sites.xy):,}, of which {both:,} have both a plot and a profile"
     yield (
@@ -94,13 +94,12 @@ def _data(fit: FitData) -> Rows:
 
 def _model(fit: FitData) -> Rows:
     yield "model", fit.model.NAME
-    yield from fit.model.describe().items()
+    whole = fit.model.describe()
+    yield from whole.items()
     for outcome, (own, _) in zip(fit.schema.outcomes, fit.model.parts(), strict=True):
-        if outcome.categories:
-            names = ", ".join(str(outcome.categories[each]) for each in own.class_order)
-            yield "steps", f"probits, which split off in turn: {names}"
-        else:
-            yield "transform", f"{outcome.name}: " * bool(fit.schema.further) + str(own.link)
+        for key, text in own.describe().items():
+            if key not in whole:
+                yield key, f"{outcome.name}: {text}"
         if outcome.sd is not None:
             yield "known plot error", str(outcome.sd)
     if (priors := str(fit.posterior.attrs.get("priors", "{}"))) != "{}":

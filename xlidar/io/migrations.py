@@ -14,10 +14,9 @@ import numpy as np
 import xarray as xr
 
 from xlidar import extras
-from xlidar.cube.fit_data import FitData
+from xlidar.cube.fit_data import FitData, hash_of
 from xlidar.models.joint.joint_model import JointModel
 from xlidar.models.joint.shares import trade_off
-from xlidar.models.sites import Layout
 from xlidar.predict.all_areas import over_areas
 from xlidar.predict.area_records import write_records
 from xlidar.predict.area_sums import AreaSums
@@ -27,19 +26,41 @@ Attributes = dict[str, Any]
 Groups = dict[str, xr.Dataset]
 
 _EVERYWHERE = [-1e30, -1e30, 1e30, 1e30]  # the bounds of a target that was not recorded
+_PLAIN_LAYOUT: list[Any] = [[], 0, [], False]  # no list of responses, classes, bands or time
+_RENAMED = {
+    "Features": "features",
+    "GapFiller": "gap_filler",
+    "CovariateBasis": "covariates",
+    "Factors": "factors",
+    "Spectrum": "spectrum{}",
+    "Unseen": "equation{}",
+    "Choice": "equation{}",
+}
+# The factor model's arrays, in the order in which format 3 hashed them.
+_FIRST_ORDER = """heights Features.edges Features.measured Features.total Features.is_energy
+    GapFiller.mean GapFiller.precision Features.limits Features.centre Features.rotation
+    Features.group Features.slopes CovariateBasis.centre CovariateBasis.spread CovariateBasis.curved
+    CovariateBasis.quantiles CovariateBasis.timed Factors.axes Factors.leftover Factors.beta
+    Factors.beta_covariance Factors.nugget Factors.sigma2 Factors.phi Factors.to_profile
+    Factors.profile_covariance Factors.in_time"""
+_OF_A_SPECTRUM = ("centre", "weights", "loadings", "limits", "gamma")
+_OF_AN_EQUATION = """Unseen{0}.loadings Unseen{0}.nugget Unseen{0}.gap_sensitivity
+    Unseen{0}.trend_root Unseen{0}.products Choice{0}.order Choice{0}.stand_ins"""
 
 
 def open_fit(
     attrs: Attributes, groups: Groups, assemble: Callable[[Attributes, Groups], FitData]
 ) -> FitData:
     """A fit of any format. `assemble` makes one from today's layout."""
-    if "known_as" in attrs:
-        return assemble(attrs, groups)
     version = attrs["format_version"]
-    for migrate in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
+    if version > 3:
+        return assemble(attrs, groups)
+    for migrate in (_from_format_1, _from_format_2)[version - 1 :]:
         attrs, groups = migrate(attrs, groups)
-    fit = assemble(attrs, groups)
-    return _with_first_fingerprints(_with_variance_matching(fit) if version == 1 else fit)
+    fit = assemble(*_from_format_3(attrs, groups))
+    if version == 1:
+        fit = _with_variance_matching(fit)
+    return _with_first_fingerprints(fit, attrs["settings"], groups["model"])
 
 
 def _from_format_1(attrs: Attributes, groups: Groups) -> tuple[Attributes, Groups]:
@@ -65,31 +86,120 @@ def _from_format_2(attrs: Attributes, groups: Groups) -> tuple[Attributes, Group
 
 
 def _from_format_3(attrs: Attributes, groups: Groups) -> tuple[Attributes, Groups]:
-    """As it was first written, the factor model left out the settings and arrays it did not use."""
+    """The time was only the design's last term, and the factor model had other names."""
     attrs = attrs | {"known_as": {}}
-    if attrs["model"] != "factors":
-        return attrs, groups
-    settings = {"layout": Layout(), "transforms": [attrs["settings"]["transform"]]}
-    settings |= attrs["settings"]
-    empty = ("unused row", "unused column"), np.empty((0, 0))
-    unused: dict[str, Any] = {"CovariateBasis.timed": False, "Factors.in_time": empty}
-    for number in range(len(settings["transforms"])):
-        unused[f"Unseen{number or ''}.products"] = empty
-    model = groups["model"].assign({k: v for k, v in unused.items() if k not in groups["model"]})
-    return attrs | {"settings": settings}, groups | {"model": model}
+    model = groups["model"]
+    if attrs["schema"]["time"] is not None:
+        model = model.assign(time=model["design"][:, -1])
+    if attrs["model"] == "factors":
+        attrs = attrs | {"settings": _factor_settings(attrs, model)}
+        model = _factor_arrays(model, attrs["schema"]["time"] is not None)
+    return attrs, groups | {"model": model}
 
 
-def _with_first_fingerprints(fit: FitData) -> FitData:
-    """The fit's stored maps and totals know it by a hash that left out what it did not use."""
+def _factor_settings(attrs: Attributes, model: xr.Dataset) -> Attributes:
+    old, schema = attrs["settings"], attrs["schema"]
+    names, classes, bands, is_dated = old.get("layout", _PLAIN_LAYOUT)
+    transforms = old.get("transforms", [old["transform"]])
+    amounts = len(transforms) - max(classes - 1, 0)
+    responses: list[Attributes] = []
+    prefixes: list[str] = []
+    for at, transform in enumerate(transforms[:amounts]):
+        prefix = names[at].replace("/", "_") + "_" if names else ""
+        while prefix in prefixes:
+            prefix += "_"
+        prefixes.append(prefix)
+        keys = ("power", "shift") if transform == "power" else ()
+        learned = {key: attrs["learned"][prefix + key] for key in keys}
+        responses.append({"kind": "amount", "transform": transform, **learned})
+    if classes:
+        stops = model[f"Choice{len(transforms) - 1 or ''}.order"].values.tolist()
+        responses.append({"kind": "classes", "order": [*stops, *set(range(classes)) - set(stops)]})
+    labels = schema["further"][-1][2] if schema["further"] else schema["categories"]
+    return {
+        "layout": {"names": names, "classes": list(map(str, labels)), "bands": bands},
+        "responses": responses,
+        "terms": ["exponential"] if old["residual_process"] else [],
+        "neighbours": 32 if is_dated else 16,
+    }
+
+
+def _factor_arrays(model: xr.Dataset, is_dated: bool) -> xr.Dataset:
+    """Under today's names, and with those that it left out where they were not used."""
+    response = model["response"].values
+    has_classes = ~np.isnan(response.reshape(len(response), -1)[:, -1])
+    arrays: dict[str, Any] = {"covariates.ends_in_time": np.array(is_dated)}
+    arrays["factors.in_time"] = np.zeros((2, model["Factors.phi"].size))
+    old_names = [str(name) for name in model.variables if "." in str(name)]
+    for name in old_names:
+        part, field = name.split(".")
+        kind = part.rstrip("0123456789")
+        prefix = _RENAMED[kind].format(part.removeprefix(kind) or 0)
+        values = model[name].values
+        if kind == "Unseen":
+            arrays.setdefault(f"{prefix}.products", np.empty((0, 0)))
+        if field not in ("timed", "order") and (values.size or field != "in_time"):
+            arrays[f"{prefix}.{field}"] = values[:, has_classes] if field == "stand_ins" else values
+    renamed = {
+        name: ([f"{name}.{axis}" for axis in range(each.ndim)], each)
+        for name, each in arrays.items()
+    }
+    return model.drop_vars(old_names).assign(renamed)
+
+
+def _with_first_fingerprints(fit: FitData, settings: Attributes, model: xr.Dataset) -> FitData:
+    """The fit's stored maps and totals know it, and each of its responses, by the hash of format 3.
+
+    `settings` and `model` are as that format has them.
+    """
     known_as = {}
-    for each in (fit, *fit.parts):
-        settings, arrays = each.model.stored()
-        if each.model.layout == Layout():
-            settings = {k: v for k, v in settings.items() if k not in ("layout", "transforms")}
-        if not each.model.layout.timed:
-            arrays.pop("CovariateBasis.timed", None)
-        known_as[each.fingerprint()] = each.hash_with(settings, arrays)
+    wholes = [(fit, None), *((part, at) for at, part in enumerate(fit.parts) if part is not fit)]
+    for each, at in wholes:
+        if isinstance(each.model, JointModel):
+            own, stored = each.model.stored()
+            arrays = [values for _, values in stored.values()]
+        else:
+            own, arrays = _as_hashed(settings, model, at)
+        by_site = [values for name, values in each.model.sites.arrays().items() if name != "time"]
+        draws = [each.draws[name] for name in _in_first_order(list(each.model.parameters))]
+        known_as[each.fingerprint()] = hash_of(own, [*arrays, *by_site, *draws])
     return replace(fit, known_as=known_as)
+
+
+def _as_hashed(
+    settings: Attributes, model: xr.Dataset, response: int | None
+) -> tuple[Attributes, list[np.ndarray]]:
+    """A factor model's settings and arrays, in their order then; or those of one response."""
+    names, classes, bands, is_dated = settings.get("layout", _PLAIN_LAYOUT)
+    transforms = settings.get("transforms", [settings["transform"]])
+    equations = range(len(transforms))
+    if response is not None:
+        classes = classes if response == len(names) - 1 else 0
+        equations = equations[response : None if classes else response + 1]
+        names = []
+    own = {"transform": transforms[equations[0]], "residual_process": settings["residual_process"]}
+    if (layout := [names, classes, bands, is_dated]) != _PLAIN_LAYOUT:
+        own |= {"layout": layout, "transforms": [transforms[at] for at in equations]}
+    order = [*_FIRST_ORDER.split()]
+    order += [f"Spectrum{at or ''}.{field}" for at in range(len(bands)) for field in _OF_A_SPECTRUM]
+    order += [each.format(at or "") for at in equations for each in _OF_AN_EQUATION.split()]
+    unused = () if is_dated else ("CovariateBasis.timed",)
+    return own, [model[name].values for name in order if name in model and name not in unused]
+
+
+def _in_first_order(parameters: list[str]) -> list[str]:
+    """Each equation's two parameters of time came last before its scales."""
+    ordered: list[str] = []
+    of_time: list[str] = []
+    for name in parameters:
+        if name.endswith(("psi_v", "kept_odds")):
+            of_time.insert(0, name)
+            continue
+        if name.endswith("scale"):
+            ordered += of_time
+            of_time = []
+        ordered.append(name)
+    return ordered
 
 
 def upgraded_areas(areas: xr.Dataset) -> xr.Dataset:

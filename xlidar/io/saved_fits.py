@@ -24,7 +24,7 @@ from xlidar.models import MODELS
 from xlidar.models.sites import Sites
 from xlidar.version import __version__
 
-FORMAT = 3
+FORMAT = 4
 _KIND = "xlidar fit"
 _GROUPS = ("model", "posterior", "sample_stats")
 _SITES = {
@@ -32,6 +32,7 @@ _SITES = {
     "design": ("space", "term"),
     "signal": ("space", "height"),
     "spectra": ("space", "band"),
+    "time": ("space",),
     "response": ("space", "responses"),
     "response_sd": ("space", "responses"),
 }
@@ -101,6 +102,8 @@ def load(path: Any) -> FitData:
         checksums = attrs["checksums"] | attrs.get("optional_checksums", {})
         groups = {name: _read_group(keys, name, sums) for name, sums in checksums.items()}
         return migrations.open_fit(attrs, groups, _assemble)
+    except StoreError:
+        raise
     except Exception as error:  # codecs and parsers each have their own
         raise StoreError(
             f"{path} is a saved fit, but it is truncated or damaged ({error}). Copy it again, or "

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 
@@ -99,11 +99,11 @@ class Model(ABC):
     """The fitted sites, and every choice that fixes the meaning of the parameters."""
 
     NAME: ClassVar[str]  # as in `fit(model=)`
-    OPTIONS: ClassVar[tuple[str, ...]]  # its own; `build` takes them, and a time in its layout
+    OPTIONS: ClassVar[
+        tuple[str, ...]
+    ]  # its own; `build` takes all but `time`, which is in the sites
     METHODS: ClassVar[tuple[str, ...]]
     OWN_PRIORS: ClassVar[tuple[str, ...]] = ()  # parameters that take a prior in this model alone
-    DEVIANCE_OF: ClassVar[str]  # what `log_likelihoods` is the density of
-    TAKES_LAYOUT: ClassVar[bool] = False  # whether `build` does
 
     @property
     @abstractmethod
@@ -119,10 +119,6 @@ class Model(ABC):
     def link(self) -> Identity:
         """The response's transform."""
 
-    @property
-    def layout(self) -> Layout:
-        return Layout()
-
     def parts(self) -> list[tuple[Self, dict[str, str]]]:
         """The model of each response alone, and its names for its share of the parameters."""
         return [(self, {name: name for name in self.parameters})]
@@ -131,7 +127,9 @@ class Model(ABC):
 
     @classmethod
     @abstractmethod
-    def build(cls, sites: Sites, edges: np.ndarray, heights: np.ndarray, **options: Any) -> Self:
+    def build(
+        cls, sites: Sites, edges: np.ndarray, heights: np.ndarray, layout: Layout, **options: Any
+    ) -> Self:
         """Check the options, and set the model up on some sites."""
 
     @property
@@ -157,10 +155,6 @@ class Model(ABC):
     ) -> Predictor:
         """Of the response, and of the signal at any `heights`. `count` draws are enough."""
 
-    def change_predictor(self, draws: Draws) -> Predictor:
-        """Of each response's change at `Revisits`, if the `layout` is timed."""
-        raise NotImplementedError
-
     @abstractmethod
     def simulator(self, draws: Draws, count: int) -> Simulator: ...
 
@@ -183,7 +177,7 @@ class Model(ABC):
     def leave_one_out(self, draws: Draws, count: int) -> Moments:
         """The response at each of the sites' plots, without that plot and its known error.
 
-        If the `layout` is timed, it is without any visit to that plot.
+        With dates, it is without any visit to that plot.
         """
 
     @abstractmethod
@@ -194,30 +188,16 @@ class Model(ABC):
 
     @abstractmethod
     def describe(self) -> dict[str, str]:
-        """Its choices, in words."""
-
-    @property
-    def class_order(self) -> list[int]:
-        """The numbers of any classes, in the order in which they are split off."""
-        return []
+        """Its choices, in words. For one response they include its "transform" or "steps"."""
 
     @abstractmethod
     def ranges(self, draws: Draws) -> tuple[Draws, Draws]:
         """How far each correlation reaches: across, in the units of x, and up, in metres."""
 
-    def correlations(self, draws: Draws, distances: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        """Of a latent process over distance and height: (draw, lag, distance)."""
-        raise NotImplementedError
-
     @property
     def learned(self) -> dict[str, float]:
         """What was estimated once and then held, beside the draws."""
         return self.link.learned
-
-    @property
-    def constants(self) -> Arrays:
-        """Whatever else a user needs to interpret the posterior."""
-        return {}
 
     @abstractmethod
     def stored(self) -> tuple[dict[str, Any], Arrays]:
@@ -233,14 +213,36 @@ class Model(ABC):
         learned: Mapping[str, float],
     ) -> Self: ...
 
+
+@runtime_checkable
+class PredictsChange(Protocol):
+    """A model that takes dates."""
+
+    def change_predictor(self, draws: Draws) -> Predictor:
+        """Of each response's change at `Revisits`."""
+
+
+@runtime_checkable
+class HasLatentCanopy(Protocol):
+    """A model with a latent process over space and height."""
+
     @property
-    def shapes(self) -> dict[str, tuple[int, ...]]:
-        sizes = {dim: len(labels) for dim, labels in self.coords.items()}
-        sizes |= {"height": len(self.heights), "term": self.sites.design.shape[1]}
-        return {
-            name: tuple(sizes[dim] for dim in parameter.dims)
-            for name, parameter in self.parameters.items()
-        }
+    def constants(self) -> Arrays:
+        """That process's scale and knots, which a user needs to interpret the posterior."""
+
+    def correlations(self, draws: Draws, distances: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        """Of that process over distance and height: (draw, lag, distance)."""
+
+
+def constants(model: Model) -> Arrays:
+    return model.constants if isinstance(model, HasLatentCanopy) else {}
+
+
+def shapes(model: Model) -> dict[str, tuple[int, ...]]:
+    """Of each parameter."""
+    sizes = {dim: len(labels) for dim, labels in model.coords.items()}
+    sizes |= {"height": len(model.heights), "term": model.sites.design.shape[1]}
+    return {name: tuple(sizes[dim] for dim in each.dims) for name, each in model.parameters.items()}
 
 
 def batches(predictor: Predictor, places: Places) -> Iterator[tuple[slice, dict[str, Moments]]]:

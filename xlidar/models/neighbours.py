@@ -29,6 +29,10 @@ class Lattice:
     def snap(self, xy: np.ndarray) -> np.ndarray:
         return np.round((xy - self.origin) / self.step)
 
+    def is_one_spot(self, distance: np.ndarray) -> np.ndarray:
+        """Whether two visits so far apart are to one spot: a thousandth of the sites' spacing."""
+        return distance < 64 * self.step
+
 
 def maxmin_order(xy: np.ndarray) -> np.ndarray:
     """Start in the middle, then always take the site farthest from all those taken.

@@ -1,6 +1,7 @@
 """Places and what was measured at them, as arrays in the user's units."""
 
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -16,9 +17,8 @@ class Layout(NamedTuple):
     """What the sites' columns are, where there is more than one response and one LiDAR signal."""
 
     names: tuple[str, ...] = ()  # of the responses, if there are several
-    classes: int = 0  # of the last response, which then holds their numbers
+    classes: tuple[str, ...] = ()  # of the last response, which then holds their numbers
     bands: tuple[int, ...] = ()  # of each further signal
-    timed: bool = False  # whether the design's last term is the time, in years
 
 
 @dataclass(frozen=True)
@@ -26,12 +26,16 @@ class Places:
     """Where to predict, with what is known there."""
 
     xy: np.ndarray  # (place, 2)
-    design: np.ndarray  # (place, term), the intercept first
+    design: np.ndarray  # (place, term): the intercept, the covariates, and last any time's line
     signal: np.ndarray  # (place, height), NaN where not measured
     # Any further signals side by side, likewise: (place, band).
     spectra: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
+    # In years: (place,). It is zero everywhere in a fit that has no dates.
+    time: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
 
     def __post_init__(self) -> None:
+        if not self.time.size:
+            object.__setattr__(self, "time", np.zeros(len(self)))
         if self.spectra.ndim == 1:
             object.__setattr__(self, "spectra", np.empty((len(self), 0)))
 
@@ -60,11 +64,11 @@ class Revisits(Places):
 
     @property
     def after(self) -> Places:
-        return Places(self.xy, self.design, self.signal, spectra=self.spectra)
+        return Places(self.xy, self.design, self.signal, spectra=self.spectra, time=self.time)
 
     @property
     def has_aged(self) -> np.ndarray:
-        return self.design[:, -1] != self.before.design[:, -1]
+        return self.time != self.before.time
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,10 @@ class Sites(Places):
         measured = ~np.isnan(self.response)
         return measured if measured.ndim == 1 else measured.any(axis=1)
 
+    @cached_property
+    def is_dated(self) -> bool:
+        return bool(self.time.any())
+
     def by_response(self) -> list[Self]:
         """The same sites for each response in turn."""
         if self.response.ndim == 1:
@@ -86,7 +94,7 @@ class Sites(Places):
         columns = zip(self.response.T, self.response_sd.T, strict=True)
         return [replace(self, response=values, response_sd=sd) for values, sd in columns]
 
-    def without_copies(self, *, timed: bool = False) -> Self:
+    def without_copies(self) -> Self:
         """Blank each repeat of a profile or a plot at one place: it would draw noise to zero."""
         places = np.unique(self.xy @ (1, 1j), return_inverse=True, return_counts=True)
         shared = np.flatnonzero(places[2][places[1]] > 1)
@@ -100,7 +108,7 @@ class Sites(Places):
             values[np.delete(shared, first)] = np.nan
             return values
 
-        signal = blanked(self.signal, timed * self.design[:, -1])
+        signal = blanked(self.signal, self.time)
         return replace(self, signal=signal, response=blanked(self.response, self.design))
 
 

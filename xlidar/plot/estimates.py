@@ -10,7 +10,7 @@ from xlidar.errors import InputError
 from xlidar.evaluate.contributions import height_effects
 from xlidar.evaluate.overview import range_summary
 from xlidar.inference.diagnostics import summary_table
-from xlidar.models.contract import NEGLIGIBLE, thin
+from xlidar.models.contract import NEGLIGIBLE, HasLatentCanopy, thin
 from xlidar.models.sites import varying_bins
 from xlidar.options import check_choice, check_interval
 from xlidar.plot import canvas
@@ -104,6 +104,7 @@ def draw_traces(fit: FitData, parameters: Any, ax: Any) -> Axes:
 
 def draw_correlation(fit: FitData, interval: float, ax: Any) -> Axes:
     require(fit, "gamma")
+    assert isinstance(fit.model, HasLatentCanopy)
     tail, draws = (1 - check_interval(interval)) / 2, thin(fit.draws, _DRAWS)
     across, up = (next(iter(each.values())) for each in fit.model.ranges(draws))
     distances = _axis(across, interval, np.inf)

@@ -11,6 +11,7 @@ from xlidar.cube.responses import read_numbers
 from xlidar.cube.variables import site_sizes
 from xlidar.doubts import Accept, takes_accept
 from xlidar.evaluate.scores import DRAWS
+from xlidar.models.contract import constants
 from xlidar.plot import canvas, checks, estimates, maps, survey, transects
 from xlidar.plot.canvas import Axes
 from xlidar.predict.summaries import predict
@@ -48,8 +49,8 @@ class FitPlots:
 
         `holdout` and `transect` are Datasets of points to show too, in any CRS.
         """
-        cube, constants = observed_cube(self._data), self._data.model.constants
-        knots = {name[0]: xy for name, (_, xy) in constants.items() if name.endswith("_knots")}
+        cube, own = observed_cube(self._data), constants(self._data.model)
+        knots = {name[0]: xy for name, (_, xy) in own.items() if name.endswith("_knots")}
         return survey.draw_sites(cube, self._response, self._signal, holdout, transect, knots, ax)
 
     def variograms(

@@ -188,7 +188,7 @@ def _by_design(
 
     count = fit.model.sites.has_plot.sum()  # the model's plots come first in the design's
     fitted, own = design.fitted[plots["number"]], (plots["area"], plots["stratum"])
-    shares = np.full((count, 1 + len(fit.model.layout.bands)), np.nan)  # of the map, by signal
+    shares = np.full((count, 1 + len(fit.schema.spectra)), np.nan)  # of the map, by signal
     for number in range(shares.shape[1]):
         with np.errstate(invalid="ignore"):
             share = sums.parts.pop(f"signal {number}")[own] / sums.parts["strata"][own]

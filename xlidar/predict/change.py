@@ -9,7 +9,7 @@ from xlidar.cube.fit_data import FitData
 from xlidar.cube.targets import BlockReader, Target, read_target
 from xlidar.errors import InputError
 from xlidar.geo.crs import same_crs
-from xlidar.models.contract import Predictor, Simulator
+from xlidar.models.contract import Predictor, PredictsChange, Simulator
 from xlidar.models.sites import Places, Revisits, concatenate
 from xlidar.predict.joint_draws import Block, narrowed
 from xlidar.threads import serial_blas
@@ -71,6 +71,7 @@ class Change(FitData):
         return replace(later, variables=variables, coords=coords, reader=reader, dates=dates)
 
     def predictor(self, draws: int, heights: Any = None, *, latent: bool = False) -> Predictor:
+        assert isinstance(self.model, PredictsChange)
         with serial_blas():
             return self.model.change_predictor(self.draws)
 
@@ -100,7 +101,7 @@ class _RevisitReader(BlockReader):
         was_active, before = self.earlier(old | {"mask": block.get("mask", np.array(True))})
         active, after = super().__call__(narrowed(block, was_active))
         before = before[active[was_active]]
-        unaged = before.design[:, -1] == after.design[:, -1]
+        unaged = before.time == after.time
         one_sided, signals = np.zeros(len(after), bool), []
         old, new = (each[unaged].arrays() for each in (before, after))
         if not all(np.array_equal(old[k], new[k], equal_nan=True) for k in old if k != "xy"):
@@ -118,7 +119,8 @@ class _RevisitReader(BlockReader):
                 leave_note(note, after.xy[0].tobytes(), places.sum())
         lidar, spectra = signals[0], np.concatenate([signals[0][..., :0], *signals[1:]], axis=2)
         before = replace(before, signal=lidar[0], spectra=spectra[0])
-        return active, Revisits(after.xy, after.design, lidar[1], before, spectra=spectra[1])
+        later = replace(after, signal=lidar[1], spectra=spectra[1])
+        return active, Revisits(**later.arrays(), before=before)
 
     def _signals(self, places: Places) -> list[np.ndarray]:
         return [places.signal, *self.schema.split_spectra(places.spectra)]

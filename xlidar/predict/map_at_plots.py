@@ -56,10 +56,10 @@ class PlotFinder:
 
     @classmethod
     def of(cls, fit: FitData) -> Self:
-        sites, layout = fit.model.sites, fit.model.layout
+        sites, layout = fit.model.sites, fit.schema.layout
         flown = sites[sites.has_profile]
         tolerance = _SAME_PLACE * typical_spacing(flown.xy)
-        profiles = KDTree(_points(flown, layout.timed, tolerance))
+        profiles = KDTree(_points(flown, tolerance))
         rows = np.append(np.flatnonzero(sites.has_profile), -1)
         return cls(sites[sites.has_plot], sites, layout, tolerance, profiles, rows, sites.has_plot)
 
@@ -74,9 +74,9 @@ class PlotFinder:
         plots = self.plots
         if not len(near := _among(plots.xy, places.xy)):
             return has_signals, ()
-        tree = KDTree(_points(places, self.layout.timed, self.tolerance))
+        tree = KDTree(_points(places, self.tolerance))
         ranks = np.arange(1, min(_SURROUNDINGS + 1, len(places)) + 1)
-        rows = tree.query(_points(plots[near], self.layout.timed, self.tolerance), ranks)[1]
+        rows = tree.query(_points(plots[near], self.tolerance), ranks)[1]
         own, others = rows[:, 0], rows[:, 1:]
 
         # A plot's own fitted profile is the map's only as part of a survey that goes on beside it.
@@ -93,7 +93,7 @@ class PlotFinder:
     def _fitted_at(self, places: Places) -> np.ndarray:
         """For each place that has no profile, the site with one at that place; or else -1."""
         lacking = np.flatnonzero(~places.has_profile)
-        points = _points(places[lacking], self.layout.timed, self.tolerance)
+        points = _points(places[lacking], self.tolerance)
         rows = self.profiles.query(points, distance_upper_bound=self.tolerance)[1]
         sites = np.full(len(places), -1)
         sites[lacking] = self.profile_sites[rows]
@@ -119,11 +119,9 @@ def _among(plots: np.ndarray, places: np.ndarray) -> np.ndarray:
     return np.flatnonzero(inside.all(axis=1))
 
 
-def _points(places: Places, is_timed: bool, tolerance: float) -> np.ndarray:
-    """x, y and any date, on a scale on which the next visit is as far as the next place."""
-    if not is_timed:
-        return places.xy
-    return np.column_stack([places.xy, places.design[:, -1] * tolerance / SAME_VISIT])
+def _points(places: Places, tolerance: float) -> np.ndarray:
+    """x, y and the date, on a scale on which the next visit is as far as the next place."""
+    return np.column_stack([places.xy, places.time * tolerance / SAME_VISIT])
 
 
 def as_mapped(
@@ -139,9 +137,7 @@ def as_mapped(
     stratum. It is NaN for a plot that is in no area, which is left as it is.
     """
     plots = finder.plots
-    mapped = Places(
-        plots.xy, plots.design.copy(), plots.signal.copy(), spectra=plots.spectra.copy()
-    )
+    mapped = plots[np.arange(len(plots))]  # a copy
     if not found:
         return mapped
     numbers = np.concatenate([each.plots for each in found])
@@ -153,7 +149,7 @@ def as_mapped(
 
     # A pixel holds its plot. A point some way off tells only which signals the map has there.
     is_own = on_grid | (distances[best] <= finder.tolerance)
-    covariates = slice(1, plots.design.shape[1] - finder.layout.timed)
+    covariates = slice(1, plots.design.shape[1] - plots.is_dated)
     mapped.design[numbers[is_own], covariates] = places.design[is_own, covariates]
     for own, theirs in (mapped.signal, places.signal), (mapped.spectra, places.spectra):
         lacking = np.where(np.isnan(theirs), np.nan, own[numbers])
@@ -225,14 +221,14 @@ def _left_out_means(
             moments = model.leave_one_out(fit.draws, draws)
         return model.link.moments(*moments)[0].mean(axis=2).T
 
-    everything = _with_maps_signals(model, mapped, owners, counted)
+    everything = _with_maps_signals(fit, mapped, owners, counted)
     if numbers.max() + 1 == len(numbers) and _has_same_signals(sites, everything):
         return means(model)
     found = np.empty((len(clusters), fit.schema.columns))
     huge_error = _NO_INFORMATION * np.nanmax(np.abs(sites.response))
     for fold in np.unique(numbers % _FOLDS):
         own = numbers % _FOLDS == fold
-        held = _with_maps_signals(model, mapped, owners, own & counted)
+        held = _with_maps_signals(fit, mapped, owners, own & counted)
         held.response_sd[np.flatnonzero(sites.has_plot)[own]] = huge_error
         if not held.has_profile.any():  # A model needs some, and so few tell it next to nothing.
             held.signal[:] = sites.signal
@@ -262,13 +258,15 @@ def _owners(sites: Sites, clusters: np.ndarray) -> np.ndarray:
 
 
 def _with_maps_signals(
-    model: Model, mapped: Places, owners: np.ndarray, chosen: np.ndarray
+    fit: FitData, mapped: Places, owners: np.ndarray, chosen: np.ndarray
 ) -> Sites:
     """A copy of the model's sites, in which the `chosen` plots have only what the map has."""
-    sites = Sites(**{name: values.copy() for name, values in model.sites.arrays().items()})
+    sites = Sites(**{name: values.copy() for name, values in fit.model.sites.arrays().items()})
     rows, mapped = np.flatnonzero(sites.has_plot)[chosen], mapped[chosen]
     sites.design[rows] = mapped.design
-    pairs = zip(_signals(sites, model.layout), _signals(mapped, model.layout), strict=True)
+    pairs = zip(
+        _signals(sites, fit.schema.layout), _signals(mapped, fit.schema.layout), strict=True
+    )
     for fitted, on_map in pairs:
         fitted[rows] = on_map
         lacking = rows[np.isnan(on_map).all(axis=1)]

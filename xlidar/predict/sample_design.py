@@ -44,7 +44,7 @@ def read_design(
     members = np.array(held[: len(regions.labels)].nonzero())
     groups = same_spots(plots.xy)  # subplots at one place, and revisits, are one cluster
     if dates is not None:  # a sample speaks for its own date
-        gaps = pd.Series(np.abs(plots.design[:, -1] - dates)[members[1]])
+        gaps = pd.Series(np.abs(plots.time - dates)[members[1]])
         least = gaps.groupby([members[0], groups[members[1]]]).transform("min")
         members = members[:, (gaps < _SAME_DATE) & (gaps <= least + SAME_VISIT)]
     area, number = members
@@ -125,7 +125,7 @@ def _members(
     points, own = [target.variables[axis].values for axis in "xy"], xy
     if time is not None:  # which only decides between the dates of one point
         points.append(_TIEBREAK * target.variables[time].values.astype(float))
-        own = np.column_stack([xy, _TIEBREAK * plots.design[:, -1]])
+        own = np.column_stack([xy, _TIEBREAK * plots.time])
     known = np.column_stack(np.broadcast_arrays(*points))
     gaps, nearest = KDTree(np.nan_to_num(known, nan=1e30)).query(own)
     dates = None if time is None else known[nearest, 2] / _TIEBREAK

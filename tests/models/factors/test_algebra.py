@@ -35,11 +35,11 @@ def test_the_likelihood_and_the_coefficients(fit):
     covariance = dense.outcome_covariance(values)
     expected = stats.multivariate_normal(cov=covariance).logpdf(dense.t)
     assert solution.log_likelihood == pytest.approx(expected, abs=1e-3)
-    cross = dense.terms(dense.plots)[0] * values[4:] ** 2
+    cross = dense.terms(dense.plots)[0] * values.scales**2
     gain = np.linalg.solve(covariance, cross).T
     assert_allclose(solution.mean, gain @ dense.t, atol=1e-4)
     assert_allclose(
-        solution.root.T @ solution.root, np.diag(values[4:] ** 2) - gain @ cross, atol=1e-4
+        solution.root.T @ solution.root, np.diag(values.scales**2) - gain @ cross, atol=1e-4
     )
 
 
@@ -47,7 +47,7 @@ def test_leaving_each_plot_out(fit):
     dense, (posterior, x) = Dense(fit), posterior_at_random(fit)
     values = posterior.solve(x)[0]
     covariance = dense.outcome_covariance(values)
-    mean, variance = posterior.regression.leave_one_out(values)
+    mean, variance = posterior.solver.leave_out(*values)
     for plot, others in enumerate(~np.eye(len(dense.t), dtype=bool)):
         weights = np.linalg.solve(covariance[others][:, others], covariance[others, plot])
         assert mean[plot] == pytest.approx(weights @ dense.t[others], abs=1e-3)

@@ -1,6 +1,7 @@
 """A response of classes. The forests are synthetic."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
 import xlidar
-from xlidar.models.factors.classes import probabilities
+from xlidar.models.factors.responses import Outcomes, stopping_chances
 
 STAGES = ["mature", "old", "young"]
 pytestmark = pytest.mark.filterwarnings("ignore:.*unlike anything fitted")
@@ -33,21 +34,25 @@ def test_expectation_propagation_gives_the_exact_probabilities():
     """Each plot's class given the others', against rejection from the dense prior."""
     ds = stands(7, seed=4)
     fit = quick_fit(ds.assign(large=ds["agb"] > ds["agb"].median()), response="large", draws=4)
-    (step,) = fit._data.model.responses
-    values = step.posterior({}).prior.medians
-    values[4:] /= 3  # or too few draws would agree with six plots
+    (step,) = fit._data.model.equations
+    posterior = step.posterior({})
+    values, scales = point = posterior.prior(np.zeros(len(posterior.prior)))[0]
+    scales /= 3  # or too few draws would agree with six plots
     for _ in range(4):
-        step = step._propagated(values)
-    mean, variance = step.regression.leave_one_out(values)
+        step = replace(step, likelihood=step.likelihood.matched(step.posterior({}), point))
+    mean, variance = step.solver.leave_out(*point)
 
-    columns, xy = step.plot_columns[0] * values[4:], step.measured.xy
-    prior = columns @ columns.T + values[1] * np.exp(-values[2] * cdist(xy, xy)) + np.eye(7)
+    columns, xy = step.solver.table[:, :-1] * scales, step.plots.places.xy
+    of_v = values["sigma2_v"] * np.exp(-values["phi_v"] * cdist(xy, xy))
+    prior = columns @ columns.T + of_v + np.eye(7)
     is_above = np.random.default_rng(0).multivariate_normal(np.zeros(7), prior, 1_000_000) > 0
-    agrees = is_above == (step.measured.response == step.choice.order[0])
+    agrees = is_above == (step.likelihood.measured > 0)
     exact = [
         is_above[np.delete(agrees, plot, axis=1).all(axis=1), plot].mean() for plot in range(7)
     ]
-    assert_allclose(ndtr(mean / np.sqrt(variance - step.outcome[1])), exact, atol=0.015)
+    assert_allclose(
+        ndtr(mean / np.sqrt(variance - step.likelihood.observations[1])), exact, atol=0.015
+    )
 
 
 def test_steps_with_a_shared_error_give_the_orthants_probabilities():
@@ -56,7 +61,9 @@ def test_steps_with_a_shared_error_give_the_orthants_probabilities():
     covariance = np.sqrt(np.outer(shared, shared)) * correlation + np.eye(3)
     passed = np.random.default_rng(0).multivariate_normal(mean, covariance, 400_000) <= 0
     exact = np.bincount(passed.cumprod(axis=1).sum(axis=1)) / len(passed)
-    found = probabilities(mean[:, None], 1 + shared[:, None], shared[:, None], correlation)
+    found = stopping_chances(
+        Outcomes(mean[:, None], 1 + shared[:, None], shared[:, None], correlation)
+    )
     assert_allclose(found[:, 0], exact, atol=0.01)
 
 

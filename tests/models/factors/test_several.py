@@ -1,5 +1,7 @@
 """Several responses in one fit. The forests are synthetic."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +14,9 @@ import xlidar
 from xlidar.inference.independent import sample_independent
 from xlidar.inference.mode import Gaussian
 from xlidar.inference.whitening import Whitening
-from xlidar.models.factors.several import Following, Turn, alone
+from xlidar.models.factors.columns import FeatureTrendError
+from xlidar.models.factors.equation import EquationDraws
+from xlidar.models.factors.several import EarlierResponses, FittedEquation, as_if_alone
 
 NAMES = ["agb", "volume", "stems"]
 pytestmark = pytest.mark.filterwarnings("ignore:.*unlike anything fitted")
@@ -67,20 +71,20 @@ def test_a_response_with_few_plots_borrows(forest):
 
 def test_the_form_alone_gives_the_chain_s_own_values(fit):
     """For any draw and plot, t_2 less its mean alone is r_2 + lambda r_1."""
-    first, second = fit._data.model.responses[:2]
-    rng, width = np.random.default_rng(0), first.weights.stop
+    first, second = fit._data.model.equations[:2]
+    rng, width = np.random.default_rng(0), first.columns.where(FeatureTrendError).start
 
-    def turn(response):
-        values = response.posterior({}).prior.medians * np.ones((5, 1))
-        theta = rng.normal(0, 0.3, (5, len(values.T) - 4))
-        return Turn.of(response, values, theta), response.regression.table @ np.c_[
-            -theta, np.ones(5)
-        ].T
+    def with_random_draws(equation):
+        values = {name: np.ones(5) for name in equation.posterior({}).prior.names}
+        theta = rng.normal(0, 0.3, (5, len(equation.columns)))
+        fitted = FittedEquation.of(equation, EquationDraws(values, 1 + 0 * theta, theta))
+        return fitted, equation.solver.table @ np.c_[-theta, np.ones(5)].T
 
-    earlier, r_1 = turn(first)
-    later, r_2 = turn(second.as_kind(Following, (earlier,)))
-    theta = alone(later, [earlier])[2][:, :width]
-    found = second.outcome[0][:, None] - second.plot_columns[0][:, :width] @ theta.T
+    earlier, r_1 = with_random_draws(first)
+    borrowing = EarlierResponses((earlier,), second.plots.has_plot)
+    later, r_2 = with_random_draws(replace(second, borrowing=borrowing))
+    theta = as_if_alone([earlier, later])[1].theta[:, :width]
+    found = second.solver.table[:, -1:] - second.solver.table[:, :width] @ theta.T
     assert_allclose(found, r_2 + later.slopes[:, 0] * r_1, atol=1e-9)
 
 

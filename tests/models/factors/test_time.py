@@ -68,9 +68,9 @@ def test_the_likelihood_is_the_dense_one(tiny):
 
 def test_visits_are_left_out_together(tiny):
     dense, (posterior, x) = Dense(tiny), posterior_at_random(tiny)
-    values, spots = posterior.solve(x)[0], same_spots(tiny._data.model.responses[0].measured.xy)
+    values, spots = posterior.solve(x)[0], same_spots(tiny._data.model.equations[0].plots.places.xy)
     covariance = dense.outcome_covariance(values) + 1e-4 * np.eye(len(dense.t))
-    found = posterior.regression.leave_one_out(values, spots)
+    found = posterior.solver.leave_out(*values, spots)
     assert set(np.bincount(spots)) == {1, 2}
     for plot, (mean, variance) in enumerate(np.transpose(found)):
         rest = spots != spots[plot]

@@ -7,10 +7,10 @@ factors carry to the places that have no LiDAR.
 In go `Sites`, and out come posterior draws and predictive distributions. Read `factor_model.py`
 first, and then:
 
-- The signals. `features.py` makes f and the covariates' basis B, `spatial_factors.py` learns k,
+- The signals. `features.py` makes f and `covariates.py` B, `spatial_factors.py` learns k,
   `spectra.py` adds further signals, and `field.py` gives f anywhere.
-- The plots. `plot_terms.py` gives the regression's columns, `response.py` learns w, b and v by
-  `regression.py` under the priors in `scales.py`, and `sampling.py` draws them. `several.py` and
-  `classes.py` extend it.
-- Prediction. `cokriging.py` serves `mapping.py`, `two_dates.py` and `drawing.py`.
+- The plots. An equation (`equation.py`) is `columns.py`, `terms.py` and one of `likelihoods.py`, at
+  a `plot_set.py`. `solver.py` solves it, and `sampling.py` draws from its `posterior.py`. A
+  response (`responses.py`) is one equation or a few, and `several.py` ties responses together.
+- Prediction. `residual_kriging.py` serves `predictor.py`, `change.py` and `simulator.py`.
 """

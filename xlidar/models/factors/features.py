@@ -1,4 +1,4 @@
-"""What the regressions see: features of each profile, and smooth functions of the covariates."""
+"""What the regressions see of a profile: its features."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from xlidar.kernels.compiler import kernel
-from xlidar.models.sites import Places, Sites, fixed_total, is_energy
+from xlidar.models.sites import Sites, fixed_total, is_energy
 
 GROUPS = ("profile", "metrics", "values")  # the weights of each have one learned scale
 
@@ -18,8 +18,6 @@ _METRICS = len(_PERCENTILES) + len(_COVERS) + 4
 _SAMPLE = 20_000  # profiles that the scaling is learned from
 _NEGLIGIBLE = 1e-4  # the variance of a direction that is dropped, where its group's is one
 _GAP_BATCH = 1_000
-_WAVES = np.arange(1, 5)  # half-periods of a covariate's curves
-_QUANTILES = np.linspace(0, 1, 11)
 
 
 @dataclass(frozen=True)
@@ -236,52 +234,3 @@ def _describe(
         for k in range(count):
             raw[row, 2 * size + count + k] = np.sqrt(max(metrics[k], 0.0))
     return raw
-
-
-@dataclass(frozen=True)
-class CovariateBasis:
-    """The intercept, the standardised covariates, and a few waves over each one's ranks.
-
-    The waves shrink with their frequency, so a sum with like coefficients is a smooth curve. They
-    are level beyond the fitted range, where only the straight line goes on.
-    """
-
-    centre: np.ndarray  # (term - 1,)
-    spread: np.ndarray  # (term - 1,)
-    curved: np.ndarray  # which of those take more than two values
-    quantiles: np.ndarray  # (curved, quantile)
-    timed: bool = False  # whether the last is the time, which has a line only
-
-    @classmethod
-    def learn(cls, design: np.ndarray, *, timed: bool = False) -> Self:
-        values = design[:, 1:]
-        inner = (values > values.min(axis=0)) & (values < values.max(axis=0))
-        curved = np.flatnonzero(inner.any(axis=0)[: values.shape[1] - timed])
-        quantiles = np.array([np.quantile(values[:, each], _QUANTILES) for each in curved])
-        shape = len(curved), len(_QUANTILES)
-        return cls(values.mean(axis=0), values.std(axis=0), curved, quantiles.reshape(shape), timed)
-
-    def __call__(self, design: np.ndarray) -> np.ndarray:
-        columns = [design[:, :1], (design[:, 1:] - self.centre) / self.spread]
-        for each, knots in zip(self.curved, self.quantiles, strict=True):
-            # Tied quantiles share their middle rank, so that rounding cannot tip a value over.
-            distinct, tie = np.unique(knots, return_inverse=True)
-            levels = np.bincount(tie, _QUANTILES) / np.bincount(tie)
-            rank = np.interp(design[:, 1 + each], distinct, levels)
-            columns.append(np.cos(np.pi * np.outer(rank, _WAVES)) / _WAVES)
-        return np.hstack(columns)
-
-    def years(self, places: Places) -> np.ndarray | None:
-        return places.design[:, -1] if self.timed else None
-
-    @property
-    def owners(self) -> np.ndarray:
-        """The covariate of each column but the intercept's."""
-        return np.append(np.arange(len(self.centre)), np.repeat(self.curved, len(_WAVES)))
-
-    @property
-    def unstandardise(self) -> np.ndarray:
-        """Right-multiplies the leading columns' coefficients into those of the design's terms."""
-        matrix = np.diag(np.append(1.0, 1 / self.spread))
-        matrix[1:, 0] = -self.centre / self.spread
-        return matrix

@@ -7,12 +7,13 @@ from typing import Self
 import numpy as np
 from scipy.spatial import KDTree
 
-from xlidar.models.factors.features import GROUPS, CovariateBasis, Features
-from xlidar.models.factors.kriging import CoarseToFine, Items, krige
+from xlidar.models.factors.covariates import CovariateBasis
+from xlidar.models.factors.features import GROUPS, Features
+from xlidar.models.factors.kriging import CoarseToFine, Items, Process, krige
 from xlidar.models.factors.spatial_factors import Factors
 from xlidar.models.factors.spectra import Spectrum, given_components
 from xlidar.models.neighbours import ABSENT, Lattice, extent_of, typical_spacing
-from xlidar.models.sites import Layout, Places, Sites
+from xlidar.models.sites import Places, Sites
 
 _SAMPLE = 20_000  # sites that are enough for their spacing
 _BATCH = 50_000
@@ -41,8 +42,10 @@ class FactorField:
         self.lattice = Lattice.of(sites.xy, max(spacing, 1e-7 * self.extent))
         self._bands = _slices([len(each.centre) for each in spectra])
         self._lidar = len(factors) - sum(map(len, spectra))  # how many factors are its own
-        further = np.repeat(np.arange(len(spectra)), [len(each) for each in spectra])
-        self.group = np.append(features.group, len(GROUPS) + further)  # of every feature
+        self.group_names = [GROUPS[each] for each in features.group]  # of every feature
+        for number, spectrum in enumerate(spectra, 2):
+            self.group_names += [f"signal {number}"] * len(spectrum)
+        self.span = 2 * sites.time.std() or 1.0  # years, between two typical dates
 
         self.rows = np.flatnonzero(sites.has_profile)  # of the sites, for each profile
         self.points = self.locate(sites)[self.rows]
@@ -50,8 +53,8 @@ class FactorField:
         tree = self.search.tree
         gaps = tree.query(tree.data[:: -(-tree.n // _SAMPLE)], [2])[0]
         self._same_place = 1 + _SAME_PLACE * np.median(gaps)
-        each = map(factors.covariance, np.eye(len(factors)), factors.nugget)
-        self._processes = [(own.tabulate(self.lattice)[None], nugget) for own, nugget in each]
+        each = map(factors.sum, np.eye(len(factors)), factors.nugget)
+        self._processes = [Process.of([own], {}, self.lattice) for own in each]
         self._residuals = np.empty((len(factors), len(self.rows)))  # NaN where a signal is missing
         for start in range(0, len(self.rows), _BATCH):
             some = sites[self.rows[start : start + _BATCH]]
@@ -60,23 +63,28 @@ class FactorField:
 
     @classmethod
     def learn(
-        cls, sites: Sites, edges: np.ndarray, heights: np.ndarray, count: int | None, layout: Layout
+        cls,
+        sites: Sites,
+        edges: np.ndarray,
+        heights: np.ndarray,
+        count: int | None,
+        bands: tuple[int, ...],
     ) -> Self:
+        """With `count` factors of the LiDAR, and further signals of so many `bands` each."""
         features = Features.learn(sites, edges)
-        basis = CovariateBasis.learn(sites.design, timed=layout.timed)
+        basis = CovariateBasis.learn(sites.design, ends_in_time=sites.is_dated)
         factors, spectra = Factors.learn(sites, features, basis, count), []
         lidar = len(factors)
-        for bands in _slices(list(layout.bands)):
-            factors, spectrum = factors.extended(sites, features, basis, bands, lidar)
+        for own in _slices(list(bands)):
+            factors, spectrum = factors.extended(sites, features, basis, own, lidar)
             spectra.append(spectrum)
         return cls(sites, heights, features, basis, factors, *spectra)
 
     def locate(self, places: Places) -> np.ndarray:
-        """Where they are on the lattice, and any time: (place, 2 or 3)."""
-        xy, years = self.lattice.snap(places.xy), self.basis.years(places)
-        return xy if years is None else np.column_stack([xy, years])
+        """Where they are on the lattice, and when: (place, 3)."""
+        return np.column_stack([self.lattice.snap(places.xy), places.time])
 
-    def is_blind(self, places: Places) -> np.ndarray:
+    def lacks_signal(self, places: Places) -> np.ndarray:
         """Whether each lacks a signal, so that some of its features must be kriged."""
         is_seen = places.has_profile
         for spectrum, bands in zip(self.spectra, self._bands, strict=True):
@@ -94,25 +102,32 @@ class FactorField:
 
         Then take away profiles that are mostly gaps, because kriging does better than they do.
         """
-        signal, spectra, blind = places.signal, places.spectra, np.flatnonzero(~places.has_profile)
-        points = self._stretched(self.locate(places)[blind])
-        found = self._visits.query(points, distance_upper_bound=self._same_place)[1]
+        signal, spectra, lacking = (
+            places.signal,
+            places.spectra,
+            np.flatnonzero(~places.has_profile),
+        )
+        points = self._stretched(self.locate(places)[lacking])
+        found = self._visits.query(
+            points[:, : self._visits.m], distance_upper_bound=self._same_place
+        )[1]
         if (same := found < len(self.rows)).any():
             signal, spectra, fitted = signal.copy(), spectra.copy(), self.rows[found[same]]
-            signal[blind[same]], own = self.sites.signal[fitted], spectra[blind[same]]
-            spectra[blind[same]] = np.where(np.isnan(own), self.sites.spectra[fitted], own)
-        gapped = np.setdiff1d(np.flatnonzero(np.isnan(signal.sum(axis=1))), blind[~same], True)
+            signal[lacking[same]], own = self.sites.signal[fitted], spectra[lacking[same]]
+            spectra[lacking[same]] = np.where(np.isnan(own), self.sites.spectra[fitted], own)
+        gapped = np.setdiff1d(np.flatnonzero(np.isnan(signal.sum(axis=1))), lacking[~same], True)
         if len(poor := gapped[self.features.unknown_part(signal[gapped]) > _MOST_UNKNOWN]):
             signal = signal.copy()
             signal[poor] = np.nan
-        return Places(places.xy, places.design, signal, spectra=spectra)
+        return Places(places.xy, places.design, signal, spectra=spectra, time=places.time)
 
     @cached_property
     def _visits(self) -> KDTree:
-        return KDTree(self._stretched(self.points)) if self.basis.timed else self.search.tree
+        return KDTree(self._stretched(self.points)) if self.sites.is_dated else self.search.tree
 
     def _stretched(self, points: np.ndarray) -> np.ndarray:
-        return points * (1.0, 1.0, self._same_place / _SAME_TIME) if self.basis.timed else points
+        """On a scale on which another date is as far as another place."""
+        return points * (1.0, 1.0, self._same_place / _SAME_TIME)
 
     def measure(
         self, places: Places, sensitivity: np.ndarray | None = None
@@ -144,7 +159,7 @@ class FactorField:
             present = (members != ABSENT) & ~np.isnan(residuals)
             known = Items(known_points, present[..., None], np.full(members.shape, nugget))
             targets = Items(points, ones, np.array(nugget))
-            kriged, variance[j] = krige(table, known, cells, targets, residuals)
+            kriged, variance[j] = krige(table[None], known, cells, targets, residuals)
             mean[j] += kriged[:, 0]
         return mean.T, variance.T
 

@@ -6,13 +6,13 @@ close together have the same neighbours, and so share one factorisation.
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from xlidar.kernels.compiler import bits_of, helper, inner, kernel
-from xlidar.kernels.elementary import exp
+from xlidar.models.factors.terms import REPEATED, Lags, Term, Values, total_covariance, total_nugget
 from xlidar.models.neighbours import ABSENT, Lattice, nearest
 
 # A covariance is tabulated at the doubles whose last bits are zero, so that the leading bits of a
@@ -24,44 +24,59 @@ _SIDE_BY_SIDE = 64  # targets that are solved for at once
 _FINEST = 14  # a cell's side is at least two to this many steps: a quarter of the sites' spacing
 _RANK = 8  # a cell's side is under half the distance to this neighbour, less half the nearest's
 _DATES = 4  # the most that are searched one by one
-SAME_SPOT = 64  # steps, within which two visits are to one spot: a thousandth of the sites' spacing
+_TABULATED = 64  # posterior draws that a covariance is averaged over
 
 
-class Covariance(NamedTuple):
-    """(sum_i variances_i exp(-decays_i distance) + kept [at one spot]) exp(-ageing |years|)"""
+class Process(NamedTuple):
+    """Some terms, as kriging takes them: averaged over their draws, and tabulated."""
 
-    variances: np.ndarray
-    decays: np.ndarray
-    kept: float = 0.0
-    ageing: float = 0.0
+    table: np.ndarray  # by distance, and last the `ageing`
+    nugget: float
 
-    def __call__(self, distances: np.ndarray, lattice: Lattice, nuggets: Any = 0.0) -> np.ndarray:
-        """At one date."""
-        total = _decays(np.column_stack([self.variances, self.decays]), distances.ravel())
-        at_one_spot = nuggets + self.kept * (distances < SAME_SPOT * lattice.step)
-        return total.reshape(distances.shape) + at_one_spot
-
-    def tabulate(self, lattice: Lattice) -> np.ndarray:
-        """As `krige` takes it: by distance, and last the ageing."""
+    @classmethod
+    def of(cls, terms: Sequence[Term], draws: Values, lattice: Lattice, span: float = 1.0) -> Self:
+        """They age at the one rate that gives their mean correlation over a `span` of years."""
         distances = lattice.step * np.sqrt(_SQUARES - _SQUARES[0])
-        return np.append(self(distances, lattice), self.ageing)
+        table = mean_covariance(terms, draws, distances, lattice)
+        now = np.mean(total_covariance(terms, draws, REPEATED))
+        later = np.mean(total_covariance(terms, draws, REPEATED._replace(years=span)))
+        ageing = np.log(now / max(later, 1e-300)) / span if now > later else 0.0
+        return cls(np.append(table, ageing), float(np.mean(total_nugget(terms, draws))))
+
+    @property
+    def variance(self) -> float:
+        """Without the nugget."""
+        return float(self.table[0])
+
+    @property
+    def ageing(self) -> float:
+        """The covariance between dates is times exp(-ageing years)."""
+        return float(self.table[-1])
 
 
-@kernel
-def _decays(terms: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """The sum over rows of a variance and a decay. Without AVX-512, NumPy's exp is far slower."""
+def mean_covariance(
+    terms: Sequence[Term], draws: Values, distances: np.ndarray, lattice: Lattice
+) -> np.ndarray:
+    """Between two measurements of one date, averaged over the draws: (distance,).
+
+    Each term's shape comes from a few of the draws, and its variance from them all.
+    """
+    count = max(map(np.size, draws.values()), default=1)
+    step = -(-count // _TABULATED)
+    some = {name: np.atleast_1d(each)[::step, None] for name, each in draws.items()}
+    lags = Lags(distances, at_one_spot=lattice.is_one_spot(distances))
     total = np.zeros(len(distances))
-    for term in range(len(terms)):
-        variance, decay = terms[term, 0], terms[term, 1]
-        for i in range(len(total)):
-            total[i] += variance * exp(-min(decay * distances[i], 80.0))
+    for term in terms:
+        if variance := np.mean(term.covariance(some, REPEATED)):
+            shape = np.atleast_2d(term.covariance(some, lags)).mean(axis=0) / variance
+            total += shape * np.mean(term.covariance(draws, REPEATED))
     return total
 
 
 class Items(NamedTuple):
     """Values to predict, or to condition on."""
 
-    xy: np.ndarray  # (..., 2), in steps of the lattice; then any time, in years
+    xy: np.ndarray  # (..., 3), in steps of the lattice; and then the time, in years
     loads: np.ndarray  # (..., process)
     nugget: np.ndarray  # (...)
 
@@ -116,7 +131,7 @@ class CoarseToFine:
     ) -> None:
         xy, self._samples, self._dates = points[:, :2], [], []
         self.tree = KDTree(xy, balanced_tree=False)
-        dates = [np.arange(len(xy))] if points.shape[1] == 2 else _by_date(points[:, 2])
+        dates = _by_date(points[:, 2])
         for rows in dates:
             tree = KDTree(xy[rows], balanced_tree=False) if len(dates) > 1 else self.tree
             self._dates.append((rows, tree))
@@ -155,7 +170,7 @@ def krige(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The weights (target, member) of each target's cell's `known` items, and the variance left.
 
-    `tables` (process, distance) are from `Covariance`, and `known` lies over (cell, member).
+    `tables` (process, distance) are from `Process`, and `known` lies over (cell, member).
     Given the items' `values`, it finds their weighted sum (target, 1) instead, in half the time.
     """
     order = np.argsort(cells, kind="stable")
@@ -292,18 +307,19 @@ def _covariances(
     tables: np.ndarray, xy: np.ndarray, loads: np.ndarray, columns: np.ndarray, found: np.ndarray
 ) -> None:
     """Fill `found` with those between one item and the first items in `columns`."""
-    x, y, is_timed = xy[0], xy[1], len(xy) > 2
+    x, y = xy[0], xy[1]
     for t in range(len(found)):
         found[t] = 0.0
     for process in range(len(tables)):
         table, load, others = tables[process], loads[process], columns[3 + process]
+        ages = table[-1] != 0
         for t in range(len(found) if load else 0):
             square = (x - columns[0, t]) ** 2 + (y - columns[1, t]) ** 2
             bits = bits_of(min(square + 2.0**-8, 2.0**100))
             at = np.uint32((bits >> _DROPPED_BITS) - _FIRST)
             beyond = (bits & (2**_DROPPED_BITS - 1)) * 0.5**_DROPPED_BITS
             value = table[at] + beyond * (table[at + np.uint32(1)] - table[at])
-            if is_timed and xy[2] != columns[2, t]:
+            if ages and xy[2] != columns[2, t]:
                 value *= np.exp(-table[-1] * abs(xy[2] - columns[2, t]))
             found[t] += load * others[t] * value
 

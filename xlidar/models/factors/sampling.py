@@ -1,9 +1,10 @@
-"""Drawing from the posterior of each response in turn.
+"""Drawing from the posterior of each equation in turn.
 
-A sampler sees only the scales. The coefficients are then drawn given those.
+A sampler sees only the terms' parameters and the scales. The coefficients are then drawn exactly.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,53 +15,57 @@ from xlidar.inference.mode import laplace_approximation
 from xlidar.inference.nuts import sample_nuts
 from xlidar.inference.progress import INTERRUPTED
 from xlidar.inference.whitening import Whitening
-from xlidar.models.factors.classes import Step
-from xlidar.models.factors.response import Priors, Response
-from xlidar.models.factors.scales import ScalePosterior
-from xlidar.models.factors.several import Following, Turn, alone, correlations
-
-Sampled = tuple[Response, np.ndarray, np.ndarray]  # with draws of its values, and of its theta
+from xlidar.models.factors.equation import Equation, EquationDraws, Priors
+from xlidar.models.factors.posterior import Posterior
+from xlidar.models.factors.several import (
+    EarlierResponses,
+    FittedEquation,
+    as_if_alone,
+    correlations,
+)
 
 
 def sample_in_turn(
-    responses: Sequence[Response], priors: Sequence[Priors], method: str, settings: Settings
-) -> tuple[list[Sampled], np.ndarray, Chains]:
-    """Also the correlations (draw, response, response) of those that are numbers."""
-    order = sorted(
-        range(len(responses)),
-        key=lambda at: (isinstance(responses[at], Step), -len(responses[at].measured)),
-    )
-    found: dict[int, Sampled] = {}
-    turns: list[Turn] = []
+    equations: Sequence[Equation],
+    priors: Sequence[Priors],
+    amounts: Sequence[int],
+    method: str,
+    settings: Settings,
+) -> tuple[list[tuple[Equation, EquationDraws]], np.ndarray, Chains]:
+    """Each equation with its draws; the correlations (draw, amount, amount) of the residuals of
+    those that are `amounts`, which learn from each other; and the sampler's record."""
+    order = sorted(amounts, key=lambda at: -len(equations[at].plots))
+    others = [at for at in range(len(equations)) if at not in amounts]
+    found: dict[int, tuple[Equation, EquationDraws]] = {}
+    fitted: list[FittedEquation] = []
     runs: list[Chains] = []
-    for at in order:
+    for at in [*order, *others]:
         if any(INTERRUPTED in caveat for run in runs for caveat in run.caveats):
             raise KeyboardInterrupt  # Ctrl-C means the whole fit
-        response, is_number = responses[at], not isinstance(responses[at], Step)
-        if turns and is_number:
-            response = response.as_kind(Following, tuple(turns))
-        response, mode = response.learn(priors[at])
-        posterior = response.posterior(priors[at])
+        equation = equations[at]
+        if fitted and at in amounts:
+            earlier = EarlierResponses(tuple(fitted), equation.plots.has_plot)
+            equation = replace(equation, borrowing=earlier)
+        equation, mode = equation.learn(priors[at])
+        posterior = equation.posterior(priors[at])
         own = settings._replace(seed=settings.seed + 1_000_003 * len(runs))
         runs.append(_sample_scales(posterior, mode, method, own, runs[0] if runs else None))
-        found[at] = response, *_with_coefficients(posterior, runs[-1], own.seed)
-        if is_number:
-            turns.append(Turn.of(*found[at]))
-            found[at] = alone(turns[-1], turns[:-1]) if len(turns) > 1 else found[at]
-    given = np.argsort(order[: len(turns)])
-    correlation = correlations(turns)[:, given][..., given] if turns else np.empty((0, 0, 0))
+        found[at] = equation, _with_coefficients(posterior, runs[-1], own.seed)
+        if at in amounts:
+            fitted.append(FittedEquation.of(*found[at]))
+        if equation.borrowing:
+            found[at] = as_if_alone(fitted)
+    given = np.argsort(order)
+    correlation = correlations(fitted)[:, given][..., given] if fitted else np.empty((0, 0, 0))
     return [found[at] for at in sorted(found)], correlation, _together(runs)
 
 
 def _sample_scales(
-    posterior: ScalePosterior,
-    mode: np.ndarray,
-    method: str,
-    settings: Settings,
-    first: Chains | None,
+    posterior: Posterior, mode: np.ndarray, method: str, settings: Settings, first: Chains | None
 ) -> Chains:
-    """After the `first` response, as many draws as it has, by a cheaper sampler if that works."""
-    approximation, bounded = laplace_approximation(posterior, mode), np.empty(0, int)
+    """After the `first` equation, as many draws as it has, by a cheaper sampler if that works."""
+    approximation = laplace_approximation(posterior, mode)
+    bounded = np.empty(0, int)
     whitening = Whitening(approximation, bounded)
     if first is not None:
         chains, draws = first.positions.shape[:2]
@@ -73,27 +78,29 @@ def _sample_scales(
     return quick or sample_nuts(posterior, approximation, bounded, np.asarray, settings)
 
 
-def _with_coefficients(
-    posterior: ScalePosterior, chains: Chains, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    rng, scales, theta, last = np.random.default_rng([seed, 1]), [], [], None
+def _with_coefficients(posterior: Posterior, chains: Chains, seed: int) -> EquationDraws:
+    rng = np.random.default_rng([seed, 1])
+    points, theta = [], []
+    last = None
     for position in np.concatenate(chains.positions):
         if last is None or (position != last).any():
-            (values, solution), last = posterior.solve(position), position
-        scales.append(values)
+            point, solution = posterior.solve(position)
+            last = position
+        points.append(point)
         theta.append(solution.mean + rng.standard_normal(len(solution.mean)) @ solution.root)
-    return np.array(scales), np.array(theta)
+    values = {name: np.array([each.values[name] for each in points]) for name in points[0].values}
+    return EquationDraws(values, np.array([each.scales for each in points]), np.array(theta))
 
 
 def _together(runs: list[Chains]) -> Chains:
     """The first run, with whatever went wrong in any."""
     if any(run.positions.shape[:2] != runs[0].positions.shape[:2] for run in runs):
         raise KeyboardInterrupt  # which cut the last one short
-    stats, notes = dict(runs[0].stats), dict(runs[0].notes)
+    stats = dict(runs[0].stats)
+    notes = dict(runs[0].notes)
     if diverging := [run.stats["diverging"] for run in runs if run.stats]:
         stats["diverging"] = np.any(diverging, axis=0)
     if "approximation_error" in notes:
         notes["approximation_error"] = max(run.notes["approximation_error"] for run in runs)
-    return Chains(
-        runs[0].positions, stats, notes, tuple(each for run in runs for each in run.caveats)
-    )
+    caveats = tuple(each for run in runs for each in run.caveats)
+    return Chains(runs[0].positions, stats, notes, caveats)

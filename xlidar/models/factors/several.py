@@ -1,11 +1,12 @@
-"""Several responses, fitted in turn from the most measured to the least.
+"""Several amounts, fitted in turn from the most measured to the least.
 
 A later one also regresses on each earlier one's index x theta, and on its residual r at the plot:
 
     t_j = x theta_j + sum_k (kappa_jk x mean(theta_k) + lambda_jk r_k) + r_j
 
 So it needs few plots of its own to learn from all of theirs. The draws are then put back in the
-form of one response alone, whose residual is r_j + sum_k lambda_jk r_k, and predict like any.
+form of one equation alone, whose residual is r_j + sum_k lambda_jk r_k, and predict like any.
+Here x is the covariates' basis and the features.
 """
 
 from collections.abc import Sequence
@@ -15,58 +16,72 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from xlidar.models.factors.plot_terms import Unseen
-from xlidar.models.factors.regression import Regression
-from xlidar.models.factors.response import Response
-from xlidar.models.factors.scales import count_variances
+from xlidar.models.factors.columns import Columns, FeatureTrendError, Inputs, ProfileFeatures
+from xlidar.models.factors.equation import Equation, EquationDraws
+from xlidar.models.factors.plot_set import IndexVariation
+from xlidar.models.factors.terms import ITSELF, VARIANCE, parameters_of, total_covariance
 from xlidar.models.sites import FEWEST_IN_COMMON
 
-_LEAST_UNIT = 0.02
+_LEAST_SD = 0.02  # that is left to explain, of a standardised outcome
 
 
-class Turn(NamedTuple):
-    """A response's draws, with kappa folded into theta."""
+class FittedEquation(NamedTuple):
+    """An equation's draws given the earlier ones, with kappa folded into theta."""
 
-    response: Response
-    variances: np.ndarray  # (draw, variance)
-    scales: np.ndarray  # (draw, column of B and f)
-    theta: np.ndarray  # (draw, column of B and f)
-    trend: np.ndarray  # (draw, basis): R c
-    slopes: np.ndarray  # (draw, earlier response): lambda
-    residuals: np.ndarray  # (site,), at the mean; NaN where it has no plot
+    equation: Equation
+    values: dict[str, np.ndarray]  # (draw,), of the terms' parameters
+    scales: np.ndarray  # (draw, column of x)
+    theta: np.ndarray  # (draw, column of x)
+    trend: np.ndarray  # (draw, basis), the error of the factors' trend: R c
+    slopes: np.ndarray  # (draw, earlier equation): lambda
+    residuals: np.ndarray  # (site,), at the posterior mean; NaN where it has no plot
 
     @classmethod
-    def of(cls, response: Response, values: np.ndarray, theta: np.ndarray) -> Self:
-        residuals = np.full(len(response.survey.has_plot), np.nan)
-        residuals[response.survey.has_plot] = response.regression.table @ np.append(
-            -theta.mean(axis=0), 1
-        )
-        root, end = response.unseen.trend_root, response.weights.stop
-        own, errors, rest = np.split(theta, [end, end + root.shape[1]], axis=1)
-        variances, scales = np.hsplit(values, [count_variances(response.field.basis)])
-        scales, slopes = scales[:, :end], rest
-        if isinstance(response, Following):
-            kappa, slopes = np.split(rest, 2, axis=1)
-            slopes, own = slopes * response.per_residual, own + kappa @ response.indices
-            borrowed = kappa.T[..., None] * [each.scales for each in response.earlier]
-            scales = np.sqrt(scales**2 + (borrowed**2).sum(axis=0))
-        return cls(response, variances, scales, own, errors @ root.T, slopes, residuals)
+    def of(cls, equation: Equation, draws: EquationDraws) -> Self:
+        has_plot = equation.plots.has_plot
+        residuals = np.full(len(has_plot), np.nan)
+        residuals[has_plot] = equation.solver.table @ np.append(-draws.theta.mean(axis=0), 1)
+        of_trend = equation.columns.where(FeatureTrendError)
+        theta, errors, slopes = np.hsplit(draws.theta, [of_trend.start, of_trend.stop])
+        scales = draws.scales[:, : of_trend.start]
+        if isinstance(borrowed := equation.borrowing, EarlierResponses):
+            kappa, slopes = np.hsplit(slopes, 2)
+            slopes = slopes * borrowed.per_residual
+            theta = theta + kappa @ borrowed.indices
+            theirs = kappa.T[..., None] * [each.scales for each in borrowed.earlier]
+            scales = np.sqrt(scales**2 + (theirs**2).sum(axis=0))
+        trend = errors @ equation.variation.trend_root.T
+        return cls(equation, draws.values, scales, theta, trend, slopes, residuals)
+
+    @property
+    def residual_variance(self) -> np.ndarray:
+        """(draw,), at a place with LiDAR."""
+        return total_covariance(self.equation.residual_terms, self.values, ITSELF)
 
 
 @dataclass(frozen=True)
-class Following(Response):
-    earlier: tuple[Turn, ...]
+class EarlierResponses(Columns):
+    """The columns for kappa and then lambda. They exist only at a later response's own plots."""
 
-    LOOSENESS = 1.5
+    earlier: Sequence[FittedEquation]
+    has_plot: np.ndarray  # (site,), of the later response
+
+    def __call__(self, inputs: Inputs) -> np.ndarray:
+        indices = np.hstack([inputs.basis, inputs.features]) @ self.indices.T
+        return np.hstack([indices, np.nan_to_num(self._residuals) * self.per_residual])
+
+    @property
+    def groups(self) -> list[str]:
+        return [""] * 2 * len(self.earlier)
+
+    @property
+    def columns(self) -> Columns:
+        return self
 
     @cached_property
     def indices(self) -> np.ndarray:
-        """(earlier response, column of B and f)"""
+        """The earlier equations' mean coefficients: (earlier equation, column of x)."""
         return np.array([each.theta.mean(axis=0) for each in self.earlier])
-
-    @cached_property
-    def _residuals(self) -> np.ndarray:
-        return np.column_stack([each.residuals[self.survey.has_plot] for each in self.earlier])
 
     @cached_property
     def per_residual(self) -> np.ndarray:
@@ -74,80 +89,70 @@ class Following(Response):
         in_common = (~np.isnan(self._residuals)).sum(axis=0) >= FEWEST_IN_COMMON
         return in_common / np.maximum([np.nanstd(each.residuals) for each in self.earlier], 1e-3)
 
-    @cached_property
-    def _borrowed(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """The columns for kappa and lambda. And, by least squares on them, the variance that
-        missing residuals add at each plot, and the spread of what is left."""
-        indices = self.plot_columns[0][:, : self.weights.stop] @ self.indices.T
-        columns = np.hstack([indices, np.nan_to_num(self._residuals) * self.per_residual])
-        terms, t = np.column_stack([np.ones(len(columns)), columns]), self.outcome[0]
-        slopes = np.linalg.solve(terms.T @ terms + 0.01 * np.eye(terms.shape[1]), terms.T @ t)
-        left = np.sum((t - terms @ slopes) ** 2) / max(len(t) - len(slopes), 1)
+    def left_to_explain(self, inputs: Inputs, outcome: np.ndarray) -> tuple[float, np.ndarray]:
+        """By least squares on these columns."""
+        terms = np.column_stack([np.ones(len(outcome)), self(inputs)])
+        ridge = 0.01 * np.eye(terms.shape[1])
+        slopes = np.linalg.solve(terms.T @ terms + ridge, terms.T @ outcome)
+        left = np.sum((outcome - terms @ slopes) ** 2) / max(len(outcome) - len(slopes), 1)
         missing = np.isnan(self._residuals) @ slopes[-len(self.earlier) :] ** 2
-        return columns, missing, float(np.clip(np.sqrt(left), _LEAST_UNIT, 1.0))
+        return float(np.clip(np.sqrt(left), _LEAST_SD, 1.0)), missing
 
-    @property
-    def unit(self) -> float:
-        return self._borrowed[2]
-
-    @property
-    def groups(self) -> np.ndarray:
-        return np.append(super().groups, [-1] * 2 * len(self.earlier))
+    def feature_weights(self, coefficients: np.ndarray) -> np.ndarray:
+        """An earlier residual holds its own equation's error of the features."""
+        kappa, slopes = np.hsplit(coefficients, 2)
+        of_features = self.earlier[0].equation.columns.where(ProfileFeatures)
+        return (kappa - slopes * self.per_residual) @ self.indices[:, of_features]
 
     @cached_property
-    def regression(self) -> Regression:
-        alone, (columns, missing, _) = super().regression, self._borrowed
-        table = np.hstack([alone.table[:, :-1], columns, alone.table[:, -1:]])
-        return alone._replace(table=table, known_variance=alone.known_variance + missing)
-
-    def weights_in(self, theta: np.ndarray) -> np.ndarray:
-        """An earlier residual holds its own response's error of the features."""
-        kappa, slopes = np.split(theta[:, -2 * len(self.earlier) :], 2, axis=1)
-        return (
-            theta[:, self.weights]
-            + (kappa - slopes * self.per_residual) @ self.indices[:, self.weights]
-        )
+    def _residuals(self) -> np.ndarray:
+        return np.column_stack([each.residuals[self.has_plot] for each in self.earlier])
 
 
-def alone(turn: Turn, earlier: Sequence[Turn]) -> tuple[Response, np.ndarray, np.ndarray]:
-    """A response with its values and its theta, as if it had been fitted by itself."""
-    response, turns = turn.response, [*earlier, turn]
-    slopes = np.column_stack([turn.slopes, np.ones(len(turn.slopes))]).T[..., None]
-    moved = np.array([each.theta - each.theta.mean(axis=0) for each in turns])
-    theta = turn.theta.mean(axis=0) + (slopes * moved).sum(axis=0)
-    weights = theta[:, response.weights]
-    unseen = Unseen.of(weights.T @ weights / len(weights), response.field)
-    trend = (slopes * [each.trend for each in turns]).sum(axis=0)
-    theta = np.hstack([theta, trend @ np.linalg.pinv(unseen.trend_root, rtol=1e-6).T])
+def as_if_alone(fitted: Sequence[FittedEquation]) -> tuple[Equation, EquationDraws]:
+    """The last of these equations and its draws, as if it had been fitted by itself."""
+    last = fitted[-1]
+    equation = last.equation
+    slopes = np.column_stack([last.slopes, np.ones(len(last.slopes))]).T  # (equation, draw)
+    deviations = np.array([each.theta - each.theta.mean(axis=0) for each in fitted])
+    theta = last.theta.mean(axis=0) + (slopes[..., None] * deviations).sum(axis=0)
 
-    def pooled(values: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        return np.average(values, 0, slopes[..., 0] ** 2 * variances + 1e-300)
+    weights = theta[:, equation.columns.where(ProfileFeatures)]
+    variation = IndexVariation.of(weights.T @ weights / len(weights), equation.field)
+    alone = replace(equation, variation=variation, borrowing=None)
+    trend = (slopes[..., None] * [each.trend for each in fitted]).sum(axis=0)
+    trend_error = trend @ np.linalg.pinv(variation.trend_root, rtol=1e-6).T
 
-    tau2, sigma2, phi, inflation, *in_time = np.stack([each.variances.T for each in turns], axis=1)
-    # Plots without LiDAR have fixed the sum of the turns' variances, which lacks their covariances.
-    of_u = np.array([[_variance_of_u(each.response.unseen, response)] for each in turns])
-    shortfall = (slopes[..., 0] ** 2 * of_u).sum(axis=0) / _variance_of_u(unseen, response)
-    variances = [
-        *((slopes[..., 0] ** 2 * each).sum(axis=0) for each in (tau2, sigma2)),
-        pooled(phi, sigma2),
-        pooled(inflation, of_u) * shortfall ** response.survey.is_blind.mean(),
-    ]
-    if in_time:
-        psi, odds = in_time
-        variances += [pooled(psi, tau2 + sigma2), 1 / pooled(1 / (1 + odds), tau2) - 1]
-    values = np.column_stack([*variances, turn.scales])
-    return replace(response, unseen=unseen).as_kind(Response), values, theta
+    values = {name: _of_the_sum(name, fitted, slopes**2) for name in last.values}
+    # Plots without LiDAR have fixed the sum of the variances of u, which lacks their covariances.
+    of_u = [each.equation.variation.process(equation.field).variance for each in fitted]
+    shortfall = of_u @ slopes**2 / variation.process(equation.field).variance
+    values["inflation"] *= shortfall ** equation.plots.lacks_signal.mean()
+    scales = np.hstack([last.scales, np.ones(trend_error.shape)])
+    return alone, EquationDraws(values, scales, np.hstack([theta, trend_error]))
 
 
-def _variance_of_u(unseen: Unseen, response: Response) -> float:
-    return unseen.loadings @ response.field.factors.sigma2 + unseen.nugget
+def _of_the_sum(name: str, fitted: Sequence[FittedEquation], squares: np.ndarray) -> np.ndarray:
+    """A parameter of a sum of residuals, whose squared slopes are (equation, draw).
+
+    Variances add up. Any other parameter is averaged, by the variance that it describes.
+    """
+    values = np.array([each.values[name] for each in fitted])
+    if parameters_of(fitted[-1].equation.terms)[name].units == VARIANCE:
+        return (squares * values).sum(axis=0)
+    weights = np.zeros(values.shape)
+    for own, each in zip(weights, fitted, strict=True):
+        for term in each.equation.terms:
+            if name in parameters_of([term]):
+                own += term.variance_behind(name, each.values)
+    return np.average(values, axis=0, weights=squares * weights + 1e-300)
 
 
-def correlations(turns: Sequence[Turn]) -> np.ndarray:
-    """Of the responses' residuals at a place with LiDAR: (draw, response, response)."""
-    mixing = np.tile(np.eye(len(turns)), (len(turns[0].slopes), 1, 1))
-    for row, turn in enumerate(turns):
-        mixing[:, row, :row] = turn.slopes
-    mixing *= np.sqrt([turn.variances[:, :2].sum(axis=1) for turn in turns]).T[:, None]
+def correlations(fitted: Sequence[FittedEquation]) -> np.ndarray:
+    """Of the equations' residuals at a place with LiDAR: (draw, equation, equation)."""
+    mixing = np.tile(np.eye(len(fitted)), (len(fitted[0].slopes), 1, 1))
+    for row, each in enumerate(fitted):
+        mixing[:, row, :row] = each.slopes
+    mixing *= np.sqrt([each.residual_variance for each in fitted]).T[:, None]
     mixing /= np.linalg.norm(mixing, axis=2, keepdims=True)
     return mixing @ mixing.mT

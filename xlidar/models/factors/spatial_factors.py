@@ -7,8 +7,9 @@ the LiDAR's. None depends on the response. Their few parameters rest on every pr
 held at the posterior's mode, and only beta's uncertainty is carried on.
 """
 
-from dataclasses import dataclass, field, replace
-from typing import Self
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -16,20 +17,72 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from xlidar.errors import InputError
-from xlidar.inference.mode import find_mode
-from xlidar.models.factors.features import CovariateBasis, Features, upright
-from xlidar.models.factors.kriging import Covariance
-from xlidar.models.factors.regression import Graph, Regression, Solution
-from xlidar.models.factors.scales import ScalePosterior, ScalePrior
+from xlidar.kernels.compiler import kernel
+from xlidar.kernels.elementary import exp
+from xlidar.models.factors.covariates import CovariateBasis
+from xlidar.models.factors.features import Features, upright
+from xlidar.models.factors.posterior import Point, Posterior, Prior
+from xlidar.models.factors.solver import Graph, Solution, Solver
 from xlidar.models.factors.spectra import Spectrum
+from xlidar.models.factors.terms import (
+    LEAST_NOISE,
+    Ageing,
+    Exponential,
+    Lags,
+    Term,
+    TermParameter,
+    Values,
+    total_covariance,
+    total_nugget,
+    with_dates,
+)
 from xlidar.models.neighbours import Lattice, extent_of, nearest, typical_spacing
 from xlidar.models.sites import Sites
 
 _MOST, _ENOUGH = 8, 0.99  # by default: so many factors, or as few as have this part of the variance
 _SAMPLE = 3_000  # profiles that the parameters are learned from, beside a neighbour of some
-# Priors, for a standardised score: a variance's median and log sd; and the covariates' scale.
-_NUGGET, _SPATIAL, _COVARIATES = (0.25, 2.0), (0.5, 1.5), 0.3
-_AGEING, _KEPT_ODDS = (0.02, 1.5), (1.0, 1.5)
+# Priors, for a standardised score.
+_NUGGET = TermParameter("nugget", 0.25, 2.0, floor=LEAST_NOISE)
+_VARIANCE = TermParameter("sigma2", 0.5, 1.5)
+_AGEING = Ageing(TermParameter("psi", 0.02, 1.5), TermParameter("odds", 1.0, 1.5))
+_COVARIATE_SCALE = 0.3
+
+
+@dataclass(frozen=True)
+class FactorSum(Term):
+    """The covariance of a weighted sum of the factors. It has no parameter of its own."""
+
+    variances: np.ndarray  # (factor,)
+    decays: np.ndarray  # (factor,)
+    nugget: float
+    kept_share: float = 0.0  # of the nugget, that a spot keeps between visits
+    ageing: float = 0.0  # for a year
+
+    @property
+    def parameters(self) -> Sequence[TermParameter]:
+        return ()
+
+    @property
+    def variance(self) -> float:
+        return float(self.variances.sum() + self.nugget)
+
+    def covariance(self, values: Values, lags: Lags) -> Any:
+        spatial = _exponentials(self.variances, self.decays, np.ravel(lags.distance))
+        noise = self.kept_share * lags.at_one_spot + (1 - self.kept_share) * lags.is_self
+        at_one_date = spatial.reshape(np.shape(lags.distance)) + self.nugget * noise
+        return at_one_date * np.exp(-self.ageing * lags.years)
+
+
+@kernel
+def _exponentials(variances: np.ndarray, decays: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Their sum at each distance. Without AVX-512, NumPy's exp is far slower."""
+    total = np.zeros(len(distances))
+    for term in range(len(variances)):
+        variance = variances[term]
+        decay = decays[term]
+        for i in range(len(total)):
+            total[i] += variance * exp(-min(decay * distances[i], 80.0))
+    return total
 
 
 @dataclass(frozen=True)
@@ -43,14 +96,13 @@ class Factors:
     phi: np.ndarray  # (factor,)
     to_profile: np.ndarray  # (1 + factor, height), from an intercept and scores to `normal_profile`
     profile_covariance: np.ndarray  # (height, height), of what that leaves
-    # With time, each factor's psi and the share of its nugget that a spot keeps: (2, factor).
-    in_time: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    in_time: np.ndarray  # (2, factor): psi, and the share of the nugget that a spot keeps
 
     @classmethod
     def learn(
         cls, sites: Sites, features: Features, basis: CovariateBasis, count: int | None
     ) -> Self:
-        sample = _subsample(sites, sites.has_profile, basis)
+        sample = sample_with_close_pairs(sites, sites.has_profile)
         filled = features.fill(sample.signal)[0]
         values = features(filled)
         moments = values.T @ values / len(values)
@@ -80,7 +132,7 @@ class Factors:
     ) -> tuple[Self, Spectrum]:
         """With the factors of one more signal. The first so many factors are the `lidar`'s."""
         is_seen = sites.has_profile & ~np.isnan(sites.spectra[:, bands]).all(axis=1)
-        sample = _subsample(sites, is_seen, basis)
+        sample = sample_with_close_pairs(sites, is_seen)
         own = features(features.fill(sample.signal)[0]) @ self.axes[: len(features), :lidar]
         spectrum = Spectrum.learn(sample.spectra[:, bands], own)
         scores = spectrum(sample.spectra[:, bands]) - spectrum.gamma[0] - own @ spectrum.gamma[1:]
@@ -100,17 +152,18 @@ class Factors:
     def __len__(self) -> int:
         return len(self.phi)
 
-    def covariance(self, loadings: np.ndarray, nugget: float) -> tuple[Covariance, float]:
-        """Of a sum of the factors with these squared `loadings`; and how much of its `nugget`
-        is new at each date. The sum ages at one rate, the mean of theirs."""
+    def sum(self, loadings: np.ndarray, nugget: float) -> FactorSum:
+        """The sum of the factors with these squared `loadings`, and with a `nugget` in place of
+        theirs. It ages at one rate, the mean of theirs."""
         used = loadings > 0
-        spatial = Covariance((loadings * self.sigma2)[used], self.phi[used])
-        if not self.in_time.size:
-            return spatial, nugget
         psi, share = self.in_time
-        kept = nugget * np.average(share, weights=loadings * self.nugget)
-        ageing = np.average(psi, weights=loadings * (self.sigma2 + share * self.nugget))
-        return spatial._replace(kept=kept, ageing=ageing), nugget - kept
+        return FactorSum(
+            variances=(loadings * self.sigma2)[used],
+            decays=self.phi[used],
+            nugget=nugget,
+            kept_share=np.average(share, weights=loadings * self.nugget),
+            ageing=np.average(psi, weights=loadings * (self.sigma2 + share * self.nugget)),
+        )
 
 
 class _ScoreRegression:
@@ -119,32 +172,34 @@ class _ScoreRegression:
     def __init__(self, sites: Sites, basis: CovariateBasis) -> None:
         extent = extent_of(sites.xy) or 1.0
         spacing = typical_spacing(sites.xy) or extent
-        decay = 3 / np.sqrt(spacing * extent), max(np.log(extent / spacing) / 4, 1.0)
-        in_time = [_AGEING, _KEPT_ODDS] * basis.timed
-        self._variances = [_NUGGET, _SPATIAL, decay, (1.0, 0.0), *in_time]
-        self._xy, self._basis, self._design = sites.xy, basis, sites.design
-        self._years, self._lattice = basis.years(sites), Lattice.of(sites.xy, spacing)
-        self._graph = Graph.of(sites.xy, self._lattice, self._years)
+        log_sd = max(np.log(extent / spacing) / 4, 1.0)
+        decay = TermParameter("phi", 3 / np.sqrt(spacing * extent), log_sd)
+        ageing = _AGEING if basis.ends_in_time else None
+        self._terms = with_dates(_NUGGET, [Exponential(_VARIANCE, decay)], ageing)
+        self._sites = sites
+        self._basis = basis
+        self._columns = basis(sites.design)
+        self._lattice = Lattice.of(sites.xy, spacing)
+        self._graph = Graph.of(sites.xy, sites.time, self._lattice)
 
     def learn_all(self, scores: np.ndarray, sd: np.ndarray) -> dict[str, np.ndarray]:
         """The fields of `Factors` that describe each score's process."""
-        each = map(self.learn, (scores / sd).T)
-        variances, beta, beta_covariance = map(np.array, zip(*each, strict=True))
-        nugget, sigma2, phi, _, *in_time = variances.T
-        found = {
-            "beta": beta.T * sd,
-            "beta_covariance": beta_covariance * sd[:, None, None] ** 2,
+        values, beta, beta_covariance = zip(*map(self.learn, (scores / sd).T), strict=True)
+        nugget, sigma2, phi, psi, odds = (
+            np.array([each.get(name, 0.0) for each in values])
+            for name in ("nugget", "sigma2", "phi", "psi", "odds")
+        )
+        return {
+            "beta": np.transpose(beta) * sd,
+            "beta_covariance": np.array(beta_covariance) * sd[:, None, None] ** 2,
             "nugget": nugget * sd**2,
             "sigma2": sigma2 * sd**2,
             "phi": phi,
+            "in_time": np.array([psi, odds / (1 + odds)]),
         }
-        if in_time:
-            psi, odds = in_time
-            found["in_time"] = np.array([psi, odds / (1 + odds)])
-        return found
 
-    def learn(self, score: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For a standardised score, the `VARIANCES`; and beta's mean and covariance.
+    def learn(self, score: np.ndarray) -> tuple[dict[str, float], np.ndarray, np.ndarray]:
+        """For a standardised score, the terms' parameters; and beta's mean and covariance.
 
         A spatial regression takes its slopes from the differences between neighbours. Those are
         too flat for places far from LiDAR, since a covariate is noisy at that scale. So beta is
@@ -153,37 +208,40 @@ class _ScoreRegression:
 
             beta = S B'U inv(U'B S B'U + U'K U) U'score
         """
-        values, solution = self._at_mode(self._basis, self._design, score)
-        count = len(self._variances)
-        if self._design.shape[1] == 1 + self._basis.timed:  # revisits are the best guide to time
-            return values[:count], solution.mean, solution.root.T @ solution.root
-        columns, prior = self._basis(self._design), values[count:] ** 2
-        nugget, sigma2, phi, _, *in_time = values[:count]
-        kept = nugget * in_time[1] / (1 + in_time[1]) if in_time else 0.0
-        correlation, smoothed = Covariance(np.ones(1), np.array([phi]), kept / sigma2), 0 * columns
-        for rows in np.array_split(np.arange(len(columns)), 1 + len(columns) // 500):
-            block = correlation(cdist(self._xy[rows], self._xy), self._lattice)
-            if self._years is not None:
-                block *= np.exp(-in_time[0] * np.abs(self._years[rows, None] - self._years))
-            smoothed[rows] = block @ columns
-        left, singular, right = np.linalg.svd(columns, full_matrices=False)
-        used = singular > 1e-6 * singular[0]
-        summary = left[:, used].T  # spans B, and is well conditioned
+        columns = self._columns
+        (values, scales), solution = self._at_mode(self._basis, columns, score)
+        if len(self._basis.centre) == self._basis.ends_in_time:  # Revisits tell best of the time.
+            return values, solution.mean, solution.root.T @ solution.root
+        left, singular, _ = np.linalg.svd(columns, full_matrices=False)
+        summary = left[:, singular > 1e-6 * singular[0]].T  # spans B, and is well conditioned
         seen = summary @ columns
-        among = seen * prior @ seen.T + sigma2 * summary @ smoothed @ right[used].T / singular[used]
-        gain = np.linalg.solve(among + (nugget - kept) * np.eye(len(seen)), seen * prior).T
-        beta, intercept = gain @ summary @ score, self._design[:, :1]
-        level = CovariateBasis.learn(intercept)
-        values, _ = self._at_mode(level, intercept, score - columns @ beta)
-        return values[:count], beta, np.diag(prior) - gain @ seen * prior
+        prior = scales**2
+        among = seen * prior @ seen.T + summary @ self._times_covariance(values, summary.T)
+        gain = np.linalg.solve(among, seen * prior).T
+        beta = gain @ summary @ score
+        intercept = columns[:, :1]
+        point, _ = self._at_mode(CovariateBasis.learn(intercept), intercept, score - columns @ beta)
+        return point.values, beta, np.diag(prior) - gain @ seen * prior
+
+    def _times_covariance(self, values: Values, matrix: np.ndarray) -> np.ndarray:
+        """K times a matrix (site, column), a few hundred rows of K at a time."""
+        xy, years = self._sites.xy, self._sites.time
+        product = total_nugget(self._terms, values) * matrix
+        for rows in np.array_split(np.arange(len(xy)), 1 + len(xy) // 500):
+            distance = cdist(xy[rows], xy)
+            lags = Lags(distance)
+            if self._basis.ends_in_time:
+                apart = np.abs(years[rows, None] - years)
+                lags = Lags(distance, apart, self._lattice.is_one_spot(distance))
+            product[rows] += total_covariance(self._terms, values, lags) @ matrix
+        return product
 
     def _at_mode(
-        self, basis: CovariateBasis, design: np.ndarray, score: np.ndarray
-    ) -> tuple[np.ndarray, Solution]:
-        prior = ScalePrior.of(self._variances, basis, _COVARIATES, np.empty(0, int), (1.0, 0.0), {})
-        table = np.column_stack([basis(design), score])
-        posterior = ScalePosterior(Regression(self._graph, table, np.zeros(len(score))), prior)
-        return posterior.solve(find_mode(posterior, np.zeros(len(prior))))
+        self, basis: CovariateBasis, columns: np.ndarray, score: np.ndarray
+    ) -> tuple[Point, Solution]:
+        table = np.column_stack([columns, score])
+        solver = Solver(self._graph, self._terms, table, np.zeros(len(score)))
+        return Posterior(solver, Prior.of(self._terms, [basis.prior(_COVARIATE_SCALE)])).at_mode()
 
 
 def normal_profile(features: Features, filled: np.ndarray) -> np.ndarray:
@@ -191,11 +249,11 @@ def normal_profile(features: Features, filled: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(filled, 0.0)) if features.is_energy else filled
 
 
-def _subsample(sites: Sites, among: np.ndarray, basis: CovariateBasis) -> Sites:
+def sample_with_close_pairs(sites: Sites, among: np.ndarray) -> Sites:
     """Scattered sites, which show the trend and long ranges, and close pairs, which show short."""
     rows = np.flatnonzero(among)
     if len(rows) <= 1.5 * _SAMPLE:
         return sites[rows]
     xy, chosen = sites.xy[rows], np.random.default_rng(0).choice(len(rows), _SAMPLE, replace=False)
-    close = nearest(KDTree(xy, balanced_tree=False), xy[chosen[::3]], 4 if basis.timed else 2)
+    close = nearest(KDTree(xy, balanced_tree=False), xy[chosen[::3]], 4 if sites.is_dated else 2)
     return sites[rows[np.union1d(chosen, close)]]

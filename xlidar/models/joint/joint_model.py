@@ -9,7 +9,7 @@ import numpy as np
 from dask.system import CPU_COUNT
 from numpy.typing import ArrayLike
 
-from xlidar.errors import InputError
+from xlidar.errors import InputError, Message, Option
 from xlidar.inference.density import Chains, Settings
 from xlidar.inference.mode import Gaussian, find_mode, laplace_approximation
 from xlidar.models.contract import (
@@ -34,7 +34,7 @@ from xlidar.models.joint.processes.nearest import NearestNeighbor
 from xlidar.models.joint.processes.process import Problem, Process
 from xlidar.models.joint.samplers import SAMPLERS
 from xlidar.models.joint.state import State
-from xlidar.models.sites import Places, Sites
+from xlidar.models.sites import Layout, Places, Sites
 from xlidar.models.transforms import Identity, choose_link, restore_link
 from xlidar.options import check_choice, check_count, check_flag, check_heights
 
@@ -61,7 +61,6 @@ class JointModel(Model):
     )
     METHODS = tuple(SAMPLERS)
     OWN_PRIORS = ("sigma2_u", "a", "gamma", "c", "tau2_z", "alpha", "beta_z", "beta_y")
-    DEVIANCE_OF = "the plots and the profiles"
 
     @classmethod
     def build(  # type: ignore[override]
@@ -69,6 +68,7 @@ class JointModel(Model):
         sites: Sites,
         edges: np.ndarray,
         heights: np.ndarray,
+        layout: Layout = Layout(),  # noqa: B008  (it is frozen)
         *,
         process: Process = NearestNeighbor(),  # noqa: B008  (it is frozen)
         height_knots: int | ArrayLike = 6,
@@ -79,6 +79,7 @@ class JointModel(Model):
         fitting: bool = True,
     ) -> Self:
         """A fit leaves out copies of a site, and bins that never vary. A likelihood keeps all."""
+        _refuse_more_than_one_amount(layout)
         if not isinstance(process, Process):
             raise InputError(
                 "process must be xlidar.NearestNeighbor(), xlidar.PredictiveProcess(...) or "
@@ -102,7 +103,11 @@ class JointModel(Model):
         model, posterior, approximation = self.find_posterior(priors)
         chains = SAMPLERS[method](posterior, approximation, settings)
         rows = [posterior.prior.parameters(x) for x in np.concatenate(chains.positions)]
-        return model, {name: np.array([row[name] for row in rows]) for name in self.shapes}, chains
+        return (
+            model,
+            {name: np.array([row[name] for row in rows]) for name in self.parameters},
+            chains,
+        )
 
     def find_posterior(
         self, priors: Mapping[str, Distribution]
@@ -235,6 +240,7 @@ class JointModel(Model):
             "scale by height": "yes" if axis.is_scaled else "no",
             "residual process": "yes" if self.equations.residual_process else "no",
             "variance of u": matched if self.variance_matching else "as fitted",
+            "transform": str(self.link),
         }
 
     def ranges(self, draws: Draws) -> tuple[Draws, Draws]:
@@ -273,6 +279,16 @@ class JointModel(Model):
         arguments = dict(settings["process"])
         process = PROCESSES[arguments.pop("name")](**arguments)
         return cls(equations, process, learned["variance_matching"])
+
+
+def _refuse_more_than_one_amount(layout: Layout) -> None:
+    if layout == Layout():
+        return
+    what = "A list of responses" if layout.names else "A list of signals"
+    if layout.classes:
+        name = layout.names[-1] if layout.names else "The response"
+        what = f"{name} is not amounts, and a response of classes"
+    raise InputError(Message(f"{what} belongs to ", Option("model", "factors"), ", not 'joint'."))
 
 
 def _check_knots(given: Any, heights: np.ndarray) -> int | np.ndarray:

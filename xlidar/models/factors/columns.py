@@ -1,0 +1,241 @@
+"""The columns of a response's regression, in parts.
+
+Each part gives its values at any places, the prior of its coefficients' scales, and the names and
+units that users know those coefficients by.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+
+from xlidar.models.contract import Draws, Parameter
+from xlidar.models.factors.covariates import CovariateBasis
+from xlidar.models.factors.posterior import ScalePrior
+from xlidar.models.factors.terms import PriorScale
+
+FEATURE_SCALE = 0.45  # the median scale of a group of features, for a standardised outcome
+
+_FEATURE_LOG_SD = 0.6
+_COVARIATE_SCALE = 0.1
+_FIXED = ""  # the group of a column whose scale is not learned
+
+
+class Inputs(NamedTuple):
+    """What the columns are made from, at some places."""
+
+    basis: np.ndarray  # (place, basis), of the covariates
+    features: np.ndarray  # (place, feature), measured or kriged
+    load: np.ndarray  # (place,), on the error of kriged features: zero where all are measured
+
+
+class Standardisation(NamedTuple):
+    """The outcome is (g(y) - centre) / spread."""
+
+    centre: float
+    spread: float
+
+
+class Columns(ABC):
+    @abstractmethod
+    def __call__(self, inputs: Inputs) -> np.ndarray:
+        """(place, column)"""
+
+    @property
+    @abstractmethod
+    def groups(self) -> list[str]:
+        """For each column, the label of its scale in the posterior; empty if that is fixed."""
+
+    def prior(self, scale: PriorScale) -> ScalePrior:
+        """By default the coefficients are standard normal."""
+        return ScalePrior.fixed(np.ones(len(self.groups)))
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        return {}
+
+    @property
+    def coords(self) -> dict[str, np.ndarray]:
+        """Labels along the parameters' dimensions."""
+        return {}
+
+    def to_users(self, theta: np.ndarray, outcome: Standardisation) -> Draws:
+        """From draws (draw, column) to the `parameters`, in the user's units."""
+        return dict.fromkeys(self.parameters, outcome.spread * theta)
+
+    def from_users(self, draws: Draws, outcome: Standardisation) -> np.ndarray:
+        """The inverse of `to_users`."""
+        (name,) = self.parameters
+        return draws[name] / outcome.spread
+
+
+@dataclass(frozen=True)
+class Covariates(Columns):
+    """The intercept, a line in each covariate and in any time, and the covariates' curves."""
+
+    basis: CovariateBasis
+
+    def __call__(self, inputs: Inputs) -> np.ndarray:
+        return inputs.basis
+
+    @property
+    def groups(self) -> list[str]:
+        lines = len(self.basis.centre)
+        names = [f"term {1 + owner}" for owner in self.basis.owners]
+        return [_FIXED, *names[:lines], *(f"curve of {name}" for name in names[lines:])]
+
+    def prior(self, scale: PriorScale) -> ScalePrior:
+        prior = self.basis.prior(_COVARIATE_SCALE * scale.sd)
+        prior.medians[0] *= max(scale.sd, 1.0)
+        return prior
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        units = "{response} per unit of the term"
+        lines = Parameter(("term",), "regression coefficients of the response", units, None)
+        curves = Parameter(("wave",), "coefficients of the covariates' curves", "{response}", None)
+        return {"beta_y": lines} | ({"curve": curves} if self.coords else {})
+
+    @property
+    def coords(self) -> dict[str, np.ndarray]:
+        waves = len(self.basis.owners) - len(self.basis.centre)
+        return {"wave": np.arange(waves)} if waves else {}
+
+    def to_users(self, theta: np.ndarray, outcome: Standardisation) -> Draws:
+        lines, curves = np.hsplit(outcome.spread * theta, [1 + len(self.basis.centre)])
+        beta = lines @ self.basis.unstandardise
+        beta[:, 0] += outcome.centre
+        return {"beta_y": beta, "curve": curves}
+
+    def from_users(self, draws: Draws, outcome: Standardisation) -> np.ndarray:
+        beta = draws["beta_y"].copy()
+        beta[:, 0] -= outcome.centre
+        lines = beta @ np.linalg.inv(self.basis.unstandardise)
+        return np.hstack([lines, draws.get("curve", lines[:, :0])]) / outcome.spread
+
+
+@dataclass(frozen=True)
+class ProfileFeatures(Columns):
+    """The features of the LiDAR and of any further signal. Each group of them shares a scale."""
+
+    names: Sequence[str]  # of each feature's group
+
+    def __call__(self, inputs: Inputs) -> np.ndarray:
+        return inputs.features
+
+    @property
+    def groups(self) -> list[str]:
+        return list(self.names)
+
+    def prior(self, scale: PriorScale) -> ScalePrior:
+        is_member = np.array(self.names)[:, None] == np.array(list(dict.fromkeys(self.names)))
+        medians = np.full(len(self.names), FEATURE_SCALE * scale.sd)
+        return ScalePrior(medians, _FEATURE_LOG_SD * scale.looseness * is_member)
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        text = "weights of the profile's features"
+        return {"weight": Parameter(("feature",), text, "{response}", None)}
+
+    @property
+    def coords(self) -> dict[str, np.ndarray]:
+        labels = [f"{name} {1 + at - self.names.index(name)}" for at, name in enumerate(self.names)]
+        return {"feature": np.array(labels)}
+
+
+@dataclass(frozen=True)
+class FeatureTrendError(Columns):
+    """Where features are kriged, the error of the factors' trend: B R, with R the `root`."""
+
+    root: np.ndarray  # (basis, direction)
+
+    def __call__(self, inputs: Inputs) -> np.ndarray:
+        return inputs.load[:, None] * inputs.basis @ self.root
+
+    @property
+    def groups(self) -> list[str]:
+        return [_FIXED] * self.root.shape[1]
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        text = "standardised error of the factors' trend"
+        return {"trend_error": Parameter(("direction",), text, "1", None)}
+
+    @property
+    def coords(self) -> dict[str, np.ndarray]:
+        return {"direction": np.arange(self.root.shape[1])}
+
+    def to_users(self, theta: np.ndarray, outcome: Standardisation) -> Draws:
+        return {"trend_error": theta}
+
+    def from_users(self, draws: Draws, outcome: Standardisation) -> np.ndarray:
+        return draws["trend_error"]
+
+
+@dataclass(frozen=True)
+class ColumnSet:
+    """Several parts side by side. Its parameters are theirs, and the `scale` of each group."""
+
+    parts: Sequence[Columns]
+
+    def __call__(self, inputs: Inputs) -> np.ndarray:
+        return np.hstack([part(inputs) for part in self.parts])
+
+    def __len__(self) -> int:
+        return self._ends[-1]
+
+    def where(self, kind: type[Columns]) -> slice:
+        """The columns of the part of that kind."""
+        (at,) = (at for at, part in enumerate(self.parts) if isinstance(part, kind))
+        return slice(self._ends[at], self._ends[at + 1])
+
+    def priors(self, scale: PriorScale) -> list[ScalePrior]:
+        return [part.prior(scale) for part in self.parts]
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        text = "prior sd of a group's coefficients"
+        own = {name: each for part in self.parts for name, each in part.parameters.items()}
+        return {"scale": Parameter(("group",), text, "{response}", None)} | own
+
+    @property
+    def coords(self) -> dict[str, np.ndarray]:
+        own = {dim: labels for part in self.parts for dim, labels in part.coords.items()}
+        return {"group": np.array(self._learned_groups)} | own
+
+    def to_users(self, scales: np.ndarray, theta: np.ndarray, outcome: Standardisation) -> Draws:
+        """From draws of the scales and of the coefficients, both (draw, column)."""
+        firsts = [self._groups.index(name) for name in self._learned_groups]
+        draws = {"scale": outcome.spread * scales[:, firsts]}
+        for part, own in zip(self.parts, np.hsplit(theta, self._ends[1:-1]), strict=True):
+            draws |= part.to_users(own, outcome)
+        return draws
+
+    def from_users(
+        self, draws: Draws, outcome: Standardisation, scale: PriorScale
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse of `to_users`."""
+        theta = np.hstack([part.from_users(draws, outcome) for part in self.parts])
+        medians = np.concatenate([prior.medians for prior in self.priors(scale)])
+        scales = np.tile(medians, (len(theta), 1))
+        for name, own in zip(self._learned_groups, draws["scale"].T, strict=True):
+            scales[:, np.array(self._groups) == name] = own[:, None] / outcome.spread
+        return scales, theta
+
+    @cached_property
+    def _groups(self) -> list[str]:
+        return [name for part in self.parts for name in part.groups]
+
+    @cached_property
+    def _learned_groups(self) -> list[str]:
+        """The features' come first, as the ones that matter most."""
+        names = (name for part in reversed(self.parts) for name in part.groups)
+        return [name for name in dict.fromkeys(names) if name != _FIXED]
+
+    @cached_property
+    def _ends(self) -> list[int]:
+        return list(accumulate((len(part.groups) for part in self.parts), initial=0))

@@ -1,0 +1,72 @@
+"""The covariates as the regressions see them: a line and a smooth curve in each."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from xlidar.models.factors.posterior import ScalePrior
+
+_WAVES = np.arange(1, 5)  # half-periods of a covariate's curves
+_QUANTILES = np.linspace(0, 1, 11)
+_INTERCEPT_SD = 2.5
+_DRIFT = 0.3  # the scale of the line in time, over that of a lone covariate
+
+
+@dataclass(frozen=True)
+class CovariateBasis:
+    """The intercept, the standardised covariates, and a few waves over each one's ranks.
+
+    The waves shrink with their frequency, so a sum with like coefficients is a smooth curve. They
+    are level beyond the fitted range, where only the straight line goes on.
+    """
+
+    centre: np.ndarray  # (term - 1,)
+    spread: np.ndarray  # (term - 1,)
+    curved: np.ndarray  # which of those have a curve
+    quantiles: np.ndarray  # (curved, quantile)
+    ends_in_time: bool = False  # whether the last term is the time, which has a line only
+
+    @classmethod
+    def learn(cls, design: np.ndarray, *, ends_in_time: bool = False) -> Self:
+        values = design[:, 1:]
+        is_inner = (values > values.min(axis=0)) & (values < values.max(axis=0))
+        curved = np.flatnonzero(is_inner.any(axis=0)[: values.shape[1] - ends_in_time])
+        quantiles = np.array([np.quantile(values[:, each], _QUANTILES) for each in curved])
+        quantiles = quantiles.reshape(len(curved), len(_QUANTILES))
+        return cls(values.mean(axis=0), values.std(axis=0), curved, quantiles, ends_in_time)
+
+    def __call__(self, design: np.ndarray) -> np.ndarray:
+        """From (place, term) to (place, basis)."""
+        columns = [design[:, :1], (design[:, 1:] - self.centre) / self.spread]
+        for each, knots in zip(self.curved, self.quantiles, strict=True):
+            # Tied quantiles share their middle rank, so that rounding cannot tip a value over.
+            distinct, tie = np.unique(knots, return_inverse=True)
+            levels = np.bincount(tie, _QUANTILES) / np.bincount(tie)
+            rank = np.interp(design[:, 1 + each], distinct, levels)
+            columns.append(np.cos(np.pi * np.outer(rank, _WAVES)) / _WAVES)
+        return np.hstack(columns)
+
+    def prior(self, scale: float) -> ScalePrior:
+        """The lines share a scale and so do the curves. Each covariate departs from both, so that
+        one can matter among fifty that do not. `scale` is the median for a lone covariate."""
+        lines = len(self.centre)
+        is_line = np.arange(len(self.owners)) < lines
+        departures = np.eye(lines)[self.owners] * (lines > 1)
+        loadings = np.column_stack([is_line, ~is_line, departures])
+        medians = scale * np.where(is_line, 1.0, 0.5) / np.sqrt(max(lines, 1))
+        if self.ends_in_time:
+            medians[lines - 1] = _DRIFT * scale
+        return ScalePrior(np.append(_INTERCEPT_SD, medians), np.pad(loadings, ((1, 0), (0, 0))))
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The covariate of each column but the intercept's."""
+        return np.append(np.arange(len(self.centre)), np.repeat(self.curved, len(_WAVES)))
+
+    @property
+    def unstandardise(self) -> np.ndarray:
+        """Right-multiplies the leading columns' coefficients into those of the design's terms."""
+        matrix = np.diag(np.append(1.0, 1 / self.spread))
+        matrix[1:, 0] = -self.centre / self.spread
+        return matrix

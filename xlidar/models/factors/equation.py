@@ -1,0 +1,221 @@
+"""One equation of the factor model, put together from its parts.
+
+    outcome(s) = columns(s) theta + the sum of the terms
+
+An amount has one equation, whose outcome is its transform, standardised. Classes have several.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Protocol, Self
+
+import numpy as np
+
+from xlidar.inference.mode import find_mode
+from xlidar.models.contract import Draws, Parameter, count_draws
+from xlidar.models.distributions import Distribution
+from xlidar.models.factors.columns import (
+    FEATURE_SCALE,
+    Columns,
+    ColumnSet,
+    Covariates,
+    FeatureTrendError,
+    Inputs,
+    ProfileFeatures,
+)
+from xlidar.models.factors.field import FactorField
+from xlidar.models.factors.likelihoods import Likelihood
+from xlidar.models.factors.plot_set import IndexVariation, KrigedFeatureError, PlotSet
+from xlidar.models.factors.posterior import Point, Posterior, Prior
+from xlidar.models.factors.solver import Solver
+from xlidar.models.factors.terms import (
+    RESIDUAL_TERMS,
+    VARIANCE,
+    Ageing,
+    PriorScale,
+    Term,
+    TermParameter,
+    parameters_of,
+    with_dates,
+)
+from xlidar.models.neighbours import extent_of
+
+Priors = Mapping[str, Distribution]
+
+_ROUNDS = 3  # of estimating w and the error of kriged features, in turn
+_AGEING = Ageing(
+    TermParameter(
+        "psi_v", 0.02, 1.0, "decay over time of v, and of the noise that a spot keeps", "1 / year"
+    ),
+    TermParameter(
+        "kept_odds", 3.0, 1.2, "noise that a spot keeps, over that which is new at each visit"
+    ),
+)
+
+
+class EquationDraws(NamedTuple):
+    """Posterior draws, in the units of the standardised outcome."""
+
+    values: dict[str, np.ndarray]  # (draw,), of each of the terms' parameters
+    scales: np.ndarray  # (draw, column)
+    theta: np.ndarray  # (draw, column)
+
+    def points(self) -> list[Point]:
+        return [
+            Point({name: each[draw] for name, each in self.values.items()}, scales)
+            for draw, scales in enumerate(self.scales)
+        ]
+
+
+class Borrowing(Protocol):
+    """What an equation takes from those that were fitted before it. See `several.py`."""
+
+    @property
+    def columns(self) -> Columns: ...
+
+    def left_to_explain(self, inputs: Inputs, outcome: np.ndarray) -> tuple[float, np.ndarray]:
+        """The outcome's sd given them; and the variance that each plot adds by lacking any."""
+
+    def feature_weights(self, coefficients: np.ndarray) -> np.ndarray:
+        """What its columns' coefficients add to the weights of the features' error."""
+
+
+@dataclass(frozen=True)
+class Equation:
+    plots: PlotSet
+    likelihood: Likelihood
+    term_names: tuple[str, ...]  # in `RESIDUAL_TERMS`
+    variation: IndexVariation
+    borrowing: Borrowing | None = None  # only while it is being fitted
+
+    @classmethod
+    def start(cls, plots: PlotSet, likelihood: Likelihood, term_names: tuple[str, ...]) -> Self:
+        """With the error of kriged features as the prior has it."""
+        moment = FEATURE_SCALE**2 * np.eye(len(plots.field.group_names))
+        return cls(plots, likelihood, term_names, IndexVariation.of(moment, plots.field))
+
+    @property
+    def field(self) -> FactorField:
+        return self.plots.field
+
+    # Its parts.
+
+    @cached_property
+    def columns(self) -> ColumnSet:
+        parts: list[Columns] = [
+            Covariates(self.field.basis),
+            ProfileFeatures(self.field.group_names),
+            FeatureTrendError(self.variation.trend_root),
+        ]
+        return ColumnSet([*parts, self.borrowing.columns] if self.borrowing else parts)
+
+    @cached_property
+    def residual_terms(self) -> Sequence[Term]:
+        """The noise and the spatial terms, which every place has."""
+        scale = self.prior_scale
+        spatial = [RESIDUAL_TERMS[name](scale) for name in self.term_names]
+        ageing = _AGEING if self.field.sites.is_dated else None
+        return with_dates(self.likelihood.noise(scale.sd), spatial, ageing)
+
+    @cached_property
+    def feature_error(self) -> KrigedFeatureError:
+        return KrigedFeatureError(self.plots, self.variation, self.at_plots[0].load)
+
+    @property
+    def terms(self) -> Sequence[Term]:
+        return [*self.residual_terms, self.feature_error]
+
+    @cached_property
+    def prior_scale(self) -> PriorScale:
+        extent = extent_of(self.plots.places.xy) or self.field.extent
+        if self.borrowing is None:
+            return PriorScale(self.likelihood.USUAL_SD, self.likelihood.LOOSENESS, extent)
+        return PriorScale(self._left_to_explain[0], looseness=1.5, extent=extent)
+
+    @cached_property
+    def at_plots(self) -> tuple[Inputs, np.ndarray]:
+        """The columns' inputs, and the variance that gaps in the profiles leave."""
+        return self.plots.inputs(self.variation)
+
+    @cached_property
+    def _left_to_explain(self) -> tuple[float, np.ndarray]:
+        if self.borrowing is None:
+            return self.likelihood.USUAL_SD, np.zeros(len(self.plots))
+        return self.borrowing.left_to_explain(self.at_plots[0], self.likelihood.observations[0])
+
+    @cached_property
+    def solver(self) -> Solver:
+        inputs, gap_variance = self.at_plots
+        outcome, errors = self.likelihood.observations
+        table = np.column_stack([self.columns(inputs), outcome])
+        table[:, self.columns.where(FeatureTrendError)] -= self.feature_error.known_trend
+        known_variance = errors + gap_variance + self._left_to_explain[1]
+        return Solver(self.plots.graph, self.terms, table, known_variance)
+
+    # Estimating what is held while the rest is sampled.
+
+    def posterior(self, priors: Priors) -> Posterior:
+        given = {name: (prior, self._unit(name)) for name, prior in priors.items()}
+        prior = Prior.of(self.terms, self.columns.priors(self.prior_scale), given)
+        return Posterior(self.solver, prior)
+
+    def learn(self, priors: Priors) -> tuple[Self, np.ndarray]:
+        """Estimate the likelihood's own choices and the error of kriged features, in turn.
+
+        It also gives the posterior's mode after that.
+        """
+        equation = self
+        mode = np.zeros(len(self.posterior(priors).prior))
+        for _ in range(max(self.likelihood.ROUNDS, _ROUNDS * self.plots.has_unknown_features)):
+            posterior = equation.posterior(priors)
+            matched = equation.likelihood.matched(posterior, posterior.prior(mode)[0])
+            equation, mode = equation._with(matched)._with_variation_at_mode(priors, mode)
+        completed = equation.likelihood.completed(equation.posterior(priors), mode)
+        equation, mode = equation._with(completed)._with_variation_at_mode(priors, mode)
+        return equation, find_mode(equation.posterior(priors), mode)
+
+    def _with(self, likelihood: Likelihood) -> Self:
+        return self if likelihood is self.likelihood else replace(self, likelihood=likelihood)
+
+    def _with_variation_at_mode(self, priors: Priors, start: np.ndarray) -> tuple[Self, np.ndarray]:
+        posterior = self.posterior(priors)
+        mode = find_mode(posterior, start)
+        solution = posterior.solve(mode)[1]
+        theta = np.vstack([solution.mean, solution.root])  # theta' theta is E[theta theta']
+        weights = theta[:, self.columns.where(ProfileFeatures)]
+        if self.borrowing:
+            borrowed = theta[:, self.columns.where(type(self.borrowing.columns))]
+            weights = weights + self.borrowing.feature_weights(borrowed)
+        return replace(self, variation=IndexVariation.of(weights.T @ weights, self.field)), mode
+
+    # The parameters, as users know them.
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        own = {
+            name: Parameter(
+                (), each.long_name, each.units, (0, np.inf) if each.takes_prior else None
+            )
+            for name, each in parameters_of(self.terms).items()
+            if each.log_sd
+        }
+        return own | self.columns.parameters
+
+    def to_users(self, draws: EquationDraws) -> Draws:
+        values = {name: each * self._unit(name) for name, each in draws.values.items()}
+        return values | self.columns.to_users(*draws[1:], self.likelihood.standardisation)
+
+    def from_users(self, draws: Draws) -> EquationDraws:
+        """A parameter that has no draws is at its median."""
+        values = {}
+        for name, parameter in parameters_of(self.terms).items():
+            median = np.full(count_draws(draws), parameter.median)
+            values[name] = draws[name] / self._unit(name) if name in draws else median
+        outcome = self.likelihood.standardisation
+        return EquationDraws(values, *self.columns.from_users(draws, outcome, self.prior_scale))
+
+    def _unit(self, name: str) -> float:
+        """What turns a parameter of the standardised outcome into the user's."""
+        is_variance = parameters_of(self.terms)[name].units == VARIANCE
+        return self.likelihood.standardisation.spread**2 if is_variance else 1.0

@@ -1,0 +1,120 @@
+"""The factor model as named arrays. docs/formats.md describes them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from xlidar.errors import StoreError
+from xlidar.models.contract import Arrays
+from xlidar.models.factors.covariates import CovariateBasis
+from xlidar.models.factors.equation import Equation
+from xlidar.models.factors.features import Features, GapFiller
+from xlidar.models.factors.field import FactorField
+from xlidar.models.factors.likelihoods import Likelihood, PowerNormal, Probit
+from xlidar.models.factors.plot_set import IndexVariation, PlotSet, plot_sets
+from xlidar.models.factors.responses import Amount, Classes, Response, step_answers
+from xlidar.models.factors.spatial_factors import Factors
+from xlidar.models.factors.spectra import Spectrum
+from xlidar.models.factors.terms import RESIDUAL_TERMS
+from xlidar.models.sites import Layout, Sites
+from xlidar.models.transforms import restore_link
+
+# What is stored of each class. These names are part of the format.
+_FIELDS: dict[type, str] = {
+    GapFiller: "mean precision",
+    Features: "edges measured total is_energy limits centre rotation group slopes",
+    CovariateBasis: "centre spread curved quantiles ends_in_time",
+    Factors: "axes leftover beta beta_covariance nugget sigma2 phi to_profile profile_covariance "
+    "in_time",
+    Spectrum: "centre weights loadings limits gamma",
+    IndexVariation: "loadings nugget gap_sensitivity trend_root products",
+    Probit: "stand_ins",
+}
+
+Stored = Mapping[str, np.ndarray]
+
+
+def field_arrays(field: FactorField) -> Arrays:
+    arrays: Arrays = {"heights": (("height",), field.heights)}
+    arrays |= _arrays("gap_filler", field.features.filler)
+    arrays |= _arrays("features", field.features)
+    arrays |= _arrays("covariates", field.basis)
+    arrays |= _arrays("factors", field.factors)
+    for number, spectrum in enumerate(field.spectra):
+        arrays |= _arrays(f"spectrum{number}", spectrum)
+    return arrays
+
+
+def restore_field(sites: Sites, layout: Layout, arrays: Stored) -> FactorField:
+    filler = _restore("gap_filler", GapFiller, arrays)
+    return FactorField(
+        sites,
+        arrays["heights"],
+        _restore("features", Features, arrays, filler=filler),
+        _restore("covariates", CovariateBasis, arrays),
+        _restore("factors", Factors, arrays),
+        *(_restore(f"spectrum{at}", Spectrum, arrays) for at in range(len(layout.bands))),
+    )
+
+
+def response_settings(response: Response) -> dict[str, Any]:
+    if isinstance(response, Classes):
+        return {"kind": "classes", "order": list(response.order)}
+    return {"kind": "amount", "transform": response.link.name, **response.link.learned}
+
+
+def equation_arrays(equations: Sequence[Equation]) -> Arrays:
+    arrays: Arrays = {}
+    for number, equation in enumerate(equations):
+        arrays |= _arrays(f"equation{number}", equation.variation)
+        if isinstance(equation.likelihood, Probit):
+            arrays |= _arrays(f"equation{number}", equation.likelihood)
+    return arrays
+
+
+def restore_responses(
+    field: FactorField, layout: Layout, settings: Mapping[str, Any], arrays: Stored
+) -> list[Response]:
+    terms = tuple(settings["terms"])
+    if unknown := [name for name in terms if name not in RESIDUAL_TERMS]:
+        raise StoreError(f"The fit has the term {unknown[0]!r}, which is not registered.")
+    numbers = iter(range(len(arrays)))
+
+    def equation(plots: PlotSet, kind: type[Likelihood], **given: Any) -> Equation:
+        """The next one."""
+        prefix = f"equation{next(numbers)}"
+        likelihood = _restore(prefix, kind, arrays, **given)
+        return Equation(plots, likelihood, terms, _restore(prefix, IndexVariation, arrays))
+
+    responses: list[Response] = []
+    each = zip(settings["responses"], plot_sets(field), field.sites.by_response(), strict=True)
+    for own, plots, sites in each:
+        measured = sites.response[sites.has_plot]
+        sd = sites.response_sd[sites.has_plot]
+        if own["kind"] == "classes":
+            answers = step_answers(measured, own["order"])
+            steps = [equation(plots, Probit, measured=each, measured_sd=sd) for each in answers]
+            responses.append(Classes(tuple(steps), tuple(own["order"]), layout.classes))
+        else:
+            link = restore_link(own["transform"], own)
+            amount = equation(plots, PowerNormal, measured=measured, measured_sd=sd, link=link)
+            responses.append(Amount((amount,)))
+    return responses
+
+
+def _arrays(prefix: str, part: Any) -> Arrays:
+    """A part's fields, each with dimensions of its own."""
+    arrays: Arrays = {}
+    for field in _FIELDS[type(part)].split():
+        name = f"{prefix}.{field}"
+        values = np.asarray(getattr(part, field))
+        arrays[name] = tuple(f"{name}.{axis}" for axis in range(values.ndim)), values
+    return arrays
+
+
+def _restore(prefix: str, kind: type, arrays: Stored, **given: Any) -> Any:
+    stored = {field: arrays[f"{prefix}.{field}"] for field in _FIELDS.get(kind, "").split()}
+    return kind(
+        **{key: each if each.ndim else each.item() for key, each in stored.items()}, **given
+    )
