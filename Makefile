@@ -22,7 +22,7 @@ docs: $(READY)
 	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet --conf-dir docs . site
 
 bench: $(READY)
-	$(BIN)/python -m pip install --quiet gpboost scikit-learn
+	$(BIN)/python -m pip install --quiet gpboost
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/avx2.py
 	$(BIN)/python benchmarks/large_fit.py

@@ -1,9 +1,12 @@
 """The factor model in dense algebra, written apart from the package."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
 import xlidar
+from xlidar.models.factors.scatter import Scatter
 from xlidar.models.sites import Places
 
 
@@ -113,8 +116,15 @@ def posterior_at_random(fit, priors=None):
     return posterior, 0.7 * np.random.default_rng(0).standard_normal(len(posterior.prior))
 
 
+def regression_alone(fit):
+    """With no surface, no scatter and nothing beyond the plots, as `Dense` has it."""
+    model = fit._data.model.as_left_out()
+    equations = [replace(each, scatter=Scatter.even()) for each in model.equations]
+    return xlidar.Fit(replace(fit._data, model=model._with_equations(equations)))
+
+
 def some_draws(fit):
     """Few enough that the covariance of v is averaged over them all."""
-    fit = xlidar.Fit(fit._data)
+    fit = regression_alone(fit)
     fit.posterior = fit.posterior.isel(draw=slice(30))
     return fit

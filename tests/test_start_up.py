@@ -17,7 +17,6 @@ with install_recorder("numba:compile") as compiled:
     warnings.simplefilter("ignore", xlidar.ConvergenceWarning)
     ds = xlidar.datasets.forest().isel(space=slice(None, None, 12)).copy(deep=True)
     ds["signal"][:5, 3] = float("nan")
-    ds["agb"] += 1000  # so that no lower bound of so short a chain is negative
     fit = ds.lidarbhm.fit(model="joint", draws=5, tune=5, chains=1, seed=0, progress=False)
     grid = xlidar.datasets.forest(wall_to_wall=True)[["elevation"]].thin(16)
     fit.predict(grid).lidarbhm.to_zarr("map.zarr", overwrite=True, progress=False)

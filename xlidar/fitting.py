@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.cube.data_checks import check_data, check_model, report_bias
+from xlidar.cube.data_checks import check_data, check_model
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.parameters import label_posterior, read_priors
 from xlidar.cube.training import Cube, check_fittable, read_cube
@@ -77,10 +77,7 @@ def _fit(ds: xr.Dataset, options: Mapping[str, Any], method: str, settings: Sett
         warn(Message.joined(" ", found), ConvergenceWarning)
     is_fitted = model.sites.has_plot[cube.sites.has_plot]
     repeats = cube.repeated_plots(~is_fitted)
-    fit = FitData(model, cube.schema, posterior, stats, cube.plots[is_fitted], repeats)
-    with serial_blas():
-        report_bias(fit)
-    return fit
+    return FitData(model, cube.schema, posterior, stats, cube.plots[is_fitted], repeats)
 
 
 def choose_model(options: Mapping[str, Any], method: Any = None) -> str:

@@ -91,13 +91,14 @@ def test_a_freak_is_not_taken_to_speak_for_the_rest():
 def test_margins_are_what_kriging_from_few_plots_adds(forest, pool):
     """The same draws of the parameters, carried to the candidates from 16 plots and from all."""
     fit = quick_fit(forest.isel(space=slice(3 * FIRST)), draws=500)._data
+    fit = replace(fit, model=replace(fit.model.as_left_out(), neighbours=16))
     target = fit.target(pool.isel(space=slice(-100, None)))
     places = target.reader({name: each.values for name, each in target.variables.items()})[1]
     expected = fit.simulator(500).expected(places, 1)
     link, middle = fit.model.link, fit.model.link.forward(expected.mean(axis=1))
     slope = link.inverse(middle + 0.5) - link.inverse(middle - 0.5)
     margin = DenseKriging(fit, places).margins(places, slope, [0])[0]
-    from_all = replace(fit, model=replace(fit.model, neighbours=3 * FIRST))
+    from_all = replace(fit, model=replace(fit.model, neighbours=None))
     dense = from_all.simulator(500).expected(places, 1)
     assert margin == pytest.approx(expected.mean(axis=0).var() - dense.mean(axis=0).var(), rel=0.25)
 

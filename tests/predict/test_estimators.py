@@ -97,7 +97,7 @@ def test_equal_clusters_within_strata_count_as_their_means(fit, grid):
 
 def test_assisted_is_the_map_plus_the_residuals_without_each_plot(fit, cube):
     data = fit._data
-    predicted = data.model.link.moments(*data.model.leave_one_out(data.draws, 100))[0][0].mean(1)
+    predicted = data.model.leave_one_out(data.draws, 100).moments(data.model.link)[0][0].mean(1)
     residuals = (data.plot_table()["agb"] - predicted).groupby(data.plot_table()["town"])
     mapped = fit.predict(cube)["agb_mean"].groupby(cube["town"]).mean(...)
     areas = fit.aggregate(cube, "town", estimator="assisted")

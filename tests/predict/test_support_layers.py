@@ -8,8 +8,6 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 from synthetic_estate import fitted, said, scanned, stands, survey
 
-from xlidar.errors import XlidarWarning
-
 
 def places(ds):
     return np.column_stack([ds["x"], ds["y"]])
@@ -61,11 +59,3 @@ def test_a_maps_support_changes_no_value_and_follows_the_mask():
     xr.testing.assert_equal(found[list(plain)], plain)
     for name in ("novelty", "lidar_distance", "plot_distance"):
         assert (found[name].notnull() == grid["mask"]).all()
-
-
-def test_negative_bounds_of_a_response_that_never_is_are_reported_with_the_cure():
-    cube, blind = survey(), stands([16] * 20).drop_vars("signal")
-    cube["agb"] = (cube["agb"] / 100) ** 3
-    with pytest.warns(XlidarWarning, match=r'agb_lower is negative at \d+%.*"power".*factors'):
-        fitted(cube, "joint").predict(blind)
-    assert fitted(cube, "joint", transform="power").predict(blind)["agb_lower"].min() >= 0

@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from xlidar.cube.bins import is_from_a_reader
-from xlidar.cube.fit_data import FitData
 from xlidar.cube.heavy_plots import check_heavy_plots
 from xlidar.cube.plot_checks import Plots, check_codes, check_plots
 from xlidar.cube.plot_tables import name_plots
@@ -24,7 +23,6 @@ from xlidar.models.transforms import Identity
 from xlidar.sentinels import IN_CUBES
 from xlidar.workers import warn_later
 
-_DRAWS, _MOST_BIAS = 20, 0.1
 _CHANCE = 1e-6  # of a coincidence
 _NO_CLASS = {"nan", "na", "n/a", "<na>", "null", "nodata", *map(str, IN_CUBES)}
 
@@ -65,28 +63,6 @@ def check_model(cube: Cube, model: Model) -> None:
     found.append(_never_together(cube))
     if message := Message.joined("\n", filter(None, found)):
         warn_later(message)
-
-
-def report_bias(fit: FitData) -> None:
-    """Where most plots are zero, a transform can lose much of what the few others hold."""
-    for part in fit.parts:
-        model, name = part.model, part.schema.response
-        observed = model.sites.response[model.sites.has_plot]
-        zeros = np.mean(observed == 0)
-        if model.link.name is None or zeros <= 0.5 or np.isin(observed, (0, 1)).all():  # as warned
-            continue
-        mean = model.link.moments(*model.leave_one_out(part.draws, _DRAWS))[0].mean()
-        if abs(bias := mean / observed.mean() - 1) > _MOST_BIAS:
-            warn_later(
-                Message(
-                    f"{name} is zero at {zeros:.0%} of its plots, and "
-                    f"transform={model.link.name!r} makes its mean there {abs(bias):.0%} too "
-                    f"{'high' if bias > 0 else 'low'}. For means and totals, fit with "
-                    "transform=None or use ",
-                    Option("estimator", "assisted"),
-                    ".",
-                )
-            )
 
 
 def _plots_of(cube: Cube) -> Plots:

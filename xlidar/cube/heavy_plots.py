@@ -10,9 +10,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xlidar.cube.plot_checks import Plots
-from xlidar.cube.support import Traits
 from xlidar.doubts import doubt
 from xlidar.models.sites import is_energy
+from xlidar.models.traits import Traits
 from xlidar.workers import warn_later
 
 _FEWEST = 8  # plots, of which one can stand out

@@ -13,55 +13,13 @@ from scipy.spatial import KDTree
 
 from xlidar.cube.schema import Schema
 from xlidar.models.neighbours import extent_of
-from xlidar.models.sites import Places, Sites, is_energy, varying_bins
+from xlidar.models.sites import Places, Sites
+from xlidar.models.traits import Traits, margin
 
 _ENOUGH_PLOTS = 20  # with LiDAR, to speak for any number without
 _MOST_REFERENCES, _MOST_COUNTED = 20_000, 2_000
 _FEW = 6  # traits and covariates
 _CLUSTER = 0.01  # of the plots' extent
-_TRAITS = ("the profile's total", "canopy cover", "mean height", "canopy height")
-
-
-@dataclass(frozen=True)
-class Traits:
-    """A few numbers for each profile, from one product with a matrix."""
-
-    usual: np.ndarray  # (height,), which fills gaps
-    weights: np.ndarray  # (height, sum)
-    energy: bool
-
-    @classmethod
-    def of(cls, signal: np.ndarray, heights: np.ndarray | None = None) -> Self:
-        """A signal that has no `heights` is described by its means over three runs of the
-        bands that vary."""
-        usual = np.nansum(signal, axis=0) / np.maximum((~np.isnan(signal)).sum(axis=0), 1)
-        if heights is not None and len(heights) > 2 and is_energy(signal):
-            above = np.maximum(heights, 0.0)
-            canopy = heights > max(2.0, heights[0])
-            return cls(usual, np.column_stack([above**0, canopy, above, above**2, above**3]), True)
-        bands = np.eye(len(usual))[slice(None) if heights is not None else varying_bins(signal)]
-        layers = np.array_split(bands, min(len(bands), 3))
-        return cls(usual, np.column_stack([each.mean(axis=0) for each in layers]), False)
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return _TRAITS if self.energy else ("the profile",) * self.weights.shape[1]
-
-    def __call__(self, signal: np.ndarray) -> np.ndarray:
-        """(place, trait)"""
-        signal = np.where(np.isnan(signal), self.usual, signal)
-        if not self.energy:
-            return signal @ self.weights
-        sums = np.maximum(signal, 0.0) @ self.weights  # noise below zero would upset the ratios
-        total, canopy, first, second, third = np.maximum(sums, 1e-300).T
-        # Weighted by height squared, the mean height lies near the top whatever the cover.
-        return np.column_stack([total, canopy / total, first / total, third / second])
-
-    def least_spans(self, traits: np.ndarray) -> np.ndarray:
-        """Differences that are too small to matter, however alike the plots are."""
-        if not self.energy:
-            return np.zeros(traits.shape[1])
-        return np.array([np.median(traits[:, 0]), 0.3, 0.0, 0.0])
 
 
 @dataclass(frozen=True)
@@ -77,10 +35,9 @@ class _Envelope:
     def of(cls, points: np.ndarray, least_spans: np.ndarray, xy: np.ndarray) -> Self:
         lowest, highest = points.min(axis=0), points.max(axis=0)
         middle, span = (lowest + highest) / 2, np.maximum(highest - lowest, least_spans)
-        # The fewer the plots, the farther the next one may lie outside their range. And with many
-        # covariates, some one of them is outside by chance.
-        margin = 0.05 + 3 / _independent(xy) + 0.1 * np.log(max(points.shape[1] / _FEW, 1))
-        reach = np.maximum(span, 1e-9 * (1 + np.abs(middle))) * (0.5 + margin)
+        # With many covariates, some one of them is outside by chance.
+        beyond = margin(_independent(xy)) + 0.1 * np.log(max(points.shape[1] / _FEW, 1))
+        reach = np.maximum(span, 1e-9 * (1 + np.abs(middle))) * (0.5 + beyond)
         scaled = np.unique((points - middle) / reach, axis=0)
         tree = KDTree(scaled[:: -(-len(scaled) // _MOST_REFERENCES)])
         gaps = tree.query(tree.data, k=2)[0][:, 1]

@@ -112,9 +112,10 @@ def simulate(
     response = design @ state.beta_y + u @ state.loading
     response += np.sqrt(state.sigma2_v) * _waves(xy, state.phi_v, np.zeros((1, 1)), rng)[:, 0]
     response += np.sqrt(state.tau2_y) * rng.standard_normal(len(xy))
+    response = model.link.inverse(response) if model.link.name else response
     return blank.assign(
         signal=blank["signal"].variable.copy(data=signal[:, np.argsort(order)].reshape(shape)),
-        agb=blank["agb"].variable.copy(data=model.link.inverse(response).reshape(shape[:-1])),
+        agb=blank["agb"].variable.copy(data=response.reshape(shape[:-1])),
     ).assign_attrs(source="synthetic, drawn from the model by xlidar.simulate")
 
 

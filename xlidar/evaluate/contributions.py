@@ -35,7 +35,8 @@ def height_effects(fit: FitData) -> np.ndarray:
     with serial_blas():
         for draw in range(len(effects)):
             predict = model.predictor({name: each[[draw]] for name, each in draws.items()}, 1)
-            medians = model.link.inverse(predict(places)["response"].mean)
+            found = predict(places)["response"]
+            medians = found.present * model.link.inverse(found.mean)
             means = medians.reshape(-1, len(signal), len(some)).mean(axis=2).T
             effects[draw, varies] = means[1:] - means[0]
     return effects

@@ -1,14 +1,14 @@
 """Measured values side by side with their predictive distributions."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import ndtr
 
 from xlidar.cube.fit_data import FitData
 from xlidar.models.contract import batches
-from xlidar.models.mixtures import summarise
+from xlidar.models.mixtures import Predictive, summarise
 from xlidar.models.sites import Sites
 from xlidar.models.transforms import Identity
 
@@ -25,18 +25,31 @@ class Forecasts(NamedTuple):
     mean: np.ndarray  # (value, draw)
     variance: np.ndarray  # (value, draw)
     link: Identity
+    present: Any = 1.0  # (value, 1), as in `Predictive`
+    own_scale: Any = None  # likewise
+
+    @classmethod
+    def of_plots(cls, plots: Sites, predictive: Predictive, link: Identity) -> Self:
+        present = predictive.present if np.isscalar(predictive.present) else predictive.present[0]
+        own = predictive.own_scale and tuple(each[0] for each in predictive.own_scale)
+        normal = predictive.mean[0], predictive.variance[0]
+        return cls(plots.response, plots.response_sd, *normal, link, present, own)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance on the original scale."""
-        mean, variance = self.link.moments(self.mean, self.variance)
+        mean, variance = Predictive(self.mean, self.variance, self.present, self.own_scale).moments(
+            self.link
+        )
         return mean.mean(axis=1), mean.var(axis=1) + variance.mean(axis=1) + self.error_sd**2
 
     def bounds(self, interval: float) -> np.ndarray:
         """The ends of the central interval: (2, value)."""
-        return summarise(self.mean, self._with_error(), interval, self.link)[-2:]
+        return summarise(
+            Predictive(self.mean, self._with_error(), self.present), interval, self.link
+        )[-2:]
 
     def crps(self) -> np.ndarray:
-        return mixture_crps(self.observed, self.mean, self._with_error(), self.link)
+        return mixture_crps(self.observed, self.mean, self._with_error(), self.link, self.present)
 
     def _with_error(self) -> np.ndarray:
         # The transform is linearised at the forecast, which must not depend on the outcome, and no
@@ -52,7 +65,7 @@ def signal_forecasts(fit: FitData, sites: Sites, draws: int) -> Iterator[Forecas
     predictor = fit.predictor(draws, fit.model.heights)
     link = predictor.layers["signal"].link
     for rows, moments in batches(predictor, sites.without_signal()):
-        (mean, variance), seen = moments["signal"], ~np.isnan(sites.signal[rows].T)
+        (mean, variance, *_), seen = moments["signal"], ~np.isnan(sites.signal[rows].T)
         observed = sites.signal[rows].T[seen]
         yield Forecasts(observed, np.zeros(len(observed)), mean[seen], variance[seen], link)
 
@@ -65,9 +78,7 @@ def response_forecasts(
     for rows, moments in batches(
         fit.predictor(draws), plots if given_signal else plots.without_signal()
     ):
-        mean, variance = moments["response"]
-        observed, error_sd = plots.response[rows], plots.response_sd[rows]
-        yield Forecasts(observed, error_sd, mean[0], variance[0], fit.model.link)
+        yield Forecasts.of_plots(plots[rows], moments["response"], fit.model.link)
 
 
 def class_probabilities(fit: FitData, plots: Sites, *, given_signal: bool) -> np.ndarray:
@@ -78,23 +89,25 @@ def class_probabilities(fit: FitData, plots: Sites, *, given_signal: bool) -> np
 
 
 def mixture_crps(
-    observed: np.ndarray, mean: np.ndarray, variance: np.ndarray, link: Identity
+    observed: np.ndarray, mean: np.ndarray, variance: np.ndarray, link: Identity, present: Any = 1.0
 ) -> np.ndarray:
     """The integral of (F(x) - [x >= observed])^2 over the original scale: (value,).
 
-    F is the distribution of `link.inverse` of an even mixture whose components are (value, draw).
+    F is the distribution of `link.inverse` of an even mixture whose components are (value, draw),
+    and which is `present` with that chance and otherwise zero.
     Quadrature serves every transform, and its cost is linear in the draws; the closed form for
     normal components is quadratic.
     """
     sd = np.sqrt(variance)
-    edges = np.sort(np.column_stack([link.inverse(_edges(mean, sd)), observed]), axis=1)
+    zero = [] if np.isscalar(present) else [0 * observed]
+    edges = np.sort(np.column_stack([link.inverse(_edges(mean, sd)), observed, *zero]), axis=1)
     total = np.zeros(len(observed))
     for lower, upper in zip(edges.T[:-1], edges.T[1:], strict=True):
         for node, weight in zip((_NODES + 1) / 2, _WEIGHTS / 2, strict=True):
             x = lower + node * (upper - lower)
             admitted, transformed = link.admits(x), np.full(len(x), -np.inf)
             transformed[admitted] = link.forward(x[admitted])
-            below = ndtr((transformed[:, None] - mean) / sd).mean(axis=1)
+            below = 1 - (present * ndtr((mean - transformed[:, None]) / sd)).mean(axis=1)
             total += weight * (upper - lower) * (below - (lower >= observed)) ** 2
     return total
 

@@ -7,7 +7,7 @@ from xlidar.cube.fit_data import FitData
 from xlidar.cube.plot_tables import as_columns
 from xlidar.evaluate.forecasts import Forecasts
 from xlidar.geo.georeference import georeference
-from xlidar.models.contract import Moments
+from xlidar.models.contract import Predictive
 from xlidar.options import check_draws
 from xlidar.predict.labels import provenance
 from xlidar.threads import serial_blas
@@ -15,8 +15,8 @@ from xlidar.threads import serial_blas
 
 def left_out_forecasts(fit: FitData, draws: int) -> Forecasts:
     """In the order of the model's plots."""
-    plots, ((mean,), (variance,)) = fit.model.sites[fit.model.sites.has_plot], _left_out(fit, draws)
-    return Forecasts(plots.response, plots.response_sd, mean, variance, fit.model.link)
+    plots = fit.model.sites[fit.model.sites.has_plot]
+    return Forecasts.of_plots(plots, _left_out(fit, draws), fit.model.link)
 
 
 def left_out_probabilities(fit: FitData, draws: int) -> np.ndarray:
@@ -24,7 +24,7 @@ def left_out_probabilities(fit: FitData, draws: int) -> np.ndarray:
     return _left_out(fit, draws).mean.mean(axis=2).T
 
 
-def _left_out(fit: FitData, draws: int) -> Moments:
+def _left_out(fit: FitData, draws: int) -> Predictive:
     with serial_blas():
         return fit.model.leave_one_out(fit.draws, check_draws(draws))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from xlidar.inference.density import Chains, Settings
 from xlidar.models.distributions import Distribution
-from xlidar.models.mixtures import STATISTICS, summarise
+from xlidar.models.mixtures import STATISTICS, Predictive, summarise
 from xlidar.models.sites import Layout, Places, Sites
 from xlidar.models.transforms import Identity
 from xlidar.threads import serial_blas
@@ -31,21 +31,14 @@ class Parameter(NamedTuple):
 class Layer(NamedTuple):
     """A quantity that is predicted: one number for a place, or several along `dim`.
 
-    Classes are their probabilities along "category", as `Moments` that have no variance.
+    Classes are their probabilities along "category", as `Predictive` that have no variance.
     """
 
     link: Identity = Identity()  # to the scale on which it is normal
     units: str | None = None  # "response" or "signal", if it has the units of either
     dim: str | None = None
     labels: np.ndarray = np.zeros(1)
-    summarise: Callable[[np.ndarray, np.ndarray, float, Identity], np.ndarray] = summarise
-
-
-class Moments(NamedTuple):
-    """Even mixtures of normal distributions."""
-
-    mean: np.ndarray  # (label, place, component)
-    variance: np.ndarray  # (label, place, component)
+    summarise: Callable[[Predictive, float, Identity], np.ndarray] = summarise
 
 
 class Covariances(NamedTuple):
@@ -70,7 +63,7 @@ class Predictor(Protocol):
     draws: int  # of the posterior, that it averages over
     components: int
 
-    def __call__(self, places: Places) -> dict[str, Moments]:
+    def __call__(self, places: Places) -> dict[str, Predictive]:
         """Given the fitted data and each place's own profile, noise included."""
 
 
@@ -174,11 +167,15 @@ class Model(ABC):
         """At one date, averaged over the draws. This and the next two are for one of `parts`."""
 
     @abstractmethod
-    def leave_one_out(self, draws: Draws, count: int) -> Moments:
+    def leave_one_out(self, draws: Draws, count: int) -> Predictive:
         """The response at each of the sites' plots, without that plot and its known error.
 
         With dates, it is without any visit to that plot.
         """
+
+    def as_left_out(self) -> Self:
+        """The model that predicts as `leave_one_out` does, so that its residuals are known."""
+        return self
 
     @abstractmethod
     def log_likelihoods(self, draws: Draws) -> np.ndarray:
@@ -245,7 +242,7 @@ def shapes(model: Model) -> dict[str, tuple[int, ...]]:
     return {name: tuple(sizes[dim] for dim in each.dims) for name, each in model.parameters.items()}
 
 
-def batches(predictor: Predictor, places: Places) -> Iterator[tuple[slice, dict[str, Moments]]]:
+def batches(predictor: Predictor, places: Places) -> Iterator[tuple[slice, dict[str, Predictive]]]:
     """The distributions at any number of places, a bounded number at a time."""
     entries = depth(predictor) * predictor.components
     step = int(np.clip(_BATCH_ENTRIES // entries, 1, _BATCH_PLACES))
@@ -261,7 +258,7 @@ def summaries(predictor: Predictor, places: Places, interval: float) -> np.ndarr
     for rows, moments in batches(predictor, places):
         layers = predictor.layers.items()
         found[..., rows] = np.hstack(
-            [layer.summarise(*moments[name], interval, layer.link) for name, layer in layers]
+            [layer.summarise(moments[name], interval, layer.link) for name, layer in layers]
         )
     return found
 

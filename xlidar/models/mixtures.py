@@ -1,6 +1,6 @@
 """Summaries of even mixtures of normal distributions, without random numbers."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -18,25 +18,45 @@ _TAIL = (1.330274429, -1.821255978, 1.781477937, -0.356563782, 0.319381530)
 _EXPONENTIAL = (1 / 40320, 1 / 5040, 1 / 720, 1 / 120, 1 / 24, 1 / 6, 1 / 2, 1.0, 1.0)
 
 
-def summarise(
-    mean: np.ndarray, variance: np.ndarray, interval: float, link: Identity
-) -> np.ndarray:
-    """The `STATISTICS` of `link.inverse` of each mixture: from (..., draw) to (statistic, ...)."""
-    shape, draws = mean.shape[:-1], mean.shape[-1]
-    mean, variance = (np.ascontiguousarray(each).reshape(-1, draws) for each in (mean, variance))
+class Predictive(NamedTuple):
+    """Distributions: even mixtures of normal ones, taken back from a transform; or else zero."""
+
+    mean: np.ndarray  # (label, place, component)
+    variance: np.ndarray  # likewise
+    present: Any = 1.0  # the chance that it is not zero outright; an array only for one component
+    own_scale: tuple[np.ndarray, np.ndarray] | None = None  # the `moments`, if they are known
+
+    def moments(self, link: Identity) -> tuple[np.ndarray, np.ndarray]:
+        """Each component's mean and variance on the response's own scale."""
+        mean, variance = self.own_scale or link.moments(self.mean, self.variance)
+        if np.isscalar(self.present):
+            return mean, variance
+        return self.present * mean, self.present * (variance + (1 - self.present) * mean**2)
+
+
+def summarise(predictive: Predictive, interval: float, link: Identity) -> np.ndarray:
+    """The `STATISTICS` of each distribution: from (..., component) to (statistic, ...)."""
+    *shape, components = predictive.mean.shape
+    mean, variance, centre, spread = (
+        np.ascontiguousarray(each).reshape(-1, components)
+        for each in (*predictive[:2], *predictive.moments(link))
+    )
     levels = np.array([0.5, (1 - interval) / 2, (1 + interval) / 2])
-    centre, spread = link.moments(mean, variance)
-    if draws == 1:
-        quantiles = mean.T + np.sqrt(variance.T) * ndtri(levels)[:, None]
+    if components == 1:
+        present = np.maximum(np.ravel(predictive.present), 1e-300)
+        own_levels = 1 - (1 - levels[:, None]) / present  # among the values that are present
+        quantiles = link.inverse(mean.T + np.sqrt(variance.T) * ndtri(own_levels.clip(1e-12)))
+        quantiles *= own_levels > 0
         centre, spread = centre.T, np.sqrt(spread.T)
     else:
-        quantiles = _quantiles(mean, variance, levels, ndtri(levels))
+        quantiles = link.inverse(_quantiles(mean, variance, levels, ndtri(levels)))
         centre, spread = _mean_and_sd(centre, spread)
-    return np.vstack([centre, spread, link.inverse(quantiles)]).reshape(len(STATISTICS), *shape)
+    return np.vstack([centre, spread, quantiles]).reshape(len(STATISTICS), *shape)
 
 
-def summarise_points(points: np.ndarray, _: np.ndarray, interval: float, __: Any) -> np.ndarray:
+def summarise_points(predictive: Predictive, interval: float, _: Identity) -> np.ndarray:
     """As `summarise`, for components that are points. Each stands for a like slice of the mass."""
+    points = predictive.mean
     count, levels = points.shape[-1], np.array([0.5, (1 - interval) / 2, (1 + interval) / 2])
     ranks = np.clip(levels * count - 0.5, 0, count - 1)
     shares = np.maximum(1 - np.abs(ranks - np.arange(count)[:, None]), 0.0)

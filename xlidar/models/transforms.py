@@ -29,6 +29,7 @@ class Identity:
 
     name: str | None = None
     requirement = ""
+    is_never_negative = False  # whatever comes back from it
 
     def __str__(self) -> str:
         return self.name or "none"
@@ -62,7 +63,40 @@ class Identity:
         return mean, variance
 
 
+class NonNegative(Identity):
+    """No transform, for a response that no plot has below zero. A negative value stands for zero.
+
+    `matching.above_zero` moves a prediction so that this keeps its mean.
+    """
+
+    power, shift = 1.0, 0.0
+    is_never_negative = True
+
+    def inverse(self, value: np.ndarray) -> np.ndarray:
+        return np.maximum(value, 0.0)
+
+    def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        flat = (np.ravel(each).astype(float) for each in (mean, variance))
+        first, second = _censored_moments(*flat)
+        return first.reshape(mean.shape), second.reshape(mean.shape)
+
+
+@kernel
+def _censored_moments(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of max(x, 0), in place of those of the normal x."""
+    for i in range(len(mean)):
+        sd = np.sqrt(variance[i])
+        if mean[i] < _REACH * sd:
+            z = mean[i] / max(sd, 1e-100)
+            above = 0.5 * math.erfc(-z / np.sqrt(2.0))
+            first = mean[i] * above + sd * exp(-min(0.5 * z * z, 700.0)) / np.sqrt(2 * np.pi)
+            variance[i] = max(mean[i] * first + variance[i] * above - first**2, 0.0)
+            mean[i] = max(first, 0.0)
+    return mean, variance
+
+
 class Log(Identity):
+    is_never_negative = True
     name, requirement = "log", "positive"
 
     def admits(self, response: np.ndarray) -> np.ndarray:
@@ -89,6 +123,8 @@ class Sqrt(Identity):
     """The square root. A negative root stands for zero, so the inverse keeps quantiles in order."""
 
     name, requirement = "sqrt", "zero or more"
+    power, shift = 0.5, 0.0
+    is_never_negative = True
 
     def admits(self, response: np.ndarray) -> np.ndarray:
         return response >= 0
@@ -124,6 +160,7 @@ class Power(Identity):
     power: float = _USUAL_POWER
     shift: float = 0.0
     name, requirement = "power", "zero or more"
+    is_never_negative = True
 
     def __str__(self) -> str:
         return f"(y + {self.shift:.3g})^{self.power:.2f}, with the power learned"
@@ -221,10 +258,13 @@ def choose_link(transform: str | None, sites: Sites) -> Identity:
             f"transform={transform!r} needs the response to be {link.requirement}, but {count} "
             f"plot(s) are not, down to {response.min():g}."
         )
-    return Power(shift=_SHIFT * float(response.mean())) if transform == "power" else link
+    learned = {"power": _USUAL_POWER, "shift": _SHIFT * float(response.mean())}
+    return restore_link(transform, learned, sites)
 
 
-def restore_link(transform: str | None, learned: Mapping[str, float]) -> Identity:
+def restore_link(transform: str | None, learned: Mapping[str, float], sites: Sites) -> Identity:
     if transform == "power":
         return Power(learned["power"], learned["shift"])
+    if transform is None and not (sites.response < 0).any():
+        return NonNegative()
     return TRANSFORMS[transform]

@@ -80,7 +80,7 @@ class _Tally:
         layers = self.predictor.layers
         values["mapped"] = np.empty((len(places), depth(self.predictor)))
         for rows, moments in batches(self.predictor, places):
-            means = [layer.link.moments(*moments[key])[0] for key, layer in layers.items()]
+            means = [moments[key].moments(layer.link)[0] for key, layer in layers.items()]
             values["mapped"][rows] = np.vstack(means).mean(axis=2).T
         has_signals, at_plots = self.finder.look(places)
         for number, has_signal in enumerate(has_signals.T):
@@ -183,6 +183,7 @@ def _by_design(
     tally = _Tally(regions.overlay, regions.target.reader, fit.support, design.strata)
     if estimator == "plots":
         return _tally_map(tally, regions).parts, design.sample
+    fit = replace(fit, model=fit.model.as_left_out())  # The residuals must be this map's.
     finder = PlotFinder.of(fit)
     sums = _tally_map(replace(tally, predictor=fit.predictor(draws), finder=finder), regions)
 

@@ -219,7 +219,7 @@ def _left_out_means(
     def means(model: Model) -> np.ndarray:
         with serial_blas():
             moments = model.leave_one_out(fit.draws, draws)
-        return model.link.moments(*moments)[0].mean(axis=2).T
+        return moments.moments(model.link)[0].mean(axis=2).T
 
     everything = _with_maps_signals(fit, mapped, owners, counted)
     if numbers.max() + 1 == len(numbers) and _has_same_signals(sites, everything):

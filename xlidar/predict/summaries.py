@@ -10,9 +10,8 @@ import xarray as xr
 from dask.tokenize import tokenize
 
 from xlidar.cube.fit_data import FitData
-from xlidar.cube.targets import BlockReader, Target, tile_mark
+from xlidar.cube.targets import BlockReader, Target
 from xlidar.cube.variables import ABOVE
-from xlidar.errors import Message, Option
 from xlidar.models.contract import Predictor, depth, summaries
 from xlidar.models.mixtures import STATISTICS
 from xlidar.options import check_flag, check_interval
@@ -25,10 +24,7 @@ from xlidar.predict.labels import (
     signal_heights,
 )
 from xlidar.predict.support_layers import SupportLayers
-from xlidar.workers import gathering, leave_note, warn_later
-
-_MOST_NEGATIVE = 0.1  # the share of lower bounds under zero that goes without saying
-_FEW = 10  # places, whose bounds the user reads for themselves
+from xlidar.workers import gathering, warn_later
 
 
 @dataclass(frozen=True)
@@ -41,28 +37,11 @@ class _Tiles:
     interval: float
     dtype: type
     support: SupportLayers | None
-    never_negative: dict[int, str]  # the responses that are so at the plots, by their layers
 
     @property
     def depth(self) -> int:
         """The support's layers share one more row, in the places of the first statistics."""
         return depth(self.predictor) + (self.support is not None)
-
-
-@dataclass(frozen=True)
-class NegativeBounds:
-    response: str
-
-    def __call__(self, places: float, medians: float, count: float) -> str | None:
-        if count <= _MOST_NEGATIVE * places or (count < _FEW and not medians):
-            return None
-        return Message(
-            f"{self.response}_lower is negative at {count / places:.0%} of the {places:,.0f} "
-            "place(s), though no plot is. For intervals that stay above zero, fit with "
-            'transform="power", which is the default of ',
-            Option("model", "factors"),
-            ".",
-        )
 
 
 def _predict_tile(tiles: _Tiles, *blocks: np.ndarray) -> np.ndarray:
@@ -74,10 +53,6 @@ def _predict_tile(tiles: _Tiles, *blocks: np.ndarray) -> np.ndarray:
     if tiles.support is not None:
         layers = tiles.support(places)
         tile[: len(layers), -1, active] = layers
-    for layer, name in tiles.never_negative.items():
-        low = found[[STATISTICS.index("median"), STATISTICS.index("lower")], layer]
-        where = tile_mark(places.xy, low.T)
-        leave_note(NegativeBounds(name), where, len(places), *(low < 0).sum(axis=1))
     return tile
 
 
@@ -99,14 +74,7 @@ def predict(
     predictor = fit.predictor(draws, heights, latent=latent)
     dtype = np.float32 if target.is_grid else np.float64
     layers = SupportLayers.of(fit) if check_flag("support", support) else None
-    never_negative = {
-        layer: fit.schema.outcomes[layer].name
-        for layer, sites in enumerate(fit.model.sites.by_response())
-        if np.nanmin(sites.response) >= 0 and not fit.is_change
-    }
-    tiles = _Tiles(
-        predictor, target.reader, tuple(target.variables), interval, dtype, layers, never_negative
-    )
+    tiles = _Tiles(predictor, target.reader, tuple(target.variables), interval, dtype, layers)
 
     attrs: dict[str, Any] = {**provenance(fit), "draws": predictor.draws, "interval": interval}
     attrs["xlidar_target"] = _fingerprint(target, predictor.draws, interval, heights, latent)

@@ -21,7 +21,6 @@ from xlidar.models.mixtures import STATISTICS
 from xlidar.plot.canvas import Axes
 from xlidar.plot.maps import PIXELS, SUPPORT, draw_maps, is_change, thin, usual_statistics
 from xlidar.predict.area_records import polygons_of, read_records
-from xlidar.predict.summaries import NegativeBounds
 from xlidar.workers import gathering
 
 _WIDTH = 5.6  # inches
@@ -118,12 +117,6 @@ def _warnings(fit: FitData, maps: xr.Dataset) -> Iterator[str]:
             f"{counts[0] / novelty.size:.1%} of the pixels shown are unlike anything fitted, so "
             "their values and intervals are extrapolated."
         )
-    for part in fit.parts:  # neither classes nor a change has these variables
-        name = part.schema.response
-        median, lower = (_finite(maps, f"{name}_{each}") for each in ("median", "lower"))
-        negative = NegativeBounds(name)(lower.size, (median < 0).sum(), (lower < 0).sum())
-        if negative and np.nanmin(part.model.sites.response) >= 0:
-            yield negative
 
 
 def _finite(maps: xr.Dataset, name: str) -> np.ndarray:

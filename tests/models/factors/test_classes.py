@@ -77,9 +77,10 @@ def test_probabilities_are_calibrated_and_draws_follow_them(fit, forest, dropped
     assert (found["stage_class"] == np.array(STAGES)[chances.argmax(axis=1)]).all()
     expected = (chances * (1 - chances)).sum(axis=1).mean()
     assert ((chances - truth) ** 2).sum(axis=1).mean() == pytest.approx(expected, abs=0.06)
-    assert_allclose(
-        chances.mean(axis=0), (forest[0]["stage"].values[:, None] == STAGES).mean(axis=0), atol=0.05
-    )
+    # With LiDAR the held-out forest has its own shares, so there the plots' own are compared.
+    alike = chances if dropped else fit.predict(forest[0])["stage_probability"].values
+    shares = (forest[0]["stage"].values[:, None] == STAGES).mean(axis=0)
+    assert_allclose(alike.mean(axis=0), shares, atol=0.05 if dropped else 0.025)
     drawn = fit.sample(held, draws=300, seed=0)["stage"].values[..., None] == STAGES
     assert_allclose(drawn.mean(axis=(0, 1)), chances.mean(axis=0), atol=0.015)
     assert np.abs(drawn.mean(axis=0) - chances).mean() < 0.03

@@ -81,7 +81,7 @@ def test_the_form_alone_gives_the_chain_s_own_values(fit):
         return fitted, equation.solver.table @ np.c_[-theta, np.ones(5)].T
 
     earlier, r_1 = with_random_draws(first)
-    borrowing = EarlierResponses((earlier,), second.plots.has_plot)
+    borrowing = EarlierResponses((earlier,), second.plots.has_plot, second.likelihood.informs)
     later, r_2 = with_random_draws(replace(second, borrowing=borrowing))
     theta = as_if_alone([earlier, later])[1].theta[:, :width]
     found = second.solver.table[:, -1:] - second.solver.table[:, :width] @ theta.T
@@ -188,11 +188,3 @@ def test_responses_with_no_plot_in_common_are_warned_of(forest):
 def test_a_refusal_names_its_response(forest, name, values, options, message):
     with pytest.raises(xlidar.XlidarError, match=message):
         quick_fit(forest[0].assign({name: values}), response=["agb", name], **options)
-
-
-def test_the_bias_of_a_rare_species_is_warned_of(forest):
-    ds = forest[0].assign(yew=forest[0]["agb"] * (forest[0]["space"] % 10 == 0))
-    with pytest.warns(xlidar.XlidarWarning, match="yew is zero at 90% .* too low"):
-        quick_fit(ds, response=["agb", "yew"], draws=20)
-    plain = quick_fit(ds, response=["agb", "yew"], draws=20, transform=None).residuals()
-    assert plain["yew_predicted"].mean() == pytest.approx(ds["yew"].mean().item(), rel=0.03)

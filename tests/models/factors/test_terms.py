@@ -13,12 +13,12 @@ from scipy.spatial.distance import cdist
 import xlidar
 from xlidar.models.factors.posterior import Posterior, Prior, ScalePrior
 from xlidar.models.factors.solver import Graph, Solver
-from xlidar.models.factors.spatial_factors import FactorSum
 from xlidar.models.factors.terms import (
     RESIDUAL_TERMS,
     VARIANCE,
     Exponential,
     FadingInTime,
+    FixedExponentials,
     Nugget,
     PriorScale,
     RevisitedNugget,
@@ -61,7 +61,7 @@ TERMS = {
         lambda v, d, t, i: v["var"] * np.exp(-v["decay"] * d - v["rate"] * t),
     ),
     "factors": (
-        FactorSum(np.array([1.0, 2.0]), np.array([0.3, 0.02]), 0.5, 0.4, 0.1),
+        FixedExponentials(np.array([1.0, 2.0]), np.array([0.3, 0.02]), 0.5, 0.4, 0.1),
         lambda v, d, t, i: (
             np.exp(-0.1 * t) * (np.exp(-0.3 * d) + 2 * np.exp(-0.02 * d) + 0.2 * (d == 0) + 0.3 * i)
         ),

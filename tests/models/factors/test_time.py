@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from dense_factors import Dense, posterior_at_random
+from dense_factors import Dense, posterior_at_random, regression_alone
 from factor_forests import quick_fit, two_dates, with_classes, with_more_responses
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -40,7 +40,7 @@ def tiny():
     """Twelve plots and twelve profiles, so that all are neighbours; and fixed variances."""
     ds = one_cube(two_dates(8, seed=2))
     ds["signal"][[0, 1, 9, 10]], ds["agb"][[6, 7, 13, 15]] = np.nan, np.nan
-    fit = quick_fit(ds, time="year", factors=2, draws=15)
+    fit = regression_alone(quick_fit(ds, time="year", factors=2, draws=15))
     held = ["tau2_y", "sigma2_v", "phi_v", "psi_v", "kept_odds"]
     fit.posterior = fit.posterior.assign(
         {name: 0 * fit.posterior[name] + fit.posterior[name].median() for name in held}
@@ -253,6 +253,7 @@ def test_assisted_residuals_leave_out_every_visit(fit, dates):
 def test_a_mean_at_a_date_without_lidar_varies_as_the_dense_one(fit, dates, year):
     ds = dates[1].isel(space=slice(40)).assign_coords(year=("space", np.full(40, year)))
     ds = ds.assign(signal=np.nan * ds["signal"], zone=1)
+    fit = regression_alone(fit)
     mean, covariance = Dense(fit).predictive(ds, fit._data.draws)
     normal = np.random.default_rng(0).multivariate_normal(mean, covariance, 5000)
     expected = fit._data.model.link.inverse(normal).mean(axis=1).std()

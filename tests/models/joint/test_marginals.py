@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 from scipy.stats import norm
 
 import xlidar
-from xlidar.models.mixtures import summarise
+from xlidar.models.mixtures import Predictive, summarise
 from xlidar.models.transforms import TRANSFORMS
 
 BASE = {"covariates": ["slope"], "height_knots": KNOTS, "scale_by_height": False}
@@ -100,7 +100,7 @@ def test_draws_are_pooled_as_a_mixture():
 def test_quantiles_of_mixtures(draws, spread):
     rng = np.random.default_rng(draws)
     mean, sd = 1e3 + spread * rng.normal(size=(20, draws)), rng.lognormal(0, 0.7, (20, draws))
-    found = summarise(mean, sd**2, 0.99, TRANSFORMS[None])
+    found = summarise(Predictive(mean, sd**2), 0.99, TRANSFORMS[None])
     for level, quantiles in zip((0.5, 0.005, 0.995), found[2:], strict=True):
         np.testing.assert_allclose(norm.cdf(quantiles[:, None], mean, sd).mean(1), level, atol=2e-6)
 
@@ -114,14 +114,16 @@ def test_transformed_summaries_are_on_the_original_scale(transform):
     first, second = (np.trapezoid(density * values**power, x) for power in (1, 2))
     median = brentq(lambda at: norm.cdf(at, mean, sd).mean() - 0.5, -5, 5)
     expected = first, np.sqrt(second - first**2), np.interp(median, x, values)
-    np.testing.assert_allclose(summarise(mean, sd**2, 0.95, link)[:3, 0], expected, rtol=1e-5)
+    np.testing.assert_allclose(
+        summarise(Predictive(mean, sd**2), 0.95, link)[:3, 0], expected, rtol=1e-5
+    )
 
 
 def test_leaving_a_plot_out_is_predicting_it_from_the_rest():
     ds, params = ragged_problem()
     options = {"covariates": "slope", "height_knots": KNOTS}
     data = fixed_fit(ds, params, **options)._data
-    (mean,), (variance,) = data.model.leave_one_out(data.draws, 1)
+    (mean,), (variance,) = data.model.leave_one_out(data.draws, 1).moments(data.model.link)
     for plot, y in enumerate(data.model.sites.response[data.model.sites.has_plot][:4]):
         rest = fixed_fit(ds.assign(agb=ds["agb"].where(ds["agb"] != y)), params, **options)
         found = rest.predict(ds.isel(space=ds["agb"] == y))

@@ -1,28 +1,41 @@
 """The distribution of each place's change between two dates.
 
-The two transformed responses are jointly normal, but the difference of what comes back from them
-has no closed form. So it is summarised from an even lattice of points, with no random numbers.
+An equation's outcomes at the two dates are jointly normal, but the difference of what comes back
+from them has no closed form. So it is summarised from an even lattice, with no random numbers.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from xlidar.models.contract import Layer, Moments
-from xlidar.models.factors.kriging import Items
+from xlidar.models.contract import Layer, Predictive
 from xlidar.models.factors.predictor import FactorPredictor
-from xlidar.models.factors.residual_kriging import ResidualKriging, System, both_loads
 from xlidar.models.factors.responses import Amount
+from xlidar.models.factors.system import System
 from xlidar.models.mixtures import summarise_points
 from xlidar.models.sites import Places, Revisits
 
-_POINTS, _STRIDE = 377, 233  # Fibonacci's numbers give the most even lattice
+_POINTS = 377
+# The lattice's steps along two axes for an amount, and two for its chance of zero. Fibonacci's
+# numbers make the first two as even as can be.
+_STRIDES = (1, 233), (108, 157)
 
 
-def _lattice() -> np.ndarray:
+def _lattice(strides: tuple[int, int]) -> np.ndarray:
     """Points (2, point) whose mean is zero and whose covariance is the identity."""
     ranks = np.arange(_POINTS) - _POINTS // 2
-    points = ndtri((np.array([ranks, _STRIDE * ranks]) / _POINTS + 0.5) % 1)
+    points = ndtri((np.outer(strides, ranks) / _POINTS + 0.5) % 1)
     return np.linalg.solve(np.linalg.cholesky(np.cov(points, bias=True)), points)
+
+
+class Pairs(NamedTuple):
+    """The equations' outcomes at two dates."""
+
+    mean: np.ndarray  # (equation, date, place)
+    variance: np.ndarray  # likewise
+    kriged: np.ndarray  # likewise, as in `Linear`
+    correlation: np.ndarray  # (equation, place)
 
 
 class ChangePredictor:
@@ -31,58 +44,72 @@ class ChangePredictor:
     components = _POINTS
 
     def __init__(self, system: System) -> None:
-        self._system, self._plain, self._points = system, FactorPredictor(system), _lattice()
-        self.draws, number = self._plain.draws, Layer(units="response", summarise=summarise_points)
-        self.layers = {
-            key: each if each.dim else number for key, each in self._plain.layers.items()
-        }
+        self._system = system
+        self._lattices = list(map(_lattice, _STRIDES))
+        plain = FactorPredictor(system)
+        self.draws = plain.draws
+        number = Layer(units="response", summarise=summarise_points)
+        self.layers = {key: each if each.dim else number for key, each in plain.layers.items()}
 
-    def __call__(self, places: Places) -> dict[str, Moments]:
+    def __call__(self, places: Places) -> dict[str, Predictive]:
         assert isinstance(places, Revisits)
-        dates = places.before, places.after
+        system = self._system
+        pairs = joint_normals(system, (places.before, places.after))
         found = {}
-        for key, response, own in zip(
-            self.layers, self._system.responses, self._system.slices, strict=True
+        for key, own, (response, outcomes) in zip(
+            self.layers, system.slices, system.by_response(*pairs[:3]), strict=True
         ):
             if isinstance(response, Amount):
-                change = self._differences(response, self._system.krigings[own.start], dates)[None]
+                change = self._differences(response, Pairs(*(each[own] for each in pairs)))
+                if len(response.equations) > 1:  # A lattice is too coarse for a jump to zero.
+                    before, after = response.carried(outcomes)[0, -1]
+                    change += (after - before - change.mean(axis=1))[:, None]
+                change = change[None]
             else:
-                change = self._plain(dates[1])[key].mean - self._plain(dates[0])[key].mean
+                change = np.diff(response.expected(outcomes), axis=1)[:, 0, :, None]
             no_variance = np.broadcast_to(0.0, change.shape)
-            found[key] = Moments(change * places.has_aged[:, None], no_variance)
+            found[key] = Predictive(change * places.has_aged[:, None], no_variance)
         return found
 
-    def _differences(
-        self, response: Amount, kriging: ResidualKriging, dates: tuple[Places, Places]
-    ) -> np.ndarray:
+    def _differences(self, response: Amount, pairs: Pairs) -> np.ndarray:
         """(place, point). The lattice's finer axis is turned to where the change is steepest."""
-        mean, sd, correlation = joint_normal(kriging, dates)
-        (high,), (low,) = (response.values((mean + z * sd)[None]) for z in (2, -2))
-        rise = high - low
-        # Each date is a unit vector in the plane, as a complex number.
-        units = np.exp(1j * np.outer([0, 1], np.arccos(correlation.clip(-1, 1))))
-        units *= np.exp(-1j * np.angle(rise[1] * units[1] - rise[0] * units[0]))
-        slopes = sd[..., None] * np.stack([units.real, units.imag], axis=-1)
-        ((before, after),) = response.values((mean[..., None] + slopes @ self._points)[None])
+        sd = np.sqrt(pairs.variance)
+        amount_at = response.likelihood.response_at
+        rise = amount_at(pairs.mean[-1] + 2 * sd[-1]) - amount_at(pairs.mean[-1] - 2 * sd[-1])
+        drawn = []
+        for at, lattice in zip(range(-1, -1 - len(sd), -1), self._lattices, strict=False):
+            # Each date is a unit vector in the plane, as a complex number.
+            units = np.exp(1j * np.outer([0, 1], np.arccos(pairs.correlation[at].clip(-1, 1))))
+            units *= np.exp(-1j * np.angle(rise[1] * units[1] - rise[0] * units[0]))
+            slopes = sd[at, ..., None] * np.stack([units.real, units.imag], axis=-1)
+            drawn.append(pairs.mean[at, ..., None] + slopes @ lattice)
+        ((before, after),) = response.values(np.array(drawn[::-1]))
         return after - before
 
 
-def joint_normal(kriging: ResidualKriging, dates: tuple[Places, Places]) -> tuple[np.ndarray, ...]:
-    """The outcome's means and sds (date, place), and their correlation.
+def joint_normals(system: System, dates: tuple[Places, Places]) -> Pairs:
+    """The covariance between the dates is the sum of those of the parts of `Linear`."""
+    shape = len(system.krigings), 2, len(dates[0])
+    mean, variance, kriged, of_residual, of_surface = np.empty((5, *shape))
+    slopes: list[np.ndarray] = []  # (date, place, normal), for each equation
+    for date, places in enumerate(dates):
+        for rows, outcomes in system.outcomes(places):
+            for at, (kriging, linear) in enumerate(zip(system.krigings, outcomes, strict=True)):
+                mean[at, date, rows], variance[at, date, rows], own = kriging.normal(linear)
+                if at == len(slopes):
+                    slopes.append(np.empty((*shape[1:], own.shape[1])))
+                slopes[at][date, rows] = own
+                kriged[at, date, rows] = linear.kriged
+                of_residual[at, date, rows] = linear.gain * np.sqrt(linear.field_variance)
+                of_surface[at, date, rows] = linear.surface_gain * np.sqrt(linear.surface_variance)
 
-    A kriging error is uncorrelated with all that it was kriged from. So the covariance of two is
-    that of one with the other's true value, if the one has the more data. A place that lacks a
-    signal has more, since it is kriged from profiles too.
-    """
-    field = kriging.equation.field
-    count = len(dates[0])
-    mean, variance, cross = np.empty((3, 2, count))
-    slopes = np.empty((2, count, kriging.draws.theta.shape[1]))
-    on_u = [kriging.load_on_u(each) for each in dates]
-    for own, other in ((0, 1), (1, 0)):
-        twins = Items(field.locate(dates[other]), both_loads(on_u[other]), np.zeros(count))
-        for rows, located in kriging.locate(dates[own]):
-            mean[own, rows], variance[own, rows], slopes[own, rows] = kriging.normal(located)
-            cross[own, rows] = kriging.error_covariance(located, twins.at(rows))
-    covariance = np.where(on_u[0] > 0, *cross) + np.vecdot(*slopes)
-    return mean, np.sqrt(variance), covariance / np.sqrt(variance.prod(axis=0))
+    covariance = np.array([np.vecdot(*each) for each in slopes])
+    (old_on_u, was_unflown), (on_u, is_unflown) = map(system.loads, dates)
+    for at, kriging in enumerate(system.krigings):
+        correlation = kriging.error_correlation(dates, (old_on_u[at], on_u[at]))
+        covariance[at] += of_residual[at].prod(axis=0) * correlation
+    if (both := was_unflown & is_unflown).any():
+        for at, surface in enumerate(system.surfaces):
+            correlation = surface.error_correlation((dates[0][both], dates[1][both]))
+            covariance[at, both] += of_surface[at].prod(axis=0)[both] * correlation
+    return Pairs(mean, variance, kriged, covariance / np.sqrt(variance.prod(axis=1)))

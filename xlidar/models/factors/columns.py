@@ -32,6 +32,9 @@ class Inputs(NamedTuple):
     features: np.ndarray  # (place, feature), measured or kriged
     load: np.ndarray  # (place,), on the error of kriged features: zero where all are measured
 
+    def at(self, rows: np.ndarray) -> "Inputs":
+        return Inputs(*(each[rows] for each in self))
+
 
 class Standardisation(NamedTuple):
     """The outcome is (g(y) - centre) / spread."""

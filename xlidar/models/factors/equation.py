@@ -15,6 +15,7 @@ import numpy as np
 from xlidar.inference.mode import find_mode
 from xlidar.models.contract import Draws, Parameter, count_draws
 from xlidar.models.distributions import Distribution
+from xlidar.models.factors.between.surface import Bridge
 from xlidar.models.factors.columns import (
     FEATURE_SCALE,
     Columns,
@@ -28,14 +29,17 @@ from xlidar.models.factors.field import FactorField
 from xlidar.models.factors.likelihoods import Likelihood
 from xlidar.models.factors.plot_set import IndexVariation, KrigedFeatureError, PlotSet
 from xlidar.models.factors.posterior import Point, Posterior, Prior
-from xlidar.models.factors.solver import Solver
+from xlidar.models.factors.scatter import Scatter
+from xlidar.models.factors.solver import Solution, Solver
 from xlidar.models.factors.terms import (
+    ITSELF,
     RESIDUAL_TERMS,
     VARIANCE,
     Ageing,
     PriorScale,
     Term,
     TermParameter,
+    Values,
     parameters_of,
     with_dates,
 )
@@ -74,8 +78,11 @@ class Borrowing(Protocol):
     @property
     def columns(self) -> Columns: ...
 
-    def left_to_explain(self, inputs: Inputs, outcome: np.ndarray) -> tuple[float, np.ndarray]:
+    def left_to_explain(self, inputs: Inputs, likelihood: Likelihood) -> tuple[float, np.ndarray]:
         """The outcome's sd given them; and the variance that each plot adds by lacking any."""
+
+    def index(self, coefficients: np.ndarray) -> np.ndarray:
+        """What its columns' coefficients add to those of the basis and the features."""
 
     def feature_weights(self, coefficients: np.ndarray) -> np.ndarray:
         """What its columns' coefficients add to the weights of the features' error."""
@@ -87,13 +94,17 @@ class Equation:
     likelihood: Likelihood
     term_names: tuple[str, ...]  # in `RESIDUAL_TERMS`
     variation: IndexVariation
+    scatter: Scatter
+    bridge: Bridge | None = None  # to the places between the LiDAR, if there are enough profiles
     borrowing: Borrowing | None = None  # only while it is being fitted
 
     @classmethod
     def start(cls, plots: PlotSet, likelihood: Likelihood, term_names: tuple[str, ...]) -> Self:
         """With the error of kriged features as the prior has it."""
         moment = FEATURE_SCALE**2 * np.eye(len(plots.field.group_names))
-        return cls(plots, likelihood, term_names, IndexVariation.of(moment, plots.field))
+        return cls(
+            plots, likelihood, term_names, IndexVariation.of(moment, plots.field), Scatter.even()
+        )
 
     @property
     def field(self) -> FactorField:
@@ -112,7 +123,7 @@ class Equation:
 
     @cached_property
     def residual_terms(self) -> Sequence[Term]:
-        """The noise and the spatial terms, which every place has."""
+        """The noise, and then the spatial terms, which every place has."""
         scale = self.prior_scale
         spatial = [RESIDUAL_TERMS[name](scale) for name in self.term_names]
         ageing = _AGEING if self.field.sites.is_dated else None
@@ -142,7 +153,7 @@ class Equation:
     def _left_to_explain(self) -> tuple[float, np.ndarray]:
         if self.borrowing is None:
             return self.likelihood.USUAL_SD, np.zeros(len(self.plots))
-        return self.borrowing.left_to_explain(self.at_plots[0], self.likelihood.observations[0])
+        return self.borrowing.left_to_explain(self.at_plots[0], self.likelihood)
 
     @cached_property
     def solver(self) -> Solver:
@@ -153,6 +164,16 @@ class Equation:
         known_variance = errors + gap_variance + self._left_to_explain[1]
         return Solver(self.plots.graph, self.terms, table, known_variance)
 
+    @property
+    def shows_scatter(self) -> np.ndarray:
+        """Which plots have their own signals, and inform the outcome."""
+        return (self.at_plots[0].load == 0) & self.likelihood.informs
+
+    def extra_noise(self, values: Values) -> np.ndarray:
+        """The variance that the scatter adds to each plot's noise, or takes from it."""
+        noise = self.residual_terms[0].covariance(values, ITSELF)
+        return (self.scatter(self.at_plots[0]) ** 2 - 1) * noise
+
     # Estimating what is held while the rest is sampled.
 
     def posterior(self, priors: Priors) -> Posterior:
@@ -161,7 +182,7 @@ class Equation:
         return Posterior(self.solver, prior)
 
     def learn(self, priors: Priors) -> tuple[Self, np.ndarray]:
-        """Estimate the likelihood's own choices and the error of kriged features, in turn.
+        """Estimate the likelihood's choices, the error of kriged features and the scatter, in turn.
 
         It also gives the posterior's mode after that.
         """
@@ -173,10 +194,26 @@ class Equation:
             equation, mode = equation._with(matched)._with_variation_at_mode(priors, mode)
         completed = equation.likelihood.completed(equation.posterior(priors), mode)
         equation, mode = equation._with(completed)._with_variation_at_mode(priors, mode)
-        return equation, find_mode(equation.posterior(priors), mode)
+        posterior = equation.posterior(priors)
+        mode = find_mode(posterior, mode)
+        return equation._with_scatter(*posterior.solve(mode)), mode
 
     def _with(self, likelihood: Likelihood) -> Self:
         return self if likelihood is self.likelihood else replace(self, likelihood=likelihood)
+
+    def _with_scatter(self, point: Point, solution: Solution) -> Self:
+        if not self.likelihood.HAS_SCATTER:
+            return self
+        theta = solution.mean[: self.columns.where(FeatureTrendError).start]
+        if self.borrowing:
+            borrowed = solution.mean[self.columns.where(type(self.borrowing.columns))]
+            theta = theta + self.borrowing.index(borrowed)
+        errors = self.solver.table[:, -1] - self.solver.leave_out(*point)[0]
+        rows = self.shows_scatter
+        known = self.solver.known_variance[rows]
+        return replace(
+            self, scatter=Scatter.learn(self.at_plots[0].at(rows), theta, errors[rows], known)
+        )
 
     def _with_variation_at_mode(self, priors: Priors, start: np.ndarray) -> tuple[Self, np.ndarray]:
         posterior = self.posterior(priors)

@@ -1,8 +1,8 @@
 """The factor model, as the rest of xlidar sees it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, zip_longest
 from typing import Any, Self
 
 import numpy as np
@@ -14,34 +14,37 @@ from xlidar.models.contract import (
     Covariances,
     Draws,
     Model,
-    Moments,
     Parameter,
+    Predictive,
+    count_draws,
     exponential_range,
     thin,
 )
 from xlidar.models.distributions import Distribution
 from xlidar.models.factors import storage
+from xlidar.models.factors.between.learning import learn_bridges
+from xlidar.models.factors.between.surface import Bridge
 from xlidar.models.factors.change import ChangePredictor
 from xlidar.models.factors.equation import Equation, EquationDraws
 from xlidar.models.factors.field import FactorField
 from xlidar.models.factors.kriging import mean_covariance
 from xlidar.models.factors.plot_set import plot_sets
 from xlidar.models.factors.predictor import FactorPredictor
-from xlidar.models.factors.residual_kriging import ResidualKriging, System
-from xlidar.models.factors.responses import Amount, Classes, Response
+from xlidar.models.factors.residual_kriging import ResidualKriging
+from xlidar.models.factors.responses import FEWEST_PLOTS, Amount, Classes, Response
 from xlidar.models.factors.sampling import sample_in_turn
 from xlidar.models.factors.simulator import FactorSimulator
 from xlidar.models.factors.solver import NEIGHBOURS
-from xlidar.models.factors.terms import RESIDUAL_TERMS
+from xlidar.models.factors.system import System
+from xlidar.models.factors.terms import RESIDUAL_TERMS, total_nugget
+from xlidar.models.matching import mixture_above_zero
 from xlidar.models.neighbours import same_spots
 from xlidar.models.sites import Layout, Places, Sites
 from xlidar.models.transforms import Identity, choose_link
 from xlidar.options import check_count, check_flag
 
 _CORRELATION = Parameter(("pair",), "correlation of two responses' residuals", "1", None)
-_FEWEST_PLOTS = 6
 _LEFT_OUT_DRAWS = 20  # the coefficients are integrated out, so few draws of the scales are enough
-_NEAREST_PLOTS = 16  # that a prediction is kriged from; with dates, twice as many
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,10 @@ class FactorModel(Model):
     fitted: Sites
     layout: Layout
     responses: tuple[Response, ...]
-    neighbours: int  # plots that a prediction is kriged from
+    neighbours: int | None = (
+        None  # the nearest plots that a prediction is kriged from; None for all
+    )
+    goes_beyond: bool = True  # whether predictions are corrected beyond the plots
 
     NAME = "factors"
     OPTIONS = ("factors", "residual_process", "transform", "time")
@@ -80,7 +86,7 @@ class FactorModel(Model):
                 responses.append(Classes.start(plots, own[own.has_plot], layout.classes, terms))
             else:
                 responses.append(Amount.start(plots, own[own.has_plot], link, terms))
-        return cls(sites, layout, tuple(responses), _NEAREST_PLOTS * (1 + sites.is_dated))
+        return cls(sites, layout, tuple(responses))
 
     def sample(
         self, method: str, priors: Mapping[str, Distribution], settings: Settings
@@ -92,12 +98,20 @@ class FactorModel(Model):
         draws = {"correlation": correlation[:, *np.triu_indices(correlation.shape[1], 1)]}
         for prefix, (equation, own) in zip(self._prefixes, sampled, strict=True):
             draws |= {prefix + name: each for name, each in equation.to_users(own).items()}
-        learned = (equation for equation, _ in sampled)
+        model = self._with_equations([equation for equation, _ in sampled])
+        return model._with_bridges(learn_bridges(model._system(draws))), draws, chains
+
+    def _with_equations(self, equations: list[Equation]) -> Self:
+        following = iter(equations)
         responses = [
-            replace(response, equations=tuple(next(learned) for _ in response.equations))
+            replace(response, equations=tuple(next(following) for _ in response.equations))
             for response in self.responses
         ]
-        return replace(self, responses=tuple(responses)), draws, chains
+        return replace(self, responses=tuple(responses))
+
+    def _with_bridges(self, bridges: Sequence[Bridge] | None) -> Self:
+        each = zip_longest(self.equations, bridges or ())
+        return self._with_equations([replace(equation, bridge=own) for equation, own in each])
 
     # The equations, and their shares of the parameters.
 
@@ -151,7 +165,10 @@ class FactorModel(Model):
             correlation[first, second] = draws["correlation"].mean(axis=0)
             correlation[second, first] = correlation[first, second]
         each = zip(self.equations, self.equation_draws(draws), strict=True)
-        krigings = [ResidualKriging(equation, own, self.neighbours) for equation, own in each]
+        krigings = [
+            ResidualKriging(equation, own, self.neighbours, self.goes_beyond)
+            for equation, own in each
+        ]
         return System(self.responses, krigings, correlation)
 
     def predictor(
@@ -181,19 +198,30 @@ class FactorModel(Model):
         equation = kriging.equation
         unit = equation.likelihood.standardisation.spread**2
         values = kriging.draws.values
-        u = mean_covariance([equation.feature_error], values, distances, self.field.lattice)
-        v = mean_covariance(equation.residual_terms, values, distances, self.field.lattice)
+        lattice = self.field.lattice
+        u = mean_covariance([equation.feature_error], values, distances, lattice)
+        v = mean_covariance(equation.residual_terms, values, distances, lattice)
+        e, ageing = kriging.u.nugget, kriging.u.ageing
+        if bridge := equation.bridge:  # Its surface stands for u, on the outcome's scale.
+            level = bridge.surface.level
+            outcomes = equation.likelihood.observations[0][equation.likelihood.informs]
+            noise = np.full(len(outcomes), kriging.variance_with_lidar)
+            slope = equation.likelihood.slope(outcomes, noise).mean()
+            scale = bridge.weight * (bridge.surface.spread.spreads.mean() / slope) ** 2
+            u = (1 - bridge.weight) * u + scale * mean_covariance([level], {}, distances, lattice)
+            e = (1 - bridge.weight) * e + scale * total_nugget([level], {})
+            ageing += bridge.weight * (level.ageing - ageing)
         return Covariances(
             u=unit * u,
             v=unit * v,
             noise=unit * kriging.v.nugget,
-            e=unit * kriging.u.nugget,
+            e=unit * e,
             has_e=True,
             nearest=self.neighbours,
-            ageing=(kriging.u.ageing, kriging.v.ageing),
+            ageing=(ageing, kriging.v.ageing),
         )
 
-    def leave_one_out(self, draws: Draws, count: int) -> Moments:
+    def leave_one_out(self, draws: Draws, count: int) -> Predictive:
         some = self.equation_draws(thin(draws, min(count, _LEFT_OUT_DRAWS)))
         visits = same_spots(self.equations[0].plots.places.xy) if self.sites.is_dated else None
         means, variances = [], []
@@ -201,20 +229,23 @@ class FactorModel(Model):
             each = [equation.solver.leave_out(*point, visits) for point in own.points()]
             mean, variance = np.transpose(each, (1, 2, 0))
             means.append(mean)
-            variances.append(equation.likelihood.without_known_error(variance))
-        on_u = np.array([each.at_plots[0].load for each in self.equations])[..., None]
+            extra = np.transpose([equation.extra_noise(point.values) for point in own.points()])
+            variances.append(equation.likelihood.without_known_error(variance) + extra)
+        kriged = np.array([each.at_plots[0].load > 0 for each in self.equations])[..., None]
         system = self._system(draws)
-        ((response, outcomes),) = system.by_response(np.array(means), np.array(variances), on_u)
-        return response.distribution(outcomes)
+        ((response, outcomes),) = system.by_response(np.array(means), np.array(variances), kriged)
+        return mixture_above_zero(self.link, response.distribution(outcomes))
+
+    def as_left_out(self) -> Self:
+        """A plot is left out of the regression alone, with kriged features if it has no LiDAR."""
+        return replace(self._with_bridges(None), goes_beyond=False)
 
     def log_likelihoods(self, draws: Draws) -> np.ndarray:
-        (response,) = self.responses
-        assert isinstance(response, Amount)
-        (equation,) = response.equations
-        (own,) = self.equation_draws(draws)
-        each = zip(own.points(), own.theta, strict=True)
-        densities = [equation.solver.log_density(point.values, theta) for point, theta in each]
-        return np.array(densities) + response.likelihood.log_jacobian
+        total = np.zeros(count_draws(draws))
+        for equation, own in zip(self.equations, self.equation_draws(draws), strict=True):
+            for draw, (point, theta) in enumerate(zip(own.points(), own.theta, strict=True)):
+                total[draw] += equation.likelihood.log_density(equation.solver, point.values, theta)
+        return total
 
     # Describing.
 
@@ -260,6 +291,7 @@ class FactorModel(Model):
             f"{'shares' if field.features.total else kind}",
             "factors": f"{len(field.factors)}, which leave {left:.0%} of the features' variance",
             "residual process": "yes" if self.equations[0].term_names else "no",
+            "between the LiDAR": _describe_bridge(self.equations[0].bridge),
             **(self.responses[0].describe() if len(self.responses) == 1 else {}),
         }
 
@@ -296,6 +328,17 @@ class FactorModel(Model):
         return cls(sites, layout, tuple(responses), settings["neighbours"])
 
 
+def _describe_bridge(bridge: Bridge | None) -> str:
+    if bridge is None:
+        return "kriged features"
+    surface = f"a surface learned from {bridge.surface.profiles:,} profiles"
+    return (
+        surface
+        if bridge.weight == 1
+        else f"{bridge.weight:.0%} {surface}, the rest kriged features"
+    )
+
+
 def _name_prefixes(names: tuple[str, ...]) -> list[str]:
     """A different one for each response, or none for a lone one. A DataTree allows no slash."""
     prefixes: list[str] = []
@@ -326,9 +369,9 @@ def _links(sites: Sites, layout: Layout, transform: str | None) -> list[Identity
 
 
 def _check_enough_plots(sites: Sites) -> None:
-    if (plots := sites.has_plot.sum()) < _FEWEST_PLOTS:
+    if (plots := sites.has_plot.sum()) < FEWEST_PLOTS:
         raise InputError(
-            f"The factor model needs at least {_FEWEST_PLOTS} plots, but there are {plots}. "
+            f"The factor model needs at least {FEWEST_PLOTS} plots, but there are {plots}. "
             "It takes its scale from their spread, which so few can badly understate."
         )
 

@@ -52,6 +52,7 @@ class FactorField:
         self.search = CoarseToFine(self.points)
         tree = self.search.tree
         gaps = tree.query(tree.data[:: -(-tree.n // _SAMPLE)], [2])[0]
+        self.profile_spacing = self.lattice.step * max(float(np.median(gaps)), 2.0**16)
         self._same_place = 1 + _SAME_PLACE * np.median(gaps)
         each = map(factors.sum, np.eye(len(factors)), factors.nugget)
         self._processes = [Process.of([own], {}, self.lattice) for own in each]
@@ -81,15 +82,27 @@ class FactorField:
         return cls(sites, heights, features, basis, factors, *spectra)
 
     def locate(self, places: Places) -> np.ndarray:
-        """Where they are on the lattice, and when: (place, 3)."""
-        return np.column_stack([self.lattice.snap(places.xy), places.time])
+        """As the points of `Items`: (place, 4)."""
+        return self.locate_at(places.xy, places.time)
+
+    def locate_at(self, xy: np.ndarray, time: np.ndarray) -> np.ndarray:
+        return np.column_stack([self.lattice.snap(xy), time, np.zeros(len(xy))])
+
+    def signals_seen(self, places: Places) -> np.ndarray:
+        """Whether each place has the LiDAR, and each further signal: (signal, place)."""
+        each = zip(self.spectra, self._bands, strict=True)
+        further = [spectrum.is_seen(places.spectra[:, bands]) for spectrum, bands in each]
+        return np.array([places.has_profile, *further])
 
     def lacks_signal(self, places: Places) -> np.ndarray:
-        """Whether each lacks a signal, so that some of its features must be kriged."""
-        is_seen = places.has_profile
-        for spectrum, bands in zip(self.spectra, self._bands, strict=True):
-            is_seen &= spectrum.is_seen(places.spectra[:, bands])
-        return ~is_seen
+        """Whether each lacks any, so that some of its features must be kriged."""
+        return self.signals_seen(places).min(axis=0) == 0
+
+    def usable_profiles(self) -> np.ndarray:
+        """The rows of the fitted sites whose profiles are not mostly gaps."""
+        batches = np.split(self.rows, range(_BATCH, len(self.rows), _BATCH))
+        unknown = [self.features.unknown_part(self.sites.signal[each]) for each in batches]
+        return self.rows[np.concatenate(unknown) <= _MOST_UNKNOWN]
 
     def complete(self, profiles: np.ndarray) -> np.ndarray:
         """Some fitted profiles, with ABSENT for those whose site lacks another signal."""
@@ -127,7 +140,7 @@ class FactorField:
 
     def _stretched(self, points: np.ndarray) -> np.ndarray:
         """On a scale on which another date is as far as another place."""
-        return points * (1.0, 1.0, self._same_place / _SAME_TIME)
+        return points[:, :3] * (1.0, 1.0, self._same_place / _SAME_TIME)
 
     def measure(
         self, places: Places, sensitivity: np.ndarray | None = None
@@ -159,7 +172,7 @@ class FactorField:
             present = (members != ABSENT) & ~np.isnan(residuals)
             known = Items(known_points, present[..., None], np.full(members.shape, nugget))
             targets = Items(points, ones, np.array(nugget))
-            kriged, variance[j] = krige(table[None], known, cells, targets, residuals)
+            kriged, variance[j] = krige(table[None], known, cells, targets, residuals[..., None])
             mean[j] += kriged[:, 0]
         return mean.T, variance.T
 

@@ -6,7 +6,7 @@ close together have the same neighbours, and so share one factorisation.
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -24,6 +24,8 @@ _SIDE_BY_SIDE = 64  # targets that are solved for at once
 _FINEST = 14  # a cell's side is at least two to this many steps: a quarter of the sites' spacing
 _RANK = 8  # a cell's side is under half the distance to this neighbour, less half the nearest's
 _DATES = 4  # the most that are searched one by one
+_COORDINATES = 4  # of a point
+_NO_VALUES = np.empty((0, 0, 0))
 _TABULATED = 64  # posterior draws that a covariance is averaged over
 
 
@@ -74,16 +76,20 @@ def mean_covariance(
 
 
 class Items(NamedTuple):
-    """Values to predict, or to condition on."""
+    """Values to predict, or to condition on.
 
-    xy: np.ndarray  # (..., 3), in steps of the lattice; and then the time, in years
+    A point is x and y in steps of the lattice, the time in years, and a blur. The blur of a mean of
+    sites is their mean squared distance from it. It adds to the squared distance to any other item.
+    """
+
+    points: np.ndarray  # (..., 4)
     loads: np.ndarray  # (..., process)
     nugget: np.ndarray  # (...)
 
     def at(self, members: np.ndarray) -> "Items":
         """Those listed. One that is ABSENT loads on nothing."""
         loads = self.loads[members] * (members != ABSENT)[..., None]
-        return Items(self.xy[members], loads, self.nugget[members])
+        return Items(self.points[members], loads, self.nugget[members])
 
 
 def side_by_side(*parts: Items) -> Items:
@@ -131,7 +137,8 @@ class CoarseToFine:
     ) -> None:
         xy, self._samples, self._dates = points[:, :2], [], []
         self.tree = KDTree(xy, balanced_tree=False)
-        dates = _by_date(points[:, 2])
+        campaign = campaigns(points[:, 2])
+        dates = [np.flatnonzero(campaign == each) for each in range(campaign.max() + 1)]
         for rows in dates:
             tree = KDTree(xy[rows], balanced_tree=False) if len(dates) > 1 else self.tree
             self._dates.append((rows, tree))
@@ -149,13 +156,12 @@ class CoarseToFine:
         return np.hstack([rows[nearest(tree, xy, 1)] for rows, tree in self._dates])
 
 
-def _by_date(years: np.ndarray) -> list[np.ndarray]:
-    """The rows of each campaign: times are cut at their longest pauses, of three months or more."""
+def campaigns(years: np.ndarray) -> np.ndarray:
+    """Each site's, from zero: times are cut at their longest pauses, of three months or more."""
     times = np.unique(years)
     pauses = np.diff(times)
     longest = np.argsort(-pauses, kind="stable")[: _DATES - 1]
-    campaign = np.searchsorted(np.sort(times[longest[pauses[longest] >= 0.25]]), years)
-    return [np.flatnonzero(campaign == each) for each in range(campaign.max() + 1)]
+    return np.searchsorted(np.sort(times[longest[pauses[longest] >= 0.25]]), years)
 
 
 def distinct(*members: np.ndarray) -> np.ndarray:
@@ -166,95 +172,135 @@ def distinct(*members: np.ndarray) -> np.ndarray:
 
 
 def krige(
-    tables: np.ndarray, known: Items, cells: np.ndarray, targets: Items, values: Any = ((),)
+    tables: np.ndarray,
+    known: Items,
+    cells: np.ndarray,
+    targets: Items,
+    values: np.ndarray = _NO_VALUES,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The weights (target, member) of each target's cell's `known` items, and the variance left.
 
-    `tables` (process, distance) are from `Process`, and `known` lies over (cell, member).
-    Given the items' `values`, it finds their weighted sum (target, 1) instead, in half the time.
+    `tables` (process, distance) are from `Process`, and `known` lies over (cell, member). Given the
+    items' `values` (cell, member, column), it finds their weighted sums (target, column) instead,
+    in half the time.
     """
     order = np.argsort(cells, kind="stable")
-    starts = np.searchsorted(cells[order], np.arange(len(known.xy) + 1))
-    arrays = (np.require(each, float, ["C", "W"]) for each in (*known, values, *targets[:2]))
+    starts = np.searchsorted(cells[order], np.arange(len(known.points) + 1))
+    arrays = map(_for_a_kernel, (*known, values, *targets[:2]))
     weights, explained = _krige(tables, *arrays, order, starts)
     return weights, np.maximum(targets.loads**2 @ tables[:, 0] - explained, 0.0) + targets.nugget
 
 
-def between(tables: np.ndarray, known: Items, cells: np.ndarray, targets: Items) -> np.ndarray:
-    """The covariances (target, member) of what `krige` takes, without the nuggets."""
-    arrays = (np.require(each, float, ["C", "W"]) for each in (*known[:2], *targets[:2]))
-    return _between(tables, *arrays, cells)
+def error_correlation(
+    tables: np.ndarray, known: Items, cells: np.ndarray, first: Items, second: Items
+) -> np.ndarray:
+    """Of the errors at pairs of targets that are kriged from the same items, without nuggets.
+
+    A kriging error is uncorrelated with all that it was kriged from. So the covariance of two is
+    that of one with the other's true value.
+    """
+    weights, variance = krige(tables, known, cells, first)
+    other_variance = krige(tables, known, cells, second)[1]
+    arrays = map(_for_a_kernel, (*known[:2], *second[:2]))
+    explained = np.vecdot(weights, _between(tables, *arrays, cells))
+    covariance = paired_covariance(tables, first, second) - explained
+    return np.clip(covariance / np.sqrt(variance * other_variance + 1e-300), -1.0, 1.0)
+
+
+def paired_covariance(tables: np.ndarray, first: Items, second: Items) -> np.ndarray:
+    """Between each item and its pair, without nuggets: (item,)."""
+    arrays = first.points[:, None], first.loads[:, None], *second[:2]
+    return _between(tables, *map(_for_a_kernel, arrays), np.arange(len(first.points)))[:, 0]
+
+
+def _for_a_kernel(array: np.ndarray) -> np.ndarray:
+    """One type of array, so that a kernel is compiled once."""
+    return np.require(array, float, ["C", "W"])
 
 
 @kernel
 def _between(
     tables: np.ndarray,
-    xy: np.ndarray,
+    points: np.ndarray,
     loads: np.ndarray,
-    target_xy: np.ndarray,
+    target_points: np.ndarray,
     target_loads: np.ndarray,
     cells: np.ndarray,
 ) -> np.ndarray:
-    found, members = np.zeros((len(cells), xy.shape[1])), np.zeros((3 + len(tables), xy.shape[1]))
+    """The covariances (target, member) of each target with the items of its cell."""
+    found = np.zeros((len(cells), points.shape[1]))
+    members = np.zeros((_COORDINATES + len(tables), points.shape[1]))
     for row in range(len(cells)):
-        for i in range(xy.shape[1]):
-            _set_column(members, i, xy[cells[row], i], loads[cells[row], i])
-        _covariances(tables, target_xy[row], target_loads[row], members, found[row])
+        for i in range(points.shape[1]):
+            _set_column(members, i, points[cells[row], i], loads[cells[row], i])
+        _covariances(tables, target_points[row], target_loads[row], members, found[row])
     return found
 
 
 @kernel
 def _krige(
     tables: np.ndarray,
-    xy: np.ndarray,
+    points: np.ndarray,
     loads: np.ndarray,
     nugget: np.ndarray,
     values: np.ndarray,
-    target_xy: np.ndarray,
+    target_points: np.ndarray,
     target_loads: np.ndarray,
     order: np.ndarray,
     starts: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """With L L' the members' covariance and c theirs with a target: L^-T L^-1 c, and |L^-1 c|^2."""
-    most, summing = xy.shape[1], values.size > 0
-    weights, explained = np.zeros((len(order), 1 if summing else most)), np.zeros(len(order))
-    matrix, side = np.zeros((most, most)), np.zeros((most, _SIDE_BY_SIDE))
-    columns, white = np.zeros((3 + len(tables), most + _SIDE_BY_SIDE)), np.zeros((most, 1))
-    used, zero = np.empty(most, np.intp), np.intp(0)  # a plain 0 would compile each callee twice
-    for cell in range(len(xy)):
+    """With L L' the members' covariance and c theirs with a target: L^-T L^-1 c, and |L^-1 c|^2.
+
+    With `values` z, the first is (L^-1 z)' L^-1 c. A cell's targets are its stretch of `order`.
+    """
+    most = points.shape[1]
+    sums = values.shape[2]
+    found = np.zeros((len(order), sums if sums else most))
+    explained = np.zeros(len(order))
+    matrix = np.zeros((most, most))
+    side = np.zeros((most, _SIDE_BY_SIDE))
+    white = np.zeros((most, sums))
+    columns = np.zeros((_COORDINATES + len(tables), most + _SIDE_BY_SIDE))
+    used = np.empty(most, np.intp)
+    zero = np.intp(0)  # a plain 0 would compile each callee twice
+    for cell in range(len(points)):
         size = zero
         for i in range(most):
-            _set_column(columns, size, xy[cell, i], loads[cell, i])
-            _covariances(tables, xy[cell, i], loads[cell, i], columns, matrix[size, : size + 1])
+            _set_column(columns, size, points[cell, i], loads[cell, i])
+            _covariances(tables, points[cell, i], loads[cell, i], columns, matrix[size, : size + 1])
             if matrix[size, size] > 0:
                 matrix[size, size] += nugget[cell, i]
-                used[size], size = i, size + 1
+                used[size] = i
+                size += 1
         _factorise(matrix, size)
-        for i in range(size if summing else 0):
-            white[i, 0] = values[cell, used[i]]
-            _eliminate(white, i, zero + 1, matrix[i], zero, i)
+        for i in range(size):
+            for column in range(sums):
+                white[i, column] = values[cell, used[i], column]
+            _eliminate(white, i, sums, matrix[i], zero, i)
         for start in range(starts[cell], starts[cell + 1], _SIDE_BY_SIDE):
             count = min(_SIDE_BY_SIDE, starts[cell + 1] - start)
             rows = order[start : start + count]
             for t in range(count):
-                _set_column(columns, t, target_xy[rows[t]], target_loads[rows[t]])
+                _set_column(columns, t, target_points[rows[t]], target_loads[rows[t]])
             for i in range(size):
                 member = cell, used[i]
-                _covariances(tables, xy[member], loads[member], columns, side[i, :count])
+                _covariances(tables, points[member], loads[member], columns, side[i, :count])
                 _eliminate(side, i, count, matrix[i], zero, i)
             for t in range(count):
-                squares, weighted = 0.0, 0.0
+                squares = 0.0
                 for i in range(size):
                     squares += side[i, t] ** 2
-                    weighted += side[i, t] * white[i, 0]
                 explained[rows[t]] = squares
-                if summing:
-                    weights[rows[t], 0] = weighted
-            for i in range(-1 if summing else size - 1, -1, -1):
+                for column in range(sums):
+                    weighted = 0.0
+                    for i in range(size):
+                        weighted += side[i, t] * white[i, column]
+                    found[rows[t], column] = weighted
+            for i in range(-1 if sums else size - 1, -1, -1):
                 _eliminate(side, i, count, matrix[:, i], i + 1, size)
                 for t in range(count):
-                    weights[rows[t], used[i]] = side[i, t]
-    return weights, explained
+                    found[rows[t], used[i]] = side[i, t]
+    return found, explained
 
 
 @partial(inner, fastmath={"reassoc", "contract"})  # so that dot products are vectorised
@@ -294,33 +340,35 @@ def _eliminate(
 
 
 @helper
-def _set_column(columns: np.ndarray, at: int, xy: np.ndarray, loads: np.ndarray) -> None:
-    """The rows of `columns` are x, y, the time and the loads."""
-    for axis in range(len(xy)):
-        columns[axis, at] = xy[axis]
+def _set_column(columns: np.ndarray, at: int, point: np.ndarray, loads: np.ndarray) -> None:
+    """The rows of `columns` are the coordinates of a point, and then the loads."""
+    for axis in range(_COORDINATES):
+        columns[axis, at] = point[axis]
     for process in range(len(loads)):
-        columns[3 + process, at] = loads[process]
+        columns[_COORDINATES + process, at] = loads[process]
 
 
 @helper
 def _covariances(
-    tables: np.ndarray, xy: np.ndarray, loads: np.ndarray, columns: np.ndarray, found: np.ndarray
+    tables: np.ndarray, point: np.ndarray, loads: np.ndarray, columns: np.ndarray, found: np.ndarray
 ) -> None:
     """Fill `found` with those between one item and the first items in `columns`."""
-    x, y = xy[0], xy[1]
+    x, y, time, blur = point[0], point[1], point[2], point[3]
     for t in range(len(found)):
         found[t] = 0.0
     for process in range(len(tables)):
-        table, load, others = tables[process], loads[process], columns[3 + process]
+        table = tables[process]
+        load = loads[process]
+        others = columns[_COORDINATES + process]
         ages = table[-1] != 0
         for t in range(len(found) if load else 0):
-            square = (x - columns[0, t]) ** 2 + (y - columns[1, t]) ** 2
+            square = (x - columns[0, t]) ** 2 + (y - columns[1, t]) ** 2 + blur + columns[3, t]
             bits = bits_of(min(square + 2.0**-8, 2.0**100))
             at = np.uint32((bits >> _DROPPED_BITS) - _FIRST)
             beyond = (bits & (2**_DROPPED_BITS - 1)) * 0.5**_DROPPED_BITS
             value = table[at] + beyond * (table[at + np.uint32(1)] - table[at])
-            if ages and xy[2] != columns[2, t]:
-                value *= np.exp(-table[-1] * abs(xy[2] - columns[2, t]))
+            if ages and time != columns[2, t]:
+                value *= np.exp(-table[-1] * abs(time - columns[2, t]))
             found[t] += load * others[t] * value
 
 

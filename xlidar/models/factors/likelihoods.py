@@ -7,20 +7,42 @@ outcome: a value, and the variance of its known error.
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, ndtr, ndtri
 
 from xlidar.inference.mode import find_mode
 from xlidar.models.factors.columns import Standardisation
 from xlidar.models.factors.posterior import Point, Posterior
-from xlidar.models.factors.terms import LEAST_NOISE, VARIANCE, TermParameter
+from xlidar.models.factors.solver import Solver
+from xlidar.models.factors.terms import (
+    ITSELF,
+    LEAST_NOISE,
+    VARIANCE,
+    SiteTerm,
+    TermParameter,
+    Values,
+    total_covariance,
+)
+from xlidar.models.matching import matching_normal
 from xlidar.models.transforms import Identity
 
 _SWEEPS = 4  # of expectation propagation, in each round
 _DAMPING = 0.7
 _LEAST_PRECISION = 1e-6  # of an observation that says nothing
+_MOST_FROM_THE_CANOPY = 0.995  # of a probit outcome's variance, between the LiDAR
+
+
+class Matching(NamedTuple):
+    """A normal outcome that gives the response a wanted mean and variance. All are (place,)."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    slope: np.ndarray  # of the response's mean in the outcome's
+    given_lidar: (
+        np.ndarray
+    )  # the outcome's mean given the LiDAR, averaged and weighted by that slope
 
 
 @dataclass(frozen=True)
@@ -31,6 +53,7 @@ class Likelihood(ABC):
     USUAL_SD: ClassVar[float] = 1.0  # of the outcome
     LOOSENESS: ClassVar[float] = 1.0  # see `PriorScale`
     ROUNDS: ClassVar[int] = 0  # of `matched` that it needs
+    HAS_SCATTER: ClassVar[bool] = True  # whether the residual may grow with the level
 
     @property
     @abstractmethod
@@ -44,6 +67,43 @@ class Likelihood(ABC):
     @property
     def standardisation(self) -> Standardisation:
         return Standardisation(0.0, 1.0)
+
+    @property
+    @abstractmethod
+    def informs(self) -> np.ndarray:
+        """Whether each plot says anything about the outcome."""
+
+    @abstractmethod
+    def log_density(self, solver: Solver, values: Values, theta: np.ndarray) -> float:
+        """Of the measurements, at these parameters and coefficients."""
+
+    @abstractmethod
+    def expected(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """The response's mean, for a normal outcome."""
+
+    @abstractmethod
+    def _normal_with(
+        self, mean: np.ndarray, variance: np.ndarray, with_lidar: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The outcome's mean and variance, for `matching`."""
+
+    def matching(self, mean: np.ndarray, variance: np.ndarray, with_lidar: np.ndarray) -> Matching:
+        """Where the response's mean given the LiDAR is itself uncertain, with this `mean` and
+        `variance`, and the LiDAR would leave the outcome the variance `with_lidar`."""
+        centre, total = self._normal_with(mean, variance, with_lidar)
+        step = 0.1 * np.sqrt(total)
+        below, at, above = (self.expected(centre + each * step, total) for each in (-1, 0, 1))
+        slope = np.maximum((above - below) / (2 * step), 1e-100)
+        curvature = (above - 2 * at + below) / step**2
+        index = centre + np.maximum(total - with_lidar, 0.0) * curvature / slope
+        return Matching(centre, total, slope, index)
+
+    def slope(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Of `expected` in the mean."""
+        step = 0.1 * np.sqrt(variance)
+        return (self.expected(mean + step, variance) - self.expected(mean - step, variance)) / (
+            2 * step
+        )
 
     def matched(self, posterior: Posterior, point: Point) -> Self:
         """With its observations brought up to date, for these parameters."""
@@ -67,17 +127,49 @@ class PowerNormal(Likelihood):
     """An amount that is normal after a transform, which is by default a learned power."""
 
     link: Identity
+    skips_zeros: bool = False  # where another equation has the chance of zero
+
+    @property
+    def informs(self) -> np.ndarray:
+        return (self.measured != 0) | (not self.skips_zeros)
 
     @cached_property
     def standardisation(self) -> Standardisation:
-        transformed = self.link.forward(self.measured)
+        transformed = self.link.forward(self.measured[self.informs])
         return Standardisation(float(transformed.mean()), float(transformed.std()))
 
     @property
     def observations(self) -> tuple[np.ndarray, np.ndarray]:
-        centre, spread = self.standardisation
         errors = self.link.error_variance(self.measured, self.measured_sd)
-        return (self.link.forward(self.measured) - centre) / spread, errors / spread**2
+        errors = errors / self.standardisation.spread**2 + ~self.informs / _LEAST_PRECISION
+        return self.outcome_at(self.measured) * self.informs, errors
+
+    def outcome_at(self, response: Any) -> np.ndarray:
+        centre, spread = self.standardisation
+        return (self.link.forward(np.asarray(response)) - centre) / spread
+
+    def response_at(self, outcome: np.ndarray) -> np.ndarray:
+        centre, spread = self.standardisation
+        return self.link.inverse(centre + spread * outcome)
+
+    def transformed(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From the outcome's mean and variance to those of the response's transform."""
+        centre, spread = self.standardisation
+        return centre + spread * mean, spread**2 * variance
+
+    def expected(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return self.link.moments(*self.transformed(mean, variance))[0]
+
+    def _normal_with(
+        self, mean: np.ndarray, variance: np.ndarray, with_lidar: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        centre, spread = self.standardisation
+        level = (
+            np.maximum(mean, 1e-6 * self.measured.mean()) if self.link.is_never_negative else mean
+        )
+        given_lidar = self.link.moments(self.link.forward(level), spread**2 * with_lidar)[1]
+        own_mean, own_variance = matching_normal(self.link, mean, variance + given_lidar)
+        return (own_mean - centre) / spread, own_variance / spread**2
 
     def noise(self, sd: float) -> TermParameter:
         text = "noise variance of the response"
@@ -93,15 +185,15 @@ class PowerNormal(Likelihood):
             outcome, errors = tried.observations
             density = posterior.with_outcome(outcome, others + errors)
             peak = density(find_mode(density, mode))[0]
-            return peak - len(outcome) * np.log(tried.standardisation.spread)
+            return peak - self.informs.sum() * np.log(tried.standardisation.spread)
 
-        return replace(self, link=self.link.learn(self.measured, evidence))
+        return replace(self, link=self.link.learn(self.measured[self.informs], evidence))
 
-    @property
-    def log_jacobian(self) -> float:
-        """What turns the outcome's log density into the response's."""
-        scaling = len(self.measured) * np.log(self.standardisation.spread)
-        return self.link.log_jacobian(self.measured) - scaling
+    def log_density(self, solver: Solver, values: Values, theta: np.ndarray) -> float:
+        used = self.measured[self.informs]
+        jacobian = self.link.log_jacobian(used) - len(used) * np.log(self.standardisation.spread)
+        of_the_rest = 0.5 * (~self.informs).sum() * np.log(_LEAST_PRECISION / (2 * np.pi))
+        return solver.log_density(values, theta) + jacobian - of_the_rest
 
 
 @dataclass(frozen=True)
@@ -117,6 +209,7 @@ class Probit(Likelihood):
     USUAL_SD = 3.0
     LOOSENESS = 1.5
     ROUNDS = 5
+    HAS_SCATTER = False
 
     @classmethod
     def start(cls, answers: np.ndarray, measured_sd: np.ndarray) -> Self:
@@ -128,6 +221,28 @@ class Probit(Likelihood):
         value, variance = self.stand_ins
         # An answer has no measurement error, but for the huge one that leaves it out of a fold.
         return value, variance + self.measured_sd**2
+
+    @property
+    def informs(self) -> np.ndarray:
+        return self.measured != 0
+
+    def log_density(self, solver: Solver, values: Values, theta: np.ndarray) -> float:
+        """As if the plots' residuals were independent."""
+        terms = [each for each in solver.terms if not isinstance(each, SiteTerm)]
+        z = solver.table[:, :-1] @ theta / np.sqrt(total_covariance(terms, values, ITSELF))
+        return float(log_ndtr(self.measured * z)[self.informs].sum())
+
+    def expected(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return ndtr(mean / np.sqrt(variance))
+
+    def _normal_with(
+        self, mean: np.ndarray, variance: np.ndarray, with_lidar: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """If the canopy has a share r of the outcome's variance, the chance given the LiDAR varies
+        by 2 arcsin(r) / pi of the most that it could. That is exact for an even chance."""
+        share = np.sin(np.pi / 2 * np.minimum(variance / (mean * (1 - mean)), 1.0))
+        total = with_lidar / (1 - np.minimum(share, _MOST_FROM_THE_CANOPY))
+        return ndtri(mean) * np.sqrt(total), total
 
     def noise(self, sd: float) -> TermParameter:
         return TermParameter("tau2_y", median=1.0, log_sd=0.0, units=VARIANCE)

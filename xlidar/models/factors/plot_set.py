@@ -20,8 +20,7 @@ from xlidar.models.factors.features import principal_root
 from xlidar.models.factors.field import FactorField
 from xlidar.models.factors.kriging import Items, Process, distinct, find_cells, krige
 from xlidar.models.factors.solver import Graph, in_lanes
-from xlidar.models.factors.spatial_factors import FactorSum
-from xlidar.models.factors.terms import Lags, SiteTerm, TermParameter, Values
+from xlidar.models.factors.terms import FixedExponentials, Lags, SiteTerm, TermParameter, Values
 from xlidar.models.neighbours import ABSENT, nearest
 from xlidar.models.sites import Places
 
@@ -53,7 +52,7 @@ class IndexVariation:
         products = products if field.spectra else np.empty((0, 0))
         return cls(loadings, float(nugget), sensitivity, kept, products)
 
-    def process(self, field: FactorField) -> FactorSum:
+    def process(self, field: FactorField) -> FixedExponentials:
         """The covariance of u, before any profile is seen."""
         return field.factors.sum(self.loadings, self.nugget)
 
@@ -99,13 +98,16 @@ class PlotSet:
 
     def with_signals(self, places: Places, variation: IndexVariation) -> Located:
         """Locate places that have every signal."""
-        field = self.field
-        points = field.locate(places)
+        features, gap_variance = self.field.measure(places, variation.gap_sensitivity)
+        inputs = Inputs(self.field.basis(places.design), features, np.zeros(len(places)))
+        return self.with_inputs(places, inputs)._replace(gap_variance=gap_variance)
+
+    def with_inputs(self, places: Places, inputs: Inputs) -> Located:
+        """Locate places whose features are taken to be known."""
+        points = self.field.locate(places)
         cells, centres = find_cells(points[:, :2], [self.tree])
-        features, gap_variance = field.measure(places, variation.gap_sensitivity)
-        inputs = Inputs(field.basis(places.design), features, np.zeros(len(places)))
         profiles = np.empty((len(centres), 0), np.intp)
-        return Located(inputs, points, cells, centres, profiles, gap_variance, ())
+        return Located(inputs, points, cells, centres, profiles, np.zeros(len(places)), ())
 
     def with_kriged_features(self, places: Places, variation: IndexVariation) -> Located:
         """Locate places that lack a signal."""
@@ -197,7 +199,7 @@ class KrigedFeatureError(SiteTerm):
         return self._given_profiles[1] if self.plots.lacks_signal.any() else 0.0
 
     @cached_property
-    def _process(self) -> FactorSum:
+    def _process(self) -> FixedExponentials:
         return self.variation.process(self.plots.field)
 
     @cached_property

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from xlidar.models.contract import Layer, Moments
+from xlidar.models.contract import Layer, Predictive
 from xlidar.models.factors.features import principal_root
-from xlidar.models.factors.residual_kriging import System
 from xlidar.models.factors.spatial_factors import normal_profile
+from xlidar.models.factors.system import System
 from xlidar.models.sites import Places, interpolation_matrix
 from xlidar.models.transforms import Identity, Sqrt
 
@@ -39,38 +39,34 @@ class FactorPredictor:
                 alone if count == 1 else Layer(dim="equation", labels=np.arange(count))
             )
 
-    def __call__(self, places: Places) -> dict[str, Moments]:
+    def __call__(self, places: Places) -> dict[str, Predictive]:
         system = self._system
-        mean, variance, on_u = np.empty((3, len(system.krigings), len(places)))
-        for at, kriging in enumerate(system.krigings):
-            for rows, located in kriging.locate(places):
-                mean[at, rows], variance[at, rows], _ = kriging.normal(located)
-                on_u[at, rows] = located.inputs.load
-        each = system.by_response(mean[..., None], variance[..., None], on_u[..., None])
+        each = system.by_response(*system.normals(places))
         responses = (response.distribution(outcomes) for response, outcomes in each)
         found = dict(zip(self.layers, responses, strict=False))
         if "v" in self.layers:
             found["v"] = self._residual_process(places)
         if {"k", "signal"} & set(self.layers):
             scores = self._scores(places)
-            found["k"] = Moments(scores[0].T[..., None], scores[1].T[..., None])
+            found["k"] = Predictive(scores[0].T[..., None], scores[1].T[..., None])
             if "signal" in self.layers:
                 mean, variance = (
                     self._between @ each.T for each in self._profiles(places, *scores)
                 )
-                found["signal"] = Moments(mean[..., None], variance[..., None])
+                found["signal"] = Predictive(mean[..., None], variance[..., None])
         return {name: found[name] for name in self.layers}
 
-    def _residual_process(self, places: Places) -> Moments:
+    def _residual_process(self, places: Places) -> Predictive:
         """v, in each equation."""
         mean, variance = np.empty((2, len(self._system.krigings), len(places)))
         for at, kriging in enumerate(self._system.krigings):
             spread = kriging.equation.likelihood.standardisation.spread
             for rows, located in kriging.locate(places):
-                own, own_variance, _ = kriging.pool(*kriging.kriged(located, np.zeros(len(rows))))
+                estimate, left = kriging.kriged(located, np.zeros(len(rows)))
+                own, slopes = kriging.pooled(estimate)
                 mean[at, rows] = spread * own
-                variance[at, rows] = spread**2 * own_variance
-        return Moments(mean[..., None], variance[..., None])
+                variance[at, rows] = spread**2 * (left + np.vecdot(slopes, slopes))
+        return Predictive(mean[..., None], variance[..., None])
 
     def _scores(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances (place, factor): a profile's own, or else kriged."""

@@ -7,57 +7,72 @@ covariance, so one set serves every draw of the coefficients theta:
     t(s) = (x(s) - a'X) theta + a't + error,    Var error = the kriging variance + the nuggets
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
-from itertools import accumulate, pairwise
-from typing import NamedTuple
 
 import numpy as np
 
-from xlidar.models.factors.columns import FeatureTrendError, ProfileFeatures
+from xlidar.models.factors.beyond import Beyond
+from xlidar.models.factors.block_means import BlockTree
+from xlidar.models.factors.columns import FeatureTrendError
 from xlidar.models.factors.equation import Equation, EquationDraws
 from xlidar.models.factors.features import principal_root
 from xlidar.models.factors.kriging import (
     Items,
     Process,
     add_weighted,
-    between,
     distinct,
+    error_correlation,
+    find_cells,
     krige,
     side_by_side,
 )
+from xlidar.models.factors.likelihoods import PowerNormal
+from xlidar.models.factors.linear import Linear
 from xlidar.models.factors.plot_set import Located
-from xlidar.models.factors.responses import Outcomes, Response
-from xlidar.models.factors.terms import ITSELF, total_covariance
+from xlidar.models.factors.terms import ITSELF, REPEATED, total_covariance
+from xlidar.models.matching import above_zero
 from xlidar.models.neighbours import ABSENT, nearest
 from xlidar.models.sites import Places
+from xlidar.models.transforms import NonNegative
 
-
-class Linear(NamedTuple):
-    """The outcome at some places, as `rows @ (theta, 1)` plus two independent errors."""
-
-    rows: np.ndarray  # (place, column + 1)
-    field_variance: np.ndarray  # (place,), of the kriging error, which neighbours share
-    nugget: np.ndarray  # (place,), of the features' error that no other place shares
+_BLOCKS = 28  # plots and means of plots that a place is kriged from; with dates, more
+_PROFILES_IN_A_RING = (12, 32)  # the least and the most that a joint draw is conditioned on
 
 
 class ResidualKriging:
-    def __init__(self, equation: Equation, draws: EquationDraws, neighbours: int) -> None:
+    def __init__(
+        self, equation: Equation, draws: EquationDraws, nearest_plots: int | None, goes_beyond: bool
+    ) -> None:
+        """A place is kriged from all the plots, by blocks, or else from so many `nearest_plots`."""
         self.equation = equation
         self.draws = draws
-        self.neighbour_count = neighbours
+        self._nearest_plots = nearest_plots
         field = equation.field
         self.u = Process.of([equation.feature_error], draws.values, field.lattice, field.span)
         self.v = Process.of(equation.residual_terms, draws.values, field.lattice, field.span)
         self.tables = np.array([self.u.table, self.v.table])
-        self.variance_with_lidar = np.mean(
-            total_covariance(equation.residual_terms, draws.values, ITSELF)
+        self.variance_with_lidar = float(
+            np.mean(total_covariance(equation.residual_terms, draws.values, ITSELF))
         )
+        # With dates, this share of the field is the noise that a spot keeps, and has its spread.
+        kept = np.mean(equation.residual_terms[0].covariance(draws.values, REPEATED))
+        self._kept_share = kept / (self.v.variance or 1.0)
+        self._beyond = Beyond(equation, draws.theta.mean(axis=0)) if goes_beyond else None
+
         inputs, gap_variance = equation.at_plots
         outcome, errors = equation.likelihood.observations
-        self._table = np.column_stack([-equation.columns(inputs), outcome])
         nugget = errors + gap_variance + self.v.nugget + self.u.nugget * inputs.load**2
-        self._plots = Items(equation.plots.points, both_loads(inputs.load), nugget)
+        plots = Items(equation.plots.points, both_loads(inputs.load), nugget)
+        self._tree = BlockTree(plots.points, 1 / nugget)
+        self._nodes = self._tree.items(self.tables, plots)
+        self._table = self._tree.means(np.column_stack([-equation.columns(inputs), outcome]))
+        self._blocks = round(_BLOCKS * np.sqrt(self._tree.campaigns))
+        # The profile nearest to each node that has a load on u. It separates that node's v from u.
+        partners = field.complete(nearest(field.search.tree, self._nodes.points[:, :2], 1)[:, 0])
+        self._partners = np.append(np.where(self._nodes.loads[:, 0] > 0, partners, ABSENT), ABSENT)
+
+    # The outcome.
 
     def locate(self, places: Places) -> Iterator[tuple[np.ndarray, Located]]:
         """The places that have every signal, and then the others; each with their rows."""
@@ -70,47 +85,59 @@ class ResidualKriging:
             (plots.with_kriged_features, lacks_signal),
         ):
             if len(rows := np.flatnonzero(is_chosen)):
-                some = places if len(rows) == len(places) else places[rows]
-                yield rows, locate(some, self.equation.variation)
+                yield rows, locate(places[rows], self.equation.variation)
 
-    def load_on_u(self, places: Places) -> np.ndarray:
-        field = self.equation.field
-        load = 1.0 * field.lacks_signal(field.with_fitted_profiles(places))
-        if field.spectra and len(lacking := np.flatnonzero(load)):
-            for rows, located in self.locate(places[lacking]):
-                load[lacking[rows]] = located.inputs.load
-        return load
-
-    def neighbours(
-        self, xy: np.ndarray, profiles: np.ndarray, count: int
-    ) -> tuple[np.ndarray, np.ndarray, Items]:
-        """The nearest plots; the given profiles with those plots' partners; and all as items."""
-        plot_set = self.equation.plots
-        plots = nearest(plot_set.tree, xy, count)
-        if plot_set.lacks_signal.any():
-            profiles = distinct(profiles, plot_set.partners[plots])
-        loads = (profiles != ABSENT)[..., None] * (1.0, 0.0)
-        nuggets = np.full(profiles.shape, self.u.nugget)
-        of_profiles = Items(plot_set.field.points[profiles], loads, nuggets)
-        return plots, profiles, side_by_side(self._plots.at(plots), of_profiles)
+    def outcome(self, places: Places, located: Located) -> Linear:
+        """The regression's, corrected beyond the plots and, if it has no transform, near zero."""
+        linear = self.linear(located)
+        if self._beyond:
+            self._beyond.correct(linear, places.signal, located.inputs.features)
+        likelihood = self.equation.likelihood
+        if not isinstance(likelihood, PowerNormal) or not isinstance(likelihood.link, NonNegative):
+            return linear
+        mean, variance, _ = self.normal(linear)
+        zero = likelihood.outcome_at(0.0)
+        offset, factor = above_zero(likelihood.link, mean - zero, variance)
+        return linear.moved(offset + (1 - factor) * zero, factor)
 
     def linear(self, located: Located) -> Linear:
         load = located.inputs.load
         rows, variance = self.kriged(located, load)
+        spread = self.equation.scatter(located.inputs)
         rows[:, :-1] += self.equation.columns(located.inputs)
-        return Linear(rows, variance, load**2 * self.u.nugget + located.gap_variance)
+        nugget = load**2 * self.u.nugget + located.gap_variance
+        linear = Linear.plain(rows, variance, nugget, kriged=1.0 * (load > 0))
+        gain = np.sqrt(1 + self._kept_share * (spread**2 - 1))
+        return linear._replace(gain=gain, noise_gain=spread)
+
+    def normal(self, linear: Linear) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The outcome's mean and variance over all the draws; and its slopes (place, normal) on
+        the independent standard normals that every place shares, of which some stand for theta."""
+        mean, slopes = self.pooled(linear.rows)
+        slopes = np.hstack([slopes, linear.shared])
+        return mean, np.vecdot(slopes, slopes) + linear.error_variance(self.v.nugget), slopes
+
+    def pooled(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of rows @ (theta, 1), and its slopes on the normals that stand for theta."""
+        return rows @ np.append(self.draws.theta.mean(axis=0), 1.0), rows[:, :-1] @ self._theta_root
+
+    @cached_property
+    def _theta_root(self) -> np.ndarray:
+        return principal_root(np.cov(self.draws.theta.T, bias=True))
+
+    # Kriging.
 
     def kriged(self, located: Located, on_u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Krige v, and u times `on_u`, at each place from its neighbours.
 
         Gives the estimate as rows (place, column + 1) that multiply (theta, 1), and its variance.
         """
-        plots, profiles, known = self._neighbours_of(located)
+        nodes, profiles, known = self._neighbours(located.centres, located.profiles)
         targets = Items(located.points, both_loads(on_u), np.zeros(1))
         weights, variance = krige(self.tables, known, located.cells, targets)
-        of_plots, of_profiles = (each.copy() for each in np.hsplit(weights, [plots.shape[1]]))
+        of_nodes, of_profiles = (each.copy() for each in np.hsplit(weights, [nodes.shape[1]]))
         rows = np.zeros((len(weights), self._table.shape[1]))
-        add_weighted(rows, of_plots, plots, located.cells, self._table)
+        add_weighted(rows, of_nodes, nodes, located.cells, self._table)
         if profiles.size:  # At a profile the trend's error and u add up to zero.
             used, members = np.unique(profiles, return_inverse=True)
             values = self.equation.plots.trend_at(used, self.equation.variation)
@@ -119,85 +146,83 @@ class ResidualKriging:
             rows[:, self.equation.columns.where(FeatureTrendError)] -= trend
         return rows, variance
 
-    def error_covariance(self, located: Located, twins: Items) -> np.ndarray:
-        """Of each place's kriging error with the true residual of its twin: (place,)."""
-        known = self._neighbours_of(located)[2]
-        targets = Items(located.points, both_loads(located.inputs.load), np.zeros(1))
-        weights = krige(self.tables, known, located.cells, targets)[0]
-        own = Items(*(each[:, None] for each in targets))
-        before = between(self.tables, own, np.arange(len(weights)), twins)[:, 0]
-        return before - np.vecdot(weights, between(self.tables, known, located.cells, twins))
+    def error_correlation(
+        self, dates: tuple[Places, Places], on_u: tuple[np.ndarray, np.ndarray]
+    ) -> np.ndarray:
+        """Of the kriging errors at the same places on two dates, with these loads: (place,)."""
+        field = self.equation.field
+        each = zip(dates, on_u, strict=True)
+        targets = [Items(field.locate(own), both_loads(load), 0 * load) for own, load in each]
+        is_kriged = (on_u[0] > 0) | (on_u[1] > 0)
+        found = np.empty(len(is_kriged))
+        for with_profiles in np.unique(is_kriged):
+            rows = np.flatnonzero(is_kriged == with_profiles)
+            first, second = (own.at(rows) for own in targets)
+            trees = [self.equation.plots.tree, *[field.search.tree] * int(with_profiles)]
+            cells, centres = find_cells(first.points[:, :2], trees)
+            profiles = field.complete(field.search(centres))[:, : None if with_profiles else 0]
+            known = self._neighbours(centres, profiles)[2]
+            found[rows] = error_correlation(self.tables, known, cells, first, second)
+        return found
 
-    def _neighbours_of(self, located: Located) -> tuple[np.ndarray, np.ndarray, Items]:
-        return self.neighbours(located.centres, located.profiles, self.neighbour_count)
+    def load_on_u(self, places: Places) -> np.ndarray:
+        field = self.equation.field
+        load = 1.0 * field.lacks_signal(places)
+        if field.spectra and len(lacking := np.flatnonzero(load)):
+            for rows, located in self.locate(places[lacking]):
+                load[lacking[rows]] = located.inputs.load
+        return load
 
-    def normal(self, located: Located) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The outcome's mean and variance over all the draws, and its slopes as in `pool`."""
-        rows, field_variance, nugget = self.linear(located)
-        return self.pool(rows, field_variance + nugget + self.v.nugget)
+    def data_near(
+        self,
+        points: np.ndarray,
+        loads: np.ndarray,
+        rows: np.ndarray,
+        rings: np.ndarray,
+        reach: np.ndarray,
+    ) -> Items:
+        """The plots and profiles within `reach` of some `rows` of a path of joint draws."""
+        field = self.equation.field
+        xy = points[rows, :2]
+        profiles = np.empty((len(rows), 0), np.intp)
+        if loads[rows, 0].any():
+            least, most = _PROFILES_IN_A_RING
+            some = slice(None, None, -(-len(rows) // 32))
+            within = field.search.tree.query(xy[some], most)[0] < 0.75 * reach[some, None]
+            profiles = nearest(field.search.tree, xy, max(int(within.sum(axis=1).mean()), least))
+            if field.sites.is_dated:
+                # Without the profiles under a ring, what it shares since their date would be put
+                # down to the canopy of that date, and would fade from each draw to the next.
+                used, members = np.unique(rings, return_inverse=True)
+                beneath = field.search.at_each_date(points[used, :2])[members.reshape(rings.shape)]
+                beneath[rings == ABSENT] = ABSENT
+                profiles = distinct(profiles, field.search(xy), beneath.reshape(len(rows), -1))
+        nodes = self._tree.around(xy, self._blocks, far=reach)
+        data = self._with_profiles(nodes, field.complete(profiles))[1]
+        of_profiles = data.points[:, nodes.shape[1] :, :2]
+        is_far = np.linalg.norm(of_profiles - xy[:, None], axis=2) > reach[:, None]
+        data.loads[:, nodes.shape[1] :][is_far] = 0.0
+        return data
 
-    def pool(
-        self, rows: np.ndarray, variance: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The mean and the variance over the draws of rows @ (theta, 1), plus an error. And its
-        slopes (place, column) on independent standard normals that stand for theta."""
-        slopes = rows[:, :-1] @ self._theta_root
-        mean = rows @ np.append(self.draws.theta.mean(axis=0), 1.0)
-        return mean, variance + np.vecdot(slopes, slopes), slopes
+    def _neighbours(
+        self, xy: np.ndarray, profiles: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Items]:
+        """The plots' nodes; the given profiles with those nodes' partners; and all as items."""
+        if self._nearest_plots is None:
+            nodes = self._tree.around(xy, self._blocks)
+        else:
+            nodes = nearest(self.equation.plots.tree, xy, self._nearest_plots)
+        return nodes, *self._with_profiles(nodes, profiles)
 
-    @cached_property
-    def _theta_root(self) -> np.ndarray:
-        return principal_root(np.cov(self.draws.theta.T, bias=True))
+    def _with_profiles(self, nodes: np.ndarray, profiles: np.ndarray) -> tuple[np.ndarray, Items]:
+        if self.equation.plots.lacks_signal.any():
+            profiles = distinct(profiles, self._partners[nodes])
+        loads = (profiles != ABSENT)[..., None] * (1.0, 0.0)
+        nuggets = np.full(profiles.shape, self.u.nugget)
+        of_profiles = Items(self.equation.field.points[profiles], loads, nuggets)
+        return profiles, side_by_side(self._nodes.at(nodes), of_profiles)
 
 
 def both_loads(on_u: np.ndarray) -> np.ndarray:
     """An outcome's loads on u and v: (place, 2)."""
     return np.column_stack([on_u, np.ones(len(on_u))])
-
-
-class System:
-    """A fit's responses, with the `ResidualKriging` of all their equations, one after another."""
-
-    def __init__(
-        self,
-        responses: Sequence[Response],
-        krigings: Sequence[ResidualKriging],
-        correlation: np.ndarray,
-    ) -> None:
-        self.responses = responses
-        self.krigings = krigings
-        self.field = krigings[0].equation.field
-        self.correlation = correlation  # of the equations' residuals, where features are known
-        ends = accumulate((len(each.equations) for each in responses), initial=0)
-        self.slices = [slice(*each) for each in pairwise(ends)]  # each response's equations
-
-    @cached_property
-    def feature_correlation(self) -> np.ndarray:
-        """Of the errors that kriged features leave in the equations.
-
-        A step that is learned from plots without LiDAR is conditional on the earlier steps already.
-        So a step's correlations are scaled by the share of its plots that have LiDAR.
-        """
-        factors = self.field.factors
-        features = factors.axes * (factors.sigma2 + factors.nugget) @ factors.axes.T
-        features += factors.leftover
-        of_features = self.krigings[0].equation.columns.where(ProfileFeatures)
-        weights = np.array([each.draws.theta[:, of_features] for each in self.krigings])
-        products = np.tensordot(weights @ features, weights, ((1, 2), (1, 2)))
-        shares = [
-            1.0 if at == response.amount else 1 - equation.plots.lacks_signal.mean()
-            for response in self.responses
-            for at, equation in enumerate(response.equations)
-        ]
-        scale = np.sqrt(shares / products.diagonal())
-        return np.where(np.eye(len(scale)), 1.0, products * np.outer(scale, scale))
-
-    def by_response(
-        self, mean: np.ndarray, variance: np.ndarray, on_u: np.ndarray
-    ) -> Iterator[tuple[Response, Outcomes]]:
-        """Each response with its equations' outcomes. All three are (equation, place, ...)."""
-        usual = np.array([each.variance_with_lidar for each in self.krigings])
-        from_features = np.maximum(variance.T - usual, 0.0).T * (on_u > 0)
-        outcomes = Outcomes(mean, variance, from_features, self.feature_correlation)
-        for response, own in zip(self.responses, self.slices, strict=True):
-            yield response, outcomes.of(own)

@@ -5,19 +5,28 @@ place, the values of joint draws, and their means.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import ndtr
 
-from xlidar.models.contract import Layer, Moments
+from xlidar.models.contract import Layer, Predictive
+from xlidar.models.factors.between.surface import Estimate
 from xlidar.models.factors.equation import Equation
 from xlidar.models.factors.likelihoods import PowerNormal, Probit, truncated_normal
 from xlidar.models.factors.plot_set import PlotSet
 from xlidar.models.mixtures import summarise_points
 from xlidar.models.sites import Sites
-from xlidar.models.transforms import Identity
+from xlidar.models.transforms import Identity, NonNegative, choose_link
+
+# A response gets a chance of zero if a regression would put more than this share of its total on
+# plots that have none. A clearing's zeros need no such chance, since the LiDAR shows them.
+_MOST_ON_ZEROS = 0.05
+FEWEST_PLOTS = 6  # for an amount, which takes its scale from their spread
+_LEAST_CHANCE = 1e-4
+_LEAST_OWN_ERROR = 0.1  # of a surface's variance, that is left when earlier steps have had theirs
 
 
 class Outcomes(NamedTuple):
@@ -59,7 +68,7 @@ class Response(ABC):
     def describe(self) -> dict[str, str]: ...
 
     @abstractmethod
-    def distribution(self, outcomes: Outcomes) -> Moments:
+    def distribution(self, outcomes: Outcomes) -> Predictive:
         """From outcomes over (equation, place, component)."""
 
     @abstractmethod
@@ -70,15 +79,60 @@ class Response(ABC):
     def values(self, drawn: np.ndarray) -> list[np.ndarray]:
         """Each of its columns (place, draw), from drawn outcomes (equation, place, draw)."""
 
+    # Between the LiDAR each equation has a surface. It carries what that equation adds to the
+    # response's mean: a step's chance of being reached and stopping, or the amount's whole mean.
+
+    @abstractmethod
+    def carried(self, outcomes: Outcomes) -> np.ndarray:
+        """Its mean, and a plot's variance about that: (2, equation, place, ...)."""
+
+    @abstractmethod
+    def carried_by_plots(self) -> tuple[np.ndarray, np.ndarray]:
+        """As the plots have measured it, and its known error: both (equation, plot)."""
+
+    def conditional(self, estimates: Sequence[Estimate]) -> list[Estimate]:
+        """From the surfaces to each equation's own mean, if the earlier steps are passed."""
+        found = []
+        reached = np.ones(len(estimates[0].mean))
+        of_reached = np.zeros(len(reached))  # the variance of that chance
+        for at, estimate in enumerate(estimates):
+            mean = estimate.mean / reached
+            own = np.maximum(1 - mean**2 * of_reached / estimate.variance, _LEAST_OWN_ERROR)
+            estimate = estimate.scaled(np.sqrt(own) / reached)
+            if at != self.amount:
+                mean = _as_chance(mean, estimate.variance)
+                of_reached = (1 - mean) ** 2 * of_reached + reached**2 * estimate.variance
+                reached = reached * (1 - mean)
+            found.append(estimate._replace(mean=mean))
+        return found
+
+
+def _as_chance(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """A chance that has this variance lies about so far from zero and from one, at the least."""
+    margin = np.clip(variance / 4, _LEAST_CHANCE, 0.02)
+    return mean.clip(margin, 1 - margin)
+
 
 @dataclass(frozen=True)
 class Amount(Response):
-    """A number. Its one equation is for its transform."""
+    """A number. Its last equation is for its transform."""
 
     @classmethod
-    def start(cls, plots: PlotSet, own: Sites, link: Identity, terms: tuple[str, ...]) -> Self:
-        likelihood = PowerNormal(own.response, own.response_sd, link)
-        return cls((Equation.start(plots, likelihood, terms),))
+    def start(cls, plots: PlotSet, own: Sites, link: Identity, terms: tuple[str, ...]) -> "Amount":
+        """An `OftenZero`, if that is what the plots call for."""
+        equation = Equation.start(plots, PowerNormal(own.response, own.response_sd, link), terms)
+        is_zero = own.response == 0
+        if link.name is None or not is_zero.any() or _share_on_zeros(equation) <= _MOST_ON_ZEROS:
+            return Amount((equation,))
+        amounts = own.response[~is_zero]
+        if len(amounts) < FEWEST_PLOTS or np.ptp(amounts) < 1e-6 * amounts.max():
+            # They give an amount no scale. With no transform the mean is right all the same.
+            plain = PowerNormal(own.response, own.response_sd, NonNegative())
+            return Amount((replace(equation, likelihood=plain),))
+        link = choose_link(link.name, own[~is_zero])
+        amount = PowerNormal(own.response, own.response_sd, link, skips_zeros=True)
+        step = zero_step(own.response, own.response_sd)
+        return OftenZero(tuple(replace(equation, likelihood=each) for each in (step, amount)))
 
     @property
     def suffixes(self) -> list[str]:
@@ -86,11 +140,11 @@ class Amount(Response):
 
     @property
     def amount(self) -> int:
-        return 0
+        return len(self.equations) - 1
 
     @property
     def likelihood(self) -> PowerNormal:
-        likelihood = self.equations[self.amount].likelihood
+        likelihood = self.equations[-1].likelihood
         assert isinstance(likelihood, PowerNormal)
         return likelihood
 
@@ -105,17 +159,97 @@ class Amount(Response):
     def describe(self) -> dict[str, str]:
         return {"transform": str(self.link)}
 
-    def distribution(self, outcomes: Outcomes) -> Moments:
-        centre, spread = self.likelihood.standardisation
-        return Moments(centre + spread * outcomes.mean, spread**2 * outcomes.variance)
+    def distribution(self, outcomes: Outcomes) -> Predictive:
+        return Predictive(*self.likelihood.transformed(outcomes.mean, outcomes.variance))
 
     def expected(self, outcomes: Outcomes) -> list[np.ndarray]:
-        sd = np.sqrt(outcomes.variance)  # Gauss and Hermite's rule, with two points
-        return [(self.values(outcomes.mean - sd)[0] + self.values(outcomes.mean + sd)[0]) / 2]
+        return [self._roughly_expected(outcomes.mean[0], outcomes.variance[0])]
+
+    def _roughly_expected(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """By Gauss and Hermite's rule with two points, which is enough to compare draws."""
+        sd = np.sqrt(variance)
+        return (self.likelihood.response_at(mean - sd) + self.likelihood.response_at(mean + sd)) / 2
 
     def values(self, drawn: np.ndarray) -> list[np.ndarray]:
-        centre, spread = self.likelihood.standardisation
-        return [self.link.inverse(centre + spread * drawn[0])]
+        return [self.likelihood.response_at(drawn[0])]
+
+    def carried(self, outcomes: Outcomes) -> np.ndarray:
+        return np.array(self.distribution(outcomes).moments(self.link))
+
+    def carried_by_plots(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.likelihood.measured[None], self.likelihood.measured_sd[None]
+
+
+def _share_on_zeros(equation: Equation) -> float:
+    """Of the total that a ridge regression gives the plots, each left out in turn."""
+    inputs = equation.at_plots[0]
+    x = np.hstack([0.3 * inputs.basis[:, 1:], inputs.features])
+    x = x - x.mean(axis=0)
+    amounts = equation.likelihood.measured
+    roots = np.sqrt(amounts)
+    gain = np.linalg.solve(x.T @ x + np.eye(x.shape[1]), x.T).T
+    leverage = 1 / len(x) + np.vecdot(x, gain)
+    residuals = (roots - roots.mean() - x @ (gain.T @ roots)) / (1 - leverage)
+    predicted = np.maximum(roots - residuals, 0.0) ** 2
+    return float(predicted[amounts == 0].sum() / max(predicted.sum(), 1e-300))
+
+
+def zero_step(amounts: np.ndarray, sd: np.ndarray) -> Probit:
+    """Whether each plot is zero. An error counts only if it is so huge as to leave the plot out."""
+    return Probit.start(np.where(amounts == 0, 1.0, -1.0), sd * (sd > 100 * amounts.max()))
+
+
+@dataclass(frozen=True)
+class OftenZero(Amount):
+    """An amount that is often zero where there is forest, such as that of one species.
+
+    Its first equation is a probit for whether it is zero. The second is for how much there is, if
+    there is any.
+    """
+
+    @property
+    def suffixes(self) -> list[str]:
+        return ["zero_", ""]
+
+    def describe(self) -> dict[str, str]:
+        return {"transform": f"{self.link}; and a probit for whether it is zero"}
+
+    def distribution(self, outcomes: Outcomes) -> Predictive:
+        """With its components pooled into one."""
+        present, mean, variance = _given_present(outcomes)
+        weights = (present + 1e-300) / (present + 1e-300).sum(axis=-1, keepdims=True)
+        pooled = np.vecdot(weights, mean)[..., None]
+        variance = np.vecdot(weights, variance + (mean - pooled) ** 2)[..., None]
+        transformed = self.likelihood.transformed(pooled[None], variance[None])
+        return Predictive(*transformed, present.mean(axis=-1, keepdims=True)[None])
+
+    def expected(self, outcomes: Outcomes) -> list[np.ndarray]:
+        present, mean, variance = _given_present(outcomes)
+        return [present * self._roughly_expected(mean, variance)]
+
+    def values(self, drawn: np.ndarray) -> list[np.ndarray]:
+        return [(drawn[0] <= 0) * self.likelihood.response_at(drawn[1])]
+
+    def carried(self, outcomes: Outcomes) -> np.ndarray:
+        present, mean, variance = _given_present(outcomes)
+        whole = Predictive(*self.likelihood.transformed(mean, variance), present).moments(self.link)
+        return np.stack([(1 - present, present * (1 - present)), whole], axis=1)
+
+    def carried_by_plots(self) -> tuple[np.ndarray, np.ndarray]:
+        amounts, sd = self.likelihood.measured, self.likelihood.measured_sd
+        return np.array([amounts == 0, amounts]), np.array([0 * sd, sd])
+
+    def conditional(self, estimates: Sequence[Estimate]) -> list[Estimate]:
+        """Its chance of being present is at least what its mean needs, with the largest amount."""
+        zero, amount = estimates
+        most = 1 - amount.mean / self.likelihood.measured.max()
+        return super().conditional([zero._replace(mean=np.minimum(zero.mean, most)), amount])
+
+
+def _given_present(outcomes: Outcomes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The chance of passing the first equation; and the second's mean and variance if so."""
+    _, passing, mean, covariance = _through_steps(outcomes, steps=1)
+    return passing, mean[..., 0], covariance[..., 0, 0]
 
 
 @dataclass(frozen=True)
@@ -163,9 +297,9 @@ class Classes(Response):
         names = ", ".join(self.labels[each] for each in self.order)
         return {"steps": f"probits, which split off in turn: {names}"}
 
-    def distribution(self, outcomes: Outcomes) -> Moments:
+    def distribution(self, outcomes: Outcomes) -> Predictive:
         chances = np.array(self.expected(outcomes))
-        return Moments(chances, 0 * chances)
+        return Predictive(chances, 0 * chances)
 
     def expected(self, outcomes: Outcomes) -> list[np.ndarray]:
         return list(stopping_chances(outcomes)[np.argsort(self.order)])
@@ -173,6 +307,14 @@ class Classes(Response):
     def values(self, drawn: np.ndarray) -> list[np.ndarray]:
         passed = (drawn <= 0).cumprod(axis=0).sum(axis=0)
         return [1.0 * (passed == step) for step in np.argsort(self.order)]
+
+    def carried(self, outcomes: Outcomes) -> np.ndarray:
+        chances = stopping_chances(outcomes)[:-1]
+        return np.array([chances, chances * (1 - chances)])
+
+    def carried_by_plots(self) -> tuple[np.ndarray, np.ndarray]:
+        stops = np.array([1.0 * (each.likelihood.measured > 0) for each in self.equations])
+        return stops, 0 * stops
 
 
 def step_answers(codes: np.ndarray, order: list[int] | tuple[int, ...]) -> list[np.ndarray]:
@@ -184,9 +326,18 @@ def step_answers(codes: np.ndarray, order: list[int] | tuple[int, ...]) -> list[
 
 
 def stopping_chances(outcomes: Outcomes) -> np.ndarray:
-    """Of stopping at each step, or at none: (step + 1, ...). A step stops above zero.
+    """Of stopping at each step, or at none: (step + 1, ...). A step stops above zero."""
+    stopping, passing, _, _ = _through_steps(outcomes, len(outcomes.mean))
+    return np.array([*stopping, passing])
 
-    The steps' outcomes are correlated, so each is conditioned on passing the earlier ones, by
+
+def _through_steps(
+    outcomes: Outcomes, steps: int
+) -> tuple[list[np.ndarray], np.ndarray, np.ndarray, np.ndarray]:
+    """The chances of stopping at each of the first `steps` equations, and of passing them all. And
+    then the mean (..., equation) and the covariance of the equations that are left.
+
+    The outcomes are correlated, so each is conditioned on passing the earlier ones, by
     Mendell and Elston's (1974) moments.
     """
     mean = np.moveaxis(outcomes.mean, 0, -1)
@@ -196,7 +347,7 @@ def stopping_chances(outcomes: Outcomes) -> np.ndarray:
     covariance = covariance + own[..., None] * np.eye(len(outcomes.correlation))
     found = []
     left = np.ones(mean.shape[:-1])
-    for _ in outcomes.correlation:
+    for _ in range(steps):
         own_sd = np.sqrt(covariance[..., :1, 0])
         z = -mean[..., :1] / own_sd
         slopes = covariance[..., 1:, 0] / own_sd
@@ -206,4 +357,4 @@ def stopping_chances(outcomes: Outcomes) -> np.ndarray:
         mean = mean[..., 1:] - slopes * ratio
         explained = (shrinkage * slopes)[..., None] * slopes[..., None, :]
         covariance = covariance[..., 1:, 1:] - explained
-    return np.array([*found, left])
+    return found, left, mean, covariance

@@ -34,7 +34,7 @@ def sample_in_turn(
 ) -> tuple[list[tuple[Equation, EquationDraws]], np.ndarray, Chains]:
     """Each equation with its draws; the correlations (draw, amount, amount) of the residuals of
     those that are `amounts`, which learn from each other; and the sampler's record."""
-    order = sorted(amounts, key=lambda at: -len(equations[at].plots))
+    order = sorted(amounts, key=lambda at: -equations[at].likelihood.informs.sum())
     others = [at for at in range(len(equations)) if at not in amounts]
     found: dict[int, tuple[Equation, EquationDraws]] = {}
     fitted: list[FittedEquation] = []
@@ -44,13 +44,17 @@ def sample_in_turn(
             raise KeyboardInterrupt  # Ctrl-C means the whole fit
         equation = equations[at]
         if fitted and at in amounts:
-            earlier = EarlierResponses(tuple(fitted), equation.plots.has_plot)
+            earlier = EarlierResponses(
+                tuple(fitted), equation.plots.has_plot, equation.likelihood.informs
+            )
             equation = replace(equation, borrowing=earlier)
         equation, mode = equation.learn(priors[at])
         posterior = equation.posterior(priors[at])
         own = settings._replace(seed=settings.seed + 1_000_003 * len(runs))
         runs.append(_sample_scales(posterior, mode, method, own, runs[0] if runs else None))
-        found[at] = equation, _with_coefficients(posterior, runs[-1], own.seed)
+        point = posterior.prior(mode)[0]
+        sandwich = posterior.solver.sandwich(*point, equation.extra_noise(point.values))
+        found[at] = equation, _with_coefficients(posterior, sandwich, runs[-1], own.seed)
         if at in amounts:
             fitted.append(FittedEquation.of(*found[at]))
         if equation.borrowing:
@@ -78,7 +82,9 @@ def _sample_scales(
     return quick or sample_nuts(posterior, approximation, bounded, np.asarray, settings)
 
 
-def _with_coefficients(posterior: Posterior, chains: Chains, seed: int) -> EquationDraws:
+def _with_coefficients(
+    posterior: Posterior, sandwich: np.ndarray, chains: Chains, seed: int
+) -> EquationDraws:
     rng = np.random.default_rng([seed, 1])
     points, theta = [], []
     last = None
@@ -87,7 +93,7 @@ def _with_coefficients(posterior: Posterior, chains: Chains, seed: int) -> Equat
             point, solution = posterior.solve(position)
             last = position
         points.append(point)
-        theta.append(solution.mean + rng.standard_normal(len(solution.mean)) @ solution.root)
+        theta.append(solution.mean + rng.standard_normal(len(sandwich)) @ sandwich @ solution.root)
     values = {name: np.array([each.values[name] for each in points]) for name in points[0].values}
     return EquationDraws(values, np.array([each.scales for each in points]), np.array(theta))
 

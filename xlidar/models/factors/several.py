@@ -18,7 +18,9 @@ import numpy as np
 
 from xlidar.models.factors.columns import Columns, FeatureTrendError, Inputs, ProfileFeatures
 from xlidar.models.factors.equation import Equation, EquationDraws
+from xlidar.models.factors.likelihoods import Likelihood
 from xlidar.models.factors.plot_set import IndexVariation
+from xlidar.models.factors.scatter import Scatter
 from xlidar.models.factors.terms import ITSELF, VARIANCE, parameters_of, total_covariance
 from xlidar.models.sites import FEWEST_IN_COMMON
 
@@ -34,13 +36,14 @@ class FittedEquation(NamedTuple):
     theta: np.ndarray  # (draw, column of x)
     trend: np.ndarray  # (draw, basis), the error of the factors' trend: R c
     slopes: np.ndarray  # (draw, earlier equation): lambda
-    residuals: np.ndarray  # (site,), at the posterior mean; NaN where it has no plot
+    residuals: np.ndarray  # (site,), at the posterior mean; NaN where no plot informs it
 
     @classmethod
     def of(cls, equation: Equation, draws: EquationDraws) -> Self:
         has_plot = equation.plots.has_plot
         residuals = np.full(len(has_plot), np.nan)
-        residuals[has_plot] = equation.solver.table @ np.append(-draws.theta.mean(axis=0), 1)
+        own = equation.solver.table @ np.append(-draws.theta.mean(axis=0), 1)
+        residuals[has_plot] = np.where(equation.likelihood.informs, own, np.nan)
         of_trend = equation.columns.where(FeatureTrendError)
         theta, errors, slopes = np.hsplit(draws.theta, [of_trend.start, of_trend.stop])
         scales = draws.scales[:, : of_trend.start]
@@ -58,6 +61,21 @@ class FittedEquation(NamedTuple):
         """(draw,), at a place with LiDAR."""
         return total_covariance(self.equation.residual_terms, self.values, ITSELF)
 
+    @property
+    def weight_in_totals(self) -> float:
+        """The residuals' mean square with each plot weighted as on the response's own scale, over
+        their plain mean square."""
+        equation = self.equation
+        rows = equation.likelihood.informs
+        residuals = self.residuals[equation.plots.has_plot][rows]
+        fitted = equation.likelihood.observations[0][rows] - residuals
+        weights = (
+            equation.likelihood.slope(fitted, np.full(len(fitted), self.residual_variance.mean()))
+            ** 2
+        )
+        squares = residuals**2 + 1e-12
+        return float(np.average(squares, weights=weights + 1e-300) / squares.mean())
+
 
 @dataclass(frozen=True)
 class EarlierResponses(Columns):
@@ -65,6 +83,7 @@ class EarlierResponses(Columns):
 
     earlier: Sequence[FittedEquation]
     has_plot: np.ndarray  # (site,), of the later response
+    informs: np.ndarray  # (plot,), likewise
 
     def __call__(self, inputs: Inputs) -> np.ndarray:
         indices = np.hstack([inputs.basis, inputs.features]) @ self.indices.T
@@ -86,17 +105,21 @@ class EarlierResponses(Columns):
     @cached_property
     def per_residual(self) -> np.ndarray:
         """What standardises each earlier residual; zero if too few plots have both."""
-        in_common = (~np.isnan(self._residuals)).sum(axis=0) >= FEWEST_IN_COMMON
+        in_common = (~np.isnan(self._residuals[self.informs])).sum(axis=0) >= FEWEST_IN_COMMON
         return in_common / np.maximum([np.nanstd(each.residuals) for each in self.earlier], 1e-3)
 
-    def left_to_explain(self, inputs: Inputs, outcome: np.ndarray) -> tuple[float, np.ndarray]:
+    def left_to_explain(self, inputs: Inputs, likelihood: Likelihood) -> tuple[float, np.ndarray]:
         """By least squares on these columns."""
-        terms = np.column_stack([np.ones(len(outcome)), self(inputs)])
+        outcome = likelihood.observations[0][self.informs]
+        terms = np.column_stack([np.ones(len(outcome)), self(inputs)[self.informs]])
         ridge = 0.01 * np.eye(terms.shape[1])
         slopes = np.linalg.solve(terms.T @ terms + ridge, terms.T @ outcome)
         left = np.sum((outcome - terms @ slopes) ** 2) / max(len(outcome) - len(slopes), 1)
         missing = np.isnan(self._residuals) @ slopes[-len(self.earlier) :] ** 2
         return float(np.clip(np.sqrt(left), _LEAST_SD, 1.0)), missing
+
+    def index(self, coefficients: np.ndarray) -> np.ndarray:
+        return coefficients[..., : len(self.earlier)] @ self.indices
 
     def feature_weights(self, coefficients: np.ndarray) -> np.ndarray:
         """An earlier residual holds its own equation's error of the features."""
@@ -119,7 +142,7 @@ def as_if_alone(fitted: Sequence[FittedEquation]) -> tuple[Equation, EquationDra
 
     weights = theta[:, equation.columns.where(ProfileFeatures)]
     variation = IndexVariation.of(weights.T @ weights / len(weights), equation.field)
-    alone = replace(equation, variation=variation, borrowing=None)
+    alone = replace(equation, variation=variation, scatter=_scatter(fitted, slopes), borrowing=None)
     trend = (slopes[..., None] * [each.trend for each in fitted]).sum(axis=0)
     trend_error = trend @ np.linalg.pinv(variation.trend_root, rtol=1e-6).T
 
@@ -130,6 +153,15 @@ def as_if_alone(fitted: Sequence[FittedEquation]) -> tuple[Equation, EquationDra
     values["inflation"] *= shortfall ** equation.plots.lacks_signal.mean()
     scales = np.hstack([last.scales, np.ones(trend_error.shape)])
     return alone, EquationDraws(values, scales, np.hstack([theta, trend_error]))
+
+
+def _scatter(fitted: Sequence[FittedEquation], slopes: np.ndarray) -> Scatter:
+    """That of a sum of residuals: the mean of theirs, by their shares of its variance."""
+    equation = fitted[-1].equation
+    shares = np.mean(slopes**2 * [each.residual_variance for each in fitted], axis=1)
+    slope = np.average([each.equation.scatter.slope for each in fitted], weights=shares)
+    plots = equation.at_plots[0].at(equation.shows_scatter)
+    return Scatter.of(plots, fitted[-1].theta.mean(axis=0), float(slope))
 
 
 def _of_the_sum(name: str, fitted: Sequence[FittedEquation], squares: np.ndarray) -> np.ndarray:
@@ -149,10 +181,16 @@ def _of_the_sum(name: str, fitted: Sequence[FittedEquation], squares: np.ndarray
 
 
 def correlations(fitted: Sequence[FittedEquation]) -> np.ndarray:
-    """Of the equations' residuals at a place with LiDAR: (draw, equation, equation)."""
+    """Of the equations' residuals at a place with LiDAR: (draw, equation, equation).
+
+    It is that of the errors on the responses' own scales, where the heavy stands count most. Two
+    amounts often part company there more than they do elsewhere.
+    """
     mixing = np.tile(np.eye(len(fitted)), (len(fitted[0].slopes), 1, 1))
     for row, each in enumerate(fitted):
         mixing[:, row, :row] = each.slopes
-    mixing *= np.sqrt([each.residual_variance for each in fitted]).T[:, None]
+    mixing *= np.sqrt([each.residual_variance * each.weight_in_totals for each in fitted]).T[
+        :, None
+    ]
     mixing /= np.linalg.norm(mixing, axis=2, keepdims=True)
     return mixing @ mixing.mT

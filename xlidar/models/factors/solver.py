@@ -119,10 +119,7 @@ class Solver(NamedTuple):
         and Q is the residuals' precision. Sites with the same number in `together` are left out at
         once, with P's block for P_ii.
         """
-        members = self.graph.members
-        weights, white = self._whiten(values)
-        rows, places = np.nonzero(members != ABSENT)
-        whitener = csr_array((weights[rows, places], (rows, members[rows, places])))
+        whitener, white = self._whitener(values)
         solution = self.solve(values, scales)
         pulled = whitener.T @ white  # Q [X t]
         explained = pulled[:, :-1] @ solution.root.T
@@ -142,6 +139,24 @@ class Solver(NamedTuple):
                 residuals[own] = np.vecdot(inverse, pull[own][:, None])
                 variance[own] = inverse.diagonal(axis1=1, axis2=2)
         return self.table[:, -1] - residuals, variance
+
+    def sandwich(self, values: Values, scales: np.ndarray, extra: np.ndarray) -> np.ndarray:
+        """For sites whose noise really has so much `extra` variance, or less: the matrix M such
+        that the error of the coefficients' mean has the covariance (M root)' (M root).
+
+        With C that covariance as the solver has it, it is C + C X'Q diag(extra) Q X C.
+        """
+        whitener, white = self._whitener(values)
+        pulled = whitener.T @ white[:, :-1] @ self.solve(values, scales).root.T
+        variances, directions = np.linalg.eigh(np.eye(len(scales)) + pulled.T * extra @ pulled)
+        return directions * np.sqrt(variances.clip(0)) @ directions.T
+
+    def _whitener(self, values: Values) -> tuple[csr_array, np.ndarray]:
+        """The sparse matrix that turns [X t] into W, so that Q is its square; and W."""
+        members = self.graph.members
+        weights, white = self._whiten(values)
+        rows, places = np.nonzero(members != ABSENT)
+        return csr_array((weights[rows, places], (rows, members[rows, places]))), white
 
     def _covariance(
         self, values: Values

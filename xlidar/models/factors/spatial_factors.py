@@ -7,9 +7,8 @@ the LiDAR's. None depends on the response. Their few parameters rest on every pr
 held at the posterior's mode, and only beta's uncertainty is carried on.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -17,8 +16,6 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from xlidar.errors import InputError
-from xlidar.kernels.compiler import kernel
-from xlidar.kernels.elementary import exp
 from xlidar.models.factors.covariates import CovariateBasis
 from xlidar.models.factors.features import Features, upright
 from xlidar.models.factors.posterior import Point, Posterior, Prior
@@ -28,8 +25,8 @@ from xlidar.models.factors.terms import (
     LEAST_NOISE,
     Ageing,
     Exponential,
+    FixedExponentials,
     Lags,
-    Term,
     TermParameter,
     Values,
     total_covariance,
@@ -49,43 +46,6 @@ _COVARIATE_SCALE = 0.3
 
 
 @dataclass(frozen=True)
-class FactorSum(Term):
-    """The covariance of a weighted sum of the factors. It has no parameter of its own."""
-
-    variances: np.ndarray  # (factor,)
-    decays: np.ndarray  # (factor,)
-    nugget: float
-    kept_share: float = 0.0  # of the nugget, that a spot keeps between visits
-    ageing: float = 0.0  # for a year
-
-    @property
-    def parameters(self) -> Sequence[TermParameter]:
-        return ()
-
-    @property
-    def variance(self) -> float:
-        return float(self.variances.sum() + self.nugget)
-
-    def covariance(self, values: Values, lags: Lags) -> Any:
-        spatial = _exponentials(self.variances, self.decays, np.ravel(lags.distance))
-        noise = self.kept_share * lags.at_one_spot + (1 - self.kept_share) * lags.is_self
-        at_one_date = spatial.reshape(np.shape(lags.distance)) + self.nugget * noise
-        return at_one_date * np.exp(-self.ageing * lags.years)
-
-
-@kernel
-def _exponentials(variances: np.ndarray, decays: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """Their sum at each distance. Without AVX-512, NumPy's exp is far slower."""
-    total = np.zeros(len(distances))
-    for term in range(len(variances)):
-        variance = variances[term]
-        decay = decays[term]
-        for i in range(len(total)):
-            total[i] += variance * exp(-min(decay * distances[i], 80.0))
-    return total
-
-
-@dataclass(frozen=True)
 class Factors:
     axes: np.ndarray  # (feature, factor), orthonormal; the scores are features @ axes
     leftover: np.ndarray  # (feature, feature), the covariance of e
@@ -102,7 +62,7 @@ class Factors:
     def learn(
         cls, sites: Sites, features: Features, basis: CovariateBasis, count: int | None
     ) -> Self:
-        sample = sample_with_close_pairs(sites, sites.has_profile)
+        sample = _sample(sites, sites.has_profile)
         filled = features.fill(sample.signal)[0]
         values = features(filled)
         moments = values.T @ values / len(values)
@@ -132,7 +92,7 @@ class Factors:
     ) -> tuple[Self, Spectrum]:
         """With the factors of one more signal. The first so many factors are the `lidar`'s."""
         is_seen = sites.has_profile & ~np.isnan(sites.spectra[:, bands]).all(axis=1)
-        sample = sample_with_close_pairs(sites, is_seen)
+        sample = _sample(sites, is_seen)
         own = features(features.fill(sample.signal)[0]) @ self.axes[: len(features), :lidar]
         spectrum = Spectrum.learn(sample.spectra[:, bands], own)
         scores = spectrum(sample.spectra[:, bands]) - spectrum.gamma[0] - own @ spectrum.gamma[1:]
@@ -152,12 +112,12 @@ class Factors:
     def __len__(self) -> int:
         return len(self.phi)
 
-    def sum(self, loadings: np.ndarray, nugget: float) -> FactorSum:
+    def sum(self, loadings: np.ndarray, nugget: float) -> FixedExponentials:
         """The sum of the factors with these squared `loadings`, and with a `nugget` in place of
         theirs. It ages at one rate, the mean of theirs."""
         used = loadings > 0
         psi, share = self.in_time
-        return FactorSum(
+        return FixedExponentials(
             variances=(loadings * self.sigma2)[used],
             decays=self.phi[used],
             nugget=nugget,
@@ -249,11 +209,16 @@ def normal_profile(features: Features, filled: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(filled, 0.0)) if features.is_energy else filled
 
 
-def sample_with_close_pairs(sites: Sites, among: np.ndarray) -> Sites:
-    """Scattered sites, which show the trend and long ranges, and close pairs, which show short."""
+def _sample(sites: Sites, among: np.ndarray) -> Sites:
     rows = np.flatnonzero(among)
-    if len(rows) <= 1.5 * _SAMPLE:
-        return sites[rows]
-    xy, chosen = sites.xy[rows], np.random.default_rng(0).choice(len(rows), _SAMPLE, replace=False)
-    close = nearest(KDTree(xy, balanced_tree=False), xy[chosen[::3]], 4 if sites.is_dated else 2)
-    return sites[rows[np.union1d(chosen, close)]]
+    return sites[rows[with_close_pairs(sites.xy[rows], sites.is_dated)]]
+
+
+def with_close_pairs(xy: np.ndarray, is_dated: bool) -> np.ndarray:
+    """The rows of scattered sites, which show the trend and long ranges, and of close pairs, which
+    show short ones."""
+    if len(xy) <= 1.5 * _SAMPLE:
+        return np.arange(len(xy))
+    chosen = np.random.default_rng(0).choice(len(xy), _SAMPLE, replace=False)
+    close = nearest(KDTree(xy, balanced_tree=False), xy[chosen[::3]], 4 if is_dated else 2)
+    return np.union1d(chosen, close)

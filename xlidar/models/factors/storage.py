@@ -7,16 +7,27 @@ import numpy as np
 
 from xlidar.errors import StoreError
 from xlidar.models.contract import Arrays
+from xlidar.models.factors.between.learners import Lines, Trees, Waves
+from xlidar.models.factors.between.surface import Bridge, Spread, Surface
+from xlidar.models.factors.between.trend import Trend
 from xlidar.models.factors.covariates import CovariateBasis
 from xlidar.models.factors.equation import Equation
 from xlidar.models.factors.features import Features, GapFiller
 from xlidar.models.factors.field import FactorField
 from xlidar.models.factors.likelihoods import Likelihood, PowerNormal, Probit
 from xlidar.models.factors.plot_set import IndexVariation, PlotSet, plot_sets
-from xlidar.models.factors.responses import Amount, Classes, Response, step_answers
+from xlidar.models.factors.responses import (
+    Amount,
+    Classes,
+    OftenZero,
+    Response,
+    step_answers,
+    zero_step,
+)
+from xlidar.models.factors.scatter import Scatter
 from xlidar.models.factors.spatial_factors import Factors
 from xlidar.models.factors.spectra import Spectrum
-from xlidar.models.factors.terms import RESIDUAL_TERMS
+from xlidar.models.factors.terms import RESIDUAL_TERMS, FixedExponentials
 from xlidar.models.sites import Layout, Sites
 from xlidar.models.transforms import restore_link
 
@@ -29,8 +40,18 @@ _FIELDS: dict[type, str] = {
     "in_time",
     Spectrum: "centre weights loadings limits gamma",
     IndexVariation: "loadings nugget gap_sensitivity trend_root products",
+    Scatter: "coefficients limits slope",
     Probit: "stand_ins",
+    Bridge: "coefficients weight",
+    Surface: "contrast_scale rows contrasts residuals plot_variance",
+    Spread: "levels spreads",
+    FixedExponentials: "variances decays nugget kept_share ageing",
+    Trend: "centre spread bounds limits level weights",
+    Lines: "coefficients",
+    Waves: "frequencies phases coefficients",
+    Trees: "start covariates thresholds ruled_out leaves",
 }
+_LEARNERS = {"lines": Lines, "waves": Waves, "trees": Trees}  # in a trend's order
 
 Stored = Mapping[str, np.ndarray]
 
@@ -61,7 +82,8 @@ def restore_field(sites: Sites, layout: Layout, arrays: Stored) -> FactorField:
 def response_settings(response: Response) -> dict[str, Any]:
     if isinstance(response, Classes):
         return {"kind": "classes", "order": list(response.order)}
-    return {"kind": "amount", "transform": response.link.name, **response.link.learned}
+    kind = "often zero" if isinstance(response, OftenZero) else "amount"
+    return {"kind": kind, "transform": response.link.name, **response.link.learned}
 
 
 def equation_arrays(equations: Sequence[Equation]) -> Arrays:
@@ -70,7 +92,35 @@ def equation_arrays(equations: Sequence[Equation]) -> Arrays:
         arrays |= _arrays(f"equation{number}", equation.variation)
         if isinstance(equation.likelihood, Probit):
             arrays |= _arrays(f"equation{number}", equation.likelihood)
+        if equation.scatter.coefficients.size:
+            arrays |= _arrays(f"scatter{number}", equation.scatter)
+        if equation.bridge:
+            arrays |= _bridge_arrays(number, equation.bridge)
     return arrays
+
+
+def _bridge_arrays(number: int, bridge: Bridge) -> Arrays:
+    surface = bridge.surface
+    parts = {"bridge": bridge, "surface": surface, "spread": surface.spread}
+    parts |= {"level": surface.level, "slope": surface.slope, "trend": surface.trend}
+    parts |= dict(zip(_LEARNERS, surface.trend.learners, strict=False))
+    each = (_arrays(f"{name}{number}", part) for name, part in parts.items())
+    return {name: array for arrays in each for name, array in arrays.items()}
+
+
+def _restore_bridge(number: int, field: FactorField, arrays: Stored) -> Bridge | None:
+    def part(name: str, kind: type, **given: Any) -> Any:
+        return _restore(f"{name}{number}", kind, arrays, **given)
+
+    if f"bridge{number}.weight" not in arrays:
+        return None
+    count = len(arrays[f"trend{number}.weights"])
+    trend = part("trend", Trend, learners=[part(*each) for each in list(_LEARNERS.items())[:count]])
+    own = {
+        "spread": part("spread", Spread),
+        **{name: part(name, FixedExponentials) for name in ("level", "slope")},
+    }
+    return part("bridge", Bridge, surface=part("surface", Surface, field=field, trend=trend, **own))
 
 
 def restore_responses(
@@ -83,9 +133,14 @@ def restore_responses(
 
     def equation(plots: PlotSet, kind: type[Likelihood], **given: Any) -> Equation:
         """The next one."""
-        prefix = f"equation{next(numbers)}"
-        likelihood = _restore(prefix, kind, arrays, **given)
-        return Equation(plots, likelihood, terms, _restore(prefix, IndexVariation, arrays))
+        number = next(numbers)
+        likelihood = _restore(f"equation{number}", kind, arrays, **given)
+        variation = _restore(f"equation{number}", IndexVariation, arrays)
+        scatter = Scatter.even()
+        if f"scatter{number}.limits" in arrays:
+            scatter = _restore(f"scatter{number}", Scatter, arrays)
+        bridge = _restore_bridge(number, field, arrays)
+        return Equation(plots, likelihood, terms, variation, scatter, bridge)
 
     responses: list[Response] = []
     each = zip(settings["responses"], plot_sets(field), field.sites.by_response(), strict=True)
@@ -96,10 +151,20 @@ def restore_responses(
             answers = step_answers(measured, own["order"])
             steps = [equation(plots, Probit, measured=each, measured_sd=sd) for each in answers]
             responses.append(Classes(tuple(steps), tuple(own["order"]), layout.classes))
+            continue
+        given = {
+            "measured": measured,
+            "measured_sd": sd,
+            "link": restore_link(own["transform"], own, sites),
+        }
+        if own["kind"] == "often zero":
+            start = zero_step(measured, sd)
+            step = equation(plots, Probit, measured=start.measured, measured_sd=start.measured_sd)
+            responses.append(
+                OftenZero((step, equation(plots, PowerNormal, skips_zeros=True, **given)))
+            )
         else:
-            link = restore_link(own["transform"], own)
-            amount = equation(plots, PowerNormal, measured=measured, measured_sd=sd, link=link)
-            responses.append(Amount((amount,)))
+            responses.append(Amount((equation(plots, PowerNormal, **given),)))
     return responses
 
 

@@ -11,6 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xlidar.kernels.compiler import kernel
+from xlidar.kernels.elementary import exp
+
 LEAST_NOISE = 1e-4  # of a standardised outcome; it keeps exact data from a funnel
 VARIANCE = "{response2}"  # the units of a variance, as `contract.Parameter` spells them
 
@@ -168,6 +171,43 @@ class FadingInTime(Term):
 
     def variance_behind(self, name: str, values: Values) -> Any:
         return self.term.variance_behind(name, values)
+
+
+@dataclass(frozen=True)
+class FixedExponentials(Term):
+    """A sum of exponentials and a nugget, all of them known, which fade in time at one rate."""
+
+    variances: np.ndarray  # (exponential,)
+    decays: np.ndarray  # (exponential,)
+    nugget: float
+    kept_share: float = 0.0  # of the nugget, that a spot keeps between visits
+    ageing: float = 0.0  # for a year
+
+    @property
+    def parameters(self) -> Sequence[TermParameter]:
+        return ()
+
+    @property
+    def variance(self) -> float:
+        return float(self.variances.sum() + self.nugget)
+
+    def covariance(self, values: Values, lags: Lags) -> Any:
+        spatial = _exponentials(self.variances, self.decays, np.ravel(lags.distance))
+        noise = self.kept_share * lags.at_one_spot + (1 - self.kept_share) * lags.is_self
+        at_one_date = spatial.reshape(np.shape(lags.distance)) + self.nugget * noise
+        return at_one_date * np.exp(-self.ageing * lags.years)
+
+
+@kernel
+def _exponentials(variances: np.ndarray, decays: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Their sum at each distance. Without AVX-512, NumPy's exp is far slower."""
+    total = np.zeros(len(distances))
+    for term in range(len(variances)):
+        variance = variances[term]
+        decay = decays[term]
+        for i in range(len(total)):
+            total[i] += variance * exp(-min(decay * distances[i], 80.0))
+    return total
 
 
 class Ageing(NamedTuple):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -98,3 +98,10 @@ class Observations:
     @property
     def lattice(self) -> Lattice:
         return Lattice.of(self.locations, self.spacing)
+
+
+class Moments(NamedTuple):
+    """Normal distributions of what a process predicts."""
+
+    mean: np.ndarray  # (quantity, place, draw)
+    variance: np.ndarray  # likewise

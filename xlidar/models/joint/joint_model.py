@@ -18,8 +18,8 @@ from xlidar.models.contract import (
     Covariances,
     Draws,
     Model,
-    Moments,
     Parameter,
+    Predictive,
     exponential_range,
     thin,
 )
@@ -165,7 +165,7 @@ class JointModel(Model):
         found = prediction.covariances(self.equations, self._matched(draws), distances)
         return found._replace(nearest=getattr(self.process, "response_neighbors", None))
 
-    def leave_one_out(self, draws: Draws, count: int) -> Moments:
+    def leave_one_out(self, draws: Draws, count: int) -> Predictive:
         return prediction.leave_one_out(self.equations, self._matched(thin(draws, count)))
 
     def _matched(self, draws: Draws) -> Draws:
@@ -182,7 +182,7 @@ class JointModel(Model):
 
     def log_likelihood_at(self, values: Mapping[str, Any], learned: Mapping[str, float]) -> float:
         """At one value of each parameter, for which any free knots are placed."""
-        link = restore_link(self.link.name, {**self.link.learned, **learned})
+        link = restore_link(self.link.name, {**self.link.learned, **learned}, self.sites)
         model = replace(self, equations=replace(self.equations, link=link))
         try:
             model = model.place_knots(model.equations.state(values))
@@ -274,7 +274,7 @@ class JointModel(Model):
         learned: Mapping[str, float],
     ) -> Self:
         axis = HeightAxis(**{name: arrays[name] for name in _AXIS}, weights=settings["weights"])
-        link = restore_link(settings["transform"], learned)
+        link = restore_link(settings["transform"], learned, sites)
         equations = Equations(sites, axis, link, settings["residual_process"])
         arguments = dict(settings["process"])
         process = PROCESSES[arguments.pop("name")](**arguments)

@@ -1,15 +1,21 @@
 """Predictive distributions and joint draws: the process gives u and v, and this adds the rest."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from xlidar.models.contract import Covariances, Draws, Layer, Moments, batches, count_draws
+from xlidar.models.contract import Covariances, Draws, Layer, Predictive, batches, count_draws, thin
 from xlidar.models.joint.covariance import Exponential, Gneiting, Lags, local_covariance
 from xlidar.models.joint.equations import Equations
 from xlidar.models.joint.processes.nearest import NearestNeighbor
 from xlidar.models.joint.processes.nearest.local_prediction import LocalKriging
 from xlidar.models.joint.processes.process import Process, Quantities, Simulated
 from xlidar.models.joint.state import State
+from xlidar.models.matching import above_zero, mixture_above_zero
 from xlidar.models.sites import Places, interpolation_matrix
+from xlidar.models.transforms import Identity, NonNegative
+
+_MATCHING_DRAWS = 16  # from which a place's mean and variance are known well enough to match
 
 
 class JointPredictor:
@@ -52,7 +58,7 @@ class JointPredictor:
             for some, wanted in jobs
         ]
 
-    def __call__(self, places: Places) -> dict[str, Moments]:
+    def __call__(self, places: Places) -> dict[str, Predictive]:
         targets = self._equations.targets(places)
         (mean, variance), *of_response = (predict(targets) for predict in self._predictors)
         if of_response:
@@ -65,8 +71,9 @@ class JointPredictor:
         mean[of_signal] += places.design @ self._beta_z
         variance[of_signal] += self._tau2_z
         ends = np.cumsum([len(layer.labels) for layer in self.layers.values()])[:-1]
-        parts = map(Moments, np.split(mean, ends), np.split(variance, ends))
-        return dict(zip(self.layers, parts, strict=True))
+        parts = map(Predictive, np.split(mean, ends), np.split(variance, ends))
+        found = dict(zip(self.layers, parts, strict=True))
+        return found | {"response": mixture_above_zero(self._equations.link, found["response"])}
 
     def draw_signals(self, draws: Draws, places: Places, rng: np.random.Generator) -> np.ndarray:
         """Whole profiles: (height, place, draw).
@@ -82,7 +89,7 @@ class JointPredictor:
         most, least = np.vecdot(roots, roots).transpose(0, 2, 1)[:, :, None]
         profiles = np.empty((len(heights), len(places), self.draws))
         for rows, moments in batches(self, places):
-            mean, variance = moments["signal"]
+            mean, variance, *_ = moments["signal"]
             of_u = np.maximum(variance - noise, 0.0)
             unseen = (of_u / self._scale**2 - least).sum(axis=0) / (most - least).sum(axis=0)
             unseen = np.clip(unseen, 0, 1)
@@ -112,6 +119,9 @@ class JointSimulator:
         self._simulate = process._simulator(equations.observations, equations.axis.knots, states)
         self._process = process
         self._predictors: dict[int, JointPredictor] = {}
+        self._for_matching = None
+        if isinstance(equations.link, NonNegative):
+            self._for_matching = self._unbounded(thin(draws, _MATCHING_DRAWS), variances=True)
 
     def field(
         self, places: Places, earlier: Places, values: np.ndarray, rng: np.random.Generator
@@ -122,19 +132,35 @@ class JointSimulator:
     def response(self, places: Places, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         values = rng.standard_normal(field.shape) * np.sqrt(self._draws["tau2_y"])
         values += field + places.design @ self._draws["beta_y"].T
-        return self._equations.link.inverse(values)
+        return self._equations.link.inverse(self._above_zero(places, values))
 
     def expected(self, places: Places, every: int) -> np.ndarray:
         if every not in self._predictors:
             some = {name: values[::every] for name, values in self._draws.items()}
             variances = bool(self._equations.link.name)  # which move only a transformed mean
-            self._predictors[every] = JointPredictor(
-                self._equations, self._process, some, some, None, False, variances
-            )
-        means = np.empty((len(places), self._predictors[every].draws))
-        for rows, moments in batches(self._predictors[every], places):
-            means[rows] = self._equations.link.moments(*moments["response"])[0][0]
+            self._predictors[every] = self._unbounded(some, variances)
+        predictor = self._predictors[every]
+        means = np.empty((len(places), predictor.draws))
+        for rows, found in batches(predictor, places):
+            means[rows] = found["response"].moments(predictor.layers["response"].link)[0][0]
         return means
+
+    def _above_zero(self, places: Places, values: np.ndarray) -> np.ndarray:
+        """Move each place's draws as its predictive distribution is moved, in place."""
+        for rows, found in batches(self._for_matching, places) if self._for_matching else ():
+            (mean,), (variance,), *_ = found["response"]
+            pooled = mean.mean(axis=1), mean.var(axis=1) + variance.mean(axis=1)
+            offset, factor = above_zero(self._equations.link, *pooled)
+            values[rows] *= factor[:, None]
+            values[rows] += offset[:, None]
+        return values
+
+    def _unbounded(self, draws: Draws, variances: bool) -> JointPredictor:
+        """A predictor that leaves a response with no transform free to be negative."""
+        equations = self._equations
+        if isinstance(equations.link, NonNegative):
+            equations = replace(equations, link=Identity())
+        return JointPredictor(equations, self._process, draws, draws, None, False, variances)
 
 
 def covariances(equations: Equations, draws: Draws, distances: np.ndarray) -> Covariances:
@@ -156,7 +182,7 @@ def covariances(equations: Equations, draws: Draws, distances: np.ndarray) -> Co
     return Covariances(u, v, float(draws["tau2_y"].mean()), e, has_e=False)
 
 
-def leave_one_out(equations: Equations, draws: Draws) -> Moments:
+def leave_one_out(equations: Equations, draws: Draws) -> Predictive:
     """Each plot's distribution without that plot, by nearest neighbours whatever the process.
 
     The draws have seen the plot, so they are resampled in inverse proportion to its density. The
@@ -174,6 +200,7 @@ def leave_one_out(equations: Equations, draws: Draws) -> Moments:
         axis=1
     )
     chosen = [np.searchsorted(row, row[-1] * (np.arange(count) + 0.5) / count) for row in levels]
-    return Moments(
-        *(np.take_along_axis(each, np.array(chosen), 1)[None] for each in (mean, variance))
+    mean, variance = (
+        np.take_along_axis(each, np.array(chosen), 1)[None] for each in (mean, variance)
     )
+    return mixture_above_zero(equations.link, Predictive(mean, variance))

@@ -15,9 +15,8 @@ from scipy.linalg import block_diag, cholesky, lapack, solve_triangular
 from scipy.spatial.distance import cdist
 
 from xlidar.errors import InputError
-from xlidar.models.contract import Moments
 from xlidar.models.joint.covariance import Exponential, Gneiting, Lags
-from xlidar.models.joint.data import Observations, Profiles
+from xlidar.models.joint.data import Moments, Observations, Profiles
 from xlidar.models.joint.processes.process import (
     Likelihood,
     Predictor,

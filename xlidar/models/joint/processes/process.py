@@ -7,8 +7,7 @@ from typing import NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 
-from xlidar.models.contract import Moments
-from xlidar.models.joint.data import Observations, Profiles
+from xlidar.models.joint.data import Moments, Observations, Profiles
 from xlidar.models.joint.heights import even_knots
 from xlidar.models.joint.state import State
 

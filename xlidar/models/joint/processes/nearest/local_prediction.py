@@ -6,8 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xlidar.kernels.lanes import from_lanes
-from xlidar.models.contract import Moments
-from xlidar.models.joint.data import Observations, Profiles
+from xlidar.models.joint.data import Moments, Observations, Profiles
 from xlidar.models.joint.processes.nearest.kriged_quantity import (
     KrigedQuantity,
     StackedStates,

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xlidar.models.contract import Moments
-from xlidar.models.joint.data import Observations, Profiles
+from xlidar.models.joint.data import Moments, Observations, Profiles
 from xlidar.models.joint.processes.exact import condition_on_own
 from xlidar.models.joint.processes.predictive.basis import (
     JITTER,

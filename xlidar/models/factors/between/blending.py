@@ -1,0 +1,72 @@
+"""Sharing neighbours among places, with no step where the neighbours change.
+
+Neighbours are found for the nodes of square lattices, which are finer near the sites. A place is
+kriged with those of each node around it, and the results are blended by bilinear weights. A node
+that is too coarse for its ground hands its weight down to the next finer lattice. The weights are
+continuous, sum to one, and do not depend on what other places are asked for.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+_FINEST = 17  # two to this many steps between nodes: twice the sites' spacing
+_RANK = 8  # nodes are closer together than the way to this neighbour, less half the nearest's
+_CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
+
+
+class Blend(NamedTuple):
+    """Pairs of a place and a node, and the nodes."""
+
+    places: np.ndarray  # (pair,)
+    nodes: np.ndarray  # (pair,)
+    weights: np.ndarray  # (pair,)
+    xy: np.ndarray  # (node, 2)
+    spacing: np.ndarray  # (node,), of its lattice
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """From (pair,) to (place,)."""
+        return np.bincount(self.places, self.weights * values)
+
+
+def blend(xy: np.ndarray, sites: KDTree) -> Blend:
+    """For places (place, 2) in steps of the `Lattice`."""
+    waiting = np.arange(len(xy))
+    left = np.ones(len(xy))  # of each waiting place's weight
+    parts = []
+    count = 0
+    coarsest = max(int(np.log2(1 + np.max(sites.maxes - sites.mins))), _FINEST)
+    for level in range(coarsest, _FINEST - 1, -1):
+        spacing = 2.0**level
+        scaled = xy[waiting] / spacing
+        squares, square = _distinct(np.floor(scaled))
+        nodes, corners = _distinct((squares[:, None] + _CORNERS).reshape(-1, 2))
+        reach = sites.query(spacing * nodes, [1, min(_RANK, sites.n)])[0] @ (-0.5, 1.0)
+        is_fine = (spacing <= reach) | (level == _FINEST)
+        if not is_fine.any():
+            continue
+        own = corners.reshape(-1, 4)[square]
+        across, up = (scaled % 1).T
+        hats = np.array(
+            [(1 - across) * (1 - up), (1 - across) * up, across * (1 - up), across * up]
+        ).T
+        weights = left[:, None] * hats
+        rows, corner = np.nonzero(is_fine[own] & (weights > 0))
+        numbers = count + is_fine.cumsum() - 1
+        pairs = waiting[rows], numbers[own[rows, corner]], weights[rows, corner]
+        parts.append((*pairs, spacing * nodes[is_fine], np.full(is_fine.sum(), spacing)))
+        count += is_fine.sum()
+        left = np.vecdot(weights, ~is_fine[own])
+        waiting, left = waiting[left > 0], left[left > 0]
+        if not len(waiting):
+            break
+    return Blend(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _distinct(whole: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows of whole numbers (row, 2), and which of them each row is."""
+    keys = whole @ (1, 1j)
+    runs = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))  # a grid has long ones
+    _, first, which = np.unique(keys[runs], return_index=True, return_inverse=True)
+    return whole[runs[first]], np.repeat(which, np.diff(runs, append=len(keys)))

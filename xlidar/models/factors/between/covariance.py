@@ -1,0 +1,110 @@
+"""The covariance of a surface's standardised residuals.
+
+    residual(s) = level(s) + slope(s) contrast(s) + nugget
+
+The contrast is the trend, standardised. So `slope` is how the trend's error varies over the land:
+the same greenness is tall forest in one valley and scrub in the next. Both fields are sums of
+exponentials, at fixed ranges from the profiles' spacing to a third of their extent. `level` also
+has a constant.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xlidar.inference.mode import find_mode, laplace_approximation
+from xlidar.models.factors.field import FactorField
+from xlidar.models.factors.posterior import Posterior, Prior, ScalePrior
+from xlidar.models.factors.solver import Graph, Solver, in_lanes
+from xlidar.models.factors.terms import (
+    LEAST_NOISE,
+    Ageing,
+    Exponential,
+    FixedExponentials,
+    Lags,
+    SiteTerm,
+    TermParameter,
+    Values,
+    with_dates,
+)
+from xlidar.models.neighbours import ABSENT
+from xlidar.models.sites import Places
+
+_MOST_APART = 5.0  # the ratio of one range to the next
+# Priors' medians, for residuals of unit variance. Each field's is shared evenly among its ranges.
+_CONSTANT = 0.1
+_LEVEL = 0.6
+_SLOPE = 0.15
+_LOG_SD = 1.2
+_NUGGET = TermParameter("nugget", 0.3, _LOG_SD, floor=LEAST_NOISE)
+_AGEING = Ageing(TermParameter("psi", 0.05, 1.5), TermParameter("odds", 1.0, 1.5))
+
+
+@dataclass(frozen=True)
+class VaryingSlope(SiteTerm):
+    """variance exp(-decay distance), times the two sites' contrasts."""
+
+    variance: TermParameter
+    decay: float
+    entries: np.ndarray
+
+    @classmethod
+    def of(
+        cls, variance: TermParameter, decay: float, graph: Graph, contrast: np.ndarray
+    ) -> "VaryingSlope":
+        loads = contrast[graph.members] * (graph.members != ABSENT)
+        correlation = np.append(np.exp(-decay * graph.lags.distance), (0.0, 0.0))[graph.pairs]
+        return cls(variance, decay, correlation * in_lanes(loads[:, :, None] * loads[:, None]))
+
+    @property
+    def parameters(self) -> Sequence[TermParameter]:
+        return (self.variance,)
+
+    def covariance(self, values: Values, lags: Lags) -> Any:
+        """For contrasts of one."""
+        return values[self.variance.name] * np.exp(-self.decay * lags.distance)
+
+    @property
+    def among_neighbours(self) -> np.ndarray:
+        return self.entries
+
+
+def learn_covariance(
+    field: FactorField, sites: Places, residuals: np.ndarray, contrast: np.ndarray
+) -> tuple[FixedExponentials, FixedExponentials]:
+    """That of `level` with the nugget, and that of `slope`. The slope does not change with time."""
+    longest = max(field.extent / 3, field.profile_spacing)
+    count = 1 + max(int(np.ceil(np.log(longest / field.profile_spacing) / np.log(_MOST_APART))), 1)
+    decays = 1 / np.geomspace(field.profile_spacing, longest, count)
+    graph = Graph.of(sites.xy, sites.time, field.lattice)
+    levels, slopes = [], []
+    for at, decay in enumerate(decays):
+        variance = TermParameter(f"level {at}", _LEVEL / count, _LOG_SD)
+        levels.append(Exponential(variance, TermParameter(f"decay {at}", decay, log_sd=0.0)))
+        if contrast.any():
+            variance = TermParameter(f"slope {at}", _SLOPE / count, _LOG_SD)
+            slopes.append(VaryingSlope.of(variance, decay, graph, contrast))
+    terms = [*with_dates(_NUGGET, levels, _AGEING if field.sites.is_dated else None), *slopes]
+    table = np.column_stack([np.ones(len(sites)), residuals])
+    solver = Solver(graph, terms, table, np.zeros(len(sites)))
+    prior = Prior.of(terms, [ScalePrior.fixed(np.sqrt([_CONSTANT]))])
+    mode, mean = _mode_and_mean(Posterior(solver, prior))
+
+    # The data say little of the longest ranges, and their modes would understate them.
+    of_level = np.array([_CONSTANT, *(mean[f"level {at}"] for at in range(count))])
+    of_slope = np.array([mean.get(f"slope {at}", 0.0) for at in range(count)])
+    odds = mode.get("odds", 0.0)
+    in_time = odds / (1 + odds), mode.get("psi", 0.0)
+    level = FixedExponentials(of_level, np.append(0.0, decays), mode["nugget"], *in_time)
+    return level, FixedExponentials(of_slope, decays, nugget=0.0)
+
+
+def _mode_and_mean(posterior: Posterior) -> tuple[Values, Values]:
+    """Of each parameter, whose logarithm is taken to be normal."""
+    prior = posterior.prior
+    peak, covariance = laplace_approximation(posterior, find_mode(posterior, np.zeros(len(prior))))
+    mode = prior(peak)[0].values
+    factors = np.exp(np.vecdot(prior.loadings @ covariance, prior.loadings) / 2)
+    return mode, {name: mode[name] * factor for name, factor in zip(mode, factors, strict=False)}

@@ -1,0 +1,254 @@
+"""A quantity that is known at the fitted profiles, carried to the places between them.
+
+    value(s) = trend(covariates(s)) + spread(trend) (field(s) + nugget)
+
+It is on the quantity's own scale, so an area's mean is linear in the values and has no bias from a
+transform. `covariance.py` describes the field.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from xlidar.models.factors.between.blending import Blend, blend
+from xlidar.models.factors.between.covariance import learn_covariance
+from xlidar.models.factors.between.learners import FOLDS
+from xlidar.models.factors.between.trend import Trend
+from xlidar.models.factors.block_means import BlockTree
+from xlidar.models.factors.field import FactorField
+from xlidar.models.factors.kriging import Items, Process, error_correlation, krige
+from xlidar.models.factors.spatial_factors import with_close_pairs
+from xlidar.models.factors.terms import FixedExponentials
+from xlidar.models.sites import Places
+
+_SPREAD_BINS = 7
+_FEWEST_IN_A_BIN = 30
+_LEAST_SPREAD = 0.1  # of all the residuals' root mean square
+_MOST_CONTRAST = 3.0
+_BATCH = 50_000  # sites
+_BLOCKS = 30  # that a place is kriged from, and two more for each doubling of the data
+
+
+class Estimate(NamedTuple):
+    """A surface at some places. Its error is `spread` times the field's and the nugget, plus
+    `trend_error` times standard normals that every place shares."""
+
+    mean: np.ndarray  # (place,)
+    spread: np.ndarray  # (place,)
+    field_variance: np.ndarray  # (place,), that kriging leaves of the field
+    nugget: float
+    trend_error: np.ndarray  # (place, fold)
+
+    @property
+    def shared_variance(self) -> np.ndarray:
+        return self.spread**2 * self.field_variance + np.vecdot(self.trend_error, self.trend_error)
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self.shared_variance + self.spread**2 * self.nugget
+
+    def scaled(self, factor: np.ndarray) -> Self:
+        """With its error times `factor` (place,)."""
+        trend_error = factor[:, None] * self.trend_error
+        return self._replace(spread=factor * self.spread, trend_error=trend_error)
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The root mean square of residuals, in bins of the trend. A meadow is known far better than a
+    forest."""
+
+    levels: np.ndarray  # (bin,), of the trend, ascending
+    spreads: np.ndarray  # (bin,)
+
+    @classmethod
+    def learn(cls, trend: np.ndarray, residuals: np.ndarray, most_bins: int) -> Self:
+        count = int(np.clip(len(trend) // _FEWEST_IN_A_BIN, 1, most_bins))
+        edges = np.quantile(trend, np.arange(1, count) / count)
+        own = np.unique(np.searchsorted(edges, trend), return_inverse=True)[1]
+        sizes = np.bincount(own)
+        spreads = np.sqrt(np.bincount(own, residuals**2) / sizes)
+        least = _LEAST_SPREAD * np.sqrt(np.mean(residuals**2)) + 1e-9 * (1 + np.abs(trend).max())
+        return cls(np.bincount(own, trend) / sizes, np.maximum(spreads, least))
+
+    def without(self, trend: np.ndarray, variances: np.ndarray) -> Self:
+        """Less a part of the residuals' variance, known at each site; but by half at the most."""
+        own = np.searchsorted((self.levels[1:] + self.levels[:-1]) / 2, trend)
+        count = len(self.levels)
+        part = np.bincount(own, variances, count) / np.maximum(np.bincount(own, minlength=count), 1)
+        squares = self.spreads**2
+        return replace(self, spreads=np.sqrt(np.maximum(squares - part, squares / 2)))
+
+    def __call__(self, trend: np.ndarray) -> np.ndarray:
+        return np.interp(trend, self.levels, self.spreads)
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Its data are the fitted profiles, and then any plots that have none."""
+
+    field: FactorField
+    trend: Trend
+    spread: Spread
+    level: FixedExponentials
+    slope: FixedExponentials
+    contrast_scale: np.ndarray  # (2,): the trend's mean, and one over its sd or else zero
+    rows: np.ndarray  # (datum,), among the fitted sites
+    contrasts: np.ndarray  # (datum,)
+    # Over the root of each datum's spread: its residual, and then the `_jackknife` of its trend.
+    residuals: np.ndarray  # (datum, 1 + fold)
+    plot_variance: np.ndarray  # (plot without a profile,), of its error, over its squared spread
+
+    @classmethod
+    def learn(
+        cls,
+        field: FactorField,
+        rows: np.ndarray,
+        values: np.ndarray,
+        fold: np.ndarray,
+        plot_variance: np.ndarray,
+    ) -> Self:
+        """From the `values` at `rows`, whose last ones are plots with so much error."""
+        sites = field.sites
+        covariates = sites.design[:, 1:]
+        profiles = slice(len(rows) - len(plot_variance))
+        trend = Trend.learn(covariates[rows[profiles]], values[profiles], fold[profiles])
+        batches = np.split(rows, range(_BATCH, len(rows), _BATCH))
+        by_fold = np.vstack([trend(covariates[batch]) for batch in batches])
+        left_out = by_fold[np.arange(len(rows)), fold]
+        errors = values - left_out
+
+        varies = covariates.shape[1] > sites.is_dated and left_out[profiles].std() > 0
+        spread = Spread.learn(left_out[profiles], errors[profiles], _SPREAD_BINS if varies else 1)
+        scale = np.array([left_out.mean(), 1 / left_out.std() if varies else 0.0])
+        some = with_close_pairs(sites.xy[rows[profiles]], sites.is_dated)
+        standardised = errors[some] / spread(left_out[some])
+        contrasts = _contrast(left_out[some], scale)
+        level, slope = learn_covariance(field, sites[rows[some]], standardised, contrasts)
+
+        # Those residuals hold the trend's own error too, which is counted apart.
+        jackknife = _jackknife(by_fold)
+        spread = spread.without(left_out[profiles], np.vecdot(jackknife, jackknife)[profiles])
+
+        # A map has the mean of the folds' trends, which has seen the sites. A site's residual from
+        # that is too small, and its residual out of fold repeats what the mean has learned there.
+        middle = (left_out + by_fold.mean(axis=1)) / 2
+        own = spread(middle)
+        residuals = np.column_stack([values - middle, jackknife]) / np.sqrt(own)[:, None]
+        data = rows, _contrast(middle, scale), residuals.astype(np.float32)
+        plot_variance = plot_variance / own[profiles.stop :] ** 2
+        return cls(field, trend, spread, level, slope, scale, *data, plot_variance)
+
+    def __call__(self, places: Places) -> Estimate:
+        """Residuals are passed on in proportion to the root of the spread. With all of it, the
+        small errors of meadows would be magnified in the forest beside them, and bias its mean."""
+        by_fold = self.trend(places.design[:, 1:])
+        trend = by_fold.mean(axis=1)
+        spread = self.spread(trend)
+        targets = Items(self.field.locate(places), self._loads(trend), np.zeros(len(places)))
+        pairs, members = self._neighbours(targets)
+        kriged, variance = krige(
+            self.tables,
+            self._nodes.at(members),
+            pairs.nodes,
+            targets.at(pairs.places),
+            self._node_residuals[members],
+        )
+        residual, *known_errors = (np.sqrt(spread) * pairs.mean(each) for each in kriged.T)
+        # What the folds' trends get wrong at the profiles nearby is in the residuals already.
+        trend_error = _jackknife(by_fold) - np.transpose(known_errors)
+        variance = pairs.mean(variance) + 1e-12
+        return Estimate(trend + residual, spread, variance, self._processes[0].nugget, trend_error)
+
+    def loads(self, places: Places) -> np.ndarray:
+        """On the fields of the level and of the slope: (place, 2)."""
+        return self._loads(self.trend(places.design[:, 1:]).mean(axis=1))
+
+    def data_near(
+        self, points: np.ndarray, rows: np.ndarray, rings: np.ndarray, reach: np.ndarray
+    ) -> Items:
+        """The data within `reach` of some `rows` of a path of joint draws."""
+        return self._nodes.at(self._tree.around(points[rows, :2], self._blocks, far=reach))
+
+    def error_correlation(self, dates: tuple[Places, Places]) -> np.ndarray:
+        """Of the field's kriging errors at the same places on two dates: (place,)."""
+        first, second = (
+            Items(self.field.locate(each), self.loads(each), np.zeros(len(each))) for each in dates
+        )
+        pairs, members = self._neighbours(first)
+        targets = first.at(pairs.places), second.at(pairs.places)
+        return pairs.mean(
+            error_correlation(self.tables, self._nodes.at(members), pairs.nodes, *targets)
+        )
+
+    @property
+    def profiles(self) -> int:
+        """How many of the data are."""
+        return len(self.rows) - len(self.plot_variance)
+
+    @cached_property
+    def tables(self) -> np.ndarray:
+        return np.array([each.table for each in self._processes])
+
+    def _loads(self, trend: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.ones(len(trend)), _contrast(trend, self.contrast_scale)])
+
+    def _neighbours(self, targets: Items) -> tuple[Blend, np.ndarray]:
+        """The lattice's nodes around the targets, and the blocks that each node is kriged from."""
+        pairs = blend(targets.points[:, :2], self.field.search.tree)
+        return pairs, self._tree.around(pairs.xy, self._blocks, near=pairs.spacing / 4)
+
+    @cached_property
+    def _processes(self) -> list[Process]:
+        return [Process.of([each], {}, self.field.lattice) for each in (self.level, self.slope)]
+
+    @cached_property
+    def _tree(self) -> BlockTree:
+        sites = self.field.sites
+        points = self.field.locate_at(sites.xy[self.rows], sites.time[self.rows])
+        return BlockTree(points, 1 / (1 + self._known_variance))
+
+    @cached_property
+    def _nodes(self) -> Items:
+        count = len(self.rows)
+        loads = np.column_stack([np.ones(count), self.contrasts])
+        nuggets = self._processes[0].nugget + self._known_variance
+        return self._tree.items(self.tables, Items(self._tree.points[:count], loads, nuggets))
+
+    @cached_property
+    def _node_residuals(self) -> np.ndarray:
+        return self._tree.means(self.residuals).astype(np.float32)
+
+    @property
+    def _blocks(self) -> int:
+        return round((_BLOCKS + 2 * np.log2(len(self.rows))) * np.sqrt(self._tree.campaigns))
+
+    @property
+    def _known_variance(self) -> np.ndarray:
+        return np.pad(self.plot_variance, (self.profiles, 0))
+
+
+@dataclass(frozen=True)
+class Bridge:
+    """What takes an equation from the profiles to the places between them."""
+
+    surface: Surface
+    coefficients: np.ndarray  # (1 + basis, feature + 1), of `typical`
+    weight: float  # of the surface, beside kriged features; under one if the profiles are few
+
+    def typical(self, outcome: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The features of profiles with such an outcome and such covariates (place, feature), and
+        their error from lying beyond the plots (place,)."""
+        found = np.column_stack([outcome, basis]) @ self.coefficients
+        return found[:, :-1], found[:, -1]
+
+
+def _contrast(trend: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    return np.clip((trend - scale[0]) * scale[1], -_MOST_CONTRAST, _MOST_CONTRAST)
+
+
+def _jackknife(by_fold: np.ndarray) -> np.ndarray:
+    """Each fold's part in the trend's error: their squares add up to its variance."""
+    return np.sqrt((FOLDS - 1) / FOLDS) * (by_fold - by_fold.mean(axis=1, keepdims=True))

@@ -1,0 +1,73 @@
+"""The equations' outcomes at places that have no signal at all.
+
+A surface says what the LiDAR would have led to there: a mean, and its error. The place also has the
+error that it would have with LiDAR, from the coefficients, the residual field and the noise. For
+that it is given the features that are typical of such a value. The outcome is then moved and
+widened until its way back has the surface's mean, and the variance of both errors.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from xlidar.models.factors.between.surface import Estimate
+from xlidar.models.factors.columns import FeatureTrendError, Inputs
+from xlidar.models.factors.linear import Linear
+from xlidar.models.factors.residual_kriging import ResidualKriging
+from xlidar.models.factors.responses import Response
+from xlidar.models.sites import Places
+
+
+def unflown_outcomes(
+    response: Response, krigings: Sequence[ResidualKriging], places: Places
+) -> list[Linear]:
+    """For each of a response's equations."""
+    estimates = [each.equation.bridge.surface(places) for each in krigings if each.equation.bridge]
+    each = zip(krigings, response.conditional(estimates), strict=True)
+    return [_outcome(kriging, estimate, places) for kriging, estimate in each]
+
+
+def _outcome(kriging: ResidualKriging, estimate: Estimate, places: Places) -> Linear:
+    equation = kriging.equation
+    bridge = equation.bridge
+    assert bridge is not None
+    basis = equation.field.basis(places.design)
+    usual = np.full(len(places), kriging.variance_with_lidar)
+    index = equation.likelihood.matching(estimate.mean, estimate.variance, usual).given_lidar
+    features, beyond = bridge.typical(index, basis)
+    inputs = Inputs(basis, features, np.zeros(len(places)))
+    linear = kriging.linear(equation.plots.with_inputs(places, inputs))
+    linear.shared[:, 0] = beyond
+
+    mean, with_lidar = kriging.normal(linear)[:2]
+    wanted = equation.likelihood.matching(estimate.mean, estimate.variance, with_lidar)
+    factor = np.sqrt(np.minimum(wanted.variance / with_lidar, 1.0))
+    linear = linear.moved(wanted.mean - factor * mean, factor)
+    # Areas' means need the shared errors at their full size, so those are served first.
+    room = np.maximum(wanted.variance - with_lidar, 0.0)
+    gain = np.minimum(1 / wanted.slope, np.sqrt(room / estimate.shared_variance))
+    linear.shared[:, 1:] = gain[:, None] * estimate.trend_error
+    return linear._replace(
+        surface_gain=gain * estimate.spread,
+        surface_variance=estimate.field_variance,
+        nugget=np.maximum(room - gain**2 * estimate.shared_variance, 0.0),
+    )
+
+
+def blended(kriging: ResidualKriging, surface: Linear, kriged: Linear, weight: float) -> Linear:
+    """So much of the outcome by a surface, and the rest of that by kriged features.
+
+    Means are averaged, and so are variances: the two are wrong in much the same places.
+    """
+    found = Linear(
+        *(weight * own + (1 - weight) * other for own, other in zip(surface, kriged, strict=True))
+    )
+    of_trend = kriging.equation.columns.where(FeatureTrendError)
+    extra = (np.sqrt(1 - weight) - (1 - weight)) * kriged.rows[:, of_trend]
+    found.rows[:, of_trend] += extra
+    found.rows[:, -1] -= extra @ kriging.draws.theta[:, of_trend].mean(axis=0)
+    return found._replace(
+        shared=np.sqrt(weight) * surface.shared,
+        surface_gain=np.sqrt(weight) * surface.surface_gain,
+        surface_variance=surface.surface_variance,
+    )
