@@ -1,4 +1,4 @@
-"""The normal distribution whose way back from a transform has a given mean and variance.
+"""The normal distribution whose back-transform has a given mean and variance.
 
 Cutting a normal off at zero raises its mean. Moving and widening it first keeps the mean, so that
 totals stay as they were, and nothing is negative.
@@ -12,11 +12,13 @@ from scipy.interpolate import RegularGridInterpolator
 from xlidar.models.mixtures import Predictive
 from xlidar.models.transforms import Identity, Log, NonNegative, Power, Sqrt
 
-# The normal's mean is at most so many sds below zero's image. Further down, the upper bound of an
-# interval would close on zero too. A larger variance than that gives is cut, and the mean is kept.
+# The normal's mean is at most so many sds below transformed zero. Further down, the upper bound of
+# an interval would close on zero too. A larger variance than that gives is cut. The mean is kept.
 _LOWEST_Z = -1.2
 _MOST_CV = 3.0  # a little under the sd over the mean there, with no transform
-_MOST_UPPER = 13.0  # times its mean, that the upper bound of a 95% interval then is
+# A mean is at least this share of mean + 2 sd, so that an interval near zero keeps some width. That
+# adds a thirtieth of an sd on bare ground. Keeping the whole upper bound would add a sixth.
+_LEAST_MEAN = 1 / 60
 # A prediction with no transform is left as it is from so many sds above zero, where its 95%
 # interval is positive. Cutting its draws off at zero raises their mean by 0.6% there, at the most.
 _CLEAR = 1.9
@@ -30,12 +32,12 @@ def matching_normal(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A mean and a variance on the scale of `link`, from those on the response's own.
 
-    A mean near or below zero is first raised so far that mean + 2 sd stays a plausible value.
+    A mean near or below zero is first raised to just above it.
     """
     if not link.is_never_negative:
         return mean, variance
     sd = np.sqrt(variance) + 1e-100
-    raised = np.maximum(mean, np.maximum((mean + 2 * sd) / _MOST_UPPER, 1e-6 * sd))
+    raised = just_above_zero(mean, sd)
     if isinstance(link, Log):
         log_variance = np.log1p(np.minimum(sd / raised, np.exp(_LOG_CVS[-1])) ** 2)
         return np.log(raised) - log_variance / 2, log_variance
@@ -52,11 +54,16 @@ def matching_normal(
     return zero + z * scale, scale**2
 
 
+def just_above_zero(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """The mean itself, unless it is near or below zero."""
+    return np.maximum(mean, np.maximum(_LEAST_MEAN * (mean + 2 * sd), 1e-6 * sd))
+
+
 @cache
 def _table(power: float) -> RegularGridInterpolator:
     """From the logs of the mean and of the sd over it, to arcsinh z and the log of the normal's sd.
 
-    It is for a shift of one, and z is the normal's height above zero's image, in sds.
+    It is for a shift of one, and z is the normal's height above transformed zero, in sds.
     """
     bent = np.linspace(np.arcsinh(_LOWEST_Z), 16.0, 300)[::-1, None]  # so that the sd ascends
     z = np.sinh(bent)
@@ -64,7 +71,7 @@ def _table(power: float) -> RegularGridInterpolator:
     link = Power(power, 1.0)
     mean, variance = link.moments(1 + z * np.exp(log_scales), np.exp(2 * log_scales))
     log_means = np.log(mean)
-    # Rounding swamps a tiny variance. There the way back is as good as straight.
+    # Rounding swamps a tiny variance. There the back-transform is as good as straight.
     straight = np.exp(log_scales) * (mean + 1) ** (1 - power) / power
     log_cvs = np.log(np.where(z > 1e3, straight, np.sqrt(variance)) / mean)
 

@@ -3,7 +3,7 @@
 A regression on features says nothing there: the features stop, and its variance hardly grows. So:
 
 - Any outcome gets an error that grows with the distance from the plots, in a few traits of the
-  profile. All such places share it, since they are all wrong for the same reason.
+  profile. All the places above the plots share one such error, and all those below another.
 - An amount that is never negative goes on from the outermost plots as a power of the canopy's size,
   which is the profile's mean height above its lowest bin. So a stock tends to zero on bare
   ground. An amount that does not grow with the canopy stays level below the plots.
@@ -90,10 +90,11 @@ class Beyond:
         """Correct the outcome in place, given the places' profiles (NaN for none) and features."""
         rows = np.flatnonzero(~np.isnan(signal).all(axis=1))
         traits = self._traits(self._equation.field.features.fill(signal[rows])[0])
-        excess = np.maximum(traits - self._highest, self._lowest - traits) / self._sd
-        distance = np.minimum(excess.max(axis=1, initial=0.0), _FARTHEST)
-        onset = np.minimum(distance, 1.0)  # so that the error starts smoothly
-        linear.shared[rows, 0] = _ERROR * self._equation.likelihood.USUAL_SD * distance * onset
+        for side, excess in enumerate((traits - self._highest, self._lowest - traits)):
+            distance = np.clip((excess / self._sd).max(axis=1, initial=0.0), 0.0, _FARTHEST)
+            onset = np.minimum(distance, 1.0)  # so that the error starts smoothly
+            error = _ERROR * self._equation.likelihood.USUAL_SD * distance * onset
+            linear.shared[rows, side] = error
         for edge in self._edges:
             sizes = self._size(traits)
             is_beyond = (sizes - edge.limit) * edge.width > 0
@@ -138,8 +139,9 @@ class Beyond:
         linear.gain[rows] *= np.maximum(gain, 1.0)
         linear.noise_gain[rows] *= np.maximum(gain, 1.0)
         linear.nugget[rows] *= gain**2
-        of_traits = np.minimum(gain, 1.0) * linear.shared[rows, 0]
-        linear.shared[rows, 0] = np.maximum(weight * error, of_traits)
+        linear.shared[rows] *= np.minimum(gain, 1.0)[:, None]
+        side = int(edge.width < 0)
+        linear.shared[rows, side] = np.maximum(weight * error, linear.shared[rows, side])
 
     def _size(self, traits: np.ndarray) -> np.ndarray:
         heights = self._equation.field.heights

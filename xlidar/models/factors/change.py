@@ -63,7 +63,9 @@ class ChangePredictor:
                 change = self._differences(response, Pairs(*(each[own] for each in pairs)))
                 if len(response.equations) > 1:  # A lattice is too coarse for a jump to zero.
                     before, after = response.carried(outcomes)[0, -1]
-                    change += (after - before - change.mean(axis=1))[:, None]
+                    moves = change != 0
+                    shortfall = (after - before - change.mean(axis=1)) * _POINTS
+                    change += moves * (shortfall / np.maximum(moves.sum(axis=1), 1))[:, None]
                 change = change[None]
             else:
                 change = np.diff(response.expected(outcomes), axis=1)[:, 0, :, None]

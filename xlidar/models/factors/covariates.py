@@ -9,6 +9,9 @@ from xlidar.models.factors.posterior import ScalePrior
 
 _WAVES = np.arange(1, 5)  # half-periods of a covariate's curves
 _QUANTILES = np.linspace(0, 1, 11)
+# With more covariates each has a line only. No plots could tell so many curves apart, and their
+# cost grows as the cube of their number. The trend between the LiDAR is curved all the same.
+_MOST_CURVED = 24
 _INTERCEPT_SD = 2.5
 _DRIFT = 0.3  # the scale of the line in time, over that of a lone covariate
 
@@ -32,6 +35,7 @@ class CovariateBasis:
         values = design[:, 1:]
         is_inner = (values > values.min(axis=0)) & (values < values.max(axis=0))
         curved = np.flatnonzero(is_inner.any(axis=0)[: values.shape[1] - ends_in_time])
+        curved = curved if len(curved) <= _MOST_CURVED else curved[:0]
         quantiles = np.array([np.quantile(values[:, each], _QUANTILES) for each in curved])
         quantiles = quantiles.reshape(len(curved), len(_QUANTILES))
         return cls(values.mean(axis=0), values.std(axis=0), curved, quantiles, ends_in_time)

@@ -40,9 +40,7 @@ class Matching(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
     slope: np.ndarray  # of the response's mean in the outcome's
-    given_lidar: (
-        np.ndarray
-    )  # the outcome's mean given the LiDAR, averaged and weighted by that slope
+    typical: np.ndarray  # the outcome whose features stand for the place's: see `matching`
 
 
 @dataclass(frozen=True)
@@ -89,7 +87,11 @@ class Likelihood(ABC):
 
     def matching(self, mean: np.ndarray, variance: np.ndarray, with_lidar: np.ndarray) -> Matching:
         """Where the response's mean given the LiDAR is itself uncertain, with this `mean` and
-        `variance`, and the LiDAR would leave the outcome the variance `with_lidar`."""
+        `variance`, and the LiDAR would leave the outcome the variance `with_lidar`.
+
+        An error of the coefficients counts most where the slope is steep. So the typical outcome is
+        the mean of those that the LiDAR might give, each weighted by its slope.
+        """
         centre, total = self._normal_with(mean, variance, with_lidar)
         step = 0.1 * np.sqrt(total)
         below, at, above = (self.expected(centre + each * step, total) for each in (-1, 0, 1))

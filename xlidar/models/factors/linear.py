@@ -13,7 +13,8 @@ import numpy as np
 
 from xlidar.models.factors.between.learners import FOLDS
 
-SHARED = 1 + FOLDS  # normals: one for the error beyond the plots, and then the trend's
+BEYOND = 2  # shared normals, for the errors above the plots' range and below it
+SHARED = BEYOND + FOLDS  # with those for the trend's error
 
 
 class Linear(NamedTuple):

@@ -108,8 +108,8 @@ class Response(ABC):
 
 
 def _as_chance(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """A chance that has this variance lies about so far from zero and from one, at the least."""
-    margin = np.clip(variance / 4, _LEAST_CHANCE, 0.02)
+    """Kept a thirtieth of its sd from zero and from one, so that neither answer is ruled out."""
+    margin = np.clip(np.sqrt(variance) / 30, _LEAST_CHANCE, 0.02)
     return mean.clip(margin, 1 - margin)
 
 
@@ -240,10 +240,13 @@ class OftenZero(Amount):
         return np.array([amounts == 0, amounts]), np.array([0 * sd, sd])
 
     def conditional(self, estimates: Sequence[Estimate]) -> list[Estimate]:
-        """Its chance of being present is at least what its mean needs, with the largest amount."""
-        zero, amount = estimates
-        most = 1 - amount.mean / self.likelihood.measured.max()
-        return super().conditional([zero._replace(mean=np.minimum(zero.mean, most)), amount])
+        """Where it is rare, the ratio of two surfaces is wild. So the amount, if present, is at
+        most the largest plot's, and its sd at most that of the plots that have any."""
+        zero, whole = estimates
+        amounts = self.likelihood.measured[self.likelihood.informs]
+        most = 1 - whole.mean / amounts.max()
+        zero, amount = super().conditional([zero._replace(mean=np.minimum(zero.mean, most)), whole])
+        return [zero, amount.scaled(np.minimum(amounts.std() / np.sqrt(amount.variance), 1.0))]
 
 
 def _given_present(outcomes: Outcomes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -2,8 +2,8 @@
 
 One power cannot both straighten a regression and level its scatter. In real forests the heaviest
 stands keep the longest tail, so the error of a total is skewed, and larger than one variance says.
-So at a place with LiDAR the noise's sd is times a spread. Its logarithm is level up to the plots'
-mean index, and linear in the index above.
+So at a place with LiDAR the noise's sd is multiplied by a spread. Its logarithm is level up to the
+plots' mean index, and linear in the index above.
 
 The coefficients are still fitted with equal weights, since a total needs the heavy plots most.
 Their uncertainty allows for the spread: see `Solver.sandwich`.

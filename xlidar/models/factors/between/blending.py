@@ -1,9 +1,9 @@
 """Sharing neighbours among places, with no step where the neighbours change.
 
 Neighbours are found for the nodes of square lattices, which are finer near the sites. A place is
-kriged with those of each node around it, and the results are blended by bilinear weights. A node
-that is too coarse for its ground hands its weight down to the next finer lattice. The weights are
-continuous, sum to one, and do not depend on what other places are asked for.
+kriged with those of each node around it, and the results are blended by nearness. A node that is
+too coarse for its ground hands its weight down to the next finer lattice. The weights are smooth,
+sum to one, and do not depend on what other places are asked for.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 _FINEST = 17  # two to this many steps between nodes: twice the sites' spacing
-_RANK = 8  # nodes are closer together than the way to this neighbour, less half the nearest's
+_RANK = 8  # a node's spacing is at most d_8 - d_1 / 2, where d_k is to its k-th nearest site
 _CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
 
@@ -47,7 +47,7 @@ def blend(xy: np.ndarray, sites: KDTree) -> Blend:
         if not is_fine.any():
             continue
         own = corners.reshape(-1, 4)[square]
-        across, up = (scaled % 1).T
+        across, up = (0.5 - 0.5 * np.cos(np.pi * (scaled % 1))).T  # so that the map has no crease
         hats = np.array(
             [(1 - across) * (1 - up), (1 - across) * up, across * (1 - up), across * up]
         ).T

@@ -1,8 +1,8 @@
 """The covariance of a surface's standardised residuals.
 
-    residual(s) = level(s) + slope(s) contrast(s) + nugget
+    residual(s) = level(s) + slope(s) score(s) + nugget
 
-The contrast is the trend, standardised. So `slope` is how the trend's error varies over the land:
+The score is the trend, standardised. So `slope` is how the trend's error varies over the land:
 the same greenness is tall forest in one valley and scrub in the next. Both fields are sums of
 exponentials, at fixed ranges from the profiles' spacing to a third of their extent. `level` also
 has a constant.
@@ -44,7 +44,7 @@ _AGEING = Ageing(TermParameter("psi", 0.05, 1.5), TermParameter("odds", 1.0, 1.5
 
 @dataclass(frozen=True)
 class VaryingSlope(SiteTerm):
-    """variance exp(-decay distance), times the two sites' contrasts."""
+    """variance exp(-decay distance), times the two sites' scores."""
 
     variance: TermParameter
     decay: float
@@ -52,9 +52,9 @@ class VaryingSlope(SiteTerm):
 
     @classmethod
     def of(
-        cls, variance: TermParameter, decay: float, graph: Graph, contrast: np.ndarray
+        cls, variance: TermParameter, decay: float, graph: Graph, score: np.ndarray
     ) -> "VaryingSlope":
-        loads = contrast[graph.members] * (graph.members != ABSENT)
+        loads = score[graph.members] * (graph.members != ABSENT)
         correlation = np.append(np.exp(-decay * graph.lags.distance), (0.0, 0.0))[graph.pairs]
         return cls(variance, decay, correlation * in_lanes(loads[:, :, None] * loads[:, None]))
 
@@ -63,7 +63,7 @@ class VaryingSlope(SiteTerm):
         return (self.variance,)
 
     def covariance(self, values: Values, lags: Lags) -> Any:
-        """For contrasts of one."""
+        """For scores of one."""
         return values[self.variance.name] * np.exp(-self.decay * lags.distance)
 
     @property
@@ -72,7 +72,7 @@ class VaryingSlope(SiteTerm):
 
 
 def learn_covariance(
-    field: FactorField, sites: Places, residuals: np.ndarray, contrast: np.ndarray
+    field: FactorField, sites: Places, residuals: np.ndarray, score: np.ndarray
 ) -> tuple[FixedExponentials, FixedExponentials]:
     """That of `level` with the nugget, and that of `slope`. The slope does not change with time."""
     longest = max(field.extent / 3, field.profile_spacing)
@@ -83,9 +83,9 @@ def learn_covariance(
     for at, decay in enumerate(decays):
         variance = TermParameter(f"level {at}", _LEVEL / count, _LOG_SD)
         levels.append(Exponential(variance, TermParameter(f"decay {at}", decay, log_sd=0.0)))
-        if contrast.any():
+        if score.any():
             variance = TermParameter(f"slope {at}", _SLOPE / count, _LOG_SD)
-            slopes.append(VaryingSlope.of(variance, decay, graph, contrast))
+            slopes.append(VaryingSlope.of(variance, decay, graph, score))
     terms = [*with_dates(_NUGGET, levels, _AGEING if field.sites.is_dated else None), *slopes]
     table = np.column_stack([np.ones(len(sites)), residuals])
     solver = Solver(graph, terms, table, np.zeros(len(sites)))

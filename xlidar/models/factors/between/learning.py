@@ -1,16 +1,22 @@
 """Learning each equation's surface, from the posterior's mean at every fitted profile."""
 
-import numpy as np
+from dataclasses import replace
 
-from xlidar.models.factors.between.surface import Bridge, Surface
-from xlidar.models.factors.between.trend import spatial_folds
+import numpy as np
+from scipy.spatial import KDTree
+
+from xlidar.models.factors.between.surface import Bridge, Estimate, Surface
+from xlidar.models.factors.between.trend import between_sites, spatial_folds
+from xlidar.models.factors.linear import BEYOND
 from xlidar.models.factors.residual_kriging import ResidualKriging
 from xlidar.models.factors.system import System
+from xlidar.models.matching import just_above_zero
 from xlidar.models.sites import Places
 
 # With so few profiles, kriged features serve alone; with so many, the surfaces do.
 _TOO_FEW, _ENOUGH = 20, 80
 _SAMPLE = 5_000  # profiles, for the typical features
+_MOST_DISCOUNT = 0.15
 _BATCH = 16_384
 
 
@@ -24,20 +30,26 @@ def learn_bridges(system: System) -> list[Bridge] | None:
     batches = np.split(profiles, range(_BATCH, len(profiles), _BATCH))
     means, variances = np.concatenate([_carried(system, field.sites[each]) for each in batches], 2)
     sample = field.sites[profiles[:: -(-len(profiles) // _SAMPLE)]]
-    fold = spatial_folds(field.sites.xy)
+    fold = spatial_folds(field.sites.xy[profiles])
+    tree = KDTree(field.sites.xy[profiles], balanced_tree=False)
+    probes = between_sites(tree.data, np.random.default_rng(0))
+    unflown = replace(field.sites[profiles[tree.query(probes)[1]]], xy=probes)
 
     bridges = []
     for response, own in zip(system.responses, system.slices, strict=True):
         plots = response.equations[0].plots
         is_unflown = ~plots.places.has_profile
         rows = np.append(profiles, np.flatnonzero(plots.has_plot)[is_unflown])
+        folds = np.append(fold, fold[tree.query(plots.places.xy[is_unflown])[1]])
         each = zip(range(own.start, own.stop), *response.carried_by_plots(), strict=True)
         for at, measured, measured_sd in each:
             values = np.append(means[at], measured[is_unflown])
             error = variances[at].mean() + measured_sd[is_unflown] ** 2
-            surface = Surface.learn(field, rows, values, fold[rows], error)
+            surface = Surface.learn(field, rows, values, folds, error)
             typical = _typical_features(system.krigings[at], sample)
-            bridges.append(Bridge(surface, typical, min(float(weight), 1.0)))
+            is_stock = at - own.start == response.amount and response.link.is_never_negative
+            discount = _discount(surface(unflown)) if is_stock else 0.0
+            bridges.append(Bridge(surface, typical, min(float(weight), 1.0), discount))
     return bridges
 
 
@@ -47,6 +59,14 @@ def _carried(system: System, places: Places) -> np.ndarray:
     return np.concatenate([response.carried(outcomes) for response, outcomes in each], axis=1)[
         ..., 0
     ]
+
+
+def _discount(estimate: Estimate) -> float:
+    """The `Bridge.discount` that leaves the mean of these places as the surface has it."""
+    discounts = np.linspace(0, _MOST_DISCOUNT, 31)
+    sd = np.sqrt(estimate.variance)
+    means = just_above_zero(estimate.mean - discounts[:, None] * sd, sd).mean(axis=1)
+    return float(np.interp(-estimate.mean.mean(), -means, discounts))
 
 
 def _typical_features(kriging: ResidualKriging, places: Places) -> np.ndarray:
@@ -61,7 +81,7 @@ def _typical_features(kriging: ResidualKriging, places: Places) -> np.ndarray:
         linear = kriging.outcome(places[rows], located)
         mean, variance, _ = kriging.normal(linear)
         terms.append(np.column_stack([mean, located.inputs.basis]))
-        values.append(np.column_stack([located.inputs.features, linear.shared[:, 0]]))
+        values.append(np.column_stack([located.inputs.features, linear.shared[:, :BEYOND]]))
         weights.append(equation.likelihood.slope(mean, variance) + 1e-12)
     x, y, weight = map(np.concatenate, (terms, values, weights))
     weighted = x.T * weight / weight.mean()

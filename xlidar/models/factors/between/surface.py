@@ -19,6 +19,7 @@ from xlidar.models.factors.between.trend import Trend
 from xlidar.models.factors.block_means import BlockTree
 from xlidar.models.factors.field import FactorField
 from xlidar.models.factors.kriging import Items, Process, error_correlation, krige
+from xlidar.models.factors.linear import BEYOND
 from xlidar.models.factors.spatial_factors import with_close_pairs
 from xlidar.models.factors.terms import FixedExponentials
 from xlidar.models.sites import Places
@@ -26,8 +27,9 @@ from xlidar.models.sites import Places
 _SPREAD_BINS = 7
 _FEWEST_IN_A_BIN = 30
 _LEAST_SPREAD = 0.1  # of all the residuals' root mean square
-_MOST_CONTRAST = 3.0
+_MOST_SCORE = 3.0
 _BATCH = 50_000  # sites
+_FIRST_BATCHES = 256  # places, at most
 _BLOCKS = 30  # that a place is kriged from, and two more for each doubling of the data
 
 
@@ -94,9 +96,9 @@ class Surface:
     spread: Spread
     level: FixedExponentials
     slope: FixedExponentials
-    contrast_scale: np.ndarray  # (2,): the trend's mean, and one over its sd or else zero
+    trend_scale: np.ndarray  # (2,): the trend's mean, and one over its sd or else zero
     rows: np.ndarray  # (datum,), among the fitted sites
-    contrasts: np.ndarray  # (datum,)
+    scores: np.ndarray  # (datum,)
     # Over the root of each datum's spread: its residual, and then the `_jackknife` of its trend.
     residuals: np.ndarray  # (datum, 1 + fold)
     plot_variance: np.ndarray  # (plot without a profile,), of its error, over its squared spread
@@ -125,8 +127,8 @@ class Surface:
         scale = np.array([left_out.mean(), 1 / left_out.std() if varies else 0.0])
         some = with_close_pairs(sites.xy[rows[profiles]], sites.is_dated)
         standardised = errors[some] / spread(left_out[some])
-        contrasts = _contrast(left_out[some], scale)
-        level, slope = learn_covariance(field, sites[rows[some]], standardised, contrasts)
+        scores = _score(left_out[some], scale)
+        level, slope = learn_covariance(field, sites[rows[some]], standardised, scores)
 
         # Those residuals hold the trend's own error too, which is counted apart.
         jackknife = _jackknife(by_fold)
@@ -137,7 +139,7 @@ class Surface:
         middle = (left_out + by_fold.mean(axis=1)) / 2
         own = spread(middle)
         residuals = np.column_stack([values - middle, jackknife]) / np.sqrt(own)[:, None]
-        data = rows, _contrast(middle, scale), residuals.astype(np.float32)
+        data = rows, _score(middle, scale), residuals.astype(np.float32)
         plot_variance = plot_variance / own[profiles.stop :] ** 2
         return cls(field, trend, spread, level, slope, scale, *data, plot_variance)
 
@@ -169,8 +171,13 @@ class Surface:
     def data_near(
         self, points: np.ndarray, rows: np.ndarray, rings: np.ndarray, reach: np.ndarray
     ) -> Items:
-        """The data within `reach` of some `rows` of a path of joint draws."""
-        return self._nodes.at(self._tree.around(points[rows, :2], self._blocks, far=reach))
+        """The data within `reach` of some `rows` of a path of joint draws.
+
+        The path's first few, small batches decide the errors of whole landscapes. Their rings span
+        much of the data, so they get twice the blocks.
+        """
+        count = self._blocks * (2 if len(rows) <= _FIRST_BATCHES else 1)
+        return self._nodes.at(self._tree.around(points[rows, :2], count, far=reach))
 
     def error_correlation(self, dates: tuple[Places, Places]) -> np.ndarray:
         """Of the field's kriging errors at the same places on two dates: (place,)."""
@@ -185,7 +192,7 @@ class Surface:
 
     @property
     def profiles(self) -> int:
-        """How many of the data are."""
+        """The number of data that are profiles."""
         return len(self.rows) - len(self.plot_variance)
 
     @cached_property
@@ -193,7 +200,7 @@ class Surface:
         return np.array([each.table for each in self._processes])
 
     def _loads(self, trend: np.ndarray) -> np.ndarray:
-        return np.column_stack([np.ones(len(trend)), _contrast(trend, self.contrast_scale)])
+        return np.column_stack([np.ones(len(trend)), _score(trend, self.trend_scale)])
 
     def _neighbours(self, targets: Items) -> tuple[Blend, np.ndarray]:
         """The lattice's nodes around the targets, and the blocks that each node is kriged from."""
@@ -213,7 +220,7 @@ class Surface:
     @cached_property
     def _nodes(self) -> Items:
         count = len(self.rows)
-        loads = np.column_stack([np.ones(count), self.contrasts])
+        loads = np.column_stack([np.ones(count), self.scores])
         nuggets = self._processes[0].nugget + self._known_variance
         return self._tree.items(self.tables, Items(self._tree.points[:count], loads, nuggets))
 
@@ -235,18 +242,24 @@ class Bridge:
     """What takes an equation from the profiles to the places between them."""
 
     surface: Surface
-    coefficients: np.ndarray  # (1 + basis, feature + 1), of `typical`
+    coefficients: np.ndarray  # (1 + basis, feature + BEYOND), of `typical`
     weight: float  # of the surface, beside kriged features; under one if the profiles are few
+    # In sds. Some means have to be raised to zero, and lowering them all by this takes that back.
+    discount: float
+
+    def estimate(self, places: Places) -> Estimate:
+        found = self.surface(places)
+        return found._replace(mean=found.mean - self.discount * np.sqrt(found.variance))
 
     def typical(self, outcome: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The features of profiles with such an outcome and such covariates (place, feature), and
-        their error from lying beyond the plots (place,)."""
+        their errors from lying beyond the plots (place, BEYOND)."""
         found = np.column_stack([outcome, basis]) @ self.coefficients
-        return found[:, :-1], found[:, -1]
+        return found[:, :-BEYOND], found[:, -BEYOND:]
 
 
-def _contrast(trend: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    return np.clip((trend - scale[0]) * scale[1], -_MOST_CONTRAST, _MOST_CONTRAST)
+def _score(trend: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    return np.clip((trend - scale[0]) * scale[1], -_MOST_SCORE, _MOST_SCORE)
 
 
 def _jackknife(by_fold: np.ndarray) -> np.ndarray:

@@ -15,17 +15,21 @@ from xlidar.models.factors.between.learners import FOLDS, Learner, Lines, Trees,
 
 _SAMPLE = 20_000  # sites that the learners see
 _FEWEST_FOR_TREES = 150
-_GAP_PROBES = 2_000
+_PROBES = 2_000
 _FARTHEST = 5.0  # standard deviations, at which a covariate stops
+
+
+def between_sites(xy: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Random places on the lines between sites. They stand for a map, which a fit does not know."""
+    ends = xy[rng.integers(len(xy), size=(2, _PROBES))]
+    return ends[0] + rng.random((_PROBES, 1)) * (ends[1] - ends[0])
 
 
 def spatial_folds(xy: np.ndarray) -> np.ndarray:
     """Each site's fold. A fold is square blocks, so wide that a site in one is about as far from
     the other folds as the places between the LiDAR are from it."""
     rng = np.random.default_rng(0)
-    ends = xy[rng.integers(len(xy), size=(2, _GAP_PROBES))]
-    between_sites = ends[0] + rng.random((_GAP_PROBES, 1)) * (ends[1] - ends[0])
-    gap = np.quantile(KDTree(xy, balanced_tree=False).query(between_sites)[0], 0.9)
+    gap = np.quantile(KDTree(xy, balanced_tree=False).query(between_sites(xy, rng))[0], 0.9)
     width = np.ptp(xy, axis=0).max()
     side = np.clip(4 * gap, width / 16, width / 4) * (1 + 1e-6)  # so that no site is on an edge
     while side > 1e-6 * width:

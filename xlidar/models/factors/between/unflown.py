@@ -3,7 +3,7 @@
 A surface says what the LiDAR would have led to there: a mean, and its error. The place also has the
 error that it would have with LiDAR, from the coefficients, the residual field and the noise. For
 that it is given the features that are typical of such a value. The outcome is then moved and
-widened until its way back has the surface's mean, and the variance of both errors.
+widened until its back-transform has the surface's mean, and the variance of both errors.
 """
 
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ import numpy as np
 
 from xlidar.models.factors.between.surface import Estimate
 from xlidar.models.factors.columns import FeatureTrendError, Inputs
-from xlidar.models.factors.linear import Linear
+from xlidar.models.factors.linear import BEYOND, Linear
 from xlidar.models.factors.residual_kriging import ResidualKriging
 from xlidar.models.factors.responses import Response
 from xlidar.models.sites import Places
@@ -22,7 +22,7 @@ def unflown_outcomes(
     response: Response, krigings: Sequence[ResidualKriging], places: Places
 ) -> list[Linear]:
     """For each of a response's equations."""
-    estimates = [each.equation.bridge.surface(places) for each in krigings if each.equation.bridge]
+    estimates = [each.equation.bridge.estimate(places) for each in krigings if each.equation.bridge]
     each = zip(krigings, response.conditional(estimates), strict=True)
     return [_outcome(kriging, estimate, places) for kriging, estimate in each]
 
@@ -33,20 +33,21 @@ def _outcome(kriging: ResidualKriging, estimate: Estimate, places: Places) -> Li
     assert bridge is not None
     basis = equation.field.basis(places.design)
     usual = np.full(len(places), kriging.variance_with_lidar)
-    index = equation.likelihood.matching(estimate.mean, estimate.variance, usual).given_lidar
+    index = equation.likelihood.matching(estimate.mean, estimate.variance, usual).typical
     features, beyond = bridge.typical(index, basis)
     inputs = Inputs(basis, features, np.zeros(len(places)))
     linear = kriging.linear(equation.plots.with_inputs(places, inputs))
-    linear.shared[:, 0] = beyond
+    linear.shared[:, :BEYOND] = beyond
 
     mean, with_lidar = kriging.normal(linear)[:2]
     wanted = equation.likelihood.matching(estimate.mean, estimate.variance, with_lidar)
     factor = np.sqrt(np.minimum(wanted.variance / with_lidar, 1.0))
     linear = linear.moved(wanted.mean - factor * mean, factor)
-    # Areas' means need the shared errors at their full size, so those are served first.
+    # The extra variance goes first to the shared errors, which areas' means need at their full
+    # size, and the rest to the nugget.
     room = np.maximum(wanted.variance - with_lidar, 0.0)
     gain = np.minimum(1 / wanted.slope, np.sqrt(room / estimate.shared_variance))
-    linear.shared[:, 1:] = gain[:, None] * estimate.trend_error
+    linear.shared[:, BEYOND:] = gain[:, None] * estimate.trend_error
     return linear._replace(
         surface_gain=gain * estimate.spread,
         surface_variance=estimate.field_variance,

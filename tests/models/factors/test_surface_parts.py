@@ -1,0 +1,117 @@
+"""Block means, blending, the learners and their folds, each by itself."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+from sklearn.ensemble import GradientBoostingRegressor
+
+from xlidar.models.factors.between.blending import blend
+from xlidar.models.factors.between.learners import FOLDS, Lines, Trees, Waves
+from xlidar.models.factors.between.trend import Trend, spatial_folds
+from xlidar.models.factors.block_means import BlockTree
+from xlidar.models.factors.kriging import Items, Process, krige
+from xlidar.models.factors.terms import FixedExponentials
+from xlidar.models.neighbours import ABSENT, Lattice
+
+LATTICE = Lattice(np.zeros(2), 1 / 2**16)
+
+
+def points_at(xy, years=0.0):
+    return np.column_stack([LATTICE.snap(xy), years + np.zeros(len(xy)), np.zeros(len(xy))])
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 300])
+def test_a_cut_holds_every_site_once(count):
+    rng = np.random.default_rng(0)
+    xy = rng.integers(0, 12, (count, 2)).astype(float)  # so that some coincide
+    weights = rng.uniform(0.1, 1, count)
+    tree = BlockTree(points_at(xy, 5.0 * rng.integers(0, 2, count)), weights)
+    shares = tree.means(np.eye(count))
+    for members in tree.around(LATTICE.snap(rng.uniform(-5, 20, (20, 2))), 25):
+        own = shares[members[members != ABSENT]]
+        assert len(own) == min(count, 25)
+        assert ((own > 0).sum(axis=0) == 1).all()
+        assert_allclose(own, (own > 0) * weights / ((own > 0) @ weights)[:, None])
+    centres = shares @ xy
+    blur = np.vecdot(shares, cdist(centres, xy) ** 2)
+    assert_allclose(tree.points[:, 3] * LATTICE.step**2, blur, atol=1e-9)
+
+
+def test_kriging_by_blocks_is_near_that_from_every_site():
+    rng = np.random.default_rng(0)
+    xy, new = rng.uniform(0, 60, (1500, 2)), rng.uniform(-10, 70, (100, 2))
+    term = FixedExponentials(np.array([0.3, 0.3, 0.2]), np.array([0.5, 0.05, 0.0]), 0.5)
+
+    def covariance(one, other):
+        return np.exp(-cdist(one, other)[..., None] * term.decays) @ term.variances
+
+    among = covariance(xy, xy) + term.nugget * np.eye(len(xy))
+    values = np.linalg.cholesky(among) @ rng.standard_normal(len(xy))
+    weights = np.linalg.solve(among, covariance(xy, new))
+    left = 0.8 - np.vecdot(weights.T, covariance(new, xy))
+
+    tables = Process.of([term], {}, LATTICE).table[None]
+    sites = Items(points_at(xy), np.ones((len(xy), 1)), np.full(len(xy), term.nugget))
+    tree = BlockTree(sites.points, np.ones(len(xy)))
+    members = tree.around(LATTICE.snap(new), 50)
+    known = tree.items(tables, sites).at(members)
+    targets = Items(points_at(new), np.ones((100, 1)), np.zeros(1))
+    mean, variance = krige(
+        tables, known, np.arange(100), targets, tree.means(values[:, None])[members]
+    )
+    assert_allclose(variance, left, rtol=0.03)
+    assert np.std(mean[:, 0] - values @ weights) < 0.1 * np.sqrt(left.mean())
+
+
+def test_blending_is_continuous_whatever_else_is_asked_for():
+    rng = np.random.default_rng(0)
+    sites = KDTree(LATTICE.snap(rng.normal(0, 4, (200, 2))))
+    line = LATTICE.snap(np.linspace((-60, -31), (80, 47), 20_000))
+    pairs = blend(line, sites)
+    assert len(set(pairs.spacing)) > 3
+    assert_allclose(pairs.mean(np.ones(len(pairs.places))), 1)
+    anything = np.sin(pairs.xy @ (1.234, 5.678))[pairs.nodes]
+    assert abs(np.diff(pairs.mean(anything))).max() < 0.02
+    apart = blend(line[::7], sites)
+    assert_allclose(
+        apart.mean(np.sin(apart.xy @ (1.234, 5.678))[apart.nodes]), pairs.mean(anything)[::7]
+    )
+
+
+def test_trees_as_arrays_predict_as_scikit_learn_does():
+    rng = np.random.default_rng(0)
+    x, new = rng.normal(size=(400, 3)), rng.normal(size=(700, 3))
+    y = np.sin(3 * x[:, 0]) * x[:, 1] + rng.normal(0, 0.1, 400)
+    models = [
+        GradientBoostingRegressor(n_estimators=20, max_leaf_nodes=leaves, max_depth=None).fit(x, y)
+        for leaves in (2, 7, 15)
+    ]
+    assert_allclose(Trees.of(models)(new), np.transpose([each.predict(new) for each in models]))
+
+
+@pytest.mark.parametrize("kind", [Lines, Waves, Trees])
+def test_a_fold_s_model_has_not_seen_the_fold(kind):
+    rng = np.random.default_rng(0)
+    x, fold = rng.normal(size=(300, 2)), np.arange(300) % FOLDS
+    found = kind.learn(x, x[:, 0] + 60 * (fold == 0), fold)(x).mean(axis=0)
+    assert found[0] == pytest.approx(0, abs=0.5)
+    assert_allclose(found[1:], 12, atol=1.5)
+
+
+def test_the_trend_finds_an_interaction_and_goes_on_as_a_line():
+    rng = np.random.default_rng(0)
+    x, new = rng.uniform(-1, 1, (2, 1000, 2))
+    trend = Trend.learn(x, 3 * x[:, 0] + 4 * x.prod(axis=1), np.arange(1000) % FOLDS)
+    assert np.std(trend(new).mean(axis=1) - 3 * new[:, 0] - 4 * new.prod(axis=1)) < 0.4
+    assert np.diff(trend(np.array([[1.5, 0], [2.5, 0]])).mean(axis=1)) == pytest.approx(3, rel=0.15)
+
+
+def test_folds_are_blocks_as_wide_as_the_gaps():
+    x, y = np.meshgrid(np.arange(400.0), np.arange(400.0))
+    xy = np.column_stack([x[y % 100 < 2], y[y % 100 < 2]])
+    fold = spatial_folds(xy)
+    assert set(fold) == set(range(FOLDS))
+    assert np.median(KDTree(xy[fold != 0]).query(xy[fold == 0])[0]) > 20
+    assert set(spatial_folds(np.zeros((30, 2)))) == set(range(FOLDS))
