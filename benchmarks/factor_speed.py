@@ -1,6 +1,6 @@
 """The factor model's speed, each figure against a baseline timed in the same run.
 
-python benchmarks/factor_speed.py [fit] [maps] [scale] [first_map]
+python benchmarks/factor_speed.py [fit] [maps] [scale] [covariates] [first_map]
 
 `fit` and `maps` need XLIDAR_DATA.
 """
@@ -83,6 +83,21 @@ def scale():
     print(f"Ratio: {seconds[1] / seconds[0]:.1f}")
 
 
+def covariates():
+    """Default fits of the synthetic forest's survey, with bands of its elevation and noise."""
+    ds = xlidar.datasets.forest(realistic=True)
+    noise = np.random.default_rng(0).normal(0, 2 * ds["elevation"].std(), (100, ds.sizes["space"]))
+    ds = ds.assign({f"band{at}": ds["elevation"] + each for at, each in enumerate(noise)})
+    seconds = {}
+    for count in 3, 2, 20, 10, 100:  # The first loads the kernels.
+        bands = [f"band{at}" for at in range(count)]
+        seconds[count] = timed(ds.lidarbhm.fit, covariates=bands, seed=1, progress=False)[1]
+    for few in 2, 10:
+        print(
+            f"{few} covariates: {seconds[few]:.1f} s. Ten times as many: {seconds[10 * few]:.1f} s"
+        )
+
+
 def fit_synthetic(profiles):
     """Copies of the synthetic forest side by side, with a plot at one site in 200."""
     whole = xlidar.datasets.forest(wall_to_wall=True, realistic=True)
@@ -106,7 +121,7 @@ def fit_synthetic(profiles):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xlidar.XlidarWarning)
-    parts = {part.__name__: part for part in (fit, maps, scale, first_map)}
+    parts = {part.__name__: part for part in (fit, maps, scale, covariates, first_map)}
     if sys.argv[1:] and sys.argv[1].isdigit():
         fit_synthetic(int(sys.argv[1]))
     else:

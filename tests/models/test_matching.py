@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import xlidar
-from xlidar.models.matching import matching_normal
+from xlidar.models.matching import above_zero, matching_normal, move_draws
 from xlidar.models.transforms import Identity, Log, NonNegative, Power, Sqrt
 
 LINKS = [NonNegative(), Sqrt(), Log(), Power(0.34, 3.0), Power(0.5, 0.02), Power(1.4, 40.0)]
@@ -60,3 +60,10 @@ def test_with_no_transform_nothing_is_negative_and_the_mean_is_kept(model):
         assert_allclose(
             found["agb_upper"].values[is_clear], plain["agb_upper"].values[is_clear], rtol=0.01
         )
+
+
+def test_draws_that_are_far_from_normal_keep_their_mean():
+    values = 5 + 10 * np.random.default_rng(0).standard_t(2.5, (30, 400))
+    before = values.mean(axis=1)
+    move_draws(values, *above_zero(NonNegative(), before, values.var(axis=1)))
+    assert_allclose(values.clip(0).mean(axis=1), before, rtol=1e-3)

@@ -23,6 +23,7 @@ _LEAST_MEAN = 1 / 60
 # interval is positive. Cutting its draws off at zero raises their mean by 0.6% there, at the most.
 _CLEAR = 1.9
 _FADE = 0.4  # sds below that, from which it is moved all the way
+_ENOUGH_DRAWS = 50  # to know their own mean
 _LOG_MEANS = np.arange(-12.0, 28.0, 0.25)  # in units of the shift; at the top it is as good as none
 _LOG_CVS = np.linspace(-14.0, 2.0, 321)  # of the sd over the mean
 
@@ -102,6 +103,23 @@ def above_zero(
         factor[is_low] += share * (whole - 1)
         offset[is_low] = share * (new_mean - whole * mean[is_low])
     return offset, factor
+
+
+def move_draws(values: np.ndarray, offset: np.ndarray, factor: np.ndarray) -> None:
+    """Move draws (place, draw) by `above_zero`, in place.
+
+    They may be far from normal. So if there are enough, Newton's method corrects each offset until
+    cutting them off at zero keeps their own mean.
+    """
+    rows = np.flatnonzero((offset != 0) | (factor != 1))
+    moved = offset[rows, None] + factor[rows, None] * values[rows]
+    if values.shape[1] >= _ENOUGH_DRAWS:
+        wanted = just_above_zero(values[rows].mean(axis=1), values[rows].std(axis=1))
+        moved += np.maximum(wanted - moved.max(axis=1), 0.0)[:, None]
+        for _ in range(4):
+            excess = np.maximum(moved, 0.0).mean(axis=1) - wanted
+            moved -= (excess / np.maximum((moved > 0).mean(axis=1), 1 / moved.shape[1]))[:, None]
+    values[rows] = moved
 
 
 def mixture_above_zero(link: Identity, predictive: Predictive) -> Predictive:

@@ -285,3 +285,13 @@ def test_lidar_in_one_patch_among_scattered_plots(covariates):
     held = stands(100, seed=1).drop_vars("signal")
     found = quick_fit(ds, covariates=covariates, draws=20).predict(held)["agb_mean"]
     assert found.mean() == pytest.approx(ds["agb"].mean().item(), rel=0.1)
+
+
+def test_far_from_a_small_patch_of_lidar_the_interval_goes_on_growing():
+    ds = stands(400)
+    patch = ds.isel(space=np.argsort(np.hypot(ds["x"] - 500, ds["y"] - 500).values)[:80])
+    away = xr.Dataset(
+        coords={"x": ("space", 500 + np.array([1e3, 1e4])), "y": ("space", [500, 500])}
+    )
+    near, far = quick_fit(patch).predict(away)["agb_sd"].values
+    assert far > 1.04 * near > 1.1 * patch["agb"].std()

@@ -92,7 +92,9 @@ def test_an_amount_that_is_often_zero_has_an_unbiased_mean(share):
     beside = ds.drop_vars("signal").assign_coords(x=ds["x"] + 20)
     for target in ds, beside:
         found = fit.predict(target)
-        assert found["yew_mean"].mean() == pytest.approx(ds["yew"].mean().item(), rel=0.12)
+        assert found["yew_mean"].mean() == pytest.approx(
+            ds["yew"].mean().item(), rel=0.12 if share < 0.1 else 0.05
+        )
         assert np.mean((found["yew_lower"] <= ds["yew"]) & (ds["yew"] <= found["yew_upper"])) > 0.9
         drawn = fit.sample(target, draws=400, seed=0)["yew"]
         assert drawn.mean() == pytest.approx(found["yew_mean"].mean().item(), rel=0.05)

@@ -26,7 +26,7 @@ from xlidar.models.factors.terms import (
     total_covariance,
 )
 from xlidar.models.matching import matching_normal
-from xlidar.models.transforms import Identity
+from xlidar.models.transforms import Identity, NonNegative
 
 _SWEEPS = 4  # of expectation propagation, in each round
 _DAMPING = 0.7
@@ -170,6 +170,8 @@ class PowerNormal(Likelihood):
             np.maximum(mean, 1e-6 * self.measured.mean()) if self.link.is_never_negative else mean
         )
         given_lidar = self.link.moments(self.link.forward(level), spread**2 * with_lidar)[1]
+        if isinstance(self.link, NonNegative):  # With LiDAR it keeps its whole variance too.
+            given_lidar = spread**2 * with_lidar
         own_mean, own_variance = matching_normal(self.link, mean, variance + given_lidar)
         return (own_mean - centre) / spread, own_variance / spread**2
 

@@ -25,6 +25,7 @@ from xlidar.models.transforms import Identity, NonNegative, choose_link
 # plots that have none. A clearing's zeros need no such chance, since the LiDAR shows them.
 _MOST_ON_ZEROS = 0.05
 FEWEST_PLOTS = 6  # for an amount, which takes its scale from their spread
+_MOST_SHIFT = 0.3  # of a probit's outcome, at a time
 _LEAST_CHANCE = 1e-4
 _LEAST_OWN_ERROR = 0.1  # of a surface's variance, that is left when earlier steps have had theirs
 
@@ -238,6 +239,17 @@ class OftenZero(Amount):
     def carried_by_plots(self) -> tuple[np.ndarray, np.ndarray]:
         amounts, sd = self.likelihood.measured, self.likelihood.measured_sd
         return np.array([amounts == 0, amounts]), np.array([0 * sd, sd])
+
+    def shift(self, at_plots: Outcomes) -> float:
+        """What to add to the first outcome, so that the plots' predicted total is their own.
+
+        With few plots that have any, the posterior leans towards an even chance, and a rare species
+        would come out a tenth too high.
+        """
+        shifts = np.linspace(-_MOST_SHIFT, _MOST_SHIFT, 21)
+        moved = at_plots.mean + np.array([shifts, 0 * shifts])[:, None]
+        means = self.carried(at_plots._replace(mean=moved))[0, -1].mean(axis=0)
+        return float(np.interp(-self.likelihood.measured.mean(), -means, shifts))
 
     def conditional(self, estimates: Sequence[Estimate]) -> list[Estimate]:
         """Where it is rare, the ratio of two surfaces is wild. So the amount, if present, is at

@@ -8,10 +8,10 @@ from scipy.special import ndtri
 
 from xlidar.kernels.gaussian import standard_normals
 from xlidar.models.factors.equation import EquationDraws
-from xlidar.models.factors.features import principal_root
 from xlidar.models.factors.linear import SHARED, Linear
 from xlidar.models.factors.residual_kriging import both_loads
 from xlidar.models.factors.sequential import Path
+from xlidar.models.factors.solver import symmetric_root
 from xlidar.models.factors.system import System
 from xlidar.models.factors.terms import total_nugget
 from xlidar.models.sites import Places
@@ -142,7 +142,7 @@ class FactorSimulator:
         found = np.zeros(shape)
         for part, correlation in zip(parts, correlations, strict=True):
             if part.any():
-                mixed = np.tensordot(principal_root(correlation), standard_normals(rng, shape), 1)
+                mixed = np.tensordot(symmetric_root(correlation), standard_normals(rng, shape), 1)
                 found += np.sqrt(part / total)[..., None] * mixed
         return found
 

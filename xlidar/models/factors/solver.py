@@ -68,6 +68,12 @@ def in_lanes(matrices: np.ndarray) -> np.ndarray:
     return to_lanes(matrices.transpose(1, 2, 0))
 
 
+def symmetric_root(covariance: np.ndarray) -> np.ndarray:
+    """Unlike the eigenvectors, it does not depend on rounding where eigenvalues are equal."""
+    variances, directions = np.linalg.eigh(covariance)
+    return directions * np.sqrt(variances.clip(0)) @ directions.T
+
+
 class Solution(NamedTuple):
     """The coefficients' normal posterior, and the outcome's density with them integrated out."""
 
@@ -148,8 +154,7 @@ class Solver(NamedTuple):
         """
         whitener, white = self._whitener(values)
         pulled = whitener.T @ white[:, :-1] @ self.solve(values, scales).root.T
-        variances, directions = np.linalg.eigh(np.eye(len(scales)) + pulled.T * extra @ pulled)
-        return directions * np.sqrt(variances.clip(0)) @ directions.T
+        return symmetric_root(np.eye(len(scales)) + pulled.T * extra @ pulled)
 
     def _whitener(self, values: Values) -> tuple[csr_array, np.ndarray]:
         """The sparse matrix that turns [X t] into W, so that Q is its square; and W."""

@@ -11,7 +11,7 @@ from xlidar.models.joint.processes.nearest import NearestNeighbor
 from xlidar.models.joint.processes.nearest.local_prediction import LocalKriging
 from xlidar.models.joint.processes.process import Process, Quantities, Simulated
 from xlidar.models.joint.state import State
-from xlidar.models.matching import above_zero, mixture_above_zero
+from xlidar.models.matching import above_zero, mixture_above_zero, move_draws
 from xlidar.models.sites import Places, interpolation_matrix
 from xlidar.models.transforms import Identity, NonNegative
 
@@ -151,8 +151,7 @@ class JointSimulator:
             (mean,), (variance,), *_ = found["response"]
             pooled = mean.mean(axis=1), mean.var(axis=1) + variance.mean(axis=1)
             offset, factor = above_zero(self._equations.link, *pooled)
-            values[rows] *= factor[:, None]
-            values[rows] += offset[:, None]
+            move_draws(values[rows], offset, factor)
         return values
 
     def _unbounded(self, draws: Draws, variances: bool) -> JointPredictor:

@@ -4,8 +4,10 @@
 
 The score is the trend, standardised. So `slope` is how the trend's error varies over the land:
 the same greenness is tall forest in one valley and scrub in the next. Both fields are sums of
-exponentials, at fixed ranges from the profiles' spacing to a third of their extent. `level` also
-has a constant.
+exponentials, at fixed ranges from the profiles' spacing to a third of their extent.
+
+The profiles cannot show how the land varies beyond their extent, but it does. So `level` goes on to
+longer ranges, each with the variance of the longest that they do show, and it has a constant.
 """
 
 from collections.abc import Sequence
@@ -33,6 +35,7 @@ from xlidar.models.neighbours import ABSENT
 from xlidar.models.sites import Places
 
 _MOST_APART = 5.0  # the ratio of one range to the next
+_LONGER = _MOST_APART ** np.arange(1, 4)  # the further ranges, over the longest
 # Priors' medians, for residuals of unit variance. Each field's is shared evenly among its ranges.
 _CONSTANT = 0.1
 _LEVEL = 0.6
@@ -86,6 +89,9 @@ def learn_covariance(
         if score.any():
             variance = TermParameter(f"slope {at}", _SLOPE / count, _LOG_SD)
             slopes.append(VaryingSlope.of(variance, decay, graph, score))
+    decays_beyond = decays[-1] / _LONGER
+    for at, decay in enumerate(decays_beyond, count):
+        levels.append(Exponential(levels[-1].variance, TermParameter(f"decay {at}", decay, 0.0)))
     terms = [*with_dates(_NUGGET, levels, _AGEING if field.sites.is_dated else None), *slopes]
     table = np.column_stack([np.ones(len(sites)), residuals])
     solver = Solver(graph, terms, table, np.zeros(len(sites)))
@@ -93,11 +99,11 @@ def learn_covariance(
     mode, mean = _mode_and_mean(Posterior(solver, prior))
 
     # The data say little of the longest ranges, and their modes would understate them.
-    of_level = np.array([_CONSTANT, *(mean[f"level {at}"] for at in range(count))])
+    of_level = np.array([_CONSTANT, *(mean[each.variance.name] for each in levels)])
     of_slope = np.array([mean.get(f"slope {at}", 0.0) for at in range(count)])
     odds = mode.get("odds", 0.0)
     in_time = odds / (1 + odds), mode.get("psi", 0.0)
-    level = FixedExponentials(of_level, np.append(0.0, decays), mode["nugget"], *in_time)
+    level = FixedExponentials(of_level, np.r_[0.0, decays, decays_beyond], mode["nugget"], *in_time)
     return level, FixedExponentials(of_slope, decays, nugget=0.0)
 
 

@@ -67,8 +67,11 @@ def blended(kriging: ResidualKriging, surface: Linear, kriged: Linear, weight: f
     extra = (np.sqrt(1 - weight) - (1 - weight)) * kriged.rows[:, of_trend]
     found.rows[:, of_trend] += extra
     found.rows[:, -1] -= extra @ kriging.draws.theta[:, of_trend].mean(axis=0)
-    return found._replace(
+    found = found._replace(
         shared=np.sqrt(weight) * surface.shared,
         surface_gain=np.sqrt(weight) * surface.surface_gain,
         surface_variance=surface.surface_variance,
     )
+    own, other, so_far = (kriging.normal(each)[1] for each in (surface, kriged, found))
+    wanted = weight * own + (1 - weight) * other
+    return found._replace(nugget=np.maximum(found.nugget + wanted - so_far, 0.0))
