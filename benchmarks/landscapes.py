@@ -1,6 +1,6 @@
 """Maps and areas' means between the LiDAR, on real landscapes. It needs XLIDAR_DATA.
 
-python benchmarks/landscapes.py [reference] [noisy] [bonanza]
+python benchmarks/landscapes.py [reference] [noisy] [no_imagery] [bonanza]
 
 LiDAR is kept on tracks or strips, and imagery everywhere. What was withheld is the truth.
 """
@@ -148,6 +148,13 @@ def noisy():
     show([{"landscape": name, "design": design, **run_case(*case)} for name, design, *case in each])
 
 
+def no_imagery():
+    each = (
+        (name, design, run_case(flown, judged, [])) for name, design, flown, judged, _ in cases()
+    )
+    show([{"landscape": name, "design": design, **found} for name, design, found in each])
+
+
 def bonanza():
     table = {}
     for held_out in 1, 0:
@@ -164,6 +171,6 @@ def bonanza():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xlidar.XlidarWarning)
-    parts = {part.__name__: part for part in (reference, noisy, bonanza)}
+    parts = {part.__name__: part for part in (reference, noisy, no_imagery, bonanza)}
     for name in sys.argv[1:] or parts:
         parts[name]()

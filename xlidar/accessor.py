@@ -122,7 +122,8 @@ class LidarAccessor:
             For the factor model, a coordinate over `space` in years or dates. A site that was seen
             twice is two rows with the same `x` and `y`. Targets must then have it too.
         factors
-            How many spatial factors carry the profiles to places without LiDAR. None chooses.
+            How many spatial factors carry the profiles' features to where there are none.
+            None chooses.
         process
             `xlidar.NearestNeighbor`, `xlidar.PredictiveProcess` or `xlidar.Exact`.
         height_knots
@@ -138,7 +139,8 @@ class LidarAccessor:
         transform
             The scale on which the response is normal: None, "sqrt", "log", or "power", which is
             learned. "auto" is None for the joint model, and "power" for the factor model unless a
-            plot is negative. Predictions are always on the original scale.
+            plot is negative. Predictions are always on the original scale, and are never negative
+            unless a plot is.
         response_sd
             A variable with each plot's known measurement error, in the response's units. For
             several responses, a list with a name or None for each.

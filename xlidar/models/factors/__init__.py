@@ -1,5 +1,5 @@
 """The factor model: the response is a regression on features of the profile, which a few spatial
-factors carry to the places that have no LiDAR.
+factors carry to the plots that have no LiDAR. A learned surface maps the ground between the LiDAR.
 
     features   f(s) = L (B(s) beta + k(s)) + e(s)
     response   g(y(s)) = B(s) b + f(s) w + v(s) + noise
@@ -12,5 +12,7 @@ first, and then:
 - The plots. An equation (`equation.py`) is `columns.py`, `terms.py` and one of `likelihoods.py`, at
   a `plot_set.py`. `solver.py` solves it, and `sampling.py` draws from its `posterior.py`. A
   response (`responses.py`) is one equation or a few, and `several.py` ties responses together.
-- Prediction. `residual_kriging.py` serves `predictor.py`, `change.py` and `simulator.py`.
+- Prediction. `system.py` gives each equation's outcome anywhere, as the parts in `linear.py`: by
+  `residual_kriging.py`, `scatter.py` and `beyond.py`, or by the surfaces of `between/`. That serves
+  `predictor.py`, `change.py` and `simulator.py`.
 """

@@ -2,5 +2,6 @@
 
 In go the posterior's means at the profiles, and out come the outcomes of the equations at places
 that have no signal. Read `unflown.py` first. It joins a `surface.py` to each equation. A surface is
-a `trend.py` of `learners.py`, and a field that is kriged with the help of `blending.py`.
+a `trend.py` of `learners.py`, and a field with a `covariance.py` that is kriged with the help of
+`blending.py`. `learning.py` fits them.
 """

@@ -58,7 +58,7 @@ def _outcome(kriging: ResidualKriging, estimate: Estimate, places: Places) -> Li
 def blended(kriging: ResidualKriging, surface: Linear, kriged: Linear, weight: float) -> Linear:
     """So much of the outcome by a surface, and the rest of that by kriged features.
 
-    Means are averaged, and so are variances: the two are wrong in much the same places.
+    The response's means are averaged. So are the variances, as the two err in much the same places.
     """
     found = Linear(
         *(weight * own + (1 - weight) * other for own, other in zip(surface, kriged, strict=True))
@@ -72,6 +72,16 @@ def blended(kriging: ResidualKriging, surface: Linear, kriged: Linear, weight: f
         surface_gain=np.sqrt(weight) * surface.surface_gain,
         surface_variance=surface.surface_variance,
     )
-    own, other, so_far = (kriging.normal(each)[1] for each in (surface, kriged, found))
-    wanted = weight * own + (1 - weight) * other
-    return found._replace(nugget=np.maximum(found.nugget + wanted - so_far, 0.0))
+    # The parts differ between the two, so the averages of the parts need topping up and moving.
+    likelihood = kriging.equation.likelihood
+    own, other, (mean, so_far) = (kriging.normal(each)[:2] for each in (surface, kriged, found))
+    nugget = np.maximum(found.nugget + weight * own[1] + (1 - weight) * other[1] - so_far, 0.0)
+    variance = so_far + nugget - found.nugget
+    wanted = weight * likelihood.expected(*own) + (1 - weight) * likelihood.expected(*other)
+    shift = np.zeros(len(mean))
+    for _ in range(3):  # of Newton's steps
+        excess = likelihood.expected(mean + shift, variance) - wanted
+        step = excess / (likelihood.slope(mean + shift, variance) + 1e-100)
+        shift -= step.clip(-np.sqrt(variance), np.sqrt(variance))
+    found.rows[:, -1] += shift
+    return found._replace(nugget=nugget)
