@@ -1,6 +1,7 @@
 """Synthetic fits of each kind, kept as a release stored them, with all that they gave then.
 
-Run it once for each released format, on that release. Each kind becomes one archive in `formats/`:
+Run it once for each released format, on that release, with the kinds whose layout is new.
+Each kind becomes one archive in `formats/`:
 
     fit.zarr                  the fit
     points.zarr, grid.zarr    its targets
@@ -9,6 +10,7 @@ Run it once for each released format, on that release. Each kind becomes one arc
 """
 
 import shutil
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -37,6 +39,7 @@ JOINT = {"model": "joint", "covariates": "slope", "height_knots": 3}
 KINDS = {
     "plain": FACTORS | {"covariates": ["slope", "soil"], "response_sd": "error", "method": "nuts"},
     "several": FACTORS | {"response": ["agb", "volume", "stems"]},
+    "zeros": FACTORS | {"response": ["agb", "yew"]},
     "classes": FACTORS | {"response": "stage"},
     "spectrum": FACTORS | {"signal": ["signal", "spectrum"]},
     "timed": {"model": "factors", "time": "year"},
@@ -55,11 +58,13 @@ def survey(kind):
         ds = with_spectrum(ds, 10)
     ds = with_classes(with_more_responses(ds))
     number = xr.DataArray(np.arange(340) % 170, dims="space")
+    if kind == "zeros":
+        ds["yew"] = ds["agb"] * (number % 7 < 2)
     ds["soil"] = xr.where(ds["y"] < 400, "clay", "sand")
     ds["cluster"] = (ds["x"] // 200 + 5 * (ds["y"] // 200)).astype(int)
     ds["signal"] = ds["signal"].where(number % 5 != 0)
     ds["signal"] = ds["signal"].where((number % 31 != 1) | (ds["height"] != ds["height"][1]))
-    for name in "agb", "volume", "stems", "stage":
+    for name in {"agb", "volume", "stems", "stage", "yew"} & set(ds):
         ds[name] = ds[name].where(number % 3 != (name == "stems"))
     ds = ds.rio.write_crs(32619)
     return ds.isel(space=number >= 20), ds.isel(space=number < 20)
@@ -120,7 +125,7 @@ def opened(folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xlidar.XlidarWarning)
-    for kind in KINDS:
+    for kind in sys.argv[1:] or KINDS:
         archive = FORMATS / f"{FORMAT}-{kind}.zip"
         if not archive.exists():
             with tempfile.TemporaryDirectory() as folder:

@@ -187,3 +187,9 @@ def test_where_a_species_is_absent_its_rare_draws_are_plausible():
     east = xlidar.grid((600, 0, 1000, 1000), resolution=50)
     drawn = quick_fit(ds, response="yew").sample(east, draws=300, seed=0)["yew"]
     assert drawn.max() < 2.5 * ds["yew"].max()
+
+
+def test_a_rare_species_has_an_unbiased_assisted_estimate():
+    ds = with_species(stands(150), 0.08).assign(zone=1)
+    found = quick_fit(ds, response="yew").aggregate(ds, "zone", estimator="assisted", seed=0)
+    assert found["yew_mean"].item() == pytest.approx(ds["yew"].mean().item(), rel=0.04)

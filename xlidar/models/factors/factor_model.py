@@ -31,7 +31,14 @@ from xlidar.models.factors.kriging import mean_covariance
 from xlidar.models.factors.plot_set import plot_sets
 from xlidar.models.factors.predictor import FactorPredictor
 from xlidar.models.factors.residual_kriging import ResidualKriging
-from xlidar.models.factors.responses import FEWEST_PLOTS, Amount, Classes, OftenZero, Response
+from xlidar.models.factors.responses import (
+    FEWEST_PLOTS,
+    Amount,
+    Classes,
+    OftenZero,
+    Outcomes,
+    Response,
+)
 from xlidar.models.factors.sampling import sample_in_turn
 from xlidar.models.factors.simulator import FactorSimulator
 from xlidar.models.factors.solver import NEIGHBOURS
@@ -99,21 +106,30 @@ class FactorModel(Model):
         for prefix, (equation, own) in zip(self._prefixes, sampled, strict=True):
             draws |= {prefix + name: each for name, each in equation.to_users(own).items()}
         model = self._with_equations([equation for equation, _ in sampled])
-        draws = model._with_unbiased_zeros(draws)
+        model, draws = model._with_unbiased_zeros(draws)
         return model._with_bridges(learn_bridges(model._system(draws))), draws, chains
 
-    def _with_unbiased_zeros(self, draws: Draws) -> Draws:
-        """With each chance of zero moved by `OftenZero.shift`."""
-        for at, response in enumerate(self.responses):
-            if isinstance(response, OftenZero):
-                plots = response.equations[0].plots.places
-                name = _name_prefixes(self.layout.names)[at] + "zero_beta_y"
-                for _ in range(3):  # Kriging takes back a part of each move.
-                    system = self._system(draws)
-                    outcomes = list(system.by_response(*system.normals(plots)))[at][1]
-                    is_intercept = np.arange(draws[name].shape[1]) == 0
-                    draws = draws | {name: draws[name] + is_intercept * response.shift(outcomes)}
-        return draws
+    def _with_unbiased_zeros(self, draws: Draws) -> tuple[Self, Draws]:
+        """With each chance of zero moved, in its intercept, by what `OftenZero.shift` asks for."""
+        responses = list(self.responses)
+        for at, response in enumerate(responses):
+            if not isinstance(response, OftenZero):
+                continue
+            name = _name_prefixes(self.layout.names)[at] + "zero_beta_y"
+            is_intercept = np.arange(draws[name].shape[1]) == 0
+            first = outcomes = self._at_plots(draws, at)
+            for _ in range(3):  # Kriging takes back a part of each move.
+                draws = draws | {name: draws[name] + is_intercept * response.shift(outcomes)}
+                outcomes = self._at_plots(draws, at)
+            responses[at] = replace(
+                response, moved=float(np.mean(outcomes.mean[0] - first.mean[0]))
+            )
+        return replace(self, responses=tuple(responses)), draws
+
+    def _at_plots(self, draws: Draws, response: int) -> Outcomes:
+        system = self._system(draws)
+        plots = self.responses[response].equations[0].plots.places
+        return list(system.by_response(*system.normals(plots)))[response][1]
 
     def _with_equations(self, equations: list[Equation]) -> Self:
         following = iter(equations)
@@ -245,6 +261,8 @@ class FactorModel(Model):
             means.append(mean)
             extra = np.transpose([equation.extra_noise(point.values) for point in own.points()])
             variances.append(equation.likelihood.without_known_error(variance) + extra)
+        if isinstance(self.responses[0], OftenZero):
+            means[0] += self.responses[0].moved
         kriged = np.array([each.at_plots[0].load > 0 for each in self.equations])[..., None]
         system = self._system(draws)
         ((response, outcomes),) = system.by_response(np.array(means), np.array(variances), kriged)

@@ -208,6 +208,8 @@ class OftenZero(Amount):
     there is any.
     """
 
+    moved: float = 0.0  # what `shift` has added to the first outcome. The draws hold it already
+
     @property
     def suffixes(self) -> list[str]:
         return ["zero_", ""]

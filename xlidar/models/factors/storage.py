@@ -82,8 +82,10 @@ def restore_field(sites: Sites, layout: Layout, arrays: Stored) -> FactorField:
 def response_settings(response: Response) -> dict[str, Any]:
     if isinstance(response, Classes):
         return {"kind": "classes", "order": list(response.order)}
-    kind = "often zero" if isinstance(response, OftenZero) else "amount"
-    return {"kind": kind, "transform": response.link.name, **response.link.learned}
+    amount = {"transform": response.link.name, **response.link.learned}
+    if isinstance(response, OftenZero):
+        return {"kind": "often zero", "moved": response.moved, **amount}
+    return {"kind": "amount", **amount}
 
 
 def equation_arrays(equations: Sequence[Equation]) -> Arrays:
@@ -160,9 +162,8 @@ def restore_responses(
         if own["kind"] == "often zero":
             start = zero_step(measured, sd)
             step = equation(plots, Probit, measured=start.measured, measured_sd=start.measured_sd)
-            responses.append(
-                OftenZero((step, equation(plots, PowerNormal, skips_zeros=True, **given)))
-            )
+            amount = equation(plots, PowerNormal, skips_zeros=True, **given)
+            responses.append(OftenZero((step, amount), own["moved"]))
         else:
             responses.append(Amount((equation(plots, PowerNormal, **given),)))
     return responses
