@@ -17,6 +17,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 from numpy.typing import ArrayLike
 
+from xlidar.cube.polygon_covariates import is_table, polygon_covariate
 from xlidar.cube.variables import LIKE_CLASSES, SOURCE
 from xlidar.doubts import Accept, accepted_now, accepting, takes_accept
 from xlidar.errors import InputError, Message, Option, warn
@@ -44,7 +45,7 @@ def with_covariates(
     accept: Accept = (),
     **rasters: Any,
 ) -> xr.Dataset:
-    """Add rasters to a cube, or lazily to a grid, each under its keyword's name.
+    """Add rasters or polygons' values to a cube, or lazily to a grid, under their keywords' names.
 
     A site and a pixel centre at the same place get the same value. Classes and other integers are
     never interpolated; any other raster is bilinear. Places outside the raster or on its nodata
@@ -64,13 +65,15 @@ def with_covariates(
     **rasters
         Each is a file, a folder, a pattern or a list of tiles, or a DataArray, in any CRS,
         resolution and direction. "stack.tif:2" is one band of several. One named `mask` becomes
-        boolean, true where it has data other than 0.
+        boolean, true where it has data other than 0. A GeoDataFrame with one column beside its
+        polygons, in any CRS, gives that column's value at each place, and NaN outside them all.
 
     Returns
     -------
     xarray.Dataset
         A copy of `ds` with one float variable for each raster, replacing any of the same name.
         It has the raster's `units`, if that states any, and `flag_values` if it holds classes.
+        Polygons' text stays text, and whole numbers too long for a float become text.
 
     Examples
     --------
@@ -91,7 +94,13 @@ def with_covariates(
     for name, given in rasters.items():
         own = missing.get(name, ()) if isinstance(missing, Mapping) else missing
         option = Option("missing", check_missing(own, "covariate"), of="covariate")
-        result[name] = _covariate(ds, name, given, option, is_classes=name in classes)
+        if is_table(given):
+            chunks = _grid_chunks(ds) if is_grid(ds) else None
+            result[name] = polygon_covariate(
+                ds, name, given, chunks, missing=option.value, is_classes=name in classes
+            )
+        else:
+            result[name] = _covariate(ds, name, given, option, is_classes=name in classes)
     return georeference(result, crs_of(ds))
 
 

@@ -26,7 +26,7 @@ _LONGEST_EDGE_METRES = 1000.0
 _LONGEST_EDGE_DEGREES = 0.01
 _ROUNDING = 1e-6  # of the smaller polygon: an overlap this small is a boundary that was shared
 _MOST_PAIRS = 1000  # that overlap; each piece costs as much as an area does
-_NUDGE = (1.0e-6, 0.6e-6)  # in the coordinates' units, along no likely edge
+NUDGE = (1.0e-6, 0.6e-6)  # in the coordinates' units, along no likely edge
 
 
 def read_polygons(
@@ -110,7 +110,7 @@ def holding(shapes: np.ndarray, xy: np.ndarray) -> csr_array:
     shapely = extras.require("shapely", extra="vector")
     inner, touched = (
         shapely.STRtree(shapely.points(at)).query(shapes, predicate="intersects")
-        for at in (xy + _NUDGE, xy)
+        for at in (xy + NUDGE, xy)
     )
     pairs = np.hstack([inner, touched[:, ~np.isin(touched[1], inner[1])]])
     return csr_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(len(shapes), len(xy)))
