@@ -77,8 +77,10 @@ class LidarAccessor:
         *,
         model: str = "factors",
         response: str | Sequence[str] = "agb",
-        signal: str | Sequence[str] = "signal",
+        signal: str | Sequence[str] | None = "signal",
         covariates: str | Sequence[str] = (),
+        groups: str | Sequence[str] = (),
+        plot_area: float | str | None = None,
         time: str | None = None,
         factors: int | None = None,
         process: Process = NearestNeighbor(),  # noqa: B008  (it is frozen)
@@ -112,12 +114,25 @@ class LidarAccessor:
         response
             The forest variable, over `space`, in any units. The factor model also takes a list of
             several, which a plot need not all have; and classes: booleans, text or categoricals.
+            Over `space` and `draw` it is Monte Carlo values of each plot. The error that they have
+            in common then reaches the totals.
         signal
             The profiles, over `space` and `height`. The factor model also takes a list: those, and
-            then other signals, each over a dimension of its own, such as `band`.
+            then other signals, each over a dimension of its own, such as `band`. With
+            None the factor model rests on the covariates, the groups and the place, and the cube
+            needs no `x` and `y`.
         covariates
             Variables over `space` that enter the means of the response and of the profiles. Text
-            and pandas categoricals are categorical.
+            and pandas categoricals are categorical. One with further dimensions, such as `band`,
+            gives a covariate for each label, and a target's are matched by label.
+        groups
+            For the factor model, variables of labels, such as stand, stratum or cluster. Their
+            members share an offset, with LiDAR and between it. A target carries them too: a new
+            label gets an offset from the prior, and a place with none is a group of its own.
+        plot_area
+            For the factor model, the plots' square metres: a number, or a variable. None takes any
+            `footprint_area` that the readers recorded. Scatter falls with area, so a pixel's
+            interval is then that of its own area.
         time
             For the factor model, a coordinate over `space` in years or dates. A site that was seen
             twice is two rows with the same `x` and `y`. Targets must then have it too.

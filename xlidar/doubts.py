@@ -29,6 +29,7 @@ DOUBTS = {
     "heavy-plots": "Plots that are far heavier than the others, or than any forest, are right.",
     "distant-plots": "Plots that lie far from all the others are in their right place.",
     "repeated-plots": "Rows at one place are separate plots, not visits or species of one plot.",
+    "tiny-plots": "The plots' areas are square metres, though they are very small.",
     "unmeasured-class": "Sites where nothing else was measured have a true class.",
     "class-names": "Classes that look like marks for missing values, or like each other, are real.",
     "class-numbers": "A covariate that looks like numbered classes is a quantity.",

@@ -25,6 +25,7 @@ from xlidar.workers import gathering
 
 _VARIABLES = ("response", "signal", "covariates", "response_sd")
 _COMMON = ("model", *_VARIABLES, "priors")
+_OF_THE_CUBE = ("time", "groups", "plot_area")  # options that only some models have
 _SETTINGS = ("draws", "tune", "chains", "seed")
 MODEL_OPTIONS = {*_COMMON, *(name for kind in MODELS.values() for name in kind.OPTIONS)}
 
@@ -125,10 +126,20 @@ def check(
     """The model that the options name, and the cube as arrays."""
     kind = MODELS[name := options["model"]]
     check_choice(f"With the model {name!r}, method", method, kind.METHODS)
-    given = {key: options[key] for key in (*_VARIABLES, "time") if key in options}
+    given = {key: options[key] for key in (*_VARIABLES, *_OF_THE_CUBE) if key in options}
+    if options.get("signal", "") is None and kind.NEEDS_PROFILES:
+        raise InputError(
+            Message(
+                "signal=None belongs to ",
+                Option("model", DEFAULT_MODEL),
+                f". The model {name!r} is one of the profiles, and needs them.",
+            )
+        )
     return kind, read_cube(ds, **given)
 
 
 def build(kind: type[Model], cube: Cube, options: Mapping[str, Any], **more: Any) -> Any:
-    own = {name: options[name] for name in kind.OPTIONS if name in options and name != "time"}
+    own = {
+        name: options[name] for name in kind.OPTIONS if name in options and name not in _OF_THE_CUBE
+    }
     return kind.build(cube.sites, cube.edges, cube.heights, cube.schema.layout, **own, **more)

@@ -7,6 +7,7 @@ MIN_RESOLUTION = 0.1  # metres
 MAX_SITES = 10_000_000  # plots and footprints, or rows of a table
 MAX_COLUMNS = 5_000  # of a table
 MAX_TERMS = 500  # covariates of a fit, counting each class of a categorical one
+MAX_GROUPINGS = 8  # variables of groups, each with any number of labels
 MAX_BINS = 2_000
 MAX_DRAWS = 1_000_000
 MAX_CHAINS = 64

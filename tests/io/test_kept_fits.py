@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from kept_fits import FORMATS, opened, results
+from kept_fits import FORMATS, STANDS, opened, results
 
 import xlidar
 from xlidar.io import saved_fits
+from xlidar.models.factors.factor_model import FactorModel
 
 pytestmark = pytest.mark.filterwarnings("ignore::xlidar.XlidarWarning")
 
@@ -65,7 +66,22 @@ def assert_same_distributions(found, expected):
         np.testing.assert_allclose(found[f"{name}_sd"], sd, rtol=0.2, err_msg=name)
 
 
-def test_maps_totals_change_and_residuals_are_the_same(folder):
+def test_totals_now_allow_for_the_stands_and_keep_their_means(folder):
+    fit, _, grid = opened(folder)
+    if fit.posterior.attrs["model"] == "joint":
+        pytest.skip("The joint model has no offsets.")
+    found, expected = fit.aggregate(grid, STANDS, seed=0), stored(folder, "totals")
+    for name in (name.removesuffix("_sd") for name in expected.data_vars if name.endswith("_sd")):
+        sd = expected[f"{name}_sd"]
+        assert (abs(found[f"{name}_mean"] - expected[f"{name}_mean"]) < 0.25 * sd).all(), name
+        assert (found[f"{name}_sd"] > 0.8 * sd).all(), name
+
+
+def test_maps_totals_change_and_residuals_are_the_same(folder, monkeypatch):
+    """The stored totals made no allowance for areas that were not groups."""
+    monkeypatch.setattr(
+        FactorModel, "simulator_in_areas", lambda self, draws, n, _: self.simulator(draws, n)
+    )
     found = results(*opened(folder))
     assert set(found) == {path.stem for path in (folder / "results").iterdir()}
     for name, result in found.items():

@@ -78,7 +78,12 @@ def _check_planar(cube: Cube) -> None:
     """Local coordinates start near zero. Degrees span little beside their size."""
     xy = cube.sites.xy
     in_range, span = (np.abs(xy) <= (360, 90)).all(), np.ptp(xy, axis=0).max()
-    if cube.schema.crs is None and in_range and 0 < span < 0.15 * np.abs(xy).max():
+    if (
+        cube.schema.is_located
+        and cube.schema.crs is None
+        and in_range
+        and 0 < span < 0.15 * np.abs(xy).max()
+    ):
         doubt(
             "degrees",
             "x and y have no CRS and look like degrees of longitude and latitude. If they are, "
@@ -89,6 +94,8 @@ def _check_planar(cube: Cube) -> None:
 def _check_right_way_up(ds: xr.Dataset, cube: Cube) -> None:
     """Energy thins out towards the top of the bins, not towards the ground."""
     signal = cube.sites.signal[cube.sites.has_profile]
+    if not len(signal):
+        return
     if is_from_a_reader(ds["height"]) or not is_energy(signal) or np.isnan(signal[:, 0]).all():
         return
     totals = np.nansum(signal, axis=0)

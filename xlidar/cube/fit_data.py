@@ -19,7 +19,7 @@ from xlidar.cube.targets import Target, read_target
 from xlidar.errors import InputError
 from xlidar.geo.crs import LengthUnit, length_unit
 from xlidar.geo.georeference import georeference
-from xlidar.models.contract import Draws, Model, Predictor, Simulator, constants
+from xlidar.models.contract import AllowsForAreas, Draws, Model, Predictor, Simulator, constants
 from xlidar.models.sites import Sites
 from xlidar.options import check_draws
 from xlidar.threads import serial_blas
@@ -120,15 +120,20 @@ class FitData:
         with serial_blas():
             return self.model.predictor(self.draws, count, heights, latent=latent)
 
-    def simulator(self, draws: int) -> Simulator:
+    def simulator(self, draws: int, areas: np.ndarray | None = None) -> Simulator:
+        """`areas` (site,) are the codes of any that are to be totalled, and were not groups."""
+        count = check_draws(draws)
         with serial_blas():
-            return self.model.simulator(self.draws, check_draws(draws))
+            if areas is None:
+                return self.model.simulator(self.draws, count)
+            assert isinstance(self.model, AllowsForAreas)
+            return self.model.simulator_in_areas(self.draws, count, areas)
 
     def fingerprint(self) -> str:
         """A hash of all that predictions depend on."""
         settings, arrays = self.model.stored()
         own = (values for _, values in arrays.values())
-        found = hash_of(settings, [*own, *self.model.sites.arrays().values(), *self.draws.values()])
+        found = hash_of(settings, [*own, *self.model.sites.stored().values(), *self.draws.values()])
         return self.known_as.get(found, found)
 
 
@@ -175,7 +180,8 @@ def observed_cube(fit: FitData) -> xr.Dataset:
     variables: dict[str, Any] = {
         name: ("space", each) for name, each in _responses(schema, sites).items()
     }
-    variables[schema.signal] = ("space", "height"), sites.signal
+    if schema.signal:
+        variables[schema.signal] = ("space", "height"), sites.signal
     coords: dict[str, Any] = {"x": x, "y": y, "height": fit.model.heights}
     for bands, values in zip(schema.spectra, schema.split_spectra(sites.spectra), strict=True):
         order = np.argsort(bands.labels) if bands.dim == "height" else slice(None)

@@ -81,6 +81,8 @@ def _past_a_gap(sizes: np.ndarray) -> np.ndarray:
 
 def _mean_heights(signal: np.ndarray, heights: np.ndarray) -> np.ndarray:
     """Of each profile's energy, in metres. NaN without a profile, or if the signal is no energy."""
+    if not len(heights):
+        return np.full(len(signal), np.nan)
     energy = np.nan_to_num(signal).clip(min=0)
     totals = energy.sum(axis=1)
     totals[(totals == 0) | (not is_energy(signal))] = np.nan

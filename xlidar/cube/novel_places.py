@@ -65,7 +65,7 @@ class Lookout:
         return cls(support, _Novel(support.causes, (*advice, ""), len(design)))
 
     def __call__(self, places: Places, most: int, where: Hashable) -> None:
-        if not (count := len(places)):
+        if not (count := len(places)) or len(self.support.causes) == 1:
             return
         if count > most:
             places = places[(np.arange(most) * _GOLDEN % 1 * count).astype(int)]

@@ -23,6 +23,7 @@ from xlidar.errors import InputError
 from xlidar.models.mixtures import STATISTICS
 from xlidar.sentinels import declared_nodata
 
+DRAW = "draw"  # the dimension of plots' Monte Carlo values
 _MOST_CLASSES = 20
 _SUFFIXES = (*STATISTICS, "total", "draws", "class", "probability")  # of a response's results
 
@@ -110,8 +111,15 @@ def _categories(name: str, labels: np.ndarray) -> tuple[Category, ...]:
 def read_outcome(
     ds: xr.Dataset, outcome: Outcome, sizes: dict[Hashable, int], units: str | None = None
 ) -> np.ndarray:
-    """Numbers, or each class's place among the categories, over these dimensions; or else NaN."""
+    """Numbers, or each class's place among the categories, over these dimensions; or else NaN.
+
+    Of Monte Carlo draws it is their mean.
+    """
     name, categories = outcome.name, outcome.categories
+    if not categories and name in ds.variables and DRAW in set(ds[name].dims) - set(sizes):
+        draws = read_draws(ds, name, sizes, units)
+        counts = (~np.isnan(draws)).sum(axis=-1)
+        return np.where(counts, np.nansum(draws, axis=-1) / np.maximum(counts, 1), np.nan)
     if not categories or name not in ds.variables:
         numbers = read_numbers(ds, name, sizes, units)
         return without_codes(numbers, codes_of(numbers[~np.isnan(numbers)]), name)
@@ -121,6 +129,14 @@ def read_outcome(
         raise InputError(f"{name} has {unknown[:5]}, but the fit knows only {list(categories)}.")
     codes = np.array([*map(categories.index, own), np.nan])
     return codes[numbers].reshape(tuple(sizes.values()))
+
+
+def read_draws(
+    ds: xr.Dataset, name: str, sizes: dict[Hashable, int], units: str | None = None
+) -> np.ndarray:
+    """Over these dimensions, and last `DRAW`."""
+    numbers = read_numbers(ds, name, {**sizes, DRAW: ds.sizes[DRAW]}, units)
+    return without_codes(numbers, codes_of(numbers[~np.isnan(numbers)]), name)
 
 
 def read_numbers(

@@ -1,7 +1,7 @@
 """What a fit remembers of its cube's labels, and how covariates become a design matrix."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -9,7 +9,9 @@ import pandas as pd
 import pyproj
 import xarray as xr
 
+from xlidar.cube.banded_covariates import Band
 from xlidar.cube.bands import Bands
+from xlidar.cube.groups import Grouping
 from xlidar.cube.units_in_names import units_in_name
 from xlidar.cube.variables import SOURCE, as_numbers, check_numeric
 from xlidar.errors import InputError, warn
@@ -28,6 +30,7 @@ class Covariate:
     levels: tuple[str | float, ...] | None = None
     units: str | None = None
     source: str | None = None  # a hash of the raster that it was read from
+    band: Band | None = None  # if it is one of a variable that has further dimensions
 
     @classmethod
     def learn(cls, name: str, variable: xr.Variable, values: np.ndarray) -> Self:
@@ -94,7 +97,7 @@ class Schema:
     """The first response's fields stand by themselves, for all that deals with only one."""
 
     response: str
-    signal: str
+    signal: str  # empty if there are no profiles
     response_sd: str | None
     covariates: tuple[Covariate, ...]  # and last any time
     crs: pyproj.CRS | None
@@ -104,6 +107,11 @@ class Schema:
     further: tuple[Outcome, ...] = ()  # responses
     spectra: tuple[Bands, ...] = ()
     time: str | None = None
+    groups: tuple[Grouping, ...] = ()
+    plot_area: str | None = None  # the variable with each plot's square metres
+    # By response: the relative sd of the error that its plots' Monte Carlo draws have in common.
+    shared_errors: dict[str, float] = field(default_factory=dict)
+    is_located: bool = True  # if not, the sites' x and y only number them
 
     @property
     def terms(self) -> list[str]:
@@ -136,7 +144,18 @@ class Schema:
     def layout(self) -> Layout:
         names = tuple(str(each.name) for each in self.outcomes if self.further)
         bands = tuple(len(each.labels) for each in self.spectra)
-        return Layout(names, tuple(map(str, self.outcomes[-1].categories)), bands)
+        classes = tuple(map(str, self.outcomes[-1].categories))
+        groups = tuple(name.replace("/", "_") for name in self.groupings)
+        return Layout(names, classes, bands, groups, self.is_located)
+
+    @property
+    def groupings(self) -> list[str]:
+        return [each.name for each in self.groups]
+
+    @property
+    def bands(self) -> list[Band]:
+        """The covariates that are bands of a variable."""
+        return [each.band for each in self.covariates if each.band]
 
     def times(self, design: np.ndarray) -> np.ndarray:
         """Each place's time, which is the design's last term; zero in a fit that has none."""

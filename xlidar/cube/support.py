@@ -64,7 +64,7 @@ class Support:
     terms: tuple[str, ...]  # of the design, after the intercept and before any time
     traits: Traits
     covariates: _Envelope | None
-    profiles: _Envelope  # of the traits, and of the covariates where both are known
+    profiles: _Envelope | None  # of the traits, and of the covariates where both are known
     schema: Schema
     spectra: tuple[tuple[Traits, _Envelope], ...]
 
@@ -74,17 +74,21 @@ class Support:
         plots, both = sites.has_plot, sites.has_plot & sites.has_profile
         enough = both.sum() >= max(min(_ENOUGH_PLOTS, plots.sum() / 2), 1)
         known = sites[both if enough else sites.has_profile]
-        traits = Traits.of(known.signal, heights)
+        traits = Traits.of(known.signal, heights) if len(heights) else Traits.none()
         terms = tuple(schema.terms[1 : -1 if schema.time else None])
-        values, design = traits(known.signal), sites.design[:, 1 : 1 + len(terms)]
+        design = sites.design[:, 1 : 1 + len(terms)]
         # A level that no plot has is as far from them as any other level would be.
         least = np.where(np.ptp(design[plots], axis=0) > 0, 0.0, np.ptp(design, axis=0))
         covariates = _Envelope.of(design[plots], least, sites.xy[plots]) if len(least) else None
-        profiles = _Envelope.of(
-            np.hstack([values, known.design[:, 1 : 1 + len(terms)]]),
-            np.append(traits.least_spans(values), np.maximum(least, np.ptp(design[plots], axis=0))),
-            known.xy,
-        )
+        profiles = None
+        if len(known):
+            values = traits(known.signal)
+            least = np.maximum(least, np.ptp(design[plots], axis=0))
+            profiles = _Envelope.of(
+                np.hstack([values, known.design[:, 1 : 1 + len(terms)]]),
+                np.append(traits.least_spans(values), least),
+                known.xy,
+            )
         spectra = []
         for signal in schema.split_spectra(sites.spectra):
             seen = ~np.isnan(signal).all(axis=1)
@@ -110,7 +114,7 @@ class Support:
         for at, signal in enumerate(self.schema.split_spectra(places.spectra)):
             traits, envelope = self.spectra[at]
             found[:, count + at] = envelope(traits(signal))[:, :-1].max(axis=1)
-        if len(rows := np.flatnonzero(places.has_profile)):
+        if self.profiles and len(rows := np.flatnonzero(places.has_profile)):
             signal = places.signal[rows]
             own = self.profiles(np.hstack([self.traits(signal), design[rows]]))
             # What fills a gap may not suit the rest of the profile.

@@ -11,8 +11,11 @@ import numpy as np
 import pyproj
 import xarray as xr
 
+from xlidar.cube.banded_covariates import with_bands
 from xlidar.cube.bins import is_from_a_reader
+from xlidar.cube.groups import each_alone, read_labels
 from xlidar.cube.novel_places import Lookout
+from xlidar.cube.plot_areas import pixel_area, read_areas
 from xlidar.cube.schema import Schema, design_matrix
 from xlidar.cube.signals import SignalReader
 from xlidar.cube.support import Support
@@ -28,6 +31,7 @@ from xlidar.cube.target_checks import (
     sample_of,
 )
 from xlidar.cube.units import conversion, in_units
+from xlidar.cube.unlocated import is_located, numbered
 from xlidar.cube.variables import (
     ABOVE,
     IN_PROFILES,
@@ -50,10 +54,15 @@ from xlidar.geo.grid import unmasked
 from xlidar.limits import MAX_PIXELS, check_limit
 from xlidar.models.mixtures import STATISTICS
 from xlidar.models.neighbours import extent_of
-from xlidar.models.sites import Places, Sites
+from xlidar.models.sites import NO_GROUP, Places, Sites
 from xlidar.workers import gather_when_computed
 
 AREA_DENSITY = "m2 m-3"  # the units of MacArthur and Horn's profiles
+# Keys of a block. Those that end in a space are followed by a grouping's name.
+AREAS = "codes of: the areas"  # that are totalled, as one more grouping
+STAND_INS = "codes of: those without "  # for the places whose label is missing
+_LABELS = "labels of: "
+_PLOT_AREA = "square metres of: each point"
 _FAR_METRES, _FAR_WIDTHS = 100_000.0, 10.0  # beyond both, a target's CRS is likely wrong
 _BANDS_JUDGED = 6  # of a further signal, for their units
 _POINTS_JUDGED = 4096  # for novelty, in a block; a grid's tile has a sample of its pixels judged
@@ -71,6 +80,7 @@ class BlockReader:
     lookout: Lookout
     codes: dict[str, np.ndarray]  # for missing data, by covariate and further signal
     accepted: frozenset[str]
+    pixel_area: float  # square metres; NaN for points, and where it is not needed
 
     def __call__(self, block: dict[str, np.ndarray]) -> tuple[np.ndarray, Places]:
         """Which of the block's cells can be predicted at, and those in the fit's CRS and bins.
@@ -106,12 +116,32 @@ class BlockReader:
             numbers = as_numbers(block.get(bands.name, absent)[active], bands.name)
             spectra.append(without_codes(numbers, self.codes[bands.name], bands.name, where))
         design = design[known]
+        area = np.broadcast_to(block.get(_PLOT_AREA, self.pixel_area), x.shape)[active]
         places = Places(
-            xy, design, signal, spectra=np.hstack(spectra), time=self.schema.times(design)
+            xy,
+            design,
+            signal,
+            spectra=np.hstack(spectra),
+            time=self.schema.times(design),
+            groups=each_alone(self._groups(block, active), xy),
+            area=area,
         )
         least, step = _PIXELS_JUDGED
         self.lookout(places, _POINTS_JUDGED if x.ndim == 1 else max(least, len(xy) // step), where)
         return active, places
+
+    def _groups(self, block: dict[str, np.ndarray], active: np.ndarray) -> np.ndarray:
+        """Their codes (place, grouping). A total may add `AREAS` or `STAND_INS` to a block."""
+        columns = []
+        for each in self.schema.groups:
+            labels = np.broadcast_to(block.get(_LABELS + each.name, np.nan), active.shape)
+            codes = each.encode(labels[active])
+            if STAND_INS + each.name in block:
+                codes = np.where(codes == NO_GROUP, block[STAND_INS + each.name][active], codes)
+            columns.append(codes)
+        if AREAS in block:
+            columns.append(block[AREAS][active])
+        return np.array(columns, np.int64).reshape(len(columns), active.sum()).T
 
     def project(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Coordinates in the fit's CRS: (place, 2)."""
@@ -150,6 +180,10 @@ class Target:
     def is_grid(self) -> bool:
         return len(self.sizes) == 2
 
+    def labels(self, grouping: str) -> xr.Variable | None:
+        """Those of one of the fit's groupings, if the target has them."""
+        return self.variables.get(_LABELS + grouping)
+
     def checked(self) -> "Target":
         """The same target, once its pending checks have passed."""
         dask.compute(*self.pending)
@@ -172,6 +206,10 @@ def read_target(
             f"The target must be an xarray.Dataset of points, or a grid from xlidar.grid; got "
             f"{type(ds).__name__}."
         )
+    located = schema.is_located or is_located(ds)
+    ds = with_bands(ds, schema.bands)
+    if not located:
+        ds = numbered(ds, [*(each.name for each in schema.covariates), *schema.groupings])
     if not site_sizes(ds):  # a single site, as `isel` leaves it
         ds = ds.expand_dims("space").assign_coords({k: ("space", [ds[k].item()]) for k in "xy"})
     sizes = site_sizes(ds)
@@ -192,11 +230,12 @@ def read_target(
 
     for each in schema.covariates:
         variables[each.name] = in_units(variables[each.name], each.name, each.units)
+    variables |= _groups_and_areas(ds, schema, sizes)
     signal = None
     if schema.signal in ds.variables:
         profiles, signal = _signal(ds, sizes, schema, heights, sites)
         variables |= profiles
-    else:
+    elif schema.signal:
         _refuse_renamed(ds, schema, schema.signal, "height", len(heights))
     for bands in schema.spectra:
         if bands.name in ds.variables:
@@ -212,22 +251,48 @@ def read_target(
         )
     differs = crs is not None and schema.crs is not None and not same_crs(crs, schema.crs)
     lookout, codes = Lookout.of(support, sites), _codes(ds, schema, sites)
+    own_crs = crs if differs else None
     reader = BlockReader(
-        schema, crs if differs else None, signal, len(heights), lookout, codes, accepted_now()
+        schema, own_crs, signal, len(heights), lookout, codes, accepted_now(), np.nan
     )
+    if is_grid(ds) and not np.isnan(sites.area).all():
+        reader = replace(reader, pixel_area=pixel_area(ds, schema, reader.project))
     coords: dict[Hashable, Any] = {name: ds[name].variable for name in "xy"}
     coords |= {k: v.variable for k, v in ds.coords.items() if set(v.dims) <= set(sizes)}
+    if not located:
+        del coords["x"], coords["y"]
     dates = {}
     if schema.time is not None:
         ends = variables[schema.time].min(), variables[schema.time].max()
         dates["time"] = " to ".join(dict.fromkeys(f"{float(each):g}" for each in ends))
     target = Target(sizes, variables, coords, crs or schema.crs, reader, dates)
-    _check_near(target, sites.xy)
+    if schema.is_located:
+        _check_near(target, sites.xy)
     plots = sites[sites.has_plot]
     checks = [*_check_covariates_units(ds, target, plots), *_check_bands_units(ds, target, plots)]
     checks.append(_check_way_up(ds, target, sites, support))
     gather_when_computed()
     return replace(target, pending=[each for each in checks if each is not None])
+
+
+def _groups_and_areas(
+    ds: xr.Dataset, schema: Schema, sizes: dict[Hashable, int]
+) -> dict[str, xr.Variable]:
+    """The labels that a target has of the fit's groupings; and any areas of its points."""
+    variables = {}
+    for name in schema.groupings:
+        if name in ds.variables:
+            own = {dim: ds.variables[name].sizes.get(dim, 1) for dim in sizes}
+            variables[_LABELS + name] = read_labels(ds, name, own)
+        else:
+            warn(
+                f"The target has no {name}, so no place gets the offset of its group, and the "
+                "intervals are wider for that. That is right for clusters. For stands, add them "
+                f"with target.lidarbhm.with_covariates({name}=polygons)."
+            )
+    if schema.plot_area is not None and schema.plot_area in ds.variables and len(sizes) == 1:
+        variables[_PLOT_AREA] = xr.Variable(tuple(sizes), read_areas(ds, schema.plot_area, sizes))
+    return variables
 
 
 def _codes(ds: xr.Dataset, schema: Schema, sites: Sites) -> dict[str, np.ndarray]:
@@ -280,7 +345,8 @@ def _check_units(
     """Compare a variable of the target with the values that were `fitted` at the plots `xy`."""
     compared, at_plots = np.empty(0, int), np.empty(0)
     # Where the fit has a time, the variable may well have changed at the plots.
-    if is_grid(ds) and target.reader.crs is None and target.reader.schema.time is None:
+    schema = target.reader.schema
+    if is_grid(ds) and target.reader.crs is None and schema.time is None and schema.is_located:
         compared, rows, columns = pixels_at_plots(ds["x"].values, ds["y"].values, xy)
         if len(compared):
             pixels = {"y": xr.Variable("plot", rows), "x": xr.Variable("plot", columns)}
@@ -303,7 +369,8 @@ def _check_way_up(ds: xr.Dataset, target: Target, sites: Sites, support: Support
 def _signal(
     ds: xr.Dataset, sizes: dict[Hashable, int], schema: Schema, heights: np.ndarray, sites: Sites
 ) -> tuple[dict[str, xr.Variable], SignalReader]:
-    name, fitted = schema.signal, schema.units.get(schema.signal)
+    name = schema.signal
+    fitted = schema.units.get(name)
     given = read_heights(ds, name)
     stretch = conversion("height", ds["height"].attrs.get("units"), schema.units.get("height"))[0]
     reader = SignalReader.of(name, given * stretch, heights, sites)

@@ -160,7 +160,7 @@ def _with_first_fingerprints(fit: FitData, settings: Attributes, model: xr.Datas
             arrays = [values for _, values in stored.values()]
         else:
             own, arrays = _as_hashed(settings, model, at)
-        by_site = [values for name, values in each.model.sites.arrays().items() if name != "time"]
+        by_site = [values for name, values in each.model.sites.stored().items() if name != "time"]
         draws = [each.draws[name] for name in _in_first_order(list(each.model.parameters))]
         known_as[each.fingerprint()] = hash_of(own, [*arrays, *by_site, *draws])
     return replace(fit, known_as=known_as)

@@ -12,8 +12,10 @@ import xarray as xr
 import zarr
 from zarr.storage import MemoryStore, StorePath
 
+from xlidar.cube.banded_covariates import Band
 from xlidar.cube.bands import Bands
 from xlidar.cube.fit_data import FitData
+from xlidar.cube.groups import Grouping
 from xlidar.cube.plot_tables import as_columns, as_table
 from xlidar.cube.schema import Covariate, Outcome, Schema
 from xlidar.errors import StoreError
@@ -33,6 +35,8 @@ _SITES = {
     "signal": ("space", "height"),
     "spectra": ("space", "band"),
     "time": ("space",),
+    "groups": ("space", "grouping"),
+    "area": ("space",),
     "response": ("space", "responses"),
     "response_sd": ("space", "responses"),
 }
@@ -48,7 +52,7 @@ def save(fit: FitData, path: Any, *, overwrite: bool) -> None:
 def _in_memory(fit: FitData) -> StorePath:
     """Zarr makes several requests for each key that it writes, which is slow in any other store."""
     model, schema = fit.model, fit.schema
-    by_site = {name: values for name, values in model.sites.arrays().items() if values.size}
+    by_site = {name: values for name, values in model.sites.stored().items() if values.size}
     arrays = {name: (_SITES[name][: values.ndim], values) for name, values in by_site.items()}
     settings, own = model.stored()
     groups = dict(
@@ -161,7 +165,8 @@ def _checksums(group: xr.Dataset) -> dict[str, int]:
 def _assemble(attrs: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> FitData:
     """The fit, from the root's attributes and the groups in today's layout."""
     arrays = {str(name): each.values for name, each in groups["model"].variables.items()}
-    sites = Sites(**{name: arrays.pop(name) for name in _SITES if name in arrays})
+    no_profiles = {"signal": np.empty((len(arrays["xy"]), 0))}
+    sites = Sites(**no_profiles | {name: arrays.pop(name) for name in _SITES if name in arrays})
     model = MODELS[attrs["model"]].restore(sites, attrs["settings"], arrays, attrs["learned"])
     return FitData(
         model,
@@ -177,9 +182,9 @@ def _assemble(attrs: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Fit
 def _schema(stored: dict[str, Any]) -> Schema:
     """With tuples and objects again, where JSON has only lists and text."""
     restored: dict[str, Any] = {
-        "covariates": tuple(
-            Covariate(**each | {"levels": each["levels"] and tuple(each["levels"])})
-            for each in stored["covariates"]
+        "covariates": tuple(map(_covariate, stored["covariates"])),
+        "groups": tuple(
+            Grouping(each["name"], tuple(each["labels"])) for each in stored.get("groups", ())
         ),
         "crs": stored["crs"] and parse_crs(stored["crs"]),
         "height_order": tuple(stored["height_order"]),
@@ -188,3 +193,11 @@ def _schema(stored: dict[str, Any]) -> Schema:
         "spectra": tuple(Bands(**each) for each in stored["spectra"]),
     }
     return Schema(**stored | restored)
+
+
+def _covariate(stored: dict[str, Any]) -> Covariate:
+    restored: dict[str, Any] = {"levels": stored["levels"] and tuple(stored["levels"])}
+    if stored.get("band"):
+        variable, dims, labels = stored["band"]
+        restored["band"] = Band(variable, tuple(dims), tuple(labels))
+    return Covariate(**stored | restored)

@@ -92,9 +92,8 @@ class Model(ABC):
     """The fitted sites, and every choice that fixes the meaning of the parameters."""
 
     NAME: ClassVar[str]  # as in `fit(model=)`
-    OPTIONS: ClassVar[
-        tuple[str, ...]
-    ]  # its own; `build` takes all but `time`, which is in the sites
+    OPTIONS: ClassVar[tuple[str, ...]]  # its own. `build` takes those that are not in the sites
+    NEEDS_PROFILES: ClassVar[bool] = True
     METHODS: ClassVar[tuple[str, ...]]
     OWN_PRIORS: ClassVar[tuple[str, ...]] = ()  # parameters that take a prior in this model alone
 
@@ -217,6 +216,14 @@ class PredictsChange(Protocol):
 
     def change_predictor(self, draws: Draws) -> Predictor:
         """Of each response's change at `Revisits`."""
+
+
+@runtime_checkable
+class AllowsForAreas(Protocol):
+    """A model that can learn how much a total's areas differ, though it was not told of them."""
+
+    def simulator_in_areas(self, draws: Draws, count: int, areas: np.ndarray) -> Simulator:
+        """`areas` (site,) are their codes. The places that it is given must be `in_areas` too."""
 
 
 @runtime_checkable

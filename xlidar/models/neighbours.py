@@ -117,6 +117,20 @@ def earlier_neighbours(xy: np.ndarray, count: int, *, start: int = 0) -> np.ndar
     return found
 
 
+def earlier_in_group(xy: np.ndarray, codes: np.ndarray, count: int) -> np.ndarray:
+    """As `earlier_neighbours`, among the sites with the same code. A negative code is no group."""
+    found = np.full((len(xy), count), ABSENT)
+    grouped = np.flatnonzero(codes >= 0)
+    order = grouped[np.argsort(codes[grouped], kind="stable")]
+    for rows in np.split(order, 1 + np.flatnonzero(np.diff(codes[order]))):
+        if len(rows) <= count + 1:
+            near = np.where(np.tri(len(rows), count, -1), np.arange(count), ABSENT)
+        else:
+            near = earlier_neighbours(xy[rows], count)
+        found[rows] = np.where(near == ABSENT, ABSENT, rows[near])
+    return found
+
+
 def compact(members: np.ndarray) -> np.ndarray:
     """Move each row's absent members to its end, and keep the others in order."""
     order = np.argsort(members == ABSENT, axis=1, kind="stable")

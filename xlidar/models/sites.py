@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
+NO_GROUP = -1  # in place of a group's code
 ENOUGH_VALUES = 3  # from which a bin's spread is estimated
 FEWEST_IN_COMMON = 6  # plots, from which the correlation of two responses' errors is learned
 _MOST_NEGATIVE = 0.1  # of the energy in all
@@ -19,6 +20,8 @@ class Layout(NamedTuple):
     names: tuple[str, ...] = ()  # of the responses, if there are several
     classes: tuple[str, ...] = ()  # of the last response, which then holds their numbers
     bands: tuple[int, ...] = ()  # of each further signal
+    groups: tuple[str, ...] = ()  # the name of each grouping
+    is_located: bool = True  # whether x and y are real, and not just the sites' numbers
 
 
 @dataclass(frozen=True)
@@ -32,12 +35,20 @@ class Places:
     spectra: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
     # In years: (place,). It is zero everywhere in a fit that has no dates.
     time: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
+    # The code of each place's stand, stratum or cluster: (place, grouping).
+    groups: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
+    # Of the plot or the pixel, in square metres: (place,). It is NaN where it is unknown.
+    area: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
 
     def __post_init__(self) -> None:
         if not self.time.size:
             object.__setattr__(self, "time", np.zeros(len(self)))
         if self.spectra.ndim == 1:
             object.__setattr__(self, "spectra", np.empty((len(self), 0)))
+        if self.groups.ndim == 1:
+            object.__setattr__(self, "groups", np.empty((len(self), 0), np.int64))
+        if not self.area.size:
+            object.__setattr__(self, "area", np.full(len(self), np.nan))
 
     def __len__(self) -> int:
         return len(self.xy)
@@ -47,6 +58,19 @@ class Places:
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    def stored(self) -> dict[str, np.ndarray]:
+        """The `arrays`, without the areas if none is known."""
+        has_area = not np.isnan(self.area).all()
+        return {name: each for name, each in self.arrays().items() if name != "area" or has_area}
+
+    def only_places(self) -> "Places":
+        """Without whatever a subclass adds."""
+        return Places(**{each.name: getattr(self, each.name) for each in fields(Places)})
+
+    def in_areas(self, areas: np.ndarray) -> Self:
+        """With one more grouping, whose codes are (place,)."""
+        return replace(self, groups=np.column_stack([self.groups, areas]))
 
     @property
     def has_profile(self) -> np.ndarray:
@@ -64,7 +88,7 @@ class Revisits(Places):
 
     @property
     def after(self) -> Places:
-        return Places(self.xy, self.design, self.signal, spectra=self.spectra, time=self.time)
+        return self.only_places()
 
     @property
     def has_aged(self) -> np.ndarray:
@@ -109,7 +133,8 @@ class Sites(Places):
             return values
 
         signal = blanked(self.signal, self.time)
-        return replace(self, signal=signal, response=blanked(self.response, self.design))
+        context = np.hstack([self.design, self.groups])
+        return replace(self, signal=signal, response=blanked(self.response, context))
 
 
 _Kind = TypeVar("_Kind", bound=Places)

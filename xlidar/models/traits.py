@@ -32,6 +32,11 @@ class Traits:
         layers = np.array_split(bands, min(len(bands), 3))
         return cls(usual, np.column_stack([each.mean(axis=0) for each in layers]), False)
 
+    @classmethod
+    def none(cls) -> Self:
+        """Those of a fit that has no profiles."""
+        return cls(np.empty(0), np.empty((0, 0)), False)
+
     @property
     def names(self) -> tuple[str, ...]:
         return _TRAITS if self.energy else ("the profile",) * self.weights.shape[1]

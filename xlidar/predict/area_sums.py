@@ -13,6 +13,7 @@ from xlidar.predict.estimators import (
     Estimates,
     Sample,
     as_shares,
+    combined_error,
     from_draws,
     from_plots,
     shared_factors,
@@ -64,7 +65,10 @@ class AreaSums:
 
     def _of_column(self, column: int, *, is_class: bool) -> Estimates:
         settings, count = self.settings, self.count
-        error = 0.0 if is_class else settings["shared_error"]  # classes have no allometry
+        error = 0.0  # Classes have no allometry.
+        if not is_class:
+            of_plots = settings.get("shared_errors_of_plots")
+            error = combined_error(settings["shared_error"], of_plots[column] if of_plots else 0.0)
         own = {
             key: self.means[key][:count].reshape(count, self.columns, -1)[:, column]
             for key in _OF_RESPONSES

@@ -18,9 +18,12 @@ from xlidar.errors import InputError, Message, Option
 from xlidar.models.contract import Predictor, Simulator, batches, depth
 from xlidar.models.sites import Places
 from xlidar.options import check_choice, check_draws, check_interval, check_seed
+from xlidar.predict.area_draws import finish_draws
 from xlidar.predict.area_records import write_records
 from xlidar.predict.area_sums import AreaSums
-from xlidar.predict.estimators import Sample, shared_factors
+from xlidar.predict.areas_as_groups import AreasAsGroups
+from xlidar.predict.edges import beside_cut_pixels, edge_sums
+from xlidar.predict.estimators import Sample, combined_error
 from xlidar.predict.joint_draws import (
     Block,
     Drawn,
@@ -60,6 +63,18 @@ class _Tally:
     strata: Classes | None = None
     predictor: Predictor | None = None  # with `finder`, for the assisted estimator
     finder: PlotFinder | None = None
+    as_groups: AreasAsGroups | None = None  # for the model's estimator, as is the next
+    cut_pixel: float | None = None  # a pixel's hectares, if the areas' edges can cut one
+
+    def prepare(self, tile: Tile, block: Block) -> Block:
+        """The block that is to be drawn: the areas' cells, and those beside any that are cut."""
+        assert self.as_groups is not None
+        weights = self.overlay.weights(tile, block)
+        shape = np.broadcast_shapes(block["x"].shape, block["y"].shape)
+        wanted = (weights.sum(axis=0) > 0).reshape(shape)
+        if self.cut_pixel is not None:
+            wanted |= beside_cut_pixels(weights, self.cut_pixel, shape)
+        return self.as_groups.add_to(narrowed(block, wanted), weights, shape)
 
     def of_draws(self, tile: Tile, drawn: Drawn) -> _Sums:
         every = max(drawn.simulator.draws // _FEW_DRAWS, 1)
@@ -67,6 +82,12 @@ class _Tally:
             expected = drawn.simulator.expected(drawn.places, every)
         values = {"draws": drawn.values, "parameters": expected}
         regions, parts, _ = self._add_up(tile, drawn.block, drawn.active, drawn.places, values)
+        if self.cut_pixel is not None:
+            weights = self.overlay.weights(tile, drawn.block)[regions]
+            columns = drawn.values.shape[1] // drawn.simulator.draws
+            means = expected.reshape(len(expected), columns, expected.shape[1] // columns).mean(2)
+            sums = edge_sums(weights, self.cut_pixel, drawn.active, means)
+            parts |= dict(zip(("edge steps", "edge texture"), sums, strict=True))
         some = np.arange(drawn.values.shape[1]) % drawn.simulator.draws % every == 0
         return _Sums(regions, parts | {"unseen": parts["draws"][:, some] - parts["parameters"]})
 
@@ -128,10 +149,12 @@ def aggregate(
     attrs |= {key: name for key, name in {"strata": strata, "clusters": clusters}.items() if name}
     regions = read_regions(ds, fit.target(ds), polygons, id, fit.schema.units.get("x"))
     attrs |= regions.target.dates
+    of_plots = [fit.schema.shared_errors.get(each.name, 0.0) for each in fit.schema.outcomes]
     sample = None
     if estimator == "model":
         check_room(draws * fit.schema.columns, regions.target, regions.count)
-        parts = _by_model(fit, regions, draws, seed, shared_error)
+        errors = [combined_error(shared_error, each) for each in of_plots]
+        parts = _by_model(fit, regions, draws, seed, errors)
     else:
         design = read_design(fit, ds, regions, strata, clusters)
         regions = design.regions
@@ -155,6 +178,8 @@ def aggregate(
         "crs": regions.crs and regions.crs.to_string(),
         "bounds": regions.bounds(),
     }
+    if any(of_plots):
+        settings["shared_errors_of_plots"] = of_plots
     area_sums = AreaSums(settings, len(regions.labels), sums, means, regions.holders, sample)
     areas = area_sums.table().assign_attrs(origin | attrs)
     if sample is None:
@@ -165,13 +190,14 @@ def aggregate(
 
 
 def _by_model(
-    fit: FitData, regions: Regions, draws: int, seed: int, shared_error: float
+    fit: FitData, regions: Regions, draws: int, seed: int, shared_errors: list[float]
 ) -> dict[str, np.ndarray]:
-    tally = _Tally(regions.overlay, regions.target.reader, fit.support)
-    parts = _tally_draws(tally, regions, fit.simulator(draws), seed).parts
-    numbers = sum(not each.categories for each in fit.schema.outcomes)  # classes have no allometry
-    factors = shared_factors(shared_error, draws, seed)
-    parts["draws"][:, : numbers * draws] *= np.tile(factors, numbers)
+    as_groups, simulator = AreasAsGroups.with_simulator(fit, regions, draws)
+    tally = _Tally(regions.overlay, regions.target.reader, fit.support, as_groups=as_groups)
+    if regions.coverage is not None:
+        tally = replace(tally, cut_pixel=regions.coverage.pixel_hectares)
+    parts = _tally_draws(tally, regions, simulator, seed).parts
+    parts["draws"] = finish_draws(fit, parts, regions.ranks, shared_errors, seed)
     return parts
 
 
@@ -255,11 +281,11 @@ def _tally_draws(tally: _Tally, regions: Regions, simulator: Simulator, seed: in
             pixels=regions.pixels,
             finish=_Tally.of_draws,
             shared=tally,
-            wanted=tally.overlay.wanted,
+            prepare=tally.prepare,
         )
         return _combine(list(lazy.values()), regions.count)
     block, rng = _points(regions), np.random.default_rng(seed)
-    active, places = target.reader(narrowed(block, tally.overlay.wanted((0, 0), block)))
+    active, places = target.reader(tally.prepare((0, 0), block))
     values = simulator.response(places, draw_field(simulator, places, [], rng), rng)
     drawn = Drawn(active, values, places, block, simulator)
     return _combine([tally.of_draws((0, 0), drawn)], regions.count)

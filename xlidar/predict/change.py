@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from xlidar.cube.fit_data import FitData
-from xlidar.cube.targets import BlockReader, Target, read_target
+from xlidar.cube.targets import AREAS, STAND_INS, BlockReader, Target, read_target
 from xlidar.errors import InputError
 from xlidar.geo.crs import same_crs
 from xlidar.models.contract import Predictor, PredictsChange, Simulator
@@ -16,6 +16,7 @@ from xlidar.threads import serial_blas
 from xlidar.workers import Counted, leave_note
 
 _BEFORE = "before: "  # starts the names of the earlier target's variables
+_MEASURED = ("design", "signal", "spectra")
 _ONE_SIDED = Counted(
     "{count} place(s) have a signal at one of the two dates only. Their change leaves that signal "
     "out, since detail at one date would pass for change. To have it count, add it, or a sample "
@@ -23,7 +24,7 @@ _ONE_SIDED = Counted(
 )
 _UNSEEN = Counted(
     "{count} place(s) have no LiDAR at either date, so their change is interpolated from the "
-    "fitted profiles. That blurs a harvest, and the intervals of cut stands are much too narrow."
+    "fitted profiles. That blurs a harvest. Fit with the stands as groups to keep it within them."
 )
 
 
@@ -44,7 +45,9 @@ class Change(FitData):
         outcomes = [each._replace(name=f"{each.name}_change") for each in schema.outcomes]
         known = {each.name: schema.units_of(each.name) for each in schema.outcomes}
         units = {f"{name}_change": each for name, each in known.items() if each}
-        schema = replace(schema.with_outcomes(outcomes), units=units | schema.units)
+        shared = {f"{name}_change": each for name, each in schema.shared_errors.items()}
+        schema = schema.with_outcomes(outcomes)
+        schema = replace(schema, units=units | schema.units, shared_errors=shared)
         kept = fit.posterior, fit.sample_stats, fit.plots, fit.repeats, fit.known_as
         return cls(fit.model, schema, *kept, before)
 
@@ -75,8 +78,8 @@ class Change(FitData):
         with serial_blas():
             return self.model.change_predictor(self.draws)
 
-    def simulator(self, draws: int) -> Simulator:
-        return _ChangeSimulator(super().simulator(draws))
+    def simulator(self, draws: int, areas: np.ndarray | None = None) -> Simulator:
+        return _ChangeSimulator(super().simulator(draws, areas))
 
 
 def _check_same_places(earlier: Target, later: Target) -> None:
@@ -98,13 +101,14 @@ class _RevisitReader(BlockReader):
 
     def __call__(self, block: Block) -> tuple[np.ndarray, Places]:
         old = {k.removeprefix(_BEFORE): each for k, each in block.items() if k.startswith(_BEFORE)}
+        old |= {key: each for key, each in block.items() if key.startswith((AREAS, STAND_INS))}
         was_active, before = self.earlier(old | {"mask": block.get("mask", np.array(True))})
         active, after = super().__call__(narrowed(block, was_active))
         before = before[active[was_active]]
         unaged = before.time == after.time
         one_sided, signals = np.zeros(len(after), bool), []
         old, new = (each[unaged].arrays() for each in (before, after))
-        if not all(np.array_equal(old[k], new[k], equal_nan=True) for k in old if k != "xy"):
+        if not all(np.array_equal(old[k], new[k], equal_nan=True) for k in _MEASURED):
             raise InputError(
                 f"Some places have the same {self.schema.time} in before and after, but "
                 "other signals or covariates. Give each target the date of its own."
@@ -114,6 +118,7 @@ class _RevisitReader(BlockReader):
             one_sided |= absent[0] != absent[1]
             signals.append(np.where((absent[0] | absent[1])[:, None], np.nan, pair))
         unseen = np.isnan(signals[0][0]).all(axis=1) & ~one_sided & ~unaged
+        unseen &= bool(self.schema.signal) and not self.schema.groups
         for note, places in (_ONE_SIDED, one_sided), (_UNSEEN, unseen):
             if places.any():
                 leave_note(note, after.xy[0].tobytes(), places.sum())

@@ -57,6 +57,11 @@ class _SampleMean(NamedTuple):
     clusters: float  # likewise
 
 
+def combined_error(one: float, other: float) -> float:
+    """The relative sd of a product of two independent factors, each with a mean of one."""
+    return float(np.sqrt(one**2 + other**2 + (one * other) ** 2))
+
+
 def shared_factors(error: float, draws: int, seed: int) -> np.ndarray:
     """What an error common to all plots multiplies each draw by: log-normal, with a mean of one."""
     scores = ndtri((np.random.default_rng([1, seed]).permutation(draws) + 0.5) / draws)

@@ -57,11 +57,11 @@ class _Job:
 
     simulator: Simulator
     reader: BlockReader
-    wanted: Callable[[Tile, Block], np.ndarray] | None
+    prepare: Callable[[Tile, Block], Block] | None
     seed: int
 
     def read(self, tile: Tile, block: Block) -> tuple[np.ndarray, Places]:
-        return self.reader(narrowed(block, self.wanted(tile, block)) if self.wanted else block)
+        return self.reader(self.prepare(tile, block) if self.prepare else block)
 
 
 def check_room(draws: int, target: Target, areas: int = 0) -> None:
@@ -133,13 +133,13 @@ def draw_tiles(
     pixels: int,
     finish: Callable[..., Any],
     shared: Any = None,
-    wanted: Callable[[Tile, Block], np.ndarray] | None = None,
+    prepare: Callable[[Tile, Block], Block] | None = None,
 ) -> dict[Tile, Delayed]:
     """Lazy results of `finish(shared, tile, drawn)`. Only the skeleton is computed here.
 
-    `wanted` may narrow each tile down to the pixels that matter, about `pixels` in all.
+    `prepare` may add to each block, and narrow it to the pixels that matter: about `pixels` in all.
     """
-    job = dask.delayed(_Job(simulator, target.reader, wanted, seed), traverse=False)
+    job = dask.delayed(_Job(simulator, target.reader, prepare, seed), traverse=False)
     shared = dask.delayed(shared, traverse=False)
     blocks = tile_blocks(target, tiles)
     stride = int(np.ceil(np.sqrt(np.clip(pixels, 1, len(blocks) * SIDE**2) / _SKELETON)))

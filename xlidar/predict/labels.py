@@ -10,6 +10,7 @@ import xarray as xr
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.schema import Outcome
 from xlidar.cube.targets import Target
+from xlidar.cube.unlocated import is_located
 from xlidar.doubts import accepted_attribute
 from xlidar.errors import InputError, recording, warn
 from xlidar.geo.georeference import georeference
@@ -133,6 +134,5 @@ def on_target(
     """A Dataset with the target's coordinates and CRS."""
     if clashes := (set(variables) | set(coords)) & set(target.coords):
         raise InputError(f"The result needs the names {sorted(clashes)}. Rename the target's own.")
-    return georeference(
-        xr.Dataset(variables, target.coords | coords, attrs | target.dates), target.crs
-    )
+    result = xr.Dataset(variables, target.coords | coords, attrs | target.dates)
+    return georeference(result, target.crs) if is_located(result) else result

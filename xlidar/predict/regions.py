@@ -6,6 +6,7 @@ A region is an area or, after them, a piece where some overlap. Cells are pixels
 import os
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -17,6 +18,7 @@ import xarray as xr
 from rasterio.transform import Affine
 from scipy.sparse import csr_array, kron
 
+from xlidar import extras
 from xlidar.cube.targets import Target
 from xlidar.cube.variables import arrange
 from xlidar.doubts import accepting
@@ -198,6 +200,15 @@ class Regions:
     @property
     def count(self) -> int:
         return len(self.labels if self.shapes is None else self.shapes)
+
+    @cached_property
+    def ranks(self) -> np.ndarray:
+        """Each region's place in an order that does not depend on the user's: smallest first."""
+        if self.shapes is None:
+            return np.arange(self.count)
+        shapely = extras.require("shapely", extra="vector")
+        keys = [*shapely.bounds(self.shapes).T, shapely.area(self.shapes).astype(np.float32)]
+        return np.lexsort(keys).argsort()
 
     def bounds(self) -> list[float]:
         """West, south, east and north of the target, with the whole of a grid's pixels."""

@@ -17,7 +17,6 @@ from xlidar.models.factors.columns import ProfileFeatures
 from xlidar.models.factors.equation import Equation
 from xlidar.models.factors.likelihoods import PowerNormal
 from xlidar.models.factors.linear import Linear
-from xlidar.models.neighbours import nearest
 from xlidar.models.traits import MEAN_HEIGHT, Traits, margin
 
 _ERROR = 0.25  # of the outcome's sd, for each sd of a trait beyond the plots
@@ -46,7 +45,7 @@ class Beyond:
         field = equation.field
         plots = equation.plots
         has_own = plots.places.has_profile
-        partners = field.rows[nearest(field.search.tree, plots.tree.data, 1)[:, 0]]
+        partners = field.rows[field.nearest_profile(plots.tree.data)]
         signal = np.where(has_own[:, None], plots.places.signal, field.sites.signal[partners])
         signal = field.features.fill(signal)[0]
         self._traits = Traits.of(signal, field.heights)
@@ -138,6 +137,7 @@ class Beyond:
         gain = 1 + weight * (gain - 1)
         linear.gain[rows] *= np.maximum(gain, 1.0)
         linear.noise_gain[rows] *= np.maximum(gain, 1.0)
+        linear.offsets[rows] *= np.maximum(gain, 1.0)[:, None]
         linear.nugget[rows] *= gain**2
         linear.shared[rows] *= np.minimum(gain, 1.0)[:, None]
         side = int(edge.width < 0)

@@ -8,6 +8,7 @@ centre, with a `blur` (see `kriging.Items`) and with a nugget that makes its var
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array, eye_array
 
 from xlidar.kernels.compiler import kernel
 from xlidar.models.factors.kriging import Items, campaigns, paired_covariance
@@ -39,6 +40,17 @@ class BlockTree:
     def means(self, values: np.ndarray) -> np.ndarray:
         """From (site, column) to (node, column)."""
         return self._add_up(values, self.shares)
+
+    def sparse_means(self, values: csr_array) -> csr_array:
+        """Likewise. Each round carries the sites' values one step further up the tree."""
+        nodes = len(self.points)
+        blocks = np.repeat(np.arange(values.shape[0], nodes), 2)
+        upwards = csr_array((self.shares.ravel(), (blocks, self.halves.ravel())), (nodes, nodes))
+        total = step = eye_array(nodes, values.shape[0], format="csr") @ values
+        while step.nnz:
+            step = upwards @ step
+            total = total + step
+        return total
 
     def items(self, tables: np.ndarray, sites: Items) -> Items:
         """Every node, from the sites with their loads and nuggets, for processes with `tables`."""

@@ -98,6 +98,7 @@ def joint_normals(system: System, dates: tuple[Places, Places]) -> Pairs:
         for rows, outcomes in system.outcomes(places):
             for at, (kriging, linear) in enumerate(zip(system.krigings, outcomes, strict=True)):
                 mean[at, date, rows], variance[at, date, rows], own = kriging.normal(linear)
+                own = np.hstack([own, linear.offsets, linear.surface_offsets])
                 if at == len(slopes):
                     slopes.append(np.empty((*shape[1:], own.shape[1])))
                 slopes[at][date, rows] = own

@@ -92,7 +92,9 @@ class Covariates(Columns):
         return [_FIXED, *names[:lines], *(f"curve of {name}" for name in names[lines:])]
 
     def prior(self, scale: PriorScale) -> ScalePrior:
-        prior = self.basis.prior(_COVARIATE_SCALE * scale.sd)
+        """With no profiles the covariates stand for the features, and have their scale."""
+        median = _COVARIATE_SCALE if scale.has_profiles else FEATURE_SCALE
+        prior = self.basis.prior(median * scale.sd)
         prior.medians[0] *= max(scale.sd, 1.0)
         return prior
 
@@ -135,7 +137,8 @@ class ProfileFeatures(Columns):
         return list(self.names)
 
     def prior(self, scale: PriorScale) -> ScalePrior:
-        is_member = np.array(self.names)[:, None] == np.array(list(dict.fromkeys(self.names)))
+        groups = np.array(list(dict.fromkeys(self.names)), str)
+        is_member = np.array(self.names, str)[:, None] == groups
         medians = np.full(len(self.names), FEATURE_SCALE * scale.sd)
         return ScalePrior(medians, _FEATURE_LOG_SD * scale.looseness * is_member)
 
@@ -181,7 +184,10 @@ class FeatureTrendError(Columns):
 
 @dataclass(frozen=True)
 class ColumnSet:
-    """Several parts side by side. Its parameters are theirs, and the `scale` of each group."""
+    """Several parts side by side. Its parameters are theirs, and the `scale` of each group.
+
+    A part that has no columns has no parameters.
+    """
 
     parts: Sequence[Columns]
 
@@ -202,13 +208,14 @@ class ColumnSet:
     @property
     def parameters(self) -> dict[str, Parameter]:
         text = "prior sd of a group's coefficients"
-        own = {name: each for part in self.parts for name, each in part.parameters.items()}
-        return {"scale": Parameter(("group",), text, "{response}", None)} | own
+        own = {name: each for part in self._filled for name, each in part.parameters.items()}
+        scale = {"scale": Parameter(("group",), text, "{response}", None)}
+        return scale | own if self._learned_groups else own
 
     @property
     def coords(self) -> dict[str, np.ndarray]:
-        own = {dim: labels for part in self.parts for dim, labels in part.coords.items()}
-        return {"group": np.array(self._learned_groups)} | own
+        own = {dim: labels for part in self._filled for dim, labels in part.coords.items()}
+        return {"group": np.array(self._learned_groups)} | own if self._learned_groups else own
 
     def to_users(self, scales: np.ndarray, theta: np.ndarray, outcome: Standardisation) -> Draws:
         """From draws of the scales and of the coefficients, both (draw, column)."""
@@ -222,12 +229,16 @@ class ColumnSet:
         self, draws: Draws, outcome: Standardisation, scale: PriorScale
     ) -> tuple[np.ndarray, np.ndarray]:
         """The inverse of `to_users`."""
-        theta = np.hstack([part.from_users(draws, outcome) for part in self.parts])
+        theta = np.hstack([part.from_users(draws, outcome) for part in self._filled])
         medians = np.concatenate([prior.medians for prior in self.priors(scale)])
         scales = np.tile(medians, (len(theta), 1))
-        for name, own in zip(self._learned_groups, draws["scale"].T, strict=True):
-            scales[:, np.array(self._groups) == name] = own[:, None] / outcome.spread
+        for at, name in enumerate(self._learned_groups):
+            scales[:, np.array(self._groups) == name] = draws["scale"][:, [at]] / outcome.spread
         return scales, theta
+
+    @property
+    def _filled(self) -> list[Columns]:
+        return [part for part in self.parts if part.groups]
 
     @cached_property
     def _groups(self) -> list[str]:

@@ -26,8 +26,11 @@ from xlidar.models.factors.columns import (
     ProfileFeatures,
 )
 from xlidar.models.factors.field import FactorField
+from xlidar.models.factors.groups import GroupEffect, SharedInGroup, group_effects, group_terms
 from xlidar.models.factors.likelihoods import Likelihood
+from xlidar.models.factors.offsets import Offsets
 from xlidar.models.factors.plot_set import IndexVariation, KrigedFeatureError, PlotSet
+from xlidar.models.factors.plot_size import NoiseBySize, SizeLaw
 from xlidar.models.factors.posterior import Point, Posterior, Prior
 from xlidar.models.factors.scatter import Scatter
 from xlidar.models.factors.solver import Solution, Solver
@@ -41,13 +44,19 @@ from xlidar.models.factors.terms import (
     TermParameter,
     Values,
     parameters_of,
+    total_nugget,
     with_dates,
 )
 from xlidar.models.neighbours import extent_of
+from xlidar.models.sites import Places
 
 Priors = Mapping[str, Distribution]
 
 _ROUNDS = 3  # of estimating w and the error of kriged features, in turn
+# The prior of the variance of groups' offsets, over that of the outcome.
+_OFFSET = 0.02
+_UNFLOWN_OFFSET = 0.05
+_OFFSET_LOG_SD = 1.3
 _AGEING = Ageing(
     TermParameter(
         "psi_v", 0.02, 1.0, "decay over time of v, and of the noise that a spot keeps", "1 / year"
@@ -64,6 +73,9 @@ class EquationDraws(NamedTuple):
     values: dict[str, np.ndarray]  # (draw,), of each of the terms' parameters
     scales: np.ndarray  # (draw, column)
     theta: np.ndarray  # (draw, column)
+
+    def mean_values(self) -> dict[str, float]:
+        return {name: float(each.mean()) for name, each in self.values.items()}
 
     def points(self) -> list[Point]:
         return [
@@ -95,6 +107,7 @@ class Equation:
     term_names: tuple[str, ...]  # in `RESIDUAL_TERMS`
     variation: IndexVariation
     scatter: Scatter
+    size_law: SizeLaw
     bridge: Bridge | None = None  # to the places between the LiDAR, if there are enough profiles
     borrowing: Borrowing | None = None  # only while it is being fitted
 
@@ -102,9 +115,9 @@ class Equation:
     def start(cls, plots: PlotSet, likelihood: Likelihood, term_names: tuple[str, ...]) -> Self:
         """With the error of kriged features as the prior has it."""
         moment = FEATURE_SCALE**2 * np.eye(len(plots.field.group_names))
-        return cls(
-            plots, likelihood, term_names, IndexVariation.of(moment, plots.field), Scatter.even()
-        )
+        variation = IndexVariation.of(moment, plots.field)
+        size_law = SizeLaw.of(plots.places.area)
+        return cls(plots, likelihood, term_names, variation, Scatter.even(), size_law)
 
     @property
     def field(self) -> FactorField:
@@ -133,16 +146,50 @@ class Equation:
     def feature_error(self) -> KrigedFeatureError:
         return KrigedFeatureError(self.plots, self.variation, self.at_plots[0].load)
 
-    @property
+    @cached_property
+    def effects(self) -> Sequence[GroupEffect]:
+        """Of every grouping. Kriged features ignore stands, so plots without LiDAR have a further
+        error in common, which must not pass for their stand's offset."""
+        effects = []
+        for grouping, name in enumerate(self.field.groupings):
+            effects += self.effects_of(name, grouping)
+            if self.plots.lacks_signal.any():
+                median = _UNFLOWN_OFFSET * self.prior_scale.sd**2
+                years = self.field.sites.time
+                effects += group_effects(
+                    name, grouping, years, median, _OFFSET_LOG_SD, is_of_kriged_features=True
+                )
+        return effects
+
+    def effects_of(self, name: str, grouping: int) -> list[GroupEffect]:
+        scale = self.prior_scale
+        median = _OFFSET * scale.sd**2
+        log_sd = _OFFSET_LOG_SD * scale.looseness
+        return group_effects(name, grouping, self.field.sites.time, median, log_sd)
+
+    @cached_property
     def terms(self) -> Sequence[Term]:
-        return [*self.residual_terms, self.feature_error]
+        plots = self.plots
+        terms = [*self.residual_terms, self.feature_error]
+        if self._has_sizes:
+            terms.append(NoiseBySize.of(terms[0], plots.graph, self.by_size(plots.places)))
+        if self.effects:
+            terms += group_terms(self.effects, plots.graph, plots.places, self.at_plots[0].load)
+        return terms
+
+    def by_size(self, places: Places) -> np.ndarray:
+        """The factor on the noise's variance at each place. A probit's noise only sets its unit."""
+        return self.size_law(places.area) if self.likelihood.HAS_SCATTER else np.ones(len(places))
+
+    @property
+    def _has_sizes(self) -> bool:
+        return self.likelihood.HAS_SCATTER and self.size_law.differs_among(self.plots.places.area)
 
     @cached_property
     def prior_scale(self) -> PriorScale:
         extent = extent_of(self.plots.places.xy) or self.field.extent
-        if self.borrowing is None:
-            return PriorScale(self.likelihood.USUAL_SD, self.likelihood.LOOSENESS, extent)
-        return PriorScale(self._left_to_explain[0], looseness=1.5, extent=extent)
+        looseness = self.likelihood.LOOSENESS if self.borrowing is None else 1.5
+        return PriorScale(self._left_to_explain[0], looseness, extent, self.field.has_profiles)
 
     @cached_property
     def at_plots(self) -> tuple[Inputs, np.ndarray]:
@@ -164,6 +211,16 @@ class Equation:
         known_variance = errors + gap_variance + self._left_to_explain[1]
         return Solver(self.plots.graph, self.terms, table, known_variance)
 
+    def offsets(self, values: Values, table: np.ndarray) -> Offsets:
+        """The groups', if each column of the `table` (plot, column) were the residual."""
+        plots = self.plots.places
+        if not self.effects:
+            return Offsets.none(table.shape[1])
+        on_u = self.at_plots[0].load
+        others = [each for each in self.terms if not isinstance(each, SharedInGroup)]
+        prior = Offsets.prior(self.effects, values, plots, on_u)
+        return prior.given(self.solver._replace(terms=others, table=table), values, plots, on_u)
+
     @property
     def shows_scatter(self) -> np.ndarray:
         """Which plots have their own signals, and inform the outcome."""
@@ -172,7 +229,7 @@ class Equation:
     def extra_noise(self, values: Values) -> np.ndarray:
         """The variance that the scatter adds to each plot's noise, or takes from it."""
         noise = self.residual_terms[0].covariance(values, ITSELF)
-        return (self.scatter(self.at_plots[0]) ** 2 - 1) * noise
+        return (self.scatter(self.at_plots[0]) ** 2 - 1) * self.by_size(self.plots.places) * noise
 
     # Estimating what is held while the rest is sampled.
 
@@ -194,12 +251,22 @@ class Equation:
             equation, mode = equation._with(matched)._with_variation_at_mode(priors, mode)
         completed = equation.likelihood.completed(equation.posterior(priors), mode)
         equation, mode = equation._with(completed)._with_variation_at_mode(priors, mode)
+        if equation._has_sizes:
+            equation = equation._with_size_law(equation.posterior(priors).prior(mode)[0])
         posterior = equation.posterior(priors)
         mode = find_mode(posterior, mode)
         return equation._with_scatter(*posterior.solve(mode)), mode
 
     def _with(self, likelihood: Likelihood) -> Self:
         return self if likelihood is self.likelihood else replace(self, likelihood=likelihood)
+
+    def _with_size_law(self, point: Point) -> Self:
+        plots = self.plots.places
+        mean, variance = self.solver.leave_out(*point)
+        noise = self.by_size(plots) * total_nugget(self.residual_terms, point.values)
+        errors = self.solver.table[:, -1] - mean
+        known = np.maximum(variance - noise, 0.0)
+        return replace(self, size_law=self.size_law.learn(plots.area, errors, known))
 
     def _with_scatter(self, point: Point, solution: Solution) -> Self:
         if not self.likelihood.HAS_SCATTER:
@@ -208,12 +275,12 @@ class Equation:
         if self.borrowing:
             borrowed = solution.mean[self.columns.where(type(self.borrowing.columns))]
             theta = theta + self.borrowing.index(borrowed)
-        errors = self.solver.table[:, -1] - self.solver.leave_out(*point)[0]
+        by_size = self.by_size(self.plots.places)
+        errors = (self.solver.table[:, -1] - self.solver.leave_out(*point)[0]) / np.sqrt(by_size)
+        known = self.solver.known_variance / by_size
         rows = self.shows_scatter
-        known = self.solver.known_variance[rows]
-        return replace(
-            self, scatter=Scatter.learn(self.at_plots[0].at(rows), theta, errors[rows], known)
-        )
+        scatter = Scatter.learn(self.at_plots[0].at(rows), theta, errors[rows], known[rows])
+        return replace(self, scatter=scatter)
 
     def _with_variation_at_mode(self, priors: Priors, start: np.ndarray) -> tuple[Self, np.ndarray]:
         posterior = self.posterior(priors)

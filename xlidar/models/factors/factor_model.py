@@ -65,7 +65,8 @@ class FactorModel(Model):
     goes_beyond: bool = True  # whether predictions are corrected beyond the plots
 
     NAME = "factors"
-    OPTIONS = ("factors", "residual_process", "transform", "time")
+    OPTIONS = ("factors", "residual_process", "transform", "time", "groups", "plot_area")
+    NEEDS_PROFILES = False
     METHODS = ("nuts", "laplace")
 
     # Fitting.
@@ -83,10 +84,13 @@ class FactorModel(Model):
         transform: str | None = "auto",
     ) -> Self:
         count = None if factors is None else check_count("factors", factors)
-        terms = tuple(RESIDUAL_TERMS) if check_flag("residual_process", residual_process) else ()
+        if count is not None and not len(heights):
+            raise InputError("factors carry profiles, and signal=None has none. Leave it out.")
+        is_spatial = check_flag("residual_process", residual_process) and layout.is_located
+        terms = tuple(RESIDUAL_TERMS) if is_spatial else ()
         sites = sites.without_copies()
         links = _links(sites, layout, transform)
-        field = FactorField.learn(sites, edges, heights, count, layout.bands)
+        field = FactorField.learn(sites, edges, heights, count, layout)
         responses: list[Response] = []
         for plots, own, link in zip(plot_sets(field), sites.by_response(), links, strict=True):
             if link is None:
@@ -188,7 +192,7 @@ class FactorModel(Model):
 
     # Predicting.
 
-    def _system(self, draws: Draws) -> System:
+    def _system(self, draws: Draws, areas: np.ndarray | None = None) -> System:
         correlation = np.eye(len(self.equations))
         if len(self._amounts) > 1:
             first, second = np.transpose(list(combinations(self._amounts, 2)))
@@ -196,7 +200,7 @@ class FactorModel(Model):
             correlation[second, first] = correlation[first, second]
         each = zip(self.equations, self.equation_draws(draws), strict=True)
         krigings = [
-            ResidualKriging(equation, own, self.neighbours, self.goes_beyond)
+            ResidualKriging(equation, own, self.neighbours, self.goes_beyond, areas)
             for equation, own in each
         ]
         return System(self.responses, krigings, correlation)
@@ -212,6 +216,15 @@ class FactorModel(Model):
     def simulator(self, draws: Draws, count: int) -> FactorSimulator:
         some = self.equation_draws(thin(draws, count, repeat=True))
         return FactorSimulator(self._system(draws), some)
+
+    def simulator_in_areas(self, draws: Draws, count: int, areas: np.ndarray) -> FactorSimulator:
+        bridges = [
+            replace(bridge, surface=bridge.surface.in_areas(areas))
+            for equation in self.equations
+            if (bridge := equation.bridge)
+        ]
+        some = self.equation_draws(thin(draws, count, repeat=True))
+        return FactorSimulator(self._with_bridges(bridges)._system(draws, areas), some)
 
     def draw_signals(
         self,
@@ -314,16 +327,13 @@ class FactorModel(Model):
 
     def describe(self) -> dict[str, str]:
         field = self.field
-        groups = dict.fromkeys(field.group_names)
-        kind = "amounts" if field.features.is_energy else "plain values"
-        left = field.factors.leftover.trace() / len(groups)
+        groups = ", ".join(self.layout.groups)
         return {
             "process": f"nearest neighbours({NEIGHBOURS})",
-            "features": f"{len(field.group_names)} ({', '.join(groups)}), of profiles taken as "
-            f"{'shares' if field.features.total else kind}",
-            "factors": f"{len(field.factors)}, which leave {left:.0%} of the features' variance",
+            **(_describe_features(field) if field.has_profiles else {"features": "no profiles"}),
+            **({"groups": groups} if groups else {}),
             "residual process": "yes" if self.equations[0].term_names else "no",
-            "between the LiDAR": _describe_bridge(self.equations[0].bridge),
+            **(_describe_bridge(self.equations[0].bridge) if field.has_profiles else {}),
             **(self.responses[0].describe() if len(self.responses) == 1 else {}),
         }
 
@@ -339,7 +349,7 @@ class FactorModel(Model):
 
     def stored(self) -> tuple[dict[str, Any], Arrays]:
         settings = {
-            "layout": self.layout._asdict(),
+            "layout": storage.layout_settings(self.layout),
             "responses": list(map(storage.response_settings, self.responses)),
             "terms": self.equations[0].term_names,
             "neighbours": self.neighbours,
@@ -354,21 +364,30 @@ class FactorModel(Model):
         arrays: Mapping[str, np.ndarray],
         learned: Mapping[str, float],
     ) -> Self:
-        layout = Layout(**{name: tuple(each) for name, each in settings["layout"].items()})
+        layout = storage.restore_layout(settings["layout"])
         field = storage.restore_field(sites, layout, arrays)
         responses = storage.restore_responses(field, layout, settings, arrays)
         return cls(sites, layout, tuple(responses), settings["neighbours"])
 
 
-def _describe_bridge(bridge: Bridge | None) -> str:
-    if bridge is None:
-        return "kriged features"
-    surface = f"a surface learned from {bridge.surface.profiles:,} profiles"
-    return (
-        surface
-        if bridge.weight == 1
-        else f"{bridge.weight:.0%} {surface}, the rest kriged features"
-    )
+def _describe_features(field: FactorField) -> dict[str, str]:
+    groups = dict.fromkeys(field.group_names)
+    kind = "amounts" if field.features.is_energy else "plain values"
+    left = field.factors.leftover.trace() / len(groups)
+    return {
+        "features": f"{len(field.group_names)} ({', '.join(groups)}), of profiles taken as "
+        f"{'shares' if field.features.total else kind}",
+        "factors": f"{len(field.factors)}, which leave {left:.0%} of the features' variance",
+    }
+
+
+def _describe_bridge(bridge: Bridge | None) -> dict[str, str]:
+    text = "kriged features"
+    if bridge is not None:
+        text = f"a surface learned from {bridge.surface.profiles:,} profiles"
+        if bridge.weight < 1:
+            text = f"{bridge.weight:.0%} {text}, the rest kriged features"
+    return {"between the LiDAR": text}
 
 
 def _name_prefixes(names: tuple[str, ...]) -> list[str]:

@@ -121,6 +121,23 @@ class Features:
             start, limits=limits, centre=centre, rotation=rotation, group=group, slopes=slopes
         )
 
+    @classmethod
+    def none(cls) -> Self:
+        """Those of a fit that has no profiles."""
+        filler = GapFiller(np.empty(0), np.empty((0, 0)))
+        return cls(
+            edges=np.empty(0),
+            measured=np.empty(0, bool),
+            total=0.0,
+            is_energy=False,
+            filler=filler,
+            limits=np.empty((2, 0)),
+            centre=np.empty(0),
+            rotation=np.empty((0, 0)),
+            group=np.empty(0, int),
+            slopes=np.empty((0, 0)),
+        )
+
     def __len__(self) -> int:
         return len(self.centre)
 

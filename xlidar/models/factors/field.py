@@ -1,5 +1,6 @@
 """The features anywhere: a place's own where it has the signals, and kriged where it has not."""
 
+from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Self
@@ -13,7 +14,7 @@ from xlidar.models.factors.kriging import CoarseToFine, Items, Process, krige
 from xlidar.models.factors.spatial_factors import Factors
 from xlidar.models.factors.spectra import Spectrum, given_components
 from xlidar.models.neighbours import ABSENT, Lattice, extent_of, typical_spacing
-from xlidar.models.sites import Places, Sites
+from xlidar.models.sites import Layout, Places, Sites
 
 _SAMPLE = 20_000  # sites that are enough for their spacing
 _BATCH = 50_000
@@ -33,7 +34,10 @@ class FactorField:
         basis: CovariateBasis,
         factors: Factors,
         *spectra: Spectrum,
+        groupings: tuple[str, ...] = (),
     ) -> None:
+        self.groupings = groupings  # the names of the columns of `Places.groups`
+        self.has_profiles = bool(len(heights))  # if not, there are no features and no factors
         self.sites, self.heights, self.features = sites, heights, features
         self.basis, self.factors, self.spectra = basis, factors, spectra
         self.extent = extent_of(sites.xy) or 1.0
@@ -51,7 +55,8 @@ class FactorField:
         self.points = self.locate(sites)[self.rows]
         self.search = CoarseToFine(self.points)
         tree = self.search.tree
-        gaps = tree.query(tree.data[:: -(-tree.n // _SAMPLE)], [2])[0]
+        some_points = tree.data[:: -(-tree.n // _SAMPLE) or 1]
+        gaps = tree.query(some_points, [2])[0] if tree.n else np.zeros(1)
         self.profile_spacing = self.lattice.step * max(float(np.median(gaps)), 2.0**16)
         self._same_place = 1 + _SAME_PLACE * np.median(gaps)
         each = map(factors.sum, np.eye(len(factors)), factors.nugget)
@@ -69,17 +74,20 @@ class FactorField:
         edges: np.ndarray,
         heights: np.ndarray,
         count: int | None,
-        bands: tuple[int, ...],
+        layout: Layout,
     ) -> Self:
-        """With `count` factors of the LiDAR, and further signals of so many `bands` each."""
-        features = Features.learn(sites, edges)
+        """With `count` factors of the LiDAR."""
         basis = CovariateBasis.learn(sites.design, ends_in_time=sites.is_dated)
+        if not len(heights):
+            nothing = Features.none(), basis, Factors.none(1 + len(basis.owners))
+            return cls(sites, heights, *nothing, groupings=layout.groups)
+        features = Features.learn(sites, edges)
         factors, spectra = Factors.learn(sites, features, basis, count), []
         lidar = len(factors)
-        for own in _slices(list(bands)):
+        for own in _slices(list(layout.bands)):
             factors, spectrum = factors.extended(sites, features, basis, own, lidar)
             spectra.append(spectrum)
-        return cls(sites, heights, features, basis, factors, *spectra)
+        return cls(sites, heights, features, basis, factors, *spectra, groupings=layout.groups)
 
     def locate(self, places: Places) -> np.ndarray:
         """As the points of `Items`: (place, 4)."""
@@ -96,13 +104,19 @@ class FactorField:
 
     def lacks_signal(self, places: Places) -> np.ndarray:
         """Whether each lacks any, so that some of its features must be kriged."""
-        return self.signals_seen(places).min(axis=0) == 0
+        return (self.signals_seen(places).min(axis=0) == 0) & self.has_profiles
 
     def usable_profiles(self) -> np.ndarray:
         """The rows of the fitted sites whose profiles are not mostly gaps."""
+        if not self.has_profiles:
+            return self.rows
         batches = np.split(self.rows, range(_BATCH, len(self.rows), _BATCH))
         unknown = [self.features.unknown_part(self.sites.signal[each]) for each in batches]
         return self.rows[np.concatenate(unknown) <= _MOST_UNKNOWN]
+
+    def nearest_profile(self, xy: np.ndarray) -> np.ndarray:
+        """Among the fitted profiles, for points of the lattice: (place,)."""
+        return self.search.tree.query(xy)[1]
 
     def complete(self, profiles: np.ndarray) -> np.ndarray:
         """Some fitted profiles, with ABSENT for those whose site lacks another signal."""
@@ -115,6 +129,8 @@ class FactorField:
 
         Then take away profiles that are mostly gaps, because kriging does better than they do.
         """
+        if not self.has_profiles:
+            return places.only_places()
         signal, spectra, lacking = (
             places.signal,
             places.spectra,
@@ -132,7 +148,7 @@ class FactorField:
         if len(poor := gapped[self.features.unknown_part(signal[gapped]) > _MOST_UNKNOWN]):
             signal = signal.copy()
             signal[poor] = np.nan
-        return Places(places.xy, places.design, signal, spectra=spectra, time=places.time)
+        return replace(places.only_places(), signal=signal, spectra=spectra)
 
     @cached_property
     def _visits(self) -> KDTree:
@@ -149,6 +165,8 @@ class FactorField:
 
         Those of a further signal are NaN where it is missing.
         """
+        if not self.has_profiles:
+            return np.empty((len(places), 0)), np.zeros(len(places))
         filled, gap_variance = self.features.fill(places.signal, sensitivity)
         features = self.features(filled)
         if self.spectra:

@@ -92,6 +92,14 @@ class Items(NamedTuple):
         return Items(self.points[members], loads, self.nugget[members])
 
 
+class Weights(NamedTuple):
+    """Those of kriging, with what they are on."""
+
+    values: np.ndarray  # (target, member)
+    members: np.ndarray  # (cell, member)
+    cells: np.ndarray  # (target,)
+
+
 def side_by_side(*parts: Items) -> Items:
     """Join lists of neighbours, cell by cell."""
     return Items(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
@@ -138,7 +146,7 @@ class CoarseToFine:
         xy, self._samples, self._dates = points[:, :2], [], []
         self.tree = KDTree(xy, balanced_tree=False)
         campaign = campaigns(points[:, 2])
-        dates = [np.flatnonzero(campaign == each) for each in range(campaign.max() + 1)]
+        dates = [np.flatnonzero(campaign == each) for each in np.unique(campaign)]
         for rows in dates:
             tree = KDTree(xy[rows], balanced_tree=False) if len(dates) > 1 else self.tree
             self._dates.append((rows, tree))

@@ -107,6 +107,15 @@ class Likelihood(ABC):
             2 * step
         )
 
+    def shift_to(self, wanted: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """What to add to an outcome's mean, so that the response's is the `wanted` one."""
+        shift = np.zeros(len(mean))
+        for _ in range(3):  # of Newton's steps
+            excess = self.expected(mean + shift, variance) - wanted
+            step = excess / (self.slope(mean + shift, variance) + 1e-100)
+            shift -= step.clip(-np.sqrt(variance), np.sqrt(variance))
+        return shift
+
     def matched(self, posterior: Posterior, point: Point) -> Self:
         """With its observations brought up to date, for these parameters."""
         return self

@@ -1,10 +1,10 @@
 """An equation's outcome at some places, as a sum of independent normal parts.
 
     outcome = rows (theta, 1) + shared z + gain (residual field) + noise_gain noise
-              + surface_gain (surface's field) + nugget
+              + surface_gain (surface's field) + offsets z' + surface_offsets z'' + nugget
 
-z are a few standard normals that every place shares. A map adds up the parts' variances, and joint
-draws add up draws of them. So maps, draws and totals describe one posterior.
+z, z' and z'' are standard normals that every place shares. A map adds up the parts' variances, and
+joint draws add up draws of them. So maps, draws and totals describe one posterior.
 """
 
 from typing import NamedTuple, Self
@@ -27,22 +27,16 @@ class Linear(NamedTuple):
     surface_variance: np.ndarray  # that kriging leaves of the surface's field
     nugget: np.ndarray  # a variance
     kriged: np.ndarray  # from 0 to 1: how far the place rests on kriged features
-
-    @classmethod
-    def plain(
-        cls, rows: np.ndarray, field_variance: np.ndarray, nugget: np.ndarray, kriged: np.ndarray
-    ) -> Self:
-        """The regression as it is."""
-        shared = np.zeros((len(rows), SHARED))
-        one = np.ones(len(rows))
-        return cls(rows, shared, one, one.copy(), field_variance, 0 * one, 0 * one, nugget, kriged)
+    offsets: np.ndarray  # (place, normal): the error of the groups' offsets in the regression
+    surface_offsets: np.ndarray  # (place, normal): and of those in the surface
 
     def error_variance(self, noise: float | np.ndarray) -> np.ndarray:
         """Given theta and z. `noise` is one variance, or (draw, 1) of them."""
         of_fields = (
             self.gain**2 * self.field_variance + self.surface_gain**2 * self.surface_variance
         )
-        return of_fields + self.noise_gain**2 * noise + self.nugget
+        of_groups = sum(np.vecdot(each, each) for each in (self.offsets, self.surface_offsets))
+        return of_fields + of_groups + self.noise_gain**2 * noise + self.nugget
 
     def moved(self, offset: np.ndarray, factor: np.ndarray) -> Self:
         """offset + factor times the outcome."""
@@ -55,4 +49,6 @@ class Linear(NamedTuple):
             noise_gain=factor * self.noise_gain,
             surface_gain=factor * self.surface_gain,
             nugget=factor**2 * self.nugget,
+            offsets=factor[:, None] * self.offsets,
+            surface_offsets=factor[:, None] * self.surface_offsets,
         )

@@ -21,7 +21,7 @@ from xlidar.models.factors.field import FactorField
 from xlidar.models.factors.kriging import Items, Process, distinct, find_cells, krige
 from xlidar.models.factors.solver import Graph, in_lanes
 from xlidar.models.factors.terms import FixedExponentials, Lags, SiteTerm, TermParameter, Values
-from xlidar.models.neighbours import ABSENT, nearest
+from xlidar.models.neighbours import ABSENT
 from xlidar.models.sites import Places
 
 _TREND_DIRECTIONS = 8
@@ -45,7 +45,7 @@ class IndexVariation:
         products = factors.axes.T @ moment @ factors.axes
         loadings = np.diag(products)
         root = principal_root(np.tensordot(loadings, factors.beta_covariance, 1))
-        kept, rest = np.hsplit(root, [_TREND_DIRECTIONS])
+        kept, rest = np.hsplit(root, [_TREND_DIRECTIONS * field.has_profiles])
         nugget = loadings @ factors.nugget + np.vdot(moment, factors.leftover) + np.vdot(rest, rest)
         slopes = field.features.slopes
         sensitivity = slopes @ moment[: slopes.shape[1], : slopes.shape[1]] @ slopes.T
@@ -60,6 +60,7 @@ class IndexVariation:
 class Located(NamedTuple):
     """Some places that all have every signal, or all lack one, ready to be predicted at."""
 
+    places: Places
     inputs: Inputs
     points: np.ndarray  # from `FactorField.locate`
     cells: np.ndarray  # (place,); the places of a cell have the same neighbours
@@ -80,7 +81,7 @@ class PlotSet:
         self.lacks_signal = field.lacks_signal(self.places)
         self.tree = KDTree(self.points[:, :2])
         # The profile nearest to each plot that has none. It separates the plot's v from its u.
-        partners = field.complete(nearest(field.search.tree, self.tree.data, 1)[:, 0])
+        partners = field.complete(field.nearest_profile(self.tree.data))
         self.partners = np.append(np.where(self.lacks_signal, partners, ABSENT), ABSENT)
 
     def __len__(self) -> int:
@@ -88,7 +89,8 @@ class PlotSet:
 
     @cached_property
     def graph(self) -> Graph:
-        return Graph.of(self.places.xy, self.places.time, self.field.lattice)
+        places = self.places
+        return Graph.of(places.xy, places.time, self.field.lattice, groups=places.groups)
 
     @property
     def has_unknown_features(self) -> bool:
@@ -107,7 +109,7 @@ class PlotSet:
         points = self.field.locate(places)
         cells, centres = find_cells(points[:, :2], [self.tree])
         profiles = np.empty((len(centres), 0), np.intp)
-        return Located(inputs, points, cells, centres, profiles, np.zeros(len(places)), ())
+        return Located(places, inputs, points, cells, centres, profiles, np.zeros(len(places)), ())
 
     def with_kriged_features(self, places: Places, variation: IndexVariation) -> Located:
         """Locate places that lack a signal."""
@@ -120,7 +122,9 @@ class PlotSet:
         if not field.spectra:
             inputs = Inputs(basis, mean @ field.factors.axes.T, np.ones(len(places)))
             no_gaps = np.zeros(len(places))
-            return Located(inputs, points, cells, centres, profiles, no_gaps, (mean, variance))
+            return Located(
+                places, inputs, points, cells, centres, profiles, no_gaps, (mean, variance)
+            )
 
         features, covariance, gap_variance = field.given_own_signals(
             places, mean, variance, variation.gap_sensitivity
@@ -131,7 +135,7 @@ class PlotSet:
         left = np.tensordot(covariance, variation.products) + of_e * ~places.has_profile
         load = np.sqrt(left.clip(0) / self._variance_of_u(points, cells, profiles, variation))
         inputs = Inputs(basis, features, load)
-        return Located(inputs, points, cells, centres, profiles, gap_variance, scores)
+        return Located(places, inputs, points, cells, centres, profiles, gap_variance, scores)
 
     def inputs(self, variation: IndexVariation) -> tuple[Inputs, np.ndarray]:
         """At the plots themselves; and the variance that gaps in their profiles leave."""

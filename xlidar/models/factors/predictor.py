@@ -62,7 +62,7 @@ class FactorPredictor:
         for at, kriging in enumerate(self._system.krigings):
             spread = kriging.equation.likelihood.standardisation.spread
             for rows, located in kriging.locate(places):
-                estimate, left = kriging.kriged(located, np.zeros(len(rows)))
+                estimate, left, _ = kriging.kriged(located, np.zeros(len(rows)))
                 own, slopes = kriging.pooled(estimate)
                 mean[at, rows] = spread * own
                 variance[at, rows] = spread**2 * (left + np.vecdot(slopes, slopes))

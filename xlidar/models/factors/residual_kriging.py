@@ -5,12 +5,15 @@ zero. Here v stands for all the spatial terms. The weights a come from the poste
 covariance, so one set serves every draw of the coefficients theta:
 
     t(s) = (x(s) - a'X) theta + a't + error,    Var error = the kriging variance + the nuggets
+
+Any offsets of groups are estimated first, and taken out of the plots' residuals (`offsets.py`).
 """
 
 from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from xlidar.models.factors.beyond import Beyond
 from xlidar.models.factors.block_means import BlockTree
@@ -20,6 +23,7 @@ from xlidar.models.factors.features import principal_root
 from xlidar.models.factors.kriging import (
     Items,
     Process,
+    Weights,
     add_weighted,
     distinct,
     error_correlation,
@@ -28,9 +32,11 @@ from xlidar.models.factors.kriging import (
     side_by_side,
 )
 from xlidar.models.factors.likelihoods import PowerNormal
-from xlidar.models.factors.linear import Linear
+from xlidar.models.factors.linear import SHARED, Linear
+from xlidar.models.factors.offsets import NORMALS, Offsets, giving_way
 from xlidar.models.factors.plot_set import Located
 from xlidar.models.factors.terms import ITSELF, REPEATED, total_covariance
+from xlidar.models.factors.unknown_areas import area_offsets
 from xlidar.models.matching import above_zero
 from xlidar.models.neighbours import ABSENT, nearest
 from xlidar.models.sites import Places
@@ -42,9 +48,17 @@ _PROFILES_IN_A_RING = (12, 32)  # the least and the most that a joint draw is co
 
 class ResidualKriging:
     def __init__(
-        self, equation: Equation, draws: EquationDraws, nearest_plots: int | None, goes_beyond: bool
+        self,
+        equation: Equation,
+        draws: EquationDraws,
+        nearest_plots: int | None,
+        goes_beyond: bool,
+        areas: np.ndarray | None = None,
     ) -> None:
-        """A place is kriged from all the plots, by blocks, or else from so many `nearest_plots`."""
+        """A place is kriged from all the plots, by blocks, or else from so many `nearest_plots`.
+
+        `areas` (site,) are codes of any areas that the fit did not know as groups.
+        """
         self.equation = equation
         self.draws = draws
         self._nearest_plots = nearest_plots
@@ -58,18 +72,33 @@ class ResidualKriging:
         # With dates, this share of the field is the noise that a spot keeps, and has its spread.
         kept = np.mean(equation.residual_terms[0].covariance(draws.values, REPEATED))
         self._kept_share = kept / (self.v.variance or 1.0)
-        self._beyond = Beyond(equation, draws.theta.mean(axis=0)) if goes_beyond else None
+        is_corrected = goes_beyond and field.has_profiles
+        self._beyond = Beyond(equation, draws.theta.mean(axis=0)) if is_corrected else None
 
         inputs, gap_variance = equation.at_plots
         outcome, errors = equation.likelihood.observations
-        nugget = errors + gap_variance + self.v.nugget + self.u.nugget * inputs.load**2
+        sites = equation.plots.places
+        table = np.column_stack([-equation.columns(inputs), outcome])
+        self._offsets = equation.offsets(draws.mean_values(), table)
+        design = self._offsets.design(sites, inputs.load)
+        noise = self.v.nugget * equation.by_size(sites)
+        noise += kept * np.maximum(equation.by_size(sites) - 1, 0.0)
+        nugget = errors + gap_variance + noise + self.u.nugget * inputs.load**2
+        nugget += self._offsets.unshared_variance(sites, inputs.load)
         plots = Items(equation.plots.points, both_loads(inputs.load), nugget)
         self._tree = BlockTree(plots.points, 1 / nugget)
         self._nodes = self._tree.items(self.tables, plots)
-        self._table = self._tree.means(np.column_stack([-equation.columns(inputs), outcome]))
+        self._table = self._tree.means(table - design @ self._offsets.means)
+        self._node_design = self._tree.sparse_means(design)
+        self._areas: tuple[Offsets, csr_array, np.ndarray] | None = None
+        if areas is not None:
+            own = areas[equation.plots.has_plot]
+            offsets, on_theta = area_offsets(equation, draws, own)
+            design = offsets.design(sites.in_areas(own), inputs.load)
+            self._areas = offsets, self._tree.sparse_means(design), on_theta
         self._blocks = round(_BLOCKS * np.sqrt(self._tree.campaigns))
         # The profile nearest to each node that has a load on u. It separates that node's v from u.
-        partners = field.complete(nearest(field.search.tree, self._nodes.points[:, :2], 1)[:, 0])
+        partners = field.complete(field.nearest_profile(self._nodes.points[:, :2]))
         self._partners = np.append(np.where(self._nodes.loads[:, 0] > 0, partners, ABSENT), ABSENT)
 
     # The outcome.
@@ -88,27 +117,80 @@ class ResidualKriging:
                 yield rows, locate(places[rows], self.equation.variation)
 
     def outcome(self, places: Places, located: Located) -> Linear:
-        """The regression's, corrected beyond the plots and, if it has no transform, near zero."""
+        """The regression's, corrected beyond the plots, for the places' sizes and, if it has no
+        transform, near zero."""
         linear = self.linear(located)
         if self._beyond:
             self._beyond.correct(linear, places.signal, located.inputs.features)
         likelihood = self.equation.likelihood
-        if not isinstance(likelihood, PowerNormal) or not isinstance(likelihood.link, NonNegative):
+        if not isinstance(likelihood, PowerNormal):
             return linear
+        if not isinstance(likelihood.link, NonNegative):
+            return self._with_usual_mean(linear, places)
         mean, variance, _ = self.normal(linear)
         zero = likelihood.outcome_at(0.0)
         offset, factor = above_zero(likelihood.link, mean - zero, variance)
         return linear.moved(offset + (1 - factor) * zero, factor)
 
+    def _with_usual_mean(self, linear: Linear, places: Places) -> Linear:
+        """A large pixel has less noise than a plot, which must not lower its back-transform."""
+        by_size = self.equation.by_size(places)
+        if (by_size == 1).all():
+            return linear
+        mean, variance, _ = self.normal(linear)
+        noise = (self.v.nugget + self._kept_share * self.v.variance) * linear.noise_gain**2
+        usual = np.maximum(variance + noise * (1 / by_size - 1), 1e-3 * variance)
+        likelihood = self.equation.likelihood
+        linear.rows[:, -1] += likelihood.shift_to(likelihood.expected(mean, usual), mean, variance)
+        return linear
+
     def linear(self, located: Located) -> Linear:
+        places = located.places
         load = located.inputs.load
-        rows, variance = self.kriged(located, load)
-        spread = self.equation.scatter(located.inputs)
+        rows, variance, weights = self.kriged(located, load)
         rows[:, :-1] += self.equation.columns(located.inputs)
-        nugget = load**2 * self.u.nugget + located.gap_variance
-        linear = Linear.plain(rows, variance, nugget, kriged=1.0 * (load > 0))
-        gain = np.sqrt(1 + self._kept_share * (spread**2 - 1))
-        return linear._replace(gain=gain, noise_gain=spread)
+        offsets = self._offsets
+        if offsets.effects:
+            rows += offsets.design(places, load) @ offsets.means
+        spread = self.equation.scatter(located.inputs) * np.sqrt(self.equation.by_size(places))
+        surface = self.equation.bridge and self.equation.bridge.surface
+        linear = Linear(
+            rows=rows,
+            shared=np.zeros((len(rows), SHARED)),
+            gain=np.sqrt(1 + self._kept_share * (spread**2 - 1)),
+            noise_gain=spread,
+            field_variance=variance,
+            surface_gain=np.zeros(len(rows)),
+            surface_variance=np.zeros(len(rows)),
+            nugget=load**2 * self.u.nugget + located.gap_variance,
+            kriged=1.0 * (load > 0),
+            offsets=offsets.error_at(
+                places, load, offsets.kriged_error(self._node_design, weights)
+            ),
+            surface_offsets=np.zeros((len(rows), surface.offset_normals if surface else 0)),
+        )
+        return linear if self._areas is None else self._in_areas(linear, located, weights)
+
+    def _in_areas(self, linear: Linear, located: Located, weights: Weights) -> Linear:
+        """With the error from the offsets of unknown areas, in place of a part of its own."""
+        assert self._areas is not None
+        offsets, nodes, on_theta = self._areas
+        taken_up = offsets.kriged_error(nodes, weights) + linear.rows[:, :-1] @ on_theta
+        error = offsets.error_at(located.places, located.inputs.load, taken_up)
+        of_offsets, of_noise, of_field = giving_way(
+            np.vecdot(error, error),
+            linear.noise_gain**2 * self.v.nugget,
+            linear.gain**2 * linear.field_variance,
+        )
+        return linear._replace(
+            offsets=np.hstack([linear.offsets, of_offsets[:, None] * error]),
+            noise_gain=of_noise * linear.noise_gain,
+            gain=of_field * linear.gain,
+        )
+
+    @property
+    def offset_normals(self) -> int:
+        return self._offsets.normals + NORMALS * (self._areas is not None)
 
     def normal(self, linear: Linear) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The outcome's mean and variance over all the draws; and its slopes (place, normal) on
@@ -123,14 +205,15 @@ class ResidualKriging:
 
     @cached_property
     def _theta_root(self) -> np.ndarray:
-        return principal_root(np.cov(self.draws.theta.T, bias=True))
+        return principal_root(np.atleast_2d(np.cov(self.draws.theta.T, bias=True)))
 
     # Kriging.
 
-    def kriged(self, located: Located, on_u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def kriged(self, located: Located, on_u: np.ndarray) -> tuple[np.ndarray, np.ndarray, Weights]:
         """Krige v, and u times `on_u`, at each place from its neighbours.
 
-        Gives the estimate as rows (place, column + 1) that multiply (theta, 1), and its variance.
+        Gives the estimate as rows (place, column + 1) that multiply (theta, 1); its variance; and
+        its weights on the plots' nodes.
         """
         nodes, profiles, known = self._neighbours(located.centres, located.profiles)
         targets = Items(located.points, both_loads(on_u), np.zeros(1))
@@ -144,7 +227,7 @@ class ResidualKriging:
             trend = np.zeros((len(weights), values.shape[1]))
             add_weighted(trend, of_profiles, members.reshape(profiles.shape), located.cells, values)
             rows[:, self.equation.columns.where(FeatureTrendError)] -= trend
-        return rows, variance
+        return rows, variance, Weights(of_nodes, nodes, located.cells)
 
     def error_correlation(
         self, dates: tuple[Places, Places], on_u: tuple[np.ndarray, np.ndarray]

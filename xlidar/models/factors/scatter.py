@@ -17,7 +17,7 @@ import numpy as np
 from xlidar.models.factors.columns import Inputs
 
 _SLOPE_SD = 0.25  # the prior's, of the log of the spread for each sd of the index
-_SLOPES = _SLOPE_SD * np.linspace(-4, 4, 81)
+_SCORES = np.linspace(-4, 4, 81)  # of the slopes that are tried
 _STEPS = 10  # towards the most likely variance, for each of those
 
 
@@ -42,15 +42,7 @@ class Scatter:
         if len(index) < 3 or not index.std() > 0:
             return cls.even()
         above = np.maximum(index - index.mean(), 0.0) / index.std()
-        squares = np.exp(2 * np.outer(_SLOPES, above))  # (slope, plot)
-        variance = np.mean(errors**2 / squares, axis=1, keepdims=True)
-        for _ in range(_STEPS):
-            total = (variance + 1e-12) * squares + known
-            weights = squares / total**2
-            variance *= (np.vecdot(weights, errors**2) / np.vecdot(weights, total))[:, None]
-        deviance = np.sum(np.log(total) + errors**2 / total, axis=1) + (_SLOPES / _SLOPE_SD) ** 2
-        slope = np.average(_SLOPES, weights=np.exp((deviance.min() - deviance) / 2))
-        return cls.of(plots, theta, float(slope))
+        return cls.of(plots, theta, posterior_slope(above, errors, known, 0.0, _SLOPE_SD))
 
     @classmethod
     def of(cls, plots: Inputs, theta: np.ndarray, slope: float) -> Self:
@@ -72,6 +64,21 @@ class Scatter:
         of_basis, of_features = np.split(self.coefficients, [inputs.basis.shape[1]])
         logs = inputs.basis @ of_basis + inputs.features @ of_features
         return np.exp(logs.clip(*self.limits) * (inputs.load == 0))
+
+
+def posterior_slope(
+    x: np.ndarray, errors: np.ndarray, known: np.ndarray, prior_mean: float, prior_sd: float
+) -> float:
+    """The posterior mean of b, where Var errors = known + variance exp(2 b x). All are (plot,)."""
+    slopes = prior_mean + prior_sd * _SCORES
+    squares = np.exp(2 * np.outer(slopes, x))  # (slope, plot)
+    variance = np.mean(errors**2 / squares, axis=1, keepdims=True)
+    for _ in range(_STEPS):
+        total = (variance + 1e-12) * squares + known
+        weights = squares / total**2
+        variance *= (np.vecdot(weights, errors**2) / np.vecdot(weights, total))[:, None]
+    deviance = np.sum(np.log(total) + errors**2 / total, axis=1) + _SCORES**2
+    return float(np.average(slopes, weights=np.exp((deviance.min() - deviance) / 2)))
 
 
 def _columns(inputs: Inputs) -> np.ndarray:

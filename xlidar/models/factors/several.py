@@ -58,8 +58,10 @@ class FittedEquation(NamedTuple):
 
     @property
     def residual_variance(self) -> np.ndarray:
-        """(draw,), at a place with LiDAR."""
-        return total_covariance(self.equation.residual_terms, self.values, ITSELF)
+        """(draw,), at a place with LiDAR, its groups' lasting offsets included."""
+        lasting = (each for each in self.equation.effects if each.is_plain)
+        of_groups = sum(self.values[each.variance.name] for each in lasting)
+        return total_covariance(self.equation.residual_terms, self.values, ITSELF) + of_groups
 
     @property
     def weight_in_totals(self) -> float:
@@ -149,7 +151,7 @@ def as_if_alone(fitted: Sequence[FittedEquation]) -> tuple[Equation, EquationDra
     values = {name: _of_the_sum(name, fitted, slopes**2) for name in last.values}
     # Plots without LiDAR have fixed the sum of the variances of u, which lacks their covariances.
     of_u = [each.equation.variation.process(equation.field).variance for each in fitted]
-    shortfall = of_u @ slopes**2 / variation.process(equation.field).variance
+    shortfall = of_u @ slopes**2 / (variation.process(equation.field).variance or 1.0)
     values["inflation"] *= shortfall ** equation.plots.lacks_signal.mean()
     scales = np.hstack([last.scales, np.ones(trend_error.shape)])
     return alone, EquationDraws(values, scales, np.hstack([theta, trend_error]))

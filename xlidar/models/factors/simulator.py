@@ -30,9 +30,14 @@ class FactorSimulator:
         self._coefficients = []  # (column + 1 + SHARED, draw), for each equation
         self._noise = []  # (draw,), its variance
         for at, (kriging, own) in enumerate(zip(system.krigings, draws, strict=True)):
-            shared = _even_normals(self.draws, seed=0 if at in system.leading else 1 + at)
+            shared = _even_normals(SHARED, self.draws, seed=0 if at in system.leading else 1 + at)
             self._coefficients.append(np.vstack([own.theta.T, np.ones(self.draws), shared]))
             self._noise.append(total_nugget(kriging.equation.residual_terms, own.values))
+        # The normals that stand for offsets: (equation, normal, draw).
+        count = system.krigings[0].offset_normals
+        self._of_offsets = _joined_normals(system.correlation, count, self.draws, seed=100)
+        count = system.surfaces[0].offset_normals if system.surfaces else 0
+        self._of_surfaces = _joined_normals(system.surface_correlation, count, self.draws, seed=101)
 
     def field(
         self, places: Places, earlier: Places, values: np.ndarray, rng: np.random.Generator
@@ -111,7 +116,10 @@ class FactorSimulator:
             )
             drawn[at] += np.hstack([linear.rows, linear.shared]) @ self._coefficients[at]
             drawn[at] += linear.gain[:, None] * fields[at]
+            if linear.offsets.size:
+                drawn[at] += linear.offsets @ self._of_offsets[at]
             if linear.surface_gain.any():
+                drawn[at] += linear.surface_offsets @ self._of_surfaces[at]
                 drawn[at] += linear.surface_gain[:, None] * fields[len(outcomes) + at]
         return drawn
 
@@ -147,8 +155,14 @@ class FactorSimulator:
         return found
 
 
-def _even_normals(draws: int, seed: int) -> np.ndarray:
-    """Standard normals (SHARED, draw) that are spread evenly. Like the posterior's draws, they are
+def _even_normals(count: int, draws: int, seed: int) -> np.ndarray:
+    """Standard normals (count, draw) that are spread evenly. Like the posterior's draws, they are
     the same in every tile and for every seed of the user's."""
-    scores = np.tile(ndtri((np.arange(draws) + 0.5) / draws), (SHARED, 1))
+    scores = np.tile(ndtri((np.arange(draws) + 0.5) / draws), (count, 1))
     return np.random.default_rng(seed).permuted(scores, axis=1)
+
+
+def _joined_normals(correlation: np.ndarray, count: int, draws: int, seed: int) -> np.ndarray:
+    """Likewise for each equation, with this correlation between them: (equation, count, draw)."""
+    own = _even_normals(len(correlation) * count, draws, seed)
+    return np.tensordot(symmetric_root(correlation), own.reshape(len(correlation), count, draws), 1)

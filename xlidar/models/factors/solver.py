@@ -18,10 +18,18 @@ from xlidar.kernels.compiler import helper, inner, kernel
 from xlidar.kernels.gaussian import factorise, inverse_factor
 from xlidar.kernels.lanes import WIDTH, from_lanes, load, splat, store, to_lanes
 from xlidar.models.factors.terms import LEAST_NOISE, Lags, SiteTerm, Term, Values
-from xlidar.models.neighbours import ABSENT, Lattice, earlier_neighbours, maxmin_order
+from xlidar.models.neighbours import (
+    ABSENT,
+    Lattice,
+    compact,
+    earlier_in_group,
+    earlier_neighbours,
+    maxmin_order,
+)
 
 NEIGHBOURS = 12
 
+_FELLOWS = 8  # members of its own group that a site is conditioned on
 _NO_ENTRIES = np.empty((0, 0, 0, WIDTH))
 _OF_THE_ABSENT = (0.0, 1.0)  # an absent neighbour's covariance with the others, and with itself
 
@@ -35,10 +43,23 @@ class Graph(NamedTuple):
 
     @classmethod
     def of(
-        cls, xy: np.ndarray, years: np.ndarray, lattice: Lattice, neighbours: int = NEIGHBOURS
+        cls,
+        xy: np.ndarray,
+        years: np.ndarray,
+        lattice: Lattice,
+        neighbours: int = NEIGHBOURS,
+        groups: np.ndarray | None = None,
     ) -> Self:
+        """With `groups` (site, grouping), a site also has the nearest few of each of its groups,
+        however far those are."""
         order = maxmin_order(lattice.snap(xy))
-        near = earlier_neighbours(lattice.snap(xy[order]), neighbours)
+        points = lattice.snap(xy[order])
+        near = earlier_neighbours(points, neighbours)
+        for codes in () if groups is None else groups[order].T:
+            fellows = earlier_in_group(points, codes, _FELLOWS)
+            is_new = (fellows[..., None] != near[:, None]).all(axis=2)
+            near = compact(np.hstack([near, np.where(is_new, fellows, ABSENT)]))
+            near = near[:, : (near != ABSENT).sum(axis=1).max()]
         members = np.column_stack([np.where(near == ABSENT, ABSENT, order[near]), order])
         members = members[np.argsort(order)]
 
@@ -100,7 +121,8 @@ class Solver(NamedTuple):
         by_parameter = dict.fromkeys(values, 0.0)
         for term, part in parts if gradient else ():
             if isinstance(term, SiteTerm):
-                by_parameter[term.parameters[0].name] += np.vdot(part, by_entry)
+                for name, slope in term.slopes(values, part, by_entry).items():
+                    by_parameter[name] += slope
                 continue
             for name, slope in term.gradient(values, lags, part).items():
                 by_parameter[name] += slope @ by_lag[: len(slope)]
@@ -125,7 +147,7 @@ class Solver(NamedTuple):
         and Q is the residuals' precision. Sites with the same number in `together` are left out at
         once, with P's block for P_ii.
         """
-        whitener, white = self._whitener(values)
+        whitener, white = self.whitener(values)
         solution = self.solve(values, scales)
         pulled = whitener.T @ white  # Q [X t]
         explained = pulled[:, :-1] @ solution.root.T
@@ -152,11 +174,11 @@ class Solver(NamedTuple):
 
         With C that covariance as the solver has it, it is C + C X'Q diag(extra) Q X C.
         """
-        whitener, white = self._whitener(values)
+        whitener, white = self.whitener(values)
         pulled = whitener.T @ white[:, :-1] @ self.solve(values, scales).root.T
         return symmetric_root(np.eye(len(scales)) + pulled.T * extra @ pulled)
 
-    def _whitener(self, values: Values) -> tuple[csr_array, np.ndarray]:
+    def whitener(self, values: Values) -> tuple[csr_array, np.ndarray]:
         """The sparse matrix that turns [X t] into W, so that Q is its square; and W."""
         members = self.graph.members
         weights, white = self._whiten(values)
@@ -177,7 +199,7 @@ class Solver(NamedTuple):
                 part = term.covariance(values, lags)
                 by_lag[: len(part)] += part
             elif term.among_neighbours is not None:
-                part = values[term.parameters[0].name] * term.among_neighbours
+                part = term.by_pair(values)
                 entries = entries + part if entries.size else part
             else:
                 continue

@@ -87,6 +87,22 @@ class Factors:
             profile_covariance=residuals.T @ residuals / max(len(terms) - count - 1, 1),
         )
 
+    @classmethod
+    def none(cls, basis: int) -> Self:
+        """Those of a fit that has no profiles, and so many columns of covariates."""
+        return cls(
+            axes=np.empty((0, 0)),
+            leftover=np.empty((0, 0)),
+            beta=np.empty((basis, 0)),
+            beta_covariance=np.empty((0, basis, basis)),
+            nugget=np.empty(0),
+            sigma2=np.empty(0),
+            phi=np.empty(0),
+            to_profile=np.empty((1, 0)),
+            profile_covariance=np.empty((0, 0)),
+            in_time=np.empty((2, 0)),
+        )
+
     def extended(
         self, sites: Sites, features: Features, basis: CovariateBasis, bands: slice, lidar: int
     ) -> tuple[Self, Spectrum]:
@@ -115,6 +131,8 @@ class Factors:
     def sum(self, loadings: np.ndarray, nugget: float) -> FixedExponentials:
         """The sum of the factors with these squared `loadings`, and with a `nugget` in place of
         theirs. It ages at one rate, the mean of theirs."""
+        if not len(self):
+            return FixedExponentials(np.empty(0), np.empty(0), nugget)
         used = loadings > 0
         psi, share = self.in_time
         return FixedExponentials(

@@ -7,6 +7,7 @@ import numpy as np
 
 from xlidar.errors import StoreError
 from xlidar.models.contract import Arrays
+from xlidar.models.factors.between.covariance import surface_effects
 from xlidar.models.factors.between.learners import Lines, Trees, Waves
 from xlidar.models.factors.between.surface import Bridge, Spread, Surface
 from xlidar.models.factors.between.trend import Trend
@@ -15,7 +16,9 @@ from xlidar.models.factors.equation import Equation
 from xlidar.models.factors.features import Features, GapFiller
 from xlidar.models.factors.field import FactorField
 from xlidar.models.factors.likelihoods import Likelihood, PowerNormal, Probit
+from xlidar.models.factors.offsets import Offsets
 from xlidar.models.factors.plot_set import IndexVariation, PlotSet, plot_sets
+from xlidar.models.factors.plot_size import SizeLaw
 from xlidar.models.factors.responses import (
     Amount,
     Classes,
@@ -41,6 +44,8 @@ _FIELDS: dict[type, str] = {
     Spectrum: "centre weights loadings limits gamma",
     IndexVariation: "loadings nugget gap_sensitivity trend_root products",
     Scatter: "coefficients limits slope",
+    SizeLaw: "reference exponent",
+    Offsets: "variances keys means errors",
     Probit: "stand_ins",
     Bridge: "coefficients weight discount",
     Surface: "trend_scale rows scores residuals plot_variance",
@@ -54,6 +59,19 @@ _FIELDS: dict[type, str] = {
 _LEARNERS = {"lines": Lines, "waves": Waves, "trees": Trees}  # in a trend's order
 
 Stored = Mapping[str, np.ndarray]
+
+
+def layout_settings(layout: Layout) -> dict[str, Any]:
+    """Groups and a lack of coordinates are recorded only by the fits that have them."""
+    optional = {name: Layout._field_defaults[name] for name in ("groups", "is_located")}
+    return {name: each for name, each in layout._asdict().items() if each != optional.get(name)}
+
+
+def restore_layout(settings: Mapping[str, Any]) -> Layout:
+    own: dict[str, Any] = {
+        name: each if name == "is_located" else tuple(each) for name, each in settings.items()
+    }
+    return Layout(**own)
 
 
 def field_arrays(field: FactorField) -> Arrays:
@@ -76,6 +94,7 @@ def restore_field(sites: Sites, layout: Layout, arrays: Stored) -> FactorField:
         _restore("covariates", CovariateBasis, arrays),
         _restore("factors", Factors, arrays),
         *(_restore(f"spectrum{at}", Spectrum, arrays) for at in range(len(layout.bands))),
+        groupings=layout.groups,
     )
 
 
@@ -96,6 +115,8 @@ def equation_arrays(equations: Sequence[Equation]) -> Arrays:
             arrays |= _arrays(f"equation{number}", equation.likelihood)
         if equation.scatter.coefficients.size:
             arrays |= _arrays(f"scatter{number}", equation.scatter)
+        if not np.isnan(equation.size_law.reference):
+            arrays |= _arrays(f"size{number}", equation.size_law)
         if equation.bridge:
             arrays |= _bridge_arrays(number, equation.bridge)
     return arrays
@@ -106,6 +127,7 @@ def _bridge_arrays(number: int, bridge: Bridge) -> Arrays:
     parts = {"bridge": bridge, "surface": surface, "spread": surface.spread}
     parts |= {"level": surface.level, "slope": surface.slope, "trend": surface.trend}
     parts |= dict(zip(_LEARNERS, surface.trend.learners, strict=False))
+    parts |= {"offsets": surface.offsets} if surface.offsets.effects else {}
     each = (_arrays(f"{name}{number}", part) for name, part in parts.items())
     return {name: array for arrays in each for name, array in arrays.items()}
 
@@ -121,7 +143,10 @@ def _restore_bridge(number: int, field: FactorField, arrays: Stored) -> Bridge |
     own = {
         "spread": part("spread", Spread),
         **{name: part(name, FixedExponentials) for name in ("level", "slope")},
+        "offsets": Offsets.none(arrays[f"surface{number}.residuals"].shape[1]),
     }
+    if effects := surface_effects(field, range(len(field.groupings))):
+        own["offsets"] = part("offsets", Offsets, effects=effects)
     return part("bridge", Bridge, surface=part("surface", Surface, field=field, trend=trend, **own))
 
 
@@ -141,8 +166,11 @@ def restore_responses(
         scatter = Scatter.even()
         if f"scatter{number}.limits" in arrays:
             scatter = _restore(f"scatter{number}", Scatter, arrays)
+        size_law = SizeLaw(np.nan)
+        if f"size{number}.reference" in arrays:
+            size_law = _restore(f"size{number}", SizeLaw, arrays)
         bridge = _restore_bridge(number, field, arrays)
-        return Equation(plots, likelihood, terms, variation, scatter, bridge)
+        return Equation(plots, likelihood, terms, variation, scatter, size_law, bridge)
 
     responses: list[Response] = []
     each = zip(settings["responses"], plot_sets(field), field.sites.by_response(), strict=True)

@@ -121,7 +121,7 @@ class System:
             for response in self.responses
             for at, equation in enumerate(response.equations)
         ]
-        scale = np.sqrt(shares / products.diagonal())
+        scale = np.sqrt(shares / (products.diagonal() + 1e-300))
         return np.where(np.eye(len(scale)), 1.0, products * np.outer(scale, scale))
 
     @cached_property

@@ -76,13 +76,22 @@ class Term(ABC):
 class SiteTerm(Term):
     """A term that depends on which sites are paired, and not on their lags alone.
 
-    Its one parameter multiplies a fixed covariance.
+    By default its one parameter multiplies a fixed covariance.
     """
 
     @property
     @abstractmethod
     def among_neighbours(self) -> np.ndarray | None:
         """That covariance, shaped as `Graph.pairs`; or None if it is zero at every site."""
+
+    def by_pair(self, values: Values) -> np.ndarray:
+        """The term's covariance, shaped likewise."""
+        return values[self.parameters[0].name] * self.among_neighbours
+
+    def slopes(self, values: Values, by_pair: np.ndarray, pull: np.ndarray) -> dict[str, float]:
+        """From a function's slopes in each entry of `by_pair`, which are the `pull`, to those in
+        the parameters' logarithms."""
+        return {self.parameters[0].name: float(np.vdot(by_pair, pull))}
 
 
 @dataclass(frozen=True)
@@ -248,15 +257,17 @@ class PriorScale(NamedTuple):
     sd: float  # of what the regression has to explain
     looseness: float  # which multiplies the log sd of a variance or a scale
     extent: float  # the diagonal of the plots' bounds
+    has_profiles: bool = True  # without them, the covariates and the place have all to explain
 
 
 def exponential_residual(scale: PriorScale) -> Term:
     """The process v. It is held small: left loose, it takes the contrast between clusters of plots
-    away from the features."""
+    away from the features. With no features it may have much to explain."""
+    median, log_sd = (0.015, 0.8) if scale.has_profiles else (0.05, 1.3)
     variance = TermParameter(
         "sigma2_v",
-        median=0.015 * scale.sd**2,
-        log_sd=0.8 * scale.looseness,
+        median=median * scale.sd**2,
+        log_sd=log_sd * scale.looseness,
         long_name="variance of the residual process v",
         units=VARIANCE,
     )

@@ -9,6 +9,7 @@ sum to one, and do not depend on what other places are asked for.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 _FINEST = 17  # two to this many steps between nodes: twice the sites' spacing
@@ -26,8 +27,9 @@ class Blend(NamedTuple):
     spacing: np.ndarray  # (node,), of its lattice
 
     def mean(self, values: np.ndarray) -> np.ndarray:
-        """From (pair,) to (place,)."""
-        return np.bincount(self.places, self.weights * values)
+        """From (pair, ...) to (place, ...)."""
+        pairs = np.arange(len(self.places))
+        return csr_array((self.weights, (self.places, pairs))) @ values
 
 
 def blend(xy: np.ndarray, sites: KDTree) -> Blend:

@@ -1,6 +1,6 @@
 """The covariance of a surface's standardised residuals.
 
-    residual(s) = level(s) + slope(s) score(s) + nugget
+    residual(s) = level(s) + slope(s) score(s) + any groups' offsets + nugget
 
 The score is the trend, standardised. So `slope` is how the trend's error varies over the land:
 the same greenness is tall forest in one valley and scrub in the next. Both fields are sums of
@@ -10,14 +10,14 @@ The profiles cannot show how the land varies beyond their extent, but it does. S
 longer ranges, each with the variance of the longest that they do show, and it has a constant.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from xlidar.inference.mode import find_mode, laplace_approximation
 from xlidar.models.factors.field import FactorField
+from xlidar.models.factors.groups import GroupEffect, group_effects, group_terms
 from xlidar.models.factors.posterior import Posterior, Prior, ScalePrior
 from xlidar.models.factors.solver import Graph, Solver, in_lanes
 from xlidar.models.factors.terms import (
@@ -41,6 +41,8 @@ _CONSTANT = 0.1
 _LEVEL = 0.6
 _SLOPE = 0.15
 _LOG_SD = 1.2
+_OFFSET = 0.05
+_OFFSET_LOG_SD = 2.0  # Stands may be nothing to the canopy, or nearly everything.
 _NUGGET = TermParameter("nugget", 0.3, _LOG_SD, floor=LEAST_NOISE)
 _AGEING = Ageing(TermParameter("psi", 0.05, 1.5), TermParameter("odds", 1.0, 1.5))
 
@@ -75,13 +77,18 @@ class VaryingSlope(SiteTerm):
 
 
 def learn_covariance(
-    field: FactorField, sites: Places, residuals: np.ndarray, score: np.ndarray
-) -> tuple[FixedExponentials, FixedExponentials]:
-    """That of `level` with the nugget, and that of `slope`. The slope does not change with time."""
+    field: FactorField,
+    sites: Places,
+    residuals: np.ndarray,
+    score: np.ndarray,
+    effects: Sequence[GroupEffect],
+) -> tuple[FixedExponentials, FixedExponentials, Values]:
+    """That of `level` with the nugget; that of `slope`, which does not change with time; and the
+    variances of the groups' `effects`, by name."""
     longest = max(field.extent / 3, field.profile_spacing)
     count = 1 + max(int(np.ceil(np.log(longest / field.profile_spacing) / np.log(_MOST_APART))), 1)
     decays = 1 / np.geomspace(field.profile_spacing, longest, count)
-    graph = Graph.of(sites.xy, sites.time, field.lattice)
+    graph = Graph.of(sites.xy, sites.time, field.lattice, groups=sites.groups)
     levels, slopes = [], []
     for at, decay in enumerate(decays):
         variance = TermParameter(f"level {at}", _LEVEL / count, _LOG_SD)
@@ -93,10 +100,11 @@ def learn_covariance(
     for at, decay in enumerate(decays_beyond, count):
         levels.append(Exponential(levels[-1].variance, TermParameter(f"decay {at}", decay, 0.0)))
     terms = [*with_dates(_NUGGET, levels, _AGEING if field.sites.is_dated else None), *slopes]
+    terms += group_terms(effects, graph, sites, np.zeros(len(sites)))
     table = np.column_stack([np.ones(len(sites)), residuals])
     solver = Solver(graph, terms, table, np.zeros(len(sites)))
     prior = Prior.of(terms, [ScalePrior.fixed(np.sqrt([_CONSTANT]))])
-    mode, mean = _mode_and_mean(Posterior(solver, prior))
+    mode, mean = Posterior(solver, prior).mode_and_mean()
 
     # The data say little of the longest ranges, and their modes would understate them.
     of_level = np.array([_CONSTANT, *(mean[each.variance.name] for each in levels)])
@@ -104,13 +112,21 @@ def learn_covariance(
     odds = mode.get("odds", 0.0)
     in_time = odds / (1 + odds), mode.get("psi", 0.0)
     level = FixedExponentials(of_level, np.r_[0.0, decays, decays_beyond], mode["nugget"], *in_time)
-    return level, FixedExponentials(of_slope, decays, nugget=0.0)
+    return level, FixedExponentials(of_slope, decays, nugget=0.0), mean
 
 
-def _mode_and_mean(posterior: Posterior) -> tuple[Values, Values]:
-    """Of each parameter, whose logarithm is taken to be normal."""
-    prior = posterior.prior
-    peak, covariance = laplace_approximation(posterior, find_mode(posterior, np.zeros(len(prior))))
-    mode = prior(peak)[0].values
-    factors = np.exp(np.vecdot(prior.loadings @ covariance, prior.loadings) / 2)
-    return mode, {name: mode[name] * factor for name, factor in zip(mode, factors, strict=False)}
+def surface_effects(field: FactorField, groupings: Iterable[int]) -> list[GroupEffect]:
+    """Those of some columns of `Places.groups`."""
+    years = field.sites.time
+    each = (group_effects(str(at), at, years, _OFFSET, _OFFSET_LOG_SD) for at in groupings)
+    return [effect for effects in each for effect in effects]
+
+
+def fixed_slopes(slope: FixedExponentials, graph: Graph, score: np.ndarray) -> list[VaryingSlope]:
+    """A learned `slope` as a solver's terms, whose parameters are held at their medians."""
+    each = enumerate(zip(slope.variances, slope.decays, strict=True))
+    return [
+        VaryingSlope.of(TermParameter(f"slope {at}", variance, 0.0), decay, graph, score)
+        for at, (variance, decay) in each
+        if variance
+    ]

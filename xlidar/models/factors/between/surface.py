@@ -1,27 +1,43 @@
 """A quantity that is known at the fitted profiles, carried to the places between them.
 
-    value(s) = trend(covariates(s)) + spread(trend) (field(s) + nugget)
+    value(s) = trend(covariates(s)) + spread(trend) (field(s) + offsets(s) + nugget)
 
 It is on the quantity's own scale, so an area's mean is linear in the values and has no bias from a
-transform. `covariance.py` describes the field.
+transform. `covariance.py` describes the field. Any offsets of groups are estimated first, and taken
+out of the residuals: so a strip through a stand speaks for that stand, and not for its neighbour.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
 
 from xlidar.models.factors.between.blending import Blend, blend
-from xlidar.models.factors.between.covariance import learn_covariance
+from xlidar.models.factors.between.covariance import fixed_slopes, learn_covariance, surface_effects
 from xlidar.models.factors.between.learners import FOLDS
 from xlidar.models.factors.between.trend import Trend
 from xlidar.models.factors.block_means import BlockTree
 from xlidar.models.factors.field import FactorField
-from xlidar.models.factors.kriging import Items, Process, error_correlation, krige
+from xlidar.models.factors.groups import GroupEffect
+from xlidar.models.factors.kriging import (
+    Items,
+    Process,
+    Weights,
+    add_weighted,
+    campaigns,
+    error_correlation,
+    krige,
+)
 from xlidar.models.factors.linear import BEYOND
+from xlidar.models.factors.offsets import NORMALS, Offsets, giving_way
+from xlidar.models.factors.plot_size import SizeLaw
+from xlidar.models.factors.solver import Graph, Solver
 from xlidar.models.factors.spatial_factors import with_close_pairs
-from xlidar.models.factors.terms import FixedExponentials
+from xlidar.models.factors.terms import FixedExponentials, Values, parameters_of
 from xlidar.models.sites import Places
 
 _SPREAD_BINS = 7
@@ -31,21 +47,26 @@ _MOST_SCORE = 3.0
 _BATCH = 50_000  # sites
 _FIRST_BATCHES = 256  # places, at most
 _BLOCKS = 30  # that a place is kriged from, and two more for each doubling of the data
+_MOST_FOR_OFFSETS = 30_000  # data that they are estimated from, unless the groups are many
+_FEWEST_FOR_AN_OFFSET = 12
+_OFFSET_NEIGHBOURS = 8
 
 
 class Estimate(NamedTuple):
     """A surface at some places. Its error is `spread` times the field's and the nugget, plus
-    `trend_error` times standard normals that every place shares."""
+    `trend_error` and `offsets` times standard normals that every place shares."""
 
     mean: np.ndarray  # (place,)
     spread: np.ndarray  # (place,)
     field_variance: np.ndarray  # (place,), that kriging leaves of the field
-    nugget: float
+    nugget: np.ndarray  # (place,)
     trend_error: np.ndarray  # (place, fold)
+    offsets: np.ndarray  # (place, normal)
 
     @property
     def shared_variance(self) -> np.ndarray:
-        return self.spread**2 * self.field_variance + np.vecdot(self.trend_error, self.trend_error)
+        of_normals = sum(np.vecdot(each, each) for each in (self.trend_error, self.offsets))
+        return self.spread**2 * self.field_variance + of_normals
 
     @property
     def variance(self) -> np.ndarray:
@@ -53,8 +74,23 @@ class Estimate(NamedTuple):
 
     def scaled(self, factor: np.ndarray) -> Self:
         """With its error times `factor` (place,)."""
-        trend_error = factor[:, None] * self.trend_error
-        return self._replace(spread=factor * self.spread, trend_error=trend_error)
+        return self._replace(
+            spread=factor * self.spread,
+            trend_error=factor[:, None] * self.trend_error,
+            offsets=factor[:, None] * self.offsets,
+        )
+
+    def in_areas(self, error: np.ndarray) -> Self:
+        """With the `error` (place, normal) from the offsets of unknown areas, over the spread, in
+        place of a part of its own."""
+        of_offsets, of_nugget, of_field = giving_way(
+            np.vecdot(error, error), self.nugget, self.field_variance
+        )
+        return self._replace(
+            spread=of_field * self.spread,
+            nugget=(of_nugget / of_field) ** 2 * self.nugget,
+            offsets=np.hstack([self.offsets, (of_offsets * self.spread)[:, None] * error]),
+        )
 
 
 @dataclass(frozen=True)
@@ -102,6 +138,8 @@ class Surface:
     # Over the root of each datum's spread: its residual, and then the `_jackknife` of its trend.
     residuals: np.ndarray  # (datum, 1 + fold)
     plot_variance: np.ndarray  # (plot without a profile,), of its error, over its squared spread
+    offsets: Offsets  # of the groups, which the `residuals` are without
+    areas: tuple[Offsets, np.ndarray] | None = None  # unknown ones' prior, and each datum's area
 
     @classmethod
     def learn(
@@ -128,7 +166,10 @@ class Surface:
         some = with_close_pairs(sites.xy[rows[profiles]], sites.is_dated)
         standardised = errors[some] / spread(left_out[some])
         scores = _score(left_out[some], scale)
-        level, slope = learn_covariance(field, sites[rows[some]], standardised, scores)
+        effects = surface_effects(field, range(len(field.groupings)))
+        level, slope, variances = learn_covariance(
+            field, sites[rows[some]], standardised, scores, effects
+        )
 
         # Those residuals hold the trend's own error too, which is counted apart.
         jackknife = _jackknife(by_fold)
@@ -141,7 +182,38 @@ class Surface:
         residuals = np.column_stack([values - middle, jackknife]) / np.sqrt(own)[:, None]
         data = rows, _score(middle, scale), residuals.astype(np.float32)
         plot_variance = plot_variance / own[profiles.stop :] ** 2
-        return cls(field, trend, spread, level, slope, scale, *data, plot_variance)
+        no_offsets = Offsets.none(residuals.shape[1])
+        surface = cls(field, trend, spread, level, slope, scale, *data, plot_variance, no_offsets)
+        return surface._with_offsets(effects, variances) if effects else surface
+
+    def _with_offsets(self, effects: Sequence[GroupEffect], variances: Values) -> Self:
+        """Estimate them from some of each group's data. The field takes up what the rest add."""
+        some = _some_of_each_group(self._data)
+        sites = self._data[some]
+        none_kriged = np.zeros(len(sites))
+        graph = Graph.of(sites.xy, sites.time, self.field.lattice, _OFFSET_NEIGHBOURS)
+        terms = [self.level, *fixed_slopes(self.slope, graph, self.scores[some])]
+        table = self.residuals[some].astype(float)
+        solver = Solver(graph, terms, table, self._known_variance[some])
+        values = {name: each.median for name, each in parameters_of(terms).items()}
+        prior = Offsets.prior(effects, variances, sites, none_kriged)
+        offsets = prior.given(solver, values, sites, none_kriged)
+        fitted = offsets.design(self._data, np.zeros(len(self.rows))) @ offsets.means
+        return replace(self, offsets=offsets, residuals=self.residuals - fitted.astype(np.float32))
+
+    def in_areas(self, areas: np.ndarray) -> Self:
+        """Allowing for areas that the fit did not know, whose codes are given for each site."""
+        data = self._data.in_areas(areas[self.rows])
+        some = with_close_pairs(data.xy[: self.profiles], self.field.sites.is_dated)
+        centre, per_sd = self.trend_scale
+        spread = self.spread(centre + self.scores[some] / (per_sd or 1.0))
+        standardised = self.residuals[some, 0] / np.sqrt(spread)
+        effects = surface_effects(self.field, [len(self.field.groupings)])
+        variances = learn_covariance(
+            self.field, data[some], standardised, self.scores[some], effects
+        )[2]
+        prior = Offsets.prior(effects, variances, data, np.zeros(len(data)))
+        return replace(self, areas=(prior, areas[self.rows]))
 
     def __call__(self, places: Places) -> Estimate:
         """Residuals are passed on in proportion to the root of the spread. With all of it, the
@@ -151,18 +223,51 @@ class Surface:
         spread = self.spread(trend)
         targets = Items(self.field.locate(places), self._loads(trend), np.zeros(len(places)))
         pairs, members = self._neighbours(targets)
-        kriged, variance = krige(
-            self.tables,
-            self._nodes.at(members),
-            pairs.nodes,
-            targets.at(pairs.places),
-            self._node_residuals[members],
-        )
-        residual, *known_errors = (np.sqrt(spread) * pairs.mean(each) for each in kriged.T)
+        kriged, variance, weights = self._kriged(targets.at(pairs.places), members, pairs.nodes)
+        kriged = pairs.mean(kriged)
+        none_kriged = np.zeros(len(places))
+        kriged += self.offsets.design(places, none_kriged) @ self.offsets.means
+        kriged *= np.sqrt(spread)[:, None]
         # What the folds' trends get wrong at the profiles nearby is in the residuals already.
-        trend_error = _jackknife(by_fold) - np.transpose(known_errors)
-        variance = pairs.mean(variance) + 1e-12
-        return Estimate(trend + residual, spread, variance, self._processes[0].nugget, trend_error)
+        trend_error = _jackknife(by_fold) - kriged[:, 1:]
+        nugget = self._processes[0].nugget * self._size_law(places.area)
+
+        def error_of(offsets: Offsets, nodes: csr_array) -> np.ndarray:
+            taken_up = pairs.mean(offsets.kriged_error(nodes, weights))
+            return offsets.error_at(places, none_kriged, taken_up)
+
+        estimate = Estimate(
+            mean=trend + kriged[:, 0],
+            spread=spread,
+            field_variance=pairs.mean(variance) + 1e-12,
+            nugget=nugget,
+            trend_error=trend_error,
+            offsets=spread[:, None] * error_of(self.offsets, self._node_design),
+        )
+        if self.areas is None:
+            return estimate
+        return estimate.in_areas(error_of(self.areas[0], self._node_areas))
+
+    def _kriged(
+        self, targets: Items, members: np.ndarray, cells: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Weights]:
+        """The `residuals` (target, column), the variance that is left, and the weights. Those take
+        as long again, so without offsets they are left empty."""
+        known = self._nodes.at(members)
+        if not self.offset_normals:
+            values = self._node_residuals[members]
+            kriged, variance = krige(self.tables, known, cells, targets, values)
+            return kriged, variance, Weights(kriged[:, :0], members[:, :0], cells)
+        weights, variance = krige(self.tables, known, cells, targets)
+        kriged = np.zeros((len(cells), self.residuals.shape[1]))
+        used, own = np.unique(members, return_inverse=True)
+        values = self._node_residuals[used].astype(float)
+        add_weighted(kriged, weights, own.reshape(members.shape), cells, values)
+        return kriged, variance, Weights(weights, members, cells)
+
+    @property
+    def offset_normals(self) -> int:
+        return self.offsets.normals + NORMALS * (self.areas is not None)
 
     def loads(self, places: Places) -> np.ndarray:
         """On the fields of the level and of the slope: (place, 2)."""
@@ -222,11 +327,36 @@ class Surface:
         count = len(self.rows)
         loads = np.column_stack([np.ones(count), self.scores])
         nuggets = self._processes[0].nugget + self._known_variance
+        nuggets += self.offsets.unshared_variance(self._data, np.zeros(count))
         return self._tree.items(self.tables, Items(self._tree.points[:count], loads, nuggets))
 
     @cached_property
     def _node_residuals(self) -> np.ndarray:
         return self._tree.means(self.residuals).astype(np.float32)
+
+    @cached_property
+    def _node_design(self) -> csr_array:
+        return self._tree.sparse_means(self.offsets.design(self._data, np.zeros(len(self.rows))))
+
+    @cached_property
+    def _node_areas(self) -> csr_array:
+        assert self.areas is not None
+        offsets, areas = self.areas
+        design = offsets.design(self._data.in_areas(areas), np.zeros(len(areas)))
+        return self._tree.sparse_means(design)
+
+    @cached_property
+    def _size_law(self) -> SizeLaw:
+        """The nugget is that of the profiles' footprints."""
+        return SizeLaw.of(self.field.sites.area[self.rows[: self.profiles]])
+
+    @property
+    def _data(self) -> Places:
+        """Where and when they are, and their groups."""
+        sites = self.field.sites
+        nothing = np.empty((len(self.rows), 0))
+        own = {"time": sites.time[self.rows], "groups": sites.groups[self.rows]}
+        return Places(sites.xy[self.rows], nothing, nothing, **own)
 
     @property
     def _blocks(self) -> int:
@@ -256,6 +386,18 @@ class Bridge:
         their errors from lying beyond the plots (place, BEYOND)."""
         found = np.column_stack([outcome, basis]) @ self.coefficients
         return found[:, :-BEYOND], found[:, -BEYOND:]
+
+
+def _some_of_each_group(data: Places) -> np.ndarray:
+    """The rows of all the data or, if they are many, of a random few of each group and campaign."""
+    rows = np.random.default_rng(0).permutation(len(data))
+    campaign = campaigns(data.time)[rows]
+    chosen = np.zeros(len(data), bool)
+    for codes in data.groups[rows].T:
+        groups = pd.Series(rows).groupby([codes, campaign])
+        most = max(_FEWEST_FOR_AN_OFFSET, _MOST_FOR_OFFSETS // groups.ngroups)
+        chosen[rows[groups.cumcount() < most]] = True
+    return np.flatnonzero(chosen | (len(data) <= _MOST_FOR_OFFSETS))
 
 
 def _score(trend: np.ndarray, scale: np.ndarray) -> np.ndarray:

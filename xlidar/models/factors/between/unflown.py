@@ -51,6 +51,7 @@ def _outcome(kriging: ResidualKriging, estimate: Estimate, places: Places) -> Li
     return linear._replace(
         surface_gain=gain * estimate.spread,
         surface_variance=estimate.field_variance,
+        surface_offsets=gain[:, None] * estimate.offsets,
         nugget=np.maximum(room - gain**2 * estimate.shared_variance, 0.0),
     )
 
@@ -71,6 +72,7 @@ def blended(kriging: ResidualKriging, surface: Linear, kriged: Linear, weight: f
         shared=np.sqrt(weight) * surface.shared,
         surface_gain=np.sqrt(weight) * surface.surface_gain,
         surface_variance=surface.surface_variance,
+        surface_offsets=np.sqrt(weight) * surface.surface_offsets,
     )
     # The parts differ between the two, so the averages of the parts need topping up and moving.
     likelihood = kriging.equation.likelihood
@@ -78,10 +80,5 @@ def blended(kriging: ResidualKriging, surface: Linear, kriged: Linear, weight: f
     nugget = np.maximum(found.nugget + weight * own[1] + (1 - weight) * other[1] - so_far, 0.0)
     variance = so_far + nugget - found.nugget
     wanted = weight * likelihood.expected(*own) + (1 - weight) * likelihood.expected(*other)
-    shift = np.zeros(len(mean))
-    for _ in range(3):  # of Newton's steps
-        excess = likelihood.expected(mean + shift, variance) - wanted
-        step = excess / (likelihood.slope(mean + shift, variance) + 1e-100)
-        shift -= step.clip(-np.sqrt(variance), np.sqrt(variance))
-    found.rows[:, -1] += shift
+    found.rows[:, -1] += likelihood.shift_to(wanted, mean, variance)
     return found._replace(nugget=nugget)

@@ -1,0 +1,167 @@
+"""The groups' offsets b, given the data: their mean, and their error.
+
+With Z the data's loads on b, Q the precision of the rest of the residual r, and D b's variances:
+
+    P = Z'Q Z + inv(D),    mean = inv(P) Z'Q r,    Cov error = inv(P)
+
+P is sparse, so thousands of groups cost little. The rest of the residual is then kriged from
+r - Z mean, with weights a. So a place with the loads z gets the further error (z - a'Z) error.
+
+That error is carried as slopes on `NORMALS` standard normals, which every place shares. With so
+many offsets or fewer, its covariance is exact. With more it is a random projection: unbiased, and
+for any one place or area off by a tenth of this error's sd at the most, typically.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csc_array, csr_array, diags_array
+from scipy.sparse.linalg import splu
+
+from xlidar.models.factors.groups import GroupEffect
+from xlidar.models.factors.kriging import Weights, add_weighted
+from xlidar.models.factors.solver import Solver
+from xlidar.models.factors.terms import Values
+from xlidar.models.sites import Places
+
+NORMALS = 64  # as many as a hash has bits
+
+_PARTS = 2**10  # an offset's key is its group's code times this, plus its part's number
+_MOST_OF_THE_NOISE = 0.9  # of its variance, that areas' offsets may take over
+_MOST_OF_THE_FIELD = 0.7
+
+
+@dataclass(frozen=True)
+class Offsets:
+    """An offset is one part of one effect, for one group. Those that no datum has are not listed:
+    their mean is zero, and their error is the prior's."""
+
+    effects: Sequence[GroupEffect]
+    variances: np.ndarray  # (effect,)
+    keys: np.ndarray  # (offset,), ascending
+    means: np.ndarray  # (offset, column), for each column of the data's table
+    errors: np.ndarray  # (offset, normal)
+
+    @classmethod
+    def none(cls, columns: int = 0) -> Self:
+        keys = np.empty(0, np.int64)
+        return cls((), np.empty(0), keys, np.empty((0, columns)), np.empty((0, 0)))
+
+    @classmethod
+    def prior(
+        cls, effects: Sequence[GroupEffect], values: Values, sites: Places, on_u: np.ndarray
+    ) -> Self:
+        """The offsets that these sites have, of which nothing is learned. `values` hold the
+        effects' variances."""
+        variances = np.array([values[each.variance.name] for each in effects], float)
+        start = replace(cls.none(), effects=effects, variances=variances)
+        keys, loads = start._keys_and_loads(sites, on_u)
+        keys = np.unique(keys[(keys >= 0) & (loads != 0)])
+        sd = start._sd_of_parts(sites)[keys % _PARTS]
+        errors = sd[:, None] * _orthonormal_rows(len(keys))
+        return cls(effects, variances, keys, np.zeros((len(keys), 0)), errors)
+
+    def given(self, solver: Solver, values: Values, sites: Places, on_u: np.ndarray) -> Self:
+        """From the prior to the posterior, if each column of the solver's table were the residual.
+
+        The solver is of these sites, and has the other terms, with their parameters' `values`.
+        """
+        if not len(self.keys):
+            return replace(self, means=np.zeros((0, solver.table.shape[1])))
+        known_variance = solver.known_variance + self.unshared_variance(sites, on_u)
+        whitener, white = solver._replace(known_variance=known_variance).whitener(values)
+        design = whitener @ self.design(sites, on_u)
+        prior_precision = self._sd_of_parts(sites)[self.keys % _PARTS] ** -2
+        precision = csc_array(design.T @ design + diags_array(prior_precision))
+        # With no pivoting this is Cholesky's factorisation: L diag(U) L' is P, reordered.
+        factors = splu(precision, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        scaled = np.sqrt(factors.U.diagonal())[:, None] * _orthonormal_rows(len(self.keys))
+        errors = factors.solve((factors.L @ scaled)[factors.perm_r])
+        return replace(self, means=factors.solve(design.T @ white), errors=errors)
+
+    @property
+    def normals(self) -> int:
+        return self.errors.shape[1]
+
+    def design(self, places: Places, on_u: np.ndarray) -> csr_array:
+        """The places' loads on the listed offsets: (place, offset)."""
+        keys, loads = self._keys_and_loads(places, on_u)
+        rows, parts = np.nonzero(np.isin(keys, self.keys))
+        columns = np.searchsorted(self.keys, keys[rows, parts])
+        return csr_array((loads[rows, parts], (rows, columns)), (len(places), len(self.keys)))
+
+    def unshared_variance(self, sites: Places, on_u: np.ndarray) -> np.ndarray:
+        """Of the offsets of sites that have no group, which are noise to the others: (site,)."""
+        keys, loads = self._keys_and_loads(sites, on_u)
+        return ((keys < 0) * loads**2) @ self._sd_of_parts(sites) ** 2
+
+    def kriged_error(self, nodes: csr_array, weights: Weights) -> np.ndarray:
+        """a'Z error: (place, normal). `nodes` (node, offset) are the means of Z over the blocks of
+        data that the `weights` are on."""
+        found = np.zeros((len(weights.cells), self.normals))
+        if len(self.keys):
+            used, own = np.unique(weights.members, return_inverse=True)
+            members = own.reshape(weights.members.shape)
+            add_weighted(found, weights.values, members, weights.cells, nodes[used] @ self.errors)
+        return found
+
+    def error_at(self, places: Places, on_u: np.ndarray, kriged: np.ndarray) -> np.ndarray:
+        """The places' own offsets' error, less that which is `kriged`: (place, normal).
+
+        The slopes of an offset that is not listed are the bits of its key's hash. So all its
+        members have the same ones, in any tile.
+        """
+        if not self.effects:
+            return kriged
+        listed = self.design(places, on_u) @ self.errors - kriged
+        keys, loads = self._keys_and_loads(places, on_u)
+        sd = loads * self._sd_of_parts(places) * ~np.isin(keys, self.keys)
+        rows = np.flatnonzero(sd.any(axis=1))
+        hashes = pd.util.hash_array(keys[rows].ravel()).astype("<u8")
+        signs = np.unpackbits(hashes.view(np.uint8)).reshape(*keys[rows].shape, NORMALS) - 0.5
+        new = np.einsum("pk,pkn->pn", sd[rows], signs)
+        # Make them independent of the listed ones at each place, and give them their variance.
+        old = listed[rows]
+        new -= old * (np.vecdot(new, old) / (np.vecdot(old, old) + 1e-300))[:, None]
+        scale = np.linalg.norm(sd[rows], axis=1) / (np.linalg.norm(new, axis=1) + 1e-100)
+        listed[rows] += scale[:, None] * new
+        return listed
+
+    def _keys_and_loads(self, places: Places, on_u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of each place's offsets: both (place, part). A key is negative if there is no group."""
+        loads = [each.loads(places, on_u) for each in self.effects]
+        groupings = np.repeat(
+            np.array([each.grouping for each in self.effects], int),
+            [each.shape[1] for each in loads],
+        )
+        codes = places.groups[:, groupings]
+        keys = codes * _PARTS + np.arange(len(groupings))
+        return keys, np.hstack([np.empty((len(places), 0)), *loads])
+
+    def _sd_of_parts(self, places: Places) -> np.ndarray:
+        counts = [each.loads(places[:0], np.empty(0)).shape[1] for each in self.effects]
+        return np.repeat(np.sqrt(self.variances), counts)
+
+
+def _orthonormal_rows(count: int) -> np.ndarray:
+    """(count, NORMALS). Each run of `NORMALS` rows is a random orthogonal matrix."""
+    runs = np.random.default_rng(0).standard_normal((-(-count // NORMALS), NORMALS, NORMALS))
+    q, r = np.linalg.qr(runs)
+    q *= np.sign(r.diagonal(axis1=1, axis2=2))[:, None]  # whatever the linear algebra library
+    return q.reshape(-1, NORMALS)[:count]
+
+
+def giving_way(offsets: np.ndarray, noise: np.ndarray, field: np.ndarray) -> np.ndarray:
+    """Factors (3, place) on the sds of three errors with these variances, so that the three
+    together have the variance that the last two had.
+
+    A fit that did not know some areas has taken their offsets for noise, or else for its field.
+    """
+    of_noise = np.minimum(offsets, _MOST_OF_THE_NOISE * noise)
+    of_field = np.minimum(offsets - of_noise, _MOST_OF_THE_FIELD * field)
+    before = np.array(np.broadcast_arrays(offsets, noise, field)) + 1e-300
+    after = np.array([of_noise + of_field, noise - of_noise, field - of_field]) + 1e-300
+    return np.sqrt(after / before)

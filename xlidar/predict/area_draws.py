@@ -1,0 +1,62 @@
+"""From the sums of pixels' draws to the draws of areas: what no single pixel can show."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from xlidar.cube.fit_data import FitData
+from xlidar.predict.edges import with_edges
+from xlidar.predict.estimators import shared_factors
+
+_BARE = (0.03, 0.06)  # of the plots' mean: below the first a draw is of bare ground, above not
+_EMPTY = 1 / 6  # the chance that ground which looks bare holds nothing at all
+
+
+def finish_draws(
+    fit: FitData,
+    parts: dict[str, np.ndarray],
+    ranks: np.ndarray,
+    shared_errors: list[float],
+    seed: int,
+) -> np.ndarray:
+    """The regions' sums (region, column times draw), from all the tiles' `parts`.
+
+    `ranks` (region,) put the regions in an order of their own, so that the user's does not matter.
+    `shared_errors` are the relative errors common to the plots, for each response.
+    """
+    draws = parts["draws"].reshape(len(ranks), fit.schema.columns, -1)
+    count = draws.shape[2]
+    if "edge steps" in parts:
+        scores = np.tile(ndtri((np.arange(count) + 0.5) / count), (len(ranks), 1))
+        normals = np.random.default_rng([2, seed]).permuted(scores, axis=1)[ranks]
+        draws = with_edges(draws, parts.pop("edge steps"), parts.pop("edge texture"), normals)
+
+    size = parts["predicted"]
+    each = zip(fit.schema.outcomes, fit.model.parts(), shared_errors, strict=True)
+    for column, (outcome, (model, _), error) in enumerate(each):
+        if outcome.categories:  # They come last, and have no allometry.
+            if not fit.is_change and (draws[:, column:] < 0).any():
+                shares = np.maximum(draws[:, column:], 0.0)
+                draws[:, column:] = shares * size[:, None, None] / (shares.sum(1)[:, None] + 1e-300)
+            continue
+        if model.link.is_never_negative and not fit.is_change:
+            usual = size * np.nanmean(model.sites.response)
+            draws[:, column] = _reaching_zero(np.maximum(draws[:, column], 0.0), usual)
+        draws[:, column] *= shared_factors(error, count, seed)
+    return draws.reshape(len(ranks), -1)
+
+
+def _reaching_zero(sums: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """Let a cleared stand be empty. `usual` (region,) is what it would hold at the plots' mean.
+
+    A pixel of bare ground is zero in many draws, but never are all the pixels of a stand: a little
+    is left from the upper tail of their noise. So the lowest draws of a bare area are zero, and the
+    others are raised to keep its mean.
+    """
+    bareness = np.interp(sums / (usual[:, None] + 1e-300), _BARE, (1.0, 0.0))
+    rows = np.flatnonzero(bareness.any(axis=1))
+    own = sums[rows]
+    ranks = (own.argsort(axis=1).argsort(axis=1) + 0.5) / own.shape[1]
+    taken = bareness[rows] * own * np.clip(2 - ranks / _EMPTY, 0.0, 1.0)
+    kept = own - taken
+    sums[rows] = kept * (own.sum(axis=1) / (kept.sum(axis=1) + 1e-300))[:, None]
+    return sums
