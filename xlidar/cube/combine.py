@@ -11,9 +11,11 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from xlidar.cube.dates import as_year, by_flight, with_years
+from xlidar.cube.plot_outlines import FOOTPRINT_AREA, areas_of, with_outlines_crs
+from xlidar.cube.plot_tables import OUTLINE
 from xlidar.cube.positions import free_name, place, reproject, site_points, to_crs
 from xlidar.cube.variables import MAX_EXACT, booleans_as_flags, has_profile, profiles_in
-from xlidar.errors import InputError, Message, Option, warn
+from xlidar.errors import InputError, Message, Option, warn, without_warnings
 from xlidar.geo.crs import crs_of, describe_crs, ground_metres
 from xlidar.geo.georeference import GRID_MAPPING, is_grid
 from xlidar.geo.grid import unmasked
@@ -23,6 +25,7 @@ _SAME_PLACE = 1e-3  # metres; allows for the rounding of a reprojection
 _NEARBY = 1_000.0  # metres; plots and LiDAR this close always count as one forest
 _MAX_PAIRS = 20_000_000
 _NONE = -1  # in an index of sites: this input has nothing there
+_OF_FOOTPRINTS = FOOTPRINT_AREA, OUTLINE
 
 
 def combine(
@@ -59,6 +62,7 @@ def combine(
         within each pair. What a site lacks is NaN, but 0 in identifiers too long for a float,
         such as ``shot_number``. With `time`, the flights follow one another from the latest, each
         with only its variables over ``height``, and the dates are years with a fraction.
+        A plot keeps its own outline and ``footprint_area``.
 
     Examples
     --------
@@ -78,14 +82,19 @@ def combine(
     _check_roles(plots, signals)
     signals = _as_sites(signals)
     at_plots, at_signals, crs = _common_points(plots, signals)
-    plots, signals = _as_columns(plots, "plot"), _as_columns(signals, "lidar")
+    plots = _as_columns(with_outlines_crs(plots), "plot")
+    signals = _as_columns(with_outlines_crs(signals), "lidar")
     plots = _rename_clashes(plots, signals)
     metres = ground_metres(crs, *at_plots.T)
     in_metres = [points * metres for points in (at_plots, at_signals)]
+    _check_overlap(in_metres[0], in_metres[1][has_profile(signals)], tolerance)
     partner, distance = _match(plots, signals, in_metres, tolerance)
     alone = np.setdiff1d(np.arange(len(at_signals)), partner)
     from_plots = np.r_[np.arange(len(at_plots)), np.full(alone.size, _NONE)]
-    cube = _merge(plots, signals, from_plots, np.r_[partner, alone])
+    ours, theirs = (each.drop_vars(_OF_FOOTPRINTS, errors="ignore") for each in (plots, signals))
+    cube = _merge(ours, theirs, from_plots, np.r_[partner, alone])
+    read_there = np.where(distance <= _SAME_PLACE, partner, _NONE)
+    cube = _with_footprints(cube, [(plots, from_plots), (signals, np.r_[read_there, alone])])
     about = {"long_name": "distance from the plot to its profile", "units": "m"}
     cube["match_distance"] = _spread(xr.Variable("space", distance, about), from_plots)
     return place(cube, np.vstack([at_plots, at_signals[alone]]), crs)
@@ -111,8 +120,11 @@ def _with_flights(plots: xr.Dataset, signals: Any, tolerance: float, time: Any) 
             "that cube as bins=."
         )
     points, _, crs = _common_points(plots, first)
-    plots = _rename_clashes(_as_columns(plots, "plot"), first)
+    plots = _rename_clashes(_as_columns(with_outlines_crs(plots), "plot"), first)
     plots = with_years(place(plots, points, crs), time)
+    for each in flights.values():  # A plot far from every flight's date has an area too.
+        if FOOTPRINT_AREA in each.variables:
+            plots = _with_areas_read(plots, each, _rows_read_at(plots, each))
 
     def measure(flight: xr.Dataset, rows: np.ndarray) -> xr.Dataset:
         return with_own_plots(plots.isel(space=rows), flight, tolerance)
@@ -122,14 +134,47 @@ def _with_flights(plots: xr.Dataset, signals: Any, tolerance: float, time: Any) 
 
 def with_own_plots(plots: xr.Dataset, flight: xr.Dataset, tolerance: float) -> xr.Dataset:
     """A flight's profiles, one to a place, joined to the plots of its date, which may be none."""
-    flight = flight[[each.name for each in profiles_in(flight)]]
+    order = np.arange(flight.sizes["space"])
+    kept = [each.name for each in profiles_in(flight)]
+    if FOOTPRINT_AREA in flight.variables:
+        # Visits to one place may differ in their footprints, so these plots' own profiles go first.
+        own = _rows_read_at(plots, flight)
+        plots = _with_areas_read(plots, flight, own)
+        order = pd.unique(np.r_[own[own != _NONE], order])
+        kept.append(FOOTPRINT_AREA)
+        flight = flight.reset_coords(list({FOOTPRINT_AREA} & set(flight.coords)))
+    flight = flight[kept]
     flight = flight.drop_vars(set(flight.coords) - {"x", "y", "height", GRID_MAPPING})
-    is_repeat = pd.DataFrame(site_points(flight, "signals")).duplicated().to_numpy()
+    is_repeat = np.empty(len(order), bool)
+    is_repeat[order] = pd.DataFrame(site_points(flight, "signals")[order]).duplicated()
     flight = flight.isel(space=~is_repeat & has_profile(flight))
     if plots.sizes["space"]:
         return combine(plots, flight, tolerance=tolerance)
     crs = crs_of(plots)
     return to_crs(flight, crs) if crs and crs_of(flight) else flight
+
+
+def _rows_read_at(plots: xr.Dataset, flight: xr.Dataset) -> np.ndarray:
+    """For each plot, the flight's site that was read at its very place, or _NONE."""
+    if not plots.sizes["space"]:
+        return np.empty(0, int)
+    with without_warnings():  # `combine` gives them.
+        at_plots, at_flight, crs = _common_points(plots, flight)
+    metres = ground_metres(crs, *at_plots.T)
+    return _match(plots, flight, [at_plots * metres, at_flight * metres], _SAME_PLACE)[0]
+
+
+def _with_areas_read(plots: xr.Dataset, flight: xr.Dataset, rows: np.ndarray) -> xr.Dataset:
+    """Plots without an area take that of their `rows` of the flight."""
+    areas = _spread(areas_of(flight), rows)
+    if FOOTPRINT_AREA in plots.variables:
+        areas = _first_known([areas_of(plots), areas])
+    return plots.assign({FOOTPRINT_AREA: areas})
+
+
+def _first_known(variables: list[xr.Variable]) -> xr.Variable:
+    """The first of one or two variables, with its gaps filled from the other."""
+    return variables[0].copy(data=variables[0].fillna(variables[-1]).data)
 
 
 def with_more_sites(cube: xr.Dataset, more: xr.Dataset) -> xr.Dataset:
@@ -139,8 +184,9 @@ def with_more_sites(cube: xr.Dataset, more: xr.Dataset) -> xr.Dataset:
     rows = np.r_[np.arange(count), np.full(more.sizes["space"], _NONE)]
     columns = _as_columns(cube, "plot")
     variables = {name: _spread(each, rows) for name, each in columns.variables.items()}
-    for name in more.data_vars:
-        variables[name] = xr.Variable.concat([cube[name].variable, more[name].variable], "space")
+    for name, added in more.data_vars.variables.items():
+        own = cube.variables[name] if name in cube else _spread(added, np.full(count, _NONE))
+        variables[name] = xr.Variable.concat([own, added], "space")
     joined = xr.Dataset(variables, attrs=cube.attrs).set_coords(list(columns.coords))
     return place(joined, points, crs_of(cube))
 
@@ -229,7 +275,6 @@ def _match(
     """Each plot's profile, or _NONE, and the distance to it. `points` are in metres."""
     at_plots, at_signals = points
     measured = has_profile(signals)
-    _check_overlap(at_plots, at_signals[measured], tolerance)
     trees, reach = (KDTree(at_plots), KDTree(at_signals)), tolerance + 1e-6
     if trees[0].count_neighbors(trees[1], reach) > _MAX_PAIRS:
         raise InputError(
@@ -284,6 +329,18 @@ def _check_overlap(at_plots: np.ndarray, at_profiles: np.ndarray, tolerance: flo
 def _equal(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     same = first.astype(object) == second.astype(object)
     return same | (pd.isna(first) & pd.isna(second))
+
+
+def _with_footprints(cube: xr.Dataset, inputs: list[tuple[xr.Dataset, np.ndarray]]) -> xr.Dataset:
+    """Give each site the area and the outline of the first input that has them there.
+
+    Each input comes with its row for each of the cube's sites, or _NONE.
+    """
+    areas = [_spread(areas_of(ds), rows) for ds, rows in inputs if FOOTPRINT_AREA in ds.variables]
+    outlines = [_spread(ds.variables[OUTLINE], rows) for ds, rows in inputs if OUTLINE in ds]
+    if areas:
+        cube = cube.assign({FOOTPRINT_AREA: _first_known(areas)})
+    return cube.assign_coords({OUTLINE: _first_known(outlines)}) if outlines else cube
 
 
 def _merge(

@@ -13,6 +13,7 @@ import xarray as xr
 from xlidar.cube.variables import MAX_EXACT, arrange
 
 SAME_AS = "xlidar_same_as"  # of a repeated plot: the position of the first with its values
+OUTLINE = "xlidar_outline"  # the coordinate of `plot_outlines`, which is no label
 
 _MOST_COLUMNS = 100
 _MOST_VALUES = 5_000_000
@@ -37,13 +38,18 @@ def read_plot_table(
         if len(sizes) == 1 or not variable.chunks  # a lazy raster may be costly to read
     }
     most = min(_MOST_COLUMNS, max(_MOST_VALUES // max(len(rows), 1), 5))
-    kept = sorted(variables, key=lambda name: variables[name].dtype.kind == "f")[:most]
-    columns = {
-        name: _plain(arrange(variable, name, sizes).values[tuple(where.values())])
-        for name, variable in variables.items()
-        if name in kept
-    }
+    others = [name for name in variables if name != OUTLINE]
+    kept = sorted(others, key=lambda name: variables[name].dtype.kind == "f")[:most]
+    columns = {}
+    for name in (name for name in variables if name in kept or name == OUTLINE):
+        values = arrange(variables[name], name, sizes).values[tuple(where.values())]
+        columns[name] = _as_text(values) if name == OUTLINE else _plain(values)
     return as_table({name: each for name, each in columns.items() if each is not None}, rows)
+
+
+def _as_text(values: np.ndarray) -> np.ndarray:
+    """Text that is empty where it is missing, and is not padded to the length of the longest."""
+    return np.where(pd.isna(values), "", values.astype(object))
 
 
 def _plain(values: np.ndarray) -> np.ndarray | None:
@@ -76,10 +82,15 @@ def as_table(columns: dict[str, np.ndarray], rows: np.ndarray) -> pd.DataFrame:
 
 def as_columns(table: pd.DataFrame) -> dict[str, np.ndarray]:
     """The inverse of `as_table`."""
-    return {
-        str(name): each.to_numpy() if each.dtype.kind in "fiubM" else np.array(each.fillna(""), str)
-        for name, each in table.items()
-    }
+    columns = {}
+    for name, column in table.items():
+        if name == OUTLINE:
+            columns[OUTLINE] = _as_text(column.to_numpy())
+        elif column.dtype.kind in "fiubM":
+            columns[str(name)] = column.to_numpy()
+        else:
+            columns[str(name)] = np.array(column.fillna(""), str)
+    return columns
 
 
 def is_named_as_plot(name: Hashable) -> bool:
@@ -98,7 +109,7 @@ def plot_ids(table: pd.DataFrame) -> pd.Series | None:
 
 def plot_labels(table: pd.DataFrame) -> pd.Series:
     """What the user would look plots up by: an id, else the cube's index, else their position."""
-    columns = (_as_labels(column) for _, column in table.items())
+    columns = (_as_labels(column) for name, column in table.items() if name != OUTLINE)
     unique = [
         each
         for each in columns

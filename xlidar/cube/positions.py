@@ -9,6 +9,7 @@ import numpy as np
 import pyproj
 import xarray as xr
 
+from xlidar.cube.plot_outlines import with_outlines_crs
 from xlidar.errors import InputError, warn
 from xlidar.geo.crs import (
     crs_of,
@@ -51,7 +52,8 @@ def to_crs(ds: xr.Dataset, crs: Any) -> xr.Dataset:
     Returns
     -------
     xarray.Dataset
-        The same variables, with ``x`` and ``y`` in the units of ``crs``. Heights stay in metres.
+        The same variables, with ``x`` and ``y`` in the units of ``crs``. Heights stay in metres,
+        and plots keep their outlines.
 
     Examples
     --------
@@ -74,7 +76,7 @@ def to_crs(ds: xr.Dataset, crs: Any) -> xr.Dataset:
             "reading, or with ds.rio.write_crs, such as 'EPSG:4326' for longitude and latitude."
             + (clash if "name" in ds.variables else "")
         )
-    return place(ds, reproject(points, source, target), target)
+    return place(with_outlines_crs(ds), reproject(points, source, target), target)
 
 
 def reproject(points: np.ndarray, source: pyproj.CRS, target: pyproj.CRS) -> np.ndarray:

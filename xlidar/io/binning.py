@@ -18,6 +18,7 @@ _BEAM_SDS_IN_RADIUS = 2.0  # the radius is where the beam has fallen to 1 / e^2
 _BEAM_CUT, _PULSE_CUT = 4.0, 6.0  # standard deviations past which a Gaussian counts as zero
 _SLICES = 4096  # of the bins' whole span, for each of which a table has the first bin
 _ON_THE_RIM = 1e-7  # more than rounding, less than any file's resolution
+_OFF_THE_EDGE = 1.0e-6, 0.6e-6  # likewise: a step east and north, along no likely edge
 MOST_GROUNDLESS = 0.1  # of a footprint's returns. If more are lost, the rest do not stand for it
 FEW_RETURNS = 5
 BY_DENSITY = 0  # A footprint with few returns has no profile, if most have ten times as many.
@@ -39,20 +40,55 @@ class Sensor(NamedTuple):
         return self.radius * (_BEAM_CUT / _BEAM_SDS_IN_RADIUS if self.waveform else 1)
 
 
+class Shapes(NamedTuple):
+    """What lies in each box, where footprints differ: a disc of its own radius, or a polygon."""
+
+    radii: np.ndarray  # (n,), infinite for a polygon
+    widths: np.ndarray  # (n,): about the least distance across each
+    spans: np.ndarray  # (n, 2): where each polygon's sides start and stop among `sides`
+    sides: np.ndarray  # (side, 4): x and y of one end and of the other, for holes and parts too
+
+
+ALIKE = Shapes(np.empty(0), np.empty(0), np.empty((0, 2), np.int64), np.empty((0, 4)))
+
+
 class Footprints:
-    """Boxes ``(n, 4)`` of about one size. Each holds its west and south edges.
+    """Boxes ``(n, 4)``. Each holds its west and south edges, as does a polygon in `shapes`.
 
     `metric` is `ground_metric` at each of them, or one row for all. For the cells of a grid,
     `lattice` has the spans of its columns and rows, and each cell's number or -1 where masked.
     """
 
     def __init__(
-        self, boxes: np.ndarray, metric: Any = (1, 0, 1), lattice: Lattice | None = None
+        self,
+        boxes: np.ndarray,
+        metric: Any = (1, 0, 1),
+        lattice: Lattice | None = None,
+        shapes: Shapes = ALIKE,
     ) -> None:
-        self.boxes, self.lattice = boxes, lattice
+        self.boxes, self.lattice, self.shapes = boxes, lattice, shapes
         metric = np.array(metric, float, ndmin=2, order="C")
         self.metric = metric[:0] if (metric == (1, 0, 1)).all() else metric
         self._from_the_west: tuple[np.ndarray, ...] = ()
+
+    @property
+    def are_alike(self) -> bool:
+        """Whether they are all cells, or all discs of the sensor's radius."""
+        return not self.shapes.radii.size
+
+    def take(self, rows: np.ndarray) -> "Footprints":
+        """Some of the footprints of sites that are not alike."""
+        radii, widths, spans, sides = self.shapes
+        metric = self.metric[rows] if len(self.metric) else (1, 0, 1)
+        shapes = Shapes(radii[rows], widths[rows], spans[rows], sides)
+        return Footprints(self.boxes[rows], metric, shapes=shapes)
+
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        """Which `points` (n, 2) lie in any of the footprints of sites that are not alike."""
+        index = self.index(points)
+        if index is None:
+            return np.zeros(len(points), bool)
+        return _held(points, index, self.boxes, self.metric, self.shapes)
 
     def near(self, bounds: Bounds, margin: float = 0.0) -> np.ndarray:
         """The numbers of the footprints within `margin` of `bounds`."""
@@ -75,8 +111,9 @@ class Footprints:
             return None
         boxes = self.boxes[near]
         bounds = west, south, east, north = bounds_of(boxes.reshape(-1, 2))
+        widths = boxes[:1, 2] - boxes[:1, 0] if self.are_alike else boxes[:, 2] - boxes[:, 0]
         side = max(
-            (boxes[0, 2] - boxes[0, 0]) / _SQUARES_ACROSS_FOOTPRINT,
+            widths.mean() / _SQUARES_ACROSS_FOOTPRINT,
             np.sqrt((east - west) * (north - south) / max(len(points), 4 * near.size)),
         )
         return _build_index(points, self.boxes, near, bounds, side)
@@ -116,8 +153,8 @@ class Tally:
         if sensor.radius == np.inf:
             _add_to_cells(points, footprints.lattice, sensor.intensity, *totals)
         elif index := footprints.index(points):
-            places = footprints.boxes, footprints.metric
-            _add_to_discs(points, index, *places, sensor, sensor.reach, *totals)
+            places = footprints.boxes, footprints.metric, footprints.shapes
+            _add_to_sites(points, index, *places, sensor, sensor.reach, *totals)
 
     def add_pixels(self, heights: np.ndarray, rows: np.ndarray, runs: np.ndarray) -> None:
         """Add a window of heights or NaN to the cells of a lattice.
@@ -242,11 +279,12 @@ def _span(spans: np.ndarray, value: float) -> tuple[int, float, float]:
 
 
 @kernel
-def _add_to_discs(
+def _add_to_sites(
     points: np.ndarray,
     index: Index,
     boxes: np.ndarray,
     metric: np.ndarray,
+    shapes: Shapes,
     sensor: Sensor,
     reach: float,
     bins: Bins,
@@ -259,6 +297,7 @@ def _add_to_discs(
     edges, radius, waveform, pulse_sd, by_intensity, _ = sensor
     inner, outer = (radius + _ON_THE_RIM) ** 2, (reach + _ON_THE_RIM) ** 2
     decay = (_BEAM_SDS_IN_RADIUS / radius) ** 2 / 2
+    radii, _, spans, sides = shapes
     pulse = np.ones(edges.size)
     for i in range(len(points)):
         x, y, height, intensity = points[i, 0], points[i, 1], points[i, 2], points[i, 3]
@@ -268,12 +307,14 @@ def _add_to_discs(
         for member in range(starts[squares[i]], stops[squares[i]]):
             f = members[member]
             west, south, east, north = boxes[f, 0], boxes[f, 1], boxes[f, 2], boxes[f, 3]
-            dx, dy = x - (west + east) / 2, y - (south + north) / 2
-            distance2 = dx**2 + dy**2
-            if len(metric):
-                m = min(f, len(metric) - 1)
-                distance2 = metric[m, 0] * dx**2 + 2 * metric[m, 1] * dx * dy + metric[m, 2] * dy**2
+            distance2 = _on_ground(x - (west + east) / 2, y - (south + north) / 2, metric, f)
+            if len(radii):  # A polygon's radius is infinite, so its returns all have one weight.
+                inner = (radii[f] + _ON_THE_RIM) ** 2
+                outer = (radii[f] * (reach / radius) + _ON_THE_RIM) ** 2
+                decay = (_BEAM_SDS_IN_RADIUS / radii[f]) ** 2 / 2
             if not ((west <= x) & (x < east) & (south <= y) & (y < north) & (distance2 <= outer)):
+                continue
+            if inner == np.inf and not _in_polygon(x, y, sides, spans[f, 0], spans[f, 1]):
                 continue
             if math.isnan(height):
                 groundless[f] += distance2 <= inner
@@ -289,6 +330,52 @@ def _add_to_discs(
                 first, last = _spread(height, bins, pulse_sd, pulse)
             for k in range(first, last + 1):
                 energy[f, k] += weight * pulse[k]
+
+
+@kernel
+def _held(
+    points: np.ndarray, index: Index, boxes: np.ndarray, metric: np.ndarray, shapes: Shapes
+) -> np.ndarray:
+    squares, starts, members = index
+    stops = starts[1:]
+    radii, _, spans, sides = shapes
+    held = np.zeros(len(points), np.bool_)
+    for i in range(len(points)):
+        x, y = points[i, 0], points[i, 1]
+        for member in range(starts[squares[i]], stops[squares[i]]):
+            f = members[member]
+            if radii[f] == np.inf:
+                held[i] |= _in_polygon(x, y, sides, spans[f, 0], spans[f, 1])
+            else:
+                dx = x - (boxes[f, 0] + boxes[f, 2]) / 2
+                dy = y - (boxes[f, 1] + boxes[f, 3]) / 2
+                held[i] |= _on_ground(dx, dy, metric, f) <= (radii[f] + _ON_THE_RIM) ** 2
+    return held
+
+
+@helper
+def _on_ground(dx: float, dy: float, metric: np.ndarray, footprint: int) -> float:
+    """The squared length on the ground of a step on the map, at a footprint."""
+    if not len(metric):
+        return dx**2 + dy**2
+    m = min(footprint, len(metric) - 1)
+    return metric[m, 0] * dx**2 + 2 * metric[m, 1] * dx * dy + metric[m, 2] * dy**2
+
+
+@helper
+def _in_polygon(x: float, y: float, sides: np.ndarray, start: int, stop: int) -> bool:
+    """Whether a line eastward from a point crosses an odd number of the polygon's sides.
+
+    The point is first moved off any side, so that rounding never decides.
+    """
+    x += _OFF_THE_EDGE[0]
+    y += _OFF_THE_EDGE[1]
+    is_inside = False
+    for k in range(start, stop):
+        x0, y0, x1, y1 = sides[k, 0], sides[k, 1], sides[k, 2], sides[k, 3]
+        if (y0 <= y) != (y1 <= y):
+            is_inside ^= x - x0 < (y - y0) / (y1 - y0) * (x1 - x0)
+    return is_inside
 
 
 @kernel

@@ -28,11 +28,11 @@ from xlidar.io.canopy_checks import check_beside_unused, check_window, checked_t
 from xlidar.io.canopy_tiles import LOWEST, CanopyTile, extent, lattice
 from xlidar.io.canopy_voids import check_collar_of_zeros, check_voids, zero_is_nodata, zeros
 from xlidar.io.lidar_sampling import check_spacing, read_profiles, spaced_sites
+from xlidar.io.plot_shapes import PlotShapes, check_radius
 from xlidar.io.reader_crs import assign_crs, bounds_in, choose_frame
 from xlidar.io.sites_and_cells import (
     area_of,
     check_at,
-    check_radius,
     grid_over,
     no_overlap,
     profiles_at,
@@ -55,7 +55,7 @@ def read_chm(
     *,
     bins: ArrayLike | xr.Dataset,
     at: xr.Dataset | None = None,
-    radius: float = 7.5,
+    radius: float | str | None = None,
     spacing: float | None = None,
     crs: Any = None,
     z_unit: str | None = None,
@@ -82,10 +82,13 @@ def read_chm(
         Sites (`x` and `y` over `space`), or a grid whose cells are the footprints, in any CRS.
         None makes a 15 m grid over the rasters.
     radius
-        Of the footprint around each site, in metres on the ground.
+        Of the disc around each site, in metres on the ground; or the name of a variable of `at`
+        with each plot's own. None reads within the plots' outlines, or within 7.5 m if they have
+        none. A radius that is given takes the place of an outline.
     spacing
         Also measure a profile every so many metres, wherever there is LiDAR, as further sites
-        after those of `at`. A fit carries them into the gaps between strips.
+        after those of `at`. A fit carries them into the gaps between strips. Their footprints are
+        discs of the plots' median area.
     crs
         The CRS that the rasters are in, if they lack it or have it wrong.
     z_unit
@@ -135,9 +138,9 @@ def read_chm(
     def cover() -> xr.Dataset:
         return grid_over([tuple(tile.bounds + inward) for tile in tiles], frame)
 
-    def read(at: xr.Dataset, bins: Any) -> xr.Dataset:
-        sensor = Sensor(check_bins(bins).round(9), radius if check_at(at) else math.inf)
-        area = area_of(at, frame, sensor)
+    def read(at: xr.Dataset, shapes: PlotShapes, bins: Any) -> xr.Dataset:
+        sensor = Sensor(check_bins(bins).round(9), shapes.radius if check_at(at) else math.inf)
+        area = area_of(at, shapes, frame, sensor)
         is_used = np.array([area.near(tile.bounds).size > 0 for tile in tiles])
         used, unused = [*compress(tiles, is_used)], [*compress(tiles, ~is_used)]
         if not used:
@@ -153,11 +156,11 @@ def read_chm(
                 check_collar_of_zeros(used, samples, at, area, reading.missing)
         measure = partial(_measure, used, reading, sensor)
         strip = max(tile.block_metres for tile in used)
-        return profiles_at(at, frame, sensor, measure, chunks, strip)
+        return profiles_at(at, shapes, frame, sensor, measure, chunks, strip)
 
     at = cover() if at is None else at
     between = None if spacing is None else spaced_sites(cover(), at, spacing)
-    cube = read_profiles(read, at, bins, between)
+    cube = read_profiles(read, at, PlotShapes.of(at, radius, frame), bins, between)
     cube["signal"].attrs["long_name"] = "share of canopy pixels"
     cube["above_top"].attrs["long_name"] = "share of canopy pixels above the highest bin"
     cube["n_returns"].attrs["long_name"] = "pixels counted"
@@ -199,14 +202,34 @@ def _measure(
     tally, bounds = Tally(footprints, sensor), np.array([tile.bounds for tile in tiles])
     area = bounds_of(footprints.boxes.reshape(-1, 2))
     for number in meeting(area):
-        tile = tiles[number].split_to_fit(footprints)
+        tile = tiles[number]
         others = meeting(tile.bounds)
         earlier = [tiles[other] for other in others if other < number]
         later = [tiles[other] for other in others if other > number]
-        if window := tile.crop(tile.raster.whole, area):
-            add = _add_to_cells if tile.runs_along(footprints) else _add_as_points
-            add(tally, tile, window, partial(_heights, tally, tile, earlier, later, reading))
+        cuts = tile.cuts_to_fit(footprints)
+        if (cuts == cuts[0]).all():
+            _add_tile(tally, tile.split(int(cuts[0])), earlier, later, reading)
+            continue
+        for parts in np.unique(cuts).tolist():  # so that a small plot changes no other's profile
+            rows = np.flatnonzero(cuts == parts)
+            some = Tally(footprints.take(rows), sensor)
+            _add_tile(some, tile.split(parts), earlier, later, reading)
+            tally.energy[rows] += some.energy
+            tally.counts[rows] += some.counts
+            tally.remarks += some.remarks
     return tally
+
+
+def _add_tile(
+    tally: Tally,
+    tile: CanopyTile,
+    earlier: list[CanopyTile],
+    later: list[CanopyTile],
+    reading: _Reading,
+) -> None:
+    if window := tile.crop(tile.raster.whole, bounds_of(tally.footprints.boxes.reshape(-1, 2))):
+        add = _add_to_cells if tile.runs_along(tally.footprints) else _add_as_points
+        add(tally, tile, window, partial(_heights, tally, tile, earlier, later, reading))
 
 
 def _add_to_cells(tally: Tally, tile: CanopyTile, window: Window, heights_in: Heights) -> None:

@@ -80,13 +80,20 @@ class CanopyTile:
         turned = self.raster.transform.b or self.raster.transform.d
         return bool(footprints.lattice) and not (turned or transformer(self.raster.crs, self.frame))
 
-    def split_to_fit(self, footprints: Footprints) -> Self:
-        """The tile with its pixels cut up, if they are so large that a footprint may hold none."""
+    def cuts_to_fit(self, footprints: Footprints) -> np.ndarray:
+        """The parts to cut a pixel's side into, lest a footprint hold none: (n,), or (1,)."""
         pixel = self.pixel_metres
-        width = (footprints.boxes[:, 2:] - footprints.boxes[:, :2]).min()
-        if pixel * (1 if self.runs_along(footprints) else math.sqrt(2)) <= 1.001 * width:
+        widths = footprints.shapes.widths
+        if footprints.are_alike:
+            widths = (footprints.boxes[:, 2:] - footprints.boxes[:, :2]).min(keepdims=True)[0]
+        fits = pixel * (1 if self.runs_along(footprints) else math.sqrt(2)) <= 1.001 * widths
+        return np.where(fits, 1, np.ceil(4 * pixel / widths - 1e-3)).astype(int)
+
+    def split(self, parts: int) -> Self:
+        """The tile with each side of its pixels cut into so many parts."""
+        if parts == 1:
             return self
-        parts, raster = math.ceil(4 * pixel / width - 1e-3), self.raster
+        raster = self.raster
         a, b, left, d, e, top = raster.transform[:6]
         finer = replace(
             raster,

@@ -195,7 +195,7 @@ def _is_under_footprints(
         for void, (rows, columns) in zip(voids, windows, strict=True)
     ]
     x, y = tile.locate(*np.concatenate(pixels).T + 0.5)
-    is_wanted = _in_cells(at, x, y, tile) if is_grid(at) else _in_boxes(area.boxes, x, y)
+    is_wanted = _in_cells(at, x, y, tile) if is_grid(at) else _at_sites(area, x, y)
     places = np.array([x, y])[:, is_wanted]
     places = places[:, :: 1 + places.shape[1] // _MOST_PROBES]
     for other in tiles:
@@ -204,8 +204,11 @@ def _is_under_footprints(
     return bool(places.size)
 
 
-def _in_boxes(boxes: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Which places are within the reach of a site, whose footprints have these boxes."""
+def _at_sites(area: Footprints, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Which places are within the reach of a site."""
+    if not area.are_alike:
+        return area.holds(np.column_stack([x, y]))
+    boxes = area.boxes
     centres = (boxes[:, :2] + boxes[:, 2:]) / 2
     reach = (boxes[:, 2:] - boxes[:, :2]).max() / 2
     distances, _ = KDTree(centres).query(np.column_stack([x, y]), distance_upper_bound=reach)

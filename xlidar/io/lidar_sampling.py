@@ -12,6 +12,7 @@ from xlidar.errors import InputError, Message, Option, without_warnings
 from xlidar.geo.crs import crs_of, ground_metres
 from xlidar.geo.georeference import is_grid
 from xlidar.geo.grid import grid
+from xlidar.io.plot_shapes import PlotShapes
 from xlidar.io.sites_and_cells import check_at
 from xlidar.limits import MIN_RESOLUTION
 from xlidar.options import check_positive
@@ -48,18 +49,20 @@ def spaced_sites(cover: xr.Dataset, plots: xr.Dataset, spacing: float) -> xr.Dat
     return to_crs(sites, own) if own and of_cover else sites
 
 
-def read_profiles(read: Any, at: xr.Dataset, bins: Any, between: xr.Dataset | None) -> xr.Dataset:
-    """`read(at, bins)`, in bins that may be "auto", with any profiles at the sites `between`."""
+def read_profiles(
+    read: Any, at: xr.Dataset, shapes: PlotShapes, bins: Any, between: xr.Dataset | None
+) -> xr.Dataset:
+    """`read(at, shapes, bins)`, in bins that may be "auto", and then at any sites `between`."""
     if is_auto(bins):
         with without_warnings():  # What there is to say is said by the read itself.
-            trial = read(_sample_of(at), TRIAL_BINS)
+            trial = read(_sample_of(at), shapes, TRIAL_BINS)
         _check_not_all_sparse(trial)
         bins = (nesting_bins if is_grid(at) else choose_bins)(trial["signal"])
-    cube = read(at, bins)
+    cube = read(at, shapes, bins)
     if between is None:
         return cube
     with without_warnings():  # Many of these sites fall in the LiDAR's gaps.
-        more = read(between, bins)
+        more = read(between, shapes.typical(), bins)
     return with_more_sites(cube, more.dropna("space", subset=["signal"]))
 
 

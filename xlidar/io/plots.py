@@ -2,17 +2,19 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyproj
 import xarray as xr
 
+from xlidar.cube.plot_outlines import FOOTPRINT_AREA, with_outlines
+from xlidar.cube.plot_tables import OUTLINE
 from xlidar.cube.positions import are_degrees, free_name, place
 from xlidar.doubts import Accept, takes_accept
 from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import parse_crs
-from xlidar.geo.georeference import GRID_MAPPING
+from xlidar.geo.georeference import GRID_MAPPING, georeference
 from xlidar.geo.paths import expand_home
 from xlidar.io.tables.codes import blank_by_column, blank_certain, blank_everywhere, report_doubtful
 from xlidar.io.tables.columns import Choice, to_arrays, without_units
@@ -21,9 +23,12 @@ from xlidar.io.tables.delimited import read_delimited
 from xlidar.io.tables.labels import is_named_as_identifier, label_columns
 from xlidar.io.tables.places import choose_crs, filled_rows, find_axes, located_rows, metres_in_unit
 from xlidar.io.tables.table import Axes, Table
-from xlidar.io.tables.typed import read_parquet, read_vector
+from xlidar.io.tables.typed import read_frame, read_parquet, read_vector
 from xlidar.io.tables.workbook import read_workbook
 from xlidar.io.tables.zones import into_one_zone, placing_columns
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
 
 _VECTOR = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".zip", ".kml", ".kmz", ".gpx")
 _RESERVED = ("x", "y", "space", "spatial_ref")
@@ -33,7 +38,7 @@ Values = str | float | Iterable[str | float]
 
 @takes_accept
 def read_plots(
-    path: str | os.PathLike[str],
+    path: "str | os.PathLike[str] | GeoDataFrame",
     *,
     x: str | None = None,
     y: str | None = None,
@@ -55,6 +60,7 @@ def read_plots(
     path
         Text separated by commas, semicolons, tabs or spaces, or an xlsx, GeoPackage, shapefile,
         file geodatabase, GeoJSON, KML, GPX or Parquet file. Vector files may be zipped.
+        Or a GeoDataFrame.
     x, y
         The columns of easting and northing, or of longitude and latitude. By default the
         file's geometry, or else the columns with the usual names.
@@ -88,7 +94,9 @@ def read_plots(
     xarray.Dataset
         Coordinates ``x(space)`` and ``y(space)`` in the units of the CRS, and every column as
         a variable over ``space``. Measurements are float64, identifiers are integers or text,
-        and missing values are NaN.
+        and missing values are NaN. Plots that are polygons lie at their centroids. They keep
+        their outlines, within which `read_las` and `read_chm` read, in the coordinate
+        ``xlidar_outline``, and have their square metres in ``footprint_area``.
 
     Examples
     --------
@@ -138,14 +146,22 @@ def read_plots(
     if axes:
         points = into_one_zone(table, points, chosen)
     variables = _variables(table, _without_codes(table, arrays, choice), points, choice)
-    return _placed(variables, points, chosen)
+    plots = _placed(variables, points, chosen)
+    if table.outlines is None:
+        return plots
+    return georeference(with_outlines(plots, table.outlines), chosen)
 
 
 def _read_table(
     source: Any, axes: Axes, crs: pyproj.CRS | None, encoding: str | None, layer: str | None
 ) -> Table:
+    if hasattr(type(source), "active_geometry_name"):
+        return read_frame(source, geometry=not axes, crs=crs)
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"read_plots takes the path of one file; got a {type(source).__name__}.")
+        raise InputError(
+            "read_plots takes the path of one file, or a GeoDataFrame; got a "
+            f"{type(source).__name__}."
+        )
     path = expand_home(source)
     if path.is_dir() and path.suffix.lower() == ".gdb":
         return read_vector(path, layer, encoding, geometry=not axes, crs=crs)
@@ -219,11 +235,12 @@ def _variables(
 ) -> dict[str, xr.Variable]:
     """The columns under their own names, except for names that the Dataset itself needs."""
     coordinates = {"x": points[:, 0], "y": points[:, 1]}
+    reserved = _RESERVED if table.outlines is None else (*_RESERVED, FOOTPRINT_AREA, OUTLINE)
     variables = {}
     for name, values in arrays.items():
         if name in coordinates and np.array_equal(values, coordinates[name]):
             continue
-        label = free_name(name, "plot", arrays) if name in _RESERVED else name
+        label = free_name(name, "plot", arrays) if name in reserved else name
         if label != name and name in choice.checked:
             warn(f"{table.source}: the cube has its own {name!r}, so that column is now {label!r}.")
         attrs = {"units": table.units[name]} if name in table.units else {}

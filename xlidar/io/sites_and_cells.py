@@ -6,7 +6,6 @@ A reader works in one planar CRS, its `frame`, scaled to metres. It supplies a f
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import dask
@@ -16,6 +15,7 @@ import pyproj
 import xarray as xr
 from dask.tokenize import tokenize
 
+from xlidar import extras
 from xlidar.cube.bins import check_size, height_coordinate, signal_attributes
 from xlidar.doubts import accepted_now, accepting
 from xlidar.errors import InputError, Message, Option, warn
@@ -28,15 +28,16 @@ from xlidar.geo.crs import (
 )
 from xlidar.geo.georeference import georeference, is_grid, pixel_transform
 from xlidar.geo.grid import TILE_SIDE, covering, unmasked
-from xlidar.io.binning import MOST_GROUNDLESS, Bounds, Footprints, Sensor, Tally
+from xlidar.io.binning import ALIKE, MOST_GROUNDLESS, Bounds, Footprints, Sensor, Shapes, Tally
+from xlidar.io.plot_shapes import PlotShapes
 from xlidar.io.reader_crs import transformer
 from xlidar.limits import MAX_PIXELS
 from xlidar.workers import gather_when_computed, warn_from_task
 
 Measure = Callable[[Footprints], Tally]
 
-MAX_RADIUS = 500.0
 _RESOLUTION = 15.0
+_MARGIN = 1e-3  # metres around a footprint, in its box
 _CHUNK_VALUES = 2**23
 _STRAY_SHARE = 0.01  # of a footprint's energy. So little above the bins changes no profile's shape
 ADDED = ("height", "signal", "above_top", "n_returns")
@@ -100,13 +101,6 @@ def _rename_own_columns(at: xr.Dataset) -> xr.Dataset:
     return at.rename_vars(renamed)
 
 
-def check_radius(radius: Any) -> float:
-    """The radius of a footprint, in metres."""
-    if not isinstance(radius, Real) or not 0 < float(radius) <= MAX_RADIUS:
-        raise InputError(f"radius must be above 0 and at most {MAX_RADIUS:g} m; got {radius!r}.")
-    return float(radius)
-
-
 def grid_over(bounds: list[Bounds], frame: pyproj.CRS | None) -> xr.Dataset:
     """Cells on multiples of the resolution. A point on the north or east bound gets one too."""
     extent = [*np.min(bounds, axis=0)[:2], *np.max(bounds, axis=0)[2:]]
@@ -116,8 +110,10 @@ def grid_over(bounds: list[Bounds], frame: pyproj.CRS | None) -> xr.Dataset:
     return covering(tuple((cells * side / unit).tolist()), side / unit, frame)
 
 
-def area_of(at: xr.Dataset, frame: pyproj.CRS | None, sensor: Sensor) -> Footprints:
-    """The disc around each site, or one box around all the cells of a grid."""
+def area_of(
+    at: xr.Dataset, shapes: PlotShapes, frame: pyproj.CRS | None, sensor: Sensor
+) -> Footprints:
+    """The footprint of each site, or one box around all the cells of a grid."""
     if is_grid(at):
         x, y = _cell_spans(at, frame, sensor)
         return Footprints(np.array([[x.min(), y.min(), x.max(), y.max()]]))
@@ -126,14 +122,42 @@ def area_of(at: xr.Dataset, frame: pyproj.CRS | None, sensor: Sensor) -> Footpri
     if (projection := transformer(crs_of(at), frame)) is not None:
         x, y = np.array(projection.transform(x.tolist(), y.tolist()))
     centres, metric = np.column_stack([x, y]) * metres_per_unit(frame), ground_metric(frame, x, y)
-    half = _half_sides(sensor.reach, metric)
-    return Footprints(np.hstack([centres - half, centres + half]), metric)
+    if shapes.radii is None:
+        half = _half_sides(sensor.reach, metric)
+        return Footprints(np.hstack([centres - half, centres + half]), metric)
+    half = _half_sides(shapes.radii[:, None] * (sensor.reach / sensor.radius), metric)
+    boxes = np.hstack([centres - half, centres + half])
+    own = Shapes(shapes.radii, 2 * half.min(axis=1), np.zeros((len(x), 2), np.int64), ALIKE.sides)
+    if shapes.outlines is None:
+        return Footprints(boxes, metric, shapes=own)
+    polygons = shapes.outlines.around(np.column_stack([x, y]), frame)
+    rows = shapes.outlines.rows
+    boxes[rows], own.widths[rows], own.spans[rows], sides = _traced(polygons, frame)
+    return Footprints(boxes, metric, shapes=own._replace(sides=sides))
 
 
-def _half_sides(radius: float, metric: np.ndarray) -> np.ndarray:
+def _traced(polygons: np.ndarray, frame: pyproj.CRS | None) -> tuple[np.ndarray, ...]:
+    """The boxes of polygons in `frame`, and their widths, spans and sides as in `Shapes`."""
+    shapely = extras.require("shapely", extra="vector")
+    unit = metres_per_unit(frame)
+    boxes = shapely.bounds(polygons) * unit + np.array([-1, -1, 1, 1]) * _MARGIN
+    # This is a circle's diameter and a square's side, and is small for a strip that lies aslant.
+    breadths = 4 * unit * shapely.area(polygons) / shapely.length(polygons)
+    widths = np.minimum(breadths, (boxes[:, 2:] - boxes[:, :2]).min(axis=1))
+    parts, polygon_of_part = shapely.get_parts(polygons, return_index=True)
+    rings, part_of_ring = shapely.get_rings(parts, return_index=True)
+    vertices, ring = shapely.get_coordinates(rings, return_index=True)
+    is_side = ring[:-1] == ring[1:]
+    sides = np.hstack([vertices[:-1], vertices[1:]])[is_side] * unit
+    owners = polygon_of_part[part_of_ring[ring[:-1][is_side]]]
+    starts = np.searchsorted(owners, np.arange(len(polygons) + 1))
+    return boxes, widths, np.column_stack([starts[:-1], starts[1:]]), sides
+
+
+def _half_sides(radius: float | np.ndarray, metric: np.ndarray) -> np.ndarray:
     """``(n, 2)``: half the width and height of boxes that hold discs on the ground."""
     xx, xy, yy = metric.T
-    return radius * np.sqrt(np.column_stack([yy, xx]) / (xx * yy - xy**2)[:, None]) + 1e-3
+    return radius * np.sqrt(np.column_stack([yy, xx]) / (xx * yy - xy**2)[:, None]) + _MARGIN
 
 
 def _middle_metric(at: xr.Dataset, frame: pyproj.CRS | None) -> np.ndarray:
@@ -163,17 +187,18 @@ def no_overlap(at: xr.Dataset, bounds: list[Bounds], crs: pyproj.CRS | None) -> 
 
 def profiles_at(
     at: xr.Dataset,
+    shapes: PlotShapes,
     frame: pyproj.CRS | None,
     sensor: Sensor,
     measure: Measure,
     chunks: int | None,
     strip: float = 0.0,
 ) -> xr.Dataset:
-    """`at` with `signal`, `above_top` and `n_returns`.
+    """`at` with `signal`, `above_top`, `n_returns` and any `footprint_area`.
 
     Default chunks are square, or up to `strip` metres wide if that much must be read at once.
     """
-    at = _rename_own_columns(at)
+    at = shapes.record(_rename_own_columns(at))
     dims = ("y", "x") if is_grid(at) else ("space",)
     if is_grid(at):
         mask, y, x = _chunked(at, frame, sensor, chunks, strip)
@@ -189,7 +214,7 @@ def profiles_at(
             meta=np.empty((0, 0, 0)),
         )
     else:
-        values = _at_sites(measure(area_of(at, frame, sensor)))
+        values = _at_sites(measure(area_of(at, shapes, frame, sensor)))
     above = {"long_name": "share of returned energy above the highest bin", "units": "1"}
     cube = at.assign_coords(height=height_coordinate(sensor.edges)).assign(
         signal=((*dims, "height"), values[..., :-2], signal_attributes()),
@@ -233,11 +258,11 @@ def _without_profile(tally: Tally, empty: np.ndarray) -> Message:
 
 
 def footprints_of(
-    at: xr.Dataset, frame: pyproj.CRS | None, sensor: Sensor, chunks: int | None
+    at: xr.Dataset, shapes: PlotShapes, frame: pyproj.CRS | None, sensor: Sensor, chunks: int | None
 ) -> list[Footprints]:
     """All that `profiles_at` would ask to have measured."""
     if not is_grid(at):
-        return [area_of(at, frame, sensor)]
+        return [area_of(at, shapes, frame, sensor)]
     (mask, y, x), metric = _chunked(at, frame, sensor, chunks, 0), _middle_metric(at, frame)
     parts = [(mask.blocks[i, j], y.blocks[i], x.blocks[j]) for i, j in np.ndindex(mask.numblocks)]
     return [_cells(mask, y, x, metric) for mask, y, x in dask.compute(*parts)]

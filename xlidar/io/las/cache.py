@@ -52,7 +52,8 @@ class Cached:
         meaning = [(file.holds_elevations, file.simulated) for file in survey.files_for(footprints)]
         options = survey.trusts_heights, survey.span, survey.sensor[1:]
         words = repr([__version__, files, meaning, terrain, options])
-        name = tokenize(words, footprints.boxes.tobytes(), footprints.metric.tobytes())
+        arrays = footprints.boxes, footprints.metric, *footprints.shapes
+        name = tokenize(words, *(each.tobytes() for each in arrays))
         return self.folder / f"{name}.npz"
 
     def load(self, footprints: Footprints) -> Tally | None:

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from xlidar.cube.bins import EVERY_EDGE, check_bins, is_auto
 from xlidar.doubts import Accept, doubt, takes_accept
 from xlidar.errors import InputError, Message, Option, without_warnings
-from xlidar.geo.crs import Z_UNITS, vertical_unit
+from xlidar.geo.crs import Z_UNITS, crs_of, vertical_unit
 from xlidar.geo.paths import Paths, find_files
 from xlidar.io.binning import BY_DENSITY, Sensor
 from xlidar.io.las.cache import Cached, measure_together
@@ -30,11 +30,11 @@ from xlidar.io.las.samples import DEEPEST
 from xlidar.io.las.terrain import open_terrain
 from xlidar.io.las.vertical import share_units
 from xlidar.io.lidar_sampling import check_spacing, read_profiles, spaced_sites
+from xlidar.io.plot_shapes import PlotShapes, check_radius
 from xlidar.io.reader_crs import assign_crs, bounds_in, choose_frame
 from xlidar.io.sites_and_cells import (
     area_of,
     check_at,
-    check_radius,
     footprints_of,
     grid_over,
     no_overlap,
@@ -54,7 +54,7 @@ def read_las(
     *,
     bins: ArrayLike | xr.Dataset,
     at: xr.Dataset | None = None,
-    radius: float = 7.5,
+    radius: float | str | None = None,
     spacing: float | None = None,
     crs: Any = None,
     z_unit: str | None = None,
@@ -90,11 +90,14 @@ def read_las(
         `mask`) whose cells are the footprints. It may be in another CRS than the files. None
         makes a 15 m grid over the files.
     radius
-        Of the footprint around each site, in metres on the ground whatever the CRS. On a grid,
+        Of the disc around each site, in metres on the ground whatever the CRS; or the name of a
+        variable of `at` with each plot's own. None reads within the plots' outlines, or within
+        7.5 m if they have none. A radius that is given takes the place of an outline. On a grid,
         only waveforms use it.
     spacing
         Also measure a profile every so many metres, wherever there is LiDAR, as further sites
-        after those of `at`. A fit carries them into the gaps between strips.
+        after those of `at`. A fit carries them into the gaps between strips. Their footprints are
+        discs of the plots' median area.
     crs
         The CRS that the files are in, if their headers lack it or have it wrong. Nothing is
         reprojected to it. Files without a CRS are otherwise taken to be in that of `at`.
@@ -110,6 +113,7 @@ def read_las(
     waveform
         Make pseudo-waveforms after Blair and Hofton: weight each return by a Gaussian beam whose
         standard deviation is half of `radius`, and spread it over height by a Gaussian pulse.
+        Within an outline, every return has the same weight.
     pulse_sd
         The pulse's standard deviation in metres, for waveforms. None is 1 m, close to GEDI's.
     intensity
@@ -141,7 +145,8 @@ def read_las(
         - `signal` (space, height) or (y, x, height): the share of energy in each bin, NaN where
           a footprint has no returns;
         - `above_top`: the share above the highest edge, which with `signal` sums to one;
-        - `n_returns`: the number of returns in each footprint.
+        - `n_returns`: the number of returns in each footprint;
+        - `footprint_area`: its square metres, at sites that have outlines or were given a `radius`.
 
     Examples
     --------
@@ -184,22 +189,26 @@ def read_las(
         files = every_file()
         return grid_over([file.bounds for file in files], files[0].frame)
 
-    def prepare(at: xr.Dataset, edges: np.ndarray, for_plots: bool) -> Survey:
-        sensor = _sensor(edges, radius, check_at(at), waveform, pulse_sd, intensity)
+    def shapes_of(sites: xr.Dataset) -> PlotShapes:
+        return PlotShapes.of(sites, radius, crs_of(sites) or every_file()[0].frame)
+
+    def prepare(at: xr.Dataset, shapes: PlotShapes, edges: np.ndarray, for_plots: bool) -> Survey:
+        sensor = _sensor(edges, shapes.radius, check_at(at), waveform, pulse_sd, intensity)
         sensor = sensor._replace(min_returns=min_returns or (BY_DENSITY if for_plots else 1))
         headers, files, frame = placed(at)
-        area = area_of(at, frame, sensor)
+        area = area_of(at, shapes, frame, sensor)
         if not touched(files, area):
             raise no_overlap(at, [each.bounds for each in headers], headers[0].crs)
         subtract = None if normalize is None else bool(normalize)
         return prepare_survey(files, area, sensor, span, raster, subtract)
 
-    def read(at: xr.Dataset, bins: Any) -> xr.Dataset:
-        survey = prepare(at, check_bins(bins), on_sites)
+    def read(at: xr.Dataset, shapes: PlotShapes, bins: Any) -> xr.Dataset:
+        survey = prepare(at, shapes, check_bins(bins), on_sites)
         measure = survey if folder is None else Cached(survey, folder)
-        return profiles_at(at, survey.frame, survey.sensor, measure, chunks)
+        return profiles_at(at, shapes, survey.frame, survey.sensor, measure, chunks)
 
     at = cover() if at is None else at
+    shapes = shapes_of(at)
     raster = None if terrain is None else open_terrain(terrain, every_file())
     between = None if spacing is None else spaced_sites(cover(), at, spacing)
     folder = None if cache is None else Path(cache).expanduser().absolute()
@@ -209,18 +218,22 @@ def read_las(
             folder = Path(stack.enter_context(TemporaryDirectory()))
         if folder is not None and (also or is_reread):
             with without_warnings():
-                targets = [at, *also]
+                targets = [(at, shapes)]
+                for each in also:
+                    has_radii = check_at(each) and radius in each.variables
+                    is_own = has_radii or not isinstance(radius, str)
+                    targets.append((each, shapes_of(each) if is_own else shapes.typical()))
                 if between is not None and fits_one_pass(between, edges):
-                    targets.append(between)
-                surveys = [prepare(each, edges, check_at(each)) for each in targets]
+                    targets.append((between, shapes.typical()))
+                surveys = [prepare(each, own, edges, check_at(each)) for each, own in targets]
             measure_together(
                 [
                     (Cached(survey, folder), footprints)
                     for target, survey in zip(targets, surveys, strict=True)
-                    for footprints in footprints_of(target, survey.frame, survey.sensor, chunks)
+                    for footprints in footprints_of(*target, survey.frame, survey.sensor, chunks)
                 ]
             )
-        return read_profiles(read, at, bins, between)
+        return read_profiles(read, at, shapes, bins, between)
 
 
 def planar_crs(paths: Paths, crs: Any = None) -> pyproj.CRS | None:

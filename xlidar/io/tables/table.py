@@ -84,6 +84,7 @@ class Table:
     semicolons: bool = False  # the separator of countries that write a decimal comma
     points: np.ndarray | None = None  # (rows, 2), from a file with geometry
     crs: pyproj.CRS | None = None
+    outlines: np.ndarray | None = None  # (rows,) of polygons or None, from a file that has any
 
     def where(self, index: int, column: str) -> str:
         """The place of a cell, for messages."""
@@ -110,6 +111,7 @@ class Table:
             rows=self.rows[kept],
             columns={name: column.take(kept) for name, column in self.columns.items()},
             points=None if self.points is None else self.points[kept],
+            outlines=None if self.outlines is None else self.outlines[kept],
         )
 
     def check(self, names: Iterable[str]) -> None:

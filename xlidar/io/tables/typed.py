@@ -1,4 +1,4 @@
-"""Formats whose columns have types: Parquet, and vector files with their geometry."""
+"""Tables whose columns have types: Parquet, vector files and GeoDataFrames, with their geometry."""
 
 import json
 import warnings
@@ -14,9 +14,8 @@ import pyproj
 from xlidar.cube.variables import MAX_EXACT
 from xlidar.errors import InputError, Message, Option
 from xlidar.extras import require
-from xlidar.geo.crs import stated_crs
 from xlidar.geo.vector_files import check_none_skipped, gdal_source, key_column
-from xlidar.io.tables.places import metres_in_unit
+from xlidar.io.tables.geometry import locate
 from xlidar.io.tables.table import (
     JOINT,
     Column,
@@ -28,7 +27,6 @@ from xlidar.io.tables.table import (
     to_cell,
 )
 
-MAX_PLOT_WIDTH = 250.0  # metres; a wider polygon is a stand
 _BATCH = 256  # rows unpacked between checks of the size
 _KML = (".kml", ".kmz")
 _DISPLAY = ("altitudeMode", "tessellate", "extrude", "visibility", "drawOrder", "icon", "sym")
@@ -49,7 +47,7 @@ def read_parquet(path: Path, *, geometry: bool, crs: pyproj.CRS | None) -> Table
             return table
         geopandas = require("geopandas", extra="tables")
         shapes = geopandas.read_parquet(path, columns=[geo["primary_column"]]).geometry
-        return _locate(table, shapes.to_numpy(), shapes.crs, crs)
+        return locate(table, shapes.to_numpy(), shapes.crs, crs)
 
 
 def read_vector(
@@ -91,7 +89,33 @@ def read_vector(
         if not (about["geometry_type"] and geometry):
             return table
         shapes = shapely.from_wkb(columns[name].to_pylist(), on_invalid="fix")  # closes open rings
-        return _locate(table, shapes, about["crs"], crs)
+        return locate(table, shapes, about["crs"], crs)
+
+
+def read_frame(frame: Any, *, geometry: bool, crs: pyproj.CRS | None) -> Table:
+    """Read a GeoDataFrame, whose rows count from 0. An index with a name becomes a column."""
+    pyarrow = require("pyarrow", extra="tables")
+    source = "The GeoDataFrame"
+    check_size(source, rows=len(frame), columns=frame.shape[1])
+    levels = [name for name in frame.index.names if name is not None and name not in frame]
+    columns = [(name, frame.index.get_level_values(name)) for name in levels]
+    columns += [(name, each) for name, each in frame.items() if each.dtype.name != "geometry"]
+    fields = pyarrow.table(
+        [_as_field(each) for _, each in columns], names=[str(name) for name, _ in columns]
+    )
+    table = replace(_to_table(source, fields, skip=[]), rows=np.arange(len(frame)))
+    if not geometry or frame.active_geometry_name not in frame:
+        return table
+    return locate(table, frame.geometry.to_numpy(), frame.crs, crs)
+
+
+def _as_field(column: Any) -> Any:
+    """A column of pandas as one of Arrow. Cells of several types become text."""
+    pyarrow = require("pyarrow", extra="tables")
+    try:
+        return pyarrow.array(column, from_pandas=True)
+    except (pyarrow.ArrowException, OverflowError):
+        return pyarrow.array([to_cell(each) for each in column.to_numpy(object, na_value=None)])
 
 
 def _own_fields(table: Table) -> Table:
@@ -146,7 +170,7 @@ def _gather(path: Path, schema: Any, batches: Iterable[Any]) -> Any:
     return require("pyarrow", extra="tables").Table.from_batches(kept, schema)
 
 
-def _to_table(path: Path, fields: Any, skip: list[str]) -> Table:
+def _to_table(path: Path | str, fields: Any, skip: list[str]) -> Table:
     """The table of an Arrow table's fields, but for those to `skip`."""
     names = [to_cell(name) for name in fields.column_names]
     columns, text = {}, set()
@@ -177,21 +201,3 @@ def _numbers(field: Any) -> np.ndarray | None:
     if types.is_integer(field.type) and field.null_count:  # now floats, with NaN
         return None if (np.abs(values) >= MAX_EXACT).any() else values
     return values
-
-
-def _locate(table: Table, shapes: np.ndarray, own: Any, given: pyproj.CRS | None) -> Table:
-    """Place each plot at its point, or at the centre of its outline."""
-    shapely = require("shapely", extra="tables")
-    crs = stated_crs(own)
-    bounds = shapely.bounds(shapes)
-    widths = (bounds[:, 2:] - bounds[:, :2]).max(axis=1) * metres_in_unit(given or crs)
-    outlines = shapely.get_dimensions(shapes) == 2
-    for index in np.flatnonzero(widths > np.where(outlines, MAX_PLOT_WIDTH, 0))[:1]:
-        raise InputError(
-            f"{table.source}, row {table.rows[index]} is a {shapes[index].geom_type} "
-            f"{widths[index]:,.0f} m across, not a plot. Supply points, or outlines up to "
-            f"{MAX_PLOT_WIDTH:g} m across. Stands and forest boundaries go to xlidar.grid."
-        )
-    points = bounds[:, :2].copy()
-    points[outlines] = shapely.bounds(shapely.centroid(shapes[outlines]))[:, :2]
-    return replace(table, points=points, crs=crs)

@@ -1,0 +1,75 @@
+"""The geometry of a table of plots: each plot's point, or its outline and that outline's centre."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyproj
+
+from xlidar.cube.plot_outlines import ground_areas
+from xlidar.errors import InputError
+from xlidar.extras import require
+from xlidar.geo.crs import stated_crs
+from xlidar.geo.outlines import as_multipolygons
+from xlidar.io.tables.labels import is_named_as_identifier
+from xlidar.io.tables.places import metres_in_unit
+from xlidar.io.tables.table import Table
+
+_WIDEST = 250.0  # metres; a wider polygon is a stand, unless it is a strip or a cluster of subplots
+_LONGEST_STRIP = 1_100.0  # metres, and its square metres, with room for a survey's errors
+_LARGEST_STRIP = 11_000.0
+
+
+def locate(table: Table, shapes: np.ndarray, own: Any, given: pyproj.CRS | None) -> Table:
+    """Place each plot at its point, or at the centroid of its outline."""
+    shapely = require("shapely", extra="tables")
+    crs = stated_crs(own)
+    is_outline = (shapely.get_dimensions(shapes) == 2) & ~shapely.is_empty(shapes)
+    points = shapely.bounds(shapes)[:, :2]
+    points[is_outline] = shapely.bounds(shapely.centroid(shapes[is_outline]))[:, :2]
+    _check_sizes(table, shapes, points, is_outline, given or crs)
+    if not is_outline.any():
+        return replace(table, points=points, crs=crs)
+    outlines = shapely.force_2d(shapes)
+    outlines[~is_outline] = None
+    is_simple = shapely.get_type_id(outlines) == shapely.GeometryType.POLYGON
+    for index in np.flatnonzero(is_outline & ~(is_simple & shapely.is_valid(outlines))).tolist():
+        outlines[index] = _joined_parts(table, index, outlines[index])
+    return replace(table, points=points, crs=crs, outlines=outlines)
+
+
+def _check_sizes(
+    table: Table,
+    shapes: np.ndarray,
+    centres: np.ndarray,
+    is_outline: np.ndarray,
+    crs: pyproj.CRS | None,
+) -> None:
+    """Refuse lines, scattered points and stands."""
+    bounds = require("shapely", extra="tables").bounds(shapes)
+    widths = (bounds[:, 2:] - bounds[:, :2]).max(axis=1) * metres_in_unit(crs)
+    is_wide = widths > np.where(is_outline, _WIDEST, 0)
+    if (long := is_wide & is_outline & (widths <= _LONGEST_STRIP)).any():
+        is_wide[long] = ~(ground_areas(shapes[long], centres[long], crs) <= _LARGEST_STRIP)
+    for index in np.flatnonzero(is_wide)[:1]:
+        raise InputError(
+            f"{table.source}, row {table.rows[index]} is a {shapes[index].geom_type} "
+            f"{widths[index]:,.0f} m across, not a plot. Supply points, or outlines up to "
+            f"{_WIDEST:g} m across; a strip or a cluster of up to 1 ha may span 1 km. Stands and "
+            "forest boundaries go to xlidar.grid."
+        )
+
+
+def _joined_parts(table: Table, index: int, outline: Any) -> Any:
+    """The union of an outline's parts, which may touch or overlap. Each must be a valid polygon."""
+    shapely = require("shapely", extra="tables")
+    parts = shapely.get_parts(as_multipolygons(np.array([outline])))
+    for part in parts[~shapely.is_valid(parts)][:1]:
+        names = [name for name in table.columns if is_named_as_identifier(name)][:1]
+        label = "".join(f" ({name} {table.columns[name].cells()[index]!r})" for name in names)
+        raise InputError(
+            f"{table.source}, row {table.rows[index]}{label} has an outline that is no valid "
+            f"polygon: {shapely.is_valid_reason(part)}. Its corners may be out of order. Correct "
+            "it in a GIS, or leave that row out."
+        )
+    return parts[0] if len(parts) == 1 else shapely.union_all(parts)
