@@ -71,7 +71,8 @@ def _plots_of(cube: Cube) -> Plots:
     values = {outcome.name: own.response for outcome, own in each if not outcome.categories}
     units = {name: schema.units_of(name) for name in values}
     years = None if schema.time is None else sites.time
-    return Plots(cube.plots, sites.xy * metres_per_unit(schema.crs), values, units, years)
+    xy = sites.xy * metres_per_unit(schema.crs) if schema.is_located else None
+    return Plots(cube.plots, xy, values, units, years)
 
 
 def _check_planar(cube: Cube) -> None:
@@ -155,7 +156,7 @@ def _check_quantity(ds: xr.Dataset, covariate: Covariate, plots: Plots, values: 
     name = covariate.name
     if covariate.source is None:
         check_codes(plots, name, values)
-    if ds[name].attrs.get(LIKE_CLASSES):
+    if ds[covariate.band.variable if covariate.band else name].attrs.get(LIKE_CLASSES):
         doubt(
             "class-numbers",
             f"The covariate {name} has a few whole numbers in patches, like classes, but would be "
@@ -167,7 +168,7 @@ def _check_quantity(ds: xr.Dataset, covariate: Covariate, plots: Plots, values: 
 
 def _check_profiles_differ(cube: Cube) -> None:
     """Bare ground may have the same profile at two dates, but most of a forest does not."""
-    if not cube.sites.is_dated:
+    if not (cube.sites.is_dated and cube.schema.signal):
         return
     sites = cube.sites[cube.sites.has_profile]
     sites = sites[np.lexsort([sites.time, *sites.xy.T])]

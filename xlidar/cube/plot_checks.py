@@ -40,7 +40,7 @@ class Plots:
     """The plots as the user gave them, with a row of each array for each row of the `table`."""
 
     table: pd.DataFrame  # all their variables, indexed by position in the Dataset
-    xy: np.ndarray  # (plot, 2), in metres
+    xy: np.ndarray | None  # (plot, 2), in metres, if they have coordinates
     responses: Mapping[str, np.ndarray]  # those that are numbers, NaN where not measured
     units: Mapping[str, str | None]  # of the responses
     years: np.ndarray | None = None  # where the fit has a time
@@ -111,7 +111,7 @@ def _check_units(plots: Plots, name: str) -> None:
 
 def _check_positions(plots: Plots) -> None:
     """Refuse a plot at 0, 0 or with a mistyped digit, which would stretch every spatial range."""
-    if len(plots.xy) < _FEWEST:
+    if plots.xy is None or len(plots.xy) < _FEWEST:
         return
     distances = np.hypot(*(plots.xy - np.median(plots.xy, axis=0)).T)
     usual = np.quantile(distances, 0.9, method="lower")
@@ -171,7 +171,15 @@ def find_copies(table: pd.DataFrame, places: np.ndarray, values: np.ndarray) -> 
 
 
 def _places(plots: Plots, ids: pd.Series | None) -> Iterator[list[np.ndarray]]:
-    """Keys that rows of one plot share: its coordinates, or its id if they are a little off."""
+    """Keys that rows of one plot share: its coordinates, or its id if they are a little off.
+
+    With no coordinates, an id that repeats may number the plots of each stand. It is taken for one
+    plot only beside a column of visits that the fit was not told of.
+    """
+    if plots.xy is None:
+        if ids is not None and plots.years is None and any(_columns_named(plots.table, _VISIT)):
+            yield [ids.to_numpy()]
+        return
     yield list(plots.xy.T)
     if ids is not None and not ids.is_unique:
         first = pd.DataFrame(plots.xy).groupby(ids.to_numpy()).transform("first").to_numpy()

@@ -1,5 +1,6 @@
 """A fit at a glance, as text and as HTML."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from html import escape
@@ -9,10 +10,12 @@ from typing import Self
 import numpy as np
 
 from xlidar.cube.fit_data import FitData
+from xlidar.cube.schema import Schema
 from xlidar.geo.crs import describe_crs
 from xlidar.inference.diagnostics import complaints, summary_table
 from xlidar.inference.laplace import POOR_ERROR
 from xlidar.models.contract import NEGLIGIBLE
+from xlidar.models.sites import NO_GROUP
 
 Rows = Iterator[tuple[str, str]]
 
@@ -30,7 +33,8 @@ class Overview:
     def of(cls, fit: FitData) -> Self:
         ranges = f"Ranges, to a correlation of {NEGLIGIBLE}: median ({_INTERVAL:.0%} interval)"
         parts = {"Data": _data, "Model": _model, "Inference": _inference, ranges: _ranges}
-        return cls({title: _rows(part, fit) for title, part in parts.items()})
+        sections = {title: _rows(part, fit) for title, part in parts.items()}
+        return cls({title: rows for title, rows in sections.items() if rows})
 
     def text(self) -> str:
         lines = ["<xlidar.Fit>"]
@@ -65,16 +69,14 @@ def _rows(part: Callable[[FitData], Rows], fit: FitData) -> list[tuple[str, str]
 
 
 def _data(fit: FitData) -> Rows:
-    sites, schema, heights = fit.model.sites, fit.schema, fit.model.heights
-    both = (sites.has_plot & sites.has_profile).sum()
+    sites, schema = fit.model.sites, fit.schema
     for (name, _, categories), own in zip(schema.outcomes, sites.by_response(), strict=True):
         units = f" ({schema.units[name]})" if name in schema.units else ""
         counts = [
             f"{each} ({(own.response == code).sum():,})" for code, each in enumerate(categories)
         ]
         yield "response", ", ".join([f"{name}{units}: {own.has_plot.sum():,} plots", *counts])
-    bins = f"{len(heights)} heights from {heights[0]:g} to {heights[-1]:g} m"
-    yield "signal", f"{schema.signal}: {sites.has_profile.sum():,} profiles, {bins}"
+    yield "signal", _profiles(fit)
     for each, values in zip(schema.spectra, schema.split_spectra(sites.spectra), strict=True):
         seen = (~np.isnan(values).all(axis=1)).sum()
         yield "signal", f"{each.name}: {seen:,} sites, {len(each.labels)} along {each.dim}"
@@ -83,25 +85,53 @@ def _data(fit: FitData) -> Rows:
             "time",
             f"{schema.time}: {sites.time.min():g} to {sites.time.max():g}",
         )
-    yield "sites", f"{len(sites.xy):,}, of which {both:,} have both a plot and a profile"
-    yield (
-        "covariates",
-        ", ".join(str(each.name) for each in schema.covariates if each.name != schema.time)
-        or "none",
-    )
-    yield "CRS", "none" if schema.crs is None else describe_crs(schema.crs)
+    if schema.signal:
+        both = (sites.has_plot & sites.has_profile).sum()
+        yield "sites", f"{len(sites):,}, of which {both:,} have both a plot and a profile"
+    yield "covariates", ", ".join(covariate_names(schema)) or "none"
+    for grouping, codes in zip(schema.groups, sites.groups[sites.has_plot].T, strict=True):
+        with_plots = len(set(codes.tolist()) - {NO_GROUP})
+        yield "groups", f"{grouping.name}: {len(grouping.labels):,}, {with_plots:,} with plots"
+    if len(areas := sites.area[sites.has_plot & ~np.isnan(sites.area)]):
+        ends = dict.fromkeys(map(_rounded, (areas.min(), areas.max())))
+        yield "plot area", f"{' to '.join(ends)} square metres"
+    if schema.is_located:
+        yield "CRS", "none" if schema.crs is None else describe_crs(schema.crs)
+    else:
+        yield "coordinates", "none, so there are no spatial terms"
+
+
+def _profiles(fit: FitData) -> str:
+    if not fit.schema.signal:
+        return "none: there are no LiDAR profiles"
+    heights = fit.model.heights
+    bins = f"{len(heights)} heights from {heights[0]:g} to {heights[-1]:g} m"
+    return f"{fit.schema.signal}: {fit.model.sites.has_profile.sum():,} profiles, {bins}"
+
+
+def covariate_names(schema: Schema) -> list[str]:
+    """Without any time. A variable that has bands is named once, with their count."""
+    bands = Counter(each.variable for each in schema.bands)
+    names = (each.band.variable if each.band else each.name for each in schema.covariates)
+    return [
+        f"{name} ({bands[name]} band{'s' * (bands[name] > 1)})" if name in bands else str(name)
+        for name in dict.fromkeys(names)
+        if name != schema.time
+    ]
 
 
 def _model(fit: FitData) -> Rows:
     yield "model", fit.model.NAME
     whole = fit.model.describe()
-    yield from whole.items()
+    yield from ((key, text) for key, text in whole.items() if key != "groups")  # among the data
     for outcome, (own, _) in zip(fit.schema.outcomes, fit.model.parts(), strict=True):
         for key, text in own.describe().items():
             if key not in whole:
                 yield key, f"{outcome.name}: {text}"
         if outcome.sd is not None:
             yield "known plot error", str(outcome.sd)
+        if (shared := fit.schema.shared_errors.get(outcome.name)) is not None:
+            yield "Monte Carlo draws", f"{outcome.name}: the plots share an error of {shared:.1%}"
     if (priors := str(fit.posterior.attrs.get("priors", "{}"))) != "{}":
         yield "priors given", priors
 

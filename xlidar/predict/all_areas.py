@@ -21,7 +21,7 @@ from xlidar.predict.area_sums import AreaSums, label_estimates
 from xlidar.predict.estimators import Estimates
 
 _ALIKE = ("responses", "interval", "on_grid", "time", "time_before")  # in areas that add up
-_ONE_DESIGN = ("fit", "estimator", "strata", "clusters", "shared_error")
+_ONE_DESIGN = ("fit", "estimator", "strata", "clusters", "shared_error", "shared_errors_of_plots")
 _SLIVER = 1e-4  # of the smaller area: an overlap this small is a boundary that was shared
 _STATISTIC = re.compile(rf"(_total)?_({'|'.join(STATISTICS)})$")
 _AT_ONCE = "Pass all of them to one call of aggregate."

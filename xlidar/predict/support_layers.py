@@ -8,6 +8,7 @@ import pyproj
 from scipy.spatial import KDTree
 
 from xlidar.cube.fit_data import FitData
+from xlidar.cube.schema import Schema
 from xlidar.cube.support import Support
 from xlidar.geo.crs import area_scale, metres_per_unit
 from xlidar.models.sites import Places
@@ -22,22 +23,23 @@ LONG_NAMES = {
 @dataclass(frozen=True)
 class SupportLayers:
     support: Support
-    nearest: tuple[tuple[KDTree, np.ndarray], ...]  # LiDAR and plots, with the metres in a unit
+    nearest: dict[str, tuple[KDTree, np.ndarray]]  # by distance: sites, and the metres in a unit
     units: str
 
     @classmethod
     def of(cls, fit: FitData) -> Self:
         sites, crs = fit.model.sites, fit.schema.crs
-        each = (sites.xy[sites.has_profile], sites.xy[sites.has_plot])
-        nearest = tuple((KDTree(xy), _metres(crs, xy)) for xy in each)
+        among = {"lidar_distance": sites.has_profile, "plot_distance": sites.has_plot}
+        places = {name: sites.xy[among[name]] for name in layer_names(fit.schema)[1:]}
+        nearest = {name: (KDTree(xy), _metres(crs, xy)) for name, xy in places.items()}
         return cls(fit.support, nearest, fit.length_unit.name)
 
     def __call__(self, places: Places) -> np.ndarray:
-        """The layers of `LONG_NAMES`: (layer, place)."""
-        found = np.zeros((len(LONG_NAMES), len(places)))
+        """Those of `layer_names`: (layer, place)."""
+        found = np.zeros((1 + len(self.nearest), len(places)))
         found[0] = self.support(places)
-        asked = (~places.has_profile, np.full(len(places), True))  # its own profile is LiDAR too
-        for layer, rows, (tree, metres) in zip(found[1:], asked, self.nearest, strict=True):
+        for layer, (name, (tree, metres)) in zip(found[1:], self.nearest.items(), strict=True):
+            rows = ~(places.has_profile & (name == "lidar_distance"))  # its own profile is LiDAR
             distances, sites = tree.query(places.xy[rows])
             layer[rows] = distances * metres[sites]
         return found
@@ -45,9 +47,19 @@ class SupportLayers:
     @property
     def attrs(self) -> dict[str, dict[str, str]]:
         return {
-            name: {"long_name": text, "units": "1" if name == "novelty" else self.units}
-            for name, text in LONG_NAMES.items()
+            name: {"long_name": LONG_NAMES[name], "units": "1" if name == "novelty" else self.units}
+            for name in ("novelty", *self.nearest)
         }
+
+
+def layer_names(schema: Schema) -> list[str]:
+    """Without the distance to what the fit lacks: profiles, or plots that have coordinates."""
+    is_known = {
+        "novelty": True,
+        "lidar_distance": bool(schema.signal),
+        "plot_distance": schema.is_located,
+    }
+    return [name for name in LONG_NAMES if is_known[name]]
 
 
 def _metres(crs: pyproj.CRS | None, xy: np.ndarray) -> np.ndarray:

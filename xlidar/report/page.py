@@ -19,7 +19,7 @@ from xlidar.cube.schema import Category
 from xlidar.cube.variables import find
 from xlidar.doubts import DOUBTS, accepted_in, accepted_now
 from xlidar.errors import InputError, recording, warn
-from xlidar.evaluate.overview import Overview
+from xlidar.evaluate.overview import Overview, covariate_names
 from xlidar.inference.diagnostics import complaints, summary_table
 from xlidar.io.area_tables import check_free
 from xlidar.io.migrations import upgraded_areas
@@ -44,6 +44,7 @@ class _Part(NamedTuple):
     units_stated: bool
     categories: tuple[Category, ...]
     plots: np.ndarray  # their values, or their places among the categories
+    shared_error: float | None  # that its plots' Monte Carlo draws show, if they have any
     carbon: Carbon | None
     stocks: Stocks | None
     validation: Validation
@@ -52,7 +53,8 @@ class _Part(NamedTuple):
     def of(cls, fit: FitData, *found: Any) -> Self:
         schema, sites = fit.schema, fit.model.sites
         stated, plots = bool(schema.units.get(schema.response)), sites.response[sites.has_plot]
-        return cls(schema.response, units_of(fit), stated, schema.categories, plots, *found)
+        shared = schema.shared_errors.get(schema.response)
+        return cls(schema.response, units_of(fit), stated, schema.categories, plots, shared, *found)
 
 
 def write_report(
@@ -94,6 +96,10 @@ def write_report(
         title=title and str(title),
         parts=list(map(_Part.of, fit.parts, carbon, stocks, validations)),
         spectra=[each.name for each in fit.schema.spectra],
+        has_profiles=bool(fit.schema.signal),
+        located=fit.schema.is_located,
+        covariates=covariate_names(fit.schema),
+        groups=fit.schema.groupings,
         timed=fit.schema.time is not None,
         length_unit=fit.length_unit.name,
         maps=views,

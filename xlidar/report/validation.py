@@ -31,7 +31,8 @@ class Validation:
     scores: dict[str, dict[str, float]]  # by the plots that they are for
     confusion: np.ndarray | None  # of classes, plots: (observed, most probable)
     tests_blind: bool  # whether any score is for predictions without LiDAR
-    distance: float  # the median, from a plot to the nearest one that its prediction may use
+    # The median, from a plot to the nearest one that its prediction may use; None with no x and y.
+    distance: float | None
     revisits: int  # held-out plots at the place of a fitted one
 
     @classmethod
@@ -42,8 +43,8 @@ class Validation:
             *fit.schema.outcomes,
         )
         plots, table = fitted if holdout is None else holdout, _predict(fit, holdout, True)
-        blind = {"Without LiDAR": table[:, ~plots.has_profile]}
-        if holdout is not None:
+        blind = {"Without LiDAR" if fit.schema.signal else "All": table[:, ~plots.has_profile]}
+        if holdout is not None and fit.schema.signal:
             group = "LiDAR withheld" if plots.has_profile.any() else "Without LiDAR"
             blind = {group: _predict(fit, holdout, False)}
         groups = {"With their own LiDAR": table[:, plots.has_profile], **blind}
@@ -57,10 +58,6 @@ class Validation:
             np.add.at(confusion, (codes, chances.argmax(axis=1)), 1)
             score = partial(_class_scores, np.bincount(fitted.response.astype(int)) / len(fitted))
 
-        def nearest(xy: np.ndarray) -> np.ndarray:
-            distances = KDTree(xy).query(plots.xy, [1 + (holdout is None)])[0]
-            return distances * fit.length_unit.per_coordinate
-
         return cls(
             holdout is not None,
             len(plots),
@@ -68,11 +65,22 @@ class Validation:
             {group: score(*each) for group, each in groups.items() if each.size},
             confusion,
             any(each.size for each in blind.values()),
-            float(
-                np.median(nearest(np.unique(fitted.xy, axis=0) if fit.schema.time else fitted.xy))
-            ),
-            0 if holdout is None else int(np.sum(nearest(fitted.xy) < _SAME_PLACE)),
+            *_nearness(fit, fitted, holdout),
         )
+
+
+def _nearness(fit: FitData, fitted: Sites, holdout: Sites | None) -> tuple[float | None, int]:
+    """A `Validation`'s distance and revisits."""
+    if not fit.schema.is_located:
+        return None, 0
+    places = np.unique(fitted.xy, axis=0) if fit.schema.time else fitted.xy
+    if holdout is None:
+        distances = KDTree(places).query(fitted.xy, [2])[0]  # The nearest is the plot itself.
+    else:
+        distances = KDTree(places).query(holdout.xy)[0]
+    distances = distances * fit.length_unit.per_coordinate
+    revisits = 0 if holdout is None else int(np.sum(distances < _SAME_PLACE))
+    return float(np.median(distances)), revisits
 
 
 def validate(fit: FitData, holdout: Any) -> list[Validation]:
