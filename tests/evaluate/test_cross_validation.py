@@ -19,7 +19,9 @@ def validate(ds, folds, **options):
 
 def folds_of(ds, folds, seed=0):
     has_plot = ds["agb"].notnull().values
-    return make_folds(ds, folds, has_plot, np.ones_like(has_plot), seed).of_site
+    return make_folds(
+        ds, dict(ds["x"].sizes), folds, has_plot, np.ones_like(has_plot), seed
+    ).of_site
 
 
 def test_it_equals_fitting_and_scoring_by_hand(training):

@@ -207,9 +207,10 @@ def _check_transform(cube: Cube, link: Identity) -> None:
 def _one_season(cube: Cube) -> str | None:
     if cube.schema.time is None or np.ptp(cube.sites.time[cube.sites.has_plot]) > SEASON:
         return None
+    subject = "LiDAR means" if cube.schema.signal else "covariates mean"
     return (
         f"The plots all have one {cube.schema.time} for {cube.schema.response}, to within a "
-        "season, so none checks that the LiDAR means the same at other dates. Intervals of change "
+        f"season, so none checks that the {subject} the same at other dates. Intervals of change "
         "allow for a little drift, by the prior alone."
     )
 

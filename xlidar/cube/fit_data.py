@@ -68,6 +68,18 @@ class FitData:
             )
         return self.parts[0]
 
+    def require_profiles(self, what: str) -> None:
+        if not self.schema.signal:
+            raise InputError(
+                f"{what} needs LiDAR profiles, but this fit has none: it was made with signal=None."
+            )
+
+    def require_coordinates(self, what: str, advice: str = "Fit with x and y.") -> None:
+        if not self.schema.is_located:
+            raise InputError(
+                f"{what} needs the plots' coordinates, but the fitted cube had no x and y. {advice}"
+            )
+
     @property
     def draws(self) -> Draws:
         return pool_posterior(self.posterior, self.model)
@@ -82,12 +94,12 @@ class FitData:
         return length_unit(self.schema.crs, self.schema.units.get("x"), *self.model.sites.xy.T)
 
     def plot_table(self) -> pd.DataFrame:
-        """The cube's variables, with x, y and the responses, in the order of the model's plots.
+        """The cube's variables, with any x and y and the responses, in the model's order of plots.
 
         The index is each plot's position in the cube.
         """
         plots = self.model.sites[self.model.sites.has_plot]
-        own = {"x": plots.xy[:, 0], "y": plots.xy[:, 1], **_responses(self.schema, plots)}
+        own = _coordinates(self.schema, plots) | _responses(self.schema, plots)
         return pd.concat([self.plots, pd.DataFrame(own, self.plots.index)], axis=1)
 
     def every_plot(self) -> tuple[pd.DataFrame, np.ndarray]:
@@ -146,7 +158,8 @@ def hash_of(settings: Mapping[str, Any], arrays: Iterable[np.ndarray]) -> str:
 
 def to_datatree(fit: FitData) -> xr.DataTree:
     constant = xr.Dataset(
-        {"design": (("space", "term"), fit.model.sites.design), **constants(fit.model)},
+        _groups_and_areas(fit)
+        | {"design": (("space", "term"), fit.model.sites.design), **constants(fit.model)},
         coords={"term": fit.schema.terms, "height": fit.model.heights},
     )
     if "axis" in constant.dims:
@@ -158,7 +171,21 @@ def to_datatree(fit: FitData) -> xr.DataTree:
         "observed_data": observed_cube(fit).sel(height=heights),
         "constant_data": constant.sel(height=heights),
     }
+    if not fit.schema.signal:
+        groups = {name: each.drop_dims("height", errors="ignore") for name, each in groups.items()}
     return xr.DataTree.from_dict({name: _without_slashes(each) for name, each in groups.items()})
+
+
+def _groups_and_areas(fit: FitData) -> dict[str, Any]:
+    """Each site's labels, which are empty where it has none; and any known areas of the plots."""
+    sites = fit.model.sites
+    variables: dict[str, Any] = {
+        f"group_{grouping.name}": ("space", np.array([*grouping.labels, ""])[codes])
+        for grouping, codes in zip(fit.schema.groups, sites.groups.T, strict=True)
+    }
+    if not np.isnan(sites.area).all():
+        variables["plot_area"] = "space", sites.area, {"units": "m2"}
+    return variables
 
 
 def _without_slashes(group: xr.Dataset) -> xr.Dataset:
@@ -176,13 +203,15 @@ def _without_slashes(group: xr.Dataset) -> xr.Dataset:
 def observed_cube(fit: FitData) -> xr.Dataset:
     """The fitted plots and profiles, labelled again, with the heights ascending."""
     sites, schema = fit.model.sites, fit.schema
-    x, y = (("space", column) for column in sites.xy.T)
     variables: dict[str, Any] = {
         name: ("space", each) for name, each in _responses(schema, sites).items()
     }
     if schema.signal:
         variables[schema.signal] = ("space", "height"), sites.signal
-    coords: dict[str, Any] = {"x": x, "y": y, "height": fit.model.heights}
+    coords: dict[str, Any] = {
+        axis: ("space", each) for axis, each in _coordinates(schema, sites).items()
+    }
+    coords["height"] = fit.model.heights
     for bands, values in zip(schema.spectra, schema.split_spectra(sites.spectra), strict=True):
         order = np.argsort(bands.labels) if bands.dim == "height" else slice(None)
         variables[bands.name] = ("space", bands.dim), values[:, order]
@@ -193,7 +222,11 @@ def observed_cube(fit: FitData) -> xr.Dataset:
     for name, units in schema.units.items():
         if name in cube.variables:
             cube[name].attrs["units"] = units
-    return georeference(cube, schema.crs)
+    return georeference(cube, schema.crs) if schema.is_located else cube
+
+
+def _coordinates(schema: Schema, sites: Sites) -> dict[str, np.ndarray]:
+    return dict(zip("xy", sites.xy.T, strict=True)) if schema.is_located else {}
 
 
 def _responses(schema: Schema, sites: Sites) -> dict[str, np.ndarray]:

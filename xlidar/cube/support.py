@@ -32,11 +32,12 @@ class _Envelope:
     spacing: float  # the farthest that a new point of the same kind should be from them all
 
     @classmethod
-    def of(cls, points: np.ndarray, least_spans: np.ndarray, xy: np.ndarray) -> Self:
+    def of(cls, points: np.ndarray, least_spans: np.ndarray, count: float) -> Self:
+        """The points are worth `count` independent ones."""
         lowest, highest = points.min(axis=0), points.max(axis=0)
         middle, span = (lowest + highest) / 2, np.maximum(highest - lowest, least_spans)
         # With many covariates, some one of them is outside by chance.
-        beyond = margin(_independent(xy)) + 0.1 * np.log(max(points.shape[1] / _FEW, 1))
+        beyond = margin(count) + 0.1 * np.log(max(points.shape[1] / _FEW, 1))
         reach = np.maximum(span, 1e-9 * (1 + np.abs(middle))) * (0.5 + beyond)
         scaled = np.unique((points - middle) / reach, axis=0)
         tree = KDTree(scaled[:: -(-len(scaled) // _MOST_REFERENCES)])
@@ -79,7 +80,8 @@ class Support:
         design = sites.design[:, 1 : 1 + len(terms)]
         # A level that no plot has is as far from them as any other level would be.
         least = np.where(np.ptp(design[plots], axis=0) > 0, 0.0, np.ptp(design, axis=0))
-        covariates = _Envelope.of(design[plots], least, sites.xy[plots]) if len(least) else None
+        count = _independent(sites.xy[plots]) if schema.is_located else plots.sum()
+        covariates = _Envelope.of(design[plots], least, count) if len(least) else None
         profiles = None
         if len(known):
             values = traits(known.signal)
@@ -87,14 +89,15 @@ class Support:
             profiles = _Envelope.of(
                 np.hstack([values, known.design[:, 1 : 1 + len(terms)]]),
                 np.append(traits.least_spans(values), least),
-                known.xy,
+                _independent(known.xy),
             )
         spectra = []
         for signal in schema.split_spectra(sites.spectra):
             seen = ~np.isnan(signal).all(axis=1)
             own = Traits.of(signal[seen])
             levels = own(signal[seen])
-            spectra.append((own, _Envelope.of(levels, own.least_spans(levels), sites.xy[seen])))
+            count = _independent(sites.xy[seen])
+            spectra.append((own, _Envelope.of(levels, own.least_spans(levels), count)))
         return cls(terms, traits, covariates, profiles, schema, tuple(spectra))
 
     @property

@@ -3,32 +3,52 @@
 Every model takes places. So each site is given its number as x, and the fit has no spatial terms.
 """
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xlidar.cube.responses import DRAW
+from xlidar.cube.variables import site_sizes
 from xlidar.errors import InputError
+
+# The y of a target's points. The fitted sites have zero, and a point must not pass for a revisit.
+_ELSEWHERE = -1e6
 
 
 def is_located(ds: xr.Dataset) -> bool:
     return "x" in ds.variables or "y" in ds.variables
 
 
+def check_zones(target: xr.Dataset, areas: Any) -> None:
+    """Refuse polygons over points that have no coordinates."""
+    if not is_located(target) and not (isinstance(areas, str) and areas in target.variables):
+        raise InputError(
+            "The target has no x and y, so no polygon can hold its points. Name the variable with "
+            f"each point's zone instead. The target has {list(target.variables)}."
+        )
+
+
+def sizes_of_sites(ds: xr.Dataset, names: Iterable[Any]) -> dict[Hashable, int]:
+    """The dimensions that the sites lie along, whether or not they have coordinates."""
+    return site_sizes(ds if is_located(ds) else numbered(ds, names))
+
+
 def numbered(ds: xr.Dataset, names: Iterable[Any]) -> xr.Dataset:
     """With x and y that only number the sites, which lie along "space", or else along the one
     dimension that the named variables have."""
-    dims = {dim for name in names if name in ds.variables for dim in ds.variables[name].dims}
-    dims = {"space"} if "space" in ds.dims else (dims or set(ds.dims)) - {DRAW}
+    named = [ds.variables[name].dims for name in names if name in ds.variables] or [tuple(ds.dims)]
+    dims = {"space"} if "space" in ds.dims else {dim for own in named for dim in own} - {DRAW}
     if len(dims) > 1:
         raise InputError(
             f"With no x and y the sites must lie along one dimension, but they span "
             f"{sorted(map(str, dims))}. Name the coordinates x and y, or use ds.stack(space=...)."
         )
     if not dims:
-        return ds.assign_coords(x=0.0, y=0.0)
+        return ds.assign_coords(x=0.0, y=_ELSEWHERE)
     (dim,) = dims
     count = ds.sizes[dim]
-    return ds.assign_coords(x=(dim, np.arange(count, dtype=float)), y=(dim, np.zeros(count)))
+    return ds.assign_coords(
+        x=(dim, np.arange(count, dtype=float)), y=(dim, np.full(count, _ELSEWHERE))
+    )

@@ -10,12 +10,13 @@ import xarray as xr
 
 from xlidar.cube.data_checks import check_data, check_model
 from xlidar.cube.fit_data import FitData
-from xlidar.cube.responses import read_numbers, read_outcome
+from xlidar.cube.responses import DRAW, read_draws, read_numbers, read_outcome
 from xlidar.cube.schema import Schema
 from xlidar.cube.support import Support
 from xlidar.cube.targets import read_target
 from xlidar.cube.training import check_fittable
-from xlidar.cube.variables import arrange, site_sizes
+from xlidar.cube.unlocated import sizes_of_sites
+from xlidar.cube.variables import arrange
 from xlidar.doubts import DOUBTS, Accept, accepting, takes_accept
 from xlidar.errors import InputError
 from xlidar.evaluate.folds import Folds, SpatialBlocks, make_folds
@@ -60,7 +61,7 @@ def cross_validate(
     interval
         The probability of the intervals that are scored and returned.
     seed
-        Fixes the folds, whatever the order of the sites, and every fit.
+        Fixes the folds, whatever the order of sites that have coordinates, and every fit.
     method, draws, tune, chains, progress, accept, **model_options
         Those of `fit`.
 
@@ -87,7 +88,9 @@ def cross_validate(
     check_data(ds, cube)
     check_model(cube, build(kind, cube, model_options))
     splitter = _Splitter.of(ds, cube.schema)
-    division = make_folds(ds, folds, splitter.has_plot, splitter.measured, settings.seed)
+    division = make_folds(
+        ds, splitter.sizes, folds, splitter.has_plot, splitter.measured, settings.seed
+    )
     for fold, label in enumerate(division.labels):  # refuse now, not after hours of other fits
         with _naming(label), _unchecked():
             _check_split(model_options, cube.schema, *splitter.split(division.number == fold))
@@ -115,27 +118,35 @@ class _Splitter:
 
     ds: xr.Dataset
     schema: Schema
+    sizes: dict[Hashable, int]
     has_plot: np.ndarray
     measured: np.ndarray
 
     @classmethod
     def of(cls, ds: xr.Dataset, schema: Schema) -> "_Splitter":
-        sizes = site_sizes(ds)
+        sizes = sizes_of_sites(ds, [each.name for each in schema.outcomes])
         has_plot = sum(
             ~np.isnan(read_outcome(ds, each, sizes)) for each in schema.outcomes
         ) > np.array(0)
-        gaps = np.isnan(read_numbers(ds, schema.signal, {**sizes, "height": ds.sizes["height"]}))
-        return cls(ds, schema, has_plot, has_plot | ~gaps.all(axis=-1))
+        bins = {**sizes, "height": len(schema.height_order)}
+        gaps = np.isnan(read_numbers(ds, schema.signal, bins))
+        return cls(ds, schema, sizes, has_plot, has_plot | ~gaps.all(axis=-1))
 
     def split(self, held_out: np.ndarray) -> tuple[xr.Dataset, xr.Dataset]:
         """The cube without those sites' measurements, and the cube masked to those sites."""
-        ds, sizes = self.ds, site_sizes(self.ds)
-        name = self.schema.signal
-        signal = arrange(ds.variables[name], name, {**sizes, "height": ds.sizes["height"]})
-        hidden = {name: signal.copy(data=np.where(held_out[..., None], np.nan, signal.values))}
+        ds, sizes = self.ds, self.sizes
+        hidden = {}
+        if name := self.schema.signal:
+            signal = arrange(ds.variables[name], name, {**sizes, "height": ds.sizes["height"]})
+            hidden[name] = signal.copy(data=np.where(held_out[..., None], np.nan, signal.values))
         for each in self.schema.outcomes:
-            values = each.decode(np.where(held_out, np.nan, read_outcome(ds, each, sizes)))
-            hidden[each.name] = xr.Variable(tuple(sizes), values, ds[each.name].attrs)
+            dims = tuple(sizes)
+            if each.name in self.schema.shared_errors:  # as every response with draws is
+                dims += (DRAW,)
+                values = np.where(held_out[..., None], np.nan, read_draws(ds, each.name, sizes))
+            else:
+                values = each.decode(np.where(held_out, np.nan, read_outcome(ds, each, sizes)))
+            hidden[each.name] = xr.Variable(dims, values, ds[each.name].attrs)
         return ds.assign(hidden), ds.assign(mask=(tuple(sizes), held_out))
 
 

@@ -8,6 +8,7 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 
 from xlidar.cube.fit_data import FitData
+from xlidar.cube.groups import each_alone
 from xlidar.evaluate.candidates import Visits, place_keys
 from xlidar.models.contract import thin
 from xlidar.models.neighbours import extent_of
@@ -29,6 +30,7 @@ class _Values(NamedTuple):
     loads: np.ndarray  # (value, 2), on u and v
     noise: np.ndarray  # (value,)
     blur: np.ndarray  # (value,), the mean squared distance from xy of the sites that it averages
+    groups: np.ndarray  # (value, grouping), whose offsets are a part of v
 
 
 class DenseKriging:
@@ -39,7 +41,7 @@ class DenseKriging:
         extent = extent_of(np.vstack([sites.xy, places.xy])) or 1.0
         self._distances = np.append(0.0, extent * np.geomspace(1e-8, 1, 4096))
         self._prior = fit.model.covariances(thin(fit.draws, _COVARIANCE_DRAWS), self._distances)
-        self._variance = self._prior.u[0] + self._prior.v[0]
+        self._variance = self._prior.u[0] + self._prior.v[0] + sum(self._prior.offsets)
         self._design, profiles = sites.design, sites[sites.has_profile]
         self._scanned = Visits.of(fit, profiles, _DAYS)
 
@@ -59,11 +61,16 @@ class DenseKriging:
         prior, is_seen = self._prior, places.has_profile | self._scanned.include(places)
         loads = np.column_stack([~(is_seen & prior.has_e), np.ones(len(places))])
         noise = prior.noise + error + prior.e * (~is_seen & prior.has_e)
-        return _Values(places.xy, places.design, places.time, loads, self._floor(noise), 0 * noise)
+        return self._values(places, loads, noise)
 
     def profiles(self, places: Places) -> _Values:
         loads, noise = np.tile([1.0, 0.0], (len(places), 1)), np.full(len(places), self._prior.e)
-        return _Values(places.xy, places.design, places.time, loads, self._floor(noise), 0 * noise)
+        return self._values(places, loads, noise)
+
+    def _values(self, places: Places, loads: np.ndarray, noise: np.ndarray) -> _Values:
+        groups = each_alone(places.groups, places.xy)
+        floored = self._floor(noise)
+        return _Values(places.xy, places.design, places.time, loads, floored, 0 * noise, groups)
 
     @property
     def shared_noise(self) -> float:
@@ -115,7 +122,8 @@ class DenseKriging:
     def _merged(self, values: _Values) -> _Values:
         """With the mean of each square in place of its values, if they are too many.
 
-        What varies within a square joins the noise, and averages out with it.
+        What varies within a square joins the noise, and averages out with it. A square is in the
+        groups of its first site.
         """
         if len(values.xy) <= _FITTED:
             return values
@@ -135,7 +143,8 @@ class DenseKriging:
         apart = np.sqrt(2 * blur)
         within = [table[0] - np.interp(apart, self._distances, table) for table in self._prior[:2]]
         noise = mean(values.noise)[:, 0] + np.vecdot(loads, np.transpose(within))
-        return _Values(xy, design, time[:, 0], loads, self._floor(noise / counts), blur)
+        groups = values.groups[np.unique(squares, return_index=True)[1]]
+        return _Values(xy, design, time[:, 0], loads, self._floor(noise / counts), blur, groups)
 
     def _between(self, these: _Values, those: _Values) -> np.ndarray:
         squared = cdist(these.xy, those.xy, "sqeuclidean") + these.blur[:, None] + those.blur
@@ -147,6 +156,14 @@ class DenseKriging:
                 if ageing:
                     term *= np.exp(-ageing * np.abs(these.time[:, None] - those.time))
                 total += term
+        for variance, rows, columns in zip(
+            self._prior.offsets, these.groups.T, those.groups.T, strict=True
+        ):
+            total += (
+                variance
+                * np.outer(these.loads[:, 1], those.loads[:, 1])
+                * (rows[:, None] == columns)
+            )
         return total
 
     def _terms(self, values: _Values) -> np.ndarray:

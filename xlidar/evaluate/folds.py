@@ -1,5 +1,6 @@
 """Dividing a cube's sites into folds, by where they are and never by what was measured there."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -9,7 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from xlidar.cube.responses import read_numbers
-from xlidar.cube.variables import arrange, find, site_sizes
+from xlidar.cube.unlocated import is_located
+from xlidar.cube.variables import arrange, find
 from xlidar.errors import InputError
 from xlidar.options import check_count, check_positive
 
@@ -50,12 +52,25 @@ class Folds(NamedTuple):
 
 
 def make_folds(
-    ds: xr.Dataset, folds: Any, has_plot: np.ndarray, measured: np.ndarray, seed: int
+    ds: xr.Dataset,
+    sizes: dict[Hashable, int],
+    folds: Any,
+    has_plot: np.ndarray,
+    measured: np.ndarray,
+    seed: int,
 ) -> Folds:
-    """Folds of the `measured` sites. All arrays over sites have the shape of `site_sizes`."""
+    """Folds of the `measured` sites. All arrays over sites have these `sizes`."""
     if isinstance(folds, str | xr.DataArray):
-        return _groups(ds, folds, measured)
-    xy = np.column_stack([read_numbers(ds, name, site_sizes(ds))[measured] for name in "xy"])
+        return _groups(ds, sizes, folds, measured)
+    if is_located(ds):
+        xy = np.column_stack([read_numbers(ds, name, sizes)[measured] for name in "xy"])
+    elif isinstance(folds, SpatialBlocks):
+        raise InputError(
+            "SpatialBlocks needs the plots' coordinates, but the dataset has no x and y. Give "
+            "folds a count, or the name of a variable of groups."
+        )
+    else:
+        xy = np.argwhere(measured)  # Each row is a place of its own.
     if isinstance(folds, SpatialBlocks):
         count, units = folds.folds, np.floor((xy - xy.min(axis=0)) / folds.size)
         kind, fix = f"block(s) of size {folds.size:g}", "Use smaller blocks or fewer folds."
@@ -83,8 +98,9 @@ def _deal(plots: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray
     return rng.permuted(rounds, axis=1).ravel()[np.argsort(order)]
 
 
-def _groups(ds: xr.Dataset, groups: str | xr.DataArray, measured: np.ndarray) -> Folds:
-    sizes = site_sizes(ds)
+def _groups(
+    ds: xr.Dataset, sizes: dict[Hashable, int], groups: str | xr.DataArray, measured: np.ndarray
+) -> Folds:
     if isinstance(groups, str):
         variable = find(ds, groups, "folds names the variable with each site's group.")
     else:

@@ -1,5 +1,6 @@
 """Reading what a Dataset has measured, when it may lack the plots or the profiles altogether."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,10 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from xlidar.cube.fit_data import FitData
+from xlidar.cube.plot_draws import PlotErrors
 from xlidar.cube.plot_tables import name_plots
 from xlidar.cube.responses import read_numbers, read_outcome, side_by_side
+from xlidar.cube.units import conversion
 from xlidar.doubts import doubt
 from xlidar.errors import InputError, Option
 from xlidar.models.sites import Sites
@@ -32,9 +35,13 @@ def read_holdout(fit: FitData, ds: Any) -> Sites:
         wanted |= ~np.isnan(block[schema.signal]).all(axis=-1)
     wanted &= np.nan_to_num(block.get("mask", 1)) != 0
     if not wanted.any():
+        which = (
+            f"{schema.response} and {schema.signal} are"
+            if schema.signal
+            else f"{schema.response} is"
+        )
         raise InputError(
-            f"The holdout has nothing to score: {schema.response} and {schema.signal} are absent, "
-            "NaN or masked at every site."
+            f"The holdout has nothing to score: {which} absent, NaN or masked at every site."
         )
     active, places = target.reader(block | {"mask": wanted})
     if lacking := wanted.sum() - len(places):
@@ -52,6 +59,7 @@ def read_holdout(fit: FitData, ds: Any) -> Sites:
                     f"{sd} is missing or negative at {count} plot(s) of the holdout. "
                     "Give each a standard deviation, or drop the variable."
                 )
+        own[:] = np.hypot(own, _sd_of_draws(ds, name, target.sizes, schema.units.get(name))[active])
     sites = Sites(
         **places.arrays(), response=side_by_side(measured), response_sd=side_by_side(errors)
     )
@@ -61,17 +69,25 @@ def read_holdout(fit: FitData, ds: Any) -> Sites:
     return sites
 
 
+def _sd_of_draws(
+    ds: xr.Dataset, name: str, sizes: dict[Hashable, int], units: str | None
+) -> np.ndarray:
+    """Each plot's own error by its Monte Carlo draws, or else zero, over these dimensions.
+
+    What the plots share is left out. The fitted plots have it too, so it cancels in a residual.
+    """
+    shape = tuple(sizes.values())
+    if name not in ds.variables or (errors := PlotErrors.read(ds, name, sizes)) is None:
+        return np.zeros(shape)
+    return errors.own.reshape(shape) * conversion(name, ds[name].attrs.get("units"), units)[0]
+
+
 def _compare_plots(fit: FitData, plots: Sites) -> None:
     """Refuse a holdout that the fit has seen, or that seems to be in other units."""
     name, fitted = fit.schema.response, fit.model.sites[fit.model.sites.has_plot]
-    # The same place to a tenth of a metre, as after a change of CRS, and the same value.
-    step = min(0.1 / fit.length_unit.per_coordinate, 1e-4 * np.ptp(fitted.xy, axis=0).max()) or 1e-9
-    scale = np.array([step, step, 1e-6 * np.abs(fitted.response).max(), 0.01])
-    old, new = (
-        np.column_stack([each.xy, each.response, each.time]) / scale for each in (fitted, plots)
-    )
-    distances, nearest = KDTree(old).query(new)
-    if (is_fitted := distances < 1).any():
+    match = _at_same_place if fit.schema.is_located else _with_same_values
+    is_fitted, nearest = match(fit, fitted, plots)
+    if is_fitted.any():
         finding = (
             f"{is_fitted.sum():,} of the holdout's {len(plots):,} plots were fitted "
             f"({name_plots(fit.plot_table(), np.unique(nearest[is_fitted]))})"
@@ -83,6 +99,36 @@ def _compare_plots(fit: FitData, plots: Sites) -> None:
             doubt("fitted-holdout", f"{finding}, which flatters it. Leave them out, or {advice}")
     if not fit.schema.categories:
         _check_values(name, plots.response, fitted.response)
+
+
+def _at_same_place(fit: FitData, fitted: Sites, plots: Sites) -> tuple[np.ndarray, np.ndarray]:
+    """Which `plots` are among the `fitted`, and the row there of each: both (plot,).
+
+    They have the same place to a tenth of a metre, as after a change of CRS, and the same value.
+    """
+    step = min(0.1 / fit.length_unit.per_coordinate, 1e-4 * np.ptp(fitted.xy, axis=0).max()) or 1e-9
+    scale = np.array([step, step, 1e-6 * np.abs(fitted.response).max(), 0.01])
+    old, new = (
+        np.column_stack([each.xy, each.response, each.time]) / scale for each in (fitted, plots)
+    )
+    distances, nearest = KDTree(old).query(new)
+    return distances < 1, nearest
+
+
+def _with_same_values(_: FitData, fitted: Sites, plots: Sites) -> tuple[np.ndarray, np.ndarray]:
+    """Likewise with no coordinates: they have the same covariates and the same value.
+
+    Classes and rounded numbers also agree by chance, about as often as the fitted plots do with
+    each other. So none counts unless clearly more agree than that.
+    """
+    old, new = (np.column_stack([each.design, each.response]) for each in (fitted, plots))
+    step = 1e-6 * np.abs(old).max(axis=0) + 1e-300
+    tree = KDTree(old / step)
+    distances, nearest = tree.query(new / step, p=np.inf)
+    twins = np.sum(tree.query(tree.data, [2], p=np.inf)[0] < 1)
+    by_chance = len(new) * (twins + 1) / len(old)
+    is_same = distances < 1
+    return is_same & (is_same.sum() > by_chance + 3 * np.sqrt(by_chance)), nearest
 
 
 def _check_values(name: str, held_out: np.ndarray, fitted: np.ndarray) -> None:

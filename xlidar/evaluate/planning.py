@@ -13,6 +13,7 @@ from scipy.linalg import cholesky, solve_triangular
 
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.targets import Target
+from xlidar.cube.unlocated import is_located
 from xlidar.cube.variables import ABOVE
 from xlidar.evaluate.candidates import MEASURES, Candidates, place_keys, sample_candidates
 from xlidar.evaluate.dense_kriging import DenseKriging
@@ -27,6 +28,8 @@ from xlidar.workers import gathering
 @gathering()
 def plan(fit: FitData, ds: xr.Dataset, n: int, measure: str, *, draws: int) -> xr.Dataset:
     check_choice("measure", measure, MEASURES)
+    if measure == "lidar":
+        fit.require_profiles("measure='lidar'")
     n, draws = check_count("n", n), check_draws(draws, least=2)
     target = fit.target(ds)
     sample = sample_candidates(fit, target, n, measure)
@@ -38,22 +41,24 @@ def plan(fit: FitData, ds: xr.Dataset, n: int, measure: str, *, draws: int) -> x
         if measure == "plot":  # today's margin is in the draws, and shrinks with the rest
             margins = kriging.margins(sample.places, outlook.slope, chosen)
             variances = variances * max(1 - margins[0] / variances[0], 0.0) + margins
-    sd = np.sqrt(np.minimum.accumulate(variances).clip(0))
-
     name = fit.schema.response
+    shared = fit.schema.shared_errors.get(name, 0.0) * outlook.mean  # More plots leave it as it is.
+    sd = np.hypot(np.sqrt(np.minimum.accumulate(variances).clip(0)), shared)
+
     attrs = {"long_name": f"expected standard deviation of the mean {name}", "before": sd[0]}
     attrs |= {"units": fit.schema.units[name]} if name in fit.schema.units else {}
     found = _sites_at(ds, target, sample.cells[chosen])
     found["expected_sd"] = "space", sd[1:], attrs
     found["order"] = "space", np.arange(1, n + 1)
     found.attrs = provenance(fit) | {"measure": measure}
-    return georeference(found, target.crs)
+    return georeference(found, target.crs) if is_located(ds) else found
 
 
 class _Outlook(NamedTuple):
     """Covariances of the responses, on their own scale, and of what a measurement would see."""
 
-    variance: float  # of the candidates' sum
+    mean: float  # of the candidates
+    variance: float  # of their sum
     slope: np.ndarray  # (place,), of the response on its transform
     cross: np.ndarray  # (response, measurement)
     among: np.ndarray  # (measurement, measurement), without noise
@@ -76,15 +81,16 @@ def _outlook(
         for each in (expected, transformed)
     )
     responses = moved @ moved.T + slope[:, None] * (field + np.diag(plots.noise)) * slope
+    mean = weights @ expected.mean(axis=1) / weights.sum()
     variance = weights @ _sums(responses, weights)
     if measure == "plot":
         cross = moved @ measured.T + slope[:, None] * field
-        return _Outlook(variance, slope, cross, measured @ measured.T + field, plots.noise)
+        return _Outlook(mean, variance, slope, cross, measured @ measured.T + field, plots.noise)
     # Of the parameters, a footprint tells of the trend in u alone.
     profiles = kriging.profiles(places)
     cross = kriging(plots, profiles, trends=True) + kriging.shared_noise * np.eye(len(places))
     among = kriging(profiles, profiles, trends=True)
-    return _Outlook(variance, slope, slope[:, None] * cross, among, profiles.noise)
+    return _Outlook(mean, variance, slope, slope[:, None] * cross, among, profiles.noise)
 
 
 def _sums(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -145,10 +151,11 @@ def _variances(outlook: _Outlook, weights: np.ndarray, chosen: list[int]) -> np.
 def _sites_at(ds: xr.Dataset, target: Target, cells: np.ndarray) -> xr.Dataset:
     """The candidates at some positions, with all that has one value at each, over `space`."""
     dims, shape = tuple(target.sizes), tuple(target.sizes.values())
-    if not ds["x"].ndim:  # a single site, as `isel` leaves it
-        ds = ds.expand_dims(dims).assign_coords({k: (dims, [ds[k].item()]) for k in "xy"})
+    axes = [axis for axis in "xy" if axis in ds.variables]
+    if not set(dims) <= set(ds.dims):  # a single site, as `isel` leaves it
+        ds = ds.expand_dims(dims).assign_coords({k: (dims, [ds[k].item()]) for k in axes})
     ds = ds.drop_dims(set(ds.dims) - set(dims)).drop_vars(["mask", ABOVE], errors="ignore")
     indices = (xr.Variable("space", each) for each in np.unravel_index(cells, shape))
-    sites = ds.isel(dict(zip(dims, indices, strict=True))).set_coords(["x", "y"]).compute()
+    sites = ds.isel(dict(zip(dims, indices, strict=True))).set_coords(axes).compute()
     has_labels = target.is_grid or "space" in sites.coords
     return sites if has_labels else sites.assign_coords(space=cells)

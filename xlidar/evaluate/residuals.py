@@ -84,6 +84,8 @@ def residuals(fit: FitData, *, draws: int) -> xr.Dataset:
     found = xr.Dataset(variables, coords, provenance(fit)).isel(space=np.argsort(table.index))
     if "category" in found.dims:
         found.coords["category"] = list(fit.schema.outcomes[-1].categories)
+    if not fit.schema.is_located:
+        return found
     if "x" in fit.schema.units:
         found["x"].attrs["units"] = found["y"].attrs["units"] = fit.schema.units["x"]
     return georeference(found, fit.schema.crs)

@@ -125,6 +125,8 @@ def _totals(batches: Iterable[Forecasts], interval: float) -> np.ndarray:
 
 
 def _warn_of_unfitted_bins(fit: FitData, sites: Sites) -> None:
+    if not sites.has_profile.any():
+        return
     fitted = fit.model.sites.signal
     highest = np.fmax.reduce(fitted)
     departures = np.abs(sites.signal - highest) > 1e-5 * np.nanmax(highest - np.fmin.reduce(fitted))

@@ -8,7 +8,8 @@ import xarray as xr
 from dask.system import CPU_COUNT
 from numpy.typing import ArrayLike
 
-from xlidar.cube.responses import read_numbers
+from xlidar.cube.responses import read_numbers, read_outcome
+from xlidar.cube.schema import Outcome
 from xlidar.cube.variables import (
     as_numbers,
     codes_of,
@@ -95,7 +96,7 @@ def _read_layers(ds: xr.Dataset, response: str, signal: str) -> dict[str, np.nda
         layers[signal] = read_numbers(ds, signal, {**sizes, "height": count}).reshape(-1, count)
     if response in ds.variables or response != "agb":
         find(ds, response, "Name the forest variable with response=.")
-        layers[response] = read_numbers(ds, response, sizes).reshape(-1, 1)
+        layers[response] = read_outcome(ds, Outcome(response), sizes).reshape(-1, 1)
     for name, values in layers.items():
         layers[name] = without_codes(values, codes_of(values), name)
     return layers

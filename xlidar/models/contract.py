@@ -54,6 +54,7 @@ class Covariances(NamedTuple):
     has_e: bool  # whether the response has e too, so that a place's own profile leaves none of u
     nearest: int | None = None  # how many plots a prediction is kriged from, unless it is all
     ageing: tuple[float, float] = (0.0, 0.0)  # the rates at which u and v fade, for a year
+    offsets: tuple[float, ...] = ()  # for each grouping, the variance that its groups add to v
 
 
 class Predictor(Protocol):

@@ -11,7 +11,8 @@ from xlidar.cube.fit_data import FitData
 from xlidar.cube.plot_tables import plot_labels
 from xlidar.cube.responses import read_numbers, read_outcome
 from xlidar.cube.schema import Outcome
-from xlidar.cube.variables import find, site_sizes
+from xlidar.cube.unlocated import sizes_of_sites
+from xlidar.cube.variables import find
 from xlidar.errors import InputError
 from xlidar.evaluate.forecasts import (
     Forecasts,
@@ -51,13 +52,13 @@ def draw_predictions(ds: xr.Dataset, response: str, ax: Any) -> Axes:
     statistics = ["probability"] if categories else ["mean", "lower", "upper"]
     for name in (names := [response, *(f"{response}_{each}" for each in statistics)]):
         find(ds, name, "It needs plots with their predictions, as cross_validate returns them.")
+    sizes = sizes_of_sites(ds, [response])
     if categories:
-        sizes = site_sizes(ds)
         codes = read_outcome(ds, Outcome(response, None, tuple(categories)), sizes)
         chances = read_numbers(ds, names[1], {**sizes, "category": len(categories)})
         known = ~np.isnan(codes + chances[..., 0])
         return draw_reliability(codes[known], chances[known], response, categories, ax)
-    table = np.array([read_numbers(ds, name, site_sizes(ds)).ravel() for name in names])
+    table = np.array([read_outcome(ds, Outcome(name), sizes).ravel() for name in names])
     table = table[:, ~np.isnan(table).any(axis=0)]
     return draw_scatter(table, response, units_of(ds[response]), ds.attrs.get("interval"), ax)
 
@@ -68,7 +69,7 @@ def draw_residuals(fit: FitData, draws: int, ax: Any) -> Axes:
     labels = plot_labels(fit.plot_table().sort_index()).to_numpy()
     worst = [row for row in np.argsort(-np.abs(scores))[:_NAMED] if abs(scores[row]) > _OUTLYING]
     style = {"c": scores, "cmap": "RdBu_r", "vmin": -_OUTLYING, "vmax": _OUTLYING, "s": 22}
-    views = canvas.subjects(None, ("predicted observed", "x y"), ax)
+    views = canvas.subjects(None, ["predicted observed", "x y"][: 1 + fit.schema.is_located], ax)
     axes = canvas.panels(ax, len(views), (5.6, 4.8))
     for own, view in zip(axes, views, strict=True):
         xy = np.column_stack([found[each] for each in view.split()])

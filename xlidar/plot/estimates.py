@@ -22,6 +22,7 @@ _CONTOURS = (0.1, 0.25, 0.5)
 
 
 def require(fit: FitData, parameter: str) -> None:
+    fit.require_profiles("This figure")
     if parameter not in fit.model.parameters:
         raise InputError(
             f"This figure belongs to model='joint': model={fit.model.NAME!r} has no {parameter}. "
@@ -82,13 +83,14 @@ def draw_contributions(fit: FitData, interval: float, ax: Any) -> Axes:
 def draw_traces(fit: FitData, parameters: Any, ax: Any) -> Axes:
     posterior = fit.posterior.transpose("chain", "draw", ...)
     scalars = [name for name, each in fit.model.parameters.items() if not each.dims]
+    usual = scalars or [str(name) for name, each in posterior.items() if each.size]
     units = {
         fit.schema.prefix(part.schema.response) + name: each
         for part in fit.parts
         for name, each in _parameter_units(part).items()
     }
     traces: list[tuple[str, str, np.ndarray]] = []
-    for name in dict.fromkeys(canvas.subjects(parameters, scalars, ax)):
+    for name in dict.fromkeys(canvas.subjects(parameters, usual, ax)):
         check_choice("names", name, list(map(str, posterior.data_vars)))
         title = label(posterior[name].attrs.get("long_name", name), units.get(name))
         traces += [(title, *element) for element in _elements(posterior[name]).items()]

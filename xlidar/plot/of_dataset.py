@@ -101,7 +101,8 @@ class DatasetPlots:
 
         They come from `Fit.predict(grid, support=True)`. `pixels` is as for `map`.
         """
-        return self.map(canvas.subjects(None, maps.SUPPORT, ax), response="", pixels=pixels, ax=ax)
+        held = [name for name in maps.SUPPORT if name in self._ds] or maps.SUPPORT
+        return self.map(canvas.subjects(None, held, ax), response="", pixels=pixels, ax=ax)
 
     def observed_predicted(self, *, response: str | None = None, ax: Axes = None) -> Axes:
         """Each plot against its predictive mean and interval, in the response's units.

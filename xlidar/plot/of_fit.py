@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xlidar.cube.fit_data import FitData, observed_cube
-from xlidar.cube.responses import read_numbers
+from xlidar.cube.responses import read_outcome
 from xlidar.cube.variables import site_sizes
 from xlidar.doubts import Accept, takes_accept
 from xlidar.evaluate.scores import DRAWS
@@ -15,6 +15,7 @@ from xlidar.models.contract import constants
 from xlidar.plot import canvas, checks, estimates, maps, survey, transects
 from xlidar.plot.canvas import Axes
 from xlidar.predict.summaries import predict
+from xlidar.predict.support_layers import layer_names
 
 
 class FitPlots:
@@ -33,6 +34,7 @@ class FitPlots:
 
     def profiles(self, *, count: int = 8, ax: Axes = None) -> Axes:
         """The signal against height in metres at `count` plots, from the least response to most."""
+        self._data.require_profiles("plot.profiles")
         cube = observed_cube(self._data)
         if self._data.schema.categories:  # even if they are numbers
             cube[self._response] = cube[self._response].astype(object)
@@ -49,6 +51,7 @@ class FitPlots:
 
         `holdout` and `transect` are Datasets of points to show too, in any CRS.
         """
+        self._data.require_coordinates("plot.sites")
         cube, own = observed_cube(self._data), constants(self._data.model)
         knots = {name[0]: xy for name, (_, xy) in own.items() if name.endswith("_knots")}
         return survey.draw_sites(cube, self._response, self._signal, holdout, transect, knots, ax)
@@ -66,6 +69,7 @@ class FitPlots:
         The options are those of `ds.lidarbhm.plot.variograms`. Of several dates, it takes the year
         with most profiles, since a pair from two years would show change as well as distance.
         """
+        self._data.require_profiles("plot.variograms")
         classes = {"bins": bins, "max_distance": max_distance}
         cube = observed_cube(self._data).drop_vars(self._response)
         if (time := self._data.schema.time) is None:
@@ -85,6 +89,7 @@ class FitPlots:
         Where profiles are shares, the other bins give way in proportion. Classes have a line each,
         for their probability.
         """
+        self._data.require_profiles("plot.contributions")
         return estimates.draw_contributions(self._data, interval, ax)
 
     def intercepts(self, *, interval: float = 0.95, ax: Axes = None) -> Axes:
@@ -168,7 +173,7 @@ class FitPlots:
         predicted = self._predict(line, draws, interval=interval)
         if self._data.schema.categories:
             return transects.draw_classes(predicted, self._response, ax)
-        observed = read_numbers(line, self._response, site_sizes(line))
+        observed = read_outcome(line, self._data.schema.outcomes[0], site_sizes(line))
         return transects.draw_response(predicted, self._response, observed, ax)
 
     @takes_accept
@@ -189,7 +194,12 @@ class FitPlots:
         those of `maps.lidarbhm.plot.map`. Only the pixels that are drawn are predicted. Classes
         have the most probable one, and its probability.
         """
-        support = any(each in maps.SUPPORT for each in canvas.subjects(statistic, ["median"], ax))
+        asked = canvas.subjects(statistic, ["median"], ax)
+        if "lidar_distance" in asked:
+            self._data.require_profiles("lidar_distance")
+        if "plot_distance" in asked:
+            self._data.require_coordinates("plot_distance")
+        support = any(each in maps.SUPPORT for each in asked)
         predicted = self._predict(
             maps.thin(grid, pixels), draws, interval=interval, support=support
         )
@@ -203,14 +213,14 @@ class FitPlots:
 
         These are the layers of `Fit.predict(support=True)`. `pixels` is as for `map`.
         """
-        return self.map(
-            grid, canvas.subjects(None, maps.SUPPORT, ax), pixels=pixels, draws=1, ax=ax
-        )
+        layers = canvas.subjects(None, layer_names(self._data.schema), ax)
+        return self.map(grid, layers, pixels=pixels, draws=1, ax=ax)
 
     def residuals(self, *, draws: int = DRAWS, ax: Axes = None) -> Axes:
         """Each plot against its prediction without it, and a map of the standardised residuals.
 
-        The values are those of `Fit.residuals`. The plots that stand out most are named.
+        The values are those of `Fit.residuals`. The plots that stand out most are named. With no
+        coordinates there is no map.
         """
         return checks.draw_residuals(self._data, draws, ax)
 

@@ -128,7 +128,7 @@ def _response(ds: xr.Dataset, response: str) -> tuple[np.ndarray, tuple[Any, ...
 
 def _has_profile(ds: xr.Dataset, signal: str) -> np.ndarray:
     sizes = site_sizes(ds)
-    if signal == "signal" and signal not in ds.variables:
+    if signal in ("signal", "") and signal not in ds.variables:
         return np.zeros(tuple(sizes.values()), dtype=bool).ravel()
     check_numeric(find(ds, signal, "Name the LiDAR profiles with signal=."), signal)
     read_heights(ds, signal)

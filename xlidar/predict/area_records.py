@@ -26,6 +26,7 @@ from xlidar.predict.estimators import Sample
 
 _PREFIX = "xlidar_record_"
 _UNION = "union"  # names the one piece of polygons that overlap in too many ways to be cut up
+_ANYWHERE = (-1e9, -1e9, 1e9, 1e9)  # the bounds of points that have no coordinates
 
 
 class Record(NamedTuple):
@@ -139,7 +140,9 @@ def polygons_of(records: Sequence[Record], *, cropped: bool = False) -> Any:
     shapely = extras.require("shapely", extra="vector")
     shapes = shapely.from_wkb([each.polygon and base64.b64decode(each.polygon) for each in records])
     if cropped:
-        boxes = shapely.box(*np.transpose([each.settings["bounds"] for each in records]))
+        boxes = shapely.box(
+            *np.transpose([each.settings["bounds"] or _ANYWHERE for each in records])
+        )
         shapes = np.where(shapely.is_missing(shapes), boxes, shapely.intersection(shapes, boxes))
     systems = np.array([each.settings["crs"] for each in records], object)
     first = systems[0]

@@ -13,6 +13,7 @@ import xarray as xr
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.targets import BlockReader
 from xlidar.cube.units import may_need_an_area
+from xlidar.cube.unlocated import check_zones, is_located
 from xlidar.doubts import doubt
 from xlidar.errors import InputError, Message, Option
 from xlidar.models.contract import Predictor, Simulator, batches, depth
@@ -147,7 +148,9 @@ def aggregate(
     attrs = {"seed": seed, "interval": check_interval(interval), "estimator": estimator}
     attrs["shared_error"] = float(shared_error)
     attrs |= {key: name for key, name in {"strata": strata, "clusters": clusters}.items() if name}
-    regions = read_regions(ds, fit.target(ds), polygons, id, fit.schema.units.get("x"))
+    target = fit.target(ds)
+    check_zones(ds, polygons)
+    regions = read_regions(ds, target, polygons, id, fit.schema.units.get("x"))
     attrs |= regions.target.dates
     of_plots = [fit.schema.shared_errors.get(each.name, 0.0) for each in fit.schema.outcomes]
     sample = None
@@ -176,7 +179,7 @@ def aggregate(
         "on_grid": regions.target.is_grid,
         "label_name": regions.label_name,
         "crs": regions.crs and regions.crs.to_string(),
-        "bounds": regions.bounds(),
+        "bounds": regions.bounds() if is_located(ds) else None,
     }
     if any(of_plots):
         settings["shared_errors_of_plots"] = of_plots
@@ -221,7 +224,7 @@ def _by_design(
             share = sums.parts.pop(f"signal {number}")[own] / sums.parts["strata"][own]
         shares[fitted, number] = share.clip(0, 1)
     clusters = design.clusters[:count]
-    mapped = as_mapped(finder, sums.at_plots, regions.target.is_grid, shares, clusters)
+    mapped = as_mapped(finder, sums.at_plots, regions.target, shares, clusters)
     predicted = left_out_means(fit, mapped, clusters, np.isin(np.arange(count), fitted), draws)
     return sums.parts, design.sample._replace(plots=plots | {"predicted": predicted[fitted]})
 

@@ -24,8 +24,12 @@ _Options = ParamSpec("_Options")
 
 def signal_heights(fit: FitData, signal: Any) -> np.ndarray | None:
     """The heights that `signal=` asks for: none, the cube's own, or those listed."""
-    if signal is None or isinstance(signal, bool | np.bool_):
-        return fit.posterior["height"].values if signal else None
+    is_flag = signal is None or isinstance(signal, bool | np.bool_)
+    if is_flag and not signal:
+        return None
+    fit.require_profiles("Predicting the signal")
+    if is_flag:
+        return fit.posterior["height"].values
     heights, fitted = check_heights("signal", signal), fit.model.heights
     margin = np.diff(fitted).max(initial=0.0)
     if heights.min() < fitted[0] - margin or heights.max() > fitted[-1] + margin:

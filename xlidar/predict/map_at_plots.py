@@ -3,7 +3,7 @@
 The assisted estimator adds the plots' mean residual to the map's mean. That is unbiased, with the
 right variance, only if a residual is the map's own error. So a plot is predicted from what the map
 has at its place, and not from what the field campaign brought there: its response, the rest of its
-cluster, and any LiDAR that was flown or clipped for its sake.
+cluster, any LiDAR that was flown or clipped for its sake, and a group that the map does not know.
 """
 
 from collections.abc import Sequence
@@ -17,9 +17,11 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from xlidar.cube.fit_data import FitData
+from xlidar.cube.groups import NEW
+from xlidar.cube.targets import Target
 from xlidar.models.contract import Model
 from xlidar.models.neighbours import same_spots, typical_spacing
-from xlidar.models.sites import Layout, Places, Sites, concatenate
+from xlidar.models.sites import NO_GROUP, Layout, Places, Sites, concatenate
 from xlidar.predict.sample_design import SAME_VISIT
 from xlidar.threads import serial_blas
 
@@ -58,7 +60,7 @@ class PlotFinder:
     def of(cls, fit: FitData) -> Self:
         sites, layout = fit.model.sites, fit.schema.layout
         flown = sites[sites.has_profile]
-        tolerance = _SAME_PLACE * typical_spacing(flown.xy)
+        tolerance = _SAME_PLACE * typical_spacing((flown if fit.schema.signal else sites).xy)
         profiles = KDTree(_points(flown, tolerance))
         rows = np.append(np.flatnonzero(sites.has_profile), -1)
         return cls(sites[sites.has_plot], sites, layout, tolerance, profiles, rows, sites.has_plot)
@@ -72,7 +74,7 @@ class PlotFinder:
         has_signals = _has_signals(places, self.layout)
         has_signals[fitted >= 0] |= _has_signals(self.sites[fitted[fitted >= 0]], self.layout)
         plots = self.plots
-        if not len(near := _among(plots.xy, places.xy)):
+        if not self.layout.is_located or not len(near := _among(plots.xy, places.xy)):
             return has_signals, ()
         tree = KDTree(_points(places, self.tolerance))
         ranks = np.arange(1, min(_SURROUNDINGS + 1, len(places)) + 1)
@@ -127,17 +129,20 @@ def _points(places: Places, tolerance: float) -> np.ndarray:
 def as_mapped(
     finder: PlotFinder,
     found: Sequence[NearestPlaces],
-    on_grid: bool,
+    target: Target,
     shares: np.ndarray,
     clusters: np.ndarray,
 ) -> Places:
-    """The model's plots, with the signals and the covariates that the map has at each.
+    """The model's plots, with the signals, the covariates and the groups that the map has at each.
 
     `shares` (plot, signal) is the share of the map that has each signal, in the plot's area and
     stratum. It is NaN for a plot that is in no area, which is left as it is.
     """
     plots = finder.plots
     mapped = plots[np.arange(len(plots))]  # a copy
+    for at, name in enumerate(target.reader.schema.groupings):
+        if target.labels(name) is None:
+            mapped.groups[~np.isnan(shares[:, 0]), at] = NO_GROUP
     if not found:
         return mapped
     numbers = np.concatenate([each.plots for each in found])
@@ -148,9 +153,10 @@ def as_mapped(
     numbers, places = numbers[best], concatenate(*(each.places for each in found))[best]
 
     # A pixel holds its plot. A point some way off tells only which signals the map has there.
-    is_own = on_grid | (distances[best] <= finder.tolerance)
+    is_own = target.is_grid | (distances[best] <= finder.tolerance)
     covariates = slice(1, plots.design.shape[1] - plots.is_dated)
     mapped.design[numbers[is_own], covariates] = places.design[is_own, covariates]
+    mapped.groups[numbers[is_own]] = np.where(places.groups < NEW, places.groups, NO_GROUP)[is_own]
     for own, theirs in (mapped.signal, places.signal), (mapped.spectra, places.spectra):
         lacking = np.where(np.isnan(theirs), np.nan, own[numbers])
         own[numbers] = np.where(is_own[:, None], theirs, lacking)
@@ -206,8 +212,8 @@ def _left_out_means(
 ) -> np.ndarray:
     """For one response. The model can leave out each plot by itself, all in one pass.
 
-    That is enough unless plots are clustered, or the map has other signals than theirs. Then it
-    goes by folds of clusters. A fold's plots get the map's signals, and a measurement error so
+    That is enough unless plots are clustered, or the map has other signals or groups than theirs.
+    Then it goes by folds of clusters. A fold's plots get the map's, and a measurement error so
     large that their responses have no weight.
     """
     model, sites = fit.model, fit.model.sites
@@ -264,6 +270,7 @@ def _with_maps_signals(
     sites = Sites(**{name: values.copy() for name, values in fit.model.sites.arrays().items()})
     rows, mapped = np.flatnonzero(sites.has_plot)[chosen], mapped[chosen]
     sites.design[rows] = mapped.design
+    sites.groups[rows] = mapped.groups
     pairs = zip(
         _signals(sites, fit.schema.layout), _signals(mapped, fit.schema.layout), strict=True
     )
@@ -275,6 +282,7 @@ def _with_maps_signals(
 
 
 def _has_same_signals(one: Sites, other: Sites) -> bool:
-    """Whether their signals and their covariates are the same, but for rounding."""
+    """Whether their groups, signals and covariates are the same, but for rounding."""
     pairs = (one.signal, other.signal), (one.spectra, other.spectra), (one.design, other.design)
-    return all(np.allclose(*pair, rtol=1e-6, equal_nan=True) for pair in pairs)
+    are_close = all(np.allclose(*pair, rtol=1e-6, equal_nan=True) for pair in pairs)
+    return are_close and np.array_equal(one.groups, other.groups)

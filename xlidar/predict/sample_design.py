@@ -40,9 +40,14 @@ def read_design(
 ) -> Design:
     table, fitted = fit.every_plot()
     plots = fit.model.sites[fit.model.sites.has_plot][fitted]
-    held, dates = _members(table, plots, regions, fit.schema.crs)
+    dates: np.ndarray | None
+    if fit.schema.is_located:
+        held, dates = _members(table, plots, regions, fit.schema.crs)
+        groups = same_spots(plots.xy)  # subplots at one place, and revisits, are one cluster
+    else:
+        held, dates = _members_by_label(fit, table, regions)
+        groups = np.arange(len(table))
     members = np.array(held[: len(regions.labels)].nonzero())
-    groups = same_spots(plots.xy)  # subplots at one place, and revisits, are one cluster
     if dates is not None:  # a sample speaks for its own date
         gaps = pd.Series(np.abs(plots.time - dates)[members[1]])
         least = gaps.groupby([members[0], groups[members[1]]]).transform("min")
@@ -108,6 +113,35 @@ def _labels(table: pd.DataFrame, option: str, name: str, needed: np.ndarray) -> 
     if (missing := np.flatnonzero(needed & table[name].isna())).size:
         raise InputError(f"Every plot needs its {name}, but {name_plots(table, missing)} lack it.")
     return table[name].to_numpy()
+
+
+def _members_by_label(
+    fit: FitData, table: pd.DataFrame, regions: Regions
+) -> tuple[csr_array, np.ndarray | None]:
+    """As `_members`, for plots with no coordinates. Each is in the zone that it names itself."""
+    zones = regions.zones
+    if zones is None:
+        fit.require_coordinates(
+            "Finding the plots in each polygon",
+            "Give the plots and the target a variable of zones, and pass its name.",
+        )
+    assert zones is not None
+    if zones.name not in table and len(zones.labels) > 1:
+        fit.require_coordinates(
+            f"Finding each plot's {zones.name}", f"Add {zones.name} to the plots, and fit again."
+        )
+    labels = table[zones.name] if zones.name in table else np.repeat(zones.labels, len(table))
+    members = zones.indicators(np.asarray(labels))
+    if (time := fit.schema.time) is None:
+        return members, None
+    years = regions.target.variables[time]
+    first, last = float(years.min()), float(years.max())
+    if last - first > _SAME_DATE:
+        fit.require_coordinates(
+            f"Matching the plots to a target whose {time} runs from {first:g} to {last:g}",
+            "Give the target one date.",
+        )
+    return members, np.full(len(table), (first + last) / 2)
 
 
 def _members(

@@ -72,6 +72,8 @@ def predict(
     interval, latent = check_interval(interval), check_flag("latent", latent)
     target, heights = fit.lazy_target(ds), signal_heights(fit, signal)
     predictor = fit.predictor(draws, heights, latent=latent)
+    if latent and "v" not in predictor.layers:
+        fit.require_profiles("With no spatial residual, latent=True")
     dtype = np.float32 if target.is_grid else np.float64
     layers = SupportLayers.of(fit) if check_flag("support", support) else None
     tiles = _Tiles(predictor, target.reader, tuple(target.variables), interval, dtype, layers)

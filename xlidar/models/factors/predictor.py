@@ -29,7 +29,7 @@ class FactorPredictor:
             link = Sqrt() if self._field.features.is_energy else Identity()
             self.layers["signal"] = Layer(link, "signal", "height", heights)
             self._between = interpolation_matrix(heights, self._field.heights)
-        if latent:
+        if latent and self._field.has_profiles:
             self.layers["k"] = Layer(dim="factor", labels=np.arange(len(self._field.factors)))
         if latent and first.equation.term_names:
             count = len(system.krigings)
