@@ -27,7 +27,7 @@ from xlidar.models.factors.columns import (
 )
 from xlidar.models.factors.field import FactorField
 from xlidar.models.factors.groups import GroupEffect, SharedInGroup, group_effects, group_terms
-from xlidar.models.factors.likelihoods import Likelihood
+from xlidar.models.factors.likelihoods import Likelihood, PowerNormal
 from xlidar.models.factors.offsets import Offsets
 from xlidar.models.factors.plot_set import IndexVariation, KrigedFeatureError, PlotSet
 from xlidar.models.factors.plot_size import NoiseBySize, SizeLaw
@@ -49,14 +49,18 @@ from xlidar.models.factors.terms import (
 )
 from xlidar.models.neighbours import extent_of
 from xlidar.models.sites import Places
+from xlidar.models.transforms import NonNegative
 
 Priors = Mapping[str, Distribution]
 
 _ROUNDS = 3  # of estimating w and the error of kriged features, in turn
 # The prior of the variance of groups' offsets, over that of the outcome.
-_OFFSET = 0.02
+_OFFSET = 0.01
+# More, over their number squared. A few groups cannot show their variance, and are often the strata
+# that plots were sampled by: shrinking those towards the plots' mean would bias a total.
+_FEW_OFFSETS = 0.6
 _UNFLOWN_OFFSET = 0.05
-_OFFSET_LOG_SD = 1.3
+_OFFSET_LOG_SD = 1.8
 _AGEING = Ageing(
     TermParameter(
         "psi_v", 0.02, 1.0, "decay over time of v, and of the noise that a spot keeps", "1 / year"
@@ -152,7 +156,8 @@ class Equation:
         error in common, which must not pass for their stand's offset."""
         effects = []
         for grouping, name in enumerate(self.field.groupings):
-            effects += self.effects_of(name, grouping)
+            count = max(len(np.unique(self.plots.places.groups[:, grouping])), 2)
+            effects += self.effects_of(name, grouping, _OFFSET + _FEW_OFFSETS / count**2)
             if self.plots.lacks_signal.any():
                 median = _UNFLOWN_OFFSET * self.prior_scale.sd**2
                 years = self.field.sites.time
@@ -161,9 +166,10 @@ class Equation:
                 )
         return effects
 
-    def effects_of(self, name: str, grouping: int) -> list[GroupEffect]:
+    def effects_of(self, name: str, grouping: int, share: float = _OFFSET) -> list[GroupEffect]:
+        """`share` is the median of their variances, over what the regression has to explain."""
         scale = self.prior_scale
-        median = _OFFSET * scale.sd**2
+        median = share * scale.sd**2
         log_sd = _OFFSET_LOG_SD * scale.looseness
         return group_effects(name, grouping, self.field.sites.time, median, log_sd)
 
@@ -189,7 +195,8 @@ class Equation:
     def prior_scale(self) -> PriorScale:
         extent = extent_of(self.plots.places.xy) or self.field.extent
         looseness = self.likelihood.LOOSENESS if self.borrowing is None else 1.5
-        return PriorScale(self._left_to_explain[0], looseness, extent, self.field.has_profiles)
+        sd = self._left_to_explain[0]
+        return PriorScale(sd, looseness, extent, self.field.has_profiles, bool(self.field.groupings))
 
     @cached_property
     def at_plots(self) -> tuple[Inputs, np.ndarray]:
@@ -230,6 +237,19 @@ class Equation:
         """The variance that the scatter adds to each plot's noise, or takes from it."""
         noise = self.residual_terms[0].covariance(values, ITSELF)
         return (self.scatter(self.at_plots[0]) ** 2 - 1) * self.by_size(self.plots.places) * noise
+
+    def with_usual_mean(self, mean: np.ndarray, variance: np.ndarray, values: Values) -> np.ndarray:
+        """The plots' outcomes (plot,), moved as a map's are: so that a plot's size changes its
+        noise, but not the mean of its back-transform."""
+        likelihood = self.likelihood
+        if not isinstance(likelihood, PowerNormal) or isinstance(likelihood.link, NonNegative):
+            return mean
+        if not self._has_sizes:
+            return mean
+        noise = self.residual_terms[0].covariance(values, ITSELF)
+        excess = self.scatter(self.at_plots[0]) ** 2 * (self.by_size(self.plots.places) - 1) * noise
+        usual = np.maximum(variance - excess, 1e-3 * variance)
+        return mean + likelihood.shift_to(likelihood.expected(mean, usual), mean, variance)
 
     # Estimating what is held while the rest is sampled.
 

@@ -262,6 +262,11 @@ class FactorModel(Model):
             has_e=True,
             nearest=self.neighbours,
             ageing=(ageing, kriging.v.ageing),
+            offsets=tuple(
+                unit * values[each.variance.name].mean()
+                for each in equation.effects
+                if each.is_plain
+            ),
         )
 
     def leave_one_out(self, draws: Draws, count: int) -> Predictive:
@@ -271,9 +276,11 @@ class FactorModel(Model):
         for equation, own in zip(self.equations, some, strict=True):
             each = [equation.solver.leave_out(*point, visits) for point in own.points()]
             mean, variance = np.transpose(each, (1, 2, 0))
-            means.append(mean)
             extra = np.transpose([equation.extra_noise(point.values) for point in own.points()])
             variances.append(equation.likelihood.without_known_error(variance) + extra)
+            values = (point.values for point in own.points())
+            moved = map(equation.with_usual_mean, mean.T, variances[-1].T, values)
+            means.append(np.column_stack(list(moved)))
         if isinstance(self.responses[0], OftenZero):
             means[0] += self.responses[0].moved
         kriged = np.array([each.at_plots[0].load > 0 for each in self.equations])[..., None]

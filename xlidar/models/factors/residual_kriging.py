@@ -152,7 +152,9 @@ class ResidualKriging:
         offsets = self._offsets
         if offsets.effects:
             rows += offsets.design(places, load) @ offsets.means
-        spread = self.equation.scatter(located.inputs) * np.sqrt(self.equation.by_size(places))
+        of_offsets = offsets.error_at(places, load, offsets.kriged_error(self._node_design, weights))
+        scatter = self.equation.scatter(located.inputs)
+        spread = scatter * np.sqrt(self.equation.by_size(places))
         surface = self.equation.bridge and self.equation.bridge.surface
         linear = Linear(
             rows=rows,
@@ -164,9 +166,7 @@ class ResidualKriging:
             surface_variance=np.zeros(len(rows)),
             nugget=load**2 * self.u.nugget + located.gap_variance,
             kriged=1.0 * (load > 0),
-            offsets=offsets.error_at(
-                places, load, offsets.kriged_error(self._node_design, weights)
-            ),
+            offsets=scatter[:, None] * of_offsets,
             surface_offsets=np.zeros((len(rows), surface.offset_normals if surface else 0)),
         )
         return linear if self._areas is None else self._in_areas(linear, located, weights)
@@ -177,6 +177,7 @@ class ResidualKriging:
         offsets, nodes, on_theta = self._areas
         taken_up = offsets.kriged_error(nodes, weights) + linear.rows[:, :-1] @ on_theta
         error = offsets.error_at(located.places, located.inputs.load, taken_up)
+        error *= self.equation.scatter(located.inputs)[:, None]
         of_offsets, of_noise, of_field = giving_way(
             np.vecdot(error, error),
             linear.noise_gain**2 * self.v.nugget,
@@ -243,7 +244,9 @@ class ResidualKriging:
             first, second = (own.at(rows) for own in targets)
             trees = [self.equation.plots.tree, *[field.search.tree] * int(with_profiles)]
             cells, centres = find_cells(first.points[:, :2], trees)
-            profiles = field.complete(field.search(centres))[:, : None if with_profiles else 0]
+            profiles = np.empty((len(centres), 0), np.intp)
+            if with_profiles:
+                profiles = field.complete(field.search(centres))
             known = self._neighbours(centres, profiles)[2]
             found[rows] = error_correlation(self.tables, known, cells, first, second)
         return found

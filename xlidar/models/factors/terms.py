@@ -258,12 +258,16 @@ class PriorScale(NamedTuple):
     looseness: float  # which multiplies the log sd of a variance or a scale
     extent: float  # the diagonal of the plots' bounds
     has_profiles: bool = True  # without them, the covariates and the place have all to explain
+    has_groups: bool = False
 
 
 def exponential_residual(scale: PriorScale) -> Term:
     """The process v. It is held small: left loose, it takes the contrast between clusters of plots
-    away from the features. With no features it may have much to explain."""
-    median, log_sd = (0.015, 0.8) if scale.has_profiles else (0.05, 1.3)
+    away from the features. Groups carry that contrast, so beside them it is looser. With no
+    features it may have much to explain."""
+    median, log_sd = (0.006, 1.3) if scale.has_groups else (0.015, 0.8)
+    if not scale.has_profiles:
+        median, log_sd = 0.05, 1.3
     variance = TermParameter(
         "sigma2_v",
         median=median * scale.sd**2,
