@@ -41,10 +41,9 @@ def plan(fit: FitData, ds: xr.Dataset, n: int, measure: str, *, draws: int) -> x
         if measure == "plot":  # today's margin is in the draws, and shrinks with the rest
             margins = kriging.margins(sample.places, outlook.slope, chosen)
             variances = variances * max(1 - margins[0] / variances[0], 0.0) + margins
-    name = fit.schema.response
-    shared = fit.schema.shared_errors.get(name, 0.0) * outlook.mean  # More plots leave it as it is.
-    sd = np.hypot(np.sqrt(np.minimum.accumulate(variances).clip(0)), shared)
+    sd = np.hypot(np.sqrt(np.minimum.accumulate(variances).clip(0)), outlook.shared_sd)
 
+    name = fit.schema.response
     attrs = {"long_name": f"expected standard deviation of the mean {name}", "before": sd[0]}
     attrs |= {"units": fit.schema.units[name]} if name in fit.schema.units else {}
     found = _sites_at(ds, target, sample.cells[chosen])
@@ -57,12 +56,12 @@ def plan(fit: FitData, ds: xr.Dataset, n: int, measure: str, *, draws: int) -> x
 class _Outlook(NamedTuple):
     """Covariances of the responses, on their own scale, and of what a measurement would see."""
 
-    mean: float  # of the candidates
-    variance: float  # of their sum
+    variance: float  # of the candidates' sum
     slope: np.ndarray  # (place,), of the response on its transform
     cross: np.ndarray  # (response, measurement)
     among: np.ndarray  # (measurement, measurement), without noise
     noise: np.ndarray  # (measurement,)
+    shared_sd: float = 0.0  # of their mean, by the error common to all plots, which none lowers
 
 
 def _outlook(
@@ -82,15 +81,16 @@ def _outlook(
     )
     responses = moved @ moved.T + slope[:, None] * (field + np.diag(plots.noise)) * slope
     mean = weights @ expected.mean(axis=1) / weights.sum()
+    shared = mean * fit.schema.shared_errors.get(fit.schema.response, 0.0)
     variance = weights @ _sums(responses, weights)
     if measure == "plot":
         cross = moved @ measured.T + slope[:, None] * field
-        return _Outlook(mean, variance, slope, cross, measured @ measured.T + field, plots.noise)
+        return _Outlook(variance, slope, cross, measured @ measured.T + field, plots.noise, shared)
     # Of the parameters, a footprint tells of the trend in u alone.
     profiles = kriging.profiles(places)
     cross = kriging(plots, profiles, trends=True) + kriging.shared_noise * np.eye(len(places))
     among = kriging(profiles, profiles, trends=True)
-    return _Outlook(mean, variance, slope, slope[:, None] * cross, among, profiles.noise)
+    return _Outlook(variance, slope, slope[:, None] * cross, among, profiles.noise, shared)
 
 
 def _sums(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
