@@ -1,6 +1,6 @@
 """Both models on real forests, beside what foresters would run instead. It needs XLIDAR_DATA.
 
-python benchmarks/real_forests.py [with_lidar] [away] [totals]
+python benchmarks/real_forests.py [with_lidar] [away] [totals] [tree_tops]
 """
 
 import sys
@@ -121,8 +121,24 @@ def totals(samples=200):
     print(found.assign(rmse=found["rmse"] ** 0.5, plots=regions).round(4).to_string())
 
 
+def tree_tops():
+    """Vercors on its reference folds, without and with the tree tops that `read_las` finds."""
+    ds = forests.vercors()
+    clouds = forests.folder("vercors") / "heights"
+    plots = ds.drop_dims("height")
+    read = xlidar.read_las(clouds, bins=ds, at=plots, radius=15, tree_tops=True)
+    ds["tree_tops"] = read["tree_tops"]
+    splits = [(ds.isel(space=ds["fold"] != k), ds.isel(space=ds["fold"] == k)) for k in range(6)]
+    entrants = {
+        "without tops": model(model="factors"),
+        "factors": model(model="factors", covariates="tree_tops"),
+    }
+    responses = {"basal area": "G_m2_ha", "stems": "N_ha", "diameter": "D_mean_cm"}
+    show({name: contest(entrants, response, splits) for name, response in responses.items()})
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xlidar.XlidarWarning)
-    parts = {part.__name__: part for part in (with_lidar, away, totals)}
+    parts = {part.__name__: part for part in (with_lidar, away, totals, tree_tops)}
     for name in sys.argv[1:] or parts:
         parts[name]()

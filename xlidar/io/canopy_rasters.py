@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from xlidar.cube.bins import check_bins, is_auto
 from xlidar.doubts import Accept, takes_accept
-from xlidar.errors import InputError, Message, Option
+from xlidar.errors import InputError, Message, Option, without_warnings
 from xlidar.geo.paths import Paths
 from xlidar.geo.rasters import files
 from xlidar.geo.rasters.band import Raster, Window
@@ -37,6 +37,7 @@ from xlidar.io.sites_and_cells import (
     no_overlap,
     profiles_at,
 )
+from xlidar.io.tree_tops import Canopy, Cells, Fill, check_tree_tops, with_tree_tops
 from xlidar.kernels.compiler import kernel
 from xlidar.limits import TALLEST_TREE
 from xlidar.options import check_count
@@ -47,6 +48,7 @@ Heights = Callable[[Window], Iterator[tuple[int, np.ndarray]]]
 SUFFIXES = files.SUFFIXES
 _READ, _SPAN = 2**22, 2**14  # about how many pixels are read at once, and how many columns
 _MOST_POINTS, _DECODED = 2**18, 2**15  # pixels turned into points, or into heights, at once
+_COARSEST_FOR_TOPS = 1.55  # metres, so that pixels of 5 ft pass
 
 
 @takes_accept
@@ -57,6 +59,7 @@ def read_chm(
     at: xr.Dataset | None = None,
     radius: float | str | None = None,
     spacing: float | None = None,
+    tree_tops: bool = False,
     crs: Any = None,
     z_unit: str | None = None,
     missing: ArrayLike = (),
@@ -89,6 +92,10 @@ def read_chm(
         Also measure a profile every so many metres, wherever there is LiDAR, as further sites
         after those of `at`. A fit carries them into the gaps between strips. Their footprints are
         discs of the plots' median area.
+    tree_tops
+        Also find the tree tops above 5 m in a canopy height model of 1 m cells, and sum them up in
+        each footprint. Pass ``covariates="tree_tops"`` to a fit. Pixels must be at most
+        about 1.5 m wide.
     crs
         The CRS that the rasters are in, if they lack it or have it wrong.
     z_unit
@@ -122,6 +129,7 @@ def read_chm(
     check_at(at)
     bins = bins if is_auto(bins) else check_bins(bins)
     radius, spacing = check_radius(radius), check_spacing(spacing, at)
+    tree_tops = check_tree_tops(tree_tops, at)
     _check_options(z_unit, nodata)
     missing = check_missing(missing, "lidar")
     reading = _Reading(Option("missing", missing, of="lidar"), nodata == "ground")
@@ -158,9 +166,24 @@ def read_chm(
         strip = max(tile.block_metres for tile in used)
         return profiles_at(at, shapes, frame, sensor, measure, chunks, strip)
 
+    def add_tree_tops(cube: xr.Dataset, shapes: PlotShapes) -> xr.Dataset:
+        cells = Cells.over([tile.bounds for tile in tiles], systems, frame)
+        highest = TALLEST_TREE if is_auto(bins) else max(TALLEST_TREE, check_bins(bins)[-1])
+
+        def prepare(area: Footprints) -> Fill:
+            used = [tile for tile in tiles if area.near(tile.bounds).size]
+            _check_shows_crowns(used, cells)
+            bounds = bounds_of(area.boxes.reshape(-1, 2))
+            with files.keeping_files_open(), without_warnings():  # The profiles gave them.
+                used, _ = checked_tiles(used, bounds, z_unit, reading.missing, float(highest))
+            return partial(_fill_canopy, used, reading)
+
+        return with_tree_tops(cube, shapes, cells, prepare)
+
     at = cover() if at is None else at
     between = None if spacing is None else spaced_sites(cover(), at, spacing)
-    cube = read_profiles(read, at, PlotShapes.of(at, radius, frame), bins, between)
+    add = add_tree_tops if tree_tops else None
+    cube = read_profiles(read, at, PlotShapes.of(at, radius, frame), bins, between, add)
     cube["signal"].attrs["long_name"] = "share of canopy pixels"
     cube["above_top"].attrs["long_name"] = "share of canopy pixels above the highest bin"
     cube["n_returns"].attrs["long_name"] = "pixels counted"
@@ -185,6 +208,19 @@ def _check_options(z_unit: Any, nodata: Any) -> None:
         )
 
 
+def _check_shows_crowns(tiles: list[CanopyTile], cells: Cells) -> None:
+    for tile in tiles:
+        if (metres := tile.pixel_metres / cells.metre) > _COARSEST_FOR_TOPS:
+            raise InputError(
+                Message(
+                    f"{tile.raster.name} has pixels of {metres:.3g} m, which are too coarse to "
+                    "show crowns. Leave out ",
+                    Option("tree_tops", True),
+                    ", or read a raster of 1.5 m or finer.",
+                )
+            )
+
+
 @dataclass(frozen=True)
 class _Reading:
     """What the user said of the pixels without data."""
@@ -193,19 +229,34 @@ class _Reading:
     is_ground: bool
 
 
-def _measure(
-    tiles: list[CanopyTile], reading: _Reading, sensor: Sensor, footprints: Footprints
-) -> Tally:
+def _tiles_under(
+    tiles: list[CanopyTile], footprints: Footprints
+) -> Iterator[tuple[CanopyTile, list[CanopyTile], list[CanopyTile]]]:
+    """Yield each tile to read, with those that overlap it and come before it, and after it."""
+
     def meeting(box: Bounds) -> np.ndarray:
         return np.flatnonzero(((bounds[:, :2] < box[2:]) & (bounds[:, 2:] > box[:2])).all(axis=1))
 
-    tally, bounds = Tally(footprints, sensor), np.array([tile.bounds for tile in tiles])
+    bounds = np.array([tile.bounds for tile in tiles])
     area = bounds_of(footprints.boxes.reshape(-1, 2))
     for number in meeting(area):
         tile = tiles[number]
         others = meeting(tile.bounds)
         earlier = [tiles[other] for other in others if other < number]
         later = [tiles[other] for other in others if other > number]
+        yield tile, earlier, later
+
+
+def _fill_canopy(tiles: list[CanopyTile], reading: _Reading, canopy: Canopy) -> None:
+    for tile, earlier, later in _tiles_under(tiles, canopy.footprints):
+        _add_tile(canopy, tile, earlier, later, reading)
+
+
+def _measure(
+    tiles: list[CanopyTile], reading: _Reading, sensor: Sensor, footprints: Footprints
+) -> Tally:
+    tally = Tally(footprints, sensor)
+    for tile, earlier, later in _tiles_under(tiles, footprints):
         cuts = tile.cuts_to_fit(footprints)
         if (cuts == cuts[0]).all():
             _add_tile(tally, tile.split(int(cuts[0])), earlier, later, reading)

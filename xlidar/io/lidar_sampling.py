@@ -1,5 +1,6 @@
 """Where to measure airborne LiDAR besides `at`: between the plots, and to choose bins."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -50,19 +51,31 @@ def spaced_sites(cover: xr.Dataset, plots: xr.Dataset, spacing: float) -> xr.Dat
 
 
 def read_profiles(
-    read: Any, at: xr.Dataset, shapes: PlotShapes, bins: Any, between: xr.Dataset | None
+    read: Any,
+    at: xr.Dataset,
+    shapes: PlotShapes,
+    bins: Any,
+    between: xr.Dataset | None,
+    add: Callable[[xr.Dataset, PlotShapes], xr.Dataset] | None = None,
 ) -> xr.Dataset:
-    """`read(at, shapes, bins)`, in bins that may be "auto", and then at any sites `between`."""
+    """`read(at, shapes, bins)`, in bins that may be "auto", and then at any sites `between`.
+
+    `add(cube, shapes)` gives both further variables.
+    """
     if is_auto(bins):
         with without_warnings():  # What there is to say is said by the read itself.
             trial = read(_sample_of(at), shapes, TRIAL_BINS)
         _check_not_all_sparse(trial)
         bins = (nesting_bins if is_grid(at) else choose_bins)(trial["signal"])
     cube = read(at, shapes, bins)
+    if add is not None:
+        cube = add(cube, shapes)
     if between is None:
         return cube
     with without_warnings():  # Many of these sites fall in the LiDAR's gaps.
         more = read(between, shapes.typical(), bins)
+        if add is not None:
+            more = add(more, shapes.typical())
     return with_more_sites(cube, more.dropna("space", subset=["signal"]))
 
 

@@ -54,13 +54,13 @@ _NO_GROUND = Message(
 class _MeasureInTask:
     """A reader's measure, with the doubts that its call accepted. They change no value."""
 
-    measure: Measure
+    measure: Callable[[Footprints], Any]
     accepted: frozenset[str]
 
     def __dask_tokenize__(self) -> str:
         return tokenize(self.measure)
 
-    def __call__(self, footprints: Footprints) -> Tally:
+    def __call__(self, footprints: Footprints) -> Any:
         with accepting(self.accepted):
             return self.measure(footprints)
 
@@ -222,6 +222,42 @@ def profiles_at(
         n_returns=(dims, values[..., -1].astype(np.int64), {"long_name": "returns counted"}),
     )
     return georeference(cube, crs_of(at) or frame)
+
+
+def measure_where_profiled(
+    cube: xr.Dataset,
+    shapes: PlotShapes,
+    frame: pyproj.CRS | None,
+    sensor: Sensor,
+    measure: Callable[[Footprints], np.ndarray],
+    columns: int,
+) -> np.ndarray | da.Array:
+    """Further values (space, column) or lazily (y, x, column), NaN where `cube` has no profile."""
+    has_profile = cube["above_top"].notnull().data
+    if not is_grid(cube):
+        return np.where(has_profile[:, None], measure(area_of(cube, shapes, frame, sensor)), np.nan)
+    x_spans, y_spans = _cell_spans(cube, frame, sensor)
+    y = da.from_array(y_spans, chunks=(has_profile.chunks[0], 2))
+    x = da.from_array(x_spans, chunks=(has_profile.chunks[1], 2))
+    in_task = _MeasureInTask(measure, accepted_now())
+    shared = dask.delayed([in_task, _middle_metric(cube, frame)], traverse=False, pure=True)
+    return da.blockwise(
+        _measure_cells,
+        "yxk",
+        *(has_profile, "yx", y, "ys", x, "xs", shared, None, columns, None),
+        new_axes={"k": columns},
+        concatenate=True,
+        meta=np.empty((0, 0, 0)),
+    )
+
+
+def _measure_cells(
+    mask: np.ndarray, y: np.ndarray, x: np.ndarray, shared: Any, columns: int
+) -> np.ndarray:
+    measure, metric = shared
+    values = np.full((*mask.shape, columns), np.nan)
+    values[mask] = measure(_cells(mask, y, x, metric))
+    return values
 
 
 def _at_sites(tally: Tally) -> np.ndarray:

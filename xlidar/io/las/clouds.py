@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from os import PathLike
 from pathlib import Path
@@ -20,7 +21,7 @@ from xlidar.doubts import Accept, doubt, takes_accept
 from xlidar.errors import InputError, Message, Option, without_warnings
 from xlidar.geo.crs import Z_UNITS, crs_of, vertical_unit
 from xlidar.geo.paths import Paths, find_files
-from xlidar.io.binning import BY_DENSITY, Sensor
+from xlidar.io.binning import BY_DENSITY, Footprints, Sensor
 from xlidar.io.las.cache import Cached, measure_together
 from xlidar.io.las.classes import ClassChoices, check_classes
 from xlidar.io.las.inspection import prepare_survey
@@ -40,6 +41,7 @@ from xlidar.io.sites_and_cells import (
     no_overlap,
     profiles_at,
 )
+from xlidar.io.tree_tops import Cells, Fill, check_tree_tops, with_tree_tops
 from xlidar.limits import TALLEST_TREE
 from xlidar.options import check_count
 
@@ -56,6 +58,7 @@ def read_las(
     at: xr.Dataset | None = None,
     radius: float | str | None = None,
     spacing: float | None = None,
+    tree_tops: bool = False,
     crs: Any = None,
     z_unit: str | None = None,
     normalize: bool | None = None,
@@ -98,6 +101,10 @@ def read_las(
         Also measure a profile every so many metres, wherever there is LiDAR, as further sites
         after those of `at`. A fit carries them into the gaps between strips. Their footprints are
         discs of the plots' median area.
+    tree_tops
+        Also find the tree tops above 5 m in a canopy height model of 1 m cells, and sum them up in
+        each footprint. Pass ``covariates="tree_tops"`` to a fit. The files are read again for
+        them, even with a `cache`.
     crs
         The CRS that the files are in, if their headers lack it or have it wrong. Nothing is
         reprojected to it. Files without a CRS are otherwise taken to be in that of `at`.
@@ -146,7 +153,9 @@ def read_las(
           a footprint has no returns;
         - `above_top`: the share above the highest edge, which with `signal` sums to one;
         - `n_returns`: the number of returns in each footprint;
-        - `footprint_area`: its square metres, at sites that have outlines or were given a `radius`.
+        - `footprint_area`: its square metres, at sites that have outlines or were given a `radius`;
+        - `tree_tops` (space, metric) or (y, x, metric), if asked for: their count per hectare,
+          their mean height, and the sums of their heights and squared heights per hectare.
 
     Examples
     --------
@@ -161,6 +170,7 @@ def read_las(
     on_sites = check_at(at)
     edges = EVERY_EDGE if is_auto(bins) else check_bins(bins)
     radius, spacing = check_radius(radius), check_spacing(spacing, at)
+    tree_tops = check_tree_tops(tree_tops, at)
     choices = check_classes(drop_classes, keep_classes)
     if min_returns is not None:
         min_returns = check_count("min_returns", min_returns)
@@ -172,6 +182,7 @@ def read_las(
         raise InputError("What also= measures is kept in a folder. Pass one as cache=.")
     found = _read_headers(find_files(paths, SUFFIXES), choices)
     span = _span_of_forest(edges)
+    subtract = None if normalize is None else bool(normalize)
 
     def placed(at: xr.Dataset | None) -> tuple[list[LasFile], list[LasFile], pyproj.CRS | None]:
         """The files' headers, the files in the frame to work in, and that frame."""
@@ -199,13 +210,23 @@ def read_las(
         area = area_of(at, shapes, frame, sensor)
         if not touched(files, area):
             raise no_overlap(at, [each.bounds for each in headers], headers[0].crs)
-        subtract = None if normalize is None else bool(normalize)
         return prepare_survey(files, area, sensor, span, raster, subtract)
 
     def read(at: xr.Dataset, shapes: PlotShapes, bins: Any) -> xr.Dataset:
         survey = prepare(at, shapes, check_bins(bins), on_sites)
         measure = survey if folder is None else Cached(survey, folder)
         return profiles_at(at, shapes, survey.frame, survey.sensor, measure, chunks)
+
+    def add_tree_tops(cube: xr.Dataset, shapes: PlotShapes) -> xr.Dataset:
+        def prepare_canopy(area: Footprints) -> Fill:
+            survey = prepare_survey(files, area, Sensor(edges, math.inf), span, raster, subtract)
+            return partial(Survey.fill_canopy, survey)
+
+        with without_warnings():  # The profiles gave them.
+            headers, files, frame = placed(at)
+            systems = [each.crs for each in headers]
+            cells = Cells.over([file.bounds for file in files], systems, frame)
+            return with_tree_tops(cube, shapes, cells, prepare_canopy)
 
     at = cover() if at is None else at
     shapes = shapes_of(at)
@@ -233,7 +254,8 @@ def read_las(
                     for footprints in footprints_of(*target, survey.frame, survey.sensor, chunks)
                 ]
             )
-        return read_profiles(read, at, shapes, bins, between)
+        add = add_tree_tops if tree_tops else None
+        return read_profiles(read, at, shapes, bins, between, add)
 
 
 def planar_crs(paths: Paths, crs: Any = None) -> pyproj.CRS | None:

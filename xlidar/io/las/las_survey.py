@@ -23,6 +23,7 @@ from xlidar.io.las.samples import GroundLevel
 from xlidar.io.las.screening import NOT_FOREST, Screen
 from xlidar.io.las.terrain import Terrain
 from xlidar.io.reader_crs import transformer
+from xlidar.io.tree_tops import Canopy
 from xlidar.threads import made_ahead
 
 _SPARSE = Message(
@@ -66,10 +67,29 @@ class Survey:
 
     def fill(self, tallies: list[Tally]) -> list[Tally]:
         """What empty `tallies` become, in one pass over the files."""
-        wanted = [tally.footprints for tally in tallies]
-        needed = {file.path for each in wanted for file in self.files_for(each)}
+        needed = {file.path for tally in tallies for file in self.files_for(tally.footprints)}
         files = [file for file in self.files if file.path in needed]
         screen = Screen(tallies, self.span)
+        if raised := self._stream(files, screen, tallies):
+            again = [Tally(tally.footprints, tally.sensor) for tally in tallies]
+            return self._with_elevations_in(raised).fill(again)
+        screen.report(files)
+        for tally in tallies:
+            if tally.least_returns == 1:
+                few = (tally.counts > 0) & (tally.counts < FEW_RETURNS)
+                tally.remarks[_SPARSE, "footprints"] = int(few.sum())
+        return tallies
+
+    def fill_canopy(self, canopy: Canopy) -> None:
+        """Add the forest's returns to a canopy. The profiles have reported what is left out."""
+        files = self.files_for(canopy.footprints)
+        if raised := self._stream(files, Screen([], self.span), [canopy]):
+            canopy.highest.fill(np.nan)
+            self._with_elevations_in(raised).fill_canopy(canopy)
+
+    def _stream(self, files: list[LasFile], screen: Screen, tallies: list[Tally]) -> set[Path]:
+        """Add the files' returns to `tallies`. Return the files wrongly taken for heights."""
+        wanted = [tally.footprints for tally in tallies]
         levels: dict[Path, GroundLevel] = defaultdict(GroundLevel)
 
         def read(file: LasFile) -> Iterator[Returns]:
@@ -87,15 +107,7 @@ class Survey:
             kept = screen.by_height(points)
             for tally in tallies:
                 tally.add(kept)
-        if raised := {path for path, level in levels.items() if level.is_raised}:
-            again = [Tally(tally.footprints, tally.sensor) for tally in tallies]
-            return self._with_elevations_in(raised).fill(again)
-        screen.report(files)
-        for tally in tallies:
-            if tally.least_returns == 1:
-                few = (tally.counts > 0) & (tally.counts < FEW_RETURNS)
-                tally.remarks[_SPARSE, "footprints"] = int(few.sum())
-        return tallies
+        return {path for path, level in levels.items() if level.is_raised}
 
     def _with_elevations_in(self, paths: set[Path]) -> "Survey":
         files = [
