@@ -7,7 +7,7 @@ from xlidar.cube.fit_data import FitData
 from xlidar.predict.edges import with_edges
 from xlidar.predict.estimators import shared_factors
 
-_BARE = (0.03, 0.06)  # of the plots' mean: below the first a draw is of bare ground, above not
+_BARE = (0.05, 0.1)  # of the plots' mean: below the first a draw is of bare ground, above not
 _EMPTY = 1 / 6  # the chance that ground which looks bare holds nothing at all
 
 

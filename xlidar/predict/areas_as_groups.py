@@ -44,6 +44,9 @@ class AreasAsGroups:
         areas = _codes(_members(fit, regions)[: len(ranks)], ranks)
         inside = areas < len(ranks)
         are_unknown = len(ranks) > 1 or inside.mean() < _NEARLY_ALL
+        if not fit.schema.is_located and not inside.any():  # The plots are taken to lie in them.
+            is_labelled = any(_has_labels(regions, name) for name in fit.schema.groupings)
+            are_unknown = len(ranks) > 1 and not is_labelled
         same_as = []
         for grouping, codes in zip(fit.schema.groups, fit.model.sites.groups.T, strict=True):
             is_involved = (codes != NO_GROUP) & np.isin(codes, codes[inside])
@@ -125,7 +128,7 @@ def _nearest_zone(regions: Regions, xy: np.ndarray) -> tuple[np.ndarray, np.ndar
         points = np.column_stack(np.broadcast_arrays(*(target.variables[k].values for k in "xy")))
         points = np.nan_to_num(points, nan=1e30)
         gaps, nearest = KDTree(points).query(xy)
-        return zone.values[nearest].astype(object), gaps <= 1.5 * typical_spacing(points)
+        return zone.values[nearest].astype(object), gaps <= 3 * typical_spacing(points)
     width, _, left, _, height, top = regions.transform[:6]
     pixels = ((xy - (left, top)) // (width, height)).T[::-1]
     within = pixels.clip(0, np.array(zone.shape)[:, None] - 1).astype(int)

@@ -31,6 +31,11 @@ class Inputs(NamedTuple):
     basis: np.ndarray  # (place, basis), of the covariates
     features: np.ndarray  # (place, feature), measured or kriged
     load: np.ndarray  # (place,), on the error of kriged features: zero where all are measured
+    group_load: np.ndarray  # (place,), likewise on the part of that error that a group shares
+
+    @classmethod
+    def measured(cls, basis: np.ndarray, features: np.ndarray) -> "Inputs":
+        return cls(basis, features, np.zeros(len(basis)), np.zeros(len(basis)))
 
     def at(self, rows: np.ndarray) -> "Inputs":
         return Inputs(*(each[rows] for each in self))

@@ -59,7 +59,6 @@ _OFFSET = 0.01
 # More, over their number squared. A few groups cannot show their variance, and are often the strata
 # that plots were sampled by: shrinking those towards the plots' mean would bias a total.
 _FEW_OFFSETS = 0.6
-_UNFLOWN_OFFSET = 0.05
 _OFFSET_LOG_SD = 1.8
 _AGEING = Ageing(
     TermParameter(
@@ -152,18 +151,15 @@ class Equation:
 
     @cached_property
     def effects(self) -> Sequence[GroupEffect]:
-        """Of every grouping. Kriged features ignore stands, so plots without LiDAR have a further
-        error in common, which must not pass for their stand's offset."""
+        """Of every grouping; and then those of the error that kriged features leave in a group."""
+        field = self.field
         effects = []
-        for grouping, name in enumerate(self.field.groupings):
+        for grouping, name in enumerate(field.groupings):
             count = max(len(np.unique(self.plots.places.groups[:, grouping])), 2)
             effects += self.effects_of(name, grouping, _OFFSET + _FEW_OFFSETS / count**2)
-            if self.plots.lacks_signal.any():
-                median = _UNFLOWN_OFFSET * self.prior_scale.sd**2
-                years = self.field.sites.time
-                effects += group_effects(
-                    name, grouping, years, median, _OFFSET_LOG_SD, is_of_kriged_features=True
-                )
+        log_sd = self.feature_error.parameters[0].log_sd
+        for effect, variances in zip(effects[:], field.factors.of_groups, strict=False):
+            effects.append(effect.of_kriged_features(variances @ self.variation.loadings, log_sd))
         return effects
 
     def effects_of(self, name: str, grouping: int, share: float = _OFFSET) -> list[GroupEffect]:
@@ -180,7 +176,9 @@ class Equation:
         if self._has_sizes:
             terms.append(NoiseBySize.of(terms[0], plots.graph, self.by_size(plots.places)))
         if self.effects:
-            terms += group_terms(self.effects, plots.graph, plots.places, self.at_plots[0].load)
+            terms += group_terms(
+                self.effects, plots.graph, plots.places, self.at_plots[0].group_load
+            )
         return terms
 
     def by_size(self, places: Places) -> np.ndarray:
@@ -196,7 +194,9 @@ class Equation:
         extent = extent_of(self.plots.places.xy) or self.field.extent
         looseness = self.likelihood.LOOSENESS if self.borrowing is None else 1.5
         sd = self._left_to_explain[0]
-        return PriorScale(sd, looseness, extent, self.field.has_profiles, bool(self.field.groupings))
+        return PriorScale(
+            sd, looseness, extent, self.field.has_profiles, bool(self.field.groupings)
+        )
 
     @cached_property
     def at_plots(self) -> tuple[Inputs, np.ndarray]:
@@ -223,10 +223,12 @@ class Equation:
         plots = self.plots.places
         if not self.effects:
             return Offsets.none(table.shape[1])
-        on_u = self.at_plots[0].load
+        group_load = self.at_plots[0].group_load
         others = [each for each in self.terms if not isinstance(each, SharedInGroup)]
-        prior = Offsets.prior(self.effects, values, plots, on_u)
-        return prior.given(self.solver._replace(terms=others, table=table), values, plots, on_u)
+        prior = Offsets.prior(self.effects, values, plots, group_load)
+        return prior.given(
+            self.solver._replace(terms=others, table=table), values, plots, group_load
+        )
 
     @property
     def shows_scatter(self) -> np.ndarray:

@@ -9,7 +9,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xlidar.models.factors.covariates import CovariateBasis
+from xlidar.models.factors.factor_offsets import FactorOffsets
 from xlidar.models.factors.features import GROUPS, Features
+from xlidar.models.factors.groups import canopy_effects
 from xlidar.models.factors.kriging import CoarseToFine, Items, Process, krige
 from xlidar.models.factors.spatial_factors import Factors
 from xlidar.models.factors.spectra import Spectrum, given_components
@@ -35,8 +37,11 @@ class FactorField:
         factors: Factors,
         *spectra: Spectrum,
         groupings: tuple[str, ...] = (),
+        offsets: FactorOffsets | None = None,
     ) -> None:
+        """The groups' `offsets` in the factors are learned, unless they are given."""
         self.groupings = groupings  # the names of the columns of `Places.groups`
+        self.effects = canopy_effects(sites.time, range(len(groupings)))
         self.has_profiles = bool(len(heights))  # if not, there are no features and no factors
         self.sites, self.heights, self.features = sites, heights, features
         self.basis, self.factors, self.spectra = basis, factors, spectra
@@ -66,6 +71,14 @@ class FactorField:
             some = sites[self.rows[start : start + _BATCH]]
             trend = basis(some.design) @ factors.beta
             self._residuals[:, start : start + _BATCH] = (self.own_scores(some) - trend).T
+
+        self.offsets = offsets or FactorOffsets.none(len(factors))
+        if groupings and self.has_profiles:
+            profiles = sites.bare(self.rows)
+            self.offsets = offsets or FactorOffsets.learn(
+                profiles, self._residuals, factors, self.effects, self.lattice
+            )
+            self._residuals -= self.group_offsets(profiles)[0].T
 
     @classmethod
     def learn(
@@ -179,10 +192,17 @@ class FactorField:
         of_lidar, rest = np.split(self.measure(places)[0], [len(self.features)], axis=1)
         return np.hstack([self._lidar_scores(of_lidar), rest])
 
+    def group_offsets(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
+        """What places' groups add to their scores, and its error's variance: (place, factor)."""
+        return self.offsets.at(places, self.effects, self.factors)
+
     def kriged_scores(
         self, points: np.ndarray, columns: np.ndarray, cells: np.ndarray, members: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Means and variances (place, factor) at `points`, whose covariates' basis is given."""
+        """Means and variances (place, factor) at `points`, whose covariates' basis is given.
+
+        They are without the `group_offsets`.
+        """
         mean, variance = self.factors.beta.T @ columns.T, np.empty((len(self.factors), len(points)))
         known_points, ones = self.points[members], np.ones((len(points), 1))
         for j, (table, nugget) in enumerate(self._processes):

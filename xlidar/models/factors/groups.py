@@ -6,7 +6,7 @@ A grouping has a lasting effect. With dates it also has one of change, since har
 To the solver an effect is a covariance term. `offsets.py` estimates b.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,22 +18,37 @@ from xlidar.models.factors.terms import VARIANCE, Lags, SiteTerm, TermParameter,
 from xlidar.models.neighbours import ABSENT
 from xlidar.models.sites import NO_GROUP, Places
 
+# The median and the log sd of a variance. Stands may be nothing to a canopy, or nearly all.
+_IN_THE_CANOPY = 0.05, 2.0
+
 
 class GroupEffect(NamedTuple):
     variance: TermParameter
     grouping: int  # its column of `Places.groups`
     dates: np.ndarray  # (date,), ascending, for an effect of change; empty for a lasting one
-    is_of_kriged_features: bool  # whether it acts only as far as a place lacks its signals
+    is_of_kriged_features: bool = False  # whether it acts only as far as a place lacks its signals
 
     @property
     def is_plain(self) -> bool:
         """Whether every member has all of it, at every date."""
         return not (self.dates.size or self.is_of_kriged_features)
 
-    def loads(self, places: Places, on_u: np.ndarray) -> np.ndarray:
-        """(place, part). `on_u` (place,) is zero where a place has its signals."""
+    @property
+    def parts(self) -> int:
+        """The offsets that each group has of it."""
+        return len(self.dates) or 1
+
+    def of_kriged_features(self, median: float, log_sd: float) -> "GroupEffect":
+        """The like effect in the error of kriged features, with this prior."""
+        own = self.variance
+        text = f"{own.long_name} in kriged features"
+        variance = TermParameter(f"{own.name}_unflown", median, log_sd, text, VARIANCE, 0.0, False)
+        return self._replace(variance=variance, is_of_kriged_features=True)
+
+    def loads(self, places: Places, group_load: np.ndarray) -> np.ndarray:
+        """(place, part). `group_load` (place,) is as `Inputs.group_load`."""
         loads = _steps(self.dates, places.time) if self.dates.size else np.ones((len(places), 1))
-        return loads * on_u[:, None] if self.is_of_kriged_features else loads
+        return loads * group_load[:, None] if self.is_of_kriged_features else loads
 
 
 def _steps(dates: np.ndarray, time: np.ndarray) -> np.ndarray:
@@ -50,13 +65,7 @@ def _steps(dates: np.ndarray, time: np.ndarray) -> np.ndarray:
 
 
 def group_effects(
-    name: str,
-    grouping: int,
-    years: np.ndarray,
-    median: float,
-    log_sd: float,
-    *,
-    is_of_kriged_features: bool = False,
+    name: str, grouping: int, years: np.ndarray, median: float, log_sd: float
 ) -> list[GroupEffect]:
     """Those of one grouping, for fitted sites of these `years`, with their variances' prior."""
     kinds = {"offset": np.empty(0)}
@@ -68,12 +77,15 @@ def group_effects(
     for kind, dates in kinds.items():
         label = f"sigma2_{name}_{kind}"
         text = f"variance of each {name}'s {kind}"
-        if is_of_kriged_features:
-            label += "_unflown"
-            text += ", that kriged features add"
         variance = TermParameter(label, median, log_sd, text, VARIANCE)
-        effects.append(GroupEffect(variance, grouping, dates, is_of_kriged_features))
+        effects.append(GroupEffect(variance, grouping, dates))
     return effects
+
+
+def canopy_effects(years: np.ndarray, groupings: Iterable[int]) -> list[GroupEffect]:
+    """Those of some groupings in a standardised quantity that the LiDAR measures."""
+    each = (group_effects(str(at), at, years, *_IN_THE_CANOPY) for at in groupings)
+    return [effect for effects in each for effect in effects]
 
 
 @dataclass(frozen=True)
@@ -100,12 +112,14 @@ class SharedInGroup(SiteTerm):
 
 
 def group_terms(
-    effects: Sequence[GroupEffect], graph: Graph, sites: Places, on_u: np.ndarray
+    effects: Sequence[GroupEffect], graph: Graph, sites: Places, group_load: np.ndarray
 ) -> list[SharedInGroup]:
     """For a solver whose graph is of these sites."""
     terms = []
     for effect in effects:
-        loads = effect.loads(sites, on_u)[graph.members] * (graph.members != ABSENT)[..., None]
+        loads = (
+            effect.loads(sites, group_load)[graph.members] * (graph.members != ABSENT)[..., None]
+        )
         labels = sites.groups[graph.members, effect.grouping][..., None]  # (site, member, 1)
         is_shared = (labels == labels.mT) & (labels != NO_GROUP)
         is_shared |= np.eye(labels.shape[1], dtype=bool)

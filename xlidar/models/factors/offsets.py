@@ -22,13 +22,16 @@ from scipy.sparse import csc_array, csr_array, diags_array
 from scipy.sparse.linalg import splu
 
 from xlidar.models.factors.groups import GroupEffect
-from xlidar.models.factors.kriging import Weights, add_weighted
+from xlidar.models.factors.kriging import Weights, add_weighted, campaigns
 from xlidar.models.factors.solver import Solver
 from xlidar.models.factors.terms import Values
 from xlidar.models.sites import Places
 
 NORMALS = 64  # as many as a hash has bits
+OFFSET_NEIGHBOURS = 8  # that each profile is conditioned on, for offsets in the canopy
 
+_MOST_FOR_OFFSETS = 30_000  # profiles that those are estimated from, unless the groups are many
+_FEWEST_FOR_AN_OFFSET = 12
 _PARTS = 2**10  # an offset's key is its group's code times this, plus its part's number
 _MOST_OF_THE_NOISE = 0.9  # of its variance, that areas' offsets may take over
 _MOST_OF_THE_FIELD = 0.7
@@ -52,29 +55,28 @@ class Offsets:
 
     @classmethod
     def prior(
-        cls, effects: Sequence[GroupEffect], values: Values, sites: Places, on_u: np.ndarray
+        cls, effects: Sequence[GroupEffect], values: Values, sites: Places, group_load: np.ndarray
     ) -> Self:
         """The offsets that these sites have, of which nothing is learned. `values` hold the
         effects' variances."""
         variances = np.array([values[each.variance.name] for each in effects], float)
-        start = replace(cls.none(), effects=effects, variances=variances)
-        keys, loads = start._keys_and_loads(sites, on_u)
+        keys, loads = _keys_and_loads(effects, sites, group_load)
         keys = np.unique(keys[(keys >= 0) & (loads != 0)])
-        sd = start._sd_of_parts(sites)[keys % _PARTS]
+        sd = np.sqrt(variances)[effect_of(effects, keys)]
         errors = sd[:, None] * _orthonormal_rows(len(keys))
         return cls(effects, variances, keys, np.zeros((len(keys), 0)), errors)
 
-    def given(self, solver: Solver, values: Values, sites: Places, on_u: np.ndarray) -> Self:
+    def given(self, solver: Solver, values: Values, sites: Places, group_load: np.ndarray) -> Self:
         """From the prior to the posterior, if each column of the solver's table were the residual.
 
         The solver is of these sites, and has the other terms, with their parameters' `values`.
         """
         if not len(self.keys):
             return replace(self, means=np.zeros((0, solver.table.shape[1])))
-        known_variance = solver.known_variance + self.unshared_variance(sites, on_u)
+        known_variance = solver.known_variance + self.unshared_variance(sites, group_load)
         whitener, white = solver._replace(known_variance=known_variance).whitener(values)
-        design = whitener @ self.design(sites, on_u)
-        prior_precision = self._sd_of_parts(sites)[self.keys % _PARTS] ** -2
+        design = whitener @ self.design(sites, group_load)
+        prior_precision = 1 / self.prior_variances
         precision = csc_array(design.T @ design + diags_array(prior_precision))
         # With no pivoting this is Cholesky's factorisation: L diag(U) L' is P, reordered.
         factors = splu(precision, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
@@ -82,21 +84,35 @@ class Offsets:
         errors = factors.solve((factors.L @ scaled)[factors.perm_r])
         return replace(self, means=factors.solve(design.T @ white), errors=errors)
 
+    def left_unestimated(self) -> Self:
+        """If the posterior is not used, each offset's whole size is an error: that of its mean in
+        the table's first column, with that of its own error."""
+        sizes = np.sqrt(self.means[:, 0] ** 2 + np.vecdot(self.errors, self.errors))
+        errors = sizes[:, None] * _orthonormal_rows(len(sizes))
+        return replace(self, means=self.means[:, :0], errors=errors)
+
     @property
     def normals(self) -> int:
         return self.errors.shape[1]
 
-    def design(self, places: Places, on_u: np.ndarray) -> csr_array:
-        """The places' loads on the listed offsets: (place, offset)."""
-        keys, loads = self._keys_and_loads(places, on_u)
-        rows, parts = np.nonzero(np.isin(keys, self.keys))
-        columns = np.searchsorted(self.keys, keys[rows, parts])
-        return csr_array((loads[rows, parts], (rows, columns)), (len(places), len(self.keys)))
+    @property
+    def prior_variances(self) -> np.ndarray:
+        """(offset,)"""
+        return self.variances[effect_of(self.effects, self.keys)]
 
-    def unshared_variance(self, sites: Places, on_u: np.ndarray) -> np.ndarray:
+    def design(self, places: Places, group_load: np.ndarray) -> csr_array:
+        """The places' loads on the listed offsets: (place, offset)."""
+        return offset_design(self.effects, self.keys, places, group_load)
+
+    def variance_at(self, places: Places, group_load: np.ndarray) -> np.ndarray:
+        """Of the places' offsets, a priori: (place,)."""
+        loads = _keys_and_loads(self.effects, places, group_load)[1]
+        return loads**2 @ self.variances[_owners(self.effects)]
+
+    def unshared_variance(self, sites: Places, group_load: np.ndarray) -> np.ndarray:
         """Of the offsets of sites that have no group, which are noise to the others: (site,)."""
-        keys, loads = self._keys_and_loads(sites, on_u)
-        return ((keys < 0) * loads**2) @ self._sd_of_parts(sites) ** 2
+        keys, loads = _keys_and_loads(self.effects, sites, group_load)
+        return ((keys < 0) * loads**2) @ self.variances[_owners(self.effects)]
 
     def kriged_error(self, nodes: csr_array, weights: Weights) -> np.ndarray:
         """a'Z error: (place, normal). `nodes` (node, offset) are the means of Z over the blocks of
@@ -108,7 +124,7 @@ class Offsets:
             add_weighted(found, weights.values, members, weights.cells, nodes[used] @ self.errors)
         return found
 
-    def error_at(self, places: Places, on_u: np.ndarray, kriged: np.ndarray) -> np.ndarray:
+    def error_at(self, places: Places, group_load: np.ndarray, kriged: np.ndarray) -> np.ndarray:
         """The places' own offsets' error, less that which is `kriged`: (place, normal).
 
         The slopes of an offset that is not listed are the bits of its key's hash. So all its
@@ -116,9 +132,9 @@ class Offsets:
         """
         if not self.effects:
             return kriged
-        listed = self.design(places, on_u) @ self.errors - kriged
-        keys, loads = self._keys_and_loads(places, on_u)
-        sd = loads * self._sd_of_parts(places) * ~np.isin(keys, self.keys)
+        listed = self.design(places, group_load) @ self.errors - kriged
+        keys, loads = _keys_and_loads(self.effects, places, group_load)
+        sd = loads * np.sqrt(self.variances)[_owners(self.effects)] * ~np.isin(keys, self.keys)
         rows = np.flatnonzero(sd.any(axis=1))
         hashes = pd.util.hash_array(keys[rows].ravel()).astype("<u8")
         signs = np.unpackbits(hashes.view(np.uint8)).reshape(*keys[rows].shape, NORMALS) - 0.5
@@ -130,20 +146,47 @@ class Offsets:
         listed[rows] += scale[:, None] * new
         return listed
 
-    def _keys_and_loads(self, places: Places, on_u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of each place's offsets: both (place, part). A key is negative if there is no group."""
-        loads = [each.loads(places, on_u) for each in self.effects]
-        groupings = np.repeat(
-            np.array([each.grouping for each in self.effects], int),
-            [each.shape[1] for each in loads],
-        )
-        codes = places.groups[:, groupings]
-        keys = codes * _PARTS + np.arange(len(groupings))
-        return keys, np.hstack([np.empty((len(places), 0)), *loads])
 
-    def _sd_of_parts(self, places: Places) -> np.ndarray:
-        counts = [each.loads(places[:0], np.empty(0)).shape[1] for each in self.effects]
-        return np.repeat(np.sqrt(self.variances), counts)
+def offset_design(
+    effects: Sequence[GroupEffect], listed: np.ndarray, places: Places, group_load: np.ndarray
+) -> csr_array:
+    """The places' loads on the offsets whose keys are `listed`: (place, offset)."""
+    keys, loads = _keys_and_loads(effects, places, group_load)
+    rows, parts = np.nonzero(np.isin(keys, listed))
+    columns = np.searchsorted(listed, keys[rows, parts])
+    return csr_array((loads[rows, parts], (rows, columns)), (len(places), len(listed)))
+
+
+def effect_of(effects: Sequence[GroupEffect], keys: np.ndarray) -> np.ndarray:
+    """Which effect each offset belongs to."""
+    return _owners(effects)[keys % _PARTS]
+
+
+def _owners(effects: Sequence[GroupEffect]) -> np.ndarray:
+    """Which effect each part belongs to."""
+    return np.repeat(np.arange(len(effects)), np.array([each.parts for each in effects], int))
+
+
+def _keys_and_loads(
+    effects: Sequence[GroupEffect], places: Places, group_load: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of each place's offsets: both (place, part). A key is negative if there is no group."""
+    groupings = np.array([each.grouping for each in effects], int)[_owners(effects)]
+    keys = places.groups[:, groupings] * _PARTS + np.arange(len(groupings))
+    loads = (each.loads(places, group_load) for each in effects)
+    return keys, np.hstack([np.empty((len(places), 0)), *loads])
+
+
+def some_of_each_group(data: Places) -> np.ndarray:
+    """The rows of all the data or, if they are many, of a random few of each group and campaign."""
+    rows = np.random.default_rng(0).permutation(len(data))
+    campaign = campaigns(data.time)[rows]
+    chosen = np.zeros(len(data), bool)
+    for codes in data.groups[rows].T:
+        groups = pd.Series(rows).groupby([codes, campaign])
+        most = max(_FEWEST_FOR_AN_OFFSET, _MOST_FOR_OFFSETS // groups.ngroups)
+        chosen[rows[groups.cumcount() < most]] = True
+    return np.flatnonzero(chosen | (len(data) <= _MOST_FOR_OFFSETS))
 
 
 def _orthonormal_rows(count: int) -> np.ndarray:
@@ -154,14 +197,18 @@ def _orthonormal_rows(count: int) -> np.ndarray:
     return q.reshape(-1, NORMALS)[:count]
 
 
-def giving_way(offsets: np.ndarray, noise: np.ndarray, field: np.ndarray) -> np.ndarray:
-    """Factors (3, place) on the sds of three errors with these variances, so that the three
-    together have the variance that the last two had.
+def giving_way(
+    offsets: np.ndarray, noise: np.ndarray, field: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A fit that did not know some areas has taken their offsets for noise, or else for its field.
 
-    A fit that did not know some areas has taken their offsets for noise, or else for its field.
+    From those three variances (place,) to factors on the sds of the noise and of the field, which
+    make room for the offsets; and the variance for which there is no room.
     """
     of_noise = np.minimum(offsets, _MOST_OF_THE_NOISE * noise)
     of_field = np.minimum(offsets - of_noise, _MOST_OF_THE_FIELD * field)
-    before = np.array(np.broadcast_arrays(offsets, noise, field)) + 1e-300
-    after = np.array([of_noise + of_field, noise - of_noise, field - of_field]) + 1e-300
-    return np.sqrt(after / before)
+    return (
+        np.sqrt(1 - of_noise / (noise + 1e-300)),
+        np.sqrt(1 - of_field / (field + 1e-300)),
+        offsets - of_noise - of_field,
+    )

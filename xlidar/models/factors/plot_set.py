@@ -101,7 +101,7 @@ class PlotSet:
     def with_signals(self, places: Places, variation: IndexVariation) -> Located:
         """Locate places that have every signal."""
         features, gap_variance = self.field.measure(places, variation.gap_sensitivity)
-        inputs = Inputs(self.field.basis(places.design), features, np.zeros(len(places)))
+        inputs = Inputs.measured(self.field.basis(places.design), features)
         return self.with_inputs(places, inputs)._replace(gap_variance=gap_variance)
 
     def with_inputs(self, places: Places, inputs: Inputs) -> Located:
@@ -119,8 +119,13 @@ class PlotSet:
         cells, centres = find_cells(points[:, :2], [self.tree, field.search.tree])
         profiles = field.search(centres)
         mean, variance = field.kriged_scores(points, basis, cells, profiles)
+        offsets, of_groups = field.group_offsets(places)
+        mean += offsets
+        variance += of_groups
+        group_load = self._group_load(places, of_groups)
         if not field.spectra:
-            inputs = Inputs(basis, mean @ field.factors.axes.T, np.ones(len(places)))
+            features = mean @ field.factors.axes.T
+            inputs = Inputs(basis, features, np.ones(len(places)), group_load)
             no_gaps = np.zeros(len(places))
             return Located(
                 places, inputs, points, cells, centres, profiles, no_gaps, (mean, variance)
@@ -133,8 +138,9 @@ class PlotSet:
         scores = features @ field.factors.axes, np.einsum("pjj->pj", covariance).clip(0)
         of_e = variation.nugget - variation.loadings @ field.factors.nugget
         left = np.tensordot(covariance, variation.products) + of_e * ~places.has_profile
-        load = np.sqrt(left.clip(0) / self._variance_of_u(points, cells, profiles, variation))
-        inputs = Inputs(basis, features, load)
+        whole = self._variance_of_u(points, cells, profiles, variation)
+        load = np.sqrt(left.clip(0) / (whole + of_groups @ variation.loadings))
+        inputs = Inputs(basis, features, load, load * group_load)
         return Located(places, inputs, points, cells, centres, profiles, gap_variance, scores)
 
     def inputs(self, variation: IndexVariation) -> tuple[Inputs, np.ndarray]:
@@ -151,6 +157,13 @@ class PlotSet:
         back = np.argsort(np.concatenate(order))
         *inputs, gap_variance = (np.concatenate(each)[back] for each in zip(*parts, strict=True))
         return Inputs(*inputs), gap_variance
+
+    def _group_load(self, places: Places, of_groups: np.ndarray) -> np.ndarray:
+        """The sd that the profiles leave of each place's offsets in the factors, over their own."""
+        whole = np.full(len(places), 1e-300)
+        for effect, variances in zip(self.field.effects, self.field.factors.of_groups, strict=True):
+            whole += variances.sum() * (effect.loads(places, 0 * whole) ** 2).sum(axis=1)
+        return np.sqrt(of_groups.sum(axis=1).clip(0) / whole)
 
     def _variance_of_u(
         self, points: np.ndarray, cells: np.ndarray, profiles: np.ndarray, variation: IndexVariation

@@ -80,11 +80,11 @@ class ResidualKriging:
         sites = equation.plots.places
         table = np.column_stack([-equation.columns(inputs), outcome])
         self._offsets = equation.offsets(draws.mean_values(), table)
-        design = self._offsets.design(sites, inputs.load)
+        design = self._offsets.design(sites, inputs.group_load)
         noise = self.v.nugget * equation.by_size(sites)
         noise += kept * np.maximum(equation.by_size(sites) - 1, 0.0)
         nugget = errors + gap_variance + noise + self.u.nugget * inputs.load**2
-        nugget += self._offsets.unshared_variance(sites, inputs.load)
+        nugget += self._offsets.unshared_variance(sites, inputs.group_load)
         plots = Items(equation.plots.points, both_loads(inputs.load), nugget)
         self._tree = BlockTree(plots.points, 1 / nugget)
         self._nodes = self._tree.items(self.tables, plots)
@@ -94,7 +94,7 @@ class ResidualKriging:
         if areas is not None:
             own = areas[equation.plots.has_plot]
             offsets, on_theta = area_offsets(equation, draws, own)
-            design = offsets.design(sites.in_areas(own), inputs.load)
+            design = offsets.design(sites.in_areas(own), inputs.group_load)
             self._areas = offsets, self._tree.sparse_means(design), on_theta
         self._blocks = round(_BLOCKS * np.sqrt(self._tree.campaigns))
         # The profile nearest to each node that has a load on u. It separates that node's v from u.
@@ -126,22 +126,26 @@ class ResidualKriging:
         if not isinstance(likelihood, PowerNormal):
             return linear
         if not isinstance(likelihood.link, NonNegative):
-            return self._with_usual_mean(linear, places)
+            # A large pixel has less noise than a plot, which must not lower its back-transform.
+            noise = (self.v.nugget + self._kept_share * self.v.variance) * linear.noise_gain**2
+            return self._keeping_its_mean(linear, noise * (1 - 1 / self.equation.by_size(places)))
         mean, variance, _ = self.normal(linear)
         zero = likelihood.outcome_at(0.0)
         offset, factor = above_zero(likelihood.link, mean - zero, variance)
         return linear.moved(offset + (1 - factor) * zero, factor)
 
-    def _with_usual_mean(self, linear: Linear, places: Places) -> Linear:
-        """A large pixel has less noise than a plot, which must not lower its back-transform."""
-        by_size = self.equation.by_size(places)
-        if (by_size == 1).all():
-            return linear
-        mean, variance, _ = self.normal(linear)
-        noise = (self.v.nugget + self._kept_share * self.v.variance) * linear.noise_gain**2
-        usual = np.maximum(variance + noise * (1 / by_size - 1), 1e-3 * variance)
+    def _keeping_its_mean(self, linear: Linear, added: np.ndarray) -> Linear:
+        """Moved so that the response's mean is what it was without the `added` variance (place,).
+
+        With no transform, `above_zero` sees to that.
+        """
         likelihood = self.equation.likelihood
-        linear.rows[:, -1] += likelihood.shift_to(likelihood.expected(mean, usual), mean, variance)
+        rows = np.flatnonzero(added)
+        if not len(rows) or isinstance(getattr(likelihood, "link", None), NonNegative):
+            return linear
+        mean, variance = (each[rows] for each in self.normal(linear)[:2])
+        wanted = likelihood.expected(mean, np.maximum(variance - added[rows], 1e-3 * variance))
+        linear.rows[rows, -1] += likelihood.shift_to(wanted, mean, variance)
         return linear
 
     def linear(self, located: Located) -> Linear:
@@ -150,9 +154,11 @@ class ResidualKriging:
         rows, variance, weights = self.kriged(located, load)
         rows[:, :-1] += self.equation.columns(located.inputs)
         offsets = self._offsets
+        on_groups = located.inputs.group_load
         if offsets.effects:
-            rows += offsets.design(places, load) @ offsets.means
-        of_offsets = offsets.error_at(places, load, offsets.kriged_error(self._node_design, weights))
+            rows += offsets.design(places, on_groups) @ offsets.means
+        kriged = offsets.kriged_error(self._node_design, weights)
+        of_offsets = offsets.error_at(places, on_groups, kriged)
         scatter = self.equation.scatter(located.inputs)
         spread = scatter * np.sqrt(self.equation.by_size(places))
         surface = self.equation.bridge and self.equation.bridge.surface
@@ -176,18 +182,19 @@ class ResidualKriging:
         assert self._areas is not None
         offsets, nodes, on_theta = self._areas
         taken_up = offsets.kriged_error(nodes, weights) + linear.rows[:, :-1] @ on_theta
-        error = offsets.error_at(located.places, located.inputs.load, taken_up)
+        error = offsets.error_at(located.places, located.inputs.group_load, taken_up)
         error *= self.equation.scatter(located.inputs)[:, None]
-        of_offsets, of_noise, of_field = giving_way(
+        of_noise, of_field, excess = giving_way(
             np.vecdot(error, error),
             linear.noise_gain**2 * self.v.nugget,
             linear.gain**2 * linear.field_variance,
         )
-        return linear._replace(
-            offsets=np.hstack([linear.offsets, of_offsets[:, None] * error]),
+        linear = linear._replace(
+            offsets=np.hstack([linear.offsets, error]),
             noise_gain=of_noise * linear.noise_gain,
             gain=of_field * linear.gain,
         )
+        return self._keeping_its_mean(linear, excess)
 
     @property
     def offset_normals(self) -> int:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from xlidar.models.contract import Layer, Predictive
-from xlidar.models.factors.between.surface import Estimate
+from xlidar.models.factors.between.estimate import Estimate
 from xlidar.models.factors.equation import Equation
 from xlidar.models.factors.likelihoods import PowerNormal, Probit, truncated_normal
 from xlidar.models.factors.plot_set import PlotSet

@@ -1,13 +1,15 @@
 """The features' leading principal axes, each an independent spatial regression on the covariates.
 
-    score_j(s) = B(s) beta_j + k_j(s) + nugget_j,    Cov k_j = sigma2_j exp(-phi_j distance)
+    score_j(s) = B(s) beta_j + k_j(s) + any groups' offsets + nugget_j
+    Cov k_j = sigma2_j exp(-phi_j distance)
 
 Between dates, k_j and a share of the nugget fade at a rate psi_j. Further signals add factors after
 the LiDAR's. None depends on the response. Their few parameters rest on every profile, so they are
 held at the posterior's mode, and only beta's uncertainty is carried on.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -18,6 +20,8 @@ from scipy.spatial.distance import cdist
 from xlidar.errors import InputError
 from xlidar.models.factors.covariates import CovariateBasis
 from xlidar.models.factors.features import Features, upright
+from xlidar.models.factors.groups import GroupEffect, canopy_effects, group_terms
+from xlidar.models.factors.offsets import Offsets
 from xlidar.models.factors.posterior import Point, Posterior, Prior
 from xlidar.models.factors.solver import Graph, Solution, Solver
 from xlidar.models.factors.spectra import Spectrum
@@ -43,6 +47,7 @@ _NUGGET = TermParameter("nugget", 0.25, 2.0, floor=LEAST_NOISE)
 _VARIANCE = TermParameter("sigma2", 0.5, 1.5)
 _AGEING = Ageing(TermParameter("psi", 0.02, 1.5), TermParameter("odds", 1.0, 1.5))
 _COVARIATE_SCALE = 0.3
+_BY_COLUMN = ("beta", "in_time", "of_groups")  # fields with a column for each factor
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,8 @@ class Factors:
     to_profile: np.ndarray  # (1 + factor, height), from an intercept and scores to `normal_profile`
     profile_covariance: np.ndarray  # (height, height), of what that leaves
     in_time: np.ndarray  # (2, factor): psi, and the share of the nugget that a spot keeps
+    # The variances of any groups' offsets: (effect, factor).
+    of_groups: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
 
     @classmethod
     def learn(
@@ -82,7 +89,7 @@ class Factors:
         return cls(
             axes=axes,
             leftover=moments - (axes * sd**2) @ axes.T,
-            **_ScoreRegression(sample, basis).learn_all(scores, sd),
+            **_ScoreRegression(sample, basis, _effects(sites)).learn_all(scores, sd),
             to_profile=to_profile,
             profile_covariance=residuals.T @ residuals / max(len(terms) - count - 1, 1),
         )
@@ -113,11 +120,11 @@ class Factors:
         spectrum = Spectrum.learn(sample.spectra[:, bands], own)
         scores = spectrum(sample.spectra[:, bands]) - spectrum.gamma[0] - own @ spectrum.gamma[1:]
         kept, count = ~np.isnan(scores[:, 0]), len(spectrum)
-        new = _ScoreRegression(sample[kept], basis).learn_all(
+        new = _ScoreRegression(sample[kept], basis, _effects(sites)).learn_all(
             scores[kept], scores[kept].std(axis=0)
         )
         joined = {
-            name: np.concatenate([getattr(self, name), each], axis=int(name in ("beta", "in_time")))
+            name: np.concatenate([getattr(self, name), each], axis=int(name in _BY_COLUMN))
             for name, each in new.items()
         }
         joined["axes"] = block_diag(self.axes, np.eye(count))
@@ -147,7 +154,7 @@ class Factors:
 class _ScoreRegression:
     """Learns the trend and the covariance of scores at some sites."""
 
-    def __init__(self, sites: Sites, basis: CovariateBasis) -> None:
+    def __init__(self, sites: Sites, basis: CovariateBasis, effects: Sequence[GroupEffect]) -> None:
         extent = extent_of(sites.xy) or 1.0
         spacing = typical_spacing(sites.xy) or extent
         log_sd = max(np.log(extent / spacing) / 4, 1.0)
@@ -158,7 +165,9 @@ class _ScoreRegression:
         self._basis = basis
         self._columns = basis(sites.design)
         self._lattice = Lattice.of(sites.xy, spacing)
-        self._graph = Graph.of(sites.xy, sites.time, self._lattice)
+        self._graph = Graph.of(sites.xy, sites.time, self._lattice, groups=sites.groups)
+        self._effects = effects
+        self._of_groups = group_terms(effects, self._graph, sites, np.zeros(len(sites)))
 
     def learn_all(self, scores: np.ndarray, sd: np.ndarray) -> dict[str, np.ndarray]:
         """The fields of `Factors` that describe each score's process."""
@@ -167,7 +176,9 @@ class _ScoreRegression:
             np.array([each.get(name, 0.0) for each in values])
             for name in ("nugget", "sigma2", "phi", "psi", "odds")
         )
+        of_groups = [[each[own.variance.name] for each in values] for own in self._effects]
         return {
+            "of_groups": np.reshape(of_groups, (-1, len(sd))) * sd**2,
             "beta": np.transpose(beta) * sd,
             "beta_covariance": np.array(beta_covariance) * sd[:, None, None] ** 2,
             "nugget": nugget * sd**2,
@@ -212,14 +223,25 @@ class _ScoreRegression:
                 apart = np.abs(years[rows, None] - years)
                 lags = Lags(distance, apart, self._lattice.is_one_spot(distance))
             product[rows] += total_covariance(self._terms, values, lags) @ matrix
+        if self._effects:
+            none_kriged = np.zeros(len(xy))
+            offsets = Offsets.prior(self._effects, values, self._sites, none_kriged)
+            design = offsets.design(self._sites, none_kriged)
+            product += design @ (offsets.prior_variances[:, None] * (design.T @ matrix))
+            product += offsets.unshared_variance(self._sites, none_kriged)[:, None] * matrix
         return product
 
     def _at_mode(
         self, basis: CovariateBasis, columns: np.ndarray, score: np.ndarray
     ) -> tuple[Point, Solution]:
         table = np.column_stack([columns, score])
-        solver = Solver(self._graph, self._terms, table, np.zeros(len(score)))
-        return Posterior(solver, Prior.of(self._terms, [basis.prior(_COVARIATE_SCALE)])).at_mode()
+        terms = [*self._terms, *self._of_groups]
+        solver = Solver(self._graph, terms, table, np.zeros(len(score)))
+        return Posterior(solver, Prior.of(terms, [basis.prior(_COVARIATE_SCALE)])).at_mode()
+
+
+def _effects(sites: Sites) -> list[GroupEffect]:
+    return canopy_effects(sites.time, range(sites.groups.shape[1]))
 
 
 def normal_profile(features: Features, filled: np.ndarray) -> np.ndarray:

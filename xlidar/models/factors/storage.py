@@ -1,18 +1,20 @@
 """The factor model as named arrays. docs/formats.md describes them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from xlidar.errors import StoreError
 from xlidar.models.contract import Arrays
-from xlidar.models.factors.between.covariance import surface_effects
+from xlidar.models.factors.between.estimate import Spread
 from xlidar.models.factors.between.learners import Lines, Trees, Waves
-from xlidar.models.factors.between.surface import Bridge, Spread, Surface
+from xlidar.models.factors.between.surface import Bridge, Surface
 from xlidar.models.factors.between.trend import Trend
 from xlidar.models.factors.covariates import CovariateBasis
 from xlidar.models.factors.equation import Equation
+from xlidar.models.factors.factor_offsets import FactorOffsets
 from xlidar.models.factors.features import Features, GapFiller
 from xlidar.models.factors.field import FactorField
 from xlidar.models.factors.likelihoods import Likelihood, PowerNormal, Probit
@@ -44,6 +46,7 @@ _FIELDS: dict[type, str] = {
     Spectrum: "centre weights loadings limits gamma",
     IndexVariation: "loadings nugget gap_sensitivity trend_root products",
     Scatter: "coefficients limits slope",
+    FactorOffsets: "keys means unknown",
     SizeLaw: "reference exponent",
     Offsets: "variances keys means errors",
     Probit: "stand_ins",
@@ -80,6 +83,9 @@ def field_arrays(field: FactorField) -> Arrays:
     arrays |= _arrays("features", field.features)
     arrays |= _arrays("covariates", field.basis)
     arrays |= _arrays("factors", field.factors)
+    if field.factors.of_groups.size:
+        arrays["factors.of_groups"] = ("effect", "factor"), field.factors.of_groups
+        arrays |= _arrays("factor_offsets", field.offsets)
     for number, spectrum in enumerate(field.spectra):
         arrays |= _arrays(f"spectrum{number}", spectrum)
     return arrays
@@ -87,14 +93,20 @@ def field_arrays(field: FactorField) -> Arrays:
 
 def restore_field(sites: Sites, layout: Layout, arrays: Stored) -> FactorField:
     filler = _restore("gap_filler", GapFiller, arrays)
+    factors = _restore("factors", Factors, arrays)
+    offsets = None
+    if "factors.of_groups" in arrays:
+        factors = replace(factors, of_groups=arrays["factors.of_groups"])
+        offsets = _restore("factor_offsets", FactorOffsets, arrays)
     return FactorField(
         sites,
         arrays["heights"],
         _restore("features", Features, arrays, filler=filler),
         _restore("covariates", CovariateBasis, arrays),
-        _restore("factors", Factors, arrays),
+        factors,
         *(_restore(f"spectrum{at}", Spectrum, arrays) for at in range(len(layout.bands))),
         groupings=layout.groups,
+        offsets=offsets,
     )
 
 
@@ -127,7 +139,7 @@ def _bridge_arrays(number: int, bridge: Bridge) -> Arrays:
     parts = {"bridge": bridge, "surface": surface, "spread": surface.spread}
     parts |= {"level": surface.level, "slope": surface.slope, "trend": surface.trend}
     parts |= dict(zip(_LEARNERS, surface.trend.learners, strict=False))
-    parts |= {"offsets": surface.offsets} if surface.offsets.effects else {}
+    parts |= {"offsets": surface.offsets, "within": surface.within} if surface.within else {}
     each = (_arrays(f"{name}{number}", part) for name, part in parts.items())
     return {name: array for arrays in each for name, array in arrays.items()}
 
@@ -145,8 +157,9 @@ def _restore_bridge(number: int, field: FactorField, arrays: Stored) -> Bridge |
         **{name: part(name, FixedExponentials) for name in ("level", "slope")},
         "offsets": Offsets.none(arrays[f"surface{number}.residuals"].shape[1]),
     }
-    if effects := surface_effects(field, range(len(field.groupings))):
+    if effects := field.effects:
         own["offsets"] = part("offsets", Offsets, effects=effects)
+        own["within"] = part("within", Spread)
     return part("bridge", Bridge, surface=part("surface", Surface, field=field, trend=trend, **own))
 
 

@@ -2,8 +2,8 @@
 
 Stands may differ by more than the spatial terms allow, and the fitted data can show by how much. So
 the areas get effects like any grouping's, whose variances are learned when the totals are asked
-for. Their offsets are not estimated, and an area's mean stays that of the map. But the error that
-they leave in it is counted: its own offset, less what the fit has taken up of all of them.
+for. An area's mean stays that of the map, so its offset is all error, as large as the data say it
+may be; less what the fit's coefficients and its kriging have taken up of all the offsets.
 """
 
 import numpy as np
@@ -17,20 +17,23 @@ from xlidar.models.factors.posterior import Posterior, Prior, ScalePrior
 def area_offsets(
     equation: Equation, draws: EquationDraws, areas: np.ndarray
 ) -> tuple[Offsets, np.ndarray]:
-    """Their prior, for the plots in these `areas` (plot,). And the slopes (column, normal) of the
+    """Their errors, for the plots in these `areas` (plot,). And the slopes (column, normal) of the
     coefficients' mean on the normals that stand for them."""
     plots = equation.plots.places.in_areas(areas)
-    on_u = equation.at_plots[0].load
+    group_load = equation.at_plots[0].group_load
     effects = equation.effects_of("unknown area", len(equation.field.groupings))
     solver = equation.solver
     scales = np.median(draws.scales, axis=0)
-    terms = [*solver.terms, *group_terms(effects, solver.graph, plots, on_u)]
-    prior = Prior.of(terms, [ScalePrior.fixed(scales)])
-    variances = Posterior(solver._replace(terms=terms), prior).mode_and_mean()[1]
-    offsets = Offsets.prior(effects, variances, plots, on_u)
+    terms = [*solver.terms, *group_terms(effects, solver.graph, plots, group_load)]
+    knowing = solver._replace(terms=terms)
+    variances = Posterior(knowing, Prior.of(terms, [ScalePrior.fixed(scales)])).mode_and_mean()[1]
+    residuals = solver.table @ np.append(-knowing.solve(variances, scales).mean, 1.0)
+    of_residuals = solver._replace(table=residuals[:, None])
+    prior = Offsets.prior(effects, variances, plots, group_load)
+    offsets = prior.given(of_residuals, variances, plots, group_load).left_unestimated()
 
     values = draws.mean_values()
     whitener, white = solver.whitener(values)
     root = solver.solve(values, scales).root
-    pull = white[:, :-1].T @ (whitener @ offsets.design(plots, on_u)) @ offsets.errors
+    pull = white[:, :-1].T @ (whitener @ offsets.design(plots, group_load)) @ offsets.errors
     return offsets, root.T @ root @ pull

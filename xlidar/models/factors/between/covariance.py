@@ -10,14 +10,14 @@ The profiles cannot show how the land varies beyond their extent, but it does. S
 longer ranges, each with the variance of the longest that they do show, and it has a constant.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from xlidar.models.factors.field import FactorField
-from xlidar.models.factors.groups import GroupEffect, group_effects, group_terms
+from xlidar.models.factors.groups import GroupEffect, group_terms
 from xlidar.models.factors.posterior import Posterior, Prior, ScalePrior
 from xlidar.models.factors.solver import Graph, Solver, in_lanes
 from xlidar.models.factors.terms import (
@@ -41,8 +41,6 @@ _CONSTANT = 0.1
 _LEVEL = 0.6
 _SLOPE = 0.15
 _LOG_SD = 1.2
-_OFFSET = 0.05
-_OFFSET_LOG_SD = 2.0  # Stands may be nothing to the canopy, or nearly everything.
 _NUGGET = TermParameter("nugget", 0.3, _LOG_SD, floor=LEAST_NOISE)
 _AGEING = Ageing(TermParameter("psi", 0.05, 1.5), TermParameter("odds", 1.0, 1.5))
 
@@ -113,13 +111,6 @@ def learn_covariance(
     in_time = odds / (1 + odds), mode.get("psi", 0.0)
     level = FixedExponentials(of_level, np.r_[0.0, decays, decays_beyond], mode["nugget"], *in_time)
     return level, FixedExponentials(of_slope, decays, nugget=0.0), mean
-
-
-def surface_effects(field: FactorField, groupings: Iterable[int]) -> list[GroupEffect]:
-    """Those of some columns of `Places.groups`."""
-    years = field.sites.time
-    each = (group_effects(str(at), at, years, _OFFSET, _OFFSET_LOG_SD) for at in groupings)
-    return [effect for effects in each for effect in effects]
 
 
 def fixed_slopes(slope: FixedExponentials, graph: Graph, score: np.ndarray) -> list[VaryingSlope]:

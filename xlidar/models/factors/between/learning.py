@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from xlidar.models.factors.between.surface import Bridge, Estimate, Surface
+from xlidar.models.factors.between.estimate import Estimate
+from xlidar.models.factors.between.surface import Bridge, Surface
 from xlidar.models.factors.between.trend import between_sites, spatial_folds
 from xlidar.models.factors.linear import BEYOND
 from xlidar.models.factors.residual_kriging import ResidualKriging

@@ -10,30 +10,34 @@ out of the residuals: so a strip through a stand speaks for that stand, and not 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
-import pandas as pd
 from scipy.sparse import csr_array
 
 from xlidar.models.factors.between.blending import Blend, blend
-from xlidar.models.factors.between.covariance import fixed_slopes, learn_covariance, surface_effects
+from xlidar.models.factors.between.covariance import fixed_slopes, learn_covariance
+from xlidar.models.factors.between.estimate import Estimate, Spread
 from xlidar.models.factors.between.learners import FOLDS
 from xlidar.models.factors.between.trend import Trend
 from xlidar.models.factors.block_means import BlockTree
 from xlidar.models.factors.field import FactorField
-from xlidar.models.factors.groups import GroupEffect
+from xlidar.models.factors.groups import GroupEffect, canopy_effects
 from xlidar.models.factors.kriging import (
     Items,
     Process,
     Weights,
     add_weighted,
-    campaigns,
     error_correlation,
     krige,
 )
 from xlidar.models.factors.linear import BEYOND
-from xlidar.models.factors.offsets import NORMALS, Offsets, giving_way
+from xlidar.models.factors.offsets import (
+    NORMALS,
+    OFFSET_NEIGHBOURS,
+    Offsets,
+    some_of_each_group,
+)
 from xlidar.models.factors.plot_size import SizeLaw
 from xlidar.models.factors.solver import Graph, Solver
 from xlidar.models.factors.spatial_factors import with_close_pairs
@@ -41,86 +45,10 @@ from xlidar.models.factors.terms import FixedExponentials, Values, parameters_of
 from xlidar.models.sites import Places
 
 _SPREAD_BINS = 7
-_FEWEST_IN_A_BIN = 30
-_LEAST_SPREAD = 0.1  # of all the residuals' root mean square
 _MOST_SCORE = 3.0
 _BATCH = 50_000  # sites
 _FIRST_BATCHES = 256  # places, at most
 _BLOCKS = 30  # that a place is kriged from, and two more for each doubling of the data
-_MOST_FOR_OFFSETS = 30_000  # data that they are estimated from, unless the groups are many
-_FEWEST_FOR_AN_OFFSET = 12
-_OFFSET_NEIGHBOURS = 8
-
-
-class Estimate(NamedTuple):
-    """A surface at some places. Its error is `spread` times the field's and the nugget, plus
-    `trend_error` and `offsets` times standard normals that every place shares."""
-
-    mean: np.ndarray  # (place,)
-    spread: np.ndarray  # (place,)
-    field_variance: np.ndarray  # (place,), that kriging leaves of the field
-    nugget: np.ndarray  # (place,)
-    trend_error: np.ndarray  # (place, fold)
-    offsets: np.ndarray  # (place, normal)
-
-    @property
-    def shared_variance(self) -> np.ndarray:
-        of_normals = sum(np.vecdot(each, each) for each in (self.trend_error, self.offsets))
-        return self.spread**2 * self.field_variance + of_normals
-
-    @property
-    def variance(self) -> np.ndarray:
-        return self.shared_variance + self.spread**2 * self.nugget
-
-    def scaled(self, factor: np.ndarray) -> Self:
-        """With its error times `factor` (place,)."""
-        return self._replace(
-            spread=factor * self.spread,
-            trend_error=factor[:, None] * self.trend_error,
-            offsets=factor[:, None] * self.offsets,
-        )
-
-    def in_areas(self, error: np.ndarray) -> Self:
-        """With the `error` (place, normal) from the offsets of unknown areas, over the spread, in
-        place of a part of its own."""
-        of_offsets, of_nugget, of_field = giving_way(
-            np.vecdot(error, error), self.nugget, self.field_variance
-        )
-        return self._replace(
-            spread=of_field * self.spread,
-            nugget=(of_nugget / of_field) ** 2 * self.nugget,
-            offsets=np.hstack([self.offsets, (of_offsets * self.spread)[:, None] * error]),
-        )
-
-
-@dataclass(frozen=True)
-class Spread:
-    """The root mean square of residuals, in bins of the trend. A meadow is known far better than a
-    forest."""
-
-    levels: np.ndarray  # (bin,), of the trend, ascending
-    spreads: np.ndarray  # (bin,)
-
-    @classmethod
-    def learn(cls, trend: np.ndarray, residuals: np.ndarray, most_bins: int) -> Self:
-        count = int(np.clip(len(trend) // _FEWEST_IN_A_BIN, 1, most_bins))
-        edges = np.quantile(trend, np.arange(1, count) / count)
-        own = np.unique(np.searchsorted(edges, trend), return_inverse=True)[1]
-        sizes = np.bincount(own)
-        spreads = np.sqrt(np.bincount(own, residuals**2) / sizes)
-        least = _LEAST_SPREAD * np.sqrt(np.mean(residuals**2)) + 1e-9 * (1 + np.abs(trend).max())
-        return cls(np.bincount(own, trend) / sizes, np.maximum(spreads, least))
-
-    def without(self, trend: np.ndarray, variances: np.ndarray) -> Self:
-        """Less a part of the residuals' variance, known at each site; but by half at the most."""
-        own = np.searchsorted((self.levels[1:] + self.levels[:-1]) / 2, trend)
-        count = len(self.levels)
-        part = np.bincount(own, variances, count) / np.maximum(np.bincount(own, minlength=count), 1)
-        squares = self.spreads**2
-        return replace(self, spreads=np.sqrt(np.maximum(squares - part, squares / 2)))
-
-    def __call__(self, trend: np.ndarray) -> np.ndarray:
-        return np.interp(trend, self.levels, self.spreads)
 
 
 @dataclass(frozen=True)
@@ -139,7 +67,9 @@ class Surface:
     residuals: np.ndarray  # (datum, 1 + fold)
     plot_variance: np.ndarray  # (plot without a profile,), of its error, over its squared spread
     offsets: Offsets  # of the groups, which the `residuals` are without
-    areas: tuple[Offsets, np.ndarray] | None = None  # unknown ones' prior, and each datum's area
+    # With groups, a factor on the spread by the trend plus the offsets: a clear-cut varies little.
+    within: Spread | None = None
+    areas: tuple[Offsets, np.ndarray] | None = None  # of unknown ones, and each datum's area
 
     @classmethod
     def learn(
@@ -166,7 +96,7 @@ class Surface:
         some = with_close_pairs(sites.xy[rows[profiles]], sites.is_dated)
         standardised = errors[some] / spread(left_out[some])
         scores = _score(left_out[some], scale)
-        effects = surface_effects(field, range(len(field.groupings)))
+        effects = field.effects
         level, slope, variances = learn_covariance(
             field, sites[rows[some]], standardised, scores, effects
         )
@@ -184,36 +114,50 @@ class Surface:
         plot_variance = plot_variance / own[profiles.stop :] ** 2
         no_offsets = Offsets.none(residuals.shape[1])
         surface = cls(field, trend, spread, level, slope, scale, *data, plot_variance, no_offsets)
-        return surface._with_offsets(effects, variances) if effects else surface
+        if not effects:
+            return surface
+        offsets = surface._estimate_offsets(surface._data, residuals, effects, variances)
+        fitted = offsets.design(surface._data, np.zeros(len(rows))) @ offsets.means
+        residuals -= fitted
+        levels = middle + np.sqrt(own) * fitted[:, 0]
+        within = (residuals[:, 0] / np.sqrt(own))[profiles]
+        within /= np.sqrt(np.mean(within**2)) + 1e-300
+        return replace(
+            surface,
+            residuals=residuals.astype(np.float32),
+            offsets=offsets,
+            within=Spread.learn(levels[profiles], within, _SPREAD_BINS),
+        )
 
-    def _with_offsets(self, effects: Sequence[GroupEffect], variances: Values) -> Self:
-        """Estimate them from some of each group's data. The field takes up what the rest add."""
-        some = _some_of_each_group(self._data)
-        sites = self._data[some]
+    def _estimate_offsets(
+        self, data: Places, table: np.ndarray, effects: Sequence[GroupEffect], variances: Values
+    ) -> Offsets:
+        """In the columns of a `table` (datum, column), from some of each group's data. The field
+        takes up what the rest add."""
+        some = some_of_each_group(data)
+        sites = data[some]
         none_kriged = np.zeros(len(sites))
-        graph = Graph.of(sites.xy, sites.time, self.field.lattice, _OFFSET_NEIGHBOURS)
+        graph = Graph.of(sites.xy, sites.time, self.field.lattice, OFFSET_NEIGHBOURS)
         terms = [self.level, *fixed_slopes(self.slope, graph, self.scores[some])]
-        table = self.residuals[some].astype(float)
-        solver = Solver(graph, terms, table, self._known_variance[some])
+        solver = Solver(graph, terms, table[some], self._known_variance[some])
         values = {name: each.median for name, each in parameters_of(terms).items()}
         prior = Offsets.prior(effects, variances, sites, none_kriged)
-        offsets = prior.given(solver, values, sites, none_kriged)
-        fitted = offsets.design(self._data, np.zeros(len(self.rows))) @ offsets.means
-        return replace(self, offsets=offsets, residuals=self.residuals - fitted.astype(np.float32))
+        return prior.given(solver, values, sites, none_kriged)
 
     def in_areas(self, areas: np.ndarray) -> Self:
         """Allowing for areas that the fit did not know, whose codes are given for each site."""
         data = self._data.in_areas(areas[self.rows])
-        some = with_close_pairs(data.xy[: self.profiles], self.field.sites.is_dated)
         centre, per_sd = self.trend_scale
-        spread = self.spread(centre + self.scores[some] / (per_sd or 1.0))
-        standardised = self.residuals[some, 0] / np.sqrt(spread)
-        effects = surface_effects(self.field, [len(self.field.groupings)])
-        variances = learn_covariance(
-            self.field, data[some], standardised, self.scores[some], effects
-        )[2]
-        prior = Offsets.prior(effects, variances, data, np.zeros(len(data)))
-        return replace(self, areas=(prior, areas[self.rows]))
+        spread = self.spread(centre + self.scores / (per_sd or 1.0))
+        standardised = self.residuals[:, 0] / np.sqrt(spread)
+        some = with_close_pairs(data.xy[: self.profiles], self.field.sites.is_dated)
+        effects = canopy_effects(self.field.sites.time, [len(self.field.groupings)])
+        level, slope, variances = learn_covariance(
+            self.field, data[some], standardised[some], self.scores[some], effects
+        )
+        knowing = replace(self, level=level, slope=slope)
+        offsets = knowing._estimate_offsets(data, standardised[:, None], effects, variances)
+        return replace(self, areas=(offsets.left_unestimated(), areas[self.rows]))
 
     def __call__(self, places: Places) -> Estimate:
         """Residuals are passed on in proportion to the root of the spread. With all of it, the
@@ -226,8 +170,8 @@ class Surface:
         kriged, variance, weights = self._kriged(targets.at(pairs.places), members, pairs.nodes)
         kriged = pairs.mean(kriged)
         none_kriged = np.zeros(len(places))
-        kriged += self.offsets.design(places, none_kriged) @ self.offsets.means
-        kriged *= np.sqrt(spread)[:, None]
+        of_groups = self.offsets.design(places, none_kriged) @ self.offsets.means
+        kriged = np.sqrt(spread)[:, None] * (kriged + of_groups)
         # What the folds' trends get wrong at the profiles nearby is in the residuals already.
         trend_error = _jackknife(by_fold) - kriged[:, 1:]
         nugget = self._processes[0].nugget * self._size_law(places.area)
@@ -236,13 +180,18 @@ class Surface:
             taken_up = pairs.mean(offsets.kriged_error(nodes, weights))
             return offsets.error_at(places, none_kriged, taken_up)
 
+        error = error_of(self.offsets, self._node_design)
+        if self.within is not None:  # That factor counts as far as the offsets are known.
+            factor = self.within(trend + np.sqrt(spread) * of_groups[:, 0])
+            unknown = np.vecdot(error, error) / self.offsets.variance_at(places, none_kriged)
+            spread = spread * np.sqrt(factor**2 + np.minimum(unknown, 1.0) * (1 - factor**2))
         estimate = Estimate(
             mean=trend + kriged[:, 0],
             spread=spread,
             field_variance=pairs.mean(variance) + 1e-12,
             nugget=nugget,
             trend_error=trend_error,
-            offsets=spread[:, None] * error_of(self.offsets, self._node_design),
+            offsets=spread[:, None] * error,
         )
         if self.areas is None:
             return estimate
@@ -352,11 +301,7 @@ class Surface:
 
     @property
     def _data(self) -> Places:
-        """Where and when they are, and their groups."""
-        sites = self.field.sites
-        nothing = np.empty((len(self.rows), 0))
-        own = {"time": sites.time[self.rows], "groups": sites.groups[self.rows]}
-        return Places(sites.xy[self.rows], nothing, nothing, **own)
+        return self.field.sites.bare(self.rows)
 
     @property
     def _blocks(self) -> int:
@@ -379,25 +324,14 @@ class Bridge:
 
     def estimate(self, places: Places) -> Estimate:
         found = self.surface(places)
-        return found._replace(mean=found.mean - self.discount * np.sqrt(found.variance))
+        sd = np.sqrt(found.variance - found.of_areas)
+        return found._replace(mean=found.mean - self.discount * sd)
 
     def typical(self, outcome: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The features of profiles with such an outcome and such covariates (place, feature), and
         their errors from lying beyond the plots (place, BEYOND)."""
         found = np.column_stack([outcome, basis]) @ self.coefficients
         return found[:, :-BEYOND], found[:, -BEYOND:]
-
-
-def _some_of_each_group(data: Places) -> np.ndarray:
-    """The rows of all the data or, if they are many, of a random few of each group and campaign."""
-    rows = np.random.default_rng(0).permutation(len(data))
-    campaign = campaigns(data.time)[rows]
-    chosen = np.zeros(len(data), bool)
-    for codes in data.groups[rows].T:
-        groups = pd.Series(rows).groupby([codes, campaign])
-        most = max(_FEWEST_FOR_AN_OFFSET, _MOST_FOR_OFFSETS // groups.ngroups)
-        chosen[rows[groups.cumcount() < most]] = True
-    return np.flatnonzero(chosen | (len(data) <= _MOST_FOR_OFFSETS))
 
 
 def _score(trend: np.ndarray, scale: np.ndarray) -> np.ndarray:

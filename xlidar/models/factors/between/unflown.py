@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xlidar.models.factors.between.surface import Estimate
+from xlidar.models.factors.between.estimate import Estimate
 from xlidar.models.factors.columns import FeatureTrendError, Inputs
 from xlidar.models.factors.linear import BEYOND, Linear
 from xlidar.models.factors.residual_kriging import ResidualKriging
@@ -35,7 +35,7 @@ def _outcome(kriging: ResidualKriging, estimate: Estimate, places: Places) -> Li
     usual = np.full(len(places), kriging.variance_with_lidar)
     index = equation.likelihood.matching(estimate.mean, estimate.variance, usual).typical
     features, beyond = bridge.typical(index, basis)
-    inputs = Inputs(basis, features, np.zeros(len(places)))
+    inputs = Inputs.measured(basis, features)
     linear = kriging.linear(equation.plots.with_inputs(places, inputs))
     linear.shared[:, :BEYOND] = beyond
 
