@@ -67,9 +67,10 @@ def test_map_gives_what_python_does():
     plots, bins = xlidar.read_plots("plots.csv", crs=32619), range(0, 34, 2)
     cube = xlidar.read_las("tiles", at=plots, bins=bins, radius=7)
     grid = xlidar.read_las("tiles", at=xlidar.grid("stands.gpkg"), bins=bins)
-    cube, grid = (each.lidarbhm.with_covariates(z="dem.tif") for each in (cube, grid))
+    added = {"z": "dem.tif", "stand": gpd.read_file("stands.gpkg")[["name", "geometry"]]}
+    cube, grid = (each.lidarbhm.with_covariates(**added) for each in (cube, grid))
     with pytest.warns(xlidar.XlidarWarning):  # noqa: PT031  (the chains are short)
-        fit = cube.lidarbhm.fit(model="factors", covariates="z", seed=3)
+        fit = cube.lidarbhm.fit(model="factors", covariates="z", groups="stand", seed=3)
         maps, areas = fit.predict(grid).compute(), fit.aggregate(grid, "stands.gpkg", seed=3)
     np.testing.assert_allclose(xr.open_zarr("out/map.zarr")["agb_mean"], maps["agb_mean"], 1e-5)
     table = pd.read_csv("out/stands.csv")
@@ -81,7 +82,7 @@ def test_map_gives_what_python_does():
 def test_predict_needs_nothing_again_and_keeps_the_fits_report(monkeypatch):
     options = "--radius 7 --covariate z=dem.tif --drop-classes 6"
     run(f"{MAP} {options} --out whole")
-    run(f"{FIT} {options} --out parts")
+    run(f"{FIT} {options} --area stands.gpkg --id name --out parts")
     report = Path("parts/report.html").read_bytes()
     monkeypatch.chdir("parts")
     run("predict --area ../stands.gpkg --id name --out .")

@@ -4,6 +4,7 @@ import signal
 from pathlib import Path
 
 import forest_files
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
@@ -72,6 +73,7 @@ def test_numbers_classes_and_a_signal_give_what_python_does():
     bands = xr.load_dataarray("bands.tif", engine="rasterio").rename(band="s_band")
     grid = xlidar.read_chm("2015.tif", at=xlidar.grid("stands.gpkg", resolution=30), bins=BINS)
     grid["s"] = bands.coarsen(x=2, y=2).mean().assign_coords(x=grid["x"], y=grid["y"])
+    grid = grid.lidarbhm.with_covariates(stand=gpd.read_file("stands.gpkg")[["name", "geometry"]])
     observed = fit.to_datatree()["observed_data"]
     np.testing.assert_allclose(observed["s"].T, bands.sel(x=observed["x"], y=observed["y"]))
     assert observed["agb"].sum() == pytest.approx(plots["agb"].sum())

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import math
 import os
 from collections.abc import Callable
 from importlib.util import find_spec
@@ -84,6 +85,19 @@ def _bins(text: str) -> list[float]:
     return [round(low + step * index, 9) for index in range(count + 1)]
 
 
+def _size(text: str) -> float | str:
+    """A number above zero, or the name of a column."""
+    try:
+        number = float(text)
+    except ValueError:
+        if not text.strip():
+            raise ValueError("Give a number, or the name of a column.") from None
+        return text
+    if not 0 < number < math.inf:
+        raise ValueError(f"{text} is not a number above 0.")
+    return number
+
+
 def _option(name: str, help: str, kind: Any = str, metavar: str | None = None, **more: Any) -> Any:
     return click.option(f"--{name}", help=help, type=kind, metavar=metavar, **more)
 
@@ -100,19 +114,27 @@ def _choice(name: str, help: str, *choices: str) -> Any:
     return _option(name, help, click.Choice(choices), default=choices[0])
 
 
-def _lidar(help: str, *, required: bool) -> Any:
+def _lidar(help: str) -> Any:
     help += " A file, a folder or a quoted pattern; may be repeated. With --time, 2021=PATH."
-    return _option("lidar", help, _dated(_absolute), "PATH", multiple=True, required=required)
+    return _option("lidar", help, _dated(_absolute), "PATH", multiple=True)
 
 
 _SOURCES = [
     _option("plots", "Table or vector file of field plots.", _existing, "FILE", required=True),
-    _lidar("Point clouds, canopy height rasters, or GEDI or ICESat-2 granules.", required=True),
+    _lidar("Point clouds, canopy height rasters, or GEDI or ICESat-2 granules."),
+    _option(
+        "metrics",
+        "A raster of LiDAR metrics with named bands, beside --lidar or in its place. The plots' "
+        "columns of those names are used.",
+        _raster,
+        "PATH",
+    ),
 ]
 _AREA = [
     _option("area", "Polygons to map and total, such as stands.", _existing, "FILE", required=True)
 ]
 _AREA_LAYER = _option("area-layer", "The polygons' layer, if the file has several.", metavar="NAME")
+_ID = _option("id", "The polygons' column that names them.", metavar="COLUMN")
 _RUN = [
     _option("out", "Folder for the results.", _absolute, "FOLDER", required=True),
     _flag("overwrite", "Replace all the results in --out, once the new ones are whole."),
@@ -138,7 +160,18 @@ _PLOTS = [
     _option("text", "A column of codes to read as classes.", metavar="COLUMN", multiple=True),
     _option("time", "The column of the plots' years or dates, to map change.", metavar="COLUMN"),
     _option("crs", "The CRS that the plots' coordinates are in, such as EPSG:32619."),
-    _option("radius", "Of a plot, in metres.", _POSITIVE, "M", default=7.5),
+    _option(
+        "radius",
+        "Of the plots, in metres, or their column of radii. [default: their outlines, or 7.5]",
+        _size,
+        "M|COLUMN",
+    ),
+    _option(
+        "plot-area",
+        "The plots' square metres, or their column, if no radius or outline gives them.",
+        _size,
+        "M2|COLUMN",
+    ),
     _option("x", "The column of eastings or longitudes, if it is not found.", metavar="COLUMN"),
     _option("y", "The column of northings or latitudes.", metavar="COLUMN"),
     _option("layer", "The plots' sheet or layer.", metavar="NAME"),
@@ -189,6 +222,13 @@ _MODEL = [
         "Whether to leave out satellites' poor footprints. [default: yes]",
         click.Choice(["yes", "no"]),
     ),
+    _option(
+        "groups",
+        "A column of the plots or of the polygons, whose members share an offset. May be repeated.",
+        metavar="COLUMN",
+        multiple=True,
+    ),
+    _flag("no-stand-offsets", "Do not give each polygon of --area an offset of its own."),
     _choice("model", "For real forests, or the paper's.", "factors", "joint"),
     _choice("method", "Sampling, or a quick approximation.", "nuts", "laplace"),
     _option(
@@ -198,7 +238,7 @@ _MODEL = [
 ]
 _MAP = [
     _option("resolution", "A pixel's side in metres.", _POSITIVE, "M", default=15.0),
-    _option("id", "The polygons' column that names them.", metavar="COLUMN"),
+    _ID,
     _AREA_LAYER,
     _choice(
         "estimator",
@@ -260,7 +300,8 @@ def map_(**options: Any) -> None:
 
 @main.command()
 @_options(*_SOURCES, *_RUN, *_PLOTS, *_READING, *_MODEL, *_REPORT)
-@_option("area", "Polygons to be mapped later, whose LiDAR counts.", _existing, "FILE")
+@_option("area", "Polygons to be mapped later, as groups and for their LiDAR.", _existing, "FILE")
+@_ID
 @_AREA_LAYER
 def fit(**options: Any) -> None:
     """Fit a model, and write fit.zarr and report.html."""
@@ -269,14 +310,21 @@ def fit(**options: Any) -> None:
 
 @main.command()
 @_option("fit", "A saved fit, or its folder. [default: that in --out]", _existing, "PATH")
-@_lidar("LiDAR of the area, if it is not the fit's.", required=False)
+@_lidar("LiDAR of the area, if it is not the fit's.")
+@_option("metrics", "A raster of the area's metrics, if it is not the fit's.", _raster, "PATH")
+@_option(
+    "groups",
+    "A grouping of the fit whose labels mean the same in these polygons, wherever they lie.",
+    metavar="NAME[=COLUMN]",
+    multiple=True,
+)
 @_flag("no-lidar", "Predict where there is no LiDAR at all.")
 @_options(*_AREA, *_RUN, *_READING, *_MAP, *_REPORT)
 def predict(**options: Any) -> None:
     """Take a saved fit to an area: a map, a table and a report.
 
-    The LiDAR, its bins, the signals and the covariates are the fit's. For another area, name its
-    files with --lidar, --signal and --covariate.
+    The LiDAR, its bins, the metrics, the signals and the covariates are the fit's. For another
+    area, name its files with --lidar, --metrics, --signal and --covariate.
     """
     _run(options)
 
@@ -284,6 +332,8 @@ def predict(**options: Any) -> None:
 def _run(options: dict[str, Any]) -> None:
     if options["overwrite"] and options["resume"]:
         raise click.UsageError("Pass --overwrite to start again or --resume to go on, not both.")
+    if "plots" in options and not (options["lidar"] or options["metrics"]):
+        raise click.UsageError("Missing option '--lidar', or '--metrics' in its place.")
     if lacking := [name for name in _NEEDED if find_spec(name) is None]:
         raise click.ClickException(f"The command needs {', '.join(lacking)}. Install xlidar[all].")
     # The libraries' objects last as long as the process, and seeking cycles in them takes seconds.

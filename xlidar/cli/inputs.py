@@ -1,6 +1,7 @@
 """From the options to the plots, the polygons and the flights that they name."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,12 @@ from click import ClickException
 
 from xlidar.cli.messages import flag
 from xlidar.cli.spelling import by_response, responses, split_date
+from xlidar.cli.unlocated import look_at_table, read_unlocated
 from xlidar.cube.dates import as_year, with_years
+from xlidar.cube.plot_checks import Plots, check_plots
 from xlidar.cube.positions import free_name
 from xlidar.cube.responses import check_classes
+from xlidar.cube.unlocated import is_located, numbered
 from xlidar.doubts import doubt
 from xlidar.errors import Option, warn, without_warnings
 from xlidar.geo.crs import crs_of
@@ -21,6 +25,7 @@ from xlidar.io.plots import read_plots
 from xlidar.io.sites_and_cells import ADDED
 from xlidar.lidar.files import LidarFiles
 from xlidar.lidar.flights import Flight
+from xlidar.lidar.metrics import same_name
 from xlidar.lidar.spectra import band_labels
 
 TABLE_OPTIONS = (
@@ -38,6 +43,7 @@ TABLE_OPTIONS = (
 _FINEST = 2.0  # metres along a pixel
 _MANY_PIXELS, _LEAST_FILLED = 10**8, 1e-4
 _TAKEN = (*ADDED, "mask")  # names that a cube needs for itself
+_PLOT_AREA = "xlidar_plot_area"  # the variable for a --plot-area that is a number
 
 
 def read_area(options: Mapping[str, Any]) -> Any:
@@ -45,12 +51,26 @@ def read_area(options: Mapping[str, Any]) -> Any:
     return read_polygons(options["area"], id=options.get("id"), layer=options["area_layer"])
 
 
-def read_table(path: str, options: Mapping[str, Any]) -> xr.Dataset:
-    """Plots, with every column that the options name, under its name `in_cube`."""
+def read_table(path: str, options: Mapping[str, Any], optional: Sequence[str] = ()) -> xr.Dataset:
+    """Plots, with every column that the options name, under its name `in_cube`.
+
+    They also have those of the `optional` columns that the file has. Plots that need nothing but
+    their metrics may lack coordinates, and then have any column that is named as `--id`.
+    """
     named = [("response", name) for name in responses(options)]
     named += [("response_sd", name) for name in by_response(options, "response_sd").values()]
     named += [(key, options[key]) for key in ("clusters", "time") if options.get(key)]
-    plots = _read(path, options, [name for _, name in named])
+    sizes = {key: options.get(key) for key in ("radius", "plot_area")}
+    named += [(key, size) for key, size in sizes.items() if isinstance(size, str)]
+    columns = [name for _, name in named]
+    if optional or "metrics" in options:
+        present, has_coordinates = look_at_table(path, options)
+        if not has_coordinates and "metrics" in options and not _needs_places(options):
+            options = {**options, "unlocated": True}
+            optional = [*optional, *filter(None, [options.get("id")])]
+        found = (same_name(name, present, f"{path} has the columns") for name in optional)
+        columns += filter(None, found)
+    plots = _read(path, options, columns)
     for option, name in named:
         _require_column(option, name, list(plots.data_vars), path)
     for name, units in by_response(options, "units").items():
@@ -59,6 +79,8 @@ def read_table(path: str, options: Mapping[str, Any]) -> xr.Dataset:
         plots = _with_flags(plots, name, path, options)
     if time := options.get("time"):
         plots = with_years(plots, time)
+    if isinstance(area := sizes["plot_area"], float):
+        plots[_PLOT_AREA] = "space", np.full(plots.sizes["space"], area), {"units": "m2"}
 
     for name in (name for name in _TAKEN if name in plots):
         if in_cube(name) in plots:
@@ -67,6 +89,37 @@ def read_table(path: str, options: Mapping[str, Any]) -> xr.Dataset:
         if name in responses(options):
             warn(f"The cube has its own {name!r}, so that response is now {in_cube(name)!r}.")
     return plots
+
+
+def columns_of(plots: xr.Dataset) -> dict[str, str]:
+    """From the name of each column in the plots' file to that of its variable."""
+    in_file = {in_cube(name): name for name in _TAKEN}
+    variables = [str(name) for name, each in plots.items() if each.dims == ("space",)]
+    return {name: name for name in variables} | {
+        in_file[name]: name for name in variables if name in in_file
+    }
+
+
+def radius_of(options: Mapping[str, Any]) -> float | str | None:
+    """Metres, or the plots' variable of them, if either was stated."""
+    radius = options.get("radius")
+    return in_cube(radius) if isinstance(radius, str) else radius
+
+
+def area_variable(options: Mapping[str, Any]) -> str | None:
+    """The plots' variable with the square metres of `--plot-area`."""
+    area = options.get("plot_area")
+    return in_cube(area) if isinstance(area, str) else area and _PLOT_AREA
+
+
+def check_table(plots: xr.Dataset, options: Mapping[str, Any], source: str | None = None) -> None:
+    """Make the fit's checks of the plots that need no LiDAR. `source` is a holdout's file."""
+    names = list(map(in_cube, responses(options)))
+    if is_located(plots):
+        table = Plots.read(plots, names, options.get("time"))
+    else:
+        table = replace(Plots.read(numbered(plots, names), names, None), xy=None)
+    check_plots(replace(table, source=source))
 
 
 def check_pixels(pixels: xr.Dataset, area: Any, resolution: float) -> None:
@@ -142,7 +195,14 @@ def _by_year(options: Mapping[str, Any], key: str) -> dict[float | None, list[st
     return found
 
 
+def _needs_places(options: Mapping[str, Any]) -> bool:
+    """Whether anything must be read at the plots, whatever columns they have."""
+    return any(key in options for key in ("lidar", "covariate"))
+
+
 def _read(path: str, options: Mapping[str, Any], columns: list[str]) -> xr.Dataset:
+    if options.get("unlocated"):
+        return read_unlocated(path, options, columns)
     given = {key: options[key] for key in TABLE_OPTIONS if key in options}
     return read_plots(path, columns=columns, **given)
 

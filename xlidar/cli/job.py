@@ -18,11 +18,17 @@ from click import ClickException
 from tqdm.dask import TqdmCallback
 
 import xlidar
+from xlidar.cli.fitted_groups import FittedGroups, fitted_groups
+from xlidar.cli.groups import choose_groups, with_labels
 from xlidar.cli.inputs import (
+    area_variable,
     check_pixels,
     check_responses,
+    check_table,
+    columns_of,
     find_flights,
     in_cube,
+    radius_of,
     read_area,
     read_table,
 )
@@ -34,6 +40,7 @@ from xlidar.cli.recipe import (
     command_line,
     inherit_accepted,
     inherit_covariates,
+    inherit_metrics,
     inherit_options,
     recipe_of,
 )
@@ -48,14 +55,19 @@ from xlidar.cli.results_folder import (
     fingerprint,
 )
 from xlidar.cli.spelling import by_response, responses
-from xlidar.cube.plot_checks import Plots, check_plots
+from xlidar.cube.unlocated import is_located
 from xlidar.doubts import accepting
 from xlidar.errors import without_warnings
 from xlidar.evaluate.measurements import read_holdout
+from xlidar.io.sites_and_cells import ADDED
+from xlidar.lidar.files import READER_OPTIONS
 from xlidar.lidar.flights import Covariates, RemoteSensing
 from xlidar.lidar.gaps import AreaSample
+from xlidar.lidar.metrics import Metrics, metric_labels
+from xlidar.lidar.plot_metrics import with_own_metrics
 
 _HELD_BYTES = 2**29  # of profiles, which the map and the totals then read once between them
+_OF_A_CUBE = (*ADDED, "mask", "match_distance", "footprint_area")  # names that are not free
 
 
 class Job:
@@ -76,11 +88,13 @@ class Job:
             self._prepare(command, options, recipe)
 
     def _prepare(self, command: str, options: dict[str, Any], recipe: Any) -> None:
+        metrics = self._find_metrics(recipe)
         flights = find_flights(self.options, cache_in(self.out), recipe["bands"] if recipe else {})
         self.area = read_area(options) if options["area"] else None
-        time, radius = self.options.get("time"), self.options.get("radius")
+        time = self.options.get("time")
+        radius = radius_of(self.options)
         classes, missing = (self.options.get(key, ()) for key in ("classes", "covariate_missing"))
-        covariates = Covariates(self.covariates, classes, missing)
+        covariates = Covariates(self.covariates, classes, missing, metrics)
         self.sensing = RemoteSensing(flights, time, covariates, radius, self.area)
         if recipe is None:
             self._check_model()
@@ -89,6 +103,7 @@ class Job:
         self.is_mapping = command != "fit"
 
         named = [self.options.get(key) for key in ("plots", "area", "fit", "holdout", "terrain")]
+        named.append(self.options.get("metrics"))
         files = [*map(Path, filter(None, [*named, *self.covariates.values()]))]
         files += [file for each in flights for file in each.files]
         asked = {flag(key): each for key, each in self.options.items() if key not in OF_THE_RUN}
@@ -106,6 +121,10 @@ class Job:
             resume=options["resume"],
         )
 
+    @property
+    def metrics(self) -> Metrics | None:
+        return self.sensing.covariates.metrics
+
     def run(self) -> None:
         with accepting(self.inherited), self.results.noting_refusal(), self._scheduler():
             if self.saved is None and not self.results.has(FIT):
@@ -114,8 +133,14 @@ class Job:
             recipe = recipe_of(fit)
             for line in recipe["warnings"]:
                 self.messages.warn(line)
-            grids = self._grids(recipe["crs"], recipe["bins"])
-            holdout = self._holdout(recipe)
+            crs = recipe["crs"] or self.sensing.crs_without_plots()
+            if self.saved is None and self.metrics:
+                self._keep_fitted_metrics(fit, recipe)
+            groups = self._fitted_groups(fit, recipe, crs)
+            grids = self._grids(crs, recipe["bins"])
+            for each in groups:
+                grids = list(map(each.add_to_grid, grids))
+            holdout = self._holdout(fit, recipe, crs, groups)
             self.results.begin()
             if holdout is not None:  # Refuse it now, and not after the map.
                 with without_warnings():
@@ -156,6 +181,28 @@ class Job:
         self.covariates = inherit_covariates(recipe, self.covariates)
         return fit
 
+    def _find_metrics(self, recipe: Any) -> Metrics | None:
+        options = self.options
+        if self.saved:
+            if metrics := inherit_metrics(recipe, self.saved._data.schema, options):
+                options["metrics"] = metrics.path
+            return metrics
+        if "metrics" not in options:
+            return None
+        if "time" in options:
+            raise ClickException(
+                "--metrics are of one date, so they cannot show change. Leave out --time, or give "
+                "dated --lidar in their place."
+            )
+        path = options["metrics"]
+        return Metrics(path, metric_labels(path), options.get("covariate_missing", ()))
+
+    def _keep_fitted_metrics(self, fit: xlidar.Fit, recipe: dict[str, Any]) -> None:
+        """Read only the bands that the fit kept, under its names, as `predict` would."""
+        metrics = inherit_metrics(recipe, fit._data.schema, self.options)
+        covariates = replace(self.sensing.covariates, metrics=metrics)
+        self.sensing = replace(self.sensing, covariates=covariates)
+
     def _check_against(self, recipe: dict[str, Any]) -> None:
         for flight in self.sensing.flights:
             check_flight(recipe, flight, self.options)
@@ -169,11 +216,21 @@ class Job:
             names[1:] or self.sensing.signals or "time" in options
         ):
             raise ClickException("Several responses, --time and --signal need --model factors.")
+        for key in ("groups", "plot_area") if options["model"] != "factors" else ():
+            if key in options:
+                raise ClickException(f"{flag(key)} needs --model factors.")
+        if "lidar" not in options:
+            if options["model"] != "factors":
+                raise ClickException("--model joint needs --lidar. Metrics alone need the default.")
+            for key in ("signal", "bins", *READER_OPTIONS):
+                if key in options:
+                    raise ClickException(f"{flag(key)} goes with --lidar. Leave it out.")
         named: dict[str, Any] = {
             "response": names,
             "time": self._given("time").values(),
             "covariate": self.covariates,
             "signal": self.sensing.signals,
+            "groups": dict.fromkeys(map(in_cube, options.get("groups", ()))),
         }
         taken = {"signal", "mask", "height"}
         for option, own in named.items():
@@ -186,38 +243,88 @@ class Job:
     def _fit(self) -> None:
         options, sensing = self.options, self.sensing
         names = list(map(in_cube, responses(options)))
-        plots = read_table(options["plots"], options)
+        plots = self._read_plots(options["plots"], options, options.get("groups", ()))
         check_responses(plots, options)
         plots = sensing.on_a_plane(plots)
-        check_plots(Plots.read(plots, names, options.get("time")))
-        area_sample = sensing.sample_area(plots)
-        self._read_ahead(plots, area_sample)
-        bins = options.get("bins") or sensing.choose_bins(plots)
-        cube = sensing.cube(plots, bins, names, area_sample)
+        check_table(plots, options)
+        if not is_located(plots) and options.get("estimator", "model") != "model":
+            raise ClickException(
+                f"--estimator {options['estimator']} needs the plots' coordinates, to find those "
+                "in each polygon. Give them, or leave it out."
+            )
+        plots = self._with_sizes_and_metrics(plots, options["plots"])
+        taken = [*_OF_A_CUBE, *self.covariates, *sensing.signals]
+        groups, plots = choose_groups(plots, self.area, options, taken)
+        cube, bins = self._cube(plots, names)
+        groups, cube = with_labels(cube, groups)
+        covariates = sensing.covariates.names
+        if self.metrics:
+            self.metrics.check_varied(cube)
+            cube, covariates[-1] = self.metrics.plainly_named(cube)
 
         self.results.begin()
-        self.messages.say(
-            f"Fitting {', '.join(names)} on {len(bins) - 1} bins up to {bins[-1]:g} m"
-        )
+        inputs = [f"{len(bins) - 1} bins up to {bins[-1]:g} m"] if bins else []
+        inputs += [f"{len(self.metrics.labels)} metric(s)"] if self.metrics else []
+        self.messages.say(f"Fitting {', '.join(names)} on {' and '.join(inputs)}")
+        for each in groups:
+            self.messages.say(f"Groups: {each.describe()}")
+        of_factors: dict[str, Any] = {}
+        if options["model"] == "factors":
+            of_factors["groups"] = [each.variable for each in groups]
+            of_factors["plot_area"] = area_variable(options)
+        signal = ["signal", *sensing.signals] if sensing.signals else "signal"
         errors = list(map(by_response(options, "response_sd").get, responses(options)))
         fit = cube.lidarbhm.fit(
             **self._given("model", "time", "method", "draws", "seed"),
             response=names if names[1:] else names[0],
             response_sd=errors if names[1:] else errors[0],
-            signal=["signal", *sensing.signals] if sensing.signals else "signal",
-            covariates=list(self.covariates),
+            signal=signal if bins else None,
+            covariates=covariates,
             progress=not self.messages.quiet,
+            **of_factors,
         )
-        recipe = {
+        fitted = {each.name: each.labels for each in fit._data.schema.groups}
+        recipe: dict[str, Any] = {
             "command": self.command,
             "options": {key: each for key, each in options.items() if key not in OF_THE_RUN},
-            "kind": sensing.lidars[0].kind,
+            "kind": sensing.lidars[0].kind if bins else None,
             "bins": bins,
             "covariates": {key: (file, self.prints[file]) for key, file in self.covariates.items()},
+            "groups": [each.stored(fitted[each.variable]) for each in groups],
             "warnings": self.messages.warnings,
         }
+        if self.metrics:
+            recipe["metrics"] = {
+                "file": self.metrics.path,
+                "fingerprint": self.prints[self.metrics.path],
+                "labels": self.metrics.labels,
+            }
         fit.posterior = fit.posterior.assign_attrs({RECIPE: json.dumps(recipe)})
         fit.save(self.results.folder / FIT)
+
+    def _read_plots(self, path: str, options: dict[str, Any], groups: Sequence[str]) -> xr.Dataset:
+        """With any columns that they have of these groups and of the metrics."""
+        return read_table(path, options, [*groups, *(self.metrics.labels if self.metrics else ())])
+
+    def _with_sizes_and_metrics(self, plots: xr.Dataset, path: str) -> xr.Dataset:
+        if self.metrics:
+            names = list(map(in_cube, responses(self.options)))
+            plots = with_own_metrics(plots, self.metrics, columns_of(plots), names, path)
+        return self.sensing.with_sizes(plots)
+
+    def _cube(self, plots: xr.Dataset, names: list[str]) -> tuple[xr.Dataset, list[float]]:
+        """What is fitted, and the edges of any bins."""
+        sensing = self.sensing
+        if not is_located(plots):
+            with without_warnings():
+                self._grids(sensing.crs_without_plots(), [])
+            return plots, []
+        area_sample = sensing.sample_area(plots)
+        self._read_ahead(plots, area_sample)
+        if not sensing.lidars:
+            return sensing.without_profiles(plots), []
+        bins = self.options.get("bins") or sensing.choose_bins(plots)
+        return sensing.cube(plots, bins, names, area_sample), bins
 
     def _read_ahead(self, plots: xr.Dataset, area_sample: AreaSample) -> None:
         """Check the later steps' inputs now. Then read the clouds once for all the steps."""
@@ -232,31 +339,50 @@ class Job:
             files = f"{len(lidar.files):,} file(s)"
             self.messages.say(f"Reading {lidar.kind} from {files} at {plots['x'].size:,} plots")
             others = pixels * (lidar in (lidars[0], lidars[-1])) + held
-            lidar.read_ahead(plots, others + probes, bins, self.options["radius"])
+            lidar.read_ahead(plots, others + probes, bins, self.sensing.radius)
 
     def _pixels(self, crs: Any) -> xr.Dataset:
         pixels = xlidar.grid(self.area, resolution=self.options["resolution"], crs=crs)
         check_pixels(pixels, self.area, self.options["resolution"])
         return pixels
 
-    def _held_out(self, crs: Any) -> xr.Dataset:
+    def _held_out(
+        self, crs: Any, groups: Sequence[str] = (), *, is_fit_located: bool = True
+    ) -> xr.Dataset:
         path = self.options["holdout"]
-        plots = read_table(path, self.options | {"clusters": None})
-        plots = plots.rio.write_crs(plots.rio.crs or crs).lidarbhm.to_crs(crs)
-        names = list(map(in_cube, responses(self.options)))
-        check_plots(replace(Plots.read(plots, names, self.options.get("time")), source=path))
-        return plots
+        plots = self._read_plots(path, self.options | {"clusters": None}, groups)
+        if is_located(plots):
+            plots = plots.rio.write_crs(plots.rio.crs or crs).lidarbhm.to_crs(crs)
+        elif is_fit_located:
+            raise ClickException(
+                f"The fitted plots have coordinates, so those of {path} need them too."
+            )
+        check_table(plots, self.options, path)
+        return self._with_sizes_and_metrics(plots, path)
+
+    def _fitted_groups(
+        self, fit: xlidar.Fit, recipe: dict[str, Any], crs: Any
+    ) -> list[FittedGroups]:
+        named = self.options.get("groups", ()) if self.saved else ()
+        stored = recipe.get("groups", [])
+        return fitted_groups(fit._data.schema.groups, stored, self.area, named, crs)
 
     def _grids(self, crs: Any, bins: Any) -> list[xr.Dataset]:
         """Those to map: of the first date, if there are several, and of the last."""
         return self.sensing.grids(self._pixels(crs), bins) if self.is_mapping else []
 
-    def _holdout(self, recipe: dict[str, Any]) -> xr.Dataset | None:
+    def _holdout(
+        self, fit: xlidar.Fit, recipe: dict[str, Any], crs: Any, groups: list[FittedGroups]
+    ) -> xr.Dataset | None:
         if "holdout" not in self.options:
             return None
-        if self.sensing.is_airborne and self.sensing.radius is None:
+        if self.sensing.is_airborne and recipe["command"] is None:
             raise ClickException("--holdout needs a fit of this command, which has a --radius.")
-        return self.sensing.holdout(self._held_out(recipe["crs"]), recipe["bins"])
+        columns = [str(each.groups.column) for each in groups if each.groups.is_of_plots]
+        plots = self._held_out(crs, columns, is_fit_located=fit._data.schema.is_located)
+        for each in groups:
+            plots = each.add_to_plots(plots)
+        return self.sensing.holdout(plots, recipe["bins"])
 
     def _held(self, grid: xr.Dataset) -> xr.Dataset:
         if "signal" not in grid or grid.nbytes >= _HELD_BYTES or "scheduler" in self.options:
@@ -316,6 +442,7 @@ class Job:
             "Command of the fit": recipe["command"] if self.saved else None,
             "LiDAR": lidars and f"{lidars[0].kind}, in {files:,} file(s)",
             "Edges of the bins (m)": ", ".join(f"{edge:g}" for edge in recipe["bins"]),
+            "Metrics": self.metrics and ", ".join(sorted(self.metrics.labels)),
         }
         fit.report(
             self.results.folder / name,

@@ -5,15 +5,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from click import ClickException
 
 from xlidar.cli.inputs import TABLE_OPTIONS
 from xlidar.cli.messages import as_typed, flag
 from xlidar.cli.results_folder import fingerprint
 from xlidar.cube.fit_data import observed_cube
+from xlidar.cube.schema import Schema
 from xlidar.errors import InputError
 from xlidar.fit import Fit
 from xlidar.lidar.flights import Flight
+from xlidar.lidar.metrics import Metrics, metric_labels
 
 RECIPE = "command"  # an attribute of the posterior
 OF_THE_RUN = ("out", "overwrite", "resume", "scheduler", "quiet")  # which change no result
@@ -23,7 +26,7 @@ _OF_THE_FILES = (  # which other LiDAR does not inherit
 )
 _INHERITED = (
     *("response", "response_sd", "units", "time", "radius", "classes", "covariate_missing"),
-    *("drop_classes", "keep_classes", "min_returns"),
+    *("drop_classes", "keep_classes", "min_returns", "plot_area"),
 )
 
 
@@ -32,9 +35,28 @@ def recipe_of(fit: Fit) -> dict[str, Any]:
     observed = observed_cube(fit._data)
     spectra = {k: each for k, each in observed.items() if each.ndim > 1 and k != "signal"}
     bands = {name: each[each.dims[1]].values.tolist() for name, each in spectra.items()}
-    shown = {"crs": observed.rio.crs, "bands": bands}
+    schema = fit._data.schema
+    shown = {"crs": observed.rio.crs if schema.is_located else None, "bands": bands}
     if RECIPE in fit.posterior.attrs:
         return json.loads(fit.posterior.attrs[RECIPE]) | shown
+    time = {"time": schema.time} if schema.time else {}
+    if time and not schema.signal:
+        raise ClickException(
+            "This fit was made in Python, and has a time but no profiles, so the command has no "
+            "date to map. Predict from it in Python."
+        )
+    rasters = [each.name for each in schema.covariates if not each.band]
+    return shown | {
+        "command": None,
+        "options": {"response": [each.name for each in schema.outcomes]} | time,
+        "kind": None,
+        "bins": _even_bins(observed) if schema.signal else [],
+        "covariates": {name: ("", "") for name in rasters if name != schema.time},
+        "warnings": [],
+    }
+
+
+def _even_bins(observed: xr.Dataset) -> list[float]:
     centres = np.sort(observed["height"].to_numpy())
     widths = np.diff(centres)
     if not widths.size or not np.allclose(widths, widths[0]) or "signal" not in observed:
@@ -42,17 +64,7 @@ def recipe_of(fit: Fit) -> dict[str, Any]:
             "This fit was made in Python, and its profiles are not a `signal` in even bins, so "
             "LiDAR cannot be read to match. Predict from it in Python."
         )
-    times = [name for name, each in observed.coords.items() if each.attrs.get("units") == "year"]
-    terms = [term for term in fit.posterior["term"].to_numpy()[1:] if term not in times]
-    names = [name for name, each in observed.items() if each.dims == ("space",)]
-    return shown | {
-        "command": None,
-        "options": {"response": names} | ({"time": times[0]} if times else {}),
-        "kind": None,
-        "bins": np.append(centres - widths[0] / 2, centres[-1] + widths[0] / 2).tolist(),
-        "covariates": {str(term).partition("[")[0]: ("", "") for term in terms},
-        "warnings": [],
-    }
+    return np.append(centres - widths[0] / 2, centres[-1] + widths[0] / 2).tolist()
 
 
 def command_line(command: str, options: dict[str, Any]) -> str:
@@ -77,7 +89,7 @@ def inherit_options(recipe: dict[str, Any], options: dict[str, Any]) -> dict[str
 
 def inherit_accepted(recipe: dict[str, Any], options: dict[str, Any]) -> list[str]:
     """What was accepted of the fit's files holds for as long as the LiDAR is the same."""
-    return [] if options["lidar"] else recipe["options"].get("accept", [])
+    return [] if options["lidar"] or options["metrics"] else recipe["options"].get("accept", [])
 
 
 def inherit_covariates(recipe: dict[str, Any], given: dict[str, str]) -> dict[str, str]:
@@ -91,6 +103,36 @@ def inherit_covariates(recipe: dict[str, Any], given: dict[str, str]) -> dict[st
     return found
 
 
+def inherit_metrics(
+    recipe: dict[str, Any], schema: Schema, options: dict[str, Any]
+) -> Metrics | None:
+    """The bands that were fitted, from the raster that is given or else from the fit's own."""
+    if not schema.bands:
+        if "metrics" in options:
+            raise ClickException("The fit has no metrics. Leave out --metrics, or fit again.")
+        return None
+    (variable, dims), *others = {(each.variable, each.dims) for each in schema.bands}
+    if others or len(dims) > 1:
+        raise ClickException(
+            "This fit was made in Python, and the bands of its covariates are not those of one "
+            "raster. Predict from it in Python."
+        )
+    fitted = recipe.get("metrics") or {"file": "", "fingerprint": "", "labels": []}
+    file = fitted["file"]
+    if "metrics" not in options and not (file and _is_unchanged(Path(file), fitted["fingerprint"])):
+        lost = f", and {file} has moved or changed since" if file else ""
+        raise ClickException(f"The fit used metrics{lost}. Pass --metrics PATH.")
+    path = options.get("metrics", file)
+    counts = len(fitted["labels"]), len(metric_labels(path))
+    if counts[0] != counts[1] and counts[0] and all(map(str.isdigit, fitted["labels"])):
+        raise ClickException(
+            f"The fit's metrics are {counts[0]} bands without names, and {path} has {counts[1]}. "
+            "Give a raster with the same bands, in the same order."
+        )
+    labels = tuple(each.labels[0] for each in schema.bands)
+    return Metrics(path, labels, options.get("covariate_missing", ()), variable, dims[0])
+
+
 def _is_unchanged(path: Path, mark: str) -> bool:
     try:
         return fingerprint(path) == mark
@@ -100,7 +142,13 @@ def _is_unchanged(path: Path, mark: str) -> bool:
 
 def check_flight(recipe: dict[str, Any], flight: Flight, options: dict[str, Any]) -> None:
     """What `predict` is given must be measured as the fit's was."""
-    if (lidar := flight.lidar) is None:
+    lidar = flight.lidar
+    if not recipe["bins"]:
+        if lidar is not None:
+            raise ClickException(
+                "The fit has no profiles. Leave out --lidar, or fit again with it."
+            )
+    elif lidar is None:
         if not options["no_lidar"] and recipe["kind"] is None:
             raise ClickException("The fit does not name its LiDAR. Pass --lidar or --no-lidar.")
     elif recipe["kind"] not in (None, lidar.kind):

@@ -19,6 +19,7 @@ from xlidar.io import canopy_rasters
 from xlidar.io.atl08 import read_atl08
 from xlidar.io.gedi import read_gedi
 from xlidar.io.las import clouds
+from xlidar.io.plot_shapes import Radius
 
 CLOUDS, RASTERS, GEDI, ATL08 = "point clouds", "canopy rasters", "GEDI shots", "ICESat-2 segments"
 _SUFFIXES = {
@@ -35,6 +36,7 @@ _OPTIONS = {
     GEDI: ("tolerance", "quality_filter"),
     ATL08: ("tolerance", "quality_filter"),
 }
+READER_OPTIONS = tuple(dict.fromkeys(name for own in _OPTIONS.values() for name in own))
 _REACH = {GEDI: 12.5, ATL08: 50.0}  # metres from a footprint's centre to its far edge
 _MARGIN = 2_000.0  # metres around the plots and the area, in which satellites' footprints count
 _CHUNK = 512  # cells a side, as `read_las` cuts a grid in bins that it chose
@@ -68,9 +70,7 @@ class LidarFiles:
                 f'pattern such as "{likely.parent / "*"}{likely.suffix}".'
             )
         (kind,) = kinds
-        given = {
-            name: options[name] for own in _OPTIONS.values() for name in own if options.get(name)
-        }
+        given = {name: options[name] for name in READER_OPTIONS if options.get(name)}
         if foreign := [name for name in given if name not in _OPTIONS[kind]]:
             cause = f" does not apply to {kind}. Leave it out."
             raise InputError(Message(Option(foreign[0]), cause))
@@ -108,7 +108,7 @@ class LidarFiles:
             return clouds.read_las(self.files, bins=bins, at=at, cache=self.cache, **options)
         return canopy_rasters.read_chm(self.files, bins=bins, at=at, **options)
 
-    def read_for_fit(self, plots: xr.Dataset, bins: Any, radius: float, area: Any) -> xr.Dataset:
+    def read_for_fit(self, plots: xr.Dataset, bins: Any, radius: Radius, area: Any) -> xr.Dataset:
         """Profiles at the plots and between them, or the footprints around them and the area."""
         if not self.is_satellite:
             return self.read(plots, bins, radius=radius, spacing=self.options.get("spacing"))
@@ -125,7 +125,7 @@ class LidarFiles:
         return read_atl08(self.files, include_ground=True, **options)
 
     def read_ahead(
-        self, plots: xr.Dataset, others: list[xr.Dataset], bins: Any, radius: float
+        self, plots: xr.Dataset, others: list[xr.Dataset], bins: Any, radius: Radius
     ) -> None:
         """Measure clouds in one pass for the reads to come, in any bins that could be chosen."""
         if self.kind != CLOUDS:

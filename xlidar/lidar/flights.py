@@ -14,13 +14,16 @@ from xlidar.cube.combine import combine, with_more_sites, with_own_plots
 from xlidar.cube.dates import by_flight
 from xlidar.cube.positions import to_crs
 from xlidar.cube.raster_covariates import with_covariates
+from xlidar.cube.unlocated import is_located
 from xlidar.doubts import doubt
 from xlidar.errors import InputError, Message, Option, warn, without_warnings
 from xlidar.geo.crs import crs_of
 from xlidar.geo.georeference import write_crs
 from xlidar.geo.polygons import read_polygons
+from xlidar.io.plot_shapes import PlotShapes, Radius
 from xlidar.lidar.files import LidarFiles
 from xlidar.lidar.gaps import AreaSample
+from xlidar.lidar.metrics import Metrics
 from xlidar.lidar.spectra import bands_at
 from xlidar.predict.areas import MOST_LEFT_OUT
 
@@ -59,13 +62,30 @@ class Covariates:
     rasters: dict[str, str]  # by name
     classes: Sequence[str] = ()
     missing: Sequence[float] = ()
+    metrics: Metrics | None = None
+
+    @property
+    def names(self) -> list[str]:
+        """Those of their variables."""
+        return [*self.rasters, *([self.metrics.variable] if self.metrics else [])]
 
     def add_to(self, at: xr.Dataset) -> xr.Dataset:
-        return with_covariates(at, classes=self.classes, missing=self.missing, **self.rasters)
+        if is_located(at):
+            at = with_covariates(at, classes=self.classes, missing=self.missing, **self.rasters)
+        return self.metrics.add_to(at) if self.metrics else at
+
+    def known(self, sites: xr.Dataset) -> dict[str, np.ndarray]:
+        """Which sites (site,) have each raster and each metric, once they have been added."""
+        found = {name: sites[name].notnull().to_numpy() for name in self.rasters}
+        if metrics := self.metrics:
+            bands = sites[metrics.variable].notnull().transpose(metrics.dim, "space").to_numpy()
+            names = (f"the metric {label}" for label in metrics.labels)
+            found |= dict(zip(names, bands, strict=True))
+        return found
 
     def are_known(self, sites: xr.Dataset) -> np.ndarray:
-        """Which sites have them all, once they have been added."""
-        return np.all([sites[name].notnull() for name in self.rasters], axis=0)
+        """Which sites have them all."""
+        return np.all(list(self.known(sites).values()), axis=0)
 
 
 @dataclass(frozen=True)
@@ -75,7 +95,7 @@ class RemoteSensing:
     flights: list[Flight]  # just one, unless there is a time
     time: str | None  # the plots' variable of years
     covariates: Covariates
-    radius: float | None  # of a plot, in metres
+    radius: Radius  # of the plots, if it was stated: metres, or their variable
     area: Any  # a GeoDataFrame of what is to be mapped, or None
 
     def __post_init__(self) -> None:
@@ -110,9 +130,12 @@ class RemoteSensing:
 
     def on_a_plane(self, plots: xr.Dataset) -> xr.Dataset:
         """The plots in their own planar CRS, or else in the LiDAR's or their UTM zone."""
-        lidar, area = self.lidars[-1], self.area
+        if not is_located(plots):
+            return plots
+        area = self.area
         if crs_of(plots) is None:
-            owner, crs = "the LiDAR's", lidar.crs()
+            owner = "the LiDAR's" if self.lidars else "the metrics'"
+            crs = self._own_crs()
             if crs is None and area is not None and area.crs and area.crs.is_projected:
                 owner, crs = "the area's", area.crs.to_epsg() or area.crs
             if crs is None:
@@ -123,11 +146,30 @@ class RemoteSensing:
             warn(Message(taken, Option("crs"), "."))
         if not plots.rio.crs.is_geographic:
             return plots
-        if (crs := lidar.crs()) is None and not lidar.is_satellite:
-            lidar.read(plots, [0, 1, 2])  # which refuses files whose place is unknown
+        if (crs := self._own_crs()) is None and self.is_airborne:
+            self.lidars[-1].read(plots, [0, 1, 2])  # which refuses files whose place is unknown
         geopandas = extras.require("geopandas", extra="vector")
         points = geopandas.GeoSeries.from_xy(plots["x"], plots["y"], crs=plots.rio.crs)
         return to_crs(plots, crs or points.estimate_utm_crs())
+
+    def crs_without_plots(self) -> Any:
+        """That of a map whose plots have no coordinates: the metrics', or else the area's."""
+        crs = self._own_crs()
+        if crs is not None or self.area is None or not self.area.crs:
+            return crs
+        return self.area.crs if self.area.crs.is_projected else self.area.estimate_utm_crs()
+
+    def _own_crs(self) -> Any:
+        """The planar CRS of the LiDAR, or without any that of the metrics."""
+        if self.lidars:
+            return self.lidars[-1].crs()
+        return self.covariates.metrics.crs() if self.covariates.metrics else None
+
+    def with_sizes(self, plots: xr.Dataset) -> xr.Dataset:
+        """The plots with the areas that their radius gives, where no reader will record them."""
+        if self.is_airborne or self.radius is None:
+            return plots
+        return PlotShapes.of(plots, self.radius).record(plots)
 
     def check_rasters(self, plots: xr.Dataset, area_sample: AreaSample) -> None:
         """Refuse a bad covariate or signal raster now, and not after the LiDAR has been read."""
@@ -135,13 +177,13 @@ class RemoteSensing:
             self.covariates.add_to(plots)
             for flight in self.flights:
                 flight.with_signals(plots)
-            if self.area is not None and self.covariates.rasters:
+            if self.area is not None and self.covariates.names:
                 self._check_covariates_cover(area_sample)
 
     def _check_covariates_cover(self, area_sample: AreaSample) -> None:
         sites = area_sample.without_plots(self.covariates.add_to(area_sample.probes))
-        for name in self.covariates.rasters if sites.sizes["space"] else ():
-            if (share := float(sites[name].isnull().mean())) > MOST_LEFT_OUT:
+        for name, is_known in self.covariates.known(sites).items():
+            if is_known.size and (share := 1 - is_known.mean()) > MOST_LEFT_OUT:
                 doubt(
                     "covariate-gaps",
                     f"The raster for {name} has no data in {share:.0%} of the area, which the map "
@@ -184,6 +226,10 @@ class RemoteSensing:
             warn(f"{(~kept).sum():,} profile(s) lack a covariate, and are left out.")
         return cube.isel(space=kept)
 
+    def without_profiles(self, plots: xr.Dataset) -> xr.Dataset:
+        """What is fitted where there is no LiDAR but its metrics."""
+        return self.covariates.add_to(plots)
+
     def holdout(self, plots: xr.Dataset, bins: Any) -> xr.Dataset:
         """Plots to validate with, each with what its own flight sensed there."""
 
@@ -221,9 +267,10 @@ class RemoteSensing:
 
     def sample_area(self, plots: xr.Dataset) -> AreaSample:
         """Sites all over the area, by which gaps in the LiDAR and the covariates are found."""
-        assert self.radius is not None
         area = None if self.area is None else read_polygons(self.area, crs_of(plots))
-        return AreaSample(plots, area, self.radius)
+        with without_warnings():  # The reader gives them.
+            shapes = PlotShapes.of(plots, self.radius)
+        return AreaSample(plots, area, shapes)
 
     def _sites_for_gaps(self, area_sample: AreaSample, bins: Any) -> xr.Dataset | None:
         """Further sites to fit, if any flight covers some of the area but not all."""
@@ -241,11 +288,13 @@ class RemoteSensing:
     def _covered(
         self, lidar: LidarFiles, area_sample: AreaSample, sites: xr.Dataset, bins: Any
     ) -> xr.Dataset:
+        radius = area_sample.radius
+        if sites is area_sample.probes and self.radius is None:  # as they were read ahead
+            radius = None
         with without_warnings():  # Many of these sites fall in the LiDAR's gaps.
-            return area_sample.covered(lidar.read(sites, bins, radius=self.radius))
+            return area_sample.covered(lidar.read(sites, bins, radius=radius))
 
     def _read_for_fit(self, lidar: LidarFiles, plots: xr.Dataset, bins: Any) -> xr.Dataset:
-        assert self.radius is not None
         return lidar.read_for_fit(plots, bins, self.radius, self.area)
 
     def _by_flight(self, plots: xr.Dataset, measure: Any) -> xr.Dataset:

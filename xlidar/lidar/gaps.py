@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from xlidar import extras
 from xlidar.cube.positions import place, site_points
 from xlidar.geo.crs import crs_of, ground_metres
+from xlidar.io.plot_shapes import PlotShapes
 
 _PROBES = 400  # few, since each may have a tile read for it
 _COVERED = 0.95
@@ -32,15 +33,17 @@ class AreaSample:
     The plots' own positions come first, so that a reader always finds some LiDAR among them.
     """
 
-    def __init__(self, plots: xr.Dataset, area: Any, radius: float) -> None:
-        """`area` is a GeoDataFrame in the plots' CRS, or None. `radius` is a plot's, in metres."""
+    def __init__(self, plots: xr.Dataset, area: Any, shapes: PlotShapes) -> None:
+        """`area` is a GeoDataFrame in the plots' CRS, or None. `shapes` are the plots' own."""
+        # Of a plot of the median size, in metres. It is None if their size was not stated.
+        self.radius = None if shapes.areas is None else shapes.radius
         shapely = extras.require("shapely", extra="vector")
         self._crs, self._plots = crs_of(plots), site_points(plots, "The plots")
         hull = [shapely.multipoints(self._plots).convex_hull]
         self._shapes = np.array(hull) if area is None else area.geometry.to_numpy()
         self._size = float(np.nansum(shapely.area(self._shapes)))
         metres = ground_metres(self._crs, *self._plots.T)
-        self._diameter, self._pixel = 2 * radius / metres, _PIXEL / metres
+        self._diameter, self._pixel = 2 * shapes.radius / metres, _PIXEL / metres
 
     @cached_property
     def probes(self) -> xr.Dataset:
