@@ -286,6 +286,22 @@ def test_each_tile_is_read_once(options, passes):
     assert sorted(path.name for path in Path("out").iterdir()) == [".xlidar-job.json", *RESULTS]
 
 
+@pytest.mark.parametrize("options", ["--plots squares.gpkg", "--radius size --holdout plots.csv"])
+def test_plots_of_their_own_sizes_need_no_further_pass(options, passes):
+    table = pd.read_csv("plots.csv").assign(size=[5, 7] * 20)
+    table.to_csv("plots.csv", index=False)
+    squares = shapely.buffer(shapely.points(table[["x", "y"]]), 5, cap_style="square")
+    gpd.GeoDataFrame(table[["agb"]], geometry=squares, crs=32619).to_file("squares.gpkg")
+    run(f"{MAP} {options} --out out")
+    assert set(passes.values()) == {1}
+
+
+def test_a_radius_gives_the_plots_their_area_beside_satellites():
+    run("fit --plots plots.csv --crs EPSG:32619 --lidar granules --radius 10 --out out")
+    sites = xlidar.load("out/fit.zarr")._data.model.sites
+    np.testing.assert_allclose(sites.area[sites.has_plot], np.pi * 100)
+
+
 def test_a_large_area_is_read_once_after_the_plots(passes, monkeypatch):
     monkeypatch.setattr(las_reader, "_MOST_AT_ONCE", 70_000)
     monkeypatch.setattr(job, "_HELD_BYTES", 0)

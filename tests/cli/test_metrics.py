@@ -1,5 +1,6 @@
 """A raster of LiDAR metrics in the command, with and without the plots' own columns."""
 
+import csv
 import re
 import shutil
 from pathlib import Path
@@ -105,6 +106,28 @@ class TestColumns:
         said = run(f"fit {FIT} --out out", 1)
         assert f"The column {column} of " in said
         assert "--accept covariate-units" in said
+
+    @pytest.mark.parametrize(
+        "layout",
+        [
+            {},  # with a first column that has no name, as from R's write.csv
+            {"sep": " ", "index_label": False, "quoting": csv.QUOTE_NONNUMERIC},  # write.table
+            {"sep": ";", "decimal": ",", "index": False},
+        ],
+    )
+    def test_a_header_is_found_without_coordinates(self, layout):
+        unlocated().to_csv("plots.csv", **layout)
+        run(f"fit {FIT} --out out")
+        np.testing.assert_allclose(fitted_metrics()["zq95"], unlocated()["zq95"])
+
+    def test_a_holdout_may_have_coordinates_that_the_fit_lacks(self, monkeypatch):
+        held = with_columns(10, seed=1).assign(name="a plot's own")
+        held.to_csv("held.csv", index=False)
+        unlocated().to_csv("plots.csv", index=False)
+        seen = []
+        monkeypatch.setattr(xlidar.Fit, "report", lambda *given, **_: seen.append(given[4]))
+        run(f"fit --plots plots.csv --metrics metrics.tif {AREA} --holdout held.csv --out out")
+        assert seen[0]["stand"].values.tolist() == [*estate.stand_of(held)]
 
     def test_plots_beyond_the_raster_need_only_their_columns(self):
         table = with_columns()

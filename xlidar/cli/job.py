@@ -59,6 +59,8 @@ from xlidar.cube.unlocated import is_located
 from xlidar.doubts import accepting
 from xlidar.errors import without_warnings
 from xlidar.evaluate.measurements import read_holdout
+from xlidar.geo.crs import crs_of
+from xlidar.geo.georeference import write_crs
 from xlidar.io.sites_and_cells import ADDED
 from xlidar.lidar.files import READER_OPTIONS
 from xlidar.lidar.flights import Covariates, RemoteSensing
@@ -352,7 +354,7 @@ class Job:
         path = self.options["holdout"]
         plots = self._read_plots(path, self.options | {"clusters": None}, groups)
         if is_located(plots):
-            plots = plots.rio.write_crs(plots.rio.crs or crs).lidarbhm.to_crs(crs)
+            plots = write_crs(plots, crs_of(plots) or crs).lidarbhm.to_crs(crs)
         elif is_fit_located:
             raise ClickException(
                 f"The fitted plots have coordinates, so those of {path} need them too."
