@@ -56,6 +56,33 @@ def bonanza(seed=0, held_out=1):
     return training.assign(canopy_height=measured), held
 
 
+def as_points(table):
+    return xr.Dataset({name: ("space", column.to_numpy()) for name, column in table.items()})
+
+
+def penobscot():
+    """The 451 plots that have biomass, with their management units. There is no LiDAR."""
+    names = {"easting": "x", "northing": "y", "biomass.mg.ha": "agb", "MU": "unit"}
+    table = pd.read_csv(folder("penobscot") / "PEF-plots.csv")[list(names)].rename(columns=names)
+    return as_points(table.dropna()).set_coords(["x", "y"]).rio.write_crs(32619)
+
+
+def grisons():
+    return as_points(pd.read_csv(folder("small_areas") / "grisons.csv"))
+
+
+def stokke():
+    """The plots, and the stands as points. A plot is taken to be as large as one of their pixels."""
+    names = {"stand.ID": "stand", "w.VMPRHA": "volume", "elev.mean": "height"}
+    plots, stands = (
+        pd.read_csv(folder("small_areas") / f"stokke_{each}.csv").rename(columns=names)
+        for each in ("plots", "stands")
+    )
+    plots["square_metres"] = 250.0
+    stands["square_metres"] = 250.0 * stands["n.pixels"]
+    return as_points(plots), as_points(stands)
+
+
 def samples_of_about_100(count):
     return [np.arange(count) % (count // 100) == j for j in range(min(4, count // 100))]
 

@@ -96,7 +96,7 @@ class SharedInGroup(SiteTerm):
     """
 
     variance: TermParameter
-    entries: np.ndarray
+    entries: np.ndarray | None  # None if no site has a load
 
     @property
     def parameters(self) -> Sequence[TermParameter]:
@@ -107,7 +107,7 @@ class SharedInGroup(SiteTerm):
         return values[self.variance.name] + 0.0 * lags.distance
 
     @property
-    def among_neighbours(self) -> np.ndarray:
+    def among_neighbours(self) -> np.ndarray | None:
         return self.entries
 
 
@@ -123,5 +123,6 @@ def group_terms(
         labels = sites.groups[graph.members, effect.grouping][..., None]  # (site, member, 1)
         is_shared = (labels == labels.mT) & (labels != NO_GROUP)
         is_shared |= np.eye(labels.shape[1], dtype=bool)
-        terms.append(SharedInGroup(effect.variance, in_lanes(is_shared * (loads @ loads.mT))))
+        entries = in_lanes(is_shared * (loads @ loads.mT)) if loads.any() else None
+        terms.append(SharedInGroup(effect.variance, entries))
     return terms

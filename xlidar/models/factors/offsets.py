@@ -85,10 +85,9 @@ class Offsets:
         return replace(self, means=factors.solve(design.T @ white), errors=errors)
 
     def left_unestimated(self) -> Self:
-        """If the posterior is not used, each offset's whole size is an error: that of its mean in
-        the table's first column, with that of its own error."""
-        sizes = np.sqrt(self.means[:, 0] ** 2 + np.vecdot(self.errors, self.errors))
-        errors = sizes[:, None] * _orthonormal_rows(len(sizes))
+        """If the means of the table's first column are not used, they are an error too. It has one
+        more normal, so any sum of places gets the square of its bias as a variance."""
+        errors = np.column_stack([self.errors, self.means[:, 0]])
         return replace(self, means=self.means[:, :0], errors=errors)
 
     @property
@@ -140,10 +139,10 @@ class Offsets:
         signs = np.unpackbits(hashes.view(np.uint8)).reshape(*keys[rows].shape, NORMALS) - 0.5
         new = np.einsum("pk,pkn->pn", sd[rows], signs)
         # Make them independent of the listed ones at each place, and give them their variance.
-        old = listed[rows]
+        old = listed[rows, :NORMALS]
         new -= old * (np.vecdot(new, old) / (np.vecdot(old, old) + 1e-300))[:, None]
         scale = np.linalg.norm(sd[rows], axis=1) / (np.linalg.norm(new, axis=1) + 1e-100)
-        listed[rows] += scale[:, None] * new
+        listed[rows, :NORMALS] += scale[:, None] * new
         return listed
 
 

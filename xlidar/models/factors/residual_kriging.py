@@ -33,7 +33,7 @@ from xlidar.models.factors.kriging import (
 )
 from xlidar.models.factors.likelihoods import PowerNormal
 from xlidar.models.factors.linear import SHARED, Linear
-from xlidar.models.factors.offsets import NORMALS, Offsets, giving_way
+from xlidar.models.factors.offsets import Offsets, giving_way
 from xlidar.models.factors.plot_set import Located
 from xlidar.models.factors.terms import ITSELF, REPEATED, total_covariance
 from xlidar.models.factors.unknown_areas import area_offsets
@@ -198,7 +198,7 @@ class ResidualKriging:
 
     @property
     def offset_normals(self) -> int:
-        return self._offsets.normals + NORMALS * (self._areas is not None)
+        return self._offsets.normals + (self._areas[0].normals if self._areas else 0)
 
     def normal(self, linear: Linear) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The outcome's mean and variance over all the draws; and its slopes (place, normal) on

@@ -210,8 +210,9 @@ class Solver(NamedTuple):
         """Each site's weights on its members, which are (-a, 1) / sqrt(d); and W."""
         members, _, pairs = self.graph
         _, covariance, entries = self._covariance(values)
-        _, weights, white = _condition(
-            members, pairs, covariance, entries, self.known_variance, self.table
+        room = np.empty((1, *pairs.shape[1:]))
+        weights, white = _condition(
+            members, pairs, covariance, entries, self.known_variance, self.table, room
         )
         return from_lanes(weights, len(white)).T, white
 
@@ -233,7 +234,8 @@ def _solve(
     With S the scales, let L L' be I + S X'X S, bordered by t. The last row of L^-1 is then
     (-theta / S, 1) over the root of the residual sum of squares.
     """
-    factors, weights, white = _condition(members, pairs, covariance, entries, known, table)
+    factors = np.empty((len(pairs) if with_gradient else 1, *pairs.shape[1:]))
+    weights, white = _condition(members, pairs, covariance, entries, known, table, factors)
     gram = np.dot(white.T, white)
     size = len(scales)
     for i in range(size):
@@ -257,7 +259,7 @@ def _solve(
             by_scale[j] += inverse[i, j] ** 2
             inverse[i, j] *= scales[j]
     by_lag = np.zeros(len(covariance))
-    by_entry = np.zeros(entries.shape)
+    by_entry = np.zeros((len(entries) * with_gradient, *entries.shape[1:]))
     if with_gradient:
         by_white = np.dot(white, np.dot(inverse.T, inverse))  # but for its sign
         _pull_back(members, pairs, table, factors, weights, by_white, by_lag, by_entry)
@@ -272,15 +274,18 @@ def _condition(
     entries: np.ndarray,
     known: np.ndarray,
     table: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each site: the Cholesky factor of its members' covariance; the last row p of that
-    factor's inverse; and its row of W, which is p' table[members]."""
+    factors: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each site: the last row p of the inverse of the Cholesky factor of its members'
+    covariance; and its row of W, which is p' table[members].
+
+    `factors` are filled with those factors. If they are not needed, room for one group is enough.
+    """
     groups, size = pairs.shape[:2]
-    factors = np.empty(pairs.shape)
     weights = np.zeros((groups, size, WIDTH))
     white = np.zeros(table.shape)
     for group in range(groups):
-        matrix = factors[group]
+        matrix = factors[group % len(factors)]
         sites = members[group * WIDTH : (group + 1) * WIDTH]
         for i in range(size):
             for j in range(i + 1):
@@ -300,7 +305,7 @@ def _condition(
                 source = table[sites[lane, i]]
                 for column in range(len(source)):
                     target[column] += weight * source[column]
-    return factors, weights, white
+    return weights, white
 
 
 @partial(inner, fastmath={"reassoc", "contract"})  # so that dot products are vectorised

@@ -33,7 +33,6 @@ from xlidar.models.factors.kriging import (
 )
 from xlidar.models.factors.linear import BEYOND
 from xlidar.models.factors.offsets import (
-    NORMALS,
     OFFSET_NEIGHBOURS,
     Offsets,
     some_of_each_group,
@@ -216,7 +215,7 @@ class Surface:
 
     @property
     def offset_normals(self) -> int:
-        return self.offsets.normals + NORMALS * (self.areas is not None)
+        return self.offsets.normals + (self.areas[0].normals if self.areas else 0)
 
     def loads(self, places: Places) -> np.ndarray:
         """On the fields of the level and of the slope: (place, 2)."""
