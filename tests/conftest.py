@@ -91,3 +91,14 @@ def unrendered(request, monkeypatch):
     """Figures are built but not turned into pixels, unless the test is marked `rendered`."""
     if not request.node.get_closest_marker("rendered"):
         monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
+@pytest.fixture
+def no_allowance_for_areas(monkeypatch):
+    """Totals are then plain sums of the fit's own joint draws."""
+    from xlidar.models.factors.factor_model import FactorModel
+
+    def plain(model, draws, count, _):
+        return model.simulator(draws, count)
+
+    monkeypatch.setattr(FactorModel, "simulator_in_areas", plain)

@@ -11,7 +11,6 @@ from kept_fits import FORMATS, STANDS, opened, results
 
 import xlidar
 from xlidar.io import saved_fits
-from xlidar.models.factors.factor_model import FactorModel
 
 pytestmark = pytest.mark.filterwarnings("ignore::xlidar.XlidarWarning")
 
@@ -77,11 +76,7 @@ def test_totals_now_allow_for_the_stands_and_keep_their_means(folder):
         assert (found[f"{name}_sd"] > 0.8 * sd).all(), name
 
 
-def test_maps_totals_change_and_residuals_are_the_same(folder, monkeypatch):
-    """The stored totals made no allowance for areas that were not groups."""
-    monkeypatch.setattr(
-        FactorModel, "simulator_in_areas", lambda self, draws, n, _: self.simulator(draws, n)
-    )
+def test_maps_totals_change_and_residuals_are_the_same(folder, no_allowance_for_areas):
     found = results(*opened(folder))
     assert set(found) == {path.stem for path in (folder / "results").iterdir()}
     for name, result in found.items():

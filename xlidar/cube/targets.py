@@ -451,9 +451,12 @@ def _check_near(target: Target, fitted_xy: np.ndarray) -> None:
     if not (far := gaps > width).any():
         return
     which = "The grid is" if target.is_grid else f"{far.sum()} of the target's points are"
+    outcome = "With no LiDAR there, a prediction is just the mean."
+    if not target.reader.schema.signal:
+        outcome = "There a prediction rests on the covariates alone."
     finding = (
-        f"{which} far from all the data, {gaps[far].min():,.0f} coordinate units or more. With "
-        "no LiDAR there, a prediction is just the mean. Check the target's CRS and its units."
+        f"{which} far from all the data, {gaps[far].min():,.0f} coordinate units or more. "
+        f"{outcome} Check the target's CRS and its units."
     )
     is_elsewhere = gaps.min() > max(_FAR_WIDTHS * width, _FAR_METRES / unit)
     if is_elsewhere and target.reader.signal is None:

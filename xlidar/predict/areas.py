@@ -200,7 +200,7 @@ def _by_model(
     if regions.coverage is not None:
         tally = replace(tally, cut_pixel=regions.coverage.pixel_hectares)
     parts = _tally_draws(tally, regions, simulator, seed).parts
-    parts["draws"] = finish_draws(fit, parts, regions.ranks, shared_errors, seed)
+    parts["draws"] = finish_draws(fit, parts, regions, shared_errors, seed)
     return parts
 
 

@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 _WHOLE = 0.999  # of a pixel
 _LEAST_CONTRAST = 0.15  # in the nine shares' sum of squares; with less, a step is hardly believed
 _STEP_ERROR = 0.35  # relative: an edge may be gradual, and LiDAR does not mix linearly
+_ROUGHEST = 2.0  # the sd of a sliver about its pixel, over that of pixels about each other
 # Beside an area's sd: edges that matter less in every area are left out, and from here count fully.
 _MATTERS = (0.3, 0.6)
 
@@ -52,10 +53,12 @@ def edge_sums(
     steps = np.einsum("pk,pkc->pc", shares, values) * contrast / (contrast**2 + _LEAST_CONTRAST**2)
     rest = values - shares[..., None] * steps[:, None]
     texture = (rest**2).sum(axis=1) / np.maximum(count - 2, 1)
-    # If pixels are rough, so are their parts: as for white noise, given the pixel's own mean.
+    # If pixels are rough, so are their parts: as for white noise, given the pixel's own mean. But
+    # no forest is so rough that a sliver differs from its pixel without bound.
     mixed = hectares * (1 - hectares / pixel)
+    texture *= np.minimum(pixel, _ROUGHEST**2 * hectares)[:, None]
     by_region = csr_array((mixed, (regions, np.arange(len(cells)))), (weights.shape[0], len(cells)))
-    return by_region @ steps, pixel * by_region @ texture
+    return by_region @ steps, by_region @ texture
 
 
 def _around(cells: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -67,13 +70,14 @@ def _around(cells: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def with_edges(
-    draws: np.ndarray, steps: np.ndarray, texture: np.ndarray, normals: np.ndarray
+    draws: np.ndarray, steps: np.ndarray, texture: np.ndarray, pixels: np.ndarray, normals: np.ndarray
 ) -> np.ndarray:
     """Regions' sums (region, column, draw), with the `edge_sums` and their error.
 
-    `normals` (region, draw) are standard. Where no edge matters, the sums are those of the map.
+    The regions have so many `pixels` (region,), and `normals` (region, draw) are standard. If edges
+    matter to no region that is as large as a pixel, the sums stay those of the map.
     """
     sd = np.sqrt(texture + (_STEP_ERROR * steps) ** 2)
     ratios = np.hypot(steps, sd) / (draws.std(axis=2) + 1e-300)
-    weight = np.interp(ratios.max(initial=0.0), _MATTERS, (0.0, 1.0))
+    weight = np.interp(ratios[pixels >= _WHOLE].max(initial=0.0), _MATTERS, (0.0, 1.0))
     return draws + weight * (steps[..., None] + sd[..., None] * normals[:, None])

@@ -91,7 +91,7 @@ def test_the_gradient(residual_process):
 
 
 @QUIET
-def test_change_is_the_dense_one(tiny):
+def test_change_is_the_dense_one(tiny, no_allowance_for_areas):
     before, after = targets(tiny)
     mean, covariance = Dense(tiny).predictive(one_cube([before, after]), tiny._data.draws)
     normal = np.random.default_rng(0).multivariate_normal(mean, covariance, 200_000)
