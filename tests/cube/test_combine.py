@@ -157,3 +157,46 @@ def test_a_tolerance_is_on_the_ground_in_web_mercator():
     shot = shot.assign_coords(x=shot["x"] + 16).rio.write_crs(3857)
     cube = combine(plot, shot, tolerance=10)
     assert cube["match_distance"].values == pytest.approx([8], abs=0.1)
+
+
+def with_tops(east, counts):
+    """A flight whose tree tops have these counts, and heights of a tenth of them."""
+    flight = with_profiles(sites(east), np.array(counts) / 1000)
+    tops = ("space", "metric"), np.outer(counts, [1, 0.1]), {"long_name": "tree tops"}
+    return flight.assign(tree_tops=tops).assign_coords(metric=["count_per_ha", "mean_height"])
+
+
+def assert_tops_go_with_profiles(cube):
+    assert cube.tree_tops.dims == ("space", "metric")
+    assert cube.tree_tops.attrs["long_name"] == "tree tops"
+    assert cube.metric.values.tolist() == ["count_per_ha", "mean_height"]
+    np.testing.assert_allclose(cube.tree_tops.sel(metric="count_per_ha"), 1000 * cube.signal[:, 0])
+
+
+def test_tree_tops_go_with_their_profiles():
+    cube = combine(sites([50, 20], agb=[1.0, 2]), with_tops([0, 50], [100, 200]), tolerance=1)
+    assert_tops_go_with_profiles(cube)
+    np.testing.assert_equal(cube.tree_tops.values[:, 0], [200, np.nan, 100])
+
+
+def test_each_flight_keeps_its_own_tree_tops():
+    plots = sites([0, 50, 50], agb=[1.0, 2, 3], year=[2015, 2021, 2000])
+    counts = {2015: [100, 200], 2018: [300, 400], 2021: [500, 600]}
+    flights = {year: with_tops([0, 50], each) for year, each in counts.items()}
+    with pytest.warns(XlidarWarning, match="over a year from every flight"):
+        cube = combine(plots, flights, tolerance=1, time="year")
+    assert_tops_go_with_profiles(cube)
+    np.testing.assert_equal(cube.year.values, [2021, 2021, 2018, 2018, 2015, 2015, 2000])
+    np.testing.assert_equal(cube.tree_tops.values[:, 0], [600, 500, 300, 400, 100, 200, np.nan])
+
+
+@pytest.mark.parametrize("bare", [2015, 2021])
+def test_a_flight_without_tree_tops_is_named(bare):
+    plots = sites([0, 50], agb=[1.0, 2], year=[2015, 2021], metric=["a", "b"])
+    flights = {year: with_tops([0, 50], [100, 200]) for year in (2015, 2021)}
+    flights[bare] = flights[bare].drop_dims("metric")
+    with pytest.warns(XlidarWarning) as said:
+        cube = combine(plots, flights, tolerance=1, time="year")
+    assert f"NaN for the flight(s) of {bare}" in str(said[0].message)
+    assert "'plot_metric'" in str(said[1].message)
+    np.testing.assert_equal(cube.tree_tops.isnull().all("metric").values, cube.year.values == bare)

@@ -25,6 +25,7 @@ _SAME_PLACE = 1e-3  # metres; allows for the rounding of a reprojection
 _NEARBY = 1_000.0  # metres; plots and LiDAR this close always count as one forest
 _MAX_PAIRS = 20_000_000
 _NONE = -1  # in an index of sites: this input has nothing there
+_TREE_TOPS = "tree_tops"  # the readers' variable over space and metric
 _OF_FOOTPRINTS = FOOTPRINT_AREA, OUTLINE
 
 
@@ -61,8 +62,8 @@ def combine(
         LiDAR's, if theirs is geographic). ``match_distance(space)`` is the distance in metres
         within each pair. What a site lacks is NaN, but 0 in identifiers too long for a float,
         such as ``shot_number``. With `time`, the flights follow one another from the latest, each
-        with only its variables over ``height``, and the dates are years with a fraction.
-        A plot keeps its own outline and ``footprint_area``.
+        with only its variables over ``height`` and its ``tree_tops``, and the dates are years with
+        a fraction. A plot keeps its own outline and ``footprint_area``.
 
     Examples
     --------
@@ -119,8 +120,11 @@ def _with_flights(plots: xr.Dataset, signals: Any, tolerance: float, time: Any) 
             "The flights have different bins. Read the tallest forest first, and the others with "
             "that cube as bins=."
         )
+    _check_tree_tops(dict(zip(signals, flights.values(), strict=True)))
     points, _, crs = _common_points(plots, first)
-    plots = _rename_clashes(_as_columns(with_outlines_crs(plots), "plot"), first)
+    plots = _as_columns(with_outlines_crs(plots), "plot")
+    for each in flights.values():
+        plots = _rename_clashes(plots, each)
     plots = with_years(place(plots, points, crs), time)
     for each in flights.values():  # A plot far from every flight's date has an area too.
         if FOOTPRINT_AREA in each.variables:
@@ -132,10 +136,25 @@ def _with_flights(plots: xr.Dataset, signals: Any, tolerance: float, time: Any) 
     return by_flight(plots, time, dict(sorted(flights.items())), measure)
 
 
+def _check_tree_tops(flights: Mapping[Any, xr.Dataset]) -> None:
+    """Warn if only some flights have tree tops, which a fit would need at every date."""
+    lacking = [str(date) for date, each in flights.items() if _TREE_TOPS not in each]
+    if 0 < len(lacking) < len(flights):
+        warn(
+            Message(
+                f"{_TREE_TOPS} is NaN for the flight(s) of {', '.join(lacking)}. To fit on it, "
+                "read every flight with ",
+                Option("tree_tops", True),
+                ".",
+            )
+        )
+
+
 def with_own_plots(plots: xr.Dataset, flight: xr.Dataset, tolerance: float) -> xr.Dataset:
-    """A flight's profiles, one to a place, joined to the plots of its date, which may be none."""
+    """A flight's profiles and tree tops, one to a place, joined to any plots of its date."""
     order = np.arange(flight.sizes["space"])
     kept = [each.name for each in profiles_in(flight)]
+    kept += [_TREE_TOPS] if _TREE_TOPS in flight else []
     if FOOTPRINT_AREA in flight.variables:
         # Visits to one place may differ in their footprints, so these plots' own profiles go first.
         own = _rows_read_at(plots, flight)
@@ -144,7 +163,7 @@ def with_own_plots(plots: xr.Dataset, flight: xr.Dataset, tolerance: float) -> x
         kept.append(FOOTPRINT_AREA)
         flight = flight.reset_coords(list({FOOTPRINT_AREA} & set(flight.coords)))
     flight = flight[kept]
-    flight = flight.drop_vars(set(flight.coords) - {"x", "y", "height", GRID_MAPPING})
+    flight = flight.drop_vars(set(flight.coords) - {"x", "y", "height", "metric", GRID_MAPPING})
     is_repeat = np.empty(len(order), bool)
     is_repeat[order] = pd.DataFrame(site_points(flight, "signals")[order]).duplicated()
     flight = flight.isel(space=~is_repeat & has_profile(flight))
