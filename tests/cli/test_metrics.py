@@ -120,6 +120,11 @@ class TestColumns:
         run(f"fit {FIT} --out out")
         np.testing.assert_allclose(fitted_metrics()["zq95"], unlocated()["zq95"])
 
+    def test_a_mistyped_response_lists_the_columns_and_not_a_row(self):
+        unlocated().to_csv("plots.csv")
+        said = run(f"fit {FIT} --response abg --out out", 1)
+        assert "no column 'abg'. It has 'column_1', 'plot', 'agb'" in said
+
     def test_a_holdout_may_have_coordinates_that_the_fit_lacks(self, monkeypatch):
         held = with_columns(10, seed=1).assign(name="a plot's own")
         held.to_csv("held.csv", index=False)
@@ -162,6 +167,7 @@ class TestColumns:
             (unlocated(), "--metrics unnamed.tif", "Those bands have no names"),
             (unlocated(), "--estimator plots", "needs the plots' coordinates"),
             (unlocated(), "--lidar chm.tif", "no columns named like coordinates"),
+            (unlocated(), "--lidar chm.tif", "pass --metrics, with no --lidar or --covariate."),
             (with_columns(), "--holdout unlocated.csv", "need them too"),
             (with_columns().rename(columns={"zq95": "ZQ95", "cover": "Zq95"}), "", "either may be"),
             (with_columns(), "--metrics twice.tif", "several bands named zq95"),

@@ -11,7 +11,6 @@ from click import ClickException
 
 from xlidar.cli.messages import flag
 from xlidar.cli.spelling import by_response, responses, split_date
-from xlidar.cli.unlocated import look_at_table, read_unlocated
 from xlidar.cube.dates import as_year, with_years
 from xlidar.cube.plot_checks import Plots, check_plots
 from xlidar.cube.positions import free_name
@@ -21,7 +20,7 @@ from xlidar.doubts import doubt
 from xlidar.errors import Option, warn, without_warnings
 from xlidar.geo.crs import crs_of
 from xlidar.geo.polygons import read_polygons
-from xlidar.io.plots import read_plots
+from xlidar.io.plots import look_at_plots, read_plots
 from xlidar.io.sites_and_cells import ADDED
 from xlidar.lidar.files import LidarFiles
 from xlidar.lidar.flights import Flight
@@ -40,6 +39,7 @@ TABLE_OPTIONS = (
     "skip_unlocated",
     "text",
 )
+_OF_COORDINATES = ("crs", "skip_unlocated")  # which a holdout may need, though the plots have none
 _FINEST = 2.0  # metres along a pixel
 _MANY_PIXELS, _LEAST_FILLED = 10**8, 1e-4
 _TAKEN = (*ADDED, "mask")  # names that a cube needs for itself
@@ -64,9 +64,11 @@ def read_table(path: str, options: Mapping[str, Any], optional: Sequence[str] = 
     named += [(key, size) for key, size in sizes.items() if isinstance(size, str)]
     columns = [name for _, name in named]
     if optional or "metrics" in options:
-        present, has_coordinates = look_at_table(path, options)
+        given = _given(options, ("x", "y", "crs", "encoding", "layer"))
+        present, has_coordinates = look_at_plots(path, columns=columns, **given)
         if not has_coordinates and "metrics" in options and not _needs_places(options):
-            options = {**options, "unlocated": True}
+            options = {key: options[key] for key in options if key not in _OF_COORDINATES}
+            options["located"] = False
             optional = [*optional, *filter(None, [options.get("id")])]
         found = (same_name(name, present, f"{path} has the columns") for name in optional)
         columns += filter(None, found)
@@ -201,10 +203,11 @@ def _needs_places(options: Mapping[str, Any]) -> bool:
 
 
 def _read(path: str, options: Mapping[str, Any], columns: list[str]) -> xr.Dataset:
-    if options.get("unlocated"):
-        return read_unlocated(path, options, columns)
-    given = {key: options[key] for key in TABLE_OPTIONS if key in options}
-    return read_plots(path, columns=columns, **given)
+    return read_plots(path, columns=columns, **_given(options, (*TABLE_OPTIONS, "located")))
+
+
+def _given(options: Mapping[str, Any], keys: Sequence[str]) -> dict[str, Any]:
+    return {key: options[key] for key in keys if key in options}
 
 
 def _with_flags(plots: xr.Dataset, name: str, path: str, options: Mapping[str, Any]) -> xr.Dataset:

@@ -10,9 +10,9 @@ import xarray as xr
 
 from xlidar.cube.plot_outlines import FOOTPRINT_AREA, with_outlines
 from xlidar.cube.plot_tables import OUTLINE
-from xlidar.cube.positions import are_degrees, free_name, place
+from xlidar.cube.positions import are_degrees, coordinate_columns, free_name, place
 from xlidar.doubts import Accept, takes_accept
-from xlidar.errors import InputError, Message, Option, warn
+from xlidar.errors import InputError, Message, Option, warn, without_warnings
 from xlidar.geo.crs import parse_crs
 from xlidar.geo.georeference import GRID_MAPPING, georeference
 from xlidar.geo.paths import expand_home
@@ -43,6 +43,7 @@ def read_plots(
     x: str | None = None,
     y: str | None = None,
     crs: Any = None,
+    located: bool = True,
     missing: Values | Mapping[str, Values] = (),
     text: str | Iterable[str] = (),
     decimal: str | None = None,
@@ -68,6 +69,10 @@ def read_plots(
         The system that the coordinates are in, such as ``"EPSG:32619"``. It replaces the
         file's own and does not reproject, as ``ds.lidarbhm.to_crs`` does. Only eastings that the
         table itself puts in another UTM zone are moved into this one.
+    located
+        False reads plots without coordinates, as a fit with ``signal=None`` takes them. Any
+        geometry is ignored, and columns of coordinates are plain columns, with ``x`` and ``y``
+        renamed ``plot_x`` and ``plot_y``. It cannot go with `x`, `y`, `crs` or `skip_unlocated`.
     missing
         More values that mean missing, such as ``[999]``, or a mapping of them by column. Only a
         mapping reaches identifiers. Codes that cannot be measurements, such as -9999, need none.
@@ -97,6 +102,7 @@ def read_plots(
         and missing values are NaN. Plots that are polygons lie at their centroids. They keep
         their outlines, within which `read_las` and `read_chm` read, in the coordinate
         ``xlidar_outline``, and have their square metres in ``footprint_area``.
+        With ``located=False`` there are only the columns.
 
     Examples
     --------
@@ -105,7 +111,10 @@ def read_plots(
     >>> plots = xlidar.read_plots("plots.csv", crs="EPSG:32619")
     >>> plots["plot"].item(), plots.x.item(), plots.agb.item()
     ('007', 528300.0, 120.5)
+    >>> list(xlidar.read_plots("plots.csv", located=False).variables)
+    ['plot', 'easting', 'northing', 'agb']
     """
+    _check_located(located, x=x, y=y, crs=crs, skip_unlocated=skip_unlocated or None)
     if (x is None) != (y is None) or (x is not None and x == y):
         raise InputError(
             Message(
@@ -122,26 +131,33 @@ def read_plots(
     axes = None if x is None or y is None else (x, y)
     if date_format is not None:
         check_date_format(date_format)
-    table = _without_declared(_read_table(path, axes, given, encoding, layer), missing)
+    columns = None if columns is None else _as_list(columns)
+    table = _read_table(path, axes, given, encoding, layer, columns, located=located)
+    table = _without_declared(table, missing)
     if axes:
         axes = table.named(axes[0]), table.named(axes[1])
-    elif table.points is None:
+    elif located and table.points is None:
         axes = find_axes(table, degrees=given is not None and given.is_geographic)
-    choice = _choose_columns(table, axes, columns, text)
+    choice = _choose_columns(table, axes, columns, text, located=located)
     table.check(choice.checked)
-    table = table.take(filled_rows(table, axes, skip=skip_unlocated))
+    if located:
+        table = table.take(filled_rows(table, axes, skip=skip_unlocated))
+    elif not table.rows.size:
+        raise InputError(f"{table.source} has column names, but no rows.")
     if date_format is not None:
         table = with_iso_dates(table, date_format, without={*choice.coordinates, *choice.text})
     table = without_units(table, [name for name in choice.checked if name not in choice.text])
     arrays = to_arrays(table, choice, decimal)
+    if not located:
+        return xr.Dataset(_variables(table, _without_codes(table, arrays, choice), None, choice))
 
     points = np.column_stack([arrays[name] for name in axes]) if axes else np.asarray(table.points)
     named_degrees = are_degrees(axes or ())
     metres = metres_in_unit(given or table.crs or (parse_crs(4326) if named_degrees else None))
-    located = located_rows(table, axes, points, metres, skip=skip_unlocated)
-    if not located.all():
-        table, points = table.take(located), points[located]
-        arrays = {name: values[located] for name, values in arrays.items()}
+    kept = located_rows(table, axes, points, metres, skip=skip_unlocated)
+    if not kept.all():
+        table, points = table.take(kept), points[kept]
+        arrays = {name: values[kept] for name, values in arrays.items()}
     chosen = choose_crs(table, points, given, named_degrees=named_degrees)
     if axes:
         points = into_one_zone(table, points, chosen)
@@ -152,11 +168,61 @@ def read_plots(
     return georeference(with_outlines(plots, table.outlines), chosen)
 
 
+def look_at_plots(
+    path: str | os.PathLike[str],
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    crs: Any = None,
+    encoding: str | None = None,
+    layer: str | None = None,
+    columns: Iterable[str] = (),
+) -> tuple[list[str], bool]:
+    """The names of all a table's columns, and whether its plots have coordinates.
+
+    The options are those of `read_plots`, which gives any warnings. `columns` only helps to find
+    the table. Plots count as having coordinates if `x` or `y` is given.
+    """
+    axes = None if x is None or y is None else (x, y)
+    given = None if crs is None else parse_crs(crs)
+    with without_warnings():
+        table = _read_table(path, axes, given, encoding, layer, list(columns), located=True)
+    names = list(table.columns)
+    is_told = x is not None or y is not None
+    return names, is_told or table.points is not None or bool(coordinate_columns(names))
+
+
+def _check_located(located: object, **of_coordinates: Any) -> None:
+    """Refuse the options that only plots with coordinates can have."""
+    if not isinstance(located, bool | np.bool_):
+        raise InputError(Message(Option("located"), f" is True or False, not {located!r}."))
+    given = [Option(name) for name, value in of_coordinates.items() if value is not None]
+    if given and not located:
+        raise InputError(
+            Message(
+                Option("located", False),
+                " reads no coordinates, so it cannot go with ",
+                Message.joined(" or ", given),
+                ". Leave out one or the other.",
+            )
+        )
+
+
 def _read_table(
-    source: Any, axes: Axes, crs: pyproj.CRS | None, encoding: str | None, layer: str | None
+    source: Any,
+    axes: Axes,
+    crs: pyproj.CRS | None,
+    encoding: str | None,
+    layer: str | None,
+    columns: list[Any] | None,
+    *,
+    located: bool,
 ) -> Table:
+    """The file's cells. Without coordinates, the first of `columns` marks the header and sheet."""
+    geometry = located and not axes
+    known = str(columns[0]) if columns else None
     if hasattr(type(source), "active_geometry_name"):
-        return read_frame(source, geometry=not axes, crs=crs)
+        return read_frame(source, geometry=geometry, crs=crs)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             "read_plots takes the path of one file, or a GeoDataFrame; got a "
@@ -164,20 +230,20 @@ def _read_table(
         )
     path = expand_home(source)
     if path.is_dir() and path.suffix.lower() == ".gdb":
-        return read_vector(path, layer, encoding, geometry=not axes, crs=crs)
+        return read_vector(path, layer, encoding, geometry=geometry, crs=crs)
     if not path.is_file():
         raise InputError(f"{source} is {'a folder, not a file' if path.is_dir() else 'not found'}.")
     if not path.stat().st_size:
         raise InputError(f"{path} is empty.")
     suffix = path.suffix.lower()
     if suffix in ("", ".csv", ".tsv", ".tab", ".txt", ".dat"):
-        return read_delimited(path, axes, encoding)
+        return read_delimited(path, axes, encoding, located=located, known=known)
     if suffix in (".xlsx", ".xlsm"):
-        return read_workbook(path, axes, layer)
+        return read_workbook(path, axes, layer, located=located, known=known)
     if suffix in (".parquet", ".geoparquet", ".pq"):
-        return read_parquet(path, geometry=not axes, crs=crs)
+        return read_parquet(path, geometry=geometry, crs=crs)
     if suffix in _VECTOR:
-        return read_vector(path, layer, encoding, geometry=not axes, crs=crs)
+        return read_vector(path, layer, encoding, geometry=geometry, crs=crs)
     if suffix in (".dbf", ".shx", ".prj", ".cpg"):
         raise InputError(f"{path} is one part of a shapefile. Pass {path.stem}.shp.")
     raise InputError(
@@ -200,11 +266,11 @@ def _without_declared(table: Table, missing: Values | Mapping[str, Values]) -> T
     return blank_everywhere(table, values) if values else table
 
 
-def _choose_columns(table: Table, axes: Axes, columns: Any, text: Any) -> Choice:
+def _choose_columns(table: Table, axes: Axes, columns: Any, text: Any, *, located: bool) -> Choice:
     as_text = {table.named(name) for name in _as_list(text)}
     if columns is None:
         return Choice(axes or (), as_text, asked=(), checked=table.columns.keys(), labels=())
-    names = [name for name in _as_list(columns) if name not in ("x", "y")]
+    names = [name for name in columns if not (located and name in ("x", "y"))]
     asked = dict.fromkeys(_asked_column(table, str(name)) for name in names)
     checked = dict.fromkeys([*(axes or ()), *asked])
     placing = [name for name in placing_columns(table) if name not in table.faults]
@@ -231,10 +297,10 @@ def _without_codes(
 
 
 def _variables(
-    table: Table, arrays: dict[str, np.ndarray], points: np.ndarray, choice: Choice
+    table: Table, arrays: dict[str, np.ndarray], points: np.ndarray | None, choice: Choice
 ) -> dict[str, xr.Variable]:
     """The columns under their own names, except for names that the Dataset itself needs."""
-    coordinates = {"x": points[:, 0], "y": points[:, 1]}
+    coordinates = {} if points is None else {"x": points[:, 0], "y": points[:, 1]}
     reserved = _RESERVED if table.outlines is None else (*_RESERVED, FOOTPRINT_AREA, OUTLINE)
     variables = {}
     for name, values in arrays.items():

@@ -5,20 +5,21 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain, islice, product
 from pathlib import Path
 
 from charset_normalizer import from_bytes
 
 from xlidar.errors import InputError, Message, Option, warn
 from xlidar.io.tables.row_names import has_row_names
-from xlidar.io.tables.rows import HEADER_ROWS, Header, axes_among, find_header, to_table
+from xlidar.io.tables.rows import HEADER_ROWS, Header, are_names, axes_among, find_header, to_table
 from xlidar.io.tables.table import (
     Axes,
     Row,
     Table,
     check_bytes,
     check_size,
+    find_column,
     plain_text,
     reading,
     to_cell,
@@ -41,27 +42,38 @@ _RULE = re.compile(r"[-=_ \t]{3,}")
 _NUMBER = r"[-+\u2212]?\d+(?:[.,]\d+)*(?:[eE][-+]?\d+)?"
 
 
-def read_delimited(path: Path, axes: Axes, encoding: str | None) -> Table:
-    """Read delimited text. The separator is the one that reveals a header, or else spaces."""
+def read_delimited(
+    path: Path, axes: Axes, encoding: str | None, *, located: bool = True, known: str | None = None
+) -> Table:
+    """Read delimited text. The separator is the one that reveals a header, or else spaces.
+
+    The header is known by its coordinates, or failing those by the column `known`. A table that
+    should be `located` and has no coordinates is read only to list its columns, so is not checked.
+    """
     text = _read_text(path, encoding)
-    headers = {mark: _try_separator(path, text[:_SAMPLE], mark, axes) for mark in _SEPARATORS}
+    start = text[:_SAMPLE]
+    headers = {mark: _try_separator(path, start, mark, axes, known) for mark in _SEPARATORS}
     separator = max(headers, key=headers.__getitem__)
     header = headers[separator]
-    found = header.above_digits or (header.has_axes and separator == "\t")
-    if not found and (spaced := _read_spaced(path, text, axes, header)):
+    found = header.has_axes and (header.above_digits or separator == "\t")
+    if not found and (spaced := _read_spaced(path, text, axes, known, header)):
         separator, rows = " ", spaced
     else:
         rows = islice(_text_rows(path, text, separator), -header.earliness, None)
-    _, names = next(rows, (0, []))
+    header_line, names = next(rows, (0, []))
     if not any(names):
         raise InputError(f"{path} is empty.")
-    if pair := axes_among(names, axes):
+    pair = axes_among(names, axes)
+    if pair or not located:
         sample = list(islice(rows, _SAMPLE_ROWS))
-        line = next(islice(_lines(text), sample[0][0] - 1, None)) if sample else ""
-        if has_row_names(str(path), names, sample, pair, separator, line.lstrip()[:1] == '"'):
+        is_quoted = bool(sample) and _starts_with_quote(text, sample[0][0])
+        if not pair and all(cells[0].isdigit() for _, cells in sample):
+            # pandas quotes the names and any text, but not the rows' numbers.
+            is_quoted = is_quoted or _starts_with_quote(text, header_line)
+        if has_row_names(str(path), names, sample, pair, separator, is_quoted):
             names = ["", *names]
         rows = _of_right_length(str(path), names, chain(sample, rows), separator)
-    elif separator == " ":
+    elif separator == " " and axes:
         rows = _of_right_length(str(path), names, rows, separator)
     return replace(to_table(str(path), names, rows, is_text=True), semicolons=separator == ";")
 
@@ -117,11 +129,16 @@ def _lines(text: str) -> Iterator[str]:
     return map(re.Match.group, re.finditer(r".*\n|.+", text))
 
 
-def _try_separator(path: Path, text: str, separator: str, axes: Axes) -> Header:
+def _starts_with_quote(text: str, line: int) -> bool:
+    """Whether a line does. They count from 1."""
+    return next(islice(_lines(text), line - 1, None)).lstrip().startswith('"')
+
+
+def _try_separator(path: Path, text: str, separator: str, axes: Axes, known: str | None) -> Header:
     rows: list[Row] = []
     with suppress(InputError):  # quotes look broken under the wrong separator
         rows.extend(islice(_text_rows(path, text, separator), HEADER_ROWS))
-    return find_header(rows, axes)
+    return find_header(rows, axes, known)
 
 
 def _text_rows(path: Path, text: str, separator: str) -> Iterator[Row]:
@@ -144,12 +161,15 @@ def _text_rows(path: Path, text: str, separator: str) -> Iterator[Row]:
         ) from error
 
 
-def _read_spaced(path: Path, text: str, axes: Axes, otherwise: Header) -> Iterator[Row] | None:
+def _read_spaced(
+    path: Path, text: str, axes: Axes, known: str | None, otherwise: Header
+) -> Iterator[Row] | None:
     """The rows from the header on, if spaces suit the text better than any separator does."""
     rows = _spaced_rows(text, lambda cells: bool(axes_among(cells, axes)))
     first = list(islice(rows, 2))
-    if not first and otherwise.width <= 1:  # no coordinates, but the refusal can list the columns
-        rows = _spaced_rows(text, lambda cells: len(cells) > 1)
+    is_separated = otherwise.has_axes or (otherwise.above_digits and otherwise.names > 1)
+    if not first and not is_separated:
+        rows = _spaced_without_axes(text, known)
         first = list(islice(rows, 2))
     if not first or (otherwise.width > 1 and len(first[1][1]) - len(first[0][1]) not in (0, 1)):
         return None
@@ -157,15 +177,34 @@ def _read_spaced(path: Path, text: str, axes: Axes, otherwise: Header) -> Iterat
     return chain(first, rows)
 
 
-def _spaced_rows(text: str, is_header: Callable[[list[str]], bool]) -> Iterator[Row]:
-    """The header and the rows under it, or nothing if no header is followed by numbers."""
+def _spaced_without_axes(text: str, known: str | None) -> Iterator[Row]:
+    """The header and the rows under it, by the surest sign of a header that the text has."""
+    signs: list[Callable[[list[str]], bool]] = [
+        lambda cells: len(cells) > 1 and known is not None and bool(find_column(known, cells)),
+        lambda cells: len(cells) > 1 and are_names(cells),
+        lambda cells: len(cells) > 1 and are_names(cells[:1]),
+    ]
+    for is_header, numbers in product(signs, (2, 1)):
+        rows = _spaced_rows(text, is_header, numbers)
+        if header := next(rows, None):
+            return chain([header], rows)
+    return iter(())
+
+
+def _spaced_rows(
+    text: str, is_header: Callable[[list[str]], bool], numbers: int = 2
+) -> Iterator[Row]:
+    """The header and the rows under it, or nothing if no row under one has so many `numbers`."""
+
+    def split(values: re.Pattern) -> Iterator[Row]:
+        return _split_lines(text, values, is_header, numbers)
 
     def sample(values: re.Pattern) -> list[list[str]]:
-        return [cells for _, cells in islice(_split_lines(text, values, is_header), _SAMPLE_ROWS)]
+        return [cells for _, cells in islice(split(values), _SAMPLE_ROWS)]
 
     if _has_empty_fields(sample(_FIELDS), is_quoted=text.startswith('"')):
-        return _split_lines(text, _FIELDS, is_header)
-    return _split_lines(text, _PHRASES if _is_aligned(sample(_PHRASES)) else _WORDS, is_header)
+        return split(_FIELDS)
+    return split(_PHRASES if _is_aligned(sample(_PHRASES)) else _WORDS)
 
 
 def _has_empty_fields(rows: list[list[str]], *, is_quoted: bool) -> bool:
@@ -187,7 +226,7 @@ def _is_aligned(rows: list[list[str]]) -> bool:
 
 
 def _split_lines(
-    text: str, values: re.Pattern, is_header: Callable[[list[str]], bool]
+    text: str, values: re.Pattern, is_header: Callable[[list[str]], bool], numbers: int
 ) -> Iterator[Row]:
     """The header is the last row that could be one before the numbers. It may be a comment."""
     header, begun = None, False
@@ -200,7 +239,7 @@ def _split_lines(
         cells = _split(line[comment.end() :].lstrip() if comment else line, values)
         if begun:
             yield from [] if comment else [(number, cells)]
-        elif header and not comment and sum(bool(re.fullmatch(_NUMBER, c)) for c in cells) > 1:
+        elif header and not comment and _count_numbers(cells) >= numbers:
             begun = True
             yield from [header, *above, (number, cells)]
         elif number > _SAMPLE_ROWS:
@@ -209,6 +248,10 @@ def _split_lines(
             header, above = (number, cells), []
         elif not comment:
             above.append((number, cells))  # such as units
+
+
+def _count_numbers(cells: list[str]) -> int:
+    return sum(bool(re.fullmatch(_NUMBER, cell)) for cell in cells)
 
 
 def _split(line: str, values: re.Pattern) -> list[str]:

@@ -33,6 +33,8 @@ def find_axes(table: Table, *, degrees: bool) -> Axes:
                 Option("x"),
                 " and ",
                 Option("y"),
+                ". If the plots have no coordinates, pass ",
+                Option("located", False),
                 ".",
             )
         )

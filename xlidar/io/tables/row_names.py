@@ -8,7 +8,7 @@ import numpy as np
 
 from xlidar.doubts import accepted_now, doubt
 from xlidar.io.tables.numerals import is_blank, read_loosely
-from xlidar.io.tables.table import Column, Row
+from xlidar.io.tables.table import Axes, Column, Row
 
 _PROJECTED = 10_000  # eastings and northings are larger than this, and few measurements are
 _DECIMALS = 3  # a longitude with fewer could not place a plot
@@ -18,27 +18,31 @@ def has_row_names(
     source: str,
     names: list[str],
     sample: list[Row],
-    axes: tuple[str, str],
+    axes: Axes,
     separator: str,
     is_quoted: bool,
 ) -> bool:
-    """Whether the rows of `sample` begin with row names. `is_quoted` if they begin with a quote."""
+    """Whether the rows of `sample` begin with row names. `is_quoted` if their text is in quotes."""
     rows = [cells for _, cells in sample if len(cells) > 1]
     if not (rows and names[0] and names[-1]) or {len(row) for row in rows} != {len(names) + 1}:
         return False
     if "row-names" in accepted_now():
         return True
     columns = [Column(list(cells)) for cells in zip(*rows, strict=True)]
-    places = [names.index(axis) for axis in axes]
-    if not all(_has_numbers(columns[place + 1]) for place in places):
-        return False
-    fits_as_it_is = all(_is_like_coordinates(columns[place]) for place in places)
-    fits_with_names = all(_is_like_coordinates(columns[place + 1]) for place in places)
-    if fits_as_it_is and not fits_with_names:
-        return False
-    is_only_fit = fits_with_names and not fits_as_it_is
+    is_only_fit = False
+    leading = columns  # With no coordinates to go by, any value may have been split.
+    if axes:
+        places = [names.index(axis) for axis in axes]
+        if not all(_has_numbers(columns[place + 1]) for place in places):
+            return False
+        fits_as_it_is = all(_is_like_coordinates(columns[place]) for place in places)
+        fits_with_names = all(_is_like_coordinates(columns[place + 1]) for place in places)
+        if fits_as_it_is and not fits_with_names:
+            return False
+        is_only_fit = fits_with_names and not fits_as_it_is
+        leading = columns[: min(places) + 1]
     ends_in_separator = not any(row[-1] for row in rows)
-    may_be_split = _may_be_split(columns[: min(places) + 1], rows, separator, is_quoted)
+    may_be_split = _may_be_split(leading, rows, separator, is_quoted)
     if may_be_split or not (is_only_fit or (is_quoted and not ends_in_separator)):
         doubt(
             "row-names",

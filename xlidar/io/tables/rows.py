@@ -3,13 +3,14 @@
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice, zip_longest
+from statistics import median_low
 from typing import NamedTuple
 
 import numpy as np
 
 from xlidar.cube.positions import coordinate_columns
 from xlidar.errors import warn
-from xlidar.io.tables.numerals import UNIT
+from xlidar.io.tables.numerals import UNIT, is_blank
 from xlidar.io.tables.table import (
     JOINT,
     Axes,
@@ -26,6 +27,7 @@ HEADER_ROWS = 100  # how many rows may come before the header
 _BATCH = 256  # rows that are turned into columns at a time
 
 _UNIT_CELL = re.compile(rf"|-|[(\[].*[)\]]|{UNIT}", re.IGNORECASE)
+_NAME = re.compile(r"(?![-+\u2212]?[.,]?\d).*[^\W\d_]", re.DOTALL)  # not 12, 1e3 or 120 t/ha
 _SUMMARY = re.compile(
     r"(?:(?:grand )?totals?|sum|mean|average|summe|gesamt|somme|moyenne):?", re.IGNORECASE
 )
@@ -36,13 +38,17 @@ class Header(NamedTuple):
 
     has_axes: bool
     above_digits: bool
+    names: int  # how many of its cells could be names, where it has no coordinates
     width: int
     earliness: int  # minus its place among the rows
 
 
-def find_header(rows: Sequence[Row], axes: Axes) -> Header:
-    """The row that names the coordinates, or else the first of the widest rows."""
-    best = Header(False, False, 0, 0)
+def find_header(rows: Sequence[Row], axes: Axes, known: str | None = None) -> Header:
+    """The row that names the coordinates, or else the row of names above the values.
+
+    `known` is a column that the user asked for, which marks the header if there are no coordinates.
+    """
+    best = Header(False, False, 0, 0, 0)
     for place, (_, cells) in enumerate(rows[:HEADER_ROWS]):
         names = [cell for cell in cells if cell]
         if best.above_digits and len(names) <= best.width:
@@ -51,8 +57,58 @@ def find_header(rows: Sequence[Row], axes: Axes) -> Header:
         x = cells.index(pair[0]) if pair else None
         below = [] if x is None else [cell_at(row, x) for _, row in rows[place : place + 4]]
         above_digits = any(re.match(r"-?\d", cell) for cell in below)
-        best = max(best, Header(bool(pair), above_digits, len(names), -place))
-    return best
+        best = max(best, Header(bool(pair), above_digits, 0, len(names), -place))
+    if best.has_axes or not rows:
+        return best
+    return _header_without_axes([cells for _, cells in rows[:HEADER_ROWS]], known)
+
+
+def _header_without_axes(rows: list[list[str]], known: str | None) -> Header:
+    """The likeliest header at or above the first full row of values.
+
+    It need not be the widest row, since R and pandas leave the first column without a name.
+    """
+    widths = [sum(map(bool, cells)) for cells in rows]
+    usual_width = median_low(widths[len(rows) // 2 :])
+    usual_length = median_low(map(_used_length, rows[len(rows) // 2 :]))
+    wide = [place for place, width in enumerate(widths) if 2 * width >= usual_width]
+    full = (place for place in wide if widths[place] >= usual_width)
+    first_values = next((place for place in full if _has_values(rows[place])), len(rows))
+
+    def likelihood(place: int) -> tuple[bool, bool, int, int]:
+        cells = rows[place][: _used_length(rows[place])]
+        has_known = known is not None and find_column(known, cells) is not None
+        if len(cells) == usual_length and are_names(cells):
+            return has_known, True, 0, 0
+        # Of two rows with as many names, the upper one is a title.
+        return has_known, False, sum(map(_is_name, cells)), place if are_names(cells) else -1
+
+    place = max((place for place in wide if place <= first_values), key=likelihood)
+    below = rows[place + 1 : place + 4]
+    # Under the wrong separator, a title may have several cells while the true header has one.
+    has_columns = widths[place] > 1 and bool(below) and len(below[0]) > 1
+    above_digits = has_columns and any(re.match(r"-?\d", cell) for cell in chain(*below))
+    return Header(False, above_digits, sum(map(_is_name, rows[place])), widths[place], -place)
+
+
+def are_names(cells: list[str]) -> bool:
+    """Whether every cell could name a column, though the first may be empty. Units cannot."""
+    named = cells if cells and cells[0] else cells[1:]
+    return all(map(_is_name, named)) and not all(map(_UNIT_CELL.fullmatch, named))
+
+
+def _is_name(cell: str) -> bool:
+    return bool(_NAME.match(cell)) and not is_blank(cell)
+
+
+def _has_values(cells: list[str]) -> bool:
+    """Whether a row has a number, a date or a mark such as NA."""
+    return any(cell and not _is_name(cell) for cell in cells)
+
+
+def _used_length(cells: list[str]) -> int:
+    """The length of a row, without the empty cells at its end."""
+    return max((place for place, cell in enumerate(cells, start=1) if cell), default=0)
 
 
 def axes_among(names: list[str], axes: Axes) -> Axes:

@@ -21,6 +21,7 @@ from xlidar.io.tables.table import (
     Table,
     check_bytes,
     check_size,
+    find_column,
     reading,
     to_cell,
 )
@@ -42,8 +43,10 @@ class _Uncalculated(str):
     __slots__ = ()
 
 
-def read_workbook(path: Path, axes: Axes, sheet: str | None) -> Table:
-    """Read the sheet that is named, or else the one that has coordinates."""
+def read_workbook(
+    path: Path, axes: Axes, sheet: str | None, *, located: bool = True, known: str | None = None
+) -> Table:
+    """Read the sheet that is named, or else the one that has coordinates or the column `known`."""
     load = require("openpyxl", extra="tables").load_workbook
     with reading(path, "an Excel workbook"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
@@ -52,13 +55,13 @@ def read_workbook(path: Path, axes: Axes, sheet: str | None) -> Table:
             closing(load(file, read_only=True, data_only=True, keep_links=False)) as values,
             closing(load(file, read_only=True, keep_links=False)) as formulas,
         ):
-            sheet = _choose_sheet(path, values, axes, sheet)
+            sheet = _choose_sheet(path, values, axes, sheet, located, known)
             source = f"{path}, sheet {sheet!r}"
             rows = _sheet_rows(source, values[sheet], formulas[sheet] if has_formulas else None)
             head = list(islice(rows, 2 * HEADER_ROWS))
             if not head:
                 raise InputError(f"{source} is empty.")
-            (_, names), *body = head[-find_header(head, axes).earliness :]
+            (_, names), *body = head[-find_header(head, axes, known).earliness :]
             table = to_table(source, names, chain(body, rows), is_text=False)
     return replace(table, faults=table.faults | _uncalculated(table))
 
@@ -92,22 +95,34 @@ def _without_empty_rows(block: bytes) -> bytes:
     return block[:start] + _EMPTY_ROW.sub(b"", _EMPTY_CELL.sub(b"", rows)) + block[end:]
 
 
-def _choose_sheet(path: Path, book: Any, axes: Axes, name: str | None) -> str:
+def _choose_sheet(
+    path: Path, book: Any, axes: Axes, name: str | None, located: bool, known: str | None
+) -> str:
     names = [sheet.title for sheet in book.worksheets]
     if name is not None:
         if name not in names:
             cause = f"{path} has no sheet {name!r}, only {names}. Name one, as with "
             raise InputError(Message(cause, Option("layer", names[0]), "."))
         return name
-    headers = {
-        name: find_header(list(islice(_sheet_rows(str(path), book[name]), HEADER_ROWS)), axes)
-        for name in names
-    }
-    located = [name for name in names if headers[name].has_axes]
-    if len(located) > 1:
-        cause = f"{path} has coordinates on several sheets, {located}. Name one, as with "
-        raise InputError(Message(cause, Option("layer", located[0]), "."))
-    return max(names, key=headers.__getitem__)
+    heads = {name: list(islice(_sheet_rows(str(path), book[name]), HEADER_ROWS)) for name in names}
+    headers = {name: find_header(heads[name], axes, known) for name in names}
+    with_axes = [name for name in names if headers[name].has_axes]
+    with_known = [
+        name
+        for name, head in heads.items()
+        if known and head and find_column(known, head[-headers[name].earliness][1])
+    ]
+    if with_axes and (located or not with_known):
+        what, sheets = "coordinates", with_axes
+    elif with_known:
+        what, sheets = f"a column {known!r}", with_known
+    else:
+        what = "tables"
+        sheets = [name for name in names if headers[name].above_digits and not located]
+    if len(sheets) > 1:
+        cause = f"{path} has {what} on several sheets, {sheets}. Name one, as with "
+        raise InputError(Message(cause, Option("layer", sheets[0]), "."))
+    return max(sheets or names, key=headers.__getitem__)
 
 
 def _sheet_rows(source: str, values: Any, formulas: Any = None) -> Iterator[Row]:
