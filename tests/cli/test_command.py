@@ -21,7 +21,7 @@ from commands import run
 
 import xlidar
 from xlidar import accessor
-from xlidar.cli import job
+from xlidar.cli import map_step
 from xlidar.cli.__main__ import main
 from xlidar.cli.messages import Messages, as_typed
 from xlidar.errors import InputError, Message, Option
@@ -251,7 +251,7 @@ def test_nothing_is_replaced_unasked_or_before_its_successor_is_whole(monkeypatc
 @pytest.mark.rendered
 def test_a_job_stopped_at_every_stage_gives_the_same_files(monkeypatch):
     run(f"{MAP} --covariate z=dem.tif --out whole")
-    monkeypatch.setattr(job, "_HELD_BYTES", 0)  # as for a large area
+    monkeypatch.setattr(map_step, "_HELD_BYTES", 0)  # as for a large area
     stages = [(accessor, "fit_cube"), (xlidar.Fit, "predict")]
     stages += [(accessor.LidarAccessor, "to_geotiff"), (xlidar.Fit, "aggregate")]
     for owner, name in [*stages, (xlidar.Fit, "report")]:
@@ -304,7 +304,7 @@ def test_a_radius_gives_the_plots_their_area_beside_satellites():
 
 def test_a_large_area_is_read_once_after_the_plots(passes, monkeypatch):
     monkeypatch.setattr(las_reader, "_MOST_AT_ONCE", 70_000)
-    monkeypatch.setattr(job, "_HELD_BYTES", 0)
+    monkeypatch.setattr(map_step, "_HELD_BYTES", 0)
     run(f"{MAP} --out out")
     assert set(passes.values()) == {2}
 

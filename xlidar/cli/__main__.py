@@ -14,6 +14,7 @@ import click
 from xlidar.cli.job import Job
 from xlidar.cli.messages import Messages
 from xlidar.cli.results_folder import locked
+from xlidar.cli.run import run_job
 from xlidar.cli.spelling import split_date
 from xlidar.cube.dates import as_year
 from xlidar.doubts import accepting
@@ -343,7 +344,7 @@ def _run(options: dict[str, Any]) -> None:
     given = {each.name: options[each.name] for each in context.command.params if each.name}
     messages = Messages(given, quiet=options["quiet"])
     with messages.listening(), accepting(options["accept"]), locked(Path(options["out"])):
-        Job(str(context.command.name), given, messages).run()
+        run_job(Job(str(context.command.name), given, messages))
 
 
 if __name__ == "__main__":

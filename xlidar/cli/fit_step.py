@@ -1,0 +1,115 @@
+"""The first step of `fit` and `map`: from the plots and the LiDAR to a saved fit."""
+
+import json
+from typing import Any
+
+import xarray as xr
+from click import ClickException
+
+from xlidar.cli.groups import choose_groups, with_labels
+from xlidar.cli.inputs import area_variable, check_responses, check_table, in_cube
+from xlidar.cli.job import Job
+from xlidar.cli.recipe import OF_THE_RUN, RECIPE
+from xlidar.cli.results_folder import FIT
+from xlidar.cli.spelling import by_response, responses
+from xlidar.cube.unlocated import is_located
+from xlidar.errors import without_warnings
+from xlidar.io.sites_and_cells import ADDED
+from xlidar.lidar.gaps import AreaSample
+
+_OF_A_CUBE = (*ADDED, "mask", "match_distance", "footprint_area")  # names that are not free
+
+
+def fit_and_save(job: Job) -> None:
+    """Read the plots and what was sensed at them, fit, and save the fit with its recipe."""
+    options, sensing = job.options, job.sensing
+    names = list(map(in_cube, responses(options)))
+    plots = job.read_plots(options["plots"], options, options.get("groups", ()))
+    check_responses(plots, options)
+    plots = sensing.on_a_plane(plots)
+    check_table(plots, options)
+    if not is_located(plots) and options.get("estimator", "model") != "model":
+        raise ClickException(
+            f"--estimator {options['estimator']} needs the plots' coordinates, to find those "
+            "in each polygon. Give them, or leave it out."
+        )
+    plots = job.with_sizes_and_metrics(plots, options["plots"])
+    taken = [*_OF_A_CUBE, *job.covariates, *sensing.signals]
+    groups, plots = choose_groups(plots, job.area, options, taken)
+    cube, bins = _cube(job, plots, names)
+    groups, cube = with_labels(cube, groups)
+    covariates = sensing.covariates.names
+    if job.metrics:
+        job.metrics.check_varied(cube)
+        cube, covariates[-1] = job.metrics.plainly_named(cube)
+
+    job.results.begin()
+    inputs = [f"{len(bins) - 1} bins up to {bins[-1]:g} m"] if bins else []
+    inputs += [f"{len(job.metrics.labels)} metric(s)"] if job.metrics else []
+    job.messages.say(f"Fitting {', '.join(names)} on {' and '.join(inputs)}")
+    for each in groups:
+        job.messages.say(f"Groups: {each.describe()}")
+    of_factors: dict[str, Any] = {}
+    if options["model"] == "factors":
+        of_factors["groups"] = [each.variable for each in groups]
+        of_factors["plot_area"] = area_variable(options)
+    signal = ["signal", *sensing.signals] if sensing.signals else "signal"
+    errors = list(map(by_response(options, "response_sd").get, responses(options)))
+    fit = cube.lidarbhm.fit(
+        **job.given("model", "time", "method", "draws", "seed"),
+        response=names if names[1:] else names[0],
+        response_sd=errors if names[1:] else errors[0],
+        signal=signal if bins else None,
+        covariates=covariates,
+        progress=not job.messages.quiet,
+        **of_factors,
+    )
+    fitted = {each.name: each.labels for each in fit._data.schema.groups}
+    recipe: dict[str, Any] = {
+        "command": job.command,
+        "options": {key: each for key, each in options.items() if key not in OF_THE_RUN},
+        "kind": sensing.lidars[0].kind if bins else None,
+        "bins": bins,
+        "covariates": {key: (file, job.prints[file]) for key, file in job.covariates.items()},
+        "groups": [each.stored(fitted[each.variable]) for each in groups],
+        "warnings": job.messages.warnings,
+    }
+    if job.metrics:
+        recipe["metrics"] = {
+            "file": job.metrics.path,
+            "fingerprint": job.prints[job.metrics.path],
+            "labels": job.metrics.labels,
+        }
+    fit.posterior = fit.posterior.assign_attrs({RECIPE: json.dumps(recipe)})
+    fit.save(job.results.folder / FIT)
+
+
+def _cube(job: Job, plots: xr.Dataset, names: list[str]) -> tuple[xr.Dataset, list[float]]:
+    """What is fitted, and the edges of any bins."""
+    sensing = job.sensing
+    if not is_located(plots):
+        with without_warnings():
+            job.grids(sensing.crs_without_plots(), [])
+        return plots, []
+    area_sample = sensing.sample_area(plots)
+    _read_ahead(job, plots, area_sample)
+    if not sensing.lidars:
+        return sensing.without_profiles(plots), []
+    bins = job.options.get("bins") or sensing.choose_bins(plots)
+    return sensing.cube(plots, bins, names, area_sample), bins
+
+
+def _read_ahead(job: Job, plots: xr.Dataset, area_sample: AreaSample) -> None:
+    """Check the later steps' inputs now. Then read the clouds once for all the steps."""
+    crs, bins, lidars = plots.rio.crs, job.options.get("bins"), job.sensing.lidars
+    job.sensing.check_rasters(plots, area_sample)
+    with without_warnings():
+        job.grids(crs, bins or [0, 1, 2])
+        pixels = [job.pixels(crs)] if job.is_mapping else []
+        held = [job.held_out(crs)] if "holdout" in job.options else []
+    probes = job.sensing.probes(area_sample)
+    for lidar in lidars:
+        files = f"{len(lidar.files):,} file(s)"
+        job.messages.say(f"Reading {lidar.kind} from {files} at {plots['x'].size:,} plots")
+        others = pixels * (lidar in (lidars[0], lidars[-1])) + held
+        lidar.read_ahead(plots, others + probes, bins, job.sensing.radius)

@@ -1,0 +1,142 @@
+"""The last step of every command: from a saved fit to maps, totals and reports."""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import Any
+
+import xarray as xr
+from click import ClickException
+from tqdm.dask import TqdmCallback
+
+import xlidar
+from xlidar.cli.fitted_groups import FittedGroups, fitted_groups
+from xlidar.cli.job import Job
+from xlidar.cli.recipe import recipe_of
+from xlidar.cli.results_folder import CHANGE_REPORT, CHANGES, MAPS, REPORT
+from xlidar.errors import without_warnings
+from xlidar.evaluate.measurements import read_holdout
+
+_HELD_BYTES = 2**29  # of profiles, which the map and the totals then read once between them
+
+
+def map_and_report(job: Job, fit: xlidar.Fit) -> None:
+    """Write whichever maps, tables and reports the job still lacks."""
+    recipe = recipe_of(fit)
+    for line in recipe["warnings"]:
+        job.messages.warn(line)
+    crs = recipe["crs"] or job.sensing.crs_without_plots()
+    if job.saved is None and job.metrics:
+        job.keep_fitted_metrics(fit, recipe)
+    groups = _fitted_groups(job, fit, recipe, crs)
+    grids = job.grids(crs, recipe["bins"])
+    for each in groups:
+        grids = list(map(each.add_to_grid, grids))
+    holdout = _holdout(job, fit, recipe, crs, groups)
+    job.results.begin()
+    if holdout is not None:  # Refuse it now, and not after the map.
+        with without_warnings():
+            read_holdout(fit._data, holdout)
+    if not all(map(job.results.has, job.names)):
+        grids = list(map(partial(_held, job), grids))
+        reports = {REPORT: _map(job, fit, grids[-1]) if grids else (None, None)}
+        if len(grids) > 1:
+            reports[CHANGE_REPORT] = _change(job, fit, *grids)
+        for name, (maps, areas) in reports.items():
+            _report(job, name, fit, maps, areas, holdout)
+
+
+def _fitted_groups(
+    job: Job, fit: xlidar.Fit, recipe: dict[str, Any], crs: Any
+) -> list[FittedGroups]:
+    named = job.options.get("groups", ()) if job.saved else ()
+    stored = recipe.get("groups", [])
+    return fitted_groups(fit._data.schema.groups, stored, job.area, named, crs)
+
+
+def _holdout(
+    job: Job, fit: xlidar.Fit, recipe: dict[str, Any], crs: Any, groups: list[FittedGroups]
+) -> xr.Dataset | None:
+    if "holdout" not in job.options:
+        return None
+    if job.sensing.is_airborne and recipe["command"] is None:
+        raise ClickException("--holdout needs a fit of this command, which has a --radius.")
+    columns = [str(each.groups.column) for each in groups if each.groups.is_of_plots]
+    plots = job.held_out(crs, columns, is_fit_located=fit._data.schema.is_located)
+    for each in groups:
+        plots = each.add_to_plots(plots)
+    return job.sensing.holdout(plots, recipe["bins"])
+
+
+def _held(job: Job, grid: xr.Dataset) -> xr.Dataset:
+    if "signal" not in grid or grid.nbytes >= _HELD_BYTES or "scheduler" in job.options:
+        return grid
+    with _progress(job, "Reading the area's LiDAR"):
+        return grid.persist()
+
+
+def _map(job: Job, fit: xlidar.Fit, grid: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+    job.messages.say(f"Mapping {grid.sizes['x']:,} by {grid.sizes['y']:,} pixels")
+    return _write(
+        job,
+        MAPS,
+        partial(fit.predict, grid, support=True),
+        partial(fit.aggregate, grid, **job.given("estimator", "clusters")),
+    )
+
+
+def _change(job: Job, fit: xlidar.Fit, *grids: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+    job.messages.say("Mapping the change")
+    change = partial(fit.change, *job.sensing.comparable(grids))
+    return _write(job, CHANGES, change, change)
+
+
+def _write(
+    job: Job, names: Sequence[str], by_pixel: Any, by_area: Any
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """Write or finish a store. Write its GeoTIFF and tables anew, to agree with the report."""
+    (store, raster, *tables), messages, folder = names, job.messages, job.results.folder
+    # A resumed map warns only of its last tiles. The totals see them all, so they speak first.
+    with warnings.catch_warnings(record=True) as of_map:
+        by_pixel().lidarbhm.to_zarr(folder / store, resume=True, progress=not messages.quiet)
+    maps = xr.open_zarr(folder / store)
+    maps.lidarbhm.to_geotiff(folder / raster, overwrite=job.results.has(raster), progress=False)
+    job.sensing.warn_of_gaps(maps)
+
+    with _progress(job, "Totalling the polygons"):
+        areas = by_area(job.area, **job.given("id", "shared_error", "seed"))
+    for each in of_map:
+        messages.warn_if_new(each.message)
+    for name in tables:
+        areas.lidarbhm.to_table(folder / name, overwrite=job.results.has(name))
+    return maps, areas
+
+
+def _progress(job: Job, step: str) -> AbstractContextManager[Any]:
+    job.messages.say(step)
+    return TqdmCallback(unit="task", leave=False, disable=job.messages.quiet or None)
+
+
+def _report(job: Job, name: str, fit: xlidar.Fit, maps: Any, areas: Any, holdout: Any) -> None:
+    job.messages.say(f"Writing {name}")
+    recipe = recipe_of(fit)
+    lidars = job.sensing.lidars
+    files = sum(len(each.files) for each in lidars)
+    inputs = {
+        "Command": job.command,
+        "Command of the fit": recipe["command"] if job.saved else None,
+        "LiDAR": lidars and f"{lidars[0].kind}, in {files:,} file(s)",
+        "Edges of the bins (m)": ", ".join(f"{edge:g}" for edge in recipe["bins"]),
+        "Metrics": job.metrics and ", ".join(sorted(job.metrics.labels)),
+    }
+    fit.report(
+        job.results.folder / name,
+        maps,
+        areas,
+        holdout,
+        title=job.options.get("title"),
+        inputs={key: each for key, each in inputs.items() if each},
+        warnings=job.messages.warnings,
+        overwrite=job.results.has(name),
+    )
