@@ -126,6 +126,7 @@ def test_the_sheet_is_the_only_table_or_has_the_first_column(tmp_path):
         ("plot,agb\nA,1", {"x": "plot", "y": "agb"}, "cannot go with x= or y="),
         ("plot,agb\nA,1", {"y": "agb"}, "cannot go with y="),
         ("plot,agb\nA,1", {"skip_unlocated": True}, "cannot go with skip_unlocated="),
+        ("plot,agb\nA,1\nMeasured in May", {}, "row 3 has only 'Measured in May'"),
         ("plot,agb\n", {}, "no rows"),
         ("plot,agb,h\nA,1,2\nB,3", {}, "row 3 ends before column 'h'"),
         ("plot,agb,h\nA,1,2\nB,3,5,4", {}, "row 3 has values beyond"),

@@ -72,9 +72,9 @@ def read_delimited(
             is_quoted = is_quoted or _starts_with_quote(text, header_line)
         if has_row_names(str(path), names, sample, pair, separator, is_quoted):
             names = ["", *names]
-        rows = _of_right_length(str(path), names, chain(sample, rows), separator)
+        rows = _of_right_length(str(path), names, chain(sample, rows), separator, notes=located)
     elif separator == " " and axes:
-        rows = _of_right_length(str(path), names, rows, separator)
+        rows = _of_right_length(str(path), names, rows, separator, notes=True)
     return replace(to_table(str(path), names, rows, is_text=True), semicolons=separator == ";")
 
 
@@ -262,15 +262,23 @@ def _split(line: str, values: re.Pattern) -> list[str]:
 
 
 def _of_right_length(
-    source: str, names: list[str], body: Iterator[Row], separator: str
+    source: str, names: list[str], body: Iterator[Row], separator: str, *, notes: bool
 ) -> Iterator[Row]:
-    """The same rows, with a refusal of any whose values would land under the wrong names."""
+    """The same rows, with a refusal of any whose values would land under the wrong names.
+
+    `notes` lets a row of one cell pass, where it will be noticed for its lack of coordinates.
+    """
     width = max(place for place, name in enumerate(names) if name) + 1
     for number, cells in body:
         if any(cells[width:]):
             raise InputError(
                 f"{source}, row {number} has values beyond the last column, {names[width - 1]!r}. "
                 f"Put quotes around any value that holds {separator!r}, and name every column."
+            )
+        if len(cells) == 1 < width and not notes:
+            raise InputError(
+                f"{source}, row {number} has only {cells[0][:60]!r}, and the table has {width} "
+                "columns. Delete the row if it is a note, or else complete it."
             )
         if 1 < len(cells) < width:
             gaps = " Quote a name that holds a space, and write NA for a missing value."
