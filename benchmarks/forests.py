@@ -72,7 +72,7 @@ def grisons():
 
 
 def stokke():
-    """The plots, and the stands as points. A plot is taken to be as large as one of their pixels."""
+    """The plots, and the stands as points. A plot is taken to be as large as a stand's pixel."""
     names = {"stand.ID": "stand", "w.VMPRHA": "volume", "elev.mean": "height"}
     plots, stands = (
         pd.read_csv(folder("small_areas") / f"stokke_{each}.csv").rename(columns=names)

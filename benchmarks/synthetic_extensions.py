@@ -62,14 +62,14 @@ def fit(ds, **options):
     )
 
 
-def change(forests=200):
+def change(forests=60):
     """100 plots at each date, 70 at both. LiDAR is everywhere, or on every fourth row."""
     rows = []
     for seed in range(forests):
         rng = np.random.default_rng(seed)
         dates, rank = list(changing_forest(rng)), rng.permutation(len(X))
         truth = (dates[1]["agb"] - dates[0]["agb"]).groupby(dates[0]["stand"]).mean().values
-        for lidar in ("everywhere", "strips")[: 2 - (seed >= forests // 2)]:
+        for lidar in ("everywhere", "strips"):
             cubes, targets = [], []
             for at, ds in enumerate(dates):
                 is_plot = xr.Variable("space", (30 * at <= rank) & (rank < 100 + 30 * at))
@@ -79,12 +79,17 @@ def change(forests=200):
                     ds.assign(agb=measured.where(is_plot), signal=ds["signal"].where(is_flown))
                 )
                 targets.append(ds if lidar == "everywhere" else ds.drop_vars("signal"))
-            timed = fit(xr.concat(cubes, "space"), time="year")
-            joint = timed.change(*targets, "stand", draws=200, seed=0)["agb_change_draws"].values
-            found = {"change": joint}
+            found = {}
+            for method, groups in {"change": "stand", "change, no groups": ()}.items():
+                if groups or seed < forests // 5:
+                    timed = fit(xr.concat(cubes, "space"), time="year", groups=groups)
+                    areas = timed.change(*targets, "stand", draws=200, seed=0)
+                    found[method] = areas["agb_change_draws"].values
             if seed < forests // 5:
                 before, after = (
-                    fit(cube).aggregate(target, "stand", draws=200, seed=at)["agb_draws"].values
+                    fit(cube, groups="stand")
+                    .aggregate(target, "stand", draws=200, seed=at)["agb_draws"]
+                    .values
                     for at, (cube, target) in enumerate(zip(cubes, targets, strict=True))
                 )
                 found["two fits"] = after - before

@@ -43,6 +43,8 @@ KINDS = {
     "classes": FACTORS | {"response": "stage"},
     "spectrum": FACTORS | {"signal": ["signal", "spectrum"]},
     "timed": {"model": "factors", "time": "year"},
+    "groups": FACTORS | {"groups": ["soil", "cluster"], "plot_area": 400},
+    "metrics": FACTORS | {"signal": None, "groups": "soil"},
     "nearest": JOINT | {"transform": "power"},
     "predictive": JOINT | {"process": xlidar.PredictiveProcess(space_knots=20, residual_knots=20)},
     "exact": JOINT | {"process": xlidar.Exact(), "draws": 4},
@@ -81,8 +83,9 @@ def grid_like(points):
 
 
 def results(fit, points, grid):
+    has_profiles = fit.posterior.sizes["height"] > 0
     found = {
-        "points": fit.predict(points, signal=True, support=True),
+        "points": fit.predict(points, signal=has_profiles, support=True),
         "map": fit.predict(grid, chunks=5).compute(),
         "plots": fit.aggregate(grid, STANDS, estimator="plots", clusters="cluster", seed=0),
         "residuals": fit.residuals(),

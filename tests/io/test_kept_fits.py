@@ -76,8 +76,11 @@ def test_totals_now_allow_for_the_stands_and_keep_their_means(folder):
         assert (found[f"{name}_sd"] > 0.8 * sd).all(), name
 
 
-def test_maps_totals_change_and_residuals_are_the_same(folder, no_allowance_for_areas):
-    found = results(*opened(folder))
+def test_maps_totals_change_and_residuals_are_the_same(folder, request):
+    fit, points, grid = opened(folder)
+    if "groups=" not in fit.posterior.attrs.get("options", ""):  # Its totals made none.
+        request.getfixturevalue("no_allowance_for_areas")
+    found = results(fit, points, grid)
     assert set(found) == {path.stem for path in (folder / "results").iterdir()}
     for name, result in found.items():
         expected = stored(folder, name)

@@ -79,7 +79,24 @@ def test_a_sharp_step_is_unmixed_and_what_one_stand_gains_the_other_loses():
     share = np.tile([1, 1, 0.3, 0, 0], 6)
     means = (200 * share + 50 * (1 - share))[:, None]
     weights = csr_array(0.04 * np.array([share, 1 - share]))
-    steps, texture = edge_sums(weights, 0.04, np.ones((6, 5), bool), means)
+    steps, _, variance = edge_sums(weights, 0.04, np.ones((6, 5), bool), means)
     assert steps.sum() == pytest.approx(0, abs=1e-9)
     assert_allclose((weights @ means + steps)[:, 0] / weights.sum(axis=1), [200, 50], rtol=0.003)
-    assert (np.sqrt(texture) < 0.05 * abs(steps)).all()
+    assert (np.sqrt(variance) < 0.3 * abs(steps)).all()
+
+
+def test_an_edge_that_the_outline_does_not_follow_widens_the_interval(cut):
+    """The buffer is forest, but lies in pixels that are half cleared."""
+    fit, grid, _ = cut
+    buffer = fit.aggregate(grid, [shapely.box(217, 0, 227, 300)], draws=200, seed=0)
+    assert buffer["agb_upper"] > forest()[1].sel(x=slice(217, 227)).mean()
+
+
+def test_a_stands_mean_does_not_depend_on_the_other_polygons(cut):
+    fit, grid, _ = cut
+    parts = [shapely.box(217, 0, 227, 300), shapely.box(227, 0, 242, 300)]
+    alone, with_parts = (
+        fit.aggregate(grid, [STANDS[2], *more], draws=200, seed=0)["agb_mean"][0]
+        for more in ([], parts)
+    )
+    assert with_parts == pytest.approx(alone.item(), rel=0.01)

@@ -133,7 +133,7 @@ class FitData:
             return self.model.predictor(self.draws, count, heights, latent=latent)
 
     def simulator(self, draws: int, areas: np.ndarray | None = None) -> Simulator:
-        """`areas` (site,) are the codes of any that are to be totalled, and were not groups."""
+        """`areas` (site, set) are the codes of any that are to be totalled, and were not groups."""
         count = check_draws(draws)
         with serial_blas():
             if areas is None:

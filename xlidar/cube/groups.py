@@ -74,8 +74,11 @@ def _spelled(label: Any) -> str:
         return label.strip()
     if pd.isna(label) is True or label in IN_CUBES:
         return ""
-    if isinstance(label, float | np.floating):  # to single precision, as a raster may have it
-        return str(int(label)) if float(label).is_integer() else f"{label:.7g}"
+    if isinstance(label, float | np.floating):
+        if float(label).is_integer():
+            return str(int(label))
+        single = np.float32(label)  # A raster's 12.1 is that of a table.
+        return str(single if float(single) == float(label) else float(label))
     return str(int(label) if isinstance(label, bool | np.bool_) else label)
 
 

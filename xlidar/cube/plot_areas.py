@@ -10,6 +10,7 @@ import xarray as xr
 from xlidar.cube.plot_tables import name_sites
 from xlidar.cube.responses import read_numbers
 from xlidar.cube.schema import Schema
+from xlidar.cube.units import look_up
 from xlidar.cube.variables import find
 from xlidar.doubts import doubt
 from xlidar.errors import InputError
@@ -45,10 +46,10 @@ def fitted_areas(
             "plot_area must be a number of square metres above zero, or the name of a variable "
             f"with each plot's; got {plot_area!r:.80}."
         )
-    if is_plot.any() and (usual := np.median(given[is_plot])) < _SMALLEST:
+    if (smallest := given[is_plot].min(initial=np.inf)) < _SMALLEST:
         doubt(
             "tiny-plots",
-            f"plot_area is {usual:g} square metres at the median plot, which holds hardly a tree. "
+            f"plot_area is as little as {smallest:g} square metres, which holds hardly a tree. "
             "If that is hectares, multiply it by 10,000.",
         )
     return np.where(is_plot, given, footprints)
@@ -58,6 +59,11 @@ def read_areas(
     ds: xr.Dataset, name: str, sizes: dict[Hashable, int], needed: np.ndarray | None = None
 ) -> np.ndarray:
     """Over these dimensions. Those that are `needed`, or else any known, must be positive."""
+    units = str(ds[name].attrs.get("units") or "m2") if name in ds.variables else "m2"
+    known, square_metres = look_up(units), look_up("m2")
+    assert square_metres is not None
+    if known is None or known[0] != square_metres[0]:
+        raise InputError(f"{name} is in {units!r}, which is not known as an area. Give it in m2.")
     areas = read_numbers(ds, name, sizes, "m2")
     is_wrong = areas.ravel() <= 0 if needed is None else needed & ~(areas.ravel() > 0)
     if is_wrong.any():

@@ -1,7 +1,8 @@
 """Plots that are given as Monte Carlo draws: their means, and their errors, own and shared.
 
 A draw of an allometry moves all the plots together, and that never averages out. It is taken to be
-a factor on every plot: the draw's total over the mean total. The rest is each plot's own error.
+a factor on every plot: the draw's total over the mean total. What no other plot shares is
+each plot's own error.
 """
 
 from collections.abc import Hashable
@@ -49,7 +50,17 @@ def _split(draws: np.ndarray) -> tuple[np.ndarray, float]:
     total = np.abs(means).sum() or 1.0
     common = np.sign(means) @ deviations / total  # (draw,)
     rest = (deviations - np.outer(means, common)) * ~np.isnan(draws)
+    rest = _without_patterns(rest)
     own = np.vecdot(rest, rest) / np.maximum((~np.isnan(draws)).sum(axis=1) - 1, 1)
     # The plots' own errors move their total a little too, and the fit counts those already.
     shared = max(common.var(ddof=1) - own.sum() / total**2, 0.0)
     return np.sqrt(own), float(np.sqrt(shared))
+
+
+def _without_patterns(deviations: np.ndarray) -> np.ndarray:
+    """Less what some of the plots share, such as those of one species: the principal components
+    that are larger than independent errors give, by Marchenko and Pastur's law."""
+    sizes = np.linalg.norm(deviations, axis=1, keepdims=True) + 1e-300
+    left, singular, right = np.linalg.svd(deviations / sizes, full_matrices=False)
+    by_chance = 1 + np.sqrt(deviations.shape[0] / deviations.shape[1])
+    return sizes * (left * singular * (singular < 1.1 * by_chance)) @ right

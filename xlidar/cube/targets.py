@@ -59,8 +59,8 @@ from xlidar.workers import gather_when_computed
 
 AREA_DENSITY = "m2 m-3"  # the units of MacArthur and Horn's profiles
 # Keys of a block. Those that end in a space are followed by a grouping's name.
-AREAS = "codes of: the areas"  # that are totalled, as one more grouping
-STAND_INS = "codes of: those without "  # for the places whose label is missing
+AREAS = "codes of: the areas"  # that are totalled, as further groupings along a last axis
+IF_UNLABELLED = "codes of: those without "  # for the places whose label is missing
 _LABELS = "labels of: "
 _PLOT_AREA = "square metres of: each point"
 _FAR_METRES, _FAR_WIDTHS = 100_000.0, 10.0  # beyond both, a target's CRS is likely wrong
@@ -131,16 +131,16 @@ class BlockReader:
         return active, places
 
     def _groups(self, block: dict[str, np.ndarray], active: np.ndarray) -> np.ndarray:
-        """Their codes (place, grouping). A total may add `AREAS` or `STAND_INS` to a block."""
+        """Their codes (place, grouping). A total may add `AREAS` or `IF_UNLABELLED`."""
         columns = []
         for each in self.schema.groups:
             labels = np.broadcast_to(block.get(_LABELS + each.name, np.nan), active.shape)
             codes = each.encode(labels[active])
-            if STAND_INS + each.name in block:
-                codes = np.where(codes == NO_GROUP, block[STAND_INS + each.name][active], codes)
+            if IF_UNLABELLED + each.name in block:
+                codes = np.where(codes == NO_GROUP, block[IF_UNLABELLED + each.name][active], codes)
             columns.append(codes)
         if AREAS in block:
-            columns.append(block[AREAS][active])
+            columns += list(block[AREAS][active].T)
         return np.array(columns, np.int64).reshape(len(columns), active.sum()).T
 
     def project(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:

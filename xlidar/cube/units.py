@@ -41,7 +41,7 @@ _SIZES = {
         "°f degf fahrenheit": 5 / 9,
     },
     "time": {"a yr year years": 1.0, "month months": 1 / 12},
-    "area": {"ha": 1.0, "m2": 1e-4, "km2": 100.0, "ac": _ACRE},
+    "area": {"ha has": 1.0, "m2 sqm": 1e-4, "km2": 100.0, "ac acs": _ACRE, "ft2": _ACRE / 43_560},
     "mass by area": {
         "t/ha tonne/ha tonnes/ha": 1.0,
         "kg/ha": 1e-3,

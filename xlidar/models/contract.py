@@ -224,7 +224,7 @@ class AllowsForAreas(Protocol):
     """A model that can learn how much a total's areas differ, though it was not told of them."""
 
     def simulator_in_areas(self, draws: Draws, count: int, areas: np.ndarray) -> Simulator:
-        """`areas` (site,) are their codes. The places that it is given must be `in_areas` too."""
+        """`areas` (site, set) are their codes. The places to draw must be `in_areas` too."""
 
 
 @runtime_checkable

@@ -68,14 +68,14 @@ class Places:
         """Without whatever a subclass adds."""
         return Places(**{each.name: getattr(self, each.name) for each in fields(Places)})
 
-    def bare(self, rows: np.ndarray) -> "Places":
+    def positions(self, rows: np.ndarray) -> "Places":
         """Where and when some are, and their groups, without the bulk of their measurements."""
         nothing = np.empty((len(rows), 0))
         own = {"time": self.time[rows], "groups": self.groups[rows]}
         return Places(self.xy[rows], nothing, nothing, **own)
 
     def in_areas(self, areas: np.ndarray) -> Self:
-        """With one more grouping, whose codes are (place,)."""
+        """With further groupings, whose codes are (place, grouping)."""
         return replace(self, groups=np.column_stack([self.groups, areas]))
 
     @property

@@ -5,12 +5,11 @@ from scipy.sparse import csr_array
 from scipy.special import ndtri
 
 from xlidar.cube.fit_data import FitData
-from xlidar.predict.edges import with_edges
+from xlidar.predict.edges import EdgeSums, with_edges
 from xlidar.predict.estimators import shared_factors
 from xlidar.predict.regions import Regions
 
-_BARE = (0.05, 0.1)  # of the plots' mean: below the first a draw is of bare ground, above not
-_NOTHING = 1e-9  # of a pixel: what rounding leaves of an area that is all overlaps
+_BARE = (0.05, 0.1)  # of the plots' mean: a draw is bare up to the first, and not from the second
 _EMPTY = 1 / 6  # the chance that ground which looks bare holds nothing at all
 
 
@@ -25,23 +24,14 @@ def finish_draws(
 
     `shared_errors` are the relative errors common to the plots, for each response.
     """
-    pieces = _pieces_in_areas(regions)
-
-    def apart(sums: np.ndarray) -> np.ndarray:
-        """Of each area without its overlaps, so that areas still add up to their union."""
-        return sums - pieces @ sums
-
-    draws = apart(parts["draws"]).reshape(regions.count, fit.schema.columns, -1)
+    draws = parts["draws"].reshape(regions.count, fit.schema.columns, -1)
     count = draws.shape[2]
-    size = apart(parts["predicted"]).clip(0)
+    size = parts["predicted"]
     if regions.coverage is not None:
         scores = np.tile(ndtri((np.arange(count) + 0.5) / count), (regions.count, 1))
         normals = np.random.default_rng([2, seed]).permuted(scores, axis=1)[regions.ranks]
-        pixels = size / regions.coverage.pixel_hectares
-        is_left = (pixels > _NOTHING)[:, None]
-        steps = is_left * apart(parts.pop("edge steps"))
-        texture = is_left * apart(parts.pop("edge texture")).clip(0)
-        draws = with_edges(draws, steps, texture, pixels, normals)
+        sums = EdgeSums(*map(parts.pop, EdgeSums._fields))
+        draws = with_edges(draws, sums, size / regions.coverage.pixel_hectares, normals)
 
     each = zip(fit.schema.outcomes, fit.model.parts(), shared_errors, strict=True)
     for column, (outcome, (model, _), error) in enumerate(each):
@@ -52,17 +42,21 @@ def finish_draws(
             continue
         if model.link.is_never_negative and not fit.is_change:
             usual = size * np.nanmean(model.sites.response)
-            draws[:, column] = _reaching_zero(np.maximum(draws[:, column], 0.0), usual)
+            draws[:, column] = _with_bare_ground(draws[:, column], usual, regions)
         draws[:, column] *= shared_factors(error, count, seed)
-    draws = draws.reshape(regions.count, -1)
-    return draws + pieces @ draws
+    return draws.reshape(regions.count, -1)
 
 
-def _pieces_in_areas(regions: Regions) -> csr_array:
-    """Ones where an area holds a piece of overlap: (region, region)."""
+def _with_bare_ground(sums: np.ndarray, usual: np.ndarray, regions: Regions) -> np.ndarray:
+    """`_reaching_zero`, for each overlap and for each area without its overlaps. So areas still add
+    up to their union."""
     piece, area = regions.holders
     entries = np.ones(len(area)), (area, len(regions.labels) + piece)
-    return csr_array(entries, shape=(regions.count, regions.count))
+    holds = csr_array(entries, shape=(regions.count, regions.count))
+    sums = np.maximum(sums, 0.0)
+    own = np.maximum(sums - holds @ sums, 0.0)
+    change = _reaching_zero(own, np.maximum(usual - holds @ usual, 0.0)) - own
+    return np.maximum(sums + change + holds @ change, 0.0)
 
 
 def _reaching_zero(sums: np.ndarray, usual: np.ndarray) -> np.ndarray:
@@ -74,6 +68,7 @@ def _reaching_zero(sums: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """
     bareness = np.interp(sums / (usual[:, None] + 1e-300), _BARE, (1.0, 0.0))
     rows = np.flatnonzero(bareness.any(axis=1))
+    sums = sums.copy()
     own = sums[rows]
     ranks = (own.argsort(axis=1).argsort(axis=1) + 0.5) / own.shape[1]
     taken = bareness[rows] * own * np.clip(2 - ranks / _EMPTY, 0.0, 1.0)

@@ -87,8 +87,7 @@ class _Tally:
             weights = self.overlay.weights(tile, drawn.block)[regions]
             columns = drawn.values.shape[1] // drawn.simulator.draws
             means = expected.reshape(len(expected), columns, expected.shape[1] // columns).mean(2)
-            sums = edge_sums(weights, self.cut_pixel, drawn.active, means)
-            parts |= dict(zip(("edge steps", "edge texture"), sums, strict=True))
+            parts |= edge_sums(weights, self.cut_pixel, drawn.active, means)._asdict()
         some = np.arange(drawn.values.shape[1]) % drawn.simulator.draws % every == 0
         return _Sums(regions, parts | {"unseen": parts["draws"][:, some] - parts["parameters"]})
 

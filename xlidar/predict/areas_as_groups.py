@@ -5,7 +5,7 @@ of each, so the model is given every fitted site's area, and allows for that.
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,11 @@ import xarray as xr
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
+from xlidar import extras
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.groups import NEW, as_text
 from xlidar.cube.target_checks import sample_of
-from xlidar.cube.targets import AREAS, STAND_INS
+from xlidar.cube.targets import AREAS, IF_UNLABELLED
 from xlidar.geo.polygons import holding
 from xlidar.models.contract import AllowsForAreas, Simulator
 from xlidar.models.neighbours import typical_spacing
@@ -26,50 +27,94 @@ from xlidar.predict.joint_draws import Block
 from xlidar.predict.regions import Regions
 
 _NEARLY_ALL = 0.9  # of the sites. A few lie on edges, or have a label from an older map
+_SLIVER = 0.1  # of the smaller of two areas
+_MOST_LAYERS = 3
+
+
+class _Layer(NamedTuple):
+    """Some areas that do not overlap, which are one grouping."""
+
+    areas: np.ndarray  # their numbers
+    ranks: np.ndarray  # (area of the layer,), from the smallest
+    fitted_as: tuple[str, ...]  # the fit's groupings that these areas are, if any
+
+    def codes(self, weights: csr_array) -> np.ndarray:
+        """Of each cell, from the overlay's (region, cell): a rank, or their count for none."""
+        return _codes(weights[self.areas], self.ranks)
 
 
 @dataclass(frozen=True)
 class AreasAsGroups:
     """It adds codes to the blocks of a target. It is small, and can be pickled."""
 
-    ranks: np.ndarray  # (area,), from the smallest. They are the codes, and their count is "none"
-    are_unknown: bool  # to the fit
-    same_as: tuple[str, ...]  # the fit's groupings that these areas are
+    known: list[_Layer]  # to the fit
+    unknown: list[_Layer]
 
     @classmethod
     def with_simulator(cls, fit: FitData, regions: Regions, draws: int) -> tuple[Self, Simulator]:
-        ranks = regions.ranks[: len(regions.labels)].argsort().argsort()
         if not isinstance(fit.model, AllowsForAreas):
-            return cls(ranks, False, ()), fit.simulator(draws)
-        areas = _codes(_members(fit, regions)[: len(ranks)], ranks)
-        inside = areas < len(ranks)
-        are_unknown = len(ranks) > 1 or inside.mean() < _NEARLY_ALL
-        if not fit.schema.is_located and not inside.any():  # The plots are taken to lie in them.
-            is_labelled = any(_has_labels(regions, name) for name in fit.schema.groupings)
-            are_unknown = len(ranks) > 1 and not is_labelled
-        same_as = []
-        for grouping, codes in zip(fit.schema.groups, fit.model.sites.groups.T, strict=True):
-            is_involved = (codes != NO_GROUP) & np.isin(codes, codes[inside])
-            if not (rows := is_involved & inside).any():
-                continue
-            are_whole = _agreement(codes[is_involved], areas[is_involved])[inside[is_involved]]
-            if are_whole.mean() < _NEARLY_ALL:
-                continue
-            if _agreement(areas[rows], codes[rows]).mean() >= _NEARLY_ALL:
-                same_as.append(grouping.name)
-            if grouping.name in same_as or _has_labels(regions, grouping.name):
-                are_unknown = False
-        simulator = fit.simulator(draws, areas if are_unknown else None)
-        return cls(ranks, are_unknown, tuple(same_as)), simulator
+            return cls([], []), fit.simulator(draws)
+        members = _members(fit, regions)
+        known, unknown = [], []
+        for areas in _layers(regions):
+            layer = _Layer(areas, regions.ranks[areas].argsort().argsort(), ())
+            codes = layer.codes(members)
+            inside = codes < len(areas)
+            if fitted_as := _same_groupings(fit, codes, inside):
+                known.append(layer._replace(fitted_as=fitted_as))
+            elif not fit.schema.is_located and not inside.any():  # The plots may be anywhere.
+                is_labelled = any(_has_labels(regions, name) for name in fit.schema.groupings)
+                unknown += [layer] * (len(areas) > 1 and not is_labelled)
+            elif len(areas) > 1 or inside.mean() < _NEARLY_ALL:  # One for all has no offset.
+                unknown.append(layer)
+        of_sites = np.column_stack([each.codes(members) for each in unknown]) if unknown else None
+        return cls(known, unknown), fit.simulator(draws, of_sites)
 
     def add_to(self, block: Block, weights: csr_array, shape: tuple[int, ...]) -> Block:
         """`weights` (region, cell) are the overlay's. Where the areas are the fit's own groups,
         the places of an area that have no label share one new offset."""
-        if not (self.are_unknown or self.same_as):
-            return block
-        codes = _codes(weights[: len(self.ranks)], self.ranks).reshape(shape)
-        added = {STAND_INS + name: 2 * NEW + codes for name in self.same_as}
-        return block | added | ({AREAS: codes} if self.are_unknown else {})
+        added = {
+            IF_UNLABELLED + name: 2 * NEW + layer.codes(weights).reshape(shape)
+            for layer in self.known
+            for name in layer.fitted_as
+        }
+        if self.unknown:
+            added[AREAS] = np.stack(
+                [each.codes(weights).reshape(shape) for each in self.unknown], -1
+            )
+        return block | added
+
+
+def _layers(regions: Regions) -> list[np.ndarray]:
+    """The areas' numbers, in sets that overlap by slivers at most, such as stands and then their
+    compartments. Any that are left over join the last set."""
+    count = len(regions.labels)
+    layer = np.zeros(count, int)
+    piece, area = regions.holders
+    if len(area):
+        assert regions.shapes is not None
+        sizes = extras.require("shapely", extra="vector").area(regions.shapes)
+        held = csr_array((np.sqrt(sizes[count + piece]), (area, piece)), (count, piece.max() + 1))
+        common = held @ held.T  # (area, area), their overlaps
+        for own in sorted(np.unique(area), key=lambda each: regions.ranks[each]):
+            row = slice(*common.indptr[own : own + 2])
+            others = common.indices[row]
+            is_smaller = regions.ranks[others] < regions.ranks[own]
+            taken = layer[others[is_smaller & (common.data[row] > _SLIVER * sizes[others])]]
+            layer[own] = min({*range(_MOST_LAYERS)} - {*taken}, default=_MOST_LAYERS - 1)
+    return [np.flatnonzero(layer == each) for each in np.unique(layer)]
+
+
+def _same_groupings(fit: FitData, areas: np.ndarray, inside: np.ndarray) -> tuple[str, ...]:
+    """The fit's groupings that divide the sites `inside` the `areas` (site,) as those do."""
+    found = []
+    for name, groups in zip(fit.schema.groupings, fit.model.sites.groups.T, strict=True):
+        has_group = groups != NO_GROUP
+        if (rows := has_group & inside).any():
+            of_groups = _share_alike(groups[has_group], areas[has_group])[inside[has_group]]
+            of_areas = _share_alike(areas[rows], groups[rows])
+            found += [name] * bool(min(of_groups.mean(), of_areas.mean()) >= _NEARLY_ALL)
+    return tuple(found)
 
 
 def _codes(weights: csr_array, ranks: np.ndarray) -> np.ndarray:
@@ -83,7 +128,7 @@ def _codes(weights: csr_array, ranks: np.ndarray) -> np.ndarray:
     return codes
 
 
-def _agreement(keys: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _share_alike(keys: np.ndarray, values: np.ndarray) -> np.ndarray:
     """For each site, the share of those with its key that have its value too."""
     table = pd.DataFrame({"key": keys, "value": values})
     alike = table.groupby(["key", "value"])["key"].transform("size")
@@ -112,7 +157,10 @@ def _members(fit: FitData, regions: Regions) -> csr_array:
     assert zones is not None
     labels, is_near = _nearest_zone(regions, xy)
     if zones.name in fit.plots:
-        labels[sites.has_plot] = fit.plots[zones.name].to_numpy()
+        which, spelled = as_text(fit.plots[zones.name].to_numpy(), zones.name)
+        own, of_zones = as_text(zones.labels, zones.name)
+        as_zone = dict(zip(of_zones[own], zones.labels, strict=True))
+        labels[sites.has_plot] = np.array(list(map(as_zone.get, spelled)), object)[which]
         is_near |= sites.has_plot
     members = zones.indicators(labels, 1.0 * is_near)
     members.eliminate_zeros()

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xlidar.cube.fit_data import FitData
-from xlidar.cube.targets import AREAS, STAND_INS, BlockReader, Target, read_target
+from xlidar.cube.targets import AREAS, IF_UNLABELLED, BlockReader, Target, read_target
 from xlidar.errors import InputError
 from xlidar.geo.crs import same_crs
 from xlidar.models.contract import Predictor, PredictsChange, Simulator
@@ -55,7 +56,7 @@ class Change(FitData):
         model, time = self.model, self.schema.time
         earlier, later = (
             read_target(each, self.schema, model.heights, model.sites, self.support)
-            for each in (self.before, ds)
+            for each in _with_the_same_groups(self.before, ds, self.schema.groupings)
         )
         _check_same_places(earlier, later)
         variables = later.variables | {_BEFORE + k: each for k, each in earlier.variables.items()}
@@ -82,6 +83,19 @@ class Change(FitData):
         return _ChangeSimulator(super().simulator(draws, areas))
 
 
+def _with_the_same_groups(before: Any, after: Any, groupings: list[str]) -> list[Any]:
+    """A place stays in its stand, though only one date may say so. Otherwise its offset would pass
+    for change."""
+    if not all(isinstance(each, xr.Dataset) for each in (before, after)):
+        return [before, after]
+    found = []
+    for own, other in (before, after), (after, before):
+        labels = {k: other.variables[k] for k in groupings if k in other and k not in own}
+        fits = all(own.sizes.get(dim) == n for k in labels for dim, n in labels[k].sizes.items())
+        found.append(own.assign(labels) if fits else own)
+    return found
+
+
 def _check_same_places(earlier: Target, later: Target) -> None:
     pairs = [(earlier.variables[axis], later.variables[axis]) for axis in "xy"]
     is_same = earlier.sizes == later.sizes and all(
@@ -101,7 +115,7 @@ class _RevisitReader(BlockReader):
 
     def __call__(self, block: Block) -> tuple[np.ndarray, Places]:
         old = {k.removeprefix(_BEFORE): each for k, each in block.items() if k.startswith(_BEFORE)}
-        old |= {key: each for key, each in block.items() if key.startswith((AREAS, STAND_INS))}
+        old |= {key: each for key, each in block.items() if key.startswith((AREAS, IF_UNLABELLED))}
         was_active, before = self.earlier(old | {"mask": block.get("mask", np.array(True))})
         active, after = super().__call__(narrowed(block, was_active))
         before = before[active[was_active]]

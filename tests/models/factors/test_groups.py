@@ -57,6 +57,26 @@ def test_polygons_that_the_fit_did_not_know_keep_the_maps_mean_but_are_not_false
     assert (areas["agb_sd"].values / plain.values).mean() > 1.4
 
 
+def test_stands_keep_their_allowance_beside_finer_groups_and_overlapping_areas(grid, plots):
+    def quarter(ds):
+        return ds.assign(quarter=ds["x"] // 60 + 100 * (ds["y"] // 60))
+
+    fit = quick_fit(plots)
+    expected = fit.aggregate(grid, outlines(), draws=300, seed=0)["agb_sd"].mean().item()
+    finer = quick_fit(quarter(plots), groups="quarter")
+    found = finer.aggregate(quarter(grid), outlines(), draws=300, seed=0)
+    assert covers(found, stand_means(grid)).sum() >= 14
+    both = [*outlines(), *outlines(8).scale(0.5, 0.5, origin=(0, 0))]
+    found = fit.aggregate(grid, both, draws=300, seed=0)["agb_sd"][:16]
+    assert found.mean() == pytest.approx(expected, rel=0.15)
+
+
+def test_zones_are_known_as_the_fits_groups_however_they_are_spelled(grid, plots, fit):
+    as_text = quick_fit(plots.assign(stand=plots["stand"].astype(str)), groups="stand")
+    found, expected = (each.aggregate(grid, "stand", draws=50, seed=0) for each in (as_text, fit))
+    assert_allclose(found["agb_sd"], expected["agb_sd"])
+
+
 def test_the_fits_own_stands_as_polygons_are_not_counted_twice(grid, fit):
     zones = fit.aggregate(grid, "stand", draws=400, seed=0)
     assert_allclose(fit.aggregate(grid, outlines(), draws=400, seed=0)["agb_sd"], zones["agb_sd"])
@@ -108,6 +128,8 @@ def test_a_harvest_stays_in_its_stand():
     truth = stand_means(dates[1]) - stand_means(dates[0])
     assert_allclose(found["agb_change_mean"], truth, atol=0.15 * abs(truth).max())
     assert covers(found, truth, "agb_change").all()
+    labelled_once = fit.change(grids[0].drop_vars("stand"), grids[1])
+    xr.testing.assert_allclose(labelled_once, fit.change(*grids))
 
 
 def test_strata_that_were_sampled_unevenly_do_not_bias_the_total():
@@ -135,6 +157,7 @@ SPELLINGS = {
     "mixed": lambda labels: np.array(
         [(int, float, " {} ".format)[at % 3](each) for at, each in enumerate(labels)], object
     ),
+    "fractions": lambda labels: 1_234_567 + labels / 100,
     "long ids": lambda labels: labels + 2**60,
     "categorical": lambda labels: pd.Categorical(labels + 2**60),
 }

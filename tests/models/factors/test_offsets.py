@@ -51,11 +51,12 @@ class Problem:
         ageing = Ageing(parameter("psi"), parameter("odds"))
         self.terms = with_dates(parameter("noise"), [spatial], ageing)
         self.terms.append(NoiseBySize.of(self.terms[0], self.graph, self.factors))
-        self.none_kriged = np.zeros(2 * spots)
 
     def solver(self, *, with_groups):
-        more = group_terms(self.effects, self.graph, self.sites, self.none_kriged)
-        return Solver(self.graph, self.terms + more * with_groups, self.table, self.none_kriged)
+        more = group_terms(self.effects, self.graph, self.sites)
+        return Solver(
+            self.graph, self.terms + more * with_groups, self.table, np.zeros(len(self.table))
+        )
 
     def rest(self):
         distance = cdist(self.sites.xy, self.sites.xy)
@@ -75,9 +76,9 @@ class Problem:
         return total
 
     def posterior(self):
-        prior = Offsets.prior(self.effects, VALUES, self.sites, self.none_kriged)
-        offsets = prior.given(self.solver(with_groups=False), VALUES, self.sites, self.none_kriged)
-        design = offsets.design(self.sites, self.none_kriged)
+        prior = Offsets.prior(self.effects, VALUES, self.sites)
+        offsets = prior.given(self.solver(with_groups=False), VALUES, self.sites)
+        design = offsets.design(self.sites)
         shared = self.of_groups(unshared=False)
         gain = shared @ np.linalg.inv(self.rest() + self.of_groups())
         dense = gain @ self.table, shared - gain @ shared

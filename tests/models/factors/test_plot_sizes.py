@@ -50,7 +50,7 @@ def test_plots_of_unknown_area_leave_every_pixel_a_plots_scatter(plots):
 
 def test_an_area_may_be_a_number_a_variable_or_what_the_readers_recorded(plots):
     expected = quick_fit(plots, plot_area=400, **METRICS).predict(pixels(40))
-    hectares = plots.assign(ha=(plots["m2"] / 1e4).assign_attrs(units="ha"))
+    hectares = plots.assign(ha=(plots["m2"] / 1e4).assign_attrs(units="hectares"))
     for cube, area in (plots, "m2"), (hectares, "ha"), (plots.rename(m2="footprint_area"), None):
         found = quick_fit(cube, plot_area=area, **METRICS).predict(pixels(40))
         xr.testing.assert_allclose(found, expected, rtol=1e-4)
@@ -114,8 +114,17 @@ def test_a_plots_own_spread_is_its_known_error(plots):
     assert_allclose(sites.response_sd / sites.response, 0.2, rtol=0.15)
 
 
+def test_what_only_some_plots_share_is_not_taken_for_their_own_error(plots):
+    factors = xr.DataArray(np.random.default_rng(0).normal(1, 0.15, 300), dims="draw")
+    cube = plots.assign(agb=plots["agb"] * factors.where(plots["x"] < 1500, 1.0))
+    data = quick_fit(cube, **METRICS)._data
+    assert data.model.sites.response_sd.max() < 1e-6
+    west = plots["agb"].where(plots["x"] < 1500).sum() / plots["agb"].sum()
+    assert data.schema.shared_errors["agb"] == pytest.approx(0.15 * west.item(), rel=0.1)
+
+
 def test_too_few_draws_are_refused(plots):
-    with pytest.raises(InputError, match="3 draw.*too few"):
+    with pytest.raises(InputError, match=r"3 draw.*too few"):
         quick_fit(with_draws(plots, 0.1, 0.1, count=3), **METRICS)
 
 

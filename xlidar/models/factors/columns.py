@@ -31,7 +31,7 @@ class Inputs(NamedTuple):
     basis: np.ndarray  # (place, basis), of the covariates
     features: np.ndarray  # (place, feature), measured or kriged
     load: np.ndarray  # (place,), on the error of kriged features: zero where all are measured
-    group_load: np.ndarray  # (place,), likewise on the part of that error that a group shares
+    kriged_load: np.ndarray  # (place,), likewise on the part of that error that a group shares
 
     @classmethod
     def measured(cls, basis: np.ndarray, features: np.ndarray) -> "Inputs":

@@ -56,8 +56,8 @@ Priors = Mapping[str, Distribution]
 _ROUNDS = 3  # of estimating w and the error of kriged features, in turn
 # The prior of the variance of groups' offsets, over that of the outcome.
 _OFFSET = 0.01
-# More, over their number squared. A few groups cannot show their variance, and are often the strata
-# that plots were sampled by: shrinking those towards the plots' mean would bias a total.
+# This, over the square of their number, is added. A few groups cannot show their variance, and are
+# often the strata that plots were sampled by: shrinking those together would bias a total.
 _FEW_OFFSETS = 0.6
 _OFFSET_LOG_SD = 1.8
 _AGEING = Ageing(
@@ -177,7 +177,7 @@ class Equation:
             terms.append(NoiseBySize.of(terms[0], plots.graph, self.by_size(plots.places)))
         if self.effects:
             terms += group_terms(
-                self.effects, plots.graph, plots.places, self.at_plots[0].group_load
+                self.effects, plots.graph, plots.places, self.at_plots[0].kriged_load
             )
         return terms
 
@@ -223,11 +223,11 @@ class Equation:
         plots = self.plots.places
         if not self.effects:
             return Offsets.none(table.shape[1])
-        group_load = self.at_plots[0].group_load
+        kriged_load = self.at_plots[0].kriged_load
         others = [each for each in self.terms if not isinstance(each, SharedInGroup)]
-        prior = Offsets.prior(self.effects, values, plots, group_load)
+        prior = Offsets.prior(self.effects, values, plots, kriged_load)
         return prior.given(
-            self.solver._replace(terms=others, table=table), values, plots, group_load
+            self.solver._replace(terms=others, table=table), values, plots, kriged_load
         )
 
     @property
@@ -240,7 +240,9 @@ class Equation:
         noise = self.residual_terms[0].covariance(values, ITSELF)
         return (self.scatter(self.at_plots[0]) ** 2 - 1) * self.by_size(self.plots.places) * noise
 
-    def with_usual_mean(self, mean: np.ndarray, variance: np.ndarray, values: Values) -> np.ndarray:
+    def at_reference_size(
+        self, mean: np.ndarray, variance: np.ndarray, values: Values
+    ) -> np.ndarray:
         """The plots' outcomes (plot,), moved as a map's are: so that a plot's size changes its
         noise, but not the mean of its back-transform."""
         likelihood = self.likelihood

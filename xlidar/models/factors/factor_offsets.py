@@ -48,7 +48,6 @@ class FactorOffsets:
         """`residuals` (factor, profile) are the scores less their trend; NaN where not measured."""
         some = some_of_each_group(profiles)
         sites = profiles[some]
-        none_kriged = np.zeros(len(sites))
         graph = Graph.of(sites.xy, sites.time, lattice, OFFSET_NEIGHBOURS)
         means, before, after = [], 0.0, 0.0
         for factor, own in enumerate(residuals[:, some]):
@@ -57,8 +56,8 @@ class FactorOffsets:
             solver = Solver(graph, [process], np.nan_to_num(own)[:, None], missing)
             names = (each.variance.name for each in effects)
             variances = dict(zip(names, factors.of_groups[:, factor], strict=True))
-            prior = Offsets.prior(effects, variances, sites, none_kriged)
-            posterior = prior.given(solver, {}, sites, none_kriged)
+            prior = Offsets.prior(effects, variances, sites)
+            posterior = prior.given(solver, {}, sites)
             means.append(posterior.means)
             before += np.vecdot(prior.errors, prior.errors)
             after += np.vecdot(posterior.errors, posterior.errors)
@@ -68,11 +67,10 @@ class FactorOffsets:
         self, places: Places, effects: Sequence[GroupEffect], factors: Factors
     ) -> tuple[np.ndarray, np.ndarray]:
         """The places' offsets (place, factor), and the variance of their error, likewise."""
-        none_kriged = np.zeros(len(places))
-        design = offset_design(effects, self.keys, places, none_kriged)
+        design = offset_design(effects, self.keys, places)
         variance = np.zeros((len(places), len(factors)))
         for at, effect in enumerate(effects):
-            loads = effect.loads(places, none_kriged)
+            loads = effect.loads(places)
             is_own = effect_of(effects, self.keys) == at
             known = design**2 @ (is_own * (1 - self.unknown))
             variance += np.outer(np.vecdot(loads, loads) - known, factors.of_groups[at])

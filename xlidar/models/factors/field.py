@@ -74,7 +74,7 @@ class FactorField:
 
         self.offsets = offsets or FactorOffsets.none(len(factors))
         if groupings and self.has_profiles:
-            profiles = sites.bare(self.rows)
+            profiles = sites.positions(self.rows)
             self.offsets = offsets or FactorOffsets.learn(
                 profiles, self._residuals, factors, self.effects, self.lattice
             )

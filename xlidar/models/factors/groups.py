@@ -18,7 +18,7 @@ from xlidar.models.factors.terms import VARIANCE, Lags, SiteTerm, TermParameter,
 from xlidar.models.neighbours import ABSENT
 from xlidar.models.sites import NO_GROUP, Places
 
-# The median and the log sd of a variance. Stands may be nothing to a canopy, or nearly all.
+# The median and the log sd of a variance. Stands may explain none of a canopy, or most of it.
 _IN_THE_CANOPY = 0.05, 2.0
 
 
@@ -29,7 +29,7 @@ class GroupEffect(NamedTuple):
     is_of_kriged_features: bool = False  # whether it acts only as far as a place lacks its signals
 
     @property
-    def is_plain(self) -> bool:
+    def is_the_same_for_all(self) -> bool:
         """Whether every member has all of it, at every date."""
         return not (self.dates.size or self.is_of_kriged_features)
 
@@ -45,10 +45,10 @@ class GroupEffect(NamedTuple):
         variance = TermParameter(f"{own.name}_unflown", median, log_sd, text, VARIANCE, 0.0, False)
         return self._replace(variance=variance, is_of_kriged_features=True)
 
-    def loads(self, places: Places, group_load: np.ndarray) -> np.ndarray:
-        """(place, part). `group_load` (place,) is as `Inputs.group_load`."""
+    def loads(self, places: Places, kriged_load: Any = 0.0) -> np.ndarray:
+        """(place, part). `kriged_load` (place,) is as `Inputs.kriged_load`."""
         loads = _steps(self.dates, places.time) if self.dates.size else np.ones((len(places), 1))
-        return loads * group_load[:, None] if self.is_of_kriged_features else loads
+        return loads * np.reshape(kriged_load, (-1, 1)) if self.is_of_kriged_features else loads
 
 
 def _steps(dates: np.ndarray, time: np.ndarray) -> np.ndarray:
@@ -112,13 +112,13 @@ class SharedInGroup(SiteTerm):
 
 
 def group_terms(
-    effects: Sequence[GroupEffect], graph: Graph, sites: Places, group_load: np.ndarray
+    effects: Sequence[GroupEffect], graph: Graph, sites: Places, kriged_load: Any = 0.0
 ) -> list[SharedInGroup]:
     """For a solver whose graph is of these sites."""
     terms = []
     for effect in effects:
         loads = (
-            effect.loads(sites, group_load)[graph.members] * (graph.members != ABSENT)[..., None]
+            effect.loads(sites, kriged_load)[graph.members] * (graph.members != ABSENT)[..., None]
         )
         labels = sites.groups[graph.members, effect.grouping][..., None]  # (site, member, 1)
         is_shared = (labels == labels.mT) & (labels != NO_GROUP)

@@ -9,12 +9,12 @@ r - Z mean, with weights a. So a place with the loads z gets the further error (
 
 That error is carried as slopes on `NORMALS` standard normals, which every place shares. With so
 many offsets or fewer, its covariance is exact. With more it is a random projection: unbiased, and
-for any one place or area off by a tenth of this error's sd at the most, typically.
+the sd that it gives any one place or area is good to about a tenth.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -55,27 +55,27 @@ class Offsets:
 
     @classmethod
     def prior(
-        cls, effects: Sequence[GroupEffect], values: Values, sites: Places, group_load: np.ndarray
+        cls, effects: Sequence[GroupEffect], values: Values, sites: Places, kriged_load: Any = 0.0
     ) -> Self:
         """The offsets that these sites have, of which nothing is learned. `values` hold the
         effects' variances."""
         variances = np.array([values[each.variance.name] for each in effects], float)
-        keys, loads = _keys_and_loads(effects, sites, group_load)
+        keys, loads = _keys_and_loads(effects, sites, kriged_load)
         keys = np.unique(keys[(keys >= 0) & (loads != 0)])
         sd = np.sqrt(variances)[effect_of(effects, keys)]
         errors = sd[:, None] * _orthonormal_rows(len(keys))
         return cls(effects, variances, keys, np.zeros((len(keys), 0)), errors)
 
-    def given(self, solver: Solver, values: Values, sites: Places, group_load: np.ndarray) -> Self:
+    def given(self, solver: Solver, values: Values, sites: Places, kriged_load: Any = 0.0) -> Self:
         """From the prior to the posterior, if each column of the solver's table were the residual.
 
         The solver is of these sites, and has the other terms, with their parameters' `values`.
         """
         if not len(self.keys):
             return replace(self, means=np.zeros((0, solver.table.shape[1])))
-        known_variance = solver.known_variance + self.unshared_variance(sites, group_load)
+        known_variance = solver.known_variance + self.unshared_variance(sites, kriged_load)
         whitener, white = solver._replace(known_variance=known_variance).whitener(values)
-        design = whitener @ self.design(sites, group_load)
+        design = whitener @ self.design(sites, kriged_load)
         prior_precision = 1 / self.prior_variances
         precision = csc_array(design.T @ design + diags_array(prior_precision))
         # With no pivoting this is Cholesky's factorisation: L diag(U) L' is P, reordered.
@@ -84,7 +84,7 @@ class Offsets:
         errors = factors.solve((factors.L @ scaled)[factors.perm_r])
         return replace(self, means=factors.solve(design.T @ white), errors=errors)
 
-    def left_unestimated(self) -> Self:
+    def as_all_error(self) -> Self:
         """If the means of the table's first column are not used, they are an error too. It has one
         more normal, so any sum of places gets the square of its bias as a variance."""
         errors = np.column_stack([self.errors, self.means[:, 0]])
@@ -99,18 +99,18 @@ class Offsets:
         """(offset,)"""
         return self.variances[effect_of(self.effects, self.keys)]
 
-    def design(self, places: Places, group_load: np.ndarray) -> csr_array:
+    def design(self, places: Places, kriged_load: Any = 0.0) -> csr_array:
         """The places' loads on the listed offsets: (place, offset)."""
-        return offset_design(self.effects, self.keys, places, group_load)
+        return offset_design(self.effects, self.keys, places, kriged_load)
 
-    def variance_at(self, places: Places, group_load: np.ndarray) -> np.ndarray:
+    def variance_at(self, places: Places, kriged_load: Any = 0.0) -> np.ndarray:
         """Of the places' offsets, a priori: (place,)."""
-        loads = _keys_and_loads(self.effects, places, group_load)[1]
+        loads = _keys_and_loads(self.effects, places, kriged_load)[1]
         return loads**2 @ self.variances[_owners(self.effects)]
 
-    def unshared_variance(self, sites: Places, group_load: np.ndarray) -> np.ndarray:
+    def unshared_variance(self, sites: Places, kriged_load: Any = 0.0) -> np.ndarray:
         """Of the offsets of sites that have no group, which are noise to the others: (site,)."""
-        keys, loads = _keys_and_loads(self.effects, sites, group_load)
+        keys, loads = _keys_and_loads(self.effects, sites, kriged_load)
         return ((keys < 0) * loads**2) @ self.variances[_owners(self.effects)]
 
     def kriged_error(self, nodes: csr_array, weights: Weights) -> np.ndarray:
@@ -123,7 +123,7 @@ class Offsets:
             add_weighted(found, weights.values, members, weights.cells, nodes[used] @ self.errors)
         return found
 
-    def error_at(self, places: Places, group_load: np.ndarray, kriged: np.ndarray) -> np.ndarray:
+    def error_at(self, places: Places, kriged: np.ndarray, kriged_load: Any = 0.0) -> np.ndarray:
         """The places' own offsets' error, less that which is `kriged`: (place, normal).
 
         The slopes of an offset that is not listed are the bits of its key's hash. So all its
@@ -131,8 +131,8 @@ class Offsets:
         """
         if not self.effects:
             return kriged
-        listed = self.design(places, group_load) @ self.errors - kriged
-        keys, loads = _keys_and_loads(self.effects, places, group_load)
+        listed = self.design(places, kriged_load) @ self.errors - kriged
+        keys, loads = _keys_and_loads(self.effects, places, kriged_load)
         sd = loads * np.sqrt(self.variances)[_owners(self.effects)] * ~np.isin(keys, self.keys)
         rows = np.flatnonzero(sd.any(axis=1))
         hashes = pd.util.hash_array(keys[rows].ravel()).astype("<u8")
@@ -147,10 +147,10 @@ class Offsets:
 
 
 def offset_design(
-    effects: Sequence[GroupEffect], listed: np.ndarray, places: Places, group_load: np.ndarray
+    effects: Sequence[GroupEffect], listed: np.ndarray, places: Places, kriged_load: Any = 0.0
 ) -> csr_array:
     """The places' loads on the offsets whose keys are `listed`: (place, offset)."""
-    keys, loads = _keys_and_loads(effects, places, group_load)
+    keys, loads = _keys_and_loads(effects, places, kriged_load)
     rows, parts = np.nonzero(np.isin(keys, listed))
     columns = np.searchsorted(listed, keys[rows, parts])
     return csr_array((loads[rows, parts], (rows, columns)), (len(places), len(listed)))
@@ -167,12 +167,12 @@ def _owners(effects: Sequence[GroupEffect]) -> np.ndarray:
 
 
 def _keys_and_loads(
-    effects: Sequence[GroupEffect], places: Places, group_load: np.ndarray
+    effects: Sequence[GroupEffect], places: Places, kriged_load: Any = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of each place's offsets: both (place, part). A key is negative if there is no group."""
     groupings = np.array([each.grouping for each in effects], int)[_owners(effects)]
     keys = places.groups[:, groupings] * _PARTS + np.arange(len(groupings))
-    loads = (each.loads(places, group_load) for each in effects)
+    loads = (each.loads(places, kriged_load) for each in effects)
     return keys, np.hstack([np.empty((len(places), 0)), *loads])
 
 
@@ -196,7 +196,7 @@ def _orthonormal_rows(count: int) -> np.ndarray:
     return q.reshape(-1, NORMALS)[:count]
 
 
-def giving_way(
+def make_room(
     offsets: np.ndarray, noise: np.ndarray, field: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A fit that did not know some areas has taken their offsets for noise, or else for its field.

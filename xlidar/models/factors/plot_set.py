@@ -122,10 +122,10 @@ class PlotSet:
         offsets, of_groups = field.group_offsets(places)
         mean += offsets
         variance += of_groups
-        group_load = self._group_load(places, of_groups)
+        kriged_load = self._kriged_load(places, of_groups)
         if not field.spectra:
             features = mean @ field.factors.axes.T
-            inputs = Inputs(basis, features, np.ones(len(places)), group_load)
+            inputs = Inputs(basis, features, np.ones(len(places)), kriged_load)
             no_gaps = np.zeros(len(places))
             return Located(
                 places, inputs, points, cells, centres, profiles, no_gaps, (mean, variance)
@@ -140,7 +140,7 @@ class PlotSet:
         left = np.tensordot(covariance, variation.products) + of_e * ~places.has_profile
         whole = self._variance_of_u(points, cells, profiles, variation)
         load = np.sqrt(left.clip(0) / (whole + of_groups @ variation.loadings))
-        inputs = Inputs(basis, features, load, load * group_load)
+        inputs = Inputs(basis, features, load, load * kriged_load)
         return Located(places, inputs, points, cells, centres, profiles, gap_variance, scores)
 
     def inputs(self, variation: IndexVariation) -> tuple[Inputs, np.ndarray]:
@@ -158,11 +158,11 @@ class PlotSet:
         *inputs, gap_variance = (np.concatenate(each)[back] for each in zip(*parts, strict=True))
         return Inputs(*inputs), gap_variance
 
-    def _group_load(self, places: Places, of_groups: np.ndarray) -> np.ndarray:
+    def _kriged_load(self, places: Places, of_groups: np.ndarray) -> np.ndarray:
         """The sd that the profiles leave of each place's offsets in the factors, over their own."""
         whole = np.full(len(places), 1e-300)
         for effect, variances in zip(self.field.effects, self.field.factors.of_groups, strict=True):
-            whole += variances.sum() * (effect.loads(places, 0 * whole) ** 2).sum(axis=1)
+            whole += variances.sum() * (effect.loads(places) ** 2).sum(axis=1)
         return np.sqrt(of_groups.sum(axis=1).clip(0) / whole)
 
     def _variance_of_u(

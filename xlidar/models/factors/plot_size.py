@@ -71,7 +71,7 @@ class NoiseBySize(SiteTerm):
         return self.noise.parameters
 
     def covariance(self, values: Values, lags: Lags) -> Any:
-        """For plots of the reference area."""
+        """It adds nothing between plots of the reference area."""
         return 0.0 * lags.distance
 
     @property

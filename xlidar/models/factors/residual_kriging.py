@@ -33,7 +33,7 @@ from xlidar.models.factors.kriging import (
 )
 from xlidar.models.factors.likelihoods import PowerNormal
 from xlidar.models.factors.linear import SHARED, Linear
-from xlidar.models.factors.offsets import Offsets, giving_way
+from xlidar.models.factors.offsets import Offsets, make_room
 from xlidar.models.factors.plot_set import Located
 from xlidar.models.factors.terms import ITSELF, REPEATED, total_covariance
 from xlidar.models.factors.unknown_areas import area_offsets
@@ -57,7 +57,7 @@ class ResidualKriging:
     ) -> None:
         """A place is kriged from all the plots, by blocks, or else from so many `nearest_plots`.
 
-        `areas` (site,) are codes of any areas that the fit did not know as groups.
+        `areas` (site, set) are codes of any areas that the fit did not know as groups.
         """
         self.equation = equation
         self.draws = draws
@@ -80,11 +80,11 @@ class ResidualKriging:
         sites = equation.plots.places
         table = np.column_stack([-equation.columns(inputs), outcome])
         self._offsets = equation.offsets(draws.mean_values(), table)
-        design = self._offsets.design(sites, inputs.group_load)
+        design = self._offsets.design(sites, inputs.kriged_load)
         noise = self.v.nugget * equation.by_size(sites)
         noise += kept * np.maximum(equation.by_size(sites) - 1, 0.0)
         nugget = errors + gap_variance + noise + self.u.nugget * inputs.load**2
-        nugget += self._offsets.unshared_variance(sites, inputs.group_load)
+        nugget += self._offsets.unshared_variance(sites, inputs.kriged_load)
         plots = Items(equation.plots.points, both_loads(inputs.load), nugget)
         self._tree = BlockTree(plots.points, 1 / nugget)
         self._nodes = self._tree.items(self.tables, plots)
@@ -94,7 +94,7 @@ class ResidualKriging:
         if areas is not None:
             own = areas[equation.plots.has_plot]
             offsets, on_theta = area_offsets(equation, draws, own)
-            design = offsets.design(sites.in_areas(own), inputs.group_load)
+            design = offsets.design(sites.in_areas(own), inputs.kriged_load)
             self._areas = offsets, self._tree.sparse_means(design), on_theta
         self._blocks = round(_BLOCKS * np.sqrt(self._tree.campaigns))
         # The profile nearest to each node that has a load on u. It separates that node's v from u.
@@ -154,11 +154,11 @@ class ResidualKriging:
         rows, variance, weights = self.kriged(located, load)
         rows[:, :-1] += self.equation.columns(located.inputs)
         offsets = self._offsets
-        on_groups = located.inputs.group_load
+        on_groups = located.inputs.kriged_load
         if offsets.effects:
             rows += offsets.design(places, on_groups) @ offsets.means
         kriged = offsets.kriged_error(self._node_design, weights)
-        of_offsets = offsets.error_at(places, on_groups, kriged)
+        of_offsets = offsets.error_at(places, kriged, on_groups)
         scatter = self.equation.scatter(located.inputs)
         spread = scatter * np.sqrt(self.equation.by_size(places))
         surface = self.equation.bridge and self.equation.bridge.surface
@@ -182,9 +182,9 @@ class ResidualKriging:
         assert self._areas is not None
         offsets, nodes, on_theta = self._areas
         taken_up = offsets.kriged_error(nodes, weights) + linear.rows[:, :-1] @ on_theta
-        error = offsets.error_at(located.places, located.inputs.group_load, taken_up)
+        error = offsets.error_at(located.places, taken_up, located.inputs.kriged_load)
         error *= self.equation.scatter(located.inputs)[:, None]
-        of_noise, of_field, excess = giving_way(
+        of_noise, of_field, excess = make_room(
             np.vecdot(error, error),
             linear.noise_gain**2 * self.v.nugget,
             linear.gain**2 * linear.field_variance,

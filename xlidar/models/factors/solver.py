@@ -29,7 +29,7 @@ from xlidar.models.neighbours import (
 
 NEIGHBOURS = 12
 
-_FELLOWS = 8  # members of its own group that a site is conditioned on
+_OF_ITS_GROUP = 8  # members of its own group that a site is conditioned on
 _NO_ENTRIES = np.empty((0, 0, 0, WIDTH))
 _OF_THE_ABSENT = (0.0, 1.0)  # an absent neighbour's covariance with the others, and with itself
 
@@ -56,7 +56,7 @@ class Graph(NamedTuple):
         points = lattice.snap(xy[order])
         near = earlier_neighbours(points, neighbours)
         for codes in () if groups is None else groups[order].T:
-            fellows = earlier_in_group(points, codes, _FELLOWS)
+            fellows = earlier_in_group(points, codes, _OF_ITS_GROUP)
             is_new = (fellows[..., None] != near[:, None]).all(axis=2)
             near = compact(np.hstack([near, np.where(is_new, fellows, ABSENT)]))
             near = near[:, : (near != ABSENT).sum(axis=1).max()]

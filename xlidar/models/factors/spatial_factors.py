@@ -167,7 +167,7 @@ class _ScoreRegression:
         self._lattice = Lattice.of(sites.xy, spacing)
         self._graph = Graph.of(sites.xy, sites.time, self._lattice, groups=sites.groups)
         self._effects = effects
-        self._of_groups = group_terms(effects, self._graph, sites, np.zeros(len(sites)))
+        self._of_groups = group_terms(effects, self._graph, sites)
 
     def learn_all(self, scores: np.ndarray, sd: np.ndarray) -> dict[str, np.ndarray]:
         """The fields of `Factors` that describe each score's process."""
@@ -224,11 +224,10 @@ class _ScoreRegression:
                 lags = Lags(distance, apart, self._lattice.is_one_spot(distance))
             product[rows] += total_covariance(self._terms, values, lags) @ matrix
         if self._effects:
-            none_kriged = np.zeros(len(xy))
-            offsets = Offsets.prior(self._effects, values, self._sites, none_kriged)
-            design = offsets.design(self._sites, none_kriged)
+            offsets = Offsets.prior(self._effects, values, self._sites)
+            design = offsets.design(self._sites)
             product += design @ (offsets.prior_variances[:, None] * (design.T @ matrix))
-            product += offsets.unshared_variance(self._sites, none_kriged)[:, None] * matrix
+            product += offsets.unshared_variance(self._sites)[:, None] * matrix
         return product
 
     def _at_mode(

@@ -17,23 +17,24 @@ from xlidar.models.factors.posterior import Posterior, Prior, ScalePrior
 def area_offsets(
     equation: Equation, draws: EquationDraws, areas: np.ndarray
 ) -> tuple[Offsets, np.ndarray]:
-    """Their errors, for the plots in these `areas` (plot,). And the slopes (column, normal) of the
-    coefficients' mean on the normals that stand for them."""
+    """Their errors, for the plots in these `areas` (plot, set). And the slopes (column, normal)
+    of the coefficients' mean on the normals that stand for those errors."""
     plots = equation.plots.places.in_areas(areas)
-    group_load = equation.at_plots[0].group_load
-    effects = equation.effects_of("unknown area", len(equation.field.groupings))
+    kriged_load = equation.at_plots[0].kriged_load
+    further = range(len(equation.field.groupings), plots.groups.shape[1])
+    effects = [each for at in further for each in equation.effects_of(f"unknown area {at}", at)]
     solver = equation.solver
     scales = np.median(draws.scales, axis=0)
-    terms = [*solver.terms, *group_terms(effects, solver.graph, plots, group_load)]
+    terms = [*solver.terms, *group_terms(effects, solver.graph, plots, kriged_load)]
     knowing = solver._replace(terms=terms)
     variances = Posterior(knowing, Prior.of(terms, [ScalePrior.fixed(scales)])).mode_and_mean()[1]
     residuals = solver.table @ np.append(-knowing.solve(variances, scales).mean, 1.0)
     of_residuals = solver._replace(table=residuals[:, None])
-    prior = Offsets.prior(effects, variances, plots, group_load)
-    offsets = prior.given(of_residuals, variances, plots, group_load).left_unestimated()
+    prior = Offsets.prior(effects, variances, plots, kriged_load)
+    offsets = prior.given(of_residuals, variances, plots, kriged_load).as_all_error()
 
     values = draws.mean_values()
     whitener, white = solver.whitener(values)
     root = solver.solve(values, scales).root
-    pull = white[:, :-1].T @ (whitener @ offsets.design(plots, group_load)) @ offsets.errors
+    pull = white[:, :-1].T @ (whitener @ offsets.design(plots, kriged_load)) @ offsets.errors
     return offsets, root.T @ root @ pull

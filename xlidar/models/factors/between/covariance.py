@@ -98,7 +98,7 @@ def learn_covariance(
     for at, decay in enumerate(decays_beyond, count):
         levels.append(Exponential(levels[-1].variance, TermParameter(f"decay {at}", decay, 0.0)))
     terms = [*with_dates(_NUGGET, levels, _AGEING if field.sites.is_dated else None), *slopes]
-    terms += group_terms(effects, graph, sites, np.zeros(len(sites)))
+    terms += group_terms(effects, graph, sites)
     table = np.column_stack([np.ones(len(sites)), residuals])
     solver = Solver(graph, terms, table, np.zeros(len(sites)))
     prior = Prior.of(terms, [ScalePrior.fixed(np.sqrt([_CONSTANT]))])

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from xlidar.models.factors.offsets import giving_way
+from xlidar.models.factors.offsets import make_room
 
 _FEWEST_IN_A_BIN = 30
 _LEAST_SPREAD = 0.1  # of all the residuals' root mean square
@@ -43,7 +43,7 @@ class Estimate(NamedTuple):
     def in_areas(self, error: np.ndarray) -> Self:
         """With the `error` (place, normal) from the offsets of unknown areas, over the spread, in
         place of a part of its own."""
-        of_nugget, of_field, excess = giving_way(
+        of_nugget, of_field, excess = make_room(
             np.vecdot(error, error), self.nugget, self.field_variance
         )
         return self._replace(

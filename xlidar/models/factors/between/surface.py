@@ -135,13 +135,12 @@ class Surface:
         takes up what the rest add."""
         some = some_of_each_group(data)
         sites = data[some]
-        none_kriged = np.zeros(len(sites))
         graph = Graph.of(sites.xy, sites.time, self.field.lattice, OFFSET_NEIGHBOURS)
         terms = [self.level, *fixed_slopes(self.slope, graph, self.scores[some])]
         solver = Solver(graph, terms, table[some], self._known_variance[some])
         values = {name: each.median for name, each in parameters_of(terms).items()}
-        prior = Offsets.prior(effects, variances, sites, none_kriged)
-        return prior.given(solver, values, sites, none_kriged)
+        prior = Offsets.prior(effects, variances, sites)
+        return prior.given(solver, values, sites)
 
     def in_areas(self, areas: np.ndarray) -> Self:
         """Allowing for areas that the fit did not know, whose codes are given for each site."""
@@ -150,13 +149,14 @@ class Surface:
         spread = self.spread(centre + self.scores / (per_sd or 1.0))
         standardised = self.residuals[:, 0] / np.sqrt(spread)
         some = with_close_pairs(data.xy[: self.profiles], self.field.sites.is_dated)
-        effects = canopy_effects(self.field.sites.time, [len(self.field.groupings)])
+        further = range(len(self.field.groupings), data.groups.shape[1])
+        effects = canopy_effects(self.field.sites.time, further)
         level, slope, variances = learn_covariance(
             self.field, data[some], standardised[some], self.scores[some], effects
         )
         knowing = replace(self, level=level, slope=slope)
         offsets = knowing._estimate_offsets(data, standardised[:, None], effects, variances)
-        return replace(self, areas=(offsets.left_unestimated(), areas[self.rows]))
+        return replace(self, areas=(offsets.as_all_error(), areas[self.rows]))
 
     def __call__(self, places: Places) -> Estimate:
         """Residuals are passed on in proportion to the root of the spread. With all of it, the
@@ -168,8 +168,7 @@ class Surface:
         pairs, members = self._neighbours(targets)
         kriged, variance, weights = self._kriged(targets.at(pairs.places), members, pairs.nodes)
         kriged = pairs.mean(kriged)
-        none_kriged = np.zeros(len(places))
-        of_groups = self.offsets.design(places, none_kriged) @ self.offsets.means
+        of_groups = self.offsets.design(places) @ self.offsets.means
         kriged = np.sqrt(spread)[:, None] * (kriged + of_groups)
         # What the folds' trends get wrong at the profiles nearby is in the residuals already.
         trend_error = _jackknife(by_fold) - kriged[:, 1:]
@@ -177,12 +176,12 @@ class Surface:
 
         def error_of(offsets: Offsets, nodes: csr_array) -> np.ndarray:
             taken_up = pairs.mean(offsets.kriged_error(nodes, weights))
-            return offsets.error_at(places, none_kriged, taken_up)
+            return offsets.error_at(places, taken_up)
 
         error = error_of(self.offsets, self._node_design)
         if self.within is not None:  # That factor counts as far as the offsets are known.
             factor = self.within(trend + np.sqrt(spread) * of_groups[:, 0])
-            unknown = np.vecdot(error, error) / self.offsets.variance_at(places, none_kriged)
+            unknown = np.vecdot(error, error) / self.offsets.variance_at(places)
             spread = spread * np.sqrt(factor**2 + np.minimum(unknown, 1.0) * (1 - factor**2))
         estimate = Estimate(
             mean=trend + kriged[:, 0],
@@ -275,7 +274,7 @@ class Surface:
         count = len(self.rows)
         loads = np.column_stack([np.ones(count), self.scores])
         nuggets = self._processes[0].nugget + self._known_variance
-        nuggets += self.offsets.unshared_variance(self._data, np.zeros(count))
+        nuggets += self.offsets.unshared_variance(self._data)
         return self._tree.items(self.tables, Items(self._tree.points[:count], loads, nuggets))
 
     @cached_property
@@ -284,13 +283,13 @@ class Surface:
 
     @cached_property
     def _node_design(self) -> csr_array:
-        return self._tree.sparse_means(self.offsets.design(self._data, np.zeros(len(self.rows))))
+        return self._tree.sparse_means(self.offsets.design(self._data))
 
     @cached_property
     def _node_areas(self) -> csr_array:
         assert self.areas is not None
         offsets, areas = self.areas
-        design = offsets.design(self._data.in_areas(areas), np.zeros(len(areas)))
+        design = offsets.design(self._data.in_areas(areas))
         return self._tree.sparse_means(design)
 
     @cached_property
@@ -300,7 +299,7 @@ class Surface:
 
     @property
     def _data(self) -> Places:
-        return self.field.sites.bare(self.rows)
+        return self.field.sites.positions(self.rows)
 
     @property
     def _blocks(self) -> int:
