@@ -28,6 +28,7 @@ bench: $(READY)
 	$(BIN)/python benchmarks/large_fit.py
 	$(BIN)/python benchmarks/map_command.py
 	$(BIN)/python benchmarks/predictive_speed.py
+	$(BIN)/python benchmarks/stands.py cost
 	$(BIN)/python benchmarks/factor_speed.py $(if $(XLIDAR_DATA),,scale covariates first_map)
 
 $(READY): pyproject.toml

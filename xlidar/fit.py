@@ -91,8 +91,9 @@ class Fit:
         transformed scale. Decays over distance are per coordinate unit.
 
         The factor model adds the features' `weight` (feature) and the learned `scale` (group) of
-        the weights. The joint model adds `sigma2_u`, `a`, `gamma`, `c`, `tau2_z` (height), `alpha`
-        (knot) and `beta_z` (height, term). The manual's glossary explains each.
+        the weights, and a variance such as `sigma2_stand_offset` for each of its `groups`. The
+        joint model adds `sigma2_u`, `a`, `gamma`, `c`, `tau2_z` (height), `alpha` (knot) and
+        `beta_z` (height, term). The manual's glossary explains each.
 
         The attributes record the model, the method, its seed, its time in seconds, the `options`
         of the call, any `warnings` that it gave, and any learned `power`.
@@ -184,7 +185,8 @@ class Fit:
         support
             Also give `novelty`, above 1 where profile or covariates are unlike anything fitted,
             and `lidar_distance` and `plot_distance`, in ground metres to the nearest fitted one.
-            A place with its own profile is at no distance from LiDAR.
+            A place with its own profile is at no distance from LiDAR. A fit with no profiles, or
+            with no coordinates, lacks that distance.
         accept
             The name that a refusal gave, or a list of them, for input that is right as it is.
 
@@ -273,11 +275,14 @@ class Fit:
     ) -> xr.Dataset:
         """Estimate the mean and the total of each polygon or zone.
 
+        The factor model's intervals allow for how the areas differ beyond what their LiDAR shows,
+        whether or not they were the fit's `groups`.
+
         Parameters
         ----------
         target
-            As for `predict`. Pixels count by the area of them that a polygon covers. Points count
-            equally, and give means only.
+            As for `predict`. Pixels count by the area of them that a polygon covers, with a
+            correction at sharp edges. Points count equally, and give means only.
         polygons
             A GeoDataFrame, a GeoSeries or a path, in any CRS; they may overlap. Or the name of a
             variable of the target, whose values are the zones.

@@ -9,8 +9,9 @@ import pandas as pd
 from dask.array.core import slices_from_chunks
 from scipy.spatial import KDTree
 
+from xlidar.cube.block_reader import BlockReader
 from xlidar.cube.fit_data import FitData
-from xlidar.cube.targets import BlockReader, Target
+from xlidar.cube.targets import Target
 from xlidar.cube.years import SEASON
 from xlidar.errors import InputError
 from xlidar.models.sites import Places, concatenate

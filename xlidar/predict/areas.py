@@ -10,8 +10,8 @@ import dask
 import numpy as np
 import xarray as xr
 
+from xlidar.cube.block_reader import BlockReader
 from xlidar.cube.fit_data import FitData
-from xlidar.cube.targets import BlockReader
 from xlidar.cube.units import may_need_an_area
 from xlidar.cube.unlocated import check_zones, is_located
 from xlidar.doubts import doubt

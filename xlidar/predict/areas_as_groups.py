@@ -15,10 +15,10 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from xlidar import extras
+from xlidar.cube.block_reader import AREAS, IF_UNLABELLED
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.groups import NEW, as_text
 from xlidar.cube.target_checks import sample_of
-from xlidar.cube.targets import AREAS, IF_UNLABELLED
 from xlidar.geo.polygons import holding
 from xlidar.models.contract import AllowsForAreas, Simulator
 from xlidar.models.neighbours import typical_spacing

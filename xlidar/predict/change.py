@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlidar.cube.block_reader import AREAS, IF_UNLABELLED, BlockReader
 from xlidar.cube.fit_data import FitData
-from xlidar.cube.targets import AREAS, IF_UNLABELLED, BlockReader, Target, read_target
+from xlidar.cube.targets import Target, read_target
 from xlidar.errors import InputError
 from xlidar.geo.crs import same_crs
 from xlidar.models.contract import Predictor, PredictsChange, Simulator

@@ -17,7 +17,8 @@ import numpy as np
 from dask.array.core import normalize_chunks
 from dask.delayed import Delayed
 
-from xlidar.cube.targets import BlockReader, Target
+from xlidar.cube.block_reader import BlockReader
+from xlidar.cube.targets import Target
 from xlidar.limits import MAX_VALUES, check_limit
 from xlidar.models.contract import Simulator
 from xlidar.models.sites import Places, concatenate

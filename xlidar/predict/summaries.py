@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 from dask.tokenize import tokenize
 
+from xlidar.cube.block_reader import BlockReader
 from xlidar.cube.fit_data import FitData
-from xlidar.cube.targets import BlockReader, Target
+from xlidar.cube.targets import Target
 from xlidar.cube.variables import ABOVE
 from xlidar.models.contract import Predictor, depth, summaries
 from xlidar.models.mixtures import STATISTICS

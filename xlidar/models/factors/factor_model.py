@@ -28,11 +28,11 @@ from xlidar.models.factors.change import ChangePredictor
 from xlidar.models.factors.equation import Equation, EquationDraws
 from xlidar.models.factors.field import FactorField
 from xlidar.models.factors.kriging import mean_covariance
+from xlidar.models.factors.links import choose_links
 from xlidar.models.factors.plot_set import plot_sets
 from xlidar.models.factors.predictor import FactorPredictor
 from xlidar.models.factors.residual_kriging import ResidualKriging
 from xlidar.models.factors.responses import (
-    FEWEST_PLOTS,
     Amount,
     Classes,
     OftenZero,
@@ -47,7 +47,7 @@ from xlidar.models.factors.terms import RESIDUAL_TERMS, total_nugget
 from xlidar.models.matching import mixture_above_zero
 from xlidar.models.neighbours import same_spots
 from xlidar.models.sites import Layout, Places, Sites
-from xlidar.models.transforms import Identity, choose_link
+from xlidar.models.transforms import Identity
 from xlidar.options import check_count, check_flag
 
 _CORRELATION = Parameter(("pair",), "correlation of two responses' residuals", "1", None)
@@ -89,7 +89,7 @@ class FactorModel(Model):
         is_spatial = check_flag("residual_process", residual_process) and layout.is_located
         terms = tuple(RESIDUAL_TERMS) if is_spatial else ()
         sites = sites.without_copies()
-        links = _links(sites, layout, transform)
+        links = choose_links(sites, layout, transform)
         field = FactorField.learn(sites, edges, heights, count, layout)
         responses: list[Response] = []
         for plots, own, link in zip(plot_sets(field), sites.by_response(), links, strict=True):
@@ -406,35 +406,3 @@ def _name_prefixes(names: tuple[str, ...]) -> list[str]:
             prefix += "_"
         prefixes.append(prefix)
     return prefixes or [""]
-
-
-def _links(sites: Sites, layout: Layout, transform: str | None) -> list[Identity | None]:
-    """Each response's transform, with any power yet to be learned; None for classes."""
-    parts = sites.by_response()
-    if layout.classes and len(parts) == 1 and transform not in ("auto", None):
-        raise InputError(f"transform={transform!r} is for numbers, but the response is classes.")
-    links: list[Identity | None] = []
-    for at, own in enumerate(parts):
-        try:
-            _check_enough_plots(own)
-            is_classes = layout.classes and own is parts[-1]
-            links.append(None if is_classes else _link(transform, own))
-        except InputError as error:
-            if not layout.names:
-                raise
-            raise InputError(f"For {layout.names[at]}: {error}") from None
-    return links
-
-
-def _check_enough_plots(sites: Sites) -> None:
-    if (plots := sites.has_plot.sum()) < FEWEST_PLOTS:
-        raise InputError(
-            f"The factor model needs at least {FEWEST_PLOTS} plots, but there are {plots}. "
-            "It takes its scale from their spread, which so few can badly understate."
-        )
-
-
-def _link(transform: str | None, sites: Sites) -> Identity:
-    if transform == "auto":
-        transform = None if (sites.response < 0).any() else "power"
-    return choose_link(transform, sites)
