@@ -12,12 +12,13 @@ from xlidar.cli.job import Job
 from xlidar.cli.recipe import OF_THE_RUN, RECIPE
 from xlidar.cli.results_folder import FIT
 from xlidar.cli.spelling import by_response, responses
+from xlidar.cube.plot_outlines import FOOTPRINT_AREA
 from xlidar.cube.unlocated import is_located
 from xlidar.errors import without_warnings
 from xlidar.io.sites_and_cells import ADDED
 from xlidar.lidar.gaps import AreaSample
 
-_OF_A_CUBE = (*ADDED, "mask", "match_distance", "footprint_area")  # names that are not free
+_OF_A_CUBE = (*ADDED, "mask", "match_distance", FOOTPRINT_AREA)  # names that are not free
 
 
 def fit_and_save(job: Job) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlidar.cube.plot_outlines import FOOTPRINT_AREA, is_recorded_area
 from xlidar.cube.plot_tables import name_sites
 from xlidar.cube.responses import read_numbers
 from xlidar.cube.schema import Schema
@@ -18,24 +19,25 @@ from xlidar.geo.coverage import unit_hectares
 from xlidar.geo.crs import area_scale
 from xlidar.geo.georeference import pixel_transform
 
-FOOTPRINT = "footprint_area"  # which the readers record, where they were told the plots' size
 _SMALLEST = 5.0  # square metres. Smaller numbers are likely hectares or acres
 
 
-def area_variable(ds: xr.Dataset, plot_area: Any) -> str | None:
+def name_of_areas(ds: xr.Dataset, plot_area: Any) -> str | None:
     """The name of the variable that holds the plots' areas, if one does."""
     if isinstance(plot_area, str):
         find(ds, plot_area, "plot_area names the variable with each plot's square metres.")
         return plot_area
-    return FOOTPRINT if plot_area is None and FOOTPRINT in ds.variables else None
+    return FOOTPRINT_AREA if plot_area is None and FOOTPRINT_AREA in ds.variables else None
 
 
 def fitted_areas(
     ds: xr.Dataset, plot_area: Any, sizes: dict[Hashable, int], is_plot: np.ndarray
 ) -> np.ndarray:
     """Of every site of a cube, flat: a plot's own, or else its footprint's, or else NaN."""
-    footprints = read_areas(ds, FOOTPRINT, sizes).ravel()
+    footprints = read_areas(ds, FOOTPRINT_AREA, sizes).ravel()
     if plot_area is None:
+        if FOOTPRINT_AREA in ds.variables and not is_recorded_area(ds.variables[FOOTPRINT_AREA]):
+            _check_not_tiny(FOOTPRINT_AREA, footprints[is_plot])
         return footprints
     if isinstance(plot_area, str):
         given = read_areas(ds, plot_area, sizes, is_plot).ravel()
@@ -46,13 +48,17 @@ def fitted_areas(
             "plot_area must be a number of square metres above zero, or the name of a variable "
             f"with each plot's; got {plot_area!r:.80}."
         )
-    if (smallest := given[is_plot].min(initial=np.inf)) < _SMALLEST:
+    _check_not_tiny("plot_area", given[is_plot])
+    return np.where(is_plot, given, footprints)
+
+
+def _check_not_tiny(name: str, areas: np.ndarray) -> None:
+    if (smallest := np.fmin.reduce(areas, initial=np.inf)) < _SMALLEST:
         doubt(
             "tiny-plots",
-            f"plot_area is as little as {smallest:g} square metres, which holds hardly a tree. "
+            f"{name} is as little as {smallest:g} square metres, which holds hardly a tree. "
             "If that is hectares, multiply it by 10,000.",
         )
-    return np.where(is_plot, given, footprints)
 
 
 def read_areas(

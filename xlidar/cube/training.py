@@ -12,7 +12,7 @@ import xarray as xr
 from xlidar.cube.bands import Bands
 from xlidar.cube.bins import bin_edges
 from xlidar.cube.groups import Grouping
-from xlidar.cube.plot_areas import area_variable, fitted_areas
+from xlidar.cube.plot_areas import fitted_areas, name_of_areas
 from xlidar.cube.plot_checks import find_copies
 from xlidar.cube.plot_draws import PlotErrors
 from xlidar.cube.plot_tables import SAME_AS, read_plot_table
@@ -133,7 +133,7 @@ def read_cube(
         known_errors(table, outcome, values, of_draws[outcome.name])
         for outcome, values in zip(outcomes, measured, strict=True)
     ]
-    areas_name = area_variable(ds, plot_area)
+    areas_name = name_of_areas(ds, plot_area)
     labels = read_groups(table, groups, responses)
 
     numbers = (each.name for each in outcomes if not each.categories)

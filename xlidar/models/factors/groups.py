@@ -117,9 +117,8 @@ def group_terms(
     """For a solver whose graph is of these sites."""
     terms = []
     for effect in effects:
-        loads = (
-            effect.loads(sites, kriged_load)[graph.members] * (graph.members != ABSENT)[..., None]
-        )
+        loads = effect.loads(sites, kriged_load)[graph.members]  # (site, member, part)
+        loads[graph.members == ABSENT] = 0.0
         labels = sites.groups[graph.members, effect.grouping][..., None]  # (site, member, 1)
         is_shared = (labels == labels.mT) & (labels != NO_GROUP)
         is_shared |= np.eye(labels.shape[1], dtype=bool)
