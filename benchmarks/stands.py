@@ -97,14 +97,14 @@ def estate(rng, stands, offsets=0.0, strips=False, bare=0.0, pixel=3, plots=200)
     return cube.rio.write_crs(32619), grid.drop_vars("agb").rio.write_crs(32619), truth[:-1]
 
 
-def estates(repeats=4):
-    """On Penobscot's real layout of stands, with them as groups and without."""
+def estates(repeats=8):
+    """On Penobscot's real layout of stands, with them as groups; and every second one without."""
     stands = management_units()
     rows = []
     for case, options in CASES.items():
         for seed in range(repeats):
             cube, grid, truth = estate(np.random.default_rng(seed), stands, **options)
-            for groups in ("stand", ()):
+            for groups in ("stand", ())[: 2 - seed % 2]:
                 found = fit(cube, groups=groups).aggregate(grid, stands, draws=200, seed=seed)
                 mean, lower, upper = (found[f"agb_{k}"].values for k in ("mean", "lower", "upper"))
                 columns = {

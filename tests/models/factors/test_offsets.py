@@ -123,6 +123,15 @@ def test_a_site_is_conditioned_on_its_own_group_however_far_that_is():
     assert is_fellow.sum() == 200
 
 
+def test_a_footprint_among_other_groups_may_have_a_part_of_their_offsets():
+    xy = np.column_stack([np.arange(13.0), np.zeros(13)])
+    codes = np.repeat([0, 1, 2], [6, 1, 6])[:, None]
+    sites = Places(xy, xy[:, :0], xy[:, :0], groups=codes)
+    offsets = Offsets.prior(group_effects("a", 0, sites.time, 1, 1), VALUES, sites)
+    shares = np.sqrt(offsets.mixing_variance(sites, Lattice.of(xy, 1.0)) / offsets.variances)
+    assert_allclose(shares[2:8], [0, 0, 0.25, 0.5, 1, 0.5])
+
+
 def test_sparse_means_over_blocks_are_the_dense_ones():
     rng = np.random.default_rng(0)
     tree = BlockTree(np.pad(rng.uniform(0, 1e6, (90, 2)), ((0, 0), (0, 2))), rng.uniform(1, 3, 90))

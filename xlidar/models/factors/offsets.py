@@ -20,18 +20,21 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csc_array, csr_array, diags_array
 from scipy.sparse.linalg import splu
+from scipy.spatial import KDTree
 
 from xlidar.models.factors.groups import GroupEffect
 from xlidar.models.factors.kriging import Weights, add_weighted, campaigns
 from xlidar.models.factors.solver import Solver
 from xlidar.models.factors.terms import Values
-from xlidar.models.sites import Places
+from xlidar.models.neighbours import Lattice, nearest
+from xlidar.models.sites import NO_GROUP, Places
 
 NORMALS = 64  # as many as a hash has bits
 OFFSET_NEIGHBOURS = 8  # that each profile is conditioned on, for offsets in the canopy
 
 _MOST_FOR_OFFSETS = 30_000  # profiles that those are estimated from, unless the groups are many
 _FEWEST_FOR_AN_OFFSET = 12
+_BESIDE = 4  # footprints that show whether one lies at an edge
 _PARTS = 2**10  # an offset's key is its group's code times this, plus its part's number
 _MOST_OF_THE_NOISE = 0.9  # of its variance, that areas' offsets may take over
 _MOST_OF_THE_FIELD = 0.7
@@ -112,6 +115,19 @@ class Offsets:
         """Of the offsets of sites that have no group, which are noise to the others: (site,)."""
         keys, loads = _keys_and_loads(self.effects, sites, kriged_load)
         return ((keys < 0) * loads**2) @ self.variances[_owners(self.effects)]
+
+    def mixing_variance(self, sites: Places, lattice: Lattice) -> np.ndarray:
+        """A footprint among those of other groups may well lie partly in them, and then has a part
+        of their offsets. That part is taken to be their share of its neighbours: (site,).
+
+        With dates it is left out. Revisits share it, and as noise it would blur their change.
+        """
+        if len(sites) < 2 or not self.effects or any(each.dates.size for each in self.effects):
+            return np.zeros(len(sites))
+        xy = lattice.snap(sites.xy)
+        others = sites.groups[nearest(KDTree(xy), xy, 1 + _BESIDE)[:, 1:]]
+        foreign = np.mean((others != sites.groups[:, None]) & (others != NO_GROUP), axis=1)
+        return foreign[:, [each.grouping for each in self.effects]] ** 2 @ self.variances
 
     def kriged_error(self, nodes: csr_array, weights: Weights) -> np.ndarray:
         """a'Z error: (place, normal). `nodes` (node, offset) are the means of Z over the blocks of

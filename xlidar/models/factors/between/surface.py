@@ -137,9 +137,10 @@ class Surface:
         sites = data[some]
         graph = Graph.of(sites.xy, sites.time, self.field.lattice, OFFSET_NEIGHBOURS)
         terms = [self.level, *fixed_slopes(self.slope, graph, self.scores[some])]
-        solver = Solver(graph, terms, table[some], self._known_variance[some])
         values = {name: each.median for name, each in parameters_of(terms).items()}
         prior = Offsets.prior(effects, variances, sites)
+        known_variance = self._known_variance + prior.mixing_variance(data, self.field.lattice)
+        solver = Solver(graph, terms, table[some], known_variance[some])
         return prior.given(solver, values, sites)
 
     def in_areas(self, areas: np.ndarray) -> Self:
@@ -275,6 +276,7 @@ class Surface:
         loads = np.column_stack([np.ones(count), self.scores])
         nuggets = self._processes[0].nugget + self._known_variance
         nuggets += self.offsets.unshared_variance(self._data)
+        nuggets += self.offsets.mixing_variance(self._data, self.field.lattice)
         return self._tree.items(self.tables, Items(self._tree.points[:count], loads, nuggets))
 
     @cached_property
