@@ -1,12 +1,14 @@
 """Stands' intervals: on synthetic estates that rules grow, and on three real inventories.
 
-python benchmarks/stands.py [estates] [penobscot] [small_areas] [clusters] [sizes] [cost]
+python benchmarks/stands.py [estates] [penobscot] [small_areas] [clusters] [sizes]
+    [small_pixels] [cost]
 """
 
 import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import forests
@@ -221,7 +223,7 @@ def stem_map(rng, side, patchiness):
 
 
 def sizes(side=600, repeats=4):
-    """Square plots of 20 m, read from a canopy raster; and pixels of 20, 40 and 60 m."""
+    """Square plots of 20 m, read from a canopy raster; and pixels of 10 to 60 m."""
     rows = []
     for seed, patchiness in np.ndindex(repeats, 2):
         rng = np.random.default_rng(seed)
@@ -245,7 +247,7 @@ def sizes(side=600, repeats=4):
                 file.write(canopy, 1)
             bins = np.arange(0, 42, 2)
             fitted = fit(xlidar.read_chm(path, at=xlidar.read_plots(frame), bins=bins))
-            for metres in (20, 40, 60):
+            for metres in (10, 20, 40, 60):
                 bounds = 528_000, 4_965_000 - side, 528_000 + side, 4_965_000
                 grid = xlidar.grid(bounds, resolution=metres, crs=32619)
                 found = fitted.predict(xlidar.read_chm(path, at=grid, bins=bins)).compute()
@@ -258,6 +260,26 @@ def sizes(side=600, repeats=4):
     means = table.groupby(["patchy", "pixel"]).mean()
     means["errors over sds"] **= 0.5
     print(means.round(3).to_string())
+
+
+def small_pixels():
+    """Vercors: the mean of predictions for six discs of 225 m2 in a plot, over the prediction from
+    their mean profile."""
+    plots = forests.vercors().drop_dims("height")
+    clouds = forests.folder("vercors") / "heights"
+    read = partial(xlidar.read_las, clouds, bins=np.arange(0, 42, 2), crs=2154)
+    cube = read(at=plots, radius=15)
+    discs = [
+        read(
+            at=plots.assign_coords(x=plots["x"] + each.real, y=plots["y"] + each.imag), radius=8.46
+        )
+        for each in 8 * np.exp(1j * np.pi / 3 * np.arange(6))
+    ]
+    mixed = discs[0].assign(signal=sum(each["signal"].variable for each in discs) / 6)
+    for response in ("G_m2_ha", "N_ha"):
+        fitted = fit(cube, response=response)
+        *apart, whole = (fitted.predict(ds)[f"{response}_mean"].mean() for ds in (*discs, mixed))
+        print(f"Vercors, {response}: {np.mean(apart) / whole.item() - 1:+.1%}")
 
 
 def cost():
@@ -292,6 +314,6 @@ def cost():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xlidar.XlidarWarning)
-    for each in (estates, penobscot, small_areas, clusters, sizes, cost):
+    for each in (estates, penobscot, small_areas, clusters, sizes, small_pixels, cost):
         if each.__name__ in sys.argv[1:] or not sys.argv[1:]:
             each()

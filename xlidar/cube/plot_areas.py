@@ -14,12 +14,13 @@ from xlidar.cube.schema import Schema
 from xlidar.cube.units import look_up
 from xlidar.cube.variables import find
 from xlidar.doubts import doubt
-from xlidar.errors import InputError
+from xlidar.errors import InputError, warn
 from xlidar.geo.coverage import unit_hectares
 from xlidar.geo.crs import area_scale
 from xlidar.geo.georeference import pixel_transform
 
 _SMALLEST = 5.0  # square metres. Smaller numbers are likely hectares or acres
+_UNLIKE = 3.0  # a ratio of areas
 
 
 def name_of_areas(ds: xr.Dataset, plot_area: Any) -> str | None:
@@ -93,3 +94,15 @@ def pixel_area(
     corners = project(np.array([x, x + step.a, x]), np.array([y, y, y + step.e]))
     on_map = abs(np.linalg.det(corners[1:] - corners[0]))
     return float(10_000 * hectares * on_map * area_scale(schema.crs, *corners[:1].T)[0])
+
+
+def check_like_the_plots(pixel: float, plots: np.ndarray) -> None:
+    """Warn of pixels with LiDAR whose square metres are far from those of the `plots` (plot,)."""
+    known = plots[~np.isnan(plots)]
+    if len(known) and abs(np.log(pixel / np.median(known))) > np.log(_UNLIKE):
+        usual = np.median(known)
+        warn(
+            f"A pixel has {pixel:,.0f} m2, and a plot {usual:,.0f}. The regression is curved, so "
+            f"in patchy forest totals can come out several percent too "
+            f"{'high' if pixel < usual else 'low'}. Pixels of {np.sqrt(usual):.0f} m avoid that."
+        )

@@ -15,7 +15,7 @@ from xlidar.cube.bins import is_from_a_reader
 from xlidar.cube.block_reader import LABELS, PLOT_AREA, BlockReader
 from xlidar.cube.groups import read_labels
 from xlidar.cube.novel_places import Lookout
-from xlidar.cube.plot_areas import pixel_area, read_areas
+from xlidar.cube.plot_areas import check_like_the_plots, pixel_area, read_areas
 from xlidar.cube.schema import Schema
 from xlidar.cube.signals import SignalReader
 from xlidar.cube.support import Support
@@ -153,6 +153,8 @@ def read_target(
     )
     if is_grid(ds) and not np.isnan(sites.area).all():
         reader = replace(reader, pixel_area=pixel_area(ds, schema, reader.project))
+        if signal is not None:
+            check_like_the_plots(reader.pixel_area, sites.area[sites.has_plot])
     coords: dict[Hashable, Any] = {name: ds[name].variable for name in "xy"}
     coords |= {k: v.variable for k, v in ds.coords.items() if set(v.dims) <= set(sizes)}
     if not located:

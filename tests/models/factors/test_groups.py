@@ -152,6 +152,11 @@ def test_a_map_depends_neither_on_chunks_nor_on_saving(tmp_path):
     assert again.attrs["xlidar_fit"] == fit.predict(grid).attrs["xlidar_fit"]
 
 
+def test_pixels_far_smaller_than_the_plots_are_warned_of(grid, plots):
+    with pytest.warns(xlidar.XlidarWarning, match="too high. Pixels of 50 m avoid that"):
+        quick_fit(plots, plot_area=2500).predict(grid)
+
+
 SPELLINGS = {
     "text": lambda labels: np.array([f"stand {99 - each}" for each in labels]),
     "mixed": lambda labels: np.array(
