@@ -57,10 +57,11 @@ def with_few_draws(method):
 
 @contextmanager
 def shrunk(folder):
-    """Work in `folder`. Any warning but that about the short chains is an error."""
+    """Work in `folder`. Any warning but those of the short chains and large pixels is an error."""
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         warnings.simplefilter("ignore", xlidar.ConvergenceWarning)
+        warnings.filterwarnings("ignore", "A pixel has .* too low")
         patch.chdir(folder)
         patch.setattr(accessor, "fit_cube", short_fit)
         patch.setattr(cross_validation, "fit_cube", short_fit)

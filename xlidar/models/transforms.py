@@ -258,7 +258,10 @@ def choose_link(transform: str | None, sites: Sites) -> Identity:
             f"transform={transform!r} needs the response to be {link.requirement}, but {count} "
             f"plot(s) are not, down to {response.min():g}."
         )
-    learned = {"power": _USUAL_POWER, "shift": _SHIFT * float(response.mean())}
+    learned = {
+        "power": _USUAL_POWER,
+        "shift": _SHIFT * float(response.mean()) if len(response) else 0.0,
+    }
     return restore_link(transform, learned, sites)
 
 

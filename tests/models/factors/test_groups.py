@@ -191,6 +191,15 @@ def test_one_group_for_all_or_for_each_is_as_good_as_none(count):
     assert 0.7 < found["agb_sd"] / plain["agb_sd"] < 1.3
 
 
+@pytest.mark.parametrize("count", [1, 2])
+def test_the_prior_of_few_groups_does_not_raise_the_mean_of_a_new_one(count):
+    grid = estate(offsets=0.0)
+    cube = survey(grid).assign(stand=("space", np.arange(80) % count))
+    fit = quick_fit(cube, groups="stand", draws=400)
+    new, known = (fit.predict(grid.assign(stand=each))["agb_mean"].mean() for each in (9, 0))
+    assert new == pytest.approx(known.values, rel=0.012)
+
+
 def test_several_responses_have_offsets_that_go_together(grid, plots):
     fit = quick_fit(with_more_responses(plots), response=["agb", "volume"], groups="stand")
     areas = fit.aggregate(grid, "stand", draws=200, seed=0).sel(area=15)

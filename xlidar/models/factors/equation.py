@@ -48,7 +48,7 @@ from xlidar.models.factors.terms import (
     with_dates,
 )
 from xlidar.models.neighbours import extent_of
-from xlidar.models.sites import Places
+from xlidar.models.sites import NO_GROUP, Places
 from xlidar.models.transforms import NonNegative
 
 Priors = Mapping[str, Distribution]
@@ -155,8 +155,9 @@ class Equation:
         field = self.field
         effects = []
         for grouping, name in enumerate(field.groupings):
-            count = max(len(np.unique(self.plots.places.groups[:, grouping])), 2)
-            effects += self.effects_of(name, grouping, _OFFSET + _FEW_OFFSETS / count**2)
+            count = len(np.setdiff1d(self.plots.places.groups[:, grouping], NO_GROUP))
+            more = _FEW_OFFSETS / count**2 if count > 1 else 0.0  # One has no other to differ from.
+            effects += self.effects_of(name, grouping, _OFFSET + more)
         log_sd = self.feature_error.parameters[0].log_sd
         for effect, variances in zip(effects[:], field.factors.of_groups, strict=False):
             effects.append(effect.of_kriged_features(variances @ self.variation.loadings, log_sd))

@@ -175,7 +175,18 @@ class ResidualKriging:
             offsets=scatter[:, None] * of_offsets,
             surface_offsets=np.zeros((len(rows), surface.offset_normals if surface else 0)),
         )
+        if offsets.effects:
+            doubtful = self._doubtful_share * np.vecdot(linear.offsets, linear.offsets)
+            linear = self._keeping_its_mean(linear, doubtful)
         return linear if self._areas is None else self._in_areas(linear, located, weights)
+
+    @cached_property
+    def _doubtful_share(self) -> float:
+        """Of the offsets' mean variance, what lies above its median. With few groups that is the
+        prior's long tail. It widens an interval, but must not raise a back-transformed mean."""
+        own = (each for each in self._offsets.effects if not each.is_of_kriged_features)
+        variances = np.sum([self.draws.values[each.variance.name] for each in own], axis=0)
+        return max(float(1 - np.median(variances) / variances.mean()), 0.0)
 
     def _in_areas(self, linear: Linear, located: Located, weights: Weights) -> Linear:
         """With the error from the offsets of unknown areas, in place of a part of its own."""
