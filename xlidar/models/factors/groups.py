@@ -96,7 +96,7 @@ class SharedInGroup(SiteTerm):
     """
 
     variance: TermParameter
-    entries: np.ndarray | None  # None if no site has a load
+    entries: np.ndarray | None  # None if the sites can show nothing of it
 
     @property
     def parameters(self) -> Sequence[TermParameter]:
@@ -122,6 +122,10 @@ def group_terms(
         labels = sites.groups[graph.members, effect.grouping][..., None]  # (site, member, 1)
         is_shared = (labels == labels.mT) & (labels != NO_GROUP)
         is_shared |= np.eye(labels.shape[1], dtype=bool)
-        entries = in_lanes(is_shared * (loads @ loads.mT)) if loads.any() else None
+        # The offset of a lone group is the intercept's, or the line in time's. Among neighbours it
+        # would only pass for a field.
+        codes = sites.groups[:, effect.grouping]
+        is_lone = codes.min() == codes.max() != NO_GROUP and not effect.is_of_kriged_features
+        entries = in_lanes(is_shared * (loads @ loads.mT)) if loads.any() and not is_lone else None
         terms.append(SharedInGroup(effect.variance, entries))
     return terms
