@@ -15,7 +15,7 @@ from rasterio.transform import Affine
 
 from xlidar import grid, read_chm
 from xlidar.errors import InputError, XlidarWarning
-from xlidar.io import canopy_rasters
+from xlidar.io import canopy_pixels
 
 DECIMETRES = np.random.default_rng(0).integers(0, 300, (90, 90))
 HEIGHTS = DECIMETRES / 10
@@ -57,7 +57,7 @@ def assert_reads(source, expected=None, **options):
 def test_windows_change_nothing(tmp_path, monkeypatch):
     assert_reads(write(tmp_path / "chm.tif", tiled=True, blockxsize=16, blockysize=16))
     for name, size in {"_READ": 600, "_SPAN": 32, "_MOST_POINTS": 99, "_DECODED": 70}.items():
-        monkeypatch.setattr(canopy_rasters, name, size)
+        monkeypatch.setattr(canopy_pixels, name, size)
     assert_reads(tmp_path)
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 from click import ClickException
 
 from xlidar.cli.groups import choose_groups, with_labels
-from xlidar.cli.inputs import area_variable, check_responses, check_table, in_cube
+from xlidar.cli.inputs import check_responses, check_table, in_cube, plot_area_name
 from xlidar.cli.job import Job
 from xlidar.cli.recipe import OF_THE_RUN, RECIPE
 from xlidar.cli.results_folder import FIT
@@ -53,7 +53,7 @@ def fit_and_save(job: Job) -> None:
     of_factors: dict[str, Any] = {}
     if options["model"] == "factors":
         of_factors["groups"] = [each.variable for each in groups]
-        of_factors["plot_area"] = area_variable(options)
+        of_factors["plot_area"] = plot_area_name(options)
     signal = ["signal", *sensing.signals] if sensing.signals else "signal"
     errors = list(map(by_response(options, "response_sd").get, responses(options)))
     fit = cube.lidarbhm.fit(

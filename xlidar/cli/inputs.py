@@ -108,8 +108,8 @@ def radius_of(options: Mapping[str, Any]) -> float | str | None:
     return in_cube(radius) if isinstance(radius, str) else radius
 
 
-def area_variable(options: Mapping[str, Any]) -> str | None:
-    """The plots' variable with the square metres of `--plot-area`."""
+def plot_area_name(options: Mapping[str, Any]) -> str | None:
+    """The name of the plots' variable with the square metres of `--plot-area`."""
     area = options.get("plot_area")
     return in_cube(area) if isinstance(area, str) else area and _PLOT_AREA
 

@@ -19,7 +19,14 @@ from xlidar.cube.plot_tables import OUTLINE, name_sites
 from xlidar.cube.units import in_units
 from xlidar.cube.variables import as_numbers
 from xlidar.errors import InputError
-from xlidar.geo.crs import area_scale, crs_of, metres_per_unit, parse_crs, transformer_if_needed
+from xlidar.geo.crs import (
+    area_scale,
+    crs_of,
+    metres_per_unit,
+    move_points,
+    parse_crs,
+    transformer_if_needed,
+)
 
 FOOTPRINT_AREA = "footprint_area"
 _AREA_ATTRIBUTES = {"long_name": "area of the footprint on the ground", "units": "m2"}
@@ -50,9 +57,8 @@ class Outlines(NamedTuple):
         for system in set(self.systems):
             way = transformer_if_needed(_parsed(system), frame, "Check the CRS of the plots.")
             own = self.systems == system
-            if way is not None:
-                vertices[own[owner]] = _moved(way, vertices[own[owner]])
-                centres[own] = _moved(way, centres[own])
+            vertices[own[owner]] = move_points(way, vertices[own[owner]])
+            centres[own] = move_points(way, centres[own])
         shifts = sites[self.rows] - centres
         shifts[np.hypot(*shifts.T) * metres_per_unit(frame) < _ROUNDING] = 0
         return shapely.set_coordinates(self.shapes.copy(), vertices + shifts[owner])
@@ -190,8 +196,3 @@ def _name_of(crs: pyproj.CRS | None) -> str:
 @lru_cache(maxsize=16)
 def _parsed(system: str) -> pyproj.CRS | None:
     return parse_crs(system) if system else None
-
-
-def _moved(way: pyproj.Transformer, points: np.ndarray) -> np.ndarray:
-    # As lists, because pyproj can take an array of one point for a scalar.
-    return np.column_stack(way.transform(*points.T.tolist()))

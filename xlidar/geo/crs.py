@@ -89,6 +89,15 @@ def transformer_if_needed(
     return find_transformer(source.to_2d(), target.to_2d(), advice)
 
 
+def move_points(way: pyproj.Transformer | None, points: np.ndarray) -> np.ndarray:
+    """Points (point, 2) in the transformer's other CRS. None leaves them as they are."""
+    if way is None:
+        return points
+    # pyproj can take an array of one point for a scalar, but not a list.
+    x, y = points.T.tolist() if len(points) == 1 else points.T
+    return np.column_stack(way.transform(x, y))
+
+
 def far_from_home(longitude: np.ndarray, latitude: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
     """Which points lie well outside the region that `crs` was designed for, if it names one."""
     if crs.area_of_use is None:

@@ -16,7 +16,7 @@ import xarray as xr
 from scipy import ndimage
 
 from xlidar.errors import InputError, Message, Option
-from xlidar.geo.crs import ground_metres, metres_per_unit
+from xlidar.geo.crs import ground_metres, metres_per_unit, move_points
 from xlidar.geo.georeference import is_grid
 from xlidar.io.binning import Bounds, Footprints, Sensor, Tally, bounds_of
 from xlidar.io.canopy_tiles import lattice
@@ -116,12 +116,7 @@ class Cells:
 def _reprojected(
     places: np.ndarray, source: pyproj.CRS | None, target: pyproj.CRS | None
 ) -> np.ndarray:
-    projection = transformer(source, target)
-    if projection is None:
-        return places
-    # pyproj can take an array of one point for a scalar, but not a list.
-    x, y = places.T.tolist() if len(places) == 1 else places.T
-    return np.column_stack(projection.transform(x, y))
+    return move_points(transformer(source, target), places)
 
 
 class Canopy(Tally):

@@ -2,9 +2,9 @@
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import ndtri
 
 from xlidar.cube.fit_data import FitData
+from xlidar.models.normal_scores import shuffled_scores
 from xlidar.predict.edges import EdgeSums, with_edges
 from xlidar.predict.estimators import shared_factors
 from xlidar.predict.regions import Regions
@@ -28,8 +28,7 @@ def finish_draws(
     count = draws.shape[2]
     size = parts["predicted"]
     if regions.coverage is not None:
-        scores = np.tile(ndtri((np.arange(count) + 0.5) / count), (regions.count, 1))
-        normals = np.random.default_rng([2, seed]).permuted(scores, axis=1)[regions.ranks]
+        normals = shuffled_scores(regions.count, count, [2, seed])[regions.ranks]
         sums = EdgeSums(*map(parts.pop, EdgeSums._fields))
         draws = with_edges(draws, sums, size / regions.coverage.pixel_hectares, normals)
 

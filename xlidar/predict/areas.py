@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import dask
 import numpy as np
 import xarray as xr
+from scipy.sparse import csr_array
 
 from xlidar.cube.block_reader import BlockReader
 from xlidar.cube.fit_data import FitData
@@ -82,22 +83,24 @@ class _Tally:
         with serial_blas():
             expected = drawn.simulator.expected(drawn.places, every)
         values = {"draws": drawn.values, "parameters": expected}
-        regions, parts, _ = self._add_up(tile, drawn.block, drawn.active, drawn.places, values)
+        weights = self.overlay.weights(tile, drawn.block)
+        sums = self._add_up(tile, drawn.block, weights, drawn.active, drawn.places, values)
+        regions, parts, _ = sums
         if self.cut_pixel is not None:
-            weights = self.overlay.weights(tile, drawn.block)[regions]
             columns = drawn.values.shape[1] // drawn.simulator.draws
             means = expected.reshape(len(expected), columns, expected.shape[1] // columns).mean(2)
-            parts |= edge_sums(weights, self.cut_pixel, drawn.active, means)._asdict()
+            parts |= edge_sums(weights[regions], self.cut_pixel, drawn.active, means)._asdict()
         some = np.arange(drawn.values.shape[1]) % drawn.simulator.draws % every == 0
         return _Sums(regions, parts | {"unseen": parts["draws"][:, some] - parts["parameters"]})
 
     def of_map(self, tile: Tile, block: Block) -> _Sums:
         active, places = self.reader(narrowed(block, self.overlay.wanted(tile, block)))
+        weights = self.overlay.weights(tile, block)
         values: dict[str, Any] = {"strata": np.ones((len(places), 1))}
         if self.strata is not None:
             values["strata"] = self.strata.indicators(block[self.strata.key][active]).T
         if self.predictor is None or self.finder is None:
-            return self._add_up(tile, block, active, places, values)
+            return self._add_up(tile, block, weights, active, places, values)
         layers = self.predictor.layers
         values["mapped"] = np.empty((len(places), depth(self.predictor)))
         for rows, moments in batches(self.predictor, places):
@@ -106,12 +109,19 @@ class _Tally:
         has_signals, at_plots = self.finder.look(places)
         for number, has_signal in enumerate(has_signals.T):
             values[f"signal {number}"] = values["strata"] * has_signal[:, None]
-        return self._add_up(tile, block, active, places, values)._replace(at_plots=at_plots)
+        return self._add_up(tile, block, weights, active, places, values)._replace(
+            at_plots=at_plots
+        )
 
     def _add_up(
-        self, tile: Tile, block: Block, active: np.ndarray, places: Places, values: dict[str, Any]
+        self,
+        tile: Tile,
+        block: Block,
+        weights: csr_array,
+        active: np.ndarray,
+        places: Places,
+        values: dict[str, Any],
     ) -> _Sums:
-        weights = self.overlay.weights(tile, block)
         unmasked = np.broadcast_to(np.nan_to_num(block.get("mask", 1)) != 0, active.shape)
         on = np.column_stack([active.ravel(), unmasked.ravel()]).astype(float)
         touched = np.flatnonzero(np.diff(weights.indptr))

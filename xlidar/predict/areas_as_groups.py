@@ -9,7 +9,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-import pyproj
 import xarray as xr
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
@@ -28,14 +27,14 @@ from xlidar.predict.regions import Regions
 
 _NEARLY_ALL = 0.9  # of the sites. A few lie on edges, or have a label from an older map
 _SLIVER = 0.1  # of the smaller of two areas
-_MOST_LAYERS = 3
+_MOST_SETS = 3
 
 
-class _Layer(NamedTuple):
+class _AreaSet(NamedTuple):
     """Some areas that do not overlap, which are one grouping."""
 
     areas: np.ndarray  # their numbers
-    ranks: np.ndarray  # (area of the layer,), from the smallest
+    ranks: np.ndarray  # (area of the set,), from the smallest
     fitted_as: tuple[str, ...]  # the fit's groupings that these areas are, if any
 
     def codes(self, weights: csr_array) -> np.ndarray:
@@ -47,8 +46,8 @@ class _Layer(NamedTuple):
 class AreasAsGroups:
     """It adds codes to the blocks of a target. It is small, and can be pickled."""
 
-    known: list[_Layer]  # to the fit
-    unknown: list[_Layer]
+    known: list[_AreaSet]  # to the fit
+    unknown: list[_AreaSet]
 
     @classmethod
     def with_simulator(cls, fit: FitData, regions: Regions, draws: int) -> tuple[Self, Simulator]:
@@ -56,17 +55,18 @@ class AreasAsGroups:
             return cls([], []), fit.simulator(draws)
         members = _members(fit, regions)
         known, unknown = [], []
-        for areas in _layers(regions):
-            layer = _Layer(areas, regions.ranks[areas].argsort().argsort(), ())
-            codes = layer.codes(members)
+        for areas in _sets_without_overlaps(regions):
+            area_set = _AreaSet(areas, regions.ranks[areas].argsort().argsort(), ())
+            codes = area_set.codes(members)
             inside = codes < len(areas)
             if fitted_as := _same_groupings(fit, codes, inside):
-                known.append(layer._replace(fitted_as=fitted_as))
+                known.append(area_set._replace(fitted_as=fitted_as))
             elif not fit.schema.is_located and not inside.any():  # The plots may be anywhere.
                 is_labelled = any(_has_labels(regions, name) for name in fit.schema.groupings)
-                unknown += [layer] * (len(areas) > 1 and not is_labelled)
+                if len(areas) > 1 and not is_labelled:
+                    unknown.append(area_set)
             elif len(areas) > 1 or inside.mean() < _NEARLY_ALL:  # One for all has no offset.
-                unknown.append(layer)
+                unknown.append(area_set)
         of_sites = np.column_stack([each.codes(members) for each in unknown]) if unknown else None
         return cls(known, unknown), fit.simulator(draws, of_sites)
 
@@ -74,9 +74,9 @@ class AreasAsGroups:
         """`weights` (region, cell) are the overlay's. Where the areas are the fit's own groups,
         the places of an area that have no label share one new offset."""
         added = {
-            IF_UNLABELLED + name: 2 * NEW + layer.codes(weights).reshape(shape)
-            for layer in self.known
-            for name in layer.fitted_as
+            IF_UNLABELLED + name: 2 * NEW + area_set.codes(weights).reshape(shape)
+            for area_set in self.known
+            for name in area_set.fitted_as
         }
         if self.unknown:
             added[AREAS] = np.stack(
@@ -85,11 +85,11 @@ class AreasAsGroups:
         return block | added
 
 
-def _layers(regions: Regions) -> list[np.ndarray]:
+def _sets_without_overlaps(regions: Regions) -> list[np.ndarray]:
     """The areas' numbers, in sets that overlap by slivers at most, such as stands and then their
     compartments. Any that are left over join the last set."""
     count = len(regions.labels)
-    layer = np.zeros(count, int)
+    set_of = np.zeros(count, int)
     piece, area = regions.holders
     if len(area):
         assert regions.shapes is not None
@@ -100,9 +100,9 @@ def _layers(regions: Regions) -> list[np.ndarray]:
             row = slice(*common.indptr[own : own + 2])
             others = common.indices[row]
             is_smaller = regions.ranks[others] < regions.ranks[own]
-            taken = layer[others[is_smaller & (common.data[row] > _SLIVER * sizes[others])]]
-            layer[own] = min({*range(_MOST_LAYERS)} - {*taken}, default=_MOST_LAYERS - 1)
-    return [np.flatnonzero(layer == each) for each in np.unique(layer)]
+            taken = set_of[others[is_smaller & (common.data[row] > _SLIVER * sizes[others])]]
+            set_of[own] = min({*range(_MOST_SETS)} - {*taken}, default=_MOST_SETS - 1)
+    return [np.flatnonzero(set_of == each) for each in np.unique(set_of)]
 
 
 def _same_groupings(fit: FitData, areas: np.ndarray, inside: np.ndarray) -> tuple[str, ...]:
@@ -113,7 +113,8 @@ def _same_groupings(fit: FitData, areas: np.ndarray, inside: np.ndarray) -> tupl
         if (rows := has_group & inside).any():
             of_groups = _share_alike(groups[has_group], areas[has_group])[inside[has_group]]
             of_areas = _share_alike(areas[rows], groups[rows])
-            found += [name] * bool(min(of_groups.mean(), of_areas.mean()) >= _NEARLY_ALL)
+            if min(of_groups.mean(), of_areas.mean()) >= _NEARLY_ALL:
+                found.append(name)
     return tuple(found)
 
 
@@ -146,11 +147,8 @@ def _has_labels(regions: Regions, grouping: str) -> bool:
 def _members(fit: FitData, regions: Regions) -> csr_array:
     """Ones where a region holds a fitted site: (region, site)."""
     sites = fit.model.sites
-    target = regions.target
     xy = sites.xy if fit.schema.is_located else np.full(sites.xy.shape, -1e30)
-    if target.reader.crs is not None:
-        move = pyproj.Transformer.from_crs(fit.schema.crs, target.crs, always_xy=True)
-        xy = np.column_stack(move.transform(*xy.T))
+    xy = regions.in_target_crs(xy, fit.schema.crs)
     if regions.shapes is not None:
         return holding(regions.shapes, xy)
     zones = regions.zones
@@ -177,8 +175,6 @@ def _nearest_zone(regions: Regions, xy: np.ndarray) -> tuple[np.ndarray, np.ndar
         points = np.nan_to_num(points, nan=1e30)
         gaps, nearest = KDTree(points).query(xy)
         return zone.values[nearest].astype(object), gaps <= 3 * typical_spacing(points)
-    width, _, left, _, height, top = regions.transform[:6]
-    pixels = ((xy - (left, top)) // (width, height)).T[::-1]
-    within = pixels.clip(0, np.array(zone.shape)[:, None] - 1).astype(int)
-    at = {dim: xr.Variable("site", each) for dim, each in zip(zone.dims, within, strict=True)}
-    return zone.isel(at).values.astype(object), (within == pixels).all(axis=0)
+    pixels, is_on_grid = regions.pixels_at(xy)
+    at = {dim: xr.Variable("site", each) for dim, each in zip(zone.dims, pixels, strict=True)}
+    return zone.isel(at).values.astype(object), is_on_grid

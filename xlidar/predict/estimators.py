@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import betaincinv, ndtri, stdtrit
 
 from xlidar.models.mixtures import STATISTICS
+from xlidar.models.normal_scores import shuffled_scores
 
 Estimates = dict[str, np.ndarray]
 
@@ -64,7 +65,7 @@ def combined_error(one: float, other: float) -> float:
 
 def shared_factors(error: float, draws: int, seed: int) -> np.ndarray:
     """What an error common to all plots multiplies each draw by: log-normal, with a mean of one."""
-    scores = ndtri((np.random.default_rng([1, seed]).permutation(draws) + 0.5) / draws)
+    scores = shuffled_scores(1, draws, [1, seed])[0]
     factors = np.exp(np.sqrt(np.log1p(error**2)) * scores)
     return factors / factors.mean()
 

@@ -218,6 +218,22 @@ class Regions:
         highest = np.array([np.nanmax(x), np.nanmax(y)]) + half
         return [*lowest.tolist(), *highest.tolist()]
 
+    def in_target_crs(self, xy: np.ndarray, crs: pyproj.CRS | None) -> np.ndarray:
+        """The coordinates (site, 2) of fitted sites, moved from the fit's `crs`."""
+        if self.target.reader.crs is None:
+            return xy
+        move = pyproj.Transformer.from_crs(crs, self.target.crs, always_xy=True)
+        return np.column_stack(move.transform(*xy.T))
+
+    def pixels_at(self, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The row and column (2, site) of the nearest pixel, and whether each site is in it."""
+        assert self.transform is not None
+        width, _, left, _, height, top = self.transform[:6]
+        pixels = ((xy - (left, top)) // (width, height)).T[::-1]
+        shape = np.array(list(self.target.sizes.values()))
+        nearest = pixels.clip(0, shape[:, None] - 1).astype(int)
+        return nearest, (nearest == pixels).all(axis=0)
+
     def wkb(self) -> list[bytes] | None:
         """The areas' polygons, if they have any."""
         return None if self.shapes is None else [s.wkb for s in self.shapes[: len(self.labels)]]

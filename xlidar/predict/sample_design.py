@@ -148,14 +148,11 @@ def _members(
     table: pd.DataFrame, plots: Sites, regions: Regions, crs: pyproj.CRS | None
 ) -> tuple[csr_array, np.ndarray | None]:
     """(region, plot); and any time that the target has at each plot."""
-    target, zones, xy = regions.target, regions.zones, plots.xy
+    target, zones = regions.target, regions.zones
     time = target.reader.schema.time
-    if target.reader.crs is not None:
-        move = pyproj.Transformer.from_crs(crs, target.crs, always_xy=True)
-        xy = np.column_stack(move.transform(*xy.T))
+    xy = regions.in_target_crs(plots.xy, crs)
     if regions.transform is not None:
-        width, _, left, _, height, top = regions.transform[:6]
-        return _on_grid(regions, ((xy - (left, top)) // (width, height)).T[::-1], xy)
+        return _on_grid(regions, xy)
     points, own = [target.variables[axis].values for axis in "xy"], xy
     if time is not None:  # which only decides between the dates of one point
         points.append(_TIEBREAK * target.variables[time].values.astype(float))
@@ -176,13 +173,11 @@ def _members(
     return zones.indicators(target.variables[zones.key].values[nearest]), dates
 
 
-def _on_grid(
-    regions: Regions, pixels: np.ndarray, xy: np.ndarray
-) -> tuple[csr_array, np.ndarray | None]:
+def _on_grid(regions: Regions, xy: np.ndarray) -> tuple[csr_array, np.ndarray | None]:
     """Plots on ground that the totals leave out, being masked or off the grid, are in no region."""
     target = regions.target
-    within = pixels.clip(0, np.array(list(target.sizes.values()))[:, None] - 1).astype(int)
-    at = {dim: xr.Variable("plot", each) for dim, each in zip(target.sizes, within, strict=True)}
+    pixels, is_on_grid = regions.pixels_at(xy)
+    at = {dim: xr.Variable("plot", each) for dim, each in zip(target.sizes, pixels, strict=True)}
     picked = {
         name: variable.isel({dim: at[dim] % variable.sizes[dim] for dim in at}).values
         for name, variable in target.variables.items()
@@ -202,4 +197,4 @@ def _on_grid(
         )
     time = target.reader.schema.time
     dates = None if time is None else picked[time]
-    return csr_array(members * (kept & (within == pixels).all(axis=0))), dates
+    return csr_array(members * (kept & is_on_grid)), dates

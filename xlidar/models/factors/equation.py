@@ -27,7 +27,7 @@ from xlidar.models.factors.columns import (
 )
 from xlidar.models.factors.field import FactorField
 from xlidar.models.factors.groups import GroupEffect, SharedInGroup, group_effects, group_terms
-from xlidar.models.factors.likelihoods import Likelihood, PowerNormal
+from xlidar.models.factors.likelihoods import Likelihood
 from xlidar.models.factors.offsets import Offsets
 from xlidar.models.factors.plot_set import IndexVariation, KrigedFeatureError, PlotSet
 from xlidar.models.factors.plot_size import NoiseBySize, SizeLaw
@@ -49,7 +49,6 @@ from xlidar.models.factors.terms import (
 )
 from xlidar.models.neighbours import extent_of
 from xlidar.models.sites import NO_GROUP, Places
-from xlidar.models.transforms import NonNegative
 
 Priors = Mapping[str, Distribution]
 
@@ -241,20 +240,16 @@ class Equation:
         noise = self.residual_terms[0].covariance(values, ITSELF)
         return (self.scatter(self.at_plots[0]) ** 2 - 1) * self.by_size(self.plots.places) * noise
 
-    def at_reference_size(
+    def corrected_for_size(
         self, mean: np.ndarray, variance: np.ndarray, values: Values
     ) -> np.ndarray:
-        """The plots' outcomes (plot,), moved as a map's are: so that a plot's size changes its
-        noise, but not the mean of its back-transform."""
-        likelihood = self.likelihood
-        if not isinstance(likelihood, PowerNormal) or isinstance(likelihood.link, NonNegative):
-            return mean
+        """The `mean` (plot,) of the plots' outcomes, shifted as a map's is. So a plot's size
+        changes its noise, but not its back-transformed mean."""
         if not self._has_sizes:
             return mean
         noise = self.residual_terms[0].covariance(values, ITSELF)
-        excess = self.scatter(self.at_plots[0]) ** 2 * (self.by_size(self.plots.places) - 1) * noise
-        usual = np.maximum(variance - excess, 1e-3 * variance)
-        return mean + likelihood.shift_to(likelihood.expected(mean, usual), mean, variance)
+        added = self.scatter(self.at_plots[0]) ** 2 * (self.by_size(self.plots.places) - 1) * noise
+        return mean + self.likelihood.shift_to_keep_mean(mean, variance, added)
 
     # Estimating what is held while the rest is sampled.
 

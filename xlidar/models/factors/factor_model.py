@@ -265,7 +265,7 @@ class FactorModel(Model):
             offsets=tuple(
                 unit * values[each.variance.name].mean()
                 for each in equation.effects
-                if each.is_the_same_for_all
+                if each.is_constant_in_a_group
             ),
         )
 
@@ -279,7 +279,7 @@ class FactorModel(Model):
             extra = np.transpose([equation.extra_noise(point.values) for point in own.points()])
             variances.append(equation.likelihood.without_known_error(variance) + extra)
             values = (point.values for point in own.points())
-            moved = map(equation.at_reference_size, mean.T, variances[-1].T, values)
+            moved = map(equation.corrected_for_size, mean.T, variances[-1].T, values)
             means.append(np.column_stack(list(moved)))
         if isinstance(self.responses[0], OftenZero):
             means[0] += self.responses[0].moved

@@ -29,7 +29,7 @@ class GroupEffect(NamedTuple):
     is_of_kriged_features: bool = False  # whether it acts only as far as a place lacks its signals
 
     @property
-    def is_the_same_for_all(self) -> bool:
+    def is_constant_in_a_group(self) -> bool:
         """Whether every member has all of it, at every date."""
         return not (self.dates.size or self.is_of_kriged_features)
 

@@ -4,7 +4,7 @@ A quantity is a sum of one or two stationary processes, each times a `load`, plu
 close together have the same neighbours, and so share one factorisation.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -98,6 +98,15 @@ class Weights(NamedTuple):
     values: np.ndarray  # (target, member)
     members: np.ndarray  # (cell, member)
     cells: np.ndarray  # (target,)
+
+    def sum_of(self, values_at: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The kriged values (target, column). `values_at` gives those (member, column) of some
+        members, and is asked only for the members that these weights are on."""
+        used, members = np.unique(self.members, return_inverse=True)
+        values = values_at(used)
+        total = np.zeros((len(self.cells), values.shape[1]))
+        add_weighted(total, self.values, members.reshape(self.members.shape), self.cells, values)
+        return total
 
 
 def side_by_side(*parts: Items) -> Items:

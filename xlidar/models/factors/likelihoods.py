@@ -116,6 +116,14 @@ class Likelihood(ABC):
             shift -= step.clip(-np.sqrt(variance), np.sqrt(variance))
         return shift
 
+    def shift_to_keep_mean(
+        self, mean: np.ndarray, variance: np.ndarray, added: np.ndarray
+    ) -> np.ndarray:
+        """What to add to an outcome's mean, so that the response's mean is what it would be without
+        the `added` part of the outcome's variance."""
+        without = np.maximum(variance - added, 1e-3 * variance)
+        return self.shift_to(self.expected(mean, without), mean, variance)
+
     def matched(self, posterior: Posterior, point: Point) -> Self:
         """With its observations brought up to date, for these parameters."""
         return self
@@ -170,6 +178,13 @@ class PowerNormal(Likelihood):
 
     def expected(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         return self.link.moments(*self.transformed(mean, variance))[0]
+
+    def shift_to_keep_mean(
+        self, mean: np.ndarray, variance: np.ndarray, added: np.ndarray
+    ) -> np.ndarray:
+        if isinstance(self.link, NonNegative):  # With no transform, `above_zero` keeps the mean.
+            return np.zeros(len(mean))
+        return super().shift_to_keep_mean(mean, variance, added)
 
     def _normal_with(
         self, mean: np.ndarray, variance: np.ndarray, with_lidar: np.ndarray

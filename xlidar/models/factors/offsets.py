@@ -23,7 +23,7 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
 from xlidar.models.factors.groups import GroupEffect
-from xlidar.models.factors.kriging import Weights, add_weighted, campaigns
+from xlidar.models.factors.kriging import Weights, campaigns
 from xlidar.models.factors.solver import Solver
 from xlidar.models.factors.terms import Values
 from xlidar.models.neighbours import Lattice, nearest
@@ -42,8 +42,11 @@ _MOST_OF_THE_FIELD = 0.7
 
 @dataclass(frozen=True)
 class Offsets:
-    """An offset is one part of one effect, for one group. Those that no datum has are not listed:
-    their mean is zero, and their error is the prior's."""
+    """An offset is one part of one effect, for one group. Only those that some datum has are
+    listed in `keys`. Any other has a mean of zero, and the prior's error.
+
+    `kriged_load` (place,) is how far each place's features are kriged, for lack of its own signals.
+    """
 
     effects: Sequence[GroupEffect]
     variances: np.ndarray  # (effect,)
@@ -87,9 +90,10 @@ class Offsets:
         errors = factors.solve((factors.L @ scaled)[factors.perm_r])
         return replace(self, means=factors.solve(design.T @ white), errors=errors)
 
-    def as_all_error(self) -> Self:
-        """If the means of the table's first column are not used, they are an error too. It has one
-        more normal, so any sum of places gets the square of its bias as a variance."""
+    def with_means_as_error(self) -> Self:
+        """For offsets that are estimated, but not added to the map. Their means, in the table's
+        first column, become an error, on one more normal. So the variance of any sum of places
+        grows by the square of its bias."""
         errors = np.column_stack([self.errors, self.means[:, 0]])
         return replace(self, means=self.means[:, :0], errors=errors)
 
@@ -132,12 +136,9 @@ class Offsets:
     def kriged_error(self, nodes: csr_array, weights: Weights) -> np.ndarray:
         """a'Z error: (place, normal). `nodes` (node, offset) are the means of Z over the blocks of
         data that the `weights` are on."""
-        found = np.zeros((len(weights.cells), self.normals))
-        if len(self.keys):
-            used, own = np.unique(weights.members, return_inverse=True)
-            members = own.reshape(weights.members.shape)
-            add_weighted(found, weights.values, members, weights.cells, nodes[used] @ self.errors)
-        return found
+        if not len(self.keys):
+            return np.zeros((len(weights.cells), self.normals))
+        return weights.sum_of(lambda used: nodes[used] @ self.errors)
 
     def error_at(self, places: Places, kriged: np.ndarray, kriged_load: Any = 0.0) -> np.ndarray:
         """The places' own offsets' error, less that which is `kriged`: (place, normal).
@@ -212,13 +213,13 @@ def _orthonormal_rows(count: int) -> np.ndarray:
     return q.reshape(-1, NORMALS)[:count]
 
 
-def make_room(
+def take_from_noise_and_field(
     offsets: np.ndarray, noise: np.ndarray, field: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A fit that did not know some areas has taken their offsets for noise, or else for its field.
 
-    From those three variances (place,) to factors on the sds of the noise and of the field, which
-    make room for the offsets; and the variance for which there is no room.
+    So the variance of the `offsets` is taken out of that of the `noise`, and then of the `field`:
+    each (place,). Returns the factors on those two sds, and the offsets' variance that is left.
     """
     of_noise = np.minimum(offsets, _MOST_OF_THE_NOISE * noise)
     of_field = np.minimum(offsets - of_noise, _MOST_OF_THE_FIELD * field)

@@ -10,7 +10,7 @@ Any offsets of groups are estimated first, and taken out of the plots' residuals
 """
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -33,7 +33,7 @@ from xlidar.models.factors.kriging import (
 )
 from xlidar.models.factors.likelihoods import PowerNormal
 from xlidar.models.factors.linear import SHARED, Linear
-from xlidar.models.factors.offsets import Offsets, make_room
+from xlidar.models.factors.offsets import Offsets, take_from_noise_and_field
 from xlidar.models.factors.plot_set import Located
 from xlidar.models.factors.terms import ITSELF, REPEATED, total_covariance
 from xlidar.models.factors.unknown_areas import area_offsets
@@ -81,8 +81,8 @@ class ResidualKriging:
         table = np.column_stack([-equation.columns(inputs), outcome])
         self._offsets = equation.offsets(draws.mean_values(), table)
         design = self._offsets.design(sites, inputs.kriged_load)
-        noise = self.v.nugget * equation.by_size(sites)
-        noise += kept * np.maximum(equation.by_size(sites) - 1, 0.0)
+        by_size = equation.by_size(sites)
+        noise = self.v.nugget * by_size + kept * np.maximum(by_size - 1, 0.0)
         nugget = errors + gap_variance + noise + self.u.nugget * inputs.load**2
         nugget += self._offsets.unshared_variance(sites, inputs.kriged_load)
         plots = Items(equation.plots.points, both_loads(inputs.load), nugget)
@@ -135,17 +135,11 @@ class ResidualKriging:
         return linear.moved(offset + (1 - factor) * zero, factor)
 
     def _keeping_its_mean(self, linear: Linear, added: np.ndarray) -> Linear:
-        """Moved so that the response's mean is what it was without the `added` variance (place,).
-
-        With no transform, `above_zero` sees to that.
-        """
-        likelihood = self.equation.likelihood
-        rows = np.flatnonzero(added)
-        if not len(rows) or isinstance(getattr(likelihood, "link", None), NonNegative):
-            return linear
-        mean, variance = (each[rows] for each in self.normal(linear)[:2])
-        wanted = likelihood.expected(mean, np.maximum(variance - added[rows], 1e-3 * variance))
-        linear.rows[rows, -1] += likelihood.shift_to(wanted, mean, variance)
+        """Shifted so that the `added` variance (place,) does not change the response's mean."""
+        if len(rows := np.flatnonzero(added)):
+            mean, variance = (each[rows] for each in self.normal(linear)[:2])
+            shift = self.equation.likelihood.shift_to_keep_mean(mean, variance, added[rows])
+            linear.rows[rows, -1] += shift
         return linear
 
     def linear(self, located: Located) -> Linear:
@@ -176,26 +170,30 @@ class ResidualKriging:
             surface_offsets=np.zeros((len(rows), surface.offset_normals if surface else 0)),
         )
         if offsets.effects:
-            doubtful = self._doubtful_share * np.vecdot(linear.offsets, linear.offsets)
-            linear = self._keeping_its_mean(linear, doubtful)
+            from_tail = self._share_from_tail * np.vecdot(linear.offsets, linear.offsets)
+            linear = self._keeping_its_mean(linear, from_tail)
         return linear if self._areas is None else self._in_areas(linear, located, weights)
 
     @cached_property
-    def _doubtful_share(self) -> float:
-        """Of the offsets' mean variance, what lies above its median. With few groups that is the
-        prior's long tail. It widens an interval, but must not raise a back-transformed mean."""
+    def _share_from_tail(self) -> float:
+        """By what share the posterior median of the offsets' variance is below its posterior mean.
+
+        With few groups that gap comes from the prior's long tail. It widens an interval, but must
+        not raise a back-transformed mean.
+        """
         own = (each for each in self._offsets.effects if not each.is_of_kriged_features)
         variances = np.sum([self.draws.values[each.variance.name] for each in own], axis=0)
         return max(float(1 - np.median(variances) / variances.mean()), 0.0)
 
     def _in_areas(self, linear: Linear, located: Located, weights: Weights) -> Linear:
-        """With the error from the offsets of unknown areas, in place of a part of its own."""
+        """With the error from the offsets of areas that were not the fit's groups. That error
+        replaces as much of the noise and of the field."""
         assert self._areas is not None
         offsets, nodes, on_theta = self._areas
-        taken_up = offsets.kriged_error(nodes, weights) + linear.rows[:, :-1] @ on_theta
-        error = offsets.error_at(located.places, taken_up, located.inputs.kriged_load)
+        already_fitted = offsets.kriged_error(nodes, weights) + linear.rows[:, :-1] @ on_theta
+        error = offsets.error_at(located.places, already_fitted, located.inputs.kriged_load)
         error *= self.equation.scatter(located.inputs)[:, None]
-        of_noise, of_field, excess = make_room(
+        of_noise, of_field, excess = take_from_noise_and_field(
             np.vecdot(error, error),
             linear.noise_gain**2 * self.v.nugget,
             linear.gain**2 * linear.field_variance,
@@ -241,10 +239,8 @@ class ResidualKriging:
         rows = np.zeros((len(weights), self._table.shape[1]))
         add_weighted(rows, of_nodes, nodes, located.cells, self._table)
         if profiles.size:  # At a profile the trend's error and u add up to zero.
-            used, members = np.unique(profiles, return_inverse=True)
-            values = self.equation.plots.trend_at(used, self.equation.variation)
-            trend = np.zeros((len(weights), values.shape[1]))
-            add_weighted(trend, of_profiles, members.reshape(profiles.shape), located.cells, values)
+            trend_at = partial(self.equation.plots.trend_at, variation=self.equation.variation)
+            trend = Weights(of_profiles, profiles, located.cells).sum_of(trend_at)
             rows[:, self.equation.columns.where(FeatureTrendError)] -= trend
         return rows, variance, Weights(of_nodes, nodes, located.cells)
 

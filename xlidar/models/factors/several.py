@@ -59,7 +59,7 @@ class FittedEquation(NamedTuple):
     @property
     def residual_variance(self) -> np.ndarray:
         """(draw,), at a place with LiDAR, its groups' lasting offsets included."""
-        lasting = (each for each in self.equation.effects if each.is_the_same_for_all)
+        lasting = (each for each in self.equation.effects if each.is_constant_in_a_group)
         of_groups = sum(self.values[each.variance.name] for each in lasting)
         return total_covariance(self.equation.residual_terms, self.values, ITSELF) + of_groups
 

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-from scipy.special import ndtri
 
 from xlidar.kernels.gaussian import standard_normals
 from xlidar.models.factors.equation import EquationDraws
@@ -14,6 +13,7 @@ from xlidar.models.factors.sequential import Path
 from xlidar.models.factors.solver import symmetric_root
 from xlidar.models.factors.system import System
 from xlidar.models.factors.terms import total_nugget
+from xlidar.models.normal_scores import shuffled_scores
 from xlidar.models.sites import Places
 
 _AT_ONCE = 2**20  # values of a response, few enough that its temporaries use the same memory again
@@ -30,7 +30,8 @@ class FactorSimulator:
         self._coefficients = []  # (column + 1 + SHARED, draw), for each equation
         self._noise = []  # (draw,), its variance
         for at, (kriging, own) in enumerate(zip(system.krigings, draws, strict=True)):
-            shared = _even_normals(SHARED, self.draws, seed=0 if at in system.leading else 1 + at)
+            # Like the posterior's draws, these are the same in every tile and for every seed.
+            shared = shuffled_scores(SHARED, self.draws, seed=0 if at in system.leading else 1 + at)
             self._coefficients.append(np.vstack([own.theta.T, np.ones(self.draws), shared]))
             self._noise.append(total_nugget(kriging.equation.residual_terms, own.values))
         # The normals that stand for offsets: (equation, normal, draw).
@@ -155,14 +156,7 @@ class FactorSimulator:
         return found
 
 
-def _even_normals(count: int, draws: int, seed: int) -> np.ndarray:
-    """Standard normals (count, draw) that are spread evenly. Like the posterior's draws, they are
-    the same in every tile and for every seed of the user's."""
-    scores = np.tile(ndtri((np.arange(draws) + 0.5) / draws), (count, 1))
-    return np.random.default_rng(seed).permuted(scores, axis=1)
-
-
 def _joined_normals(correlation: np.ndarray, count: int, draws: int, seed: int) -> np.ndarray:
-    """Likewise for each equation, with this correlation between them: (equation, count, draw)."""
-    own = _even_normals(len(correlation) * count, draws, seed)
+    """Normal scores with this correlation between the equations: (equation, count, draw)."""
+    own = shuffled_scores(len(correlation) * count, draws, seed)
     return np.tensordot(symmetric_root(correlation), own.reshape(len(correlation), count, draws), 1)

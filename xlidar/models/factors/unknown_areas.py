@@ -2,8 +2,8 @@
 
 Stands may differ by more than the spatial terms allow, and the fitted data can show by how much. So
 the areas get effects like any grouping's, whose variances are learned when the totals are asked
-for. An area's mean stays that of the map, so its offset is all error, as large as the data say it
-may be; less what the fit's coefficients and its kriging have taken up of all the offsets.
+for. An area's mean stays that of the map, so its whole offset counts as error, as large as the data
+say it may be. The part that the fit's coefficients and its kriging already explain is left out.
 """
 
 import numpy as np
@@ -26,12 +26,14 @@ def area_offsets(
     solver = equation.solver
     scales = np.median(draws.scales, axis=0)
     terms = [*solver.terms, *group_terms(effects, solver.graph, plots, kriged_load)]
-    knowing = solver._replace(terms=terms)
-    variances = Posterior(knowing, Prior.of(terms, [ScalePrior.fixed(scales)])).mode_and_mean()[1]
-    residuals = solver.table @ np.append(-knowing.solve(variances, scales).mean, 1.0)
+    with_areas = solver._replace(terms=terms)
+    variances = Posterior(with_areas, Prior.of(terms, [ScalePrior.fixed(scales)])).mode_and_mean()[
+        1
+    ]
+    residuals = solver.table @ np.append(-with_areas.solve(variances, scales).mean, 1.0)
     of_residuals = solver._replace(table=residuals[:, None])
     prior = Offsets.prior(effects, variances, plots, kriged_load)
-    offsets = prior.given(of_residuals, variances, plots, kriged_load).as_all_error()
+    offsets = prior.given(of_residuals, variances, plots, kriged_load).with_means_as_error()
 
     values = draws.mean_values()
     whitener, white = solver.whitener(values)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from xlidar.models.factors.offsets import make_room
+from xlidar.models.factors.offsets import take_from_noise_and_field
 
 _FEWEST_IN_A_BIN = 30
 _LEAST_SPREAD = 0.1  # of all the residuals' root mean square
@@ -41,9 +41,9 @@ class Estimate(NamedTuple):
         )
 
     def in_areas(self, error: np.ndarray) -> Self:
-        """With the `error` (place, normal) from the offsets of unknown areas, over the spread, in
-        place of a part of its own."""
-        of_nugget, of_field, excess = make_room(
+        """With the `error` (place, normal) from the offsets of areas that were not the fit's
+        groups, in units of the spread. That error replaces as much of the nugget and the field."""
+        of_nugget, of_field, excess = take_from_noise_and_field(
             np.vecdot(error, error), self.nugget, self.field_variance
         )
         return self._replace(

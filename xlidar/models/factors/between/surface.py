@@ -27,7 +27,6 @@ from xlidar.models.factors.kriging import (
     Items,
     Process,
     Weights,
-    add_weighted,
     error_correlation,
     krige,
 )
@@ -116,7 +115,7 @@ class Surface:
         if not effects:
             return surface
         offsets = surface._estimate_offsets(surface._data, residuals, effects, variances)
-        fitted = offsets.design(surface._data, np.zeros(len(rows))) @ offsets.means
+        fitted = offsets.design(surface._data) @ offsets.means
         residuals -= fitted
         levels = middle + np.sqrt(own) * fitted[:, 0]
         within = (residuals[:, 0] / np.sqrt(own))[profiles]
@@ -155,9 +154,9 @@ class Surface:
         level, slope, variances = learn_covariance(
             self.field, data[some], standardised[some], self.scores[some], effects
         )
-        knowing = replace(self, level=level, slope=slope)
-        offsets = knowing._estimate_offsets(data, standardised[:, None], effects, variances)
-        return replace(self, areas=(offsets.as_all_error(), areas[self.rows]))
+        relearned = replace(self, level=level, slope=slope)
+        offsets = relearned._estimate_offsets(data, standardised[:, None], effects, variances)
+        return replace(self, areas=(offsets.with_means_as_error(), areas[self.rows]))
 
     def __call__(self, places: Places) -> Estimate:
         """Residuals are passed on in proportion to the root of the spread. With all of it, the
@@ -176,11 +175,13 @@ class Surface:
         nugget = self._processes[0].nugget * self._size_law(places.area)
 
         def error_of(offsets: Offsets, nodes: csr_array) -> np.ndarray:
-            taken_up = pairs.mean(offsets.kriged_error(nodes, weights))
-            return offsets.error_at(places, taken_up)
+            kriged_error = pairs.mean(offsets.kriged_error(nodes, weights))
+            return offsets.error_at(places, kriged_error)
 
         error = error_of(self.offsets, self._node_design)
-        if self.within is not None:  # That factor counts as far as the offsets are known.
+        if self.within is not None:
+            # A group whose offset is well known gets the spread of its own level. One whose offset
+            # is unknown keeps the trend's.
             factor = self.within(trend + np.sqrt(spread) * of_groups[:, 0])
             unknown = np.vecdot(error, error) / self.offsets.variance_at(places)
             spread = spread * np.sqrt(factor**2 + np.minimum(unknown, 1.0) * (1 - factor**2))
@@ -206,12 +207,10 @@ class Surface:
             values = self._node_residuals[members]
             kriged, variance = krige(self.tables, known, cells, targets, values)
             return kriged, variance, Weights(kriged[:, :0], members[:, :0], cells)
-        weights, variance = krige(self.tables, known, cells, targets)
-        kriged = np.zeros((len(cells), self.residuals.shape[1]))
-        used, own = np.unique(members, return_inverse=True)
-        values = self._node_residuals[used].astype(float)
-        add_weighted(kriged, weights, own.reshape(members.shape), cells, values)
-        return kriged, variance, Weights(weights, members, cells)
+        on_members, variance = krige(self.tables, known, cells, targets)
+        weights = Weights(on_members, members, cells)
+        kriged = weights.sum_of(lambda used: self._node_residuals[used].astype(float))
+        return kriged, variance, weights
 
     @property
     def offset_normals(self) -> int:
