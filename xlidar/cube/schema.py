@@ -13,7 +13,7 @@ from xlidar.cube.banded_covariates import Band
 from xlidar.cube.bands import Bands
 from xlidar.cube.groups import Grouping
 from xlidar.cube.units_in_names import units_in_name
-from xlidar.cube.variables import SOURCE, as_numbers, check_numeric
+from xlidar.cube.variables import RESOLUTION, SOURCE, as_numbers, check_numeric
 from xlidar.errors import InputError, warn
 from xlidar.models.sites import Layout
 
@@ -31,13 +31,16 @@ class Covariate:
     units: str | None = None
     source: str | None = None  # a hash of the raster that it was read from
     band: Band | None = None  # if it is one of a variable that has further dimensions
+    resolution: float | None = None  # metres, if it is a band that `with_imagery` made
 
     @classmethod
     def learn(cls, name: str, variable: xr.Variable, values: np.ndarray) -> Self:
         if not is_categorical(variable):
             check_numeric(variable, name)
             units = str(variable.attrs.get("units", "")) or None
-            return cls(name, units=units, source=variable.attrs.get(SOURCE))
+            source = variable.attrs.get(SOURCE)
+            resolution = float(variable.attrs.get(RESOLUTION, 0)) or None
+            return cls(name, units=units, source=source, resolution=resolution)
         levels = {_level(value) for value in pd.unique(values[~is_missing(values)])}
         if len(levels) > _MOST_LEVELS:
             raise InputError(

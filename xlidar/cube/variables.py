@@ -16,6 +16,7 @@ MAX_EXACT = 2**53  # float64 rounds whole numbers above this
 ABOVE = "above_top"  # the readers' share of energy above the bins
 SOURCE = "xlidar_source"  # the attribute by which `with_covariates` names a variable's raster
 LIKE_CLASSES = "xlidar_like_classes"  # the attribute by which it marks one that may be classes
+RESOLUTION = "xlidar_resolution"  # the attribute of imagery: its narrowest square's side, in metres
 IN_PROFILES = np.array(IN_CUBES)  # the codes in profiles, whose counts may be any positive number
 _SMALLEST_CODE = 999
 _SAMPLE = 20_000  # sites, whose values stand for all
