@@ -59,6 +59,7 @@ DOUBTS = {
     "groundless": "Returns with no ground beneath them may be left out.",
     "unknown-classes": "Returns of classes that their producer defines are vegetation or ground.",
     "unfiltered": "Footprints that lack their quality flags are good.",
+    "no-model-error": "Totals may leave out the error of the model that gave the shots' biomass.",
     "mixed-products": "Profiles from different products or versions are alike.",
     "upside-down": "Profiles that look upside down are the right way up.",
     "profile-totals": "Profiles whose totals are unlike the fitted ones are the same quantity.",

@@ -334,7 +334,8 @@ def test_area_of_interest(tmp_path):
         ({"area": __file__}, "cannot be read as polygons"),
         ({"crs": 4326}, "projected"),
         ({"crs": None}, "projected"),
-        ({"product": "L4A"}, "product must be"),
+        ({"product": "L4B"}, "product must be"),
+        ({"product": "L4A"}, "hold only GEDI L2A"),
     ],
 )
 def test_bad_options(tmp_path, options, message):

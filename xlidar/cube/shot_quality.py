@@ -26,7 +26,8 @@ _SENSITIVITY, _TROPICAL_SENSITIVITY = 0.95, 0.98
 _ROUNDING = 1e-6  # granules store single precision
 _WATER_PERCENT, _URBAN_PERCENT = 10, 50
 _EVERGREEN_NEEDLELEAF, _EVERGREEN_BROADLEAF = 1, 2  # in pft_class
-_TEMPERATE_REGIONS = (1, 2, 3, 7)  # in region_class: Europe, North Asia, Australasia, North America
+_REGIONS = {"Eu": 1, "NAs": 2, "Au": 3, "Af": 4, "SAs": 5, "SA": 6, "NAm": 7}  # in region_class
+_TEMPERATE_REGIONS = (1, 2, 3, 7)  # Europe, North Asia, Australasia and North America
 _TROPIC = 23.44  # degrees of latitude
 
 
@@ -40,11 +41,8 @@ def failures(flag: str, variable: Callable[[str], Any]) -> dict[str, Any]:
     sensitivity = variable("sensitivity")
     plants = variable("pft_class")
     is_evergreen = np.isin(plants, (_EVERGREEN_NEEDLELEAF, _EVERGREEN_BROADLEAF))
-    region, latitude = variable("region_class"), np.abs(variable("lat_lowestmode"))
-    is_temperate = np.isin(region, _TEMPERATE_REGIONS) & ~(latitude < _TROPIC)
-    is_temperate = is_temperate | np.isnan(region) & (latitude >= _TROPIC)
-    is_rainforest = (plants == _EVERGREEN_BROADLEAF) & ~is_temperate
-    needed = np.where(is_rainforest, _TROPICAL_SENSITIVITY, _SENSITIVITY) - _ROUNDING
+    rainforest = is_rainforest(plants, variable("region_class"), variable("lat_lowestmode"))
+    needed = needed_sensitivity(rainforest)
     return {
         flag: (quality != 1) & ~np.isnan(quality),
         "degrade_flag": np.abs(variable("degrade_flag")) > 0,
@@ -55,6 +53,26 @@ def failures(flag: str, variable: Callable[[str], Any]) -> dict[str, Any]:
         ),
         "urban_proportion": _reaches(variable("urban_proportion"), _URBAN_PERCENT),
     }
+
+
+def is_rainforest(plants: Any, region: Any, latitude: Any) -> Any:
+    """Which shots are in tropical evergreen forest, from `pft_class` and `region_class`."""
+    from_equator = np.abs(latitude)
+    is_temperate = np.isin(region, _TEMPERATE_REGIONS) & ~(from_equator < _TROPIC)
+    is_temperate = is_temperate | np.isnan(region) & (from_equator >= _TROPIC)
+    return (plants == _EVERGREEN_BROADLEAF) & ~is_temperate
+
+
+def is_rainforest_stratum(strata: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+    """The same from Level 4A's `predict_stratum`, which joins the two classes, as in "EBT_SA"."""
+    plants = [_EVERGREEN_BROADLEAF if name.startswith("EBT_") else np.nan for name in strata]
+    regions = [_REGIONS.get(name.partition("_")[2], np.nan) for name in strata]
+    return is_rainforest(np.array(plants), np.array(regions), latitude)
+
+
+def needed_sensitivity(rainforest: Any) -> Any:
+    """The least sensitivity that serves for biomass, given which shots are in rainforest."""
+    return np.where(rainforest, _TROPICAL_SENSITIVITY, _SENSITIVITY) - _ROUNDING
 
 
 def _reaches(percent: Any, limit: float) -> Any:

@@ -17,6 +17,7 @@ ABOVE = "above_top"  # the readers' share of energy above the bins
 SOURCE = "xlidar_source"  # the attribute by which `with_covariates` names a variable's raster
 LIKE_CLASSES = "xlidar_like_classes"  # the attribute by which it marks one that may be classes
 RESOLUTION = "xlidar_resolution"  # the attribute of imagery: its narrowest square's side, in metres
+MODEL_ERROR = "xlidar_model_error"  # the attribute that names a response's slopes on shared errors
 IN_PROFILES = np.array(IN_CUBES)  # the codes in profiles, whose counts may be any positive number
 _SMALLEST_CODE = 999
 _SAMPLE = 20_000  # sites, whose values stand for all

@@ -18,10 +18,11 @@ from xlidar.cube.percentile_layouts import ATL08_EXTREMES, atl08_heights
 from xlidar.doubts import Accept, doubt, takes_accept
 from xlidar.geo.paths import Paths
 from xlidar.io import granules
-from xlidar.io.footprints import Collector
+from xlidar.io.footprints import Collector, times_of, with_year
 from xlidar.io.granules import Beam
 
 _METRICS = "canopy/canopy_h_metrics"
+_HEIGHT = "canopy/h_canopy"
 _FAR_FROM_REFERENCE = 30.0  # metres
 # For each variable, why a segment is left out, and the values that fail.
 _FILTERS: dict[str, tuple[str, Callable[[np.ndarray], np.ndarray]]] = {
@@ -41,22 +42,22 @@ _FILTERS: dict[str, tuple[str, Callable[[np.ndarray], np.ndarray]]] = {
 def read_atl08(
     paths: Paths,
     *,
-    bins: ArrayLike | xr.Dataset,
+    bins: ArrayLike | xr.Dataset | None = None,
     crs: Any,
     area: Any = None,
     quality_filter: bool = True,
     include_ground: bool = False,
     accept: Accept = (),
 ) -> xr.Dataset:
-    """Read ICESat-2's 100 m land segments as a cube of profiles, from canopy height percentiles.
+    """Read ICESat-2's 100 m land segments as a cube of canopy heights and, with bins, profiles.
 
     Parameters
     ----------
     paths : path or list of paths
         Files, folders or glob patterns of ATL08 granules, whole or subsetted.
-    bins : (bins + 1,) array
+    bins : (bins + 1,) array, optional
         Edges in metres above ground. Photons under the lowest go to the lowest bin. "auto"
-        chooses them from the canopy, and a cube gives its own.
+        chooses them from the canopy, and a cube gives its own. Without them there are no profiles.
     crs : CRS, code or WKT
         The projected system for ``x`` and ``y``.
     area : (xmin, ymin, xmax, ymax), polygons or path, optional
@@ -67,17 +68,19 @@ def read_atl08(
         taller than any tree.
     include_ground : bool
         ATL08's percentiles describe canopy photons only. This adds the ground's photons at
-        height zero, as other LiDAR profiles have them, and keeps segments that have no canopy.
+        height zero, as other LiDAR profiles have them, and keeps segments that have no canopy,
+        with an ``h_canopy`` of zero.
     accept : str or list of str, optional
         The names of doubts that a refusal gave, such as "unfiltered", if the data are right.
 
     Returns
     -------
     xarray.Dataset
-        ``signal(space, height)`` and ``above_top(space)``, which together sum to one. Over
-        ``space``: ``x``, ``y``, ``segment_id``, ``beam``, ``time``, ``ground_elevation`` (m),
-        ``ground_share``, ``strong_beam`` and ``solar_elevation`` (degrees). The ``dropped_*``
-        attributes count the segments left out, by reason.
+        Over ``space``: ``h_canopy`` (the 98th percentile of canopy height, m), ``x``, ``y``,
+        ``segment_id``, ``beam``, ``track``, ``time``, ``year``, ``ground_elevation`` (m),
+        ``ground_share``, ``strong_beam`` and ``solar_elevation`` (degrees). With `bins`, also
+        ``signal(space, height)`` and ``above_top(space)``, which together sum to one. The
+        ``dropped_*`` attributes count the segments left out, by reason.
 
     Examples
     --------
@@ -105,7 +108,7 @@ def read_atl08(
         with granules.open_beams(path, key="latitude", under="land_segments") as beams:
             for beam in beams:
                 _read_beam(beam, footprints, quality_filter, include_ground)
-    return footprints.to_cube(source="ATL08")
+    return with_year(footprints.to_cube(source="ATL08"))
 
 
 def _read_beam(
@@ -117,19 +120,25 @@ def _read_beam(
         keep = _filter(beam, keep, footprints)
     if not keep.any():
         return
-    footprints.check_room(keep)
-    shares = _canopy_shares(beam, keep, footprints.edges)
     ground_share = _ground_share(beam, required=include_ground)
+    height = beam.numbers(_HEIGHT, default=np.nan if footprints.has_profiles else None)
     if include_ground:
-        ground = bin_cumulative(np.zeros((1, 2)), np.array([0.0, 1.0]), footprints.edges)
-        weight = ground_share[keep, None]
-        shares = np.where(weight == 1, ground, weight * ground + (1 - weight) * shares)
+        height[ground_share == 1] = 0
+    if footprints.has_profiles:
+        footprints.check_room(keep)
+        measured = _canopy_shares(beam, keep, footprints.edges)
+        if include_ground:
+            measured = _with_ground(measured, ground_share[keep], footprints.edges)
+    else:
+        measured = height[keep, None]
     footprints.add(
         beam,
         keep,
-        shares,
+        measured,
         longitude=longitude,
         latitude=latitude,
+        h_canopy=height,
+        track=np.array(_track(beam, footprints.editions[beam.path].orbit), dtype=object),
         segment_id=np.nan_to_num(beam.numbers("segment_id_beg", default=-1), nan=-1).astype(int),
         ground_elevation=beam.numbers("terrain/h_te_best_fit", default=np.nan),
         ground_share=ground_share,
@@ -152,7 +161,26 @@ def _filter(beam: Beam, keep: np.ndarray, footprints: Collector) -> np.ndarray:
         if name in beam:
             keep = footprints.drop(keep, name, ~fails(beam.numbers(name)))
     highest = beam.numbers(f"canopy/{ATL08_EXTREMES[100]}", default=np.nan)
-    return footprints.drop_clouds(keep, np.fmax(highest, beam.last_column(_METRICS, keep)))
+    highest = np.fmax(highest, beam.numbers(_HEIGHT, default=np.nan))
+    if _METRICS in beam:
+        highest = np.fmax(highest, beam.last_column(_METRICS, keep))
+    return footprints.drop_clouds(keep, highest)
+
+
+def _track(beam: Beam, orbit: int | None) -> str:
+    """A label of the beam and its pass: the reference track and cycle, or else the day or file."""
+    if orbit is not None:
+        return f"{orbit:06d}_{beam.name}"
+    times = times_of(beam)
+    days = times[~np.isnat(times)].astype("datetime64[D]")
+    return f"{days[0] if days.size else beam.path.stem}_{beam.name}"
+
+
+def _with_ground(shares: np.ndarray, ground_share: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The canopy's profiles (segment, bin), with the ground's photons added at height zero."""
+    ground = bin_cumulative(np.zeros((1, 2)), np.array([0.0, 1.0]), edges)
+    weight = ground_share[:, None]
+    return np.where(weight == 1, ground, weight * ground + (1 - weight) * shares)
 
 
 def _canopy_shares(beam: Beam, keep: np.ndarray, edges: np.ndarray) -> np.ndarray:

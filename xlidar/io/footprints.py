@@ -17,8 +17,9 @@ from xlidar.doubts import doubt
 from xlidar.errors import InputError, Message, Option, warn
 from xlidar.extras import require
 from xlidar.geo.crs import describe_crs, far_from_home, ground_metric, metres_per_unit, parse_crs
+from xlidar.geo.georeference import georeference
 from xlidar.geo.polygons import read_polygons
-from xlidar.io.granule_versions import find_copies, read_editions
+from xlidar.io.granule_versions import find_copies, orbits_of, read_editions
 from xlidar.io.granules import Beam
 from xlidar.limits import TALLEST_TREE
 
@@ -30,30 +31,35 @@ _DISTORTION_SAMPLE = 1000  # footprints at which the projection's scale is worke
 _EPOCH = np.datetime64("2018-01-01", "ns")  # both missions count seconds from here
 _MAX_SECONDS = 3e9
 # As coordinates, labels keep their type through `where`, which makes floats of data variables.
-_LABELS = ("x", "y", "shot_number", "segment_id", "beam", "product", "time")
+_LABELS = ("x", "y", "shot_number", "segment_id", "beam", "track", "product", "time")
 _ATTRIBUTES = {
     "ground_elevation": {"long_name": "ground above the WGS 84 ellipsoid", "units": "m"},
     "sensitivity": {"long_name": "densest canopy cover that the shot would penetrate"},
     "solar_elevation": {"long_name": "sun above the horizon", "units": "degree"},
     "ground_share": {"long_name": "share of signal photons from the ground", "units": "1"},
+    "h_canopy": {"long_name": "98th percentile of canopy height", "units": "m"},
+    "track": {"long_name": "ground track: one beam on one orbit"},
 }
+_FULL_POWER_BEAMS = ("BEAM0101", "BEAM0110", "BEAM1000", "BEAM1011")
 
 
 class Collector:
     """Takes one beam at a time: `locate`, then any number of `drop`, then `add`.
 
-    `reasons` says in words why a footprint that fails on each variable is left out.
+    `reasons` says in words why a footprint that fails on each variable is left out. With no
+    `bins`, the cube has no profiles.
     """
 
     def __init__(
         self,
         files: Iterable[Path],
-        bins: ArrayLike,
+        bins: ArrayLike | xr.Dataset | None,
         crs: Any,
         area: Any,
         reasons: Mapping[str, str],
     ) -> None:
-        self.edges = check_bins(bins)
+        self.has_profiles = bins is not None
+        self.edges = np.empty(0) if bins is None else check_bins(bins)
         self._reasons = {**_REASONS, **reasons}
         parsed = None if crs is None else parse_crs(crs)
         if parsed is None or not parsed.is_projected:
@@ -64,9 +70,9 @@ class Collector:
         self._crs = parsed
         self._bounds, self._outline = _read_area(area, parsed)
         self._transformer = pyproj.Transformer.from_crs("EPSG:4326", self._crs, always_xy=True)
-        self._editions = read_editions(files)
-        self._file_numbers = {path: number for number, path in enumerate(self._editions)}
-        self._read = self._kept = 0
+        self.editions = read_editions(files)
+        self._file_numbers = {path: number for number, path in enumerate(self.editions)}
+        self._read = self._unread = self._kept = 0
         self._dropped: Counter[str] = Counter()
         self._absent_filters: set[str] = set()
         self._corners: list[tuple[float, float]] = []
@@ -98,6 +104,7 @@ class Collector:
     def count_unread(self, reason: str, count: int) -> None:
         """Count footprints that are in the files, but could never be located."""
         self._read += count
+        self._unread += count
         self._dropped[reason] += count
 
     def drop_clouds(self, keep: np.ndarray, tops: np.ndarray) -> np.ndarray:
@@ -112,17 +119,21 @@ class Collector:
         """Refuse to go on if these footprints would take the cube past its limit."""
         check_size(self._kept + int(keep.sum()), self.edges)
 
-    def add(self, beam: Beam, keep: np.ndarray, shares: np.ndarray, **columns: ArrayLike) -> None:
-        """Store the profiles of `keep`, and their part of `columns`, which span the whole beam."""
+    def add(self, beam: Beam, keep: np.ndarray, measured: np.ndarray, **columns: ArrayLike) -> None:
+        """Store the footprints of `keep`, and their part of `columns`, which span the whole beam.
+
+        `measured` is (kept footprint, value): the profiles, or with no bins the one value that
+        stands for them. A footprint where it is NaN is left out, and copies must agree in it.
+        """
         columns |= {
             "file": self._file_numbers[beam.path],
             "beam": np.array(beam.name, dtype=object),
-            "time": _times(beam.numbers("delta_time", default=np.nan)),
+            "time": times_of(beam),
         }
-        measured = self.drop(np.ones(len(shares), bool), "no_signal", np.isfinite(shares[:, 0]))
-        rows = np.flatnonzero(keep)[measured]
+        known = self.drop(np.ones(len(measured), bool), "no_signal", np.isfinite(measured[:, 0]))
+        rows = np.flatnonzero(keep)[known]
         part = {name: np.broadcast_to(values, keep.shape)[rows] for name, values in columns.items()}
-        self._parts.append(part | {"shares": shares[measured]})
+        self._parts.append(part | {"measured": measured[known]})
         self._kept += rows.size
 
     def to_cube(self, *, source: str) -> xr.Dataset:
@@ -134,20 +145,22 @@ class Collector:
         columns["x"], columns["y"] = self._project(columns["longitude"], columns["latitude"])
         xy = np.column_stack([columns["x"], columns["y"]])
         self._check_distortion(columns.pop("longitude"), columns.pop("latitude"), xy)
-        is_copy = find_copies(columns, xy * metres_per_unit(self._crs), self._editions)
+        is_copy = find_copies(columns, xy * metres_per_unit(self._crs), self.editions)
         kept = self.drop(np.ones(len(xy), bool), "duplicate", ~is_copy)
         del columns["file"]
         if is_copy.any():
             columns = {name: values[kept] for name, values in columns.items()}
-        shares = columns.pop("shares")
-        self._report(source, len(shares))
+        measured = columns.pop("measured")
+        self._report(source, len(measured))
         counts = {f"dropped_{reason}": count for reason, count in self._dropped.items()}
         sites = xr.Dataset(
             {name: ("space", values, _ATTRIBUTES.get(name)) for name, values in columns.items()},
             attrs={"source": source, "footprints_read": self._read, **counts},
         )
         sites = sites.set_coords([name for name in _LABELS if name in sites])
-        return add_profiles(sites, shares, self.edges, self._crs)
+        if not self.has_profiles:
+            return georeference(sites, self._crs)
+        return add_profiles(sites, measured, self.edges, self._crs)
 
     def _project(self, longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
         # As lists, because pyproj can take an array of one point for a scalar.
@@ -191,7 +204,7 @@ class Collector:
     def _why_empty(self, source: str) -> str:
         if not self._read:
             return f"The {source} granules hold no footprints: every beam is absent or empty."
-        located = self._read - self._dropped["no_position"] - self._dropped["no_ground"]
+        located = self._read - self._dropped["no_position"] - self._unread
         if self._bounds is not None and self._dropped["outside_area"] == located > 0:
             extent = np.append(np.min(self._corners, axis=0), np.max(self._corners, axis=0))
             return (
@@ -204,6 +217,26 @@ class Collector:
             Option("quality_filter", False),
             " keeps those that fail only the quality filters.",
         )
+
+
+def describe_shots(beam: Beam, shots: np.ndarray) -> dict[str, Any]:
+    """The columns that every GEDI product has, for a whole beam with these shot numbers."""
+    orbits, which = np.unique(orbits_of(shots), return_inverse=True)
+    tracks = np.array([f"O{orbit:05d}_{beam.name}" for orbit in orbits], dtype=object)
+    return {
+        "shot_number": shots,
+        "track": tracks[which],
+        "ground_elevation": beam.numbers(beam.path_of("elev_lowestmode"), default=np.nan),
+        "sensitivity": beam.numbers("sensitivity", default=np.nan),
+        "strong_beam": beam.name in _FULL_POWER_BEAMS,
+        "solar_elevation": beam.numbers(beam.path_of("solar_elevation"), default=np.nan),
+    }
+
+
+def with_year(sites: xr.Dataset) -> xr.Dataset:
+    """Add the coordinate `year`, the calendar year of `time`. It is NaN where that is unknown."""
+    years = sites["time"].dt.year.to_numpy()
+    return sites.assign_coords(year=("space", years, {"long_name": "calendar year"}))
 
 
 def _read_area(area: Any, crs: pyproj.CRS) -> tuple[np.ndarray | None, Any]:
@@ -226,7 +259,9 @@ def _read_area(area: Any, crs: pyproj.CRS) -> tuple[np.ndarray | None, Any]:
     )
 
 
-def _times(seconds: np.ndarray) -> np.ndarray:
+def times_of(beam: Beam) -> np.ndarray:
+    """When each of a beam's footprints was measured, or NaT."""
+    seconds = beam.numbers("delta_time", default=np.nan)
     known = np.abs(seconds) < _MAX_SECONDS
     elapsed = np.round(np.where(known, seconds, 0) * 1e6).astype("timedelta64[us]")
     return np.where(known, _EPOCH + elapsed, np.datetime64("NaT", "ns"))

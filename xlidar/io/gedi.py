@@ -1,4 +1,4 @@
-"""Reading GEDI granules as a cube."""
+"""Reading GEDI granules as a cube: the choice of product, and the profiles of Levels 1 and 2."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
@@ -15,15 +15,16 @@ from numpy.typing import ArrayLike
 from xlidar.cube import shot_quality
 from xlidar.cube.bins import bins_by_trial, is_auto
 from xlidar.doubts import Accept, doubt, takes_accept
-from xlidar.errors import InputError, warn
+from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.paths import Paths
 from xlidar.io import granules
-from xlidar.io.footprints import Collector
+from xlidar.io.footprints import Collector, describe_shots
+from xlidar.io.gedi_biomass import read_biomass
 from xlidar.io.gedi_profiles import canopy_top, from_cover, from_relative_heights, from_waveforms
 from xlidar.io.granules import Beam
 
-_PRODUCTS = ("L1B", "L2A", "L2B")
-_FULL_POWER_BEAMS = ("BEAM0101", "BEAM0110", "BEAM1000", "BEAM1011")
+_PROFILE_PRODUCTS = ("L1B", "L2A", "L2B")
+_PRODUCTS = (*_PROFILE_PRODUCTS, "L4A")
 _NOTABLE_LOSS = 0.1  # subsets of two products often differ by a shot or two at their edges
 
 
@@ -31,25 +32,26 @@ _NOTABLE_LOSS = 0.1  # subsets of two products often differ by a shot or two at 
 def read_gedi(
     paths: Paths,
     *,
-    bins: ArrayLike | xr.Dataset,
+    bins: ArrayLike | xr.Dataset | None = None,
     crs: Any,
     area: Any = None,
     quality_filter: bool = True,
-    product: Literal["L1B", "L2A", "L2B"] | None = None,
+    product: Literal["L1B", "L2A", "L2B", "L4A"] | None = None,
     accept: Accept = (),
 ) -> xr.Dataset:
-    """Read GEDI shots as a cube of profiles.
+    """Read GEDI shots as a cube: biomass from Level 4A, or profiles from Levels 1 and 2.
 
-    Granules are matched by shot number, and each is read from its most detailed product: L1B
-    waveforms above the ground that L2A (or L2B) found, else L2A relative heights, else L2B cover.
+    For profiles, granules are matched by shot number, and each is read from its most detailed
+    product: L1B waveforms above the ground that L2A (or L2B) found, else L2A relative heights,
+    else L2B cover.
 
     Parameters
     ----------
     paths : path or list of paths
-        Files, folders or glob patterns: L1B, L2A and L2B, versions 1 to 3, whole or subsetted.
-    bins : (bins + 1,) array
+        Files, folders or glob patterns: L1B, L2A, L2B or L4A, whole or subsetted.
+    bins : (bins + 1,) array, optional
         Edges in metres above ground. Energy under the lowest goes to the lowest bin. "auto"
-        chooses them from the canopy, and a cube gives its own.
+        chooses them from the canopy, and a cube gives its own. L4A takes none.
     crs : CRS, code or WKT
         The projected system for ``x`` and ``y``.
     area : (xmin, ymin, xmax, ymax), polygons or path, optional
@@ -58,18 +60,24 @@ def read_gedi(
         Keep only the shots that the mission uses for biomass: with the product's quality flag set,
         no degraded pointing or position, a sensitivity of 0.95 (0.98 in tropical evergreen
         forest), and not leaf-off, over water, urban or taller than any tree.
-    product : {"L1B", "L2A", "L2B"}, optional
-        Take every profile from this product.
+    product : {"L1B", "L2A", "L2B", "L4A"}, optional
+        Read every shot from this product. It is needed if the files hold L4A beside others.
     accept : str or list of str, optional
         The names of doubts that a refusal gave, such as "mixed-products", if the data are right.
 
     Returns
     -------
     xarray.Dataset
-        ``signal(space, height)`` and ``above_top(space)``, which together sum to one. Over
-        ``space``: ``x``, ``y``, ``shot_number`` (uint64), ``beam``, ``time``, ``product``,
+        Over ``space``: ``x``, ``y``, ``shot_number`` (uint64), ``beam``, ``track``, ``time``,
         ``ground_elevation`` (m), ``sensitivity``, ``strong_beam`` and ``solar_elevation``
         (degrees). The ``dropped_*`` attributes count the shots left out, by reason.
+
+        Levels 1 and 2 add ``product``, and ``signal(space, height)`` and ``above_top(space)``,
+        which together sum to one.
+
+        Level 4A adds ``year``, the biomass ``agbd`` and its error ``agbd_sd`` (Mg/ha), and
+        ``agbd_model_error(space, model_parameter)``: the share by which each shot's biomass
+        changes with each independent error of NASA's models, at one standard deviation.
 
     Examples
     --------
@@ -84,14 +92,17 @@ def read_gedi(
     >>> cube.signal.values
     array([[0.25, 0.75]])
     """
+    paths = list(paths) if isinstance(paths, Iterator) else paths
+    files = _choose_files(paths, product)
+    _check_bins_suit(files, bins)
+    if files["L4A"]:
+        return read_biomass(files["L4A"], crs, area, quality_filter)
     if is_auto(bins):
-        paths = list(paths) if isinstance(paths, Iterator) else paths
         options = {"crs": crs, "area": area, "quality_filter": quality_filter}
         bins = bins_by_trial(partial(read_gedi, paths, product=product, **options))
-    files = _choose_files(paths, product)
     footprints = Collector(chain(*files.values()), bins, crs, area, shot_quality.REASONS)
     reader = _ShotReader(footprints, quality_filter)
-    for level in _PRODUCTS:
+    for level in _PROFILE_PRODUCTS:
         for path in files[level]:
             reader.read(path, level, product)
     _count_lone_waveforms(files["L1B"], footprints, reader.seen)
@@ -114,14 +125,54 @@ def _choose_files(paths: Paths, product: str | None) -> dict[str, list[Path]]:
     """The files to read, by product."""
     if product not in (None, *_PRODUCTS):
         raise InputError(f"product must be one of {_PRODUCTS} or None; got {product!r}.")
-    found = granules.find_granules(paths, [f"GEDI {p}" for p in _PRODUCTS], "GEDI0[12]_*.h5")
+    found = granules.find_granules(paths, [f"GEDI {p}" for p in _PRODUCTS], "GEDI0[124]_*.h5")
     files = {name: [p for p in found if found[p] == f"GEDI {name}"] for name in _PRODUCTS}
     if product is not None and not files[product]:
         held = ", ".join(sorted(set(found.values())))
         raise InputError(f"product={product!r}, but the files hold only {held}.")
-    if product in (None, "L1B"):
+    if product is None:
+        _check_one_kind(files)
         return files
-    return {name: files[name] if name == product else [] for name in _PRODUCTS}
+    wanted = _PROFILE_PRODUCTS if product == "L1B" else (product,)  # waveforms need a ground
+    return {name: files[name] if name in wanted else [] for name in _PRODUCTS}
+
+
+def _check_one_kind(files: dict[str, list[Path]]) -> None:
+    """Refuse biomass beside profiles: either could be meant."""
+    best = next((name for name in _PROFILE_PRODUCTS if files[name]), None)
+    if files["L4A"] and best:
+        raise InputError(
+            Message(
+                f"The files hold both biomass ({files['L4A'][0]}) and profiles ({files[best][0]}). "
+                "Pass ",
+                Option("product", "L4A"),
+                " for the biomass or ",
+                Option("product", best),
+                " for the profiles, or name only the files of one.",
+            )
+        )
+
+
+def _check_bins_suit(files: dict[str, list[Path]], bins: object) -> None:
+    """Refuse bins for biomass, and profiles without bins."""
+    if files["L4A"] and bins is not None:
+        raise InputError(
+            Message(
+                f"{files['L4A'][0]} holds GEDI L4A: biomass for each shot, but no profiles. Fetch "
+                "the L2A granule of the same orbit (GEDI02_A_...) for those. To map the biomass, "
+                "take the shots as the plots, with no ",
+                Option("bins"),
+                ".",
+            )
+        )
+    if not files["L4A"] and bins is None:
+        raise InputError(
+            Message(
+                f"{next(chain(*files.values()))} holds profiles, which need height bins. Pass ",
+                Option("bins", "auto"),
+                ", or their edges in metres. For biomass, fetch Level 4A (GEDI04_A_...).",
+            )
+        )
 
 
 class _ShotIndex:
@@ -173,7 +224,7 @@ class _ShotReader:
     """Level 2 places the shots, and waveforms are fetched for them. Read L1B first and L2B last."""
 
     def __init__(self, footprints: Collector, quality_filter: bool) -> None:
-        self.seen = {level: _ShotIndex() for level in _PRODUCTS}
+        self.seen = {level: _ShotIndex() for level in _PROFILE_PRODUCTS}
         self._footprints = footprints
         self._quality_filter = quality_filter
         self._used: dict[str, Path] = {}  # a file for each product that has given profiles
@@ -193,10 +244,10 @@ class _ShotReader:
         fresh = ~self.seen["L2A"].holds(shots) if level == "L2B" else np.ones(beam.size, bool)
         if not fresh.any():
             return
-        longitude = beam.numbers(_path(beam, "lon_lowestmode"))
-        latitude = beam.numbers(_path(beam, "lat_lowestmode"))
+        longitude = beam.numbers(beam.path_of("lon_lowestmode"))
+        latitude = beam.numbers(beam.path_of("lat_lowestmode"))
         optional = None if product == "L1B" else np.nan
-        ground = beam.numbers(_path(beam, "elev_lowestmode"), default=optional)
+        ground = beam.numbers(beam.path_of("elev_lowestmode"), default=optional)
         keep = footprints.locate(longitude, latitude, fresh)
         if self._quality_filter and keep.any():
             keep = self._filter(beam, level, keep)
@@ -211,14 +262,7 @@ class _ShotReader:
         else:
             profiles = from_relative_heights if product == "L2A" else from_cover
             shares = profiles(beam, keep, footprints.edges)
-        columns: dict[str, Any] = {
-            "shot_number": shots,
-            "product": np.array(product, dtype=object),
-            "ground_elevation": ground,
-            "sensitivity": beam.numbers("sensitivity", default=np.nan),
-            "strong_beam": beam.name in _FULL_POWER_BEAMS,
-            "solar_elevation": beam.numbers(_path(beam, "solar_elevation"), default=np.nan),
-        }
+        columns = describe_shots(beam, shots) | {"product": np.array(product, dtype=object)}
         footprints.add(beam, keep, shares, longitude=longitude, latitude=latitude, **columns)
 
     def _filter(self, beam: Beam, level: str, keep: np.ndarray) -> np.ndarray:
@@ -233,13 +277,13 @@ class _ShotReader:
             )
 
         def variable(name: str) -> np.ndarray:
-            path = _path(beam, name)
+            path = beam.path_of(name)
             if path not in beam:
                 return np.full(beam.size, np.nan)
             return np.nan_to_num(beam.numbers(path), nan=-1)  # a fill value vouches for nothing
 
         for name, fails in shot_quality.failures(flag, variable).items():
-            if _path(beam, name) in beam:
+            if beam.path_of(name) in beam:
                 keep = self._footprints.drop(keep, name, ~fails)
             elif name != flag and name not in shot_quality.LAND_COVER:  # version 1 has none
                 self._footprints.note_absent([name])
@@ -264,12 +308,6 @@ class _ShotReader:
             with granules.open_beam(path, name) as waveforms:
                 shares[places] = from_waveforms(waveforms, rows, ground[places], edges)
         return shares
-
-
-def _path(beam: Beam, name: str) -> str:
-    """Where a variable is: products and versions differ in what they put in subgroups."""
-    paths = (name, f"geolocation/{name}", f"land_cover_data/{name}")
-    return next((path for path in paths if path in beam), name)
 
 
 def _count_lone_waveforms(

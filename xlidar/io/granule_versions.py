@@ -22,7 +22,7 @@ _NAMES = (
 _SAME_MOMENT = np.timedelta64(100, "ms")
 _SAME_PLACE = 50.0  # metres; along a track, GEDI's shots are 57 apart and ATL08's segments 100
 _UNMOVED = 0.01  # metres
-_UNCHANGED = 1e-4  # in a share of energy
+_UNCHANGED = 1e-4  # in a share of energy, in Mg/ha or in metres of height
 _ORBIT_DIGITS = 10**13  # a GEDI shot number starts with its orbit
 
 
@@ -31,26 +31,27 @@ class Edition(NamedTuple):
 
     orbit: int | None
     version: int | None
+    is_early: bool = False  # the first production of GEDI's version 2, whose names end in 01_V002
 
 
 def read_editions(paths: Iterable[Path]) -> dict[Path, Edition]:
     """Those of some granules, which are refused if their versions differ."""
-    editions = {path: _edition(path) for path in paths}
+    editions = {path: edition_of(path) for path in paths}
     by_orbit: dict[int, dict[int, Path]] = defaultdict(dict)
     overall: dict[int, Path] = {}
-    for path, (orbit, version) in editions.items():
+    for path, (orbit, version, _) in editions.items():
         if version is not None:
             overall.setdefault(version, path)
             if orbit is not None:
                 by_orbit[orbit].setdefault(version, path)
     for versions in by_orbit.values():
         if len(versions) > 1:
-            raise InputError(f"One orbit is there in two versions: {_choose_newest(versions)}")
+            raise InputError(f"One orbit is there in two versions: {choose_newest(versions)}")
     if len(overall) > 1:
         doubt(
             "mixed-products",
             "The granules are of different versions, which find the ground and the canopy in "
-            f"different ways: {_choose_newest(overall)}",
+            f"different ways: {choose_newest(overall)}",
         )
     return editions
 
@@ -60,10 +61,10 @@ def find_copies(
 ) -> np.ndarray:
     """Which footprints an earlier file has too. One that has other values there is refused.
 
-    `columns` has each footprint's `file` (its place in `editions`), `beam`, `time`, `shares` and
-    any `shot_number`. `xy` is (footprint, 2), in metres.
+    `columns` has each footprint's `file` (its place in `editions`), `beam`, `time`, any
+    `shot_number`, and what was `measured` (footprint, value). `xy` is (footprint, 2), in metres.
     """
-    file, shares = columns["file"], columns["shares"]
+    file = columns["file"]
     is_copy = np.zeros(len(file), bool)
     if file.min() == file.max():
         return is_copy
@@ -73,7 +74,7 @@ def find_copies(
         by_number = _neighbours(np.argsort(numbers, kind="stable"), file)
         pairs = np.hstack([by_number[:, np.equal(*numbers[by_number])], pairs])
     differs = _distance(xy, pairs) > _UNMOVED
-    for column in shares.T:
+    for column in columns["measured"].T:
         differs |= np.abs(np.subtract(*column[pairs])) > _UNCHANGED
     if differs.any():
         first, second = (list(editions)[each] for each in file[pairs[:, differs.argmax()]])
@@ -85,6 +86,11 @@ def find_copies(
     return is_copy
 
 
+def orbits_of(shot_numbers: np.ndarray) -> np.ndarray:
+    """The orbit on which each GEDI shot was fired."""
+    return (shot_numbers // _ORBIT_DIGITS).astype(int)
+
+
 def _same_pass(
     columns: Mapping[str, np.ndarray], xy: np.ndarray, editions: Mapping[Path, Edition]
 ) -> np.ndarray:
@@ -93,7 +99,7 @@ def _same_pass(
     beam = pd.factorize(columns["beam"])[0]
     orbit = np.array([each.orbit or 0 for each in editions.values()])[file]
     if "shot_number" in columns:
-        orbit = np.where(orbit > 0, orbit, (columns["shot_number"] // _ORBIT_DIGITS).astype(int))
+        orbit = np.where(orbit > 0, orbit, orbits_of(columns["shot_number"]))
     pairs = _neighbours(np.lexsort((*xy.T, time.view(np.int64), beam)), file)
     distance = _distance(xy, pairs)
     is_near = (np.abs(np.subtract(*time[pairs])) < _SAME_MOMENT) & (distance <= _SAME_PLACE)
@@ -112,7 +118,7 @@ def _distance(xy: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     return np.linalg.norm(np.subtract(*xy[pairs]), axis=1)
 
 
-def _edition(path: Path) -> Edition:
+def edition_of(path: Path) -> Edition:
     """From its name, or the name that it was made with, or else the version in its metadata."""
     with open_granule(path) as granule:
         about = granule.get("METADATA/DatasetIdentification", granule)
@@ -120,11 +126,13 @@ def _edition(path: Path) -> Edition:
     for name in (path.name, original):
         for pattern in _NAMES:
             if match := pattern.search(name):
-                return Edition(int(match["orbit"]), int(match["version"] or 1))
+                is_early = match[0].endswith("_01_V002")
+                return Edition(int(match["orbit"]), int(match["version"] or 1), is_early)
     return Edition(None, int(stated) if stated.isdecimal() else None)
 
 
-def _choose_newest(versions: Mapping[int, Path]) -> str:
+def choose_newest(versions: Mapping[int, Path]) -> str:
+    """Advice to keep only the newest, from one file of each version."""
     old, new = min(versions), max(versions)
     return (
         f"{versions[old]} is version {old}, and {versions[new]} is version {new}. Keep only the "

@@ -20,7 +20,8 @@ MAX_COLUMNS = 500  # values per record
 MAX_VARIABLE_BYTES = 16 * 2**30  # decompressed; only waveforms come near, and are read in blocks
 MAX_CHUNK_BYTES = 256 * 2**20  # decompressed; HDF5 inflates a whole chunk to read any of it
 
-_SUFFIXES = (".h5", ".hdf5", ".he5")
+SUFFIXES = (".h5", ".hdf5", ".he5")
+
 _BLOCK_ROWS = 8_192
 _GEDI_FILL = -9999
 _LARGEST_VALUE = 1e30  # ICESat-2 fills gaps with the largest float
@@ -32,6 +33,7 @@ _MARKERS = {
     "ATL08": ("land_segments",),
     "GEDI L4A": ("agbd",),
 }
+_WITNESSES = ["delta_time", "rxwaveform", "rh", "cover_z", "agbd"]  # that a beam has records
 
 
 class Beam:
@@ -50,13 +52,19 @@ class Beam:
         """A refusal that names the file, the beam and the variable."""
         return InputError(f"{self.path}: {self.group.name}/{name} {problem}.")
 
-    def variable(self, name: str, *, ndim: int) -> Any:
-        """A numeric HDF5 dataset, unread, once it is known to be safe to read."""
+    def path_of(self, name: str) -> str:
+        """Where a GEDI variable is: products and versions differ in what they put in subgroups."""
+        paths = (name, f"geolocation/{name}", f"land_cover_data/{name}")
+        return next((path for path in paths if path in self), name)
+
+    def variable(self, name: str, *, ndim: int, is_text: bool = False) -> Any:
+        """An HDF5 dataset of numbers or text, unread, once it is known to be safe to read."""
         if name not in self:
             raise self.error(name, "is missing. Use a whole granule, or a subset that keeps it")
         data = self.group[name]
-        if getattr(data, "ndim", None) != ndim or data.dtype.kind not in "biuf":
-            raise self.error(name, f"is not a {ndim}-dimensional array of numbers")
+        kinds, content = ("OS", "text") if is_text else ("biuf", "numbers")
+        if getattr(data, "ndim", None) != ndim or data.dtype.kind not in kinds:
+            raise self.error(name, f"is not a {ndim}-dimensional array of {content}")
         if data.external or data.is_virtual or data.file != self.group.file:
             raise self.error(name, "points into another file, which no granule does")
         chunk_bytes = math.prod(data.chunks or ()) * data.dtype.itemsize
@@ -79,6 +87,12 @@ class Beam:
             return np.full(self.size, default)
         return mask_fill(self._records(name, ndim=1)[()])
 
+    def labels(self, name: str, rows: np.ndarray) -> np.ndarray:
+        """Some increasing `rows` of a variable of text, as strings."""
+        data = self._records(name, ndim=1, is_text=True)
+        values = data[rows[0] : rows[-1] + 1][rows - rows[0]]
+        return np.array([as_text(value) for value in values], dtype=object)
+
     def table(self, name: str, rows: np.ndarray, columns: slice = slice(None)) -> np.ndarray:
         """Some increasing `rows` of a two-dimensional variable, NaN for fill values."""
         data = self._records(name, ndim=2)
@@ -93,8 +107,8 @@ class Beam:
             values[rows] = self.table(name, rows, slice(-1, None))[:, 0]
         return values
 
-    def _records(self, name: str, *, ndim: int) -> Any:
-        data = self.variable(name, ndim=ndim)
+    def _records(self, name: str, *, ndim: int, is_text: bool = False) -> Any:
+        data = self.variable(name, ndim=ndim, is_text=is_text)
         if len(data) != self.size:
             raise self.error(name, f"has {len(data):,} records, but its beam has {self.size:,}")
         return data
@@ -104,20 +118,19 @@ def find_granules(paths: Paths, products: Collection[str], pattern: str) -> dict
     """Each file that `paths` means, with its product, which must be among `products`."""
     found, wanted = {}, " or ".join(products)
     hint = f"a pattern such as '{pattern}' picks the right files from a folder."
-    for path in find_files(paths, _SUFFIXES):
-        with open_granule(path) as granule:
-            found[path] = product = _identify(granule)
-        if product.startswith("GEDI L4"):
-            raise InputError(
-                f"{path} holds {product}: estimates for each shot, but no profiles. Fetch the L2A "
-                "granule of the same orbit (GEDI02_A_..., from NASA's LP DAAC) for read_gedi; "
-                + hint
-            )
+    for path in find_files(paths, SUFFIXES):
+        found[path] = product = product_of(path)
         if product not in products:
             reader = "read_atl08" if product == "ATL08" else "read_gedi"
             advice = f"Read it with xlidar.{reader}" if product in _MARKERS else "Leave it out"
             raise InputError(f"{path} holds {product}, not {wanted}. {advice}; {hint}")
     return found
+
+
+def product_of(path: Path) -> str:
+    """The product that a file holds, such as "GEDI L2A", by its variables or else its metadata."""
+    with open_granule(path) as granule:
+        return _identify(granule)
 
 
 @contextmanager
@@ -145,7 +158,7 @@ def open_beams(path: Path, *, key: str = "shot_number", under: str = ".") -> Ite
         beams = []
         for name, beam in _beam_groups(granule):
             group = beam.get(under, {})
-            witnesses = [key] if key in group else ["delta_time", "rxwaveform", "rh", "cover_z"]
+            witnesses = [key] if key in group else _WITNESSES
             if any(getattr(group.get(witness), "size", 0) for witness in witnesses):
                 beams.append(Beam(path, group, name, key))
         yield beams
@@ -176,7 +189,11 @@ def mask_fill(values: np.ndarray) -> np.ndarray:
 def text_attribute(node: Any, name: str) -> str:
     """An attribute as text, whether it was saved as a string, as bytes or in an array."""
     values = np.ravel(node.attrs.get(name, ""))
-    value = values[0] if values.size else ""
+    return as_text(values[0]) if values.size else ""
+
+
+def as_text(value: Any) -> str:
+    """A string, from one or from the bytes in which HDF5 keeps it."""
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
