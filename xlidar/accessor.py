@@ -7,6 +7,7 @@ from typing import Concatenate, ParamSpec, TypeVar
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xlidar.cube.imagery.attach import with_imagery
 from xlidar.cube.positions import to_crs
 from xlidar.cube.profiles import macarthur_horn, prepare
 from xlidar.cube.raster_covariates import with_covariates
@@ -199,6 +200,7 @@ class LidarAccessor:
     cross_validate = _method(cross_validate)
     variogram = _method(variogram)
     with_covariates = _method(with_covariates)
+    with_imagery = _method(with_imagery)
     to_crs = _method(to_crs)
     prepare = _method(prepare)
     macarthur_horn = _method(macarthur_horn)

@@ -63,7 +63,7 @@ def by_flight(
     gaps, owner = _nearest_flights(plots, np.array(list(flights)), time)
     order = np.argsort(gaps, kind="stable")
     if not _is_bare(np.array(list(flights))).any():  # so that the plots' dates compare with these
-        plots = plots.assign({time: plots[time].copy(data=_middles(plots[time].to_numpy()))})
+        plots = plots.assign({time: plots[time].copy(data=middles(plots[time].to_numpy()))})
     parts = [plots.isel(space=owner < 0)]
     if count := parts[0].sizes["space"]:
         warn(
@@ -90,14 +90,15 @@ def _is_bare(years: np.ndarray) -> np.ndarray:
     return years % 1 == 0
 
 
-def _middles(years: np.ndarray) -> np.ndarray:
+def middles(years: np.ndarray) -> np.ndarray:
+    """With each bare year moved to its middle."""
     return years + 0.5 * _is_bare(years)
 
 
 def _nearest_flights(plots: xr.Dataset, flights: np.ndarray, time: str) -> tuple[np.ndarray, ...]:
     """For each plot, the years to its nearest flight; and that flight's number, or -1 if far."""
     years = plots[time].to_numpy()
-    gaps = np.abs(_middles(years) - _middles(flights)[:, None])  # (flight, plot)
+    gaps = np.abs(middles(years) - middles(flights)[:, None])  # (flight, plot)
     within = _is_bare(years) & (np.floor(flights)[:, None] == years)
     if (is_unsure := within.sum(axis=0) > 1).any():
         row = int(is_unsure.argmax())

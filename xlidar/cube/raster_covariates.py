@@ -14,7 +14,7 @@ import xarray as xr
 from dask.base import tokenize
 from dask.delayed import Delayed, delayed
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import List, Task, TaskRef
+from dask.task_spec import Task, TaskRef
 from numpy.typing import ArrayLike
 
 from xlidar.cube.polygon_covariates import is_table, polygon_covariate
@@ -27,6 +27,7 @@ from xlidar.geo.grid import TILE_SIDE, unmasked
 from xlidar.geo.rasters.band import Raster, Window
 from xlidar.geo.rasters.codes import left_out
 from xlidar.geo.rasters.files import keeping_files_open
+from xlidar.geo.rasters.lazy import blocks_under, read_blocks, without_array
 from xlidar.geo.rasters.opening import Wanted, as_classes, check_missing, examine, join, open_tiles
 from xlidar.geo.rasters.samples import SampleSize, sample_of, spread_windows
 from xlidar.sentinels import as_typed
@@ -95,7 +96,7 @@ def with_covariates(
         own = missing.get(name, ()) if isinstance(missing, Mapping) else missing
         option = Option("missing", check_missing(own, "covariate"), of="covariate")
         if is_table(given):
-            chunks = _grid_chunks(ds) if is_grid(ds) else None
+            chunks = grid_chunks(ds) if is_grid(ds) else None
             result[name] = polygon_covariate(
                 ds, name, given, chunks, missing=option.value, is_classes=name in classes
             )
@@ -116,7 +117,7 @@ def wanted_by(ds: xr.Dataset) -> Wanted:
     """Where the sites or the pixels of `ds` need a raster."""
     x, y = ds["x"].to_numpy(), ds["y"].to_numpy()
     if is_grid(ds) and x.size and y.size:
-        x, y = _lattice(x, y)
+        x, y = points_over(x, y)
         return Wanted(crs_of(ds), x, y, is_area=True)
     return Wanted(crs_of(ds), x, y) if x.shape == y.shape else Wanted(None, x[:0], y[:0])
 
@@ -206,7 +207,7 @@ class _Sampler:
 
     def window(self, x: np.ndarray, y: np.ndarray) -> tuple[slice, ...] | None:
         """The raster's rows and columns that a tile with these axes may need, if any."""
-        position = self.position(*_lattice(x, y))
+        position = self.position(*points_over(x, y))
         position = position[:, np.isfinite(position).all(axis=0)]
         if position.size == 0:
             return None
@@ -219,7 +220,7 @@ class _Sampler:
         return tuple(map(slice, low, high)) if (low < high).all() else None
 
 
-def _lattice(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+def points_over(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
     """Points over a grid with these axes, enough to follow it into another projection."""
     return np.meshgrid(*(np.linspace(at.min(), at.max(), _LATTICE) for at in (x, y)))
 
@@ -267,14 +268,15 @@ def _on_grid(
     if not x.size or not y.size or sampler.window(x, y) is None:
         raise _no_overlap(sampler.name)
     gather_when_computed()
-    lazy, chunks, crs = sampler.raster.lazy, _grid_chunks(ds), crs_of(ds)
+    lazy, chunks, crs = sampler.raster.lazy, grid_chunks(ds), crs_of(ds)
     tokens = [band.token for band in sampler.bands] if has_bands else sampler.raster.token
     name = f"{sampler.name}-{tokenize(tokens, x, y, crs and crs.to_wkt(), chunks)}"
     shared = _in_the_graph(sampler, f"raster-{name}", missing)
     ys, xs = (np.split(at, np.cumsum(sizes)[:-1]) for at, sizes in zip((y, x), chunks, strict=True))
     layer: dict[Any, Task] = {}
     for (i, tile_y), (j, tile_x) in itertools.product(enumerate(ys), enumerate(xs)):
-        blocks = () if lazy is None else _blocks_under(lazy, sampler.window(tile_x, tile_y))
+        window = None if lazy is None else sampler.window(tile_x, tile_y)
+        blocks = () if window is None else blocks_under(lazy, window)
         key = (name, i, j, 0) if has_bands else (name, i, j)
         layer[key] = Task(
             key, _sample_tile, TaskRef(shared.key), tile_x, tile_y, has_bands, *blocks
@@ -293,7 +295,7 @@ def _in_the_graph(sampler: _Sampler, key: str, missing: Option | None) -> Delaye
         return delayed(sampler, name=key, traverse=False)
     windows = spread_windows(raster.whole, SampleSize.for_each_of(1), raster.block)
     # Each tile is handed the blocks under it, instead of the array.
-    sampler = replace(sampler, bands=[replace(raster, read=_read_blocks, lazy=None)])
+    sampler = replace(sampler, bands=[without_array(raster)])
     task = partial(_examined, sampler, windows, missing, accepted_now())
     stored = [lazy[window] for window in windows]
     return delayed(task, name=f"examine-{key}", traverse=False)(*stored, dask_key_name=key)
@@ -311,7 +313,7 @@ def _examined(
         return replace(sampler, bands=examine(sampler.name, sampler.bands, [sample], missing))
 
 
-def _grid_chunks(ds: xr.Dataset) -> tuple[tuple[int, ...], ...]:
+def grid_chunks(ds: xr.Dataset) -> tuple[tuple[int, ...], ...]:
     """Those of the grid's first lazy variable, or else the default tiles."""
     for variable in ds.variables.values():
         if {"y", "x"} <= set(variable.chunksizes):
@@ -319,38 +321,11 @@ def _grid_chunks(ds: xr.Dataset) -> tuple[tuple[int, ...], ...]:
     return da.core.normalize_chunks(TILE_SIDE, (ds.sizes["y"], ds.sizes["x"]))
 
 
-def _blocks_under(array: da.Array, window: tuple[slice, ...] | None) -> tuple[Any, ...]:
-    """The blocks of a Dask array that a window touches, and the row and column of each corner."""
-    if window is None:
-        return ()
-    starts = [np.cumsum((0, *sizes[:-1])) for sizes in array.chunks]
-    spans = [
-        range(np.searchsorted(at, part.start, "right") - 1, np.searchsorted(at, part.stop))
-        for at, part in zip(starts, window, strict=True)
-    ]
-    touched = list(itertools.product(*spans))
-    blocks = List(*(TaskRef((array.name, i, j)) for i, j in touched))
-    return blocks, np.array([(starts[0][i], starts[1][j]) for i, j in touched])
-
-
 def _sample_tile(
     sampler: _Sampler, x: np.ndarray, y: np.ndarray, has_bands: bool, *blocks: Any
 ) -> np.ndarray:
     if blocks:
-        raster = replace(sampler.raster, read=partial(_read_blocks, *blocks))
+        raster = replace(sampler.raster, read=partial(read_blocks, *blocks))
         sampler = replace(sampler, bands=[raster])
     values = sampler.sample(*np.meshgrid(x, y))
     return values if has_bands else values[..., 0]
-
-
-def _read_blocks(
-    blocks: list[np.ndarray], corners: np.ndarray, rows: slice, columns: slice
-) -> np.ndarray:
-    start, stop = np.array([rows.start, columns.start]), np.array([rows.stop, columns.stop])
-    window = np.full(stop - start, np.nan)
-    for block, corner in zip(blocks, corners, strict=True):
-        low, high = np.maximum(start, corner), np.minimum(stop, corner + block.shape)
-        if (low < high).all():
-            part = block[*map(slice, low - corner, high - corner)]
-            window[*map(slice, low - start, high - start)] = part
-    return window

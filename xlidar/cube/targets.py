@@ -14,6 +14,7 @@ from xlidar.cube.banded_covariates import with_bands
 from xlidar.cube.bins import is_from_a_reader
 from xlidar.cube.block_reader import LABELS, PLOT_AREA, BlockReader
 from xlidar.cube.groups import read_labels
+from xlidar.cube.imagery.fitted import FittedImagery, is_imagery
 from xlidar.cube.novel_places import Lookout
 from xlidar.cube.plot_areas import check_like_the_plots, pixel_area, read_areas
 from xlidar.cube.schema import Schema
@@ -34,6 +35,7 @@ from xlidar.cube.units import conversion, in_units
 from xlidar.cube.unlocated import is_located, numbered
 from xlidar.cube.variables import (
     ABOVE,
+    RESOLUTION,
     SOURCE,
     arrange,
     check_numeric,
@@ -103,7 +105,10 @@ def read_target(
             f"{type(ds).__name__}."
         )
     located = schema.is_located or is_located(ds)
-    ds = with_bands(ds, schema.bands)
+    imagery = [(each, each.read(ds)) for each in FittedImagery.all_in(schema)]
+    for fitted, values in imagery:
+        ds = ds.assign({each.name: values[..., at] for at, each in enumerate(fitted.covariates)})
+    ds = with_bands(ds, [c.band for c in schema.covariates if c.band and not is_imagery(c)])
     if not located:
         ds = numbered(ds, [*(each.name for each in schema.covariates), *schema.groupings])
     if not site_sizes(ds):  # a single site, as `isel` leaves it
@@ -168,6 +173,7 @@ def read_target(
         _check_near(target, sites.xy)
     plots = sites[sites.has_plot]
     checks = [*_check_covariates_units(ds, target, plots), *_check_bands_units(ds, target, plots)]
+    checks += [fitted.check(ds, values, schema, sites) for fitted, values in imagery]
     checks.append(_check_way_up(ds, target, sites, support))
     gather_when_computed()
     return replace(target, pending=[each for each in checks if each is not None])
@@ -205,12 +211,13 @@ def _codes(ds: xr.Dataset, schema: Schema, sites: Sites) -> dict[str, np.ndarray
 
 
 def _check_covariates_units(ds: xr.Dataset, target: Target, plots: Sites) -> Iterator[Any]:
-    """For each covariate that is a quantity and is not from the fit's own raster."""
+    """For each quantity among the covariates, but for imagery and the fit's own rasters."""
     schema = target.reader.schema
     for each in schema.covariates:
         attrs, variable = ds[each.name].attrs, target.variables[each.name]
         is_same = each.source is not None and each.source == attrs.get(SOURCE)
-        if each.levels is None and each.name != schema.time and not is_same:
+        is_quantity = each.levels is None and each.name != schema.time
+        if is_quantity and not is_same and not is_imagery(each):
             check_numeric(variable, each.name)
             fitted = plots.design[:, schema.terms.index(each.name)]
             tolerance = LABELLED if each.units and attrs.get("units") else UNLABELLED
@@ -297,7 +304,7 @@ def _refuse_renamed(
         if places & set(variable.dims) and len(others) == 1 and not str(name).endswith(outputs):
             (dim,) = others
             is_alike = dim == own or (ds.sizes[dim] == size and dim not in ("draw", "band"))
-            if is_alike and name not in fitted:
+            if is_alike and name not in fitted and RESOLUTION not in variable.attrs:
                 raise InputError(
                     f"The fit's profiles are named {signal!r}, which the target lacks, but it has "
                     f"{name!r} over {dim}. If they are the same quantity, use "

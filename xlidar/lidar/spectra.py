@@ -1,12 +1,12 @@
 """A raster of many bands, as a second signal at sites or on a grid."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xlidar.cube.imagery.names import names_or_numbers, spelling
 from xlidar.cube.raster_covariates import bands_on, wanted_by
 from xlidar.errors import InputError, warn
 from xlidar.geo.rasters import Raster, raster_files
@@ -14,7 +14,6 @@ from xlidar.geo.rasters.files import file_bands, keeping_files_open
 from xlidar.geo.rasters.opening import join, with_missing
 from xlidar.geo.rasters.samples import SampleSize, take_sample
 
-_GENERIC = re.compile(r"(band|layer|lyr|channel)[ _.#-]*\d+", re.IGNORECASE)
 _FEWEST_FOR_BLACK = 3  # bands. Fewer may all be zero by chance
 _TILES_FOR_BLACK = 4
 
@@ -22,7 +21,7 @@ _TILES_FOR_BLACK = 4
 def band_labels(name: str, path: str) -> list:
     """The labels that `bands_at` gives: the bands' names, or else their numbers from 1."""
     file, band = raster_files(path)[0]
-    return _labels([description for description, _ in file_bands(file, band).values()])
+    return names_or_numbers([description for description, _ in file_bands(file, band).values()])
 
 
 def bands_at(at: xr.Dataset, name: str, path: str, like: list | None = None) -> xr.DataArray:
@@ -43,33 +42,10 @@ def bands_at(at: xr.Dataset, name: str, path: str, like: list | None = None) -> 
     return xr.DataArray(bands_on(at, name, bands, dim), {dim: labels})
 
 
-def _labels(descriptions: Sequence[str | None]) -> list:
-    names = [(text or "").strip() for text in descriptions]
-    are_distinct = len({*map(_spelling, names)}) == len(names)
-    if all(names) and are_distinct and not _are_only_counted(names):
-        return names
-    return list(range(1, len(names) + 1))
-
-
-def _are_only_counted(names: Sequence[str]) -> bool:
-    """As "Band 1" is, or "scene_1", "scene_2" from R. "B1" and "SR_B1" are a sensor's own."""
-    if all(map(_GENERIC.fullmatch, names)):
-        return True
-    stem = names[0].removesuffix("1")
-    in_order = [f"{stem}{number}" for number in range(1, len(names) + 1)]
-    return list(names) == in_order and not re.search(r"(^|[^a-z])b0*$", stem, re.IGNORECASE)
-
-
-def _spelling(name: str) -> str:
-    """One spelling of a name: "B04", "b4", "B_4" and "Band 4" are all "b4"."""
-    text = re.sub(r"^band(?=[ _-]*\d)", "b", name.strip().casefold())
-    return re.sub(r"[\s_-]+", "", re.sub(r"(?<![\d.])0+(?=\d)", "", text))
-
-
 def _bands_like(name: str, file: str, band: str | None, labels: Sequence[Any]) -> list[Raster]:
     """A file's bands, in the order of `labels`."""
     descriptions, rasters = zip(*file_bands(file, band).values(), strict=True)
-    own = _labels(descriptions)
+    own = names_or_numbers(descriptions)
     are_named = [all(isinstance(label, str) for label in each) for each in (labels, own)]
     if not all(are_named) or len(labels) == len(own) == 1:
         if len(own) != len(labels):
@@ -77,13 +53,13 @@ def _bands_like(name: str, file: str, band: str | None, labels: Sequence[Any]) -
                 f"The fit's {name} has {len(labels)} bands, and {file} has {len(own)}."
             )
         return list(rasters)
-    by_name = dict(zip(map(_spelling, own), rasters, strict=True))
-    if lacking := [label for label in labels if _spelling(label) not in by_name]:
+    by_name = dict(zip(map(spelling, own), rasters, strict=True))
+    if lacking := [label for label in labels if spelling(label) not in by_name]:
         raise InputError(
             f"The fit's {name} has the band(s) {', '.join(lacking[:8])}, which {file} lacks. Its "
             f"bands are {', '.join(own[:20])}. Give a raster with the same bands, or rename these."
         )
-    return [by_name[_spelling(label)] for label in labels]
+    return [by_name[spelling(label)] for label in labels]
 
 
 def _has_black_border(bands: Sequence[Raster]) -> bool:

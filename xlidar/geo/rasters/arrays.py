@@ -1,6 +1,6 @@
 """What a DataArray says of itself as a raster, as rioxarray, xarray and stackstac leave it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -28,21 +28,31 @@ def with_xy(raster: Data) -> Data:
     """The same raster with its spatial dimensions named `y` and `x`."""
     if is_grid(raster):
         return raster
+    return raster.rename(dict(zip(spatial_dims(raster), "xy", strict=True)))
+
+
+def spatial_dims(raster: xr.Dataset | xr.DataArray) -> list[Hashable]:
+    """What a raster calls its `x`, and then its `y`."""
+    if is_grid(raster):
+        return ["x", "y"]
     try:
-        names = {raster.rio.x_dim: "x", raster.rio.y_dim: "y"}
+        names = [raster.rio.x_dim, raster.rio.y_dim]
     except MissingSpatialDimensionError:
-        names = {"lon": "x", "lat": "y"}
+        names = ["lon", "lat"]
     if not all(name in raster.dims and name in raster.coords for name in names):
         raise InputError(
             f"A raster needs the dimensions 'y' and 'x', each with coordinates, but this has "
             f"{tuple(raster.dims)}. Rename them or, if it is rotated, use .rio.reproject."
         )
-    return raster.rename(names)
+    return names
 
 
-def from_array(name: str, given: xr.DataArray) -> Raster:
-    """Describe one layer of numbers. `name` is what it is for, such as "slope"."""
-    source = _source_bands(given)
+def from_array(name: str, given: xr.DataArray, source: dict[int, Raster] | None = None) -> Raster:
+    """Describe one layer of numbers. `name` is what it is for, such as "slope".
+
+    `source` is the layer's `source_bands`, if those are known already.
+    """
+    source = source_bands(given) if source is None else source
     array = _one_layer(name, with_xy(given), source)
     crs = _crs(given)
     array = _with_centres(array, crs)
@@ -77,7 +87,7 @@ def from_array(name: str, given: xr.DataArray) -> Raster:
     return _with_source(raster, source, _band_number(array))
 
 
-def _source_bands(array: xr.DataArray) -> dict[int, Raster]:
+def source_bands(array: xr.DataArray) -> dict[int, Raster]:
     """The bands of the file that rioxarray opened, for what it leaves out of the attributes."""
     path = array.encoding.get("source")
     if "rasterio_dtype" not in array.encoding or not path or not Path(path).is_file():

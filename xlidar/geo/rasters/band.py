@@ -159,9 +159,9 @@ class Raster:
             result[inside[group]] = values
         return result.astype(self.sampled_dtype), codes
 
-    def decode(self, stored: np.ndarray) -> tuple[np.ndarray, set[float]]:
+    def decode(self, stored: np.ndarray, dtype: type = float) -> tuple[np.ndarray, set[float]]:
         """Floats with NaN for no data, and the undeclared codes among the stored values."""
-        values = self.without_nodata(stored)
+        values = self.without_nodata(stored, np.result_type(stored.dtype, dtype))
         packed = self.as_packed(values)
         low = np.fmin.reduce(packed, axis=None, initial=np.inf)
         high = np.fmax.reduce(packed, axis=None, initial=-np.inf)
@@ -171,16 +171,19 @@ class Raster:
             is_code = is_sentinel(packed, within)
             codes = set(np.unique(packed[is_code]).tolist())
             values[is_code] = np.nan
-        values = values * self.scale + self.offset
+        if (self.scale, self.offset) != (1, 0):
+            values = values.astype(float, copy=False) * self.scale + self.offset
         if self.possible is not None:
             values[(values < self.possible[0]) | (values > self.possible[1])] = np.nan
-        return values, codes
+        return values.astype(dtype, copy=False), codes
 
-    def without_nodata(self, stored: np.ndarray) -> np.ndarray:
+    def without_nodata(self, stored: np.ndarray, dtype: Any = float) -> np.ndarray:
         """The stored values as floats, with NaN for those that are declared to mean no data."""
-        values = stored.astype(float)
-        for mark in (np.inf, -np.inf, *self.nodata):
-            values[values == mark] = np.nan
+        values = stored.astype(dtype)
+        if stored.dtype.kind == "f":
+            np.putmask(values, np.isinf(values), np.nan)
+        for mark in {mark for mark in self.nodata if np.isfinite(mark)}:
+            np.putmask(values, values == mark, np.nan)
         if any(abs(mark) > _HUGE for mark in self.nodata):  # Programs round -3.4e38 variously.
             values[np.abs(values) > _HUGE] = np.nan
         return values

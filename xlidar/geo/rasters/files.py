@@ -29,7 +29,7 @@ _WITH_BAND = re.compile(r"(.{2,}):([^:/\\]+)", re.DOTALL)  # one letter before "
 _FOR_GDAL = re.compile(r"/vsi|\w{2,}:")  # such as a URL, or NETCDF:file.nc:variable
 _OPAQUE = (0, 1, 100, 255, 32767, 65535)  # the highest value of an alpha band
 _ALPHA_PROBE = 128  # pixels along the window that shows whether a band is truly alpha
-_MOST_OPEN = 8
+_MOST_OPEN = 16  # enough for a scene with a file for each band
 _THREAD = threading.local()  # with `files`, while they are kept open. Threads cannot share one
 
 

@@ -15,6 +15,7 @@ from xlidar.workers import warn_from_task
 
 _ON_LATTICE = 1e-3  # of a pixel
 _AS_FINE = 1.5  # times the smallest pixel's area. The first such tile gives the lattice
+_NEARLY_ALL = 0.8
 _ALONG_A_SIDE = np.linspace(0, 1, 9)  # enough points to follow a tile's edge into another CRS
 
 
@@ -36,6 +37,13 @@ def box_in(target: Raster, source: Raster) -> np.ndarray:
     rows, columns = np.meshgrid(*(size * _ALONG_A_SIDE for size in source.shape))
     position = position_in(target, source, rows, columns)
     return np.concatenate([position.min(axis=1), position.max(axis=1)])
+
+
+def is_same_ground(first: Raster, second: Raster) -> bool:
+    """Whether each of two rasters covers nearly all of the other."""
+    low, high = box_in(first, second).reshape(2, 2)
+    shared = np.clip(high, 0, first.shape) - np.clip(low, 0, first.shape)
+    return bool(shared.prod() > _NEARLY_ALL * max(np.prod(first.shape), (high - low).prod()))
 
 
 @dataclass(frozen=True)
@@ -72,12 +80,12 @@ def mosaic(frame: Raster, tiles: Sequence[Raster]) -> Raster:
     others: list[Raster] = []
     for tile in tiles:
         box = box_in(frame, tile)
-        if _is_on_lattice(frame, tile):
+        if is_on_lattice(frame, tile):
             parts.append(_Part(tile, box.round(), is_copied=True))
         else:
             others.append(tile)
     while others:
-        is_alike = [_is_on_lattice(others[0], tile) for tile in others]
+        is_alike = [is_on_lattice(others[0], tile) for tile in others]
         group = [tile for tile, alike in zip(others, is_alike, strict=True) if alike]
         others = [tile for tile, alike in zip(others, is_alike, strict=True) if not alike]
         joined = mosaic(Layout.of(group).frame, group) if len(group) > 1 else group[0]
@@ -138,7 +146,7 @@ class _Reader:
         return values.reshape(high - low), codes
 
 
-def _is_on_lattice(frame: Raster, tile: Raster) -> bool:
+def is_on_lattice(frame: Raster, tile: Raster) -> bool:
     """Whether a tile's pixels are those of `frame`, or would be if that went on."""
     corners = np.array([[0, tile.shape[0], 0], [0, 0, tile.shape[1]]])
     shift = position_in(frame, tile, *corners) - corners

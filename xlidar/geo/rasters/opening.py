@@ -12,10 +12,10 @@ from dask.base import tokenize
 
 from xlidar.doubts import doubt
 from xlidar.errors import InputError, Message, Option
-from xlidar.geo.crs import FEET_IN_A_METRE, Z_UNITS
+from xlidar.geo.crs import FEET_IN_A_METRE, Z_UNITS, move_points
 from xlidar.geo.rasters.agreement import check_any_quantity
 from xlidar.geo.rasters.arrays import from_array
-from xlidar.geo.rasters.band import Raster
+from xlidar.geo.rasters.band import Raster, Window
 from xlidar.geo.rasters.classes import with_classes
 from xlidar.geo.rasters.codes import (
     Histogram,
@@ -93,7 +93,7 @@ def join(
         sample = take_sample(tiles[0], SampleSize.for_each_of(bands))
         return examine(name, tiles, [sample], missing)[0]
     token = tokenize([tile.token for tile in tiles])
-    tiles = _in_one_unit(_with_crs(tiles))
+    tiles = _in_one_unit(with_crs(tiles))
     layout = Layout.of(tiles)
     used = [tiles[number] for number in _used(layout, wanted)] or tiles[:1]
     samples = [take_sample(tile, SampleSize.for_each_of(bands * len(used))) for tile in used]
@@ -244,7 +244,7 @@ def _histogram(
     return Histogram.of(pooled(windows))
 
 
-def _with_crs(tiles: Sequence[Raster]) -> list[Raster]:
+def with_crs(tiles: Sequence[Raster]) -> list[Raster]:
     """A tile without a CRS has that of the others, if they have just one."""
     stated = [*{tile.crs.srs: tile.crs for tile in tiles if tile.crs is not None}.values()]
     lacking = [tile.name for tile in tiles if tile.crs is None]
@@ -282,6 +282,23 @@ def in_units_of(tile: Raster, factor: float) -> Raster:
     return replace(
         tile, scale=tile.scale * factor, offset=tile.offset * factor, whole_numbers=False
     )
+
+
+def wanted_window(tile: Raster, wanted: Wanted) -> Window | None:
+    """The part of a tile that holds the wanted places, or None if it holds none."""
+    points = np.column_stack([np.ravel(wanted.x), np.ravel(wanted.y)]).astype(float)
+    position = tile.position(*move_points(way_between(wanted.crs, tile.crs), points).T)
+    position = position[:, np.isfinite(position).all(axis=0)]
+    shape = np.array(tile.shape)
+    if not wanted.is_area:
+        is_near = (position > -_MARGIN) & (position < shape[:, None] + _MARGIN)
+        position = position[:, is_near.all(axis=0)]
+    if not position.size:
+        return None
+    low = np.clip(position.min(axis=1) - _MARGIN, 0, shape).astype(int).tolist()
+    high = np.clip(np.ceil(position.max(axis=1) + _MARGIN), 0, shape).astype(int).tolist()
+    rows, columns = map(slice, low, high)
+    return (rows, columns) if low[0] < high[0] and low[1] < high[1] else None
 
 
 def _used(layout: Layout, wanted: Wanted | None) -> np.ndarray:

@@ -61,7 +61,9 @@ def spread_windows(part: Window, effort: SampleSize, block: tuple[int, int]) -> 
     ]
 
 
-def take_sample(raster: Raster, effort: SampleSize, part: Window | None = None) -> Sample:
+def take_sample(
+    raster: Raster, effort: SampleSize, part: Window | None = None, *, keep: bool = True
+) -> Sample:
     """A sample of a raster or of a part. Those of many tiles are kept, since they are costly."""
     windows = spread_windows(part or raster.whole, effort, raster.block)
     key = raster.token, repr(windows)
@@ -75,7 +77,7 @@ def take_sample(raster: Raster, effort: SampleSize, part: Window | None = None) 
             # A file that was cut short fails here, and not when the map is nearly done.
             raster.read(*(slice(size - 1, size) for size in raster.shape))
     sample = sample_of(raster, windows, stored)
-    if effort.is_of_many:
+    if effort.is_of_many and keep:
         _KEPT.add(key, sample)
     return sample
 

@@ -1,0 +1,158 @@
+"""DataArrays and Datasets of imagery as layers, as rioxarray, odc-stac and stackstac leave them."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xlidar.cube.imagery.layers import Layer
+from xlidar.cube.imagery.names import MULTIPLES, band_in_path, band_key, band_names, is_ancillary
+from xlidar.cube.imagery.names import is_quality as names_quality
+from xlidar.errors import InputError
+from xlidar.geo.rasters.arrays import from_array, source_bands, spatial_dims
+from xlidar.limits import MAX_TERMS, check_limit
+
+_DATE_DIMS = ("time", "date", "year", "month", "season", "solar_day")
+_PLACING = ("crs", "transform")  # attributes that stackstac's `to_dataset` moves to the Dataset
+_MOST_LAYERS = 20 * MAX_TERMS  # a day may have many tiles
+
+
+def layers_in_array(
+    data: xr.DataArray | xr.Dataset, scene: str, *, count_dates: bool
+) -> list[Layer]:
+    """A layer for each band and date. With `count_dates`, dates are labelled by their order."""
+    if isinstance(data, xr.DataArray):
+        return _layers_of(data, None, scene, count_dates)
+    dims = set(spatial_dims(data))
+    placing = {key: data.attrs[key] for key in _PLACING if key in data.attrs}
+    arrays = [each for each in data.data_vars.values() if dims <= set(each.dims)]
+    mappings = [name for name in data.data_vars if "crs_wkt" in data[name].attrs]
+    layers = []
+    for array in arrays:
+        array = data.set_coords(mappings)[array.name].assign_attrs(placing | array.attrs)
+        own = _variable_name(array) if len(arrays) > 1 else None
+        layers += _layers_of(array, own, scene, count_dates)
+    return layers
+
+
+def date_dim(data: xr.DataArray | xr.Dataset) -> Hashable | None:
+    """The dimension of dates, if there is one."""
+    dated = (dim for dim in data.dims if dim in _DATE_DIMS or data[dim].dtype.kind == "M")
+    return next(dated, None)
+
+
+def days_along(data: xr.DataArray | xr.Dataset, dim: Hashable) -> list[str]:
+    """Each entry's day, or else its label. The tiles of one overpass then share a date."""
+    if data[dim].dtype.kind == "M":
+        return [*pd.DatetimeIndex(data[dim].to_index()).strftime("%Y-%m-%d")]
+    return [*map(str, data[dim].to_numpy().tolist())]
+
+
+def _layers_of(array: xr.DataArray, own: str | None, scene: str, count_dates: bool) -> list[Layer]:
+    """`own` is the variable's name, if it is one of several."""
+    dated = date_dim(array)
+    dims = [dim for dim in array.dims if dim not in (*spatial_dims(array), dated)]
+    bands = _bands(array, dims, own)
+    dates = _dates(array, dated, count_dates)
+    used = [name for name in bands.values() if not names_quality(name)]
+    count = len(used) * len(set(dates)) * len(MULTIPLES)
+    check_count_of_bands(count)
+    check_limit(len(bands) * len(dates), _MOST_LAYERS, "The imagery has {} layers", "Join them.")
+    source = source_bands(array)
+    layers = []
+    for (at, name), (turn, date) in product(bands.items(), enumerate(dates)):
+        index = dict(zip(dims, at, strict=True)) | ({} if dated is None else {dated: turn})
+        layer = array.isel(index)
+        if source and "band" in layer.coords and _is_alpha(layer, source):
+            continue
+        raster = replace(from_array(name, layer, source), name=f"The imagery's band {name}")
+        layers.append(Layer(name, scene if dated is None else f"{scene}, {turn}", raster, date))
+    return layers
+
+
+def check_count_of_bands(count: int) -> None:
+    """Refuse more bands than a fit takes."""
+    what = "With its dates, classes and wider squares, the imagery would have {} bands"
+    check_limit(count, MAX_TERMS, what, "Choose among them, or make a composite of the dates.")
+
+
+def _is_alpha(layer: xr.DataArray, source: dict) -> bool:
+    """Whether it is the last band of its file, which only says where the others have data."""
+    is_hidden = any(band.visible is not None for band in source.values())
+    number = layer["band"].item()
+    return is_hidden and isinstance(number, int) and number == max(source) + 1
+
+
+def _bands(array: xr.DataArray, dims: list[Hashable], own: str | None) -> dict[tuple, str]:
+    """The names of the useful bands, by their positions along `dims`."""
+    if "band" not in dims and "band" in array.coords and not array["band"].ndim:
+        lone = _labels(array.expand_dims("band"), "band")[0]
+    else:
+        lone = _variable_name(array)
+    along = [_labels(array, dim) for dim in dims]
+    bands = {}
+    for at in np.ndindex(*map(len, along)):
+        parts = [labels[i] for labels, i in zip(along, at, strict=True)]
+        varied = [part for part, labels in zip(parts, along, strict=True) if len(labels) > 1]
+        if own is not None:
+            are_named = len(varied) == 1 and not varied[0].isdecimal()
+            bands[at] = varied[0] if are_named else "_".join([own, *varied])
+        else:
+            bands[at] = "_".join(varied or parts[:1]) or lone
+    return {at: name for at, name in bands.items() if not is_ancillary(name)}
+
+
+def _labels(array: xr.DataArray, dim: Hashable) -> list[str]:
+    """Text as it is. rioxarray numbers its bands, and keeps their names in `long_name`."""
+    values = array[dim].to_numpy()
+    size = len(values)
+    if values.dtype.kind in "OSUT":
+        names = [*map(str, values.astype(str))]
+        if len({*map(band_key, names)}) < size:
+            raise InputError(f"The imagery's {dim} has duplicate labels: {names[:20]}.")
+        return names
+    is_numbered = dim in array.coords and len(set(values)) == size
+    numbers = values if is_numbered else np.arange(1, size + 1)
+    stated = array.attrs.get("long_name")
+    if isinstance(stated, tuple | list | np.ndarray):
+        names = band_names([text and str(text) for text in stated])
+        if numbers.dtype.kind in "iu" and numbers.min() >= 1 and numbers.max() <= len(names):
+            return [names[number - 1] for number in numbers]
+        if len(names) == size:
+            return names
+    if size == 1 and (name := _variable_name(array)) != "1":
+        return [name]
+    return [f"{number:g}" for number in numbers]
+
+
+def _variable_name(array: xr.DataArray) -> str:
+    """Its own, or else its band's in the file, or else the one in that file's name, or else "1"."""
+    name = "" if array.name is None else str(array.name)
+    stated = array.attrs.get("long_name")
+    number = name.removeprefix("band_")
+    is_made_up = not name or name == "band_data" or number.isdecimal() or "stackstac-" in name
+    if not is_made_up:
+        return name
+    if isinstance(stated, str) and (described := band_names([stated])[0]) != "1":
+        return described
+    if number.isdecimal():
+        return number
+    return band_in_path(str(array.encoding.get("source", "")))[0] or "1"
+
+
+def _dates(array: xr.DataArray, dim: Hashable | None, count_dates: bool) -> list[str]:
+    """What each date adds to a label. A lone date adds nothing, so that it matches any other."""
+    if dim is None:
+        return [""]
+    days = days_along(array, dim)
+    if len(set(days)) == 1:
+        return [""] * len(days)
+    if array[dim].dtype.kind == "M" and not count_dates:
+        return days
+    if not count_dates:
+        return [f"date {day}" for day in days]
+    order = sorted(set(days)) if array[dim].dtype.kind == "M" else [*dict.fromkeys(days)]
+    return [f"date {order.index(day) + 1}" for day in days]

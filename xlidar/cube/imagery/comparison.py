@@ -1,0 +1,173 @@
+"""Whether two sets of the same bands are stored with different offsets or scales.
+
+Two sets may differ for good reasons: other land cover, another season, or a harvest. So a
+difference alone proves nothing. It counts only if one of the usual conversions removes most of it.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from xlidar.cube.imagery.names import Label, is_optical, is_radar
+
+FEWEST_PAIRS = 12
+
+_MOST_PLACES = 1000
+_EXPLAINED = 0.4  # of a difference, at most, is left after the right conversion
+_EXPLAINED_UNPAIRED = 0.5
+_ALIKE = 0.25  # the share of the places that must resemble some place of the other set
+_GROSS = 8.0  # times as large, which no land cover makes most of the bands
+_STRETCHED = 1.8  # times as large at the same places, in the same pattern
+_CORRELATED = 0.9
+_SENTINEL_STEP = "Sentinel-2 has added 1000 to its values since processing baseline 04.00"
+_LANDSAT = "Landsat's reflectance is 0.0000275 times its stored value, less 0.2"
+_STORED = "Reflectance is often stored in ten-thousandths"
+
+
+class Conversion(NamedTuple):
+    """The second set is `scale` times the first, plus `offset`."""
+
+    scale: float
+    offset: float
+    note: str
+
+    def undone(self, values: np.ndarray) -> np.ndarray:
+        return (values - self.offset) / self.scale
+
+    def reversed(self) -> "Conversion":
+        return Conversion(1 / self.scale, -self.offset / self.scale, self.note)
+
+
+_ONE_WAY = [
+    Conversion(1, 1000, _SENTINEL_STEP),
+    Conversion(1, 0.1, f"{_SENTINEL_STEP}, which is 0.1 of reflectance"),
+    Conversion(10_000, 0, _STORED),
+    Conversion(10_000, 1000, f"{_STORED}, and {_SENTINEL_STEP}"),
+    Conversion(1 / 0.0000275, 0.2 / 0.0000275, _LANDSAT),
+    Conversion(1 / 0.275, 0.2 / 0.0000275, _LANDSAT),
+]
+_CONVERSIONS = [*_ONE_WAY, *(each.reversed() for each in _ONE_WAY)]
+
+
+def disagreement(
+    labels: Sequence[Label], first: np.ndarray, second: np.ndarray, *, are_paired: bool
+) -> str | None:
+    """In words, how the second set (place, band) is stored otherwise than the first; or None.
+
+    If they `are_paired`, their rows are the same places.
+    """
+    for columns in _families(labels):
+        one, other = (_usable(each[:, columns]) for each in (first, second))
+        is_seen = ~np.isnan(one).all(axis=0) & ~np.isnan(other).all(axis=0)
+        names = [labels[at] for at, seen in zip(columns, is_seen, strict=True) if seen]
+        one, other = one[:, is_seen], other[:, is_seen]
+        known = [~np.isnan(each).any(axis=1) for each in (one, other)]
+        is_paired = are_paired and (known[0] & known[1]).sum() >= FEWEST_PAIRS
+        if is_paired:
+            known = [known[0] & known[1]] * 2
+        one, other = _thinned(one[known[0]]), _thinned(other[known[1]])
+        if not names or min(len(one), len(other)) < FEWEST_PAIRS:
+            continue
+        if cause := _cause(names[0].band, one, other, is_paired):
+            at = int(np.argmin(np.median(np.abs(one), axis=0)))
+            typical = np.median(other[:, at]), np.median(one[:, at])
+            return f"{names[at]} is typically {typical[0]:.4g} against {typical[1]:.4g}. {cause}."
+    return None
+
+
+def _families(labels: Sequence[Label]) -> Iterator[list[int]]:
+    """The columns that are stored alike: a date's optical bands, its radar, and each other band."""
+    families: dict[tuple[str, str], list[int]] = {}
+    for at, label in enumerate(labels):
+        if label.category is None and label.multiple == 1:
+            kind = "radar" if is_radar(label.band) else label.band
+            kind = "optical" if _may_be_optical(label.band) else kind
+            families.setdefault((kind, label.date), []).append(at)
+    yield from families.values()
+
+
+def _may_be_optical(band: str) -> bool:
+    return is_optical(band) or band.isdecimal()
+
+
+def _usable(values: np.ndarray) -> np.ndarray:
+    """As doubles, and all NaN in a band that is known at far fewer places than the best."""
+    counts = (~np.isnan(values)).sum(axis=0)
+    return np.where(2 * counts >= counts.max(initial=0), values.astype(float), np.nan)
+
+
+def _thinned(values: np.ndarray) -> np.ndarray:
+    return values[:: len(values) // _MOST_PLACES + 1]
+
+
+def _cause(band: str, first: np.ndarray, second: np.ndarray, is_paired: bool) -> str | None:
+    """`band` names one of the family."""
+    if is_radar(band):
+        below = [np.mean(each < 0) for each in (first, second)]
+        if min(below) == 0 and max(below) > 0.9:
+            return "One seems to be in decibels, and the other not"
+    if _may_be_optical(band):
+        if conversion := _explanation(first, second, is_paired):
+            return conversion.note
+        if band.isdecimal() and is_paired and _is_reordered(first, second):
+            return "Bands without names are matched by their order, which seems to differ"
+    if is_paired and (ratio := _stretch(first, second)):
+        return f"At the same places, one varies {ratio:.3g} times as much as the other"
+    sizes = [np.quantile(np.abs(each), 0.9, axis=0) for each in (first, second)]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = float(np.exp(np.abs(np.median(np.log(sizes[1] / sizes[0])))))
+    is_sensor = first.shape[1] > 2 or is_radar(band)
+    if (_GROSS if is_sensor else _GROSS**3) < ratio < np.inf:
+        return f"One is {ratio:.3g} times as large as the other"
+    return None
+
+
+def _explanation(first: np.ndarray, second: np.ndarray, is_paired: bool) -> Conversion | None:
+    """The usual conversion that brings the second set closest to the first, if it does much."""
+    size = np.median(np.abs(first))
+    # A step of 0.1 means something only in reflectance, and one of 1000 only in stored values.
+    suited = [each for each in _CONVERSIONS if each.scale != 1 or 0.1 < size / abs(each.offset) < 6]
+    as_given = _distance(first, second, is_paired)
+    left = [_distance(first, each.undone(second), is_paired) for each in suited]
+    best = suited[int(np.argmin(left))]
+    least = 0.25 * abs(best.offset) if best.scale == 1 else 0.5 * size
+    most_left = _EXPLAINED if is_paired else _EXPLAINED_UNPAIRED
+    is_explained = min(left) < min(most_left * as_given, 0.6 * size) and as_given > least
+    return best if is_explained else None
+
+
+def _distance(first: np.ndarray, second: np.ndarray, is_paired: bool) -> float:
+    """How far apart two sets lie, as a root mean square over the bands, in the bands' units.
+
+    Paired sets are compared by their typical difference. Otherwise each place is compared with the
+    most similar one of the other set, and only the best matches count: either set may have kinds
+    of land that the other lacks.
+    """
+    if is_paired:
+        return float(np.sqrt(np.mean(np.median(second - first, axis=0) ** 2)))
+    # Dark bands vary least with the land cover, so they count most.
+    weights = 1 / np.maximum(first.var(axis=0), 1e-4 * np.mean(first**2) + 1e-30)
+    squares = cdist(first, second, "sqeuclidean", w=weights / weights.sum())
+    return float(np.sqrt(min(np.quantile(squares.min(axis), _ALIKE) for axis in (0, 1))))
+
+
+def _is_reordered(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether the bands agree at the same places only when they are put in another order."""
+    gaps = cdist(first.T, second.T, "cityblock")
+    return bool(gaps.min(axis=1).sum() < 0.2 * np.trace(gaps))
+
+
+def _stretch(first: np.ndarray, second: np.ndarray) -> float | None:
+    """How many times as much one set varies, if nearly every band shows that in one pattern."""
+    one, other = (each - each.mean(axis=0) for each in (first, second))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = other.std(axis=0) / one.std(axis=0)
+        levels = np.abs(second).mean(axis=0) / np.abs(first).mean(axis=0)
+        correlations = (one * other).mean(axis=0) / (one.std(axis=0) * other.std(axis=0))
+        ratio = float(np.median(ratios))
+        is_scaled = (np.abs(ratios / ratio - 1) < 0.2) & (np.abs(levels / ratio - 1) < 0.2)
+    if np.mean(is_scaled & (correlations > _CORRELATED)) < 0.8:
+        return None
+    return max(ratio, 1 / ratio) if max(ratio, 1 / ratio) > _STRETCHED else None

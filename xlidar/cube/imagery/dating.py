@@ -1,0 +1,61 @@
+"""Imagery of several dates: which image each place takes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlidar.cube.dates import as_year, middles
+from xlidar.cube.imagery.arrays import date_dim, days_along
+from xlidar.cube.imagery.placing import NO_IMAGE
+from xlidar.cube.variables import find
+from xlidar.cube.years import YEARS, as_years
+from xlidar.errors import InputError, Message, Option, warn
+
+_FAR = 2.0  # years before the first image or after the last
+
+
+def by_date(source: Any, time: str | None) -> dict[str, Any]:
+    """Each date, as the user wrote it, and its source, from the earliest. Without dates, ""."""
+    is_array = isinstance(source, xr.DataArray | xr.Dataset)
+    if time is not None and is_array and (dim := date_dim(source)) is not None:
+        days = np.array(days_along(source, dim))
+        source = {str(day): source.isel({dim: days == day}) for day in np.unique(days)}
+    is_dated = isinstance(source, Mapping) and not isinstance(source, xr.Dataset)
+    if not is_dated and time is None:
+        return {"": source}
+    if not is_dated or not source:
+        need = " needs imagery of known dates, such as {2020: first, 2023: second}."
+        raise InputError(Message(Option("time", time), need))
+    years = {date: as_year(date) for date in source}
+    if time is None:
+        need = "Imagery of several dates needs the name of the places' own dates, as in "
+        raise InputError(Message(need, Option("time", "year"), "."))
+    if len(set(years.values())) < len(years):
+        raise InputError(f"Two of the imagery's dates are the same: {[*map(str, source)]}.")
+    return {str(date): source[date] for date in sorted(source, key=years.__getitem__)}
+
+
+def nearest_images(ds: xr.Dataset, time: str | None, dates: list[str]) -> xr.Variable:
+    """The number of the image that is nearest to each of the Dataset's dates.
+
+    A bare year stands for its middle. Of two images that are as near, the earlier counts.
+    """
+    if time is None:
+        return xr.Variable((), np.int16(0))
+    taken = middles(np.array([*map(as_year, dates)]))
+    hint = f"Each place needs a date to take its image by, as in ds.assign_coords({time}=2020)."
+    given = as_years(find(ds, time, hint), time)
+    years = middles(given.to_numpy().astype(float))
+    known = years[~np.isnan(years)]
+    if not known.size or known.min() < YEARS[0]:
+        found = f"has {known.min() // 1:g}, which is no calendar year" if known.size else "is empty"
+        raise InputError(f"{time} {found}. {hint}")
+    if (gap := max(taken[0] - known.min(), known.max() - taken[-1])) > _FAR:
+        warn(
+            f"Some places' {time} is {gap:.1f} years from the nearest image; the images are of "
+            f"{', '.join(dates)}. What changed in between is not seen."
+        )
+    which = np.searchsorted((taken[:-1] + taken[1:]) / 2, years)
+    return xr.Variable(given.dims, np.where(np.isnan(years), NO_IMAGE, which).astype(np.int16))

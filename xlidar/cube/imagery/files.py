@@ -1,0 +1,73 @@
+"""Files of imagery as layers: stacks, tiles, or a file for each band."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import PurePath
+from typing import Any
+
+from xlidar.cube.imagery.layers import Layer
+from xlidar.cube.imagery.names import band_in_path, band_names, is_ancillary
+from xlidar.errors import InputError
+from xlidar.geo.rasters import raster_files
+from xlidar.geo.rasters.files import file_bands
+from xlidar.geo.rasters.mosaic import is_same_ground
+
+
+def layers_in_files(paths: Any) -> list[Layer]:
+    """Those of a file, a folder, a pattern or a list, in the order of the files' names."""
+    files = raster_files(paths)
+    if len(files) > 1:  # A product's previews need not even say where they lie.
+        files = [each for each in files if not is_ancillary(band_in_path(each[0])[0] or "")]
+    by_file = [_layers_of(path, band) for path, band in files]
+    nameless = [layers for layers in by_file if all(each.band.isdecimal() for each in layers)]
+    if _are_bands(nameless, by_file):
+        by_file = [_named_by_file(each) if each in nameless else each for each in by_file]
+    else:
+        _check_alike(nameless, by_file)
+    return [layer for layers in by_file for layer in layers]
+
+
+def _layers_of(path: str, chosen: str | None) -> list[Layer]:
+    """A file's bands, named by their descriptions, or else by the file's name or their numbers."""
+    bands = file_bands(path, chosen)
+    descriptions, rasters = zip(*bands.values(), strict=True)
+    names = band_names(descriptions)
+    scene = path
+    if chosen is not None and names == ["1"]:
+        names = [chosen]
+    elif chosen is None and len(bands) == 1:
+        named, scene = band_in_path(path)
+        names = [named] if named and names == ["1"] else names
+    return [Layer(name, scene, raster) for name, raster in zip(names, rasters, strict=True)]
+
+
+def _are_bands(nameless: Sequence[list[Layer]], by_file: Sequence[list[Layer]]) -> bool:
+    """Whether files of one nameless band each are different bands, rather than tiles of one."""
+    if not nameless or any(len(layers) > 1 for layers in nameless):
+        return False
+    rasters = [layers[0].raster for layers in nameless]
+    if len(rasters) == 1:
+        return len(by_file) > 1 and by_file[0][0].scene != by_file[-1][0].scene
+    are_files = len({layers[0].scene for layers in nameless}) == len(nameless)
+    return are_files and all(is_same_ground(rasters[0], other) for other in rasters[1:])
+
+
+def _named_by_file(layers: list[Layer]) -> list[Layer]:
+    return [replace(layer, band=PurePath(layer.scene).stem) for layer in layers]
+
+
+def _check_alike(nameless: Sequence[list[Layer]], by_file: Sequence[list[Layer]]) -> None:
+    """Refuse tiles whose bands cannot be matched: by name if all have names, or else in order."""
+    named = [layers[0].raster for layers in by_file if layers not in nameless]
+    for layers in nameless:
+        first, raster = nameless[0], layers[0].raster
+        if len(layers) != len(first):
+            raise InputError(
+                f"{first[0].raster.name} has {len(first)} bands and {raster.name} has "
+                f"{len(layers)}, with no names to match them by. Name the bands in the files."
+            )
+        if named and not any(is_same_ground(raster, other) for other in named):
+            raise InputError(
+                f"The bands of {named[0].name} have names and those of {raster.name} have none, "
+                "so they cannot be matched. Name the bands in all the files."
+            )

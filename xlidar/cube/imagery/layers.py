@@ -1,0 +1,73 @@
+"""One band of one tile, and its values without what is cloud or no data."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from xlidar.cube.imagery.clouds import any_within, is_hidden, pixels_under
+from xlidar.cube.imagery.names import Label
+from xlidar.geo.rasters.band import Raster, Window
+from xlidar.geo.rasters.codes import left_out
+from xlidar.workers import warn_from_task
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One band of one tile, at one date."""
+
+    band: str
+    scene: str  # shared by the bands that were taken together, and by their quality band
+    raster: Raster
+    date: str = ""  # if its source has several
+    quality: tuple["Layer", ...] = ()
+    fellows: tuple[Raster, ...] = ()  # other bands. Where they and this are all 0, there is no data
+
+    @property
+    def label(self) -> Label:
+        return Label(self.band, date=self.date)
+
+    @property
+    def rasters(self) -> list[Raster]:
+        """All that is read for it."""
+        return [self.raster, *(each.raster for each in self.quality), *self.fellows]
+
+
+@dataclass
+class LayerReader:
+    """Reads layers for one task. A scene's clouds are found once for all its bands."""
+
+    # By a raster's token: what reads the blocks of its Dask array that the task was handed.
+    handed: Mapping[str, Callable[..., np.ndarray]] = field(default_factory=dict)
+    _clouds: dict[tuple, np.ndarray] = field(default_factory=dict)
+
+    def values(self, layer: Layer, window: Window) -> np.ndarray:
+        """A window of a layer (row, column), with NaN for clouds and no data."""
+        stored = self._stored(layer.raster, window)
+        values, codes = layer.raster.decode(stored, np.float32)
+        for code in codes:
+            warn_from_task(left_out(layer.raster.name, [code]), layer.scene)
+        if layer.fellows and (is_black := stored == 0).any():
+            for fellow in layer.fellows:
+                is_black &= self._stored(fellow, window) == 0
+            np.putmask(values, is_black, np.nan)
+        for quality in layer.quality:
+            np.putmask(values, self._hidden(quality, layer.raster, window), np.nan)
+        return values
+
+    def forget(self) -> None:
+        """Let go of the clouds found so far, before moving on to another window."""
+        self._clouds.clear()
+
+    def _stored(self, raster: Raster, window: Window) -> np.ndarray:
+        read = self.handed.get(raster.token, raster.read)
+        return raster.hide(read(*window), window)
+
+    def _hidden(self, quality: Layer, band: Raster, window: Window) -> np.ndarray:
+        key = quality.raster.token, band.transform, repr(window)
+        if key not in self._clouds:
+            rows, columns = pixels_under(band, window, quality.raster)
+            part = slice(rows.min(), rows.max() + 1), slice(columns.min(), columns.max() + 1)
+            hidden = is_hidden(quality.band, self._stored(quality.raster, part))
+            self._clouds[key] = any_within(hidden, rows - rows.min(), columns - columns.min())
+        return self._clouds[key]
