@@ -98,6 +98,48 @@ def test_unknown_percentiles_are_not_guessed(tmp_path):
         read(write_atl08(tmp_path / "a.h5", 1, {METRICS: np.ones((1, 12))}))
 
 
+def test_heights_need_no_bins_and_no_percentiles(tmp_path):
+    changes = {
+        METRICS: None,
+        "canopy/h_canopy": np.array([12, FILL, 500, 8], "f4"),
+        "canopy/n_ca_photons": [50, 0, 50, 50],
+        "canopy/n_toc_photons": [30, 0, 30, 30],
+    }
+    path = write_atl08(tmp_path / "a.h5", 4, changes)
+    with pytest.warns(XlidarWarning, match="1 over 120 m.*1 with no canopy"):
+        segments = read(path, bins=None)
+    assert_array_equal(segments.h_canopy, [12, 8])
+    assert segments.h_canopy.attrs["units"] == "m"
+    assert set(segments.dims) == {"space"}
+    assert segments.rio.crs == CRS
+    with pytest.warns(XlidarWarning, match="1 over 120 m"):
+        assert_array_equal(read(path, bins=None, include_ground=True).h_canopy, [12, 0, 8])
+    with pytest.raises(InputError, match="h_canopy is missing"):
+        read(write_atl08(path, 4, {"canopy/h_canopy": None}), bins=None)
+
+
+@pytest.mark.parametrize(
+    ("name", "seconds", "track", "year"),
+    [
+        ("ATL08_20200101000000_01500602_006_01", 6.4e7, "015006_gt2l", 2020),
+        ("subset", 6.4e7, "2020-01-11_gt2l", 2020),
+        ("subset", FILL, "subset_gt2l", np.nan),
+    ],
+)
+def test_tracks_and_years(tmp_path, name, seconds, track, year):
+    segments = read(write_atl08(tmp_path / f"{name}.h5", 1, {"delta_time": [seconds]}))
+    assert segments.coords["track"].item() == track
+    assert_array_equal(segments.coords["year"], [year])
+    assert segments.h_canopy.item() == 19.6
+
+
+def test_real_heights_without_bins(data_dir):
+    segments = read(data_dir / "icesat2", bins=None, crs=32613)
+    with h5py.File(data_dir / "icesat2" / "atl08_clip.h5") as file:
+        assert_array_equal(segments.h_canopy, file["gt1r/land_segments/canopy/h_canopy"])
+    assert len(set(segments.track.values)) == 1
+
+
 def test_real_track_matches_its_own_medians_and_means(data_dir, tmp_path):
     cube = read(data_dir / "icesat2", bins=np.arange(0, 15, 0.05), crs=32613)
     with h5py.File(data_dir / "icesat2" / "atl08_clip.h5") as file:

@@ -14,6 +14,7 @@ from xlidar.cube.dates import as_year, by_flight, with_years
 from xlidar.cube.plot_outlines import FOOTPRINT_AREA, areas_of, with_outlines_crs
 from xlidar.cube.plot_tables import OUTLINE
 from xlidar.cube.positions import free_name, place, reproject, site_points, to_crs
+from xlidar.cube.shared_slopes import split_slopes, with_slopes
 from xlidar.cube.variables import MAX_EXACT, booleans_as_flags, has_profile, profiles_in
 from xlidar.errors import InputError, Message, Option, warn, without_warnings
 from xlidar.geo.crs import crs_of, describe_crs, ground_metres
@@ -83,8 +84,8 @@ def combine(
     _check_roles(plots, signals)
     signals = _as_sites(signals)
     at_plots, at_signals, crs = _common_points(plots, signals)
-    plots = _as_columns(with_outlines_crs(plots), "plot")
-    signals = _as_columns(with_outlines_crs(signals), "lidar")
+    plots, plot_slopes = split_slopes(_as_columns(with_outlines_crs(plots), "plot"))
+    signals, signal_slopes = split_slopes(_as_columns(with_outlines_crs(signals), "lidar"))
     plots = _rename_clashes(plots, signals)
     metres = ground_metres(crs, *at_plots.T)
     in_metres = [points * metres for points in (at_plots, at_signals)]
@@ -93,12 +94,25 @@ def combine(
     alone = np.setdiff1d(np.arange(len(at_signals)), partner)
     from_plots = np.r_[np.arange(len(at_plots)), np.full(alone.size, _NONE)]
     ours, theirs = (each.drop_vars(_OF_FOOTPRINTS, errors="ignore") for each in (plots, signals))
-    cube = _merge(ours, theirs, from_plots, np.r_[partner, alone])
+    from_signals = np.r_[partner, alone]
+    cube = _merge(ours, theirs, from_plots, from_signals)
+    for name in [each for each in plot_slopes | signal_slopes if each in cube.variables]:
+        # Slopes come from the input that gave the value: the plots, if both have one.
+        is_taken = (from_plots != _NONE) & (name in plots.variables)
+        the_rest = np.where(is_taken, _NONE, from_signals)
+        sources = [(plot_slopes, from_plots), (signal_slopes, the_rest)]
+        parts = [_spread_slopes(each[name], rows) for each, rows in sources if name in each]
+        cube = with_slopes(cube, name, parts)
     read_there = np.where(distance <= _SAME_PLACE, partner, _NONE)
     cube = _with_footprints(cube, [(plots, from_plots), (signals, np.r_[read_there, alone])])
     about = {"long_name": "distance from the plot to its profile", "units": "m"}
     cube["match_distance"] = _spread(xr.Variable("space", distance, about), from_plots)
     return place(cube, np.vstack([at_plots, at_signals[alone]]), crs)
+
+
+def _spread_slopes(slopes: xr.DataArray, rows: np.ndarray) -> xr.DataArray:
+    """Pick sites by `rows`, as `_spread` does, and keep the labels of the parameters."""
+    return xr.DataArray(_spread(slopes.variable, rows), slopes.coords, name=slopes.name)
 
 
 def _with_flights(plots: xr.Dataset, signals: Any, tolerance: float, time: Any) -> xr.Dataset:
@@ -218,7 +232,10 @@ def _check_roles(plots: xr.Dataset, signals: xr.Dataset) -> None:
                 f"got a {type(given).__name__}."
             )
     if not profiles_in(signals):
-        raise InputError("signals has no profiles over 'height'. Call combine(plots, signals).")
+        raise InputError(
+            "signals has no profiles over 'height'. Call combine(plots, signals). Footprints "
+            "without profiles, such as GEDI Level 4A, take the place of the plots."
+        )
     if "height" in plots.dims:
         raise InputError(
             "plots has profiles already. To pair it with others, pass plots.drop_dims('height')."

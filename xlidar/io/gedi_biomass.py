@@ -49,7 +49,7 @@ def read_biomass(files: Sequence[Path], crs: Any, area: Any, quality_filter: boo
     """The shots of Level 4A granules. The options are those of `read_gedi`."""
     blank = find_blank(files)
     usable = [path for path in files if path not in blank]
-    _check_one_version(usable)
+    version = _one_version(usable)
     footprints = Collector(usable, None, crs, area, _REASONS)
     footprints.count_unread("no_biomass", sum(blank.values()))
     errors = ModelErrors()
@@ -60,6 +60,7 @@ def read_biomass(files: Sequence[Path], crs: Any, area: Any, quality_filter: boo
     shots = with_year(footprints.to_cube(source="GEDI L4A"))
     if with_shots := [path for path, count in blank.items() if count]:
         warn(f"{_no_biomass_in(with_shots)} The other granules were read.")
+    errors.report_revisions(version)
     return _with_errors(shots, errors)
 
 
@@ -89,8 +90,8 @@ def _no_biomass_in(files: Sequence[Path]) -> str:
     return f"No shot has a biomass in {names}{more}: agbd is empty, or only fill values (-9999)."
 
 
-def _check_one_version(files: Sequence[Path]) -> None:
-    """Refuse a mix of versions, whose models differ. A file that states none has it by its flag."""
+def _one_version(files: Sequence[Path]) -> int | None:
+    """The granules' version, if any states it or shows it by its flag. A mix is refused."""
     versions: dict[int, Path] = {}
     for path in files:
         if (version := edition_of(path).version or _version_by_flag(path)) is not None:
@@ -100,6 +101,7 @@ def _check_one_version(files: Sequence[Path]) -> None:
             "The Level 4A granules are of different versions, whose biomass comes from different "
             f"models: {choose_newest(versions)}"
         )
+    return next(iter(versions), None)
 
 
 def _version_by_flag(path: Path) -> int | None:

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from xlidar.doubts import doubt
-from xlidar.errors import InputError
+from xlidar.errors import InputError, warn
 from xlidar.io.granules import Beam, as_text, blocks_of
 
 _TABLE = "ANCILLARY/model_data"
@@ -24,6 +24,8 @@ _KNOWN_TRANSFORMS = {"x_transform": ("sqrt", "log", "none"), "y_transform": ("sq
 _CORRECTIONS = 0.5, 2.0  # between which C lies; the mission's are from 0.9 to 1.13
 _MOST_UNEXPLAINED = 0.1  # share of a beam's shots whose biomass may differ from their model's
 _ROUNDING = 1e-6  # of a covariance's largest eigenvalue
+# In July 2026 the mission revised version 3's model of these strata, to one with this intercept.
+_REVISED_STRATA, _REVISED_INTERCEPT = ("EBT_SA", "DBT_SA"), -133.8844
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class ModelErrors:
         self._count = 0
         # For shots of one stratum and beam: their model, their keys, and slopes (shot, parameter).
         self._blocks: list[tuple[BiomassModel, np.ndarray, np.ndarray]] = []
+        self._used: dict[tuple[str, str], tuple[BiomassModel, Path]] = {}  # by stratum and name
 
     def add(self, beam: Beam, keep: np.ndarray, agbd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For the whole beam: each kept shot's error in Mg/ha, and its key for `slopes`."""
@@ -57,7 +60,8 @@ class ModelErrors:
         root_se = beam.numbers("agbd_t_se", default=np.nan)
         correction = _implied_correction(agbd, beam.numbers("agbd_t", default=np.nan))
         unexplained = 0
-        for model, rows, x in _shots_by_model(beam, keep):
+        for stratum, model, rows, x in _shots_by_model(beam, keep):
+            self._used.setdefault((stratum, model.name), (model, beam.path))
             t = x @ model.par
             predicted = model.correction * t**2
             is_floored = (t < 0) & (agbd[rows] == 0)
@@ -79,6 +83,23 @@ class ModelErrors:
         scatter = correction * root_se**2
         variance = 4 * agbd * scatter + 2 * scatter**2  # C² (4 t² s² + 2 s⁴)
         return np.sqrt(np.where(keep, variance, np.nan)), keys
+
+    def report_revisions(self, version: int | None) -> None:
+        """Warn of a stratum with two models, and of a model that the mission has since replaced."""
+        first_files: dict[str, Path] = {}
+        for (stratum, _), (model, path) in self._used.items():
+            if (first := first_files.setdefault(stratum, path)) != path:
+                warn(
+                    f"{first} and {path} have different models for the stratum {stratum}, so one "
+                    "forest has two biomasses, which would pass for change. Download both again."
+                )
+            is_revised = abs(model.par[0] - _REVISED_INTERCEPT) < 1e-3
+            if version == 3 and stratum in _REVISED_STRATA and not is_revised:
+                warn(
+                    f"{path} does not have the mission's revised model for {stratum}, South "
+                    "America's broadleaf forest. That of July 2026 gave a tenth less biomass in "
+                    "the mission's example. Look for a newer production of the granule."
+                )
 
     def slopes(self, keys: np.ndarray) -> xr.DataArray | None:
         """(space, model_parameter) for the shots of these increasing `keys`, if any has a model."""
@@ -111,8 +132,8 @@ def _implied_correction(agbd: np.ndarray, t: np.ndarray) -> np.ndarray:
 
 def _shots_by_model(
     beam: Beam, keep: np.ndarray
-) -> Iterator[tuple[BiomassModel, np.ndarray, np.ndarray]]:
-    """For each stratum of the kept shots: its model, their rows, and their x (shot, parameter)."""
+) -> Iterator[tuple[str, BiomassModel, np.ndarray, np.ndarray]]:
+    """Each stratum of the kept shots, its model, their rows, and their x (shot, parameter)."""
     table = _read_table(beam)
     missing = [name for name in ("xvar", "predict_stratum") if name not in beam]
     missing += [_TABLE] if table is None else []
@@ -135,7 +156,7 @@ def _shots_by_model(
         is_known = np.isfinite(x).all(axis=1)
         if count := (is_own & ~is_known).sum():
             _doubt_models(f"{beam.path} has fill values in xvar at {count:,} shots of {beam.name}")
-        yield model, rows[is_own & is_known], x[is_own & is_known]
+        yield stratum, model, rows[is_own & is_known], x[is_own & is_known]
 
 
 def _doubt_models(finding: str) -> None:
