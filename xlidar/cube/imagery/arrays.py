@@ -1,5 +1,6 @@
 """DataArrays and Datasets of imagery as layers, as rioxarray, odc-stac and stackstac leave them."""
 
+from collections import Counter
 from collections.abc import Hashable
 from dataclasses import replace
 from itertools import product
@@ -9,8 +10,14 @@ import pandas as pd
 import xarray as xr
 
 from xlidar.cube.imagery.layers import Layer
-from xlidar.cube.imagery.names import MULTIPLES, band_in_path, band_key, band_names, is_ancillary
-from xlidar.cube.imagery.names import is_quality as names_quality
+from xlidar.cube.imagery.names import (
+    MULTIPLES,
+    band_in_path,
+    band_key,
+    band_names,
+    is_ancillary,
+    is_quality,
+)
 from xlidar.errors import InputError
 from xlidar.geo.rasters.arrays import from_array, source_bands, spatial_dims
 from xlidar.limits import MAX_TERMS, check_limit
@@ -35,6 +42,9 @@ def layers_in_array(
         array = data.set_coords(mappings)[array.name].assign_attrs(placing | array.attrs)
         own = _variable_name(array) if len(arrays) > 1 else None
         layers += _layers_of(array, own, scene, count_dates)
+    counts = Counter((each.scene, each.label.key) for each in layers)
+    if repeated := [each.band for each in layers if counts[each.scene, each.label.key] > 1]:
+        raise InputError(f"Several of the imagery's variables hold {repeated[0]}. Rename one.")
     return layers
 
 
@@ -57,7 +67,7 @@ def _layers_of(array: xr.DataArray, own: str | None, scene: str, count_dates: bo
     dims = [dim for dim in array.dims if dim not in (*spatial_dims(array), dated)]
     bands = _bands(array, dims, own)
     dates = _dates(array, dated, count_dates)
-    used = [name for name in bands.values() if not names_quality(name)]
+    used = [name for name in bands.values() if not is_quality(name)]
     count = len(used) * len(set(dates)) * len(MULTIPLES)
     check_count_of_bands(count)
     check_limit(len(bands) * len(dates), _MOST_LAYERS, "The imagery has {} layers", "Join them.")
@@ -69,7 +79,10 @@ def _layers_of(array: xr.DataArray, own: str | None, scene: str, count_dates: bo
         if source and "band" in layer.coords and _is_alpha(layer, source):
             continue
         raster = replace(from_array(name, layer, source), name=f"The imagery's band {name}")
-        layers.append(Layer(name, scene if dated is None else f"{scene}, {turn}", raster, date))
+        if dated is None:
+            layers.append(Layer(name, scene, raster))
+        else:
+            layers.append(Layer(name, f"entry {turn} of {scene}", raster, date, stack=scene))
     return layers
 
 

@@ -8,8 +8,14 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from xlidar.cube.imagery.checks import check_coverage, check_dates, check_sites, check_tiles
-from xlidar.cube.imagery.dating import by_date, nearest_images
+from xlidar.cube.imagery.checks import (
+    check_bands,
+    check_coverage,
+    check_dates,
+    check_sites,
+    check_tiles,
+)
+from xlidar.cube.imagery.dating import SERVES, by_date, nearest_images, years_served
 from xlidar.cube.imagery.image import Image
 from xlidar.cube.imagery.opening import open_source, shared_columns
 from xlidar.cube.imagery.placing import Arrays, at_sites, on_grid
@@ -93,6 +99,7 @@ def with_imagery(
         for number in needed:
             check_coverage(ds, sources[number], images[number])
             check_tiles(sources[number])
+            check_bands(sources[number])
         check_dates(ds, sources, images)
 
     result = _without(ds, name)
@@ -103,6 +110,8 @@ def with_imagery(
         means = _now(result, images, arrays, which, dim)
         check_sites(means, columns, name)
     means.attrs = {RESOLUTION: resolution, SOURCE: tokenize(images, [*given])}
+    if time is not None and is_grid(ds) and not which.ndim:
+        means.attrs[SERVES] = years_served([*given], int(which))
     result = result.assign_coords({dim: images[0].labels}).assign({name: means})
     return georeference(result, crs_of(ds))
 

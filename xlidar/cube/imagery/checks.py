@@ -100,13 +100,38 @@ def check_tiles(source: Source) -> None:
     scenes: dict[str, dict[Label, Layer]] = {}
     for layer in source.layers:
         is_lazy = any(raster.token in source.arrays for raster in layer.rasters)
-        if layer.scene in source.used and not is_lazy and layer.raster.classes is None:
+        if layer.ground in source.used and not is_lazy and layer.raster.classes is None:
             scenes.setdefault(layer.scene, {})[layer.label.key] = layer
     tiles = [*scenes.values()]
     with keeping_files_open():
         for at, tile in enumerate(tiles):
             if earlier := [each for each in tiles[:at] if each.keys() & tile.keys()]:
                 _check_pair(_nearest(earlier, tile), tile)
+
+
+def check_bands(source: Source) -> None:
+    """Warn of a band that has no tile where the others have one."""
+    bands: dict[Label, list[Layer]] = {}
+    for layer in source.layers:
+        bands.setdefault(layer.label.key, []).append(layer)
+    for tile in {
+        each.ground: each for each in source.layers if each.ground in source.used
+    }.values():
+        middle = [(part.start + part.stop) / 2 for part in source.used[tile.ground]]
+        lacking = [own[0].band for own in bands.values() if not _reach(own, tile, middle)]
+        if lacking:
+            warn(
+                f"{source.title} has no {', '.join(lacking[:8])} on the ground of "
+                f"{tile.raster.name}, so that is NaN there. Check that no file is missing."
+            )
+            return
+
+
+def _reach(tiles: Sequence[Layer], other: Layer, position: Sequence[float]) -> bool:
+    """Whether any of a band's tiles holds a row and a column of another layer."""
+    likely_first = sorted(tiles, key=lambda each: each.scene != other.scene)
+    rasters = (each.raster for each in likely_first)
+    return any(each.covers(position_in(each, other.raster, *position))[0] for each in rasters)
 
 
 def _all_cloud(title: str, where: str) -> InputError:
@@ -173,7 +198,7 @@ def _check_pair(first: dict[Label, Layer], second: dict[Label, Layer]) -> None:
             "imagery-units",
             f"{names[1]} seems to have another offset or scale than {names[0]}: {finding} {CURE}",
         )
-    is_one_array = names[0].partition(", ")[0] == names[1].partition(", ")[0]
+    is_one_array = one[0].stack and one[0].stack == other[0].stack
     if are_paired and not is_one_array and is_same_ground(raster, other[0].raster):
         both = ~np.isnan(values[0] + values[1])
         difference = np.abs(values[0] - values[1])[both].mean()

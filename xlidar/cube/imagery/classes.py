@@ -14,6 +14,7 @@ from xlidar.geo.rasters.samples import SampleSize, pooled, take_sample
 
 _MOST_TILES = 16  # of a band, that are sampled
 _MOST_CLASSES = 50  # in a band that only its name marks as classes
+_HIGHEST_UNNAMED, _HIGHEST = 255, 999  # number of a class, in a band that only looks like classes
 _FOR_LISTING = SampleSize(8, 512)  # A rare class is worth reading more for.
 
 
@@ -53,9 +54,10 @@ def _marked(layer: Layer, classes: tuple[float, ...] | None, codes: tuple = ()) 
 
 def _holds_classes(name: str, raster: Raster, windows: Sequence[np.ndarray]) -> bool:
     found = with_classes(raster, name, windows)
-    if found.classes is not None or found.like_classes:
-        return True
     distinct = np.unique(pooled(windows))
+    highest = _HIGHEST_UNNAMED if name.isdecimal() else _HIGHEST
+    if found.classes is not None or (found.like_classes and distinct[-1] <= highest):
+        return True
     are_whole = bool((distinct == distinct.round()).all())
     return names_classes(name) and are_whole and distinct.size <= _MOST_CLASSES
 

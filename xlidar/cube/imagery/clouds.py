@@ -6,7 +6,7 @@ from xlidar.cube.imagery.names import spelling
 from xlidar.geo.rasters.band import Raster, Window
 
 # Sentinel-2's classes for no data, defects, cloud shadow, three kinds of cloud, and snow.
-_HIDDEN_CLASSES = (0, 1, 3, 8, 9, 10, 11)
+_IS_HIDDEN_CLASS = np.isin(np.arange(12), (0, 1, 3, 8, 9, 10, 11))
 _HIDDEN_BITS = {
     "qapixel": 0b11111,  # Landsat: fill, dilated cloud, cirrus, cloud and its shadow
     "fmask": 0b1110,  # Harmonized Landsat and Sentinel-2: cloud, its surroundings and its shadow
@@ -19,10 +19,11 @@ def is_hidden(name: str, flags: np.ndarray) -> np.ndarray:
     """Which of a quality band's stored values mean cloud, shadow or no data."""
     is_unknown = np.isnan(flags)
     whole = np.where(is_unknown, 0, flags).astype(np.int32)
-    if (bits := _HIDDEN_BITS.get(spelling(name))) is None:
-        return np.isin(whole, _HIDDEN_CLASSES, kind="table")
+    kind = next((each for each in _HIDDEN_BITS if spelling(name).startswith(each)), None)
+    if kind is None:
+        return _IS_HIDDEN_CLASS.take(whole, mode="clip")
     # A file's nodata may have turned flags of 0, which mean a clear sky, into NaN.
-    return (whole & bits != 0) | (is_unknown & (spelling(name) == "qapixel"))
+    return (whole & _HIDDEN_BITS[kind] != 0) | (is_unknown & (kind == "qapixel"))
 
 
 def pixels_under(band: Raster, window: Window, quality: Raster) -> list[np.ndarray]:

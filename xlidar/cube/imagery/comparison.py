@@ -5,7 +5,6 @@ difference alone proves nothing. It counts only if one of the usual conversions 
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -15,40 +14,27 @@ from xlidar.cube.imagery.names import Label, is_optical, is_radar
 FEWEST_PAIRS = 12
 
 _MOST_PLACES = 1000
-_EXPLAINED = 0.4  # of a difference, at most, is left after the right conversion
-_EXPLAINED_UNPAIRED = 0.5
+_EXPLAINED = 0.35  # of a step, at most, is left at the same places once it is undone
+_KEPT_PATTERN, _CORRELATED = 0.5, 0.9  # correlations
+_DARKEST = 0.05  # the share of the places whose values are a band's floor
+_DARK = 0.5  # of a step. A floor above this moves with the land cover
+_FLOOR_WITHIN = 0.3  # of a step
+_BETTER = 0.8  # of their distance, at most, is left between other places once a step is undone
 _ALIKE = 0.25  # the share of the places that must resemble some place of the other set
-_GROSS = 8.0  # times as large, which no land cover makes most of the bands
 _STRETCHED = 1.8  # times as large at the same places, in the same pattern
-_CORRELATED = 0.9
-_SENTINEL_STEP = "Sentinel-2 has added 1000 to its values since processing baseline 04.00"
+_RESCALED = 3.0  # times as large, from which other scales are tried
+_GROSS = 20.0  # times as large, which no land cover makes most of the bands
+
+_SENTINEL = "Sentinel-2 has added 1000 to its values since processing baseline 04.00"
 _LANDSAT = "Landsat's reflectance is 0.0000275 times its stored value, less 0.2"
 _STORED = "Reflectance is often stored in ten-thousandths"
-
-
-class Conversion(NamedTuple):
-    """The second set is `scale` times the first, plus `offset`."""
-
-    scale: float
-    offset: float
-    note: str
-
-    def undone(self, values: np.ndarray) -> np.ndarray:
-        return (values - self.offset) / self.scale
-
-    def reversed(self) -> "Conversion":
-        return Conversion(1 / self.scale, -self.offset / self.scale, self.note)
-
-
-_ONE_WAY = [
-    Conversion(1, 1000, _SENTINEL_STEP),
-    Conversion(1, 0.1, f"{_SENTINEL_STEP}, which is 0.1 of reflectance"),
-    Conversion(10_000, 0, _STORED),
-    Conversion(10_000, 1000, f"{_STORED}, and {_SENTINEL_STEP}"),
-    Conversion(1 / 0.0000275, 0.2 / 0.0000275, _LANDSAT),
-    Conversion(1 / 0.275, 0.2 / 0.0000275, _LANDSAT),
-]
-_CONVERSIONS = [*_ONE_WAY, *(each.reversed() for each in _ONE_WAY)]
+_STEPS = (1000.0, _SENTINEL), (0.1, f"{_SENTINEL}, which is 0.1 of reflectance")
+_SCALES = (  # The larger set is so many times the smaller, plus an offset.
+    (10_000, 0, _STORED),
+    (10_000, 1000, f"{_STORED}, and {_SENTINEL}"),
+    (1 / 0.0000275, 0.2 / 0.0000275, _LANDSAT),
+    (1 / 0.275, 0.2 / 0.0000275, _LANDSAT),
+)
 
 
 def disagreement(
@@ -108,34 +94,59 @@ def _cause(band: str, first: np.ndarray, second: np.ndarray, is_paired: bool) ->
         below = [np.mean(each < 0) for each in (first, second)]
         if min(below) == 0 and max(below) > 0.9:
             return "One seems to be in decibels, and the other not"
-    if _may_be_optical(band):
-        if conversion := _explanation(first, second, is_paired):
-            return conversion.note
-        if band.isdecimal() and is_paired and _is_reordered(first, second):
-            return "Bands without names are matched by their order, which seems to differ"
-    if is_paired and (ratio := _stretch(first, second)):
-        return f"At the same places, one varies {ratio:.3g} times as much as the other"
-    sizes = [np.quantile(np.abs(each), 0.9, axis=0) for each in (first, second)]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = float(np.exp(np.abs(np.median(np.log(sizes[1] / sizes[0])))))
+    if _may_be_optical(band) or is_paired:
+        steps = _STEPS if _may_be_optical(band) else _STEPS[:1]  # An index may well move by 0.1.
+        for step, note in steps:
+            if any(_is_step(sign * step, first, second, is_paired) for sign in (1, -1)):
+                return note
+    if band.isdecimal() and is_paired and _is_reordered(first, second):
+        return "Bands without names are matched by their order, which seems to differ"
+    ratio = _size_ratio(first, second)
+    if _may_be_optical(band) and ratio > _RESCALED:
+        small, large = sorted((first, second), key=lambda each: np.abs(each).mean())
+        undone = [((large - offset) / scale, note) for scale, offset, note in _SCALES]
+        left = [(_size_ratio(small, each), note) for each, note in undone if np.median(each) > 0]
+        if left and min(left)[0] < _RESCALED:
+            return min(left)[1]
+    if is_paired and (stretch := _stretch(first, second)):
+        return f"At the same places, one is {stretch:.3g} times as large as the other"
     is_sensor = first.shape[1] > 2 or is_radar(band)
-    if (_GROSS if is_sensor else _GROSS**3) < ratio < np.inf:
+    if ratio > (_GROSS if is_sensor else _GROSS**2):
         return f"One is {ratio:.3g} times as large as the other"
     return None
 
 
-def _explanation(first: np.ndarray, second: np.ndarray, is_paired: bool) -> Conversion | None:
-    """The usual conversion that brings the second set closest to the first, if it does much."""
-    size = np.median(np.abs(first))
-    # A step of 0.1 means something only in reflectance, and one of 1000 only in stored values.
-    suited = [each for each in _CONVERSIONS if each.scale != 1 or 0.1 < size / abs(each.offset) < 6]
+def _size_ratio(first: np.ndarray, second: np.ndarray) -> float:
+    """How many times as large one set's large values are as the other's, in a typical band."""
+    sizes = np.array([np.quantile(np.abs(each), 0.9, axis=0) for each in (first, second)])
+    sizes = sizes[:, (sizes > 0).all(axis=0)]
+    return float(np.exp(abs(np.median(np.log(sizes[1] / sizes[0]))))) if sizes.size else 1.0
+
+
+def _is_step(step: float, first: np.ndarray, second: np.ndarray, is_paired: bool) -> bool:
+    """Whether the second set is much like the first with `step` added to every band."""
+    size = max(np.median(np.abs(each)) for each in (first, second))
+    if not 0.5 < size / abs(step) < 10:  # A step of 0.1 means something only in reflectance.
+        return False
     as_given = _distance(first, second, is_paired)
-    left = [_distance(first, each.undone(second), is_paired) for each in suited]
-    best = suited[int(np.argmin(left))]
-    least = 0.25 * abs(best.offset) if best.scale == 1 else 0.5 * size
-    most_left = _EXPLAINED if is_paired else _EXPLAINED_UNPAIRED
-    is_explained = min(left) < min(most_left * as_given, 0.6 * size) and as_given > least
-    return best if is_explained else None
+    left = _distance(first, second - step, is_paired)
+    if is_paired:
+        # In one or two bands a harvest may look like a step, but it does not keep the pattern.
+        is_harvest = first.shape[1] < 3 and (_correlations(first, second) < _KEPT_PATTERN).any()
+        return left < _EXPLAINED * abs(step) and not is_harvest
+    # Nearly all land has some dark places, such as forest or water, whatever else it has.
+    floors = np.array([np.quantile(each, _DARKEST, axis=0) for each in (first, second)])
+    dark = np.argsort(floors.sum(axis=0))[: max(first.shape[1] // 3, 1)]
+    has_moved = abs(np.median((floors[1] - floors[0])[dark]) / step - 1) < _FLOOR_WITHIN
+    is_telling = first.shape[1] > 2 or floors.min() < _DARK * abs(step)
+    return bool(has_moved and is_telling and left < _BETTER * as_given)
+
+
+def _correlations(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Each band's, between paired sets. It is NaN where a band is constant."""
+    one, other = (each - each.mean(axis=0) for each in (first, second))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return (one * other).mean(axis=0) / (one.std(axis=0) * other.std(axis=0))
 
 
 def _distance(first: np.ndarray, second: np.ndarray, is_paired: bool) -> float:
@@ -161,13 +172,11 @@ def _is_reordered(first: np.ndarray, second: np.ndarray) -> bool:
 
 def _stretch(first: np.ndarray, second: np.ndarray) -> float | None:
     """How many times as much one set varies, if nearly every band shows that in one pattern."""
-    one, other = (each - each.mean(axis=0) for each in (first, second))
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = other.std(axis=0) / one.std(axis=0)
+        ratios = second.std(axis=0) / first.std(axis=0)
         levels = np.abs(second).mean(axis=0) / np.abs(first).mean(axis=0)
-        correlations = (one * other).mean(axis=0) / (one.std(axis=0) * other.std(axis=0))
         ratio = float(np.median(ratios))
         is_scaled = (np.abs(ratios / ratio - 1) < 0.2) & (np.abs(levels / ratio - 1) < 0.2)
-    if np.mean(is_scaled & (correlations > _CORRELATED)) < 0.8:
+    if np.mean(is_scaled & (_correlations(first, second) > _CORRELATED)) < 0.8:
         return None
     return max(ratio, 1 / ratio) if max(ratio, 1 / ratio) > _STRETCHED else None

@@ -13,6 +13,8 @@ from xlidar.cube.variables import find
 from xlidar.cube.years import YEARS, as_years
 from xlidar.errors import InputError, Message, Option, warn
 
+SERVES = "xlidar_years"  # the attribute of a grid's imagery: the dates that would take its image
+
 _FAR = 2.0  # years before the first image or after the last
 
 
@@ -57,5 +59,29 @@ def nearest_images(ds: xr.Dataset, time: str | None, dates: list[str]) -> xr.Var
             f"Some places' {time} is {gap:.1f} years from the nearest image; the images are of "
             f"{', '.join(dates)}. What changed in between is not seen."
         )
-    which = np.searchsorted((taken[:-1] + taken[1:]) / 2, years)
+    which = np.searchsorted(_turns(dates), years)
     return xr.Variable(given.dims, np.where(np.isnan(years), NO_IMAGE, which).astype(np.int16))
+
+
+def years_served(dates: list[str], number: int) -> list[float]:
+    """The years between which a place takes one of the images."""
+    return [float(each) for each in [YEARS[0], *_turns(dates), YEARS[1]][number : number + 2]]
+
+
+def check_not_redated(ds: xr.Dataset, name: str, time: str | None) -> None:
+    """Refuse a grid that got another date after its image was chosen, and would show no change."""
+    served = ds.variables[name].attrs.get(SERVES)
+    if served is None or time not in ds.variables or ds.variables[time].ndim:
+        return
+    year = float(as_years(ds.variables[time], time))
+    if not served[0] <= middles(np.array(year)) <= served[1]:
+        raise InputError(
+            f"The target's {time} is {year:g}, but its {name} was chosen for another date. Give "
+            f"the grid its {time} first, and then call with_imagery."
+        )
+
+
+def _turns(dates: list[str]) -> np.ndarray:
+    """The years halfway between each image and the next."""
+    taken = middles(np.array([*map(as_year, dates)]))
+    return (taken[:-1] + taken[1:]) / 2

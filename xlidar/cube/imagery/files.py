@@ -6,7 +6,7 @@ from pathlib import PurePath
 from typing import Any
 
 from xlidar.cube.imagery.layers import Layer
-from xlidar.cube.imagery.names import band_in_path, band_names, is_ancillary
+from xlidar.cube.imagery.names import band_in_path, band_key, band_names, is_ancillary, is_quality
 from xlidar.errors import InputError
 from xlidar.geo.rasters import raster_files
 from xlidar.geo.rasters.files import file_bands
@@ -28,17 +28,23 @@ def layers_in_files(paths: Any) -> list[Layer]:
 
 
 def _layers_of(path: str, chosen: str | None) -> list[Layer]:
-    """A file's bands, named by their descriptions, or else by the file's name or their numbers."""
-    bands = file_bands(path, chosen)
-    descriptions, rasters = zip(*bands.values(), strict=True)
+    """A file's bands, named by their descriptions, or else by the file's name or their numbers.
+
+    A band that is `chosen` comes with any quality band of its file.
+    """
+    descriptions, rasters = zip(*file_bands(path, chosen).values(), strict=True)
     names = band_names(descriptions)
-    scene = path
-    if chosen is not None and names == ["1"]:
-        names = [chosen]
-    elif chosen is None and len(bands) == 1:
-        named, scene = band_in_path(path)
-        names = [named] if named and names == ["1"] else names
-    return [Layer(name, scene, raster) for name, raster in zip(names, rasters, strict=True)]
+    if chosen is not None:
+        others = file_bands(path).values() if rasters[0].name == path else ()
+        quality = [Layer(name, path, own) for name, own in others if name and is_quality(name)]
+        return [Layer(chosen if names == ["1"] else names[0], path, rasters[0]), *quality]
+    named, scene = band_in_path(path)
+    if len(names) == 1 and named:
+        if names == ["1"] or is_quality(named):
+            return [Layer(named, scene, rasters[0])]
+        if band_key(named) == band_key(names[0]):
+            return [Layer(names[0], scene, rasters[0])]
+    return [Layer(name, path, raster) for name, raster in zip(names, rasters, strict=True)]
 
 
 def _are_bands(nameless: Sequence[list[Layer]], by_file: Sequence[list[Layer]]) -> bool:

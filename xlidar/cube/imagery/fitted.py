@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from xlidar.cube.imagery.checks import CURE, clouded_columns
 from xlidar.cube.imagery.comparison import FEWEST_PAIRS, disagreement
+from xlidar.cube.imagery.dating import check_not_redated
 from xlidar.cube.imagery.names import Label
 from xlidar.cube.schema import Covariate, Schema
 from xlidar.cube.target_checks import run_when_known
@@ -43,6 +44,7 @@ class FittedImagery:
     name: str
     covariates: Sequence[Covariate]
     labels: Sequence[Label]
+    time: str | None  # the fit's
 
     @classmethod
     def all_in(cls, schema: Schema) -> list[Self]:
@@ -52,7 +54,7 @@ class FittedImagery:
             covariates, labels = found.setdefault(each.band.variable, ([], []))
             covariates.append(each)
             labels.append(Label.parse(each.band.labels[0]))
-        return [cls(name, *own) for name, own in found.items()]
+        return [cls(name, *own, schema.time) for name, own in found.items()]
 
     def read(self, ds: xr.Dataset) -> xr.Variable:
         """A target's imagery with just these bands, along a last dimension. It stays lazy."""
@@ -65,6 +67,7 @@ class FittedImagery:
         variable = ds.variables[self.name]
         check_numeric(variable, self.name)
         self._check_resolution(variable)
+        check_not_redated(ds, self.name, self.time)
         dim = self._band_dim(ds)
         own = [Label.parse(str(each)) for each in ds[dim].values.tolist()]
         taken, absent = self._positions(own)

@@ -11,6 +11,7 @@ from dask.base import tokenize
 from xlidar.cube.imagery.lattice import Lattice, Tiled
 from xlidar.cube.imagery.layers import Layer, LayerReader
 from xlidar.cube.imagery.names import MULTIPLES, Label
+from xlidar.cube.imagery.squares import WHOLE
 from xlidar.geo.crs import transformer_if_needed
 from xlidar.geo.rasters.band import Raster, Window
 from xlidar.geo.rasters.files import keeping_files_open
@@ -70,7 +71,7 @@ class Image:
             for lattice in self.lattices:
                 wanting = np.arange(len(x))
                 if begun.issuperset(lattice.columns):
-                    is_whole = (covered > 1 - 1e-6)[..., lattice.columns].all(axis=(1, 2))
+                    is_whole = (covered > WHOLE)[..., lattice.columns].all(axis=(1, 2))
                     wanting = wanting[~is_whole]
                 squares = lattice.squares(x[wanting], y[wanting])
                 squares = squares._replace(places=wanting[squares.places])

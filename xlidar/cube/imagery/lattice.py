@@ -19,7 +19,7 @@ from xlidar.limits import check_limit
 
 _BLOCK = 512  # pixels along the part of a lattice whose places are averaged at once
 _MOST_IN_TABLE = 6_000_000  # pixels times planes: 72 MB with their table
-_WIDEST = 6_000  # pixels along a square
+_WIDEST = 4_000  # pixels along a square
 
 
 class Tiled(NamedTuple):
@@ -68,7 +68,7 @@ class Squares(NamedTuple):
 
     def by_block(self) -> Iterator["Squares"]:
         """In groups that lie close together."""
-        side = max(_BLOCK, 2 * self.halves.max())
+        side = _BLOCK if 4 * self.halves.max() < _BLOCK else 2 * _BLOCK
         row, column = np.floor(self.position / side).astype(np.int64)
         for members in grouped(row, column):
             yield self.take(members)

@@ -20,12 +20,19 @@ class Layer:
     scene: str  # shared by the bands that were taken together, and by their quality band
     raster: Raster
     date: str = ""  # if its source has several
+    stack: str = ""  # the array that it is a slice of, if that has a dimension of dates
     quality: tuple["Layer", ...] = ()
     fellows: tuple[Raster, ...] = ()  # other bands. Where they and this are all 0, there is no data
 
     @property
     def label(self) -> Label:
         return Label(self.band, date=self.date)
+
+    @property
+    def ground(self) -> tuple:
+        """What layers share if they have the very same pixels."""
+        raster = self.raster
+        return raster.transform, raster.shape, raster.crs and raster.crs.srs
 
     @property
     def rasters(self) -> list[Raster]:

@@ -48,9 +48,12 @@ def _join_lone_quality(scenes: dict[str, list[Layer]]) -> None:
     for name in lone if len(lone) < len(scenes) else ():
         quality = scenes.pop(name)
         raster = quality[0].raster
-        owners = [own for own in bare if is_same_ground(raster, scenes[own][0].raster)]
-        bands = [each.label.key for own in owners for each in scenes[own]]
-        if not owners or len(set(bands)) < len(bands) or quality[0].label.key in bands:
+        dated = [own for own in bare if quality[0].date in ("", scenes[own][0].date)]
+        owners = [own for own in dated if is_same_ground(raster, scenes[own][0].raster)]
+        held = [each for own in owners for each in scenes[own]]
+        bands = [each.label.key for each in held if not is_quality(each.band)]
+        is_second = any(each.band == quality[0].band for each in held)
+        if not owners or len(set(bands)) < len(bands) or is_second:
             raise InputError(
                 f"{raster.name} marks clouds, but it is not clear of which scene. Give it the name "
                 "and the folder of its bands, as in scene_B04.tif and scene_SCL.tif."
@@ -92,9 +95,7 @@ def _holds_integers(raster: Raster) -> bool:
 
 def _fellows(layer: Layer, optical: Sequence[Layer]) -> tuple[Raster, ...]:
     """Other bands with the same pixels, from the two ends of the scene's list, if it has enough."""
-    own = layer.raster.transform, layer.raster.shape
-    others = [each.raster for each in optical if each is not layer]
-    alike = [each for each in others if (each.transform, each.shape) == own]
+    alike = [each.raster for each in optical if each is not layer and each.ground == layer.ground]
     return (alike[0], alike[-1]) if len(alike) >= _FELLOWS else ()
 
 

@@ -14,7 +14,7 @@ _INDICES = r"ndvi|evi|nbr|ndmi|ndwi"
 _QUALITY = r"scl|qa[_-]pixel|fmask|qa60"
 # What comes with a scene but does not show the ground: previews, angles, the air and other flags.
 _ANCILLARY = (
-    r"tci(?:_[rgb])?|pvi|aot|wvp|visual|rendered_preview|thumbnail|msk_\w+|qa\d*|qa_\w+|"
+    r"tci(?:_[rgb])?|pvi|aot|wvp|visual|overview|rendered_preview|thumbnail|msk_\w+|qa\d*|qa_\w+|"
     r"sr_qa_\w+|sr_cloud_qa|sr_atmos_opacity|st_(?:qa|atran|cdist|drad|emis|emsd|trad|urad)|"
     r"[sv][az]a"
 )
@@ -90,7 +90,8 @@ def band_names(descriptions: Sequence[str | None]) -> list[str]:
     """A name for each band of a file. Those that have none of their own take their numbers."""
     names = [(text or "").strip() for text in descriptions]
     keys = [*map(band_key, names)]
-    if all(names) and are_only_counted(names):
+    is_own = not _GENERIC.fullmatch(names[0]) and (len(names) == 1 or is_optical(names[0]))
+    if all(names) and are_only_counted(names) and not is_own:
         names = [""] * len(names)
     return [
         name if name and keys.count(key) == 1 else str(number)

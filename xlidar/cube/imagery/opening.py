@@ -18,7 +18,7 @@ from xlidar.cube.imagery.masking import finest, masked
 from xlidar.cube.imagery.names import MULTIPLES, Label, is_ancillary, is_quality
 from xlidar.errors import InputError, warn
 from xlidar.geo.crs import describe_crs
-from xlidar.geo.rasters.band import Raster
+from xlidar.geo.rasters.band import Raster, Window
 from xlidar.geo.rasters.files import keeping_files_open
 from xlidar.geo.rasters.lazy import without_array
 from xlidar.geo.rasters.opening import Wanted, wanted_window, with_crs
@@ -29,7 +29,7 @@ class Source(NamedTuple):
 
     title: str  # as a message calls it
     layers: list[Layer]
-    used: set[str]  # the scenes that lie under the places
+    used: dict[tuple, Window]  # by a layer's `ground`: the part that lies under the places, if any
     arrays: dict[str, da.Array]  # by a raster's token. The layers themselves hold no Dask graph
 
 
@@ -45,12 +45,13 @@ def open_source(given: Any, title: str, wanted: Wanted, *, is_one_date: bool) ->
     check_count_of_bands(
         len(MULTIPLES) * sum(not is_quality(own[0].band) for own in bands.values())
     )
-    firsts = {layer.scene: layer.raster for layer in reversed(layers)}
-    used = {scene for scene, raster in firsts.items() if wanted_window(raster, wanted)}
+    rasters = {layer.ground: layer.raster for layer in layers}
+    windows = {ground: wanted_window(raster, wanted) for ground, raster in rasters.items()}
+    used = {ground: window for ground, window in windows.items() if window is not None}
     by_key: dict[tuple[str, Label], Layer] = {}
     with keeping_files_open():
         for key, tiles in bands.items():
-            under = [each for each in tiles if each.scene in used]
+            under = [each for each in tiles if each.ground in used]
             found = examined(tiles, under, wanted, len(bands), may_compute=not wanted.is_area)
             by_key |= {(each.scene, key): each for each in found}
     layers = [by_key[each.scene, each.label.key] for each in layers]

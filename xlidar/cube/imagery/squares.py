@@ -8,6 +8,8 @@ import numpy as np
 
 from xlidar.kernels.compiler import kernel
 
+WHOLE = 1 - 1e-6  # the share of a square that counts as all of it
+
 
 @kernel
 def summed_areas(planes: np.ndarray) -> np.ndarray:
@@ -43,6 +45,8 @@ def add_means(
 ) -> None:
     """Average over each square, and let that stand for the part of it that is not covered yet.
 
+    A square that is covered wholly here, and only partly before, takes just this mean.
+
     table     from `summed_areas`, of a window whose first row and column are `corner` (2,)
     position  the places' rows and columns (2, n)
     halves    half of each square's height and width in pixels (2, n, square)
@@ -66,8 +70,10 @@ def add_means(
                 column = outputs[output, 0]
                 known = sums[outputs[output, 2]]
                 before = covered[place, square, column]
+                if before < WHOLE < known / area:
+                    before = 0.0
                 share = min(known / area, 1.0 - before)
-                if share > 1e-6:
+                if share > 1 - WHOLE:
                     mean = sums[outputs[output, 1]] / known
                     if before > 0:
                         earlier = before * means[place, square, column]
