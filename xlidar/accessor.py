@@ -90,6 +90,7 @@ class LidarAccessor:
         scale_by_height: bool = True,
         residual_process: bool = True,
         transform: str | None = "auto",
+        trend: str = "auto",
         response_sd: str | Sequence[str | None] | None = None,
         priors: Mapping[str, Distribution] | None = None,
         method: str = "nuts",
@@ -157,6 +158,11 @@ class LidarAccessor:
             learned. "auto" is None for the joint model, and "power" for the factor model unless a
             plot is negative. Predictions are always on the original scale, and are never negative
             unless a plot is.
+        trend
+            For the factor model with `signal=None`. "regression" has a coefficient and a curve for
+            each covariate. "learned" averages lines, curves and boosted trees, and has only
+            variances for parameters. "auto" learns it from 200 plots with several covariates, or
+            from 1,000, unless there are `priors`.
         response_sd
             A variable with each plot's known measurement error, in the response's units. For
             several responses, a list with a name or None for each.

@@ -53,6 +53,7 @@ DOUBTS = {
     "canopy-heights": "A canopy raster holds heights above ground, in the unit that was taken.",
     "covariate-units": "The covariates and bands of the map are in the units that were fitted.",
     "covariate-gaps": "Ground that lacks a covariate may be left out of the totals.",
+    "unseen-classes": "Most of the map may have classes that no fitted site has.",
     "imagery-units": "The imagery has one offset and scale in every tile, date and target.",
     "imagery-resolution": "The map's imagery may be averaged over other squares than the fit's.",
     "imagery-clouds": "The map's imagery has clear pixels, though a sample of it has none.",

@@ -78,7 +78,9 @@ def _fit(ds: xr.Dataset, options: Mapping[str, Any], method: str, settings: Sett
         warn(Message.joined(" ", found), ConvergenceWarning)
     is_fitted = model.sites.has_plot[cube.sites.has_plot]
     repeats = cube.repeated_plots(~is_fitted)
-    return FitData(model, cube.schema, posterior, stats, cube.plots[is_fitted], repeats)
+    model_errors = {name: slopes[is_fitted] for name, slopes in cube.model_errors.items()}
+    plots = cube.plots[is_fitted]
+    return FitData(model, cube.schema, posterior, stats, plots, repeats, model_errors=model_errors)
 
 
 def choose_model(options: Mapping[str, Any], method: Any = None) -> str:
@@ -135,11 +137,13 @@ def check(
                 f". The model {name!r} is one of the profiles, and needs them.",
             )
         )
-    return kind, read_cube(ds, **given)
+    return kind, read_cube(ds, **given, fills_gaps=kind.FILLS_GAPS)
 
 
 def build(kind: type[Model], cube: Cube, options: Mapping[str, Any], **more: Any) -> Any:
     own = {
         name: options[name] for name in kind.OPTIONS if name in options and name not in _OF_THE_CUBE
     }
+    if options.get("priors") and own.get("trend", "auto") == "auto" and "trend" in kind.OPTIONS:
+        own["trend"] = "regression"  # whose parameters the priors are for
     return kind.build(cube.sites, cube.edges, cube.heights, cube.schema.layout, **own, **more)

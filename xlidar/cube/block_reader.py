@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pyproj
 
+from xlidar.cube.covariate_gaps import CovariateReader
 from xlidar.cube.groups import each_alone
 from xlidar.cube.novel_places import Lookout
-from xlidar.cube.schema import Schema, design_matrix
+from xlidar.cube.schema import Schema
 from xlidar.cube.signals import SignalReader
 from xlidar.cube.variables import ABOVE, IN_PROFILES, as_numbers, without_codes
 from xlidar.doubts import accepting
@@ -31,6 +32,7 @@ class BlockReader:
     """Turns a block of a target's variables into `Places`. It is small, and can be pickled."""
 
     schema: Schema
+    covariates: CovariateReader
     crs: pyproj.CRS | None  # the target's, where it is not the fit's
     signal: SignalReader | None
     heights: int
@@ -42,7 +44,7 @@ class BlockReader:
     def __call__(self, block: dict[str, np.ndarray]) -> tuple[np.ndarray, Places]:
         """Which of the block's cells can be predicted at, and those in the fit's CRS and bins.
 
-        The others are masked, or lack a covariate.
+        The others are masked, or lack a covariate that cannot be filled.
         """
         x, y = np.broadcast_arrays(block["x"], block["y"])
         mask = np.broadcast_to(block.get("mask", np.True_), x.shape)
@@ -54,8 +56,7 @@ class BlockReader:
             if name in self.codes:
                 numbers = as_numbers(values[at], name)
                 values[at] = without_codes(numbers, self.codes[name], name, where)
-        design = design_matrix(covariates, values, int(active.sum()))
-        known = ~np.isnan(design).any(axis=1)
+        known, design, is_filled = self.covariates(values, int(active.sum()), where)
         active[active] = known
         xy, name = self.project(x[active], y[active]), self.schema.signal
         signal = np.broadcast_to(np.nan, (len(xy), self.heights))
@@ -72,7 +73,6 @@ class BlockReader:
             absent = np.broadcast_to(np.nan, (*x.shape, len(bands.labels)))
             numbers = as_numbers(block.get(bands.name, absent)[active], bands.name)
             spectra.append(without_codes(numbers, self.codes[bands.name], bands.name, where))
-        design = design[known]
         area = np.broadcast_to(block.get(PLOT_AREA, self.pixel_area), x.shape)[active]
         places = Places(
             xy,
@@ -82,6 +82,7 @@ class BlockReader:
             time=self.schema.times(design),
             groups=each_alone(self._groups(block, active), xy),
             area=area,
+            is_filled=is_filled,
         )
         least, step = _PIXELS_JUDGED
         self.lookout(places, _POINTS_JUDGED if x.ndim == 1 else max(least, len(xy) // step), where)

@@ -36,6 +36,8 @@ class FitData:
     repeats: pd.DataFrame | None = None
     # For a fit from an earlier release: from today's fingerprint to the one that its maps record.
     known_as: Mapping[str, str] = field(default_factory=dict)
+    # By response, the relative slopes of `cube/model_errors.py`: (plot, parameter).
+    model_errors: Mapping[str, np.ndarray] = field(default_factory=dict, kw_only=True)
 
     is_change: ClassVar[bool] = False
 

@@ -55,21 +55,28 @@ class Covariate:
             return [self.name]
         return [f"{self.name}[{level}]" for level in self.levels[1:]]
 
-    def encode(self, values: np.ndarray) -> np.ndarray:
-        """The columns for some values, NaN where one is missing: (site, term)."""
+    def unseen_levels(self, values: np.ndarray) -> list[str | float]:
+        """Those among some values, none of them missing, that the fit does not know."""
+        found = (_level(value) for value in pd.unique(values))
+        return [level for level in found if level not in (self.levels or ())]
+
+    def encode(self, values: np.ndarray, *, takes_unseen: bool = False) -> np.ndarray:
+        """The columns for some values: (site, term). They are NaN where one is missing, or is a
+        level that the fit does not know, if that is taken."""
         if self.levels is None:
             return as_numbers(values, self.name)[:, None]
         known = ~is_missing(values)
         codes, distinct = pd.factorize(values[known])
         found = [_level(value) for value in distinct]
-        if unknown := [level for level in found if level not in self.levels]:
+        if not takes_unseen and (unknown := self.unseen_levels(distinct)):
             raise InputError(
                 f"The covariate {self.name} has {unknown[:5]}, but the fit knows only "
                 f"{list(self.levels)}. Mask those places, or recode them."
             )
         columns = np.full((len(values), len(self.terms)), np.nan)
-        indicators = np.eye(len(self.levels))[[self.levels.index(level) for level in found], 1:]
-        columns[known] = indicators[codes]
+        indicators = np.vstack([np.eye(len(self.levels))[:, 1:], np.full(len(self.terms), np.nan)])
+        rows = np.array([self.levels.index(each) if each in self.levels else -1 for each in found])
+        columns[known] = indicators[rows.astype(int)[codes]]
         return columns
 
 
@@ -115,6 +122,7 @@ class Schema:
     # By response: the relative sd of the error that its plots' Monte Carlo draws have in common.
     shared_errors: dict[str, float] = field(default_factory=dict)
     is_located: bool = True  # if not, the sites' x and y only number them
+    fills_gaps: bool = False  # whether places that lack some bands, or a known class, are predicted
 
     @property
     def terms(self) -> list[str]:

@@ -1,6 +1,6 @@
 """A cube's covariates, groups and known errors, at the sites that are fitted."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,11 +8,13 @@ import xarray as xr
 
 from xlidar.cube.banded_covariates import bands_of, with_bands
 from xlidar.cube.bands import Bands
-from xlidar.cube.groups import read_labels
+from xlidar.cube.covariate_gaps import can_be_filled
+from xlidar.cube.groups import as_text, read_labels
 from xlidar.cube.plot_draws import PlotErrors
 from xlidar.cube.plot_tables import name_sites
-from xlidar.cube.schema import Covariate, Outcome, design_matrix
+from xlidar.cube.schema import Covariate, Outcome
 from xlidar.cube.variables import (
+    TRACK,
     arrange,
     as_numbers,
     codes_of,
@@ -58,44 +60,91 @@ def read_spectrum(table: SiteTable, bands: Bands) -> np.ndarray:
 
 
 def read_covariates(
-    table: SiteTable, covariates: str | Sequence[str] | None, responses: list[str]
+    table: SiteTable,
+    covariates: str | Sequence[str] | None,
+    responses: list[str],
+    *,
+    fills_gaps: bool,
 ) -> tuple[list[Covariate], np.ndarray]:
-    """With any time last; and the design (site, term). A band that is constant, or that repeats
-    another, says nothing and is left out."""
+    """With any time last; and the design (site, term), which has NaN for bands that are to be
+    filled. A band that is constant, or that repeats another, says nothing and is left out."""
     names = _variable_names(table.ds, "covariates", covariates, responses)
     check_limit(len(names), MAX_TERMS, "The fit would have {} covariates", "Choose among them.")
     learned: list[Covariate] = []
-    values: list[np.ndarray] = []
+    columns = [np.ones((int(table.used.sum()), 1))]
     for name in names:
-        bands = bands_of(table.ds, name, table.sizes)
-        apart = replace(table, ds=with_bands(table.ds, bands))
-        seen: set[bytes] = set()
-        for own, band in {each.name: each for each in bands}.items() or [(name, None)]:
-            some = apart[own]
-            covariate = replace(Covariate.learn(own, apart.ds.variables[own], some), band=band)
-            table.require_known(f"The covariate {own}", _is_unknown(covariate, some))
-            if band is None or (some.min() < some.max() and some.tobytes() not in seen):
-                learned.append(covariate)
-                values.append(some)
-                seen.add(some.tobytes())
+        for covariate, own in _read_variable(table, name, fills_gaps=fills_gaps):
+            learned.append(covariate)
+            columns.append(own)
     if (time := table.time) is not None:
         learned.append(Covariate(time))
-        values.append(_check_years(as_numbers(table[time], time, complete=True), time))
+        columns.append(_check_years(as_numbers(table[time], time, complete=True), time)[:, None])
     terms = sum(len(each.terms) for each in learned)
     check_limit(terms, MAX_TERMS, "The covariates have {} terms", "Join their rarer classes.")
-    return learned, design_matrix(learned, values, int(table.used.sum()))
+    return learned, np.hstack(columns)
+
+
+def _read_variable(
+    table: SiteTable, name: str, *, fills_gaps: bool
+) -> Iterator[tuple[Covariate, np.ndarray]]:
+    """The covariate of that name, or each of its bands; with its columns (site, term)."""
+    bands = bands_of(table.ds, name, table.sizes)
+    if not bands:
+        covariate = Covariate.learn(name, table.ds.variables[name], table[name])
+        columns = _encoded(covariate, table[name])
+        table.require_known(f"The covariate {name}", np.isnan(columns).any(axis=1))
+        yield covariate, columns
+        return
+    loaded = table.ds.assign({name: table.ds.variables[name].compute()})  # once for all its bands
+    apart = replace(table, ds=with_bands(loaded, bands))
+    covariates, values = [], []
+    for band in bands:
+        some = apart[band.name]
+        covariate = Covariate.learn(band.name, apart.ds.variables[band.name], some)
+        covariates.append(replace(covariate, band=band))
+        values.append(_encoded(covariate, some))
+    may_lack = can_be_filled(covariates, [own[:, 0] for own in values]) & fills_gaps
+    seen: set[bytes] = set()
+    for covariate, own, is_allowed in zip(covariates, values, may_lack, strict=True):
+        is_unknown = np.isnan(own).any(axis=1)
+        table.require_known(f"The covariate {covariate.name}", is_unknown & ~is_allowed)
+        if not is_unknown.all() and np.ptp(own[~is_unknown]) and own.tobytes() not in seen:
+            seen.add(own.tobytes())
+            yield covariate, own
+    if all(np.isnan(own).all() for own in values):
+        table.require_known(f"The covariate {name}", np.ones(len(values[0]), bool))
+
+
+def _encoded(covariate: Covariate, values: np.ndarray) -> np.ndarray:
+    """Its columns (site, term), with NaN for any codes of missing values."""
+    if not covariate.terms:
+        raise InputError(f"The covariate {covariate.name} is constant, like the intercept.")
+    columns = covariate.encode(values)
+    codes = codes_of(columns, is_from_raster=covariate.source is not None)
+    return without_codes(columns, codes, covariate.name)
 
 
 def read_groups(
-    table: SiteTable, groups: str | Sequence[str] | None, responses: list[str]
+    table: SiteTable, groups: str | Sequence[str] | None, responses: list[str], *, by_track: bool
 ) -> dict[str, np.ndarray]:
-    """Each grouping's labels: (site,)."""
+    """Each grouping's labels: (site,). If they are grouped `by_track`, any tracks come last."""
     names = _variable_names(table.ds, "groups", groups, responses)
+    if by_track and TRACK not in names and len(names) < MAX_GROUPINGS and _has_tracks(table):
+        names.append(TRACK)
     check_limit(len(names), MAX_GROUPINGS, "groups names {} variables", "Choose among them.")
     if len(set(names)) < len(names):
         raise InputError(f"groups must be a name, or a list of different names; got {groups!r}.")
     each = ((name, read_labels(table.ds, name, table.sizes)) for name in names)
     return {name: variable.values.ravel()[table.used] for name, variable in each}
+
+
+def _has_tracks(table: SiteTable) -> bool:
+    """Whether the sites are a satellite's footprints, of which those on a track share its beam, its
+    day and its error of position."""
+    if TRACK not in table.ds.variables or set(table.ds[TRACK].dims) != set(table.sizes):
+        return False
+    labels = as_text(table[TRACK], TRACK)[1]
+    return bool(1 < np.count_nonzero(labels) < table.used.sum())
 
 
 def known_errors(
@@ -141,11 +190,3 @@ def _variable_names(
         if name in responses:
             raise InputError(f"{name} is the response, so it cannot be among the {option} too.")
     return names
-
-
-def _is_unknown(covariate: Covariate, values: np.ndarray) -> np.ndarray:
-    if not covariate.terms:
-        raise InputError(f"The covariate {covariate.name} is constant, like the intercept.")
-    columns = covariate.encode(values)
-    codes = codes_of(columns, is_from_raster=covariate.source is not None)
-    return np.isnan(without_codes(columns, codes, covariate.name)).any(axis=1)

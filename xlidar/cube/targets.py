@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -13,6 +14,7 @@ import xarray as xr
 from xlidar.cube.banded_covariates import with_bands
 from xlidar.cube.bins import is_from_a_reader
 from xlidar.cube.block_reader import LABELS, PLOT_AREA, BlockReader
+from xlidar.cube.covariate_gaps import CovariateReader, check_classes
 from xlidar.cube.groups import read_labels
 from xlidar.cube.imagery.fitted import FittedImagery, is_imagery
 from xlidar.cube.novel_places import Lookout
@@ -37,6 +39,7 @@ from xlidar.cube.variables import (
     ABOVE,
     RESOLUTION,
     SOURCE,
+    TRACK,
     arrange,
     check_numeric,
     codes_of,
@@ -153,8 +156,9 @@ def read_target(
     differs = crs is not None and schema.crs is not None and not same_crs(crs, schema.crs)
     lookout, codes = Lookout.of(support, sites), _codes(ds, schema, sites)
     own_crs = crs if differs else None
+    covariates = CovariateReader.of(schema, sites)
     reader = BlockReader(
-        schema, own_crs, signal, len(heights), lookout, codes, accepted_now(), np.nan
+        schema, covariates, own_crs, signal, len(heights), lookout, codes, accepted_now(), np.nan
     )
     if is_grid(ds) and not np.isnan(sites.area).all():
         reader = replace(reader, pixel_area=pixel_area(ds, schema, reader.project))
@@ -174,6 +178,7 @@ def read_target(
     plots = sites[sites.has_plot]
     checks = [*_check_covariates_units(ds, target, plots), *_check_bands_units(ds, target, plots)]
     checks += [fitted.check(ds, values, schema, sites) for fitted, values in imagery]
+    checks += _check_classes(target)
     checks.append(_check_way_up(ds, target, sites, support))
     gather_when_computed()
     return replace(target, pending=[each for each in checks if each is not None])
@@ -188,7 +193,7 @@ def _groups_and_areas(
         if name in ds.variables:
             own = {dim: ds.variables[name].sizes.get(dim, 1) for dim in sizes}
             variables[LABELS + name] = read_labels(ds, name, own)
-        else:
+        elif name != TRACK:  # A map has no tracks.
             warn(
                 f"The target has no {name}, so no place gets the offset of its group, and the "
                 "intervals are wider for that. That is right for clusters. For stands, add them "
@@ -222,6 +227,17 @@ def _check_covariates_units(ds: xr.Dataset, target: Target, plots: Sites) -> Ite
             fitted = plots.design[:, schema.terms.index(each.name)]
             tolerance = LABELLED if each.units and attrs.get("units") else UNLABELLED
             yield _check_units(ds, target, each.name, variable, plots.xy, fitted, tolerance)
+
+
+def _check_classes(target: Target) -> Iterator[Any]:
+    """For each categorical covariate, if the fit takes classes that it does not know."""
+    schema = target.reader.schema
+    for each in schema.covariates:
+        if each.levels is not None and schema.fills_gaps:
+            classes = target.variables[each.name].set_dims(target.sizes)
+            mask = target.variables.get("mask", xr.Variable((), True)).set_dims(target.sizes)
+            sample = sample_of(classes.where(mask.astype(bool)), [*target.sizes])
+            yield run_when_known(partial(check_classes, each), sample)
 
 
 def _check_bands_units(ds: xr.Dataset, target: Target, plots: Sites) -> Iterator[Any]:

@@ -1,7 +1,7 @@
 """Reading the cube that a model is fitted to."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import prod
 
 import numpy as np
@@ -12,6 +12,7 @@ import xarray as xr
 from xlidar.cube.bands import Bands
 from xlidar.cube.bins import bin_edges
 from xlidar.cube.groups import Grouping
+from xlidar.cube.model_errors import read_model_error
 from xlidar.cube.plot_areas import fitted_areas, name_of_areas
 from xlidar.cube.plot_checks import find_copies
 from xlidar.cube.plot_draws import PlotErrors
@@ -30,6 +31,7 @@ from xlidar.cube.unlocated import is_located, numbered
 from xlidar.cube.variables import (
     ABOVE,
     IN_PROFILES,
+    TRACK,
     arrange,
     as_numbers,
     check_numeric,
@@ -41,6 +43,7 @@ from xlidar.cube.variables import (
 from xlidar.errors import InputError
 from xlidar.geo.crs import crs_of, describe_crs
 from xlidar.limits import MAX_SITES, check_limit
+from xlidar.models.filled_covariates import CovariateFiller
 from xlidar.models.sites import Sites, constant_bins
 
 _FEWEST = 3  # plots, and profiles, in a fit
@@ -57,6 +60,8 @@ class Cube:
     heights: np.ndarray
     schema: Schema
     plots: pd.DataFrame  # the Dataset's other variables, in the order of the sites' plots
+    # By response, as `read_model_error` gives them for those plots.
+    model_errors: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def edges(self) -> np.ndarray:
@@ -101,8 +106,12 @@ def read_cube(
     time: str | None = None,
     groups: str | Sequence[str] | None = (),
     plot_area: float | str | None = None,
+    fills_gaps: bool = False,
 ) -> Cube:
-    """Check a Dataset, and keep the sites that have a profile or a plot."""
+    """Check a Dataset, and keep the sites that have a profile or a plot.
+
+    `fills_gaps` is for a model that allows for covariates that were filled.
+    """
     located = signal is not None or is_located(ds)
     if not located:
         ds = numbered(ds, as_names("response", response))
@@ -127,14 +136,15 @@ def read_cube(
     for name in "xy":
         check_numeric(ds.variables[name], name)
     xy = np.column_stack([as_numbers(table[name], name, complete=True) for name in "xy"])
-    learned, design = read_covariates(table, covariates, responses)
+    learned, design = read_covariates(table, covariates, responses, fills_gaps=fills_gaps)
     of_draws = {name: PlotErrors.read(ds, name, sizes) for name in responses}
     errors = [
         known_errors(table, outcome, values, of_draws[outcome.name])
         for outcome, values in zip(outcomes, measured, strict=True)
     ]
     areas_name = name_of_areas(ds, plot_area)
-    labels = read_groups(table, groups, responses)
+    is_modelled = TRACK in (*responses, *(each.name for each in learned))
+    labels = read_groups(table, groups, responses, by_track=lidar is None and not is_modelled)
 
     numbers = (each.name for each in outcomes if not each.categories)
     labelled = (name for name in (*numbers, lidar, "x", "height") if name in ds.variables)
@@ -151,6 +161,7 @@ def read_cube(
         plot_area=areas_name,
         shared_errors={name: each.shared for name, each in of_draws.items() if each},
         is_located=located,
+        fills_gaps=fills_gaps,
     )
     sites = Sites(
         xy * located,
@@ -171,12 +182,23 @@ def read_cube(
     sites = replace(
         sites[order], groups=np.array(codes, np.int64).reshape(len(codes), len(order)).T
     )
+    sites = _with_filled_covariates(sites)
     if not located:
         sites = replace(sites, xy=np.outer(np.arange(len(sites)), (1.0, 0.0)))
     rows = np.flatnonzero(used)[order][sites.has_plot]
     plots = read_plot_table(ds, sizes, rows, leave_out={"x", "y", *responses})
     schema = replace(schema.with_outcomes(outcomes), groups=tuple(groupings))
-    return Cube(sites, heights, schema, plots)
+    of_models = {name: read_model_error(ds, name, sizes, rows) for name in responses}
+    model_errors = {name: each for name, each in of_models.items() if each is not None}
+    return Cube(sites, heights, schema, plots, model_errors)
+
+
+def _with_filled_covariates(sites: Sites) -> Sites:
+    is_unknown = np.isnan(sites.design)
+    if not is_unknown.any():
+        return sites
+    design = CovariateFiller.learn(sites.design)(sites.design)
+    return replace(sites, design=design, is_filled=is_unknown)
 
 
 def _check_one_row_for_each_date(

@@ -37,6 +37,7 @@ _SITES = {
     "time": ("space",),
     "groups": ("space", "grouping"),
     "area": ("space",),
+    "is_filled": ("space", "term"),
     "response": ("space", "responses"),
     "response_sd": ("space", "responses"),
 }
@@ -60,6 +61,8 @@ def _in_memory(fit: FitData) -> StorePath:
     )
     groups["plots"] = _pack(fit.plots)
     optional = {} if fit.repeats is None else {"repeats": _pack(fit.repeats)}
+    if fit.model_errors:
+        optional["model_errors"] = _pack_model_errors(fit.model_errors)
     groups["posterior"] = with_stored_names(groups["posterior"])
     store: Any = MemoryStore()
     root = zarr.open_group(store, mode="w-", zarr_format=2)
@@ -91,6 +94,13 @@ def _pack(table: pd.DataFrame) -> xr.Dataset:
         attrs = {"name": name, "type": values.dtype.str}
         stored = values.view("i8") if values.dtype.kind == "M" else values
         group[f"column_{number}"] = ("plot", stored, attrs)
+    return group
+
+
+def _pack_model_errors(by_response: Mapping[str, np.ndarray]) -> xr.Dataset:
+    group = xr.Dataset()
+    for number, (name, slopes) in enumerate(by_response.items()):
+        group[f"slopes_{number}"] = ("plot", f"parameter_{number}"), slopes, {"name": name}
     return group
 
 
@@ -168,6 +178,7 @@ def _assemble(attrs: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Fit
     no_profiles = {"signal": np.empty((len(arrays["xy"]), 0))}
     sites = Sites(**no_profiles | {name: arrays.pop(name) for name in _SITES if name in arrays})
     model = MODELS[attrs["model"]].restore(sites, attrs["settings"], arrays, attrs["learned"])
+    of_models = groups.get("model_errors", xr.Dataset())
     return FitData(
         model,
         _schema(attrs["schema"]),
@@ -176,6 +187,7 @@ def _assemble(attrs: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Fit
         _unpack(groups["plots"]),
         _unpack(groups["repeats"]) if "repeats" in groups else None,
         attrs["known_as"],
+        model_errors={each.attrs["name"]: each.values for each in of_models.values()},
     )
 
 

@@ -95,6 +95,7 @@ class Model(ABC):
     NAME: ClassVar[str]  # as in `fit(model=)`
     OPTIONS: ClassVar[tuple[str, ...]]  # its own. `build` takes those that are not in the sites
     NEEDS_PROFILES: ClassVar[bool] = True
+    FILLS_GAPS: ClassVar[bool] = False  # whether it allows for `Places.is_filled`
     METHODS: ClassVar[tuple[str, ...]]
     OWN_PRIORS: ClassVar[tuple[str, ...]] = ()  # parameters that take a prior in this model alone
 
@@ -122,7 +123,7 @@ class Model(ABC):
     @abstractmethod
     def build(
         cls, sites: Sites, edges: np.ndarray, heights: np.ndarray, layout: Layout, **options: Any
-    ) -> Self:
+    ) -> "Model":
         """Check the options, and set the model up on some sites."""
 
     @property
@@ -208,7 +209,7 @@ class Model(ABC):
         settings: Mapping[str, Any],
         arrays: Mapping[str, np.ndarray],
         learned: Mapping[str, float],
-    ) -> Self: ...
+    ) -> "Model": ...
 
 
 @runtime_checkable

@@ -39,6 +39,8 @@ class Places:
     groups: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
     # Of the plot or the pixel, in square metres: (place,). It is NaN where it is unknown.
     area: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
+    # Which entries of the design were unknown, and hold a likely value: (place, term).
+    is_filled: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
 
     def __post_init__(self) -> None:
         if not self.time.size:
@@ -49,6 +51,8 @@ class Places:
             object.__setattr__(self, "groups", np.empty((len(self), 0), np.int64))
         if not self.area.size:
             object.__setattr__(self, "area", np.full(len(self), np.nan))
+        if self.is_filled.shape != self.design.shape:
+            object.__setattr__(self, "is_filled", np.broadcast_to(False, self.design.shape))
 
     def __len__(self) -> int:
         return len(self.xy)
@@ -60,9 +64,9 @@ class Places:
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def stored(self) -> dict[str, np.ndarray]:
-        """The `arrays`, without the areas if none is known."""
-        has_area = not np.isnan(self.area).all()
-        return {name: each for name, each in self.arrays().items() if name != "area" or has_area}
+        """The `arrays`, without the areas if none is known, or `is_filled` if nothing is."""
+        is_empty = {"area": np.isnan(self.area).all(), "is_filled": not self.is_filled.any()}
+        return {name: each for name, each in self.arrays().items() if not is_empty.get(name)}
 
     def only_places(self) -> "Places":
         """Without whatever a subclass adds."""

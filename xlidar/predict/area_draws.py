@@ -6,7 +6,7 @@ from scipy.sparse import csr_array
 from xlidar.cube.fit_data import FitData
 from xlidar.models.normal_scores import shuffled_scores
 from xlidar.predict.edges import EdgeSums, with_edges
-from xlidar.predict.estimators import shared_factors
+from xlidar.predict.estimators import model_error_draws, shared_factors
 from xlidar.predict.regions import Regions
 
 _BARE = (0.05, 0.1)  # of the plots' mean: a draw is bare up to the first, and not from the second
@@ -39,6 +39,9 @@ def finish_draws(
                 shares = np.maximum(draws[:, column:], 0.0)
                 draws[:, column:] = shares * size[:, None, None] / (shares.sum(1)[:, None] + 1e-300)
             continue
+        if "model_error" in parts:
+            slopes = parts["model_error"].reshape(*draws.shape[:2], -1)[:, column]
+            draws[:, column] += model_error_draws(slopes, count, seed)
         if model.link.is_never_negative and not fit.is_change:
             usual = size * np.nanmean(model.sites.response)
             draws[:, column] = _with_bare_ground(draws[:, column], usual, regions)

@@ -16,11 +16,13 @@ from xlidar.predict.estimators import (
     combined_error,
     from_draws,
     from_plots,
+    model_error_draws,
     shared_factors,
 )
 from xlidar.predict.labels import describe
 
-_OF_RESPONSES = ("draws", "parameters", "unseen", "mapped")  # means with a run for each column
+# The means that have a run of values for each column.
+_OF_RESPONSES = ("draws", "parameters", "unseen", "mapped", "model_error")
 
 
 @dataclass(frozen=True)
@@ -74,9 +76,11 @@ class AreaSums:
             for key in _OF_RESPONSES
             if key in self.means
         }
+        slopes = own.pop("model_error", np.empty((count, 0)))
         if self.sample is None:
             factors = shared_factors(error, settings["draws"], settings["seed"])
-            return from_draws(own, factors, settings["interval"])
+            of_model = model_error_draws(slopes, settings["draws"], settings["seed"])
+            return from_draws(own, factors, of_model, settings["interval"])
         return from_plots(
             self.sample,
             column,
@@ -84,6 +88,7 @@ class AreaSums:
             own["mapped"][:, 0] if own else np.zeros(count),
             is_class=is_class,
             shared_error=error,
+            of_model=slopes,
             interval=settings["interval"],
         )
 

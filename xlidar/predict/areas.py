@@ -38,6 +38,7 @@ from xlidar.predict.joint_draws import (
 )
 from xlidar.predict.labels import keeping_warnings, provenance
 from xlidar.predict.map_at_plots import NearestPlaces, PlotFinder, as_mapped, left_out_means
+from xlidar.predict.model_error import ModelErrors, sample_slopes
 from xlidar.predict.regions import Classes, Overlay, Regions, read_regions
 from xlidar.predict.sample_design import Design, read_design
 from xlidar.threads import serial_blas
@@ -67,6 +68,7 @@ class _Tally:
     finder: PlotFinder | None = None
     as_groups: AreasAsGroups | None = None  # for the model's estimator, as is the next
     cut_pixel: float | None = None  # a pixel's hectares, if the areas' edges can cut one
+    model_errors: ModelErrors | None = None
 
     def prepare(self, tile: Tile, block: Block) -> Block:
         """The block that is to be drawn: the areas' cells, and those beside any that are cut."""
@@ -83,12 +85,14 @@ class _Tally:
         with serial_blas():
             expected = drawn.simulator.expected(drawn.places, every)
         values = {"draws": drawn.values, "parameters": expected}
+        columns = drawn.values.shape[1] // drawn.simulator.draws
+        means = expected.reshape(len(expected), columns, expected.shape[1] // columns).mean(2)
+        if self.model_errors is not None:
+            values["model_error"] = self.model_errors(drawn.places, means)
         weights = self.overlay.weights(tile, drawn.block)
         sums = self._add_up(tile, drawn.block, weights, drawn.active, drawn.places, values)
         regions, parts, _ = sums
         if self.cut_pixel is not None:
-            columns = drawn.values.shape[1] // drawn.simulator.draws
-            means = expected.reshape(len(expected), columns, expected.shape[1] // columns).mean(2)
             parts |= edge_sums(weights[regions], self.cut_pixel, drawn.active, means)._asdict()
         some = np.arange(drawn.values.shape[1]) % drawn.simulator.draws % every == 0
         return _Sums(regions, parts | {"unseen": parts["draws"][:, some] - parts["parameters"]})
@@ -180,6 +184,8 @@ def aggregate(
         sums["polygon_hectares"] = regions.coverage.hectares / regions.coverage.stretch
     with np.errstate(invalid="ignore"):
         means = {key: (each.T / predicted).T for key, each in parts.items()}
+    if sample is not None and fit.model_errors:
+        means["model_error"] = sample_slopes(fit, sample, design.fitted, means["strata"])
     origin, schema = provenance(fit), fit.schema
     settings = attrs | {
         "responses": [(name, schema.units_of(name), own) for name, _, own in schema.outcomes],
@@ -206,6 +212,7 @@ def _by_model(
 ) -> dict[str, np.ndarray]:
     as_groups, simulator = AreasAsGroups.with_simulator(fit, regions, draws)
     tally = _Tally(regions.overlay, regions.target.reader, fit.support, as_groups=as_groups)
+    tally = replace(tally, model_errors=ModelErrors.of(fit))
     if regions.coverage is not None:
         tally = replace(tally, cut_pixel=regions.coverage.pixel_hectares)
     parts = _tally_draws(tally, regions, simulator, seed).parts

@@ -51,7 +51,8 @@ class Change(FitData):
         schema = schema.with_outcomes(outcomes)
         schema = replace(schema, units=units | schema.units, shared_errors=shared)
         kept = fit.posterior, fit.sample_stats, fit.plots, fit.repeats, fit.known_as
-        return cls(fit.model, schema, *kept, before)
+        of_models = {f"{name}_change": each for name, each in fit.model_errors.items()}
+        return cls(fit.model, schema, *kept, before, model_errors=of_models)
 
     def lazy_target(self, ds: Any) -> Target:
         model, time = self.model, self.schema.time

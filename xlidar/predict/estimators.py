@@ -70,8 +70,17 @@ def shared_factors(error: float, draws: int, seed: int) -> np.ndarray:
     return factors / factors.mean()
 
 
-def from_draws(drawn: Estimates, factors: np.ndarray, interval: float) -> Estimates:
-    """From (area, draw) arrays. The means' "draws" include the `factors`.
+def model_error_draws(slopes: np.ndarray, draws: int, seed: int) -> np.ndarray:
+    """What the error of the model behind the plots adds, from its slopes (area, parameter) on
+    independent standard normals: (area, draw)."""
+    return slopes @ shuffled_scores(slopes.shape[1], draws, [3, seed])
+
+
+def from_draws(
+    drawn: Estimates, factors: np.ndarray, of_model: np.ndarray, interval: float
+) -> Estimates:
+    """From (area, draw) arrays. The means' "draws" include the errors that all plots share: they
+    had those `of_model` added, and were multiplied by the `factors` (draw,).
 
     Some of those draws are also split into what their "parameters" lead one to expect, and what
     the "unseen" forest adds.
@@ -80,12 +89,12 @@ def from_draws(drawn: Estimates, factors: np.ndarray, interval: float) -> Estima
     quantiles = np.quantile(means, [0.5, (1 - interval) / 2, (1 + interval) / 2], axis=1)
     spread = means.std(axis=1, ddof=min(1, means.shape[1] - 1))
     found = dict(zip(STATISTICS, (means.mean(axis=1), spread, *quantiles), strict=True))
-    plain = means / factors
+    plain = means / factors - of_model
     split = _shares(**{key: drawn[key].var(axis=1) for key in ("parameters", "unseen")})
     shares = _shares(
         parameters=split["parameters_share"] * plain.var(axis=1),
         unseen=split["unseen_share"] * plain.var(axis=1),
-        shared_error=factors.var() * np.mean(plain**2, axis=1),
+        shared_error=factors.var() * np.mean((means / factors) ** 2, axis=1) + of_model.var(axis=1),
     )
     return {**found, "draws": means.T, **shares}
 
@@ -98,12 +107,14 @@ def from_plots(
     *,
     is_class: bool,
     shared_error: float,
+    of_model: np.ndarray,
     interval: float,
 ) -> Estimates:
     """The `mapped` mean (area,) plus the stratified mean of a column's residuals in each area.
 
-    `weights` (area, stratum) are shares of each area. It also gives how many "plots" count, and
-    the "reason" why an area has no estimate.
+    `weights` (area, stratum) are shares of each area. `of_model` (area, parameter) are the slopes
+    of `model_error_draws`. It also gives how many "plots" count, and the "reason" why an area has
+    no estimate.
     """
     plots, count = sample.plots, len(weights)
     observed = plots["observed"][:, column]
@@ -128,7 +139,7 @@ def from_plots(
 
     correction, sampling, freedom, equal_plots, equal_clusters = found
     mean = mapped + correction
-    shared = (shared_error * mean) ** 2
+    shared = (shared_error * mean) ** 2 + np.vecdot(of_model, of_model)
     sd = np.sqrt(sampling + shared)
     shares = _shares(sampling=sampling, shared_error=shared)
     freedom = freedom / np.fmax(shares["sampling_share"], 1e-4) ** 2

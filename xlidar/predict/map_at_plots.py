@@ -156,6 +156,7 @@ def as_mapped(
     is_own = target.is_grid | (distances[best] <= finder.tolerance)
     covariates = slice(1, plots.design.shape[1] - plots.is_dated)
     mapped.design[numbers[is_own], covariates] = places.design[is_own, covariates]
+    mapped.is_filled[numbers[is_own]] = places.is_filled[is_own]
     mapped.groups[numbers[is_own]] = np.where(places.groups < NEW, places.groups, NO_GROUP)[is_own]
     for own, theirs in (mapped.signal, places.signal), (mapped.spectra, places.spectra):
         lacking = np.where(np.isnan(theirs), np.nan, own[numbers])
@@ -270,6 +271,7 @@ def _with_maps_signals(
     sites = Sites(**{name: values.copy() for name, values in fit.model.sites.arrays().items()})
     rows, mapped = np.flatnonzero(sites.has_plot)[chosen], mapped[chosen]
     sites.design[rows] = mapped.design
+    sites.is_filled[rows] = mapped.is_filled
     sites.groups[rows] = mapped.groups
     pairs = zip(
         _signals(sites, fit.schema.layout), _signals(mapped, fit.schema.layout), strict=True

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.plot_tables import name_plots
-from xlidar.cube.schema import design_matrix
+from xlidar.cube.variables import TRACK
 from xlidar.doubts import doubt
 from xlidar.errors import InputError, warn
 from xlidar.geo.polygons import holding
@@ -54,6 +54,8 @@ def read_design(
         members = members[:, (gaps < _SAME_DATE) & (gaps <= least + SAME_VISIT)]
     area, number = members
     counted = np.isin(np.arange(len(table)), number)
+    if clusters is None and TRACK in fit.schema.groupings and TRACK in table:
+        clusters = TRACK
     if clusters is not None:
         labels = _labels(table, "clusters", clusters, counted)
         groups = pd.factorize(labels, use_na_sentinel=False)[0]
@@ -184,8 +186,8 @@ def _on_grid(regions: Regions, xy: np.ndarray) -> tuple[csr_array, np.ndarray | 
         if variable.ndim == len(at)
     }
     covariates = target.reader.schema.covariates
-    design = design_matrix(covariates, [picked[each.name] for each in covariates], len(xy))
-    kept = ~np.isnan(design).any(axis=1) & (np.nan_to_num(picked.get("mask", 1)) != 0)
+    is_usable = target.reader.covariates([picked[each.name] for each in covariates], len(xy))[0]
+    kept = is_usable & (np.nan_to_num(picked.get("mask", 1)) != 0)
     if regions.zones is not None:
         members = regions.zones.indicators(picked[regions.zones.key])
     else:

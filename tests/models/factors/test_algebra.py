@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import xlidar
-from xlidar.models.factors.features import GapFiller
+from xlidar.models.gap_filler import GapFiller
 
 pytestmark = pytest.mark.filterwarnings("ignore::xlidar.XlidarWarning")  # of such tiny surveys
 

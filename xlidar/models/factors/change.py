@@ -4,6 +4,8 @@ An equation's outcomes at the two dates are jointly normal, but the difference o
 from them has no closed form. So it is summarised from an even lattice, with no random numbers.
 """
 
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,16 +18,18 @@ from xlidar.models.factors.system import System
 from xlidar.models.mixtures import summarise_points
 from xlidar.models.sites import Places, Revisits
 
-_POINTS = 377
+CHANGE = Layer(units="response", summarise=summarise_points)  # of a number
+POINTS = 377
 # The lattice's steps along two axes for an amount, and two for its chance of zero. Fibonacci's
 # numbers make the first two as even as can be.
 _STRIDES = (1, 233), (108, 157)
 
 
+@cache
 def _lattice(strides: tuple[int, int]) -> np.ndarray:
     """Points (2, point) whose mean is zero and whose covariance is the identity."""
-    ranks = np.arange(_POINTS) - _POINTS // 2
-    points = ndtri((np.outer(strides, ranks) / _POINTS + 0.5) % 1)
+    ranks = np.arange(POINTS) - POINTS // 2
+    points = ndtri((np.outer(strides, ranks) / POINTS + 0.5) % 1)
     return np.linalg.solve(np.linalg.cholesky(np.cov(points, bias=True)), points)
 
 
@@ -41,15 +45,13 @@ class Pairs(NamedTuple):
 class ChangePredictor:
     """A `Predictor` at `Revisits`. For classes it gives the change in their probabilities."""
 
-    components = _POINTS
+    components = POINTS
 
     def __init__(self, system: System) -> None:
         self._system = system
-        self._lattices = list(map(_lattice, _STRIDES))
         plain = FactorPredictor(system)
         self.draws = plain.draws
-        number = Layer(units="response", summarise=summarise_points)
-        self.layers = {key: each if each.dim else number for key, each in plain.layers.items()}
+        self.layers = {key: each if each.dim else CHANGE for key, each in plain.layers.items()}
 
     def __call__(self, places: Places) -> dict[str, Predictive]:
         assert isinstance(places, Revisits)
@@ -60,11 +62,14 @@ class ChangePredictor:
             self.layers, system.slices, system.by_response(*pairs[:3]), strict=True
         ):
             if isinstance(response, Amount):
-                change = self._differences(response, Pairs(*(each[own] for each in pairs)))
+                of_response = Pairs(*(each[own] for each in pairs))
+                drawn = paired_outcomes(of_response, response.likelihood.response_at)
+                ((before, after),) = response.values(drawn)
+                change = after - before
                 if len(response.equations) > 1:  # A lattice is too coarse for a jump to zero.
                     before, after = response.carried(outcomes)[0, -1]
                     moves = change != 0
-                    shortfall = (after - before - change.mean(axis=1)) * _POINTS
+                    shortfall = (after - before - change.mean(axis=1)) * POINTS
                     change += moves * (shortfall / np.maximum(moves.sum(axis=1), 1))[:, None]
                 change = change[None]
             else:
@@ -73,20 +78,23 @@ class ChangePredictor:
             found[key] = Predictive(change * places.has_aged[:, None], no_variance)
         return found
 
-    def _differences(self, response: Amount, pairs: Pairs) -> np.ndarray:
-        """(place, point). The lattice's finer axis is turned to where the change is steepest."""
-        sd = np.sqrt(pairs.variance)
-        amount_at = response.likelihood.response_at
-        rise = amount_at(pairs.mean[-1] + 2 * sd[-1]) - amount_at(pairs.mean[-1] - 2 * sd[-1])
-        drawn = []
-        for at, lattice in zip(range(-1, -1 - len(sd), -1), self._lattices, strict=False):
-            # Each date is a unit vector in the plane, as a complex number.
-            units = np.exp(1j * np.outer([0, 1], np.arccos(pairs.correlation[at].clip(-1, 1))))
-            units *= np.exp(-1j * np.angle(rise[1] * units[1] - rise[0] * units[0]))
-            slopes = sd[at, ..., None] * np.stack([units.real, units.imag], axis=-1)
-            drawn.append(pairs.mean[at, ..., None] + slopes @ lattice)
-        ((before, after),) = response.values(np.array(drawn[::-1]))
-        return after - before
+
+def paired_outcomes(pairs: Pairs, amount_at: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Even points of the pairs' distributions: (equation, date, place, point).
+
+    The last equation is the amount's, which `amount_at` takes back. The lattice's finer axis is
+    turned to where the amount's change is steepest.
+    """
+    sd = np.sqrt(pairs.variance)
+    rise = amount_at(pairs.mean[-1] + 2 * sd[-1]) - amount_at(pairs.mean[-1] - 2 * sd[-1])
+    drawn = []
+    for at, strides in zip(range(-1, -1 - len(sd), -1), _STRIDES, strict=False):
+        # Each date is a unit vector in the plane, as a complex number.
+        units = np.exp(1j * np.outer([0, 1], np.arccos(pairs.correlation[at].clip(-1, 1))))
+        units *= np.exp(-1j * np.angle(rise[1] * units[1] - rise[0] * units[0]))
+        slopes = sd[at, ..., None] * np.stack([units.real, units.imag], axis=-1)
+        drawn.append(pairs.mean[at, ..., None] + slopes @ _lattice(strides))
+    return np.array(drawn[::-1])
 
 
 def joint_normals(system: System, dates: tuple[Places, Places]) -> Pairs:

@@ -28,7 +28,7 @@ from xlidar.models.factors.change import ChangePredictor
 from xlidar.models.factors.equation import Equation, EquationDraws
 from xlidar.models.factors.field import FactorField
 from xlidar.models.factors.kriging import mean_covariance
-from xlidar.models.factors.links import choose_links
+from xlidar.models.factors.links import choose_links, name_prefixes
 from xlidar.models.factors.plot_set import plot_sets
 from xlidar.models.factors.predictor import FactorPredictor
 from xlidar.models.factors.residual_kriging import ResidualKriging
@@ -42,6 +42,7 @@ from xlidar.models.factors.responses import (
 from xlidar.models.factors.sampling import sample_in_turn
 from xlidar.models.factors.simulator import FactorSimulator
 from xlidar.models.factors.solver import NEIGHBOURS
+from xlidar.models.factors.surface_model import SurfaceModel, wants_a_surface
 from xlidar.models.factors.system import System
 from xlidar.models.factors.terms import RESIDUAL_TERMS, total_nugget
 from xlidar.models.matching import mixture_above_zero
@@ -65,9 +66,10 @@ class FactorModel(Model):
     goes_beyond: bool = True  # whether predictions are corrected beyond the plots
 
     NAME = "factors"
-    OPTIONS = ("factors", "residual_process", "transform", "time", "groups", "plot_area")
+    OPTIONS = SurfaceModel.OPTIONS
     NEEDS_PROFILES = False
-    METHODS = ("nuts", "laplace")
+    FILLS_GAPS = True
+    METHODS = SurfaceModel.METHODS
 
     # Fitting.
 
@@ -82,13 +84,17 @@ class FactorModel(Model):
         factors: int | None = None,
         residual_process: bool = True,
         transform: str | None = "auto",
-    ) -> Self:
+        trend: str = "auto",
+    ) -> Model:
+        """This model; or its form for many footprints, where the `trend` is to be learned."""
         count = None if factors is None else check_count("factors", factors)
         if count is not None and not len(heights):
             raise InputError("factors carry profiles, and signal=None has none. Leave it out.")
         is_spatial = check_flag("residual_process", residual_process) and layout.is_located
         terms = tuple(RESIDUAL_TERMS) if is_spatial else ()
         sites = sites.without_copies()
+        if wants_a_surface(trend, sites, layout, is_spatial=is_spatial):
+            return SurfaceModel.build(sites, edges, heights, layout, transform=transform)
         links = choose_links(sites, layout, transform)
         field = FactorField.learn(sites, edges, heights, count, layout)
         responses: list[Response] = []
@@ -119,7 +125,7 @@ class FactorModel(Model):
         for at, response in enumerate(responses):
             if not isinstance(response, OftenZero):
                 continue
-            name = _name_prefixes(self.layout.names)[at] + "zero_beta_y"
+            name = name_prefixes(self.layout.names)[at] + "zero_beta_y"
             is_intercept = np.arange(draws[name].shape[1]) == 0
             first = outcomes = self._at_plots(draws, at)
             for _ in range(3):  # Kriging takes back a part of each move.
@@ -166,7 +172,7 @@ class FactorModel(Model):
     @property
     def _prefixes(self) -> list[str]:
         """What each equation's parameters start with."""
-        each = zip(_name_prefixes(self.layout.names), self.responses, strict=True)
+        each = zip(name_prefixes(self.layout.names), self.responses, strict=True)
         return [prefix + suffix for prefix, response in each for suffix in response.suffixes]
 
     def _by_equation(self, named: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
@@ -181,7 +187,7 @@ class FactorModel(Model):
         if not self.layout.names:
             return super().parts()
         found = []
-        prefixes = _name_prefixes(self.layout.names)
+        prefixes = name_prefixes(self.layout.names)
         each = zip(prefixes, self.responses, self.sites.by_response(), strict=True)
         for prefix, response, sites in each:
             classes = response.labels if isinstance(response, Classes) else ()
@@ -315,7 +321,7 @@ class FactorModel(Model):
 
     @property
     def learned(self) -> dict[str, float]:
-        each = zip(_name_prefixes(self.layout.names), self.responses, strict=True)
+        each = zip(name_prefixes(self.layout.names), self.responses, strict=True)
         return {
             prefix + key: value for prefix, own in each for key, value in own.link.learned.items()
         }
@@ -370,7 +376,9 @@ class FactorModel(Model):
         settings: Mapping[str, Any],
         arrays: Mapping[str, np.ndarray],
         learned: Mapping[str, float],
-    ) -> Self:
+    ) -> Model:
+        if settings.get("trend") == "learned":
+            return SurfaceModel.restore(sites, settings, arrays, learned)
         layout = storage.restore_layout(settings["layout"])
         field = storage.restore_field(sites, layout, arrays)
         responses = storage.restore_responses(field, layout, settings, arrays)
@@ -395,14 +403,3 @@ def _describe_bridge(bridge: Bridge | None) -> dict[str, str]:
         if bridge.weight < 1:
             text = f"{bridge.weight:.0%} {text}, the rest kriged features"
     return {"between the LiDAR": text}
-
-
-def _name_prefixes(names: tuple[str, ...]) -> list[str]:
-    """A different one for each response, or none for a lone one. A DataTree allows no slash."""
-    prefixes: list[str] = []
-    for name in names:
-        prefix = name.replace("/", "_") + "_"
-        while prefix in prefixes:
-            prefix += "_"
-        prefixes.append(prefix)
-    return prefixes or [""]

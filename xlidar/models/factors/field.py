@@ -11,21 +11,20 @@ from scipy.spatial import KDTree
 from xlidar.models.factors.covariates import CovariateBasis
 from xlidar.models.factors.factor_offsets import FactorOffsets
 from xlidar.models.factors.features import GROUPS, Features
-from xlidar.models.factors.groups import canopy_effects
+from xlidar.models.factors.geometry import Geometry
 from xlidar.models.factors.kriging import CoarseToFine, Items, Process, krige
 from xlidar.models.factors.spatial_factors import Factors
 from xlidar.models.factors.spectra import Spectrum, given_components
-from xlidar.models.neighbours import ABSENT, Lattice, extent_of, typical_spacing
+from xlidar.models.neighbours import ABSENT
 from xlidar.models.sites import Layout, Places, Sites
 
-_SAMPLE = 20_000  # sites that are enough for their spacing
 _BATCH = 50_000
 _SAME_PLACE = 0.01  # of the profiles' spacing
 _SAME_TIME = 0.005  # years
 _MOST_UNKNOWN = 0.5  # of the features' variance, in a profile that is used
 
 
-class FactorField:
+class FactorField(Geometry):
     """All that is learned from the signals, which every response shares."""
 
     def __init__(
@@ -40,15 +39,10 @@ class FactorField:
         offsets: FactorOffsets | None = None,
     ) -> None:
         """The groups' `offsets` in the factors are learned, unless they are given."""
-        self.groupings = groupings  # the names of the columns of `Places.groups`
-        self.effects = canopy_effects(sites.time, range(len(groupings)))
+        super().__init__(sites, np.flatnonzero(sites.has_profile), groupings)
         self.has_profiles = bool(len(heights))  # if not, there are no features and no factors
-        self.sites, self.heights, self.features = sites, heights, features
+        self.heights, self.features = heights, features
         self.basis, self.factors, self.spectra = basis, factors, spectra
-        self.extent = extent_of(sites.xy) or 1.0
-        middle = max((len(sites) - _SAMPLE) // 2, 0)
-        spacing = typical_spacing(sites.xy[middle : middle + _SAMPLE])
-        self.lattice = Lattice.of(sites.xy, max(spacing, 1e-7 * self.extent))
         self._bands = _slices([len(each.centre) for each in spectra])
         self._lidar = len(factors) - sum(map(len, spectra))  # how many factors are its own
         self.group_names = [GROUPS[each] for each in features.group]  # of every feature
@@ -56,14 +50,8 @@ class FactorField:
             self.group_names += [f"signal {number}"] * len(spectrum)
         self.span = 2 * sites.time.std() or 1.0  # years, between two typical dates
 
-        self.rows = np.flatnonzero(sites.has_profile)  # of the sites, for each profile
-        self.points = self.locate(sites)[self.rows]
-        self.search = CoarseToFine(self.points)
-        tree = self.search.tree
-        some_points = tree.data[:: -(-tree.n // _SAMPLE) or 1]
-        gaps = tree.query(some_points, [2])[0] if tree.n else np.zeros(1)
-        self.profile_spacing = self.lattice.step * max(float(np.median(gaps)), 2.0**16)
-        self._same_place = 1 + _SAME_PLACE * np.median(gaps)
+        self.search = CoarseToFine(self.points, tree=self.tree)
+        self._same_place = 1 + _SAME_PLACE * self.median_gap
         each = map(factors.sum, np.eye(len(factors)), factors.nugget)
         self._processes = [Process.of([own], {}, self.lattice) for own in each]
         self._residuals = np.empty((len(factors), len(self.rows)))  # NaN where a signal is missing
@@ -101,13 +89,6 @@ class FactorField:
             factors, spectrum = factors.extended(sites, features, basis, own, lidar)
             spectra.append(spectrum)
         return cls(sites, heights, features, basis, factors, *spectra, groupings=layout.groups)
-
-    def locate(self, places: Places) -> np.ndarray:
-        """As the points of `Items`: (place, 4)."""
-        return self.locate_at(places.xy, places.time)
-
-    def locate_at(self, xy: np.ndarray, time: np.ndarray) -> np.ndarray:
-        return np.column_stack([self.lattice.snap(xy), time, np.zeros(len(xy))])
 
     def signals_seen(self, places: Places) -> np.ndarray:
         """Whether each place has the LiDAR, and each further signal: (signal, place)."""

@@ -150,10 +150,15 @@ class CoarseToFine:
     """
 
     def __init__(
-        self, points: np.ndarray, counts: tuple[int, int] = (12, 4), thinning: int = 8
+        self,
+        points: np.ndarray,
+        counts: tuple[int, int] = (12, 4),
+        thinning: int = 8,
+        tree: KDTree | None = None,
     ) -> None:
+        """A `tree` of the points' x and y is built, unless there is one already."""
         xy, self._samples, self._dates = points[:, :2], [], []
-        self.tree = KDTree(xy, balanced_tree=False)
+        self.tree = KDTree(xy, balanced_tree=False) if tree is None else tree
         campaign = campaigns(points[:, 2])
         dates = [np.flatnonzero(campaign == each) for each in np.unique(campaign)]
         for rows in dates:

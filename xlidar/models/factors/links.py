@@ -1,4 +1,4 @@
-"""Choosing each response's transform, once it is known to have enough plots."""
+"""Each response's transform, once it is known to have enough plots; and its prefix in names."""
 
 from xlidar.errors import InputError
 from xlidar.models.factors.responses import FEWEST_PLOTS
@@ -36,3 +36,14 @@ def _link(transform: str | None, sites: Sites) -> Identity:
     if transform == "auto":
         transform = None if (sites.response < 0).any() else "power"
     return choose_link(transform, sites)
+
+
+def name_prefixes(names: tuple[str, ...]) -> list[str]:
+    """A different one for each response, or none for a lone one. A DataTree allows no slash."""
+    prefixes: list[str] = []
+    for name in names:
+        prefix = name.replace("/", "_") + "_"
+        while prefix in prefixes:
+            prefix += "_"
+        prefixes.append(prefix)
+    return prefixes or [""]

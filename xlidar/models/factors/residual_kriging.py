@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 
 from xlidar.models.factors.beyond import Beyond
 from xlidar.models.factors.block_means import BlockTree
-from xlidar.models.factors.columns import FeatureTrendError
+from xlidar.models.factors.columns import Covariates, FeatureTrendError
 from xlidar.models.factors.equation import Equation, EquationDraws
 from xlidar.models.factors.features import principal_root
 from xlidar.models.factors.kriging import (
@@ -32,11 +32,12 @@ from xlidar.models.factors.kriging import (
     side_by_side,
 )
 from xlidar.models.factors.likelihoods import PowerNormal
-from xlidar.models.factors.linear import SHARED, Linear
+from xlidar.models.factors.linear import BEYOND, SHARED, Linear
 from xlidar.models.factors.offsets import Offsets, take_from_noise_and_field
 from xlidar.models.factors.plot_set import Located
 from xlidar.models.factors.terms import ITSELF, REPEATED, total_covariance
 from xlidar.models.factors.unknown_areas import area_offsets
+from xlidar.models.filled_covariates import FillingTrial
 from xlidar.models.matching import above_zero
 from xlidar.models.neighbours import ABSENT, nearest
 from xlidar.models.sites import Places
@@ -122,6 +123,8 @@ class ResidualKriging:
         linear = self.linear(located)
         if self._beyond:
             self._beyond.correct(linear, places.signal, located.inputs.features)
+        if places.is_filled.any():
+            self._allow_for_filling(linear, places)
         likelihood = self.equation.likelihood
         if not isinstance(likelihood, PowerNormal):
             return linear
@@ -133,6 +136,22 @@ class ResidualKriging:
         zero = likelihood.outcome_at(0.0)
         offset, factor = above_zero(likelihood.link, mean - zero, variance)
         return linear.moved(offset + (1 - factor) * zero, factor)
+
+    def _allow_for_filling(self, linear: Linear, places: Places) -> None:
+        """Add the error of covariates that were filled, in place."""
+        filling = self._filling_trial(places, self._of_covariates(places.design))
+        linear.rows[:, -1] += filling.shift
+        linear.shared[:, BEYOND:] += np.sqrt(filling.shared_variance / (SHARED - BEYOND))[:, None]
+        linear.nugget[:] += filling.local_variance
+
+    @cached_property
+    def _filling_trial(self) -> FillingTrial:
+        return FillingTrial(self.equation.field.sites, self._of_covariates)
+
+    def _of_covariates(self, design: np.ndarray) -> np.ndarray:
+        """Their part of the outcome's mean: (place,)."""
+        own = self.equation.columns.where(Covariates)
+        return self.equation.field.basis(design) @ self.draws.theta[:, own].mean(axis=0)
 
     def _keeping_its_mean(self, linear: Linear, added: np.ndarray) -> Linear:
         """Shifted so that the `added` variance (place,) does not change the response's mean."""

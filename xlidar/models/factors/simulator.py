@@ -36,9 +36,9 @@ class FactorSimulator:
             self._noise.append(total_nugget(kriging.equation.residual_terms, own.values))
         # The normals that stand for offsets: (equation, normal, draw).
         count = system.krigings[0].offset_normals
-        self._of_offsets = _joined_normals(system.correlation, count, self.draws, seed=100)
+        self._of_offsets = joined_normals(system.correlation, count, self.draws, seed=100)
         count = system.surfaces[0].offset_normals if system.surfaces else 0
-        self._of_surfaces = _joined_normals(system.surface_correlation, count, self.draws, seed=101)
+        self._of_surfaces = joined_normals(system.surface_correlation, count, self.draws, seed=101)
 
     def field(
         self, places: Places, earlier: Places, values: np.ndarray, rng: np.random.Generator
@@ -71,11 +71,8 @@ class FactorSimulator:
             ones = np.ones((count, len(path.order)))
             normals = self._normals([ones], [system.surface_correlation], rng)
             for at, surface in enumerate(system.surfaces):
-                loads = np.vstack([surface.loads(each) for each in along])
-                data_near = partial(surface.data_near, path.points)
                 given = old[count + at][was_unflown]
-                drawn = path.draw(surface.tables, loads, data_near, given, normals[at])
-                found[is_unflown, count + at] = drawn
+                found[is_unflown, count + at] = surface.draw_errors(path, along, given, normals[at])
         return found.reshape(len(places), -1)
 
     def response(self, places: Places, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -156,7 +153,7 @@ class FactorSimulator:
         return found
 
 
-def _joined_normals(correlation: np.ndarray, count: int, draws: int, seed: int) -> np.ndarray:
+def joined_normals(correlation: np.ndarray, count: int, draws: int, seed: int) -> np.ndarray:
     """Normal scores with this correlation between the equations: (equation, count, draw)."""
     own = shuffled_scores(len(correlation) * count, draws, seed)
     return np.tensordot(symmetric_root(correlation), own.reshape(len(correlation), count, draws), 1)

@@ -15,8 +15,9 @@ from xlidar.models.factors.between.trend import Trend
 from xlidar.models.factors.covariates import CovariateBasis
 from xlidar.models.factors.equation import Equation
 from xlidar.models.factors.factor_offsets import FactorOffsets
-from xlidar.models.factors.features import Features, GapFiller
+from xlidar.models.factors.features import Features
 from xlidar.models.factors.field import FactorField
+from xlidar.models.factors.geometry import Geometry
 from xlidar.models.factors.likelihoods import Likelihood, PowerNormal, Probit
 from xlidar.models.factors.offsets import Offsets
 from xlidar.models.factors.plot_set import IndexVariation, PlotSet, plot_sets
@@ -33,6 +34,7 @@ from xlidar.models.factors.scatter import Scatter
 from xlidar.models.factors.spatial_factors import Factors
 from xlidar.models.factors.spectra import Spectrum
 from xlidar.models.factors.terms import RESIDUAL_TERMS, FixedExponentials
+from xlidar.models.gap_filler import GapFiller
 from xlidar.models.sites import Layout, Sites
 from xlidar.models.transforms import restore_link
 
@@ -130,21 +132,25 @@ def equation_arrays(equations: Sequence[Equation]) -> Arrays:
         if not np.isnan(equation.size_law.reference):
             arrays |= _arrays(f"size{number}", equation.size_law)
         if equation.bridge:
-            arrays |= _bridge_arrays(number, equation.bridge)
+            arrays |= bridge_arrays(number, equation.bridge)
     return arrays
 
 
-def _bridge_arrays(number: int, bridge: Bridge) -> Arrays:
+def bridge_arrays(number: int, bridge: Bridge) -> Arrays:
     surface = bridge.surface
     parts = {"bridge": bridge, "surface": surface, "spread": surface.spread}
     parts |= {"level": surface.level, "slope": surface.slope, "trend": surface.trend}
     parts |= dict(zip(_LEARNERS, surface.trend.learners, strict=False))
     parts |= {"offsets": surface.offsets, "within": surface.within} if surface.within else {}
     each = (_arrays(f"{name}{number}", part) for name, part in parts.items())
-    return {name: array for arrays in each for name, array in arrays.items()}
+    found = {name: array for arrays in each for name, array in arrays.items()}
+    if surface.profile_variance is not None:
+        name = f"surface{number}.profile_variance"
+        found[name] = (f"{name}.0",), surface.profile_variance
+    return found
 
 
-def _restore_bridge(number: int, field: FactorField, arrays: Stored) -> Bridge | None:
+def restore_bridge(number: int, field: Geometry, arrays: Stored) -> Bridge | None:
     def part(name: str, kind: type, **given: Any) -> Any:
         return _restore(f"{name}{number}", kind, arrays, **given)
 
@@ -156,6 +162,7 @@ def _restore_bridge(number: int, field: FactorField, arrays: Stored) -> Bridge |
         "spread": part("spread", Spread),
         **{name: part(name, FixedExponentials) for name in ("level", "slope")},
         "offsets": Offsets.none(arrays[f"surface{number}.residuals"].shape[1]),
+        "profile_variance": arrays.get(f"surface{number}.profile_variance"),
     }
     if effects := field.effects:
         own["offsets"] = part("offsets", Offsets, effects=effects)
@@ -182,7 +189,7 @@ def restore_responses(
         size_law = SizeLaw(np.nan)
         if f"size{number}.reference" in arrays:
             size_law = _restore(f"size{number}", SizeLaw, arrays)
-        bridge = _restore_bridge(number, field, arrays)
+        bridge = restore_bridge(number, field, arrays)
         return Equation(plots, likelihood, terms, variation, scatter, size_law, bridge)
 
     responses: list[Response] = []

@@ -12,11 +12,11 @@ longer ranges, each with the variance of the longest that they do show, and it h
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from xlidar.models.factors.field import FactorField
+from xlidar.models.factors.geometry import Geometry
 from xlidar.models.factors.groups import GroupEffect, group_terms
 from xlidar.models.factors.posterior import Posterior, Prior, ScalePrior
 from xlidar.models.factors.solver import Graph, Solver, in_lanes
@@ -74,19 +74,34 @@ class VaryingSlope(SiteTerm):
         return self.entries
 
 
+class LearnedCovariance(NamedTuple):
+    level: FixedExponentials  # with the nugget
+    slope: FixedExponentials  # which does not change with time
+    means: Values  # of every parameter, by name; the groups' variances are among them
+    posterior: Posterior
+
+
+def fitted_decays(geometry: Geometry) -> np.ndarray:
+    """Those of the exponentials whose variances are learned, from the shortest range up."""
+    shortest = geometry.footprint_spacing
+    longest = max(geometry.extent / 3, shortest)
+    count = 1 + max(int(np.ceil(np.log(longest / shortest) / np.log(_MOST_APART))), 1)
+    return 1 / np.geomspace(shortest, longest, count)
+
+
 def learn_covariance(
-    field: FactorField,
+    geometry: Geometry,
     sites: Places,
     residuals: np.ndarray,
     score: np.ndarray,
     effects: Sequence[GroupEffect],
-) -> tuple[FixedExponentials, FixedExponentials, Values]:
-    """That of `level` with the nugget; that of `slope`, which does not change with time; and the
-    variances of the groups' `effects`, by name."""
-    longest = max(field.extent / 3, field.profile_spacing)
-    count = 1 + max(int(np.ceil(np.log(longest / field.profile_spacing) / np.log(_MOST_APART))), 1)
-    decays = 1 / np.geomspace(field.profile_spacing, longest, count)
-    graph = Graph.of(sites.xy, sites.time, field.lattice, groups=sites.groups)
+    known_variance: np.ndarray,
+) -> LearnedCovariance:
+    """From standardised residuals, with their scores and the variances of any errors of
+    measurement: each (site,)."""
+    decays = fitted_decays(geometry)
+    count = len(decays)
+    graph = Graph.of(sites.xy, sites.time, geometry.lattice, groups=sites.groups)
     levels, slopes = [], []
     for at, decay in enumerate(decays):
         variance = TermParameter(f"level {at}", _LEVEL / count, _LOG_SD)
@@ -97,12 +112,12 @@ def learn_covariance(
     decays_beyond = decays[-1] / _LONGER
     for at, decay in enumerate(decays_beyond, count):
         levels.append(Exponential(levels[-1].variance, TermParameter(f"decay {at}", decay, 0.0)))
-    terms = [*with_dates(_NUGGET, levels, _AGEING if field.sites.is_dated else None), *slopes]
+    terms = [*with_dates(_NUGGET, levels, _AGEING if geometry.sites.is_dated else None), *slopes]
     terms += group_terms(effects, graph, sites)
     table = np.column_stack([np.ones(len(sites)), residuals])
-    solver = Solver(graph, terms, table, np.zeros(len(sites)))
-    prior = Prior.of(terms, [ScalePrior.fixed(np.sqrt([_CONSTANT]))])
-    mode, mean = Posterior(solver, prior).mode_and_mean()
+    solver = Solver(graph, terms, table, known_variance)
+    posterior = Posterior(solver, Prior.of(terms, [ScalePrior.fixed(np.sqrt([_CONSTANT]))]))
+    mode, mean = posterior.mode_and_mean()
 
     # The data say little of the longest ranges, and their modes would understate them.
     of_level = np.array([_CONSTANT, *(mean[each.variance.name] for each in levels)])
@@ -110,7 +125,7 @@ def learn_covariance(
     odds = mode.get("odds", 0.0)
     in_time = odds / (1 + odds), mode.get("psi", 0.0)
     level = FixedExponentials(of_level, np.r_[0.0, decays, decays_beyond], mode["nugget"], *in_time)
-    return level, FixedExponentials(of_slope, decays, nugget=0.0), mean
+    return LearnedCovariance(level, FixedExponentials(of_slope, decays, 0.0), mean, posterior)
 
 
 def fixed_slopes(slope: FixedExponentials, graph: Graph, score: np.ndarray) -> list[VaryingSlope]:

@@ -40,6 +40,18 @@ class Estimate(NamedTuple):
             offsets=factor[:, None] * self.offsets,
         )
 
+    def with_error(self, shared: np.ndarray, local: np.ndarray) -> Self:
+        """With two further variances (place,).
+
+        The `shared` one goes on the mean of the trend's normals, which a jackknife leaves unused.
+        The `local` one is split between the field and the nugget, as their own variances are.
+        """
+        folds = self.trend_error.shape[1]
+        return self._replace(
+            spread=np.sqrt(self.spread**2 + local / (self.field_variance + self.nugget)),
+            trend_error=self.trend_error + np.sqrt(shared / folds)[:, None],
+        )
+
     def in_areas(self, error: np.ndarray) -> Self:
         """With the `error` (place, normal) from the offsets of areas that were not the fit's
         groups, in units of the spread. That error replaces as much of the nugget and the field."""

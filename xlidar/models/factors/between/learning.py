@@ -46,10 +46,11 @@ def learn_bridges(system: System) -> list[Bridge] | None:
         for at, measured, measured_sd in each:
             values = np.append(means[at], measured[is_unflown])
             error = variances[at].mean() + measured_sd[is_unflown] ** 2
-            surface = Surface.learn(field, rows, values, folds, error)
+            error = np.pad(error, (len(profiles), 0))
+            surface, _ = Surface.learn(field, rows, values, folds, error, len(profiles))
             typical = _typical_features(system.krigings[at], sample)
             is_stock = at - own.start == response.amount and response.link.is_never_negative
-            discount = _discount(surface(unflown)) if is_stock else 0.0
+            discount = learn_discount(surface(unflown)) if is_stock else 0.0
             bridges.append(Bridge(surface, typical, min(float(weight), 1.0), discount))
     return bridges
 
@@ -62,7 +63,7 @@ def _carried(system: System, places: Places) -> np.ndarray:
     ]
 
 
-def _discount(estimate: Estimate) -> float:
+def learn_discount(estimate: Estimate) -> float:
     """The `Bridge.discount` that leaves the mean of these places as the surface has it."""
     discounts = np.linspace(0, _MOST_DISCOUNT, 31)
     sd = np.sqrt(estimate.variance)

@@ -9,7 +9,7 @@ out of the residuals: so a strip through a stand speaks for that stand, and not 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -21,7 +21,7 @@ from xlidar.models.factors.between.estimate import Estimate, Spread
 from xlidar.models.factors.between.learners import FOLDS
 from xlidar.models.factors.between.trend import Trend
 from xlidar.models.factors.block_means import BlockTree
-from xlidar.models.factors.field import FactorField
+from xlidar.models.factors.geometry import Geometry
 from xlidar.models.factors.groups import GroupEffect, canopy_effects
 from xlidar.models.factors.kriging import (
     Items,
@@ -37,9 +37,12 @@ from xlidar.models.factors.offsets import (
     some_of_each_group,
 )
 from xlidar.models.factors.plot_size import SizeLaw
+from xlidar.models.factors.posterior import Posterior
+from xlidar.models.factors.sequential import Path
 from xlidar.models.factors.solver import Graph, Solver
 from xlidar.models.factors.spatial_factors import with_close_pairs
 from xlidar.models.factors.terms import FixedExponentials, Values, parameters_of
+from xlidar.models.filled_covariates import FillingError, FillingTrial
 from xlidar.models.sites import Places
 
 _SPREAD_BINS = 7
@@ -53,7 +56,7 @@ _BLOCKS = 30  # that a place is kriged from, and two more for each doubling of t
 class Surface:
     """Its data are the fitted profiles, and then any plots that have none."""
 
-    field: FactorField
+    field: Geometry
     trend: Trend
     spread: Spread
     level: FixedExponentials
@@ -61,71 +64,91 @@ class Surface:
     trend_scale: np.ndarray  # (2,): the trend's mean, and one over its sd or else zero
     rows: np.ndarray  # (datum,), among the fitted sites
     scores: np.ndarray  # (datum,)
-    # Over the root of each datum's spread: its residual, and then the `_jackknife` of its trend.
+    # Over the root of each datum's spread: its residual, and then the `jackknife` of its trend.
     residuals: np.ndarray  # (datum, 1 + fold)
     plot_variance: np.ndarray  # (plot without a profile,), of its error, over its squared spread
     offsets: Offsets  # of the groups, which the `residuals` are without
     # With groups, a factor on the spread by the trend plus the offsets: a clear-cut varies little.
     within: Spread | None = None
     areas: tuple[Offsets, np.ndarray] | None = None  # of unknown ones, and each datum's area
+    # As `plot_variance`, for the profiles: (profile,). Most have no error of their own.
+    profile_variance: np.ndarray | None = None
 
     @classmethod
     def learn(
         cls,
-        field: FactorField,
+        field: Geometry,
         rows: np.ndarray,
         values: np.ndarray,
         fold: np.ndarray,
-        plot_variance: np.ndarray,
-    ) -> Self:
-        """From the `values` at `rows`, whose last ones are plots with so much error."""
+        error_variance: np.ndarray,
+        count: int,
+    ) -> tuple[Self, Posterior]:
+        """From the `values` at `rows`, with so much error: each (datum,). The first `count` are the
+        profiles, and the others are only kriged from. It also gives the covariance's posterior."""
         sites = field.sites
+        profiles = slice(count)
         covariates = sites.design[:, 1:]
-        profiles = slice(len(rows) - len(plot_variance))
         trend = Trend.learn(covariates[rows[profiles]], values[profiles], fold[profiles])
-        batches = np.split(rows, range(_BATCH, len(rows), _BATCH))
-        by_fold = np.vstack([trend(covariates[batch]) for batch in batches])
+        by_fold, of_filling = trend_at_sites(trend, sites, rows)
         left_out = by_fold[np.arange(len(rows)), fold]
         errors = values - left_out
+        error_variance = error_variance + of_filling
 
         varies = covariates.shape[1] > sites.is_dated and left_out[profiles].std() > 0
         spread = Spread.learn(left_out[profiles], errors[profiles], _SPREAD_BINS if varies else 1)
         scale = np.array([left_out.mean(), 1 / left_out.std() if varies else 0.0])
         some = with_close_pairs(sites.xy[rows[profiles]], sites.is_dated)
-        standardised = errors[some] / spread(left_out[some])
-        scores = _score(left_out[some], scale)
+        sd = spread(left_out[some])
         effects = field.effects
-        level, slope, variances = learn_covariance(
-            field, sites[rows[some]], standardised, scores, effects
+        level, slope, variances, posterior = learn_covariance(
+            field,
+            sites[rows[some]],
+            errors[some] / sd,
+            _score(left_out[some], scale),
+            effects,
+            error_variance[some] / sd**2,
         )
 
         # Those residuals hold the trend's own error too, which is counted apart.
-        jackknife = _jackknife(by_fold)
-        spread = spread.without(left_out[profiles], np.vecdot(jackknife, jackknife)[profiles])
+        of_folds = jackknife(by_fold)
+        spread = spread.without(left_out[profiles], np.vecdot(of_folds, of_folds)[profiles])
 
         # A map has the mean of the folds' trends, which has seen the sites. A site's residual from
         # that is too small, and its residual out of fold repeats what the mean has learned there.
         middle = (left_out + by_fold.mean(axis=1)) / 2
         own = spread(middle)
-        residuals = np.column_stack([values - middle, jackknife]) / np.sqrt(own)[:, None]
-        data = rows, _score(middle, scale), residuals.astype(np.float32)
-        plot_variance = plot_variance / own[profiles.stop :] ** 2
-        no_offsets = Offsets.none(residuals.shape[1])
-        surface = cls(field, trend, spread, level, slope, scale, *data, plot_variance, no_offsets)
+        residuals = np.column_stack([values - middle, of_folds]) / np.sqrt(own)[:, None]
+        of_profiles, of_plots = np.split(error_variance / own**2, [count])
+        surface = cls(
+            field,
+            trend,
+            spread,
+            level,
+            slope,
+            scale,
+            rows,
+            scores=_score(middle, scale),
+            residuals=residuals.astype(np.float32),
+            plot_variance=of_plots,
+            offsets=Offsets.none(residuals.shape[1]),
+            profile_variance=of_profiles if of_profiles.any() else None,
+        )
         if not effects:
-            return surface
+            return surface, posterior
         offsets = surface._estimate_offsets(surface._data, residuals, effects, variances)
         fitted = offsets.design(surface._data) @ offsets.means
         residuals -= fitted
         levels = middle + np.sqrt(own) * fitted[:, 0]
         within = (residuals[:, 0] / np.sqrt(own))[profiles]
         within /= np.sqrt(np.mean(within**2)) + 1e-300
-        return replace(
+        with_offsets = replace(
             surface,
             residuals=residuals.astype(np.float32),
             offsets=offsets,
             within=Spread.learn(levels[profiles], within, _SPREAD_BINS),
         )
+        return with_offsets, posterior
 
     def _estimate_offsets(
         self, data: Places, table: np.ndarray, effects: Sequence[GroupEffect], variances: Values
@@ -151,8 +174,9 @@ class Surface:
         some = with_close_pairs(data.xy[: self.profiles], self.field.sites.is_dated)
         further = range(len(self.field.groupings), data.groups.shape[1])
         effects = canopy_effects(self.field.sites.time, further)
-        level, slope, variances = learn_covariance(
-            self.field, data[some], standardised[some], self.scores[some], effects
+        known = self._known_variance[some]
+        level, slope, variances, _ = learn_covariance(
+            self.field, data[some], standardised[some], self.scores[some], effects, known
         )
         relearned = replace(self, level=level, slope=slope)
         offsets = relearned._estimate_offsets(data, standardised[:, None], effects, variances)
@@ -161,7 +185,7 @@ class Surface:
     def __call__(self, places: Places) -> Estimate:
         """Residuals are passed on in proportion to the root of the spread. With all of it, the
         small errors of meadows would be magnified in the forest beside them, and bias its mean."""
-        by_fold = self.trend(places.design[:, 1:])
+        by_fold, filling = self._trend_at(places)
         trend = by_fold.mean(axis=1)
         spread = self.spread(trend)
         targets = Items(self.field.locate(places), self._loads(trend), np.zeros(len(places)))
@@ -171,7 +195,7 @@ class Surface:
         of_groups = self.offsets.design(places) @ self.offsets.means
         kriged = np.sqrt(spread)[:, None] * (kriged + of_groups)
         # What the folds' trends get wrong at the profiles nearby is in the residuals already.
-        trend_error = _jackknife(by_fold) - kriged[:, 1:]
+        trend_error = jackknife(by_fold) - kriged[:, 1:]
         nugget = self._processes[0].nugget * self._size_law(places.area)
 
         def error_of(offsets: Offsets, nodes: csr_array) -> np.ndarray:
@@ -193,9 +217,23 @@ class Surface:
             trend_error=trend_error,
             offsets=spread[:, None] * error,
         )
+        if filling is not None:
+            estimate = estimate.with_error(filling.shared_variance, filling.local_variance)
         if self.areas is None:
             return estimate
         return estimate.in_areas(error_of(self.areas[0], self._node_areas))
+
+    def _trend_at(self, places: Places) -> tuple[np.ndarray, FillingError | None]:
+        """By each fold (place, fold); and the error from any covariates that were filled."""
+        by_fold = self.trend(places.design[:, 1:])
+        if not places.is_filled.any():
+            return by_fold, None
+        filling = self._filling_trial(places, by_fold.mean(axis=1))
+        return by_fold + filling.shift[:, None], filling
+
+    @cached_property
+    def _filling_trial(self) -> FillingTrial:
+        return FillingTrial(self.field.sites, self.trend.mean_at)
 
     def _kriged(
         self, targets: Items, members: np.ndarray, cells: np.ndarray
@@ -218,7 +256,15 @@ class Surface:
 
     def loads(self, places: Places) -> np.ndarray:
         """On the fields of the level and of the slope: (place, 2)."""
-        return self._loads(self.trend(places.design[:, 1:]).mean(axis=1))
+        return self._loads(self._trend_at(places)[0].mean(axis=1))
+
+    def draw_errors(
+        self, path: Path, along: tuple[Places, Places], earlier: np.ndarray, normals: np.ndarray
+    ) -> np.ndarray:
+        """The field's kriging errors, as `Path.draw` gives them. `along` are the earlier places,
+        and the new ones in the path's order."""
+        loads = np.vstack([self.loads(each) for each in along])
+        return path.draw(self.tables, loads, partial(self.data_near, path.points), earlier, normals)
 
     def data_near(
         self, points: np.ndarray, rows: np.ndarray, rings: np.ndarray, reach: np.ndarray
@@ -256,7 +302,7 @@ class Surface:
 
     def _neighbours(self, targets: Items) -> tuple[Blend, np.ndarray]:
         """The lattice's nodes around the targets, and the blocks that each node is kriged from."""
-        pairs = blend(targets.points[:, :2], self.field.search.tree)
+        pairs = blend(targets.points[:, :2], self.field.tree)
         return pairs, self._tree.around(pairs.xy, self._blocks, near=pairs.spacing / 4)
 
     @cached_property
@@ -308,7 +354,9 @@ class Surface:
 
     @property
     def _known_variance(self) -> np.ndarray:
-        return np.pad(self.plot_variance, (self.profiles, 0))
+        if self.profile_variance is None:
+            return np.pad(self.plot_variance, (self.profiles, 0))
+        return np.append(self.profile_variance, self.plot_variance)
 
 
 @dataclass(frozen=True)
@@ -333,10 +381,24 @@ class Bridge:
         return found[:, :-BEYOND], found[:, -BEYOND:]
 
 
+def trend_at_sites(trend: Trend, sites: Places, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """At some `rows` of the fitted sites: the trend by each fold (row, fold), and the variance that
+    filled covariates add to it (row,)."""
+    batches = np.split(rows, range(_BATCH, len(rows), _BATCH))
+    by_fold = np.vstack([trend(sites.design[batch, 1:]) for batch in batches])
+    variance = np.zeros(len(rows))
+    if len(filled := np.flatnonzero(sites.is_filled[rows].any(axis=1))):
+        trial = FillingTrial(sites, trend.mean_at)
+        filling = trial(sites[rows[filled]], by_fold[filled].mean(axis=1))
+        by_fold[filled] += filling.shift[:, None]
+        variance[filled] = filling.shared_variance + filling.local_variance
+    return by_fold, variance
+
+
 def _score(trend: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return np.clip((trend - scale[0]) * scale[1], -_MOST_SCORE, _MOST_SCORE)
 
 
-def _jackknife(by_fold: np.ndarray) -> np.ndarray:
+def jackknife(by_fold: np.ndarray) -> np.ndarray:
     """Each fold's part in the trend's error: their squares add up to its variance."""
     return np.sqrt((FOLDS - 1) / FOLDS) * (by_fold - by_fold.mean(axis=1, keepdims=True))

@@ -82,6 +82,10 @@ class Trend:
         lines = self.learners[0]
         return trend + lines(x) - lines(inside)
 
+    def mean_at(self, design: np.ndarray) -> np.ndarray:
+        """The mean of the folds' trends, from a design (place, term) with its intercept."""
+        return self(design[:, 1:]).mean(axis=1)
+
 
 def _standardised(covariates: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
     return np.clip((covariates - centre) / spread, -_FARTHEST, _FARTHEST)

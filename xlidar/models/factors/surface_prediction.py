@@ -1,0 +1,153 @@
+"""Maps, change and joint draws of a `SurfaceModel`. All three describe one `Outcome`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from xlidar.kernels.gaussian import standard_normals
+from xlidar.models.contract import Layer, Predictive
+from xlidar.models.factors.between.footprints import FootprintSurface
+from xlidar.models.factors.between.learners import FOLDS
+from xlidar.models.factors.change import CHANGE, POINTS, Pairs, paired_outcomes
+from xlidar.models.factors.sequential import Path
+from xlidar.models.factors.simulator import joined_normals
+from xlidar.models.factors.solver import symmetric_root
+from xlidar.models.sites import Places, Revisits
+
+_AT_ONCE = 2**20  # values of a response, few enough that its temporaries use the same memory again
+
+
+def _layer_names(surfaces: Sequence[FootprintSurface]) -> list[str]:
+    return [f"response {at or ''}".strip() for at in range(len(surfaces))]
+
+
+class SurfacePredictor:
+    """A `Predictor`. Its latent layer is v: what kriging and the offsets add to the trend."""
+
+    components = 1
+    draws = 1
+
+    def __init__(self, surfaces: Sequence[FootprintSurface], latent: bool = False) -> None:
+        self._surfaces = dict(zip(_layer_names(surfaces), surfaces, strict=True))
+        self.layers = {name: Layer(own.link, "response") for name, own in self._surfaces.items()}
+        if latent:
+            several = Layer(dim="equation", labels=np.arange(len(surfaces)))
+            self.layers["v"] = Layer(units="response") if len(surfaces) == 1 else several
+
+    def __call__(self, places: Places) -> dict[str, Predictive]:
+        found = {}
+        of_v = []
+        for name, surface in self._surfaces.items():
+            estimate, mean, variance, _ = surface(places)
+            found[name] = Predictive(mean[None, :, None], variance[None, :, None])
+            if "v" in self.layers:
+                trend = surface.bridge.surface.trend.mean_at(places.design)
+                of_v.append((estimate.mean - trend, estimate.spread**2 * estimate.field_variance))
+        if of_v:
+            found["v"] = Predictive(*np.swapaxes(of_v, 0, 1)[..., None])
+        return found
+
+
+class SurfaceChangePredictor:
+    """A `Predictor` at `Revisits`."""
+
+    components = POINTS
+    draws = 1
+
+    def __init__(self, surfaces: Sequence[FootprintSurface]) -> None:
+        self._surfaces = dict(zip(_layer_names(surfaces), surfaces, strict=True))
+        self.layers = dict.fromkeys(self._surfaces, CHANGE)
+
+    def __call__(self, places: Places) -> dict[str, Predictive]:
+        assert isinstance(places, Revisits)
+        found = {}
+        for name, surface in self._surfaces.items():
+            pairs = _joint_normals(surface, (places.before, places.after))
+            before, after = surface.link.inverse(paired_outcomes(pairs, surface.link.inverse)[0])
+            change = ((after - before) * places.has_aged[:, None])[None]
+            found[name] = Predictive(change, np.broadcast_to(0.0, change.shape))
+        return found
+
+
+def _joint_normals(surface: FootprintSurface, dates: tuple[Places, Places]) -> Pairs:
+    """The two dates share the trend's error, any offsets, and a part of the field's error."""
+    before, after = map(surface, dates)
+    of_field = surface.bridge.surface.error_correlation(dates)
+    for each in before, after:
+        of_field *= each.field_gain * np.sqrt(each.estimate.field_variance)
+    covariance = np.vecdot(before.slopes, after.slopes) + of_field
+    mean = np.array([[before.mean, after.mean]])
+    variance = np.array([[before.variance, after.variance]])
+    return Pairs(mean, variance, np.zeros(mean.shape), covariance / np.sqrt(variance.prod(axis=1)))
+
+
+class SurfaceSimulator:
+    """A `Simulator` whose fields are the surfaces' kriging errors. Several responses are joined by
+    their standard normals, which have the correlation of their residuals."""
+
+    def __init__(self, surfaces: Sequence[FootprintSurface], draws: int) -> None:
+        self._surfaces = surfaces
+        self.draws = draws
+        self.fields = len(surfaces)
+        correlation = _residual_correlation(surfaces)
+        self._mixing = symmetric_root(correlation)
+        # The same in every tile and for every seed: (response, normal, draw).
+        count = FOLDS + surfaces[0].bridge.surface.offset_normals
+        self._shared = joined_normals(correlation, count, draws, seed=0)
+
+    def field(
+        self, places: Places, earlier: Places, values: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        geometry = self._surfaces[0].bridge.surface.field
+        path = Path.of(geometry.locate(places), geometry.locate(earlier), geometry.sites.is_dated)
+        along = earlier, places[path.order]
+        normals = self._normals(len(places), rng)
+        each = zip(self._surfaces, np.hsplit(values, self.fields), normals, strict=True)
+        return np.hstack(
+            [own.bridge.surface.draw_errors(path, along, *rest) for own, *rest in each]
+        )
+
+    def response(self, places: Places, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        found = np.empty(field.shape)
+        step = -(-_AT_ONCE // field.shape[1])
+        for start in range(0, len(places), step):
+            rows = slice(start, start + step)
+            some = places[rows]
+            for at, drawn in enumerate(self._normals(len(some), rng)):
+                surface = self._surfaces[at]
+                columns = slice(at * self.draws, (at + 1) * self.draws)
+                outcome = surface(some)
+                drawn *= np.sqrt(outcome.noise_variance)[:, None]
+                drawn += outcome.mean[:, None] + outcome.slopes @ self._shared[at]
+                drawn += outcome.field_gain[:, None] * field[rows, columns]
+                found[rows, columns] = surface.link.inverse(drawn)
+        return found
+
+    def expected(self, places: Places, every: int) -> np.ndarray:
+        """The parameters are the trend's."""
+        found = []
+        for surface, shared in zip(self._surfaces, self._shared, strict=True):
+            normals = shared[:FOLDS, ::every]
+            if not len(places):
+                found.append(normals[:0])
+                continue
+            outcome = surface(places)
+            mean = surface.link.moments(outcome.mean, outcome.variance)[0]
+            found.append(mean[:, None] + outcome.estimate.trend_error @ normals)
+        return np.hstack(found)
+
+    def _normals(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(response, place, draw)"""
+        normals = standard_normals(rng, (self.fields, count, self.draws))
+        return normals if self.fields == 1 else np.tensordot(self._mixing, normals, 1)
+
+
+def _residual_correlation(surfaces: Sequence[FootprintSurface]) -> np.ndarray:
+    """A footprint that lacks a response counts as having a residual of zero."""
+    residuals = np.zeros((len(surfaces), len(surfaces[0].bridge.surface.field.sites)))
+    for at, surface in enumerate(each.bridge.surface for each in surfaces):
+        residuals[at, surface.rows] = surface.residuals[:, 0]
+    residuals /= np.linalg.norm(residuals, axis=1, keepdims=True) + 1e-300
+    correlation = residuals @ residuals.T
+    np.fill_diagonal(correlation, 1.0)
+    return correlation
