@@ -18,8 +18,9 @@ from xlidar.cli.run import run_job
 from xlidar.cli.spelling import split_date
 from xlidar.cube.dates import as_year
 from xlidar.doubts import accepting
-from xlidar.geo.paths import expand_home
+from xlidar.geo.paths import expand_home, find_files
 from xlidar.geo.rasters import raster_files
+from xlidar.io.granules import SUFFIXES
 from xlidar.limits import MAX_BINS, MAX_DRAWS
 
 _NEEDED = ("geopandas", "jinja2", "matplotlib")  # late in a job, so they are looked for first
@@ -37,6 +38,14 @@ def _existing(path: str) -> str:
     if not Path(found := _absolute(path)).exists():
         raise ValueError(f"{path} does not exist.")
     return found
+
+
+def _plots(path: str) -> str:
+    """A file, a folder, or a pattern of granules."""
+    if not Path(found := _absolute(path)).exists() and any(mark in path for mark in "*?["):
+        find_files(found, SUFFIXES)
+        return found
+    return _existing(path)
 
 
 def _raster(path: str) -> str:
@@ -99,6 +108,16 @@ def _size(text: str) -> float | str:
     return number
 
 
+def _probability(text: str) -> float:
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    if not 0 < number < 1:
+        raise ValueError(f"{text} is not between 0 and 1. For a 90% interval, give 0.9.")
+    return number
+
+
 def _option(name: str, help: str, kind: Any = str, metavar: str | None = None, **more: Any) -> Any:
     return click.option(f"--{name}", help=help, type=kind, metavar=metavar, **more)
 
@@ -120,8 +139,20 @@ def _lidar(help: str) -> Any:
     return _option("lidar", help, _dated(_absolute), "PATH", multiple=True)
 
 
+def _imagery(help: str) -> Any:
+    help += " A file, a folder or a quoted pattern; may be repeated. For change, 2021=PATH."
+    return _option("imagery", help, _dated(_raster), "[DATE=]PATH", multiple=True)
+
+
 _SOURCES = [
-    _option("plots", "Table or vector file of field plots.", _existing, "FILE", required=True),
+    _option(
+        "plots",
+        "Table or vector file of field plots; or GEDI Level 4A granules, as a file, a folder or a "
+        "quoted pattern.",
+        _plots,
+        "PATH",
+        required=True,
+    ),
     _lidar("Point clouds, canopy height rasters, or GEDI or ICESat-2 granules."),
     _option(
         "metrics",
@@ -130,6 +161,7 @@ _SOURCES = [
         _raster,
         "PATH",
     ),
+    _imagery("Bands that cover the map, such as Sentinel's, beside --lidar or in its place."),
 ]
 _AREA = [
     _option("area", "Polygons to map and total, such as stands.", _existing, "FILE", required=True)
@@ -153,14 +185,16 @@ _RUN = [
 _PLOTS = [
     _each(
         "response",
-        "A column to map: numbers or classes. May be repeated.",
+        "A column to map: numbers or classes. May be repeated. [default: agb; of Level 4A, agbd]",
         "COLUMN",
-        default=["agb"],
     ),
     _each("units", "Its units, for totals and carbon: Mg/ha, or of several, agb=Mg/ha.", "TEXT"),
     _option("text", "A column of codes to read as classes.", metavar="COLUMN", multiple=True),
     _option("time", "The column of the plots' years or dates, to map change.", metavar="COLUMN"),
-    _option("crs", "The CRS that the plots' coordinates are in, such as EPSG:32619."),
+    _option(
+        "crs",
+        "The CRS that the plots' coordinates are in, such as EPSG:32619. For Level 4A, the map's.",
+    ),
     _option(
         "radius",
         "Of the plots, in metres, or their column of radii. [default: their outlines, or 7.5]",
@@ -195,6 +229,8 @@ _READING = [
         "NAME=PATH",
         multiple=True,
     ),
+    _option("mask", "A raster that is 0 or has no data outside the forest.", _raster, "PATH"),
+    _option("mask-missing", "Another of its values that is not forest.", float, "N", multiple=True),
     _option("lidar-crs", "The LiDAR's CRS, if its files lack it and it is not the plots'."),
     _option("z-unit", "The unit of the LiDAR's heights, such as m or ft."),
     _option("lidar-missing", "A canopy raster's value for no data.", float, "N", multiple=True),
@@ -237,8 +273,20 @@ _MODEL = [
     ),
     _each("response-sd", "The plots' measurement errors; of several, agb=COLUMN.", "COLUMN"),
 ]
+_RESOLUTION = _option(
+    "resolution",
+    "A pixel's side in metres, over which imagery is averaged. [default: 15; for footprints, 25]",
+    _POSITIVE,
+    "M",
+)
 _MAP = [
-    _option("resolution", "A pixel's side in metres.", _POSITIVE, "M", default=15.0),
+    _RESOLUTION,
+    _option(
+        "interval",
+        "The probability between the lower and the upper bounds. [default: 0.95]",
+        _probability,
+        "SHARE",
+    ),
     _ID,
     _AREA_LAYER,
     _choice(
@@ -284,11 +332,13 @@ class _Commands(click.Group):
 )
 @click.version_option(package_name="xlidar")
 def main() -> None:
-    """Map forest biomass, with its uncertainty, from field plots and LiDAR.
+    """Map forest biomass, with its uncertainty, from field plots or GEDI, LiDAR and imagery.
 
     \b
     xlidar map --plots plots.csv --crs EPSG:32619 --lidar tiles/ \\
         --area stands.gpkg --out results
+    xlidar map --plots l4a/ --imagery sentinel.tif --area project.gpkg \\
+        --out results
     """
 
 
@@ -304,6 +354,7 @@ def map_(**options: Any) -> None:
 @_option("area", "Polygons to be mapped later, as groups and for their LiDAR.", _existing, "FILE")
 @_ID
 @_AREA_LAYER
+@_RESOLUTION
 def fit(**options: Any) -> None:
     """Fit a model, and write fit.zarr and report.html."""
     _run(options)
@@ -313,6 +364,7 @@ def fit(**options: Any) -> None:
 @_option("fit", "A saved fit, or its folder. [default: that in --out]", _existing, "PATH")
 @_lidar("LiDAR of the area, if it is not the fit's.")
 @_option("metrics", "A raster of the area's metrics, if it is not the fit's.", _raster, "PATH")
+@_imagery("Imagery of the area, if it is not the fit's.")
 @_option(
     "groups",
     "A grouping of the fit whose labels mean the same in these polygons, wherever they lie.",
@@ -320,12 +372,14 @@ def fit(**options: Any) -> None:
     multiple=True,
 )
 @_flag("no-lidar", "Predict where there is no LiDAR at all.")
+@click.option("--no-mask", help="Map without the fit's mask.", is_flag=True, default=None)
 @_options(*_AREA, *_RUN, *_READING, *_MAP, *_REPORT)
 def predict(**options: Any) -> None:
     """Take a saved fit to an area: a map, a table and a report.
 
-    The LiDAR, its bins, the metrics, the signals and the covariates are the fit's. For another
-    area, name its files with --lidar, --metrics, --signal and --covariate.
+    The LiDAR, its bins, the metrics, the imagery, the signals, the covariates and the mask are the
+    fit's. For another area, name its files with --lidar, --metrics, --imagery, --signal,
+    --covariate and --mask.
     """
     _run(options)
 
@@ -333,8 +387,19 @@ def predict(**options: Any) -> None:
 def _run(options: dict[str, Any]) -> None:
     if options["overwrite"] and options["resume"]:
         raise click.UsageError("Pass --overwrite to start again or --resume to go on, not both.")
-    if "plots" in options and not (options["lidar"] or options["metrics"]):
-        raise click.UsageError("Missing option '--lidar', or '--metrics' in its place.")
+    if "plots" in options and not (options["lidar"] or options["metrics"] or options["imagery"]):
+        raise click.UsageError(
+            "Missing option '--lidar', or '--metrics' or '--imagery' in its place."
+        )
+    if options["mask"] and options.get("no_mask"):
+        raise click.UsageError("Pass --mask or --no-mask, not both.")
+    if (
+        "plots" in options
+        and "interval" not in options
+        and options["resolution"]
+        and not options["imagery"]
+    ):
+        raise click.UsageError("To fit, --resolution goes with --imagery. Give it to predict.")
     if lacking := [name for name in _NEEDED if find_spec(name) is None]:
         raise click.ClickException(f"The command needs {', '.join(lacking)}. Install xlidar[all].")
     # The libraries' objects last as long as the process, and seeking cycles in them takes seconds.

@@ -1,8 +1,9 @@
-"""The first step of `fit` and `map`: from the plots and the LiDAR to a saved fit."""
+"""The first step of `fit` and `map`: from the plots and what was sensed to a saved fit."""
 
 import json
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from click import ClickException
 
@@ -14,8 +15,9 @@ from xlidar.cli.results_folder import FIT
 from xlidar.cli.spelling import by_response, responses
 from xlidar.cube.plot_outlines import FOOTPRINT_AREA
 from xlidar.cube.unlocated import is_located
-from xlidar.errors import without_warnings
+from xlidar.errors import warn, without_warnings
 from xlidar.io.sites_and_cells import ADDED
+from xlidar.lidar.footprints import FootprintChoice
 from xlidar.lidar.gaps import AreaSample
 
 _OF_A_CUBE = (*ADDED, "mask", "match_distance", FOOTPRINT_AREA)  # names that are not free
@@ -25,9 +27,13 @@ def fit_and_save(job: Job) -> None:
     """Read the plots and what was sensed at them, fit, and save the fit with its recipe."""
     options, sensing = job.options, job.sensing
     names = list(map(in_cube, responses(options)))
-    plots = job.read_plots(options["plots"], options, options.get("groups", ()))
+    choice = job.footprint_choice()
+    plots = job.read_fitted(choice)
     check_responses(plots, options)
-    plots = sensing.on_a_plane(plots)
+    plots = job.with_comparable_years(sensing.on_a_plane(plots))
+    _check_mask(job, plots)
+    if job.has_footprints:
+        plots = choice.around_area(plots)
     check_table(plots, options)
     if not is_located(plots) and options.get("estimator", "model") != "model":
         raise ClickException(
@@ -35,9 +41,16 @@ def fit_and_save(job: Job) -> None:
             "in each polygon. Give them, or leave it out."
         )
     plots = job.with_sizes_and_metrics(plots, options["plots"])
-    taken = [*_OF_A_CUBE, *job.covariates, *sensing.signals]
+    taken = [*_OF_A_CUBE, *sensing.covariates.names, *sensing.signals]
     groups, plots = choose_groups(plots, job.area, options, taken)
     cube, bins = _cube(job, plots, names)
+    footprints = {}
+    if job.has_footprints:
+        cube = _with_usable_footprints(job, cube, names, choice)
+        footprints = choice.summary(cube.isel(space=_is_plot(cube, names)))
+    if job.imagery and job.imagery.years:
+        years = cube[options["time"]].to_numpy()
+        job.imagery.check_dates_are_measured(years, "footprint" if job.has_footprints else "plot")
     groups, cube = with_labels(cube, groups)
     covariates = sensing.covariates.names
     if job.metrics:
@@ -47,6 +60,9 @@ def fit_and_save(job: Job) -> None:
     job.results.begin()
     inputs = [f"{len(bins) - 1} bins up to {bins[-1]:g} m"] if bins else []
     inputs += [f"{len(job.metrics.labels)} metric(s)"] if job.metrics else []
+    inputs += ["imagery"] if job.imagery else []
+    for heading, text in footprints.items():
+        job.messages.say(f"{heading}: {text}")
     job.messages.say(f"Fitting {', '.join(names)} on {' and '.join(inputs)}")
     for each in groups:
         job.messages.say(f"Groups: {each.describe()}")
@@ -75,6 +91,12 @@ def fit_and_save(job: Job) -> None:
         "groups": [each.stored(fitted[each.variable]) for each in groups],
         "warnings": job.messages.warnings,
     }
+    if footprints:
+        recipe["footprints"] = footprints
+    if job.imagery:
+        recipe["imagery"] = {path: job.prints[path] for path in job.imagery.paths}
+    if sensing.mask:
+        recipe["mask"] = job.prints[sensing.mask.path]
     if job.metrics:
         recipe["metrics"] = {
             "file": job.metrics.path,
@@ -83,6 +105,35 @@ def fit_and_save(job: Job) -> None:
         }
     fit.posterior = fit.posterior.assign_attrs({RECIPE: json.dumps(recipe)})
     fit.save(job.results.folder / FIT)
+
+
+def _check_mask(job: Job, plots: xr.Dataset) -> None:
+    """Refuse a mask that cannot be the area's. Field plots outside its forest get a warning."""
+    mask = job.sensing.mask
+    if mask is None or not is_located(plots):
+        return
+    if job.area is not None:
+        mask.check_covers(job.area, plots.rio.crs)
+    if not job.has_footprints and (outside := (~mask.is_forest(plots)).sum()):
+        warn(
+            f"{outside:,} of {plots.sizes['space']:,} plots are not in the forest of --mask. They "
+            "are fitted all the same. Check that the mask is 1 in the forest, and 0 elsewhere."
+        )
+
+
+def _is_plot(cube: xr.Dataset, names: list[str]) -> np.ndarray:
+    """Which sites (site,) have a response."""
+    return np.any([cube[name].notnull() for name in names], axis=0)
+
+
+def _with_usable_footprints(
+    job: Job, cube: xr.Dataset, names: list[str], choice: FootprintChoice
+) -> xr.Dataset:
+    """Leave out the footprints that lack a covariate, or all the imagery. No user chose them."""
+    cube = choice.keep(cube, "no_covariate", job.sensing.covariates.are_known(cube))
+    if job.imagery is None:
+        return cube
+    return choice.keep(cube, "no_imagery", job.imagery.has_any_band(cube) | ~_is_plot(cube, names))
 
 
 def _cube(job: Job, plots: xr.Dataset, names: list[str]) -> tuple[xr.Dataset, list[float]]:

@@ -24,6 +24,7 @@ from xlidar.io.plots import look_at_plots, read_plots
 from xlidar.io.sites_and_cells import ADDED
 from xlidar.lidar.files import LidarFiles
 from xlidar.lidar.flights import Flight
+from xlidar.lidar.imagery import UNDATED, Imagery
 from xlidar.lidar.metrics import same_name
 from xlidar.lidar.spectra import band_labels
 
@@ -40,6 +41,7 @@ TABLE_OPTIONS = (
     "text",
 )
 _OF_COORDINATES = ("crs", "skip_unlocated")  # which a holdout may need, though the plots have none
+_OF_A_LOOK = ("x", "y", "crs", "encoding", "layer")  # which it takes to list a table's columns
 _FINEST = 2.0  # metres along a pixel
 _MANY_PIXELS, _LEAST_FILLED = 10**8, 1e-4
 _TAKEN = (*ADDED, "mask")  # names that a cube needs for itself
@@ -64,7 +66,7 @@ def read_table(path: str, options: Mapping[str, Any], optional: Sequence[str] = 
     named += [(key, size) for key, size in sizes.items() if isinstance(size, str)]
     columns = [name for _, name in named]
     if optional or "metrics" in options:
-        given = _given(options, ("x", "y", "crs", "encoding", "layer"))
+        given = _given(options, _OF_A_LOOK)
         present, has_coordinates = look_at_plots(path, columns=columns, **given)
         if not has_coordinates and "metrics" in options and not _needs_places(options):
             options = {key: options[key] for key in options if key not in _OF_COORDINATES}
@@ -91,6 +93,11 @@ def read_table(path: str, options: Mapping[str, Any], optional: Sequence[str] = 
         if name in responses(options):
             warn(f"The cube has its own {name!r}, so that response is now {in_cube(name)!r}.")
     return plots
+
+
+def table_columns(path: str, options: Mapping[str, Any]) -> list[str]:
+    """The names of all the columns in a file of plots."""
+    return look_at_plots(path, columns=responses(options), **_given(options, _OF_A_LOOK))[0]
 
 
 def columns_of(plots: xr.Dataset) -> dict[str, str]:
@@ -167,8 +174,12 @@ def find_flights(options: Mapping[str, Any], cache: Path, bands: dict[str, list]
     """From the earliest to the latest. `bands` has the labels of any signals that were fitted."""
     bands = dict(bands)
     paths, signals = (_by_year(options, key) for key in ("lidar", "signal"))
-    if "time" in options and not paths:
-        raise ClickException("The fit has a time, so it needs dated LiDAR: --lidar 2021=PATH.")
+    has_dated_imagery = any(split_date(each)[0] for each in options.get("imagery", ()))
+    if "time" in options and not paths and not has_dated_imagery:
+        raise ClickException(
+            "The fit has a time, so it needs dated LiDAR: --lidar 2021=PATH, or dated imagery: "
+            "--imagery 2021=PATH."
+        )
     if "time" in options and signals.keys() - paths.keys():
         raise ClickException("Give each --signal the date of the --lidar that it goes with.")
     flights = []
@@ -182,6 +193,23 @@ def find_flights(options: Mapping[str, Any], cache: Path, bands: dict[str, list]
         lidar = LidarFiles.find(own, options, cache) if own else None
         flights.append(Flight(year, lidar, named, bands))
     return flights
+
+
+def find_imagery(options: Mapping[str, Any], resolution: float) -> Imagery | None:
+    """That of `--imagery`, to be averaged over squares of `resolution` metres."""
+    paths: dict[str, list[str]] = {}
+    spellings: dict[float, str] = {}  # so that a date is one key, however it is written
+    for date, path in map(split_date, options.get("imagery", ())):
+        if date and "time" not in options:
+            raise ClickException(
+                "A date in --imagery needs a fit with --time, the plots' column of years or dates. "
+                "For a map of one date, leave the date out."
+            )
+        key = spellings.setdefault(as_year(date), date) if date else UNDATED
+        if any(path in own for other, own in paths.items() if other != key):
+            raise ClickException(f"--imagery {path} is given two dates. It can show only one.")
+        paths.setdefault(key, []).append(path)
+    return Imagery.of(paths, resolution, options.get("time")) if paths else None
 
 
 def _by_year(options: Mapping[str, Any], key: str) -> dict[float | None, list[str]]:
@@ -199,7 +227,7 @@ def _by_year(options: Mapping[str, Any], key: str) -> dict[float | None, list[st
 
 def _needs_places(options: Mapping[str, Any]) -> bool:
     """Whether anything must be read at the plots, whatever columns they have."""
-    return any(key in options for key in ("lidar", "covariate"))
+    return any(key in options for key in ("lidar", "covariate", "imagery"))
 
 
 def _read(path: str, options: Mapping[str, Any], columns: list[str]) -> xr.Dataset:

@@ -9,11 +9,19 @@ import xarray as xr
 from click import ClickException
 
 import xlidar
+from xlidar.cli.footprint_options import (
+    PLOTS_PIXEL,
+    defaults,
+    granules_in,
+    is_table_of_footprints,
+    read_granules,
+)
 from xlidar.cli.inputs import (
     check_pixels,
     check_table,
     columns_of,
     find_flights,
+    find_imagery,
     in_cube,
     radius_of,
     read_area,
@@ -26,8 +34,11 @@ from xlidar.cli.recipe import (
     command_line,
     inherit_accepted,
     inherit_covariates,
+    inherit_imagery,
+    inherit_mask,
     inherit_metrics,
     inherit_options,
+    inherit_resolution,
     recipe_of,
 )
 from xlidar.cli.results_folder import (
@@ -43,10 +54,13 @@ from xlidar.cli.results_folder import (
 from xlidar.cli.spelling import responses
 from xlidar.cube.unlocated import is_located
 from xlidar.doubts import accepting
-from xlidar.geo.crs import crs_of
+from xlidar.geo.crs import crs_of, parse_crs
 from xlidar.geo.georeference import write_crs
 from xlidar.lidar.files import READER_OPTIONS
 from xlidar.lidar.flights import Covariates, RemoteSensing
+from xlidar.lidar.footprints import LABELS, WIDTH, FootprintChoice, choose_crs
+from xlidar.lidar.imagery import Imagery
+from xlidar.lidar.mask import ForestMask
 from xlidar.lidar.metrics import Metrics, metric_labels
 from xlidar.lidar.plot_metrics import with_own_metrics
 
@@ -69,29 +83,47 @@ class Job:
             self._prepare(command, options, recipe)
 
     def _prepare(self, command: str, options: dict[str, Any], recipe: Any) -> None:
+        self.granules = granules_in(options["plots"]) if recipe is None else []
+        self.has_footprints = recipe is None and bool(
+            self.granules or is_table_of_footprints(self.options)
+        )
+        settled = self._defaults(recipe)
+        if command == "fit" and "imagery" not in self.options:
+            del settled["resolution"]  # Nothing is read at it.
+        self.options |= settled
+        options = options | {key: each for key, each in settled.items() if key in options}
         metrics = self._find_metrics(recipe)
-        flights = find_flights(self.options, cache_in(self.out), recipe["bands"] if recipe else {})
+        imagery = self._find_imagery(recipe)
+        bands = recipe["bands"] if recipe else {}
+        flights = find_flights(self._of_lidar(), cache_in(self.out), bands)
         self.area = read_area(options) if options["area"] else None
         time = self.options.get("time")
         radius = radius_of(self.options)
         classes, missing = (self.options.get(key, ()) for key in ("classes", "covariate_missing"))
-        covariates = Covariates(self.covariates, classes, missing, metrics)
-        self.sensing = RemoteSensing(flights, time, covariates, radius, self.area)
+        covariates = Covariates(self.covariates, classes, missing, metrics, imagery)
+        # Where `predict` is given other LiDAR, the fit's own imagery adds no dates to it.
+        has_own_dates = imagery is not None and (options["imagery"] or not options["lidar"])
+        image_years = imagery.years if imagery and has_own_dates else []
+        self.sensing = RemoteSensing(
+            flights, time, covariates, radius, self.area, self._find_mask(), image_years
+        )
         if recipe is None:
             self._check_model()
         else:
             self._check_against(recipe)
         self.is_mapping = command != "fit"
 
-        named = [self.options.get(key) for key in ("plots", "area", "fit", "holdout", "terrain")]
-        named.append(self.options.get("metrics"))
+        keys = "area", "fit", "holdout", "terrain", "metrics", "mask"
+        named: list[Any] = [*self.granules] or [self.options.get("plots")]
+        named += map(self.options.get, keys)
+        named += imagery.paths if imagery else []
         files = [*map(Path, filter(None, [*named, *self.covariates.values()]))]
         files += [file for each in flights for file in each.files]
         asked = {flag(key): each for key, each in self.options.items() if key not in OF_THE_RUN}
         asked.pop("--accept", None)  # which changes no value, so a refused job can go on with it
         self.command = command_line(command, options)
         self.prints = {str(file): fingerprint(file) for file in files}
-        mapped = [*MAPS, *(*CHANGES, CHANGE_REPORT) * (len(flights) > 1)]
+        mapped = [*MAPS, *(*CHANGES, CHANGE_REPORT) * (len(self.sensing.mapped) > 1)]
         self.names = [FIT] * (self.saved is None) + mapped * self.is_mapping + [REPORT]
         self.results = Results(
             self.out,
@@ -105,6 +137,41 @@ class Job:
     @property
     def metrics(self) -> Metrics | None:
         return self.sensing.covariates.metrics
+
+    @property
+    def imagery(self) -> Imagery | None:
+        return self.sensing.covariates.imagery
+
+    def _defaults(self, recipe: Any) -> dict[str, Any]:
+        """The options that depend on the kind of plots, or on the saved fit."""
+        if self.saved is None:
+            kinds = {"are_granules": bool(self.granules), "are_footprints": self.has_footprints}
+            return defaults(self.options, **kinds)
+        usual = inherit_resolution(recipe, self.saved._data.schema) or PLOTS_PIXEL
+        resolution = self.options.get("resolution", usual)
+        return {"resolution": resolution} | inherit_mask(recipe, self.options)
+
+    def _of_lidar(self) -> dict[str, Any]:
+        """The options for the readers of `--lidar`. Beside granules, the filter is theirs."""
+        if not self.granules:
+            return self.options
+        return {key: each for key, each in self.options.items() if key != "quality_filter"}
+
+    def _find_imagery(self, recipe: Any) -> Imagery | None:
+        if self.saved:
+            return inherit_imagery(recipe, self.saved._data.schema, self.options)
+        if "imagery" not in self.options:
+            return None
+        # A footprint's biomass is that of its whole width, and its position is some metres off.
+        least = WIDTH if self.has_footprints else 0.0
+        return find_imagery(self.options, max(self.options["resolution"], least))
+
+    def _find_mask(self) -> ForestMask | None:
+        if "mask" in self.options:
+            return ForestMask(self.options["mask"], self.options.get("mask_missing", ()))
+        if "mask_missing" in self.options:
+            raise ClickException("--mask-missing goes with --mask. Leave it out.")
+        return None
 
     def _open_fit(self) -> xlidar.Fit:
         """Load the fit of `predict`, and fill in the options from its recipe."""
@@ -162,9 +229,11 @@ class Job:
                 raise ClickException(f"{flag(key)} needs --model factors.")
         if "lidar" not in options:
             if options["model"] != "factors":
-                raise ClickException("--model joint needs --lidar. Metrics alone need the default.")
+                raise ClickException(
+                    "--model joint needs --lidar. Metrics or imagery alone need the default."
+                )
             for key in ("signal", "bins", *READER_OPTIONS):
-                if key in options:
+                if key in self._of_lidar():
                     raise ClickException(f"{flag(key)} goes with --lidar. Leave it out.")
         named: dict[str, Any] = {
             "response": names,
@@ -173,7 +242,7 @@ class Job:
             "signal": self.sensing.signals,
             "groups": dict.fromkeys(map(in_cube, options.get("groups", ()))),
         }
-        taken = {"signal", "mask", "height"}
+        taken = {"signal", "mask", "height", *(self.imagery.names if self.imagery else ())}
         for option, own in named.items():
             if twice := [name for name in own if name in taken or [*own].count(name) > 1]:
                 raise ClickException(
@@ -185,6 +254,27 @@ class Job:
         """With any columns that they have of these groups and of the metrics."""
         return read_table(path, options, [*groups, *(self.metrics.labels if self.metrics else ())])
 
+    def footprint_choice(self) -> FootprintChoice:
+        """A new one, which has counted nothing yet."""
+        return FootprintChoice(self.area, self.imagery, self.sensing.mask)
+
+    def read_fitted(self, choice: FootprintChoice) -> xr.Dataset:
+        """What `--plots` names: a table in its own CRS, or granules in that of the map."""
+        options = self.options
+        if not self.granules:
+            labels = [*LABELS, "track"] if self.has_footprints else []
+            return self.read_plots(options["plots"], options, [*options.get("groups", ()), *labels])
+        crs = parse_crs(options["crs"]) if "crs" in options else None
+        if crs is None or crs.is_geographic:
+            crs = choose_crs(self.granules, self.area, self.imagery)
+        return read_granules("plots", self.granules, choice, crs, options)
+
+    def with_comparable_years(self, plots: xr.Dataset) -> xr.Dataset:
+        """With dates that suit the imagery's. Where there is LiDAR, the flights set them."""
+        if self.imagery is None or self.sensing.lidars:
+            return plots
+        return self.imagery.with_comparable_years(plots)
+
     def with_sizes_and_metrics(self, plots: xr.Dataset, path: str) -> xr.Dataset:
         if self.metrics:
             names = list(map(in_cube, responses(self.options)))
@@ -194,13 +284,19 @@ class Job:
     def pixels(self, crs: Any) -> xr.Dataset:
         pixels = xlidar.grid(self.area, resolution=self.options["resolution"], crs=crs)
         check_pixels(pixels, self.area, self.options["resolution"])
-        return pixels
+        return self.sensing.mask.narrow(pixels) if self.sensing.mask else pixels
 
     def held_out(
         self, crs: Any, groups: Sequence[str] = (), *, is_fit_located: bool = True
     ) -> xr.Dataset:
         path = self.options["holdout"]
-        plots = self.read_plots(path, self.options | {"clusters": None}, groups)
+        if granules := granules_in(path):
+            choice = self.footprint_choice()
+            plots = choice.around_area(
+                read_granules("holdout", granules, choice, crs, self.options)
+            )
+        else:
+            plots = self.read_plots(path, self.options | {"clusters": None}, groups)
         if is_located(plots):
             plots = write_crs(plots, crs_of(plots) or crs).lidarbhm.to_crs(crs)
         elif is_fit_located:
@@ -208,7 +304,7 @@ class Job:
                 f"The fitted plots have coordinates, so those of {path} need them too."
             )
         check_table(plots, self.options, path)
-        return self.with_sizes_and_metrics(plots, path)
+        return self.with_sizes_and_metrics(self.with_comparable_years(plots), path)
 
     def grids(self, crs: Any, bins: Any) -> list[xr.Dataset]:
         """Those to map: of the first date, if there are several, and of the last."""

@@ -29,6 +29,13 @@ def map_and_report(job: Job, fit: xlidar.Fit) -> None:
     crs = recipe["crs"] or job.sensing.crs_without_plots()
     if job.saved is None and job.metrics:
         job.keep_fitted_metrics(fit, recipe)
+    if job.sensing.mask and job.is_mapping:
+        job.sensing.mask.check_covers(job.area, crs)
+    elif job.is_mapping and recipe.get("mask") and recipe.get("footprints"):
+        job.messages.warn(
+            "The fit has only the footprints in its mask's forest, so this map takes all the area "
+            "for forest, and may be far too high elsewhere. Pass --mask."
+        )
     groups = _fitted_groups(job, fit, recipe, crs)
     grids = job.grids(crs, recipe["bins"])
     for each in groups:
@@ -81,14 +88,14 @@ def _map(job: Job, fit: xlidar.Fit, grid: xr.Dataset) -> tuple[xr.Dataset, xr.Da
     return _write(
         job,
         MAPS,
-        partial(fit.predict, grid, support=True),
-        partial(fit.aggregate, grid, **job.given("estimator", "clusters")),
+        partial(fit.predict, grid, support=True, **job.given("interval")),
+        partial(fit.aggregate, grid, **job.given("estimator", "clusters", "interval")),
     )
 
 
 def _change(job: Job, fit: xlidar.Fit, *grids: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
     job.messages.say("Mapping the change")
-    change = partial(fit.change, *job.sensing.comparable(grids))
+    change = partial(fit.change, *job.sensing.comparable(grids), **job.given("interval"))
     return _write(job, CHANGES, change, change)
 
 
@@ -129,6 +136,9 @@ def _report(job: Job, name: str, fit: xlidar.Fit, maps: Any, areas: Any, holdout
         "LiDAR": lidars and f"{lidars[0].kind}, in {files:,} file(s)",
         "Edges of the bins (m)": ", ".join(f"{edge:g}" for edge in recipe["bins"]),
         "Metrics": job.metrics and ", ".join(sorted(job.metrics.labels)),
+        "Imagery": job.imagery and job.imagery.describe(),
+        "Mask of the forest": job.options.get("mask"),
+        **recipe.get("footprints", {}),
     }
     fit.report(
         job.results.folder / name,

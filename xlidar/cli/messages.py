@@ -49,7 +49,7 @@ class Messages:
     def _spell(self, option: Option) -> str:
         name = f"{option.of}_{option.name}" if option.of else option.name
         if name == "located":  # The command has no such option, and sets it where it can.
-            return "--metrics, with no --lidar or --covariate"
+            return "--metrics, with no --lidar, --imagery or --covariate"
         if name not in self._options:
             return str(option)
         if option.value is None or isinstance(self._options[name], bool):

@@ -8,14 +8,17 @@ import numpy as np
 import xarray as xr
 from click import ClickException
 
-from xlidar.cli.inputs import TABLE_OPTIONS
+from xlidar.cli.inputs import TABLE_OPTIONS, find_imagery
 from xlidar.cli.messages import as_typed, flag
 from xlidar.cli.results_folder import fingerprint
+from xlidar.cli.spelling import split_date
 from xlidar.cube.fit_data import observed_cube
 from xlidar.cube.schema import Schema
 from xlidar.errors import InputError
 from xlidar.fit import Fit
 from xlidar.lidar.flights import Flight
+from xlidar.lidar.footprints import WIDTH
+from xlidar.lidar.imagery import Imagery
 from xlidar.lidar.metrics import Metrics, metric_labels
 
 RECIPE = "command"  # an attribute of the posterior
@@ -40,10 +43,10 @@ def recipe_of(fit: Fit) -> dict[str, Any]:
     if RECIPE in fit.posterior.attrs:
         return json.loads(fit.posterior.attrs[RECIPE]) | shown
     time = {"time": schema.time} if schema.time else {}
-    if time and not schema.signal:
+    if time and not schema.signal and not _imagery_in(schema):
         raise ClickException(
-            "This fit was made in Python, and has a time but no profiles, so the command has no "
-            "date to map. Predict from it in Python."
+            "This fit was made in Python, and has a time but no profiles or imagery, so the "
+            "command has no date to map. Predict from it in Python."
         )
     rasters = [each.name for each in schema.covariates if not each.band]
     return shown | {
@@ -53,6 +56,15 @@ def recipe_of(fit: Fit) -> dict[str, Any]:
         "bins": _even_bins(observed) if schema.signal else [],
         "covariates": {name: ("", "") for name in rasters if name != schema.time},
         "warnings": [],
+    }
+
+
+def _imagery_in(schema: Schema) -> dict[str, float]:
+    """The fit's variables of imagery, each with the metres that it was averaged over."""
+    return {
+        each.band.variable: each.resolution
+        for each in schema.covariates
+        if each.band and each.resolution
     }
 
 
@@ -88,8 +100,62 @@ def inherit_options(recipe: dict[str, Any], options: dict[str, Any]) -> dict[str
 
 
 def inherit_accepted(recipe: dict[str, Any], options: dict[str, Any]) -> list[str]:
-    """What was accepted of the fit's files holds for as long as the LiDAR is the same."""
-    return [] if options["lidar"] or options["metrics"] else recipe["options"].get("accept", [])
+    """What was accepted of the fit's files holds for as long as they are the same."""
+    has_other_files = any(options[key] for key in ("lidar", "metrics", "imagery", "mask"))
+    return [] if has_other_files else recipe["options"].get("accept", [])
+
+
+def inherit_resolution(recipe: dict[str, Any], schema: Schema) -> float | None:
+    """A pixel's side in metres, if the fit's imagery or its footprints were read for one."""
+    if recipe.get("imagery") or recipe.get("footprints"):
+        return float(recipe["options"].get("resolution", WIDTH))
+    return max(_imagery_in(schema).values(), default=None)
+
+
+def inherit_imagery(
+    recipe: dict[str, Any], schema: Schema, options: dict[str, Any]
+) -> Imagery | None:
+    """The imagery that is given, or else the fit's own, averaged as the fit's was.
+
+    The fit's own is added to the `options`.
+    """
+    if not (fitted := _imagery_in(schema)):
+        if "imagery" in options:
+            raise ClickException("The fit has no imagery. Leave out --imagery, or fit again.")
+        return None
+    if len(set(fitted.values())) > 1:
+        raise ClickException(
+            "This fit was made in Python, and its imagery has several resolutions. Predict from it "
+            "in Python."
+        )
+    if "imagery" not in options:
+        marks = recipe.get("imagery", {})
+        changed = [path for path, mark in marks.items() if not _is_unchanged(Path(path), mark)]
+        if changed or not marks:
+            lost = f", and {changed[0]} has moved or changed since" if changed else ""
+            raise ClickException(f"The fit used imagery{lost}. Pass --imagery PATH.")
+        options["imagery"] = recipe["options"]["imagery"]
+    was_dated = any(split_date(each)[0] for each in recipe["options"].get("imagery", ()))
+    if was_dated and not any(split_date(each)[0] for each in options["imagery"]):
+        raise ClickException(
+            "The fit's imagery had dates, so this needs them: --imagery 2021=PATH."
+        )
+    imagery = find_imagery(options, max(fitted.values()))
+    assert imagery is not None
+    return imagery.named(list(fitted))
+
+
+def inherit_mask(recipe: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+    """The options of the fit's mask, unless another is given, or none is wanted."""
+    if "mask" in options or "no_mask" in options or not recipe.get("mask"):
+        return {}
+    own = recipe["options"]
+    if not _is_unchanged(Path(own["mask"]), recipe["mask"]):
+        raise ClickException(
+            f"The fit used a mask, and {own['mask']} has moved or changed since. Pass --mask PATH, "
+            "or --no-mask."
+        )
+    return {key: own[key] for key in ("mask", "mask_missing") if key in own and key not in options}
 
 
 def inherit_covariates(recipe: dict[str, Any], given: dict[str, str]) -> dict[str, str]:
@@ -107,11 +173,12 @@ def inherit_metrics(
     recipe: dict[str, Any], schema: Schema, options: dict[str, Any]
 ) -> Metrics | None:
     """The bands that were fitted, from the raster that is given or else from the fit's own."""
-    if not schema.bands:
+    bands = [each for each in schema.bands if each.variable not in _imagery_in(schema)]
+    if not bands:
         if "metrics" in options:
             raise ClickException("The fit has no metrics. Leave out --metrics, or fit again.")
         return None
-    (variable, dims), *others = {(each.variable, each.dims) for each in schema.bands}
+    (variable, dims), *others = {(each.variable, each.dims) for each in bands}
     if others or len(dims) > 1:
         raise ClickException(
             "This fit was made in Python, and the bands of its covariates are not those of one "
@@ -129,7 +196,7 @@ def inherit_metrics(
             f"The fit's metrics are {counts[0]} bands without names, and {path} has {counts[1]}. "
             "Give a raster with the same bands, in the same order."
         )
-    labels = tuple(each.labels[0] for each in schema.bands)
+    labels = tuple(each.labels[0] for each in bands)
     return Metrics(path, labels, options.get("covariate_missing", ()), variable, dims[0])
 
 

@@ -31,6 +31,7 @@ _FIT_REPORT = "fit-report.html"
 _RECORD, _LOCK, _CACHE = JOB_RECORD, ".xlidar-lock", ".xlidar-profiles"
 _STAGING, _REFUSED = ".xlidar-new", ".xlidar-refused"
 _REPLACED, _MOVES = f"{_STAGING}/replaced", f"{_STAGING}/moves.json"
+_RESULTS = "the results"  # in the record: the names of the files that the job writes
 _SHAPEFILE = (".dbf", ".shx", ".prj", ".cpg")
 _HASHED_BYTES = 32 * 2**20
 
@@ -75,6 +76,7 @@ class Results:
         resume: bool,
     ) -> None:
         self._out, self._names, self._job = out, names, json.loads(json.dumps(job))
+        self._job[_RESULTS] = list(names)
         self._has_begun = False
         staging, earlier = out / _STAGING, _read_record(out)
         self._old = _present(out, dict.fromkeys([*names, *_outdated(earlier, names)]))
@@ -114,7 +116,8 @@ class Results:
 
     def _changes(self, earlier: Mapping[str, Any]) -> list[str]:
         """The options and files in which this job differs from an earlier one."""
-        keys = [key for key in self._job | earlier if key != "xlidar"]  # A later version may go on.
+        # A later version may go on, and the results follow from the options.
+        keys = [key for key in self._job | earlier if key not in ("xlidar", _RESULTS)]
         return [key for key in keys if self._job.get(key) != earlier.get(key)]
 
     def _check_same(self, earlier: Mapping[str, Any]) -> None:
@@ -209,7 +212,8 @@ def _outdated(earlier: Mapping[str, Any], names: Collection[str]) -> list[str]:
     found = [_FIT_REPORT] if earlier and FIT in names else []
     if earlier.get("the command") in ("map", "predict"):
         found += MAPS
-        if "--time" in earlier and len(earlier["--lidar"]) > 1:
+        had_flights = "--time" in earlier and len(earlier.get("--lidar", ())) > 1
+        if CHANGE_REPORT in earlier.get(_RESULTS, [CHANGE_REPORT] * had_flights):
             found += [*CHANGES, CHANGE_REPORT]
     return found
 

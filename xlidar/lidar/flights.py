@@ -1,7 +1,7 @@
 """All that was sensed of a forest, read at its plots for a fit and on a grid for a map."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import xarray as xr
 from xlidar import extras
 from xlidar.cube.bins import check_bins
 from xlidar.cube.combine import combine, with_more_sites, with_own_plots
-from xlidar.cube.dates import by_flight
+from xlidar.cube.dates import by_flight, middles
 from xlidar.cube.positions import to_crs
 from xlidar.cube.raster_covariates import with_covariates
 from xlidar.cube.unlocated import is_located
@@ -22,12 +22,16 @@ from xlidar.geo.georeference import write_crs
 from xlidar.geo.polygons import read_polygons
 from xlidar.io.plot_shapes import PlotShapes, Radius
 from xlidar.lidar.files import LidarFiles
+from xlidar.lidar.footprints import metric_crs_of
 from xlidar.lidar.gaps import AreaSample
+from xlidar.lidar.imagery import Imagery
+from xlidar.lidar.mask import ForestMask
 from xlidar.lidar.metrics import Metrics
 from xlidar.lidar.spectra import bands_at
 from xlidar.predict.areas import MOST_LEFT_OUT
 
 _WELL_COVERED = 0.5
+_SAME_DATE = 1.01  # years between an image and the flight that it goes with, at most
 
 
 @dataclass(frozen=True)
@@ -57,22 +61,26 @@ class Flight:
 
 @dataclass(frozen=True)
 class Covariates:
-    """Rasters that hold at every date, and the options of `with_covariates`."""
+    """Rasters that cover the map, and the options of `with_covariates`. Only imagery has dates."""
 
     rasters: dict[str, str]  # by name
     classes: Sequence[str] = ()
     missing: Sequence[float] = ()
     metrics: Metrics | None = None
+    imagery: Imagery | None = None
 
     @property
     def names(self) -> list[str]:
-        """Those of their variables."""
-        return [*self.rasters, *([self.metrics.variable] if self.metrics else [])]
+        """Those of their variables. That of any metrics is the last."""
+        of_imagery = self.imagery.names if self.imagery else []
+        return [*self.rasters, *of_imagery, *([self.metrics.variable] if self.metrics else [])]
 
     def add_to(self, at: xr.Dataset) -> xr.Dataset:
         if is_located(at):
             at = with_covariates(at, classes=self.classes, missing=self.missing, **self.rasters)
-        return self.metrics.add_to(at) if self.metrics else at
+        if self.metrics:
+            at = self.metrics.add_to(at)
+        return self.imagery.add_to(at) if self.imagery else at
 
     def known(self, sites: xr.Dataset) -> dict[str, np.ndarray]:
         """Which sites (site,) have each raster and each metric, once they have been added."""
@@ -84,8 +92,8 @@ class Covariates:
         return found
 
     def are_known(self, sites: xr.Dataset) -> np.ndarray:
-        """Which sites have them all."""
-        return np.all(list(self.known(sites).values()), axis=0)
+        """Which sites have them all. The imagery does not count, since a fit fills its gaps."""
+        return np.all([np.ones(sites.sizes["space"], bool), *self.known(sites).values()], axis=0)
 
 
 @dataclass(frozen=True)
@@ -97,6 +105,8 @@ class RemoteSensing:
     covariates: Covariates
     radius: Radius  # of the plots, if it was stated: metres, or their variable
     area: Any  # a GeoDataFrame of what is to be mapped, or None
+    mask: ForestMask | None = None
+    image_years: Sequence[float] = ()  # which are mapped too, where no flight is of that date
 
     def __post_init__(self) -> None:
         seen: set[Path] = set()
@@ -114,6 +124,19 @@ class RemoteSensing:
     @property
     def lidars(self) -> list[LidarFiles]:
         return [each.lidar for each in self.flights if each.lidar]
+
+    @property
+    def mapped(self) -> list[Flight]:
+        """What was sensed at the dates to map: the first, if there are several, and the last."""
+        flown = [each for each in self.flights if each.year is not None]
+        years = middles(np.array([each.year for each in flown], float))
+        unflown = [
+            Flight(year, None, {}, {})
+            for year in self.image_years
+            if not (np.abs(years - middles(np.array(year))) <= _SAME_DATE).any()
+        ]
+        flights = sorted([*flown, *unflown], key=lambda each: each.year or 0) or self.flights
+        return flights[:-1][:1] + flights[-1:]
 
     @property
     def signals(self) -> list[str]:
@@ -134,7 +157,8 @@ class RemoteSensing:
             return plots
         area = self.area
         if crs_of(plots) is None:
-            owner = "the LiDAR's" if self.lidars else "the metrics'"
+            owner = "the metrics'" if self.covariates.metrics else "the imagery's"
+            owner = "the LiDAR's" if self.lidars else owner
             crs = self._own_crs()
             if crs is None and area is not None and area.crs and area.crs.is_projected:
                 owner, crs = "the area's", area.crs.to_epsg() or area.crs
@@ -160,10 +184,12 @@ class RemoteSensing:
         return self.area.crs if self.area.crs.is_projected else self.area.estimate_utm_crs()
 
     def _own_crs(self) -> Any:
-        """The planar CRS of the LiDAR, or without any that of the metrics."""
+        """The planar CRS of the LiDAR, or without any that of the metrics or the imagery."""
         if self.lidars:
             return self.lidars[-1].crs()
-        return self.covariates.metrics.crs() if self.covariates.metrics else None
+        if self.covariates.metrics:
+            return self.covariates.metrics.crs()
+        return metric_crs_of(self.covariates.imagery)
 
     def with_sizes(self, plots: xr.Dataset) -> xr.Dataset:
         """The plots with the areas that their radius gives, where no reader will record them."""
@@ -174,15 +200,19 @@ class RemoteSensing:
     def check_rasters(self, plots: xr.Dataset, area_sample: AreaSample) -> None:
         """Refuse a bad covariate or signal raster now, and not after the LiDAR has been read."""
         with without_warnings():
-            self.covariates.add_to(plots)
+            if self.lidars:
+                self.covariates.add_to(plots)
             for flight in self.flights:
                 flight.with_signals(plots)
-            if self.area is not None and self.covariates.names:
+            if self.area is not None and (self.covariates.rasters or self.covariates.metrics):
                 self._check_covariates_cover(area_sample)
 
     def _check_covariates_cover(self, area_sample: AreaSample) -> None:
-        sites = area_sample.without_plots(self.covariates.add_to(area_sample.probes))
-        for name, is_known in self.covariates.known(sites).items():
+        covariates = replace(self.covariates, imagery=None)
+        sites = area_sample.without_plots(covariates.add_to(area_sample.probes))
+        if self.mask is not None and sites.sizes["space"]:
+            sites = sites.isel(space=self.mask.is_forest(sites))
+        for name, is_known in covariates.known(sites).items():
             if is_known.size and (share := 1 - is_known.mean()) > MOST_LEFT_OUT:
                 doubt(
                     "covariate-gaps",
@@ -220,14 +250,16 @@ class RemoteSensing:
 
         cube = self._by_flight(plots, measure)
         # LiDAR beyond the covariates is left out. A plot there is for the fit to refuse.
-        kept = np.any([cube[name].notnull() for name in responses], axis=0)
-        kept |= self.covariates.are_known(cube)
+        is_plot = np.any([cube[name].notnull() for name in responses], axis=0)
+        kept = is_plot | self.covariates.are_known(cube)
         if not kept.all():
             warn(f"{(~kept).sum():,} profile(s) lack a covariate, and are left out.")
+        if self.mask is not None:  # Profiles of other land would pull down the forest beside them.
+            kept &= is_plot | self.mask.is_forest(cube)
         return cube.isel(space=kept)
 
     def without_profiles(self, plots: xr.Dataset) -> xr.Dataset:
-        """What is fitted where there is no LiDAR but its metrics."""
+        """What is fitted where there is no LiDAR, or only its metrics."""
         return self.covariates.add_to(plots)
 
     def holdout(self, plots: xr.Dataset, bins: Any) -> xr.Dataset:
@@ -236,12 +268,14 @@ class RemoteSensing:
         def measure(flight: Flight, rows: np.ndarray | slice = slice(None)) -> xr.Dataset:
             return flight.read(plots, bins, radius=self.radius).isel(space=rows)
 
+        if self.time is not None and self.flights[0].year is None:  # Only imagery has dates.
+            return self.covariates.add_to(plots)
         return self._by_flight(plots, measure)
 
     def grids(self, pixels: xr.Dataset, bins: Any) -> list[xr.Dataset]:
         """Those to map: of the first date, if there are several, and of the last."""
         found = []
-        for flight in self.flights[:-1][:1] + self.flights[-1:]:
+        for flight in self.mapped:
             date = {self.time: flight.year} if self.time else {}
             sensed = flight.read(pixels, bins).assign_coords(date)
             found.append(self.covariates.add_to(sensed))
@@ -249,7 +283,7 @@ class RemoteSensing:
 
     def comparable(self, grids: Sequence[xr.Dataset]) -> list[xr.Dataset]:
         """The grids of two dates, without any signal that only one of them has."""
-        lone = sorted(self.flights[0].signals.keys() ^ self.flights[-1].signals.keys())
+        lone = sorted(self.mapped[0].signals.keys() ^ self.mapped[-1].signals.keys())
         for name in lone:
             warn(f"The change is mapped without {name}, which one of its dates lacks.")
         return [each.drop_vars(lone, errors="ignore") for each in grids]

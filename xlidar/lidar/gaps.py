@@ -27,6 +27,24 @@ _PLASTIC_NUMBER = 1.324717957244746
 _STEPS = _PLASTIC_NUMBER ** np.array([-1.0, -2.0])
 
 
+def spread_within(shapes: np.ndarray, count: float, pixel: float | None = None) -> np.ndarray:
+    """About `count` points (point, 2) that are spread evenly within some polygons.
+
+    With the side of a `pixel`, they are the centres of different pixels.
+    """
+    shapely = extras.require("shapely", extra="vector")
+    size = float(np.nansum(shapely.area(shapes)))
+    if count < 1 or not size:
+        return np.empty((0, 2))
+    low, high = shapely.total_bounds(shapes).reshape(2, 2)
+    tried = int(min(count * np.prod(high - low) / size, _MOST_TRIED))
+    xy = low + (high - low) * ((0.5 + np.arange(tried)[:, None] * _STEPS) % 1)
+    if pixel is not None:
+        xy = np.unique((xy // pixel + 0.5) * pixel, axis=0)
+    pairs = shapely.STRtree(shapely.points(xy)).query(shapes, predicate="contains")
+    return xy[np.unique(pairs[1])]
+
+
 class AreaSample:
     """Sites that are spread evenly over an area or, without one, between the plots.
 
@@ -69,16 +87,8 @@ class AreaSample:
 
     def _points(self, count: float) -> np.ndarray:
         """About so many centres of pixels, (site, 2), but no more than can lie side by side."""
-        shapely = extras.require("shapely", extra="vector")
         count = min(count, _MOST_SITES, self._size / self._diameter**2)
-        if count < 1:
-            return np.empty((0, 2))
-        low, high = shapely.total_bounds(self._shapes).reshape(2, 2)
-        tried = int(min(count * np.prod(high - low) / self._size, _MOST_TRIED))
-        xy = low + (high - low) * ((0.5 + np.arange(tried)[:, None] * _STEPS) % 1)
-        xy = np.unique((xy // self._pixel + 0.5) * self._pixel, axis=0)
-        pairs = shapely.STRtree(shapely.points(xy)).query(self._shapes, predicate="contains")
-        return xy[np.unique(pairs[1])]
+        return spread_within(self._shapes, count, self._pixel)
 
     def _after_the_plots(self, xy: np.ndarray) -> xr.Dataset:
         return place(xr.Dataset(), np.vstack([self._plots, xy]), self._crs)

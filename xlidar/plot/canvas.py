@@ -19,6 +19,7 @@ SEQUENTIAL, UNCERTAINTY, GAIN = "viridis", "magma", "BrBG"
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#999999"
 HEIGHT = "Height (m)"
+CROWD = 1_000  # points in a figure, above which each is drawn small
 
 _COLUMNS = 2
 _CLASSES = (BLUE, ORANGE, GREEN, RED, "#56b4e9", "#cc79a7", "#f0e442", GREY)

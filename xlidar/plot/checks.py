@@ -1,5 +1,6 @@
 """Figures of predictions against values that the fit has not seen."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -26,8 +27,10 @@ from xlidar.options import check_flag, check_interval
 from xlidar.plot import canvas
 from xlidar.plot.canvas import Axes, label, units_of
 from xlidar.plot.maps import categories_of
+from xlidar.plot.nouns import noun_of_fit
 
 _LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+_MOST_BARS = 150  # intervals in a crowded scatter plot. More would only hide each other
 _NAMED, _OUTLYING = 5, 3.0  # plots at most, beyond so many standard deviations
 _PER_GROUP, _GROUPS = 40, (3, 10)  # plots, and the fewest and most groups, of a reliability plot
 
@@ -68,19 +71,23 @@ def draw_residuals(fit: FitData, draws: int, ax: Any) -> Axes:
     scores, units = found["standardised"].values, fit.schema.units.get(name)
     labels = plot_labels(fit.plot_table().sort_index()).to_numpy()
     worst = [row for row in np.argsort(-np.abs(scores))[:_NAMED] if abs(scores[row]) > _OUTLYING]
-    style = {"c": scores, "cmap": "RdBu_r", "vmin": -_OUTLYING, "vmax": _OUTLYING, "s": 22}
+    style = {"c": scores, "cmap": "RdBu_r", "vmin": -_OUTLYING, "vmax": _OUTLYING}
+    if len(scores) > canvas.CROWD:
+        style |= {"s": 4, "linewidths": 0, "rasterized": True}
+    else:
+        style |= {"s": 22, "linewidths": 0.4, "edgecolors": "0.3"}
     views = canvas.subjects(None, ["predicted observed", "x y"][: 1 + fit.schema.is_located], ax)
     axes = canvas.panels(ax, len(views), (5.6, 4.8))
     for own, view in zip(axes, views, strict=True):
         xy = np.column_stack([found[each] for each in view.split()])
-        points = own.scatter(*xy.T, **style, edgecolors="0.3", linewidths=0.4)
+        points = own.scatter(*xy.T, **style)
         for row in worst:
             own.annotate(label(labels[row]), xy[row], (4, 4), textcoords="offset points", size=8)
         if view == "x y":
             canvas.as_map(own, found)
         else:
             _equal_axes(own, xy.min() - 0.05 * np.ptp(xy), xy.max() + 0.05 * np.ptp(xy))
-            own.set_xlabel(label(f"Predicted {name}, without the plot", units))
+            own.set_xlabel(label(f"Predicted {name}, without the {noun_of_fit(fit)}", units))
             own.set_ylabel(label(f"Observed {name}", units))
     canvas.colour_bar(axes[-1], points, "Standardised residual (standard deviations)")
     return canvas.returned(axes)
@@ -123,12 +130,24 @@ def _covered(batches: Iterable[Forecasts]) -> tuple[np.ndarray, int]:
 def draw_scatter(
     table: np.ndarray, response: str, units: str | None, interval: float | None, ax: Any
 ) -> Axes:
-    """Draw rows of observed values, predictive means, and lower and upper bounds."""
+    """Draw rows of observed values, predictive means, and lower and upper bounds.
+
+    A crowd of values gets small dots, and only an evenly spaced few get their intervals.
+    """
     _check_plots(table, response)
     ax, (observed, mean, lower, upper) = canvas.panel(ax, (5.0, 5.0)), table
-    (points,) = ax.plot(mean, observed, "o", markersize=4, label="Mean")
+    is_crowd = len(observed) > canvas.CROWD
+    style = {"markersize": 2, "markeredgewidth": 0, "alpha": 0.4, "rasterized": True}
+    style = style if is_crowd else {"markersize": 4}
+    (points,) = ax.plot(mean, observed, "o", label="Mean", **style)
     text = "Interval" if interval is None else f"{canvas.percent(interval)} interval"
-    ax.hlines(observed, lower, upper, color=points.get_color(), alpha=0.35, lw=1, label=text)
+    bars = np.arange(len(observed))
+    if is_crowd:
+        step = math.ceil(len(observed) / _MOST_BARS)
+        bars = np.argsort(mean)[step // 2 :: step]
+        text += f", of one in {step:,}"
+    colour = canvas.GREY if is_crowd else points.get_color()
+    ax.hlines(observed[bars], lower[bars], upper[bars], color=colour, alpha=0.35, lw=1, label=text)
     margin = 0.03 * np.ptp(table)
     _equal_axes(ax, table.min() - margin, table.max() + margin)
     ax.set_xlabel(label(f"Predicted {response}", units))

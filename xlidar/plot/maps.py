@@ -81,11 +81,12 @@ class _Layer(NamedTuple):
     scale: str  # a key of `_SCALES`, "change" or "class"
 
 
-def draw_maps(maps: xr.Dataset, response: str, statistic: Any, ax: Any) -> Axes:
+def draw_maps(maps: xr.Dataset, response: str, statistic: Any, ax: Any, noun: str = "plot") -> Axes:
+    """Draw a panel for each statistic. `noun` is what the fitted sites are called."""
     if maps.attrs.get(STATUS) == UNFINISHED:
         warn("The map's store is unfinished, so parts are blank. Finish it with resume=True.")
     usual, categories = usual_statistics(maps, response), categories_of(maps, response)
-    layers = [_layer(maps, response, each) for each in canvas.subjects(statistic, usual, ax)]
+    layers = [_layer(maps, response, each, noun) for each in canvas.subjects(statistic, usual, ax)]
     transform = pixel_transform(maps)
     arrays = xr.Dataset(dict(enumerate(each.values for each in layers))).transpose("y", "x")
     with reading_stored(maps):
@@ -122,7 +123,7 @@ def _colours(scale: str, values: np.ndarray, classes: int) -> dict[str, Any]:
     return limits | _SCALES[scale]
 
 
-def _layer(maps: xr.Dataset, response: str, statistic: Any) -> _Layer:
+def _layer(maps: xr.Dataset, response: str, statistic: Any, noun: str) -> _Layer:
     names, usual = list(map(str, categories_of(maps, response))), usual_statistics(maps, response)
     own = dict.fromkeys([*usual, *names] if names else [*STATISTICS, "width"])
     statistic = str(statistic) if names else statistic
@@ -130,7 +131,9 @@ def _layer(maps: xr.Dataset, response: str, statistic: Any) -> _Layer:
     if statistic not in own:
         values, text = find(maps, statistic, "Predict with support=True."), LONG_NAMES[statistic]
         scale = "novelty" if statistic == "novelty" else "distance"
-        return _Layer(values, text[0].upper() + text[1:], statistic, scale)
+        text = text.replace("plot", noun)
+        subject = statistic.replace("plot", noun)
+        return _Layer(values, text[0].upper() + text[1:], subject, scale)
     if not names:
         scale = "change" if is_change(maps) else "level"
         scale = "uncertainty" if statistic in ("sd", "width") else scale

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from xlidar.plot import canvas, checks, maps, survey, transects
 from xlidar.plot.canvas import Axes
+from xlidar.plot.nouns import noun_of_cube
 
 
 class DatasetPlots:
@@ -41,7 +42,8 @@ class DatasetPlots:
 
         `holdout` and `transect` are Datasets of points to show too, in any CRS.
         """
-        return survey.draw_sites(self._ds, response, signal, holdout, transect, {}, ax)
+        noun = noun_of_cube(self._ds.variables, has_profiles=signal in self._ds.variables)
+        return survey.draw_sites(self._ds, response, signal, holdout, transect, {}, noun, ax)
 
     def variograms(
         self,

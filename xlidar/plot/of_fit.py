@@ -14,6 +14,7 @@ from xlidar.evaluate.scores import DRAWS
 from xlidar.models.contract import constants
 from xlidar.plot import canvas, checks, estimates, maps, survey, transects
 from xlidar.plot.canvas import Axes
+from xlidar.plot.nouns import noun_of_fit
 from xlidar.predict.summaries import predict
 from xlidar.predict.support_layers import layer_names
 
@@ -54,7 +55,9 @@ class FitPlots:
         self._data.require_coordinates("plot.sites")
         cube, own = observed_cube(self._data), constants(self._data.model)
         knots = {name[0]: xy for name, (_, xy) in own.items() if name.endswith("_knots")}
-        return survey.draw_sites(cube, self._response, self._signal, holdout, transect, knots, ax)
+        names = self._response, self._signal
+        noun = noun_of_fit(self._data)
+        return survey.draw_sites(cube, *names, holdout, transect, knots, noun, ax)
 
     def variograms(
         self,
@@ -203,7 +206,7 @@ class FitPlots:
         predicted = self._predict(
             maps.thin(grid, pixels), draws, interval=interval, support=support
         )
-        return maps.draw_maps(predicted, self._response, statistic, ax)
+        return maps.draw_maps(predicted, self._response, statistic, ax, noun_of_fit(self._data))
 
     @takes_accept
     def support(

@@ -61,17 +61,22 @@ def draw_sites(
     holdout: Any,
     transect: Any,
     knots: Mapping[str, np.ndarray],
+    noun: str,
     ax: Any,
 ) -> Axes:
+    """Map the sites. `noun` is what those with a response are called."""
     crs = crs_of(ds)
     xy, has_plot = _places("ds", ds, crs), ~np.isnan(_response(ds, response)[0])
     if not len(xy):
         raise InputError("The dataset has no sites to draw. Check its selection.")
     has_profile = _has_profile(ds, signal)
+    measured: dict[str, Any] = {"marker": "o", "color": canvas.BLUE, "fillstyle": "none"}
+    if has_plot.sum() > canvas.CROWD:
+        measured = {"marker": ".", "color": canvas.BLUE, "markersize": 2, "rasterized": True}
     layers: dict[str, tuple[np.ndarray, dict[str, Any]]] = {
         "Not measured": (xy[~has_plot & ~has_profile], {"marker": ".", "color": canvas.GREY}),
         "LiDAR": (xy[has_profile], {"marker": ".", "color": canvas.GREEN}),
-        "Plots": (xy[has_plot], {"marker": "o", "color": canvas.BLUE, "fillstyle": "none"}),
+        f"{noun.capitalize()}s": (xy[has_plot], measured),
     }
     if holdout is not None:
         layers["Holdout"] = _places("holdout", holdout, crs), {"marker": "^", "color": canvas.RED}

@@ -5,7 +5,7 @@ import os
 import platform
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -27,12 +27,15 @@ from xlidar.io.stored_names import with_own_names
 from xlidar.io.stores import as_store_error, replacing
 from xlidar.options import check_choice, check_flag
 from xlidar.plot.maps import is_change
+from xlidar.plot.nouns import noun_of_fit
+from xlidar.predict.estimators import SOURCES
 from xlidar.report.pictures import MapViews, name_in
 from xlidar.report.stocks import Carbon, Stocks, units_of
-from xlidar.report.validation import INTERVAL, Validation, validate
+from xlidar.report.validation import Validation, validate
 from xlidar.version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "numba", "xarray")  # that the numbers depend on
+_USUAL_INTERVAL = 0.95
 _MISSING = "\N{EN DASH}"
 
 
@@ -45,16 +48,21 @@ class _Part(NamedTuple):
     categories: tuple[Category, ...]
     plots: np.ndarray  # their values, or their places among the categories
     shared_error: float | None  # that its plots' Monte Carlo draws show, if they have any
+    has_nasa_error: bool  # whether its totals carry the error of the model behind GEDI's biomass
     carbon: Carbon | None
     stocks: Stocks | None
     validation: Validation
 
     @classmethod
-    def of(cls, fit: FitData, *found: Any) -> Self:
+    def of(cls, whole: FitData, fit: FitData, *found: Any) -> Self:
+        """`fit` is one of the parts of `whole`."""
         schema, sites = fit.schema, fit.model.sites
         stated, plots = bool(schema.units.get(schema.response)), sites.response[sites.has_plot]
         shared = schema.shared_errors.get(schema.response)
-        return cls(schema.response, units_of(fit), stated, schema.categories, plots, shared, *found)
+        errors = shared, schema.response in getattr(whole, "model_errors", {})
+        return cls(
+            schema.response, units_of(fit), stated, schema.categories, plots, *errors, *found
+        )
 
 
 def write_report(
@@ -79,8 +87,9 @@ def write_report(
     with recording() as of_areas:
         areas = None if areas is None else _own(fit, "areas", areas, of_areas)
         stocks = [None if areas is None else _stocks(fit, part, areas) for part in fit.parts]
+    interval = _interval_of(maps, areas)
     with recording() as of_validation:
-        validations = validate(fit, holdout)
+        validations = validate(fit, holdout, interval)
     with recording() as of_maps:
         views = None if maps is None else MapViews.of(fit, _own(fit, "maps", maps, of_maps), areas)
     said = {
@@ -92,9 +101,12 @@ def write_report(
     }
     untimed = fit.posterior.copy()  # so that the same work gives the same file
     untimed.attrs.pop("seconds", None)
+    noun = noun_of_fit(fit)
     page = template.render(
         title=title and str(title),
-        parts=list(map(_Part.of, fit.parts, carbon, stocks, validations)),
+        parts=list(map(partial(_Part.of, fit), fit.parts, carbon, stocks, validations)),
+        noun=noun,
+        causes={key: text.replace("plot", noun) for key, text in SOURCES.items()},
         spectra=[each.name for each in fit.schema.spectra],
         has_profiles=bool(fit.schema.signal),
         located=fit.schema.is_located,
@@ -103,7 +115,7 @@ def write_report(
         timed=fit.schema.time is not None,
         length_unit=fit.length_unit.name,
         maps=views,
-        interval=INTERVAL,
+        interval=interval,
         warnings=_distinct(said),
         accepted=_accepted(fit.posterior, maps, areas),
         inputs=[(str(key), _text(value)) for key, value in (inputs or {}).items()],
@@ -125,6 +137,14 @@ def _target(path: Any, overwrite: Any) -> Path:
     with as_store_error(target := Path(path).expanduser().resolve()):
         check_free(target, check_flag("overwrite", overwrite))
     return target
+
+
+def _interval_of(*results: Any) -> float:
+    """The interval of the first result that records one, so that the page validates the same."""
+    for result in results:
+        if isinstance(result, xr.Dataset) and "interval" in result.attrs:
+            return float(result.attrs["interval"])
+    return _USUAL_INTERVAL
 
 
 def _carbon(fit: FitData, biomass: Any, fraction: Any) -> list[Carbon | None]:
@@ -185,7 +205,7 @@ def _kept(result: xr.Dataset) -> list[str]:
 def _of_fit(fit: FitData) -> list[str]:
     """Convergence is judged again, since the draws may have been replaced."""
     diverging = np.asarray(fit.sample_stats.get("diverging", 0))
-    found = complaints(summary_table(fit.posterior, INTERVAL), diverging)
+    found = complaints(summary_table(fit.posterior, _USUAL_INTERVAL), diverging)
     return [*_kept(fit.posterior), str(fit.posterior.attrs.get("caveats", "")), *found]
 
 

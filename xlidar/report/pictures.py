@@ -20,6 +20,7 @@ from xlidar.io.tiling import reading_stored
 from xlidar.models.mixtures import STATISTICS
 from xlidar.plot.canvas import Axes
 from xlidar.plot.maps import PIXELS, SUPPORT, draw_maps, is_change, thin, usual_statistics
+from xlidar.plot.nouns import noun_of_fit
 from xlidar.predict.area_records import polygons_of, read_records
 from xlidar.workers import gathering
 
@@ -70,7 +71,8 @@ class MapViews:
         height = 1 + 3.8 * np.clip(shown.sizes["y"] / shown.sizes["x"], 0.4, 1.1)
 
         def pictures(name: str, layers: Iterable[str]) -> dict[str, str]:
-            return {k: picture(partial(_draw, shown, name, k, outlines), height) for k in layers}
+            draw = partial(_draw, shown, outlines, noun_of_fit(fit), name)
+            return {layer: picture(partial(draw, layer), height) for layer in layers}
 
         novelty, to_lidar, to_plot = (_finite(shown, each) for each in SUPPORT)
         return cls(
@@ -101,8 +103,8 @@ def _outline(areas: xr.Dataset, crs: Any) -> np.ndarray | None:
     return np.insert(xy, np.flatnonzero(np.diff(ring)) + 1, np.nan, axis=0)
 
 
-def _draw(maps: xr.Dataset, name: str, statistic: str, outlines: Any, ax: Axes) -> None:
-    draw_maps(maps, name, [statistic], ax)
+def _draw(maps: xr.Dataset, outlines: Any, noun: str, name: str, statistic: str, ax: Axes) -> None:
+    draw_maps(maps, name, [statistic], ax, noun)
     ax.set_title("")  # the caption says it in plainer words
     if outlines is not None:
         ax.plot(*outlines.T, color="white", linewidth=1.1, alpha=0.7)

@@ -70,7 +70,7 @@ class Stocks:
     categories: list[Any]
     rows: list[dict[str, Any]]
     whole: dict[str, Any] | None
-    sources: dict[str, float]  # the shares of the whole's variance
+    sources: dict[str, float]  # the shares of the whole's variance, by the keys of `SOURCES`
     total: Total
     label: str
     attrs: dict[str, Any]
@@ -89,14 +89,14 @@ class Stocks:
         last, sources = None, {}
         if whole is not None:
             (last,) = _rows(whole, name, prefix, of_whole)
-            shares = {cause: whole.get(f"{name}_{key}_share") for key, cause in SOURCES.items()}
+            shares = {key: whole.get(f"{name}_{key}_share") for key in SOURCES}
             sources = {k: v.item() for k, v in shares.items() if v is not None and v.ndim == 1}
         settings = records[0].settings if records else {}
         return cls(
             areas["category"].values.tolist() if has_classes else [],
             _rows(areas, name, prefix, widths),
             last,
-            {cause: share for cause, share in sources.items() if share > 0},
+            {key: share for key, share in sources.items() if share > 0},
             total_of(units) or Total(None, np.nan),
             settings.get("label_name", "area"),
             areas.attrs | ({"draws": settings["draws"]} if settings else {}),
@@ -106,7 +106,7 @@ class Stocks:
 def _rows(areas: xr.Dataset, name: str, prefix: str, widths: Any) -> list[dict[str, Any]]:
     """`widths` are those of the intervals at `_PRECISION`, over the means."""
     areas = areas.transpose("area", ...)
-    keys = {key: key for key in ("area", "hectares", "points", "novel_share")}
+    keys = {key: key for key in ("area", "hectares", "polygon_hectares", "points", "novel_share")}
     keys |= {key: prefix + key for key in ("plots", "reason")}
     columns = {key: np.ravel(areas[own]) for key, own in keys.items() if own in areas.variables}
     for key, start in {"mean": name, "total": f"{name}_total"}.items():

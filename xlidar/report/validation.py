@@ -19,7 +19,6 @@ from xlidar.plot.checks import draw_reliability, draw_scatter
 from xlidar.report.pictures import picture
 from xlidar.report.stocks import units_of
 
-INTERVAL = 0.95
 _SAME_PLACE = 1.0  # in the fit's unit of length
 
 
@@ -36,21 +35,22 @@ class Validation:
     revisits: int  # held-out plots at the place of a fitted one
 
     @classmethod
-    def of(cls, fit: FitData, holdout: Sites | None) -> Self:
-        """For a fit of one response."""
+    def of(cls, fit: FitData, holdout: Sites | None, interval: float) -> Self:
+        """For a fit of one response. `interval` is the one whose coverage is scored."""
         fitted, (name, _, categories) = (
             fit.model.sites[fit.model.sites.has_plot],
             *fit.schema.outcomes,
         )
-        plots, table = fitted if holdout is None else holdout, _predict(fit, holdout, True)
+        plots = fitted if holdout is None else holdout
+        table = _predict(fit, holdout, interval, given_signal=True)
         blind = {"Without LiDAR" if fit.schema.signal else "All": table[:, ~plots.has_profile]}
         if holdout is not None and fit.schema.signal:
             group = "LiDAR withheld" if plots.has_profile.any() else "Without LiDAR"
-            blind = {group: _predict(fit, holdout, False)}
+            blind = {group: _predict(fit, holdout, interval, given_signal=False)}
         groups = {"With their own LiDAR": table[:, plots.has_profile], **blind}
 
         score: Any = _scores
-        draw, confusion = partial(draw_scatter, table, name, units_of(fit), INTERVAL), None
+        draw, confusion = partial(draw_scatter, table, name, units_of(fit), interval), None
         if categories:
             codes, chances = table[0].astype(int), table[1:].T
             draw = partial(draw_reliability, codes, chances, name, categories)
@@ -83,27 +83,29 @@ def _nearness(fit: FitData, fitted: Sites, holdout: Sites | None) -> tuple[float
     return float(np.median(distances)), revisits
 
 
-def validate(fit: FitData, holdout: Any) -> list[Validation]:
+def validate(fit: FitData, holdout: Any, interval: float) -> list[Validation]:
     """For each response. One that the holdout lacks is cross-validated."""
     if holdout is None:
-        return [Validation.of(part, None) for part in fit.parts]
+        return [Validation.of(part, None, interval) for part in fit.parts]
     if not (sites := read_holdout(fit, holdout)).has_plot.any():
         raise InputError(
             f"The holdout has no {fit.schema.response} to validate with. Leave it out, and the "
             "report cross-validates."
         )
     return [
-        Validation.of(part, own[own.has_plot] if own.has_plot.any() else None)
+        Validation.of(part, own[own.has_plot] if own.has_plot.any() else None, interval)
         for part, own in zip(fit.parts, sites.by_response(), strict=True)
     ]
 
 
-def _predict(fit: FitData, holdout: Sites | None, given_signal: bool) -> np.ndarray:
+def _predict(
+    fit: FitData, holdout: Sites | None, interval: float, *, given_signal: bool
+) -> np.ndarray:
     """Rows over plots: observed; and then predicted, lower and upper, or each class's chance."""
     if not fit.schema.categories:
         if holdout is None:
-            return _table([left_out_forecasts(fit, DRAWS)])
-        return _table(response_forecasts(fit, holdout, DRAWS, given_signal=given_signal))
+            return _table([left_out_forecasts(fit, DRAWS)], interval)
+        return _table(response_forecasts(fit, holdout, DRAWS, given_signal=given_signal), interval)
     if holdout is None:
         sites = fit.model.sites
         return np.vstack([sites.response[sites.has_plot], left_out_probabilities(fit, DRAWS).T])
@@ -111,9 +113,9 @@ def _predict(fit: FitData, holdout: Sites | None, given_signal: bool) -> np.ndar
     return np.vstack([holdout.response, chances.T])
 
 
-def _table(batches: Iterable[Forecasts]) -> np.ndarray:
+def _table(batches: Iterable[Forecasts], interval: float) -> np.ndarray:
     return np.hstack(
-        [[each.observed, each.moments()[0], *each.bounds(INTERVAL)] for each in batches]
+        [[each.observed, each.moments()[0], *each.bounds(interval)] for each in batches]
     )
 
 
