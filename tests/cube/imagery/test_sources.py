@@ -60,6 +60,9 @@ def test_selected_bands_keep_their_names(path, expected):
         found = means(array.sel(band=chosen))
         assert narrowest(found) == names
         xr.testing.assert_equal(found, expected.sel(band=found["band"]))
+    assert narrowest(means((array.sel(band=3) / 2).rename("half"))) == ["half"]
+    with pytest.raises(InputError, match="imagery is empty"):
+        means(array.isel(band=[]))
 
 
 @pytest.mark.parametrize("layout", ["stackstac", "its Dataset", "odc-stac"])
@@ -96,6 +99,7 @@ def test_the_tiles_of_one_day_are_one_date(expected):
         ("HLS.S30.T32UPB.2020153T102031.v2.0.B11.tif", "B11"),
         ("nir08.tif", "nir08"),
         ("s1a-iw-grd-vh-20200601.tiff", "vh"),
+        ("ESA_WorldCover_10m_2021_v200_N48E009_Map.tif", "worldcover"),
         ("shredded_2020.tif", None),
     ],
 )

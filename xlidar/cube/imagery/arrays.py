@@ -1,5 +1,6 @@
 """DataArrays and Datasets of imagery as layers, as rioxarray, odc-stac and stackstac leave them."""
 
+import re
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import replace
@@ -63,6 +64,8 @@ def days_along(data: xr.DataArray | xr.Dataset, dim: Hashable) -> list[str]:
 
 def _layers_of(array: xr.DataArray, own: str | None, scene: str, count_dates: bool) -> list[Layer]:
     """`own` is the variable's name, if it is one of several."""
+    if not array.size:
+        raise InputError(f"The imagery is empty: {dict(array.sizes)}. Check its selection.")
     dated = date_dim(array)
     dims = [dim for dim in array.dims if dim not in (*spatial_dims(array), dated)]
     bands = _bands(array, dims, own)
@@ -78,11 +81,9 @@ def _layers_of(array: xr.DataArray, own: str | None, scene: str, count_dates: bo
         layer = array.isel(index)
         if source and "band" in layer.coords and _is_alpha(layer, source):
             continue
-        raster = replace(from_array(name, layer, source), name=f"The imagery's band {name}")
-        if dated is None:
-            layers.append(Layer(name, scene, raster))
-        else:
-            layers.append(Layer(name, f"entry {turn} of {scene}", raster, date, stack=scene))
+        entry = scene if dated is None else f"entry {turn} of {scene}"
+        raster = replace(from_array(name, layer, source), name=f"Band {name} of {entry}")
+        layers.append(Layer(name, entry, raster, date, stack="" if dated is None else scene))
     return layers
 
 
@@ -101,7 +102,8 @@ def _is_alpha(layer: xr.DataArray, source: dict) -> bool:
 
 def _bands(array: xr.DataArray, dims: list[Hashable], own: str | None) -> dict[tuple, str]:
     """The names of the useful bands, by their positions along `dims`."""
-    if "band" not in dims and "band" in array.coords and not array["band"].ndim:
+    is_selected = "band" in array.coords and not array["band"].ndim
+    if is_selected and (array["band"].dtype.kind in "OSUT" or not _has_a_name(array)):
         lone = _labels(array.expand_dims("band"), "band")[0]
     else:
         lone = _variable_name(array)
@@ -141,13 +143,17 @@ def _labels(array: xr.DataArray, dim: Hashable) -> list[str]:
     return [f"{number:g}" for number in numbers]
 
 
+def _has_a_name(array: xr.DataArray) -> bool:
+    """Whether it has one that rioxarray or stackstac did not make up."""
+    return not re.fullmatch(r"|band_data|(band_)?\d+|stackstac-\w+", str(array.name or ""))
+
+
 def _variable_name(array: xr.DataArray) -> str:
     """Its own, or else its band's in the file, or else the one in that file's name, or else "1"."""
     name = "" if array.name is None else str(array.name)
     stated = array.attrs.get("long_name")
     number = name.removeprefix("band_")
-    is_made_up = not name or name == "band_data" or number.isdecimal() or "stackstac-" in name
-    if not is_made_up:
+    if _has_a_name(array):
         return name
     if isinstance(stated, str) and (described := band_names([stated])[0]) != "1":
         return described

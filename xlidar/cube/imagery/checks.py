@@ -103,10 +103,14 @@ def check_tiles(source: Source) -> None:
         if layer.ground in source.used and not is_lazy and layer.raster.classes is None:
             scenes.setdefault(layer.scene, {})[layer.label.key] = layer
     tiles = [*scenes.values()]
+    rasters = [next(iter(tile.values())).raster for tile in tiles]
+    middles = np.array([position_in(rasters[0], own, *np.divide(own.shape, 2)) for own in rasters])
     with keeping_files_open():
-        for at, tile in enumerate(tiles):
-            if earlier := [each for each in tiles[:at] if each.keys() & tile.keys()]:
-                _check_pair(_nearest(earlier, tile), tile)
+        for at, tile in enumerate(tiles):  # Each is compared with the nearest of those before it.
+            by_distance = np.argsort(np.linalg.norm(middles[:at] - middles[at], axis=(1, 2)))
+            alike = (tiles[other] for other in by_distance if tiles[other].keys() & tile.keys())
+            if (nearest := next(alike, None)) is not None:
+                _check_pair(nearest, tile)
 
 
 def check_bands(source: Source) -> None:
@@ -167,18 +171,6 @@ def _every_part(ds: xr.Dataset, image: Image) -> Iterator[tuple[np.ndarray, np.n
             yield across.ravel(), down.ravel()
 
 
-def _first(tile: dict[Label, Layer]) -> Raster:
-    return next(iter(tile.values())).raster
-
-
-def _nearest(tiles: Sequence[dict[Label, Layer]], tile: dict[Label, Layer]) -> dict[Label, Layer]:
-    """The one whose middle is nearest to that of `tile`."""
-    own = _first(tile)
-    middles = [position_in(own, each, *np.divide(each.shape, 2)) for each in map(_first, tiles)]
-    distances = np.hypot(*(np.hstack(middles) - np.divide(own.shape, 2)[:, None]))
-    return tiles[int(np.argmin(np.nan_to_num(distances, nan=np.inf)))]
-
-
 def _check_pair(first: dict[Label, Layer], second: dict[Label, Layer]) -> None:
     """Compare two tiles where they overlap, or else each as a whole."""
     keys = [key for key in first if key in second][:_TILE_BANDS]
@@ -191,7 +183,7 @@ def _check_pair(first: dict[Label, Layer], second: dict[Label, Layer]) -> None:
     are_paired = bool(is_pair.sum() >= FEWEST_PAIRS)
     if not are_paired:
         values = [_sampled(each, each[0].raster, each[0].raster.whole) for each in (one, other)]
-    names = one[0].scene, other[0].scene
+    names = [each.raster.name for each in (one[0], other[0])]
     labels = [each.label for each in one]
     if finding := disagreement(labels, values[0], values[1], are_paired=are_paired):
         doubt(

@@ -19,7 +19,8 @@ _ANCILLARY = (
     r"[sv][az]a"
 )
 _TERRAIN = r"elevation|elev|altitude|dem|dtm|dsm|slope|aspect"
-_CLASSES = r"worldcover|land[_ -]?(?:cover|use)|lulc|nlcd|corine|class|classes|type"
+_LAND_COVER = r"worldcover|land[_ -]?(?:cover|use)|lulc|nlcd|corine"
+_CLASSES = rf"{_LAND_COVER}|class|classes|type"
 _GENERIC = re.compile(r"(band|layer|lyr|channel)[ _.#-]*\d+", re.IGNORECASE)
 _PIXEL_SIZE = re.compile(r"[_.-]?(?<![a-z\d])r?\d{2}m$", re.IGNORECASE)  # as in B04_10m, or R10m
 _OLDER_LANDSAT = re.compile(r"L[TE]0[457]_", re.IGNORECASE)
@@ -107,7 +108,8 @@ def band_in_path(path: str) -> tuple[str | None, str]:
     known = f"{_QUALITY}|{_ANCILLARY}|{_NUMBERED}|{_COLOURS}|{_RADAR}|{_INDICES}"
     found = [*_as_word(known).finditer(stem)]
     if not found:
-        return None, path
+        theme = _as_word(f"{_LAND_COVER}|{_TERRAIN}").search(stem)
+        return (theme[0].lower() if theme else None), path
     word = found[-1]
     band = word[0]
     if re.fullmatch(_NUMBERED, band, re.IGNORECASE):
