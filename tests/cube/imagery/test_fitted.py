@@ -123,8 +123,7 @@ def test_classes_that_one_side_lacks_are_zero_or_unknown(tmp_path):
     shares = found.sel(band=["worldcover=10", "worldcover=30", "worldcover=40"])
     np.testing.assert_array_equal(shares[[5, 24, 40]], [[1, 0, 0], [0, 0, 1], [np.nan] * 3])
     assert found.sel(band="B4").notnull().all()
-    total = fitted.lidarbhm.fit(**FIT).predict(target)["agb_mean"]
-    assert total[:, :30].notnull().all()
+    assert np.isfinite(mapped(fitted.lidarbhm.fit(**FIT), target)).all()
 
 
 def test_change_is_mapped_from_dated_imagery(path, tmp_path):
