@@ -5,7 +5,8 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
-from synthetic_granules import shots, write_gedi
+import xarray as xr
+from synthetic_granules import shots, write_gedi, write_l4a
 
 import xlidar
 
@@ -20,6 +21,11 @@ def write_all(folder):
     write_tiles(folder / "tiles", truth, plots)
     write_canopy(folder / "chm.tif", truth)
     write_granule(folder / "granules", survey.dropna("space", subset=["signal"]))
+    write_stands(folder / "project.gpkg", truth)
+    later = 1.1 * truth["agb"] * (truth["stand"] % 5 > 0)
+    for year, biomass, image in (2020, truth["agb"], "sentinel"), (2023, later, "sentinel-2023"):
+        write_biomass_granules(folder / "l4a", biomass, year)
+        write_imagery(folder / f"{image}.tif", biomass, year)
 
 
 def write_stands(path, truth):
@@ -73,3 +79,22 @@ def write_granule(folder, scanned):
     }
     folder.mkdir()
     write_gedi(folder, "L2A", shots(len(below)), variables)
+
+
+def write_biomass_granules(folder, biomass, year):
+    """GEDI Level 4A, with noisy shots along diagonal tracks that differ from year to year."""
+    row, column = np.indices(biomass.shape)
+    is_shot = ((row + column) % 21 == year % 21) & (row % 4 == 0)
+    row, column = (xr.Variable("space", each[is_shot]) for each in (row, column))
+    under = biomass.isel(y=row, x=column).to_dataset(name="agb").lidarbhm.to_crs(4326)
+    agbd = (under["agb"] + 1) * np.random.default_rng(year).gamma(25, 1 / 25, row.size)
+    write_l4a(folder, under["x"], under["y"], agbd, year, row + column)
+
+
+def write_imagery(path, biomass, seed):
+    """Three of Sentinel-2's bands, which saturate in dense forest, under a clear sky."""
+    rng = np.random.default_rng(seed)
+    cover = 1 - np.exp(-biomass / 90)
+    bands = {"B4": 1200 - 850 * cover, "B8": 2200 + 900 * cover, "B11": 2600 - 1300 * cover}
+    noisy = {name: band + rng.normal(0, 40, band.shape) for name, band in bands.items()}
+    xr.Dataset(noisy).drop_attrs().astype("u2").rio.write_crs(biomass.rio.crs).rio.to_raster(path)

@@ -53,6 +53,16 @@ def test_quick_start_notebook():
     assert found["median"].item() == pytest.approx(found["actual"].item(), rel=0.3)
 
 
+def test_gedi_imagery_notebook():
+    with pytest.warns(xlidar.XlidarWarning, match="under cloud"):
+        found = run_notebook("gedi_imagery.ipynb")
+    assert found["is_inside"].mean() > 0.9
+    totals, changes = found["totals"], found["changes"]
+    assert totals["agbd_total_mean"].to_numpy() == pytest.approx(totals["true_total"], rel=0.2)
+    west = changes.loc["west"]
+    assert west["agbd_change_total_mean"] == pytest.approx(west["true_total"], rel=0.5)
+
+
 def test_paper_simulation_notebook():
     table = run_notebook("paper_simulation.ipynb")["table"]
     assert np.isfinite(table.loc[["dic", "joint_crps", "response_given_signal_rmspe"]]).all(
