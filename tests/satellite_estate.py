@@ -69,10 +69,8 @@ def shots(year=2020):
     return east, north, biomass(east, north, year) * (1 + noise), track
 
 
-def write_granules(folder, year):
-    east, north, agbd, track = shots(year)
+def write_shots(folder, year, east, north, agbd, track):
     way = pyproj.Transformer.from_crs(UTM, 4326, always_xy=True)
-    agbd[::40] = np.nan
     return write_l4a(folder, *way.transform(X + east, Y + north), agbd, year, track)
 
 
@@ -83,7 +81,9 @@ def stands():
 
 def write_estate(folder):
     for year in 2020, 2023:
-        write_granules(folder / "l4a" / str(year), year)
+        east, north, agbd, track = shots(year)
+        agbd[::40] = np.nan
+        write_shots(folder / "l4a" / str(year), year, east, north, agbd, track)
         write_raster(folder / f"{year}.tif", bands(year))
     write_raster(folder / "forest.tif", {"forest": ~within(FIELD, *centres(10))})
     stands().to_crs(4326).to_file(folder / "project.gpkg")

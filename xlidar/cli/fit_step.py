@@ -17,7 +17,6 @@ from xlidar.cube.plot_outlines import FOOTPRINT_AREA
 from xlidar.cube.unlocated import is_located
 from xlidar.errors import warn, without_warnings
 from xlidar.io.sites_and_cells import ADDED
-from xlidar.lidar.footprints import FootprintChoice
 from xlidar.lidar.gaps import AreaSample
 
 _OF_A_CUBE = (*ADDED, "mask", "match_distance", FOOTPRINT_AREA)  # names that are not free
@@ -46,7 +45,8 @@ def fit_and_save(job: Job) -> None:
     cube, bins = _cube(job, plots, names)
     footprints = {}
     if job.has_footprints:
-        cube = _with_usable_footprints(job, cube, names, choice)
+        cube = choice.keep(cube, "no_covariate", sensing.covariates.are_known(cube))
+        cube = choice.with_any_imagery(cube, _is_plot(cube, names))
         footprints = choice.summary(cube.isel(space=_is_plot(cube, names)))
     if job.imagery and job.imagery.years:
         years = cube[options["time"]].to_numpy()
@@ -124,16 +124,6 @@ def _check_mask(job: Job, plots: xr.Dataset) -> None:
 def _is_plot(cube: xr.Dataset, names: list[str]) -> np.ndarray:
     """Which sites (site,) have a response."""
     return np.any([cube[name].notnull() for name in names], axis=0)
-
-
-def _with_usable_footprints(
-    job: Job, cube: xr.Dataset, names: list[str], choice: FootprintChoice
-) -> xr.Dataset:
-    """Leave out the footprints that lack a covariate, or all the imagery. No user chose them."""
-    cube = choice.keep(cube, "no_covariate", job.sensing.covariates.are_known(cube))
-    if job.imagery is None:
-        return cube
-    return choice.keep(cube, "no_imagery", job.imagery.has_any_band(cube) | ~_is_plot(cube, names))
 
 
 def _cube(job: Job, plots: xr.Dataset, names: list[str]) -> tuple[xr.Dataset, list[float]]:

@@ -24,6 +24,7 @@ from xlidar.cli.messages import as_typed
 from xlidar.cli.stands import Stands
 from xlidar.cube.groups import Grouping
 from xlidar.cube.unlocated import is_located
+from xlidar.cube.variables import TRACK
 from xlidar.errors import warn
 
 
@@ -99,6 +100,8 @@ def fitted_groups(
         fitted = frozenset(grouping.labels)
         if column := columns.pop(name, None) or columns.pop(groups.column or name, None):
             found.append(FittedGroups.by_name(groups, fitted, area, column))
+            continue
+        if name == TRACK and name not in known:  # The fit took these unasked, and a map has none.
             continue
         if name not in known and polygon_labels(area, name) is None:
             warn(

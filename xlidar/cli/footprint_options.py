@@ -11,6 +11,7 @@ from click import ClickException
 from xlidar.cli.inputs import TABLE_OPTIONS, table_columns
 from xlidar.cli.messages import flag
 from xlidar.cli.spelling import by_response, responses, split_date
+from xlidar.cube.variables import TRACK
 from xlidar.cube.years import as_years
 from xlidar.geo.paths import find_files
 from xlidar.io.biomass_granules import is_level_4a
@@ -43,7 +44,7 @@ def _has_other_granules(path: Path) -> bool:
 
 
 def is_table_of_footprints(options: Mapping[str, Any]) -> bool:
-    """Whether the plots' table numbers its rows as a satellite does, in a job of imagery alone."""
+    """Whether the plots' table labels its rows as a satellite does, in a job of imagery alone."""
     if "imagery" not in options or "lidar" in options:
         return False
     return any(name in LABELS for name in table_columns(options["plots"], options))
@@ -60,6 +61,8 @@ def defaults(
     if not are_granules:
         return found
     _check_options({**options, **found})
+    if "groups" in options:  # The fit takes the tracks unasked.
+        found["groups"] = tuple(each for each in options["groups"] if each != TRACK)
     if "lidar" in options:
         found["radius"] = options.get("radius", WIDTH / 2)
     of_lidar, of_imagery = (_dates(options, key) for key in ("lidar", "imagery"))
@@ -94,7 +97,7 @@ def _check_options(options: Mapping[str, Any]) -> None:
         "units": ([*by_response(options, "units").values()], ["Mg/ha"]),
         "response_sd": ([*by_response(options, "response_sd").values()], [f"{_RESPONSE}_sd"]),
         "time": ([options.get("time", _TIME)], [_TIME, "time"]),
-        "clusters": ([options.get("clusters", "track")], ["track", "beam", _TIME]),
+        "clusters": ([options.get("clusters", TRACK)], [TRACK, "beam", _TIME]),
     }
     for key, (given, known) in allowed.items():
         if others := [each for each in given if each not in known]:

@@ -262,7 +262,7 @@ class Job:
         """What `--plots` names: a table in its own CRS, or granules in that of the map."""
         options = self.options
         if not self.granules:
-            labels = [*LABELS, "track"] if self.has_footprints else []
+            labels = LABELS if self.has_footprints else []
             return self.read_plots(options["plots"], options, [*options.get("groups", ()), *labels])
         crs = parse_crs(options["crs"]) if "crs" in options else None
         if crs is None or crs.is_geographic:
@@ -293,7 +293,7 @@ class Job:
         if granules := granules_in(path):
             choice = self.footprint_choice()
             plots = choice.around_area(
-                read_granules("holdout", granules, choice, crs, self.options)
+                read_granules("holdout", granules, choice, parse_crs(crs), self.options)
             )
         else:
             plots = self.read_plots(path, self.options | {"clusters": None}, groups)

@@ -15,6 +15,7 @@ from xlidar.cli.fitted_groups import FittedGroups, fitted_groups
 from xlidar.cli.job import Job
 from xlidar.cli.recipe import recipe_of
 from xlidar.cli.results_folder import CHANGE_REPORT, CHANGES, MAPS, REPORT
+from xlidar.cube.variables import TRACK
 from xlidar.errors import without_warnings
 from xlidar.evaluate.measurements import read_holdout
 
@@ -29,13 +30,8 @@ def map_and_report(job: Job, fit: xlidar.Fit) -> None:
     crs = recipe["crs"] or job.sensing.crs_without_plots()
     if job.saved is None and job.metrics:
         job.keep_fitted_metrics(fit, recipe)
-    if job.sensing.mask and job.is_mapping:
-        job.sensing.mask.check_covers(job.area, crs)
-    elif job.is_mapping and recipe.get("mask") and recipe.get("footprints"):
-        job.messages.warn(
-            "The fit has only the footprints in its mask's forest, so this map takes all the area "
-            "for forest, and may be far too high elsewhere. Pass --mask."
-        )
+    if job.is_mapping:
+        _check_area(job, recipe, crs)
     groups = _fitted_groups(job, fit, recipe, crs)
     grids = job.grids(crs, recipe["bins"])
     for each in groups:
@@ -52,6 +48,19 @@ def map_and_report(job: Job, fit: xlidar.Fit) -> None:
             reports[CHANGE_REPORT] = _change(job, fit, *grids)
         for name, (maps, areas) in reports.items():
             _report(job, name, fit, maps, areas, holdout)
+
+
+def _check_area(job: Job, recipe: dict[str, Any], crs: Any) -> None:
+    """Speak up if the mask or the imagery does not suit the area."""
+    if job.sensing.mask:
+        job.sensing.mask.check_covers(job.area, crs)
+    elif recipe.get("mask") and recipe.get("footprints"):
+        job.messages.warn(
+            "The fit has only the footprints in its mask's forest, so this map takes all the area "
+            "for forest, and may be far too high elsewhere. Pass --mask."
+        )
+    if job.imagery:
+        job.imagery.warn_if_short_of(job.area, crs)
 
 
 def _fitted_groups(
@@ -85,11 +94,15 @@ def _held(job: Job, grid: xr.Dataset) -> xr.Dataset:
 
 def _map(job: Job, fit: xlidar.Fit, grid: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
     job.messages.say(f"Mapping {grid.sizes['x']:,} by {grid.sizes['y']:,} pixels")
+    design = job.given("estimator", "clusters")
+    has_tracks = "footprints" in recipe_of(fit) and TRACK in fit._data.plots
+    if design["estimator"] != "model" and has_tracks:
+        design.setdefault("clusters", TRACK)
     return _write(
         job,
         MAPS,
         partial(fit.predict, grid, support=True, **job.given("interval")),
-        partial(fit.aggregate, grid, **job.given("estimator", "clusters", "interval")),
+        partial(fit.aggregate, grid, **design, **job.given("interval")),
     )
 
 

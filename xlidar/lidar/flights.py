@@ -289,7 +289,8 @@ class RemoteSensing:
         return [each.drop_vars(lone, errors="ignore") for each in grids]
 
     def warn_of_gaps(self, maps: xr.Dataset) -> None:
-        if not self.is_airborne or "lidar_distance" not in maps:
+        """Warn if most of a map has no LiDAR, and no imagery to stand in for it."""
+        if not self.is_airborne or self.covariates.imagery or "lidar_distance" not in maps:
             return
         distance = maps["lidar_distance"]
         share = float(((distance == 0).sum() / distance.count().clip(min=1)).compute())

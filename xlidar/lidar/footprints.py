@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 
 from xlidar import extras
 from xlidar.cube.positions import site_points
+from xlidar.cube.variables import TRACK
 from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import crs_of, ground_metres, ground_metric, metres_per_unit, parse_crs
 from xlidar.geo.polygons import holding, read_polygons
@@ -22,7 +23,7 @@ from xlidar.lidar.imagery import Imagery
 from xlidar.lidar.mask import ForestMask
 
 WIDTH = 25.0  # metres across one of GEDI's footprints
-LABELS = ("shot_number", "segment_id")  # as GEDI and ICESat-2 number their footprints
+LABELS = ("shot_number", "segment_id", TRACK)  # which GEDI's and ICESat-2's footprints have
 
 # Footprints within `_NEAR` metres of the area are all fitted. If they are fewer than `_ENOUGH`,
 # the nearest within `_FARTHEST` make up that number, since the trend is learned from them all.
@@ -117,6 +118,16 @@ class FootprintChoice:
         reach = np.clip(np.partition(distances, last)[last], _NEAR, _FARTHEST)
         return self.keep(shots, "outside_area", distances <= reach)
 
+    def with_any_imagery(self, sites: xr.Dataset, is_footprint: np.ndarray) -> xr.Dataset:
+        """Leave out the footprints (site,) beyond the area that got no band of the imagery.
+
+        Those within it stay, since under a cloud they are all that the map has.
+        """
+        if self.imagery is None:
+            return sites
+        is_useful = self.imagery.has_any_band(sites) | self._are_in_area(sites)
+        return self.keep(sites, "no_imagery", is_useful | ~is_footprint)
+
     def keep(self, sites: xr.Dataset, reason: str, passes: np.ndarray) -> xr.Dataset:
         """The sites that pass (site,). The others are counted under `reason`."""
         self.dropped[reason] += int((~passes).sum())
@@ -128,8 +139,8 @@ class FootprintChoice:
     def summary(self, fitted: xr.Dataset) -> dict[str, str]:
         """Say which footprints are `fitted` and which are not. Warn if none is in the area."""
         text = f"{fitted.sizes['space']:,}"
-        if "track" in fitted.variables:
-            text += f", on {fitted['track'].to_series().nunique():,} track(s)"
+        if TRACK in fitted.variables:
+            text += f", on {fitted[TRACK].to_series().nunique():,} track(s)"
         if "year" in fitted.variables and fitted["year"].dtype.kind in "fi":
             ends = fitted["year"].min().item(), fitted["year"].max().item()
             text += f", of {' to '.join(dict.fromkeys(f'{end // 1:g}' for end in ends))}"

@@ -13,10 +13,12 @@ from scipy.spatial import KDTree
 
 from xlidar import extras
 from xlidar.cube.positions import place, site_points
-from xlidar.geo.crs import crs_of, ground_metres
+from xlidar.geo.crs import crs_of, ground_metres, parse_crs
+from xlidar.geo.polygons import read_polygons
 from xlidar.io.plot_shapes import PlotShapes
 
 _PROBES = 400  # few, since each may have a tile read for it
+_FOR_A_SHARE = 4_000  # sites at which a raster is looked at
 _COVERED = 0.95
 _DENSE = 30  # returns in a footprint, from which half as many is no accident
 _PIXEL = 15.0  # metres, as in a map's default grid
@@ -43,6 +45,13 @@ def spread_within(shapes: np.ndarray, count: float, pixel: float | None = None) 
         xy = np.unique((xy // pixel + 0.5) * pixel, axis=0)
     pairs = shapely.STRtree(shapely.points(xy)).query(shapes, predicate="contains")
     return xy[np.unique(pairs[1])]
+
+
+def sites_within(area: Any, crs: Any) -> xr.Dataset:
+    """A few thousand sites in `crs`, spread evenly over a GeoDataFrame, to tell shares of it."""
+    crs = None if crs is None else parse_crs(crs)
+    shapes = read_polygons(area, crs).geometry.to_numpy()
+    return place(xr.Dataset(), spread_within(shapes, _FOR_A_SHARE), crs)
 
 
 class AreaSample:

@@ -15,14 +15,16 @@ from xlidar.cube.imagery.attach import with_imagery
 from xlidar.cube.imagery.files import layers_in_files
 from xlidar.cube.imagery.names import band_key, is_quality
 from xlidar.cube.positions import site_points
-from xlidar.errors import InputError, Message, Option
+from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import crs_of, move_points, transformer_if_needed
 from xlidar.geo.rasters import Raster
 from xlidar.geo.rasters.mosaic import is_same_ground
+from xlidar.lidar.gaps import sites_within
 
 UNDATED = ""
 
 _ALONG_AN_EDGE = 9  # points, enough to follow a raster's outline into another projection
+_NOTABLE = 0.01  # of an area
 _CRS_ADVICE = "Check the CRS of the imagery."
 
 _Bands = dict[str, list[Raster]]  # the tiles of each band
@@ -124,6 +126,19 @@ class Imagery:
             return by_place[key]
 
         return np.all([np.any([*map(within, tiles)], axis=0) for tiles in self._tiles], axis=0)
+
+    def warn_if_short_of(self, area: Any, crs: Any) -> None:
+        """Warn if some band's files do not reach all the polygons of `area`."""
+        sites = sites_within(area, crs)
+        if sites.sizes["space"] and _NOTABLE < (beyond := 1 - self.reaches(sites).mean()) < 1:
+            warn(
+                Message(
+                    f"In {beyond:.0%} of the area some or all bands of ",
+                    Option("imagery"),
+                    " have no file. The map there rests on the data nearby, and is less sure. Add "
+                    "the tiles that are missing.",
+                )
+            )
 
     def crs(self) -> pyproj.CRS | None:
         """That of the first file."""

@@ -7,19 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.cube.positions import place, site_points
+from xlidar.cube.positions import site_points
 from xlidar.cube.raster_covariates import bands_on, wanted_by
 from xlidar.doubts import doubt
 from xlidar.errors import InputError, Message, Option, warn
-from xlidar.geo.crs import crs_of, move_points, parse_crs, transformer_if_needed
+from xlidar.geo.crs import crs_of, move_points, transformer_if_needed
 from xlidar.geo.grid import unmasked
-from xlidar.geo.polygons import read_polygons
 from xlidar.geo.rasters import Raster
 from xlidar.geo.rasters.opening import check_missing, join, open_tiles
-from xlidar.lidar.gaps import spread_within
+from xlidar.lidar.gaps import sites_within
 from xlidar.predict.areas import MOST_LEFT_OUT
-
-_PROBES = 4_000  # places in the area, at which the mask is looked at
 
 
 @dataclass(frozen=True)
@@ -41,12 +38,10 @@ class ForestMask:
 
     def check_covers(self, area: Any, crs: Any) -> None:
         """Refuse a mask that misses the polygons of `area`, or that has no forest in them."""
-        crs = None if crs is None else parse_crs(crs)
-        shapes = read_polygons(area, crs).geometry
-        xy = spread_within(shapes.to_numpy(), _PROBES)
-        if not len(xy):
+        sites = sites_within(area, crs)
+        if not sites.sizes["space"]:
             return
-        is_forest, is_covered = self._look_up(place(xr.Dataset(), xy, crs))
+        is_forest, is_covered = self._look_up(sites)
         option = Option("mask", self.path)
         if not is_covered.any():
             raise InputError(Message(option, " lies outside the area. Check the CRS of both."))

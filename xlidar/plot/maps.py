@@ -132,7 +132,8 @@ def _layer(maps: xr.Dataset, response: str, statistic: Any, noun: str) -> _Layer
         values, text = find(maps, statistic, "Predict with support=True."), LONG_NAMES[statistic]
         scale = "novelty" if statistic == "novelty" else "distance"
         text = text.replace("plot", noun)
-        subject = statistic.replace("plot", noun)
+        is_of_footprints = statistic == "plot_distance" and noun != "plot"
+        subject = "distance" if is_of_footprints else statistic
         return _Layer(values, text[0].upper() + text[1:], subject, scale)
     if not names:
         scale = "change" if is_change(maps) else "level"

@@ -17,6 +17,6 @@ def noun_of_cube(variables: Container[object], *, has_profiles: bool) -> str:
 
 def noun_of_fit(fit: FitData) -> str:
     """Either "footprint", if the fitted response is a satellite's estimate, or "plot"."""
-    if getattr(fit, "model_errors", {}):
+    if fit.model_errors:
         return "footprint"
     return noun_of_cube(fit.plots.columns, has_profiles=bool(fit.schema.signal))

@@ -16,7 +16,7 @@ import xarray as xr
 from xlidar import extras
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.schema import Category
-from xlidar.cube.variables import find
+from xlidar.cube.variables import TRACK, find
 from xlidar.doubts import DOUBTS, accepted_in, accepted_now
 from xlidar.errors import InputError, recording, warn
 from xlidar.evaluate.overview import Overview, covariate_names
@@ -59,7 +59,7 @@ class _Part(NamedTuple):
         schema, sites = fit.schema, fit.model.sites
         stated, plots = bool(schema.units.get(schema.response)), sites.response[sites.has_plot]
         shared = schema.shared_errors.get(schema.response)
-        errors = shared, schema.response in getattr(whole, "model_errors", {})
+        errors = shared, schema.response in whole.model_errors
         return cls(
             schema.response, units_of(fit), stated, schema.categories, plots, *errors, *found
         )
@@ -102,6 +102,7 @@ def write_report(
     untimed = fit.posterior.copy()  # so that the same work gives the same file
     untimed.attrs.pop("seconds", None)
     noun = noun_of_fit(fit)
+    by_track = noun == "footprint" and TRACK in fit.schema.groupings
     page = template.render(
         title=title and str(title),
         parts=list(map(partial(_Part.of, fit), fit.parts, carbon, stocks, validations)),
@@ -111,7 +112,8 @@ def write_report(
         has_profiles=bool(fit.schema.signal),
         located=fit.schema.is_located,
         covariates=covariate_names(fit.schema),
-        groups=fit.schema.groupings,
+        groups=[name for name in fit.schema.groupings if not (by_track and name == TRACK)],
+        by_track=by_track,
         timed=fit.schema.time is not None,
         length_unit=fit.length_unit.name,
         maps=views,
