@@ -311,9 +311,11 @@ class Fit:
             `<response>_mean`, `_sd`, `_median`, `_lower` and `_upper` of each mean, in the
             response's units; the same as `<response>_total_*` if those are an amount per area;
             `hectares`, the part that is on the grid and not masked, or the number of `points`;
-            `polygon_hectares`; `novel_share`, the part that is unlike anything fitted; and
+            `polygon_hectares`; `plots`, the number fitted in it; `lidar_share`, the part that has
+            LiDAR; `novel_share`, the part that is unlike anything fitted; and
             `<response>_<source>_share` for each source of the variance. "model" adds `_draws`,
-            over `draw` too. The others add `plots`, and the `reason` where there is no estimate.
+            over `draw` too. The others count only the `plots` that the estimate rests on, and add
+            the `reason` where there is no estimate.
             For classes the mean is each `category`'s share of the area, and the total its hectares.
             `.lidarbhm.to_table` writes it, with a row for all the areas together, which it works
             out from the coordinate `xlidar_record_<response>`.

@@ -34,7 +34,9 @@ class AreaSums:
 
     settings: dict[str, Any]  # in JSON's types: those of `aggregate`, and the responses' labels
     count: int  # of the areas
-    sums: dict[str, np.ndarray]  # (region,): "size" in hectares or points; any "polygon_hectares"
+    # (region,): "size" in hectares or points, and how much of that has "lidar"; any
+    # "polygon_hectares"; and for the model's estimator, "plots 0" and so on for each response.
+    sums: dict[str, np.ndarray]
     means: dict[str, np.ndarray]  # (region, ...): "novel"; `from_draws`', or "strata" and "mapped"
     holders: np.ndarray  # (2, pair): a piece, and an area that it lies in
     sample: Sample | None  # for the estimators by design
@@ -131,8 +133,13 @@ def label_estimates(
         whole = sums["polygon_hectares"]
         others["polygon_hectares"] = _described(whole, "the polygon's whole area", "ha")
     shares = {"novel_share": _described(novel, "share that is unlike anything fitted")}
+    if "lidar" in sums:
+        with np.errstate(invalid="ignore"):
+            flown = np.clip(sums["lidar"] / size, 0.0, 1.0)
+        shares = {"lidar_share": _described(flown, "share that has LiDAR"), **shares}
 
-    for (name, units, categories), own in zip(settings["responses"], found, strict=True):
+    for at, (name, units, categories) in enumerate(settings["responses"]):
+        own = found[at]
         mean, subject, total = f"mean {name}", f"total {name}", total_of(units)
         if categories:
             areas.coords["category"] = list(categories)
@@ -142,8 +149,11 @@ def label_estimates(
         if settings["on_grid"] and total is not None:
             scale = total.per_hectare * (size[:, None] if categories else size)
             areas.update(_statistics(own, f"{name}_total", subject, total.units, scale, settings))
+        prefix = f"{name}_" if len(found) > 1 else ""
+        if (counts := sums.get(f"plots {at}")) is not None:
+            counts = counts if np.isnan(counts).any() else counts.astype(int)
+            others[f"{prefix}plots"] = _described(counts, "fitted plots in the area")
         if "plots" in own:
-            prefix = f"{name}_" if len(found) > 1 else ""
             plots, reason = (own[key].reshape(len(size), -1)[:, 0] for key in ("plots", "reason"))
             others[f"{prefix}plots"] = _described(plots, "plots that the estimate rests on")
             others[f"{prefix}reason"] = _described(reason, "why there is no estimate")

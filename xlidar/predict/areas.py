@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import dask
 import numpy as np
@@ -13,9 +13,7 @@ from scipy.sparse import csr_array
 
 from xlidar.cube.block_reader import BlockReader
 from xlidar.cube.fit_data import FitData
-from xlidar.cube.units import may_need_an_area
 from xlidar.cube.unlocated import check_zones, is_located
-from xlidar.doubts import doubt
 from xlidar.errors import InputError, Message, Option
 from xlidar.models.contract import Predictor, Simulator, batches, depth
 from xlidar.models.sites import Places
@@ -23,6 +21,7 @@ from xlidar.options import check_choice, check_draws, check_interval, check_seed
 from xlidar.predict.area_draws import finish_draws
 from xlidar.predict.area_records import write_records
 from xlidar.predict.area_sums import AreaSums
+from xlidar.predict.area_warnings import report_losses, report_missing_estimates
 from xlidar.predict.areas_as_groups import AreasAsGroups
 from xlidar.predict.edges import beside_cut_pixels, edge_sums
 from xlidar.predict.estimators import Sample, combined_error
@@ -37,12 +36,14 @@ from xlidar.predict.joint_draws import (
     tile_blocks,
 )
 from xlidar.predict.labels import keeping_warnings, provenance
+from xlidar.predict.lidar_cover import LidarCover, lidar_cover
 from xlidar.predict.map_at_plots import NearestPlaces, PlotFinder, as_mapped, left_out_means
 from xlidar.predict.model_error import ModelErrors, sample_slopes
+from xlidar.predict.plots_in_areas import count_plots
 from xlidar.predict.regions import Classes, Overlay, Regions, read_regions
 from xlidar.predict.sample_design import Design, read_design
 from xlidar.threads import serial_blas
-from xlidar.workers import gathering, warn_later
+from xlidar.workers import gathering
 
 MOST_LEFT_OUT = 0.1  # of an area, for want of a covariate, before its total is in doubt
 _FEW_DRAWS = 100  # enough for a mean, or for the shares of a variance
@@ -63,12 +64,17 @@ class _Tally:
     overlay: Overlay
     reader: BlockReader
     novelty: Callable[[Places], np.ndarray]
+    has_lidar: LidarCover
     strata: Classes | None = None
     predictor: Predictor | None = None  # with `finder`, for the assisted estimator
     finder: PlotFinder | None = None
     as_groups: AreasAsGroups | None = None  # for the model's estimator, as is the next
     cut_pixel: float | None = None  # a pixel's hectares, if the areas' edges can cut one
     model_errors: ModelErrors | None = None
+
+    @classmethod
+    def of(cls, fit: FitData, regions: Regions) -> Self:
+        return cls(regions.overlay, regions.target.reader, fit.support, lidar_cover(fit))
 
     def prepare(self, tile: Tile, block: Block) -> Block:
         """The block that is to be drawn: the areas' cells, and those beside any that are cut."""
@@ -131,10 +137,12 @@ class _Tally:
         touched = np.flatnonzero(np.diff(weights.indptr))
         parts = {"cover": self.overlay.cover(tile, weights, on)[touched]}
         weights = weights[touched][:, np.flatnonzero(active)]
-        novel = self.novelty(places) > 1
-        for key, each in (
-            values | {"predicted": np.ones(len(places)), "novel": 1.0 * novel}
-        ).items():
+        of_places = {
+            "predicted": np.ones(len(places)),
+            "novel": 1.0 * (self.novelty(places) > 1),
+            "lidar": self.has_lidar(places),
+        }
+        for key, each in (values | of_places).items():
             total = weights @ each
             parts[key] = total if isinstance(total, np.ndarray) else total.toarray()
         return _Sums(touched, parts)
@@ -178,12 +186,15 @@ def aggregate(
 
     cover, predicted = parts.pop("cover"), parts.pop("predicted")
     size, unmasked = regions.overlay.size(cover).T
-    _report_losses(regions, cover, size, unmasked)
+    report_losses(regions, cover, size, unmasked, MOST_LEFT_OUT)
     sums = {"size": size}
     if regions.coverage is not None:
         sums["polygon_hectares"] = regions.coverage.hectares / regions.coverage.stretch
     with np.errstate(invalid="ignore"):
         means = {key: (each.T / predicted).T for key, each in parts.items()}
+    sums["lidar"] = np.where(predicted > 0, size * means.pop("lidar"), 0.0)
+    if sample is None:
+        sums |= {f"plots {at}": each for at, each in enumerate(count_plots(fit, regions).T)}
     if sample is not None and fit.model_errors:
         means["model_error"] = sample_slopes(fit, sample, design.fitted, means["strata"])
     origin, schema = provenance(fit), fit.schema
@@ -202,7 +213,7 @@ def aggregate(
     areas = area_sums.table().assign_attrs(origin | attrs)
     if sample is None:
         areas.coords["draw"] = np.arange(draws)
-    _report_missing_estimates(fit, areas, regions, size)
+    report_missing_estimates(fit, areas, regions, size)
     areas.coords.update(write_records(area_sums, regions.wkb()))
     return _labelled(areas, regions)
 
@@ -211,8 +222,7 @@ def _by_model(
     fit: FitData, regions: Regions, draws: int, seed: int, shared_errors: list[float]
 ) -> dict[str, np.ndarray]:
     as_groups, simulator = AreasAsGroups.with_simulator(fit, regions, draws)
-    tally = _Tally(regions.overlay, regions.target.reader, fit.support, as_groups=as_groups)
-    tally = replace(tally, model_errors=ModelErrors.of(fit))
+    tally = replace(_Tally.of(fit, regions), as_groups=as_groups, model_errors=ModelErrors.of(fit))
     if regions.coverage is not None:
         tally = replace(tally, cut_pixel=regions.coverage.pixel_hectares)
     parts = _tally_draws(tally, regions, simulator, seed).parts
@@ -225,7 +235,7 @@ def _by_design(
 ) -> tuple[dict[str, np.ndarray], Sample]:
     """The regions' sums and the sample, with the map's predictions if the estimator is assisted."""
     regions, plots = design.regions, design.sample.plots
-    tally = _Tally(regions.overlay, regions.target.reader, fit.support, design.strata)
+    tally = replace(_Tally.of(fit, regions), strata=design.strata)
     if estimator == "plots":
         return _tally_map(tally, regions).parts, design.sample
     fit = replace(fit, model=fit.model.as_left_out())  # The residuals must be this map's.
@@ -243,30 +253,6 @@ def _by_design(
     mapped = as_mapped(finder, sums.at_plots, regions.target, shares, clusters)
     predicted = left_out_means(fit, mapped, clusters, np.isin(np.arange(count), fitted), draws)
     return sums.parts, design.sample._replace(plots=plots | {"predicted": predicted[fitted]})
-
-
-def _report_missing_estimates(
-    fit: FitData, areas: xr.Dataset, regions: Regions, size: np.ndarray
-) -> None:
-    for response, _, categories in fit.schema.outcomes:
-        units = fit.schema.units_of(response)
-        if "hectares" in areas and not categories and may_need_an_area(units):
-            warn_later(
-                f"{response} is in {units}, which is not known as an amount per area, so it has "
-                "means but no totals. If it is each plot's own amount, divide it by the plot's "
-                "area. Then fit it in units such as Mg/ha."
-            )
-        if (name := f"{fit.schema.prefix(response)}reason") not in areas:
-            continue
-        if (lacking := (areas[name].values != "") & (size[: len(regions.labels)] > 0)).any():
-            warn_later(
-                Message(
-                    f"There is no estimate for {regions.name(lacking)}. The variable {name} says "
-                    f"why, such as: {areas[name].values[lacking][0]}. Join small areas, or use ",
-                    Option("estimator", "model"),
-                    ".",
-                )
-            )
 
 
 def _check_options(estimator: str, strata: Any, clusters: Any, shared_error: Any) -> None:
@@ -337,41 +323,6 @@ def _merge(sums: list[_Sums]) -> _Sums:
     for key, total in parts.items():
         np.add.at(total, place, np.concatenate([each.parts[key] for each in sums]))
     return _Sums(regions, parts, tuple(found for each in sums for found in each.at_plots))
-
-
-def _report_losses(
-    regions: Regions, cover: np.ndarray, size: np.ndarray, unmasked: np.ndarray
-) -> None:
-    """Warn of any ground that is left out, unless a mask asked for that."""
-    on_grid, coverage = regions.target.is_grid, regions.coverage
-    if empty := regions.name(size == 0):
-        advice = (
-            " A mask from xlidar.grid goes by pixel centres: for polygons smaller than a pixel, "
-            "use grid.drop_vars('mask')."
-        )
-        warn_later(
-            f"There is no predicted {'pixel' if on_grid else 'point'} in {empty}: they are empty, "
-            "outside the target, masked or without covariates. Their results are NaN."
-            + (advice if coverage else "")
-        )
-    if gaps := regions.name(lost := (size > 0) & (size < (1 - 1e-9) * unmasked)):
-        names = ", ".join(each.name for each in regions.target.reader.schema.covariates)
-        amount = np.sum((unmasked - size)[: len(regions.labels)], where=lost[: len(regions.labels)])
-        finding = (
-            f"{amount:,.6g} {'ha' if on_grid else 'point(s)'} of {gaps} lack a covariate "
-            f"({names}), and are left out of the results."
-        )
-        if short := regions.name(lost & (size < (1 - MOST_LEFT_OUT) * unmasked)):
-            cause = f" That is over {MOST_LEFT_OUT:.0%} of {short}. Fill the gaps, or mask them."
-            doubt("covariate-gaps", finding, cause)
-        warn_later(finding)
-    if coverage and (
-        cut := regions.name((size > 0) & (cover[:, 0, 0, 0] < 0.999 * coverage.hectares))
-    ):
-        warn_later(
-            f"Parts of {cut} reach outside the grid. Their results are for the part inside; "
-            "compare hectares with polygon_hectares."
-        )
 
 
 def _labelled(areas: xr.Dataset, regions: Regions) -> xr.Dataset:

@@ -22,12 +22,11 @@ from xlidar.cube.targets import Target
 from xlidar.models.contract import Model
 from xlidar.models.neighbours import same_spots, typical_spacing
 from xlidar.models.sites import NO_GROUP, Layout, Places, Sites, concatenate
-from xlidar.predict.sample_design import SAME_VISIT
+from xlidar.predict.lidar_cover import SAME_PLACE, FittedProfiles, dated_points
 from xlidar.threads import serial_blas
 
 _SURROUNDINGS = 48  # places around a plot, whose LiDAR shows whether it lies in a survey
 _ADJOINING = 8  # of those
-_SAME_PLACE = 0.01  # of the profiles' spacing
 # Profiles that all lie within this share of the plots' spacing from a plot were taken for them.
 # A survey goes farther: between plots on a square grid, it reaches 0.71 of their spacing.
 _ISLAND = 0.6
@@ -51,34 +50,31 @@ class PlotFinder:
     plots: Sites
     sites: Sites
     layout: Layout
-    tolerance: float  # within which a place is at a fitted profile
-    profiles: KDTree
-    profile_sites: np.ndarray  # (profile + 1,): each one's site; and -1, for none that is near
+    profiles: FittedProfiles
     has_plot: np.ndarray  # (site,)
 
     @classmethod
     def of(cls, fit: FitData) -> Self:
         sites, layout = fit.model.sites, fit.schema.layout
         flown = sites[sites.has_profile]
-        tolerance = _SAME_PLACE * typical_spacing((flown if fit.schema.signal else sites).xy)
-        profiles = KDTree(_points(flown, tolerance))
-        rows = np.append(np.flatnonzero(sites.has_profile), -1)
-        return cls(sites[sites.has_plot], sites, layout, tolerance, profiles, rows, sites.has_plot)
+        tolerance = SAME_PLACE * typical_spacing((flown if fit.schema.signal else sites).xy)
+        profiles = FittedProfiles.of(sites, tolerance)
+        return cls(sites[sites.has_plot], sites, layout, profiles, sites.has_plot)
 
     def look(self, places: Places) -> tuple[np.ndarray, tuple[NearestPlaces, ...]]:
         """Which signals the places have (place, signal); and the nearest to any plots among them.
 
         A place with no profile of its own still has the signals that were fitted right there.
         """
-        fitted = self._fitted_at(places)
+        fitted = self.profiles.sites_at(places)
         has_signals = _has_signals(places, self.layout)
         has_signals[fitted >= 0] |= _has_signals(self.sites[fitted[fitted >= 0]], self.layout)
         plots = self.plots
         if not self.layout.is_located or not len(near := _among(plots.xy, places.xy)):
             return has_signals, ()
-        tree = KDTree(_points(places, self.tolerance))
+        tree = KDTree(dated_points(places, self.profiles.tolerance))
         ranks = np.arange(1, min(_SURROUNDINGS + 1, len(places)) + 1)
-        rows = tree.query(_points(plots[near], self.tolerance), ranks)[1]
+        rows = tree.query(dated_points(plots[near], self.profiles.tolerance), ranks)[1]
         own, others = rows[:, 0], rows[:, 1:]
 
         # A plot's own fitted profile is the map's only as part of a survey that goes on beside it.
@@ -91,15 +87,6 @@ class PlotFinder:
         weights = 1 / ranks[:-1] / np.sum(1 / ranks[:-1])
         surroundings = weights @ has_signals[others]
         return has_signals, (NearestPlaces(near, distances, nearest, surroundings),)
-
-    def _fitted_at(self, places: Places) -> np.ndarray:
-        """For each place that has no profile, the site with one at that place; or else -1."""
-        lacking = np.flatnonzero(~places.has_profile)
-        points = _points(places[lacking], self.tolerance)
-        rows = self.profiles.query(points, distance_upper_bound=self.tolerance)[1]
-        sites = np.full(len(places), -1)
-        sites[lacking] = self.profile_sites[rows]
-        return sites
 
 
 def _signals(places: Places, layout: Layout) -> list[np.ndarray]:
@@ -119,11 +106,6 @@ def _among(plots: np.ndarray, places: np.ndarray) -> np.ndarray:
     margin = 2 * steps[steps > 0].min(initial=np.inf)
     inside = (places.min(axis=0) - margin <= plots) & (plots <= places.max(axis=0) + margin)
     return np.flatnonzero(inside.all(axis=1))
-
-
-def _points(places: Places, tolerance: float) -> np.ndarray:
-    """x, y and the date, on a scale on which the next visit is as far as the next place."""
-    return np.column_stack([places.xy, places.time * tolerance / SAME_VISIT])
 
 
 def as_mapped(
@@ -153,7 +135,7 @@ def as_mapped(
     numbers, places = numbers[best], concatenate(*(each.places for each in found))[best]
 
     # A pixel holds its plot. A point some way off tells only which signals the map has there.
-    is_own = target.is_grid | (distances[best] <= finder.tolerance)
+    is_own = target.is_grid | (distances[best] <= finder.profiles.tolerance)
     covariates = slice(1, plots.design.shape[1] - plots.is_dated)
     mapped.design[numbers[is_own], covariates] = places.design[is_own, covariates]
     mapped.is_filled[numbers[is_own]] = places.is_filled[is_own]
@@ -254,7 +236,7 @@ def _owners(sites: Sites, clusters: np.ndarray) -> np.ndarray:
     distances, plots = KDTree(xy).query(sites.xy)
     others = sites.has_profile & ~sites.has_plot
     step = 1.5 * typical_spacing(sites.xy[others])  # to a neighbour, even diagonally
-    owned = distances <= _SAME_PLACE * typical_spacing(sites.xy[sites.has_profile])
+    owned = distances <= SAME_PLACE * typical_spacing(sites.xy[sites.has_profile])
 
     rows = np.flatnonzero(others & (distances < far + step))
     pairs = KDTree(sites.xy[rows]).query_pairs(step, output_type="ndarray").T

@@ -1,0 +1,117 @@
+"""Which places have LiDAR, for the share of an area that has it."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from xlidar.cube.fit_data import FitData
+from xlidar.cube.imagery.fitted import is_imagery
+from xlidar.cube.schema import Covariate
+from xlidar.cube.variables import TRACK
+from xlidar.geo.crs import metres_per_unit
+from xlidar.models.neighbours import typical_spacing
+from xlidar.models.sites import Places, Revisits, Sites
+from xlidar.predict.plots_in_areas import SAME_VISIT
+
+# From places to (place,): 1 where there is LiDAR, 0 where there is none, and NaN if it is unknown.
+LidarCover = Callable[[Places], np.ndarray]
+
+SAME_PLACE = 0.01  # of the profiles' spacing
+_FOOTPRINT_RADIUS = 12.5  # metres: GEDI's
+_FOOTPRINT_LABELS = ("shot_number", "segment_id", TRACK)
+_NAMED_AS_LIDAR = re.compile(
+    r"lidar|metrics|(?<![a-z])(als|chm|z(max|mean|sd|q\d+)|pzabove\w+)(?![a-z])", re.IGNORECASE
+)
+
+
+def lidar_cover(fit: FitData) -> LidarCover:
+    """What counts as LiDAR depends on the fit: profiles, else metrics, else footprints."""
+    schema, sites = fit.schema, fit.model.sites
+    if schema.signal:
+        return FittedProfiles.of(sites, SAME_PLACE * typical_spacing(sites.xy[sites.has_profile]))
+    quantities = [each for each in schema.covariates if _may_be_lidar(each, schema.time)]
+    if metrics := [each.name for each in quantities if _is_named_as_lidar(each)]:
+        return _Metrics([schema.terms.index(name) for name in metrics])
+    is_labelled = any(name in fit.plots for name in _FOOTPRINT_LABELS)
+    if schema.is_located and (is_labelled or fit.model_errors):
+        return _Footprints(KDTree(sites.xy), _FOOTPRINT_RADIUS / metres_per_unit(schema.crs))
+    return _Everywhere(np.nan if quantities else 0.0)
+
+
+def _may_be_lidar(covariate: Covariate, time: str | None) -> bool:
+    is_quantity = covariate.levels is None and covariate.name != time
+    return is_quantity and (not is_imagery(covariate) or _is_named_as_lidar(covariate))
+
+
+def _is_named_as_lidar(covariate: Covariate) -> bool:
+    variable = covariate.band.variable if covariate.band else ""
+    return bool(_NAMED_AS_LIDAR.search(f"{variable} {covariate.name}"))
+
+
+@dataclass(frozen=True)
+class FittedProfiles:
+    """A place has LiDAR if it has a profile of its own, or if one was fitted there at its date."""
+
+    tolerance: float  # within which a place is at a fitted profile
+    tree: KDTree
+    sites: np.ndarray  # (profile + 1,): each one's site; and -1, for none that is near
+
+    @classmethod
+    def of(cls, sites: Sites, tolerance: float) -> Self:
+        tree = KDTree(dated_points(sites, tolerance)[sites.has_profile])
+        return cls(tolerance, tree, np.append(np.flatnonzero(sites.has_profile), -1))
+
+    def sites_at(self, places: Places) -> np.ndarray:
+        """For each place that has no profile, the site with one at that place; or else -1."""
+        lacking = np.flatnonzero(~places.has_profile)
+        points = dated_points(places, self.tolerance)[lacking]
+        rows = self.tree.query(points, distance_upper_bound=self.tolerance)[1]
+        sites = np.full(len(places), -1)
+        sites[lacking] = self.sites[rows]
+        return sites
+
+    def __call__(self, places: Places) -> np.ndarray:
+        if isinstance(places, Revisits):  # A change is seen only with LiDAR of both dates.
+            return self(places.before) * self(places.after)
+        return 1.0 * (places.has_profile | (self.sites_at(places) >= 0))
+
+
+def dated_points(places: Places, tolerance: float) -> np.ndarray:
+    """x, y and the date, on a scale on which the next visit is as far as the next place."""
+    return np.column_stack([places.xy, places.time * tolerance / SAME_VISIT])
+
+
+@dataclass(frozen=True)
+class _Metrics:
+    """A place has LiDAR if any of its metrics was measured, and not filled in."""
+
+    columns: list[int]  # of the design
+
+    def __call__(self, places: Places) -> np.ndarray:
+        if isinstance(places, Revisits):
+            return self(places.before) * self(places.after)
+        return 1.0 * ~places.is_filled[:, self.columns].all(axis=1)
+
+
+@dataclass(frozen=True)
+class _Footprints:
+    """A place has LiDAR if its centre lies in a fitted footprint, of any date."""
+
+    centres: KDTree
+    radius: float
+
+    def __call__(self, places: Places) -> np.ndarray:
+        distances = self.centres.query(places.xy, distance_upper_bound=self.radius)[0]
+        return 1.0 * np.isfinite(distances)
+
+
+@dataclass(frozen=True)
+class _Everywhere:
+    value: float
+
+    def __call__(self, places: Places) -> np.ndarray:
+        return np.full(len(places), self.value)
