@@ -1,11 +1,12 @@
 """A fit at a glance, as text and as HTML."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from html import escape
 from textwrap import fill
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,12 +15,14 @@ from xlidar.cube.schema import Schema
 from xlidar.geo.crs import describe_crs
 from xlidar.inference.diagnostics import complaints, summary_table
 from xlidar.inference.laplace import POOR_ERROR
+from xlidar.lidar.nouns import noun_of_fit
 from xlidar.models.contract import NEGLIGIBLE
 from xlidar.models.sites import NO_GROUP
 
 Rows = Iterator[tuple[str, str]]
 
 _INTERVAL = 0.95
+_SURFACE = "a learned surface"  # as such a model describes its process
 _WIDTH = 100
 _LEFT = 'style="text-align: left; vertical-align: top"'
 _NO_MATHS = 'class="tex2jax_ignore mathjax_ignore"'  # notebooks typeset what is between dollars
@@ -30,9 +33,15 @@ class Overview:
     sections: dict[str, list[tuple[str, str]]]
 
     @classmethod
-    def of(cls, fit: FitData) -> Self:
-        ranges = f"Ranges, to a correlation of {NEGLIGIBLE}: median ({_INTERVAL:.0%} interval)"
-        parts = {"Data": _data, "Model": _model, "Inference": _inference, ranges: _ranges}
+    def of(cls, fit: FitData, interval: float = _INTERVAL) -> Self:
+        """`interval` is that of the ranges."""
+        ranges = f"Ranges, to a correlation of {NEGLIGIBLE}: median ({100 * interval:g}% interval)"
+        parts: dict[str, Callable[[FitData], Rows]] = {
+            "Data": _data,
+            "Model": _model,
+            "Inference": _inference,
+            ranges: partial(_ranges, interval=interval),
+        }
         sections = {title: _rows(part, fit) for title, part in parts.items()}
         return cls({title: rows for title, rows in sections.items() if rows})
 
@@ -70,12 +79,13 @@ def _rows(part: Callable[[FitData], Rows], fit: FitData) -> list[tuple[str, str]
 
 def _data(fit: FitData) -> Rows:
     sites, schema = fit.model.sites, fit.schema
+    noun = noun_of_fit(fit)
     for (name, _, categories), own in zip(schema.outcomes, sites.by_response(), strict=True):
         units = f" ({schema.units[name]})" if name in schema.units else ""
         counts = [
             f"{each} ({(own.response == code).sum():,})" for code, each in enumerate(categories)
         ]
-        yield "response", ", ".join([f"{name}{units}: {own.has_plot.sum():,} plots", *counts])
+        yield "response", ", ".join([f"{name}{units}: {own.has_plot.sum():,} {noun}s", *counts])
     yield "signal", _profiles(fit)
     for each, values in zip(schema.spectra, schema.split_spectra(sites.spectra), strict=True):
         seen = (~np.isnan(values).all(axis=1)).sum()
@@ -87,14 +97,14 @@ def _data(fit: FitData) -> Rows:
         )
     if schema.signal:
         both = (sites.has_plot & sites.has_profile).sum()
-        yield "sites", f"{len(sites):,}, of which {both:,} have both a plot and a profile"
+        yield "sites", f"{len(sites):,}, of which {both:,} have both a {noun} and a profile"
     yield "covariates", ", ".join(covariate_names(schema)) or "none"
     for grouping, codes in zip(schema.groups, sites.groups[sites.has_plot].T, strict=True):
         with_plots = len(set(codes.tolist()) - {NO_GROUP})
-        yield "groups", f"{grouping.name}: {len(grouping.labels):,}, {with_plots:,} with plots"
+        yield "groups", f"{grouping.name}: {len(grouping.labels):,}, {with_plots:,} with {noun}s"
     if len(areas := sites.area[sites.has_plot & ~np.isnan(sites.area)]):
         ends = dict.fromkeys(map(_rounded, (areas.min(), areas.max())))
-        yield "plot area", f"{' to '.join(ends)} square metres"
+        yield f"{noun} area", f"{' to '.join(ends)} square metres"
     if schema.is_located:
         yield "CRS", "none" if schema.crs is None else describe_crs(schema.crs)
     else:
@@ -122,6 +132,7 @@ def covariate_names(schema: Schema) -> list[str]:
 
 def _model(fit: FitData) -> Rows:
     yield "model", fit.model.NAME
+    noun = noun_of_fit(fit)
     whole = fit.model.describe()
     yield from ((key, text) for key, text in whole.items() if key != "groups")  # among the data
     for outcome, (own, _) in zip(fit.schema.outcomes, fit.model.parts(), strict=True):
@@ -129,15 +140,36 @@ def _model(fit: FitData) -> Rows:
             if key not in whole:
                 yield key, f"{outcome.name}: {text}"
         if outcome.sd is not None:
-            yield "known plot error", str(outcome.sd)
+            yield f"known {noun} error", str(outcome.sd)
         if (shared := fit.schema.shared_errors.get(outcome.name)) is not None:
             yield "Monte Carlo draws", f"{outcome.name}: the plots share an error of {shared:.1%}"
+        if outcome.name in fit.model_errors:
+            yield "shared error", f"{outcome.name}: totals carry the error of the shots' own model"
     if (priors := str(fit.posterior.attrs.get("priors", "{}"))) != "{}":
         yield "priors given", priors
 
 
 def _inference(fit: FitData) -> Rows:
     attrs, sizes = fit.posterior.attrs, fit.posterior.sizes
+    # A surface's predictions hold its variances at their means, so its draws matter little.
+    is_surface = fit.model.describe().get("process") == _SURFACE
+    run = [] if is_surface else [f"{sizes['chain']} chain(s) of {sizes['draw']:,}"]
+    if "seed" in attrs:
+        run.append(f"seed {attrs['seed']}")
+    if "seconds" in attrs:
+        run.append(f"{_rounded(attrs['seconds'])} s")
+    if is_surface:
+        yield "method", ", ".join([f"learned from the {noun_of_fit(fit)}s, with no chains", *run])
+    else:
+        yield "method", _method(attrs)
+        yield "draws", ", ".join(run)
+    if "caveats" in attrs:
+        yield "caveats", str(attrs["caveats"])
+    if not is_surface:
+        yield from _convergence(fit)
+
+
+def _method(attrs: Mapping[Any, Any]) -> str:
     method = str(attrs.get("method", "not recorded"))
     if "approximation" in attrs or method == "laplace":
         method += ", which is approximate"
@@ -145,16 +177,7 @@ def _inference(fit: FitData) -> Rows:
         error = attrs["approximation_error"]
         method += f" (error {error:.2f})"
         method += "" if error <= POOR_ERROR else '. The approximation is POOR: use method="nuts"'
-    yield "method", method
-    run = [f"{sizes['chain']} chain(s) of {sizes['draw']:,}"]
-    if "seed" in attrs:
-        run.append(f"seed {attrs['seed']}")
-    if "seconds" in attrs:
-        run.append(f"{_rounded(attrs['seconds'])} s")
-    yield "draws", ", ".join(run)
-    if "caveats" in attrs:
-        yield "caveats", str(attrs["caveats"])
-    yield from _convergence(fit)
+    return method
 
 
 def _convergence(fit: FitData) -> Rows:
@@ -169,13 +192,13 @@ def _convergence(fit: FitData) -> Rows:
     yield "convergence", f"NOT CONVERGED. {' '.join(found)}" if found else "converged"
 
 
-def _ranges(fit: FitData) -> Rows:
+def _ranges(fit: FitData, interval: float) -> Rows:
     unit = fit.length_unit
     across, up = fit.model.ranges(fit.draws)
     for name, ranges in across.items():
-        yield name, _spread(ranges * unit.per_coordinate, unit.name)
+        yield name, _spread(ranges * unit.per_coordinate, unit.name, interval)
     for name, ranges in up.items():
-        yield name, _spread(ranges, "m")
+        yield name, _spread(ranges, "m", interval)
 
 
 def range_summary(ranges: np.ndarray, interval: float) -> np.ndarray:
@@ -183,8 +206,8 @@ def range_summary(ranges: np.ndarray, interval: float) -> np.ndarray:
     return np.quantile(ranges, [0.5, (1 - interval) / 2, (1 + interval) / 2], method="nearest")
 
 
-def _spread(ranges: np.ndarray, unit: str) -> str:
-    median, lower, upper = map(_rounded, range_summary(ranges, _INTERVAL))
+def _spread(ranges: np.ndarray, unit: str, interval: float) -> str:
+    median, lower, upper = map(_rounded, range_summary(ranges, interval))
     return f"{median} {unit}" + (f" ({lower} to {upper})" if ranges.ndim else "")
 
 

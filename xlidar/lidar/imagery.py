@@ -132,12 +132,9 @@ class Imagery:
         sites = sites_within(area, crs)
         if sites.sizes["space"] and _NOTABLE < (beyond := 1 - self.reaches(sites).mean()) < 1:
             warn(
-                Message(
-                    f"In {beyond:.0%} of the area some or all bands of ",
-                    Option("imagery"),
-                    " have no file. The map there rests on the data nearby, and is less sure. Add "
-                    "the tiles that are missing.",
-                )
+                f"In {beyond:.0%} of the area some or all bands of the imagery have no file. The "
+                "map there rests on the data nearby, and is less sure. Add the tiles that are "
+                "missing."
             )
 
     def crs(self) -> pyproj.CRS | None:

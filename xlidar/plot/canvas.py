@@ -12,6 +12,7 @@ import xarray as xr
 from xlidar import extras
 from xlidar.errors import InputError
 from xlidar.geo.crs import LengthUnit, crs_of, length_unit
+from xlidar.plot.lettering import typeset
 
 Axes: TypeAlias = Any  # Matplotlib's, which is optional
 
@@ -61,7 +62,8 @@ def returned(axes: list[Axes]) -> Axes:
 
 def label(text: Any, units: Any = None) -> str:
     """Text with its units, shown as it is: Matplotlib takes what is between dollars for maths."""
-    whole = f"{text} ({'unitless' if units == '1' else units})" if units else str(text)
+    shown = "unitless" if units == "1" else typeset(str(units))
+    whole = f"{text} ({shown})" if units else str(text)
     return whole.replace("$", r"\$")
 
 

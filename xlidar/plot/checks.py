@@ -23,11 +23,11 @@ from xlidar.evaluate.forecasts import (
 )
 from xlidar.evaluate.measurements import read_holdout
 from xlidar.evaluate.residuals import residuals
+from xlidar.lidar.nouns import noun_of_fit
 from xlidar.options import check_flag, check_interval
 from xlidar.plot import canvas
 from xlidar.plot.canvas import Axes, label, units_of
 from xlidar.plot.maps import categories_of
-from xlidar.plot.nouns import noun_of_fit
 
 _LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 _MOST_BARS = 150  # intervals in a crowded scatter plot. More would only hide each other
@@ -43,7 +43,7 @@ def draw_holdout(
     if categories := fit.schema.categories:
         plots = sites[sites.has_plot]
         chances = class_probabilities(fit, plots, given_signal=given_signal)
-        return draw_reliability(plots.response, chances, response, categories, ax)
+        return draw_reliability(plots.response, chances, response, categories, ax, interval)
     batches = response_forecasts(fit, sites, draws, given_signal=given_signal)
     columns = [[each.observed, each.moments()[0], *each.bounds(interval)] for each in batches]
     table = np.hstack([np.empty((4, 0)), *columns])
@@ -157,11 +157,16 @@ def draw_scatter(
 
 
 def draw_reliability(
-    codes: np.ndarray, chances: np.ndarray, response: str, categories: Sequence[Any], ax: Any
+    codes: np.ndarray,
+    chances: np.ndarray,
+    response: str,
+    categories: Sequence[Any],
+    ax: Any,
+    interval: float = 0.95,
 ) -> Axes:
     """How often a class is observed among plots of like probabilities (plot, category).
 
-    Bars are Jeffreys' 95% intervals. The first of two classes would only mirror the second.
+    Bars are Jeffreys' intervals. The first of two classes would only mirror the second.
     """
     _check_plots(codes, response)
     ax, colours, lines = canvas.panel(ax, (5.0, 5.0)), canvas.class_colours(len(categories)), {}
@@ -170,7 +175,8 @@ def draw_reliability(
         own = chances[:, code]
         group = np.unique(np.minimum(own * groups, groups - 1).astype(int), return_inverse=True)[1]
         count, expected, hits = (np.bincount(group, each) for each in (None, own, codes == code))
-        bounds = betaincinv(hits + 0.5, count - hits + 0.5, [[0.025], [0.975]])
+        tails = [[(1 - interval) / 2], [(1 + interval) / 2]]
+        bounds = betaincinv(hits + 0.5, count - hits + 0.5, tails)
         predicted, observed = 100 * expected / count, 100 * hits / count
         (lines[categories[code]],) = ax.plot(predicted, observed, "o-", ms=4, color=colours(code))
         ax.vlines(predicted, *(100 * bounds), color=colours(code), alpha=0.35, lw=1)

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xlidar.lidar.nouns import noun_of_cube
 from xlidar.plot import canvas, checks, maps, survey, transects
 from xlidar.plot.canvas import Axes
-from xlidar.plot.nouns import noun_of_cube
+from xlidar.plot.lettering import in_any_script
 
 
 class DatasetPlots:
@@ -20,6 +21,7 @@ class DatasetPlots:
     def __init__(self, ds: xr.Dataset) -> None:
         self._ds = ds
 
+    @in_any_script
     def profiles(
         self, *, count: int = 8, response: str = "agb", signal: str = "signal", ax: Axes = None
     ) -> Axes:
@@ -29,6 +31,7 @@ class DatasetPlots:
         """
         return survey.draw_profiles(self._ds, response, signal, count, ax)
 
+    @in_any_script
     def sites(
         self,
         *,
@@ -45,6 +48,7 @@ class DatasetPlots:
         noun = noun_of_cube(self._ds.variables, has_profiles=signal in self._ds.variables)
         return survey.draw_sites(self._ds, response, signal, holdout, transect, {}, noun, ax)
 
+    @in_any_script
     def variograms(
         self,
         *,
@@ -62,6 +66,7 @@ class DatasetPlots:
         classes = {"bins": bins, "max_distance": max_distance}
         return survey.draw_variograms(self._ds, signal, heights, ax, **classes)
 
+    @in_any_script
     def transect_signal(self, *, signal: str = "signal", ax: Axes = None) -> Axes:
         """Profiles (space, height) as an image, in the signal's units, over height in metres.
 
@@ -69,6 +74,7 @@ class DatasetPlots:
         """
         return transects.draw_signal(transects.along(self._ds), signal, signal, ax)
 
+    @in_any_script
     def map(
         self,
         statistic: str | Sequence[str] | None = None,
@@ -98,6 +104,7 @@ class DatasetPlots:
         thinned = maps.thin(self._ds, pixels)
         return maps.draw_maps(thinned, maps.predicted_response(thinned, response), statistic, ax)
 
+    @in_any_script
     def support(self, *, pixels: int = maps.PIXELS, ax: Axes = None) -> Axes:
         """Maps of `novelty`, and of `lidar_distance` and `plot_distance` in metres.
 
@@ -106,6 +113,7 @@ class DatasetPlots:
         held = [name for name in maps.SUPPORT if name in self._ds] or maps.SUPPORT
         return self.map(canvas.subjects(None, held, ax), response="", pixels=pixels, ax=ax)
 
+    @in_any_script
     def observed_predicted(self, *, response: str | None = None, ax: Axes = None) -> Axes:
         """Each plot against its predictive mean and interval, in the response's units.
 

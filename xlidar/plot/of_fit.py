@@ -11,10 +11,11 @@ from xlidar.cube.responses import read_outcome
 from xlidar.cube.variables import site_sizes
 from xlidar.doubts import Accept, takes_accept
 from xlidar.evaluate.scores import DRAWS
+from xlidar.lidar.nouns import noun_of_fit
 from xlidar.models.contract import constants
 from xlidar.plot import canvas, checks, estimates, maps, survey, transects
 from xlidar.plot.canvas import Axes
-from xlidar.plot.nouns import noun_of_fit
+from xlidar.plot.lettering import in_any_script
 from xlidar.predict.summaries import predict
 from xlidar.predict.support_layers import layer_names
 
@@ -33,6 +34,7 @@ class FitPlots:
         self._whole, self._data = fit, fit.parts[0]
         self._response, self._signal = fit.schema.response, fit.schema.signal
 
+    @in_any_script
     def profiles(self, *, count: int = 8, ax: Axes = None) -> Axes:
         """The signal against height in metres at `count` plots, from the least response to most."""
         self._data.require_profiles("plot.profiles")
@@ -41,6 +43,7 @@ class FitPlots:
             cube[self._response] = cube[self._response].astype(object)
         return survey.draw_profiles(cube, self._response, self._signal, count, ax)
 
+    @in_any_script
     def sites(
         self,
         *,
@@ -59,6 +62,7 @@ class FitPlots:
         noun = noun_of_fit(self._data)
         return survey.draw_sites(cube, *names, holdout, transect, knots, noun, ax)
 
+    @in_any_script
     def variograms(
         self,
         *,
@@ -85,6 +89,7 @@ class FitPlots:
         ax.set_title(f"Profiles of {year:g}")
         return ax
 
+    @in_any_script
     def contributions(self, *, interval: float = 0.95, ax: Axes = None) -> Axes:
         """What each height adds to the response, in its units, against height in metres.
 
@@ -95,10 +100,12 @@ class FitPlots:
         self._data.require_profiles("plot.contributions")
         return estimates.draw_contributions(self._data, interval, ax)
 
+    @in_any_script
     def intercepts(self, *, interval: float = 0.95, ax: Axes = None) -> Axes:
         """The signal's mean at zero of every covariate, in its units, against height in metres."""
         return estimates.draw_intercepts(self._data, interval, ax)
 
+    @in_any_script
     def slopes(
         self, term: str | Sequence[str] | None = None, *, interval: float = 0.95, ax: Axes = None
     ) -> Axes:
@@ -108,10 +115,12 @@ class FitPlots:
         """
         return estimates.draw_slopes(self._data, term, interval, ax)
 
+    @in_any_script
     def noise(self, *, interval: float = 0.95, ax: Axes = None) -> Axes:
         """`tau2_z`, in the signal's units squared and on a log scale, against height in metres."""
         return estimates.draw_noise(self._data, interval, ax)
 
+    @in_any_script
     def alpha(self, *, interval: float = 0.95, ax: Axes = None) -> Axes:
         """The response's loading on u, against the knots' heights in metres.
 
@@ -119,6 +128,7 @@ class FitPlots:
         """
         return estimates.draw_alpha(self._data, interval, ax)
 
+    @in_any_script
     def correlation(self, *, interval: float = 0.95, ax: Axes = None) -> Axes:
         """The median correlation of u over distance and difference in height, both in metres.
 
@@ -126,6 +136,7 @@ class FitPlots:
         """
         return estimates.draw_correlation(self._data, interval, ax)
 
+    @in_any_script
     def traces(self, names: str | Sequence[str] | None = None, *, ax: Axes = None) -> Axes:
         """Each chain's draws, in the units of `posterior`, with a panel for each element.
 
@@ -134,6 +145,7 @@ class FitPlots:
         return estimates.draw_traces(self._whole, names, ax)
 
     @takes_accept
+    @in_any_script
     def transect_signal(
         self, transect: xr.Dataset, *, draws: int = DRAWS, ax: Axes = None, accept: Accept = ()
     ) -> Axes:
@@ -146,6 +158,7 @@ class FitPlots:
         return transects.draw_signal(predicted, f"{name}_median", f"{name}, median", ax)
 
     @takes_accept
+    @in_any_script
     def transect_latent(
         self, transect: xr.Dataset, *, draws: int = DRAWS, ax: Axes = None, accept: Accept = ()
     ) -> Axes:
@@ -158,6 +171,7 @@ class FitPlots:
         return transects.draw_latent(predicted, ax)
 
     @takes_accept
+    @in_any_script
     def transect_response(
         self,
         transect: xr.Dataset,
@@ -180,6 +194,7 @@ class FitPlots:
         return transects.draw_response(predicted, self._response, observed, ax)
 
     @takes_accept
+    @in_any_script
     def map(
         self,
         grid: xr.Dataset,
@@ -209,6 +224,7 @@ class FitPlots:
         return maps.draw_maps(predicted, self._response, statistic, ax, noun_of_fit(self._data))
 
     @takes_accept
+    @in_any_script
     def support(
         self, grid: xr.Dataset, *, pixels: int = maps.PIXELS, ax: Axes = None, accept: Accept = ()
     ) -> Axes:
@@ -219,6 +235,7 @@ class FitPlots:
         layers = canvas.subjects(None, layer_names(self._data.schema), ax)
         return self.map(grid, layers, pixels=pixels, draws=1, ax=ax)
 
+    @in_any_script
     def residuals(self, *, draws: int = DRAWS, ax: Axes = None) -> Axes:
         """Each plot against its prediction without it, and a map of the standardised residuals.
 
@@ -228,6 +245,7 @@ class FitPlots:
         return checks.draw_residuals(self._data, draws, ax)
 
     @takes_accept
+    @in_any_script
     def observed_predicted(
         self,
         holdout: xr.Dataset,
@@ -246,6 +264,7 @@ class FitPlots:
         return checks.draw_holdout(self._data, holdout, given_signal, draws, interval, ax)
 
     @takes_accept
+    @in_any_script
     def calibration(
         self, holdout: xr.Dataset, *, draws: int = DRAWS, ax: Axes = None, accept: Accept = ()
     ) -> Axes:

@@ -25,9 +25,9 @@ from xlidar.io.area_tables import check_free
 from xlidar.io.migrations import upgraded_areas
 from xlidar.io.stored_names import with_own_names
 from xlidar.io.stores import as_store_error, replacing
+from xlidar.lidar.nouns import noun_of_fit
 from xlidar.options import check_choice, check_flag
 from xlidar.plot.maps import is_change
-from xlidar.plot.nouns import noun_of_fit
 from xlidar.predict.estimators import SOURCES
 from xlidar.report.pictures import MapViews, name_in
 from xlidar.report.stocks import Carbon, Stocks, units_of

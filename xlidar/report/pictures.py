@@ -17,10 +17,10 @@ from xlidar.cube.novel_places import LEVELS, too_novel
 from xlidar.errors import recording
 from xlidar.geo.crs import crs_of
 from xlidar.io.tiling import reading_stored
+from xlidar.lidar.nouns import noun_of_fit
 from xlidar.models.mixtures import STATISTICS
 from xlidar.plot.canvas import Axes
 from xlidar.plot.maps import PIXELS, SUPPORT, draw_maps, is_change, thin, usual_statistics
-from xlidar.plot.nouns import noun_of_fit
 from xlidar.predict.area_records import polygons_of, read_records
 from xlidar.workers import gathering
 

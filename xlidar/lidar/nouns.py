@@ -1,4 +1,4 @@
-"""What figures and the report call the places at which the response is known."""
+"""What summaries, figures and the report call the places at which the response is known."""
 
 from collections.abc import Container
 
