@@ -35,6 +35,8 @@ DOUBTS = {
     "class-numbers": "A covariate that looks like numbered classes is a quantity.",
     "log-transform": "The transform suits the plots that are near zero.",
     "proportional-strata": "Each stratum got plots in proportion to its area.",
+    "independent-plots": "Plots that seem to lie in clusters were each sampled by themselves.",
+    "blank-plots": "Plots with no response were missed by chance, and are like the others.",
     "fitted-holdout": "Plots that were fitted may be scored, though that flatters the fit.",
     "holdout-units": "The plots that are held out are in the units that were fitted.",
     # Places

@@ -182,6 +182,7 @@ def aggregate(
     else:
         design = read_design(fit, ds, regions, strata, clusters)
         regions = design.regions
+        attrs |= {"clusters": design.clustered_by} if design.clustered_by else {}
         parts, sample = _by_design(fit, design, estimator, min(draws, _FEW_DRAWS))
 
     cover, predicted = parts.pop("cover"), parts.pop("predicted")

@@ -34,7 +34,7 @@ class Sample(NamedTuple):
 
     plots: dict[str, np.ndarray]
     stratum_names: list[str]  # each as " in stratum 'a'", or empty
-    unit: str  # "plot" or "cluster"
+    unit: str  # "plot", "cluster" or "track"
     usual: list[float]  # for each column, its mean over the fit's plots that have any of it
 
     def pooled(self) -> "Sample":

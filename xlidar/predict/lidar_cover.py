@@ -36,10 +36,15 @@ def lidar_cover(fit: FitData) -> LidarCover:
     quantities = [each for each in schema.covariates if _may_be_lidar(each, schema.time)]
     if metrics := [each.name for each in quantities if _is_named_as_lidar(each)]:
         return _Metrics([schema.terms.index(name) for name in metrics])
-    is_labelled = any(name in fit.plots for name in _FOOTPRINT_LABELS)
-    if schema.is_located and (is_labelled or fit.model_errors):
+    if schema.is_located and are_footprints(fit):
         return _Footprints(KDTree(sites.xy), _FOOTPRINT_RADIUS / metres_per_unit(schema.crs))
     return _Everywhere(np.nan if quantities else 0.0)
+
+
+def are_footprints(fit: FitData) -> bool:
+    """Whether the response is a satellite's. Beside profiles, its labels are the profiles'."""
+    is_labelled = any(name in fit.plots for name in _FOOTPRINT_LABELS)
+    return bool(fit.model_errors) or (is_labelled and not fit.schema.signal)
 
 
 def _may_be_lidar(covariate: Covariate, time: str | None) -> bool:

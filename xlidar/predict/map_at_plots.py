@@ -30,7 +30,9 @@ _ADJOINING = 8  # of those
 # Profiles that all lie within this share of the plots' spacing from a plot were taken for them.
 # A survey goes farther: between plots on a square grid, it reaches 0.71 of their spacing.
 _ISLAND = 0.6
-_FOLDS = 20
+# Each fold takes a pass through all the plots. Thousands lose little with a quarter of them out.
+_FOLDS, _FEWEST_FOLDS = 20, 4
+_PLOTS_IN_PASSES = 20_000
 _NO_INFORMATION = 1e3  # a plot's error that makes it count for nothing, over the largest response
 
 
@@ -204,6 +206,9 @@ def _left_out_means(
     arrays = {name: values for name, (_, values) in stored.items()}
     owners = _owners(sites, clusters)
     numbers = pd.factorize(clusters)[0]
+    folds = int(np.clip(_PLOTS_IN_PASSES // len(clusters), _FEWEST_FOLDS, _FOLDS))
+    if folds < _FOLDS:  # So many plots also leave little doubt of the variances.
+        draws = min(draws, folds)
 
     def means(model: Model) -> np.ndarray:
         with serial_blas():
@@ -213,10 +218,10 @@ def _left_out_means(
     everything = _with_maps_signals(fit, mapped, owners, counted)
     if numbers.max() + 1 == len(numbers) and _has_same_signals(sites, everything):
         return means(model)
-    found = np.empty((len(clusters), fit.schema.columns))
+    found = np.full((len(clusters), fit.schema.columns), np.nan)
     huge_error = _NO_INFORMATION * np.nanmax(np.abs(sites.response))
-    for fold in np.unique(numbers % _FOLDS):
-        own = numbers % _FOLDS == fold
+    for fold in np.unique(numbers[counted] % folds):
+        own = numbers % folds == fold
         held = _with_maps_signals(fit, mapped, owners, own & counted)
         held.response_sd[np.flatnonzero(sites.has_plot)[own]] = huge_error
         if not held.has_profile.any():  # A model needs some, and so few tell it next to nothing.

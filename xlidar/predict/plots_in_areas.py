@@ -13,7 +13,7 @@ from xlidar.cube.fit_data import FitData
 from xlidar.errors import warn
 from xlidar.geo.polygons import holding
 from xlidar.models.neighbours import same_spots, typical_spacing
-from xlidar.models.sites import Sites
+from xlidar.models.sites import Places
 from xlidar.predict.regions import Regions
 
 SAME_DATE = 0.99  # years; a date and a year's number differ by days
@@ -28,7 +28,7 @@ class _Found(NamedTuple):
 
 
 def sampled_plots(
-    fit: FitData, table: pd.DataFrame, plots: Sites, regions: Regions
+    fit: FitData, table: pd.DataFrame, plots: Places, regions: Regions
 ) -> tuple[np.ndarray, np.ndarray]:
     """The area and the plot of each pair (pair,) that a design-based estimate rests on.
 
@@ -60,13 +60,22 @@ def count_plots(fit: FitData, regions: Regions) -> np.ndarray:
     return counts
 
 
-def spots_of(fit: FitData, plots: Sites) -> np.ndarray:
+def lie_in_areas(fit: FitData, table: pd.DataFrame, plots: Places, regions: Regions) -> np.ndarray:
+    """Which of some further plots may lie in any area, at the target's date: (plot,)."""
+    if not fit.schema.is_located and _zones_named(table, regions) is None:
+        return np.full(len(table), True)
+    held, dates = _find(fit, table, plots, regions, is_sample=False)
+    is_inside = held.sum(axis=0) > 0
+    return is_inside if dates is None else is_inside & (np.abs(plots.time - dates) < SAME_DATE)
+
+
+def spots_of(fit: FitData, plots: Places) -> np.ndarray:
     """Numbers (plot,) that subplots at one place, and the visits to one plot, share."""
     return same_spots(plots.xy) if fit.schema.is_located else np.arange(len(plots))
 
 
 def _nearest_visits(
-    fit: FitData, plots: Sites, found: _Found, years: float
+    fit: FitData, plots: Places, found: _Found, years: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of a region and a plot, at its visit nearest to the target's date, within `years`."""
     region, plot = found.held.nonzero()
@@ -79,7 +88,7 @@ def _nearest_visits(
 
 
 def _find(
-    fit: FitData, table: pd.DataFrame, plots: Sites, regions: Regions, *, is_sample: bool
+    fit: FitData, table: pd.DataFrame, plots: Places, regions: Regions, *, is_sample: bool
 ) -> _Found:
     if not fit.schema.is_located:
         return _by_label(fit, table, regions)
@@ -132,7 +141,7 @@ def _by_label(fit: FitData, table: pd.DataFrame, regions: Regions) -> _Found:
 
 
 def _among_points(
-    table: pd.DataFrame, plots: Sites, regions: Regions, xy: np.ndarray, *, is_sample: bool
+    table: pd.DataFrame, plots: Places, regions: Regions, xy: np.ndarray, *, is_sample: bool
 ) -> _Found:
     """A plot that does not name its zone takes the nearest point's.
 

@@ -12,9 +12,12 @@ from xlidar.cube.plot_tables import name_plots
 from xlidar.cube.variables import TRACK
 from xlidar.doubts import doubt
 from xlidar.errors import InputError
+from xlidar.predict.blank_plots import check_no_blanks
 from xlidar.predict.estimators import Sample
+from xlidar.predict.lidar_cover import are_footprints
 from xlidar.predict.plots_in_areas import sampled_plots, spots_of
 from xlidar.predict.regions import Classes, Regions
+from xlidar.predict.unnamed_clusters import check_unclustered
 
 
 class Design(NamedTuple):
@@ -23,6 +26,7 @@ class Design(NamedTuple):
     sample: Sample
     fitted: np.ndarray  # (plot,): the model's plot that has its values
     clusters: np.ndarray  # (plot,)
+    clustered_by: str | None  # the variable that names those
     strata: Classes | None  # the target's
     regions: Regions  # whose target now has those strata
 
@@ -30,12 +34,13 @@ class Design(NamedTuple):
 def read_design(
     fit: FitData, ds: xr.Dataset, regions: Regions, strata: str | None, clusters: str | None
 ) -> Design:
+    """Find each area's plots, and refuse a design that would make the estimate wrong."""
     table, fitted = fit.every_plot()
     plots = fit.model.sites[fit.model.sites.has_plot][fitted]
     area, number = sampled_plots(fit, table, plots, regions)
     groups = spots_of(fit, plots)
     counted = np.isin(np.arange(len(table)), number)
-    if clusters is None and TRACK in fit.schema.groupings and TRACK in table:
+    if clusters is None and _has_tracks(fit, table):
         clusters = TRACK
     if clusters is not None:
         labels = _labels(table, "clusters", clusters, counted)
@@ -54,8 +59,14 @@ def read_design(
                 "proportional-strata",
                 f"The target has no {strata}, so the strata's areas are unknown, and every plot "
                 "would count equally. That is right only if each stratum got plots in proportion "
-                f"to its area. Otherwise give the target a variable {strata}.",
+                f"to its area. Otherwise give the target a variable {strata}, as with "
+                f"target.lidarbhm.with_covariates({strata}=polygons).",
             )
+
+    check_no_blanks(fit, regions, table, plots, counted)
+    if clusters is None:
+        design = pd.DataFrame({"spot": groups, "stratum": stratum})[counted]
+        check_unclustered(fit, regions, classes, table, plots, design)
 
     each = zip(fit.schema.outcomes, plots.by_response(), strict=True)
     observed = np.hstack([outcome.indicators(own.response) for outcome, own in each])
@@ -71,8 +82,15 @@ def read_design(
     has_clusters = clusters is not None or (
         fit.schema.time is None and groups.max() + 1 < len(groups)
     )
-    sample = Sample(rows, names, "cluster" if has_clusters else "plot", usual.tolist())
-    return Design(sample, fitted, groups, classes, regions)
+    unit = TRACK if clusters == TRACK else "cluster" if has_clusters else "plot"
+    sample = Sample(rows, names, unit, usual.tolist())
+    return Design(sample, fitted, groups, clusters, classes, regions)
+
+
+def _has_tracks(fit: FitData, table: pd.DataFrame) -> bool:
+    """Whether the plots are a satellite's shots, even if all lie on one track."""
+    is_labelled = TRACK in table and bool(table[TRACK].notna().any())
+    return is_labelled and (TRACK in fit.schema.groupings or are_footprints(fit))
 
 
 def _strata(

@@ -1,0 +1,170 @@
+"""Plots whose response was left blank. A fit leaves them out, but a sample may not.
+
+Plots without trees are often left empty, and the mean of the others is then too high. So a fit
+notes its blank plots, and the design-based estimators refuse any that lie in their areas.
+"""
+
+import json
+from collections.abc import Hashable
+from dataclasses import replace
+from math import prod
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xlidar.cube.fit_data import FitData
+from xlidar.cube.groups import as_text
+from xlidar.cube.plot_tables import OUTLINE, is_named_as_plot, name_plots, read_plot_table
+from xlidar.cube.responses import read_outcome
+from xlidar.cube.unlocated import numbered
+from xlidar.cube.variables import arrange, site_sizes
+from xlidar.cube.years import as_years
+from xlidar.doubts import doubt
+from xlidar.models.sites import Places, Sites, is_energy
+from xlidar.predict.lidar_cover import are_footprints
+from xlidar.predict.plots_in_areas import lie_in_areas
+from xlidar.predict.regions import Regions
+
+_ATTRIBUTE = "xlidar_blank_plots"  # of the posterior, as JSON
+_MOST_KEPT = 2_000  # blank plots, spread through the cube
+_MOST_LABELS = 8  # variables that are kept with them, for their names and zones
+_ONLY_OF_PLOTS = ("match_distance", OUTLINE)  # variables that the readers give to no other site
+_NO_ID = ("0", "-1", "nan", "None")  # what fills the ids of the sites that are no plots
+_MOST_UNNAMED = 3  # sites for each plot, that may yet be rows of the plots' own table
+_CHANCE = 1e-3
+
+
+def noting_blank_plots(fit: FitData, ds: xr.Dataset) -> FitData:
+    """The fit, with a note of any blank plots in the cube that it was fitted to."""
+    schema = fit.schema
+    if are_footprints(fit):  # Most of a satellite's shots are lost anyway.
+        return fit
+    responses = [each.name for each in schema.outcomes]
+    if not schema.is_located:
+        ds = numbered(ds, responses)
+    sizes = site_sizes(ds)
+    values = [read_outcome(ds, each, sizes).ravel() for each in schema.outcomes]
+    is_blank = np.asarray(np.isnan(values).all(axis=0))
+    if not is_blank.any() or not len(rows := _blank_plots(fit, ds, sizes, is_blank)):
+        return fit
+    rows = rows[:: len(rows) // _MOST_KEPT + 1]
+    table = read_plot_table(ds, sizes, rows, {"x", "y", OUTLINE, *responses})
+    labels = [name for name in table if _is_label(table[name])]
+    labels.sort(key=lambda name: not is_named_as_plot(name))
+    places = [arrange(ds.variables[axis], axis, sizes).values.ravel()[rows] for axis in "xy"]
+    years = np.zeros(len(rows))
+    if (time := schema.time) is not None:
+        years = arrange(as_years(ds.variables[time], time), time, sizes).values.ravel()[rows]
+    note = {
+        "rows": rows.tolist(),
+        "places": np.column_stack([*places, years]).astype(float).tolist(),
+        "labels": {name: table[name].tolist() for name in labels[:_MOST_LABELS]},
+    }
+    return replace(fit, posterior=fit.posterior.assign_attrs({_ATTRIBUTE: json.dumps(note)}))
+
+
+def check_no_blanks(
+    fit: FitData, regions: Regions, table: pd.DataFrame, plots: Sites, counted: np.ndarray
+) -> None:
+    """Refuse blank plots in the areas. `counted` (plot,) are the fitted plots that lie in them."""
+    names = [each.name for each in fit.schema.outcomes]
+    if _ATTRIBUTE in fit.posterior.attrs:
+        note = json.loads(fit.posterior.attrs[_ATTRIBUTE])
+        places = np.array(note["places"])
+        is_placed = np.isfinite(places).all(axis=1)
+        blanks = pd.DataFrame(note["labels"], pd.Index(note["rows"], name="position"))
+        nothing = np.empty((is_placed.sum(), 0))
+        placed = Places(places[is_placed, :2], nothing, nothing, time=places[is_placed, 2])
+        is_inside = ~is_placed  # A row that has no place may belong anywhere.
+        if is_placed.any():
+            is_inside[is_placed] = lie_in_areas(fit, blanks[is_placed], placed, regions)
+        if is_inside.any():
+            _refuse(" and ".join(names), blanks, is_inside)
+
+    # Beside other responses, one may be measured on a subsample. That is under half of the plots.
+    responses = plots.response.reshape(len(plots), -1)
+    is_amount = [not each.categories for each in fit.schema.outcomes]
+    is_bare = (responses[:, is_amount] == 0).any(axis=1)
+    for name, values in zip(names, responses.T, strict=True):
+        is_blank = counted & np.isnan(values)
+        is_subsample = np.isnan(values).mean() >= 0.5
+        lacks_the_bare = _are_all_blank(np.isnan(values), is_bare)
+        if is_blank.any() and (lacks_the_bare or not is_subsample):
+            _refuse(name, table, is_blank)
+
+
+def _refuse(response: str, table: pd.DataFrame, is_blank: np.ndarray) -> None:
+    doubt(
+        "blank-plots",
+        f"{response} is blank at {is_blank.sum():,} plot(s) in the areas: "
+        f"{name_plots(table, np.flatnonzero(is_blank))}. An estimate from the sample would leave "
+        "them out, which is right only if they were missed by chance. If they have no trees, it "
+        "would be too high: enter 0 for them, and fit again.",
+    )
+
+
+def _blank_plots(
+    fit: FitData, ds: xr.Dataset, sizes: dict[Hashable, int], is_blank: np.ndarray
+) -> np.ndarray:
+    """The positions of the plots, among the sites that have no response.
+
+    The others only have LiDAR, or are the first phase of a survey.
+    """
+    marks = [name for name in ds.variables if is_named_as_plot(name)]
+    marks += [name for name in _ONLY_OF_PLOTS if name in ds.variables]
+    for name in map(str, marks):
+        if set(ds.variables[name].dims) != set(sizes):
+            continue
+        is_marked = _has_label(arrange(ds.variables[name], name, sizes).values.ravel(), name)
+        are_many = is_blank.sum() > _MOST_UNNAMED * (~is_blank).sum()
+        numbers_every_site = is_marked.all() and are_many
+        if is_marked[~is_blank].mean() > 0.5 and not numbers_every_site:
+            return np.flatnonzero(is_marked & is_blank)
+    if not fit.schema.signal:
+        return np.flatnonzero(is_blank & (is_blank.mean() < 0.5))
+    return _bare_sites(fit, ds, sizes, is_blank)
+
+
+def _has_label(values: np.ndarray, name: str) -> np.ndarray:
+    """Which sites have a value (site,). An id such as 0 that many share is none."""
+    which, labels = as_text(values, name)
+    is_filler = np.isin(labels, _NO_ID) & (np.bincount(which) > 1) & (name not in _ONLY_OF_PLOTS)
+    return ((labels != "") & ~is_filler)[which]
+
+
+def _bare_sites(
+    fit: FitData, ds: xr.Dataset, sizes: dict[Hashable, int], is_blank: np.ndarray
+) -> np.ndarray:
+    """Where nothing names the plots: blank sites whose canopy is far lower than any plot's, if
+    they are too many for the plots to have missed by chance."""
+    plots = np.flatnonzero(~is_blank)
+    most = (1 + _MOST_UNNAMED) * len(plots)
+    count = prod(sizes.values()) if prod(sizes.values()) <= most else plots[-1] + 1
+    if count > most or not is_energy(fit.model.sites.signal):  # The readers put the plots first.
+        return plots[:0]
+    name, heights = fit.schema.signal, ds["height"].to_numpy()
+    profiles = arrange(ds.variables[name], name, {**sizes, "height": len(heights)}).values
+    profiles = np.nan_to_num(profiles.reshape(-1, len(heights))[:count]).clip(0)
+    with np.errstate(invalid="ignore"):
+        canopy = profiles @ (heights - heights.min()) / profiles.sum(axis=1)
+    is_seen = ~np.isnan(canopy)
+    if not is_seen[plots].all():
+        return plots[:0]
+    is_low = canopy < canopy[plots].min()
+    if not _are_all_blank(is_blank[:count][is_seen], is_low[is_seen]):
+        return plots[:0]
+    return np.flatnonzero(is_low & (canopy < 0.25 * np.median(canopy[plots])))
+
+
+def _are_all_blank(is_blank: np.ndarray, chosen: np.ndarray) -> bool:
+    """Whether all the `chosen` sites are blank, and chance cannot explain that."""
+    taken = np.arange(chosen.sum())
+    chance = np.prod((is_blank.sum() - taken) / (len(is_blank) - taken))
+    return bool(is_blank[chosen].all() and chance < _CHANCE)
+
+
+def _is_label(column: pd.Series) -> bool:
+    if column.dtype.kind == "f":
+        return bool(column.notna().any() and (column.dropna() % 1 == 0).all())
+    return column.dtype.kind != "M"

@@ -1,0 +1,195 @@
+"""Plots that evidently were sampled in clusters, though `clusters` does not say so.
+
+Plots of one cluster are alike. Taken as independent, they give an interval that is far too narrow.
+"""
+
+import re
+
+import dask
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.cluster.hierarchy import linkage
+from scipy.spatial import KDTree
+
+from xlidar import extras
+from xlidar.cube.fit_data import FitData
+from xlidar.cube.plot_tables import name_plots, plot_ids
+from xlidar.doubts import accepted_now, doubt
+from xlidar.errors import Option
+from xlidar.models.sites import Sites
+from xlidar.predict.plots_in_areas import SAME_DATE
+from xlidar.predict.regions import Classes, Regions
+
+_CLUSTER = re.compile(
+    r"(?:(?:id|plot)[ _.]?)?(?:clust(?:er)?s?|transect|psu|trakt|grappe|conglomerado|klynge)"
+    r"[ _.]?(?:id|no|nr|num|number|name|code|key|label)?",
+    re.IGNORECASE,
+)
+_SUBPLOT = re.compile(r"sub[ _.]?(?:p|plot|parcela)[ _.]?(?:id|no|nr|num|number)?", re.IGNORECASE)
+_APART = 3.0  # times the longest step within a bunch, from it to the next plot
+_BY_CHANCE = 0.15  # the share of a random sample that lies in bunches
+_CLOSE = 0.6  # of the distance to the next plot that a random sample of the area would have
+_MEDIAN_STEP = 0.47  # of a random sample, over the root of its area for each plot
+_FEWEST = 3  # bunches
+_LARGEST = 15  # plots in a bunch, where the ground's area is unknown
+_MOST_JUDGED = 3_000  # plots, side by side
+_TRIALS = 19
+
+
+def check_unclustered(
+    fit: FitData,
+    regions: Regions,
+    strata: Classes | None,
+    table: pd.DataFrame,
+    plots: Sites,
+    sample: pd.DataFrame,
+) -> None:
+    """Refuse clusters that the plots' variables or their places show.
+
+    `sample` has the "spot" and the "stratum" of each plot that counts, by its row of the `table`.
+    Plots at one spot are known to be a cluster.
+    """
+    if "independent-plots" in accepted_now() or sample.empty:
+        return
+    for name in _cluster_columns(table, regions, strata):
+        labels = table[name].to_numpy()[sample.index]
+        is_shared = sample["spot"].groupby(labels).transform("nunique") > 1
+        if is_shared.any():
+            named = name_plots(table, sample.index[is_shared].to_numpy())
+            _refuse(f"Several plots have the same {name}: {named}.", name)
+    if not fit.schema.is_located:
+        return
+    rows = _one_for_each_spot(plots, sample.index.to_numpy())
+    xy = regions.in_target_crs(plots.xy, fit.schema.crs)
+    has_area = regions.transform is not None or regions.shapes is not None
+    bunch = bunches(xy[rows], len(rows) // 2 if has_area else _LARGEST)
+    if not are_evident(bunch):
+        return
+    spots = sample.drop_duplicates("spot")
+    distances, nearest = KDTree(xy[rows]).query(xy[spots.index], k=2)
+    own = np.where(distances[:, 0] == 0, bunch[nearest[:, 0]], -1)
+    shares_a_bunch = (own >= 0) & pd.Series(own).duplicated(keep=False).to_numpy()
+    if not shares_a_bunch.any():
+        return
+    if has_area:
+        expected = _random_steps(regions, strata, spots["stratum"].to_numpy())
+        if np.median((distances[:, 1] / expected)[shares_a_bunch]) > _CLOSE:
+            return
+    elif _are_as_the_points(regions, bunch):
+        return
+    bunched = rows[bunch >= 0]
+    _refuse(
+        f"{len(bunched):,} plots lie in {len(set(bunch) - {-1}):,} tight clusters, far from the "
+        f"others: {name_plots(table, rows[bunch == bunch.max()])} are one.",
+        _column_of(table.iloc[bunched], bunch[bunch >= 0]),
+    )
+
+
+def _refuse(finding: str, column: str | None) -> None:
+    cure = "Pass " if column else "Give the plots a column that names it, fit again, and pass "
+    doubt(
+        "independent-plots",
+        f"{finding} The plots of a cluster are alike, so counting each by itself would make the "
+        f"interval too narrow. {cure}",
+        Option("clusters", column or "cluster"),
+        ".",
+    )
+
+
+def _cluster_columns(table: pd.DataFrame, regions: Regions, strata: Classes | None) -> list[str]:
+    """Those that are named as clusters, but for strata and zones; and the id of any subplots."""
+    taken = [each.name for each in (strata, regions.zones) if each is not None]
+    names = [name for name in map(str, table) if _CLUSTER.fullmatch(name) and name not in taken]
+    ids = plot_ids(table)
+    if ids is not None and any(_SUBPLOT.fullmatch(name) for name in map(str, table)):
+        names.append(str(ids.name))
+    return names
+
+
+def _one_for_each_spot(plots: Sites, counted: np.ndarray) -> np.ndarray:
+    """The rows that are judged: those of one date, and of thousands only the nearest few."""
+    date = np.quantile(plots.time[counted], 0.5, method="lower")
+    rows = np.flatnonzero(np.abs(plots.time - date) < SAME_DATE)
+    rows = rows[np.unique(plots.xy[rows], axis=0, return_index=True)[1]]
+    distances = np.hypot(*(plots.xy[rows] - plots.xy[counted[len(counted) // 2]]).T)
+    return np.sort(rows[np.argsort(distances, kind="stable")[:_MOST_JUDGED]])
+
+
+def bunches(xy: np.ndarray, largest: int) -> np.ndarray:
+    """The number of each place's bunch (place,), or -1 if it is in none.
+
+    A bunch is up to `largest` places that are joined by steps far shorter than the step from them
+    to any other place. One that lies within another is part of that.
+    """
+    found = np.full(len(xy), -1)
+    if len(xy) < 2:
+        return found
+    members = [[place] for place in range(len(xy))]
+    longest = [0.0] * len(xy)
+    for one, other, step, _ in linkage(xy, "single"):
+        for node in int(one), int(other):
+            if 1 < len(members[node]) <= largest and step > _APART * longest[node]:
+                within = found[members[node]]
+                if not are_evident(within):  # A forest that is full of bunches is not one itself.
+                    found[members[node]] = node
+        members.append(members[int(one)] + members[int(other)])
+        members[int(one)] = members[int(other)] = []
+        longest.append(step)
+    return found
+
+
+def are_evident(bunch: np.ndarray) -> bool:
+    """Whether far more places lie in bunches than in a random sample."""
+    least = _BY_CHANCE * len(bunch) + 2.2 * np.sqrt(len(bunch))
+    return len(set(bunch) - {-1}) >= _FEWEST and bool((bunch >= 0).sum() >= least)
+
+
+def _random_steps(regions: Regions, strata: Classes | None, stratum: np.ndarray) -> np.ndarray:
+    """The usual distance to the next plot (plot,), had each stratum's plots been put at random.
+
+    Plots that crowd into small woods, or into a small stratum, are no clusters.
+    """
+    ground = np.array([np.inf])
+    if regions.shapes is not None:
+        shapely = extras.require("shapely", extra="vector")
+        ground[0] = shapely.area(regions.shapes[: len(regions.labels)]).sum()
+    if regions.transform is not None:
+        target = regions.target
+        mask = target.variables.get("mask", xr.Variable((), True))
+        is_kept = (mask.fillna(0) != 0).set_dims(target.sizes)
+        if regions.zones is not None:
+            is_kept = is_kept & target.variables[regions.zones.key].isin(regions.zones.labels)
+        parts = [is_kept]
+        if strata is not None:
+            parts = [is_kept & (target.variables[strata.key] == each) for each in strata.labels]
+        pixels = np.array(dask.compute(*(each.sum().data for each in parts)))
+        ground = np.minimum(ground, pixels * abs(regions.transform.determinant))
+    if len(ground) == 1:
+        stratum = np.zeros_like(stratum)
+    return _MEDIAN_STEP * np.sqrt(ground[stratum] / np.bincount(stratum)[stratum])
+
+
+def _are_as_the_points(regions: Regions, bunch: np.ndarray) -> bool:
+    """Whether plots that were drawn at random from the target's points could be as bunched."""
+    points = np.column_stack(
+        np.broadcast_arrays(*(regions.target.variables[axis].values for axis in "xy"))
+    )
+    points = np.unique(points[np.isfinite(points).all(axis=1)], axis=0)
+    if len(points) < 2 * len(bunch):
+        return False
+    rng = np.random.default_rng(0)
+    drawn = (rng.choice(points, len(bunch), replace=False) for _ in range(_TRIALS))
+    counts = [(bunches(each, _LARGEST) >= 0).sum() for each in drawn]
+    return bool((bunch >= 0).sum() <= np.mean(counts) + 4 * np.std(counts))
+
+
+def _column_of(table: pd.DataFrame, bunch: np.ndarray) -> str | None:
+    """A variable whose labels are nearly those bunches, if there is one."""
+    count = len(set(bunch))
+    for name, column in table.items():
+        if column.notna().all() and 0.8 * count <= column.nunique() <= 1.25 * count:
+            spans = pd.Series(bunch).groupby(column.to_numpy()).nunique()
+            if (spans == 1).mean() >= 0.8:
+                return str(name)
+    return None
