@@ -15,6 +15,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import gedi_landscapes
 import geopandas
 import numpy as np
 import shapely
@@ -45,6 +46,7 @@ KINDS = {
     "timed": {"model": "factors", "time": "year"},
     "groups": FACTORS | {"groups": ["soil", "cluster"], "plot_area": 400},
     "metrics": FACTORS | {"signal": None, "groups": "soil"},
+    "footprints": {"response": "agbd", "signal": None, "covariates": "imagery"},
     "nearest": JOINT | {"transform": "power"},
     "predictive": JOINT | {"process": xlidar.PredictiveProcess(space_knots=20, residual_knots=20)},
     "exact": JOINT | {"process": xlidar.Exact(), "draws": 4},
@@ -53,6 +55,8 @@ KINDS = {
 
 def survey(kind):
     """300 sites to fit, with plots and profiles at different ones, and 40 more to predict at."""
+    if kind == "footprints":
+        return footprints()
     ds = xr.concat(two_dates(170), "space") if kind == "timed" else stands(340)
     if kind == "exact":
         ds = ds.coarsen(height=4).sum().assign_coords(height=[4.0, 12.0, 20.0])
@@ -72,12 +76,26 @@ def survey(kind):
     return ds.isel(space=number >= 20), ds.isel(space=number < 20)
 
 
+def footprints():
+    """Shots on tracks, with the error of their model and with imagery that is partly cloud."""
+    land = gedi_landscapes.landscape(side=40)
+    shots = gedi_landscapes.shots(land, apart=5)
+    shots = shots.lidarbhm.with_imagery(gedi_landscapes.image(land), resolution=25)
+    shots = shots.assign_coords(x=shots["x"] % 1000, y=shots["y"] % 1000).rio.write_crs(32619)
+    shots["imagery"] = shots["imagery"].where(shots["x"] > 100)
+    shots["cluster"] = (shots["x"] // 200).astype(int)
+    is_fitted = np.arange(shots.sizes["space"]) % 7 > 0
+    return shots.isel(space=is_fitted), shots.isel(space=~is_fitted).drop_vars("track")
+
+
 def grid_like(points):
     """20 by 20 pixels, with the points' profiles along every fourth row."""
     grid = xlidar.grid((0, 0, 1000, 1000), resolution=50, crs=32619)
     chosen = xr.DataArray(np.arange(400).reshape(20, 20) % 40, dims=("y", "x"))
-    names = [name for name in ("signal", "spectrum", "slope", "soil") if name in points]
+    names = [name for name in ("signal", "spectrum", "slope", "soil", "imagery") if name in points]
     pixels = points[names].reset_coords(drop=True).isel(space=chosen)
+    if "signal" not in points:
+        return grid.assign(pixels)
     is_flown = xr.DataArray(np.arange(20) % 4 == 0, dims="y")
     return grid.assign(pixels).assign(signal=pixels["signal"].where(is_flown), year=2020)
 
@@ -92,7 +110,7 @@ def results(fit, points, grid):
     }
     if found["map"].attrs["xlidar_process"] != "Exact":  # whose joint draws take a minute
         found["totals"] = fit.aggregate(grid, STANDS, seed=0)
-    if "year" in fit.posterior["term"]:
+    if "year" in fit.posterior["term"].values:
         before = grid.assign(year=2015, signal=grid["signal"].roll(x=1))
         found["change"] = fit.change(before, grid).compute()
         found["change totals"] = fit.change(before, grid, STANDS, seed=0)

@@ -25,6 +25,7 @@ from xlidar.models.distributions import Distribution
 from xlidar.models.joint.processes.nearest import NearestNeighbor
 from xlidar.models.joint.processes.process import Process
 from xlidar.plot.of_dataset import DatasetPlots
+from xlidar.predict.blank_plots import noting_blank_plots
 
 _Options = ParamSpec("_Options")
 _Value = TypeVar("_Value")
@@ -161,8 +162,8 @@ class LidarAccessor:
         trend
             For the factor model with `signal=None`. "regression" has a coefficient and a curve for
             each covariate. "learned" averages lines, curves and boosted trees, and has only
-            variances for parameters. "auto" learns it from 200 plots with several covariates, or
-            from 1,000, unless there are `priors`.
+            variances for parameters. "auto" learns it from 60 footprints that have a `track`,
+            from 200 plots with several covariates, or from 1,000; unless there are `priors`.
         response_sd
             A variable with each plot's known measurement error, in the response's units. For
             several responses, a list with a name or None for each.
@@ -200,7 +201,7 @@ class LidarAccessor:
         """
         options = {name: value for name, value in locals().items() if name in MODEL_OPTIONS}
         settings = Settings.checked(draws, tune, chains, seed, progress)
-        return Fit(fit_cube(self._ds, options, method, settings))
+        return Fit(noting_blank_plots(fit_cube(self._ds, options, method, settings), self._ds))
 
     log_likelihood = _method(log_likelihood)
     cross_validate = _method(cross_validate)

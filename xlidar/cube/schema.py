@@ -13,7 +13,7 @@ from xlidar.cube.banded_covariates import Band
 from xlidar.cube.bands import Bands
 from xlidar.cube.groups import Grouping
 from xlidar.cube.units_in_names import units_in_name
-from xlidar.cube.variables import RESOLUTION, SOURCE, as_numbers, check_numeric
+from xlidar.cube.variables import RESOLUTION, SOURCE, TRACK, as_numbers, check_numeric
 from xlidar.errors import InputError, warn
 from xlidar.models.sites import Layout
 
@@ -157,7 +157,7 @@ class Schema:
         bands = tuple(len(each.labels) for each in self.spectra)
         classes = tuple(map(str, self.outcomes[-1].categories))
         groups = tuple(name.replace("/", "_") for name in self.groupings)
-        return Layout(names, classes, bands, groups, self.is_located)
+        return Layout(names, classes, bands, groups, self.is_located, TRACK in groups)
 
     @property
     def groupings(self) -> list[str]:

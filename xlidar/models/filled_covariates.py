@@ -18,6 +18,7 @@ from xlidar.models.sites import Places
 _SAMPLE = 5_000  # sites that the covariates' covariance is learned from
 _TRIAL = 400  # sites at which covariates are hidden
 _MOST_SLOPE = 2.0
+_LEAST_LEFT = 0.05  # of a regression's variance, by an estimate that has no covariates
 
 
 @dataclass(frozen=True)
@@ -66,11 +67,38 @@ class CovariateFiller:
 
 
 class FillingError(NamedTuple):
-    """Of a regression at places with filled covariates. Each is (place,), and zero at others."""
+    """Of a regression at places with filled covariates. Arrays are (place,), and zero at others."""
 
     shift: np.ndarray  # which takes out its bias
     shared_variance: np.ndarray  # of the error that reaches far, so that areas keep it
     local_variance: np.ndarray  # of the rest
+    level: float  # the regression's mean over the sites
+    whole_variance: float  # and its variance, which is the error if nothing is known
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self.shared_variance + self.local_variance
+
+    def with_second_opinion(
+        self, found: np.ndarray, other: np.ndarray, other_variance: np.ndarray
+    ) -> tuple[np.ndarray, Self]:
+        """Join the regression's values (place,) with an `other` estimate of them, from independent
+        evidence. Both started from its level, so that is counted once:
+
+            1 / e = 1 / e_own + 1 / e_other - 1 / whole
+
+        Returns how far the values move, and the error that is left.
+        """
+        whole = self.whole_variance + 1e-300
+        own = np.minimum(self.variance / whole, 1.0)
+        others = np.clip(other_variance / whole, _LEAST_LEFT, 1.0)
+        kept = others / (own + others - own * others)  # e / e_own
+        of_own = (found - self.level) * kept
+        of_other = (other - self.level) * kept * own / others
+        left = self._replace(
+            shared_variance=kept * self.shared_variance, local_variance=kept * self.local_variance
+        )
+        return self.level + of_own + of_other - found, left
 
 
 class FillingTrial:
@@ -90,6 +118,7 @@ class FillingTrial:
     def __call__(self, places: Places, found: np.ndarray) -> FillingError:
         """For places where the regression has `found` (place,) from their filled covariates."""
         shift, shared, local = np.zeros((3, len(places)))
+        level = float(self._with_all.mean())
         for rows, is_hidden in by_pattern(places.is_filled):
             without = self._regression(self._filler(np.where(is_hidden, np.nan, self._design)))
             centre = without.mean()
@@ -98,14 +127,13 @@ class FillingTrial:
             anchor = 1e-3 * self._with_all.var() + 1e-300
             covariance = np.mean((without - centre) * self._with_all)
             slope = np.clip((covariance + anchor) / (without.var() + anchor), 0.0, _MOST_SLOPE)
-            level = self._with_all.mean()
             errors = self._with_all - level - slope * (without - centre)
             variance = np.mean(errors**2)
             far_reaching = np.clip(np.mean(errors * errors[self._neighbour]), 0.0, variance)
             shift[rows] = level + slope * (found[rows] - centre) - found[rows]
             shared[rows] = far_reaching
             local[rows] = variance - far_reaching
-        return FillingError(shift, shared, local)
+        return FillingError(shift, shared, local, level, float(self._with_all.var()))
 
 
 def by_pattern(is_missing: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -22,6 +22,7 @@ class Layout(NamedTuple):
     bands: tuple[int, ...] = ()  # of each further signal
     groups: tuple[str, ...] = ()  # the name of each grouping
     is_located: bool = True  # whether x and y are real, and not just the sites' numbers
+    has_tracks: bool = False  # whether one of the groupings is a satellite's tracks
 
 
 @dataclass(frozen=True)

@@ -67,14 +67,16 @@ Stored = Mapping[str, np.ndarray]
 
 
 def layout_settings(layout: Layout) -> dict[str, Any]:
-    """Groups and a lack of coordinates are recorded only by the fits that have them."""
-    optional = {name: Layout._field_defaults[name] for name in ("groups", "is_located")}
+    """Groups, tracks and a lack of coordinates are recorded only by the fits that have them."""
+    optional = {
+        name: Layout._field_defaults[name] for name in ("groups", "is_located", "has_tracks")
+    }
     return {name: each for name, each in layout._asdict().items() if each != optional.get(name)}
 
 
 def restore_layout(settings: Mapping[str, Any]) -> Layout:
     own: dict[str, Any] = {
-        name: each if name == "is_located" else tuple(each) for name, each in settings.items()
+        name: each if isinstance(each, bool) else tuple(each) for name, each in settings.items()
     }
     return Layout(**own)
 

@@ -9,7 +9,7 @@ So each response is a `Surface` of `between/`, learned from the footprints' own 
 The posterior is that of the field's variances. Predictions hold those at their means.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -35,6 +35,7 @@ from xlidar.models.factors.between.covariance import fitted_decays
 from xlidar.models.factors.between.footprints import FEWEST_FOOTPRINTS, FootprintSurface
 from xlidar.models.factors.geometry import Geometry
 from xlidar.models.factors.kriging import mean_covariance
+from xlidar.models.factors.leaving_out import FoldedBridge, teachers_of
 from xlidar.models.factors.links import choose_links, name_prefixes
 from xlidar.models.factors.posterior import Posterior
 from xlidar.models.factors.surface_prediction import (
@@ -42,13 +43,14 @@ from xlidar.models.factors.surface_prediction import (
     SurfacePredictor,
     SurfaceSimulator,
 )
-from xlidar.models.factors.terms import VARIANCE, total_nugget
+from xlidar.models.factors.terms import total_nugget
 from xlidar.models.sites import Layout, Places, Sites
 from xlidar.models.transforms import Identity, restore_link
 from xlidar.options import check_choice
 
 # A trend is learned unasked from so many footprints; or from the fewer, if covariates can interact.
 _MANY_FOOTPRINTS, _ENOUGH_FOOTPRINTS = 1_000, 200
+_SQUARED = "the response's units, squared"  # and not those of its transform
 
 
 def wants_a_surface(trend: str, sites: Sites, layout: Layout, *, is_spatial: bool) -> bool:
@@ -66,6 +68,8 @@ def wants_a_surface(trend: str, sites: Sites, layout: Layout, *, is_spatial: boo
         raise InputError(Message(Option("trend", trend), f" {obstacle}. Leave it out."))
     if trend != "auto" or obstacle:
         return trend == "learned"
+    if layout.has_tracks:  # Shots' values are so skewed that a transform would bias their mean.
+        return True
     covariates = sites.design.shape[1] - 1 - sites.is_dated
     return count >= (_ENOUGH_FOOTPRINTS if covariates > 1 else _MANY_FOOTPRINTS)
 
@@ -195,6 +199,23 @@ class SurfaceModel(Model):
     def leave_one_out(self, draws: Draws, count: int) -> Predictive:
         return self.surfaces[0].leave_one_out(self.sites)
 
+    def without_folds(
+        self, draws: Draws, fold: np.ndarray, kept: Mapping[int, np.ndarray]
+    ) -> Iterator[tuple[Self, Draws]]:
+        responses = [each.response for each in self.sites.by_response()]
+        folded = []
+        for own, values in zip(self.surfaces, responses, strict=True):
+            rows = teachers_of(own.bridge.surface)
+            folded.append(FoldedBridge.learn(own.bridge, rows, values[rows], fold))
+        for number, rows in kept.items():
+            geometry = _geometry(self.sites[rows], self.layout)
+            surfaces = []
+            for own, one, values in zip(self.surfaces, folded, responses, strict=True):
+                bridge = one.without(number, geometry, rows, values[rows])
+                surfaces.append(replace(own, bridge=bridge, fold=fold[rows[bridge.surface.rows]]))
+            reduced = replace(self, fitted=geometry.sites, geometry=geometry)
+            yield replace(reduced, surfaces=tuple(surfaces)), draws
+
     def log_likelihoods(self, draws: Draws) -> np.ndarray:
         raise InputError(
             Message(
@@ -236,14 +257,14 @@ class SurfaceModel(Model):
             name = self.layout.groups[effect.grouping]
             kind = "offset" if effect.is_constant_in_a_group else "change"
             text = f"variance of each {name}'s {kind}"
-            found[f"sigma2_{name}_{kind}"] = Parameter((), text, VARIANCE, None)
+            found[f"sigma2_{name}_{kind}"] = Parameter((), text, _SQUARED, None)
         return found
 
     @property
     def parameters(self) -> dict[str, Parameter]:
         own = {
-            "tau2_y": Parameter((), "variance of a footprint's own scatter", VARIANCE, None),
-            "sigma2_v": Parameter(("range",), "variance of the residual process v", VARIANCE, None),
+            "tau2_y": Parameter((), "variance of a footprint's own scatter", _SQUARED, None),
+            "sigma2_v": Parameter(("range",), "variance of the residual process v", _SQUARED, None),
             **self._group_parameters,
         }
         if self.sites.is_dated:

@@ -41,15 +41,15 @@ class Estimate(NamedTuple):
         )
 
     def with_error(self, shared: np.ndarray, local: np.ndarray) -> Self:
-        """With two further variances (place,).
+        """With two further errors (place,).
 
-        The `shared` one goes on the mean of the trend's normals, which a jackknife leaves unused.
-        The `local` one is split between the field and the nugget, as their own variances are.
+        `shared` is a slope on the mean of the trend's normals, which a jackknife leaves unused.
+        `local` is a variance, which is split between the field and the nugget as their own are.
         """
         folds = self.trend_error.shape[1]
         return self._replace(
             spread=np.sqrt(self.spread**2 + local / (self.field_variance + self.nugget)),
-            trend_error=self.trend_error + np.sqrt(shared / folds)[:, None],
+            trend_error=self.trend_error + shared[:, None] / np.sqrt(folds),
         )
 
     def in_areas(self, error: np.ndarray) -> Self:

@@ -8,9 +8,10 @@ out of the residuals: so a strip through a stand speaks for that stand, and not 
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -19,7 +20,7 @@ from xlidar.models.factors.between.blending import Blend, blend
 from xlidar.models.factors.between.covariance import fixed_slopes, learn_covariance
 from xlidar.models.factors.between.estimate import Estimate, Spread
 from xlidar.models.factors.between.learners import FOLDS
-from xlidar.models.factors.between.trend import Trend
+from xlidar.models.factors.between.trend import Trend, spatial_folds
 from xlidar.models.factors.block_means import BlockTree
 from xlidar.models.factors.geometry import Geometry
 from xlidar.models.factors.groups import GroupEffect, canopy_effects
@@ -43,13 +44,15 @@ from xlidar.models.factors.solver import Graph, Solver
 from xlidar.models.factors.spatial_factors import with_close_pairs
 from xlidar.models.factors.terms import FixedExponentials, Values, parameters_of
 from xlidar.models.filled_covariates import FillingError, FillingTrial
-from xlidar.models.sites import Places
+from xlidar.models.sites import Places, Sites
 
 _SPREAD_BINS = 7
 _MOST_SCORE = 3.0
 _BATCH = 50_000  # sites
 _FIRST_BATCHES = 256  # places, at most
 _BLOCKS = 30  # that a place is kriged from, and two more for each doubling of the data
+
+_Kind = TypeVar("_Kind", bound=Places)
 
 
 @dataclass(frozen=True)
@@ -218,7 +221,7 @@ class Surface:
             offsets=spread[:, None] * error,
         )
         if filling is not None:
-            estimate = estimate.with_error(filling.shared_variance, filling.local_variance)
+            estimate = self._allowing_for_filling(estimate, places, trend, filling)
         if self.areas is None:
             return estimate
         return estimate.in_areas(error_of(self.areas[0], self._node_areas))
@@ -230,6 +233,38 @@ class Surface:
             return by_fold, None
         filling = self._filling_trial(places, by_fold.mean(axis=1))
         return by_fold + filling.shift[:, None], filling
+
+    def _allowing_for_filling(
+        self, estimate: Estimate, places: Places, trend: np.ndarray, filling: FillingError
+    ) -> Estimate:
+        """Under a cloud, the data nearby tell what the covariates would have told. So there the
+        `trend` is joined with a surface that has no covariates."""
+        rows = np.flatnonzero(places.is_filled.any(axis=1))
+        plain = self._without_covariates(_only_dates(places[rows], self.field.sites))
+        other = trend.copy()
+        other[rows] += plain.mean - estimate.mean[rows]
+        other_variance = np.zeros(len(places))
+        other_variance[rows] = plain.variance - estimate.variance[rows]
+        move, left = filling.with_second_opinion(trend, other, other_variance)
+        # What a cloud hides may have changed, so its error must not cancel between two dates.
+        dates = self.field.sites.time
+        sign = np.where(places.time > (dates.min() + dates.max()) / 2, -1.0, 1.0)
+        moved = estimate._replace(mean=estimate.mean + move)
+        return moved.with_error(sign * np.sqrt(left.shared_variance), left.local_variance)
+
+    @cached_property
+    def _without_covariates(self) -> "Surface":
+        """Learned from the same data, when a place first needs it."""
+        sites = self.field.sites
+        trend = trend_at_sites(self.trend, sites, self.rows)[0].mean(axis=1)
+        spread = self.spread(trend)
+        of_groups = self.offsets.design(self._data) @ self.offsets.means
+        values = trend + np.sqrt(spread) * (self.residuals[:, 0] + of_groups[:, 0])
+        error = self._known_variance * spread**2 * ~sites.is_filled[self.rows].any(axis=1)
+        geometry = copy(self.field)
+        geometry.sites = _only_dates(sites, sites)
+        fold = spatial_folds(sites.xy[self.rows])
+        return self.learn(geometry, self.rows, values, fold, error, len(self.rows))[0]
 
     @cached_property
     def _filling_trial(self) -> FillingTrial:
@@ -391,8 +426,14 @@ def trend_at_sites(trend: Trend, sites: Places, rows: np.ndarray) -> tuple[np.nd
         trial = FillingTrial(sites, trend.mean_at)
         filling = trial(sites[rows[filled]], by_fold[filled].mean(axis=1))
         by_fold[filled] += filling.shift[:, None]
-        variance[filled] = filling.shared_variance + filling.local_variance
+        variance[filled] = filling.variance
     return by_fold, variance
+
+
+def _only_dates(places: _Kind, fitted: Sites) -> _Kind:
+    """Without the covariates, but for the time if the `fitted` sites have one."""
+    terms = [0, -1] if fitted.is_dated else [0]
+    return replace(places, design=places.design[:, terms], is_filled=np.empty(0))
 
 
 def _score(trend: np.ndarray, scale: np.ndarray) -> np.ndarray:
