@@ -17,6 +17,7 @@ from xlidar.evaluate.overview import Overview
 from xlidar.evaluate.planning import plan
 from xlidar.evaluate.residuals import residuals
 from xlidar.evaluate.scores import DRAWS, score
+from xlidar.evaluate.validation import validate
 from xlidar.inference.diagnostics import summary_table
 from xlidar.io import saved_fits
 from xlidar.options import check_choice, check_interval
@@ -449,6 +450,60 @@ class Fit:
         True
         """
         return score(self._data, holdout, draws=draws, interval=interval)
+
+    @takes_accept
+    def validate(
+        self,
+        target: xr.Dataset | None = None,
+        *,
+        interval: float = 0.95,
+        seed: int | None = None,
+        progress: bool = True,
+        accept: Accept = (),
+    ) -> xr.Dataset:
+        """Foretell the error of a map, and test the intervals of its areas, on the fitted data.
+
+        Plots and profiles are left out in whole squares and clusters, as far from the rest as the
+        target's places are from the data. It takes about as long as two fits.
+
+        Parameters
+        ----------
+        target
+            The map's grid or points, as for `predict`; a large one is sampled. None is the ground
+            that the data span.
+        interval
+            The probability of the intervals that are tested.
+        seed
+            Fixes the folds and the draws.
+        progress
+            Show a progress bar.
+        accept
+            As for `predict`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The variables of `score`, over `check`. "plots" is the map against the response, with
+            LiDAR on its `lidar_share`. "lidar" is the map without LiDAR against the map with it.
+            Over `ground`, "with LiDAR" and "without LiDAR": `map_rmspe`, `map_r2`, `map_coverage`
+            and `map_n`, against the response. Over `hectares`: `area_coverage`, how often the
+            intervals of left-out squares held their means; `areas`, their number; and `too_narrow`,
+            where the shortfall is beyond chance. What cannot be told is NaN. `map_distance` and
+            `left_out_distance` show how well the distances were matched. With several responses,
+            each score starts with its response's name.
+
+        Warns
+        -----
+        XlidarWarning
+            If the map lies much farther from the data than any of them can be left out.
+
+        Examples
+        --------
+        >>> error = fit.validate(grid, seed=0, progress=False)["map_rmspe"]
+        >>> bool(error.sel(ground="with LiDAR") < error.sel(ground="without LiDAR"))
+        True
+        """
+        return validate(self._data, target, interval=interval, seed=seed, progress=progress)
 
     def residuals(self, *, draws: int = DRAWS) -> xr.Dataset:
         """Compare each fitted plot with its prediction from its own profile and all other data.

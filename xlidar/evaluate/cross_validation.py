@@ -55,9 +55,9 @@ def cross_validate(
     Parameters
     ----------
     folds
-        A number of random folds, which keep coincident sites together; `xlidar.SpatialBlocks`; or
-        a variable of groups, or its name. Each group is a fold, and sites with none are never held
-        out.
+        A number of random folds, which keep coincident sites and clusters of close plots together;
+        `xlidar.SpatialBlocks`; or a variable of groups, or its name. Each group is a fold, and
+        sites with none are never held out.
     interval
         The probability of the intervals that are scored and returned.
     seed

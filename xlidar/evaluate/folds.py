@@ -13,6 +13,7 @@ from xlidar.cube.responses import read_numbers
 from xlidar.cube.unlocated import is_located
 from xlidar.cube.variables import arrange, find
 from xlidar.errors import InputError
+from xlidar.evaluate.close_plots import close_plots, spots_of
 from xlidar.options import check_count, check_positive
 
 _NEVER = -1  # the fold of a site that is never held out
@@ -75,7 +76,8 @@ def make_folds(
         count, units = folds.folds, np.floor((xy - xy.min(axis=0)) / folds.size)
         kind, fix = f"block(s) of size {folds.size:g}", "Use smaller blocks or fewer folds."
     elif isinstance(folds, Integral):
-        count, units = check_count("folds", folds, least=2), xy
+        count = check_count("folds", folds, least=2)
+        units = _with_clusters_joined(xy, has_plot[measured], count) if is_located(ds) else xy
         kind, fix = "place(s)", "Use fewer folds."
     else:
         raise InputError(
@@ -89,6 +91,17 @@ def make_folds(
     index = np.full(measured.shape, _NEVER)
     index[measured] = _deal(plots, count, np.random.default_rng(seed))[unit]
     return Folds(np.arange(count), index, index)
+
+
+def _with_clusters_joined(xy: np.ndarray, has_plot: np.ndarray, folds: int) -> np.ndarray:
+    """The sites' places, but with each cluster of close plots moved to one place: (site, 2)."""
+    places, spot = spots_of(xy)
+    of_plots = spot[has_plot]
+    cluster = close_plots(places[of_plots], folds)
+    first = np.full(cluster.max() + 1, len(places))
+    np.minimum.at(first, cluster, of_plots)
+    places[of_plots] = places[first[cluster]]
+    return places[spot]
 
 
 def _deal(plots: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -72,30 +72,56 @@ def score_totals(fit: FitData, sites: Sites, draws: int, interval: float) -> np.
 
 def class_totals(codes: np.ndarray, chances: np.ndarray) -> np.ndarray:
     """For `CLASS_SCORES`, from the observed classes and the probabilities (plot, category)."""
-    is_observed, totals = codes[:, None] == np.arange(chances.shape[1]), np.zeros(SUMS)
-    surprise = -np.log(np.maximum(chances[is_observed], 1e-300))
-    totals[:3] = (
-        ((chances - is_observed) ** 2).sum(),
-        surprise.sum(),
-        (chances.argmax(axis=1) == codes).sum(),
-    )
-    totals[-1] = len(codes)
-    return totals
+    return class_terms(codes[:, None] == np.arange(chances.shape[1]), chances).sum(axis=0)
+
+
+def class_terms(observed: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """Each plot's part in `class_totals`: (plot, sum).
+
+    `observed` (plot, category) is one at the plot's class, or else each class's probability.
+    """
+    terms = np.zeros((len(chances), SUMS))
+    terms[:, 0] = ((chances - observed) ** 2).sum(axis=1)
+    terms[:, 1] = -np.vecdot(observed, np.log(np.maximum(chances, 1e-300)))
+    terms[:, 2] = chances.argmax(axis=1) == observed.argmax(axis=1)
+    terms[:, -1] = 1
+    return terms
+
+
+def score_terms(
+    forecasts: Forecasts, interval: float, exact: np.ndarray | None = None
+) -> np.ndarray:
+    """Each value's part in the sums that `SCORES` are made from: (value, sum).
+
+    The mean is judged against the `exact` values, if they are given, and the rest of the
+    distribution against the observed ones.
+    """
+    observed = forecasts.observed
+    exact = observed if exact is None else exact
+    mean, variance = forecasts.moments()
+    lower, upper = forecasts.bounds(interval)
+    # Gneiting and Raftery's equation 27.
+    grs = -((observed - mean) ** 2) / variance - np.log(variance)
+    covered = (lower <= observed) & (observed <= upper)
+    of_spread = forecasts.crps(), grs, covered, upper - lower
+    error = mean - exact
+    return np.column_stack([error**2, *of_spread, error, exact, exact**2, np.ones(len(mean))])
 
 
 def label_scores(schema: Schema, totals: np.ndarray, *leading: str) -> xr.Dataset:
     """The scores, from totals over (*leading, response, target, sum); NaN where n is zero."""
+    return scores_over(schema, totals, *leading, "target").assign_coords(target=list(TARGETS))
+
+
+def scores_over(schema: Schema, totals: np.ndarray, *dims: str) -> xr.Dataset:
+    """Likewise over any `dims`. The totals' response comes before the last of them."""
     variables = {}
     for outcome, own in zip(schema.outcomes, np.moveaxis(totals, -3, 0), strict=True):
         names = CLASS_SCORES if outcome.categories else SCORES
         columns = _class_scores(own) if outcome.categories else _scores(own)
         for (name, long_name), values in zip(names.items(), columns, strict=True):
-            variables[schema.prefix(outcome.name) + name] = (
-                (*leading, "target"),
-                values,
-                {"long_name": long_name},
-            )
-    return xr.Dataset(variables, {"target": list(TARGETS)})
+            variables[schema.prefix(outcome.name) + name] = dims, values, {"long_name": long_name}
+    return xr.Dataset(variables)
 
 
 def _class_scores(totals: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -113,15 +139,7 @@ def _scores(totals: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def _totals(batches: Iterable[Forecasts], interval: float) -> np.ndarray:
-    totals = np.zeros(SUMS)
-    for forecasts in batches:
-        observed, (mean, variance) = forecasts.observed, forecasts.moments()
-        squared_error, (lower, upper) = (observed - mean) ** 2, forecasts.bounds(interval)
-        grs = -squared_error / variance - np.log(variance)  # Gneiting and Raftery's equation 27
-        covered = (lower <= observed) & (observed <= upper)
-        terms = (squared_error, forecasts.crps(), grs, covered, upper - lower)
-        totals += [*map(np.sum, (*terms, mean - observed, observed, observed**2)), len(observed)]
-    return totals
+    return sum((score_terms(each, interval).sum(axis=0) for each in batches), np.zeros(SUMS))
 
 
 def _warn_of_unfitted_bins(fit: FitData, sites: Sites) -> None:

@@ -17,6 +17,7 @@ Draws = dict[str, np.ndarray]  # of each parameter, with the draws on the first 
 Arrays = dict[str, tuple[tuple[str, ...], np.ndarray]]  # each with the names of its dimensions
 
 NEGLIGIBLE = 0.05  # the correlation at which a range ends
+MOST_FOLDS = 6  # that `Model.without_folds` takes
 _BATCH_ENTRIES = 2_000_000  # labels times places times components, at a time
 _BATCH_PLACES = 16_384  # so that a batch's arrays stay in the processor's cache
 
@@ -172,6 +173,17 @@ class Model(ABC):
         """The response at each of the sites' plots, without that plot and its known error.
 
         With dates, it is without any visit to that plot.
+        """
+
+    @abstractmethod
+    def without_folds(
+        self, draws: Draws, fold: np.ndarray, kept: Mapping[int, np.ndarray]
+    ) -> Iterator[tuple[Self, Draws]]:
+        """The model without each of some folds in turn, and its draws: for predicting, and far
+        cheaper than a fit, since the variances and the ranges are held.
+
+        `fold` (site,) is under `MOST_FOLDS`. `kept` has, for each fold that is wanted, the
+        ascending rows of the sites to predict from. None of them is in that fold.
         """
 
     def as_left_out(self) -> Self:

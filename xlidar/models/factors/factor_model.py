@@ -21,7 +21,7 @@ from xlidar.models.contract import (
     thin,
 )
 from xlidar.models.distributions import Distribution
-from xlidar.models.factors import storage
+from xlidar.models.factors import leaving_out, storage
 from xlidar.models.factors.between.learning import learn_bridges
 from xlidar.models.factors.between.surface import Bridge
 from xlidar.models.factors.change import ChangePredictor
@@ -293,6 +293,42 @@ class FactorModel(Model):
         system = self._system(draws)
         ((response, outcomes),) = system.by_response(np.array(means), np.array(variances), kriged)
         return mixture_above_zero(self.link, response.distribution(outcomes))
+
+    def without_folds(
+        self, draws: Draws, fold: np.ndarray, kept: Mapping[int, np.ndarray]
+    ) -> Iterator[tuple[Self, Draws]]:
+        folded = []
+        if bridges := [each.bridge for each in self.equations if each.bridge]:
+            rows = leaving_out.teachers_of(bridges[0].surface)
+            taught = zip(
+                bridges, leaving_out.carried_values(self._system(draws), rows), strict=True
+            )
+            folded = [leaving_out.FoldedBridge.learn(one, rows, own, fold) for one, own in taught]
+        for number, rows in kept.items():
+            model, own = self._regression_on(rows, thin(draws, leaving_out.POINTS))
+            if folded:
+                values = leaving_out.carried_values(model._system(own), np.arange(len(rows)))
+                each = zip(folded, values, strict=True)
+                model = model._with_bridges(
+                    [one.without(number, model.field, rows, carried) for one, carried in each]
+                )
+            yield model, own
+
+    def _regression_on(self, rows: np.ndarray, draws: Draws) -> tuple[Self, Draws]:
+        """The model on those rows of the sites, with new coefficients and with no bridges."""
+        field = leaving_out.field_of(self.field, rows)
+        equations = [
+            leaving_out.equation_of(equation, plots, rows)
+            for response, plots in zip(self.responses, plot_sets(field), strict=True)
+            for equation in response.equations
+        ]
+        model = replace(self._with_equations(equations), fitted=field.sites)
+        found: Draws = {}
+        each = zip(model._prefixes, equations, model.equation_draws(draws), strict=True)
+        for prefix, equation, held in each:
+            own = equation.to_users(leaving_out.with_new_coefficients(equation, held))
+            found |= {prefix + name: values for name, values in own.items()}
+        return model._with_unbiased_zeros(thin(draws, count_draws(found), repeat=True) | found)
 
     def as_left_out(self) -> Self:
         """A plot is left out of the regression alone, with kriged features if it has no LiDAR."""

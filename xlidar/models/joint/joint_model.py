@@ -1,6 +1,6 @@
 """The joint model, as the rest of xlidar sees it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
@@ -167,6 +167,12 @@ class JointModel(Model):
 
     def leave_one_out(self, draws: Draws, count: int) -> Predictive:
         return prediction.leave_one_out(self.equations, self._matched(thin(draws, count)))
+
+    def without_folds(
+        self, draws: Draws, fold: np.ndarray, kept: Mapping[int, np.ndarray]
+    ) -> Iterator[tuple[Self, Draws]]:
+        for rows in kept.values():
+            yield replace(self, equations=replace(self.equations, sites=self.sites[rows])), draws
 
     def _matched(self, draws: Draws) -> Draws:
         return shares.match_variance(self.equations, draws, self.variance_matching)
