@@ -295,7 +295,9 @@ class Fit:
             "plots" uses them alone.
         strata, clusters
             For "assisted" and "plots", variables of the fitted cube that say how the plots were
-            sampled. The strata's areas come from the target's variable of the same name.
+            sampled. The strata's areas come from the target's variable of the same name. Plots
+            that evidently lie in clusters are refused until `clusters` names them, and so are
+            plots whose response is blank. A satellite's tracks are clusters unasked.
         shared_error
             The relative standard deviation of an error common to all plots, as from an allometry.
         draws, seed

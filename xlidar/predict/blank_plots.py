@@ -97,10 +97,10 @@ def check_no_blanks(
 def _refuse(response: str, table: pd.DataFrame, is_blank: np.ndarray) -> None:
     doubt(
         "blank-plots",
-        f"{response} is blank at {is_blank.sum():,} plot(s) in the areas: "
-        f"{name_plots(table, np.flatnonzero(is_blank))}. An estimate from the sample would leave "
-        "them out, which is right only if they were missed by chance. If they have no trees, it "
-        "would be too high: enter 0 for them, and fit again.",
+        f"{response} is blank at {is_blank.sum():,} plot(s) in the areas, such as "
+        f"{name_plots(table, np.flatnonzero(is_blank)[:3])}. An estimate from the sample would "
+        "leave them out, which is right only if they were missed by chance. If they have no trees, "
+        "it would be too high: enter 0 for them, and fit again.",
     )
 
 

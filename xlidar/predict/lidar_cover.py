@@ -99,7 +99,7 @@ class _Metrics:
     def __call__(self, places: Places) -> np.ndarray:
         if isinstance(places, Revisits):
             return self(places.before) * self(places.after)
-        return 1.0 * ~places.is_filled[:, self.columns].all(axis=1)
+        return np.where(places.is_filled[:, self.columns].all(axis=1), 0.0, 1.0)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ Plots of one cluster are alike. Taken as independent, they give an interval that
 """
 
 import re
+from typing import Any
 
 import dask
 import numpy as np
@@ -17,6 +18,7 @@ from xlidar.cube.fit_data import FitData
 from xlidar.cube.plot_tables import name_plots, plot_ids
 from xlidar.doubts import accepted_now, doubt
 from xlidar.errors import Option
+from xlidar.geo.crs import metres_per_unit
 from xlidar.models.sites import Sites
 from xlidar.predict.plots_in_areas import SAME_DATE
 from xlidar.predict.regions import Classes, Regions
@@ -33,6 +35,7 @@ _CLOSE = 0.6  # of the distance to the next plot that a random sample of the are
 _MEDIAN_STEP = 0.47  # of a random sample, over the root of its area for each plot
 _FEWEST = 3  # bunches
 _LARGEST = 15  # plots in a bunch, where the ground's area is unknown
+_FARTHEST = 500.0  # metres between the plots of a cluster, likewise
 _MOST_JUDGED = 3_000  # plots, side by side
 _TRIALS = 19
 
@@ -72,12 +75,15 @@ def check_unclustered(
     shares_a_bunch = (own >= 0) & pd.Series(own).duplicated(keep=False).to_numpy()
     if not shares_a_bunch.any():
         return
+    steps = distances[:, 1]
     if has_area:
         expected = _random_steps(regions, strata, spots["stratum"].to_numpy())
-        if np.median((distances[:, 1] / expected)[shares_a_bunch]) > _CLOSE:
+        if np.median((steps / expected)[shares_a_bunch]) > _CLOSE:
             return
-    elif _are_as_the_points(regions, bunch):
-        return
+    else:
+        metres = np.median(steps[shares_a_bunch]) * metres_per_unit(regions.target.crs)
+        if metres > _FARTHEST or _are_as_the_points(regions, bunch):
+            return
     bunched = rows[bunch >= 0]
     _refuse(
         f"{len(bunched):,} plots lie in {len(set(bunch) - {-1}):,} tight clusters, far from the "
@@ -159,7 +165,8 @@ def _random_steps(regions: Regions, strata: Classes | None, stratum: np.ndarray)
         mask = target.variables.get("mask", xr.Variable((), True))
         is_kept = (mask.fillna(0) != 0).set_dims(target.sizes)
         if regions.zones is not None:
-            is_kept = is_kept & target.variables[regions.zones.key].isin(regions.zones.labels)
+            zones = target.variables[regions.zones.key]
+            is_kept = is_kept & zones.copy(data=_in_a_zone(zones, regions.zones))
         parts = [is_kept]
         if strata is not None:
             parts = [is_kept & (target.variables[strata.key] == each) for each in strata.labels]
@@ -168,6 +175,13 @@ def _random_steps(regions: Regions, strata: Classes | None, stratum: np.ndarray)
     if len(ground) == 1:
         stratum = np.zeros_like(stratum)
     return _MEDIAN_STEP * np.sqrt(ground[stratum] / np.bincount(stratum)[stratum])
+
+
+def _in_a_zone(values: xr.Variable, zones: Classes) -> Any:
+    """Which pixels have a zone, lazily."""
+    return values.chunk().data.map_blocks(
+        lambda block: (zones.number(block) >= 0).reshape(block.shape), meta=np.empty((0, 0), bool)
+    )
 
 
 def _are_as_the_points(regions: Regions, bunch: np.ndarray) -> bool:
