@@ -133,12 +133,14 @@ def test_sites_that_only_have_lidar_are_no_blank_plots():
         assert estimate(fitted(each))["plots"] == 40
 
 
-def test_a_plot_that_lacks_one_of_several_responses_is_blank():
+def test_one_of_several_responses_may_be_blank_only_at_random():
     cube = survey()
     volume = 2 * cube["agb"] + np.random.default_rng(0).normal(0, 9, 60)
-    cube["volume"] = volume.where(cube["plot_id"] != "P007")
-    with pytest.raises(InputError, match=r"volume is blank at 1 plot.*'P007'"):
-        estimate(alone(cube, response=["agb", "volume"]))
+    both = {"response": ["agb", "volume"]}
+    subsample = cube.assign(volume=volume.where(np.arange(60) % 3 > 0))
+    assert estimate(alone(subsample, **both))["volume_plots"] == 40
+    with pytest.raises(InputError, match="volume is blank at"):
+        estimate(alone(cube.assign(volume=volume.where(cube["agb"] > 90)), **both))
 
 
 def test_tracks_are_clusters_unasked_and_one_gives_no_estimate():

@@ -33,6 +33,7 @@ _ONLY_OF_PLOTS = ("match_distance", OUTLINE)  # variables that the readers give 
 _NO_ID = ("0", "-1", "nan", "None")  # what fills the ids of the sites that are no plots
 _MOST_UNNAMED = 3  # sites for each plot, that may yet be rows of the plots' own table
 _CHANCE = 1e-3
+_SDS = 3.3  # which have that chance
 
 
 def noting_blank_plots(fit: FitData, ds: xr.Dataset) -> FitData:
@@ -82,16 +83,26 @@ def check_no_blanks(
         if is_inside.any():
             _refuse(" and ".join(names), blanks, is_inside)
 
-    # Beside other responses, one may be measured on a subsample. That is under half of the plots.
+    # One of several responses may be measured on a random subsample.
     responses = plots.response.reshape(len(plots), -1)
-    is_amount = [not each.categories for each in fit.schema.outcomes]
-    is_bare = (responses[:, is_amount] == 0).any(axis=1)
+    amounts = responses[counted][:, [not each.categories for each in fit.schema.outcomes]]
     for name, values in zip(names, responses.T, strict=True):
         is_blank = counted & np.isnan(values)
-        is_subsample = np.isnan(values).mean() >= 0.5
-        lacks_the_bare = _are_all_blank(np.isnan(values), is_bare)
-        if is_blank.any() and (lacks_the_bare or not is_subsample):
+        if any(_were_singled_out(is_blank[counted], other) for other in amounts.T):
             _refuse(name, table, is_blank)
+
+
+def _were_singled_out(is_blank: np.ndarray, other: np.ndarray) -> bool:
+    """Whether the plots that lack one response are the bare ones, or are unlike the rest in the
+    `other` response by Mann and Whitney's test. Both are (plot,)."""
+    is_blank, other = is_blank[~np.isnan(other)], other[~np.isnan(other)]
+    blank, count = is_blank.sum(), len(other)
+    if blank in (0, count):
+        return False
+    if np.array_equal(is_blank, other == 0) or _are_all_blank(is_blank, other == 0):
+        return True
+    excess = pd.Series(other).rank().to_numpy()[is_blank].sum() - blank * (count + 1) / 2
+    return bool(abs(excess) > _SDS * np.sqrt(blank * (count - blank) * (count + 1) / 12))
 
 
 def _refuse(response: str, table: pd.DataFrame, is_blank: np.ndarray) -> None:
