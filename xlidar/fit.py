@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 import xarray as xr
@@ -613,18 +613,21 @@ class Fit:
         areas: xr.Dataset | None = None,
         holdout: xr.Dataset | None = None,
         *,
+        validation: xr.Dataset | Literal[False] | str | None = None,
+        by_design: xr.Dataset | str | None = None,
         title: str | None = None,
         biomass: bool | str | list[str] | None = None,
         carbon_fraction: float = 0.47,
         inputs: Mapping[str, Any] | None = None,
         warnings: Iterable[Any] = (),
         overwrite: bool = False,
+        progress: bool = True,
         accept: Accept = (),
     ) -> None:
         """Write one HTML file, for readers with no statistical training, that needs nothing else.
 
-        It has the total and its interval, the maps, the table of areas, a validation, every
-        warning, and what is needed to repeat the work.
+        It opens with the estimate, its interval, and how far the map's own test says to trust it.
+        Then come the maps, the table of areas, the notes, and what is needed to repeat the work.
 
         Parameters
         ----------
@@ -636,8 +639,13 @@ class Fit:
         areas
             This fit's `aggregate`. Without it there is no total. Either may be its `change`.
         holdout
-            Plots to validate with, as for `score`. Without them, each fitted plot is left out in
-            turn, as in `residuals`.
+            Further plots to score, as for `score`.
+        validation
+            This fit's `validate` for the map's target. None runs it here, for the ground that the
+            data span. False leaves the map untested, and the page says so; text also says why.
+        by_design
+            This fit's `aggregate` of the same areas by the estimator "assisted" or "plots", whose
+            estimate for the whole then stands beside the model's. Or text on why there is none.
         title
             The page's heading.
         biomass
@@ -653,6 +661,8 @@ class Fit:
             Those of the fit, the maps and the areas are listed anyway.
         overwrite
             Replace a file that is there.
+        progress
+            Show a progress bar while it validates.
         accept
             As for `predict`.
 
@@ -667,12 +677,15 @@ class Fit:
             maps,
             areas,
             holdout,
+            validation=validation,
+            by_design=by_design,
             title=title,
             biomass=biomass,
             carbon_fraction=carbon_fraction,
             inputs=inputs,
             warnings=warnings,
             overwrite=overwrite,
+            progress=progress,
         )
 
     def save(self, path: Any, *, overwrite: bool = False) -> None:

@@ -32,6 +32,7 @@ from xlidar.lidar.files import ATL08, CLOUDS, GEDI, RASTERS, LidarFiles
 FIT = "fit --plots plots.csv --crs EPSG:32619 --lidar tiles"
 MAP = "map --plots plots.csv --crs EPSG:32619 --lidar tiles --area stands.gpkg --id name"
 RESULTS = ["fit.zarr", "map.tif", "map.zarr", "report.html", "stands.csv", "stands.gpkg"]
+RESULTS += ["stands.xlsx"]
 
 
 @pytest.fixture(scope="module")
@@ -51,12 +52,13 @@ def survey(tmp_path_factory):
 
 
 def contents(folder):
-    """Every file's bytes, but for the two that hold a time."""
+    """Every file's bytes, but for the three that hold a time."""
     files = (path for path in Path(folder).rglob("*") if path.is_file())
     found = {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
     found["fit.zarr/posterior/.zattrs"] = json.loads(found["fit.zarr/posterior/.zattrs"])
     del found["fit.zarr/posterior/.zattrs"]["seconds"]
     found["stands.gpkg"] = gpd.read_file(Path(folder) / "stands.gpkg").to_json()
+    found["stands.xlsx"] = pd.read_excel(Path(folder) / "stands.xlsx").to_json()
     return found
 
 
@@ -151,7 +153,7 @@ def test_warnings_are_said_once_and_reach_the_report():
     assert all(line.startswith("Warning: ") for line in lines)
     for words in ("above the top edge, 10 m, in 40 of 40", "The LiDAR covers only"):
         assert sum(words in line for line in lines) == 1
-        assert Path("out/report.html").read_text().count(words) == 1
+        assert Path("out/report.html").read_text().partition("How to repeat")[0].count(words) == 1
 
 
 def test_advice_names_the_commands_options_and_leaves_other_text_alone():
@@ -249,6 +251,7 @@ def test_nothing_is_replaced_unasked_or_before_its_successor_is_whole(monkeypatc
 
 
 @pytest.mark.rendered
+@pytest.mark.validated
 def test_a_job_stopped_at_every_stage_gives_the_same_files(monkeypatch):
     run(f"{MAP} --covariate z=dem.tif --out whole")
     monkeypatch.setattr(map_step, "_HELD_BYTES", 0)  # as for a large area

@@ -64,6 +64,7 @@ def table_of_shots(**columns):
     return pd.DataFrame(own | columns)
 
 
+@pytest.mark.validated
 def test_granules_and_imagery_give_a_map_a_table_and_a_report():
     said = run(f"{MAP} --interval 0.9")
     table = pd.read_csv("out/stands.csv")
@@ -82,8 +83,10 @@ def test_granules_and_imagery_give_a_map_a_table_and_a_report():
     assert f"{share:.0%} comes from the error of NASA's model" in page
     assert "leaves out that model's bias in a new region" in page
     assert "groups by track" not in said
-    assert "Inside their 90% interval" in page
-    assert "95% interval" not in page.partition("How to repeat this")[0]
+    assert "How often the 90% intervals held" in page
+    assert "95% interval" not in page
+    assert "Groups: the satellite's tracks" in said
+    assert "Each track counts as one cluster" in page
 
 
 def test_dated_imagery_gives_the_change_and_a_later_job_removes_it(request):
@@ -143,7 +146,7 @@ def test_field_plots_strips_of_lidar_imagery_and_a_mask_work_together():
         "map --plots plots.csv --crs EPSG:32619 --lidar strips.tif --lidar-nodata unflown "
         "--imagery scene.tif --mask forest.tif --area stands.gpkg --method laplace --out out"
     )
-    assert re.search(r"\d+ of 60 plots are not in the forest of --mask", said)
+    assert re.search(r"\d+ of 60 plots are not in the mask's forest", said)
     table = pd.read_csv("out/stands.csv")
     np.testing.assert_allclose(table["hectares"][:3], [3, 3, 1.65], rtol=0.06)
     np.testing.assert_allclose(table["agb_mean"][:2], small_estate.true_means()[:2], rtol=0.06)

@@ -167,7 +167,11 @@ class TestColumns:
             (unlocated(), "--metrics unnamed.tif", "Those bands have no names"),
             (unlocated(), "--estimator plots", "needs the plots' coordinates"),
             (unlocated(), "--lidar chm.tif", "no columns named like coordinates"),
-            (unlocated(), "--lidar chm.tif", "pass --metrics, with no --lidar, --imagery or --covariate."),
+            (
+                unlocated(),
+                "--lidar chm.tif",
+                "pass --metrics, with no --lidar, --imagery or --covariate.",
+            ),
             (with_columns(), "--holdout unlocated.csv", "need them too"),
             (with_columns().rename(columns={"zq95": "ZQ95", "cover": "Zq95"}), "", "either may be"),
             (with_columns(), "--metrics twice.tif", "several bands named zq95"),

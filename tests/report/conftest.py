@@ -1,3 +1,5 @@
+import html
+import re
 import warnings
 
 import geopandas
@@ -7,6 +9,27 @@ import shapely
 from synthetic_estate import SIDE, SOUTH, WEST, scanned, survey
 
 import xlidar
+
+
+@pytest.fixture
+def read(tmp_path, unrendered):
+    """Write a report, and give the text of each section, with " | " between cells.
+
+    The map is tested only if `validation` is given, even as None.
+    """
+
+    def sections(fit, **options):
+        options = {"validation": False, "progress": False} | options
+        fit.report(path := tmp_path / "report.html", overwrite=True, **options)
+        found = re.findall(r'<section id="(\w+)".*?>(.*?)</section>', path.read_text("utf-8"), re.S)
+        return {
+            name: " ".join(
+                html.unescape(re.sub("<.*?>", "", re.sub("</[td][thd]>", " | ", text))).split()
+            )
+            for name, text in found
+        }
+
+    return sections
 
 
 @pytest.fixture(scope="session")

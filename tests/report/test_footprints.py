@@ -38,7 +38,7 @@ def read(fit, tmp_path, unrendered):
     """Write a report, and give its text up to the warnings."""
 
     def text(**results):
-        fit.report(tmp_path / "report.html", **results)
+        fit.report(tmp_path / "report.html", **results, progress=False)
         page = (tmp_path / "report.html").read_text("utf-8").partition("<main>")[2]
         page = page.partition('<section id="warnings">')[0]
         return " ".join(html.unescape(re.sub("<.*?>", "", page)).split())
@@ -51,19 +51,28 @@ def new_axes():
 
 
 def test_the_page_speaks_of_footprints_and_of_nasas_model(fit, grid, read):
-    areas = fit.aggregate(grid, estate.stands().dissolve(), draws=50, seed=0, shared_error=0.02)
+    areas = fit.aggregate(
+        grid, estate.stands().dissolve(), draws=50, seed=0, shared_error=0.02, interval=0.8
+    )
     page = read(maps=fit.predict(grid, support=True, interval=0.8), areas=areas)
     share = areas["agbd_shared_error_share"].item()
     assert f"{share:.0%} comes from the error of NASA's model with the further error" in page
     assert "leaves out any error" not in page
     assert "of which 87.50 ha are counted" in page
-    assert "Inside their 80% interval" in page
+    assert "How often the 80% intervals held" in page
     assert "The places of one" not in page
-    assert re.findall(r"\w+ plots?\b", page) == ["field plots", "the plots", "field plots"]
+    assert set(re.findall(r"\w+ plots?\b", page)) == {"field plots", "the plots"}
+
+
+def test_the_summary_speaks_of_footprints_and_not_of_chains(fit):
+    shown = repr(fit)
+    assert re.search(r"agbd \(Mg/ha\): \d+ footprints", shown)
+    assert "totals carry the error of the shots' own model" in shown
+    assert not re.search("plots|R-hat|laplace|converged", shown)
 
 
 def test_a_design_based_estimate_says_that_tracks_are_clusters(fit, grid, read):
-    page = read(areas=fit.aggregate(grid, estate.stands(), estimator="plots"))
+    page = read(areas=fit.aggregate(grid, estate.stands(), estimator="plots"), validation=False)
     assert "Each track counts as one cluster" in page
     assert "comes from which footprints were sampled" in page
 

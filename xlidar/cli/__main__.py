@@ -23,7 +23,7 @@ from xlidar.geo.rasters import raster_files
 from xlidar.io.granules import SUFFIXES
 from xlidar.limits import MAX_BINS, MAX_DRAWS
 
-_NEEDED = ("geopandas", "jinja2", "matplotlib")  # late in a job, so they are looked for first
+_NEEDED = ("geopandas", "jinja2", "matplotlib", "openpyxl")  # late in a job, so sought first
 _POSITIVE = click.FloatRange(0, min_open=True)
 
 
@@ -267,6 +267,11 @@ _MODEL = [
     ),
     _flag("no-stand-offsets", "Do not give each polygon of --area an offset of its own."),
     _choice("model", "For real forests, or the paper's.", "factors", "joint"),
+    _option(
+        "transform",
+        "The scale on which the response is normal. [default: auto]",
+        click.Choice(["auto", "none", "sqrt", "log", "power"]),
+    ),
     _choice("method", "Sampling, or a quick approximation.", "nuts", "laplace"),
     _option(
         "draws", "For each chain. [default: until they agree]", click.IntRange(1, MAX_DRAWS), "N"
@@ -281,22 +286,15 @@ _RESOLUTION = _option(
 )
 _MAP = [
     _RESOLUTION,
-    _option(
-        "interval",
-        "The probability between the lower and the upper bounds. [default: 0.95]",
-        _probability,
-        "SHARE",
-    ),
     _ID,
     _AREA_LAYER,
     _choice(
         "estimator",
-        "Of totals. The last two need randomly placed plots.",
+        "Of the .csv and .gpkg tables. The last two need randomly placed plots.",
         "model",
         "assisted",
         "plots",
     ),
-    _option("clusters", "For those two, the column of the plots' clusters.", metavar="COLUMN"),
     _option(
         "shared-error",
         "An error common to all plots, as from an allometry: 0.1 is 10%.",
@@ -306,6 +304,24 @@ _MAP = [
     ),
 ]
 _REPORT = [
+    _option(
+        "interval",
+        "The probability between the lower and the upper bounds. [default: 0.95]",
+        _probability,
+        "SHARE",
+    ),
+    _option(
+        "strata",
+        "For the design-based estimate, a column of both the plots and the polygons.",
+        metavar="COLUMN",
+    ),
+    _option("clusters", "Likewise, the column of the plots' clusters.", metavar="COLUMN"),
+    _option(
+        "carbon-fraction",
+        "The share of dry biomass that is carbon. [default: 0.47]",
+        click.FloatRange(0, 1, min_open=True, max_open=True),
+        "SHARE",
+    ),
     _option("holdout", "Other plots, laid out alike, to validate with.", _existing, "FILE"),
     _option("title", "The report's heading."),
 ]
@@ -395,7 +411,7 @@ def _run(options: dict[str, Any]) -> None:
         raise click.UsageError("Pass --mask or --no-mask, not both.")
     if (
         "plots" in options
-        and "interval" not in options
+        and "estimator" not in options
         and options["resolution"]
         and not options["imagery"]
     ):

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from click import ClickException
 
+from xlidar.cli.design import check_strata
 from xlidar.cli.groups import choose_groups, with_labels
 from xlidar.cli.inputs import check_responses, check_table, in_cube, plot_area_name
 from xlidar.cli.job import Job
@@ -15,6 +16,7 @@ from xlidar.cli.results_folder import FIT
 from xlidar.cli.spelling import by_response, responses
 from xlidar.cube.plot_outlines import FOOTPRINT_AREA
 from xlidar.cube.unlocated import is_located
+from xlidar.cube.variables import TRACK
 from xlidar.errors import warn, without_warnings
 from xlidar.io.sites_and_cells import ADDED
 from xlidar.lidar.gaps import AreaSample
@@ -26,6 +28,7 @@ def fit_and_save(job: Job) -> None:
     """Read the plots and what was sensed at them, fit, and save the fit with its recipe."""
     options, sensing = job.options, job.sensing
     names = list(map(in_cube, responses(options)))
+    job.messages.begin("Reading the inputs")
     choice = job.footprint_choice()
     plots = job.read_fitted(choice)
     check_responses(plots, options)
@@ -39,6 +42,8 @@ def fit_and_save(job: Job) -> None:
             f"--estimator {options['estimator']} needs the plots' coordinates, to find those "
             "in each polygon. Give them, or leave it out."
         )
+    if "strata" in options and job.area is not None:
+        check_strata(job, plots[in_cube(options["strata"])].to_numpy())
     plots = job.with_sizes_and_metrics(plots, options["plots"])
     taken = [*_OF_A_CUBE, *sensing.covariates.names, *sensing.signals]
     groups, plots = choose_groups(plots, job.area, options, taken)
@@ -63,7 +68,7 @@ def fit_and_save(job: Job) -> None:
     inputs += ["imagery"] if job.imagery else []
     for heading, text in footprints.items():
         job.messages.say(f"{heading}: {text}")
-    job.messages.say(f"Fitting {', '.join(names)} on {' and '.join(inputs)}")
+    job.messages.step("Fitting", f"{', '.join(names)} on {' and '.join(inputs)}")
     for each in groups:
         job.messages.say(f"Groups: {each.describe()}")
     of_factors: dict[str, Any] = {}
@@ -72,8 +77,10 @@ def fit_and_save(job: Job) -> None:
         of_factors["plot_area"] = plot_area_name(options)
     signal = ["signal", *sensing.signals] if sensing.signals else "signal"
     errors = list(map(by_response(options, "response_sd").get, responses(options)))
+    transform = options.get("transform", "auto")
     fit = cube.lidarbhm.fit(
         **job.given("model", "time", "method", "draws", "seed"),
+        transform=None if transform == "none" else transform,
         response=names if names[1:] else names[0],
         response_sd=errors if names[1:] else errors[0],
         signal=signal if bins else None,
@@ -82,6 +89,8 @@ def fit_and_save(job: Job) -> None:
         **of_factors,
     )
     fitted = {each.name: each.labels for each in fit._data.schema.groups}
+    if TRACK in fitted.keys() - {each.variable for each in groups}:  # which the fit takes unasked
+        job.messages.say("Groups: the satellite's tracks")
     recipe: dict[str, Any] = {
         "command": job.command,
         "options": {key: each for key, each in options.items() if key not in OF_THE_RUN},
@@ -104,6 +113,7 @@ def fit_and_save(job: Job) -> None:
             "labels": job.metrics.labels,
         }
     fit.posterior = fit.posterior.assign_attrs({RECIPE: json.dumps(recipe)})
+    job.messages.begin("Saving the fit")
     fit.save(job.results.folder / FIT)
 
 
@@ -116,8 +126,8 @@ def _check_mask(job: Job, plots: xr.Dataset) -> None:
         mask.check_covers(job.area, plots.rio.crs)
     if not job.has_footprints and (outside := (~mask.is_forest(plots)).sum()):
         warn(
-            f"{outside:,} of {plots.sizes['space']:,} plots are not in the forest of --mask. They "
-            "are fitted all the same. Check that the mask is 1 in the forest, and 0 elsewhere."
+            f"{outside:,} of {plots.sizes['space']:,} plots are not in the mask's forest. They "
+            "are fitted all the same. Check that --mask is 1 in the forest, and 0 elsewhere."
         )
 
 
@@ -152,6 +162,6 @@ def _read_ahead(job: Job, plots: xr.Dataset, area_sample: AreaSample) -> None:
     probes = job.sensing.probes(area_sample)
     for lidar in lidars:
         files = f"{len(lidar.files):,} file(s)"
-        job.messages.say(f"Reading {lidar.kind} from {files} at {plots['x'].size:,} plots")
+        job.messages.step(f"Reading {lidar.kind}", f"from {files} at {plots['x'].size:,} plots")
         others = pixels * (lidar in (lidars[0], lidars[-1])) + held
         lidar.read_ahead(plots, others + probes, bins, job.sensing.radius)

@@ -106,7 +106,7 @@ def _check_options(options: Mapping[str, Any]) -> None:
             )
     of_tables = [key for key in TABLE_OPTIONS if key != "crs" and "holdout" not in options]
     of_tables += ["radius"] if isinstance(options.get("radius"), str) else []
-    for key in (*of_tables, "plot_area"):
+    for key in (*of_tables, "plot_area", "strata"):
         if options.get(key):
             raise ClickException(
                 f"{flag(key)} is for a table of plots, and --plots has Level 4A granules. Leave "

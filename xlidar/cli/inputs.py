@@ -61,7 +61,7 @@ def read_table(path: str, options: Mapping[str, Any], optional: Sequence[str] = 
     """
     named = [("response", name) for name in responses(options)]
     named += [("response_sd", name) for name in by_response(options, "response_sd").values()]
-    named += [(key, options[key]) for key in ("clusters", "time") if options.get(key)]
+    named += [(key, options[key]) for key in ("strata", "clusters", "time") if options.get(key)]
     sizes = {key: options.get(key) for key in ("radius", "plot_area")}
     named += [(key, size) for key, size in sizes.items() if isinstance(size, str)]
     columns = [name for _, name in named]

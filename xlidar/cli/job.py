@@ -74,8 +74,6 @@ class Job:
         self.covariates = dict(each.split("=", 1) for each in options["covariate"])
         if len(self.covariates) < len(options["covariate"]):
             raise ClickException("Each --covariate needs a name of its own.")
-        if options.get("clusters") and options["estimator"] == "model":
-            raise ClickException("--clusters belongs to --estimator assisted and plots.")
         self.saved = self._open_fit() if command == "predict" else None
         recipe = recipe_of(self.saved) if self.saved else None
         self.inherited = inherit_accepted(recipe, options) if recipe else []
@@ -111,6 +109,8 @@ class Job:
             self._check_model()
         else:
             self._check_against(recipe)
+        if self.options.get("strata") in self.covariates:
+            raise ClickException("--strata and a --covariate cannot have the same name.")
         self.is_mapping = command != "fit"
 
         keys = "area", "fit", "holdout", "terrain", "metrics", "mask"
@@ -296,7 +296,7 @@ class Job:
                 read_granules("holdout", granules, choice, parse_crs(crs), self.options)
             )
         else:
-            plots = self.read_plots(path, self.options | {"clusters": None}, groups)
+            plots = self.read_plots(path, self.options | {"clusters": None, "strata": None}, groups)
         if is_located(plots):
             plots = write_crs(plots, crs_of(plots) or crs).lidarbhm.to_crs(crs)
         elif is_fit_located:

@@ -4,22 +4,33 @@ import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 from click import ClickException
 from tqdm.dask import TqdmCallback
 
 import xlidar
+from xlidar.cli.design import by_design, check_design
 from xlidar.cli.fitted_groups import FittedGroups, fitted_groups
 from xlidar.cli.job import Job
 from xlidar.cli.recipe import recipe_of
 from xlidar.cli.results_folder import CHANGE_REPORT, CHANGES, MAPS, REPORT
-from xlidar.cube.variables import TRACK
-from xlidar.errors import without_warnings
+from xlidar.errors import InputError, without_warnings
 from xlidar.evaluate.measurements import read_holdout
+from xlidar.report.map_test import MapTest
+from xlidar.report.workbook import write_workbook
 
 _HELD_BYTES = 2**29  # of profiles, which the map and the totals then read once between them
+
+
+class _Mapped(NamedTuple):
+    """What a report is made from. That of `fit` has none of it."""
+
+    maps: xr.Dataset | None = None
+    areas: xr.Dataset | None = None  # the model's
+    by_design: xr.Dataset | str | None = None  # or the reason why there is no such estimate
+    workbook: str = ""  # its name
 
 
 def map_and_report(job: Job, fit: xlidar.Fit) -> None:
@@ -31,7 +42,9 @@ def map_and_report(job: Job, fit: xlidar.Fit) -> None:
     if job.saved is None and job.metrics:
         job.keep_fitted_metrics(fit, recipe)
     if job.is_mapping:
+        job.messages.begin("Checking the area")
         _check_area(job, recipe, crs)
+        check_design(job, fit)
     groups = _fitted_groups(job, fit, recipe, crs)
     grids = job.grids(crs, recipe["bins"])
     for each in groups:
@@ -43,11 +56,13 @@ def map_and_report(job: Job, fit: xlidar.Fit) -> None:
             read_holdout(fit._data, holdout)
     if not all(map(job.results.has, job.names)):
         grids = list(map(partial(_held, job), grids))
-        reports = {REPORT: _map(job, fit, grids[-1]) if grids else (None, None)}
+        reports = {REPORT: _map(job, fit, grids[-1]) if grids else _Mapped()}
         if len(grids) > 1:
             reports[CHANGE_REPORT] = _change(job, fit, *grids)
-        for name, (maps, areas) in reports.items():
-            _report(job, name, fit, maps, areas, holdout)
+        validation = _validate(job, fit, grids[-1] if grids else None)
+        _warn_if_too_narrow(job, fit, validation)
+        for name, mapped in reports.items():
+            _report(job, name, fit, mapped, holdout, validation)
 
 
 def _check_area(job: Job, recipe: dict[str, Any], crs: Any) -> None:
@@ -92,35 +107,63 @@ def _held(job: Job, grid: xr.Dataset) -> xr.Dataset:
         return grid.persist()
 
 
-def _map(job: Job, fit: xlidar.Fit, grid: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
-    job.messages.say(f"Mapping {grid.sizes['x']:,} by {grid.sizes['y']:,} pixels")
-    design = job.given("estimator", "clusters")
-    has_tracks = "footprints" in recipe_of(fit) and TRACK in fit._data.plots
-    if design["estimator"] != "model" and has_tracks:
-        design.setdefault("clusters", TRACK)
-    return _write(
+def _validate(job: Job, fit: xlidar.Fit, grid: xr.Dataset | None) -> xr.Dataset | str:
+    """The map's own test; or, for the report, why there can be none."""
+    job.messages.step("Testing the map", "on data that are left out")
+    options = job.given("interval", "seed")
+    try:
+        return fit.validate(grid, **options, progress=not job.messages.quiet)
+    except InputError as error:
+        job.messages.advise(f"The map cannot be tested. {job.messages.plain(error)}")
+        return job.messages.plain(error)
+
+
+def _warn_if_too_narrow(job: Job, fit: xlidar.Fit, validation: xr.Dataset | str) -> None:
+    """Whoever takes only the map and the tables must learn of it too."""
+    for outcome, test in zip(
+        fit._data.schema.outcomes, MapTest.of_each(fit._data, validation), strict=True
+    ):
+        if test and (warning := test.warning(outcome.name)):
+            job.messages.advise(warning)
+
+
+def _map(job: Job, fit: xlidar.Fit, grid: xr.Dataset) -> _Mapped:
+    """The report has the model's areas. The tables have those of `--estimator`."""
+    job.messages.step("Mapping", f"{grid.sizes['x']:,} by {grid.sizes['y']:,} pixels")
+    interval = job.given("interval")
+    maps, areas = _map_and_total(
         job,
         MAPS,
-        partial(fit.predict, grid, support=True, **job.given("interval")),
-        partial(fit.aggregate, grid, **design, **job.given("interval")),
+        partial(fit.predict, grid, support=True, **interval),
+        partial(fit.aggregate, grid, **interval),
     )
+    with _progress(job, "Estimating from the sample"), warnings.catch_warnings(record=True) as said:
+        designed = by_design(job, fit, grid)
+    is_asked = job.options["estimator"] != "model"
+    for each in said if is_asked else ():
+        job.messages.advise(each.message)
+    _write_tables(job, MAPS, designed if is_asked else areas)
+    return _Mapped(maps, areas, designed, MAPS[-1])
 
 
-def _change(job: Job, fit: xlidar.Fit, *grids: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
-    job.messages.say("Mapping the change")
+def _change(job: Job, fit: xlidar.Fit, *grids: xr.Dataset) -> _Mapped:
+    job.messages.step("Mapping the change")
     change = partial(fit.change, *job.sensing.comparable(grids), **job.given("interval"))
-    return _write(job, CHANGES, change, change)
+    maps, areas = _map_and_total(job, CHANGES, change, change)
+    _write_tables(job, CHANGES, areas)
+    return _Mapped(maps, areas, "A change is estimated by the model alone.", CHANGES[-1])
 
 
-def _write(
+def _map_and_total(
     job: Job, names: Sequence[str], by_pixel: Any, by_area: Any
 ) -> tuple[xr.Dataset, xr.Dataset]:
-    """Write or finish a store. Write its GeoTIFF and tables anew, to agree with the report."""
-    (store, raster, *tables), messages, folder = names, job.messages, job.results.folder
+    """Write or finish a store, and write its GeoTIFF anew. Then total the polygons."""
+    (store, raster, *_), messages, folder = names, job.messages, job.results.folder
     # A resumed map warns only of its last tiles. The totals see them all, so they speak first.
     with warnings.catch_warnings(record=True) as of_map:
         by_pixel().lidarbhm.to_zarr(folder / store, resume=True, progress=not messages.quiet)
     maps = xr.open_zarr(folder / store)
+    messages.begin(f"Writing {raster}")
     maps.lidarbhm.to_geotiff(folder / raster, overwrite=job.results.has(raster), progress=False)
     job.sensing.warn_of_gaps(maps)
 
@@ -128,18 +171,29 @@ def _write(
         areas = by_area(job.area, **job.given("id", "shared_error", "seed"))
     for each in of_map:
         messages.warn_if_new(each.message)
-    for name in tables:
-        areas.lidarbhm.to_table(folder / name, overwrite=job.results.has(name))
     return maps, areas
 
 
+def _write_tables(job: Job, names: Sequence[str], areas: Any) -> None:
+    """Those with every column. They are written anew, to agree with the report."""
+    job.messages.begin("Writing the tables")
+    for name in (each for each in names if each.endswith((".csv", ".gpkg"))):
+        areas.lidarbhm.to_table(job.results.folder / name, overwrite=job.results.has(name))
+
+
 def _progress(job: Job, step: str) -> AbstractContextManager[Any]:
-    job.messages.say(step)
+    job.messages.step(step)
     return TqdmCallback(unit="task", leave=False, disable=job.messages.quiet or None)
 
 
-def _report(job: Job, name: str, fit: xlidar.Fit, maps: Any, areas: Any, holdout: Any) -> None:
-    job.messages.say(f"Writing {name}")
+def _report(
+    job: Job, name: str, fit: xlidar.Fit, mapped: _Mapped, holdout: Any, validation: Any
+) -> None:
+    """Write a report, and first any workbook that goes with it."""
+    job.messages.step(f"Writing {name}")
+    maps, areas, designed, workbook = mapped
+    if areas is not None:
+        write_workbook(job.results.folder / workbook, fit._data, areas, designed, validation)
     recipe = recipe_of(fit)
     lidars = job.sensing.lidars
     files = sum(len(each.files) for each in lidars)
@@ -158,7 +212,9 @@ def _report(job: Job, name: str, fit: xlidar.Fit, maps: Any, areas: Any, holdout
         maps,
         areas,
         holdout,
-        title=job.options.get("title"),
+        validation=validation,
+        by_design=designed,
+        **job.given("title", "carbon_fraction"),
         inputs={key: each for key, each in inputs.items() if each},
         warnings=job.messages.warnings,
         overwrite=job.results.has(name),

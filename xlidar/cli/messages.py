@@ -6,12 +6,13 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import click
 from tqdm import tqdm
 
+from xlidar.cli.waiting import Waiting, showing_waits
 from xlidar.errors import Message, Option, XlidarError, XlidarWarning
 
 _PLAIN = re.compile(r"[\w.:/\\=+-]+")  # a word that neither cmd nor PowerShell would act on
@@ -24,6 +25,17 @@ class Messages:
     def __init__(self, options: Mapping[str, Any], *, quiet: bool) -> None:
         self._options, self.quiet = options, quiet
         self.warnings: list[str] = []
+        self._waiting: Waiting | None = None
+
+    def step(self, name: str, details: str = "") -> None:
+        """Announce a step. Its name is shown again whenever it keeps the user waiting."""
+        self.begin(name)
+        self.say(f"{name} {details}".strip())
+
+    def begin(self, name: str) -> None:
+        """Name a step that is announced only if it keeps the user waiting."""
+        if self._waiting:
+            self._waiting.begin(name)
 
     def say(self, text: str) -> None:
         if not self.quiet:
@@ -33,6 +45,12 @@ class Messages:
         for line in self.plain(message).splitlines():
             if line and line not in self.warnings:
                 self.warnings.append(line)
+                self._print(f"Warning: {line}")
+
+    def advise(self, message: Any) -> None:
+        """Warn whoever runs the command, of something that the report tells in its own way."""
+        for line in self.plain(message).splitlines():
+            if line not in self.warnings:
                 self._print(f"Warning: {line}")
 
     def warn_if_new(self, message: Any) -> None:
@@ -65,10 +83,11 @@ class Messages:
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        """Take over warnings and Ctrl-C, and make any refusal one message."""
+        """Take over warnings and Ctrl-C, show waits, and make any refusal one message."""
         handler = signal.signal(signal.SIGINT, _stop)
         try:
-            with warnings.catch_warnings():
+            waits: Any = nullcontext() if self.quiet else showing_waits()
+            with warnings.catch_warnings(), waits as self._waiting:
                 warnings.simplefilter("always", XlidarWarning)
                 warnings.showwarning = self.warn
                 try:

@@ -23,8 +23,8 @@ from xlidar.geo.rasters import raster_files
 from xlidar.io.geotiff import sidecars
 
 FIT, REPORT = "fit.zarr", "report.html"
-MAPS = ("map.zarr", "map.tif", "stands.csv", "stands.gpkg")
-CHANGES = ("change.zarr", "change.tif", "change.csv", "change.gpkg")
+MAPS = ("map.zarr", "map.tif", "stands.csv", "stands.gpkg", "stands.xlsx")
+CHANGES = ("change.zarr", "change.tif", "change.csv", "change.gpkg", "change.xlsx")
 _STORES = {MAPS[0], CHANGES[0]}
 CHANGE_REPORT = "change.html"
 _FIT_REPORT = "fit-report.html"
@@ -86,6 +86,12 @@ class Results:
                 "its tables away, or pass another --out."
             )
         _protect([out / name for name in self._old], inputs)
+        for name in self._old:
+            if name.endswith(".xlsx") and earlier and name not in earlier.get(_RESULTS, ()):
+                raise ClickException(
+                    f"{out / name} was not written by the job that is there, so it is never "
+                    "replaced. Rename it, or pass another --out."
+                )
         # Only `predict` may follow `fit` unasked, and it keeps that report under another name.
         self._keeps_report = (
             FIT not in names
@@ -215,7 +221,9 @@ def _outdated(earlier: Mapping[str, Any], names: Collection[str]) -> list[str]:
         had_flights = "--time" in earlier and len(earlier.get("--lidar", ())) > 1
         if CHANGE_REPORT in earlier.get(_RESULTS, [CHANGE_REPORT] * had_flights):
             found += [*CHANGES, CHANGE_REPORT]
-    return found
+    # A workbook that the record does not list is the user's own.
+    written = earlier.get(_RESULTS, ())
+    return [name for name in found if not name.endswith(".xlsx") or name in written]
 
 
 def _present(folder: Path, names: Iterable[str]) -> list[str]:

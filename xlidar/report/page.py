@@ -20,6 +20,7 @@ from xlidar.cube.variables import TRACK, find
 from xlidar.doubts import DOUBTS, accepted_in, accepted_now
 from xlidar.errors import InputError, recording, warn
 from xlidar.evaluate.overview import Overview, covariate_names
+from xlidar.evaluate.validation import validate
 from xlidar.inference.diagnostics import complaints, summary_table
 from xlidar.io.area_tables import check_free
 from xlidar.io.migrations import upgraded_areas
@@ -29,21 +30,24 @@ from xlidar.lidar.nouns import noun_of_fit
 from xlidar.options import check_choice, check_flag
 from xlidar.plot.maps import is_change
 from xlidar.predict.estimators import SOURCES
-from xlidar.report.pictures import MapViews, name_in
-from xlidar.report.stocks import Carbon, Stocks, units_of
-from xlidar.report.validation import Validation, validate
+from xlidar.report import rounding
+from xlidar.report.map_test import MapTest
+from xlidar.report.map_views import MapViews, name_in
+from xlidar.report.notes import findings, reader_notes
+from xlidar.report.plot_scores import PlotScores, plot_spacing, score_plots
+from xlidar.report.quantities import Quantity, quantities_of, units_of
+from xlidar.report.stocks import Carbon, Stocks
 from xlidar.version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "numba", "xarray")  # that the numbers depend on
 _USUAL_INTERVAL = 0.95
-_MISSING = "\N{EN DASH}"
+_FILTERS = ("known", "number", "roughly", "percent", "cover", "margin")
 
 
 class _Part(NamedTuple):
     """What the page says of one response, apart from its maps."""
 
-    name: str
-    units: str | None
+    quantity: Quantity
     units_stated: bool
     categories: tuple[Category, ...]
     plots: np.ndarray  # their values, or their places among the categories
@@ -51,17 +55,22 @@ class _Part(NamedTuple):
     has_nasa_error: bool  # whether its totals carry the error of the model behind GEDI's biomass
     carbon: Carbon | None
     stocks: Stocks | None
-    validation: Validation
+    by_design: Stocks | None
+    test: MapTest | None
+    scores: PlotScores | None
 
     @classmethod
-    def of(cls, whole: FitData, fit: FitData, *found: Any) -> Self:
+    def of(cls, whole: FitData, fit: FitData, quantity: Quantity, *found: Any) -> Self:
         """`fit` is one of the parts of `whole`."""
         schema, sites = fit.schema, fit.model.sites
-        stated, plots = bool(schema.units.get(schema.response)), sites.response[sites.has_plot]
-        shared = schema.shared_errors.get(schema.response)
-        errors = shared, schema.response in whole.model_errors
         return cls(
-            schema.response, units_of(fit), stated, schema.categories, plots, *errors, *found
+            quantity,
+            bool(schema.units.get(schema.response)),
+            schema.categories,
+            sites.response[sites.has_plot],
+            schema.shared_errors.get(schema.response),
+            schema.response in whole.model_errors,
+            *found,
         )
 
 
@@ -72,56 +81,63 @@ def write_report(
     areas: Any,
     holdout: Any,
     *,
+    validation: Any,
+    by_design: Any,
     title: Any,
     biomass: Any,
     carbon_fraction: Any,
     inputs: Any,
     warnings: Any,
     overwrite: Any,
+    progress: Any,
 ) -> None:
+    """Check what `Fit.report` was given, work out the parts of the page, and write it."""
     template, target = _template(), _target(path, overwrite)
     if not isinstance(inputs, Mapping | None):
         raise InputError(f"inputs must map names to values; got {inputs!r:.80}.")
     carbon = _carbon(fit, biomass, carbon_fraction)
+    progress = check_flag("progress", progress)
+    nothing = [None] * len(fit.parts)
 
     with recording() as of_areas:
         areas = None if areas is None else _own(fit, "areas", areas, of_areas)
-        stocks = [None if areas is None else _stocks(fit, part, areas) for part in fit.parts]
-    interval = _interval_of(maps, areas)
-    with recording() as of_validation:
-        validations = validate(fit, holdout, interval)
+        stocks: Any = nothing if areas is None else Stocks.of_each(fit, areas)
+    designed: Any = nothing
+    if not isinstance(by_design, str | None):
+        designed = _beside(fit, by_design, areas, stocks)
     with recording() as of_maps:
-        views = None if maps is None else MapViews.of(fit, _own(fit, "maps", maps, of_maps), areas)
+        maps = None if maps is None else _own(fit, "maps", maps, of_maps)
+        views = None if maps is None else MapViews.of(fit, maps, areas)
+    interval = _interval_of(areas, maps, validation)
+    with recording() as of_validation:
+        if validation is None:
+            validation = _validate(fit, interval, progress=progress)
+        tests = MapTest.of_each(fit, validation, _lidar_share(stocks[0], views))
+        scores = score_plots(fit, holdout, interval, is_map_tested=any(tests))
     said = {
         "Fit": _of_fit(fit),
         "Map": of_maps + (views.warnings if views else []),
         "Areas": of_areas,
-        "Validation": of_validation,
+        "Validation": of_validation + (_kept(validation) if any(tests) else []),
         "Other steps": _given(warnings),
     }
+    messages = _distinct(said)
     untimed = fit.posterior.copy()  # so that the same work gives the same file
     untimed.attrs.pop("seconds", None)
-    noun = noun_of_fit(fit)
-    by_track = noun == "footprint" and TRACK in fit.schema.groupings
+    columns = quantities_of(fit), carbon, stocks, designed, tests, scores
     page = template.render(
+        **_description(fit),
         title=title and str(title),
-        parts=list(map(partial(_Part.of, fit), fit.parts, carbon, stocks, validations)),
-        noun=noun,
-        causes={key: text.replace("plot", noun) for key, text in SOURCES.items()},
-        spectra=[each.name for each in fit.schema.spectra],
-        has_profiles=bool(fit.schema.signal),
-        located=fit.schema.is_located,
-        covariates=covariate_names(fit.schema),
-        groups=[name for name in fit.schema.groupings if not (by_track and name == TRACK)],
-        by_track=by_track,
-        timed=fit.schema.time is not None,
-        length_unit=fit.length_unit.name,
+        parts=list(map(partial(_Part.of, fit), fit.parts, *columns)),
         maps=views,
         interval=interval,
-        warnings=_distinct(said),
-        accepted=_accepted(fit.posterior, maps, areas),
+        no_design=findings(by_design) if isinstance(by_design, str) else None,
+        no_test=findings(validation) if isinstance(validation, str) else None,
+        warnings=messages,
+        notes=reader_notes(line for _, line in messages),
+        accepted=_accepted(fit.posterior, maps, areas, by_design, validation),
         inputs=[(str(key), _text(value)) for key, value in (inputs or {}).items()],
-        overview=Overview.of(replace(fit, posterior=untimed)).sections,
+        overview=Overview.of(replace(fit, posterior=untimed), interval).sections,
         fit=untimed.attrs,
         fingerprint=fit.fingerprint(),
         version=__version__,
@@ -130,6 +146,60 @@ def write_report(
     )
     with replacing(target) as staging, as_store_error(target):
         staging.write_text(page, encoding="utf-8", errors="backslashreplace")
+
+
+def _validate(fit: FitData, interval: float, *, progress: bool) -> xr.Dataset | str:
+    """The test of the ground that the data span, or else the reason why there can be none."""
+    try:
+        return validate(fit, None, interval=interval, seed=0, progress=progress)
+    except InputError as error:
+        return str(error)
+
+
+def _lidar_share(stocks: Stocks | None, views: MapViews | None) -> float:
+    """That of the areas, or else of the map, at one date. It is NaN if neither tells it."""
+    whole = stocks.whole if stocks and "time_before" not in stocks.attrs else None
+    share = float((whole or {}).get("lidar_share", math.nan))
+    if math.isnan(share) and views and views.blind_share is not None:
+        return 1 - views.blind_share
+    return share
+
+
+def _description(fit: FitData) -> dict[str, Any]:
+    """What the fit was made from, by the names that the templates use."""
+    noun = noun_of_fit(fit)
+    by_track = noun == "footprint" and TRACK in fit.schema.groupings
+    return {
+        "noun": noun,
+        "causes": {key: text.replace("plot", noun) for key, text in SOURCES.items()},
+        "spectra": [each.name for each in fit.schema.spectra],
+        "has_profiles": bool(fit.schema.signal),
+        "located": fit.schema.is_located,
+        "covariates": covariate_names(fit.schema),
+        "groups": [name for name in fit.schema.groupings if not (by_track and name == TRACK)],
+        "by_track": by_track,
+        "timed": fit.schema.time is not None,
+        "length_unit": fit.length_unit.name,
+        "spacing": plot_spacing(fit),
+    }
+
+
+def _beside(fit: FitData, by_design: Any, areas: xr.Dataset | None, stocks: Any) -> list[Stocks]:
+    """The design-based estimates, which must be for the same ground and interval as the model's."""
+    by_design = _own(fit, "by_design", by_design, [])
+    if by_design.attrs.get("estimator") == "model":
+        raise InputError('by_design must come from the estimator "assisted" or "plots".')
+    if areas is None or areas.attrs.get("estimator", "model") != "model" or is_change(areas):
+        raise InputError("by_design stands beside the model's fit.aggregate. Pass that as areas.")
+    for key in ("interval", "time"):
+        if by_design.attrs.get(key) != areas.attrs.get(key):
+            raise InputError(f"by_design and areas differ in their {key}. Give both the same.")
+    found = Stocks.of_each(fit, by_design)
+    wholes = [each[0].whole or {} for each in (found, stocks)]
+    sizes = [each.get("hectares", each.get("points")) for each in wholes]
+    if None not in sizes and not math.isclose(*sizes, rel_tol=0.005):
+        raise InputError("by_design and areas are not for the same ground. Give both the same.")
+    return found
 
 
 def _target(path: Any, overwrite: Any) -> Path:
@@ -166,14 +236,9 @@ def _carbon(fit: FitData, biomass: Any, fraction: Any) -> list[Carbon | None]:
     return found
 
 
-def _stocks(fit: FitData, part: FitData, areas: xr.Dataset) -> Stocks:
-    name = name_in(areas, part.schema.response)
-    return Stocks.of(areas, name, units_of(part), fit.schema.prefix(name))
-
-
 def _own(fit: FitData, role: str, result: Any, record: list[str]) -> xr.Dataset:
     """Check that a result is this fit's, and add the warnings that it keeps to the record."""
-    call, dim = {"maps": ("predict", "x"), "areas": ("aggregate", "area")}[role]
+    call, dim = ("predict", "x") if role == "maps" else ("aggregate", "area")
     if not isinstance(result, xr.Dataset) or dim not in {*result.dims, *result.coords}:
         raise InputError(f"{role} must be the Dataset of fit.{call}; got {result!r:.80}.")
     result = upgraded_areas(with_own_names(result))
@@ -192,11 +257,11 @@ def _own(fit: FitData, role: str, result: Any, record: list[str]) -> xr.Dataset:
     return result
 
 
-def _accepted(*results: xr.Dataset | None) -> list[tuple[str, str]]:
+def _accepted(*results: Any) -> list[tuple[str, str]]:
     """Each doubt that was accepted for any of these, or for the page, and what that vouches for."""
     names = set(accepted_now())
     for result in results:
-        names.update(() if result is None else accepted_in(result.attrs))
+        names.update(accepted_in(result.attrs) if isinstance(result, xr.Dataset) else ())
     return [(name, DOUBTS[name]) for name in sorted(names)]
 
 
@@ -237,26 +302,11 @@ def _template() -> Any:
     jinja2 = extras.require("jinja2", extra="report")
     extras.require("matplotlib", extra="report")
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("xlidar.report", "."),
+        loader=jinja2.PackageLoader("xlidar.report", "templates"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"number": _number, "percent": _percent}
+    environment.filters |= {name: getattr(rounding, name) for name in _FILTERS}
     return environment.get_template("page.html")
-
-
-def _number(value: float, like: float | None = None, digits: int = 3) -> str:
-    """With the decimals that give `like`, or the value itself, so many significant digits."""
-    if not math.isfinite(value):
-        return _MISSING
-    size = abs(value if like is None else like)
-    decimals = digits - 1 - math.floor(math.log10(size)) if 0 < size < math.inf else 0
-    return f"{value:z,.{max(decimals, 0)}f}".replace("-", "\N{MINUS SIGN}")
-
-
-def _percent(share: float, decimals: int = 0) -> str:
-    if 0 < share < 0.005 / 10**decimals:
-        return f"<{10**-decimals:g}%"
-    return f"{share:.{decimals}%}" if math.isfinite(share) else _MISSING

@@ -12,19 +12,17 @@ from xlidar.cube.fit_data import FitData
 from xlidar.cube.units import Total, conversion, total_of
 from xlidar.errors import InputError
 from xlidar.options import check_flag
-from xlidar.predict.all_areas import over_areas, relative_widths, together
+from xlidar.plot.maps import is_change
+from xlidar.predict.all_areas import over_areas, together
 from xlidar.predict.area_records import read_records
 from xlidar.predict.estimators import SOURCES
+from xlidar.report.map_views import name_in
+from xlidar.report.quantities import units_of
 
-_PRECISION = 0.9  # the interval whose half-width is given as a share of the mean
+_OF_AN_AREA = ("area", "hectares", "polygon_hectares", "points", "lidar_share", "novel_share")
 _CO2 = 44 / 12  # by mass, to its carbon
 _BIOMASS = re.compile(r"biomass|(?<![a-z])(agbd?|bgbd?)(?![a-z])", re.IGNORECASE)
 _CARBON = re.compile(r"carbon|(?<![a-z])(c|co2e?)(?![a-z])", re.IGNORECASE)
-
-
-def units_of(fit: FitData) -> str | None:
-    """Of a fit's one response."""
-    return None if fit.schema.categories else fit.schema.units_of(fit.schema.response)
 
 
 class Carbon(NamedTuple):
@@ -76,42 +74,66 @@ class Stocks:
     attrs: dict[str, Any]
 
     @classmethod
-    def of(cls, areas: xr.Dataset, name: str, units: str | None, prefix: str) -> Self:
-        """`prefix` starts the names of the response's `plots` and `reason`."""
+    def of_each(cls, fit: FitData, areas: xr.Dataset) -> list[Self]:
+        """For each of the fit's responses."""
         areas = over_areas(areas)
         if not areas.sizes["area"]:
             raise InputError("There are no areas to report. Check the selection.")
-        records, whole = read_records(areas), together(areas)
-        has_classes = areas[f"{name}_mean"].ndim > 1
-        widths = of_whole = np.array(np.nan)
-        if not has_classes:
-            widths, of_whole = relative_widths(areas, name, _PRECISION)
+        whole = together(areas)
+        return [cls._of(fit, part, areas, whole) for part in fit.parts]
+
+    @classmethod
+    def _of(cls, fit: FitData, part: FitData, areas: xr.Dataset, whole: xr.Dataset | None) -> Self:
+        name = name_in(areas, part.schema.response)
+        prefix = fit.schema.prefix(name)
         last, sources = None, {}
         if whole is not None:
-            (last,) = _rows(whole, name, prefix, of_whole)
+            (last,) = _rows(whole.assign_attrs(areas.attrs), name, prefix)
             shares = {key: whole.get(f"{name}_{key}_share") for key in SOURCES}
             sources = {k: v.item() for k, v in shares.items() if v is not None and v.ndim == 1}
+        records = read_records(areas)
         settings = records[0].settings if records else {}
         return cls(
-            areas["category"].values.tolist() if has_classes else [],
-            _rows(areas, name, prefix, widths),
+            areas["category"].values.tolist() if areas[f"{name}_mean"].ndim > 1 else [],
+            _rows(areas, name, prefix),
             last,
             {key: share for key, share in sources.items() if share > 0},
-            total_of(units) or Total(None, np.nan),
+            total_of(units_of(part)) or Total(None, np.nan),
             settings.get("label_name", "area"),
             areas.attrs | ({"draws": settings["draws"]} if settings else {}),
         )
 
+    @property
+    def has_estimate(self) -> bool:
+        """Whether all the areas together have one."""
+        return self.whole is not None and bool(np.isfinite(self.whole["mean"]).all())
 
-def _rows(areas: xr.Dataset, name: str, prefix: str, widths: Any) -> list[dict[str, Any]]:
-    """`widths` are those of the intervals at `_PRECISION`, over the means."""
+    def largest(self, key: str) -> float:
+        """The largest size in a column. It is NaN if the column is absent or unknown throughout."""
+        return float(np.fmax.reduce(np.abs([row.get(key, np.nan) for row in self.rows]), None))
+
+    def has(self, key: str) -> bool:
+        """Whether any area has a value in this column."""
+        return not np.isnan(self.largest(key))
+
+
+def _rows(areas: xr.Dataset, name: str, prefix: str) -> list[dict[str, Any]]:
+    """`prefix` starts the names of the response's `plots` and `reason`."""
     areas = areas.transpose("area", ...)
-    keys = {key: key for key in ("area", "hectares", "polygon_hectares", "points", "novel_share")}
-    keys |= {key: prefix + key for key in ("plots", "reason")}
+    keys = {key: key for key in _OF_AN_AREA} | {key: prefix + key for key in ("plots", "reason")}
     columns = {key: np.ravel(areas[own]) for key, own in keys.items() if own in areas.variables}
     for key, start in {"mean": name, "total": f"{name}_total"}.items():
         names = [f"{start}_{each}" for each in ("mean", "lower", "upper")]
         if all(each in areas for each in names):
             columns[key] = np.stack([areas[each] for each in names], axis=1)
-    columns["half_width"] = np.broadcast_to(widths / 2, len(columns["mean"]))
+    columns["margin"] = _margins(*columns["mean"].swapaxes(0, 1), is_change=is_change(areas))
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _margins(
+    mean: np.ndarray, lower: np.ndarray, upper: np.ndarray, *, is_change: bool
+) -> np.ndarray:
+    """Half of each interval, over its mean. A change that may be zero has none."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        margins = (upper - lower) / 2 / np.abs(mean)
+    return np.where(is_change & (lower <= 0) & (upper >= 0), np.nan, margins)

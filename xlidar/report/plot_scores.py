@@ -16,14 +16,14 @@ from xlidar.evaluate.residuals import left_out_forecasts, left_out_probabilities
 from xlidar.evaluate.scores import DRAWS, class_totals
 from xlidar.models.sites import Sites
 from xlidar.plot.checks import draw_reliability, draw_scatter
-from xlidar.report.pictures import picture
-from xlidar.report.stocks import units_of
+from xlidar.report.pictures import figure_url
+from xlidar.report.quantities import units_of
 
 _SAME_PLACE = 1.0  # in the fit's unit of length
 
 
 @dataclass(frozen=True)
-class Validation:
+class PlotScores:
     held_out: bool
     count: int
     picture: str
@@ -53,7 +53,7 @@ class Validation:
         draw, confusion = partial(draw_scatter, table, name, units_of(fit), interval), None
         if categories:
             codes, chances = table[0].astype(int), table[1:].T
-            draw = partial(draw_reliability, codes, chances, name, categories)
+            draw = partial(draw_reliability, codes, chances, name, categories, interval=interval)
             confusion = np.zeros((len(categories),) * 2, int)
             np.add.at(confusion, (codes, chances.argmax(axis=1)), 1)
             score = partial(_class_scores, np.bincount(fitted.response.astype(int)) / len(fitted))
@@ -61,7 +61,7 @@ class Validation:
         return cls(
             holdout is not None,
             len(plots),
-            picture(draw),
+            figure_url(draw),
             {group: score(*each) for group, each in groups.items() if each.size},
             confusion,
             any(each.size for each in blind.values()),
@@ -70,7 +70,7 @@ class Validation:
 
 
 def _nearness(fit: FitData, fitted: Sites, holdout: Sites | None) -> tuple[float | None, int]:
-    """A `Validation`'s distance and revisits."""
+    """The distance and the revisits of `PlotScores`."""
     if not fit.schema.is_located:
         return None, 0
     places = np.unique(fitted.xy, axis=0) if fit.schema.time else fitted.xy
@@ -83,19 +83,31 @@ def _nearness(fit: FitData, fitted: Sites, holdout: Sites | None) -> tuple[float
     return float(np.median(distances)), revisits
 
 
-def validate(fit: FitData, holdout: Any, interval: float) -> list[Validation]:
-    """For each response. One that the holdout lacks is cross-validated."""
-    if holdout is None:
-        return [Validation.of(part, None, interval) for part in fit.parts]
-    if not (sites := read_holdout(fit, holdout)).has_plot.any():
-        raise InputError(
-            f"The holdout has no {fit.schema.response} to validate with. Leave it out, and the "
-            "report cross-validates."
-        )
+def score_plots(
+    fit: FitData, holdout: Any, interval: float, *, is_map_tested: bool
+) -> list[PlotScores | None]:
+    """For each response, the scores of its plots in the holdout.
+
+    Without any, each fitted plot is left out in turn. That flatters, so it is done only if there
+    is no test of the map.
+    """
+    held: list[Sites | None] = [None] * len(fit.parts)
+    if holdout is not None:
+        if not (sites := read_holdout(fit, holdout)).has_plot.any():
+            raise InputError(
+                f"The holdout has no {fit.schema.response} to validate with. Leave it out, and the "
+                "report cross-validates."
+            )
+        held = [own[own.has_plot] if own.has_plot.any() else None for own in sites.by_response()]
     return [
-        Validation.of(part, own[own.has_plot] if own.has_plot.any() else None, interval)
-        for part, own in zip(fit.parts, sites.by_response(), strict=True)
+        None if own is None and is_map_tested else PlotScores.of(part, own, interval)
+        for part, own in zip(fit.parts, held, strict=True)
     ]
+
+
+def plot_spacing(fit: FitData) -> float | None:
+    """The median distance from a fitted plot to the nearest other, if they have coordinates."""
+    return _nearness(fit, fit.model.sites[fit.model.sites.has_plot], None)[0]
 
 
 def _predict(

@@ -1,0 +1,44 @@
+"""Warnings as notes for the report's reader, who has the page and cannot run anything.
+
+A warning states a finding, and may go on to say what to type. A note is the finding alone. The
+whole warnings stay on the page too, among what is needed to repeat the work.
+"""
+
+import re
+from collections.abc import Iterable
+
+_SENTENCE_END = re.compile(r"(?<=[.!?])\s+")
+_ADVICE = re.compile(
+    r"^(?:(?:If|To|For)\b[^.]*?[,:] |Otherwise |Then )?"
+    r"(?i:pass|set|raise|check|use|add|give|leave|join|fill|convert|correct|keep|look|finish|"
+    r"select|multiply|download|make|read|fit|call|compare|choose|name|divide|map) "
+)
+_CODE = re.compile(r"(?<!\S)--[a-z]|\b[a-z_]+=|\.(?:rio|lidarbhm|set_crs)\b|\bxlidar\.|`\w+`")
+_OF_CONVERGENCE = re.compile(
+    r"R-hat is|The effective sample size|too few distinct draws|ended in a divergence"
+)
+_UNSETTLED = "The computation of the model did not settle fully, so the intervals are rough."
+_PLAINER = {r"\bNaN\b": "blank", r"(?<=\d) m2\b": " m²"}
+
+
+def reader_notes(warnings: Iterable[str]) -> list[str]:
+    """Each distinct finding once."""
+    return list(dict.fromkeys(map(findings, warnings)))
+
+
+def findings(warning: str) -> str:
+    """A warning without its sentences of advice. The first sentence always stays."""
+    first, *others = _SENTENCE_END.split(warning.strip())
+    if _OF_CONVERGENCE.search(first):
+        return _UNSETTLED
+    text = " ".join([first, *(each for each in others if not _is_advice(each))])
+    if _OF_CONVERGENCE.search(text):
+        text = f"{first} {_UNSETTLED}"
+    for term, plain in _PLAINER.items():
+        text = re.sub(term, plain, text)
+    return text
+
+
+def _is_advice(sentence: str) -> bool:
+    is_remedy = sentence.endswith("avoid that.")
+    return is_remedy or bool(_ADVICE.search(sentence) or _CODE.search(sentence))
