@@ -271,7 +271,7 @@ def test_one_track_gives_a_reason_for_a_design_based_estimate():
         f"map --plots one --imagery 2020.tif {AREA} --holdout l4a/2023 --resolution 100 "
         "--estimator plots --method laplace --out out"
     )
-    assert pd.read_csv("out/stands.csv")["reason"][0].startswith("1 cluster(s)")
+    assert pd.read_csv("out/stands.csv")["reason"][0].startswith("1 track(s)")
 
 
 def test_an_interval_is_a_share():
