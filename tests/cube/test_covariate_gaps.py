@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from factor_forests import stands
-from gedi_landscapes import PIXEL, blank_grid, image, landscape, shots
+from gedi_landscapes import PIXEL, blank_grid, dated, image, landscape, shots
 
 import xlidar
 from xlidar.models.filled_covariates import CovariateFiller
@@ -22,6 +22,10 @@ def land():
 def places(land, scene):
     both = shots(land, apart=8), blank_grid(land)
     return [each.lidarbhm.with_imagery(scene, resolution=PIXEL).compute() for each in both]
+
+
+def without_model_error(cube):
+    return cube.assign(agbd=cube["agbd"].drop_attrs()).drop_dims("model_parameter")
 
 
 def test_missing_covariates_get_their_mean_given_the_others():
@@ -45,7 +49,7 @@ def test_a_cloud_is_mapped_with_wider_intervals_that_hold(land, trend, hidden):
     is_cloud = (land["y"] // 400 + land["x"] // 400) % 2 == 0
     cube, grid = places(land, image(land))
     cloudy = places(land, image(land).where(~(is_cloud & land["band"].isin(hidden))))[1]
-    fit = cube.lidarbhm.fit(covariates="imagery", trend=trend, **OPTIONS)
+    fit = without_model_error(cube).lidarbhm.fit(covariates="imagery", trend=trend, **OPTIONS)
     clear = fit.predict(grid).compute()
     with pytest.warns(xlidar.XlidarWarning, match="lack some bands"):
         found = fit.predict(cloudy).compute()
@@ -124,3 +128,25 @@ def test_classes_that_are_misspelled_or_mostly_unseen_are_refused(land, with_cov
     water = np.where(np.arange(64) < 50, "water", cover)
     masked = blank_grid(land).assign(cover=(("y", "x"), water), mask=(("y", "x"), water != "water"))
     assert fit.predict(masked)["agbd_mean"].count() == 14 * 64
+
+
+def test_a_total_under_much_cloud_is_neither_surer_nor_far_less_sure_than_with_no_imagery(land):
+    cube, grid = places(land, image(land).where(land["x"] > land["x"].quantile(0.7)))
+    grid["all"] = ("y", "x"), np.ones((64, 64), int)
+    cube = without_model_error(cube)
+    fits = (cube.lidarbhm.fit(covariates=each, **OPTIONS) for each in ("imagery", ()))
+    cloudy, plain = (each.aggregate(grid, "all", draws=100, seed=0)["agbd_sd"] for each in fits)
+    assert 0.8 * plain < cloudy < 3 * plain
+
+
+def test_change_under_a_cloud_at_both_dates_is_as_unsure_as_with_no_imagery():
+    land = landscape(seed=8, side=56, cleared=0.2)
+    clear, *_ = dated(land, apart=8)
+    land["bands"] = land["bands"].where(land["x"] > land["x"].median())
+    _, *dates = dated(land, apart=8)
+    hidden = (land["stand"] + 1).where(land["x"] < land["x"].median() - 100, 0).variable
+    before, after = (each.compute().assign(zone=hidden, mask=hidden > 0) for each in dates)
+    fits = (clear.lidarbhm.fit(covariates=each, time="year", **OPTIONS) for each in ("imagery", ()))
+    changes = (each.change(before, after, "zone", draws=100, seed=0) for each in fits)
+    cloudy, plain = (each["agbd_change_sd"].mean() for each in changes)
+    assert 0.8 * plain < cloudy < 2 * plain

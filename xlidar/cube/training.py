@@ -188,7 +188,11 @@ def read_cube(
     rows = np.flatnonzero(used)[order][sites.has_plot]
     plots = read_plot_table(ds, sizes, rows, leave_out={"x", "y", *responses})
     schema = replace(schema.with_outcomes(outcomes), groups=tuple(groupings))
-    of_models = {name: read_model_error(ds, name, sizes, rows) for name in responses}
+    each_response = zip(responses, sites.by_response(), strict=True)
+    of_models = {
+        name: read_model_error(ds, name, sizes, rows, own.has_plot[sites.has_plot])
+        for name, own in each_response
+    }
     model_errors = {name: each for name, each in of_models.items() if each is not None}
     return Cube(sites, heights, schema, plots, model_errors)
 

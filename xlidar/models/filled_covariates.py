@@ -79,15 +79,15 @@ class FillingError(NamedTuple):
     def variance(self) -> np.ndarray:
         return self.shared_variance + self.local_variance
 
-    def with_second_opinion(
+    def joined_with(
         self, found: np.ndarray, other: np.ndarray, other_variance: np.ndarray
-    ) -> tuple[np.ndarray, Self]:
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Join the regression's values (place,) with an `other` estimate of them, from independent
         evidence. Both started from its level, so that is counted once:
 
             1 / e = 1 / e_own + 1 / e_other - 1 / whole
 
-        Returns how far the values move, and the error that is left.
+        Returns how far the values move, and the variance e that is left.
         """
         whole = self.whole_variance + 1e-300
         own = np.minimum(self.variance / whole, 1.0)
@@ -95,10 +95,7 @@ class FillingError(NamedTuple):
         kept = others / (own + others - own * others)  # e / e_own
         of_own = (found - self.level) * kept
         of_other = (other - self.level) * kept * own / others
-        left = self._replace(
-            shared_variance=kept * self.shared_variance, local_variance=kept * self.local_variance
-        )
-        return self.level + of_own + of_other - found, left
+        return self.level + of_own + of_other - found, kept * self.variance
 
 
 class FillingTrial:

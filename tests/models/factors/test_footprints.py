@@ -213,3 +213,16 @@ def test_change_holds_growth_and_clearing_and_the_models_error_cancels():
     stock = fit.aggregate(after, "all", draws=100, seed=0)
     of_change = change["agbd_change_sd"] * np.sqrt(change["agbd_change_shared_error_share"])
     assert 0 < of_change < 0.2 * stock["agbd_sd"] * np.sqrt(stock["agbd_shared_error_share"])
+
+
+def test_a_giant_shot_in_a_field_spoils_no_map_but_stays_in_the_total(
+    cube, fit, grid, mapped, truth
+):
+    agbd = cube["agbd"].copy()
+    agbd[cube["is_forest"].values.argmin()] = 2500
+    spoiled = cube.assign(agbd=agbd).lidarbhm.fit(accept="heavy-plots", **OPTIONS)
+    assert rmse(spoiled.predict(grid).compute(), truth) < 1.2 * rmse(mapped, truth)
+    total, clean = whole(spoiled, grid), whole(fit, grid)
+    expected = (agbd.mean() / cube["agbd"].mean()).item()
+    assert total["agbd_mean"] / clean["agbd_mean"] == pytest.approx(expected, rel=0.02)
+    assert total["agbd_sd"] > 1.1 * clean["agbd_sd"]

@@ -219,8 +219,8 @@ class SurfaceModel(Model):
     def log_likelihoods(self, draws: Draws) -> np.ndarray:
         raise InputError(
             Message(
-                "A learned trend has no likelihood whose parameters can be counted, so it has no "
-                "DIC. Compare fits by cross_validate, or fit with ",
+                "DIC counts a model's parameters, which boosted trees do not have, so this fit has "
+                "none. Compare fits by cross_validate, or fit with ",
                 Option("trend", "regression"),
                 ".",
             )
@@ -264,7 +264,9 @@ class SurfaceModel(Model):
     def parameters(self) -> dict[str, Parameter]:
         own = {
             "tau2_y": Parameter((), "variance of a footprint's own scatter", _SQUARED, None),
-            "sigma2_v": Parameter(("range",), "variance of the residual process v", _SQUARED, None),
+            "sigma2_v": Parameter(
+                ("range",), "variance of v at each range, in x's units", _SQUARED, None
+            ),
             **self._group_parameters,
         }
         if self.sites.is_dated:
@@ -311,6 +313,7 @@ class SurfaceModel(Model):
         for number, surface in enumerate(self.surfaces):
             arrays |= storage.bridge_arrays(number, surface.bridge)
             arrays[f"surface{number}.fold"] = (f"surface{number}.fold.0",), surface.fold
+            arrays[f"surface{number}.error_of_giants"] = (), np.array(surface.error_of_giants)
         return settings, arrays
 
     @classmethod
@@ -329,7 +332,9 @@ class SurfaceModel(Model):
             bridge = storage.restore_bridge(number, geometry, arrays)
             assert bridge is not None
             link = restore_link(own["transform"], own, measured)
-            surfaces.append(FootprintSurface(bridge, link, arrays[f"surface{number}.fold"]))
+            fold = arrays[f"surface{number}.fold"]
+            of_giants = float(arrays[f"surface{number}.error_of_giants"])
+            surfaces.append(FootprintSurface(bridge, link, fold, of_giants))
         return cls(sites, layout, geometry, tuple(one.link for one in surfaces), tuple(surfaces))
 
 

@@ -1,4 +1,4 @@
-"""Maps, change and joint draws of a `SurfaceModel`. All three describe one `Outcome`."""
+"""Maps, change and joint draws of a `SurfaceModel`. All three describe one distribution."""
 
 from collections.abc import Sequence
 

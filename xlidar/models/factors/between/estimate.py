@@ -40,18 +40,6 @@ class Estimate(NamedTuple):
             offsets=factor[:, None] * self.offsets,
         )
 
-    def with_error(self, shared: np.ndarray, local: np.ndarray) -> Self:
-        """With two further errors (place,).
-
-        `shared` is a slope on the mean of the trend's normals, which a jackknife leaves unused.
-        `local` is a variance, which is split between the field and the nugget as their own are.
-        """
-        folds = self.trend_error.shape[1]
-        return self._replace(
-            spread=np.sqrt(self.spread**2 + local / (self.field_variance + self.nugget)),
-            trend_error=self.trend_error + shared[:, None] / np.sqrt(folds),
-        )
-
     def in_areas(self, error: np.ndarray) -> Self:
         """With the `error` (place, normal) from the offsets of areas that were not the fit's
         groups, in units of the spread. That error replaces as much of the nugget and the field."""

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from xlidar.models.contract import Predictive
 from xlidar.models.factors.between.covariance import fixed_slopes
 from xlidar.models.factors.between.estimate import Estimate
+from xlidar.models.factors.between.learners import FOLDS
 from xlidar.models.factors.between.learning import learn_discount
 from xlidar.models.factors.between.surface import Bridge, Surface, jackknife, trend_at_sites
 from xlidar.models.factors.between.trend import between_sites, spatial_folds
@@ -27,10 +28,11 @@ from xlidar.models.sites import Places, Sites
 from xlidar.models.transforms import Identity
 
 FEWEST_FOOTPRINTS = 60  # that a trend can be learned from
+_GIANTS = 5, 20  # the least and the most rank of the value that sets the cap
 _STEP = 0.05  # of a finite difference, in sds
 
 
-class Outcome(NamedTuple):
+class TransformedNormal(NamedTuple):
     """The normal variable whose back-transform is the response at some places.
 
     It is `mean`, plus `gain` times the errors that the `estimate` shares between places, plus
@@ -62,36 +64,44 @@ class FootprintSurface:
     bridge: Bridge  # the surface and its discount. It has no features to give
     link: Identity
     fold: np.ndarray  # (datum,), which the trend's learners left out in turn
+    error_of_giants: float  # the relative error that `_without_giants` gives every place
 
     @classmethod
     def learn(cls, geometry: Geometry, sites: Sites, link: Identity) -> tuple[Self, Posterior]:
         """For the one response of these `sites`; with the posterior of the field's covariance."""
         plots = np.flatnonzero(sites.has_plot)
-        teachers = plots[_teach(sites.is_filled[plots])]
-        others = np.setdiff1d(plots, teachers)
-        rows = np.append(teachers, others)
-        tree = KDTree(sites.xy[teachers], balanced_tree=False)
+        training = plots[_is_for_training(sites.is_filled[plots])]
+        others = np.setdiff1d(plots, training)
+        rows = np.append(training, others)
+        tree = KDTree(sites.xy[training], balanced_tree=False)
         fold = spatial_folds(tree.data)
         fold = np.append(fold, fold[tree.query(sites.xy[others])[1]])
-        values = sites.response[rows]
+        values, error_of_giants = _without_giants(sites.response[rows])
         error = _error_variance(values, sites.response_sd[rows])
-        surface, posterior = Surface.learn(geometry, rows, values, fold, error, len(teachers))
+        surface, posterior = Surface.learn(geometry, rows, values, fold, error, len(training))
 
         discount = 0.0
         if link.is_never_negative:
             probes = between_sites(tree.data, np.random.default_rng(0))
-            between = replace(sites[teachers[tree.query(probes)[1]]], xy=probes)
+            between = replace(sites[training[tree.query(probes)[1]]], xy=probes)
             discount = learn_discount(surface(between))
         bridge = Bridge(surface, np.empty((0, 0)), 1.0, discount)
-        return cls(bridge, link, fold), posterior
+        return cls(bridge, link, fold, error_of_giants), posterior
 
-    def __call__(self, places: Places) -> Outcome:
+    def __call__(self, places: Places) -> TransformedNormal:
         """The shared errors get the gain that leaves them their full size after the
         back-transform, since the means of areas consist of them."""
         estimate = self.bridge.estimate(places)
+        if (
+            self.error_of_giants
+        ):  # It goes on the mean of the normals, which a jackknife leaves free.
+            shared = self.error_of_giants * estimate.mean[:, None] / np.sqrt(FOLDS)
+            estimate = estimate._replace(trend_error=estimate.trend_error + shared)
         mean, variance = matching_normal(self.link, estimate.mean, estimate.variance)
         most = np.sqrt(variance / estimate.shared_variance)
-        return Outcome(estimate, mean, variance, np.minimum(1 / self._slope(mean, variance), most))
+        return TransformedNormal(
+            estimate, mean, variance, np.minimum(1 / self._slope(mean, variance), most)
+        )
 
     def _slope(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """Of the back-transform's mean, in that of the normal."""
@@ -113,7 +123,8 @@ class FootprintSurface:
         by_fold, of_filling = trend_at_sites(surface.trend, sites, surface.rows)
         trend = by_fold[np.arange(len(data)), self.fold]
         spread = surface.spread(trend)
-        known = _error_variance(data.response, data.response_sd)
+        measured = _without_giants(data.response)[0]
+        known = _error_variance(measured, data.response_sd)
 
         graph = Graph.of(data.xy, data.time, surface.field.lattice, groups=data.groups)
         terms = [surface.level, *fixed_slopes(surface.slope, graph, surface.scores)]
@@ -122,7 +133,7 @@ class FootprintSurface:
         terms += group_terms(effects, graph, data)
         names = (each.variance.name for each in effects)
         values |= dict(zip(names, surface.offsets.variances, strict=True))
-        table = np.column_stack([np.ones(len(data)), (data.response - trend) / spread])
+        table = np.column_stack([np.ones(len(data)), (measured - trend) / spread])
         solver = Solver(graph, terms, table, (known + of_filling) / spread**2)
         visits = same_spots(data.xy) if sites.is_dated else None
         kriged, variance = solver.leave_out(values, np.sqrt(surface.level.variances[:1]), visits)
@@ -148,13 +159,13 @@ class FootprintSurface:
 
     def describe(self) -> dict[str, str]:
         surface = self.bridge.surface
-        learners = ("lines", "smooth curves", "boosted trees")[: len(surface.trend.learners)]
+        learners = ("elastic net", "kernel ridge", "boosted trees")[: len(surface.trend.learners)]
         trend = f"{', '.join(learners)}, learned from {surface.profiles:,} footprints"
-        shape = f"{self.link.name or 'none'}, for the shape of a place's interval alone"
+        shape = f"{self.link.name or 'none'}, which skews pixels' intervals and leaves their means"
         return {"trend": trend if learners else "a constant", "transform": shape}
 
 
-def _teach(is_filled: np.ndarray) -> np.ndarray:
+def _is_for_training(is_filled: np.ndarray) -> np.ndarray:
     """Which footprints the trend is learned from, by their `Places.is_filled`: those with all their
     covariates or, if most lack some, those with half. The others are still kriged from."""
     lacking = is_filled.mean(axis=1)
@@ -162,6 +173,22 @@ def _teach(is_filled: np.ndarray) -> np.ndarray:
     if np.count_nonzero(lacking == 0) >= max(has_half.sum() / 2, FEWEST_FOOTPRINTS):
         return lacking == 0
     return has_half | (has_half.sum() < FEWEST_FOOTPRINTS)
+
+
+def _without_giants(values: np.ndarray) -> tuple[np.ndarray, float]:
+    """Cap the few values that are over twice as large as all others, such as shots of a cloud.
+
+    They would spoil the map around them and the spread of their kind of ground. Yet they may be
+    real, so what is cut off is shared among all the values, and the mean stays as it was. Also
+    returns the sampling error of that share, relative to the mean.
+    """
+    rank = int(np.clip(len(values) // 100, *_GIANTS))
+    cap = 2 * np.partition(values, -rank)[-rank]
+    if values.min() < 0 or not 0 < cap < values.max():
+        return values, 0.0
+    capped = np.minimum(values, cap)
+    total = values.sum()
+    return capped * total / capped.sum(), float(np.linalg.norm(values - capped) / total)
 
 
 def _error_variance(values: np.ndarray, sd: np.ndarray) -> np.ndarray:

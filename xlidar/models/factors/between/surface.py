@@ -11,12 +11,13 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self, TypeVar
+from typing import Self
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from xlidar.models.factors.between.blending import Blend, blend
+from xlidar.models.factors.between.clouds import under_clouds, without_covariates
 from xlidar.models.factors.between.covariance import fixed_slopes, learn_covariance
 from xlidar.models.factors.between.estimate import Estimate, Spread
 from xlidar.models.factors.between.learners import FOLDS
@@ -33,6 +34,7 @@ from xlidar.models.factors.kriging import (
 )
 from xlidar.models.factors.linear import BEYOND
 from xlidar.models.factors.offsets import (
+    NORMALS,
     OFFSET_NEIGHBOURS,
     Offsets,
     some_of_each_group,
@@ -44,15 +46,13 @@ from xlidar.models.factors.solver import Graph, Solver
 from xlidar.models.factors.spatial_factors import with_close_pairs
 from xlidar.models.factors.terms import FixedExponentials, Values, parameters_of
 from xlidar.models.filled_covariates import FillingError, FillingTrial
-from xlidar.models.sites import Places, Sites
+from xlidar.models.sites import Places
 
 _SPREAD_BINS = 7
 _MOST_SCORE = 3.0
 _BATCH = 50_000  # sites
 _FIRST_BATCHES = 256  # places, at most
 _BLOCKS = 30  # that a place is kriged from, and two more for each doubling of the data
-
-_Kind = TypeVar("_Kind", bound=Places)
 
 
 @dataclass(frozen=True)
@@ -220,8 +220,10 @@ class Surface:
             trend_error=trend_error,
             offsets=spread[:, None] * error,
         )
+        if count := self._hidden_change_normals:
+            estimate = estimate._replace(offsets=np.pad(estimate.offsets, ((0, 0), (0, count))))
         if filling is not None:
-            estimate = self._allowing_for_filling(estimate, places, trend, filling)
+            estimate = under_clouds(estimate, trend, filling, places, self._without_covariates)
         if self.areas is None:
             return estimate
         return estimate.in_areas(error_of(self.areas[0], self._node_areas))
@@ -234,27 +236,9 @@ class Surface:
         filling = self._filling_trial(places, by_fold.mean(axis=1))
         return by_fold + filling.shift[:, None], filling
 
-    def _allowing_for_filling(
-        self, estimate: Estimate, places: Places, trend: np.ndarray, filling: FillingError
-    ) -> Estimate:
-        """Under a cloud, the data nearby tell what the covariates would have told. So there the
-        `trend` is joined with a surface that has no covariates."""
-        rows = np.flatnonzero(places.is_filled.any(axis=1))
-        plain = self._without_covariates(_only_dates(places[rows], self.field.sites))
-        other = trend.copy()
-        other[rows] += plain.mean - estimate.mean[rows]
-        other_variance = np.zeros(len(places))
-        other_variance[rows] = plain.variance - estimate.variance[rows]
-        move, left = filling.with_second_opinion(trend, other, other_variance)
-        # What a cloud hides may have changed, so its error must not cancel between two dates.
-        dates = self.field.sites.time
-        sign = np.where(places.time > (dates.min() + dates.max()) / 2, -1.0, 1.0)
-        moved = estimate._replace(mean=estimate.mean + move)
-        return moved.with_error(sign * np.sqrt(left.shared_variance), left.local_variance)
-
     @cached_property
     def _without_covariates(self) -> "Surface":
-        """Learned from the same data, when a place first needs it."""
+        """Learned from the same data, when a place that lacks covariates first needs it."""
         sites = self.field.sites
         trend = trend_at_sites(self.trend, sites, self.rows)[0].mean(axis=1)
         spread = self.spread(trend)
@@ -262,9 +246,15 @@ class Surface:
         values = trend + np.sqrt(spread) * (self.residuals[:, 0] + of_groups[:, 0])
         error = self._known_variance * spread**2 * ~sites.is_filled[self.rows].any(axis=1)
         geometry = copy(self.field)
-        geometry.sites = _only_dates(sites, sites)
+        geometry.sites = without_covariates(sites, sites)
         fold = spatial_folds(sites.xy[self.rows])
         return self.learn(geometry, self.rows, values, fold, error, len(self.rows))[0]
+
+    @property
+    def _hidden_change_normals(self) -> int:
+        """How many stand for change that missing covariates would hide."""
+        sites = self.field.sites
+        return NORMALS if sites.is_dated and sites.design.shape[1] > 2 else 0
 
     @cached_property
     def _filling_trial(self) -> FillingTrial:
@@ -276,7 +266,7 @@ class Surface:
         """The `residuals` (target, column), the variance that is left, and the weights. Those take
         as long again, so without offsets they are left empty."""
         known = self._nodes.at(members)
-        if not self.offset_normals:
+        if not self.offsets.normals and self.areas is None:
             values = self._node_residuals[members]
             kriged, variance = krige(self.tables, known, cells, targets, values)
             return kriged, variance, Weights(kriged[:, :0], members[:, :0], cells)
@@ -287,7 +277,8 @@ class Surface:
 
     @property
     def offset_normals(self) -> int:
-        return self.offsets.normals + (self.areas[0].normals if self.areas else 0)
+        of_areas = self.areas[0].normals if self.areas else 0
+        return self.offsets.normals + self._hidden_change_normals + of_areas
 
     def loads(self, places: Places) -> np.ndarray:
         """On the fields of the level and of the slope: (place, 2)."""
@@ -428,12 +419,6 @@ def trend_at_sites(trend: Trend, sites: Places, rows: np.ndarray) -> tuple[np.nd
         by_fold[filled] += filling.shift[:, None]
         variance[filled] = filling.variance
     return by_fold, variance
-
-
-def _only_dates(places: _Kind, fitted: Sites) -> _Kind:
-    """Without the covariates, but for the time if the `fitted` sites have one."""
-    terms = [0, -1] if fitted.is_dated else [0]
-    return replace(places, design=places.design[:, terms], is_filled=np.empty(0))
 
 
 def _score(trend: np.ndarray, scale: np.ndarray) -> np.ndarray:
