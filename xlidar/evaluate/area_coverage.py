@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import betainc
+from scipy.special import ndtr, ndtri
 
 from xlidar.evaluate.matched_folds import Squares
 
@@ -15,6 +15,8 @@ _MOST_SITES = 3_000  # that are drawn
 _MOST_SIZES = 4
 _LARGEST_AREA = 0.25  # of the sites
 _LEVELS_IF_NONE = (0, 1, 2)
+_SHORTFALL = 1.5  # times the misses that are due, from which intervals may be called too narrow
+_TRUE_DRAWS = 20  # that are enough for the size of an area's error
 _BY_CHANCE = 0.01  # the chance that one size of an honest fit's areas is called too narrow
 
 
@@ -83,22 +85,36 @@ def check_areas(
     tails = (1 - interval) / 2, (1 + interval) / 2
     lower, upper = np.quantile(drawn, tails, axis=-1, keepdims=True, method="weibull")
     missed = ((truth < lower) | (truth > upper)).mean(axis=(1, 2))
-    by_chance = ((drawn < lower) | (drawn > upper)).mean(axis=1)
-
-    worth = count / _dependence(missed, by_chance, region[first[is_judged]])
-    misses = worth * missed.mean()
-    chance = betainc(misses, worth - misses + 1, 1 - interval) if misses else 1.0
-    return AreaCheck(float(1 - missed.mean()), count, bool(chance < _BY_CHANCE))
+    is_short = missed.mean() > _SHORTFALL * (1 - interval)
+    too_narrow = is_short and _chance_of_errors(drawn, truth, region[first[is_judged]]) < _BY_CHANCE
+    return AreaCheck(float(1 - missed.mean()), count, bool(too_narrow))
 
 
-def _dependence(missed: np.ndarray, by_chance: np.ndarray, region: np.ndarray) -> float:
+def _chance_of_errors(drawn: np.ndarray, truth: np.ndarray, region: np.ndarray) -> float:
+    """That honest intervals would meet errors so large. The means are (area, column, draw).
+
+    A few areas have too few misses to go by. So each counts by how far out in its distribution it
+    lies, as the size of a normal score, which one wild area cannot make large.
+    """
+    count = drawn.shape[-1]
+    some = truth[..., :_TRUE_DRAWS, None]
+    below = (drawn[..., None, :] < some).sum(axis=-1) + (drawn[..., None, :] <= some).sum(axis=-1)
+    sizes = np.abs(ndtri((below + 1) / (2 * count + 2))).mean(axis=(1, 2))
+    ranks = drawn.argsort(axis=-1).argsort(axis=-1)
+    by_chance = np.abs(ndtri((ranks + 0.5) / count))
+    worth = len(sizes) / _dependence(sizes, by_chance.mean(axis=1), region)
+    excess = (sizes.mean() - by_chance.mean()) / by_chance.std()
+    return float(ndtr(-excess * np.sqrt(worth)))
+
+
+def _dependence(sizes: np.ndarray, by_chance: np.ndarray, region: np.ndarray) -> float:
     """How many areas are worth one that is independent.
 
-    It is the larger of two design effects: that of the misses (area,) within regions, and that of
-    the misses (area, draw) among the model's own joint draws.
+    It is the larger of two design effects: that of the errors' `sizes` (area,) within regions, and
+    that of their sizes (area, draw) among the model's own joint draws.
     """
-    excess = missed - missed.mean()
+    excess = sizes - sizes.mean()
     by_region = np.bincount(np.unique(region, return_inverse=True)[1], excess)
     of_regions = np.sum(by_region**2) / max(np.sum(excess**2), 1e-12)
-    of_draws = by_chance.sum(axis=0).var() / max(by_chance.var(axis=1).sum(), 1e-12)
+    of_draws = by_chance.sum(axis=0).var() / by_chance.var(axis=1).sum()
     return float(max(of_regions, of_draws, 1.0))

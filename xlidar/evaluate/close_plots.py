@@ -43,8 +43,8 @@ def close_plots(xy: np.ndarray, folds: int) -> np.ndarray:
     """Each plot's cluster, of which there are enough for that many folds: (plot,).
 
     Plots are linked if they are under half as far apart as the ground between the plots usually is
-    from one. That distance is halved while the clusters are too few or too large, or are chains
-    such as transects.
+    from one. That distance is halved while the clusters are too few or too large, are chains such
+    as transects, or do not stand apart from each other.
     """
     places, spot = spots_of(xy)
     if len(places) <= folds:
@@ -53,12 +53,20 @@ def close_plots(xy: np.ndarray, folds: int) -> np.ndarray:
     gap = np.median(tree.query(ground_between(places))[0])
     distances, neighbours = tree.query(places, range(2, 2 + min(_NEIGHBOURS, len(places) - 1)))
     reach = min(gap / 2, _LONGEST_LINK * np.median(distances[:, 0]))
-    while (is_linked := distances <= reach).any():
-        cluster = linked(len(places), np.nonzero(is_linked)[0], neighbours[is_linked])[spot]
+
+    def within(reach: float) -> np.ndarray:
+        is_linked = distances <= reach
+        return linked(len(places), np.nonzero(is_linked)[0], neighbours[is_linked])[spot]
+
+    while reach >= distances.min():
+        cluster = within(reach)
         sizes = np.bincount(cluster)
+        is_small = len(sizes) >= folds and sizes.max() <= _LARGEST_CLUSTER * len(xy) / folds
         from_centre = np.hypot(*(xy - centres_of(xy, cluster)[cluster]).T)
         is_compact = np.quantile(from_centre, 0.9) <= gap
-        if is_compact and len(sizes) >= folds and sizes.max() <= _LARGEST_CLUSTER * len(xy) / folds:
+        wider = within(2 * reach)
+        stands_apart = (np.bincount(wider)[wider] == sizes[cluster])[sizes[cluster] > 1]
+        if is_small and is_compact and stands_apart.mean() >= 0.5:
             return cluster
         reach /= 2
     return spot

@@ -1,7 +1,8 @@
 """Predictions of a fit's own sites, each by the model without the site's fold."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -25,28 +26,46 @@ class Reduced(NamedTuple):
     draws: Draws
 
 
-def possible_folds(fit: FitData, fold: np.ndarray) -> list[int]:
-    """Those that leave every response enough to be predicted from."""
+@dataclass(frozen=True)
+class Division:
+    """Of the sites into folds. A site is left out with its own fold, and with its square's."""
 
-    def leaves_enough(number: int) -> bool:
-        for outcome, sites in zip(fit.schema.outcomes, fit.model.sites.by_response(), strict=True):
-            values = np.unique(sites.response[sites.has_plot & (fold != number)])
-            if len(values) < (2 if outcome.categories else _FEWEST_VALUES):
-                return False
-        return True
+    fold: np.ndarray  # (site,)
+    of_square: np.ndarray  # (site,)
+    numbers: list[int]  # of the folds that leave every response enough to be predicted from
 
-    return [number for number in np.unique(fold).tolist() if leaves_enough(number)]
+    @classmethod
+    def of(cls, fit: FitData, fold: np.ndarray, of_square: np.ndarray | None = None) -> Self:
+        division = cls(fold, fold if of_square is None else of_square, np.unique(fold).tolist())
+        numbers = [each for each in division.numbers if _is_enough(fit, division.is_kept(each))]
+        return replace(division, numbers=numbers)
+
+    def is_kept(self, number: int) -> np.ndarray:
+        return (self.fold != number) & (self.of_square != number)
+
+    def testable(self, rows: np.ndarray) -> np.ndarray:
+        """Those of some rows whose folds can be left out."""
+        return rows[np.isin(self.fold[rows], self.numbers)]
+
+    def models(self, fit: FitData, tested: np.ndarray) -> Iterator[Reduced]:
+        """Without each fold that has any of the `tested` rows."""
+        kept = {}
+        for number in self.numbers:
+            is_kept = self.is_kept(number)
+            if len(own := tested[~is_kept[tested]]):
+                kept[number] = _kept(fit, is_kept, own)
+        models = fit.model.without_folds(fit.draws, self.fold, kept)
+        for number, (model, draws) in zip(kept, models, strict=True):
+            yield Reduced(number, model, draws)
 
 
-def reduced_models(fit: FitData, fold: np.ndarray, tested: np.ndarray) -> Iterator[Reduced]:
-    """For each possible fold that has any of the `tested` rows of the sites."""
-    numbers = [number for number in possible_folds(fit, fold) if number in fold[tested]]
-    kept = {
-        number: _kept(fit, fold != number, tested[fold[tested] == number]) for number in numbers
-    }
-    models = fit.model.without_folds(fit.draws, fold, kept)
-    for number, (model, draws) in zip(numbers, models, strict=True):
-        yield Reduced(number, model, draws)
+def _is_enough(fit: FitData, is_kept: np.ndarray) -> bool:
+    """Whether the kept plots still vary, in every response."""
+    for outcome, sites in zip(fit.schema.outcomes, fit.model.sites.by_response(), strict=True):
+        values = np.unique(sites.response[sites.has_plot & is_kept])
+        if len(values) < (2 if outcome.categories else _FEWEST_VALUES):
+            return False
+    return True
 
 
 def _kept(fit: FitData, is_kept: np.ndarray, tested: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ class Trial(NamedTuple):
     sites: Sites
     plots: np.ndarray  # rows of those sites
     profiles: np.ndarray  # likewise
-    plot_weights: np.ndarray  # (ground, plot)
+    plot_weights: np.ndarray  # (plot,), on ground without LiDAR
     profile_weights: np.ndarray  # (profile,)
     without: list[Predictive]  # at the sites, from the other folds
     given: list[Predictive]  # likewise, and from any profile of the site's own
@@ -66,12 +66,11 @@ class _Scorer:
         trial, sites = self._trial, self._sites
         is_measured = sites.has_plot[trial.plots]
         rows = trial.plots[is_measured]
-        on_flown, on_unflown = trial.plot_weights[:, is_measured]
+        on_unflown = trial.plot_weights[is_measured]
         is_flown = sites.has_profile[rows]
         flown = np.zeros(SUMS)
         if is_flown.sum() >= _FEWEST_PLOTS:
-            terms = self._terms(trial.given[self._at], rows[is_flown])
-            flown = _weighted(terms, on_flown[is_flown])
+            flown = self._terms(trial.given[self._at], rows[is_flown]).sum(axis=0)
             on_unflown[is_flown] = self._like_the_profiles(rows[is_flown], on_unflown[is_flown])
         return np.array([flown, _weighted(self._terms(trial.without[self._at], rows), on_unflown)])
 

@@ -19,6 +19,7 @@ from xlidar.models.sites import NO_GROUP, Sites
 _LARGEST_UNIT = 0.34  # of the plots or of the profiles, that may have to stay together
 _LARGEST_FOLD = 0.5  # likewise
 _SHORTFALL = 0.15  # of the mean log distance, that is left to the weights
+_SHORTFALL_BESIDE_LIDAR = 0.7  # likewise of the plots', whose larger squares take more LiDAR too
 _JUDGED = 2_000  # sites, whose distances stand for all
 
 
@@ -73,9 +74,10 @@ class Distances:
         """The map's mean `on_log_scale`."""
         return float(self.on_log_scale(self.of_map).mean())
 
-    def are_reached_by(self, fold: np.ndarray) -> bool:
+    def shortfall(self, fold: np.ndarray) -> float:
+        """By how much the sites are nearer to the other folds than that: a log ratio."""
         some = self.rows[:: -(-len(self.rows) // _JUDGED)]
-        return self.on_log_scale(self.left_out(fold, some)).mean() >= self.usual - _SHORTFALL
+        return float(self.usual - self.on_log_scale(self.left_out(fold, some)).mean())
 
 
 def whole_units(sites: Sites, groupings: np.ndarray, *, is_located: bool) -> np.ndarray:
@@ -142,20 +144,29 @@ def matched_folds(
     fold = random_folds(sites, unit, seed)
 
     def grown(
-        fold: np.ndarray, level: int, distances: Distances, blocks: Callable[[int], np.ndarray]
+        fold: np.ndarray,
+        level: int,
+        distances: Distances,
+        blocks: Callable[[int], np.ndarray],
+        tolerance: float = _SHORTFALL,
     ) -> tuple[np.ndarray, int | None]:
-        """The first folds from that level up that reach the distances, or else the last that do
-        leave enough to learn from."""
-        reached = None
-        while not distances.are_reached_by(fold):
+        """From that level up, the folds that match the distances best and still leave enough to
+        learn from; and their level, unless they are the given ones."""
+        chosen = None
+        shortfall = distances.shortfall(fold)
+        while shortfall > tolerance:
             block = blocks(level)
             tried = deal(sites, block, seed)
             if block.max() + 1 < MOST_FOLDS or largest_share(sites, tried) > _LARGEST_FOLD:
                 break
+            left = distances.shortfall(tried)
+            if -left > shortfall:
+                break
             fold = tried
-            reached = level
+            shortfall = left
+            chosen = level
             level += 1
-        return fold, reached
+        return fold, chosen
 
     def first_level(distances: Distances) -> int:
         """A square's sites are usually a sixth of its side from its edge, or farther."""
@@ -175,5 +186,14 @@ def matched_folds(
         return np.unique(blocks, return_inverse=True)[1]
 
     start = first_level(to_plots) if level is None else max(first_level(to_plots), level + 1)
-    fold, of_plots = grown(fold, start, to_plots, around_plots)
+    tolerance = _SHORTFALL if level is None else _SHORTFALL_BESIDE_LIDAR
+    fold, of_plots = grown(fold, start, to_plots, around_plots, tolerance)
     return fold, level if sites.has_profile.any() else of_plots
+
+
+def fold_of_square(fold: np.ndarray, square: np.ndarray) -> np.ndarray:
+    """For each site, the fold that most of its square is in. A cluster that lies across an edge
+    has strays in the next square."""
+    counts = np.zeros((square.max() + 1, MOST_FOLDS))
+    np.add.at(counts, (square, fold), 1)
+    return counts.argmax(axis=1)[square]

@@ -27,8 +27,8 @@ _TEACHERS = 20_000  # profiles at most, that a trend is learned from
 
 def field_of(field: FactorField, kept: np.ndarray) -> FactorField:
     """The same features and factors, known only at the `kept` rows of the sites."""
-    parts = field.heights, field.features, field.basis, field.factors, *field.spectra
-    return FactorField(field.sites[kept], *parts, groupings=field.groupings)
+    parts = field.heights, field.features, field.basis, field.factors
+    return FactorField(field.sites[kept], *parts, *field.spectra, groupings=field.groupings)
 
 
 def equation_of(equation: Equation, plots: PlotSet, kept: np.ndarray) -> Equation:

@@ -28,6 +28,7 @@ from xlidar.models.joint import prediction, shares
 from xlidar.models.joint.covariance import Gneiting
 from xlidar.models.joint.equations import PARAMETERS, Equations
 from xlidar.models.joint.heights import WEIGHTS, HeightAxis, canopy
+from xlidar.models.joint.leaving_out import CoefficientMode
 from xlidar.models.joint.posterior import LogPosterior, pilot_estimate
 from xlidar.models.joint.processes import PROCESSES
 from xlidar.models.joint.processes.nearest import NearestNeighbor
@@ -171,8 +172,10 @@ class JointModel(Model):
     def without_folds(
         self, draws: Draws, fold: np.ndarray, kept: Mapping[int, np.ndarray]
     ) -> Iterator[tuple[Self, Draws]]:
+        mode = CoefficientMode.of(self.equations, self.process, draws)
         for rows in kept.values():
-            yield replace(self, equations=replace(self.equations, sites=self.sites[rows])), draws
+            reduced = replace(self.equations, sites=self.sites[rows])
+            yield replace(self, equations=reduced), mode.moved(draws, reduced)
 
     def _matched(self, draws: Draws) -> Draws:
         return shares.match_variance(self.equations, draws, self.variance_matching)
