@@ -89,7 +89,7 @@ command = (
     "map --plots plots.csv --crs EPSG:32619 --units Mg/ha --lidar tiles/ --area stands.gpkg "
     "--id name --out results --overwrite --title 'A synthetic forest'"
 )
-print(f"$ xlidar {command}\n(The first run after an install also compiles some code.)", flush=True)
+print(f"$ xlidar {command}", flush=True)
 program = [sys.executable, "-m", "xlidar.cli"]  # `xlidar`, wherever it is installed
 if status := subprocess.call([*program, *shlex.split(command)], cwd=output):
     sys.exit(status)

@@ -1,4 +1,4 @@
-"""From LAZ files and a table of plots to a map of basal area in the Vercors, France.
+"""From LAZ files and a table of plots to a map and a report of basal area in the Vercors, France.
 
     XLIDAR_DATA=<folder> python examples/vercors.py [output folder]
 
@@ -10,7 +10,9 @@ import os
 import sys
 from pathlib import Path
 
+import geopandas as gpd
 import numpy as np
+import xarray as xr
 
 import xlidar
 
@@ -29,5 +31,17 @@ print(fit)
 # These point clouds cover the plots alone, so most of the map is near the mean, with a wide
 # interval. With tiles for the whole forest, predict at `xlidar.read_las(tiles, at=grid, ...)`.
 grid = xlidar.grid(data / "ForestMask.shp", resolution=15)
-fit.predict(grid).lidarbhm.to_zarr(output / "vercors.zarr", overwrite=True)
-print(f"Wrote {output / 'vercors.zarr'}.")
+fit.predict(grid, support=True).lidarbhm.to_zarr(output / "vercors.zarr", overwrite=True)
+
+# Most polygons have too few plots for a design-based estimate, so that is of all of them as one.
+polygons = gpd.read_file(data / "ForestMask.shp")
+fit.report(
+    output / "vercors.html",
+    xr.open_zarr(output / "vercors.zarr"),
+    fit.aggregate(grid, polygons, seed=1),
+    validation=fit.validate(grid, seed=1),
+    by_design=fit.aggregate(grid, polygons.dissolve(), estimator="plots", clusters="cluster_id"),
+    title="Basal area in the Vercors",
+    overwrite=True,
+)
+print(f"Wrote {output / 'vercors.zarr'}. Open {output / 'vercors.html'}.")

@@ -212,7 +212,7 @@ def test_a_command_is_quoted_for_windows(monkeypatch):
         ("--bins 0:40:0", "is neither"),
         ("--bins 4,2,0", "bins"),
         ("--tolerance 5", "does not apply to point clouds"),
-        ("--clusters elevation", "belongs to --estimator"),
+        ("--clusters nothing", "has no column 'nothing'"),
         ("--holdout dem.tif", "dem.tif"),
         ("--resume --overwrite", "not both"),
         ("--out plots.csv", "must be a folder"),

@@ -195,17 +195,20 @@ class TestRasters:
     def test_one_source_is_needed(self):
         assert "'--lidar', or '--metrics'" in run("fit --plots plots.csv --out out", 2)
 
-    def test_nodata_is_left_out_but_bare_ground_and_repeated_bands_are_not_faults(self):
+    def test_nodata_is_filled_and_bare_ground_and_repeated_bands_are_not_faults(self):
         with_columns().assign(again=lambda t: t["zq95"], mean=lambda t: t["cover"] ** 2).to_csv(
             "plots.csv", index=False
         )
         bands = np.array([TOP, COVER, TOP, COVER**2, TOP])
         bands[:, 0, :4] = 0
         bands[1, 19, 19] = -9999
+        bands[:, 18, 19] = -9999
         estate.write_raster("metrics.tif", bands, ["zq95", "cover", "again", "mean", "zq95"])
-        assert "lack a covariate" in run(MAP)
+        said = run(MAP)
+        assert "1 place(s) lack some bands" in said
+        assert "lack a covariate" in said
         is_blank = xr.open_zarr("out/map.zarr")["agb_mean"].isnull().values
-        assert np.argwhere(is_blank).tolist() == [[19, 19]]
+        assert np.argwhere(is_blank).tolist() == [[18, 19]]
 
     def test_wide_gaps_are_refused_before_the_fit(self):
         with_columns().to_csv("plots.csv", index=False)

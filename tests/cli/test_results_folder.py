@@ -110,7 +110,7 @@ def test_overwrite_leaves_no_file_of_the_earlier_job():
     dated = "--plots visits.csv --time year --lidar 2015=chm.tif --lidar 2020=later.tif"
     run(f"{MAP.replace('--lidar chm.tif', dated)} --out out")
     Path("out/notes.txt").write_text("mine")
-    assert len(list(Path("out").glob("change.*"))) == 5
+    assert len(list(Path("out").glob("change.*"))) == 6
     run(f"{MAP} --out out --overwrite")
     assert not list(Path("out").glob("change.*"))
     assert "is an input" in run(f"{FIT} --area out/stands.gpkg --out out --overwrite", 1)

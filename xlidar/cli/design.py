@@ -58,7 +58,8 @@ def by_design(job: Job, fit: xlidar.Fit, grid: xr.Dataset) -> xr.Dataset | str:
     is_asked = job.options["estimator"] != "model"
     if not is_asked and not fit._data.schema.is_located:
         return _UNLOCATED
-    design = {key: in_cube(column) for key, column in job.given("strata", "clusters").items()}
+    columns = job.given("strata", "clusters")
+    design: dict[str, Any] = {key: in_cube(column) for key, column in columns.items()}
     if "footprints" in recipe_of(fit) and TRACK in fit._data.plots:
         design.setdefault("clusters", TRACK)
     if name := design.get("strata"):
@@ -71,7 +72,7 @@ def by_design(job: Job, fit: xlidar.Fit, grid: xr.Dataset) -> xr.Dataset | str:
         if is_asked:
             raise
         said = job.messages.plain(error)
-        tell = job.messages.advise if job.given("strata", "clusters") else job.messages.say
+        tell = job.messages.advise if columns else job.messages.say
         tell(f"The report has no design-based estimate. {said}")
         known = (text for name, text in _REASONS.items() if _is_refused_as(name, error))
         return next(known, said)
@@ -84,7 +85,7 @@ def _is_refused_as(name: str, error: InputError) -> bool:
 def _strata(job: Job) -> Stands:
     column = job.options["strata"]
     labels = polygon_labels(job.area, column)
-    if labels is None:
+    if job.area is None or labels is None:
         raise ClickException(
             f"The polygons of --area have no column {column!r} for --strata. They need it too, "
             "since they give each stratum's area."

@@ -77,8 +77,10 @@ class Overlay:
         shapes, labels = _shapes_in(frame, areas, crs_of(maps))
         names = _names(shapes, labels, frame.size) if len(shapes) > 1 else []
         dots = _plots_in(frame, fit, crs_of(maps))
+        width, height = np.maximum(frame.size.round(1), 0.1).tolist()
         return cls(
-            *np.maximum(frame.size.round(1), 0.1).tolist(),
+            width,
+            height,
             _outlines(shapes) if len(shapes) else "",
             "".join(f"M{x} {y}h0" for x, y in dots.tolist()),
             len(dots),

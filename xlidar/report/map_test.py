@@ -14,6 +14,8 @@ from xlidar.errors import InputError
 _SCORES = ("rmspe", "r2", "coverage", "n", "bias", "accuracy", "brier")
 _GROUNDS = ("with LiDAR", "without LiDAR")
 _SAME_SHARE = 0.02  # within which a validation's share of LiDAR is the map's
+_SITE_HECTARES = 0.04  # roughly, of a plot or a footprint
+_SPARSE = 0.05
 _ROUNDING = 1e-6
 _LITTLE_SKILL = 0.1  # an R² under which a map is hardly better than the plots' mean
 # Single plots' intervals are too narrow if they fall so far short, and that is so unlikely.
@@ -58,6 +60,7 @@ class MapTest:
     sizes: list[AreaSize]
     guess: float  # the RMSE of the plots' mean; or for classes, the commonest one's share
     plot_distance: float  # the median, from the ground that was tested for to a plot
+    sites: int  # that were fitted
 
     @classmethod
     def of_each(cls, fit: FitData, validation: Any, share: float = math.nan) -> list[Self | None]:
@@ -103,6 +106,7 @@ class MapTest:
             [each for each in sizes if each.areas],
             guess,
             math.nan if distances is None else float(distances.sel(check="plots")),
+            len(fit.model.sites),
         )
 
     @property
@@ -115,6 +119,12 @@ class MapTest:
     def told(self) -> list[AreaSize]:
         """The sizes of which there were enough areas to tell."""
         return [each for each in self.sizes if math.isfinite(each.coverage)]
+
+    @property
+    def are_squares_sparse(self) -> bool:
+        """Whether the fitted sites cover little of the largest squares that were left out."""
+        largest = self.told[-1]
+        return self.sites * _SITE_HECTARES < _SPARSE * largest.areas * largest.hectares
 
     @property
     def narrowest(self) -> AreaSize | None:

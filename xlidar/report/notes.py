@@ -11,7 +11,7 @@ _SENTENCE_END = re.compile(r"(?<=[.!?])\s+")
 _ADVICE = re.compile(
     r"^(?:(?:If|To|For)\b[^.]*?[,:] |Otherwise |Then )?"
     r"(?i:pass|set|raise|check|use|add|give|leave|join|fill|convert|correct|keep|look|finish|"
-    r"select|multiply|download|make|read|fit|call|compare|choose|name|divide|map) "
+    r"select|multiply|download|make|read|fit|call|compare|choose|name|divide|map|mask) "
 )
 _CODE = re.compile(r"(?<!\S)--[a-z]|\b[a-z_]+=|\.(?:rio|lidarbhm|set_crs)\b|\bxlidar\.|`\w+`")
 _OF_CONVERGENCE = re.compile(

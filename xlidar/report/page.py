@@ -196,7 +196,7 @@ def _beside(fit: FitData, by_design: Any, areas: xr.Dataset | None, stocks: Any)
             raise InputError(f"by_design and areas differ in their {key}. Give both the same.")
     found = Stocks.of_each(fit, by_design)
     wholes = [each[0].whole or {} for each in (found, stocks)]
-    sizes = [each.get("hectares", each.get("points")) for each in wholes]
+    sizes: list[Any] = [each.get("hectares", each.get("points")) for each in wholes]
     if None not in sizes and not math.isclose(*sizes, rel_tol=0.005):
         raise InputError("by_design and areas are not for the same ground. Give both the same.")
     return found

@@ -22,6 +22,8 @@ def known_decimals(estimate: Sequence[float], largest: float = math.nan) -> int:
     mean, lower, upper = estimate
     half = (upper - lower) / 2
     decimals = decimals_for(half / _FIRST_DIGIT, 1) if half > 0 else decimals_for(abs(mean), 3)
+    if lower * upper > 0 and not round(min(abs(lower), abs(upper)), decimals):
+        decimals += bool(round(min(abs(lower), abs(upper)), decimals + 1))  # to show it is not zero
     return min(decimals, max(decimals_for(largest, 4), 1)) if largest > 0 else decimals
 
 
