@@ -17,7 +17,7 @@ _SAME_SHARE = 0.02  # within which a validation's share of LiDAR is the map's
 _SITE_HECTARES = 0.04  # roughly, of a plot or a footprint
 _SPARSE = 0.05
 _ROUNDING = 1e-6
-_LITTLE_SKILL = 0.1  # an R² under which a map is hardly better than the plots' mean
+_LITTLE_SKILL = 0.2  # an R² at which a map's error is only a tenth less than that of the mean
 # Single plots' intervals are too narrow if they fall so far short, and that is so unlikely.
 _SHORTFALL, _CHANCE = 0.07, 0.01
 
