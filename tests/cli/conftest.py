@@ -5,6 +5,8 @@ from shrinking import short_fit
 
 import xlidar
 from xlidar import accessor
+from xlidar.cli import map_step
+from xlidar.cli.design import by_design
 
 
 @pytest.fixture(autouse=True)
@@ -16,6 +18,11 @@ def _in_a_copy(survey, tmp_path, monkeypatch, unrendered):
 
 @pytest.fixture(autouse=True)
 def _untested(request, monkeypatch):
-    """Skip the map's own test, which takes as long as two fits, unless marked `validated`."""
+    """Unless marked `validated`, skip the map's own test and the unasked design-based estimate."""
     if not request.node.get_closest_marker("validated"):
         monkeypatch.setattr(xlidar.Fit, "validate", lambda *_, **__: False)
+        monkeypatch.setattr(map_step, "by_design", _only_if_asked)
+
+
+def _only_if_asked(job, *more):
+    return None if job.options["estimator"] == "model" else by_design(job, *more)

@@ -70,6 +70,7 @@ def test_an_estimator_that_is_asked_for_blanks_only_its_own_tables():
     assert "no estimate" not in page().lower()
 
 
+@pytest.mark.validated
 def test_a_refused_cross_check_is_explained_unless_it_was_asked_for():
     plots = estate.plots()
     plots.assign(cluster=plots["plot"] // 4).to_csv("plots.csv", index=False)
