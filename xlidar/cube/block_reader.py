@@ -8,6 +8,7 @@ import pyproj
 
 from xlidar.cube.covariate_gaps import CovariateReader
 from xlidar.cube.groups import each_alone
+from xlidar.cube.imagery.fitted import FittedImagery
 from xlidar.cube.novel_places import Lookout
 from xlidar.cube.schema import Schema
 from xlidar.cube.signals import SignalReader
@@ -17,9 +18,10 @@ from xlidar.errors import InputError
 from xlidar.geo.crs import describe_crs
 from xlidar.models.sites import NO_GROUP, Places
 
-# Keys of a block. Those that end in a space are followed by a grouping's name.
+# Keys of a block. Those that end in a space are followed by a variable's name.
 AREAS = "codes of: the areas"  # that are totalled, as further groupings along a last axis
 IF_UNLABELLED = "codes of: those without "  # for the places whose label is missing
+IMAGERY = "bands of: "  # in the fit's order, along a last axis
 LABELS = "labels of: "
 PLOT_AREA = "square metres of: each point"
 
@@ -50,7 +52,7 @@ class BlockReader:
         mask = np.broadcast_to(block.get("mask", np.True_), x.shape)
         active = (mask != 0) & ~np.isnan(mask)
         covariates = self.schema.covariates
-        values = [np.broadcast_to(block[each.name], x.shape)[active] for each in covariates]
+        values = self.covariate_values(block, active)
         where = tile_mark(x[active], y[active])
         for at, name in enumerate(each.name for each in covariates):
             if name in self.codes:
@@ -87,6 +89,21 @@ class BlockReader:
         least, step = _PIXELS_JUDGED
         self.lookout(places, _POINTS_JUDGED if x.ndim == 1 else max(least, len(xy) // step), where)
         return active, places
+
+    def covariate_values(
+        self, block: dict[str, np.ndarray], active: np.ndarray
+    ) -> list[np.ndarray]:
+        """Of each covariate, at a block's `active` cells."""
+        found = {}
+        for imagery in FittedImagery.all_in(self.schema):
+            bands = block[IMAGERY + imagery.name]
+            bands = np.broadcast_to(bands, (*active.shape, bands.shape[-1]))[active]
+            found |= dict(zip((each.name for each in imagery.covariates), bands.T, strict=True))
+        names = (each.name for each in self.schema.covariates)
+        return [
+            found[name] if name in found else np.broadcast_to(block[name], active.shape)[active]
+            for name in names
+        ]
 
     def _groups(self, block: dict[str, np.ndarray], active: np.ndarray) -> np.ndarray:
         """Their codes (place, grouping). A total may add `AREAS` or `IF_UNLABELLED`."""

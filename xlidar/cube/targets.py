@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import filterfalse
 from math import prod
 from typing import Any
 
@@ -13,7 +14,7 @@ import xarray as xr
 
 from xlidar.cube.banded_covariates import with_bands
 from xlidar.cube.bins import is_from_a_reader
-from xlidar.cube.block_reader import LABELS, PLOT_AREA, BlockReader
+from xlidar.cube.block_reader import IMAGERY, LABELS, PLOT_AREA, BlockReader
 from xlidar.cube.covariate_gaps import CovariateReader, check_classes
 from xlidar.cube.groups import read_labels
 from xlidar.cube.imagery.fitted import FittedImagery, is_imagery
@@ -69,7 +70,7 @@ class Target:
     """Points or a grid. Each variable has the target's dimensions, perhaps of length one."""
 
     sizes: dict[Hashable, int]
-    variables: dict[str, xr.Variable]  # a signal's last dimension is its own
+    variables: dict[str, xr.Variable]  # the last dimension of a signal or imagery is its own
     coords: dict[Hashable, Any]
     crs: pyproj.CRS | None
     reader: BlockReader
@@ -109,11 +110,12 @@ def read_target(
         )
     located = schema.is_located or is_located(ds)
     imagery = [(each, each.read(ds)) for each in FittedImagery.all_in(schema)]
-    for fitted, values in imagery:
-        ds = ds.assign({each.name: values[..., at] for at, each in enumerate(fitted.covariates)})
-    ds = with_bands(ds, [c.band for c in schema.covariates if c.band and not is_imagery(c)])
+    others = [each for each in schema.covariates if not is_imagery(each)]
+    ds = with_bands(ds, [each.band for each in others if each.band])
     if not located:
-        ds = numbered(ds, [*(each.name for each in schema.covariates), *schema.groupings])
+        ds = ds.assign({fitted.covariates[0].name: bands[..., 0] for fitted, bands in imagery})
+        names = [each.name for each in schema.covariates if each in others or each.name in ds]
+        ds = numbered(ds, [*names, *schema.groupings])
     if not site_sizes(ds):  # a single site, as `isel` leaves it
         ds = ds.expand_dims("space").assign_coords({k: ("space", [ds[k].item()]) for k in "xy"})
     sizes = site_sizes(ds)
@@ -122,7 +124,7 @@ def read_target(
     check_limit(prod(sizes.values()), MAX_PIXELS, "The target has {} pixels", "Map it in parts.")
     variables = {}
     hint = "The fit uses it as a covariate; with_covariates puts a raster onto a target."
-    for name in ["x", "y", *(each.name for each in schema.covariates), "mask"]:
+    for name in ["x", "y", *(each.name for each in others), "mask"]:
         if name != "mask" or name in ds.variables:
             variable = _times(ds, name, sites) if name == schema.time else find(ds, name, hint)
             own = {dim: variable.sizes.get(dim, 1) for dim in sizes}
@@ -132,8 +134,12 @@ def read_target(
     if "mask" in variables and variables["mask"].dtype != bool:
         variables["mask"] = unmasked(variables["mask"])
 
-    for each in schema.covariates:
+    for each in others:
         variables[each.name] = in_units(variables[each.name], each.name, each.units)
+    for fitted, bands in imagery:  # One variable for all its bands keeps a Dask graph small.
+        own = {dim: bands.sizes.get(dim, 1) for dim in (*sizes, bands.dims[-1])}
+        bands = in_units(arrange(bands, fitted.name, own), fitted.name, fitted.covariates[0].units)
+        variables[IMAGERY + fitted.name] = bands
     variables |= _groups_and_areas(ds, schema, sizes)
     signal = None
     if schema.signal in ds.variables:
@@ -208,7 +214,7 @@ def _codes(ds: xr.Dataset, schema: Schema, sites: Sites) -> dict[str, np.ndarray
     """Those that the fitted values rule out, for each further signal and numeric covariate."""
     spectra = zip(schema.spectra, schema.split_spectra(sites.spectra), strict=True)
     codes = {bands.name: codes_of(values) for bands, values in spectra}
-    for name in (each.name for each in schema.covariates if each.levels is None):
+    for name in (e.name for e in schema.covariates if e.levels is None and not is_imagery(e)):
         if name != schema.time:
             fitted = sites.design[:, schema.terms.index(name)]
             codes[name] = codes_of(fitted, is_from_raster=SOURCE in ds[name].attrs)
@@ -218,11 +224,11 @@ def _codes(ds: xr.Dataset, schema: Schema, sites: Sites) -> dict[str, np.ndarray
 def _check_covariates_units(ds: xr.Dataset, target: Target, plots: Sites) -> Iterator[Any]:
     """For each quantity among the covariates, but for imagery and the fit's own rasters."""
     schema = target.reader.schema
-    for each in schema.covariates:
+    for each in filterfalse(is_imagery, schema.covariates):
         attrs, variable = ds[each.name].attrs, target.variables[each.name]
         is_same = each.source is not None and each.source == attrs.get(SOURCE)
         is_quantity = each.levels is None and each.name != schema.time
-        if is_quantity and not is_same and not is_imagery(each):
+        if is_quantity and not is_same:
             check_numeric(variable, each.name)
             fitted = plots.design[:, schema.terms.index(each.name)]
             tolerance = LABELLED if each.units and attrs.get("units") else UNLABELLED

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
+from xlidar.cube.block_reader import IMAGERY
 from xlidar.cube.fit_data import FitData
 from xlidar.errors import warn
 from xlidar.geo.polygons import holding
@@ -187,12 +188,13 @@ def _on_grid(regions: Regions, xy: np.ndarray, *, needs_covariates: bool) -> _Fo
     lazy = {
         name: variable.isel({dim: at[dim] % variable.sizes[dim] for dim in at}).data
         for name, variable in target.variables.items()
-        if name in wanted
+        if name in wanted or (needs_covariates and name.startswith(IMAGERY))
     }
     picked = {name: np.asarray(each) for name, each in dask.compute(lazy)[0].items()}
     kept = np.full(len(xy), True) & (np.nan_to_num(picked.get("mask", 1)) != 0)
     if needs_covariates:
-        kept &= target.reader.covariates([picked[name] for name in covariates], len(xy))[0]
+        values = target.reader.covariate_values(picked, np.full(len(xy), True))
+        kept &= target.reader.covariates(values, len(xy))[0]
     if regions.zones is not None:
         held = regions.zones.indicators(picked[regions.zones.key])
     else:
