@@ -114,10 +114,12 @@ def test_a_total_and_its_carbon_in_kilograms(name, units, tmp_path, unrendered):
     last = pd.read_csv(tmp_path / "all.csv").iloc[-1]
     assert last[f"{name}_total_mean"] == pytest.approx(kilograms)
     assert last[f"{name}_total_units"] == "kg"
-    fit.report(tmp_path / "report.html", areas=areas)
+    fit.report(tmp_path / "report.html", areas=areas, validation=False)
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert f"Total carbon (t)</th><td>{0.47 * kilograms / 1000:,.0f}<" in page
-    assert f"<td>{0.47 * 44 / 12 * kilograms / 1000:,.0f}</td>" in page.partition('id="areas"')[2]
+    for subject, factor in {"carbon": 0.47, "CO₂": 0.47 * 44 / 12}.items():
+        shown = page.partition(f"Total {subject} (t)</th><td>")[2].partition("<")[0]
+        assert float(shown.replace(",", "")) == pytest.approx(factor * kilograms / 1000, rel=0.01)
+    assert f"<td>{shown}</td>" in page.partition('id="areas"')[2].partition('id="basis"')[0]
 
 
 @pytest.mark.parametrize(("units", "is_warned"), [("cm", False), ("Mg", True)])
@@ -125,5 +127,5 @@ def test_a_diameter_and_a_plots_own_mass_have_means_only(units, is_warned, tmp_p
     fit, areas, warnings = totalled("size", units)
     assert not [name for name in areas if "total" in name]
     assert any("divide it by the plot's area" in each for each in warnings) == is_warned
-    fit.report(tmp_path / "report.html", areas=areas)
-    assert "Mean size on 36.00 ha" in (tmp_path / "report.html").read_text("utf-8")
+    fit.report(tmp_path / "report.html", areas=areas, validation=False)
+    assert "Mean size on 36.0 ha" in (tmp_path / "report.html").read_text("utf-8")

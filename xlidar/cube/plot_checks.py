@@ -222,10 +222,10 @@ def _refuse_visits(plots: Plots, found: np.ndarray, column: str) -> None:
     doubt(
         "repeated-plots",
         f"The same plot has several rows, one for each {column}: {plots.name(found)}. Each visit "
-        "would count as a plot of the LiDAR's date. Keep only the visit that goes with the "
-        "LiDAR, or fit them all with ",
+        "would count as a plot of the map's date. Keep only the visit that goes with the "
+        "LiDAR or the imagery, or fit them all with ",
         Option("time", column),
-        " and dated LiDAR.",
+        " and dated LiDAR or dated imagery.",
     )
 
 

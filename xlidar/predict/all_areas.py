@@ -7,7 +7,6 @@ compared with what the records give for the areas themselves, and the row follow
 import json
 import re
 from collections.abc import Hashable, Iterator
-from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -156,30 +155,6 @@ def further_dimensions(areas: xr.Dataset) -> list[Hashable]:
     """Any that the estimates have been given, as by a join of scenarios."""
     dims = {dim: None for name, each in areas.items() if _ending(name) for dim in each.dims}
     return [dim for dim in dims if dim not in ("area", "category")]
-
-
-def relative_widths(areas: xr.Dataset, name: str, interval: float) -> tuple[np.ndarray, np.ndarray]:
-    """The width of another interval over the mean: for each area, and for all of them together.
-
-    No rescaling changes it. It is NaN where it is unknown.
-    """
-
-    def relative(table: xr.Dataset) -> np.ndarray:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            width = table[f"{name}_upper"].values - table[f"{name}_lower"].values
-            return width / np.abs(table[f"{name}_mean"].values)
-
-    areas = over_areas(areas)
-    each = np.full(areas[f"{name}_mean"].shape, np.nan)
-    try:
-        results = list(map(_pools, each_result(areas)))
-    except _NoRow:
-        return each, each[:1]
-    pools = next((own for own in results if f"{name}_mean" in own.table()), results[0])
-    other = [replace(own, settings=own.settings | {"interval": interval}) for own in pools.sums]
-    pools = pools._replace(sums=other)
-    each[pools.rows] = relative(pools.table())
-    return each, relative(pools.whole())
 
 
 def over_areas(areas: xr.Dataset) -> xr.Dataset:
