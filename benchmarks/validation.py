@@ -34,7 +34,8 @@ def fitted_and_validated(cube, target, **options):
 
 def warm_up(**options):
     """Load the compiled code, so that no time includes that."""
-    fitted_and_validated(xlidar.datasets.forest(), None, covariates="elevation", **options)
+    ds = xlidar.datasets.forest().isel(space=slice(None, None, 3))
+    fitted_and_validated(ds, None, covariates="elevation", **options)
 
 
 def areas_in_words(found):
@@ -92,15 +93,14 @@ def vercors():
     ds = forests.vercors()
     grid = xlidar.grid(forests.folder("vercors") / "ForestMask.shp", crs=2154, resolution=15)
     rows = []
-    for model in "factors", "joint":
-        warm_up(model=model)
-        for response in "G_m2_ha", "N_ha", "D_mean_cm":
-            options = {"response": response, "model": model}
-            _, found, fits = fitted_and_validated(ds, grid, **options)
-            real = ds.lidarbhm.cross_validate("fold", **QUICK, **options)["rmspe"]
-            real = real.sel(target=["response_given_signal", "response"]).values
-            ratios = (found["map_rmspe"] / real).to_series().to_dict()
-            rows.append({**options, "real": real.round(1), **ratios, "fits": fits})
+    cases = [("factors", response) for response in ("G_m2_ha", "N_ha", "D_mean_cm")]
+    for model, response in [*cases, ("joint", "G_m2_ha")]:
+        options = {"response": response, "model": model}
+        real = ds.lidarbhm.cross_validate("fold", **QUICK, **options)["rmspe"]
+        real = real.sel(target=["response_given_signal", "response"]).values
+        _, found, fits = fitted_and_validated(ds, grid, **options)
+        ratios = (found["map_rmspe"] / real).to_series().to_dict()
+        rows.append({**options, "real": real.round(1), **ratios, "fits": fits})
     show(rows)
 
 

@@ -25,6 +25,12 @@ def test_a_grid_and_transects_are_no_clusters(rows, step):
     assert len(np.unique(close_plots(xy, folds=5))) == len(xy)
 
 
+def test_patches_of_many_footprints_are_no_clusters():
+    patch = 10.0 * np.argwhere(np.ones((3, 20)))
+    xy = np.vstack([patch + corner for corner in 2_000 * np.argwhere(np.ones((3, 3)))])
+    assert len(np.unique(close_plots(xy, folds=5))) == len(xy)
+
+
 def test_weights_reach_a_wanted_mean_but_keep_enough_sites():
     values = np.random.default_rng(0).normal(size=100)
     even = np.ones(100)

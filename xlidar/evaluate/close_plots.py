@@ -9,6 +9,7 @@ _NEIGHBOURS = 8  # that a plot may be linked to
 _LONGEST_LINK = 5.0  # in usual distances from a plot to the next
 _PROBES = 2_000
 _LARGEST_CLUSTER = 1.5  # in folds
+_MOST_SPOTS = 25  # in the usual cluster; more are a survey of some ground, such as a strip
 
 
 def ground_between(xy: np.ndarray, count: int = _PROBES) -> np.ndarray:
@@ -62,11 +63,13 @@ def close_plots(xy: np.ndarray, folds: int) -> np.ndarray:
         cluster = within(reach)
         sizes = np.bincount(cluster)
         is_small = len(sizes) >= folds and sizes.max() <= _LARGEST_CLUSTER * len(xy) / folds
+        spots = np.bincount(cluster, 1 / np.bincount(spot)[spot])
+        is_few = np.median(spots[cluster]) <= _MOST_SPOTS
         from_centre = np.hypot(*(xy - centres_of(xy, cluster)[cluster]).T)
         is_compact = np.quantile(from_centre, 0.9) <= gap
         wider = within(2 * reach)
         stands_apart = (np.bincount(wider)[wider] == sizes[cluster])[sizes[cluster] > 1]
-        if is_small and is_compact and stands_apart.mean() >= 0.5:
+        if is_small and is_few and is_compact and stands_apart.mean() >= 0.5:
             return cluster
         reach /= 2
     return spot

@@ -13,7 +13,7 @@ from xlidar.models.sites import Places
 from xlidar.predict.joint_draws import draw_field
 
 DRAWS = 24  # of the posterior, in a predictive mixture
-_FEWEST_VALUES = 3  # distinct ones, that a fold must leave of an amount
+_FEWEST_VALUES = 3  # that a fold must leave of each response
 _FARTHER_SITES = 10_000  # that a fold is predicted from, beside the nearest
 _NEAREST_SITES = 48
 
@@ -60,10 +60,10 @@ class Division:
 
 
 def _is_enough(fit: FitData, is_kept: np.ndarray) -> bool:
-    """Whether the kept plots still vary, in every response."""
+    """Whether every response has a few plots left, which vary if it is an amount."""
     for outcome, sites in zip(fit.schema.outcomes, fit.model.sites.by_response(), strict=True):
-        values = np.unique(sites.response[sites.has_plot & is_kept])
-        if len(values) < (2 if outcome.categories else _FEWEST_VALUES):
+        values = sites.response[sites.has_plot & is_kept]
+        if len(values if outcome.categories else np.unique(values)) < _FEWEST_VALUES:
             return False
     return True
 

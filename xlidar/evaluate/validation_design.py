@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from xlidar.cube.fit_data import FitData
-from xlidar.errors import InputError
+from xlidar.errors import InputError, warn
 from xlidar.evaluate.area_coverage import AreaPlan
 from xlidar.evaluate.ground import Ground
 from xlidar.evaluate.left_out import Division
@@ -107,6 +107,11 @@ def _tested_plots(fit: FitData, division: Division, seed: int) -> np.ndarray:
         raise InputError(
             "The plots are too few to validate: whichever are left out, the rest have under three "
             "distinct values. Fit more plots, or look at fit.residuals()."
+        )
+    if untested := fit.model.sites.has_plot.sum() - len(plots):
+        warn(
+            f"{untested} plots were not validated, since without them the rest have under three "
+            "distinct values. The map's real error may be larger than this validation says."
         )
     return np.sort(np.random.default_rng(seed).permutation(plots)[:_MOST_PLOTS])
 
