@@ -228,6 +228,9 @@ class Fit:
     ) -> xr.Dataset:
         """Draw the response jointly over points or a grid, parameter uncertainty included.
 
+        An error that all plots share, such as that of NASA's model, is not in these draws. It is in
+        those of `aggregate`.
+
         Parameters
         ----------
         target
