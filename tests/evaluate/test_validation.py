@@ -202,7 +202,9 @@ def test_visits_to_a_plot_are_left_out_together():
 def test_each_of_several_responses_has_its_own_scores():
     ds = with_classes(with_more_responses(stands(90)))
     ds["stems"] = ds["stems"].where(np.arange(90) % 3 > 0)
-    found = validated(quick_fit(ds, response=["agb", "stems", "stage"]))
+    fit = quick_fit(ds, response=["agb", "stems", "stage"])
+    assert validated(fit.only("stems"))["map_n"].values.tolist() == [60, 60]
+    found = validated(fit)
     assert found["agb_map_n"].values.tolist() == [90, 90]
     assert found["stems_map_n"].values.tolist() == [60, 60]
     assert found["agb_map_r2"].sel(ground="with LiDAR") > 0.8

@@ -94,7 +94,7 @@ class BlockReader:
         self, block: dict[str, np.ndarray], active: np.ndarray
     ) -> list[np.ndarray]:
         """Of each covariate, at a block's `active` cells."""
-        found = {}
+        found: dict[str, np.ndarray] = {}
         for imagery in FittedImagery.all_in(self.schema):
             bands = block[IMAGERY + imagery.name]
             bands = np.broadcast_to(bands, (*active.shape, bands.shape[-1]))[active]

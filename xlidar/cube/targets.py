@@ -136,10 +136,10 @@ def read_target(
 
     for each in others:
         variables[each.name] = in_units(variables[each.name], each.name, each.units)
-    for fitted, bands in imagery:  # One variable for all its bands keeps a Dask graph small.
-        own = {dim: bands.sizes.get(dim, 1) for dim in (*sizes, bands.dims[-1])}
-        bands = in_units(arrange(bands, fitted.name, own), fitted.name, fitted.covariates[0].units)
-        variables[IMAGERY + fitted.name] = bands
+    for fitted, values in imagery:  # One variable for all its bands keeps a Dask graph small.
+        own = {dim: values.sizes.get(dim, 1) for dim in (*sizes, values.dims[-1])}
+        values = arrange(values, fitted.name, own)
+        variables[IMAGERY + fitted.name] = in_units(values, fitted.name, fitted.covariates[0].units)
     variables |= _groups_and_areas(ds, schema, sizes)
     signal = None
     if schema.signal in ds.variables:

@@ -316,7 +316,7 @@ class FactorModel(Model):
 
     def _regression_on(self, rows: np.ndarray, draws: Draws) -> tuple[Self, Draws]:
         """The model on those rows of the sites, with new coefficients and with no bridges."""
-        field = leaving_out.field_of(self.field, rows)
+        field = leaving_out.field_of(self.field, self.sites[rows])
         equations = [
             leaving_out.equation_of(equation, plots, rows)
             for response, plots in zip(self.responses, plot_sets(field), strict=True)

@@ -18,17 +18,17 @@ from xlidar.models.factors.geometry import Geometry
 from xlidar.models.factors.plot_set import PlotSet
 from xlidar.models.factors.system import System
 from xlidar.models.normal_scores import shuffled_scores
-from xlidar.models.sites import Places
+from xlidar.models.sites import Places, Sites
 
 POINTS = 4  # posterior draws of the variances, at each of which the coefficients are solved for
 _PAIRS = 32  # of opposite draws of the coefficients, at each point
 _TEACHERS = 20_000  # profiles at most, that a trend is learned from
 
 
-def field_of(field: FactorField, kept: np.ndarray) -> FactorField:
-    """The same features and factors, known only at the `kept` rows of the sites."""
+def field_of(field: FactorField, kept: Sites) -> FactorField:
+    """The same features and factors, known only at the sites that are `kept`."""
     parts = field.heights, field.features, field.basis, field.factors
-    return FactorField(field.sites[kept], *parts, *field.spectra, groupings=field.groupings)
+    return FactorField(kept, *parts, *field.spectra, groupings=field.groupings)
 
 
 def equation_of(equation: Equation, plots: PlotSet, kept: np.ndarray) -> Equation:
