@@ -76,7 +76,7 @@ class VaryingSlope(SiteTerm):
 
 class LearnedCovariance(NamedTuple):
     level: FixedExponentials  # with the nugget
-    slope: FixedExponentials  # which does not change with time
+    slope: FixedExponentials  # which fades in time as the level does
     means: Values  # of every parameter, by name; the groups' variances are among them
     posterior: Posterior
 
@@ -123,9 +123,10 @@ def learn_covariance(
     of_level = np.array([_CONSTANT, *(mean[each.variance.name] for each in levels)])
     of_slope = np.array([mean.get(f"slope {at}", 0.0) for at in range(count)])
     odds = mode.get("odds", 0.0)
-    in_time = odds / (1 + odds), mode.get("psi", 0.0)
+    in_time = odds / (1 + odds), mean.get("psi", 0.0)
     level = FixedExponentials(of_level, np.r_[0.0, decays, decays_beyond], mode["nugget"], *in_time)
-    return LearnedCovariance(level, FixedExponentials(of_slope, decays, 0.0), mean, posterior)
+    slope = FixedExponentials(of_slope, decays, nugget=0.0, ageing=level.ageing)
+    return LearnedCovariance(level, slope, mean, posterior)
 
 
 def fixed_slopes(slope: FixedExponentials, graph: Graph, score: np.ndarray) -> list[VaryingSlope]:
