@@ -29,6 +29,7 @@ bench: $(READY)
 	$(BIN)/python benchmarks/map_command.py
 	$(BIN)/python benchmarks/predictive_speed.py
 	$(BIN)/python benchmarks/stands.py cost
+	$(if $(XLIDAR_DATA),$(BIN)/python benchmarks/footprints.py speed)
 	$(BIN)/python benchmarks/factor_speed.py $(if $(XLIDAR_DATA),,scale covariates first_map)
 
 $(READY): pyproject.toml
