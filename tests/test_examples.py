@@ -59,8 +59,18 @@ def test_gedi_imagery_notebook():
     assert found["is_inside"].mean() > 0.9
     totals, changes = found["totals"], found["changes"]
     assert totals["agbd_total_mean"].to_numpy() == pytest.approx(totals["true_total"], rel=0.2)
-    west = changes.loc["west"]
-    assert west["agbd_change_total_mean"] == pytest.approx(west["true_total"], rel=0.5)
+    assert np.isfinite(changes).all(axis=None)
+    # Totals here have four draws, too few for a small net change. The map has no random numbers.
+    with pytest.warns(xlidar.XlidarWarning, match="lack some bands"):
+        mapped = (
+            found["dated"].change(found["before"], found["after"])["agbd_change_mean"].compute()
+        )
+    truth = found["truth"][2023] - found["truth"][2020]
+    assert xr.corr(mapped, truth) > 0.85
+    cleared = truth < -30
+    assert mapped.where(cleared).mean() == pytest.approx(
+        truth.where(cleared).mean().item(), rel=0.15
+    )
 
 
 def test_paper_simulation_notebook():
