@@ -1,4 +1,5 @@
 import shutil
+from pathlib import Path
 
 import pytest
 from shrinking import short_fit
@@ -26,3 +27,8 @@ def _untested(request, monkeypatch):
 
 def _only_if_asked(job, *more):
     return None if job.options["estimator"] == "model" else by_design(job, *more)
+
+
+@pytest.fixture
+def unreported(monkeypatch):
+    monkeypatch.setattr(xlidar.Fit, "report", lambda _, path, *__, **___: Path(path).touch())

@@ -32,11 +32,6 @@ def survey(tmp_path_factory):
 
 
 @pytest.fixture
-def unreported(monkeypatch):
-    monkeypatch.setattr(xlidar.Fit, "report", lambda _, path, *__, **___: Path(path).touch())
-
-
-@pytest.fixture
 def cube_of(monkeypatch):
     """Run a command up to its fit, and give the cube and what the command said."""
     found = []

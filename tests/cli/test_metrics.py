@@ -25,11 +25,6 @@ def survey(tmp_path_factory):
     return estate.write_estate(tmp_path_factory.mktemp("survey"))
 
 
-@pytest.fixture
-def unreported(monkeypatch):
-    monkeypatch.setattr(xlidar.Fit, "report", lambda _, path, *__, **___: Path(path).touch())
-
-
 def with_columns(count=60, seed=0):
     table = estate.plots(count, seed)
     x, y = table["x"], table["y"]

@@ -11,12 +11,12 @@ from click import ClickException
 from xlidar.cli.inputs import TABLE_OPTIONS, table_columns
 from xlidar.cli.messages import flag
 from xlidar.cli.spelling import by_response, responses, split_date
-from xlidar.cube.variables import TRACK
+from xlidar.cube.variables import FOOTPRINT_LABELS, TRACK
 from xlidar.cube.years import as_years
 from xlidar.geo.paths import find_files
 from xlidar.io.biomass_granules import is_level_4a
 from xlidar.io.granules import SUFFIXES
-from xlidar.lidar.footprints import LABELS, WIDTH, FootprintChoice
+from xlidar.lidar.footprints import WIDTH, FootprintChoice
 from xlidar.lidar.imagery import blaming
 
 PLOTS_PIXEL = 15.0  # metres along a pixel of a map from field plots
@@ -47,7 +47,7 @@ def is_table_of_footprints(options: Mapping[str, Any]) -> bool:
     """Whether the plots' table labels its rows as a satellite does, in a job of imagery alone."""
     if "imagery" not in options or "lidar" in options:
         return False
-    return any(name in LABELS for name in table_columns(options["plots"], options))
+    return any(name in FOOTPRINT_LABELS for name in table_columns(options["plots"], options))
 
 
 def defaults(

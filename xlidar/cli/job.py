@@ -53,12 +53,13 @@ from xlidar.cli.results_folder import (
 )
 from xlidar.cli.spelling import responses
 from xlidar.cube.unlocated import is_located
+from xlidar.cube.variables import FOOTPRINT_LABELS
 from xlidar.doubts import accepting
 from xlidar.geo.crs import crs_of, parse_crs
 from xlidar.geo.georeference import write_crs
 from xlidar.lidar.files import READER_OPTIONS
 from xlidar.lidar.flights import Covariates, RemoteSensing
-from xlidar.lidar.footprints import LABELS, WIDTH, FootprintChoice, choose_crs
+from xlidar.lidar.footprints import WIDTH, FootprintChoice, choose_crs
 from xlidar.lidar.imagery import Imagery
 from xlidar.lidar.mask import ForestMask
 from xlidar.lidar.metrics import Metrics, metric_labels
@@ -262,7 +263,7 @@ class Job:
         """What `--plots` names: a table in its own CRS, or granules in that of the map."""
         options = self.options
         if not self.granules:
-            labels = LABELS if self.has_footprints else []
+            labels = FOOTPRINT_LABELS if self.has_footprints else []
             return self.read_plots(options["plots"], options, [*options.get("groups", ()), *labels])
         crs = parse_crs(options["crs"]) if "crs" in options else None
         if crs is None or crs.is_geographic:

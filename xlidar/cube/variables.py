@@ -15,6 +15,7 @@ FALSE_TRUE = "false true"  # the `flag_meanings` of booleans that are held as 0,
 MAX_EXACT = 2**53  # float64 rounds whole numbers above this
 ABOVE = "above_top"  # the readers' share of energy above the bins
 TRACK = "track"  # the satellite readers' label of the footprints of one beam on one pass
+FOOTPRINT_LABELS = ("shot_number", "segment_id", TRACK)  # which GEDI's and ICESat-2's rows have
 SOURCE = "xlidar_source"  # the attribute by which `with_covariates` names a variable's raster
 LIKE_CLASSES = "xlidar_like_classes"  # the attribute by which it marks one that may be classes
 RESOLUTION = "xlidar_resolution"  # the attribute of imagery: its narrowest square's side, in metres

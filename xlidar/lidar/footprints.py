@@ -23,7 +23,6 @@ from xlidar.lidar.imagery import Imagery
 from xlidar.lidar.mask import ForestMask
 
 WIDTH = 25.0  # metres across one of GEDI's footprints
-LABELS = ("shot_number", "segment_id", TRACK)  # which GEDI's and ICESat-2's footprints have
 
 # Footprints within `_NEAR` metres of the area are all fitted. If they are fewer than `_ENOUGH`,
 # the nearest within `_FARTHEST` make up that number, since the trend is learned from them all.

@@ -3,7 +3,7 @@
 from collections.abc import Container
 
 from xlidar.cube.fit_data import FitData
-from xlidar.lidar.footprints import LABELS
+from xlidar.cube.variables import FOOTPRINT_LABELS
 
 
 def noun_of_cube(variables: Container[object], *, has_profiles: bool) -> str:
@@ -11,7 +11,7 @@ def noun_of_cube(variables: Container[object], *, has_profiles: bool) -> str:
 
     Beside profiles a satellite's labels are the profiles', and the response is from field plots.
     """
-    is_labelled = any(name in variables for name in LABELS)
+    is_labelled = any(name in variables for name in FOOTPRINT_LABELS)
     return "footprint" if is_labelled and not has_profiles else "plot"
 
 

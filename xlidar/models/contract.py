@@ -284,6 +284,15 @@ def summaries(predictor: Predictor, places: Places, interval: float) -> np.ndarr
     return found
 
 
+def predicted_means(predictor: Predictor, places: Places) -> np.ndarray:
+    """The mean of every layer in turn, on its own scale: (place, depth)."""
+    found = np.empty((len(places), depth(predictor)))
+    for rows, moments in batches(predictor, places):
+        means = [moments[name].moments(layer.link)[0] for name, layer in predictor.layers.items()]
+        found[rows] = np.vstack(means).mean(axis=2).T
+    return found
+
+
 def depth(predictor: Predictor) -> int:
     """How many numbers are predicted at a place."""
     return sum(len(layer.labels) for layer in predictor.layers.values())

@@ -15,7 +15,7 @@ from xlidar.cube.block_reader import BlockReader
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.unlocated import check_zones, is_located
 from xlidar.errors import InputError, Message, Option
-from xlidar.models.contract import Predictor, Simulator, batches, depth
+from xlidar.models.contract import Predictor, Simulator, predicted_means
 from xlidar.models.sites import Places
 from xlidar.options import check_choice, check_draws, check_interval, check_seed
 from xlidar.predict.area_draws import finish_draws
@@ -111,11 +111,7 @@ class _Tally:
             values["strata"] = self.strata.indicators(block[self.strata.key][active]).T
         if self.predictor is None or self.finder is None:
             return self._add_up(tile, block, weights, active, places, values)
-        layers = self.predictor.layers
-        values["mapped"] = np.empty((len(places), depth(self.predictor)))
-        for rows, moments in batches(self.predictor, places):
-            means = [moments[key].moments(layer.link)[0] for key, layer in layers.items()]
-            values["mapped"][rows] = np.vstack(means).mean(axis=2).T
+        values["mapped"] = predicted_means(self.predictor, places)
         has_signals, at_plots = self.finder.look(places)
         for number, has_signal in enumerate(has_signals.T):
             values[f"signal {number}"] = values["strata"] * has_signal[:, None]

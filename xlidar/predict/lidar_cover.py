@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.imagery.fitted import is_imagery
 from xlidar.cube.schema import Covariate
-from xlidar.cube.variables import TRACK
+from xlidar.cube.variables import FOOTPRINT_LABELS
 from xlidar.geo.crs import metres_per_unit
 from xlidar.models.neighbours import typical_spacing
 from xlidar.models.sites import Places, Revisits, Sites
@@ -22,7 +22,6 @@ LidarCover = Callable[[Places], np.ndarray]
 
 SAME_PLACE = 0.01  # of the profiles' spacing
 _FOOTPRINT_RADIUS = 12.5  # metres: GEDI's
-_FOOTPRINT_LABELS = ("shot_number", "segment_id", TRACK)
 _NAMED_AS_LIDAR = re.compile(
     r"lidar|metrics|(?<![a-z])(als|chm|z(max|mean|sd|q\d+)|pzabove\w+)(?![a-z])", re.IGNORECASE
 )
@@ -43,7 +42,7 @@ def lidar_cover(fit: FitData) -> LidarCover:
 
 def are_footprints(fit: FitData) -> bool:
     """Whether the response is a satellite's. Beside profiles, its labels are the profiles'."""
-    is_labelled = any(name in fit.plots for name in _FOOTPRINT_LABELS)
+    is_labelled = any(name in fit.plots for name in FOOTPRINT_LABELS)
     return bool(fit.model_errors) or (is_labelled and not fit.schema.signal)
 
 

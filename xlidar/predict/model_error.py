@@ -16,7 +16,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xlidar.cube.fit_data import FitData
-from xlidar.models.contract import Predictor, batches
+from xlidar.models.contract import Predictor, predicted_means
 from xlidar.models.sites import Places, Revisits
 from xlidar.predict.estimators import Sample
 from xlidar.threads import serial_blas
@@ -98,11 +98,7 @@ class ModelErrors:
         if not isinstance(places, Revisits):
             return self._at(places, means)
         assert self.of_one_date is not None
-        before = np.empty(means.shape)
-        for rows, moments in batches(self.of_one_date, places.before):
-            layers = self.of_one_date.layers.items()
-            each = [moments[key].moments(layer.link)[0] for key, layer in layers]
-            before[rows] = np.vstack(each).mean(axis=2).T
+        before = predicted_means(self.of_one_date, places.before)
         return self._at(places, before + means) - self._at(places, before)
 
     def _at(self, places: Places, means: np.ndarray) -> np.ndarray:

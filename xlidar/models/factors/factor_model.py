@@ -299,11 +299,9 @@ class FactorModel(Model):
     ) -> Iterator[tuple[Self, Draws]]:
         folded = []
         if bridges := [each.bridge for each in self.equations if each.bridge]:
-            rows = leaving_out.teachers_of(bridges[0].surface)
-            taught = zip(
-                bridges, leaving_out.carried_values(self._system(draws), rows), strict=True
-            )
-            folded = [leaving_out.FoldedBridge.learn(one, rows, own, fold) for one, own in taught]
+            rows = leaving_out.training_rows(bridges[0].surface)
+            pairs = zip(bridges, leaving_out.carried_values(self._system(draws), rows), strict=True)
+            folded = [leaving_out.FoldedBridge.learn(one, rows, own, fold) for one, own in pairs]
         for number, rows in kept.items():
             model, own = self._regression_on(rows, thin(draws, leaving_out.POINTS))
             if folded:

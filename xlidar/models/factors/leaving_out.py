@@ -22,7 +22,7 @@ from xlidar.models.sites import Places, Sites
 
 POINTS = 4  # posterior draws of the variances, at each of which the coefficients are solved for
 _PAIRS = 32  # of opposite draws of the coefficients, at each point
-_TEACHERS = 20_000  # profiles at most, that a trend is learned from
+_MOST_TRAINING = 20_000  # profiles at most, that a trend is learned from
 
 
 def field_of(field: FactorField, kept: Sites) -> FactorField:
@@ -75,10 +75,10 @@ def carried_values(system: System, rows: np.ndarray) -> np.ndarray:
     return found
 
 
-def teachers_of(surface: Surface) -> np.ndarray:
+def training_rows(surface: Surface) -> np.ndarray:
     """The rows of the sites that its trend is learned from again."""
     rows = surface.rows[: surface.profiles]
-    return np.sort(np.random.default_rng(0).permutation(rows)[:_TEACHERS])
+    return np.sort(np.random.default_rng(0).permutation(rows)[:_MOST_TRAINING])
 
 
 @dataclass(frozen=True)
@@ -140,8 +140,7 @@ class FoldedBridge:
             profile_variance=None if known is None else known[of_profiles],
         )
         if offsets.effects:
-            names = (each.variance.name for each in offsets.effects)
-            variances = dict(zip(names, offsets.variances, strict=True))
+            variances = offsets.variances_by_name
             offsets = reduced._estimate_offsets(data, residuals, offsets.effects, variances)
             residuals -= offsets.design(data) @ offsets.means
         reduced = replace(reduced, residuals=residuals.astype(np.float32), offsets=offsets)

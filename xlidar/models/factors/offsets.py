@@ -102,6 +102,12 @@ class Offsets:
         return self.errors.shape[1]
 
     @property
+    def variances_by_name(self) -> dict[str, float]:
+        """Each effect's, under the name of its parameter."""
+        names = (each.variance.name for each in self.effects)
+        return dict(zip(names, self.variances, strict=True))
+
+    @property
     def prior_variances(self) -> np.ndarray:
         """(offset,)"""
         return self.variances[effect_of(self.effects, self.keys)]

@@ -10,6 +10,11 @@ from xlidar.models.sites import Places, interpolation_matrix
 from xlidar.models.transforms import Identity, Sqrt
 
 
+def response_layer(number: int) -> str:
+    """The name of a response's layer: "response", then "response 1" and so on."""
+    return f"response {number or ''}".strip()
+
+
 class FactorPredictor:
     """A `Predictor` that pools all draws into one normal. Its latent layers are k and v."""
 
@@ -22,9 +27,7 @@ class FactorPredictor:
         self._field = system.field
         first = system.krigings[0]
         self.draws = len(first.draws.theta)
-        self.layers = {
-            f"response {at or ''}".strip(): each.layer for at, each in enumerate(system.responses)
-        }
+        self.layers = {response_layer(at): each.layer for at, each in enumerate(system.responses)}
         if heights is not None:
             link = Sqrt() if self._field.features.is_energy else Identity()
             self.layers["signal"] = Layer(link, "signal", "height", heights)

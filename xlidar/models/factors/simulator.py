@@ -16,7 +16,7 @@ from xlidar.models.factors.terms import total_nugget
 from xlidar.models.normal_scores import shuffled_scores
 from xlidar.models.sites import Places
 
-_AT_ONCE = 2**20  # values of a response, few enough that its temporaries use the same memory again
+VALUES_AT_ONCE = 2**20  # of a response: few enough that its temporaries use the same memory again
 
 
 class FactorSimulator:
@@ -79,7 +79,7 @@ class FactorSimulator:
         system = self._system
         columns = sum(len(each.layer.labels) for each in system.responses)
         found = np.empty((len(places), columns * self.draws))
-        step = -(-_AT_ONCE // (len(system.krigings) * self.draws))
+        step = -(-VALUES_AT_ONCE // (len(system.krigings) * self.draws))
         for start in range(0, len(places), step):
             for rows, outcomes in system.outcomes(places[start : start + step]):
                 drawn = self._drawn(outcomes, field[start + rows], rng)

@@ -35,7 +35,7 @@ from xlidar.models.factors.between.covariance import fitted_decays
 from xlidar.models.factors.between.footprints import FEWEST_FOOTPRINTS, FootprintSurface
 from xlidar.models.factors.geometry import Geometry
 from xlidar.models.factors.kriging import mean_covariance
-from xlidar.models.factors.leaving_out import FoldedBridge, teachers_of
+from xlidar.models.factors.leaving_out import FoldedBridge, training_rows
 from xlidar.models.factors.links import choose_links, name_prefixes
 from xlidar.models.factors.posterior import Posterior
 from xlidar.models.factors.surface_prediction import (
@@ -205,7 +205,7 @@ class SurfaceModel(Model):
         responses = [each.response for each in self.sites.by_response()]
         folded = []
         for own, values in zip(self.surfaces, responses, strict=True):
-            rows = teachers_of(own.bridge.surface)
+            rows = training_rows(own.bridge.surface)
             folded.append(FoldedBridge.learn(own.bridge, rows, values[rows], fold))
         for number, rows in kept.items():
             geometry = _geometry(self.sites[rows], self.layout)

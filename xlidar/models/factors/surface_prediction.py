@@ -9,16 +9,11 @@ from xlidar.models.contract import Layer, Predictive
 from xlidar.models.factors.between.footprints import FootprintSurface
 from xlidar.models.factors.between.learners import FOLDS
 from xlidar.models.factors.change import CHANGE, POINTS, Pairs, paired_outcomes
+from xlidar.models.factors.predictor import response_layer
 from xlidar.models.factors.sequential import Path
-from xlidar.models.factors.simulator import joined_normals
+from xlidar.models.factors.simulator import VALUES_AT_ONCE, joined_normals
 from xlidar.models.factors.solver import symmetric_root
 from xlidar.models.sites import Places, Revisits
-
-_AT_ONCE = 2**20  # values of a response, few enough that its temporaries use the same memory again
-
-
-def _layer_names(surfaces: Sequence[FootprintSurface]) -> list[str]:
-    return [f"response {at or ''}".strip() for at in range(len(surfaces))]
 
 
 class SurfacePredictor:
@@ -28,7 +23,7 @@ class SurfacePredictor:
     draws = 1
 
     def __init__(self, surfaces: Sequence[FootprintSurface], latent: bool = False) -> None:
-        self._surfaces = dict(zip(_layer_names(surfaces), surfaces, strict=True))
+        self._surfaces = {response_layer(at): each for at, each in enumerate(surfaces)}
         self.layers = {name: Layer(own.link, "response") for name, own in self._surfaces.items()}
         if latent:
             several = Layer(dim="equation", labels=np.arange(len(surfaces)))
@@ -55,7 +50,7 @@ class SurfaceChangePredictor:
     draws = 1
 
     def __init__(self, surfaces: Sequence[FootprintSurface]) -> None:
-        self._surfaces = dict(zip(_layer_names(surfaces), surfaces, strict=True))
+        self._surfaces = {response_layer(at): each for at, each in enumerate(surfaces)}
         self.layers = dict.fromkeys(self._surfaces, CHANGE)
 
     def __call__(self, places: Places) -> dict[str, Predictive]:
@@ -109,7 +104,7 @@ class SurfaceSimulator:
 
     def response(self, places: Places, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         found = np.empty(field.shape)
-        step = -(-_AT_ONCE // field.shape[1])
+        step = -(-VALUES_AT_ONCE // field.shape[1])
         for start in range(0, len(places), step):
             rows = slice(start, start + step)
             some = places[rows]

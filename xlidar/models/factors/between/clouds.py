@@ -68,8 +68,9 @@ def under_clouds(
     offsets = estimate.offsets * np.sqrt(1 + of_offsets / (so_far + 1e-100))[:, None]
     if sites.is_dated:
         # The field is that of residuals, which last. What a cloud hides may have been cleared.
-        ends = (_at_date(bare, date) for date in (sites.time.min(), sites.time.max()))
-        lasting = plain.error_correlation((next(ends), next(ends)))
+        first = _at_date(bare, sites.time.min())
+        last = _at_date(bare, sites.time.max())
+        lasting = plain.error_correlation((first, last))
         changing = at_every_place((1 - lasting) * other.spread**2 * other.field_variance)
         changing *= np.minimum(left / np.maximum(excess, 1e-100), 1.0)
         of_field = np.maximum(of_field - changing, 0.0)

@@ -61,10 +61,10 @@ class TransformedNormal(NamedTuple):
 
 @dataclass(frozen=True)
 class FootprintSurface:
-    bridge: Bridge  # the surface and its discount. It has no features to give
+    bridge: Bridge  # the surface, and how far its means are lowered to offset the cut at zero
     link: Identity
     fold: np.ndarray  # (datum,), which the trend's learners left out in turn
-    error_of_giants: float  # the relative error that `_without_giants` gives every place
+    error_of_giants: float  # the relative sd that capped outliers add to every place
 
     @classmethod
     def learn(cls, geometry: Geometry, sites: Sites, link: Identity) -> tuple[Self, Posterior]:
@@ -92,9 +92,8 @@ class FootprintSurface:
         """The shared errors get the gain that leaves them their full size after the
         back-transform, since the means of areas consist of them."""
         estimate = self.bridge.estimate(places)
-        if (
-            self.error_of_giants
-        ):  # It goes on the mean of the normals, which a jackknife leaves free.
+        if self.error_of_giants:
+            # A jackknife's terms sum to zero, so an equal part in each is an independent error.
             shared = self.error_of_giants * estimate.mean[:, None] / np.sqrt(FOLDS)
             estimate = estimate._replace(trend_error=estimate.trend_error + shared)
         mean, variance = matching_normal(self.link, estimate.mean, estimate.variance)
@@ -129,16 +128,14 @@ class FootprintSurface:
         graph = Graph.of(data.xy, data.time, surface.field.lattice, groups=data.groups)
         terms = [surface.level, *fixed_slopes(surface.slope, graph, surface.scores)]
         values = {name: each.median for name, each in parameters_of(terms).items()}
-        effects = surface.offsets.effects
-        terms += group_terms(effects, graph, data)
-        names = (each.variance.name for each in effects)
-        values |= dict(zip(names, surface.offsets.variances, strict=True))
+        terms += group_terms(surface.offsets.effects, graph, data)
+        values |= surface.offsets.variances_by_name
         table = np.column_stack([np.ones(len(data)), (measured - trend) / spread])
         solver = Solver(graph, terms, table, (known + of_filling) / spread**2)
         visits = same_spots(data.xy) if sites.is_dated else None
         kriged, variance = solver.leave_out(values, np.sqrt(surface.level.variances[:1]), visits)
 
-        of_trend = np.vecdot(*[jackknife(by_fold)] * 2)
+        of_trend = np.sum(jackknife(by_fold) ** 2, axis=1)
         variance = np.maximum(spread**2 * variance - known, 1e-6 * spread**2) + of_trend
         mean = trend + spread * kriged - self.bridge.discount * np.sqrt(variance)
         order = np.argsort(surface.rows)
@@ -176,7 +173,7 @@ def _is_for_training(is_filled: np.ndarray) -> np.ndarray:
 
 
 def _without_giants(values: np.ndarray) -> tuple[np.ndarray, float]:
-    """Cap the few values that are over twice as large as all others, such as shots of a cloud.
+    """Cap outliers, such as shots that hit a cloud, at twice the 5th to 20th largest value.
 
     They would spoil the map around them and the spread of their kind of ground. Yet they may be
     real, so what is cut off is shared among all the values, and the mean stays as it was. Also
