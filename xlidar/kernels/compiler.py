@@ -46,3 +46,13 @@ def _reinterpret(given: Any, wanted: Any) -> Any:
 
 bits_of = _reinterpret(numba.float64, numba.int64)  # inside a kernel, a double's bits as an integer
 from_bits = _reinterpret(numba.int64, numba.float64)
+
+
+@intrinsic
+def lowest_bit(_: Any, value: Any) -> Any:
+    """Inside a kernel, the position of the lowest bit that is set in a nonzero integer."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], context.get_constant(numba.boolean, True))
+
+    return value(value), generate

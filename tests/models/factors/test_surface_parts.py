@@ -91,6 +91,26 @@ def test_trees_as_arrays_predict_as_scikit_learn_does():
     assert_allclose(Trees.of(models)(new), np.transpose([each.predict(new) for each in models]))
 
 
+@pytest.mark.parametrize("covariates", [1, 4, 42])
+def test_waves_are_a_sum_of_cosines(covariates):
+    rng = np.random.default_rng(0)
+    frequencies = rng.normal(0, covariates**-0.5, (covariates, 300))
+    phases = rng.uniform(0, 2 * np.pi, 300)
+    coefficients = rng.normal(size=(301, FOLDS))
+    x = rng.uniform(-5, 5, (700, covariates))
+    expected = coefficients[0] + np.cos(x @ frequencies + phases) @ coefficients[1:]
+    found = Waves(frequencies, phases, coefficients)(x)
+    assert_allclose(found, expected, rtol=0, atol=1e-5 * expected.std())
+
+
+@pytest.mark.parametrize("kind", [Waves, Trees])
+def test_a_place_s_value_is_the_same_in_any_batch(kind):
+    x = np.random.default_rng(0).normal(size=(300, 3))
+    learner = kind.learn(x[:60], x[:60].prod(axis=1), np.arange(60) % FOLDS)
+    pieces = [learner(each) for each in np.split(x, [0, 1, 14])]
+    assert (np.vstack(pieces) == learner(x)).all()
+
+
 @pytest.mark.parametrize("kind", [Lines, Waves, Trees])
 def test_a_fold_s_model_has_not_seen_the_fold(kind):
     rng = np.random.default_rng(0)

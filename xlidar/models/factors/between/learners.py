@@ -9,12 +9,14 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
+from math import factorial
 from typing import Any, Self
 
 import numpy as np
 from dask.system import CPU_COUNT
 
-from xlidar.kernels.compiler import bits_of, kernel
+from xlidar.kernels.compiler import helper, kernel, lowest_bit
 
 FOLDS = 6
 
@@ -22,12 +24,17 @@ _PENALTIES = 10.0 ** np.arange(
     -5, 1
 )  # of a ridge, for each site, on columns of unit variance in all
 _NET_PENALTIES = np.geomspace(2, 2e-3, 13)  # for a standardised value
-_WAVES = 300
+_WAVES = 300  # even, as is the next, since waves are evaluated in pairs
 _WAVES_OF_ONE_COVARIATE = 30
 _TREES = 100
-_LEAVES = 15  # at most sixteen, since a tree's leaves are the bits of one small integer
+_LEAVES = 15  # odd, since splits are made in pairs; and few enough to be the bits of a uint16
 _SITES_OF_A_TREE = 2_000  # at most
 _PLACES_AT_ONCE = 256  # few enough to stay in the processor's cache
+_STEP = 4  # covariates that one pass over the places adds to a wave's angle
+# The series of sin(2 pi t) / t in t^2, from the highest power down.
+_OF_SINE = np.array(
+    [2 * np.pi * (-4 * np.pi**2) ** k / factorial(2 * k + 1) for k in range(5, -1, -1)], np.float32
+)
 
 
 @dataclass(frozen=True)
@@ -78,11 +85,79 @@ class Waves:
         )
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        found = np.empty((len(x), FOLDS))
-        for start in range(0, len(x), _PLACES_AT_ONCE):
-            rows = slice(start, start + _PLACES_AT_ONCE)
-            found[rows] = _waves(x[rows], self.frequencies, self.phases) @ self.coefficients[1:]
-        return self.coefficients[0] + found
+        spare = -len(self.frequencies) % _STEP
+        frequencies = np.pad(self.frequencies, ((0, spare), (0, 0))).T / (2 * np.pi)
+        sums = _sum_of_waves(
+            _in_blocks(x, frequencies.shape[1]),
+            np.ascontiguousarray(frequencies, np.float32),
+            np.ascontiguousarray(self.phases / (2 * np.pi), np.float32),
+            np.ascontiguousarray(self.coefficients[1:], np.float32),
+        )
+        return self.coefficients[0] + _out_of_blocks(sums, len(x))
+
+
+def _in_blocks(x: np.ndarray, covariates: int) -> np.ndarray:
+    """From (place, covariate) to (block, covariate, place), in single precision and padded with
+    zeros. Every block is full, so a place's arithmetic is the same in any batch."""
+    padded = np.zeros((len(x) + -len(x) % _PLACES_AT_ONCE, covariates), np.float32)
+    padded[: len(x), : x.shape[1]] = x
+    return np.ascontiguousarray(padded.reshape(-1, _PLACES_AT_ONCE, covariates).mT)
+
+
+def _out_of_blocks(sums: np.ndarray, places: int) -> np.ndarray:
+    """From (block, fold, place) to (place, fold)."""
+    return sums.mT.reshape(-1, sums.shape[1])[:places]
+
+
+@partial(kernel, fastmath={"contract"})
+def _sum_of_waves(
+    x: np.ndarray, frequencies: np.ndarray, phases: np.ndarray, coefficients: np.ndarray
+) -> np.ndarray:
+    """From (block, covariate, place) to (block, fold, place). Angles are in whole turns, and the
+    `frequencies` are (wave, covariate). A pass over the places serves two waves."""
+    sums = np.zeros((len(x), FOLDS, _PLACES_AT_ONCE), np.float32)
+    first = np.empty(_PLACES_AT_ONCE, np.float32)
+    second = np.empty(_PLACES_AT_ONCE, np.float32)
+    for block in range(len(x)):
+        for wave in range(0, len(phases), 2):
+            first[:] = phases[wave]
+            second[:] = phases[wave + 1]
+            for k in range(0, x.shape[1], _STEP):
+                of_first = _four(frequencies[wave], k)
+                of_second = _four(frequencies[wave + 1], k)
+                for i in range(_PLACES_AT_ONCE):
+                    values = _four(x[block, :, i], k)
+                    first[i] = _add_products(first[i], of_first, values)
+                    second[i] = _add_products(second[i], of_second, values)
+            for i in range(_PLACES_AT_ONCE):
+                first[i] = _cosine(first[i])
+                second[i] = _cosine(second[i])
+            for fold in range(FOLDS):
+                weights = coefficients[wave, fold], coefficients[wave + 1, fold]
+                for i in range(_PLACES_AT_ONCE):
+                    sums[block, fold, i] += weights[0] * first[i] + weights[1] * second[i]
+    return sums
+
+
+@helper
+def _four(values: np.ndarray, start: int) -> tuple[float, ...]:
+    """As a tuple, which stays in registers."""
+    return values[start], values[start + 1], values[start + 2], values[start + 3]
+
+
+@partial(helper, fastmath={"contract"})
+def _add_products(total: float, a: tuple[float, ...], b: tuple[float, ...]) -> float:
+    return total + a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
+
+
+@partial(helper, fastmath={"contract"})
+def _cosine(turns: float) -> float:
+    """cos(2 pi turns) in single precision, as a sine within a quarter turn of zero."""
+    t = np.float32(0.25) - abs(turns - np.rint(turns))
+    series = _OF_SINE[0]
+    for power in range(1, len(_OF_SINE)):
+        series = series * (t * t) + _OF_SINE[power]
+    return series * t
 
 
 def _waves(x: np.ndarray, frequencies: np.ndarray, phases: np.ndarray) -> np.ndarray:
@@ -183,11 +258,9 @@ class Trees:
         visit(0, 0)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        by_covariate = np.ascontiguousarray(x.T, np.float32)  # as scikit-learn compares them
-        sums = _sum_of_trees(
-            by_covariate, self.covariates, self.thresholds, self.ruled_out, self.leaves
-        )
-        return self.start + sums.T
+        blocks = _in_blocks(x, x.shape[1])  # scikit-learn also compares in single precision
+        sums = _sum_of_trees(blocks, self.covariates, self.thresholds, self.ruled_out, self.leaves)
+        return self.start + _out_of_blocks(sums, len(x))
 
 
 @kernel
@@ -198,25 +271,26 @@ def _sum_of_trees(
     ruled_out: np.ndarray,
     leaves: np.ndarray,
 ) -> np.ndarray:
-    """From (covariate, place) to (fold, place). Every loop over places fills vector registers."""
-    sums = np.zeros((len(leaves), x.shape[1]))
-    out = np.empty(_PLACES_AT_ONCE, np.int32)
-    for start in range(0, x.shape[1], _PLACES_AT_ONCE):
-        stop = min(start + _PLACES_AT_ONCE, x.shape[1])
+    """From (block, covariate, place) to (block, fold, place). A pass over the places makes two
+    splits, in vector registers."""
+    sums = np.zeros((len(x), len(leaves), _PLACES_AT_ONCE))
+    left = np.empty(_PLACES_AT_ONCE, np.int32)  # a bit for each leaf that is not yet ruled out
+    for block in range(len(x)):
         for fold in range(len(leaves)):
-            total = sums[fold, start:stop]
             for tree in range(leaves.shape[1]):
-                out[:] = 0
-                for split in range(thresholds.shape[2]):
-                    values = x[covariates[fold, tree, split], start:stop]
-                    threshold = thresholds[fold, tree, split]
-                    bits = np.int32(ruled_out[fold, tree, split])
-                    for i in range(len(values)):
-                        out[i] |= bits if values[i] > threshold else np.int32(0)
-                own = leaves[fold, tree]
-                for i in range(len(total)):
-                    first_left = ~out[i] & (out[i] + 1)  # the lowest bit that is not set
-                    total[i] += own[np.uint32((bits_of(np.float64(first_left)) >> 52) - 1023)]
+                left[:] = 2**_LEAVES - 1
+                for split in range(0, _LEAVES - 1, 2):
+                    one = fold, tree, split
+                    two = fold, tree, split + 1
+                    values = x[block, covariates[one]], x[block, covariates[two]]
+                    limits = thresholds[one], thresholds[two]
+                    bits = np.int32(ruled_out[one]), np.int32(ruled_out[two])
+                    for i in range(_PLACES_AT_ONCE):
+                        by_one = bits[0] if values[0][i] > limits[0] else np.int32(0)
+                        by_two = bits[1] if values[1][i] > limits[1] else np.int32(0)
+                        left[i] &= ~(by_one | by_two)
+                for i in range(_PLACES_AT_ONCE):
+                    sums[block, fold, i] += leaves[fold, tree, np.uint32(lowest_bit(left[i]))]
     return sums
 
 

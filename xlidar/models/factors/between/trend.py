@@ -88,7 +88,9 @@ class Trend:
 
 
 def _standardised(covariates: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    return np.clip((covariates - centre) / spread, -_FARTHEST, _FARTHEST)
+    x = covariates - centre
+    x /= spread
+    return x.clip(-_FARTHEST, _FARTHEST, out=x)
 
 
 def _weights(left_out: list[np.ndarray], values: np.ndarray) -> np.ndarray:
