@@ -1,4 +1,4 @@
-"""exp and log for kernels. Unlike numba's own, a loop over them is vectorised."""
+"""exp, log and a cosine for kernels. Unlike numba's own, a loop over them is vectorised."""
 
 from functools import partial
 from math import factorial
@@ -11,6 +11,7 @@ _ROUNDER = 1.5 * 2.0**52  # a sum with this is a whole number, which its last bi
 _LOG_2, _LOG_2_HEAD, _LOG_2_TAIL = np.log(2.0), 0.693145751953125, 1.4286068203094173e-06
 _OF_EXP = np.array([1 / factorial(power) for power in range(13, -1, -1)])
 _OF_ARTANH = 1 / np.arange(21.0, 0, -2)
+_OF_SINE = np.array([(-1) ** k / factorial(2 * k + 1) for k in range(10, -1, -1)])
 _fused = partial(helper, fastmath={"contract"})  # a product and a sum are one instruction
 
 
@@ -37,3 +38,13 @@ def log(x: float) -> float:
     for coefficient in _OF_ARTANH:
         series = series * (s * s) + coefficient
     return whole * _LOG_2 + 2 * s * series
+
+
+@_fused
+def cos_pi(x: float) -> float:
+    """cos(pi x) for x from zero to one, as the sine of pi (1 / 2 - x)."""
+    angle = np.pi * (0.5 - x)
+    series = 0.0
+    for coefficient in _OF_SINE:
+        series = series * (angle * angle) + coefficient
+    return angle * series

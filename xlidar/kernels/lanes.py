@@ -2,14 +2,14 @@
 
 LLVM maps the type onto whatever the processor has: one AVX-512 register, two of AVX2, or four of
 SSE2 or NEON. Arrays hold lanes along their last axis, of length `WIDTH`. Lanes take `+ - * /`
-and `max`, with each other and with scalars, and products fuse with sums.
+`min` and `max`, with each other and with scalars, and products fuse with sums.
 
 A very small problem is one chain of steps, each of which waits for the last. So an array may hold
 stacks of lanes, on two last axes of (STACK, WIDTH). A stack is one value too, of four registers.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from math import prod
 from typing import Any
@@ -54,9 +54,19 @@ def _convert(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -> 
     if kind == wanted:
         return value
     scalar = context.cast(builder, value, kind, types.float64)
-    first = builder.insert_element(ir.Constant(wanted.vector, None), scalar, ir.IntType(32)(0))
-    everywhere = ir.Constant(ir.VectorType(ir.IntType(32), wanted.count), [0] * wanted.count)
-    return builder.shuffle_vector(first, first, everywhere)
+    return _in_every_lane(builder, scalar, wanted.count)
+
+
+def _in_every_lane(builder: Any, scalar: Any, count: int) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, count), None)
+    first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+    return _pick(builder, first, first, [0] * count)
+
+
+def _pick(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
+    """Some lanes of two vectors, which are numbered one after the other."""
+    chosen = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))
+    return builder.shuffle_vector(first, second, chosen)
 
 
 def _held(array: Any, index: Any) -> Any:
@@ -153,6 +163,46 @@ def _emit_log(builder: Any, value: Any) -> Any:
     return builder.call(builder.module.declare_intrinsic("llvm.log", [value.type]), [value])
 
 
+@intrinsic
+def _interpolate(_: Any, tables: Any, row: Any, value: Any, least: Any, dropped_bits: Any) -> Any:
+    """Linearly in `tables[row]`, whose entries are at the doubles from `least` up that end in so
+    many zero bits. A value's leading bits are then its place in the table, which it must lie in."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        whole = ir.VectorType(ir.IntType(64), WIDTH)
+        array = context.make_array(tables)(context, builder, values[0])
+        length = cgutils.unpack_tuple(builder, array.shape)[1]
+        first = builder.lshr(builder.bitcast(values[3], ir.IntType(64)), values[4])
+        table = builder.gep(array.data, [builder.sub(builder.mul(values[1], length), first)])
+        shift = _in_every_lane(builder, values[4], WIDTH)
+        at = builder.lshr(builder.bitcast(values[2], whole), shift)
+
+        # One load fetches an entry with the next, which is quicker than a processor's own gather.
+        pair = ir.VectorType(ir.DoubleType(), 2).as_pointer()
+        parts = []
+        for lane in range(WIDTH):
+            entry = builder.gep(table, [builder.extract_element(at, cgutils.int32_t(lane))])
+            parts.append(builder.load(builder.bitcast(entry, pair), align=8))
+        while len(parts) > 2:
+            joined = range(2 * parts[0].type.count)
+            parts = [
+                _pick(builder, *each, joined) for each in zip(parts[::2], parts[1::2], strict=True)
+            ]
+        below = _pick(builder, parts[0], parts[1], range(0, 2 * WIDTH, 2))
+        above = _pick(builder, parts[0], parts[1], range(1, 2 * WIDTH, 2))
+
+        # The dropped bits, as those of a double from one to two, tell how far on the value lies.
+        dropped = builder.xor(builder.bitcast(values[2], whole), builder.shl(at, shift))
+        mantissa = builder.shl(dropped, builder.sub(whole([52] * WIDTH), shift))
+        one = _LANES.vector([1.0] * WIDTH)
+        share = builder.bitcast(builder.or_(mantissa, builder.bitcast(one, whole)), one.type)
+        rise = _fused("fmul")(builder, builder.fsub(share, one), builder.fsub(above, below))
+        return _fused("fadd")(builder, below, rise)
+
+    is_table = _held(tables, [row]) == _LANES
+    return is_table and (_LANES(tables, types.int64, value, types.float64, types.int64), generate)
+
+
 def _fused(instruction: str) -> Callable[[Any, Any, Any], Any]:
     return lambda builder, a, b: getattr(builder, instruction)(a, b, "", ["contract"])
 
@@ -162,10 +212,12 @@ _define(_fused("fsub"), operator.sub, operator.isub)
 _define(_fused("fmul"), operator.mul, operator.imul)
 _define(_fused("fdiv"), operator.truediv, operator.itruediv)
 _define(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a), max)
+_define(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b), min)
 
 load: Any = _load  # load(array, (i, j)) is array[i, j, :]
 store: Any = _store  # store(array, (i, j), value) sets array[i, j, :]
 splat: Any = _unary(lambda builder, value: value)  # a scalar in every lane
+interpolate: Any = _interpolate
 sqrt: Any = _unary(_emit_sqrt)
 total: Any = _reduction("fadd", lambda builder, value: value)  # over the lanes
 log_product: Any = _reduction("fmul", _emit_log)  # the total of their logarithms

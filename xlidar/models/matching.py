@@ -7,7 +7,6 @@ totals stay as they were, and nothing is negative.
 from functools import cache
 
 import numpy as np
-from scipy.interpolate import RegularGridInterpolator
 
 from xlidar.models.mixtures import Predictive
 from xlidar.models.transforms import Identity, Log, NonNegative, Power, Sqrt
@@ -46,9 +45,9 @@ def matching_normal(
     log_mean = np.log(raised / link.shift) if link.shift else np.full(mean.shape, np.inf)
     log_mean = log_mean.clip(*_LOG_MEANS[[0, -1]])
     log_cv = np.log(sd / raised).clip(*_LOG_CVS[[0, -1]])
-    found = _table(link.power)(np.stack([log_mean, log_cv], axis=-1))
-    z = np.sinh(found[..., 0])
-    scale = np.exp(found[..., 1]) * (link.shift or raised / np.exp(log_mean)) ** link.power
+    bent, log_scale = _look_up(_table(link.power), log_mean, log_cv)
+    z = np.sinh(bent)
+    scale = np.exp(log_scale) * (link.shift or raised / np.exp(log_mean)) ** link.power
     zero = link.shift**link.power
     # Take out what interpolation has left in the mean.
     scale *= (raised / link.moments(zero + z * scale, scale**2)[0]) ** link.power
@@ -61,10 +60,11 @@ def just_above_zero(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _table(power: float) -> RegularGridInterpolator:
+def _table(power: float) -> np.ndarray:
     """From the logs of the mean and of the sd over it, to arcsinh z and the log of the normal's sd.
 
     It is for a shift of one, and z is the normal's height above transformed zero, in sds.
+    Its shape is (2, mean, sd over the mean).
     """
     bent = np.linspace(np.arcsinh(_LOWEST_Z), 16.0, 300)[::-1, None]  # so that the sd ascends
     z = np.sinh(bent)
@@ -85,7 +85,29 @@ def _table(power: float) -> RegularGridInterpolator:
         [np.interp(_LOG_CVS, cvs, own) for own in (bent[:, 0], scales)]
         for cvs, scales in zip(at_each_mean(log_cvs).T, at_each_mean(log_scales).T, strict=True)
     ]
-    return RegularGridInterpolator((_LOG_MEANS, _LOG_CVS), np.swapaxes(found, 1, 2))
+    return np.swapaxes(found, 0, 1).copy()
+
+
+def _look_up(table: np.ndarray, log_mean: np.ndarray, log_cv: np.ndarray) -> np.ndarray:
+    """Bilinear interpolation in a `_table`: (2, ...)."""
+    row, down = _interval(_LOG_MEANS, log_mean)
+    column, across = _interval(_LOG_CVS, log_cv)
+    corner = row * len(_LOG_CVS) + column
+    entries = table.reshape(2, -1)
+
+    def along_row(at: np.ndarray) -> np.ndarray:
+        left = entries.take(at, axis=1)
+        return left + across * (entries.take(at + 1, axis=1) - left)
+
+    upper = along_row(corner)
+    return upper + down * (along_row(corner + len(_LOG_CVS)) - upper)
+
+
+def _interval(knots: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Among even knots: the one before each value, and the share of the way to the next."""
+    position = (values - knots[0]) * ((len(knots) - 1) / (knots[-1] - knots[0]))
+    before = np.fmin(position, len(knots) - 2).astype(np.intp)
+    return before, position - before
 
 
 def above_zero(

@@ -18,8 +18,10 @@ _SHIFT = 1 / 50  # of the plots' mean; it keeps a zero's density finite
 # The power's prior and its bounds. Left free, it follows the scatter and the zeros down to where
 # the way back is too convex, and the mean away from LiDAR comes out too high.
 _USUAL_POWER, _POWER_SD, _POWERS = 0.5, 0.1, (1 / 3, 1.5)
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(18)
-_FEW_NODES, _FEW_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+# Nodes and weights (2, node), for integrals from zero to one and over the whole line.
+_LEGENDRE = (np.array(np.polynomial.legendre.leggauss(18)) + np.array([[1], [0]])) / 2
+_HERMITE = np.array(np.polynomial.hermite_e.hermegauss(5))
+_HERMITE[1] *= np.exp(_HERMITE[0] ** 2 / 2)
 _REACH = 5.5  # standard deviations, beyond which a normal has no mass that matters
 _CLEAR = 4.5  # likewise, beyond which it makes no difference to set a tail to zero
 
@@ -198,9 +200,38 @@ class Power(Identity):
         return (sd * self._slope(np.maximum(response, sd / 4))) ** 2
 
     def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        flat = (np.ravel(each).astype(float) for each in (mean, np.sqrt(variance)))
-        first, second = _power_moments(*flat, self.power, self.shift)
-        return first.reshape(mean.shape), second.reshape(mean.shape)
+        """By Gauss and Legendre's rule, over the part of each normal that lies above zero's image.
+
+        Where that is all of it, Gauss and Hermite's rule needs far fewer points.
+        """
+        centre, sd = (np.asarray(each, float).ravel() for each in (mean, np.sqrt(variance)))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            lowest = (self.shift**self.power - centre) / sd  # in sds
+        first, second = np.zeros((2, len(centre)))
+
+        rows = np.flatnonzero(lowest < -_CLEAR)
+        whole = np.zeros(len(rows)), np.ones(len(rows))
+        first[rows], second[rows] = self._averages(centre[rows], sd[rows], *whole, _HERMITE)
+
+        rows = np.flatnonzero((lowest >= -_CLEAR) & (lowest < _REACH))
+        start = lowest[rows]
+        width = np.maximum(start, 0.0) / 2 + _REACH - start
+        averages = self._averages(centre[rows], sd[rows], start, width, _LEGENDRE)
+        first[rows], second[rows] = ndtr(-start) * averages
+        return first.reshape(mean.shape), np.maximum(second - first**2, 0.0).reshape(mean.shape)
+
+    def _averages(
+        self,
+        mean: np.ndarray,
+        sd: np.ndarray,
+        start: np.ndarray,
+        width: np.ndarray,
+        rule: np.ndarray,
+    ) -> np.ndarray:
+        """Of the inverse and of its square, over a part of each normal: (2, place)."""
+        sums = np.zeros((3, len(mean)))
+        _power_moments(mean, sd, start, width, rule, float(self.power), float(self.shift), sums)
+        return sums[1:] / sums[0]
 
     def _slope(self, response: np.ndarray) -> np.ndarray:
         return self.power * (response + self.shift) ** (self.power - 1)
@@ -219,31 +250,31 @@ def _power_inverse(values: np.ndarray, power: float, shift: float) -> np.ndarray
 
 @kernel
 def _power_moments(
-    mean: np.ndarray, sd: np.ndarray, power: float, shift: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """By Gauss and Legendre's rule, over the part of each normal that lies above zero's image.
+    mean: np.ndarray,
+    sd: np.ndarray,
+    start: np.ndarray,
+    width: np.ndarray,
+    rule: np.ndarray,
+    power: float,
+    shift: float,
+    sums: np.ndarray,
+) -> None:
+    """Add up the normal density, and that times the inverse and its square: `sums` (3, place).
 
-    Where that is all of it, Gauss and Hermite's rule needs far fewer points.
+    The `rule` (2, node) has nodes and weights. A node stands for `start + width node` sds.
     """
-    first, variance, zero = np.zeros(len(mean)), np.zeros(len(mean)), shift**power
-    for i in range(len(mean)):
-        lowest = (zero - mean[i]) / sd[i]
-        if lowest < _REACH:
-            is_whole, half = lowest < -_CLEAR, (max(lowest, 0.0) / 2 + _REACH - lowest) / 2
-            mass, total, squares = 0.0, 0.0, 0.0
-            for k in range(len(_FEW_NODES) if is_whole else len(_NODES)):
-                if is_whole:
-                    z, weight = _FEW_NODES[k], _FEW_WEIGHTS[k]
-                else:
-                    z = lowest + half * (1 + _NODES[k])
-                    weight = _WEIGHTS[k] * np.exp(-0.5 * z * z)
-                value = np.exp(np.log(mean[i] + sd[i] * z) / power) - shift
-                mass, total = mass + weight, total + weight * value
-                squares += weight * value * value
-            above = 1.0 if is_whole else 0.5 * math.erfc(lowest / np.sqrt(2.0))
-            first[i] = total * above / mass
-            variance[i] = max(squares * above / mass - first[i] ** 2, 0.0)
-    return first, variance
+    values = np.empty(len(mean))
+    for k in range(rule.shape[1]):
+        node, weight = rule[0, k], rule[1, k]
+        for i in range(len(mean)):
+            values[i] = log(mean[i] + sd[i] * (start[i] + width[i] * node)) * (1 / power)
+        for i in range(len(mean)):
+            values[i] = exp(min(max(values[i], -700.0), 700.0)) - shift
+        for i in range(len(mean)):
+            density = weight * exp(-0.5 * (start[i] + width[i] * node) ** 2)
+            sums[0, i] += density
+            sums[1, i] += density * values[i]
+            sums[2, i] += density * values[i] ** 2
 
 
 TRANSFORMS = {link.name: link for link in (Identity(), Sqrt(), Log(), Power())}

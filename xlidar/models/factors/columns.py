@@ -165,7 +165,9 @@ class FeatureTrendError(Columns):
     root: np.ndarray  # (basis, direction)
 
     def __call__(self, inputs: Inputs) -> np.ndarray:
-        return inputs.load[:, None] * inputs.basis @ self.root
+        if not inputs.load.any():
+            return np.zeros((len(inputs.load), self.root.shape[1]))
+        return inputs.load[:, None] * (inputs.basis @ self.root)
 
     @property
     def groups(self) -> list[str]:

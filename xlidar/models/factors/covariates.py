@@ -1,10 +1,13 @@
 """The covariates as the regressions see them: a line and a smooth curve in each."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from xlidar.kernels.compiler import kernel
+from xlidar.kernels.elementary import cos_pi
 from xlidar.models.factors.posterior import ScalePrior
 
 _WAVES = np.arange(1, 5)  # half-periods of a covariate's curves
@@ -12,6 +15,7 @@ _QUANTILES = np.linspace(0, 1, 11)
 # With more covariates each has a line only. No plots could tell so many curves apart, and their
 # cost grows as the cube of their number. The trend between the LiDAR is curved all the same.
 _MOST_CURVED = 24
+_RUN = 64  # places whose waves are found together, so that their rows stay in the cache
 _INTERCEPT_SD = 2.5
 _DRIFT = 0.3  # the scale of the line in time, over that of a lone covariate
 
@@ -42,14 +46,23 @@ class CovariateBasis:
 
     def __call__(self, design: np.ndarray) -> np.ndarray:
         """From (place, term) to (place, basis)."""
-        columns = [design[:, :1], (design[:, 1:] - self.centre) / self.spread]
-        for each, knots in zip(self.curved, self.quantiles, strict=True):
-            # Tied quantiles share their middle rank, so that rounding cannot tip a value over.
-            distinct, tie = np.unique(knots, return_inverse=True)
-            levels = np.bincount(tie, _QUANTILES) / np.bincount(tie)
-            rank = np.interp(design[:, 1 + each], distinct, levels)
-            columns.append(np.cos(np.pi * np.outer(rank, _WAVES)) / _WAVES)
-        return np.hstack(columns)
+        terms = design.shape[1]
+        basis = np.empty((len(design), 1 + len(self.owners)))
+        basis[:, :terms] = (design - np.append(0.0, self.centre)) / np.append(1.0, self.spread)
+        if len(self.curved):
+            _set_waves(basis, np.array(design.T[1 + self.curved], float, order="C"), *self._ramps)
+        return basis
+
+    @cached_property
+    def _ramps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A rank is piecewise linear: the knots (curved, quantile), the slopes between them
+        (curved, quantile - 1), and the rank at the first (curved,)."""
+        knots = np.array(self.quantiles, float, order="C")
+        # Tied quantiles share their middle rank, so that rounding cannot tip a value over.
+        is_tied = knots[:, :, None] == knots[:, None]
+        ranks = (is_tied * _QUANTILES).sum(axis=2) / is_tied.sum(axis=2)
+        gaps = np.diff(knots)
+        return knots, np.diff(ranks) / np.where(gaps > 0, gaps, np.inf), ranks[:, 0].copy()
 
     def prior(self, scale: float) -> ScalePrior:
         """The lines share a scale and so do the curves. Each covariate departs from both, so that
@@ -74,3 +87,31 @@ class CovariateBasis:
         matrix = np.diag(np.append(1.0, 1 / self.spread))
         matrix[1:, 0] = -self.centre / self.spread
         return matrix
+
+
+@kernel
+def _set_waves(
+    basis: np.ndarray, values: np.ndarray, knots: np.ndarray, slopes: np.ndarray, lowest: np.ndarray
+) -> None:
+    """Set the last columns of `basis` to cos(k pi rank) / k, from `values` (curved, place).
+
+    Each cosine follows from the two before it, by Chebyshev's recurrence.
+    """
+    cosines = np.empty(_RUN)
+    for start in range(0, len(basis), _RUN):
+        for each in range(len(values)):
+            own = values[each, start : start + _RUN]
+            for i in range(len(own)):
+                rank = lowest[each]
+                for k in range(len(_QUANTILES) - 1):
+                    rank += slopes[each, k] * (
+                        min(max(own[i], knots[each, k]), knots[each, k + 1]) - knots[each, k]
+                    )
+                cosines[i] = cos_pi(rank)
+            first = basis.shape[1] - (len(values) - each) * len(_WAVES)
+            for i in range(len(own)):
+                waves = basis[start + i, first:]
+                before, cosine = 1.0, cosines[i]
+                for k in range(len(_WAVES)):
+                    waves[k] = cosine * (1 / _WAVES[k])
+                    before, cosine = cosine, 2 * cosines[i] * cosine - before

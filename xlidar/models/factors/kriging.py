@@ -6,21 +6,24 @@ close together have the same neighbours, and so share one factorisation.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from xlidar.kernels.compiler import bits_of, helper, inner, kernel
+from xlidar.kernels.compiler import helper, inner, kernel
+from xlidar.kernels.lanes import WIDTH, Lanes, add, interpolate, load, splat, store, workspace
 from xlidar.models.factors.terms import REPEATED, Lags, Term, Values, total_covariance, total_nugget
 from xlidar.models.neighbours import ABSENT, Lattice, nearest
 
 # A covariance is tabulated at the doubles whose last bits are zero, so that the leading bits of a
 # squared distance are its place in the table. Distances are in steps of the lattice.
 _DROPPED_BITS = 46
-_FIRST, _LAST = np.array([2.0**-8, 2.0**100]).view(np.int64) >> _DROPPED_BITS
+_LEAST_SQUARE, _MOST_SQUARE = 2.0**-8, 2.0**100
+_FIRST, _LAST = np.array([_LEAST_SQUARE, _MOST_SQUARE]).view(np.int64) >> _DROPPED_BITS
 _SQUARES = (np.arange(_FIRST, _LAST + 2) << _DROPPED_BITS).view(np.float64)
-_SIDE_BY_SIDE = 64  # targets that are solved for at once
+_AT_ONCE = 4  # sums of products that run side by side, and share their loads from memory
+_LEAST_PIVOT = 1e-9  # as a share of the variance
 _FINEST = 14  # a cell's side is at least two to this many steps: a quarter of the sites' spacing
 _RANK = 8  # a cell's side is under half the distance to this neighbour, less half the nearest's
 _DATES = 4  # the most that are searched one by one
@@ -88,8 +91,9 @@ class Items(NamedTuple):
 
     def at(self, members: np.ndarray) -> "Items":
         """Those listed. One that is ABSENT loads on nothing."""
-        loads = self.loads[members] * (members != ABSENT)[..., None]
-        return Items(self.points[members], loads, self.nugget[members])
+        points, loads, nugget = (each.take(members, axis=0) for each in self)
+        loads[members == ABSENT] = 0
+        return Items(points, loads, nugget)
 
 
 class Weights(NamedTuple):
@@ -206,10 +210,13 @@ def krige(
     items' `values` (cell, member, column), it finds their weighted sums (target, column) instead,
     in half the time.
     """
-    order = np.argsort(cells, kind="stable")
-    starts = np.searchsorted(cells[order], np.arange(len(known.points) + 1))
+    narrow = cells.astype(np.min_scalar_type(len(known.points)))  # which sorts several times faster
+    order = np.argsort(narrow, kind="stable").view(np.uintp)
+    starts = np.searchsorted(narrow.take(order), np.arange(len(known.points) + 1))
     arrays = map(_for_a_kernel, (*known, values, *targets[:2]))
-    weights, explained = _krige(tables, *arrays, order, starts)
+    weights = np.zeros((len(cells), values.shape[2] or known.points.shape[1]))
+    explained = np.empty(len(cells))
+    _krige(tables, *arrays, order, starts, weights, explained)
     return weights, np.maximum(targets.loads**2 @ tables[:, 0] - explained, 0.0) + targets.nugget
 
 
@@ -223,40 +230,32 @@ def error_correlation(
     """
     weights, variance = krige(tables, known, cells, first)
     other_variance = krige(tables, known, cells, second)[1]
-    arrays = map(_for_a_kernel, (*known[:2], *second[:2]))
-    explained = np.vecdot(weights, _between(tables, *arrays, cells))
+    explained = np.zeros(len(cells))
+    for member, weight in enumerate(weights.T):
+        items = Items(*(each[:, member] for each in known)).at(cells)
+        explained += weight * paired_covariance(tables, items, second)
     covariance = paired_covariance(tables, first, second) - explained
     return np.clip(covariance / np.sqrt(variance * other_variance + 1e-300), -1.0, 1.0)
 
 
 def paired_covariance(tables: np.ndarray, first: Items, second: Items) -> np.ndarray:
     """Between each item and its pair, without nuggets: (item,)."""
-    arrays = first.points[:, None], first.loads[:, None], *second[:2]
-    return _between(tables, *map(_for_a_kernel, arrays), np.arange(len(first.points)))[:, 0]
+    across, up, years, _ = (first.points - second.points).T
+    squares = across**2 + up**2 + first.points[:, 3] + second.points[:, 3]
+    bits = np.minimum(squares + _LEAST_SQUARE, _MOST_SQUARE).view(np.int64)
+    at = (bits >> _DROPPED_BITS) - _FIRST
+    beyond = (bits & (2**_DROPPED_BITS - 1)) * 0.5**_DROPPED_BITS
+    total = np.zeros(len(at))
+    for table, loads in zip(tables, (first.loads * second.loads).T, strict=True):
+        below = table[at]
+        value = below + beyond * (table[at + 1] - below)
+        total += loads * value * (np.exp(-table[-1] * np.abs(years)) if table[-1] else 1.0)
+    return total
 
 
 def _for_a_kernel(array: np.ndarray) -> np.ndarray:
     """One type of array, so that a kernel is compiled once."""
     return np.require(array, float, ["C", "W"])
-
-
-@kernel
-def _between(
-    tables: np.ndarray,
-    points: np.ndarray,
-    loads: np.ndarray,
-    target_points: np.ndarray,
-    target_loads: np.ndarray,
-    cells: np.ndarray,
-) -> np.ndarray:
-    """The covariances (target, member) of each target with the items of its cell."""
-    found = np.zeros((len(cells), points.shape[1]))
-    members = np.zeros((_COORDINATES + len(tables), points.shape[1]))
-    for row in range(len(cells)):
-        for i in range(points.shape[1]):
-            _set_column(members, i, points[cells[row], i], loads[cells[row], i])
-        _covariances(tables, target_points[row], target_loads[row], members, found[row])
-    return found
 
 
 @kernel
@@ -270,128 +269,180 @@ def _krige(
     target_loads: np.ndarray,
     order: np.ndarray,
     starts: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """With L L' the members' covariance and c theirs with a target: L^-T L^-1 c, and |L^-1 c|^2.
+    found: np.ndarray,
+    explained: np.ndarray,
+) -> None:
+    """With L L' the members' covariance and c theirs with a target, set the target's row of `found`
+    to L^-T L^-1 c, and of `explained` to |L^-1 c|^2. With `values` z, `found` is (L^-1 z)' L^-1 c.
 
-    With `values` z, the first is (L^-1 z)' L^-1 c. A cell's targets are its stretch of `order`.
+    A cell's targets are its stretch of `order`. Each row of L, each column of z and each c is a
+    vector over the members, and a panel (member, lane) holds eight of them. The `panels` are those
+    of L, those of z, one for the targets at hand, and two to work in.
     """
     most = points.shape[1]
     sums = values.shape[2]
-    found = np.zeros((len(order), sums if sums else most))
-    explained = np.zeros(len(order))
-    matrix = np.zeros((most, most))
-    side = np.zeros((most, _SIDE_BY_SIDE))
-    white = np.zeros((most, sums))
-    columns = np.zeros((_COORDINATES + len(tables), most + _SIDE_BY_SIDE))
-    used = np.empty(most, np.intp)
-    zero = np.intp(0)  # a plain 0 would compile each callee twice
+    of_values = -(-most // WIDTH)
+    of_targets = of_values - (-sums // WIDTH)
+    panels = workspace(of_targets + 3, of_values * WIDTH + _AT_ONCE)
+    items = workspace(_COORDINATES + len(tables), np.intp(1))
+    diagonal = np.empty(most)
+    used = np.empty(most, np.uintp)
     for cell in range(len(points)):
-        size = zero
+        size: Any = np.intp(0)  # a plain 0 would compile each callee twice
         for i in range(most):
-            _set_column(columns, size, points[cell, i], loads[cell, i])
-            _covariances(tables, points[cell, i], loads[cell, i], columns, matrix[size, : size + 1])
-            if matrix[size, size] > 0:
-                matrix[size, size] += nugget[cell, i]
-                used[size] = i
-                size += 1
-        _factorise(matrix, size)
+            used[size] = i
+            has_load = False
+            for process in range(len(tables)):
+                has_load |= loads[cell, i, process] != 0
+            size += has_load
+        members = points[cell], loads[cell], used
+
+        for start in range(0, size, WIDTH):
+            panel = start // WIDTH
+            end = min(start + WIDTH, size)
+            _set_lanes(items, points[cell], loads[cell], used, start, end)
+            _covariances(tables, members, end, items, panels, panel)
+            for i in range(start, end):
+                is_constant = panels[panel, i, i - start] == 0
+                panels[panel, i, i - start] += 1.0 if is_constant else nugget[cell, used[i]]
+                diagonal[i] = panels[panel, i, i - start]
+            _solve(panels, panel, end, diagonal)
+
         for i in range(size):
             for column in range(sums):
-                white[i, column] = values[cell, used[i], column]
-            _eliminate(white, i, sums, matrix[i], zero, i)
-        for start in range(starts[cell], starts[cell + 1], _SIDE_BY_SIDE):
-            count = min(_SIDE_BY_SIDE, starts[cell + 1] - start)
-            rows = order[start : start + count]
-            for t in range(count):
-                _set_column(columns, t, target_points[rows[t]], target_loads[rows[t]])
-            for i in range(size):
-                member = cell, used[i]
-                _covariances(tables, points[member], loads[member], columns, side[i, :count])
-                _eliminate(side, i, count, matrix[i], zero, i)
-            for t in range(count):
-                squares = 0.0
-                for i in range(size):
-                    squares += side[i, t] ** 2
-                explained[rows[t]] = squares
-                for column in range(sums):
-                    weighted = 0.0
+                panels[of_values + column // WIDTH, i, column % WIDTH] = values[
+                    cell, used[i], column
+                ]
+        for panel in range(of_values, of_targets):
+            _solve(panels, panel, size, diagonal)
+
+        for start in range(starts[cell], starts[cell + 1], WIDTH):
+            end = min(start + WIDTH, starts[cell + 1])
+            _set_lanes(items, target_points, target_loads, order, start, end)
+            _covariances(tables, members, size, items, panels, of_targets)
+            store(panels, (of_targets, size), _solve(panels, of_targets, size, diagonal))
+            for at in range(start, end):
+                explained[order[at]] = panels[of_targets, size, at - start]
+            for first in range(0, sums, _AT_ONCE):
+                products = _products(panels, of_values * WIDTH + first, of_targets, size)
+                for column in range(first, min(first + _AT_ONCE, sums)):
+                    store(panels, (of_targets, size), products[column - first])
+                    for at in range(start, end):
+                        found[order[at], column] = panels[of_targets, size, at - start]
+            if not sums:
+                _solve_transposed(panels, of_targets, size, diagonal)
+                for at in range(start, end):
                     for i in range(size):
-                        weighted += side[i, t] * white[i, column]
-                    found[rows[t], column] = weighted
-            for i in range(-1 if sums else size - 1, -1, -1):
-                _eliminate(side, i, count, matrix[:, i], i + 1, size)
-                for t in range(count):
-                    found[rows[t], used[i]] = side[i, t]
-    return found, explained
+                        found[order[at], used[i]] = panels[of_targets, i, at - start]
 
 
-@partial(inner, fastmath={"reassoc", "contract"})  # so that dot products are vectorised
-def _factorise(matrix: np.ndarray, end: int) -> None:
-    """Cholesky's lower factor of the leading rows, in place, with its diagonal inverted."""
-    for j in range(end):
-        pivot = variance = matrix[j, j]
-        for k in range(j):
-            pivot -= matrix[j, k] ** 2
-        matrix[j, j] = 1 / np.sqrt(max(pivot, 1e-9 * variance))
-        for i in range(j + 1, end):
-            total = matrix[i, j]
-            for k in range(j):
-                total -= matrix[i, k] * matrix[j, k]
-            matrix[i, j] = total * matrix[j, j]
+@partial(inner, _nrt=False)
+def _solve(panels: np.ndarray, panel: int, size: int, diagonal: np.ndarray) -> Lanes:
+    """Multiply a panel's vectors by L^-1, in place, and give their sums of squares.
+
+    `diagonal` has the reciprocals of L's. For a panel of the covariance this is Cholesky's method,
+    and its own part of `diagonal` starts as the members' variances.
+    """
+    squares = splat(0.0)
+    for first in range(0, size, _AT_ONCE):
+        own = first // WIDTH
+        products = _products(panels, first, panel, first)
+        for i in range(first, min(first + _AT_ONCE, size)):
+            lane = i % WIDTH
+            rest = load(panels, (panel, i)) - products[i - first]
+            for k in range(first, i):
+                rest -= panels[own, k, lane] * load(panels, (panel, k))
+            if own == panel:
+                store(panels, (panel, i), rest)
+                diagonal[i] = 1 / np.sqrt(max(panels[panel, i, lane], _LEAST_PIVOT * diagonal[i]))
+            rest *= diagonal[i]
+            store(panels, (panel, i), rest)
+            squares += rest * rest
+    return squares
 
 
 @helper
-def _eliminate(
-    side: np.ndarray, i: int, count: int, line: np.ndarray, first: int, end: int
+def _products(
+    panels: np.ndarray, first: int, panel: int, size: int
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Of the four vectors from the `first` with each of a panel's, over the leading members."""
+    own = first // WIDTH
+    lane = first % WIDTH
+    a = b = c = d = splat(0.0)
+    for k in range(size):
+        entries = load(panels, (panel, k))
+        a += panels[own, k, lane] * entries
+        b += panels[own, k, lane + 1] * entries
+        c += panels[own, k, lane + 2] * entries
+        d += panels[own, k, lane + 3] * entries
+    return a, b, c, d
+
+
+@helper
+def _solve_transposed(panels: np.ndarray, panel: int, size: int, diagonal: np.ndarray) -> None:
+    """Multiply a panel's vectors by L^-T, in place."""
+    for i in range(size - 1, -1, -1):
+        solved = load(panels, (panel, i)) * diagonal[i]
+        store(panels, (panel, i), solved)
+        for k in range(i):
+            rest = load(panels, (panel, k)) - panels[i // WIDTH, k, i % WIDTH] * solved
+            store(panels, (panel, k), rest)
+
+
+@helper
+def _set_lanes(
+    items: np.ndarray, points: np.ndarray, loads: np.ndarray, rows: np.ndarray, start: int, end: int
 ) -> None:
-    """One step of a triangular solve, for `count` right-hand sides."""
-    if count < 8:  # too few to fill a vector register
-        for t in range(count):
-            total = side[i, t]
-            for j in range(first, end):
-                total -= line[j] * side[j, t]
-            side[i, t] = total * line[i]
-        return
-    target = side[i]
-    for j in range(first, end):
-        entry, source = line[j], side[j]
-        for t in range(count):
-            target[t] -= entry * source[t]
-    for t in range(count):
-        target[t] *= line[i]
+    """Set `items` to the points and then the loads of `rows[start:end]`. The last fills any gap."""
+    for lane in range(WIDTH):
+        row = rows[min(start + lane, end - 1)]
+        for axis in range(_COORDINATES):
+            items[axis, 0, lane] = points[row, axis]
+        for process in range(loads.shape[1]):
+            items[_COORDINATES + process, 0, lane] = loads[row, process]
 
 
-@helper
-def _set_column(columns: np.ndarray, at: int, point: np.ndarray, loads: np.ndarray) -> None:
-    """The rows of `columns` are the coordinates of a point, and then the loads."""
-    for axis in range(_COORDINATES):
-        columns[axis, at] = point[axis]
-    for process in range(len(loads)):
-        columns[_COORDINATES + process, at] = loads[process]
-
-
-@helper
+@partial(inner, _nrt=False)
 def _covariances(
-    tables: np.ndarray, point: np.ndarray, loads: np.ndarray, columns: np.ndarray, found: np.ndarray
+    tables: np.ndarray,
+    members: tuple[np.ndarray, np.ndarray, np.ndarray],
+    size: int,
+    items: np.ndarray,
+    panels: np.ndarray,
+    panel: int,
 ) -> None:
-    """Fill `found` with those between one item and the first items in `columns`."""
-    x, y, time, blur = point[0], point[1], point[2], point[3]
-    for t in range(len(found)):
-        found[t] = 0.0
+    """Fill a panel with those of eight `items` and the first members. `members` are points, loads,
+    and the rows of those that count. The last two panels are for working in."""
+    points, loads, rows = members
+    squares = len(panels) - 1
+    fading = len(panels) - 2
+    x, y, blur = load(items, (0, 0)), load(items, (1, 0)), load(items, (3, 0))
+    for i in range(size):
+        row = rows[i]
+        across = x - points[row, 0]
+        up = y - points[row, 1]
+        square = across * across + up * up + blur + (points[row, 3] + _LEAST_SQUARE)
+        store(panels, (squares, i), min(square, _MOST_SQUARE))
+        store(panels, (panel, i), 0.0)
     for process in range(len(tables)):
-        table = tables[process]
-        load = loads[process]
-        others = columns[_COORDINATES + process]
-        ages = table[-1] != 0
-        for t in range(len(found) if load else 0):
-            square = (x - columns[0, t]) ** 2 + (y - columns[1, t]) ** 2 + blur + columns[3, t]
-            bits = bits_of(min(square + 2.0**-8, 2.0**100))
-            at = np.uint32((bits >> _DROPPED_BITS) - _FIRST)
-            beyond = (bits & (2**_DROPPED_BITS - 1)) * 0.5**_DROPPED_BITS
-            value = table[at] + beyond * (table[at + np.uint32(1)] - table[at])
-            if ages and time != columns[2, t]:
-                value *= np.exp(-table[-1] * abs(time - columns[2, t]))
-            found[t] += load * others[t] * value
+        ageing = tables[process, -1]
+        for i in range(size if ageing else 0):
+            time = own_time = points[rows[i], 2]
+            faded = 1.0
+            for lane in range(WIDTH):
+                if items[2, 0, lane] != time:  # A map's places all have one date.
+                    time = items[2, 0, lane]
+                    faded = np.exp(-ageing * abs(time - own_time))
+                panels[fading, i, lane] = faded
+        own_loads = load(items, (_COORDINATES + process, 0))
+        for i in range(size):
+            if loads[rows[i], process] == 0:
+                continue
+            square = load(panels, (squares, i))
+            value = interpolate(tables, process, square, _LEAST_SQUARE, _DROPPED_BITS)
+            if ageing:
+                value *= load(panels, (fading, i))
+            add(panels, (panel, i), loads[rows[i], process] * own_loads * value)
 
 
 @kernel
@@ -407,14 +458,25 @@ def add_weighted(
     If `total` is a part of `values`, each row sees the sums before it.
     """
     sums = np.empty(total.shape[1])
+    factors = np.empty(weights.shape[1] + _AT_ONCE)
+    sources = np.empty(len(factors), np.uintp)
     for row in range(len(total)):
+        count = 0
+        for k in range(weights.shape[1]):
+            factors[count] = weights[row, k]
+            sources[count] = members[cells[row], k]
+            count += weights[row, k] != 0
+        for k in range(count, count + _AT_ONCE):
+            factors[k] = 0.0
+            sources[k] = sources[0]
         for column in range(len(sums)):
             sums[column] = total[row, column]
-        for k in range(weights.shape[1]):
-            weight, member = weights[row, k], members[cells[row], k]
-            if weight != 0:
-                source = np.uintp(member)
-                for column in range(len(sums)):
-                    sums[column] += weight * values[source, column]
+        for k in range(0, count, _AT_ONCE):
+            a, b, c, d = factors[k], factors[k + 1], factors[k + 2], factors[k + 3]
+            p, q, r, s = sources[k], sources[k + 1], sources[k + 2], sources[k + 3]
+            for column in range(len(sums)):
+                sums[column] += (a * values[p, column] + b * values[q, column]) + (
+                    c * values[r, column] + d * values[s, column]
+                )
         for column in range(len(sums)):
             total[row, column] = sums[column]
