@@ -22,7 +22,7 @@ from xlidar.inference.diagnostics import summary_table
 from xlidar.io import saved_fits
 from xlidar.options import check_choice, check_interval
 from xlidar.plot.of_fit import FitPlots
-from xlidar.predict.areas import aggregate
+from xlidar.predict.areas import AreaOptions, aggregate
 from xlidar.predict.change import Change
 from xlidar.predict.samples import sample
 from xlidar.predict.summaries import predict
@@ -333,19 +333,8 @@ class Fit:
         >>> owners["hectares"].to_series().round(2).to_dict()
         {'State': 2.25, 'Town': 2.25}
         """
-        return aggregate(
-            self._data,
-            target,
-            polygons,
-            id=id,
-            estimator=estimator,
-            strata=strata,
-            clusters=clusters,
-            shared_error=shared_error,
-            draws=draws,
-            seed=seed,
-            interval=interval,
-        )
+        options = AreaOptions(id, estimator, strata, clusters, shared_error, draws, seed, interval)
+        return aggregate(self._data, target, polygons, options)
 
     @takes_accept
     def change(

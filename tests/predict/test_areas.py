@@ -11,6 +11,7 @@ from fixed_fits import fixed_fit
 import xlidar
 from xlidar.errors import InputError
 from xlidar.predict import joint_draws as joint
+from xlidar.predict import tiles
 from xlidar.predict.all_areas import together
 
 BASE = {"covariates": "slope", "height_knots": KNOTS, "scale_by_height": False}
@@ -76,7 +77,7 @@ def test_exact_draws_match_dense_algebra():
 
 @pytest.mark.parametrize("decay", [0.002, 0.03])
 def test_correlation_carries_across_tiles(monkeypatch, decay):
-    monkeypatch.setattr(joint, "SIDE", 10)
+    monkeypatch.setattr(tiles, "SIDE", 10)
     monkeypatch.setattr(joint, "_SKELETON", 36)
     ds, params = ragged_problem()
     params = params | {"c": decay, "phi_v": decay}
@@ -220,7 +221,7 @@ def masked_grid(on):
     ids=["no centre", "two rows", "diagonal", "tail masked", "head masked"],
 )
 def test_a_thin_polygon_keeps_what_anothers_mask_leaves(fit, monkeypatch, shape, side):
-    monkeypatch.setattr(joint, "SIDE", side)
+    monkeypatch.setattr(tiles, "SIDE", side)
     areas = fit.aggregate(masked_grid(lambda grid: grid["x"] < 60), [shape], draws=2)
     assert areas["hectares"].item() == pytest.approx(
         (shape & shapely.box(0, 0, 60, 300)).area / 1e4

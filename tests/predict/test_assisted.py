@@ -88,7 +88,7 @@ def test_tiles_change_nothing(forest, monkeypatch):
     fit = fit_with_lidar(forest, forest["is_plot"])
     target = forest.assign(signal=forest["signal"].where(forest["in_strip"]))
     whole = fit.aggregate(target, "estate", estimator="assisted", seed=0)
-    monkeypatch.setattr("xlidar.predict.joint_draws.SIDE", 7)
+    monkeypatch.setattr("xlidar.predict.tiles.SIDE", 7)
     tiled = fit.aggregate(target, "estate", estimator="assisted", seed=0)
     xr.testing.assert_allclose(tiled.reset_coords(drop=True), whole.reset_coords(drop=True))
 

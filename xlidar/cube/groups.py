@@ -16,6 +16,7 @@ from xlidar.sentinels import IN_CUBES, declared_nodata
 
 # A label that the fit has not seen has a code from a hash, at least this and under twice this.
 NEW = 2**48
+ALONE = 3 * NEW  # from here up, the code of a spot that is in no group
 
 
 @dataclass(frozen=True)
@@ -93,5 +94,5 @@ def each_alone(codes: np.ndarray, xy: np.ndarray) -> np.ndarray:
     x, y = np.round(xy[rows], 3).T + 0.0
     spots = new_codes(pd.util.hash_array(x) * np.uint64(31) + pd.util.hash_array(y))
     codes = codes.copy()
-    codes[rows] = np.where(codes[rows] == NO_GROUP, spots[:, None], codes[rows])
+    codes[rows] = np.where(codes[rows] == NO_GROUP, ALONE - NEW + spots[:, None], codes[rows])
     return codes

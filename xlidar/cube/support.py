@@ -108,6 +108,9 @@ class Support:
     def __call__(self, places: Places) -> np.ndarray:
         return self.by_cause(places).max(axis=1)
 
+    def is_novel(self, places: Places) -> np.ndarray:
+        return self(places) > 1
+
     def by_cause(self, places: Places) -> np.ndarray:
         """The novelty from each of the `causes`: (place, cause)."""
         found, count = np.zeros((len(places), len(self.causes))), len(self.traits.names)

@@ -90,6 +90,28 @@ class Simulator(Protocol):
         """The response's mean given the data and a draw's parameters: (place, draw[::every])."""
 
 
+class BlockDraws(NamedTuple):
+    """The response at some places, and its mean given less and less: each (place, draw)."""
+
+    values: np.ndarray
+    # Without the noise that averages out within a block. It is `values` where there is no block.
+    without_noise: np.ndarray
+    expected: np.ndarray  # as `Simulator.expected` gives it, for some of the draws
+
+
+@runtime_checkable
+class DrawsBlocks(Protocol):
+    """A simulator whose `field` at a place is that of the place's whole block of pixels.
+
+    So a total needs draws at only one pixel of each block. See `Places.block_side`.
+    """
+
+    def block_draws(
+        self, places: Places, field: np.ndarray, every: int, rng: np.random.Generator
+    ) -> BlockDraws:
+        """`response` and `expected` in one pass, with the mean given the `field` too."""
+
+
 class Model(ABC):
     """The fitted sites, and every choice that fixes the meaning of the parameters."""
 
@@ -286,10 +308,18 @@ def summaries(predictor: Predictor, places: Places, interval: float) -> np.ndarr
 
 def predicted_means(predictor: Predictor, places: Places) -> np.ndarray:
     """The mean of every layer in turn, on its own scale: (place, depth)."""
-    found = np.empty((len(places), depth(predictor)))
-    for rows, moments in batches(predictor, places):
-        means = [moments[name].moments(layer.link)[0] for name, layer in predictor.layers.items()]
-        found[rows] = np.vstack(means).mean(axis=2).T
+    return means_and_sds(predictor, places)[..., 0]
+
+
+def means_and_sds(predictor: Predictor, places: Places) -> np.ndarray:
+    """Of every layer in turn, on its own scale: (place, depth, 2)."""
+    found = np.empty((len(places), depth(predictor), 2))
+    for rows, distributions in batches(predictor, places):
+        layers = predictor.layers.items()
+        each = [distributions[name].moments(layer.link) for name, layer in layers]
+        means = np.vstack([mean.mean(axis=2) for mean, _ in each])
+        variances = np.vstack([mean.var(axis=2) + variance.mean(axis=2) for mean, variance in each])
+        found[rows] = np.transpose([means, np.sqrt(variances)])
     return found
 
 

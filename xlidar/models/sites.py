@@ -42,6 +42,9 @@ class Places:
     area: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
     # Which entries of the design were unknown, and hold a likely value: (place, term).
     is_filled: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
+    # In the draws of a total, the side of the block of pixels that each place stands for, in the
+    # units of xy: (place,). It is zero for a place that stands for itself.
+    block_side: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
 
     def __post_init__(self) -> None:
         if not self.time.size:
@@ -54,6 +57,8 @@ class Places:
             object.__setattr__(self, "area", np.full(len(self), np.nan))
         if self.is_filled.shape != self.design.shape:
             object.__setattr__(self, "is_filled", np.broadcast_to(False, self.design.shape))
+        if not self.block_side.size:
+            object.__setattr__(self, "block_side", np.broadcast_to(0.0, len(self)))
 
     def __len__(self) -> int:
         return len(self.xy)
@@ -65,8 +70,12 @@ class Places:
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def stored(self) -> dict[str, np.ndarray]:
-        """The `arrays`, without the areas if none is known, or `is_filled` if nothing is."""
-        is_empty = {"area": np.isnan(self.area).all(), "is_filled": not self.is_filled.any()}
+        """The `arrays`, without the optional ones that say nothing."""
+        is_empty = {
+            "area": np.isnan(self.area).all(),
+            "is_filled": not self.is_filled.any(),
+            "block_side": not self.block_side.any(),
+        }
         return {name: each for name, each in self.arrays().items() if not is_empty.get(name)}
 
     def only_places(self) -> "Places":

@@ -22,8 +22,8 @@ from xlidar.geo.polygons import holding
 from xlidar.models.contract import AllowsForAreas, Simulator
 from xlidar.models.neighbours import typical_spacing
 from xlidar.models.sites import NO_GROUP
-from xlidar.predict.joint_draws import Block
-from xlidar.predict.regions import Regions
+from xlidar.predict.regions import Regions, main_regions
+from xlidar.predict.tiles import Block
 
 _NEARLY_ALL = 0.9  # of the sites. A few lie on edges, or have a label from an older map
 _SLIVER = 0.1  # of the smaller of two areas
@@ -39,7 +39,7 @@ class _AreaSet(NamedTuple):
 
     def codes(self, weights: csr_array) -> np.ndarray:
         """Of each cell, from the overlay's (region, cell): a rank, or their count for none."""
-        return _codes(weights[self.areas], self.ranks)
+        return main_regions(weights[self.areas], self.ranks)
 
 
 @dataclass(frozen=True)
@@ -116,17 +116,6 @@ def _same_groupings(fit: FitData, areas: np.ndarray, inside: np.ndarray) -> tupl
             if min(of_groups.mean(), of_areas.mean()) >= _NEARLY_ALL:
                 found.append(name)
     return tuple(found)
-
-
-def _codes(weights: csr_array, ranks: np.ndarray) -> np.ndarray:
-    """For each cell, the area that has most of it; of several, the smallest."""
-    entries = weights.tocoo()
-    shares = np.round(entries.data / entries.data.max(initial=1e-300), 6)
-    order = np.lexsort([ranks[entries.row], -shares, entries.col])
-    cells, firsts = np.unique(entries.col[order], return_index=True)
-    codes = np.full(weights.shape[1], len(ranks), np.int64)
-    codes[cells] = ranks[entries.row[order[firsts]]]
-    return codes
 
 
 def _share_alike(keys: np.ndarray, values: np.ndarray) -> np.ndarray:

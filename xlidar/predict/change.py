@@ -11,9 +11,9 @@ from xlidar.cube.fit_data import FitData
 from xlidar.cube.targets import Target, read_target
 from xlidar.errors import InputError
 from xlidar.geo.crs import same_crs
-from xlidar.models.contract import Predictor, PredictsChange, Simulator
+from xlidar.models.contract import BlockDraws, DrawsBlocks, Predictor, PredictsChange, Simulator
 from xlidar.models.sites import Places, Revisits, concatenate
-from xlidar.predict.joint_draws import Block, narrowed
+from xlidar.predict.tiles import Block, narrowed
 from xlidar.threads import serial_blas
 from xlidar.workers import Counted, leave_note
 
@@ -167,6 +167,13 @@ class _ChangeSimulator:
 
     def expected(self, places: Places, every: int) -> np.ndarray:
         return _difference(places, self._plain.expected(_dates(places), every))
+
+    def block_draws(
+        self, places: Places, field: np.ndarray, every: int, rng: np.random.Generator
+    ) -> BlockDraws:
+        assert isinstance(self._plain, DrawsBlocks)
+        both = self._plain.block_draws(_dates(places), np.vstack(np.hsplit(field, 2)), every, rng)
+        return BlockDraws(*(_difference(places, each) for each in both))
 
 
 def _dates(places: Any) -> Places:

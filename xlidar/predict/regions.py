@@ -28,7 +28,7 @@ from xlidar.geo.crs import area_scale
 from xlidar.geo.georeference import georeference, is_grid, pixel_transform
 from xlidar.geo.polygon_checks import column_or_index
 from xlidar.geo.polygons import find_overlaps, holding, read_polygons
-from xlidar.predict.joint_draws import Block, Tile, tiles_under, window
+from xlidar.predict.tiles import Block, Tile, whole_window
 
 _MOSTLY = 0.501  # of a pixel
 _FEW_CLASSES = 100
@@ -39,7 +39,7 @@ class Classes(NamedTuple):
 
     name: str
     labels: np.ndarray  # sorted
-    cells: int  # that have any
+    cells: np.ndarray  # (label,): how many have it
 
     @classmethod
     def read(cls, ds: xr.Dataset, target: Target, name: str) -> tuple[Self, Target]:
@@ -62,7 +62,8 @@ class Classes(NamedTuple):
                 f"The target's {name} is a measurement, with {len(labels):,} values. Cut it into "
                 "classes first, as with numpy.digitize."
             )
-        classes = cls(name, labels, int(counts.sum()))
+        numbers = pd.Index(labels).get_indexer(counts.index)
+        classes = cls(name, labels, np.bincount(numbers, counts.to_numpy(), len(labels)))
         return classes, replace(target, variables={**target.variables, classes.key: variable})
 
     @property
@@ -91,10 +92,6 @@ class Overlay(ABC):
     @abstractmethod
     def weights(self, tile: Tile, block: Block) -> csr_array:
         """In hectares on a grid, and one for each point: (region, cell)."""
-
-    def wanted(self, tile: Tile, block: Block) -> np.ndarray:
-        shape = np.broadcast_shapes(block["x"].shape, block["y"].shape)
-        return (self.weights(tile, block).sum(axis=0) > 0).reshape(shape)
 
     def cover(self, tile: Tile, weights: csr_array, on: np.ndarray) -> np.ndarray:
         """What `size` needs to know of some sets of cells, `on` (cell, set): (region, set, ...)."""
@@ -139,12 +136,12 @@ class _PixelsInPolygons(Overlay):
     coverage: Coverage
 
     def weights(self, tile: Tile, block: Block) -> csr_array:
-        return self.coverage.weights(*window(tile))
+        return self.coverage.weights(*tile.window)
 
     def cover(self, tile: Tile, weights: csr_array, on: np.ndarray) -> np.ndarray:
         own = [
             np.arange(size)[part]
-            for size, part in zip(self.coverage.shape, window(tile), strict=True)
+            for size, part in zip(self.coverage.shape, tile.window, strict=True)
         ]
         wide = [slice(max(each[0] - 1, 0), each[-1] + 2) for each in own]
         centred = self.coverage.centres(*wide)
@@ -186,8 +183,9 @@ class Regions:
     overlay: Overlay
     labels: np.ndarray  # (area,)
     label_name: str
-    tiles: list[Tile] = field(default_factory=list)  # of a grid, that any area may touch
-    pixels: int = 0  # in the areas, roughly
+    # Of a grid: windows that hold the areas, as `tiles_under` takes them; and each area's pixels.
+    windows: np.ndarray = field(default_factory=lambda: np.empty((0, 4), int))
+    pixels: np.ndarray = field(default_factory=lambda: np.empty(0))
     transform: Affine | None = None  # of a grid
     zones: Classes | None = None
     # Of polygons:
@@ -209,6 +207,27 @@ class Regions:
         shapely = extras.require("shapely", extra="vector")
         keys = [*shapely.bounds(self.shapes).T, shapely.area(self.shapes).astype(np.float32)]
         return np.lexsort(keys).argsort()
+
+    def half_widths(self) -> np.ndarray:
+        """Each area over its perimeter, in pixels: (area,). It is half the width of a strip.
+
+        Zones hold whole pixels, so their shapes do not matter.
+        """
+        if self.shapes is None or self.transform is None:
+            return np.full(len(self.labels), np.inf)
+        shapely = extras.require("shapely", extra="vector")
+        shapes = self.shapes[: len(self.labels)]
+        lengths = np.nan_to_num(shapely.area(shapes) / (shapely.length(shapes) + 1e-300))
+        return lengths / np.sqrt(abs(self.transform.determinant))
+
+    def pixel_side(self) -> float:
+        """Of a square as large as the grid's middle pixel, in the fit's coordinates."""
+        assert self.transform is not None
+        west, south, east, north = self.bounds()
+        x = (west + east) / 2 + np.array([0, self.transform.a, 0])
+        y = (south + north) / 2 + np.array([0, 0, self.transform.e])
+        corners = self.target.reader.project(x, y)
+        return float(np.sqrt(abs(np.linalg.det(corners[1:] - corners[0]))))
 
     def bounds(self) -> list[float]:
         """West, south, east and north of the target, with the whole of a grid's pixels."""
@@ -245,6 +264,21 @@ class Regions:
         return f"{self.label_name} {', '.join(map(repr, labels[:3]))}{more}" if labels else ""
 
 
+def main_regions(weights: csr_array, ranks: np.ndarray) -> np.ndarray:
+    """For each cell, the rank of the region that has most of it; of several, the smallest.
+
+    `weights` are (region, cell). A cell in no region gets the number of `ranks`.
+    """
+    entries = weights.tocoo()
+    shares = np.round(entries.data / entries.data.max(initial=1e-300), 6)
+    most = np.zeros(weights.shape[1])
+    np.maximum.at(most, entries.col, shares)
+    has_most = shares == most[entries.col]
+    found = np.full(weights.shape[1], len(ranks), np.int64)
+    np.minimum.at(found, entries.col[has_most], ranks[entries.row[has_most]])
+    return found
+
+
 def read_regions(ds: xr.Dataset, target: Target, areas: Any, id: Any, unit: str | None) -> Regions:
     """Polygons, or the name of a variable. `unit` is that of x and y where nothing else says."""
     grid = georeference(ds, target.crs) if target.is_grid else None
@@ -278,9 +312,14 @@ def _from_zones(
         return regions
     transform = pixel_transform(grid)
     pixel = abs(transform.determinant) * unit_hectares(grid, target.crs, unit)
-    tiles = tiles_under(np.array([[0, grid.sizes["y"], 0, grid.sizes["x"]]]))
     overlay = _Zones(zones, pixel, target.crs)
-    return replace(regions, overlay=overlay, tiles=tiles, pixels=zones.cells, transform=transform)
+    return replace(
+        regions,
+        overlay=overlay,
+        windows=whole_window(target),
+        pixels=zones.cells,
+        transform=transform,
+    )
 
 
 def _from_polygons(
@@ -309,11 +348,13 @@ def _from_polygons(
         return Regions(target, _PointsInPolygons(holding(shapes, xy)), **known)
     with accepting(("spikes", "degrees")):  # the areas have passed, and overlaps may be any shape
         coverage = Coverage(grid, type(frame.geometry)(shapes, crs=frame.crs), unit)
+    pixels = np.nan_to_num(coverage.hectares) / coverage.pixel_hectares
+    top, bottom, left, right = coverage.windows.T
     return Regions(
         target,
         _PixelsInPolygons(coverage),
-        tiles=tiles_under(coverage.windows),
-        pixels=int(coverage.hectares[: len(labels)].sum() / coverage.pixel_hectares),
+        windows=coverage.windows,
+        pixels=np.minimum(pixels, (bottom - top) * (right - left))[: len(labels)],
         transform=pixel_transform(grid),
         coverage=coverage,
         **known,

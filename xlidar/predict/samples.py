@@ -1,18 +1,21 @@
 """Joint posterior predictive draws at points, and lazily on grids."""
 
+from math import prod
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
+from xlidar.cube.block_reader import BlockReader
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.targets import Target
 from xlidar.errors import InputError
 from xlidar.models.contract import Simulator
 from xlidar.options import check_draws, check_seed
-from xlidar.predict.joint_draws import Drawn, Tile, check_room, draw_field, draw_tiles, tile_chunks
+from xlidar.predict.joint_draws import JointDraws, ToDraw, check_room, draw_field
 from xlidar.predict.labels import as_classes, describe, on_target, provenance, signal_heights
+from xlidar.predict.tiles import Block, TileGraph, tiles_under, whole_window
 from xlidar.threads import serial_blas
 from xlidar.workers import gathering
 
@@ -61,21 +64,25 @@ def _unmask(active: np.ndarray, values: np.ndarray, dtype: type = np.float64) ->
     return full
 
 
-def _as_tile(_: None, tile: Tile, drawn: Drawn) -> np.ndarray:
-    return _unmask(drawn.active, drawn.values, np.float32)
+def _on_grid(simulator: Simulator, target: Target, seed: int, columns: int) -> da.Array:
+    """(column times draw, y, x). Only the skeleton is computed here."""
+    tiles = tiles_under(whole_window(target))
+    graph = TileGraph(target, tiles[0].side)
+    reader = graph.share("reader", target.reader)
+    to_draw = {
+        tile: graph.add("read", tile[:2], _every_pixel, reader, graph.block(tile)) for tile in tiles
+    }
+    joint = JointDraws(graph, simulator, seed, _as_tile)
+    joint.fill(to_draw, joint.computed(joint.skeleton(to_draw, prod(target.sizes.values()))))
+    return graph.array("drawn", columns * simulator.draws, np.float32)
 
 
-def _on_grid(simulator: Simulator, target: Target, seed: int, responses: int) -> da.Array:
-    rows, columns = tile_chunks(target)
-    tiles = [(row, column) for row in range(len(rows)) for column in range(len(columns))]
-    pixels, count = sum(rows) * sum(columns), responses * simulator.draws
-    lazy = draw_tiles(simulator, target, tiles, seed=seed, pixels=pixels, finish=_as_tile)
-    return da.block(
-        [
-            [
-                da.from_delayed(lazy[row, column], (count, height, width), np.float32)
-                for column, width in enumerate(columns)
-            ]
-            for row, height in enumerate(rows)
-        ]
-    )
+def _every_pixel(reader: BlockReader, block: Block) -> ToDraw:
+    active, places = reader(block)
+    return ToDraw(np.argwhere(active), places, strides=1, kept=active)
+
+
+def _as_tile(
+    simulator: Simulator, to_draw: ToDraw, field: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    return _unmask(to_draw.kept, simulator.response(to_draw.places, field, rng), np.float32)

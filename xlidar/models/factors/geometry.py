@@ -9,6 +9,10 @@ from xlidar.models.sites import Places, Sites
 
 _SAMPLE = 20_000  # sites that are enough for their spacing
 _LEAST_SPACING = 2.0**16  # steps of the lattice, which is the spacing of all the sites
+# A sum over a square lattice of spacing h overstates the variance of a field's integral, as if each
+# node had a nugget of C(0) - C(0.229 h). That holds for any covariance C that falls linearly from
+# zero, and the number is Epstein's zeta function of the lattice.
+_ALIASED_DISTANCE = 0.229
 
 
 class Geometry:
@@ -33,6 +37,12 @@ class Geometry:
     def locate(self, places: Places) -> np.ndarray:
         """As the points of `Items`: (place, 4)."""
         return self.locate_at(places.xy, places.time)
+
+    def locate_blocks(self, places: Places) -> np.ndarray:
+        """Likewise, with the blur that makes a sum over blocks vary as that over their pixels."""
+        points = self.locate(places)
+        points[:, 3] = (_ALIASED_DISTANCE * places.block_side / self.lattice.step) ** 2 / 2
+        return points
 
     def locate_at(self, xy: np.ndarray, time: np.ndarray) -> np.ndarray:
         return np.column_stack([self.lattice.snap(xy), time, np.zeros(len(xy))])

@@ -150,13 +150,15 @@ class Offsets:
         """The places' own offsets' error, less that which is `kriged`: (place, normal).
 
         The slopes of an offset that is not listed are the bits of its key's hash. So all its
-        members have the same ones, in any tile.
+        members have the same ones, in any tile. A place in no group has `unshared_variance`
+        instead, which is left out here.
         """
         if not self.effects:
             return kriged
         listed = self.design(places, kriged_load) @ self.errors - kriged
         keys, loads = _keys_and_loads(self.effects, places, kriged_load)
-        sd = loads * np.sqrt(self.variances)[_owners(self.effects)] * ~np.isin(keys, self.keys)
+        is_new = (keys >= 0) & ~np.isin(keys, self.keys)
+        sd = loads * np.sqrt(self.variances)[_owners(self.effects)] * is_new
         rows = np.flatnonzero(sd.any(axis=1))
         hashes = pd.util.hash_array(keys[rows].ravel()).astype("<u8")
         signs = np.unpackbits(hashes.view(np.uint8)).reshape(*keys[rows].shape, NORMALS) - 0.5

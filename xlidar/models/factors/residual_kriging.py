@@ -173,6 +173,7 @@ class ResidualKriging:
         kriged = offsets.kriged_error(self._node_design, weights)
         of_offsets = offsets.error_at(places, kriged, on_groups)
         scatter = self.equation.scatter(located.inputs)
+        unshared = scatter**2 * offsets.unshared_variance(places, on_groups)
         spread = scatter * np.sqrt(self.equation.by_size(places))
         surface = self.equation.bridge and self.equation.bridge.surface
         linear = Linear(
@@ -183,14 +184,14 @@ class ResidualKriging:
             field_variance=variance,
             surface_gain=np.zeros(len(rows)),
             surface_variance=np.zeros(len(rows)),
-            nugget=load**2 * self.u.nugget + located.gap_variance,
+            nugget=load**2 * self.u.nugget + located.gap_variance + unshared,
             kriged=1.0 * (load > 0),
             offsets=scatter[:, None] * of_offsets,
             surface_offsets=np.zeros((len(rows), surface.offset_normals if surface else 0)),
         )
         if offsets.effects:
-            from_tail = self._share_from_tail * np.vecdot(linear.offsets, linear.offsets)
-            linear = self._keeping_its_mean(linear, from_tail)
+            of_groups = np.vecdot(linear.offsets, linear.offsets) + unshared
+            linear = self._keeping_its_mean(linear, self._share_from_tail * of_groups)
         return linear if self._areas is None else self._in_areas(linear, located, weights)
 
     @cached_property

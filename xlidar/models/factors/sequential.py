@@ -9,7 +9,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from xlidar.models.factors.kriging import Items, add_weighted, krige, side_by_side
+from xlidar.models.factors.kriging import (
+    Items,
+    add_weighted,
+    krige,
+    paired_covariance,
+    side_by_side,
+)
 from xlidar.models.neighbours import ABSENT, earlier_neighbours, maxmin_order
 
 _RING = 20  # with dates, half as many again
@@ -58,6 +64,7 @@ class Path(NamedTuple):
         earlier = np.ascontiguousarray(earlier)
         jitter = np.full(len(loads), 1e-7 * tables[:, 0].sum())  # for places that coincide
         items = Items(self.points, loads, jitter)
+        within = variance_within_blocks(tables, self.points[start:], loads[start:])
         done = 0
         while done < len(normals):  # in batches that double, so that each has rings of like size
             own = slice(done, min(done + int(np.clip(done, 32, _BATCH)), len(normals)))
@@ -67,8 +74,18 @@ class Path(NamedTuple):
             known = side_by_side(items.at(ring), data_near(rows, ring, self.reach[own]))
             weights, variance = krige(tables, known, cells, items.at(rows))
             of_ring = weights[:, : ring.shape[1]]
+            variance = np.maximum(variance - within[own], jitter[rows])
             normals[own] *= np.sqrt(variance)[:, None]
             add_weighted(normals[own], of_ring * (ring < start), ring, cells, earlier)
             add_weighted(normals[own], of_ring * (ring >= start), ring - start, cells, normals)
             done = own.stop
         return normals[np.argsort(self.order)]
+
+
+def variance_within_blocks(tables: np.ndarray, points: np.ndarray, loads: np.ndarray) -> np.ndarray:
+    """What the blur of each point takes from the field's variance there: (place,)."""
+    if not points[:, 3].any():
+        return np.zeros(len(points))
+    items = Items(points, loads, np.zeros(len(points)))
+    blurred = paired_covariance(tables, items, items)
+    return np.maximum(loads**2 @ tables[:, 0] - blurred, 0.0)

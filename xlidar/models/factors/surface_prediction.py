@@ -1,12 +1,12 @@
 """Maps, change and joint draws of a `SurfaceModel`. All three describe one distribution."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from xlidar.kernels.gaussian import standard_normals
-from xlidar.models.contract import Layer, Predictive
-from xlidar.models.factors.between.footprints import FootprintSurface
+from xlidar.models.contract import BlockDraws, Layer, Predictive
+from xlidar.models.factors.between.footprints import FootprintSurface, TransformedNormal
 from xlidar.models.factors.between.learners import FOLDS
 from xlidar.models.factors.change import CHANGE, POINTS, Pairs, paired_outcomes
 from xlidar.models.factors.predictor import response_layer
@@ -78,7 +78,7 @@ def _joint_normals(surface: FootprintSurface, dates: tuple[Places, Places]) -> P
 
 class SurfaceSimulator:
     """A `Simulator` whose fields are the surfaces' kriging errors. Several responses are joined by
-    their standard normals, which have the correlation of their residuals."""
+    their standard normals, which have the correlation of their residuals. It `DrawsBlocks`."""
 
     def __init__(self, surfaces: Sequence[FootprintSurface], draws: int) -> None:
         self._surfaces = surfaces
@@ -94,7 +94,8 @@ class SurfaceSimulator:
         self, places: Places, earlier: Places, values: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         geometry = self._surfaces[0].bridge.surface.field
-        path = Path.of(geometry.locate(places), geometry.locate(earlier), geometry.sites.is_dated)
+        points, old_points = map(geometry.locate_blocks, (places, earlier))
+        path = Path.of(points, old_points, geometry.sites.is_dated)
         along = earlier, places[path.order]
         normals = self._normals(len(places), rng)
         each = zip(self._surfaces, np.hsplit(values, self.fields), normals, strict=True)
@@ -103,33 +104,71 @@ class SurfaceSimulator:
         )
 
     def response(self, places: Places, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        found = np.empty(field.shape)
-        step = -(-VALUES_AT_ONCE // field.shape[1])
-        for start in range(0, len(places), step):
-            rows = slice(start, start + step)
-            some = places[rows]
-            for at, drawn in enumerate(self._normals(len(some), rng)):
-                surface = self._surfaces[at]
-                columns = slice(at * self.draws, (at + 1) * self.draws)
-                outcome = surface(some)
-                drawn *= np.sqrt(outcome.noise_variance)[:, None]
-                drawn += outcome.mean[:, None] + outcome.slopes @ self._shared[at]
-                drawn += outcome.field_gain[:, None] * field[rows, columns]
-                found[rows, columns] = surface.link.inverse(drawn)
-        return found
+        fields = field.reshape(len(places), self.fields, self.draws)
+        values = np.empty(fields.shape)
+        for rows, at, outcome, normals in self._outcomes(places, rng):
+            shared = self._shared_part(at, outcome, fields[rows, at])
+            noise = np.sqrt(outcome.noise_variance)[:, None] * normals
+            values[rows, at] = self._surfaces[at].link.inverse(shared + noise)
+        return values.reshape(field.shape)
 
     def expected(self, places: Places, every: int) -> np.ndarray:
         """The parameters are the trend's."""
-        found = []
-        for surface, shared in zip(self._surfaces, self._shared, strict=True):
-            normals = shared[:FOLDS, ::every]
-            if not len(places):
-                found.append(normals[:0])
-                continue
-            outcome = surface(places)
-            mean = surface.link.moments(outcome.mean, outcome.variance)[0]
-            found.append(mean[:, None] + outcome.estimate.trend_error @ normals)
-        return np.hstack(found)
+        if not len(places):
+            return np.empty((0, self.fields * -(-self.draws // every)))
+        each = enumerate(self._surfaces)
+        return np.hstack([self._given_trend(at, surface(places), every) for at, surface in each])
+
+    def block_draws(
+        self, places: Places, field: np.ndarray, every: int, rng: np.random.Generator
+    ) -> BlockDraws:
+        fields = field.reshape(len(places), self.fields, self.draws)
+        values, without_noise = np.empty((2, *fields.shape))
+        some_draws = -(-self.draws // every)
+        expected = np.empty((len(places), self.fields, some_draws))
+        for rows, at, outcome, normals in self._outcomes(places, rng):
+            surface = self._surfaces[at]
+            back = surface.link.inverse
+            expected[rows, at] = self._given_trend(at, outcome, every)
+            variance = outcome.noise_variance
+            is_block = places.block_side[rows] > 0
+            if is_block.any():
+                within = surface.bridge.surface.variance_within_blocks(places[rows])
+                variance += outcome.field_gain**2 * np.minimum(
+                    within, outcome.estimate.field_variance
+                )
+            sd = np.sqrt(variance)[:, None]
+            shared = self._shared_part(at, outcome, fields[rows, at])
+            without_noise[rows, at] = values[rows, at] = back(shared + sd * normals)
+            # Gauss and Hermite's rule with two points is enough to compare draws.
+            shared, sd = shared[is_block], sd[is_block]
+            without_noise[rows[is_block], at] = (back(shared - sd) + back(shared + sd)) / 2
+        return BlockDraws(
+            values.reshape(field.shape),
+            without_noise.reshape(field.shape),
+            expected.reshape(len(places), self.fields * some_draws),
+        )
+
+    def _outcomes(
+        self, places: Places, rng: np.random.Generator
+    ) -> Iterator[tuple[np.ndarray, int, TransformedNormal, np.ndarray]]:
+        """For each batch of places and each response: the batch's rows, the response's number, its
+        distribution there, and standard normals (place, draw) for its noise."""
+        step = -(-VALUES_AT_ONCE // (self.fields * self.draws))
+        for start in range(0, len(places), step):
+            some = places[start : start + step]
+            for at, normals in enumerate(self._normals(len(some), rng)):
+                yield start + np.arange(len(some)), at, self._surfaces[at](some), normals
+
+    def _shared_part(self, at: int, outcome: TransformedNormal, field: np.ndarray) -> np.ndarray:
+        """A response's normal variable, without its noise: (place, draw)."""
+        shared = outcome.mean[:, None] + outcome.slopes @ self._shared[at]
+        return shared + outcome.field_gain[:, None] * field
+
+    def _given_trend(self, at: int, outcome: TransformedNormal, every: int) -> np.ndarray:
+        """A response's part of `expected`."""
+        mean = self._surfaces[at].link.moments(outcome.mean, outcome.variance)[0]
+        return mean[:, None] + outcome.estimate.trend_error @ self._shared[at][:FOLDS, ::every]
 
     def _normals(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """(response, place, draw)"""

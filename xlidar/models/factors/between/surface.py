@@ -41,7 +41,7 @@ from xlidar.models.factors.offsets import (
 )
 from xlidar.models.factors.plot_size import SizeLaw
 from xlidar.models.factors.posterior import Posterior
-from xlidar.models.factors.sequential import Path
+from xlidar.models.factors.sequential import Path, variance_within_blocks
 from xlidar.models.factors.solver import Graph, Solver
 from xlidar.models.factors.spatial_factors import with_close_pairs
 from xlidar.models.factors.terms import FixedExponentials, Values, parameters_of
@@ -199,7 +199,8 @@ class Surface:
         kriged = np.sqrt(spread)[:, None] * (kriged + of_groups)
         # What the folds' trends get wrong at the profiles nearby is in the residuals already.
         trend_error = jackknife(by_fold) - kriged[:, 1:]
-        nugget = self._processes[0].nugget * self._size_law(places.area)
+        unshared = self.offsets.unshared_variance(places)
+        nugget = self._processes[0].nugget * self._size_law(places.area) + unshared
 
         def error_of(offsets: Offsets, nodes: csr_array) -> np.ndarray:
             kriged_error = pairs.mean(offsets.kriged_error(nodes, weights))
@@ -210,7 +211,7 @@ class Surface:
             # A group whose offset is well known gets the spread of its own level. One whose offset
             # is unknown keeps the trend's.
             factor = self.within(trend + np.sqrt(spread) * of_groups[:, 0])
-            unknown = np.vecdot(error, error) / self.offsets.variance_at(places)
+            unknown = (np.vecdot(error, error) + unshared) / self.offsets.variance_at(places)
             spread = spread * np.sqrt(factor**2 + np.minimum(unknown, 1.0) * (1 - factor**2))
         estimate = Estimate(
             mean=trend + kriged[:, 0],
@@ -291,6 +292,11 @@ class Surface:
         and the new ones in the path's order."""
         loads = np.vstack([self.loads(each) for each in along])
         return path.draw(self.tables, loads, partial(self.data_near, path.points), earlier, normals)
+
+    def variance_within_blocks(self, places: Places) -> np.ndarray:
+        """The part of the field's variance that `draw_errors` leaves out at blocks: (place,)."""
+        points = self.field.locate_blocks(places)
+        return variance_within_blocks(self.tables, points, self.loads(places))
 
     def data_near(
         self, points: np.ndarray, rows: np.ndarray, rings: np.ndarray, reach: np.ndarray

@@ -52,7 +52,7 @@ def _outcome(kriging: ResidualKriging, estimate: Estimate, places: Places) -> Li
         surface_gain=gain * estimate.spread,
         surface_variance=estimate.field_variance,
         surface_offsets=gain[:, None] * estimate.offsets,
-        nugget=np.maximum(room - gain**2 * estimate.shared_variance, 0.0),
+        nugget=linear.nugget + np.maximum(room - gain**2 * estimate.shared_variance, 0.0),
     )
 
 
