@@ -43,7 +43,8 @@ class Traits:
 
     def __call__(self, signal: np.ndarray) -> np.ndarray:
         """(place, trait)"""
-        signal = np.where(np.isnan(signal), self.usual, signal)
+        if (is_gap := np.isnan(signal)).any():
+            signal = np.where(is_gap, self.usual, signal)
         if not self.energy:
             return signal @ self.weights
         sums = np.maximum(signal, 0.0) @ self.weights  # noise below zero would upset the ratios

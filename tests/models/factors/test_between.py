@@ -62,6 +62,15 @@ def test_a_clearing_is_known_better_than_a_forest(maps, unflown):
     assert maps["agb_sd"][is_plainly_bare].mean() < 0.5 * maps["agb_sd"][unflown["agb"] > 0].mean()
 
 
+def test_a_map_has_the_moments_of_the_parts_that_are_drawn(fit, unflown):
+    system = fit._data.simulator(50)._system
+    assert system.surface_weight == 1
+    places = fit._data.target(unflown).read()[1]
+    ((_, (linear,)),) = system.outcomes(places)
+    expected = *system.krigings[0].normal(linear)[:2], linear.kriged
+    assert_allclose(system.normals(places)[:, 0, :, 0], expected, atol=1e-12)
+
+
 def test_pixels_draws_and_totals_agree(fit, land, maps, draws):
     assert draws.mean() == pytest.approx(maps["agb_mean"].mean().item(), rel=0.005)
     assert draws.var(axis=0).mean() == pytest.approx((maps["agb_sd"] ** 2).mean().item(), rel=0.03)

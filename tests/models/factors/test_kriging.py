@@ -1,4 +1,4 @@
-"""The kriging kernels and the covariates' basis, against dense algebra."""
+"""The kernels of a map, each against dense algebra."""
 
 import numpy as np
 import pytest
@@ -13,6 +13,7 @@ from xlidar.models.factors.kriging import (
     krige,
     paired_covariance,
 )
+from xlidar.models.factors.linear import PooledCoefficients
 from xlidar.models.factors.terms import FixedExponentials
 from xlidar.models.neighbours import Lattice
 
@@ -144,3 +145,14 @@ def test_the_waves_are_cosines_of_the_ranks():
         rank = np.interp(new[:, column], np.unique(knots), ranks)
         expected += [np.cos(k * np.pi * rank[:, None]) / k for k in (1, 2, 3, 4)]
     assert_allclose(basis(new), np.hstack(expected), atol=1e-13)
+
+
+@pytest.mark.parametrize(("draws", "columns", "places"), [(50, 1, 1), (5, 8, 4), (90, 21, 7)])
+def test_pooled_moments_are_those_over_the_draws(draws, columns, places):
+    rng = np.random.default_rng(0)
+    theta = rng.normal(size=(draws, columns)) @ rng.normal(size=(columns, columns))
+    rows = rng.normal(size=(places, columns + 1))
+    outcomes = rows[:, :-1] @ theta.T + rows[:, -1:]
+    mean, variance = PooledCoefficients(theta).moments(rows)
+    assert_allclose(mean, outcomes.mean(axis=1))
+    assert_allclose(variance, outcomes.var(axis=1))

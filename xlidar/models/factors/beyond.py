@@ -88,7 +88,8 @@ class Beyond:
     def correct(self, linear: Linear, signal: np.ndarray, features: np.ndarray) -> None:
         """Correct the outcome in place, given the places' profiles (NaN for none) and features."""
         rows = np.flatnonzero(~np.isnan(signal).all(axis=1))
-        traits = self._traits(self._equation.field.features.fill(signal[rows])[0])
+        traits = self._traits(self._equation.field.features.fill(signal.take(rows, axis=0))[0])
+        traits = np.asfortranarray(traits)  # so that arithmetic runs along the places
         for side, excess in enumerate((traits - self._highest, self._lowest - traits)):
             distance = np.clip((excess / self._sd).max(axis=1, initial=0.0), 0.0, _FARTHEST)
             onset = np.minimum(distance, 1.0)  # so that the error starts smoothly

@@ -201,6 +201,10 @@ class ColumnSet:
     def __call__(self, inputs: Inputs) -> np.ndarray:
         return np.hstack([part(inputs) for part in self.parts])
 
+    def as_rows(self, inputs: Inputs) -> np.ndarray:
+        """With a last column of zeros, so that they multiply (theta, 1): (place, column + 1)."""
+        return np.hstack([*(part(inputs) for part in self.parts), np.zeros((len(inputs.load), 1))])
+
     def __len__(self) -> int:
         return self._ends[-1]
 

@@ -16,6 +16,7 @@ _PERCENTILES = np.array([0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 0.9, 0.95, 0.99])  # of
 _COVERS = np.array([2.0, 5.0, 10.0])  # metres; the first is where the canopy starts
 _METRICS = len(_PERCENTILES) + len(_COVERS) + 4
 _SAMPLE = 20_000  # profiles that the scaling is learned from
+_BATCH = 2_048  # profiles, whose raw features stay in the processor's cache
 _NEGLIGIBLE = 1e-4  # the variance of a direction that is dropped, where its group's is one
 
 
@@ -85,9 +86,13 @@ class Features:
 
     def __call__(self, filled: np.ndarray) -> np.ndarray:
         """From whole profiles (profile, height) to (profile, feature)."""
-        raw = self._raw(filled)
-        np.minimum(np.maximum(raw, self.limits[0], out=raw), self.limits[1], out=raw)  # a fast clip
-        return raw @ self.rotation - self.centre
+        features = np.empty((len(filled), len(self)))
+        lowest, highest = self.limits
+        for start in range(0, len(filled), _BATCH):
+            raw = self._raw(filled[start : start + _BATCH])
+            np.minimum(np.maximum(raw, lowest, out=raw), highest, out=raw)  # a fast clip
+            features[start : start + _BATCH] = raw @ self.rotation - self.centre
+        return features
 
     def fill(
         self, signal: np.ndarray, sensitivity: np.ndarray | None = None

@@ -445,7 +445,7 @@ def _covariances(
             add(panels, (panel, i), loads[rows[i], process] * own_loads * value)
 
 
-@kernel
+@partial(kernel, fastmath={"contract"})
 def add_weighted(
     total: np.ndarray,
     weights: np.ndarray,

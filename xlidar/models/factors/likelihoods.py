@@ -7,7 +7,7 @@ outcome: a value, and the variance of its known error.
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
@@ -32,15 +32,6 @@ _SWEEPS = 4  # of expectation propagation, in each round
 _DAMPING = 0.7
 _LEAST_PRECISION = 1e-6  # of an observation that says nothing
 _MOST_FROM_THE_CANOPY = 0.995  # of a probit outcome's variance, between the LiDAR
-
-
-class Matching(NamedTuple):
-    """A normal outcome that gives the response a wanted mean and variance. All are (place,)."""
-
-    mean: np.ndarray
-    variance: np.ndarray
-    slope: np.ndarray  # of the response's mean in the outcome's
-    typical: np.ndarray  # the outcome whose features stand for the place's: see `matching`
 
 
 @dataclass(frozen=True)
@@ -80,25 +71,25 @@ class Likelihood(ABC):
         """The response's mean, for a normal outcome."""
 
     @abstractmethod
-    def _normal_with(
+    def matching(
         self, mean: np.ndarray, variance: np.ndarray, with_lidar: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The outcome's mean and variance, for `matching`."""
+        """The outcome's mean and variance, where the response's mean given the LiDAR is itself
+        uncertain, with this `mean` and `variance`, and the LiDAR would leave the outcome the
+        variance `with_lidar`. All are (place,)."""
 
-    def matching(self, mean: np.ndarray, variance: np.ndarray, with_lidar: np.ndarray) -> Matching:
-        """Where the response's mean given the LiDAR is itself uncertain, with this `mean` and
-        `variance`, and the LiDAR would leave the outcome the variance `with_lidar`.
+    def typical(self, mean: np.ndarray, variance: np.ndarray, with_lidar: np.ndarray) -> np.ndarray:
+        """The outcome whose features stand for the place's, given what `matching` takes.
 
         An error of the coefficients counts most where the slope is steep. So the typical outcome is
         the mean of those that the LiDAR might give, each weighted by its slope.
         """
-        centre, total = self._normal_with(mean, variance, with_lidar)
+        centre, total = self.matching(mean, variance, with_lidar)
         step = 0.1 * np.sqrt(total)
         below, at, above = (self.expected(centre + each * step, total) for each in (-1, 0, 1))
         slope = np.maximum((above - below) / (2 * step), 1e-100)
         curvature = (above - 2 * at + below) / step**2
-        index = centre + np.maximum(total - with_lidar, 0.0) * curvature / slope
-        return Matching(centre, total, slope, index)
+        return centre + np.maximum(total - with_lidar, 0.0) * curvature / slope
 
     def slope(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """Of `expected` in the mean."""
@@ -186,7 +177,7 @@ class PowerNormal(Likelihood):
             return np.zeros(len(mean))
         return super().shift_to_keep_mean(mean, variance, added)
 
-    def _normal_with(
+    def matching(
         self, mean: np.ndarray, variance: np.ndarray, with_lidar: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         centre, spread = self.standardisation
@@ -263,7 +254,7 @@ class Probit(Likelihood):
     def expected(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         return ndtr(mean / np.sqrt(variance))
 
-    def _normal_with(
+    def matching(
         self, mean: np.ndarray, variance: np.ndarray, with_lidar: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """If the canopy has a share r of the outcome's variance, the chance given the LiDAR varies

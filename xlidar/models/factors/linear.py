@@ -11,7 +11,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from xlidar.kernels.compiler import kernel
+from xlidar.kernels.lanes import WIDTH, load, splat, to_lanes, total
 from xlidar.models.factors.between.learners import FOLDS
+from xlidar.models.factors.features import principal_root
 
 BEYOND = 2  # shared normals, for the errors above the plots' range and below it
 SHARED = BEYOND + FOLDS  # with those for the trend's error
@@ -52,3 +55,41 @@ class Linear(NamedTuple):
             offsets=factor[:, None] * self.offsets,
             surface_offsets=factor[:, None] * self.surface_offsets,
         )
+
+
+class PooledCoefficients:
+    """The mean and the covariance of theta, over its draws (draw, column)."""
+
+    def __init__(self, theta: np.ndarray) -> None:
+        self.mean = np.append(theta.mean(axis=0), 1.0)  # of (theta, 1)
+        self.root = principal_root(np.atleast_2d(np.cov(theta.T, bias=True)))  # (column, normal)
+        # A lower triangular root gives the same variances with half the products.
+        self._triangle = to_lanes(np.linalg.qr(self.root.T).R.T, fill=0.0)
+
+    def moments(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance of rows @ (theta, 1): each (place,)."""
+        variance = np.empty(len(rows))
+        _squared_lengths(np.require(rows, float, ["C", "W"]), self._triangle, variance)
+        return rows @ self.mean, variance
+
+
+@kernel
+def _squared_lengths(rows: np.ndarray, triangle: np.ndarray, found: np.ndarray) -> None:
+    """Of each row times a lower `triangle` (group, column, lane). Four rows share each load."""
+    last = len(rows) - 1
+    for p in range(0, len(rows), 4):
+        q, r, s = min(p + 1, last), min(p + 2, last), min(p + 3, last)
+        of_p = of_q = of_r = of_s = splat(0.0)
+        for group in range(len(triangle)):
+            a = b = c = d = splat(0.0)
+            for k in range(np.uintp(group * WIDTH), np.uintp(triangle.shape[1])):
+                entries = load(triangle, (group, k))
+                a += rows[p, k] * entries
+                b += rows[q, k] * entries
+                c += rows[r, k] * entries
+                d += rows[s, k] * entries
+            of_p += a * a
+            of_q += b * b
+            of_r += c * c
+            of_s += d * d
+        found[p], found[q], found[r], found[s] = total(of_p), total(of_q), total(of_r), total(of_s)

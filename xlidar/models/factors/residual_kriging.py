@@ -19,7 +19,6 @@ from xlidar.models.factors.beyond import Beyond
 from xlidar.models.factors.block_means import BlockTree
 from xlidar.models.factors.columns import Covariates, FeatureTrendError
 from xlidar.models.factors.equation import Equation, EquationDraws
-from xlidar.models.factors.features import principal_root
 from xlidar.models.factors.kriging import (
     Items,
     Process,
@@ -32,7 +31,7 @@ from xlidar.models.factors.kriging import (
     side_by_side,
 )
 from xlidar.models.factors.likelihoods import PowerNormal
-from xlidar.models.factors.linear import BEYOND, SHARED, Linear
+from xlidar.models.factors.linear import BEYOND, SHARED, Linear, PooledCoefficients
 from xlidar.models.factors.offsets import Offsets, take_from_noise_and_field
 from xlidar.models.factors.plot_set import Located
 from xlidar.models.factors.terms import ITSELF, REPEATED, total_covariance
@@ -132,7 +131,7 @@ class ResidualKriging:
             # A large pixel has less noise than a plot, which must not lower its back-transform.
             noise = (self.v.nugget + self._kept_share * self.v.variance) * linear.noise_gain**2
             return self._keeping_its_mean(linear, noise * (1 - 1 / self.equation.by_size(places)))
-        mean, variance, _ = self.normal(linear)
+        mean, variance = self.moments(linear)
         zero = likelihood.outcome_at(0.0)
         offset, factor = above_zero(likelihood.link, mean - zero, variance)
         return linear.moved(offset + (1 - factor) * zero, factor)
@@ -156,7 +155,7 @@ class ResidualKriging:
     def _keeping_its_mean(self, linear: Linear, added: np.ndarray) -> Linear:
         """Shifted so that the `added` variance (place,) does not change the response's mean."""
         if len(rows := np.flatnonzero(added)):
-            mean, variance = (each[rows] for each in self.normal(linear)[:2])
+            mean, variance = (each[rows] for each in self.moments(linear))
             shift = self.equation.likelihood.shift_to_keep_mean(mean, variance, added[rows])
             linear.rows[rows, -1] += shift
         return linear
@@ -164,8 +163,8 @@ class ResidualKriging:
     def linear(self, located: Located) -> Linear:
         places = located.places
         load = located.inputs.load
-        rows, variance, weights = self.kriged(located, load)
-        rows[:, :-1] += self.equation.columns(located.inputs)
+        rows = self.equation.columns.as_rows(located.inputs)
+        rows, variance, weights = self.kriged(located, load, rows)
         offsets = self._offsets
         on_groups = located.inputs.kriged_load
         if offsets.effects:
@@ -229,34 +228,43 @@ class ResidualKriging:
     def offset_normals(self) -> int:
         return self._offsets.normals + (self._areas[0].normals if self._areas else 0)
 
+    def moments(self, linear: Linear) -> tuple[np.ndarray, np.ndarray]:
+        """The outcome's mean and variance over all the draws."""
+        mean, of_theta = self._pooled.moments(linear.rows)
+        of_shared = np.vecdot(linear.shared, linear.shared)
+        return mean, of_theta + of_shared + linear.error_variance(self.v.nugget)
+
     def normal(self, linear: Linear) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The outcome's mean and variance over all the draws; and its slopes (place, normal) on
-        the independent standard normals that every place shares, of which some stand for theta."""
+        """The `moments`; and the outcome's slopes (place, normal) on the independent standard
+        normals that every place shares, of which some stand for theta."""
         mean, slopes = self.pooled(linear.rows)
         slopes = np.hstack([slopes, linear.shared])
         return mean, np.vecdot(slopes, slopes) + linear.error_variance(self.v.nugget), slopes
 
     def pooled(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean of rows @ (theta, 1), and its slopes on the normals that stand for theta."""
-        return rows @ np.append(self.draws.theta.mean(axis=0), 1.0), rows[:, :-1] @ self._theta_root
+        return rows @ self._pooled.mean, rows[:, :-1] @ self._pooled.root
 
     @cached_property
-    def _theta_root(self) -> np.ndarray:
-        return principal_root(np.atleast_2d(np.cov(self.draws.theta.T, bias=True)))
+    def _pooled(self) -> PooledCoefficients:
+        return PooledCoefficients(self.draws.theta)
 
     # Kriging.
 
-    def kriged(self, located: Located, on_u: np.ndarray) -> tuple[np.ndarray, np.ndarray, Weights]:
+    def kriged(
+        self, located: Located, on_u: np.ndarray, rows: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray, Weights]:
         """Krige v, and u times `on_u`, at each place from its neighbours.
 
         Gives the estimate as rows (place, column + 1) that multiply (theta, 1); its variance; and
-        its weights on the plots' nodes.
+        its weights on the plots' nodes. The estimate is added to any given `rows`, in place.
         """
         nodes, profiles, known = self._neighbours(located.centres, located.profiles)
         targets = Items(located.points, both_loads(on_u), np.zeros(1))
         weights, variance = krige(self.tables, known, located.cells, targets)
-        of_nodes, of_profiles = (each.copy() for each in np.hsplit(weights, [nodes.shape[1]]))
-        rows = np.zeros((len(weights), self._table.shape[1]))
+        of_nodes, of_profiles = map(np.ascontiguousarray, np.hsplit(weights, [nodes.shape[1]]))
+        if rows is None:
+            rows = np.zeros((len(weights), self._table.shape[1]))
         add_weighted(rows, of_nodes, nodes, located.cells, self._table)
         if profiles.size:  # At a profile the trend's error and u add up to zero.
             trend_at = partial(self.equation.plots.trend_at, variation=self.equation.variation)

@@ -1,12 +1,12 @@
 """All of a fit's equations, at any places: with LiDAR, beyond the plots, or between the LiDAR."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
 
-from xlidar.models.factors.between.unflown import blended, unflown_outcomes
+from xlidar.models.factors.between.unflown import blended, unflown_moments, unflown_outcomes
 from xlidar.models.factors.columns import ProfileFeatures
 from xlidar.models.factors.linear import Linear
 from xlidar.models.factors.residual_kriging import ResidualKriging
@@ -42,23 +42,20 @@ class System:
 
     def outcomes(self, places: Places) -> Iterator[tuple[np.ndarray, list[Linear]]]:
         """For each kind of place in turn, the rows of those places and every equation's outcome."""
-        places = self.field.with_fitted_profiles(places)
-        is_unflown = self._is_unflown(places)
-        lacks_signal = self.field.lacks_signal(places)
-        for outcomes, is_chosen in (
-            (self._with_signals, ~lacks_signal),
-            (self._with_kriged_features, lacks_signal & ~is_unflown),
-            (self._between_the_lidar, is_unflown),
-        ):
-            if len(rows := np.flatnonzero(is_chosen)):
-                yield rows, outcomes(places if len(rows) == len(places) else places[rows])
+        for rows, some, outcomes in self._kinds(places):
+            yield rows, outcomes(some)
 
     def normals(self, places: Places) -> np.ndarray:
         """The means, the variances and `Linear.kriged`, over all draws: (3, equation, place, 1)."""
-        found = np.empty((3, len(self.krigings), len(places)))
-        for rows, outcomes in self.outcomes(places):
-            for at, (kriging, linear) in enumerate(zip(self.krigings, outcomes, strict=True)):
-                found[:, at, rows] = *kriging.normal(linear)[:2], linear.kriged
+        found = np.zeros((3, len(self.krigings), len(places)))
+        for rows, some, outcomes in self._kinds(places):
+            if outcomes == self._between_the_lidar and self.surface_weight == 1:
+                for response, own in zip(self.responses, self.slices, strict=True):
+                    moments = unflown_moments(response, self.krigings[own], some)
+                    found[:2, own, rows] = np.swapaxes(moments, 0, 1)
+                continue
+            for at, linear in enumerate(outcomes(some)):
+                found[:, at, rows] = *self.krigings[at].moments(linear), linear.kriged
         return found[..., None]
 
     def loads(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
@@ -77,6 +74,21 @@ class System:
         outcomes = Outcomes(mean, variance, from_features, self.feature_correlation)
         for response, own in zip(self.responses, self.slices, strict=True):
             yield response, outcomes.of(own)
+
+    def _kinds(
+        self, places: Places
+    ) -> Iterator[tuple[np.ndarray, Places, Callable[[Places], list[Linear]]]]:
+        """The rows of each kind of place, those places, and the method for their outcomes."""
+        places = self.field.with_fitted_profiles(places)
+        is_unflown = self._is_unflown(places)
+        lacks_signal = self.field.lacks_signal(places)
+        for outcomes, is_chosen in (
+            (self._with_signals, ~lacks_signal),
+            (self._with_kriged_features, lacks_signal & ~is_unflown),
+            (self._between_the_lidar, is_unflown),
+        ):
+            if len(rows := np.flatnonzero(is_chosen)):
+                yield rows, places if len(rows) == len(places) else places[rows], outcomes
 
     def _is_unflown(self, places: Places) -> np.ndarray:
         return (self.field.signals_seen(places).sum(axis=0) == 0) & bool(self.surfaces)

@@ -6,7 +6,7 @@ that it is given the features that are typical of such a value. The outcome is t
 widened until its back-transform has the surface's mean, and the variance of both errors.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -22,31 +22,54 @@ def unflown_outcomes(
     response: Response, krigings: Sequence[ResidualKriging], places: Places
 ) -> list[Linear]:
     """For each of a response's equations."""
+    return [_outcome(*each, places) for each in _estimates(response, krigings, places)]
+
+
+def unflown_moments(
+    response: Response, krigings: Sequence[ResidualKriging], places: Places
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The means and variances of `unflown_outcomes`, which are known before their parts are."""
+    found = []
+    for kriging, estimate in _estimates(response, krigings, places):
+        with_lidar = kriging.moments(_with_typical_features(kriging, estimate, places))[1]
+        likelihood = kriging.equation.likelihood
+        found.append(likelihood.matching(estimate.mean, estimate.variance, with_lidar))
+    return found
+
+
+def _estimates(
+    response: Response, krigings: Sequence[ResidualKriging], places: Places
+) -> Iterator[tuple[ResidualKriging, Estimate]]:
     estimates = [each.equation.bridge.estimate(places) for each in krigings if each.equation.bridge]
-    each = zip(krigings, response.conditional(estimates), strict=True)
-    return [_outcome(kriging, estimate, places) for kriging, estimate in each]
+    return zip(krigings, response.conditional(estimates), strict=True)
 
 
-def _outcome(kriging: ResidualKriging, estimate: Estimate, places: Places) -> Linear:
+def _with_typical_features(kriging: ResidualKriging, estimate: Estimate, places: Places) -> Linear:
     equation = kriging.equation
     bridge = equation.bridge
     assert bridge is not None
     basis = equation.field.basis(places.design)
     usual = np.full(len(places), kriging.variance_with_lidar)
-    index = equation.likelihood.matching(estimate.mean, estimate.variance, usual).typical
+    index = equation.likelihood.typical(estimate.mean, estimate.variance, usual)
     features, beyond = bridge.typical(index, basis)
     inputs = Inputs.measured(basis, features)
     linear = kriging.linear(equation.plots.with_inputs(places, inputs))
     linear.shared[:, :BEYOND] = beyond
+    return linear
 
-    mean, with_lidar = kriging.normal(linear)[:2]
-    wanted = equation.likelihood.matching(estimate.mean, estimate.variance, with_lidar)
-    factor = np.sqrt(np.minimum(wanted.variance / with_lidar, 1.0))
-    linear = linear.moved(wanted.mean - factor * mean, factor)
+
+def _outcome(kriging: ResidualKriging, estimate: Estimate, places: Places) -> Linear:
+    likelihood = kriging.equation.likelihood
+    linear = _with_typical_features(kriging, estimate, places)
+    mean, with_lidar = kriging.moments(linear)
+    centre, variance = likelihood.matching(estimate.mean, estimate.variance, with_lidar)
+    slope = np.maximum(likelihood.slope(centre, variance), 1e-100)
+    factor = np.sqrt(np.minimum(variance / with_lidar, 1.0))
+    linear = linear.moved(centre - factor * mean, factor)
     # The extra variance goes first to the shared errors, which areas' means need at their full
     # size, and the rest to the nugget.
-    room = np.maximum(wanted.variance - with_lidar, 0.0)
-    gain = np.minimum(1 / wanted.slope, np.sqrt(room / estimate.shared_variance))
+    room = np.maximum(variance - with_lidar, 0.0)
+    gain = np.minimum(1 / slope, np.sqrt(room / estimate.shared_variance))
     linear.shared[:, BEYOND:] = gain[:, None] * estimate.trend_error
     return linear._replace(
         surface_gain=gain * estimate.spread,
@@ -76,7 +99,7 @@ def blended(kriging: ResidualKriging, surface: Linear, kriged: Linear, weight: f
     )
     # The parts differ between the two, so the averages of the parts need topping up and moving.
     likelihood = kriging.equation.likelihood
-    own, other, (mean, so_far) = (kriging.normal(each)[:2] for each in (surface, kriged, found))
+    own, other, (mean, so_far) = (kriging.moments(each) for each in (surface, kriged, found))
     nugget = np.maximum(found.nugget + weight * own[1] + (1 - weight) * other[1] - so_far, 0.0)
     variance = so_far + nugget - found.nugget
     wanted = weight * likelihood.expected(*own) + (1 - weight) * likelihood.expected(*other)
