@@ -2,7 +2,7 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
@@ -19,6 +19,7 @@ _holders = 0
 _claimed = 0
 _spare = ThreadPoolExecutor(max(CPU_COUNT - 1, 1), "xlidar")  # starts threads on first use
 
+_Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
 
 
@@ -62,6 +63,17 @@ def run_on_spare_cores(tasks: Sequence[Callable[[], _Value]]) -> list[_Value]:
     for task, future in zip(tasks[1:], futures, strict=True):
         results.append(task() if future.cancel() else future.result())
     return results
+
+
+def map_on_all_cores(function: Callable[[_Item], _Value], items: Iterable[_Item]) -> list[_Value]:
+    """Apply a function that releases the GIL to each item. The results keep the items' order."""
+    pool = ThreadPoolExecutor(CPU_COUNT)
+    try:
+        with claim_cores(CPU_COUNT):
+            futures = [pool.submit(copy_context().run, function, item) for item in items]
+            return [future.result() for future in futures]
+    finally:
+        pool.shutdown(cancel_futures=True)  # so that Ctrl-C does not wait for the rest
 
 
 def made_ahead(*streams: Iterator[_Value], count: int) -> Iterator[_Value]:

@@ -1,16 +1,14 @@
 """The mode of a log density, and the normal distribution that matches it there."""
 
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import numpy as np
-from dask.system import CPU_COUNT
 
 from xlidar.errors import NumericalError
 from xlidar.inference.density import LogDensity
-from xlidar.threads import claim_cores
+from xlidar.threads import claim_cores, map_on_all_cores
 
 _CLIMBS = 10  # from one start, each with the curvature at the end of the last
 _FIRST_STEPS = 20  # of a climb, after which the curvature is much like that at the peak
@@ -172,10 +170,5 @@ def _invert_curvature(hessian: np.ndarray) -> np.ndarray | None:
 
 def evaluate_all(log_density: LogDensity, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The values (point,) and the gradients (point, coordinate), on all the cores."""
-    pool = ThreadPoolExecutor(CPU_COUNT)
-    try:
-        with claim_cores(CPU_COUNT):
-            values, gradients = zip(*pool.map(log_density, points), strict=True)
-    finally:
-        pool.shutdown(cancel_futures=True)  # so that Ctrl-C does not wait for the rest
+    values, gradients = zip(*map_on_all_cores(log_density, points), strict=True)
     return np.array(values), np.array(gradients)

@@ -103,9 +103,6 @@ class Posterior:
         point = self.prior(x)[0]
         return point, self.solver.solve(*point)
 
-    def at_mode(self) -> tuple[Point, Solution]:
-        return self.solve(find_mode(self, np.zeros(len(self.prior))))
-
     def with_outcome(self, outcome: np.ndarray, known_variance: np.ndarray) -> Self:
         return replace(self, solver=self.solver.with_outcome(outcome, known_variance))
 

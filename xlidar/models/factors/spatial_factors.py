@@ -10,6 +10,7 @@ held at the posterior's mode, and only beta's uncertainty is carried on.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import combinations_with_replacement
 from typing import Self
 
 import numpy as np
@@ -18,12 +19,13 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from xlidar.errors import InputError
+from xlidar.inference.mode import find_mode
 from xlidar.models.factors.covariates import CovariateBasis
 from xlidar.models.factors.features import Features, upright
 from xlidar.models.factors.groups import GroupEffect, canopy_effects, group_terms
 from xlidar.models.factors.offsets import Offsets
-from xlidar.models.factors.posterior import Point, Posterior, Prior
-from xlidar.models.factors.solver import Graph, Solution, Solver
+from xlidar.models.factors.posterior import Posterior, Prior
+from xlidar.models.factors.solver import Graph, Solver
 from xlidar.models.factors.spectra import Spectrum
 from xlidar.models.factors.terms import (
     LEAST_NOISE,
@@ -33,15 +35,18 @@ from xlidar.models.factors.terms import (
     Lags,
     TermParameter,
     Values,
-    total_covariance,
+    parameters_of,
     total_nugget,
     with_dates,
 )
 from xlidar.models.neighbours import Lattice, extent_of, nearest, typical_spacing
 from xlidar.models.sites import Sites
+from xlidar.threads import map_on_all_cores
 
 _MOST, _ENOUGH = 8, 0.99  # by default: so many factors, or as few as have this part of the variance
 _SAMPLE = 3_000  # profiles that the parameters are learned from, beside a neighbour of some
+_BLOCK = 256  # sites, few enough for their covariances to stay in the processor's cache
+_SITES_WORTH_A_PRIOR = 10  # roughly, in what they tell of a covariance's parameter
 # Priors, for a standardised score.
 _NUGGET = TermParameter("nugget", 0.25, 2.0, floor=LEAST_NOISE)
 _VARIANCE = TermParameter("sigma2", 0.5, 1.5)
@@ -164,6 +169,8 @@ class _ScoreRegression:
         self._sites = sites
         self._basis = basis
         self._columns = basis(sites.design)
+        left, singular, _ = np.linalg.svd(self._columns, full_matrices=False)
+        self._span = left[:, singular > 1e-6 * singular[0]]  # of the columns, and well conditioned
         self._lattice = Lattice.of(sites.xy, spacing)
         self._graph = Graph.of(sites.xy, sites.time, self._lattice, groups=sites.groups)
         self._effects = effects
@@ -171,7 +178,8 @@ class _ScoreRegression:
 
     def learn_all(self, scores: np.ndarray, sd: np.ndarray) -> dict[str, np.ndarray]:
         """The fields of `Factors` that describe each score's process."""
-        values, beta, beta_covariance = zip(*map(self.learn, (scores / sd).T), strict=True)
+        learned = map_on_all_cores(self.learn, (scores / sd).T)
+        values, beta, beta_covariance = zip(*learned, strict=True)
         nugget, sigma2, phi, psi, odds = (
             np.array([each.get(name, 0.0) for each in values])
             for name in ("nugget", "sigma2", "phi", "psi", "odds")
@@ -197,46 +205,65 @@ class _ScoreRegression:
 
             beta = S B'U inv(U'B S B'U + U'K U) U'score
         """
-        columns = self._columns
-        (values, scales), solution = self._at_mode(self._basis, columns, score)
+        columns, span = self._columns, self._span
+        posterior = self._posterior(self._basis, columns, score)
+        mode = self._mode(posterior)
+        (values, scales), solution = posterior.solve(mode)
         if len(self._basis.centre) == self._basis.ends_in_time:  # Revisits tell best of the time.
             return values, solution.mean, solution.root.T @ solution.root
-        left, singular, _ = np.linalg.svd(columns, full_matrices=False)
-        summary = left[:, singular > 1e-6 * singular[0]].T  # spans B, and is well conditioned
-        seen = summary @ columns
+        seen = span.T @ columns
         prior = scales**2
-        among = seen * prior @ seen.T + summary @ self._times_covariance(values, summary.T)
+        among = seen * prior @ seen.T + self._covariance_of_sums(values, span)
         gain = np.linalg.solve(among, seen * prior).T
-        beta = gain @ summary @ score
+        beta = gain @ (score @ span)
         intercept = columns[:, :1]
-        point, _ = self._at_mode(CovariateBasis.learn(intercept), intercept, score - columns @ beta)
+        rest = self._posterior(CovariateBasis.learn(intercept), intercept, score - columns @ beta)
+        point = rest.prior(find_mode(rest, mode[: len(rest.prior)]))[0]
         return point.values, beta, np.diag(prior) - gain @ seen * prior
 
-    def _times_covariance(self, values: Values, matrix: np.ndarray) -> np.ndarray:
-        """K times a matrix (site, column), a few hundred rows of K at a time."""
+    def _covariance_of_sums(self, values: Values, weights: np.ndarray) -> np.ndarray:
+        """U'K U for weights U (site, sum), from the blocks of K on and below its diagonal."""
         xy, years = self._sites.xy, self._sites.time
-        product = total_nugget(self._terms, values) * matrix
-        for rows in np.array_split(np.arange(len(xy)), 1 + len(xy) // 500):
-            distance = cdist(xy[rows], xy)
+        odds = values.get("odds", 0.0)
+        process = FixedExponentials(
+            variances=np.array([values["sigma2"]]),
+            decays=np.array([values["phi"]]),
+            nugget=values["nugget"],
+            kept_share=odds / (1 + odds),
+            ageing=values.get("psi", 0.0),
+        )
+        half = total_nugget([process], {}) / 2 * weights  # H U, where K = H + H'
+        blocks = [slice(start, start + _BLOCK) for start in range(0, len(xy), _BLOCK)]
+        for columns, rows in combinations_with_replacement(blocks, 2):
+            distance = cdist(xy[rows], xy[columns])
             lags = Lags(distance)
             if self._basis.ends_in_time:
-                apart = np.abs(years[rows, None] - years)
+                apart = np.abs(years[rows, None] - years[columns])
                 lags = Lags(distance, apart, self._lattice.is_one_spot(distance))
-            product[rows] += total_covariance(self._terms, values, lags) @ matrix
+            share = 0.5 if rows == columns else 1.0
+            half[rows] += share * (process.covariance({}, lags) @ weights[columns])
+        covariance = weights.T @ half + half.T @ weights
         if self._effects:
             offsets = Offsets.prior(self._effects, values, self._sites)
-            design = offsets.design(self._sites)
-            product += design @ (offsets.prior_variances[:, None] * (design.T @ matrix))
-            product += offsets.unshared_variance(self._sites)[:, None] * matrix
-        return product
+            by_offset = offsets.design(self._sites).T @ weights
+            covariance += by_offset.T * offsets.prior_variances @ by_offset
+            covariance += weights.T * offsets.unshared_variance(self._sites) @ weights
+        return covariance
 
-    def _at_mode(
+    def _posterior(
         self, basis: CovariateBasis, columns: np.ndarray, score: np.ndarray
-    ) -> tuple[Point, Solution]:
+    ) -> Posterior:
         table = np.column_stack([columns, score])
         terms = [*self._terms, *self._of_groups]
         solver = Solver(self._graph, terms, table, np.zeros(len(score)))
-        return Posterior(solver, Prior.of(terms, [basis.prior(_COVARIATE_SCALE)])).at_mode()
+        return Posterior(solver, Prior.of(terms, [basis.prior(_COVARIATE_SCALE)]))
+
+    def _mode(self, posterior: Posterior) -> np.ndarray:
+        """The data fix the covariance's parameters far more tightly than the columns' scales. A
+        search that knows this takes fewer steps."""
+        variances = np.ones(len(posterior.prior))
+        variances[: len(parameters_of(self._terms))] /= 1 + len(self._sites) / _SITES_WORTH_A_PRIOR
+        return find_mode(posterior, np.zeros(len(variances)), np.diag(variances))
 
 
 def _effects(sites: Sites) -> list[GroupEffect]:
