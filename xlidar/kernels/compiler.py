@@ -49,10 +49,12 @@ from_bits = _reinterpret(numba.int64, numba.float64)
 
 
 @intrinsic
-def lowest_bit(_: Any, value: Any) -> Any:
-    """Inside a kernel, the position of the lowest bit that is set in a nonzero integer."""
-
+def _lowest_bit(_: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.cttz(values[0], context.get_constant(numba.boolean, True))
+        zeros = builder.cttz(values[0], context.get_constant(numba.boolean, True))
+        return context.cast(builder, zeros, numba.uint32, numba.uintp)
 
-    return value(value), generate
+    return numba.uintp(numba.uint32), generate
+
+
+lowest_bit: Any = _lowest_bit  # inside a kernel, the place of a nonzero int32's lowest set bit

@@ -6,9 +6,11 @@ from numpy.testing import assert_allclose
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from sklearn.ensemble import GradientBoostingRegressor
+from sklearn.tree import DecisionTreeRegressor
 
 from xlidar.models.factors.between.blending import blend
 from xlidar.models.factors.between.learners import FOLDS, Lines, Trees, Waves
+from xlidar.models.factors.between.regression_tree import Binned, grow_tree
 from xlidar.models.factors.between.trend import Trend, spatial_folds
 from xlidar.models.factors.block_means import BlockTree
 from xlidar.models.factors.kriging import Items, Process, krige
@@ -80,15 +82,45 @@ def test_blending_is_continuous_whatever_else_is_asked_for():
     )
 
 
-def test_trees_as_arrays_predict_as_scikit_learn_does():
+@pytest.mark.parametrize("leaves", [2, 7, 15])
+@pytest.mark.parametrize("count", [60, 250])
+def test_a_tree_is_grown_and_evaluated_as_in_scikit_learn(count, leaves):
+    """With so few sites, each has a bin of its own."""
     rng = np.random.default_rng(0)
-    x, new = rng.normal(size=(400, 3)), rng.normal(size=(700, 3))
-    y = np.sin(3 * x[:, 0]) * x[:, 1] + rng.normal(0, 0.1, 400)
-    models = [
-        GradientBoostingRegressor(n_estimators=20, max_leaf_nodes=leaves, max_depth=None).fit(x, y)
-        for leaves in (2, 7, 15)
-    ]
-    assert_allclose(Trees.of(models)(new), np.transpose([each.predict(new) for each in models]))
+    x = rng.normal(size=(count, 3)).round(2)
+    y = np.sin(3 * x[:, 0]) * x[:, 1] + rng.normal(0, 0.1, count)
+    rows = rng.permutation(count)[:-10]
+    tree = grow_tree(Binned.of(x), y, rows, leaves, 3, rng)
+    spare = 0, 15 - len(tree.means)
+    trees = Trees(
+        start=np.zeros(1),
+        covariates=np.pad(np.int32(tree.covariates), spare)[None, None],
+        thresholds=np.pad(np.float32(tree.thresholds), spare, constant_values=np.inf)[None, None],
+        ruled_out=np.pad(np.uint16(tree.ruled_out), spare)[None, None],
+        leaves=np.pad(tree.means, spare)[None, None],
+    )
+    theirs = DecisionTreeRegressor(max_leaf_nodes=leaves, min_samples_leaf=10).fit(x[rows], y[rows])
+    new = x[rng.choice(rows, 700)]
+    assert_allclose(trees(new)[:, 0], theirs.predict(new))
+
+
+def test_bins_share_many_values_evenly_and_keep_ties_together():
+    values = np.random.default_rng(0).lognormal(0, 2, 25_600)
+    bins = Binned.of(np.column_stack([values, values.clip(max=1), 0 * values])).bins
+    assert (np.bincount(bins[0]) == 100).all()
+    assert (values[bins[1] == bins[1].max()] >= 1).all()
+    assert not bins[2].any()
+
+
+def test_trees_are_boosted_as_well_as_by_scikit_learn():
+    rng = np.random.default_rng(0)
+    x, new = rng.normal(size=(2, 600, 3))
+    y = np.sin(3 * x[:, 0]) * x[:, 1] + rng.normal(0, 0.1, 600)
+    options = {"max_leaf_nodes": 15, "max_depth": None, "min_samples_leaf": 10, "subsample": 0.7}
+    theirs = GradientBoostingRegressor(learning_rate=0.06, random_state=0, **options).fit(x, y)
+    ours = Trees.learn(x, y, np.arange(600) % FOLDS)
+    truth = np.sin(3 * new[:, 0]) * new[:, 1]
+    assert np.std(ours(new).mean(axis=1) - truth) < 1.15 * np.std(theirs.predict(new) - truth)
 
 
 @pytest.mark.parametrize("covariates", [1, 4, 42])

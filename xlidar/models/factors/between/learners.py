@@ -1,22 +1,21 @@
 """Three regressions on the covariates, each fitted once for every fold.
 
-scikit-learn fits them. What it learned is kept as plain arrays and evaluated here, so a saved fit
-needs no pickle, and a map no scikit-learn. Each takes standardised covariates (place, covariate)
-and gives the prediction of every fold's model: (place, fold).
+scikit-learn fits the first two. What is learned is kept as plain arrays and evaluated here, so a
+saved fit needs no pickle, and a map no scikit-learn. Each takes standardised covariates
+(place, covariate) and gives the prediction of every fold's model: (place, fold).
 """
 
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from math import factorial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from dask.system import CPU_COUNT
 
 from xlidar.kernels.compiler import helper, kernel, lowest_bit
+from xlidar.models.factors.between.regression_tree import Binned, grow_tree
 
 FOLDS = 6
 
@@ -28,6 +27,8 @@ _WAVES = 300  # even, as is the next, since waves are evaluated in pairs
 _WAVES_OF_ONE_COVARIATE = 30
 _TREES = 100
 _LEAVES = 15  # odd, since splits are made in pairs; and few enough to be the bits of a uint16
+_LEARNING_RATE = 0.06
+_SHARE_OF_A_TREE = 0.7  # of the sites
 _SITES_OF_A_TREE = 2_000  # at most
 _PLACES_AT_ONCE = 256  # few enough to stay in the processor's cache
 _STEP = 4  # covariates that one pass over the places adds to a wave's angle
@@ -205,60 +206,43 @@ class Trees:
 
     @classmethod
     def learn(cls, x: np.ndarray, y: np.ndarray, fold: np.ndarray) -> Self:
-        from sklearn.ensemble import GradientBoostingRegressor
-
-        def fit(number: int) -> Any:
-            is_in = fold != number
-            return GradientBoostingRegressor(
-                n_estimators=_TREES,
-                learning_rate=0.06,
-                max_leaf_nodes=_LEAVES,
-                max_depth=None,
-                min_samples_leaf=10,
-                max_features=min(x.shape[1], 1 + round(x.shape[1] ** 0.5)),
-                subsample=min(0.7, _SITES_OF_A_TREE / is_in.sum()),
-                random_state=number,
-            ).fit(x[is_in], y[is_in])
-
-        with ThreadPoolExecutor(min(CPU_COUNT, FOLDS)) as pool:
-            return cls.of(list(pool.map(fit, range(FOLDS))))
-
-    @classmethod
-    def of(cls, models: list[Any]) -> Self:
-        """From a fitted `GradientBoostingRegressor` for each fold."""
-        shape = len(models), len(models[0].estimators_), _LEAVES - 1
+        binned = Binned.of(x)
+        shape = FOLDS, _TREES, _LEAVES - 1
         trees = cls(
-            start=np.array([model.init_.constant_.item() for model in models]),
+            start=np.array([y[fold != number].mean() for number in range(FOLDS)]),
             covariates=np.zeros(shape, np.int32),
             thresholds=np.full(shape, np.inf, np.float32),
             ruled_out=np.zeros(shape, np.uint16),
-            leaves=np.zeros((*shape[:2], _LEAVES)),
+            leaves=np.zeros((FOLDS, _TREES, _LEAVES)),
         )
-        for fold, model in enumerate(models):
-            for number, (estimator,) in enumerate(model.estimators_):
-                trees._copy(estimator.tree_, model.learning_rate, (fold, number))
+        blocks = _in_blocks(x, x.shape[1])
+        for number in range(FOLDS):
+            trees._boost(number, binned, blocks, y, np.flatnonzero(fold != number))
         return trees
 
-    def _copy(self, tree: Any, rate: float, at: tuple[int, int]) -> None:
-        left, right = tree.children_left, tree.children_right
-        values = rate * tree.value.ravel()
-
-        def visit(node: int, first: int) -> int:
-            """Copy a branch whose first leaf has that number. Give the number after its last."""
-            if left[node] < 0:
-                self.leaves[*at, first] = values[node]
-                return first + 1
-            middle = visit(left[node], first)
-            split = *at, middle - 1
-            self.covariates[split] = tree.feature[node]
-            self.thresholds[split] = tree.threshold[node]
-            self.ruled_out[split] = 2**middle - 2**first
-            return visit(right[node], middle)
-
-        visit(0, 0)
+    def _boost(
+        self, fold: int, binned: Binned, blocks: np.ndarray, y: np.ndarray, rows: np.ndarray
+    ) -> None:
+        """Fill in a fold's trees, from those `rows`. Each is grown on a random part of them, and on
+        what the earlier trees leave (Friedman, 2002)."""
+        rng = np.random.default_rng(fold)
+        size = min(int(_SHARE_OF_A_TREE * len(rows)), _SITES_OF_A_TREE)
+        tried = 1 + round(len(binned.bins) ** 0.5)
+        residuals = y - self.start[fold]
+        for number in range(_TREES):
+            some = rng.choice(rows, size, replace=False, shuffle=False)
+            tree = grow_tree(binned, residuals, some, _LEAVES, tried, rng)
+            splits = fold, number, slice(len(tree.covariates))
+            self.covariates[splits] = tree.covariates
+            self.thresholds[splits] = tree.thresholds
+            self.ruled_out[splits] = tree.ruled_out
+            self.leaves[fold, number, : len(tree.means)] = _LEARNING_RATE * np.array(tree.means)
+            own = slice(fold, fold + 1), slice(number, number + 1)
+            parts = self.covariates[own], self.thresholds[own], self.ruled_out[own]
+            residuals -= _sum_of_trees(blocks, *parts, self.leaves[own]).ravel()[: len(y)]
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        blocks = _in_blocks(x, x.shape[1])  # scikit-learn also compares in single precision
+        blocks = _in_blocks(x, x.shape[1])
         sums = _sum_of_trees(blocks, self.covariates, self.thresholds, self.ruled_out, self.leaves)
         return self.start + _out_of_blocks(sums, len(x))
 
@@ -290,7 +274,7 @@ def _sum_of_trees(
                         by_two = bits[1] if values[1][i] > limits[1] else np.int32(0)
                         left[i] &= ~(by_one | by_two)
                 for i in range(_PLACES_AT_ONCE):
-                    sums[block, fold, i] += leaves[fold, tree, np.uint32(lowest_bit(left[i]))]
+                    sums[block, fold, i] += leaves[fold, tree, lowest_bit(left[i])]
     return sums
 
 
