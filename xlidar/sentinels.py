@@ -48,6 +48,7 @@ def certain_codes(values: np.ndarray) -> np.ndarray:
 
 def doubtful_codes(values: np.ndarray) -> list[float]:
     """Values that may be codes: beyond all the others, or repeated far more often than any."""
+    values = np.ascontiguousarray(values)  # A column of a wide table is slow to pass over.
     others = _ordinary(values)
     candidates = np.setdiff1d(np.union1d(_SHORT, LONG_CODES), certain_codes(values))
     negatives = np.unique(others[others < 0])
@@ -69,7 +70,11 @@ def doubtful_codes(values: np.ndarray) -> list[float]:
 
 def is_among(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """Which values are one of the `codes`, in double precision or in single."""
-    return np.isin(values, np.append(codes, codes.astype(np.float32)))
+    codes = np.union1d(codes, codes.astype(np.float32))
+    if np.size(values):  # Each code costs a pass, and most lie beyond all the values.
+        low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+        codes = codes[(low <= codes) & (codes <= high)]
+    return np.isin(values, codes)
 
 
 def as_typed(code: float) -> float:
