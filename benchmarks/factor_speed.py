@@ -1,6 +1,6 @@
 """The factor model's speed, each figure against a baseline timed in the same run.
 
-python benchmarks/factor_speed.py [fit] [maps] [scale] [covariates] [first_map]
+python benchmarks/factor_speed.py [fit] [maps] [scale] [footprints] [covariates] [first_map]
 
 `fit` and `maps` need XLIDAR_DATA.
 """
@@ -27,6 +27,18 @@ import xlidar
 fit = xlidar.datasets.forest().lidarbhm.fit(model="factors", seed=0, progress=False)
 grid = xlidar.datasets.forest(wall_to_wall=True)
 fit.predict(grid.assign(signal=grid["signal"].where(grid["x"] > grid["x"].mean()))).compute()
+"""
+FIRST_MAP_FROM_IMAGERY = """
+import numpy as np
+import xlidar
+forest = xlidar.datasets.forest(wall_to_wall=True)
+noise = np.random.default_rng(0).normal(0, 50, (3, *forest["elevation"].shape))
+image = forest["elevation"].expand_dims(band=["a", "b", "c"]) + noise
+image = image.rio.write_crs(forest.rio.crs)
+ds = xlidar.datasets.forest().lidarbhm.with_imagery(image)
+fit = ds.lidarbhm.fit(covariates="imagery", seed=0, progress=False)
+grid = forest.assign(signal=forest["signal"].where(forest["x"] > forest["x"].mean()))
+fit.predict(grid.lidarbhm.with_imagery(image)).compute()
 """
 
 
@@ -67,17 +79,38 @@ def maps(side=700):
 
 def first_map():
     """A fit and a map in a new process with no compiled kernels, and then again."""
-    with tempfile.TemporaryDirectory() as folder:
-        run = partial(subprocess.run, check=True, env=os.environ | {"NUMBA_CACHE_DIR": folder})
-        first, second = (timed(run, [sys.executable, "-c", FIRST_MAP])[1] for _ in range(2))
-    print(f"First map: {first:.1f} s, then {second:.1f} s, so {first - second:.1f} s of compiling")
+    for name, script in ("First map", FIRST_MAP), ("With imagery", FIRST_MAP_FROM_IMAGERY):
+        with tempfile.TemporaryDirectory() as folder:
+            first, second = (cpu_seconds(script, folder) for _ in range(2))
+        print(f"{name}: {first:.1f} s of CPU, then {second:.1f}, so {first - second:.1f} compiling")
+
+
+def cpu_seconds(script, cache):
+    before = os.times()
+    environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+    subprocess.run([sys.executable, "-c", script], check=True, env=environment)
+    after = os.times()
+    return (
+        after.children_user + after.children_system - before.children_user - before.children_system
+    )
 
 
 def scale():
+    by_size(fit_synthetic)
+
+
+def footprints():
+    """With 64 bands: footprints alone, and then profiles with plots."""
+    by_size(fit_footprints)
+    by_size(fit_profiles_with_bands)
+
+
+def by_size(case):
     """Each size in a process of its own, so that its peak memory is its own."""
     seconds = []
-    for profiles in (100_000, 1_000_000):
-        line = subprocess.check_output([sys.executable, __file__, str(profiles)], text=True)
+    for count in (100_000, 1_000_000):
+        command = [sys.executable, __file__, str(count), case.__name__]
+        line = subprocess.check_output(command, text=True)
         seconds.append(float(line.split()[0]))
         print(line.strip(), flush=True)
     print(f"Ratio: {seconds[1] / seconds[0]:.1f}")
@@ -111,19 +144,68 @@ def fit_synthetic(profiles):
     )
     ds["agb"] = ds["agb"] * xr.Variable("space", noise)
     options = {"model": "factors", "covariates": "elevation", "seed": 1, "progress": False}
-    ds.isel(space=slice(4000)).lidarbhm.fit(draws=5, tune=5, **options)
+    time_fit(ds, f"{profiles:,} profiles, {profiles // 200:,} plots", **options)
+
+
+def along_tracks(count, bands=64, shots=2_000):
+    """Synthetic footprints 60 m apart, on tracks 600 m apart. The imagery follows a smooth canopy,
+    and at one footprint in twenty a cloud hides one of eight scenes."""
+    rng = np.random.default_rng(0)
+    track, shot = np.divmod(np.arange(count), shots)
+    y = 60.0 * shot + rng.normal(0, 5, count)
+    x = 600.0 * (track // 2) + np.where(track % 2, 0.5, -0.5) * y + rng.normal(0, 5, count)
+    waves = rng.normal(size=(20, 2)) / np.geomspace(300, 30_000, 20)[:, None]
+    canopy = sum(np.cos(east * x + north * y + at) for at, (east, north) in enumerate(waves)) / 3
+    canopy += rng.normal(0, 0.5, count)
+    imagery = rng.standard_normal((bands, count), np.float32)
+    cloud = rng.integers(160, size=1 + count // 20)[np.arange(count) // 20]
+    for band, values in enumerate(imagery):
+        values += rng.normal() * np.tanh(canopy + rng.normal())
+        values[cloud == band // 8] = np.nan
+    agb = 40 * np.logaddexp(0, 2 * canopy + 2) * rng.lognormal(0, 0.3, count)
+    variables = {
+        "agb": ("space", agb, {"units": "Mg/ha"}),
+        "track": ("space", track),
+        "imagery": (("band", "space"), imagery),
+    }
+    coords = {"x": ("space", x + 4e5), "y": ("space", y + 5e6)}
+    coords["band"] = [f"b{band}" for band in range(bands)]
+    return xr.Dataset(variables, coords).rio.write_crs(32618)
+
+
+def fit_footprints(count):
+    options = {"signal": None, "covariates": "imagery", "seed": 1, "progress": False}
+    time_fit(along_tracks(count), f"{count:,} footprints", **options)
+
+
+def fit_profiles_with_bands(count):
+    """A plot at one profile in 200."""
+    ds = along_tracks(count).drop_vars("track")
+    rng = np.random.default_rng(1)
+    heights = np.arange(1.0, 40, 2)
+    top = (2 * np.sqrt(ds["agb"].values)).clip(0, 36)[:, None]
+    signal = np.exp(-(((heights - top) / 4) ** 2)) * rng.lognormal(0, 0.2, (count, len(heights)))
+    signal /= signal.sum(axis=1, keepdims=True)
+    ds = ds.assign(signal=(("space", "height"), signal)).assign_coords(height=heights)
+    noise = np.where(rng.permutation(count) < count // 200, rng.lognormal(0, 0.1, count), np.nan)
+    ds["agb"] = ds["agb"] * xr.Variable("space", noise)
+    options = {"covariates": "imagery", "seed": 1, "progress": False}
+    time_fit(ds, f"{count:,} profiles, {count // 200:,} plots", **options)
+
+
+def time_fit(ds, name, **options):
+    """Print a fit's seconds, once its kernels are loaded, and the process's peak memory."""
+    ds.isel(space=slice(20_000)).lidarbhm.fit(draws=5, tune=5, **options)
     seconds = timed(ds.lidarbhm.fit, **options)[1]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(
-        f"{seconds:.1f} s and {peak:.2f} GiB for {profiles:,} profiles, {profiles // 200:,} plots"
-    )
+    print(f"{seconds:.1f} s and {peak:.2f} GiB for {name}")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xlidar.XlidarWarning)
-    parts = {part.__name__: part for part in (fit, maps, scale, covariates, first_map)}
+    parts = {part.__name__: part for part in (fit, maps, scale, footprints, covariates, first_map)}
     if sys.argv[1:] and sys.argv[1].isdigit():
-        fit_synthetic(int(sys.argv[1]))
+        globals()[sys.argv[2]](int(sys.argv[1]))
     else:
         print(hardware())
         for name in sys.argv[1:] or parts:
