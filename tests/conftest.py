@@ -43,6 +43,10 @@ def pytest_collection_modifyitems(config, items):
     for category in "xlidar.XlidarWarning", "numba.NumbaWarning":
         config.addinivalue_line("filterwarnings", f"error::{category}")
 
+    from xlidar.kernels import notice
+
+    notice._notice.is_due = False  # or whichever test compiles first would print it
+
     def turn(item):
         found = (at for at, name in enumerate(FIRST) if f"/{name}.py::" in item.nodeid)
         return next(found, len(FIRST))

@@ -16,6 +16,7 @@ from xlidar.doubts import accepted_attribute
 from xlidar.errors import ConvergenceWarning, InputError, Message, Option, recording, warn
 from xlidar.inference.density import Settings
 from xlidar.inference.diagnostics import complaints, summary_table
+from xlidar.kernels.notice import show_compiling
 from xlidar.models import DEFAULT_MODEL, MODELS
 from xlidar.models.contract import Model
 from xlidar.options import check_choice
@@ -34,6 +35,7 @@ def fit_cube(
     ds: xr.Dataset, options: Mapping[str, Any], method: str, settings: Settings
 ) -> FitData:
     """`options` are those of `ds.lidarbhm.fit`, from `model` to `priors`."""
+    show_compiling(settings.progress)
     with recording() as warnings:
         fit = _fit(ds, options, method, settings)
     asked = {name: options[name] for name in (*_COMMON, *fit.model.OPTIONS) if name in options}

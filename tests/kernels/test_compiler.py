@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import xlidar
+from xlidar.kernels import notice
 
 SCRIPT = """
 import numpy as np
@@ -24,5 +25,5 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
     options = {"cwd": tmp_path, "env": os.environ | folders, "capture_output": True, "text": True}
     result = subprocess.run([sys.executable, "-c", SCRIPT], check=False, **options)
-    assert result.stderr == ""
+    assert result.stderr == f"{notice.NOTICE}\n"
     assert result.stdout.splitlines() == [str(package / "__init__.py"), "0.5"]

@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from xlidar.cli.waiting import Waiting, showing_waits
 from xlidar.errors import Message, Option, XlidarError, XlidarWarning
+from xlidar.kernels.notice import show_compiling
 
 _PLAIN = re.compile(r"[\w.:/\\=+-]+")  # a word that neither cmd nor PowerShell would act on
 _INTERRUPTED = 130
@@ -85,6 +86,7 @@ class Messages:
     def listening(self) -> Iterator[None]:
         """Take over warnings and Ctrl-C, show waits, and make any refusal one message."""
         handler = signal.signal(signal.SIGINT, _stop)
+        show_compiling(not self.quiet)
         try:
             waits: Any = nullcontext() if self.quiet else showing_waits()
             with warnings.catch_warnings(), waits as self._waiting:

@@ -3,10 +3,14 @@
 import warnings
 from typing import Any
 
+from xlidar.kernels.notice import show_compiling
+
 INTERRUPTED = "Sampling was interrupted"
 
 
 def progress_bar(name: str, total: int, shown: bool, *, unit: str = "draw") -> Any:
+    """The notice of compiling is `shown`, or not, with it."""
+    show_compiling(shown)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # that a notebook has no widgets; it gets a bar of text
         from tqdm.auto import tqdm

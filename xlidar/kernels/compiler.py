@@ -11,6 +11,8 @@ from typing import Any
 import numba
 from numba.extending import intrinsic
 
+from xlidar.kernels import notice  # noqa: F401, which listens for compilations
+
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
