@@ -2,6 +2,7 @@
 
 import os
 import platform
+import resource
 import time
 from pathlib import Path
 
@@ -35,6 +36,14 @@ def typical_seconds(function, repeats):
     """The median time, after one call to warm up."""
     function()
     return float(np.median([timed(function)[1] for _ in range(repeats)]))
+
+
+def peak_gibibytes():
+    """Of this process. Linux's getrusage would count the memory of the one that started it too."""
+    status = Path("/proc/self/status")
+    if not status.exists():
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
+    return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**20
 
 
 def warm_up():

@@ -69,3 +69,9 @@ def assert_same_maps(read, maps):
     assert set(read.data_vars) == set(maps.data_vars)
     for name, variable in maps.variables.items():
         np.testing.assert_array_equal(read[name].transpose(*variable.dims), variable)
+
+
+def die_in_a_block(flag, block, block_id=None):
+    """For `map_blocks`: it kills the first worker that reaches the third block of a row."""
+    die_once_at((0, 2), flag, *block_id)
+    return block

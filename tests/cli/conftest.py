@@ -6,8 +6,8 @@ from shrinking import short_fit
 
 import xlidar
 from xlidar import accessor
-from xlidar.cli import map_step
-from xlidar.cli.design import by_design
+from xlidar.cli import one_pass
+from xlidar.cli.design import ByDesign
 
 
 @pytest.fixture(autouse=True)
@@ -22,11 +22,11 @@ def _untested(request, monkeypatch):
     """Unless marked `validated`, skip the map's own test and the unasked design-based estimate."""
     if not request.node.get_closest_marker("validated"):
         monkeypatch.setattr(xlidar.Fit, "validate", lambda *_, **__: False)
-        monkeypatch.setattr(map_step, "by_design", _only_if_asked)
+        monkeypatch.setattr(one_pass, "ByDesign", _only_if_asked)
 
 
 def _only_if_asked(job, *more):
-    return None if job.options["estimator"] == "model" else by_design(job, *more)
+    return None if job.options["estimator"] == "model" else ByDesign(job, *more)
 
 
 @pytest.fixture

@@ -28,6 +28,7 @@ from xlidar.errors import InputError, Message, Option
 from xlidar.io.las import clouds as las_reader
 from xlidar.io.las.las_files import LasFile
 from xlidar.lidar.files import ATL08, CLOUDS, GEDI, RASTERS, LidarFiles
+from xlidar.predict.areas import LazyTotals
 
 FIT = "fit --plots plots.csv --crs EPSG:32619 --lidar tiles"
 MAP = "map --plots plots.csv --crs EPSG:32619 --lidar tiles --area stands.gpkg --id name"
@@ -256,7 +257,7 @@ def test_a_job_stopped_at_every_stage_gives_the_same_files(monkeypatch):
     run(f"{MAP} --covariate z=dem.tif --out whole")
     monkeypatch.setattr(map_step, "_HELD_BYTES", 0)  # as for a large area
     stages = [(accessor, "fit_cube"), (xlidar.Fit, "predict")]
-    stages += [(accessor.LidarAccessor, "to_geotiff"), (xlidar.Fit, "aggregate")]
+    stages += [(accessor.LidarAccessor, "to_geotiff"), (LazyTotals, "finish")]
     for owner, name in [*stages, (xlidar.Fit, "report")]:
         with monkeypatch.context() as patch:
             patch.setattr(owner, name, lambda *_, **__: signal.raise_signal(signal.SIGINT))

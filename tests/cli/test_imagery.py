@@ -3,6 +3,7 @@
 import html
 import re
 import shutil
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,10 @@ from commands import run
 from synthetic_granules import write_gedi
 
 import xlidar
+from xlidar.cli import map_step
+from xlidar.cube import raster_covariates
+from xlidar.cube.imagery import placing
+from xlidar.geo import grid
 from xlidar.geo.crs import crs_of
 from xlidar.io.biomass_granules import choose_utm
 from xlidar.lidar import footprints
@@ -295,3 +300,23 @@ def test_the_real_granules(data_dir, cube_of):
     assert blank.name in run(
         f"fit --plots {blank} --imagery synthetic.tif --out out --overwrite", 1
     )
+
+
+@pytest.mark.validated
+@pytest.mark.usefixtures("unreported")
+def test_a_large_areas_imagery_is_read_once_for_the_map_and_all_the_totals(monkeypatch):
+    run(f"fit {FIT} {AREA} --out out")
+    monkeypatch.setattr(map_step, "_HELD_BYTES", 0)
+    monkeypatch.setattr(raster_covariates, "TILE_SIDE", 16)
+    monkeypatch.setattr(grid, "TILE_SIDE", 16)
+    monkeypatch.setattr(xlidar.Fit, "validate", lambda *_, **__: False)
+    reads, average = Counter(), placing._average_tile
+
+    def counting(images, x, y, *more):
+        reads[x[0], y[0]] += 1
+        return average(images, x, y, *more)
+
+    monkeypatch.setattr(placing, "_average_tile", counting)
+    run(f"predict {AREA} --out out")
+    assert len(reads) > 4
+    assert set(reads.values()) == {1}

@@ -1,16 +1,26 @@
 import uuid
 from functools import partial
 
+import dask.array as da
 import numpy as np
 import obstore
 import pytest
 import rasterio
 import rioxarray
+import shapely
 import xarray as xr
 import zarr
 from clouds import forest, write
-from synthetic_maps import assert_same_maps, die_once_at, fail_at, note_worker, synthetic_maps
+from synthetic_maps import (
+    assert_same_maps,
+    die_in_a_block,
+    die_once_at,
+    fail_at,
+    note_worker,
+    synthetic_maps,
+)
 
+import xlidar
 from xlidar import read_chm, read_las
 from xlidar.cube.raster_covariates import with_covariates
 from xlidar.errors import XlidarWarning
@@ -93,3 +103,18 @@ def test_a_killed_worker_loses_nothing(tmp_path):
     to_zarr(synthetic_maps(on_tile=die), tmp_path / "map.zarr")
     assert (tmp_path / "died").exists()
     assert_same_maps(xr.open_zarr(tmp_path / "map.zarr"), synthetic_maps())
+
+
+def test_totals_survive_a_killed_worker(tmp_path):
+    fit = xlidar.datasets.forest().lidarbhm.fit(method="laplace", seed=0, progress=False)
+    west, south = (fit._data.model.sites.xy.min(axis=0) // 15 * 15).tolist()
+    grid = xlidar.grid((west, south, west + 4500, south + 1500), crs=fit._data.schema.crs)
+    ones = da.ones((100, 300), chunks=100, dtype=bool)
+    stand = [shapely.box(west, south, west + 4500, south + 1500)]
+    dying = ones.map_blocks(partial(die_in_a_block, tmp_path / "died"), dtype=bool, meta=ones)
+    whole, disturbed = (
+        fit.aggregate(grid.assign(mask=(("y", "x"), mask)), stand, draws=5, seed=0)
+        for mask in (ones, dying)
+    )
+    assert (tmp_path / "died").exists()
+    np.testing.assert_allclose(disturbed["agb_draws"], whole["agb_draws"])

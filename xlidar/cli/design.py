@@ -1,12 +1,15 @@
 """The design-based estimate that stands beside the model's: its strata, its clusters, and why there
 may be none."""
 
-from typing import Any
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from click import ClickException
+from dask.delayed import Delayed
 
 import xlidar
 from xlidar.cli.groups import polygon_labels, spelled
@@ -14,8 +17,13 @@ from xlidar.cli.inputs import in_cube
 from xlidar.cli.job import Job
 from xlidar.cli.recipe import recipe_of
 from xlidar.cli.stands import Stands
+from xlidar.cube.fit_data import FitData
+from xlidar.cube.targets import Target
 from xlidar.cube.variables import TRACK
 from xlidar.errors import InputError, Message, Option
+from xlidar.predict.areas import AreaOptions, LazyTotals, lazy_totals
+
+_Result = TypeVar("_Result")
 
 # For the report's reader, by the name under which the estimate was refused.
 _REASONS = {
@@ -50,32 +58,63 @@ def check_design(job: Job, fit: xlidar.Fit) -> None:
         check_strata(job, plots[in_cube(job.options["strata"])].to_numpy())
 
 
-def by_design(job: Job, fit: xlidar.Fit, grid: xr.Dataset) -> xr.Dataset | str:
+class ByDesign:
     """The polygons' estimates by `--estimator`, or else by the assisted one.
 
-    One that was not asked for may be refused. Then this is the reason, for the report.
+    One that was not asked for may be refused. Then the result is the reason, for the report.
     """
-    is_asked = job.options["estimator"] != "model"
-    if not is_asked and not fit._data.schema.is_located:
-        return _UNLOCATED
-    columns = job.given("strata", "clusters")
-    design: dict[str, Any] = {key: in_cube(column) for key, column in columns.items()}
-    if "footprints" in recipe_of(fit) and TRACK in fit._data.plots:
-        design.setdefault("clusters", TRACK)
-    if name := design.get("strata"):
-        grid = grid.assign({name: _strata_on(grid, _strata(job), fit._data.plots[name])})
-    design["estimator"] = job.options["estimator"] if is_asked else "assisted"
-    options = job.given("id", "shared_error", "seed", "interval")
-    try:
-        return fit.aggregate(grid, job.area, **design, **options)
-    except InputError as error:
-        if is_asked:
-            raise
-        said = job.messages.plain(error)
-        tell = job.messages.advise if columns else job.messages.say
-        tell(f"The report has no design-based estimate. {said}")
-        known = (text for name, text in _REASONS.items() if _is_refused_as(name, error))
-        return next(known, said)
+
+    def __init__(
+        self, job: Job, fit: FitData, grid: xr.Dataset, target: Target, maps: xr.Dataset
+    ) -> None:
+        """Get ready for the pass over the `grid`, which the fit has read as `target`."""
+        self._job = job
+        self._is_asked = job.options["estimator"] != "model"
+        self._totals: LazyTotals | str = _UNLOCATED
+        if self._is_asked or fit.schema.is_located:
+            self._totals = self._unless_refused(self._prepare, fit, grid, target, maps)
+
+    @property
+    def tasks(self) -> list[Delayed]:
+        return [] if isinstance(self._totals, str) else [self._totals.sums]
+
+    def finish(self, *sums: Any) -> xr.Dataset | str:
+        """From the results of the `tasks`."""
+        if isinstance(self._totals, str):
+            return self._totals
+        return self._unless_refused(self._totals.finish, *sums)
+
+    def _prepare(
+        self, fit: FitData, grid: xr.Dataset, target: Target, maps: xr.Dataset
+    ) -> LazyTotals:
+        job = self._job
+        columns = job.given("strata", "clusters")
+        design: dict[str, Any] = {key: in_cube(column) for key, column in columns.items()}
+        if "footprints" in recipe_of(xlidar.Fit(fit)) and TRACK in fit.plots:
+            design.setdefault("clusters", TRACK)
+        if name := design.get("strata"):
+            grid = grid.assign({name: _strata_on(grid, _strata(job), fit.plots[name])})
+        design["estimator"] = job.options["estimator"] if self._is_asked else "assisted"
+        options = AreaOptions(**design, **job.given("id", "shared_error", "seed", "interval"))
+        return lazy_totals(fit, grid, target, job.area, options, maps)
+
+    def _unless_refused(self, step: Callable[..., _Result], *arguments: Any) -> _Result | str:
+        """What a step gives, or else the reason. Only an estimate that was asked for warns."""
+        messages = self._job.messages
+        try:
+            with warnings.catch_warnings(record=True) as said:
+                result = step(*arguments)
+        except InputError as error:
+            if self._is_asked:
+                raise
+            cause = messages.plain(error)
+            tell = messages.advise if self._job.given("strata", "clusters") else messages.say
+            tell(f"The report has no design-based estimate. {cause}")
+            known = (text for name, text in _REASONS.items() if _is_refused_as(name, error))
+            return next(known, cause)
+        for each in said if self._is_asked else ():
+            messages.advise(each.message)
+        return result
 
 
 def _is_refused_as(name: str, error: InputError) -> bool:

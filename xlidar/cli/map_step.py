@@ -1,27 +1,26 @@
 """The last step of every command: from a saved fit to maps, totals and reports."""
 
-import warnings
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, NamedTuple
 
 import xarray as xr
 from click import ClickException
-from tqdm.dask import TqdmCallback
 
 import xlidar
-from xlidar.cli.design import by_design, check_design
+from xlidar.cli.design import check_design
 from xlidar.cli.fitted_groups import FittedGroups, fitted_groups
 from xlidar.cli.job import Job
+from xlidar.cli.one_pass import map_and_total, progress
 from xlidar.cli.recipe import recipe_of
 from xlidar.cli.results_folder import CHANGE_REPORT, CHANGES, MAPS, REPORT
 from xlidar.errors import InputError, without_warnings
 from xlidar.evaluate.measurements import read_holdout
+from xlidar.predict.change import Change
 from xlidar.report.map_test import MapTest
 from xlidar.report.workbook import write_workbook
 
-_HELD_BYTES = 2**29  # of profiles, which the map and the totals then read once between them
+_HELD_BYTES = 2**29  # of a grid that is read only once, for its checks and its validation too
 
 
 class _Mapped(NamedTuple):
@@ -101,9 +100,10 @@ def _holdout(
 
 
 def _held(job: Job, grid: xr.Dataset) -> xr.Dataset:
-    if "signal" not in grid or grid.nbytes >= _HELD_BYTES or "scheduler" in job.options:
+    is_costly = "signal" in grid or job.imagery
+    if not is_costly or grid.nbytes >= _HELD_BYTES or "scheduler" in job.options:
         return grid
-    with _progress(job, "Reading the area's LiDAR"):
+    with progress(job, f"Reading the area's {'LiDAR' if 'signal' in grid else 'imagery'}"):
         return grid.persist()
 
 
@@ -130,48 +130,19 @@ def _warn_if_too_narrow(job: Job, fit: xlidar.Fit, validation: xr.Dataset | str)
 def _map(job: Job, fit: xlidar.Fit, grid: xr.Dataset) -> _Mapped:
     """The report has the model's areas. The tables have those of `--estimator`."""
     job.messages.step("Mapping", f"{grid.sizes['x']:,} by {grid.sizes['y']:,} pixels")
-    interval = job.given("interval")
-    maps, areas = _map_and_total(
-        job,
-        MAPS,
-        partial(fit.predict, grid, support=True, **interval),
-        partial(fit.aggregate, grid, **interval),
-    )
-    with _progress(job, "Estimating from the sample"), warnings.catch_warnings(record=True) as said:
-        designed = by_design(job, fit, grid)
-    is_asked = job.options["estimator"] != "model"
-    for each in said if is_asked else ():
-        job.messages.advise(each.message)
-    _write_tables(job, MAPS, designed if is_asked else areas)
+    lazy = fit.predict(grid, support=True, **job.given("interval"))
+    maps, areas, designed = map_and_total(job, MAPS, fit._data, grid, lazy)
+    _write_tables(job, MAPS, areas if job.options["estimator"] == "model" else designed)
     return _Mapped(maps, areas, designed, MAPS[-1])
 
 
 def _change(job: Job, fit: xlidar.Fit, *grids: xr.Dataset) -> _Mapped:
     job.messages.step("Mapping the change")
-    change = partial(fit.change, *job.sensing.comparable(grids), **job.given("interval"))
-    maps, areas = _map_and_total(job, CHANGES, change, change)
+    before, after = job.sensing.comparable(grids)
+    lazy = fit.change(before, after, **job.given("interval"))
+    maps, areas, _ = map_and_total(job, CHANGES, Change.of(fit._data, before), after, lazy)
     _write_tables(job, CHANGES, areas)
     return _Mapped(maps, areas, "A change is estimated by the model alone.", CHANGES[-1])
-
-
-def _map_and_total(
-    job: Job, names: Sequence[str], by_pixel: Any, by_area: Any
-) -> tuple[xr.Dataset, xr.Dataset]:
-    """Write or finish a store, and write its GeoTIFF anew. Then total the polygons."""
-    (store, raster, *_), messages, folder = names, job.messages, job.results.folder
-    # A resumed map warns only of its last tiles. The totals see them all, so they speak first.
-    with warnings.catch_warnings(record=True) as of_map:
-        by_pixel().lidarbhm.to_zarr(folder / store, resume=True, progress=not messages.quiet)
-    maps = xr.open_zarr(folder / store)
-    messages.begin(f"Writing {raster}")
-    maps.lidarbhm.to_geotiff(folder / raster, overwrite=job.results.has(raster), progress=False)
-    job.sensing.warn_of_gaps(maps)
-
-    with _progress(job, "Totalling the polygons"):
-        areas = by_area(job.area, **job.given("id", "shared_error", "seed"))
-    for each in of_map:
-        messages.warn_if_new(each.message)
-    return maps, areas
 
 
 def _write_tables(job: Job, names: Sequence[str], areas: Any) -> None:
@@ -179,11 +150,6 @@ def _write_tables(job: Job, names: Sequence[str], areas: Any) -> None:
     job.messages.begin("Writing the tables")
     for name in (each for each in names if each.endswith((".csv", ".gpkg"))):
         areas.lidarbhm.to_table(job.results.folder / name, overwrite=job.results.has(name))
-
-
-def _progress(job: Job, step: str) -> AbstractContextManager[Any]:
-    job.messages.step(step)
-    return TqdmCallback(unit="task", leave=False, disable=job.messages.quiet or None)
 
 
 def _report(

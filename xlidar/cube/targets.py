@@ -77,6 +77,8 @@ class Target:
     dates: dict[str, str]  # for a result's attributes: any `time`, in years, or its range
     # Dask tasks that may yet refuse a lazy target. They must run before any result is made.
     pending: list[Any] = field(default_factory=list)
+    # Whether something else reads it in the same pass, and so leaves the notes on its tiles.
+    is_shared: bool = False
 
     @property
     def is_grid(self) -> bool:
@@ -90,6 +92,20 @@ class Target:
         """The same target, once its pending checks have passed."""
         dask.compute(*self.pending)
         return replace(self, pending=[])
+
+    def without_imagery(self) -> "Target":
+        """For finding which places can be predicted at, without the cost of reading any imagery.
+
+        Where gaps in it are filled, it decides nothing, and is taken to be missing everywhere.
+        """
+        if self.reader.covariates.filler is None:
+            return self
+        blank = {
+            name: xr.Variable(each.dims, np.full([1] * (each.ndim - 1) + [each.shape[-1]], np.nan))
+            for name, each in self.variables.items()
+            if name.startswith(IMAGERY)
+        }
+        return replace(self, variables=self.variables | blank)
 
     def read(self) -> tuple[np.ndarray, Places]:
         """Load the whole target."""

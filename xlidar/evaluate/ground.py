@@ -35,7 +35,7 @@ class Ground:
 
     @classmethod
     def of_target(cls, fit: FitData, ds: Any) -> Self:
-        places = sample_places(fit.target(ds))
+        places = sample_places(fit.target(ds).without_imagery())
         if not len(places):
             raise InputError(
                 "The target has no place to map: it is masked, or lacks a covariate, wherever it "

@@ -5,7 +5,7 @@ import json
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,8 @@ import numpy as np
 import xarray as xr
 from dask.base import get_scheduler
 from dask.callbacks import Callback
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
 
 from xlidar.errors import InputError, StoreError
 from xlidar.geo.georeference import is_grid
@@ -68,6 +70,15 @@ class Tiling:
         return tuple(self.sides.get(str(dim), size) for dim, size in variable.sizes.items())
 
 
+@dataclass
+class Alongside:
+    """Further work on a map's inputs, which is done in the same pass so that they are read once."""
+
+    tasks: Sequence[Delayed] = ()
+    after_tiles: Callable[[], None] = lambda: None  # called when only that work is left
+    results: list[Any] = field(default_factory=list)  # of the tasks, once they have run
+
+
 def is_of_areas(maps: xr.Dataset) -> bool:
     return "area" in maps.dims and "x" not in maps.coords
 
@@ -115,6 +126,7 @@ def run_tiles(
     *,
     on_workers: bool,
     progress: bool,
+    alongside: Alongside | None = None,
 ) -> None:
     """Compute the given tiles, each once, and pass each to `write` and then forget it.
 
@@ -125,7 +137,11 @@ def run_tiles(
         return
     tasks = _tile_tasks(maps, tiling, write if on_workers else None)
     keys = [(tasks.name, *index) for index in indices]
-    graph = tasks.__dask_optimize__(tasks.__dask_graph__(), keys)
+    alongside = alongside or Alongside()
+    further = [each.key for each in alongside.tasks]
+    graphs: list[Any] = [tasks.dask, *(each.dask for each in alongside.tasks)]
+    graph = tasks.__dask_optimize__(HighLevelGraph.merge(*graphs), [*keys, *further])
+    left = len(keys)
     lazy = any(maps[name].chunks for name in tiling.names)
     get: Any = get_scheduler(collections=[tasks]) if lazy else dask.threaded.get
     client = getattr(get, "__self__", None)
@@ -133,15 +149,20 @@ def run_tiles(
     with progress_bar("Writing tiles", len(keys), progress, unit="tile") as bar:
 
         def receive(unwritten: list[Tile]) -> None:
+            nonlocal left
             while unwritten:  # Emptied, because a local scheduler keeps every result to the end.
                 write(unwritten.pop())
             bar.update()
+            left -= 1
+            if not left:
+                bar.close()
+                alongside.after_tiles()
 
         with reading_stored(maps):
             if hasattr(client, "futures"):
-                _run_on_cluster(client, graph, keys, receive)
+                alongside.results = _run_on_cluster(client, graph, keys, further, receive)
             else:
-                _run_locally(get, graph, keys, receive)
+                alongside.results = _run_locally(get, graph, keys, further, receive)
 
 
 @contextmanager
@@ -192,7 +213,10 @@ def _gather_tile(
     return []
 
 
-def _run_locally(get: Any, graph: Any, keys: list[Any], receive: Callable[[Any], None]) -> None:
+def _run_locally(
+    get: Any, graph: Any, keys: list[Any], further: list[Any], receive: Callable[[Any], None]
+) -> list[Any]:
+    """Pass the result of each of the `keys` to `receive`, and return those of the `further`."""
     waiting = set(keys)
 
     def after_task(key: Any, result: Any, *_: Any) -> None:
@@ -201,22 +225,26 @@ def _run_locally(get: Any, graph: Any, keys: list[Any], receive: Callable[[Any],
             receive(result)
 
     with Callback(posttask=after_task):
-        results = get(graph, keys)
+        results, of_further = get(graph, [keys, further])
     for key, result in zip(keys, results, strict=True):  # Not every scheduler calls back.
         after_task(key, result)
+    return list(of_further)
 
 
 def _run_on_cluster(
-    client: Any, graph: Any, keys: list[Any], receive: Callable[[Any], None]
-) -> None:
+    client: Any, graph: Any, keys: list[Any], further: list[Any], receive: Callable[[Any], None]
+) -> list[Any]:
+    """As `_run_locally`."""
     from distributed import as_completed
 
-    waiting = set(client.get(graph, keys, sync=False))
+    of_tiles, of_further = client.get(graph, [keys, further], sync=False)
+    waiting = set(of_tiles)
     try:
         for future in as_completed(waiting, loop=client.loop):
             receive(future.result())
             waiting.remove(future)
             future.release()  # Or the death of its worker would have it computed again.
+        return client.gather(of_further)
     finally:
-        if waiting and client.status == "running":
-            client.cancel(list(waiting))
+        if (waiting or of_further) and client.status == "running":
+            client.cancel([*waiting, *of_further])

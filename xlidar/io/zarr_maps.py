@@ -28,6 +28,7 @@ from xlidar.io.tiling import (
     ORDER,
     STATUS,
     UNFINISHED,
+    Alongside,
     Index,
     Tile,
     Tiling,
@@ -87,15 +88,7 @@ def to_zarr(
         raise InputError(f"zarr_format must be 2 or 3, not {zarr_format!r}.")
     if overwrite and resume:
         raise InputError("Pass overwrite=True to start again or resume=True to go on, not both.")
-    maps = as_maps(maps)
-    if maps.attrs.get(STATUS) == UNFINISHED:
-        raise InputError(
-            "These maps come from an unfinished store, and a copy would pass for a finished one. "
-            "Finish it first: write the prediction to it again with resume=True."
-        )
-    order = json.dumps(list(map(str, maps.data_vars)))
-    maps = maps if is_of_areas(maps) else georeference(maps, crs_of(maps))
-    maps = with_stored_names(maps).assign_attrs({ORDER: order})
+    maps = _to_store(maps)
     place = stores.resolve(store)
     if resume and stores.holds_store(place):
         _resume(maps, stores.as_keys(place), progress)
@@ -106,11 +99,44 @@ def to_zarr(
             _set_attributes(stores.as_keys(new), {STATUS: COMPLETE})
     else:
         _write(maps, place, zarr_format, progress)
+    _finish(maps, place)
+
+
+@gathering()
+def to_new_zarr(maps: xr.Dataset, path: Path, alongside: Alongside, *, progress: bool) -> None:
+    """As `to_zarr`, where there is no store yet, and with other work in the same pass."""
+    maps = _to_store(maps)
+    place = stores.resolve(path)
+    stores.check_writable(place, overwrite=False)
+    _write(maps, place, 2, progress, alongside)
+    _finish(maps, place)
+
+
+def _to_store(maps: xr.Dataset) -> xr.Dataset:
+    """Checked, georeferenced, and under names that a store can hold."""
+    maps = as_maps(maps)
+    if maps.attrs.get(STATUS) == UNFINISHED:
+        raise InputError(
+            "These maps come from an unfinished store, and a copy would pass for a finished one. "
+            "Finish it first: write the prediction to it again with resume=True."
+        )
+    order = json.dumps(list(map(str, maps.data_vars)))
+    maps = maps if is_of_areas(maps) else georeference(maps, crs_of(maps))
+    return with_stored_names(maps).assign_attrs({ORDER: order})
+
+
+def _finish(maps: xr.Dataset, place: stores.Place) -> None:
     accepted = accepted_attribute(maps.attrs)  # A resumed map may have needed more.
-    _set_attributes(stores.as_keys(place), {ORDER: order, STATUS: COMPLETE, **accepted})
+    _set_attributes(stores.as_keys(place), {ORDER: maps.attrs[ORDER], STATUS: COMPLETE, **accepted})
 
 
-def _write(maps: xr.Dataset, place: stores.Place, zarr_format: int, progress: bool) -> None:
+def _write(
+    maps: xr.Dataset,
+    place: stores.Place,
+    zarr_format: int,
+    progress: bool,
+    alongside: Alongside | None = None,
+) -> None:
     tiling = Tiling.of(maps)
     consolidated = stores.as_keys(place).store.supports_consolidated_metadata
     empty = _skeleton(maps, tiling, zarr_format, consolidated)
@@ -119,7 +145,7 @@ def _write(maps: xr.Dataset, place: stores.Place, zarr_format: int, progress: bo
             stores.copy_keys(empty, stores.as_keys(staging))
     else:
         stores.copy_keys(empty, stores.as_keys(place))
-    _fill(maps, stores.as_keys(place), tiling, tiling.indices(), progress)
+    _fill(maps, stores.as_keys(place), tiling, tiling.indices(), progress, alongside)
 
 
 def _resume(maps: xr.Dataset, place: StorePath, progress: bool) -> None:
@@ -186,11 +212,19 @@ def _variables(maps: xr.Dataset) -> dict[str, Any]:
 
 
 def _fill(
-    maps: xr.Dataset, place: StorePath, tiling: Tiling, indices: list[Index], progress: bool
+    maps: xr.Dataset,
+    place: StorePath,
+    tiling: Tiling,
+    indices: list[Index],
+    progress: bool,
+    alongside: Alongside | None = None,
 ) -> None:
     dims = {name: maps[name].dims for name in tiling.names}
     writer = partial(_write_tile, place, dims, _identity(place))
-    run_tiles(maps, tiling, indices, writer, on_workers=stores.is_shared(place), progress=progress)
+    on_workers = stores.is_shared(place)
+    run_tiles(
+        maps, tiling, indices, writer, on_workers=on_workers, progress=progress, alongside=alongside
+    )
     if missing := _missing_tiles(place, maps, tiling, read=False):
         raise StoreError(
             f"{len(missing)} tiles were computed but are not in {place}, which stays unfinished. "

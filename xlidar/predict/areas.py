@@ -66,14 +66,18 @@ class LazyTotals(NamedTuple):
     """Totals whose pass over the target is still to come, so that a map can share that pass."""
 
     sums: Delayed
-    finish: Callable[[Sums], xr.Dataset]  # from the computed sums to the result
+    from_sums: Callable[[Sums], xr.Dataset]
+
+    def finish(self, sums: Sums) -> xr.Dataset:
+        """What `aggregate` gives, from the computed `sums`."""
+        return keeping_warnings(gathering()(self.from_sums))(sums)
 
 
 @keeping_warnings
 @gathering()
 def aggregate(fit: FitData, ds: xr.Dataset, polygons: Any, options: AreaOptions) -> xr.Dataset:
     totals = lazy_totals(fit, ds, fit.target(ds), polygons, options)
-    return totals.finish(totals.sums.compute())
+    return totals.from_sums(totals.sums.compute())
 
 
 def lazy_totals(

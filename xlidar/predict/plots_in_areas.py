@@ -180,7 +180,8 @@ def _on_grid(regions: Regions, xy: np.ndarray, *, needs_covariates: bool) -> _Fo
 
     Nor, if it `needs_covariates`, are those whose pixel cannot be predicted for want of one.
     """
-    target, schema = regions.target, regions.target.reader.schema
+    target = regions.target.without_imagery()
+    schema = target.reader.schema
     pixels, is_on_grid = regions.pixels_at(xy)
     covariates = [each.name for each in schema.covariates if needs_covariates]
     wanted = {"x", "y", "mask", schema.time, regions.zones and regions.zones.key, *covariates}

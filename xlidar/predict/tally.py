@@ -1,6 +1,7 @@
 """One pass over a target, in which each tile adds up what it holds of some regions."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -29,6 +30,7 @@ from xlidar.predict.pixel_blocks import Blocking, BlockSpread, PixelBlocks
 from xlidar.predict.regions import Classes, Overlay, Regions
 from xlidar.predict.tiles import POINTS, Block, Tile, TileGraph, narrowed, shape_of, tiles_under
 from xlidar.threads import serial_blas
+from xlidar.workers import gathering
 
 MAPPED = "mapped means and sds"  # a target's variable (y, x, column, 2), if it is mapped anyway
 FEW_DRAWS = 100  # enough for a mean, or for the shares of a variance
@@ -76,6 +78,7 @@ class _Tally:
     is_novel: Callable[[Places], np.ndarray]
     has_lidar: LidarCover
     predictor: Predictor | None  # unless the map is not needed, or is among the target's variables
+    is_quiet: bool  # whether to leave no notes on the tiles
 
     @classmethod
     def of(cls, fit: FitData, regions: Regions, draws: int) -> Self:
@@ -84,12 +87,18 @@ class _Tally:
         is_predicted = draws and MAPPED not in target.variables
         predictor = fit.predictor(min(draws, FEW_DRAWS)) if is_predicted else None
         return cls(
-            regions.overlay, target.reader, fit.support.is_novel, lidar_cover(fit), predictor
+            regions.overlay,
+            target.reader,
+            fit.support.is_novel,
+            lidar_cover(fit),
+            predictor,
+            target.is_shared,
         )
 
     def read(self, tile: Tile, block: Block, overlay: csr_array) -> _Cells:
         """The `block` is narrowed to the cells that are wanted."""
-        active, places = self.reader(block)
+        with gathering(quiet=True, local=True) if self.is_quiet else nullcontext():
+            active, places = self.reader(block)
         regions = np.flatnonzero(np.diff(overlay.indptr))
         weights = overlay[regions][:, np.flatnonzero(active)]
         return _Cells(

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
+import dask.array as da
 import numpy as np
 import pyproj
 import xarray as xr
@@ -105,7 +106,7 @@ class FittedImagery:
         labels = [self.labels[at] for at in narrowest]
         thinned = fitted[:: len(fitted) // _MOST_PLACES + 1]
         check = _Check(self.name, labels, narrowest, fitted[paired], thinned)
-        return run_when_known(check, *samples)
+        return run_when_known(check, *map(_sharing_its_chunks, samples))
 
     @property
     def _resolution(self) -> float:
@@ -231,6 +232,13 @@ class _Check:
                 f"The target's {self.name} seems to have another offset or scale than the fit's: "
                 f"{finding} {CURE}",
             )
+
+
+def _sharing_its_chunks(sample: Any) -> Any:
+    """Dask would fuse a lazy sample with the chunks that it is from, and read them again for it."""
+    if not isinstance(sample, da.Array):
+        return sample
+    return sample.rechunk(-1).to_delayed(optimize_graph=False).item()
 
 
 def _in_crs(xy: np.ndarray, own: pyproj.CRS | None, other: pyproj.CRS | None) -> np.ndarray:
