@@ -32,20 +32,27 @@ class CovariateFiller:
     @classmethod
     def learn(cls, design: np.ndarray) -> Self:
         """From (site, term), with NaN for what is unknown."""
-        covariates = design[:, 1:]
-        centre = np.nanmean(covariates, axis=0)
-        spread = np.nanstd(covariates, axis=0)
-        spread[spread == 0] = 1.0
-        is_known = ~np.isnan(covariates)
-        # The sample has a value of every covariate, however rarely that is known.
-        rows = np.union1d(_evenly(len(design), _SAMPLE), is_known.argmax(axis=0))
-        standardised = (covariates[rows] - centre) / spread
-        return cls(centre, spread, GapFiller.learn(standardised, is_shares=False))
+        return cls._from_known(design[:, 1:], ~np.isnan(design[:, 1:]))
 
     @classmethod
     def of(cls, sites: Places) -> Self:
         """The one that has filled the gaps of these fitted sites, if they had any."""
-        return cls.learn(np.where(sites.is_filled, np.nan, sites.design))
+        return cls._from_known(sites.design[:, 1:], ~sites.is_filled[:, 1:])
+
+    @classmethod
+    def _from_known(cls, covariates: np.ndarray, is_known: np.ndarray) -> Self:
+        """Both are (site, covariate). They may be most of a fit's memory, so neither is copied."""
+        centre = covariates.mean(axis=0, where=is_known)
+        squares = np.zeros(len(centre))
+        for start in range(0, len(covariates), _SAMPLE):
+            batch = slice(start, start + _SAMPLE)
+            squares += np.sum((covariates[batch] - centre) ** 2, axis=0, where=is_known[batch])
+        spread = np.sqrt(squares / is_known.sum(axis=0))
+        spread[spread == 0] = 1.0
+        # The sample has a value of every covariate, however rarely that is known.
+        rows = np.union1d(_evenly(len(covariates), _SAMPLE), is_known.argmax(axis=0))
+        standardised = np.where(is_known[rows], (covariates[rows] - centre) / spread, np.nan)
+        return cls(centre, spread, GapFiller.learn(standardised, is_shares=False))
 
     def __call__(self, design: np.ndarray) -> np.ndarray:
         """The design (place, term) with no NaN.
