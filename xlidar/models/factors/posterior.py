@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from xlidar.inference.mode import find_mode, laplace_approximation
+from xlidar.inference.mode import Gaussian, find_mode, laplace_approximation
 from xlidar.models.distributions import Distribution
 from xlidar.models.factors.solver import Solution, Solver
 from xlidar.models.factors.terms import Term, Values, parameters_of
@@ -106,10 +107,15 @@ class Posterior:
     def with_outcome(self, outcome: np.ndarray, known_variance: np.ndarray) -> Self:
         return replace(self, solver=self.solver.with_outcome(outcome, known_variance))
 
+    @cached_property
+    def approximation(self) -> Gaussian:
+        """The normal distribution at the mode that is reached from the prior's centre."""
+        return laplace_approximation(self, find_mode(self, np.zeros(len(self.prior))))
+
     def mode_and_mean(self) -> tuple[Values, Values]:
         """Of each of the terms' parameters, whose logarithm is taken to be normal."""
         prior = self.prior
-        peak, covariance = laplace_approximation(self, find_mode(self, np.zeros(len(prior))))
+        peak, covariance = self.approximation
         mode = prior(peak)[0].values
         factors = np.exp(np.vecdot(prior.loadings @ covariance, prior.loadings) / 2)
         return mode, {name: mode[name] * own for name, own in zip(mode, factors, strict=False)}

@@ -18,7 +18,6 @@ import numpy as np
 from xlidar.errors import InputError, Message, Option
 from xlidar.inference.density import Chains, Settings
 from xlidar.inference.laplace import sample_normal
-from xlidar.inference.mode import find_mode, laplace_approximation
 from xlidar.inference.whitening import Whitening
 from xlidar.models.contract import (
     NEGLIGIBLE,
@@ -112,8 +111,7 @@ class SurfaceModel(Model):
         each = zip(self._prefixes, self.sites.by_response(), self.links, strict=True)
         for prefix, sites, link in each:
             surface, posterior = FootprintSurface.learn(self.geometry, sites, link)
-            mode = find_mode(posterior, np.zeros(len(posterior.prior)))
-            whitening = Whitening(laplace_approximation(posterior, mode), np.empty(0, int))
+            whitening = Whitening(posterior.approximation, np.empty(0, int))
             runs.append(sample_normal(posterior, whitening, settings))
             own = self._to_users(posterior, runs[-1], surface.mean_square_spread)
             draws |= {prefix + name: values for name, values in own.items()}
