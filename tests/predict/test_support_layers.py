@@ -1,4 +1,5 @@
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pyproj
@@ -7,6 +8,9 @@ import xarray as xr
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 from synthetic_estate import fitted, said, scanned, stands, survey
+
+from xlidar.cube.support import Support
+from xlidar.models.sites import Sites
 
 
 def places(ds):
@@ -59,3 +63,24 @@ def test_a_maps_support_changes_no_value_and_follows_the_mask():
     xr.testing.assert_equal(found[list(plain)], plain)
     for name in ("novelty", "lidar_distance", "plot_distance"):
         assert (found[name].notnull() == grid["mask"]).all()
+
+
+@pytest.mark.parametrize("bands", [3, 12])
+def test_novelty_is_that_of_a_search_through_every_plot(bands):
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(3000), rng.standard_t(5, (3000, bands))])
+    nothing = np.empty((3000, 0))
+    sites = Sites(design[:, 1:3], design, nothing, response=design[:, 1], response_sd=design[:, 0])
+    plots, places = sites[:1000], sites[1000:]
+    schema = SimpleNamespace(
+        terms=range(1 + bands), time=None, is_located=True, spectra=(), split_spectra=lambda _: []
+    )
+    support = Support.of(plots, np.empty(0), schema)
+    envelope = support.covariates
+    known, new = (envelope.scaled(each.design[:, 1:]) for each in (plots, places))
+    gaps = np.sort(cdist(known, known), axis=1)[:, 1]
+    assert envelope.spacing == pytest.approx(max(2 * np.quantile(gaps, 0.9, method="lower"), 0.5))
+    dense = np.maximum(abs(new).max(axis=1), cdist(new, known).min(axis=1) / envelope.spacing)
+    np.testing.assert_allclose(support(places), dense, rtol=1e-5)
+    np.testing.assert_array_equal(support.is_novel(places), dense > 1)
+    assert 0 < np.mean(dense > 1) < 0.1

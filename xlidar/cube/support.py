@@ -15,11 +15,16 @@ from xlidar.cube.schema import Schema
 from xlidar.models.neighbours import extent_of
 from xlidar.models.sites import Places, Sites
 from xlidar.models.traits import Traits, margin
+from xlidar.threads import serial_blas
 
 _ENOUGH_PLOTS = 20  # with LiDAR, to speak for any number without
 _MOST_REFERENCES, _MOST_COUNTED = 20_000, 2_000
 _FEW = 6  # traits and covariates
 _CLUSTER = 0.01  # of the plots' extent
+_SEARCHED_FIRST = 64, 512  # references, among which most places find one near enough
+_MOST_FOR_A_TREE = 6  # dimensions. In more, a k-d tree looks at nearly every point anyway
+_MOST_WITHOUT_A_TREE = 4_000  # references
+_PAIRS_AT_ONCE = 2**17
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,8 @@ class _Envelope:
 
     middle: np.ndarray
     reach: np.ndarray  # half of each range, with a margin
-    tree: KDTree
+    references: np.ndarray  # (reference, coordinate), scaled, in a random order
+    tree: KDTree | None  # of those, if they have few coordinates
     spacing: float  # the farthest that a new point of the same kind should be from them all
 
     @classmethod
@@ -40,15 +46,59 @@ class _Envelope:
         beyond = margin(count) + 0.1 * np.log(max(points.shape[1] / _FEW, 1))
         reach = np.maximum(span, 1e-9 * (1 + np.abs(middle))) * (0.5 + beyond)
         scaled = np.unique((points - middle) / reach, axis=0)
-        tree = KDTree(scaled[:: -(-len(scaled) // _MOST_REFERENCES)])
-        gaps = tree.query(tree.data, k=2)[0][:, 1]
+        has_tree = points.shape[1] <= _MOST_FOR_A_TREE
+        step = -(-len(scaled) // (_MOST_REFERENCES if has_tree else _MOST_WITHOUT_A_TREE))
+        references = np.random.default_rng(0).permutation(scaled[::step])
+        tree = KDTree(references) if has_tree else None
+        if tree is None:
+            gaps = _to_nearest(references, references, is_among_them=True)
+        else:
+            gaps = tree.query(references, k=2)[0][:, 1]
         spacing = max(2 * np.quantile(gaps, 0.9, method="lower"), 0.5)
-        return cls(middle, reach, tree, spacing)
+        return cls(middle, reach, references, tree, spacing)
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        """How far out each coordinate is, and then their combination: (point, coordinate + 1)."""
-        scaled = np.clip((points - self.middle) / self.reach, -1e30, 1e30)
-        return np.column_stack([np.abs(scaled), self.tree.query(scaled)[0] / self.spacing])
+    def scaled(self, points: np.ndarray) -> np.ndarray:
+        """Each coordinate lies between -1 and 1 where it is in range: (point, coordinate)."""
+        return np.clip((points - self.middle) / self.reach, -1e30, 1e30)
+
+    def remoteness(self, scaled: np.ndarray, floor: np.ndarray) -> np.ndarray:
+        """The distance from each `scaled` point to the nearest reference, over the `spacing`.
+
+        It is exact where it is above the `floor` (point,). Elsewhere it is only known not to be.
+        """
+        if self.tree is not None:
+            return self.tree.query(scaled)[0] / self.spacing
+        found = np.full(len(scaled), np.inf)
+        rows = np.flatnonzero(floor < np.inf)
+        for some in np.split(self.references, _SEARCHED_FIRST):
+            if len(some):
+                found[rows] = np.minimum(
+                    found[rows], _to_nearest(scaled[rows], some) / self.spacing
+                )
+                rows = rows[found[rows] > floor[rows]]
+        return np.where(floor < np.inf, found, 0.0)
+
+
+def _to_nearest(
+    points: np.ndarray, references: np.ndarray, *, is_among_them: bool = False
+) -> np.ndarray:
+    """Each point's distance to the nearest reference, other than itself: (point,)."""
+    if is_among_them and len(references) == 1:
+        return np.array([np.inf])
+    nearest = np.empty(len(points), np.intp)
+    # Single precision is enough to tell which is the nearest.
+    half_squares = np.vecdot(references, references).astype(np.float32) / 2
+    by_coordinate = references.T.astype(np.float32)
+    step = -(-_PAIRS_AT_ONCE // len(references))
+    with serial_blas():
+        for start in range(0, len(points), step):
+            nearness = points[start : start + step].astype(np.float32) @ by_coordinate
+            nearness -= half_squares
+            if is_among_them:
+                np.fill_diagonal(nearness[:, start:], -np.inf)
+            nearest[start : start + step] = nearness.argmax(axis=1)
+    apart = points - references[nearest]
+    return np.sqrt(np.vecdot(apart, apart))
 
 
 def _independent(xy: np.ndarray) -> float:
@@ -109,22 +159,39 @@ class Support:
         return self.by_cause(places).max(axis=1)
 
     def is_novel(self, places: Places) -> np.ndarray:
-        return self(places) > 1
+        """Whether the novelty is above one, which is quicker to tell than its value: (place,)."""
+        return self.by_cause(places, only_if_novel=True).max(axis=1) > 1
 
-    def by_cause(self, places: Places) -> np.ndarray:
-        """The novelty from each of the `causes`: (place, cause)."""
-        found, count = np.zeros((len(places), len(self.causes))), len(self.traits.names)
+    def by_cause(self, places: Places, *, only_if_novel: bool = False) -> np.ndarray:
+        """The novelty from each of the `causes`: (place, cause).
+
+        The last cause is costly. It is exact where it is the largest or, with `only_if_novel`,
+        where it alone makes the place novel.
+        """
+        found = np.zeros((len(places), len(self.causes)))
+        count = len(self.traits.names)
         design = places.design[:, 1 : 1 + len(self.terms)]
-        if self.covariates is not None:
-            found[:, count + len(self.spectra) :] = self.covariates(design)
+        combinations = []  # some rows, the envelope that judges them, and their scaled points
+        is_left = np.ones(len(places), bool)
         for at, signal in enumerate(self.schema.split_spectra(places.spectra)):
             traits, envelope = self.spectra[at]
-            found[:, count + at] = envelope(traits(signal))[:, :-1].max(axis=1)
+            found[:, count + at] = np.abs(envelope.scaled(traits(signal))).max(axis=1)
         if self.profiles and len(rows := np.flatnonzero(places.has_profile)):
             signal = places.signal[rows]
-            own = self.profiles(np.hstack([self.traits(signal), design[rows]]))
+            scaled = self.profiles.scaled(np.hstack([self.traits(signal), design[rows]]))
+            found[rows, :count] = np.abs(scaled[:, :count])
             # What fills a gap may not suit the rest of the profile.
             whole = ~np.isnan(signal[:, self.traits.usual != 0]).any(axis=1)
-            found[rows, :count] = own[:, :count]
-            found[rows[whole], -1] = own[whole, -1]
+            combinations.append((rows[whole], self.profiles, scaled[whole]))
+            is_left[rows[whole]] = False
+        if self.covariates is not None:
+            scaled = self.covariates.scaled(design)
+            found[:, count + len(self.spectra) : -1] = np.abs(scaled)
+            combinations.append((np.flatnonzero(is_left), self.covariates, scaled[is_left]))
+
+        floor = found.max(axis=1)
+        if only_if_novel:
+            floor = np.where(floor > 1, np.inf, 1.0)
+        for rows, envelope, scaled in combinations:
+            found[rows, -1] = envelope.remoteness(scaled, floor[rows])
         return found
