@@ -27,7 +27,7 @@ OPTIONS = {"seed": 1, "progress": False}
 PROFILES = 6_500  # as many as the strips of one landscape hold
 STATE_PROFILES = 100_000
 PIXELS_IN_A_STAND = 10_000
-REPEATS = 3
+REPEATS = 2
 
 
 def fastest(function):

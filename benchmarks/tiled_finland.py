@@ -63,6 +63,7 @@ class TiledFinland:
         table["agb"] = np.where(rng.permutation(len(row)) < plots, table["truth"], np.nan)
         table |= {"x": grid["x"].values[column], "y": grid["y"].values[row]}
         ds = forests.cube(pd.DataFrame(table), self.profiles(row, column), HEIGHTS, self.crs)
+        ds = ds.dropna("space", subset=self.bands)
         for name in "truth", "agb":
             ds[name].attrs["units"] = "Mg/ha"
         return ds

@@ -119,6 +119,7 @@ class Model(ABC):
     OPTIONS: ClassVar[tuple[str, ...]]  # its own. `build` takes those that are not in the sites
     NEEDS_PROFILES: ClassVar[bool] = True
     FILLS_GAPS: ClassVar[bool] = False  # whether it allows for `Places.is_filled`
+    DRAWS_BLOCKS: ClassVar[bool] = False  # whether its simulator `DrawsBlocks`
     METHODS: ClassVar[tuple[str, ...]]
     OWN_PRIORS: ClassVar[tuple[str, ...]] = ()  # parameters that take a prior in this model alone
 

@@ -19,7 +19,7 @@ from xlidar.cube.fit_data import FitData
 from xlidar.cube.groups import NEW, as_text
 from xlidar.cube.target_checks import sample_of
 from xlidar.geo.polygons import holding
-from xlidar.models.contract import AllowsForAreas, Simulator
+from xlidar.models.contract import AllowsForAreas
 from xlidar.models.neighbours import typical_spacing
 from xlidar.models.sites import NO_GROUP
 from xlidar.predict.regions import Regions, main_regions
@@ -50,9 +50,10 @@ class AreasAsGroups:
     unknown: list[_AreaSet]
 
     @classmethod
-    def with_simulator(cls, fit: FitData, regions: Regions, draws: int) -> tuple[Self, Simulator]:
+    def of(cls, fit: FitData, regions: Regions) -> tuple[Self, np.ndarray | None]:
+        """Also the fitted sites' codes (site, set) in any sets of areas that are `unknown`."""
         if not isinstance(fit.model, AllowsForAreas):
-            return cls([], []), fit.simulator(draws)
+            return cls([], []), None
         members = _members(fit, regions)
         known, unknown = [], []
         for areas in _sets_without_overlaps(regions):
@@ -68,7 +69,7 @@ class AreasAsGroups:
             elif len(areas) > 1 or inside.mean() < _NEARLY_ALL:  # One for all has no offset.
                 unknown.append(area_set)
         of_sites = np.column_stack([each.codes(members) for each in unknown]) if unknown else None
-        return cls(known, unknown), fit.simulator(draws, of_sites)
+        return cls(known, unknown), of_sites
 
     def add_to(self, block: Block, weights: csr_array, shape: tuple[int, ...]) -> Block:
         """`weights` (region, cell) are the overlay's. Where the areas are the fit's own groups,

@@ -6,6 +6,7 @@ from typing import Any
 
 import dask.array as da
 from dask.array.core import normalize_chunks
+from dask.tokenize import tokenize
 
 from xlidar.cube.targets import Target
 from xlidar.errors import InputError
@@ -49,13 +50,19 @@ def _inherited(target: Target, affordable: int) -> tuple[int, ...] | None:
     return sides if prod(sides) <= affordable else None
 
 
-def chunked(target: Target, chunks: tuple[tuple[int, ...], ...]) -> dict[str, da.Array]:
-    """The target's variables as Dask arrays whose blocks line up."""
+def chunked(
+    target: Target, chunks: tuple[tuple[int, ...], ...], token: str | None = None
+) -> dict[str, da.Array]:
+    """The target's variables as Dask arrays whose blocks line up.
+
+    A `token` that stands for their values spares Dask a slow hash of those that are in memory.
+    """
     arrays = {}
     for name, variable in target.variables.items():
         own = {
             dim: parts if variable.sizes[dim] == size else -1
             for (dim, size), parts in zip(target.sizes.items(), chunks, strict=True)
         }
-        arrays[name] = variable.chunk(dict.fromkeys(variable.dims, -1) | own).data
+        key = token and f"target-{tokenize(token, name, chunks)}"
+        arrays[name] = variable.chunk(dict.fromkeys(variable.dims, -1) | own, name=key).data
     return arrays

@@ -60,9 +60,9 @@ class _Job:
 class JointDraws:
     """Adds the tasks of joint draws to a graph."""
 
-    def __init__(self, graph: TileGraph, simulator: Simulator, seed: int, finish: Finish) -> None:
+    def __init__(self, graph: TileGraph, simulator: TaskRef, seed: int, finish: Finish) -> None:
         self._graph = graph
-        self._job = graph.share("simulator", _Job(simulator, seed, finish))
+        self._job = graph.add("job", (0,), _Job, simulator, seed, finish)
 
     def skeleton(self, to_draw: Mapping[Tile, TaskRef], pixels: float, stride: int = 1) -> TaskRef:
         """From each tile's `ToDraw`. They span so many `pixels`, of which the skeleton takes one in

@@ -72,7 +72,7 @@ def _on_grid(simulator: Simulator, target: Target, seed: int, columns: int) -> d
     to_draw = {
         tile: graph.add("read", tile[:2], _every_pixel, reader, graph.block(tile)) for tile in tiles
     }
-    joint = JointDraws(graph, simulator, seed, _as_tile)
+    joint = JointDraws(graph, graph.share("simulator", simulator), seed, _as_tile)
     joint.fill(to_draw, joint.computed(joint.skeleton(to_draw, prod(target.sizes.values()))))
     return graph.array("drawn", columns * simulator.draws, np.float32)
 

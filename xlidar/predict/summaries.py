@@ -81,7 +81,7 @@ def predict(
 
     attrs: dict[str, Any] = {**provenance(fit), "draws": predictor.draws, "interval": interval}
     attrs["xlidar_target"] = _fingerprint(target, predictor.draws, interval, heights, latent)
-    token = tokenize(attrs, fit.schema.terms, support, ABOVE in target.variables)
+    token = tokenize(attrs, fit.schema.terms, support, target.variables.get(ABOVE))
     stack = _lazy_stack(tiles, target, chunks, token)
     if not target.is_grid:
         stack = stack.compute()
@@ -115,7 +115,7 @@ def _lazy_stack(tiles: _Tiles, target: Target, chunks: Any, token: str) -> da.Ar
     if target.pending:
         shared = dask.delayed(_after_checks)(shared, target.pending)
     arguments: list[Any] = [shared, None]
-    for number, array in enumerate(chunked(target, parts).values()):
+    for number, array in enumerate(chunked(target, parts, token).values()):
         arguments += [array, (*axes, f"own {number}")[: array.ndim]]
     return da.blockwise(
         _predict_tile,

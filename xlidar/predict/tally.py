@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -260,9 +261,10 @@ def _add_draws(
 
 def sums_by_model(fit: FitData, regions: Regions, draws: int, seed: int) -> Delayed:
     """The `Sums` of joint draws."""
-    as_groups, simulator = AreasAsGroups.with_simulator(fit, regions, draws)
+    as_groups, areas_of_sites = AreasAsGroups.of(fit, regions)
+    make_simulator = partial(fit.simulator, draws, areas_of_sites)
     is_grid = regions.target.is_grid
-    takes_blocks = is_grid and isinstance(simulator, DrawsBlocks)
+    takes_blocks = is_grid and fit.model.DRAWS_BLOCKS
     blocking = Blocking.of(regions) if takes_blocks else Blocking.none(regions)
     cut_pixel = None if regions.coverage is None else regions.coverage.pixel_hectares
     tally = _ModelTally(
@@ -271,7 +273,8 @@ def sums_by_model(fit: FitData, regions: Regions, draws: int, seed: int) -> Dela
     if tally.needs_map:
         tally = replace(tally, tally=_Tally.of(fit, regions, FEW_DRAWS))
     if is_grid:
-        return _drawn_on_grid(tally, regions, simulator, seed)
+        return _drawn_on_grid(tally, regions, make_simulator, seed)
+    simulator = make_simulator()
     to_draw = tally.to_draw(POINTS, _points(regions))
     rng = np.random.default_rng(seed)
     field = draw_field(simulator, to_draw.places, [], rng)
@@ -280,7 +283,7 @@ def sums_by_model(fit: FitData, regions: Regions, draws: int, seed: int) -> Dela
 
 
 def _drawn_on_grid(
-    tally: _ModelTally, regions: Regions, simulator: Simulator, seed: int
+    tally: _ModelTally, regions: Regions, make_simulator: Callable[[], Simulator], seed: int
 ) -> Delayed:
     blocking = tally.blocking
     tiles = tiles_under(regions.windows, wide=blocking.fits_wide_tiles)
@@ -293,6 +296,8 @@ def _drawn_on_grid(
             for tile in tiles
         }
 
+    # It takes seconds to learn how the areas differ, so that goes on while the tiles are read.
+    simulator = graph.add("simulator", (0,), make_simulator)
     joint = JointDraws(graph, simulator, seed, _add_draws)
     to_draw = of_each_tile("add-up", _ModelTally.to_draw)
     pixels = regions.pixels.sum()

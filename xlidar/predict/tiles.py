@@ -76,9 +76,9 @@ class TileGraph:
 
     def __init__(self, target: Target, side: int) -> None:
         self.chunks = normalize_chunks(side, tuple(target.sizes.values()))
-        self._arrays = chunked(target, self.chunks)
         self._tasks: dict[Any, Any] = {}
         self._token = uuid4().hex
+        self._arrays = chunked(target, self.chunks, self._token)
 
     def share(self, name: str, value: Any) -> TaskRef:
         """Hold a value once, for any number of tasks."""

@@ -68,6 +68,7 @@ class FactorModel(Model):
     NAME = "factors"
     OPTIONS = SurfaceModel.OPTIONS
     NEEDS_PROFILES = False
+    DRAWS_BLOCKS = True
     FILLS_GAPS = True
     METHODS = SurfaceModel.METHODS
 

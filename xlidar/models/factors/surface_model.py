@@ -84,6 +84,7 @@ class SurfaceModel(Model):
     NAME = "factors"
     OPTIONS = ("factors", "residual_process", "transform", "trend", "time", "groups", "plot_area")
     NEEDS_PROFILES = False
+    DRAWS_BLOCKS = True
     FILLS_GAPS = True
     METHODS = ("nuts", "laplace")
 
