@@ -16,7 +16,7 @@ import numpy as np
 from common import hardware
 
 import xlidar
-from xlidar.cube.novel_places import Lookout
+from xlidar.cube.novel_places import NoveltyCheck
 from xlidar.cube.signals import Shares
 
 QUICK = {"model": "factors", "method": "laplace", "seed": 1, "progress": False}
@@ -101,7 +101,7 @@ def cost(repeats=3):
     print(hardware())
     with (
         dask.config.set(scheduler="synchronous"),
-        patch.object(Lookout, "__call__", clocked(Lookout.__call__)),
+        patch.object(NoveltyCheck, "__call__", clocked(NoveltyCheck.__call__)),
         patch.object(Shares, "rescale", clocked(Shares.rescale)),
     ):
         for model in ("factors", "joint"):

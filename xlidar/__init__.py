@@ -13,11 +13,11 @@ from xlidar.evaluate.folds import SpatialBlocks
 from xlidar.fit import Fit, compare, load
 from xlidar.geo.grid import grid
 from xlidar.geo.transect import transect
-from xlidar.io.atl08 import read_atl08
-from xlidar.io.canopy_rasters import read_chm
-from xlidar.io.gedi import read_gedi
-from xlidar.io.las.clouds import read_las
 from xlidar.io.plots import read_plots
+from xlidar.lidar.canopy.reader import read_chm
+from xlidar.lidar.point_clouds.reader import read_las
+from xlidar.lidar.satellites.atl08 import read_atl08
+from xlidar.lidar.satellites.gedi import read_gedi
 from xlidar.models.distributions import InverseGamma, LogNormal, Normal, Uniform
 from xlidar.models.joint.processes.exact import Exact
 from xlidar.models.joint.processes.nearest import NearestNeighbor

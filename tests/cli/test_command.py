@@ -25,9 +25,9 @@ from xlidar.cli import map_step
 from xlidar.cli.__main__ import main
 from xlidar.cli.messages import Messages, as_typed
 from xlidar.errors import InputError, Message, Option
-from xlidar.io.las import clouds as las_reader
-from xlidar.io.las.las_files import LasFile
-from xlidar.lidar.files import ATL08, CLOUDS, GEDI, RASTERS, LidarFiles
+from xlidar.lidar.point_clouds import reader as las_reader
+from xlidar.lidar.point_clouds.las_files import LasFile
+from xlidar.lidar.sources.files import ATL08, CLOUDS, GEDI, RASTERS, LidarFiles
 from xlidar.predict.areas import LazyTotals
 
 FIT = "fit --plots plots.csv --crs EPSG:32619 --lidar tiles"

@@ -13,7 +13,7 @@ import xarray as xr
 from commands import run
 
 import xlidar
-from xlidar.lidar.files import LidarFiles
+from xlidar.lidar.sources.files import LidarFiles
 
 WEST, SOUTH = 528_000.0, 4_965_000.0
 FIT = "--plots plots.csv --crs EPSG:32619 --method laplace"

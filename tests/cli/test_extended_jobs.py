@@ -17,7 +17,7 @@ import xlidar
 from xlidar import accessor
 from xlidar.cli.__main__ import main
 from xlidar.cli.inputs import find_flights, read_table
-from xlidar.lidar.flights import Covariates, RemoteSensing
+from xlidar.lidar.sources.flights import CovariateFiles, RemoteSensing
 
 MAP = "map --crs EPSG:32619 --area stands.gpkg --id name --resolution 30 --method laplace --out out"
 ONCE = f"{MAP} --plots plots.csv --lidar 2015.tif"
@@ -126,7 +126,7 @@ def test_a_plot_takes_the_flight_within_a_year_and_each_profile_counts_once():
     options = {"time": "year", "crs": 32619, "signal": ["2021=s=bands.tif"]}
     options["lidar"] = ["2021=2021.tif", "2015-05-15=2015.tif"]
     flights = find_flights(options, Path("cache"), {})
-    sensing = RemoteSensing(flights, "year", Covariates({}), 7.5, None)
+    sensing = RemoteSensing(flights, "year", CovariateFiles({}), 7.5, None)
     plots = read_table("few.csv", options)
     with pytest.warns(xlidar.XlidarWarning, match="1 of 4 plots were measured over a year"):
         cube = sensing.cube(plots, BINS, ["agb"], sensing.sample_area(plots))

@@ -21,9 +21,9 @@ from xlidar.cube import raster_covariates
 from xlidar.cube.imagery import placing
 from xlidar.geo import grid
 from xlidar.geo.crs import crs_of
-from xlidar.io.biomass_granules import choose_utm
-from xlidar.lidar import footprints
-from xlidar.lidar.imagery import Imagery
+from xlidar.lidar.satellites.biomass_granules import choose_utm
+from xlidar.lidar.sources import footprints
+from xlidar.lidar.sources.imagery import Imagery
 
 AREA = "--area project.gpkg --id name"
 FIT = "--plots l4a/2020 --imagery 2020.tif"

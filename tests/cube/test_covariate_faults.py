@@ -16,7 +16,7 @@ from rasterio.transform import from_origin
 from xlidar import grid
 from xlidar.cube.raster_covariates import with_covariates
 from xlidar.errors import InputError, XlidarWarning
-from xlidar.lidar.spectra import band_labels, bands_at
+from xlidar.lidar.sources.spectra import band_labels, bands_at
 
 EAST, NORTH = centres(10)
 GROUND = 300 + 0.1 * EAST + 8 * np.sin(NORTH / 40)

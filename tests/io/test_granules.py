@@ -4,8 +4,8 @@ import pytest
 from synthetic_granules import BINS, CRS, shots, write, write_atl08, write_gedi
 
 from xlidar.errors import InputError
-from xlidar.io.atl08 import read_atl08
-from xlidar.io.gedi import read_gedi
+from xlidar.lidar.satellites.atl08 import read_atl08
+from xlidar.lidar.satellites.gedi import read_gedi
 
 
 def refuses(paths, message, reader=read_gedi, bins=BINS):

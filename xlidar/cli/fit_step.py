@@ -18,8 +18,8 @@ from xlidar.cube.plot_outlines import FOOTPRINT_AREA
 from xlidar.cube.unlocated import is_located
 from xlidar.cube.variables import TRACK
 from xlidar.errors import warn, without_warnings
-from xlidar.io.sites_and_cells import ADDED
-from xlidar.lidar.gaps import AreaSample
+from xlidar.lidar.sites_and_cells import ADDED
+from xlidar.lidar.sources.gaps import AreaSample
 
 _OF_A_CUBE = (*ADDED, "mask", "match_distance", FOOTPRINT_AREA)  # names that are not free
 

@@ -14,10 +14,10 @@ from xlidar.cli.spelling import by_response, responses, split_date
 from xlidar.cube.variables import FOOTPRINT_LABELS, TRACK
 from xlidar.cube.years import as_years
 from xlidar.geo.paths import find_files
-from xlidar.io.biomass_granules import is_level_4a
 from xlidar.io.granules import SUFFIXES
-from xlidar.lidar.footprints import WIDTH, FootprintChoice
-from xlidar.lidar.imagery import blaming
+from xlidar.lidar.satellites.biomass_granules import is_level_4a
+from xlidar.lidar.sources.footprints import WIDTH, FootprintChoice
+from xlidar.lidar.sources.imagery import blaming
 
 PLOTS_PIXEL = 15.0  # metres along a pixel of a map from field plots
 

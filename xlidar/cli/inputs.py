@@ -12,7 +12,7 @@ from click import ClickException
 from xlidar.cli.messages import flag
 from xlidar.cli.spelling import by_response, responses, split_date
 from xlidar.cube.dates import as_year, with_years
-from xlidar.cube.plot_checks import Plots, check_plots
+from xlidar.cube.plot_checks import GivenPlots, check_plots
 from xlidar.cube.positions import free_name
 from xlidar.cube.responses import check_classes
 from xlidar.cube.unlocated import is_located, numbered
@@ -21,12 +21,12 @@ from xlidar.errors import Option, warn, without_warnings
 from xlidar.geo.crs import crs_of
 from xlidar.geo.polygons import read_polygons
 from xlidar.io.plots import look_at_plots, read_plots
-from xlidar.io.sites_and_cells import ADDED
-from xlidar.lidar.files import LidarFiles
-from xlidar.lidar.flights import Flight
-from xlidar.lidar.imagery import UNDATED, Imagery
-from xlidar.lidar.metrics import same_name
-from xlidar.lidar.spectra import band_labels
+from xlidar.lidar.sites_and_cells import ADDED
+from xlidar.lidar.sources.files import LidarFiles
+from xlidar.lidar.sources.flights import Flight
+from xlidar.lidar.sources.imagery import UNDATED, Imagery
+from xlidar.lidar.sources.metrics import same_name
+from xlidar.lidar.sources.spectra import band_labels
 
 TABLE_OPTIONS = (
     "x",
@@ -125,9 +125,9 @@ def check_table(plots: xr.Dataset, options: Mapping[str, Any], source: str | Non
     """Make the fit's checks of the plots that need no LiDAR. `source` is a holdout's file."""
     names = list(map(in_cube, responses(options)))
     if is_located(plots):
-        table = Plots.read(plots, names, options.get("time"))
+        table = GivenPlots.read(plots, names, options.get("time"))
     else:
-        table = replace(Plots.read(numbered(plots, names), names, None), xy=None)
+        table = replace(GivenPlots.read(numbered(plots, names), names, None), xy=None)
     check_plots(replace(table, source=source))
 
 

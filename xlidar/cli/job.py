@@ -57,13 +57,13 @@ from xlidar.cube.variables import FOOTPRINT_LABELS
 from xlidar.doubts import accepting
 from xlidar.geo.crs import crs_of, parse_crs
 from xlidar.geo.georeference import write_crs
-from xlidar.lidar.files import READER_OPTIONS
-from xlidar.lidar.flights import Covariates, RemoteSensing
-from xlidar.lidar.footprints import WIDTH, FootprintChoice, choose_crs
-from xlidar.lidar.imagery import Imagery
-from xlidar.lidar.mask import ForestMask
-from xlidar.lidar.metrics import Metrics, metric_labels
-from xlidar.lidar.plot_metrics import with_own_metrics
+from xlidar.lidar.sources.files import READER_OPTIONS
+from xlidar.lidar.sources.flights import CovariateFiles, RemoteSensing
+from xlidar.lidar.sources.footprints import WIDTH, FootprintChoice, choose_crs
+from xlidar.lidar.sources.imagery import Imagery
+from xlidar.lidar.sources.mask import ForestMask
+from xlidar.lidar.sources.metrics import Metrics, metric_labels
+from xlidar.lidar.sources.plot_metrics import with_own_metrics
 
 
 class Job:
@@ -99,7 +99,7 @@ class Job:
         time = self.options.get("time")
         radius = radius_of(self.options)
         classes, missing = (self.options.get(key, ()) for key in ("classes", "covariate_missing"))
-        covariates = Covariates(self.covariates, classes, missing, metrics, imagery)
+        covariates = CovariateFiles(self.covariates, classes, missing, metrics, imagery)
         # Where `predict` is given other LiDAR, the fit's own imagery adds no dates to it.
         has_own_dates = imagery is not None and (options["imagery"] or not options["lidar"])
         image_years = imagery.years if imagery and has_own_dates else []

@@ -16,10 +16,10 @@ from xlidar.cube.fit_data import observed_cube
 from xlidar.cube.schema import Schema
 from xlidar.errors import InputError
 from xlidar.fit import Fit
-from xlidar.lidar.flights import Flight
-from xlidar.lidar.footprints import WIDTH
-from xlidar.lidar.imagery import Imagery
-from xlidar.lidar.metrics import Metrics, metric_labels
+from xlidar.lidar.sources.flights import Flight
+from xlidar.lidar.sources.footprints import WIDTH
+from xlidar.lidar.sources.imagery import Imagery
+from xlidar.lidar.sources.metrics import Metrics, metric_labels
 
 RECIPE = "command"  # an attribute of the posterior
 OF_THE_RUN = ("out", "overwrite", "resume", "scheduler", "quiet")  # which change no result

@@ -9,7 +9,7 @@ import pyproj
 from xlidar.cube.covariate_gaps import CovariateReader
 from xlidar.cube.groups import each_alone
 from xlidar.cube.imagery.fitted import FittedImagery
-from xlidar.cube.novel_places import Lookout
+from xlidar.cube.novel_places import NoveltyCheck
 from xlidar.cube.schema import Schema
 from xlidar.cube.signals import SignalReader
 from xlidar.cube.variables import ABOVE, IN_PROFILES, as_numbers, without_codes
@@ -38,7 +38,7 @@ class BlockReader:
     crs: pyproj.CRS | None  # the target's, where it is not the fit's
     signal: SignalReader | None
     heights: int
-    lookout: Lookout
+    lookout: NoveltyCheck
     codes: dict[str, np.ndarray]  # for missing data, by covariate and further signal
     accepted: frozenset[str]
     pixel_area: float  # square metres; NaN for points, and where it is not needed

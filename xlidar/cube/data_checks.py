@@ -8,7 +8,7 @@ import xarray as xr
 
 from xlidar.cube.bins import is_from_a_reader
 from xlidar.cube.heavy_plots import check_heavy_plots
-from xlidar.cube.plot_checks import Plots, check_codes, check_plots
+from xlidar.cube.plot_checks import GivenPlots, check_codes, check_plots
 from xlidar.cube.plot_tables import name_plots
 from xlidar.cube.schema import Covariate
 from xlidar.cube.training import Cube
@@ -65,14 +65,14 @@ def check_model(cube: Cube, model: Model) -> None:
         warn_later(message)
 
 
-def _plots_of(cube: Cube) -> Plots:
+def _plots_of(cube: Cube) -> GivenPlots:
     schema, sites = cube.schema, cube.sites[cube.sites.has_plot]
     each = zip(schema.outcomes, sites.by_response(), strict=True)
     values = {outcome.name: own.response for outcome, own in each if not outcome.categories}
     units = {name: schema.units_of(name) for name in values}
     years = None if schema.time is None else sites.time
     xy = sites.xy * metres_per_unit(schema.crs) if schema.is_located else None
-    return Plots(cube.plots, xy, values, units, years)
+    return GivenPlots(cube.plots, xy, values, units, years)
 
 
 def _check_planar(cube: Cube) -> None:
@@ -151,7 +151,9 @@ def _check_class_of_the_unmeasured(cube: Cube) -> None:
             )
 
 
-def _check_quantity(ds: xr.Dataset, covariate: Covariate, plots: Plots, values: np.ndarray) -> None:
+def _check_quantity(
+    ds: xr.Dataset, covariate: Covariate, plots: GivenPlots, values: np.ndarray
+) -> None:
     """A covariate that is fitted as a number. A raster's codes were judged when it was read."""
     name = covariate.name
     if covariate.source is None:

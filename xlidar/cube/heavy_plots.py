@@ -9,7 +9,7 @@ import re
 import numpy as np
 from scipy.spatial import KDTree
 
-from xlidar.cube.plot_checks import Plots
+from xlidar.cube.plot_checks import GivenPlots
 from xlidar.doubts import doubt
 from xlidar.models.sites import is_energy
 from xlidar.models.traits import Traits
@@ -31,7 +31,9 @@ _BIOMASS = re.compile(r"agbd?|biomass", re.IGNORECASE)
 _STANDING = 3.0  # metres of mean height. A lower plot may have been cut since its visit
 
 
-def check_heavy_plots(plots: Plots, name: str, signal: np.ndarray, heights: np.ndarray) -> None:
+def check_heavy_plots(
+    plots: GivenPlots, name: str, signal: np.ndarray, heights: np.ndarray
+) -> None:
     """`signal` is (plot, height), NaN where a plot has no profile."""
     values = plots.responses[name]
     tonnes = plots.in_tonnes(name)
@@ -89,7 +91,7 @@ def _mean_heights(signal: np.ndarray, heights: np.ndarray) -> np.ndarray:
     return (energy @ heights.clip(min=0) / totals).clip(min=1.0)
 
 
-def _density(plots: Plots, name: str, mean_heights: np.ndarray) -> np.ndarray:
+def _density(plots: GivenPlots, name: str, mean_heights: np.ndarray) -> np.ndarray:
     """Mg/ha for each metre of height. Zero where that is unknown, or nothing stands.
 
     Biomass without units is taken to be in Mg/ha, if that suits most of the plots.

@@ -48,7 +48,7 @@ class _Novel:
 
 
 @dataclass(frozen=True)
-class Lookout:
+class NoveltyCheck:
     """Leaves notes on a tile's novelty, from a sample of its places."""
 
     support: Support

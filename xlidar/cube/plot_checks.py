@@ -36,7 +36,7 @@ _SUBPLOT = re.compile(r"sub|subp|subplot\w*|subparcela|quadrat|corner|point")
 
 
 @dataclass(frozen=True)
-class Plots:
+class GivenPlots:
     """The plots as the user gave them, with a row of each array for each row of the `table`."""
 
     table: pd.DataFrame  # all their variables, indexed by position in the Dataset
@@ -72,7 +72,7 @@ class Plots:
         return self.responses[name] * own[1] / usual[1]
 
 
-def check_plots(plots: Plots) -> None:
+def check_plots(plots: GivenPlots) -> None:
     if not len(plots.table):
         return
     for name, values in plots.responses.items():
@@ -82,7 +82,7 @@ def check_plots(plots: Plots) -> None:
     _check_one_row_each(plots)
 
 
-def check_codes(plots: Plots, name: str, values: np.ndarray) -> None:
+def check_codes(plots: GivenPlots, name: str, values: np.ndarray) -> None:
     """Refuse values such as 999 or -9, which may stand for plots that were not measured."""
     if codes := doubtful_codes(values):
         doubt(
@@ -95,7 +95,7 @@ def check_codes(plots: Plots, name: str, values: np.ndarray) -> None:
         )
 
 
-def _check_units(plots: Plots, name: str) -> None:
+def _check_units(plots: GivenPlots, name: str) -> None:
     """Refuse a mass by area that no forest has, as when all the plots are in kg/ha."""
     tonnes = plots.in_tonnes(name)
     if tonnes is None or not (is_stocked := tonnes > 0).any():
@@ -109,7 +109,7 @@ def _check_units(plots: Plots, name: str) -> None:
         )
 
 
-def _check_positions(plots: Plots) -> None:
+def _check_positions(plots: GivenPlots) -> None:
     """Refuse a plot at 0, 0 or with a mistyped digit, which would stretch every spatial range."""
     if plots.xy is None or len(plots.xy) < _FEWEST:
         return
@@ -130,7 +130,7 @@ def _check_positions(plots: Plots) -> None:
         )
 
 
-def _check_one_row_each(plots: Plots) -> None:
+def _check_one_row_each(plots: GivenPlots) -> None:
     """Refuse a row for each visit or each species. Subplots may share their plot's coordinates."""
     if not plots.responses:
         return
@@ -170,7 +170,7 @@ def find_copies(table: pd.DataFrame, places: np.ndarray, values: np.ndarray) -> 
     return is_copy & (is_copy == is_again).all()
 
 
-def _places(plots: Plots, ids: pd.Series | None) -> Iterator[list[np.ndarray]]:
+def _places(plots: GivenPlots, ids: pd.Series | None) -> Iterator[list[np.ndarray]]:
     """Keys that rows of one plot share: its coordinates, or its id if they are a little off.
 
     With no coordinates, an id that repeats may number the plots of each stand. It is taken for one
@@ -218,7 +218,7 @@ def _spans_seasons(column: pd.Series, plot: np.ndarray) -> np.ndarray:
     return _distinct(column, plot) > 1
 
 
-def _refuse_visits(plots: Plots, found: np.ndarray, column: str) -> None:
+def _refuse_visits(plots: GivenPlots, found: np.ndarray, column: str) -> None:
     doubt(
         "repeated-plots",
         f"The same plot has several rows, one for each {column}: {plots.name(found)}. Each visit "
@@ -229,7 +229,7 @@ def _refuse_visits(plots: Plots, found: np.ndarray, column: str) -> None:
     )
 
 
-def _refuse_rows(plots: Plots, found: np.ndarray, kind: str, cure: str) -> None:
+def _refuse_rows(plots: GivenPlots, found: np.ndarray, kind: str, cure: str) -> None:
     doubt(
         "repeated-plots",
         f"The same plot has several rows, {kind}: {plots.name(found)}. Each would count as a "

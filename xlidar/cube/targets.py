@@ -18,7 +18,7 @@ from xlidar.cube.block_reader import IMAGERY, LABELS, PLOT_AREA, BlockReader
 from xlidar.cube.covariate_gaps import CovariateReader, check_classes
 from xlidar.cube.groups import read_labels
 from xlidar.cube.imagery.fitted import FittedImagery, is_imagery
-from xlidar.cube.novel_places import Lookout
+from xlidar.cube.novel_places import NoveltyCheck
 from xlidar.cube.plot_areas import check_like_the_plots, pixel_area, read_areas
 from xlidar.cube.schema import Schema
 from xlidar.cube.signals import SignalReader
@@ -176,7 +176,7 @@ def read_target(
             "move it to. Give the target in the planar coordinates of the fitted cube."
         )
     differs = crs is not None and schema.crs is not None and not same_crs(crs, schema.crs)
-    lookout, codes = Lookout.of(support, sites), _codes(ds, schema, sites)
+    lookout, codes = NoveltyCheck.of(support, sites), _codes(ds, schema, sites)
     own_crs = crs if differs else None
     covariates = CovariateReader.of(schema, sites)
     reader = BlockReader(

@@ -27,7 +27,7 @@ _WIDEST_PROFILE = 30.0  # metres: the side of the ground that a profile of unkno
 
 
 @dataclass(frozen=True)
-class Ground:
+class TargetSample:
     xy: np.ndarray  # (place, 2)
     has_lidar: np.ndarray  # (place,)
     knows_groups: np.ndarray  # (grouping,): whether most places are in groups that were fitted

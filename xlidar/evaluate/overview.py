@@ -11,11 +11,11 @@ from typing import Any, Self
 import numpy as np
 
 from xlidar.cube.fit_data import FitData
+from xlidar.cube.nouns import noun_of_fit
 from xlidar.cube.schema import Schema
 from xlidar.geo.crs import describe_crs
 from xlidar.inference.diagnostics import complaints, summary_table
 from xlidar.inference.laplace import POOR_ERROR
-from xlidar.lidar.nouns import noun_of_fit
 from xlidar.models.contract import NEGLIGIBLE
 from xlidar.models.sites import NO_GROUP
 

@@ -13,11 +13,11 @@ from xlidar.cube.fit_data import FitData
 from xlidar.cube.schema import Schema
 from xlidar.errors import warn
 from xlidar.evaluate.area_coverage import AreaCheck
-from xlidar.evaluate.ground import Ground
+from xlidar.evaluate.ground import TargetSample
 from xlidar.evaluate.map_scores import CHECKS, GROUNDS, map_totals
 from xlidar.evaluate.scores import scores_over
-from xlidar.evaluate.validation_design import Design
-from xlidar.evaluate.validation_run import Run
+from xlidar.evaluate.validation_design import ValidationDesign
+from xlidar.evaluate.validation_run import ValidationRun
 from xlidar.inference.progress import progress_bar
 from xlidar.options import check_interval, check_seed
 from xlidar.predict.labels import keeping_warnings, provenance
@@ -42,10 +42,10 @@ _DISTANCES = {
 def validate(fit: FitData, target: Any, *, interval: float, seed: Any, progress: Any) -> xr.Dataset:
     interval = check_interval(interval)
     seed = check_seed(seed)
-    ground = Ground.spanned_by(fit) if target is None else Ground.of_target(fit, target)
+    ground = TargetSample.spanned_by(fit) if target is None else TargetSample.of_target(fit, target)
     with serial_blas():
-        design = Design.of(fit, ground, seed)
-        run = Run(fit, ground, design, interval, seed)
+        design = ValidationDesign.of(fit, ground, seed)
+        run = ValidationRun(fit, ground, design, interval, seed)
         with progress_bar("Validating", run.steps, bool(progress), unit="fold") as bar:
             trial, areas = run.results(bar)
         of_checks, of_grounds = map_totals(fit, trial, ground.lidar_share, interval)

@@ -8,7 +8,7 @@ import numpy as np
 from xlidar.cube.fit_data import FitData
 from xlidar.errors import InputError, warn
 from xlidar.evaluate.area_coverage import AreaPlan
-from xlidar.evaluate.ground import Ground
+from xlidar.evaluate.ground import TargetSample
 from xlidar.evaluate.left_out import Division
 from xlidar.evaluate.matched_folds import (
     Distances,
@@ -26,7 +26,7 @@ _MOST_STRAYS = 0.1  # of the sites, in squares of another fold; with more, the f
 
 
 @dataclass(frozen=True)
-class Design:
+class ValidationDesign:
     matched: Division  # at the map's distances
     plots: np.ndarray  # the rows of the sites that are tested
     profiles: np.ndarray  # likewise
@@ -39,7 +39,7 @@ class Design:
     distances: np.ndarray
 
     @classmethod
-    def of(cls, fit: FitData, ground: Ground, seed: int) -> Self:
+    def of(cls, fit: FitData, ground: TargetSample, seed: int) -> Self:
         sites = fit.model.sites
         new_groups = np.flatnonzero(~ground.knows_groups)
         unit = whole_units(sites, new_groups, is_located=fit.schema.is_located)

@@ -8,9 +8,9 @@ import numpy as np
 from xlidar.cube.fit_data import FitData
 from xlidar.evaluate import left_out
 from xlidar.evaluate.area_coverage import TOO_FEW, AreaCheck, check_areas
-from xlidar.evaluate.ground import Ground, fitted_profiles
+from xlidar.evaluate.ground import TargetSample, fitted_profiles
 from xlidar.evaluate.map_scores import Trial
-from xlidar.evaluate.validation_design import Design
+from xlidar.evaluate.validation_design import ValidationDesign
 from xlidar.models.mixtures import Predictive
 from xlidar.models.sites import Sites, concatenate
 
@@ -18,11 +18,16 @@ _DRAWS_IN_THE_TAILS = 5  # of the joint draws, that lie outside an interval
 _JOINT_DRAWS = 100, 2_000  # at least and at most
 
 
-class Run:
+class ValidationRun:
     """Joint draws are (site, column, draw) at the areas' sites, and NaN where none was made."""
 
     def __init__(
-        self, fit: FitData, ground: Ground, design: Design, interval: float, seed: int
+        self,
+        fit: FitData,
+        ground: TargetSample,
+        design: ValidationDesign,
+        interval: float,
+        seed: int,
     ) -> None:
         self._fit = fit
         self._ground = ground

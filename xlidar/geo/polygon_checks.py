@@ -21,7 +21,7 @@ _NAME_LIKE = re.compile(r"name|stand|label|(^|_)id$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Rows:
+class GivenPolygons:
     """Polygons as they were given, for messages."""
 
     frame: Any
@@ -49,7 +49,7 @@ def column_or_index(frame: pd.DataFrame, name: Any) -> pd.Series:
     return frame[name] if name in frame else frame.index.get_level_values(name).to_series()
 
 
-def require_id_column(rows: Rows) -> None:
+def require_id_column(rows: GivenPolygons) -> None:
     columns = [name for name in rows.frame if name != rows.frame.geometry.name]
     if not isinstance(rows.id, str | int) or rows.id not in [*columns, *rows.frame.index.names]:
         found = f"{rows.path or 'The table of polygons'} has no column {rows.id!r} for "
@@ -57,7 +57,7 @@ def require_id_column(rows: Rows) -> None:
         raise InputError(Message(found, Option("id"), f". It has {listing}."))
 
 
-def require_finite(rows: Rows) -> None:
+def require_finite(rows: GivenPolygons) -> None:
     shapely = extras.require("shapely", extra="vector")
     shapes = rows.frame.geometry.to_numpy()
     vertices, row = shapely.get_coordinates(shapes, return_index=True)
@@ -70,7 +70,7 @@ def require_finite(rows: Rows) -> None:
         )
 
 
-def areas_among(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+def areas_among(rows: GivenPolygons) -> tuple[np.ndarray, np.ndarray]:
     """A MultiPolygon for each row, and which rows to keep: all but the points and lines."""
     shapely = extras.require("shapely", extra="vector")
     given = rows.frame.geometry.to_numpy()
@@ -105,7 +105,7 @@ def areas_among(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     return shapes, ~is_flat
 
 
-def check_degrees(rows: Rows, shapes: np.ndarray, crs: pyproj.CRS | None) -> None:
+def check_degrees(rows: GivenPolygons, shapes: np.ndarray, crs: pyproj.CRS | None) -> None:
     """For polygons without a CRS. Where nothing else has one, small numbers may well be planar."""
     shapely = extras.require("shapely", extra="vector")
     vertices = shapely.get_coordinates(shapes)
@@ -124,7 +124,7 @@ def check_degrees(rows: Rows, shapes: np.ndarray, crs: pyproj.CRS | None) -> Non
         )
 
 
-def check_spikes(rows: Rows, shapes: np.ndarray, crs: pyproj.CRS | None) -> None:
+def check_spikes(rows: GivenPolygons, shapes: np.ndarray, crs: pyproj.CRS | None) -> None:
     shapely = extras.require("shapely", extra="vector")
     metres = (metres_per_unit(crs),) * 2
     if crs is not None and crs.is_geographic and not shapely.is_empty(shapes).all():
@@ -143,7 +143,7 @@ def check_spikes(rows: Rows, shapes: np.ndarray, crs: pyproj.CRS | None) -> None
         )
 
 
-def repair_holes(rows: Rows, shapes: np.ndarray, is_shapefile: bool) -> np.ndarray:
+def repair_holes(rows: GivenPolygons, shapes: np.ndarray, is_shapefile: bool) -> np.ndarray:
     """Valid shapes. A shapefile marks a hole only by its winding, which programs get wrong.
 
     Other formats say which rings are holes, so there a part inside another may be either.
@@ -168,7 +168,7 @@ def _is_blank(values: pd.Series) -> np.ndarray:
     return (values.isna() | (values.astype(str).str.strip() == "")).to_numpy()
 
 
-def has_id(rows: Rows, shapes: np.ndarray) -> np.ndarray:
+def has_id(rows: GivenPolygons, shapes: np.ndarray) -> np.ndarray:
     """Which rows have one. Only a row without an area may lack it."""
     shapely = extras.require("shapely", extra="vector")
     is_blank = _is_blank(column_or_index(rows.frame, rows.id))

@@ -23,7 +23,7 @@ from xlidar.geo.vector_files import (
 _HARMLESS = ("Non closed ring", "winding order", "Measured (M)", "Several features with id")
 
 
-class Layer(NamedTuple):
+class VectorLayer(NamedTuple):
     name: str
     source: str | bytes  # for GDAL
     place: int  # among the layers of its dataset
@@ -62,14 +62,14 @@ def read_polygon_layer(path: Path, layer: str | None, id: Any) -> tuple[Any, boo
         raise InputError(f"{path} cannot be read as polygons: {error}") from error
 
 
-def _layers(path: Path) -> list[Layer]:
+def _layers(path: Path) -> list[VectorLayer]:
     """Those with geometries, in every dataset. A name that repeats gets its dataset's in front."""
     pyogrio = extras.require("pyogrio", extra="vector")
     sources: dict[str, Any] = datasets(path)
     if len(sources) == 1:
         sources = dict.fromkeys(sources, gdal_source(path))
     found = [
-        (member, Layer(name, source, place, kind))
+        (member, VectorLayer(name, source, place, kind))
         for member, source in sources.items()
         for place, (name, kind) in enumerate(pyogrio.list_layers(source))
         if kind is not None
@@ -81,7 +81,7 @@ def _layers(path: Path) -> list[Layer]:
     ]
 
 
-def _choose_layer(path: Path, layers: list[Layer], name: str | None) -> Layer:
+def _choose_layer(path: Path, layers: list[VectorLayer], name: str | None) -> VectorLayer:
     if not layers:
         raise InputError(f"{path} needs one layer of polygons, but has none.")
     if name is not None:
@@ -103,7 +103,7 @@ def _choose_layer(path: Path, layers: list[Layer], name: str | None) -> Layer:
     return choices[0]
 
 
-def _dimension(layer: Layer) -> int:
+def _dimension(layer: VectorLayer) -> int:
     """2 if a layer has any polygon, 1 for lines, 0 for points, and -1 if it is empty."""
     pyogrio = extras.require("pyogrio", extra="vector")
     shapely = extras.require("shapely", extra="vector")
@@ -113,7 +113,7 @@ def _dimension(layer: Layer) -> int:
     return shapely.get_dimensions(shapely.from_wkb(stored, on_invalid="fix")).max(initial=-1)
 
 
-def _choice_needed(path: Path, finding: str, layers: list[Layer]) -> InputError:
+def _choice_needed(path: Path, finding: str, layers: list[VectorLayer]) -> InputError:
     first = layers[0]
     option = _LayerOption("area_layer", first.name)
     option.file = first.source if isinstance(first.source, str) else str(path)
@@ -121,7 +121,7 @@ def _choice_needed(path: Path, finding: str, layers: list[Layer]) -> InputError:
     return InputError(Message(f"{path} {finding} {names}. Choose one, as with ", option, "."))
 
 
-def _read(path: Path, layer: Layer, id: Any) -> Any:
+def _read(path: Path, layer: VectorLayer, id: Any) -> Any:
     """With open rings closed, curves as short edges, and a primary key as a column."""
     pyogrio = extras.require("pyogrio", extra="vector")
     key = key_column(pyogrio.read_info(layer.source, layer=layer.place), id)
@@ -139,7 +139,7 @@ def _read(path: Path, layer: Layer, id: Any) -> Any:
     return frame
 
 
-def _check_shapes_were_read(path: Path, layer: Layer, frame: Any, remarks: list[str]) -> None:
+def _check_shapes_were_read(path: Path, layer: VectorLayer, frame: Any, remarks: list[str]) -> None:
     """A damaged shape comes back as none, and would pass for a row that never had one."""
     pyogrio = extras.require("pyogrio", extra="vector")
     damaged = frame.geometry.isna().to_numpy()

@@ -57,7 +57,7 @@ def read_polygons(
         frame, is_shapefile = read_polygon_layer(path, layer, id)
     else:
         path, frame, is_shapefile = None, _as_frame(source), False
-    rows = checks.Rows(frame, id, path)
+    rows = checks.GivenPolygons(frame, id, path)
     own_crs = stated_crs(frame.crs)
     if id is not None:
         checks.require_id_column(rows)

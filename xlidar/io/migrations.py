@@ -20,7 +20,7 @@ from xlidar.models.joint.shares import trade_off
 from xlidar.predict.all_areas import over_areas
 from xlidar.predict.area_records import write_records
 from xlidar.predict.area_sums import AreaSums
-from xlidar.predict.estimators import Sample
+from xlidar.predict.estimators import PlotSample
 
 Attributes = dict[str, Any]
 Groups = dict[str, xr.Dataset]
@@ -251,7 +251,7 @@ def upgraded_areas(areas: xr.Dataset) -> xr.Dataset:
     return areas.assign_coords({name: each[chosen] for name, each in records.items()})
 
 
-def _as_sample(stored: dict[str, np.ndarray]) -> Sample:
+def _as_sample(stored: dict[str, np.ndarray]) -> PlotSample:
     """It kept only the residuals, which serve as the observed values of a map that is zero."""
     area, number = stored["members"]
     values = stored["values"].reshape(len(stored["values"]), -1)[number]
@@ -264,4 +264,4 @@ def _as_sample(stored: dict[str, np.ndarray]) -> Sample:
         "predicted": np.zeros_like(values),
     }
     names = stored["stratum_names"].tolist()
-    return Sample(plots, names, str(stored["unit"]), [0.0] * values.shape[1])
+    return PlotSample(plots, names, str(stored["unit"]), [0.0] * values.shape[1])

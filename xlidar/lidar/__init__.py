@@ -1,4 +1,1 @@
-"""From plots and files of any kind of LiDAR, at one date or several, to a cube and its grids.
-
-Each step is a public reader's or `combine`'s. Read `flights.py` first.
-"""
+"""Returns, canopy rasters and waveforms go in, and vertical profiles come out."""

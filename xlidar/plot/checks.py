@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.special import betaincinv
 
 from xlidar.cube.fit_data import FitData
+from xlidar.cube.nouns import noun_of_fit
 from xlidar.cube.plot_tables import plot_labels
 from xlidar.cube.responses import read_numbers, read_outcome
 from xlidar.cube.schema import Outcome
@@ -23,7 +24,6 @@ from xlidar.evaluate.forecasts import (
 )
 from xlidar.evaluate.measurements import read_holdout
 from xlidar.evaluate.residuals import residuals
-from xlidar.lidar.nouns import noun_of_fit
 from xlidar.options import check_flag, check_interval
 from xlidar.plot import canvas
 from xlidar.plot.canvas import Axes, label, units_of

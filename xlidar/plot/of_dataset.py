@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xlidar.lidar.nouns import noun_of_cube
+from xlidar.cube.nouns import noun_of_cube
 from xlidar.plot import canvas, checks, maps, survey, transects
 from xlidar.plot.canvas import Axes
 from xlidar.plot.lettering import in_any_script

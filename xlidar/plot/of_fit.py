@@ -7,11 +7,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xlidar.cube.fit_data import FitData, observed_cube
+from xlidar.cube.nouns import noun_of_fit
 from xlidar.cube.responses import read_outcome
 from xlidar.cube.variables import site_sizes
 from xlidar.doubts import Accept, takes_accept
 from xlidar.evaluate.scores import DRAWS
-from xlidar.lidar.nouns import noun_of_fit
 from xlidar.models.contract import constants
 from xlidar.plot import canvas, checks, estimates, maps, survey, transects
 from xlidar.plot.canvas import Axes

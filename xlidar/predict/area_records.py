@@ -22,7 +22,7 @@ from xlidar.doubts import accepting
 from xlidar.geo.crs import parse_crs
 from xlidar.geo.polygons import read_polygons
 from xlidar.predict.area_sums import AreaSums
-from xlidar.predict.estimators import Sample
+from xlidar.predict.estimators import PlotSample
 
 _PREFIX = "xlidar_record_"
 _UNION = "union"  # names the one piece of polygons that overlap in too many ways to be cut up
@@ -38,7 +38,7 @@ class Record(NamedTuple):
     settings: dict[str, Any]
     region: dict[str, Any]  # its "sums" and its "means"
     pieces: dict[str, Any]  # likewise where it overlaps others; None if another holder has that
-    plots: dict[str, Any] | None  # its part of a `Sample`
+    plots: dict[str, Any] | None  # its part of a `PlotSample`
     polygon: str | None  # WKB, in the CRS of the settings
 
 
@@ -154,7 +154,7 @@ def polygons_of(records: Sequence[Record], *, cropped: bool = False) -> Any:
     return geopandas.GeoSeries(shapes, crs=first)
 
 
-def _split(sample: Sample, count: int) -> list[Any]:
+def _split(sample: PlotSample, count: int) -> list[Any]:
     """Each area's part of the sample, in JSON's types."""
     order = np.argsort(sample.plots["area"], kind="stable")
     ends = np.searchsorted(sample.plots["area"][order], np.arange(1, count))
@@ -165,7 +165,7 @@ def _split(sample: Sample, count: int) -> list[Any]:
     ]
 
 
-def _joined(parts: list[Any]) -> Sample:
+def _joined(parts: list[Any]) -> PlotSample:
     first = parts[0]
     counts = [len(each["number"]) for each in parts]
     plots: dict[str, np.ndarray] = {"area": np.repeat(np.arange(len(parts)), counts)}
@@ -174,7 +174,7 @@ def _joined(parts: list[Any]) -> Sample:
     for key in "observed", "predicted":
         rows = [row for each in parts for row in each[key]]
         plots[key] = np.array(rows, float).reshape(-1, len(first["usual"]))
-    return Sample(plots, first["stratum_names"], first["unit"], first["usual"])
+    return PlotSample(plots, first["stratum_names"], first["unit"], first["usual"])
 
 
 def _encode(values: np.ndarray) -> str:

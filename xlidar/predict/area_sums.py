@@ -11,7 +11,7 @@ from xlidar.models.mixtures import STATISTICS
 from xlidar.predict.estimators import (
     SOURCES,
     Estimates,
-    Sample,
+    PlotSample,
     as_shares,
     combined_error,
     from_draws,
@@ -39,7 +39,7 @@ class AreaSums:
     sums: dict[str, np.ndarray]
     means: dict[str, np.ndarray]  # (region, ...): "novel"; `from_draws`', or "strata" and "mapped"
     holders: np.ndarray  # (2, pair): a piece, and an area that it lies in
-    sample: Sample | None  # for the estimators by design
+    sample: PlotSample | None  # for the estimators by design
 
     @property
     def columns(self) -> int:

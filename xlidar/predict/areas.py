@@ -20,14 +20,14 @@ from xlidar.predict.area_draws import finish_draws
 from xlidar.predict.area_records import write_records
 from xlidar.predict.area_sums import AreaSums
 from xlidar.predict.area_warnings import report_losses, report_missing_estimates
-from xlidar.predict.estimators import Sample, combined_error
+from xlidar.predict.estimators import PlotSample, combined_error
 from xlidar.predict.joint_draws import check_room
 from xlidar.predict.labels import keeping_warnings, provenance
 from xlidar.predict.map_at_plots import PlotFinder, as_mapped, left_out_means
 from xlidar.predict.model_error import sample_slopes
 from xlidar.predict.plots_in_areas import count_plots
 from xlidar.predict.regions import Regions, read_regions
-from xlidar.predict.sample_design import Design, read_design
+from xlidar.predict.sample_design import SampleDesign, read_design
 from xlidar.predict.tally import FEW_DRAWS, MAPPED, Sums, sums_by_design, sums_by_model
 from xlidar.workers import gathering
 
@@ -136,7 +136,7 @@ def _by_design(
     fit: FitData,
     mapping: FitData,
     ds: xr.Dataset,
-    design: Design,
+    design: SampleDesign,
     finder: PlotFinder | None,
     options: AreaOptions,
     sums: Sums,
@@ -151,8 +151,8 @@ def _by_design(
 
 
 def _with_predictions(
-    fit: FitData, design: Design, finder: PlotFinder, sums: Sums, draws: int
-) -> Sample:
+    fit: FitData, design: SampleDesign, finder: PlotFinder, sums: Sums, draws: int
+) -> PlotSample:
     """The sample, with what the map would say at each plot. The signals leave the `sums`."""
     plots = design.sample.plots
     count = fit.model.sites.has_plot.sum()  # the model's plots come first in the design's
@@ -179,7 +179,7 @@ def _result(
     regions: Regions,
     options: AreaOptions,
     parts: dict[str, np.ndarray],
-    design: Design | None,
+    design: SampleDesign | None,
 ) -> xr.Dataset:
     """From the regions' sums, each (region, ...), to what `aggregate` gives."""
     cover, predicted = parts.pop("cover"), parts.pop("predicted")

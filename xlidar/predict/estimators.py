@@ -22,7 +22,7 @@ SOURCES = {
 _NO_SHARE = 1e-9  # which is rounding
 
 
-class Sample(NamedTuple):
+class PlotSample(NamedTuple):
     """A probability sample. `plots` has a row for each plot in each area that it lies in:
 
         area, stratum, cluster    numbered from zero
@@ -37,13 +37,13 @@ class Sample(NamedTuple):
     unit: str  # "plot", "cluster" or "track"
     usual: list[float]  # for each column, its mean over the fit's plots that have any of it
 
-    def pooled(self) -> "Sample":
+    def pooled(self) -> "PlotSample":
         """With each plot once, in one area."""
         rows = np.unique(self.plots["number"], return_index=True)[1]
         plots = {key: each[rows] for key, each in self.plots.items()}
         return self._replace(plots=plots | {"area": np.zeros(len(rows), int)})
 
-    def rescaled(self, factors: np.ndarray) -> "Sample":
+    def rescaled(self, factors: np.ndarray) -> "PlotSample":
         """With the values in each area multiplied by its factor."""
         own = factors[self.plots["area"], None]
         scaled = {key: self.plots[key] * own for key in ("observed", "predicted")}
@@ -100,7 +100,7 @@ def from_draws(
 
 
 def from_plots(
-    sample: Sample,
+    sample: PlotSample,
     column: int,
     weights: np.ndarray,
     mapped: np.ndarray,
@@ -188,7 +188,7 @@ def as_shares(found: Estimates) -> Estimates:
     return found | {"mean": shares, "median": shares, "lower": lower}
 
 
-def _lack(sample: Sample, shares: np.ndarray, units: np.ndarray) -> str:
+def _lack(sample: PlotSample, shares: np.ndarray, units: np.ndarray) -> str:
     if not shares.any():
         return "no predicted place in any stratum" if len(shares) > 1 else "no predicted place"
     if shares.sum() < 1 - 1e-3:

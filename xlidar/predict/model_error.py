@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 from xlidar.cube.fit_data import FitData
 from xlidar.models.contract import Predictor, predicted_means
 from xlidar.models.sites import Places, Revisits
-from xlidar.predict.estimators import Sample
+from xlidar.predict.estimators import PlotSample
 from xlidar.threads import serial_blas
 
 _SHOTS_IN_A_PATCH = 100
@@ -65,7 +65,7 @@ def _curves(values: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class ModelErrors:
+class ModelErrorSlopes:
     """The slopes of each of a fit's columns. Those of responses with no such error are zero."""
 
     maps: dict[int, SlopeMap]  # by column
@@ -110,7 +110,7 @@ class ModelErrors:
 
 
 def sample_slopes(
-    fit: FitData, sample: Sample, fitted: np.ndarray, shares: np.ndarray
+    fit: FitData, sample: PlotSample, fitted: np.ndarray, shares: np.ndarray
 ) -> np.ndarray:
     """For a design-based estimate: the stratified mean of each region's own shots' slopes,
     (region, column times parameter). A region with no shots has that of them all.

@@ -34,7 +34,7 @@ _MOSTLY = 0.501  # of a pixel
 _FEW_CLASSES = 100
 
 
-class Classes(NamedTuple):
+class TargetClasses(NamedTuple):
     """The values that a variable of a target takes: its zones, or its strata."""
 
     name: str
@@ -112,7 +112,7 @@ class _PointsInPolygons(Overlay):
 
 @dataclass(frozen=True)
 class _Zones(Overlay):
-    zones: Classes
+    zones: TargetClasses
     pixel_hectares: float | None = None  # on the map; None for points
     crs: pyproj.CRS | None = None
 
@@ -187,7 +187,7 @@ class Regions:
     windows: np.ndarray = field(default_factory=lambda: np.empty((0, 4), int))
     pixels: np.ndarray = field(default_factory=lambda: np.empty(0))
     transform: Affine | None = None  # of a grid
-    zones: Classes | None = None
+    zones: TargetClasses | None = None
     # Of polygons:
     shapes: np.ndarray | None = None  # (region,)
     crs: pyproj.CRS | None = None
@@ -291,7 +291,7 @@ def read_regions(ds: xr.Dataset, target: Target, areas: Any, id: Any, unit: str 
             raise InputError(
                 f"id names a column of polygons. Zones are labelled by {areas} itself."
             )
-        return _from_zones(grid, *Classes.read(ds, target, areas), unit)
+        return _from_zones(grid, *TargetClasses.read(ds, target, areas), unit)
     if (
         isinstance(areas, str)
         and not Path(areas).suffix
@@ -305,7 +305,7 @@ def read_regions(ds: xr.Dataset, target: Target, areas: Any, id: Any, unit: str 
 
 
 def _from_zones(
-    grid: xr.Dataset | None, zones: Classes, target: Target, unit: str | None
+    grid: xr.Dataset | None, zones: TargetClasses, target: Target, unit: str | None
 ) -> Regions:
     regions = Regions(target, _Zones(zones), zones.labels, zones.name, zones=zones, crs=target.crs)
     if grid is None:

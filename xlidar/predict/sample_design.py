@@ -13,27 +13,27 @@ from xlidar.cube.variables import TRACK
 from xlidar.doubts import doubt
 from xlidar.errors import InputError
 from xlidar.predict.blank_plots import check_no_blanks
-from xlidar.predict.estimators import Sample
+from xlidar.predict.estimators import PlotSample
 from xlidar.predict.lidar_cover import are_footprints
 from xlidar.predict.plots_in_areas import sampled_plots, spots_of
-from xlidar.predict.regions import Classes, Regions
+from xlidar.predict.regions import Regions, TargetClasses
 from xlidar.predict.unnamed_clusters import check_unclustered
 
 
-class Design(NamedTuple):
+class SampleDesign(NamedTuple):
     """How the plots were sampled."""
 
-    sample: Sample
+    sample: PlotSample
     fitted: np.ndarray  # (plot,): the model's plot that has its values
     clusters: np.ndarray  # (plot,)
     clustered_by: str | None  # the variable that names those
-    strata: Classes | None  # the target's
+    strata: TargetClasses | None  # the target's
     regions: Regions  # whose target now has those strata
 
 
 def read_design(
     fit: FitData, ds: xr.Dataset, regions: Regions, strata: str | None, clusters: str | None
-) -> Design:
+) -> SampleDesign:
     """Find each area's plots, and refuse a design that would make the estimate wrong."""
     table, fitted = fit.every_plot()
     plots = fit.model.sites[fit.model.sites.has_plot][fitted]
@@ -50,7 +50,7 @@ def read_design(
     if strata is not None:
         labels = _labels(table, "strata", strata, counted)
         if strata in ds.variables:
-            classes, target = Classes.read(ds, regions.target, strata)
+            classes, target = TargetClasses.read(ds, regions.target, strata)
             regions = replace(regions, target=target)
             stratum = _strata(table, labels, classes, counted)
             names = [f" in {strata} {each!r}" for each in classes.labels.tolist()]
@@ -83,8 +83,8 @@ def read_design(
         fit.schema.time is None and groups.max() + 1 < len(groups)
     )
     unit = TRACK if clusters == TRACK else "cluster" if has_clusters else "plot"
-    sample = Sample(rows, names, unit, usual.tolist())
-    return Design(sample, fitted, groups, clusters, classes, regions)
+    sample = PlotSample(rows, names, unit, usual.tolist())
+    return SampleDesign(sample, fitted, groups, clusters, classes, regions)
 
 
 def _has_tracks(fit: FitData, table: pd.DataFrame) -> bool:
@@ -94,7 +94,7 @@ def _has_tracks(fit: FitData, table: pd.DataFrame) -> bool:
 
 
 def _strata(
-    table: pd.DataFrame, labels: np.ndarray, classes: Classes, counted: np.ndarray
+    table: pd.DataFrame, labels: np.ndarray, classes: TargetClasses, counted: np.ndarray
 ) -> np.ndarray:
     """Each plot's stratum, as its place among the target's."""
     numbers = classes.number(labels)

@@ -26,9 +26,9 @@ from xlidar.predict.edges import beside_cut_pixels, edge_sums
 from xlidar.predict.joint_draws import JointDraws, ToDraw, draw_field
 from xlidar.predict.lidar_cover import LidarCover, lidar_cover
 from xlidar.predict.map_at_plots import NearestPlaces, PlotFinder
-from xlidar.predict.model_error import ModelErrors
+from xlidar.predict.model_error import ModelErrorSlopes
 from xlidar.predict.pixel_blocks import Blocking, BlockSpread, PixelBlocks
-from xlidar.predict.regions import Classes, Overlay, Regions
+from xlidar.predict.regions import Overlay, Regions, TargetClasses
 from xlidar.predict.tiles import POINTS, Block, Tile, TileGraph, narrowed, shape_of, tiles_under
 from xlidar.threads import serial_blas
 from xlidar.workers import gathering
@@ -135,7 +135,7 @@ class _Tally:
 @dataclass(frozen=True)
 class _DesignTally:
     tally: _Tally
-    strata: Classes | None
+    strata: TargetClasses | None
     finder: PlotFinder | None  # for the assisted estimator
 
     def sums(self, tile: Tile, block: Block) -> Sums:
@@ -154,7 +154,11 @@ class _DesignTally:
 
 
 def sums_by_design(
-    fit: FitData, regions: Regions, strata: Classes | None, finder: PlotFinder | None, draws: int
+    fit: FitData,
+    regions: Regions,
+    strata: TargetClasses | None,
+    finder: PlotFinder | None,
+    draws: int,
 ) -> Delayed:
     """The `Sums` of each stratum's area and, given a `finder` of the plots, of the map."""
     tally = _DesignTally(_Tally.of(fit, regions, draws if finder else 0), strata, finder)
@@ -187,7 +191,7 @@ class _ModelTally:
     as_groups: AreasAsGroups
     blocking: Blocking
     cut_pixel: float | None  # a pixel's hectares, if the areas' edges can cut one
-    model_errors: ModelErrors | None
+    model_errors: ModelErrorSlopes | None
 
     @property
     def needs_map(self) -> bool:
@@ -268,7 +272,7 @@ def sums_by_model(fit: FitData, regions: Regions, draws: int, seed: int) -> Dela
     blocking = Blocking.of(regions) if takes_blocks else Blocking.none(regions)
     cut_pixel = None if regions.coverage is None else regions.coverage.pixel_hectares
     tally = _ModelTally(
-        _Tally.of(fit, regions, 0), as_groups, blocking, cut_pixel, ModelErrors.of(fit)
+        _Tally.of(fit, regions, 0), as_groups, blocking, cut_pixel, ModelErrorSlopes.of(fit)
     )
     if tally.needs_map:
         tally = replace(tally, tally=_Tally.of(fit, regions, FEW_DRAWS))

@@ -21,7 +21,7 @@ from xlidar.errors import Option
 from xlidar.geo.crs import metres_per_unit
 from xlidar.models.sites import Sites
 from xlidar.predict.plots_in_areas import SAME_DATE
-from xlidar.predict.regions import Classes, Regions
+from xlidar.predict.regions import Regions, TargetClasses
 
 _CLUSTER = re.compile(
     r"(?:(?:id|plot)[ _.]?)?(?:clust(?:er)?s?|transect|psu|trakt|grappe|conglomerado|klynge)"
@@ -43,7 +43,7 @@ _TRIALS = 19
 def check_unclustered(
     fit: FitData,
     regions: Regions,
-    strata: Classes | None,
+    strata: TargetClasses | None,
     table: pd.DataFrame,
     plots: Sites,
     sample: pd.DataFrame,
@@ -103,7 +103,9 @@ def _refuse(finding: str, column: str | None) -> None:
     )
 
 
-def _cluster_columns(table: pd.DataFrame, regions: Regions, strata: Classes | None) -> list[str]:
+def _cluster_columns(
+    table: pd.DataFrame, regions: Regions, strata: TargetClasses | None
+) -> list[str]:
     """Those that are named as clusters, but for strata and zones; and the id of any subplots."""
     taken = [each.name for each in (strata, regions.zones) if each is not None]
     names = [name for name in map(str, table) if _CLUSTER.fullmatch(name) and name not in taken]
@@ -151,7 +153,9 @@ def are_evident(bunch: np.ndarray) -> bool:
     return len(set(bunch) - {-1}) >= _FEWEST and bool((bunch >= 0).sum() >= least)
 
 
-def _random_steps(regions: Regions, strata: Classes | None, stratum: np.ndarray) -> np.ndarray:
+def _random_steps(
+    regions: Regions, strata: TargetClasses | None, stratum: np.ndarray
+) -> np.ndarray:
     """The usual distance to the next plot (plot,), had each stratum's plots been put at random.
 
     Plots that crowd into small woods, or into a small stratum, are no clusters.
@@ -177,7 +181,7 @@ def _random_steps(regions: Regions, strata: Classes | None, stratum: np.ndarray)
     return _MEDIAN_STEP * np.sqrt(ground[stratum] / np.bincount(stratum)[stratum])
 
 
-def _in_a_zone(values: xr.Variable, zones: Classes) -> Any:
+def _in_a_zone(values: xr.Variable, zones: TargetClasses) -> Any:
     """Which pixels have a zone, lazily."""
     return values.chunk().data.map_blocks(
         lambda block: (zones.number(block) >= 0).reshape(block.shape), meta=np.empty((0, 0), bool)

@@ -17,7 +17,7 @@ _MOST_CLASSES = 255
 
 
 @dataclass(frozen=True)
-class Layer:
+class MapLayer:
     """A layer of numbers has `stops` and `ticks`, and one of classes has `keys`."""
 
     url: str

@@ -60,7 +60,7 @@ class _Frame(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Overlay:
+class MapOverlay:
     width: float
     height: float
     outlines: str  # an SVG path, as is the next

@@ -22,7 +22,7 @@ _LITTLE_SKILL = 0.2  # an R² at which a map's error is only a tenth less than t
 _SHORTFALL, _CHANCE = 0.07, 0.01
 
 
-class Ground(NamedTuple):
+class MapScore(NamedTuple):
     """The error at a single plot, on some of the map."""
 
     has_lidar: bool | None  # None for the whole map
@@ -55,8 +55,8 @@ class MapTest:
     interval: float
     lidar_share: float
     scores: dict[str, float]  # at the plots, by the names of `Fit.score`
-    whole: Ground
-    grounds: list[Ground]  # with LiDAR and without, if the map has both; or else the whole
+    whole: MapScore
+    grounds: list[MapScore]  # with LiDAR and without, if the map has both; or else the whole
     sizes: list[AreaSize]
     guess: float  # the RMSE of the plots' mean; or for classes, the commonest one's share
     plot_distance: float  # the median, from the ground that was tested for to a plot
@@ -83,10 +83,10 @@ class MapTest:
         is_for_other_ground = abs(share - float(validation["lidar_share"])) > _SAME_SHARE
         if fit.schema.signal and is_for_other_ground and flown["n"]:
             scores = _mixed(flown, unflown, share)
-        whole = Ground.of(None, 1.0, scores)
+        whole = MapScore.of(None, 1.0, scores)
         grounds = [whole]
         if fit.schema.signal and _ROUNDING < share < 1 - _ROUNDING:
-            grounds = [Ground.of(True, share, flown), Ground.of(False, 1 - share, unflown)]
+            grounds = [MapScore.of(True, share, flown), MapScore.of(False, 1 - share, unflown)]
 
         values = fit.model.sites.response[fit.model.sites.has_plot]
         guess = values.std()
@@ -110,7 +110,7 @@ class MapTest:
         )
 
     @property
-    def main(self) -> Ground:
+    def main(self) -> MapScore:
         """The ground that most of the map is, of those whose error is known."""
         known = [each for each in self.grounds if math.isfinite(each.rmse) and each.share >= 0.5]
         return known[0] if known else self.whole

@@ -15,8 +15,8 @@ from xlidar.geo.georeference import north_up
 from xlidar.io.tiling import STATUS, UNFINISHED, reading_stored
 from xlidar.plot import canvas
 from xlidar.plot.maps import SUPPORT, categories_of, is_change, thin, usual_statistics
-from xlidar.report.map_layers import Layer
-from xlidar.report.map_overlay import Overlay
+from xlidar.report.map_layers import MapLayer
+from xlidar.report.map_overlay import MapOverlay
 from xlidar.workers import gathering
 
 _PIXELS = 1_000  # along a map's longer side, at most
@@ -31,9 +31,9 @@ def name_in(result: xr.Dataset, response: str) -> str:
 
 @dataclass(frozen=True)
 class MapViews:
-    layers: dict[str, dict[str, Layer]]  # by response, and then by statistic or by class
-    support: Layer | None  # where there is LiDAR, and where the model extrapolates
-    overlay: Overlay
+    layers: dict[str, dict[str, MapLayer]]  # by response, and then by statistic or by class
+    support: MapLayer | None  # where there is LiDAR, and where the model extrapolates
+    overlay: MapOverlay
     step: int  # one pixel is shown in so many, along each side
     novel_share: float | None  # of the pixels shown, like the next two
     blind_share: float | None  # without LiDAR of their own
@@ -51,7 +51,7 @@ class MapViews:
         return cls(
             {each.name: _layers(shown, name_in(maps, each.name)) for each in fit.schema.outcomes},
             _support(shown),
-            Overlay.of(fit, shown, areas),
+            MapOverlay.of(fit, shown, areas),
             math.ceil(max(maps.sizes["y"], maps.sizes["x"]) / _PIXELS),
             float(np.mean(novelty > 1)) if novelty.size else None,
             float(np.mean(to_lidar > 0)) if to_lidar.size else None,
@@ -70,33 +70,37 @@ def shown_pixels(fit: FitData, maps: xr.Dataset) -> xr.Dataset:
         return shown.drop_vars(set(shown.data_vars) - wanted).compute().transpose("y", "x", ...)
 
 
-def _layers(maps: xr.Dataset, name: str) -> dict[str, Layer]:
+def _layers(maps: xr.Dataset, name: str) -> dict[str, MapLayer]:
     if categories := categories_of(maps, name):
         return _layers_of_classes(maps, name, categories)
     mean, lower, upper = (maps[f"{name}_{each}"].values for each in ("mean", "lower", "upper"))
-    level = Layer.of_change(mean) if is_change(maps) else Layer.of_numbers(mean, canvas.SEQUENTIAL)
-    return {"mean": level, "margin": Layer.of_numbers((upper - lower) / 2, "magma_r")}
+    level = (
+        MapLayer.of_change(mean)
+        if is_change(maps)
+        else MapLayer.of_numbers(mean, canvas.SEQUENTIAL)
+    )
+    return {"mean": level, "margin": MapLayer.of_numbers((upper - lower) / 2, "magma_r")}
 
 
-def _layers_of_classes(maps: xr.Dataset, name: str, categories: list[Any]) -> dict[str, Layer]:
+def _layers_of_classes(maps: xr.Dataset, name: str, categories: list[Any]) -> dict[str, MapLayer]:
     """The most probable class and its probability; or, where none is, each one's probability."""
 
-    def of_chances(values: np.ndarray) -> Layer:
+    def of_chances(values: np.ndarray) -> MapLayer:
         if is_change(maps):
-            return Layer.of_change(100 * values)
-        return Layer.of_numbers(100 * values, canvas.SEQUENTIAL, (0, 100))
+            return MapLayer.of_change(100 * values)
+        return MapLayer.of_numbers(100 * values, canvas.SEQUENTIAL, (0, 100))
 
     chances = maps[f"{name}_probability"].variable.set_dims(("category", "y", "x")).values
     if usual_statistics(maps, name) == list(map(str, categories)):
         return {str(each): of_chances(own) for each, own in zip(categories, chances, strict=True)}
     colours = canvas.class_colours(len(categories)).colors
     return {
-        "class": Layer.of_classes(maps[f"{name}_class"].values, categories, colours),
+        "class": MapLayer.of_classes(maps[f"{name}_class"].values, categories, colours),
         "probability": of_chances(chances.max(axis=0)),
     }
 
 
-def _support(maps: xr.Dataset) -> Layer | None:
+def _support(maps: xr.Dataset) -> MapLayer | None:
     if "novelty" not in maps:
         return None
     novelty = maps["novelty"].values
@@ -108,7 +112,7 @@ def _support(maps: xr.Dataset) -> Layer | None:
     codes[novelty > 1] = len(keys)
     keys["Unlike anything fitted"] = _NOVEL
     codes[np.isnan(novelty)] = np.nan
-    return Layer.of_classes(codes, [*keys], [*keys.values()])
+    return MapLayer.of_classes(codes, [*keys], [*keys.values()])
 
 
 def _warnings(fit: FitData, maps: xr.Dataset) -> Iterator[str]:

@@ -15,6 +15,7 @@ import xarray as xr
 
 from xlidar import extras
 from xlidar.cube.fit_data import FitData
+from xlidar.cube.nouns import noun_of_fit
 from xlidar.cube.schema import Category
 from xlidar.cube.variables import TRACK, find
 from xlidar.doubts import DOUBTS, accepted_in, accepted_now
@@ -26,7 +27,6 @@ from xlidar.io.area_tables import check_free
 from xlidar.io.migrations import upgraded_areas
 from xlidar.io.stored_names import with_own_names
 from xlidar.io.stores import as_store_error, replacing
-from xlidar.lidar.nouns import noun_of_fit
 from xlidar.options import check_choice, check_flag
 from xlidar.plot.maps import is_change
 from xlidar.predict.estimators import SOURCES

@@ -12,8 +12,8 @@ import xarray as xr
 
 from xlidar import extras
 from xlidar.cube.fit_data import FitData
+from xlidar.cube.nouns import noun_of_fit
 from xlidar.io.stores import as_store_error, replacing
-from xlidar.lidar.nouns import noun_of_fit
 from xlidar.report.map_test import MapTest
 from xlidar.report.quantities import Quantity, quantities_of
 from xlidar.report.rounding import decimals_for, known_decimals

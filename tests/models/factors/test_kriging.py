@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from xlidar.models.factors.covariates import CovariateBasis
 from xlidar.models.factors.kriging import (
-    Items,
-    Process,
+    KrigingPoints,
+    TabulatedCovariance,
     add_weighted,
     error_correlation,
     krige,
@@ -27,7 +27,7 @@ def tables():
     found = []
     for variance, decay, ageing in zip(VARIANCES, DECAYS, AGEING, strict=True):
         term = FixedExponentials(np.array([variance]), np.array([decay]), 0.0)
-        found.append(np.append(Process.of([term], {}, lattice).table[:-1], ageing))
+        found.append(np.append(TabulatedCovariance.of([term], {}, lattice).table[:-1], ageing))
     return np.array(found)
 
 
@@ -36,7 +36,7 @@ def random_items(rng, *shape):
     years = rng.integers(0, 3, (*shape, 1))
     blur = rng.integers(0, 2, (*shape, 1)) * (0.2 / STEP) ** 2
     points = np.concatenate([xy, years, blur], axis=-1)
-    return Items(points, rng.normal(size=(*shape, 2)), rng.uniform(0.1, 0.3, shape))
+    return KrigingPoints(points, rng.normal(size=(*shape, 2)), rng.uniform(0.1, 0.3, shape))
 
 
 def covariance(first, second):
@@ -71,7 +71,7 @@ def test_kriging_agrees_with_dense_algebra(members, columns):
     assert_array_equal(same_variance, variance)
     for cell in range(CELLS):
         rows = np.flatnonzero(cells == cell)
-        own, some = Items(*(each[cell] for each in known)), targets.at(rows)
+        own, some = KrigingPoints(*(each[cell] for each in known)), targets.at(rows)
         expected = dense_weights(own, some)
         left = some.loads**2 @ VARIANCES - np.vecdot(expected, covariance(some, own))
         assert_allclose(weights[rows], expected, atol=3e-4)
@@ -101,7 +101,7 @@ def test_members_with_no_variance_get_no_weight():
 def test_paired_errors_agree_with_dense_algebra():
     rng = np.random.default_rng(0)
     known = random_items(rng, 1, 11)
-    own = Items(*(each[0] for each in known))
+    own = KrigingPoints(*(each[0] for each in known))
     first = random_items(rng, 20)._replace(nugget=np.zeros(20))
     first.points[:, 3] = 0
     second = first._replace(points=first.points + np.array([0, 0, 2, 0]))

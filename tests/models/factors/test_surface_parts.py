@@ -13,7 +13,7 @@ from xlidar.models.factors.between.learners import FOLDS, Lines, Trees, Waves
 from xlidar.models.factors.between.regression_tree import Binned, grow_tree
 from xlidar.models.factors.between.trend import Trend, spatial_folds
 from xlidar.models.factors.block_means import BlockTree
-from xlidar.models.factors.kriging import Items, Process, krige
+from xlidar.models.factors.kriging import KrigingPoints, TabulatedCovariance, krige
 from xlidar.models.factors.terms import FixedExponentials
 from xlidar.models.neighbours import ABSENT, Lattice
 
@@ -54,12 +54,12 @@ def test_kriging_by_blocks_is_near_that_from_every_site():
     weights = np.linalg.solve(among, covariance(xy, new))
     left = 0.8 - np.vecdot(weights.T, covariance(new, xy))
 
-    tables = Process.of([term], {}, LATTICE).table[None]
-    sites = Items(points_at(xy), np.ones((len(xy), 1)), np.full(len(xy), term.nugget))
+    tables = TabulatedCovariance.of([term], {}, LATTICE).table[None]
+    sites = KrigingPoints(points_at(xy), np.ones((len(xy), 1)), np.full(len(xy), term.nugget))
     tree = BlockTree(sites.points, np.ones(len(xy)))
     members = tree.around(LATTICE.snap(new), 50)
     known = tree.items(tables, sites).at(members)
-    targets = Items(points_at(new), np.ones((100, 1)), np.zeros(1))
+    targets = KrigingPoints(points_at(new), np.ones((100, 1)), np.zeros(1))
     mean, variance = krige(
         tables, known, np.arange(100), targets, tree.means(values[:, None])[members]
     )

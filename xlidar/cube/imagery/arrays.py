@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlidar.cube.imagery.layers import Layer
+from xlidar.cube.imagery.layers import BandTile
 from xlidar.cube.imagery.names import (
     MULTIPLES,
     band_in_path,
@@ -30,7 +30,7 @@ _MOST_LAYERS = 20 * MAX_TERMS  # a day may have many tiles
 
 def layers_in_array(
     data: xr.DataArray | xr.Dataset, scene: str, *, count_dates: bool
-) -> list[Layer]:
+) -> list[BandTile]:
     """A layer for each band and date. With `count_dates`, dates are labelled by their order."""
     if isinstance(data, xr.DataArray):
         return _layers_of(data, None, scene, count_dates)
@@ -62,7 +62,9 @@ def days_along(data: xr.DataArray | xr.Dataset, dim: Hashable) -> list[str]:
     return [*map(str, data[dim].to_numpy().tolist())]
 
 
-def _layers_of(array: xr.DataArray, own: str | None, scene: str, count_dates: bool) -> list[Layer]:
+def _layers_of(
+    array: xr.DataArray, own: str | None, scene: str, count_dates: bool
+) -> list[BandTile]:
     """`own` is the variable's name, if it is one of several."""
     if not array.size:
         raise InputError(f"The imagery is empty: {dict(array.sizes)}. Check its selection.")
@@ -83,7 +85,7 @@ def _layers_of(array: xr.DataArray, own: str | None, scene: str, count_dates: bo
             continue
         entry = scene if dated is None else f"entry {turn} of {scene}"
         raster = replace(from_array(name, layer, source), name=f"Band {name} of {entry}")
-        layers.append(Layer(name, entry, raster, date, stack="" if dated is None else scene))
+        layers.append(BandTile(name, entry, raster, date, stack="" if dated is None else scene))
     return layers
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xlidar.cube.imagery.comparison import FEWEST_PAIRS, disagreement
 from xlidar.cube.imagery.image import Image
-from xlidar.cube.imagery.layers import Layer, LayerReader
+from xlidar.cube.imagery.layers import BandTile, LayerReader
 from xlidar.cube.imagery.names import Label, sees_through_clouds
 from xlidar.cube.imagery.opening import Source
 from xlidar.cube.imagery.placing import at_sites
@@ -97,7 +97,7 @@ def check_dates(ds: xr.Dataset, sources: Sequence[Source], images: Sequence[Imag
 
 def check_tiles(source: Source) -> None:
     """Refuse tiles with different offsets or scales, and several images of the same ground."""
-    scenes: dict[str, dict[Label, Layer]] = {}
+    scenes: dict[str, dict[Label, BandTile]] = {}
     for layer in source.layers:
         is_lazy = any(raster.token in source.arrays for raster in layer.rasters)
         if layer.ground in source.used and not is_lazy and layer.raster.classes is None:
@@ -115,7 +115,7 @@ def check_tiles(source: Source) -> None:
 
 def check_bands(source: Source) -> None:
     """Warn of a band that has no tile where the others have one."""
-    bands: dict[Label, list[Layer]] = {}
+    bands: dict[Label, list[BandTile]] = {}
     for layer in source.layers:
         bands.setdefault(layer.label.key, []).append(layer)
     for tile in {
@@ -131,7 +131,7 @@ def check_bands(source: Source) -> None:
             return
 
 
-def _reach(tiles: Sequence[Layer], other: Layer, position: Sequence[float]) -> bool:
+def _reach(tiles: Sequence[BandTile], other: BandTile, position: Sequence[float]) -> bool:
     """Whether any of a band's tiles holds a row and a column of another layer."""
     likely_first = sorted(tiles, key=lambda each: each.scene != other.scene)
     rasters = (each.raster for each in likely_first)
@@ -171,7 +171,7 @@ def _every_part(ds: xr.Dataset, image: Image) -> Iterator[tuple[np.ndarray, np.n
             yield across.ravel(), down.ravel()
 
 
-def _check_pair(first: dict[Label, Layer], second: dict[Label, Layer]) -> None:
+def _check_pair(first: dict[Label, BandTile], second: dict[Label, BandTile]) -> None:
     """Compare two tiles where they overlap, or else each as a whole."""
     keys = [key for key in first if key in second][:_TILE_BANDS]
     one, other = ([tile[key] for key in keys] for tile in (first, second))
@@ -203,7 +203,7 @@ def _check_pair(first: dict[Label, Layer], second: dict[Label, Layer]) -> None:
             )
 
 
-def _sampled(layers: Sequence[Layer], frame: Raster, part: Window) -> np.ndarray:
+def _sampled(layers: Sequence[BandTile], frame: Raster, part: Window) -> np.ndarray:
     """The layers' values (place, layer) at some of the pixels in a part of `frame`."""
     found = [np.empty((0, len(layers)))]
     if any(each.stop <= each.start for each in part):
@@ -216,7 +216,7 @@ def _sampled(layers: Sequence[Layer], frame: Raster, part: Window) -> np.ndarray
     return np.vstack(found)
 
 
-def _values_at(layer: Layer, position: np.ndarray) -> np.ndarray:
+def _values_at(layer: BandTile, position: np.ndarray) -> np.ndarray:
     """Those of the pixels at positions (2, n) that lie close together."""
     values = np.full(position.shape[1], np.nan)
     inside = ((position >= 0) & (position < np.array(layer.raster.shape)[:, None])).all(axis=0)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xlidar.cube.imagery.layers import Layer
+from xlidar.cube.imagery.layers import BandTile
 from xlidar.cube.imagery.names import is_optical, is_quality, is_radar, names_classes
 from xlidar.geo.rasters.band import Raster
 from xlidar.geo.rasters.classes import with_classes
@@ -19,8 +19,13 @@ _FOR_LISTING = SampleSize(8, 512)  # A rare class is worth reading more for.
 
 
 def examined(
-    tiles: Sequence[Layer], used: Sequence[Layer], wanted: Wanted, bands: int, *, may_compute: bool
-) -> list[Layer]:
+    tiles: Sequence[BandTile],
+    used: Sequence[BandTile],
+    wanted: Wanted,
+    bands: int,
+    *,
+    may_compute: bool,
+) -> list[BandTile]:
     """One band's tiles, with any classes and codes that a sample of the `used` ones shows.
 
     `bands` is how many share the effort. Unless it `may_compute`, a Dask array is read only if its
@@ -48,7 +53,7 @@ def examined(
     return [_marked(each, classes or None, codes) for each in tiles]
 
 
-def _marked(layer: Layer, classes: tuple[float, ...] | None, codes: tuple = ()) -> Layer:
+def _marked(layer: BandTile, classes: tuple[float, ...] | None, codes: tuple = ()) -> BandTile:
     return replace(layer, raster=replace(layer.raster, classes=classes, codes=codes))
 
 

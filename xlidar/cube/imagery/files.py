@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import PurePath
 from typing import Any
 
-from xlidar.cube.imagery.layers import Layer
+from xlidar.cube.imagery.layers import BandTile
 from xlidar.cube.imagery.names import band_in_path, band_key, band_names, is_ancillary, is_quality
 from xlidar.errors import InputError
 from xlidar.geo.rasters import raster_files
@@ -13,7 +13,7 @@ from xlidar.geo.rasters.files import file_bands
 from xlidar.geo.rasters.mosaic import is_same_ground
 
 
-def layers_in_files(paths: Any) -> list[Layer]:
+def layers_in_files(paths: Any) -> list[BandTile]:
     """Those of a file, a folder, a pattern or a list, in the order of the files' names."""
     files = raster_files(paths)
     if len(files) > 1:  # A product's previews need not even say where they lie.
@@ -27,7 +27,7 @@ def layers_in_files(paths: Any) -> list[Layer]:
     return [layer for layers in by_file for layer in layers]
 
 
-def _layers_of(path: str, chosen: str | None) -> list[Layer]:
+def _layers_of(path: str, chosen: str | None) -> list[BandTile]:
     """A file's bands, named by their descriptions, or else by the file's name or their numbers.
 
     A band that is `chosen` comes with any quality band of its file.
@@ -36,18 +36,18 @@ def _layers_of(path: str, chosen: str | None) -> list[Layer]:
     names = band_names(descriptions)
     if chosen is not None:
         others = file_bands(path).values() if rasters[0].name == path else ()
-        quality = [Layer(name, path, own) for name, own in others if name and is_quality(name)]
-        return [Layer(chosen if names == ["1"] else names[0], path, rasters[0]), *quality]
+        quality = [BandTile(name, path, own) for name, own in others if name and is_quality(name)]
+        return [BandTile(chosen if names == ["1"] else names[0], path, rasters[0]), *quality]
     named, scene = band_in_path(path)
     if len(names) == 1 and named:
         if names == ["1"] or is_quality(named):
-            return [Layer(named, scene, rasters[0])]
+            return [BandTile(named, scene, rasters[0])]
         if band_key(named) == band_key(names[0]):
-            return [Layer(names[0], scene, rasters[0])]
-    return [Layer(name, path, raster) for name, raster in zip(names, rasters, strict=True)]
+            return [BandTile(names[0], scene, rasters[0])]
+    return [BandTile(name, path, raster) for name, raster in zip(names, rasters, strict=True)]
 
 
-def _are_bands(nameless: Sequence[list[Layer]], by_file: Sequence[list[Layer]]) -> bool:
+def _are_bands(nameless: Sequence[list[BandTile]], by_file: Sequence[list[BandTile]]) -> bool:
     """Whether files of one nameless band each are different bands, rather than tiles of one."""
     if not nameless or any(len(layers) > 1 for layers in nameless):
         return False
@@ -58,11 +58,11 @@ def _are_bands(nameless: Sequence[list[Layer]], by_file: Sequence[list[Layer]]) 
     return are_files and all(is_same_ground(rasters[0], other) for other in rasters[1:])
 
 
-def _named_by_file(layers: list[Layer]) -> list[Layer]:
+def _named_by_file(layers: list[BandTile]) -> list[BandTile]:
     return [replace(layer, band=PurePath(layer.scene).stem) for layer in layers]
 
 
-def _check_alike(nameless: Sequence[list[Layer]], by_file: Sequence[list[Layer]]) -> None:
+def _check_alike(nameless: Sequence[list[BandTile]], by_file: Sequence[list[BandTile]]) -> None:
     """Refuse tiles whose bands cannot be matched: by name if all have names, or else in order."""
     named = [layers[0].raster for layers in by_file if layers not in nameless]
     for layers in nameless:

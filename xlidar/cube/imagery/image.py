@@ -8,8 +8,8 @@ import numpy as np
 import pyproj
 from dask.base import tokenize
 
-from xlidar.cube.imagery.lattice import Lattice, Tiled
-from xlidar.cube.imagery.layers import Layer, LayerReader
+from xlidar.cube.imagery.lattice import PixelLattice, Tiled
+from xlidar.cube.imagery.layers import BandTile, LayerReader
 from xlidar.cube.imagery.names import MULTIPLES, Label
 from xlidar.cube.imagery.squares import WHOLE
 from xlidar.geo.crs import transformer_if_needed
@@ -27,13 +27,13 @@ class Image:
     """Each band is averaged on its own pixels. Tiles on other pixels fill in the gaps."""
 
     columns: Sequence[Label]  # the bands, and the classes of any that holds them
-    lattices: Sequence[Lattice]
+    lattices: Sequence[PixelLattice]
     token: str
 
     @classmethod
     def of(
         cls,
-        layers: Sequence[Layer],
+        layers: Sequence[BandTile],
         columns: Sequence[Label],
         crs: pyproj.CRS | None,
         resolution: float,
@@ -41,12 +41,12 @@ class Image:
         """`crs` is that of the places at which it will be averaged."""
         lattices = []
         for anchor, members in _by_lattice(layers):
-            by_band: dict[Label, list[Layer]] = {}
+            by_band: dict[Label, list[BandTile]] = {}
             for layer in members:
                 by_band.setdefault(layer.label.key, []).append(layer)
             bands = [_tiled(anchor, tiles, columns) for tiles in by_band.values()]
             way = transformer_if_needed(crs, anchor.crs, _ADVICE)
-            lattices.append(Lattice(anchor, way, bands, resolution))
+            lattices.append(PixelLattice(anchor, way, bands, resolution))
         read = [[(each.token, each.codes) for each in layer.rasters] for layer in layers]
         bands_read = [str(layer.label) for layer in layers]
         token = tokenize(repr((read, bands_read, [*map(str, columns)], resolution, MULTIPLES)))
@@ -100,10 +100,10 @@ class Image:
         return windows
 
 
-def _by_lattice(layers: Sequence[Layer]) -> list[tuple[Raster, list[Layer]]]:
+def _by_lattice(layers: Sequence[BandTile]) -> list[tuple[Raster, list[BandTile]]]:
     """The layers in groups that share their pixels, each with its first raster."""
-    groups: list[tuple[Raster, list[Layer]]] = []
-    seen: dict[tuple, list[Layer]] = {}
+    groups: list[tuple[Raster, list[BandTile]]] = []
+    seen: dict[tuple, list[BandTile]] = {}
     for layer in layers:
         raster = layer.raster
         key = raster.transform, raster.crs and raster.crs.srs
@@ -116,7 +116,7 @@ def _by_lattice(layers: Sequence[Layer]) -> list[tuple[Raster, list[Layer]]]:
     return groups
 
 
-def _tiled(anchor: Raster, tiles: list[Layer], columns: Sequence[Label]) -> Tiled:
+def _tiled(anchor: Raster, tiles: list[BandTile], columns: Sequence[Label]) -> Tiled:
     corners = np.array([position_in(anchor, each.raster, 0, 0)[:, 0] for each in tiles]).round()
     boxes = np.hstack([corners, corners + [each.raster.shape for each in tiles]]).astype(np.int64)
     key = tiles[0].label.key

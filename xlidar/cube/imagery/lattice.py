@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyproj
 
-from xlidar.cube.imagery.layers import Layer, LayerReader
+from xlidar.cube.imagery.layers import BandTile, LayerReader
 from xlidar.cube.imagery.names import MULTIPLES
 from xlidar.cube.imagery.squares import add_means, summed_areas
 from xlidar.errors import Option
@@ -25,7 +25,7 @@ _WIDEST = 4_000  # pixels along a square
 class Tiled(NamedTuple):
     """One band's tiles on a lattice. Where they overlap, the first with data counts."""
 
-    layers: list[Layer]
+    layers: list[BandTile]
     boxes: np.ndarray  # (tile, 4): the first row and column of each, and then those past its last
     columns: list[int]  # of the result: one, or one for each class
     classes: tuple[int, ...] | None
@@ -75,7 +75,7 @@ class Squares(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Lattice:
+class PixelLattice:
     """Bands whose tiles all lie on the pixels of `anchor`, or would if that went on."""
 
     anchor: Raster

@@ -13,7 +13,7 @@ from xlidar.workers import warn_from_task
 
 
 @dataclass(frozen=True)
-class Layer:
+class BandTile:
     """One band of one tile, at one date."""
 
     band: str
@@ -21,7 +21,7 @@ class Layer:
     raster: Raster
     date: str = ""  # if its source has several
     stack: str = ""  # the array that it is a slice of, if that has a dimension of dates
-    quality: tuple["Layer", ...] = ()
+    quality: tuple["BandTile", ...] = ()
     fellows: tuple[Raster, ...] = ()  # other bands. Where they and this are all 0, there is no data
 
     @property
@@ -48,7 +48,7 @@ class LayerReader:
     handed: Mapping[str, Callable[..., np.ndarray]] = field(default_factory=dict)
     _clouds: dict[tuple, np.ndarray] = field(default_factory=dict)
 
-    def values(self, layer: Layer, window: Window) -> np.ndarray:
+    def values(self, layer: BandTile, window: Window) -> np.ndarray:
         """A window of a layer (row, column), with NaN for clouds and no data."""
         stored = self._stored(layer.raster, window)
         values, codes = layer.raster.decode(stored, np.float32)
@@ -70,7 +70,7 @@ class LayerReader:
         read = self.handed.get(raster.token, raster.read)
         return raster.hide(read(*window), window)
 
-    def _hidden(self, quality: Layer, band: Raster, window: Window) -> np.ndarray:
+    def _hidden(self, quality: BandTile, band: Raster, window: Window) -> np.ndarray:
         key = quality.raster.token, band.transform, repr(window)
         if key not in self._clouds:
             rows, columns = pixels_under(band, window, quality.raster)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xlidar.cube.imagery.layers import Layer
+from xlidar.cube.imagery.layers import BandTile
 from xlidar.cube.imagery.names import is_optical, is_quality, sees_through_clouds
 from xlidar.errors import InputError
 from xlidar.geo.rasters.band import Raster
@@ -17,18 +17,18 @@ _CODES = tuple(code for code in IN_RASTERS if code < -999)
 _OPTICAL_CODES = (-999, 32767, 65535)  # the last is a saturated pixel of Sentinel-2
 
 
-def masked(layers: Sequence[Layer]) -> list[Layer]:
+def masked(layers: Sequence[BandTile]) -> list[BandTile]:
     """The layers that show the ground, each with its scene's quality bands and its codes."""
-    scenes: dict[str, list[Layer]] = {}
+    scenes: dict[str, list[BandTile]] = {}
     for layer in layers:
         scenes.setdefault(layer.scene, []).append(layer)
     _join_lone_quality(scenes)
     return [each for members in scenes.values() for each in _masked_scene(members)]
 
 
-def finest(layers: Sequence[Layer]) -> list[Layer]:
+def finest(layers: Sequence[BandTile]) -> list[BandTile]:
     """Sentinel-2 has most bands at several resolutions. Keep the finest of each in each scene."""
-    kept: dict[tuple, Layer] = {}
+    kept: dict[tuple, BandTile] = {}
     for layer in layers:
         key = layer.scene, layer.label.key
         if key not in kept or _pixel_area(layer) < _pixel_area(kept[key]):
@@ -36,11 +36,11 @@ def finest(layers: Sequence[Layer]) -> list[Layer]:
     return [*kept.values()]
 
 
-def _pixel_area(layer: Layer) -> float:
+def _pixel_area(layer: BandTile) -> float:
     return abs(layer.raster.transform.determinant)
 
 
-def _join_lone_quality(scenes: dict[str, list[Layer]]) -> None:
+def _join_lone_quality(scenes: dict[str, list[BandTile]]) -> None:
     """Give a quality band whose file is named unlike its bands' to the scenes on its ground."""
     has_quality = {name: [is_quality(each.band) for each in own] for name, own in scenes.items()}
     lone = [name for name, marks in has_quality.items() if all(marks)]
@@ -62,7 +62,7 @@ def _join_lone_quality(scenes: dict[str, list[Layer]]) -> None:
             scenes[own] += quality
 
 
-def _masked_scene(members: Sequence[Layer]) -> list[Layer]:
+def _masked_scene(members: Sequence[BandTile]) -> list[BandTile]:
     quality = tuple(each for each in members if is_quality(each.band))
     bands = [each for each in members if not is_quality(each.band)]
     optical = [each for each in bands if _may_be_optical(each)]
@@ -84,7 +84,7 @@ def _masked_scene(members: Sequence[Layer]) -> list[Layer]:
     return result
 
 
-def _may_be_optical(layer: Layer) -> bool:
+def _may_be_optical(layer: BandTile) -> bool:
     return layer.raster.classes is None and (is_optical(layer.band) or layer.band.isdecimal())
 
 
@@ -93,13 +93,13 @@ def _holds_integers(raster: Raster) -> bool:
     return raster.dtype.kind in "iu" or raster.whole_numbers or raster.unpacked != (1, 0)
 
 
-def _fellows(layer: Layer, optical: Sequence[Layer]) -> tuple[Raster, ...]:
+def _fellows(layer: BandTile, optical: Sequence[BandTile]) -> tuple[Raster, ...]:
     """Other bands with the same pixels, from the two ends of the scene's list, if it has enough."""
     alike = [each.raster for each in optical if each is not layer and each.ground == layer.ground]
     return (alike[0], alike[-1]) if len(alike) >= _FELLOWS else ()
 
 
-def _check_aligned(band: Raster, quality: Sequence[Layer]) -> None:
+def _check_aligned(band: Raster, quality: Sequence[BandTile]) -> None:
     for raster in (each.raster for each in quality):
         rows, columns = position_in(raster, band, [0, 0, 1], [0, 1, 0])
         is_turned = not np.allclose([rows[1] - rows[0], columns[2] - columns[0]], 0, atol=1e-6)

@@ -13,7 +13,7 @@ import xarray as xr
 from xlidar.cube.imagery.arrays import check_count_of_bands, layers_in_array
 from xlidar.cube.imagery.classes import examined
 from xlidar.cube.imagery.files import layers_in_files
-from xlidar.cube.imagery.layers import Layer
+from xlidar.cube.imagery.layers import BandTile
 from xlidar.cube.imagery.masking import finest, masked
 from xlidar.cube.imagery.names import MULTIPLES, Label, is_ancillary, is_quality
 from xlidar.errors import InputError, warn
@@ -28,7 +28,7 @@ class Source(NamedTuple):
     """One source of imagery, opened."""
 
     title: str  # as a message calls it
-    layers: list[Layer]
+    layers: list[BandTile]
     used: dict[tuple, Window]  # by a layer's `ground`: the part that lies under the places, if any
     arrays: dict[str, da.Array]  # by a raster's token. The layers themselves hold no Dask graph
 
@@ -39,7 +39,7 @@ def open_source(given: Any, title: str, wanted: Wanted, *, is_one_date: bool) ->
     if all(is_quality(each.band) for each in layers):
         raise InputError(f"{title} has no bands but quality bands, which only mark the clouds.")
     layers = _in_a_crs(finest(layers), title, wanted.crs)
-    bands: dict[Label, list[Layer]] = {}
+    bands: dict[Label, list[BandTile]] = {}
     for layer in layers:
         bands.setdefault(layer.label.key, []).append(layer)
     check_count_of_bands(
@@ -48,7 +48,7 @@ def open_source(given: Any, title: str, wanted: Wanted, *, is_one_date: bool) ->
     rasters = {layer.ground: layer.raster for layer in layers}
     windows = {ground: wanted_window(raster, wanted) for ground, raster in rasters.items()}
     used = {ground: window for ground, window in windows.items() if window is not None}
-    by_key: dict[tuple[str, Label], Layer] = {}
+    by_key: dict[tuple[str, Label], BandTile] = {}
     with keeping_files_open():
         for key, tiles in bands.items():
             under = [each for each in tiles if each.ground in used]
@@ -81,7 +81,7 @@ def shared_columns(sources: Sequence[Source]) -> list[Label]:
     return columns
 
 
-def _layers(given: Any, title: str, count_dates: bool) -> list[Layer]:
+def _layers(given: Any, title: str, count_dates: bool) -> list[BandTile]:
     if isinstance(given, xr.DataArray | xr.Dataset):
         return layers_in_array(given, "the array", count_dates=count_dates)
     is_numbers = isinstance(given, np.ndarray) and given.dtype.kind not in "OUT"
@@ -99,7 +99,7 @@ def _layers(given: Any, title: str, count_dates: bool) -> list[Layer]:
     return layers
 
 
-def _in_a_crs(layers: Sequence[Layer], title: str, crs: pyproj.CRS | None) -> list[Layer]:
+def _in_a_crs(layers: Sequence[BandTile], title: str, crs: pyproj.CRS | None) -> list[BandTile]:
     """Layers without a CRS take that of the others, or else that of the places."""
     rasters: list[Raster] = with_crs([each.raster for each in layers])
     if rasters[0].crs is None and crs is not None:

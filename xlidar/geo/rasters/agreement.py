@@ -11,7 +11,7 @@ from xlidar.errors import Message
 from xlidar.geo.crs import FEET_IN_A_METRE
 from xlidar.geo.rasters.band import Raster, Window
 from xlidar.geo.rasters.files import keeping_files_open
-from xlidar.geo.rasters.mosaic import Layout, box_in, position_in
+from xlidar.geo.rasters.mosaic import MosaicLayout, box_in, position_in
 from xlidar.geo.rasters.samples import SampleSize, pooled, spread_windows
 
 _MOST_NEIGHBOURS = 8  # that one tile is compared with
@@ -100,7 +100,7 @@ def check_agreement(
     if len(_AGREED) > _MOST_REMEMBERED:
         _AGREED.clear()
     with keeping_files_open():
-        for i, j, overlaps in _neighbours(Layout.of(tiles).boxes):
+        for i, j, overlaps in _neighbours(MosaicLayout.of(tiles).boxes):
             if (key := f"{hashes[i]} {hashes[j]} {tolerance:.1g}") in _AGREED:
                 continue
             is_compared = overlaps and _check_overlap(

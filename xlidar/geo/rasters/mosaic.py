@@ -47,7 +47,7 @@ def is_same_ground(first: Raster, second: Raster) -> bool:
 
 
 @dataclass(frozen=True)
-class Layout:
+class MosaicLayout:
     """A lattice of pixels over all the tiles, which is that of the finest, and each one's box."""
 
     frame: Raster
@@ -88,7 +88,7 @@ def mosaic(frame: Raster, tiles: Sequence[Raster]) -> Raster:
         is_alike = [is_on_lattice(others[0], tile) for tile in others]
         group = [tile for tile, alike in zip(others, is_alike, strict=True) if alike]
         others = [tile for tile, alike in zip(others, is_alike, strict=True) if not alike]
-        joined = mosaic(Layout.of(group).frame, group) if len(group) > 1 else group[0]
+        joined = mosaic(MosaicLayout.of(group).frame, group) if len(group) > 1 else group[0]
         parts += [_Part(joined, box_in(frame, tile), tile.name, is_copied=False) for tile in group]
     order = {tile.name: number for number, tile in enumerate(tiles)}
     parts.sort(key=lambda part: order[part.name or part.raster.name])

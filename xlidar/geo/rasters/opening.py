@@ -25,8 +25,8 @@ from xlidar.geo.rasters.codes import (
     may_be_codes,
 )
 from xlidar.geo.rasters.files import from_file, raster_files
-from xlidar.geo.rasters.mosaic import Layout, mosaic, way_between
-from xlidar.geo.rasters.samples import Sample, SampleSize, pooled, take_sample
+from xlidar.geo.rasters.mosaic import MosaicLayout, mosaic, way_between
+from xlidar.geo.rasters.samples import RasterSample, SampleSize, pooled, take_sample
 from xlidar.sentinels import IN_RASTERS, as_typed
 
 _MARGIN = 2  # pixels around a place, whose tiles it may need
@@ -94,7 +94,7 @@ def join(
         return examine(name, tiles, [sample], missing)[0]
     token = tokenize([tile.token for tile in tiles])
     tiles = _in_one_unit(with_crs(tiles))
-    layout = Layout.of(tiles)
+    layout = MosaicLayout.of(tiles)
     used = [tiles[number] for number in _used(layout, wanted)] or tiles[:1]
     samples = [take_sample(tile, SampleSize.for_each_of(bands * len(used))) for tile in used]
     label = f"The raster for {name!r}"
@@ -103,7 +103,7 @@ def join(
     if missing is not None:
         zero = missing._replace(value=[*missing.value, 0])
         if_padded = Message("If zeros only pad one of them, pass ", zero, ".")
-    check_any_quantity(used, [*map(Sample.values, samples, used)], if_padded)
+    check_any_quantity(used, [*map(RasterSample.values, samples, used)], if_padded)
     return replace(
         mosaic(replace(layout.frame, name=label), used),
         units=used[0].units,
@@ -115,13 +115,15 @@ def join(
 
 
 def examine(
-    name: str, tiles: Sequence[Raster], samples: Sequence[Sample], missing: Option | None
+    name: str, tiles: Sequence[Raster], samples: Sequence[RasterSample], missing: Option | None
 ) -> list[Raster]:
     """The tiles with what their samples show, of codes and of classes. Doubts are refused."""
     tiles = with_codes(tiles, samples)
     for tile, sample in zip(tiles, samples, strict=True):
         check_scale(tile, sample)
-    windows = [each for pair in zip(samples, tiles, strict=True) for each in Sample.values(*pair)]
+    windows = [
+        each for pair in zip(samples, tiles, strict=True) for each in RasterSample.values(*pair)
+    ]
     stated = next((tile for tile in tiles if tile.classes is not None or tile.has_legend), tiles[0])
     found = with_classes(stated, name, windows)
     if found.classes is None:
@@ -146,7 +148,7 @@ def _never_interpolated(tile: Raster) -> Raster:
     return tile if tile.lazy is not None else tile.with_token(tile.token)
 
 
-def with_codes(tiles: Sequence[Raster], samples: Sequence[Sample]) -> list[Raster]:
+def with_codes(tiles: Sequence[Raster], samples: Sequence[RasterSample]) -> list[Raster]:
     """The tiles with the values that can only mean no data. Those stored alike share them."""
     result = list(tiles)
     for numbers in _stored_alike(tiles):
@@ -166,7 +168,7 @@ def with_codes(tiles: Sequence[Raster], samples: Sequence[Sample]) -> list[Raste
     return result
 
 
-def check_scale(tile: Raster, sample: Sample) -> None:
+def check_scale(tile: Raster, sample: RasterSample) -> None:
     """Refuse fractions that still state a scale. xarray keeps attributes through arithmetic."""
     is_packed = tile.scale != 1 and not np.isclose(tile.scale * FEET_IN_A_METRE, 1, rtol=1e-4)
     if not is_packed or tile.dtype.kind != "f":
@@ -203,7 +205,7 @@ def _holds_numbers(given: Any) -> bool:
 
 
 def _check_codes(
-    tiles: Sequence[Raster], samples: Sequence[Sample], missing: Option | None
+    tiles: Sequence[Raster], samples: Sequence[RasterSample], missing: Option | None
 ) -> None:
     for numbers in _stored_alike(tiles):
         has_nodata = tiles[numbers[0]].has_nodata
@@ -233,7 +235,10 @@ def _stored_alike(tiles: Sequence[Raster]) -> list[list[int]]:
 
 
 def _histogram(
-    tiles: Sequence[Raster], samples: Sequence[Sample], numbers: list[int], as_packed: bool = False
+    tiles: Sequence[Raster],
+    samples: Sequence[RasterSample],
+    numbers: list[int],
+    as_packed: bool = False,
 ) -> Histogram:
     """Of the stored values in some tiles, without their nodata and the codes known so far."""
     windows: list[np.ndarray] = []
@@ -301,7 +306,7 @@ def wanted_window(tile: Raster, wanted: Wanted) -> Window | None:
     return (rows, columns) if low[0] < high[0] and low[1] < high[1] else None
 
 
-def _used(layout: Layout, wanted: Wanted | None) -> np.ndarray:
+def _used(layout: MosaicLayout, wanted: Wanted | None) -> np.ndarray:
     """The numbers of the tiles that are wanted."""
     if wanted is None:
         return np.arange(len(layout.boxes))

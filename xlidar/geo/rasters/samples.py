@@ -36,7 +36,7 @@ class SampleSize(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sample:
+class RasterSample:
     """Windows of a raster, and the values that are stored in each."""
 
     windows: list[Window]
@@ -63,7 +63,7 @@ def spread_windows(part: Window, effort: SampleSize, block: tuple[int, int]) -> 
 
 def take_sample(
     raster: Raster, effort: SampleSize, part: Window | None = None, *, keep: bool = True
-) -> Sample:
+) -> RasterSample:
     """A sample of a raster or of a part. Those of many tiles are kept, since they are costly."""
     windows = spread_windows(part or raster.whole, effort, raster.block)
     key = raster.token, repr(windows)
@@ -82,10 +82,10 @@ def take_sample(
     return sample
 
 
-def sample_of(raster: Raster, windows: list[Window], stored: Sequence[np.ndarray]) -> Sample:
+def sample_of(raster: Raster, windows: list[Window], stored: Sequence[np.ndarray]) -> RasterSample:
     """A sample from windows that have been read."""
     with keeping_files_open():
-        return Sample(windows, [*map(raster.hide, stored, windows)])
+        return RasterSample(windows, [*map(raster.hide, stored, windows)])
 
 
 def pooled(windows: Sequence[np.ndarray]) -> np.ndarray:
@@ -123,14 +123,14 @@ class _KeptSamples:
     """The latest samples, up to a number of pixels. The command opens its tiles several times."""
 
     def __init__(self) -> None:
-        self._samples: dict[tuple[str, str], Sample] = {}
+        self._samples: dict[tuple[str, str], RasterSample] = {}
         self._pixels = 0
         self._lock = threading.Lock()
 
-    def get(self, key: tuple[str, str]) -> Sample | None:
+    def get(self, key: tuple[str, str]) -> RasterSample | None:
         return self._samples.get(key)
 
-    def add(self, key: tuple[str, str], sample: Sample) -> None:
+    def add(self, key: tuple[str, str], sample: RasterSample) -> None:
         with self._lock:
             if self._samples.setdefault(key, sample) is sample:
                 self._pixels += sum(each.size for each in sample.stored)

@@ -19,7 +19,7 @@ FIELDS = ("X", "Y", "Z", "intensity")
 Spans = Sequence[range]  # of the points of a file, one for each batch
 
 
-class Layout(NamedTuple):
+class PointLayout(NamedTuple):
     """How a file's points are stored, and what reads them."""
 
     path: Path
@@ -48,7 +48,7 @@ class Layout(NamedTuple):
                 yield records
 
 
-def layout_of(path: Path) -> Layout:
+def layout_of(path: Path) -> PointLayout:
     """It is remembered until the file changes."""
     with _refusing(path):
         status = path.stat()
@@ -56,10 +56,10 @@ def layout_of(path: Path) -> Layout:
 
 
 @lru_cache(maxsize=REMEMBERED_FILES)
-def _find_layout(path: Path, *_: int) -> Layout:
+def _find_layout(path: Path, *_: int) -> PointLayout:
     with open_las(path) as reader:
         header = reader.header
-        return Layout(
+        return PointLayout(
             path,
             header.point_format.id,
             "gps_time" in header.point_format.dimension_names,

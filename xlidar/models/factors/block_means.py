@@ -2,7 +2,7 @@
 
 Sites are split in two, again and again. For any place, a cut through that tree covers all the
 sites with a few dozen blocks, which grow with their distance. A block counts as one value at its
-centre, with a `blur` (see `kriging.Items`) and with a nugget that makes its variance right.
+centre, with a `blur` (see `kriging.KrigingPoints`) and with a nugget that makes its variance right.
 """
 
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array
 
 from xlidar.kernels.compiler import kernel
-from xlidar.models.factors.kriging import Items, campaigns, paired_covariance
+from xlidar.models.factors.kriging import KrigingPoints, campaigns, paired_covariance
 from xlidar.models.neighbours import ABSENT
 
 # A block is split first if its radius is large beside this power of its distance. Above one, it
@@ -23,7 +23,7 @@ class BlockTree:
     """Its nodes are the sites, and then the blocks. A block comes after the two that it holds."""
 
     def __init__(self, points: np.ndarray, weights: np.ndarray) -> None:
-        """`points` are as in `Items`. A block's mean weights its sites by `weights` (site,)."""
+        """`points` are as in `KrigingPoints`. A block's mean weights its sites by `weights` (site,)."""
         campaign = campaigns(points[:, 2])
         self.campaigns = 1 + int(campaign.max())
         apart = 4 * (1 + np.ptp(points[:, :2], axis=0).max())  # so that campaigns are split first
@@ -52,9 +52,9 @@ class BlockTree:
             total = total + step
         return total
 
-    def items(self, tables: np.ndarray, sites: Items) -> Items:
+    def items(self, tables: np.ndarray, sites: KrigingPoints) -> KrigingPoints:
         """Every node, from the sites with their loads and nuggets, for processes with `tables`."""
-        nodes = Items(self.points, self.means(sites.loads), np.zeros(len(self.points)))
+        nodes = KrigingPoints(self.points, self.means(sites.loads), np.zeros(len(self.points)))
         without_nugget = paired_covariance(tables, nodes, nodes)
         first, second = (nodes.at(half) for half in self.halves.T)
         cross = 2 * self.shares.prod(axis=1) * paired_covariance(tables, first, second)

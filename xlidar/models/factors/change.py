@@ -33,7 +33,7 @@ def _lattice(strides: tuple[int, int]) -> np.ndarray:
     return np.linalg.solve(np.linalg.cholesky(np.cov(points, bias=True)), points)
 
 
-class Pairs(NamedTuple):
+class DatePairs(NamedTuple):
     """The equations' outcomes at two dates."""
 
     mean: np.ndarray  # (equation, date, place)
@@ -62,7 +62,7 @@ class ChangePredictor:
             self.layers, system.slices, system.by_response(*pairs[:3]), strict=True
         ):
             if isinstance(response, Amount):
-                of_response = Pairs(*(each[own] for each in pairs))
+                of_response = DatePairs(*(each[own] for each in pairs))
                 drawn = paired_outcomes(of_response, response.likelihood.response_at)
                 ((before, after),) = response.values(drawn)
                 change = after - before
@@ -79,7 +79,7 @@ class ChangePredictor:
         return found
 
 
-def paired_outcomes(pairs: Pairs, amount_at: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def paired_outcomes(pairs: DatePairs, amount_at: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """Even points of the pairs' distributions: (equation, date, place, point).
 
     The last equation is the amount's, which `amount_at` takes back. The lattice's finer axis is
@@ -97,7 +97,7 @@ def paired_outcomes(pairs: Pairs, amount_at: Callable[[np.ndarray], np.ndarray])
     return np.array(drawn[::-1])
 
 
-def joint_normals(system: System, dates: tuple[Places, Places]) -> Pairs:
+def joint_normals(system: System, dates: tuple[Places, Places]) -> DatePairs:
     """The covariance between the dates is the sum of those of the parts of `Linear`."""
     shape = len(system.krigings), 2, len(dates[0])
     mean, variance, kriged, of_residual, of_surface = np.empty((5, *shape))
@@ -123,4 +123,4 @@ def joint_normals(system: System, dates: tuple[Places, Places]) -> Pairs:
         for at, surface in enumerate(system.surfaces):
             correlation = surface.error_correlation((dates[0][both], dates[1][both]))
             covariance[at, both] += of_surface[at].prod(axis=0)[both] * correlation
-    return Pairs(mean, variance, kriged, covariance / np.sqrt(variance.prod(axis=1)))
+    return DatePairs(mean, variance, kriged, covariance / np.sqrt(variance.prod(axis=1)))

@@ -15,7 +15,7 @@ import numpy as np
 from xlidar.inference.mode import find_mode
 from xlidar.models.contract import Draws, Parameter, count_draws
 from xlidar.models.distributions import Distribution
-from xlidar.models.factors.between.surface import Bridge
+from xlidar.models.factors.between.surface import EquationSurface
 from xlidar.models.factors.columns import (
     FEATURE_SCALE,
     Columns,
@@ -31,7 +31,7 @@ from xlidar.models.factors.likelihoods import Likelihood
 from xlidar.models.factors.offsets import Offsets
 from xlidar.models.factors.plot_set import IndexVariation, KrigedFeatureError, PlotSet
 from xlidar.models.factors.plot_size import NoiseBySize, SizeLaw
-from xlidar.models.factors.posterior import Point, Posterior, Prior
+from xlidar.models.factors.posterior import ParameterValues, Posterior, Prior
 from xlidar.models.factors.scatter import Scatter
 from xlidar.models.factors.solver import Solution, Solver
 from xlidar.models.factors.terms import (
@@ -79,9 +79,9 @@ class EquationDraws(NamedTuple):
     def mean_values(self) -> dict[str, float]:
         return {name: float(each.mean()) for name, each in self.values.items()}
 
-    def points(self) -> list[Point]:
+    def points(self) -> list[ParameterValues]:
         return [
-            Point({name: each[draw] for name, each in self.values.items()}, scales)
+            ParameterValues({name: each[draw] for name, each in self.values.items()}, scales)
             for draw, scales in enumerate(self.scales)
         ]
 
@@ -110,7 +110,9 @@ class Equation:
     variation: IndexVariation
     scatter: Scatter
     size_law: SizeLaw
-    bridge: Bridge | None = None  # to the places between the LiDAR, if there are enough profiles
+    bridge: EquationSurface | None = (
+        None  # to the places between the LiDAR, if there are enough profiles
+    )
     borrowing: Borrowing | None = None  # only while it is being fitted
 
     @classmethod
@@ -280,7 +282,7 @@ class Equation:
     def _with(self, likelihood: Likelihood) -> Self:
         return self if likelihood is self.likelihood else replace(self, likelihood=likelihood)
 
-    def _with_size_law(self, point: Point) -> Self:
+    def _with_size_law(self, point: ParameterValues) -> Self:
         plots = self.plots.places
         mean, variance = self.solver.leave_out(*point)
         noise = self.by_size(plots) * total_nugget(self.residual_terms, point.values)
@@ -288,7 +290,7 @@ class Equation:
         known = np.maximum(variance - noise, 0.0)
         return replace(self, size_law=self.size_law.learn(plots.area, errors, known))
 
-    def _with_scatter(self, point: Point, solution: Solution) -> Self:
+    def _with_scatter(self, point: ParameterValues, solution: Solution) -> Self:
         if not self.likelihood.HAS_SCATTER:
             return self
         theta = solution.mean[: self.columns.where(FeatureTrendError).start]

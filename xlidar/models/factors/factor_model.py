@@ -23,7 +23,7 @@ from xlidar.models.contract import (
 from xlidar.models.distributions import Distribution
 from xlidar.models.factors import leaving_out, storage
 from xlidar.models.factors.between.learning import learn_bridges
-from xlidar.models.factors.between.surface import Bridge
+from xlidar.models.factors.between.surface import EquationSurface
 from xlidar.models.factors.change import ChangePredictor
 from xlidar.models.factors.equation import Equation, EquationDraws
 from xlidar.models.factors.field import FactorField
@@ -150,7 +150,7 @@ class FactorModel(Model):
         ]
         return replace(self, responses=tuple(responses))
 
-    def _with_bridges(self, bridges: Sequence[Bridge] | None) -> Self:
+    def _with_bridges(self, bridges: Sequence[EquationSurface] | None) -> Self:
         each = zip_longest(self.equations, bridges or ())
         return self._with_equations([replace(equation, bridge=own) for equation, own in each])
 
@@ -431,7 +431,7 @@ def _describe_features(field: FactorField) -> dict[str, str]:
     }
 
 
-def _describe_bridge(bridge: Bridge | None) -> dict[str, str]:
+def _describe_bridge(bridge: EquationSurface | None) -> dict[str, str]:
     text = "kriged features"
     if bridge is not None:
         text = f"a surface learned from {bridge.surface.profiles:,} profiles"

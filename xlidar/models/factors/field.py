@@ -12,7 +12,7 @@ from xlidar.models.factors.covariates import CovariateBasis
 from xlidar.models.factors.factor_offsets import FactorOffsets
 from xlidar.models.factors.features import GROUPS, Features
 from xlidar.models.factors.geometry import Geometry
-from xlidar.models.factors.kriging import CoarseToFine, Items, Process, krige
+from xlidar.models.factors.kriging import CoarseToFine, KrigingPoints, TabulatedCovariance, krige
 from xlidar.models.factors.spatial_factors import Factors
 from xlidar.models.factors.spectra import Spectrum, given_components
 from xlidar.models.neighbours import ABSENT
@@ -53,7 +53,7 @@ class FactorField(Geometry):
         self.search = CoarseToFine(self.points, tree=self.tree)
         self._same_place = 1 + _SAME_PLACE * self.median_gap
         each = map(factors.sum, np.eye(len(factors)), factors.nugget)
-        self._processes = [Process.of([own], {}, self.lattice) for own in each]
+        self._processes = [TabulatedCovariance.of([own], {}, self.lattice) for own in each]
         self._residuals = np.empty((len(factors), len(self.rows)))  # NaN where a signal is missing
         for start in range(0, len(self.rows), _BATCH):
             some = sites[self.rows[start : start + _BATCH]]
@@ -189,8 +189,8 @@ class FactorField(Geometry):
         for j, (table, nugget) in enumerate(self._processes):
             residuals = self._residuals[j, members]
             present = (members != ABSENT) & ~np.isnan(residuals)
-            known = Items(known_points, present[..., None], np.full(members.shape, nugget))
-            targets = Items(points, ones, np.array(nugget))
+            known = KrigingPoints(known_points, present[..., None], np.full(members.shape, nugget))
+            targets = KrigingPoints(points, ones, np.array(nugget))
             kriged, variance[j] = krige(table[None], known, cells, targets, residuals[..., None])
             mean[j] += kriged[:, 0]
         return mean.T, variance.T

@@ -32,7 +32,7 @@ _NO_VALUES = np.empty((0, 0, 0))
 _TABULATED = 64  # posterior draws that a covariance is averaged over
 
 
-class Process(NamedTuple):
+class TabulatedCovariance(NamedTuple):
     """Some terms, as kriging takes them: averaged over their draws, and tabulated."""
 
     table: np.ndarray  # by distance, and last the `ageing`
@@ -78,7 +78,7 @@ def mean_covariance(
     return total
 
 
-class Items(NamedTuple):
+class KrigingPoints(NamedTuple):
     """Values to predict, or to condition on.
 
     A point is x and y in steps of the lattice, the time in years, and a blur. The blur of a mean of
@@ -89,11 +89,11 @@ class Items(NamedTuple):
     loads: np.ndarray  # (..., process)
     nugget: np.ndarray  # (...)
 
-    def at(self, members: np.ndarray) -> "Items":
+    def at(self, members: np.ndarray) -> "KrigingPoints":
         """Those listed. One that is ABSENT loads on nothing."""
         points, loads, nugget = (each.take(members, axis=0) for each in self)
         loads[members == ABSENT] = 0
-        return Items(points, loads, nugget)
+        return KrigingPoints(points, loads, nugget)
 
 
 class Weights(NamedTuple):
@@ -113,9 +113,9 @@ class Weights(NamedTuple):
         return total
 
 
-def side_by_side(*parts: Items) -> Items:
+def side_by_side(*parts: KrigingPoints) -> KrigingPoints:
     """Join lists of neighbours, cell by cell."""
-    return Items(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
+    return KrigingPoints(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
 
 
 def find_cells(xy: np.ndarray, trees: Sequence[KDTree]) -> tuple[np.ndarray, np.ndarray]:
@@ -199,14 +199,14 @@ def distinct(*members: np.ndarray) -> np.ndarray:
 
 def krige(
     tables: np.ndarray,
-    known: Items,
+    known: KrigingPoints,
     cells: np.ndarray,
-    targets: Items,
+    targets: KrigingPoints,
     values: np.ndarray = _NO_VALUES,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The weights (target, member) of each target's cell's `known` items, and the variance left.
 
-    `tables` (process, distance) are from `Process`, and `known` lies over (cell, member). Given the
+    `tables` (process, distance) are from `TabulatedCovariance`, and `known` lies over (cell, member). Given the
     items' `values` (cell, member, column), it finds their weighted sums (target, column) instead,
     in half the time.
     """
@@ -221,7 +221,11 @@ def krige(
 
 
 def error_correlation(
-    tables: np.ndarray, known: Items, cells: np.ndarray, first: Items, second: Items
+    tables: np.ndarray,
+    known: KrigingPoints,
+    cells: np.ndarray,
+    first: KrigingPoints,
+    second: KrigingPoints,
 ) -> np.ndarray:
     """Of the errors at pairs of targets that are kriged from the same items, without nuggets.
 
@@ -232,13 +236,15 @@ def error_correlation(
     other_variance = krige(tables, known, cells, second)[1]
     explained = np.zeros(len(cells))
     for member, weight in enumerate(weights.T):
-        items = Items(*(each[:, member] for each in known)).at(cells)
+        items = KrigingPoints(*(each[:, member] for each in known)).at(cells)
         explained += weight * paired_covariance(tables, items, second)
     covariance = paired_covariance(tables, first, second) - explained
     return np.clip(covariance / np.sqrt(variance * other_variance + 1e-300), -1.0, 1.0)
 
 
-def paired_covariance(tables: np.ndarray, first: Items, second: Items) -> np.ndarray:
+def paired_covariance(
+    tables: np.ndarray, first: KrigingPoints, second: KrigingPoints
+) -> np.ndarray:
     """Between each item and its pair, without nuggets: (item,)."""
     across, up, years, _ = (first.points - second.points).T
     squares = across**2 + up**2 + first.points[:, 3] + second.points[:, 3]

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from xlidar.models.factors.between.surface import Bridge, Surface, trend_at_sites
+from xlidar.models.factors.between.surface import EquationSurface, Surface, trend_at_sites
 from xlidar.models.factors.between.trend import Trend
 from xlidar.models.factors.equation import Equation, EquationDraws
 from xlidar.models.factors.field import FactorField
@@ -98,17 +98,21 @@ class _TrendWithoutFold(Trend):
 class FoldedBridge:
     """A bridge, and its trend learned again without each of some other folds."""
 
-    bridge: Bridge
+    bridge: EquationSurface
     trend: Trend
     fold: np.ndarray  # (site,)
 
     @classmethod
-    def learn(cls, bridge: Bridge, rows: np.ndarray, values: np.ndarray, fold: np.ndarray) -> Self:
+    def learn(
+        cls, bridge: EquationSurface, rows: np.ndarray, values: np.ndarray, fold: np.ndarray
+    ) -> Self:
         """From the `values` at those `rows` of the sites, and every site's `fold`."""
         sites: Places = bridge.surface.field.sites
         return cls(bridge, Trend.learn(sites.design[rows, 1:], values, fold[rows]), fold)
 
-    def without(self, number: int, field: Geometry, kept: np.ndarray, values: np.ndarray) -> Bridge:
+    def without(
+        self, number: int, field: Geometry, kept: np.ndarray, values: np.ndarray
+    ) -> EquationSurface:
         """The bridge on a `field` of the `kept` rows, none of which is in that fold.
 
         `values` (kept row,) are what it carries.

@@ -14,7 +14,7 @@ from scipy.special import log_ndtr, ndtr, ndtri
 
 from xlidar.inference.mode import find_mode
 from xlidar.models.factors.columns import Standardisation
-from xlidar.models.factors.posterior import Point, Posterior
+from xlidar.models.factors.posterior import ParameterValues, Posterior
 from xlidar.models.factors.solver import Solver
 from xlidar.models.factors.terms import (
     ITSELF,
@@ -115,7 +115,7 @@ class Likelihood(ABC):
         without = np.maximum(variance - added, 1e-3 * variance)
         return self.shift_to(self.expected(mean, without), mean, variance)
 
-    def matched(self, posterior: Posterior, point: Point) -> Self:
+    def matched(self, posterior: Posterior, point: ParameterValues) -> Self:
         """With its observations brought up to date, for these parameters."""
         return self
 
@@ -266,7 +266,7 @@ class Probit(Likelihood):
     def noise(self, sd: float) -> TermParameter:
         return TermParameter("tau2_y", median=1.0, log_sd=0.0, units=VARIANCE)
 
-    def matched(self, posterior: Posterior, point: Point) -> Self:
+    def matched(self, posterior: Posterior, point: ParameterValues) -> Self:
         """Match each stand-in to what its plot's answer adds to all the other plots.
 
         Given those, the outcome is N(m, s^2), and the answer has the probability Z = Phi(+-m / s).

@@ -18,7 +18,13 @@ from scipy.spatial import KDTree
 from xlidar.models.factors.columns import Inputs
 from xlidar.models.factors.features import principal_root
 from xlidar.models.factors.field import FactorField
-from xlidar.models.factors.kriging import Items, Process, distinct, find_cells, krige
+from xlidar.models.factors.kriging import (
+    KrigingPoints,
+    TabulatedCovariance,
+    distinct,
+    find_cells,
+    krige,
+)
 from xlidar.models.factors.solver import Graph, in_lanes
 from xlidar.models.factors.terms import FixedExponentials, Lags, SiteTerm, TermParameter, Values
 from xlidar.models.neighbours import ABSENT
@@ -169,11 +175,11 @@ class PlotSet:
         self, points: np.ndarray, cells: np.ndarray, profiles: np.ndarray, variation: IndexVariation
     ) -> np.ndarray:
         """What kriging from those profiles leaves of it, at places with no signal at all."""
-        process = Process.of([variation.process(self.field)], {}, self.field.lattice)
+        process = TabulatedCovariance.of([variation.process(self.field)], {}, self.field.lattice)
         is_present = (profiles != ABSENT)[..., None]
         nuggets = np.full(profiles.shape, process.nugget)
-        known = Items(self.field.points[profiles], is_present, nuggets)
-        targets = Items(points, np.ones((len(points), 1)), np.array(process.nugget))
+        known = KrigingPoints(self.field.points[profiles], is_present, nuggets)
+        targets = KrigingPoints(points, np.ones((len(points), 1)), np.array(process.nugget))
         return krige(process.table[None], known, cells, targets)[1]
 
     def trend_at(self, profiles: np.ndarray, variation: IndexVariation) -> np.ndarray:

@@ -25,7 +25,7 @@ class ScalePrior(NamedTuple):
         return cls(scales, np.zeros((len(scales), 0)))
 
 
-class Point(NamedTuple):
+class ParameterValues(NamedTuple):
     """One value of all that a solver takes."""
 
     values: dict[str, float]  # of the terms' parameters
@@ -62,7 +62,7 @@ class Prior:
     def __len__(self) -> int:
         return self.loadings.shape[1]
 
-    def __call__(self, x: np.ndarray) -> tuple[Point, np.ndarray, float, np.ndarray]:
+    def __call__(self, x: np.ndarray) -> tuple[ParameterValues, np.ndarray, float, np.ndarray]:
         """The point; its logarithms' slopes on `loadings` x; and x's log density and gradient."""
         above_floor = self.medians * np.exp(self.loadings @ x)
         values = above_floor + self.floors
@@ -78,7 +78,7 @@ class Prior:
             score[at] = mapped.score
             density += mapped.log_density + 0.5 * x[at] ** 2
         count = len(self.names)
-        point = Point(dict(zip(self.names, values, strict=False)), values[count:])
+        point = ParameterValues(dict(zip(self.names, values, strict=False)), values[count:])
         return point, stretch, density, score
 
 
@@ -99,7 +99,7 @@ class Posterior:
                 return float(solution.log_likelihood + density), gradient
         return -np.inf, np.zeros(len(x))
 
-    def solve(self, x: np.ndarray) -> tuple[Point, Solution]:
+    def solve(self, x: np.ndarray) -> tuple[ParameterValues, Solution]:
         """The point at these coordinates, and the coefficients' posterior there."""
         point = self.prior(x)[0]
         return point, self.solver.solve(*point)

@@ -20,8 +20,8 @@ from xlidar.models.factors.block_means import BlockTree
 from xlidar.models.factors.columns import Covariates, FeatureTrendError
 from xlidar.models.factors.equation import Equation, EquationDraws
 from xlidar.models.factors.kriging import (
-    Items,
-    Process,
+    KrigingPoints,
+    TabulatedCovariance,
     Weights,
     add_weighted,
     distinct,
@@ -63,8 +63,12 @@ class ResidualKriging:
         self.draws = draws
         self._nearest_plots = nearest_plots
         field = equation.field
-        self.u = Process.of([equation.feature_error], draws.values, field.lattice, field.span)
-        self.v = Process.of(equation.residual_terms, draws.values, field.lattice, field.span)
+        self.u = TabulatedCovariance.of(
+            [equation.feature_error], draws.values, field.lattice, field.span
+        )
+        self.v = TabulatedCovariance.of(
+            equation.residual_terms, draws.values, field.lattice, field.span
+        )
         self.tables = np.array([self.u.table, self.v.table])
         self.variance_with_lidar = float(
             np.mean(total_covariance(equation.residual_terms, draws.values, ITSELF))
@@ -85,7 +89,7 @@ class ResidualKriging:
         noise = self.v.nugget * by_size + kept * np.maximum(by_size - 1, 0.0)
         nugget = errors + gap_variance + noise + self.u.nugget * inputs.load**2
         nugget += self._offsets.unshared_variance(sites, inputs.kriged_load)
-        plots = Items(equation.plots.points, both_loads(inputs.load), nugget)
+        plots = KrigingPoints(equation.plots.points, both_loads(inputs.load), nugget)
         self._tree = BlockTree(plots.points, 1 / nugget)
         self._nodes = self._tree.items(self.tables, plots)
         self._table = self._tree.means(table - design @ self._offsets.means)
@@ -260,7 +264,7 @@ class ResidualKriging:
         its weights on the plots' nodes. The estimate is added to any given `rows`, in place.
         """
         nodes, profiles, known = self._neighbours(located.centres, located.profiles)
-        targets = Items(located.points, both_loads(on_u), np.zeros(1))
+        targets = KrigingPoints(located.points, both_loads(on_u), np.zeros(1))
         weights, variance = krige(self.tables, known, located.cells, targets)
         of_nodes, of_profiles = map(np.ascontiguousarray, np.hsplit(weights, [nodes.shape[1]]))
         if rows is None:
@@ -278,7 +282,9 @@ class ResidualKriging:
         """Of the kriging errors at the same places on two dates, with these loads: (place,)."""
         field = self.equation.field
         each = zip(dates, on_u, strict=True)
-        targets = [Items(field.locate(own), both_loads(load), 0 * load) for own, load in each]
+        targets = [
+            KrigingPoints(field.locate(own), both_loads(load), 0 * load) for own, load in each
+        ]
         is_kriged = (on_u[0] > 0) | (on_u[1] > 0)
         found = np.empty(len(is_kriged))
         for with_profiles in np.unique(is_kriged):
@@ -308,7 +314,7 @@ class ResidualKriging:
         rows: np.ndarray,
         rings: np.ndarray,
         reach: np.ndarray,
-    ) -> Items:
+    ) -> KrigingPoints:
         """The plots and profiles within `reach` of some `rows` of a path of joint draws."""
         field = self.equation.field
         xy = points[rows, :2]
@@ -334,7 +340,7 @@ class ResidualKriging:
 
     def _neighbours(
         self, xy: np.ndarray, profiles: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, Items]:
+    ) -> tuple[np.ndarray, np.ndarray, KrigingPoints]:
         """The plots' nodes; the given profiles with those nodes' partners; and all as items."""
         if self._nearest_plots is None:
             nodes = self._tree.around(xy, self._blocks)
@@ -342,12 +348,14 @@ class ResidualKriging:
             nodes = nearest(self.equation.plots.tree, xy, self._nearest_plots)
         return nodes, *self._with_profiles(nodes, profiles)
 
-    def _with_profiles(self, nodes: np.ndarray, profiles: np.ndarray) -> tuple[np.ndarray, Items]:
+    def _with_profiles(
+        self, nodes: np.ndarray, profiles: np.ndarray
+    ) -> tuple[np.ndarray, KrigingPoints]:
         if self.equation.plots.lacks_signal.any():
             profiles = distinct(profiles, self._partners[nodes])
         loads = (profiles != ABSENT)[..., None] * (1.0, 0.0)
         nuggets = np.full(profiles.shape, self.u.nugget)
-        of_profiles = Items(self.equation.field.points[profiles], loads, nuggets)
+        of_profiles = KrigingPoints(self.equation.field.points[profiles], loads, nuggets)
         return profiles, side_by_side(self._nodes.at(nodes), of_profiles)
 
 

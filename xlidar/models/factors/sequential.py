@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xlidar.models.factors.kriging import (
-    Items,
+    KrigingPoints,
     add_weighted,
     krige,
     paired_covariance,
@@ -22,10 +22,10 @@ _RING = 20  # with dates, half as many again
 _BATCH = 8_192  # places
 
 # From the rows of some places, their rings, and the distances beyond which data do not count.
-DataNear = Callable[[np.ndarray, np.ndarray, np.ndarray], Items]
+DataNear = Callable[[np.ndarray, np.ndarray, np.ndarray], KrigingPoints]
 
 
-class Path(NamedTuple):
+class DrawingOrder(NamedTuple):
     """The order in which new places are drawn, after some earlier ones."""
 
     order: np.ndarray  # (new place,)
@@ -63,7 +63,7 @@ class Path(NamedTuple):
         start = len(earlier)
         earlier = np.ascontiguousarray(earlier)
         jitter = np.full(len(loads), 1e-7 * tables[:, 0].sum())  # for places that coincide
-        items = Items(self.points, loads, jitter)
+        items = KrigingPoints(self.points, loads, jitter)
         within = variance_within_blocks(tables, self.points[start:], loads[start:])
         done = 0
         while done < len(normals):  # in batches that double, so that each has rings of like size
@@ -86,6 +86,6 @@ def variance_within_blocks(tables: np.ndarray, points: np.ndarray, loads: np.nda
     """What the blur of each point takes from the field's variance there: (place,)."""
     if not points[:, 3].any():
         return np.zeros(len(points))
-    items = Items(points, loads, np.zeros(len(points)))
+    items = KrigingPoints(points, loads, np.zeros(len(points)))
     blurred = paired_covariance(tables, items, items)
     return np.maximum(loads**2 @ tables[:, 0] - blurred, 0.0)

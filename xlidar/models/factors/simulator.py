@@ -10,7 +10,7 @@ from xlidar.models.contract import BlockDraws
 from xlidar.models.factors.equation import EquationDraws
 from xlidar.models.factors.linear import SHARED, Linear
 from xlidar.models.factors.residual_kriging import both_loads
-from xlidar.models.factors.sequential import Path, variance_within_blocks
+from xlidar.models.factors.sequential import DrawingOrder, variance_within_blocks
 from xlidar.models.factors.solver import symmetric_root
 from xlidar.models.factors.system import System
 from xlidar.models.factors.terms import total_nugget
@@ -54,7 +54,7 @@ class FactorSimulator:
         old = np.hsplit(values, self.fields)
         found = np.zeros((len(places), self.fields, self.draws))
 
-        path = Path.of(points, old_points, is_dated)
+        path = DrawingOrder.of(points, old_points, is_dated)
         on_u = on_u[:, path.order]
         of_u, of_v = np.transpose([(each.u.variance, each.v.variance) for each in system.krigings])
         normals = self._normals(
@@ -68,7 +68,7 @@ class FactorSimulator:
             found[:, at] = path.draw(kriging.tables, loads, data_near, old[at], normals[at])
 
         if is_unflown.any():
-            path = Path.of(points[is_unflown], old_points[was_unflown], is_dated)
+            path = DrawingOrder.of(points[is_unflown], old_points[was_unflown], is_dated)
             along = earlier[was_unflown], places[is_unflown][path.order]
             ones = np.ones((count, len(path.order)))
             normals = self._normals([ones], [system.surface_correlation], rng)

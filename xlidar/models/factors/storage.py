@@ -10,7 +10,7 @@ from xlidar.errors import StoreError
 from xlidar.models.contract import Arrays
 from xlidar.models.factors.between.estimate import Spread
 from xlidar.models.factors.between.learners import Lines, Trees, Waves
-from xlidar.models.factors.between.surface import Bridge, Surface
+from xlidar.models.factors.between.surface import EquationSurface, Surface
 from xlidar.models.factors.between.trend import Trend
 from xlidar.models.factors.covariates import CovariateBasis
 from xlidar.models.factors.equation import Equation
@@ -52,7 +52,7 @@ _FIELDS: dict[type, str] = {
     SizeLaw: "reference exponent",
     Offsets: "variances keys means errors",
     Probit: "stand_ins",
-    Bridge: "coefficients weight discount",
+    EquationSurface: "coefficients weight discount",
     Surface: "trend_scale rows scores residuals plot_variance",
     Spread: "levels spreads",
     FixedExponentials: "variances decays nugget kept_share ageing",
@@ -138,7 +138,7 @@ def equation_arrays(equations: Sequence[Equation]) -> Arrays:
     return arrays
 
 
-def bridge_arrays(number: int, bridge: Bridge) -> Arrays:
+def bridge_arrays(number: int, bridge: EquationSurface) -> Arrays:
     surface = bridge.surface
     parts = {"bridge": bridge, "surface": surface, "spread": surface.spread}
     parts |= {"level": surface.level, "slope": surface.slope, "trend": surface.trend}
@@ -152,7 +152,7 @@ def bridge_arrays(number: int, bridge: Bridge) -> Arrays:
     return found
 
 
-def restore_bridge(number: int, field: Geometry, arrays: Stored) -> Bridge | None:
+def restore_bridge(number: int, field: Geometry, arrays: Stored) -> EquationSurface | None:
     def part(name: str, kind: type, **given: Any) -> Any:
         return _restore(f"{name}{number}", kind, arrays, **given)
 
@@ -169,7 +169,9 @@ def restore_bridge(number: int, field: Geometry, arrays: Stored) -> Bridge | Non
     if effects := field.effects:
         own["offsets"] = part("offsets", Offsets, effects=effects)
         own["within"] = part("within", Spread)
-    return part("bridge", Bridge, surface=part("surface", Surface, field=field, trend=trend, **own))
+    return part(
+        "bridge", EquationSurface, surface=part("surface", Surface, field=field, trend=trend, **own)
+    )
 
 
 def restore_responses(

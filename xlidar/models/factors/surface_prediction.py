@@ -8,9 +8,9 @@ from xlidar.kernels.gaussian import standard_normals
 from xlidar.models.contract import BlockDraws, Layer, Predictive
 from xlidar.models.factors.between.footprints import FootprintSurface, TransformedNormal
 from xlidar.models.factors.between.learners import FOLDS
-from xlidar.models.factors.change import CHANGE, POINTS, Pairs, paired_outcomes
+from xlidar.models.factors.change import CHANGE, POINTS, DatePairs, paired_outcomes
 from xlidar.models.factors.predictor import response_layer
-from xlidar.models.factors.sequential import Path
+from xlidar.models.factors.sequential import DrawingOrder
 from xlidar.models.factors.simulator import VALUES_AT_ONCE, joined_normals
 from xlidar.models.factors.solver import symmetric_root
 from xlidar.models.sites import Places, Revisits
@@ -64,7 +64,7 @@ class SurfaceChangePredictor:
         return found
 
 
-def _joint_normals(surface: FootprintSurface, dates: tuple[Places, Places]) -> Pairs:
+def _joint_normals(surface: FootprintSurface, dates: tuple[Places, Places]) -> DatePairs:
     """The two dates share the trend's error, any offsets, and a part of the field's error."""
     before, after = map(surface, dates)
     of_field = surface.bridge.surface.error_correlation(dates)
@@ -73,7 +73,9 @@ def _joint_normals(surface: FootprintSurface, dates: tuple[Places, Places]) -> P
     covariance = np.vecdot(before.slopes, after.slopes) + of_field
     mean = np.array([[before.mean, after.mean]])
     variance = np.array([[before.variance, after.variance]])
-    return Pairs(mean, variance, np.zeros(mean.shape), covariance / np.sqrt(variance.prod(axis=1)))
+    return DatePairs(
+        mean, variance, np.zeros(mean.shape), covariance / np.sqrt(variance.prod(axis=1))
+    )
 
 
 class SurfaceSimulator:
@@ -95,7 +97,7 @@ class SurfaceSimulator:
     ) -> np.ndarray:
         geometry = self._surfaces[0].bridge.surface.field
         points, old_points = map(geometry.locate_blocks, (places, earlier))
-        path = Path.of(points, old_points, geometry.sites.is_dated)
+        path = DrawingOrder.of(points, old_points, geometry.sites.is_dated)
         along = earlier, places[path.order]
         normals = self._normals(len(places), rng)
         each = zip(self._surfaces, np.hsplit(values, self.fields), normals, strict=True)

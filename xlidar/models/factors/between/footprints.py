@@ -15,7 +15,12 @@ from xlidar.models.factors.between.covariance import fixed_slopes
 from xlidar.models.factors.between.estimate import Estimate
 from xlidar.models.factors.between.learners import FOLDS
 from xlidar.models.factors.between.learning import learn_discount
-from xlidar.models.factors.between.surface import Bridge, Surface, jackknife, trend_at_sites
+from xlidar.models.factors.between.surface import (
+    EquationSurface,
+    Surface,
+    jackknife,
+    trend_at_sites,
+)
 from xlidar.models.factors.between.trend import between_sites, spatial_folds
 from xlidar.models.factors.geometry import Geometry
 from xlidar.models.factors.groups import group_terms
@@ -61,7 +66,9 @@ class TransformedNormal(NamedTuple):
 
 @dataclass(frozen=True)
 class FootprintSurface:
-    bridge: Bridge  # the surface, and how far its means are lowered to offset the cut at zero
+    bridge: (
+        EquationSurface  # the surface, and how far its means are lowered to offset the cut at zero
+    )
     link: Identity
     fold: np.ndarray  # (datum,), which the trend's learners left out in turn
     error_of_giants: float  # the relative sd that capped outliers add to every place
@@ -85,7 +92,7 @@ class FootprintSurface:
             probes = between_sites(tree.data, np.random.default_rng(0))
             between = replace(sites[training[tree.query(probes)[1]]], xy=probes)
             discount = learn_discount(surface(between))
-        bridge = Bridge(surface, np.empty((0, 0)), 1.0, discount)
+        bridge = EquationSurface(surface, np.empty((0, 0)), 1.0, discount)
         return cls(bridge, link, fold, error_of_giants), posterior
 
     def __call__(self, places: Places) -> TransformedNormal:

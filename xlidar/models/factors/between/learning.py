@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xlidar.models.factors.between.estimate import Estimate
-from xlidar.models.factors.between.surface import Bridge, Surface
+from xlidar.models.factors.between.surface import EquationSurface, Surface
 from xlidar.models.factors.between.trend import between_sites, spatial_folds
 from xlidar.models.factors.linear import BEYOND
 from xlidar.models.factors.residual_kriging import ResidualKriging
@@ -21,7 +21,7 @@ _MOST_DISCOUNT = 0.15
 _BATCH = 16_384
 
 
-def learn_bridges(system: System) -> list[Bridge] | None:
+def learn_bridges(system: System) -> list[EquationSurface] | None:
     """One for each equation, unless there are too few profiles."""
     field = system.field
     profiles = field.usable_profiles()
@@ -51,7 +51,7 @@ def learn_bridges(system: System) -> list[Bridge] | None:
             typical = _typical_features(system.krigings[at], sample)
             is_stock = at - own.start == response.amount and response.link.is_never_negative
             discount = learn_discount(surface(unflown)) if is_stock else 0.0
-            bridges.append(Bridge(surface, typical, min(float(weight), 1.0), discount))
+            bridges.append(EquationSurface(surface, typical, min(float(weight), 1.0), discount))
     return bridges
 
 
@@ -64,7 +64,7 @@ def _carried(system: System, places: Places) -> np.ndarray:
 
 
 def learn_discount(estimate: Estimate) -> float:
-    """The `Bridge.discount` that leaves the mean of these places as the surface has it."""
+    """The `EquationSurface.discount` that leaves the mean of these places as the surface has it."""
     discounts = np.linspace(0, _MOST_DISCOUNT, 31)
     sd = np.sqrt(estimate.variance)
     means = just_above_zero(estimate.mean - discounts[:, None] * sd, sd).mean(axis=1)
@@ -72,7 +72,7 @@ def learn_discount(estimate: Estimate) -> float:
 
 
 def _typical_features(kriging: ResidualKriging, places: Places) -> np.ndarray:
-    """The coefficients of `Bridge.typical`, by least squares at some profiles.
+    """The coefficients of `EquationSurface.typical`, by least squares at some profiles.
 
     Each counts by how much its outcome moves the response. An error of the coefficients then moves
     the mean between the LiDAR as it moves the mean of the profiles.

@@ -26,8 +26,8 @@ from xlidar.models.factors.block_means import BlockTree
 from xlidar.models.factors.geometry import Geometry
 from xlidar.models.factors.groups import GroupEffect, canopy_effects
 from xlidar.models.factors.kriging import (
-    Items,
-    Process,
+    KrigingPoints,
+    TabulatedCovariance,
     Weights,
     error_correlation,
     krige,
@@ -41,7 +41,7 @@ from xlidar.models.factors.offsets import (
 )
 from xlidar.models.factors.plot_size import SizeLaw
 from xlidar.models.factors.posterior import Posterior
-from xlidar.models.factors.sequential import Path, variance_within_blocks
+from xlidar.models.factors.sequential import DrawingOrder, variance_within_blocks
 from xlidar.models.factors.solver import Graph, Solver
 from xlidar.models.factors.spatial_factors import with_close_pairs
 from xlidar.models.factors.terms import FixedExponentials, Values, parameters_of
@@ -191,7 +191,9 @@ class Surface:
         by_fold, filling = self._trend_at(places)
         trend = by_fold.mean(axis=1)
         spread = self.spread(trend)
-        targets = Items(self.field.locate(places), self._loads(trend), np.zeros(len(places)))
+        targets = KrigingPoints(
+            self.field.locate(places), self._loads(trend), np.zeros(len(places))
+        )
         pairs, members = self._neighbours(targets)
         kriged, variance, weights = self._kriged(targets.at(pairs.places), members, pairs.nodes)
         kriged = pairs.mean(kriged)
@@ -262,7 +264,7 @@ class Surface:
         return FillingTrial(self.field.sites, self.trend.mean_at)
 
     def _kriged(
-        self, targets: Items, members: np.ndarray, cells: np.ndarray
+        self, targets: KrigingPoints, members: np.ndarray, cells: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, Weights]:
         """The `residuals` (target, column), the variance that is left, and the weights. Those take
         as long again, so without offsets they are left empty."""
@@ -286,9 +288,13 @@ class Surface:
         return self._loads(self._trend_at(places)[0].mean(axis=1))
 
     def draw_errors(
-        self, path: Path, along: tuple[Places, Places], earlier: np.ndarray, normals: np.ndarray
+        self,
+        path: DrawingOrder,
+        along: tuple[Places, Places],
+        earlier: np.ndarray,
+        normals: np.ndarray,
     ) -> np.ndarray:
-        """The field's kriging errors, as `Path.draw` gives them. `along` are the earlier places,
+        """The field's kriging errors, as `DrawingOrder.draw` gives them. `along` are the earlier places,
         and the new ones in the path's order."""
         loads = np.vstack([self.loads(each) for each in along])
         return path.draw(self.tables, loads, partial(self.data_near, path.points), earlier, normals)
@@ -300,7 +306,7 @@ class Surface:
 
     def data_near(
         self, points: np.ndarray, rows: np.ndarray, rings: np.ndarray, reach: np.ndarray
-    ) -> Items:
+    ) -> KrigingPoints:
         """The data within `reach` of some `rows` of a path of joint draws.
 
         The path's first few, small batches decide the errors of whole landscapes. Their rings span
@@ -312,7 +318,8 @@ class Surface:
     def error_correlation(self, dates: tuple[Places, Places]) -> np.ndarray:
         """Of the field's kriging errors at the same places on two dates: (place,)."""
         first, second = (
-            Items(self.field.locate(each), self.loads(each), np.zeros(len(each))) for each in dates
+            KrigingPoints(self.field.locate(each), self.loads(each), np.zeros(len(each)))
+            for each in dates
         )
         pairs, members = self._neighbours(first)
         targets = first.at(pairs.places), second.at(pairs.places)
@@ -332,14 +339,17 @@ class Surface:
     def _loads(self, trend: np.ndarray) -> np.ndarray:
         return np.column_stack([np.ones(len(trend)), _score(trend, self.trend_scale)])
 
-    def _neighbours(self, targets: Items) -> tuple[Blend, np.ndarray]:
+    def _neighbours(self, targets: KrigingPoints) -> tuple[Blend, np.ndarray]:
         """The lattice's nodes around the targets, and the blocks that each node is kriged from."""
         pairs = blend(targets.points[:, :2], self.field.tree)
         return pairs, self._tree.around(pairs.xy, self._blocks, near=pairs.spacing / 4)
 
     @cached_property
-    def _processes(self) -> list[Process]:
-        return [Process.of([each], {}, self.field.lattice) for each in (self.level, self.slope)]
+    def _processes(self) -> list[TabulatedCovariance]:
+        return [
+            TabulatedCovariance.of([each], {}, self.field.lattice)
+            for each in (self.level, self.slope)
+        ]
 
     @cached_property
     def _tree(self) -> BlockTree:
@@ -348,13 +358,15 @@ class Surface:
         return BlockTree(points, 1 / (1 + self._known_variance))
 
     @cached_property
-    def _nodes(self) -> Items:
+    def _nodes(self) -> KrigingPoints:
         count = len(self.rows)
         loads = np.column_stack([np.ones(count), self.scores])
         nuggets = self._processes[0].nugget + self._known_variance
         nuggets += self.offsets.unshared_variance(self._data)
         nuggets += self.offsets.mixing_variance(self._data, self.field.lattice)
-        return self._tree.items(self.tables, Items(self._tree.points[:count], loads, nuggets))
+        return self._tree.items(
+            self.tables, KrigingPoints(self._tree.points[:count], loads, nuggets)
+        )
 
     @cached_property
     def _node_residuals(self) -> np.ndarray:
@@ -392,7 +404,7 @@ class Surface:
 
 
 @dataclass(frozen=True)
-class Bridge:
+class EquationSurface:
     """What takes an equation from the profiles to the places between them."""
 
     surface: Surface

@@ -40,7 +40,7 @@ def block_length(knots: Knots, rows: int = 1) -> int:
 
 
 @dataclass(frozen=True)
-class Block:
+class SiteBlock:
     """Some distinct places, with all that was measured at them."""
 
     xy: np.ndarray  # (place, 2)
@@ -62,7 +62,7 @@ class Block:
         return totals
 
 
-def split(observations: Observations, knots: Knots) -> list[Block]:
+def split(observations: Observations, knots: Knots) -> list[SiteBlock]:
     profiles, plots = observations.profiles, observations.plots
     xy, place = np.unique(np.concatenate([profiles.xy, plots.xy]), axis=0, return_inverse=True)
     step = block_length(knots)
@@ -72,7 +72,7 @@ def split(observations: Observations, knots: Knots) -> list[Block]:
         own, plot = np.split(block == index, [len(profiles)])
         own_place, plot_place = within[: len(profiles)][own], within[len(profiles) :][plot]
         blocks.append(
-            Block(xy[start : start + step], profiles[own], own_place, plots[plot], plot_place)
+            SiteBlock(xy[start : start + step], profiles[own], own_place, plots[plot], plot_place)
         )
     return blocks
 
@@ -115,7 +115,7 @@ class PlotNoise:
         return diagonal
 
 
-class Places:
+class KnotProjection:
     """u's covariances at some places; the response's rows and delta_v^2 at `responses` of them."""
 
     def __init__(
@@ -130,13 +130,13 @@ class Places:
         self.delta_v = np.maximum(state.sigma2_v - np.vecdot(of_v, of_v), 0.0)
 
 
-class MeasuredBlock(Places):
+class MeasuredBlock(KnotProjection):
     """A block's residuals and their precisions: the signal's is 1 / d_z^2, or zero in a gap.
 
     The plots' rows and residuals are also kept whitened by their `noise`.
     """
 
-    def __init__(self, expansion: Expansion, block: Block, *, whole_v: bool) -> None:
+    def __init__(self, expansion: Expansion, block: SiteBlock, *, whole_v: bool) -> None:
         super().__init__(expansion, block.xy, block.plot_place)
         self.block, state = block, expansion.basis.state
         self.delta_u, self.sandwich = self.cross.adjustments()

@@ -19,7 +19,7 @@ from xlidar.models.joint.processes.predictive.basis import (
 from xlidar.models.joint.processes.predictive.evidence import (
     BlockedData,
     Evidence,
-    Places,
+    KnotProjection,
     PlotNoise,
     Weights,
     block_length,
@@ -98,7 +98,7 @@ class _StatePredictor:
         if not (self._quantities.variances or self._own or len(self._quantities) > 1):
             mean = self._expansion.field(targets.xy, posterior.mean)[:, None]
             return mean, np.zeros_like(mean)
-        places = Places(self._expansion, targets.xy)
+        places = KnotProjection(self._expansion, targets.xy)
         rows = np.repeat(places.response_rows[:, None], self._lead, axis=1)
         rows[:, 1:, posterior.basis.u] = 0.0
         mean = np.hstack([rows @ posterior.mean, places.cross.times(posterior.mean_u)[:, heights]])
@@ -118,7 +118,7 @@ class _StatePredictor:
                 variance[:, self._lead :] += places.cross.sandwich(self._packed_spread) @ products.T
         return mean[:, self._order], variance[:, self._order]
 
-    def _covariance(self, places: Places, leading: np.ndarray) -> np.ndarray:
+    def _covariance(self, places: KnotProjection, leading: np.ndarray) -> np.ndarray:
         """That of all the local quantities' parts that the knots explain."""
         basis, lead = self._posterior.basis, slice(self._lead)
         rows = places.cross.rows(self._expansion.weights[self._heights])
@@ -167,7 +167,7 @@ def simulate(
         evidence = Evidence(data, basis, sampling=True)
         adjustment = LoadedAdjustment(expansion, _NEGLIGIBLE_IN_DRAWS)
         for some in _blocks(len(earlier.targets), step):
-            places = Places(expansion, earlier.targets.xy[some])
+            places = KnotProjection(expansion, earlier.targets.xy[some])
             floor = JITTER * (adjustment.total + state.tau2_y)
             whiten = PlotNoise(adjustment(places.cross) + places.delta_v + floor).whiten
             evidence.add(whiten(places.response_rows), whiten(earlier.values[some, index]))
