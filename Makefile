@@ -30,7 +30,8 @@ bench: $(READY)
 	$(BIN)/python benchmarks/predictive_speed.py
 	$(BIN)/python benchmarks/stands.py cost
 	$(if $(XLIDAR_DATA),$(BIN)/python benchmarks/footprints.py speed)
-	$(BIN)/python benchmarks/factor_speed.py $(if $(XLIDAR_DATA),,scale covariates first_map)
+	$(BIN)/python benchmarks/factor_speed.py $(if $(XLIDAR_DATA),,scale footprints covariates first_map)
+	$(if $(XLIDAR_DATA),$(BIN)/python benchmarks/large_maps.py)
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)

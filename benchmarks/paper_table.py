@@ -1,6 +1,7 @@
 """Redo the paper's simulation table, with the nearest-neighbour process beside it.
 
     python benchmarks/paper_table.py [column ...]
+    python benchmarks/paper_table.py trend
 
 The 50-knot columns and the nearest-neighbour one use NUTS. The others use the Laplace method and
 fewer draws, since a gradient at 300 knots takes seconds. Columns that are named for their knots
@@ -58,6 +59,19 @@ def column(training, holdout, options):
     return pd.Series(rows | {"method": fit.posterior.attrs["method"], "seconds": f"{seconds:.0f}"})
 
 
+def trend():
+    """DIC and D at 50 and 100 knots on further draws of the experiment, with default priors."""
+    for seed in 1, 2:
+        ds = xlidar.datasets.paper_simulation(seed=seed)
+        for knots in 50, 100:
+            process = xlidar.PredictiveProcess(knots, design="grid")
+            fit = ds.isel(space=~ds["holdout"]).lidarbhm.fit(
+                **PAPER, process=process, method="laplace", draws=250, seed=1, progress=False
+            )
+            criteria = fit.criteria(draws=100)
+            print(f"Seed {seed}, {knots} knots: DIC {criteria['dic']:.0f}, D {criteria['d']:.0f}")
+
+
 def main():
     training, holdout, _ = paper_experiment()
     warm_up()
@@ -69,4 +83,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    run = trend if sys.argv[1:] == ["trend"] else main
+    run()

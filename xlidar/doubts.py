@@ -107,7 +107,8 @@ def accepted_attribute(earlier: Mapping[Any, Any] | None = None) -> dict[str, st
 
 @contextmanager
 def accepting(accept: Accept | None, *inputs: Any) -> Iterator[None]:
-    """Accept these names too, and those that any Dataset among the `inputs` was made with."""
+    """Inside this context, also accept the names in `accept`, and the names that any Dataset among
+    the `inputs` was made with."""
     names = set(_checked(accept))
     for each in inputs:
         if isinstance(each, xr.Dataset):
@@ -135,6 +136,7 @@ def takes_accept(function: Callable[_Options, _Result]) -> Callable[_Options, _R
 
 
 def _checked(accept: Any) -> list[str]:
+    """The user's `accept` as a list of names. An unknown name is refused."""
     if accept is None:
         return []
     is_several = isinstance(accept, Iterable) and not isinstance(accept, str)

@@ -8,7 +8,9 @@ from contextvars import ContextVar
 from types import FrameType
 from typing import Any, NamedTuple, Self
 
-_BETWEEN = ("xlidar", "contextlib", "dask", "xarray")  # the user's call and a warning
+# The packages whose frames lie between the user's own line and a warning.
+_LIBRARIES = ("xlidar", "contextlib", "dask", "xarray")
+# The open lists of `recording`, each of which gets the text of every warning.
 _RECORDS: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
 
 
@@ -35,14 +37,16 @@ class Message(str):
 
     @classmethod
     def of(cls, said: object) -> Self:
-        """That of an error, of a warning, or of any text."""
+        """The message that an error or a warning carries, or else its plain text."""
         if isinstance(said, BaseException) and said.args and isinstance(said.args[0], Message):
             said = said.args[0]
         return cls(said if isinstance(said, str) else str(said))
 
     @classmethod
     def joined(cls, separator: str, messages: Iterable[str | Option]) -> Self:
-        return cls(*[part for each in messages for part in (separator, each)][1:])
+        """As `separator.join`, but keeping the options."""
+        parts = [part for message in messages for part in (separator, message)]
+        return cls(*parts[1:])
 
     def filled(self, text: str) -> Self:
         """With `text` in the place of {}."""
@@ -50,6 +54,7 @@ class Message(str):
         return type(self)(*parts)
 
     def spelled(self, spell: Callable[[Option], str]) -> str:
+        """The text, with each option written as `spell` writes it."""
         return "".join(spell(part) if isinstance(part, Option) else part for part in self.parts)
 
 
@@ -112,8 +117,9 @@ def warn(message: str, category: type[XlidarWarning] = XlidarWarning) -> None:
         record.append(str(message))
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in _BETWEEN:
-        frame, level = frame.f_back, level + 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES:
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -130,7 +136,7 @@ def recording() -> Iterator[list[str]]:
 
 @contextmanager
 def without_warnings() -> Iterator[None]:
-    """For a trial run. The real run that follows gives the same warnings."""
+    """Hide all warnings, as in a trial run before a real run that gives the same ones."""
     token = _RECORDS.set(())
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -34,7 +34,10 @@ MODEL_OPTIONS = {*_COMMON, *(name for kind in MODELS.values() for name in kind.O
 def fit_cube(
     ds: xr.Dataset, options: Mapping[str, Any], method: str, settings: Settings
 ) -> FitData:
-    """`options` are those of `ds.lidarbhm.fit`, from `model` to `priors`."""
+    """Fit a cube, and record the options and any warnings in the posterior's attributes.
+
+    `options` are those of `ds.lidarbhm.fit`, from `model` to `priors`.
+    """
     show_compiling(settings.progress)
     with recording() as warnings:
         fit = _fit(ds, options, method, settings)
@@ -49,6 +52,7 @@ def fit_cube(
 
 
 def _fit(ds: xr.Dataset, options: Mapping[str, Any], method: str, settings: Settings) -> FitData:
+    """Check, build, sample and label. It warns if the chains have not converged."""
     started = time.perf_counter()
     kind, cube = check(ds, options, method)
     check_fittable(cube)
@@ -76,8 +80,10 @@ def _fit(ds: xr.Dataset, options: Mapping[str, Any], method: str, settings: Sett
         coords={"chain": posterior["chain"], "draw": posterior["draw"]},
     )
     diverging = chains.stats.get("diverging", np.zeros(1))
-    if found := [*chains.caveats, *complaints(summary_table(posterior, 0.95), diverging)]:
-        warn(Message.joined(" ", found), ConvergenceWarning)
+    problems = [*chains.caveats, *complaints(summary_table(posterior, 0.95), diverging)]
+    if problems:
+        warn(Message.joined(" ", problems), ConvergenceWarning)
+    # The model leaves out a plot that repeats another at the same place.
     is_fitted = model.sites.has_plot[cube.sites.has_plot]
     repeats = cube.repeated_plots(~is_fitted)
     model_errors = {name: slopes[is_fitted] for name, slopes in cube.model_errors.items()}
@@ -143,6 +149,7 @@ def check(
 
 
 def build(kind: type[Model], cube: Cube, options: Mapping[str, Any], **more: Any) -> Any:
+    """The model of that class for a checked cube, before any sampling."""
     own = {
         name: options[name] for name in kind.OPTIONS if name in options and name not in _OF_THE_CUBE
     }

@@ -1,4 +1,8 @@
-"""Checks of the simple options that users pass."""
+"""Checks of the simple options that users pass.
+
+Each takes the option's value, and often its `name` for the message. It returns the value in a plain
+Python type, or raises an `InputError` that says what is allowed.
+"""
 
 from collections.abc import Collection
 from numbers import Integral, Real
@@ -23,7 +27,7 @@ def check_draws(value: Any, *, least: int = 1) -> int:
 
 
 def check_positive(name: str, value: Any, kind: str) -> float:
-    """`kind` says what it is, such as "number of metres"."""
+    """`kind` says in the message what the number is, such as "number of metres"."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise InputError(f"{name} must be a positive {kind}; got {value!r}.")
     return float(value)

@@ -15,7 +15,11 @@ TOPIC = "xlidar-notes"
 
 
 class NoteKeeper(SchedulerPlugin):
-    """Warns the clients just before one gets its last result, unless one will `collect`."""
+    """Holds the notes that tasks leave (see `workers.py`), and turns them into one warning.
+
+    The clients are warned just before one of them gets its last result. If a client has called
+    `reserve`, the notes wait instead until it calls `collect`.
+    """
 
     name = TOPIC
     idempotent = True
@@ -49,14 +53,17 @@ class NoteKeeper(SchedulerPlugin):
 
 
 def _has_all(client: Any) -> bool:
+    """Whether every result that a client waits for is ready."""
     return all(task.state in ("memory", "erred") for task in client.wants_what)
 
 
 def reserve(client: str, dask_scheduler: Any) -> None:
+    """Run on the scheduler: keep the notes for this client."""
     dask_scheduler.plugins[TOPIC].collectors.append(client)
 
 
 def collect(client: str, dask_scheduler: Any) -> list[Any]:
+    """Run on the scheduler: hand over the notes that were kept, and end the reservation."""
     keeper = dask_scheduler.plugins[TOPIC]
     keeper.collectors.remove(client)
     notes, keeper.notes = keeper.notes, []

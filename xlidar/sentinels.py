@@ -1,11 +1,15 @@
-"""Numbers that people and programs write in place of a missing value."""
+"""Codes: numbers such as -9999 that people and programs write in place of a missing value.
+
+A code is certain if it cannot be a measurement of the quantity, and is then left out. It is
+doubtful if it could be one, and the user is then asked.
+"""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 _NINES = tuple(sign * (10**digits - 1) for digits in range(4, 10) for sign in (1, -1))
-_ABSURD = 1e30
+_ABSURD = 1e30  # Anything larger is a code, as is the largest float32.
 
 IN_CUBES = (-999, -9999, -99999, -32768)
 IN_RASTERS = (*IN_CUBES, -999999, -32767, -(2**31), -(2**31) + 1)
@@ -18,8 +22,8 @@ SMALL = (-99, -99.9, 999, 999.9)
 _SHORT = np.array([*SMALL, -1, -9, -9.9, -9.99, -88, -99.99, -888, 888, 999.99, 8888])
 
 _FAR = 10.0  # times the largest of the other values
-_APART = 1.5
-_REPEATS = 3
+_APART = 1.5  # times the largest of the other values, from which a positive code is doubtful
+_REPEATS = 3  # times the count of the most common other value, likewise
 
 
 def declared_nodata(attrs: Mapping) -> list[float]:
@@ -34,7 +38,7 @@ def is_sentinel(values: np.ndarray, codes: Sequence[float] | np.ndarray) -> np.n
 
 
 def certain_codes(values: np.ndarray) -> np.ndarray:
-    """The codes that cannot be measurements of a quantity with these values, met or not.
+    """The codes that cannot be measurements of a quantity with these values, present or not.
 
     A negative one lies far below them all. A positive one is ten times the largest.
     """
@@ -53,7 +57,8 @@ def doubtful_codes(values: np.ndarray) -> list[float]:
     candidates = np.setdiff1d(np.union1d(_SHORT, LONG_CODES), certain_codes(values))
     negatives = np.unique(others[others < 0])
     if len(negatives) == 1 and negatives[0] % 1 == 0 and (others % 1).any():  # such as -7
-        candidates, others = np.append(candidates, negatives), others[others >= 0]
+        candidates = np.append(candidates, negatives)
+        others = others[others >= 0]
     present = values[is_among(values, candidates)]
     if not others.size or not present.size:
         return []

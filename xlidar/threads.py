@@ -15,8 +15,8 @@ from threadpoolctl import ThreadpoolController
 _controller = cache(ThreadpoolController)
 _lock = threading.Lock()
 _limit = ExitStack()
-_holders = 0
-_claimed = 0
+_holders = 0  # threads that are inside `serial_blas`
+_claimed = 0  # cores that `claim_cores` has marked as busy
 _spare = ThreadPoolExecutor(max(CPU_COUNT - 1, 1), "xlidar")  # starts threads on first use
 
 _Item = TypeVar("_Item")
@@ -77,7 +77,10 @@ def map_on_all_cores(function: Callable[[_Item], _Value], items: Iterable[_Item]
 
 
 def made_ahead(*streams: Iterator[_Value], count: int) -> Iterator[_Value]:
-    """The streams' items in turn, none of them None. A thread for each keeps `count` ahead."""
+    """Yield an item of each stream in turn, while a thread for each stream makes the next `count`.
+
+    No item may be None, which marks the end of a stream.
+    """
     pools = [ThreadPoolExecutor(1) for _ in streams]
     makers = [partial(copy_context().run, next, items, None) for items in streams]
     try:

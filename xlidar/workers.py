@@ -1,7 +1,9 @@
-"""Reaching the user from Dask's tasks, wherever they run, with one warning for them all.
+"""One warning for all the tiles of a map, wherever their Dask tasks run.
 
-A task leaves notes. They are added up at the end of a `gathering`, or else at the end of the
-user's own computation: by a callback on local schedulers, and by a plugin on a cluster.
+A task that finds something worth a warning leaves a note, with counts such as that of the pixels
+concerned. The notes are added up into one warning at the end of a `gathering`, which xlidar opens
+around its own computations. When the user computes a lazy map, a Dask callback adds them up on a
+local scheduler, and a plugin (`scheduler_notes.py`) on a cluster.
 """
 
 import pickle
@@ -25,8 +27,10 @@ Topic = str | Callable[..., str | None]
 # A topic; where the tile is, so that one that is read twice counts once; and the tile's counts.
 Note = tuple[Topic, Hashable, tuple[float, ...]]
 
-_OWN: ContextVar[tuple[list[Note], ...]] = ContextVar("notes", default=())  # the innermost last
-_OPEN: dict[int, list[Note]] = {}  # for threads that do not inherit the context
+# The notes of each gathering that is open in this context, with the innermost last.
+_IN_CONTEXT: ContextVar[tuple[list[Note], ...]] = ContextVar("notes", default=())
+# The notes of every open gathering in the process, for threads that do not inherit the context.
+_IN_PROCESS: dict[int, list[Note]] = {}
 _CONNECTED: WeakSet[Any] = WeakSet()  # workers whose scheduler has the plugin
 
 
@@ -43,11 +47,11 @@ class Counted:
 def leave_note(topic: Topic, where: Hashable, *counts: float) -> None:
     """Leave a `Note` for whoever computes this task. If nobody gathers them, say it at once."""
     note = topic, where, tuple(map(float, counts))
-    if own := _OWN.get():
-        own[-1].append(note)
+    if gatherings := _IN_CONTEXT.get():
+        gatherings[-1].append(note)
     elif worker := _cluster_worker():
         _send(worker, note)
-    elif others := list(_OPEN.values()):
+    elif others := list(_IN_PROCESS.values()):
         others[-1].append(note)
     else:
         _say([note])
@@ -85,18 +89,21 @@ def gather_when_computed() -> None:
 
 
 def _open(*_: Any) -> None:
+    """Begin a gathering."""
     notes: list[Note] = []
-    _OPEN[id(notes)] = notes
-    _OWN.set((*_OWN.get(), notes))
+    _IN_PROCESS[id(notes)] = notes
+    _IN_CONTEXT.set((*_IN_CONTEXT.get(), notes))
 
 
 def _close() -> list[Note]:
-    *outer, notes = _OWN.get()
-    _OWN.set(tuple(outer))
-    return _OPEN.pop(id(notes))
+    """End the innermost gathering, and return its notes."""
+    *outer, notes = _IN_CONTEXT.get()
+    _IN_CONTEXT.set(tuple(outer))
+    return _IN_PROCESS.pop(id(notes))
 
 
 def _finish(graph: Any, state: Any, failed: bool) -> None:
+    """Dask calls this when a local computation ends."""
     notes = _close()
     if not failed:
         _say(notes)
@@ -107,8 +114,8 @@ _AROUND_COMPUTE = Callback(start=_open, finish=_finish)
 
 def _say(notes: list[Note]) -> None:
     """Warn, or hand the notes to a gathering that is still open."""
-    if own := _OWN.get():
-        own[-1].extend(notes)
+    if gatherings := _IN_CONTEXT.get():
+        gatherings[-1].extend(notes)
     elif message := _summarise(notes):
         if _cluster_worker():  # a plain warning would stay in the worker's log
             sys.modules["distributed"].warn(message, XlidarWarning)
@@ -126,6 +133,7 @@ def _summarise(notes: list[Note]) -> str:
 
 
 def _word(topic: Topic, tiles: list[tuple[float, ...]]) -> str | None:
+    """The line for one topic, from the counts of each tile that left a note on it."""
     if callable(topic):
         return topic(*np.sum(tiles, axis=0))
     return Message(topic, f" This concerns {len(tiles):,} tiles." if len(tiles) > 1 else "")
@@ -150,7 +158,7 @@ def _from_cluster(client: Any) -> Iterator[list[Note]]:
 
 
 def _send(worker: Any, note: Note) -> None:
-    """The note travels ahead of the task's result, in the same stream."""
+    """Send a note to the scheduler. It travels ahead of the task's result, in the same stream."""
     from distributed.utils import sync
 
     from xlidar.scheduler_notes import TOPIC, NoteKeeper
@@ -164,13 +172,15 @@ def _send(worker: Any, note: Note) -> None:
 
 
 def _active_client() -> Any:
-    if _OWN.get() or _cluster_worker():  # the notes are already someone's
+    """The `distributed` client whose cluster's notes should be collected, if there is one."""
+    if _IN_CONTEXT.get() or _cluster_worker():  # An outer gathering, or the client, collects them.
         return None
     client = getattr(get_scheduler(), "__self__", None)
     return client if hasattr(client, "futures") else None
 
 
 def _cluster_worker() -> Any:
+    """The `distributed` worker that runs this code, or None."""
     try:
         return sys.modules["distributed"].get_worker()
     except (KeyError, ValueError):
