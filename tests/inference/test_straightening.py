@@ -23,9 +23,9 @@ def test_the_map_has_its_inverse_its_jacobian_and_its_gradient():
     up, down = ([coordinates.visit(log_gamma, white + s) for s in each] for each in (steps, -steps))
     moves = [one.position - other.position for one, other in zip(up, down, strict=True)]
     jacobian = np.linalg.det(moves / (2e-6 * bend.scale))
-    assert here.height == pytest.approx(log_gamma(here.position)[0] + np.log(jacobian))
-    rises = [one.height - other.height for one, other in zip(up, down, strict=True)]
-    assert_allclose(here.force, np.divide(rises, 2e-6), rtol=1e-5)
+    assert here.white_lp == pytest.approx(log_gamma(here.position)[0] + np.log(jacobian))
+    rises = [one.white_lp - other.white_lp for one, other in zip(up, down, strict=True)]
+    assert_allclose(here.white_gradient, np.divide(rises, 2e-6), rtol=1e-5)
 
 
 def test_a_warm_ups_draws_take_out_most_of_the_skew():

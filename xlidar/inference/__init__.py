@@ -1,7 +1,8 @@
 """Modes, samplers and diagnostics for any log density.
 
 In goes a `LogDensity`, and out come `Chains` of draws. Read `density.py` first, which defines both.
-`mode.py` finds the peak and its curvature, `whitening.py` makes the density nearly standard normal
-there, and `nuts.py`, `metropolis.py` or `laplace.py` draws from it. `straightening.py` learns
-coordinates for NUTS, `chains.py` runs either sampler's chains, and `diagnostics.py` judges them.
+`mode.py` finds the peak and its curvature, and `whitening.py` changes coordinates so that the
+density is nearly standard normal there. `nuts.py`, `metropolis.py`, `independent.py` or
+`laplace.py` then draws from it. `straightening.py` learns coordinates for NUTS during its warm-up,
+`chains.py` runs the chains of NUTS or Metropolis, and `diagnostics.py` judges them.
 """

@@ -1,4 +1,10 @@
-"""Markov chains side by side in threads, until they have mixed or the user stops them."""
+"""Running Markov chains side by side in threads, until they have mixed or the user stops them.
+
+A sampler (`nuts.py` or `metropolis.py`) supplies each chain as an endless iterator of draws. A
+`Run` takes the warm-up's draws from them, and then the kept ones, which it returns as `Chains`.
+Unless the user has fixed their number, it goes on until R-hat and the effective sample size meet an
+`Aim`.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
@@ -13,9 +19,9 @@ from xlidar.inference.diagnostics import is_divergent, mixing
 from xlidar.inference.progress import interrupted, progress_bar
 from xlidar.threads import claim_cores
 
-_CHAINS = 2
-_WATCHED = "monitored"
-_REFRESH = 0.05  # seconds between looks at the chains
+_CHAINS = 2  # unless the user asks for another number
+_MONITORED = "monitored"  # the key, in a draw, of the quantities whose mixing is judged
+_REFRESH = 0.05  # seconds between updates of the progress bar
 
 Draw = dict[str, Any]  # its "position", and its statistics under ArviZ's names
 Monitor = Callable[[np.ndarray], np.ndarray]  # from a position to the quantities that are judged
@@ -25,11 +31,11 @@ _Value = TypeVar("_Value")
 class Aim(NamedTuple):
     """How long to run, where the user leaves the choice. Kept draws are over all the chains."""
 
-    tune: int
-    fewest: int
-    most: int
-    ess: float
-    r_hat: float
+    tune: int  # draws of warm-up, in each chain
+    fewest: int  # kept draws
+    most: int  # kept draws
+    ess: float  # the least effective sample size at which a run may stop early
+    r_hat: float  # the greatest R-hat at which it may
 
 
 class Run:
@@ -38,7 +44,9 @@ class Run:
     def __init__(self, name: str, aim: Aim, settings: Settings) -> None:
         count = settings.chains or _CHAINS
         self.streams = np.random.default_rng(settings.seed).spawn(count)
-        self.tune, self._aim, self._stop = settings.tune or aim.tune, aim, Event()
+        self.tune = settings.tune or aim.tune
+        self._aim = aim
+        self._stop = Event()
         self._fewest = settings.draws or max(aim.fewest // count, 100)
         self._most = settings.draws or max(aim.most // count, self._fewest)
         self._bar = progress_bar(name, count * (self.tune + self._fewest), settings.progress)
@@ -50,7 +58,8 @@ class Run:
         self._bar.close()
 
     def stoppable(self, density: Callable[[np.ndarray], _Value]) -> Callable[[np.ndarray], _Value]:
-        """The same function, but Ctrl-C need not wait for the end of a draw that calls it."""
+        """Wrap a density so that it raises once the run is stopped. Ctrl-C then need not wait for
+        the end of a draw."""
 
         def checked(position: np.ndarray) -> _Value:
             if self._stop.is_set():
@@ -60,26 +69,32 @@ class Run:
         return checked
 
     def take(self, chains: Sequence[Iterator[Draw]], count: int) -> list[list[Draw]]:
-        """So many draws of each chain."""
-        found: list[list[Draw]] = [[] for _ in chains]
-        self._extend(found, chains, count)
-        return found
+        """The next `count` draws of each chain."""
+        draws: list[list[Draw]] = [[] for _ in chains]
+        self._extend(draws, chains, count)
+        return draws
 
     def until_mixed(
         self, chains: Sequence[Iterator[Draw]], monitor: Monitor, *, unless_divergent: bool = False
     ) -> Chains:
         """The draws that the user asked for, or else those up to a checkpoint at which they mix.
 
+        With `unless_divergent`, it also stops at a checkpoint where too many draws have diverged.
+
         Checkpoints depend on the draws alone, never on timing, so a seed fixes the result. Ctrl-C
         keeps the draws so far; if there are none, it propagates.
         """
         kept: list[list[Draw]] = [[] for _ in chains]
-        goal, caveats = self._fewest, []
-        if goal < self._most:  # Each chain's thread watches its draws, while the others work on.
-            chains = [(d | {_WATCHED: monitor(d["position"])} for d in each) for each in chains]
+        goal = self._fewest
+        caveats = []
+        if goal < self._most:  # Each chain's thread monitors its draws, while the others work on.
+            chains = [
+                (draw | {_MONITORED: monitor(draw["position"])} for draw in chain)
+                for chain in chains
+            ]
         try:
             self._extend(kept, chains, goal)
-            while goal < self._most and (growth := self._shortfall(kept)) > 1:
+            while goal < self._most and (growth := self._growth_needed(kept)) > 1:
                 if unless_divergent and is_divergent(gathered(kept, "diverging")):
                     break
                 goal = min(int(goal * growth), self._most)
@@ -89,11 +104,14 @@ class Run:
                 raise
             kept = [draws[: min(map(len, kept))] for draws in kept]
             caveats.append(interrupted(len(kept), len(kept[0])))
-        stats = {name: gathered(kept, name) for name in kept[0][0] if name != _WATCHED}
+        stats = {name: gathered(kept, name) for name in kept[0][0] if name != _MONITORED}
         return Chains(stats.pop("position"), stats, {"tune": self.tune}, tuple(caveats))
 
     def _extend(self, kept: list[list[Draw]], chains: Sequence[Iterator[Draw]], goal: int) -> None:
-        """One thread for each chain, so that they are level whenever they are stopped."""
+        """Draw from each chain until its list in `kept` has `goal` draws.
+
+        Each chain has a thread, so that they are about level whenever they are stopped.
+        """
 
         def extend(draws: list[Draw], chain: Iterator[Draw]) -> None:
             with claim_cores(1):
@@ -114,11 +132,11 @@ class Run:
                 self._stop.set()
                 raise
 
-    def _shortfall(self, kept: list[list[Draw]]) -> float:
+    def _growth_needed(self, kept: list[list[Draw]]) -> float:
         """By what factor the chains should grow; one if they are long enough."""
-        found = mixing(gathered(kept, _WATCHED))
-        ess = np.min([found["ess_bulk"], found["ess_tail"]])
-        if ess >= self._aim.ess and found["r_hat"].max() <= self._aim.r_hat:
+        diagnostics = mixing(gathered(kept, _MONITORED))
+        ess = np.min([diagnostics["ess_bulk"], diagnostics["ess_tail"]])
+        if ess >= self._aim.ess and diagnostics["r_hat"].max() <= self._aim.r_hat:
             return 1.0
         return float(np.clip(np.nan_to_num(1.1 * self._aim.ess / ess, nan=2.0), 1.2, 1.5))
 

@@ -1,4 +1,4 @@
-"""What every method of inference takes and gives."""
+"""What every method of inference takes and gives: a `LogDensity` and `Settings`, and `Chains`."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -14,6 +14,8 @@ LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
 class Chains(NamedTuple):
+    """A sampler's result. A position is a point in the density's unconstrained coordinates."""
+
     positions: np.ndarray  # (chain, draw, coordinate)
     stats: dict[str, np.ndarray]  # (chain, draw), under ArviZ's names
     notes: dict[str, str | float]  # what the result should record about the run
@@ -23,8 +25,8 @@ class Chains(NamedTuple):
 class Settings(NamedTuple):
     """What the user asked of the sampler. None leaves the choice to the method."""
 
-    draws: int | None
-    tune: int | None
+    draws: int | None  # that are kept of each chain
+    tune: int | None  # draws of warm-up
     chains: int | None
     seed: int
     progress: bool
@@ -32,6 +34,7 @@ class Settings(NamedTuple):
 
     @classmethod
     def checked(cls, draws: Any, tune: Any, chains: Any, seed: Any, progress: Any) -> Self:
+        """Check the user's options, and raise an error that names any that is not valid."""
         if draws is not None:
             draws = check_draws(draws)
         if tune is not None:

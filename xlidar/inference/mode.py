@@ -1,4 +1,9 @@
-"""The mode of a log density, and the normal distribution that matches it there."""
+"""The mode of a log density, and the normal distribution that matches it there.
+
+`find_mode` climbs to the peak by L-BFGS, and `laplace_approximation` measures the curvature there.
+Every sampler starts from the two. The coordinates are such that the prior is centred near zero,
+with standard deviations of about one.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,14 +15,16 @@ from xlidar.errors import NumericalError
 from xlidar.inference.density import LogDensity
 from xlidar.threads import claim_cores, map_on_all_cores
 
-_CLIMBS = 10  # from one start, each with the curvature at the end of the last
+_MOST_CLIMBS = 10  # from one start, each with the curvature at the end of the last
 _FIRST_STEPS = 20  # of a climb, after which the curvature is much like that at the peak
 _MOST_SHORTFALL = 1.0  # nats by which a mode may lie below the true peak
-_PLAUSIBLE, _REMOTE = 3.0, 10.0  # distances from the prior's centre, in its standard deviations
+# Distances from the prior's centre, in its standard deviations.
+_PLAUSIBLE = 3.0  # a second start is clipped to this
+_REMOTE = 10.0  # from a start so far out, the second is tried even if the first finds a peak
 
-_STEPS = (1e-6, 1e-4, 1e-2)  # of finite differences; the longer ones rise above rounding errors
+_DIFFERENCE_STEPS = (1e-6, 1e-4, 1e-2)  # the longer ones rise above rounding errors
 _LEAST_CURVATURE = 0.5  # no direction is taken to be much wider than the prior
-_MOST_CONDITION = 1e13  # of a covariance that can still be factorised
+_MOST_CONDITION = 1e13  # the condition number of a covariance that can still be factorised
 _RESCALED_CURVATURE = 1e4  # the most that a coordinate keeps when they are rescaled
 _MOST_ASYMMETRY = 0.5  # of a measured curvature, as a share of the curvature itself
 
@@ -31,7 +38,7 @@ class Gaussian(NamedTuple):
 
 @contextmanager
 def explain_singular() -> Iterator[None]:
-    """Around algebra on a `Gaussian`: turns LAPACK's failure into one that names the cause."""
+    """Turn LAPACK's failure, in algebra on a `Gaussian`, into an error that names the cause."""
     try:
         yield
     except np.linalg.LinAlgError as error:
@@ -50,7 +57,8 @@ def find_mode(
 ) -> np.ndarray:
     """Climb from `start` to a peak. A rough `covariance` of the density saves most of the steps.
 
-    Without one, `measure` finds it after the first few, which pays where coordinates are many.
+    If there is none, `measure` asks for one to be measured after the first few steps, which pays
+    where the coordinates are many.
 
     A tight prior can put a first guess thousands of standard deviations out. The way back from
     there flings other parameters to where rounding swamps the density, or onto a minor peak. So a
@@ -63,15 +71,18 @@ def find_mode(
     starts = [(start, covariance)]
     if covariance is not None or np.abs(start).max() > _PLAUSIBLE:
         starts.append((np.clip(start, -_PLAUSIBLE, _PLAUSIBLE), None))
-    best, height, failures = None, -np.inf, []
-    for each in starts:
+    best = None
+    best_value = -np.inf
+    failures = []
+    for attempt in starts:
         try:
-            peak, value = _reach_peak(log_density, *each)
+            peak, value = _reach_peak(log_density, *attempt)
         except NumericalError as error:
             failures.append(error)
             continue
-        if value > height + _MOST_SHORTFALL:
-            best, height = peak, value
+        if value > best_value + _MOST_SHORTFALL:
+            best = peak
+            best_value = value
         if covariance is not None or np.abs(start).max() < _REMOTE:
             break
     if best is None:
@@ -82,23 +93,23 @@ def find_mode(
 def _reach_peak(
     log_density: LogDensity, position: np.ndarray, covariance: np.ndarray | None
 ) -> tuple[np.ndarray, float]:
-    """A peak and its log density.
+    """Climb until a peak is reached, and return it with its log density.
 
     The optimiser also stops where progress is merely slow, so its end is judged by the gradient g:
     a normal density of covariance S peaks g' S g / 2 higher. S is no wider than the prior, which
     often spares measuring it.
     """
-    for climb in range(_CLIMBS):
+    for climb in range(_MOST_CLIMBS):
         position = _climb(log_density, position, covariance)
-        value, slope = log_density(position)
-        widest = slope / _LEAST_CURVATURE if covariance is None else covariance @ slope
-        if climb == 0 and slope @ widest / 2 <= _MOST_SHORTFALL:
+        value, gradient = log_density(position)
+        longest_step = gradient / _LEAST_CURVATURE if covariance is None else covariance @ gradient
+        if climb == 0 and gradient @ longest_step / 2 <= _MOST_SHORTFALL:
             return position, value
         covariance = laplace_approximation(log_density, position).covariance
-        if slope @ covariance @ slope / 2 <= _MOST_SHORTFALL:
+        if gradient @ covariance @ gradient / 2 <= _MOST_SHORTFALL:
             return position, value
     raise NumericalError(
-        f"The search for the posterior's mode stalled {_CLIMBS} times where the density still "
+        f"The search for the posterior's mode stalled {_MOST_CLIMBS} times where the density still "
         f"rises. {_ADVICE}"
     )
 
@@ -107,9 +118,11 @@ def _reach_peak(
 def _climb(
     log_density: LogDensity, start: np.ndarray, covariance: np.ndarray | None, steps: int = 1000
 ) -> np.ndarray:
+    """Run L-BFGS once, for at most that many `steps`, in coordinates that whiten the
+    `covariance`."""
     from scipy.optimize import minimize  # slow to import
 
-    start_value, slope = log_density(start)
+    start_value, start_gradient = log_density(start)
     if not np.isfinite(start_value):
         raise NumericalError(
             "The model has no density at the first guess of its parameters: a covariance is not "
@@ -120,13 +133,13 @@ def _climb(
     def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = log_density(start + root @ step)
         if not np.isfinite(value):  # a finite wall, from which the line search can back off
-            return 1.0 + abs(step @ (slope @ root)), np.zeros_like(step)
+            return 1.0 + abs(step @ (start_gradient @ root)), np.zeros_like(step)
         return start_value - value, -gradient @ root
 
     options = {"maxiter": steps, "maxcor": 30, "ftol": 1e-9, "gtol": 0.02}
     with claim_cores(1):
-        found = minimize(objective, 0 * start, jac=True, method="L-BFGS-B", options=options)
-    return start + root @ found.x
+        result = minimize(objective, 0 * start, jac=True, method="L-BFGS-B", options=options)
+    return start + root @ result.x
 
 
 def laplace_approximation(log_density: LogDensity, mode: np.ndarray) -> Gaussian:
@@ -136,7 +149,7 @@ def laplace_approximation(log_density: LogDensity, mode: np.ndarray) -> Gaussian
     that is large, the coordinates are brought to like scales, and then the steps are lengthened.
     """
     size = len(mode)
-    for step in _STEPS:
+    for step in _DIFFERENCE_STEPS:
         scale = np.ones(size)
         for _ in range(3):
             points = mode + step * scale * np.eye(size + 1, size)

@@ -1,4 +1,4 @@
-"""One progress bar for terminals and notebooks."""
+"""One progress bar for terminals and notebooks, and the caveat on a run that was cut short."""
 
 import warnings
 from typing import Any
@@ -9,7 +9,7 @@ INTERRUPTED = "Sampling was interrupted"
 
 
 def progress_bar(name: str, total: int, shown: bool, *, unit: str = "draw") -> Any:
-    """The notice of compiling is `shown`, or not, with it."""
+    """A tqdm bar. `shown` also decides whether the user is told when numba compiles."""
     show_compiling(shown)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # that a notebook has no widgets; it gets a bar of text

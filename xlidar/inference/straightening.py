@@ -1,8 +1,11 @@
-"""Coordinates that are learned from rough draws, and so follow the posterior's skew.
+"""Coordinates for NUTS that are learned from its warm-up's draws, and follow the posterior's skew.
 
 The curvature at the mode misleads a sampler wherever a variance may be near zero: its logarithm has
-a long tail on one side, and a wall on the other. So each coordinate is straightened by itself, and
-then all are whitened together.
+a long tail on one side, and a wall on the other. So each coordinate is *straightened* by itself,
+with a smooth map that takes out its skew. Then all are *whitened* together, with a linear map after
+which they are nearly standard normal:
+
+    position = bend(z),    z = mean + root white
 """
 
 from typing import NamedTuple, Self
@@ -12,9 +15,9 @@ import numpy as np
 from xlidar.inference.density import LogDensity
 from xlidar.inference.mode import Gaussian, explain_singular
 
-_BENDS = np.linspace(-0.9, 0.9, 37)  # that are tried
-_ROUNDNESS = 1.5  # the width of a bend, in standard deviations
-_TRUST = 10  # in the approximation at the mode, as a number of draws
+_BENDS = np.linspace(-0.9, 0.9, 37)  # the strengths of bend that are tried
+_BEND_WIDTH = 1.5  # in standard deviations
+_PRIOR_DRAWS = 10  # draws that the approximation at the mode counts as
 
 
 class Bend(NamedTuple):
@@ -39,26 +42,30 @@ class Bend(NamedTuple):
         return self.origin + self.scale * (z + self.bend * (np.hypot(1, z) - 1))
 
     def straighten(self, position: np.ndarray) -> np.ndarray:
-        u, rest = (position - self.origin) / self.scale + self.bend, 1 - self.bend**2
-        return (u - self.bend * np.sqrt(u * u + rest)) / rest
+        """The inverse of the map: from a position to z."""
+        shifted = (position - self.origin) / self.scale + self.bend
+        denominator = 1 - self.bend**2
+        return (shifted - self.bend * np.sqrt(shifted * shifted + denominator)) / denominator
 
     def pull_back(self, z: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What the map adds to the log density, less a constant; and the gradient for `z`."""
+        """The log of the map's Jacobian, less a constant; and the gradient with respect to `z` of
+        the log density plus that, given its `gradient` with respect to the position."""
         radius = np.hypot(1, z)
         slope = 1 + self.bend * z / radius
-        own = self.bend / (slope * radius * radius * radius)
-        return np.log(slope).sum(axis=-1), gradient * self.scale * slope + own
+        jacobian_gradient = self.bend / (slope * radius * radius * radius)
+        return np.log(slope).sum(axis=-1), gradient * self.scale * slope + jacobian_gradient
 
 
 class Point(NamedTuple):
-    """A place, its log density and its gradient: in the density's coordinates, then in white."""
+    """A point with its log density (lp) and gradient: in the density's coordinates, and in
+    white."""
 
     position: np.ndarray
     lp: float
     gradient: np.ndarray
     white: np.ndarray
-    height: float
-    force: np.ndarray
+    white_lp: float  # with the log of the Jacobian
+    white_gradient: np.ndarray
 
 
 class Straightening(NamedTuple):
@@ -71,44 +78,54 @@ class Straightening(NamedTuple):
     @classmethod
     @explain_singular()
     def at_mode(cls, approximation: Gaussian) -> Self:
+        """The coordinates to start with: no bend, and whitened by the `approximation`."""
         mode, covariance = approximation
         return cls(Bend(0 * mode, 0 * mode + 1, 0 * mode), mode, np.linalg.cholesky(covariance))
 
     @classmethod
     @explain_singular()
     def learned(cls, approximation: Gaussian, draws: np.ndarray, gradients: np.ndarray) -> Self:
-        """From some draws and their gradients, both (draw, coordinate)."""
+        """Learn coordinates from some draws and their gradients, both (draw, coordinate)."""
         variances = draws.var(axis=0), approximation.covariance.diagonal()
-        spread = np.sqrt(np.average(variances, 0, [len(draws), _TRUST]))
-        bend = Bend.fitted(draws, gradients, _ROUNDNESS * spread)
+        spread = np.sqrt(np.average(variances, 0, [len(draws), _PRIOR_DRAWS]))
+        bend = Bend.fitted(draws, gradients, _BEND_WIDTH * spread)
         z = bend.straighten(draws)
-        pulls = bend.pull_back(z, gradients)[1]
-        rough = np.linalg.cholesky(approximation.covariance) / bend.scale[:, None]
-        mean, covariance = _match(z, pulls, rough)
+        z_gradients = bend.pull_back(z, gradients)[1]
+        rough_root = np.linalg.cholesky(approximation.covariance) / bend.scale[:, None]
+        mean, covariance = _matching_gaussian(z, z_gradients, rough_root)
         # Where the gradient is least like a normal's, tails are long. Widening gives them speed.
-        misfit = z + pulls @ covariance
+        misfit = z + z_gradients @ covariance
         return cls(bend, mean, np.linalg.cholesky(covariance + np.cov(misfit.T)))
 
     def whiten(self, position: np.ndarray) -> np.ndarray:
         return np.linalg.solve(self.root, self.bend.straighten(position) - self.mean)
 
     def visit(self, log_density: LogDensity, white: np.ndarray) -> Point:
+        """Evaluate the density at a point that is given in `white` coordinates."""
         z = self.mean + self.root @ white
-        lp, gradient = log_density(position := self.bend(z))
-        added, pulled = self.bend.pull_back(z, gradient)
-        return Point(position, lp, gradient, white, lp + float(added), pulled @ self.root)
+        position = self.bend(z)
+        lp, gradient = log_density(position)
+        log_jacobian, z_gradient = self.bend.pull_back(z, gradient)
+        return Point(
+            position, lp, gradient, white, lp + float(log_jacobian), z_gradient @ self.root
+        )
 
 
-def _match(draws: np.ndarray, gradients: np.ndarray, rough: np.ndarray) -> Gaussian:
-    """The normal distribution under which white draws and their gradients have one covariance.
+def _matching_gaussian(
+    draws: np.ndarray, gradients: np.ndarray, rough_root: np.ndarray
+) -> Gaussian:
+    """The normal distribution that whitens the draws so that they and their gradients have the same
+    covariance.
 
-    That is exact for a normal density, however the draws lie. `rough` is a root of the covariance
-    that holds in directions of which they say little.
+    That is exact for a normal density, however the draws lie. `rough_root` is a root of the
+    covariance that holds in directions of which they say little.
     """
-    white = np.linalg.solve(rough, (draws - draws.mean(axis=0)).T).T
-    pulls = (gradients - gradients.mean(axis=0)) @ rough
-    wide, steep = (each.T @ each + _TRUST * np.eye(len(rough)) for each in (white, pulls))
-    factor = np.linalg.cholesky(steep)
-    values, vectors = np.linalg.eigh(factor.T @ wide @ factor)
-    root = rough @ np.linalg.solve(factor.T, vectors * np.abs(values) ** 0.25)
+    white = np.linalg.solve(rough_root, (draws - draws.mean(axis=0)).T).T
+    white_gradients = (gradients - gradients.mean(axis=0)) @ rough_root
+    draw_scatter, gradient_scatter = (
+        each.T @ each + _PRIOR_DRAWS * np.eye(len(rough_root)) for each in (white, white_gradients)
+    )
+    factor = np.linalg.cholesky(gradient_scatter)
+    values, vectors = np.linalg.eigh(factor.T @ draw_scatter @ factor)
+    root = rough_root @ np.linalg.solve(factor.T, vectors * np.abs(values) ** 0.25)
     return Gaussian(draws.mean(axis=0) + root @ (gradients.mean(axis=0) @ root), root @ root.T)

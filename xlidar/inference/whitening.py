@@ -1,4 +1,12 @@
-"""Coordinates in which a posterior is close to standard normal, from its shape at the mode."""
+"""Changes of coordinates that bring a posterior close to standard normal, from its shape at the
+mode.
+
+`Whitening` is the linear map that does so for a normal density, to *white* coordinates. `Shear` and
+`Twist` each take one kind of curve out of the posterior, to give *straight* coordinates.
+
+Calling any of the three maps the new coordinates to the density's own. Its `pull` gives the density
+as a function of the new coordinates, for a sampler to draw from.
+"""
 
 import numpy as np
 from scipy.special import ndtr
@@ -6,28 +14,33 @@ from scipy.special import ndtr
 from xlidar.inference.density import LogDensity
 from xlidar.inference.mode import Gaussian, evaluate_all, explain_singular
 
-_NUDGE = 0.01  # in standard deviations
+_NUDGE = 0.01  # the step of finite differences, in standard deviations
 
 
 class Shear:
     """Lets the other coordinates follow the `bounded` ones, which are probits of parameters.
 
     The data tie other parameters to those parameters, not to their probits, so near a bound the
-    posterior lies along a curve. The map has no Jacobian, and leaves the mode's curvature as it is.
+    posterior lies along a curve. The map's Jacobian is one, and it leaves the mode's curvature as
+    it is.
     """
 
     @explain_singular()
     def __init__(self, approximation: Gaussian, bounded: np.ndarray) -> None:
         mode, covariance = approximation
-        self._bounded, self._at = bounded, mode[bounded]
-        self._share, self._rate = ndtr(self._at), _bell(self._at)
+        self._bounded = bounded
+        self._probit_at_mode = mode[bounded]
+        self._share_at_mode = ndtr(self._probit_at_mode)
+        self._density_at_mode = _normal_density(self._probit_at_mode)
         self._slopes = np.linalg.solve(covariance[np.ix_(bounded, bounded)], covariance[bounded])
         self._slopes[:, bounded] = 0.0  # (bounded, coordinate)
 
     def __call__(self, straight: np.ndarray) -> np.ndarray:
         """The density's own coordinates; both are (..., coordinate)."""
         probit = straight[..., self._bounded]
-        bend = (ndtr(probit) - self._share) / self._rate - (probit - self._at)
+        bend = (ndtr(probit) - self._share_at_mode) / self._density_at_mode - (
+            probit - self._probit_at_mode
+        )
         return straight + bend @ self._slopes
 
     def pull(self, log_density: LogDensity) -> LogDensity:
@@ -35,7 +48,7 @@ class Shear:
 
         def sheared(straight: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = log_density(self(straight))
-            bend_slope = _bell(straight[self._bounded]) / self._rate - 1
+            bend_slope = _normal_density(straight[self._bounded]) / self._density_at_mode - 1
             gradient[self._bounded] += bend_slope * (self._slopes @ gradient)
             return value, gradient
 
@@ -43,10 +56,12 @@ class Shear:
 
 
 class Twist:
-    """Lets the `moved` coordinates follow others `along` slopes that change `by` yet others.
+    """Lets the `moved` coordinates follow those listed in `along`, with slopes that themselves
+    change with those listed in `by`.
 
-    A ridge such as y = a z turns as a changes, so no one covariance suits all of it. The rate of
-    turning is measured at the mode. The map has no Jacobian, and keeps the curvature there.
+    A ridge such as y = a z turns as a changes, so no one covariance suits all of it. There y is
+    moved, along z, by a. The rate of turning is measured at the mode. The map's Jacobian is one,
+    and it keeps the curvature there.
     """
 
     @explain_singular()
@@ -58,47 +73,55 @@ class Twist:
         along: np.ndarray,
         by: np.ndarray,
     ) -> None:
-        self._mode, self._moved, self._along, self._by = approximation.mean, moved, along, by
+        self._mode = approximation.mean
+        self._moved = moved
+        self._along = along
+        self._by = by
         steps = np.diag(_NUDGE * np.sqrt(approximation.covariance.diagonal()))
 
-        def slopes(at: np.ndarray) -> np.ndarray:
-            gradients = evaluate_all(log_density, np.vstack([at, at + steps[moved]]))[1]
+        def slopes(position: np.ndarray) -> np.ndarray:
+            """The slopes (moved, along) of the moved coordinates' conditional mode."""
+            gradients = evaluate_all(log_density, np.vstack([position, position + steps[moved]]))[1]
             curvature = gradients[1:] - gradients[0]
             return -np.linalg.solve(curvature[:, moved], curvature[:, along])
 
-        here = slopes(self._mode)
-        rates = [(slopes(self._mode + steps[k]) - here) / steps[k, k] for k in by]
+        slopes_at_mode = slopes(self._mode)
+        rates = [(slopes(self._mode + steps[k]) - slopes_at_mode) / steps[k, k] for k in by]
         self._rates = np.stack(rates, axis=1)  # (moved, by, along)
 
     def __call__(self, straight: np.ndarray) -> np.ndarray:
         """The density's own coordinates; both are (..., coordinate)."""
-        away, own = straight - self._mode, straight.copy()
-        turned = np.vecdot(self._rates, away[..., None, None, self._along])
-        own[..., self._moved] += np.vecdot(turned, away[..., None, self._by])
-        return own
+        from_mode = straight - self._mode
+        position = straight.copy()
+        turned = np.vecdot(self._rates, from_mode[..., None, None, self._along])
+        position[..., self._moved] += np.vecdot(turned, from_mode[..., None, self._by])
+        return position
 
     def pull(self, log_density: LogDensity) -> LogDensity:
         """The same density, over straight coordinates."""
 
         def twisted(straight: np.ndarray) -> tuple[float, np.ndarray]:
-            (value, gradient), away = log_density(self(straight)), straight - self._mode
+            value, gradient = log_density(self(straight))
+            from_mode = straight - self._mode
             pulled = gradient[self._moved] @ self._rates.swapaxes(0, 1)
-            gradient[self._by] += pulled @ away[self._along]
-            gradient[self._along] += away[self._by] @ pulled
+            gradient[self._by] += pulled @ from_mode[self._along]
+            gradient[self._along] += from_mode[self._by] @ pulled
             return value, gradient
 
         return twisted
 
 
 class Whitening:
-    """Maps white coordinates to a density's own, by an approximation's factor and its `Shear`.
+    """Maps white coordinates to a density's own, by the Cholesky factor of an approximation's
+    covariance, and then by its `Shear`.
 
-    The `bounded` coordinates lead among the white ones.
+    The `bounded` coordinates come first among the white ones.
     """
 
     @explain_singular()
     def __init__(self, approximation: Gaussian, bounded: np.ndarray) -> None:
-        (self._centre, covariance), self._shear = approximation, Shear(approximation, bounded)
+        self._centre, covariance = approximation
+        self._shear = Shear(approximation, bounded)
         order = np.concatenate([bounded, np.setdiff1d(np.arange(len(covariance)), bounded)])
         self._root = np.empty_like(covariance)
         self._root[order] = np.linalg.cholesky(covariance[np.ix_(order, order)])
@@ -121,5 +144,5 @@ class Whitening:
         return whitened
 
 
-def _bell(x: np.ndarray) -> np.ndarray:
+def _normal_density(x: np.ndarray) -> np.ndarray:
     return np.exp(-0.5 * x * x) / np.sqrt(2 * np.pi)

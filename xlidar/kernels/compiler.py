@@ -1,4 +1,4 @@
-"""How numba compiles xlidar's kernels.
+"""How numba compiles xlidar's *kernels*, its inner loops: three decorators, and operations on bits.
 
 Kernels are serial and release the GIL: chains and Dask supply the threads, and numba's own would
 clash with them. Numba's disk cache notices edits to a kernel's own file only, so after editing a
@@ -36,6 +36,9 @@ def helper(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
 
 def _reinterpret(given: Any, wanted: Any) -> Any:
+    """An operation for kernels that reads the bits of a value of the `given` type as the
+    `wanted`."""
+
     @intrinsic
     def operation(_: Any, value: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -47,7 +50,7 @@ def _reinterpret(given: Any, wanted: Any) -> Any:
 
 
 bits_of = _reinterpret(numba.float64, numba.int64)  # inside a kernel, a double's bits as an integer
-from_bits = _reinterpret(numba.int64, numba.float64)
+from_bits = _reinterpret(numba.int64, numba.float64)  # its inverse
 
 
 @intrinsic

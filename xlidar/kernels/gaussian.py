@@ -1,7 +1,13 @@
-"""Small Gaussian conditionals, eight at a time; the factor of one small covariance; and draws.
+"""Compiled algebra for small Gaussian distributions.
 
-In lanes, a covariance is the lower triangle of `matrix[i, j, lane]`. Its Cholesky factor replaces
-it, with the reciprocals of the diagonal. The variable to be conditioned comes last.
+Most of it serves Vecchia's approximation, in which each site is conditioned on a few neighbours.
+The neighbours and then the site itself are the *members* of one small normal distribution. Eight
+such problems are solved at once, each in one *lane* of a vector (`lanes.py`).
+
+Their covariance is the lower triangle of `matrix[i, j, lane]`. Its Cholesky factor L replaces it,
+with the reciprocals of L's diagonal. To *whiten* values is to multiply them by L^-1.
+
+`inverse_factor` and `standard_normals` stand apart, and work on plain arrays.
 """
 
 import numpy as np
@@ -9,7 +15,8 @@ import numpy as np
 from xlidar.kernels.compiler import helper, kernel
 from xlidar.kernels.lanes import Lanes, load, log_product, splat, sqrt, store, total
 
-# Rows of the scratch array `vectors[row, member, lane]`.
+# Rows of the scratch array `vectors[row, member, lane]`: the members' values, those whitened, and
+# the two vectors, p and q in `log_conditional`, that make up the gradient for the covariance.
 VALUES, WHITE, LEFT, RIGHT = range(4)
 
 _LEAST_PIVOT = 1e-12  # as a share of the variance: rounding must not make a pivot negative
@@ -24,8 +31,8 @@ def factorise(matrix: np.ndarray, start: int, size: int) -> None:
     """
     for end in range(start + (size - start - 1) % 4 + 1, size + 1, 4):
         i = max(end - 4, start)
-        together = i if i + 4 == end else 0
-        for j in range(together):
+        shared_columns = i if i + 4 == end else 0
+        for j in range(shared_columns):
             a, b = load(matrix, (i, j)), load(matrix, (i + 1, j))
             c, d = load(matrix, (i + 2, j)), load(matrix, (i + 3, j))
             for k in range(j):
@@ -39,15 +46,15 @@ def factorise(matrix: np.ndarray, start: int, size: int) -> None:
             store(matrix, (i + 1, j), b * reciprocal)
             store(matrix, (i + 2, j), c * reciprocal)
             store(matrix, (i + 3, j), d * reciprocal)
-        for j in range(together, end):
+        for j in range(shared_columns, end):
             for row in range(max(j, i), end):
-                given = rest = load(matrix, (row, j))
+                covariance = remainder = load(matrix, (row, j))
                 for k in range(j):
-                    rest -= load(matrix, (j, k)) * load(matrix, (row, k))
+                    remainder -= load(matrix, (j, k)) * load(matrix, (row, k))
                 if row == j:
-                    store(matrix, (j, j), 1.0 / sqrt(max(rest, _LEAST_PIVOT * given)))
+                    store(matrix, (j, j), 1.0 / sqrt(max(remainder, _LEAST_PIVOT * covariance)))
                 else:
-                    store(matrix, (row, j), rest * load(matrix, (j, j)))
+                    store(matrix, (row, j), remainder * load(matrix, (j, j)))
 
 
 @helper
@@ -63,10 +70,10 @@ def expectation(matrix: np.ndarray, vectors: np.ndarray, member: int) -> Lanes:
 def whiten(matrix: np.ndarray, vectors: np.ndarray, start: int, size: int) -> None:
     """Set WHITE to L^-1 VALUES, for members `start` to `size`."""
     for i in range(start, size):
-        surprise = load(vectors, (VALUES, i))
+        residual = load(vectors, (VALUES, i))
         for k in range(i):
-            surprise -= load(matrix, (i, k)) * load(vectors, (WHITE, k))
-        store(vectors, (WHITE, i), surprise * load(matrix, (i, i)))
+            residual -= load(matrix, (i, k)) * load(vectors, (WHITE, k))
+        store(vectors, (WHITE, i), residual * load(matrix, (i, i)))
 
 
 @helper
@@ -106,7 +113,8 @@ def log_conditional(matrix: np.ndarray, vectors: np.ndarray, size: int, share: L
 
 @helper
 def covariance_adjoint(vectors: np.ndarray, i: int, j: int) -> Lanes:
-    """The gradient for the covariance of two members. For a variance, it is half of this."""
+    """The gradient of `log_conditional` for the covariance of two members, once that has run. The
+    gradient for a variance is half of this."""
     one_way = load(vectors, (LEFT, i)) * load(vectors, (RIGHT, j))
     return one_way + load(vectors, (RIGHT, i)) * load(vectors, (LEFT, j))
 
@@ -118,28 +126,33 @@ def inverse_factor(matrix: np.ndarray) -> np.ndarray:
     It compiles several times faster than numba's own algebra.
     """
     size = len(matrix)
-    rest, inverse = np.zeros((size, size)), np.zeros((size, size))
+    remaining = np.zeros((size, size))
+    inverse = np.zeros((size, size))
     for i in range(size):
         inverse[i, i] = 1.0
         for j in range(size):
-            rest[i, j] = matrix[i, j]
-    for k in range(size):  # eliminate column k from `rest`, and do the same to the identity
-        pivot_row, done = rest[k, k:], inverse[k, : k + 1]
+            remaining[i, j] = matrix[i, j]
+    for k in range(size):  # eliminate column k from `remaining`, and likewise from the identity
+        pivot_row = remaining[k, k:]
+        inverse_row = inverse[k, : k + 1]
         for i in range(k + 1, size):
-            ratio, row, target = rest[k, i] / rest[k, k], rest[i, k:], inverse[i]
+            ratio = remaining[k, i] / remaining[k, k]
+            row = remaining[i, k:]
+            target = inverse[i]
             for j in range(len(pivot_row)):
                 row[j] -= ratio * pivot_row[j]
-            for j in range(len(done)):
-                target[j] -= ratio * done[j]
-        scale = 1.0 / np.sqrt(rest[k, k])
-        for j in range(len(done)):
-            done[j] *= scale
+            for j in range(len(inverse_row)):
+                target[j] -= ratio * inverse_row[j]
+        scale = 1.0 / np.sqrt(remaining[k, k])
+        for j in range(len(inverse_row)):
+            inverse_row[j] *= scale
     return inverse
 
 
 def standard_normals(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
     """What `rng.standard_normal` gives, in under half its time. No other thread may use `rng`."""
-    _draw(rng, (values := np.empty(shape)).reshape(-1))
+    values = np.empty(shape)
+    _draw(rng, values.reshape(-1))
     return values
 
 

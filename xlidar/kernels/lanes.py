@@ -1,11 +1,16 @@
 """Eight doubles as one value inside numba, so that eight small problems are solved at once.
 
-LLVM maps the type onto whatever the processor has: one AVX-512 register, two of AVX2, or four of
-SSE2 or NEON. Arrays hold lanes along their last axis, of length `WIDTH`. Lanes take `+ - * /`
-`min` and `max`, with each other and with scalars, and products fuse with sums.
+Each of the eight is a *lane*. LLVM maps the type onto whatever the processor has: one AVX-512
+register, two of AVX2, or four of SSE2 or NEON. Arrays hold lanes along their last axis, of length
+`WIDTH`, and kernels read and write them with `load` and `store`. Lanes take `+ - * /`, `min` and
+`max`, with each other and with scalars, and products fuse with sums.
 
 A very small problem is one chain of steps, each of which waits for the last. So an array may hold
-stacks of lanes, on two last axes of (STACK, WIDTH). A stack is one value too, of four registers.
+*stacks* of lanes, on two last axes of (STACK, WIDTH), to keep the processor busy with several
+chains. A stack is one value too, of four registers.
+
+The private functions teach numba the type, by writing LLVM's instructions with a `builder`. In them
+a `kind` is a type. What kernels use comes after them, from `load` on.
 """
 
 import operator
@@ -22,18 +27,19 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from xlidar.kernels.compiler import helper, inner, kernel
 
-_CHOSEN = vars(config)["CPU_FEATURES"]  # by NUMBA_CPU_FEATURES
-_FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
+_CHOSEN_FEATURES = vars(config)["CPU_FEATURES"]  # by NUMBA_CPU_FEATURES, or else None
+_FEATURES = codegen.get_host_cpu_features() if _CHOSEN_FEATURES is None else _CHOSEN_FEATURES
 
-WIDTH = 8
-STACK = 4 if "+avx512f" in _FEATURES else 2
+WIDTH = 8  # lanes
+STACK = 4 if "+avx512f" in _FEATURES else 2  # sets of lanes that fill four AVX registers
 
-Lanes = Any
+Lanes = Any  # for annotations; the type itself exists only in compiled code
 
 
 class _LanesType(types.Type):
     def __init__(self, *shape: int) -> None:
-        self.shape, self.count = shape, prod(shape)
+        self.shape = shape
+        self.count = prod(shape)
         super().__init__(name=f"xlidar.Lanes{shape}")
 
     @property
@@ -47,10 +53,12 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, kind.vector)
 
 
-_LANES, _STACK = _LanesType(WIDTH), _LanesType(STACK, WIDTH)
+_LANES = _LanesType(WIDTH)
+_STACK = _LanesType(STACK, WIDTH)
 
 
 def _convert(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -> Any:
+    """A `value` of that `kind` as the `wanted` lanes or stack. A scalar goes into every lane."""
     if kind == wanted:
         return value
     scalar = context.cast(builder, value, kind, types.float64)
@@ -60,25 +68,27 @@ def _convert(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -> 
 def _in_every_lane(builder: Any, scalar: Any, count: int) -> Any:
     empty = ir.Constant(ir.VectorType(scalar.type, count), None)
     first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
-    return _pick(builder, first, first, [0] * count)
+    return _shuffle(builder, first, first, [0] * count)
 
 
-def _pick(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
-    """Some lanes of two vectors, which are numbered one after the other."""
+def _shuffle(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
+    """A vector of the chosen `lanes` of two vectors, whose lanes are numbered one after the
+    other."""
     chosen = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))
     return builder.shuffle_vector(first, second, chosen)
 
 
-def _held(array: Any, index: Any) -> Any:
-    """The type of `array[*index]`, if it is lanes or a stack."""
+def _element_type(array: Any, index: Any) -> Any:
+    """The type of `array[*index]` if it is lanes or a stack, and otherwise None."""
     if array.layout != "C" or array.dtype != types.float64:
         return None
     return {1: _LANES, 2: _STACK}.get(array.ndim - len(index))
 
 
 def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    """Of `array[*index]`, where the array and the index lead `values`."""
-    array, held = context.make_array(kinds[0])(context, builder, values[0]), _held(*kinds[:2])
+    """A pointer to `array[*index]`, where the array and the index are the first two `values`."""
+    array = context.make_array(kinds[0])(context, builder, values[0])
+    held = _element_type(*kinds[:2])
     parts = cgutils.unpack_tuple(builder, values[1])
     index = [context.cast(builder, *part, types.intp) for part in zip(parts, kinds[1], strict=True)]
     shape = [*cgutils.unpack_tuple(builder, array.shape)[: len(index)], cgutils.intp_t(held.count)]
@@ -93,21 +103,24 @@ def _load(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature.args, values), align=8)
 
-    held = _held(array, index)
+    held = _element_type(array, index)
     return held and (held(array, index), generate)
 
 
 @intrinsic
 def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        lanes = _convert(context, builder, values[2], value, _held(array, index))
+        lanes = _convert(context, builder, values[2], value, _element_type(array, index))
         builder.store(lanes, _address(context, builder, signature.args, values), align=8)
         return context.get_dummy_value()
 
-    return _held(array, index) and (types.none(array, index, value), generate)
+    return _element_type(array, index) and (types.none(array, index, value), generate)
 
 
-def _unary(emit: Callable[[Any, Any], Any]) -> Any:
+def _define_unary(emit: Callable[[Any, Any], Any]) -> Any:
+    """An operation for kernels on one value, whose instructions `emit` writes. A scalar is first
+    put into every lane."""
+
     @intrinsic
     def operation(_: Any, value: Any) -> Any:
         kind = _STACK if value == _STACK else _LANES
@@ -120,14 +133,15 @@ def _unary(emit: Callable[[Any, Any], Any]) -> Any:
     return operation
 
 
-def _define(emit: Callable[[Any, Any, Any], Any], *functions: Any) -> None:
+def _define_binary(emit: Callable[[Any, Any, Any], Any], *functions: Any) -> None:
     """Teach numba some functions of two values, of which one at least is lanes or a stack."""
 
     def choose(left: Any, right: Any) -> Any:
         return next((kind for kind in (_STACK, _LANES) if kind in (left, right)), None)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        given, wanted = zip(values, signature.args, strict=True), signature.return_type
+        given = zip(values, signature.args, strict=True)
+        wanted = signature.return_type
         return emit(builder, *(_convert(context, builder, *each, wanted) for each in given))
 
     for function in functions:
@@ -137,12 +151,17 @@ def _define(emit: Callable[[Any, Any, Any], Any], *functions: Any) -> None:
 
 
 def _emit_sqrt(builder: Any, value: Any) -> Any:
-    kind, name = ir.FunctionType(value.type, [value.type]), f"llvm.sqrt.v{value.type.count}f64"
+    kind = ir.FunctionType(value.type, [value.type])
+    name = f"llvm.sqrt.v{value.type.count}f64"
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [value])
 
 
 def _reduction(instruction: str, finish: Callable[[Any, Any], Any]) -> Any:
-    """Combines each `WIDTH` lanes by halves, finishes that number, and adds up over a stack."""
+    """An operation for kernels from lanes or a stack to one number.
+
+    It combines each `WIDTH` lanes in pairs by the `instruction`, applies `finish` to the result,
+    and adds those up over a stack.
+    """
 
     @intrinsic
     def operation(_: Any, value: Any) -> Any:
@@ -165,66 +184,72 @@ def _emit_log(builder: Any, value: Any) -> Any:
 
 @intrinsic
 def _interpolate(_: Any, tables: Any, row: Any, value: Any, least: Any, dropped_bits: Any) -> Any:
-    """Linearly in `tables[row]`, whose entries are at the doubles from `least` up that end in so
-    many zero bits. A value's leading bits are then its place in the table, which it must lie in."""
+    """Interpolate linearly in `tables[row]`, at the `value` in each lane.
+
+    The table's entries are at the doubles from `least` up whose last `dropped_bits` bits are zero.
+    A value's leading bits then give its index in the table, which it must lie within.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        whole = ir.VectorType(ir.IntType(64), WIDTH)
+        integers = ir.VectorType(ir.IntType(64), WIDTH)
         array = context.make_array(tables)(context, builder, values[0])
         length = cgutils.unpack_tuple(builder, array.shape)[1]
         first = builder.lshr(builder.bitcast(values[3], ir.IntType(64)), values[4])
         table = builder.gep(array.data, [builder.sub(builder.mul(values[1], length), first)])
         shift = _in_every_lane(builder, values[4], WIDTH)
-        at = builder.lshr(builder.bitcast(values[2], whole), shift)
+        index = builder.lshr(builder.bitcast(values[2], integers), shift)
 
         # One load fetches an entry with the next, which is quicker than a processor's own gather.
         pair = ir.VectorType(ir.DoubleType(), 2).as_pointer()
         parts = []
         for lane in range(WIDTH):
-            entry = builder.gep(table, [builder.extract_element(at, cgutils.int32_t(lane))])
+            entry = builder.gep(table, [builder.extract_element(index, cgutils.int32_t(lane))])
             parts.append(builder.load(builder.bitcast(entry, pair), align=8))
         while len(parts) > 2:
             joined = range(2 * parts[0].type.count)
             parts = [
-                _pick(builder, *each, joined) for each in zip(parts[::2], parts[1::2], strict=True)
+                _shuffle(builder, *each, joined)
+                for each in zip(parts[::2], parts[1::2], strict=True)
             ]
-        below = _pick(builder, parts[0], parts[1], range(0, 2 * WIDTH, 2))
-        above = _pick(builder, parts[0], parts[1], range(1, 2 * WIDTH, 2))
+        below = _shuffle(builder, parts[0], parts[1], range(0, 2 * WIDTH, 2))
+        above = _shuffle(builder, parts[0], parts[1], range(1, 2 * WIDTH, 2))
 
         # The dropped bits, as those of a double from one to two, tell how far on the value lies.
-        dropped = builder.xor(builder.bitcast(values[2], whole), builder.shl(at, shift))
-        mantissa = builder.shl(dropped, builder.sub(whole([52] * WIDTH), shift))
+        dropped = builder.xor(builder.bitcast(values[2], integers), builder.shl(index, shift))
+        mantissa = builder.shl(dropped, builder.sub(integers([52] * WIDTH), shift))
         one = _LANES.vector([1.0] * WIDTH)
-        share = builder.bitcast(builder.or_(mantissa, builder.bitcast(one, whole)), one.type)
+        share = builder.bitcast(builder.or_(mantissa, builder.bitcast(one, integers)), one.type)
         rise = _fused("fmul")(builder, builder.fsub(share, one), builder.fsub(above, below))
         return _fused("fadd")(builder, below, rise)
 
-    is_table = _held(tables, [row]) == _LANES
+    is_table = _element_type(tables, [row]) == _LANES
     return is_table and (_LANES(tables, types.int64, value, types.float64, types.int64), generate)
 
 
 def _fused(instruction: str) -> Callable[[Any, Any, Any], Any]:
+    """An arithmetic instruction that LLVM may fuse with its neighbour into one multiply-add."""
     return lambda builder, a, b: getattr(builder, instruction)(a, b, "", ["contract"])
 
 
-_define(_fused("fadd"), operator.add, operator.iadd)
-_define(_fused("fsub"), operator.sub, operator.isub)
-_define(_fused("fmul"), operator.mul, operator.imul)
-_define(_fused("fdiv"), operator.truediv, operator.itruediv)
-_define(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a), max)
-_define(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b), min)
+_define_binary(_fused("fadd"), operator.add, operator.iadd)
+_define_binary(_fused("fsub"), operator.sub, operator.isub)
+_define_binary(_fused("fmul"), operator.mul, operator.imul)
+_define_binary(_fused("fdiv"), operator.truediv, operator.itruediv)
+_define_binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a), max)
+_define_binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b), min)
 
 load: Any = _load  # load(array, (i, j)) is array[i, j, :]
 store: Any = _store  # store(array, (i, j), value) sets array[i, j, :]
-splat: Any = _unary(lambda builder, value: value)  # a scalar in every lane
-interpolate: Any = _interpolate
-sqrt: Any = _unary(_emit_sqrt)
-total: Any = _reduction("fadd", lambda builder, value: value)  # over the lanes
-log_product: Any = _reduction("fmul", _emit_log)  # the total of their logarithms
+splat: Any = _define_unary(lambda builder, value: value)  # a scalar in every lane
+interpolate: Any = _interpolate  # interpolate(tables, row, value, least, dropped_bits)
+sqrt: Any = _define_unary(_emit_sqrt)
+total: Any = _reduction("fadd", lambda builder, value: value)  # the sum over the lanes
+log_product: Any = _reduction("fmul", _emit_log)  # the sum of the lanes' logarithms
 
 
 @helper
 def add(array: np.ndarray, index: tuple[int, ...], value: Lanes) -> None:
+    """Add `value` to `array[*index]`, in place."""
     store(array, index, load(array, index) + value)
 
 
@@ -239,7 +264,7 @@ def workspace(rows: int, columns: int) -> np.ndarray:
 
 @inner
 def stacked_workspace(rows: int, columns: int) -> np.ndarray:
-    """The same, of shape (rows, columns, STACK, WIDTH)."""
+    """A `workspace` of shape (rows, columns, STACK, WIDTH)."""
     return workspace(rows, columns * STACK).reshape((rows, columns, STACK, WIDTH))
 
 

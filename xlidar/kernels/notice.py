@@ -14,10 +14,11 @@ NOTICE = "xlidar is compiling for its first use. A new kind of step takes some s
 
 
 class _Notice(event.Listener):
-    """Shown once in a process, and never in a worker's, which cannot know what the user asked."""
+    """Prints the notice once in a process. A worker's process never does, since it cannot know
+    whether the user asked for progress."""
 
     def __init__(self) -> None:
-        self.is_due = True
+        self.is_due = True  # until it has been shown
         self.is_wanted = True
 
     def on_start(self, started: Any) -> None:
@@ -38,5 +39,6 @@ event.register("numba:compile", _notice)
 
 
 def show_compiling(shown: bool) -> None:
-    """Follow the user's latest `progress`. It holds for steps that have no such option too."""
+    """Say whether the notice is wanted, by the user's latest option `progress`. That holds too for
+    later steps, which have no such option."""
     _notice.is_wanted = shown

@@ -8,11 +8,11 @@ from xlidar.models.factors.covariates import CovariateBasis
 from xlidar.models.factors.kriging import (
     KrigingPoints,
     TabulatedCovariance,
-    add_weighted,
     error_correlation,
     krige,
     paired_covariance,
 )
+from xlidar.models.factors.kriging_kernels import add_weighted
 from xlidar.models.factors.linear import PooledCoefficients
 from xlidar.models.factors.terms import FixedExponentials
 from xlidar.models.neighbours import Lattice

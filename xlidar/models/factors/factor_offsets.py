@@ -1,7 +1,13 @@
-"""The groups' offsets in the factors.
+"""How whole groups of sites, such as stands, differ in their LiDAR profiles.
 
-A plot without LiDAR is given kriged features. They must be those of its own stand, and not of the
-stand next door, or it would teach the regression that profiles mean little.
+A profile is summarised by a few numbers, its *features*. The *factors* are the main directions in
+which those vary, and a profile's *scores* are its coordinates along them. Each score is a trend on
+covariates, plus a spatial field, plus an *offset*: a random effect that a group shares. This module
+estimates those offsets from the fitted profiles, and gives them at any place.
+
+A plot without LiDAR is given features that are kriged from the profiles around it. They must be
+those of its own stand, and not of the stand next door, or the plot would teach the regression that
+profiles mean little.
 """
 
 from collections.abc import Sequence
@@ -23,14 +29,17 @@ from xlidar.models.factors.spatial_factors import Factors
 from xlidar.models.neighbours import Lattice
 from xlidar.models.sites import Places
 
-_UNSEEN = 1e6  # the variance of a score that is missing, over that of the scores
+_MISSING_VARIANCE = 1e6  # given to a score that is missing, as a multiple of the scores' variance
 
 
 @dataclass(frozen=True)
 class FactorOffsets:
-    keys: np.ndarray  # (offset,), as in `Offsets`
+    """The posterior of the offsets of the groups that have profiles."""
+
+    keys: np.ndarray  # (offset,), which identify the group and the effect, as in `Offsets`
     means: np.ndarray  # (offset, factor)
-    unknown: np.ndarray  # (offset,): the share of its variance, in all the factors, that is left
+    # (offset,): its posterior variance over its prior's, summed over the factors.
+    unknown: np.ndarray
 
     @classmethod
     def none(cls, factors: int) -> Self:
@@ -45,33 +54,46 @@ class FactorOffsets:
         effects: Sequence[GroupEffect],
         lattice: Lattice,
     ) -> Self:
-        """`residuals` (factor, profile) are the scores less their trend; NaN where not measured."""
-        some = some_of_each_group(profiles)
-        sites = profiles[some]
+        """Estimate the offsets, one factor at a time, from a sample of each group's profiles.
+
+        `residuals` (factor, profile) are the scores less their trend, and NaN where not measured.
+        `effects` are the kinds of offset, such as a stand's level and its change over time.
+        """
+        sample = some_of_each_group(profiles)
+        sites = profiles[sample]
         graph = Graph.of(sites.xy, sites.time, lattice, OFFSET_NEIGHBOURS)
-        means, before, after = [], 0.0, 0.0
-        for factor, own in enumerate(residuals[:, some]):
+        means = []
+        prior_variance = 0.0
+        posterior_variance = 0.0
+        for factor, factor_residuals in enumerate(residuals[:, sample]):
             process = factors.sum(np.eye(len(factors))[factor], factors.nugget[factor])
-            missing = _UNSEEN * process.variance * np.isnan(own)
-            solver = Solver(graph, [process], np.nan_to_num(own)[:, None], missing)
-            names = (each.variance.name for each in effects)
+            missing_variance = _MISSING_VARIANCE * process.variance * np.isnan(factor_residuals)
+            solver = Solver(
+                graph, [process], np.nan_to_num(factor_residuals)[:, None], missing_variance
+            )
+            names = (effect.variance.name for effect in effects)
             variances = dict(zip(names, factors.of_groups[:, factor], strict=True))
             prior = Offsets.prior(effects, variances, sites)
             posterior = prior.given(solver, {}, sites)
             means.append(posterior.means)
-            before += np.vecdot(prior.errors, prior.errors)
-            after += np.vecdot(posterior.errors, posterior.errors)
-        return cls(prior.keys, np.hstack(means), np.minimum(after / before, 1.0))
+            prior_variance += np.vecdot(prior.errors, prior.errors)
+            posterior_variance += np.vecdot(posterior.errors, posterior.errors)
+        return cls(
+            prior.keys, np.hstack(means), np.minimum(posterior_variance / prior_variance, 1.0)
+        )
 
     def at(
         self, places: Places, effects: Sequence[GroupEffect], factors: Factors
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The places' offsets (place, factor), and the variance of their error, likewise."""
+        """The places' offsets, and the variance of their error: both (place, factor).
+
+        A group that had no profiles has offsets of zero, with the prior's variance.
+        """
         design = offset_design(effects, self.keys, places)
         variance = np.zeros((len(places), len(factors)))
-        for at, effect in enumerate(effects):
+        for index, effect in enumerate(effects):
             loads = effect.loads(places)
-            is_own = effect_of(effects, self.keys) == at
-            known = design**2 @ (is_own * (1 - self.unknown))
-            variance += np.outer(np.vecdot(loads, loads) - known, factors.of_groups[at])
+            is_of_effect = effect_of(effects, self.keys) == index
+            explained = design**2 @ (is_of_effect * (1 - self.unknown))
+            variance += np.outer(np.vecdot(loads, loads) - explained, factors.of_groups[index])
         return design @ self.means, variance

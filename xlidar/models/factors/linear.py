@@ -1,10 +1,19 @@
 """An equation's outcome at some places, as a sum of independent normal parts.
 
+An *equation* is one regression of the model, and its *outcome* is the normal variable that it
+predicts: the response on a transformed scale, or the latent variable of a yes-or-no step. With the
+names of `Linear`'s fields:
+
     outcome = rows (theta, 1) + shared z + gain (residual field) + noise_gain noise
               + surface_gain (surface's field) + offsets z' + surface_offsets z'' + nugget
 
-z, z' and z'' are standard normals that every place shares. A map adds up the parts' variances, and
-joint draws add up draws of them. So maps, draws and totals describe one posterior.
+theta are the regression's coefficients, and z, z' and z'' are standard normal variables that every
+place shares. The two fields are kriging errors: that of the plots' spatial residuals, and that of
+the *surface*, which interpolates predictions to places without LiDAR. Offsets are the random
+effects of groups, such as stands. The noise and the nugget are independent from place to place.
+
+`system.py` makes a `Linear`. A map adds up the parts' variances, and joint draws add up draws of
+them. So maps, draws and totals describe one posterior.
 """
 
 from typing import NamedTuple, Self
@@ -16,33 +25,39 @@ from xlidar.kernels.lanes import WIDTH, load, splat, to_lanes, total
 from xlidar.models.factors.between.learners import FOLDS
 from xlidar.models.factors.features import principal_root
 
-BEYOND = 2  # shared normals, for the errors above the plots' range and below it
-SHARED = BEYOND + FOLDS  # with those for the trend's error
+# The first variables of z stand for the errors of profiles above the plots' range, and below it.
+BEYOND = 2
+# The length of z. The rest stand for the error of the surface's trend, one for each of its folds.
+SHARED = BEYOND + FOLDS
 
 
 class Linear(NamedTuple):
-    rows: np.ndarray  # (place, column + 1)
-    shared: np.ndarray  # (place, SHARED)
-    gain: np.ndarray  # (place,), as are the rest
-    noise_gain: np.ndarray
-    field_variance: np.ndarray  # that kriging leaves of the residual
-    surface_gain: np.ndarray
-    surface_variance: np.ndarray  # that kriging leaves of the surface's field
-    nugget: np.ndarray  # a variance
-    kriged: np.ndarray  # from 0 to 1: how far the place rests on kriged features
-    offsets: np.ndarray  # (place, normal): the error of the groups' offsets in the regression
-    surface_offsets: np.ndarray  # (place, normal): and of those in the surface
+    """The parts of an outcome. A field is (place,) unless another shape is given."""
+
+    rows: np.ndarray  # (place, column + 1): the multipliers of theta, and then a constant
+    shared: np.ndarray  # (place, SHARED), slopes on z
+    gain: np.ndarray  # the multiplier of the residual field
+    noise_gain: np.ndarray  # the multiplier of a plot's noise, whose variance is a parameter
+    field_variance: np.ndarray  # the kriging variance of the residual field
+    surface_gain: np.ndarray  # the multiplier of the surface's field
+    surface_variance: np.ndarray  # the kriging variance of the surface's field
+    nugget: np.ndarray  # the variance of any other error of the place alone
+    kriged: np.ndarray  # from 0 to 1: how far it rests on features kriged from profiles elsewhere
+    offsets: np.ndarray  # (place, normal), slopes on z': the error of the regression's offsets
+    surface_offsets: np.ndarray  # (place, normal), slopes on z'': that of the surface's offsets
 
     def error_variance(self, noise: float | np.ndarray) -> np.ndarray:
-        """Given theta and z. `noise` is one variance, or (draw, 1) of them."""
-        of_fields = (
+        """The outcome's variance given theta and z. `noise` is one variance, or (draw, 1)."""
+        from_fields = (
             self.gain**2 * self.field_variance + self.surface_gain**2 * self.surface_variance
         )
-        of_groups = sum(np.vecdot(each, each) for each in (self.offsets, self.surface_offsets))
-        return of_fields + of_groups + self.noise_gain**2 * noise + self.nugget
+        from_groups = sum(
+            np.vecdot(slopes, slopes) for slopes in (self.offsets, self.surface_offsets)
+        )
+        return from_fields + from_groups + self.noise_gain**2 * noise + self.nugget
 
     def moved(self, offset: np.ndarray, factor: np.ndarray) -> Self:
-        """offset + factor times the outcome."""
+        """The parts of `offset` + `factor` times the outcome. Both are (place,)."""
         rows = factor[:, None] * self.rows
         rows[:, -1] += offset
         return self._replace(
@@ -62,7 +77,8 @@ class PooledCoefficients:
 
     def __init__(self, theta: np.ndarray) -> None:
         self.mean = np.append(theta.mean(axis=0), 1.0)  # of (theta, 1)
-        self.root = principal_root(np.atleast_2d(np.cov(theta.T, bias=True)))  # (column, normal)
+        # The covariance is root root': (column, normal).
+        self.root = principal_root(np.atleast_2d(np.cov(theta.T, bias=True)))
         # A lower triangular root gives the same variances with half the products.
         self._triangle = to_lanes(np.linalg.qr(self.root.T).R.T, fill=0.0)
 
@@ -74,12 +90,16 @@ class PooledCoefficients:
 
 
 @kernel
-def _squared_lengths(rows: np.ndarray, triangle: np.ndarray, found: np.ndarray) -> None:
-    """Of each row times a lower `triangle` (group, column, lane). Four rows share each load."""
+def _squared_lengths(rows: np.ndarray, triangle: np.ndarray, lengths: np.ndarray) -> None:
+    """Set `lengths` (row,) to |row T|^2, for each of the `rows` and a lower triangular T.
+
+    `triangle` (group, column, lane) holds T's columns in groups of eight, which the processor
+    handles at once. Four rows, p, q, r and s, share each read of it from memory.
+    """
     last = len(rows) - 1
     for p in range(0, len(rows), 4):
         q, r, s = min(p + 1, last), min(p + 2, last), min(p + 3, last)
-        of_p = of_q = of_r = of_s = splat(0.0)
+        sum_p = sum_q = sum_r = sum_s = splat(0.0)
         for group in range(len(triangle)):
             a = b = c = d = splat(0.0)
             for k in range(np.uintp(group * WIDTH), np.uintp(triangle.shape[1])):
@@ -88,8 +108,11 @@ def _squared_lengths(rows: np.ndarray, triangle: np.ndarray, found: np.ndarray) 
                 b += rows[q, k] * entries
                 c += rows[r, k] * entries
                 d += rows[s, k] * entries
-            of_p += a * a
-            of_q += b * b
-            of_r += c * c
-            of_s += d * d
-        found[p], found[q], found[r], found[s] = total(of_p), total(of_q), total(of_r), total(of_s)
+            sum_p += a * a
+            sum_q += b * b
+            sum_r += c * c
+            sum_s += d * d
+        lengths[p] = total(sum_p)
+        lengths[q] = total(sum_q)
+        lengths[r] = total(sum_r)
+        lengths[s] = total(sum_s)

@@ -1,4 +1,15 @@
-"""The factor model's predictive distribution at each place."""
+"""The factor model's predictive distribution at each place, from which a map is made.
+
+In go places, and out comes a `Predictive` for each *layer*, or quantity that is mapped. That is a
+mean and a variance on the scale where the quantity is normal. The layers are:
+
+- Each response. It comes from the model's *equations*, which are regressions on features of the
+  LiDAR profile, and which the `System` evaluates.
+- "signal", if heights are given: the profile itself, predicted wherever it was not measured.
+- "k", if latent layers are asked for: the *scores*. The *factors* are the main directions in which
+  the profiles' features vary, and the scores are a place's coordinates along them.
+- "v", likewise: each equation's spatial residual, which LiDAR cannot see but nearby plots share.
+"""
 
 import numpy as np
 
@@ -16,7 +27,7 @@ def response_layer(number: int) -> str:
 
 
 class FactorPredictor:
-    """A `Predictor` that pools all draws into one normal. Its latent layers are k and v."""
+    """A `Predictor` that pools all the posterior's draws into one normal distribution."""
 
     components = 1
 
@@ -27,52 +38,56 @@ class FactorPredictor:
         self._field = system.field
         first = system.krigings[0]
         self.draws = len(first.draws.theta)
-        self.layers = {response_layer(at): each.layer for at, each in enumerate(system.responses)}
+        self.layers = {
+            response_layer(number): response.layer
+            for number, response in enumerate(system.responses)
+        }
         if heights is not None:
             link = Sqrt() if self._field.features.is_energy else Identity()
             self.layers["signal"] = Layer(link, "signal", "height", heights)
-            self._between = interpolation_matrix(heights, self._field.heights)
+            self._to_heights = interpolation_matrix(heights, self._field.heights)
         if latent and self._field.has_profiles:
             self.layers["k"] = Layer(dim="factor", labels=np.arange(len(self._field.factors)))
         if latent and first.equation.term_names:
             count = len(system.krigings)
-            own = self.layers["response"]
-            alone = Layer(units=None if own.link.name else own.units)
-            self.layers["v"] = (
-                alone if count == 1 else Layer(dim="equation", labels=np.arange(count))
-            )
+            layer = self.layers["response"]
+            if count == 1:
+                self.layers["v"] = Layer(units=None if layer.link.name else layer.units)
+            else:
+                self.layers["v"] = Layer(dim="equation", labels=np.arange(count))
 
     def __call__(self, places: Places) -> dict[str, Predictive]:
         system = self._system
-        each = system.by_response(*system.normals(places))
-        responses = (response.distribution(outcomes) for response, outcomes in each)
-        found = dict(zip(self.layers, responses, strict=False))
+        responses = system.by_response(*system.normals(places))
+        distributions = (response.distribution(outcomes) for response, outcomes in responses)
+        predictions = dict(zip(self.layers, distributions, strict=False))
         if "v" in self.layers:
-            found["v"] = self._residual_process(places)
+            predictions["v"] = self._residual_process(places)
         if {"k", "signal"} & set(self.layers):
-            scores = self._scores(places)
-            found["k"] = Predictive(scores[0].T[..., None], scores[1].T[..., None])
+            scores, score_variance = self._scores(places)
+            predictions["k"] = Predictive(scores.T[..., None], score_variance.T[..., None])
             if "signal" in self.layers:
-                mean, variance = (
-                    self._between @ each.T for each in self._profiles(places, *scores)
-                )
-                found["signal"] = Predictive(mean[..., None], variance[..., None])
-        return {name: found[name] for name in self.layers}
+                moments = self._profiles(places, scores, score_variance)
+                mean, variance = (self._to_heights @ moment.T for moment in moments)
+                predictions["signal"] = Predictive(mean[..., None], variance[..., None])
+        return {name: predictions[name] for name in self.layers}
 
     def _residual_process(self, places: Places) -> Predictive:
-        """v, in each equation."""
+        """Krige v in each equation. Its variance includes that from the coefficients."""
         mean, variance = np.empty((2, len(self._system.krigings), len(places)))
-        for at, kriging in enumerate(self._system.krigings):
-            spread = kriging.equation.likelihood.standardisation.spread
+        for index, kriging in enumerate(self._system.krigings):
+            # The equation was fitted to values that were divided by this.
+            outcome_sd = kriging.equation.likelihood.standardisation.spread
             for rows, located in kriging.locate(places):
-                estimate, left, _ = kriging.kriged(located, np.zeros(len(rows)))
-                own, slopes = kriging.pooled(estimate)
-                mean[at, rows] = spread * own
-                variance[at, rows] = spread**2 * (left + np.vecdot(slopes, slopes))
+                estimate, kriging_variance, _ = kriging.kriged(located, np.zeros(len(rows)))
+                standardised_mean, slopes = kriging.pooled(estimate)
+                mean[index, rows] = outcome_sd * standardised_mean
+                from_coefficients = np.vecdot(slopes, slopes)
+                variance[index, rows] = outcome_sd**2 * (kriging_variance + from_coefficients)
         return Predictive(mean[..., None], variance[..., None])
 
     def _scores(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
-        """Means and variances (place, factor): a profile's own, or else kriged."""
+        """The scores' means and variances (place, factor): measured, or else kriged."""
         equation = self._system.krigings[0].equation
         lacking = self._field.lacks_signal(places)
         mean, variance = np.zeros((2, len(places), len(self._field.factors)))
@@ -85,27 +100,36 @@ class FactorPredictor:
     def _profiles(
         self, places: Places, scores: np.ndarray, variance: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Means and variances of `normal_profile`: (place, height). Measured bins have none."""
-        features, factors, seen = self._field.features, self._field.factors, places.has_profile
+        """The profiles' means and variances (place, height), given those of the `scores`.
+
+        They are on the scale of `normal_profile`: the root, for amounts of energy. A bin that was
+        measured has next to no variance. Profiles that are shares are rescaled to their total.
+        """
+        features = self._field.features
+        factors = self._field.factors
+        has_profile = places.has_profile
         mean = factors.to_profile[0] + scores @ factors.to_profile[1:]
         variance = variance @ factors.to_profile[1:] ** 2 + factors.profile_covariance.diagonal()
-        mean[seen] = normal_profile(features, features.fill(places.signal[seen])[0])
+        mean[has_profile] = normal_profile(features, features.fill(places.signal[has_profile])[0])
         variance = variance * np.isnan(places.signal) + 1e-14 * factors.to_profile[0].var() + 1e-200
         if features.total:
             rescale = features.total / Sqrt().moments(mean, variance)[0].sum(axis=1, keepdims=True)
-            mean, variance = mean * np.sqrt(rescale), variance * rescale
+            mean = mean * np.sqrt(rescale)
+            variance = variance * rescale
         return mean, variance
 
     def draw_signals(self, count: int, places: Places, rng: np.random.Generator) -> np.ndarray:
-        """Whole profiles: (height, place, draw). Shares are rescaled to their total."""
-        features, factors = self._field.features, self._field.factors
-        root, (scores, variance) = principal_root(factors.profile_covariance), self._scores(places)
-        normal = rng.standard_normal((count, len(places), len(root))) @ root.T
-        normal += (
-            rng.standard_normal((count, *scores.shape)) * np.sqrt(variance) @ factors.to_profile[1:]
-        )
-        normal = self._profiles(places, scores, variance)[0] + normal * np.isnan(places.signal)
+        """Draw `count` whole profiles at each place: (height, place, draw). Measured bins keep
+        their values, but that profiles which are shares are rescaled to their total."""
+        features = self._field.features
+        factors = self._field.factors
+        root = principal_root(factors.profile_covariance)
+        scores, variance = self._scores(places)
+        errors = rng.standard_normal((count, len(places), len(root))) @ root.T
+        score_errors = rng.standard_normal((count, *scores.shape)) * np.sqrt(variance)
+        errors += score_errors @ factors.to_profile[1:]
+        normal = self._profiles(places, scores, variance)[0] + errors * np.isnan(places.signal)
         profiles = self.layers["signal"].link.inverse(normal)
         if features.total:
             profiles *= features.total / profiles.sum(axis=-1, keepdims=True)
-        return (profiles @ self._between.T).T
+        return (profiles @ self._to_heights.T).T

@@ -1,12 +1,24 @@
-"""An equation's outcome at new places, given the plots and the posterior.
+"""An equation's outcome at new places, by its regression and by kriging the plots' residuals.
 
-A place's residual, u + v, is kriged from the plots' residuals, and from the profiles, where u is
-zero. Here v stands for all the spatial terms. The weights a come from the posterior's mean
-covariance, so one set serves every draw of the coefficients theta:
+An *equation* is one regression of the model, on covariates and on *features* of the LiDAR profile.
+Its *outcome* t is the normal variable that it predicts, such as standardised root biomass. The
+residual has two spatial parts:
+
+- v is what LiDAR cannot see but nearby plots share. Here it stands for all the spatial terms.
+- u is the error from features that had to be kriged, at a place that lacks a profile or a further
+  signal. It is zero at every profile. A place's *load* on u is its multiplier: one with no signal,
+  and zero with all of them.
+
+A place's u + v is kriged from the plots' residuals, and from the profiles. Distant plots enter as
+the means of blocks (`block_means.py`), and a *node* is a plot or such a block. The weights a come
+from the posterior's mean covariance, so one set serves every draw of the coefficients theta. With
+x(s) the regression's columns at the place, and X and t those and the outcome at the plots:
 
     t(s) = (x(s) - a'X) theta + a't + error,    Var error = the kriging variance + the nuggets
 
-Any offsets of groups are estimated first, and taken out of the plots' residuals (`offsets.py`).
+The *offsets*, or random effects, of any groups such as stands are estimated first, and taken out of
+the plots' residuals (`offsets.py`). The result is a `Linear`, which keeps the parts of the error
+apart. `system.py` gathers those of all the equations.
 """
 
 from collections.abc import Iterator
@@ -23,13 +35,12 @@ from xlidar.models.factors.kriging import (
     KrigingPoints,
     TabulatedCovariance,
     Weights,
-    add_weighted,
-    distinct,
     error_correlation,
-    find_cells,
     krige,
     side_by_side,
 )
+from xlidar.models.factors.kriging_kernels import add_weighted
+from xlidar.models.factors.kriging_neighbours import distinct, find_cells
 from xlidar.models.factors.likelihoods import PowerNormal
 from xlidar.models.factors.linear import BEYOND, SHARED, Linear, PooledCoefficients
 from xlidar.models.factors.offsets import Offsets, take_from_noise_and_field
@@ -42,11 +53,14 @@ from xlidar.models.neighbours import ABSENT, nearest
 from xlidar.models.sites import Places
 from xlidar.models.transforms import NonNegative
 
-_BLOCKS = 28  # plots and means of plots that a place is kriged from; with dates, more
-_PROFILES_IN_A_RING = (12, 32)  # the least and the most that a joint draw is conditioned on
+_NODES = 28  # plots and blocks of plots that a place is kriged from; with dates, more
+# The least and the most profiles that a place in a joint draw is conditioned on.
+_PROFILES_IN_A_RING = (12, 32)
 
 
 class ResidualKriging:
+    """One equation with its posterior draws, ready to predict."""
+
     def __init__(
         self,
         equation: Equation,
@@ -55,9 +69,11 @@ class ResidualKriging:
         goes_beyond: bool,
         areas: np.ndarray | None = None,
     ) -> None:
-        """A place is kriged from all the plots, by blocks, or else from so many `nearest_plots`.
+        """A place is kriged from all the plots, by blocks, unless `nearest_plots` gives a number.
 
-        `areas` (site, set) are codes of any areas that the fit did not know as groups.
+        `goes_beyond` says whether to correct the outcome of profiles that lie outside the plots'
+        range (`beyond.py`). `areas` (site, set of areas) are the codes of any areas that are to be
+        totalled, but were not groups in the fit (`unknown_areas.py`).
         """
         self.equation = equation
         self.draws = draws
@@ -70,45 +86,51 @@ class ResidualKriging:
             equation.residual_terms, draws.values, field.lattice, field.span
         )
         self.tables = np.array([self.u.table, self.v.table])
+        # The variance of a plot's residual where its features are known, before any kriging.
         self.variance_with_lidar = float(
             np.mean(total_covariance(equation.residual_terms, draws.values, ITSELF))
         )
-        # With dates, this share of the field is the noise that a spot keeps, and has its spread.
-        kept = np.mean(equation.residual_terms[0].covariance(draws.values, REPEATED))
-        self._kept_share = kept / (self.v.variance or 1.0)
+        # With dates, a spot keeps a part of its noise from visit to visit. That part is kriged
+        # with v, of whose variance it is this share, but it is scaled as the noise is.
+        kept_noise = np.mean(equation.residual_terms[0].covariance(draws.values, REPEATED))
+        self._kept_share = kept_noise / (self.v.variance or 1.0)
         is_corrected = goes_beyond and field.has_profiles
         self._beyond = Beyond(equation, draws.theta.mean(axis=0)) if is_corrected else None
 
         inputs, gap_variance = equation.at_plots
-        outcome, errors = equation.likelihood.observations
+        outcome, error_variance = equation.likelihood.observations
         sites = equation.plots.places
+        # A row of the table times (theta, 1) is a plot's residual.
         table = np.column_stack([-equation.columns(inputs), outcome])
         self._offsets = equation.offsets(draws.mean_values(), table)
         design = self._offsets.design(sites, inputs.kriged_load)
-        by_size = equation.by_size(sites)
-        noise = self.v.nugget * by_size + kept * np.maximum(by_size - 1, 0.0)
-        nugget = errors + gap_variance + noise + self.u.nugget * inputs.load**2
+        size_factor = equation.by_size(sites)
+        noise = self.v.nugget * size_factor + kept_noise * np.maximum(size_factor - 1, 0.0)
+        nugget = error_variance + gap_variance + noise + self.u.nugget * inputs.load**2
         nugget += self._offsets.unshared_variance(sites, inputs.kriged_load)
         plots = KrigingPoints(equation.plots.points, both_loads(inputs.load), nugget)
         self._tree = BlockTree(plots.points, 1 / nugget)
         self._nodes = self._tree.items(self.tables, plots)
-        self._table = self._tree.means(table - design @ self._offsets.means)
+        self._node_table = self._tree.means(table - design @ self._offsets.means)
         self._node_design = self._tree.sparse_means(design)
         self._areas: tuple[Offsets, csr_array, np.ndarray] | None = None
         if areas is not None:
-            own = areas[equation.plots.has_plot]
-            offsets, on_theta = area_offsets(equation, draws, own)
-            design = offsets.design(sites.in_areas(own), inputs.kriged_load)
-            self._areas = offsets, self._tree.sparse_means(design), on_theta
-        self._blocks = round(_BLOCKS * np.sqrt(self._tree.campaigns))
+            plot_areas = areas[equation.plots.has_plot]
+            offsets, theta_slopes = area_offsets(equation, draws, plot_areas)
+            design = offsets.design(sites.in_areas(plot_areas), inputs.kriged_load)
+            self._areas = offsets, self._tree.sparse_means(design), theta_slopes
+        self._node_count = round(_NODES * np.sqrt(self._tree.campaigns))
         # The profile nearest to each node that has a load on u. It separates that node's v from u.
-        partners = field.complete(field.nearest_profile(self._nodes.points[:, :2]))
-        self._partners = np.append(np.where(self._nodes.loads[:, 0] > 0, partners, ABSENT), ABSENT)
+        # The last entry serves a node that is ABSENT.
+        nearest_profiles = field.complete(field.nearest_profile(self._nodes.points[:, :2]))
+        has_u = self._nodes.loads[:, 0] > 0
+        self._node_profiles = np.append(np.where(has_u, nearest_profiles, ABSENT), ABSENT)
 
     # The outcome.
 
     def locate(self, places: Places) -> Iterator[tuple[np.ndarray, Located]]:
-        """The places that have every signal, and then the others; each with their rows."""
+        """Find the features and the neighbours of the places that have every signal, and then of
+        the others. Yield each of the two sets with its rows."""
         field = self.equation.field
         plots = self.equation.plots
         places = field.with_fitted_profiles(places)
@@ -121,8 +143,12 @@ class ResidualKriging:
                 yield rows, locate(places[rows], self.equation.variation)
 
     def outcome(self, places: Places, located: Located) -> Linear:
-        """The regression's, corrected beyond the plots, for the places' sizes and, if it has no
-        transform, near zero."""
+        """The outcome at the `located` places: that of `linear`, with its corrections.
+
+        Those are for profiles outside the plots' range, and for missing covariates that were filled
+        in. An amount with a transform is also corrected for the places' sizes, and one with none is
+        kept from going below zero.
+        """
         linear = self.linear(located)
         if self._beyond:
             self._beyond.correct(linear, places.signal, located.inputs.features)
@@ -142,22 +168,23 @@ class ResidualKriging:
 
     def _allow_for_filling(self, linear: Linear, places: Places) -> None:
         """Add the error of covariates that were filled, in place."""
-        filling = self._filling_trial(places, self._of_covariates(places.design))
+        filling = self._filling_trial(places, self._covariates_part(places.design))
         linear.rows[:, -1] += filling.shift
         linear.shared[:, BEYOND:] += np.sqrt(filling.shared_variance / (SHARED - BEYOND))[:, None]
         linear.nugget[:] += filling.local_variance
 
     @cached_property
     def _filling_trial(self) -> FillingTrial:
-        return FillingTrial(self.equation.field.sites, self._of_covariates)
+        return FillingTrial(self.equation.field.sites, self._covariates_part)
 
-    def _of_covariates(self, design: np.ndarray) -> np.ndarray:
-        """Their part of the outcome's mean: (place,)."""
-        own = self.equation.columns.where(Covariates)
-        return self.equation.field.basis(design) @ self.draws.theta[:, own].mean(axis=0)
+    def _covariates_part(self, design: np.ndarray) -> np.ndarray:
+        """The covariates' part of the outcome's mean, for a `design` (place, term): (place,)."""
+        columns = self.equation.columns.where(Covariates)
+        return self.equation.field.basis(design) @ self.draws.theta[:, columns].mean(axis=0)
 
     def _keeping_its_mean(self, linear: Linear, added: np.ndarray) -> Linear:
-        """Shifted so that the `added` variance (place,) does not change the response's mean."""
+        """Shift the outcome in place, so that the part of its variance that was `added` (place,)
+        does not change the mean of its back-transform."""
         if len(rows := np.flatnonzero(added)):
             mean, variance = (each[rows] for each in self.moments(linear))
             shift = self.equation.likelihood.shift_to_keep_mean(mean, variance, added[rows])
@@ -165,78 +192,86 @@ class ResidualKriging:
         return linear
 
     def linear(self, located: Located) -> Linear:
+        """The regression, plus the kriged residual and the groups' offsets, with their errors."""
         places = located.places
         load = located.inputs.load
         rows = self.equation.columns.as_rows(located.inputs)
         rows, variance, weights = self.kriged(located, load, rows)
         offsets = self._offsets
-        on_groups = located.inputs.kriged_load
+        kriged_load = located.inputs.kriged_load
         if offsets.effects:
-            rows += offsets.design(places, on_groups) @ offsets.means
-        kriged = offsets.kriged_error(self._node_design, weights)
-        of_offsets = offsets.error_at(places, kriged, on_groups)
+            rows += offsets.design(places, kriged_load) @ offsets.means
+        kriged_error = offsets.kriged_error(self._node_design, weights)
+        offset_error = offsets.error_at(places, kriged_error, kriged_load)
+        # The factor on the noise's sd at each place.
         scatter = self.equation.scatter(located.inputs)
-        unshared = scatter**2 * offsets.unshared_variance(places, on_groups)
-        spread = scatter * np.sqrt(self.equation.by_size(places))
+        ungrouped_variance = scatter**2 * offsets.unshared_variance(places, kriged_load)
+        noise_gain = scatter * np.sqrt(self.equation.by_size(places))
         surface = self.equation.bridge and self.equation.bridge.surface
         linear = Linear(
             rows=rows,
             shared=np.zeros((len(rows), SHARED)),
-            gain=np.sqrt(1 + self._kept_share * (spread**2 - 1)),
-            noise_gain=spread,
+            gain=np.sqrt(1 + self._kept_share * (noise_gain**2 - 1)),
+            noise_gain=noise_gain,
             field_variance=variance,
             surface_gain=np.zeros(len(rows)),
             surface_variance=np.zeros(len(rows)),
-            nugget=load**2 * self.u.nugget + located.gap_variance + unshared,
+            nugget=load**2 * self.u.nugget + located.gap_variance + ungrouped_variance,
             kriged=1.0 * (load > 0),
-            offsets=scatter[:, None] * of_offsets,
+            offsets=scatter[:, None] * offset_error,
             surface_offsets=np.zeros((len(rows), surface.offset_normals if surface else 0)),
         )
         if offsets.effects:
-            of_groups = np.vecdot(linear.offsets, linear.offsets) + unshared
-            linear = self._keeping_its_mean(linear, self._share_from_tail * of_groups)
+            offset_variance = np.vecdot(linear.offsets, linear.offsets) + ungrouped_variance
+            linear = self._keeping_its_mean(linear, self._share_from_tail * offset_variance)
         return linear if self._areas is None else self._in_areas(linear, located, weights)
 
     @cached_property
     def _share_from_tail(self) -> float:
-        """By what share the posterior median of the offsets' variance is below its posterior mean.
+        """The share by which the posterior median of the offsets' variance is below its mean.
 
         With few groups that gap comes from the prior's long tail. It widens an interval, but must
         not raise a back-transformed mean.
         """
-        own = (each for each in self._offsets.effects if not each.is_of_kriged_features)
-        variances = np.sum([self.draws.values[each.variance.name] for each in own], axis=0)
+        effects = (each for each in self._offsets.effects if not each.is_of_kriged_features)
+        variances = np.sum([self.draws.values[each.variance.name] for each in effects], axis=0)
         return max(float(1 - np.median(variances) / variances.mean()), 0.0)
 
     def _in_areas(self, linear: Linear, located: Located, weights: Weights) -> Linear:
-        """With the error from the offsets of areas that were not the fit's groups. That error
-        replaces as much of the noise and of the field."""
+        """Add the error from the offsets of areas that were not groups in the fit.
+
+        The fit took those offsets for noise and field, so as much variance is taken out of those
+        two.
+        """
         assert self._areas is not None
-        offsets, nodes, on_theta = self._areas
-        already_fitted = offsets.kriged_error(nodes, weights) + linear.rows[:, :-1] @ on_theta
+        offsets, node_design, theta_slopes = self._areas
+        already_fitted = (
+            offsets.kriged_error(node_design, weights) + linear.rows[:, :-1] @ theta_slopes
+        )
         error = offsets.error_at(located.places, already_fitted, located.inputs.kriged_load)
         error *= self.equation.scatter(located.inputs)[:, None]
-        of_noise, of_field, excess = take_from_noise_and_field(
+        noise_factor, field_factor, excess = take_from_noise_and_field(
             np.vecdot(error, error),
             linear.noise_gain**2 * self.v.nugget,
             linear.gain**2 * linear.field_variance,
         )
         linear = linear._replace(
             offsets=np.hstack([linear.offsets, error]),
-            noise_gain=of_noise * linear.noise_gain,
-            gain=of_field * linear.gain,
+            noise_gain=noise_factor * linear.noise_gain,
+            gain=field_factor * linear.gain,
         )
         return self._keeping_its_mean(linear, excess)
 
     @property
     def offset_normals(self) -> int:
+        """The number of columns of `Linear.offsets`: standard normals that all places share."""
         return self._offsets.normals + (self._areas[0].normals if self._areas else 0)
 
     def moments(self, linear: Linear) -> tuple[np.ndarray, np.ndarray]:
-        """The outcome's mean and variance over all the draws."""
-        mean, of_theta = self._pooled.moments(linear.rows)
-        of_shared = np.vecdot(linear.shared, linear.shared)
-        return mean, of_theta + of_shared + linear.error_variance(self.v.nugget)
+        """The outcome's mean and variance over all the posterior's draws: each (place,)."""
+        mean, from_theta = self._pooled.moments(linear.rows)
+        from_shared = np.vecdot(linear.shared, linear.shared)
+        return mean, from_theta + from_shared + linear.error_variance(self.v.nugget)
 
     def normal(self, linear: Linear) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The `moments`; and the outcome's slopes (place, normal) on the independent standard
@@ -258,48 +293,53 @@ class ResidualKriging:
     def kriged(
         self, located: Located, on_u: np.ndarray, rows: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray, Weights]:
-        """Krige v, and u times `on_u`, at each place from its neighbours.
+        """Krige v, plus u times its loads `on_u`, at each place from its neighbours.
 
-        Gives the estimate as rows (place, column + 1) that multiply (theta, 1); its variance; and
-        its weights on the plots' nodes. The estimate is added to any given `rows`, in place.
+        Returns the estimate as rows (place, column + 1) that multiply (theta, 1), the kriging
+        variance, and the weights on the nodes. The estimate is added to any given `rows`, in place.
         """
         nodes, profiles, known = self._neighbours(located.centres, located.profiles)
         targets = KrigingPoints(located.points, both_loads(on_u), np.zeros(1))
         weights, variance = krige(self.tables, known, located.cells, targets)
-        of_nodes, of_profiles = map(np.ascontiguousarray, np.hsplit(weights, [nodes.shape[1]]))
+        node_weights = np.ascontiguousarray(weights[:, : nodes.shape[1]])
+        profile_weights = np.ascontiguousarray(weights[:, nodes.shape[1] :])
         if rows is None:
-            rows = np.zeros((len(weights), self._table.shape[1]))
-        add_weighted(rows, of_nodes, nodes, located.cells, self._table)
-        if profiles.size:  # At a profile the trend's error and u add up to zero.
+            rows = np.zeros((len(weights), self._node_table.shape[1]))
+        add_weighted(rows, node_weights, nodes, located.cells, self._node_table)
+        if profiles.size:  # At a profile, u and the error of the features' trend add up to zero.
             trend_at = partial(self.equation.plots.trend_at, variation=self.equation.variation)
-            trend = Weights(of_profiles, profiles, located.cells).sum_of(trend_at)
+            trend = Weights(profile_weights, profiles, located.cells).sum_of(trend_at)
             rows[:, self.equation.columns.where(FeatureTrendError)] -= trend
-        return rows, variance, Weights(of_nodes, nodes, located.cells)
+        return rows, variance, Weights(node_weights, nodes, located.cells)
 
     def error_correlation(
         self, dates: tuple[Places, Places], on_u: tuple[np.ndarray, np.ndarray]
     ) -> np.ndarray:
-        """Of the kriging errors at the same places on two dates, with these loads: (place,)."""
+        """The correlation (place,) of the kriging errors at the same places on two dates, given
+        each date's loads on u."""
         field = self.equation.field
-        each = zip(dates, on_u, strict=True)
         targets = [
-            KrigingPoints(field.locate(own), both_loads(load), 0 * load) for own, load in each
+            KrigingPoints(field.locate(places), both_loads(load), 0 * load)
+            for places, load in zip(dates, on_u, strict=True)
         ]
-        is_kriged = (on_u[0] > 0) | (on_u[1] > 0)
-        found = np.empty(len(is_kriged))
-        for with_profiles in np.unique(is_kriged):
-            rows = np.flatnonzero(is_kriged == with_profiles)
-            first, second = (own.at(rows) for own in targets)
-            trees = [self.equation.plots.tree, *[field.search.tree] * int(with_profiles)]
+        has_u = (on_u[0] > 0) | (on_u[1] > 0)
+        correlation = np.empty(len(has_u))
+        for with_profiles in np.unique(has_u):
+            rows = np.flatnonzero(has_u == with_profiles)
+            first, second = (at_date.at(rows) for at_date in targets)
+            trees = [self.equation.plots.tree]
+            if with_profiles:
+                trees.append(field.search.tree)
             cells, centres = find_cells(first.points[:, :2], trees)
             profiles = np.empty((len(centres), 0), np.intp)
             if with_profiles:
                 profiles = field.complete(field.search(centres))
             known = self._neighbours(centres, profiles)[2]
-            found[rows] = error_correlation(self.tables, known, cells, first, second)
-        return found
+            correlation[rows] = error_correlation(self.tables, known, cells, first, second)
+        return correlation
 
     def load_on_u(self, places: Places) -> np.ndarray:
+        """Each place's load on u: (place,). It is fractional only where some signals are known."""
         field = self.equation.field
         load = 1.0 * field.lacks_signal(places)
         if field.spectra and len(lacking := np.flatnonzero(load)):
@@ -315,15 +355,22 @@ class ResidualKriging:
         rings: np.ndarray,
         reach: np.ndarray,
     ) -> KrigingPoints:
-        """The plots and profiles within `reach` of some `rows` of a path of joint draws."""
+        """The plots and profiles within `reach` (row,) of some `rows` of the `points` of a joint
+        draw.
+
+        Given the points and their `loads`, this is a `DataNear` of `sequential.py`. `rings` (row,
+        member) are each place's nearest among the points that are drawn before it.
+        """
         field = self.equation.field
         xy = points[rows, :2]
         profiles = np.empty((len(rows), 0), np.intp)
         if loads[rows, 0].any():
             least, most = _PROFILES_IN_A_RING
-            some = slice(None, None, -(-len(rows) // 32))
-            within = field.search.tree.query(xy[some], most)[0] < 0.75 * reach[some, None]
-            profiles = nearest(field.search.tree, xy, max(int(within.sum(axis=1).mean()), least))
+            # Take as many profiles as a sample of the places have well within their reach.
+            sample = slice(None, None, -(-len(rows) // 32))
+            is_within = field.search.tree.query(xy[sample], most)[0] < 0.75 * reach[sample, None]
+            count = max(int(is_within.sum(axis=1).mean()), least)
+            profiles = nearest(field.search.tree, xy, count)
             if field.sites.is_dated:
                 # Without the profiles under a ring, what it shares since their date would be put
                 # down to the canopy of that date, and would fade from each draw to the next.
@@ -331,19 +378,20 @@ class ResidualKriging:
                 beneath = field.search.at_each_date(points[used, :2])[members.reshape(rings.shape)]
                 beneath[rings == ABSENT] = ABSENT
                 profiles = distinct(profiles, field.search(xy), beneath.reshape(len(rows), -1))
-        nodes = self._tree.around(xy, self._blocks, far=reach)
+        nodes = self._tree.around(xy, self._node_count, far=reach)
         data = self._with_profiles(nodes, field.complete(profiles))[1]
-        of_profiles = data.points[:, nodes.shape[1] :, :2]
-        is_far = np.linalg.norm(of_profiles - xy[:, None], axis=2) > reach[:, None]
+        profile_xy = data.points[:, nodes.shape[1] :, :2]
+        is_far = np.linalg.norm(profile_xy - xy[:, None], axis=2) > reach[:, None]
         data.loads[:, nodes.shape[1] :][is_far] = 0.0
         return data
 
     def _neighbours(
         self, xy: np.ndarray, profiles: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, KrigingPoints]:
-        """The plots' nodes; the given profiles with those nodes' partners; and all as items."""
+        """The nodes (cell, member) that the cells of places centred at `xy` are kriged from, and
+        then the results of `_with_profiles`."""
         if self._nearest_plots is None:
-            nodes = self._tree.around(xy, self._blocks)
+            nodes = self._tree.around(xy, self._node_count)
         else:
             nodes = nearest(self.equation.plots.tree, xy, self._nearest_plots)
         return nodes, *self._with_profiles(nodes, profiles)
@@ -351,12 +399,16 @@ class ResidualKriging:
     def _with_profiles(
         self, nodes: np.ndarray, profiles: np.ndarray
     ) -> tuple[np.ndarray, KrigingPoints]:
+        """Add to the `profiles` (cell, member) the nearest to each of the `nodes` that loads on u.
+
+        Returns those profiles, and the nodes and the profiles side by side as points to krige from.
+        """
         if self.equation.plots.lacks_signal.any():
-            profiles = distinct(profiles, self._partners[nodes])
+            profiles = distinct(profiles, self._node_profiles[nodes])
         loads = (profiles != ABSENT)[..., None] * (1.0, 0.0)
         nuggets = np.full(profiles.shape, self.u.nugget)
-        of_profiles = KrigingPoints(self.equation.field.points[profiles], loads, nuggets)
-        return profiles, side_by_side(self._nodes.at(nodes), of_profiles)
+        profile_points = KrigingPoints(self.equation.field.points[profiles], loads, nuggets)
+        return profiles, side_by_side(self._nodes.at(nodes), profile_points)
 
 
 def both_loads(on_u: np.ndarray) -> np.ndarray:

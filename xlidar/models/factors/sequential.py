@@ -1,7 +1,14 @@
-"""Joint draws of kriging errors, from coarse to fine.
+"""Joint draws of kriging errors, by sequential Gaussian simulation from coarse to fine.
 
-Each place is conditioned on a ring of the nearest that are drawn already, and on the data in and
-near that ring, where the error is zero but for their nuggets. The ring screens off all beyond.
+The total of an area needs errors that are correlated between its pixels. Places are drawn in maxmin
+order: each is the farthest from those before it. As in Vecchia's approximation, a place is
+conditioned only on its *ring*, the nearest places that are drawn already, and on the data in and
+near that ring. At the data the error is zero, but for their nuggets. The ring screens off all that
+lies beyond it.
+
+In go points, the tabulated covariances of `kriging.py` and standard normal draws, and out come
+errors. A point is x, y, time and *blur*. The blur is added to squared distances, and is zero unless
+the place stands for a block of pixels. Its *loads* are its multipliers on each random process.
 """
 
 from collections.abc import Callable
@@ -9,37 +16,37 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from xlidar.models.factors.kriging import (
-    KrigingPoints,
-    add_weighted,
-    krige,
-    paired_covariance,
-    side_by_side,
-)
+from xlidar.models.factors.kriging import KrigingPoints, krige, paired_covariance, side_by_side
+from xlidar.models.factors.kriging_kernels import add_weighted
 from xlidar.models.neighbours import ABSENT, earlier_neighbours, maxmin_order
 
-_RING = 20  # with dates, half as many again
-_BATCH = 8_192  # places
+_RING_SIZE = 20  # places; with dates, half as many again
+_BATCH = 8_192  # places that are kriged at once, at most
 
-# From the rows of some places, their rings, and the distances beyond which data do not count.
+# Finds the data near some places, over (place, member). It takes the places' rows among the points,
+# their rings, and the distances beyond which data do not count.
 DataNear = Callable[[np.ndarray, np.ndarray, np.ndarray], KrigingPoints]
 
 
 class DrawingOrder(NamedTuple):
     """The order in which new places are drawn, after some earlier ones."""
 
-    order: np.ndarray  # (new place,)
+    order: np.ndarray  # (new place,), their rows, in the order of drawing
     points: np.ndarray  # (place, 4): the earlier ones, and then the new ones in that order
     rings: np.ndarray  # (new place, member), rows of `points`
-    reach: np.ndarray  # (new place,), twice its ring's radius
+    reach: np.ndarray  # (new place,), within which data count: twice its ring's radius
 
     @classmethod
     def of(cls, new: np.ndarray, earlier: np.ndarray, is_dated: bool) -> Self:
-        """A place's dates follow one another, so that their difference goes coarse to fine too."""
+        """Order the `new` points (place, 4), and find their rings among those and the `earlier`.
+
+        A spot's dates follow one another, so that their difference goes from coarse to fine too.
+        """
         _, first, spot = np.unique(new[:, :2] @ (1, 1j), return_index=True, return_inverse=True)
-        order = np.argsort(np.argsort(maxmin_order(new[first, :2]))[spot], kind="stable")
+        rank_of_spot = np.argsort(maxmin_order(new[first, :2]))
+        order = np.argsort(rank_of_spot[spot], kind="stable")
         points = np.vstack([earlier, new[order]])
-        size = _RING + _RING // 2 * is_dated
+        size = _RING_SIZE + _RING_SIZE // 2 * is_dated
         rings = earlier_neighbours(points[:, :2], size, start=len(earlier))
         reach = np.full(len(new), np.inf)
         if rings.shape[1] == size:
@@ -55,37 +62,42 @@ class DrawingOrder(NamedTuple):
         earlier: np.ndarray,
         normals: np.ndarray,
     ) -> np.ndarray:
-        """The errors (new place, draw), in the places' own order.
+        """Draw the errors (new place, draw). They are returned in the places' original order.
 
-        `loads` (place, process) follow `points`. `earlier` are the errors at the earlier places.
-        `normals` are standard ones in the path's order, and are overwritten.
+        `loads` (place, process) are in the order of `points`. `earlier` are the errors at the
+        earlier places. `normals` (new place, draw) are standard normal draws in the order of
+        drawing, and are overwritten.
         """
         start = len(earlier)
         earlier = np.ascontiguousarray(earlier)
         jitter = np.full(len(loads), 1e-7 * tables[:, 0].sum())  # for places that coincide
-        items = KrigingPoints(self.points, loads, jitter)
-        within = variance_within_blocks(tables, self.points[start:], loads[start:])
+        places = KrigingPoints(self.points, loads, jitter)
+        within_blocks = variance_within_blocks(tables, self.points[start:], loads[start:])
         done = 0
         while done < len(normals):  # in batches that double, so that each has rings of like size
-            own = slice(done, min(done + int(np.clip(done, 32, _BATCH)), len(normals)))
-            rows = start + np.arange(own.start, own.stop)
-            ring = self.rings[own]
+            size = int(np.clip(done, 32, _BATCH))
+            batch = slice(done, min(done + size, len(normals)))
+            rows = start + np.arange(batch.start, batch.stop)
+            ring = self.rings[batch]
             cells = np.arange(len(rows))
-            known = side_by_side(items.at(ring), data_near(rows, ring, self.reach[own]))
-            weights, variance = krige(tables, known, cells, items.at(rows))
-            of_ring = weights[:, : ring.shape[1]]
-            variance = np.maximum(variance - within[own], jitter[rows])
-            normals[own] *= np.sqrt(variance)[:, None]
-            add_weighted(normals[own], of_ring * (ring < start), ring, cells, earlier)
-            add_weighted(normals[own], of_ring * (ring >= start), ring - start, cells, normals)
-            done = own.stop
+            known = side_by_side(places.at(ring), data_near(rows, ring, self.reach[batch]))
+            weights, variance = krige(tables, known, cells, places.at(rows))
+            ring_weights = weights[:, : ring.shape[1]]
+            variance = np.maximum(variance - within_blocks[batch], jitter[rows])
+            normals[batch] *= np.sqrt(variance)[:, None]
+            on_earlier = ring_weights * (ring < start)
+            on_new = ring_weights * (ring >= start)
+            add_weighted(normals[batch], on_earlier, ring, cells, earlier)
+            add_weighted(normals[batch], on_new, ring - start, cells, normals)
+            done = batch.stop
         return normals[np.argsort(self.order)]
 
 
 def variance_within_blocks(tables: np.ndarray, points: np.ndarray, loads: np.ndarray) -> np.ndarray:
-    """What the blur of each point takes from the field's variance there: (place,)."""
+    """The variance that each point's blur takes from the processes: (place,). It is the variation
+    among the pixels of the block that the point stands for."""
     if not points[:, 3].any():
         return np.zeros(len(points))
-    items = KrigingPoints(points, loads, np.zeros(len(points)))
-    blurred = paired_covariance(tables, items, items)
+    blocks = KrigingPoints(points, loads, np.zeros(len(points)))
+    blurred = paired_covariance(tables, blocks, blocks)
     return np.maximum(loads**2 @ tables[:, 0] - blurred, 0.0)

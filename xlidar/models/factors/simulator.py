@@ -1,4 +1,20 @@
-"""The factor model's joint draws: a draw of each part of `Linear`, added up."""
+"""The factor model's joint draws of the responses, from which the totals of areas are made.
+
+An *equation* is one regression of the model, and its *outcome* is the normal variable whose
+back-transform gives a response. An outcome is a `Linear`, a sum of independent normal parts. Each
+part is drawn, and the draws are added up:
+
+- The coefficients theta are the posterior's draws. They, and the standard normal variables that all
+  places share, are the same in every tile of a map.
+- The *fields* are kriging errors, which are correlated in space and are drawn by `sequential.py`.
+  One is that of the equation's residual, u + v. Here v is what LiDAR cannot see, and u is the error
+  from kriging the LiDAR's features at a place that lacks them. A place's *load* on u is its
+  multiplier. Another is that of any *surface*, which predicts where there is no signal at all.
+- The noise and the nugget are independent from place to place.
+
+Results are (place, column times draw): all the draws of one column, and then those of the next. A
+column is an amount or a class. To save time, a place may stand for a *block* of pixels.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -17,12 +33,17 @@ from xlidar.models.factors.terms import total_nugget
 from xlidar.models.normal_scores import shuffled_scores
 from xlidar.models.sites import Places
 
-VALUES_AT_ONCE = 2**20  # of a response: few enough that its temporaries use the same memory again
+# Places times draws times equations, in one batch. It is few enough that temporary arrays use the
+# same memory again.
+VALUES_AT_ONCE = 2**20
 
 
 class FactorSimulator:
-    """A `Simulator` whose fields are kriging errors: each equation's residual's, and then any
-    surfaces'. The equations are joined by their standard normals. It `DrawsBlocks`."""
+    """A `Simulator` that also `DrawsBlocks`, as `contract.py` describes them.
+
+    Its fields are each equation's residual's, and then those of any surfaces. Equations are
+    correlated with one another through the standard normals that they are drawn from.
+    """
 
     def __init__(self, system: System, draws: list[EquationDraws]) -> None:
         self._system = system
@@ -30,68 +51,79 @@ class FactorSimulator:
         self.fields = len(draws) + len(system.surfaces)
         self._columns = sum(len(each.layer.labels) for each in system.responses)
         self._coefficients = []  # (column + 1 + SHARED, draw), for each equation
-        self._noise = []  # (draw,), its variance
-        for at, (kriging, own) in enumerate(zip(system.krigings, draws, strict=True)):
+        self._noise = []  # (draw,), the noise's variance, for each equation
+        for index, (kriging, equation_draws) in enumerate(zip(system.krigings, draws, strict=True)):
             # Like the posterior's draws, these are the same in every tile and for every seed.
-            shared = shuffled_scores(SHARED, self.draws, seed=0 if at in system.leading else 1 + at)
-            self._coefficients.append(np.vstack([own.theta.T, np.ones(self.draws), shared]))
-            self._noise.append(total_nugget(kriging.equation.residual_terms, own.values))
-        # The normals that stand for offsets: (equation, normal, draw).
+            seed = 0 if index in system.main_equations else 1 + index
+            shared = shuffled_scores(SHARED, self.draws, seed=seed)
+            theta = equation_draws.theta
+            self._coefficients.append(np.vstack([theta.T, np.ones(self.draws), shared]))
+            self._noise.append(total_nugget(kriging.equation.residual_terms, equation_draws.values))
+        # The normals that stand for the errors of groups' offsets: (equation, normal, draw).
         count = system.krigings[0].offset_normals
-        self._of_offsets = joined_normals(system.correlation, count, self.draws, seed=100)
+        self._offset_normals = joined_normals(system.correlation, count, self.draws, seed=100)
         count = system.surfaces[0].offset_normals if system.surfaces else 0
-        self._of_surfaces = joined_normals(system.surface_correlation, count, self.draws, seed=101)
+        self._surface_normals = joined_normals(
+            system.surface_correlation, count, self.draws, seed=101
+        )
 
     def field(
         self, places: Places, earlier: Places, values: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
+        """Draw the fields (place, field times draw), given their `values` at `earlier` places."""
         system = self._system
         count = len(system.krigings)
         is_dated = system.field.sites.is_dated
-        points, old_points = map(system.field.locate_blocks, (places, earlier))
-        on_u, is_unflown = system.loads(places)
-        old_on_u, was_unflown = system.loads(earlier)
-        old = np.hsplit(values, self.fields)
-        found = np.zeros((len(places), self.fields, self.draws))
+        points, earlier_points = map(system.field.locate_blocks, (places, earlier))
+        on_u, uses_surface = system.loads(places)
+        earlier_on_u, used_surface = system.loads(earlier)
+        earlier_errors = np.hsplit(values, self.fields)
+        errors = np.zeros((len(places), self.fields, self.draws))
 
-        path = DrawingOrder.of(points, old_points, is_dated)
+        path = DrawingOrder.of(points, earlier_points, is_dated)
         on_u = on_u[:, path.order]
-        of_u, of_v = np.transpose([(each.u.variance, each.v.variance) for each in system.krigings])
-        normals = self._normals(
-            [of_u[:, None] * on_u**2, of_v[:, None] + 0 * on_u],
+        u_variance = np.array([kriging.u.variance for kriging in system.krigings])
+        v_variance = np.array([kriging.v.variance for kriging in system.krigings])
+        normals = self._correlated_normals(
+            [u_variance[:, None] * on_u**2, v_variance[:, None] + 0 * on_u],
             [system.feature_correlation, system.correlation],
             rng,
         )
-        for at, kriging in enumerate(system.krigings):
-            loads = both_loads(np.append(old_on_u[at], on_u[at]))
+        for index, kriging in enumerate(system.krigings):
+            loads = both_loads(np.append(earlier_on_u[index], on_u[index]))
             data_near = partial(kriging.data_near, path.points, loads)
-            found[:, at] = path.draw(kriging.tables, loads, data_near, old[at], normals[at])
+            given = earlier_errors[index]
+            errors[:, index] = path.draw(kriging.tables, loads, data_near, given, normals[index])
 
-        if is_unflown.any():
-            path = DrawingOrder.of(points[is_unflown], old_points[was_unflown], is_dated)
-            along = earlier[was_unflown], places[is_unflown][path.order]
+        if uses_surface.any():
+            path = DrawingOrder.of(points[uses_surface], earlier_points[used_surface], is_dated)
+            along = earlier[used_surface], places[uses_surface][path.order]
             ones = np.ones((count, len(path.order)))
-            normals = self._normals([ones], [system.surface_correlation], rng)
-            for at, surface in enumerate(system.surfaces):
-                given = old[count + at][was_unflown]
-                found[is_unflown, count + at] = surface.draw_errors(path, along, given, normals[at])
-        return found.reshape(len(places), -1)
+            normals = self._correlated_normals([ones], [system.surface_correlation], rng)
+            for index, surface in enumerate(system.surfaces):
+                given = earlier_errors[count + index][used_surface]
+                drawn = surface.draw_errors(path, along, given, normals[index])
+                errors[uses_surface, count + index] = drawn
+        return errors.reshape(len(places), -1)
 
     def response(self, places: Places, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        found = np.empty((len(places), self._columns * self.draws))
+        """Draw the responses, given the draws of the fields at these places."""
+        values = np.empty((len(places), self._columns * self.draws))
         for rows, outcomes in self._outcomes(places):
-            found[rows] = self._values(self._shared_part(outcomes, field[rows]), outcomes, rng)
-        return found
+            values[rows] = self._values(self._shared_part(outcomes, field[rows]), outcomes, rng)
+        return values
 
     def expected(self, places: Places, every: int) -> np.ndarray:
-        found = np.empty((len(places), self._columns * -(-self.draws // every)))
+        """The responses' means given the parameters, for the draws `[::every]`."""
+        means = np.empty((len(places), self._columns * -(-self.draws // every)))
         for rows, outcomes in self._outcomes(places):
-            found[rows] = self._given_parameters(outcomes, every)
-        return found
+            means[rows] = self._given_parameters(outcomes, every)
+        return means
 
     def block_draws(
         self, places: Places, field: np.ndarray, every: int, rng: np.random.Generator
     ) -> BlockDraws:
+        """`response` and `expected` in one pass, and for blocks the mean given the fields too."""
         values, without_noise = np.empty((2, len(places), self._columns * self.draws))
         expected = np.empty((len(places), self._columns * -(-self.draws // every)))
         for rows, outcomes in self._outcomes(places):
@@ -104,8 +136,8 @@ class FactorSimulator:
             if is_block.any():
                 noise = self._noise_variance(outcomes)
                 kriged = np.array([each.kriged for each in outcomes])
-                own = (each[:, is_block] for each in (shared, noise, kriged))
-                without_noise[rows[is_block]] = self._means(*own)
+                at_blocks = (each[:, is_block] for each in (shared, noise, kriged))
+                without_noise[rows[is_block]] = self._means(*at_blocks)
         return BlockDraws(values, without_noise, expected)
 
     def _outcomes(self, places: Places) -> Iterator[tuple[np.ndarray, list[Linear]]]:
@@ -116,51 +148,53 @@ class FactorSimulator:
                 yield start + rows, outcomes
 
     def _in_blocks(self, outcomes: Sequence[Linear], places: Places) -> list[Linear]:
-        """With the part of each field that varies within a block moved into the nugget."""
+        """Move the part of each field's variance that lies within a block into the nugget."""
         system = self._system
         points = system.field.locate_blocks(places)
         on_u, _ = system.loads(places)
-        found = []
-        for at, linear in enumerate(outcomes):
-            tables = system.krigings[at].tables
-            within = variance_within_blocks(tables, points, both_loads(on_u[at]))
+        in_blocks = []
+        for index, linear in enumerate(outcomes):
+            tables = system.krigings[index].tables
+            within = variance_within_blocks(tables, points, both_loads(on_u[index]))
             nugget = linear.nugget + linear.gain**2 * np.minimum(within, linear.field_variance)
             if linear.surface_gain.any():
-                within = system.surfaces[at].variance_within_blocks(places)
+                within = system.surfaces[index].variance_within_blocks(places)
                 nugget += linear.surface_gain**2 * np.minimum(within, linear.surface_variance)
-            found.append(linear._replace(nugget=nugget))
-        return found
+            in_blocks.append(linear._replace(nugget=nugget))
+        return in_blocks
 
     def _shared_part(self, outcomes: Sequence[Linear], field: np.ndarray) -> np.ndarray:
         """Every equation's outcome without its noise and its nugget: (equation, place, draw)."""
         fields = np.hsplit(field, self.fields)
-        found = np.empty((len(outcomes), len(field), self.draws))
-        for at, linear in enumerate(outcomes):
-            found[at] = np.hstack([linear.rows, linear.shared]) @ self._coefficients[at]
-            found[at] += linear.gain[:, None] * fields[at]
+        shared = np.empty((len(outcomes), len(field), self.draws))
+        for index, linear in enumerate(outcomes):
+            shared[index] = np.hstack([linear.rows, linear.shared]) @ self._coefficients[index]
+            shared[index] += linear.gain[:, None] * fields[index]
             if linear.offsets.size:
-                found[at] += linear.offsets @ self._of_offsets[at]
+                shared[index] += linear.offsets @ self._offset_normals[index]
             if linear.surface_gain.any():
-                found[at] += linear.surface_offsets @ self._of_surfaces[at]
-                found[at] += linear.surface_gain[:, None] * fields[len(outcomes) + at]
-        return found
+                shared[index] += linear.surface_offsets @ self._surface_normals[index]
+                shared[index] += linear.surface_gain[:, None] * fields[len(outcomes) + index]
+        return shared
 
     def _noise_variance(self, outcomes: Sequence[Linear]) -> np.ndarray:
-        """Of what `_shared_part` leaves out: (equation, place, draw)."""
-        each = zip(outcomes, self._noise, strict=True)
+        """The variance of the noise and the nugget: (equation, place, draw)."""
         return np.array(
-            [np.outer(own.noise_gain**2, noise) + own.nugget[:, None] for own, noise in each]
+            [
+                np.outer(linear.noise_gain**2, noise) + linear.nugget[:, None]
+                for linear, noise in zip(outcomes, self._noise, strict=True)
+            ]
         )
 
     def _values(
         self, shared: np.ndarray, outcomes: Sequence[Linear], rng: np.random.Generator
     ) -> np.ndarray:
-        """Add noise to the `_shared_part`, and take it back: (place, column times draw)."""
+        """Add noise to the `_shared_part`, and back-transform it: (place, column times draw)."""
         system = self._system
         nugget = np.array([each.nugget for each in outcomes])
         kriged = np.array([each.kriged for each in outcomes])
         gains = np.array([each.noise_gain for each in outcomes])
-        drawn = self._normals(
+        drawn = self._correlated_normals(
             [
                 nugget * kriged,
                 nugget * (1 - kriged),
@@ -171,46 +205,54 @@ class FactorSimulator:
         )
         drawn *= np.sqrt(self._noise_variance(outcomes))
         drawn += shared
-        each = zip(system.responses, system.slices, strict=True)
-        return np.hstack(
-            [column for response, own in each for column in response.values(drawn[own])]
-        )
+        columns = []
+        for response, equations in zip(system.responses, system.slices, strict=True):
+            columns += response.values(drawn[equations])
+        return np.hstack(columns)
 
     def _given_parameters(self, outcomes: Sequence[Linear], every: int) -> np.ndarray:
-        """As `expected`."""
-        means, variances = [], []
-        for at, linear in enumerate(outcomes):
-            means.append(
-                np.hstack([linear.rows, linear.shared]) @ self._coefficients[at][:, ::every]
-            )
-            variances.append(linear.error_variance(self._noise[at][::every, None]).T)
+        """The result of `expected`, for places with these `outcomes`."""
+        means = []
+        variances = []
+        for index, linear in enumerate(outcomes):
+            coefficients = self._coefficients[index][:, ::every]
+            means.append(np.hstack([linear.rows, linear.shared]) @ coefficients)
+            variances.append(linear.error_variance(self._noise[index][::every, None]).T)
         kriged = np.array([each.kriged for each in outcomes])
         return self._means(np.array(means), np.array(variances), kriged)
 
     def _means(self, mean: np.ndarray, variance: np.ndarray, kriged: np.ndarray) -> np.ndarray:
         """The responses' means (place, column times draw), from normal outcomes (equation, place,
         draw). `kriged` (equation, place) is as in `Linear`."""
-        each = self._system.by_response(mean, variance, kriged[..., None])
-        return np.hstack([column for response, own in each for column in response.expected(own)])
+        responses = self._system.by_response(mean, variance, kriged[..., None])
+        return np.hstack(
+            [column for response, outcomes in responses for column in response.expected(outcomes)]
+        )
 
-    def _normals(
+    def _correlated_normals(
         self, parts: list[np.ndarray], correlations: list[np.ndarray], rng: np.random.Generator
     ) -> np.ndarray:
-        """Standard ones (equation, place, draw), correlated between the equations as a sum of
-        errors is, whose `parts` have these variances (equation, place) and `correlations`."""
+        """Standard normal draws (equation, place, draw) for an error that is a sum of `parts`.
+
+        Each part has these variances (equation, place), and its own one of the `correlations`
+        (equation, equation). The draws have the sum's correlation between the equations.
+        """
         shape = *parts[0].shape, self.draws
         if shape[0] == 1:
             return standard_normals(rng, shape)
         total = np.maximum(sum(parts), 1e-300)
-        found = np.zeros(shape)
+        normals = np.zeros(shape)
         for part, correlation in zip(parts, correlations, strict=True):
             if part.any():
                 mixed = np.tensordot(symmetric_root(correlation), standard_normals(rng, shape), 1)
-                found += np.sqrt(part / total)[..., None] * mixed
-        return found
+                normals += np.sqrt(part / total)[..., None] * mixed
+        return normals
 
 
 def joined_normals(correlation: np.ndarray, count: int, draws: int, seed: int) -> np.ndarray:
-    """Normal scores with this correlation between the equations: (equation, count, draw)."""
-    own = shuffled_scores(len(correlation) * count, draws, seed)
-    return np.tensordot(symmetric_root(correlation), own.reshape(len(correlation), count, draws), 1)
+    """Shuffled quantiles of the standard normal, mixed so that they have this `correlation` between
+    the equations: (equation, count, draw)."""
+    scores = shuffled_scores(len(correlation) * count, draws, seed)
+    return np.tensordot(
+        symmetric_root(correlation), scores.reshape(len(correlation), count, draws), 1
+    )

@@ -1,12 +1,20 @@
-"""The factor model's form for many footprints that have a response and no profile, such as GEDI's
-Level 4A with imagery.
+"""The factor model's form for many footprints that have a response and no LiDAR profile, such as
+the shots of GEDI's Level 4A, with imagery as covariates.
 
-There are then no features to regress on, and data enough to learn a curved trend with interactions.
-So each response is a `Surface` of `between/`, learned from the footprints' own values:
+There are then no features of profiles to regress on, and data enough to learn a curved trend with
+interactions. So each response is a *surface* (`between/footprints.py`), which is regression kriging
+of the footprints' own values:
 
     y(s) = trend(covariates(s)) + spread(trend) (field(s) + offsets(s) + nugget)
 
-The posterior is that of the field's variances. Predictions hold those at their means.
+The trend is an average of an elastic net, a kernel ridge and boosted trees. The *spread* is the
+residuals' typical size at that level of the trend. The field, which users know as v, is spatially
+correlated, with a variance at each of a few fixed ranges. The *offsets* are random effects of
+groups, such as stands or tracks. A *link* is the transform under which a place's value is normal.
+
+`FactorModel.build` hands over to `SurfaceModel` if `wants_a_surface`. The posterior is that of the
+variances, and predictions hold those at their estimates. `contract.py` says what each method of a
+`Model` must do, and `surface_prediction.py` makes the maps and the draws.
 """
 
 from collections.abc import Iterator, Mapping
@@ -47,13 +55,15 @@ from xlidar.models.sites import Layout, Places, Sites
 from xlidar.models.transforms import Identity, restore_link
 from xlidar.options import check_choice
 
-# A trend is learned unasked from so many footprints; or from the fewer, if covariates can interact.
-_MANY_FOOTPRINTS, _ENOUGH_FOOTPRINTS = 1_000, 200
-_SQUARED = "the response's units, squared"  # and not those of its transform
+# With trend="auto", this model is chosen from these numbers of footprints.
+_MANY_FOOTPRINTS = 1_000
+_ENOUGH_FOOTPRINTS = 200  # if there are several covariates, which can interact
+_VARIANCE_UNITS = "the response's units, squared"  # and not those of its transform
 
 
 def wants_a_surface(trend: str, sites: Sites, layout: Layout, *, is_spatial: bool) -> bool:
-    """Whether the option `trend` asks for this model, or leaves a choice that falls on it."""
+    """Whether to use this model: because the option `trend` asks for it, or is "auto" and the data
+    suit it. Raise an error if it is asked for and cannot serve."""
     check_choice("trend", trend, ["auto", "learned", "regression"])
     count = min(int(each.has_plot.sum()) for each in sites.by_response())
     obstacles = {
@@ -75,6 +85,8 @@ def wants_a_surface(trend: str, sites: Sites, layout: Layout, *, is_spatial: boo
 
 @dataclass(frozen=True)
 class SurfaceModel(Model):
+    """A `Model` that is one surface for each response."""
+
     fitted: Sites
     layout: Layout
     geometry: Geometry
@@ -106,52 +118,61 @@ class SurfaceModel(Model):
     def sample(
         self, method: str, priors: Mapping[str, Distribution], settings: Settings
     ) -> tuple[Self, Draws, Chains]:
-        """By either method the draws are from a normal approximation. No map depends on them."""
-        surfaces, runs = [], []
+        """Fit the surfaces, and draw their variances from a normal approximation to the posterior,
+        whatever the `method`. No map depends on the draws."""
+        surfaces = []
+        runs = []
         draws: Draws = {}
-        each = zip(self._prefixes, self.sites.by_response(), self.links, strict=True)
-        for prefix, sites, link in each:
+        responses = zip(self._prefixes, self.sites.by_response(), self.links, strict=True)
+        for prefix, sites, link in responses:
             surface, posterior = FootprintSurface.learn(self.geometry, sites, link)
             whitening = Whitening(posterior.approximation, np.empty(0, int))
             runs.append(sample_normal(posterior, whitening, settings))
-            own = self._to_users(posterior, runs[-1], surface.mean_square_spread)
-            draws |= {prefix + name: values for name, values in own.items()}
+            response_draws = self._parameter_draws(posterior, runs[-1], surface.mean_square_spread)
+            draws |= {prefix + name: values for name, values in response_draws.items()}
             surfaces.append(surface)
-        model = replace(self, surfaces=tuple(surfaces), links=tuple(one.link for one in surfaces))
+        links = tuple(surface.link for surface in surfaces)
+        model = replace(self, surfaces=tuple(surfaces), links=links)
         notes = runs[0].notes | {"method": "laplace"}
         return model, draws, Chains(runs[0].positions, {}, notes)
 
-    def _to_users(self, posterior: Posterior, chains: Chains, unit: float) -> Draws:
-        """A variance of the standardised residuals is times `unit`."""
+    def _parameter_draws(self, posterior: Posterior, chains: Chains, to_units: float) -> Draws:
+        """The draws of one response's parameters, under the names that users see.
+
+        `to_units` turns a variance of the standardised residuals into the response's units.
+        """
         points = [posterior.prior(each)[0].values for each in np.concatenate(chains.positions)]
 
-        def of(name: str) -> np.ndarray:
+        def draws_of(name: str) -> np.ndarray:
             return np.array([each.get(name, 0.0) for each in points])
 
         ranges = range(len(self.coords["range"]))
         draws = {
-            "tau2_y": unit * of("nugget"),
-            "sigma2_v": unit * np.column_stack([of(f"level {at}") for at in ranges]),
+            "tau2_y": to_units * draws_of("nugget"),
+            "sigma2_v": to_units
+            * np.column_stack([draws_of(f"level {index}") for index in ranges]),
         }
         for name, effect in zip(self._group_parameters, self.geometry.effects, strict=True):
-            draws[name] = unit * of(effect.variance.name)
-        return draws | ({"psi_v": of("psi")} if self.sites.is_dated else {})
+            draws[name] = to_units * draws_of(effect.variance.name)
+        return draws | ({"psi_v": draws_of("psi")} if self.sites.is_dated else {})
 
     def parts(self) -> list[tuple[Self, dict[str, str]]]:
+        """A model of each response alone, with a map from its parameters' names here to those
+        there."""
         if not self.layout.names:
             return super().parts()
-        found = []
-        for at, sites in enumerate(self.sites.by_response()):
-            own = slice(at, at + 1)
+        parts = []
+        for number, sites in enumerate(self.sites.by_response()):
+            only = slice(number, number + 1)
             part = replace(
                 self,
                 fitted=sites,
                 layout=self.layout._replace(names=()),
-                links=self.links[own],
-                surfaces=self.surfaces[own],
+                links=self.links[only],
+                surfaces=self.surfaces[only],
             )
-            found.append((part, {self._prefixes[at] + name: name for name in part.parameters}))
-        return found
+            parts.append((part, {self._prefixes[number] + name: name for name in part.parameters}))
+        return parts
 
     # Predicting.
 
@@ -177,22 +198,26 @@ class SurfaceModel(Model):
         places: Places,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """There are no heights."""
+        """There are no profiles to draw, so the result has no heights."""
         return np.empty((0, len(places), count))
 
     def covariances(self, draws: Draws, distances: np.ndarray) -> Covariances:
-        own = self.surfaces[0]
-        surface = own.bridge.surface
-        unit = own.mean_square_spread / own.typical_slope**2
+        """The first response's covariances, on its transformed scale, at a typical level of the
+        trend. u and e are errors of the profiles' features, so here they are zero."""
+        first = self.surfaces[0]
+        surface = first.bridge.surface
+        to_units = first.mean_square_spread / first.typical_slope**2
         offsets = zip(surface.offsets.effects, surface.offsets.variances, strict=True)
         return Covariances(
             u=np.zeros(len(distances)),
-            v=unit * mean_covariance([surface.level], {}, distances, self.geometry.lattice),
-            noise=unit * total_nugget([surface.level], {}),
+            v=to_units * mean_covariance([surface.level], {}, distances, self.geometry.lattice),
+            noise=to_units * total_nugget([surface.level], {}),
             e=0.0,
             has_e=True,
             ageing=(0.0, surface.level.ageing),
-            offsets=tuple(unit * size for effect, size in offsets if effect.is_constant_in_a_group),
+            offsets=tuple(
+                to_units * variance for effect, variance in offsets if effect.is_constant_in_a_group
+            ),
         )
 
     def leave_one_out(self, draws: Draws, count: int) -> Predictive:
@@ -201,17 +226,23 @@ class SurfaceModel(Model):
     def without_folds(
         self, draws: Draws, fold: np.ndarray, kept: Mapping[int, np.ndarray]
     ) -> Iterator[tuple[Self, Draws]]:
+        """For cross-validation, yield the model without each fold of the sites in turn.
+
+        `kept` has the rows of the sites that stay, by the fold's number. The trends are fitted
+        again, and the covariances stay as they are.
+        """
         responses = [each.response for each in self.sites.by_response()]
         folded = []
-        for own, values in zip(self.surfaces, responses, strict=True):
-            rows = training_rows(own.bridge.surface)
-            folded.append(FoldedBridge.learn(own.bridge, rows, values[rows], fold))
+        for surface, values in zip(self.surfaces, responses, strict=True):
+            rows = training_rows(surface.bridge.surface)
+            folded.append(FoldedBridge.learn(surface.bridge, rows, values[rows], fold))
         for number, rows in kept.items():
             geometry = _geometry(self.sites[rows], self.layout)
             surfaces = []
-            for own, one, values in zip(self.surfaces, folded, responses, strict=True):
-                bridge = one.without(number, geometry, rows, values[rows])
-                surfaces.append(replace(own, bridge=bridge, fold=fold[rows[bridge.surface.rows]]))
+            for surface, refitted, values in zip(self.surfaces, folded, responses, strict=True):
+                bridge = refitted.without(number, geometry, rows, values[rows])
+                data_folds = fold[rows[bridge.surface.rows]]
+                surfaces.append(replace(surface, bridge=bridge, fold=data_folds))
             reduced = replace(self, fitted=geometry.sites, geometry=geometry)
             yield replace(reduced, surfaces=tuple(surfaces)), draws
 
@@ -241,36 +272,42 @@ class SurfaceModel(Model):
 
     @property
     def learned(self) -> dict[str, float]:
-        each = zip(self._prefixes, self.links, strict=True)
-        return {prefix + key: value for prefix, link in each for key, value in link.learned.items()}
+        """Any parameters of the transforms that were estimated, by name."""
+        links = zip(self._prefixes, self.links, strict=True)
+        return {
+            prefix + key: value for prefix, link in links for key, value in link.learned.items()
+        }
 
     @property
     def _prefixes(self) -> list[str]:
+        """What each response's parameters' names begin with."""
         return name_prefixes(self.layout.names)
 
     @property
     def _group_parameters(self) -> dict[str, Parameter]:
-        """For each of the geometry's effects."""
-        found = {}
+        """The variance of each of the groups' effects, by name, in the order of the effects."""
+        parameters = {}
         for effect in self.geometry.effects:
             name = self.layout.groups[effect.grouping]
             kind = "offset" if effect.is_constant_in_a_group else "change"
             text = f"variance of each {name}'s {kind}"
-            found[f"sigma2_{name}_{kind}"] = Parameter((), text, _SQUARED, None)
-        return found
+            parameters[f"sigma2_{name}_{kind}"] = Parameter((), text, _VARIANCE_UNITS, None)
+        return parameters
 
     @property
     def parameters(self) -> dict[str, Parameter]:
-        own = {
-            "tau2_y": Parameter((), "variance of a footprint's own scatter", _SQUARED, None),
+        unprefixed = {
+            "tau2_y": Parameter((), "variance of a footprint's own scatter", _VARIANCE_UNITS, None),
             "sigma2_v": Parameter(
-                ("range",), "variance of v at each range, in x's units", _SQUARED, None
+                ("range",), "variance of v at each range, in x's units", _VARIANCE_UNITS, None
             ),
             **self._group_parameters,
         }
         if self.sites.is_dated:
-            own["psi_v"] = Parameter((), "decay of v over time", "1 / year", None)
-        return {prefix + name: each for prefix in self._prefixes for name, each in own.items()}
+            unprefixed["psi_v"] = Parameter((), "decay of v over time", "1 / year", None)
+        return {
+            prefix + name: each for prefix in self._prefixes for name, each in unprefixed.items()
+        }
 
     @property
     def coords(self) -> dict[str, np.ndarray]:
@@ -290,6 +327,8 @@ class SurfaceModel(Model):
         }
 
     def ranges(self, draws: Draws) -> tuple[Draws, Draws]:
+        """For each draw, the distance at which v's correlation becomes negligible. There are no
+        ranges in height."""
         decays = fitted_decays(self.geometry)
         distances = np.geomspace(1 / decays[0], 3 / decays[-1], 200)
         correlations = np.exp(-np.outer(decays, distances))
@@ -312,7 +351,8 @@ class SurfaceModel(Model):
         for number, surface in enumerate(self.surfaces):
             arrays |= storage.bridge_arrays(number, surface.bridge)
             arrays[f"surface{number}.fold"] = (f"surface{number}.fold.0",), surface.fold
-            arrays[f"surface{number}.error_of_giants"] = (), np.array(surface.error_of_giants)
+            # The stored name of the error from capping outliers.
+            arrays[f"surface{number}.error_of_giants"] = (), np.array(surface.capping_error)
         return settings, arrays
 
     @classmethod
@@ -326,15 +366,15 @@ class SurfaceModel(Model):
         layout = storage.restore_layout(settings["layout"])
         geometry = _geometry(sites, layout)
         surfaces = []
-        each = zip(settings["responses"], sites.by_response(), strict=True)
-        for number, (own, measured) in enumerate(each):
+        responses = zip(settings["responses"], sites.by_response(), strict=True)
+        for number, (response_settings, measured) in enumerate(responses):
             bridge = storage.restore_bridge(number, geometry, arrays)
             assert bridge is not None
-            link = restore_link(own["transform"], own, measured)
+            link = restore_link(response_settings["transform"], response_settings, measured)
             fold = arrays[f"surface{number}.fold"]
-            of_giants = float(arrays[f"surface{number}.error_of_giants"])
-            surfaces.append(FootprintSurface(bridge, link, fold, of_giants))
-        return cls(sites, layout, geometry, tuple(one.link for one in surfaces), tuple(surfaces))
+            capping_error = float(arrays[f"surface{number}.error_of_giants"])
+            surfaces.append(FootprintSurface(bridge, link, fold, capping_error))
+        return cls(sites, layout, geometry, tuple(each.link for each in surfaces), tuple(surfaces))
 
 
 def _geometry(sites: Sites, layout: Layout) -> Geometry:

@@ -1,4 +1,14 @@
-"""Maps, change and joint draws of a `SurfaceModel`. All three describe one distribution."""
+"""Maps, change and joint draws of a `SurfaceModel`: a fit to footprints that have no profiles.
+
+Each response has a *surface* (`between/footprints.py`). That is a trend on covariates, plus a
+kriged spatial *field* of residuals, plus the *offsets* of any groups such as stands, plus noise. At
+any places it gives a `TransformedNormal`: the normal variable, or *outcome*, whose back-transform
+is the response. The errors of the trend and of the offsets are held as slopes on standard normal
+variables that all places share.
+
+The three classes here turn that into what `contract.py` asks of a model, so all three describe one
+distribution. The covariance is held at its estimate, so none of them uses the posterior's draws.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -17,70 +27,80 @@ from xlidar.models.sites import Places, Revisits
 
 
 class SurfacePredictor:
-    """A `Predictor`. Its latent layer is v: what kriging and the offsets add to the trend."""
+    """A `Predictor` for maps. It has a layer for each response and, if `latent`, a layer v: what
+    kriging and the offsets add to the trend."""
 
     components = 1
     draws = 1
 
     def __init__(self, surfaces: Sequence[FootprintSurface], latent: bool = False) -> None:
-        self._surfaces = {response_layer(at): each for at, each in enumerate(surfaces)}
-        self.layers = {name: Layer(own.link, "response") for name, own in self._surfaces.items()}
+        self._surfaces = {response_layer(number): each for number, each in enumerate(surfaces)}
+        self.layers = {name: Layer(each.link, "response") for name, each in self._surfaces.items()}
         if latent:
             several = Layer(dim="equation", labels=np.arange(len(surfaces)))
             self.layers["v"] = Layer(units="response") if len(surfaces) == 1 else several
 
     def __call__(self, places: Places) -> dict[str, Predictive]:
-        found = {}
-        of_v = []
+        predictions = {}
+        v_moments = []
         for name, surface in self._surfaces.items():
             estimate, mean, variance, _ = surface(places)
-            found[name] = Predictive(mean[None, :, None], variance[None, :, None])
+            predictions[name] = Predictive(mean[None, :, None], variance[None, :, None])
             if "v" in self.layers:
                 trend = surface.bridge.surface.trend.mean_at(places.design)
-                of_v.append((estimate.mean - trend, estimate.spread**2 * estimate.field_variance))
-        if of_v:
-            found["v"] = Predictive(*np.swapaxes(of_v, 0, 1)[..., None])
-        return found
+                v_variance = estimate.spread**2 * estimate.field_variance
+                v_moments.append((estimate.mean - trend, v_variance))
+        if v_moments:
+            predictions["v"] = Predictive(*np.swapaxes(v_moments, 0, 1)[..., None])
+        return predictions
 
 
 class SurfaceChangePredictor:
-    """A `Predictor` at `Revisits`."""
+    """A `Predictor` of change at `Revisits`, which are places that each have two dates.
+
+    It gives `POINTS` equally likely values of each place's change, as in `change.py`.
+    """
 
     components = POINTS
     draws = 1
 
     def __init__(self, surfaces: Sequence[FootprintSurface]) -> None:
-        self._surfaces = {response_layer(at): each for at, each in enumerate(surfaces)}
+        self._surfaces = {response_layer(number): each for number, each in enumerate(surfaces)}
         self.layers = dict.fromkeys(self._surfaces, CHANGE)
 
     def __call__(self, places: Places) -> dict[str, Predictive]:
         assert isinstance(places, Revisits)
-        found = {}
+        predictions = {}
         for name, surface in self._surfaces.items():
             pairs = _joint_normals(surface, (places.before, places.after))
             before, after = surface.link.inverse(paired_outcomes(pairs, surface.link.inverse)[0])
             change = ((after - before) * places.has_aged[:, None])[None]
-            found[name] = Predictive(change, np.broadcast_to(0.0, change.shape))
-        return found
+            predictions[name] = Predictive(change, np.broadcast_to(0.0, change.shape))
+        return predictions
 
 
 def _joint_normals(surface: FootprintSurface, dates: tuple[Places, Places]) -> DatePairs:
-    """The two dates share the trend's error, any offsets, and a part of the field's error."""
+    """The outcome's joint distribution at the same places on two `dates`.
+
+    The dates share the error of the trend and of any offsets, and a part of the field's.
+    """
     before, after = map(surface, dates)
-    of_field = surface.bridge.surface.error_correlation(dates)
-    for each in before, after:
-        of_field *= each.field_gain * np.sqrt(each.estimate.field_variance)
-    covariance = np.vecdot(before.slopes, after.slopes) + of_field
+    field_covariance = surface.bridge.surface.error_correlation(dates)
+    for outcome in before, after:
+        field_covariance *= outcome.field_gain * np.sqrt(outcome.estimate.field_variance)
+    covariance = np.vecdot(before.slopes, after.slopes) + field_covariance
     mean = np.array([[before.mean, after.mean]])
     variance = np.array([[before.variance, after.variance]])
-    return DatePairs(
-        mean, variance, np.zeros(mean.shape), covariance / np.sqrt(variance.prod(axis=1))
-    )
+    correlation = covariance / np.sqrt(variance.prod(axis=1))
+    return DatePairs(mean, variance, np.zeros(mean.shape), correlation)
 
 
 class SurfaceSimulator:
-    """A `Simulator` whose fields are the surfaces' kriging errors. Several responses are joined by
-    their standard normals, which have the correlation of their residuals. It `DrawsBlocks`."""
+    """A `Simulator` that also `DrawsBlocks`, where a place stands for a block of pixels.
+
+    Its fields are the surfaces' kriging errors. Results are (place, response times draw). Several
+    responses are drawn from standard normals that have the correlation of their residuals.
+    """
 
     def __init__(self, surfaces: Sequence[FootprintSurface], draws: int) -> None:
         self._surfaces = surfaces
@@ -88,67 +108,78 @@ class SurfaceSimulator:
         self.fields = len(surfaces)
         correlation = _residual_correlation(surfaces)
         self._mixing = symmetric_root(correlation)
-        # The same in every tile and for every seed: (response, normal, draw).
+        # The shared normals, the same in every tile and for every seed: (response, normal, draw).
         count = FOLDS + surfaces[0].bridge.surface.offset_normals
         self._shared = joined_normals(correlation, count, draws, seed=0)
 
     def field(
         self, places: Places, earlier: Places, values: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
+        """Draw the fields at the `places`, given their `values` at `earlier` places."""
         geometry = self._surfaces[0].bridge.surface.field
-        points, old_points = map(geometry.locate_blocks, (places, earlier))
-        path = DrawingOrder.of(points, old_points, geometry.sites.is_dated)
+        points, earlier_points = map(geometry.locate_blocks, (places, earlier))
+        path = DrawingOrder.of(points, earlier_points, geometry.sites.is_dated)
         along = earlier, places[path.order]
         normals = self._normals(len(places), rng)
-        each = zip(self._surfaces, np.hsplit(values, self.fields), normals, strict=True)
-        return np.hstack(
-            [own.bridge.surface.draw_errors(path, along, *rest) for own, *rest in each]
-        )
+        earlier_errors = np.hsplit(values, self.fields)
+        errors = [
+            surface.bridge.surface.draw_errors(path, along, earlier_errors[index], normals[index])
+            for index, surface in enumerate(self._surfaces)
+        ]
+        return np.hstack(errors)
 
     def response(self, places: Places, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw the responses, given the draws of the fields at these places."""
         fields = field.reshape(len(places), self.fields, self.draws)
         values = np.empty(fields.shape)
-        for rows, at, outcome, normals in self._outcomes(places, rng):
-            shared = self._shared_part(at, outcome, fields[rows, at])
+        for rows, number, outcome, normals in self._outcomes(places, rng):
+            shared = self._shared_part(number, outcome, fields[rows, number])
             noise = np.sqrt(outcome.noise_variance)[:, None] * normals
-            values[rows, at] = self._surfaces[at].link.inverse(shared + noise)
+            values[rows, number] = self._surfaces[number].link.inverse(shared + noise)
         return values.reshape(field.shape)
 
     def expected(self, places: Places, every: int) -> np.ndarray:
-        """The parameters are the trend's."""
+        """The responses' means given the trend's error, for the draws `[::every]`. That error plays
+        the part of a regression's parameters."""
         if not len(places):
             return np.empty((0, self.fields * -(-self.draws // every)))
-        each = enumerate(self._surfaces)
-        return np.hstack([self._given_trend(at, surface(places), every) for at, surface in each])
+        means = [
+            self._given_trend(number, surface(places), every)
+            for number, surface in enumerate(self._surfaces)
+        ]
+        return np.hstack(means)
 
     def block_draws(
         self, places: Places, field: np.ndarray, every: int, rng: np.random.Generator
     ) -> BlockDraws:
+        """`response` and `expected` in one pass, and for blocks the mean given the fields too."""
         fields = field.reshape(len(places), self.fields, self.draws)
         values, without_noise = np.empty((2, *fields.shape))
-        some_draws = -(-self.draws // every)
-        expected = np.empty((len(places), self.fields, some_draws))
-        for rows, at, outcome, normals in self._outcomes(places, rng):
-            surface = self._surfaces[at]
-            back = surface.link.inverse
-            expected[rows, at] = self._given_trend(at, outcome, every)
+        thinned_draws = -(-self.draws // every)
+        expected = np.empty((len(places), self.fields, thinned_draws))
+        for rows, number, outcome, normals in self._outcomes(places, rng):
+            surface = self._surfaces[number]
+            inverse = surface.link.inverse
+            expected[rows, number] = self._given_trend(number, outcome, every)
             variance = outcome.noise_variance
             is_block = places.block_side[rows] > 0
             if is_block.any():
                 within = surface.bridge.surface.variance_within_blocks(places[rows])
-                variance += outcome.field_gain**2 * np.minimum(
-                    within, outcome.estimate.field_variance
-                )
+                within = np.minimum(within, outcome.estimate.field_variance)
+                variance += outcome.field_gain**2 * within
             sd = np.sqrt(variance)[:, None]
-            shared = self._shared_part(at, outcome, fields[rows, at])
-            without_noise[rows, at] = values[rows, at] = back(shared + sd * normals)
-            # Gauss and Hermite's rule with two points is enough to compare draws.
-            shared, sd = shared[is_block], sd[is_block]
-            without_noise[rows[is_block], at] = (back(shared - sd) + back(shared + sd)) / 2
+            shared = self._shared_part(number, outcome, fields[rows, number])
+            without_noise[rows, number] = values[rows, number] = inverse(shared + sd * normals)
+            # Average over the noise by Gauss-Hermite quadrature. Two points do, to compare draws.
+            shared = shared[is_block]
+            sd = sd[is_block]
+            without_noise[rows[is_block], number] = (
+                inverse(shared - sd) + inverse(shared + sd)
+            ) / 2
         return BlockDraws(
             values.reshape(field.shape),
             without_noise.reshape(field.shape),
-            expected.reshape(len(places), self.fields * some_draws),
+            expected.reshape(len(places), self.fields * thinned_draws),
         )
 
     def _outcomes(
@@ -158,31 +189,36 @@ class SurfaceSimulator:
         distribution there, and standard normals (place, draw) for its noise."""
         step = -(-VALUES_AT_ONCE // (self.fields * self.draws))
         for start in range(0, len(places), step):
-            some = places[start : start + step]
-            for at, normals in enumerate(self._normals(len(some), rng)):
-                yield start + np.arange(len(some)), at, self._surfaces[at](some), normals
+            batch = places[start : start + step]
+            for number, normals in enumerate(self._normals(len(batch), rng)):
+                yield start + np.arange(len(batch)), number, self._surfaces[number](batch), normals
 
-    def _shared_part(self, at: int, outcome: TransformedNormal, field: np.ndarray) -> np.ndarray:
+    def _shared_part(
+        self, number: int, outcome: TransformedNormal, field: np.ndarray
+    ) -> np.ndarray:
         """A response's normal variable, without its noise: (place, draw)."""
-        shared = outcome.mean[:, None] + outcome.slopes @ self._shared[at]
+        shared = outcome.mean[:, None] + outcome.slopes @ self._shared[number]
         return shared + outcome.field_gain[:, None] * field
 
-    def _given_trend(self, at: int, outcome: TransformedNormal, every: int) -> np.ndarray:
+    def _given_trend(self, number: int, outcome: TransformedNormal, every: int) -> np.ndarray:
         """A response's part of `expected`."""
-        mean = self._surfaces[at].link.moments(outcome.mean, outcome.variance)[0]
-        return mean[:, None] + outcome.estimate.trend_error @ self._shared[at][:FOLDS, ::every]
+        mean = self._surfaces[number].link.moments(outcome.mean, outcome.variance)[0]
+        return mean[:, None] + outcome.estimate.trend_error @ self._shared[number][:FOLDS, ::every]
 
     def _normals(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """(response, place, draw)"""
+        """Standard normal draws (response, place, draw), correlated between the responses."""
         normals = standard_normals(rng, (self.fields, count, self.draws))
         return normals if self.fields == 1 else np.tensordot(self._mixing, normals, 1)
 
 
 def _residual_correlation(surfaces: Sequence[FootprintSurface]) -> np.ndarray:
-    """A footprint that lacks a response counts as having a residual of zero."""
+    """The correlation (response, response) of the surfaces' residuals, about zero.
+
+    A footprint that lacks a response counts as having a residual of zero.
+    """
     residuals = np.zeros((len(surfaces), len(surfaces[0].bridge.surface.field.sites)))
-    for at, surface in enumerate(each.bridge.surface for each in surfaces):
-        residuals[at, surface.rows] = surface.residuals[:, 0]
+    for number, surface in enumerate(each.bridge.surface for each in surfaces):
+        residuals[number, surface.rows] = surface.residuals[:, 0]
     residuals /= np.linalg.norm(residuals, axis=1, keepdims=True) + 1e-300
     correlation = residuals @ residuals.T
     np.fill_diagonal(correlation, 1.0)

@@ -1,4 +1,20 @@
-"""All of a fit's equations, at any places: with LiDAR, beyond the plots, or between the LiDAR."""
+"""All of a fit's equations together, ready to predict at any places.
+
+An *equation* is one regression on features of the LiDAR profile. A response has one for its amount,
+and one for each yes-or-no *step*, such as whether the amount is zero or is of a certain class. An
+equation's *outcome* is the normal variable that it predicts, held as a `Linear`: a sum of
+independent normal parts. `System` sorts places into three kinds, and finds their outcomes:
+
+- With every *signal*, which is the LiDAR and any further sensor: by the regression, and by kriging
+  the plots' residuals (`residual_kriging.py`).
+- With only some of the signals: likewise, but from features that are kriged from the fitted
+  profiles. That adds an error, called u.
+- With no signal: by the equation's *surface* (`between/`), which interpolates its predictions at
+  the profiles. A fit with too few profiles has no surfaces, and uses kriged features here too.
+
+It also has the correlations between the equations' errors. Maps (`predictor.py`), change
+(`change.py`) and joint draws (`simulator.py`) are all made from it.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
@@ -6,14 +22,18 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from xlidar.models.factors.between.unflown import blended, unflown_moments, unflown_outcomes
+from xlidar.models.factors.between.without_signal import (
+    blend_outcomes,
+    moments_by_surface,
+    outcomes_by_surface,
+)
 from xlidar.models.factors.columns import ProfileFeatures
 from xlidar.models.factors.linear import Linear
 from xlidar.models.factors.residual_kriging import ResidualKriging
 from xlidar.models.factors.responses import Outcomes, Response
 from xlidar.models.sites import Places
 
-_SAMPLE = 20_000  # profiles, for the surfaces' correlation
+_SAMPLE = 20_000  # profiles, at most, that the surfaces' correlation is estimated from
 
 
 class System:
@@ -31,123 +51,147 @@ class System:
         self.correlation = correlation  # of the equations' residuals, where features are known
         ends = accumulate((len(each.equations) for each in responses), initial=0)
         self.slices = [slice(*each) for each in pairwise(ends)]  # each response's equations
-        bridges = [each.equation.bridge for each in krigings if each.equation.bridge]
-        self.surfaces = [each.surface for each in bridges]  # one for each equation, or none
-        self.surface_weight = bridges[0].weight if bridges else 0.0
-        # For each response, the equation whose errors go with those of the other responses.
-        self.leading = [
-            own.start + (response.amount or 0)
-            for response, own in zip(responses, self.slices, strict=True)
+        equation_surfaces = [each.equation.bridge for each in krigings if each.equation.bridge]
+        self.surfaces = [
+            each.surface for each in equation_surfaces
+        ]  # one for each equation, or none
+        # It is under one if the profiles are few, and the rest then goes to kriged features.
+        self.surface_weight = equation_surfaces[0].weight if equation_surfaces else 0.0
+        # For each response, the equation whose errors are correlated with other responses'.
+        self.main_equations = [
+            equations.start + (response.amount or 0)
+            for response, equations in zip(responses, self.slices, strict=True)
         ]
 
     def outcomes(self, places: Places) -> Iterator[tuple[np.ndarray, list[Linear]]]:
         """For each kind of place in turn, the rows of those places and every equation's outcome."""
-        for rows, some, outcomes in self._kinds(places):
-            yield rows, outcomes(some)
+        for rows, chosen, method in self._by_kind(places):
+            yield rows, method(chosen)
 
     def normals(self, places: Places) -> np.ndarray:
-        """The means, the variances and `Linear.kriged`, over all draws: (3, equation, place, 1)."""
-        found = np.zeros((3, len(self.krigings), len(places)))
-        for rows, some, outcomes in self._kinds(places):
-            if outcomes == self._between_the_lidar and self.surface_weight == 1:
-                for response, own in zip(self.responses, self.slices, strict=True):
-                    moments = unflown_moments(response, self.krigings[own], some)
-                    found[:2, own, rows] = np.swapaxes(moments, 0, 1)
+        """Every outcome's mean, its variance and its `Linear.kriged`: (3, equation, place, 1).
+
+        The moments are over all the posterior's draws.
+        """
+        normals = np.zeros((3, len(self.krigings), len(places)))
+        for rows, chosen, method in self._by_kind(places):
+            if method == self._between_the_lidar and self.surface_weight == 1:
+                for response, equations in zip(self.responses, self.slices, strict=True):
+                    moments = moments_by_surface(response, self.krigings[equations], chosen)
+                    normals[:2, equations, rows] = np.swapaxes(moments, 0, 1)
                 continue
-            for at, linear in enumerate(outcomes(some)):
-                found[:, at, rows] = *self.krigings[at].moments(linear), linear.kriged
-        return found[..., None]
+            for index, linear in enumerate(method(chosen)):
+                normals[:, index, rows] = *self.krigings[index].moments(linear), linear.kriged
+        return normals[..., None]
 
     def loads(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
-        """Each equation's load on u (equation, place); and which places the surfaces serve."""
+        """The multiplier of u in each outcome (equation, place), and whether a surface serves each
+        place (place,)."""
         places = self.field.with_fitted_profiles(places)
-        is_unflown = self._is_unflown(places)
-        share = np.sqrt(1 - self.surface_weight * is_unflown)
-        return np.array([each.load_on_u(places) * share for each in self.krigings]), is_unflown
+        uses_surface = self._uses_surface(places)
+        share = np.sqrt(1 - self.surface_weight * uses_surface)
+        return np.array([each.load_on_u(places) * share for each in self.krigings]), uses_surface
 
     def by_response(
         self, mean: np.ndarray, variance: np.ndarray, kriged: np.ndarray
     ) -> Iterator[tuple[Response, Outcomes]]:
-        """Each response with its equations' outcomes. All three are (equation, place, ...)."""
-        usual = np.array([each.variance_with_lidar for each in self.krigings])
-        from_features = np.maximum(variance.T - usual, 0.0).T * kriged
-        outcomes = Outcomes(mean, variance, from_features, self.feature_correlation)
-        for response, own in zip(self.responses, self.slices, strict=True):
-            yield response, outcomes.of(own)
+        """Yield each response with the `Outcomes` of its own equations.
 
-    def _kinds(
+        All three arrays are (equation, place, ...). Where features are `kriged`, any variance above
+        that of a place with LiDAR is put down to them, and is correlated between the equations.
+        """
+        with_lidar = np.array([each.variance_with_lidar for each in self.krigings])
+        from_features = np.maximum(variance.T - with_lidar, 0.0).T * kriged
+        outcomes = Outcomes(mean, variance, from_features, self.feature_correlation)
+        for response, equations in zip(self.responses, self.slices, strict=True):
+            yield response, outcomes.of(equations)
+
+    def _by_kind(
         self, places: Places
     ) -> Iterator[tuple[np.ndarray, Places, Callable[[Places], list[Linear]]]]:
-        """The rows of each kind of place, those places, and the method for their outcomes."""
+        """For each kind of place, yield their rows, those places, and the method that gives their
+        outcomes."""
         places = self.field.with_fitted_profiles(places)
-        is_unflown = self._is_unflown(places)
+        uses_surface = self._uses_surface(places)
         lacks_signal = self.field.lacks_signal(places)
-        for outcomes, is_chosen in (
+        for method, is_chosen in (
             (self._with_signals, ~lacks_signal),
-            (self._with_kriged_features, lacks_signal & ~is_unflown),
-            (self._between_the_lidar, is_unflown),
+            (self._with_kriged_features, lacks_signal & ~uses_surface),
+            (self._between_the_lidar, uses_surface),
         ):
             if len(rows := np.flatnonzero(is_chosen)):
-                yield rows, places if len(rows) == len(places) else places[rows], outcomes
+                yield rows, places if len(rows) == len(places) else places[rows], method
 
-    def _is_unflown(self, places: Places) -> np.ndarray:
+    def _uses_surface(self, places: Places) -> np.ndarray:
         return (self.field.signals_seen(places).sum(axis=0) == 0) & bool(self.surfaces)
 
     def _with_signals(self, places: Places) -> list[Linear]:
-        return [
-            each.outcome(places, each.equation.plots.with_signals(places, each.equation.variation))
-            for each in self.krigings
-        ]
+        outcomes = []
+        for kriging in self.krigings:
+            equation = kriging.equation
+            located = equation.plots.with_signals(places, equation.variation)
+            outcomes.append(kriging.outcome(places, located))
+        return outcomes
 
     def _with_kriged_features(self, places: Places) -> list[Linear]:
-        found = []
-        for each in self.krigings:
-            located = each.equation.plots.with_kriged_features(places, each.equation.variation)
-            found.append(each.outcome(places, located))
-        return found
+        outcomes = []
+        for kriging in self.krigings:
+            equation = kriging.equation
+            located = equation.plots.with_kriged_features(places, equation.variation)
+            outcomes.append(kriging.outcome(places, located))
+        return outcomes
 
     def _between_the_lidar(self, places: Places) -> list[Linear]:
-        found = []
-        for response, own in zip(self.responses, self.slices, strict=True):
-            found += unflown_outcomes(response, self.krigings[own], places)
+        outcomes = []
+        for response, equations in zip(self.responses, self.slices, strict=True):
+            outcomes += outcomes_by_surface(response, self.krigings[equations], places)
         if self.surface_weight == 1:
-            return found
-        each = zip(self.krigings, found, self._with_kriged_features(places), strict=True)
-        return [blended(*own, self.surface_weight) for own in each]
+            return outcomes
+        both = zip(self.krigings, outcomes, self._with_kriged_features(places), strict=True)
+        return [
+            blend_outcomes(kriging, by_surface, by_kriging, self.surface_weight)
+            for kriging, by_surface, by_kriging in both
+        ]
 
     @cached_property
     def feature_correlation(self) -> np.ndarray:
-        """Of the errors that kriged features leave in the equations.
+        """The correlation (equation, equation) of the errors that kriged features cause.
+
+        Two equations' covariance is the posterior mean of w' C w, where C is the features'
+        covariance, and each w is one equation's coefficients on them.
 
         A step that is learned from plots without LiDAR is conditional on the earlier steps already.
-        So a step's correlations are scaled by the share of its plots that have LiDAR.
+        So a step's correlations are scaled down by the share of its plots that have LiDAR.
         """
         factors = self.field.factors
-        features = factors.axes * (factors.sigma2 + factors.nugget) @ factors.axes.T
-        features += factors.leftover
-        of_features = self.krigings[0].equation.columns.where(ProfileFeatures)
-        weights = np.array([each.draws.theta[:, of_features] for each in self.krigings])
-        products = np.tensordot(weights @ features, weights, ((1, 2), (1, 2)))
+        feature_covariance = factors.axes * (factors.sigma2 + factors.nugget) @ factors.axes.T
+        feature_covariance += factors.leftover
+        feature_columns = self.krigings[0].equation.columns.where(ProfileFeatures)
+        weights = np.array([each.draws.theta[:, feature_columns] for each in self.krigings])
+        covariance = np.tensordot(weights @ feature_covariance, weights, ((1, 2), (1, 2)))
         shares = [
-            1.0 if at == response.amount else 1 - equation.plots.lacks_signal.mean()
+            1.0 if index == response.amount else 1 - equation.plots.lacks_signal.mean()
             for response in self.responses
-            for at, equation in enumerate(response.equations)
+            for index, equation in enumerate(response.equations)
         ]
-        scale = np.sqrt(shares / (products.diagonal() + 1e-300))
-        return np.where(np.eye(len(scale)), 1.0, products * np.outer(scale, scale))
+        scale = np.sqrt(shares / (covariance.diagonal() + 1e-300))
+        return np.where(np.eye(len(scale)), 1.0, covariance * np.outer(scale, scale))
 
     @cached_property
     def surface_correlation(self) -> np.ndarray:
-        """Of the surfaces' errors. A response's own equations are independent between the LiDAR,
-        since each is conditional on those before it."""
+        """The correlation (equation, equation) of the surfaces' errors, which is that of their
+        residuals at the profiles.
+
+        A response's own equations are independent between the LiDAR, since each is conditional on
+        those before it.
+        """
         correlation = np.eye(len(self.krigings))
         if self.surfaces:
             count = self.surfaces[0].profiles
             rows = slice(0, count, -(-count // _SAMPLE))
-            residuals = np.array(
-                [self.surfaces[at].residuals[rows, 0] for at in self.leading], float
-            )
+            surfaces = [self.surfaces[index] for index in self.main_equations]
+            residuals = np.array([surface.residuals[rows, 0] for surface in surfaces], float)
             residuals /= np.linalg.norm(residuals, axis=1, keepdims=True) + 1e-300
-            correlation[np.ix_(self.leading, self.leading)] = residuals @ residuals.T
+            correlation[np.ix_(self.main_equations, self.main_equations)] = residuals @ residuals.T
             np.fill_diagonal(correlation, 1.0)
         return correlation

@@ -1,9 +1,19 @@
-"""Between the LiDAR: each response's mean, carried on its own scale from the fitted profiles.
+"""Mapping the ground between the LiDAR, where a place has no profile.
 
-In go the posterior's means at the profiles, and out come the outcomes of the equations at places
-that have no signal. Read `unflown.py` first. It joins a `surface.py` to each equation. A surface is
-a `trend.py` of `learners.py`, and a field with a `covariance.py` that is kriged with the help of
-`blending.py`. `learning.py` fits them, and `clouds.py` serves places that lack covariates.
-`footprints.py` has a surface that is learned from plots' own values, and `regression_tree.py` grows
-the learners' trees.
+Once the plots are fitted, the response's posterior mean is known at every LiDAR profile. A
+*surface* interpolates those means to other places by regression kriging: a trend on the covariates,
+plus a spatial field of residuals. It works in the response's own units, so no transform biases a
+total. Each equation of the model (one regression: of an amount, or of a yes-or-no step) has a
+surface.
+
+Read `surface.py` first, and then:
+
+- Its trend. `trend.py` averages the regressions of `learners.py`, whose trees `regression_tree.py`
+  grows.
+- Its field. `covariance.py` estimates the covariance, and `surface_kriging.py` kriges, with the
+  neighbours that `blending.py` shares out.
+- Its result. `estimate.py` holds the mean and the parts of the error, and `clouds.py` corrects them
+  where covariates are missing.
+- Its uses. `learning.py` fits a surface for each equation, and `without_signal.py` turns those into
+  predictions. `footprints.py` fits one to measured responses, where there are no profiles at all.
 """

@@ -1,7 +1,14 @@
-"""A surface's estimate at places that lack covariates, as under a cloud.
+"""Correcting a surface's estimate at places that lack covariates, as under a cloud.
 
-The data nearby tell what the covariates would have told. So there the trend is joined with a plain
-surface, which has no covariates. The error that is left is split as the plain one's is.
+A surface predicts a value as a trend on covariates, plus a kriged field of residuals, plus the
+offsets of any groups such as stands, plus a nugget. Missing covariates have been filled in from the
+others, which makes the trend less sure. But the data nearby tell what those covariates would have
+told. So the trend is combined, by precision, with a *plain* surface: one that was fitted to the
+same data with no covariates.
+
+`under_clouds` takes the surface's `Estimate`, and gives it back with a moved mean and a larger
+error. The added variance is split among the field, the offsets and the nugget as the plain
+surface's variance is.
 """
 
 from dataclasses import replace
@@ -17,10 +24,12 @@ from xlidar.models.factors.terms import FixedExponentials
 from xlidar.models.filled_covariates import FillingError
 from xlidar.models.sites import Places, Sites
 
-_Kind = TypeVar("_Kind", bound=Places)
+_PlacesOrSites = TypeVar("_PlacesOrSites", bound=Places)
 
 
 class PlainSurface(Protocol):
+    """What is needed here of a `Surface` with no covariates. That class imports this module."""
+
     @property
     def field(self) -> Geometry: ...
 
@@ -32,8 +41,9 @@ class PlainSurface(Protocol):
     def error_correlation(self, dates: tuple[Places, Places]) -> np.ndarray: ...
 
 
-def without_covariates(places: _Kind, fitted: Sites) -> _Kind:
-    """The design keeps its intercept, and its time if the `fitted` sites have one."""
+def without_covariates(places: _PlacesOrSites, fitted: Sites) -> _PlacesOrSites:
+    """The `places` with a design of only the intercept, and the time if the `fitted` sites have
+    dates."""
     terms = [0, -1] if fitted.is_dated else [0]
     return replace(places, design=places.design[:, terms], is_filled=np.empty(0))
 
@@ -47,59 +57,74 @@ def under_clouds(
 ) -> Estimate:
     """The `estimate`, moved and widened wherever covariates of its `trend` (place,) were filled.
 
-    With dates, its last `NORMALS` offsets are kept free for this.
+    `filling` is the error that this causes in the trend. The estimate's `offsets` are slopes on
+    standard normal variables that all places share. With dates, the last `NORMALS` of them arrive
+    as zeros, and are set here to stand for change that the missing covariates would hide.
     """
     sites = plain.field.sites
-    rows = np.flatnonzero(places.is_filled.any(axis=1))
-    bare = without_covariates(places[rows], sites)
-    other = plain(bare)
+    filled_rows = np.flatnonzero(places.is_filled.any(axis=1))
+    bare_places = without_covariates(places[filled_rows], sites)
+    plain_estimate = plain(bare_places)
 
     def at_every_place(values: np.ndarray) -> np.ndarray:
-        return np.bincount(rows, values, len(places))
+        """Spread `values` at the filled rows over all the places, with zero at the others."""
+        return np.bincount(filled_rows, values, len(places))
 
-    apart = at_every_place(other.mean - estimate.mean[rows])
-    excess = at_every_place(other.variance - estimate.variance[rows])
-    move, left = filling.joined_with(trend, trend + apart, excess)
+    difference = at_every_place(plain_estimate.mean - estimate.mean[filled_rows])
+    excess_variance = at_every_place(plain_estimate.variance - estimate.variance[filled_rows])
+    shift, added_variance = filling.joined_with(trend, trend + difference, excess_variance)
 
-    of_nugget = left * at_every_place(other.spread**2 * other.nugget / other.variance)
-    of_offsets = left * at_every_place(np.vecdot(other.offsets, other.offsets) / other.variance)
-    of_field = np.maximum(left - of_nugget - of_offsets, 0.0)
-    so_far = np.vecdot(estimate.offsets, estimate.offsets)
-    offsets = estimate.offsets * np.sqrt(1 + of_offsets / (so_far + 1e-100))[:, None]
+    to_nugget = added_variance * at_every_place(
+        plain_estimate.spread**2 * plain_estimate.nugget / plain_estimate.variance
+    )
+    to_offsets = added_variance * at_every_place(
+        np.vecdot(plain_estimate.offsets, plain_estimate.offsets) / plain_estimate.variance
+    )
+    to_field = np.maximum(added_variance - to_nugget - to_offsets, 0.0)
+    offset_variance = np.vecdot(estimate.offsets, estimate.offsets)
+    offsets = estimate.offsets * np.sqrt(1 + to_offsets / (offset_variance + 1e-100))[:, None]
     if sites.is_dated:
         # The field is that of residuals, which last. What a cloud hides may have been cleared.
-        first = _at_date(bare, sites.time.min())
-        last = _at_date(bare, sites.time.max())
+        first = _at_date(bare_places, sites.time.min())
+        last = _at_date(bare_places, sites.time.max())
         lasting = plain.error_correlation((first, last))
-        changing = at_every_place((1 - lasting) * other.spread**2 * other.field_variance)
-        changing *= np.minimum(left / np.maximum(excess, 1e-100), 1.0)
-        of_field = np.maximum(of_field - changing, 0.0)
-        signs = _signs(places[rows], _typical_range(plain.level))
-        offsets[rows, -NORMALS:] = np.sqrt(changing[rows, None] / NORMALS) * signs
-    squares = estimate.spread**2 + of_field / estimate.field_variance
+        # So the part that does not last from the first date to the last is new at each date.
+        changing = at_every_place(
+            (1 - lasting) * plain_estimate.spread**2 * plain_estimate.field_variance
+        )
+        changing *= np.minimum(added_variance / np.maximum(excess_variance, 1e-100), 1.0)
+        to_field = np.maximum(to_field - changing, 0.0)
+        signs = _signs(places[filled_rows], _typical_range(plain.level))
+        offsets[filled_rows, -NORMALS:] = np.sqrt(changing[filled_rows, None] / NORMALS) * signs
+    squared_spread = estimate.spread**2 + to_field / estimate.field_variance
     return estimate._replace(
-        mean=estimate.mean + move,
-        spread=np.sqrt(squares),
-        nugget=(estimate.spread**2 * estimate.nugget + of_nugget) / squares,
+        mean=estimate.mean + shift,
+        spread=np.sqrt(squared_spread),
+        nugget=(estimate.spread**2 * estimate.nugget + to_nugget) / squared_spread,
         offsets=offsets,
     )
 
 
 def _at_date(places: Places, date: float) -> Places:
-    """For places whose only covariate is the time."""
+    """The same places at another date. Their design must hold only the intercept and the time."""
     time = np.full(len(places), date)
     return replace(places, time=time, design=np.column_stack([places.design[:, 0], time]))
 
 
 def _typical_range(level: FixedExponentials) -> float:
-    """Where the correlation falls to a twentieth, for the geometric mean of the decays."""
+    """The distance at which an exponential correlation falls to 0.05, for the geometric mean of the
+    field's decays, weighted by their variances."""
     varies = level.decays > 0
     return 3 / float(np.exp(np.average(np.log(level.decays[varies]), 0, level.variances[varies])))
 
 
 def _signs(places: Places, side: float) -> np.ndarray:
-    """Plus or minus one (place, NORMALS). They are the same within a square of that side at one
-    date, in any tile, and otherwise as good as independent."""
+    """Pseudo-random signs (place, NORMALS), from the bits of a hash of the place's square and date.
+
+    They are the same within a square of that `side` at one date, in any tile of a map, and
+    otherwise as good as independent.
+    """
+    # Adding zero turns -0.0, which has another hash, into 0.0.
     keys = pd.DataFrame(np.column_stack([places.xy // side, np.round(places.time, 2)]) + 0.0)
     hashes = pd.util.hash_pandas_object(keys, index=False).to_numpy().astype("<u8")
     return 2.0 * np.unpackbits(hashes.view(np.uint8)).reshape(-1, NORMALS) - 1

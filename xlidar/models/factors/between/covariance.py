@@ -1,10 +1,17 @@
-"""The covariance of a surface's standardised residuals.
+"""Estimating the spatial covariance of a surface's residuals.
+
+A surface maps a value between the LiDAR as a trend on covariates, plus kriged residuals. Divided by
+their typical size, the residuals at places s are modelled as
 
     residual(s) = level(s) + slope(s) score(s) + any groups' offsets + nugget
 
-The score is the trend, standardised. So `slope` is how the trend's error varies over the land:
-the same greenness is tall forest in one valley and scrub in the next. Both fields are sums of
-exponentials, at fixed ranges from the profiles' spacing to a third of their extent.
+The *score* is the trend, standardised. `level` and `slope` are Gaussian random fields. So `slope`
+is how the trend's error varies over the land: the same greenness is tall forest in one valley and
+scrub in the next. An offset is a random effect that a group of sites shares, such as a stand.
+
+Each field's covariance is a sum of exponentials, variance exp(-decay distance). Their ranges, one
+over the decays, are fixed, from the spacing of the LiDAR's profiles to a third of their extent.
+Only the variances are estimated, by Vecchia's nearest-neighbour likelihood with log-normal priors.
 
 The profiles cannot show how the land varies beyond their extent, but it does. So `level` goes on to
 longer ranges, each with the variance of the longest that they do show, and it has a constant.
@@ -34,39 +41,45 @@ from xlidar.models.factors.terms import (
 from xlidar.models.neighbours import ABSENT
 from xlidar.models.sites import Places
 
-_MOST_APART = 5.0  # the ratio of one range to the next
-_LONGER = _MOST_APART ** np.arange(1, 4)  # the further ranges, over the longest
+_MOST_RANGE_RATIO = 5.0  # of one range to the next shorter
+_LONGER_RANGES = _MOST_RANGE_RATIO ** np.arange(1, 4)  # as multiples of the longest fitted one
 # Priors' medians, for residuals of unit variance. Each field's is shared evenly among its ranges.
-_CONSTANT = 0.1
-_LEVEL = 0.6
-_SLOPE = 0.15
-_LOG_SD = 1.2
+_CONSTANT_VARIANCE = 0.1
+_LEVEL_VARIANCE = 0.6
+_SLOPE_VARIANCE = 0.15
+_LOG_SD = 1.2  # the priors' sd, on the log scale
 _NUGGET = TermParameter("nugget", 0.3, _LOG_SD, floor=LEAST_NOISE)
+# With dates: psi is the fields' decay for a year, and the odds are those of the share of the nugget
+# that a spot keeps between visits.
 _AGEING = Ageing(TermParameter("psi", 0.05, 1.5), TermParameter("odds", 1.0, 1.5))
 
 
 @dataclass(frozen=True)
 class VaryingSlope(SiteTerm):
-    """variance exp(-decay distance), times the two sites' scores."""
+    """One exponential of the `slope` field, as a term of a `Solver`'s covariance.
+
+    Between two sites it is variance exp(-decay distance), times both sites' scores.
+    """
 
     variance: TermParameter
     decay: float
-    entries: np.ndarray
+    entries: np.ndarray  # for a variance of one, within each site's set of neighbours
 
     @classmethod
     def of(
         cls, variance: TermParameter, decay: float, graph: Graph, score: np.ndarray
     ) -> "VaryingSlope":
-        loads = score[graph.members] * (graph.members != ABSENT)
+        """For the sites of a `graph` of neighbours, whose scores are `score` (site,)."""
+        scores = score[graph.members] * (graph.members != ABSENT)
         correlation = np.append(np.exp(-decay * graph.lags.distance), (0.0, 0.0))[graph.pairs]
-        return cls(variance, decay, correlation * in_lanes(loads[:, :, None] * loads[:, None]))
+        return cls(variance, decay, correlation * in_lanes(scores[:, :, None] * scores[:, None]))
 
     @property
     def parameters(self) -> Sequence[TermParameter]:
         return (self.variance,)
 
     def covariance(self, values: Values, lags: Lags) -> Any:
-        """For scores of one."""
+        """The covariance at these lags between sites whose scores are one."""
         return values[self.variance.name] * np.exp(-self.decay * lags.distance)
 
     @property
@@ -77,15 +90,15 @@ class VaryingSlope(SiteTerm):
 class LearnedCovariance(NamedTuple):
     level: FixedExponentials  # with the nugget
     slope: FixedExponentials  # which fades in time as the level does
-    means: Values  # of every parameter, by name; the groups' variances are among them
+    means: Values  # the posterior mean of every parameter by name, with the groups' variances
     posterior: Posterior
 
 
 def fitted_decays(geometry: Geometry) -> np.ndarray:
-    """Those of the exponentials whose variances are learned, from the shortest range up."""
+    """The decays of the exponentials whose variances are estimated, from the shortest range up."""
     shortest = geometry.footprint_spacing
     longest = max(geometry.extent / 3, shortest)
-    count = 1 + max(int(np.ceil(np.log(longest / shortest) / np.log(_MOST_APART))), 1)
+    count = 1 + max(int(np.ceil(np.log(longest / shortest) / np.log(_MOST_RANGE_RATIO))), 1)
     return 1 / np.geomspace(shortest, longest, count)
 
 
@@ -97,43 +110,55 @@ def learn_covariance(
     effects: Sequence[GroupEffect],
     known_variance: np.ndarray,
 ) -> LearnedCovariance:
-    """From standardised residuals, with their scores and the variances of any errors of
-    measurement: each (site,)."""
+    """Estimate the covariance from standardised `residuals` at the `sites`.
+
+    The residuals, their `score` and the `known_variance` of any errors of measurement are each
+    (site,). `effects` are the groups' random effects, whose variances are estimated too.
+    """
     decays = fitted_decays(geometry)
     count = len(decays)
     graph = Graph.of(sites.xy, sites.time, geometry.lattice, groups=sites.groups)
-    levels, slopes = [], []
-    for at, decay in enumerate(decays):
-        variance = TermParameter(f"level {at}", _LEVEL / count, _LOG_SD)
-        levels.append(Exponential(variance, TermParameter(f"decay {at}", decay, log_sd=0.0)))
+    levels = []
+    slopes = []
+    for index, decay in enumerate(decays):
+        variance = TermParameter(f"level {index}", _LEVEL_VARIANCE / count, _LOG_SD)
+        levels.append(Exponential(variance, TermParameter(f"decay {index}", decay, log_sd=0.0)))
         if score.any():
-            variance = TermParameter(f"slope {at}", _SLOPE / count, _LOG_SD)
+            variance = TermParameter(f"slope {index}", _SLOPE_VARIANCE / count, _LOG_SD)
             slopes.append(VaryingSlope.of(variance, decay, graph, score))
-    decays_beyond = decays[-1] / _LONGER
-    for at, decay in enumerate(decays_beyond, count):
-        levels.append(Exponential(levels[-1].variance, TermParameter(f"decay {at}", decay, 0.0)))
-    terms = [*with_dates(_NUGGET, levels, _AGEING if geometry.sites.is_dated else None), *slopes]
+    decays_beyond = decays[-1] / _LONGER_RANGES
+    for index, decay in enumerate(decays_beyond, count):
+        levels.append(Exponential(levels[-1].variance, TermParameter(f"decay {index}", decay, 0.0)))
+    ageing = _AGEING if geometry.sites.is_dated else None
+    terms = [*with_dates(_NUGGET, levels, ageing), *slopes]
     terms += group_terms(effects, graph, sites)
     table = np.column_stack([np.ones(len(sites)), residuals])
     solver = Solver(graph, terms, table, known_variance)
-    posterior = Posterior(solver, Prior.of(terms, [ScalePrior.fixed(np.sqrt([_CONSTANT]))]))
+    intercept_prior = ScalePrior.fixed(np.sqrt([_CONSTANT_VARIANCE]))
+    posterior = Posterior(solver, Prior.of(terms, [intercept_prior]))
     mode, mean = posterior.mode_and_mean()
 
-    # The data say little of the longest ranges, and their modes would understate them.
-    of_level = np.array([_CONSTANT, *(mean[each.variance.name] for each in levels)])
-    of_slope = np.array([mean.get(f"slope {at}", 0.0) for at in range(count)])
+    # Take the means: the data say little of the longest ranges, and modes would understate them.
+    level_variances = np.array([_CONSTANT_VARIANCE, *(mean[term.variance.name] for term in levels)])
+    slope_variances = np.array([mean.get(f"slope {index}", 0.0) for index in range(count)])
     odds = mode.get("odds", 0.0)
-    in_time = odds / (1 + odds), mean.get("psi", 0.0)
-    level = FixedExponentials(of_level, np.r_[0.0, decays, decays_beyond], mode["nugget"], *in_time)
-    slope = FixedExponentials(of_slope, decays, nugget=0.0, ageing=level.ageing)
+    level = FixedExponentials(
+        variances=level_variances,
+        decays=np.r_[0.0, decays, decays_beyond],
+        nugget=mode["nugget"],
+        kept_share=odds / (1 + odds),
+        ageing=mean.get("psi", 0.0),
+    )
+    slope = FixedExponentials(slope_variances, decays, nugget=0.0, ageing=level.ageing)
     return LearnedCovariance(level, slope, mean, posterior)
 
 
 def fixed_slopes(slope: FixedExponentials, graph: Graph, score: np.ndarray) -> list[VaryingSlope]:
-    """A learned `slope` as a solver's terms, whose parameters are held at their medians."""
-    each = enumerate(zip(slope.variances, slope.decays, strict=True))
+    """An estimated `slope` field as a solver's terms. Each variance is its prior's median, and that
+    prior has no width."""
+    exponentials = enumerate(zip(slope.variances, slope.decays, strict=True))
     return [
-        VaryingSlope.of(TermParameter(f"slope {at}", variance, 0.0), decay, graph, score)
-        for at, (variance, decay) in each
+        VaryingSlope.of(TermParameter(f"slope {index}", variance, 0.0), decay, graph, score)
+        for index, (variance, decay) in exponentials
         if variance
     ]

@@ -1,4 +1,11 @@
-"""What a surface says of some places, and how the size of its errors depends on the forest."""
+"""A surface's prediction at some places, and how the size of its errors depends on the forest.
+
+A surface (`surface.py`) maps a value between the LiDAR as a trend on covariates, plus a kriged
+field of residuals, plus the offsets of any groups such as stands, plus a nugget. `Estimate` is its
+mean at some places, with the error kept in parts, so that totals over areas can tell the errors
+that places share from those that average out. `Spread` is the residuals' typical size, as a
+function of the trend.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -7,33 +14,40 @@ import numpy as np
 
 from xlidar.models.factors.offsets import take_from_noise_and_field
 
-_FEWEST_IN_A_BIN = 30
-_LEAST_SPREAD = 0.1  # of all the residuals' root mean square
+_FEWEST_SITES_IN_A_BIN = 30
+_LEAST_SPREAD = 0.1  # as a share of all the residuals' root mean square
 
 
 class Estimate(NamedTuple):
-    """A surface at some places. Its error is `spread` times the field's and the nugget, plus
-    `trend_error` and `offsets` times standard normals that every place shares."""
+    """A surface's mean at some places, and the independent parts of its error:
+
+        error = spread (field's kriging error + nugget's noise) + trend_error z + offsets z'
+
+    z and z' are vectors of standard normal variables that every place shares. The trend has one for
+    each fold of its cross-validation, from a jackknife.
+    """
 
     mean: np.ndarray  # (place,)
-    spread: np.ndarray  # (place,)
-    field_variance: np.ndarray  # (place,), that kriging leaves of the field
-    nugget: np.ndarray  # (place,)
-    trend_error: np.ndarray  # (place, fold)
-    offsets: np.ndarray  # (place, normal)
-    of_areas: Any = 0.0  # (place,): how much of the variance is there only in totals
+    spread: np.ndarray  # (place,), the residuals' typical size there
+    field_variance: np.ndarray  # (place,), the kriging variance, over the squared spread
+    nugget: np.ndarray  # (place,), a variance, over the squared spread
+    trend_error: np.ndarray  # (place, fold), slopes on z
+    offsets: np.ndarray  # (place, normal), slopes on z', for the error of the groups' offsets
+    # (place,), that `in_areas` has added and a map does not have.
+    variance_only_in_totals: Any = 0.0
 
     @property
     def shared_variance(self) -> np.ndarray:
-        of_normals = sum(np.vecdot(each, each) for each in (self.trend_error, self.offsets))
-        return self.spread**2 * self.field_variance + of_normals
+        """The variance of the errors that are correlated between places: all but the nugget."""
+        from_normals = sum(np.vecdot(slopes, slopes) for slopes in (self.trend_error, self.offsets))
+        return self.spread**2 * self.field_variance + from_normals
 
     @property
     def variance(self) -> np.ndarray:
         return self.shared_variance + self.spread**2 * self.nugget
 
     def scaled(self, factor: np.ndarray) -> Self:
-        """With its error times `factor` (place,)."""
+        """The same estimate, with its whole error multiplied by `factor` (place,)."""
         return self._replace(
             spread=factor * self.spread,
             trend_error=factor[:, None] * self.trend_error,
@@ -41,42 +55,55 @@ class Estimate(NamedTuple):
         )
 
     def in_areas(self, error: np.ndarray) -> Self:
-        """With the `error` (place, normal) from the offsets of areas that were not the fit's
-        groups, in units of the spread. That error replaces as much of the nugget and the field."""
-        of_nugget, of_field, excess = take_from_noise_and_field(
+        """Add the error from the offsets of areas that are totalled, but were not groups in the
+        fit.
+
+        `error` (place, normal) are its slopes on further shared normals, in units of the spread.
+        The fit took those offsets for nugget and field, so as much variance is taken out of those
+        two.
+        """
+        nugget_factor, field_factor, excess = take_from_noise_and_field(
             np.vecdot(error, error), self.nugget, self.field_variance
         )
         return self._replace(
-            spread=of_field * self.spread,
-            nugget=(of_nugget / of_field) ** 2 * self.nugget,
+            spread=field_factor * self.spread,
+            nugget=(nugget_factor / field_factor) ** 2 * self.nugget,
             offsets=np.hstack([self.offsets, self.spread[:, None] * error]),
-            of_areas=self.spread**2 * excess,
+            variance_only_in_totals=self.spread**2 * excess,
         )
 
 
 @dataclass(frozen=True)
 class Spread:
-    """The root mean square of residuals, in bins of the trend. A meadow is known far better than a
-    forest."""
+    """The root mean square of residuals in bins of the trend, interpolated linearly between them.
 
-    levels: np.ndarray  # (bin,), of the trend, ascending
-    spreads: np.ndarray  # (bin,)
+    It lets a meadow be known far better than a forest.
+    """
+
+    levels: np.ndarray  # (bin,), the mean of the trend in each, ascending
+    spreads: np.ndarray  # (bin,), the root mean square in each
 
     @classmethod
     def learn(cls, trend: np.ndarray, residuals: np.ndarray, most_bins: int) -> Self:
-        count = int(np.clip(len(trend) // _FEWEST_IN_A_BIN, 1, most_bins))
+        """From each site's trend and residual, in bins that hold about equally many sites."""
+        count = int(np.clip(len(trend) // _FEWEST_SITES_IN_A_BIN, 1, most_bins))
         edges = np.quantile(trend, np.arange(1, count) / count)
-        own = np.unique(np.searchsorted(edges, trend), return_inverse=True)[1]
-        sizes = np.bincount(own)
-        spreads = np.sqrt(np.bincount(own, residuals**2) / sizes)
+        bins = np.unique(np.searchsorted(edges, trend), return_inverse=True)[1]
+        sizes = np.bincount(bins)
+        spreads = np.sqrt(np.bincount(bins, residuals**2) / sizes)
         least = _LEAST_SPREAD * np.sqrt(np.mean(residuals**2)) + 1e-9 * (1 + np.abs(trend).max())
-        return cls(np.bincount(own, trend) / sizes, np.maximum(spreads, least))
+        return cls(np.bincount(bins, trend) / sizes, np.maximum(spreads, least))
 
     def without(self, trend: np.ndarray, variances: np.ndarray) -> Self:
-        """Less a part of the residuals' variance, known at each site; but by half at the most."""
-        own = np.searchsorted((self.levels[1:] + self.levels[:-1]) / 2, trend)
+        """Take a part of the residuals' variance out of each bin, but half of it at the most.
+
+        `variances` are that part at each site, and `trend` puts the sites in their bins.
+        """
+        bins = np.searchsorted((self.levels[1:] + self.levels[:-1]) / 2, trend)
         count = len(self.levels)
-        part = np.bincount(own, variances, count) / np.maximum(np.bincount(own, minlength=count), 1)
+        part = np.bincount(bins, variances, count) / np.maximum(
+            np.bincount(bins, minlength=count), 1
+        )
         squares = self.spreads**2
         return replace(self, spreads=np.sqrt(np.maximum(squares - part, squares / 2)))
 

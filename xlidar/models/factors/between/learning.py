@@ -1,4 +1,13 @@
-"""Learning each equation's surface, from the posterior's mean at every fitted profile."""
+"""Fitting the surfaces that map the ground between the LiDAR, after the plots have been fitted.
+
+The model has one *equation*, a regression on features of the LiDAR profile, for each amount or
+yes-or-no step of a response. Its *outcome* is the normal variable that it predicts, before any
+back-transform. From the posterior, each equation's part of the response's mean is known at every
+fitted profile. A *surface* interpolates those values by regression kriging on the covariates. Plots
+that have no profile add their measured values, with their noise.
+
+In goes the fitted `System` of equations, and out comes an `EquationSurface` for each.
+"""
 
 from dataclasses import replace
 
@@ -14,57 +23,69 @@ from xlidar.models.factors.system import System
 from xlidar.models.matching import just_above_zero
 from xlidar.models.sites import Places
 
-# With so few profiles, kriged features serve alone; with so many, the surfaces do.
-_TOO_FEW, _ENOUGH = 20, 80
-_SAMPLE = 5_000  # profiles, for the typical features
-_MOST_DISCOUNT = 0.15
-_BATCH = 16_384
+# Numbers of profiles. Up to the first there is no surface, and a place is predicted from features
+# that are kriged from the profiles. From the second, the surface serves alone.
+_TOO_FEW_PROFILES = 20
+_ENOUGH_PROFILES = 80
+_SAMPLE = 5_000  # profiles, at most, that the typical features are fitted to
+_MOST_DISCOUNT = 0.15  # standard deviations
+_BATCH = 16_384  # profiles that are predicted at once
 
 
 def learn_bridges(system: System) -> list[EquationSurface] | None:
-    """One for each equation, unless there are too few profiles."""
+    """Fit a surface for each equation. Return None if there are too few profiles."""
     field = system.field
     profiles = field.usable_profiles()
-    weight = np.log(max(len(profiles), 1) / _TOO_FEW) / np.log(_ENOUGH / _TOO_FEW)
+    weight = np.log(max(len(profiles), 1) / _TOO_FEW_PROFILES)
+    weight /= np.log(_ENOUGH_PROFILES / _TOO_FEW_PROFILES)
     if weight <= 0:
         return None
     batches = np.split(profiles, range(_BATCH, len(profiles), _BATCH))
-    means, variances = np.concatenate([_carried(system, field.sites[each]) for each in batches], 2)
+    by_batch = [_moments_to_interpolate(system, field.sites[batch]) for batch in batches]
+    means, variances = np.concatenate(by_batch, axis=2)
     sample = field.sites[profiles[:: -(-len(profiles) // _SAMPLE)]]
-    fold = spatial_folds(field.sites.xy[profiles])
+    profile_folds = spatial_folds(field.sites.xy[profiles])
     tree = KDTree(field.sites.xy[profiles], balanced_tree=False)
+    # Random places between the profiles, each with the covariates of the nearest.
     probes = between_sites(tree.data, np.random.default_rng(0))
-    unflown = replace(field.sites[profiles[tree.query(probes)[1]]], xy=probes)
+    like_the_map = replace(field.sites[profiles[tree.query(probes)[1]]], xy=probes)
 
-    bridges = []
-    for response, own in zip(system.responses, system.slices, strict=True):
+    surfaces = []
+    for response, equations in zip(system.responses, system.slices, strict=True):
         plots = response.equations[0].plots
-        is_unflown = ~plots.places.has_profile
-        rows = np.append(profiles, np.flatnonzero(plots.has_plot)[is_unflown])
-        folds = np.append(fold, fold[tree.query(plots.places.xy[is_unflown])[1]])
-        each = zip(range(own.start, own.stop), *response.carried_by_plots(), strict=True)
-        for at, measured, measured_sd in each:
-            values = np.append(means[at], measured[is_unflown])
-            error = variances[at].mean() + measured_sd[is_unflown] ** 2
-            error = np.pad(error, (len(profiles), 0))
-            surface, _ = Surface.learn(field, rows, values, folds, error, len(profiles))
-            typical = _typical_features(system.krigings[at], sample)
-            is_stock = at - own.start == response.amount and response.link.is_never_negative
-            discount = learn_discount(surface(unflown)) if is_stock else 0.0
-            bridges.append(EquationSurface(surface, typical, min(float(weight), 1.0), discount))
-    return bridges
+        lacks_profile = ~plots.places.has_profile
+        rows = np.append(profiles, np.flatnonzero(plots.has_plot)[lacks_profile])
+        plot_folds = profile_folds[tree.query(plots.places.xy[lacks_profile])[1]]
+        folds = np.append(profile_folds, plot_folds)
+        indices = range(equations.start, equations.stop)
+        for index, measured, measured_sd in zip(indices, *response.carried_by_plots(), strict=True):
+            values = np.append(means[index], measured[lacks_profile])
+            plot_variance = variances[index].mean() + measured_sd[lacks_profile] ** 2
+            error_variance = np.pad(plot_variance, (len(profiles), 0))
+            surface, _ = Surface.learn(field, rows, values, folds, error_variance, len(profiles))
+            typical = _typical_features(system.krigings[index], sample)
+            is_amount = index - equations.start == response.amount
+            discount = 0.0
+            if is_amount and response.link.is_never_negative:
+                discount = learn_discount(surface(like_the_map))
+            surfaces.append(EquationSurface(surface, typical, min(float(weight), 1.0), discount))
+    return surfaces
 
 
-def _carried(system: System, places: Places) -> np.ndarray:
-    """What the surfaces carry, and a plot's variance about that: (2, equation, place)."""
-    each = system.by_response(*system.normals(places))
-    return np.concatenate([response.carried(outcomes) for response, outcomes in each], axis=1)[
-        ..., 0
-    ]
+def _moments_to_interpolate(system: System, places: Places) -> np.ndarray:
+    """Each equation's part of the response's mean at places with a profile, and a plot's variance
+    about that: (2, equation, place)."""
+    responses = system.by_response(*system.normals(places))
+    moments = [response.carried(outcomes) for response, outcomes in responses]
+    return np.concatenate(moments, axis=1)[..., 0]
 
 
 def learn_discount(estimate: Estimate) -> float:
-    """The `EquationSurface.discount` that leaves the mean of these places as the surface has it."""
+    """By how many sds to lower all of a surface's means, to make up for raising negative ones.
+
+    A mean near or below zero is raised to just above it, which would bias a total. With this
+    `EquationSurface.discount`, the mean over the estimate's places stays as the surface has it.
+    """
     discounts = np.linspace(0, _MOST_DISCOUNT, 31)
     sd = np.sqrt(estimate.variance)
     means = just_above_zero(estimate.mean - discounts[:, None] * sd, sd).mean(axis=1)
@@ -72,20 +93,26 @@ def learn_discount(estimate: Estimate) -> float:
 
 
 def _typical_features(kriging: ResidualKriging, places: Places) -> np.ndarray:
-    """The coefficients of `EquationSurface.typical`, by least squares at some profiles.
+    """Regress the features of some profiles on their mean outcome and their covariates.
 
-    Each counts by how much its outcome moves the response. An error of the coefficients then moves
-    the mean between the LiDAR as it moves the mean of the profiles.
+    That gives the coefficients of `EquationSurface.typical`, with which a place without LiDAR gets
+    the features that are typical of its value. The errors from lying beyond the plots' range are
+    regressed likewise.
+
+    Each profile is weighted by how much its outcome moves the response. An error of the equation's
+    coefficients then moves the mean between the LiDAR as it moves the mean of the profiles.
     """
     equation = kriging.equation
-    terms, values, weights = [], [], []
+    predictors = []
+    targets = []
+    weights = []
     for rows, located in kriging.locate(places):
         linear = kriging.outcome(places[rows], located)
         mean, variance, _ = kriging.normal(linear)
-        terms.append(np.column_stack([mean, located.inputs.basis]))
-        values.append(np.column_stack([located.inputs.features, linear.shared[:, :BEYOND]]))
+        predictors.append(np.column_stack([mean, located.inputs.basis]))
+        targets.append(np.column_stack([located.inputs.features, linear.shared[:, :BEYOND]]))
         weights.append(equation.likelihood.slope(mean, variance) + 1e-12)
-    x, y, weight = map(np.concatenate, (terms, values, weights))
+    x, y, weight = map(np.concatenate, (predictors, targets, weights))
     weighted = x.T * weight / weight.mean()
     ridge = np.diag(np.append([1e-3, 1e-9], np.ones(x.shape[1] - 2)))  # as strong as one profile
     return np.linalg.solve(weighted @ x + ridge, weighted @ y)

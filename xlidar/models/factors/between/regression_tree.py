@@ -1,6 +1,8 @@
-"""One regression tree by least squares, grown where a split gains most.
+"""Growing one regression tree by least squares, for the boosted trees of `learners.py`.
 
-Splits are sought between the bins of each covariate's quantiles, so no node sorts its sites.
+In go covariates and values at some sites, and out comes a `Tree`. It is grown best first: the leaf
+whose split lowers the sum of squares most is split next. Each covariate is cut into bins at its
+quantiles beforehand, and splits are sought only between bins, so no node has to sort its sites.
 """
 
 from typing import NamedTuple, Self
@@ -9,26 +11,31 @@ import numpy as np
 
 from xlidar.kernels.compiler import kernel
 
-_BINS = 256
+_BINS = 256  # of a covariate, at most, so that a bin's number fits in a byte
 _FEWEST_IN_A_LEAF = 10  # sites
 
 
 class Binned(NamedTuple):
-    """Covariates in single precision, as the number of their thresholds that they exceed."""
+    """Covariates as the numbers of their bins: how many thresholds each value exceeds.
+
+    Values and thresholds are compared in single precision.
+    """
 
     thresholds: list[np.ndarray]  # for each covariate, ascending
     bins: np.ndarray  # (covariate, site)
 
     @classmethod
     def of(cls, x: np.ndarray) -> Self:
-        """From (site, covariate)."""
+        """Bin the covariates x (site, covariate)."""
         columns = x.T.astype(np.float32)
         thresholds = [_thresholds(each) for each in columns]
-        return cls(thresholds, np.array(list(map(np.searchsorted, thresholds, columns)), np.uint8))
+        bins = list(map(np.searchsorted, thresholds, columns))
+        return cls(thresholds, np.array(bins, np.uint8))
 
 
 def _thresholds(values: np.ndarray) -> np.ndarray:
-    """Halfway between distinct values: between all of them, or else at evenly spaced ranks."""
+    """The edges of a covariate's bins, which lie halfway between its distinct values: between all
+    of them or, if they are too many, at evenly spaced ranks."""
     distinct, counts = np.unique(values, return_counts=True)
     halfway = (distinct[:-1] + distinct[1:]) / 2
     if len(distinct) <= _BINS:
@@ -38,22 +45,23 @@ def _thresholds(values: np.ndarray) -> np.ndarray:
 
 
 class Tree(NamedTuple):
-    """Its leaves run from left to right, with a split between each and the next."""
+    """A tree as lists. Its leaves run from left to right, with a split between each and the
+    next."""
 
-    covariates: list[int]  # of each split
-    thresholds: list[float]
-    ruled_out: list[int]  # a bit for each leaf of a split's left branch
-    means: list[float]  # of each leaf
+    covariates: list[int]  # the covariate that each split tests
+    thresholds: list[float]  # above which a site goes to the right
+    ruled_out: list[int]  # for each split, a bit for each leaf of its left branch
+    means: list[float]  # of the values in each leaf
 
 
 class _Leaf(NamedTuple):
-    """Some sites, and their best split."""
+    """The sites in a leaf, the mean of their values, and their best split."""
 
     rows: np.ndarray
     mean: float
-    gain: float  # in the sum of squares; zero if there is no split
+    gain: float  # the split's fall in the sum of squares; zero if there is no split
     covariate: int
-    last_bin: int  # on the left
+    last_bin: int  # the highest bin that goes to the left
 
 
 def grow_tree(
@@ -64,11 +72,14 @@ def grow_tree(
     tried: int,
     rng: np.random.Generator,
 ) -> Tree:
-    """For y (site,) at those `rows`. Each leaf's split is the best of `tried` random covariates."""
-    orders = iter(rng.random((2 * most_leaves, len(binned.bins))).argsort(axis=1))
+    """Fit a tree to the values y (site,) at those `rows` of the sites.
+
+    Each leaf's split is the best among a number of covariates, `tried`, which are chosen at random.
+    """
+    covariate_orders = iter(rng.random((2 * most_leaves, len(binned.bins))).argsort(axis=1))
 
     def leaf(rows: np.ndarray) -> _Leaf:
-        return _Leaf(rows, *_best_split(binned.bins, y, rows, next(orders), tried))
+        return _Leaf(rows, *_best_split(binned.bins, y, rows, next(covariate_orders), tried))
 
     leaves = [leaf(rows)]
     covariates: list[int] = []
@@ -76,17 +87,17 @@ def grow_tree(
     ruled_out: list[int] = []
     while len(leaves) < most_leaves:
         gains = [each.gain for each in leaves]
-        at = gains.index(max(gains))
-        parent = leaves[at]
+        best = gains.index(max(gains))
+        parent = leaves[best]
         if not parent.gain:
             break
         is_left = binned.bins[parent.covariate].take(parent.rows) <= parent.last_bin
-        leaves[at : at + 1] = leaf(parent.rows[is_left]), leaf(parent.rows[~is_left])
-        covariates.insert(at, parent.covariate)
-        thresholds.insert(at, binned.thresholds[parent.covariate][parent.last_bin])
+        leaves[best : best + 1] = leaf(parent.rows[is_left]), leaf(parent.rows[~is_left])
+        covariates.insert(best, parent.covariate)
+        thresholds.insert(best, binned.thresholds[parent.covariate][parent.last_bin])
         # Both new leaves take their parent's bit, and the later bits move up by one.
-        ruled_out = [bits % (2 << at) | bits >> at << (at + 1) for bits in ruled_out]
-        ruled_out.insert(at, 1 << at)
+        ruled_out = [bits % (2 << best) | bits >> best << (best + 1) for bits in ruled_out]
+        ruled_out.insert(best, 1 << best)
     return Tree(covariates, thresholds, ruled_out, [each.mean for each in leaves])
 
 
@@ -94,8 +105,10 @@ def grow_tree(
 def _best_split(
     bins: np.ndarray, y: np.ndarray, rows: np.ndarray, order: np.ndarray, tried: int
 ) -> tuple[float, float, int, int]:
-    """The fields of a `_Leaf` after its rows. Covariates are tried in this `order`, and beyond the
-    first `tried` only while none can split."""
+    """The mean of y at the `rows`, and their best split's gain, covariate and last bin on the left.
+
+    Covariates are tried in this `order`, and beyond the first `tried` only while none can split.
+    """
     count = len(rows)
     total = 0.0
     for row in rows:
@@ -111,20 +124,20 @@ def _best_split(
         counts[:] = 0.0
         sums[:] = 0.0
         for row in rows:
-            own = bins[covariate, row]
-            counts[own] += 1.0
-            sums[own] += y[row] - mean
-        on_left = 0.0
+            bin_number = bins[covariate, row]
+            counts[bin_number] += 1.0
+            sums[bin_number] += y[row] - mean
+        left_count = 0.0
         left_sum = 0.0
         previous = 0  # the last bin that holds a site
-        for own in range(_BINS):
-            if not counts[own]:
+        for bin_number in range(_BINS):
+            if not counts[bin_number]:
                 continue
-            if _FEWEST_IN_A_LEAF <= on_left <= count - _FEWEST_IN_A_LEAF:
-                gain = left_sum * left_sum * count / (on_left * (count - on_left))
+            if _FEWEST_IN_A_LEAF <= left_count <= count - _FEWEST_IN_A_LEAF:
+                gain = left_sum * left_sum * count / (left_count * (count - left_count))
                 if gain > best[0]:
-                    best = gain, covariate, (previous + own - 1) // 2
-            on_left += counts[own]
-            left_sum += sums[own]
-            previous = own
+                    best = gain, covariate, (previous + bin_number - 1) // 2
+            left_count += counts[bin_number]
+            left_sum += sums[bin_number]
+            previous = bin_number
     return mean, best[0], best[1], best[2]
