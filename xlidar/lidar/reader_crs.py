@@ -1,4 +1,10 @@
-"""The CRS of each LiDAR file, and the one planar CRS, or `frame`, that a reader works in."""
+"""The CRS of each LiDAR file, and the one planar CRS that a reader works in.
+
+`read_las` and `read_chm` call these before they read any data. The CRSs that the files state go in,
+with the user's option `crs` and `at`, the Dataset of sites or the grid to read at. Out come a CRS
+for each file; the CRS to work in, which is called `frame`; and each file's bounds in it. From then
+on, all x and y are those of `frame`, scaled to metres.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,7 +23,7 @@ from xlidar.geo.crs import (
     transformer_if_needed,
 )
 from xlidar.geo.georeference import is_grid
-from xlidar.lidar.binning import Bounds
+from xlidar.lidar.footprints import Bounds
 
 _IF_WRONG = Message(
     "If the files' CRS is wrong, pass the right one as ", Option("crs", of="lidar"), "."
@@ -25,10 +31,10 @@ _IF_WRONG = Message(
 
 
 def assign_crs(
-    paths: Sequence[Any], systems: list[pyproj.CRS | None], crs: Any, at: xr.Dataset | None
+    paths: Sequence[Any], file_crss: list[pyproj.CRS | None], crs: Any, at: xr.Dataset | None
 ) -> list[pyproj.CRS | None]:
-    """Give each file `crs`, else its own, else that of the other files, else that of `at`."""
-    stated = [*{each.srs: each for each in systems if each is not None}.values()]
+    """Return a CRS for each file: `crs`, else its own, else the other files', else that of `at`."""
+    stated = [*{file_crs.srs: file_crs for file_crs in file_crss if file_crs is not None}.values()]
     if crs is not None:
         crs = parse_crs(crs)
         for other in (other for other in stated if not same_crs(other, crs)):
@@ -40,11 +46,13 @@ def assign_crs(
                     " corrects a header, and does not reproject.",
                 )
             )
-        return [crs] * len(systems)
-    own = None if at is None else crs_of(at)
-    first = next(iter(stated), None if own is None or own.is_geographic else own.to_2d())
-    missing = [path for path, each in zip(paths, systems, strict=True) if each is None]
-    if missing and any(transformer(first, other) for other in stated[1:]):
+        return [crs] * len(file_crss)
+    at_crs = None if at is None else crs_of(at)
+    fallback = next(
+        iter(stated), None if at_crs is None or at_crs.is_geographic else at_crs.to_2d()
+    )
+    missing = [path for path, file_crs in zip(paths, file_crss, strict=True) if file_crs is None]
+    if missing and any(transformer(fallback, other) for other in stated[1:]):
         raise InputError(
             Message(
                 f"{missing[0]} has no CRS, and the other files are in several. Read it apart from "
@@ -53,22 +61,33 @@ def assign_crs(
                 ".",
             )
         )
-    return [each or first for each in systems]
+    return [file_crs or fallback for file_crs in file_crss]
 
 
 def choose_frame(
-    path: Any, systems: list[pyproj.CRS | None], at: xr.Dataset | None
+    path: Any, file_crss: list[pyproj.CRS | None], at: xr.Dataset | None
 ) -> pyproj.CRS | None:
-    """The CRS to work in: a grid's own, or else the files' `systems`, so that no point is moved."""
-    own = None if at is None else crs_of(at)
-    known = [own] if at is not None and own and is_grid(at) else [*filter(None, [*systems, own])]
-    if planar := next((crs for crs in known if crs.is_projected), None):
-        if at is not None and own is None and any(transformer(crs, planar) for crs in known):
+    """Choose the planar CRS to work in, or None if neither the files nor `at` have a CRS.
+
+    A grid is read in its own CRS. Sites are read in the files' first projected CRS, so that no
+    return has to be reprojected, or else in their own. `path` names a file in a refusal.
+    """
+    at_crs = None if at is None else crs_of(at)
+    if at is not None and at_crs and is_grid(at):
+        candidates = [at_crs]
+    else:
+        candidates = [*filter(None, [*file_crss, at_crs])]
+    if planar := next((crs for crs in candidates if crs.is_projected), None):
+        if (
+            at is not None
+            and at_crs is None
+            and any(transformer(crs, planar) for crs in candidates)
+        ):
             raise InputError(
                 "The places to read at have no CRS, and the files several. Use at.rio.write_crs."
             )
         return planar.to_2d()
-    if systems[0] is None and (at is None or own is not None):
+    if file_crss[0] is None and (at is None or at_crs is not None):
         raise InputError(
             Message(
                 f"{path} has no CRS, so its place and units are unknown. Pass the one that it is "
@@ -77,10 +96,10 @@ def choose_frame(
                 ".",
             )
         )
-    if known:
+    if candidates:
         raise InputError(
-            f"Footprints need a planar CRS, and {describe_crs(known[0])} is not. Give the sites "
-            "or the grid in a projected one, from ds.lidarbhm.to_crs or xlidar.grid."
+            f"Footprints need a planar CRS, and {describe_crs(candidates[0])} is not. Give the "
+            "sites or the grid in a projected one, from ds.lidarbhm.to_crs or xlidar.grid."
         )
     warn(
         Message(
@@ -94,12 +113,12 @@ def choose_frame(
 
 
 def transformer(source: pyproj.CRS | None, target: pyproj.CRS | None) -> pyproj.Transformer | None:
-    """The way from x and y in one CRS to another, or None if there is nothing to do."""
+    """The transformer of x and y from `source` to `target`, or None if none is needed."""
     return transformer_if_needed(source, target, _IF_WRONG)
 
 
 def bounds_in(frame: pyproj.CRS | None, path: Any, crs: pyproj.CRS | None, bounds: Any) -> Bounds:
-    """A file's bounds, from its own `crs` to metres in `frame`."""
+    """Convert a file's bounds from its own `crs` to metres in `frame`."""
     if crs is not None and crs.is_geocentric:
         raise InputError(f"{path} is geocentric, so z is not up. Reproject it first.")
     if (projection := transformer(crs, frame)) is not None:

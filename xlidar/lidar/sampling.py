@@ -1,5 +1,13 @@
-"""Where to measure airborne LiDAR besides `at`: between the plots, and to choose bins."""
+"""The further readings that airborne LiDAR may need: to choose bins, and between the plots.
 
+`read_las` and `read_chm` both end in `read_profiles`. They give it a function that reads vertical
+profiles at any places, and `at`, the sites or the grid that the user asked for. With bins="auto" it
+first makes a trial reading to learn the canopy's height. With the option `spacing` it also reads a
+regular pattern of sites over all the LiDAR, from which a fit predicts the gaps between strips. What
+comes out is the cube: the Dataset of profiles that is fitted or mapped.
+"""
+
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,11 +26,12 @@ from xlidar.lidar.sites_and_cells import check_at
 from xlidar.limits import MIN_RESOLUTION
 from xlidar.options import check_positive
 
-_MOST_SPACED = 1_000_000  # sites, which are all measured at once
+_MAX_SPACED_SITES = 1_000_000  # sites, which are all measured at once
 _CELLS_SAMPLED = 64  # along each side of a grid, whose canopy stands for the rest
 
 
 def check_spacing(spacing: Any, at: xr.Dataset | None) -> float | None:
+    """Return `spacing` in metres, or None. Refuse it if it is too fine, or `at` is not sites."""
     if spacing is None:
         return None
     if not check_at(at):
@@ -36,18 +45,21 @@ def check_spacing(spacing: Any, at: xr.Dataset | None) -> float | None:
     return metres
 
 
-def spaced_sites(cover: xr.Dataset, plots: xr.Dataset, spacing: float) -> xr.Dataset:
-    """Sites `spacing` metres apart, in the plots' CRS. `cover` is a grid over all the LiDAR."""
-    own, of_cover = crs_of(plots), crs_of(cover)
-    plane = own if own and own.is_projected else of_cover
-    bounds = cover.rio.transform_bounds(plane) if of_cover else cover.rio.bounds()
+def spaced_sites(lidar_grid: xr.Dataset, plots: xr.Dataset, spacing: float) -> xr.Dataset:
+    """Lay sites `spacing` metres apart over `lidar_grid`, a grid that covers all the LiDAR.
+
+    They are returned in the plots' CRS.
+    """
+    plots_crs, lidar_crs = crs_of(plots), crs_of(lidar_grid)
+    planar_crs = plots_crs if plots_crs and plots_crs.is_projected else lidar_crs
+    bounds = lidar_grid.rio.transform_bounds(planar_crs) if lidar_crs else lidar_grid.rio.bounds()
     corners = np.reshape(bounds, (2, 2))
-    metres = np.ptp(corners, axis=0) * ground_metres(plane, *corners.T)
-    if (count := np.ceil(metres / spacing).prod()) > _MOST_SPACED:
-        cause = f" gives {count:,.0f} sites, and the limit is {_MOST_SPACED:,}. Widen it."
+    extent_metres = np.ptp(corners, axis=0) * ground_metres(planar_crs, *corners.T)
+    if (count := np.ceil(extent_metres / spacing).prod()) > _MAX_SPACED_SITES:
+        cause = f" gives {count:,.0f} sites, and the limit is {_MAX_SPACED_SITES:,}. Widen it."
         raise InputError(Message(Option("spacing", spacing), cause))
-    sites = _as_sites(grid(bounds, resolution=spacing, crs=plane))
-    return to_crs(sites, own) if own and of_cover else sites
+    sites = _as_sites(grid(bounds, resolution=spacing, crs=planar_crs))
+    return to_crs(sites, plots_crs) if plots_crs and lidar_crs else sites
 
 
 def read_profiles(
@@ -56,27 +68,31 @@ def read_profiles(
     shapes: PlotShapes,
     bins: Any,
     between: xr.Dataset | None,
-    add: Callable[[xr.Dataset, PlotShapes], xr.Dataset] | None = None,
+    add_variables: Callable[[xr.Dataset, PlotShapes], xr.Dataset] | None = None,
 ) -> xr.Dataset:
-    """`read(at, shapes, bins)`, in bins that may be "auto", and then at any sites `between`.
+    """Read the profiles at `at`, and append those at any further sites `between` the plots.
 
-    `add(cube, shapes)` gives both further variables.
+    `read(at, shapes, bins)` is the reader's function, in which `shapes` are the sites' footprints.
+    `bins` may be "auto". `add_variables(cube, shapes)` adds further variables, such as tree tops,
+    to both sets of sites. Sites of `between` that have no profile are left out.
     """
     if is_auto(bins):
-        with without_warnings():  # What there is to say is said by the read itself.
-            trial = read(_sample_of(at), shapes, TRIAL_BINS)
+        with without_warnings():  # The real reading repeats them.
+            trial = read(_trial_sites(at), shapes, TRIAL_BINS)
         _check_not_all_sparse(trial)
-        bins = (nesting_bins if is_grid(at) else choose_bins)(trial["signal"])
+        # A grid gets narrow bins, which add up to those that are chosen for its plots.
+        choose = nesting_bins if is_grid(at) else choose_bins
+        bins = choose(trial["signal"])
     cube = read(at, shapes, bins)
-    if add is not None:
-        cube = add(cube, shapes)
+    if add_variables is not None:
+        cube = add_variables(cube, shapes)
     if between is None:
         return cube
     with without_warnings():  # Many of these sites fall in the LiDAR's gaps.
-        more = read(between, shapes.typical(), bins)
-        if add is not None:
-            more = add(more, shapes.typical())
-    return with_more_sites(cube, more.dropna("space", subset=["signal"]))
+        between_cube = read(between, shapes.typical(), bins)
+        if add_variables is not None:
+            between_cube = add_variables(between_cube, shapes.typical())
+    return with_more_sites(cube, between_cube.dropna("space", subset=["signal"]))
 
 
 def _check_not_all_sparse(trial: xr.Dataset) -> None:
@@ -94,13 +110,15 @@ def _check_not_all_sparse(trial: xr.Dataset) -> None:
         )
 
 
-def _sample_of(at: xr.Dataset) -> xr.Dataset:
-    """The sites themselves, or sites that are spread over a grid."""
+def _trial_sites(at: xr.Dataset) -> xr.Dataset:
+    """The places for a trial reading: all the sites, or some sites spread over a grid."""
     if not is_grid(at):
         return at
-    return _as_sites(at.thin({axis: -(-at.sizes[axis] // _CELLS_SAMPLED) for axis in "xy"}))
+    strides = {axis: math.ceil(at.sizes[axis] / _CELLS_SAMPLED) for axis in "xy"}
+    return _as_sites(at.thin(strides))
 
 
 def _as_sites(cells: xr.Dataset) -> xr.Dataset:
+    """Turn a grid into sites at the centres of its cells."""
     centres = np.reshape(np.meshgrid(cells["x"], cells["y"]), (2, -1)).T
     return place(xr.Dataset(), centres, crs_of(cells))

@@ -1,6 +1,14 @@
-"""Whether canopy rasters hold heights above ground, in a known unit, and agree with each other.
+"""Check that canopy rasters hold heights above ground, in a known unit, and agree with each other.
 
-The checks read a sample of the tiles that are used, around the footprints, before the slow work.
+`read_chm` calls `checked_tiles` before it reads any profiles. The tiles (one for each raster) go
+in, and a sample of each is read around the footprints. The tiles come out scaled to metres, and
+with their codes set aside. A code is a stored value, such as 255 or -99, that means no data
+although the file does not say so. It shows as a spike in the histogram: many pixels have that very
+value, and few come near it.
+
+Where a raster looks wrong but may be right, `doubt` refuses it unless the user has passed that
+doubt's name in the option `accept`. Stored values are those in the file, before its scale and
+offset.
 """
 
 from collections.abc import Sequence
@@ -25,48 +33,54 @@ from xlidar.geo.rasters.opening import (
     with_codes,
 )
 from xlidar.geo.rasters.samples import RasterSample, SampleSize, pooled, take_sample
-from xlidar.lidar.binning import Bounds
 from xlidar.lidar.canopy.elevations import check_not_elevations
-from xlidar.lidar.canopy.tiles import LOWEST, CanopyTile
+from xlidar.lidar.canopy.tiles import LOWEST_HEIGHT, CanopyTile
+from xlidar.lidar.footprints import Bounds
 from xlidar.limits import TALLEST_TREE
 from xlidar.sentinels import as_typed
 
 _STRAY_SHARE = 0.02  # of the pixels may be birds, wires or cloud
-_PLATEAU_SHARE, _PLATEAU_PIXELS = 5e-4, 9  # the least that a code covers
-_CODES_FROM, _PLATEAUS_FROM = 60.0, 98.0  # metres: for the usual codes, and for any one value
-_AROUND = 15.0  # metres. A real stand has many heights this near to its commonest
+_SPIKE_SHARE = 5e-4  # of the pixels, at least, in a spike
+_SPIKE_PIXELS = 9  # in a spike, at least
+_CODES_FROM = 60.0  # metres, from which a spike at one of the usual `SHORT_CODES` is suspect
+_SPIKES_FROM = 98.0  # metres, from which a spike at any value is suspect
+_NEARBY = 15.0  # metres. A real stand has many heights this near to its commonest
+# Stored values that would pass for noise around the ground.
 _NEGATIVE_CODES = (-1, -9, -9.9, -9.99)
 _SHRUBS = 1.5  # metres; a canopy that stays below it has been scaled twice
 _TOLERANCE = 1.0  # metres between the mean heights of two tiles over the same ground
-_TALL = 35.0  # metres, as a low forest seems in feet
+_TALL = 35.0  # metres. Even a low forest seems taller if its feet are read as metres
 _MOST_CLASSES = 12  # of height, in a legend
-_UNITS_FROM = {"mm": 6_000, "cm": 480, "dm": 180}  # the least that a forest measures in each
-_LEAST_ELEVATION = 10.0  # metres
+# The value above which a forest's heights are likely to be in each unit.
+_UNITS_FROM = {"mm": 6_000, "cm": 480, "dm": 180}
+_LEAST_ELEVATION = 10.0  # metres. A tile with no lower pixel may hold elevations
 
 
 def checked_tiles(
-    tiles: Sequence[CanopyTile], area: Bounds, z_unit: str | None, missing: Option, highest: float
+    tiles: Sequence[CanopyTile], bounds: Bounds, z_unit: str | None, missing: Option, highest: float
 ) -> tuple[list[CanopyTile], list[RasterSample]]:
-    """The tiles in metres and without their codes, and a sample of each around `area`.
+    """Check the tiles. Return them in metres and without codes, and a sample of each near `bounds`.
 
-    `missing` is what the user gave for that option. No pixel above `highest` metres is forest.
+    `missing` is the user's option of that name: further values that mean no data. No pixel above
+    `highest` metres is forest.
     """
-    effort = SampleSize.for_each_of(len(tiles))
+    sample_size = SampleSize.for_each_of(len(tiles))
     # What changes a value is found from the whole tile, so that plots and maps agree.
-    whole = [take_sample(tile.raster, effort) for tile in tiles]
-    rasters = with_codes([tile.raster for tile in tiles], whole)
+    whole_samples = [take_sample(tile.raster, sample_size) for tile in tiles]
+    rasters = with_codes([tile.raster for tile in tiles], whole_samples)
     checked, samples = [], []
-    for tile, raster, sample in zip(tiles, rasters, whole, strict=True):
-        if (part := _around(tile, area, effort)) != raster.whole:
-            sample = take_sample(tile.raster, effort, part)
-        stored = Histogram.of(pooled(sample.values(replace(raster, scale=1.0, offset=0.0))))
-        _check_scale(raster, sample, stored)
-        raster = in_units_of(raster, _unit(raster, z_unit, stored))
-        _check_not_classes(raster, stored)
-        _check_plateaus(raster, stored, missing, highest)
-        _check_heights(raster, stored, highest)
-        suspects = _unseen_codes(raster, stored, highest)
-        raster = replace(raster, whole_numbers=True, possible=(LOWEST, highest))
+    for tile, raster, sample in zip(tiles, rasters, whole_samples, strict=True):
+        window = _sample_window(tile, bounds, sample_size)
+        if window != raster.whole:
+            sample = take_sample(tile.raster, sample_size, window)
+        histogram = Histogram.of(pooled(sample.values(replace(raster, scale=1.0, offset=0.0))))
+        _check_scale(raster, sample, histogram)
+        raster = in_units_of(raster, _metres_per_value(raster, z_unit, histogram))
+        _check_not_classes(raster, histogram)
+        _check_spikes(raster, histogram, missing, highest)
+        _check_heights(raster, histogram, highest)
+        suspects = _unseen_codes(raster, histogram, highest)
+        raster = replace(raster, whole_numbers=True, possible=(LOWEST_HEIGHT, highest))
         checked.append(replace(tile, raster=raster, suspects=suspects))
         samples.append(sample)
     if len(tiles) > 1:
@@ -82,7 +96,10 @@ def check_beside_unused(
     unused: Sequence[CanopyTile],
     z_unit: str | None,
 ) -> None:
-    """Refuse a tile that is used, if it is in feet or holds elevations beside one that is not."""
+    """Compare the tiles under the footprints with `unused` neighbours, along their shared edges.
+
+    Refuse a used tile that seems, beside its neighbour, to be in feet or to hold elevations.
+    """
     if not unused or "tiles-disagree" in accepted_now():
         return
     bounds = np.array([tile.bounds for tile in unused])
@@ -95,49 +112,57 @@ def check_beside_unused(
         for other in (unused[number].raster for number in np.flatnonzero(meets).tolist()):
             unit = _stated_unit(other, z_unit) or usual_z_unit(other.crs)
             other = replace(in_units_of(other, unit), possible=tile.raster.possible)
-            with suppress(UnreadableRasterError):  # It is not needed.
-                check_seam(tile.raster, other, partial(_is_broken_by, tile.raster))
+            with suppress(UnreadableRasterError):  # No footprint needs that file.
+                check_seam(tile.raster, other, partial(_is_false_jump_up_to, tile.raster))
 
 
 def check_window(tile: CanopyTile, stored: np.ndarray, missing: Option) -> None:
-    """Refuse a plateau of a usual code in a window that is read, where the sample had none."""
+    """Refuse a spike at a usual code that the sample missed, in a window that is being read."""
     raster = tile.raster
-    values = Histogram.of(pooled([raster.without_nodata(stored)]))
-    if codes := [code for code in _plateaus(raster, values, 0) if code in tile.suspects]:
+    histogram = Histogram.of(pooled([raster.without_nodata(stored)]))
+    if codes := [code for code in _high_spikes(raster, histogram, 0) if code in tile.suspects]:
         raise InputError(refusal("raster-codes", may_be_codes(raster.name, codes, missing)))
 
 
-def _around(tile: CanopyTile, area: Bounds, effort: SampleSize) -> Window:
-    """The part of a tile within `area`, widened until it is enough for a sample."""
+def _sample_window(tile: CanopyTile, bounds: Bounds, sample_size: SampleSize) -> Window:
+    """The window of a tile within `bounds`, widened until it is large enough for a sample."""
     raster = tile.raster
-    least = effort.across * effort.side
-    window = tile.crop(raster.whole, area)
-    if window is None or effort.is_of_many or np.prod(raster.shape) <= least**2:
+    least_side = sample_size.across * sample_size.side
+    window = tile.crop(raster.whole, bounds)
+    if window is None or sample_size.is_of_many or np.prod(raster.shape) <= least_side**2:
         return raster.whole
     widened = []
     for part, size in zip(window, raster.shape, strict=True):
-        length = min(size, max(least, part.stop - part.start))
+        length = min(size, max(least_side, part.stop - part.start))
         start = int(np.clip((part.start + part.stop - length) // 2, 0, size - length))
         widened.append(slice(start, start + length))
     return widened[0], widened[1]
 
 
-def _heights(raster: Raster, stored: Histogram) -> np.ndarray:
-    return stored.values * raster.scale + raster.offset
+def _heights(raster: Raster, histogram: Histogram) -> np.ndarray:
+    """The histogram's stored values, with the raster's scale and offset applied."""
+    return histogram.values * raster.scale + raster.offset
 
 
-def _top(stored: Histogram) -> float:
-    """The value that all but the stray pixels stay below. The usual codes do not count."""
-    stored = stored.without(SHORT_CODES)
-    if not stored.values.size:
+def _canopy_top(histogram: Histogram) -> float:
+    """The stored value that all but the stray pixels stay below. The usual codes do not count."""
+    histogram = histogram.without(SHORT_CODES)
+    if not histogram.values.size:
         return 0.0
-    below = stored.counts.cumsum() / stored.counts.sum()
-    return float(stored.values[np.searchsorted(below, 1 - _STRAY_SHARE)])
+    cumulative_share = histogram.counts.cumsum() / histogram.counts.sum()
+    return float(histogram.values[np.searchsorted(cumulative_share, 1 - _STRAY_SHARE)])
 
 
-def _check_scale(raster: Raster, sample: RasterSample, stored: Histogram) -> None:
-    """Heights tell more of a scale than other values do, since they have a known size."""
-    if raster.scale == 1 or raster.dtype.kind != "f" or (top := _top(stored)) > TALLEST_TREE:
+def _check_scale(raster: Raster, sample: RasterSample, histogram: Histogram) -> None:
+    """Refuse a scale factor that seems to have been applied to the stored values already.
+
+    Heights show this better than other values do, since a forest has a known size.
+    """
+    if (
+        raster.scale == 1
+        or raster.dtype.kind != "f"
+        or (top := _canopy_top(histogram)) > TALLEST_TREE
+    ):
         return
     if top > _SHRUBS and top * raster.scale < _SHRUBS:
         doubt("raster-scale", scale_applied(raster, top))
@@ -145,32 +170,36 @@ def _check_scale(raster: Raster, sample: RasterSample, stored: Histogram) -> Non
 
 
 def _stated_unit(raster: Raster, z_unit: str | None) -> float | None:
+    """The metres in one unit of height, as the user, the band or the CRS states it, or None."""
     return metres_in(z_unit or raster.units) or vertical_unit(raster.crs)
 
 
-def _unit(raster: Raster, z_unit: str | None, stored: Histogram) -> float:
+def _metres_per_value(raster: Raster, z_unit: str | None, histogram: Histogram) -> float:
     """The metres in one unit of a raster's values, after its scale."""
-    if known := _stated_unit(raster, z_unit):
-        return known
-    usual = usual_z_unit(raster.crs)
+    if stated_unit := _stated_unit(raster, z_unit):
+        return stated_unit
+    usual_unit = usual_z_unit(raster.crs)
     is_unknown = raster.units not in (None, "1")  # CF's "1" is no unit.
-    if usual == 1 and not is_unknown:
+    if usual_unit == 1 and not is_unknown:
         return 1.0
-    top = _top(stored) * raster.scale + raster.offset
-    if top * usual <= TALLEST_TREE < top or not stored.values.any():
-        return usual  # Only as feet are they a forest, or else there are no heights.
-    stated = "is in a CRS in feet, and states no unit of height"
+    top = _canopy_top(histogram) * raster.scale + raster.offset
+    if top * usual_unit <= TALLEST_TREE < top or not histogram.values.any():
+        return usual_unit  # Only as feet are they a forest, or else there are no heights.
+    finding = "is in a CRS in feet, and states no unit of height"
     if is_unknown:
-        stated = f"has the unknown unit {raster.units!r}"
-    ways = Message.joined(" or ", [Option("z_unit", "ft"), Option("z_unit", "m")])
+        finding = f"has the unknown unit {raster.units!r}"
+    choices = Message.joined(" or ", [Option("z_unit", "ft"), Option("z_unit", "m")])
     raise InputError(
-        Message(f"{raster.name} {stated}. Its canopy reaches {top:.3g}. Pass ", ways, ".")
+        Message(f"{raster.name} {finding}. Its canopy reaches {top:.3g}. Pass ", choices, ".")
     )
 
 
-def _check_not_classes(raster: Raster, stored: Histogram) -> None:
-    """Whole metres may have a colour table too, but a forest has more than a few of them."""
-    values = stored.without(SHORT_CODES).values
+def _check_not_classes(raster: Raster, histogram: Histogram) -> None:
+    """Refuse a raster that seems to hold classes of height, and not heights.
+
+    Whole metres may have a colour table too, but a forest has more than a few of them.
+    """
+    values = histogram.without(SHORT_CODES).values
     has_legend = raster.has_legend or raster.classes
     if has_legend and not raster.units and values.size > 1 and values[-1] <= _MOST_CLASSES:
         doubt(
@@ -180,82 +209,93 @@ def _check_not_classes(raster: Raster, stored: Histogram) -> None:
         )
 
 
-def _check_plateaus(raster: Raster, stored: Histogram, missing: Option, highest: float) -> None:
-    codes = [
-        code for code in _plateaus(raster, stored, _PLATEAU_SHARE) if code * raster.scale <= highest
-    ]
-    if codes := [*_negative_plateaus(raster, stored), *codes]:
+def _check_spikes(raster: Raster, histogram: Histogram, missing: Option, highest: float) -> None:
+    """Refuse spikes that may be codes, and that would be read as heights."""
+    spikes = _high_spikes(raster, histogram, _SPIKE_SHARE)
+    high_codes = [code for code in spikes if code * raster.scale <= highest]
+    if codes := [*_negative_spikes(raster, histogram), *high_codes]:
         doubt("raster-codes", may_be_codes(raster.name, codes, missing))
 
 
-def _plateaus(raster: Raster, stored: Histogram, least_share: float) -> list[float]:
-    """Stored values, as tall as the tallest forests, that many pixels have and few come near."""
-    heights = _heights(raster, stored)
-    is_usual = np.isin(stored.values, SHORT_CODES)
-    is_common = stored.counts >= max(_PLATEAU_PIXELS, least_share * stored.counts.sum())
-    found = []
-    for at in np.flatnonzero(
-        is_common & (heights >= np.where(is_usual, _CODES_FROM, _PLATEAUS_FROM))
-    ):
-        is_near = (np.abs(heights - heights[at]) <= _AROUND) & ~(is_usual & is_usual[at])
-        is_near[at] = False
-        if stored.counts[is_near].sum() < stored.counts[at] / 10:
-            found.append(as_typed(stored.values[at]))
-    return found
+def _high_spikes(raster: Raster, histogram: Histogram, least_share: float) -> list[float]:
+    """Find stored values, as tall as the tallest forests, that many pixels have and few near."""
+    heights = _heights(raster, histogram)
+    is_usual = np.isin(histogram.values, SHORT_CODES)
+    is_common = histogram.counts >= max(_SPIKE_PIXELS, least_share * histogram.counts.sum())
+    spikes = []
+    is_high = heights >= np.where(is_usual, _CODES_FROM, _SPIKES_FROM)
+    for index in np.flatnonzero(is_common & is_high):
+        is_near = (np.abs(heights - heights[index]) <= _NEARBY) & ~(is_usual & is_usual[index])
+        is_near[index] = False
+        if histogram.counts[is_near].sum() < histogram.counts[index] / 10:
+            spikes.append(as_typed(histogram.values[index]))
+    return spikes
 
 
-def _negative_plateaus(raster: Raster, stored: Histogram) -> list[float]:
-    """Such as -1, which would count as ground. Noise has more pixels nearer to zero."""
-    found = []
+def _negative_spikes(raster: Raster, histogram: Histogram) -> list[float]:
+    """Find spikes at codes such as -1, which would count as ground.
+
+    Noise around the ground differs from them in having more pixels nearer to zero.
+    """
+    spikes = []
     for code in _NEGATIVE_CODES:
-        if not stored.values.size or stored.values[0] > code + 1e-3:
+        if not histogram.values.size or histogram.values[0] > code + 1e-3:
             continue
-        count = stored.count(code)
-        others = stored.without([code])
+        count = histogram.count(code)
+        others = histogram.without([code])
         nearer = others.counts[(others.values < code / 2) | (code == -1) & (others.values <= 0)]
-        is_common = count >= max(_PLATEAU_PIXELS, 10 * _PLATEAU_SHARE * stored.counts.sum())
-        if is_common and count > nearer.sum() and LOWEST <= code * raster.scale + raster.offset < 0:
-            found.append(code)
-    return found
+        is_common = count >= max(_SPIKE_PIXELS, 10 * _SPIKE_SHARE * histogram.counts.sum())
+        if (
+            is_common
+            and count > nearer.sum()
+            and LOWEST_HEIGHT <= code * raster.scale + raster.offset < 0
+        ):
+            spikes.append(code)
+    return spikes
 
 
-def _unseen_codes(raster: Raster, stored: Histogram, highest: float) -> tuple[float, ...]:
-    """The usual codes that would pass for heights, though the sample has nothing near them."""
+def _unseen_codes(raster: Raster, histogram: Histogram, highest: float) -> tuple[float, ...]:
+    """List the usual codes that would pass for heights, and lie well above the sampled canopy.
+
+    `check_window` looks out for them when the pixels are read.
+    """
     if "raster-codes" in accepted_now():
         return ()
-    lowest = max(_CODES_FROM, _top(stored) * raster.scale + raster.offset + _AROUND)
+    lowest = max(_CODES_FROM, _canopy_top(histogram) * raster.scale + raster.offset + _NEARBY)
     heights = SHORT_CODES * raster.scale + raster.offset
     return tuple(SHORT_CODES[(heights >= lowest) & (heights <= highest)].tolist())
 
 
-def _check_heights(raster: Raster, stored: Histogram, highest: float) -> None:
+def _check_heights(raster: Raster, histogram: Histogram, highest: float) -> None:
     """Refuse a raster with more impossible heights than stray pixels explain."""
 
     def share(low: float, high: float) -> float:
         return counts[(heights > low) & (heights <= high)].sum() / counts.sum()
 
-    heights = _heights(raster, stored)
-    is_impossible = (heights < LOWEST) | (heights > highest)
-    is_kept = ~(is_impossible & np.isin(stored.values, SHORT_CODES))
-    heights, counts = heights[is_kept], stored.counts[is_kept]
+    heights = _heights(raster, histogram)
+    is_impossible = (heights < LOWEST_HEIGHT) | (heights > highest)
+    is_kept = ~(is_impossible & np.isin(histogram.values, SHORT_CODES))
+    heights = heights[is_kept]
+    counts = histogram.counts[is_kept]
     if not counts.size:
         return
-    impossible = 1 - share(LOWEST, highest)
+    impossible_share = 1 - share(LOWEST_HEIGHT, highest)
     # Stray pixels lie apart from the canopy. Heights in feet run on past the tallest tree.
-    below, above = share(highest - _AROUND, highest), share(highest, highest + _AROUND)
-    if impossible <= _STRAY_SHARE and not (below > above > _STRAY_SHARE / 10):
+    below = share(highest - _NEARBY, highest)
+    above = share(highest, highest + _NEARBY)
+    if impossible_share <= _STRAY_SHARE and not (below > above > _STRAY_SHARE / 10):
         return
-    beyond = (heights < LOWEST) | (heights > highest)
-    if beyond.sum() == 1 and impossible < 1:
+    beyond = (heights < LOWEST_HEIGHT) | (heights > highest)
+    if beyond.sum() == 1 and impossible_share < 1:
         return  # One value amid a forest is a code, and is left out as it is read.
     typical = float(np.average(heights[beyond], weights=counts[beyond]))
-    likely = next((unit for unit, least in _UNITS_FROM.items() if typical > least), "ft")
+    likely_unit = next((unit for unit, least in _UNITS_FROM.items() if typical > least), "ft")
     doubt(
         "canopy-heights",
-        f"{raster.name} has heights of about {typical:,.0f} m in {impossible:.1%} of its pixels, "
-        "which no forest has. If it holds elevations, subtract the terrain first. If it is in "
-        "other units, name them, as in ",
-        Option("z_unit", likely),
+        f"{raster.name} has heights of about {typical:,.0f} m in {impossible_share:.1%} of its "
+        "pixels, which no forest has. If it holds elevations, subtract the terrain first. If it "
+        "is in other units, name them, as in ",
+        Option("z_unit", likely_unit),
         ".",
     )
 
@@ -263,6 +303,7 @@ def _check_heights(raster: Raster, stored: Histogram, highest: float) -> None:
 def _check_tiles_agree(
     rasters: Sequence[Raster], samples: Sequence[RasterSample], missing: Option
 ) -> None:
+    """Refuse tiles whose heights differ where they overlap, or jump where they meet."""
     if_padded = Message(
         "If zeros only pad one of them, pass ",
         missing._replace(value=[*missing.value, 0]),
@@ -271,15 +312,19 @@ def _check_tiles_agree(
         ".",
     )
     windows = [*map(RasterSample.values, samples, rasters)]
-    check_agreement(rasters, windows, _TOLERANCE, _is_broken, if_padded)
+    check_agreement(rasters, windows, _TOLERANCE, _is_false_jump, if_padded)
 
 
-def _is_broken_by(raster: Raster, seam: Seam) -> bool:
-    return seam.high_tile is raster and _is_broken(seam)
+def _is_false_jump_up_to(raster: Raster, seam: Seam) -> bool:
+    """Whether the heights jump at a seam, and `raster` is on its higher side."""
+    return seam.high_tile is raster and _is_false_jump(seam)
 
 
-def _is_broken(seam: Seam) -> bool:
-    """Whether the higher side is in other units, or is elevations, and not just a taller stand."""
+def _is_false_jump(seam: Seam) -> bool:
+    """Whether the higher side of a seam, where two tiles meet, is in other units or is elevations.
+
+    A stand that is merely taller does not count.
+    """
     is_tall = np.quantile(seam.high, 0.95) > _TALL
     if is_tall and (seam.is_in_two_units() or seam.is_stretched(FEET_IN_A_METRE)):
         return True

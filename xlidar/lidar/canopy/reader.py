@@ -1,4 +1,12 @@
-"""`read_chm`: vertical profiles from rasters of canopy height."""
+"""`read_chm`: vertical profiles from rasters of canopy height.
+
+Canopy height models go in, with `at`: the sites or the grid to read at. Out comes a cube, the
+Dataset that is fitted or mapped, with the share of each footprint's pixels in each bin of height.
+
+The steps are to check the options, to open the rasters as tiles in one planar CRS (`frame`), to
+check a sample of the tiles under the footprints, and to count their pixels. `read_profiles` runs
+the last two, more than once if bins are to be chosen or sites are to be added between the plots.
+"""
 
 import math
 from dataclasses import replace
@@ -17,22 +25,23 @@ from xlidar.geo.paths import Paths
 from xlidar.geo.rasters import files
 from xlidar.geo.rasters.band import Raster
 from xlidar.geo.rasters.opening import check_missing, metres_in, open_tiles
-from xlidar.lidar.binning import Footprints, Sensor, bounds_of
 from xlidar.lidar.canopy.checks import check_beside_unused, checked_tiles
-from xlidar.lidar.canopy.pixels import Reading, fill_canopy, measure_pixels
+from xlidar.lidar.canopy.pixels import NodataOptions, fill_canopy, measure_pixels
 from xlidar.lidar.canopy.tiles import CanopyTile, extent
-from xlidar.lidar.canopy.tree_tops import Cells, Fill, check_tree_tops, with_tree_tops
+from xlidar.lidar.canopy.tree_tops import FillCanopy, MetreCells, check_tree_tops, with_tree_tops
 from xlidar.lidar.canopy.voids import check_collar_of_zeros, check_voids
+from xlidar.lidar.footprints import Footprints, bounds_of
 from xlidar.lidar.plot_shapes import PlotShapes, check_radius
 from xlidar.lidar.reader_crs import assign_crs, bounds_in, choose_frame
 from xlidar.lidar.sampling import check_spacing, read_profiles, spaced_sites
 from xlidar.lidar.sites_and_cells import (
-    area_of,
     check_at,
+    footprints_or_grid_box,
     grid_over,
-    no_overlap,
+    no_overlap_error,
     profiles_at,
 )
+from xlidar.lidar.tally import Sensor
 from xlidar.limits import TALLEST_TREE
 from xlidar.options import check_count
 
@@ -117,62 +126,67 @@ def read_chm(
     """
     check_at(at)
     bins = bins if is_auto(bins) else check_bins(bins)
-    radius, spacing = check_radius(radius), check_spacing(spacing, at)
+    radius = check_radius(radius)
+    spacing = check_spacing(spacing, at)
     tree_tops = check_tree_tops(tree_tops, at)
     _check_options(z_unit, nodata)
     missing = check_missing(missing, "lidar")
-    reading = Reading(Option("missing", missing, of="lidar"), nodata == "ground")
+    reading = NodataOptions(Option("missing", missing, of="lidar"), nodata == "ground")
     chunks = None if chunks is None else check_count("chunks", chunks)
     rasters = _open(paths, missing, crs, at)
-    systems = [raster.crs for raster in rasters]
-    frame = choose_frame(rasters[0].name, systems, at)
+    file_crss = [raster.crs for raster in rasters]
+    frame = choose_frame(rasters[0].name, file_crss, at)
     tiles = [
         CanopyTile(raster, frame, bounds_in(frame, raster.name, raster.crs, extent(raster)))
         for raster in rasters
     ]
     inward = np.array([1, 1, -1, -1]) * 1e-3  # A raster's far edges need no cells.
 
-    def cover() -> xr.Dataset:
+    def default_grid() -> xr.Dataset:
+        """Make the default grid over all the rasters."""
         return grid_over([tuple(tile.bounds + inward) for tile in tiles], frame)
 
     def read(at: xr.Dataset, shapes: PlotShapes, bins: Any) -> xr.Dataset:
+        """Check the tiles under these places, and read their profiles."""
         sensor = Sensor(check_bins(bins).round(9), shapes.radius if check_at(at) else math.inf)
-        area = area_of(at, shapes, frame, sensor)
-        is_used = np.array([area.near(tile.bounds).size > 0 for tile in tiles])
-        used, unused = [*compress(tiles, is_used)], [*compress(tiles, ~is_used)]
+        footprints = footprints_or_grid_box(at, shapes, frame, sensor)
+        is_used = np.array([footprints.near(tile.bounds).size > 0 for tile in tiles])
+        used = [*compress(tiles, is_used)]
+        unused = [*compress(tiles, ~is_used)]
         if not used:
-            raise no_overlap(at, [*map(extent, rasters)], systems[0])
+            raise no_overlap_error(at, [*map(extent, rasters)], file_crss[0])
         highest = max(TALLEST_TREE, float(sensor.edges[-1]))
-        bounds = bounds_of(area.boxes.reshape(-1, 2))
+        bounds = bounds_of(footprints.boxes.reshape(-1, 2))
         with files.keeping_files_open():
             used, samples = checked_tiles(used, bounds, z_unit, reading.missing, highest)
             check_beside_unused(used, samples, unused, z_unit)
             if nodata is None:
-                check_voids(used, samples, at, area)
+                check_voids(used, samples, at, footprints)
             if not reading.is_ground:
-                check_collar_of_zeros(used, samples, at, area, reading.missing)
+                check_collar_of_zeros(used, samples, at, footprints, reading.missing)
         measure = partial(measure_pixels, used, reading, sensor)
-        strip = max(tile.block_metres for tile in used)
-        return profiles_at(at, shapes, frame, sensor, measure, chunks, strip)
+        block_width = max(tile.block_metres for tile in used)
+        return profiles_at(at, shapes, frame, sensor, measure, chunks, block_width)
 
     def add_tree_tops(cube: xr.Dataset, shapes: PlotShapes) -> xr.Dataset:
-        cells = Cells.over([tile.bounds for tile in tiles], systems, frame)
+        cells = MetreCells.over([tile.bounds for tile in tiles], file_crss, frame)
         highest = TALLEST_TREE if is_auto(bins) else max(TALLEST_TREE, check_bins(bins)[-1])
 
-        def prepare(area: Footprints) -> Fill:
-            used = [tile for tile in tiles if area.near(tile.bounds).size]
+        def prepare(footprints: Footprints) -> FillCanopy:
+            """Check the tiles under `footprints`, and return the function that reads them."""
+            used = [tile for tile in tiles if footprints.near(tile.bounds).size]
             _check_shows_crowns(used, cells)
-            bounds = bounds_of(area.boxes.reshape(-1, 2))
-            with files.keeping_files_open(), without_warnings():  # The profiles gave them.
+            bounds = bounds_of(footprints.boxes.reshape(-1, 2))
+            with files.keeping_files_open(), without_warnings():  # Each was given already.
                 used, _ = checked_tiles(used, bounds, z_unit, reading.missing, float(highest))
             return partial(fill_canopy, used, reading)
 
         return with_tree_tops(cube, shapes, cells, prepare)
 
-    at = cover() if at is None else at
-    between = None if spacing is None else spaced_sites(cover(), at, spacing)
+    at = default_grid() if at is None else at
+    between_plots = None if spacing is None else spaced_sites(default_grid(), at, spacing)
     add = add_tree_tops if tree_tops else None
-    cube = read_profiles(read, at, PlotShapes.of(at, radius, frame), bins, between, add)
+    cube = read_profiles(read, at, PlotShapes.of(at, radius, frame), bins, between_plots, add)
     cube["signal"].attrs["long_name"] = "share of canopy pixels"
     cube["above_top"].attrs["long_name"] = "share of canopy pixels above the highest bin"
     cube["n_returns"].attrs["long_name"] = "pixels counted"
@@ -180,9 +194,12 @@ def read_chm(
 
 
 def _open(paths: Any, missing: list[float], crs: Any, at: xr.Dataset | None) -> list[Raster]:
+    """Open the rasters, and give each its CRS."""
     rasters = [each.inside_tasks() for each in open_tiles("canopy height", paths, missing)]
-    systems = assign_crs([each.name for each in rasters], [each.crs for each in rasters], crs, at)
-    return [replace(raster, crs=system) for raster, system in zip(rasters, systems, strict=True)]
+    file_crss = assign_crs([each.name for each in rasters], [each.crs for each in rasters], crs, at)
+    return [
+        replace(raster, crs=file_crs) for raster, file_crs in zip(rasters, file_crss, strict=True)
+    ]
 
 
 def _check_options(z_unit: Any, nodata: Any) -> None:
@@ -197,7 +214,8 @@ def _check_options(z_unit: Any, nodata: Any) -> None:
         )
 
 
-def _check_shows_crowns(tiles: list[CanopyTile], cells: Cells) -> None:
+def _check_shows_crowns(tiles: list[CanopyTile], cells: MetreCells) -> None:
+    """Refuse tiles whose pixels are too coarse for tree tops."""
     for tile in tiles:
         if (metres := tile.pixel_metres / cells.metre) > _COARSEST_FOR_TOPS:
             raise InputError(

@@ -1,4 +1,10 @@
-"""A canopy raster in the plane of the footprints: where its pixels lie, in metres."""
+"""Where the pixels of a canopy height raster lie, in the coordinates of the footprints.
+
+`read_chm` wraps each raster in a `CanopyTile`. That converts between the raster's rows and columns
+and x and y in metres in `frame`, the planar CRS in which the footprints (plots, or the cells of a
+grid) are laid. It also crops windows, which are pairs of slices of rows and columns, and cuts up
+pixels that are too coarse for a footprint.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,10 +17,10 @@ from rasterio.transform import Affine
 
 from xlidar.geo.crs import metres_per_unit
 from xlidar.geo.rasters.band import Raster, Window
-from xlidar.lidar.binning import Bounds, Footprints, bounds_of
+from xlidar.lidar.footprints import Bounds, Footprints, bounds_of
 from xlidar.lidar.reader_crs import transformer
 
-LOWEST = -20.0  # metres; pits and noise in a canopy raster are shallower
+LOWEST_HEIGHT = -20.0  # metres; pits and noise in a canopy raster are shallower
 
 
 @dataclass(frozen=True)
@@ -24,21 +30,23 @@ class CanopyTile:
     raster: Raster
     frame: pyproj.CRS | None
     bounds: Bounds
-    suspects: tuple[float, ...] = ()  # stored values that are refused if a read meets many
+    # Stored values that may be undeclared codes for no data. A window with many is refused.
+    suspects: tuple[float, ...] = ()
 
     def __dask_tokenize__(self) -> tuple[Any, ...]:
-        """Without `suspects`, which change no value."""
+        """Identify the tile to Dask, without `suspects`, which change no value."""
         return self.raster.__dask_tokenize__(), self.frame and self.frame.to_wkt()
 
     @property
     def block_metres(self) -> float:
-        """The width of a stored block, which for a file in strips is that of the whole."""
+        """The width of one of the file's stored blocks. For a file in strips, that is all of it."""
         return (self.bounds[2] - self.bounds[0]) * self.raster.block[1] / self.raster.shape[1]
 
     @property
     def pixel_metres(self) -> float:
-        """The longer side of a pixel."""
-        x, y = self.locate(*np.reshape(self.raster.shape, (2, 1)) / 2 + np.eye(2, 3, 1))
+        """The length of a pixel's longer side, at the middle of the raster."""
+        middle = np.reshape(self.raster.shape, (2, 1)) / 2
+        x, y = self.locate(*middle + np.eye(2, 3, 1))  # the middle, the next row, the next column
         return float(np.hypot(x[1:] - x[0], y[1:] - y[0]).max())
 
     def meets(self, bounds: Bounds) -> bool:
@@ -46,7 +54,7 @@ class CanopyTile:
         return west < bounds[2] and south < bounds[3] and east > bounds[0] and north > bounds[1]
 
     def locate(self, rows: Any, columns: Any) -> tuple[np.ndarray, np.ndarray]:
-        """x and y of positions that are counted from the raster's corner."""
+        """Convert rows and columns, counted from the raster's corner, to x and y."""
         x, y = self.raster.place(rows, columns)
         if (projection := transformer(self.raster.crs, self.frame)) is not None:
             x, y = map(np.array, projection.transform(x, y))
@@ -54,7 +62,7 @@ class CanopyTile:
         return np.round(x * unit, 6), np.round(y * unit, 6)
 
     def position(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The reverse of `locate`: rows and columns (2, n)."""
+        """Convert x and y to fractional rows and columns (2, n). This reverses `locate`."""
         x, y = np.array([x, y]) / metres_per_unit(self.frame)
         if (projection := transformer(self.frame, self.raster.crs)) is not None:
             x, y = projection.transform(x, y)
@@ -66,10 +74,11 @@ class CanopyTile:
 
     def crop(self, window: Window, bounds: Bounds) -> Window | None:
         """The part of a window whose pixel centres may be within `bounds`, if any."""
-        low, high = np.maximum(bounds[:2], self.bounds[:2]), np.minimum(bounds[2:], self.bounds[2:])
+        low = np.maximum(bounds[:2], self.bounds[:2])
+        high = np.minimum(bounds[2:], self.bounds[2:])
         if (high - low <= 1e-5).any():
             return None
-        position = self.position(*lattice(*low, *high))
+        position = self.position(*points_over(*low, *high))
         first = np.maximum(np.floor(position.min(axis=1)) - 1, [part.start for part in window])
         last = np.minimum(np.ceil(position.max(axis=1)) + 1, [part.stop for part in window])
         rows, columns = map(slice, first.astype(int).tolist(), last.astype(int).tolist())
@@ -77,11 +86,16 @@ class CanopyTile:
 
     def runs_along(self, footprints: Footprints) -> bool:
         """Whether the footprints are cells whose rows and columns are parallel to the pixels'."""
-        turned = self.raster.transform.b or self.raster.transform.d
-        return bool(footprints.lattice) and not (turned or transformer(self.raster.crs, self.frame))
+        is_rotated = self.raster.transform.b or self.raster.transform.d
+        return bool(footprints.cell_layout) and not (
+            is_rotated or transformer(self.raster.crs, self.frame)
+        )
 
     def cuts_to_fit(self, footprints: Footprints) -> np.ndarray:
-        """The parts to cut a pixel's side into, lest a footprint hold none: (n,), or (1,)."""
+        """Into how many parts to cut a pixel's side, so that no footprint is without a pixel.
+
+        The result is (footprint,), or (1,) if the footprints are all alike.
+        """
         pixel = self.pixel_metres
         widths = footprints.shapes.widths
         if footprints.are_alike:
@@ -90,7 +104,7 @@ class CanopyTile:
         return np.where(fits, 1, np.ceil(4 * pixel / widths - 1e-3)).astype(int)
 
     def split(self, parts: int) -> Self:
-        """The tile with each side of its pixels cut into so many parts."""
+        """Return the tile with each pixel cut into `parts` by `parts` pixels of the same value."""
         if parts == 1:
             return self
         raster = self.raster
@@ -107,15 +121,16 @@ class CanopyTile:
 
 def extent(raster: Raster) -> Bounds:
     """A raster's bounds in its own CRS."""
-    return bounds_of(np.column_stack(raster.place(*lattice(0, 0, *raster.shape))))
+    return bounds_of(np.column_stack(raster.place(*points_over(0, 0, *raster.shape))))
 
 
-def lattice(*bounds: float) -> np.ndarray:
-    """Points (2, n) over a rectangle, enough to follow its edges into another projection."""
+def points_over(*bounds: float) -> np.ndarray:
+    """Lay 9 by 9 points (2, 81) over a rectangle, enough to follow its edges into another CRS."""
     return np.reshape(np.meshgrid(*np.linspace(bounds[:2], bounds[2:], 9).T), (2, -1))
 
 
 def _read_parts(read: Any, parts: int, rows: slice, columns: slice) -> np.ndarray:
+    """Read a window of a split tile, by repeating the coarse pixels that `read` gives."""
     row, column = np.mgrid[rows] // parts, np.mgrid[columns] // parts
     stored = read(slice(row[0], row[-1] + 1), slice(column[0], column[-1] + 1))
     return stored[np.ix_(row - row[0], column - column[0])]

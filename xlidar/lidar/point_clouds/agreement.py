@@ -1,7 +1,13 @@
-"""Whether files that overlap or touch are one survey: of one date, in one datum and one unit.
+"""Check that point clouds which overlap or touch are one survey: one date, datum and unit.
 
-The same checks are made twice: on samples, before any file is streamed, and on all the returns as
-soon as both files have been read.
+`read_las` would otherwise mix them in one profile, or take one's ground for the other's. What goes
+in is pairs of `FlightSurface`s. Each summarises one flight in one file, by the count, the highest z
+and the ground's z in cells of 5 m. A block is three cells by three, and a seam is where two files
+meet. `footprint_sets` are the plots or grid cells that are being read.
+
+Files that disagree are refused by `doubt`, an error that the user can overrule with the option
+`accept`. The checks are made twice: on samples, before any file is streamed, and on all the returns
+as soon as both files have been read.
 """
 
 from collections.abc import Iterable, Iterator
@@ -15,29 +21,33 @@ from xlidar import extras
 from xlidar.doubts import doubt
 from xlidar.errors import Message, Option
 from xlidar.geo.crs import FEET_IN_A_METRE
-from xlidar.lidar.binning import Footprints
+from xlidar.lidar.footprints import Footprints
 from xlidar.lidar.point_clouds.las_files import LasFile, Returns
 from xlidar.lidar.point_clouds.samples import DAY, YEARS_APART
 from xlidar.lidar.point_clouds.surfaces import CELL, FlightSurface, SurfaceBuilder
 
-SEAM = 2 * CELL  # metres. Files that come this close are neighbours
-_GPS_ZERO = datetime(2011, 9, 14)  # of adjusted standard time
-_CAMPAIGN = 90 * DAY  # Flight lines within it are one survey, though a stand was felled meanwhile.
-# Neighbouring surveys overlap by a margin, up to this share of a tile. Its canopies judge it.
+SEAM_WIDTH = 2 * CELL  # metres. Files that come this close are neighbours
+_GPS_ZERO = datetime(2011, 9, 14)  # the date from which adjusted standard GPS time counts
+# Seconds. Flight lines this close in time are one survey, even if a stand was felled meanwhile.
+_CAMPAIGN = 90 * DAY
+# Neighbouring surveys may overlap by this share of a tile. Only a larger overlap is judged by date.
 _MARGIN_SHARE = 1 / 3
 _LEAST_CELLS = 9  # on which a finding rests
 _GROUND_TOLERANCE = 1.0  # metres between two files' ground at one place
 _STEEPEST = 2.0  # rise over run, which no ground keeps up all along a seam
 _LEAST_RETURNS = 8  # for a cell's highest to be near its top
-_GROWTH, _FELLING = 1.5, 5.0  # metres between two canopies: all over, and in a block of cells
-_OCCLUSION = 80.0  # metres times blocks. Oblique flight lines see different crowns in a small area
-_THINNED_SHARE = 0.1  # of the blocks, if those that differ are scattered
-_RATIO_TOLERANCE = 1.2
+_GROWTH = 1.5  # metres between two canopies all over, beyond which they differ
+_FELLING = 5.0  # metres between two canopies in one block, beyond which it has changed
+# Metres, divided by the number of blocks and added to `_GROWTH`. Oblique flight lines see different
+# crowns in a small area.
+_OCCLUSION = 80.0
+_THINNED_SHARE = 0.1  # of the blocks may have changed, if they are scattered
+_RATIO_TOLERANCE = 1.2  # the factor by which a ratio of z may miss that of feet to metres
 _ONE_SURVEY = " Read one survey at a time."
 
 
 class Neighbours:
-    """Finds the files near any one."""
+    """A spatial index of the files' bounds, which finds the files near any one of them."""
 
     def __init__(self, files: list[LasFile]) -> None:
         shapely = extras.require("shapely", extra="las")
@@ -48,114 +58,128 @@ class Neighbours:
         """The other files whose bounds come within `margin` of its own, in their order."""
         shapely = extras.require("shapely", extra="las")
         box = shapely.box(*np.add(file.bounds, [-margin, -margin, margin, margin]))
-        found = (self._files[number] for number in np.sort(self._tree.query(box)))
-        return [other for other in found if other.path != file.path]
+        near = (self._files[number] for number in np.sort(self._tree.query(box)))
+        return [other for other in near if other.path != file.path]
 
 
-def compared(
-    files: list[LasFile], returns: Iterable[Iterator[Returns]], wanted: list[Footprints]
+def compare_while_streaming(
+    files: list[LasFile], returns: Iterable[Iterator[Returns]], footprint_sets: list[Footprints]
 ) -> Iterator[Iterator[Returns]]:
-    """Pass on each file's batches, and compare it with its earlier neighbours once it is read."""
+    """Pass on each file's batches of returns unchanged, and check the file once it has been read.
+
+    Its flights are compared with each other, and with those of the neighbours that were read before
+    it. A file's surfaces are forgotten once all its neighbours have been read.
+    """
     neighbours = Neighbours(files)
     unread = {file.path for file in files}
-    kept: dict[LasFile, list[FlightSurface]] = {}
+    surfaces: dict[LasFile, list[FlightSurface]] = {}
 
-    def batches(file: LasFile, own: Iterator[Returns]) -> Iterator[Returns]:
-        near = neighbours.of(file, SEAM)
-        builder = SurfaceBuilder(file, np.inf if len(file.dates) > 1 else _depth(file, near))
-        for batch in own:
+    def batches(file: LasFile, file_batches: Iterator[Returns]) -> Iterator[Returns]:
+        near = neighbours.of(file, SEAM_WIDTH)
+        builder = SurfaceBuilder(file, np.inf if len(file.dates) > 1 else _border_width(file, near))
+        for batch in file_batches:
             if near or len(file.dates) > 1:
                 builder.add(batch)
             yield batch
         unread.remove(file.path)
-        kept[file] = builder.surfaces()
-        earlier = [other for other in near if other in kept]
-        others = [surface for other in earlier for surface in kept[other]]
-        for first, second in [*combinations(kept[file], 2), *product(others, kept[file])]:
-            check_pair(first, second, wanted, complete=True)
-        for each in [*earlier, file]:
-            if not any(other.path in unread for other in neighbours.of(each, SEAM)):
-                del kept[each]
+        surfaces[file] = builder.surfaces()
+        earlier = [other for other in near if other in surfaces]
+        others = [surface for other in earlier for surface in surfaces[other]]
+        for first, second in [*combinations(surfaces[file], 2), *product(others, surfaces[file])]:
+            check_pair(first, second, footprint_sets, complete=True)
+        for finished in [*earlier, file]:
+            if not any(other.path in unread for other in neighbours.of(finished, SEAM_WIDTH)):
+                del surfaces[finished]
 
     return map(batches, files, returns)
 
 
-def _depth(file: LasFile, neighbours: list[LasFile]) -> float:
-    """The metres inside a file's bounds beyond which its returns are far from its neighbours'."""
-    own, others = np.array(file.bounds), np.reshape([each.bounds for each in neighbours], (-1, 4))
-    from_each_side = np.hstack([others[:, 2:] - own[:2], own[2:] - others[:, :2]])
-    return float(from_each_side.min(axis=1).max(initial=0)) + 2 * SEAM
+def _border_width(file: LasFile, neighbours: list[LasFile]) -> float:
+    """How many metres into a file, from its edges, returns may be near those of its neighbours."""
+    bounds = np.array(file.bounds)
+    others = np.reshape([other.bounds for other in neighbours], (-1, 4))
+    from_each_side = np.hstack([others[:, 2:] - bounds[:2], bounds[2:] - others[:, :2]])
+    return float(from_each_side.min(axis=1).max(initial=0)) + 2 * SEAM_WIDTH
 
 
 def check_pair(
-    first: FlightSurface, second: FlightSurface, wanted: list[Footprints], *, complete: bool
+    first: FlightSurface, second: FlightSurface, footprint_sets: list[Footprints], *, complete: bool
 ) -> None:
-    """Refuse two flights that disagree where it bears on the `wanted` footprints.
+    """Refuse two flights that disagree where it bears on any of the `footprint_sets`.
 
     Canopies and steps at a seam are judged only if the surfaces are `complete`, not samples.
     """
     check_units(first, second)
-    if not _check_overlap(first, second, wanted, complete) and complete:
-        _check_seam(first, second, wanted)
+    if not _check_overlap(first, second, footprint_sets, complete) and complete:
+        _check_seam(first, second, footprint_sets)
 
 
 def _check_overlap(
-    first: FlightSurface, second: FlightSurface, wanted: list[Footprints], complete: bool
+    first: FlightSurface, second: FlightSurface, footprint_sets: list[Footprints], complete: bool
 ) -> bool:
-    """Compare two flights on any ground that they share, and tell whether they share any.
+    """Compare two flights on any ground that they share, and return whether they share any.
 
-    That is squares of three cells by three with returns of both, which no mere seam gives.
+    Shared ground is whole blocks with returns of both, which files that merely touch never have.
     """
     bounds = np.array([first.file.bounds, second.file.bounds])
     shared_sides = bounds[:, 2:].min(axis=0) - bounds[:, :2].max(axis=0)
     if shared_sides.min() < CELL:
         return False
-    _, mine, theirs = np.intersect1d(first.keys, second.keys, True, return_indices=True)
-    first, second = first.select(mine), second.select(theirs)
+    _, in_first, in_second = np.intersect1d(first.keys, second.keys, True, return_indices=True)
+    first, second = first.select(in_first), second.select(in_second)
     if not len(blocks := first.whole_blocks()):
         return False
     inside = np.unique(blocks)
-    finding = _other_ground(first.select(inside), second.select(inside))
+    finding = _ground_difference(first.select(inside), second.select(inside))
     smaller_area = (bounds[:, 2:] - bounds[:, :2]).prod(axis=1).min()
     if shared_sides.prod() > _MARGIN_SHARE * smaller_area:
-        finding = finding or _other_year(first, second)
+        finding = finding or _year_difference(first, second)
     if complete and not finding:
-        finding = _other_canopy(first, second, blocks)
-    if finding and first.select(inside).under(wanted, CELL).any():
+        finding = _canopy_difference(first, second, blocks)
+    if finding and first.select(inside).under(footprint_sets, CELL).any():
         doubt("surveys-disagree", f"{_names(first, second)} overlap on the same ground, ", finding)
     return True
 
 
-def _other_ground(first: FlightSurface, second: FlightSurface) -> str | None:
-    gaps = first.ground - second.ground
-    gaps = gaps[~np.isnan(gaps)]
-    if gaps.size < _LEAST_CELLS // 2:
+def _ground_difference(first: FlightSurface, second: FlightSurface) -> str | None:
+    """Describe an offset between two flights' ground in the same cells, or return None."""
+    differences = first.ground - second.ground
+    differences = differences[~np.isnan(differences)]
+    if differences.size < _LEAST_CELLS // 2:
         return None
-    gap = np.median(gaps)
-    chance = 6 * np.median(np.abs(gaps - gap)) / np.sqrt(gaps.size)  # three standard errors
-    if abs(gap) <= _GROUND_TOLERANCE + chance:
+    offset = np.median(differences)
+    chance = (
+        6 * np.median(np.abs(differences - offset)) / np.sqrt(differences.size)
+    )  # three standard errors
+    if abs(offset) <= _GROUND_TOLERANCE + chance:
         return None
     return (
-        f"but their ground returns lie {abs(gap):.1f} m apart. One may be a normalised copy of "
+        f"but their ground returns lie {abs(offset):.1f} m apart. One may be a normalised copy of "
         "the other's elevations, or be in another vertical datum. Leave one out."
     )
 
 
 def _time_apart(first: FlightSurface, second: FlightSurface) -> float:
-    """In seconds, or NaN where that is unknown."""
+    """The seconds between two flights, or NaN where a date is unknown."""
     return np.nan if first.date is None or second.date is None else abs(first.date - second.date)
 
 
-def _other_year(first: FlightSurface, second: FlightSurface) -> str | None:
+def _year_difference(first: FlightSurface, second: FlightSurface) -> str | None:
+    """Describe two flights as being of different years, or return None if they may not be."""
     if not _time_apart(first, second) > YEARS_APART:
         return None
-    dates = (_GPS_ZERO + timedelta(seconds=each.date or 0) for each in (first, second))
+    dates = (_GPS_ZERO + timedelta(seconds=flight.date or 0) for flight in (first, second))
     months = " and ".join(f"{date:%Y-%m}" for date in dates)
     return f"but by their GPS times were flown in different years: {months}.{_ONE_SURVEY}"
 
 
-def _other_canopy(first: FlightSurface, second: FlightSurface, blocks: np.ndarray) -> str | None:
-    """Whether the tops of the same cells differ: all over, or much in some of the `blocks`."""
+def _canopy_difference(
+    first: FlightSurface, second: FlightSurface, blocks: np.ndarray
+) -> str | None:
+    """Describe how two flights' tops differ in the same cells, or return None if they agree.
+
+    They differ by an offset all over, or by much in some of the `blocks` (block, 9).
+    """
     for ground, trees in (first, second), (second, first):
         if (ground.ground_counts >= ground.counts).all() and not trees.ground_counts.any():
             return None  # The ground was delivered in a file of its own.
@@ -163,13 +187,15 @@ def _other_canopy(first: FlightSurface, second: FlightSurface, blocks: np.ndarra
     blocks = blocks[is_filled[blocks].all(axis=1)]
     if not len(blocks):
         return None
-    gaps = np.median((first.tops - second.tops)[blocks], axis=1)
+    differences = np.median((first.tops - second.tops)[blocks], axis=1)
     # The denser flight comes nearer the tips of the trees: about a metre for each factor of e.
-    denser = np.log(first.counts[blocks].sum(axis=1) / second.counts[blocks].sum(axis=1))
-    gaps = gaps - gaps.clip(np.minimum(denser, 0), np.maximum(denser, 0))
-    changed = np.abs(gaps) > _FELLING
+    log_density_ratio = np.log(first.counts[blocks].sum(axis=1) / second.counts[blocks].sum(axis=1))
+    differences = differences - differences.clip(
+        np.minimum(log_density_ratio, 0), np.maximum(log_density_ratio, 0)
+    )
+    changed = np.abs(differences) > _FELLING
     felled = first.select(blocks[changed, 4]).whole_blocks()  # 4 is a block's middle cell
-    overall = abs(np.median(gaps))
+    overall = abs(np.median(differences))
     if overall > _GROWTH + _OCCLUSION / len(blocks):
         where = f"{overall:.1f} m all over"
     elif _time_apart(first, second) <= _CAMPAIGN:
@@ -184,16 +210,18 @@ def _other_canopy(first: FlightSurface, second: FlightSurface, blocks: np.ndarra
     )
 
 
-def _check_seam(first: FlightSurface, second: FlightSurface, wanted: list[Footprints]) -> None:
+def _check_seam(
+    first: FlightSurface, second: FlightSurface, footprint_sets: list[Footprints]
+) -> None:
     """Refuse a step in the ground all along a seam, if heights are to be found across it."""
     if not (first.file.holds_elevations and second.file.holds_elevations):
         return
-    first, second = _grounded(first, second.file), _grounded(second, first.file)
+    first, second = _ground_beside(first, second.file), _ground_beside(second, first.file)
     if min(len(first.keys), len(second.keys)) < _LEAST_CELLS:
         return
-    mine, theirs, distance = _facing(first, second)
-    step = abs(np.median(first.ground[mine] - second.ground[theirs]))
-    if step > _STEEPEST * distance and first.select(mine).under(wanted, CELL).any():
+    in_first, in_second, distance = _facing_cells(first, second)
+    step = abs(np.median(first.ground[in_first] - second.ground[in_second]))
+    if step > _STEEPEST * distance and first.select(in_first).under(footprint_sets, CELL).any():
         doubt(
             "surveys-disagree",
             f"{_names(first, second)} disagree where they meet: the ground steps by {step:.0f} m. "
@@ -201,18 +229,23 @@ def _check_seam(first: FlightSurface, second: FlightSurface, wanted: list[Footpr
         )
 
 
-def _grounded(surface: FlightSurface, other: LasFile) -> FlightSurface:
-    """The cells beside the `other` file that have ground returns."""
-    surface = surface.near(other.bounds, SEAM)
+def _ground_beside(surface: FlightSurface, other: LasFile) -> FlightSurface:
+    """Select the cells that lie beside the `other` file and have ground returns."""
+    surface = surface.near(other.bounds, SEAM_WIDTH)
     return surface.select(surface.ground_counts > 0)
 
 
-def _facing(first: FlightSurface, second: FlightSurface) -> tuple[np.ndarray, np.ndarray, float]:
-    """The cells of each that are nearest to the other's, in pairs, and the metres between them."""
+def _facing_cells(
+    first: FlightSurface, second: FlightSurface
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Pair the cells that face each other across a seam.
+
+    Returns their indices in `first` and in `second`, and the typical metres between a pair.
+    """
     distances, nearest = KDTree(second.centres).query(first.centres)
     enough = np.sort(distances)[:_LEAST_CELLS][-1]
-    mine = np.flatnonzero(distances <= max(enough, CELL))
-    return mine, nearest[mine], max(float(np.median(distances[mine])), CELL)
+    in_first = np.flatnonzero(distances <= max(enough, CELL))
+    return in_first, nearest[in_first], max(float(np.median(distances[in_first])), CELL)
 
 
 def may_differ_in_unit(first: float, second: float) -> bool:
@@ -242,28 +275,31 @@ def check_units(first: FlightSurface, second: FlightSurface) -> None:
 
 
 def _is_in_feet(low: np.ndarray, high: np.ndarray) -> bool:
-    """Whether most of `high` are `low` in feet."""
-    is_close = (high < FEET_IN_A_METRE * low * _RATIO_TOLERANCE) & (
-        high > FEET_IN_A_METRE * low / _RATIO_TOLERANCE
-    )
+    """Whether most values of `high` are those of `low`, converted from metres to feet."""
+    in_feet = FEET_IN_A_METRE * low
+    is_close = (high < in_feet * _RATIO_TOLERANCE) & (high > in_feet / _RATIO_TOLERANCE)
     return bool(is_close.mean() > 0.5)
 
 
 def _ground_in_feet(low: FlightSurface, high: FlightSurface) -> bool:
+    """Whether the ground of `high` is that of `low` in feet, by a step too steep to be real."""
     low, high = (each.select(each.ground_counts > 0) for each in (low, high))
     if min(len(low.keys), len(high.keys)) < _LEAST_CELLS:
         return False
-    mine, theirs, distance = _facing(low, high)
-    lows, highs = low.ground[mine], high.ground[theirs]
+    in_low, in_high, distance = _facing_cells(low, high)
+    lows, highs = low.ground[in_low], high.ground[in_high]
     return bool(np.median(highs - lows) > _STEEPEST * distance) and _is_in_feet(lows, highs)
 
 
 def _canopy_in_feet(low: FlightSurface, high: FlightSurface) -> bool:
-    """Two stands may meet at a seam. But they do not also rise and fall together along it."""
-    mine, theirs, distance = _facing(low, high)
-    if distance > SEAM or len(mine) < 2 * _LEAST_CELLS:
+    """Whether the canopy of `high` is that of `low` in feet, along their seam.
+
+    A tall stand may meet a short one there, but their tops would not also be correlated along it.
+    """
+    in_low, in_high, distance = _facing_cells(low, high)
+    if distance > SEAM_WIDTH or len(in_low) < 2 * _LEAST_CELLS:
         return False
-    lows, highs = _tops_around(low, mine), _tops_around(high, theirs)
+    lows, highs = _tops_around(low, in_low), _tops_around(high, in_high)
     if not (_is_in_feet(lows, highs) and np.ptp(lows) and np.ptp(highs)):
         return False
     return bool(np.median(lows) > _FELLING and np.corrcoef(lows, highs)[0, 1] > 0.6)

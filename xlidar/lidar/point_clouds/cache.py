@@ -1,8 +1,13 @@
-"""Tallies kept in a folder, so that the same footprints are not measured twice.
+"""Keep what `read_las` measures in a folder, so that no footprints are measured twice.
 
-A tally is kept with the returns that lie exactly on an edge in a bin of their own. So it serves any
-bins whose edges are among its own, although the top bin holds both its edges. It serves only a
-call that accepts the doubts that were accepted when it was measured.
+A `Survey` is a set of point clouds that is ready to be streamed. Given footprints (plots, or the
+cells of a grid), it returns their `Tally`: the returns' energy in each footprint and bin of height.
+`CachedSurvey` does the same, but keeps each tally in a .npz file and looks there first.
+
+A kept tally serves any bins whose edges are among its own. The top bin includes its upper edge and
+the others do not, so returns that lie exactly on an edge are kept in a thin bin of their own. A
+tally that was measured with some checks overruled, by the option `accept`, serves only a call that
+overrules them too.
 """
 
 import json
@@ -16,49 +21,61 @@ from dask.tokenize import tokenize
 
 from xlidar.doubts import accepted_now
 from xlidar.io import stores
-from xlidar.lidar.binning import Footprints, Tally
-from xlidar.lidar.point_clouds.survey import REMARKS, Survey, touched
+from xlidar.lidar.footprints import Footprints
+from xlidar.lidar.point_clouds.survey import REMARKS, Survey, files_touching
+from xlidar.lidar.tally import Tally
 from xlidar.version import __version__
 
+# The names, for `accept`, of the checks that are made while the files are streamed.
 _DOUBTS_OF_A_PASS = {"surveys-disagree", "unknown-classes", "canopy-heights", "groundless"}
 
 
 @dataclass(frozen=True)
-class Cached:
-    """A survey that looks in `folder` first."""
+class CachedSurvey:
+    """A survey that looks for its tallies in `folder` before it reads any file."""
 
     survey: Survey
     folder: Path
 
     def __dask_tokenize__(self) -> str:
-        return tokenize(
-            self.survey
-        )  # The folder changes no result, so a map may resume with another.
+        # The folder changes no result, so a map may resume with another.
+        return tokenize(self.survey)
 
     def __call__(self, footprints: Footprints) -> Tally:
-        """The tally of `footprints`, from the files only if it must be."""
+        """Return the tally of `footprints`. The point clouds are read only if none is kept."""
         if (tally := self.load(footprints)) is None:
             measure_together([(self, footprints)])
-        return tally or self.load(footprints) or self.survey(footprints)  # if replaced meanwhile
+        # The last resort is for when another process has replaced the kept file meanwhile.
+        return tally or self.load(footprints) or self.survey(footprints)
 
     def path(self, footprints: Footprints) -> Path:
-        """Named for all that bears on a tally but its bins. A file's bounds stand for its CRS."""
+        """The file of a tally, named by a hash of all that bears on it except its bins.
+
+        A point cloud's bounds stand for its CRS in that hash.
+        """
         survey = self.survey
         files = [
             (str(file.path), file.modified, file.count, file.bounds, file.z_metres, file.choices)
             for file in survey.files_for(footprints)
         ]
         terrain = survey.terrain and survey.terrain.identity
-        meaning = [(file.holds_elevations, file.simulated) for file in survey.files_for(footprints)]
+        z_meanings = [
+            (file.holds_elevations, file.simulated) for file in survey.files_for(footprints)
+        ]
         options = survey.trusts_heights, survey.span, survey.sensor[1:]
-        words = repr([__version__, files, meaning, terrain, options])
+        description = repr([__version__, files, z_meanings, terrain, options])
         arrays = footprints.boxes, footprints.metric, *footprints.shapes
-        name = tokenize(words, *(each.tobytes() for each in arrays))
+        name = tokenize(description, *(array.tobytes() for array in arrays))
         return self.folder / f"{name}.npz"
 
     def load(self, footprints: Footprints) -> Tally | None:
-        """None if no tally is kept, or one that is damaged or in bins that do not serve."""
-        tally, floors = Tally(footprints, self.survey.sensor), _floors(self.survey.sensor.edges)
+        """Read a kept tally, and merge its bins into the survey's.
+
+        Returns None if there is none, or if it is damaged, has unsuitable bins, or overruled a
+        check that this call does not.
+        """
+        tally = Tally(footprints, self.survey.sensor)
+        floors = _floors(self.survey.sensor.edges)
         try:
             with self.path(footprints).open("rb") as file, np.load(file) as kept:
                 is_accepted = accepted_now().issuperset(kept["accepted"].tolist())
@@ -70,36 +87,45 @@ class Cached:
                 remarks = json.loads(kept["remarks"].item())
         except (OSError, EOFError, BadZipFile, KeyError, ValueError):
             return None
-        messages = {each: each for each in REMARKS}  # JSON keeps their text, but not their options
+        messages = {
+            message: message for message in REMARKS
+        }  # JSON keeps their text, but not their options
         tally.remarks = Counter(
-            {(messages.get(text, text), what): count for (text, what), count in remarks}
+            {(messages.get(text, text), noun): count for (text, noun), count in remarks}
         )
         return tally
 
 
-def measure_together(asked: list[tuple[Cached, Footprints]]) -> None:
-    """Keep the tallies that are lacking, in one pass for all that read the files as the first."""
-    first = asked[0][0].survey
+def measure_together(requests: list[tuple[CachedSurvey, Footprints]]) -> None:
+    """Measure and keep, in one pass over the files, the requested tallies that are not yet kept.
+
+    A request is skipped if its survey would give other points than the first request's, as in
+    another CRS.
+    """
+    first = requests[0][0].survey
     lacking = [
-        (each, footprints)
-        for each, footprints in asked
-        if first.reads_as(each.survey) and each.load(footprints) is None
+        (cached, footprints)
+        for cached, footprints in requests
+        if first.reads_as(cached.survey) and cached.load(footprints) is None
     ]
     edges = first.sensor.edges
     edges = np.union1d(edges, np.nextafter(edges[1:-1], np.inf))
-    empty = [
-        Tally(footprints, each.survey.sensor._replace(edges=edges)) for each, footprints in lacking
+    empty_tallies = [
+        Tally(footprints, cached.survey.sensor._replace(edges=edges))
+        for cached, footprints in lacking
     ]
     # A survey knows most about the files that its footprints touch, so those come last.
-    known = [each.survey.files for each, _ in lacking]
-    known += [each.survey.files_for(footprints) for each, footprints in lacking]
-    known += [touched(each.survey.files, footprints) for each, footprints in lacking]
-    files = {file.path: file for some in known for file in some}
-    joint = replace(first, files=sorted(files.values(), key=lambda file: file.turn))
-    for (each, footprints), tally in zip(lacking, joint.fill(empty), strict=True):
+    file_lists = [cached.survey.files for cached, _ in lacking]
+    file_lists += [cached.survey.files_for(footprints) for cached, footprints in lacking]
+    file_lists += [
+        files_touching(cached.survey.files, footprints) for cached, footprints in lacking
+    ]
+    files = {file.path: file for file_list in file_lists for file in file_list}
+    joint = replace(first, files=sorted(files.values(), key=lambda file: file.reading_order))
+    for (cached, footprints), tally in zip(lacking, joint.fill(empty_tallies), strict=True):
         with (
-            stores.replacing(each.path(footprints)) as path,
-            stores.as_store_error(each.folder),
+            stores.replacing(cached.path(footprints)) as path,
+            stores.as_store_error(cached.folder),
             path.open("wb") as file,
         ):
             np.savez(
@@ -114,7 +140,7 @@ def measure_together(asked: list[tuple[Cached, Footprints]]) -> None:
 
 
 def _compact(tally: Tally) -> np.ndarray:
-    """Its energy in the narrowest type. All but that of waveforms is in whole numbers."""
+    """A tally's energy in the narrowest type. It is whole numbers, except for waveforms."""
     if tally.sensor.waveform:
         return tally.energy
     return tally.energy.astype(np.min_scalar_type(int(tally.energy.max(initial=0))))

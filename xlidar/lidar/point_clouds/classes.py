@@ -1,4 +1,10 @@
-"""What the class of a return, and its synthetic flag, make it to a profile."""
+"""What each LAS class of return counts as in a vertical profile.
+
+The user's options `drop_classes` and `keep_classes` of `read_las` go in. Out comes a table from a
+return's class number (ASPRS's standard ones) and its synthetic flag to its role: one of the
+constants below. A return gets its role as it is decoded, and all later steps go by that role. The
+synthetic flag marks a point that software added, and that the laser did not measure.
+"""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -9,16 +15,18 @@ from xlidar.errors import InputError, Message, Option
 
 # The roles of a return. All from GROUND on give the ground's elevation.
 NOISE = 0  # left out as it is decoded, as is a class that the user drops
-STRUCTURE = 1  # left out, with a word
-SYNTHETIC = 2  # likewise
-COUNTED = 3
-UNKNOWN = 4  # counted, unless there is enough of it to matter
+STRUCTURE = 1  # wires, towers and the like: left out, with a warning
+SYNTHETIC = 2  # left out, with a warning
+COUNTED = 3  # counted at its height, as vegetation is
+UNKNOWN = 4  # a producer's own class: counted, but refused if there is enough to matter
 ROOF = 5  # stands for ground without trees, so it counts at height zero
-GROUND = 6
-DROPPED_GROUND = 7  # in no profile
-SYNTHETIC_GROUND = 8  # in no profile, with a word
+GROUND = 6  # ground or water
+DROPPED_GROUND = 7  # ground that the user drops: gives heights, but is in no profile
+SYNTHETIC_GROUND = 8  # gives heights, but is in no profile, with a warning
 
-WATER, BRIDGE_DECK = 9, 17
+# Class numbers of the LAS specification.
+WATER = 9
+BRIDGE_DECK = 17
 _KEY_POINT = 8  # of the ground model, in point formats 0 to 5
 _NOISE_CLASSES = [7, 18]
 _GROUND_CLASSES = [2, WATER]
@@ -53,6 +61,7 @@ def check_classes(drop_classes: Any, keep_classes: Any) -> ClassChoices:
 
 
 def _class_numbers(name: str, classes: Any) -> tuple[int, ...]:
+    """Return the option called `name` as sorted, distinct class numbers, or refuse it."""
     listed = list(classes) if isinstance(classes, Iterable) else [classes]
     if not all(np.issubdtype(type(each), np.integer) and 0 <= each <= 255 for each in listed):
         cause = f" takes class numbers from 0 to 255, such as 6 and 14; got {listed!r}."
@@ -61,10 +70,11 @@ def _class_numbers(name: str, classes: Any) -> tuple[int, ...]:
 
 
 def role_table(choices: ClassChoices, *, legacy: bool, simulated: bool) -> np.ndarray:
-    """``(2, 256)``: the role of each class number, without and with the synthetic flag.
+    """Make the table (2, 256) of each class number's role, without and with the synthetic flag.
 
-    The specification names classes 10 to 22 for point formats 6 to 10 only, but producers use the
-    same numbers in the `legacy` ones. In a `simulated` file the flag makes no difference.
+    `legacy` means point formats 0 to 5. The specification names classes 10 to 22 for formats 6 to
+    10 only, but producers use the same numbers in the legacy ones. In a `simulated` file, whose
+    canopy is all synthetic, the flag makes no difference.
     """
     roles = np.full(256, UNKNOWN, np.uint8)
     roles[_COUNTED_CLASSES] = COUNTED
@@ -86,6 +96,6 @@ def role_table(choices: ClassChoices, *, legacy: bool, simulated: bool) -> np.nd
 
 
 def describe_class(number: int) -> str:
-    """A class, for a message."""
+    """Name a class for a message, as in "class 14 (wire)"."""
     name = (_ROOFS | _STRUCTURES).get(number)
     return f"class {number} ({name})" if name else f"class {number}"

@@ -1,4 +1,14 @@
-"""`read_las`: check the options, place the files, measure, and assemble the cube."""
+"""`read_las`: vertical profiles from point clouds.
+
+LAS, LAZ or COPC files go in, with `at`: the sites or the grid to read at. Out comes a cube, the
+Dataset that is fitted or mapped, with the share of each footprint's returns in each bin of height.
+
+The steps are to check the options, to read the headers, and to place the files in `frame`, the one
+planar CRS to work in. Samples of the files under the footprints then give a `Survey`: those files,
+with what their z means. The survey streams the returns into a tally, which is their energy by
+footprint and bin. Where several readings are needed, as for automatic bins, their tallies are
+measured in one pass and kept in a folder.
+"""
 
 import math
 from collections.abc import Iterable
@@ -21,33 +31,35 @@ from xlidar.doubts import Accept, doubt, takes_accept
 from xlidar.errors import InputError, Message, Option, without_warnings
 from xlidar.geo.crs import Z_UNITS, crs_of, vertical_unit
 from xlidar.geo.paths import Paths, find_files
-from xlidar.lidar.binning import BY_DENSITY, Footprints, Sensor
-from xlidar.lidar.canopy.tree_tops import Cells, Fill, check_tree_tops, with_tree_tops
+from xlidar.lidar.canopy.tree_tops import FillCanopy, MetreCells, check_tree_tops, with_tree_tops
+from xlidar.lidar.footprints import Footprints
 from xlidar.lidar.plot_shapes import PlotShapes, check_radius
-from xlidar.lidar.point_clouds.cache import Cached, measure_together
+from xlidar.lidar.point_clouds.cache import CachedSurvey, measure_together
 from xlidar.lidar.point_clouds.classes import ClassChoices, check_classes
 from xlidar.lidar.point_clouds.inspection import prepare_survey
 from xlidar.lidar.point_clouds.las_files import LasFile, read_header
 from xlidar.lidar.point_clouds.samples import DEEPEST
-from xlidar.lidar.point_clouds.survey import Survey, touched
+from xlidar.lidar.point_clouds.survey import Survey, files_touching
 from xlidar.lidar.point_clouds.terrain import open_terrain
 from xlidar.lidar.point_clouds.vertical import share_units
 from xlidar.lidar.reader_crs import assign_crs, bounds_in, choose_frame
 from xlidar.lidar.sampling import check_spacing, read_profiles, spaced_sites
 from xlidar.lidar.sites_and_cells import (
-    area_of,
     check_at,
-    footprints_of,
+    footprints_by_chunk,
+    footprints_or_grid_box,
     grid_over,
-    no_overlap,
+    no_overlap_error,
     profiles_at,
 )
+from xlidar.lidar.tally import BY_DENSITY, Sensor
 from xlidar.limits import TALLEST_TREE
 from xlidar.options import check_count
 
 SUFFIXES = (".las", ".laz")
 _MOST_AT_ONCE = 2**25  # cells or sites, times bins: 512 MiB
-_PULSE_SD, MAX_PULSE_SD = 1.0, 50.0  # metres
+_PULSE_SD = 1.0  # metres: the default
+MAX_PULSE_SD = 50.0  # metres
 
 
 @takes_accept
@@ -169,7 +181,8 @@ def read_las(
     """
     on_sites = check_at(at)
     edges = EVERY_EDGE if is_auto(bins) else check_bins(bins)
-    radius, spacing = check_radius(radius), check_spacing(spacing, at)
+    radius = check_radius(radius)
+    spacing = check_spacing(spacing, at)
     tree_tops = check_tree_tops(tree_tops, at)
     choices = check_classes(drop_classes, keep_classes)
     if min_returns is not None:
@@ -180,23 +193,24 @@ def read_las(
         raise InputError(f"cache must be the path of a local folder; got {cache!r}.")
     if also and cache is None:
         raise InputError("What also= measures is kept in a folder. Pass one as cache=.")
-    found = _read_headers(find_files(paths, SUFFIXES), choices)
-    span = _span_of_forest(edges)
+    raw_headers = _read_headers(find_files(paths, SUFFIXES), choices)
+    height_range = _forest_height_range(edges)
     subtract = None if normalize is None else bool(normalize)
 
     def placed(at: xr.Dataset | None) -> tuple[list[LasFile], list[LasFile], pyproj.CRS | None]:
-        """The files' headers, the files in the frame to work in, and that frame."""
-        headers = _with_crs(found, crs, at)
+        """Return the files with their CRSs, the same files placed in `frame`, and that CRS."""
+        headers = _with_crs(raw_headers, crs, at)
         if headers[0].crs is None:
             _check_not_degrees(headers)
-        frame = choose_frame(headers[0].path, [each.crs for each in headers], at)
+        frame = choose_frame(headers[0].path, [header.crs for header in headers], at)
         return headers, _place(headers, frame, Z_UNITS.get(str(z_unit).lower())), frame
 
     def every_file() -> list[LasFile]:
-        with without_warnings():  # The reading says it all again.
+        with without_warnings():  # The reading repeats them.
             return placed(at)[1]
 
-    def cover() -> xr.Dataset:
+    def default_grid() -> xr.Dataset:
+        """Make the default grid over all the files."""
         files = every_file()
         return grid_over([file.bounds for file in files], files[0].frame)
 
@@ -204,58 +218,67 @@ def read_las(
         return PlotShapes.of(sites, radius, crs_of(sites) or every_file()[0].frame)
 
     def prepare(at: xr.Dataset, shapes: PlotShapes, edges: np.ndarray, for_plots: bool) -> Survey:
+        """Inspect the files under these places, and return their survey."""
         sensor = _sensor(edges, shapes.radius, check_at(at), waveform, pulse_sd, intensity)
         sensor = sensor._replace(min_returns=min_returns or (BY_DENSITY if for_plots else 1))
         headers, files, frame = placed(at)
-        area = area_of(at, shapes, frame, sensor)
-        if not touched(files, area):
-            raise no_overlap(at, [each.bounds for each in headers], headers[0].crs)
-        return prepare_survey(files, area, sensor, span, raster, subtract)
+        footprints = footprints_or_grid_box(at, shapes, frame, sensor)
+        if not files_touching(files, footprints):
+            raise no_overlap_error(at, [header.bounds for header in headers], headers[0].crs)
+        return prepare_survey(files, footprints, sensor, height_range, terrain_raster, subtract)
 
     def read(at: xr.Dataset, shapes: PlotShapes, bins: Any) -> xr.Dataset:
         survey = prepare(at, shapes, check_bins(bins), on_sites)
-        measure = survey if folder is None else Cached(survey, folder)
+        measure = survey if folder is None else CachedSurvey(survey, folder)
         return profiles_at(at, shapes, survey.frame, survey.sensor, measure, chunks)
 
     def add_tree_tops(cube: xr.Dataset, shapes: PlotShapes) -> xr.Dataset:
-        def prepare_canopy(area: Footprints) -> Fill:
-            survey = prepare_survey(files, area, Sensor(edges, math.inf), span, raster, subtract)
+        def prepare_canopy(footprints: Footprints) -> FillCanopy:
+            survey = prepare_survey(
+                files, footprints, Sensor(edges, math.inf), height_range, terrain_raster, subtract
+            )
             return partial(Survey.fill_canopy, survey)
 
-        with without_warnings():  # The profiles gave them.
+        with without_warnings():  # They were given when the profiles were read.
             headers, files, frame = placed(at)
-            systems = [each.crs for each in headers]
-            cells = Cells.over([file.bounds for file in files], systems, frame)
+            file_crss = [header.crs for header in headers]
+            cells = MetreCells.over([file.bounds for file in files], file_crss, frame)
             return with_tree_tops(cube, shapes, cells, prepare_canopy)
 
-    at = cover() if at is None else at
+    at = default_grid() if at is None else at
     shapes = shapes_of(at)
-    raster = None if terrain is None else open_terrain(terrain, every_file())
-    between = None if spacing is None else spaced_sites(cover(), at, spacing)
+    terrain_raster = None if terrain is None else open_terrain(terrain, every_file())
+    between_plots = None if spacing is None else spaced_sites(default_grid(), at, spacing)
     folder = None if cache is None else Path(cache).expanduser().absolute()
-    is_reread = on_sites and (is_auto(bins) or between is not None)
+    is_reread = on_sites and (is_auto(bins) or between_plots is not None)
     with ExitStack() as stack:
         if is_reread and folder is None:  # so that each tile is still read once
             folder = Path(stack.enter_context(TemporaryDirectory()))
         if folder is not None and (also or is_reread):
             with without_warnings():
                 targets = [(at, shapes)]
-                for each in also:
-                    has_radii = check_at(each) and radius in each.variables
-                    is_own = has_radii or not isinstance(radius, str)
-                    targets.append((each, shapes_of(each) if is_own else shapes.typical()))
-                if between is not None and fits_one_pass(between, edges):
-                    targets.append((between, shapes.typical()))
-                surveys = [prepare(each, own, edges, check_at(each)) for each, own in targets]
+                for other in also:
+                    has_radii = check_at(other) and radius in other.variables
+                    radius_applies = has_radii or not isinstance(radius, str)
+                    other_shapes = shapes_of(other) if radius_applies else shapes.typical()
+                    targets.append((other, other_shapes))
+                if between_plots is not None and fits_one_pass(between_plots, edges):
+                    targets.append((between_plots, shapes.typical()))
+                surveys = [
+                    prepare(places, place_shapes, edges, check_at(places))
+                    for places, place_shapes in targets
+                ]
             measure_together(
                 [
-                    (Cached(survey, folder), footprints)
+                    (CachedSurvey(survey, folder), footprints)
                     for target, survey in zip(targets, surveys, strict=True)
-                    for footprints in footprints_of(*target, survey.frame, survey.sensor, chunks)
+                    for footprints in footprints_by_chunk(
+                        *target, survey.frame, survey.sensor, chunks
+                    )
                 ]
             )
         add = add_tree_tops if tree_tops else None
-        return read_profiles(read, at, shapes, bins, between, add)
+        return read_profiles(read, at, shapes, bins, between_plots, add)
 
 
 def planar_crs(paths: Paths, crs: Any = None) -> pyproj.CRS | None:
@@ -265,12 +288,12 @@ def planar_crs(paths: Paths, crs: Any = None) -> pyproj.CRS | None:
 
 
 def fits_one_pass(at: xr.Dataset, edges: Any) -> bool:
-    """Whether these footprints' tallies can be held in memory beside the plots'."""
+    """Whether the tallies of `at`, in these bins, can be held in memory beside the plots'."""
     return xr.broadcast(at["x"], at["y"])[0].size * len(edges) <= _MOST_AT_ONCE
 
 
-def _span_of_forest(edges: np.ndarray) -> tuple[float, float]:
-    """The heights outside which returns are noise. Only bins that the user chose widen them."""
+def _forest_height_range(edges: np.ndarray) -> tuple[float, float]:
+    """The range of heights outside which returns are noise. Bins that the user chose widen it."""
     if np.array_equal(edges, EVERY_EDGE):
         return DEEPEST, TALLEST_TREE
     return min(DEEPEST, float(edges[0])), max(TALLEST_TREE, float(edges[-1]))
@@ -279,6 +302,7 @@ def _span_of_forest(edges: np.ndarray) -> tuple[float, float]:
 def _sensor(
     edges: np.ndarray, radius: float, on_sites: bool, waveform: bool, pulse_sd: Any, intensity: bool
 ) -> Sensor:
+    """Check `pulse_sd`, and gather the options that say how returns are weighted and binned."""
     if pulse_sd is None:
         pulse_sd = _PULSE_SD if waveform else 0.0
     elif not waveform:
@@ -301,20 +325,21 @@ def _check_options(z_unit: Any, normalize: Any, terrain: Any, chunks: Any) -> No
         check_count("chunks", chunks)
 
 
-def _read_headers(found: list[Path], choices: ClassChoices) -> list[LasFile]:
-    files = [file for path in found if (file := read_header(path.absolute())).count]
+def _read_headers(paths: list[Path], choices: ClassChoices) -> list[LasFile]:
+    """Read the headers of the files, and leave out any file that has no points."""
+    files = [file for path in paths if (file := read_header(path.absolute())).count]
     if not files:
-        raise InputError(f"There are no points in {found[0]}{' or the rest' * (len(found) > 1)}.")
+        raise InputError(f"There are no points in {paths[0]}{' or the rest' * (len(paths) > 1)}.")
     return [replace(file, choices=choices) for file in files]
 
 
 def _with_crs(files: list[LasFile], crs: Any, at: xr.Dataset | None) -> list[LasFile]:
     """Fill in the CRS and the vertical unit from the option, the other files and `at`."""
-    systems = assign_crs([file.path for file in files], [file.crs for file in files], crs, at)
-    z_unit = None if crs is None else vertical_unit(systems[0])
+    file_crss = assign_crs([file.path for file in files], [file.crs for file in files], crs, at)
+    z_unit = None if crs is None else vertical_unit(file_crss[0])
     assigned = [
-        replace(file, crs=system, z_unit=z_unit or file.z_unit)
-        for file, system in zip(files, systems, strict=True)
+        replace(file, crs=file_crs, z_unit=z_unit or file.z_unit)
+        for file, file_crs in zip(files, file_crss, strict=True)
     ]
     return share_units(assigned, [file.crs is not None for file in files])
 
@@ -332,9 +357,9 @@ def _check_not_degrees(files: list[LasFile]) -> None:
 
 
 def _place(files: list[LasFile], frame: pyproj.CRS | None, z_unit: float | None) -> list[LasFile]:
-    """Put files in `frame`, in the order in which they are read."""
+    """Convert the files' bounds to metres in `frame`, and sort the files into reading order."""
     placed = []
     for file in files:
         bounds = bounds_in(frame, file.path, file.crs, file.bounds)
         placed.append(replace(file, frame=frame, bounds=bounds, z_unit=z_unit or file.z_unit))
-    return sorted(placed, key=lambda file: file.turn)
+    return sorted(placed, key=lambda file: file.reading_order)

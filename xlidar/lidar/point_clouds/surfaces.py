@@ -1,6 +1,9 @@
-"""The top, the bottom and the ground of one flight's returns, in cells of a few metres.
+"""Summarise one flight's returns by their top, bottom and ground, in cells of a few metres.
 
-That is enough to compare two files, and small enough to keep while the others are read.
+A file's batches of returns go into a `SurfaceBuilder`, and a `FlightSurface` comes out for each
+date on which the file was flown. `read_las` compares these surfaces, to check that neighbouring
+files are one survey. They are enough for that, and small enough to keep while the other files are
+read. Only cells that have returns are stored, each under an integer key.
 """
 
 import math
@@ -12,18 +15,20 @@ import numpy as np
 
 from xlidar import extras
 from xlidar.kernels.compiler import kernel
-from xlidar.lidar.binning import Bounds, Footprints, bounds_of
+from xlidar.lidar.footprints import Bounds, Footprints, bounds_of
 from xlidar.lidar.point_clouds.classes import COUNTED, GROUND, SYNTHETIC_GROUND, UNKNOWN
 from xlidar.lidar.point_clouds.las_files import LasFile, Returns
 
 CELL = 5.0  # metres: about a crown, and a dozen returns of the sparsest surveys
 _ROW = 2**32  # A cell's key is its row times this, plus its column.
-_BLOCK = np.add.outer(_ROW * np.arange(-1, 2), np.arange(-1, 2)).ravel()  # three cells by three
-_COUNT, _UNKNOWN_COUNT, _GROUND_COUNT, _GROUND_SUM, _TOP, _BOTTOM = range(6)  # a cell's values
-_MOST_PARTS = 16  # that wait to be merged
-_MIX = 0x1E3779B97F4A7C15  # odd, with its bits well spread
+# What to add to a cell's key for the keys of the three by three cells around it.
+_BLOCK = np.add.outer(_ROW * np.arange(-1, 2), np.arange(-1, 2)).ravel()
+# The columns of a cell's values: three counts of returns, the sum of ground z, and the extreme z.
+_COUNT, _UNKNOWN_COUNT, _GROUND_COUNT, _GROUND_SUM, _TOP, _BOTTOM = range(6)
+_MOST_PARTS = 16  # summaries of batches that may wait to be merged
+_MIX = 0x1E3779B97F4A7C15  # the hash's multiplier: odd, with its bits well spread
 
-Cells = tuple[np.ndarray, np.ndarray]  # keys (n,) and values (n, 6)
+CellValues = tuple[np.ndarray, np.ndarray]  # keys (n,) and values (n, 6)
 
 
 @dataclass(frozen=True)
@@ -37,18 +42,18 @@ class FlightSurface:
 
     @property
     def centres(self) -> np.ndarray:
-        """``(cell, 2)``: x and y."""
+        """The x and y (cell, 2) of the cells' centres."""
         rows = (self.keys + _ROW // 2) // _ROW
         return (np.column_stack([self.keys - rows * _ROW, rows]) + 0.5) * CELL
 
     @property
     def counts(self) -> np.ndarray:
-        """Of returns other than structures and synthetic ones."""
+        """The number of returns in each cell, other than structures and synthetic ones."""
         return self.values[:, _COUNT]
 
     @property
     def unknown_counts(self) -> np.ndarray:
-        """Of returns whose class their producer defines."""
+        """The number of returns in each cell whose class only their producer defines."""
         return self.values[:, _UNKNOWN_COUNT]
 
     @property
@@ -71,30 +76,37 @@ class FlightSurface:
 
     @cached_property
     def high(self) -> float:
-        """The z that a twentieth of the cells reach."""
+        """The 95th percentile of the cells' highest z."""
         rank = len(self.keys) * 19 // 20
         return float(np.partition(self.tops, rank)[rank])
 
     def select(self, chosen: np.ndarray) -> Self:
+        """Keep the `chosen` cells, which are given by a mask or by indices."""
         return type(self)(self.file, self.date, self.keys[chosen], self.values[chosen])
 
     def near(self, bounds: Bounds, margin: float) -> Self:
         """The cells whose centres are within `margin` of `bounds`."""
-        (x, y), (west, south, east, north) = self.centres.T, bounds
+        (x, y) = self.centres.T
+        (west, south, east, north) = bounds
         across = (x >= west - margin) & (x <= east + margin)
         return self.select(across & (y >= south - margin) & (y <= north + margin))
 
     def whole_blocks(self) -> np.ndarray:
-        """``(block, 9)``: the cells of each square of three by three that lacks none."""
-        wanted = self.keys[:, None] + _BLOCK
-        found = np.searchsorted(self.keys, wanted).clip(max=len(self.keys) - 1)
-        return found[(self.keys[found] == wanted).all(axis=1)]
+        """The indices (block, 9) of the cells of each square of three by three that lacks none."""
+        block_keys = self.keys[:, None] + _BLOCK
+        indices = np.searchsorted(self.keys, block_keys).clip(max=len(self.keys) - 1)
+        return indices[(self.keys[indices] == block_keys).all(axis=1)]
 
-    def under(self, wanted: list[Footprints], margin: float = 0.0) -> np.ndarray:
-        """Whether each cell's centre is within `margin` of the box of any footprint."""
+    def under(self, footprint_sets: list[Footprints], margin: float = 0.0) -> np.ndarray:
+        """Which cells have a centre within `margin` of the box of any footprint, such as a plot."""
         shapely = extras.require("shapely", extra="las")
         centres = self.centres
-        boxes = np.vstack([each.boxes[each.near(bounds_of(centres), margin)] for each in wanted])
+        boxes = np.vstack(
+            [
+                footprints.boxes[footprints.near(bounds_of(centres), margin)]
+                for footprints in footprint_sets
+            ]
+        )
         boxes = shapely.box(*(boxes + np.array([-1, -1, 1, 1]) * margin).T)
         is_under = np.zeros(len(centres), bool)
         is_under[shapely.STRtree(shapely.points(centres)).query(boxes)[1]] = True
@@ -102,65 +114,78 @@ class FlightSurface:
 
 
 class SurfaceBuilder:
-    """Gathers a file's batches into a surface for each flight, to `depth` metres inside it."""
+    """Gathers a file's batches into a surface for each flight.
+
+    Only returns within `depth` metres of the edges of the file's bounds are used.
+    """
 
     def __init__(self, file: LasFile, depth: float = math.inf) -> None:
         self._file = file
         west, south, east, north = map(float, file.bounds)
         self._interior = west + depth, south + depth, east - depth, north - depth
-        self._parts: dict[float | None, list[Cells]] = {date: [] for date in file.dates or [None]}
+        self._parts: dict[float | None, list[CellValues]] = {
+            date: [] for date in file.dates or [None]
+        }
 
     def add(self, batch: Returns) -> None:
         for date, parts in self._parts.items():
             flight = batch.select(self._flown_on(date, batch)) if len(self._parts) > 1 else batch
             if len(flight.points):
                 spans = np.ptp(np.reshape(flight.bounds, (2, 2)), axis=0)
-                most = int(min(len(flight.points), np.prod(spans / CELL + 2)))
-                parts.append(_summarise(flight.points, flight.roles, self._interior, most))
+                max_cells = int(min(len(flight.points), np.prod(spans / CELL + 2)))
+                parts.append(_summarise(flight.points, flight.roles, self._interior, max_cells))
             if len(parts) > _MOST_PARTS:
                 parts[:] = [_merged(parts)]
 
     def surfaces(self) -> list[FlightSurface]:
+        """Merge what was added, and return the surface of each flight that has any cells."""
         flights = self._parts.items()
-        found = [
+        surfaces = [
             FlightSurface(self._file, date, *_merged(parts)) for date, parts in flights if parts
         ]
-        return [surface for surface in found if len(surface.keys)]
+        return [surface for surface in surfaces if len(surface.keys)]
 
     def _flown_on(self, date: float | None, batch: Returns) -> np.ndarray:
+        """Which returns are nearer in time to `date` than to the file's other flights."""
         dates = np.array(self._file.dates)
         times = batch.absolute_times
         nearest = dates[np.searchsorted((dates[:-1] + dates[1:]) / 2, times)]
         return (nearest == date) & ~np.isnan(times)
 
 
-def _merged(parts: list[Cells]) -> Cells:
+def _merged(parts: list[CellValues]) -> CellValues:
+    """Merge the summaries of several batches into one, with sorted and distinct keys."""
     keys, values = map(np.concatenate, zip(*parts, strict=True))
-    distinct, places = np.unique(keys, return_inverse=True)
-    return distinct, _combine(values, places, len(distinct))
+    distinct, cell_of_row = np.unique(keys, return_inverse=True)
+    return distinct, _combine(values, cell_of_row, len(distinct))
 
 
 @kernel
-def _combine(values: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
-    """``(count, 6)``: the values of cells that several rows of `values` may have a part in."""
-    whole = np.zeros((count, 6))
-    whole[:, _TOP], whole[:, _BOTTOM] = -np.inf, np.inf
+def _combine(values: np.ndarray, cell_of_row: np.ndarray, count: int) -> np.ndarray:
+    """Combine rows of `values` by cell, into (count, 6): sums are added, and extremes are kept."""
+    merged = np.zeros((count, 6))
+    merged[:, _TOP], merged[:, _BOTTOM] = -np.inf, np.inf
     for i in range(len(values)):
-        cell = places[i]
+        cell = cell_of_row[i]
         for column in range(_TOP):
-            whole[cell, column] += values[i, column]
-        whole[cell, _TOP] = max(whole[cell, _TOP], values[i, _TOP])
-        whole[cell, _BOTTOM] = min(whole[cell, _BOTTOM], values[i, _BOTTOM])
-    return whole
+            merged[cell, column] += values[i, column]
+        merged[cell, _TOP] = max(merged[cell, _TOP], values[i, _TOP])
+        merged[cell, _BOTTOM] = min(merged[cell, _BOTTOM], values[i, _BOTTOM])
+    return merged
 
 
 @kernel
-def _summarise(points: np.ndarray, roles: np.ndarray, interior: Bounds, most: int) -> Cells:
-    """The cells of the points outside `interior`, at most `most`, found through a hash table."""
+def _summarise(
+    points: np.ndarray, roles: np.ndarray, interior: Bounds, max_cells: int
+) -> CellValues:
+    """Summarise by cell the points outside `interior`, which fall in at most `max_cells` cells.
+
+    A cell is found from its key through a hash table with linear probing.
+    """
     west, south, east, north = interior
-    size = 2 ** int(math.log2(most) + 2)
+    size = 2 ** int(math.log2(max_cells) + 2)
     table = np.full(size, -1, np.int32)
-    keys, values = np.empty(most, np.int64), np.zeros((most, 6))
+    keys, values = np.empty(max_cells, np.int64), np.zeros((max_cells, 6))
     count = 0
     for i in range(len(points)):
         x, y, z = points[i, 0], points[i, 1], points[i, 2]

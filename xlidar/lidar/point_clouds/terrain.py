@@ -1,4 +1,11 @@
-"""A raster of the ground's elevation: heights above it, and whether it lies under a cloud."""
+"""Heights above a raster of the ground's elevation, and whether that raster fits a point cloud.
+
+This serves the option `terrain` of `read_las`. `Terrain.heights` takes points with elevations and
+subtracts the raster. `Terrain.misfit` takes a file, and tests on a sample that its ground returns,
+or else its lowest returns, lie on the raster. If they do not, as with another vertical datum, it
+gives the words for a refusal. Points are in metres in `frame`, the planar CRS that the reader works
+in.
+"""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -15,7 +22,8 @@ from xlidar.io.las.decoding import REMEMBERED_FILES
 from xlidar.lidar.point_clouds.las_files import LasFile, Returns
 from xlidar.lidar.reader_crs import transformer
 
-_OFFSET, _SCATTER = 1.0, 3.0  # metres from the raster to the median ground return: signed, and not
+_OFFSET = 1.0  # metres: the limit on the ground returns' median height over the raster
+_SCATTER = 3.0  # metres: the limit on their median absolute height
 _NEAR = 1.0  # metres from the raster within which an unclassified return may be ground
 _LEAST_GROUND = 0.003  # of the returns: what reaches the ground under a closed canopy
 _LEAST_RETURNS = 20  # on which a finding rests
@@ -23,7 +31,7 @@ _HIGHEST_UNDERSIDE = 45.0  # metres. No canopy is closed all over at such a heig
 
 
 def open_terrain(source: Any, files: list[LasFile]) -> Raster:
-    """The raster, or those of its tiles that lie within the bounds of the placed `files`."""
+    """Open the raster, or those of its tiles that lie within the bounds of the `files`."""
     frame = files[0].frame
     x, y = np.reshape([file.bounds for file in files], (-1, 2)).T / metres_per_unit(frame)
     corners = np.meshgrid([x.min(), x.max()], [y.min(), y.max()])
@@ -37,11 +45,11 @@ class Terrain:
     raster: Raster
     unit: float  # the metres in one unit of its values
     frame: pyproj.CRS | None
-    identity: tuple[str, float, str]  # which tells it from others, in any process
+    identity: tuple[str, float, str]  # tells it from other terrains, in any process
 
     @classmethod
     def under(cls, file: LasFile, raster: Raster) -> Self:
-        """What the raster does not say of its CRS and unit is taken from the `file`."""
+        """Make the terrain for a point cloud, whose CRS and unit serve if the raster has none."""
         crs = raster.crs or file.crs
         like_cloud = usual_z_unit(crs) == usual_z_unit(file.crs)
         unit = metres_in(raster.units) or vertical_unit(raster.crs)
@@ -51,7 +59,7 @@ class Terrain:
         return cls(raster.inside_tasks(), unit, file.frame, (raster.token, unit, str(file.frame)))
 
     def heights(self, points: np.ndarray) -> np.ndarray:
-        """``(n,)``: the heights of points whose first columns are x, y and z, or NaN."""
+        """The heights (n,) of points whose first columns are x, y and z; NaN at no data."""
         x, y = points[:, :2].T / metres_per_unit(self.frame)
         if len(points) and (projection := transformer(self.frame, self.raster.crs)) is not None:
             x, y = projection.transform(x, y)
@@ -59,7 +67,10 @@ class Terrain:
         return np.round(points[:, 2] - ground * self.unit, 4)
 
     def misfit(self, file: LasFile, *, thorough: bool = False) -> str | None:
-        """How a sample of the file's returns misses the raster, or None if it rests on it."""
+        """Say how a sample of the file's returns misses the raster, or return None if it fits.
+
+        A `thorough` sample is spread over all the file. The answer is remembered.
+        """
         key = file, self.identity, thorough
         remembered = _remembered(key)
         if not remembered:
@@ -76,21 +87,29 @@ class Terrain:
 
 @lru_cache(maxsize=REMEMBERED_FILES)
 def _remembered(_: Any) -> list[str | None]:
-    """A place for one finding. It holds on to no raster, which may be large."""
+    """Return the same list for the same key, in which `Terrain.misfit` keeps its answer.
+
+    Caching that method itself would hold on to the raster, which may be large.
+    """
     return []
 
 
 def _ground_misfit(heights: np.ndarray) -> str | None:
-    """From the heights of ground returns."""
-    offset, scatter = np.median(heights), np.median(np.abs(heights))
+    """Say how ground returns with these `heights` miss the raster, or return None."""
+    offset = np.median(heights)
+    scatter = np.median(np.abs(heights))
     if abs(offset) > _OFFSET:
         return f"ground returns lie {abs(offset):.1f} m {'above' if offset > 0 else 'below'}"
     return f"ground returns lie some {scatter:.1f} m off" if scatter > _SCATTER else None
 
 
 def _lowest_misfit(heights: np.ndarray) -> str | None:
-    """From the heights of unclassified returns, of which few or none may be ground."""
-    below, near = np.mean(heights < -_NEAR), np.mean(np.abs(heights) <= _NEAR)
+    """Say how the lowest returns miss the raster, or return None.
+
+    `heights` are those of unclassified returns, of which few or none may be ground.
+    """
+    below = np.mean(heights < -_NEAR)
+    near = np.mean(np.abs(heights) <= _NEAR)
     if below > max(near, 3 * _LEAST_GROUND) and below * heights.size >= _LEAST_RETURNS:
         return f"lowest returns lie {-np.median(heights[heights < -_NEAR]):.1f} m below"
     if near >= _LEAST_GROUND:

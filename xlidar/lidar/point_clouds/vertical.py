@@ -1,4 +1,11 @@
-"""What each file's z means: its unit, and whether it is height above ground or elevation."""
+"""Decide what each point cloud's z means: its unit, and whether it is height or elevation.
+
+`read_las` calls these before it streams any file. They take the files' headers and samples of their
+returns: a quick one first, and a thorough one, from all over the file, where that leaves doubt. A
+file is normalised if its z is height above ground already. Where the meaning cannot be told, the
+file is refused with the option that would settle it. `doubt` is a refusal that the user can also
+overrule, with the option `accept`.
+"""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -9,7 +16,7 @@ from xlidar import extras
 from xlidar.doubts import doubt
 from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import Z_UNITS
-from xlidar.lidar.point_clouds.agreement import SEAM, Neighbours
+from xlidar.lidar.point_clouds.agreement import SEAM_WIDTH, Neighbours
 from xlidar.lidar.point_clouds.ground import GROUND_REACH
 from xlidar.lidar.point_clouds.las_files import LasFile
 from xlidar.lidar.point_clouds.samples import ReturnSample, sample_of
@@ -18,22 +25,23 @@ from xlidar.limits import TALLEST_TREE
 
 _TALL_IN_METRES = 45.0  # Trees of so many units are ordinary in feet, and rare in metres.
 _THOROUGH_FILES = 3  # in which such trees are looked for, if no quick sample has them
-_SLIVER_RETURNS = 2_000  # So few may all miss the ground.
-_HANDFUL = 100  # returns. So few are an example or a test, and no survey
+# A file with fewer is a sliver, whose returns may all miss the ground.
+_SLIVER_RETURNS = 2_000
+_HANDFUL = 100  # returns. A file with fewer is an example or a test, and no survey
 _CROWN_BASE = 30.0  # metres, under which the lowest return of nearly any canopy lies
 _SAME_UNIT = 1e-3  # as a ratio, which the two kinds of feet are within
 
 
-def share_units(files: list[LasFile], own_crs: list[bool]) -> list[LasFile]:
+def share_units(files: list[LasFile], has_own_crs: list[bool]) -> list[LasFile]:
     """Give a file that states no vertical unit that of the others in its CRS, if they agree.
 
-    `own_crs` tells which files had a CRS in their headers. Such a file may come from another
+    `has_own_crs` tells which files had a CRS in their headers. Such a file may come from another
     producer, so it takes the unit only if that is the unit of its x and y.
     """
     stated = _stated_units(files)
     shared = []
-    for file, has_crs in zip(files, own_crs, strict=True):
-        units = [] if file.z_unit else [*stated[_horizontal(file)]]
+    for file, has_crs in zip(files, has_own_crs, strict=True):
+        units = [] if file.z_unit else [*stated[_horizontal_crs_name(file)]]
         if units and _are_alike([*units, file.z_metres] if has_crs else units):
             shared.append(replace(file, z_unit=units[0]))
         else:
@@ -42,11 +50,14 @@ def share_units(files: list[LasFile], own_crs: list[bool]) -> list[LasFile]:
 
 
 def check_units_are_known(used: list[LasFile], files: list[LasFile]) -> None:
-    """Refuse `used` files whose vertical unit is neither stated nor plain."""
+    """Refuse `used` files whose vertical unit is not stated, and cannot safely be assumed.
+
+    `used` are the files under the footprints, and `files` are all that the user gave.
+    """
     unstated = [file for file in used if file.z_unit is None]
     stated = _stated_units(files) if unstated else {}
     for file in unstated:
-        for unit, other in stated.get(_horizontal(file), {}).items():
+        for unit, other in stated.get(_horizontal_crs_name(file), {}).items():
             if not _are_alike([unit, file.z_metres]):
                 doubt(
                     "surveys-disagree",
@@ -60,7 +71,10 @@ def check_units_are_known(used: list[LasFile], files: list[LasFile]) -> None:
 
 
 def _check_feet(used: list[LasFile], files: list[LasFile]) -> None:
-    """z is nearly always in the feet of x and y. It is in doubt if the trees could be metres."""
+    """Warn that z is taken to be in feet, as x and y are. Refuse if the trees could be metres.
+
+    z is nearly always in the unit of x and y, and trees that are tall in that unit confirm it.
+    """
     first = used[0]
     tall = _TALL_IN_METRES * first.z_metres
     deepest = sorted(files, key=lambda file: file.z_range[0] - file.z_range[1])[:_THOROUGH_FILES]
@@ -84,7 +98,10 @@ def _check_feet(used: list[LasFile], files: list[LasFile]) -> None:
 
 
 def _shows_only_trees_under(metres: float, sample: ReturnSample) -> bool:
-    """A cloud with one return in most cells shows no trees at all."""
+    """Whether a sample shows trees, and none is taller than `metres`.
+
+    A cloud with one return in most of its 5 m cells shows no trees at all.
+    """
     cells = sum(len(surface.keys) for surface in sample.surfaces)
     return sample.count > 1.5 * cells and _tallest(sample) <= metres
 
@@ -92,11 +109,11 @@ def _shows_only_trees_under(metres: float, sample: ReturnSample) -> bool:
 def _tallest(sample: ReturnSample) -> float:
     """The height in metres of the tallest trees, apart from a few stray returns."""
     depths = [surface.tops - surface.bottoms for surface in sample.surfaces]
-    return max((float(np.quantile(each, 0.98)) for each in depths), default=0.0)
+    return max((float(np.quantile(cell_depths, 0.98)) for cell_depths in depths), default=0.0)
 
 
-def _horizontal(file: LasFile) -> str | None:
-    """What files in one horizontal CRS have in common, with or without a vertical one."""
+def _horizontal_crs_name(file: LasFile) -> str | None:
+    """The name of a file's horizontal CRS, which is the same with or without a vertical one."""
     crs = file.crs
     return None if crs is None else (crs.sub_crs_list[0] if crs.is_compound else crs).name
 
@@ -106,7 +123,7 @@ def _stated_units(files: list[LasFile]) -> dict[str | None, dict[float, LasFile]
     stated: dict[str | None, dict[float, LasFile]] = defaultdict(dict)
     for file in {(id(file.crs), file.z_unit): file for file in files}.values():
         if file.z_unit:
-            stated[_horizontal(file)][file.z_unit] = file
+            stated[_horizontal_crs_name(file)][file.z_unit] = file
     return stated
 
 
@@ -119,7 +136,11 @@ def _unit_name(metres: float) -> str:
 
 
 def holds_elevations(file: LasFile, neighbours: Neighbours, normalize: bool | None) -> bool:
-    """Whether the ground returns' elevation is to be subtracted. Refuses if it must and cannot."""
+    """Whether z is elevation, so that the ground returns must be subtracted from it.
+
+    `normalize` is the user's word on that, or None. A file is refused if it may hold elevations,
+    and neither it nor its neighbours have ground returns.
+    """
     if normalize is False:
         _check_not_raised(file)
         return False
@@ -131,41 +152,50 @@ def holds_elevations(file: LasFile, neighbours: Neighbours, normalize: bool | No
             return False
         # A sliver of a tile, or vegetation whose ground is in another file, follows its neighbours.
         samples = {other: sample_of(other) for other in neighbours.of(file, GROUND_REACH)}
-        normalised = [other for other, its in samples.items() if its.is_normalised]
-        grounded = [other for other, its in samples.items() if its.has_ground]
-        raised = [other for other in grounded if normalize or other not in normalised]
-        if _reach_over(raised, file, GROUND_REACH):
+        normalised = [
+            other for other, other_sample in samples.items() if other_sample.is_normalised
+        ]
+        grounded = [other for other, other_sample in samples.items() if other_sample.has_ground]
+        with_elevations = [other for other in grounded if normalize or other not in normalised]
+        if _reach_over(with_elevations, file, GROUND_REACH):
             return True
-        reach = GROUND_REACH if file.count < _SLIVER_RETURNS else SEAM
+        reach = GROUND_REACH if file.count < _SLIVER_RETURNS else SEAM_WIDTH
         if not normalize and sample.middle <= TALLEST_TREE and _reach_over(normalised, file, reach):
             return False
-    if not (normalize or raised) and file.count < _HANDFUL and 0 <= sample.floor <= _CROWN_BASE:
+    if (
+        not (normalize or with_elevations)
+        and file.count < _HANDFUL
+        and 0 <= sample.floor <= _CROWN_BASE
+    ):
         warn(f"{file.path} has too few returns to show its ground, so z is read as height.")
         return False
-    raise _no_ground(file, sample, normalize)
+    raise _no_ground_error(file, sample, normalize)
 
 
 def _reach_over(others: list[LasFile], file: LasFile, metres: float) -> bool:
-    """Whether all within the file's bounds is within so many `metres` of the `others`' bounds."""
+    """Whether the bounds of the `others`, widened by `metres`, cover all of the file's bounds."""
     shapely = extras.require("shapely", extra="las")
     reach = np.array([-1, -1, 1, 1]) * metres
     covered = shapely.union_all([shapely.box(*(other.bounds + reach)) for other in others])
     return bool(covered.covers(shapely.multipoints(np.reshape(file.bounds, (2, 2))).envelope))
 
 
-def _no_ground(file: LasFile, sample: ReturnSample, normalize: bool | None) -> InputError:
-    found = f"{file.path} has no ground returns, and its z starts at about {sample.floor:.1f} m"
-    cure = Message(
+def _no_ground_error(file: LasFile, sample: ReturnSample, normalize: bool | None) -> InputError:
+    """Make the error for a file that has no ground returns, and may hold elevations."""
+    finding = f"{file.path} has no ground returns, and its z starts at about {sample.floor:.1f} m"
+    advice = Message(
         "Classify its ground as class 2, or pass a raster of the ground's elevation as ",
         Option("terrain"),
         ".",
     )
     if normalize or sample.middle > TALLEST_TREE:
-        return InputError(Message(f"{found}, so elevations cannot be turned into heights. ", cure))
+        return InputError(
+            Message(f"{finding}, so elevations cannot be turned into heights. ", advice)
+        )
     return InputError(
         Message(
-            f"{found} but does not reach zero all over, so it may be elevation. ",
-            cure,
+            f"{finding} but does not reach zero all over, so it may be elevation. ",
+            advice,
             " If z is height above ground already, pass ",
             Option("normalize", False),
             ".",
@@ -175,12 +205,12 @@ def _no_ground(file: LasFile, sample: ReturnSample, normalize: bool | None) -> I
 
 def _check_not_raised(file: LasFile) -> None:
     """Refuse to take for heights a file of which most ground returns are far from zero."""
-    if all(sample_of(file, thorough=each).ground.is_mostly_far for each in (False, True)):
+    if all(sample_of(file, thorough=thorough).ground.is_mostly_far for thorough in (False, True)):
         cause = f"{file.path} holds elevations: its ground returns are far from zero. Leave out "
         raise InputError(Message(cause, Option("normalize", False), "."))
 
 
-def rests_on(terrain: Terrain, file: LasFile) -> bool:
+def needs_terrain_subtracted(terrain: Terrain, file: LasFile) -> bool:
     """Whether the terrain is to be subtracted, as it is unless the file is normalised already."""
     if not terrain.misfit(file):
         return True

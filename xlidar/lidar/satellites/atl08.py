@@ -1,4 +1,11 @@
-"""Reading ICESat-2's land and vegetation product, ATL08, as a cube."""
+"""`read_atl08`: canopy heights and profiles from ICESat-2's land and vegetation product, ATL08.
+
+Granules (HDF5 files) go in, and are read one laser beam at a time. Out comes a cube, the Dataset
+that is fitted, with a site for each segment of 100 m along the ground track. A profile is the share
+of photons in each bin of height, interpolated from the segment's percentiles of height. A
+`FootprintCollector` gathers the segments, and counts those that are left out. Throughout, `keep`
+marks the segments of a beam that are still in use.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -19,11 +26,11 @@ from xlidar.doubts import Accept, doubt, takes_accept
 from xlidar.geo.paths import Paths
 from xlidar.io import granules
 from xlidar.io.granules import Beam
-from xlidar.lidar.satellites.footprints import Collector, times_of, with_year
+from xlidar.lidar.satellites.collector import FootprintCollector, times_of, with_year
 
-_METRICS = "canopy/canopy_h_metrics"
-_HEIGHT = "canopy/h_canopy"
-_FAR_FROM_REFERENCE = 30.0  # metres
+_METRICS = "canopy/canopy_h_metrics"  # the granule's table of percentiles of canopy height
+_HEIGHT = "canopy/h_canopy"  # the 98th percentile of canopy height
+_FAR_FROM_REFERENCE = 30.0  # metres between the ground and the reference elevation model
 # For each variable, why a segment is left out, and the values that fail.
 _FILTERS: dict[str, tuple[str, Callable[[np.ndarray], np.ndarray]]] = {
     "dem_removal_flag": ("with many photons far from the elevation model", lambda flag: flag == 1),
@@ -103,42 +110,43 @@ def read_atl08(
     reasons = {name: words for name, (words, _) in _FILTERS.items()}
     if not include_ground:
         reasons["no_signal"] = "with no canopy, which include_ground=True keeps"
-    footprints = Collector(files, bins, crs, area, reasons)
+    collector = FootprintCollector(files, bins, crs, area, reasons)
     for path in files:
         with granules.open_beams(path, key="latitude", under="land_segments") as beams:
             for beam in beams:
-                _read_beam(beam, footprints, quality_filter, include_ground)
-    return with_year(footprints.to_cube(source="ATL08"))
+                _read_beam(beam, collector, quality_filter, include_ground)
+    return with_year(collector.to_cube(source="ATL08"))
 
 
 def _read_beam(
-    beam: Beam, footprints: Collector, quality_filter: bool, include_ground: bool
+    beam: Beam, collector: FootprintCollector, quality_filter: bool, include_ground: bool
 ) -> None:
+    """Add a beam's usable segments to the collector."""
     longitude, latitude = beam.numbers("longitude"), beam.numbers("latitude")
-    keep = footprints.locate(longitude, latitude, np.ones(beam.size, dtype=bool))
+    keep = collector.locate(longitude, latitude, np.ones(beam.size, dtype=bool))
     if quality_filter and keep.any():
-        keep = _filter(beam, keep, footprints)
+        keep = _filter(beam, keep, collector)
     if not keep.any():
         return
     ground_share = _ground_share(beam, required=include_ground)
-    height = beam.numbers(_HEIGHT, default=np.nan if footprints.has_profiles else None)
+    height = beam.numbers(_HEIGHT, default=np.nan if collector.has_profiles else None)
     if include_ground:
         height[ground_share == 1] = 0
-    if footprints.has_profiles:
-        footprints.check_room(keep)
-        measured = _canopy_shares(beam, keep, footprints.edges)
+    if collector.has_profiles:
+        collector.check_room(keep)
+        measured = _canopy_shares(beam, keep, collector.edges)
         if include_ground:
-            measured = _with_ground(measured, ground_share[keep], footprints.edges)
+            measured = _with_ground(measured, ground_share[keep], collector.edges)
     else:
         measured = height[keep, None]
-    footprints.add(
+    collector.add(
         beam,
         keep,
         measured,
         longitude=longitude,
         latitude=latitude,
         h_canopy=height,
-        track=np.array(_track(beam, footprints.editions[beam.path].orbit), dtype=object),
+        track=np.array(_track(beam, collector.editions[beam.path].orbit), dtype=object),
         segment_id=np.nan_to_num(beam.numbers("segment_id_beg", default=-1), nan=-1).astype(int),
         ground_elevation=beam.numbers("terrain/h_te_best_fit", default=np.nan),
         ground_share=ground_share,
@@ -147,7 +155,11 @@ def _read_beam(
     )
 
 
-def _filter(beam: Beam, keep: np.ndarray, footprints: Collector) -> np.ndarray:
+def _filter(beam: Beam, keep: np.ndarray, collector: FootprintCollector) -> np.ndarray:
+    """Narrow `keep` to the segments that pass the quality flags, and are not taller than trees.
+
+    A granule with no flags at all is refused, unless the user accepts "unfiltered".
+    """
     absent = [name for name in _FILTERS if name not in beam]
     if len(absent) == len(_FILTERS):
         doubt(
@@ -156,15 +168,15 @@ def _filter(beam: Beam, keep: np.ndarray, footprints: Collector) -> np.ndarray:
             "cannot be told from forest. Use a whole granule, or a subset that keeps the flags.",
         )
     else:
-        footprints.note_absent(absent)
+        collector.note_absent(absent)
     for name, (_, fails) in _FILTERS.items():
         if name in beam:
-            keep = footprints.drop(keep, name, ~fails(beam.numbers(name)))
+            keep = collector.drop(keep, name, ~fails(beam.numbers(name)))
     highest = beam.numbers(f"canopy/{ATL08_EXTREMES[100]}", default=np.nan)
     highest = np.fmax(highest, beam.numbers(_HEIGHT, default=np.nan))
     if _METRICS in beam:
         highest = np.fmax(highest, beam.last_column(_METRICS, keep))
-    return footprints.drop_clouds(keep, highest)
+    return collector.drop_clouds(keep, highest)
 
 
 def _track(beam: Beam, orbit: int | None) -> str:
@@ -184,15 +196,22 @@ def _with_ground(shares: np.ndarray, ground_share: np.ndarray, edges: np.ndarray
 
 
 def _canopy_shares(beam: Beam, keep: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Bin the kept segments' percentiles, as shares (segment, bins + 1). The last is above."""
     metrics = np.concatenate([beam.table(_METRICS, rows) for rows in granules.blocks_of(keep)])
     if metrics.shape[1] not in (18, 9):
         raise beam.error(_METRICS, f"has {metrics.shape[1]} columns, not ATL08's 18 or 9")
-    paths = {p: f"canopy/{name}" for p, name in ATL08_EXTREMES.items()}
-    extremes = {p: beam.numbers(path)[keep] for p, path in paths.items() if path in beam}
+    paths = {percent: f"canopy/{name}" for percent, name in ATL08_EXTREMES.items()}
+    extremes = {
+        percent: beam.numbers(path)[keep] for percent, path in paths.items() if path in beam
+    }
     return bin_cumulative(*close_tails(*atl08_heights(metrics, extremes)), edges)
 
 
 def _ground_share(beam: Beam, *, required: bool) -> np.ndarray:
+    """The share of each segment's photons that came from the ground, or NaN where it is unknown.
+
+    If the counts are `required`, a granule without them is refused.
+    """
     names = ("terrain/n_te_photons", "canopy/n_ca_photons", "canopy/n_toc_photons")
     counts = [beam.numbers(name, default=None if required else np.nan) for name in names]
     total = np.sum(counts, axis=0)

@@ -1,4 +1,9 @@
-"""What a caller needs before it reads Level 4A: whether files are that, and a CRS for them."""
+"""Recognise granules of GEDI Level 4A, the biomass product, and choose a CRS to read them in.
+
+The command needs both before it calls `read_gedi`, which must be given a projected CRS. Paths go
+in. `is_level_4a` tells whether they hold such granules (HDF5 files), and `choose_utm` gives the UTM
+zone of the area to map, or else of the laser shots themselves.
+"""
 
 from typing import Any
 
@@ -13,7 +18,7 @@ from xlidar.lidar.satellites.gedi_biomass import find_blank, has_biomass
 
 _PRODUCT = "GEDI L4A"
 _NORTH, _SOUTH = 32600, 32700  # plus the zone, the EPSG codes of UTM on WGS 84
-_EVERY = 20  # shots along a track, of which one stands for the rest
+_SHOT_STRIDE = 20  # of the shots along a track, one in this many is used to find the zone
 
 
 def is_level_4a(paths: Paths) -> bool:
@@ -56,7 +61,7 @@ def choose_utm(paths: Paths, area: Any = None) -> pyproj.CRS:
 
 
 def _area_points(area: Any) -> np.ndarray:
-    """(point, 2) in degrees: the corners of the bounds of each part of the polygons."""
+    """The longitude and latitude (point, 2) of the corners of each polygon's bounding box."""
     polygons = None if area is None else read_polygons(area)
     if polygons is None or polygons.crs is None:
         return np.empty((0, 2))
@@ -65,14 +70,14 @@ def _area_points(area: Any) -> np.ndarray:
 
 
 def _shot_points(paths: Paths) -> np.ndarray:
-    """(shot, 2) in degrees: a sample of the shots that have a biomass."""
-    found = find_files(paths, granules.SUFFIXES)
-    files = [path for path in found if granules.product_of(path) == _PRODUCT]
+    """The longitude and latitude (shot, 2) of a sample of the shots that have a biomass."""
+    all_files = find_files(paths, granules.SUFFIXES)
+    files = [path for path in all_files if granules.product_of(path) == _PRODUCT]
     if not files:
-        raise InputError(f"{found[0]} is not a GEDI Level 4A granule.")
-    blank = find_blank(files)
+        raise InputError(f"{all_files[0]} is not a GEDI Level 4A granule.")
+    without_biomass = find_blank(files)
     points = [np.empty((0, 2))]
-    for path in (path for path in files if path not in blank):
+    for path in (path for path in files if path not in without_biomass):
         with granules.open_beams(path) as beams:
             points += map(_beam_points, beams)
     if not sum(map(len, points)):
@@ -83,4 +88,4 @@ def _shot_points(paths: Paths) -> np.ndarray:
 def _beam_points(beam: granules.Beam) -> np.ndarray:
     names = ("lon_lowestmode", "lat_lowestmode")
     points = np.column_stack([beam.numbers(beam.path_of(name)) for name in names])
-    return points[has_biomass(beam) & np.isfinite(points).all(axis=1)][::_EVERY].copy()
+    return points[has_biomass(beam) & np.isfinite(points).all(axis=1)][::_SHOT_STRIDE].copy()

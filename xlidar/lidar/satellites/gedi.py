@@ -1,4 +1,14 @@
-"""Reading GEDI granules as a cube: the choice of product, and the profiles of Levels 1 and 2."""
+"""`read_gedi`: choose among GEDI's products, and read the profiles of Levels 1 and 2.
+
+Granules (HDF5 files) go in, and are read one laser beam at a time. Out comes a cube, the Dataset
+that is fitted, with a site for each shot. It has either a vertical profile, from L1B waveforms, L2A
+relative heights or L2B cover, or else a biomass from L4A, which `read_biomass` reads.
+
+A waveform has no ground elevation of its own, so L1B shots are matched to Level 2 by shot number. A
+`FootprintCollector` gathers the shots, and counts those that are left out. Throughout, `keep` marks
+the shots of a beam that are still in use. `doubt` is a refusal that the user can overrule with the
+option `accept`.
+"""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
@@ -19,7 +29,7 @@ from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.paths import Paths
 from xlidar.io import granules
 from xlidar.io.granules import Beam
-from xlidar.lidar.satellites.footprints import Collector, describe_shots
+from xlidar.lidar.satellites.collector import FootprintCollector, describe_shots
 from xlidar.lidar.satellites.gedi_biomass import read_biomass
 from xlidar.lidar.satellites.gedi_profiles import (
     canopy_top,
@@ -30,7 +40,9 @@ from xlidar.lidar.satellites.gedi_profiles import (
 
 _PROFILE_PRODUCTS = ("L1B", "L2A", "L2B")
 _PRODUCTS = (*_PROFILE_PRODUCTS, "L4A")
-_NOTABLE_LOSS = 0.1  # subsets of two products often differ by a shot or two at their edges
+# The share of shots without a waveform that earns a warning. Subsets of two products often differ
+# by a shot or two at their edges.
+_NOTABLE_LOSS = 0.1
 
 
 @takes_accept
@@ -105,13 +117,13 @@ def read_gedi(
     if is_auto(bins):
         options = {"crs": crs, "area": area, "quality_filter": quality_filter}
         bins = bins_by_trial(partial(read_gedi, paths, product=product, **options))
-    footprints = Collector(chain(*files.values()), bins, crs, area, shot_quality.REASONS)
-    reader = _ShotReader(footprints, quality_filter)
+    collector = FootprintCollector(chain(*files.values()), bins, crs, area, shot_quality.REASONS)
+    reader = _ShotReader(collector, quality_filter)
     for level in _PROFILE_PRODUCTS:
         for path in files[level]:
             reader.read(path, level, product)
-    _count_lone_waveforms(files["L1B"], footprints, reader.seen)
-    cube = footprints.to_cube(source="GEDI")
+    _count_lone_waveforms(files["L1B"], collector, reader.seen)
+    cube = collector.to_cube(source="GEDI")
     if product is None:
         _report_missing_waveforms(cube)
     return cube
@@ -130,10 +142,15 @@ def _choose_files(paths: Paths, product: str | None) -> dict[str, list[Path]]:
     """The files to read, by product."""
     if product not in (None, *_PRODUCTS):
         raise InputError(f"product must be one of {_PRODUCTS} or None; got {product!r}.")
-    found = granules.find_granules(paths, [f"GEDI {p}" for p in _PRODUCTS], "GEDI0[124]_*.h5")
-    files = {name: [p for p in found if found[p] == f"GEDI {name}"] for name in _PRODUCTS}
+    product_of = granules.find_granules(
+        paths, [f"GEDI {item}" for item in _PRODUCTS], "GEDI0[124]_*.h5"
+    )
+    files = {
+        name: [item for item in product_of if product_of[item] == f"GEDI {name}"]
+        for name in _PRODUCTS
+    }
     if product is not None and not files[product]:
-        held = ", ".join(sorted(set(found.values())))
+        held = ", ".join(sorted(set(product_of.values())))
         raise InputError(f"product={product!r}, but the files hold only {held}.")
     if product is None:
         _check_one_kind(files)
@@ -189,7 +206,7 @@ class _ShotIndex:
 
     def __init__(self) -> None:
         self._ranges: list[tuple[int, int, Path, str]] = []  # first and last shot, file, beam
-        self._reach: list[int] = []  # once they are sorted, the highest shot up to each
+        self._highest_so_far: list[int] = []  # once they are sorted, the highest shot up to each
 
     def add(self, beams: list[Beam]) -> None:
         for beam in beams:
@@ -197,27 +214,33 @@ class _ShotIndex:
             self._ranges.append((int(shots.min()), int(shots.max()), beam.path, beam.name))
 
     def find(self, shots: np.ndarray) -> Iterator[tuple[Path, str, np.ndarray, np.ndarray]]:
-        """Each file and beam that has some of `shots`, their places in `shots`, and its rows."""
+        """Yield each beam that has some of `shots`.
+
+        A result is its file, its name, the indices of those shots in `shots`, and their rows in the
+        beam.
+        """
         for path, name in self._overlapping(int(shots.min()), int(shots.max())):
             with granules.open_beam(path, name) as beam:
                 held = _shots(beam)
             order = np.argsort(held, kind="stable")
             rows = order[np.searchsorted(held, shots, sorter=order).clip(max=held.size - 1)]
-            if (places := np.flatnonzero(held[rows] == shots)).size:
-                yield path, name, places, rows[places]
+            if (indices := np.flatnonzero(held[rows] == shots)).size:
+                yield path, name, indices, rows[indices]
 
     def _overlapping(self, low: int, high: int) -> list[tuple[Path, str]]:
-        if len(self._reach) < len(self._ranges):
+        """List the file and name of each beam whose range of shot numbers meets `low` to `high`."""
+        if len(self._highest_so_far) < len(self._ranges):
             self._ranges.sort()
-            self._reach = list(accumulate((last for _, last, _, _ in self._ranges), max))
-        start = bisect_left(self._reach, low)
+            self._highest_so_far = list(accumulate((last for _, last, _, _ in self._ranges), max))
+        start = bisect_left(self._highest_so_far, low)
         end = bisect_right(self._ranges, high, key=itemgetter(0))
         return [(path, name) for _, last, path, name in self._ranges[start:end] if last >= low]
 
     def holds(self, shots: np.ndarray) -> np.ndarray:
+        """Which of `shots` are in any beam that has been added."""
         held = np.zeros(shots.size, dtype=bool)
-        for _, _, places, _ in self.find(shots):
-            held[places] = True
+        for _, _, indices, _ in self.find(shots):
+            held[indices] = True
         return held
 
 
@@ -226,52 +249,62 @@ def _shots(beam: Beam) -> np.ndarray:
 
 
 class _ShotReader:
-    """Level 2 places the shots, and waveforms are fetched for them. Read L1B first and L2B last."""
+    """Reads granules into a collector. Give it all L1B files first, then L2A, and L2B last.
 
-    def __init__(self, footprints: Collector, quality_filter: bool) -> None:
+    L1B files are only indexed at first. Level 2 gives each shot's position and ground, and its
+    waveform is then fetched.
+    """
+
+    def __init__(self, collector: FootprintCollector, quality_filter: bool) -> None:
         self.seen = {level: _ShotIndex() for level in _PROFILE_PRODUCTS}
-        self._footprints = footprints
+        self._collector = collector
         self._quality_filter = quality_filter
         self._used: dict[str, Path] = {}  # a file for each product that has given profiles
 
     def read(self, path: Path, level: str, product: str | None) -> None:
-        """Add a file of this `level`. Its profiles are from `product`, or else from the best."""
+        """Add a file of this `level`. Profiles come from its shots' waveforms, if there are any.
+
+        With `product` "L1B", they come only from waveforms.
+        """
         with granules.open_beams(path) as beams:
             if level != "L1B":
-                paired = any(self.seen["L1B"].holds(_shots(beam)).any() for beam in beams)
+                has_waveforms = any(self.seen["L1B"].holds(_shots(beam)).any() for beam in beams)
                 for beam in beams:
-                    self._read_beam(beam, level, "L1B" if paired or product == "L1B" else level)
+                    self._read_beam(
+                        beam, level, "L1B" if has_waveforms or product == "L1B" else level
+                    )
             self.seen[level].add(beams)
 
     def _read_beam(self, beam: Beam, level: str, product: str) -> None:
-        footprints = self._footprints
+        """Add the usable shots of a beam of Level 2, with profiles from `product`."""
+        collector = self._collector
         shots = _shots(beam)
-        fresh = ~self.seen["L2A"].holds(shots) if level == "L2B" else np.ones(beam.size, bool)
-        if not fresh.any():
+        is_new = ~self.seen["L2A"].holds(shots) if level == "L2B" else np.ones(beam.size, bool)
+        if not is_new.any():
             return
         longitude = beam.numbers(beam.path_of("lon_lowestmode"))
         latitude = beam.numbers(beam.path_of("lat_lowestmode"))
-        optional = None if product == "L1B" else np.nan
-        ground = beam.numbers(beam.path_of("elev_lowestmode"), default=optional)
-        keep = footprints.locate(longitude, latitude, fresh)
+        ground_default = None if product == "L1B" else np.nan  # Only waveforms require the ground.
+        ground = beam.numbers(beam.path_of("elev_lowestmode"), default=ground_default)
+        keep = collector.locate(longitude, latitude, is_new)
         if self._quality_filter and keep.any():
             keep = self._filter(beam, level, keep)
         if product == "L1B":
-            keep = footprints.drop(keep, "no_waveform", self.seen["L1B"].holds(shots))
+            keep = collector.drop(keep, "no_waveform", self.seen["L1B"].holds(shots))
         if not keep.any():
             return
         self._check_one_product(product, beam.path)
-        footprints.check_room(keep)
+        collector.check_room(keep)
         if product == "L1B":
             shares = self._from_waveforms(shots[keep], ground[keep])
         else:
-            profiles = from_relative_heights if product == "L2A" else from_cover
-            shares = profiles(beam, keep, footprints.edges)
+            bin_profiles = from_relative_heights if product == "L2A" else from_cover
+            shares = bin_profiles(beam, keep, collector.edges)
         columns = describe_shots(beam, shots) | {"product": np.array(product, dtype=object)}
-        footprints.add(beam, keep, shares, longitude=longitude, latitude=latitude, **columns)
+        collector.add(beam, keep, shares, longitude=longitude, latitude=latitude, **columns)
 
     def _filter(self, beam: Beam, level: str, keep: np.ndarray) -> np.ndarray:
-        """Narrow `keep` to the shots that serve for biomass."""
+        """Narrow `keep` to the shots that pass the quality filters which the mission uses."""
         flags = shot_quality.QUALITY_FLAGS[level]
         flag = next((name for name in flags if name in beam), flags[0])
         if flag not in beam:
@@ -285,46 +318,53 @@ class _ShotReader:
             path = beam.path_of(name)
             if path not in beam:
                 return np.full(beam.size, np.nan)
-            return np.nan_to_num(beam.numbers(path), nan=-1)  # a fill value vouches for nothing
+            return np.nan_to_num(beam.numbers(path), nan=-1)  # A fill value is no pass.
 
         for name, fails in shot_quality.failures(flag, variable).items():
             if beam.path_of(name) in beam:
-                keep = self._footprints.drop(keep, name, ~fails)
+                keep = self._collector.drop(keep, name, ~fails)
             elif name != flag and name not in shot_quality.LAND_COVER:  # version 1 has none
-                self._footprints.note_absent([name])
+                self._collector.note_absent([name])
         if "rh" in beam:
-            return self._footprints.drop_clouds(keep, beam.last_column("rh", keep))
-        return self._footprints.drop_clouds(keep, canopy_top(beam))
+            return self._collector.drop_clouds(keep, beam.last_column("rh", keep))
+        return self._collector.drop_clouds(keep, canopy_top(beam))
 
     def _check_one_product(self, product: str, path: Path) -> None:
+        """Refuse profiles from more than one product, which differ in detail."""
         self._used.setdefault(product, path)
         if len(self._used) > 1:
-            found = " and ".join(f"{name} (for {file})" for name, file in self._used.items())
+            listed = " and ".join(f"{name} (for {file})" for name, file in self._used.items())
             doubt(
                 "mixed-products",
-                f"Profiles would come from {found}, which differ in detail. Supply the same "
+                f"Profiles would come from {listed}, which differ in detail. Supply the same "
                 "products for every granule.",
             )
 
     def _from_waveforms(self, shots: np.ndarray, ground: np.ndarray) -> np.ndarray:
-        edges = self._footprints.edges
+        """Fetch and bin these shots' waveforms, as shares (shot, bins + 1)."""
+        edges = self._collector.edges
         shares = np.full((shots.size, edges.size), np.nan)
-        for path, name, places, rows in self.seen["L1B"].find(shots):
+        for path, name, indices, rows in self.seen["L1B"].find(shots):
             with granules.open_beam(path, name) as waveforms:
-                shares[places] = from_waveforms(waveforms, rows, ground[places], edges)
+                shares[indices] = from_waveforms(waveforms, rows, ground[indices], edges)
         return shares
 
 
 def _count_lone_waveforms(
-    l1b: list[Path], footprints: Collector, seen: dict[str, _ShotIndex]
+    l1b: list[Path], collector: FootprintCollector, seen: dict[str, _ShotIndex]
 ) -> None:
-    """Count the L1B shots that no Level 2 granule has, and speak up about whole files."""
+    """Count the L1B shots that no Level 2 granule has.
+
+    Warn of whole L1B files that have no match, and refuse if that is all of them.
+    """
     unmatched = []
     for path in l1b:
         with granules.open_beams(path) as beams:
-            placed = [seen["L2A"].holds(s) | seen["L2B"].holds(s) for s in map(_shots, beams)]
-        footprints.count_unread("no_ground", sum(int((~p).sum()) for p in placed))
-        if placed and not any(p.any() for p in placed):
+            matches = [
+                seen["L2A"].holds(shots) | seen["L2B"].holds(shots) for shots in map(_shots, beams)
+            ]
+        collector.count_unread("no_ground", sum(int((~is_matched).sum()) for is_matched in matches))
+        if matches and not any(is_matched.any() for is_matched in matches):
             unmatched.append(path)
     if unmatched:
         message = (

@@ -1,7 +1,15 @@
-"""The models that give GEDI Level 4A its biomass, and the errors that they leave in each shot.
+"""The regressions that give GEDI Level 4A its biomass, and the errors that they leave in each shot.
 
-With x = [1, predictors], a model gives t = x @ par, and biomass is C t². The error of `par` is
-common to all the shots of that model, so no number of them averages it away.
+NASA has a model for each stratum, which is a type of vegetation in a region of the world. With x =
+[1, predictors], it gives t = x @ par, and the biomass `agbd` is C t². The predictors (`xvar` in a
+granule) come from the shot's relative heights, and C corrects the bias of squaring. The error of
+`par` is common to all the shots of that model, so no number of them averages it away.
+
+`read_gedi` passes each laser beam of a granule to `ModelErrors`. Two things come out for each shot:
+its standard error, and its slopes. A slope is the relative change of its biomass with one
+independent, standard normal error of `par`. Totals over areas later add that shared error. A
+granule from which it cannot be worked out is refused by `doubt`, unless the user's option `accept`
+overrules that.
 """
 
 import hashlib
@@ -18,12 +26,13 @@ from xlidar.errors import InputError, warn
 from xlidar.io.granules import Beam, as_text, blocks_of
 
 _TABLE = "ANCILLARY/model_data"
+# The columns that the granule's table of models must have.
 _FIELDS = {"predict_stratum", "y_transform", "par", "vcov", "npar", "bias_correction_value"}
 _MAX_TABLE_BYTES = 2**24  # the mission's has 35 rows
 _KNOWN_TRANSFORMS = {"x_transform": ("sqrt", "log", "none"), "y_transform": ("sqrt",)}
 _CORRECTIONS = 0.5, 2.0  # between which C lies; the mission's are from 0.9 to 1.13
 _MOST_UNEXPLAINED = 0.1  # share of a beam's shots whose biomass may differ from their model's
-_ROUNDING = 1e-6  # of a covariance's largest eigenvalue
+_ROUNDING = 1e-6  # how far below zero an eigenvalue may lie, as a share of the largest
 # In July 2026 the mission revised version 3's model of these strata, to one with this intercept.
 _REVISED_STRATA, _REVISED_INTERCEPT = ("EBT_SA", "DBT_SA"), -133.8844
 
@@ -32,7 +41,7 @@ _REVISED_STRATA, _REVISED_INTERCEPT = ("EBT_SA", "DBT_SA"), -133.8844
 class BiomassModel:
     """One of the mission's regressions. Several strata may share it."""
 
-    par: np.ndarray  # (parameter,)
+    par: np.ndarray  # (parameter,): the coefficients, the intercept first
     root: np.ndarray  # (parameter, parameter): the symmetric square root of the covariance of `par`
     correction: float  # C, for the bias of squaring
     residual_sd: float  # of t
@@ -40,24 +49,29 @@ class BiomassModel:
 
     @property
     def labels(self) -> list[str]:
-        """Those of its independent errors, the same in any granule."""
+        """The names of the model's independent errors, which are the same in any granule."""
         return [f"{self.name}_{index}" for index in range(self.par.size)]
 
 
 class ModelErrors:
-    """Takes the shots of one beam at a time, and keeps their slopes on the errors they share."""
+    """Takes the shots of one beam at a time, and keeps their slopes on the shared errors."""
 
     def __init__(self) -> None:
-        self._count = 0
+        self._count = 0  # of the shots so far. A shot's key is its number in this count.
         # For shots of one stratum and beam: their model, their keys, and slopes (shot, parameter).
         self._blocks: list[tuple[BiomassModel, np.ndarray, np.ndarray]] = []
         self._used: dict[tuple[str, str], tuple[BiomassModel, Path]] = {}  # by stratum and name
 
     def add(self, beam: Beam, keep: np.ndarray, agbd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For the whole beam: each kept shot's error in Mg/ha, and its key for `slopes`."""
+        """Work out the errors of the shots that `keep` marks, and store their slopes.
+
+        Returns two arrays over the whole beam: each kept shot's standard error in Mg/ha, and each
+        shot's key for `slopes`. With s the standard error of t, the variance of C t² is C² (4 t² s²
+        + 2 s⁴).
+        """
         keys = self._count + np.arange(beam.size)
         self._count += beam.size
-        root_se = beam.numbers("agbd_t_se", default=np.nan)
+        t_se = beam.numbers("agbd_t_se", default=np.nan)
         correction = _implied_correction(agbd, beam.numbers("agbd_t", default=np.nan))
         unexplained = 0
         for stratum, model, rows, x in _shots_by_model(beam, keep):
@@ -70,17 +84,17 @@ class ModelErrors:
             spread = x @ model.root  # (shot, parameter): the change of t with each error
             correction[rows] = model.correction
             from_model = np.sqrt(model.residual_sd**2 + (spread**2).sum(axis=1))
-            root_se[rows] = np.where(np.isnan(root_se[rows]), from_model, root_se[rows])
+            t_se[rows] = np.where(np.isnan(t_se[rows]), from_model, t_se[rows])
             # C t² changes by 2 C t, which is a share 2 / t of itself.
-            stated = np.copysign(np.sqrt(agbd[rows] / model.correction), t)
-            share = np.divide(2, stated, out=np.zeros_like(t), where=stated != 0)
-            self._blocks.append((model, keys[rows], share[:, None] * spread))
+            stated_t = np.copysign(np.sqrt(agbd[rows] / model.correction), t)
+            relative_slope = np.divide(2, stated_t, out=np.zeros_like(t), where=stated_t != 0)
+            self._blocks.append((model, keys[rows], relative_slope[:, None] * spread))
         if unexplained > _MOST_UNEXPLAINED * keep.sum():
             _doubt_models(
                 f"In {beam.path}, the models and xvar do not give the agbd of {unexplained:,} of "
                 f"{keep.sum():,} shots of {beam.name}"
             )
-        scatter = correction * root_se**2
+        scatter = correction * t_se**2
         variance = 4 * agbd * scatter + 2 * scatter**2  # C² (4 t² s² + 2 s⁴)
         return np.sqrt(np.where(keep, variance, np.nan)), keys
 
@@ -102,11 +116,14 @@ class ModelErrors:
                 )
 
     def slopes(self, keys: np.ndarray) -> xr.DataArray | None:
-        """(space, model_parameter) for the shots of these increasing `keys`, if any has a model."""
+        """Gather the slopes (space, model_parameter) of the shots with these increasing `keys`.
+
+        A shot's slopes on the errors of other models are zero. Returns None if no shot has a model.
+        """
         blocks = []
-        for model, own, slopes in self._blocks:
-            rows = np.searchsorted(keys, own).clip(max=keys.size - 1)
-            is_kept = keys[rows] == own
+        for model, block_keys, slopes in self._blocks:
+            rows = np.searchsorted(keys, block_keys).clip(max=keys.size - 1)
+            is_kept = keys[rows] == block_keys
             if is_kept.any():
                 blocks.append((model, rows[is_kept], slopes[is_kept]))
         if not blocks:
@@ -115,17 +132,17 @@ class ModelErrors:
         table = np.zeros((keys.size, len(labels)))
         for model, rows, slopes in blocks:
             table[np.ix_(rows, np.searchsorted(labels, model.labels))] = slopes
-        about = "relative change of agbd with each independent standard error of NASA's models"
+        long_name = "relative change of agbd with each independent standard error of NASA's models"
         return xr.DataArray(
             table,
             coords={"model_parameter": np.array(labels, dtype=object)},
             dims=("space", "model_parameter"),
-            attrs={"long_name": about, "units": "1"},
+            attrs={"long_name": long_name, "units": "1"},
         )
 
 
 def _implied_correction(agbd: np.ndarray, t: np.ndarray) -> np.ndarray:
-    """C, for a subset without the models. It is NaN where `agbd` is not about the square of t."""
+    """Infer C as agbd / t², for a subset without the models. It is NaN if implausible."""
     ratio = np.divide(agbd, t**2, out=np.full(agbd.size, np.nan), where=t != 0)
     return np.where((ratio > _CORRECTIONS[0]) & (ratio < _CORRECTIONS[1]), ratio, np.nan)
 
@@ -133,7 +150,7 @@ def _implied_correction(agbd: np.ndarray, t: np.ndarray) -> np.ndarray:
 def _shots_by_model(
     beam: Beam, keep: np.ndarray
 ) -> Iterator[tuple[str, BiomassModel, np.ndarray, np.ndarray]]:
-    """Each stratum of the kept shots, its model, their rows, and their x (shot, parameter)."""
+    """Yield each stratum of the kept shots, its model, its shots' rows and x (shot, parameter)."""
     table = _read_table(beam)
     missing = [name for name in ("xvar", "predict_stratum") if name not in beam]
     missing += [_TABLE] if table is None else []
@@ -152,11 +169,11 @@ def _shots_by_model(
         if model.par.size > design.shape[1]:
             raise beam.error("xvar", f"has too few columns for the model of {stratum}")
         x = design[:, : model.par.size]
-        is_own = strata == stratum
+        in_stratum = strata == stratum
         is_known = np.isfinite(x).all(axis=1)
-        if count := (is_own & ~is_known).sum():
+        if count := (in_stratum & ~is_known).sum():
             _doubt_models(f"{beam.path} has fill values in xvar at {count:,} shots of {beam.name}")
-        yield stratum, model, rows[is_own & is_known], x[is_own & is_known]
+        yield stratum, model, rows[in_stratum & is_known], x[in_stratum & is_known]
 
 
 def _doubt_models(finding: str) -> None:
@@ -178,6 +195,7 @@ def _read_table(beam: Beam) -> dict[str, Any] | None:
 
 
 def _check_table_is_safe(data: Any, granule: Any, path: Path) -> None:
+    """Refuse a table of models that points into another file, or is too large to read."""
     if data.external or data.is_virtual or data.file != granule:
         raise InputError(f"{path}: {_TABLE} points into another file, which no granule does.")
     rows = max((len(data), *(data.chunks or ())))
@@ -186,7 +204,7 @@ def _check_table_is_safe(data: Any, granule: Any, path: Path) -> None:
 
 
 def _read_model(row: Any, subject: str) -> BiomassModel:
-    """One row of the table. `subject` starts a refusal."""
+    """Make a model from one row of the table. `subject` names that row in any error."""
     for field, known in _KNOWN_TRANSFORMS.items():
         if field in row.dtype.names and as_text(row[field]).lower() not in known:
             raise InputError(

@@ -1,4 +1,10 @@
-"""Each GEDI product's profiles, as shares of energy laid out as in `bin_cumulative`."""
+"""Turn each of GEDI's products into vertical profiles: L1B waveforms, L2A heights or L2B cover.
+
+`read_gedi` calls these with one laser beam of a granule, the shots to use, and the bins' `edges` in
+metres above ground. Each builds a shot's cumulative curve of energy against height, and divides it
+among the bins. The result is (shot, bins + 1): the share of energy in each bin, and then that above
+the top edge. A shot with no usable return is NaN. `keep` is a boolean mask of the beam's shots.
+"""
 
 import numpy as np
 
@@ -9,12 +15,12 @@ from xlidar.io.granules import Beam
 _MAX_SAMPLES = 10_000  # in one waveform; GEDI records at most 1,420
 _SMOOTHING = 6.5  # samples of 15 cm: about the laser pulse's own standard deviation
 _THRESHOLD = 3.0  # standard deviations of the noise
-_BLOCK_SHOTS = 512
-_BLOCK_SAMPLES = 2**20
+_BLOCK_SHOTS = 512  # waveforms that are binned at once, at most
+_BLOCK_SAMPLES = 2**20  # samples of the file, within which one block's waveforms start
 # The mission's constants, for subsets that leave them out.
 _LAYER_METRES = 5.0
 _CANOPY_REFLECTANCE, _GROUND_REFLECTANCE = 0.6, 0.4
-_LEAF_PROJECTION = 0.5
+_LEAF_PROJECTION = 0.5  # Ross's G, in cover = 1 - exp(-G * plant area index)
 
 
 def from_waveforms(
@@ -52,18 +58,26 @@ def from_relative_heights(beam: Beam, keep: np.ndarray, edges: np.ndarray) -> np
 
 
 def from_cover(beam: Beam, keep: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Bin L2B's canopy cover above each layer, turned back into the energy that it came from."""
-    canopy = beam.numbers("rhov", default=_CANOPY_REFLECTANCE)[:, None]
-    ground = beam.numbers("rhog", default=_GROUND_REFLECTANCE)[:, None]
+    """Bin L2B's canopy cover above each layer, turned back into the energy that it came from.
+
+    With reflectances rv of the canopy and rg of the ground, the share of energy above height z is
+
+        rv cover(z) / (rv cover(0) + rg (1 - cover(0)))
+    """
+    canopy_reflectance = beam.numbers("rhov", default=_CANOPY_REFLECTANCE)[:, None]
+    ground_reflectance = beam.numbers("rhog", default=_GROUND_REFLECTANCE)[:, None]
     if "rhov_rhog" in beam:  # version 3 gives only their ratio, which is all that matters
-        canopy, ground = beam.numbers("rhov_rhog")[:, None], np.ones_like(ground)
+        canopy_reflectance = beam.numbers("rhov_rhog")[:, None]
+        ground_reflectance = np.ones_like(ground_reflectance)
     top = canopy_top(beam)[:, None]
     thickness = _layer_thickness(beam)
     shares = []
     for rows in granules.blocks_of(keep):
         cover = _cover_above(beam, rows)
-        total = canopy[rows] * cover[:, :1] + ground[rows] * (1 - cover[:, :1])
-        above = canopy[rows] * cover / np.where(total > 0, total, np.nan)
+        total = canopy_reflectance[rows] * cover[:, :1] + ground_reflectance[rows] * (
+            1 - cover[:, :1]
+        )
+        above = canopy_reflectance[rows] * cover / np.where(total > 0, total, np.nan)
         # The curve steps up at height zero by the ground's share, and ends at the top return.
         below = 1 - np.pad(above, [(0, 0), (1, 1)], constant_values=(1, 0))
         heights = thickness * np.append(0, np.arange(cover.shape[1] + 1))
@@ -95,7 +109,7 @@ def _waveform_positions(beam: Beam, rows: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _waveform_blocks(start: np.ndarray, count: np.ndarray) -> list[np.ndarray]:
-    """Small groups of waveforms that lie close together in the file."""
+    """Group the waveforms, by their indices, into small blocks that lie close in the file."""
     order = np.argsort(start)
     order = order[count[order] > 1]
     runs = np.split(order, np.flatnonzero(np.diff(start[order] // _BLOCK_SAMPLES)) + 1)
@@ -104,7 +118,8 @@ def _waveform_blocks(start: np.ndarray, count: np.ndarray) -> list[np.ndarray]:
 
 def _read_upwards(beam: Beam, start: np.ndarray, count: np.ndarray) -> np.ndarray:
     """Waveforms as rows that start at their lowest sample, padded with NaN."""
-    first, end = start.min(), start + count
+    first = start.min()
+    end = start + count
     samples = granules.mask_fill(beam.variable("rxwaveform", ndim=1)[first : end.max()])
     steps = np.arange(count.max())
     index = (end[:, None] - 1 - steps - first).clip(min=0)
@@ -119,15 +134,18 @@ def _cumulative_signal(energy: np.ndarray, threshold: np.ndarray) -> np.ndarray:
     """
     from scipy.ndimage import gaussian_filter1d  # slow to import
 
-    loud = gaussian_filter1d(energy, _SMOOTHING, axis=1, mode="constant") > threshold[:, None]
-    begun = np.logical_or.accumulate(loud, axis=1)
-    unfinished = np.logical_or.accumulate(loud[:, ::-1], axis=1)[:, ::-1]
+    is_above_noise = (
+        gaussian_filter1d(energy, _SMOOTHING, axis=1, mode="constant") > threshold[:, None]
+    )
+    begun = np.logical_or.accumulate(is_above_noise, axis=1)
+    unfinished = np.logical_or.accumulate(is_above_noise[:, ::-1], axis=1)[:, ::-1]
     summed = np.pad(energy * (begun & unfinished), [(0, 0), (1, 0)]).cumsum(axis=1)
     summed = np.maximum.accumulate(summed, axis=1)
     return summed / np.where(summed[:, -1:] > 0, summed[:, -1:], np.nan)
 
 
 def _layer_thickness(beam: Beam) -> float:
+    """The thickness in metres of L2B's layers, from the granule or else the mission's usual one."""
     if "ancillary/dz" not in beam:
         return _LAYER_METRES
     scalar = getattr(beam.group["ancillary/dz"], "ndim", None) == 0

@@ -1,4 +1,10 @@
-"""Satellite footprints that have a response of their own: their CRS, and which of them to fit."""
+"""Choose which of GEDI's biomass footprints to fit, and a CRS to fit them in.
+
+The command can map biomass with no field plots, by taking the shots of GEDI Level 4A as the plots.
+The granules go in, with the area to map, any satellite imagery and any forest mask. Out comes a
+Dataset with a site for each footprint that is in the forest, and in or near the area. Those that
+are left out are counted by reason, for the report.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -26,8 +32,11 @@ WIDTH = 25.0  # metres across one of GEDI's footprints
 
 # Footprints within `_NEAR` metres of the area are all fitted. If they are fewer than `_ENOUGH`,
 # the nearest within `_FARTHEST` make up that number, since the trend is learned from them all.
-_NEAR, _FARTHEST, _ENOUGH = 2_000.0, 20_000.0, 5_000
+_NEAR = 2_000.0  # metres
+_FARTHEST = 20_000.0  # metres
+_ENOUGH = 5_000  # footprints
 _EDGE_STEP = 100.0  # metres between the points of an outline, from which distances are measured
+# How the report words each reason for leaving a footprint out.
 _REASONS = {
     "outside_area": "far from the area",
     "no_position": "with no position",
@@ -38,14 +47,15 @@ _REASONS = {
     "not_forest": "outside the mask's forest",
     "no_covariate": "lacking a covariate",
 }
-_CURES = {
+# What to advise if a reason leaves no footprint at all.
+_ADVICE = {
     "no_imagery": Message("Check that ", Option("imagery"), " covers them, and is not all cloud."),
     "not_forest": Message("Check that ", Option("mask"), " covers them, and is 1 in the forest."),
 }
 
 
 def is_metric(crs: pyproj.CRS | None, middle: np.ndarray) -> bool:
-    """Whether a CRS has true metres at a place (2,), as Web Mercator mostly has not."""
+    """Whether a CRS is in true metres on the ground at `middle` (2,). Web Mercator seldom is."""
     if crs is None or not crs.is_projected or metres_per_unit(crs) != 1:
         return False
     return bool((ground_metric(crs, middle[:1], middle[1:]) == (1, 0, 1)).all())
@@ -60,13 +70,13 @@ def metric_crs_of(imagery: Imagery | None) -> pyproj.CRS | None:
 
 
 def choose_crs(granules: Sequence[Path], area: Any, imagery: Imagery | None) -> pyproj.CRS:
-    """The area's CRS if it is metric, or else the imagery's, or else a UTM zone."""
-    own = None if area is None or not area.crs else parse_crs(area.crs)
-    if own is not None and is_metric(own, area.total_bounds.reshape(2, 2).mean(axis=0)):
-        return parse_crs(own.to_epsg() or own)
+    """Choose the area's CRS if it is in true metres, or else the imagery's, or else a UTM zone."""
+    area_crs = None if area is None or not area.crs else parse_crs(area.crs)
+    if area_crs is not None and is_metric(area_crs, area.total_bounds.reshape(2, 2).mean(axis=0)):
+        return parse_crs(area_crs.to_epsg() or area_crs)
     if crs := metric_crs_of(imagery):
         return parse_crs(crs.to_epsg() or crs)
-    if own is None and imagery is not None and imagery.crs() is not None:
+    if area_crs is None and imagery is not None and imagery.crs() is not None:
         geopandas = extras.require("geopandas", extra="vector")
         corners = imagery.outline(parse_crs(4326))
         return parse_crs(geopandas.GeoSeries.from_xy(*corners.T, crs=4326).estimate_utm_crs())
@@ -118,9 +128,10 @@ class FootprintChoice:
         return self.keep(shots, "outside_area", distances <= reach)
 
     def with_any_imagery(self, sites: xr.Dataset, is_footprint: np.ndarray) -> xr.Dataset:
-        """Leave out the footprints (site,) beyond the area that got no band of the imagery.
+        """Leave out the footprints beyond the area that got no band of the imagery.
 
-        Those within it stay, since under a cloud they are all that the map has.
+        Those within it stay, since under a cloud they are all that the map has. Sites at which
+        `is_footprint` (site,) is false are field plots, and always stay.
         """
         if self.imagery is None:
             return sites
@@ -128,11 +139,13 @@ class FootprintChoice:
         return self.keep(sites, "no_imagery", is_useful | ~is_footprint)
 
     def keep(self, sites: xr.Dataset, reason: str, passes: np.ndarray) -> xr.Dataset:
-        """The sites that pass (site,). The others are counted under `reason`."""
+        """Keep the sites at which `passes` (site,) is true, and count the others under `reason`."""
         self.dropped[reason] += int((~passes).sum())
         if not passes.any():
-            cure = _CURES.get(reason, "Add footprints that cross the area.")
-            raise InputError(Message(f"No footprint is left. There were {self._counts()}. ", cure))
+            advice = _ADVICE.get(reason, "Add footprints that cross the area.")
+            raise InputError(
+                Message(f"No footprint is left. There were {self._counts()}. ", advice)
+            )
         return sites.isel(space=passes)
 
     def summary(self, fitted: xr.Dataset) -> dict[str, str]:
@@ -151,25 +164,27 @@ class FootprintChoice:
         return {"Footprints fitted": text, "Footprints left out": self._counts() or "none"}
 
     def _counts(self) -> str:
+        """Say in words how many footprints were left out for each reason."""
         return "; ".join(
             f"{count:,} {_REASONS.get(reason, f'that fail the filter on {reason}')}"
             for reason, count in self.dropped.items()
             if count
         )
 
-    def _shapes(self, sites: xr.Dataset) -> np.ndarray:
+    def _polygons(self, sites: xr.Dataset) -> np.ndarray:
+        """The area's polygons, in the sites' CRS."""
         return read_polygons(self.area, crs_of(sites)).geometry.to_numpy()
 
     def _are_in_area(self, sites: xr.Dataset) -> np.ndarray:
         if self.area is None:
             return np.zeros(sites.sizes["space"], bool)
-        return holding(self._shapes(sites), site_points(sites, "The footprints")).sum(axis=0) > 0
+        return holding(self._polygons(sites), site_points(sites, "The footprints")).sum(axis=0) > 0
 
     def _distances(self, sites: xr.Dataset) -> np.ndarray:
         """Metres (site,) from each site to the area, and zero within it."""
         shapely = extras.require("shapely", extra="vector")
         xy = site_points(sites, "The footprints")
-        metres = ground_metres(crs_of(sites), *xy.T)
-        outline = shapely.segmentize(self._shapes(sites), _EDGE_STEP / metres)
-        to_outline = KDTree(shapely.get_coordinates(outline)).query(xy)[0] * metres
+        metres_per_map_unit = ground_metres(crs_of(sites), *xy.T)
+        outline = shapely.segmentize(self._polygons(sites), _EDGE_STEP / metres_per_map_unit)
+        to_outline = KDTree(shapely.get_coordinates(outline)).query(xy)[0] * metres_per_map_unit
         return np.where(self._are_in_area(sites), 0.0, to_outline)

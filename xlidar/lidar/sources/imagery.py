@@ -1,4 +1,11 @@
-"""The files of imagery that a job names: which belong together, where they lie, and their dates."""
+"""The files of satellite imagery that a job names: which belong together, where and when they are.
+
+The paths of the command's option `--imagery` go in, by date. They are sorted into sources. A source
+is the files that can be read as one image, as its tiles or its bands, such as one sensor's summer
+scene, at each of the dates. `Imagery.add_to` then puts each source's bands onto plots or a grid, as
+covariates for a fit or a map. The other methods tell where the imagery reaches, and check its dates
+against the plots'.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -21,10 +28,10 @@ from xlidar.geo.rasters import Raster
 from xlidar.geo.rasters.mosaic import is_same_ground
 from xlidar.lidar.sources.gaps import sites_within
 
-UNDATED = ""
+UNDATED = ""  # stands for the date of imagery that holds at every date
 
 _ALONG_AN_EDGE = 9  # points, enough to follow a raster's outline into another projection
-_NOTABLE = 0.01  # of an area
+_NOTABLE = 0.01  # the share of an area without imagery, above which the user is warned
 _CRS_ADVICE = "Check the CRS of the imagery."
 
 _Bands = dict[str, list[Raster]]  # the tiles of each band
@@ -41,7 +48,7 @@ def blaming(option: str) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Imagery:
-    """Each source becomes one variable of `with_imagery`."""
+    """A job's sources of imagery. Each becomes one variable, through `with_imagery`."""
 
     # By variable, and then by the date as it was written, or `UNDATED`: files, folders or patterns.
     sources: dict[str, dict[str, list[str]]]
@@ -52,28 +59,36 @@ class Imagery:
     def of(cls, paths: Mapping[str, Sequence[str]], resolution: float, time: str | None) -> Self:
         """Sort the `paths` of each date into sources. Undated ones hold at every date."""
         with blaming("imagery"):
-            by_date = {date: _into_sources(own) for date, own in paths.items()}
+            by_date = {date: _into_sources(date_paths) for date, date_paths in paths.items()}
         undated = by_date.pop(UNDATED, [])
-        if len({len(each) for each in by_date.values()}) > 1:
-            counts = ", ".join(f"{len(own)} for {date}" for date, own in by_date.items())
+        if len({len(source) for source in by_date.values()}) > 1:
+            counts = ", ".join(
+                f"{len(date_paths)} for {date}" for date, date_paths in by_date.items()
+            )
             cause = f" needs the same sources at every date, in the same order, but has {counts}."
             raise InputError(Message(Option("imagery"), cause))
         sources = [
-            dict(zip(by_date, each, strict=True)) for each in zip(*by_date.values(), strict=True)
+            dict(zip(by_date, source, strict=True))
+            for source in zip(*by_date.values(), strict=True)
         ]
-        sources += [{UNDATED: each} for each in undated]
-        names = [f"imagery_{at}" if at > 1 else "imagery" for at in range(1, len(sources) + 1)]
+        sources += [{UNDATED: source} for source in undated]
+        names = [
+            f"imagery_{number}" if number > 1 else "imagery"
+            for number in range(1, len(sources) + 1)
+        ]
         return cls(dict(zip(names, sources, strict=True)), resolution, time)
 
     @property
     def names(self) -> list[str]:
-        """Those of its variables."""
+        """The names of the sources' variables."""
         return list(self.sources)
 
     @property
     def paths(self) -> list[str]:
         """Every file, folder and pattern."""
-        return [path for source in self.sources.values() for own in source.values() for path in own]
+        return [
+            path for source in self.sources.values() for paths in source.values() for path in paths
+        ]
 
     @property
     def years(self) -> list[float]:
@@ -82,7 +97,7 @@ class Imagery:
         return sorted(map(as_year, dates))
 
     def describe(self) -> str:
-        """For a report."""
+        """Describe the bands, their dates and their resolution, for a report."""
         dates = dict.fromkeys(date for source in self.sources.values() for date in source if date)
         of_dates = f" of {', '.join(sorted(dates, key=as_year))}" if dates else ""
         return (
@@ -121,8 +136,8 @@ class Imagery:
         def within(tile: Raster) -> np.ndarray:
             key = tile.crs and tile.crs.srs, tile.transform, tile.shape
             if key not in by_place:
-                way = transformer_if_needed(crs_of(sites), tile.crs, _CRS_ADVICE)
-                by_place[key] = tile.covers(tile.position(*move_points(way, xy).T))
+                projection = transformer_if_needed(crs_of(sites), tile.crs, _CRS_ADVICE)
+                by_place[key] = tile.covers(tile.position(*move_points(projection, xy).T))
             return by_place[key]
 
         return np.all([np.any([*map(within, tiles)], axis=0) for tiles in self._tiles], axis=0)
@@ -138,7 +153,7 @@ class Imagery:
             )
 
     def crs(self) -> pyproj.CRS | None:
-        """That of the first file."""
+        """The CRS of the first file."""
         return self._tiles[0][0].crs
 
     def outline(self, crs: pyproj.CRS) -> np.ndarray:
@@ -147,15 +162,19 @@ class Imagery:
         points = []
         for tile in self._tiles[0]:
             rows, columns = np.meshgrid(steps * tile.shape[0], steps * tile.shape[1])
-            own = np.column_stack(tile.place(rows.ravel(), columns.ravel()))
-            points.append(move_points(transformer_if_needed(tile.crs, crs, _CRS_ADVICE), own))
+            in_tile_crs = np.column_stack(tile.place(rows.ravel(), columns.ravel()))
+            points.append(
+                move_points(transformer_if_needed(tile.crs, crs, _CRS_ADVICE), in_tile_crs)
+            )
         xy = np.vstack(points)
         return xy[np.isfinite(xy).all(axis=1)]
 
     def with_comparable_years(self, sites: xr.Dataset) -> xr.Dataset:
         """Write the sites' dates as the images' are written, since a map has its image's date.
 
-        A bare year stands for all of that year. Beside full dates, it is that year's middle.
+        A bare year, such as 2020, stands for all of that year. If the images have bare years, the
+        sites' dates are cut to years. If they have full dates, a site's bare year becomes its
+        middle.
         """
         if self.time is None or not self.years:
             return sites
@@ -168,16 +187,17 @@ class Imagery:
         return sites.assign({self.time: ("space", years)})
 
     def check_dates_are_measured(self, years: np.ndarray, noun: str) -> None:
-        """Refuse a first or last image that none of the sites with these `years` (site,) takes.
+        """Refuse a first or last image that is not the nearest in time to any site.
 
-        The change up to that date would rest on no measurement.
+        The change up to that date would rest on no measurement. `years` (site,) are the sites'
+        dates, and `noun` is what the message calls a site.
         """
-        taken = middles(np.array(self.years))
-        if len(taken) < 2:
+        image_years = middles(np.array(self.years))
+        if len(image_years) < 2:
             return
-        nearest = np.searchsorted((taken[:-1] + taken[1:]) / 2, middles(years))
-        for at in 0, len(taken) - 1:
-            if not (nearest == at).any():
+        nearest = np.searchsorted((image_years[:-1] + image_years[1:]) / 2, middles(years))
+        for image in 0, len(image_years) - 1:
+            if not (nearest == image).any():
                 span = " to ".join(
                     dict.fromkeys(f"{end // 1:g}" for end in (min(years), max(years)))
                 )
@@ -185,8 +205,8 @@ class Imagery:
                     Message(
                         f"The {noun}s are of {span}, so none is nearest to the ",
                         Option("imagery"),
-                        f" of {taken[at] // 1:g}, and nothing would measure the change. Add "
-                        f"{noun}s of that date, or leave that image out.",
+                        f" of {image_years[image] // 1:g}, and nothing would measure the change. "
+                        f"Add {noun}s of that date, or leave that image out.",
                     )
                 )
 
@@ -195,7 +215,12 @@ class Imagery:
         """For each band of each source, its tiles of all the dates."""
         with blaming("imagery"):
             by_source = [_bands(source.values()) for source in self.sources.values()]
-        tiles = [own for bands in by_source for key, own in bands.items() if not is_quality(key)]
+        tiles = [
+            band_tiles
+            for bands in by_source
+            for key, band_tiles in bands.items()
+            if not is_quality(key)
+        ]
         if not tiles:
             cause = " has no bands but those that mark the clouds. Add the scene's other bands."
             raise InputError(Message(Option("imagery"), cause))
@@ -203,7 +228,7 @@ class Imagery:
 
 
 def _bands(entries: Iterable[Any]) -> _Bands:
-    """Those of some entries, each of which is a path or a list of them."""
+    """Gather the tiles of each band from some entries, each a path or a list of paths."""
     bands: _Bands = {}
     for entry in entries:
         for layer in layers_in_files(entry):

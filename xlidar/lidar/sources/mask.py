@@ -1,4 +1,9 @@
-"""A raster of what is forest, which narrows a grid and says which sites lie in the forest."""
+"""A raster of what is forest, which narrows a grid and says which sites lie in the forest.
+
+This serves the command's option `--mask`. A grid to map goes into `narrow`, and comes out with its
+other land switched off, so that the map and its totals are of forest alone. Sites go into
+`is_forest`, so that LiDAR profiles and satellite footprints on other land can be left out of a fit.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -37,7 +42,11 @@ class ForestMask:
         return self._look_up(sites)[0]
 
     def check_covers(self, area: Any, crs: Any) -> None:
-        """Refuse a mask that misses the polygons of `area`, or that has no forest in them."""
+        """Refuse a mask that misses the polygons of `area`, or that has no forest in them.
+
+        One that misses only a part gives a warning. If that part is large, `doubt` refuses it
+        unless the user's option `accept` overrules that.
+        """
         sites = sites_within(area, crs)
         if not sites.sizes["space"]:
             return
@@ -48,21 +57,24 @@ class ForestMask:
         if not is_forest.any():
             cause = " has no forest in the area: it is 0 or has no data there. Forest must be 1."
             raise InputError(Message(option, cause))
-        if beyond := 1 - is_covered.mean():
-            cause = f" does not reach {beyond:.1%} of the area, which so counts as not forest."
-            if beyond > MOST_LEFT_OUT:
+        if share_beyond := 1 - is_covered.mean():
+            cause = (
+                f" does not reach {share_beyond:.1%} of the area, which so counts as not forest."
+            )
+            if share_beyond > MOST_LEFT_OUT:
                 doubt("covariate-gaps", option, cause, " Give a mask of the whole area.")
             warn(Message(option, cause))
 
     def _look_up(self, sites: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
         """Which sites (site,) are in the forest, and which are within the raster's bounds."""
         raster = self._open(sites)
-        way = transformer_if_needed(crs_of(sites), raster.crs, "Check the CRS of the mask.")
-        position = raster.position(*move_points(way, site_points(sites, "The sites")).T)
+        projection = transformer_if_needed(crs_of(sites), raster.crs, "Check the CRS of the mask.")
+        position = raster.position(*move_points(projection, site_points(sites, "The sites")).T)
         values, _ = raster.sample(position)
         return np.nan_to_num(values) != 0, raster.covers(position)
 
     def _open(self, at: xr.Dataset) -> Raster:
+        """Open the mask's tiles as one raster, for the sites or the grid `at`."""
         missing = check_missing(self.missing, "mask")
         tiles = open_tiles("mask", self.path, missing)
         tiles = [replace(tile, whole_numbers=True) for tile in tiles]

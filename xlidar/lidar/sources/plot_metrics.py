@@ -1,4 +1,13 @@
-"""The plots' own columns of LiDAR metrics, which come before the raster's values there."""
+"""Take the plots' LiDAR metrics from their own table, in preference to the raster of metrics.
+
+Metrics are ready-made statistics of the LiDAR, such as percentiles of height. A map needs them as a
+raster, but a table of plots often has them too, worked out within each plot's own boundary. The
+plots and the raster go in, and columns are matched to bands by name. The plots come out with one
+variable of metrics to fit. It is NaN where the raster has to fill in later.
+
+A column that seems to be in other units than its band is refused by `doubt`, an error that the user
+can overrule with the option `accept`.
+"""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -13,11 +22,13 @@ from xlidar.doubts import doubt
 from xlidar.errors import InputError, warn, without_warnings
 from xlidar.lidar.sources.metrics import Metrics, same_name
 
-_FEWEST = 5  # plots, from which units are judged
-_MOST = 0.8  # of the plots
-# A column is so many times the raster, or the raster so many times the column, in other units.
-_AT_THE_PLOTS = 2.0
-_OVERALL = 2.5  # which is less than the feet in a metre, and more than forests often differ
+_FEWEST_PLOTS = 5  # plots, from which units are judged
+_DIFFERING_SHARE = 0.8  # the share of the plots at which a column must differ, to be refused
+# A column is in other units if it differs from its band, either way, by more than these factors.
+_FACTOR_AT_PLOTS = 2.0  # plot by plot
+# Between quantiles of the plots and of the whole raster. It is less than the feet in a metre, and
+# more than forests often differ.
+_FACTOR_OVERALL = 2.5
 
 
 def with_own_metrics(
@@ -27,10 +38,10 @@ def with_own_metrics(
     responses: Sequence[str],
     source: str,
 ) -> xr.Dataset:
-    """The plots with their metrics (space, band), which are NaN where the raster must give them.
+    """Give the plots their metrics (space, band), which are NaN where the raster must give them.
 
-    `columns` leads from each name in the file `source` to its variable. A response is no metric,
-    even if it has a band's name.
+    `columns` maps each column's name in the file `source` to its variable in `plots`. A response is
+    no metric, even if it has a band's name.
     """
     usable = [name for name, variable in columns.items() if variable not in responses]
     names = [same_name(label, usable, f"{source} has the columns") for label in metrics.labels]
@@ -46,7 +57,7 @@ def with_own_metrics(
 
 
 def _as_numbers(column: xr.DataArray, name: str, units: str | None, source: str) -> np.ndarray:
-    """In the band's `units`, if both state theirs."""
+    """Return a column as floats, converted to the band's `units` if both state theirs."""
     if column.dtype.kind not in "fiub":
         raise InputError(
             f"{source}: the column {name} has the name of a band of the metrics, but holds text, "
@@ -65,16 +76,19 @@ def _as_numbers(column: xr.DataArray, name: str, units: str | None, source: str)
 def _report_lacking(
     plots: xr.Dataset, metrics: Metrics, names: list[str | None], is_blank: np.ndarray, source: str
 ) -> None:
-    """Say what the raster gives for want of a column, or of a cell in `is_blank` (plot, band)."""
+    """Warn of the metrics that the raster must give, and refuse if the plots have no coordinates.
+
+    `names` has each band's column, or None. `is_blank` (plot, band) marks the missing values.
+    """
     lacking = [label for label, name in zip(metrics.labels, names, strict=True) if name is None]
     listed = ", ".join(lacking[:8]) + (f" and {len(lacking) - 8} more" if lacking[8:] else "")
     if lacking and not is_located(plots):
-        cure = "Add those columns"
+        advice = "Add those columns"
         if all(map(str.isdigit, lacking)):
-            cure = "Those bands have no names, so name them as the columns are named"
+            advice = "Those bands have no names, so name them as the columns are named"
         raise InputError(
             f"{source} has no coordinates, and no column for the band(s) {listed} of "
-            f"{metrics.path}. {cure}, or give the plots' coordinates, with --x and --y."
+            f"{metrics.path}. {advice}, or give the plots' coordinates, with --x and --y."
         )
     if lacking and any(names):
         warn(
@@ -106,19 +120,19 @@ def _check_units(
     samples: list[np.ndarray] = []
     for band, name in enumerate(names):
         with np.errstate(divide="ignore", invalid="ignore"):
-            ratios = _sizes(values[:, band] / at_plots[:, band])
-        if len(ratios) >= _FEWEST:
+            ratios = _magnitudes(values[:, band] / at_plots[:, band])
+        if len(ratios) >= _FEWEST_PLOTS:
             where = "at the plots"
-            share = max(np.mean(ratios > _AT_THE_PLOTS), np.mean(ratios < 1 / _AT_THE_PLOTS))
-            is_doubtful = share >= _MOST
-        elif len(own := _sizes(values[:, band])) >= _FEWEST:
+            share = max(np.mean(ratios > _FACTOR_AT_PLOTS), np.mean(ratios < 1 / _FACTOR_AT_PLOTS))
+            is_doubtful = share >= _DIFFERING_SHARE
+        elif len(plot_values := _magnitudes(values[:, band])) >= _FEWEST_PLOTS:
             where = "as a whole"
             with without_warnings():
-                samples = samples or list(map(_sizes, metrics.samples()))
+                samples = samples or list(map(_magnitudes, metrics.samples()))
             if not samples[band].size:
                 continue
-            ratios = np.quantile(own, [0.5, 0.95]) / np.quantile(samples[band], [0.5, 0.95])
-            is_doubtful = (ratios > _OVERALL).all() or (ratios < 1 / _OVERALL).all()
+            ratios = np.quantile(plot_values, [0.5, 0.95]) / np.quantile(samples[band], [0.5, 0.95])
+            is_doubtful = (ratios > _FACTOR_OVERALL).all() or (ratios < 1 / _FACTOR_OVERALL).all()
         else:
             continue
         if is_doubtful:
@@ -130,6 +144,6 @@ def _check_units(
             )
 
 
-def _sizes(values: np.ndarray) -> np.ndarray:
-    """The absolute values that are known and are not zero, which is the same in any unit."""
+def _magnitudes(values: np.ndarray) -> np.ndarray:
+    """The absolute values, without NaN and without zero, which is the same in any unit."""
     return np.abs(values[np.isfinite(values) & (values != 0)])

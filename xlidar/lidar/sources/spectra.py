@@ -1,4 +1,10 @@
-"""A raster of many bands, as a second signal at sites or on a grid."""
+"""Read a raster of many bands, such as a hyperspectral image, at sites or on a grid.
+
+The command fits such a raster as a second signal: a curve at each place, which is used as the
+LiDAR's vertical profile is. Its path goes into `bands_at`, with `at`: the plots for a fit, or the
+grid for a map. Out comes an array with a dimension of bands. A map's bands are put in the order of
+the fit's, and a black border of zeros around the scene is taken as no data.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,8 +20,8 @@ from xlidar.geo.rasters.files import file_bands, keeping_files_open
 from xlidar.geo.rasters.opening import join, with_missing
 from xlidar.geo.rasters.samples import SampleSize, take_sample
 
-_FEWEST_FOR_BLACK = 3  # bands. Fewer may all be zero by chance
-_TILES_FOR_BLACK = 4
+_FEWEST_FOR_BLACK = 3  # bands, to tell a black border. Fewer may all be zero by chance
+_TILES_FOR_BLACK = 4  # tiles in which a black border is looked for
 
 
 def band_labels(name: str, path: str) -> list:
@@ -25,10 +31,11 @@ def band_labels(name: str, path: str) -> list:
 
 
 def bands_at(at: xr.Dataset, name: str, path: str, like: list | None = None) -> xr.DataArray:
-    """Each band of a file or of a set of tiles, sampled as a covariate is.
+    """Sample each band of a file or of a set of tiles at `at`, as the signal called `name`.
 
-    A band may be blank, as where the air absorbs. `like` is a fit's labels, which the result then
-    has. Bands are matched to them by name, or by position if either side has only numbers.
+    A band may be blank, as where the air absorbs. `like` is a fit's labels of the bands, which the
+    result then has. Bands are matched to them by name, or by position if either side has only
+    numbers.
     """
     labels = band_labels(name, path) if like is None else list(like)
     tiles = [_bands_like(name, file, band, labels) for file, band in raster_files(path)]
@@ -37,7 +44,10 @@ def bands_at(at: xr.Dataset, name: str, path: str, like: list | None = None) -> 
         if any(map(_has_black_border, tiles[:_TILES_FOR_BLACK])):
             warn(f"Pixels of {path} that are 0 in every band have no data, and are left out.")
             tiles = [[with_missing(band, [0]) for band in tile] for tile in tiles]
-        bands = [join(name, each, wanted, bands=len(labels)) for each in zip(*tiles, strict=True)]
+        bands = [
+            join(name, band_tiles, wanted, bands=len(labels))
+            for band_tiles in zip(*tiles, strict=True)
+        ]
     dim = f"{name}_band"
     return xr.DataArray(bands_on(at, name, bands, dim), {dim: labels})
 
@@ -45,19 +55,20 @@ def bands_at(at: xr.Dataset, name: str, path: str, like: list | None = None) -> 
 def _bands_like(name: str, file: str, band: str | None, labels: Sequence[Any]) -> list[Raster]:
     """A file's bands, in the order of `labels`."""
     descriptions, rasters = zip(*file_bands(file, band).values(), strict=True)
-    own = names_or_numbers(descriptions)
-    are_named = [all(isinstance(label, str) for label in each) for each in (labels, own)]
-    if not all(are_named) or len(labels) == len(own) == 1:
-        if len(own) != len(labels):
+    file_labels = names_or_numbers(descriptions)
+    are_named = [all(isinstance(label, str) for label in side) for side in (labels, file_labels)]
+    if not all(are_named) or len(labels) == len(file_labels) == 1:
+        if len(file_labels) != len(labels):
             raise InputError(
-                f"The fit's {name} has {len(labels)} bands, and {file} has {len(own)}."
+                f"The fit's {name} has {len(labels)} bands, and {file} has {len(file_labels)}."
             )
         return list(rasters)
-    by_name = dict(zip(map(spelling, own), rasters, strict=True))
+    by_name = dict(zip(map(spelling, file_labels), rasters, strict=True))
     if lacking := [label for label in labels if spelling(label) not in by_name]:
         raise InputError(
             f"The fit's {name} has the band(s) {', '.join(lacking[:8])}, which {file} lacks. Its "
-            f"bands are {', '.join(own[:20])}. Give a raster with the same bands, or rename these."
+            f"bands are {', '.join(file_labels[:20])}. Give a raster with the same bands, or "
+            "rename these."
         )
     return [by_name[spelling(label)] for label in labels]
 
@@ -67,7 +78,7 @@ def _has_black_border(bands: Sequence[Raster]) -> bool:
     if len(bands) < _FEWEST_FOR_BLACK or bands[0].nodata:
         return False
     samples = [take_sample(band, SampleSize.for_each_of(len(bands))) for band in bands]
-    is_zero = np.array([np.concatenate(each.stored, axis=None) == 0 for each in samples])
+    is_zero = np.array([np.concatenate(sample.stored, axis=None) == 0 for sample in samples])
     is_zero = is_zero[~is_zero.all(axis=1)]  # A blank band says nothing.
     if len(is_zero) < _FEWEST_FOR_BLACK:
         return False

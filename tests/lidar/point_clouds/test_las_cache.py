@@ -9,7 +9,7 @@ from clouds import BINS, SOUTH, UTM, WEST, forest, hills, raised, sites, slope, 
 
 from xlidar import grid, read_las
 from xlidar.errors import InputError, StoreError
-from xlidar.lidar.point_clouds import survey as las_survey
+from xlidar.lidar.point_clouds import survey
 
 # Many returns lie exactly on an edge, and some are of a class that is reported.
 CLOUD = forest().assign(z=lambda c: np.round(2 * c.z) / 2)
@@ -35,7 +35,7 @@ def test_one_pass_serves_sites_and_cells_in_coarser_bins(tmp_path, monkeypatch, 
     asked = [(at, bins) for at in (sites(), GRID) for bins in ([0, 2, 5, 12], [1, 3, 40])]
     expected = [heard(paths, at=at, bins=bins, **options) for at, bins in asked]
     heard(paths, at=sites(), also=[GRID], bins=range(41), cache=tmp_path / "kept", **options)
-    monkeypatch.delattr(las_survey, "distinct_returns")
+    monkeypatch.delattr(survey, "distinct_returns")
     for (at, bins), (cube, said) in zip(asked, expected, strict=True):
         found, again = heard(paths, at=at, bins=bins, cache=tmp_path / "kept", **options)
         xr.testing.assert_allclose(found, cube, rtol=0, atol=1e-12 if waveform else 0)

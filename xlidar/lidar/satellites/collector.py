@@ -1,4 +1,11 @@
-"""The footprints of satellite granules as a cube, with a count of those left out and why."""
+"""Gather the footprints of satellite granules into a cube, and count those left out and why.
+
+`read_gedi` and `read_atl08` share this. They read each granule (an HDF5 file) one laser beam at a
+time, and hand the beam's footprints to a `FootprintCollector`. That projects them, keeps those in
+the area of interest, and removes any that are in two granules. Out comes the cube: a Dataset with a
+site for each footprint, ready to be fitted. Throughout, `keep` is a boolean array that marks the
+footprints of a beam that are still in use.
+"""
 
 import os
 from collections import Counter
@@ -29,7 +36,7 @@ _REASONS = {
 }
 _DISTORTION_SAMPLE = 1000  # footprints at which the projection's scale is worked out
 _EPOCH = np.datetime64("2018-01-01", "ns")  # both missions count seconds from here
-_MAX_SECONDS = 3e9
+_MAX_SECONDS = 3e9  # from the epoch. A time beyond this is a fill value
 # As coordinates, labels keep their type through `where`, which makes floats of data variables.
 _LABELS = ("x", "y", "shot_number", "segment_id", "beam", "track", "product", "time")
 _ATTRIBUTES = {
@@ -43,7 +50,7 @@ _ATTRIBUTES = {
 _FULL_POWER_BEAMS = ("BEAM0101", "BEAM0110", "BEAM1000", "BEAM1011")
 
 
-class Collector:
+class FootprintCollector:
     """Takes one beam at a time: `locate`, then any number of `drop`, then `add`.
 
     `reasons` says in words why a footprint that fails on each variable is left out. With no
@@ -70,23 +77,25 @@ class Collector:
         self._crs = parsed
         self._bounds, self._outline = _read_area(area, parsed)
         self._transformer = pyproj.Transformer.from_crs("EPSG:4326", self._crs, always_xy=True)
-        self.editions = read_editions(files)
+        self.editions = read_editions(files)  # each granule's version and orbit, by path
         self._file_numbers = {path: number for number, path in enumerate(self.editions)}
-        self._read = self._unread = self._kept = 0
+        self._read_count = 0  # all the footprints met in the files
+        self._unlocated_count = 0  # those among them that were never located
+        self._kept_count = 0
         self._dropped: Counter[str] = Counter()
         self._absent_filters: set[str] = set()
-        self._corners: list[tuple[float, float]] = []
-        self._parts: list[dict[str, np.ndarray]] = []
+        self._corners: list[tuple[float, float]] = []  # of each beam's bounds, for a message
+        self._parts: list[dict[str, np.ndarray]] = []  # the kept columns of each beam
 
     def locate(
         self, longitude: np.ndarray, latitude: np.ndarray, candidates: np.ndarray
     ) -> np.ndarray:
         """Which `candidates` have a position, and lie in the area of interest."""
-        self._read += int(candidates.sum())
+        self._read_count += int(candidates.sum())
         x, y = self._project(longitude, latitude)
         keep = self.drop(candidates, "no_position", np.isfinite(x) & np.isfinite(y))
         if keep.any():
-            self._corners += [(end(x[keep]), end(y[keep])) for end in (np.min, np.max)]
+            self._corners += [(extreme(x[keep]), extreme(y[keep])) for extreme in (np.min, np.max)]
         if self._bounds is None:
             return keep
         xmin, ymin, xmax, ymax = self._bounds
@@ -103,8 +112,8 @@ class Collector:
 
     def count_unread(self, reason: str, count: int) -> None:
         """Count footprints that are in the files, but could never be located."""
-        self._read += count
-        self._unread += count
+        self._read_count += count
+        self._unlocated_count += count
         self._dropped[reason] += count
 
     def drop_clouds(self, keep: np.ndarray, tops: np.ndarray) -> np.ndarray:
@@ -112,12 +121,12 @@ class Collector:
         return self.drop(keep, "too_tall", ~(tops > TALLEST_TREE))
 
     def note_absent(self, names: Iterable[str]) -> None:
-        """Variables to filter on, which a subset has left out."""
+        """Remember, for a warning, the quality variables that a subsetted granule lacks."""
         self._absent_filters.update(names)
 
     def check_room(self, keep: np.ndarray) -> None:
-        """Refuse to go on if these footprints would take the cube past its limit."""
-        check_size(self._kept + int(keep.sum()), self.edges)
+        """Refuse to go on if these footprints would take the cube past its limit of size."""
+        check_size(self._kept_count + int(keep.sum()), self.edges)
 
     def add(self, beam: Beam, keep: np.ndarray, measured: np.ndarray, **columns: ArrayLike) -> None:
         """Store the footprints of `keep`, and their part of `columns`, which span the whole beam.
@@ -134,13 +143,18 @@ class Collector:
         rows = np.flatnonzero(keep)[known]
         part = {name: np.broadcast_to(values, keep.shape)[rows] for name, values in columns.items()}
         self._parts.append(part | {"measured": measured[known]})
-        self._kept += rows.size
+        self._kept_count += rows.size
 
     def to_cube(self, *, source: str) -> xr.Dataset:
-        """All that was added, with the counts in its attributes."""
-        if not self._kept:
+        """Make the cube of all that was added, with the counts of those left out as attributes.
+
+        `source` names the product, in the attributes and in messages.
+        """
+        if not self._kept_count:
             raise InputError(self._why_empty(source))
-        columns = {name: np.concatenate([p[name] for p in self._parts]) for name in self._parts[0]}
+        columns = {
+            name: np.concatenate([part[name] for part in self._parts]) for name in self._parts[0]
+        }
         self._parts.clear()
         columns["x"], columns["y"] = self._project(columns["longitude"], columns["latitude"])
         xy = np.column_stack([columns["x"], columns["y"]])
@@ -155,7 +169,7 @@ class Collector:
         counts = {f"dropped_{reason}": count for reason, count in self._dropped.items()}
         sites = xr.Dataset(
             {name: ("space", values, _ATTRIBUTES.get(name)) for name, values in columns.items()},
-            attrs={"source": source, "footprints_read": self._read, **counts},
+            attrs={"source": source, "footprints_read": self._read_count, **counts},
         )
         sites = sites.set_coords([name for name in _LABELS if name in sites])
         if not self.has_profiles:
@@ -169,6 +183,10 @@ class Collector:
     def _check_distortion(
         self, longitude: np.ndarray, latitude: np.ndarray, xy: np.ndarray
     ) -> None:
+        """Refuse footprints so far from the CRS's region that its distances are distorted.
+
+        The user can overrule that, with accept="distortion".
+        """
         far = np.flatnonzero(far_from_home(longitude, latitude, self._crs))
         sample = far[:: 1 + far.size // _DISTORTION_SAMPLE]
         if not sample.size:
@@ -187,8 +205,11 @@ class Collector:
             )
 
     def _report(self, source: str, kept: int) -> None:
-        if unfit := [reason for reason in +self._dropped if reason in self._reasons]:
-            warn(f"Kept {kept:,} {source} footprints, and left out {self._counts(unfit)}.")
+        """Warn of footprints that failed a quality filter, and of filters that were absent."""
+        if quality_reasons := [reason for reason in +self._dropped if reason in self._reasons]:
+            warn(
+                f"Kept {kept:,} {source} footprints, and left out {self._counts(quality_reasons)}."
+            )
         if self._absent_filters:
             warn(
                 f"Some granules lack {', '.join(sorted(self._absent_filters))}, so their "
@@ -196,15 +217,17 @@ class Collector:
             )
 
     def _counts(self, reasons: Iterable[str]) -> str:
+        """Say in words how many footprints were left out for each of these reasons."""
         return "; ".join(
             f"{self._dropped[reason]:,} {self._reasons.get(reason, 'more')} ({reason})"
             for reason in reasons
         )
 
     def _why_empty(self, source: str) -> str:
-        if not self._read:
+        """Word the error for when no footprint is left."""
+        if not self._read_count:
             return f"The {source} granules hold no footprints: every beam is absent or empty."
-        located = self._read - self._dropped["no_position"] - self._unread
+        located = self._read_count - self._dropped["no_position"] - self._unlocated_count
         if self._bounds is not None and self._dropped["outside_area"] == located > 0:
             extent = np.append(np.min(self._corners, axis=0), np.max(self._corners, axis=0))
             return (
@@ -213,7 +236,8 @@ class Collector:
             )
         counts = self._counts(+self._dropped)
         return Message(
-            f"All {self._read:,} {source} footprints were left out: {counts}. Add other granules. ",
+            f"All {self._read_count:,} {source} footprints were left out: {counts}. "
+            "Add other granules. ",
             Option("quality_filter", False),
             " keeps those that fail only the quality filters.",
         )
@@ -221,11 +245,11 @@ class Collector:
 
 def describe_shots(beam: Beam, shots: np.ndarray) -> dict[str, Any]:
     """The columns that every GEDI product has, for a whole beam with these shot numbers."""
-    orbits, which = np.unique(orbits_of(shots), return_inverse=True)
+    orbits, orbit_of_shot = np.unique(orbits_of(shots), return_inverse=True)
     tracks = np.array([f"O{orbit:05d}_{beam.name}" for orbit in orbits], dtype=object)
     return {
         "shot_number": shots,
-        "track": tracks[which],
+        "track": tracks[orbit_of_shot],
         "ground_elevation": beam.numbers(beam.path_of("elev_lowestmode"), default=np.nan),
         "sensitivity": beam.numbers("sensitivity", default=np.nan),
         "strong_beam": beam.name in _FULL_POWER_BEAMS,
@@ -244,7 +268,9 @@ def _read_area(area: Any, crs: pyproj.CRS) -> tuple[np.ndarray | None, Any]:
     if area is None:
         return None, None
     members = area if isinstance(area, list | tuple) else [area]
-    if isinstance(area, str | os.PathLike) or any(hasattr(m, "geom_type") for m in members):
+    if isinstance(area, str | os.PathLike) or any(
+        hasattr(member, "geom_type") for member in members
+    ):
         outline = read_polygons(area, crs).union_all()
         if outline.is_empty:
             raise InputError("area holds no polygons.")

@@ -15,7 +15,7 @@ from rasterio.transform import Affine
 
 from xlidar import grid, read_chm
 from xlidar.errors import InputError, XlidarWarning
-from xlidar.lidar.canopy import pixels as canopy_pixels
+from xlidar.lidar.canopy import pixels
 
 DECIMETRES = np.random.default_rng(0).integers(0, 300, (90, 90))
 HEIGHTS = DECIMETRES / 10
@@ -36,7 +36,7 @@ def write(path, values=HEIGHTS, transform=NORTH_UP, crs=UTM, *, band=(), **profi
     return path
 
 
-def pixels(values=HEIGHTS, transform=NORTH_UP, crs=UTM):
+def pixel_table(values=HEIGHTS, transform=NORTH_UP, crs=UTM):
     x, y = rasterio.transform.xy(transform, *np.indices(values.shape).reshape(2, -1))
     x, y = pyproj.Transformer.from_crs(crs, UTM, always_xy=True).transform(x, y)
     return pd.DataFrame({"x": x, "y": y, "z": values.ravel()}).dropna()
@@ -44,7 +44,7 @@ def pixels(values=HEIGHTS, transform=NORTH_UP, crs=UTM):
 
 def assert_reads(source, expected=None, **options):
     """At sites and on a grid, in chunks."""
-    expected = pixels() if expected is None else expected
+    expected = pixel_table() if expected is None else expected
     cube = read_chm(source, bins=BINS, at=sites(), **options)
     np.testing.assert_array_equal(cube.n_returns, (distances(expected, sites()) <= 7.5).sum(axis=1))
     np.testing.assert_allclose(cube.signal, profiles(expected, sites()))
@@ -56,8 +56,13 @@ def assert_reads(source, expected=None, **options):
 
 def test_windows_change_nothing(tmp_path, monkeypatch):
     assert_reads(write(tmp_path / "chm.tif", tiled=True, blockxsize=16, blockysize=16))
-    for name, size in {"_READ": 600, "_SPAN": 32, "_MOST_POINTS": 99, "_DECODED": 70}.items():
-        monkeypatch.setattr(canopy_pixels, name, size)
+    for name, size in {
+        "_READ_PIXELS": 600,
+        "_READ_COLUMNS": 32,
+        "_MOST_POINTS": 99,
+        "_DECODED_PIXELS": 70,
+    }.items():
+        monkeypatch.setattr(pixels, name, size)
     assert_reads(tmp_path)
 
 
@@ -67,7 +72,7 @@ def test_windows_change_nothing(tmp_path, monkeypatch):
 )
 def test_pixels_on_edges_and_beyond_them(tmp_path, bins):
     cells = read_chm(write(tmp_path / "chm.tif"), bins=bins).compute()
-    edges, z = np.round(bins, 9), pixels().z
+    edges, z = np.round(bins, 9), pixel_table().z
     expected = np.histogram(z.clip(lower=edges[0]), edges)[0]
     np.testing.assert_allclose((cells.signal * cells.n_returns).sum(["y", "x"]), expected)
     assert (cells.above_top * cells.n_returns).sum() == pytest.approx((z > edges[-1]).sum())
@@ -139,7 +144,7 @@ def test_a_crs_in_feet(tmp_path):
 )
 def test_any_orientation(tmp_path, turn):
     transform = NORTH_UP @ turn
-    assert_reads(write(tmp_path / "chm.tif", transform=transform), pixels(transform=transform))
+    assert_reads(write(tmp_path / "chm.tif", transform=transform), pixel_table(transform=transform))
 
 
 @pytest.mark.parametrize(("crs", "step"), [(3857, 1.4), (4326, 1e-5)])
@@ -148,7 +153,7 @@ def test_footprints_are_on_the_ground_in_any_crs(tmp_path, crs, step):
     transform = Affine(step, 0, left, 0, -step, top)
     path, expected = (
         write(tmp_path / "a.tif", HEIGHTS, transform, crs),
-        pixels(HEIGHTS, transform, crs),
+        pixel_table(HEIGHTS, transform, crs),
     )
     cube, reach = read_chm(path, bins=BINS, at=sites()), distances(expected, sites())
     # UTM's own metres are 0.04% short here.
