@@ -1,6 +1,12 @@
-"""Points, tiles, joint draws and areas, for any model.
+"""Predicting from a fit of any model: at points, over grids, and for whole areas.
 
-In go a `FitData` and a target. Out comes a labelled Dataset, lazy on a grid, of each place's own
-distribution (`summaries`), of joint draws (`samples`), or of means and totals (`areas`). Read
-`summaries.py` first.
+In go a fit (`FitData`) and a target, which is the points or the grid to predict at. Out comes a
+labelled Dataset, which on a grid is lazy (Dask). There are three entry points:
+
+    summaries.predict   each place's own predictive mean, sd, median and interval
+    samples.sample      joint draws: plausible forests, correlated from place to place
+    areas.aggregate     means and totals over polygons or zones, with their uncertainty
+
+Read `summaries.py` first. For areas, `regions` lays them over the target, `tally` adds up each
+tile, `estimators` does the statistics, and `area_sums` labels the result.
 """

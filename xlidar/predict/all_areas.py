@@ -1,7 +1,13 @@
-"""One row for all the areas of a result, after any selection, join or rescaling of it.
+"""The "All areas" row of a table: one estimate for all the areas in a result of `aggregate`.
 
-The row is first worked out from the areas' records, as `aggregate` made them. Each variable is then
-compared with what the records give for the areas themselves, and the row follows its change.
+The user may have selected areas, joined several results, or multiplied the values (say, from
+biomass to carbon). The row must follow. `together` first works it out from the areas' "records": a
+coordinate that keeps each area's posterior draws or field plots, as `aggregate` made them (see
+`area_records`). It then compares each variable with what the records give for the areas themselves.
+If the user has multiplied it by some factor, so is the row.
+
+A "pool" is a set of areas whose joint uncertainty is known exactly: they share their posterior
+draws, by coming from one call of `aggregate`, or they share one design-based sample of plots.
 """
 
 import json
@@ -19,9 +25,11 @@ from xlidar.predict.area_records import Record, each_result, polygons_of, read_r
 from xlidar.predict.area_sums import AreaSums, label_estimates
 from xlidar.predict.estimators import Estimates
 
-_ALIKE = ("responses", "interval", "on_grid", "time", "time_before")  # in areas that add up
+# The settings that areas must share in order to add up.
+_ALIKE = ("responses", "interval", "on_grid", "time", "time_before")
+# The settings that design-based estimates must share in order to be one pool.
 _ONE_DESIGN = ("fit", "estimator", "strata", "clusters", "shared_error", "shared_errors_of_plots")
-_SLIVER = 1e-4  # of the smaller area: an overlap this small is a boundary that was shared
+_SLIVER = 1e-4  # an overlap under this share of the smaller area is only a common boundary
 _STATISTIC = re.compile(rf"(_total)?_({'|'.join(STATISTICS)})$")
 _AT_ONCE = "Pass all of them to one call of aggregate."
 
@@ -31,19 +39,19 @@ class _NoRow(Exception):
 
 
 class _Pools(NamedTuple):
-    """A result's different areas, in groups whose estimates can be pooled, as those of one call."""
+    """A result's distinct areas, sorted into pools."""
 
-    sums: list[AreaSums]
-    rows: np.ndarray  # (area,): the place in the result of each of those areas, group after group
+    sums: list[AreaSums]  # one for each pool
+    rows: np.ndarray  # (area,): each area's index in the result, pool after pool
 
     @classmethod
     def of(cls, records: list[Record], rows: np.ndarray) -> Self:
         groups: dict[str, list[int]] = {}
         for row in rows:
-            groups.setdefault(_pool(records[row]), []).append(row)
-        found = [sums_of([records[row] for row in own]) for own in groups.values()]
-        sums = [each for each in found if each is not None]
-        if len(sums) < len(found):
+            groups.setdefault(_pool_key(records[row]), []).append(row)
+        rebuilt = [sums_of([records[row] for row in pool_rows]) for pool_rows in groups.values()]
+        sums = [each for each in rebuilt if each is not None]
+        if len(sums) < len(rebuilt):
             raise _NoRow(
                 "they overlap in too many ways for a selection to be joined. Call aggregate with "
                 "just these polygons."
@@ -57,10 +65,10 @@ class _Pools(NamedTuple):
         return xr.concat([each[common] for each in tables], "area", join="exact")
 
     def whole(self) -> xr.Dataset:
-        """What it would give for all of them.
+        """What `aggregate` would give for all the areas as one.
 
-        How the errors of separate groups go together is unknown. So their sds and their bounds are
-        added, which is right if they go together fully, and otherwise too wide.
+        How the errors of separate pools go together is unknown. So their sds and their bounds are
+        added, which is right if they are perfectly correlated, and otherwise too wide.
         """
         parts = [each.as_one_area() for each in self.sums]
         parts = [each for each in parts if each.sums["size"] > 0] or parts[:1]
@@ -75,14 +83,15 @@ class _Pools(NamedTuple):
         return label_estimates(parts[0].settings, sums, novel, added)
 
     def rescaled(self, factors: np.ndarray) -> Self:
-        own = np.split(factors, np.cumsum([each.count for each in self.sums])[:-1])
-        return self._replace(sums=list(map(AreaSums.rescaled, self.sums, own)))
+        """The pools with each area's values multiplied by its factor, in the order of `rows`."""
+        pool_factors = np.split(factors, np.cumsum([each.count for each in self.sums])[:-1])
+        return self._replace(sums=list(map(AreaSums.rescaled, self.sums, pool_factors)))
 
 
 def together(areas: xr.Dataset) -> xr.Dataset | None:
-    """One area for all those of a result, in which ground that several share counts once.
+    """The estimates for all of a result's areas as one, counting shared ground once.
 
-    It is None, with a warning, if they do not add up.
+    It is None, with a warning, if the areas do not add up.
     """
     areas = over_areas(areas)
     try:
@@ -96,23 +105,27 @@ def together(areas: xr.Dataset) -> xr.Dataset | None:
             f"widest interval that theirs allow. For the exact one: {_AT_ONCE}"
         )
     rows = [_row(pools, areas.isel(area=pools.rows)) for pools in results]
-    found = {name: each for row in rows[::-1] for name, each in row.items() if each is not None}
-    if lacking := [name for row in rows for name in row if name not in found]:
+    variables = {name: each for row in rows[::-1] for name, each in row.items() if each is not None}
+    if lacking := [name for row in rows for name in row if name not in variables]:
         warn(
             f"The row for all the areas has no {', '.join(dict.fromkeys(lacking))}, which were "
             "changed in a way that does not add up. Multiply an area's statistics by one factor."
         )
     blank = {name: np.nan * areas.variables[name].isel(area=[0]) for name in lacking}
-    whole = xr.Dataset(found | blank).transpose("area", ...)
+    whole = xr.Dataset(variables | blank).transpose("area", ...)
     if "category" in areas.dims:
         return whole.assign_coords(category=areas["category"].variable)
     return whole.squeeze(set(whole.dims) - {"area"})
 
 
 def _row(pools: _Pools, given: xr.Dataset) -> dict[str, xr.DataArray | None]:
-    """One result's row, over (area, ...). It has None for a variable that does not add up."""
+    """One result's row, over (area, ...), scaled as the user has scaled the areas in `given`.
+
+    It has None for a variable that does not add up.
+    """
 
     def selected(table: xr.Dataset) -> xr.Dataset:
+        """The table without its draws, and with only the classes that `given` still has."""
         table = table.drop_dims("draw", errors="ignore")
         if "category" not in table.dims:
             return table
@@ -120,49 +133,61 @@ def _row(pools: _Pools, given: xr.Dataset) -> dict[str, xr.DataArray | None]:
 
     whole = selected(pools.whole())
     row: dict[str, xr.DataArray | None] = {}
-    sources = []  # each variable of floats, with any of the result's that it may be a multiple of
+    # Pairs of names: a variable of floats in `given`, and an original that it may be a multiple of.
+    sources = []
     for name in map(str, given):
         if name in whole and whole[name].dtype.kind != "f":
             row[name] = whole[name]
         elif name in whole:
             row[name] = None
             sources.append((name, name))
-        elif _ending(name) and given[name].dtype.kind == "f" and "area" in given[name].dims:
+        elif (
+            _statistic_suffix(name) and given[name].dtype.kind == "f" and "area" in given[name].dims
+        ):
             row[name] = None
-            sources += [(name, str(each)) for each in whole if _ending(each) == _ending(name)]
+            sources += [
+                (name, str(each))
+                for each in whole
+                if _statistic_suffix(each) == _statistic_suffix(name)
+            ]
 
     for candidate in _candidates(pools, given):
         table = selected(candidate.table())
-        own = whole if candidate is pools else selected(candidate.whole())
+        candidate_whole = whole if candidate is pools else selected(candidate.whole())
         for name, source in sources:
             values = given[name].transpose("area", ...).values
             if row[name] is None and source in table and values.size == table[source].size:
                 factor = _common_factor(values.reshape(table[source].shape), table[source].values)
                 if not np.isnan(factor).any():
-                    row[name] = own[source].copy(data=factor * own[source].values)
+                    row[name] = candidate_whole[source].copy(
+                        data=factor * candidate_whole[source].values
+                    )
         if all(each is not None for each in row.values()):
             break
     return row
 
 
-def _ending(name: Hashable) -> str:
-    """Such as "_mean" or "_total_sd"; or empty if the name is not that of a statistic."""
-    found = _STATISTIC.search(str(name))
-    return found[0] if found else ""
+def _statistic_suffix(name: Hashable) -> str:
+    """The end of a statistic's name, such as "_mean" or "_total_sd"; or "" for another name."""
+    match = _STATISTIC.search(str(name))
+    return match[0] if match else ""
 
 
 def further_dimensions(areas: xr.Dataset) -> list[Hashable]:
-    """Any that the estimates have been given, as by a join of scenarios."""
-    dims = {dim: None for name, each in areas.items() if _ending(name) for dim in each.dims}
+    """The estimates' dimensions other than area and category, as from a join of scenarios."""
+    dims = {
+        dim: None for name, each in areas.items() if _statistic_suffix(name) for dim in each.dims
+    }
     return [dim for dim in dims if dim not in ("area", "category")]
 
 
 def over_areas(areas: xr.Dataset) -> xr.Dataset:
-    """With the dimension `area` again, if a single area has been selected."""
+    """The result with `area` as a dimension, which selecting a single area takes away."""
     return areas if "area" in areas.dims else areas.expand_dims("area")
 
 
 def _pools(areas: xr.Dataset) -> _Pools:
+    """Sort a result's areas into pools, without repeats. Raise `_NoRow` if they do not add up."""
     if (records := read_records(areas)) is None:
         raise _NoRow("it needs the coordinate xlidar_record_<response>, which they have lost.")
     if dims := further_dimensions(areas):
@@ -182,7 +207,7 @@ def _pools(areas: xr.Dataset) -> _Pools:
 
 
 def _not_blanked(areas: xr.Dataset) -> list[int]:
-    """The areas, without those that `where` has made NaN throughout."""
+    """The indices of the areas, without any that xarray's `where` has made NaN throughout."""
     present = np.zeros(areas.sizes["area"], bool)
     for variable in areas.data_vars.values():
         if "area" in variable.dims:
@@ -191,8 +216,11 @@ def _not_blanked(areas: xr.Dataset) -> list[int]:
     return np.flatnonzero(present | ~present.any() | (not has_size)).tolist()
 
 
-def _pool(record: Record) -> str:
-    """Joint draws belong to one call. A sample of plots is the same in any call on its fit."""
+def _pool_key(record: Record) -> str:
+    """A key that the areas of one pool share.
+
+    Joint draws belong to one call. A sample of plots is the same in any call on its fit.
+    """
     if record.plots is None:
         return record.call
     design = [record.settings.get(key) for key in _ONE_DESIGN]
@@ -200,14 +228,20 @@ def _pool(record: Record) -> str:
 
 
 def _check_apart(records: list[Record], labels: np.ndarray) -> None:
-    """Ground that separate calls share cannot be counted once."""
+    """Raise `_NoRow` if areas from separate calls may share ground, which would count twice.
+
+    A zone (the places with one value of a variable) has no polygon, so its grid's bounds stand in
+    for it. Different zones of one variable never overlap.
+    """
     shapely = extras.require("shapely", extra="vector")
     shapes = polygons_of(records, cropped=True).to_numpy()
     calls = np.array([each.call for each in records])
     zoned_by = np.array([None if each.polygon else each.settings["label_name"] for each in records])
     one, other = shapely.STRtree(shapes).query(shapes, predicate="intersects")
-    other_zones = zoned_by[one].astype(bool) & (zoned_by[one] == zoned_by[other])
-    suspect = (calls[one] < calls[other]) & ~(other_zones & (labels[one] != labels[other]))
+    are_zones_of_one_variable = zoned_by[one].astype(bool) & (zoned_by[one] == zoned_by[other])
+    suspect = (calls[one] < calls[other]) & ~(
+        are_zones_of_one_variable & (labels[one] != labels[other])
+    )
     one, other = one[suspect], other[suspect]
     common = shapely.area(shapely.intersection(shapes[one], shapes[other]))
     smaller = np.minimum(shapely.area(shapes[one]), shapely.area(shapes[other]))
@@ -220,15 +254,20 @@ def _check_apart(records: list[Record], labels: np.ndarray) -> None:
 
 
 def _added(parts: tuple[Estimates, ...], weights: np.ndarray) -> Estimates:
-    found = {key: np.tensordot(weights, [each[key] for each in parts], 1) for key in STATISTICS}
+    """The weighted mean of several pools' statistics, with their counts of plots added."""
+    combined = {key: np.tensordot(weights, [each[key] for each in parts], 1) for key in STATISTICS}
     if all("plots" in each for each in parts):
-        found["plots"] = np.sum([each["plots"] for each in parts], axis=0)
-        found["reason"] = np.max([each["reason"] for each in parts], axis=0)
-    return found
+        combined["plots"] = np.sum([each["plots"] for each in parts], axis=0)
+        combined["reason"] = np.max([each["reason"] for each in parts], axis=0)
+    return combined
 
 
 def _candidates(pools: _Pools, given: xr.Dataset) -> Iterator[_Pools]:
-    """The areas as they were; then, for each mean, rescaled area by area to match that mean."""
+    """Guesses at what the user has done to the areas, for `_row` to try in turn.
+
+    The first is the areas as they were. Then, for each variable of means, each area is rescaled by
+    a factor of its own to match that variable.
+    """
     yield pools
     if any(each.has_overlaps for each in pools.sums):
         return
@@ -244,13 +283,16 @@ def _candidates(pools: _Pools, given: xr.Dataset) -> Iterator[_Pools]:
 
 
 def _common_factor(given: np.ndarray, original: np.ndarray) -> np.ndarray:
-    """What all the areas' values (area, ...) were multiplied by, but for rounding; or else NaN."""
+    """The one factor that takes `original` to `given`, both (area, ...), or NaN if none does.
+
+    It is found by least squares. The user may also have rounded the values, to up to six decimals.
+    """
     same_gaps = (np.isnan(given) == np.isnan(original)).all(axis=0)
     given, original = np.nan_to_num(given.astype(float)), np.nan_to_num(original)
-    steps = (10.0**-digits for digits in range(7) if (given == given.round(digits)).all())
-    slack = next(steps, 0.0) + 1e-6 * np.abs(given).max(axis=0)
+    rounding_steps = (10.0**-digits for digits in range(7) if (given == given.round(digits)).all())
+    tolerance = next(rounding_steps, 0.0) + 1e-6 * np.abs(given).max(axis=0)
     with np.errstate(invalid="ignore"):
         fitted = (given * original).sum(axis=0) / (original**2).sum(axis=0)
-    is_unchanged = (np.abs(given - original) <= slack / 2).all(axis=0)
-    is_scaled = (np.abs(given - fitted * original) <= slack).all(axis=0)
+    is_unchanged = (np.abs(given - original) <= tolerance / 2).all(axis=0)
+    is_scaled = (np.abs(given - fitted * original) <= tolerance).all(axis=0)
     return np.select([same_gaps & is_unchanged, same_gaps & is_scaled], [1.0, fitted], np.nan)

@@ -1,4 +1,16 @@
-"""From the sums of pixels' draws to the draws of areas: what no single pixel can show."""
+"""Corrections to the draws of area totals, for errors that no single pixel can show.
+
+A draw is one plausible forest from the posterior. The model-based estimator adds up each draw's
+pixels in each region (an area that the user asked for, or a piece of ground that several areas
+share). `finish_draws` then adjusts those sums, in this order, for:
+
+    1. pixels that a polygon's edge cuts (`edges`)
+    2. the error of the model behind a satellite's biomass values (`model_error`)
+    3. bare ground, whose total may be exactly zero
+    4. a relative error that all field plots share, such as that of the allometry
+
+A "column" is one predicted number: a numeric response, or the share of one class.
+"""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -9,7 +21,9 @@ from xlidar.predict.edges import EdgeSums, with_edges
 from xlidar.predict.estimators import model_error_draws, shared_factors
 from xlidar.predict.regions import Regions
 
-_BARE = (0.05, 0.1)  # of the plots' mean: a draw is bare up to the first, and not from the second
+# A draw of a region's mean counts as fully bare up to the first share of the plots' mean, and as
+# not bare at all from the second.
+_BARE = (0.05, 0.1)
 _EMPTY = 1 / 6  # the chance that ground which looks bare holds nothing at all
 
 
@@ -20,9 +34,10 @@ def finish_draws(
     shared_errors: list[float],
     seed: int,
 ) -> np.ndarray:
-    """The regions' sums (region, column times draw), from all the tiles' `parts`.
+    """The regions' corrected totals in each draw: (region, column times draw).
 
-    `shared_errors` are the relative errors common to the plots, for each response.
+    `parts` are the sums over all tiles, as in `tally.Sums`. The edges' parts are removed from it.
+    `shared_errors` has, for each response, the relative sd of the error common to all plots.
     """
     draws = parts["draws"].reshape(regions.count, fit.schema.columns, -1)
     count = draws.shape[2]
@@ -32,9 +47,10 @@ def finish_draws(
         sums = EdgeSums(*map(parts.pop, EdgeSums._fields))
         draws = with_edges(draws, sums, size / regions.coverage.pixel_hectares, normals)
 
-    each = zip(fit.schema.outcomes, fit.model.parts(), shared_errors, strict=True)
-    for column, (outcome, (model, _), error) in enumerate(each):
-        if outcome.categories:  # They come last, and have no allometry.
+    responses = zip(fit.schema.outcomes, fit.model.parts(), shared_errors, strict=True)
+    for column, (outcome, (model, _), error) in enumerate(responses):
+        if outcome.categories:
+            # Classes are the last columns. Make their shares sum to 1; steps 2 to 4 do not apply.
             if not fit.is_change:
                 shares = np.maximum(draws[:, column:], 0.0)
                 draws[:, column:] = shares * size[:, None, None] / (shares.sum(1)[:, None] + 1e-300)
@@ -43,37 +59,43 @@ def finish_draws(
             slopes = parts["model_error"].reshape(*draws.shape[:2], -1)[:, column]
             draws[:, column] += model_error_draws(slopes, count, seed)
         if model.link.is_never_negative and not fit.is_change:
-            usual = size * np.nanmean(model.sites.response)
-            draws[:, column] = _with_bare_ground(draws[:, column], usual, regions)
+            at_plots_mean = size * np.nanmean(model.sites.response)
+            draws[:, column] = _with_bare_ground(draws[:, column], at_plots_mean, regions)
         draws[:, column] *= shared_factors(error, count, seed)
     return draws.reshape(regions.count, -1)
 
 
-def _with_bare_ground(sums: np.ndarray, usual: np.ndarray, regions: Regions) -> np.ndarray:
-    """`_reaching_zero`, for each overlap and for each area without its overlaps. So areas still add
-    up to their union."""
+def _with_bare_ground(sums: np.ndarray, at_plots_mean: np.ndarray, regions: Regions) -> np.ndarray:
+    """Apply `_reaching_zero` so that overlapping areas still add up to their union.
+
+    It is applied to each shared piece, and to what each area has outside its shared pieces. `sums`
+    is (region, draw).
+    """
     piece, area = regions.holders
     entries = np.ones(len(area)), (area, len(regions.labels) + piece)
     holds = csr_array(entries, shape=(regions.count, regions.count))
     sums = np.maximum(sums, 0.0)
-    own = np.maximum(sums - holds @ sums, 0.0)
-    change = _reaching_zero(own, np.maximum(usual - holds @ usual, 0.0)) - own
+    unshared = np.maximum(sums - holds @ sums, 0.0)
+    change = (
+        _reaching_zero(unshared, np.maximum(at_plots_mean - holds @ at_plots_mean, 0.0)) - unshared
+    )
     return np.maximum(sums + change + holds @ change, 0.0)
 
 
-def _reaching_zero(sums: np.ndarray, usual: np.ndarray) -> np.ndarray:
-    """Let a cleared stand be empty. `usual` (region,) is what it would hold at the plots' mean.
+def _reaching_zero(sums: np.ndarray, at_plots_mean: np.ndarray) -> np.ndarray:
+    """Let a cleared stand be empty in some of its draws, `sums` (region, draw).
 
     A pixel of bare ground is zero in many draws, but never are all the pixels of a stand: a little
-    is left from the upper tail of their noise. So the lowest draws of a bare area are zero, and the
-    others are raised to keep its mean.
+    is left from the upper tail of their noise. So the lowest draws of a bare area are set to zero,
+    and the others are raised to keep its mean. `at_plots_mean` (region,) is the total that each
+    region would have at the plots' mean, against which bareness is judged.
     """
-    bareness = np.interp(sums / (usual[:, None] + 1e-300), _BARE, (1.0, 0.0))
+    bareness = np.interp(sums / (at_plots_mean[:, None] + 1e-300), _BARE, (1.0, 0.0))
     rows = np.flatnonzero(bareness.any(axis=1))
     sums = sums.copy()
-    own = sums[rows]
-    ranks = (own.argsort(axis=1).argsort(axis=1) + 0.5) / own.shape[1]
-    taken = bareness[rows] * own * np.clip(2 - ranks / _EMPTY, 0.0, 1.0)
-    kept = own - taken
-    sums[rows] = kept * (own.sum(axis=1) / (kept.sum(axis=1) + 1e-300))[:, None]
+    bare_sums = sums[rows]
+    quantiles = (bare_sums.argsort(axis=1).argsort(axis=1) + 0.5) / bare_sums.shape[1]
+    taken = bareness[rows] * bare_sums * np.clip(2 - quantiles / _EMPTY, 0.0, 1.0)
+    kept = bare_sums - taken
+    sums[rows] = kept * (bare_sums.sum(axis=1) / (kept.sum(axis=1) + 1e-300))[:, None]
     return sums

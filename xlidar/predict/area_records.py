@@ -1,9 +1,14 @@
-"""Each area's share of the `AreaSums`, kept with it in a coordinate such as `xlidar_record_agb`.
+"""A record for each area of a result of `aggregate`, from which a total over areas can be rebuilt.
 
-A coordinate follows its area through a selection, a join, arithmetic, Zarr and netCDF. So the row
-for all the areas together can be worked out for whichever areas a Dataset ends up with. A record is
-JSON text, since an area's polygon, overlaps and plots have no fixed size. The coordinate is
-named after the response, so that the results of several fits can be merged.
+A table's last row is for all its areas together. Its uncertainty cannot be had from the areas' own
+intervals: it needs their posterior draws or their field plots, and the "pieces" of ground that
+several of them share. `AreaSums` holds all that for each "region", which is an area or a piece.
+`write_records` splits it by area, and `sums_of` joins any selection of the records again.
+
+The records are kept in a coordinate such as `xlidar_record_agb`, since a coordinate follows its
+area through a selection, a join, arithmetic, Zarr and netCDF. A record is JSON text, because an
+area's polygon, overlaps and plots have no fixed size. The coordinate is named after the response,
+so that the results of several fits can be merged.
 """
 
 import base64
@@ -25,50 +30,54 @@ from xlidar.predict.area_sums import AreaSums
 from xlidar.predict.estimators import PlotSample
 
 _PREFIX = "xlidar_record_"
-_UNION = "union"  # names the one piece of polygons that overlap in too many ways to be cut up
+# Where polygons overlap in too many ways to be cut into pieces, their union is stored as one piece
+# of this name.
+_UNION = "union"
 _ANYWHERE = (-1e9, -1e9, 1e9, 1e9)  # the bounds of points that have no coordinates
 
 
 class Record(NamedTuple):
-    """One area."""
+    """One area's record. The names of the fields are stored, as the keys of the JSON."""
 
-    call: str  # the same for all the areas of one call of `aggregate`
-    position: int  # among those
-    areas: int  # how many those are
-    settings: dict[str, Any]
-    region: dict[str, Any]  # its "sums" and its "means"
-    pieces: dict[str, Any]  # likewise where it overlaps others; None if another holder has that
+    call: str  # a hash that is the same for all the areas of one call of `aggregate`
+    position: int  # the area's index in that call
+    areas: int  # how many areas that call had
+    settings: dict[str, Any]  # as in `AreaSums`
+    region: dict[str, Any]  # the area's row of the "sums" and the "means" of `AreaSums`
+    # The same for each piece that it shares, by the piece's name. The value is None if only the
+    # other areas that hold the piece store it.
+    pieces: dict[str, Any]
     plots: dict[str, Any] | None  # its part of a `PlotSample`
-    polygon: str | None  # WKB, in the CRS of the settings
+    polygon: str | None  # well-known binary in base64, in the CRS of the settings; None for a zone
 
 
 def write_records(sums: AreaSums, wkb: Sequence[bytes] | None) -> dict[str, xr.Variable]:
-    """The coordinate over the areas, by its name. `wkb` has their polygons, if they have any."""
+    """The coordinate of records, as {name: variable over area}. `wkb` has any areas' polygons."""
 
     def region(row: int) -> dict[str, Any]:
         return {
-            "sums": {key: float(each[row]) for key, each in sums.sums.items()},
-            "means": {key: _encode(each[row]) for key, each in sums.means.items()},
+            "sums": {key: float(by_region[row]) for key, by_region in sums.sums.items()},
+            "means": {key: _encode(by_region[row]) for key, by_region in sums.means.items()},
         }
 
     pieces: list[dict[str, Any]] = [{} for _ in range(sums.count)]
     if sums.has_overlaps and not sums.holders.size:
         pieces[0][_UNION] = region(sums.count)
-        for own in pieces[1:]:
-            own[_UNION] = None
-    held = np.bincount(sums.holders[1])
+        for area_pieces in pieces[1:]:
+            area_pieces[_UNION] = None
+    piece_counts = np.bincount(sums.holders[1])
     for piece in np.unique(sums.holders[0]).tolist():
         holders = sums.holders[1, sums.holders[0] == piece]
         # Shared ground matters only if two of the areas that hold it are selected. So one of them
         # need not store it, which spares an estate the pieces of all its stands.
-        busiest = holders[held[holders].argmax()]
+        busiest = holders[piece_counts[holders].argmax()]
         for holder in holders:
             pieces[holder][str(piece)] = None if holder == busiest else region(sums.count + piece)
 
     digest = hashlib.sha256(json.dumps(sums.settings).encode() + b"".join(wkb or ()))
     for values in (*sums.sums.values(), *sums.means.values()):
         digest.update(np.ascontiguousarray(values).tobytes())
-    plots = [None] * sums.count if sums.sample is None else _split(sums.sample, sums.count)
+    plots = [None] * sums.count if sums.sample is None else _split_sample(sums.sample, sums.count)
     texts = np.empty(sums.count, object)
     for row in range(sums.count):
         polygon = None if wkb is None else base64.b64encode(wkb[row]).decode()
@@ -76,8 +85,8 @@ def write_records(sums: AreaSums, wkb: Sequence[bytes] | None) -> dict[str, xr.V
         record = Record(*origin, region(row), pieces[row], plots[row], polygon)
         texts[row] = json.dumps(record._asdict(), separators=(",", ":"))
     name = _PREFIX + re.sub(r"\W", "_", sums.settings["responses"][0][0])
-    about = {"long_name": "what joins the area to others in a table"}
-    return {name: xr.Variable("area", texts, about)}
+    attrs = {"long_name": "what joins the area to others in a table"}
+    return {name: xr.Variable("area", texts, attrs)}
 
 
 def record_names(areas: xr.Dataset) -> list[str]:
@@ -86,13 +95,13 @@ def record_names(areas: xr.Dataset) -> list[str]:
 
 
 def each_result(areas: xr.Dataset) -> list[xr.Dataset]:
-    """The areas, with each of those coordinates in turn."""
+    """A copy of the Dataset for each merged result, with only that result's records."""
     names = record_names(areas)
     return [areas.drop_vars(set(names) - {name}) for name in names] or [areas]
 
 
 def read_records(areas: xr.Dataset) -> list[Record] | None:
-    """One for each area, of the first result; or None if any area has lost its own."""
+    """The first result's record of each area, or None if any area has lost its record."""
     try:
         texts = np.ravel(areas[record_names(areas)[0]]).tolist()
         return [Record(**json.loads(text)) for text in texts]
@@ -101,15 +110,21 @@ def read_records(areas: xr.Dataset) -> list[Record] | None:
 
 
 def sums_of(records: Sequence[Record]) -> AreaSums | None:
-    """Of different areas whose estimates can be pooled; or None if they cannot be cut apart."""
-    known = {
+    """Rebuild the `AreaSums` of some distinct areas, whose estimates the caller knows can be
+    pooled.
+
+    It is None if they are only some of a call's areas, and that call stored just their union.
+    """
+    stored_pieces = {
         (each.call, name): region
         for each in records
         for name, region in each.pieces.items()
         if region is not None
     }
-    held = Counter((each.call, name) for each in records for name in each.pieces)
-    shared = {piece: at for at, piece in enumerate(piece for piece in held if held[piece] > 1)}
+    holder_counts = Counter((each.call, name) for each in records for name in each.pieces)
+    # Only the pieces that two or more of these areas hold are still overlaps. Number those.
+    overlaps = [piece for piece in holder_counts if holder_counts[piece] > 1]
+    shared = {piece: number for number, piece in enumerate(overlaps)}
     holders = [
         (shared[each.call, name], row)
         for row, each in enumerate(records)
@@ -119,22 +134,23 @@ def sums_of(records: Sequence[Record]) -> AreaSums | None:
     is_whole_call = len({each.call for each in records}) == 1 and len(records) == records[0].areas
     if any(name == _UNION for _, name in shared) and not is_whole_call:
         return None
-    regions = [*(each.region for each in records), *(known[piece] for piece in shared)]
+    regions = [*(each.region for each in records), *(stored_pieces[piece] for piece in shared)]
     sums = {key: np.array([each["sums"][key] for each in regions]) for key in regions[0]["sums"]}
     means = {
         key: np.array([_decode(each["means"][key]) for each in regions])
         for key in regions[0]["means"]
     }
     means["novel"] = means["novel"].ravel()
-    sample = None if records[0].plots is None else _joined([each.plots for each in records])
+    sample = None if records[0].plots is None else _joined_sample([each.plots for each in records])
     pairs = np.array(holders, int).reshape(-1, 2).T
     return AreaSums(records[0].settings, len(records), sums, means, pairs, sample)
 
 
 def polygons_of(records: Sequence[Record], *, cropped: bool = False) -> Any:
-    """A GeoSeries in the first area's CRS. A zone has no polygon.
+    """The areas' polygons as a GeoSeries, in the first area's CRS.
 
-    If they are `cropped`, each is cut to the bounds of its target, and a zone is those bounds.
+    A zone (an area that was given by a variable's value) has none. If `cropped`, each polygon is
+    cut to the bounds of the grid or points that it was totalled on, and a zone gets those bounds.
     """
     geopandas = extras.require("geopandas", extra="vector")
     shapely = extras.require("shapely", extra="vector")
@@ -147,14 +163,16 @@ def polygons_of(records: Sequence[Record], *, cropped: bool = False) -> Any:
     systems = np.array([each.settings["crs"] for each in records], object)
     first = systems[0]
     for other in set(systems) - {first, None} if first else ():
-        own = (systems == other) & (shapely.area(shapes) > 0)
+        in_other_crs = (systems == other) & (shapely.area(shapes) > 0)
         with accepting("spikes"):  # They were checked when they were totalled.
-            moved = read_polygons(geopandas.GeoSeries(shapes[own], crs=other), parse_crs(first))
-        shapes[own] = moved.geometry.to_numpy()
+            moved = read_polygons(
+                geopandas.GeoSeries(shapes[in_other_crs], crs=other), parse_crs(first)
+            )
+        shapes[in_other_crs] = moved.geometry.to_numpy()
     return geopandas.GeoSeries(shapes, crs=first)
 
 
-def _split(sample: PlotSample, count: int) -> list[Any]:
+def _split_sample(sample: PlotSample, count: int) -> list[Any]:
     """Each area's part of the sample, in JSON's types."""
     order = np.argsort(sample.plots["area"], kind="stable")
     ends = np.searchsorted(sample.plots["area"][order], np.arange(1, count))
@@ -165,7 +183,8 @@ def _split(sample: PlotSample, count: int) -> list[Any]:
     ]
 
 
-def _joined(parts: list[Any]) -> PlotSample:
+def _joined_sample(parts: list[Any]) -> PlotSample:
+    """The sample of some areas, from the parts that `_split_sample` made."""
     first = parts[0]
     counts = [len(each["number"]) for each in parts]
     plots: dict[str, np.ndarray] = {"area": np.repeat(np.arange(len(parts)), counts)}
@@ -178,6 +197,7 @@ def _joined(parts: list[Any]) -> PlotSample:
 
 
 def _encode(values: np.ndarray) -> str:
+    """An array as text that loses nothing: little-endian doubles in base64."""
     return base64.b64encode(np.asarray(values, "<f8").tobytes()).decode()
 
 

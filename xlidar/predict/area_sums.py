@@ -1,4 +1,14 @@
-"""From what was added up over regions to the estimates of areas, with their names and units."""
+"""The last step of `Fit.aggregate`: from sums over pixels to a labelled table of estimates.
+
+`AreaSums` holds what the pass over the grid or points added up for each "region". The regions are
+the user's areas, followed by the "pieces" of ground that several areas share. From it, `table`
+gives each area's means and totals by way of `estimators`, and `as_one_area` joins the areas.
+
+A "column" is one estimated number: a numeric response, or the share of one class. The model-based
+estimator works from posterior "draws" of each region's mean, and the design-based ones from a
+sample of field plots. The "shared error" is a relative error common to all plots, such as that of
+the allometry. "Novel" ground is unlike anything in the fitted data.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -21,25 +31,30 @@ from xlidar.predict.estimators import (
 )
 from xlidar.predict.labels import describe
 
-# The means that have a run of values for each column.
-_OF_RESPONSES = ("draws", "parameters", "unseen", "mapped", "model_error")
+# The keys of `AreaSums.means` that are in the responses' units. Each has the values of one column
+# after another along its second axis.
+_IN_RESPONSE_UNITS = ("draws", "parameters", "unseen", "mapped", "model_error")
 
 
 @dataclass(frozen=True)
 class AreaSums:
     """What is known of each region: first the areas, then the pieces where they overlap.
 
-    A column is a response that is a number, or one class. The draws of the columns lie in turn.
+    The keys of `settings`, `sums` and `means` are stored with results, by `area_records`.
     """
 
-    settings: dict[str, Any]  # in JSON's types: those of `aggregate`, and the responses' labels
-    count: int  # of the areas
-    # (region,): "size" in hectares or points, and how much of that has "lidar"; any
-    # "polygon_hectares"; and for the model's estimator, "plots 0" and so on for each response.
+    settings: dict[str, Any]  # in JSON's types: `aggregate`'s options, and the responses' labels
+    count: int  # how many of the regions are areas
+    # Each (region,): "size" in hectares or points, and how much of that has "lidar"; any
+    # "polygon_hectares"; and for the model-based estimator, the counts "plots 0" and so on for each
+    # response.
     sums: dict[str, np.ndarray]
-    means: dict[str, np.ndarray]  # (region, ...): "novel"; `from_draws`', or "strata" and "mapped"
+    # Means over each region, (region, ...): the "novel" share, and any slopes of "model_error". The
+    # model-based estimator has the three arrays that `from_draws` takes. The design-based ones have
+    # the shares of the "strata", and any "mapped" mean.
+    means: dict[str, np.ndarray]
     holders: np.ndarray  # (2, pair): a piece, and an area that it lies in
-    sample: PlotSample | None  # for the estimators by design
+    sample: PlotSample | None  # for the design-based estimators
 
     @property
     def columns(self) -> int:
@@ -50,122 +65,149 @@ class AreaSums:
         return len(self.sums["size"]) > self.count
 
     def table(self) -> xr.Dataset:
-        """The estimates over `area`."""
-        own = slice(self.count)
-        sums = {key: each[own] for key, each in self.sums.items()}
-        return label_estimates(self.settings, sums, self.means["novel"][own], self.estimates())
+        """The areas' estimates, as a Dataset over `area`."""
+        area_rows = slice(self.count)
+        sums = {key: each[area_rows] for key, each in self.sums.items()}
+        return label_estimates(
+            self.settings, sums, self.means["novel"][area_rows], self.estimates()
+        )
 
     def estimates(self) -> list[Estimates]:
-        """For each response, over (area,) or (area, category)."""
-        found = []
+        """The estimates of each response, over (area,), or over (area, category) for classes."""
+        by_response = []
         for column, (*_, categories) in enumerate(self.settings["responses"]):
             if not categories:
-                found.append(self._of_column(column, is_class=False))
+                by_response.append(self._column_estimates(column, is_class=False))
                 continue
-            each = [self._of_column(column + at, is_class=True) for at in range(len(categories))]
-            classes = {key: np.stack([own[key] for own in each], -1) for key in each[0]}
-            found.append(classes if self.sample is None else as_shares(classes))
-        return found
+            by_class = [
+                self._column_estimates(column + offset, is_class=True)
+                for offset in range(len(categories))
+            ]
+            classes = {
+                key: np.stack([one_class[key] for one_class in by_class], -1) for key in by_class[0]
+            }
+            by_response.append(classes if self.sample is None else as_shares(classes))
+        return by_response
 
-    def _of_column(self, column: int, *, is_class: bool) -> Estimates:
+    def _column_estimates(self, column: int, *, is_class: bool) -> Estimates:
+        """One column's estimates, by whichever estimator these sums were made for."""
         settings, count = self.settings, self.count
         error = 0.0  # Classes have no allometry.
         if not is_class:
-            of_plots = settings.get("shared_errors_of_plots")
-            error = combined_error(settings["shared_error"], of_plots[column] if of_plots else 0.0)
-        own = {
+            plot_errors = settings.get("shared_errors_of_plots")
+            error = combined_error(
+                settings["shared_error"], plot_errors[column] if plot_errors else 0.0
+            )
+        column_means = {
             key: self.means[key][:count].reshape(count, self.columns, -1)[:, column]
-            for key in _OF_RESPONSES
+            for key in _IN_RESPONSE_UNITS
             if key in self.means
         }
-        slopes = own.pop("model_error", np.empty((count, 0)))
+        slopes = column_means.pop("model_error", np.empty((count, 0)))
         if self.sample is None:
             factors = shared_factors(error, settings["draws"], settings["seed"])
-            of_model = model_error_draws(slopes, settings["draws"], settings["seed"])
-            return from_draws(own, factors, of_model, settings["interval"])
+            model_errors = model_error_draws(slopes, settings["draws"], settings["seed"])
+            return from_draws(column_means, factors, model_errors, settings["interval"])
         return from_plots(
             self.sample,
             column,
             self.means["strata"][:count],
-            own["mapped"][:, 0] if own else np.zeros(count),
+            column_means["mapped"][:, 0] if column_means else np.zeros(count),
             is_class=is_class,
             shared_error=error,
-            of_model=slopes,
+            model_slopes=slopes,
             interval=settings["interval"],
         )
 
     def as_one_area(self) -> Self:
         """All the areas together. Ground and plots that several of them hold count once."""
         size = self.sums["size"]
-        if self.has_overlaps and not self.holders.size:  # the one piece is their union
-            signs = np.append(np.zeros(self.count), 1.0)
+        if self.has_overlaps and not self.holders.size:
+            # The overlaps were too many to cut up, so the one piece is the areas' whole union.
+            multiples = np.append(np.zeros(self.count), 1.0)
         else:
-            signs = np.append(np.ones(self.count), 1.0 - np.bincount(self.holders[0]))
+            # Add every area, and take a piece that k areas hold away again k - 1 times.
+            multiples = np.append(np.ones(self.count), 1.0 - np.bincount(self.holders[0]))
         with np.errstate(invalid="ignore"):
-            weights = signs * size / (signs @ size)
+            weights = multiples * size / (multiples @ size)
         return replace(
             self,
             count=1,
-            sums={key: signs[None] @ each for key, each in self.sums.items()},
+            sums={key: multiples[None] @ each for key, each in self.sums.items()},
             means={key: weights[None] @ np.nan_to_num(each) for key, each in self.means.items()},
             holders=np.empty((2, 0), int),
             sample=self.sample and self.sample.pooled(),
         )
 
     def rescaled(self, factors: np.ndarray) -> Self:
-        """With every response of each area multiplied by its factor. None may overlap."""
+        """The sums with each area's responses multiplied by its factor. No areas may overlap."""
         scaled = {
-            key: self.means[key] * factors[:, None] for key in _OF_RESPONSES if key in self.means
+            key: self.means[key] * factors[:, None]
+            for key in _IN_RESPONSE_UNITS
+            if key in self.means
         }
         sample = self.sample and self.sample.rescaled(factors)
         return replace(self, means=self.means | scaled, sample=sample)
 
 
 def label_estimates(
-    settings: dict[str, Any], sums: dict[str, np.ndarray], novel: np.ndarray, found: list[Estimates]
+    settings: dict[str, Any],
+    sums: dict[str, np.ndarray],
+    novel: np.ndarray,
+    by_response: list[Estimates],
 ) -> xr.Dataset:
-    """The Dataset that `aggregate` gives, without its labels. Every array lies over the areas."""
-    size, areas = sums["size"], xr.Dataset()
-    others = {"points": _described(size.astype(int), "points that the mean is for")}
+    """Name and describe the variables that `aggregate` gives. The areas' labels are added later.
+
+    `by_response` has each response's estimates of the mean. On a grid, totals are those times the
+    hectares. Every array lies over the areas.
+    """
+    size = sums["size"]
+    areas = xr.Dataset()
+    descriptors = {"points": _described(size.astype(int), "points that the mean is for")}
     if settings["on_grid"]:
-        others = {"hectares": _described(size, "area that the total is for", "ha")}
+        descriptors = {"hectares": _described(size, "area that the total is for", "ha")}
     if "polygon_hectares" in sums:
         whole = sums["polygon_hectares"]
-        others["polygon_hectares"] = _described(whole, "the polygon's whole area", "ha")
+        descriptors["polygon_hectares"] = _described(whole, "the polygon's whole area", "ha")
     shares = {"novel_share": _described(novel, "share that is unlike anything fitted")}
     if "lidar" in sums:
         with np.errstate(invalid="ignore"):
-            flown = np.clip(sums["lidar"] / size, 0.0, 1.0)
-        shares = {"lidar_share": _described(flown, "share that has LiDAR"), **shares}
+            lidar_share = np.clip(sums["lidar"] / size, 0.0, 1.0)
+        shares = {"lidar_share": _described(lidar_share, "share that has LiDAR"), **shares}
 
-    for at, (name, units, categories) in enumerate(settings["responses"]):
-        own = found[at]
-        mean, subject, total = f"mean {name}", f"total {name}", total_of(units)
+    for number, (name, units, categories) in enumerate(settings["responses"]):
+        estimates = by_response[number]
+        mean_name, total_name = f"mean {name}", f"total {name}"
+        total = total_of(units)
         if categories:
             areas.coords["category"] = list(categories)
-            mean, subject = f"share in each {name}", f"area in each {name}"
+            mean_name, total_name = f"share in each {name}", f"area in each {name}"
             units, total = "1", Total("ha", 1.0)
-        areas.update(_statistics(own, name, mean, units, 1.0, settings))
+        areas.update(_statistics(estimates, name, mean_name, units, 1.0, settings))
         if settings["on_grid"] and total is not None:
             scale = total.per_hectare * (size[:, None] if categories else size)
-            areas.update(_statistics(own, f"{name}_total", subject, total.units, scale, settings))
-        prefix = f"{name}_" if len(found) > 1 else ""
-        if (counts := sums.get(f"plots {at}")) is not None:
+            areas.update(
+                _statistics(estimates, f"{name}_total", total_name, total.units, scale, settings)
+            )
+        prefix = f"{name}_" if len(by_response) > 1 else ""
+        if (counts := sums.get(f"plots {number}")) is not None:
             counts = counts if np.isnan(counts).any() else counts.astype(int)
-            others[f"{prefix}plots"] = _described(counts, "fitted plots in the area")
-        if "plots" in own:
-            plots, reason = (own[key].reshape(len(size), -1)[:, 0] for key in ("plots", "reason"))
-            others[f"{prefix}plots"] = _described(plots, "plots that the estimate rests on")
-            others[f"{prefix}reason"] = _described(reason, "why there is no estimate")
+            descriptors[f"{prefix}plots"] = _described(counts, "fitted plots in the area")
+        if "plots" in estimates:
+            plots, reason = (
+                estimates[key].reshape(len(size), -1)[:, 0] for key in ("plots", "reason")
+            )
+            descriptors[f"{prefix}plots"] = _described(plots, "plots that the estimate rests on")
+            descriptors[f"{prefix}reason"] = _described(reason, "why there is no estimate")
         for source, cause in SOURCES.items():
-            if (share := own.get(f"{source}_share")) is not None:
+            if (share := estimates.get(f"{source}_share")) is not None:
                 text = f"share of the variance from {cause}"
                 shares[f"{name}_{source}_share"] = _described(share, text)
-    return areas.assign(others | shares)
+    return areas.assign(descriptors | shares)
 
 
 def _statistics(
-    found: Estimates,
+    estimates: Estimates,
     prefix: str,
     subject: str,
     units: str | None,
@@ -174,13 +216,13 @@ def _statistics(
 ) -> dict[str, xr.Variable]:
     """The variables `<prefix>_mean` and so on, of the means times `scale`."""
     variables = {}
-    for key in (each for each in (*STATISTICS, "draws") if each in found):
+    for key in (each for each in (*STATISTICS, "draws") if each in estimates):
         attrs = describe(key, subject, units, settings["interval"])
         if settings["estimator"] != "model":
             attrs["long_name"] = attrs["long_name"].replace("posterior predictive", "design-based")
         dims = ("draw", "area", "category") if key == "draws" else ("area", "category")
         variables[f"{prefix}_{key}"] = xr.Variable(
-            dims[: found[key].ndim], found[key] * scale, attrs
+            dims[: estimates[key].ndim], estimates[key] * scale, attrs
         )
     return variables
 

@@ -1,4 +1,10 @@
-"""What `aggregate` says of ground that it leaves out, and of areas that get no estimate."""
+"""The warnings of `Fit.aggregate`: of ground that is left out, and of areas with no estimate.
+
+An area is a polygon or a zone that a total is asked for, on the target (the grid or points that are
+predicted). `Regions` holds the areas, followed by any pieces that they share. `warn_later` collects
+a warning, to be shown once the call ends. `doubt` raises an error, unless the user has passed its
+name to `accept=`.
+"""
 
 import numpy as np
 import xarray as xr
@@ -12,11 +18,17 @@ from xlidar.workers import warn_later
 
 
 def report_losses(
-    regions: Regions, cover: np.ndarray, size: np.ndarray, unmasked: np.ndarray, most: float
+    regions: Regions,
+    cover: np.ndarray,
+    size: np.ndarray,
+    unmasked: np.ndarray,
+    most_left_out: float,
 ) -> None:
-    """Warn of any ground that is left out, unless a mask asked for that.
+    """Warn of any ground that is left out, unless the user's mask asked for that.
 
-    Gaps in the covariates are refused if they take more than the share `most` of an area.
+    `size` and `unmasked` (region,) are the hectares or points that were predicted, and that the
+    mask keeps. `cover` is the sum of all tiles' `Overlay.cover`. Gaps in the covariates are refused
+    if they take more than the share `most_left_out` of an area.
     """
     on_grid, coverage = regions.target.is_grid, regions.coverage
     if empty := regions.name(size == 0):
@@ -29,20 +41,24 @@ def report_losses(
             "outside the target, masked or without covariates. Their results are NaN."
             + (advice if coverage else "")
         )
-    if gaps := regions.name(lost := (size > 0) & (size < (1 - 1e-9) * unmasked)):
+    has_gaps = (size > 0) & (size < (1 - 1e-9) * unmasked)
+    if gaps := regions.name(has_gaps):
         names = ", ".join(each.name for each in regions.target.reader.schema.covariates)
-        amount = np.sum((unmasked - size)[: len(regions.labels)], where=lost[: len(regions.labels)])
+        amount = np.sum(
+            (unmasked - size)[: len(regions.labels)], where=has_gaps[: len(regions.labels)]
+        )
         finding = (
             f"{amount:,.6g} {'ha' if on_grid else 'point(s)'} of {gaps} lack a covariate "
             f"({names}), and are left out of the results."
         )
-        if short := regions.name(lost & (size < (1 - most) * unmasked)):
-            cause = f" That is over {most:.0%} of {short}. Fill the gaps, or mask them."
+        if short := regions.name(has_gaps & (size < (1 - most_left_out) * unmasked)):
+            cause = f" That is over {most_left_out:.0%} of {short}. Fill the gaps, or mask them."
             doubt("covariate-gaps", finding, cause)
         warn_later(finding)
-    if coverage and (
-        cut := regions.name((size > 0) & (cover[:, 0, 0, 0] < 0.999 * coverage.hectares))
-    ):
+    if not coverage:  # Only polygons on a grid have one.
+        return
+    hectares_on_grid = cover[:, 0, 0, 0]
+    if cut := regions.name((size > 0) & (hectares_on_grid < 0.999 * coverage.hectares)):
         warn_later(
             f"Parts of {cut} reach outside the grid. Their results are for the part inside; "
             "compare hectares with polygon_hectares."

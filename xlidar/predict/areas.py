@@ -1,4 +1,18 @@
-"""Means and totals over areas: the estimators, from a pass over the target to a Dataset."""
+"""Means and totals over areas: the work of `Fit.aggregate`, from its options to its Dataset.
+
+In go a fit, a target (the grid or points to predict at) and the areas (polygons, or zones of a
+variable). One lazy pass over the target adds up each region (`tally`), where a region is an area or
+a piece of ground that several areas share. The sums then become estimates, by one of three
+estimators:
+
+    model      model-based: the area's mean in each joint posterior draw of the whole forest
+    assisted   design-based: the map's mean, plus the mean residual of the area's field plots
+    plots      design-based: the stratified mean of the area's field plots alone
+
+A "column" is one predicted number: a numeric response, or the probability of one class. A "signal"
+is the LiDAR profile, or a further one such as a spectrum. A "shared error" is a relative error
+common to all plots, such as that of the allometry, which no number of plots averages out.
+"""
 
 import re
 from collections.abc import Callable
@@ -31,12 +45,12 @@ from xlidar.predict.sample_design import SampleDesign, read_design
 from xlidar.predict.tally import FEW_DRAWS, MAPPED, Sums, sums_by_design, sums_by_model
 from xlidar.workers import gathering
 
-MOST_LEFT_OUT = 0.1  # of an area, for want of a covariate, before its total is in doubt
+MOST_LEFT_OUT = 0.1  # the share of an area that may lack a covariate before its total is refused
 
 
 @dataclass(frozen=True)
 class AreaOptions:
-    """Those of `Fit.aggregate`. Making one checks them, and chooses a seed if there is none."""
+    """The options of `Fit.aggregate`, checked on creation. A missing seed is chosen then."""
 
     id: Any = None
     estimator: str = "model"
@@ -55,7 +69,7 @@ class AreaOptions:
 
     @property
     def attrs(self) -> dict[str, Any]:
-        """What a result records of them."""
+        """The options that a result records in its attributes."""
         attrs = {"seed": self.seed, "interval": self.interval, "estimator": self.estimator}
         attrs["shared_error"] = float(self.shared_error)
         names = {"strata": self.strata, "clusters": self.clusters}
@@ -76,6 +90,7 @@ class LazyTotals(NamedTuple):
 @keeping_warnings
 @gathering()
 def aggregate(fit: FitData, ds: xr.Dataset, polygons: Any, options: AreaOptions) -> xr.Dataset:
+    """Compute the estimates for each area. `Fit.aggregate` documents the options and the result."""
     totals = lazy_totals(fit, ds, fit.target(ds), polygons, options)
     return totals.from_sums(totals.sums.compute())
 
@@ -88,13 +103,17 @@ def lazy_totals(
     options: AreaOptions,
     maps: xr.Dataset | None = None,
 ) -> LazyTotals:
-    """`target` is `ds` as the fit has read it. Any `maps` of it spare a second prediction."""
+    """Check the request, and set up the pass over the target without running it.
+
+    `target` is `ds` as the fit has read it. If lazy `maps` of the same target are given, their
+    means and sds are used, which spares predicting every pixel a second time.
+    """
     check_zones(ds, polygons)
     # The assisted estimator's residuals must be those of the map that it adds up.
-    mapping = (
+    map_fit = (
         replace(fit, model=fit.model.as_left_out()) if options.estimator == "assisted" else fit
     )
-    if maps is not None and mapping.model is fit.model and options.estimator != "plots":
+    if maps is not None and map_fit.model is fit.model and options.estimator != "plots":
         target = replace(target, variables=target.variables | {MAPPED: _means_and_sds(fit, maps)})
     regions = read_regions(ds, target, polygons, options.id, fit.schema.units.get("x"))
     if options.estimator == "model":
@@ -102,50 +121,60 @@ def lazy_totals(
         sums = sums_by_model(fit, regions, options.draws, options.seed)
         return LazyTotals(sums, partial(_by_model, fit, ds, regions, options))
     design = read_design(fit, ds, regions, options.strata, options.clusters)
-    finder = PlotFinder.of(mapping) if options.estimator == "assisted" else None
-    sums = sums_by_design(mapping, design.regions, design.strata, finder, options.draws)
-    return LazyTotals(sums, partial(_by_design, fit, mapping, ds, design, finder, options))
+    finder = PlotFinder.of(map_fit) if options.estimator == "assisted" else None
+    sums = sums_by_design(map_fit, design.regions, design.strata, finder, options.draws)
+    return LazyTotals(sums, partial(_by_design, fit, map_fit, ds, design, finder, options))
 
 
 def _means_and_sds(fit: FitData, maps: xr.Dataset) -> xr.Variable:
-    """As `MAPPED`. A class has its probability, and no sd."""
+    """The maps' means and sds as one variable (y, x, column, 2), which `tally` reads as `MAPPED`.
+
+    A class has its probability as its mean, and an sd of zero.
+    """
     columns = []
     for name, _, categories in fit.schema.outcomes:
         if categories:
-            chances = maps.variables[f"{name}_probability"]
-            both = [chances, 0 * chances]
+            probabilities = maps.variables[f"{name}_probability"]
+            moments = [probabilities, 0 * probabilities]
         else:
-            both = [
-                maps.variables[f"{name}_{each}"].set_dims(("category", "y", "x"))
-                for each in ("mean", "sd")
+            moments = [
+                maps.variables[f"{name}_{statistic}"].set_dims(("category", "y", "x"))
+                for statistic in ("mean", "sd")
             ]
-        columns.append(xr.Variable.concat(both, "moment").transpose("y", "x", "category", "moment"))
+        columns.append(
+            xr.Variable.concat(moments, "moment").transpose("y", "x", "category", "moment")
+        )
     return xr.Variable.concat(columns, "category")
 
 
 def _by_model(
     fit: FitData, ds: xr.Dataset, regions: Regions, options: AreaOptions, sums: Sums
 ) -> xr.Dataset:
+    """Finish the model-based estimator, from the sums of the joint draws."""
     parts = sums.of_all(regions.count).parts
-    errors = [combined_error(options.shared_error, each) for each in _errors_of_plots(fit)]
+    errors = [combined_error(options.shared_error, error) for error in _errors_of_plots(fit)]
     parts["draws"] = finish_draws(fit, parts, regions, errors, options.seed)
     return _result(fit, ds, regions, options, parts, None)
 
 
 def _by_design(
     fit: FitData,
-    mapping: FitData,
+    map_fit: FitData,
     ds: xr.Dataset,
     design: SampleDesign,
     finder: PlotFinder | None,
     options: AreaOptions,
     sums: Sums,
 ) -> xr.Dataset:
-    """`mapping` is the fit that made the map, and there is a `finder` if the map assists."""
+    """Finish a design-based estimator.
+
+    `map_fit` is the fit that made the map. `finder`, which looks up what the map has at each plot,
+    is given only for the assisted estimator.
+    """
     sums = sums.of_all(design.regions.count)
     if finder is not None:
         draws = min(options.draws, FEW_DRAWS)
-        design = design._replace(sample=_with_predictions(mapping, design, finder, sums, draws))
+        design = design._replace(sample=_with_predictions(map_fit, design, finder, sums, draws))
     options = replace(options, clusters=design.clustered_by)
     return _result(fit, ds, design.regions, options, sums.parts, design)
 
@@ -153,19 +182,30 @@ def _by_design(
 def _with_predictions(
     fit: FitData, design: SampleDesign, finder: PlotFinder, sums: Sums, draws: int
 ) -> PlotSample:
-    """The sample, with what the map would say at each plot. The signals leave the `sums`."""
+    """The sample of plots, with what the map would predict at each had it not been sampled.
+
+    It removes the parts "signal 0", "signal 1" and so on from `sums`, since only this step uses
+    them.
+    """
     plots = design.sample.plots
-    count = fit.model.sites.has_plot.sum()  # the model's plots come first in the design's
-    fitted, own = design.fitted[plots["number"]], (plots["area"], plots["stratum"])
-    shares = np.full((count, 1 + len(fit.schema.spectra)), np.nan)  # of the map, by signal
+    # The design lists the model's plots first, and then any repeats that the fit left out.
+    plot_count = fit.model.sites.has_plot.sum()
+    model_rows = design.fitted[plots["number"]]
+    area_and_stratum = plots["area"], plots["stratum"]
+    # (plot, signal): the share of the plot's area and stratum in which the map has that signal.
+    shares = np.full((plot_count, 1 + len(fit.schema.spectra)), np.nan)
     for number in range(shares.shape[1]):
         with np.errstate(invalid="ignore"):
-            share = sums.parts.pop(f"signal {number}")[own] / sums.parts["strata"][own]
-        shares[fitted, number] = share.clip(0, 1)
-    clusters = design.clusters[:count]
+            share = (
+                sums.parts.pop(f"signal {number}")[area_and_stratum]
+                / sums.parts["strata"][area_and_stratum]
+            )
+        shares[model_rows, number] = share.clip(0, 1)
+    clusters = design.clusters[:plot_count]
     mapped = as_mapped(finder, sums.at_plots, design.regions.target, shares, clusters)
-    predicted = left_out_means(fit, mapped, clusters, np.isin(np.arange(count), fitted), draws)
-    return design.sample._replace(plots=plots | {"predicted": predicted[fitted]})
+    is_in_an_area = np.isin(np.arange(plot_count), model_rows)
+    predicted = left_out_means(fit, mapped, clusters, is_in_an_area, draws)
+    return design.sample._replace(plots=plots | {"predicted": predicted[model_rows]})
 
 
 def _errors_of_plots(fit: FitData) -> list[float]:
@@ -181,25 +221,34 @@ def _result(
     parts: dict[str, np.ndarray],
     design: SampleDesign | None,
 ) -> xr.Dataset:
-    """From the regions' sums, each (region, ...), to what `aggregate` gives."""
-    cover, predicted = parts.pop("cover"), parts.pop("predicted")
+    """Turn the regions' sums into the Dataset that `aggregate` gives, and warn of any gaps.
+
+    `parts` are as `tally.Sums` describes them, each (region, ...). `design` is None for the
+    model-based estimator.
+    """
+    cover = parts.pop("cover")
+    predicted = parts.pop("predicted")
     size, unmasked = regions.overlay.size(cover).T
     report_losses(regions, cover, size, unmasked, MOST_LEFT_OUT)
     sums = {"size": size}
     if regions.coverage is not None:
         sums["polygon_hectares"] = regions.coverage.hectares / regions.coverage.stretch
     with np.errstate(invalid="ignore"):
-        means = {key: (each.T / predicted).T for key, each in parts.items()}
+        means = {key: (total.T / predicted).T for key, total in parts.items()}
     sums["lidar"] = np.where(predicted > 0, size * means.pop("lidar"), 0.0)
     if design is None:
-        sums |= {f"plots {at}": each for at, each in enumerate(count_plots(fit, regions).T)}
+        plot_counts = count_plots(fit, regions).T  # (response, region)
+        sums |= {f"plots {number}": counts for number, counts in enumerate(plot_counts)}
     elif fit.model_errors:
         means["model_error"] = sample_slopes(fit, design.sample, design.fitted, means["strata"])
 
-    origin, schema = provenance(fit), fit.schema
+    origin = provenance(fit)
+    schema = fit.schema
     attrs = options.attrs | regions.target.dates
     settings = attrs | {
-        "responses": [(name, schema.units_of(name), own) for name, _, own in schema.outcomes],
+        "responses": [
+            (name, schema.units_of(name), classes) for name, _, classes in schema.outcomes
+        ],
         "draws": options.draws,
         "fit": origin["xlidar_fit"],
         "on_grid": regions.target.is_grid,
@@ -207,8 +256,8 @@ def _result(
         "crs": regions.crs and regions.crs.to_string(),
         "bounds": regions.bounds() if is_located(ds) else None,
     }
-    if any(of_plots := _errors_of_plots(fit)):
-        settings["shared_errors_of_plots"] = of_plots
+    if any(plot_errors := _errors_of_plots(fit)):
+        settings["shared_errors_of_plots"] = plot_errors
     sample = None if design is None else design.sample
     area_sums = AreaSums(settings, len(regions.labels), sums, means, regions.holders, sample)
     areas = area_sums.table().assign_attrs(origin | attrs)
@@ -240,7 +289,7 @@ def _check_options(estimator: str, strata: Any, clusters: Any, shared_error: Any
 
 
 def _labelled(areas: xr.Dataset, regions: Regions) -> xr.Dataset:
-    """With the labels, and the polygons' columns under names that are free and can be stored."""
+    """Add the areas' labels, and the polygons' attributes under unused names that can be stored."""
     areas = areas.assign_coords(area=regions.labels)
     for name, values in regions.columns.items():
         name = re.sub(r"[/\\\x00-\x1f]", "_", name).strip()

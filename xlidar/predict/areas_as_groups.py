@@ -1,7 +1,16 @@
-"""The areas of a total as groups of places: ones that the fit knew, or ones that it did not.
+"""Treating the areas of a total as groups, each with a random offset of its own.
 
-Stands differ by more than their LiDAR shows. A fit that was not told of them would be falsely sure
-of each, so the model is given every fitted site's area, and allows for that.
+Stands differ by more than their LiDAR shows. A fit can be told of such groups: a "grouping" is one
+variable of labels, such as stand or compartment. A fit that was not told of them would be falsely
+sure of each stand's total. So for the model-based estimator, the user's areas are sorted into sets
+that do not overlap, and each set is compared with the fit's groupings:
+
+    known     it is one of them, so the model already has its offsets
+    unknown   the model is given every fitted site's area, and estimates how much areas differ
+
+A "site" is a fitted location with a plot or a LiDAR profile. The "target" is the grid or the points
+to predict at, and a "cell" is one pixel or point of it. An area is a polygon, or a "zone" of cells
+with one value of a variable. The "regions" are the areas and the pieces where they overlap.
 """
 
 from dataclasses import dataclass
@@ -23,10 +32,11 @@ from xlidar.models.contract import AllowsForAreas
 from xlidar.models.neighbours import typical_spacing
 from xlidar.models.sites import NO_GROUP
 from xlidar.predict.regions import Regions, main_regions
-from xlidar.predict.tiles import Block
+from xlidar.predict.tiles import TileVariables
 
-_NEARLY_ALL = 0.9  # of the sites. A few lie on edges, or have a label from an older map
-_SLIVER = 0.1  # of the smaller of two areas
+# The share of sites that must agree. A few lie on edges, or have a label from an older map.
+_NEARLY_ALL = 0.9
+_SLIVER = 0.1  # an overlap up to this share of the smaller area is ignored
 _MOST_SETS = 3
 
 
@@ -34,24 +44,33 @@ class _AreaSet(NamedTuple):
     """Some areas that do not overlap, which are one grouping."""
 
     areas: np.ndarray  # their numbers
-    ranks: np.ndarray  # (area of the set,), from the smallest
+    # (area of the set,): their order from the smallest, which serves as their codes.
+    ranks: np.ndarray
     fitted_as: tuple[str, ...]  # the fit's groupings that these areas are, if any
 
     def codes(self, weights: csr_array) -> np.ndarray:
-        """Of each cell, from the overlay's (region, cell): a rank, or their count for none."""
+        """Each cell's code (cell,): the rank of its main area, or the number of areas if it has
+        none.
+
+        `weights` (region, cell) say how much of each cell lies in each region.
+        """
         return main_regions(weights[self.areas], self.ranks)
 
 
 @dataclass(frozen=True)
 class AreasAsGroups:
-    """It adds codes to the blocks of a target. It is small, and can be pickled."""
+    """Adds the areas' codes to each tile of the target. It is small, and can be pickled."""
 
-    known: list[_AreaSet]  # to the fit
+    known: list[_AreaSet]  # the sets that are groupings of the fit
     unknown: list[_AreaSet]
 
     @classmethod
     def of(cls, fit: FitData, regions: Regions) -> tuple[Self, np.ndarray | None]:
-        """Also the fitted sites' codes (site, set) in any sets of areas that are `unknown`."""
+        """Sort the areas into known and unknown sets.
+
+        Also returns the fitted sites' codes (site, set) in the unknown sets, or None if there are
+        none.
+        """
         if not isinstance(fit.model, AllowsForAreas):
             return cls([], []), None
         members = _members(fit, regions)
@@ -66,14 +85,20 @@ class AreasAsGroups:
                 is_labelled = any(_has_labels(regions, name) for name in fit.schema.groupings)
                 if len(areas) > 1 and not is_labelled:
                     unknown.append(area_set)
-            elif len(areas) > 1 or inside.mean() < _NEARLY_ALL:  # One for all has no offset.
+            elif len(areas) > 1 or inside.mean() < _NEARLY_ALL:
+                # A single area that holds nearly all sites needs no offset beside the intercept.
                 unknown.append(area_set)
-        of_sites = np.column_stack([each.codes(members) for each in unknown]) if unknown else None
-        return cls(known, unknown), of_sites
+        site_codes = np.column_stack([each.codes(members) for each in unknown]) if unknown else None
+        return cls(known, unknown), site_codes
 
-    def add_to(self, block: Block, weights: csr_array, shape: tuple[int, ...]) -> Block:
-        """`weights` (region, cell) are the overlay's. Where the areas are the fit's own groups,
-        the places of an area that have no label share one new offset."""
+    def add_to(
+        self, variables: TileVariables, weights: csr_array, shape: tuple[int, ...]
+    ) -> TileVariables:
+        """A tile's variables, with each cell's codes added in the tile's `shape`.
+
+        `weights` are (region, cell). Where the areas are the fit's own groups, the cells of an area
+        that have no label share one new offset: codes from 2 * NEW up belong to no label.
+        """
         added = {
             IF_UNLABELLED + name: 2 * NEW + area_set.codes(weights).reshape(shape)
             for area_set in self.known
@@ -83,40 +108,44 @@ class AreasAsGroups:
             added[AREAS] = np.stack(
                 [each.codes(weights).reshape(shape) for each in self.unknown], -1
             )
-        return block | added
+        return variables | added
 
 
 def _sets_without_overlaps(regions: Regions) -> list[np.ndarray]:
     """The areas' numbers, in sets that overlap by slivers at most, such as stands and then their
     compartments. Any that are left over join the last set."""
     count = len(regions.labels)
-    set_of = np.zeros(count, int)
+    set_of_area = np.zeros(count, int)
     piece, area = regions.holders
     if len(area):
         assert regions.shapes is not None
         sizes = extras.require("shapely", extra="vector").area(regions.shapes)
         held = csr_array((np.sqrt(sizes[count + piece]), (area, piece)), (count, piece.max() + 1))
-        common = held @ held.T  # (area, area), their overlaps
-        for own in sorted(np.unique(area), key=lambda each: regions.ranks[each]):
-            row = slice(*common.indptr[own : own + 2])
+        common = held @ held.T  # (area, area): the size of each pair's overlap
+        # Greedy colouring: from the smallest up, each area takes the first set that is free.
+        for current in sorted(np.unique(area), key=lambda each: regions.ranks[each]):
+            row = slice(*common.indptr[current : current + 2])
             others = common.indices[row]
-            is_smaller = regions.ranks[others] < regions.ranks[own]
-            taken = set_of[others[is_smaller & (common.data[row] > _SLIVER * sizes[others])]]
-            set_of[own] = min({*range(_MOST_SETS)} - {*taken}, default=_MOST_SETS - 1)
-    return [np.flatnonzero(set_of == each) for each in np.unique(set_of)]
+            is_smaller = regions.ranks[others] < regions.ranks[current]
+            taken = set_of_area[others[is_smaller & (common.data[row] > _SLIVER * sizes[others])]]
+            set_of_area[current] = min({*range(_MOST_SETS)} - {*taken}, default=_MOST_SETS - 1)
+    return [np.flatnonzero(set_of_area == each) for each in np.unique(set_of_area)]
 
 
 def _same_groupings(fit: FitData, areas: np.ndarray, inside: np.ndarray) -> tuple[str, ...]:
-    """The fit's groupings that divide the sites `inside` the `areas` (site,) as those do."""
-    found = []
+    """The names of the fit's groupings that divide the sites as the areas do.
+
+    `areas` (site,) are the sites' codes, and `inside` says which sites are in any area.
+    """
+    names = []
     for name, groups in zip(fit.schema.groupings, fit.model.sites.groups.T, strict=True):
         has_group = groups != NO_GROUP
         if (rows := has_group & inside).any():
-            of_groups = _share_alike(groups[has_group], areas[has_group])[inside[has_group]]
-            of_areas = _share_alike(areas[rows], groups[rows])
-            if min(of_groups.mean(), of_areas.mean()) >= _NEARLY_ALL:
-                found.append(name)
-    return tuple(found)
+            group_agreement = _share_alike(groups[has_group], areas[has_group])[inside[has_group]]
+            area_agreement = _share_alike(areas[rows], groups[rows])
+            if min(group_agreement.mean(), area_agreement.mean()) >= _NEARLY_ALL:
+                names.append(name)
+    return tuple(names)
 
 
 def _share_alike(keys: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -127,7 +156,7 @@ def _share_alike(keys: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _has_labels(regions: Regions, grouping: str) -> bool:
-    """Whether a sample of the target's places has any."""
+    """Whether the target has any label of this grouping, judging by a sample of its cells."""
     if (labels := regions.target.labels(grouping)) is None:
         return False
     values = np.asarray(sample_of(labels, list(labels.dims)))
@@ -144,11 +173,13 @@ def _members(fit: FitData, regions: Regions) -> csr_array:
     zones = regions.zones
     assert zones is not None
     labels, is_near = _nearest_zone(regions, xy)
-    if zones.name in fit.plots:
-        which, spelled = as_text(fit.plots[zones.name].to_numpy(), zones.name)
-        own, of_zones = as_text(zones.labels, zones.name)
-        as_zone = dict(zip(of_zones[own], zones.labels, strict=True))
-        labels[sites.has_plot] = np.array(list(map(as_zone.get, spelled)), object)[which]
+    if zones.name in fit.plots:  # The plots' own labels hold, matched to the zones' as text.
+        plot_index, plot_texts = as_text(fit.plots[zones.name].to_numpy(), zones.name)
+        zone_index, zone_texts = as_text(zones.labels, zones.name)
+        zone_by_text = dict(zip(zone_texts[zone_index], zones.labels, strict=True))
+        labels[sites.has_plot] = np.array(list(map(zone_by_text.get, plot_texts)), object)[
+            plot_index
+        ]
         is_near |= sites.has_plot
     members = zones.indicators(labels, 1.0 * is_near)
     members.eliminate_zeros()
@@ -156,15 +187,15 @@ def _members(fit: FitData, regions: Regions) -> csr_array:
 
 
 def _nearest_zone(regions: Regions, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """That of the target's cell that is nearest to each site; and whether the site is at it."""
+    """The zone of the cell nearest to each site, and whether that cell is near enough to count."""
     assert regions.zones is not None
     target = regions.target
     zone = target.variables[regions.zones.key]
     if regions.transform is None:
         points = np.column_stack(np.broadcast_arrays(*(target.variables[k].values for k in "xy")))
         points = np.nan_to_num(points, nan=1e30)
-        gaps, nearest = KDTree(points).query(xy)
-        return zone.values[nearest].astype(object), gaps <= 3 * typical_spacing(points)
+        distances, nearest = KDTree(points).query(xy)
+        return zone.values[nearest].astype(object), distances <= 3 * typical_spacing(points)
     pixels, is_on_grid = regions.pixels_at(xy)
-    at = {dim: xr.Variable("site", each) for dim, each in zip(zone.dims, pixels, strict=True)}
-    return zone.isel(at).values.astype(object), is_on_grid
+    indexers = {dim: xr.Variable("site", each) for dim, each in zip(zone.dims, pixels, strict=True)}
+    return zone.isel(indexers).values.astype(object), is_on_grid

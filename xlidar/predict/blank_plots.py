@@ -1,7 +1,13 @@
-"""Plots whose response was left blank. A fit leaves them out, but a sample may not.
+"""Field plots whose response was left blank, which would bias a design-based estimate.
 
-Plots without trees are often left empty, and the mean of the others is then too high. So a fit
-notes its blank plots, and the design-based estimators refuse any that lie in their areas.
+A fit simply leaves such plots out. But plots without trees are often left empty in a table, and the
+mean of the others is then too high. So `noting_blank_plots` records them when a fit is made, and
+`check_no_blanks` refuses a design-based estimate for any area that holds some. The refusal is a
+"doubt": the user can override it by passing its name to `accept=`.
+
+The "cube" is the Dataset that was fitted, and its "sites" are its rows. A site with no response may
+be a blank plot, or only a place with a LiDAR profile (the "signal"), so most of this module is
+about telling those two apart.
 """
 
 import json
@@ -26,20 +32,22 @@ from xlidar.predict.lidar_cover import are_footprints
 from xlidar.predict.plots_in_areas import lie_in_areas
 from xlidar.predict.regions import Regions
 
-_ATTRIBUTE = "xlidar_blank_plots"  # of the posterior, as JSON
-_MOST_KEPT = 2_000  # blank plots, spread through the cube
-_MOST_LABELS = 8  # variables that are kept with them, for their names and zones
-_ONLY_OF_PLOTS = ("match_distance", OUTLINE)  # variables that the readers give to no other site
+_ATTRIBUTE = "xlidar_blank_plots"  # the posterior's attribute that holds the record, as JSON
+_MOST_KEPT = 2_000  # blank plots that are recorded; of more, an evenly spaced selection is
+_MOST_LABELS = 8  # variables that are recorded with them, to give their names and zones
+_ONLY_OF_PLOTS = ("match_distance", OUTLINE)  # variables that xlidar's readers fill only at plots
 _NO_ID = ("0", "-1", "nan", "None")  # what fills the ids of the sites that are no plots
-_MOST_UNNAMED = 3  # sites for each plot, that may yet be rows of the plots' own table
-_CHANCE = 1e-3
-_SDS = 3.3  # which have that chance
+# With more blank sites than this for each measured plot, they cannot all be rows of the plots'
+# table.
+_MOST_UNNAMED = 3
+_CHANCE = 1e-3  # the significance level at which blanks are taken not to be random
+_SDS = 3.3  # the standard normal's two-sided critical value at that level
 
 
 def noting_blank_plots(fit: FitData, ds: xr.Dataset) -> FitData:
     """The fit, with a note of any blank plots in the cube that it was fitted to."""
     schema = fit.schema
-    if are_footprints(fit):  # Most of a satellite's shots are lost anyway.
+    if are_footprints(fit):  # The "plots" are a satellite's shots, most of which are lost anyway.
         return fit
     responses = [each.name for each in schema.outcomes]
     if not schema.is_located:
@@ -68,7 +76,11 @@ def noting_blank_plots(fit: FitData, ds: xr.Dataset) -> FitData:
 def check_no_blanks(
     fit: FitData, regions: Regions, table: pd.DataFrame, plots: Sites, counted: np.ndarray
 ) -> None:
-    """Refuse blank plots in the areas. `counted` (plot,) are the fitted plots that lie in them."""
+    """Refuse blank plots that lie in the areas of `regions`.
+
+    `table` and `plots` are the fitted plots, and `counted` (plot,) says which of them are in an
+    area.
+    """
     names = [each.name for each in fit.schema.outcomes]
     if _ATTRIBUTE in fit.posterior.attrs:
         note = json.loads(fit.posterior.attrs[_ATTRIBUTE])
@@ -83,7 +95,7 @@ def check_no_blanks(
         if is_inside.any():
             _refuse(" and ".join(names), blanks, is_inside)
 
-    # One of several responses may be measured on a random subsample.
+    # One of several responses may be measured on a subsample, which is fine if that is random.
     responses = plots.response.reshape(len(plots), -1)
     amounts = responses[counted][:, [not each.categories for each in fit.schema.outcomes]]
     for name, values in zip(names, responses.T, strict=True):
@@ -93,16 +105,24 @@ def check_no_blanks(
 
 
 def _were_singled_out(is_blank: np.ndarray, other: np.ndarray) -> bool:
-    """Whether the plots that lack one response are the bare ones, or are unlike the rest in the
-    `other` response by Mann and Whitney's test. Both are (plot,)."""
+    """Whether the plots that lack one response are not a random subset, judging by an `other`.
+
+    That is so if they are the plots where `other` is zero, or if they differ from the rest in it by
+    Mann and Whitney's rank test. Both arguments are (plot,).
+    """
     is_blank, other = is_blank[~np.isnan(other)], other[~np.isnan(other)]
-    blank, count = is_blank.sum(), len(other)
-    if blank in (0, count):
+    blank_count, count = is_blank.sum(), len(other)
+    if blank_count in (0, count):
         return False
     if np.array_equal(is_blank, other == 0) or _are_all_blank(is_blank, other == 0):
         return True
-    excess = pd.Series(other).rank().to_numpy()[is_blank].sum() - blank * (count + 1) / 2
-    return bool(abs(excess) > _SDS * np.sqrt(blank * (count - blank) * (count + 1) / 12))
+    rank_sum_excess = (
+        pd.Series(other).rank().to_numpy()[is_blank].sum() - blank_count * (count + 1) / 2
+    )
+    return bool(
+        abs(rank_sum_excess)
+        > _SDS * np.sqrt(blank_count * (count - blank_count) * (count + 1) / 12)
+    )
 
 
 def _refuse(response: str, table: pd.DataFrame, is_blank: np.ndarray) -> None:
@@ -118,9 +138,11 @@ def _refuse(response: str, table: pd.DataFrame, is_blank: np.ndarray) -> None:
 def _blank_plots(
     fit: FitData, ds: xr.Dataset, sizes: dict[Hashable, int], is_blank: np.ndarray
 ) -> np.ndarray:
-    """The positions of the plots, among the sites that have no response.
+    """The flat positions of the blank plots, among the sites that have no response (`is_blank`).
 
-    The others only have LiDAR, or are the first phase of a survey.
+    The other such sites only have LiDAR, or are the first phase of a two-phase survey. Plots are
+    best known by a variable that only they have, such as a plot id. Failing that, in a fit without
+    LiDAR all blank sites are plots if they are a minority. With LiDAR, `_bare_sites` decides.
     """
     marks = [name for name in ds.variables if is_named_as_plot(name)]
     marks += [name for name in _ONLY_OF_PLOTS if name in ds.variables]
@@ -138,44 +160,51 @@ def _blank_plots(
 
 
 def _has_label(values: np.ndarray, name: str) -> np.ndarray:
-    """Which sites have a value (site,). An id such as 0 that many share is none."""
-    which, labels = as_text(values, name)
-    is_filler = np.isin(labels, _NO_ID) & (np.bincount(which) > 1) & (name not in _ONLY_OF_PLOTS)
-    return ((labels != "") & ~is_filler)[which]
+    """Which sites have a value (site,). A filler such as 0, which several share, is no value."""
+    label_index, labels = as_text(values, name)
+    is_filler = (
+        np.isin(labels, _NO_ID) & (np.bincount(label_index) > 1) & (name not in _ONLY_OF_PLOTS)
+    )
+    return ((labels != "") & ~is_filler)[label_index]
 
 
 def _bare_sites(
     fit: FitData, ds: xr.Dataset, sizes: dict[Hashable, int], is_blank: np.ndarray
 ) -> np.ndarray:
-    """Where nothing names the plots: blank sites whose canopy is far lower than any plot's, if
-    they are too many for the plots to have missed by chance."""
+    """The positions of blank sites that look like treeless plots, where nothing names the plots.
+
+    Their mean height of LiDAR energy is far lower than any measured plot's, and they are too many
+    for the measured plots to have missed by chance.
+    """
     plots = np.flatnonzero(~is_blank)
     most = (1 + _MOST_UNNAMED) * len(plots)
+    # Among very many sites, look only up to the last plot: xlidar's readers put the plots first.
     count = prod(sizes.values()) if prod(sizes.values()) <= most else plots[-1] + 1
-    if count > most or not is_energy(fit.model.sites.signal):  # The readers put the plots first.
+    if count > most or not is_energy(fit.model.sites.signal):
         return plots[:0]
     name, heights = fit.schema.signal, ds["height"].to_numpy()
     profiles = arrange(ds.variables[name], name, {**sizes, "height": len(heights)}).values
     profiles = np.nan_to_num(profiles.reshape(-1, len(heights))[:count]).clip(0)
     with np.errstate(invalid="ignore"):
-        canopy = profiles @ (heights - heights.min()) / profiles.sum(axis=1)
-    is_seen = ~np.isnan(canopy)
-    if not is_seen[plots].all():
+        mean_height = profiles @ (heights - heights.min()) / profiles.sum(axis=1)
+    has_lidar = ~np.isnan(mean_height)
+    if not has_lidar[plots].all():
         return plots[:0]
-    is_low = canopy < canopy[plots].min()
-    if not _are_all_blank(is_blank[:count][is_seen], is_low[is_seen]):
+    is_low = mean_height < mean_height[plots].min()
+    if not _are_all_blank(is_blank[:count][has_lidar], is_low[has_lidar]):
         return plots[:0]
-    return np.flatnonzero(is_low & (canopy < 0.25 * np.median(canopy[plots])))
+    return np.flatnonzero(is_low & (mean_height < 0.25 * np.median(mean_height[plots])))
 
 
 def _are_all_blank(is_blank: np.ndarray, chosen: np.ndarray) -> bool:
-    """Whether all the `chosen` sites are blank, and chance cannot explain that."""
+    """Whether all the `chosen` sites are blank, beyond hypergeometric chance."""
     taken = np.arange(chosen.sum())
     chance = np.prod((is_blank.sum() - taken) / (len(is_blank) - taken))
     return bool(is_blank[chosen].all() and chance < _CHANCE)
 
 
 def _is_label(column: pd.Series) -> bool:
+    """Whether a column could name plots or zones: not dates, and not fractional numbers."""
     if column.dtype.kind == "f":
         return bool(column.notna().any() and (column.dropna() % 1 == 0).all())
     return column.dtype.kind != "M"

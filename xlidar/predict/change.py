@@ -1,4 +1,14 @@
-"""Change between two dates, as the responses of another fit: maps and totals are then the usual."""
+"""Change between two dates, presented as a fit whose responses are the changes.
+
+`Change` stands in for a fit that has dates, so that the usual code for maps, draws and area totals
+works on `agb_change` as it does on `agb`. It takes two targets (the same grid or points, with the
+LiDAR and covariates of each date) and joins them into one. That target's reader gives `Revisits`:
+places that carry both dates' inputs.
+
+A "signal" is the LiDAR profile, or a further one such as a spectrum. A "grouping" is a variable of
+labels, such as stands, each of whose groups has a random offset. A simulator's "field" is the
+spatially correlated part of a posterior draw.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,18 +23,20 @@ from xlidar.errors import InputError
 from xlidar.geo.crs import same_crs
 from xlidar.models.contract import BlockDraws, DrawsBlocks, Predictor, PredictsChange, Simulator
 from xlidar.models.sites import Places, Revisits, concatenate
-from xlidar.predict.tiles import Block, narrowed
+from xlidar.predict.tiles import TileVariables, narrowed
 from xlidar.threads import serial_blas
 from xlidar.workers import Counted, leave_note
 
 _BEFORE = "before: "  # starts the names of the earlier target's variables
+# The fields of `Places` that hold covariates and signals.
 _MEASURED = ("design", "signal", "spectra")
+# Warnings whose counts are added up over all the tiles of a grid.
 _ONE_SIDED = Counted(
     "{count} place(s) have a signal at one of the two dates only. Their change leaves that signal "
     "out, since detail at one date would pass for change. To have it count, add it, or a sample "
     "of it, to the fitted cube."
 )
-_UNSEEN = Counted(
+_NO_LIDAR = Counted(
     "{count} place(s) have no LiDAR at either date, so their change is interpolated from the "
     "fitted profiles. That blurs a harvest. Fit with the stands as groups to keep it within them."
 )
@@ -34,27 +46,32 @@ _UNSEEN = Counted(
 class Change(FitData):
     """A fit whose responses are `<name>_change`: a target's value less that in `before`."""
 
-    before: Any = None
+    before: Any = None  # the Dataset of the earlier target
     is_change = True
 
     @classmethod
     def of(cls, fit: FitData, before: Any) -> "Change":
+        """The fit of change since `before`, with its responses and their units renamed."""
         if (schema := fit.schema).time is None:
             raise InputError(
                 "change needs a fit that knows the dates of its plots and profiles. Fit with "
                 "time=, the name of their coordinate."
             )
         outcomes = [each._replace(name=f"{each.name}_change") for each in schema.outcomes]
-        known = {each.name: schema.units_of(each.name) for each in schema.outcomes}
-        units = {f"{name}_change": each for name, each in known.items() if each}
-        shared = {f"{name}_change": each for name, each in schema.shared_errors.items()}
+        response_units = {each.name: schema.units_of(each.name) for each in schema.outcomes}
+        units = {f"{name}_change": each for name, each in response_units.items() if each}
+        shared_errors = {f"{name}_change": each for name, each in schema.shared_errors.items()}
         schema = schema.with_outcomes(outcomes)
-        schema = replace(schema, units=units | schema.units, shared_errors=shared)
+        schema = replace(schema, units=units | schema.units, shared_errors=shared_errors)
         kept = fit.posterior, fit.sample_stats, fit.plots, fit.repeats, fit.known_as
-        of_models = {f"{name}_change": each for name, each in fit.model_errors.items()}
-        return cls(fit.model, schema, *kept, before, model_errors=of_models)
+        model_errors = {f"{name}_change": each for name, each in fit.model_errors.items()}
+        return cls(fit.model, schema, *kept, before, model_errors=model_errors)
 
     def lazy_target(self, ds: Any) -> Target:
+        """One target with the variables of both dates, masked wherever either is.
+
+        `ds` is the later one.
+        """
         model, time = self.model, self.schema.time
         earlier, later = (
             read_target(each, self.schema, model.heights, model.sites, self.support)
@@ -64,13 +81,12 @@ class Change(FitData):
         variables = later.variables | {_BEFORE + k: each for k, each in earlier.variables.items()}
         if "mask" in earlier.variables:
             mask = earlier.variables["mask"].fillna(0) != 0
-            variables["mask"] = (mask & (variables.get("mask", mask).fillna(0) != 0)).transpose(
-                *later.sizes
-            )
+            later_mask = variables.get("mask", mask).fillna(0) != 0
+            variables["mask"] = (mask & later_mask).transpose(*later.sizes)
         coords = {name: each for name, each in later.coords.items() if name != time}
-        for name, own in (("before", earlier), ("after", later)):
-            if time in own.coords and not own.coords[time].ndim:
-                coords[f"{time}_{name}"] = own.coords[time]
+        for name, target in (("before", earlier), ("after", later)):
+            if time in target.coords and not target.coords[time].ndim:
+                coords[f"{time}_{name}"] = target.coords[time]
         reader = _RevisitReader(**vars(later.reader), earlier=earlier.reader)
         dates = {"time_before": earlier.dates["time"], **later.dates}
         later = replace(later, pending=[*earlier.pending, *later.pending])
@@ -86,16 +102,21 @@ class Change(FitData):
 
 
 def _with_the_same_groups(before: Any, after: Any, groupings: list[str]) -> list[Any]:
-    """A place stays in its stand, though only one date may say so. Otherwise its offset would pass
-    for change."""
+    """Both Datasets, each with any labels of groups that only the other had.
+
+    A place stays in its stand, though only one date may say so. Otherwise the stand's offset would
+    pass for change.
+    """
     if not all(isinstance(each, xr.Dataset) for each in (before, after)):
         return [before, after]
-    found = []
-    for own, other in (before, after), (after, before):
-        labels = {k: other.variables[k] for k in groupings if k in other and k not in own}
-        fits = all(own.sizes.get(dim) == n for k in labels for dim, n in labels[k].sizes.items())
-        found.append(own.assign(labels) if fits else own)
-    return found
+    both = []
+    for ds, other in (before, after), (after, before):
+        labels = {k: other.variables[k] for k in groupings if k in other and k not in ds}
+        have_same_sizes = all(
+            ds.sizes.get(dim) == n for k in labels for dim, n in labels[k].sizes.items()
+        )
+        both.append(ds.assign(labels) if have_same_sizes else ds)
+    return both
 
 
 def _check_same_places(earlier: Target, later: Target) -> None:
@@ -113,17 +134,29 @@ def _check_same_places(earlier: Target, later: Target) -> None:
 
 @dataclass(frozen=True)
 class _RevisitReader(BlockReader):
+    """Reads one tile of both dates' variables as `Revisits`."""
+
     earlier: BlockReader
 
-    def __call__(self, block: Block) -> tuple[np.ndarray, Places]:
-        old = {k.removeprefix(_BEFORE): each for k, each in block.items() if k.startswith(_BEFORE)}
-        old |= {key: each for key, each in block.items() if key.startswith((AREAS, IF_UNLABELLED))}
-        was_active, before = self.earlier(old | {"mask": block.get("mask", np.array(True))})
-        active, after = super().__call__(narrowed(block, was_active))
+    def __call__(self, variables: TileVariables) -> tuple[np.ndarray, Places]:
+        """Which cells can be predicted at both dates, and those cells as `Revisits`.
+
+        A signal that a place has at only one date is removed, since its detail would pass for
+        change.
+        """
+        old = {
+            k.removeprefix(_BEFORE): each for k, each in variables.items() if k.startswith(_BEFORE)
+        }
+        old |= {
+            key: each for key, each in variables.items() if key.startswith((AREAS, IF_UNLABELLED))
+        }
+        was_active, before = self.earlier(old | {"mask": variables.get("mask", np.array(True))})
+        active, after = super().__call__(narrowed(variables, was_active))
         before = before[active[was_active]]
-        unaged = before.time == after.time
-        one_sided, signals = np.zeros(len(after), bool), []
-        old, new = (each[unaged].arrays() for each in (before, after))
+        is_same_date = before.time == after.time
+        one_sided = np.zeros(len(after), bool)
+        signals = []  # each (date, place, height or band)
+        old, new = (each[is_same_date].arrays() for each in (before, after))
         if not all(np.array_equal(old[k], new[k], equal_nan=True) for k in _MEASURED):
             raise InputError(
                 f"Some places have the same {self.schema.time} in before and after, but "
@@ -133,12 +166,13 @@ class _RevisitReader(BlockReader):
             absent = np.array([np.isnan(each).all(axis=1) for each in pair])
             one_sided |= absent[0] != absent[1]
             signals.append(np.where((absent[0] | absent[1])[:, None], np.nan, pair))
-        unseen = np.isnan(signals[0][0]).all(axis=1) & ~one_sided & ~unaged
-        unseen &= bool(self.schema.signal) and not self.schema.groups
-        for note, places in (_ONE_SIDED, one_sided), (_UNSEEN, unseen):
+        lacks_lidar = np.isnan(signals[0][0]).all(axis=1) & ~one_sided & ~is_same_date
+        lacks_lidar &= bool(self.schema.signal) and not self.schema.groups
+        for note, places in (_ONE_SIDED, one_sided), (_NO_LIDAR, lacks_lidar):
             if places.any():
                 leave_note(note, after.xy[0].tobytes(), places.sum())
-        lidar, spectra = signals[0], np.concatenate([signals[0][..., :0], *signals[1:]], axis=2)
+        lidar = signals[0]
+        spectra = np.concatenate([signals[0][..., :0], *signals[1:]], axis=2)
         before = replace(before, signal=lidar[0], spectra=spectra[0])
         later = replace(after, signal=lidar[1], spectra=spectra[1])
         return active, Revisits(**later.arrays(), before=before)
@@ -148,7 +182,11 @@ class _RevisitReader(BlockReader):
 
 
 class _ChangeSimulator:
-    """Draws both dates as one set of places. The earlier date's fields come first."""
+    """A `Simulator` of change: it draws both dates as one set of places, and subtracts.
+
+    Its field has the two dates side by side, the earlier first. The plain simulator has them one
+    above the other, as twice as many places.
+    """
 
     def __init__(self, plain: Simulator) -> None:
         self._plain, self.draws, self.fields = plain, plain.draws, 2 * plain.fields
@@ -157,29 +195,33 @@ class _ChangeSimulator:
         self, places: Places, earlier: Places, values: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         both = self._plain.field(
-            _dates(places), _dates(earlier), np.vstack(np.hsplit(values, 2)), rng
+            _both_dates(places), _both_dates(earlier), np.vstack(np.hsplit(values, 2)), rng
         )
         return np.hstack(np.vsplit(both, 2))
 
     def response(self, places: Places, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         field = np.vstack(np.hsplit(field, 2))
-        return _difference(places, self._plain.response(_dates(places), field, rng))
+        return _difference(places, self._plain.response(_both_dates(places), field, rng))
 
     def expected(self, places: Places, every: int) -> np.ndarray:
-        return _difference(places, self._plain.expected(_dates(places), every))
+        return _difference(places, self._plain.expected(_both_dates(places), every))
 
     def block_draws(
         self, places: Places, field: np.ndarray, every: int, rng: np.random.Generator
     ) -> BlockDraws:
         assert isinstance(self._plain, DrawsBlocks)
-        both = self._plain.block_draws(_dates(places), np.vstack(np.hsplit(field, 2)), every, rng)
+        both = self._plain.block_draws(
+            _both_dates(places), np.vstack(np.hsplit(field, 2)), every, rng
+        )
         return BlockDraws(*(_difference(places, each) for each in both))
 
 
-def _dates(places: Any) -> Places:
+def _both_dates(places: Any) -> Places:
+    """The places at their earlier date, followed by the same places at their later one."""
     return concatenate(places.before, places.after)
 
 
 def _difference(places: Any, values: np.ndarray) -> np.ndarray:
+    """Later less earlier, for `values` at `_both_dates`. It is zero where the dates are equal."""
     before, after = np.vsplit(values, 2)
     return (after - before) * places.has_aged[:, None]

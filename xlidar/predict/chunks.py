@@ -1,4 +1,9 @@
-"""How grids are cut into tiles."""
+"""How the prediction over a target (the grid or points to predict at) is cut into Dask chunks.
+
+One task predicts each chunk, which is also called a tile. `choose_chunks` picks their size from a
+memory budget, and `chunked` cuts the target's variables to match. The target's "signal" is its
+LiDAR profiles, which are by far its largest variable.
+"""
 
 from collections.abc import Mapping
 from math import log2, prod
@@ -12,23 +17,27 @@ from xlidar.cube.targets import Target
 from xlidar.errors import InputError
 from xlidar.geo.grid import TILE_SIDE
 
-_LEAST_SIDE = 64
-_TILE_BYTES = 64 * 2**20  # of a default tile's input and output together
+_LEAST_SIDE = 64  # pixels along a default tile's side, at least
+_TILE_BYTES = 64 * 2**20  # the budget for a default tile's input and output together
 _LEAST_TILES = 8  # so that a small map still keeps several workers busy
 
 
 def choose_chunks(target: Target, chunks: Any, layers: int) -> tuple[tuple[int, ...], ...]:
-    """The chunks of a result that has `layers` values at each place.
+    """The chunk sizes along each dimension, for a result with `layers` values at each place.
 
-    Without the user's choice, they are those of the target's signal if those fit the memory budget.
+    `chunks` is the user's choice. If it is None, the chunks are those of the target's signal,
+    provided that they fit the memory budget. Otherwise they are squares whose side is a power of
+    two.
     """
     shape = tuple(target.sizes.values())
     if chunks is None:
-        inputs = sum(prod(each.shape[len(shape) :]) for each in target.variables.values())
-        affordable = _TILE_BYTES // (8 * (2 * inputs + layers))
+        inputs_per_place = sum(
+            prod(variable.shape[len(shape) :]) for variable in target.variables.values()
+        )
+        affordable = _TILE_BYTES // (8 * (2 * inputs_per_place + layers))
         places = min(affordable, TILE_SIDE**2, prod(shape) // _LEAST_TILES)
         side = max(_LEAST_SIDE, 2 ** int(log2(max(places, 1)) / 2))
-        chunks = _inherited(target, affordable) or (side if target.is_grid else side**2)
+        chunks = _chunks_of_signal(target, affordable) or (side if target.is_grid else side**2)
     elif isinstance(chunks, Mapping):
         if not set(chunks) <= set(target.sizes):
             raise InputError(f"chunks names {list(chunks)}; the target has {list(target.sizes)}.")
@@ -41,8 +50,11 @@ def choose_chunks(target: Target, chunks: Any, layers: int) -> tuple[tuple[int, 
         ) from error
 
 
-def _inherited(target: Target, affordable: int) -> tuple[int, ...] | None:
-    """The chunks of a lazy signal, which is costly to read, if they are not too large."""
+def _chunks_of_signal(target: Target, affordable: int) -> tuple[int, ...] | None:
+    """The chunks of a lazy signal, which is costly to read, or None if there is none.
+
+    It is also None if a chunk has more than the `affordable` number of places.
+    """
     signal = target.variables.get(target.reader.schema.signal)
     if signal is None or not signal.chunks:
         return None
@@ -53,16 +65,19 @@ def _inherited(target: Target, affordable: int) -> tuple[int, ...] | None:
 def chunked(
     target: Target, chunks: tuple[tuple[int, ...], ...], token: str | None = None
 ) -> dict[str, da.Array]:
-    """The target's variables as Dask arrays whose blocks line up.
+    """The target's variables as Dask arrays whose chunks line up.
 
-    A `token` that stands for their values spares Dask a slow hash of those that are in memory.
+    Any further dimension, such as height, stays whole. A `token` that stands for the variables'
+    values spares Dask a slow hash of those that are in memory.
     """
     arrays = {}
     for name, variable in target.variables.items():
-        own = {
-            dim: parts if variable.sizes[dim] == size else -1
-            for (dim, size), parts in zip(target.sizes.items(), chunks, strict=True)
+        by_dimension = {
+            dim: lengths if variable.sizes[dim] == size else -1
+            for (dim, size), lengths in zip(target.sizes.items(), chunks, strict=True)
         }
         key = token and f"target-{tokenize(token, name, chunks)}"
-        arrays[name] = variable.chunk(dict.fromkeys(variable.dims, -1) | own, name=key).data
+        arrays[name] = variable.chunk(
+            dict.fromkeys(variable.dims, -1) | by_dimension, name=key
+        ).data
     return arrays

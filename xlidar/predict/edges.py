@@ -1,13 +1,17 @@
-"""Pixels that a stand's edge cuts.
+"""Correcting an area's total for the pixels that its edge cuts.
 
-Such a pixel holds a mixture of two stands, so counting it by area draws each stand towards its
-neighbour. Among the nine pixels around it, the map is regressed on the share f of each that is in
-the stand. The slope is the step at the edge, and the part inside differs from the whole pixel by
-(1 - f) times that step.
+Such a pixel holds a mixture of two stands, so counting it by area pulls each stand's mean towards
+its neighbour's. Among the 3 x 3 pixels around it, the map is regressed on the share f of each pixel
+that is in the stand. The slope is the "step" at the edge, and the part inside differs from the
+whole pixel by (1 - f) times that step.
 
-A step is believed only where the map jumps: where it changes far more across the pixel than just
-beyond it. So a line through even forest changes nothing. A jump that the outline does not explain
-may lie on either side of it, and is carried as an error.
+A step is believed only where the map "jumps": where it changes far more across the pixel than just
+beyond it. So a boundary through even forest changes nothing. A jump that the outline does not
+explain may lie on either side of it, and is carried as an error.
+
+`edge_sums` runs on each tile (a square of pixels, or "cells"), and `with_edges` applies the summed
+result to the posterior draws of the totals. A region is a polygon, or a piece that polygons share.
+A column is one mapped number: a numeric response, or the probability of one class.
 """
 
 from itertools import product
@@ -17,83 +21,107 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.sparse import csr_array
 
-_WHOLE = 0.999  # of a pixel
-_LEAST_CONTRAST = 0.15  # in the nine shares' sum of squares; with less, they hardly show a step
-_NINE = np.array(list(product((-1, 0, 1), repeat=2)))  # steps in rows and columns
-_CROSS = np.arange(-2, 3)[:, None] * np.eye(2, dtype=int)[:, None]  # (axis, 5, 2), likewise
-# Standard deviations. An edge may be gradual, and LiDAR does not mix linearly.
-_STEP_ERROR = 0.35  # over the step
-_JUMP_ERROR = 0.6  # over a jump that is not explained
-_MASKED_ERROR = 0.5  # of a step to unmapped ground that nothing shows, over the pixel's value
-_SLIVER_ERROR = 2.0  # of a sliver about its pixel at the most, over that of pixels about each other
-# An area's correction and its error, over its sd: it is left out below the first, and whole from
-# the second.
+_WHOLE = 0.999  # the share of a pixel from which it counts as uncut
+# The sum of squares of the nine centred shares, below which they hardly show a step.
+_LEAST_CONTRAST = 0.15
+_NINE = np.array(list(product((-1, 0, 1), repeat=2)))  # (9, 2): offsets in rows and columns
+# (axis, 5, 2): offsets to five pixels in a line, down and across.
+_CROSS = np.arange(-2, 3)[:, None] * np.eye(2, dtype=int)[:, None]
+# Relative standard deviations of the correction. An edge may be gradual, and LiDAR does not mix
+# linearly.
+_STEP_ERROR = 0.35  # as a share of the step
+_JUMP_ERROR = 0.6  # as a share of a jump that the outline does not explain
+_MASKED_ERROR = 0.5  # as a share of the pixel's value, where the neighbour is not mapped
+# The most that a sliver's sd about its pixel may be, as a multiple of the sd between pixels.
+_SLIVER_ERROR = 2.0
+# The size of an area's correction and its error, in sds of the area's total. Below the first value
+# the correction is left out, and from the second it is applied in full.
 _MATTERS = (0.15, 0.4)
 
 
 class EdgeSums(NamedTuple):
-    """Over a region's cut pixels, in hectares times the response: each is (region, column)."""
+    """Sums over each region's cut pixels, each (region, column).
+
+    They are in hectares times the response's units, squared for the variance.
+    """
 
     correction: np.ndarray
     common_sd: np.ndarray  # of an error that is the same all along the edge
     variance: np.ndarray  # of errors that differ from pixel to pixel
 
 
-def beside_cut_pixels(weights: csr_array, pixel: float, shape: tuple[int, ...]) -> np.ndarray:
-    """The cells of a tile that `edge_sums` looks at."""
+def beside_cut_pixels(
+    weights: csr_array, pixel_hectares: float, shape: tuple[int, ...]
+) -> np.ndarray:
+    """Which cells of a tile lie within two of a cut pixel. `edge_sums` needs the map at those."""
     is_cut = np.zeros(shape, bool)
-    is_cut.flat[weights.indices[weights.data < _WHOLE * pixel]] = True
+    is_cut.flat[weights.indices[weights.data < _WHOLE * pixel_hectares]] = True
     return np.asarray(sliding_window_view(np.pad(is_cut, 2), (5, 5)).any(axis=(2, 3)))
 
 
-def edge_sums(weights: csr_array, pixel: float, active: np.ndarray, means: np.ndarray) -> EdgeSums:
-    """`weights` (region, cell) are hectares, of which a `pixel` has so many. `means` (active cell,
-    column) are the map at the tile's cells that are `active`."""
+def edge_sums(
+    weights: csr_array, pixel_hectares: float, active: np.ndarray, means: np.ndarray
+) -> EdgeSums:
+    """One tile's corrections to the regions' totals, and the errors of those corrections.
+
+    `weights` (region, cell) are the hectares of each pixel in each region. `active`, in the tile's
+    shape, says which cells are mapped, and `means` (active cell, column) is the map there.
+    """
     entries = weights.tocoo()
-    is_cut = (entries.data < _WHOLE * pixel) & active.ravel()[entries.col]
+    is_cut = (entries.data < _WHOLE * pixel_hectares) & active.ravel()[entries.col]
     regions, cells = entries.row[is_cut], entries.col[is_cut]
-    share = entries.data[is_cut, None] / pixel  # (cut pixel, 1)
+    share = entries.data[is_cut, None] / pixel_hectares  # (cut pixel, 1)
     if not len(cells):
         return EdgeSums(*np.zeros((3, weights.shape[0], means.shape[1])))
     mapped = np.full((*active.shape, means.shape[1]), np.nan)
     mapped[active] = means
 
     around, values = _around(mapped, cells, _NINE)
-    shares = weights[np.repeat(regions, len(_NINE)), around.ravel()].reshape(around.shape) / pixel
+    shares = (
+        weights[np.repeat(regions, len(_NINE)), around.ravel()].reshape(around.shape)
+        / pixel_hectares
+    )
     step, trust = _step(shares, values)
     jump, sharpness, roughness = _jumps(_around(mapped, cells, _CROSS)[1])
     step *= sharpness
     is_masked = np.isnan(values[..., 0])
     unexplained = np.maximum(jump - np.abs(step), 0.0)
-    hidden = (
-        (share > 0.5) * is_masked.any(axis=1, keepdims=True) * (1 - trust) * np.abs(values[:, 4])
-    )
-    error = _STEP_ERROR * np.abs(step) + _JUMP_ERROR * unexplained + _MASKED_ERROR * hidden
+    # Beside unmapped ground, a step may be there that the regression cannot see.
+    borders_mask = (share > 0.5) * is_masked.any(axis=1, keepdims=True)
+    hidden_step = borders_mask * (1 - trust) * np.abs(values[:, 4])  # 4 is the middle of the nine
+    error = _STEP_ERROR * np.abs(step) + _JUMP_ERROR * unexplained + _MASKED_ERROR * hidden_step
     # If pixels are rough, so are their parts: as for white noise, given the pixel's own mean.
-    variance = roughness * pixel * np.minimum(1.0, _SLIVER_ERROR**2 * share)
+    variance = roughness * pixel_hectares * np.minimum(1.0, _SLIVER_ERROR**2 * share)
 
-    mixed = pixel * (share * (1 - share))[:, 0]
+    mixed = pixel_hectares * (share * (1 - share))[:, 0]
     by_region = csr_array((mixed, (regions, np.arange(len(cells)))), (weights.shape[0], len(cells)))
     return EdgeSums(by_region @ step, by_region @ error, by_region @ variance)
 
 
 def _around(
-    mapped: np.ndarray, cells: np.ndarray, steps: np.ndarray
+    mapped: np.ndarray, cells: np.ndarray, offsets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The cells that lie some `steps` (..., 2) from each cell: (cell, ...). Also the map there,
-    with a last axis of columns, which is NaN where it is masked or beyond the tile."""
+    """The flat indices (cell, ...) of the cells at some `offsets` (..., 2) from each cell.
+
+    Also returns the map at them (cell, ..., column), which is NaN where it is masked or beyond the
+    tile.
+    """
     shape = mapped.shape[:2]
-    own = np.transpose(np.unravel_index(cells, shape))
-    at = own.reshape(len(cells), *[1] * (steps.ndim - 1), 2) + steps
-    is_in_tile = ((at >= 0) & (at < shape)).all(axis=-1)
-    found = np.ravel_multi_index(tuple(np.moveaxis(at, -1, 0)), shape, mode="clip")
-    values = mapped.reshape(-1, mapped.shape[2])[found]
-    return found, np.where(is_in_tile[..., None], values, np.nan)
+    origins = np.transpose(np.unravel_index(cells, shape))
+    positions = origins.reshape(len(cells), *[1] * (offsets.ndim - 1), 2) + offsets
+    is_in_tile = ((positions >= 0) & (positions < shape)).all(axis=-1)
+    indices = np.ravel_multi_index(tuple(np.moveaxis(positions, -1, 0)), shape, mode="clip")
+    values = mapped.reshape(-1, mapped.shape[2])[indices]
+    return indices, np.where(is_in_tile[..., None], values, np.nan)
 
 
 def _step(shares: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The slope (pixel, column) of `values` (pixel, 9, column) on `shares` (pixel, 9); and how far
-    those vary enough to show it, from 0 to 1, by which it has been multiplied."""
+    """The slope (pixel, column) of `values` (pixel, 9, column) on `shares` (pixel, 9), and its
+    trust.
+
+    The trust, from 0 to 1, is how far the shares vary enough to show a slope. The least-squares
+    slope has already been multiplied by it.
+    """
     is_known = ~np.isnan(values[..., 0])
     shares = is_known * (shares - np.mean(shares, axis=1, keepdims=True, where=is_known))
     contrast = np.vecdot(shares, shares)[:, None]
@@ -102,9 +130,13 @@ def _step(shares: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _jumps(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From five pixels in a line along each axis, (pixel, axis, 5, column), to three arrays (pixel,
-    column). The jump is the change across the middle one, less what the gentler slope beyond it
-    would give. The sharpness is its share of that change. The roughness is a variance."""
+    """The jump, the sharpness and the roughness at each pixel, each (pixel, column).
+
+    `lines` (pixel, axis, 5, column) is the map at five pixels in a line along each axis. The jump
+    is the change across the middle one, less what the gentler slope beyond it would give. The
+    sharpness, from 0 to 1, rises with the jump's share of that change, and the jump is multiplied
+    by it. The roughness is the variance of white noise that would give the same second differences.
+    """
     middle = lines[:, :, 2]
     before, after = (
         np.where(np.isnan(each), middle, each) for each in (lines[:, :, 1], lines[:, :, 3])
@@ -112,7 +144,7 @@ def _jumps(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     across = np.abs(after - before)
     beyond = np.fmin(*np.abs([lines[:, :, 1] - lines[:, :, 0], lines[:, :, 4] - lines[:, :, 3]]))
     jump = np.maximum(across - 2 * np.nan_to_num(beyond), 0.0).max(axis=1)
-    # It is all or nothing, but for a narrow ramp: real stands are never quite level.
+    # Sharpness is 0 or 1, but for a narrow ramp: real stands are never quite level.
     sharpness = np.interp(jump / (across.max(axis=1) + 1e-300), (0.4, 0.75), (0.0, 1.0))
     roughness = np.mean((before - 2 * middle + after) ** 2, axis=1) / 6
     return jump * sharpness, sharpness, roughness
@@ -121,10 +153,12 @@ def _jumps(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def with_edges(
     draws: np.ndarray, sums: EdgeSums, pixels: np.ndarray, normals: np.ndarray
 ) -> np.ndarray:
-    """Regions' sums (region, column, draw), corrected for their edges, with the error of that.
+    """Correct the regions' totals (region, column, draw) for their edges, and add the error of
+    that.
 
-    The regions have so many `pixels` (region,), and `normals` (region, draw) are standard. One that
-    is smaller than a pixel, or to which its edges hardly matter, keeps the sum of the map.
+    `pixels` (region,) is each region's size in pixels, and `normals` (region, draw) are standard
+    normal scores. A region that is smaller than a pixel, or to which its edges hardly matter, is
+    left as it is.
     """
     sd = np.sqrt(sums.variance + sums.common_sd**2)
     ratios = np.hypot(sums.correction, sd) / (draws.std(axis=2) + 1e-300)

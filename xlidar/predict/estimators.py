@@ -1,6 +1,14 @@
-"""An area's mean and its uncertainty, from a model's joint draws or from a sample of plots.
+"""The statistics of an area's mean: model-based from posterior draws, or design-based from plots.
 
-Each estimator gives arrays over areas, named as they are after the response's name in a result.
+`from_draws` summarises joint posterior draws of each area's mean. `from_plots` is the stratified
+estimator for a probability sample of field plots, perhaps in clusters. Given a map, it is the
+model-assisted (difference) estimator: the map's mean plus the plots' mean residual. Both give
+`Estimates`, and both split the variance among the `SOURCES`.
+
+Two errors are common to all plots, so that no number of plots averages them out. The "shared error"
+is a relative one, such as that of the allometry. The "model error" arises where the plots are a
+satellite's footprints, whose biomass came from a regression (see `model_error`). A "column" is one
+estimated number: a numeric response, or the share of one class.
 """
 
 from typing import NamedTuple
@@ -11,51 +19,57 @@ from scipy.special import betaincinv, ndtri, stdtrit
 from xlidar.models.mixtures import STATISTICS
 from xlidar.models.normal_scores import shuffled_scores
 
+# Arrays over areas. A key is the end of a variable's name in the result, such as "mean" in
+# `agb_mean`.
 Estimates = dict[str, np.ndarray]
 
+# The sources of variance, as reports name them. The "unseen forest" is how the unmeasured ground
+# varies about what the model expects of it.
 SOURCES = {
     "parameters": "the model's parameters",
     "unseen": "the unseen forest",
     "sampling": "which plots were sampled",
     "shared_error": "the error common to all plots",
 }
-_NO_SHARE = 1e-9  # which is rounding
+_NO_SHARE = 1e-9  # a proportion smaller than this is only rounding error
 
 
 class PlotSample(NamedTuple):
-    """A probability sample. `plots` has a row for each plot in each area that it lies in:
+    """A probability sample of plots. `plots` has a row for each plot in each area that it lies in:
 
         area, stratum, cluster    numbered from zero
-        number                    among the fit's plots
+        number                    the plot's index among the fit's plots
         observed, predicted       (row, column), for each response or class; NaN if unmeasured
 
     Without a map, `predicted` is zero.
     """
 
     plots: dict[str, np.ndarray]
-    stratum_names: list[str]  # each as " in stratum 'a'", or empty
-    unit: str  # "plot", "cluster" or "track"
-    usual: list[float]  # for each column, its mean over the fit's plots that have any of it
+    stratum_names: list[str]  # for messages: each like " in stratum 'a'", or empty
+    unit: str  # the sampling unit: "plot", "cluster" or a satellite's "track"
+    usual: list[float]  # for each column, its mean over the fit's plots where it is above zero
 
     def pooled(self) -> "PlotSample":
-        """With each plot once, in one area."""
+        """The sample for all areas as one, in which each plot appears once."""
         rows = np.unique(self.plots["number"], return_index=True)[1]
         plots = {key: each[rows] for key, each in self.plots.items()}
         return self._replace(plots=plots | {"area": np.zeros(len(rows), int)})
 
     def rescaled(self, factors: np.ndarray) -> "PlotSample":
         """With the values in each area multiplied by its factor."""
-        own = factors[self.plots["area"], None]
-        scaled = {key: self.plots[key] * own for key in ("observed", "predicted")}
+        row_factors = factors[self.plots["area"], None]
+        scaled = {key: self.plots[key] * row_factors for key in ("observed", "predicted")}
         return self._replace(plots=self.plots | scaled)
 
 
 class _SampleMean(NamedTuple):
+    """One area's stratified mean, and what its interval needs."""
+
     mean: float
     variance: float
-    freedom: float  # Satterthwaite's degrees
-    plots: float  # how many of equal weight the sample is worth, after Kish
-    clusters: float  # likewise
+    freedom: float  # Satterthwaite's degrees of freedom
+    plots: float  # Kish's effective sample size, in plots of equal weight
+    clusters: float  # the same in clusters
 
 
 def combined_error(one: float, other: float) -> float:
@@ -64,39 +78,47 @@ def combined_error(one: float, other: float) -> float:
 
 
 def shared_factors(error: float, draws: int, seed: int) -> np.ndarray:
-    """What an error common to all plots multiplies each draw by: log-normal, with a mean of one."""
+    """The factor (draw,) by which the shared error multiplies each draw.
+
+    It is log-normal, with a mean of one and a relative sd of `error`.
+    """
     scores = shuffled_scores(1, draws, [1, seed])[0]
     factors = np.exp(np.sqrt(np.log1p(error**2)) * scores)
     return factors / factors.mean()
 
 
 def model_error_draws(slopes: np.ndarray, draws: int, seed: int) -> np.ndarray:
-    """What the error of the model behind the plots adds, from its slopes (area, parameter) on
-    independent standard normals: (area, draw)."""
+    """What the model error adds to each draw: (area, draw).
+
+    It is slopes @ z, for `slopes` (area, parameter) and independent standard normal z (parameter,
+    draw).
+    """
     return slopes @ shuffled_scores(slopes.shape[1], draws, [3, seed])
 
 
 def from_draws(
-    drawn: Estimates, factors: np.ndarray, of_model: np.ndarray, interval: float
+    drawn: Estimates, factors: np.ndarray, model_errors: np.ndarray, interval: float
 ) -> Estimates:
-    """From (area, draw) arrays. The means' "draws" include the errors that all plots share: they
-    had those `of_model` added, and were multiplied by the `factors` (draw,).
+    """Summarise the draws of each area's mean, and split their variance by source.
 
-    Some of those draws are also split into what their "parameters" lead one to expect, and what
-    the "unseen" forest adds.
+    `drawn["draws"]` (area, draw) already includes the errors common to all plots: `model_errors`
+    (area, draw) was added, and the result multiplied by `factors` (draw,). For some of the draws,
+    `drawn["parameters"]` is the mean that the draw's parameters imply, and `drawn["unseen"]` is the
+    rest.
     """
     means = drawn["draws"]
     quantiles = np.quantile(means, [0.5, (1 - interval) / 2, (1 + interval) / 2], axis=1)
-    spread = means.std(axis=1, ddof=min(1, means.shape[1] - 1))
-    found = dict(zip(STATISTICS, (means.mean(axis=1), spread, *quantiles), strict=True))
-    plain = means / factors - of_model
-    split = _shares(**{key: drawn[key].var(axis=1) for key in ("parameters", "unseen")})
-    shares = _shares(
-        parameters=split["parameters_share"] * plain.var(axis=1),
-        unseen=split["unseen_share"] * plain.var(axis=1),
-        shared_error=factors.var() * np.mean((means / factors) ** 2, axis=1) + of_model.var(axis=1),
+    sd = means.std(axis=1, ddof=min(1, means.shape[1] - 1))
+    summary = dict(zip(STATISTICS, (means.mean(axis=1), sd, *quantiles), strict=True))
+    without_shared = means / factors - model_errors
+    split = _variance_shares(**{key: drawn[key].var(axis=1) for key in ("parameters", "unseen")})
+    shares = _variance_shares(
+        parameters=split["parameters_share"] * without_shared.var(axis=1),
+        unseen=split["unseen_share"] * without_shared.var(axis=1),
+        shared_error=factors.var() * np.mean((means / factors) ** 2, axis=1)
+        + model_errors.var(axis=1),
     )
-    return {**found, "draws": means.T, **shares}
+    return {**summary, "draws": means.T, **shares}
 
 
 def from_plots(
@@ -107,14 +129,15 @@ def from_plots(
     *,
     is_class: bool,
     shared_error: float,
-    of_model: np.ndarray,
+    model_slopes: np.ndarray,
     interval: float,
 ) -> Estimates:
-    """The `mapped` mean (area,) plus the stratified mean of a column's residuals in each area.
+    """Estimate one column's mean in each area: `mapped` (area,) plus the stratified mean residual.
 
-    `weights` (area, stratum) are shares of each area. `of_model` (area, parameter) are the slopes
-    of `model_error_draws`. It also gives how many "plots" count, and the "reason" why an area has
-    no estimate.
+    `weights` (area, stratum) are the strata's shares of each area. `shared_error` is a relative sd,
+    and `model_slopes` (area, parameter) are the slopes that `model_error_draws` takes. The interval
+    is Student's t, or for a class Korn and Graubard's. The result also has how many "plots" count,
+    and the "reason" why an area has no estimate.
     """
     plots, count = sample.plots, len(weights)
     observed = plots["observed"][:, column]
@@ -122,57 +145,70 @@ def from_plots(
     rows = np.flatnonzero(~np.isnan(observed))
     rows = rows[np.argsort(plots["area"][rows], kind="stable")]
     ends = np.searchsorted(plots["area"][rows], np.arange(count + 1))
-    found = np.full((len(_SampleMean._fields), count), np.nan)
+    sample_means = np.full((len(_SampleMean._fields), count), np.nan)
     reasons = np.full(count, "", object)
     counts = np.zeros(count, int)
-    at_none, at_all = np.zeros((2, count), bool)
+    are_all_zero, are_none_zero = np.zeros((2, count), bool)
     for area, shares in enumerate(np.where(weights > 1e-9, weights, 0.0)):
-        own = rows[ends[area] : ends[area + 1]]
-        own = own[shares[plots["stratum"][own]] > 0]
-        strata, clusters = plots["stratum"][own], plots["cluster"][own]
-        units = np.bincount(np.unique([strata, clusters], axis=1)[0], minlength=len(shares))
-        counts[area] = len(own)
-        reasons[area] = _lack(sample, shares, units)
-        at_none[area], at_all[area] = not observed[own].any(), observed[own].all()
+        area_rows = rows[ends[area] : ends[area + 1]]
+        area_rows = area_rows[shares[plots["stratum"][area_rows]] > 0]
+        strata, clusters = plots["stratum"][area_rows], plots["cluster"][area_rows]
+        stratum_of_unit = np.unique([strata, clusters], axis=1)[0]
+        units = np.bincount(stratum_of_unit, minlength=len(shares))
+        counts[area] = len(area_rows)
+        reasons[area] = _why_no_estimate(sample, shares, units)
+        are_all_zero[area] = not observed[area_rows].any()
+        are_none_zero[area] = observed[area_rows].all()
         if not reasons[area]:
-            found[:, area] = _stratified_mean(residuals[own], strata, clusters, shares, units)
+            sample_means[:, area] = _stratified_mean(
+                residuals[area_rows], strata, clusters, shares, units
+            )
 
-    correction, sampling, freedom, equal_plots, equal_clusters = found
+    correction, sampling_variance, freedom, effective_plots, effective_clusters = sample_means
     mean = mapped + correction
-    shared = (shared_error * mean) ** 2 + np.vecdot(of_model, of_model)
-    sd = np.sqrt(sampling + shared)
-    shares = _shares(sampling=sampling, shared_error=shared)
+    shared_variance = (shared_error * mean) ** 2 + np.vecdot(model_slopes, model_slopes)
+    sd = np.sqrt(sampling_variance + shared_variance)
+    shares = _variance_shares(sampling=sampling_variance, shared_error=shared_variance)
+    # Satterthwaite again: the shared variance is known, so it has infinite degrees of freedom.
     freedom = freedom / np.fmax(shares["sampling_share"], 1e-4) ** 2
-    half = stdtrit(freedom, (1 + interval) / 2) * sd
-    lower, upper = mean - half, mean + half
-    missed = _share_missed(equal_clusters, interval)
+    half_width = stdtrit(freedom, (1 + interval) / 2) * sd
+    lower, upper = mean - half_width, mean + half_width
+    # Where no plot has any of the response, or every plot is of the class, the sample shows no
+    # variance. The interval is then widened by the share of ground that the plots may have missed.
+    missed = _share_missed(effective_clusters, interval)
     if is_class:
-        lower, upper = _bounds_of_share(mean, half, equal_plots, interval)
-        lower = np.where(at_all, np.minimum(lower, 1 - missed), lower)
-    upper = np.where(at_none, np.maximum(upper, missed * sample.usual[column]), upper)
+        lower, upper = _bounds_of_share(mean, half_width, effective_plots, interval)
+        lower = np.where(are_none_zero, np.minimum(lower, 1 - missed), lower)
+    upper = np.where(are_all_zero, np.maximum(upper, missed * sample.usual[column]), upper)
     summary = dict(zip(STATISTICS, (mean, sd, mean, lower, upper), strict=True))
     return summary | shares | {"plots": counts, "reason": reasons}
 
 
 def _share_missed(count: np.ndarray, interval: float) -> np.ndarray:
-    """The upper bound on the share of an area that so many independent plots have all missed."""
+    """The largest share of an area that `count` independent plots could all have missed.
+
+    It is the exact binomial upper bound, for no successes in `count` trials.
+    """
     return 1 - ((1 - interval) / 2) ** (1 / count)
 
 
 def _bounds_of_share(
-    mean: np.ndarray, half: np.ndarray, plots: np.ndarray, interval: float
+    mean: np.ndarray, half_width: np.ndarray, plots: np.ndarray, interval: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Korn and Graubard's interval: the exact binomial one, for the sample's effective size.
+    """Korn and Graubard's interval for a proportion: the exact binomial one, at an effective size.
 
-    That size is the one at which a simple random sample's interval has the half-width `half`.
-    Where the map or the strata are right at every plot, `half` is zero, though they may be wrong
-    between the plots. So it is taken as at least the share that so many plots could all miss.
+    That size is the one at which a simple random sample's interval would have this `half_width`.
+    Where the map or the strata are right at every plot, `half_width` is zero, though they may be
+    wrong between the plots. So it is taken as at least the share that this number of `plots` could
+    all miss.
     """
     tail, share = (1 - interval) / 2, np.clip(mean, 0.0, 1.0)
     binomial = share * (1 - share)
-    least = np.minimum((_share_missed(plots, interval) / ndtri(tail)) ** 2, binomial / plots)
+    least_variance = np.minimum(
+        (_share_missed(plots, interval) / ndtri(tail)) ** 2, binomial / plots
+    )
     with np.errstate(invalid="ignore"):
-        size = binomial / np.maximum((half / ndtri(tail)) ** 2, least)
+        size = binomial / np.maximum((half_width / ndtri(tail)) ** 2, least_variance)
     size = np.where(binomial > _NO_SHARE, size, plots)
     hits, misses = share * size, (1 - share) * size
     lower = np.where(share < _NO_SHARE, 0.0, betaincinv(hits, misses + 1, tail))
@@ -180,15 +216,23 @@ def _bounds_of_share(
     return lower, upper
 
 
-def as_shares(found: Estimates) -> Estimates:
-    """Estimates (area, category) that sum to one, though residuals may take one below zero."""
-    shares = np.maximum(found["mean"], 0.0)
+def as_shares(estimates: Estimates) -> Estimates:
+    """Make the classes' estimates (area, category) non-negative, and sum to one.
+
+    The mean residual may have taken a class's share below zero.
+    """
+    shares = np.maximum(estimates["mean"], 0.0)
     shares /= shares.sum(axis=1, keepdims=True)
-    lower = np.minimum(found["lower"], shares)
-    return found | {"mean": shares, "median": shares, "lower": lower}
+    lower = np.minimum(estimates["lower"], shares)
+    return estimates | {"mean": shares, "median": shares, "lower": lower}
 
 
-def _lack(sample: PlotSample, shares: np.ndarray, units: np.ndarray) -> str:
+def _why_no_estimate(sample: PlotSample, shares: np.ndarray, units: np.ndarray) -> str:
+    """Why an area can have no estimate, or "" if it can.
+
+    `shares` and `units` (stratum,) are each stratum's share of the area, and its number of
+    clusters.
+    """
     if not shares.any():
         return "no predicted place in any stratum" if len(shares) > 1 else "no predicted place"
     if shares.sum() < 1 - 1e-3:
@@ -206,19 +250,24 @@ def _stratified_mean(
     shares: np.ndarray,
     units: np.ndarray,
 ) -> _SampleMean:
-    """The variance is by linearisation.
+    """The stratified mean of one area's plot `values`, with its variance by Taylor linearisation.
 
-    `units` counts the clusters in each stratum. A cluster may have plots in several.
+    `values`, `strata` and `clusters` are (plot,). Stratum h has the share W_h of the area
+    (`shares`), n_h plots and m_h clusters (`units`). A cluster may have plots in several strata.
+    Then
+
+        mean     = sum over plots of w y,  with w = W_h / n_h
+        variance = sum over clusters of (sum of w (y - stratum's mean) sqrt(m_h / (m_h - 1)))^2
     """
     counts = np.bincount(strata)[strata]
     weights = shares[strata] / shares.sum() / counts
     deviations = values - np.bincount(strata, values)[strata] / counts
     influence = weights * deviations * np.sqrt(units[strata] / (units[strata] - 1))
     by_cluster = np.bincount(clusters, influence)
-    cells, cell = np.unique([strata, clusters], axis=1, return_inverse=True)
-    by_stratum = np.bincount(cells[0], np.bincount(cell, influence) ** 2, len(units))
-    spread = np.sum(by_stratum**2 / np.maximum(units - 1, 1))
-    freedom = by_stratum.sum() ** 2 / spread if spread > 0 else np.inf
+    pairs, pair_of_plot = np.unique([strata, clusters], axis=1, return_inverse=True)
+    by_stratum = np.bincount(pairs[0], np.bincount(pair_of_plot, influence) ** 2, len(units))
+    denominator = np.sum(by_stratum**2 / np.maximum(units - 1, 1))
+    freedom = by_stratum.sum() ** 2 / denominator if denominator > 0 else np.inf
     return _SampleMean(
         weights @ values,
         float(by_cluster @ by_cluster),
@@ -228,7 +277,8 @@ def _stratified_mean(
     )
 
 
-def _shares(**variances: np.ndarray) -> Estimates:
+def _variance_shares(**variances: np.ndarray) -> Estimates:
+    """Each source's share of the total variance, under the key `<source>_share`."""
     with np.errstate(invalid="ignore"):
         total = sum(variances.values())
-        return {f"{source}_share": each / total for source, each in variances.items()}
+        return {f"{source}_share": variance / total for source, variance in variances.items()}

@@ -1,8 +1,14 @@
-"""Joint draws over a grid of any size, as Dask tasks of bounded memory.
+"""Spatially correlated posterior draws over a grid of any size, as Dask tasks of bounded memory.
 
-A skeleton of well spread pixels is drawn first, and carries the long-range correlation. Tiles then
-fill in like the squares of a chessboard: the black ones given the skeleton, and the white ones
-given also the rims of the black ones beside them. The draws depend on the seed alone.
+This is sequential simulation, tile by tile, where a tile is a square of pixels. What is simulated
+is the "field": the part of the prediction that is correlated between places. The model's
+`Simulator` draws it at new places, conditional on its values at places drawn before.
+
+A "skeleton" of well spread pixels is drawn first, and carries the long-range correlation. Tiles
+then fill in like the squares of a chessboard: the black ones given the skeleton, and the white ones
+given also the "rims" (outermost pixels) of the black ones beside them. The draws depend on the seed
+alone. A caller's `Finish` turns each tile's field into what it wants: a map's draws in `samples`,
+or sums over areas in `tally`.
 """
 
 from collections.abc import Callable, Mapping
@@ -23,8 +29,8 @@ from xlidar.predict import tiles
 from xlidar.predict.tiles import Tile, TileGraph
 from xlidar.threads import serial_blas
 
-_SKELETON = 16_384  # pixels, roughly
-_RIM = 2  # pixels deep, or blocks of pixels
+_SKELETON = 16_384  # about the most pixels that the skeleton has
+_RIM = 2  # a rim's depth, in strides from one drawn pixel to the next
 
 
 class ToDraw(NamedTuple):
@@ -32,18 +38,20 @@ class ToDraw(NamedTuple):
 
     cells: np.ndarray  # (place, 2): the row and the column in the tile, in ascending order
     places: Places
-    strides: Any  # the pixels from each to the next: one number, or (place,)
-    kept: Any  # for whatever finishes the tile
+    # The distance in pixels from each drawn pixel to the next: one number, or (place,).
+    strides: Any
+    kept: Any  # anything else that the caller's `Finish` will need
 
 
-# From a simulator, a tile's pixels, their field (place, draw) and the tile's random numbers.
+# Makes a tile's result from the simulator, its pixels, their field (place, draw) and its random
+# generator.
 Finish = Callable[[Simulator, ToDraw, np.ndarray, np.random.Generator], Any]
 
 
 class _Drawn(NamedTuple):
     """Some pixels of a tile whose field is drawn."""
 
-    rows: np.ndarray  # (place,), among the tile's `ToDraw`
+    rows: np.ndarray  # (place,): their indices among the places of the tile's `ToDraw`
     places: Places
     field: np.ndarray  # (place, draw)
 
@@ -65,15 +73,18 @@ class JointDraws:
         self._job = graph.add("job", (0,), _Job, simulator, seed, finish)
 
     def skeleton(self, to_draw: Mapping[Tile, TaskRef], pixels: float, stride: int = 1) -> TaskRef:
-        """From each tile's `ToDraw`. They span so many `pixels`, of which the skeleton takes one in
-        each square of at least `stride` a side."""
+        """Add the tasks that choose and draw the skeleton, from each tile's `ToDraw`.
+
+        `pixels` is how many pixels those cover in all. The skeleton takes one place in each square
+        whose side is at least `stride` pixels.
+        """
         graph = self._graph
         side = next(iter(to_draw)).side
         pixels = np.clip(pixels, 1, len(to_draw) * side**2)
         stride = max(stride, int(np.ceil(np.sqrt(pixels / _SKELETON))))
         chosen = [
-            graph.add("choose-skeleton", tile[:2], _choose, own, stride)
-            for tile, own in to_draw.items()
+            graph.add("choose-skeleton", tile[:2], _choose_skeleton, tile_pixels, stride)
+            for tile, tile_pixels in to_draw.items()
         ]
         return graph.add(
             "draw-skeleton", (0,), _draw_skeleton, self._job, [*to_draw], List(*chosen)
@@ -84,23 +95,30 @@ class JointDraws:
         return self._graph.share("skeleton", self._graph.lazy(skeleton).compute())
 
     def fill(self, to_draw: Mapping[Tile, TaskRef], skeleton: TaskRef) -> dict[Tile, TaskRef]:
-        """What `finish` gives for each tile. Their keys are "drawn", with (0, row, column)."""
+        """Add the tasks that draw each tile given the skeleton, and return what `finish` gives.
+
+        In the graph those results are called "drawn", with the index (0, tile's row, tile's
+        column).
+        """
         graph = self._graph
         results = {}
         rims: dict[Tile, TaskRef] = {}
         for tile in sorted(to_draw, key=_is_white):
-            beside = [other for other in _around(tile, 1) if not _is_white(other)]
-            given = [rims[other] for other in beside if other in rims and _is_white(tile)]
-            arguments = self._job, tile, to_draw[tile], skeleton, List(*given)
-            both = graph.add("draw", tile[:2], _fill, *arguments)
-            results[tile] = graph.add("drawn", (0, *tile[:2]), getitem, both, 0)
+            beside = [other for other in _tiles_around(tile, 1) if not _is_white(other)]
+            given_rims = [rims[other] for other in beside if other in rims and _is_white(tile)]
+            arguments = self._job, tile, to_draw[tile], skeleton, List(*given_rims)
+            result_and_rim = graph.add("draw", tile[:2], _fill, *arguments)
+            results[tile] = graph.add("drawn", (0, *tile[:2]), getitem, result_and_rim, 0)
             if not _is_white(tile):
-                rims[tile] = graph.add("rim", tile[:2], getitem, both, 1)
+                rims[tile] = graph.add("rim", tile[:2], getitem, result_and_rim, 1)
         return dict(sorted(results.items()))
 
 
 def check_room(draws: int, target: Target, areas: int = 0) -> None:
-    """Refuse draws that could not be held: of all the points or of one tile, and of each area."""
+    """Refuse more draws than memory could hold.
+
+    They are held at once for all the points or for one tile of a grid, and for all the `areas`.
+    """
     places = prod(target.sizes.values())
     at_once = max(min(places, tiles.SIDE**2) if target.is_grid else places, areas)
     check_limit(draws * at_once, MAX_VALUES, "The draws would be {} values at once", "Take fewer.")
@@ -109,7 +127,7 @@ def check_room(draws: int, target: Target, areas: int = 0) -> None:
 def draw_field(
     simulator: Simulator, places: Places, earlier: list[_Drawn], rng: np.random.Generator
 ) -> np.ndarray:
-    """The part that correlates between places, continuing what was drawn earlier: (place, draw)."""
+    """Draw the field at `places`, conditional on what was drawn `earlier`: (place, draw)."""
     nothing = np.empty((0, simulator.fields * simulator.draws))
     if not len(places):
         return nothing
@@ -123,7 +141,7 @@ def _is_white(tile: Tile) -> bool:
     return bool((tile.row + tile.column) % 2)
 
 
-def _around(tile: Tile, reach: int) -> list[Tile]:
+def _tiles_around(tile: Tile, reach: int) -> list[Tile]:
     """The tiles within so many rows and columns of one, with itself."""
     steps = range(-reach, reach + 1)
     return [
@@ -132,15 +150,20 @@ def _around(tile: Tile, reach: int) -> list[Tile]:
     ]
 
 
-def _choose(to_draw: ToDraw, stride: int) -> tuple[np.ndarray, Places]:
-    """The first place in each square of `stride` pixels, and its row."""
-    rows = np.sort(np.unique(to_draw.cells // stride @ (1, 1j), return_index=True)[1])
+def _choose_skeleton(to_draw: ToDraw, stride: int) -> tuple[np.ndarray, Places]:
+    """A tile's part of the skeleton: the first place in each square of `stride` pixels a side.
+
+    Returns those places' indices, and the places themselves.
+    """
+    squares = to_draw.cells // stride @ (1, 1j)  # the row and the column as one complex key
+    rows = np.sort(np.unique(squares, return_index=True)[1])
     return rows, to_draw.places[rows]
 
 
 def _draw_skeleton(
     job: _Job, tiles: list[Tile], chosen: list[tuple[np.ndarray, Places]]
 ) -> dict[Tile, _Drawn]:
+    """Draw the field at all tiles' chosen places together, and hand each tile its part."""
     rows, parts = zip(*chosen, strict=True)
     field = draw_field(job.simulator, concatenate(*parts), [], np.random.default_rng(job.seed))
     fields = np.split(field, np.cumsum([*map(len, parts)]))
@@ -150,17 +173,20 @@ def _draw_skeleton(
 def _fill(
     job: _Job, tile: Tile, to_draw: ToDraw, skeleton: dict[Tile, _Drawn], rims: list[_Drawn]
 ) -> tuple[Any, _Drawn]:
-    """The tile's result, and its rim."""
+    """Draw the rest of a tile's field, given the skeleton nearby and its neighbours' `rims`.
+
+    Returns the tile's finished result, and its own rim.
+    """
     cells, places, strides, _ = to_draw
     rng = np.random.default_rng(np.random.SeedSequence(job.seed, spawn_key=tile[:2]))
-    inside = skeleton[tile]
+    tile_skeleton = skeleton[tile]
     is_new = np.ones(len(places), bool)
-    is_new[inside.rows] = False
+    is_new[tile_skeleton.rows] = False
 
-    near = [skeleton[other] for other in _around(tile, 2) if other in skeleton]
-    field = np.empty((len(places), inside.field.shape[1]))
-    field[is_new] = draw_field(job.simulator, places[is_new], [*near, *rims], rng)
-    field[inside.rows] = inside.field
+    nearby_skeleton = [skeleton[other] for other in _tiles_around(tile, 2) if other in skeleton]
+    field = np.empty((len(places), tile_skeleton.field.shape[1]))
+    field[is_new] = draw_field(job.simulator, places[is_new], [*nearby_skeleton, *rims], rng)
+    field[tile_skeleton.rows] = tile_skeleton.field
     with serial_blas():
         result = job.finish(job.simulator, to_draw, field, rng)
 

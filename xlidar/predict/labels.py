@@ -1,4 +1,10 @@
-"""Names and CF attributes of predictions."""
+"""Turning arrays of predictions into labelled Datasets: names, units, CF attributes and CRS.
+
+Maps, draws, area totals and validation all end here. The "target" is the grid or the points that
+were predicted at. A "layer" is one predicted quantity: a response (an "outcome" of the fit), the
+"signal" (the LiDAR profile, over heights) or a latent effect. Each gets a variable for each
+statistic, such as `agb_mean` and `agb_sd`. A response of classes gets probabilities instead.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import wraps
@@ -51,8 +57,12 @@ def describe(statistic: str, subject: str, units: str | None, interval: float) -
 def label_layers(
     fit: FitData, layers: dict[str, Layer], stack: Any, dims: Sequence[Hashable], interval: float
 ) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
-    """Cut summaries (statistic, depth, *dims) into named variables, with coordinates."""
-    schema, start = fit.schema, 0
+    """Cut a stack of summaries into named variables, and give the coordinates that they need.
+
+    `stack` is (statistic, row, *dims). The `layers` lie along its rows in turn, each taking a row
+    for each of its labels, such as heights or classes.
+    """
+    schema = fit.schema
     variables: dict[str, xr.Variable] = {}
     coords: dict[str, Any] = {}
     names = dict(zip(layers, (each.name for each in schema.outcomes), strict=False))
@@ -62,14 +72,19 @@ def label_layers(
         raise InputError(
             f"latent=True needs the names {latent}. Rename the response or the signal."
         )
+    start = 0
     for key, layer in layers.items():
-        name, own = names.get(key, key), stack[:, start : (start := start + len(layer.labels))]
+        name = names.get(key, key)
+        stop = start + len(layer.labels)
+        statistics = stack[:, start:stop]
+        start = stop
         if layer.dim == "category":
-            variables |= label_classes(fit, own[0], dims)
+            variables |= label_classes(fit, statistics[0], dims)
             coords["category"] = list(schema.outcomes[-1].categories)
             continue
+        # A latent layer borrows the units of the response or of the signal, if it has any.
         units = schema.units.get(name if key in names else names.get(layer.units or "", ""))
-        for statistic, values in zip(STATISTICS, own, strict=True):
+        for statistic, values in zip(STATISTICS, statistics, strict=True):
             attrs = describe(statistic, name, units, interval)
             variable = xr.Variable((layer.dim or "layer", *dims), values, attrs)
             variables[f"{name}_{statistic}"] = (
@@ -80,25 +95,37 @@ def label_layers(
     return variables, coords
 
 
-def label_classes(fit: FitData, chances: Any, dims: Sequence[Hashable]) -> dict[str, xr.Variable]:
-    """From probabilities (category, *dims)."""
+def label_classes(
+    fit: FitData, probabilities: Any, dims: Sequence[Hashable]
+) -> dict[str, xr.Variable]:
+    """The variables of a response of classes, from its probabilities (category, *dims).
+
+    They are the probabilities themselves and, except for change, the most probable class.
+    """
     outcome = fit.schema.outcomes[-1]
-    name, attrs = outcome.name, {"long_name": f"{outcome.name}: probability", "units": "1"}
-    found = {
-        f"{name}_probability": xr.Variable(("category", *dims), chances, attrs).transpose(
-            *dims, ...
-        )
-    }
+    name = outcome.name
+    attrs = {"long_name": f"{name}: probability", "units": "1"}
+    by_category = xr.Variable(("category", *dims), probabilities, attrs)
+    variables = {f"{name}_probability": by_category.transpose(*dims, ...)}
     if not fit.is_change:
-        codes = (np.nan_to_num(chances).argmax(axis=0) + 0 * chances[0]).astype(chances.dtype)
-        found[f"{name}_class"] = as_classes(outcome, codes, dims, f"{name}: most probable class")
-    return found
+        # Adding 0 times a probability keeps NaN at the places that were not predicted.
+        codes = (np.nan_to_num(probabilities).argmax(axis=0) + 0 * probabilities[0]).astype(
+            probabilities.dtype
+        )
+        variables[f"{name}_class"] = as_classes(
+            outcome, codes, dims, f"{name}: most probable class"
+        )
+    return variables
 
 
 def as_classes(
     outcome: Outcome, codes: Any, dims: Sequence[Hashable], long_name: str
 ) -> xr.Variable:
-    """At points, the classes themselves. A grid keeps their numbers, which a raster can hold."""
+    """A variable of classes, from their numbers (`codes`).
+
+    At points it holds the classes' labels. A grid keeps the numbers, which a raster can hold, with
+    CF flag attributes to explain them.
+    """
     if len(set(dims) - {"draw"}) == 1:
         return xr.Variable(dims, outcome.decode(np.asarray(codes)), {"long_name": long_name})
     meanings = " ".join("_".join(str(each).split()) for each in outcome.categories)
@@ -109,6 +136,7 @@ def as_classes(
 
 
 def provenance(fit: FitData) -> dict[str, str]:
+    """The global attributes that say which release, fit and model made a result."""
     return {
         "Conventions": "CF-1.8",
         "source": f"xlidar {__version__}",

@@ -1,4 +1,10 @@
-"""Which places have LiDAR, for the share of an area that has it."""
+"""Which pixels or points have LiDAR, for the `lidar_share` that is reported with each area's total.
+
+`lidar_cover` gives a function of the places that are predicted. What counts as LiDAR depends on
+what the fit used: vertical profiles (its "signal"), else LiDAR metrics among its covariates, else a
+satellite's footprints as its plots. The fit's "sites" are the locations of its plots and profiles.
+`Revisits` are places at two dates, for change.
+"""
 
 import re
 from collections.abc import Callable
@@ -20,7 +26,7 @@ from xlidar.predict.plots_in_areas import SAME_VISIT
 # From places to (place,): 1 where there is LiDAR, 0 where there is none, and NaN if it is unknown.
 LidarCover = Callable[[Places], np.ndarray]
 
-SAME_PLACE = 0.01  # of the profiles' spacing
+SAME_PLACE = 0.01  # points within this share of the profiles' spacing are at the same place
 _FOOTPRINT_RADIUS = 12.5  # metres: GEDI's
 _NAMED_AS_LIDAR = re.compile(
     r"lidar|metrics|(?<![a-z])(als|chm|z(max|mean|sd|q\d+)|pzabove\w+)(?![a-z])", re.IGNORECASE
@@ -28,7 +34,11 @@ _NAMED_AS_LIDAR = re.compile(
 
 
 def lidar_cover(fit: FitData) -> LidarCover:
-    """What counts as LiDAR depends on the fit: profiles, else metrics, else footprints."""
+    """The `LidarCover` that suits a fit.
+
+    If no LiDAR is evident, the cover is unknown where some covariate could be a metric, and else
+    zero.
+    """
     schema, sites = fit.schema, fit.model.sites
     if schema.signal:
         return FittedProfiles.of(sites, SAME_PLACE * typical_spacing(sites.xy[sites.has_profile]))
@@ -41,12 +51,17 @@ def lidar_cover(fit: FitData) -> LidarCover:
 
 
 def are_footprints(fit: FitData) -> bool:
-    """Whether the response is a satellite's. Beside profiles, its labels are the profiles'."""
+    """Whether the fit's "plots" are a satellite's footprints.
+
+    A footprint's labels show that only in a fit with no profiles. Otherwise they may just say where
+    the profiles came from.
+    """
     is_labelled = any(name in fit.plots for name in FOOTPRINT_LABELS)
     return bool(fit.model_errors) or (is_labelled and not fit.schema.signal)
 
 
 def _may_be_lidar(covariate: Covariate, time: str | None) -> bool:
+    """Whether a covariate could be a LiDAR metric: not a class, the time or an image's band."""
     is_quantity = covariate.levels is None and covariate.name != time
     return is_quantity and (not is_imagery(covariate) or _is_named_as_lidar(covariate))
 
@@ -60,9 +75,11 @@ def _is_named_as_lidar(covariate: Covariate) -> bool:
 class FittedProfiles:
     """A place has LiDAR if it has a profile of its own, or if one was fitted there at its date."""
 
-    tolerance: float  # within which a place is at a fitted profile
+    tolerance: float  # the distance within which a place is at a fitted profile
     tree: KDTree
-    sites: np.ndarray  # (profile + 1,): each one's site; and -1, for none that is near
+    # (profile + 1,): each profile's index among the sites. The last entry is -1, for a search that
+    # finds none.
+    sites: np.ndarray
 
     @classmethod
     def of(cls, sites: Sites, tolerance: float) -> Self:
@@ -70,7 +87,10 @@ class FittedProfiles:
         return cls(tolerance, tree, np.append(np.flatnonzero(sites.has_profile), -1))
 
     def sites_at(self, places: Places) -> np.ndarray:
-        """For each place that has no profile, the site with one at that place; or else -1."""
+        """For each place, the index of a site with a profile there, or -1 if there is none.
+
+        It is also -1 for a place that has a profile of its own.
+        """
         lacking = np.flatnonzero(~places.has_profile)
         points = dated_points(places, self.tolerance)[lacking]
         rows = self.tree.query(points, distance_upper_bound=self.tolerance)[1]
@@ -85,7 +105,10 @@ class FittedProfiles:
 
 
 def dated_points(places: Places, tolerance: float) -> np.ndarray:
-    """x, y and the date, on a scale on which the next visit is as far as the next place."""
+    """Points (place, 3) for a search in space and time: x, y and the scaled date.
+
+    A gap of `SAME_VISIT` years counts as a distance of `tolerance`.
+    """
     return np.column_stack([places.xy, places.time * tolerance / SAME_VISIT])
 
 
@@ -93,7 +116,7 @@ def dated_points(places: Places, tolerance: float) -> np.ndarray:
 class _Metrics:
     """A place has LiDAR if any of its metrics was measured, and not filled in."""
 
-    columns: list[int]  # of the design
+    columns: list[int]  # the metrics' columns in the design matrix
 
     def __call__(self, places: Places) -> np.ndarray:
         if isinstance(places, Revisits):
@@ -115,6 +138,8 @@ class _Footprints:
 
 @dataclass(frozen=True)
 class _Everywhere:
+    """The same cover at every place."""
+
     value: float
 
     def __call__(self, places: Places) -> np.ndarray:

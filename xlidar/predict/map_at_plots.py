@@ -1,9 +1,19 @@
-"""What the map would say at each plot, had that plot not been sampled.
+"""What the map would predict at each field plot, had that plot not been sampled.
 
-The assisted estimator adds the plots' mean residual to the map's mean. That is unbiased, with the
-right variance, only if a residual is the map's own error. So a plot is predicted from what the map
-has at its place, and not from what the field campaign brought there: its response, the rest of its
-cluster, any LiDAR that was flown or clipped for its sake, and a group that the map does not know.
+The model-assisted estimator adds the plots' mean residual to the map's mean. That is unbiased, with
+the right variance, only if a residual is the map's own error. So a plot is predicted from what the
+map has at its place, and not from what the field campaign brought there: its response, the rest of
+its cluster, any LiDAR that was flown or clipped for its sake, and a group (such as a stand) that
+the map does not know. There are three steps:
+
+    PlotFinder.look   in each tile of the map, find the pixel or point nearest to each plot
+    as_mapped         give each plot the inputs that the map has there
+    left_out_means    predict each plot from those inputs, by cross-validation
+
+The "target" is the grid or the points that are mapped, and its "places" are those pixels or points.
+The "sites" are the fitted data's locations, each with a plot, a LiDAR profile or both. A "signal"
+is the LiDAR profile, or a further one such as a spectrum. A "column" is one predicted number: a
+numeric response, or the probability of one class.
 """
 
 from collections.abc import Sequence
@@ -26,23 +36,27 @@ from xlidar.predict.lidar_cover import SAME_PLACE, FittedProfiles, dated_points
 from xlidar.threads import serial_blas
 
 _SURROUNDINGS = 48  # places around a plot, whose LiDAR shows whether it lies in a survey
-_ADJOINING = 8  # of those
+_ADJOINING = 8  # the nearest of those places, which on a grid touch the plot's pixel
 # Profiles that all lie within this share of the plots' spacing from a plot were taken for them.
 # A survey goes farther: between plots on a square grid, it reaches 0.71 of their spacing.
 _ISLAND = 0.6
-# Each fold takes a pass through all the plots. Thousands lose little with a quarter of them out.
+# Folds of cross-validation. Each takes a pass through all the plots, so with many plots there are
+# fewer folds: thousands lose little with a quarter of them out.
 _FOLDS, _FEWEST_FOLDS = 20, 4
-_PLOTS_IN_PASSES = 20_000
-_NO_INFORMATION = 1e3  # a plot's error that makes it count for nothing, over the largest response
+_PLOTS_IN_PASSES = 20_000  # the budget for the number of plots times the number of folds
+# A measurement sd that makes a plot count for nothing, as a multiple of the largest response.
+_NO_INFORMATION = 1e3
 
 
 class NearestPlaces(NamedTuple):
-    """For some plots, the nearest of a tile's places."""
+    """For each plot in or beside a tile, the nearest of the tile's places."""
 
-    plots: np.ndarray  # (plot,), numbers among the model's
+    plots: np.ndarray  # (plot,): their indices among the model's plots
     distances: np.ndarray  # (plot,)
     places: Places
-    surroundings: np.ndarray  # (plot, signal), the share of the next places that have each signal
+    # (plot, signal): the share of the places around the nearest that have each signal, weighted
+    # towards the closer ones.
+    surroundings: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -64,31 +78,42 @@ class PlotFinder:
         return cls(sites[sites.has_plot], sites, layout, profiles, sites.has_plot)
 
     def look(self, places: Places) -> tuple[np.ndarray, tuple[NearestPlaces, ...]]:
-        """Which signals the places have (place, signal); and the nearest to any plots among them.
+        """Which signals each of a tile's places has (place, signal), and its `NearestPlaces`.
 
-        A place with no profile of its own still has the signals that were fitted right there.
+        The latter is a tuple of one, or is empty if no plot is near. A place with no profile of its
+        own still has the signals of any site that was fitted right there.
         """
-        fitted = self.profiles.sites_at(places)
+        site_at_place = self.profiles.sites_at(places)
         has_signals = _has_signals(places, self.layout)
-        has_signals[fitted >= 0] |= _has_signals(self.sites[fitted[fitted >= 0]], self.layout)
+        has_signals[site_at_place >= 0] |= _has_signals(
+            self.sites[site_at_place[site_at_place >= 0]], self.layout
+        )
         plots = self.plots
-        if not self.layout.is_located or not len(near := _among(plots.xy, places.xy)):
+        if not self.layout.is_located or not len(near_plots := _plots_near(plots.xy, places.xy)):
             return has_signals, ()
         tree = KDTree(dated_points(places, self.profiles.tolerance))
         ranks = np.arange(1, min(_SURROUNDINGS + 1, len(places)) + 1)
-        rows = tree.query(dated_points(plots[near], self.profiles.tolerance), ranks)[1]
-        own, others = rows[:, 0], rows[:, 1:]
+        rows = tree.query(dated_points(plots[near_plots], self.profiles.tolerance), ranks)[1]
+        nearest_rows, surrounding_rows = rows[:, 0], rows[:, 1:]
 
-        # A plot's own fitted profile is the map's only as part of a survey that goes on beside it.
-        is_surveyed = (fitted >= 0) & ~self.has_plot[fitted]
-        takes_fitted = (fitted[own] >= 0) & is_surveyed[rows[:, : _ADJOINING + 1]].any(axis=1)
-        nearest, taken = places[own], self.sites[fitted[own]]
-        for mine, theirs in (nearest.signal, taken.signal), (nearest.spectra, taken.spectra):
-            np.copyto(mine, theirs, where=takes_fitted[:, None] & np.isnan(mine))
-        distances = np.hypot(*(nearest.xy - plots.xy[near]).T)
+        # A profile that was fitted at a plot counts as the map's only if it is part of a wider
+        # survey, as an adjoining profile that has no plot shows.
+        is_surveyed = (site_at_place >= 0) & ~self.has_plot[site_at_place]
+        takes_fitted = (site_at_place[nearest_rows] >= 0) & is_surveyed[
+            rows[:, : _ADJOINING + 1]
+        ].any(axis=1)
+        nearest, fitted_sites = places[nearest_rows], self.sites[site_at_place[nearest_rows]]
+        for place_signal, fitted_signal in (
+            (nearest.signal, fitted_sites.signal),
+            (nearest.spectra, fitted_sites.spectra),
+        ):
+            np.copyto(
+                place_signal, fitted_signal, where=takes_fitted[:, None] & np.isnan(place_signal)
+            )
+        distances = np.hypot(*(nearest.xy - plots.xy[near_plots]).T)
         weights = 1 / ranks[:-1] / np.sum(1 / ranks[:-1])
-        surroundings = weights @ has_signals[others]
-        return has_signals, (NearestPlaces(near, distances, nearest, surroundings),)
+        surroundings = weights @ has_signals[surrounding_rows]
+        return has_signals, (NearestPlaces(near_plots, distances, nearest, surroundings),)
 
 
 def _signals(places: Places, layout: Layout) -> list[np.ndarray]:
@@ -97,11 +122,15 @@ def _signals(places: Places, layout: Layout) -> list[np.ndarray]:
 
 
 def _has_signals(places: Places, layout: Layout) -> np.ndarray:
+    """Which of the signals each place has: booleans (place, signal)."""
     return np.column_stack([~np.isnan(each).all(axis=1) for each in _signals(places, layout)])
 
 
-def _among(plots: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The plots within the places' bounds, or two pixels or so beyond them. Both are (n, 2)."""
+def _plots_near(plots: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The indices of the plots within the places' bounds, or two pixels or so beyond them.
+
+    Both arguments are coordinates (n, 2).
+    """
     if not len(places):
         return np.empty(0, int)
     steps = np.hypot(*(places - places[0]).T)
@@ -112,66 +141,77 @@ def _among(plots: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 def as_mapped(
     finder: PlotFinder,
-    found: Sequence[NearestPlaces],
+    nearest: Sequence[NearestPlaces],
     target: Target,
     shares: np.ndarray,
     clusters: np.ndarray,
 ) -> Places:
     """The model's plots, with the signals, the covariates and the groups that the map has at each.
 
-    `shares` (plot, signal) is the share of the map that has each signal, in the plot's area and
-    stratum. It is NaN for a plot that is in no area, which is left as it is.
+    `nearest` comes from all the tiles, and `clusters` (plot,) numbers each plot's cluster. `shares`
+    (plot, signal) is the share of the map that has each signal, in the plot's area and stratum. It
+    is NaN for a plot that is in no area, which is left as it is.
     """
     plots = finder.plots
     mapped = plots[np.arange(len(plots))]  # a copy
-    for at, name in enumerate(target.reader.schema.groupings):
+    for index, name in enumerate(target.reader.schema.groupings):
         if target.labels(name) is None:
-            mapped.groups[~np.isnan(shares[:, 0]), at] = NO_GROUP
-    if not found:
+            mapped.groups[~np.isnan(shares[:, 0]), index] = NO_GROUP
+    if not nearest:
         return mapped
-    numbers = np.concatenate([each.plots for each in found])
-    distances = np.concatenate([each.distances for each in found])
-    order = np.lexsort((distances, numbers))
-    best = order[np.unique(numbers[order], return_index=True)[1]]
-    best = best[~np.isnan(shares[numbers[best], 0])]
-    numbers, places = numbers[best], concatenate(*(each.places for each in found))[best]
+    plot_rows = np.concatenate([each.plots for each in nearest])
+    distances = np.concatenate([each.distances for each in nearest])
+    # A plot may be near several tiles. Keep the nearest place of all, for the plots in an area.
+    order = np.lexsort((distances, plot_rows))
+    best = order[np.unique(plot_rows[order], return_index=True)[1]]
+    best = best[~np.isnan(shares[plot_rows[best], 0])]
+    plot_rows = plot_rows[best]
+    places = concatenate(*(each.places for each in nearest))[best]
 
     # A pixel holds its plot. A point some way off tells only which signals the map has there.
-    is_own = target.is_grid | (distances[best] <= finder.profiles.tolerance)
+    is_at_plot = target.is_grid | (distances[best] <= finder.profiles.tolerance)
     covariates = slice(1, plots.design.shape[1] - plots.is_dated)
-    mapped.design[numbers[is_own], covariates] = places.design[is_own, covariates]
-    mapped.is_filled[numbers[is_own]] = places.is_filled[is_own]
-    mapped.groups[numbers[is_own]] = np.where(places.groups < NEW, places.groups, NO_GROUP)[is_own]
-    for own, theirs in (mapped.signal, places.signal), (mapped.spectra, places.spectra):
-        lacking = np.where(np.isnan(theirs), np.nan, own[numbers])
-        own[numbers] = np.where(is_own[:, None], theirs, lacking)
+    mapped.design[plot_rows[is_at_plot], covariates] = places.design[is_at_plot, covariates]
+    mapped.is_filled[plot_rows[is_at_plot]] = places.is_filled[is_at_plot]
+    # Codes from NEW up are groups that the fit has not seen.
+    mapped.groups[plot_rows[is_at_plot]] = np.where(places.groups < NEW, places.groups, NO_GROUP)[
+        is_at_plot
+    ]
+    for at_plots, on_map in (mapped.signal, places.signal), (mapped.spectra, places.spectra):
+        where_mapped = np.where(np.isnan(on_map), np.nan, at_plots[plot_rows])
+        at_plots[plot_rows] = np.where(is_at_plot[:, None], on_map, where_mapped)
 
-    surroundings = np.concatenate([each.surroundings for each in found])[best]
+    surroundings = np.concatenate([each.surroundings for each in nearest])[best]
     has_signals = _has_signals(places, finder.layout)
-    for at, signal in enumerate(_signals(mapped, finder.layout)):
+    for index, signal in enumerate(_signals(mapped, finder.layout)):
         excess = _flown_for_the_plot(
-            has_signals[:, at], surroundings[:, at], shares[numbers, at], clusters[numbers]
+            has_signals[:, index],
+            surroundings[:, index],
+            shares[plot_rows, index],
+            clusters[plot_rows],
         )
-        signal[numbers[excess]] = np.nan
+        signal[plot_rows[excess]] = np.nan
     return mapped
 
 
 def _flown_for_the_plot(
     has_signal: np.ndarray, surroundings: np.ndarray, chances: np.ndarray, clusters: np.ndarray
 ) -> np.ndarray:
-    """Which plots have a signal on the map only because they are plots.
+    """The indices of the plots that have a signal on the map only because they are plots.
 
-    By chance, as many plots have it as the map's share of it leads one to expect. If far more do,
-    it was flown or clipped around them, and the surplus are those with the least around them.
+    Each plot would have the signal by chance with the probability `chances`, which is the map's
+    share of it. If far more plots have it than that explains, it was flown or clipped around them.
+    The surplus are taken to be the plots with the least of it in their `surroundings`. All
+    arguments are (plot,).
     """
     expected = chances.sum()
     sd = np.linalg.norm(np.bincount(clusters, np.sqrt(chances * (1 - chances))))
-    plausible = 3 * sd + 0.5
+    margin = 3 * sd + 0.5
     flown = np.flatnonzero(has_signal)
-    if len(flown) <= expected + plausible:
+    if len(flown) <= expected + margin:
         return flown[:0]
     in_survey = int(np.sum(surroundings[flown] > 0.5))
-    if abs(in_survey - expected) > plausible:  # as where each plot has a wide clip of its own
+    if abs(in_survey - expected) > margin:  # as where each plot has a wide clip of its own
         in_survey = round(expected)
     return flown[np.argsort(-surroundings[flown], kind="stable")][in_survey:]
 
@@ -181,31 +221,35 @@ def left_out_means(
 ) -> np.ndarray:
     """Each plot's predicted mean (plot, column), from `mapped` and without its cluster's plots.
 
-    `counted` says which plots lie in an area. The mean is NaN for a response that the plot lacks.
+    `mapped` is what `as_mapped` gives, and `counted` says which plots lie in an area. `draws` is
+    how many posterior draws to average over. The mean is NaN for a response that the plot lacks.
     """
-    found = []
+    by_response = []
     for part in fit.parts:
         measured = part.model.sites.has_plot[fit.model.sites.has_plot]
-        own = _left_out_means(part, mapped[measured], clusters[measured], counted[measured], draws)
-        found.append(np.full((len(clusters), own.shape[1]), np.nan))
-        found[-1][measured] = own
-    return np.hstack(found)
+        means = _left_out_means(
+            part, mapped[measured], clusters[measured], counted[measured], draws
+        )
+        by_response.append(np.full((len(clusters), means.shape[1]), np.nan))
+        by_response[-1][measured] = means
+    return np.hstack(by_response)
 
 
 def _left_out_means(
     fit: FitData, mapped: Places, clusters: np.ndarray, counted: np.ndarray, draws: int
 ) -> np.ndarray:
-    """For one response. The model can leave out each plot by itself, all in one pass.
+    """`left_out_means` for the fit of a single response.
 
-    That is enough unless plots are clustered, or the map has other signals or groups than theirs.
-    Then it goes by folds of clusters. A fold's plots get the map's, and a measurement error so
-    large that their responses have no weight.
+    The model can leave out each plot by itself, all in one pass. That is enough unless plots are
+    clustered, or the map's inputs at the plots differ from the fitted ones. Then it goes by folds
+    of clusters. A fold's plots get the map's inputs, and a measurement error so large that their
+    responses have no weight.
     """
     model, sites = fit.model, fit.model.sites
     settings, stored = model.stored()
     arrays = {name: values for name, (_, values) in stored.items()}
     owners = _owners(sites, clusters)
-    numbers = pd.factorize(clusters)[0]
+    cluster_numbers = pd.factorize(clusters)[0]
     folds = int(np.clip(_PLOTS_IN_PASSES // len(clusters), _FEWEST_FOLDS, _FOLDS))
     if folds < _FOLDS:  # So many plots also leave little doubt of the variances.
         draws = min(draws, folds)
@@ -215,39 +259,45 @@ def _left_out_means(
             moments = model.leave_one_out(fit.draws, draws)
         return moments.moments(model.link)[0].mean(axis=2).T
 
-    everything = _with_maps_signals(fit, mapped, owners, counted)
-    if numbers.max() + 1 == len(numbers) and _has_same_signals(sites, everything):
+    all_as_mapped = _with_maps_signals(fit, mapped, owners, counted)
+    if cluster_numbers.max() + 1 == len(cluster_numbers) and _has_same_signals(
+        sites, all_as_mapped
+    ):
         return means(model)
-    found = np.full((len(clusters), fit.schema.columns), np.nan)
+    predicted = np.full((len(clusters), fit.schema.columns), np.nan)
     huge_error = _NO_INFORMATION * np.nanmax(np.abs(sites.response))
-    for fold in np.unique(numbers[counted] % folds):
-        own = numbers % folds == fold
-        held = _with_maps_signals(fit, mapped, owners, own & counted)
-        held.response_sd[np.flatnonzero(sites.has_plot)[own]] = huge_error
-        if not held.has_profile.any():  # A model needs some, and so few tell it next to nothing.
-            held.signal[:] = sites.signal
-        found[own] = means(model.restore(held, settings, arrays, model.learned))[own]
-    return found
+    for fold in np.unique(cluster_numbers[counted] % folds):
+        in_fold = cluster_numbers % folds == fold
+        fold_sites = _with_maps_signals(fit, mapped, owners, in_fold & counted)
+        fold_sites.response_sd[np.flatnonzero(sites.has_plot)[in_fold]] = huge_error
+        if not fold_sites.has_profile.any():
+            # A model needs some profiles, so restore them. So few tell it next to nothing.
+            fold_sites.signal[:] = sites.signal
+        predicted[in_fold] = means(model.restore(fold_sites, settings, arrays, model.learned))[
+            in_fold
+        ]
+    return predicted
 
 
 def _owners(sites: Sites, clusters: np.ndarray) -> np.ndarray:
-    """For each site that was sensed only because of a plot, the number of that plot's place.
+    """For each site that was sensed only because of a plot, a number for that plot's location.
 
-    The others have -1. Such sites are those at the plot itself, at any date, and islands: patches
-    of adjoining profiles that touch a plot and stay close to one, as no strip or track does.
+    The other sites have -1. Such sites are those at the plot itself, at any date, and "islands":
+    patches of adjoining profiles that touch a plot and stay close to one, as no flight strip or
+    satellite track does.
     """
     xy = sites.xy[sites.has_plot]
-    far = _ISLAND * typical_spacing(pd.DataFrame(xy).groupby(clusters).mean().to_numpy())
+    island_radius = _ISLAND * typical_spacing(pd.DataFrame(xy).groupby(clusters).mean().to_numpy())
     distances, plots = KDTree(xy).query(sites.xy)
-    others = sites.has_profile & ~sites.has_plot
-    step = 1.5 * typical_spacing(sites.xy[others])  # to a neighbour, even diagonally
+    is_profile_only = sites.has_profile & ~sites.has_plot
+    step = 1.5 * typical_spacing(sites.xy[is_profile_only])  # to a neighbour, even diagonally
     owned = distances <= SAME_PLACE * typical_spacing(sites.xy[sites.has_profile])
 
-    rows = np.flatnonzero(others & (distances < far + step))
+    rows = np.flatnonzero(is_profile_only & (distances < island_radius + step))
     pairs = KDTree(sites.xy[rows]).query_pairs(step, output_type="ndarray").T
     links = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(len(rows), len(rows)))
     patches = pd.Series(distances[rows]).groupby(connected_components(links, directed=False)[1])
-    owned[rows] |= (patches.transform("min") <= step) & (patches.transform("max") < far)
+    owned[rows] |= (patches.transform("min") <= step) & (patches.transform("max") < island_radius)
     return np.where(owned, same_spots(xy)[plots], -1)
 
 
@@ -271,7 +321,7 @@ def _with_maps_signals(
 
 
 def _has_same_signals(one: Sites, other: Sites) -> bool:
-    """Whether their groups, signals and covariates are the same, but for rounding."""
+    """Whether two sets of sites have the same groups, signals and covariates, but for rounding."""
     pairs = (one.signal, other.signal), (one.spectra, other.spectra), (one.design, other.design)
     are_close = all(np.allclose(*pair, rtol=1e-6, equal_nan=True) for pair in pairs)
     return are_close and np.array_equal(one.groups, other.groups)

@@ -1,14 +1,20 @@
-"""Blocks of like pixels, for each of which a total draws only the middle one.
+"""Speeding up area totals, by drawing only the middle pixel of each block of similar pixels.
 
-An area's mean is that of the map, at every pixel. Only its error needs draws, and the errors of a
-block's n pixels are much alike, but for their noise. So in each draw a block's mean departs from
-the map by
+A total's uncertainty comes from joint posterior draws, which are costly at every pixel. But an
+area's mean is simply that of the map. Only its error needs draws, and the errors of a block's n
+neighbouring pixels are much alike, but for their independent noise. So in each draw a block's mean
+departs from the map by
 
     r m + (y - m) / sqrt(n), less the mean of that over the draws
 
 where y is the draw at its middle pixel, and m is that draw without the noise. The ratio r is about
 that of the block's mean sd to the middle pixel's. A pixel that is alone in its block keeps its own
 draws.
+
+`Blocking` cuts each tile (a large square of pixels, handled by one task) into `PixelBlocks`, and
+`BlockSpread` applies the formula. A "stride" is the side, in pixels, of the squares that blocks are
+cut from. A "place" is a pixel that is predicted. A "region" is one of the user's areas, or a piece
+that several share. A "column" is a numeric response, or the probability of one class.
 """
 
 from dataclasses import dataclass, replace
@@ -24,41 +30,47 @@ from xlidar.models.sites import NO_GROUP, Places, Revisits
 from xlidar.predict import tiles
 from xlidar.predict.regions import Regions, main_regions
 
-_FEWEST_IN_AN_AREA = 64  # blocks, so that its kinds of ground are all among them
-_FEWEST_IN_ALL = 8_192  # which take about a second to draw
-_WIDEST = 16  # pixels
-_MOST_RATIO = 3.0  # A nearly certain pixel, as on bare ground, cannot speak for a forest.
+_FEWEST_IN_AN_AREA = 64  # blocks in an area, so that its kinds of ground are all among them
+_FEWEST_IN_ALL = 8_192  # blocks in all areas together; this many take about a second to draw
+_WIDEST = 16  # the largest stride, in pixels
+# The cap on r. A nearly certain pixel, as on bare ground, cannot speak for a forest.
+_MOST_RATIO = 3.0
 
 
 class PixelBlocks(NamedTuple):
-    """Those of one tile."""
+    """The blocks of one tile."""
 
-    middles: np.ndarray  # (block,), ascending rows of the tile's places
-    places: Places  # at those, with their `block_side`
-    members: csr_array  # (place, block), ones
+    middles: np.ndarray  # (block,): the middle pixels' indices among the tile's places, ascending
+    places: Places  # the middle pixels, each with the `block_side` that it stands for
+    members: csr_array  # (place, block): 1 where the place is in the block
     strides: np.ndarray  # (block,): the side of the square that it lies in, in pixels
 
     @classmethod
     def one_each(cls, places: Places, rows: np.ndarray) -> Self:
-        """A block for each of some `rows` of the places."""
+        """Blocks of a single pixel, one for each of the places at `rows`."""
         blocks = np.arange(len(rows))
         members = csr_array((np.ones(len(rows)), (rows, blocks)), (len(places), len(rows)))
         return cls(rows, places[rows], members, np.ones(len(rows), int))
 
     @property
     def sizes(self) -> np.ndarray:
-        """In pixels: (block,)."""
+        """The number of pixels in each block: (block,)."""
         return self.members.sum(axis=0)
 
     def spread(self, sd: np.ndarray) -> "BlockSpread":
-        """From the map's `sd` (place, column), which is zero where it has none.
+        """Work out each block's r from the map's `sd` (place, column), which is zero for a class.
 
-        Whichever pixel is the middle one, r times its sd is the block's mean sd on average.
+        It is scaled so that r times the middle pixel's sd would equal the block's mean sd, on
+        average over which of its pixels is the middle one.
         """
-        own = sd + 1e-30
-        usual = self.members @ (self.members.T @ own / self.sizes[:, None])
-        ratios = np.minimum(usual / own, _MOST_RATIO)
-        ratios = ratios[self.middles] * (self.members.T @ own) / (self.members.T @ (ratios * own))
+        pixel_sd = sd + 1e-30
+        block_mean_sd = self.members @ (self.members.T @ pixel_sd / self.sizes[:, None])
+        ratios = np.minimum(block_mean_sd / pixel_sd, _MOST_RATIO)
+        ratios = (
+            ratios[self.middles]
+            * (self.members.T @ pixel_sd)
+            / (self.members.T @ (ratios * pixel_sd))
+        )
         sd_of_change = sd[self.middles] * isinstance(self.places, Revisits)
         return BlockSpread(self.sizes, ratios, sd_of_change)
 
@@ -68,10 +80,15 @@ class BlockSpread(NamedTuple):
 
     sizes: np.ndarray  # (block,), in pixels
     ratios: np.ndarray  # (block, column): r
-    sd_of_change: np.ndarray  # (block, column), at the middle; zero but for a number's change
+    # (block, column): the map's sd at the middle pixel, if the response is a numeric change between
+    # two dates. Otherwise it is zero.
+    sd_of_change: np.ndarray
 
     def means(self, draws: BlockDraws) -> np.ndarray:
-        """The departures above, or a single pixel's values: (block, column times draw)."""
+        """Each block's departure from the map in each draw: (block, column times draw).
+
+        A block of one pixel has that pixel's drawn values instead, not a departure.
+        """
         rows = np.flatnonzero(self.sizes > 1)
         if not len(rows):
             return draws.values
@@ -85,12 +102,12 @@ class BlockSpread(NamedTuple):
         departures = self.ratios[rows, :, None] * smooth
         departures += noise / np.sqrt(self.sizes[rows, None, None])
         departures -= departures.mean(axis=2, keepdims=True)
-        found = draws.values.copy()
-        found[rows] = departures.reshape(len(rows), -1)
-        return found
+        by_block = draws.values.copy()
+        by_block[rows] = departures.reshape(len(rows), -1)
+        return by_block
 
     def expected(self, draws: BlockDraws) -> np.ndarray:
-        """The part of those means that follows the parameters, up to a constant."""
+        """The part of `means` that is due to the model's parameters, up to a constant."""
         count = draws.expected.shape[1] // self.ratios.shape[1]
         return draws.expected * np.repeat(self.ratios, count, axis=1)
 
@@ -100,53 +117,57 @@ class Blocking:
     """How wide the blocks of each region may be. It can be pickled."""
 
     strides: np.ndarray  # (region,), in pixels
-    ranks: np.ndarray  # (region,), from the smallest
+    ranks: np.ndarray  # (region,): the regions' order by size, which breaks ties between them
     pixel_side: float  # in the fit's coordinates
-    pixels: np.ndarray  # (area,)
+    pixels: np.ndarray  # (area,): how many pixels each area has
 
     @classmethod
     def none(cls, regions: Regions) -> Self:
-        """Every cell is drawn."""
+        """The blocking in which every pixel or point is drawn by itself."""
         return cls(np.ones(regions.count, int), regions.ranks, 0.0, regions.pixels)
 
     @classmethod
     def of(cls, regions: Regions) -> Self:
-        """For areas on a grid. No block is wider than the strip or the stand that it is in."""
+        """Choose the strides for areas on a grid. No block is wider than its strip or stand."""
         pixels = regions.pixels
-        in_a_block = np.minimum(pixels / _FEWEST_IN_AN_AREA, pixels.sum() / _FEWEST_IN_ALL)
-        strides = np.full(regions.count, _WIDEST)  # An overlap has that of its areas.
-        own = np.minimum(np.sqrt(in_a_block), regions.half_widths())
-        strides[: len(pixels)] = own.clip(1, _WIDEST)
+        pixels_per_block = np.minimum(pixels / _FEWEST_IN_AN_AREA, pixels.sum() / _FEWEST_IN_ALL)
+        # A shared piece keeps the widest, as a pixel takes the least stride of its regions.
+        strides = np.full(regions.count, _WIDEST)
+        area_strides = np.minimum(np.sqrt(pixels_per_block), regions.half_widths())
+        strides[: len(pixels)] = area_strides.clip(1, _WIDEST)
         return cls(strides, regions.ranks, regions.pixel_side(), pixels)
 
     @property
     def has_blocks(self) -> bool:
-        return bool((self._of_areas > 1).any())
+        return bool((self._area_strides > 1).any())
 
     @property
     def count(self) -> float:
-        """Of the blocks, roughly."""
-        return float(np.sum(self.pixels / self._of_areas**2))
+        """Roughly how many blocks there are in all."""
+        return float(np.sum(self.pixels / self._area_strides**2))
 
     @property
     def usual_stride(self) -> float:
+        """The side, in pixels, of a block of the mean size."""
         return float(np.sqrt(self.pixels.sum() / max(self.count, 1e-9)))
 
     @property
     def fits_wide_tiles(self) -> bool:
-        """Whether a wide tile could have hardly more blocks than a plain one has pixels."""
-        return self.has_blocks and self.pixels[self._of_areas == 1].sum() <= tiles.SIDE**2
+        """Whether tiles can be twice as wide, yet have about as few blocks as they had pixels."""
+        return self.has_blocks and self.pixels[self._area_strides == 1].sum() <= tiles.SIDE**2
 
     @property
-    def _of_areas(self) -> np.ndarray:
+    def _area_strides(self) -> np.ndarray:
         return self.strides[: len(self.pixels)]
 
     def __call__(
         self, cells: np.ndarray, places: Places, weights: csr_array, has_lidar: np.ndarray
     ) -> PixelBlocks:
-        """From a tile's places, their `cells` (place, 2) and the overlay's (region, place).
+        """Cut one tile's places into blocks.
 
-        A block is the pixels of one square that are in one region, and alike in what was measured.
+        A block is the pixels of one square that are in one region, and alike in what was measured
+        there. `cells` (place, 2) are their rows and columns in the tile, and `weights` (region,
+        place) their hectares in each region.
         """
         entries = weights.tocoo()
         rows = np.unique(entries.col)
@@ -163,7 +184,8 @@ class Blocking:
         order = np.argsort(middles)
         block, middles = np.argsort(order)[block], rows[middles[order]]
 
-        # A single pixel is itself a node of a lattice, so only the rest of the side counts.
+        # A block's side is about sqrt(size) pixels. The model already takes a single pixel for a
+        # point, so the side is reduced to make it zero for a block of one.
         sizes = np.bincount(block)
         sides = self.pixel_side * (np.sqrt(sizes) - 1 / sizes)
         members = csr_array((np.ones(len(rows)), (rows, block)), (len(places), len(middles)))
@@ -171,31 +193,39 @@ class Blocking:
 
 
 def _kinds(places: Places) -> list[np.ndarray]:
-    """Columns (place,) in which places differ if their errors differ in kind."""
-    columns: list[Any] = [
+    """Keys, each (place,), that pixels must share to be in one block.
+
+    Pixels have errors of different kinds if they differ in which LiDAR, spectra or covariates were
+    measured, in their date, or in their group (such as a stand).
+    """
+    keys: list[Any] = [
         places.has_profile,
         np.isnan(places.spectra).sum(axis=1),
         places.is_filled.any(axis=1),
         np.round(places.time, 1),
         *_shared_groups(places).T,
     ]
-    return [*columns, *_kinds(places.before)] if isinstance(places, Revisits) else columns
+    return [*keys, *_kinds(places.before)] if isinstance(places, Revisits) else keys
 
 
 def _shared_groups(places: Places) -> np.ndarray:
-    """Without the groups of one spot, whose offsets average out in a block as noise does."""
+    """The places' group codes (place, grouping), without the groups of a single location.
+
+    Such a group's random offset averages out in a block, as noise does.
+    """
     return np.where(places.groups >= ALONE, NO_GROUP, places.groups)
 
 
 def _middles(cells: np.ndarray, block: np.ndarray) -> np.ndarray:
-    """The row of the cell that is nearest to each block's centre: (block,)."""
+    """The index of the cell that is nearest to each block's centre: (block,)."""
     sums = np.column_stack([np.bincount(block, each) for each in cells.T])
     centres = sums / np.bincount(block)[:, None]
-    squares = np.sum((cells - centres[block]) ** 2, axis=1)
-    return pd.Series(squares).groupby(block).idxmin().to_numpy()
+    squared_distances = np.sum((cells - centres[block]) ** 2, axis=1)
+    return pd.Series(squared_distances).groupby(block).idxmin().to_numpy()
 
 
 def _as_blocks(places: Places, sides: np.ndarray) -> Places:
+    """Mark middle pixels as standing for blocks with these `sides`, at both dates of a change."""
     groups = np.where(sides[:, None] > 0, _shared_groups(places), places.groups)
     blocks = replace(places, block_side=sides, groups=groups)
     if isinstance(blocks, Revisits):

@@ -1,4 +1,15 @@
-"""Which of the fitted plots lie in which areas."""
+"""Which of the fit's field plots lie in which of the areas that totals are asked for.
+
+The design-based estimators need each area's sample of plots (`sampled_plots`), and the model-based
+one reports a count (`count_plots`). The target is the grid or the points to predict at. An area is
+a polygon, or a zone: the target's places that share a value of some variable. The regions are the
+areas, followed by any pieces of ground that several of them share.
+
+Plots with coordinates are found by their position, and plots without by their own label of the
+zone. Throughout, `table` has the plots' variables from the fitted Dataset (the "cube"), and `plots`
+their coordinates and dates, row for row. A plot that was visited several times has a row for each
+visit.
+"""
 
 from typing import NamedTuple
 
@@ -17,29 +28,33 @@ from xlidar.models.neighbours import same_spots, typical_spacing
 from xlidar.models.sites import Places
 from xlidar.predict.regions import Regions
 
-SAME_DATE = 0.99  # years; a date and a year's number differ by days
-SAME_VISIT = 0.25  # years
-_TIEBREAK = 1e-5  # coordinate units for a year
-_AT_THE_POINT = 1e-3  # coordinate units
+# Years within which a plot counts as of the target's date. It is under 1, since a date and the
+# number of its year can differ by days.
+SAME_DATE = 0.99
+SAME_VISIT = 0.25  # years within which two measurements belong to one visit
+_TIEBREAK = 1e-5  # coordinate units that a year counts as, in a search for the nearest point
+_AT_THE_POINT = 1e-3  # coordinate units within which a plot is at one of the target's points
 
 
-class _Found(NamedTuple):
-    held: csr_array  # (region, plot)
+class _Membership(NamedTuple):
+    """Where the plots lie, and the date that the target has there."""
+
+    held: csr_array  # (region, plot): 1 where the region holds the plot
     dates: np.ndarray | None  # (plot,): the target's time at each, if the fit has one
 
 
 def sampled_plots(
     fit: FitData, table: pd.DataFrame, plots: Places, regions: Regions
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The area and the plot of each pair (pair,) that a design-based estimate rests on.
+    """The plots that design-based estimates rest on, as area numbers and plot rows, each (pair,).
 
-    A sample speaks for its own date, and for the ground that the total is for.
+    A plot counts only if it was measured at the target's date, on ground that the total covers.
     """
     if not fit.schema.is_located:
         _require_labels(fit, table, regions)
     held, dates = _find(fit, table, plots, regions, is_sample=True)
-    own = _Found(held[: len(regions.labels)], dates)
-    return _nearest_visits(fit, plots, own, SAME_DATE)
+    in_areas = _Membership(held[: len(regions.labels)], dates)
+    return _nearest_visits(fit, plots, in_areas, SAME_DATE)
 
 
 def count_plots(fit: FitData, regions: Regions) -> np.ndarray:
@@ -54,15 +69,15 @@ def count_plots(fit: FitData, regions: Regions) -> np.ndarray:
     if not fit.schema.is_located and _zones_named(table, regions) is None:
         return counts
     held, dates = _find(fit, table, plots, regions, is_sample=False)
-    for column, own in enumerate(plots.by_response()):
-        measured = _Found(csr_array(held * own.has_plot), dates)
+    for column, of_response in enumerate(plots.by_response()):
+        measured = _Membership(csr_array(held * of_response.has_plot), dates)
         region = _nearest_visits(fit, plots, measured, np.inf)[0]
         counts[:, column] = np.bincount(region, minlength=regions.count)
     return counts
 
 
 def lie_in_areas(fit: FitData, table: pd.DataFrame, plots: Places, regions: Regions) -> np.ndarray:
-    """Which of some further plots may lie in any area, at the target's date: (plot,)."""
+    """Which plots, fitted or not, may lie in any area at the target's date: booleans (plot,)."""
     if not fit.schema.is_located and _zones_named(table, regions) is None:
         return np.full(len(table), True)
     held, dates = _find(fit, table, plots, regions, is_sample=False)
@@ -71,18 +86,21 @@ def lie_in_areas(fit: FitData, table: pd.DataFrame, plots: Places, regions: Regi
 
 
 def spots_of(fit: FitData, plots: Places) -> np.ndarray:
-    """Numbers (plot,) that subplots at one place, and the visits to one plot, share."""
+    """Number each plot's location (plot,). Subplots at one place, and repeat visits, share one."""
     return same_spots(plots.xy) if fit.schema.is_located else np.arange(len(plots))
 
 
 def _nearest_visits(
-    fit: FitData, plots: Places, found: _Found, years: float
+    fit: FitData, plots: Places, membership: _Membership, years: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of a region and a plot, at its visit nearest to the target's date, within `years`."""
-    region, plot = found.held.nonzero()
-    if found.dates is None:
+    """Pairs of region numbers and plot rows, keeping each plot's visit nearest the target's date.
+
+    A visit that is `years` or more from that date is never kept.
+    """
+    region, plot = membership.held.nonzero()
+    if membership.dates is None:
         return region, plot
-    gaps = pd.Series(np.abs(plots.time - found.dates)[plot])
+    gaps = pd.Series(np.abs(plots.time - membership.dates)[plot])
     least = gaps.groupby([region, spots_of(fit, plots)[plot]]).transform("min")
     kept = (gaps < years) & (gaps <= least + SAME_VISIT)
     return region[kept], plot[kept]
@@ -90,7 +108,12 @@ def _nearest_visits(
 
 def _find(
     fit: FitData, table: pd.DataFrame, plots: Places, regions: Regions, *, is_sample: bool
-) -> _Found:
+) -> _Membership:
+    """Find the plots in the regions, in the way that suits the plots and the target.
+
+    `is_sample` says that an estimate will rest on them, which is stricter than merely counting
+    them.
+    """
     if not fit.schema.is_located:
         return _by_label(fit, table, regions)
     xy = regions.in_target_crs(plots.xy, fit.schema.crs)
@@ -129,80 +152,86 @@ def _require_labels(fit: FitData, table: pd.DataFrame, regions: Regions) -> None
             )
 
 
-def _by_label(fit: FitData, table: pd.DataFrame, regions: Regions) -> _Found:
-    """For plots with no coordinates. Each is in the zone that it names itself."""
+def _by_label(fit: FitData, table: pd.DataFrame, regions: Regions) -> _Membership:
+    """Find plots that have no coordinates, each in the zone that its own label names."""
     labels = _zones_named(table, regions)
     assert labels is not None
     assert regions.zones is not None
     held = regions.zones.indicators(labels)
     if (time := fit.schema.time) is None:
-        return _Found(held, None)
+        return _Membership(held, None)
     years = regions.target.variables[time]
-    return _Found(held, np.full(len(table), float(years.min() + years.max()) / 2))
+    return _Membership(held, np.full(len(table), float(years.min() + years.max()) / 2))
 
 
 def _among_points(
     table: pd.DataFrame, plots: Places, regions: Regions, xy: np.ndarray, *, is_sample: bool
-) -> _Found:
-    """A plot that does not name its zone takes the nearest point's.
+) -> _Membership:
+    """Find the plots where the target is points. `xy` (plot, 2) is in the target's CRS.
 
-    Every plot of a sample gets one. Otherwise a plot must be about as near as the next point is.
+    A plot that does not name its zone takes that of the nearest point. In a sample it always does
+    so. Otherwise that point must be no farther away than the points typically are from each other.
     """
     target, zones = regions.target, regions.zones
     time = target.reader.schema.time
-    points, own = [target.variables[axis].values for axis in "xy"], xy
-    if time is not None:  # which only decides between the dates of one point
+    points = [target.variables[axis].values for axis in "xy"]
+    plot_points = xy
+    if time is not None:  # Time is scaled so small that it only picks among one point's dates.
         points.append(_TIEBREAK * target.variables[time].values.astype(float))
-        own = np.column_stack([xy, _TIEBREAK * plots.time])
-    known = np.column_stack(np.broadcast_arrays(*points))
-    gaps, nearest = KDTree(np.nan_to_num(known, nan=1e30)).query(own)
-    dates = None if time is None else known[nearest, 2] / _TIEBREAK
+        plot_points = np.column_stack([xy, _TIEBREAK * plots.time])
+    target_points = np.column_stack(np.broadcast_arrays(*points))
+    distances, nearest = KDTree(np.nan_to_num(target_points, nan=1e30)).query(plot_points)
+    dates = None if time is None else target_points[nearest, 2] / _TIEBREAK
     if regions.shapes is not None:
-        return _Found(holding(regions.shapes, xy), dates)
+        return _Membership(holding(regions.shapes, xy), dates)
     assert zones is not None
     if zones.name in table:
-        return _Found(zones.indicators(table[zones.name].to_numpy()), dates)
+        return _Membership(zones.indicators(table[zones.name].to_numpy()), dates)
     labels = target.variables[zones.key].values[nearest]
     if not is_sample:
-        placed = known[np.isfinite(known[:, :2]).all(axis=1), :2]
-        is_near = gaps <= max(typical_spacing(placed), _AT_THE_POINT)
-        return _Found(zones.indicators(labels, 1.0 * is_near), dates)
-    if count := (gaps > _AT_THE_POINT).sum():
+        placed = target_points[np.isfinite(target_points[:, :2]).all(axis=1), :2]
+        is_near = distances <= max(typical_spacing(placed), _AT_THE_POINT)
+        return _Membership(zones.indicators(labels, 1.0 * is_near), dates)
+    if count := (distances > _AT_THE_POINT).sum():
         warn(
             f"The fitted cube has no {zones.name}, and {count} plot(s) are not among the target's "
             f"points. Each is given the {zones.name} of the nearest point."
         )
-    return _Found(zones.indicators(labels), dates)
+    return _Membership(zones.indicators(labels), dates)
 
 
-def _on_grid(regions: Regions, xy: np.ndarray, *, needs_covariates: bool) -> _Found:
-    """Plots that are masked or off the grid are in no region.
+def _on_grid(regions: Regions, xy: np.ndarray, *, needs_covariates: bool) -> _Membership:
+    """Find the plots where the target is a grid. `xy` (plot, 2) is in the target's CRS.
 
-    Nor, if it `needs_covariates`, are those whose pixel cannot be predicted for want of one.
+    Plots on masked pixels or off the grid are in no region. Nor, if `needs_covariates`, are plots
+    whose pixel cannot be predicted for want of a covariate.
     """
     target = regions.target.without_imagery()
     schema = target.reader.schema
     pixels, is_on_grid = regions.pixels_at(xy)
     covariates = [each.name for each in schema.covariates if needs_covariates]
     wanted = {"x", "y", "mask", schema.time, regions.zones and regions.zones.key, *covariates}
-    at = {dim: xr.Variable("plot", each) for dim, each in zip(target.sizes, pixels, strict=True)}
+    indexers = {
+        dim: xr.Variable("plot", each) for dim, each in zip(target.sizes, pixels, strict=True)
+    }
     lazy = {
-        name: variable.isel({dim: at[dim] % variable.sizes[dim] for dim in at}).data
+        name: variable.isel({dim: indexers[dim] % variable.sizes[dim] for dim in indexers}).data
         for name, variable in target.variables.items()
         if name in wanted or (needs_covariates and name.startswith(IMAGERY))
     }
-    picked = {name: np.asarray(each) for name, each in dask.compute(lazy)[0].items()}
-    kept = np.full(len(xy), True) & (np.nan_to_num(picked.get("mask", 1)) != 0)
+    at_plots = {name: np.asarray(each) for name, each in dask.compute(lazy)[0].items()}
+    kept = np.full(len(xy), True) & (np.nan_to_num(at_plots.get("mask", 1)) != 0)
     if needs_covariates:
-        values = target.reader.covariate_values(picked, np.full(len(xy), True))
+        values = target.reader.covariate_values(at_plots, np.full(len(xy), True))
         kept &= target.reader.covariates(values, len(xy))[0]
     if regions.zones is not None:
-        held = regions.zones.indicators(picked[regions.zones.key])
+        held = regions.zones.indicators(at_plots[regions.zones.key])
     else:
         assert regions.shapes is not None
         held = holding(regions.shapes, xy)
-        # A polygon keeps its slivers in the pixels that a mask of its own leaves out.
-        centres = np.column_stack([picked["x"], picked["y"]])
+        # A mask made from the polygons drops the edge pixels whose centres are outside them. The
+        # polygons' slivers in those pixels still count towards the total, and so do their plots.
+        centres = np.column_stack([at_plots["x"], at_plots["y"]])
         kept |= holding(regions.shapes, centres).sum(axis=0) == 0
-    dates = None if schema.time is None else picked[schema.time]
-    return _Found(csr_array(held * (kept & is_on_grid)), dates)
+    dates = None if schema.time is None else at_plots[schema.time]
+    return _Membership(csr_array(held * (kept & is_on_grid)), dates)

@@ -1,6 +1,16 @@
-"""The areas that a total is asked for, laid over a target: polygons, or the zones of a variable.
+"""The areas that totals are asked for, laid over the grid or points that are predicted.
 
-A region is an area or, after them, a piece where some overlap. Cells are pixels or points.
+`read_regions` takes the user's areas and gives `Regions`, whose `Overlay` says how much of each
+cell lies in each region. `tally` weights the predictions by that as it adds them up. The words:
+
+    target   the grid or the points to predict at, with their variables
+    cell     a pixel of the grid, or one of the points
+    tile     a square of pixels that one task handles; all the points make one tile
+    mask     a variable of the target, which is 0 at the cells that are to be left out
+    area     one of the user's polygons, or a zone: the cells with one value of some variable
+    piece    ground that several polygons share, which their joint total must count once
+    region   an area or a piece. The areas are numbered first, and then the pieces
+    site     a place where the fitted data has a field plot or a LiDAR profile
 """
 
 import os
@@ -28,27 +38,30 @@ from xlidar.geo.crs import area_scale
 from xlidar.geo.georeference import georeference, is_grid, pixel_transform
 from xlidar.geo.polygon_checks import column_or_index
 from xlidar.geo.polygons import find_overlaps, holding, read_polygons
-from xlidar.predict.tiles import Block, Tile, whole_window
+from xlidar.predict.tiles import Tile, TileVariables, whole_window
 
-_MOSTLY = 0.501  # of a pixel
-_FEW_CLASSES = 100
+_MOSTLY = 0.501  # the share of a pixel above which it lies mostly in a polygon
+_FEW_CLASSES = 100  # up to this many distinct fractional values are always taken for classes
 
 
 class TargetClasses(NamedTuple):
-    """The values that a variable of a target takes: its zones, or its strata."""
+    """The distinct values of a variable of the target: its zones, or its sampling strata."""
 
     name: str
     labels: np.ndarray  # sorted
-    cells: np.ndarray  # (label,): how many have it
+    cells: np.ndarray  # (label,): how many cells have each label
 
     @classmethod
     def read(cls, ds: xr.Dataset, target: Target, name: str) -> tuple[Self, Target]:
-        """Also the target with that variable among its own. A lazy one is read chunk by chunk."""
+        """Find the classes of `ds[name]`, chunk by chunk if it is lazy.
+
+        Also returns the target with that variable added, under the classes' `key`.
+        """
         variable = arrange(ds.variables[name], name, target.sizes)
-        blocks = variable.chunk().data.to_delayed().ravel()
-        counts = pd.concat(dask.compute(*map(dask.delayed(_count_values), blocks)))
+        chunks = variable.chunk().data.to_delayed().ravel()
+        counts = pd.concat(dask.compute(*map(dask.delayed(_count_values), chunks)))
         nodata = [variable.attrs.get(key) for key in ("_FillValue", "missing_value", "nodata")]
-        counts = counts[[each not in ("", *nodata) for each in counts.index]]
+        counts = counts[[value not in ("", *nodata) for value in counts.index]]
         if counts.empty:
             raise InputError(f"The target's {name} is missing everywhere.")
         distinct = counts.index.unique()
@@ -68,14 +81,15 @@ class TargetClasses(NamedTuple):
 
     @property
     def key(self) -> str:
+        """The name under which the target holds the variable."""
         return f"classes of {self.name}"
 
     def number(self, values: np.ndarray) -> np.ndarray:
-        """Each value's place among the labels, flat, and -1 where it has none."""
+        """Each value's index among the labels, flattened, or -1 if it is not among them."""
         return pd.Index(self.labels).get_indexer(values.ravel())
 
     def indicators(self, values: np.ndarray, weights: Any = 1.0) -> csr_array:
-        """(class, value)"""
+        """A sparse matrix (class, value) with each value's weight in the row of its class."""
         numbers = self.number(values)
         known = np.flatnonzero(numbers >= 0)
         weights = np.broadcast_to(weights, numbers.shape)[known]
@@ -90,118 +104,152 @@ class Overlay(ABC):
     """How much of each cell lies in each region. It can be pickled."""
 
     @abstractmethod
-    def weights(self, tile: Tile, block: Block) -> csr_array:
-        """In hectares on a grid, and one for each point: (region, cell)."""
+    def weights(self, tile: Tile, variables: TileVariables) -> csr_array:
+        """The hectares of each pixel in each region, or 1 for a point in it: (region, cell)."""
 
-    def cover(self, tile: Tile, weights: csr_array, on: np.ndarray) -> np.ndarray:
-        """What `size` needs to know of some sets of cells, `on` (cell, set): (region, set, ...)."""
-        return weights @ on
+    def cover(self, tile: Tile, weights: csr_array, in_set: np.ndarray) -> np.ndarray:
+        """One tile's sums of weights over some sets of cells: (region, set, ...).
+
+        `in_set` (cell, set) is 1 where a cell belongs to a set, such as that of the unmasked cells.
+        The results of all tiles are added up, and then passed to `size`.
+        """
+        return weights @ in_set
 
     def size(self, cover: np.ndarray) -> np.ndarray:
-        """How much of each region those cells stand for, from all tiles' `cover`: (region, set)."""
+        """The hectares or points that each set of cells stands for: (region, set)."""
         return cover
 
 
 @dataclass(frozen=True)
 class _PointsInPolygons(Overlay):
-    members: csr_array
+    members: csr_array  # (region, point): 1 where the polygon holds the point
 
-    def weights(self, tile: Tile, block: Block) -> csr_array:
+    def weights(self, tile: Tile, variables: TileVariables) -> csr_array:
         return self.members
 
 
 @dataclass(frozen=True)
 class _Zones(Overlay):
+    """Each cell lies wholly in the zone that its value names."""
+
     zones: TargetClasses
-    pixel_hectares: float | None = None  # on the map; None for points
+    pixel_hectares: float | None = None  # in the map's projection; None for points
     crs: pyproj.CRS | None = None
 
-    def weights(self, tile: Tile, block: Block) -> csr_array:
-        each: Any = 1.0
+    def weights(self, tile: Tile, variables: TileVariables) -> csr_array:
+        cell_weight: Any = 1.0
         if self.pixel_hectares is not None:
-            centre = ([block[axis].mean()] for axis in "xy")
-            each = self.pixel_hectares * area_scale(self.crs, *centre)
-        return self.zones.indicators(block[self.zones.key], each)
+            centre = ([variables[axis].mean()] for axis in "xy")
+            cell_weight = self.pixel_hectares * area_scale(self.crs, *centre)
+        return self.zones.indicators(variables[self.zones.key], cell_weight)
 
 
 @dataclass(frozen=True)
 class _PixelsInPolygons(Overlay):
-    """A mask goes by pixel centres, so it cuts slivers off the very polygons that it was made from.
+    """Each pixel counts by the hectares of it that lie in a polygon.
 
-    The masked share of a polygon is therefore judged on its core, the pixels that lie mostly in it.
-    A thin part, away from any core, is judged on the pixels whose centres it holds. But if the mask
-    spills over, onto a centre that is in no polygon, it is another's, and is taken as it is there.
+    Masks need care. A mask keeps or drops whole pixels by their centres, so one that was made from
+    these very polygons drops slivers along their edges, which the user did not mean to leave out.
+    The unmasked share of a polygon is therefore judged on its core: the pixels that lie mostly in
+    it.
+
+    A thin part of a polygon, with no core pixel beside it, is judged on its pixels whose centres
+    lie in a polygon. The exception is a mask that keeps a pixel whose centre is in no polygon. That
+    mask was not made from these polygons, so the thin part is then judged on all its pixels.
     """
 
     coverage: Coverage
 
-    def weights(self, tile: Tile, block: Block) -> csr_array:
+    def weights(self, tile: Tile, variables: TileVariables) -> csr_array:
         return self.coverage.weights(*tile.window)
 
-    def cover(self, tile: Tile, weights: csr_array, on: np.ndarray) -> np.ndarray:
-        own = [
+    def cover(self, tile: Tile, weights: csr_array, in_set: np.ndarray) -> np.ndarray:
+        """Hectares of five parts of each region: (region, set, part, 2).
+
+        The parts are the whole region, its core, its thin part, the thin part's pixels whose
+        centres are in a polygon, and the pixels whose centres are in none. The last axis holds all
+        of a part's hectares, and then the hectares that are in the set.
+        """
+        # The tile's rows and columns, padded by one pixel to see any core just beyond its edge.
+        tile_indices = [
             np.arange(size)[part]
             for size, part in zip(self.coverage.shape, tile.window, strict=True)
         ]
-        wide = [slice(max(each[0] - 1, 0), each[-1] + 2) for each in own]
-        centred = self.coverage.centres(*wide)
-        cores = (
-            self.coverage.weights(*wide) > _MOSTLY * self.coverage.pixel_hectares
-        ) * centred.ravel()
+        padded = [slice(max(indices[0] - 1, 0), indices[-1] + 2) for indices in tile_indices]
+        has_centre_inside = self.coverage.centres(*padded)
+        is_mostly_inside = self.coverage.weights(*padded) > _MOSTLY * self.coverage.pixel_hectares
+        cores = is_mostly_inside * has_centre_inside.ravel()
 
         def within(reach: int) -> csr_array:
-            """Ones from each pixel of the wider window to those of the tile that near."""
-            along = (
-                np.abs(np.subtract.outer(np.arange(size) + part.start, each)) <= reach
-                for size, part, each in zip(centred.shape, wide, own, strict=True)
-            )
-            return kron(*(csr_array(each, dtype=float) for each in along), format="csr")
+            """A matrix (padded pixel, tile's pixel), 1 for pairs up to `reach` pixels apart.
 
-        inside = centred.ravel() @ within(0)
+            Multiplying by it crops from the padded window to the tile, and dilates by `reach`.
+            """
+            near_by_axis = (
+                np.abs(np.subtract.outer(np.arange(size) + part.start, indices)) <= reach
+                for size, part, indices in zip(
+                    has_centre_inside.shape, padded, tile_indices, strict=True
+                )
+            )
+            return kron(*(csr_array(near, dtype=float) for near in near_by_axis), format="csr")
+
+        inside = has_centre_inside.ravel() @ within(0)
         thin = weights - weights * (cores @ within(1) > 0)
-        parts = weights, weights * (cores @ within(0)), thin, thin * inside, weights * (1 - inside)
-        sums = [np.broadcast_arrays(part.sum(axis=1)[:, None], part @ on) for part in parts]
+        core = weights * (cores @ within(0))
+        parts = weights, core, thin, thin * inside, weights * (1 - inside)
+        sums = [np.broadcast_arrays(part.sum(axis=1)[:, None], part @ in_set) for part in parts]
         return np.array(sums).transpose(2, 3, 0, 1)
 
     def size(self, cover: np.ndarray) -> np.ndarray:
-        (whole, on), core, thin, centred, (_, spilt) = cover.transpose(2, 3, 0, 1)
+        """Each polygon's hectares times its share in the set, judged as the class describes."""
+        (whole, in_set), core, thin, thin_centred, (_, kept_outside) = cover.transpose(2, 3, 0, 1)
 
         def share(part: np.ndarray, otherwise: Any) -> np.ndarray:
+            """The share of a part that is in the set, or `otherwise` where the part is empty."""
             return np.divide(part[1], part[0], out=1.0 * otherwise, where=part[0] > 0)
 
-        of_core = share(core, on > 0)
-        of_thin = np.where(spilt > 0, share(thin, of_core), share(centred, of_core))
-        hectares = whole * of_core + thin[0] * (of_thin - of_core)
-        return np.where(hectares > 1e-9 * whole, hectares, on) / self.coverage.stretch[:, None]
+        core_share = share(core, in_set > 0)
+        thin_share = np.where(
+            kept_outside > 0, share(thin, core_share), share(thin_centred, core_share)
+        )
+        hectares = whole * core_share + thin[0] * (thin_share - core_share)
+        # Dividing by the stretch turns the projection's hectares into hectares on the ground.
+        return np.where(hectares > 1e-9 * whole, hectares, in_set) / self.coverage.stretch[:, None]
 
 
 @dataclass(frozen=True)
 class Regions:
-    """The areas as the user knows them, and their overlay."""
+    """The areas with the user's labels, the pieces where they overlap, and their overlay."""
 
     target: Target
     overlay: Overlay
     labels: np.ndarray  # (area,)
-    label_name: str
-    # Of a grid: windows that hold the areas, as `tiles_under` takes them; and each area's pixels.
+    label_name: str  # the column or variable that the labels come from
+    # On a grid: the windows of pixels (region, 4) that hold the regions, as `tiles_under` takes
+    # them; how many pixels each area has (area,); and the affine map from pixels to x and y.
     windows: np.ndarray = field(default_factory=lambda: np.empty((0, 4), int))
     pixels: np.ndarray = field(default_factory=lambda: np.empty(0))
-    transform: Affine | None = None  # of a grid
-    zones: TargetClasses | None = None
-    # Of polygons:
-    shapes: np.ndarray | None = None  # (region,)
+    transform: Affine | None = None
+    zones: TargetClasses | None = None  # if the areas are zones
+    shapes: np.ndarray | None = None  # (region,) of polygons, if the areas are polygons
     crs: pyproj.CRS | None = None
-    holders: np.ndarray = field(default_factory=lambda: np.empty((2, 0), int))  # piece, area
+    # (2, pair): the number of a piece among the pieces, and an area that holds it.
+    holders: np.ndarray = field(default_factory=lambda: np.empty((2, 0), int))
+    # The polygons' attributes, each (area,).
     columns: dict[str, np.ndarray] = field(default_factory=dict)
-    coverage: Coverage | None = None
+    coverage: Coverage | None = None  # for polygons on a grid
 
     @property
     def count(self) -> int:
+        """The number of regions: areas and pieces together."""
         return len(self.labels if self.shapes is None else self.shapes)
 
     @cached_property
     def ranks(self) -> np.ndarray:
-        """Each region's place in an order that does not depend on the user's: smallest first."""
+        """Each region's rank (region,), in an order that ignores the user's order of polygons.
+
+        Polygons are ranked from the smallest, and zones by their sorted labels.
+        """
         if self.shapes is None:
             return np.arange(self.count)
         shapely = extras.require("shapely", extra="vector")
@@ -209,9 +257,9 @@ class Regions:
         return np.lexsort(keys).argsort()
 
     def half_widths(self) -> np.ndarray:
-        """Each area over its perimeter, in pixels: (area,). It is half the width of a strip.
+        """Each area's size over its perimeter, in pixels: (area,). For a strip, half its width.
 
-        Zones hold whole pixels, so their shapes do not matter.
+        It is infinite for zones, which hold whole pixels, so that their shapes do not matter.
         """
         if self.shapes is None or self.transform is None:
             return np.full(len(self.labels), np.inf)
@@ -221,7 +269,7 @@ class Regions:
         return lengths / np.sqrt(abs(self.transform.determinant))
 
     def pixel_side(self) -> float:
-        """Of a square as large as the grid's middle pixel, in the fit's coordinates."""
+        """The side of a square as large as the grid's middle pixel, in the fit's coordinates."""
         assert self.transform is not None
         west, south, east, north = self.bounds()
         x = (west + east) / 2 + np.array([0, self.transform.a, 0])
@@ -254,33 +302,37 @@ class Regions:
         return nearest, (nearest == pixels).all(axis=0)
 
     def wkb(self) -> list[bytes] | None:
-        """The areas' polygons, if they have any."""
+        """The areas' polygons as well-known binary, or None for zones."""
         return None if self.shapes is None else [s.wkb for s in self.shapes[: len(self.labels)]]
 
     def name(self, chosen: np.ndarray) -> str:
-        """Some areas as the user would look them up, from booleans (region,), or "" for none."""
+        """Name the `chosen` areas (booleans over regions) for a message, or give "" for none."""
         labels = self.labels[chosen[: len(self.labels)]].tolist()
         more = f" and {len(labels) - 3} more" if len(labels) > 3 else ""
         return f"{self.label_name} {', '.join(map(repr, labels[:3]))}{more}" if labels else ""
 
 
 def main_regions(weights: csr_array, ranks: np.ndarray) -> np.ndarray:
-    """For each cell, the rank of the region that has most of it; of several, the smallest.
+    """For each cell, the rank of the region that has most of it. The lowest rank wins a tie.
 
-    `weights` are (region, cell). A cell in no region gets the number of `ranks`.
+    `weights` are (region, cell), and `ranks` (region,). A cell in no region gets `len(ranks)`.
     """
     entries = weights.tocoo()
     shares = np.round(entries.data / entries.data.max(initial=1e-300), 6)
     most = np.zeros(weights.shape[1])
     np.maximum.at(most, entries.col, shares)
     has_most = shares == most[entries.col]
-    found = np.full(weights.shape[1], len(ranks), np.int64)
-    np.minimum.at(found, entries.col[has_most], ranks[entries.row[has_most]])
-    return found
+    main_ranks = np.full(weights.shape[1], len(ranks), np.int64)
+    np.minimum.at(main_ranks, entries.col[has_most], ranks[entries.row[has_most]])
+    return main_ranks
 
 
 def read_regions(ds: xr.Dataset, target: Target, areas: Any, id: Any, unit: str | None) -> Regions:
-    """Polygons, or the name of a variable. `unit` is that of x and y where nothing else says."""
+    """Lay `areas` over the target: polygons, their file, or the name of a variable of zones.
+
+    `target` is `ds` as the fit has read it. `id` is the column that labels the polygons. `unit` is
+    the unit of x and y, for a grid that does not state its own.
+    """
     grid = georeference(ds, target.crs) if target.is_grid else None
     if grid is not None and not is_grid(grid):
         raise InputError(
@@ -307,6 +359,7 @@ def read_regions(ds: xr.Dataset, target: Target, areas: Any, id: Any, unit: str 
 def _from_zones(
     grid: xr.Dataset | None, zones: TargetClasses, target: Target, unit: str | None
 ) -> Regions:
+    """The regions for the zones of a variable. `grid` is None if the target is points."""
     regions = Regions(target, _Zones(zones), zones.labels, zones.name, zones=zones, crs=target.crs)
     if grid is None:
         return regions
@@ -325,6 +378,7 @@ def _from_zones(
 def _from_polygons(
     grid: xr.Dataset | None, target: Target, frame: Any, id: Any, unit: str | None
 ) -> Regions:
+    """The regions for a GeoDataFrame's polygons. `grid` is None if the target is points."""
     columns = pd.DataFrame(frame.drop(columns=frame.geometry.name))
     labels = frame.index.to_flat_index().to_numpy()
     if id is not None:
@@ -332,21 +386,22 @@ def _from_polygons(
     shapes = frame.geometry.to_numpy()
     pieces, holders = find_overlaps(shapes)
     shapes = np.concatenate([shapes, pieces])
-    name = (
-        id if id is not None else frame.index.name if isinstance(frame.index.name, str) else "area"
-    )
-    known = {
+    name = id
+    if name is None:
+        name = frame.index.name if isinstance(frame.index.name, str) else "area"
+    common_fields = {
         "labels": labels,
         "label_name": str(name),
         "shapes": shapes,
         "crs": frame.crs,
         "holders": holders,
-        "columns": {str(key): _storable(each) for key, each in columns.items() if key != id},
+        "columns": {str(key): _storable(column) for key, column in columns.items() if key != id},
     }
     if grid is None:
         xy = np.column_stack(np.broadcast_arrays(*(target.variables[axis].values for axis in "xy")))
-        return Regions(target, _PointsInPolygons(holding(shapes, xy)), **known)
-    with accepting(("spikes", "degrees")):  # the areas have passed, and overlaps may be any shape
+        return Regions(target, _PointsInPolygons(holding(shapes, xy)), **common_fields)
+    # Skip two checks of polygons' shapes: the areas have passed them, and pieces may be any shape.
+    with accepting(("spikes", "degrees")):
         coverage = Coverage(grid, type(frame.geometry)(shapes, crs=frame.crs), unit)
     pixels = np.nan_to_num(coverage.hectares) / coverage.pixel_hectares
     top, bottom, left, right = coverage.windows.T
@@ -357,12 +412,12 @@ def _from_polygons(
         pixels=np.minimum(pixels, (bottom - top) * (right - left))[: len(labels)],
         transform=pixel_transform(grid),
         coverage=coverage,
-        **known,
+        **common_fields,
     )
 
 
 def _storable(column: pd.Series) -> np.ndarray:
-    """Numbers, dates or text, which Zarr and netCDF take. Missing text is empty."""
+    """A column as numbers, dates or text, which Zarr and netCDF take. Missing text is empty."""
     column = column.astype(object).infer_objects()
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiubM":
         return column.to_numpy()

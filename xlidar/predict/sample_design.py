@@ -1,4 +1,11 @@
-"""The fitted plots as a probability sample: their areas, strata and clusters."""
+"""The fit's field plots as a probability sample, for the design-based estimates of areas.
+
+`read_design` finds each plot's area, stratum and cluster, and refuses a design that would make the
+estimate wrong. `estimators.from_plots` then works on the result. The "cube" is the Dataset that was
+fitted, and the "target" is the grid or the points that the areas are laid over, which gives the
+strata's sizes. Where the "plots" are a satellite's footprints, each track is a cluster. A `doubt`
+is a refusal that the user can override, by passing its name to `accept=`.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -24,36 +31,44 @@ class SampleDesign(NamedTuple):
     """How the plots were sampled."""
 
     sample: PlotSample
-    fitted: np.ndarray  # (plot,): the model's plot that has its values
-    clusters: np.ndarray  # (plot,)
-    clustered_by: str | None  # the variable that names those
-    strata: TargetClasses | None  # the target's
-    regions: Regions  # whose target now has those strata
+    # (plot,): each plot's index among the model's plots. A repeated row, which the fit left out,
+    # has the index of the row that it repeats.
+    fitted: np.ndarray
+    clusters: np.ndarray  # (plot,): each plot's cluster number
+    clustered_by: str | None  # the variable that names the clusters, if any does
+    strata: TargetClasses | None  # the strata's labels on the target
+    regions: Regions  # the areas, on a target that now includes the variable of strata
 
 
 def read_design(
     fit: FitData, ds: xr.Dataset, regions: Regions, strata: str | None, clusters: str | None
 ) -> SampleDesign:
-    """Find each area's plots, and refuse a design that would make the estimate wrong."""
+    """Find each area's plots, and refuse a design that would make the estimate wrong.
+
+    `ds` is the target's Dataset. `strata` and `clusters` name variables of the plots. Without
+    `clusters`, only plots at the very same location form one.
+    """
     table, fitted = fit.every_plot()
     plots = fit.model.sites[fit.model.sites.has_plot][fitted]
-    area, number = sampled_plots(fit, table, plots, regions)
-    groups = spots_of(fit, plots)
-    counted = np.isin(np.arange(len(table)), number)
+    area, plot_rows = sampled_plots(fit, table, plots, regions)
+    cluster = spots_of(fit, plots)
+    counted = np.isin(np.arange(len(table)), plot_rows)
     if clusters is None and _has_tracks(fit, table):
         clusters = TRACK
     if clusters is not None:
         labels = _labels(table, "clusters", clusters, counted)
-        groups = pd.factorize(labels, use_na_sentinel=False)[0]
+        cluster = pd.factorize(labels, use_na_sentinel=False)[0]
 
-    stratum, names, classes = np.zeros(len(table), int), [""], None
+    stratum = np.zeros(len(table), int)
+    stratum_names = [""]
+    classes = None
     if strata is not None:
         labels = _labels(table, "strata", strata, counted)
         if strata in ds.variables:
             classes, target = TargetClasses.read(ds, regions.target, strata)
             regions = replace(regions, target=target)
             stratum = _strata(table, labels, classes, counted)
-            names = [f" in {strata} {each!r}" for each in classes.labels.tolist()]
+            stratum_names = [f" in {strata} {each!r}" for each in classes.labels.tolist()]
         else:
             doubt(
                 "proportional-strata",
@@ -65,26 +80,30 @@ def read_design(
 
     check_no_blanks(fit, regions, table, plots, counted)
     if clusters is None:
-        design = pd.DataFrame({"spot": groups, "stratum": stratum})[counted]
+        design = pd.DataFrame({"spot": cluster, "stratum": stratum})[counted]
         check_unclustered(fit, regions, classes, table, plots, design)
 
-    each = zip(fit.schema.outcomes, plots.by_response(), strict=True)
-    observed = np.hstack([outcome.indicators(own.response) for outcome, own in each])
+    responses = zip(fit.schema.outcomes, plots.by_response(), strict=True)
+    observed = np.hstack([outcome.indicators(sites.response) for outcome, sites in responses])
     rows = {
         "area": area,
-        "number": number,
-        "stratum": stratum[number],
-        "cluster": groups[number],
-        "observed": observed[number],
-        "predicted": np.zeros_like(observed[number]),
+        "number": plot_rows,
+        "stratum": stratum[plot_rows],
+        "cluster": cluster[plot_rows],
+        "observed": observed[plot_rows],
+        "predicted": np.zeros_like(observed[plot_rows]),
     }
-    usual = np.nansum(observed.clip(0), axis=0) / np.maximum((observed > 0).sum(axis=0), 1)
-    has_clusters = clusters is not None or (
-        fit.schema.time is None and groups.max() + 1 < len(groups)
+    mean_where_present = np.nansum(observed.clip(0), axis=0) / np.maximum(
+        (observed > 0).sum(axis=0), 1
     )
-    unit = TRACK if clusters == TRACK else "cluster" if has_clusters else "plot"
-    sample = PlotSample(rows, names, unit, usual.tolist())
-    return SampleDesign(sample, fitted, groups, clusters, classes, regions)
+    has_clusters = clusters is not None or (
+        fit.schema.time is None and cluster.max() + 1 < len(cluster)
+    )
+    unit = "cluster" if has_clusters else "plot"
+    if clusters == TRACK:
+        unit = TRACK
+    sample = PlotSample(rows, stratum_names, unit, mean_where_present.tolist())
+    return SampleDesign(sample, fitted, cluster, clusters, classes, regions)
 
 
 def _has_tracks(fit: FitData, table: pd.DataFrame) -> bool:
@@ -96,18 +115,19 @@ def _has_tracks(fit: FitData, table: pd.DataFrame) -> bool:
 def _strata(
     table: pd.DataFrame, labels: np.ndarray, classes: TargetClasses, counted: np.ndarray
 ) -> np.ndarray:
-    """Each plot's stratum, as its place among the target's."""
+    """Each plot's stratum, as an index into the target's. A `counted` plot must have one there."""
     numbers = classes.number(labels)
-    if (strangers := np.flatnonzero(counted & (numbers < 0))).size:
+    if (unmatched := np.flatnonzero(counted & (numbers < 0))).size:
         raise InputError(
             f"The plots' {classes.name} has values that the target's lacks, such as "
-            f"{labels[strangers].tolist()[0]!r} at {name_plots(table, strangers[:1])}; the target "
+            f"{labels[unmatched].tolist()[0]!r} at {name_plots(table, unmatched[:1])}; the target "
             f"has {classes.labels[:10].tolist()}. Label both alike."
         )
     return numbers
 
 
 def _labels(table: pd.DataFrame, option: str, name: str, needed: np.ndarray) -> np.ndarray:
+    """The plots' values of the variable that an option names. No `needed` plot may lack one."""
     if not isinstance(name, str) or name not in table:
         raise InputError(
             f"{option} must name a variable of the fitted cube, but the fit has no {name!r}, only "

@@ -1,4 +1,13 @@
-"""Predictive summaries at points, and lazily on grids: one task for each tile."""
+"""The work of `Fit.predict`: each place's predictive mean, sd, median and interval.
+
+In go a fit and a target, which is the points or the grid to predict at. Out comes a Dataset with a
+variable for each statistic, such as `agb_mean`. Points are computed at once. A grid stays lazy,
+with one Dask task for each tile (a chunk of pixels).
+
+Each task gives a stack (statistic, layer, ...), where a layer is one predicted number at a place: a
+response, a class's probability, the LiDAR profile (the "signal") at one height, or a latent effect.
+The optional "support" layers say how far each place is from the fitted data.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -29,30 +38,35 @@ from xlidar.workers import gathering, warn_later
 
 
 @dataclass(frozen=True)
-class _Tiles:
-    """All that a task needs beside its block. A graph holds it once."""
+class _Job:
+    """All that a task needs beside its own part of the target. A graph holds it once."""
 
     predictor: Predictor
     reader: BlockReader
-    names: tuple[str, ...]
+    names: tuple[str, ...]  # of the target's variables, in the order in which a task gets them
     interval: float
     dtype: type
     support: SupportLayers | None
 
     @property
     def depth(self) -> int:
-        """The support's layers share one more row, in the places of the first statistics."""
+        """The number of layers in the stack.
+
+        The support's layers have no statistics, so they share one last layer, lying along its axis
+        of statistics.
+        """
         return depth(self.predictor) + (self.support is not None)
 
 
-def _predict_tile(tiles: _Tiles, *blocks: np.ndarray) -> np.ndarray:
-    active, places = tiles.reader(dict(zip(tiles.names, blocks, strict=True)))
-    shape = (len(STATISTICS), tiles.depth, *active.shape)
-    tile: np.ndarray = np.full(shape, np.nan, tiles.dtype)
-    found = summaries(tiles.predictor, places, tiles.interval)
-    tile[:, : found.shape[1], active] = found
-    if tiles.support is not None:
-        layers = tiles.support(places)
+def _predict_tile(job: _Job, *variables: np.ndarray) -> np.ndarray:
+    """One tile's stack (statistic, layer, *tile's shape), NaN where nothing is predicted."""
+    active, places = job.reader(dict(zip(job.names, variables, strict=True)))
+    shape = (len(STATISTICS), job.depth, *active.shape)
+    tile: np.ndarray = np.full(shape, np.nan, job.dtype)
+    statistics = summaries(job.predictor, places, job.interval)
+    tile[:, : statistics.shape[1], active] = statistics
+    if job.support is not None:
+        layers = job.support(places)
         tile[: len(layers), -1, active] = layers
     return tile
 
@@ -70,32 +84,40 @@ def predict(
     latent: bool,
     support: bool = False,
 ) -> xr.Dataset:
-    interval, latent = check_interval(interval), check_flag("latent", latent)
-    target, heights = fit.lazy_target(ds), signal_heights(fit, signal)
+    """Summarise the predictions at the places of `ds`. `Fit.predict` documents the options."""
+    interval = check_interval(interval)
+    latent = check_flag("latent", latent)
+    target = fit.lazy_target(ds)
+    heights = signal_heights(fit, signal)
     predictor = fit.predictor(draws, heights, latent=latent)
-    if latent and "v" not in predictor.layers:
+    if latent and "v" not in predictor.layers:  # v is the response's spatial residual
         fit.require_profiles("With no spatial residual, latent=True")
     dtype = np.float32 if target.is_grid else np.float64
-    layers = SupportLayers.of(fit) if check_flag("support", support) else None
-    tiles = _Tiles(predictor, target.reader, tuple(target.variables), interval, dtype, layers)
+    support_layers = SupportLayers.of(fit) if check_flag("support", support) else None
+    job = _Job(predictor, target.reader, tuple(target.variables), interval, dtype, support_layers)
 
     attrs: dict[str, Any] = {**provenance(fit), "draws": predictor.draws, "interval": interval}
     attrs["xlidar_target"] = _fingerprint(target, predictor.draws, interval, heights, latent)
     token = tokenize(attrs, fit.schema.terms, support, target.variables.get(ABOVE))
-    stack = _lazy_stack(tiles, target, chunks, token)
+    stack = _lazy_stack(job, target, chunks, token)
     if not target.is_grid:
         stack = stack.compute()
         _report_gaps(stack[0, 0], target)
     variables, coords = label_layers(fit, predictor.layers, stack, tuple(target.sizes), interval)
-    for (name, own), values in zip(
-        layers.attrs.items() if layers else (), stack[:, -1], strict=False
-    ):
-        variables[name] = xr.Variable(tuple(target.sizes), values, own)
+    if support_layers is not None:
+        for (name, layer_attrs), values in zip(
+            support_layers.attrs.items(), stack[:, -1], strict=False
+        ):
+            variables[name] = xr.Variable(tuple(target.sizes), values, layer_attrs)
     return on_target(variables, coords, target, attrs)
 
 
 def _fingerprint(target: Target, *options: Any) -> str:
-    """A hash of what is asked, however it lies in memory. Lazy variables count by their names."""
+    """A hash of the target and the options, by which an interrupted map is known when resumed.
+
+    It does not depend on how arrays lie in memory. Lazy variables count by their Dask names.
+    `ABOVE`, the share of LiDAR energy above the top bin, changes no prediction and is left out.
+    """
     inputs = {
         name: variable.data if variable.chunks else np.ascontiguousarray(variable.values)
         for name, variable in target.variables.items()
@@ -106,36 +128,37 @@ def _fingerprint(target: Target, *options: Any) -> str:
     return tokenize(inputs, repr(plain))
 
 
-def _lazy_stack(tiles: _Tiles, target: Target, chunks: Any, token: str) -> da.Array:
+def _lazy_stack(job: _Job, target: Target, chunks: Any, token: str) -> da.Array:
     """Every statistic of every layer: (statistic, layer, *target's dimensions)."""
-    layers = tiles.depth
-    parts = choose_chunks(target, chunks, len(STATISTICS) * layers)
-    axes = "ij"[: len(parts)]
-    shared = dask.delayed(tiles, name=f"posterior-{token}", traverse=False)
+    layers = job.depth
+    chunk_sizes = choose_chunks(target, chunks, len(STATISTICS) * layers)
+    axes = "ij"[: len(chunk_sizes)]
+    shared = dask.delayed(job, name=f"posterior-{token}", traverse=False)
     if target.pending:
         shared = dask.delayed(_after_checks)(shared, target.pending)
     arguments: list[Any] = [shared, None]
-    for number, array in enumerate(chunked(target, parts, token).values()):
+    for number, array in enumerate(chunked(target, chunk_sizes, token).values()):
         arguments += [array, (*axes, f"own {number}")[: array.ndim]]
     return da.blockwise(
         _predict_tile,
         "sl" + axes,
         *arguments,
         new_axes={"s": len(STATISTICS), "l": layers},
-        adjust_chunks=dict(zip(axes, parts, strict=True)),
+        adjust_chunks=dict(zip(axes, chunk_sizes, strict=True)),
         align_arrays=False,
         concatenate=True,
-        name=f"predict-{tokenize(token, parts, shared.key)}",
-        meta=np.empty((0,) * (2 + len(axes)), tiles.dtype),
+        name=f"predict-{tokenize(token, chunk_sizes, shared.key)}",
+        meta=np.empty((0,) * (2 + len(axes)), job.dtype),
     )
 
 
-def _after_checks(tiles: _Tiles, _passed: list[None]) -> _Tiles:
+def _after_checks(job: _Job, _passed: list[None]) -> _Job:
     """A task that makes every tile wait for the target's checks."""
-    return tiles
+    return job
 
 
 def _report_gaps(values: np.ndarray, target: Target) -> None:
+    """Warn of unmasked points whose predicted `values` are NaN, for want of a covariate."""
     mask = target.variables["mask"].values if "mask" in target.variables else 1
     if count := (np.isnan(values) & (np.nan_to_num(mask) != 0)).sum():
         names = [each.name for each in target.reader.schema.covariates]

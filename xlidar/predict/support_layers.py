@@ -1,4 +1,10 @@
-"""What `predict(support=True)` adds: how unlike the plots, and how far from data, each place is."""
+"""The layers that `predict(support=True)` adds to a map, to show where the model extrapolates.
+
+"Support" is the fitted data that a prediction rests on. For each place there are up to three
+layers: its novelty, which is above 1 where its LiDAR profile or covariates are unlike anything
+fitted (`cube.support` computes it), and its distances to the nearest fitted LiDAR profile and to
+the nearest field plot.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -22,9 +28,13 @@ LONG_NAMES = {
 
 @dataclass(frozen=True)
 class SupportLayers:
-    support: Support
-    nearest: dict[str, tuple[KDTree, np.ndarray]]  # by distance: sites, and the metres in a unit
-    units: str
+    """Computes those layers at any places. It can be pickled, and so sent to Dask's tasks."""
+
+    support: Support  # gives the novelty
+    # For each layer of distance: a tree of the fitted sites, and the ground metres in one
+    # coordinate unit at each.
+    nearest: dict[str, tuple[KDTree, np.ndarray]]
+    units: str  # of the distances
 
     @classmethod
     def of(cls, fit: FitData) -> Self:
@@ -35,14 +45,15 @@ class SupportLayers:
         return cls(fit.support, nearest, fit.length_unit.name)
 
     def __call__(self, places: Places) -> np.ndarray:
-        """Those of `layer_names`: (layer, place)."""
-        found = np.zeros((1 + len(self.nearest), len(places)))
-        found[0] = self.support(places)
-        for layer, (name, (tree, metres)) in zip(found[1:], self.nearest.items(), strict=True):
-            rows = ~(places.has_profile & (name == "lidar_distance"))  # its own profile is LiDAR
+        """The layers' values (layer, place), in the order of `layer_names`."""
+        layers = np.zeros((1 + len(self.nearest), len(places)))
+        layers[0] = self.support(places)
+        for layer, (name, (tree, metres)) in zip(layers[1:], self.nearest.items(), strict=True):
+            # A place with a profile of its own stays at a distance of zero from LiDAR.
+            rows = ~(places.has_profile & (name == "lidar_distance"))
             distances, sites = tree.query(places.xy[rows])
             layer[rows] = distances * metres[sites]
-        return found
+        return layers
 
     @property
     def attrs(self) -> dict[str, dict[str, str]]:
@@ -53,7 +64,7 @@ class SupportLayers:
 
 
 def layer_names(schema: Schema) -> list[str]:
-    """Without the distance to what the fit lacks: profiles, or plots that have coordinates."""
+    """The layers that a fit can give. Distances need LiDAR profiles, or located plots."""
     is_known = {
         "novelty": True,
         "lidar_distance": bool(schema.signal),

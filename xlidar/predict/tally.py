@@ -1,4 +1,21 @@
-"""One pass over a target, in which each tile adds up what it holds of some regions."""
+"""One pass over a grid or points, in which each tile adds up its predictions by region.
+
+This is the costly step of `Fit.aggregate`. `sums_by_model` adds up joint posterior draws, for the
+model-based estimator. `sums_by_design` adds up the strata's sizes and the map, for the design-based
+ones. Both give lazy `Sums`, which `areas` turns into estimates. The words:
+
+    target     the grid or the points to predict at
+    tile       a square of pixels that one task handles; all the points make one tile
+    cell       a pixel or a point; a "place" is a cell that is predicted, with its covariates
+    region     one of the user's areas, or a piece of ground that several of them share
+    overlay    how many hectares (or points) of each cell lie in each region
+    column     one predicted number: a numeric response, or the probability of one class
+    signal     the LiDAR profile, or a further one such as a spectrum
+    draw       one plausible forest, given one posterior draw of the parameters
+    field      the spatially correlated part of a draw
+    block      neighbouring, similar pixels, of which only the middle is drawn (`pixel_blocks`)
+    skeleton   well spread places that are drawn first, to tie the tiles together (`joint_draws`)
+"""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -29,43 +46,67 @@ from xlidar.predict.map_at_plots import NearestPlaces, PlotFinder
 from xlidar.predict.model_error import ModelErrorSlopes
 from xlidar.predict.pixel_blocks import Blocking, BlockSpread, PixelBlocks
 from xlidar.predict.regions import Overlay, Regions, TargetClasses
-from xlidar.predict.tiles import POINTS, Block, Tile, TileGraph, narrowed, shape_of, tiles_under
+from xlidar.predict.tiles import (
+    POINTS,
+    Tile,
+    TileGraph,
+    TileVariables,
+    narrowed,
+    shape_of,
+    tiles_under,
+)
 from xlidar.threads import serial_blas
 from xlidar.workers import gathering
 
-MAPPED = "mapped means and sds"  # a target's variable (y, x, column, 2), if it is mapped anyway
+# The name of a target's variable (y, x, column, 2) that holds the map, if one is being made anyway.
+MAPPED = "mapped means and sds"
 FEW_DRAWS = 100  # enough for a mean, or for the shares of a variance
 
-# Blocks are held until the skeleton is drawn, so that the target is read once: always up to the
-# first count, and up to the second if they are so small a share of the pixels.
+# The tiles' blocks are kept in memory until the skeleton is drawn, so that the target is read only
+# once. That is always done up to the first number of blocks here, and up to the second if they are
+# at most `_HELD_SHARE` of the pixels. With more blocks, the target is read twice.
 _HELD = 2**16, 2**22
 _HELD_SHARE = 1 / 16
 _SKELETON_STRIDE = 2  # blocks from one place of the skeleton to the next, at least
-_MERGED_AT_ONCE = 16
+_MERGED_AT_ONCE = 16  # how many `Sums` one task adds together
 
 
 class Sums(NamedTuple):
-    """What some tiles add to the regions that they touch."""
+    """What some tiles add to the regions that they touch.
 
-    regions: np.ndarray  # (region,)
+    Each of the `parts` is a sum over a region's places, weighted by their hectares (or by 1 for
+    points). Which are there depends on the estimator:
+
+        cover, predicted    the region's size: see `Overlay.cover`; and the sum of the weights
+        novel, lidar        how much is unlike anything fitted; how much has LiDAR
+        strata, signal 0    how much is in each stratum; how much of that has the first signal
+        mapped              the map's means
+        draws               the joint draws, split into "parameters" and "unseen" by `_add_draws`
+        model_error         slopes on the error of a satellite's biomass model (`model_error`)
+
+    The fields of `edges.EdgeSums` are parts too, where polygons cut pixels.
+    """
+
+    regions: np.ndarray  # (region,): their numbers, ascending
     parts: dict[str, np.ndarray]  # each (region, ...)
+    # For the assisted estimator: the places nearest to the field plots.
     at_plots: tuple[NearestPlaces, ...] = ()
 
     def of_all(self, count: int) -> "Sums":
-        """With a row for each of so many regions."""
-        nothing = {key: np.zeros((count, *each.shape[1:])) for key, each in self.parts.items()}
-        return _merge([Sums(np.arange(count), nothing), self])
+        """The same sums with a row for each of `count` regions, zero where no tile added any."""
+        zeros = {key: np.zeros((count, *part.shape[1:])) for key, part in self.parts.items()}
+        return _merge([Sums(np.arange(count), zeros), self])
 
 
 class _Cells(NamedTuple):
-    """A tile as it was read."""
+    """One tile's cells, once they have been read and laid under the regions."""
 
     tile: Tile
-    block: Block
+    variables: TileVariables
     overlay: csr_array  # (region, cell), in hectares or points
-    regions: np.ndarray  # those that it touches
-    active: np.ndarray  # (row, column): the cells that are predicted
-    places: Places  # of those
+    regions: np.ndarray  # the numbers of the regions that the tile touches
+    active: np.ndarray  # booleans in the tile's shape: the cells that are predicted
+    places: Places  # the active cells, as the model takes them
     weights: csr_array  # (touched region, place)
     has_lidar: np.ndarray  # (place,)
 
@@ -78,12 +119,14 @@ class _Tally:
     reader: BlockReader
     is_novel: Callable[[Places], np.ndarray]
     has_lidar: LidarCover
-    predictor: Predictor | None  # unless the map is not needed, or is among the target's variables
-    is_quiet: bool  # whether to leave no notes on the tiles
+    # None if the map is not needed, or is already in the target as `MAPPED`.
+    predictor: Predictor | None
+    # Whether to drop the warnings from reading tiles, since a map gives the same ones.
+    is_quiet: bool
 
     @classmethod
     def of(cls, fit: FitData, regions: Regions, draws: int) -> Self:
-        """With no `draws`, it has no predictor."""
+        """Set up for a map that averages over `draws` posterior draws, or for no map if it is 0."""
         target = regions.target
         is_predicted = draws and MAPPED not in target.variables
         predictor = fit.predictor(min(draws, FEW_DRAWS)) if is_predicted else None
@@ -96,61 +139,70 @@ class _Tally:
             target.is_shared,
         )
 
-    def read(self, tile: Tile, block: Block, overlay: csr_array) -> _Cells:
-        """The `block` is narrowed to the cells that are wanted."""
+    def read(self, tile: Tile, variables: TileVariables, overlay: csr_array) -> _Cells:
+        """Read a tile's unmasked cells. The caller has masked any that no region needs."""
         with gathering(quiet=True, local=True) if self.is_quiet else nullcontext():
-            active, places = self.reader(block)
+            active, places = self.reader(variables)
         regions = np.flatnonzero(np.diff(overlay.indptr))
         weights = overlay[regions][:, np.flatnonzero(active)]
         return _Cells(
-            tile, block, overlay, regions, active, places, weights, self.has_lidar(places)
+            tile, variables, overlay, regions, active, places, weights, self.has_lidar(places)
         )
 
     def mapped(self, cells: _Cells) -> np.ndarray:
         """The map's means and sds: (place, column, 2). On a grid they are rounded as a map is."""
         if self.predictor is None:
-            return cells.block[MAPPED][cells.active].astype(float)
-        found = means_and_sds(self.predictor, cells.places)
-        return found if cells.tile == POINTS else found.astype(np.float32).astype(float)
+            return cells.variables[MAPPED][cells.active].astype(float)
+        moments = means_and_sds(self.predictor, cells.places)
+        return moments if cells.tile == POINTS else moments.astype(np.float32).astype(float)
 
     def add_up(self, cells: _Cells, mask: Any, values: dict[str, Any]) -> Sums:
-        """Sums of `values` (place, ...), and those that describe areas. `mask` is the user's."""
+        """Sum `values`, each (place, ...), by region, along with the parts that every estimator
+        has.
+
+        `mask` is the user's own, from before the cells outside the regions were masked too.
+        """
         unmasked = np.broadcast_to(np.nan_to_num(mask) != 0, cells.active.shape)
-        on = np.column_stack([cells.active.ravel(), unmasked.ravel()]).astype(float)
-        parts = {"cover": self.overlay.cover(cells.tile, cells.overlay, on)[cells.regions]}
-        of_places = {
+        in_set = np.column_stack([cells.active.ravel(), unmasked.ravel()]).astype(float)
+        parts = {"cover": self.overlay.cover(cells.tile, cells.overlay, in_set)[cells.regions]}
+        descriptors = {
             "predicted": np.ones(len(cells.places)),
             "novel": 1.0 * self.is_novel(cells.places),
             "lidar": cells.has_lidar,
         }
-        for key, each in (values | of_places).items():
-            total = cells.weights @ each
+        for key, by_place in (values | descriptors).items():
+            total = cells.weights @ by_place
             parts[key] = total if isinstance(total, np.ndarray) else total.toarray()
         return Sums(cells.regions, parts)
 
 
-# The estimators by design.
+# The design-based estimators.
 
 
 @dataclass(frozen=True)
 class _DesignTally:
+    """Adds up a tile for the design-based estimators."""
+
     tally: _Tally
     strata: TargetClasses | None
     finder: PlotFinder | None  # for the assisted estimator
 
-    def sums(self, tile: Tile, block: Block) -> Sums:
-        overlay = self.tally.overlay.weights(tile, block)
-        cells = self.tally.read(tile, narrowed(block, _in_any(overlay, block)), overlay)
+    def sums(self, tile: Tile, variables: TileVariables) -> Sums:
+        """One tile's sums: the strata's sizes and, for the assisted estimator, the map."""
+        overlay = self.tally.overlay.weights(tile, variables)
+        cells = self.tally.read(tile, narrowed(variables, _in_any(overlay, variables)), overlay)
         values: dict[str, Any] = {"strata": np.ones((len(cells.places), 1))}
         if self.strata is not None:
-            values["strata"] = self.strata.indicators(block[self.strata.key][cells.active]).T
+            values["strata"] = self.strata.indicators(variables[self.strata.key][cells.active]).T
         at_plots: tuple[NearestPlaces, ...] = ()
         if self.finder is not None:
             values["mapped"] = self.tally.mapped(cells)[..., 0]
             has_signals, at_plots = self.finder.look(cells.places)
             for number, has_signal in enumerate(has_signals.T):
                 values[f"signal {number}"] = values["strata"] * has_signal[:, None]
-        return self.tally.add_up(cells, block.get("mask", 1), values)._replace(at_plots=at_plots)
+        return self.tally.add_up(cells, variables.get("mask", 1), values)._replace(
+            at_plots=at_plots
+        )
 
 
 def sums_by_design(
@@ -160,33 +212,38 @@ def sums_by_design(
     finder: PlotFinder | None,
     draws: int,
 ) -> Delayed:
-    """The `Sums` of each stratum's area and, given a `finder` of the plots, of the map."""
+    """Lazy `Sums` of each stratum's size in each region.
+
+    With a `finder`, which looks up the field plots in each tile, they include the map's means.
+    """
     tally = _DesignTally(_Tally.of(fit, regions, draws if finder else 0), strata, finder)
     if not regions.target.is_grid:
-        return _done(tally.sums(POINTS, _points(regions)))
+        return _already_computed(tally.sums(POINTS, _points(regions)))
     tiles = tiles_under(regions.windows, wide=True)
     graph = TileGraph(regions.target, tiles[0].side)
     shared = graph.share("tally", tally)
     sums = [
-        graph.add("add-up", tile[:2], _DesignTally.sums, shared, tile, graph.block(tile))
+        graph.add("add-up", tile[:2], _DesignTally.sums, shared, tile, graph.variables_of(tile))
         for tile in tiles
     ]
     return _merged(graph, sums)
 
 
-# The model's estimator.
+# The model-based estimator.
 
 
-class _Weights(NamedTuple):
-    """What a tile keeps until its blocks are drawn."""
+class _AwaitingDraws(NamedTuple):
+    """What a tile keeps until its blocks are drawn: its other sums, and the blocks' weights."""
 
     sums: Sums
-    of_blocks: csr_array  # (touched region, block)
+    block_weights: csr_array  # (touched region, block)
     spread: BlockSpread
 
 
 @dataclass(frozen=True)
 class _ModelTally:
+    """Prepares a tile for the joint draws of the model-based estimator."""
+
     tally: _Tally
     as_groups: AreasAsGroups
     blocking: Blocking
@@ -197,74 +254,80 @@ class _ModelTally:
     def needs_map(self) -> bool:
         return self.blocking.has_blocks or bool(self.cut_pixel or self.model_errors)
 
-    def blocks_alone(self, tile: Tile, block: Block) -> ToDraw:
-        """Enough for a skeleton."""
-        cells = self._read(tile, block)
+    def blocks_alone(self, tile: Tile, variables: TileVariables) -> ToDraw:
+        """The tile's blocks without any sums, which is enough to choose the skeleton from."""
+        cells = self._read(tile, variables)
         return _to_draw(cells, self._blocks(cells), None)
 
-    def to_draw(self, tile: Tile, block: Block) -> ToDraw:
-        """With all the sums that need no draws."""
-        cells = self._read(tile, block)
+    def to_draw(self, tile: Tile, variables: TileVariables) -> ToDraw:
+        """The tile's blocks, along with all the sums that need no draws."""
+        cells = self._read(tile, variables)
         blocks = self._blocks(cells)
         values, edges = {}, {}
         sd = np.zeros((len(cells.places), self.tally.reader.schema.columns))
         if self.needs_map:
             means, sd = np.moveaxis(self.tally.mapped(cells), -1, 0)
+            # A block of several pixels is drawn as a departure from the map, which is summed here.
             values["in blocks"] = means * (blocks.members @ blocks.sizes > 1)[:, None]
         if self.model_errors is not None:
             values["model_error"] = self.model_errors(cells.places, means)
         if self.cut_pixel is not None:
             overlay = cells.overlay[cells.regions]
             edges = edge_sums(overlay, self.cut_pixel, cells.active, means)._asdict()
-        sums = self.tally.add_up(cells, block.get("mask", 1), values)
+        sums = self.tally.add_up(cells, variables.get("mask", 1), values)
         sums.parts.update(edges)
-        kept = _Weights(sums, cells.weights @ blocks.members, blocks.spread(sd))
+        kept = _AwaitingDraws(sums, cells.weights @ blocks.members, blocks.spread(sd))
         return _to_draw(cells, blocks, kept)
 
-    def _read(self, tile: Tile, block: Block) -> _Cells:
-        """The areas' cells, and those beside any that are cut."""
-        overlay = self.tally.overlay.weights(tile, block)
-        wanted = _in_any(overlay, block)
+    def _read(self, tile: Tile, variables: TileVariables) -> _Cells:
+        """Read the cells in the regions, and those beside any pixel that a polygon's edge cuts."""
+        overlay = self.tally.overlay.weights(tile, variables)
+        wanted = _in_any(overlay, variables)
         if self.cut_pixel is not None:
             wanted |= beside_cut_pixels(overlay, self.cut_pixel, wanted.shape)
-        block = self.as_groups.add_to(narrowed(block, wanted), overlay, wanted.shape)
-        return self.tally.read(tile, block, overlay)
+        variables = self.as_groups.add_to(narrowed(variables, wanted), overlay, wanted.shape)
+        return self.tally.read(tile, variables, overlay)
 
     def _blocks(self, cells: _Cells) -> PixelBlocks:
         overlay = cells.overlay[:, np.flatnonzero(cells.active)]
         return self.blocking(np.argwhere(cells.active), cells.places, overlay, cells.has_lidar)
 
 
-def _to_draw(cells: _Cells, blocks: PixelBlocks, kept: _Weights | None) -> ToDraw:
+def _to_draw(cells: _Cells, blocks: PixelBlocks, kept: _AwaitingDraws | None) -> ToDraw:
     return ToDraw(np.argwhere(cells.active)[blocks.middles], blocks.places, blocks.strides, kept)
 
 
 def _add_draws(
     simulator: Simulator, to_draw: ToDraw, field: np.ndarray, rng: np.random.Generator
 ) -> Sums:
-    """A tile's sums, with the "draws"; and for some of those, their parts from the "parameters"
-    and from the "unseen" forest. Only the variances of those two mean anything."""
+    """Finish a tile: draw the response at its blocks, and add the draws to its sums.
+
+    "draws" is (region, column times draw). About `FEW_DRAWS` of the draws are also split in two:
+    the mean that the draw's "parameters" imply, and the rest, which is the variation of the
+    "unseen" (unmeasured) forest about that mean. Only the variances of those two parts mean
+    anything.
+    """
     sums, weights, spread = to_draw.kept
     count = simulator.draws
     every = max(count // FEW_DRAWS, 1)
     if isinstance(simulator, DrawsBlocks):
-        found = simulator.block_draws(to_draw.places, field, every, rng)
+        drawn = simulator.block_draws(to_draw.places, field, every, rng)
     else:
         values = simulator.response(to_draw.places, field, rng)
-        found = BlockDraws(values, values, simulator.expected(to_draw.places, every))
+        drawn = BlockDraws(values, values, simulator.expected(to_draw.places, every))
 
     parts = dict(sums.parts)
-    parts["draws"] = weights @ spread.means(found)
+    parts["draws"] = weights @ spread.means(drawn)
     if "in blocks" in parts:
         parts["draws"] += np.repeat(parts.pop("in blocks"), count, axis=1)
-    parts["parameters"] = weights @ spread.expected(found)
-    some = np.arange(parts["draws"].shape[1]) % count % every == 0
-    parts["unseen"] = parts["draws"][:, some] - parts["parameters"]
+    parts["parameters"] = weights @ spread.expected(drawn)
+    is_split = np.arange(parts["draws"].shape[1]) % count % every == 0
+    parts["unseen"] = parts["draws"][:, is_split] - parts["parameters"]
     return sums._replace(parts=parts)
 
 
 def sums_by_model(fit: FitData, regions: Regions, draws: int, seed: int) -> Delayed:
-    """The `Sums` of joint draws."""
+    """Lazy `Sums` of the joint draws in each region. Points are drawn at once."""
     as_groups, areas_of_sites = AreasAsGroups.of(fit, regions)
     make_simulator = partial(fit.simulator, draws, areas_of_sites)
     is_grid = regions.target.is_grid
@@ -283,70 +346,75 @@ def sums_by_model(fit: FitData, regions: Regions, draws: int, seed: int) -> Dela
     rng = np.random.default_rng(seed)
     field = draw_field(simulator, to_draw.places, [], rng)
     with serial_blas():
-        return _done(_add_draws(simulator, to_draw, field, rng))
+        return _already_computed(_add_draws(simulator, to_draw, field, rng))
 
 
 def _drawn_on_grid(
     tally: _ModelTally, regions: Regions, make_simulator: Callable[[], Simulator], seed: int
 ) -> Delayed:
+    """Build the graph that reads the tiles, draws the skeleton, fills in and merges the sums."""
     blocking = tally.blocking
     tiles = tiles_under(regions.windows, wide=blocking.fits_wide_tiles)
     graph = TileGraph(regions.target, tiles[0].side)
     shared = graph.share("tally", tally)
 
-    def of_each_tile(name: str, method: Callable[..., ToDraw]) -> dict[Tile, TaskRef]:
+    def add_for_each_tile(name: str, method: Callable[..., ToDraw]) -> dict[Tile, TaskRef]:
         return {
-            tile: graph.add(name, tile[:2], method, shared, tile, graph.block(tile))
+            tile: graph.add(name, tile[:2], method, shared, tile, graph.variables_of(tile))
             for tile in tiles
         }
 
-    # It takes seconds to learn how the areas differ, so that goes on while the tiles are read.
+    # Making the simulator takes seconds, as it estimates the variance between areas. As a task, it
+    # runs while the tiles are read.
     simulator = graph.add("simulator", (0,), make_simulator)
     joint = JointDraws(graph, simulator, seed, _add_draws)
-    to_draw = of_each_tile("add-up", _ModelTally.to_draw)
+    to_draw = add_for_each_tile("add-up", _ModelTally.to_draw)
     pixels = regions.pixels.sum()
     stride = round(_SKELETON_STRIDE * blocking.usual_stride) if blocking.has_blocks else 1
     if blocking.count <= np.clip(_HELD_SHARE * pixels, *_HELD):
         skeleton = joint.skeleton(to_draw, pixels, stride)
     else:
-        read_first = of_each_tile("find-blocks", _ModelTally.blocks_alone)
+        read_first = add_for_each_tile("find-blocks", _ModelTally.blocks_alone)
         skeleton = joint.computed(joint.skeleton(read_first, pixels, stride))
     return _merged(graph, [*joint.fill(to_draw, skeleton).values()])
 
 
-# Both.
+# Helpers of both kinds of estimator.
 
 
-def _in_any(overlay: csr_array, block: Block) -> np.ndarray:
-    """Which cells lie in any region: (row, column)."""
-    return (overlay.sum(axis=0) > 0).reshape(shape_of(block))
+def _in_any(overlay: csr_array, variables: TileVariables) -> np.ndarray:
+    """Which cells lie in any region, as booleans in the tile's shape."""
+    return (overlay.sum(axis=0) > 0).reshape(shape_of(variables))
 
 
-def _points(regions: Regions) -> Block:
+def _points(regions: Regions) -> TileVariables:
+    """The variables of a target of points, as its one tile."""
     return {name: variable.values for name, variable in regions.target.variables.items()}
 
 
-def _done(sums: Sums) -> Delayed:
+def _already_computed(sums: Sums) -> Delayed:
+    """Wrap sums that are already computed, so that callers can treat them as lazy ones."""
     return delayed(sums, name="sums", traverse=False)
 
 
 def _merged(graph: TileGraph, sums: list[TaskRef]) -> Delayed:
-    """By a tree, so that the tiles' sums are not all held at once."""
+    """Add the tiles' sums together by a tree of tasks, so that they are not all held at once."""
     level = 0
     while len(sums) > 1:
         level += 1
         sums = [
-            graph.add("merge", (level, at), _merge, List(*sums[at : at + _MERGED_AT_ONCE]))
-            for at in range(0, len(sums), _MERGED_AT_ONCE)
+            graph.add("merge", (level, start), _merge, List(*sums[start : start + _MERGED_AT_ONCE]))
+            for start in range(0, len(sums), _MERGED_AT_ONCE)
         ]
     return graph.lazy(sums[0])
 
 
 def _merge(sums: list[Sums]) -> Sums:
+    """Add several `Sums` together, matching their regions by number."""
     regions = np.unique(np.concatenate([each.regions for each in sums]))
     parts = {key: np.zeros((len(regions), *each.shape[1:])) for key, each in sums[0].parts.items()}
     for each in sums:
         rows = np.searchsorted(regions, each.regions)
         for key, total in parts.items():
             total[rows] += each.parts[key]
-    return Sums(regions, parts, tuple(found for each in sums for found in each.at_plots))
+    return Sums(regions, parts, tuple(nearest for each in sums for nearest in each.at_plots))

@@ -1,6 +1,8 @@
-"""The fixed square tiles that draws and totals work in, and a Dask graph of tasks on them.
+"""The fixed square tiles that joint draws and area totals work in, and a Dask graph of their tasks.
 
-The tiles do not follow the target's chunks, so no result depends on those or on the scheduler.
+The target is the grid (or the points) to predict at, with its variables: x, y, and any mask,
+covariates and LiDAR profiles. A tile is a square of its pixels that one task handles. The tiles do
+not follow the target's Dask chunks, so no result depends on those or on the scheduler.
 """
 
 from collections.abc import Callable
@@ -17,12 +19,14 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from xlidar.cube.targets import Target
 from xlidar.predict.chunks import chunked
 
-SIDE = 128  # of a tile in which every pixel may be drawn
+SIDE = 128  # pixels along a tile's side: few enough to hold the random draws of all its pixels
 
-Block = dict[str, np.ndarray]  # a target's variables in one tile
+TileVariables = dict[str, np.ndarray]  # the target's variables within one tile, by name
 
 
 class Tile(NamedTuple):
+    """A square of pixels, by its row and column among the grid's tiles."""
+
     row: int
     column: int
     side: int  # in pixels
@@ -38,22 +42,24 @@ class Tile(NamedTuple):
         return slice(top, top + self.side), slice(left, left + self.side)
 
 
-POINTS = Tile(0, 0, 0)  # stands for all of a target that is no grid
+POINTS = Tile(0, 0, 0)  # a target of points is not cut up, and this stands for its one tile
 
 
-def narrowed(block: Block, wanted: np.ndarray) -> Block:
-    """A block whose other cells are masked too."""
-    return {**block, "mask": np.where(wanted, block.get("mask", 1), 0)}
+def narrowed(variables: TileVariables, wanted: np.ndarray) -> TileVariables:
+    """The same variables, with the mask also set to 0 wherever `wanted` is False."""
+    return {**variables, "mask": np.where(wanted, variables.get("mask", 1), 0)}
 
 
-def shape_of(block: Block) -> tuple[int, ...]:
-    return np.broadcast_shapes(block["x"].shape, block["y"].shape)
+def shape_of(variables: TileVariables) -> tuple[int, ...]:
+    """The shape of a tile's cells: (row, column) on a grid, or (point,)."""
+    return np.broadcast_shapes(variables["x"].shape, variables["y"].shape)
 
 
 def tiles_under(windows: np.ndarray, *, wide: bool = False) -> list[Tile]:
-    """Those that any window touches, or else the first. They are twice `SIDE` if `wide`.
+    """The tiles that any window of pixels touches, or the first tile if there are none.
 
-    `windows` (window, 4) have their first and their stop row, and then the same for the columns.
+    `windows` (window, 4) holds the start and stop row, and then the start and stop column. If
+    `wide`, a tile's side is twice `SIDE`.
     """
     side = 2 * SIDE if wide else SIDE
     touched = {
@@ -66,13 +72,16 @@ def tiles_under(windows: np.ndarray, *, wide: bool = False) -> list[Tile]:
 
 
 def whole_window(target: Target) -> np.ndarray:
-    """All of a grid, as `tiles_under` takes it."""
+    """One window that covers the whole grid, in the form that `tiles_under` takes."""
     rows, columns = target.sizes.values()
     return np.array([[0, rows, 0, columns]])
 
 
 class TileGraph:
-    """Collects tasks on a grid's tiles. `dask.delayed` would copy the graph for each of them."""
+    """Collects Dask tasks on a grid's tiles, in one graph.
+
+    `dask.delayed` would copy the whole graph for each task.
+    """
 
     def __init__(self, target: Target, side: int) -> None:
         self.chunks = normalize_chunks(side, tuple(target.sizes.values()))
@@ -89,25 +98,34 @@ class TileGraph:
     def add(
         self, name: str, index: tuple[int, ...], function: Callable[..., Any], *arguments: Any
     ) -> TaskRef:
-        """The result of a call. Its arguments may be other results, or a `List` of them."""
+        """Add a call of `function` under the key (name, *index), and refer to its result.
+
+        The arguments may be plain values, the results of other tasks, or a `List` of results.
+        """
         key: Any = f"{name}-{self._token}", *index
         self._tasks[key] = Task(key, function, *arguments)
         return TaskRef(key)
 
-    def block(self, tile: Tile) -> Task:
-        """An argument that becomes the tile's `Block`."""
+    def variables_of(self, tile: Tile) -> Task:
+        """An argument for `add`, which the function receives as the tile's `TileVariables`."""
         parts = []
         for array in self._arrays.values():
+            # A variable that is constant along an axis has only one chunk there, hence the modulo.
             rows, columns, *others = array.numblocks
             key: Any = array.name, tile.row % rows, tile.column % columns, *[0] * len(others)
             parts.append(TaskRef(key))
-        return Task(None, _as_block, tuple(self._arrays), List(*parts))
+        return Task(None, _by_name, tuple(self._arrays), List(*parts))
 
     def lazy(self, result: TaskRef) -> Delayed:
+        """One task's result, as an object that Dask can compute."""
         return Delayed(result.key, self._graph(self._token), layer=self._token)
 
     def array(self, name: str, depth: int, dtype: type) -> da.Array:
-        """The results of that name, whose indices are (0, row, column): (depth, y, x)."""
+        """Join the results of the tasks called `name` into a lazy array (depth, y, x).
+
+        Each task must have the index (0, tile's row, tile's column), and give `depth` values a
+        pixel.
+        """
         name = f"{name}-{self._token}"
         return da.Array(self._graph(name), name, ((depth,), *self.chunks), dtype)
 
@@ -116,5 +134,5 @@ class TileGraph:
         return HighLevelGraph.from_collections(layer, dict(self._tasks), inputs)
 
 
-def _as_block(names: tuple[str, ...], parts: list[np.ndarray]) -> Block:
+def _by_name(names: tuple[str, ...], parts: list[np.ndarray]) -> TileVariables:
     return dict(zip(names, parts, strict=True))

@@ -1,6 +1,13 @@
-"""Plots that evidently were sampled in clusters, though `clusters` does not say so.
+"""Detecting field plots that were sampled in clusters, though the user did not pass `clusters`.
 
-Plots of one cluster are alike. Taken as independent, they give an interval that is far too narrow.
+Plots of one cluster are alike. Taken as independent, they give a design-based interval that is far
+too narrow. `check_unclustered` looks for two signs: a column that is named like a cluster's id, and
+"bunches", which are tight knots of plots found by single-linkage clustering. Either raises a
+"doubt": a refusal that the user can override by passing its name to `accept=`.
+
+A "spot" is one location, which subplots or repeat visits may share. A "step" is the distance from a
+plot to a neighbour. `regions` holds the areas that totals are asked for (polygons, or zones of a
+variable), laid over the "target", which is the grid or the points that are predicted.
 """
 
 import re
@@ -29,15 +36,16 @@ _CLUSTER = re.compile(
     re.IGNORECASE,
 )
 _SUBPLOT = re.compile(r"sub[ _.]?(?:p|plot|parcela)[ _.]?(?:id|no|nr|num|number)?", re.IGNORECASE)
-_APART = 3.0  # times the longest step within a bunch, from it to the next plot
+_APART = 3.0  # a bunch is over this many times its longest inner step from any other plot
 _BY_CHANCE = 0.15  # the share of a random sample that lies in bunches
-_CLOSE = 0.6  # of the distance to the next plot that a random sample of the area would have
-_MEDIAN_STEP = 0.47  # of a random sample, over the root of its area for each plot
-_FEWEST = 3  # bunches
-_LARGEST = 15  # plots in a bunch, where the ground's area is unknown
-_FARTHEST = 500.0  # metres between the plots of a cluster, likewise
-_MOST_JUDGED = 3_000  # plots, side by side
-_TRIALS = 19
+_CLOSE = 0.6  # Bunched plots are clusters if their steps are under this share of a random sample's.
+# The median step to the nearest plot in a random sample, over sqrt(ground for each plot).
+_MEDIAN_STEP = 0.47
+_FEWEST_BUNCHES = 3  # bunches, for clustering to be evident
+_LARGEST_BUNCH = 15  # the most plots in a bunch, where the ground's area is unknown
+_FARTHEST = 500.0  # the most metres between a cluster's plots, where that area is unknown
+_MOST_JUDGED = 3_000  # of more plots than this, only a compact patch is examined
+_TRIALS = 19  # random samples of the target's points, in a Monte Carlo test
 
 
 def check_unclustered(
@@ -48,10 +56,11 @@ def check_unclustered(
     plots: Sites,
     sample: pd.DataFrame,
 ) -> None:
-    """Refuse clusters that the plots' variables or their places show.
+    """Refuse clusters that the plots' variables or their coordinates show.
 
-    `sample` has the "spot" and the "stratum" of each plot that counts, by its row of the `table`.
-    Plots at one spot are known to be a cluster.
+    `table` has the plots' variables, and `plots` their coordinates and dates. `sample` has the
+    "spot" and the "stratum" of each plot that lies in an area, indexed by its row of `table`. Plots
+    at one spot are already treated as a cluster.
     """
     if "independent-plots" in accepted_now() or sample.empty:
         return
@@ -66,13 +75,15 @@ def check_unclustered(
     rows = _one_for_each_spot(plots, sample.index.to_numpy())
     xy = regions.in_target_crs(plots.xy, fit.schema.crs)
     has_area = regions.transform is not None or regions.shapes is not None
-    bunch = bunches(xy[rows], len(rows) // 2 if has_area else _LARGEST)
+    bunch = bunches(xy[rows], len(rows) // 2 if has_area else _LARGEST_BUNCH)
     if not are_evident(bunch):
         return
     spots = sample.drop_duplicates("spot")
     distances, nearest = KDTree(xy[rows]).query(xy[spots.index], k=2)
-    own = np.where(distances[:, 0] == 0, bunch[nearest[:, 0]], -1)
-    shares_a_bunch = (own >= 0) & pd.Series(own).duplicated(keep=False).to_numpy()
+    bunch_of_spot = np.where(distances[:, 0] == 0, bunch[nearest[:, 0]], -1)
+    shares_a_bunch = (bunch_of_spot >= 0) & pd.Series(bunch_of_spot).duplicated(
+        keep=False
+    ).to_numpy()
     if not shares_a_bunch.any():
         return
     steps = distances[:, 1]
@@ -82,7 +93,7 @@ def check_unclustered(
             return
     else:
         metres = np.median(steps[shares_a_bunch]) * metres_per_unit(regions.target.crs)
-        if metres > _FARTHEST or _are_as_the_points(regions, bunch):
+        if metres > _FARTHEST or _bunched_by_chance(regions, bunch):
             return
     bunched = rows[bunch >= 0]
     _refuse(
@@ -106,7 +117,10 @@ def _refuse(finding: str, column: str | None) -> None:
 def _cluster_columns(
     table: pd.DataFrame, regions: Regions, strata: TargetClasses | None
 ) -> list[str]:
-    """Those that are named as clusters, but for strata and zones; and the id of any subplots."""
+    """The columns that are named like clusters, unless they are the strata or the zones.
+
+    If a column numbers subplots, the plots' id is one too.
+    """
     taken = [each.name for each in (strata, regions.zones) if each is not None]
     names = [name for name in map(str, table) if _CLUSTER.fullmatch(name) and name not in taken]
     ids = plot_ids(table)
@@ -116,7 +130,10 @@ def _cluster_columns(
 
 
 def _one_for_each_spot(plots: Sites, counted: np.ndarray) -> np.ndarray:
-    """The rows that are judged: those of one date, and of thousands only the nearest few."""
+    """The rows of the plots to examine: one for each spot, at the sample's median date.
+
+    Of very many, only the `_MOST_JUDGED` nearest to one of the `counted` rows are kept.
+    """
     date = np.quantile(plots.time[counted], 0.5, method="lower")
     rows = np.flatnonzero(np.abs(plots.time - date) < SAME_DATE)
     rows = rows[np.unique(plots.xy[rows], axis=0, return_index=True)[1]]
@@ -130,27 +147,27 @@ def bunches(xy: np.ndarray, largest: int) -> np.ndarray:
     A bunch is up to `largest` places that are joined by steps far shorter than the step from them
     to any other place. One that lies within another is part of that.
     """
-    found = np.full(len(xy), -1)
+    bunch = np.full(len(xy), -1)
     if len(xy) < 2:
-        return found
+        return bunch
     members = [[place] for place in range(len(xy))]
     longest = [0.0] * len(xy)
     for one, other, step, _ in linkage(xy, "single"):
         for node in int(one), int(other):
             if 1 < len(members[node]) <= largest and step > _APART * longest[node]:
-                within = found[members[node]]
+                within = bunch[members[node]]
                 if not are_evident(within):  # A forest that is full of bunches is not one itself.
-                    found[members[node]] = node
+                    bunch[members[node]] = node
         members.append(members[int(one)] + members[int(other)])
         members[int(one)] = members[int(other)] = []
         longest.append(step)
-    return found
+    return bunch
 
 
 def are_evident(bunch: np.ndarray) -> bool:
-    """Whether far more places lie in bunches than in a random sample."""
+    """Whether far more places lie in bunches, as `bunches` numbers them, than would at random."""
     least = _BY_CHANCE * len(bunch) + 2.2 * np.sqrt(len(bunch))
-    return len(set(bunch) - {-1}) >= _FEWEST and bool((bunch >= 0).sum() >= least)
+    return len(set(bunch) - {-1}) >= _FEWEST_BUNCHES and bool((bunch >= 0).sum() >= least)
 
 
 def _random_steps(
@@ -188,7 +205,7 @@ def _in_a_zone(values: xr.Variable, zones: TargetClasses) -> Any:
     )
 
 
-def _are_as_the_points(regions: Regions, bunch: np.ndarray) -> bool:
+def _bunched_by_chance(regions: Regions, bunch: np.ndarray) -> bool:
     """Whether plots that were drawn at random from the target's points could be as bunched."""
     points = np.column_stack(
         np.broadcast_arrays(*(regions.target.variables[axis].values for axis in "xy"))
@@ -198,12 +215,12 @@ def _are_as_the_points(regions: Regions, bunch: np.ndarray) -> bool:
         return False
     rng = np.random.default_rng(0)
     drawn = (rng.choice(points, len(bunch), replace=False) for _ in range(_TRIALS))
-    counts = [(bunches(each, _LARGEST) >= 0).sum() for each in drawn]
+    counts = [(bunches(each, _LARGEST_BUNCH) >= 0).sum() for each in drawn]
     return bool((bunch >= 0).sum() <= np.mean(counts) + 4 * np.std(counts))
 
 
 def _column_of(table: pd.DataFrame, bunch: np.ndarray) -> str | None:
-    """A variable whose labels are nearly those bunches, if there is one."""
+    """The name of a column whose labels nearly match the plots' bunches, if there is one."""
     count = len(set(bunch))
     for name, column in table.items():
         if column.notna().all() and 0.8 * count <= column.nunique() <= 1.25 * count:
