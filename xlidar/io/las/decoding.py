@@ -1,4 +1,10 @@
-"""Opening a LAS, LAZ or COPC file, refusing a damaged one, and decompressing its records."""
+"""Opening a LAS, LAZ or COPC file, refusing a damaged one, and decompressing its points.
+
+`layout_of(path)` reads the header, and chooses a decoder: lazpy for LAZ where it can, and otherwise
+laspy. Its `records` then gives the points in batches, as structured arrays of the stored integers,
+which `xlidar.lidar` scales and turns into height profiles. A "span" is the range of point numbers
+in one batch. "Header records" are the LAS format's variable-length records (VLRs).
+"""
 
 import struct
 from collections.abc import Callable, Iterator, Sequence
@@ -12,9 +18,12 @@ import numpy as np
 from xlidar import extras
 from xlidar.errors import InputError, XlidarError
 
-MAX_RECORDS = 10_000  # in a header
-REMEMBERED_FILES = 2**14
-FIELDS = ("X", "Y", "Z", "intensity")
+MAX_RECORDS = 10_000  # the most variable-length records that a header may declare
+REMEMBERED_FILES = 2**14  # how many files' headers are cached
+FIELDS = ("X", "Y", "Z", "intensity")  # that every batch has, beside its classes and flags
+# LAS packs a class and three flags into one byte, which laspy calls raw_classification. These are
+# lazpy's names for its parts, each with the value of its lowest bit.
+_CLASS_BYTE = {"classification": 1, "synthetic_flag": 32, "keypoint_flag": 64, "withheld_flag": 128}
 
 Spans = Sequence[range]  # of the points of a file, one for each batch
 
@@ -28,9 +37,10 @@ class PointLayout(NamedTuple):
     scales: tuple[float, ...]
     offsets: tuple[float, ...]
     least_bytes: int  # of the whole file, as far as its header tells
+    # Decodes batches, given the path, the point format, the spans and whether GPS times are wanted.
     read: Callable[[Path, int, Spans, bool], Iterator[np.ndarray]]
-    # Points between the places at which reading can begin at no cost. It is 0 where they are not
-    # evenly spaced, and None where reading must begin at the start.
+    # Reading can begin at no cost at every `step`-th point: the size of a LAZ chunk. It is 0 where
+    # the chunks vary in size, and None where reading must begin at the start.
     step: int | None
 
     @property
@@ -49,7 +59,7 @@ class PointLayout(NamedTuple):
 
 
 def layout_of(path: Path) -> PointLayout:
-    """It is remembered until the file changes."""
+    """A file's layout, which is cached until the file changes."""
     with _refusing(path):
         status = path.stat()
     return _find_layout(path, status.st_mtime_ns, status.st_size)
@@ -57,6 +67,7 @@ def layout_of(path: Path) -> PointLayout:
 
 @lru_cache(maxsize=REMEMBERED_FILES)
 def _find_layout(path: Path, *_: int) -> PointLayout:
+    """Read the header. The further arguments only make the cache notice a changed file."""
     with open_las(path) as reader:
         header = reader.header
         return PointLayout(
@@ -77,6 +88,7 @@ def check_complete(path: Path) -> None:
 
 
 def _least_bytes(path: Path, header: Any) -> int:
+    """The least size that the whole file can have, by its header."""
     if not header.are_points_compressed:
         return header.offset_to_point_data + header.point_count * header.point_format.size
     if _is_from_laszip_1(header):  # It has no index, so only reading can tell.
@@ -87,9 +99,10 @@ def _least_bytes(path: Path, header: Any) -> int:
 
 
 def _choose_reader(path: Path, header: Any) -> tuple[Any, int | None]:
-    """The `read` and `step` of a layout. lazpy decodes LAZ without the GIL, so other work goes on.
+    """The `read` and `step` of a layout.
 
-    laspy reads what lazpy cannot begin: LAZ from lazrs with waveforms or an empty chunk. But laspy
+    lazpy is preferred for LAZ, as it decodes without the GIL, so that other work goes on. laspy
+    reads what lazpy cannot begin: LAZ that lazrs wrote with waveforms or an empty chunk. But laspy
     would misread LASzip 1.
     """
     if not header.are_points_compressed:
@@ -114,9 +127,9 @@ def _by_laspy(path: Path, _: int, spans: Spans, timed: bool) -> Iterator[np.ndar
 
 
 def _by_lazpy(path: Path, point_format: int, spans: Spans, timed: bool) -> Iterator[np.ndarray]:
-    """Each record is copied whole, which is quicker than field by field."""
+    """Decode each span's points with lazpy, into records that have laspy's names."""
     lazpy = extras.require("lazpy", extra="las")
-    names = {name: name for name in FIELDS} | {"raw_classification": "classification"}
+    names = {name: name for name in FIELDS}  # from laspy's name to lazpy's
     if point_format >= 6:
         names["classification"] = "extended_classification"
     layers = lazpy.Selective
@@ -125,17 +138,24 @@ def _by_lazpy(path: Path, point_format: int, spans: Spans, timed: bool) -> Itera
         names["gps_time"] = "gps_time"
         needed |= layers.GPS_TIME
     with lazpy.Reader(path, needed) as reader:
-        fields = {name: reader._array_field(theirs) for name, theirs in names.items()}
-        layout: Any = {name: (each.dtype, each.offset) for name, each in fields.items()}
-        position = 0
         for span in spans:
-            if span.start != position:
+            if span.start != reader.index:
                 reader.seek(span.start)
-            position = span.stop
-            records = np.empty(len(span), layout)
-            whole = records.view(np.uint8), 0, records.itemsize
-            reader._points().read_into([whole], len(records))
-            yield records
+            decoded = reader.arrays(*names.values(), *_CLASS_BYTE, count=len(span))
+            columns = {name: decoded[lazpy_name] for name, lazpy_name in names.items()}
+            columns["raw_classification"] = sum(
+                decoded[name] * np.uint8(bit) for name, bit in _CLASS_BYTE.items()
+            )
+            yield _as_records(columns)
+
+
+def _as_records(columns: dict[str, np.ndarray]) -> np.ndarray:
+    """Join columns of one length into a structured array."""
+    fields = [(name, values.dtype) for name, values in columns.items()]
+    records = np.empty(len(columns["X"]), np.dtype(fields, align=True))
+    for name, values in columns.items():
+        records[name] = values
+    return records
 
 
 @contextmanager
@@ -203,6 +223,7 @@ def check_extended_records(path: Path, header: Any) -> None:
 
 
 def damaged(path: Path, cause: str) -> InputError:
+    """The error to raise for a file that is truncated or damaged."""
     return InputError(
         f"{path} is truncated or damaged ({cause}). Copy or download it again, or leave it out."
     )
