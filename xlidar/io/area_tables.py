@@ -1,4 +1,10 @@
-"""Writing the result of `Fit.aggregate` as a table."""
+"""Writing means and totals over areas, the result of `Fit.aggregate`, as CSV, xlsx or GeoPackage.
+
+An area is a polygon or a zone, such as a stand. The table has a row for each, and a last one for
+all of them together, which `predict.all_areas` works out. The result also has a "record" for each
+area, in a hidden coordinate. It holds the area's polygon and the settings that it was totalled
+with, and is not itself written.
+"""
 
 import csv
 import io
@@ -24,11 +30,11 @@ from xlidar.predict.all_areas import further_dimensions, over_areas, together
 from xlidar.predict.area_records import Record, polygons_of, read_records, record_names
 
 _ALL = "All areas"
-_FORMULA = re.compile(r"\s*[=@]|\s*[+-](?![\d.]*$)|[\t\r]")
+_FORMULA = re.compile(r"\s*[=@]|\s*[+-](?![\d.]*$)|[\t\r]")  # text that a spreadsheet would run
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")  # which XML cannot hold
-_MEAN = re.compile(r"(.*?)_mean(\[.*\])?", re.DOTALL)  # perhaps of a class
-_NOTED = ("interval", "estimator", "time_before", "time")
-_EXCEL_DIGITS = 15
+_MEAN = re.compile(r"(.*?)_mean(\[.*\])?", re.DOTALL)  # a column of means, perhaps of one class
+_NOTED = ("interval", "estimator", "time_before", "time")  # attributes that become columns
+_EXCEL_DIGITS = 15  # Excel rounds a whole number that has more digits
 
 
 def to_table(areas: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -60,7 +66,7 @@ def to_table(areas: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool
     writers = {".csv": _as_csv, ".xlsx": _as_xlsx, ".gpkg": _as_geopackage}
     if not isinstance(path, str | os.PathLike) or "://" in str(path):
         raise InputError(f"A table is written to a local path, not to {path!r:.80}.")
-    target, suffix = Path(path).expanduser().resolve(), Path(path).suffix.lower()
+    destination, suffix = Path(path).expanduser().resolve(), Path(path).suffix.lower()
     if suffix not in writers:
         raise InputError(f"A table's name must end in one of {list(writers)}; got {path}.")
     if "area" not in areas.variables and "area" not in areas.dims:
@@ -68,31 +74,33 @@ def to_table(areas: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool
     areas = over_areas(areas)
     if not areas.sizes["area"]:
         raise InputError("There are no areas to write. Check the selection.")
-    with as_store_error(target):
-        check_free(target, check_flag("overwrite", overwrite))
+    with as_store_error(destination):
+        check_free(destination, check_flag("overwrite", overwrite))
     areas = upgraded_areas(as_maps(areas))
     if dims := further_dimensions(areas):
         raise InputError(f"A table has one row for each area. Select one {dims[0]} first.")
     table = area_table(areas)
-    with replacing(target) as staging, as_store_error(target):
+    with replacing(destination) as staging, as_store_error(destination):
         staging.write_bytes(writers[suffix](table, areas))
 
 
 def area_table(areas: xr.Dataset) -> pd.DataFrame:
     """The labels, the polygons' columns, the estimates and their units, with the row for all."""
-    records, whole = read_records(areas), together(areas)
-    areas, whole = _by_category(areas), whole and _by_category(whole)
+    records = read_records(areas)
+    all_areas = together(areas)
+    areas = _by_category(areas)
+    all_areas = all_areas and _by_category(all_areas)
     hidden = {"area", *record_names(areas)}
     names = [name for name in (*areas.coords, *areas.data_vars) if name not in hidden]
     columns = {name: areas[name] for name in names if set(areas[name].dims) <= {"area"}}
-    label = _free(records[0].settings["label_name"] if records else "area", list(columns))
+    label = _unused_name(records[0].settings["label_name"] if records else "area", list(columns))
     table = {label: pd.Series(areas["area"].values).astype(object)}
-    if whole is not None:
-        table[label][areas.sizes["area"]] = _free(_ALL, table[label].tolist())
+    if all_areas is not None:
+        table[label][areas.sizes["area"]] = _unused_name(_ALL, table[label].tolist())
     for name, column in columns.items():
         values = pd.Series(column.broadcast_like(areas["area"]).values)
-        if whole is not None and name in whole:
-            values = pd.concat([values, pd.Series(whole[name].values)], ignore_index=True)
+        if all_areas is not None and name in all_areas:
+            values = pd.concat([values, pd.Series(all_areas[name].values)], ignore_index=True)
         table[str(name)] = values.convert_dtypes() if values.dtype.kind in "iub" else values
     notes: dict[str, Any] = {
         f"{mean[1]}_units": column.attrs["units"]
@@ -102,12 +110,16 @@ def area_table(areas: xr.Dataset) -> pd.DataFrame:
     notes |= {key: areas.attrs[key] for key in _NOTED if key in areas.attrs}
     notes |= _differing_notes(records or [])
     return pd.DataFrame(table).assign(
-        **{_free(key, list(table)): each for key, each in notes.items()}
+        **{_unused_name(key, list(table)): each for key, each in notes.items()}
     )
 
 
 def _differing_notes(records: list[Record]) -> dict[str, pd.Series]:
-    """Each area's own, where joined results differ. Their attributes are only the first one's."""
+    """Columns with each area's own units and settings, for any that differ between the areas.
+
+    That happens when results were joined, and the Dataset's attributes are then only the first
+    one's.
+    """
     rows = []
     for record in records:
         notes = {key: record.settings.get(key) for key in _NOTED}
@@ -119,20 +131,20 @@ def _differing_notes(records: list[Record]) -> dict[str, pd.Series]:
 
 
 def _by_category(areas: xr.Dataset) -> xr.Dataset:
-    """With a variable such as `type_total_mean[oak]` for each class."""
+    """Split each variable over classes into one for each, such as `type_total_mean[oak]`."""
     if "category" not in areas.dims:
         return areas
     classed = [name for name, each in areas.items() if "category" in each.dims]
     return areas.drop_dims("category").assign(
         {
-            f"{name}[{label}]": areas[name].isel(category=at, drop=True)
-            for at, label in enumerate(areas["category"].values)
+            f"{name}[{label}]": areas[name].isel(category=index, drop=True)
+            for index, label in enumerate(areas["category"].values)
             for name in classed
         }
     )
 
 
-def _free(name: str, taken: list[Any]) -> str:
+def _unused_name(name: str, taken: list[Any]) -> str:
     """The name, made different from the others even where letter case does not count."""
     others = {str(each).lower() for each in taken}
     while name.lower() in others:
@@ -140,21 +152,24 @@ def _free(name: str, taken: list[Any]) -> str:
     return name
 
 
-def check_free(target: Path, overwrite: bool) -> None:
-    if not target.exists():
+def check_free(destination: Path, overwrite: bool) -> None:
+    """Refuse a path that must not be written, such as a GeoPackage that has other layers too."""
+    if not destination.exists():
         return
-    if not target.is_file():
-        raise StoreError(f"{target} exists and is not a file, so it is never replaced.")
+    if not destination.is_file():
+        raise StoreError(f"{destination} exists and is not a file, so it is never replaced.")
     if not overwrite:
-        raise already_exists(target)
-    if target.suffix.lower() == ".gpkg":
+        raise already_exists(destination)
+    if destination.suffix.lower() == ".gpkg":
         pyogrio = extras.require("pyogrio", extra="vector")
         try:
-            layers = pyogrio.list_layers(gdal_name(target))[:, 0].tolist()
+            layers = pyogrio.list_layers(gdal_name(destination))[:, 0].tolist()
         except pyogrio.errors.DataSourceError:
             return
         if len(layers) > 1:
-            raise StoreError(f"{target} holds several layers, {layers}, so it is never replaced.")
+            raise StoreError(
+                f"{destination} holds several layers, {layers}, so it is never replaced."
+            )
 
 
 def _as_csv(table: pd.DataFrame, _: xr.Dataset) -> bytes:
@@ -163,7 +178,7 @@ def _as_csv(table: pd.DataFrame, _: xr.Dataset) -> bytes:
 
     table = table.astype(object).apply(lambda column: pd.Series(map(inert, column), dtype=object))
     text = table.rename(columns=inert).to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC)
-    # Without the mark, Excel reads other letters in the machine's own encoding.
+    # Without a byte order mark, Excel reads other letters in the machine's own encoding.
     return text.encode("ascii" if text.isascii() else "utf-8-sig")
 
 
@@ -174,8 +189,8 @@ def _as_xlsx(table: pd.DataFrame, _: xr.Dataset) -> bytes:
     for column, (name, values) in enumerate(table.astype(object).items(), 1):
         for row, value in enumerate([name, *values], 1):
             cell = sheet.cell(row, column)
-            long = isinstance(value, int) and abs(value) >= 10**_EXCEL_DIGITS
-            if isinstance(value, str | tuple) or long:
+            is_too_long = isinstance(value, int) and abs(value) >= 10**_EXCEL_DIGITS
+            if isinstance(value, str | tuple) or is_too_long:
                 cell.value = _CONTROL.sub("\ufffd", str(value))
                 cell.data_type, cell.number_format = "s", "@"
             elif not pd.isna(value):
@@ -186,20 +201,24 @@ def _as_xlsx(table: pd.DataFrame, _: xr.Dataset) -> bytes:
 
 
 def _as_geopackage(table: pd.DataFrame, areas: xr.Dataset) -> bytes:
-    """The row for all has no geometry, which would hide the others on a map."""
+    """The bytes of a GeoPackage. The last row has no geometry, which would hide the others."""
     geopandas = extras.require("geopandas", extra="vector")
     pyogrio = extras.require("pyogrio", extra="vector")
     names: list[str] = []
-    for name in table.columns[::-1]:  # so that the estimates keep theirs
-        names.insert(0, _free(name, names))
+    for name in table.columns[::-1]:  # from the right, so that estimates keep their names
+        names.insert(0, _unused_name(name, names))
     table = table.set_axis(names, axis=1).astype({names[0]: str})
     options: dict[str, Any] = {
         "driver": "GPKG",
         "layer": "areas",
-        "layer_options": {"FID": _free("fid", names), "GEOMETRY_NAME": _free("geom", names)},
+        "layer_options": {
+            "FID": _unused_name("fid", names),
+            "GEOMETRY_NAME": _unused_name("geom", names),
+        },
     }
     crs: Any = None
-    geometry, file = _free("geometry", names), io.BytesIO()
+    geometry = _unused_name("geometry", names)
+    file = io.BytesIO()
     if (records := read_records(areas)) and any(each.polygon for each in records):
         polygons = polygons_of(records).reindex(table.index)
         crs = polygons.crs and for_files(polygons.crs)

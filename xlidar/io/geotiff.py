@@ -1,4 +1,9 @@
-"""Writing maps as a cloud-optimised GeoTIFF."""
+"""Writing a grid of predictions (the "maps") as a cloud-optimised GeoTIFF (COG).
+
+The maps may be lazy, and larger than memory. They are computed one tile (a window of pixels) at a
+time, into a plain GeoTIFF in a scratch folder. GDAL then copies that to a compressed COG with
+overviews, which is checked and moved into place. Each variable becomes one band, or several.
+"""
 
 import itertools
 import os
@@ -22,8 +27,8 @@ from xlidar.io.tiling import STATUS, UNFINISHED, Tile, Tiling, as_maps, run_tile
 from xlidar.sentinels import declared_nodata
 from xlidar.workers import gathering
 
-_CACHE_BYTES = 64 * 2**20
-_MOST_BANDS = 65_535
+_CACHE_BYTES = 64 * 2**20  # the limit on GDAL's cache of blocks
+_MOST_BANDS = 65_535  # that the TIFF format allows
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
@@ -62,33 +67,34 @@ def to_geotiff(
     (15.0, -15.0)
     """
     maps = _as_bands(as_maps(maps))
-    target = _checked_path(path, overwrite)
+    destination = _checked_path(path, overwrite)
     tiling = Tiling.of(maps)
     settings = rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_PAM_ENABLED=True)
-    with replacing(target) as staging, settings:
+    with replacing(destination) as staging, settings:
         plain = staging.with_name("plain.tif")
-        with as_store_error(target), warnings.catch_warnings():
+        with as_store_error(destination), warnings.catch_warnings():
             # Unit pixels from the origin are saved like any others.
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
             file = _create(plain, maps)
         with file:
-            write = partial(_write_tile, file, target)
+            write = partial(_write_tile, file, destination)
             run_tiles(maps, tiling, tiling.indices(), write, on_workers=False, progress=progress)
-        with as_store_error(target):
+        with as_store_error(destination):
             _check_whole(plain)
             rasterio.shutil.copy(plain, staging, driver="COG", **_cog_options(maps))
             _check_whole(staging)
             sidecar = sidecars(staging)[0]  # where GDAL puts a CRS that the file cannot hold
             crs_beside = sidecar.read_bytes() if sidecar.exists() else None
-    with as_store_error(target):
-        for stale in sidecars(target):  # GDAL would prefer an old file's statistics and overviews.
+    with as_store_error(destination):
+        # GDAL would prefer an old file's statistics and overviews.
+        for stale in sidecars(destination):
             stale.unlink(missing_ok=True)
         if crs_beside:
-            sidecars(target)[0].write_bytes(crs_beside)
+            sidecars(destination)[0].write_bytes(crs_beside)
     if crs_beside:
         warn(
-            f"A GeoTIFF cannot hold this CRS, so it is in {sidecars(target)[0].name}, where GDAL "
-            f"finds it. Keep that file beside {target.name}."
+            f"A GeoTIFF cannot hold this CRS, so it is in {sidecars(destination)[0].name}, where "
+            f"GDAL finds it. Keep that file beside {destination.name}."
         )
 
 
@@ -98,7 +104,10 @@ def sidecars(path: Path) -> list[Path]:
 
 
 def _check_whole(path: Path) -> None:
-    """GDAL writes its last blocks as it closes a file, and only logs it if the disk is full."""
+    """Raise `OSError` unless every one of a TIFF's blocks of pixels lies within the file.
+
+    GDAL writes its last blocks as it closes a file, and only logs it if the disk is full.
+    """
     size = path.stat().st_size
     with warnings.catch_warnings(action="ignore"), rasterio.open(path) as file:
         for band in file.indexes:
@@ -112,7 +121,7 @@ def _check_whole(path: Path) -> None:
 
 
 def _as_bands(maps: xr.Dataset) -> xr.Dataset:
-    """Only what goes into the file, the right way up."""
+    """The variables that go into the file, north up, and with their nodata and scale applied."""
     if not is_grid(maps):
         raise InputError("A GeoTIFF holds a grid, not points. Use to_zarr or to_dataframe.")
     if maps.attrs.get(STATUS) == UNFINISHED:
@@ -137,7 +146,7 @@ def _decoded(variable: xr.Variable) -> xr.Variable:
 
 
 def _cog_options(maps: xr.Dataset) -> dict[str, str]:
-    """An average of two classes' numbers would be a third class, or none."""
+    """GDAL's options for the COG. Overviews of classes take the nearest, as a mean is no class."""
     has_classes = any("flag_values" in each.attrs for each in maps.values())
     return {
         "compress": "deflate",
@@ -148,15 +157,16 @@ def _cog_options(maps: xr.Dataset) -> dict[str, str]:
 
 
 def _checked_path(path: Any, overwrite: bool) -> Path:
+    """The absolute path to write to, unless something that must be kept is there."""
     if not isinstance(path, str | os.PathLike) or "://" in str(path):
         raise InputError(f"A GeoTIFF is written to a local path, not to {path!r:.80}.")
-    target = Path(path).expanduser().resolve()
-    with as_store_error(target):
-        if target.exists() and not _is_tiff_or_empty(target):
-            raise StoreError(f"{target} exists and is not a TIFF, so it is never replaced.")
-        if target.exists() and not overwrite:
-            raise already_exists(target)
-    return target
+    destination = Path(path).expanduser().resolve()
+    with as_store_error(destination):
+        if destination.exists() and not _is_tiff_or_empty(destination):
+            raise StoreError(f"{destination} exists and is not a TIFF, so it is never replaced.")
+        if destination.exists() and not overwrite:
+            raise already_exists(destination)
+    return destination
 
 
 def _is_tiff_or_empty(path: Path) -> bool:
@@ -167,6 +177,7 @@ def _is_tiff_or_empty(path: Path) -> bool:
 
 
 def _create(path: Path, maps: xr.Dataset) -> DatasetWriter:
+    """Open an empty, uncompressed GeoTIFF with the maps' grid, bands and attributes."""
     bands = [
         (label, maps[name].attrs)
         for name in Tiling.of(maps).names
@@ -205,13 +216,16 @@ def _create(path: Path, maps: xr.Dataset) -> DatasetWriter:
 
 
 def _band_names(variable: xr.DataArray) -> list[str]:
-    labels = [[f"[{dim}={at}]" for at in variable[dim].to_numpy()] for dim in variable.dims[:-2]]
+    """A band's name for each combination of a variable's dimensions other than y and x."""
+    labels = [
+        [f"[{dim}={value}]" for value in variable[dim].to_numpy()] for dim in variable.dims[:-2]
+    ]
     return [f"{variable.name}{''.join(parts)}" for parts in itertools.product(*labels)]
 
 
-def _write_tile(file: DatasetWriter, target: Path, tile: Tile) -> None:
+def _write_tile(file: DatasetWriter, destination: Path, tile: Tile) -> None:
     slices, variables = tile
     layers = [values.reshape(-1, *values.shape[-2:]) for values in variables.values()]
     window = Window.from_slices(slices["y"], slices["x"])
-    with as_store_error(target):
+    with as_store_error(destination):
         file.write(np.concatenate(layers, dtype=np.float32), window=window)

@@ -1,4 +1,11 @@
-"""Versions of a granule: told from names and metadata, or from the footprints themselves."""
+"""Guarding against one satellite pass being read twice, or in two versions of its product.
+
+A granule is one HDF5 file of GEDI or ICESat-2, with the footprints of part of an orbit. NASA
+reprocesses them, so a user's folder may hold several versions or copies of one. `read_editions`
+compares the versions that names and metadata state. `find_copies` compares the footprints
+themselves, since files get renamed and subset. A `doubt` is a refusal that the user can override,
+by passing its name to `accept=`.
+"""
 
 import re
 from collections import defaultdict
@@ -19,15 +26,15 @@ _NAMES = (
     re.compile(r"GEDI0\d_\w_\d{13}_O(?P<orbit>\d{5})_\d\d_T[\d_]+_V(?P<version>\d{3})"),
     re.compile(r"ATL08_\d{14}_(?P<orbit>\d{6})\d\d_(?P<version>\d{3})"),  # its track and cycle
 )
-_SAME_MOMENT = np.timedelta64(100, "ms")
+_SAME_MOMENT = np.timedelta64(100, "ms")  # within which two footprints may be one
 _SAME_PLACE = 50.0  # metres; along a track, GEDI's shots are 57 apart and ATL08's segments 100
-_UNMOVED = 0.01  # metres
-_UNCHANGED = 1e-4  # in a share of energy, in Mg/ha or in metres of height
-_ORBIT_DIGITS = 10**13  # a GEDI shot number starts with its orbit
+_UNMOVED = 0.01  # metres by which a copy's position may differ
+_UNCHANGED = 1e-4  # by which a copy's values may differ: in shares of energy, Mg/ha or metres
+_ORBIT_DIGITS = 10**13  # a GEDI shot number, divided by this, is its orbit
 
 
 class Edition(NamedTuple):
-    """What a granule says of itself, if anything."""
+    """The orbit and the product's version that a granule states, or None where it does not."""
 
     orbit: int | None
     version: int | None
@@ -35,7 +42,7 @@ class Edition(NamedTuple):
 
 
 def read_editions(paths: Iterable[Path]) -> dict[Path, Edition]:
-    """Those of some granules, which are refused if their versions differ."""
+    """Each granule's edition. A mixture of versions is refused."""
     editions = {path: edition_of(path) for path in paths}
     by_orbit: dict[int, dict[int, Path]] = defaultdict(dict)
     overall: dict[int, Path] = {}
@@ -59,10 +66,11 @@ def read_editions(paths: Iterable[Path]) -> dict[Path, Edition]:
 def find_copies(
     columns: Mapping[str, np.ndarray], xy: np.ndarray, editions: Mapping[Path, Edition]
 ) -> np.ndarray:
-    """Which footprints an earlier file has too. One that has other values there is refused.
+    """Which footprints repeat one of an earlier file: booleans (footprint,).
 
-    `columns` has each footprint's `file` (its place in `editions`), `beam`, `time`, any
-    `shot_number`, and what was `measured` (footprint, value). `xy` is (footprint, 2), in metres.
+    A repeat with other values or another position is refused. `columns` has each footprint's `file`
+    (its index in `editions`), `beam`, `time`, any `shot_number`, and what was `measured`
+    (footprint, value). `xy` is (footprint, 2), in metres.
     """
     file = columns["file"]
     is_copy = np.zeros(len(file), bool)
@@ -94,7 +102,10 @@ def orbits_of(shot_numbers: np.ndarray) -> np.ndarray:
 def _same_pass(
     columns: Mapping[str, np.ndarray], xy: np.ndarray, editions: Mapping[Path, Edition]
 ) -> np.ndarray:
-    """(2, pair): footprints of one beam, time and place. Versions may number them differently."""
+    """Pairs (2, pair) of footprints from different files that have one beam, time and place.
+
+    Shot numbers are not enough, since versions may number the footprints differently.
+    """
     file, time = columns["file"], columns["time"]
     beam = pd.factorize(columns["beam"])[0]
     orbit = np.array([each.orbit or 0 for each in editions.values()])[file]
@@ -119,10 +130,13 @@ def _distance(xy: np.ndarray, pairs: np.ndarray) -> np.ndarray:
 
 
 def edition_of(path: Path) -> Edition:
-    """From its name, or the name that it was made with, or else the version in its metadata."""
+    """A granule's edition, by its name, else its original name, else its metadata's version."""
     with open_granule(path) as granule:
-        about = granule.get("METADATA/DatasetIdentification", granule)
-        original, stated = text_attribute(about, "fileName"), text_attribute(about, "VersionID")
+        metadata = granule.get("METADATA/DatasetIdentification", granule)
+        original, stated = (
+            text_attribute(metadata, "fileName"),
+            text_attribute(metadata, "VersionID"),
+        )
     for name in (path.name, original):
         for pattern in _NAMES:
             if match := pattern.search(name):

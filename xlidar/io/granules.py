@@ -1,6 +1,10 @@
-"""The HDF5 granules of GEDI and ICESat-2.
+"""Opening the HDF5 files ("granules") of GEDI and ICESat-2, and reading their variables safely.
 
-`find_granules` tells the products apart, and `open_beams` gives each `Beam` to read within limits.
+A granule has a group for each laser beam, whose variables have one "record" (row) for each of
+GEDI's shots or ICESat-2's segments. `find_granules` tells the products apart, such as GEDI L2A and
+ATL08. `open_beams` gives each `Beam`, which turns fill values into NaN, and refuses a variable that
+is missing, malformed or too large for memory. The readers in `xlidar.lidar` make profiles from
+these.
 """
 
 import math
@@ -22,7 +26,7 @@ MAX_CHUNK_BYTES = 256 * 2**20  # decompressed; HDF5 inflates a whole chunk to re
 
 SUFFIXES = (".h5", ".hdf5", ".he5")
 
-_BLOCK_ROWS = 8_192
+_BLOCK_ROWS = 8_192  # records that are read at a time
 _GEDI_FILL = -9999
 _LARGEST_VALUE = 1e30  # ICESat-2 fills gaps with the largest float
 # What marks each product, even in a subset that has lost its name and metadata.
@@ -33,11 +37,15 @@ _MARKERS = {
     "ATL08": ("land_segments",),
     "GEDI L4A": ("agbd",),
 }
-_WITNESSES = ["delta_time", "rxwaveform", "rh", "cover_z", "agbd"]  # that a beam has records
+# Variables that show whether a beam has any records, if its key variable is missing.
+_SIGNS_OF_RECORDS = ["delta_time", "rxwaveform", "rh", "cover_z", "agbd"]
 
 
 class Beam:
-    """One beam of an open granule: variables with one record for each shot or segment."""
+    """One beam of an open granule: variables with one record for each shot or segment.
+
+    `key` names the variable whose length is the number of records.
+    """
 
     def __init__(self, path: Path, group: Any, name: str, key: str) -> None:
         self.path, self.group, self.name = path, group, name
@@ -101,7 +109,7 @@ class Beam:
         return mask_fill(data[rows[0] : rows[-1] + 1, columns][rows - rows[0]])
 
     def last_column(self, name: str, keep: np.ndarray) -> np.ndarray:
-        """That of a two-dimensional variable, for each record. It is NaN except at `keep`."""
+        """The last column of a two-dimensional variable (record,), NaN where `keep` is False."""
         values = np.full(self.size, np.nan)
         for rows in blocks_of(keep):
             values[rows] = self.table(name, rows, slice(-1, None))[:, 0]
@@ -115,16 +123,20 @@ class Beam:
 
 
 def find_granules(paths: Paths, products: Collection[str], pattern: str) -> dict[Path, str]:
-    """Each file that `paths` means, with its product, which must be among `products`."""
-    found, wanted = {}, " or ".join(products)
+    """Each file that `paths` means, with its product, which must be among `products`.
+
+    `pattern` is an example of a file pattern, for the message that refuses another product.
+    """
+    product_by_path = {}
+    wanted = " or ".join(products)
     hint = f"a pattern such as '{pattern}' picks the right files from a folder."
     for path in find_files(paths, SUFFIXES):
-        found[path] = product = product_of(path)
+        product_by_path[path] = product = product_of(path)
         if product not in products:
             reader = "read_atl08" if product == "ATL08" else "read_gedi"
             advice = f"Read it with xlidar.{reader}" if product in _MARKERS else "Leave it out"
             raise InputError(f"{path} holds {product}, not {wanted}. {advice}; {hint}")
-    return found
+    return product_by_path
 
 
 def product_of(path: Path) -> str:
@@ -153,13 +165,16 @@ def open_granule(path: Path) -> Iterator[Any]:
 
 @contextmanager
 def open_beams(path: Path, *, key: str = "shot_number", under: str = ".") -> Iterator[list[Beam]]:
-    """The beams that have records. Subsets leave the others out, or leave them empty."""
+    """Open a granule's beams that have records. Subsets leave the others out, or empty.
+
+    `under` is the subgroup of each beam that holds the variables, and `key` is as in `Beam`.
+    """
     with open_granule(path) as granule:
         beams = []
         for name, beam in _beam_groups(granule):
             group = beam.get(under, {})
-            witnesses = [key] if key in group else _WITNESSES
-            if any(getattr(group.get(witness), "size", 0) for witness in witnesses):
+            signs = [key] if key in group else _SIGNS_OF_RECORDS
+            if any(getattr(group.get(sign), "size", 0) for sign in signs):
                 beams.append(Beam(path, group, name, key))
         yield beams
 

@@ -1,6 +1,15 @@
-"""What earlier releases stored, brought to today's layout. No other file knows of them.
+"""Bringing what earlier releases stored up to today's layout. No other file knows the old ones.
 
-docs/formats.md describes each format. A stored fit is its root's attributes and its groups.
+`open_fit` upgrades a saved fit, one format at a time. A saved fit is the attributes of a Zarr
+store's root, and its groups of arrays. `upgraded_areas` upgrades a saved result of `Fit.aggregate`.
+docs/formats.md describes each format.
+
+A fit is of one of two models: the "joint" model, or the "factor" model, which has an "equation" (a
+regression) for each numeric response, and for each class but the last. Capitalised names such as
+`Unseen` and `Choice` are only the prefixes under which format 3 stored the factor model's arrays.
+
+A fit's "fingerprint" is a hash that its stored maps and totals carry, to show which fit made them.
+An upgrade changes that hash, so the old one is worked out again and kept in `known_as`.
 """
 
 import base64
@@ -25,8 +34,12 @@ from xlidar.predict.estimators import PlotSample
 Attributes = dict[str, Any]
 Groups = dict[str, xr.Dataset]
 
-_EVERYWHERE = [-1e30, -1e30, 1e30, 1e30]  # the bounds of a target that was not recorded
-_PLAIN_LAYOUT: list[Any] = [[], 0, [], False]  # no list of responses, classes, bands or time
+# Stands in for the bounds of a grid, which were not recorded.
+_EVERYWHERE = [-1e30, -1e30, 1e30, 1e30]
+# Format 3's default for [the responses' names, the number of classes, the bands of any spectra,
+# whether it has dates].
+_PLAIN_LAYOUT: list[Any] = [[], 0, [], False]
+# From format 3's prefix of an array's name to today's. A number takes the place of {}.
 _RENAMED = {
     "Features": "features",
     "GapFiller": "gap_filler",
@@ -37,14 +50,14 @@ _RENAMED = {
     "Choice": "equation{}",
 }
 # The factor model's arrays, in the order in which format 3 hashed them.
-_FIRST_ORDER = """heights Features.edges Features.measured Features.total Features.is_energy
+_FORMAT_3_ORDER = """heights Features.edges Features.measured Features.total Features.is_energy
     GapFiller.mean GapFiller.precision Features.limits Features.centre Features.rotation
     Features.group Features.slopes CovariateBasis.centre CovariateBasis.spread CovariateBasis.curved
     CovariateBasis.quantiles CovariateBasis.timed Factors.axes Factors.leftover Factors.beta
     Factors.beta_covariance Factors.nugget Factors.sigma2 Factors.phi Factors.to_profile
     Factors.profile_covariance Factors.in_time"""
-_OF_A_SPECTRUM = ("centre", "weights", "loadings", "limits", "gamma")
-_OF_AN_EQUATION = """Unseen{0}.loadings Unseen{0}.nugget Unseen{0}.gap_sensitivity
+_SPECTRUM_ARRAYS = ("centre", "weights", "loadings", "limits", "gamma")
+_EQUATION_ARRAYS = """Unseen{0}.loadings Unseen{0}.nugget Unseen{0}.gap_sensitivity
     Unseen{0}.trend_root Unseen{0}.products Choice{0}.order Choice{0}.stand_ins"""
 
 
@@ -60,11 +73,11 @@ def open_fit(
     fit = assemble(*_from_format_3(attrs, groups))
     if version == 1:
         fit = _with_variance_matching(fit)
-    return _with_first_fingerprints(fit, attrs["settings"], groups["model"])
+    return _with_old_fingerprints(fit, attrs["settings"], groups["model"])
 
 
 def _from_format_1(attrs: Attributes, groups: Groups) -> tuple[Attributes, Groups]:
-    """It had only the joint model, and kept neither the covariates' units nor the plots' labels."""
+    """Format 1 had only the joint model, and kept neither covariates' units nor plots' labels."""
     covariates = [{"units": None} | each for each in attrs["schema"]["covariates"]]
     schema = attrs["schema"] | {"covariates": covariates}
     attrs = attrs | {"model": "joint", "learned": {"variance_matching": 0.0}, "schema": schema}
@@ -73,20 +86,23 @@ def _from_format_1(attrs: Attributes, groups: Groups) -> tuple[Attributes, Group
 
 
 def _with_variance_matching(fit: FitData) -> FitData:
-    """Format 1 stored no weight: its fits match the variance fully or not at all."""
+    """Restore the joint model's `variance_matching` weight, which format 1 did not store.
+
+    Its fits had a weight of 1 or 0, by the rule that is repeated here.
+    """
     assert isinstance(fit.model, JointModel)
     weight = float(trade_off(fit.model.equations) < 0.5)
     return replace(fit, model=replace(fit.model, variance_matching=weight))
 
 
 def _from_format_2(attrs: Attributes, groups: Groups) -> tuple[Attributes, Groups]:
-    """It had one response of numbers, one signal and no time."""
+    """Format 2 had one numeric response, no signal but the LiDAR profiles, and no dates."""
     schema = {"categories": [], "further": [], "spectra": [], "time": None} | attrs["schema"]
     return attrs | {"schema": schema}, groups
 
 
 def _from_format_3(attrs: Attributes, groups: Groups) -> tuple[Attributes, Groups]:
-    """The time was only the design's last term, and the factor model had other names."""
+    """Format 3 kept dates only in the design matrix, and had other names in the factor model."""
     attrs = attrs | {"known_as": {}}
     model = groups["model"]
     if attrs["schema"]["time"] is not None:
@@ -98,14 +114,15 @@ def _from_format_3(attrs: Attributes, groups: Groups) -> tuple[Attributes, Group
 
 
 def _factor_settings(attrs: Attributes, model: xr.Dataset) -> Attributes:
+    """The factor model's settings in today's form, from those of format 3."""
     old, schema = attrs["settings"], attrs["schema"]
     names, classes, bands, is_dated = old.get("layout", _PLAIN_LAYOUT)
     transforms = old.get("transforms", [old["transform"]])
-    amounts = len(transforms) - max(classes - 1, 0)
+    numeric_count = len(transforms) - max(classes - 1, 0)
     responses: list[Attributes] = []
     prefixes: list[str] = []
-    for at, transform in enumerate(transforms[:amounts]):
-        prefix = names[at].replace("/", "_") + "_" if names else ""
+    for number, transform in enumerate(transforms[:numeric_count]):
+        prefix = names[number].replace("/", "_") + "_" if names else ""
         while prefix in prefixes:
             prefix += "_"
         prefixes.append(prefix)
@@ -113,8 +130,10 @@ def _factor_settings(attrs: Attributes, model: xr.Dataset) -> Attributes:
         learned = {key: attrs["learned"][prefix + key] for key in keys}
         responses.append({"kind": "amount", "transform": transform, **learned})
     if classes:
-        stops = model[f"Choice{len(transforms) - 1 or ''}.order"].values.tolist()
-        responses.append({"kind": "classes", "order": [*stops, *set(range(classes)) - set(stops)]})
+        class_order = model[f"Choice{len(transforms) - 1 or ''}.order"].values.tolist()
+        responses.append(
+            {"kind": "classes", "order": [*class_order, *set(range(classes)) - set(class_order)]}
+        )
     labels = schema["further"][-1][2] if schema["further"] else schema["categories"]
     return {
         "layout": {"names": names, "classes": list(map(str, labels)), "bands": bands},
@@ -125,7 +144,7 @@ def _factor_settings(attrs: Attributes, model: xr.Dataset) -> Attributes:
 
 
 def _factor_arrays(model: xr.Dataset, is_dated: bool) -> xr.Dataset:
-    """Under today's names, and with those that it left out where they were not used."""
+    """The factor model's arrays under today's names, with defaults for any that were left out."""
     response = model["response"].values
     has_classes = ~np.isnan(response.reshape(len(response), -1)[:, -1])
     arrays: dict[str, Any] = {"covariates.ends_in_time": np.array(is_dated)}
@@ -147,29 +166,38 @@ def _factor_arrays(model: xr.Dataset, is_dated: bool) -> xr.Dataset:
     return model.drop_vars(old_names).assign(renamed)
 
 
-def _with_first_fingerprints(fit: FitData, settings: Attributes, model: xr.Dataset) -> FitData:
-    """The fit's stored maps and totals know it, and each of its responses, by the hash of format 3.
+def _with_old_fingerprints(fit: FitData, settings: Attributes, model: xr.Dataset) -> FitData:
+    """Record the hashes by which format 3 knew the fit, and the fit of each single response.
 
-    `settings` and `model` are as that format has them.
+    Its stored maps and totals carry those. `settings` and `model` are as that format has them.
     """
     known_as = {}
-    wholes = [(fit, None), *((part, at) for at, part in enumerate(fit.parts) if part is not fit)]
-    for each, at in wholes:
-        if isinstance(each.model, JointModel):
-            own, stored = each.model.stored()
+    fits = [
+        (fit, None),
+        *((part, response) for response, part in enumerate(fit.parts) if part is not fit),
+    ]
+    for one_fit, response in fits:
+        if isinstance(one_fit.model, JointModel):
+            hashed_settings, stored = one_fit.model.stored()
             arrays = [values for _, values in stored.values()]
         else:
-            own, arrays = _as_hashed(settings, model, at)
-        by_site = [values for name, values in each.model.sites.stored().items() if name != "time"]
-        draws = [each.draws[name] for name in _in_first_order(list(each.model.parameters))]
-        known_as[each.fingerprint()] = hash_of(own, [*arrays, *by_site, *draws])
+            hashed_settings, arrays = _as_hashed(settings, model, response)
+        by_site = [
+            values for name, values in one_fit.model.sites.stored().items() if name != "time"
+        ]
+        draws = [one_fit.draws[name] for name in _in_format_3_order(list(one_fit.model.parameters))]
+        known_as[one_fit.fingerprint()] = hash_of(hashed_settings, [*arrays, *by_site, *draws])
     return replace(fit, known_as=known_as)
 
 
 def _as_hashed(
     settings: Attributes, model: xr.Dataset, response: int | None
 ) -> tuple[Attributes, list[np.ndarray]]:
-    """A factor model's settings and arrays, in their order then; or those of one response."""
+    """A factor model's settings and arrays, exactly as format 3 hashed them.
+
+    They are those of the whole fit if `response` is None, and otherwise of the response of that
+    number.
+    """
     names, classes, bands, is_dated = settings.get("layout", _PLAIN_LAYOUT)
     transforms = settings.get("transforms", [settings["transform"]])
     equations = range(len(transforms))
@@ -177,36 +205,55 @@ def _as_hashed(
         classes = classes if response == len(names) - 1 else 0
         equations = equations[response : None if classes else response + 1]
         names = []
-    own = {"transform": transforms[equations[0]], "residual_process": settings["residual_process"]}
+    hashed_settings = {
+        "transform": transforms[equations[0]],
+        "residual_process": settings["residual_process"],
+    }
     if (layout := [names, classes, bands, is_dated]) != _PLAIN_LAYOUT:
-        own |= {"layout": layout, "transforms": [transforms[at] for at in equations]}
-    order = [*_FIRST_ORDER.split()]
-    order += [f"Spectrum{at or ''}.{field}" for at in range(len(bands)) for field in _OF_A_SPECTRUM]
-    order += [each.format(at or "") for at in equations for each in _OF_AN_EQUATION.split()]
+        hashed_settings |= {
+            "layout": layout,
+            "transforms": [transforms[number] for number in equations],
+        }
+    order = [*_FORMAT_3_ORDER.split()]
+    order += [
+        f"Spectrum{number or ''}.{field}"
+        for number in range(len(bands))
+        for field in _SPECTRUM_ARRAYS
+    ]
+    order += [
+        each.format(number or "") for number in equations for each in _EQUATION_ARRAYS.split()
+    ]
     unused = () if is_dated else ("CovariateBasis.timed",)
-    return own, [model[name].values for name in order if name in model and name not in unused]
+    return hashed_settings, [
+        model[name].values for name in order if name in model and name not in unused
+    ]
 
 
-def _in_first_order(parameters: list[str]) -> list[str]:
-    """Each equation's two parameters of time came last before its scales."""
+def _in_format_3_order(parameters: list[str]) -> list[str]:
+    """The parameters' names in format 3's order.
+
+    There, each equation's two parameters of time came just before its scales, in reverse order.
+    """
     ordered: list[str] = []
-    of_time: list[str] = []
+    time_parameters: list[str] = []
     for name in parameters:
         if name.endswith(("psi_v", "kept_odds")):
-            of_time.insert(0, name)
+            time_parameters.insert(0, name)
             continue
         if name.endswith("scale"):
-            ordered += of_time
-            of_time = []
+            ordered += time_parameters
+            time_parameters = []
         ordered.append(name)
     return ordered
 
 
 def upgraded_areas(areas: xr.Dataset) -> xr.Dataset:
-    """A result of `aggregate` with records, if it has an archive of its sums in `position`.
+    """A result of `aggregate` with today's records (see `predict.area_records`).
 
-    That archive was only the first result's after a join. Such areas, and those that have lost
-    their draws, get no records.
+    The records keep what a total over several areas needs. Earlier releases kept that in one
+    archive, an attribute of the coordinate `position`. A result that has no such archive is
+    returned as it is. After a join, the archive is only the first result's. Areas that it does not
+    match, and those that have lost their posterior draws, get no records.
     """
     position = areas.variables.get("position")
     if position is None or "xlidar_ledger" not in position.attrs:
@@ -236,11 +283,11 @@ def upgraded_areas(areas: xr.Dataset) -> xr.Dataset:
             return areas
         given = over_areas(areas[names])
         draws = [given[name].transpose("area", ..., "draw").values for name in names]
-        own = np.hstack([each.reshape(len(rows), -1) for each in draws])
-        if own.shape[1] != means["draws"].shape[1]:
+        area_draws = np.hstack([each.reshape(len(rows), -1) for each in draws])
+        if area_draws.shape[1] != means["draws"].shape[1]:
             return areas
-        means["draws"] = np.vstack([np.zeros((count, own.shape[1])), means["draws"]])
-        means["draws"][rows] = own
+        means["draws"] = np.vstack([np.zeros((count, area_draws.shape[1])), means["draws"]])
+        means["draws"][rows] = area_draws
     plots = _as_sample(sample) if sample else None
     wkb = None
     if archive["wkb"].size:
@@ -252,7 +299,10 @@ def upgraded_areas(areas: xr.Dataset) -> xr.Dataset:
 
 
 def _as_sample(stored: dict[str, np.ndarray]) -> PlotSample:
-    """It kept only the residuals, which serve as the observed values of a map that is zero."""
+    """The sample of plots from an old archive.
+
+    That kept only the residuals, which serve as the observed values against a map of zeros.
+    """
     area, number = stored["members"]
     values = stored["values"].reshape(len(stored["values"]), -1)[number]
     plots = {

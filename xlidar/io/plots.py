@@ -1,4 +1,13 @@
-"""Reading field plots."""
+"""`read_plots`: a table of field plots, in any common format, to an xarray Dataset with a CRS.
+
+The steps are in `io/tables/`. The file is read as a `Table` of untyped cells. The columns of
+coordinates are found, and each column gets its type. Rows with no position are refused or skipped,
+the CRS is settled, and "codes" (numbers such as -9999 that stand for missing values) become NaN.
+
+Here `axes` are the names of the columns of x and y. The result later joins the LiDAR in a "cube",
+which is the Dataset that is fitted. A "doubt" is a refusal that the user can override with
+`accept=`.
+"""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -31,7 +40,7 @@ if TYPE_CHECKING:
     from geopandas import GeoDataFrame
 
 _VECTOR = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".zip", ".kml", ".kmz", ".gpx")
-_RESERVED = ("x", "y", "space", "spatial_ref")
+_RESERVED = ("x", "y", "space", "spatial_ref")  # names that the Dataset itself needs
 
 Values = str | float | Iterable[str | float]
 
@@ -127,17 +136,17 @@ def read_plots(
         )
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ','; got {decimal!r}.")
-    given = None if crs is None else parse_crs(crs)
+    given_crs = None if crs is None else parse_crs(crs)
     axes = None if x is None or y is None else (x, y)
     if date_format is not None:
         check_date_format(date_format)
     columns = None if columns is None else _as_list(columns)
-    table = _read_table(path, axes, given, encoding, layer, columns, located=located)
+    table = _read_table(path, axes, given_crs, encoding, layer, columns, located=located)
     table = _without_declared(table, missing)
     if axes:
         axes = table.named(axes[0]), table.named(axes[1])
     elif located and table.points is None:
-        axes = find_axes(table, degrees=given is not None and given.is_geographic)
+        axes = find_axes(table, degrees=given_crs is not None and given_crs.is_geographic)
     choice = _choose_columns(table, axes, columns, text, located=located)
     table.check(choice.checked)
     if located:
@@ -153,19 +162,21 @@ def read_plots(
 
     points = np.column_stack([arrays[name] for name in axes]) if axes else np.asarray(table.points)
     named_degrees = are_degrees(axes or ())
-    metres = metres_in_unit(given or table.crs or (parse_crs(4326) if named_degrees else None))
-    kept = located_rows(table, axes, points, metres, skip=skip_unlocated)
+    metres_per_unit = metres_in_unit(
+        given_crs or table.crs or (parse_crs(4326) if named_degrees else None)
+    )
+    kept = located_rows(table, axes, points, metres_per_unit, skip=skip_unlocated)
     if not kept.all():
         table, points = table.take(kept), points[kept]
         arrays = {name: values[kept] for name, values in arrays.items()}
-    chosen = choose_crs(table, points, given, named_degrees=named_degrees)
+    chosen_crs = choose_crs(table, points, given_crs, named_degrees=named_degrees)
     if axes:
-        points = into_one_zone(table, points, chosen)
+        points = into_one_zone(table, points, chosen_crs)
     variables = _variables(table, _without_codes(table, arrays, choice), points, choice)
-    plots = _placed(variables, points, chosen)
+    plots = _placed(variables, points, chosen_crs)
     if table.outlines is None:
         return plots
-    return georeference(with_outlines(plots, table.outlines), chosen)
+    return georeference(with_outlines(plots, table.outlines), chosen_crs)
 
 
 def look_at_plots(
@@ -184,19 +195,19 @@ def look_at_plots(
     the table. Plots count as having coordinates if `x` or `y` is given.
     """
     axes = None if x is None or y is None else (x, y)
-    given = None if crs is None else parse_crs(crs)
+    given_crs = None if crs is None else parse_crs(crs)
     with without_warnings():
-        table = _read_table(path, axes, given, encoding, layer, list(columns), located=True)
+        table = _read_table(path, axes, given_crs, encoding, layer, list(columns), located=True)
     names = list(table.columns)
-    is_told = x is not None or y is not None
-    return names, is_told or table.points is not None or bool(coordinate_columns(names))
+    are_axes_named = x is not None or y is not None
+    return names, are_axes_named or table.points is not None or bool(coordinate_columns(names))
 
 
-def _check_located(located: object, **of_coordinates: Any) -> None:
+def _check_located(located: object, **coordinate_options: Any) -> None:
     """Refuse the options that only plots with coordinates can have."""
     if not isinstance(located, bool | np.bool_):
         raise InputError(Message(Option("located"), f" is True or False, not {located!r}."))
-    given = [Option(name) for name, value in of_coordinates.items() if value is not None]
+    given = [Option(name) for name, value in coordinate_options.items() if value is not None]
     if given and not located:
         raise InputError(
             Message(
@@ -218,7 +229,10 @@ def _read_table(
     *,
     located: bool,
 ) -> Table:
-    """The file's cells. Without coordinates, the first of `columns` marks the header and sheet."""
+    """Read the cells of a file or a GeoDataFrame, with the reader that suits its format.
+
+    In a table without coordinates, the first of `columns` helps to find the header and the sheet.
+    """
     geometry = located and not axes
     known = str(columns[0]) if columns else None
     if hasattr(type(source), "active_geometry_name"):
@@ -260,6 +274,7 @@ def _as_list(values: Any) -> list[Any]:
 
 
 def _without_declared(table: Table, missing: Values | Mapping[str, Values]) -> Table:
+    """Empty the cells that hold a value which the user's `missing` declares."""
     if isinstance(missing, Mapping):
         return blank_by_column(table, {table.named(str(k)): _as_list(missing[k]) for k in missing})
     values = _as_list(missing)
@@ -267,6 +282,7 @@ def _without_declared(table: Table, missing: Values | Mapping[str, Values]) -> T
 
 
 def _choose_columns(table: Table, axes: Axes, columns: Any, text: Any, *, located: bool) -> Choice:
+    """Decide which columns are read and checked, from the user's `columns` and `text`."""
     as_text = {table.named(name) for name in _as_list(text)}
     if columns is None:
         return Choice(axes or (), as_text, asked=(), checked=table.columns.keys(), labels=())
@@ -288,7 +304,7 @@ def _asked_column(table: Table, name: str) -> str:
 def _without_codes(
     table: Table, arrays: dict[str, np.ndarray], choice: Choice
 ) -> dict[str, np.ndarray]:
-    """The arrays with NaN for the codes that are certain. Those in doubt are reported."""
+    """The arrays with NaN for values that are surely codes. Possible codes get a warning."""
     as_typed = {*choice.coordinates, *choice.text, *filter(is_named_as_identifier, arrays)}
     measured = {name: values for name, values in arrays.items() if name not in as_typed}
     measured |= blank_certain(table, measured, reported=choice.checked)
@@ -317,7 +333,11 @@ def _variables(
 def _placed(
     variables: dict[str, xr.Variable], points: np.ndarray, crs: pyproj.CRS | None
 ) -> xr.Dataset:
-    """The Dataset of these variables. Placing them all would take the square of their number."""
+    """The Dataset of these variables, with the plots' coordinates and CRS.
+
+    The CRS is attached to an almost empty Dataset first. Attaching it to all the variables would
+    take a time that grows as the square of their number.
+    """
     # A column called `name` changes how the CRS is recorded.
     sites = place(xr.Dataset({n: variables[n] for n in variables.keys() & {"name"}}), points, crs)
     if GRID_MAPPING in sites.coords:

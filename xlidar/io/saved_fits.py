@@ -1,4 +1,18 @@
-"""A fit as a Zarr store. docs/formats.md describes the layout."""
+"""Saving a fitted model as a Zarr store, and loading it again. docs/formats.md has the layout.
+
+The root's attributes hold the model's name and settings, and the "schema": the names, units and CRS
+of the data that was fitted. The arrays are in groups:
+
+    model                      the sites (the locations with a plot or a LiDAR profile) with
+                               their data, and the model's own arrays
+    posterior, sample_stats    the parameters' draws, and the sampler's diagnostics
+    plots                      the plots' other variables, such as their ids
+    repeats                    any rows that repeat a plot, which the fit left out
+    model_errors               for satellite footprints, the sensitivity of their biomass to
+                               the coefficients of the regression that gave it
+
+Every array has a checksum. `migrations` brings a store of an older format up to date on loading.
+"""
 
 import zlib
 from collections.abc import Mapping
@@ -26,9 +40,10 @@ from xlidar.models import MODELS
 from xlidar.models.sites import Sites
 from xlidar.version import __version__
 
-FORMAT = 4
+FORMAT = 4  # the version of the layout that this release writes
 _KIND = "xlidar fit"
 _GROUPS = ("model", "posterior", "sample_stats")
+# The dimensions of each field of `Sites`.
 _SITES = {
     "xy": ("space", "axis"),
     "design": ("space", "term"),
@@ -51,16 +66,23 @@ def save(fit: FitData, path: Any, *, overwrite: bool) -> None:
 
 
 def _in_memory(fit: FitData) -> StorePath:
-    """Zarr makes several requests for each key that it writes, which is slow in any other store."""
+    """Build the whole store in memory, to be copied to its place afterwards.
+
+    Zarr makes several requests for each key that it writes, which is slow in any other store.
+    """
     model, schema = fit.model, fit.schema
     by_site = {name: values for name, values in model.sites.stored().items() if values.size}
     arrays = {name: (_SITES[name][: values.ndim], values) for name, values in by_site.items()}
-    settings, own = model.stored()
+    settings, model_arrays = model.stored()
     groups = dict(
-        zip(_GROUPS, (xr.Dataset(arrays | own), fit.posterior, fit.sample_stats), strict=True)
+        zip(
+            _GROUPS,
+            (xr.Dataset(arrays | model_arrays), fit.posterior, fit.sample_stats),
+            strict=True,
+        )
     )
-    groups["plots"] = _pack(fit.plots)
-    optional = {} if fit.repeats is None else {"repeats": _pack(fit.repeats)}
+    groups["plots"] = _pack_table(fit.plots)
+    optional = {} if fit.repeats is None else {"repeats": _pack_table(fit.repeats)}
     if fit.model_errors:
         optional["model_errors"] = _pack_model_errors(fit.model_errors)
     groups["posterior"] = with_stored_names(groups["posterior"])
@@ -87,8 +109,8 @@ def _in_memory(fit: FitData) -> StorePath:
     return StorePath(store)
 
 
-def _pack(table: pd.DataFrame) -> xr.Dataset:
-    """Columns go by number, since a user's name for one may be no name for an array."""
+def _pack_table(table: pd.DataFrame) -> xr.Dataset:
+    """A table as a group of arrays, which are numbered, since a column's name may not suit one."""
     group = xr.Dataset({"position": ("plot", table.index.to_numpy())})
     for number, (name, values) in enumerate(as_columns(table).items()):
         attrs = {"name": name, "type": values.dtype.str}
@@ -104,13 +126,15 @@ def _pack_model_errors(by_response: Mapping[str, np.ndarray]) -> xr.Dataset:
     return group
 
 
-def _unpack(group: xr.Dataset) -> pd.DataFrame:
+def _unpack_table(group: xr.Dataset) -> pd.DataFrame:
+    """The table that `_pack_table` stored."""
     stored = (group[f"column_{number}"] for number in range(len(group) - 1))
     columns = {each.attrs["name"]: each.values.astype(each.attrs["type"]) for each in stored}
     return as_table(columns, group["position"].values)
 
 
 def load(path: Any) -> FitData:
+    """Read a saved fit of any format, and refuse one that is damaged."""
     keys, attrs = _open(path)
     try:
         checksums = attrs["checksums"] | attrs.get("optional_checksums", {})
@@ -118,7 +142,7 @@ def load(path: Any) -> FitData:
         return migrations.open_fit(attrs, groups, _assemble)
     except StoreError:
         raise
-    except Exception as error:  # codecs and parsers each have their own
+    except Exception as error:  # Codecs and parsers each have errors of their own.
         raise StoreError(
             f"{path} is a saved fit, but it is truncated or damaged ({error}). Copy it again, or "
             "fit again."
@@ -126,13 +150,14 @@ def load(path: Any) -> FitData:
 
 
 def _open(path: Any) -> tuple[StorePath, dict[str, Any]]:
+    """The store and its root's attributes, if it is a saved fit that this release can read."""
     place = stores.resolve(path, writing=False)
     if isinstance(place, Path) and not place.exists():
         raise StoreError(f"{path} does not exist.")
     keys = stores.as_keys(place)
     try:
         attrs: dict[str, Any] = dict(zarr.open_group(keys, mode="r", use_consolidated=False).attrs)
-    except Exception as error:  # stores and parsers each have their own
+    except Exception as error:  # Stores and parsers each have errors of their own.
         raise StoreError(
             f"{path} is not a saved xlidar fit, or is truncated: it is not a readable Zarr group."
         ) from error
@@ -150,19 +175,23 @@ def _open(path: Any) -> tuple[StorePath, dict[str, Any]]:
 
 
 def _read_group(keys: StorePath, name: str, checksums: Mapping[str, int]) -> xr.Dataset:
+    """Read one group into memory, and check each of its arrays against its checksum."""
     if not stores.has_key(keys / name / ".zattrs"):  # Zarr would read it as no attributes.
         raise ValueError(f"the attributes of {name} are missing")
     group = xr.open_zarr(
         keys.store, group=f"{keys.path}/{name}", chunks=None, consolidated=False, zarr_format=2
     ).load()
-    found = _checksums(group)
-    if changed := [array for array in checksums if found.get(array) != checksums[array]]:
+    actual = _checksums(group)
+    if changed := [array for array in checksums if actual.get(array) != checksums[array]]:
         raise ValueError(f"{name}/{changed[0]} is missing or does not match its checksum")
     return with_own_names(group[list(checksums)].drop_encoding())
 
 
 def _checksums(group: xr.Dataset) -> dict[str, int]:
-    """Zarr reads a missing chunk as fill values, so only a checksum can tell that it is gone."""
+    """Each array's CRC-32.
+
+    Zarr reads a missing chunk as fill values, so only a checksum can tell that it is gone.
+    """
 
     def content(values: np.ndarray) -> bytes:
         if values.dtype.kind in "OUT":
@@ -178,21 +207,21 @@ def _assemble(attrs: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Fit
     no_profiles = {"signal": np.empty((len(arrays["xy"]), 0))}
     sites = Sites(**no_profiles | {name: arrays.pop(name) for name in _SITES if name in arrays})
     model = MODELS[attrs["model"]].restore(sites, attrs["settings"], arrays, attrs["learned"])
-    of_models = groups.get("model_errors", xr.Dataset())
+    model_errors = groups.get("model_errors", xr.Dataset())
     return FitData(
         model,
         _schema(attrs["schema"]),
         groups["posterior"],
         groups["sample_stats"],
-        _unpack(groups["plots"]),
-        _unpack(groups["repeats"]) if "repeats" in groups else None,
+        _unpack_table(groups["plots"]),
+        _unpack_table(groups["repeats"]) if "repeats" in groups else None,
         attrs["known_as"],
-        model_errors={each.attrs["name"]: each.values for each in of_models.values()},
+        model_errors={each.attrs["name"]: each.values for each in model_errors.values()},
     )
 
 
 def _schema(stored: dict[str, Any]) -> Schema:
-    """With tuples and objects again, where JSON has only lists and text."""
+    """The schema from its stored JSON, with tuples and objects again in place of lists and text."""
     restored: dict[str, Any] = {
         "covariates": tuple(map(_covariate, stored["covariates"])),
         "groups": tuple(
@@ -201,7 +230,9 @@ def _schema(stored: dict[str, Any]) -> Schema:
         "crs": stored["crs"] and parse_crs(stored["crs"]),
         "height_order": tuple(stored["height_order"]),
         "categories": tuple(stored["categories"]),
-        "further": tuple(Outcome(name, sd, tuple(own)) for name, sd, own in stored["further"]),
+        "further": tuple(
+            Outcome(name, sd, tuple(categories)) for name, sd, categories in stored["further"]
+        ),
         "spectra": tuple(Bands(**each) for each in stored["spectra"]),
     }
     return Schema(**stored | restored)

@@ -13,16 +13,18 @@ import xarray as xr
 OWN_NAMES = "xlidar_names"  # an attribute: JSON that maps each changed name to the user's own
 # What Windows forbids in a name or drops from its end, and how Zarr's own keys start.
 _FORBIDDEN = re.compile(r'[<>:"/\\|?*\x00-\x1f]|[. ]$|^\.|^(?=__)_+')
+# Windows' names of devices, and the name of Zarr's metadata.
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d) *(\.|$)|zarr\.json$", re.IGNORECASE)
 _LONGEST = 200  # bytes; most file systems allow 255
 
 
 def with_stored_names(ds: xr.Dataset) -> xr.Dataset:
-    """The Dataset under names that every platform allows, and tells apart."""
+    """Rename variables and dimensions so that any file system allows them and tells them apart."""
     ds = with_own_names(ds)
     stored: dict[str, str] = {}
     taken: set[str] = set()
     names = [name for name in dict.fromkeys([*ds.variables, *ds.dims]) if isinstance(name, str)]
+    # Names that need no change get the first claim, and among them the coordinates.
     for name in sorted(names, key=lambda name: (_allowed(name) != name, name not in ds.coords)):
         free = _allowed(name)
         while _as_compared(free) in taken:
@@ -36,21 +38,24 @@ def with_stored_names(ds: xr.Dataset) -> xr.Dataset:
     for name in stored:
         if name in ds.variables:
             ds.variables[name].attrs.setdefault("long_name", name)
-    own = {free: name for name, free in stored.items()}
-    return ds.rename(stored).assign_attrs({OWN_NAMES: json.dumps(own)})
+    originals = {free: name for name, free in stored.items()}
+    return ds.rename(stored).assign_attrs({OWN_NAMES: json.dumps(originals)})
 
 
 def with_own_names(ds: xr.Dataset) -> xr.Dataset:
     """The inverse of `with_stored_names`, for whatever has been selected since."""
     if OWN_NAMES not in ds.attrs:
         return ds
-    own = json.loads(ds.attrs[OWN_NAMES])
-    ds = ds.rename({name: own[name] for name in own if name in ds.variables or name in ds.dims})
+    originals = json.loads(ds.attrs[OWN_NAMES])
+    ds = ds.rename(
+        {name: originals[name] for name in originals if name in ds.variables or name in ds.dims}
+    )
     ds.attrs = {key: value for key, value in ds.attrs.items() if key != OWN_NAMES}
     return ds
 
 
 def _allowed(name: str) -> str:
+    """The nearest name that a folder can have on any platform."""
     if len(encoded := name.encode()) > _LONGEST:  # the end names the statistic
         name = (encoded[: _LONGEST - 30] + b"~" + encoded[-29:]).decode(errors="ignore")
     name = _FORBIDDEN.sub("_", name) or "_"
@@ -58,5 +63,5 @@ def _allowed(name: str) -> str:
 
 
 def _as_compared(name: str) -> str:
-    """Windows and macOS ignore letter case, and macOS also how an accent is encoded."""
+    """A name as file systems compare it: without letter case, or how an accent is encoded."""
     return unicodedata.normalize("NFC", name).casefold()

@@ -1,4 +1,11 @@
-"""Where a Zarr store may be written, and how one is replaced without risking the old one."""
+"""Where a Zarr store may be written, and how one is replaced without risking the old one.
+
+Saved fits and maps are Zarr stores: sets of "keys" (file-like names) with their bytes, in a local
+folder, in memory or in object storage. `resolve` turns whatever the user passed into a `Place`.
+`check_writable` refuses to overwrite anything that is not a Zarr store. `staging` has the new store
+written beside the old one, and swaps it in only once it is whole. `replacing` does the same for any
+local file.
+"""
 
 import json
 import os
@@ -10,16 +17,20 @@ from pathlib import Path
 from typing import Any
 
 from zarr.abc.store import Store
-from zarr.core.sync import sync  # Private, but a store must be used on Zarr's own event loop.
+from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore, StorePath
 
 from xlidar.errors import InputError, Message, Option, StoreError, XlidarError
 
+# `sync` runs a store's asynchronous methods on Zarr's own event loop, where a store must be used.
+# It is not public, but nothing public replaces it: `get_sync` and its kin work only for local and
+# in-memory stores, and none of them lists keys.
+
 Place = Path | StorePath
 """A folder of this machine, or a prefix in any other store."""
 
-_NODE_DOCUMENTS = (".zgroup", ".zarray", "zarr.json")
-_ROOT_DOCUMENTS = (*_NODE_DOCUMENTS, ".zattrs", ".zmetadata")
+_NODE_DOCUMENTS = (".zgroup", ".zarray", "zarr.json")  # any of these marks a Zarr group or array
+_ROOT_DOCUMENTS = (*_NODE_DOCUMENTS, ".zattrs", ".zmetadata")  # all the keys that hold metadata
 
 
 def resolve(store: Any, *, writing: bool = True) -> Place:
@@ -111,10 +122,11 @@ def staging(place: Place) -> AbstractContextManager[Place]:
 @contextmanager
 def _replacing_keys(place: StorePath) -> Iterator[StorePath]:
     """As `replacing`, for a store that cannot rename: the new keys are copied over at the end."""
-    old, deletes = list_keys(place), place.store.supports_deletes
-    if old and not deletes:
+    old_keys = list_keys(place)
+    can_delete = place.store.supports_deletes
+    if old_keys and not can_delete:
         raise StoreError(f"Nothing can be removed from {place}. Write to a new store.")
-    new = place / f"staging-{uuid.uuid4().hex}" if deletes else StorePath(MemoryStore())
+    new = place / f"staging-{uuid.uuid4().hex}" if can_delete else StorePath(MemoryStore())
     try:
         yield new
     except BaseException:
@@ -122,9 +134,9 @@ def _replacing_keys(place: StorePath) -> Iterator[StorePath]:
             _delete_keys(new)
         raise
     try:
-        copy_keys(new, place, stale=old)
+        copy_keys(new, place, stale=old_keys)
     except StoreError as error:
-        if not deletes:
+        if not can_delete:
             raise
         raise StoreError(
             f"{error}. What is there is incomplete, but the new store is whole in {new}. Open it "
@@ -139,7 +151,11 @@ def _delete_keys(place: StorePath) -> None:
 
 
 def copy_keys(source: StorePath, target: StorePath, *, stale: Iterable[str] = ()) -> None:
-    """Copy a store, its root's metadata first, so that no `stale` key outlives the old metadata."""
+    """Copy a store's keys, and delete the `stale` keys of the store that it replaces.
+
+    The root's metadata is copied first, so that the old metadata never describes a half-replaced
+    store.
+    """
     keys = list_keys(source)
     root = [key for key in _ROOT_DOCUMENTS if key in keys]
     with as_store_error(target):
@@ -152,7 +168,7 @@ def copy_keys(source: StorePath, target: StorePath, *, stale: Iterable[str] = ()
 
 
 def _metadata_first(key: str) -> tuple[bool, str]:
-    """Icechunk takes an array's chunks only after its metadata."""
+    """A sort key. Icechunk, a versioned store, takes an array's chunks only after its metadata."""
     return key.rpartition("/")[2] not in _ROOT_DOCUMENTS, key
 
 
@@ -168,7 +184,7 @@ def has_key(key: StorePath) -> bool:
 
 
 def as_keys(place: Place) -> StorePath:
-    """A place as Zarr addresses it."""
+    """A place as a `StorePath`, which is how Zarr addresses keys."""
     return StorePath(LocalStore(place)) if isinstance(place, Path) else place
 
 
@@ -200,6 +216,7 @@ def _from_url(url: str) -> FsspecStore:
 
 
 def _protocols(store: FsspecStore) -> set[str]:
+    """The names of a store's fsspec file system, such as "s3", "file" or "memory"."""
     protocol = getattr(store.fs, "sync_fs", store.fs).protocol
     return {protocol} if isinstance(protocol, str) else set(protocol)
 
@@ -229,5 +246,5 @@ def _copy_key(source: StorePath, target: StorePath) -> None:
 
 
 async def _collect(listing: Callable[[str], AsyncIterator[str]], prefix: str) -> list[str]:
-    """Some stores can begin a listing only inside the event loop."""
+    """Run one of a store's listings to its end. Some can begin only inside the event loop."""
     return [name async for name in listing(prefix)]

@@ -1,4 +1,10 @@
-"""Computing a map tile by tile, all variables at once, on whichever Dask scheduler is active."""
+"""Computing lazy maps tile by tile for a writer, on whichever Dask scheduler is active.
+
+The maps are a Dataset over a grid, points or areas (polygons with totals). A tile is one window of
+it, with all its variables at once: they come from one prediction, which is thus made only once.
+`Tiling` chooses the windows. `run_tiles` computes each, hands it to the writer (`zarr_maps` or
+`geotiff`) and forgets it, so that a map of any size needs little memory.
+"""
 
 import itertools
 import json
@@ -24,20 +30,20 @@ from xlidar.geo.grid import TILE_SIDE
 from xlidar.inference.progress import progress_bar
 from xlidar.io.stored_names import with_own_names
 
-Index = tuple[int, ...]
+Index = tuple[int, ...]  # a tile's position among the tiles, along each tiled dimension
 Tile = tuple[dict[str, slice], dict[str, np.ndarray]]  # a window, and each variable's values in it
-STATUS = "xlidar_status"
+STATUS = "xlidar_status"  # the attribute of a stored map that has one of the next two values
 UNFINISHED, COMPLETE = "unfinished", "complete"
-ORDER = "xlidar_order"  # of a store: its variables as they were written, as a JSON list
+ORDER = "xlidar_order"  # a store's attribute: its variables in the order written, as a JSON list
 
 
 @dataclass(frozen=True)
 class Tiling:
     """Equal tiles over `y` and `x`, or along points or areas, and the variables they hold."""
 
-    names: tuple[str, ...]
-    sizes: dict[str, int]
-    sides: dict[str, int]
+    names: tuple[str, ...]  # of the numeric variables that span the tiled dimensions
+    sizes: dict[str, int]  # of the whole maps, along each tiled dimension
+    sides: dict[str, int]  # of one tile, along each of those
 
     @classmethod
     def of(cls, maps: xr.Dataset) -> "Tiling":
@@ -72,7 +78,10 @@ class Tiling:
 
 @dataclass
 class Alongside:
-    """Further work on a map's inputs, which is done in the same pass so that they are read once."""
+    """Further work on a map's inputs, such as area totals, done in one pass with the map.
+
+    The inputs are then read only once.
+    """
 
     tasks: Sequence[Delayed] = ()
     after_tiles: Callable[[], None] = lambda: None  # called when only that work is left
@@ -80,6 +89,7 @@ class Alongside:
 
 
 def is_of_areas(maps: xr.Dataset) -> bool:
+    """Whether a Dataset lies over areas, as totals do, and not over a grid or points."""
     return "area" in maps.dims and "x" not in maps.coords
 
 
@@ -106,13 +116,20 @@ def as_maps(maps: xr.Dataset | xr.DataArray) -> xr.Dataset:
 
 
 def _in_written_order(maps: xr.Dataset) -> xr.Dataset:
-    """A store keeps no order: it opens with `agb_lower` first. A user's own order is left alone."""
+    """Put the variables of a reopened store back in the order in which they were written.
+
+    A store keeps no order, so it opens with `agb_lower` first. An order that the user chose is
+    kept.
+    """
     if STATUS not in maps.attrs:
         return maps
-    names, written = list(map(str, maps.data_vars)), json.loads(maps.attrs.get(ORDER, "[]"))
+    names = list(map(str, maps.data_vars))
+    written = json.loads(maps.attrs.get(ORDER, "[]"))
     if names == sorted(names) or set(names) == set(written):
-        places = {name: at for at, name in enumerate(written)}
-        names.sort(key=lambda name: (places.get(name, len(places)), not name.endswith("_mean")))
+        positions = {name: position for position, name in enumerate(written)}
+        names.sort(
+            key=lambda name: (positions.get(name, len(positions)), not name.endswith("_mean"))
+        )
     ordered = maps.drop_vars(names).assign({name: maps.variables[name] for name in names})
     ordered.attrs = {key: value for key, value in maps.attrs.items() if key != ORDER}
     return ordered
@@ -138,31 +155,31 @@ def run_tiles(
     tasks = _tile_tasks(maps, tiling, write if on_workers else None)
     keys = [(tasks.name, *index) for index in indices]
     alongside = alongside or Alongside()
-    further = [each.key for each in alongside.tasks]
+    extra_keys = [each.key for each in alongside.tasks]
     graphs: list[Any] = [tasks.dask, *(each.dask for each in alongside.tasks)]
-    graph = tasks.__dask_optimize__(HighLevelGraph.merge(*graphs), [*keys, *further])
-    left = len(keys)
+    graph = tasks.__dask_optimize__(HighLevelGraph.merge(*graphs), [*keys, *extra_keys])
+    tiles_left = len(keys)
     lazy = any(maps[name].chunks for name in tiling.names)
     get: Any = get_scheduler(collections=[tasks]) if lazy else dask.threaded.get
-    client = getattr(get, "__self__", None)
+    client = getattr(get, "__self__", None)  # on a cluster, `get` is a method of its client
 
     with progress_bar("Writing tiles", len(keys), progress, unit="tile") as bar:
 
         def receive(unwritten: list[Tile]) -> None:
-            nonlocal left
+            nonlocal tiles_left
             while unwritten:  # Emptied, because a local scheduler keeps every result to the end.
                 write(unwritten.pop())
             bar.update()
-            left -= 1
-            if not left:
+            tiles_left -= 1
+            if not tiles_left:
                 bar.close()
                 alongside.after_tiles()
 
         with reading_stored(maps):
             if hasattr(client, "futures"):
-                alongside.results = _run_on_cluster(client, graph, keys, further, receive)
+                alongside.results = _run_on_cluster(client, graph, keys, extra_keys, receive)
             else:
-                alongside.results = _run_locally(get, graph, keys, further, receive)
+                alongside.results = _run_locally(get, graph, keys, extra_keys, receive)
 
 
 @contextmanager
@@ -180,7 +197,7 @@ def reading_stored(maps: xr.Dataset) -> Iterator[None]:
 
 
 def _tile_tasks(maps: xr.Dataset, tiling: Tiling, write: Callable[[Tile], None] | None) -> da.Array:
-    """An array with one task for each tile, which gives the tile unless it has written it."""
+    """A Dask array with one task for each tile, each of which runs `_gather_tile`."""
     arguments: list[Any] = []
     for dim, size in tiling.sizes.items():
         arguments += [da.arange(size, chunks=tiling.sides[dim]), (dim,)]
@@ -201,12 +218,17 @@ def _tile_tasks(maps: xr.Dataset, tiling: Tiling, write: Callable[[Tile], None] 
 
 
 def _gather_tile(
-    dims: Sequence[str], names: Sequence[str], write: Callable[[Tile], None] | None, *blocks: Any
+    dims: Sequence[str], names: Sequence[str], write: Callable[[Tile], None] | None, *arrays: Any
 ) -> list[Tile]:
+    """Assemble one tile. Write it and return [], or with no `write` return [tile].
+
+    `arrays` are the tile's indices along each of `dims`, followed by the values of each of `names`.
+    """
     window = {
-        dim: slice(int(at[0]), int(at[-1]) + 1) for dim, at in zip(dims, blocks, strict=False)
+        dim: slice(int(indices[0]), int(indices[-1]) + 1)
+        for dim, indices in zip(dims, arrays, strict=False)
     }
-    tile = window, dict(zip(names, map(np.asarray, blocks[len(dims) :]), strict=True))
+    tile = window, dict(zip(names, map(np.asarray, arrays[len(dims) :]), strict=True))
     if write is None:
         return [tile]
     write(tile)
@@ -214,9 +236,9 @@ def _gather_tile(
 
 
 def _run_locally(
-    get: Any, graph: Any, keys: list[Any], further: list[Any], receive: Callable[[Any], None]
+    get: Any, graph: Any, keys: list[Any], extra_keys: list[Any], receive: Callable[[Any], None]
 ) -> list[Any]:
-    """Pass the result of each of the `keys` to `receive`, and return those of the `further`."""
+    """Pass each tile's result to `receive` as it is ready, and return those of `extra_keys`."""
     waiting = set(keys)
 
     def after_task(key: Any, result: Any, *_: Any) -> None:
@@ -225,26 +247,26 @@ def _run_locally(
             receive(result)
 
     with Callback(posttask=after_task):
-        results, of_further = get(graph, [keys, further])
+        results, extra_results = get(graph, [keys, extra_keys])
     for key, result in zip(keys, results, strict=True):  # Not every scheduler calls back.
         after_task(key, result)
-    return list(of_further)
+    return list(extra_results)
 
 
 def _run_on_cluster(
-    client: Any, graph: Any, keys: list[Any], further: list[Any], receive: Callable[[Any], None]
+    client: Any, graph: Any, keys: list[Any], extra_keys: list[Any], receive: Callable[[Any], None]
 ) -> list[Any]:
-    """As `_run_locally`."""
+    """Do what `_run_locally` does, on a `dask.distributed` client."""
     from distributed import as_completed
 
-    of_tiles, of_further = client.get(graph, [keys, further], sync=False)
-    waiting = set(of_tiles)
+    tile_futures, extra_futures = client.get(graph, [keys, extra_keys], sync=False)
+    waiting = set(tile_futures)
     try:
         for future in as_completed(waiting, loop=client.loop):
             receive(future.result())
             waiting.remove(future)
             future.release()  # Or the death of its worker would have it computed again.
-        return client.gather(of_further)
+        return client.gather(extra_futures)
     finally:
-        if (waiting or of_further) and client.status == "running":
-            client.cancel([*waiting, *of_further])
+        if (waiting or extra_futures) and client.status == "running":
+            client.cancel([*waiting, *extra_futures])

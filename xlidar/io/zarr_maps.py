@@ -1,4 +1,11 @@
-"""Writing maps to Zarr, safely and so that an interrupted run can be finished."""
+"""Writing maps to a Zarr store, safely and so that an interrupted run can be finished.
+
+The maps are a Dataset of predictions, usually lazy. First a "template" is written: all the metadata
+and coordinates, marked as unfinished. Then the maps are computed tile by tile (`tiling`), where a
+tile is one stored chunk of every variable. Last, the store is marked as complete. Resuming checks
+that the store was begun for the same fit and the same target (the grid or points predicted at), and
+computes only the tiles that are missing or damaged.
+"""
 
 import json
 import warnings
@@ -39,6 +46,7 @@ from xlidar.io.tiling import (
 from xlidar.version import __version__
 from xlidar.workers import gathering
 
+# The attributes that hold hashes of a map's inputs, each with the words for a mismatch.
 _IDENTITY = {"xlidar_fit": "another fit", "xlidar_target": "another target or other options"}
 
 
@@ -113,7 +121,7 @@ def to_new_zarr(maps: xr.Dataset, path: Path, alongside: Alongside, *, progress:
 
 
 def _to_store(maps: xr.Dataset) -> xr.Dataset:
-    """Checked, georeferenced, and under names that a store can hold."""
+    """The maps as they are stored: checked, georeferenced, and with names that a store allows."""
     maps = as_maps(maps)
     if maps.attrs.get(STATUS) == UNFINISHED:
         raise InputError(
@@ -126,7 +134,9 @@ def _to_store(maps: xr.Dataset) -> xr.Dataset:
 
 
 def _finish(maps: xr.Dataset, place: stores.Place) -> None:
-    accepted = accepted_attribute(maps.attrs)  # A resumed map may have needed more.
+    """Mark the store as complete."""
+    # The checks that the user overrode with accept=. A resumed run may have overridden more.
+    accepted = accepted_attribute(maps.attrs)
     _set_attributes(stores.as_keys(place), {ORDER: maps.attrs[ORDER], STATUS: COMPLETE, **accepted})
 
 
@@ -137,9 +147,10 @@ def _write(
     progress: bool,
     alongside: Alongside | None = None,
 ) -> None:
+    """Write a new store: its template, and then every tile."""
     tiling = Tiling.of(maps)
     consolidated = stores.as_keys(place).store.supports_consolidated_metadata
-    empty = _skeleton(maps, tiling, zarr_format, consolidated)
+    empty = _template(maps, tiling, zarr_format, consolidated)
     if isinstance(place, Path) and not place.exists():
         with stores.replacing(place) as staging:  # A kill leaves all of the metadata or none.
             stores.copy_keys(empty, stores.as_keys(staging))
@@ -149,11 +160,13 @@ def _write(
 
 
 def _resume(maps: xr.Dataset, place: StorePath, progress: bool) -> None:
+    """Compute the tiles that an existing store lacks, if it was begun for these maps."""
     try:
-        if OWN_NAMES not in _open_group(place).attrs:  # It keeps the names that it was begun with.
+        # A store that was begun under the user's own names of variables keeps those.
+        if OWN_NAMES not in _open_group(place).attrs:
             maps = with_own_names(maps)
-        reason = _difference(maps, place)
-    except Exception as error:  # codecs and parsers each have their own
+        reason = _why_not_resumable(maps, place)
+    except Exception as error:  # Codecs and parsers each have errors of their own.
         reason = f"it is damaged ({error})"
     if reason:
         raise StoreError(
@@ -180,31 +193,32 @@ def _resume(maps: xr.Dataset, place: StorePath, progress: bool) -> None:
         _fill(maps, place, tiling, missing, progress)
 
 
-def _difference(maps: xr.Dataset, place: StorePath) -> str | None:
+def _why_not_resumable(maps: xr.Dataset, place: StorePath) -> str | None:
     """Why the store cannot have been begun for these maps, if it cannot."""
     if STATUS not in _open_group(place).attrs:
         return "it is not a map begun by lidarbhm.to_zarr, or is damaged"
     with _quiet_zarr():  # A consolidated copy of the metadata would hide any damage to the rest.
         begun = xr.open_zarr(place, chunks=None, consolidated=False)
-    for key, other in _IDENTITY.items():
+    for key, mismatch in _IDENTITY.items():
         if begun.attrs.get(key) != maps.attrs.get(key):
-            return f"it was begun for {other}"
+            return f"it was begun for {mismatch}"
     tiled = Tiling.of(maps).names
     if _variables(begun) != _variables(maps):
         return "it is damaged, or holds other variables, or the same in other shapes or units"
     for name in sorted(set(map(str, maps.variables)) - set(tiled)):
         # Each is loaded, even if it is not compared, so that a damaged one raises.
-        found = begun.variables[name].load() if name in begun.variables else None
+        stored = begun.variables[name].load() if name in begun.variables else None
         is_label = name in {"x", "y", *maps.indexes}
-        if is_label and (found is None or not found.equals(maps.variables[name])):
+        if is_label and (stored is None or not stored.equals(maps.variables[name])):
             return f"it is damaged, or its coordinate {name!r} has other values"
-    ours, theirs = crs_of(maps), crs_of(begun)
-    if not (same_crs(ours, theirs) if ours and theirs else ours is theirs):
+    maps_crs, stored_crs = crs_of(maps), crs_of(begun)
+    if not (same_crs(maps_crs, stored_crs) if maps_crs and stored_crs else maps_crs is stored_crs):
         return "it is damaged, or in another CRS"
     return None
 
 
 def _variables(maps: xr.Dataset) -> dict[str, Any]:
+    """What must match for a resume: each tiled variable's dimensions, shape, type and units."""
     return {
         name: (maps[name].dims, maps[name].shape, maps[name].dtype, maps[name].attrs.get("units"))
         for name in Tiling.of(maps).names
@@ -219,6 +233,7 @@ def _fill(
     progress: bool,
     alongside: Alongside | None = None,
 ) -> None:
+    """Compute and write the tiles at `indices`, and check that all of them arrived."""
     dims = {name: maps[name].dims for name in tiling.names}
     writer = partial(_write_tile, place, dims, _identity(place))
     on_workers = stores.is_shared(place)
@@ -233,6 +248,7 @@ def _fill(
 
 
 def _identity(place: StorePath) -> list[Any] | None:
+    """The hashes of the fit and the target that a store was begun for, or None if it is gone."""
     try:
         return list(map(_open_group(place).attrs.get, _IDENTITY))
     except FileNotFoundError:
@@ -254,7 +270,7 @@ def _write_tile(place: StorePath, dims: dict[str, Any], identity: Any, tile: Til
             array.with_config({"write_empty_chunks": True})[part] = values
 
 
-def _skeleton(maps: xr.Dataset, tiling: Tiling, zarr_format: int, consolidated: bool) -> StorePath:
+def _template(maps: xr.Dataset, tiling: Tiling, zarr_format: int, consolidated: bool) -> StorePath:
     """An unfinished store in memory, with all metadata and coordinates and none of the tiles."""
     template = maps.drop_encoding()
     template.attrs = {
@@ -295,7 +311,7 @@ def _open_group(place: StorePath) -> zarr.Group:
 
 
 def _set_attributes(place: StorePath, attrs: dict[str, str]) -> None:
-    """Update the root's, for readers of either copy of the store's metadata."""
+    """Update the root's attributes, both in its own metadata and in the consolidated copy."""
     with stores.as_store_error(place), _quiet_zarr():
         group = _open_group(place).update_attributes(attrs)
         if place.store.supports_consolidated_metadata:
@@ -305,7 +321,7 @@ def _set_attributes(place: StorePath, attrs: dict[str, str]) -> None:
 def _missing_tiles(
     place: StorePath, maps: xr.Dataset, tiling: Tiling, *, read: bool
 ) -> list[Index]:
-    """The tiles with a chunk that is absent or, if they are `read`, damaged.
+    """The tiles that have an absent chunk or, if `read` is True, one that does not decode.
 
     Every chunk is written, even one of NaN alone, so the chunks are their own record of progress.
     """
@@ -318,13 +334,13 @@ def _missing_tiles(
         present = f"{name}/{arrays[name].metadata.encode_chunk_key(chunk)}" in keys
         return present and (not read or _decodes(arrays[name], chunk))
 
-    return [at for at in tiling.indices() if not all(is_whole(name, at) for name in arrays)]
+    return [tile for tile in tiling.indices() if not all(is_whole(name, tile) for name in arrays)]
 
 
 def _decodes(array: zarr.Array, chunk: Index) -> bool:
     try:
         array.get_block_selection(chunk)
-    except Exception:  # each codec has its own
+    except Exception:  # Each codec has errors of its own.
         return False
     return True
 

@@ -1,4 +1,10 @@
-"""Codes for missing values: those that the user declares, and those that the reader finds."""
+"""Numbers that stand for missing values ("codes") in a table of field plots, such as -9999.
+
+There are three kinds. Those that the user declares with `missing=` are emptied before the columns
+get their types. "Certain" ones cannot be measurements, and become NaN with a warning. "Doubtful"
+ones, such as 999, could be real, so they are kept and only reported. `xlidar.sentinels` tells the
+last two kinds from data.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -13,8 +19,8 @@ from xlidar.io.tables.numerals import read_loosely, to_number
 from xlidar.io.tables.table import Column, Table
 from xlidar.sentinels import as_typed, certain_codes, doubtful_codes, is_among, is_sentinel
 
-_SHOWN = 5  # columns or codes that a message names
-_AMONG_TEXT = frozenset(certain_codes(np.empty(0)).tolist())
+_SHOWN = 5  # the most columns or codes that a message names
+_AMONG_TEXT = frozenset(certain_codes(np.empty(0)).tolist())  # codes that are certain in any column
 
 Declared = Collection[str | float]
 
@@ -26,7 +32,7 @@ def blank_by_column(table: Table, missing: Mapping[str, Declared]) -> Table:
 
 
 def blank_everywhere(table: Table, missing: Declared) -> Table:
-    """Empty such cells in every column, except in identifiers: there may be a plot 999."""
+    """Empty the declared values in every column but identifiers: there may be a plot 999."""
     names = [name for name in table.columns if not is_named_as_identifier(name)]
     blanked = blank_by_column(table, dict.fromkeys(names, missing))
     changed = {name: blanked.columns[name] for name in names}
@@ -37,12 +43,13 @@ def blank_everywhere(table: Table, missing: Declared) -> Table:
 
 
 def _blanked(column: Column, missing: Declared) -> Column:
+    """The column with an empty cell wherever it equals a declared value, as a number or as text."""
     words = {str(value).strip() for value in missing}
     numbers = np.array([to_number(word, ".") for word in words])
-    gone = is_among(read_loosely(column), numbers[np.isfinite(numbers)])
+    is_declared = is_among(read_loosely(column), numbers[np.isfinite(numbers)])
     if not isinstance(column.content, np.ndarray) or np.isnan(numbers).any():
-        gone |= np.array([cell in words for cell in column.cells()], bool)
-    return column.emptied(gone)
+        is_declared |= np.array([cell in words for cell in column.cells()], bool)
+    return column.emptied(is_declared)
 
 
 def is_coded(values: np.ndarray) -> np.ndarray:
@@ -58,7 +65,10 @@ def is_coded_text(cell: str) -> bool:
 def blank_certain(
     table: Table, arrays: Mapping[str, np.ndarray], reported: Collection[str]
 ) -> dict[str, np.ndarray]:
-    """The `arrays` with NaN for each certain code, and a warning for the `reported` columns."""
+    """Those of the `arrays` that hold certain codes, with NaN in their place.
+
+    One warning lists the codes found in the `reported` columns.
+    """
     blanked, findings = {}, []
     for name, values in arrays.items():
         coded = _coded_cells(values)
@@ -90,10 +100,14 @@ def report_doubtful(table: Table, arrays: Mapping[str, np.ndarray]) -> None:
     """Name the values that may be codes. A fit refuses them in the columns that it uses."""
     if "plot-codes" in accepted_now():
         return
-    found = {name: doubtful_codes(v) for name, v in arrays.items() if v.dtype == float}
-    findings = [f"{str(codes)[1:-1]} in {name!r}" for name, codes in found.items() if codes]
+    codes_by_column = {
+        name: doubtful_codes(values) for name, values in arrays.items() if values.dtype == float
+    }
+    findings = [
+        f"{str(codes)[1:-1]} in {name!r}" for name, codes in codes_by_column.items() if codes
+    ]
     if findings:
-        codes = sorted({code for each in found.values() for code in each})
+        codes = sorted({code for each in codes_by_column.values() for code in each})
         cause = f"{table.source}: {_listed(findings)} may stand for a missing value. If so, pass "
         warn(Message(cause, Option("missing", codes[:_SHOWN]), "."))
 

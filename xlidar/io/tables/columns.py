@@ -1,4 +1,12 @@
-"""Giving each column its type: numbers, identifiers, text or true and false."""
+"""Giving each column of a table of field plots its type: numbers, identifiers, text or booleans.
+
+In goes a `Table` of untyped cells, and out of `to_arrays` comes an array for each chosen column.
+Identifiers such as plot 007 must not become numbers, and measurements must not silently become
+text, so a stray cell among numbers is refused by its row.
+
+From `numerals` come a column's "readings", which are its values under a decimal point and under a
+decimal comma, and the table's "habits": which of those marks its unambiguous columns use.
+"""
 
 import re
 from collections.abc import Callable, Collection
@@ -37,14 +45,14 @@ class Choice:
     """The columns to read, and what the user said of them."""
 
     coordinates: Collection[str]
-    text: Collection[str]  # to stay as typed
-    asked: Collection[str]  # by name, so they are known to be used
-    checked: Collection[str]  # all of those, or every column if none was asked for
-    labels: Collection[str]  # kept unasked, so they are never refused
+    text: Collection[str]  # to be kept as typed
+    asked: Collection[str]  # named in the user's `columns`, so they are known to be used
+    checked: Collection[str]  # the coordinates and the asked ones, or all if none was asked for
+    labels: Collection[str]  # ids, dates and the like: kept though not asked for, and never refused
 
 
 def without_units(table: Table, names: Collection[str]) -> Table:
-    """Where every cell of one of these columns ends in the same unit, make that the column's."""
+    """Where every cell of a column ends in one unit, as "120 t/ha", move it to `table.units`."""
     columns, units = dict(table.columns), dict(table.units)
     for name in names:
         if is_named_as_identifier(name) or not _unit_of(columns[name].cells(_SAMPLE)):
@@ -61,9 +69,9 @@ def _unit_of(cells: list[str]) -> str | None:
     units = set()
     for cell in cells:
         if not is_blank(cell):
-            if not (found := _WITH_UNIT.fullmatch(cell)):
+            if not (match := _WITH_UNIT.fullmatch(cell)):
                 return None
-            units.add(found[2])
+            units.add(match[2])
     return units.pop() if len(units) == 1 else None
 
 
@@ -83,19 +91,26 @@ def to_arrays(table: Table, choice: Choice, decimal: str | None) -> dict[str, np
 
 
 def _habits(table: Table, choice: Choice) -> Habits:
-    """From every column that may hold measurements, so that none chosen depends on the choice."""
+    """How the table writes its numbers.
+
+    Every column that may hold measurements is used, so that no value depends on which were asked
+    for.
+    """
     names = (name for name in table.columns if name not in choice.text)
-    return habits_of(table.columns[name] for name in names if _labels(table, name) is None)
+    return habits_of(
+        table.columns[name] for name in names if _non_measurements(table, name) is None
+    )
 
 
 def _to_array(
     table: Table, name: str, choice: Choice, decimal: str | None, habits: Callable[[], Habits]
 ) -> np.ndarray:
+    """One column's values. `decimal` is the user's decimal mark, if one was given."""
     column, is_coordinate = table.columns[name], name in choice.coordinates
     if not is_coordinate:
         if name in choice.text:
             return _text(column.cells(), {""})
-        if (labels := _labels(table, name)) is not None:
+        if (labels := _non_measurements(table, name)) is not None:
             return labels
     readings = readings_of(column)
     if not (is_coordinate or _holds_numbers(column, readings)):
@@ -108,12 +123,15 @@ def _to_array(
 
 
 def _text(cells: list[str], blanks: Collection[str]) -> np.ndarray:
-    """Equal cells share one string, which saves memory in a column of classes."""
+    """The cells as an array of strings, with NaN for those in `blanks`.
+
+    Equal cells share one string, which saves memory in a column of classes.
+    """
     values = {cell: np.nan if cell.lower() in blanks else str(cell) for cell in set(cells)}
     return np.array([values[cell] for cell in cells], dtype=object)
 
 
-def _labels(table: Table, name: str) -> np.ndarray | None:
+def _non_measurements(table: Table, name: str) -> np.ndarray | None:
     """The values of a column that holds no measurements, or None if it may hold them."""
     column = table.columns[name]
     if is_named_as_identifier(name):
@@ -122,16 +140,16 @@ def _labels(table: Table, name: str) -> np.ndarray | None:
         return None if _is_measured(table, name) else _text(column.cells(), NO_TEXT)
     if looks_like_identifiers(table, name):
         return _identifiers(column)
-    if isinstance(column.content, np.ndarray) or not _are_flags(column.cells(_SAMPLE)):
+    if isinstance(column.content, np.ndarray) or not _are_booleans(column.cells(_SAMPLE)):
         return None
     cells = column.cells()
-    if not _are_flags(cells) or all(map(is_blank, cells)):
+    if not _are_booleans(cells) or all(map(is_blank, cells)):
         return None
     flags = np.array([np.nan if is_blank(cell) else cell.lower() == "true" for cell in cells])
     return flags if np.isnan(flags).any() else flags.astype(bool)
 
 
-def _are_flags(cells: list[str]) -> bool:
+def _are_booleans(cells: list[str]) -> bool:
     return all(is_blank(cell) or cell.lower() in ("true", "false") for cell in cells)
 
 
@@ -148,7 +166,7 @@ def _is_measured(table: Table, name: str) -> bool:
 
 
 def _identifiers(column: Column) -> np.ndarray:
-    """Whole numbers where they print as they were typed, and text otherwise."""
+    """Identifiers as integers where those would print as they were typed, and otherwise as text."""
     if isinstance(column.content, np.ndarray) and column.content.dtype != float:
         numbers = column.content.tolist()
     elif all(map(WHOLE.fullmatch, cells := column.cells())):

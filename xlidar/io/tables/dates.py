@@ -1,4 +1,8 @@
-"""Columns of dates in a format that the user states."""
+"""Rewriting the dates in a table of field plots as ISO text, from a format that the user states.
+
+01/07/2015 is ambiguous, so no format is ever guessed. Given `read_plots(date_format=...)`, every
+column whose cells all fit it becomes text such as 2015-07-01, which later steps read as dates.
+"""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -11,23 +15,26 @@ from xlidar.io.tables.labels import is_named_as_identifier
 from xlidar.io.tables.numerals import is_blank
 from xlidar.io.tables.table import JOINT, Column, Table, to_cell
 
-_EXAMPLE = datetime(2013, 11, 28)
+_EXAMPLE = datetime(2013, 11, 28)  # a date on which to try a format
 _SAMPLE = 200  # cells, of which one must be a date before the rest are tried
 
 
 def check_date_format(date_format: str) -> None:
     """Refuse a format that does not give at least a year and a month."""
     try:
-        found = datetime.strptime(_EXAMPLE.astimezone().strftime(date_format), date_format)
+        round_trip = datetime.strptime(_EXAMPLE.astimezone().strftime(date_format), date_format)
     except Exception:  # strptime has several errors for a bad format
-        found = datetime.min
-    if (found.year, found.month) != (_EXAMPLE.year, _EXAMPLE.month):
+        round_trip = datetime.min
+    if (round_trip.year, round_trip.month) != (_EXAMPLE.year, _EXAMPLE.month):
         cause = f"{date_format!r} is not a format of dates. Write one such as "
         raise InputError(Message(cause, Option("date_format", "%d/%m/%Y"), " for 28/11/2013."))
 
 
 def with_iso_dates(table: Table, date_format: str, without: Collection[str]) -> Table:
-    """Rewrite as 2013-11-28 every column whose cells are all dates in this format."""
+    """Rewrite as 2013-11-28 every column whose cells are all dates in this format.
+
+    The columns named in `without` are left alone. A table with no such column is refused.
+    """
     dated = {}
     misses = []
     for name, column in table.columns.items():
@@ -50,11 +57,12 @@ def with_iso_dates(table: Table, date_format: str, without: Collection[str]) -> 
 
 
 def _is_present(cell: str) -> bool:
+    """Whether a cell is neither blank nor a code for a missing value, such as -9999."""
     return not (is_blank(cell) or is_coded_text(cell))
 
 
 def _to_iso(cell: str, date_format: str) -> str:
-    """A date in ISO's form, or nothing if the cell is not one."""
+    """A cell's date in ISO's form, or "" if it is not a date in a plausible year."""
     if cell.isdigit():  # as a number, 01072015 may have lost its first zero, but no other digit
         width = len(_EXAMPLE.strftime(date_format))
         if len(cell) < width - 1:

@@ -1,4 +1,13 @@
-"""Delimited text: its encoding, its separator, and the values of each row."""
+"""Reading a table of field plots from delimited text: its encoding, its separator and its rows.
+
+Nothing about the file is assumed. Each separator is tried, and the one that best reveals a header
+row wins (`rows.find_header`), since titles and notes may come before it. If none does, the columns
+are taken to be separated by spaces, which needs guesses of its own. A row whose values would land
+under the wrong names is refused. Out comes a `Table` of text cells.
+
+`axes` are the names of the columns of x and y, if the user gave them. `known` is the name of any
+other column that the user asked for, which can mark the header of a table with no coordinates.
+"""
 
 import csv
 import re
@@ -32,13 +41,14 @@ _SAMPLE_ROWS = 200  # rows from which a layout is judged
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 _NOT_TEXT = re.compile(r"[\x01-\x08]|\A(?:ÿþ|þÿ|ï»¿)")  # binary data, or Unicode taken for cp1252
 
-# Text whose columns are separated by spaces: plain, aligned, from R, or LVIS Level 2.
+# Text whose columns are separated by spaces: plain, aligned, from R, or from NASA's LVIS LiDAR.
+# A line can be split in three ways, into words, phrases or fields. A quoted value is always whole.
 _QUOTED = r'"((?:[^"\\]|\\.|"")*)"(?!\S)'
-_WORDS = re.compile(rf"{_QUOTED}|(\S+)")
-_PHRASES = re.compile(rf'{_QUOTED}|(\S+(?: [^\s"]\S*)*)')  # up to a tab or two spaces
+_WORDS = re.compile(rf"{_QUOTED}|(\S+)")  # any run of spaces ends a value
+_PHRASES = re.compile(rf'{_QUOTED}|(\S+(?: [^\s"]\S*)*)')  # only a tab or two spaces end one
 _FIELDS = re.compile(rf"(?:^|\s)(?:{_QUOTED}|(\S*))")  # two spaces have an empty value between
 _COMMENT = re.compile(r"\s*#+(?!\d)")
-_RULE = re.compile(r"[-=_ \t]{3,}")
+_RULE = re.compile(r"[-=_ \t]{3,}")  # a line drawn under the header
 _NUMBER = r"[-+\u2212]?\d+(?:[.,]\d+)*(?:[eE][-+]?\d+)?"
 
 
@@ -55,26 +65,28 @@ def read_delimited(
     headers = {mark: _try_separator(path, start, mark, axes, known) for mark in _SEPARATORS}
     separator = max(headers, key=headers.__getitem__)
     header = headers[separator]
-    found = header.has_axes and (header.above_digits or separator == "\t")
-    if not found and (spaced := _read_spaced(path, text, axes, known, header)):
+    has_header = header.has_axes and (header.above_digits or separator == "\t")
+    if not has_header and (spaced := _read_spaced(path, text, axes, known, header)):
         separator, rows = " ", spaced
     else:
-        rows = islice(_text_rows(path, text, separator), -header.earliness, None)
+        rows = islice(_text_rows(path, text, separator), header.row_index, None)
     header_line, names = next(rows, (0, []))
     if not any(names):
         raise InputError(f"{path} is empty.")
-    pair = axes_among(names, axes)
-    if pair or not located:
+    coordinate_names = axes_among(names, axes)
+    if coordinate_names or not located:
         sample = list(islice(rows, _SAMPLE_ROWS))
         is_quoted = bool(sample) and _starts_with_quote(text, sample[0][0])
-        if not pair and all(cells[0].isdigit() for _, cells in sample):
+        if not coordinate_names and all(cells[0].isdigit() for _, cells in sample):
             # pandas quotes the names and any text, but not the rows' numbers.
             is_quoted = is_quoted or _starts_with_quote(text, header_line)
-        if has_row_names(str(path), names, sample, pair, separator, is_quoted):
+        if has_row_names(str(path), names, sample, coordinate_names, separator, is_quoted):
             names = ["", *names]
-        rows = _of_right_length(str(path), names, chain(sample, rows), separator, notes=located)
+        rows = _of_right_length(
+            str(path), names, chain(sample, rows), separator, allows_notes=located
+        )
     elif separator == " " and axes:
-        rows = _of_right_length(str(path), names, rows, separator, notes=True)
+        rows = _of_right_length(str(path), names, rows, separator, allows_notes=True)
     return replace(to_table(str(path), names, rows, is_text=True), semicolons=separator == ";")
 
 
@@ -94,6 +106,7 @@ def _read_text(path: Path, encoding: str | None) -> str:
 
 
 def _decode(path: Path, data: bytes, encoding: str | None) -> str:
+    """Decode by the user's `encoding`, or else as Unicode, or else as cp1252 with a warning."""
     if encoding:
         try:
             return data.decode(encoding)
@@ -101,8 +114,8 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
             cause = f"{path} cannot be read with "
             raise InputError(Message(cause, Option("encoding", encoding), f": {error}.")) from error
     # With no chunks to judge as prose, which a table is not, valid UTF-8 is always taken as such.
-    found = from_bytes(data, steps=1, chunk_size=0, cp_isolation=_ENCODINGS).best()
-    if found is None or _NOT_TEXT.search(str(found)[:_SAMPLE]):
+    decoded = from_bytes(data, steps=1, chunk_size=0, cp_isolation=_ENCODINGS).best()
+    if decoded is None or _NOT_TEXT.search(str(decoded)[:_SAMPLE]):
         raise InputError(
             Message(
                 f"{path} is not text in Unicode or in cp1252, or is truncated. If it is a "
@@ -111,8 +124,8 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
                 " or gbk.",
             )
         )
-    if found.encoding == "cp1252":
-        word = re.search(r"\w{0,20}[^\0-\x7f]\w{0,20}", str(found)[:_SAMPLE])
+    if decoded.encoding == "cp1252":
+        word = re.search(r"\w{0,20}[^\0-\x7f]\w{0,20}", str(decoded)[:_SAMPLE])
         warn(
             Message(
                 f"{path} is not Unicode, so it was read in the Windows code page cp1252",
@@ -121,7 +134,7 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
                 " if that is right, or another, such as cp1250.",
             )
         )
-    return str(found)
+    return str(decoded)
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -130,11 +143,12 @@ def _lines(text: str) -> Iterator[str]:
 
 
 def _starts_with_quote(text: str, line: int) -> bool:
-    """Whether a line does. They count from 1."""
+    """Whether the line of this number, counted from 1, starts with a double quote."""
     return next(islice(_lines(text), line - 1, None)).lstrip().startswith('"')
 
 
 def _try_separator(path: Path, text: str, separator: str, axes: Axes, known: str | None) -> Header:
+    """The likeliest header that the text has, if this is its separator."""
     rows: list[Row] = []
     with suppress(InputError):  # quotes look broken under the wrong separator
         rows.extend(islice(_text_rows(path, text, separator), HEADER_ROWS))
@@ -162,16 +176,23 @@ def _text_rows(path: Path, text: str, separator: str) -> Iterator[Row]:
 
 
 def _read_spaced(
-    path: Path, text: str, axes: Axes, known: str | None, otherwise: Header
+    path: Path, text: str, axes: Axes, known: str | None, separated_header: Header
 ) -> Iterator[Row] | None:
-    """The rows from the header on, if spaces suit the text better than any separator does."""
+    """The rows from the header on, split at spaces; or None if a separator suits the text better.
+
+    `separated_header` is the best header that any separator gave.
+    """
     rows = _spaced_rows(text, lambda cells: bool(axes_among(cells, axes)))
     first = list(islice(rows, 2))
-    is_separated = otherwise.has_axes or (otherwise.above_digits and otherwise.names > 1)
+    is_separated = separated_header.has_axes or (
+        separated_header.above_digits and separated_header.names > 1
+    )
     if not first and not is_separated:
         rows = _spaced_without_axes(text, known)
         first = list(islice(rows, 2))
-    if not first or (otherwise.width > 1 and len(first[1][1]) - len(first[0][1]) not in (0, 1)):
+    if not first or (
+        separated_header.width > 1 and len(first[1][1]) - len(first[0][1]) not in (0, 1)
+    ):
         return None
     check_size(path, cells=len(first[0][1]) * text.count("\n"))
     return chain(first, rows)
@@ -184,23 +205,26 @@ def _spaced_without_axes(text: str, known: str | None) -> Iterator[Row]:
         lambda cells: len(cells) > 1 and are_names(cells),
         lambda cells: len(cells) > 1 and are_names(cells[:1]),
     ]
-    for is_header, numbers in product(signs, (2, 1)):
-        rows = _spaced_rows(text, is_header, numbers)
+    for is_header, least_numbers in product(signs, (2, 1)):
+        rows = _spaced_rows(text, is_header, least_numbers)
         if header := next(rows, None):
             return chain([header], rows)
     return iter(())
 
 
 def _spaced_rows(
-    text: str, is_header: Callable[[list[str]], bool], numbers: int = 2
+    text: str, is_header: Callable[[list[str]], bool], least_numbers: int = 2
 ) -> Iterator[Row]:
-    """The header and the rows under it, or nothing if no row under one has so many `numbers`."""
+    """The header and the rows under it, split in whichever of the three ways fits.
 
-    def split(values: re.Pattern) -> Iterator[Row]:
-        return _split_lines(text, values, is_header, numbers)
+    It gives nothing unless a row with at least `least_numbers` numbers follows a header.
+    """
 
-    def sample(values: re.Pattern) -> list[list[str]]:
-        return [cells for _, cells in islice(split(values), _SAMPLE_ROWS)]
+    def split(pattern: re.Pattern) -> Iterator[Row]:
+        return _split_lines(text, pattern, is_header, least_numbers)
+
+    def sample(pattern: re.Pattern) -> list[list[str]]:
+        return [cells for _, cells in islice(split(pattern), _SAMPLE_ROWS)]
 
     if _has_empty_fields(sample(_FIELDS), is_quoted=text.startswith('"')):
         return split(_FIELDS)
@@ -226,56 +250,61 @@ def _is_aligned(rows: list[list[str]]) -> bool:
 
 
 def _split_lines(
-    text: str, values: re.Pattern, is_header: Callable[[list[str]], bool], numbers: int
+    text: str, pattern: re.Pattern, is_header: Callable[[list[str]], bool], least_numbers: int
 ) -> Iterator[Row]:
-    """The header is the last row that could be one before the numbers. It may be a comment."""
+    """Split each line by `pattern`, and yield the header and the rows under it.
+
+    The header is the last row that `is_header` before the first with `least_numbers` numbers. It
+    may be a comment.
+    """
     header, begun = None, False
-    above: list[Row] = []
-    for number, ended in enumerate(_lines(text), start=1):
-        line = ended.removesuffix("\n")
+    under_header: list[Row] = []
+    for number, full_line in enumerate(_lines(text), start=1):
+        line = full_line.removesuffix("\n")
         if not line.strip() or _RULE.fullmatch(line):
             continue
         comment = _COMMENT.match(line)
-        cells = _split(line[comment.end() :].lstrip() if comment else line, values)
+        cells = _split(line[comment.end() :].lstrip() if comment else line, pattern)
         if begun:
             yield from [] if comment else [(number, cells)]
-        elif header and not comment and _count_numbers(cells) >= numbers:
+        elif header and not comment and _count_numbers(cells) >= least_numbers:
             begun = True
-            yield from [header, *above, (number, cells)]
+            yield from [header, *under_header, (number, cells)]
         elif number > _SAMPLE_ROWS:
             return
         elif is_header(cells):
-            header, above = (number, cells), []
+            header, under_header = (number, cells), []
         elif not comment:
-            above.append((number, cells))  # such as units
+            under_header.append((number, cells))  # such as units
 
 
 def _count_numbers(cells: list[str]) -> int:
     return sum(bool(re.fullmatch(_NUMBER, cell)) for cell in cells)
 
 
-def _split(line: str, values: re.Pattern) -> list[str]:
-    if values is _WORDS and '"' not in line and line.isascii():
+def _split(line: str, pattern: re.Pattern) -> list[str]:
+    """One line's cells, by `_WORDS`, `_PHRASES` or `_FIELDS`."""
+    if pattern is _WORDS and '"' not in line and line.isascii():
         return line.split()  # the same, many times faster
-    found = values.findall(line)
-    return [to_cell(bare or re.sub(r'\\"|""', '"', quoted)) for quoted, bare in found]
+    matches = pattern.findall(line)
+    return [to_cell(bare or re.sub(r'\\"|""', '"', quoted)) for quoted, bare in matches]
 
 
 def _of_right_length(
-    source: str, names: list[str], body: Iterator[Row], separator: str, *, notes: bool
+    source: str, names: list[str], body: Iterator[Row], separator: str, *, allows_notes: bool
 ) -> Iterator[Row]:
     """The same rows, with a refusal of any whose values would land under the wrong names.
 
-    `notes` lets a row of one cell pass, where it will be noticed for its lack of coordinates.
+    `allows_notes` lets a row of one cell pass, as its lack of coordinates will show it up later.
     """
-    width = max(place for place, name in enumerate(names) if name) + 1
+    width = max(index for index, name in enumerate(names) if name) + 1
     for number, cells in body:
         if any(cells[width:]):
             raise InputError(
                 f"{source}, row {number} has values beyond the last column, {names[width - 1]!r}. "
                 f"Put quotes around any value that holds {separator!r}, and name every column."
             )
-        if len(cells) == 1 < width and not notes:
+        if len(cells) == 1 < width and not allows_notes:
             raise InputError(
                 f"{source}, row {number} has only {cells[0][:60]!r}, and the table has {width} "
                 "columns. Delete the row if it is a note, or else complete it."

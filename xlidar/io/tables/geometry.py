@@ -1,4 +1,8 @@
-"""The geometry of a table of plots: each plot's point, or its outline and that outline's centre."""
+"""The geometry of a file of field plots: each plot's point, or its outline and that one's centroid.
+
+`locate` adds them to the `Table` that was read from a vector file, GeoParquet or a GeoDataFrame. It
+refuses shapes that cannot be plots, such as lines and whole stands, and outlines that are invalid.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -16,18 +20,22 @@ from xlidar.io.tables.places import metres_in_unit
 from xlidar.io.tables.table import Table
 
 _WIDEST = 250.0  # metres; a wider polygon is a stand, unless it is a strip or a cluster of subplots
-_LONGEST_STRIP = 1_100.0  # metres, and its square metres, with room for a survey's errors
-_LARGEST_STRIP = 11_000.0
+_LONGEST_STRIP = 1_100.0  # metres: 1 km, with room for a survey's errors
+_LARGEST_STRIP = 11_000.0  # square metres: 1 ha, with the same room
 
 
-def locate(table: Table, shapes: np.ndarray, own: Any, given: pyproj.CRS | None) -> Table:
-    """Place each plot at its point, or at the centroid of its outline."""
+def locate(table: Table, shapes: np.ndarray, file_crs: Any, given_crs: pyproj.CRS | None) -> Table:
+    """Place each plot at its point, or at the centroid of its outline.
+
+    `shapes` (row,) are shapely geometries. `file_crs` is what the file states, and `given_crs` any
+    that the user gave instead.
+    """
     shapely = require("shapely", extra="tables")
-    crs = stated_crs(own)
+    crs = stated_crs(file_crs)
     is_outline = (shapely.get_dimensions(shapes) == 2) & ~shapely.is_empty(shapes)
     points = shapely.bounds(shapes)[:, :2]
     points[is_outline] = shapely.bounds(shapely.centroid(shapes[is_outline]))[:, :2]
-    _check_sizes(table, shapes, points, is_outline, given or crs)
+    _check_sizes(table, shapes, points, is_outline, given_crs or crs)
     if not is_outline.any():
         return replace(table, points=points, crs=crs)
     outlines = shapely.force_2d(shapes)
@@ -49,8 +57,10 @@ def _check_sizes(
     bounds = require("shapely", extra="tables").bounds(shapes)
     widths = (bounds[:, 2:] - bounds[:, :2]).max(axis=1) * metres_in_unit(crs)
     is_wide = widths > np.where(is_outline, _WIDEST, 0)
-    if (long := is_wide & is_outline & (widths <= _LONGEST_STRIP)).any():
-        is_wide[long] = ~(ground_areas(shapes[long], centres[long], crs) <= _LARGEST_STRIP)
+    if (may_be_strip := is_wide & is_outline & (widths <= _LONGEST_STRIP)).any():
+        is_wide[may_be_strip] = ~(
+            ground_areas(shapes[may_be_strip], centres[may_be_strip], crs) <= _LARGEST_STRIP
+        )
     for index in np.flatnonzero(is_wide)[:1]:
         raise InputError(
             f"{table.source}, row {table.rows[index]} is a {shapes[index].geom_type} "

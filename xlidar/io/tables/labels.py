@@ -1,4 +1,10 @@
-"""Columns that say which plot, visit or species a row is, and hold no measurements."""
+"""Recognising the columns of a plot table that label its rows, and hold no measurements.
+
+"Identifiers" name a plot, a stand or a tree. They must not be read as floats, which would make one
+plot of 007 and 7, or of 1.1 and 1.10. "Labels" are wider: identifiers, and also text, years, dates
+and species. They are kept even when the user asks for only some columns, so that messages can name
+plots and repeat visits can be told apart. A column is recognised by its name, or else by its cells.
+"""
 
 import re
 from collections import Counter
@@ -13,12 +19,12 @@ from xlidar.cube.years import YEARS
 from xlidar.io.tables.numerals import is_blank, is_mostly_numbers, readings_of
 from xlidar.io.tables.table import Column, Table
 
-MAX_LABELS = 100  # columns that are kept beside those that were asked for
+MAX_LABELS = 100  # the most columns that are kept beside those that were asked for
 _SAMPLE = 200  # cells from which a column is judged at a glance
 
-WHOLE = re.compile(r"0|-?[1-9][0-9]{0,19}")
+WHOLE = re.compile(r"0|-?[1-9][0-9]{0,19}")  # a whole number with no leading zero
 _PADDED = re.compile(r"0\d+")
-_CODE = re.compile(r"\d+[-_]?[A-Za-z]{1,2}|[A-Za-z]{1,3}[-_]?\d+|\d+")
+_CODE = re.compile(r"\d+[-_]?[A-Za-z]{1,2}|[A-Za-z]{1,3}[-_]?\d+|\d+")  # such as 7A, P-12 or 007
 
 _SITE = (
     "(?:sub)?plot|stand|site|cluster|unit|block|transect|compartment|stratum|point|tree|shot"
@@ -58,12 +64,12 @@ def _present(column: Column) -> dict[str, int]:
 
 
 def _are_codes(cells: dict[str, int]) -> bool:
-    """Whether cells are such as 007, as 7A and 7B, or too long for a float."""
+    """Whether the cells, each with its count, are like 007, like 7A, or too long for a float."""
     if not all(map(_CODE.fullmatch, cells)):
         return False
     lettered = sum(count for cell, count in cells.items() if not cell.isdigit())
     return (
-        lettered > 1  # a single one may be a slip
+        lettered > 1  # a single one may be a typing error
         or any(WHOLE.fullmatch(cell) and int(cell) > MAX_EXACT for cell in cells)
         or any(map(_PADDED.fullmatch, cells))
     )
@@ -72,11 +78,11 @@ def _are_codes(cells: dict[str, int]) -> bool:
 def label_columns(table: Table, without: Collection[str]) -> list[str]:
     """The columns that label rows: first those named so, then those that look so."""
     others = [name for name in table.columns if name not in without and name not in table.faults]
-    found = dict.fromkeys([name for name in others if _is_named_as_label(name)][:MAX_LABELS])
+    labels = dict.fromkeys([name for name in others if _is_named_as_label(name)][:MAX_LABELS])
     for name in others:
-        if len(found) < MAX_LABELS and name not in found and _looks_like_labels(table, name):
-            found[name] = None
-    return list(found)
+        if len(labels) < MAX_LABELS and name not in labels and _looks_like_labels(table, name):
+            labels[name] = None
+    return list(labels)
 
 
 def _is_named_as_label(name: str) -> bool:

@@ -1,4 +1,11 @@
-"""Numbers as people write them: 1234.5, 1,234.5, 1234,5, 1.234,5 or 1 234,5."""
+"""Parsing a table's numbers as people write them: 1234.5, 1,234.5, 1234,5, 1.234,5 or 1 234,5.
+
+The decimal "mark" is a point or a comma, and the other one may separate thousands. So each column
+is parsed under both marks, which gives its two `Readings`. A cell that is a number under only one
+mark, as 12,5 is, is a "proof" of that mark. A column with no proof, such as one of 1,234 and 2,500,
+follows the `Habits` of the table's other columns. If those do not settle it, it is refused, since a
+wrong guess is out by a factor of a thousand.
+"""
 
 import re
 from collections.abc import Callable, Iterable
@@ -15,12 +22,13 @@ _NO_NUMBER = NO_TEXT | {
     *("none", "missing", "nodata", "no data", "nd", "n.d.", "n.a.", "#na", "#nv", "-nan", "\\n"),
     *("-", "--", "---", "\u2013", "\u2014", ".", "?"),
 }
+# A pattern for units of measurement, such as t/ha or cm.
 UNIT = (
     r".*/ ?(?:ha|ac|acre)|.* (?:ha|ac)-1"
     r"|[cdkm]?m[23²³]?|met(?:er|re)s|ft|feet|in|ha|kg|t|mg|%|°|deg|degrees|years|yr"
 )
 
-_OTHER = {".": ",", ",": "."}
+_OTHER = {".": ",", ",": "."}  # from each decimal mark to the other
 _NAMES = {".": "point", ",": "comma"}
 _PATTERNS = {
     mark: re.compile(
@@ -32,7 +40,8 @@ _PATTERNS = {
 _TO_PLAIN = {mark: str.maketrans(mark, ".", f"{_OTHER[mark]} '\u2019") for mark in _OTHER}
 # Other spaces, the minus sign, and East Asian punctuation. A superscript is not a digit.
 _TO_ASCII = str.maketrans("\u00a0\u2007\u2009\u202f\u2212\uff0d\uff0e\uff0c", "    --.,")
-# In joined cells, one whose mark cannot be parting thousands, as that of 1.234 can.
+# Finds, among cells joined by `JOINT`, one whose mark cannot be separating thousands, as that of
+# 1.234 can.
 _PROOFS = {
     mark: re.compile(rf"\0(?![+-]?[1-9]\d{{0,2}}[{mark}]\d{{3}}\0)[^\0{mark}]*+[{mark}]")
     for mark in _OTHER
@@ -40,7 +49,8 @@ _PROOFS = {
 _REMEMBERED = 2**16  # distinct cells of a column that are parsed only once
 
 Readings = dict[str, np.ndarray]  # a column's values under each decimal mark, NaN for no number
-Habits = dict[str, bool]  # the decimal marks of a table, and whether thousands are parted too
+# Each decimal mark that a table is proven to use, and whether its thousands are then separated too.
+Habits = dict[str, bool]
 
 
 def is_blank(cell: str) -> bool:
@@ -78,7 +88,10 @@ def read_loosely(column: Column) -> np.ndarray:
 
 
 def _plain_readings(cells: list[str]) -> Readings | None:
-    """All at once, for a column of nothing but blanks and numbers whose thousands are unparted."""
+    """A fast path for a column of only blanks and numbers with no thousands separators.
+
+    It is None for any other column.
+    """
     joined = JOINT.join(["", *("" if is_blank(cell) else cell for cell in cells), ""])
     mark = "," if "," in joined else "."
     if joined.encode().translate(None, f"0123456789+-eE{mark}{JOINT}".encode()):
@@ -101,7 +114,7 @@ def _floats(joined: str) -> np.ndarray:
 
 
 def habits_of(columns: Iterable[Column]) -> Habits:
-    """How those of the columns that leave no doubt write their numbers."""
+    """The decimal marks that these columns prove, and whether they separate thousands."""
     habits: Habits = {}
     for column in columns:
         readings = readings_of(column)
@@ -109,8 +122,8 @@ def habits_of(columns: Iterable[Column]) -> Habits:
             continue
         for mark, proven in _proofs(readings).items():
             cells = column.cells()
-            is_parted = any(_OTHER[mark] in cells[index] for index in proven.tolist())
-            habits[mark] = habits.get(mark, False) or is_parted
+            separates_thousands = any(_OTHER[mark] in cells[index] for index in proven.tolist())
+            habits[mark] = habits.get(mark, False) or separates_thousands
     return habits
 
 
@@ -132,24 +145,27 @@ def decimal_mark(table: Table, name: str, readings: Readings, habits: Callable[[
             f"{table.rows[point]} has {cells[point]!r} with a decimal point. Use one of the two."
         )
     is_number = np.isfinite(readings["."])
-    in_doubt = is_number & (readings["."] != readings[","])  # as 1,234 is
-    if proofs or not in_doubt.any():
+    is_ambiguous = is_number & (readings["."] != readings[","])  # as 1,234 is
+    if proofs or not is_ambiguous.any():
         return next(iter(proofs), ".")
-    index = int(in_doubt.argmax())
+    index = int(is_ambiguous.argmax())
     cell = table.columns[name].cells(index + 1)[index]
-    written, used = "," if "," in cell else ".", habits()
-    other = _OTHER[written]
-    if set(used) == {written} or (written == "." and not used and not table.semicolons):
-        return written
+    cell_mark = "," if "," in cell else "."
+    table_marks = habits()
+    other = _OTHER[cell_mark]
+    if set(table_marks) == {cell_mark} or (
+        cell_mark == "." and not table_marks and not table.semicolons
+    ):
+        return cell_mark
     # Beside 850, which has no three decimals, 1,234 is in the thousands.
-    has_hundreds = (readings["."][is_number & ~in_doubt] >= 100).any()
-    if set(used) == {other} and (used[other] or has_hundreds):
+    has_hundreds = (readings["."][is_number & ~is_ambiguous] >= 100).any()
+    if set(table_marks) == {other} and (table_marks[other] or has_hundreds):
         return other
     cause = (
-        f"{table.where(index, name)}: {cell!r} is ambiguous, as its {_NAMES[written]} could mark "
+        f"{table.where(index, name)}: {cell!r} is ambiguous, as its {_NAMES[cell_mark]} could mark "
         "decimals or thousands. "
     )
-    if set(used) == {other}:
+    if set(table_marks) == {other}:
         advice = f"Other columns have a decimal {_NAMES[other]}. If it marks thousands, pass "
         raise InputError(Message(cause, advice, Option("decimal", other), " to say so."))
     marks = Message.joined(" or ", [Option("decimal", ","), Option("decimal", ".")])
@@ -157,6 +173,6 @@ def decimal_mark(table: Table, name: str, readings: Readings, habits: Callable[[
 
 
 def _proofs(readings: Readings) -> dict[str, np.ndarray]:
-    """For each mark, the cells that are numbers under that mark alone, if there are any."""
+    """For each mark that has any, the indices of the cells that are numbers under it alone."""
     only = {m: np.isfinite(readings[m]) & ~np.isfinite(readings[_OTHER[m]]) for m in _OTHER}
     return {mark: np.flatnonzero(cells) for mark, cells in only.items() if cells.any()}

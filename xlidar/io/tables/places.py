@@ -1,4 +1,10 @@
-"""Where the plots are: the columns that say so, the rows that do not, and the CRS."""
+"""The positions in a table of field plots: their columns, the rows that lack one, and their CRS.
+
+`find_axes` finds the "axes", which are the names of the columns of x and y. `filled_rows` and
+`located_rows` find the rows whose position is blank, a "code" for a missing value such as -9999, or
+a "placeholder" such as 0, 0. `choose_crs` settles between the user's CRS and the file's. A `doubt`
+is a refusal that the user can override, by passing its name to `accept=`.
+"""
 
 from collections.abc import Mapping
 
@@ -15,8 +21,9 @@ from xlidar.io.tables.table import Axes, Column, Table
 from xlidar.sentinels import LONG_CODES, SMALL
 
 _PLACEHOLDERS = (0, -1, -9, *SMALL, *LONG_CODES)  # typed for both x and y of a plot with no place
-_FAR = 1_000.0  # metres from the nearest plot, at least, for a placeholder
-_SPACINGS = 10  # and so many times the usual distance between plots
+_FAR = 1_000.0  # a placeholder lies at least this many metres from the nearest real plot
+# And at least this many times the usual distance between plots, or else their whole extent.
+_SPACINGS = 10
 _SAME_PLACE = 3.0  # metres; as far apart as WGS 84 and the present national datums are
 _ELSEWHERE = 100_000.0  # metres; plots that are misplaced by more than this miss their LiDAR
 
@@ -39,8 +46,8 @@ def find_axes(table: Table, *, degrees: bool) -> Axes:
             )
         )
     if len(pairs) > 1:
-        each = (Message(Option("x", x), " and ", Option("y", y)) for x, y in pairs[:5])
-        choices = Message.joined(", or ", each)
+        options = (Message(Option("x", x), " and ", Option("y", y)) for x, y in pairs[:5])
+        choices = Message.joined(", or ", options)
         raise InputError(
             Message(f"{table.source} has several pairs of coordinate columns. Pass ", choices, ".")
         )
@@ -64,7 +71,10 @@ def filled_rows(table: Table, axes: Axes, *, skip: bool) -> np.ndarray:
 def located_rows(
     table: Table, axes: Axes, points: np.ndarray, metres: float, *, skip: bool
 ) -> np.ndarray:
-    """Which of the `points` (rows, 2), in units of so many `metres`, are places and not codes."""
+    """Which `points` (rows, 2) are real positions. Others are refused, unless `skip`.
+
+    `metres` is the length of one unit of the coordinates.
+    """
     x, y = axes or ("geometry", "geometry")
     coded = [is_coded(values) for values in points.T]
     gaps = {x: coded[0] | _placeholders(points, ~(coded[0] | coded[1]), metres)}
@@ -84,20 +94,20 @@ def _placeholders(points: np.ndarray, usable: np.ndarray, metres: float) -> np.n
     """Which points are such as 0, 0 or 999, 999, while all the other plots are far from there."""
     suspect = (points[:, 0] == points[:, 1]) & np.isin(points[:, 0], _PLACEHOLDERS)
     others = points[usable & ~suspect]
-    found = np.zeros(len(points), bool)
+    is_placeholder = np.zeros(len(points), bool)
     for code in np.unique(points[suspect, 0]) if len(others) else ():
         extent = np.hypot(*np.ptp(others, axis=0))
         spacing = extent / np.sqrt(len(others))
         nearest = np.hypot(*(others - code).T).min()
         if nearest > max(_FAR / metres, min(extent, _SPACINGS * spacing)):
-            found |= suspect & (points[:, 0] == code)
-    return found
+            is_placeholder |= suspect & (points[:, 0] == code)
+    return is_placeholder
 
 
 def _without_gaps(
     table: Table, gaps: Mapping[str, np.ndarray], cause: str, skip: bool
 ) -> np.ndarray:
-    """The rows that have a gap in none of these columns."""
+    """Which rows have a gap in none of the columns of `gaps`. Others are refused, unless `skip`."""
     lacking = np.any(list(gaps.values()), axis=0)
     if lacking.any() and not skip:
         index = int(lacking.argmax())
@@ -118,7 +128,11 @@ def _without_gaps(
 def choose_crs(
     table: Table, points: np.ndarray, given: pyproj.CRS | None, *, named_degrees: bool
 ) -> pyproj.CRS | None:
-    """The given CRS, else the file's own, provided that the coordinates can be in it."""
+    """The user's `given` CRS, else the file's own, provided that the coordinates can be in it.
+
+    `named_degrees` says that the columns are named as longitude and latitude. With neither CRS,
+    such coordinates are taken as WGS 84, and others have no CRS.
+    """
     outside = (np.abs(points) > (360, 90)).any(axis=1)
     in_degrees = not outside.any() and (
         named_degrees or bool(table.crs and table.crs.is_geographic)
@@ -165,16 +179,18 @@ def choose_crs(
     return crs
 
 
-def _check_replacement(source: str, points: np.ndarray, own: pyproj.CRS, given: pyproj.CRS) -> None:
-    """Judge a `given` CRS that contradicts the file's `own`, by how far it moves the plots.
+def _check_replacement(
+    source: str, points: np.ndarray, file_crs: pyproj.CRS, given: pyproj.CRS
+) -> None:
+    """Judge a `given` CRS that contradicts the file's `file_crs`, by how far it moves the plots.
 
     It may correct a wrong label, or be meant as a reprojection. A shift of one datum to another
     leaves plots on the LiDAR, under the wrong trees, where no later check could notice.
     """
-    shift = _shift(points[len(points) // 2], own, given)
+    shift = _shift(points[len(points) // 2], file_crs, given)
     if shift <= _SAME_PLACE:
         return
-    cause = f"{source} says that it is in {describe_crs(own)}"
+    cause = f"{source} says that it is in {describe_crs(file_crs)}"
     advice = Message("If the file is right, leave ", Option("crs"), " out: it does not reproject.")
     if shift <= _ELSEWHERE:
         effect = f", and taking it to be in {describe_crs(given)} moves its plots {shift:,.0f} m. "
@@ -184,10 +200,12 @@ def _check_replacement(source: str, points: np.ndarray, own: pyproj.CRS, given: 
         warn(Message(cause, effect, advice))
 
 
-def _shift(point: np.ndarray, own: pyproj.CRS, given: pyproj.CRS) -> float:
+def _shift(point: np.ndarray, file_crs: pyproj.CRS, given: pyproj.CRS) -> float:
     """The metres between the places that x and y have in two systems. Infinite if unknown."""
     try:
-        moved = pyproj.Transformer.from_crs(own, given, always_xy=True).transform(*point.tolist())
+        moved = pyproj.Transformer.from_crs(file_crs, given, always_xy=True).transform(
+            *point.tolist()
+        )
     except pyproj.exceptions.ProjError:
         return np.inf
     return float(np.hypot(*(moved - point)) * metres_in_unit(given))

@@ -1,7 +1,10 @@
-"""Tables from R's write.table, whose rows begin with a name that has no heading.
+"""Recognising text tables from R's write.table, whose rows begin with a name that has no heading.
 
 Each row then has one value more than the header has names. So has a row that ends in a separator,
-or in which a value holds one. A wrong choice would put every column under its neighbour's name.
+or in which a value holds one. A wrong choice would put every column under its neighbour's name. The
+evidence is which reading puts plausible values under the names of the coordinates (`axes`), and how
+the text is quoted. Where that does not settle it, a `doubt` is raised: a refusal that the user can
+override with `accept="row-names"`.
 """
 
 import numpy as np
@@ -22,28 +25,31 @@ def has_row_names(
     separator: str,
     is_quoted: bool,
 ) -> bool:
-    """Whether the rows of `sample` begin with row names. `is_quoted` if their text is in quotes."""
+    """Whether the rows of `sample` begin with row names, under the header `names`.
+
+    `source` names the file in messages, and `is_quoted` says whether the rows' text is in quotes.
+    """
     rows = [cells for _, cells in sample if len(cells) > 1]
     if not (rows and names[0] and names[-1]) or {len(row) for row in rows} != {len(names) + 1}:
         return False
     if "row-names" in accepted_now():
         return True
     columns = [Column(list(cells)) for cells in zip(*rows, strict=True)]
-    is_only_fit = False
+    fits_only_with_names = False
     leading = columns  # With no coordinates to go by, any value may have been split.
     if axes:
-        places = [names.index(axis) for axis in axes]
-        if not all(_has_numbers(columns[place + 1]) for place in places):
+        indices = [names.index(axis) for axis in axes]
+        if not all(_has_numbers(columns[index + 1]) for index in indices):
             return False
-        fits_as_it_is = all(_is_like_coordinates(columns[place]) for place in places)
-        fits_with_names = all(_is_like_coordinates(columns[place + 1]) for place in places)
+        fits_as_it_is = all(_is_like_coordinates(columns[index]) for index in indices)
+        fits_with_names = all(_is_like_coordinates(columns[index + 1]) for index in indices)
         if fits_as_it_is and not fits_with_names:
             return False
-        is_only_fit = fits_with_names and not fits_as_it_is
-        leading = columns[: min(places) + 1]
+        fits_only_with_names = fits_with_names and not fits_as_it_is
+        leading = columns[: min(indices) + 1]
     ends_in_separator = not any(row[-1] for row in rows)
     may_be_split = _may_be_split(leading, rows, separator, is_quoted)
-    if may_be_split or not (is_only_fit or (is_quoted and not ends_in_separator)):
+    if may_be_split or not (fits_only_with_names or (is_quoted and not ends_in_separator)):
         doubt(
             "row-names",
             f"{source} has one value more than names in every row, so the first ({rows[0][0]!r} "
@@ -69,7 +75,11 @@ def _is_like_coordinates(column: Column) -> bool:
 def _may_be_split(
     leading: list[Column], rows: list[list[str]], separator: str, is_quoted: bool
 ) -> bool:
-    """Whether the extra value could be half of another. `leading` come before the coordinates."""
+    """Whether the extra value could be half of another, split at a separator within it.
+
+    `leading` are the columns up to the first coordinate, where a split would shift the coordinates
+    too.
+    """
     if len(leading) == 1:
         return False
     if separator == "," and not any("." in cell for row in rows for cell in row):

@@ -1,4 +1,10 @@
-"""Finding the table in the rows of a text or a sheet, among titles, units and totals."""
+"""Finding the table of plots in the rows of a text file or a sheet, among titles, units and totals.
+
+In go rows of text cells, each with its number in the file. `find_header` picks the row that names
+the columns. `to_table` turns the rows under it into a `Table`, taking a first row of units as such,
+and dropping rows of totals at the end. `axes` are the names of the columns of x and y, if the user
+gave them; otherwise the usual names of coordinates are looked for.
+"""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -34,13 +40,17 @@ _SUMMARY = re.compile(
 
 
 class Header(NamedTuple):
-    """A row that could be the header. The greatest is the likeliest."""
+    """A row that could be the header. Headers compare field by field, and the greatest wins."""
 
-    has_axes: bool
-    above_digits: bool
+    has_axes: bool  # whether it names both coordinates
+    above_digits: bool  # whether numbers lie just under it
     names: int  # how many of its cells could be names, where it has no coordinates
-    width: int
-    earliness: int  # minus its place among the rows
+    width: int  # how many of its cells are filled
+    earliness: int  # minus its index among the rows, so that the earlier row wins a tie
+
+    @property
+    def row_index(self) -> int:
+        return -self.earliness
 
 
 def find_header(rows: Sequence[Row], axes: Axes, known: str | None = None) -> Header:
@@ -49,15 +59,15 @@ def find_header(rows: Sequence[Row], axes: Axes, known: str | None = None) -> He
     `known` is a column that the user asked for, which marks the header if there are no coordinates.
     """
     best = Header(False, False, 0, 0, 0)
-    for place, (_, cells) in enumerate(rows[:HEADER_ROWS]):
+    for index, (_, cells) in enumerate(rows[:HEADER_ROWS]):
         names = [cell for cell in cells if cell]
         if best.above_digits and len(names) <= best.width:
             continue
         pair = axes_among(names, axes)
         x = cells.index(pair[0]) if pair else None
-        below = [] if x is None else [cell_at(row, x) for _, row in rows[place : place + 4]]
+        below = [] if x is None else [cell_at(row, x) for _, row in rows[index : index + 4]]
         above_digits = any(re.match(r"-?\d", cell) for cell in below)
-        best = max(best, Header(bool(pair), above_digits, 0, len(names), -place))
+        best = max(best, Header(bool(pair), above_digits, 0, len(names), -index))
     if best.has_axes or not rows:
         return best
     return _header_without_axes([cells for _, cells in rows[:HEADER_ROWS]], known)
@@ -71,24 +81,25 @@ def _header_without_axes(rows: list[list[str]], known: str | None) -> Header:
     widths = [sum(map(bool, cells)) for cells in rows]
     usual_width = median_low(widths[len(rows) // 2 :])
     usual_length = median_low(map(_used_length, rows[len(rows) // 2 :]))
-    wide = [place for place, width in enumerate(widths) if 2 * width >= usual_width]
-    full = (place for place in wide if widths[place] >= usual_width)
-    first_values = next((place for place in full if _has_values(rows[place])), len(rows))
+    wide = [index for index, width in enumerate(widths) if 2 * width >= usual_width]
+    full = (index for index in wide if widths[index] >= usual_width)
+    first_values = next((index for index in full if _has_values(rows[index])), len(rows))
 
-    def likelihood(place: int) -> tuple[bool, bool, int, int]:
-        cells = rows[place][: _used_length(rows[place])]
+    def likelihood(index: int) -> tuple[bool, bool, int, int]:
+        """A key by which the row that is likeliest to be the header sorts last."""
+        cells = rows[index][: _used_length(rows[index])]
         has_known = known is not None and find_column(known, cells) is not None
         if len(cells) == usual_length and are_names(cells):
             return has_known, True, 0, 0
         # Of two rows with as many names, the upper one is a title.
-        return has_known, False, sum(map(_is_name, cells)), place if are_names(cells) else -1
+        return has_known, False, sum(map(_is_name, cells)), index if are_names(cells) else -1
 
-    place = max((place for place in wide if place <= first_values), key=likelihood)
-    below = rows[place + 1 : place + 4]
+    index = max((index for index in wide if index <= first_values), key=likelihood)
+    below = rows[index + 1 : index + 4]
     # Under the wrong separator, a title may have several cells while the true header has one.
-    has_columns = widths[place] > 1 and bool(below) and len(below[0]) > 1
+    has_columns = widths[index] > 1 and bool(below) and len(below[0]) > 1
     above_digits = has_columns and any(re.match(r"-?\d", cell) for cell in chain(*below))
-    return Header(False, above_digits, sum(map(_is_name, rows[place])), widths[place], -place)
+    return Header(False, above_digits, sum(map(_is_name, rows[index])), widths[index], -index)
 
 
 def are_names(cells: list[str]) -> bool:
@@ -108,7 +119,7 @@ def _has_values(cells: list[str]) -> bool:
 
 def _used_length(cells: list[str]) -> int:
     """The length of a row, without the empty cells at its end."""
-    return max((place for place, cell in enumerate(cells, start=1) if cell), default=0)
+    return max((index for index, cell in enumerate(cells, start=1) if cell), default=0)
 
 
 def axes_among(names: list[str], axes: Axes) -> Axes:
@@ -120,9 +131,9 @@ def axes_among(names: list[str], axes: Axes) -> Axes:
     return (x, y) if x and y else None
 
 
-def cell_at(cells: list[str], place: int) -> str:
+def cell_at(cells: list[str], index: int) -> str:
     """A cell, which is empty beyond the end of its row."""
-    return cells[place] if place < len(cells) else ""
+    return cells[index] if index < len(cells) else ""
 
 
 def to_table(source: str, names: list[str], body: Iterator[Row], *, is_text: bool) -> Table:
@@ -132,16 +143,20 @@ def to_table(source: str, names: list[str], body: Iterator[Row], *, is_text: boo
     units = first.pop()[1] if first and all(map(_UNIT_CELL.fullmatch, first[0][1])) else []
     batches = _without_totals(source, chain(first, body))
     rows, cells = _transposed(source, names, batches, JOINT.join if is_text else list)
-    labels = {place: cell_at(names, place) or f"column_{place + 1}" for place in sorted(cells)}
+    labels = {index: cell_at(names, index) or f"column_{index + 1}" for index in sorted(cells)}
     columns = {}
-    for place, name in labels.items():
-        parts = cells.pop(place)
+    for index, name in labels.items():
+        parts = cells.pop(index)
         columns[name] = Column(JOINT.join(parts) if is_text and parts else list(chain(*parts)))
     return Table(
         source,
         rows,
         columns,
-        units={n: unit for p, n in labels.items() if (unit := cell_at(units, p).strip("()[]-"))},
+        units={
+            name: unit
+            for index, name in labels.items()
+            if (unit := cell_at(units, index).strip("()[]-"))
+        },
         faults=repeated_names(source, [labels.get(p, "") for p in range(max(labels) + 1)]),
     )
 
@@ -149,17 +164,21 @@ def to_table(source: str, names: list[str], body: Iterator[Row], *, is_text: boo
 def _transposed(
     source: str, names: list[str], batches: Iterable[list[Row]], pack: Callable
 ) -> tuple[np.ndarray, dict[int, list]]:
-    """The rows' numbers, and by its place each column that is named or used, in packed batches."""
+    """Turn batches of rows into columns. Returns the rows' numbers, and the columns by index.
+
+    A column is kept if it has a name or any value. It is a list of batches, each compacted by
+    `pack`.
+    """
     numbers: list[np.ndarray] = []
-    parts: dict[int, list] = {place: [] for place, name in enumerate(names) if name}
+    parts: dict[int, list] = {index: [] for index, name in enumerate(names) if name}
     count = 0
     for batch in batches:
         columns = list(zip_longest(*(cells for _, cells in batch), fillvalue=""))
-        for place, cells in enumerate(columns):
-            if place not in parts and any(cells):
-                parts[place] = [pack([""] * count)] if count else []
-        for place, part in parts.items():
-            part.append(pack(columns[place] if place < len(columns) else [""] * len(batch)))
+        for index, cells in enumerate(columns):
+            if index not in parts and any(cells):
+                parts[index] = [pack([""] * count)] if count else []
+        for index, part in parts.items():
+            part.append(pack(columns[index] if index < len(columns) else [""] * len(batch)))
         numbers.append(np.array([number for number, _ in batch]))
         count += len(batch)
         check_size(source, rows=count, columns=len(parts))
@@ -182,7 +201,7 @@ def _without_totals(source: str, rows: Iterator[Row]) -> Iterator[list[Row]]:
 
 
 def _captions(cells: list[str], first_row: list[str]) -> list[str]:
-    """Where a row of totals says so: in its first cell, or its only one that is not a number."""
+    """The cells in which a row might call itself a total: its first, or its only word."""
     if any(map(_SUMMARY.fullmatch, first_row)):
         return []  # the word is one of the table's own values
     words = [cell for cell in cells if cell[:1].isalpha()]

@@ -1,4 +1,9 @@
-"""A table as its file holds it, before any column has a type."""
+"""A table of field plots as its file holds it, before any column has a type.
+
+Every reader of a format (delimited text, workbook, Parquet, vector file) gives a `Table` of
+`Column`s. A cell can always be had as text, spelled alike whatever the format, so that the later
+steps treat all formats the same. The limits on a table's size are here too.
+"""
 
 import datetime
 import math
@@ -22,10 +27,10 @@ MAX_BYTES = 2**30  # once decompressed
 MAX_MARKUP = 2**28  # bytes of XML or JSON, which take many times their size to parse
 _SAVE_LESS = "Save only the rows and columns that you need."
 
-JOINT = "\0"  # between cells that are held as one string. No cell has it
+JOINT = "\0"  # the separator of cells that are held as one string. No cell contains it
 
 Row = tuple[int, list[str]]  # a row's number in the file, and its cells
-Axes = tuple[str, str] | None  # the columns of x and y
+Axes = tuple[str, str] | None  # the names of the columns of x and y, if they are known
 
 
 class StoredNumber(str):
@@ -45,7 +50,7 @@ class Column:
     content: np.ndarray | str | list[str]
 
     def cells(self, first: int | None = None) -> list[str]:
-        """Every cell as trimmed text, or only the `first` so many."""
+        """Every cell as trimmed text, or only the top `first` cells."""
         if isinstance(self.content, np.ndarray):
             return [to_cell(value) for value in self.content[:first].tolist()]
         if isinstance(self.content, str):
@@ -56,18 +61,19 @@ class Column:
         """Only the cells that are `kept`, (rows,) of booleans."""
         if isinstance(self.content, np.ndarray):
             return Column(self.content[kept])
-        return self._alike(list(compress(self.cells(), kept.tolist())))
+        return self._with_cells(list(compress(self.cells(), kept.tolist())))
 
-    def emptied(self, gone: np.ndarray) -> "Column":
-        """With empty cells where `gone`, (rows,) of booleans."""
-        if not gone.any():
+    def emptied(self, to_empty: np.ndarray) -> "Column":
+        """With empty cells where `to_empty`, (rows,) of booleans."""
+        if not to_empty.any():
             return self
         if isinstance(self.content, np.ndarray) and self.content.dtype == float:
-            return Column(np.where(gone, np.nan, self.content))
-        pairs = zip(self.cells(), gone.tolist(), strict=True)
-        return self._alike(["" if is_gone else cell for cell, is_gone in pairs])
+            return Column(np.where(to_empty, np.nan, self.content))
+        pairs = zip(self.cells(), to_empty.tolist(), strict=True)
+        return self._with_cells(["" if is_emptied else cell for cell, is_emptied in pairs])
 
-    def _alike(self, cells: list[str]) -> "Column":
+    def _with_cells(self, cells: list[str]) -> "Column":
+        """A column of other cells, held in the same form as this one's text."""
         return Column(JOINT.join(cells) if cells and isinstance(self.content, str) else cells)
 
 
@@ -75,13 +81,14 @@ class Column:
 class Table:
     """Named columns, and what the file says about them."""
 
-    source: str
+    source: str  # the file, and any sheet, as messages name it
     rows: np.ndarray  # each row's number, as an editor or a spreadsheet shows it
     columns: dict[str, Column]
     units: dict[str, str] = field(default_factory=dict)
     text: frozenset[str] = frozenset()  # columns that the file stores as text
-    faults: dict[str, str] = field(default_factory=dict)  # why a column cannot be used
-    semicolons: bool = False  # the separator of countries that write a decimal comma
+    # By column: the message that refuses it if it is used.
+    faults: dict[str, str] = field(default_factory=dict)
+    semicolons: bool = False  # whether they separate the cells, which hints at a decimal comma
     points: np.ndarray | None = None  # (rows, 2), from a file with geometry
     crs: pyproj.CRS | None = None
     outlines: np.ndarray | None = None  # (rows,) of polygons or None, from a file that has any
@@ -92,10 +99,10 @@ class Table:
 
     def named(self, name: str) -> str:
         """The column that `name` means, or a refusal that lists the columns."""
-        found = name if name in self.columns else find_column(name, list(self.columns))
-        if found is None:
+        column = name if name in self.columns else find_column(name, list(self.columns))
+        if column is None:
             raise InputError(f"{self.source} has no column {name!r}. It has {self.listing()}.")
-        return found
+        return column
 
     def listing(self) -> str:
         """The names of the columns, for messages."""
@@ -150,13 +157,13 @@ def find_column(name: str, names: Sequence[str]) -> str | None:
 
 def repeated_names(source: str, names: Sequence[str]) -> dict[str, str]:
     """For each name that several columns have, the words in which it is refused."""
-    places = defaultdict(list)
-    for place, name in enumerate(names, start=1):
-        places[name].append(str(place))
+    positions = defaultdict(list)
+    for position, name in enumerate(names, start=1):
+        positions[name].append(str(position))
     return {
-        name: f"{source}: columns {' and '.join(found)} are all named {name!r}. Rename them."
-        for name, found in places.items()
-        if name and len(found) > 1
+        name: f"{source}: columns {' and '.join(numbers)} are all named {name!r}. Rename them."
+        for name, numbers in positions.items()
+        if name and len(numbers) > 1
     }
 
 
@@ -171,8 +178,8 @@ def check_size(source: object, *, rows: int = 0, columns: int = 0, cells: int = 
 def check_bytes(source: object, size: int, *, is_markup: bool = False) -> None:
     """Refuse a file that holds too much."""
     limit = MAX_MARKUP if is_markup else MAX_BYTES
-    found = f"{source} holds {{}} MiB or more when decompressed"
-    check_limit(math.ceil(size / 2**20), limit // 2**20, found, _SAVE_LESS)
+    finding = f"{source} holds {{}} MiB or more when decompressed"
+    check_limit(math.ceil(size / 2**20), limit // 2**20, finding, _SAVE_LESS)
 
 
 @contextmanager

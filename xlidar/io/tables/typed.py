@@ -1,4 +1,9 @@
-"""Tables whose columns have types: Parquet, vector files and GeoDataFrames, with their geometry."""
+"""Reading field plots from formats whose columns have types: Parquet, vector files, GeoDataFrames.
+
+Each is read through Apache Arrow, in batches so that a file that is too large is refused early. Out
+comes the same `Table` as from text files, but with numbers kept as arrays, and with each plot's
+point and outline if the file has geometry. A "field" is a column as such a format stores it.
+"""
 
 import json
 import warnings
@@ -29,6 +34,7 @@ from xlidar.io.tables.table import (
 
 _BATCH = 256  # rows unpacked between checks of the size
 _KML = (".kml", ".kmz")
+# Fields of KML and GPX that only say how to draw a feature.
 _DISPLAY = ("altitudeMode", "tessellate", "extrude", "visibility", "drawOrder", "icon", "sym")
 
 
@@ -36,9 +42,9 @@ def read_parquet(path: Path, *, geometry: bool, crs: pyproj.CRS | None) -> Table
     """Read Parquet, with GeoParquet's geometry if `geometry`. `crs` replaces the file's own."""
     parquet = require("pyarrow.parquet", extra="tables")
     with reading(path, "Parquet"), parquet.ParquetFile(path) as file:
-        about, schema = file.metadata, file.schema_arrow
-        size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-        check_size(path, rows=about.num_rows, columns=about.num_columns)
+        metadata, schema = file.metadata, file.schema_arrow
+        size = sum(metadata.row_group(i).total_byte_size for i in range(metadata.num_row_groups))
+        check_size(path, rows=metadata.num_rows, columns=metadata.num_columns)
         check_bytes(path, size)
         columns = _gather(path, schema, file.iter_batches(_BATCH))
         geo = json.loads((schema.metadata or {}).get(b"geo", "{}"))
@@ -62,20 +68,23 @@ def read_vector(
         _check_files(path)
         suffix = path.suffix.lower()
         file = gdal_source(path)
-        place = _choose_layer(path, file, layer or ("waypoints" if suffix == ".gpx" else None))
-        info = pyogrio.read_info(file, layer=place)
+        layer_index = _choose_layer(
+            path, file, layer or ("waypoints" if suffix == ".gpx" else None)
+        )
+        info = pyogrio.read_info(file, layer=layer_index)
         check_size(path, rows=info["features"], columns=len(info["fields"]))
-        keyed = key_column(info) is not None
+        has_key_column = key_column(info) is not None
         with pyogrio.open_arrow(
-            file, layer=place, encoding=encoding, return_fids=keyed, batch_size=_BATCH,
-            use_pyarrow=True,
-        ) as (about, batches):  # fmt: skip
+            file, layer=layer_index, encoding=encoding, return_fids=has_key_column,
+            batch_size=_BATCH, use_pyarrow=True,
+        ) as (metadata, batches):  # fmt: skip
             columns = _gather(path, batches.schema, batches)
         if columns.num_rows < info["features"]:
-            pyogrio.raw.read(file, layer=place)  # raises where the stream above just stops short
+            # This raises the error at which the stream above just stopped short.
+            pyogrio.raw.read(file, layer=layer_index)
         check_none_skipped(path, columns.num_rows)
-        name = about["geometry_name"] or "wkb_geometry"
-        table = _to_table(path, columns, skip=[name])
+        geometry_name = metadata["geometry_name"] or "wkb_geometry"
+        table = _to_table(path, columns, skip=[geometry_name])
         if suffix == ".gpx" and info["layer_name"] == "waypoints" and not table.rows.size:
             raise InputError(
                 Message(
@@ -86,10 +95,11 @@ def read_vector(
             )
         if suffix in (*_KML, ".gpx"):
             table = _own_fields(table)
-        if not (about["geometry_type"] and geometry):
+        if not (metadata["geometry_type"] and geometry):
             return table
-        shapes = shapely.from_wkb(columns[name].to_pylist(), on_invalid="fix")  # closes open rings
-        return locate(table, shapes, about["crs"], crs)
+        wkb = columns[geometry_name].to_pylist()
+        shapes = shapely.from_wkb(wkb, on_invalid="fix")  # closes open rings
+        return locate(table, shapes, metadata["crs"], crs)
 
 
 def read_frame(frame: Any, *, geometry: bool, crs: pyproj.CRS | None) -> Table:
@@ -119,7 +129,10 @@ def _as_field(column: Any) -> Any:
 
 
 def _own_fields(table: Table) -> Table:
-    """Leave out the fields of KML or GPX that are unused or for display. Text may be numbers."""
+    """Keep only the user's own fields of a KML or GPX file: not the empty ones, or `_DISPLAY`.
+
+    These formats may store numbers as text, so only names and descriptions stay marked as text.
+    """
     used = {n: each for n, each in table.columns.items() if n not in _DISPLAY and any(each.cells())}
     # GDAL puts ogr_ before the fields that it writes as extensions of GPX.
     names = {n: n if (short := n.removeprefix("ogr_")) in used else short for n in used}
@@ -128,6 +141,7 @@ def _own_fields(table: Table) -> Table:
 
 
 def _check_files(path: Path) -> None:
+    """Refuse an archive or a markup file that is too large, and a shapefile that lacks a part."""
     suffix = path.suffix.lower()
     if suffix in (".zip", ".kmz"):
         with zipfile.ZipFile(path) as archive:
@@ -142,15 +156,15 @@ def _check_files(path: Path) -> None:
 
 
 def _choose_layer(path: Path, file: str | bytes, layer: str | None) -> int:
-    """The place of the layer that is named, the only one, or the only one of points."""
+    """The index of the layer that is named, or else of the only one, or the only one of points."""
     pyogrio = require("pyogrio", extra="tables")
     kinds = dict(pyogrio.list_layers(file))
     names, points = list(kinds), [name for name, kind in kinds.items() if kind and "Point" in kind]
     if not names:
         raise InputError(f"{path} holds no features.")
     if path.suffix.lower() in _KML:  # each folder is a layer, even an empty one
-        about = (pyogrio.read_info(file, i, force_feature_count=True) for i in range(len(names)))
-        points = [name for name, info in zip(names, about, strict=True) if info["features"]]
+        infos = (pyogrio.read_info(file, i, force_feature_count=True) for i in range(len(names)))
+        points = [name for name, info in zip(names, infos, strict=True) if info["features"]]
     choices = [name for name in names if name == layer] if layer else points or names
     if len(choices) != 1:
         cause = f"{path} has the layers {names}. Name the one of plots, as with "

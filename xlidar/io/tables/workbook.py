@@ -1,4 +1,10 @@
-"""Excel workbooks: the sheet of plots, and its cells as the spreadsheet shows them."""
+"""Reading a table of field plots from an Excel workbook, with cells as the spreadsheet shows them.
+
+It chooses the sheet, finds the header among any titles (`rows`), and gives a `Table` of untyped
+cells. `axes` are the names of the columns of x and y, if the user gave them. `known` is the name of
+any other column that the user asked for, which can mark the right sheet and header. `located` says
+whether the plots should have coordinates.
+"""
 
 import io
 import re
@@ -29,7 +35,7 @@ from xlidar.limits import check_limit
 
 MAX_FORMATTED = 2**31  # bytes of a workbook, counting cells that have a format and no value
 
-_LAST_ROW = 2**20
+_LAST_ROW = 2**20  # that Excel allows
 _BLOCK = 2**22  # bytes of a sheet that are unpacked at a time
 _CONTENT = re.compile(rb"</(?:v|f|is)>")  # the end of a value, a formula or a text
 # A cell without an address follows the one before it, which must therefore stay.
@@ -61,7 +67,7 @@ def read_workbook(
             head = list(islice(rows, 2 * HEADER_ROWS))
             if not head:
                 raise InputError(f"{source} is empty.")
-            (_, names), *body = head[-find_header(head, axes, known).earliness :]
+            (_, names), *body = head[find_header(head, axes, known).row_index :]
             table = to_table(source, names, chain(body, rows), is_text=False)
     return replace(table, faults=table.faults | _uncalculated(table))
 
@@ -74,8 +80,8 @@ def _without_empty_cells(path: Path) -> tuple[io.BytesIO, bool]:
     file, has_formulas = io.BytesIO(), False
     with zipfile.ZipFile(path) as whole, zipfile.ZipFile(file, "w") as copy:
         parts = {part.filename: part.file_size for part in whole.infolist()}
-        found = f"{path} holds {{}} MiB when decompressed"
-        check_limit(sum(parts.values()) / 2**20, MAX_FORMATTED // 2**20, found, "Save it as CSV.")
+        finding = f"{path} holds {{}} MiB when decompressed"
+        check_limit(sum(parts.values()) / 2**20, MAX_FORMATTED // 2**20, finding, "Save it as CSV.")
         for name in parts:
             with whole.open(name) as source, copy.open(name, "w") as target:
                 while block := source.read(_BLOCK):
@@ -98,6 +104,7 @@ def _without_empty_rows(block: bytes) -> bytes:
 def _choose_sheet(
     path: Path, book: Any, axes: Axes, name: str | None, located: bool, known: str | None
 ) -> str:
+    """The sheet that the user named, or else the one that holds the plots. Several are refused."""
     names = [sheet.title for sheet in book.worksheets]
     if name is not None:
         if name not in names:
@@ -110,7 +117,7 @@ def _choose_sheet(
     with_known = [
         name
         for name, head in heads.items()
-        if known and head and find_column(known, head[-headers[name].earliness][1])
+        if known and head and find_column(known, head[headers[name].row_index][1])
     ]
     if with_axes and (located or not with_known):
         what, sheets = "coordinates", with_axes
@@ -126,10 +133,16 @@ def _choose_sheet(
 
 
 def _sheet_rows(source: str, values: Any, formulas: Any = None) -> Iterator[Row]:
-    """The rows that are not empty. `formulas` is the same sheet with formulas for results."""
+    """The rows that are not empty, with their numbers.
+
+    `values` is the sheet with its formulas' results, and any `formulas` is the same sheet with the
+    formulas themselves.
+    """
     count = 0
-    typed_rows = repeat(()) if formulas is None else _all_rows(formulas)
-    for number, (row, typed) in enumerate(zip(_all_rows(values), typed_rows, strict=False), 1):
+    formula_rows = repeat(()) if formulas is None else _all_rows(formulas)
+    for number, (row, formula_row) in enumerate(
+        zip(_all_rows(values), formula_rows, strict=False), 1
+    ):
         if number > _LAST_ROW:
             raise InputError(f"{source} has rows beyond the last that a sheet can have.")
         if not row:
@@ -137,9 +150,9 @@ def _sheet_rows(source: str, values: Any, formulas: Any = None) -> Iterator[Row]
         count += len(row)
         check_size(source, cells=count)
         cells = [_shown(cell) for cell in row]
-        for place, (result, cell) in enumerate(zip(row, typed, strict=False)):
+        for index, (result, cell) in enumerate(zip(row, formula_row, strict=False)):
             if cell.data_type == "f" and result.value is None and result.data_type == "n":
-                cells[place] = _Uncalculated(f"={cell.column_letter}")
+                cells[index] = _Uncalculated(f"={cell.column_letter}")
         if any(cells):
             yield number, cells
 

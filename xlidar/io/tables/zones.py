@@ -1,4 +1,11 @@
-"""Tables whose eastings are each in the UTM zone of their own plot, as NEON's are."""
+"""Bringing a table of field plots into one UTM zone, where each row is in the zone of its own plot.
+
+Some inventories, such as the US network NEON, give each plot's easting in whichever zone it lies
+in. Read in one CRS, plots across a zone's edge would be misplaced by hundreds of kilometres.
+`into_one_zone` finds each row's zone, from its longitude and latitude or from a column of zones,
+and reprojects the rows of a neighbouring zone. A zone of 0 means that it is unknown. A `doubt` is a
+refusal that the user can override, by passing its name to `accept=`.
+"""
 
 import re
 from itertools import islice
@@ -13,14 +20,15 @@ from xlidar.geo.crs import describe_crs
 from xlidar.io.tables.numerals import read_loosely
 from xlidar.io.tables.table import Table
 
+# The name of a column of zones, and below it one of its cells, such as 19N or EPSG:32619.
 _COLUMN = re.compile(r"(?:utm)?(?:zone|zona|huso|fuseau)(?:utm|number|no)?|utm|epsg(?:code)?")
 _ZONE = re.compile(r"(?:utm|zone|epsg|[ :])*(?:32[67]|269|258)?(\d\d?)(?:\.0)? ?[a-z]?")
-_PAIRS = 5  # more pairs than this are the places of corners or trees
+_PAIRS = 5  # of coordinate columns; any more are the positions of corners or trees
 _SAME_PLACE = 2_000.0  # metres; allows for another datum, and for rounded degrees
 
 
 def placing_columns(table: Table) -> list[str]:
-    """The columns of zones, and those of the first few pairs of coordinates."""
+    """The columns that help to place the plots: zones, and the first few pairs of coordinates."""
     pairs = coordinate_columns(list(table.columns))[:_PAIRS]
     return [*_zone_columns(table), *(name for pair in pairs for name in pair)]
 
@@ -30,8 +38,10 @@ def into_one_zone(table: Table, points: np.ndarray, crs: pyproj.CRS | None) -> n
     east, north = points.T
     if not ((east > 0) & (east < 1e6) & (north >= 0) & (north <= 1e7)).all():
         return points
-    own, zones = _zone_of(crs), _by_degrees(table, points)
-    if own and crs and np.ptp(north) > 9e6:  # south of the equator, northings count from 10,000 km
+    crs_zone = _zone_of(crs)
+    zones = _by_degrees(table, points)
+    # South of the equator, northings count from 10,000 km.
+    if crs_zone and crs and np.ptp(north) > 9e6:
         warn(
             f"{table.source} has northings from both sides of the equator. All now count as in "
             f"{describe_crs(crs)}."
@@ -40,28 +50,28 @@ def into_one_zone(table: Table, points: np.ndarray, crs: pyproj.CRS | None) -> n
         placed = np.column_stack([east, north + shift])
     else:
         placed = points
-    if not zones.all() and (own or crs is None):
+    if not zones.all() and (crs_zone or crs is None):
         zones = np.where(zones > 0, zones, _by_column(table, points, crs))
-    found = np.unique(zones[zones > 0]).tolist()
-    if found in ([], [own]) or (len(found) == 1 and not own):
+    distinct_zones = np.unique(zones[zones > 0]).tolist()
+    if distinct_zones in ([], [crs_zone]) or (len(distinct_zones) == 1 and not crs_zone):
         return placed
-    cause = f"{table.source} has eastings in UTM zone {' and '.join(map(str, found))}"
-    if not own or crs is None:
-        north = f"EPSG:{32600 + found[0]}"
+    cause = f"{table.source} has eastings in UTM zone {' and '.join(map(str, distinct_zones))}"
+    if not crs_zone or crs is None:
+        north = f"EPSG:{32600 + distinct_zones[0]}"
         raise InputError(
             Message(
                 f"{cause}. Name the one zone that all plots are to be placed in, as with ",
                 Option("crs", north),
-                f" (or {32700 + found[0]} south of the equator).",
+                f" (or {32700 + distinct_zones[0]} south of the equator).",
             )
         )
-    if any(1 < (zone - own) % 60 < 59 for zone in found):
+    if any(1 < (zone - crs_zone) % 60 < 59 for zone in distinct_zones):
         advice = Message(
             "Check ",
             Option("crs"),
             ", or read longitude and latitude and project them with to_crs.",
         )
-        if len(found) > 1:
+        if len(distinct_zones) > 1:
             raise InputError(
                 Message(f"{cause}, too far from {describe_crs(crs)} to move. ", advice)
             )
@@ -81,22 +91,29 @@ def into_one_zone(table: Table, points: np.ndarray, crs: pyproj.CRS | None) -> n
             )
         )
     warn(
-        f"{cause}. {(zones != own).sum()} of {zones.size} plots were moved into "
+        f"{cause}. {(zones != crs_zone).sum()} of {zones.size} plots were moved into "
         f"{describe_crs(crs)}; their columns keep what the file said."
     )
-    return _moved(placed, zones - own, crs)
+    return _moved(placed, zones - crs_zone, crs)
 
 
 def _zone_of(crs: pyproj.CRS | None) -> int:
     """The zone of a CRS that is UTM under any name, such as Australia's MGA, or else 0."""
-    about = crs.to_2d().to_cf() if crs and crs.is_projected else {}
-    meridian = about.get("longitude_of_central_meridian", 0)
-    shape = about.get("scale_factor_at_central_meridian"), about.get("false_easting"), meridian % 6
+    parameters = crs.to_2d().to_cf() if crs and crs.is_projected else {}
+    meridian = parameters.get("longitude_of_central_meridian", 0)
+    shape = (
+        parameters.get("scale_factor_at_central_meridian"),
+        parameters.get("false_easting"),
+        meridian % 6,
+    )
     return int(meridian + 183) // 6 if shape == (0.9996, 500_000, 3) else 0
 
 
 def _by_degrees(table: Table, points: np.ndarray) -> np.ndarray:
-    """The zone in which each row's longitude and latitude fall on its point, or 0."""
+    """For each row, the zone in which its longitude and latitude project onto its point, or 0.
+
+    It is all 0 unless most rows have such a zone.
+    """
     zones = np.zeros(len(points), dtype=int)
     for pair in islice(filter(are_degrees, coordinate_columns(list(table.columns))), 1):
         longitude, latitude = (read_loosely(table.columns[name]) for name in pair)
@@ -131,7 +148,10 @@ def _by_column(table: Table, points: np.ndarray, crs: pyproj.CRS | None) -> np.n
 
 
 def _moved(points: np.ndarray, zones_east: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
-    """Points that are each some zones east of `crs`, in `crs`. Zones differ only in longitude."""
+    """Reproject into `crs` points that are each in the zone `zones_east` (n,) zones east of it.
+
+    Zones differ only in their central meridian, by 6 degrees each.
+    """
     project = pyproj.Proj(crs.to_2d())
     longitude, latitude = project(points[:, 0].tolist(), points[:, 1].tolist(), inverse=True)
     moved = np.column_stack(project((longitude + 6.0 * zones_east).tolist(), latitude))
