@@ -1,4 +1,16 @@
-"""All that the rest of xlidar may ask of a model. Everything is an array in the user's units."""
+"""The interface between a statistical model and the rest of xlidar.
+
+A `Model` is built from `Sites` (field plots and LiDAR profiles, as arrays in the user's units), and
+sampled to give posterior `Draws`. With those it makes a `Predictor`, for a map of each place's own
+distribution, and a `Simulator`, for the spatially joint draws that totals over areas need. The
+functions at the end work with any model.
+
+The response is what plots measure, such as biomass. The signal, or profile, is the LiDAR energy in
+each bin of height. A link is the transform to the scale on which the response is normal. A
+component is one of the normal distributions whose equal mixture is a prediction. A term is a column
+of the covariates' design matrix. A grouping is a way to sort places into groups, such as stands,
+whose members share a random effect, which is called an offset.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
@@ -13,16 +25,20 @@ from xlidar.models.sites import Layout, Places, Sites
 from xlidar.models.transforms import Identity
 from xlidar.threads import serial_blas
 
-Draws = dict[str, np.ndarray]  # of each parameter, with the draws on the first axis
-Arrays = dict[str, tuple[tuple[str, ...], np.ndarray]]  # each with the names of its dimensions
+Draws = dict[str, np.ndarray]  # each parameter's posterior draws, along the first axis
+# Each array with the names of its dimensions.
+Arrays = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
-NEGLIGIBLE = 0.05  # the correlation at which a range ends
-MOST_FOLDS = 6  # that `Model.without_folds` takes
-_BATCH_ENTRIES = 2_000_000  # labels times places times components, at a time
-_BATCH_PLACES = 16_384  # so that a batch's arrays stay in the processor's cache
+NEGLIGIBLE = 0.05  # the correlation at the distance that is reported as a range
+MOST_FOLDS = 6  # of cross-validation, that `Model.without_folds` accepts
+_BATCH_ENTRIES = 2_000_000  # the most numbers in a batch: quantities x places x components
+# The most places in a batch, so that its arrays stay in the processor's cache.
+_BATCH_PLACES = 16_384
 
 
 class Parameter(NamedTuple):
+    """How a parameter is labelled in the posterior, and the values that it may take."""
+
     dims: tuple[str, ...]
     long_name: str
     units: str  # may name {response}, {signal} and {length}, and {response2} and {signal2}, squared
@@ -30,9 +46,11 @@ class Parameter(NamedTuple):
 
 
 class Layer(NamedTuple):
-    """A quantity that is predicted: one number for a place, or several along `dim`.
+    """A quantity that is predicted: one number for a place, or one for each of `labels` along the
+    dimension `dim`.
 
-    Classes are their probabilities along "category", as `Predictive` that have no variance.
+    Classes are predicted as their probabilities along "category", in a `Predictive` with no
+    variance.
     """
 
     link: Identity = Identity()  # to the scale on which it is normal
@@ -43,55 +61,61 @@ class Layer(NamedTuple):
 
 
 class Covariances(NamedTuple):
-    """Of what the regression leaves of the transformed response, u + v + noise, before any data.
+    """The covariances that planning a survey needs, before any data are seen.
 
-    A profile measures u + e, where e is independent between places.
+    What the covariates leave of the transformed response is u + v + noise. Here u is the spatial
+    process that the canopy explains, and v is the one that LiDAR cannot see. A profile measures the
+    sum of u and an error e, which is independent between places.
     """
 
-    u: np.ndarray  # (distance,)
-    v: np.ndarray  # (distance,)
-    noise: float
-    e: float
+    u: np.ndarray  # (distance,), the covariance of u at each distance
+    v: np.ndarray  # (distance,), the covariance of v
+    noise: float  # the variance of a plot's noise
+    e: float  # the variance of e
     has_e: bool  # whether the response has e too, so that a place's own profile leaves none of u
     nearest: int | None = None  # how many plots a prediction is kriged from, unless it is all
-    ageing: tuple[float, float] = (0.0, 0.0)  # the rates at which u and v fade, for a year
+    ageing: tuple[float, float] = (0.0, 0.0)  # the rates at which u and v decorrelate, per year
     offsets: tuple[float, ...] = ()  # for each grouping, the variance that its groups add to v
 
 
 class Predictor(Protocol):
-    """Each place's own predictive distribution. It can be pickled, and shared by threads."""
+    """Gives each place's marginal distribution. It can be pickled, and shared by threads."""
 
-    layers: dict[str, Layer]  # "response", any further ones, any "signal" and latent quantities
-    draws: int  # of the posterior, that it averages over
-    components: int
+    layers: dict[str, Layer]  # "response", any further responses, "signal" and latent quantities
+    draws: int  # the number of posterior draws that it averages over
+    components: int  # the number of normal distributions in each mixture
 
     def __call__(self, places: Places) -> dict[str, Predictive]:
-        """Given the fitted data and each place's own profile, noise included."""
+        """Predict each layer, noise included, given the fitted data and the place's profile."""
 
 
 class Simulator(Protocol):
-    """Draws the response jointly, once for each posterior draw. It can be pickled.
+    """Draws the response jointly over places, once for each posterior draw. It can be pickled.
 
-    The draws of several responses lie one after another. A class counts as a response of 0 or 1.
+    The draws of several responses lie one after another along the axis "draw". A class counts as a
+    response of 0 or 1.
     """
 
-    draws: int
-    fields: int  # whose draws lie likewise
+    draws: int  # the number of posterior draws
+    fields: int  # the number of random fields, whose draws also lie one after another
 
     def field(
         self, places: Places, earlier: Places, values: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """The part that correlates between places, given its `values` at others: (place, draw)."""
+        """Draw the spatially correlated part: (place, draw).
+
+        It is conditioned on the `values` that were drawn at the `earlier` places.
+        """
 
     def response(self, places: Places, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Add the mean and the noise, and undo the transform: (place, draw)."""
+        """Add the mean and the noise to a drawn `field`, and undo the transform: (place, draw)."""
 
     def expected(self, places: Places, every: int) -> np.ndarray:
         """The response's mean given the data and a draw's parameters: (place, draw[::every])."""
 
 
 class BlockDraws(NamedTuple):
-    """The response at some places, and its mean given less and less: each (place, draw)."""
+    """Draws of the response, and two smoother versions of them: each (place, draw)."""
 
     values: np.ndarray
     # Without the noise that averages out within a block. It is `values` where there is no block.
@@ -109,18 +133,22 @@ class DrawsBlocks(Protocol):
     def block_draws(
         self, places: Places, field: np.ndarray, every: int, rng: np.random.Generator
     ) -> BlockDraws:
-        """`response` and `expected` in one pass, with the mean given the `field` too."""
+        """Compute `response` and `expected` in one pass, and also the mean given the `field`."""
 
 
 class Model(ABC):
-    """The fitted sites, and every choice that fixes the meaning of the parameters."""
+    """A model of some sites. It holds them, and every choice that fixes the meaning of its
+    parameters. The posterior draws are kept apart, and passed to its methods."""
 
     NAME: ClassVar[str]  # as in `fit(model=)`
-    OPTIONS: ClassVar[tuple[str, ...]]  # its own. `build` takes those that are not in the sites
+    # The options of `fit` that belong to this model. `build` takes those that have not already gone
+    # into making the sites.
+    OPTIONS: ClassVar[tuple[str, ...]]
     NEEDS_PROFILES: ClassVar[bool] = True
-    FILLS_GAPS: ClassVar[bool] = False  # whether it allows for `Places.is_filled`
-    DRAWS_BLOCKS: ClassVar[bool] = False  # whether its simulator `DrawsBlocks`
-    METHODS: ClassVar[tuple[str, ...]]
+    # Whether it allows for imputed covariates: `Places.is_filled`.
+    FILLS_GAPS: ClassVar[bool] = False
+    DRAWS_BLOCKS: ClassVar[bool] = False  # whether its simulator implements `DrawsBlocks`
+    METHODS: ClassVar[tuple[str, ...]]  # the ways of sampling that `fit(method=)` may name
     OWN_PRIORS: ClassVar[tuple[str, ...]] = ()  # parameters that take a prior in this model alone
 
     @property
@@ -138,7 +166,8 @@ class Model(ABC):
         """The response's transform."""
 
     def parts(self) -> list[tuple[Self, dict[str, str]]]:
-        """The model of each response alone, and its names for its share of the parameters."""
+        """Split into a model for each response. Each comes with a mapping from this model's names
+        for that response's parameters to the part's own names."""
         return [(self, {name: name for name in self.parameters})]
 
     # Fitting.
@@ -148,7 +177,10 @@ class Model(ABC):
     def build(
         cls, sites: Sites, edges: np.ndarray, heights: np.ndarray, layout: Layout, **options: Any
     ) -> "Model":
-        """Check the options, and set the model up on some sites."""
+        """Check the options, and set the model up on some sites.
+
+        `edges` and `heights` are the edges and the centres of the profile's bins.
+        """
 
     @property
     @abstractmethod
@@ -163,7 +195,8 @@ class Model(ABC):
     def sample(
         self, method: str, priors: Mapping[str, Distribution], settings: Settings
     ) -> tuple[Self, Draws, Chains]:
-        """The model with every choice made, and its draws, one chain after another."""
+        """Fit the model. Returns it with everything that is estimated once, such as the transform;
+        its draws, one chain after another; and the sampler's record."""
 
     # Predicting.
 
@@ -171,10 +204,12 @@ class Model(ABC):
     def predictor(
         self, draws: Draws, count: int, heights: np.ndarray | None = None, *, latent: bool = False
     ) -> Predictor:
-        """Of the response, and of the signal at any `heights`. `count` draws are enough."""
+        """Make a predictor of the response, of the signal at any `heights` and, if `latent`, of the
+        model's unobserved quantities. It need use no more than `count` of the draws."""
 
     @abstractmethod
-    def simulator(self, draws: Draws, count: int) -> Simulator: ...
+    def simulator(self, draws: Draws, count: int) -> Simulator:
+        """Make a simulator that uses `count` posterior draws."""
 
     @abstractmethod
     def draw_signals(
@@ -185,51 +220,59 @@ class Model(ABC):
         places: Places,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """Whole profiles, independent between places: (height, place, draw)."""
+        """Draw whole profiles, independently between places: (height, place, draw)."""
 
     @abstractmethod
     def covariances(self, draws: Draws, distances: np.ndarray) -> Covariances:
-        """At one date, averaged over the draws. This and the next two are for one of `parts`."""
+        """The covariances at some `distances` and one date, averaged over the draws.
+
+        This method and the next two are for a model of one response: see `parts`.
+        """
 
     @abstractmethod
     def leave_one_out(self, draws: Draws, count: int) -> Predictive:
-        """The response at each of the sites' plots, without that plot and its known error.
+        """Predict the response at each fitted plot from the other plots. The variance leaves out
+        the plot's known measurement error.
 
-        With dates, it is without any visit to that plot.
+        With dates, every visit to that plot is left out.
         """
 
     @abstractmethod
     def without_folds(
         self, draws: Draws, fold: np.ndarray, kept: Mapping[int, np.ndarray]
     ) -> Iterator[tuple[Self, Draws]]:
-        """The model without each of some folds in turn, and its draws: for predicting, and far
-        cheaper than a fit, since the variances and the ranges are held.
+        """Yield the model and its draws without each fold of a cross-validation in turn. They are
+        only for predicting, and far cheaper than a fit, since the variances and the ranges are
+        held.
 
-        `fold` (site,) is under `MOST_FOLDS`. `kept` has, for each fold that is wanted, the
-        ascending rows of the sites to predict from. None of them is in that fold.
+        `fold` (site,) numbers each site's fold, below `MOST_FOLDS`. `kept` has, for each fold that
+        is wanted, the ascending rows of the sites to predict from. None of them is in that fold.
         """
 
     def as_left_out(self) -> Self:
-        """The model that predicts as `leave_one_out` does, so that its residuals are known."""
+        """The variant of this model that predicts in the way that `leave_one_out` does, so that the
+        left-out residuals describe its errors."""
         return self
 
     @abstractmethod
     def log_likelihoods(self, draws: Draws) -> np.ndarray:
-        """At each draw, constants included. The first one is typical of the rest."""
+        """At each draw, the log likelihood with its constants. The first draw is typical."""
 
     # Describing and storing.
 
     @abstractmethod
     def describe(self) -> dict[str, str]:
-        """Its choices, in words. For one response they include its "transform" or "steps"."""
+        """The model's choices, in words. For one response the keys include "transform" or, for
+        classes, "steps"."""
 
     @abstractmethod
     def ranges(self, draws: Draws) -> tuple[Draws, Draws]:
-        """How far each correlation reaches: across, in the units of x, and up, in metres."""
+        """The distance at which each correlation falls to `NEGLIGIBLE`: first the horizontal ones,
+        in the units of x, and then the vertical ones, in metres."""
 
     @property
     def learned(self) -> dict[str, float]:
-        """What was estimated once and then held, beside the draws."""
+        """The numbers that were estimated once and then held, such as the transform's power."""
         return self.link.learned
 
     @abstractmethod
@@ -244,7 +287,8 @@ class Model(ABC):
         settings: Mapping[str, Any],
         arrays: Mapping[str, np.ndarray],
         learned: Mapping[str, float],
-    ) -> "Model": ...
+    ) -> "Model":
+        """Rebuild a model from what `stored` gave."""
 
 
 @runtime_checkable
@@ -252,15 +296,20 @@ class PredictsChange(Protocol):
     """A model that takes dates."""
 
     def change_predictor(self, draws: Draws) -> Predictor:
-        """Of each response's change at `Revisits`."""
+        """Make a predictor of each response's change between the two dates of some `Revisits`."""
 
 
 @runtime_checkable
 class AllowsForAreas(Protocol):
-    """A model that can learn how much a total's areas differ, though it was not told of them."""
+    """A model that can estimate how much whole areas, such as stands, depart from its map, although
+    it was not fitted with those areas as groups."""
 
     def simulator_in_areas(self, draws: Draws, count: int, areas: np.ndarray) -> Simulator:
-        """`areas` (site, set) are their codes. The places to draw must be `in_areas` too."""
+        """Make a simulator whose draws include that departure.
+
+        `areas` (site, set of areas) has the code of each fitted site's area. The places to draw
+        must be given their codes too, by `Places.in_areas`.
+        """
 
 
 @runtime_checkable
@@ -269,59 +318,69 @@ class HasLatentCanopy(Protocol):
 
     @property
     def constants(self) -> Arrays:
-        """That process's scale and knots, which a user needs to interpret the posterior."""
+        """The process's fixed scale and knots, which a user needs to interpret the posterior."""
 
     def correlations(self, draws: Draws, distances: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        """Of that process over distance and height: (draw, lag, distance)."""
+        """The process's correlation at horizontal `distances` and vertical `lags`: (draw, lag,
+        distance)."""
 
 
 def constants(model: Model) -> Arrays:
+    """The model's `HasLatentCanopy.constants`, or nothing if it has no such process."""
     return model.constants if isinstance(model, HasLatentCanopy) else {}
 
 
 def shapes(model: Model) -> dict[str, tuple[int, ...]]:
-    """Of each parameter."""
+    """The shape of one draw of each parameter."""
     sizes = {dim: len(labels) for dim, labels in model.coords.items()}
     sizes |= {"height": len(model.heights), "term": model.sites.design.shape[1]}
-    return {name: tuple(sizes[dim] for dim in each.dims) for name, each in model.parameters.items()}
+    return {
+        name: tuple(sizes[dim] for dim in parameter.dims)
+        for name, parameter in model.parameters.items()
+    }
 
 
 def batches(predictor: Predictor, places: Places) -> Iterator[tuple[slice, dict[str, Predictive]]]:
-    """The distributions at any number of places, a bounded number at a time."""
+    """Predict in batches of bounded size. Yields each one's rows, and its layers' distributions."""
     entries = depth(predictor) * predictor.components
-    step = int(np.clip(_BATCH_ENTRIES // entries, 1, _BATCH_PLACES))
-    for start in range(0, len(places), step):
+    batch_size = int(np.clip(_BATCH_ENTRIES // entries, 1, _BATCH_PLACES))
+    for start in range(0, len(places), batch_size):
         with serial_blas():
-            moments = predictor(places[start : start + step])
-        yield slice(start, start + step), moments
+            distributions = predictor(places[start : start + batch_size])
+        yield slice(start, start + batch_size), distributions
 
 
 def summaries(predictor: Predictor, places: Places, interval: float) -> np.ndarray:
-    """The `STATISTICS` of every layer in turn, on its own scale: (statistic, depth, place)."""
-    found = np.empty((len(STATISTICS), depth(predictor), len(places)))
-    for rows, moments in batches(predictor, places):
+    """The `STATISTICS` of every layer in turn, back-transformed: (statistic, `depth`, place).
+
+    `interval` is the probability between the lower bound and the upper.
+    """
+    statistics = np.empty((len(STATISTICS), depth(predictor), len(places)))
+    for rows, distributions in batches(predictor, places):
         layers = predictor.layers.items()
-        found[..., rows] = np.hstack(
-            [layer.summarise(moments[name], interval, layer.link) for name, layer in layers]
+        statistics[..., rows] = np.hstack(
+            [layer.summarise(distributions[name], interval, layer.link) for name, layer in layers]
         )
-    return found
+    return statistics
 
 
 def predicted_means(predictor: Predictor, places: Places) -> np.ndarray:
-    """The mean of every layer in turn, on its own scale: (place, depth)."""
+    """The mean of every layer in turn, back-transformed: (place, `depth`)."""
     return means_and_sds(predictor, places)[..., 0]
 
 
 def means_and_sds(predictor: Predictor, places: Places) -> np.ndarray:
-    """Of every layer in turn, on its own scale: (place, depth, 2)."""
-    found = np.empty((len(places), depth(predictor), 2))
+    """The mean and the sd of every layer in turn, back-transformed: (place, `depth`, 2)."""
+    summary = np.empty((len(places), depth(predictor), 2))
     for rows, distributions in batches(predictor, places):
         layers = predictor.layers.items()
-        each = [distributions[name].moments(layer.link) for name, layer in layers]
-        means = np.vstack([mean.mean(axis=2) for mean, _ in each])
-        variances = np.vstack([mean.var(axis=2) + variance.mean(axis=2) for mean, variance in each])
-        found[rows] = np.transpose([means, np.sqrt(variances)])
-    return found
+        moments = [distributions[name].moments(layer.link) for name, layer in layers]
+        means = np.vstack([mean.mean(axis=2) for mean, _ in moments])
+        variances = np.vstack(
+            [mean.var(axis=2) + variance.mean(axis=2) for mean, variance in moments]
+        )
+        summary[rows] = np.transpose([means, np.sqrt(variances)])
+    return summary
 
 
 def depth(predictor: Predictor) -> int:
@@ -334,7 +393,7 @@ def count_draws(draws: Draws) -> int:
 
 
 def thin(draws: Draws, count: int, *, repeat: bool = False) -> Draws:
-    """That many evenly spaced draws; more than there are only if they may `repeat`."""
+    """Take `count` evenly spaced draws. That is more than there are only if they may `repeat`."""
     available = count_draws(draws)
     count = count if repeat else min(count, available)
     chosen = ((np.arange(count) + 0.5) * available / count).astype(int)
@@ -342,6 +401,6 @@ def thin(draws: Draws, count: int, *, repeat: bool = False) -> Draws:
 
 
 def exponential_range(decay: np.ndarray) -> np.ndarray:
-    """Where exp(-decay distance) is negligible."""
+    """The distance at which exp(-decay distance) falls to `NEGLIGIBLE`."""
     with np.errstate(divide="ignore"):
         return -np.log(NEGLIGIBLE) / decay

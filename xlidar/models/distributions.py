@@ -1,4 +1,10 @@
-"""The priors that users can ask for, each with its map from the real line onto its support."""
+"""The prior distributions that a user can pass to `fit(priors=)`.
+
+Samplers work on the whole real line. So each prior also has a smooth map from an unconstrained
+coordinate x onto its support, and gives the log density of x, Jacobian included, with the
+derivatives that a gradient needs. The models call `_map` and `_locate`, whose underscores only hide
+them from users.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
@@ -11,11 +17,11 @@ from xlidar.errors import InputError
 
 
 class Mapped(NamedTuple):
-    """A prior seen from the unconstrained coordinate x, element by element."""
+    """A parameter and its prior at the unconstrained coordinate x, element by element."""
 
     value: Any  # the parameter
     slope: Any  # its derivative in x
-    log_density: Any  # of x, less a constant
+    log_density: Any  # the prior's log density of x, up to a constant
     score: Any  # the log density's derivative in x
 
 
@@ -51,11 +57,12 @@ class Distribution(ABC):
 
     @abstractmethod
     def _map(self, x: Any) -> Mapped:
-        """The parameter at the coordinate `x`."""
+        """The parameter and the prior's density at the coordinate `x`."""
 
     @abstractmethod
     def _locate(self, value: Any) -> Any:
-        """The coordinate of `value`, or of a point near it if it is outside the support."""
+        """Invert `_map`: the coordinate of `value`, or of a point near it if it is outside the
+        support."""
 
 
 @dataclass(frozen=True)
@@ -153,7 +160,8 @@ class InverseGamma(Distribution):
         return 0.0, np.inf
 
     def _map(self, x: Any) -> Mapped:
-        value, rate = self.scale * np.exp(x), np.exp(-x)
+        value = self.scale * np.exp(x)
+        rate = np.exp(-x)
         return Mapped(value, value, -self.shape * x - rate, rate - self.shape)
 
     def _locate(self, value: Any) -> Any:
@@ -187,7 +195,8 @@ class Uniform(Distribution):
 
     def _map(self, x: Any) -> Mapped:
         # The probit, whose tails are normal, is kinder to a sampler than the logit.
-        width, log_density = self.upper - self.lower, -0.5 * x * x
+        width = self.upper - self.lower
+        log_density = -0.5 * x * x
         slope = width * np.exp(log_density) / np.sqrt(2 * np.pi)
         return Mapped(self.lower + width * ndtr(x), slope, log_density, -x)
 

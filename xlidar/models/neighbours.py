@@ -1,4 +1,10 @@
-"""Ordering sites and finding their neighbours."""
+"""Ordering sites and finding their neighbours, for Vecchia's approximation and local kriging.
+
+Vecchia's approximation (the nearest-neighbour Gaussian process) puts the sites in an order, and
+conditions each on only a few of the nearest that come before it. `maxmin_order` gives the order and
+`earlier_neighbours` those sets. Coordinates `xy` are (site, 2). Lists of neighbours are arrays of
+row numbers, padded with `ABSENT`.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -24,29 +30,38 @@ class Lattice:
 
     @classmethod
     def of(cls, xy: np.ndarray, spacing: float) -> Self:
+        """A lattice whose step is 1 / 65,536 of the sites' typical `spacing`."""
         return cls(xy.min(axis=0), spacing / 2**16)
 
     def snap(self, xy: np.ndarray) -> np.ndarray:
+        """Convert coordinates to whole numbers of steps from the origin."""
         return np.round((xy - self.origin) / self.step)
 
     def is_one_spot(self, distance: np.ndarray) -> np.ndarray:
-        """Whether two visits so far apart are to one spot: a thousandth of the sites' spacing."""
+        """Whether two visits this far apart count as visits to the same spot: within a thousandth
+        of the sites' spacing."""
         return distance < 64 * self.step
 
 
 def maxmin_order(xy: np.ndarray) -> np.ndarray:
-    """Start in the middle, then always take the site farthest from all those taken.
+    """The max-min ordering: start in the middle, then always take the site farthest from all those
+    taken. Returns row numbers.
 
-    Ties go to the first. Sites are searched in compact blocks, of the root of their number.
+    Ties go to the first. For speed the sites are searched in compact blocks, each of about the
+    square root of their number.
     """
     order = np.empty(len(xy), np.intp)
     if len(xy):
-        size, places = int(len(xy) ** 0.5), xy @ np.array([1, 1j])
-        sites = np.pad(KDTree(xy).indices, (0, -len(xy) % size), "edge").reshape(-1, size)
+        block_size = int(len(xy) ** 0.5)
+        as_complex = xy @ np.array([1, 1j])
+        sites = np.pad(KDTree(xy).indices, (0, -len(xy) % block_size), "edge").reshape(
+            -1, block_size
+        )
         blocks = np.ascontiguousarray(xy[sites].swapaxes(1, 2), float)
         boxes = np.hstack([blocks.min(axis=2), blocks.max(axis=2)]).T.copy()
-        order[0] = np.abs(places - places.mean()).argmin()
-        gaps, farthest = np.full(sites.shape, np.inf), np.full(len(sites), np.inf)
+        order[0] = np.abs(as_complex - as_complex.mean()).argmin()
+        gaps = np.full(sites.shape, np.inf)
+        farthest = np.full(len(sites), np.inf)
         _take_farthest(order, np.array(xy, float, order="C"), sites, blocks, boxes, gaps, farthest)
     return order
 
@@ -61,13 +76,18 @@ def _take_farthest(
     gaps: np.ndarray,
     farthest: np.ndarray,
 ) -> None:
-    """Fill `order` after its first. `gaps` are squared distances to the sites that are taken.
+    """Fill in `order` after its first entry.
 
-    Each block's `farthest` gap belongs to its leader.
+    `sites` (block, member) are row numbers, `blocks` (block, 2, member) their coordinates, and
+    `boxes` (4, block) the blocks' bounds. `gaps` (block, member) are squared distances to the
+    nearest site that is taken. `farthest` (block,) is each block's largest gap, and its leader is
+    the site that has it. A block is skipped if the newly taken site is too far away to shrink any
+    of its gaps.
     """
     leaders = np.empty(len(sites), np.intp)
     for step in range(len(order) - 1):
-        taken, best = order[step], 0
+        taken = order[step]
+        best = 0
         x, y = xy[taken, 0], xy[taken, 1]
         for block in range(len(sites)):
             across = max(boxes[0, block] - x, x - boxes[2, block], 0.0)
@@ -75,7 +95,9 @@ def _take_farthest(
             if across * across + along * along <= farthest[block]:
                 most, leader = -1.0, 0
                 for k in range(sites.shape[1]):
-                    site, dx, dy = sites[block, k], blocks[block, 0, k] - x, blocks[block, 1, k] - y
+                    site = sites[block, k]
+                    dx = blocks[block, 0, k] - x
+                    dy = blocks[block, 1, k] - y
                     gap = -1.0 if site == taken else min(gaps[block, k], dx * dx + dy * dy)
                     gaps[block, k] = gap
                     if gap > most or (gap == most and site < leader):
@@ -88,7 +110,8 @@ def _take_farthest(
 
 
 def nearest(tree: KDTree, xy: np.ndarray, count: int) -> np.ndarray:
-    """The tree's `count` points nearest to each of `xy`, or all it has, nearest first."""
+    """The rows (place, count) of the tree's points nearest to each of `xy`, nearest first. There
+    are fewer columns if the tree has fewer points."""
     count = min(count, tree.n)
     if count == 0:
         return np.empty((len(xy), 0), dtype=np.intp)
@@ -96,30 +119,34 @@ def nearest(tree: KDTree, xy: np.ndarray, count: int) -> np.ndarray:
 
 
 def earlier_neighbours(xy: np.ndarray, count: int, *, start: int = 0) -> np.ndarray:
-    """For each site from `start` on, the nearest of those before it, nearest first.
+    """For each site from `start` on, the `count` nearest of those before it, nearest first.
 
-    Sites are taken in blocks that double, so half or more of a block's tree is earlier. They do so
-    from `start`, because the sites before it may be spread much more thinly.
+    Sites are taken in blocks that double in size, so half or more of a block's search tree is
+    earlier. The doubling begins at `start`, because the sites before it may be spread much more
+    thinly.
     """
     count = max(0, min(count, len(xy) - 1))
-    found = np.full((len(xy) - start, count), ABSENT)
-    begin, least = max(start, 1), max(min(start, len(found) // 4), 1)
+    neighbours = np.full((len(xy) - start, count), ABSENT)
+    begin = max(start, 1)
+    least_block = max(min(start, len(neighbours) // 4), 1)
     while begin < len(xy):
-        end = min(begin + max(begin - start, least), len(xy))
-        tree, sites, asked = KDTree(xy[:end]), np.arange(begin, end), 2 * count
+        end = min(begin + max(begin - start, least_block), len(xy))
+        tree = KDTree(xy[:end])
+        sites = np.arange(begin, end)
+        asked = 2 * count
         while len(sites):
             candidates = nearest(tree, xy[sites], asked)
             kept = compact(np.where(candidates < sites[:, None], candidates, ABSENT))[:, :count]
-            found[sites - start, : kept.shape[1]] = kept
+            neighbours[sites - start, : kept.shape[1]] = kept
             sites = sites[(kept != ABSENT).sum(axis=1) < np.minimum(sites, count)]
             asked *= 2
         begin = end
-    return found
+    return neighbours
 
 
 def earlier_in_group(xy: np.ndarray, codes: np.ndarray, count: int) -> np.ndarray:
     """As `earlier_neighbours`, among the sites with the same code. A negative code is no group."""
-    found = np.full((len(xy), count), ABSENT)
+    neighbours = np.full((len(xy), count), ABSENT)
     grouped = np.flatnonzero(codes >= 0)
     order = grouped[np.argsort(codes[grouped], kind="stable")]
     for rows in np.split(order, 1 + np.flatnonzero(np.diff(codes[order]))):
@@ -127,8 +154,8 @@ def earlier_in_group(xy: np.ndarray, codes: np.ndarray, count: int) -> np.ndarra
             near = np.where(np.tri(len(rows), count, -1), np.arange(count), ABSENT)
         else:
             near = earlier_neighbours(xy[rows], count)
-        found[rows] = np.where(near == ABSENT, ABSENT, rows[near])
-    return found
+        neighbours[rows] = np.where(near == ABSENT, ABSENT, rows[near])
+    return neighbours
 
 
 def compact(members: np.ndarray) -> np.ndarray:
@@ -146,7 +173,8 @@ def typical_spacing(xy: np.ndarray) -> float:
 
 
 def same_spots(xy: np.ndarray) -> np.ndarray:
-    """Numbers from zero, which places within a thousandth of the usual spacing share."""
+    """Number the distinct spots from zero: (place,). Places within a thousandth of the typical
+    spacing get the same number, as repeated visits to one plot should."""
     visits = KDTree(xy).query_ball_point(xy, 1e-3 * typical_spacing(xy))
     return np.unique(list(map(min, visits)), return_inverse=True)[1]
 

@@ -1,4 +1,7 @@
-"""Draws of a standard normal that are spread evenly, so that few of them give good quantiles."""
+"""Stratified draws of a standard normal (Latin hypercube sampling, at the strata's midpoints).
+
+Few of them give good quantiles, so they stand in for random draws where those would be too noisy.
+"""
 
 from collections.abc import Sequence
 
@@ -7,6 +10,9 @@ from scipy.special import ndtri
 
 
 def shuffled_scores(count: int, draws: int, seed: int | Sequence[int]) -> np.ndarray:
-    """(count, draw). Each row has the same evenly spaced quantiles, in an order of its own."""
+    """Draws of `count` standard normal variables: (count, draw).
+
+    Each row has the same evenly spaced quantiles, in a random order of its own.
+    """
     scores = np.tile(ndtri((np.arange(draws) + 0.5) / draws), (count, 1))
     return np.random.default_rng(seed).permuted(scores, axis=1)

@@ -1,4 +1,12 @@
-"""Places and what was measured at them, as arrays in the user's units."""
+"""The data that a model sees: places and what was measured at them, as arrays in the user's units.
+
+`Places` are where to predict, and `Sites` are the places that are fitted, with their field
+measurements. The response is what a field plot measures, such as biomass. The signal, or profile,
+is the LiDAR energy in each bin of height. Further signals, such as spectra, have bands instead. A
+grouping is one way to sort places into groups, such as stands or satellite tracks.
+
+The functions at the end tell what kind of profiles a fit has, so that it can treat them suitably.
+"""
 
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -7,10 +15,11 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 
 NO_GROUP = -1  # in place of a group's code
-ENOUGH_VALUES = 3  # from which a bin's spread is estimated
-FEWEST_IN_COMMON = 6  # plots, from which the correlation of two responses' errors is learned
-_MOST_NEGATIVE = 0.1  # of the energy in all
-_TOTAL_TOLERANCE = 0.02
+ENOUGH_VALUES = 3  # the fewest values from which a bin's spread is estimated
+# The fewest plots with two responses from which their errors' correlation is learned.
+FEWEST_IN_COMMON = 6
+_MOST_NEGATIVE = 0.1  # negative values may sum to this share of the total, in profiles of energy
+_TOTAL_TOLERANCE = 0.02  # the relative difference within which profiles' totals count as equal
 _SAMPLE = 20_000  # profiles that are enough to judge them all by
 
 
@@ -18,8 +27,9 @@ class Layout(NamedTuple):
     """What the sites' columns are, where there is more than one response and one LiDAR signal."""
 
     names: tuple[str, ...] = ()  # of the responses, if there are several
-    classes: tuple[str, ...] = ()  # of the last response, which then holds their numbers
-    bands: tuple[int, ...] = ()  # of each further signal
+    # The labels, if the last response is a class. Its values then index these.
+    classes: tuple[str, ...] = ()
+    bands: tuple[int, ...] = ()  # the number of bands in each further signal
     groups: tuple[str, ...] = ()  # the name of each grouping
     is_located: bool = True  # whether x and y are real, and not just the sites' numbers
     has_tracks: bool = False  # whether one of the groupings is a satellite's tracks
@@ -30,23 +40,24 @@ class Places:
     """Where to predict, with what is known there."""
 
     xy: np.ndarray  # (place, 2)
-    design: np.ndarray  # (place, term): the intercept, the covariates, and last any time's line
+    design: np.ndarray  # (place, term): the intercept, the covariates and, with dates, the time
     signal: np.ndarray  # (place, height), NaN where not measured
-    # Any further signals side by side, likewise: (place, band).
+    # Any further signals side by side, NaN where not measured: (place, band).
     spectra: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
     # In years: (place,). It is zero everywhere in a fit that has no dates.
     time: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
     # The code of each place's stand, stratum or cluster: (place, grouping).
     groups: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
-    # Of the plot or the pixel, in square metres: (place,). It is NaN where it is unknown.
+    # The area of the plot or the pixel, in square metres: (place,). It is NaN where it is unknown.
     area: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
-    # Which entries of the design were unknown, and hold a likely value: (place, term).
+    # Which entries of the design were unknown, and hold an imputed value: (place, term).
     is_filled: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
     # In the draws of a total, the side of the block of pixels that each place stands for, in the
     # units of xy: (place,). It is zero for a place that stands for itself.
     block_side: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
 
     def __post_init__(self) -> None:
+        """Give each optional array that was left out its full shape, and its neutral value."""
         if not self.time.size:
             object.__setattr__(self, "time", np.zeros(len(self)))
         if self.spectra.ndim == 1:
@@ -70,26 +81,30 @@ class Places:
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def stored(self) -> dict[str, np.ndarray]:
-        """The `arrays`, without the optional ones that say nothing."""
+        """The `arrays` to save. `area`, `is_filled` and `block_side` are left out if they were
+        never set."""
         is_empty = {
             "area": np.isnan(self.area).all(),
             "is_filled": not self.is_filled.any(),
             "block_side": not self.block_side.any(),
         }
-        return {name: each for name, each in self.arrays().items() if not is_empty.get(name)}
+        return {name: values for name, values in self.arrays().items() if not is_empty.get(name)}
 
     def only_places(self) -> "Places":
-        """Without whatever a subclass adds."""
+        """A plain `Places`, without the fields that a subclass adds."""
         return Places(**{each.name: getattr(self, each.name) for each in fields(Places)})
 
     def positions(self, rows: np.ndarray) -> "Places":
-        """Where and when some are, and their groups, without the bulk of their measurements."""
+        """The coordinates, dates and groups of some rows, without their bulky covariates and
+        signals."""
         nothing = np.empty((len(rows), 0))
-        own = {"time": self.time[rows], "groups": self.groups[rows]}
-        return Places(self.xy[rows], nothing, nothing, **own)
+        return Places(
+            self.xy[rows], nothing, nothing, time=self.time[rows], groups=self.groups[rows]
+        )
 
     def in_areas(self, areas: np.ndarray) -> Self:
-        """With further groupings, whose codes are (place, grouping)."""
+        """Append further groupings, such as the polygons of a total. Their codes are (place,
+        grouping)."""
         return replace(self, groups=np.column_stack([self.groups, areas]))
 
     @property
@@ -112,6 +127,7 @@ class Revisits(Places):
 
     @property
     def has_aged(self) -> np.ndarray:
+        """Whether each place's two dates differ."""
         return self.time != self.before.time
 
 
@@ -120,7 +136,7 @@ class Sites(Places):
     """Places with a profile, a plot or both. Several responses lie along a second axis."""
 
     response: np.ndarray  # (site,), NaN where there is no plot
-    response_sd: np.ndarray  # (site,), zero where none is known
+    response_sd: np.ndarray  # (site,), the known measurement error; zero where none is known
 
     @property
     def has_plot(self) -> np.ndarray:
@@ -139,13 +155,17 @@ class Sites(Places):
         return [replace(self, response=values, response_sd=sd) for values, sd in columns]
 
     def without_copies(self) -> Self:
-        """Blank each repeat of a profile or a plot at one place: it would draw noise to zero."""
-        places = np.unique(self.xy @ (1, 1j), return_inverse=True, return_counts=True)
-        shared = np.flatnonzero(places[2][places[1]] > 1)
+        """Set to NaN each exact duplicate of a profile or of a plot at one place.
+
+        Duplicates agree perfectly, so they would pull the estimate of the noise towards zero.
+        """
+        _, place, counts = np.unique(self.xy @ (1, 1j), return_inverse=True, return_counts=True)
+        shared = np.flatnonzero(counts[place] > 1)
         if not len(shared):
             return self
 
         def blanked(values: np.ndarray, context: np.ndarray) -> np.ndarray:
+            """Keep the first of the rows that have the same coordinates, `values` and `context`."""
             rows = np.column_stack([each[shared] for each in (self.xy, values, context)])
             first = np.unique(np.nan_to_num(rows, nan=np.inf), axis=0, return_index=True)[1]
             values = values.copy()
@@ -164,8 +184,8 @@ def concatenate(*parts: _Kind) -> _Kind:
     """Several sets of places, one after another."""
     columns = {name: [getattr(part, name) for part in parts] for name in parts[0].arrays()}
     joined: dict[str, Any] = {
-        name: concatenate(*each) if isinstance(each[0], Places) else np.concatenate(each)
-        for name, each in columns.items()
+        name: concatenate(*pieces) if isinstance(pieces[0], Places) else np.concatenate(pieces)
+        for name, pieces in columns.items()
     }
     return type(parts[0])(**joined)
 
@@ -189,7 +209,8 @@ def is_energy(signal: np.ndarray) -> bool:
 
 
 def fixed_total(signal: np.ndarray) -> float | None:
-    """What nearly every profile sums to, if they are shares of a whole: one, a hundred, ...
+    """The total that nearly every profile sums to, such as 1 or 100, if they are shares of a whole.
+    Otherwise None.
 
     It is judged on the complete profiles or, if there are too few, on those with the fewest gaps.
     """
@@ -203,5 +224,6 @@ def fixed_total(signal: np.ndarray) -> float | None:
 
 
 def interpolation_matrix(heights: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """Linear interpolation from `nodes` to `heights`, level past the ends: (height, node)."""
+    """The matrix (height, node) that interpolates linearly from `nodes` to `heights`, and is
+    constant past the ends."""
     return np.column_stack([np.interp(heights, nodes, unit) for unit in np.eye(len(nodes))])

@@ -1,4 +1,13 @@
-"""Scales on which the response is Gaussian, and the way back from them."""
+"""Transforms that make the response, such as biomass, roughly normal with even variance.
+
+A model is fitted on the transformed scale, and its predictions are back-transformed. Elsewhere in
+xlidar a transform is called a "link". Each class gives the transform and its inverse, its Jacobian,
+what becomes of a plot's known measurement error, and the mean and the variance of a
+back-transformed normal, which keep maps and totals free of back-transformation bias.
+
+`Identity` is the base class. The factor model's default is `Power`, a Box-Cox transform whose power
+is learned.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -14,37 +23,43 @@ from xlidar.kernels.elementary import exp, log
 from xlidar.models.sites import Sites
 from xlidar.options import check_choice
 
-_SHIFT = 1 / 50  # of the plots' mean; it keeps a zero's density finite
-# The power's prior and its bounds. Left free, it follows the scatter and the zeros down to where
-# the way back is too convex, and the mean away from LiDAR comes out too high.
+_SHIFT = 1 / 50  # the power's shift, over the plots' mean; it keeps a zero's density finite
+# The mean and the sd of the power's normal prior, and its bounds. Left free, the power follows the
+# scatter and the zeros down to where the back-transform is too convex, and the mean away from LiDAR
+# comes out too high.
 _USUAL_POWER, _POWER_SD, _POWERS = 0.5, 0.1, (1 / 3, 1.5)
-# Nodes and weights (2, node), for integrals from zero to one and over the whole line.
+# Quadrature nodes and weights (2, node), for integrals from zero to one and over the whole line.
 _LEGENDRE = (np.array(np.polynomial.legendre.leggauss(18)) + np.array([[1], [0]])) / 2
 _HERMITE = np.array(np.polynomial.hermite_e.hermegauss(5))
 _HERMITE[1] *= np.exp(_HERMITE[0] ** 2 / 2)
-_REACH = 5.5  # standard deviations, beyond which a normal has no mass that matters
-_CLEAR = 4.5  # likewise, beyond which it makes no difference to set a tail to zero
+_TAIL_SDS = 5.5  # standard deviations, beyond which a normal has no mass that matters
+_UNCENSORED_SDS = 4.5  # a normal this many sds above zero loses nothing by being censored there
 
 
 class Identity:
     """The response as it is. Other transforms override the methods."""
 
-    name: str | None = None
-    requirement = ""
-    is_never_negative = False  # whatever comes back from it
+    name: str | None = None  # as in `fit(transform=)`
+    requirement = ""  # what the response must be, in words for an error message
+    is_never_negative = False  # whether back-transformed values are always zero or more
 
     def __str__(self) -> str:
         return self.name or "none"
 
     @property
     def learned(self) -> dict[str, float]:
+        """The transform's estimated constants, by name."""
         return {}
 
     def learn(self, response: np.ndarray, evidence: Callable[["Identity"], float]) -> Self:
-        """The best of its kind, where `evidence` is the log density of the transformed response."""
+        """Estimate any constants from the plots' `response`.
+
+        `evidence` gives the log density of the response once it is transformed by a candidate.
+        """
         return self
 
     def admits(self, response: np.ndarray) -> np.ndarray:
+        """Whether each value can be transformed."""
         return np.ones(response.shape, dtype=bool)
 
     def forward(self, response: np.ndarray) -> np.ndarray:
@@ -54,6 +69,7 @@ class Identity:
         return value
 
     def log_jacobian(self, response: np.ndarray) -> float:
+        """The sum over the plots of the log of the transform's derivative."""
         return 0.0
 
     def error_variance(self, response: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -61,14 +77,14 @@ class Identity:
         return sd**2
 
     def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and variance of the inverse of a normal variable."""
+        """The mean and the variance of the back-transform of a normal variable."""
         return mean, variance
 
 
 class NonNegative(Identity):
     """No transform, for a response that no plot has below zero. A negative value stands for zero.
 
-    `matching.above_zero` moves a prediction so that this keeps its mean.
+    `matching.above_zero` first moves a prediction, so that this censoring does not change its mean.
     """
 
     power, shift = 1.0, 0.0
@@ -85,10 +101,10 @@ class NonNegative(Identity):
 
 @kernel
 def _censored_moments(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of max(x, 0), in place of those of the normal x."""
+    """Overwrite the mean and the variance of each normal x with those of max(x, 0)."""
     for i in range(len(mean)):
         sd = np.sqrt(variance[i])
-        if mean[i] < _REACH * sd:
+        if mean[i] < _TAIL_SDS * sd:
             z = mean[i] / max(sd, 1e-100)
             above = 0.5 * math.erfc(-z / np.sqrt(2.0))
             first = mean[i] * above + sd * exp(-min(0.5 * z * z, 700.0)) / np.sqrt(2 * np.pi)
@@ -99,7 +115,8 @@ def _censored_moments(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarra
 
 class Log(Identity):
     is_never_negative = True
-    name, requirement = "log", "positive"
+    name = "log"
+    requirement = "positive"
 
     def admits(self, response: np.ndarray) -> np.ndarray:
         return response > 0
@@ -124,7 +141,8 @@ class Log(Identity):
 class Sqrt(Identity):
     """The square root. A negative root stands for zero, so the inverse keeps quantiles in order."""
 
-    name, requirement = "sqrt", "zero or more"
+    name = "sqrt"
+    requirement = "zero or more"
     power, shift = 0.5, 0.0
     is_never_negative = True
 
@@ -157,11 +175,13 @@ class Sqrt(Identity):
 
 @dataclass(frozen=True)
 class Power(Identity):
-    """(y + shift)^power. Whatever would come back below zero stands for zero: cleared ground."""
+    """(y + shift)^power. A value that would back-transform below zero stands for zero, as on
+    cleared ground."""
 
     power: float = _USUAL_POWER
     shift: float = 0.0
-    name, requirement = "power", "zero or more"
+    name = "power"
+    requirement = "zero or more"
     is_never_negative = True
 
     def __str__(self) -> str:
@@ -200,22 +220,23 @@ class Power(Identity):
         return (sd * self._slope(np.maximum(response, sd / 4))) ** 2
 
     def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By Gauss and Legendre's rule, over the part of each normal that lies above zero's image.
+        """Integrate by Gauss-Legendre quadrature, over the part of each normal that back-transforms
+        to a positive value.
 
-        Where that is all of it, Gauss and Hermite's rule needs far fewer points.
+        Where that is all of it, Gauss-Hermite quadrature needs far fewer points.
         """
         centre, sd = (np.asarray(each, float).ravel() for each in (mean, np.sqrt(variance)))
         with np.errstate(divide="ignore", invalid="ignore"):
-            lowest = (self.shift**self.power - centre) / sd  # in sds
+            lowest = (self.shift**self.power - centre) / sd  # a zero, in sds from the mean
         first, second = np.zeros((2, len(centre)))
 
-        rows = np.flatnonzero(lowest < -_CLEAR)
+        rows = np.flatnonzero(lowest < -_UNCENSORED_SDS)
         whole = np.zeros(len(rows)), np.ones(len(rows))
         first[rows], second[rows] = self._averages(centre[rows], sd[rows], *whole, _HERMITE)
 
-        rows = np.flatnonzero((lowest >= -_CLEAR) & (lowest < _REACH))
+        rows = np.flatnonzero((lowest >= -_UNCENSORED_SDS) & (lowest < _TAIL_SDS))
         start = lowest[rows]
-        width = np.maximum(start, 0.0) / 2 + _REACH - start
+        width = np.maximum(start, 0.0) / 2 + _TAIL_SDS - start
         averages = self._averages(centre[rows], sd[rows], start, width, _LEGENDRE)
         first[rows], second[rows] = ndtr(-start) * averages
         return first.reshape(mean.shape), np.maximum(second - first**2, 0.0).reshape(mean.shape)
@@ -228,7 +249,8 @@ class Power(Identity):
         width: np.ndarray,
         rule: np.ndarray,
     ) -> np.ndarray:
-        """Of the inverse and of its square, over a part of each normal: (2, place)."""
+        """The means (2, place) of the back-transform and of its square, over the part of each
+        normal that begins `start` sds from its mean and is `width` sds wide."""
         sums = np.zeros((3, len(mean)))
         _power_moments(mean, sd, start, width, rule, float(self.power), float(self.shift), sums)
         return sums[1:] / sums[0]
@@ -239,13 +261,14 @@ class Power(Identity):
 
 @kernel
 def _power_inverse(values: np.ndarray, power: float, shift: float) -> np.ndarray:
-    found = np.empty(len(values))
-    for i in range(len(values)):  # Two short loops keep more in flight than one long one.
-        found[i] = min(max(log(values[i]) * (1 / power), -700.0), 700.0)
+    """max(value^(1 / power) - shift, 0), which is zero for a negative value. NaN stays NaN."""
+    response = np.empty(len(values))
+    for i in range(len(values)):  # Two short loops pipeline better than one long one.
+        response[i] = min(max(log(values[i]) * (1 / power), -700.0), 700.0)
     for i in range(len(values)):
-        raised = exp(found[i]) * (values[i] > 0) - shift
-        found[i] = max(raised, 0.0) if values[i] < np.inf else values[i]
-    return found
+        raised = exp(response[i]) * (values[i] > 0) - shift
+        response[i] = max(raised, 0.0) if values[i] < np.inf else values[i]
+    return response
 
 
 @kernel
@@ -259,9 +282,11 @@ def _power_moments(
     shift: float,
     sums: np.ndarray,
 ) -> None:
-    """Add up the normal density, and that times the inverse and its square: `sums` (3, place).
+    """Add into `sums` (3, place) the quadratures of the normal density, of that times the
+    back-transform, and of that times its square.
 
-    The `rule` (2, node) has nodes and weights. A node stands for `start + width node` sds.
+    The `rule` (2, node) has nodes and weights. A node lies `start + width * node` sds from the
+    mean.
     """
     values = np.empty(len(mean))
     for k in range(rule.shape[1]):
@@ -283,7 +308,8 @@ TRANSFORMS = {link.name: link for link in (Identity(), Sqrt(), Log(), Power())}
 def choose_link(transform: str | None, sites: Sites) -> Identity:
     """The transform of that name, for these plots. A power has yet to be learned."""
     check_choice("transform", transform, ["auto", *TRANSFORMS])
-    link, response = TRANSFORMS[transform], sites.response[sites.has_plot]
+    link = TRANSFORMS[transform]
+    response = sites.response[sites.has_plot]
     if count := (~link.admits(response)).sum():
         raise InputError(
             f"transform={transform!r} needs the response to be {link.requirement}, but {count} "
@@ -297,6 +323,7 @@ def choose_link(transform: str | None, sites: Sites) -> Identity:
 
 
 def restore_link(transform: str | None, learned: Mapping[str, float], sites: Sites) -> Identity:
+    """Rebuild a transform from its name and its `learned` constants."""
     if transform == "power":
         return Power(learned["power"], learned["shift"])
     if transform is None and not (sites.response < 0).any():

@@ -98,7 +98,9 @@ def test_the_likelihood_is_the_dense_one_and_has_its_gradient():
             solver.solve(VALUES | {name: value * np.exp(step)}, scales).log_likelihood
             for step in (1e-5, -1e-5)
         )
-        assert solution.by_parameter[name] == pytest.approx((above - below) / 2e-5, abs=1e-6), name
+        assert solution.parameter_gradient[name] == pytest.approx(
+            (above - below) / 2e-5, abs=1e-6
+        ), name
 
 
 def test_few_offsets_have_the_dense_posterior():

@@ -1,12 +1,16 @@
-"""Places whose profiles lie beyond those of the plots.
+"""Correcting predictions at places whose LiDAR profiles are unlike those of all the field plots.
 
-A regression on features says nothing there: the features stop, and its variance hardly grows. So:
+The factor model regresses an "outcome", the transformed and standardised response, on "features",
+which are numbers that summarise a profile. That regression says nothing outside the plots' range:
+the features are clipped, and its variance hardly grows. So two corrections are made in predicting:
 
 - Any outcome gets an error that grows with the distance from the plots, in a few traits of the
-  profile. All the places above the plots share one such error, and all those below another.
-- An amount that is never negative goes on from the outermost plots as a power of the canopy's size,
-  which is the profile's mean height above its lowest bin. So a stock tends to zero on bare
-  ground. An amount that does not grow with the canopy stays level below the plots.
+  profile such as its cover and its height. All the places above the plots' range share one such
+  error, and all those below it another, so it does not average out of a total.
+- A response that is never negative is extrapolated from the outermost plots as a power of the
+  canopy's "size", which is the profile's mean height above its lowest bin. So a stock, such as
+  biomass, tends to zero on bare ground. A response that does not grow with the canopy stays level
+  below the plots.
 """
 
 from typing import NamedTuple
@@ -19,34 +23,45 @@ from xlidar.models.factors.likelihoods import PowerNormal
 from xlidar.models.factors.linear import Linear
 from xlidar.models.traits import MEAN_HEIGHT, Traits, margin
 
-_ERROR = 0.25  # of the outcome's sd, for each sd of a trait beyond the plots
-_FARTHEST = 4.0  # of those sds, that count
-_EXPONENT = (1.0, 0.5)  # the prior's mean and sd, for amount ~ size^exponent
-_EXPONENT_DRIFT = 0.3  # the relative sd of the exponent beyond the plots, about that among them
-_STOCK = 0.3  # an amount with at least this exponent vanishes with the canopy
-_LEAST_SHARE = 0.02  # of the lowest plots' amount, which keeps a transform of zero finite
-_BARE_ERROR = 0.1  # on bare ground, as a share of the way from there to the lowest plots
+_ERROR_PER_SD = 0.25  # the error's sd over the outcome's, for each sd of a trait beyond the plots
+_MOST_SDS = 4.0  # the error stops growing this many sds beyond the plots
+_EXPONENT_PRIOR = (1.0, 0.5)  # its mean and sd, where the response goes as size^exponent
+# The sd of the exponent's change beyond the plots, over the steepest exponent that they allow.
+_EXPONENT_DRIFT = 0.3
+_STOCK_EXPONENT = 0.3  # a response with at least this exponent vanishes with the canopy
+_LEAST_SHARE = 0.02  # of the lowest plots' response; a floor that keeps a transform of zero finite
+_BARE_ERROR = 0.1  # the least error, as a share of the outcome's fall from the outermost plots
 
 
 class _Edge(NamedTuple):
-    """The tenth of the plots that have the tallest canopy, or the lowest."""
+    """One end of the plots' range: the tenth of them with the tallest canopy, or the lowest."""
 
     limit: float  # the size at which the plots' range ends
-    width: float  # signed: so far beyond that, the regression has handed over wholly
-    size: float  # their mean
-    features: np.ndarray  # (feature,), their mean
-    outcome: float  # the regression's, at their mean
+    # How far past the limit the power law has wholly replaced the regression. It is negative at the
+    # lower end.
+    width: float
+    size: float  # those plots' mean size
+    features: np.ndarray  # (feature,), their mean features
+    outcome: float  # the mean of the regression's outcome at them
 
 
 class Beyond:
+    """The two corrections for one fitted equation, which is one regression at the plots."""
+
     def __init__(self, equation: Equation, theta: np.ndarray) -> None:
-        """`theta` is the coefficients' posterior mean. A plot with no LiDAR has the nearest's."""
+        """Find the plots' range of traits and, for a response that is never negative, the power
+        law.
+
+        `theta` is the posterior mean of the regression's coefficients. A plot with no LiDAR is
+        given the nearest profile.
+        """
         self._equation = equation
         field = equation.field
         plots = equation.plots
-        has_own = plots.places.has_profile
-        partners = field.rows[field.nearest_profile(plots.tree.data)]
-        signal = np.where(has_own[:, None], plots.places.signal, field.sites.signal[partners])
+        has_profile = plots.places.has_profile
+        nearest_sites = field.rows[field.nearest_profile(plots.tree.data)]
+        nearest_profiles = field.sites.signal[nearest_sites]
+        signal = np.where(has_profile[:, None], plots.places.signal, nearest_profiles)
         signal = field.features.fill(signal)[0]
         self._traits = Traits.of(signal, field.heights)
         traits = self._traits(signal)
@@ -66,15 +81,16 @@ class Beyond:
         self._likelihood = likelihood
         inputs = equation.at_plots[0]
         features = inputs.features.copy()
-        features[~has_own, : len(field.features)] = field.features(signal[~has_own])
-        fitted = equation.columns(inputs._replace(features=features, load=0 * inputs.load)) @ theta
+        features[~has_profile, : len(field.features)] = field.features(signal[~has_profile])
+        as_measured = inputs._replace(features=features, load=0 * inputs.load)
+        fitted = equation.columns(as_measured) @ theta
         sizes = self._size(traits)
-        amounts = np.where(has_own, likelihood.measured, likelihood.response_at(fitted))
+        amounts = np.where(has_profile, likelihood.measured, likelihood.response_at(fitted))
         used = likelihood.informs
         if not sizes[used].std() > 1e-6 * sizes.max():
             return
         self._exponent, self._exponent_sd = _exponent(sizes[used], amounts[used])
-        self._least = 1e-3 * likelihood.measured.mean()
+        self._least_amount = 1e-3 * likelihood.measured.mean()
         order = np.argsort(sizes, kind="stable")
         count = max(3, len(order) // 10)
         for rows, sign in ((order[::-1][:count], 1), (order[:count], -1)):
@@ -82,33 +98,39 @@ class Beyond:
             if outermost > 1e-3 * sizes.mean():  # Otherwise bare ground is among the plots.
                 limit = max(outermost + sign * margin(len(sizes)) * np.ptp(sizes), outermost / 2)
                 width = sign * min(sizes.std(), limit / 2)
-                own = sizes[rows].mean(), features[rows].mean(axis=0), fitted[rows].mean()
-                self._edges.append(_Edge(limit, width, *own))
+                means = sizes[rows].mean(), features[rows].mean(axis=0), fitted[rows].mean()
+                self._edges.append(_Edge(limit, width, *means))
 
     def correct(self, linear: Linear, signal: np.ndarray, features: np.ndarray) -> None:
-        """Correct the outcome in place, given the places' profiles (NaN for none) and features."""
+        """Correct the predicted outcome, `linear`, in place, given the places' features and their
+        profiles `signal` (NaN for none).
+
+        `Linear` holds the outcome as a sum of independent normal parts. The errors above and below
+        the plots go in the first two columns of its part `shared`.
+        """
         rows = np.flatnonzero(~np.isnan(signal).all(axis=1))
-        traits = self._traits(self._equation.field.features.fill(signal.take(rows, axis=0))[0])
-        traits = np.asfortranarray(traits)  # so that arithmetic runs along the places
+        filled = self._equation.field.features.fill(signal.take(rows, axis=0))[0]
+        traits = np.asfortranarray(self._traits(filled))  # so that arithmetic runs along the places
         for side, excess in enumerate((traits - self._highest, self._lowest - traits)):
-            distance = np.clip((excess / self._sd).max(axis=1, initial=0.0), 0.0, _FARTHEST)
+            distance = np.clip((excess / self._sd).max(axis=1, initial=0.0), 0.0, _MOST_SDS)
             onset = np.minimum(distance, 1.0)  # so that the error starts smoothly
-            error = _ERROR * self._equation.likelihood.USUAL_SD * distance * onset
+            error = _ERROR_PER_SD * self._equation.likelihood.USUAL_SD * distance * onset
             linear.shared[rows, side] = error
         for edge in self._edges:
             sizes = self._size(traits)
             is_beyond = (sizes - edge.limit) * edge.width > 0
             if is_beyond.any():
-                own = rows[is_beyond]
-                self._continue(linear, own, features[own], sizes[is_beyond], edge)
+                beyond = rows[is_beyond]
+                self._extrapolate(linear, beyond, features[beyond], sizes[is_beyond], edge)
 
-    def _continue(
+    def _extrapolate(
         self, linear: Linear, rows: np.ndarray, features: np.ndarray, sizes: np.ndarray, edge: _Edge
     ) -> None:
-        """Hand over from the regression to the edge's amount times a power of the size.
+        """At some `rows` beyond an `edge`, blend the regression smoothly into the edge's response
+        times a power of the size.
 
-        The place keeps its covariates and its residual, which are scaled with the amount. Its
-        noise never shrinks, since ground that looks bare may hold a few trees.
+        The place keeps the effect of its covariates and its kriged residual, which are scaled with
+        the response. Its noise never shrinks, since ground that looks bare may hold a few trees.
         """
         step = np.minimum((sizes - edge.limit) / edge.width, 1.0)
         weight = step**2 * (3 - 2 * step)
@@ -116,19 +138,23 @@ class Beyond:
         if edge.width > 0:  # It levels off, so that a cloud is not taken for an enormous forest.
             factor = np.exp(self._exponent * np.tanh(np.log(ratio)))
         else:
-            stock = np.clip(self._exponent / _STOCK, 0.0, 1.0)
+            stock = np.clip(self._exponent / _STOCK_EXPONENT, 0.0, 1.0)
             factor = 1 - stock + stock * ratio ** max(self._exponent, 0.5)
 
         outcome_at = self._likelihood.outcome_at
-        amount = max(float(self._likelihood.response_at(np.array(edge.outcome))), self._least)
+        edge_amount = float(self._likelihood.response_at(np.array(edge.outcome)))
+        amount = max(edge_amount, self._least_amount)
         scaled = amount * np.maximum(factor, _LEAST_SHARE)
+        # The gain is how much a relative error moves the outcome here, over how much at the edge.
         gain = outcome_at(1.01 * scaled) - outcome_at(scaled)
         gain /= outcome_at(1.01 * amount) - outcome_at(amount)
         level = outcome_at(amount * np.maximum(factor, 1e-4))
-        doubt = np.exp(self._exponent_sd * np.abs(np.log(ratio.clip(_LEAST_SHARE, 10))))
-        error = (outcome_at(scaled * doubt) - outcome_at(scaled / doubt)) / 2
+        uncertainty = np.exp(self._exponent_sd * np.abs(np.log(ratio.clip(_LEAST_SHARE, 10))))
+        error = (outcome_at(scaled * uncertainty) - outcome_at(scaled / uncertainty)) / 2
         error = np.maximum(error, _BARE_ERROR * (outcome_at(amount) - level))
 
+        # `linear.rows` multiply (theta, 1). Swap the place's features for the edge's, and then
+        # scale its departure from the edge's outcome about the new level.
         at_edge = linear.rows[rows]
         at_edge[:, self._equation.columns.where(ProfileFeatures)] += edge.features - features
         at_edge[:, -1] -= edge.outcome
@@ -145,21 +171,22 @@ class Beyond:
         linear.shared[rows, side] = np.maximum(weight * error, linear.shared[rows, side])
 
     def _size(self, traits: np.ndarray) -> np.ndarray:
+        """The canopy's size (place,): the mean height over the lowest bin above ground."""
         heights = self._equation.field.heights
         return np.maximum(traits[:, MEAN_HEIGHT] - heights[heights >= 0].min(initial=np.inf), 0.0)
 
 
 def _exponent(sizes: np.ndarray, amounts: np.ndarray) -> tuple[float, float]:
-    """Of amount ~ size^exponent: its posterior mean among the plots, and its sd beyond them.
+    """The exponent in amount ~ size^exponent: its posterior mean at the plots, and its sd beyond.
 
-    It is the slope of a straight line through the two, each over its mean.
+    It is estimated as the slope of a straight line through the two, each divided by its mean.
     """
     x = sizes / sizes.mean() - 1
     y = amounts / max(amounts.mean(), 1e-300) - 1
     slope = x @ y / (x @ x)
     variance = np.sum((y - slope * x) ** 2) / max(len(x) - 2, 1) / (x @ x)
-    prior_mean, prior_sd = _EXPONENT
-    trust = prior_sd**2 / (prior_sd**2 + variance)
+    prior_mean, prior_sd = _EXPONENT_PRIOR
+    data_weight = prior_sd**2 / (prior_sd**2 + variance)
     steepest = min(y.std() / x.std(), 1.5)  # that the amount's variation allows
-    sd = np.hypot(np.sqrt(trust * variance), _EXPONENT_DRIFT * steepest)
-    return float(prior_mean + trust * (slope - prior_mean)), float(sd)
+    sd = np.hypot(np.sqrt(data_weight * variance), _EXPONENT_DRIFT * steepest)
+    return float(prior_mean + data_weight * (slope - prior_mean)), float(sd)

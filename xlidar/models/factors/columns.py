@@ -1,7 +1,16 @@
-"""The columns of a response's regression, in parts.
+"""The columns of the design matrix of a response's regression, in parts.
 
-Each part gives its values at any places, the prior of its coefficients' scales, and the names and
-units that users know those coefficients by.
+The regression is outcome = columns @ theta + residual, where the outcome is the response once it is
+transformed and standardised. Each coefficient in theta has a normal prior about zero, whose sd is
+called its scale. Here a "group" is a set of columns that share a scale, which is learned as in
+ridge regression.
+
+The parts are the covariates, the features (numbers that summarise a LiDAR profile), and a
+correction for places with no LiDAR. There the features are kriged, by way of their leading
+principal components, the factors, each of which has a trend in the covariates.
+
+Each part gives its values at any places, the prior of its scales, and the names and units that
+users know its coefficients by. A `ColumnSet` joins the parts.
 """
 
 from abc import ABC, abstractmethod
@@ -18,23 +27,28 @@ from xlidar.models.factors.covariates import CovariateBasis
 from xlidar.models.factors.posterior import ScalePrior
 from xlidar.models.factors.terms import PriorScale
 
-FEATURE_SCALE = 0.45  # the median scale of a group of features, for a standardised outcome
+FEATURE_SCALE = 0.45  # the prior median of a group of features' scale, per sd of the outcome
 
-_FEATURE_LOG_SD = 0.6
-_COVARIATE_SCALE = 0.1
+_FEATURE_LOG_SD = 0.6  # the prior sd of that scale's logarithm
+_COVARIATE_SCALE = 0.1  # the prior median of a lone covariate's scale, beside features
 _FIXED = ""  # the group of a column whose scale is not learned
 
 
 class Inputs(NamedTuple):
     """What the columns are made from, at some places."""
 
-    basis: np.ndarray  # (place, basis), of the covariates
+    basis: np.ndarray  # (place, basis), the intercept and the covariates' lines and curves
     features: np.ndarray  # (place, feature), measured or kriged
-    load: np.ndarray  # (place,), on the error of kriged features: zero where all are measured
-    kriged_load: np.ndarray  # (place,), likewise on the part of that error that a group shares
+    # (place,), the multiplier of the error that kriging leaves in the features: zero where all are
+    # measured, and one where all are kriged.
+    load: np.ndarray
+    # (place,), the multiplier of the part of that error that a whole stand, or other group of
+    # places, shares.
+    kriged_load: np.ndarray
 
     @classmethod
     def measured(cls, basis: np.ndarray, features: np.ndarray) -> "Inputs":
+        """The inputs of places whose features are all measured."""
         return cls(basis, features, np.zeros(len(basis)), np.zeros(len(basis)))
 
     def at(self, rows: np.ndarray) -> "Inputs":
@@ -49,9 +63,11 @@ class Standardisation(NamedTuple):
 
 
 class Columns(ABC):
+    """Some adjacent columns of the regression, with their prior and their labels."""
+
     @abstractmethod
     def __call__(self, inputs: Inputs) -> np.ndarray:
-        """(place, column)"""
+        """The columns' values: (place, column)."""
 
     @property
     @abstractmethod
@@ -59,11 +75,12 @@ class Columns(ABC):
         """For each column, the label of its scale in the posterior; empty if that is fixed."""
 
     def prior(self, scale: PriorScale) -> ScalePrior:
-        """By default the coefficients are standard normal."""
+        """The prior of the columns' scales. By default the coefficients are standard normal."""
         return ScalePrior.fixed(np.ones(len(self.groups)))
 
     @property
     def parameters(self) -> dict[str, Parameter]:
+        """How the coefficients are named and labelled in the posterior."""
         return {}
 
     @property
@@ -71,19 +88,23 @@ class Columns(ABC):
         """Labels along the parameters' dimensions."""
         return {}
 
-    def to_users(self, theta: np.ndarray, outcome: Standardisation) -> Draws:
-        """From draws (draw, column) to the `parameters`, in the user's units."""
+    def to_user_units(self, theta: np.ndarray, outcome: Standardisation) -> Draws:
+        """Turn draws of the coefficients (draw, column) into the `parameters`, in the user's
+        units."""
         return dict.fromkeys(self.parameters, outcome.spread * theta)
 
-    def from_users(self, draws: Draws, outcome: Standardisation) -> np.ndarray:
-        """The inverse of `to_users`."""
+    def from_user_units(self, draws: Draws, outcome: Standardisation) -> np.ndarray:
+        """The inverse of `to_user_units`."""
         (name,) = self.parameters
         return draws[name] / outcome.spread
 
 
 @dataclass(frozen=True)
 class Covariates(Columns):
-    """The intercept, a line in each covariate and in any time, and the covariates' curves."""
+    """The intercept, a line in each covariate and in any time, and the covariates' curves.
+
+    A curve is a sum of a few cosines, the "waves". Covariates are labelled as terms 1, 2, ...
+    """
 
     basis: CovariateBasis
 
@@ -115,13 +136,13 @@ class Covariates(Columns):
         waves = len(self.basis.owners) - len(self.basis.centre)
         return {"wave": np.arange(waves)} if waves else {}
 
-    def to_users(self, theta: np.ndarray, outcome: Standardisation) -> Draws:
+    def to_user_units(self, theta: np.ndarray, outcome: Standardisation) -> Draws:
         lines, curves = np.hsplit(outcome.spread * theta, [1 + len(self.basis.centre)])
         beta = lines @ self.basis.unstandardise
         beta[:, 0] += outcome.centre
         return {"beta_y": beta, "curve": curves}
 
-    def from_users(self, draws: Draws, outcome: Standardisation) -> np.ndarray:
+    def from_user_units(self, draws: Draws, outcome: Standardisation) -> np.ndarray:
         beta = draws["beta_y"].copy()
         beta[:, 0] -= outcome.centre
         lines = beta @ np.linalg.inv(self.basis.unstandardise)
@@ -154,15 +175,22 @@ class ProfileFeatures(Columns):
 
     @property
     def coords(self) -> dict[str, np.ndarray]:
-        labels = [f"{name} {1 + at - self.names.index(name)}" for at, name in enumerate(self.names)]
+        labels = [
+            f"{name} {1 + index - self.names.index(name)}" for index, name in enumerate(self.names)
+        ]
         return {"feature": np.array(labels)}
 
 
 @dataclass(frozen=True)
 class FeatureTrendError(Columns):
-    """Where features are kriged, the error of the factors' trend: B R, with R the `root`."""
+    """Columns for the error of the factors' estimated trend, where the features are kriged.
 
-    root: np.ndarray  # (basis, direction)
+    That error adds B R c to the outcome, where B is the covariates' basis, R R' is the covariance
+    of the error's coefficients on B, and c is standard normal. The columns are B R, times the
+    place's load. So plots without LiDAR can correct the trend.
+    """
+
+    root: np.ndarray  # (basis, direction): R, with only its leading principal directions
 
     def __call__(self, inputs: Inputs) -> np.ndarray:
         if not inputs.load.any():
@@ -182,10 +210,10 @@ class FeatureTrendError(Columns):
     def coords(self) -> dict[str, np.ndarray]:
         return {"direction": np.arange(self.root.shape[1])}
 
-    def to_users(self, theta: np.ndarray, outcome: Standardisation) -> Draws:
+    def to_user_units(self, theta: np.ndarray, outcome: Standardisation) -> Draws:
         return {"trend_error": theta}
 
-    def from_users(self, draws: Draws, outcome: Standardisation) -> np.ndarray:
+    def from_user_units(self, draws: Draws, outcome: Standardisation) -> np.ndarray:
         return draws["trend_error"]
 
 
@@ -202,16 +230,17 @@ class ColumnSet:
         return np.hstack([part(inputs) for part in self.parts])
 
     def as_rows(self, inputs: Inputs) -> np.ndarray:
-        """With a last column of zeros, so that they multiply (theta, 1): (place, column + 1)."""
+        """The columns and a last one of zeros, so that they multiply (theta, 1): (place, column +
+        1)."""
         return np.hstack([*(part(inputs) for part in self.parts), np.zeros((len(inputs.load), 1))])
 
     def __len__(self) -> int:
-        return self._ends[-1]
+        return self._boundaries[-1]
 
     def where(self, kind: type[Columns]) -> slice:
         """The columns of the part of that kind."""
-        (at,) = (at for at, part in enumerate(self.parts) if isinstance(part, kind))
-        return slice(self._ends[at], self._ends[at + 1])
+        (index,) = (index for index, part in enumerate(self.parts) if isinstance(part, kind))
+        return slice(self._boundaries[index], self._boundaries[index + 1])
 
     def priors(self, scale: PriorScale) -> list[ScalePrior]:
         return [part.prior(scale) for part in self.parts]
@@ -219,36 +248,46 @@ class ColumnSet:
     @property
     def parameters(self) -> dict[str, Parameter]:
         text = "prior sd of a group's coefficients"
-        own = {name: each for part in self._filled for name, each in part.parameters.items()}
+        coefficients = {
+            name: each for part in self._nonempty_parts for name, each in part.parameters.items()
+        }
         scale = {"scale": Parameter(("group",), text, "{response}", None)}
-        return scale | own if self._learned_groups else own
+        return scale | coefficients if self._learned_groups else coefficients
 
     @property
     def coords(self) -> dict[str, np.ndarray]:
-        own = {dim: labels for part in self._filled for dim, labels in part.coords.items()}
-        return {"group": np.array(self._learned_groups)} | own if self._learned_groups else own
+        coords = {
+            dim: labels for part in self._nonempty_parts for dim, labels in part.coords.items()
+        }
+        if not self._learned_groups:
+            return coords
+        return {"group": np.array(self._learned_groups)} | coords
 
-    def to_users(self, scales: np.ndarray, theta: np.ndarray, outcome: Standardisation) -> Draws:
-        """From draws of the scales and of the coefficients, both (draw, column)."""
-        firsts = [self._groups.index(name) for name in self._learned_groups]
-        draws = {"scale": outcome.spread * scales[:, firsts]}
-        for part, own in zip(self.parts, np.hsplit(theta, self._ends[1:-1]), strict=True):
-            draws |= part.to_users(own, outcome)
+    def to_user_units(
+        self, scales: np.ndarray, theta: np.ndarray, outcome: Standardisation
+    ) -> Draws:
+        """Turn draws of the scales and the coefficients, both (draw, column), into the
+        `parameters`."""
+        first_columns = [self._groups.index(name) for name in self._learned_groups]
+        draws = {"scale": outcome.spread * scales[:, first_columns]}
+        by_part = np.hsplit(theta, self._boundaries[1:-1])
+        for part, coefficients in zip(self.parts, by_part, strict=True):
+            draws |= part.to_user_units(coefficients, outcome)
         return draws
 
-    def from_users(
+    def from_user_units(
         self, draws: Draws, outcome: Standardisation, scale: PriorScale
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse of `to_users`."""
-        theta = np.hstack([part.from_users(draws, outcome) for part in self._filled])
+        """The inverse of `to_user_units`: returns the scales and the coefficients."""
+        theta = np.hstack([part.from_user_units(draws, outcome) for part in self._nonempty_parts])
         medians = np.concatenate([prior.medians for prior in self.priors(scale)])
         scales = np.tile(medians, (len(theta), 1))
-        for at, name in enumerate(self._learned_groups):
-            scales[:, np.array(self._groups) == name] = draws["scale"][:, [at]] / outcome.spread
+        for index, name in enumerate(self._learned_groups):
+            scales[:, np.array(self._groups) == name] = draws["scale"][:, [index]] / outcome.spread
         return scales, theta
 
     @property
-    def _filled(self) -> list[Columns]:
+    def _nonempty_parts(self) -> list[Columns]:
         return [part for part in self.parts if part.groups]
 
     @cached_property
@@ -257,10 +296,11 @@ class ColumnSet:
 
     @cached_property
     def _learned_groups(self) -> list[str]:
-        """The features' come first, as the ones that matter most."""
+        """The groups whose scales are sampled. The features' come first, since they matter most."""
         names = (name for part in reversed(self.parts) for name in part.groups)
         return [name for name in dict.fromkeys(names) if name != _FIXED]
 
     @cached_property
-    def _ends(self) -> list[int]:
+    def _boundaries(self) -> list[int]:
+        """The first column of each part, and then the number of columns."""
         return list(accumulate((len(part.groups) for part in self.parts), initial=0))

@@ -1,8 +1,22 @@
-"""One equation of the factor model, put together from its parts.
+"""One equation of the factor model: a spatial regression at the plots, assembled from its parts.
 
     outcome(s) = columns(s) theta + the sum of the terms
 
-An amount has one equation, whose outcome is its transform, standardised. Classes have several.
+For an "amount", a continuous response such as biomass, the outcome is the response once it is
+transformed and standardised. For a question of yes or no it is a probit's latent variable, and a
+response of classes has several such equations. The columns (`columns.py`) are the covariates and
+the features, which are numbers that summarise a LiDAR profile. Their coefficients theta have normal
+priors, whose sds are the "scales". The terms (`terms.py`) are the residual's independent parts:
+
+- noise, whose variance may depend on a plot's area (`plot_size.py`);
+- v, a spatial process that LiDAR cannot see;
+- u, the error that comes of kriging the features to a plot with no LiDAR (`plot_set.py`). It
+  depends on w, the features' share of theta. A plot's "load" multiplies it, and is zero with LiDAR;
+- offsets, which are the random effects of groups such as stands. A grouping is one way to sort
+  places into groups (`groups.py`).
+
+`Equation.learn` estimates what is then held fixed, and `Equation.posterior` gives the density of
+the rest to `sampling.py`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -52,13 +66,14 @@ from xlidar.models.sites import NO_GROUP, Places
 
 Priors = Mapping[str, Distribution]
 
-_ROUNDS = 3  # of estimating w and the error of kriged features, in turn
-# The prior of the variance of groups' offsets, over that of the outcome.
-_OFFSET = 0.01
+_ROUNDS = 3  # of estimating w and the covariance of u, alternately
+# The prior median of the variance of groups' offsets, as a share of the outcome's.
+_OFFSET_SHARE = 0.01
 # This, over the square of their number, is added. A few groups cannot show their variance, and are
 # often the strata that plots were sampled by: shrinking those together would bias a total.
-_FEW_OFFSETS = 0.6
-_OFFSET_LOG_SD = 1.8
+_FEW_GROUPS_SHARE = 0.6
+_OFFSET_LOG_SD = 1.8  # the prior sd of that variance's logarithm
+# The priors of the two parameters that a fit with dates adds. A spot is a revisited location.
 _AGEING = Ageing(
     TermParameter(
         "psi_v", 0.02, 1.0, "decay over time of v, and of the noise that a spot keeps", "1 / year"
@@ -80,6 +95,7 @@ class EquationDraws(NamedTuple):
         return {name: float(each.mean()) for name, each in self.values.items()}
 
     def points(self) -> list[ParameterValues]:
+        """Each draw's parameters and scales, in the form that the solver takes."""
         return [
             ParameterValues({name: each[draw] for name, each in self.values.items()}, scales)
             for draw, scales in enumerate(self.scales)
@@ -87,37 +103,43 @@ class EquationDraws(NamedTuple):
 
 
 class Borrowing(Protocol):
-    """What an equation takes from those that were fitted before it. See `several.py`."""
+    """What an equation takes from the responses that were fitted before it: further columns, made
+    of their predictions and their residuals. `several.py` implements it."""
 
     @property
     def columns(self) -> Columns: ...
 
     def left_to_explain(self, inputs: Inputs, likelihood: Likelihood) -> tuple[float, np.ndarray]:
-        """The outcome's sd given them; and the variance that each plot adds by lacking any."""
+        """The sd that these columns leave of the outcome; and the further variance (plot,) of each
+        plot that lacks any of the earlier responses."""
 
     def index(self, coefficients: np.ndarray) -> np.ndarray:
-        """What its columns' coefficients add to those of the basis and the features."""
+        """What these columns' `coefficients` add, in effect, to those of the covariates and the
+        features."""
 
     def feature_weights(self, coefficients: np.ndarray) -> np.ndarray:
-        """What its columns' coefficients add to the weights of the features' error."""
+        """What these columns' `coefficients` add to w, where it multiplies the kriged features'
+        error."""
 
 
 @dataclass(frozen=True)
 class Equation:
+    """A regression's data, and the estimates that are held while its parameters are sampled."""
+
     plots: PlotSet
     likelihood: Likelihood
-    term_names: tuple[str, ...]  # in `RESIDUAL_TERMS`
-    variation: IndexVariation
-    scatter: Scatter
-    size_law: SizeLaw
-    bridge: EquationSurface | None = (
-        None  # to the places between the LiDAR, if there are enough profiles
-    )
+    term_names: tuple[str, ...]  # the spatial terms, as keys of `RESIDUAL_TERMS`
+    variation: IndexVariation  # the size of the error that unmeasured features leave, given w
+    scatter: Scatter  # how the noise grows with the predicted amount
+    size_law: SizeLaw  # how the noise falls with a plot's area
+    # What predicts the places between the LiDAR, if there are enough profiles to learn it from.
+    bridge: EquationSurface | None = None
     borrowing: Borrowing | None = None  # only while it is being fitted
 
     @classmethod
     def start(cls, plots: PlotSet, likelihood: Likelihood, term_names: tuple[str, ...]) -> Self:
-        """With the error of kriged features as the prior has it."""
+        """An equation that has learned nothing yet. The kriged features' error is what w's prior
+        implies."""
         moment = FEATURE_SCALE**2 * np.eye(len(plots.field.group_names))
         variation = IndexVariation.of(moment, plots.field)
         size_law = SizeLaw.of(plots.places.area)
@@ -148,24 +170,30 @@ class Equation:
 
     @cached_property
     def feature_error(self) -> KrigedFeatureError:
+        """The term u."""
         return KrigedFeatureError(self.plots, self.variation, self.at_plots[0].load)
 
     @cached_property
     def effects(self) -> Sequence[GroupEffect]:
-        """Of every grouping; and then those of the error that kriged features leave in a group."""
+        """The random effects of every grouping; and then those of the error that kriged features
+        leave in a whole group."""
         field = self.field
         effects = []
         for grouping, name in enumerate(field.groupings):
             count = len(np.setdiff1d(self.plots.places.groups[:, grouping], NO_GROUP))
-            more = _FEW_OFFSETS / count**2 if count > 1 else 0.0  # One has no other to differ from.
-            effects += self.effects_of(name, grouping, _OFFSET + more)
+            # A lone group has no other to differ from.
+            extra_share = _FEW_GROUPS_SHARE / count**2 if count > 1 else 0.0
+            effects += self.effects_of(name, grouping, _OFFSET_SHARE + extra_share)
         log_sd = self.feature_error.parameters[0].log_sd
         for effect, variances in zip(effects[:], field.factors.of_groups, strict=False):
             effects.append(effect.of_kriged_features(variances @ self.variation.loadings, log_sd))
         return effects
 
-    def effects_of(self, name: str, grouping: int, share: float = _OFFSET) -> list[GroupEffect]:
-        """`share` is the median of their variances, over what the regression has to explain."""
+    def effects_of(
+        self, name: str, grouping: int, share: float = _OFFSET_SHARE
+    ) -> list[GroupEffect]:
+        """The random effects of one grouping. `share` is the prior median of their variances, over
+        the variance that the regression has to explain."""
         scale = self.prior_scale
         median = share * scale.sd**2
         log_sd = _OFFSET_LOG_SD * scale.looseness
@@ -173,6 +201,7 @@ class Equation:
 
     @cached_property
     def terms(self) -> Sequence[Term]:
+        """Every term of the residual at the plots."""
         plots = self.plots
         terms = [*self.residual_terms, self.feature_error]
         if self._has_sizes:
@@ -184,7 +213,10 @@ class Equation:
         return terms
 
     def by_size(self, places: Places) -> np.ndarray:
-        """The factor on the noise's variance at each place. A probit's noise only sets its unit."""
+        """The factor (place,) by which each place's area multiplies the noise's variance.
+
+        It is one for a probit, whose noise only sets the outcome's unit.
+        """
         return self.size_law(places.area) if self.likelihood.HAS_SCATTER else np.ones(len(places))
 
     @property
@@ -202,11 +234,13 @@ class Equation:
 
     @cached_property
     def at_plots(self) -> tuple[Inputs, np.ndarray]:
-        """The columns' inputs, and the variance that gaps in the profiles leave."""
+        """The columns' inputs at the plots, and the variance (plot,) that gaps in their profiles
+        add."""
         return self.plots.inputs(self.variation)
 
     @cached_property
     def _left_to_explain(self) -> tuple[float, np.ndarray]:
+        """As `Borrowing.left_to_explain`, whether or not there are earlier responses."""
         if self.borrowing is None:
             return self.likelihood.USUAL_SD, np.zeros(len(self.plots))
         return self.borrowing.left_to_explain(self.at_plots[0], self.likelihood)
@@ -214,27 +248,29 @@ class Equation:
     @cached_property
     def solver(self) -> Solver:
         inputs, gap_variance = self.at_plots
-        outcome, errors = self.likelihood.observations
+        outcome, error_variance = self.likelihood.observations
         table = np.column_stack([self.columns(inputs), outcome])
         table[:, self.columns.where(FeatureTrendError)] -= self.feature_error.known_trend
-        known_variance = errors + gap_variance + self._left_to_explain[1]
+        known_variance = error_variance + gap_variance + self._left_to_explain[1]
         return Solver(self.plots.graph, self.terms, table, known_variance)
 
     def offsets(self, values: Values, table: np.ndarray) -> Offsets:
-        """The groups', if each column of the `table` (plot, column) were the residual."""
+        """Estimate the groups' offsets, treating each column of `table` (plot, column) as the
+        residual."""
         plots = self.plots.places
         if not self.effects:
             return Offsets.none(table.shape[1])
         kriged_load = self.at_plots[0].kriged_load
-        others = [each for each in self.terms if not isinstance(each, SharedInGroup)]
+        other_terms = [term for term in self.terms if not isinstance(term, SharedInGroup)]
         prior = Offsets.prior(self.effects, values, plots, kriged_load)
         return prior.given(
-            self.solver._replace(terms=others, table=table), values, plots, kriged_load
+            self.solver._replace(terms=other_terms, table=table), values, plots, kriged_load
         )
 
     @property
     def shows_scatter(self) -> np.ndarray:
-        """Which plots have their own signals, and inform the outcome."""
+        """Which plots the `scatter` is learned from: those whose features are all measured, and
+        which inform the outcome."""
         return (self.at_plots[0].load == 0) & self.likelihood.informs
 
     def extra_noise(self, values: Values) -> np.ndarray:
@@ -245,8 +281,8 @@ class Equation:
     def corrected_for_size(
         self, mean: np.ndarray, variance: np.ndarray, values: Values
     ) -> np.ndarray:
-        """The `mean` (plot,) of the plots' outcomes, shifted as a map's is. So a plot's size
-        changes its noise, but not its back-transformed mean."""
+        """Shift the predicted `mean` (plot,) of the plots' outcomes as a map's is shifted, so that
+        a plot's size changes its noise but not its back-transformed mean."""
         if not self._has_sizes:
             return mean
         noise = self.residual_terms[0].covariance(values, ITSELF)
@@ -256,41 +292,49 @@ class Equation:
     # Estimating what is held while the rest is sampled.
 
     def posterior(self, priors: Priors) -> Posterior:
-        given = {name: (prior, self._unit(name)) for name, prior in priors.items()}
+        """The density of the terms' parameters and the scales, with any of the user's own
+        `priors`."""
+        given = {name: (prior, self._to_user_factor(name)) for name, prior in priors.items()}
         prior = Prior.of(self.terms, self.columns.priors(self.prior_scale), given)
         return Posterior(self.solver, prior)
 
     def learn(self, priors: Priors) -> tuple[Self, np.ndarray]:
-        """Estimate the likelihood's choices, the error of kriged features and the scatter, in turn.
+        """Estimate what is held during sampling: the likelihood's own unknowns, such as the
+        transform's power; the covariance of u; the effect of plots' sizes; and the scatter.
 
-        It also gives the posterior's mode after that.
+        Each is estimated at the posterior's mode given the others. Returns the equation with those
+        estimates, and the final mode, in the `Prior`'s coordinates.
         """
         equation = self
         mode = np.zeros(len(self.posterior(priors).prior))
         for _ in range(max(self.likelihood.ROUNDS, _ROUNDS * self.plots.has_unknown_features)):
             posterior = equation.posterior(priors)
             matched = equation.likelihood.matched(posterior, posterior.prior(mode)[0])
-            equation, mode = equation._with(matched)._with_variation_at_mode(priors, mode)
+            equation = equation._with_likelihood(matched)
+            equation, mode = equation._with_variation_at_mode(priors, mode)
         completed = equation.likelihood.completed(equation.posterior(priors), mode)
-        equation, mode = equation._with(completed)._with_variation_at_mode(priors, mode)
+        equation = equation._with_likelihood(completed)
+        equation, mode = equation._with_variation_at_mode(priors, mode)
         if equation._has_sizes:
             equation = equation._with_size_law(equation.posterior(priors).prior(mode)[0])
         posterior = equation.posterior(priors)
         mode = find_mode(posterior, mode)
         return equation._with_scatter(*posterior.solve(mode)), mode
 
-    def _with(self, likelihood: Likelihood) -> Self:
+    def _with_likelihood(self, likelihood: Likelihood) -> Self:
         return self if likelihood is self.likelihood else replace(self, likelihood=likelihood)
 
     def _with_size_law(self, point: ParameterValues) -> Self:
+        """Learn how the noise depends on area, from the plots' leave-one-out errors."""
         plots = self.plots.places
         mean, variance = self.solver.leave_out(*point)
         noise = self.by_size(plots) * total_nugget(self.residual_terms, point.values)
         errors = self.solver.table[:, -1] - mean
-        known = np.maximum(variance - noise, 0.0)
-        return replace(self, size_law=self.size_law.learn(plots.area, errors, known))
+        other_variance = np.maximum(variance - noise, 0.0)
+        return replace(self, size_law=self.size_law.learn(plots.area, errors, other_variance))
 
     def _with_scatter(self, point: ParameterValues, solution: Solution) -> Self:
+        """Learn how the noise grows with the prediction, from the plots' leave-one-out errors."""
         if not self.likelihood.HAS_SCATTER:
             return self
         theta = solution.mean[: self.columns.where(FeatureTrendError).start]
@@ -299,12 +343,16 @@ class Equation:
             theta = theta + self.borrowing.index(borrowed)
         by_size = self.by_size(self.plots.places)
         errors = (self.solver.table[:, -1] - self.solver.leave_out(*point)[0]) / np.sqrt(by_size)
-        known = self.solver.known_variance / by_size
+        known_variance = self.solver.known_variance / by_size
         rows = self.shows_scatter
-        scatter = Scatter.learn(self.at_plots[0].at(rows), theta, errors[rows], known[rows])
+        scatter = Scatter.learn(
+            self.at_plots[0].at(rows), theta, errors[rows], known_variance[rows]
+        )
         return replace(self, scatter=scatter)
 
     def _with_variation_at_mode(self, priors: Priors, start: np.ndarray) -> tuple[Self, np.ndarray]:
+        """Find the mode from `start`, and update `variation` with E[w w'] there. Returns the mode
+        too."""
         posterior = self.posterior(priors)
         mode = find_mode(posterior, start)
         solution = posterior.solve(mode)[1]
@@ -319,29 +367,37 @@ class Equation:
 
     @property
     def parameters(self) -> dict[str, Parameter]:
-        own = {
+        of_terms = {
             name: Parameter(
-                (), each.long_name, each.units, (0, np.inf) if each.takes_prior else None
+                (),
+                parameter.long_name,
+                parameter.units,
+                (0, np.inf) if parameter.takes_prior else None,
             )
-            for name, each in parameters_of(self.terms).items()
-            if each.log_sd
+            for name, parameter in parameters_of(self.terms).items()
+            if parameter.log_sd
         }
-        return own | self.columns.parameters
+        return of_terms | self.columns.parameters
 
-    def to_users(self, draws: EquationDraws) -> Draws:
-        values = {name: each * self._unit(name) for name, each in draws.values.items()}
-        return values | self.columns.to_users(*draws[1:], self.likelihood.standardisation)
+    def to_user_units(self, draws: EquationDraws) -> Draws:
+        """Name the draws as the posterior does, and undo the outcome's standardisation."""
+        values = {name: each * self._to_user_factor(name) for name, each in draws.values.items()}
+        outcome = self.likelihood.standardisation
+        return values | self.columns.to_user_units(draws.scales, draws.theta, outcome)
 
-    def from_users(self, draws: Draws) -> EquationDraws:
-        """A parameter that has no draws is at its median."""
+    def from_user_units(self, draws: Draws) -> EquationDraws:
+        """The inverse of `to_user_units`. A parameter that has no draws is put at its prior
+        median."""
         values = {}
         for name, parameter in parameters_of(self.terms).items():
             median = np.full(count_draws(draws), parameter.median)
-            values[name] = draws[name] / self._unit(name) if name in draws else median
+            values[name] = draws[name] / self._to_user_factor(name) if name in draws else median
         outcome = self.likelihood.standardisation
-        return EquationDraws(values, *self.columns.from_users(draws, outcome, self.prior_scale))
+        scales, theta = self.columns.from_user_units(draws, outcome, self.prior_scale)
+        return EquationDraws(values, scales, theta)
 
-    def _unit(self, name: str) -> float:
-        """What turns a parameter of the standardised outcome into the user's."""
+    def _to_user_factor(self, name: str) -> float:
+        """The factor that turns a term's parameter from the standardised outcome's units to the
+        user's."""
         is_variance = parameters_of(self.terms)[name].units == VARIANCE
         return self.likelihood.standardisation.spread**2 if is_variance else 1.0

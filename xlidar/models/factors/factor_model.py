@@ -1,4 +1,21 @@
-"""The factor model, as the rest of xlidar sees it."""
+"""The factor model as the rest of xlidar sees it: its implementation of `contract.Model`.
+
+The model regresses each response, such as biomass, on covariates and on "features", which are
+numbers that summarise a LiDAR profile. This class only holds its parts together, and delegates:
+
+- The field (`field.py`) gives the features anywhere. Where there is no LiDAR it kriges them by way
+  of their leading principal components, the "factors".
+- An equation (`equation.py`) is one spatial regression at the plots, with coefficients theta and a
+  spatial residual v. Its left-hand side is its "outcome".
+- A response (`responses.py`) has one equation if it is an "amount", which is continuous. It has
+  probit equations if it is classes, or is often zero. Its "link" is its transform.
+- A bridge (`between/`) maps an equation between the LiDAR, by a "surface" that is learned from its
+  predictions at the profiles.
+- A system (`system.py`) is all the equations with their posterior draws, ready to predict.
+
+Outside this class, draws are in the user's units, and each parameter's name starts with a prefix
+for its response and its equation.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -25,9 +42,9 @@ from xlidar.models.factors import leaving_out, storage
 from xlidar.models.factors.between.learning import learn_bridges
 from xlidar.models.factors.between.surface import EquationSurface
 from xlidar.models.factors.change import ChangePredictor
+from xlidar.models.factors.covariance_summary import summarise_covariances
 from xlidar.models.factors.equation import Equation, EquationDraws
 from xlidar.models.factors.field import FactorField
-from xlidar.models.factors.kriging import mean_covariance
 from xlidar.models.factors.links import choose_links, name_prefixes
 from xlidar.models.factors.plot_set import plot_sets
 from xlidar.models.factors.predictor import FactorPredictor
@@ -44,7 +61,7 @@ from xlidar.models.factors.simulator import FactorSimulator
 from xlidar.models.factors.solver import NEIGHBOURS
 from xlidar.models.factors.surface_model import SurfaceModel, wants_a_surface
 from xlidar.models.factors.system import System
-from xlidar.models.factors.terms import RESIDUAL_TERMS, total_nugget
+from xlidar.models.factors.terms import RESIDUAL_TERMS
 from xlidar.models.matching import mixture_above_zero
 from xlidar.models.neighbours import same_spots
 from xlidar.models.sites import Layout, Places, Sites
@@ -57,13 +74,14 @@ _LEFT_OUT_DRAWS = 20  # the coefficients are integrated out, so few draws of the
 
 @dataclass(frozen=True)
 class FactorModel(Model):
+    """The fitted sites, what their columns are, and a model of each response."""
+
     fitted: Sites
     layout: Layout
     responses: tuple[Response, ...]
-    neighbours: int | None = (
-        None  # the nearest plots that a prediction is kriged from; None for all
-    )
-    goes_beyond: bool = True  # whether predictions are corrected beyond the plots
+    # How many of the nearest plots a prediction is kriged from; None for all.
+    neighbours: int | None = None
+    goes_beyond: bool = True  # whether predictions that extrapolate are corrected: `beyond.py`
 
     NAME = "factors"
     OPTIONS = SurfaceModel.OPTIONS
@@ -87,7 +105,11 @@ class FactorModel(Model):
         transform: str | None = "auto",
         trend: str = "auto",
     ) -> Model:
-        """This model; or its form for many footprints, where the `trend` is to be learned."""
+        """Learn the field, and set up the responses.
+
+        If `trend` calls for a learned one, as for many satellite footprints with no profiles, the
+        result is a `SurfaceModel` instead, which is a surface alone.
+        """
         count = None if factors is None else check_count("factors", factors)
         if count is not None and not len(heights):
             raise InputError("factors carry profiles, and signal=None has none. Leave it out.")
@@ -99,50 +121,57 @@ class FactorModel(Model):
         links = choose_links(sites, layout, transform)
         field = FactorField.learn(sites, edges, heights, count, layout)
         responses: list[Response] = []
-        for plots, own, link in zip(plot_sets(field), sites.by_response(), links, strict=True):
+        by_response = zip(plot_sets(field), sites.by_response(), links, strict=True)
+        for plots, response_sites, link in by_response:
+            measured = response_sites[response_sites.has_plot]
             if link is None:
-                responses.append(Classes.start(plots, own[own.has_plot], layout.classes, terms))
+                responses.append(Classes.start(plots, measured, layout.classes, terms))
             else:
-                responses.append(Amount.start(plots, own[own.has_plot], link, terms))
+                responses.append(Amount.start(plots, measured, link, terms))
         return cls(sites, layout, tuple(responses))
 
     def sample(
         self, method: str, priors: Mapping[str, Distribution], settings: Settings
     ) -> tuple[Self, Draws, Chains]:
-        own_priors = list(self._by_equation(priors))
+        equation_priors = list(self._by_equation(priors))
         sampled, correlation, chains = sample_in_turn(
-            self.equations, own_priors, self._amounts, method, settings
+            self.equations, equation_priors, self._amount_indices, method, settings
         )
         draws = {"correlation": correlation[:, *np.triu_indices(correlation.shape[1], 1)]}
-        for prefix, (equation, own) in zip(self._prefixes, sampled, strict=True):
-            draws |= {prefix + name: each for name, each in equation.to_users(own).items()}
+        for prefix, (equation, equation_draws) in zip(self._prefixes, sampled, strict=True):
+            draws |= {
+                prefix + name: values
+                for name, values in equation.to_user_units(equation_draws).items()
+            }
         model = self._with_equations([equation for equation, _ in sampled])
         model, draws = model._with_unbiased_zeros(draws)
         return model._with_bridges(learn_bridges(model._system(draws))), draws, chains
 
     def _with_unbiased_zeros(self, draws: Draws) -> tuple[Self, Draws]:
-        """With each chance of zero moved, in its intercept, by what `OftenZero.shift` asks for."""
+        """For each response that is often zero, shift its probit's intercept until the plots'
+        predicted total is their measured one: see `OftenZero.shift`."""
         responses = list(self.responses)
-        for at, response in enumerate(responses):
+        for index, response in enumerate(responses):
             if not isinstance(response, OftenZero):
                 continue
-            name = name_prefixes(self.layout.names)[at] + "zero_beta_y"
+            name = name_prefixes(self.layout.names)[index] + "zero_beta_y"
             is_intercept = np.arange(draws[name].shape[1]) == 0
-            first = outcomes = self._at_plots(draws, at)
+            first = outcomes = self._outcomes_at_plots(draws, index)
             for _ in range(3):  # Kriging takes back a part of each move.
                 draws = draws | {name: draws[name] + is_intercept * response.shift(outcomes)}
-                outcomes = self._at_plots(draws, at)
-            responses[at] = replace(
-                response, moved=float(np.mean(outcomes.mean[0] - first.mean[0]))
-            )
+                outcomes = self._outcomes_at_plots(draws, index)
+            moved = float(np.mean(outcomes.mean[0] - first.mean[0]))
+            responses[index] = replace(response, moved=moved)
         return replace(self, responses=tuple(responses)), draws
 
-    def _at_plots(self, draws: Draws, response: int) -> Outcomes:
+    def _outcomes_at_plots(self, draws: Draws, response: int) -> Outcomes:
+        """Predict the outcomes of the response with this index, at its own plots."""
         system = self._system(draws)
         plots = self.responses[response].equations[0].plots.places
         return list(system.by_response(*system.normals(plots)))[response][1]
 
     def _with_equations(self, equations: list[Equation]) -> Self:
+        """A copy with these equations, which are in the order of `equations`."""
         following = iter(equations)
         responses = [
             replace(response, equations=tuple(next(following) for _ in response.equations))
@@ -151,8 +180,11 @@ class FactorModel(Model):
         return replace(self, responses=tuple(responses))
 
     def _with_bridges(self, bridges: Sequence[EquationSurface] | None) -> Self:
-        each = zip_longest(self.equations, bridges or ())
-        return self._with_equations([replace(equation, bridge=own) for equation, own in each])
+        """A copy with a bridge for each equation, or with none."""
+        pairs = zip_longest(self.equations, bridges or ())
+        return self._with_equations(
+            [replace(equation, bridge=bridge) for equation, bridge in pairs]
+        )
 
     # The equations, and their shares of the parameters.
 
@@ -165,50 +197,57 @@ class FactorModel(Model):
         return self.equations[0].field
 
     @property
-    def _amounts(self) -> list[int]:
-        """Which equations are for amounts."""
-        is_amount = [at == own.amount for own in self.responses for at in range(len(own.equations))]
+    def _amount_indices(self) -> list[int]:
+        """The indices of the equations that are for amounts."""
+        is_amount = [
+            index == response.amount
+            for response in self.responses
+            for index in range(len(response.equations))
+        ]
         return np.flatnonzero(is_amount).tolist()
 
     @property
     def _prefixes(self) -> list[str]:
-        """What each equation's parameters start with."""
-        each = zip(name_prefixes(self.layout.names), self.responses, strict=True)
-        return [prefix + suffix for prefix, response in each for suffix in response.suffixes]
+        """The text that the names of each equation's parameters start with."""
+        pairs = zip(name_prefixes(self.layout.names), self.responses, strict=True)
+        return [prefix + suffix for prefix, response in pairs for suffix in response.suffixes]
 
     def _by_equation(self, named: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
-        """Each equation's share of some draws or priors, under their plain names."""
+        """Each equation's share of some draws or priors, under names that have no prefix."""
         for prefix, equation in zip(self._prefixes, self.equations, strict=True):
             yield {key: named[prefix + key] for key in equation.parameters if prefix + key in named}
 
     def equation_draws(self, draws: Draws) -> list[EquationDraws]:
-        return list(map(Equation.from_users, self.equations, self._by_equation(draws)))
+        """Split the draws by equation, and put them in the units of its standardised outcome."""
+        return list(map(Equation.from_user_units, self.equations, self._by_equation(draws)))
 
     def parts(self) -> list[tuple[Self, dict[str, str]]]:
         if not self.layout.names:
             return super().parts()
-        found = []
+        parts = []
         prefixes = name_prefixes(self.layout.names)
-        each = zip(prefixes, self.responses, self.sites.by_response(), strict=True)
-        for prefix, response, sites in each:
+        by_response = zip(prefixes, self.responses, self.sites.by_response(), strict=True)
+        for prefix, response, sites in by_response:
             classes = response.labels if isinstance(response, Classes) else ()
             layout = self.layout._replace(names=(), classes=classes)
             part = replace(self, fitted=sites, layout=layout, responses=(response,))
-            found.append((part, {prefix + name: name for name in part.parameters}))
-        return found
+            parts.append((part, {prefix + name: name for name in part.parameters}))
+        return parts
 
     # Predicting.
 
     def _system(self, draws: Draws, areas: np.ndarray | None = None) -> System:
+        """Prepare the equations to predict with these draws. `areas` are as in
+        `simulator_in_areas`."""
         correlation = np.eye(len(self.equations))
-        if len(self._amounts) > 1:
-            first, second = np.transpose(list(combinations(self._amounts, 2)))
+        if len(self._amount_indices) > 1:
+            first, second = np.transpose(list(combinations(self._amount_indices, 2)))
             correlation[first, second] = draws["correlation"].mean(axis=0)
             correlation[second, first] = correlation[first, second]
-        each = zip(self.equations, self.equation_draws(draws), strict=True)
+        pairs = zip(self.equations, self.equation_draws(draws), strict=True)
         krigings = [
-            ResidualKriging(equation, own, self.neighbours, self.goes_beyond, areas)
-            for equation, own in each
+            ResidualKriging(equation, equation_draws, self.neighbours, self.goes_beyond, areas)
+            for equation, equation_draws in pairs
         ]
         return System(self.responses, krigings, correlation)
 
@@ -221,8 +260,8 @@ class FactorModel(Model):
         return ChangePredictor(self._system(draws))
 
     def simulator(self, draws: Draws, count: int) -> FactorSimulator:
-        some = self.equation_draws(thin(draws, count, repeat=True))
-        return FactorSimulator(self._system(draws), some)
+        thinned = self.equation_draws(thin(draws, count, repeat=True))
+        return FactorSimulator(self._system(draws), thinned)
 
     def simulator_in_areas(self, draws: Draws, count: int, areas: np.ndarray) -> FactorSimulator:
         bridges = [
@@ -230,8 +269,8 @@ class FactorModel(Model):
             for equation in self.equations
             if (bridge := equation.bridge)
         ]
-        some = self.equation_draws(thin(draws, count, repeat=True))
-        return FactorSimulator(self._with_bridges(bridges)._system(draws, areas), some)
+        thinned = self.equation_draws(thin(draws, count, repeat=True))
+        return FactorSimulator(self._with_bridges(bridges)._system(draws, areas), thinned)
 
     def draw_signals(
         self,
@@ -244,52 +283,21 @@ class FactorModel(Model):
         return self.predictor(draws, count, heights).draw_signals(count, places, rng)
 
     def covariances(self, draws: Draws, distances: np.ndarray) -> Covariances:
-        kriging = self._system(draws).krigings[self._amounts[0]]
-        equation = kriging.equation
-        unit = equation.likelihood.standardisation.spread**2
-        values = kriging.draws.values
-        lattice = self.field.lattice
-        u = mean_covariance([equation.feature_error], values, distances, lattice)
-        v = mean_covariance(equation.residual_terms, values, distances, lattice)
-        e, ageing = kriging.u.nugget, kriging.u.ageing
-        if bridge := equation.bridge:  # Its surface stands for u, on the outcome's scale.
-            level = bridge.surface.level
-            outcomes = equation.likelihood.observations[0][equation.likelihood.informs]
-            noise = np.full(len(outcomes), kriging.variance_with_lidar)
-            slope = equation.likelihood.slope(outcomes, noise).mean()
-            scale = bridge.weight * (bridge.surface.spread.spreads.mean() / slope) ** 2
-            u = (1 - bridge.weight) * u + scale * mean_covariance([level], {}, distances, lattice)
-            e = (1 - bridge.weight) * e + scale * total_nugget([level], {})
-            ageing += bridge.weight * (level.ageing - ageing)
-        return Covariances(
-            u=unit * u,
-            v=unit * v,
-            noise=unit * kriging.v.nugget,
-            e=unit * e,
-            has_e=True,
-            nearest=self.neighbours,
-            ageing=(ageing, kriging.v.ageing),
-            offsets=tuple(
-                unit * values[each.variance.name].mean()
-                for each in equation.effects
-                if each.is_constant_in_a_group
-            ),
-        )
+        kriging = self._system(draws).krigings[self._amount_indices[0]]
+        return summarise_covariances(kriging, distances, self.neighbours)
 
     def leave_one_out(self, draws: Draws, count: int) -> Predictive:
-        some = self.equation_draws(thin(draws, min(count, _LEFT_OUT_DRAWS)))
+        thinned = self.equation_draws(thin(draws, min(count, _LEFT_OUT_DRAWS)))
         visits = same_spots(self.equations[0].plots.places.xy) if self.sites.is_dated else None
-        means, variances = [], []
-        for equation, own in zip(self.equations, some, strict=True):
-            each = [equation.solver.leave_out(*point, visits) for point in own.points()]
-            mean, variance = np.transpose(each, (1, 2, 0))
-            extra = np.transpose([equation.extra_noise(point.values) for point in own.points()])
-            variances.append(equation.likelihood.without_known_error(variance) + extra)
-            values = (point.values for point in own.points())
-            moved = map(equation.corrected_for_size, mean.T, variances[-1].T, values)
-            means.append(np.column_stack(list(moved)))
+        means = []
+        variances = []
+        for equation, equation_draws in zip(self.equations, thinned, strict=True):
+            mean, variance = leaving_out.left_out_outcomes(equation, equation_draws, visits)
+            means.append(mean)
+            variances.append(variance)
         if isinstance(self.responses[0], OftenZero):
             means[0] += self.responses[0].moved
+        # Which plots have kriged features: (equation, plot, 1).
         kriged = np.array([each.at_plots[0].load > 0 for each in self.equations])[..., None]
         system = self._system(draws)
         ((response, outcomes),) = system.by_response(np.array(means), np.array(variances), kriged)
@@ -301,42 +309,50 @@ class FactorModel(Model):
         folded = []
         if bridges := [each.bridge for each in self.equations if each.bridge]:
             rows = leaving_out.training_rows(bridges[0].surface)
-            pairs = zip(bridges, leaving_out.carried_values(self._system(draws), rows), strict=True)
-            folded = [leaving_out.FoldedBridge.learn(one, rows, own, fold) for one, own in pairs]
+            carried = leaving_out.carried_values(self._system(draws), rows)
+            folded = [
+                leaving_out.FoldedBridge.learn(bridge, rows, values, fold)
+                for bridge, values in zip(bridges, carried, strict=True)
+            ]
         for number, rows in kept.items():
-            model, own = self._regression_on(rows, thin(draws, leaving_out.POINTS))
+            model, new_draws = self._regression_on(rows, thin(draws, leaving_out.POINTS))
             if folded:
-                values = leaving_out.carried_values(model._system(own), np.arange(len(rows)))
-                each = zip(folded, values, strict=True)
-                model = model._with_bridges(
-                    [one.without(number, model.field, rows, carried) for one, carried in each]
-                )
-            yield model, own
+                carried = leaving_out.carried_values(model._system(new_draws), np.arange(len(rows)))
+                new_bridges = [
+                    bridge.without(number, model.field, rows, values)
+                    for bridge, values in zip(folded, carried, strict=True)
+                ]
+                model = model._with_bridges(new_bridges)
+            yield model, new_draws
 
     def _regression_on(self, rows: np.ndarray, draws: Draws) -> tuple[Self, Draws]:
         """The model on those rows of the sites, with new coefficients and with no bridges."""
-        field = leaving_out.field_of(self.field, self.sites[rows])
+        field = leaving_out.restricted_field(self.field, self.sites[rows])
         equations = [
-            leaving_out.equation_of(equation, plots, rows)
+            leaving_out.restricted_equation(equation, plots, rows)
             for response, plots in zip(self.responses, plot_sets(field), strict=True)
             for equation in response.equations
         ]
         model = replace(self._with_equations(equations), fitted=field.sites)
-        found: Draws = {}
-        each = zip(model._prefixes, equations, model.equation_draws(draws), strict=True)
-        for prefix, equation, held in each:
-            own = equation.to_users(leaving_out.with_new_coefficients(equation, held))
-            found |= {prefix + name: values for name, values in own.items()}
-        return model._with_unbiased_zeros(thin(draws, count_draws(found), repeat=True) | found)
+        new_draws: Draws = {}
+        by_equation = zip(model._prefixes, equations, model.equation_draws(draws), strict=True)
+        for prefix, equation, held in by_equation:
+            named = equation.to_user_units(leaving_out.with_new_coefficients(equation, held))
+            new_draws |= {prefix + name: values for name, values in named.items()}
+        repeated = thin(draws, count_draws(new_draws), repeat=True)
+        return model._with_unbiased_zeros(repeated | new_draws)
 
     def as_left_out(self) -> Self:
-        """A plot is left out of the regression alone, with kriged features if it has no LiDAR."""
+        """The model with no bridges and no correction for extrapolating. `leave_one_out` uses the
+        regression alone, with kriged features at a plot that has no LiDAR."""
         return replace(self._with_bridges(None), goes_beyond=False)
 
     def log_likelihoods(self, draws: Draws) -> np.ndarray:
         total = np.zeros(count_draws(draws))
-        for equation, own in zip(self.equations, self.equation_draws(draws), strict=True):
-            for draw, (point, theta) in enumerate(zip(own.points(), own.theta, strict=True)):
+        by_equation = zip(self.equations, self.equation_draws(draws), strict=True)
+        for equation, equation_draws in by_equation:
+            by_draw = zip(equation_draws.points(), equation_draws.theta, strict=True)
+            for draw, (point, theta) in enumerate(by_draw):
                 total[draw] += equation.likelihood.log_density(equation.solver, point.values, theta)
         return total
 
@@ -356,20 +372,26 @@ class FactorModel(Model):
 
     @property
     def learned(self) -> dict[str, float]:
-        each = zip(name_prefixes(self.layout.names), self.responses, strict=True)
+        pairs = zip(name_prefixes(self.layout.names), self.responses, strict=True)
         return {
-            prefix + key: value for prefix, own in each for key, value in own.link.learned.items()
+            prefix + key: value
+            for prefix, response in pairs
+            for key, value in response.link.learned.items()
         }
 
     @property
     def parameters(self) -> dict[str, Parameter]:
-        each = zip(self._prefixes, self.equations, strict=True)
-        found = {prefix + key: own for prefix, one in each for key, own in one.parameters.items()}
-        return found | ({"correlation": _CORRELATION} if len(self._amounts) > 1 else {})
+        pairs = zip(self._prefixes, self.equations, strict=True)
+        parameters = {
+            prefix + key: parameter
+            for prefix, equation in pairs
+            for key, parameter in equation.parameters.items()
+        }
+        return parameters | ({"correlation": _CORRELATION} if len(self._amount_indices) > 1 else {})
 
     @property
     def coords(self) -> dict[str, np.ndarray]:
-        names = self.layout.names[: len(self._amounts)]
+        names = self.layout.names[: len(self._amount_indices)]
         pairs = [", ".join(each) for each in combinations(names, 2)]
         return self.equations[0].columns.coords | ({"pair": np.array(pairs)} if pairs else {})
 
@@ -421,17 +443,19 @@ class FactorModel(Model):
 
 
 def _describe_features(field: FactorField) -> dict[str, str]:
+    """The entries of `describe` for the features and the factors."""
     groups = dict.fromkeys(field.group_names)
     kind = "amounts" if field.features.is_energy else "plain values"
-    left = field.factors.leftover.trace() / len(groups)
+    unexplained = field.factors.leftover.trace() / len(groups)
     return {
         "features": f"{len(field.group_names)} ({', '.join(groups)}), of profiles taken as "
         f"{'shares' if field.features.total else kind}",
-        "factors": f"{len(field.factors)}, which leave {left:.0%} of the features' variance",
+        "factors": f"{len(field.factors)}, which leave {unexplained:.0%} of the features' variance",
     }
 
 
 def _describe_bridge(bridge: EquationSurface | None) -> dict[str, str]:
+    """The entry of `describe` for how the ground between the LiDAR is predicted."""
     text = "kriged features"
     if bridge is not None:
         text = f"a surface learned from {bridge.surface.profiles:,} profiles"

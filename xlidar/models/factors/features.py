@@ -1,4 +1,11 @@
-"""What the regressions see of a profile: its features."""
+"""The features of a LiDAR profile: the numbers that the response is regressed on.
+
+A profile, or signal, is the energy returned from each bin of height. Its raw features are the
+shares of energy by height, foresters' usual metrics such as height percentiles and cover, and the
+signal itself. They are many and collinear, so each of those three groups is turned into its
+principal components. `Features.learn` finds that rotation from the fitted profiles, and the result
+then gives the features of any profile, for fitting and for mapping alike.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,63 +17,73 @@ from xlidar.kernels.compiler import kernel
 from xlidar.models.gap_filler import GapFiller
 from xlidar.models.sites import Sites, fixed_total, is_energy
 
-GROUPS = ("profile", "metrics", "values")  # the weights of each have one learned scale
+# Each group's regression weights share a learned prior sd.
+GROUPS = ("profile", "metrics", "values")
 
-_PERCENTILES = np.array([0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 0.9, 0.95, 0.99])  # of the canopy
-_COVERS = np.array([2.0, 5.0, 10.0])  # metres; the first is where the canopy starts
-_METRICS = len(_PERCENTILES) + len(_COVERS) + 4
+_PERCENTILES = np.array([0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 0.9, 0.95, 0.99])  # of the canopy's height
+# Cover is the share of energy above each of these, in metres. The canopy starts at the first.
+_COVER_HEIGHTS = np.array([2.0, 5.0, 10.0])
+# The other four are the profile's mean and quadratic mean height, and the mean and the sd of the
+# canopy's height.
+_METRICS = len(_PERCENTILES) + len(_COVER_HEIGHTS) + 4
 _SAMPLE = 20_000  # profiles that the scaling is learned from
-_BATCH = 2_048  # profiles, whose raw features stay in the processor's cache
-_NEGLIGIBLE = 1e-4  # the variance of a direction that is dropped, where its group's is one
+_BATCH = 2_048  # profiles at a time, so that their raw features stay in the processor's cache
+_NEGLIGIBLE = 1e-4  # a component with less than this share of its group's variance is dropped
 
 
 @dataclass(frozen=True)
 class Features:
     """Turns profiles into centred features, uncorrelated within each of the `GROUPS`.
 
-    - "profile": the share of energy above each height, and the root of the share in each bin.
-    - "metrics": sixteen of foresters' own, standardised, and their roots.
-    - "values": the signal itself, unless it is shares. A signal that is not energy has only these.
+    - "profile": the share of energy above each height, and the square root of the share in each
+      bin.
+    - "metrics": sixteen of foresters' usual metrics and their square roots, all standardised.
+    - "values": the signal itself, unless every profile has the same total. A signal that is not an
+      amount of energy has only these.
 
-    Each group has unit variance in all. A raw feature stops one standard deviation beyond what was
-    fitted, so that a cloud or a mast is not taken for an enormous forest.
+    Each group's variances sum to one. A raw feature is clipped one standard deviation beyond what
+    was fitted, so that a cloud or a mast is not taken for an enormous forest.
     """
 
-    edges: np.ndarray  # (height + 1,)
+    edges: np.ndarray  # (height + 1,), of the bins, in metres
     measured: np.ndarray  # (height,), false where no fitted profile has a value
-    total: float  # what profiles sum to; zero unless they are shares
-    is_energy: bool
-    filler: GapFiller
-    limits: np.ndarray  # (2, raw feature)
-    centre: np.ndarray  # (feature,)
+    total: float  # what every profile sums to, if they are shares of a whole; otherwise zero
+    is_energy: bool  # whether the signal is an amount at each height, and so hardly ever negative
+    filler: GapFiller  # imputes the bins that a profile lacks
+    limits: np.ndarray  # (2, raw feature), the bounds that raw features are clipped to
+    centre: np.ndarray  # (feature,), the mean, which is subtracted after the rotation
     rotation: np.ndarray  # (raw feature, feature)
-    group: np.ndarray  # (feature,), a place in GROUPS
-    slopes: np.ndarray  # (height, feature), of a straight line through the fitted profiles
+    group: np.ndarray  # (feature,), an index into GROUPS
+    slopes: np.ndarray  # (height, feature), of the features' linear regression on the bins
 
     @classmethod
     def learn(cls, sites: Sites, edges: np.ndarray) -> Self:
+        """Learn the limits and the rotation from a sample of profiles, which includes all the
+        plots'."""
         rows = np.flatnonzero(sites.has_profile)
         rows = np.union1d(rows[:: -(-len(rows) // _SAMPLE)], rows[sites.has_plot[rows]])
         signal = sites.signal[rows]
-        measured, total, nothing = ~np.isnan(signal).all(axis=0), fixed_total(signal), np.empty(0)
+        measured = ~np.isnan(signal).all(axis=0)
+        total = fixed_total(signal)
+        not_yet = np.empty(0)
         filler = GapFiller.learn(np.where(measured, signal, 0.0), total is not None)
-        start = cls(edges, measured, total or 0.0, is_energy(signal), filler, *[nothing] * 5)
-        filled = start.fill(signal)[0]
-        raw = start._raw(filled)
+        unrotated = cls(edges, measured, total or 0.0, is_energy(signal), filler, *[not_yet] * 5)
+        filled = unrotated.fill(signal)[0]
+        raw = unrotated._raw(filled)
         usual = np.vstack([np.quantile(raw, [0.01, 0.99], axis=0), raw[sites.has_plot[rows]]])
         limits = np.array([usual.min(axis=0), usual.max(axis=0)]) + [[-1], [1]] * raw.std(axis=0)
         raw = raw.clip(*limits)
-        rotation, group = _principal_axes(raw, start._parts())
+        rotation, group = _principal_axes(raw, unrotated._scaling_sets())
         features = (raw - raw.mean(axis=0)) @ rotation
         slopes = np.linalg.lstsq(filled - filled.mean(axis=0), features, rcond=1e-2)[0]
         centre = raw.mean(axis=0) @ rotation
         return replace(
-            start, limits=limits, centre=centre, rotation=rotation, group=group, slopes=slopes
+            unrotated, limits=limits, centre=centre, rotation=rotation, group=group, slopes=slopes
         )
 
     @classmethod
     def none(cls) -> Self:
-        """Those of a fit that has no profiles."""
+        """No features, for a fit that has no profiles."""
         filler = GapFiller(np.empty(0), np.empty((0, 0)))
         return cls(
             edges=np.empty(0),
@@ -85,7 +102,7 @@ class Features:
         return len(self.centre)
 
     def __call__(self, filled: np.ndarray) -> np.ndarray:
-        """From whole profiles (profile, height) to (profile, feature)."""
+        """From profiles with no gaps (profile, height) to features (profile, feature)."""
         features = np.empty((len(filled), len(self)))
         lowest, highest = self.limits
         for start in range(0, len(filled), _BATCH):
@@ -97,7 +114,11 @@ class Features:
     def fill(
         self, signal: np.ndarray, sensitivity: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """As `GapFiller`. A bin that the fit never saw counts as empty."""
+        """Fill the profiles' gaps, and give the variance that this leaves: see
+        `GapFiller.__call__`.
+
+        A bin that the fit never saw counts as empty.
+        """
         known = signal if self.measured.all() else np.where(self.measured, signal, 0.0)
         return self.filler(known, sensitivity)
 
@@ -108,13 +129,14 @@ class Features:
         return self.fill(signal, sensitivity)[1] / whole
 
     def _raw(self, filled: np.ndarray) -> np.ndarray:
+        """The features before they are clipped and rotated: (profile, raw feature)."""
         if not self.is_energy:
             return filled.copy()
-        shape = _describe(np.ascontiguousarray(filled), self.edges, *self._canopy_weights)
+        shape = _shape_features(np.ascontiguousarray(filled), self.edges, *self._canopy_weights)
         return shape if self.total else np.hstack([shape, filled])
 
-    def _parts(self) -> list[list[np.ndarray]]:
-        """For each group, the sets of raw features that are scaled together."""
+    def _scaling_sets(self) -> list[list[np.ndarray]]:
+        """For each group, the sets of raw features that are scaled together, as column numbers."""
         bins = np.arange(len(self.measured))
         if not self.is_energy:
             return [[], [], [bins]]
@@ -124,19 +146,26 @@ class Features:
 
     @cached_property
     def _canopy_weights(self) -> tuple[np.ndarray, np.ndarray]:
-        """The part of each bin above each of `_COVERS`: (cover, height). And the percentiles."""
-        above = (self.edges[1:] - _COVERS[:, None]) / np.diff(self.edges)
+        """The part of each bin above each of `_COVER_HEIGHTS`, as (cover, height); and
+        `_PERCENTILES`."""
+        above = (self.edges[1:] - _COVER_HEIGHTS[:, None]) / np.diff(self.edges)
         return above.clip(0, 1), _PERCENTILES
 
 
 def _principal_axes(raw: np.ndarray, groups: list[list[np.ndarray]]) -> tuple[np.ndarray, ...]:
-    """Scale each set to an equal part of its group's variance, and rotate each group."""
-    covariance, axes, numbers = np.atleast_2d(np.cov(raw.T, bias=True)), [], []
+    """Scale each set of raw features to an equal part of its group's variance, and find each
+    group's principal components. Returns `Features.rotation` and `Features.group`."""
+    covariance = np.atleast_2d(np.cov(raw.T, bias=True))
+    axes = []
+    numbers = []
     for number, parts in enumerate(groups):
-        scale, varying = np.zeros(len(covariance)), 0
+        scale = np.zeros(len(covariance))
+        varying = 0
         for part in parts:
-            if (variance := covariance[part, part].sum()) > 1e-18 * np.mean(raw[:, part] ** 2):
-                scale[part], varying = variance**-0.5, varying + 1
+            variance = covariance[part, part].sum()
+            if variance > 1e-18 * np.mean(raw[:, part] ** 2):
+                scale[part] = variance**-0.5
+                varying = varying + 1
         scale /= np.sqrt(max(varying, 1))
         variances, directions = np.linalg.eigh(covariance * np.outer(scale, scale))
         kept = np.flatnonzero(variances > _NEGLIGIBLE)[::-1]
@@ -157,44 +186,60 @@ def principal_root(covariance: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _describe(
+def _shape_features(
     signal: np.ndarray, edges: np.ndarray, above: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:
-    """Shares above each height, roots of shares, the metrics, and their roots, side by side."""
-    size, count = signal.shape[1], len(levels) + len(above) + 4
-    raw, share = np.zeros((len(signal), 2 * size + 2 * count)), np.empty(size)
+    """The raw features of the groups "profile" and "metrics": (profile, raw feature).
+
+    The columns are the shares above each bin, the roots of the bins' shares, the metrics, and the
+    metrics' roots. The metrics are the percentiles at `levels`, the covers, and the four moments
+    that `_METRICS` lists. `above` (cover, height) is the part of each bin that counts towards each
+    cover.
+    """
+    bins = signal.shape[1]
+    metric_count = len(levels) + len(above) + 4
+    raw = np.zeros((len(signal), 2 * bins + 2 * metric_count))
+    share = np.empty(bins)
     for row in range(len(signal)):
         total = 1e-300
-        for i in range(size):
+        for i in range(bins):
             total += max(signal[row, i], 0.0)
-        for i in range(size):
+        for i in range(bins):
             share[i] = max(signal[row, i], 0.0) * (1 / total)
-            raw[row, size + i] = np.sqrt(share[i])
-        metrics, rest = raw[row, 2 * size : 2 * size + count], 0.0
-        mean, square, canopy_mean, canopy_square = 0.0, 0.0, 0.0, 0.0
-        for i in range(size - 1, -1, -1):
+            raw[row, bins + i] = np.sqrt(share[i])
+        metrics = raw[row, 2 * bins : 2 * bins + metric_count]
+        share_above = 0.0
+        mean = 0.0
+        mean_square = 0.0
+        canopy_mean = 0.0
+        canopy_square = 0.0
+        for i in range(bins - 1, -1, -1):
             height = (edges[i] + edges[i + 1]) / 2
-            raw[row, i], rest = rest, rest + share[i]
-            mean, square = mean + share[i] * height, square + share[i] * height**2
+            raw[row, i] = share_above
+            share_above = share_above + share[i]
+            mean = mean + share[i] * height
+            mean_square = mean_square + share[i] * height**2
             canopy_mean += share[i] * above[0, i] * height
             canopy_square += share[i] * above[0, i] * height**2
         for k in range(len(above)):
             cover = 0.0
-            for i in range(size):
+            for i in range(bins):
                 cover += share[i] * above[k, i]
             metrics[len(levels) + k] = cover
         cover = metrics[len(levels)]
-        metrics[-4], metrics[-3] = mean, np.sqrt(square)
+        metrics[-4], metrics[-3] = mean, np.sqrt(mean_square)
         if cover > 1e-9:
             metrics[-2] = canopy_mean / cover
             metrics[-1] = np.sqrt(max(canopy_square / cover - metrics[-2] ** 2, 0.0))
-            below, k = 0.0, 0
-            for i in range(size):
-                part, depth = share[i] * above[0, i], (edges[i + 1] - edges[i]) * above[0, i]
+            below = 0.0
+            k = 0
+            for i in range(bins):
+                part = share[i] * above[0, i]
+                depth = (edges[i + 1] - edges[i]) * above[0, i]
                 below += part
                 while k < len(levels) and levels[k] * cover < below:
                     metrics[k] = edges[i + 1] - depth * (below - levels[k] * cover) / part
                     k += 1
-        for k in range(count):
-            raw[row, 2 * size + count + k] = np.sqrt(max(metrics[k], 0.0))
+        for k in range(metric_count):
+            raw[row, 2 * bins + metric_count + k] = np.sqrt(max(metrics[k], 0.0))
     return raw

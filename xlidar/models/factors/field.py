@@ -1,4 +1,18 @@
-"""The features anywhere: a place's own where it has the signals, and kriged where it has not."""
+"""The LiDAR's features anywhere: measured where a place has a profile, and kriged where it has not.
+
+Features are numbers that summarise a profile (`features.py`), and the response is regressed on
+them. Factors are their leading principal components, and a place's values of those are its
+"scores". Each factor is a trend in the covariates, plus a spatial process, plus any "offsets",
+which are the random effects of groups such as stands (`spatial_factors.py`). So where there is no
+profile, each score is kriged from the profiles around, and the scores give the features.
+
+A further signal, such as a spectrum, adds features and factors of its own: the part of its
+principal components that the LiDAR's scores do not explain (`spectra.py`). A place may have any of
+the signals.
+
+A `FactorField` is learned before any response is looked at. The "basis" is the covariates expanded
+into lines and curves, and "points" are coordinates in the form of `Geometry.locate`.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -18,10 +32,10 @@ from xlidar.models.factors.spectra import Spectrum, given_components
 from xlidar.models.neighbours import ABSENT
 from xlidar.models.sites import Layout, Places, Sites
 
-_BATCH = 50_000
-_SAME_PLACE = 0.01  # of the profiles' spacing
-_SAME_TIME = 0.005  # years
-_MOST_UNKNOWN = 0.5  # of the features' variance, in a profile that is used
+_BATCH = 50_000  # profiles at a time
+_SAME_PLACE = 0.01  # places nearer than this share of the profiles' spacing count as the same
+_SAME_TIME = 0.005  # dates nearer than this many years count as the same
+_MOST_UNKNOWN = 0.5  # a profile whose gaps hide more of the features' variance is not used
 
 
 class FactorField(Geometry):
@@ -41,10 +55,13 @@ class FactorField(Geometry):
         """The groups' `offsets` in the factors are learned, unless they are given."""
         super().__init__(sites, np.flatnonzero(sites.has_profile), groupings)
         self.has_profiles = bool(len(heights))  # if not, there are no features and no factors
-        self.heights, self.features = heights, features
-        self.basis, self.factors, self.spectra = basis, factors, spectra
+        self.heights = heights
+        self.features = features
+        self.basis = basis
+        self.factors = factors
+        self.spectra = spectra
         self._bands = _slices([len(each.centre) for each in spectra])
-        self._lidar = len(factors) - sum(map(len, spectra))  # how many factors are its own
+        self._lidar_factors = len(factors) - sum(map(len, spectra))  # they come first
         self.group_names = [GROUPS[each] for each in features.group]  # of every feature
         for number, spectrum in enumerate(spectra, 2):
             self.group_names += [f"signal {number}"] * len(spectrum)
@@ -52,13 +69,14 @@ class FactorField(Geometry):
 
         self.search = CoarseToFine(self.points, tree=self.tree)
         self._same_place = 1 + _SAME_PLACE * self.median_gap
-        each = map(factors.sum, np.eye(len(factors)), factors.nugget)
-        self._processes = [TabulatedCovariance.of([own], {}, self.lattice) for own in each]
-        self._residuals = np.empty((len(factors), len(self.rows)))  # NaN where a signal is missing
+        terms = map(factors.sum, np.eye(len(factors)), factors.nugget)  # each factor's covariance
+        self._processes = [TabulatedCovariance.of([term], {}, self.lattice) for term in terms]
+        # The scores less their trend and offsets: (factor, profile). NaN where a signal is missing.
+        self._residuals = np.empty((len(factors), len(self.rows)))
         for start in range(0, len(self.rows), _BATCH):
-            some = sites[self.rows[start : start + _BATCH]]
-            trend = basis(some.design) @ factors.beta
-            self._residuals[:, start : start + _BATCH] = (self.own_scores(some) - trend).T
+            batch = sites[self.rows[start : start + _BATCH]]
+            trend = basis(batch.design) @ factors.beta
+            self._residuals[:, start : start + _BATCH] = (self.own_scores(batch) - trend).T
 
         self.offsets = offsets or FactorOffsets.none(len(factors))
         if groupings and self.has_profiles:
@@ -77,27 +95,29 @@ class FactorField(Geometry):
         count: int | None,
         layout: Layout,
     ) -> Self:
-        """With `count` factors of the LiDAR."""
+        """Learn the features and the factors. `count` is the number of the LiDAR's factors, or None
+        to choose it. `edges` and `heights` are the edges and the centres of the profile's bins."""
         basis = CovariateBasis.learn(sites.design, ends_in_time=sites.is_dated)
         if not len(heights):
-            nothing = Features.none(), basis, Factors.none(1 + len(basis.owners))
-            return cls(sites, heights, *nothing, groupings=layout.groups)
+            parts = Features.none(), basis, Factors.none(1 + len(basis.owners))
+            return cls(sites, heights, *parts, groupings=layout.groups)
         features = Features.learn(sites, edges)
-        factors, spectra = Factors.learn(sites, features, basis, count), []
-        lidar = len(factors)
-        for own in _slices(list(layout.bands)):
-            factors, spectrum = factors.extended(sites, features, basis, own, lidar)
+        factors = Factors.learn(sites, features, basis, count)
+        spectra = []
+        lidar_factors = len(factors)
+        for bands in _slices(list(layout.bands)):
+            factors, spectrum = factors.extended(sites, features, basis, bands, lidar_factors)
             spectra.append(spectrum)
         return cls(sites, heights, features, basis, factors, *spectra, groupings=layout.groups)
 
     def signals_seen(self, places: Places) -> np.ndarray:
         """Whether each place has the LiDAR, and each further signal: (signal, place)."""
-        each = zip(self.spectra, self._bands, strict=True)
-        further = [spectrum.is_seen(places.spectra[:, bands]) for spectrum, bands in each]
+        signals = zip(self.spectra, self._bands, strict=True)
+        further = [spectrum.is_seen(places.spectra[:, bands]) for spectrum, bands in signals]
         return np.array([places.has_profile, *further])
 
     def lacks_signal(self, places: Places) -> np.ndarray:
-        """Whether each lacks any, so that some of its features must be kriged."""
+        """Whether each place lacks any signal, so that some of its features must be kriged."""
         return (self.signals_seen(places).min(axis=0) == 0) & self.has_profiles
 
     def usable_profiles(self) -> np.ndarray:
@@ -109,11 +129,12 @@ class FactorField(Geometry):
         return self.rows[np.concatenate(unknown) <= _MOST_UNKNOWN]
 
     def nearest_profile(self, xy: np.ndarray) -> np.ndarray:
-        """Among the fitted profiles, for points of the lattice: (place,)."""
+        """The index among the fitted profiles (place,) of the nearest to each of `xy`, which are in
+        steps of the lattice."""
         return self.search.tree.query(xy)[1]
 
     def complete(self, profiles: np.ndarray) -> np.ndarray:
-        """Some fitted profiles, with ABSENT for those whose site lacks another signal."""
+        """Put ABSENT for those indices of fitted `profiles` that lack a further signal."""
         if not self.spectra:
             return profiles
         return np.where(np.isnan(self._residuals[:, profiles]).any(axis=0), ABSENT, profiles)
@@ -125,39 +146,47 @@ class FactorField(Geometry):
         """
         if not self.has_profiles:
             return places.only_places()
-        signal, spectra, lacking = (
-            places.signal,
-            places.spectra,
-            np.flatnonzero(~places.has_profile),
-        )
-        points = self._stretched(self.locate(places)[lacking])
-        found = self._visits.query(
-            points[:, : self._visits.m], distance_upper_bound=self._same_place
-        )[1]
-        if (same := found < len(self.rows)).any():
-            signal, spectra, fitted = signal.copy(), spectra.copy(), self.rows[found[same]]
-            signal[lacking[same]], own = self.sites.signal[fitted], spectra[lacking[same]]
-            spectra[lacking[same]] = np.where(np.isnan(own), self.sites.spectra[fitted], own)
-        gapped = np.setdiff1d(np.flatnonzero(np.isnan(signal.sum(axis=1))), lacking[~same], True)
-        if len(poor := gapped[self.features.unknown_part(signal[gapped]) > _MOST_UNKNOWN]):
+        signal = places.signal
+        spectra = places.spectra
+        lacking = np.flatnonzero(~places.has_profile)
+        points = self._in_space_and_time(self.locate(places)[lacking])
+        tree = self._space_time_tree
+        nearest = tree.query(points[:, : tree.m], distance_upper_bound=self._same_place)[1]
+        is_fitted = nearest < len(self.rows)  # the tree gives its size if nothing is near enough
+        if is_fitted.any():
             signal = signal.copy()
-            signal[poor] = np.nan
+            spectra = spectra.copy()
+            fitted = self.rows[nearest[is_fitted]]
+            rows = lacking[is_fitted]
+            signal[rows] = self.sites.signal[fitted]
+            own_spectra = spectra[rows]
+            spectra[rows] = np.where(np.isnan(own_spectra), self.sites.spectra[fitted], own_spectra)
+        incomplete = np.flatnonzero(np.isnan(signal.sum(axis=1)))
+        gapped = np.setdiff1d(incomplete, lacking[~is_fitted], assume_unique=True)
+        mostly_gaps = gapped[self.features.unknown_part(signal[gapped]) > _MOST_UNKNOWN]
+        if len(mostly_gaps):
+            signal = signal.copy()
+            signal[mostly_gaps] = np.nan
         return replace(places.only_places(), signal=signal, spectra=spectra)
 
     @cached_property
-    def _visits(self) -> KDTree:
-        return KDTree(self._stretched(self.points)) if self.sites.is_dated else self.search.tree
+    def _space_time_tree(self) -> KDTree:
+        """A search tree of the fitted profiles. With dates, time is its third coordinate."""
+        if self.sites.is_dated:
+            return KDTree(self._in_space_and_time(self.points))
+        return self.search.tree
 
-    def _stretched(self, points: np.ndarray) -> np.ndarray:
-        """On a scale on which another date is as far as another place."""
+    def _in_space_and_time(self, points: np.ndarray) -> np.ndarray:
+        """x, y and the time, scaled so that `_SAME_TIME` is as far as `_SAME_PLACE`."""
         return points[:, :3] * (1.0, 1.0, self._same_place / _SAME_TIME)
 
     def measure(
         self, places: Places, sensitivity: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The features of places with a profile, and the variance that `Features.fill` gives.
+        """The features (place, feature) of places with a profile, and the variance (place,) that
+        the profiles' gaps leave, for this `sensitivity`: see `Features.fill`.
 
-        Those of a further signal are NaN where it is missing.
+        The features of a further signal are NaN where it is missing.
         """
         if not self.has_profiles:
             return np.empty((len(places), 0)), np.zeros(len(places))
@@ -169,9 +198,10 @@ class FactorField(Geometry):
         return features, gap_variance
 
     def own_scores(self, places: Places) -> np.ndarray:
-        """Of places with a profile: (place, factor)."""
-        of_lidar, rest = np.split(self.measure(places)[0], [len(self.features)], axis=1)
-        return np.hstack([self._lidar_scores(of_lidar), rest])
+        """The measured scores of places with a profile: (place, factor)."""
+        features = self.measure(places)[0]
+        lidar_features, further_scores = np.split(features, [len(self.features)], axis=1)
+        return np.hstack([self._lidar_scores(lidar_features), further_scores])
 
     def group_offsets(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
         """What places' groups add to their scores, and its error's variance: (place, factor)."""
@@ -180,12 +210,17 @@ class FactorField(Geometry):
     def kriged_scores(
         self, points: np.ndarray, columns: np.ndarray, cells: np.ndarray, members: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Means and variances (place, factor) at `points`, whose covariates' basis is given.
+        """Krige the scores to `points`. Returns their means and variances, both (place, factor),
+        without the `group_offsets`.
 
-        They are without the `group_offsets`.
+        `columns` is the covariates' basis there. Places in one cell share their neighbours: `cells`
+        (place,) has each place's cell, and `members` (cell, member) the fitted profiles to krige
+        from.
         """
-        mean, variance = self.factors.beta.T @ columns.T, np.empty((len(self.factors), len(points)))
-        known_points, ones = self.points[members], np.ones((len(points), 1))
+        mean = self.factors.beta.T @ columns.T
+        variance = np.empty((len(self.factors), len(points)))
+        known_points = self.points[members]
+        ones = np.ones((len(points), 1))
         for j, (table, nugget) in enumerate(self._processes):
             residuals = self._residuals[j, members]
             present = (members != ABSENT) & ~np.isnan(residuals)
@@ -198,30 +233,40 @@ class FactorField(Geometry):
     def given_own_signals(
         self, places: Places, mean: np.ndarray, variance: np.ndarray, sensitivity: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Correct kriged scores by those signals that the places do have.
+        """Update the kriged scores' `mean` and `variance` by those signals that the places do have.
 
-        Gives the features, the scores' covariances (place, factor, factor), and gaps' variance.
+        Returns the features, the scores' covariances (place, factor, factor), and the variance
+        (place,) that gaps in the profiles leave, as in `measure`.
         """
-        seen, gap_variance = places.has_profile, np.zeros(len(places))
-        filled, gap_variance[seen] = self.features.fill(places.signal[seen], sensitivity)
-        own, mean, variance = self.features(filled), mean.copy(), variance.copy()
-        mean[seen, : self._lidar], variance[seen, : self._lidar] = self._lidar_scores(own), 0.0
+        has_profile = places.has_profile
+        gap_variance = np.zeros(len(places))
+        filled, gap_variance[has_profile] = self.features.fill(
+            places.signal[has_profile], sensitivity
+        )
+        measured = self.features(filled)
+        mean = mean.copy()
+        variance = variance.copy()
+        mean[has_profile, : self._lidar_factors] = self._lidar_scores(measured)
+        variance[has_profile, : self._lidar_factors] = 0.0
         mean, covariance = given_components(mean, variance, self._components(places), self._gamma)
         features = mean @ self.factors.axes.T
-        features[seen, : len(self.features)] = own
+        features[has_profile, : len(self.features)] = measured
         return features, covariance, gap_variance
 
     def _lidar_scores(self, features: np.ndarray) -> np.ndarray:
-        return features @ self.factors.axes[: len(self.features), : self._lidar]
+        return features @ self.factors.axes[: len(self.features), : self._lidar_factors]
 
     def _components(self, places: Places) -> np.ndarray:
-        each = zip(self.spectra, self._bands, strict=True)
-        return np.hstack([spectrum(places.spectra[:, bands]) for spectrum, bands in each])
+        """The principal components of all the further signals: (place, component)."""
+        signals = zip(self.spectra, self._bands, strict=True)
+        return np.hstack([spectrum(places.spectra[:, bands]) for spectrum, bands in signals])
 
     @cached_property
     def _gamma(self) -> np.ndarray:
+        """The coefficients of those components on an intercept and the LiDAR's scores."""
         return np.hstack([each.gamma for each in self.spectra])
 
 
 def _slices(sizes: list[int]) -> list[slice]:
+    """Consecutive slices of these lengths."""
     return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]

@@ -1,9 +1,17 @@
-"""The offsets that the members of a stand, a stratum or a cluster share: what they are, a priori.
+"""The random effects of groups, such as stands, strata or clusters: their definition and prior.
+
+A grouping is one way to sort places into groups. What the members of a group share is its "offset",
+which is added to a regression at each place s:
 
     offset(s) = the sum over the effects of   loads(s) b[the group of s],    b ~ N(0, variance I)
 
-A grouping has a lasting effect. With dates it also has one of change, since harvest follows stands.
-To the solver an effect is a covariance term. `offsets.py` estimates b.
+The loads are known multipliers: a row of the random effects' design matrix. Each grouping has a
+lasting effect, whose load is one. With dates it also has an effect of change, a random walk in
+time, since harvest follows stands. Where the LiDAR's features (its summaries of the canopy) are
+kriged for lack of a profile, their error has such effects too.
+
+To `solver.py`, which fits the regression, an effect is a covariance term: `SharedInGroup`.
+`offsets.py` estimates b afterwards.
 """
 
 from collections.abc import Iterable, Sequence
@@ -18,11 +26,14 @@ from xlidar.models.factors.terms import VARIANCE, Lags, SiteTerm, TermParameter,
 from xlidar.models.neighbours import ABSENT
 from xlidar.models.sites import NO_GROUP, Places
 
-# The median and the log sd of a variance. Stands may explain none of a canopy, or most of it.
-_IN_THE_CANOPY = 0.05, 2.0
+# The prior median and log sd of an effect's variance, in a standardised quantity that LiDAR
+# measures. Stands may explain none of a canopy, or most of it.
+_CANOPY_PRIOR = 0.05, 2.0
 
 
 class GroupEffect(NamedTuple):
+    """One random effect of one grouping."""
+
     variance: TermParameter
     grouping: int  # its column of `Places.groups`
     dates: np.ndarray  # (date,), ascending, for an effect of change; empty for a lasting one
@@ -30,44 +41,55 @@ class GroupEffect(NamedTuple):
 
     @property
     def is_constant_in_a_group(self) -> bool:
-        """Whether every member has all of it, at every date."""
+        """Whether it is the same for every member of a group, at every date."""
         return not (self.dates.size or self.is_of_kriged_features)
 
     @property
     def parts(self) -> int:
-        """The offsets that each group has of it."""
+        """How many entries of b each group has for this effect: one, or one for each step of the
+        walk."""
         return len(self.dates) or 1
 
     def of_kriged_features(self, median: float, log_sd: float) -> "GroupEffect":
-        """The like effect in the error of kriged features, with this prior."""
-        own = self.variance
-        text = f"{own.long_name} in kriged features"
-        variance = TermParameter(f"{own.name}_unflown", median, log_sd, text, VARIANCE, 0.0, False)
+        """The corresponding effect in the error of kriged features, with this prior for its
+        variance."""
+        name = f"{self.variance.name}_unflown"
+        text = f"{self.variance.long_name} in kriged features"
+        variance = TermParameter(name, median, log_sd, text, VARIANCE, takes_prior=False)
         return self._replace(variance=variance, is_of_kriged_features=True)
 
     def loads(self, places: Places, kriged_load: Any = 0.0) -> np.ndarray:
-        """(place, part). `kriged_load` (place,) is as `Inputs.kriged_load`."""
-        loads = _steps(self.dates, places.time) if self.dates.size else np.ones((len(places), 1))
+        """Each place's multipliers of its group's entries of b: (place, part).
+
+        `kriged_load` (place,) scales an effect of kriged features. It is zero where they are
+        measured.
+        """
+        if self.dates.size:
+            loads = _random_walk_loads(self.dates, places.time)
+        else:
+            loads = np.ones((len(places), 1))
         return loads * np.reshape(kriged_load, (-1, 1)) if self.is_of_kriged_features else loads
 
 
-def _steps(dates: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """The loads of a random walk: a step between each two dates, and one more beyond them all.
+def _random_walk_loads(dates: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """The loads (place, date) of a random walk: a step between each two `dates`, and one more for a
+    `time` outside them all.
 
     The change from the first date to the last has unit variance.
     """
     lengths = np.diff(dates)
     span = lengths.sum()
-    done = np.clip((time[:, None] - dates[:-1]) / lengths, 0.0, 1.0)
+    share_of_step = np.clip((time[:, None] - dates[:-1]) / lengths, 0.0, 1.0)
     beyond = time - time.clip(dates[0], dates[-1])
-    onwards = np.sign(beyond) * np.sqrt(np.abs(beyond) / span)
-    return np.column_stack([(done - 0.5) * np.sqrt(lengths / span), onwards])
+    outside_load = np.sign(beyond) * np.sqrt(np.abs(beyond) / span)
+    return np.column_stack([(share_of_step - 0.5) * np.sqrt(lengths / span), outside_load])
 
 
 def group_effects(
     name: str, grouping: int, years: np.ndarray, median: float, log_sd: float
 ) -> list[GroupEffect]:
-    """Those of one grouping, for fitted sites of these `years`, with their variances' prior."""
+    """The effects of one grouping, for fitted sites of these `years`, with this prior for their
+    variances. The random walk has a step from each campaign, or cluster of dates, to the next."""
     kinds = {"offset": np.empty(0)}
     if np.ptp(years):
         campaign = campaigns(years)
@@ -83,9 +105,9 @@ def group_effects(
 
 
 def canopy_effects(years: np.ndarray, groupings: Iterable[int]) -> list[GroupEffect]:
-    """Those of some groupings in a standardised quantity that the LiDAR measures."""
-    each = (group_effects(str(at), at, years, *_IN_THE_CANOPY) for at in groupings)
-    return [effect for effects in each for effect in effects]
+    """The effects of some groupings on a standardised quantity that the LiDAR measures."""
+    by_grouping = (group_effects(str(index), index, years, *_CANOPY_PRIOR) for index in groupings)
+    return [effect for effects in by_grouping for effect in effects]
 
 
 @dataclass(frozen=True)
@@ -96,14 +118,16 @@ class SharedInGroup(SiteTerm):
     """
 
     variance: TermParameter
-    entries: np.ndarray | None  # None if the sites can show nothing of it
+    # The loads' products among each site's neighbours, shaped as `Graph.pairs`; or None if the
+    # sites can show nothing of the effect.
+    entries: np.ndarray | None
 
     @property
     def parameters(self) -> Sequence[TermParameter]:
         return (self.variance,)
 
     def covariance(self, values: Values, lags: Lags) -> Any:
-        """Between two members whose loads are one."""
+        """The covariance of two members of a group whose loads are one, whatever their lag."""
         return values[self.variance.name] + 0.0 * lags.distance
 
     @property
@@ -114,7 +138,8 @@ class SharedInGroup(SiteTerm):
 def group_terms(
     effects: Sequence[GroupEffect], graph: Graph, sites: Places, kriged_load: Any = 0.0
 ) -> list[SharedInGroup]:
-    """For a solver whose graph is of these sites."""
+    """A covariance term for each effect, for a solver whose `graph` of neighbours is of these
+    sites."""
     terms = []
     for effect in effects:
         loads = effect.loads(sites, kriged_load)[graph.members]  # (site, member, part)
@@ -122,8 +147,8 @@ def group_terms(
         labels = sites.groups[graph.members, effect.grouping][..., None]  # (site, member, 1)
         is_shared = (labels == labels.mT) & (labels != NO_GROUP)
         is_shared |= np.eye(labels.shape[1], dtype=bool)
-        # The offset of a lone group is the intercept's, or the line in time's. Among neighbours it
-        # would only pass for a field.
+        # If all the sites are in one group, its offset is confounded with the intercept or the line
+        # in time. Seen only among neighbours, it would be mistaken for a spatial process.
         codes = sites.groups[:, effect.grouping]
         is_lone = codes.min() == codes.max() != NO_GROUP and not effect.is_of_kriged_features
         entries = in_lanes(is_shared * (loads @ loads.mT)) if loads.any() and not is_lone else None

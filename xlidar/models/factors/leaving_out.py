@@ -1,8 +1,13 @@
-"""The factor model's parts without some of its sites, at a small part of the cost of a fit.
+"""Cross-validating the factor model without fitting it again, at a small part of a fit's cost.
 
-Whatever makes a prediction's mean is estimated again: the coefficients, the trend between the
-LiDAR, the groups' offsets and all that is kriged. The variances, the ranges, the features and the
-transform stay as the whole fit has them.
+The model has a "field", which gives the LiDAR's summary features anywhere; "equations", which are
+regressions on those at the plots; and for each equation a "bridge", whose "surface" (a trend in the
+covariates and a kriged residual) maps it between the LiDAR. The functions here make each of those
+without some of the sites, and `FactorModel` puts them together.
+
+Whatever makes a prediction's mean is estimated again: the coefficients theta, the trend between the
+LiDAR, the offsets (random effects) of groups such as stands, and all that is kriged. The variances,
+the ranges, the features and the transform stay as the whole fit has them.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -21,82 +26,111 @@ from xlidar.models.normal_scores import shuffled_scores
 from xlidar.models.sites import Places, Sites
 
 POINTS = 4  # posterior draws of the variances, at each of which the coefficients are solved for
-_PAIRS = 32  # of opposite draws of the coefficients, at each point
+_PAIRS = 32  # of antithetic draws of the coefficients, for each of those draws
 _MOST_TRAINING = 20_000  # profiles at most, that a trend is learned from
 
 
-def field_of(field: FactorField, kept: Sites) -> FactorField:
+def left_out_outcomes(
+    equation: Equation, draws: EquationDraws, visits: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Predict the equation's outcome, its left-hand side, at each plot from the other plots.
+
+    Returns the means and the variances, both (plot, draw), without the plots' known errors. Plots
+    with the same number in `visits` (plot,) are left out together.
+    """
+    points = draws.points()
+    moments = [equation.solver.leave_out(*point, visits) for point in points]
+    mean, variance = np.transpose(moments, (1, 2, 0))
+    extra_noise = np.transpose([equation.extra_noise(point.values) for point in points])
+    variance = equation.likelihood.without_known_error(variance) + extra_noise
+    values = (point.values for point in points)
+    corrected = map(equation.corrected_for_size, mean.T, variance.T, values)
+    return np.column_stack(list(corrected)), variance
+
+
+def restricted_field(field: FactorField, kept: Sites) -> FactorField:
     """The same features and factors, known only at the sites that are `kept`."""
     parts = field.heights, field.features, field.basis, field.factors
     return FactorField(kept, *parts, *field.spectra, groupings=field.groupings)
 
 
-def equation_of(equation: Equation, plots: PlotSet, kept: np.ndarray) -> Equation:
-    """With only those `plots`, which lie among the `kept` rows of the sites. It has no bridge."""
+def restricted_equation(equation: Equation, plots: PlotSet, kept: np.ndarray) -> Equation:
+    """The equation with only those `plots`, which lie among the `kept` rows of the sites.
+
+    It has no bridge.
+    """
     has_plot = equation.plots.has_plot
-    own = (np.cumsum(has_plot) - 1)[kept[has_plot[kept]]]
+    kept_plots = (np.cumsum(has_plot) - 1)[kept[has_plot[kept]]]
     likelihood = equation.likelihood
     values = {each.name: getattr(likelihood, each.name) for each in fields(likelihood)}
     by_plot: dict[str, Any] = {
-        name: each[..., own] for name, each in values.items() if isinstance(each, np.ndarray)
+        name: each[..., kept_plots] for name, each in values.items() if isinstance(each, np.ndarray)
     }
     return replace(equation, plots=plots, likelihood=replace(likelihood, **by_plot), bridge=None)
 
 
 def with_new_coefficients(equation: Equation, draws: EquationDraws) -> EquationDraws:
-    """Each of a few `draws` many times over, with coefficients from this equation's own plots."""
+    """Repeat each of a few `draws` many times, with theta drawn afresh given this equation's
+    plots."""
     points = draws.points()
     sandwich = equation.solver.sandwich(*points[0], equation.extra_noise(points[0].values))
     normals = shuffled_scores(len(sandwich), len(points) * _PAIRS, seed=0).T
     theta = []
-    for point, own in zip(points, np.split(normals, len(points)), strict=True):
+    for point, scores in zip(points, np.split(normals, len(points)), strict=True):
         solution = equation.solver.solve(*point)
-        theta.append(solution.mean + np.vstack([own, -own]) @ sandwich @ solution.root)
+        theta.append(solution.mean + np.vstack([scores, -scores]) @ sandwich @ solution.root)
     rows = np.repeat(np.arange(len(points)), 2 * _PAIRS)
     values = {name: each[rows] for name, each in draws.values.items()}
     return EquationDraws(values, draws.scales[rows], np.vstack(theta))
 
 
 def carried_values(system: System, rows: np.ndarray) -> np.ndarray:
-    """What the surfaces carry, at some rows of the sites: (equation, row).
+    """The values that the surfaces interpolate, at some rows of the sites: (equation, row).
 
-    That is the posterior mean at a profile, and the measurement at a plot that has none.
+    That is the posterior mean at a LiDAR profile, and the measurement at a plot that has none.
     """
     sites = system.field.sites
-    each = system.by_response(*system.normals(sites[rows]))
-    found = np.concatenate([response.carried(outcomes)[0] for response, outcomes in each])[..., 0]
-    for response, own in zip(system.responses, system.slices, strict=True):
+    by_response = system.by_response(*system.normals(sites[rows]))
+    means = [response.carried(outcomes)[0] for response, outcomes in by_response]
+    carried = np.concatenate(means)[..., 0]
+    for response, equations in zip(system.responses, system.slices, strict=True):
         plots = response.equations[0].plots
-        is_unflown = ~plots.places.has_profile
-        measured = np.full((own.stop - own.start, len(sites)), np.nan)
-        unflown = np.flatnonzero(plots.has_plot)[is_unflown]
-        measured[:, unflown] = response.carried_by_plots()[0][:, is_unflown]
-        found[own] = np.where(np.isnan(measured[:, rows]), found[own], measured[:, rows])
-    return found
+        lacks_profile = ~plots.places.has_profile
+        measured = np.full((equations.stop - equations.start, len(sites)), np.nan)
+        unflown_sites = np.flatnonzero(plots.has_plot)[lacks_profile]
+        measured[:, unflown_sites] = response.carried_by_plots()[0][:, lacks_profile]
+        measured = measured[:, rows]
+        carried[equations] = np.where(np.isnan(measured), carried[equations], measured)
+    return carried
 
 
 def training_rows(surface: Surface) -> np.ndarray:
-    """The rows of the sites that its trend is learned from again."""
+    """Choose the rows of the sites from which the surface's trend is learned again."""
     rows = surface.rows[: surface.profiles]
     return np.sort(np.random.default_rng(0).permutation(rows)[:_MOST_TRAINING])
 
 
 @dataclass(frozen=True)
 class _TrendWithoutFold(Trend):
-    """One of the models of a trend that was learned again, with the errors of the `whole` fit's."""
+    """The trend without one fold of the cross-validation.
+
+    A `Trend` gives several predictions, each from a model that left out one fold, and their spread
+    is its error. This one has the prediction that left out `fold`, with the spread of the `whole`
+    fit's trend about it.
+    """
 
     whole: Trend
     fold: int
 
     def __call__(self, covariates: np.ndarray) -> np.ndarray:
         by_fold = self.whole(covariates)
-        own = super().__call__(covariates)[:, self.fold]
-        return by_fold + (own - by_fold.mean(axis=1))[:, None]
+        without_fold = super().__call__(covariates)[:, self.fold]
+        return by_fold + (without_fold - by_fold.mean(axis=1))[:, None]
 
 
 @dataclass(frozen=True)
 class FoldedBridge:
-    """A bridge, and its trend learned again without each of some other folds."""
+    """A bridge, with its trend learned again without each fold of a cross-validation in turn."""
 
     bridge: EquationSurface
     trend: Trend
@@ -106,16 +140,18 @@ class FoldedBridge:
     def learn(
         cls, bridge: EquationSurface, rows: np.ndarray, values: np.ndarray, fold: np.ndarray
     ) -> Self:
-        """From the `values` at those `rows` of the sites, and every site's `fold`."""
+        """Learn the trend from the `values` at those `rows` of the sites, and every site's
+        `fold`."""
         sites: Places = bridge.surface.field.sites
         return cls(bridge, Trend.learn(sites.design[rows, 1:], values, fold[rows]), fold)
 
     def without(
         self, number: int, field: Geometry, kept: np.ndarray, values: np.ndarray
     ) -> EquationSurface:
-        """The bridge on a `field` of the `kept` rows, none of which is in that fold.
+        """The bridge without the fold of this `number`, on a `field` of the `kept` rows of the
+        sites.
 
-        `values` (kept row,) are what it carries.
+        None of those rows is in that fold. `values` (kept row,) are the `carried_values` there.
         """
         surface = self.bridge.surface
         is_kept = np.isin(surface.rows, kept)
@@ -131,8 +167,8 @@ class FoldedBridge:
             residuals += offsets.design(data) @ offsets.means
         residuals[:, 0] = (values[rows] - middle) / np.sqrt(surface.spread(middle))
 
-        of_profiles, of_plots = np.split(is_kept, [surface.profiles])
-        known = surface.profile_variance
+        is_kept_profile, is_kept_plot = np.split(is_kept, [surface.profiles])
+        profile_variance = surface.profile_variance
         parts = {each.name: getattr(self.trend, each.name) for each in fields(Trend)}
         reduced = replace(
             surface,
@@ -140,8 +176,10 @@ class FoldedBridge:
             trend=_TrendWithoutFold(**parts, whole=surface.trend, fold=number),
             rows=rows,
             scores=surface.scores[is_kept],
-            plot_variance=surface.plot_variance[of_plots],
-            profile_variance=None if known is None else known[of_profiles],
+            plot_variance=surface.plot_variance[is_kept_plot],
+            profile_variance=None
+            if profile_variance is None
+            else profile_variance[is_kept_profile],
         )
         if offsets.effects:
             variances = offsets.variances_by_name

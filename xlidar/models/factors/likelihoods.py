@@ -1,7 +1,12 @@
-"""How plots' measurements bear on an equation's outcome.
+"""Likelihoods: how the plots' measurements bear on the outcome of a regression.
 
-The solver knows only normal data. So each likelihood gives every plot a normal observation of the
-outcome: a value, and the variance of its known error.
+The outcome is the normal quantity that the factor model regresses on covariates and LiDAR. For an
+"amount", a continuous response such as biomass, it is the response once transformed and
+standardised (`PowerNormal`). For a question of yes or no it is a latent variable (`Probit`).
+
+The solver, which fits the regression, knows only normal data. So each likelihood gives every plot a
+normal observation of the outcome: a value, and the variance of its known error. For predicting, it
+also converts between the outcome's moments and the response's.
 """
 
 from abc import ABC, abstractmethod
@@ -28,21 +33,25 @@ from xlidar.models.factors.terms import (
 from xlidar.models.matching import matching_normal
 from xlidar.models.transforms import Identity, NonNegative
 
-_SWEEPS = 4  # of expectation propagation, in each round
-_DAMPING = 0.7
+_SWEEPS = 4  # of expectation propagation, in each call of `matched`
+_DAMPING = 0.7  # the weight of each sweep's update, against the last one's result
 _LEAST_PRECISION = 1e-6  # of an observation that says nothing
-_MOST_FROM_THE_CANOPY = 0.995  # of a probit outcome's variance, between the LiDAR
+# The largest share of a probit outcome's variance that an unseen canopy may account for.
+_MOST_FROM_THE_CANOPY = 0.995
 
 
 @dataclass(frozen=True)
 class Likelihood(ABC):
-    measured: np.ndarray  # (plot,), the response
-    measured_sd: np.ndarray  # (plot,), its known error
+    """One response's measurements at the plots, and how they relate to the outcome."""
 
-    USUAL_SD: ClassVar[float] = 1.0  # of the outcome
-    LOOSENESS: ClassVar[float] = 1.0  # see `PriorScale`
-    ROUNDS: ClassVar[int] = 0  # of `matched` that it needs
-    HAS_SCATTER: ClassVar[bool] = True  # whether the residual may grow with the level
+    measured: np.ndarray  # (plot,), the response
+    measured_sd: np.ndarray  # (plot,), the sd of its known error
+
+    USUAL_SD: ClassVar[float] = 1.0  # the outcome's typical sd, which priors are relative to
+    LOOSENESS: ClassVar[float] = 1.0  # multiplies the priors' log sds: see `PriorScale`
+    ROUNDS: ClassVar[int] = 0  # how many times `matched` must be called
+    # Whether the noise may vary with the prediction and the area.
+    HAS_SCATTER: ClassVar[bool] = True
 
     @property
     @abstractmethod
@@ -51,7 +60,8 @@ class Likelihood(ABC):
 
     @abstractmethod
     def noise(self, sd: float) -> TermParameter:
-        """The variance of the outcome's noise, where the regression has `sd` to explain."""
+        """The noise's variance, as a parameter with a prior, where the regression has `sd` to
+        explain."""
 
     @property
     def standardisation(self) -> Standardisation:
@@ -64,44 +74,48 @@ class Likelihood(ABC):
 
     @abstractmethod
     def log_density(self, solver: Solver, values: Values, theta: np.ndarray) -> float:
-        """Of the measurements, at these parameters and coefficients."""
+        """The log density of the measurements, at the covariance's `values` and the coefficients
+        `theta`."""
 
     @abstractmethod
     def expected(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """The response's mean, for a normal outcome."""
+        """The response's mean, where the outcome is normal with this `mean` and `variance`."""
 
     @abstractmethod
     def matching(
         self, mean: np.ndarray, variance: np.ndarray, with_lidar: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The outcome's mean and variance, where the response's mean given the LiDAR is itself
-        uncertain, with this `mean` and `variance`, and the LiDAR would leave the outcome the
-        variance `with_lidar`. All are (place,)."""
+        """The mean and the variance of the outcome at places with no LiDAR, by moment matching.
+
+        The prediction of the response that LiDAR would have given there is unknown, and has this
+        `mean` and `variance`. Even with LiDAR, the outcome would keep the variance `with_lidar`.
+        All are (place,).
+        """
 
     def typical(self, mean: np.ndarray, variance: np.ndarray, with_lidar: np.ndarray) -> np.ndarray:
-        """The outcome whose features stand for the place's, given what `matching` takes.
+        """The outcome that best represents a place with no LiDAR, given what `matching` takes. The
+        place is then treated as having the canopy that is typical of that outcome.
 
-        An error of the coefficients counts most where the slope is steep. So the typical outcome is
-        the mean of those that the LiDAR might give, each weighted by its slope.
+        An error in the coefficients counts most where `expected` is steep. So this is the mean of
+        the outcomes that LiDAR might give, each weighted by its slope.
         """
         centre, total = self.matching(mean, variance, with_lidar)
         step = 0.1 * np.sqrt(total)
-        below, at, above = (self.expected(centre + each * step, total) for each in (-1, 0, 1))
+        below, middle, above = (self.expected(centre + sign * step, total) for sign in (-1, 0, 1))
         slope = np.maximum((above - below) / (2 * step), 1e-100)
-        curvature = (above - 2 * at + below) / step**2
+        curvature = (above - 2 * middle + below) / step**2
         return centre + np.maximum(total - with_lidar, 0.0) * curvature / slope
 
     def slope(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """Of `expected` in the mean."""
+        """The derivative of `expected` in the mean, by central differences."""
         step = 0.1 * np.sqrt(variance)
-        return (self.expected(mean + step, variance) - self.expected(mean - step, variance)) / (
-            2 * step
-        )
+        rise = self.expected(mean + step, variance) - self.expected(mean - step, variance)
+        return rise / (2 * step)
 
     def shift_to(self, wanted: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """What to add to an outcome's mean, so that the response's is the `wanted` one."""
         shift = np.zeros(len(mean))
-        for _ in range(3):  # of Newton's steps
+        for _ in range(3):  # Newton's method
             excess = self.expected(mean + shift, variance) - wanted
             step = excess / (self.slope(mean + shift, variance) + 1e-100)
             shift -= step.clip(-np.sqrt(variance), np.sqrt(variance))
@@ -116,19 +130,23 @@ class Likelihood(ABC):
         return self.shift_to(self.expected(mean, without), mean, variance)
 
     def matched(self, posterior: Posterior, point: ParameterValues) -> Self:
-        """With its observations brought up to date, for these parameters."""
+        """Bring any approximate `observations` up to date for the parameters `point`. Exact ones
+        are left as they are."""
         return self
 
     @abstractmethod
     def completed(self, posterior: Posterior, mode: np.ndarray) -> Self:
-        """With all its choices made. `mode` is near the posterior's."""
+        """Make the final estimate of the likelihood's own unknowns, before sampling starts.
+
+        `mode` is a position near the posterior's mode.
+        """
 
     def without_known_error(self, variance: np.ndarray) -> np.ndarray:
-        """From the variance of each plot's observation to its outcome's: both (plot, draw)."""
+        """Turn the variance of each plot's observation into its outcome's: both (plot, draw)."""
         return variance - self.observations[1][:, None]
 
-    def _others_variance(self, posterior: Posterior) -> np.ndarray:
-        """What the solver knows of each plot's variance, apart from this likelihood's error."""
+    def _other_known_variance(self, posterior: Posterior) -> np.ndarray:
+        """Each plot's known variance in the solver, apart from this likelihood's own error."""
         return posterior.solver.known_variance - self.observations[1]
 
 
@@ -136,8 +154,8 @@ class Likelihood(ABC):
 class PowerNormal(Likelihood):
     """An amount that is normal after a transform, which is by default a learned power."""
 
-    link: Identity
-    skips_zeros: bool = False  # where another equation has the chance of zero
+    link: Identity  # the transform
+    skips_zeros: bool = False  # whether to ignore zeros, because a probit models their chance
 
     @property
     def informs(self) -> np.ndarray:
@@ -155,15 +173,17 @@ class PowerNormal(Likelihood):
         return self.outcome_at(self.measured) * self.informs, errors
 
     def outcome_at(self, response: Any) -> np.ndarray:
+        """Transform and standardise a response."""
         centre, spread = self.standardisation
         return (self.link.forward(np.asarray(response)) - centre) / spread
 
     def response_at(self, outcome: np.ndarray) -> np.ndarray:
+        """The inverse of `outcome_at`."""
         centre, spread = self.standardisation
         return self.link.inverse(centre + spread * outcome)
 
     def transformed(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From the outcome's mean and variance to those of the response's transform."""
+        """Undo the standardisation of an outcome's mean and variance, but not the transform."""
         centre, spread = self.standardisation
         return centre + spread * mean, spread**2 * variance
 
@@ -181,38 +201,38 @@ class PowerNormal(Likelihood):
         self, mean: np.ndarray, variance: np.ndarray, with_lidar: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         centre, spread = self.standardisation
-        level = (
-            np.maximum(mean, 1e-6 * self.measured.mean()) if self.link.is_never_negative else mean
-        )
+        level = mean
+        if self.link.is_never_negative:
+            level = np.maximum(mean, 1e-6 * self.measured.mean())
         given_lidar = self.link.moments(self.link.forward(level), spread**2 * with_lidar)[1]
         if isinstance(self.link, NonNegative):  # With LiDAR it keeps its whole variance too.
             given_lidar = spread**2 * with_lidar
-        own_mean, own_variance = matching_normal(self.link, mean, variance + given_lidar)
-        return (own_mean - centre) / spread, own_variance / spread**2
+        normal_mean, normal_variance = matching_normal(self.link, mean, variance + given_lidar)
+        return (normal_mean - centre) / spread, normal_variance / spread**2
 
     def noise(self, sd: float) -> TermParameter:
         text = "noise variance of the response"
         return TermParameter("tau2_y", 0.25 * sd**2, 2.0, text, VARIANCE, LEAST_NOISE)
 
     def completed(self, posterior: Posterior, mode: np.ndarray) -> Self:
-        """With the power, if there is one, at which the plots are most probable."""
+        """Learn the transform's power, if it has one, with the other parameters at their mode."""
         mode = find_mode(posterior, mode)
-        others = self._others_variance(posterior)
+        other_variance = self._other_known_variance(posterior)
 
         def evidence(link: Identity) -> float:
-            tried = replace(self, link=link)
-            outcome, errors = tried.observations
-            density = posterior.with_outcome(outcome, others + errors)
+            candidate = replace(self, link=link)
+            outcome, errors = candidate.observations
+            density = posterior.with_outcome(outcome, other_variance + errors)
             peak = density(find_mode(density, mode))[0]
-            return peak - self.informs.sum() * np.log(tried.standardisation.spread)
+            return peak - self.informs.sum() * np.log(candidate.standardisation.spread)
 
         return replace(self, link=self.link.learn(self.measured[self.informs], evidence))
 
     def log_density(self, solver: Solver, values: Values, theta: np.ndarray) -> float:
         used = self.measured[self.informs]
         jacobian = self.link.log_jacobian(used) - len(used) * np.log(self.standardisation.spread)
-        of_the_rest = 0.5 * (~self.informs).sum() * np.log(_LEAST_PRECISION / (2 * np.pi))
-        return solver.log_density(values, theta) + jacobian - of_the_rest
+        of_ignored_plots = 0.5 * (~self.informs).sum() * np.log(_LEAST_PRECISION / (2 * np.pi))
+        return solver.log_density(values, theta) + jacobian - of_ignored_plots
 
 
 @dataclass(frozen=True)
@@ -220,7 +240,8 @@ class Probit(Likelihood):
     """Yes or no: whether an outcome whose noise has unit variance is above zero.
 
     `measured` is 1 for yes, -1 for no, and 0 at a plot where the question does not arise.
-    Expectation propagation gives each plot a normal stand-in for its answer.
+    Expectation propagation replaces each plot's answer with a normal pseudo-observation, its
+    "stand-in".
     """
 
     stand_ins: np.ndarray  # (2, plot), values and variances
@@ -246,7 +267,7 @@ class Probit(Likelihood):
         return self.measured != 0
 
     def log_density(self, solver: Solver, values: Values, theta: np.ndarray) -> float:
-        """As if the plots' residuals were independent."""
+        """The log probability of the answers, as if the plots' residuals were independent."""
         terms = [each for each in solver.terms if not isinstance(each, SiteTerm)]
         z = solver.table[:, :-1] @ theta / np.sqrt(total_covariance(terms, values, ITSELF))
         return float(log_ndtr(self.measured * z)[self.informs].sum())
@@ -257,8 +278,9 @@ class Probit(Likelihood):
     def matching(
         self, mean: np.ndarray, variance: np.ndarray, with_lidar: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """If the canopy has a share r of the outcome's variance, the chance given the LiDAR varies
-        by 2 arcsin(r) / pi of the most that it could. That is exact for an even chance."""
+        """If the unseen canopy has a share r of the outcome's variance, the variance of the chance
+        given the LiDAR is 2 arcsin(r) / pi of the most that it could be. That is exact for an even
+        chance, and is solved here for r."""
         share = np.sin(np.pi / 2 * np.minimum(variance / (mean * (1 - mean)), 1.0))
         total = with_lidar / (1 - np.minimum(share, _MOST_FROM_THE_CANOPY))
         return ndtri(mean) * np.sqrt(total), total
@@ -267,25 +289,26 @@ class Probit(Likelihood):
         return TermParameter("tau2_y", median=1.0, log_sd=0.0, units=VARIANCE)
 
     def matched(self, posterior: Posterior, point: ParameterValues) -> Self:
-        """Match each stand-in to what its plot's answer adds to all the other plots.
+        """Run expectation propagation: match each stand-in to what its plot's answer adds to all
+        the other plots.
 
         Given those, the outcome is N(m, s^2), and the answer has the probability Z = Phi(+-m / s).
         With a = d log Z / dm and b = -da / dm, the stand-in is m + a / b with variance 1 / b - s^2.
         """
         signs = self.measured
-        others = self._others_variance(posterior)
+        other_variance = self._other_known_variance(posterior)
         value, errors = self.observations
         for _ in range(_SWEEPS):
-            solver = posterior.solver.with_outcome(value, others + errors)
+            solver = posterior.solver.with_outcome(value, other_variance + errors)
             mean, variance = solver.leave_out(*point)
             sd = np.sqrt(np.maximum(variance - errors, 1.0))
             ratio, shrinkage = truncated_normal(signs * mean / sd)
             shrinkage = np.clip(shrinkage * signs**2, _LEAST_PRECISION, 0.999)
             precision = shrinkage / (1 - shrinkage) / sd**2
-            pull = precision * (mean + signs * sd * ratio / shrinkage)
+            weighted_value = precision * (mean + signs * sd * ratio / shrinkage)
             precision = _DAMPING * precision + (1 - _DAMPING) / errors
-            pull = _DAMPING * pull + (1 - _DAMPING) * value / errors
-            value = pull / precision
+            weighted_value = _DAMPING * weighted_value + (1 - _DAMPING) * value / errors
+            value = weighted_value / precision
             errors = 1 / precision
         return replace(self, stand_ins=np.array([value, errors]))
 
@@ -297,6 +320,7 @@ class Probit(Likelihood):
 
 
 def truncated_normal(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For a standard normal above -z: its mean, and one less its variance."""
+    """For a standard normal truncated to above -z: its mean, which is the inverse Mills ratio, and
+    one less its variance."""
     ratio = np.exp(-0.5 * z**2 - 0.5 * np.log(2 * np.pi) - log_ndtr(z))
     return ratio, ratio * (z + ratio)

@@ -1,4 +1,9 @@
-"""Each response's transform, once it is known to have enough plots; and its prefix in names."""
+"""Setting up each response of a fit: its link, and the prefix of its parameters' names.
+
+A link is the transform, such as a power, after which a response is taken to be normal
+(`models/transforms.py`). A fit may have several responses, such as biomass and basal area. The last
+may be classes, which have no transform.
+"""
 
 from xlidar.errors import InputError
 from xlidar.models.factors.responses import FEWEST_PLOTS
@@ -7,20 +12,21 @@ from xlidar.models.transforms import Identity, choose_link
 
 
 def choose_links(sites: Sites, layout: Layout, transform: str | None) -> list[Identity | None]:
-    """Each response's transform, with any power yet to be learned; None for classes."""
-    parts = sites.by_response()
-    if layout.classes and len(parts) == 1 and transform not in ("auto", None):
+    """Check that each response has enough plots, and choose its transform. Any power has yet to be
+    learned. A response of classes gets None."""
+    by_response = sites.by_response()
+    if layout.classes and len(by_response) == 1 and transform not in ("auto", None):
         raise InputError(f"transform={transform!r} is for numbers, but the response is classes.")
     links: list[Identity | None] = []
-    for at, own in enumerate(parts):
+    for index, response_sites in enumerate(by_response):
         try:
-            _check_enough_plots(own)
-            is_classes = layout.classes and own is parts[-1]
-            links.append(None if is_classes else _link(transform, own))
+            _check_enough_plots(response_sites)
+            is_classes = layout.classes and response_sites is by_response[-1]
+            links.append(None if is_classes else _link(transform, response_sites))
         except InputError as error:
             if not layout.names:
                 raise
-            raise InputError(f"For {layout.names[at]}: {error}") from None
+            raise InputError(f"For {layout.names[index]}: {error}") from None
     return links
 
 
@@ -33,13 +39,16 @@ def _check_enough_plots(sites: Sites) -> None:
 
 
 def _link(transform: str | None, sites: Sites) -> Identity:
+    """The transform of that name. "auto" is a power, or none if any plot is negative."""
     if transform == "auto":
         transform = None if (sites.response < 0).any() else "power"
     return choose_link(transform, sites)
 
 
 def name_prefixes(names: tuple[str, ...]) -> list[str]:
-    """A different one for each response, or none for a lone one. A DataTree allows no slash."""
+    """A distinct prefix for each response's parameters, such as "biomass_"; or one empty prefix if
+    there are no `names`, as for a lone response. Slashes are replaced, since xarray's DataTree
+    allows none."""
     prefixes: list[str] = []
     for name in names:
         prefix = name.replace("/", "_") + "_"

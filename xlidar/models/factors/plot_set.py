@@ -1,10 +1,21 @@
-"""The plots of a response; and the features anywhere, with how far off they may be.
+"""A response's field plots, and the inputs of its regression at any place, with their error.
 
-Where there is a profile, f is its features. Where there is none, f is kriged. The index f w is then
-off by u, a process that is zero at every profile, and by the error of the factors' trend, B R c
-with c standard normal. Both depend on w, which is taken at its posterior second moment so that the
-regression stays linear. A place that has some of several signals has a part of that error: its
-`load` on u is such that the variance is right.
+The response is regressed on features f, which are numbers that summarise a LiDAR profile, with
+weights w. Where there is no profile, f is kriged by way of its leading principal components, the
+"factors", whose values are "scores". Each factor is a trend in the covariates' basis B, plus a
+spatial process. The "index" f w then has two errors:
+
+- u, the kriging error, which is a spatial process that is zero at every profile;
+- the error of the factors' estimated trend, B R c, where R is a root of its covariance and c is
+  standard normal.
+
+Both depend on w, which is taken at its posterior second moment so that the regression stays linear.
+A place's "load" multiplies u. It is zero with LiDAR, and one with no signal at all. A place that
+has only some of several signals, such as LiDAR and a spectrum, gets the load that makes its
+variance right.
+
+`IndexVariation` holds the sizes of these errors, `PlotSet` finds the inputs at any places, and
+`KrigedFeatureError` is u as a covariance term of the regression.
 """
 
 from collections.abc import Sequence
@@ -30,23 +41,26 @@ from xlidar.models.factors.terms import FixedExponentials, Lags, SiteTerm, TermP
 from xlidar.models.neighbours import ABSENT
 from xlidar.models.sites import Places
 
-_TREND_DIRECTIONS = 8
-_BATCH = 500  # plots
+_TREND_DIRECTIONS = 8  # the columns of R that are kept; the rest count as noise
+_BATCH = 500  # plots at a time
 
 
 @dataclass(frozen=True)
 class IndexVariation:
     """How the index f w varies where the features are not all measured."""
 
-    loadings: np.ndarray  # (factor,), the mean square of the index's loading on each
-    nugget: float  # its variance from e and from the factors' nuggets
-    gap_sensitivity: np.ndarray  # (height, height), for `Features.fill`
+    loadings: np.ndarray  # (factor,), the mean square of the index's coefficient on each factor
+    # The index's variance that is not spatial: from the factors' nuggets, from what the factors
+    # leave of the features, and from the columns of R that were dropped.
+    nugget: float
+    gap_sensitivity: np.ndarray  # (height, height), of the index to gaps: see `Features.fill`
     trend_root: np.ndarray  # (basis, direction): R
-    products: np.ndarray  # (factor, factor), of the loadings; empty without further signals
+    # (factor, factor), the mean products of those coefficients; empty if LiDAR is the only signal.
+    products: np.ndarray
 
     @classmethod
     def of(cls, moment: np.ndarray, field: FactorField) -> Self:
-        """`moment` is E[w w']."""
+        """Work it out from `moment` (feature, feature), which is E[w w']."""
         factors = field.factors
         products = factors.axes.T @ moment @ factors.axes
         loadings = np.diag(products)
@@ -64,29 +78,34 @@ class IndexVariation:
 
 
 class Located(NamedTuple):
-    """Some places that all have every signal, or all lack one, ready to be predicted at."""
+    """Some places, with what is needed to predict at them. Either they all have every signal, or
+    they all lack at least one."""
 
     places: Places
-    inputs: Inputs
+    inputs: Inputs  # of the regression's columns
     points: np.ndarray  # from `FactorField.locate`
-    cells: np.ndarray  # (place,); the places of a cell have the same neighbours
+    cells: np.ndarray  # (place,), each place's cell. The places of a cell share their neighbours
     centres: np.ndarray  # (cell, 2)
-    profiles: np.ndarray  # (cell, member), where u is zero, of those that f was kriged from
-    gap_variance: np.ndarray  # (place,), that gaps in a profile leave in the index
-    scores: tuple[np.ndarray, ...]  # where they are kriged: means and variances, (place, factor)
+    # (cell, member), the fitted profiles that f was kriged from; u is zero there.
+    profiles: np.ndarray
+    gap_variance: np.ndarray  # (place,), the variance that gaps in a profile leave in the index
+    scores: tuple[np.ndarray, ...]  # if they are kriged, their means and variances: (place, factor)
 
 
 class PlotSet:
     """The plots among the fitted sites, ready to be searched and kriged from."""
 
     def __init__(self, field: FactorField, has_plot: np.ndarray) -> None:
+        """`field` gives the features anywhere, and `has_plot` (site,) marks the plots among its
+        sites."""
         self.field = field
         self.has_plot = has_plot
         self.places = field.with_fitted_profiles(field.sites[has_plot])
         self.points = field.locate(self.places)
         self.lacks_signal = field.lacks_signal(self.places)
         self.tree = KDTree(self.points[:, :2])
-        # The profile nearest to each plot that has none. It separates the plot's v from its u.
+        # The profile nearest to each plot that has none. Since u is zero there, it helps to tell
+        # the plot's u from the rest of its residual. The last entry serves an ABSENT neighbour.
         partners = field.complete(field.nearest_profile(self.tree.data))
         self.partners = np.append(np.where(self.lacks_signal, partners, ABSENT), ABSENT)
 
@@ -95,6 +114,7 @@ class PlotSet:
 
     @cached_property
     def graph(self) -> Graph:
+        """Each plot's neighbours, for Vecchia's approximation."""
         places = self.places
         return Graph.of(places.xy, places.time, self.field.lattice, groups=places.groups)
 
@@ -105,30 +125,30 @@ class PlotSet:
         return bool(has_gaps or self.lacks_signal.any())
 
     def with_signals(self, places: Places, variation: IndexVariation) -> Located:
-        """Locate places that have every signal."""
+        """Prepare places that have every signal, and so have measured features."""
         features, gap_variance = self.field.measure(places, variation.gap_sensitivity)
         inputs = Inputs.measured(self.field.basis(places.design), features)
         return self.with_inputs(places, inputs)._replace(gap_variance=gap_variance)
 
     def with_inputs(self, places: Places, inputs: Inputs) -> Located:
-        """Locate places whose features are taken to be known."""
+        """Prepare places whose features are given, and are taken to be exact."""
         points = self.field.locate(places)
         cells, centres = find_cells(points[:, :2], [self.tree])
         profiles = np.empty((len(centres), 0), np.intp)
         return Located(places, inputs, points, cells, centres, profiles, np.zeros(len(places)), ())
 
     def with_kriged_features(self, places: Places, variation: IndexVariation) -> Located:
-        """Locate places that lack a signal."""
+        """Prepare places that lack a signal, by kriging their features."""
         field = self.field
         points = field.locate(places)
         basis = field.basis(places.design)
         cells, centres = find_cells(points[:, :2], [self.tree, field.search.tree])
         profiles = field.search(centres)
         mean, variance = field.kriged_scores(points, basis, cells, profiles)
-        offsets, of_groups = field.group_offsets(places)
+        offsets, offset_variance = field.group_offsets(places)
         mean += offsets
-        variance += of_groups
-        kriged_load = self._kriged_load(places, of_groups)
+        variance += offset_variance
+        kriged_load = self._kriged_load(places, offset_variance)
         if not field.spectra:
             features = mean @ field.factors.axes.T
             inputs = Inputs(basis, features, np.ones(len(places)), kriged_load)
@@ -142,15 +162,18 @@ class PlotSet:
         )
         profiles = field.complete(profiles)
         scores = features @ field.factors.axes, np.einsum("pjj->pj", covariance).clip(0)
-        of_e = variation.nugget - variation.loadings @ field.factors.nugget
-        left = np.tensordot(covariance, variation.products) + of_e * ~places.has_profile
-        whole = self._variance_of_u(points, cells, profiles, variation)
-        load = np.sqrt(left.clip(0) / (whole + of_groups @ variation.loadings))
+        leftover_variance = variation.nugget - variation.loadings @ field.factors.nugget
+        remaining_variance = (
+            np.tensordot(covariance, variation.products) + leftover_variance * ~places.has_profile
+        )
+        full_variance = self._variance_of_u(points, cells, profiles, variation)
+        with_no_signal = full_variance + offset_variance @ variation.loadings
+        load = np.sqrt(remaining_variance.clip(0) / with_no_signal)
         inputs = Inputs(basis, features, load, load * kriged_load)
         return Located(places, inputs, points, cells, centres, profiles, gap_variance, scores)
 
     def inputs(self, variation: IndexVariation) -> tuple[Inputs, np.ndarray]:
-        """At the plots themselves; and the variance that gaps in their profiles leave."""
+        """The inputs at the plots themselves, and the variance that their profiles' gaps leave."""
         order, parts = [], []
         for locate, rows in (
             (self.with_signals, np.flatnonzero(~self.lacks_signal)),
@@ -160,21 +183,25 @@ class PlotSet:
                 located = locate(self.places[rows], variation)
                 order.append(rows)
                 parts.append((*located.inputs, located.gap_variance))
-        back = np.argsort(np.concatenate(order))
-        *inputs, gap_variance = (np.concatenate(each)[back] for each in zip(*parts, strict=True))
+        plot_order = np.argsort(np.concatenate(order))
+        *inputs, gap_variance = (
+            np.concatenate(each)[plot_order] for each in zip(*parts, strict=True)
+        )
         return Inputs(*inputs), gap_variance
 
-    def _kriged_load(self, places: Places, of_groups: np.ndarray) -> np.ndarray:
-        """The sd that the profiles leave of each place's offsets in the factors, over their own."""
-        whole = np.full(len(places), 1e-300)
+    def _kriged_load(self, places: Places, offset_variance: np.ndarray) -> np.ndarray:
+        """The posterior sd of each place's groups' random effects on the factors, over their prior
+        sd: (place,). `offset_variance` (place, factor) is the posterior variance."""
+        prior_variance = np.full(len(places), 1e-300)
         for effect, variances in zip(self.field.effects, self.field.factors.of_groups, strict=True):
-            whole += variances.sum() * (effect.loads(places) ** 2).sum(axis=1)
-        return np.sqrt(of_groups.sum(axis=1).clip(0) / whole)
+            prior_variance += variances.sum() * (effect.loads(places) ** 2).sum(axis=1)
+        return np.sqrt(offset_variance.sum(axis=1).clip(0) / prior_variance)
 
     def _variance_of_u(
         self, points: np.ndarray, cells: np.ndarray, profiles: np.ndarray, variation: IndexVariation
     ) -> np.ndarray:
-        """What kriging from those profiles leaves of it, at places with no signal at all."""
+        """The variance (place,) of u given those `profiles`, as it is where there is no signal at
+        all."""
         process = TabulatedCovariance.of([variation.process(self.field)], {}, self.field.lattice)
         is_present = (profiles != ABSENT)[..., None]
         nuggets = np.full(profiles.shape, process.nugget)
@@ -190,10 +217,12 @@ class PlotSet:
 
 @dataclass(frozen=True)
 class KrigedFeatureError(SiteTerm):
-    """The term u: the error that kriged features leave in the index, times `inflation`.
+    """The term u: the error that kriged features leave in the index.
 
-    Plots without LiDAR learn that factor. Kriging takes u's covariance by lag, with profiles among
-    its data. The solver takes it among the plots, given the profiles around them.
+    Its covariance is multiplied by the parameter `inflation`, which plots without LiDAR learn. For
+    predicting, `covariance` gives it before any profile is seen, since kriging has the profiles
+    among its data. For fitting, `among_neighbours` gives it among the plots, given the profiles
+    around them.
     """
 
     plots: PlotSet
@@ -218,7 +247,8 @@ class KrigedFeatureError(SiteTerm):
 
     @property
     def known_trend(self) -> Any:
-        """What the profiles around each plot tell of B R there: (plot, direction)."""
+        """B R at each plot, kriged from the profiles around it: (plot, direction). Kriging the
+        features has already corrected that much of the trend's error."""
         return self._given_profiles[1] if self.plots.lacks_signal.any() else 0.0
 
     @cached_property
@@ -227,12 +257,17 @@ class KrigedFeatureError(SiteTerm):
 
     @cached_property
     def _given_profiles(self) -> tuple[np.ndarray, np.ndarray]:
+        """`among_neighbours` and `known_trend`, computed a batch of plots at a time."""
         batches = np.split(self.plots.graph.members, range(_BATCH, len(self.plots), _BATCH))
-        covariance, trend = zip(*map(self._of_batch, batches), strict=True)
+        covariance, trend = zip(*map(self._condition_batch, batches), strict=True)
         return in_lanes(np.vstack(covariance)), np.vstack(trend)
 
-    def _of_batch(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For rows of plots whose last is their own: u's covariance, and the `known_trend`."""
+    def _condition_batch(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Condition u on the profiles near some plots. Each row of `members` (plot, member) lists a
+        plot's neighbours, and last the plot itself.
+
+        Returns u's covariance among them (plot, member, member), and the plot's `known_trend`.
+        """
         plots = self.plots
         field = plots.field
         size = members.shape[1]
@@ -243,22 +278,24 @@ class KrigedFeatureError(SiteTerm):
         xy = np.hstack([plots.places.xy[members], field.sites.xy[sites]]) @ (1, 1j)
         years = np.hstack([plots.places.time[members], field.sites.time[sites]])
         distance = np.abs(xy[..., None] - xy[:, None])
-        apart = np.abs(years[..., None] - years[:, None]) if years.any() else 0.0
-        lags = Lags(distance, apart, field.lattice.is_one_spot(distance), np.eye(xy.shape[1]))
+        years_apart = np.abs(years[..., None] - years[:, None]) if years.any() else 0.0
+        lags = Lags(distance, years_apart, field.lattice.is_one_spot(distance), np.eye(xy.shape[1]))
         loads = np.hstack([self.loads[members] * (members != ABSENT), profiles != ABSENT])
-        whole = self._process.covariance({}, lags) * loads[..., None] * loads[:, None]
+        joint = self._process.covariance({}, lags) * loads[..., None] * loads[:, None]
 
-        among = whole[:, size:, size:] + np.eye(profiles.shape[1]) * (profiles == ABSENT)[:, None]
-        weights = np.linalg.solve(among, whole[:, size:, :size])
-        covariance = whole[:, :size, :size] - whole[:, :size, size:] @ weights
+        among_profiles = (
+            joint[:, size:, size:] + np.eye(profiles.shape[1]) * (profiles == ABSENT)[:, None]
+        )
+        weights = np.linalg.solve(among_profiles, joint[:, size:, :size])
+        covariance = joint[:, :size, :size] - joint[:, :size, size:] @ weights
         trend = (weights[..., -1:] * plots.trend_at(profiles, self.variation)).sum(axis=1)
         return covariance, trend
 
 
 def plot_sets(field: FactorField) -> list[PlotSet]:
-    """One for each response; the same one for those that have the same plots."""
-    found: list[PlotSet] = []
+    """A `PlotSet` for each response. Responses that were measured on the same plots share one."""
+    sets: list[PlotSet] = []
     for sites in field.sites.by_response():
-        alike = [each for each in found if np.array_equal(each.has_plot, sites.has_plot)]
-        found.append(alike[0] if alike else PlotSet(field, sites.has_plot))
-    return found
+        alike = [plots for plots in sets if np.array_equal(plots.has_plot, sites.has_plot)]
+        sets.append(alike[0] if alike else PlotSet(field, sites.has_plot))
+    return sets

@@ -1,9 +1,13 @@
-"""How an amount's noise falls with the area that it is measured over.
+"""How the noise of a response, such as biomass per hectare, falls with the area of the plot.
 
     variance = tau2_y (reference / area)^exponent
 
-That is Fairfield Smith's law. Trees that stood at random would give an exponent of one. Real ones
-stand in patches, and the spatial terms take only the larger of those.
+That is Fairfield Smith's law, where tau2_y is the noise's variance at the reference area. Trees
+that stood at random would give an exponent of one. Real ones stand in patches, and the model's
+spatial process accounts for only the larger of those.
+
+`SizeLaw` gives the factor on tau2_y for any plot or pixel. `NoiseBySize` is the covariance term by
+which a fit allows for plots of several sizes.
 """
 
 from collections.abc import Sequence
@@ -16,9 +20,9 @@ from xlidar.models.factors.scatter import posterior_slope
 from xlidar.models.factors.solver import Graph, in_lanes
 from xlidar.models.factors.terms import Lags, SiteTerm, Term, TermParameter, Values
 
-_EXPONENT = 0.85  # the prior's mean
+_EXPONENT = 0.85  # the mean of the exponent's normal prior
 _EXPONENT_SD = 0.2
-_ALIKE = 0.02  # of the logs of plots' areas: within this range they are of one size
+_SAME_SIZE = 0.02  # plots are of one size if the logs of their factors span less than this
 
 
 @dataclass(frozen=True)
@@ -28,24 +32,28 @@ class SizeLaw:
 
     @classmethod
     def of(cls, areas: np.ndarray, exponent: float = _EXPONENT) -> Self:
-        """At the reference area, the noise has the harmonic mean of these sites' variances.
+        """The law for plots of these `areas`. It has no effect unless most of them are known.
 
-        Plots count by their precision, so that is the noise whose back-transform keeps their mean.
+        At the reference area, the noise has the harmonic mean of these plots' variances. Plots
+        count by their precision, so that is the noise whose back-transform keeps their mean.
         """
         known = areas[~np.isnan(areas)]
         if len(known) <= len(areas) / 2:
             return cls(np.nan)
         return cls(float(np.mean(known**exponent) ** (1 / exponent)), exponent)
 
-    def learn(self, areas: np.ndarray, errors: np.ndarray, known: np.ndarray) -> Self:
-        """With the exponent's posterior mean, from plots' errors when left out. `known` are the
-        variances of those errors, without the noise."""
+    def learn(self, areas: np.ndarray, errors: np.ndarray, other_variance: np.ndarray) -> Self:
+        """Estimate the exponent, as its posterior mean, from the plots' leave-one-out `errors`.
+
+        `other_variance` is the variance of those errors without the noise. All are (plot,).
+        """
         smallness = np.log(self(areas)) / self.exponent / 2
-        exponent = posterior_slope(smallness, errors, known, _EXPONENT, _EXPONENT_SD)
+        exponent = posterior_slope(smallness, errors, other_variance, _EXPONENT, _EXPONENT_SD)
         return self.of(areas, exponent)
 
     def differs_among(self, areas: np.ndarray) -> bool:
-        return bool(np.ptp(np.log(self(areas))) > _ALIKE)
+        """Whether these areas differ enough to matter to the noise."""
+        return bool(np.ptp(np.log(self(areas))) > _SAME_SIZE)
 
     def __call__(self, areas: np.ndarray) -> np.ndarray:
         """The factor on the noise's variance (place,). It is one where either area is unknown."""
@@ -54,15 +62,19 @@ class SizeLaw:
 
 @dataclass(frozen=True)
 class NoiseBySize(SiteTerm):
-    """What plots' sizes add to the covariance of the `noise`, or take from it."""
+    """What plots' sizes add to the covariance of the `noise`, or take from it.
+
+    The solver adds this to the noise's own term, among the neighbours that its `graph` gives each
+    plot. `SiteTerm` describes the methods.
+    """
 
     noise: Term
     graph: Graph
-    excess: np.ndarray  # of each pair's factor on that covariance, over one
+    excess: np.ndarray  # each pair's factor on that covariance, less one; shaped as `graph.pairs`
 
     @classmethod
     def of(cls, noise: Term, graph: Graph, factors: np.ndarray) -> Self:
-        """`factors` (plot,) multiply the noise's variance."""
+        """The term for plots whose `factors` (plot,) multiply the noise's variance."""
         sd = np.sqrt(factors)[graph.members][..., None]
         return cls(noise, graph, in_lanes(sd * sd.mT - 1))
 
@@ -80,11 +92,16 @@ class NoiseBySize(SiteTerm):
 
     def by_pair(self, values: Values) -> np.ndarray:
         by_lag = self.noise.covariance(values, self.graph.lags)
+        # The two zeros are for the pairs that have an absent neighbour.
         return np.append(by_lag, (0.0, 0.0))[self.graph.pairs] * self.excess
 
-    def slopes(self, values: Values, by_pair: np.ndarray, pull: np.ndarray) -> dict[str, float]:
+    def slopes(
+        self, values: Values, by_pair: np.ndarray, pair_gradient: np.ndarray
+    ) -> dict[str, float]:
         lags = self.graph.lags
         count = len(lags.distance)
-        on_lags = np.bincount(self.graph.pairs.ravel(), (pull * self.excess).ravel(), count)[:count]
+        lag_gradient = np.bincount(
+            self.graph.pairs.ravel(), (pair_gradient * self.excess).ravel(), count
+        )[:count]
         gradient = self.noise.gradient(values, lags, self.noise.covariance(values, lags))
-        return {name: float(slope @ on_lags) for name, slope in gradient.items()}
+        return {name: float(slope @ lag_gradient) for name, slope in gradient.items()}

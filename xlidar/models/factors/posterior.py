@@ -1,4 +1,15 @@
-"""The posterior density of a solver's parameters and scales, which is all that a sampler sees."""
+"""The posterior density of a spatial regression's variance parameters, as a sampler sees it.
+
+There are two kinds: the parameters of the residual's covariance terms (`terms.py`), and the
+"scales", which are the prior sds of the coefficients of the regression's columns. The coefficients
+themselves are integrated out by `solver.py`. All are positive, with log-normal priors by default,
+so they are written as functions of coordinates x that are standard normal a priori:
+
+    parameters and scales = floors + medians * exp(loadings @ x)
+
+Columns that load on the same coordinate share a scale. In goes x, and out come the log density and
+its gradient.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,18 +26,19 @@ from xlidar.models.factors.terms import Term, Values, parameters_of
 
 
 class ScalePrior(NamedTuple):
-    """Of some columns' scales: they are medians exp(loadings x), for standard normal x."""
+    """The prior of some columns' scales: medians * exp(loadings @ x), for standard normal x."""
 
     medians: np.ndarray  # (column,)
     loadings: np.ndarray  # (column, coordinate)
 
     @classmethod
     def fixed(cls, scales: np.ndarray) -> Self:
+        """Scales that are known, and so have no coordinates."""
         return cls(scales, np.zeros((len(scales), 0)))
 
 
 class ParameterValues(NamedTuple):
-    """One value of all that a solver takes."""
+    """One point in the space of parameters: the arguments of `Solver.solve`."""
 
     values: dict[str, float]  # of the terms' parameters
     scales: np.ndarray  # (column,)
@@ -34,13 +46,15 @@ class ParameterValues(NamedTuple):
 
 @dataclass(frozen=True)
 class Prior:
-    """Of the terms' parameters and then the columns' scales, on standard normal coordinates."""
+    """The joint prior of the terms' parameters and then the columns' scales."""
 
     names: tuple[str, ...]  # of the parameters
     medians: np.ndarray  # (parameter + column,)
-    floors: np.ndarray  # likewise
+    floors: np.ndarray  # (parameter + column,)
     loadings: np.ndarray  # (parameter + column, coordinate)
-    given: Mapping[str, tuple[Distribution, float]]  # the user's own, and their parameters' units
+    # The priors that the user has replaced, by name. Each comes with the factor that turns the
+    # parameter into the user's units, in which that prior is.
+    given: Mapping[str, tuple[Distribution, float]]
 
     @classmethod
     def of(
@@ -49,6 +63,7 @@ class Prior:
         columns: Sequence[ScalePrior] = (),
         given: Mapping[str, tuple[Distribution, float]] | None = None,
     ) -> Self:
+        """Stack the priors of the terms and the columns. A fixed parameter gets no coordinate."""
         parameters = parameters_of(terms)
         medians, log_sds, floors = np.transpose(
             [(each.median, each.log_sd, each.floor) for each in parameters.values()]
@@ -63,40 +78,43 @@ class Prior:
         return self.loadings.shape[1]
 
     def __call__(self, x: np.ndarray) -> tuple[ParameterValues, np.ndarray, float, np.ndarray]:
-        """The point; its logarithms' slopes on `loadings` x; and x's log density and gradient."""
+        """Returns the parameters at the coordinates `x`; the derivative of each one's logarithm in
+        its entry of `loadings @ x`; and the prior's log density of x, with its gradient."""
         above_floor = self.medians * np.exp(self.loadings @ x)
         values = above_floor + self.floors
-        stretch = above_floor / values
-        density = -0.5 * x @ x
-        score = -x
+        log_slopes = above_floor / values
+        log_density = -0.5 * x @ x
+        gradient = -x
         for name, (distribution, unit) in self.given.items():
             row = self.names.index(name)
-            at = self.loadings[row].argmax()
-            mapped = distribution._map(x[at])
+            coordinate = self.loadings[row].argmax()
+            mapped = distribution._map(x[coordinate])
             values[row] = mapped.value / unit
-            stretch[row] = mapped.slope / mapped.value / self.loadings[row, at]
-            score[at] = mapped.score
-            density += mapped.log_density + 0.5 * x[at] ** 2
+            log_slopes[row] = mapped.slope / mapped.value / self.loadings[row, coordinate]
+            gradient[coordinate] = mapped.score
+            log_density += mapped.log_density + 0.5 * x[coordinate] ** 2
         count = len(self.names)
         point = ParameterValues(dict(zip(self.names, values, strict=False)), values[count:])
-        return point, stretch, density, score
+        return point, log_slopes, log_density, gradient
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """A `LogDensity` over a `Prior`'s coordinates."""
+    """The log posterior density and its gradient over a `Prior`'s coordinates: a `LogDensity`."""
 
     solver: Solver
     prior: Prior
 
     def __call__(self, x: np.ndarray, with_gradient: bool = True) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):  # a sampler's wildest steps overflow, and have no density
-            point, stretch, density, score = self.prior(x)
+            point, log_slopes, log_prior, prior_gradient = self.prior(x)
             solution = self.solver.solve(*point, gradient=with_gradient)
-            slopes = np.concatenate([list(solution.by_parameter.values()), solution.by_scale])
-            gradient = (slopes * stretch) @ self.prior.loadings + score
+            slopes = np.concatenate(
+                [list(solution.parameter_gradient.values()), solution.scale_gradient]
+            )
+            gradient = (slopes * log_slopes) @ self.prior.loadings + prior_gradient
             if np.isfinite(solution.log_likelihood + gradient.sum()):
-                return float(solution.log_likelihood + density), gradient
+                return float(solution.log_likelihood + log_prior), gradient
         return -np.inf, np.zeros(len(x))
 
     def solve(self, x: np.ndarray) -> tuple[ParameterValues, Solution]:
@@ -109,13 +127,16 @@ class Posterior:
 
     @cached_property
     def approximation(self) -> Gaussian:
-        """The normal distribution at the mode that is reached from the prior's centre."""
+        """Laplace's approximation, at the mode that is reached from the prior's centre."""
         return laplace_approximation(self, find_mode(self, np.zeros(len(self.prior))))
 
     def mode_and_mean(self) -> tuple[Values, Values]:
-        """Of each of the terms' parameters, whose logarithm is taken to be normal."""
+        """The terms' parameters at the mode; and their means, if their logarithms are normal as
+        Laplace's approximation has them."""
         prior = self.prior
         peak, covariance = self.approximation
         mode = prior(peak)[0].values
         factors = np.exp(np.vecdot(prior.loadings @ covariance, prior.loadings) / 2)
-        return mode, {name: mode[name] * own for name, own in zip(mode, factors, strict=False)}
+        return mode, {
+            name: mode[name] * factor for name, factor in zip(mode, factors, strict=False)
+        }

@@ -1,7 +1,17 @@
-"""The kinds of response, each made of one equation or of a few.
+"""The kinds of response that the factor model fits, each made of one equation or of a few.
+
+An equation is one spatial regression at the plots (`equation.py`), and its "outcome" is the normal
+quantity on its left-hand side.
+
+- An `Amount`, such as biomass, has one equation. Its outcome is the response, transformed by a
+  "link" such as a power, and standardised.
+- `Classes` have a series of probit equations, the "steps". A place stops at the first step whose
+  outcome is above zero, and has that step's class.
+- `OftenZero` is a hurdle model: one step for whether the response is zero, and then an amount.
 
 A response turns its equations' outcomes into what users see: a predictive distribution at each
-place, the values of joint draws, and their means.
+place, the values of joint draws, and their means. It also says what each equation's "surface" is to
+interpolate. That is the model, in `between/`, which maps the ground between the LiDAR.
 """
 
 from abc import ABC, abstractmethod
@@ -25,36 +35,46 @@ from xlidar.models.transforms import Identity, NonNegative, choose_link
 # plots that have none. A clearing's zeros need no such chance, since the LiDAR shows them.
 _MOST_ON_ZEROS = 0.05
 FEWEST_PLOTS = 6  # for an amount, which takes its scale from their spread
-_MOST_SHIFT = 0.3  # of a probit's outcome, at a time
-_LEAST_CHANCE = 1e-4
-_LEAST_OWN_ERROR = 0.1  # of a surface's variance, that is left when earlier steps have had theirs
+_MOST_SHIFT = 0.3  # the most that `OftenZero.shift` moves a probit's outcome in one call
+_LEAST_CHANCE = 1e-4  # the nearest that a chance between the LiDAR comes to zero or to one
+# The least share of a surface's variance that is not put down to the earlier steps' errors.
+_LEAST_OWN_ERROR = 0.1
 
 
 class Outcomes(NamedTuple):
     """The normal distribution of some equations' standardised outcomes, at some places."""
 
     mean: np.ndarray  # (equation, place, ...)
-    variance: np.ndarray  # likewise
-    shared: np.ndarray  # likewise: the part of the variance that has the `correlation`
+    variance: np.ndarray  # the same shape
+    shared: np.ndarray  # the same shape: the part of the variance that has the `correlation`
     correlation: np.ndarray  # (equation, equation)
 
     def of(self, equations: slice) -> "Outcomes":
-        own = (each[equations] for each in self[:3])
-        return Outcomes(*own, self.correlation[equations, equations])  # type: ignore[call-arg]
+        """Select some of the equations."""
+        return Outcomes(
+            self.mean[equations],
+            self.variance[equations],
+            self.shared[equations],
+            self.correlation[equations, equations],
+        )
 
 
 @dataclass(frozen=True)
 class Response(ABC):
+    """One measured variable and its equations. It has one "column" of values or, for classes, a
+    column of zeros and ones for each class."""
+
     equations: tuple[Equation, ...]
 
     @property
     @abstractmethod
     def suffixes(self) -> list[str]:
-        """For each equation, what stands between the response's name and a parameter's."""
+        """For each equation, the text between the response's name and a parameter's, such as
+        "zero_"."""
 
     @property
     def amount(self) -> int | None:
-        """Which of its equations is for an amount, if any."""
+        """The index of its equation for an amount, if it has one."""
         return None
 
     @property
@@ -70,7 +90,7 @@ class Response(ABC):
 
     @abstractmethod
     def distribution(self, outcomes: Outcomes) -> Predictive:
-        """From outcomes over (equation, place, component)."""
+        """The predictive distribution, from outcomes over (equation, place, mixture component)."""
 
     @abstractmethod
     def expected(self, outcomes: Outcomes) -> list[np.ndarray]:
@@ -80,59 +100,81 @@ class Response(ABC):
     def values(self, drawn: np.ndarray) -> list[np.ndarray]:
         """Each of its columns (place, draw), from drawn outcomes (equation, place, draw)."""
 
-    # Between the LiDAR each equation has a surface. It carries what that equation adds to the
-    # response's mean: a step's chance of being reached and stopping, or the amount's whole mean.
+    # Each equation's surface interpolates, or "carries", one quantity on the response's own scale.
+    # For a step that is the chance of reaching it and stopping. For an amount it is the response's
+    # mean, zeros included.
 
     @abstractmethod
     def carried(self, outcomes: Outcomes) -> np.ndarray:
-        """Its mean, and a plot's variance about that: (2, equation, place, ...)."""
+        """The carried quantity's mean, and a plot's variance about it.
+
+        The shape is (2, equation, place, ...).
+        """
 
     @abstractmethod
     def carried_by_plots(self) -> tuple[np.ndarray, np.ndarray]:
-        """As the plots have measured it, and its known error: both (equation, plot)."""
+        """The carried quantity as measured, and its known error's sd: both (equation, plot)."""
 
     def conditional(self, estimates: Sequence[Estimate]) -> list[Estimate]:
-        """From the surfaces to each equation's own mean, if the earlier steps are passed."""
-        found = []
+        """Turn the surfaces' `estimates` into each equation's mean given that the earlier steps are
+        passed, by dividing each by the chance of that."""
+        conditionals = []
         reached = np.ones(len(estimates[0].mean))
-        of_reached = np.zeros(len(reached))  # the variance of that chance
-        for at, estimate in enumerate(estimates):
+        reached_variance = np.zeros(len(reached))
+        for index, estimate in enumerate(estimates):
             mean = estimate.mean / reached
-            own = np.maximum(1 - mean**2 * of_reached / estimate.variance, _LEAST_OWN_ERROR)
-            estimate = estimate.scaled(np.sqrt(own) / reached)
-            if at != self.amount:
+            own_share = np.maximum(
+                1 - mean**2 * reached_variance / estimate.variance, _LEAST_OWN_ERROR
+            )
+            estimate = estimate.scaled(np.sqrt(own_share) / reached)
+            if index != self.amount:
                 mean = _as_chance(mean, estimate.variance)
-                of_reached = (1 - mean) ** 2 * of_reached + reached**2 * estimate.variance
+                reached_variance = (
+                    1 - mean
+                ) ** 2 * reached_variance + reached**2 * estimate.variance
                 reached = reached * (1 - mean)
-            found.append(estimate._replace(mean=mean))
-        return found
+            conditionals.append(estimate._replace(mean=mean))
+        return conditionals
 
 
 def _as_chance(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Kept a thirtieth of its sd from zero and from one, so that neither answer is ruled out."""
+    """Clip a chance to a thirtieth of its sd from zero and one, so that neither is ruled out."""
     margin = np.clip(np.sqrt(variance) / 30, _LEAST_CHANCE, 0.02)
     return mean.clip(margin, 1 - margin)
 
 
 @dataclass(frozen=True)
 class Amount(Response):
-    """A number. Its last equation is for its transform."""
+    """A continuous response. Its last equation is for its transform."""
 
     @classmethod
-    def start(cls, plots: PlotSet, own: Sites, link: Identity, terms: tuple[str, ...]) -> "Amount":
-        """An `OftenZero`, if that is what the plots call for."""
-        equation = Equation.start(plots, PowerNormal(own.response, own.response_sd, link), terms)
-        is_zero = own.response == 0
-        if link.name is None or not is_zero.any() or _share_on_zeros(equation) <= _MOST_ON_ZEROS:
+    def start(
+        cls, plots: PlotSet, sites: Sites, link: Identity, terms: tuple[str, ...]
+    ) -> "Amount":
+        """Set up an unfitted amount; or an `OftenZero`, if the plots' zeros call for that.
+
+        `sites` holds the measurements at the `plots`, and `terms` names the residual's spatial
+        terms.
+        """
+        equation = Equation.start(
+            plots, PowerNormal(sites.response, sites.response_sd, link), terms
+        )
+        is_zero = sites.response == 0
+        if (
+            link.name is None
+            or not is_zero.any()
+            or _predicted_share_on_zeros(equation) <= _MOST_ON_ZEROS
+        ):
             return Amount((equation,))
-        amounts = own.response[~is_zero]
+        amounts = sites.response[~is_zero]
         if len(amounts) < FEWEST_PLOTS or np.ptp(amounts) < 1e-6 * amounts.max():
-            # They give an amount no scale. With no transform the mean is right all the same.
-            plain = PowerNormal(own.response, own.response_sd, NonNegative())
+            # The positive values are too few, or too alike, to give an amount its scale. With no
+            # transform the mean is right all the same.
+            plain = PowerNormal(sites.response, sites.response_sd, NonNegative())
             return Amount((replace(equation, likelihood=plain),))
-        link = choose_link(link.name, own[~is_zero])
-        amount = PowerNormal(own.response, own.response_sd, link, skips_zeros=True)
-        step = zero_step(own.response, own.response_sd)
+        link = choose_link(link.name, sites[~is_zero])
+        amount = PowerNormal(sites.response, sites.response_sd, link, skips_zeros=True)
+        step = zero_step(sites.response, sites.response_sd)
         return OftenZero(tuple(replace(equation, likelihood=each) for each in (step, amount)))
 
     @property
@@ -167,7 +209,8 @@ class Amount(Response):
         return [self._roughly_expected(outcomes.mean[0], outcomes.variance[0])]
 
     def _roughly_expected(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """By Gauss and Hermite's rule with two points, which is enough to compare draws."""
+        """The response's mean by two-point Gauss-Hermite quadrature, which is enough to compare
+        draws."""
         sd = np.sqrt(variance)
         return (self.likelihood.response_at(mean - sd) + self.likelihood.response_at(mean + sd)) / 2
 
@@ -181,8 +224,11 @@ class Amount(Response):
         return self.likelihood.measured[None], self.likelihood.measured_sd[None]
 
 
-def _share_on_zeros(equation: Equation) -> float:
-    """Of the total that a ridge regression gives the plots, each left out in turn."""
+def _predicted_share_on_zeros(equation: Equation) -> float:
+    """The share of the plots' predicted total that falls on plots which measured zero.
+
+    The predictions are leave-one-out, from a ridge regression of the response's square root.
+    """
     inputs = equation.at_plots[0]
     x = np.hstack([0.3 * inputs.basis[:, 1:], inputs.features])
     x = x - x.mean(axis=0)
@@ -196,7 +242,10 @@ def _share_on_zeros(equation: Equation) -> float:
 
 
 def zero_step(amounts: np.ndarray, sd: np.ndarray) -> Probit:
-    """Whether each plot is zero. An error counts only if it is so huge as to leave the plot out."""
+    """The probit for whether each plot is zero.
+
+    A measurement's `sd` counts only if it is so huge as to leave the plot out of the fit.
+    """
     return Probit.start(np.where(amounts == 0, 1.0, -1.0), sd * (sd > 100 * amounts.max()))
 
 
@@ -208,7 +257,7 @@ class OftenZero(Amount):
     there is any.
     """
 
-    moved: float = 0.0  # what `shift` has added to the first outcome. The draws hold it already
+    moved: float = 0.0  # the total of `shift`'s corrections; the draws already include it
 
     @property
     def suffixes(self) -> list[str]:
@@ -218,7 +267,7 @@ class OftenZero(Amount):
         return {"transform": f"{self.link}; and a probit for whether it is zero"}
 
     def distribution(self, outcomes: Outcomes) -> Predictive:
-        """With its components pooled into one."""
+        """The predictive distribution, with the mixture's components pooled into one normal."""
         present, mean, variance = _given_present(outcomes)
         weights = (present + 1e-300) / (present + 1e-300).sum(axis=-1, keepdims=True)
         pooled = np.vecdot(weights, mean)[..., None]
@@ -243,7 +292,8 @@ class OftenZero(Amount):
         return np.array([amounts == 0, amounts]), np.array([0 * sd, sd])
 
     def shift(self, at_plots: Outcomes) -> float:
-        """What to add to the first outcome, so that the plots' predicted total is their own.
+        """What to add to the probit's outcome, so that the plots' predicted total is their measured
+        one.
 
         With few plots that have any, the posterior leans towards an even chance, and a rare species
         would come out a tenth too high.
@@ -254,17 +304,21 @@ class OftenZero(Amount):
         return float(np.interp(-self.likelihood.measured.mean(), -means, shifts))
 
     def conditional(self, estimates: Sequence[Estimate]) -> list[Estimate]:
-        """Where it is rare, the ratio of two surfaces is wild. So the amount, if present, is at
-        most the largest plot's, and its sd at most that of the plots that have any."""
+        """As for any response, with limits. Where the amount is rare, the ratio of two surfaces is
+        unstable. So the amount, if present, is at most the largest plot's, and its sd at most that
+        of the plots that have any."""
         zero, whole = estimates
         amounts = self.likelihood.measured[self.likelihood.informs]
-        most = 1 - whole.mean / amounts.max()
-        zero, amount = super().conditional([zero._replace(mean=np.minimum(zero.mean, most)), whole])
+        highest_chance = 1 - whole.mean / amounts.max()
+        zero, amount = super().conditional(
+            [zero._replace(mean=np.minimum(zero.mean, highest_chance)), whole]
+        )
         return [zero, amount.scaled(np.minimum(amounts.std() / np.sqrt(amount.variance), 1.0))]
 
 
 def _given_present(outcomes: Outcomes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The chance of passing the first equation; and the second's mean and variance if so."""
+    """The chance that an `OftenZero` is not zero; and, if so, the mean and the variance of the
+    outcome of its amount."""
     _, passing, mean, covariance = _through_steps(outcomes, steps=1)
     return passing, mean[..., 0], covariance[..., 0, 0]
 
@@ -278,25 +332,34 @@ class Classes(Response):
 
     @classmethod
     def start(
-        cls, plots: PlotSet, own: Sites, labels: tuple[str, ...], terms: tuple[str, ...]
+        cls, plots: PlotSet, sites: Sites, labels: tuple[str, ...], terms: tuple[str, ...]
     ) -> Self:
-        """A class between two others is hard to tell from both at once. So each step takes, of the
-        classes left, the one that a ridge regression explains best."""
-        codes = own.response
-        any_step = Equation.start(plots, Probit.start(np.ones(len(codes)), own.response_sd), terms)
+        """Set up the unfitted steps, and choose their order.
+
+        A class between two others is hard to tell from both at once. So each step takes, of the
+        classes that remain, the one that a ridge regression explains best.
+        """
+        codes = sites.response
+        any_step = Equation.start(
+            plots, Probit.start(np.ones(len(codes)), sites.response_sd), terms
+        )
         inputs = any_step.at_plots[0]
         columns = np.hstack([inputs.basis[:, 1:], inputs.features])
-        left = list(range(len(labels)))
+        remaining = list(range(len(labels)))
         order = []
-        while len(left) > 2:
-            rows = np.isin(codes, left)
-            x, y = (each - each.mean(axis=0) for each in (columns[rows], codes[rows, None] == left))
-            pull = x.T @ y
-            explained = np.vecdot(pull.T, np.linalg.solve(x.T @ x + np.eye(x.shape[1]), pull).T)
-            order.append(left.pop(int(np.argmax(explained / np.vecdot(y.T, y.T)))))
-        order += reversed(left)
+        while len(remaining) > 2:
+            rows = np.isin(codes, remaining)
+            x, y = (
+                each - each.mean(axis=0) for each in (columns[rows], codes[rows, None] == remaining)
+            )
+            products = x.T @ y
+            explained = np.vecdot(
+                products.T, np.linalg.solve(x.T @ x + np.eye(x.shape[1]), products).T
+            )
+            order.append(remaining.pop(int(np.argmax(explained / np.vecdot(y.T, y.T)))))
+        order += reversed(remaining)
         steps = [
-            Equation.start(plots, Probit.start(answers, own.response_sd), terms)
+            Equation.start(plots, Probit.start(answers, sites.response_sd), terms)
             for answers in step_answers(codes, order)
         ]
         return cls(tuple(steps), tuple(order), labels)
@@ -304,7 +367,7 @@ class Classes(Response):
     @property
     def suffixes(self) -> list[str]:
         count = len(self.equations)
-        return [f"step{1 + at}_" for at in range(count)] if count > 1 else [""]
+        return [f"step{1 + index}_" for index in range(count)] if count > 1 else [""]
 
     @property
     def layer(self) -> Layer:
@@ -335,7 +398,8 @@ class Classes(Response):
 
 
 def step_answers(codes: np.ndarray, order: list[int] | tuple[int, ...]) -> list[np.ndarray]:
-    """For each step, as `Probit` takes them: whether plots of these classes stop there."""
+    """For each step, the plots' answers as `Probit` takes them: 1 if a plot's class, in `codes`,
+    stops there, -1 if it passes, and 0 if it has stopped before."""
     return [
         np.where(codes == order[step], 1.0, -1.0) * ~np.isin(codes, order[:step])
         for step in range(len(order) - 1)
@@ -343,7 +407,7 @@ def step_answers(codes: np.ndarray, order: list[int] | tuple[int, ...]) -> list[
 
 
 def stopping_chances(outcomes: Outcomes) -> np.ndarray:
-    """Of stopping at each step, or at none: (step + 1, ...). A step stops above zero."""
+    """The chances of stopping at each step, and last of stopping at none: (step + 1, ...)."""
     stopping, passing, _, _ = _through_steps(outcomes, len(outcomes.mean))
     return np.array([*stopping, passing])
 
@@ -351,27 +415,27 @@ def stopping_chances(outcomes: Outcomes) -> np.ndarray:
 def _through_steps(
     outcomes: Outcomes, steps: int
 ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray, np.ndarray]:
-    """The chances of stopping at each of the first `steps` equations, and of passing them all. And
-    then the mean (..., equation) and the covariance of the equations that are left.
+    """Pass through the first `steps` equations. Returns the chances of stopping at each; the chance
+    of passing them all; and, given that, the mean (..., equation) and the covariance of the rest.
 
-    The outcomes are correlated, so each is conditioned on passing the earlier ones, by
-    Mendell and Elston's (1974) moments.
+    The outcomes are correlated, so each is conditioned on passing the earlier ones, by Mendell and
+    Elston's (1974) moments.
     """
     mean = np.moveaxis(outcomes.mean, 0, -1)
     sd = np.moveaxis(np.sqrt(outcomes.shared), 0, -1)
-    own = np.moveaxis(outcomes.variance - outcomes.shared, 0, -1)
+    unshared = np.moveaxis(outcomes.variance - outcomes.shared, 0, -1)
     covariance = sd[..., None] * sd[..., None, :] * outcomes.correlation
-    covariance = covariance + own[..., None] * np.eye(len(outcomes.correlation))
-    found = []
-    left = np.ones(mean.shape[:-1])
+    covariance = covariance + unshared[..., None] * np.eye(len(outcomes.correlation))
+    stopping = []
+    passing = np.ones(mean.shape[:-1])
     for _ in range(steps):
-        own_sd = np.sqrt(covariance[..., :1, 0])
-        z = -mean[..., :1] / own_sd
-        slopes = covariance[..., 1:, 0] / own_sd
-        found.append(left * ndtr(-z[..., 0]))
-        left = left * ndtr(z[..., 0])
+        step_sd = np.sqrt(covariance[..., :1, 0])
+        z = -mean[..., :1] / step_sd
+        slopes = covariance[..., 1:, 0] / step_sd
+        stopping.append(passing * ndtr(-z[..., 0]))
+        passing = passing * ndtr(z[..., 0])
         ratio, shrinkage = truncated_normal(z)
         mean = mean[..., 1:] - slopes * ratio
         explained = (shrinkage * slopes)[..., None] * slopes[..., None, :]
         covariance = covariance[..., 1:, 1:] - explained
-    return found, left, mean, covariance
+    return stopping, passing, mean, covariance

@@ -1,6 +1,13 @@
-"""Drawing from the posterior of each equation in turn.
+"""Drawing from the posterior of each of the factor model's equations in turn.
 
-A sampler sees only the terms' parameters and the scales. The coefficients are then drawn exactly.
+An equation is one spatial regression at the plots (`equation.py`). A fit has one for each "amount",
+a continuous response such as biomass, and a probit for each question of yes or no. Amounts come
+first, from the most measured to the least, and each also regresses on the earlier ones
+(`several.py`).
+
+A sampler sees only the parameters of the residual's covariance, and the "scales", which are the
+coefficients' prior sds. Given each draw of those, the coefficients theta are normal, and are drawn
+exactly.
 """
 
 from collections.abc import Sequence
@@ -32,42 +39,57 @@ def sample_in_turn(
     method: str,
     settings: Settings,
 ) -> tuple[list[tuple[Equation, EquationDraws]], np.ndarray, Chains]:
-    """Each equation with its draws; the correlations (draw, amount, amount) of the residuals of
-    those that are `amounts`, which learn from each other; and the sampler's record."""
-    order = sorted(amounts, key=lambda at: -equations[at].likelihood.informs.sum())
-    others = [at for at in range(len(equations)) if at not in amounts]
-    found: dict[int, tuple[Equation, EquationDraws]] = {}
+    """Fit every equation, each with its own `priors`. `amounts` are the indices of those for
+    amounts.
+
+    Returns each equation, completed, with its draws; the correlations (draw, amount, amount) of the
+    amounts' residuals; and the sampler's record.
+    """
+    order = sorted(amounts, key=lambda index: -equations[index].likelihood.informs.sum())
+    probits = [index for index in range(len(equations)) if index not in amounts]
+    sampled: dict[int, tuple[Equation, EquationDraws]] = {}
     fitted: list[FittedEquation] = []
     runs: list[Chains] = []
-    for at in [*order, *others]:
+    for index in [*order, *probits]:
         if any(INTERRUPTED in caveat for run in runs for caveat in run.caveats):
             raise KeyboardInterrupt  # Ctrl-C means the whole fit
-        equation = equations[at]
-        if fitted and at in amounts:
+        equation = equations[index]
+        if fitted and index in amounts:
             earlier = EarlierResponses(
                 tuple(fitted), equation.plots.has_plot, equation.likelihood.informs
             )
             equation = replace(equation, borrowing=earlier)
-        equation, mode = equation.learn(priors[at])
-        posterior = equation.posterior(priors[at])
-        own = settings._replace(seed=settings.seed + 1_000_003 * len(runs))
-        runs.append(_sample_scales(posterior, mode, method, own, runs[0] if runs else None))
+        equation, mode = equation.learn(priors[index])
+        posterior = equation.posterior(priors[index])
+        run_settings = settings._replace(seed=settings.seed + 1_000_003 * len(runs))
+        runs.append(
+            _sample_scales(posterior, mode, method, run_settings, runs[0] if runs else None)
+        )
         point = posterior.prior(mode)[0]
         sandwich = posterior.solver.sandwich(*point, equation.extra_noise(point.values))
-        found[at] = equation, _with_coefficients(posterior, sandwich, runs[-1], own.seed)
-        if at in amounts:
-            fitted.append(FittedEquation.of(*found[at]))
+        sampled[index] = (
+            equation,
+            _with_coefficients(posterior, sandwich, runs[-1], run_settings.seed),
+        )
+        if index in amounts:
+            fitted.append(FittedEquation.of(*sampled[index]))
         if equation.borrowing:
-            found[at] = as_if_alone(fitted)
-    given = np.argsort(order)
-    correlation = correlations(fitted)[:, given][..., given] if fitted else np.empty((0, 0, 0))
-    return [found[at] for at in sorted(found)], correlation, _together(runs)
+            sampled[index] = as_if_alone(fitted)
+    original_order = np.argsort(order)
+    correlation = np.empty((0, 0, 0))
+    if fitted:
+        correlation = correlations(fitted)[:, original_order][..., original_order]
+    return [sampled[index] for index in sorted(sampled)], correlation, _merged_record(runs)
 
 
 def _sample_scales(
     posterior: Posterior, mode: np.ndarray, method: str, settings: Settings, first: Chains | None
 ) -> Chains:
-    """After the `first` equation, as many draws as it has, by a cheaper sampler if that works."""
+    """Sample the covariance's parameters and the scales, by NUTS or from Laplace's approximation.
+
+    `first` is the first equation's run, if this is a later one. A later one takes as many draws as
+    that, and tries an independence sampler before NUTS, since it is cheaper.
+    """
     approximation = laplace_approximation(posterior, mode)
     bounded = np.empty(0, int)
     whitening = Whitening(approximation, bounded)
@@ -76,15 +98,16 @@ def _sample_scales(
         settings = settings._replace(chains=chains, draws=draws)
     if method == "laplace":
         return sample_normal(posterior, whitening, settings)
-    quick = first and sample_independent(
+    independent = first and sample_independent(
         lambda x: posterior(x, with_gradient=False)[0], whitening, (chains, draws), settings.seed
     )
-    return quick or sample_nuts(posterior, approximation, bounded, np.asarray, settings)
+    return independent or sample_nuts(posterior, approximation, bounded, np.asarray, settings)
 
 
 def _with_coefficients(
     posterior: Posterior, sandwich: np.ndarray, chains: Chains, seed: int
 ) -> EquationDraws:
+    """Add a draw of theta to each of the sampler's draws. `sandwich` is from `Solver.sandwich`."""
     rng = np.random.default_rng([seed, 1])
     points, theta = [], []
     last = None
@@ -98,8 +121,8 @@ def _with_coefficients(
     return EquationDraws(values, np.array([each.scales for each in points]), np.array(theta))
 
 
-def _together(runs: list[Chains]) -> Chains:
-    """The first run, with whatever went wrong in any."""
+def _merged_record(runs: list[Chains]) -> Chains:
+    """The first equation's record, with the divergences and the caveats of all of them."""
     if any(run.positions.shape[:2] != runs[0].positions.shape[:2] for run in runs):
         raise KeyboardInterrupt  # which cut the last one short
     stats = dict(runs[0].stats)
@@ -108,5 +131,5 @@ def _together(runs: list[Chains]) -> Chains:
         stats["diverging"] = np.any(diverging, axis=0)
     if "approximation_error" in notes:
         notes["approximation_error"] = max(run.notes["approximation_error"] for run in runs)
-    caveats = tuple(each for run in runs for each in run.caveats)
+    caveats = tuple(caveat for run in runs for caveat in run.caveats)
     return Chains(runs[0].positions, stats, notes, caveats)

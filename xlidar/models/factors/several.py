@@ -1,12 +1,18 @@
-"""Several amounts, fitted in turn from the most measured to the least.
+"""Letting several continuous responses, such as biomass and basal area, learn from each other.
 
-A later one also regresses on each earlier one's index x theta, and on its residual r at the plot:
+Each has an equation, which is a spatial regression t = x theta + r. Its outcome t is the response,
+transformed and standardised; x holds the covariates' basis and the features that summarise a LiDAR
+profile; and r is the residual. They are fitted in turn, from the most measured to the least. A
+later one, j, also regresses on each earlier one's "index" x theta, and on its residual at the plot:
 
     t_j = x theta_j + sum_k (kappa_jk x mean(theta_k) + lambda_jk r_k) + r_j
 
-So it needs few plots of its own to learn from all of theirs. The draws are then put back in the
-form of one equation alone, whose residual is r_j + sum_k lambda_jk r_k, and predict like any.
-Here x is the covariates' basis and the features.
+So it needs few plots of its own to learn from all of theirs. `EarlierResponses` gives the columns
+for the coefficients kappa and lambda. `as_if_alone` then puts the draws back in the form of one
+equation alone, whose residual is r_j + sum_k lambda_jk r_k, so that it predicts like any other.
+
+At a plot with no LiDAR the features are kriged. That adds to r an error u, whose variance has a
+learned factor, "inflation", and an error from the features' trend: see `plot_set.py`.
 """
 
 from collections.abc import Sequence
@@ -24,68 +30,75 @@ from xlidar.models.factors.scatter import Scatter
 from xlidar.models.factors.terms import ITSELF, VARIANCE, parameters_of, total_covariance
 from xlidar.models.sites import FEWEST_IN_COMMON
 
-_LEAST_SD = 0.02  # that is left to explain, of a standardised outcome
+_LEAST_SD = 0.02  # the least sd of a standardised outcome that is taken to be left to explain
 
 
 class FittedEquation(NamedTuple):
     """An equation's draws given the earlier ones, with kappa folded into theta."""
 
     equation: Equation
-    values: dict[str, np.ndarray]  # (draw,), of the terms' parameters
-    scales: np.ndarray  # (draw, column of x)
+    values: dict[str, np.ndarray]  # (draw,), of each parameter of the residual's covariance
+    scales: np.ndarray  # (draw, column of x), the prior sds of theta
     theta: np.ndarray  # (draw, column of x)
-    trend: np.ndarray  # (draw, basis), the error of the factors' trend: R c
+    trend: np.ndarray  # (draw, basis), the error of the kriged features' trend
     slopes: np.ndarray  # (draw, earlier equation): lambda
     residuals: np.ndarray  # (site,), at the posterior mean; NaN where no plot informs it
 
     @classmethod
     def of(cls, equation: Equation, draws: EquationDraws) -> Self:
+        """Take apart the draws of an equation that has just been sampled."""
         has_plot = equation.plots.has_plot
         residuals = np.full(len(has_plot), np.nan)
-        own = equation.solver.table @ np.append(-draws.theta.mean(axis=0), 1)
-        residuals[has_plot] = np.where(equation.likelihood.informs, own, np.nan)
-        of_trend = equation.columns.where(FeatureTrendError)
-        theta, errors, slopes = np.hsplit(draws.theta, [of_trend.start, of_trend.stop])
-        scales = draws.scales[:, : of_trend.start]
+        at_plots = equation.solver.table @ np.append(-draws.theta.mean(axis=0), 1)
+        residuals[has_plot] = np.where(equation.likelihood.informs, at_plots, np.nan)
+        trend_columns = equation.columns.where(FeatureTrendError)
+        theta, trend_errors, slopes = np.hsplit(
+            draws.theta, [trend_columns.start, trend_columns.stop]
+        )
+        scales = draws.scales[:, : trend_columns.start]
         if isinstance(borrowed := equation.borrowing, EarlierResponses):
             kappa, slopes = np.hsplit(slopes, 2)
             slopes = slopes * borrowed.per_residual
             theta = theta + kappa @ borrowed.indices
-            theirs = kappa.T[..., None] * [each.scales for each in borrowed.earlier]
-            scales = np.sqrt(scales**2 + (theirs**2).sum(axis=0))
-        trend = errors @ equation.variation.trend_root.T
+            borrowed_scales = kappa.T[..., None] * [each.scales for each in borrowed.earlier]
+            scales = np.sqrt(scales**2 + (borrowed_scales**2).sum(axis=0))
+        trend = trend_errors @ equation.variation.trend_root.T
         return cls(equation, draws.values, scales, theta, trend, slopes, residuals)
 
     @property
     def residual_variance(self) -> np.ndarray:
-        """(draw,), at a place with LiDAR, its groups' lasting offsets included."""
+        """The variance of r (draw,) at a place with LiDAR, with groups' lasting random effects."""
         lasting = (each for each in self.equation.effects if each.is_constant_in_a_group)
         of_groups = sum(self.values[each.variance.name] for each in lasting)
         return total_covariance(self.equation.residual_terms, self.values, ITSELF) + of_groups
 
     @property
     def weight_in_totals(self) -> float:
-        """The residuals' mean square with each plot weighted as on the response's own scale, over
-        their plain mean square."""
+        """How much more the residuals count on the response's own scale than on the outcome's.
+
+        It is their mean square, weighted by the squared slope of the back-transform at each plot,
+        over their plain mean square.
+        """
         equation = self.equation
         rows = equation.likelihood.informs
         residuals = self.residuals[equation.plots.has_plot][rows]
         fitted = equation.likelihood.observations[0][rows] - residuals
-        weights = (
-            equation.likelihood.slope(fitted, np.full(len(fitted), self.residual_variance.mean()))
-            ** 2
-        )
+        variance = np.full(len(fitted), self.residual_variance.mean())
+        weights = equation.likelihood.slope(fitted, variance) ** 2
         squares = residuals**2 + 1e-12
         return float(np.average(squares, weights=weights + 1e-300) / squares.mean())
 
 
 @dataclass(frozen=True)
 class EarlierResponses(Columns):
-    """The columns for kappa and then lambda. They exist only at a later response's own plots."""
+    """The columns for kappa and then lambda. They exist only at a later response's own plots.
+
+    It is also that response's `Borrowing`, whose methods `equation.py` describes.
+    """
 
     earlier: Sequence[FittedEquation]
-    has_plot: np.ndarray  # (site,), of the later response
-    informs: np.ndarray  # (plot,), likewise
+    has_plot: np.ndarray  # (site,), where the later response was measured
+    informs: np.ndarray  # (plot,), which of its plots bear on its outcome
 
     def __call__(self, inputs: Inputs) -> np.ndarray:
         indices = np.hstack([inputs.basis, inputs.features]) @ self.indices.T
@@ -93,6 +106,7 @@ class EarlierResponses(Columns):
 
     @property
     def groups(self) -> list[str]:
+        """No column has a learned prior sd: kappa and lambda are standard normal a priori."""
         return [""] * 2 * len(self.earlier)
 
     @property
@@ -106,31 +120,40 @@ class EarlierResponses(Columns):
 
     @cached_property
     def per_residual(self) -> np.ndarray:
-        """What standardises each earlier residual; zero if too few plots have both."""
+        """The factor that standardises each earlier residual; zero if too few plots have both
+        responses."""
         in_common = (~np.isnan(self._residuals[self.informs])).sum(axis=0) >= FEWEST_IN_COMMON
         return in_common / np.maximum([np.nanstd(each.residuals) for each in self.earlier], 1e-3)
 
     def left_to_explain(self, inputs: Inputs, likelihood: Likelihood) -> tuple[float, np.ndarray]:
-        """By least squares on these columns."""
+        """The sd that least squares on these columns leaves of the outcome; and the variance
+        (plot,) that each plot adds by lacking any of the earlier residuals."""
         outcome = likelihood.observations[0][self.informs]
-        terms = np.column_stack([np.ones(len(outcome)), self(inputs)[self.informs]])
-        ridge = 0.01 * np.eye(terms.shape[1])
-        slopes = np.linalg.solve(terms.T @ terms + ridge, terms.T @ outcome)
-        left = np.sum((outcome - terms @ slopes) ** 2) / max(len(outcome) - len(slopes), 1)
-        missing = np.isnan(self._residuals) @ slopes[-len(self.earlier) :] ** 2
-        return float(np.clip(np.sqrt(left), _LEAST_SD, 1.0)), missing
+        design = np.column_stack([np.ones(len(outcome)), self(inputs)[self.informs]])
+        ridge = 0.01 * np.eye(design.shape[1])
+        slopes = np.linalg.solve(design.T @ design + ridge, design.T @ outcome)
+        residual_variance = np.sum((outcome - design @ slopes) ** 2) / max(
+            len(outcome) - len(slopes), 1
+        )
+        missing_variance = np.isnan(self._residuals) @ slopes[-len(self.earlier) :] ** 2
+        return float(np.clip(np.sqrt(residual_variance), _LEAST_SD, 1.0)), missing_variance
 
     def index(self, coefficients: np.ndarray) -> np.ndarray:
         return coefficients[..., : len(self.earlier)] @ self.indices
 
     def feature_weights(self, coefficients: np.ndarray) -> np.ndarray:
-        """An earlier residual holds its own equation's error of the features."""
+        """What kappa and lambda add to the weights on the kriged features' error.
+
+        An earlier residual already holds its own equation's share of that error, so lambda takes
+        that share away.
+        """
         kappa, slopes = np.hsplit(coefficients, 2)
         of_features = self.earlier[0].equation.columns.where(ProfileFeatures)
         return (kappa - slopes * self.per_residual) @ self.indices[:, of_features]
 
     @cached_property
     def _residuals(self) -> np.ndarray:
+        """The earlier residuals at the later response's plots: (plot, earlier equation), or NaN."""
         return np.column_stack([each.residuals[self.has_plot] for each in self.earlier])
 
 
@@ -144,21 +167,25 @@ def as_if_alone(fitted: Sequence[FittedEquation]) -> tuple[Equation, EquationDra
 
     weights = theta[:, equation.columns.where(ProfileFeatures)]
     variation = IndexVariation.of(weights.T @ weights / len(weights), equation.field)
-    alone = replace(equation, variation=variation, scatter=_scatter(fitted, slopes), borrowing=None)
+    alone = replace(
+        equation, variation=variation, scatter=_scatter_of_sum(fitted, slopes), borrowing=None
+    )
     trend = (slopes[..., None] * [each.trend for each in fitted]).sum(axis=0)
     trend_error = trend @ np.linalg.pinv(variation.trend_root, rtol=1e-6).T
 
-    values = {name: _of_the_sum(name, fitted, slopes**2) for name in last.values}
-    # Plots without LiDAR have fixed the sum of the variances of u, which lacks their covariances.
-    of_u = [each.equation.variation.process(equation.field).variance for each in fitted]
-    shortfall = of_u @ slopes**2 / (variation.process(equation.field).variance or 1.0)
+    values = {name: _parameter_of_sum(name, fitted, slopes**2) for name in last.values}
+    # Plots without LiDAR were fitted with the sum of the equations' variances of u, which leaves
+    # out their covariances. Rescale the inflation, so that the variance which they learned is kept.
+    u_variances = [each.equation.variation.process(equation.field).variance for each in fitted]
+    shortfall = u_variances @ slopes**2 / (variation.process(equation.field).variance or 1.0)
     values["inflation"] *= shortfall ** equation.plots.lacks_signal.mean()
     scales = np.hstack([last.scales, np.ones(trend_error.shape)])
     return alone, EquationDraws(values, scales, np.hstack([theta, trend_error]))
 
 
-def _scatter(fitted: Sequence[FittedEquation], slopes: np.ndarray) -> Scatter:
-    """That of a sum of residuals: the mean of theirs, by their shares of its variance."""
+def _scatter_of_sum(fitted: Sequence[FittedEquation], slopes: np.ndarray) -> Scatter:
+    """How the noise of a sum of residuals grows with the index: the mean of the equations' own
+    slopes, weighted by their shares of its variance."""
     equation = fitted[-1].equation
     shares = np.mean(slopes**2 * [each.residual_variance for each in fitted], axis=1)
     slope = np.average([each.equation.scatter.slope for each in fitted], weights=shares)
@@ -166,33 +193,36 @@ def _scatter(fitted: Sequence[FittedEquation], slopes: np.ndarray) -> Scatter:
     return Scatter.of(plots, fitted[-1].theta.mean(axis=0), float(slope))
 
 
-def _of_the_sum(name: str, fitted: Sequence[FittedEquation], squares: np.ndarray) -> np.ndarray:
-    """A parameter of a sum of residuals, whose squared slopes are (equation, draw).
+def _parameter_of_sum(
+    name: str, fitted: Sequence[FittedEquation], squares: np.ndarray
+) -> np.ndarray:
+    """Draws of the covariance parameter `name` for a weighted sum of the equations' residuals.
 
-    Variances add up. Any other parameter is averaged, by the variance that it describes.
+    `squares` (equation, draw) are the squared weights. Variances add up. Any other parameter is
+    averaged, weighted by the variance that it describes.
     """
     values = np.array([each.values[name] for each in fitted])
     if parameters_of(fitted[-1].equation.terms)[name].units == VARIANCE:
         return (squares * values).sum(axis=0)
     weights = np.zeros(values.shape)
-    for own, each in zip(weights, fitted, strict=True):
+    for row, each in zip(weights, fitted, strict=True):
         for term in each.equation.terms:
             if name in parameters_of([term]):
-                own += term.variance_behind(name, each.values)
+                row += term.variance_behind(name, each.values)
     return np.average(values, axis=0, weights=squares * weights + 1e-300)
 
 
 def correlations(fitted: Sequence[FittedEquation]) -> np.ndarray:
-    """Of the equations' residuals at a place with LiDAR: (draw, equation, equation).
+    """The correlations of the responses' residuals at a place with LiDAR: (draw, equation,
+    equation).
 
-    It is that of the errors on the responses' own scales, where the heavy stands count most. Two
-    amounts often part company there more than they do elsewhere.
+    They are those of the errors on the responses' own scales, where the heavy stands count most.
+    Two responses often differ there more than they do elsewhere.
     """
     mixing = np.tile(np.eye(len(fitted)), (len(fitted[0].slopes), 1, 1))
     for row, each in enumerate(fitted):
         mixing[:, row, :row] = each.slopes
-    mixing *= np.sqrt([each.residual_variance * each.weight_in_totals for each in fitted]).T[
-        :, None
-    ]
+    sds = np.sqrt([each.residual_variance * each.weight_in_totals for each in fitted])
+    mixing *= sds.T[:, None]
     mixing /= np.linalg.norm(mixing, axis=2, keepdims=True)
     return mixing @ mixing.mT

@@ -1,11 +1,16 @@
-"""The features' leading principal axes, each an independent spatial regression on the covariates.
+"""The factors: a spatial model of the LiDAR itself, by which it is kriged to places that have none.
+
+Features are numbers that summarise a LiDAR profile (`features.py`). The factors are their leading
+principal components, and a profile's values of those are its "scores". Each factor j is an
+independent spatial regression on B, the covariates' basis of lines and curves:
 
     score_j(s) = B(s) beta_j + k_j(s) + any groups' offsets + nugget_j
     Cov k_j = sigma2_j exp(-phi_j distance)
 
-Between dates, k_j and a share of the nugget fade at a rate psi_j. Further signals add factors after
-the LiDAR's. None depends on the response. Their few parameters rest on every profile, so they are
-held at the posterior's mode, and only beta's uncertainty is carried on.
+An offset is the random effect of a group, such as a stand. Between dates, k_j and the share of the
+nugget that a revisited spot keeps fade at a rate psi_j. Further signals, such as spectra, add
+factors after the LiDAR's. None depends on the response. Their few parameters rest on thousands of
+profiles, so they are held at the posterior's mode, and only beta's uncertainty is carried on.
 """
 
 from collections.abc import Sequence
@@ -43,29 +48,32 @@ from xlidar.models.neighbours import Lattice, extent_of, nearest, typical_spacin
 from xlidar.models.sites import Sites
 from xlidar.threads import map_on_all_cores
 
-_MOST, _ENOUGH = 8, 0.99  # by default: so many factors, or as few as have this part of the variance
-_SAMPLE = 3_000  # profiles that the parameters are learned from, beside a neighbour of some
+_MOST_FACTORS = 8  # unless the user chooses their number
+_ENOUGH_VARIANCE = 0.99  # fewer are kept if they have this share of the features' variance
+_SAMPLE = 3_000  # random profiles that the parameters are learned from; some bring neighbours too
 _BLOCK = 256  # sites, few enough for their covariances to stay in the processor's cache
-_SITES_WORTH_A_PRIOR = 10  # roughly, in what they tell of a covariance's parameter
+_SITES_WORTH_A_PRIOR = 10  # about this many sites tell as much of a parameter as its prior does
 # Priors, for a standardised score.
 _NUGGET = TermParameter("nugget", 0.25, 2.0, floor=LEAST_NOISE)
 _VARIANCE = TermParameter("sigma2", 0.5, 1.5)
 _AGEING = Ageing(TermParameter("psi", 0.02, 1.5), TermParameter("odds", 1.0, 1.5))
-_COVARIATE_SCALE = 0.3
+_COVARIATE_SCALE = 0.3  # the median of the prior sd of a lone covariate's coefficient
 _BY_COLUMN = ("beta", "in_time", "of_groups")  # fields with a column for each factor
 
 
 @dataclass(frozen=True)
 class Factors:
+    """The principal axes of the features, and each factor's fitted regression."""
+
     axes: np.ndarray  # (feature, factor), orthonormal; the scores are features @ axes
-    leftover: np.ndarray  # (feature, feature), the covariance of e
+    leftover: np.ndarray  # (feature, feature), the covariance of what the factors leave out
     beta: np.ndarray  # (basis, factor)
     beta_covariance: np.ndarray  # (factor, basis, basis)
     nugget: np.ndarray  # (factor,)
     sigma2: np.ndarray  # (factor,)
     phi: np.ndarray  # (factor,)
     to_profile: np.ndarray  # (1 + factor, height), from an intercept and scores to `normal_profile`
-    profile_covariance: np.ndarray  # (height, height), of what that leaves
+    profile_covariance: np.ndarray  # (height, height), of the residuals of `to_profile`
     in_time: np.ndarray  # (2, factor): psi, and the share of the nugget that a spot keeps
     # The variances of any groups' offsets: (effect, factor).
     of_groups: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
@@ -74,6 +82,7 @@ class Factors:
     def learn(
         cls, sites: Sites, features: Features, basis: CovariateBasis, count: int | None
     ) -> Self:
+        """Learn the LiDAR's factors from a sample of profiles. If `count` is None, it is chosen."""
         sample = _sample(sites, sites.has_profile)
         filled = features.fill(sample.signal)[0]
         values = features(filled)
@@ -81,27 +90,29 @@ class Factors:
         variances, axes = (each[..., ::-1] for each in np.linalg.eigh(moments))
         rank = int((variances > 1e-6 * variances[0]).sum())
         if count is None:
-            count = min(1 + int((variances.cumsum() < _ENOUGH * variances.sum()).sum()), _MOST)
+            too_few = int((variances.cumsum() < _ENOUGH_VARIANCE * variances.sum()).sum())
+            count = min(1 + too_few, _MOST_FACTORS)
         elif count > rank:
             raise InputError(f"factors is {count}, but the profiles vary in only {rank} way(s).")
-        axes, sd = upright(axes[:, :count]), np.sqrt(variances[:count])
+        axes = upright(axes[:, :count])
+        sd = np.sqrt(variances[:count])
         scores = values @ axes
 
-        terms = np.column_stack([np.ones(len(scores)), scores])
+        design = np.column_stack([np.ones(len(scores)), scores])
         normal = normal_profile(features, filled)
-        to_profile = np.linalg.lstsq(terms, normal)[0]
-        residuals = normal - terms @ to_profile
+        to_profile = np.linalg.lstsq(design, normal)[0]
+        residuals = normal - design @ to_profile
         return cls(
             axes=axes,
             leftover=moments - (axes * sd**2) @ axes.T,
             **_ScoreRegression(sample, basis, _effects(sites)).learn_all(scores, sd),
             to_profile=to_profile,
-            profile_covariance=residuals.T @ residuals / max(len(terms) - count - 1, 1),
+            profile_covariance=residuals.T @ residuals / max(len(design) - count - 1, 1),
         )
 
     @classmethod
     def none(cls, basis: int) -> Self:
-        """Those of a fit that has no profiles, and so many columns of covariates."""
+        """No factors, for a fit that has no profiles. `basis` is the number of columns of B."""
         return cls(
             axes=np.empty((0, 0)),
             leftover=np.empty((0, 0)),
@@ -116,21 +127,37 @@ class Factors:
         )
 
     def extended(
-        self, sites: Sites, features: Features, basis: CovariateBasis, bands: slice, lidar: int
+        self,
+        sites: Sites,
+        features: Features,
+        basis: CovariateBasis,
+        bands: slice,
+        lidar_factors: int,
     ) -> tuple[Self, Spectrum]:
-        """With the factors of one more signal. The first so many factors are the `lidar`'s."""
+        """Add the factors of one more signal, which is in these `bands` of the sites' spectra.
+
+        The first `lidar_factors` are the LiDAR's. Returns all the factors, and the signal's
+        `Spectrum`.
+        """
         is_seen = sites.has_profile & ~np.isnan(sites.spectra[:, bands]).all(axis=1)
         sample = _sample(sites, is_seen)
-        own = features(features.fill(sample.signal)[0]) @ self.axes[: len(features), :lidar]
-        spectrum = Spectrum.learn(sample.spectra[:, bands], own)
-        scores = spectrum(sample.spectra[:, bands]) - spectrum.gamma[0] - own @ spectrum.gamma[1:]
-        kept, count = ~np.isnan(scores[:, 0]), len(spectrum)
-        new = _ScoreRegression(sample[kept], basis, _effects(sites)).learn_all(
-            scores[kept], scores[kept].std(axis=0)
+        lidar_scores = (
+            features(features.fill(sample.signal)[0]) @ self.axes[: len(features), :lidar_factors]
+        )
+        spectrum = Spectrum.learn(sample.spectra[:, bands], lidar_scores)
+        scores = (
+            spectrum(sample.spectra[:, bands])
+            - spectrum.gamma[0]
+            - lidar_scores @ spectrum.gamma[1:]
+        )
+        has_scores = ~np.isnan(scores[:, 0])
+        count = len(spectrum)
+        learned = _ScoreRegression(sample[has_scores], basis, _effects(sites)).learn_all(
+            scores[has_scores], scores[has_scores].std(axis=0)
         )
         joined = {
             name: np.concatenate([getattr(self, name), each], axis=int(name in _BY_COLUMN))
-            for name, each in new.items()
+            for name, each in learned.items()
         }
         joined["axes"] = block_diag(self.axes, np.eye(count))
         joined["leftover"] = np.pad(self.leftover, (0, count))
@@ -141,8 +168,12 @@ class Factors:
         return len(self.phi)
 
     def sum(self, loadings: np.ndarray, nugget: float) -> FixedExponentials:
-        """The sum of the factors with these squared `loadings`, and with a `nugget` in place of
-        theirs. It ages at one rate, the mean of theirs."""
+        """The covariance of a weighted sum of the factors, whose squared weights are `loadings`
+        (factor,).
+
+        It has the given `nugget` in place of theirs, and fades in time at one rate, the mean of
+        theirs.
+        """
         if not len(self):
             return FixedExponentials(np.empty(0), np.empty(0), nugget)
         used = loadings > 0
@@ -174,17 +205,18 @@ class _ScoreRegression:
         self._lattice = Lattice.of(sites.xy, spacing)
         self._graph = Graph.of(sites.xy, sites.time, self._lattice, groups=sites.groups)
         self._effects = effects
-        self._of_groups = group_terms(effects, self._graph, sites)
+        self._group_terms = group_terms(effects, self._graph, sites)
 
     def learn_all(self, scores: np.ndarray, sd: np.ndarray) -> dict[str, np.ndarray]:
-        """The fields of `Factors` that describe each score's process."""
+        """Fit each column of `scores` (site, factor), whose sds are `sd`. Returns the fields of
+        `Factors` that describe their regressions."""
         learned = map_on_all_cores(self.learn, (scores / sd).T)
         values, beta, beta_covariance = zip(*learned, strict=True)
         nugget, sigma2, phi, psi, odds = (
             np.array([each.get(name, 0.0) for each in values])
             for name in ("nugget", "sigma2", "phi", "psi", "odds")
         )
-        of_groups = [[each[own.variance.name] for each in values] for own in self._effects]
+        of_groups = [[each[effect.variance.name] for each in values] for effect in self._effects]
         return {
             "of_groups": np.reshape(of_groups, (-1, len(sd))) * sd**2,
             "beta": np.transpose(beta) * sd,
@@ -196,34 +228,50 @@ class _ScoreRegression:
         }
 
     def learn(self, score: np.ndarray) -> tuple[dict[str, float], np.ndarray, np.ndarray]:
-        """For a standardised score, the terms' parameters; and beta's mean and covariance.
+        """Fit one standardised score. Returns the covariance's parameters, and beta's mean and
+        covariance.
 
-        A spatial regression takes its slopes from the differences between neighbours. Those are
-        too flat for places far from LiDAR, since a covariate is noisy at that scale. So beta is
-        conditioned on B'score alone, as in least squares, with that sum's true covariance:
-        with S the prior, K the covariance and U an orthonormal basis of B's columns,
+        A spatial regression takes its slopes from the differences between neighbours. Those are too
+        flat for places far from LiDAR, since a covariate is noisy at that scale. So beta is
+        conditioned on B'score alone, as in least squares, with that sum's true covariance. With S
+        the prior covariance of beta, K that of the residual, and U an orthonormal basis of B's
+        columns,
 
             beta = S B'U inv(U'B S B'U + U'K U) U'score
+
+        The covariance's parameters are then estimated again, from what that beta leaves.
         """
-        columns, span = self._columns, self._span
+        columns = self._columns
+        span = self._span
         posterior = self._posterior(self._basis, columns, score)
         mode = self._mode(posterior)
         (values, scales), solution = posterior.solve(mode)
-        if len(self._basis.centre) == self._basis.ends_in_time:  # Revisits tell best of the time.
+        # With no covariate but perhaps the time, the spatial regression's own beta is kept.
+        # Revisits are the best evidence of a trend in time.
+        if len(self._basis.centre) == self._basis.ends_in_time:
             return values, solution.mean, solution.root.T @ solution.root
-        seen = span.T @ columns
-        prior = scales**2
-        among = seen * prior @ seen.T + self._covariance_of_sums(values, span)
-        gain = np.linalg.solve(among, seen * prior).T
+        projected = span.T @ columns
+        prior_variances = scales**2
+        sums_covariance = projected * prior_variances @ projected.T + self._covariance_of_sums(
+            values, span
+        )
+        gain = np.linalg.solve(sums_covariance, projected * prior_variances).T
         beta = gain @ (score @ span)
         intercept = columns[:, :1]
-        rest = self._posterior(CovariateBasis.learn(intercept), intercept, score - columns @ beta)
-        point = rest.prior(find_mode(rest, mode[: len(rest.prior)]))[0]
-        return point.values, beta, np.diag(prior) - gain @ seen * prior
+        of_residuals = self._posterior(
+            CovariateBasis.learn(intercept), intercept, score - columns @ beta
+        )
+        point = of_residuals.prior(find_mode(of_residuals, mode[: len(of_residuals.prior)]))[0]
+        return point.values, beta, np.diag(prior_variances) - gain @ projected * prior_variances
 
     def _covariance_of_sums(self, values: Values, weights: np.ndarray) -> np.ndarray:
-        """U'K U for weights U (site, sum), from the blocks of K on and below its diagonal."""
-        xy, years = self._sites.xy, self._sites.time
+        """The covariance U'K U of weighted sums of the residuals, for `weights` U (site, sum).
+
+        K is never held whole: only its blocks on and below the diagonal are computed, one at a
+        time.
+        """
+        xy = self._sites.xy
+        years = self._sites.time
         odds = values.get("odds", 0.0)
         process = FixedExponentials(
             variances=np.array([values["sigma2"]]),
@@ -238,8 +286,8 @@ class _ScoreRegression:
             distance = cdist(xy[rows], xy[columns])
             lags = Lags(distance)
             if self._basis.ends_in_time:
-                apart = np.abs(years[rows, None] - years[columns])
-                lags = Lags(distance, apart, self._lattice.is_one_spot(distance))
+                years_apart = np.abs(years[rows, None] - years[columns])
+                lags = Lags(distance, years_apart, self._lattice.is_one_spot(distance))
             share = 0.5 if rows == columns else 1.0
             half[rows] += share * (process.covariance({}, lags) @ weights[columns])
         covariance = weights.T @ half + half.T @ weights
@@ -254,13 +302,13 @@ class _ScoreRegression:
         self, basis: CovariateBasis, columns: np.ndarray, score: np.ndarray
     ) -> Posterior:
         table = np.column_stack([columns, score])
-        terms = [*self._terms, *self._of_groups]
+        terms = [*self._terms, *self._group_terms]
         solver = Solver(self._graph, terms, table, np.zeros(len(score)))
         return Posterior(solver, Prior.of(terms, [basis.prior(_COVARIATE_SCALE)]))
 
     def _mode(self, posterior: Posterior) -> np.ndarray:
-        """The data fix the covariance's parameters far more tightly than the columns' scales. A
-        search that knows this takes fewer steps."""
+        """Find the posterior's mode. The data fix the covariance's parameters far more tightly than
+        the coefficients' prior sds, and a search that is told so takes fewer steps."""
         variances = np.ones(len(posterior.prior))
         variances[: len(parameters_of(self._terms))] /= 1 + len(self._sites) / _SITES_WORTH_A_PRIOR
         return find_mode(posterior, np.zeros(len(variances)), np.diag(variances))
@@ -271,18 +319,20 @@ def _effects(sites: Sites) -> list[GroupEffect]:
 
 
 def normal_profile(features: Features, filled: np.ndarray) -> np.ndarray:
-    """Profiles on the scale where they are taken to be normal: the root, for amounts of energy."""
+    """Profiles with no gaps, on the scale where they are taken to be normal: the square root, if
+    they are amounts of energy."""
     return np.sqrt(np.maximum(filled, 0.0)) if features.is_energy else filled
 
 
 def _sample(sites: Sites, among: np.ndarray) -> Sites:
+    """Sample the sites that `among` marks, by `with_close_pairs`."""
     rows = np.flatnonzero(among)
     return sites[rows[with_close_pairs(sites.xy[rows], sites.is_dated)]]
 
 
 def with_close_pairs(xy: np.ndarray, is_dated: bool) -> np.ndarray:
-    """The rows of scattered sites, which show the trend and long ranges, and of close pairs, which
-    show short ones."""
+    """Choose the rows of a sample for estimating a covariance: scattered sites, which show the
+    trend and long ranges, and the nearest neighbours of a third of them, which show short ones."""
     if len(xy) <= 1.5 * _SAMPLE:
         return np.arange(len(xy))
     chosen = np.random.default_rng(0).choice(len(xy), _SAMPLE, replace=False)

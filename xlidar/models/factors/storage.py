@@ -1,4 +1,16 @@
-"""The factor model as named arrays. docs/formats.md describes them."""
+"""Converting a fitted factor model to named arrays and plain settings, and back, for saving it.
+
+`FactorModel.stored` and `FactorModel.restore` call these, and `io/` writes the result to disk. The
+sites and the posterior draws are stored apart. Three things are converted, each by a pair of
+functions:
+
+- the field: all that was learned from the LiDAR and any further signals alone;
+- the responses, each with its equations, which are the regressions at the plots;
+- each equation's bridge: the "surface" that maps it between the LiDAR, if there is one.
+
+An array is named "<prefix>.<attribute>", such as "factors.beta" or "scatter0.limits", where a
+number counts the equations or the further signals. docs/formats.md describes them all.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -38,7 +50,7 @@ from xlidar.models.gap_filler import GapFiller
 from xlidar.models.sites import Layout, Sites
 from xlidar.models.transforms import restore_link
 
-# What is stored of each class. These names are part of the format.
+# The attributes that are stored of each class. These names are part of the format.
 _FIELDS: dict[type, str] = {
     GapFiller: "mean precision",
     Features: "edges measured total is_energy limits centre rotation group slopes",
@@ -61,24 +73,26 @@ _FIELDS: dict[type, str] = {
     Waves: "frequencies phases coefficients",
     Trees: "start covariates thresholds ruled_out leaves",
 }
-_LEARNERS = {"lines": Lines, "waves": Waves, "trees": Trees}  # in a trend's order
+# The models that a surface's trend averages, in its order.
+_LEARNERS = {"lines": Lines, "waves": Waves, "trees": Trees}
 
 Stored = Mapping[str, np.ndarray]
 
 
 def layout_settings(layout: Layout) -> dict[str, Any]:
-    """Groups, tracks and a lack of coordinates are recorded only by the fits that have them."""
+    """The layout in JSON's types. Groups, tracks and a lack of coordinates are recorded only by the
+    fits that have them."""
     optional = {
         name: Layout._field_defaults[name] for name in ("groups", "is_located", "has_tracks")
     }
-    return {name: each for name, each in layout._asdict().items() if each != optional.get(name)}
+    return {name: value for name, value in layout._asdict().items() if value != optional.get(name)}
 
 
 def restore_layout(settings: Mapping[str, Any]) -> Layout:
-    own: dict[str, Any] = {
-        name: each if isinstance(each, bool) else tuple(each) for name, each in settings.items()
+    fields: dict[str, Any] = {
+        name: value if isinstance(value, bool) else tuple(value) for name, value in settings.items()
     }
-    return Layout(**own)
+    return Layout(**fields)
 
 
 def field_arrays(field: FactorField) -> Arrays:
@@ -108,13 +122,14 @@ def restore_field(sites: Sites, layout: Layout, arrays: Stored) -> FactorField:
         _restore("features", Features, arrays, filler=filler),
         _restore("covariates", CovariateBasis, arrays),
         factors,
-        *(_restore(f"spectrum{at}", Spectrum, arrays) for at in range(len(layout.bands))),
+        *(_restore(f"spectrum{number}", Spectrum, arrays) for number in range(len(layout.bands))),
         groupings=layout.groups,
         offsets=offsets,
     )
 
 
 def response_settings(response: Response) -> dict[str, Any]:
+    """A response's kind, and its transform or its order of classes, in JSON's types."""
     if isinstance(response, Classes):
         return {"kind": "classes", "order": list(response.order)}
     amount = {"transform": response.link.name, **response.link.learned}
@@ -124,6 +139,7 @@ def response_settings(response: Response) -> dict[str, Any]:
 
 
 def equation_arrays(equations: Sequence[Equation]) -> Arrays:
+    """The arrays of all a fit's equations, numbered in order. An unused part is left out."""
     arrays: Arrays = {}
     for number, equation in enumerate(equations):
         arrays |= _arrays(f"equation{number}", equation.variation)
@@ -139,51 +155,56 @@ def equation_arrays(equations: Sequence[Equation]) -> Arrays:
 
 
 def bridge_arrays(number: int, bridge: EquationSurface) -> Arrays:
+    """The arrays of the bridge of the equation with this `number`."""
     surface = bridge.surface
     parts = {"bridge": bridge, "surface": surface, "spread": surface.spread}
     parts |= {"level": surface.level, "slope": surface.slope, "trend": surface.trend}
     parts |= dict(zip(_LEARNERS, surface.trend.learners, strict=False))
     parts |= {"offsets": surface.offsets, "within": surface.within} if surface.within else {}
-    each = (_arrays(f"{name}{number}", part) for name, part in parts.items())
-    found = {name: array for arrays in each for name, array in arrays.items()}
+    by_part = (_arrays(f"{name}{number}", part) for name, part in parts.items())
+    stored = {name: array for arrays in by_part for name, array in arrays.items()}
     if surface.profile_variance is not None:
         name = f"surface{number}.profile_variance"
-        found[name] = (f"{name}.0",), surface.profile_variance
-    return found
+        stored[name] = (f"{name}.0",), surface.profile_variance
+    return stored
 
 
 def restore_bridge(number: int, field: Geometry, arrays: Stored) -> EquationSurface | None:
+    """Rebuild the bridge of the equation with this `number`, or give None if it has none."""
+
     def part(name: str, kind: type, **given: Any) -> Any:
         return _restore(f"{name}{number}", kind, arrays, **given)
 
     if f"bridge{number}.weight" not in arrays:
         return None
     count = len(arrays[f"trend{number}.weights"])
-    trend = part("trend", Trend, learners=[part(*each) for each in list(_LEARNERS.items())[:count]])
-    own = {
+    learners = [part(name, kind) for name, kind in list(_LEARNERS.items())[:count]]
+    trend = part("trend", Trend, learners=learners)
+    surface_parts = {
         "spread": part("spread", Spread),
         **{name: part(name, FixedExponentials) for name in ("level", "slope")},
         "offsets": Offsets.none(arrays[f"surface{number}.residuals"].shape[1]),
         "profile_variance": arrays.get(f"surface{number}.profile_variance"),
     }
     if effects := field.effects:
-        own["offsets"] = part("offsets", Offsets, effects=effects)
-        own["within"] = part("within", Spread)
-    return part(
-        "bridge", EquationSurface, surface=part("surface", Surface, field=field, trend=trend, **own)
-    )
+        surface_parts["offsets"] = part("offsets", Offsets, effects=effects)
+        surface_parts["within"] = part("within", Spread)
+    surface = part("surface", Surface, field=field, trend=trend, **surface_parts)
+    return part("bridge", EquationSurface, surface=surface)
 
 
 def restore_responses(
     field: FactorField, layout: Layout, settings: Mapping[str, Any], arrays: Stored
 ) -> list[Response]:
+    """Rebuild the responses and their equations. The measurements come from the field's sites."""
     terms = tuple(settings["terms"])
     if unknown := [name for name in terms if name not in RESIDUAL_TERMS]:
         raise StoreError(f"The fit has the term {unknown[0]!r}, which is not registered.")
     numbers = iter(range(len(arrays)))
 
     def equation(plots: PlotSet, kind: type[Likelihood], **given: Any) -> Equation:
-        """The next one."""
+        """Rebuild the next equation in the stored order. `given` are its likelihood's other
+        fields."""
         number = next(numbers)
         likelihood = _restore(f"equation{number}", kind, arrays, **given)
         variation = _restore(f"equation{number}", IndexVariation, arrays)
@@ -197,32 +218,34 @@ def restore_responses(
         return Equation(plots, likelihood, terms, variation, scatter, size_law, bridge)
 
     responses: list[Response] = []
-    each = zip(settings["responses"], plot_sets(field), field.sites.by_response(), strict=True)
-    for own, plots, sites in each:
+    by_response = zip(
+        settings["responses"], plot_sets(field), field.sites.by_response(), strict=True
+    )
+    for stored, plots, sites in by_response:
         measured = sites.response[sites.has_plot]
         sd = sites.response_sd[sites.has_plot]
-        if own["kind"] == "classes":
-            answers = step_answers(measured, own["order"])
+        if stored["kind"] == "classes":
+            answers = step_answers(measured, stored["order"])
             steps = [equation(plots, Probit, measured=each, measured_sd=sd) for each in answers]
-            responses.append(Classes(tuple(steps), tuple(own["order"]), layout.classes))
+            responses.append(Classes(tuple(steps), tuple(stored["order"]), layout.classes))
             continue
         given = {
             "measured": measured,
             "measured_sd": sd,
-            "link": restore_link(own["transform"], own, sites),
+            "link": restore_link(stored["transform"], stored, sites),
         }
-        if own["kind"] == "often zero":
+        if stored["kind"] == "often zero":
             start = zero_step(measured, sd)
             step = equation(plots, Probit, measured=start.measured, measured_sd=start.measured_sd)
             amount = equation(plots, PowerNormal, skips_zeros=True, **given)
-            responses.append(OftenZero((step, amount), own["moved"]))
+            responses.append(OftenZero((step, amount), stored["moved"]))
         else:
             responses.append(Amount((equation(plots, PowerNormal, **given),)))
     return responses
 
 
 def _arrays(prefix: str, part: Any) -> Arrays:
-    """A part's fields, each with dimensions of its own."""
+    """A part's `_FIELDS` as named arrays, each with dimensions of its own."""
     arrays: Arrays = {}
     for field in _FIELDS[type(part)].split():
         name = f"{prefix}.{field}"
@@ -232,7 +255,7 @@ def _arrays(prefix: str, part: Any) -> Arrays:
 
 
 def _restore(prefix: str, kind: type, arrays: Stored, **given: Any) -> Any:
+    """Make a part of this `kind` from its stored `_FIELDS`, and from the `given` other ones."""
     stored = {field: arrays[f"{prefix}.{field}"] for field in _FIELDS.get(kind, "").split()}
-    return kind(
-        **{key: each if each.ndim else each.item() for key, each in stored.items()}, **given
-    )
+    fields = {name: array if array.ndim else array.item() for name, array in stored.items()}
+    return kind(**fields, **given)

@@ -1,7 +1,13 @@
-"""Covariance terms: the parts of a residual, which add up.
+"""Covariance terms: the independent parts that a regression's residual is the sum of.
 
-A term says how two measurements covary, given how far apart they are. The solver, kriging, joint
-draws, plans and leaving out all ask it that one question, so a new term needs no other code.
+A `Term` gives the covariance of two measurements from their lag: how far apart they are in space
+and time. Fitting, kriging, joint draws, survey plans and cross-validation all ask it only that, so
+a new term needs no other code. The docstring of `Term` says how to add one.
+
+By default a response's residual is a `Nugget`, which is independent noise, plus an `Exponential`,
+which is the spatial process called v: what nearby stands share and LiDAR cannot see. Variances are
+on the scale of the regression's outcome, which is the response once it has been transformed and
+standardised. A spot is a location that may be measured at several dates.
 """
 
 from abc import ABC, abstractmethod
@@ -14,53 +20,104 @@ import numpy as np
 from xlidar.kernels.compiler import kernel
 from xlidar.kernels.elementary import exp
 
-LEAST_NOISE = 1e-4  # of a standardised outcome; it keeps exact data from a funnel
+# The least variance of noise. Without it, exact data would give the posterior a funnel at zero,
+# which samplers cannot explore.
+LEAST_NOISE = 1e-4
 VARIANCE = "{response2}"  # the units of a variance, as `contract.Parameter` spells them
 
-Values = Mapping[str, Any]  # of parameters by name: numbers, or arrays that broadcast with lags
+Values = Mapping[str, Any]  # parameters by name: numbers, or arrays that broadcast with lags
 
-_STEP = 1e-5  # of a finite difference in a parameter's logarithm
+_STEP = 1e-5  # the step of a finite difference in a parameter's logarithm
 
 
 class Lags(NamedTuple):
-    """How far apart some pairs of measurements are. The fields broadcast together."""
+    """How far apart the two measurements of some pairs are. Each field is a number or an array, and
+    they broadcast together."""
 
-    distance: Any
-    years: Any = 0.0  # never negative
-    at_one_spot: Any = False
-    is_self: Any = False  # a measurement paired with itself, which has its nugget too
+    distance: Any  # in the units of the sites' coordinates
+    years: Any = 0.0  # between the two dates; never negative
+    at_one_spot: Any = False  # whether both are of the same spot, at any dates
+    is_self: Any = False  # whether a measurement is paired with itself, and so shares its own noise
 
 
-ITSELF = Lags(0.0, at_one_spot=True, is_self=True)
+ITSELF = Lags(0.0, at_one_spot=True, is_self=True)  # the lag at which covariance is variance
 REPEATED = Lags(0.0, at_one_spot=True)  # another measurement of that spot, at that date
 
 
 class TermParameter(NamedTuple):
-    """A positive number with a log-normal prior. A variance is that of a standardised outcome."""
+    """A positive parameter of a `Term`, with its log-normal prior."""
 
-    name: str
-    median: float
-    log_sd: float  # zero holds it at its median
-    long_name: str = ""
+    name: str  # in the posterior, in `fit(priors=)` and in the `values` that a term is given
+    median: float  # of the prior; a variance is on the scale of the standardised outcome
+    log_sd: float  # the prior sd of its logarithm; zero holds it at its median
+    long_name: str = ""  # its description in the posterior
+    # Its units in the posterior, such as "1 / {length}". A variance must have `VARIANCE`: that is
+    # how it is known to need rescaling to the user's units, and to add up when residuals are
+    # summed.
     units: str = "1"
-    floor: float = 0.0  # which is added to it
+    floor: float = 0.0  # a constant that is added to the log-normal value
     takes_prior: bool = True  # whether the user may replace its prior
 
 
 class Term(ABC):
-    """A subclass gives its `parameters` and their `covariance`. The rest has defaults."""
+    """A stationary, isotropic covariance function with named parameters.
+
+    To add a spatial term to the model, subclass this, give its `parameters` and its `covariance`,
+    and register in `RESIDUAL_TERMS` a callable that makes it from a `PriorScale`. A dataclass with
+    that one field will do:
+
+        @dataclass
+        class Matern(Term):
+            scale: PriorScale
+
+            @property
+            def parameters(self):
+                median = 0.1 * self.scale.sd**2
+                variance = TermParameter("sigma2_m", median, 1.0, "variance", VARIANCE)
+                decay = TermParameter("phi_m", 10 / self.scale.extent, 0.5, "decay", "1 / {length}")
+                return variance, decay
+
+            def covariance(self, values, lags):
+                scaled = values["phi_m"] * lags.distance
+                return values["sigma2_m"] * (1 + scaled) * np.exp(-scaled)
+
+        RESIDUAL_TERMS["matern"] = Matern
+
+    Every later fit of the factor model, unless it has `residual_process=False`, then adds it to the
+    other registered terms, and has it in its posterior, maps, totals and plans. A saved fit records
+    the registered name, and opens only where that name is registered.
+
+    The term need not handle time: in a fit with dates it is wrapped in `FadingInTime`. Its
+    covariance must be positive definite and, because distant plots are kriged from in blocks, a
+    mixture of Gaussian covariances, as every Matern is. `gradient` and `variance_behind` have
+    defaults.
+    """
 
     @property
     @abstractmethod
     def parameters(self) -> Sequence[TermParameter]:
-        """Terms that have a parameter of the same name share it."""
+        """The parameters to be sampled, with their priors.
+
+        Terms that have a parameter of the same name share it, so an independent one needs a new
+        name.
+        """
 
     @abstractmethod
     def covariance(self, values: Values, lags: Lags) -> Any:
-        """Between the two measurements of each pair."""
+        """The covariance of the two measurements of each pair.
+
+        `values` has each parameter under its name, among those of other terms. The values and the
+        fields of `lags` may be numbers or arrays, such as draws (draw, 1) against distances (lag,).
+        So use NumPy's elementwise operations, and return their broadcast shape.
+        """
 
     def gradient(self, values: Values, lags: Lags, covariance: Any) -> dict[str, Any]:
-        """The slope of the `covariance` in each parameter's logarithm, by finite differences."""
+        """The derivative of the covariance with respect to the logarithm of each parameter, by
+        name.
+
+        `covariance` is what that method returned for the same arguments, and each derivative has
+        its shape. The default takes central differences. Override it only for speed.
+        """
         slopes = {}
         for name in (parameter.name for parameter in self.parameters):
             above = self.covariance({**values, name: values[name] * np.exp(_STEP)}, lags)
@@ -69,29 +126,38 @@ class Term(ABC):
         return slopes
 
     def variance_behind(self, name: str, values: Values) -> Any:
-        """The variance that a parameter describes: its weight, when residuals are added up."""
+        """The variance of the part of the residual that the parameter `name` describes.
+
+        When several responses' residuals are summed, a parameter that is not a variance, such as a
+        decay, is averaged with these weights. The default is the term's whole variance.
+        """
         return self.covariance(values, ITSELF)
 
 
 class SiteTerm(Term):
-    """A term that depends on which sites are paired, and not on their lags alone.
+    """A term that depends on which sites are paired, and not on their lags alone, such as an effect
+    that the members of a stand share.
 
-    By default its one parameter multiplies a fixed covariance.
+    The solver does not call its `covariance`, but `by_pair`, for the covariances among each site's
+    neighbours. By default its one parameter multiplies a fixed covariance.
     """
 
     @property
     @abstractmethod
     def among_neighbours(self) -> np.ndarray | None:
-        """That covariance, shaped as `Graph.pairs`; or None if it is zero at every site."""
+        """The fixed covariance among each site's neighbours, shaped as `solver.Graph.pairs`; or
+        None if it is zero at every site."""
 
     def by_pair(self, values: Values) -> np.ndarray:
-        """The term's covariance, shaped likewise."""
+        """The term's covariance at these `values`, shaped as `among_neighbours`."""
         return values[self.parameters[0].name] * self.among_neighbours
 
-    def slopes(self, values: Values, by_pair: np.ndarray, pull: np.ndarray) -> dict[str, float]:
-        """From a function's slopes in each entry of `by_pair`, which are the `pull`, to those in
-        the parameters' logarithms."""
-        return {self.parameters[0].name: float(np.vdot(by_pair, pull))}
+    def slopes(
+        self, values: Values, by_pair: np.ndarray, pair_gradient: np.ndarray
+    ) -> dict[str, float]:
+        """Apply the chain rule: from the log likelihood's derivative in each entry of `by_pair`,
+        which is `pair_gradient`, to its derivatives in the parameters' logarithms."""
+        return {self.parameters[0].name: float(np.vdot(by_pair, pair_gradient))}
 
 
 @dataclass(frozen=True)
@@ -113,7 +179,7 @@ class Nugget(Term):
 
 @dataclass(frozen=True)
 class Exponential(Term):
-    """variance exp(-decay distance)"""
+    """The covariance variance * exp(-decay * distance)."""
 
     variance: TermParameter
     decay: TermParameter
@@ -142,25 +208,29 @@ class RevisitedNugget(Term):
         return self.variance, self.odds
 
     def covariance(self, values: Values, lags: Lags) -> Any:
-        return self._new(values) * (values[self.odds.name] * lags.at_one_spot + lags.is_self)
+        return self._fresh_variance(values) * (
+            values[self.odds.name] * lags.at_one_spot + lags.is_self
+        )
 
     def gradient(self, values: Values, lags: Lags, covariance: Any) -> dict[str, Any]:
         odds = values[self.odds.name]
         is_revisit = 1.0 * lags.at_one_spot - lags.is_self
-        by_odds = self._new(values) * odds / (1 + odds) * is_revisit
+        by_odds = self._fresh_variance(values) * odds / (1 + odds) * is_revisit
         return {self.variance.name: covariance, self.odds.name: by_odds}
 
     def variance_behind(self, name: str, values: Values) -> Any:
-        return self._new(values) if name == self.odds.name else values[self.variance.name]
+        return (
+            self._fresh_variance(values) if name == self.odds.name else values[self.variance.name]
+        )
 
-    def _new(self, values: Values) -> Any:
+    def _fresh_variance(self, values: Values) -> Any:
         """The variance that is new at each visit."""
         return values[self.variance.name] / (1 + values[self.odds.name])
 
 
 @dataclass(frozen=True)
 class FadingInTime(Term):
-    """Another term, times exp(-rate years)."""
+    """Another term's covariance, times exp(-rate * years)."""
 
     term: Term
     rate: TermParameter
@@ -188,9 +258,9 @@ class FixedExponentials(Term):
 
     variances: np.ndarray  # (exponential,)
     decays: np.ndarray  # (exponential,)
-    nugget: float
-    kept_share: float = 0.0  # of the nugget, that a spot keeps between visits
-    ageing: float = 0.0  # for a year
+    nugget: float  # the variance of the noise
+    kept_share: float = 0.0  # the share of the nugget that a spot keeps between visits
+    ageing: float = 0.0  # the rate at which all of it fades, per year
 
     @property
     def parameters(self) -> Sequence[TermParameter]:
@@ -201,15 +271,18 @@ class FixedExponentials(Term):
         return float(self.variances.sum() + self.nugget)
 
     def covariance(self, values: Values, lags: Lags) -> Any:
-        spatial = _exponentials(self.variances, self.decays, np.ravel(lags.distance))
+        spatial = _sum_of_exponentials(self.variances, self.decays, np.ravel(lags.distance))
         noise = self.kept_share * lags.at_one_spot + (1 - self.kept_share) * lags.is_self
         at_one_date = spatial.reshape(np.shape(lags.distance)) + self.nugget * noise
         return at_one_date * np.exp(-self.ageing * lags.years)
 
 
 @kernel
-def _exponentials(variances: np.ndarray, decays: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """Their sum at each distance. Without AVX-512, NumPy's exp is far slower."""
+def _sum_of_exponentials(
+    variances: np.ndarray, decays: np.ndarray, distances: np.ndarray
+) -> np.ndarray:
+    """The sum of variance * exp(-decay * distance) at each distance. It is compiled because,
+    without AVX-512, NumPy's exp is far slower."""
     total = np.zeros(len(distances))
     for term in range(len(variances)):
         variance = variances[term]
@@ -222,12 +295,16 @@ def _exponentials(variances: np.ndarray, decays: np.ndarray, distances: np.ndarr
 class Ageing(NamedTuple):
     """The two parameters that dates add to a set of terms."""
 
-    rate: TermParameter
-    odds: TermParameter
+    rate: TermParameter  # of `FadingInTime`
+    odds: TermParameter  # of `RevisitedNugget`
 
 
 def with_dates(noise: TermParameter, terms: Iterable[Term], ageing: Ageing | None) -> list[Term]:
-    """A nugget and some spatial terms. With dates they fade, and a spot keeps some of its noise."""
+    """List a nugget of variance `noise`, and then the spatial `terms`.
+
+    Given `ageing`, as in a fit with dates, they all fade in time, and a spot keeps some of its
+    noise.
+    """
     if ageing is None:
         return [Nugget(noise), *terms]
     return [
@@ -252,19 +329,24 @@ def total_nugget(terms: Sequence[Term], values: Values) -> Any:
 
 
 class PriorScale(NamedTuple):
-    """What the priors of a response's terms and coefficients are relative to."""
+    """The sizes that the priors of a response's terms and coefficients are set relative to, so that
+    they suit any units."""
 
-    sd: float  # of what the regression has to explain
-    looseness: float  # which multiplies the log sd of a variance or a scale
-    extent: float  # the diagonal of the plots' bounds
-    has_profiles: bool = True  # without them, the covariates and the place have all to explain
-    has_groups: bool = False
+    sd: float  # the sd of the part of the outcome that the regression has to explain
+    looseness: float  # multiplies the prior log sd of a variance, or of coefficients' sd
+    extent: float  # the diagonal of the plots' bounding box, in the units of distance
+    # if there is no LiDAR, covariates and location must explain everything.
+    has_profiles: bool = True
+    has_groups: bool = False  # whether groups, such as stands, have random effects
 
 
 def exponential_residual(scale: PriorScale) -> Term:
-    """The process v. It is held small: left loose, it takes the contrast between clusters of plots
-    away from the features. Groups carry that contrast, so beside them it is looser. With no
-    features it may have much to explain."""
+    """The default spatial term, v, with its priors.
+
+    Its variance is held small. Left loose, it takes the contrast between clusters of plots away
+    from the LiDAR's features. Groups' random effects carry that contrast, so beside them its prior
+    is looser. With no LiDAR it may have much to explain.
+    """
     median, log_sd = (0.006, 1.3) if scale.has_groups else (0.015, 0.8)
     if not scale.has_profiles:
         median, log_sd = 0.05, 1.3
@@ -285,5 +367,5 @@ def exponential_residual(scale: PriorScale) -> Term:
     return Exponential(variance, decay)
 
 
-# A new fit has all of these. A saved fit records their names.
+# The registry of spatial terms. A new fit has all of them. A saved fit records their names.
 RESIDUAL_TERMS: dict[str, Callable[[PriorScale], Term]] = {"exponential": exponential_residual}

@@ -1,0 +1,58 @@
+"""The covariances of a fitted factor model, in the simple form that planning a survey needs.
+
+What the covariates leave of the transformed response is described as u + e + v + noise. Here u is
+the spatial variation that LiDAR would explain, and e the part that LiDAR explains but neighbours do
+not share. v is the spatial residual that LiDAR cannot see. In goes one fitted regression of the
+response, an "equation", and out come the `Covariances` of those parts.
+"""
+
+import numpy as np
+
+from xlidar.models.contract import Covariances
+from xlidar.models.factors.kriging import mean_covariance
+from xlidar.models.factors.residual_kriging import ResidualKriging
+from xlidar.models.factors.terms import total_nugget
+
+
+def summarise_covariances(
+    kriging: ResidualKriging, distances: np.ndarray, nearest_plots: int | None
+) -> Covariances:
+    """Average an equation's covariances over its posterior draws. `kriging` holds both.
+
+    u and e come from the model of the LiDAR's features. But the equation may have a "bridge": a
+    learned surface that maps the response between the LiDAR, wholly or in part. Then the covariance
+    of that surface's residual stands for u and e, by the bridge's weight.
+    """
+    equation = kriging.equation
+    likelihood = equation.likelihood
+    unit = likelihood.standardisation.spread**2  # the regression is of a standardised response
+    values = kriging.draws.values
+    lattice = equation.field.lattice
+    u = mean_covariance([equation.feature_error], values, distances, lattice)
+    v = mean_covariance(equation.residual_terms, values, distances, lattice)
+    e = kriging.u.nugget
+    ageing = kriging.u.ageing
+    if bridge := equation.bridge:
+        level = bridge.surface.level
+        # The surface is on the response's own scale, so divide by the back-transform's mean slope.
+        outcomes = likelihood.observations[0][likelihood.informs]
+        noise = np.full(len(outcomes), kriging.variance_with_lidar)
+        slope = likelihood.slope(outcomes, noise).mean()
+        scale = bridge.weight * (bridge.surface.spread.spreads.mean() / slope) ** 2
+        u = (1 - bridge.weight) * u + scale * mean_covariance([level], {}, distances, lattice)
+        e = (1 - bridge.weight) * e + scale * total_nugget([level], {})
+        ageing += bridge.weight * (level.ageing - ageing)
+    return Covariances(
+        u=unit * u,
+        v=unit * v,
+        noise=unit * kriging.v.nugget,
+        e=unit * e,
+        has_e=True,
+        nearest=nearest_plots,
+        ageing=(ageing, kriging.v.ageing),
+        offsets=tuple(
+            unit * values[effect.variance.name].mean()
+            for effect in equation.effects
+            if effect.is_constant_in_a_group
+        ),
+    )
