@@ -1,6 +1,8 @@
-"""Covariates with further dimensions, such as LiDAR metrics over `band`: each band is a covariate.
+"""Split a covariate that has further dimensions into one covariate for each band.
 
-A band is known by its labels, so a target may have its bands in any order, and others too.
+An example is a variable of LiDAR metrics over the sites and `band`. A fit lists its bands with
+`bands_of`, and `with_bands` then picks them out of the fitted Dataset or of one to predict at. A
+band is known by its labels, so the latter may have its bands in any order, and others too.
 """
 
 from collections.abc import Hashable, Iterable
@@ -16,9 +18,11 @@ from xlidar.limits import MAX_TERMS, check_limit
 
 
 class Band(NamedTuple):
+    """One slice of a variable, with a single value for each site."""
+
     variable: str
-    dims: tuple[str, ...]
-    labels: tuple[str, ...]  # along each of those, as text
+    dims: tuple[str, ...]  # the variable's dimensions other than those of the sites
+    labels: tuple[str, ...]  # the slice's label along each of `dims`, as text
 
     @property
     def name(self) -> str:
@@ -26,7 +30,10 @@ class Band(NamedTuple):
 
 
 def bands_of(ds: xr.Dataset, name: str, sizes: dict[Hashable, int]) -> list[Band]:
-    """Those of a variable, or none if it lies only along the sites."""
+    """List a variable's bands.
+
+    There are none if it lies only along `sizes`, the sites' dimensions.
+    """
     dims = tuple(sorted(str(dim) for dim in ds[name].dims if dim not in sizes))
     if not dims:
         return []
@@ -34,11 +41,11 @@ def bands_of(ds: xr.Dataset, name: str, sizes: dict[Hashable, int]) -> list[Band
     count = ds[name].size // max(ds[name].isel(dict.fromkeys(dims, 0)).size, 1)
     check_limit(count, MAX_TERMS, f"The covariate {name} has {{}} bands", "Choose among them.")
     labels = (sorted(_positions(ds, dim, name)) for dim in dims)
-    return [Band(name, dims, each) for each in product(*labels)]
+    return [Band(name, dims, combination) for combination in product(*labels)]
 
 
 def with_bands(ds: xr.Dataset, bands: Iterable[Band]) -> xr.Dataset:
-    """With a variable for each band, lazily."""
+    """Add a variable for each band, named as in "metrics[p95]". Dask arrays stay lazy."""
     variables = {}
     positions: dict[str, dict[str, int]] = {}
     for band in bands:
@@ -55,14 +62,20 @@ def with_bands(ds: xr.Dataset, bands: Iterable[Band]) -> xr.Dataset:
                     f"{band.variable} lacks the {dim} {label!r}, which the fit uses. It has "
                     f"{list(positions[dim])[:12]}. Add it, or fit without it."
                 )
-        each = zip(band.dims, band.labels, strict=True)
-        variables[band.name] = variable.isel({dim: positions[dim][label] for dim, label in each})
+        selection = {
+            dim: positions[dim][label] for dim, label in zip(band.dims, band.labels, strict=True)
+        }
+        variables[band.name] = variable.isel(selection)
     return ds.assign(variables) if variables else ds
 
 
 def _positions(ds: xr.Dataset, dim: str, name: str) -> dict[str, int]:
-    which, labels = as_text(ds[dim].values, dim)
-    found = {label: at for at, label in enumerate(labels[which])}
-    if len(found) < len(which):
+    """Map each label of a dimension, as text, to its position.
+
+    `name` is the variable's, for errors.
+    """
+    label_index, labels = as_text(ds[dim].values, dim)
+    positions = {label: position for position, label in enumerate(labels[label_index])}
+    if len(positions) < len(label_index):
         raise InputError(f"{dim} has duplicate values, so the bands of {name} are ambiguous.")
-    return found
+    return positions

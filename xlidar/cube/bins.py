@@ -1,4 +1,11 @@
-"""Height bins: their edges, and the share of a footprint's energy that falls in each."""
+"""Height bins: choosing and checking their edges, and sharing a footprint's energy among them.
+
+A profile is the share of a LiDAR footprint's returned energy in each bin of height above ground. A
+cube, the Dataset that is fitted, holds profiles as `signal` over the coordinate `height`, which is
+the bins' centres. The readers, which make cubes from LiDAR files, use this module to do three
+things: choose edges for `bins="auto"`, go between edges and centres, and bin a cumulative curve of
+energy such as GEDI's relative heights.
+"""
 
 from collections.abc import Callable
 from itertools import accumulate
@@ -14,18 +21,21 @@ from xlidar.limits import MAX_BINS, MAX_VALUES
 
 MAX_HEIGHT = 1_000.0  # metres, either side of the ground
 
-_HEIGHT = "height above ground"
-_BLOCK_VALUES = 500_000
-_NEGLIGIBLE = 1e-9
+_HEIGHT = "height above ground"  # the `long_name` by which a reader's `height` is known
+_BLOCK_VALUES = 500_000  # values that are interpolated at once, to bound memory
+_NEGLIGIBLE = 1e-9  # a share of energy above the bins that is only rounding
 
-TRIAL_BINS = np.arange(0.0, 121, 2)  # in which the canopy's height is found, to choose bins by
+# Edges in metres for a first reading, which finds the canopy's height to choose bins by.
+TRIAL_BINS = np.arange(0.0, 121, 2)
 _HEADROOM = 1.5  # times the tallest plot's canopy, since a map will meet taller trees
-_WIDTHS, _MOST_CHOSEN = (0.5, 1, 2, 3, 4, 6), 30
-_EVERY_WIDTH = 12  # metres that are a whole number of each of those
+_WIDTHS = (0.5, 1, 2, 3, 4, 6)  # metres; the widths of bin that can be chosen
+_MOST_CHOSEN = 30  # bins
+_COMMON_MULTIPLE = 12  # metres; a common multiple of all the `_WIDTHS`
 
 
-def _bins_over(canopy: float) -> np.ndarray:
-    top = _HEADROOM * canopy
+def _bins_over(canopy_height: float) -> np.ndarray:
+    """Return the edges of the narrowest bins, 30 at most, that clear a canopy with headroom."""
+    top = _HEADROOM * canopy_height
     width = next(each for each in _WIDTHS if top <= each * _MOST_CHOSEN)
     return width * np.arange(np.ceil(top / width) + 1)
 
@@ -39,26 +49,31 @@ def is_auto(bins: object) -> bool:
 
 
 def choose_bins(trial: xr.DataArray) -> np.ndarray:
-    """Round edges that reach well over the canopy, from profiles in `TRIAL_BINS`."""
-    return _bins_over(np.quantile(_canopy(trial), 0.995, method="higher"))
+    """Choose round edges that reach well over the canopy, from profiles in `TRIAL_BINS`."""
+    return _bins_over(np.quantile(_canopy_heights(trial), 0.995, method="higher"))
 
 
 def bins_by_trial(read: Callable[..., xr.Dataset]) -> np.ndarray:
-    """As `choose_bins`, from a first and silent call of a reader, `read(bins=...)`."""
+    """Choose edges as `choose_bins` does, by a first call of `read(bins=...)` without warnings."""
     with without_warnings():
         trial = read(bins=TRIAL_BINS)
     return choose_bins(trial["signal"])
 
 
 def nesting_bins(trial: xr.DataArray) -> np.ndarray:
-    """Likewise for a grid: narrow ones, which add up to those that were chosen for its plots."""
-    top = _HEADROOM * _canopy(trial).max()
+    """Choose edges for a grid, from profiles in `TRIAL_BINS`.
+
+    The bins are narrow, so that they can be summed into those that `choose_bins` gave the plots.
+    """
+    top = _HEADROOM * _canopy_heights(trial).max()
     width = _WIDTHS[0] if top <= 2 * _WIDTHS[0] * _MOST_CHOSEN else _WIDTHS[1]
-    return np.arange(0, _EVERY_WIDTH * np.ceil(top / _EVERY_WIDTH) + width, width, dtype=float)
+    return np.arange(
+        0, _COMMON_MULTIPLE * np.ceil(top / _COMMON_MULTIPLE) + width, width, dtype=float
+    )
 
 
-def _canopy(trial: xr.DataArray) -> np.ndarray:
-    """For each profile, the height under which 99% of it lies, whatever a stray return does."""
+def _canopy_heights(trial: xr.DataArray) -> np.ndarray:
+    """Return the height under which 99% of each profile lies, which a stray return cannot move."""
     below = trial.dropna("space").cumsum("height").to_numpy()
     if not below.any():
         raise InputError(
@@ -98,7 +113,10 @@ def check_bins(bins: ArrayLike | xr.Dataset) -> np.ndarray:
 
 
 def height_coordinate(edges: np.ndarray) -> xr.Variable:
-    """The cube's `height`: the centre of each bin, with the edges if the centres hide them."""
+    """Make the cube's `height` from the bins' centres.
+
+    The edges become an attribute if the centres do not imply them.
+    """
     centres = (edges[:-1] + edges[1:]) / 2
     height = xr.Variable("height", centres, {"long_name": _HEIGHT, "units": "m"})
     if not np.allclose(bin_edges(centres), edges):
@@ -107,20 +125,22 @@ def height_coordinate(edges: np.ndarray) -> xr.Variable:
 
 
 def is_from_a_reader(height: xr.DataArray) -> bool:
-    """Whether it is still as `height_coordinate` made it, so that its profiles are upright."""
+    """Whether `height` is still as `height_coordinate` made it, so no profile is upside down."""
     return height.attrs.get("long_name") == _HEIGHT and bool((np.diff(height) > 0).all())
 
 
 def _edges_of(height: xr.DataArray) -> np.ndarray:
-    """The inverse of `height_coordinate`, also after a run of the bins has been selected."""
-    centres, edges = np.sort(height.to_numpy()), np.array(height.attrs.get("edges", []))
-    edges = edges[max(np.searchsorted(edges, centres[0]) - 1, 0) :][: centres.size + 1]
-    is_kept = edges.size > centres.size and np.allclose(edges[:-1] + edges[1:], 2 * centres)
-    return edges if is_kept else bin_edges(centres)
+    """Invert `height_coordinate`, even after a run of consecutive bins has been selected."""
+    centres = np.sort(height.to_numpy())
+    edges = np.array(height.attrs.get("edges", []))
+    lowest = max(np.searchsorted(edges, centres[0]) - 1, 0)
+    edges = edges[lowest:][: centres.size + 1]
+    edges_match = edges.size > centres.size and np.allclose(edges[:-1] + edges[1:], 2 * centres)
+    return edges if edges_match else bin_edges(centres)
 
 
 def signal_attributes() -> dict[str, str]:
-    """What every reader says about its `signal`."""
+    """Return the attributes that every reader gives its `signal`."""
     return {"long_name": "share of returned energy", "units": "1"}
 
 
@@ -139,21 +159,28 @@ def bin_edges(centres: np.ndarray, bins: ArrayLike | None = None) -> np.ndarray:
     if centres.size == 1:
         return centres + np.array([-0.5, 0.5])
     bottom = 1.5 * centres[0] - 0.5 * centres[1]
+    # A centre is half-way up its bin, so the next edge is twice the centre less the last edge.
     guesses = [
-        np.array([*accumulate(centres, lambda edge, c: 2 * c - edge, initial=lowest)])
+        np.array([*accumulate(centres, lambda edge, centre: 2 * centre - edge, initial=lowest)])
         for lowest in (0.0, bottom)
     ]
     halfway = np.r_[bottom, (centres[:-1] + centres[1:]) / 2, 1.5 * centres[-1] - 0.5 * centres[-2]]
-    return min((e for e in guesses if _enclose(e, centres)), key=_unevenness, default=halfway)
+    return min(
+        (guess for guess in guesses if _enclose(guess, centres)), key=_unevenness, default=halfway
+    )
 
 
 def _unevenness(edges: np.ndarray) -> tuple[int, bool]:
-    """How often the width changes, apart from the first step, which one guess makes even."""
+    """Rank a guess at the edges: by how often the width changes, and then by whether it ever does.
+
+    The count leaves out the change from the first bin to the second, which one guess makes zero.
+    """
     changes = np.abs(np.diff(edges, 2)) > 1e-4
     return int(changes[1:].sum()), bool(changes.any())
 
 
 def _enclose(edges: np.ndarray, centres: np.ndarray) -> bool:
+    """Whether each centre lies strictly inside its bin."""
     return bool(((edges[:-1] < centres) & (centres < edges[1:])).all())
 
 
@@ -213,7 +240,8 @@ def add_profiles(
 
     A grid's `shares` are a Dask array (y, x, bins + 1), which is not computed for the report.
     """
-    above, dims = shares[..., -1], ("space",) if shares.ndim == 2 else ("y", "x")
+    above = shares[..., -1]
+    dims = ("space",) if shares.ndim == 2 else ("y", "x")
     if isinstance(above, np.ndarray) and (above > _NEGLIGIBLE).any():
         warn(
             f"{(above > _NEGLIGIBLE).sum():,} of {above.size:,} profiles have energy above the top "
@@ -230,13 +258,15 @@ def add_profiles(
 
 
 def _interpolate(heights: np.ndarray, below: np.ndarray, tops: np.ndarray) -> np.ndarray:
-    """Each row's curve just under each of `tops`."""
+    """Interpolate each row's cumulative curve (n, k) just under each of `tops`: (n, top)."""
     n, k = heights.shape
     rows = np.arange(n)[:, None]
+    # Count each row's points under each top, for all rows at once. A slot is a row's bin.
     slots = np.searchsorted(tops, heights, side="right") + rows * (tops.size + 1)
     per_slot = np.bincount(slots.ravel(), minlength=n * (tops.size + 1)).reshape(n, -1)
     points_under = per_slot[:, :-1].cumsum(axis=1)
-    lower, upper = (rows, (points_under - 1).clip(min=0)), (rows, points_under.clip(max=k - 1))
+    lower = rows, (points_under - 1).clip(min=0)
+    upper = rows, points_under.clip(max=k - 1)
     span = heights[upper] - heights[lower]
     fraction = np.divide(tops - heights[lower], span, out=np.zeros_like(span), where=span > 0)
     return below[lower] + fraction * (below[upper] - below[lower])

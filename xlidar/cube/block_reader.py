@@ -1,4 +1,11 @@
-"""Turning a block of a target's variables into the places that a model predicts at."""
+"""Turn one block of a target into the arrays that a model predicts from.
+
+A target is the Dataset of points, or the grid, at which a fit predicts. `targets.py` checks it once
+and makes a `BlockReader`. The reader is then called on each block: a tile of the grid or a run of
+points, given as a dict of NumPy arrays. It drops masked cells, turns codes for missing data such as
+-9999 into NaN, and returns the rest as `Places`, in the fit's CRS and height bins. Warnings are
+left as notes, which are merged over all the tiles.
+"""
 
 import zlib
 from dataclasses import dataclass
@@ -18,15 +25,20 @@ from xlidar.errors import InputError
 from xlidar.geo.crs import describe_crs
 from xlidar.models.sites import NO_GROUP, Places
 
-# Keys of a block. Those that end in a space are followed by a variable's name.
-AREAS = "codes of: the areas"  # that are totalled, as further groupings along a last axis
-IF_UNLABELLED = "codes of: those without "  # for the places whose label is missing
-IMAGERY = "bands of: "  # in the fit's order, along a last axis
-LABELS = "labels of: "
+# A block's keys are the target's own names, and these. A key that ends in a space is followed by a
+# variable's name. A grouping is a variable of labels, such as stands, and a code numbers a group.
+
+# The codes of the areas that are totalled, as further groupings along a last axis.
+AREAS = "codes of: the areas"
+IF_UNLABELLED = "codes of: those without "  # codes for the places that lack a label
+IMAGERY = "bands of: "  # imagery's bands in the fit's order, along a last axis
+LABELS = "labels of: "  # a grouping's labels
 PLOT_AREA = "square metres of: each point"
 
-_POINTS_JUDGED = 4096  # for novelty, in a block; a grid's tile has a sample of its pixels judged
-_PIXELS_JUDGED = 128, 128  # at least, and one in so many
+# Only a sample of each block is checked for novelty, that is, for being unlike the fitted plots.
+_POINTS_CHECKED = 4096  # at most, in a block of points
+_FEWEST_PIXELS_CHECKED = 128  # in a tile of a grid
+_PIXEL_STEP = 128  # in a larger tile, one pixel in this many is checked
 
 
 @dataclass(frozen=True)
@@ -36,45 +48,50 @@ class BlockReader:
     schema: Schema
     covariates: CovariateReader
     crs: pyproj.CRS | None  # the target's, where it is not the fit's
-    signal: SignalReader | None
-    heights: int
-    lookout: NoveltyCheck
-    codes: dict[str, np.ndarray]  # for missing data, by covariate and further signal
+    signal: SignalReader | None  # None if the target has no LiDAR profiles
+    heights: int  # the number of the fit's height bins
+    novelty_check: NoveltyCheck
+    # The values that mean missing data, for each covariate and each further signal, such as a
+    # spectrum.
+    codes: dict[str, np.ndarray]
+    # The names of the checks that the user overrode with `accept=`.
     accepted: frozenset[str]
     pixel_area: float  # square metres; NaN for points, and where it is not needed
 
     def __call__(self, block: dict[str, np.ndarray]) -> tuple[np.ndarray, Places]:
-        """Which of the block's cells can be predicted at, and those in the fit's CRS and bins.
+        """Return which of the block's cells can be predicted at, and those cells as `Places`.
 
-        The others are masked, or lack a covariate that cannot be filled.
+        The other cells are masked, or lack a covariate that cannot be filled.
         """
         x, y = np.broadcast_arrays(block["x"], block["y"])
         mask = np.broadcast_to(block.get("mask", np.True_), x.shape)
         active = (mask != 0) & ~np.isnan(mask)
         covariates = self.schema.covariates
         values = self.covariate_values(block, active)
-        where = tile_mark(x[active], y[active])
-        for at, name in enumerate(each.name for each in covariates):
+        tile_id = _tile_id(x[active], y[active])
+        for index, name in enumerate(each.name for each in covariates):
             if name in self.codes:
-                numbers = as_numbers(values[at], name)
-                values[at] = without_codes(numbers, self.codes[name], name, where)
-        known, design, is_filled = self.covariates(values, int(active.sum()), where)
-        active[active] = known
-        xy, name = self.project(x[active], y[active]), self.schema.signal
+                numbers = as_numbers(values[index], name)
+                values[index] = without_codes(numbers, self.codes[name], name, tile_id)
+        is_usable, design, is_filled = self.covariates(values, int(active.sum()), tile_id)
+        active[active] = is_usable
+
+        xy = self.project(x[active], y[active])
+        name = self.schema.signal
         signal = np.broadcast_to(np.nan, (len(xy), self.heights))
         if self.signal is not None:
             signal = as_numbers(block[name][active], name)
-        where = tile_mark(xy, design, signal)
+        tile_id = _tile_id(xy, design, signal)
         if self.signal is not None:
-            signal = without_codes(signal, IN_PROFILES, name, where)
+            signal = without_codes(signal, IN_PROFILES, name, tile_id)
             above = np.broadcast_to(block.get(ABOVE, np.nan), x.shape)[active]
             with accepting(self.accepted):
-                signal = self.signal(signal, above, where)
+                signal = self.signal(signal, above, tile_id)
         spectra = [np.empty((len(xy), 0))]
         for bands in self.schema.spectra:
             absent = np.broadcast_to(np.nan, (*x.shape, len(bands.labels)))
             numbers = as_numbers(block.get(bands.name, absent)[active], bands.name)
-            spectra.append(without_codes(numbers, self.codes[bands.name], bands.name, where))
+            spectra.append(without_codes(numbers, self.codes[bands.name], bands.name, tile_id))
         area = np.broadcast_to(block.get(PLOT_AREA, self.pixel_area), x.shape)[active]
         places = Places(
             xy,
@@ -86,45 +103,57 @@ class BlockReader:
             area=area,
             is_filled=is_filled,
         )
-        least, step = _PIXELS_JUDGED
-        self.lookout(places, _POINTS_JUDGED if x.ndim == 1 else max(least, len(xy) // step), where)
+        if x.ndim == 1:
+            sample_size = _POINTS_CHECKED
+        else:
+            sample_size = max(_FEWEST_PIXELS_CHECKED, len(xy) // _PIXEL_STEP)
+        self.novelty_check(places, sample_size, tile_id)
         return active, places
 
     def covariate_values(
         self, block: dict[str, np.ndarray], active: np.ndarray
     ) -> list[np.ndarray]:
-        """Of each covariate, at a block's `active` cells."""
-        found: dict[str, np.ndarray] = {}
+        """Return each covariate's values (place,) at the block's `active` cells."""
+        imagery_bands: dict[str, np.ndarray] = {}
         for imagery in FittedImagery.all_in(self.schema):
             bands = block[IMAGERY + imagery.name]
             bands = np.broadcast_to(bands, (*active.shape, bands.shape[-1]))[active]
-            found |= dict(zip((each.name for each in imagery.covariates), bands.T, strict=True))
+            imagery_bands |= dict(
+                zip((each.name for each in imagery.covariates), bands.T, strict=True)
+            )
         names = (each.name for each in self.schema.covariates)
         return [
-            found[name] if name in found else np.broadcast_to(block[name], active.shape)[active]
+            imagery_bands[name]
+            if name in imagery_bands
+            else np.broadcast_to(block[name], active.shape)[active]
             for name in names
         ]
 
     def _groups(self, block: dict[str, np.ndarray], active: np.ndarray) -> np.ndarray:
-        """Their codes (place, grouping). A total may add `AREAS` or `IF_UNLABELLED`."""
+        """Return the codes of the `active` cells' groups: (place, grouping).
+
+        When areas are totalled, the block may also hold `AREAS` or `IF_UNLABELLED`.
+        """
         columns = []
-        for each in self.schema.groups:
-            labels = np.broadcast_to(block.get(LABELS + each.name, np.nan), active.shape)
-            codes = each.encode(labels[active])
-            if IF_UNLABELLED + each.name in block:
-                codes = np.where(codes == NO_GROUP, block[IF_UNLABELLED + each.name][active], codes)
+        for grouping in self.schema.groups:
+            labels = np.broadcast_to(block.get(LABELS + grouping.name, np.nan), active.shape)
+            codes = grouping.encode(labels[active])
+            if IF_UNLABELLED + grouping.name in block:
+                codes = np.where(
+                    codes == NO_GROUP, block[IF_UNLABELLED + grouping.name][active], codes
+                )
             columns.append(codes)
         if AREAS in block:
             columns += list(block[AREAS][active].T)
         return np.array(columns, np.int64).reshape(len(columns), active.sum()).T
 
     def project(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Coordinates in the fit's CRS: (place, 2)."""
+        """Return coordinates in the fit's CRS: (place, 2)."""
         x, y = as_numbers(x, "x", complete=True), as_numbers(y, "y", complete=True)
         if self.crs is None or self.schema.crs is None:
             return np.column_stack([x, y])
-        move = pyproj.Transformer.from_crs(self.crs, self.schema.crs, always_xy=True)
-        xy = np.column_stack(move.transform(x, y))
+        transformer = pyproj.Transformer.from_crs(self.crs, self.schema.crs, always_xy=True)
+        xy = np.column_stack(transformer.transform(x, y))
         if not np.isfinite(xy).all():
             raise InputError(
                 f"The target's coordinates cannot be moved from its CRS, {describe_crs(self.crs)}, "
@@ -133,6 +162,9 @@ class BlockReader:
         return xy
 
 
-def tile_mark(*arrays: np.ndarray) -> tuple[int, ...]:
-    """Tells a tile from the others, and from the same tile of another map, by a few of its rows."""
+def _tile_id(*arrays: np.ndarray) -> tuple[int, ...]:
+    """Identify a tile, for its notes, by checksums of a few rows of its arrays.
+
+    They tell it from the other tiles, and from the same tile of another map.
+    """
     return tuple(zlib.crc32(each[:: len(each) // 16 + 1].tobytes()) for each in arrays)

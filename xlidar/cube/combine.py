@@ -1,33 +1,46 @@
-"""Joining field plots and LiDAR profiles into one cube."""
+"""Join field plots and LiDAR profiles into one cube, the Dataset that a model is fitted to.
 
-from collections.abc import Hashable, Mapping
+A profile is the LiDAR energy in each bin of height. A site is one position along the cube's
+dimension `space`: a point with a plot, a profile or both. `combine` pairs plots with nearby
+profiles (`site_pairing.py`) and lays the variables of both out over the sites (`site_merging.py`).
+Where the LiDAR was flown at several dates, each flight is joined to the plots that were measured
+closest to it in time.
+
+A site's footprint is the ground that it covers. Its outline and its area go with the site.
+"""
+
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyproj
 import xarray as xr
-from scipy.spatial import KDTree
 
 from xlidar.cube.dates import as_year, by_flight, with_years
 from xlidar.cube.plot_outlines import FOOTPRINT_AREA, areas_of, with_outlines_crs
 from xlidar.cube.plot_tables import OUTLINE
-from xlidar.cube.positions import free_name, place, reproject, site_points, to_crs
-from xlidar.cube.shared_slopes import split_slopes, with_slopes
-from xlidar.cube.variables import MAX_EXACT, booleans_as_flags, has_profile, profiles_in
+from xlidar.cube.positions import place, site_points, to_crs
+from xlidar.cube.site_merging import (
+    fill_gaps,
+    merge_sites,
+    rename_clashes,
+    split_slopes,
+    take_rows,
+    take_slopes,
+    with_footprints,
+    with_slopes,
+    without_position,
+)
+from xlidar.cube.site_pairing import NO_ROW, SAME_PLACE, check_overlap, common_points, pair_sites
+from xlidar.cube.variables import has_profile, profiles_in
 from xlidar.errors import InputError, Message, Option, warn, without_warnings
-from xlidar.geo.crs import crs_of, describe_crs, ground_metres
+from xlidar.geo.crs import crs_of, ground_metres
 from xlidar.geo.georeference import GRID_MAPPING, is_grid
 from xlidar.geo.grid import unmasked
-from xlidar.models.neighbours import extent_of
 
-_SAME_PLACE = 1e-3  # metres; allows for the rounding of a reprojection
-_NEARBY = 1_000.0  # metres; plots and LiDAR this close always count as one forest
-_MAX_PAIRS = 20_000_000
-_NONE = -1  # in an index of sites: this input has nothing there
-_TREE_TOPS = "tree_tops"  # the readers' variable over space and metric
-_OF_FOOTPRINTS = FOOTPRINT_AREA, OUTLINE
+_TREE_TOPS = "tree_tops"  # the readers' variable of metrics of tree tops, over space and metric
+_FOOTPRINT_VARIABLES = FOOTPRINT_AREA, OUTLINE  # which `with_footprints` joins by its own rule
 
 
 def combine(
@@ -83,66 +96,69 @@ def combine(
         signals = signals.to_dataset(name=signals.name or "signal")
     _check_roles(plots, signals)
     signals = _as_sites(signals)
-    at_plots, at_signals, crs = _common_points(plots, signals)
-    plots, plot_slopes = split_slopes(_as_columns(with_outlines_crs(plots), "plot"))
-    signals, signal_slopes = split_slopes(_as_columns(with_outlines_crs(signals), "lidar"))
-    plots = _rename_clashes(plots, signals)
-    metres = ground_metres(crs, *at_plots.T)
-    in_metres = [points * metres for points in (at_plots, at_signals)]
-    _check_overlap(in_metres[0], in_metres[1][has_profile(signals)], tolerance)
-    partner, distance = _match(plots, signals, in_metres, tolerance)
-    alone = np.setdiff1d(np.arange(len(at_signals)), partner)
-    from_plots = np.r_[np.arange(len(at_plots)), np.full(alone.size, _NONE)]
-    ours, theirs = (each.drop_vars(_OF_FOOTPRINTS, errors="ignore") for each in (plots, signals))
-    from_signals = np.r_[partner, alone]
-    cube = _merge(ours, theirs, from_plots, from_signals)
+    plot_xy, signal_xy, crs = common_points(plots, signals)
+    plots, plot_slopes = split_slopes(without_position(with_outlines_crs(plots), "plot"))
+    signals, signal_slopes = split_slopes(without_position(with_outlines_crs(signals), "lidar"))
+    plots = rename_clashes(plots, signals)
+
+    metres = ground_metres(crs, *plot_xy.T)
+    in_metres = [points * metres for points in (plot_xy, signal_xy)]
+    check_overlap(in_metres[0], in_metres[1][has_profile(signals)], tolerance)
+    partner, distance = pair_sites(plots, signals, in_metres, tolerance)
+    unpaired = np.setdiff1d(np.arange(len(signal_xy)), partner)
+    # For each site of the cube, its row in each input.
+    plot_rows = np.r_[np.arange(len(plot_xy)), np.full(unpaired.size, NO_ROW)]
+    signal_rows = np.r_[partner, unpaired]
+    plot_variables = plots.drop_vars(_FOOTPRINT_VARIABLES, errors="ignore")
+    signal_variables = signals.drop_vars(_FOOTPRINT_VARIABLES, errors="ignore")
+    cube = merge_sites(plot_variables, signal_variables, plot_rows, signal_rows)
+    # A response that a model estimated, as GEDI's biomass is, has slopes on that model's
+    # parameters. They come from the input that gave the value: the plots, if both have one.
     for name in [each for each in plot_slopes | signal_slopes if each in cube.variables]:
-        # Slopes come from the input that gave the value: the plots, if both have one.
-        is_taken = (from_plots != _NONE) & (name in plots.variables)
-        the_rest = np.where(is_taken, _NONE, from_signals)
-        sources = [(plot_slopes, from_plots), (signal_slopes, the_rest)]
-        parts = [_spread_slopes(each[name], rows) for each, rows in sources if name in each]
+        is_from_plots = (plot_rows != NO_ROW) & (name in plots.variables)
+        other_rows = np.where(is_from_plots, NO_ROW, signal_rows)
+        sources = [(plot_slopes, plot_rows), (signal_slopes, other_rows)]
+        parts = [take_slopes(slopes[name], rows) for slopes, rows in sources if name in slopes]
         cube = with_slopes(cube, name, parts)
-    read_there = np.where(distance <= _SAME_PLACE, partner, _NONE)
-    cube = _with_footprints(cube, [(plots, from_plots), (signals, np.r_[read_there, alone])])
-    about = {"long_name": "distance from the plot to its profile", "units": "m"}
-    cube["match_distance"] = _spread(xr.Variable("space", distance, about), from_plots)
-    return place(cube, np.vstack([at_plots, at_signals[alone]]), crs)
-
-
-def _spread_slopes(slopes: xr.DataArray, rows: np.ndarray) -> xr.DataArray:
-    """Pick sites by `rows`, as `_spread` does, and keep the labels of the parameters."""
-    return xr.DataArray(_spread(slopes.variable, rows), slopes.coords, name=slopes.name)
+    # A plot takes its profile's footprint only if that profile was read at the plot itself.
+    coinciding = np.where(distance <= SAME_PLACE, partner, NO_ROW)
+    cube = with_footprints(cube, [(plots, plot_rows), (signals, np.r_[coinciding, unpaired])])
+    attrs = {"long_name": "distance from the plot to its profile", "units": "m"}
+    cube["match_distance"] = take_rows(xr.Variable("space", distance, attrs), plot_rows)
+    return place(cube, np.vstack([plot_xy, signal_xy[unpaired]]), crs)
 
 
 def _with_flights(plots: xr.Dataset, signals: Any, tolerance: float, time: Any) -> xr.Dataset:
+    """Do what `combine` does, for `signals` that map each flight's date to its profiles."""
     is_dated = isinstance(signals, Mapping) and not isinstance(signals, xr.Dataset)
     if time is None or not is_dated or not signals:
         raise InputError(
             "Flights of several dates need both their dates and the plots', as in "
             "combine(plots, {2015: first, 2021: second}, tolerance=0, time='year')."
         )
-    flights = {as_year(date): each for date, each in signals.items()}
+    flights = {as_year(date): flight for date, flight in signals.items()}
     if len(flights) < len(signals):
         raise InputError(f"Two of the flights have one date: {list(signals)}. Join those first.")
-    for year, each in flights.items():
-        _check_roles(plots, each)
-        flights[year] = _as_sites(each)
+    for year, flight_sites in flights.items():
+        _check_roles(plots, flight_sites)
+        flights[year] = _as_sites(flight_sites)
     first = next(iter(flights.values()))
-    if not all(np.array_equal(each["height"], first["height"]) for each in flights.values()):
+    if not all(
+        np.array_equal(flight_sites["height"], first["height"]) for flight_sites in flights.values()
+    ):
         raise InputError(
             "The flights have different bins. Read the tallest forest first, and the others with "
             "that cube as bins=."
         )
     _check_tree_tops(dict(zip(signals, flights.values(), strict=True)))
-    points, _, crs = _common_points(plots, first)
-    plots = _as_columns(with_outlines_crs(plots), "plot")
-    for each in flights.values():
-        plots = _rename_clashes(plots, each)
+    points, _, crs = common_points(plots, first)
+    plots = without_position(with_outlines_crs(plots), "plot")
+    for flight_sites in flights.values():
+        plots = rename_clashes(plots, flight_sites)
     plots = with_years(place(plots, points, crs), time)
-    for each in flights.values():  # A plot far from every flight's date has an area too.
-        if FOOTPRINT_AREA in each.variables:
-            plots = _with_areas_read(plots, each, _rows_read_at(plots, each))
+    for flight_sites in flights.values():  # A plot far from every flight's date has an area too.
+        if FOOTPRINT_AREA in flight_sites.variables:
+            plots = _with_areas_read(plots, flight_sites, _rows_read_at(plots, flight_sites))
 
     def measure(flight: xr.Dataset, rows: np.ndarray) -> xr.Dataset:
         return with_own_plots(plots.isel(space=rows), flight, tolerance)
@@ -165,15 +181,18 @@ def _check_tree_tops(flights: Mapping[Any, xr.Dataset]) -> None:
 
 
 def with_own_plots(plots: xr.Dataset, flight: xr.Dataset, tolerance: float) -> xr.Dataset:
-    """A flight's profiles and tree tops, one to a place, joined to any plots of its date."""
+    """Return a flight's profiles and tree tops, joined to any `plots` of the flight's date.
+
+    Only one profile is kept at each point, and sites without a profile are dropped.
+    """
     order = np.arange(flight.sizes["space"])
     kept = [each.name for each in profiles_in(flight)]
     kept += [_TREE_TOPS] if _TREE_TOPS in flight else []
     if FOOTPRINT_AREA in flight.variables:
         # Visits to one place may differ in their footprints, so these plots' own profiles go first.
-        own = _rows_read_at(plots, flight)
-        plots = _with_areas_read(plots, flight, own)
-        order = pd.unique(np.r_[own[own != _NONE], order])
+        rows_at_plots = _rows_read_at(plots, flight)
+        plots = _with_areas_read(plots, flight, rows_at_plots)
+        order = pd.unique(np.r_[rows_at_plots[rows_at_plots != NO_ROW], order])
         kept.append(FOOTPRINT_AREA)
         flight = flight.reset_coords(list({FOOTPRINT_AREA} & set(flight.coords)))
     flight = flight[kept]
@@ -188,43 +207,41 @@ def with_own_plots(plots: xr.Dataset, flight: xr.Dataset, tolerance: float) -> x
 
 
 def _rows_read_at(plots: xr.Dataset, flight: xr.Dataset) -> np.ndarray:
-    """For each plot, the flight's site that was read at its very place, or _NONE."""
+    """Return, for each plot, the flight's row whose position is the plot's own, or `NO_ROW`."""
     if not plots.sizes["space"]:
         return np.empty(0, int)
-    with without_warnings():  # `combine` gives them.
-        at_plots, at_flight, crs = _common_points(plots, flight)
-    metres = ground_metres(crs, *at_plots.T)
-    return _match(plots, flight, [at_plots * metres, at_flight * metres], _SAME_PLACE)[0]
+    with without_warnings():  # `combine` gives the same warnings later.
+        plot_xy, flight_xy, crs = common_points(plots, flight)
+    metres = ground_metres(crs, *plot_xy.T)
+    return pair_sites(plots, flight, [plot_xy * metres, flight_xy * metres], SAME_PLACE)[0]
 
 
 def _with_areas_read(plots: xr.Dataset, flight: xr.Dataset, rows: np.ndarray) -> xr.Dataset:
-    """Plots without an area take that of their `rows` of the flight."""
-    areas = _spread(areas_of(flight), rows)
+    """Give each plot that has no area the footprint area of its row of the flight."""
+    areas = take_rows(areas_of(flight), rows)
     if FOOTPRINT_AREA in plots.variables:
-        areas = _first_known([areas_of(plots), areas])
+        areas = fill_gaps([areas_of(plots), areas])
     return plots.assign({FOOTPRINT_AREA: areas})
 
 
-def _first_known(variables: list[xr.Variable]) -> xr.Variable:
-    """The first of one or two variables, with its gaps filled from the other."""
-    return variables[0].copy(data=variables[0].fillna(variables[-1]).data)
-
-
 def with_more_sites(cube: xr.Dataset, more: xr.Dataset) -> xr.Dataset:
-    """The cube, and after it sites in the same CRS that have only some of its variables."""
+    """Append the sites of `more`, which share the cube's CRS but lack some of its variables."""
     count = cube.sizes["space"]
     points = np.vstack([site_points(cube, "at"), site_points(more, "spacing")])
-    rows = np.r_[np.arange(count), np.full(more.sizes["space"], _NONE)]
-    columns = _as_columns(cube, "plot")
-    variables = {name: _spread(each, rows) for name, each in columns.variables.items()}
+    rows = np.r_[np.arange(count), np.full(more.sizes["space"], NO_ROW)]
+    columns = without_position(cube, "plot")
+    variables = {name: take_rows(variable, rows) for name, variable in columns.variables.items()}
     for name, added in more.data_vars.variables.items():
-        own = cube.variables[name] if name in cube else _spread(added, np.full(count, _NONE))
-        variables[name] = xr.Variable.concat([own, added], "space")
+        existing = (
+            cube.variables[name] if name in cube else take_rows(added, np.full(count, NO_ROW))
+        )
+        variables[name] = xr.Variable.concat([existing, added], "space")
     joined = xr.Dataset(variables, attrs=cube.attrs).set_coords(list(columns.coords))
     return place(joined, points, crs_of(cube))
 
 
 def _check_roles(plots: xr.Dataset, signals: xr.Dataset) -> None:
+    """Refuse inputs that are no Datasets, or of which the wrong one has the profiles."""
     for name, given in {"plots": plots, "signals": signals}.items():
         if not isinstance(given, xr.Dataset):
             raise InputError(
@@ -251,185 +268,3 @@ def _as_sites(signals: xr.Dataset) -> xr.Dataset:
     if "mask" in sites.variables:
         keep &= unmasked(sites["mask"].variable).values
     return sites.isel(space=keep).drop_vars("mask", errors="ignore")
-
-
-def _common_points(
-    plots: xr.Dataset, signals: xr.Dataset
-) -> tuple[np.ndarray, np.ndarray, pyproj.CRS | None]:
-    """The sites of both inputs in one planar CRS, and that CRS."""
-    inputs = {"plots": plots, "signals": signals}
-    systems = {name: crs_of(ds) for name, ds in inputs.items()}
-    known = [crs for crs in systems.values() if crs is not None]
-    target = next((crs for crs in known if not crs.is_geographic), None)
-    if known and target is None:
-        raise InputError(
-            "combine needs a planar CRS, and has only longitude and latitude. Give both inputs "
-            "their CRS, and project one of them with ds.lidarbhm.to_crs."
-        )
-    points = []
-    for name, source in systems.items():
-        own = site_points(inputs[name], name)
-        if not own.size:
-            raise InputError(f"{name} has no sites, or no cells with a profile.")
-        if target and not source:
-            warn(
-                f"{name} has no CRS, so it was taken to be in {describe_crs(target)} too. "
-                "Pass crs= to its reader."
-            )
-        points.append(reproject(own, source, target) if source and target else own)
-    return points[0], points[1], target
-
-
-def _as_columns(ds: xr.Dataset, prefix: str) -> xr.Dataset:
-    """Strip the position. Labels of `space` become a column, as they no longer label it."""
-    if "space" in ds.indexes:
-        ds = ds.reset_index("space")
-    if "space" in ds.variables:
-        ds = ds.rename_vars(space=free_name("space", prefix, ds.variables))
-    return ds.drop_vars(["x", "y"])
-
-
-def _rename_clashes(plots: xr.Dataset, signals: xr.Dataset) -> xr.Dataset:
-    """Move aside columns, such as a stand's `height`, whose names the profiles need."""
-    needed = {name for name, v in signals.variables.items() if v.dims != ("space",)}
-    for name in sorted(needed | set(signals.dims) | {"match_distance"}, key=str):
-        if name in plots.variables and "space" in plots[name].dims:
-            label = free_name(name, "plot", plots.variables)
-            warn(f"The cube has its own {name!r}, so the plots' column is now {label!r}.")
-            plots = plots.rename_vars({name: label})
-    return plots
-
-
-def _common_columns(plots: xr.Dataset, signals: xr.Dataset) -> list[Hashable]:
-    both = [name for name in plots.variables if name in signals.variables]
-    return [name for name in both if plots[name].dims == signals[name].dims == ("space",)]
-
-
-def _match(
-    plots: xr.Dataset, signals: xr.Dataset, points: list[np.ndarray], tolerance: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each plot's profile, or _NONE, and the distance to it. `points` are in metres."""
-    at_plots, at_signals = points
-    measured = has_profile(signals)
-    trees, reach = (KDTree(at_plots), KDTree(at_signals)), tolerance + 1e-6
-    if trees[0].count_neighbors(trees[1], reach) > _MAX_PAIRS:
-        raise InputError(
-            Message(
-                Option("tolerance", tolerance),
-                f" m allows more than {_MAX_PAIRS:,} pairs. It should be about the radius of a "
-                "plot.",
-            )
-        )
-    pairs = trees[0].sparse_distance_matrix(trees[1], reach, output_type="ndarray")
-    plot, profile, gap = pairs["i"], pairs["j"], pairs["v"]
-    # A profile that was read at a plot carries its columns, which tell coinciding plots apart.
-    agreeing = np.zeros(gap.size, dtype=int)
-    for name in _common_columns(plots, signals):
-        agreeing += _equal(plots[name].to_numpy()[plot], signals[name].to_numpy()[profile])
-    agreeing[gap > _SAME_PLACE] = 0
-    partner, distance = np.full(len(at_plots), _NONE), np.full(len(at_plots), np.nan)
-    used = np.zeros(len(at_signals), dtype=bool)
-    for pair in np.lexsort((profile, plot, gap, ~measured[profile], -agreeing)):
-        if partner[plot[pair]] == _NONE and not used[profile[pair]]:
-            partner[plot[pair]], distance[plot[pair]] = profile[pair], gap[pair]
-            used[profile[pair]] = True
-    return partner, distance
-
-
-def _check_overlap(at_plots: np.ndarray, at_profiles: np.ndarray, tolerance: float) -> None:
-    """Refuse inputs that lie further apart than either is wide; warn if no pair is close."""
-    advice = (
-        "Check the CRS of each, that x and y are not swapped, and that the LiDAR is of this forest."
-    )
-    if not at_profiles.size:
-        raise InputError(f"Every profile is NaN: the LiDAR does not overlap its sites. {advice}")
-    nearest = KDTree(at_profiles).query(at_plots)[0].min()
-    widths = [extent_of(points) for points in (at_plots, at_profiles)]
-    if nearest > max(*widths, tolerance, _NEARBY):
-        x, y = np.median(at_plots, axis=0)
-        lidar_x, lidar_y = np.median(at_profiles, axis=0)
-        raise InputError(
-            f"The plots and the LiDAR do not overlap: they are {nearest / 1000:,.1f} km apart, "
-            f"around ({x:.0f}, {y:.0f}) and ({lidar_x:.0f}, {lidar_y:.0f}) m. {advice}"
-        )
-    if nearest > tolerance + 1e-6:
-        warn(
-            Message(
-                "No plot has a profile within ",
-                Option("tolerance", tolerance),
-                f" m, so none shares a site. The closest pair is {nearest:,.1f} m apart.",
-            )
-        )
-
-
-def _equal(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    same = first.astype(object) == second.astype(object)
-    return same | (pd.isna(first) & pd.isna(second))
-
-
-def _with_footprints(cube: xr.Dataset, inputs: list[tuple[xr.Dataset, np.ndarray]]) -> xr.Dataset:
-    """Give each site the area and the outline of the first input that has them there.
-
-    Each input comes with its row for each of the cube's sites, or _NONE.
-    """
-    areas = [_spread(areas_of(ds), rows) for ds, rows in inputs if FOOTPRINT_AREA in ds.variables]
-    outlines = [_spread(ds.variables[OUTLINE], rows) for ds, rows in inputs if OUTLINE in ds]
-    if areas:
-        cube = cube.assign({FOOTPRINT_AREA: _first_known(areas)})
-    return cube.assign_coords({OUTLINE: _first_known(outlines)}) if outlines else cube
-
-
-def _merge(
-    plots: xr.Dataset, signals: xr.Dataset, from_plots: np.ndarray, from_signals: np.ndarray
-) -> xr.Dataset:
-    """Lay both inputs out over the cube's sites. A name in both takes the plots' value."""
-    variables = {name: _spread(v, from_signals) for name, v in signals.variables.items()}
-    variables |= {name: _spread(v, from_plots) for name, v in plots.variables.items()}
-    paired = (from_plots != _NONE) & (from_signals != _NONE)
-    for name in _common_columns(plots, signals):
-        ours, theirs = plots[name].to_numpy(), signals[name].to_numpy()
-        joinable = _family(ours) == _family(theirs)
-        if joinable:
-            values = np.concatenate([ours, theirs[from_signals[ours.size :]]])
-            variables[name] = xr.Variable("space", values, plots[name].attrs)
-        ours, theirs = ours[from_plots[paired]], theirs[from_signals[paired]]
-        if not joinable or not (_equal(ours, theirs) | pd.isna(theirs)).all():
-            label = free_name(name, "lidar", variables)
-            warn(f"plots and signals differ in {name!r}. The LiDAR's values are in {label!r}.")
-            variables[label] = _spread(signals[name].variable, from_signals)
-    coords = [name for name in variables if name in plots.coords or name in signals.coords]
-    return xr.Dataset(variables, attrs=signals.attrs | plots.attrs).set_coords(coords)
-
-
-def _family(values: np.ndarray) -> str:
-    """Columns of one family can be joined without loss."""
-    if _is_long(values):
-        return values.dtype.name
-    return next((kinds for kinds in ("biuf", "OSTU") if values.dtype.kind in kinds), "time")
-
-
-def _is_long(values: np.ndarray) -> bool:
-    """Whether a column holds whole numbers that a float could round."""
-    if values.dtype == np.int64:
-        return bool((abs(values) > MAX_EXACT).any())
-    return values.dtype == np.uint64
-
-
-def _spread(variable: xr.Variable, index: np.ndarray) -> xr.Variable:
-    """Pick sites by `index`, with a missing value where it is _NONE."""
-    variable = variable.to_base_variable()
-    if "space" not in variable.dims:
-        return variable
-    if not isinstance(variable.dtype, np.dtype):  # one of pandas' types, such as a categorical
-        variable = variable.copy(data=variable.to_numpy())
-    present = xr.Variable("space", index != _NONE)
-    picked = xr.Variable(variable.dims, variable.isel(space=index).data, variable.attrs)
-    if present.all():
-        return picked
-    if _is_long(variable.data):
-        picked.attrs["comment"] = "0 at sites that have none"
-        return picked.copy(data=picked.where(present, picked.dtype.type(0)).data)
-    picked = booleans_as_flags(picked)
-    if picked.dtype.kind in "iuSTU":
-        picked = picked.astype(float if picked.dtype.kind in "iu" else object)
-    return picked.copy(data=picked.where(present).data)

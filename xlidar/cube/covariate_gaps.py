@@ -1,7 +1,12 @@
-"""Which places are predicted though a covariate is unknown there, and what the user is told.
+"""Decide which places are predicted though a covariate is unknown there, and tell the user.
 
-Clouds take bands away, and a map meets classes that no plot has. Leaving such ground out would
-shrink every total. So the unknown values are filled, and the model widens those places' intervals.
+Clouds take bands of imagery away, and a map meets classes that no plot has. Leaving such ground out
+would shrink every total. So the unknown values are filled with their mean given the other
+covariates, and the model widens those places' intervals.
+
+In go the covariates of a target, the points or grid to predict at. Out comes the design matrix,
+which has a column for each term of the regression. `doubt` raises an error that the user can
+override with `accept=`.
 """
 
 from collections.abc import Hashable, Sequence
@@ -17,7 +22,7 @@ from xlidar.models.filled_covariates import CovariateFiller
 from xlidar.models.sites import Sites
 from xlidar.workers import Counted, leave_note
 
-_MOST_UNSEEN = 0.5  # of a target, before its classes are in doubt
+_MOST_UNSEEN = 0.5  # the share of a target that may be in classes unknown to the fit
 _LACK_BANDS = Counted(
     "{count} place(s) lack some bands, as under clouds. They are predicted from the other bands "
     "and from the data nearby, with wider intervals."
@@ -25,30 +30,35 @@ _LACK_BANDS = Counted(
 
 
 def can_be_filled(covariates: Sequence[Covariate], values: Sequence[np.ndarray]) -> np.ndarray:
-    """For each covariate's `values`, where it may be unknown: (covariate, place).
+    """Return where each covariate could be filled if it were unknown: (covariate, place).
 
-    That is anywhere for imagery; for another band, where its variable has some band; and for
-    classes, where there is one.
+    Imagery can be filled anywhere. A band of another variable can be filled where that variable has
+    at least one band. A categorical covariate can be filled where it has a class, which may be one
+    that the fit has not seen. Any other covariate is never filled.
     """
     has_a_band: dict[str, np.ndarray] = {}
-    for each, own in zip(covariates, values, strict=True):
-        if each.band:
-            so_far = has_a_band.get(each.band.variable, np.False_)
-            has_a_band[each.band.variable] = so_far | ~is_missing(own) | bool(each.resolution)
+    for covariate, column in zip(covariates, values, strict=True):
+        if covariate.band:
+            so_far = has_a_band.get(covariate.band.variable, np.False_)
+            has_a_band[covariate.band.variable] = (
+                so_far | ~is_missing(column) | bool(covariate.resolution)
+            )
     return np.array(
         [
-            has_a_band[each.band.variable] if each.band else ~is_missing(own) & bool(each.levels)
-            for each, own in zip(covariates, values, strict=True)
+            has_a_band[covariate.band.variable]
+            if covariate.band
+            else ~is_missing(column) & bool(covariate.levels)
+            for covariate, column in zip(covariates, values, strict=True)
         ]
     )
 
 
 @dataclass(frozen=True)
 class CovariateReader:
-    """Turns a target's covariates into a design. It is small, and can be pickled."""
+    """Turns a target's covariates into a design matrix. It is small, and can be pickled."""
 
     covariates: tuple[Covariate, ...]
-    filler: CovariateFiller | None  # unless nothing is ever filled
+    filler: CovariateFiller | None  # None if this fit fills nothing
 
     @classmethod
     def of(cls, schema: Schema, sites: Sites) -> Self:
@@ -58,18 +68,24 @@ class CovariateReader:
     def __call__(
         self, values: Sequence[np.ndarray], count: int, where: Hashable = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Which of `count` places can be predicted at; and for those, the design and which of its
-        entries were filled, both (place, term). A note on those is left, given a tile `where`."""
-        each = zip(self.covariates, values, strict=True)
-        columns = [one.encode(own, takes_unseen=self.filler is not None) for one, own in each]
+        """Encode each covariate's `values` at `count` places, and fill what can be filled.
+
+        Returns which places can be predicted at (count,), and for those the design matrix and which
+        of its entries were filled, both (place, term). If `where` identifies a tile, the filled
+        places are counted towards a warning.
+        """
+        columns = [
+            covariate.encode(array, takes_unseen=self.filler is not None)
+            for covariate, array in zip(self.covariates, values, strict=True)
+        ]
         design = np.hstack([np.ones((count, 1)), *columns])
         is_unknown = np.isnan(design)
         is_usable = ~is_unknown.any(axis=1)
         if self.filler is None or not len(rows := np.flatnonzero(~is_usable)):
             return is_usable, design[is_usable], is_unknown[is_usable]
 
-        values = [own[rows] for own in values]
-        lacks = np.array([np.isnan(own[rows]).any(axis=1) for own in columns])
+        values = [array[rows] for array in values]
+        lacks = np.array([np.isnan(array[rows]).any(axis=1) for array in columns])
         is_kept = (~lacks | can_be_filled(self.covariates, values)).all(axis=0)
         is_usable[rows] = is_kept
         if where is not None:
@@ -77,21 +93,24 @@ class CovariateReader:
         return is_usable, self.filler(design[is_usable]), is_unknown[is_usable]
 
     def _leave_notes(self, lacks: np.ndarray, where: Hashable) -> None:
-        """`lacks` is (covariate, place)."""
+        """Count the filled places towards warnings.
+
+        `lacks` (covariate, place) marks what was filled.
+        """
         is_band = np.array([each.band is not None for each in self.covariates])
         if count := lacks[is_band].any(axis=0).sum():
             leave_note(_LACK_BANDS, where, count)
-        for at in np.flatnonzero(~is_band & lacks.any(axis=1)):
+        for index in np.flatnonzero(~is_band & lacks.any(axis=1)):
             text = (
-                f"{{count}} place(s) have a class of {self.covariates[at].name} that no fitted "
+                f"{{count}} place(s) have a class of {self.covariates[index].name} that no fitted "
                 "site has. They are predicted as if their class were unknown, with wider "
                 "intervals. Mask them if they hold nothing, as water does."
             )
-            leave_note(Counted(text), where, lacks[at].sum())
+            leave_note(Counted(text), where, lacks[index].sum())
 
 
 def check_classes(covariate: Covariate, values: np.ndarray) -> None:
-    """Refuse a sample of a target's classes that are spelled or coded otherwise than the fit's."""
+    """Refuse a target whose classes, judged by a sample, are spelled or coded unlike the fit's."""
     assert covariate.levels is not None
     values = values[~is_missing(values)]
     unseen = covariate.unseen_levels(values)

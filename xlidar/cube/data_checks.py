@@ -1,4 +1,11 @@
-"""What is checked of a cube before it is fitted: what would ruin the fit, and what limits it."""
+"""Check a cube before it is fitted, for slips that would ruin the fit and for limits of the data.
+
+A cube is an xarray Dataset of sites, which are points with a field plot, a LiDAR profile or both.
+In go the user's Dataset and the `Cube` of arrays that `training.py` read from it. `check_data`
+refuses likely slips, such as coordinates in degrees or profiles that are upside down. `check_model`
+runs once the model is built, and mostly warns. `doubt` raises an error that the user can override
+with `accept=`. `cube.parts()` gives a cube for each response.
+"""
 
 import unicodedata
 from itertools import combinations
@@ -23,52 +30,59 @@ from xlidar.models.transforms import Identity
 from xlidar.sentinels import IN_CUBES
 from xlidar.workers import warn_later
 
-_CHANCE = 1e-6  # of a coincidence
+_CHANCE = 1e-6  # a pattern that is less probable than this is taken to be no coincidence
+# Ways of writing a missing value, which would be fitted as a class.
 _NO_CLASS = {"nan", "na", "n/a", "<na>", "null", "nodata", *map(str, IN_CUBES)}
 
 
 def check_data(ds: xr.Dataset, cube: Cube) -> None:
-    """Refuse what is in real doubt. `cube` was read from `ds`."""
+    """Refuse data that are probably wrong. `cube` was read from `ds`."""
     _check_planar(cube)
-    plots, at_plots = _plots_of(cube), cube.sites[cube.sites.has_plot]
+    plots = _plots_of(cube)
+    plot_sites = cube.sites[cube.sites.has_plot]
     check_plots(plots)
     _check_right_way_up(ds, cube)
-    for part, own in zip(cube.parts(), at_plots.by_response(), strict=True):
+    for part, response_sites in zip(cube.parts(), plot_sites.by_response(), strict=True):
         name = part.schema.response
         if part.schema.categories:
             _check_class_names(ds, name, part.schema.categories)
         else:
-            check_heavy_plots(plots, name, at_plots.signal, cube.heights)
+            check_heavy_plots(plots, name, plot_sites.signal, cube.heights)
         if part.schema.categories or _is_zero_or_one(part):
             _check_class_of_the_unmeasured(part)
         if part.schema.response_sd is not None:
-            check_codes(plots, part.schema.response_sd, own.response_sd)
+            check_codes(plots, part.schema.response_sd, response_sites.response_sd)
     for covariate in cube.schema.covariates:
         if covariate.levels is not None:
             _check_class_names(ds, covariate.name, covariate.levels)
         elif covariate.name != cube.schema.time:
-            column = at_plots.design[:, cube.schema.terms.index(covariate.name)]
+            column = plot_sites.design[:, cube.schema.terms.index(covariate.name)]
             _check_quantity(ds, covariate, plots, column)
     _check_profiles_differ(cube)
 
 
 def check_model(cube: Cube, model: Model) -> None:
-    """Refuse a transform that would inflate the totals, and say what the data cannot show."""
-    found = []
-    for part, (own, _) in zip(cube.parts(), model.parts(), strict=True):
+    """Refuse a transform that would inflate the totals, and warn of what the data cannot show."""
+    cautions = []
+    for part, (response_model, _) in zip(cube.parts(), model.parts(), strict=True):
         if not part.schema.categories:
-            _check_transform(part, own.link)
-            found.append(_two_valued(part))
-        found.append(_one_season(part))
-    found.append(_never_together(cube))
-    if message := Message.joined("\n", filter(None, found)):
+            _check_transform(part, response_model.link)
+            cautions.append(_zero_or_one_warning(part))
+        cautions.append(_one_season_warning(part))
+    cautions.append(_few_joint_plots_warning(cube))
+    if message := Message.joined("\n", filter(None, cautions)):
         warn_later(message)
 
 
 def _plots_of(cube: Cube) -> GivenPlots:
-    schema, sites = cube.schema, cube.sites[cube.sites.has_plot]
-    each = zip(schema.outcomes, sites.by_response(), strict=True)
-    values = {outcome.name: own.response for outcome, own in each if not outcome.categories}
+    """Return the cube's plots in the form that `plot_checks.py` takes."""
+    schema = cube.schema
+    sites = cube.sites[cube.sites.has_plot]
+    values = {
+        outcome.name: response_sites.response
+        for outcome, response_sites in zip(schema.outcomes, sites.by_response(), strict=True)
+        if not outcome.categories
+    }
     units = {name: schema.units_of(name) for name in values}
     years = None if schema.time is None else sites.time
     xy = sites.xy * metres_per_unit(schema.crs) if schema.is_located else None
@@ -76,9 +90,13 @@ def _plots_of(cube: Cube) -> GivenPlots:
 
 
 def _check_planar(cube: Cube) -> None:
-    """Local coordinates start near zero. Degrees span little beside their size."""
+    """Refuse coordinates that have no CRS and look like degrees.
+
+    Local coordinates start near zero, whereas degrees span little compared with their size.
+    """
     xy = cube.sites.xy
-    in_range, span = (np.abs(xy) <= (360, 90)).all(), np.ptp(xy, axis=0).max()
+    in_range = (np.abs(xy) <= (360, 90)).all()
+    span = np.ptp(xy, axis=0).max()
     if (
         cube.schema.is_located
         and cube.schema.crs is None
@@ -93,7 +111,7 @@ def _check_planar(cube: Cube) -> None:
 
 
 def _check_right_way_up(ds: xr.Dataset, cube: Cube) -> None:
-    """Energy thins out towards the top of the bins, not towards the ground."""
+    """Refuse profiles that seem upside down. Energy should thin out upwards, not downwards."""
     signal = cube.sites.signal[cube.sites.has_profile]
     if not len(signal):
         return
@@ -111,10 +129,10 @@ def _check_right_way_up(ds: xr.Dataset, cube: Cube) -> None:
 
 
 def _check_class_names(ds: xr.Dataset, name: str, classes: tuple) -> None:
-    """Refuse marks of a missing value, and other spellings of one class."""
+    """Refuse classes that mark a missing value, respell another, or are not in `flag_values`."""
     flags = ds[name].attrs.get("flag_values")
-    plain = (unicodedata.normalize("NFKC", str(each)) for each in classes)
-    spellings = [each.strip().casefold().rstrip(".") for each in plain]
+    normalised = (unicodedata.normalize("NFKC", str(each)) for each in classes)
+    spellings = [each.strip().casefold().rstrip(".") for each in normalised]
     suspects = [
         each
         for each, spelling in zip(classes, spellings, strict=True)
@@ -131,30 +149,37 @@ def _check_class_names(ds: xr.Dataset, name: str, classes: tuple) -> None:
 
 
 def _check_class_of_the_unmeasured(cube: Cube) -> None:
-    """Comparing NaN with a limit gives a class too, so that every site seems to be a plot."""
+    """Refuse classes that seem to come from a comparison such as `agb > 100`, where agb has NaN.
+
+    Comparing NaN gives a class too, so that every site seems to be a plot. The sign is that all the
+    sites where some column is NaN have one class, which chance would hardly give.
+    """
     if not cube.sites.has_plot.all():
         return
     codes, name = cube.sites.response, cube.schema.response
     classes = cube.schema.categories or (0, 1)
     as_labels = ".astype(object)" if cube.schema.categories else ""
-    for source, values in cube.plots.select_dtypes("floating").items():
+    for column, values in cube.plots.select_dtypes("floating").items():
         unmeasured = values.isna().to_numpy()
-        if len(own := np.unique(codes[unmeasured])) != 1 or unmeasured.all():
+        if len(classes_at_nan := np.unique(codes[unmeasured])) != 1 or unmeasured.all():
             continue
-        if 0 < np.mean(codes[~unmeasured] == own) < _CHANCE ** (1 / unmeasured.sum()):
+        if 0 < np.mean(codes[~unmeasured] == classes_at_nan) < _CHANCE ** (1 / unmeasured.sum()):
             doubt(
                 "unmeasured-class",
-                f"{name} is {classes[int(own[0])]!r} at all {unmeasured.sum():,} "
-                f"sites where {source} is NaN, as comparing NaN with a limit would make it. If "
+                f"{name} is {classes[int(classes_at_nan[0])]!r} at all {unmeasured.sum():,} "
+                f"sites where {column} is NaN, as comparing NaN with a limit would make it. If "
                 f"those are no plots, use ds[{name!r}]{as_labels}"
-                f".where(ds[{source!r}].notnull()).",
+                f".where(ds[{column!r}].notnull()).",
             )
 
 
 def _check_quantity(
     ds: xr.Dataset, covariate: Covariate, plots: GivenPlots, values: np.ndarray
 ) -> None:
-    """A covariate that is fitted as a number. A raster's codes were judged when it was read."""
+    """Refuse a numeric covariate that has codes for missing data, or that looks like classes.
+
+    A covariate from a raster was checked for codes when the raster was read.
+    """
     name = covariate.name
     if covariate.source is None:
         check_codes(plots, name, values)
@@ -169,13 +194,16 @@ def _check_quantity(
 
 
 def _check_profiles_differ(cube: Cube) -> None:
-    """Bare ground may have the same profile at two dates, but most of a forest does not."""
+    """Refuse profiles that were copied from one date to another.
+
+    Bare ground may have the same profile at two dates, but most of a forest does not.
+    """
     if not (cube.sites.is_dated and cube.schema.signal):
         return
     sites = cube.sites[cube.sites.has_profile]
     sites = sites[np.lexsort([sites.time, *sites.xy.T])]
-    again = (sites.xy[1:] == sites.xy[:-1]).all(axis=1) & (np.diff(sites.time) != 0)
-    later = 1 + np.flatnonzero(again)
+    is_revisit = (sites.xy[1:] == sites.xy[:-1]).all(axis=1) & (np.diff(sites.time) != 0)
+    later = 1 + np.flatnonzero(is_revisit)
     copies = np.isclose(sites.signal[later], sites.signal[later - 1], equal_nan=True).all(axis=1)
     varied = (sites.signal[later] > 0).sum(axis=1) > 1  # one full bin is easily met twice
     if (copies & varied).sum() > len(copies) / 2:
@@ -188,7 +216,10 @@ def _check_profiles_differ(cube: Cube) -> None:
 
 
 def _check_transform(cube: Cube, link: Identity) -> None:
-    """A normal distribution on the transformed scale should give back the plots' mean."""
+    """Refuse a log transform under which plots near zero would inflate the mean.
+
+    A normal distribution fitted on the log scale should give back about the plots' own mean.
+    """
     response = cube.sites.response[cube.sites.has_plot]
     tiny = np.flatnonzero(response < 0.02 * response.mean())
     if not len(tiny) or response.min() < 0 or link.name != "log":
@@ -206,7 +237,8 @@ def _check_transform(cube: Cube, link: Identity) -> None:
         )
 
 
-def _one_season(cube: Cube) -> str | None:
+def _one_season_warning(cube: Cube) -> str | None:
+    """Return a warning if the fit has a time, but all the plots are of one season."""
     if cube.schema.time is None or np.ptp(cube.sites.time[cube.sites.has_plot]) > SEASON:
         return None
     subject = "LiDAR means" if cube.schema.signal else "covariates mean"
@@ -217,9 +249,10 @@ def _one_season(cube: Cube) -> str | None:
     )
 
 
-def _never_together(cube: Cube) -> str | None:
-    numbers = [part for part in cube.parts() if not part.schema.categories]
-    for first, second in combinations(numbers, 2):
+def _few_joint_plots_warning(cube: Cube) -> str | None:
+    """Return a warning if two numeric responses were measured together at too few plots."""
+    numeric_parts = [part for part in cube.parts() if not part.schema.categories]
+    for first, second in combinations(numeric_parts, 2):
         if (count := (first.sites.has_plot & second.sites.has_plot).sum()) < FEWEST_IN_COMMON:
             return (
                 f"Only {count} plot(s) have both {first.schema.response} and "
@@ -233,7 +266,8 @@ def _is_zero_or_one(cube: Cube) -> bool:
     return bool(np.isin(cube.sites.response[cube.sites.has_plot], (0, 1)).all())
 
 
-def _two_valued(cube: Cube) -> str | None:
+def _zero_or_one_warning(cube: Cube) -> str | None:
+    """Return a warning if a response that is fitted as a number is only ever 0 or 1."""
     if not _is_zero_or_one(cube):
         return None
     return Message(

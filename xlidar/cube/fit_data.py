@@ -1,4 +1,10 @@
-"""What a `Fit` holds: a model, its draws, and the cube's labels."""
+"""What a `Fit` holds: a model, its posterior draws, and the labels of the data that were fitted.
+
+`Fit` is the object that users touch. `FitData` is its content, which prediction, scoring, plotting
+and saving all take. The fitted Dataset is called the cube, and its rows are sites: points with a
+field plot, a LiDAR profile or both. The model holds those as plain arrays, and the `Schema` holds
+their names, units and CRS. The functions at the end put the labels back, for export.
+"""
 
 import hashlib
 import json
@@ -27,42 +33,52 @@ from xlidar.threads import serial_blas
 
 @dataclass(frozen=True)
 class FitData:
+    """A fitted model, with all that is needed to predict from it and to label the results."""
+
     model: Model
     schema: Schema
     posterior: xr.Dataset
     sample_stats: xr.Dataset
     plots: pd.DataFrame  # the cube's other variables, at the model's plots
-    # Likewise at plots that the model leaves out, because another at that place has their values.
+    # The same columns for plots that the model leaves out, because another plot has the same
+    # position and the same values.
     repeats: pd.DataFrame | None = None
-    # For a fit from an earlier release: from today's fingerprint to the one that its maps record.
+    # For a fit saved by an earlier release: maps its `fingerprint` as computed now to the one that
+    # its stored maps record.
     known_as: Mapping[str, str] = field(default_factory=dict)
-    # By response, the relative slopes of `cube/model_errors.py`: (plot, parameter).
+    # For each response that is another model's estimate, as GEDI's biomass is: its relative slopes
+    # on that model's parameters (plot, parameter). See `cube/model_errors.py`.
     model_errors: Mapping[str, np.ndarray] = field(default_factory=dict, kw_only=True)
 
+    # True in the subclass that predicts change between two dates.
     is_change: ClassVar[bool] = False
 
     @cached_property
     def parts(self) -> list["FitData"]:
-        """A fit of each response alone."""
+        """A fit of each response alone, with its share of the posterior."""
         if not self.schema.further:
             return [self]
-        found = []
+        fits = []
         for (model, names), outcome in zip(self.model.parts(), self.schema.outcomes, strict=True):
             others = [name for name in self.posterior if name not in names]
             posterior = self.posterior.drop_vars([*others, "pair"], errors="ignore").rename(names)
-            attrs = {k: v for k, v in posterior.attrs.items() if k not in self.model.learned}
+            attrs = {
+                key: value
+                for key, value in posterior.attrs.items()
+                if key not in self.model.learned
+            }
             posterior.attrs = attrs | model.learned
             plots = self.plots[model.sites.has_plot[self.model.sites.has_plot]]
             schema = self.schema.with_outcomes([outcome])
-            found.append(
+            fits.append(
                 FitData(
                     model, schema, posterior, self.sample_stats, plots, self.repeats, self.known_as
                 )
             )
-        return found
+        return fits
 
     def of_numbers(self, what: str) -> "FitData":
-        """The first of the `parts`, for something that takes one response and no classes."""
+        """Return the fit of the first response, for a task `what` that cannot take classes."""
         if self.schema.categories:
             raise InputError(
                 f"{what} is for a response of numbers, but {self.schema.response} is classes. "
@@ -84,15 +100,20 @@ class FitData:
 
     @property
     def draws(self) -> Draws:
+        """The posterior draws of all the chains together, by parameter."""
         return pool_posterior(self.posterior, self.model)
 
     @cached_property
     def support(self) -> Support:
+        """The range of covariates and profiles that the plots cover."""
         return Support.of(self.model.sites, self.model.heights, self.schema)
 
     @property
     def length_unit(self) -> LengthUnit:
-        """What distances are shown in: under a CRS, metres on the ground among the sites."""
+        """The unit in which distances are shown.
+
+        With a CRS, it is metres on the ground at the sites.
+        """
         return length_unit(self.schema.crs, self.schema.units.get("x"), *self.model.sites.xy.T)
 
     def plot_table(self) -> pd.DataFrame:
@@ -101,41 +122,51 @@ class FitData:
         The index is each plot's position in the cube.
         """
         plots = self.model.sites[self.model.sites.has_plot]
-        own = _coordinates(self.schema, plots) | _responses(self.schema, plots)
-        return pd.concat([self.plots, pd.DataFrame(own, self.plots.index)], axis=1)
+        fitted_columns = _coordinates(self.schema, plots) | _responses(self.schema, plots)
+        return pd.concat([self.plots, pd.DataFrame(fitted_columns, self.plots.index)], axis=1)
 
     def every_plot(self) -> tuple[pd.DataFrame, np.ndarray]:
-        """`plot_table` with the `repeats` too; and for each row, the model's plot with its values.
+        """Return `plot_table` with the `repeats` added, and each row's index in the model's plots.
 
-        Subplots that share their cluster's coordinates can have the same values, as bare ones do.
+        A repeat has the index of the plot whose values it shares. Repeats arise where subplots
+        share their cluster's coordinates and have the same values, as treeless ones do.
         """
         table = self.plot_table()
-        own = np.arange(len(table))
+        rows = np.arange(len(table))
         if self.repeats is None:
-            return table, own
+            return table, rows
         repeats = self.repeats[self.repeats[SAME_AS].isin(table.index)]
-        firsts = table.index.get_indexer(repeats[SAME_AS])
-        more = table.iloc[firsts].set_axis(repeats.index)
-        more[self.plots.columns] = repeats[self.plots.columns]
-        return pd.concat([table, more]), np.append(own, firsts)
+        original_rows = table.index.get_indexer(repeats[SAME_AS])
+        repeat_table = table.iloc[original_rows].set_axis(repeats.index)
+        repeat_table[self.plots.columns] = repeats[self.plots.columns]
+        return pd.concat([table, repeat_table]), np.append(rows, original_rows)
 
     def target(self, ds: Any) -> Target:
         """Check a Dataset to predict at."""
         return self.lazy_target(ds).checked()
 
     def lazy_target(self, ds: Any) -> Target:
-        """Likewise, but with nothing computed: some checks may be left pending."""
+        """Check a Dataset to predict at, but leave pending any checks on Dask arrays."""
         return read_target(ds, self.schema, self.model.heights, self.model.sites, self.support)
 
     def predictor(
         self, draws: int, heights: np.ndarray | None = None, *, latent: bool = False
     ) -> Predictor:
+        """Return what predicts each place's distribution, from `draws` of the posterior's draws.
+
+        It also predicts the profile at any `heights`. With `latent`, it also gives the model's
+        unobserved quantities, such as the spatial residual.
+        """
         count = check_draws(draws)
         with serial_blas():
             return self.model.predictor(self.draws, count, heights, latent=latent)
 
     def simulator(self, draws: int, areas: np.ndarray | None = None) -> Simulator:
-        """`areas` (site, set) are the codes of any that are to be totalled, and were not groups."""
+        """Return what draws the response jointly over many places, as totals need.
+
+        `areas` (site, set of areas) numbers the area that holds each fitted site, for areas that
+        are to be totalled but were not fitted as groups.
+        """
         count = check_draws(draws)
         with serial_blas():
             if areas is None:
@@ -144,11 +175,13 @@ class FitData:
             return self.model.simulator_in_areas(self.draws, count, areas)
 
     def fingerprint(self) -> str:
-        """A hash of all that predictions depend on."""
+        """Return a hash of all that predictions depend on, by which a stored map names its fit."""
         settings, arrays = self.model.stored()
-        own = (values for _, values in arrays.values())
-        found = hash_of(settings, [*own, *self.model.sites.stored().values(), *self.draws.values()])
-        return self.known_as.get(found, found)
+        model_arrays = (values for _, values in arrays.values())
+        digest = hash_of(
+            settings, [*model_arrays, *self.model.sites.stored().values(), *self.draws.values()]
+        )
+        return self.known_as.get(digest, digest)
 
 
 def hash_of(settings: Mapping[str, Any], arrays: Iterable[np.ndarray]) -> str:
@@ -159,6 +192,7 @@ def hash_of(settings: Mapping[str, Any], arrays: Iterable[np.ndarray]) -> str:
 
 
 def to_datatree(fit: FitData) -> xr.DataTree:
+    """Export a fit in ArviZ's groups: the posterior, the sampler's statistics and the data."""
     constant = xr.Dataset(
         _groups_and_areas(fit)
         | {"design": (("space", "term"), fit.model.sites.design), **constants(fit.model)},
@@ -179,7 +213,7 @@ def to_datatree(fit: FitData) -> xr.DataTree:
 
 
 def _groups_and_areas(fit: FitData) -> dict[str, Any]:
-    """Each site's labels, which are empty where it has none; and any known areas of the plots."""
+    """Return variables of each site's group labels, empty where it has none, and of plot areas."""
     sites = fit.model.sites
     variables: dict[str, Any] = {
         f"group_{grouping.name}": ("space", np.array([*grouping.labels, ""])[codes])
@@ -191,7 +225,7 @@ def _groups_and_areas(fit: FitData) -> dict[str, Any]:
 
 
 def _without_slashes(group: xr.Dataset) -> xr.Dataset:
-    """A copy that a DataTree takes. There a slash in a name would be a step of a path."""
+    """Return a copy with no slash in any name, since a DataTree would read that as a path."""
     group = group.copy(deep=True)
     for name in [str(name) for name in group.variables if "/" in str(name)]:
         free = name.replace("/", "_")
@@ -232,5 +266,8 @@ def _coordinates(schema: Schema, sites: Sites) -> dict[str, np.ndarray]:
 
 
 def _responses(schema: Schema, sites: Sites) -> dict[str, np.ndarray]:
-    each = zip(schema.outcomes, sites.by_response(), strict=True)
-    return {outcome.name: outcome.decode(own.response) for outcome, own in each}
+    """Return each response's values (site,), with classes as their labels."""
+    return {
+        outcome.name: outcome.decode(response_sites.response)
+        for outcome, response_sites in zip(schema.outcomes, sites.by_response(), strict=True)
+    }

@@ -1,4 +1,10 @@
-"""The labels of stands, strata and clusters, as the codes that a model takes."""
+"""Turn the labels of stands, strata and clusters into the integer codes that a model takes.
+
+A grouping is one variable of labels, and the sites that share a label share a random effect. A
+label that was fitted has a code from 0 up. A label that first appears in prediction gets a large
+code from a hash, so that every tile of a map gives it the same one. A place with no label is
+`NO_GROUP`, until `each_alone` makes it a group of one.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -14,30 +20,33 @@ from xlidar.errors import InputError
 from xlidar.models.sites import NO_GROUP
 from xlidar.sentinels import IN_CUBES, declared_nodata
 
-# A label that the fit has not seen has a code from a hash, at least this and under twice this.
+# The code of a label that the fit has not seen is at least this, and under twice this.
 NEW = 2**48
-ALONE = 3 * NEW  # from here up, the code of a spot that is in no group
+ALONE = 3 * NEW  # codes from here up are for places that have no label
 
 
 @dataclass(frozen=True)
 class Grouping:
+    """One variable of labels, such as the stands' names, as a fit remembers it."""
+
     name: str
-    labels: tuple[str, ...]  # of the fitted sites, as text. A label's code is its place here
+    # Of the fitted sites, as text. A label's code is its index here.
+    labels: tuple[str, ...]
 
     @classmethod
     def learn(cls, name: str, values: np.ndarray) -> Self:
-        """The labels are in the order of their first sites, so their spelling does not matter."""
+        """List the labels by first appearance, so that their spelling does not affect a fit."""
         labels = tuple(each for each in dict.fromkeys(as_text(values, name)[1]) if each)
         if not labels:
             raise InputError(f"{name} is missing at every site, so it has no groups.")
         return cls(name, labels)
 
     def encode(self, values: np.ndarray) -> np.ndarray:
-        """Each value's code; `NO_GROUP` where it is missing."""
-        which, labels = as_text(values, self.name)
+        """Return each value's code, or `NO_GROUP` where the value is missing."""
+        label_index, labels = as_text(values, self.name)
         codes = self._index.get_indexer(labels)
-        codes = np.where(codes < 0, new_codes(labels), codes)
-        return np.where(labels == "", NO_GROUP, codes)[which]
+        codes = np.where(codes < 0, _unseen_codes(labels), codes)
+        return np.where(labels == "", NO_GROUP, codes)[label_index]
 
     @cached_property
     def _index(self) -> pd.Index:
@@ -45,30 +54,32 @@ class Grouping:
 
 
 def read_labels(ds: xr.Dataset, name: str, sizes: dict[Hashable, int]) -> xr.Variable:
-    """A variable over these dimensions, lazily, with any declared nodata as missing."""
+    """Return a variable of labels over the dimensions `sizes`, lazily, with nodata as missing."""
     variable = ds.variables[name]
     if not isinstance(variable.dtype, np.dtype):  # pandas' own: floats would round a long id
         values = pd.Series(variable.data).to_numpy(dtype=object)
         variable = xr.Variable(variable.dims, values, variable.attrs)
     variable = arrange(variable, name, sizes)
-    for mark in declared_nodata(variable.attrs):
-        variable = variable.astype(object).where(variable != mark, None)
+    for nodata in declared_nodata(variable.attrs):
+        variable = variable.astype(object).where(variable != nodata, None)
     return variable
 
 
 def as_text(values: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Which label each value is, and those labels as text, which is empty for a missing one.
+    """Return each value's index among the distinct labels, and those labels as text.
 
-    So 7, 7.0, "7" and " 7" are one stand, as they are in a table and in its shapefile.
+    A missing label is empty text. 7, 7.0, "7" and " 7" are all spelled alike, so that they are one
+    stand, as they are in a table and in its shapefile.
     """
     try:
-        which, distinct = pd.factorize(values, use_na_sentinel=False)
+        label_index, distinct = pd.factorize(values, use_na_sentinel=False)
     except TypeError as error:
         raise InputError(f"The labels of {name} must be numbers or text: {error}.") from error
-    return which, np.array(list(map(_spelled, distinct)), object)
+    return label_index, np.array(list(map(_spelled, distinct)), object)
 
 
 def _spelled(label: Any) -> str:
+    """Return one spelling of a label whatever its type, or "" for NaN and codes such as -9999."""
     if isinstance(label, bytes):
         label = label.decode(errors="replace")
     if isinstance(label, str):
@@ -78,21 +89,26 @@ def _spelled(label: Any) -> str:
     if isinstance(label, float | np.floating):
         if float(label).is_integer():
             return str(int(label))
-        single = np.float32(label)  # A raster's 12.1 is that of a table.
+        single = np.float32(label)  # so that a raster's 12.1 matches a table's 12.1
         return str(single if float(single) == float(label) else float(label))
     return str(int(label) if isinstance(label, bool | np.bool_) else label)
 
 
-def new_codes(keys: np.ndarray) -> np.ndarray:
-    """Codes that no fitted label has, the same for the same key in any process."""
+def _unseen_codes(keys: np.ndarray) -> np.ndarray:
+    """Hash keys to codes that no fitted label has. A key gets the same code in any process."""
     return (pd.util.hash_array(keys) % NEW + NEW).astype(np.int64)
 
 
 def each_alone(codes: np.ndarray, xy: np.ndarray) -> np.ndarray:
-    """With a group of its own for each spot that has none. `codes` are (place, grouping)."""
+    """Give each place that has no group a group of its own, by a hash of its position `xy`.
+
+    `codes` is (place, grouping), and so is the result.
+    """
     rows = np.flatnonzero((codes == NO_GROUP).any(axis=1))
-    x, y = np.round(xy[rows], 3).T + 0.0
-    spots = new_codes(pd.util.hash_array(x) * np.uint64(31) + pd.util.hash_array(y))
+    x, y = np.round(xy[rows], 3).T + 0.0  # Adding zero turns -0.0 into 0.0.
+    position_codes = _unseen_codes(pd.util.hash_array(x) * np.uint64(31) + pd.util.hash_array(y))
     codes = codes.copy()
-    codes[rows] = np.where(codes[rows] == NO_GROUP, ALONE - NEW + spots[:, None], codes[rows])
+    codes[rows] = np.where(
+        codes[rows] == NO_GROUP, ALONE - NEW + position_codes[:, None], codes[rows]
+    )
     return codes

@@ -1,4 +1,10 @@
-"""Telling the user when too much of a target is unlike anything fitted."""
+"""Warn when too much of a map, or of a set of points, is unlike anything that was fitted.
+
+A place's novelty comes from `support.py`. It is above 1 where the place lies beyond what the plots
+cover: in a covariate, in a trait of its LiDAR profile such as height, in a further signal such as a
+spectrum, or in their combination. Each of those is a cause. Every tile counts its novel places and
+leaves the counts as a note. The notes of all the tiles are summed, and give one warning at most.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -11,13 +17,16 @@ from xlidar.models.sites import Places, Sites
 from xlidar.workers import leave_note
 
 LEVELS = (1.0, 1.5, 2.0)  # of novelty: slight, clear and gross
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and fall in step with no row of a tile
+# The golden ratio less one. Its multiples, modulo 1, spread evenly and never fall in step with the
+# rows of a tile.
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 def too_novel(plots: int, places: float, slight: float, clear: float, gross: float) -> bool:
-    """Whether the counts beyond each of `LEVELS` are worth a warning.
+    """Whether enough of the `places` are novel to be worth a warning, given the count of `plots`.
 
-    Some places always lie a little beyond the plots, and the more the fewer the plots.
+    `slight`, `clear` and `gross` count the places beyond each of `LEVELS`. Some places
+    always lie a little beyond the plots, and the fewer the plots, the more do.
     """
     usual = places * (0.06 + 2 / plots)
     return bool(
@@ -28,13 +37,17 @@ def too_novel(plots: int, places: float, slight: float, clear: float, gross: flo
 
 
 @dataclass(frozen=True)
-class _Novel:
+class _NoveltyWarning:
+    """Words the warning, from the counts summed over all the tiles."""
+
     causes: tuple[str, ...]
-    advice: tuple[str, ...]
-    plots: int
+    advice: tuple[str, ...]  # a sentence for each cause, which may be empty
+    plots: int  # how many were fitted
 
     def __call__(self, places: float, *counts: float) -> str | None:
-        (slight, clear, gross), by_cause = counts[: len(LEVELS)], counts[len(LEVELS) :]
+        """Return the warning, or None. `counts` are by level of novelty, and then by cause."""
+        slight, clear, gross = counts[: len(LEVELS)]
+        by_cause = counts[len(LEVELS) :]
         if not too_novel(self.plots, places, slight, clear, gross):
             return None
         cause = int(np.argmax(by_cause))
@@ -49,10 +62,10 @@ class _Novel:
 
 @dataclass(frozen=True)
 class NoveltyCheck:
-    """Leaves notes on a tile's novelty, from a sample of its places."""
+    """Estimates how many of a tile's places are novel, from a sample of them."""
 
     support: Support
-    novel: _Novel
+    warning: _NoveltyWarning
 
     @classmethod
     def of(cls, support: Support, sites: Sites) -> Self:
@@ -62,21 +75,24 @@ class NoveltyCheck:
         for column, term in enumerate(support.terms, 1):
             values = design[:, column]
             advice.append(f" The plots have {term} from {values.min():.4g} to {values.max():.4g}.")
-        return cls(support, _Novel(support.causes, (*advice, ""), len(design)))
+        return cls(support, _NoveltyWarning(support.causes, (*advice, ""), len(design)))
 
-    def __call__(self, places: Places, most: int, where: Hashable) -> None:
+    def __call__(self, places: Places, sample_size: int, where: Hashable) -> None:
+        """Check up to `sample_size` of the places, and leave a note for the tile `where`."""
         if not (count := len(places)) or len(self.support.causes) == 1:
             return
-        if count > most:
-            places = places[(np.arange(most) * _GOLDEN % 1 * count).astype(int)]
+        if count > sample_size:
+            places = places[(np.arange(sample_size) * _GOLDEN % 1 * count).astype(int)]
         by_cause = self.support.by_cause(places)
         novelty = by_cause.max(axis=1)
         novel = np.flatnonzero(novelty > 1)
-        # Whatever is out of range is in an unseen combination too, which says less.
-        alone = by_cause[novel, :-1]
-        causes = np.where(alone.max(axis=1) > 1, alone.argmax(axis=1), alone.shape[1])
+        # The last cause, an unseen combination, says least. It is blamed only if no other applies.
+        single_causes = by_cause[novel, :-1]
+        causes = np.where(
+            single_causes.max(axis=1) > 1, single_causes.argmax(axis=1), single_causes.shape[1]
+        )
         counts = [
             *((novelty > level).sum() for level in LEVELS),
             *np.bincount(causes, minlength=by_cause.shape[1]),
         ]
-        leave_note(self.novel, where, count, *(np.array(counts) * count / len(places)))
+        leave_note(self.warning, where, count, *(np.array(counts) * count / len(places)))

@@ -1,4 +1,10 @@
-"""Parameters and priors as users give and get them: in their own order of heights, with labels."""
+"""Convert a model's parameters and priors between the user's form and the model's.
+
+A model works with plain arrays, in which the height bins of the LiDAR profiles ascend. Users give
+and get values in their own Dataset's order of heights, with labels. `label_posterior` and
+`pool_posterior` convert the draws each way. `read_parameters` and `read_priors` check what the user
+passes as `params=` and `priors=`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import fields, replace
@@ -12,11 +18,12 @@ from xlidar.errors import InputError
 from xlidar.models.contract import Draws, Model, shapes
 from xlidar.models.distributions import Distribution
 
-_ALWAYS_ALLOWED = ("sigma2_v", "phi_v", "power", "shift")  # in params, whatever the options
+# Names that `params` may hold even if the model, with its options, lacks them.
+_ALWAYS_ALLOWED = ("sigma2_v", "phi_v", "power", "shift")
 
 
 def label_posterior(draws: Draws, chains: int, model: Model, schema: Schema) -> xr.Dataset:
-    """A Dataset over chain and draw, from the draws of one chain after another."""
+    """Make a Dataset over chain and draw, from arrays that hold one chain after another."""
     posterior = xr.Dataset()
     for name, parameter in model.parameters.items():
         values = draws[name].reshape(chains, -1, *draws[name].shape[1:])
@@ -34,7 +41,7 @@ def label_posterior(draws: Draws, chains: int, model: Model, schema: Schema) -> 
 
 
 def pool_posterior(posterior: xr.Dataset, model: Model) -> Draws:
-    """The draws of all the chains, with the heights ascending."""
+    """Return each parameter's draws from all chains as one array, with the heights ascending."""
     ascending = {"height": np.argsort(posterior["height"].values)}
     return {
         name: np.concatenate(
@@ -48,7 +55,7 @@ def pool_posterior(posterior: xr.Dataset, model: Model) -> Draws:
 
 
 def read_parameters(params: Any, model: Model, schema: Schema) -> dict[str, Any]:
-    """Check one value of each parameter."""
+    """Check a mapping with one value for each parameter of the model, and return it as arrays."""
     known = list(model.parameters)
     if not isinstance(params, Mapping):
         raise InputError(f"params must map parameter names to values; got {type(params).__name__}.")
@@ -83,7 +90,8 @@ def read_priors(priors: Any, model: Model, schema: Schema) -> dict[str, Distribu
                 f"The prior for {name} must be an xlidar.InverseGamma, LogNormal, Normal or "
                 f"Uniform; got {prior!r}."
             )
-        (lowest, highest), (lower, upper) = domains[name], prior._support()
+        lowest, highest = domains[name]
+        lower, upper = prior._support()
         if lower < lowest or upper > highest:
             raise InputError(f"{name} lies in [{lowest:g}, {highest:g}]; {prior} reaches outside.")
         arguments = {
@@ -99,7 +107,9 @@ def _align(given: Any, name: str, model: Model, schema: Schema) -> np.ndarray:
 
     Plain arrays follow the Dataset's order of heights, and labelled ones their own labels.
     """
-    dims, shape, order = model.parameters[name].dims, shapes(model)[name], schema.height_order
+    dims = model.parameters[name].dims
+    shape = shapes(model)[name]
+    order = schema.height_order
     try:
         if isinstance(given, xr.DataArray):
             given = given.transpose(*dims, missing_dims="ignore")
@@ -107,7 +117,7 @@ def _align(given: Any, name: str, model: Model, schema: Schema) -> np.ndarray:
                 order = tuple(np.argsort(given["height"].values).tolist())
         value = np.asarray(given, dtype=float)
         if name == "beta_z" and value.shape == shape[:1] and shape[1] == 1:
-            value = value[:, None]
+            value = value[:, None]  # a mean profile, where the intercept is the only term
         value = np.broadcast_to(value.reshape(()) if value.size == 1 else value, shape)
     except (TypeError, ValueError) as error:
         raise InputError(

@@ -1,4 +1,14 @@
-"""Percentiles as heights above ground in metres: their unit, their codes, and what no tree is."""
+"""Convert percentiles of height to metres above ground, and refuse values that no forest has.
+
+`from_percentiles` calls this on a table or a raster tile, with a row for each footprint or pixel
+and a column for each percentile. It settles the unit, turns fill values such as -9999 and clouds
+(rows taller than any tree) into NaN, and refuses heights that seem to be in feet or to be
+elevations.
+
+A series is the family of names that the heights came under: "rh" and "rh_p" are a waveform's
+relative heights, "canopy_h_metrics" is ICESat-2's, and "zq" is lidR's for point clouds. `doubt`
+raises an error that the user can override with `accept=`.
+"""
 
 from dataclasses import dataclass
 
@@ -17,23 +27,28 @@ from xlidar.sentinels import LONG_CODES, SMALL, is_sentinel
 # A waveform has width, so these series are all zero only where nothing was measured. In those of
 # a point cloud, zeros are bare ground.
 _SATELLITE_SERIES = ("rh", "rh_p", "canopy_h_metrics")
-_FILLS = (*LONG_CODES, *SMALL)
+_FILLS = (*LONG_CODES, *SMALL)  # numbers that are written in place of a missing height
 _FLAT_CODE = 90.0  # the same value at every percentile, from here up, is a code such as 103 or 255
 # In metres:
-_ROUNDING = 1e-6
+_ROUNDING = 1e-6  # by which a higher percentile may lie under a lower one
 _LEAST_FILL = 20.0  # nearer the ground, as 999 cm is, a fill value may be a measurement
-_SHRUB = 2.0
-_TALL = 45.0
-_GIANT = 80.0
+_SHRUB = 2.0  # a row that reaches above this has a canopy
+_TALL = 45.0  # the typical canopy is under this, once it is in the right unit
+_GIANT = 80.0  # few real trees are taller
 _WAVEFORM_FLOOR = 10.0  # a waveform starts at the ground, and never this far above it
 _CANOPY_FLOOR = 50.0  # no forest has nine tenths of its returns above this
-_MANY = 0.05  # of the rows
+
+_MOST_CLOUDED = 0.05  # a share of the rows with a canopy, which is more than clouds would explain
 
 
 def metres_per_height(
     heights: xr.DataArray, sites: xr.Dataset, crs: pyproj.CRS | None, z_unit: str | None
 ) -> float | None:
-    """The metres in one unit of `heights`, or None where nothing suggests other than metres."""
+    """Return the metres in one unit of `heights`, or None if nothing says what the unit is.
+
+    The unit is the user's `z_unit`, or else the one that the heights state, or else the CRS's
+    vertical unit.
+    """
     if z_unit is not None:
         if str(z_unit).lower() not in Z_UNITS:
             known = " is not 'm', 'ft', 'us-ft', 'dm' or 'cm'."
@@ -62,19 +77,22 @@ def metres_per_height(
 
 @dataclass(frozen=True)
 class Heights:
-    """What is known of some heights at percentiles, before their values are read."""
+    """What is known of a set of height percentiles before their values are read.
+
+    The names of this class and of its fields enter Dask's hash of a grid, which stored maps record.
+    """
 
     series: str  # such as "rh" or "zq", and "" for a bare array
-    levels: np.ndarray  # (percentile,), increasing
-    metres: float  # in one unit
+    levels: np.ndarray  # the percentiles, from 0 to 100 and increasing
+    metres: float  # metres in one unit of the heights
     is_unit_known: bool
-    keeps_clouds: bool
+    keeps_clouds: bool  # whether rows that are taller than any tree are kept
     is_raster: bool
 
     def in_metres(self, given: np.ndarray, fewest: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """Metres (row, percentile), NaN for codes and clouds; and which rows were clouds.
+        """Return metres (row, percentile), NaN for fills and clouds; and which rows are clouds.
 
-        The unit and the datum are doubted only on the evidence of `fewest` rows or more.
+        A wrong unit, or elevations, are refused only on the evidence of `fewest` rows or more.
         """
         values = np.where(self._is_fill(given), np.nan, given * self.metres)
         tops = np.fmax.reduce(values, axis=1)
@@ -86,7 +104,9 @@ class Heights:
         return values, is_cloud
 
     def _is_fill(self, given: np.ndarray) -> np.ndarray:
-        fill = np.abs(given) >= max(np.abs(_FILLS).min(), _LEAST_FILL / self.metres)  # few pass
+        """Return which values are fills: known codes, or a whole row of one suspect value."""
+        # Few values pass this quick test, and only those are compared with each code.
+        fill = np.abs(given) >= max(np.abs(_FILLS).min(), _LEAST_FILL / self.metres)
         fill[fill] = is_sentinel(given[fill].round(2), _FILLS)
         last = given[:, -1]
         zero_is_fill = self.series in _SATELLITE_SERIES or not (self.series or self.is_raster)
@@ -96,13 +116,19 @@ class Heights:
         return fill
 
     def _check_unit(self, tops: np.ndarray, fewest: int) -> None:
-        """Clouds are few, and far above the trees. Heights in a smaller unit are neither."""
+        """Refuse heights that seem to be in a smaller unit than they are taken in.
+
+        `tops` is (row,).
+
+        Clouds also make rows too tall, but they are few and far above the trees. With a wrong unit
+        such rows are many, or merge with the tall trees.
+        """
         too_tall = (tops > TALLEST_TREE).sum()
         wooded = (tops > _SHRUB).sum()
         if too_tall < fewest or (too_tall == 1 and np.isfinite(tops).sum() > 1):
             return
         giants = (tops > _GIANT).sum() - too_tall
-        shades_into_trees = too_tall > _MANY * wooded and giants >= too_tall
+        shades_into_trees = too_tall > _MOST_CLOUDED * wooded and giants >= too_tall
         if too_tall > wooded / 2 or (shades_into_trees and not self.is_unit_known):
             typical = np.median(tops[tops > _SHRUB])
             unit = next((unit for unit in ("ft", "dm") if typical * Z_UNITS[unit] < _TALL), "cm")
@@ -117,7 +143,10 @@ class Heights:
             )
 
     def _check_above_ground(self, lowest: np.ndarray, fewest: int) -> None:
-        """Elevations on low land are under the tallest tree, but start far above zero."""
+        """Refuse elevations.
+
+        On low land they are under the tallest tree, but start far above zero.
+        """
         if self.levels[0] > 10:
             return
         starts_at_ground = self.series in ("rh", "rh_p") and self.levels[0] <= 2
@@ -131,15 +160,16 @@ class Heights:
             )
 
     def _check_rising(self, values: np.ndarray) -> None:
+        """Refuse heights that are absurdly large, or that fall from one percentile to the next."""
         is_absurd = np.abs(values) > MAX_HEIGHT
         is_falling = values < np.fmax.accumulate(values, axis=1) - _ROUNDING
         problems = {
             f"is past the limit of {MAX_HEIGHT:g} m. Replace": is_absurd,
             "is under that of a lower percentile. Check which is which, and replace": is_falling,
         }
-        for problem, found in problems.items():
-            if found.any():
-                row, column = np.argwhere(found)[0]
+        for problem, is_wrong in problems.items():
+            if is_wrong.any():
+                row, column = np.argwhere(is_wrong)[0]
                 place = "a pixel" if self.is_raster else f"row {row} (from 0)"
                 raise InputError(
                     f"In {place}, the height {values[row, column]:g} at percentile "

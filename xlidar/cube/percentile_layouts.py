@@ -1,7 +1,11 @@
-"""Finding the heights in the tables and rasters that other tools write.
+"""Find the percentiles of height in the tables and rasters that other tools write.
 
-Every layout becomes a Dataset of whatever else the input holds, over `space` or over `y` and `x`,
-and a DataArray of heights whose last dimension is `percentile`, with any `units` that were stated.
+This is the first step of `from_percentiles`. The heights may be a column or a band for each
+percentile, named as a series such as rh25, rh50 (GEDI) or zq25, zq50 (lidR). Or they may be a
+stack: one variable that holds them all. Every layout becomes two things: a DataArray of heights
+whose last dimension is `percentile`, with any `units` that were stated, and a Dataset of whatever
+else the input holds, over `space` (the rows of a table) or over `y` and `x`. "Levels" are the
+percentiles themselves, from 0 to 100.
 """
 
 import os
@@ -27,11 +31,13 @@ _ATL08_LEVELS = {
     18: list(range(10, 100, 5)),
     20: list(range(5, 100, 5)),
 }
+# ICESat-2's separate variables for further percentiles.
 ATL08_EXTREMES = {0: "h_min_canopy", 98: "h_canopy", 100: "h_max_canopy"}
 
 _STACKS = ("rh", "canopy_h_metrics")  # variables that hold all of a site's heights
 _PREFERRED = ["rh", "rh_p", "zq"]  # series that are surely heights
 _PERCENTILE_DIMS = ("percentile", "percentiles", "quantile", "rh")
+# A column's name, such as rh_98: its series, any separator, and its percentile.
 _COLUMN = re.compile(
     r"(?P<series>rh|rh_p|zq|elev[ _.]?p|[hz]?_?p|q|h|)(?P<gap>[ _.]?)(?P<level>\d+(?:\.\d+)?)%?"
 )
@@ -40,8 +46,8 @@ _FUSION = re.compile(r"(?P<series>(?:\w+_)?elev_p)(?P<gap>)(?P<level>\d\d)_\w+")
 
 
 def find_heights(given: Any, percentiles: Any) -> tuple[xr.Dataset, xr.DataArray]:
-    """The rest of `given`, and its heights. These are named for their series, such as "rh"."""
-    wanted = None if percentiles is None else _check_percentiles(percentiles)
+    """Return the other variables of `given`, and its heights, which are named for their series."""
+    chosen_levels = None if percentiles is None else _check_percentiles(percentiles)
     if isinstance(given, str | os.PathLike):
         raise InputError(
             "heights must be a table or rasters, not a path. Open it first, with "
@@ -55,11 +61,11 @@ def find_heights(given: Any, percentiles: Any) -> tuple[xr.Dataset, xr.DataArray
     if is_grid(given):
         given = _named_bands(given)
     if isinstance(given, xr.DataArray):
-        rest, heights = _from_stack(given.to_dataset(name=""), "", wanted)
+        rest, heights = _from_stack(given.to_dataset(name=""), "", chosen_levels)
     elif columns := _percentile_columns(given):
         rest, heights = _from_columns(given, *columns)
     elif stacks := [name for name in _STACKS if name in given.data_vars]:
-        rest, heights = _from_stack(given, stacks[0], wanted)
+        rest, heights = _from_stack(given, stacks[0], chosen_levels)
     else:
         l4a = " GEDI L4A holds no profiles: export rh from L2A." if "agbd" in given else ""
         raise InputError(
@@ -67,10 +73,10 @@ def find_heights(given: Any, percentiles: Any) -> tuple[xr.Dataset, xr.DataArray
             f"it has {list(given.data_vars)[:12]}. Rename them, or pass an array and "
             f"percentiles=.{l4a}"
         )
-    if wanted is not None:
-        if absent := np.setdiff1d(wanted, heights["percentile"]).tolist():
+    if chosen_levels is not None:
+        if absent := np.setdiff1d(chosen_levels, heights["percentile"]).tolist():
             raise InputError(f"heights has no column for the percentiles {absent}.")
-        heights = heights.sel(percentile=wanted)
+        heights = heights.sel(percentile=chosen_levels)
     if not is_grid(rest):
         if heights.ndim != 2:
             raise InputError(
@@ -84,18 +90,23 @@ def find_heights(given: Any, percentiles: Any) -> tuple[xr.Dataset, xr.DataArray
 
 
 def atl08_heights(metrics: np.ndarray, extremes: dict[int, Any]) -> tuple[np.ndarray, np.ndarray]:
-    """Rising heights (site, k) and their percentiles (k,), from canopy_h_metrics and extremes."""
+    """Join ICESat-2's canopy_h_metrics (site, metric) and its `extremes`, given by percentile.
+
+    Returns heights (site, k) that never fall along a row, and their percentiles (k,).
+    """
     columns = dict(zip(_ATL08_LEVELS[metrics.shape[1]], metrics.T, strict=False)) | extremes
     heights = np.column_stack([columns[level] for level in sorted(columns)])
     return np.maximum.accumulate(heights, axis=1), np.array(sorted(columns), float)
 
 
 def _as_dataset(table: pd.DataFrame) -> xr.Dataset:
-    """A table's columns over `space`, with its named index, and the points of a GeoDataFrame."""
+    """Convert a table to a Dataset over `space`, keeping a named index and any point geometry."""
     index_is_column = any(name in table.columns for name in table.index.names)
     table = table.reset_index(drop=index_is_column or not any(table.index.names))
     names = [str(name).strip() for name in table.columns]
-    names = [n.lower() if n in ("X", "Y") and n.lower() not in names else n for n in names]
+    names = [
+        name.lower() if name in ("X", "Y") and name.lower() not in names else name for name in names
+    ]
     if repeated := sorted(name for name, count in Counter(names).items() if count > 1):
         raise InputError(f"heights has more than one column named {repeated}. Rename or drop one.")
     columns = {name: table.iloc[:, i] for i, name in enumerate(names)}
@@ -109,7 +120,7 @@ def _as_dataset(table: pd.DataFrame) -> xr.Dataset:
 
 
 def _named_bands(rasters: xr.Dataset | xr.DataArray) -> xr.Dataset | xr.DataArray:
-    """A variable for each band, under the name that its file gave it, if the bands have names."""
+    """Split rasters into a variable for each band, if their file gave the bands names."""
     if isinstance(rasters, xr.Dataset) and list(rasters.data_vars) == ["band_data"]:
         rasters = rasters["band_data"]
     if isinstance(rasters, xr.Dataset):
@@ -128,40 +139,41 @@ def _named_bands(rasters: xr.Dataset | xr.DataArray) -> xr.Dataset | xr.DataArra
         return rasters.drop_vars("band") if numbered_from_one else rasters
     bands = rasters.copy(deep=False)
     bands.attrs.pop("long_name", None)
-    return xr.Dataset({str(name): _band(bands, place) for place, name in enumerate(names)})
+    return xr.Dataset({str(name): _band(bands, index) for index, name in enumerate(names)})
 
 
-def _band(bands: xr.DataArray, place: int) -> xr.DataArray:
-    """One band, with its own scale, offset and unit where rioxarray gives one for each."""
-    band = bands.isel(band=place, drop=True)
-    for listed, own in {
-        "scales": "scale_factor",
-        "offsets": "add_offset",
-        "units": "units",
-    }.items():
+def _band(bands: xr.DataArray, index: int) -> xr.DataArray:
+    """Select one band, with its own scale, offset and unit where rioxarray lists one for each."""
+    band = bands.isel(band=index, drop=True)
+    attribute_names = {"scales": "scale_factor", "offsets": "add_offset", "units": "units"}
+    for listed, single in attribute_names.items():
         if np.ndim(bands.attrs.get(listed, 0)) == 1:
-            band = band.assign_attrs({own: bands.attrs[listed][place]})
+            band = band.assign_attrs({single: bands.attrs[listed][index]})
     return band
 
 
 def _percentile_columns(table: xr.Dataset) -> tuple[str, dict[Hashable, float]] | None:
-    """The series of columns that are named alike, and the percentile of each."""
-    found: dict[str, dict[Hashable, re.Match]] = defaultdict(dict)
+    """Find the one series of columns that are named by percentile.
+
+    Returns the series and each column's percentile, or None if there is no such series.
+    """
+    by_series: dict[str, dict[Hashable, re.Match]] = defaultdict(dict)
     for name in table.data_vars:
         if match := _COLUMN.fullmatch(str(name).lower()) or _FUSION.fullmatch(str(name).lower()):
-            found[match["series"]][name] = match
-    choices = [series for series, matches in found.items() if len(matches) > 1]
+            by_series[match["series"]][name] = match
+    choices = [series for series, matches in by_series.items() if len(matches) > 1]
     choices = [series for series in _PREFERRED if series in choices][:1] or choices
     if len(choices) > 1:
-        examples = [next(iter(found[series])) for series in choices]
+        examples = [next(iter(by_series[series])) for series in choices]
         raise InputError(f"heights has several series of percentiles ({examples}). Keep one.")
     if not choices:
         return None
-    series, matches = choices[0], found[choices[0]]
+    series = choices[0]
+    matches = by_series[series]
     columns = {name: float(match["level"]) for name, match in matches.items()}
     if len(set(columns.values())) < len(columns):  # gediDB has rh_100 beside L2B's rh100, in cm
-        usual = Counter(match["gap"] for match in matches.values()).most_common(1)[0][0]
-        columns = {name: columns[name] for name in columns if matches[name]["gap"] == usual}
+        usual_gap = Counter(match["gap"] for match in matches.values()).most_common(1)[0][0]
+        columns = {name: columns[name] for name in columns if matches[name]["gap"] == usual_gap}
     if series == "zq" and "zmax" in table.data_vars and 100 not in columns.values():
         columns["zmax"] = 100.0  # lidR's name for the last percentile
     return series, columns
@@ -170,7 +182,9 @@ def _percentile_columns(table: xr.Dataset) -> tuple[str, dict[Hashable, float]] 
 def _from_columns(
     table: xr.Dataset, series: str, columns: dict[Hashable, float]
 ) -> tuple[xr.Dataset, xr.DataArray]:
-    levels, first = _check_percentiles(_from_zero(list(columns.values()))), next(iter(columns))
+    """Stack the `columns` along `percentile`. Returns the rest of the table, and the heights."""
+    levels = _check_percentiles(_from_zero(list(columns.values())))
+    first = next(iter(columns))
     if any(set(table[name].dims) != set(table[first].dims) for name in columns):
         raise InputError(f"{first} and the other heights must have the same dimensions.")
     if is_grid(table):
@@ -186,7 +200,11 @@ def _from_columns(
 def _from_stack(
     ds: xr.Dataset, name: str, levels: np.ndarray | None
 ) -> tuple[xr.Dataset, xr.DataArray]:
-    """Heights that one variable holds, along a dimension of its own or as a list in each cell."""
+    """Read heights that one variable holds, along a dimension of its own or as a list in each cell.
+
+    Returns the rest of the Dataset, and the heights. `levels` are any percentiles that the user
+    gave.
+    """
     stack = (_in_tiles(ds) if is_grid(ds) else ds)[name].variable
     if stack.ndim == 1 and name:
         cells = [_as_list(cell) for cell in stack.values]
@@ -195,22 +213,29 @@ def _from_stack(
         stack = xr.Variable((*stack.dims, "percentile"), rows.reshape(len(cells), width))
     elif stack.ndim < 2:
         stack = stack.set_dims(("space", *stack.dims))
-    named = [dim for dim in stack.dims if str(dim).lower() in _PERCENTILE_DIMS]
-    sites = ("y", "x") if is_grid(ds) else ("space", "shot_number")
-    across = (named or [dim for dim in stack.dims if dim not in sites] or [None])[-1]
-    if across is None:
+    named_dims = [dim for dim in stack.dims if str(dim).lower() in _PERCENTILE_DIMS]
+    site_dims = ("y", "x") if is_grid(ds) else ("space", "shot_number")
+    percentile_dim = (named_dims or [dim for dim in stack.dims if dim not in site_dims] or [None])[
+        -1
+    ]
+    if percentile_dim is None:
         raise InputError("heights is one layer. It needs one for each of two or more percentiles.")
-    stack, size = _decoded(stack.transpose(..., across), name or "heights"), stack.sizes[across]
+    size = stack.sizes[percentile_dim]
+    stack = _decoded(stack.transpose(..., percentile_dim), name or "heights")
     rest = ds.drop_vars(name)
-    if not any(across in variable.dims for variable in rest.data_vars.values()):
-        rest = rest.drop_dims([across], errors="ignore")
+    if not any(percentile_dim in variable.dims for variable in rest.data_vars.values()):
+        rest = rest.drop_dims([percentile_dim], errors="ignore")
     if name == "canopy_h_metrics" and size in _ATL08_LEVELS:
-        extremes = {p: _decoded(ds[n].variable, n) for p, n in ATL08_EXTREMES.items() if n in ds}
+        extremes = {
+            level: _decoded(ds[extreme].variable, extreme)
+            for level, extreme in ATL08_EXTREMES.items()
+            if extreme in ds
+        }
         rising, levels = atl08_heights(stack.values, extremes)
         stack = xr.Variable(stack.dims, rising)
     elif levels is None or levels.size != size:
-        if across in ds.coords and (levels is None or size == 101):
-            levels = _check_percentiles(_from_zero(ds[across].values))
+        if percentile_dim in ds.coords and (levels is None or size == 101):
+            levels = _check_percentiles(_from_zero(ds[percentile_dim].values))
         elif size == 101:
             levels = np.arange(101.0)
         else:
@@ -227,7 +252,9 @@ def _as_list(cell: Any) -> list[Any]:
     """The numbers in a cell, which a CSV file holds as text such as "[0.5, 2]"."""
     if isinstance(cell, str):
         return re.findall(r"[^\s,\[\]()]+", cell)
-    return list(cell) if np.ndim(cell) else [] if pd.isna(cell) else [cell]
+    if np.ndim(cell):
+        return list(cell)
+    return [] if pd.isna(cell) else [cell]
 
 
 def _in_tiles(rasters: xr.Dataset) -> xr.Dataset:
@@ -238,12 +265,16 @@ def _in_tiles(rasters: xr.Dataset) -> xr.Dataset:
 
 
 def _decoded(variable: xr.Variable, what: str) -> xr.Variable:
-    """Floats, with the no-data value and scale that a raster declares applied, lazily if it is."""
-    about, values = variable.attrs, variable.data
+    """Return floats, with any declared nodata, scale and offset applied.
+
+    A Dask array stays lazy.
+    """
+    attrs = variable.attrs
+    values = variable.data
     values = values.astype(float) if variable.chunks else _numbers(values, what)
-    for mark in declared_nodata(about):
-        values = np.where(values == mark, np.nan, values)
-    scale, offset = about.get("scale_factor", 1), about.get("add_offset", 0)
+    for nodata in declared_nodata(attrs):
+        values = np.where(values == nodata, np.nan, values)
+    scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
     return xr.Variable(variable.dims, values * scale + offset if scale != 1 or offset else values)
 
 
@@ -259,12 +290,13 @@ def _numbers(values: Any, what: str) -> np.ndarray:
 
 
 def _from_zero(labels: Any) -> np.ndarray:
-    """Labels that end at 101, as gediDB's do, count the percentiles from one."""
+    """Return labels as percentiles. Those that end at 101, as gediDB's do, count from one."""
     levels = _numbers(labels, "percentiles")
     return levels - 1 if levels.max(initial=0) == 101 else levels
 
 
 def _check_percentiles(percentiles: Any) -> np.ndarray:
+    """Return distinct percentiles from 0 to 100, or refuse them. Fractions up to 1 are scaled."""
     levels = _numbers(percentiles, "percentiles")
     if levels.ndim != 1 or not 2 <= levels.size <= MAX_PERCENTILES:
         raise InputError(

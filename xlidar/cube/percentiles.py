@@ -1,4 +1,11 @@
-"""Profiles from any table or rasters of height percentiles."""
+"""Make LiDAR profiles from any table or rasters of height percentiles.
+
+A profile is the share of returned energy in each bin of height. Percentiles, such as GEDI's
+relative heights, are points on its cumulative curve, so interpolating that curve at the bins' edges
+gives the shares. `percentile_layouts.py` finds the heights, `percentile_checks.py` converts them to
+metres, and `bins.py` bins them. A table gives a Dataset with a site for each row, which can be
+joined to field plots. Rasters give a lazy grid to predict on.
+"""
 
 import math
 import operator
@@ -24,10 +31,11 @@ from xlidar.geo.georeference import is_grid
 from xlidar.limits import TALLEST_TREE
 from xlidar.options import check_flag
 
-_SITE_LABELS = ("x", "y", "shot_number")
+_SITE_LABELS = ("x", "y", "shot_number")  # columns that become coordinates
 _GROUP_PREFIX = re.compile(r"^(land_cover_data|geolocation)[/_.]")  # as exports of granules have
 _LATITUDES = ("lat_lowestmode", "latitude", "lat")
-_FEWEST_PIXELS = 10  # that are too tall in one tile of several, before their unit is doubted
+# In one tile of several, that must be too tall before the unit is refused.
+_FEWEST_PIXELS = 10
 
 
 @takes_accept
@@ -82,66 +90,74 @@ def from_percentiles(
     array([[0.5 , 0.25, 0.25]])
     """
     edges = check_bins(bins)
-    sites, found = find_heights(heights, percentiles)
+    sites, given = find_heights(heights, percentiles)
     if taken := {"signal", "height", "above_top"} & set(sites.variables):
         raise InputError(f"heights already has {sorted(taken)}, which the cube needs. Rename it.")
     crs = _agreed_crs(crs_of(sites), crs)
-    metres = metres_per_height(found, sites, crs, z_unit)
-    kind = Heights(
-        series=str(found.name),
-        levels=found["percentile"].values,
+    metres = metres_per_height(given, sites, crs, z_unit)
+    description = Heights(
+        series=str(given.name),
+        levels=given["percentile"].values,
         metres=metres or 1.0,
         is_unit_known=metres is not None,
         keeps_clouds=not check_flag("quality_filter", quality_filter),
         is_raster=is_grid(sites),
     )
     if quality_filter:
-        found = _without_flagged(found, sites)
+        given = _without_flagged(given, sites)
     if is_grid(sites):
-        return add_profiles(sites, _grid_shares(found, kind, edges), edges, crs)
-    check_size(len(found), edges)
-    if not len(found):
+        return add_profiles(sites, _grid_shares(given, description, edges), edges, crs)
+    check_size(len(given), edges)
+    if not len(given):
         raise InputError("heights has no rows.")
-    values, is_cloud = kind.in_metres(found.values)
-    _report_gaps(found.values, values, is_cloud)
-    shares = _shares(values, kind.levels, edges)
+    values, is_cloud = description.in_metres(given.values)
+    _report_gaps(given.values, values, is_cloud)
+    shares = _shares(values, description.levels, edges)
     if not {"x", "y"} & set(sites.variables):
         sites, crs = _located(sites, crs)
     sites = sites.set_coords([name for name in _SITE_LABELS if name in sites])
     return add_profiles(sites, shares, edges, crs)
 
 
-def _agreed_crs(own: pyproj.CRS | None, crs: Any) -> pyproj.CRS | None:
+def _agreed_crs(stated: pyproj.CRS | None, crs: Any) -> pyproj.CRS | None:
+    """Return the CRS that the input states or that the user passed, and refuse two that differ."""
     if crs is None:
-        return own
+        return stated
     given = parse_crs(crs)
-    if own is not None and not same_crs(own, given):
+    if stated is not None and not same_crs(stated, given):
         raise InputError(
-            f"heights is in {describe_crs(own)}, but crs is {describe_crs(given)}. Leave crs out, "
-            "and reproject the result with ds.lidarbhm.to_crs."
+            f"heights is in {describe_crs(stated)}, but crs is {describe_crs(given)}. Leave crs "
+            "out, and reproject the result with ds.lidarbhm.to_crs."
         )
     return given
 
 
 def _located(sites: xr.Dataset, crs: pyproj.CRS | None) -> tuple[xr.Dataset, pyproj.CRS | None]:
-    """Sites with x and y from the one pair of columns that is named like them, and their CRS."""
+    """Return the sites with x and y, if just one pair of columns is so named, and their CRS."""
     columns = sites.variables.items()
-    names = [str(k) for k, v in columns if v.dims == ("space",) and v.dtype.kind in "iuf"]
-    pairs, degrees = coordinate_columns(names), crs is None or crs.is_geographic
-    pairs = [pair for pair in pairs if are_degrees(pair) == degrees] or pairs
+    names = [
+        str(name)
+        for name, column in columns
+        if column.dims == ("space",) and column.dtype.kind in "iuf"
+    ]
+    pairs = coordinate_columns(names)
+    wants_degrees = crs is None or crs.is_geographic
+    pairs = [pair for pair in pairs if are_degrees(pair) == wants_degrees] or pairs
     if len(pairs) != 1:
         return sites, crs
     points = np.column_stack([sites[name] for name in pairs[0]]).astype(float)
     if are_degrees(pairs[0]):
-        known, wgs84 = (np.abs(points) <= (360, 90)).all(axis=1), parse_crs(4326)
-        points[~known], crs = np.nan, crs or wgs84
-        if not degrees:
+        known = (np.abs(points) <= (360, 90)).all(axis=1)
+        points[~known] = np.nan
+        wgs84 = parse_crs(4326)
+        crs = crs or wgs84
+        if not wants_degrees:
             points[known] = reproject(points[known], wgs84, crs)
     return sites.assign_coords(x=("space", points[:, 0]), y=("space", points[:, 1])), crs
 
 
 def _without_flagged(heights: xr.DataArray, sites: xr.Dataset) -> xr.DataArray:
-    """Blank the heights of shots that GEDI's own variables rule out."""
+    """Set to NaN the heights of the shots that GEDI's own quality variables rule out."""
     names = {
         _GROUP_PREFIX.sub("", str(name).lower()): name
         for name, variable in sites.variables.items()
@@ -173,7 +189,10 @@ def _without_flagged(heights: xr.DataArray, sites: xr.Dataset) -> xr.DataArray:
 
 
 def _column(sites: xr.Dataset, name: Any) -> Any:
-    """Floats over the sites, or lazily over y and x. NaN if there is no such column."""
+    """Return a column as floats, over the sites or lazily over y and x.
+
+    It is NaN if `name` is None.
+    """
     if name is None:
         return np.float64(np.nan)
     if is_grid(sites):
@@ -182,6 +201,7 @@ def _column(sites: xr.Dataset, name: Any) -> Any:
 
 
 def _report_gaps(given: np.ndarray, values: np.ndarray, is_cloud: np.ndarray) -> None:
+    """Warn of rows that get no profile. `given` is as the user gave it, and `values` as cleaned."""
     if is_cloud.any():
         warn(
             f"{is_cloud.sum():,} row(s) reach over {TALLEST_TREE:g} m, first row "
@@ -198,22 +218,22 @@ def _report_gaps(given: np.ndarray, values: np.ndarray, is_cloud: np.ndarray) ->
             f"0) with {np.nanmin(given[filled[0]]):g}. They measured nothing, so their profiles "
             "are NaN."
         )
-    if (partial := np.flatnonzero(missing.any(axis=1) & ~empty)).size:
+    if (gappy := np.flatnonzero(missing.any(axis=1) & ~empty)).size:
         warn(
-            f"{partial.size:,} row(s) lack some of their heights, or have fill values there, first "
-            f"row {partial[0]} (from 0), so their profiles are NaN. percentiles= can leave out an "
+            f"{gappy.size:,} row(s) lack some of their heights, or have fill values there, first "
+            f"row {gappy[0]} (from 0), so their profiles are NaN. percentiles= can leave out an "
             "incomplete column."
         )
 
 
-def _grid_shares(heights: xr.DataArray, kind: Heights, edges: np.ndarray) -> Any:
-    """The shares of every pixel, as a Dask array (y, x, bins + 1)."""
+def _grid_shares(heights: xr.DataArray, description: Heights, edges: np.ndarray) -> Any:
+    """Return every pixel's shares of energy, as a Dask array (y, x, bins + 1)."""
     if heights.ndim != 3:
         raise InputError(f"The rasters must be over y and x alone; they are over {heights.dims}.")
     tiles = heights.transpose("y", "x", ...).chunk(percentile=-1).data
     fewest = _FEWEST_PIXELS if tiles.npartitions > 1 else 1
     task = partial(
-        _tile_shares, kind=kind, edges=edges, fewest=fewest, accept=sorted(accepted_now())
+        _tile_shares, kind=description, edges=edges, fewest=fewest, accept=sorted(accepted_now())
     )
     chunks = (*tiles.chunks[:2], (edges.size,))
     return tiles.map_blocks(task, chunks=chunks, meta=np.empty((0, 0, 0)))
@@ -222,10 +242,16 @@ def _grid_shares(heights: xr.DataArray, kind: Heights, edges: np.ndarray) -> Any
 def _tile_shares(
     tile: np.ndarray, kind: Heights, edges: np.ndarray, fewest: int, accept: Accept
 ) -> np.ndarray:
+    """Return one tile's shares (y, x, bins + 1), from its heights (y, x, percentile).
+
+    `kind` describes the heights. `accept` names the checks that the user overrode, which a Dask
+    task would not otherwise know.
+    """
     with accepting(accept):
         values, _ = kind.in_metres(tile.reshape(-1, kind.levels.size), fewest)
     return _shares(values, kind.levels, edges).reshape(*tile.shape[:2], edges.size)
 
 
 def _shares(values: np.ndarray, levels: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Bin heights (row, percentile) into shares (row, bins + 1). The last is above the top edge."""
     return bin_cumulative(*close_tails(np.maximum.accumulate(values, axis=1), levels), edges)

@@ -1,4 +1,11 @@
-"""The areas of plots and of pixels, in square metres on the ground."""
+"""Read the areas of field plots, and work out those of pixels, in square metres on the ground.
+
+A small plot is noisier than a large one, so a model needs the area of each plot that it fits and of
+each place that it predicts at. A plot's area is the user's `plot_area=`, or else the variable
+`footprint_area`, which the readers of plots and LiDAR record. `sizes` gives the dimensions along
+which the sites lie, with their lengths. `doubt` raises an error that the user can override with
+`accept=`.
+"""
 
 from collections.abc import Callable, Hashable
 from numbers import Real
@@ -20,7 +27,7 @@ from xlidar.geo.crs import area_scale
 from xlidar.geo.georeference import pixel_transform
 
 _SMALLEST = 5.0  # square metres. Smaller numbers are likely hectares or acres
-_UNLIKE = 3.0  # a ratio of areas
+_MOST_RATIO = 3.0  # the ratio of a pixel's area to a plot's, either way, that earns a warning
 
 
 def name_of_areas(ds: xr.Dataset, plot_area: Any) -> str | None:
@@ -34,7 +41,7 @@ def name_of_areas(ds: xr.Dataset, plot_area: Any) -> str | None:
 def fitted_areas(
     ds: xr.Dataset, plot_area: Any, sizes: dict[Hashable, int], is_plot: np.ndarray
 ) -> np.ndarray:
-    """Of every site of a cube, flat: a plot's own, or else its footprint's, or else NaN."""
+    """Return each site's area (site,): a plot's `plot_area`, or else the footprint's, or NaN."""
     footprints = read_areas(ds, FOOTPRINT_AREA, sizes).ravel()
     if plot_area is None:
         if FOOTPRINT_AREA in ds.variables and not is_recorded_area(ds.variables[FOOTPRINT_AREA]):
@@ -65,11 +72,16 @@ def _check_not_tiny(name: str, areas: np.ndarray) -> None:
 def read_areas(
     ds: xr.Dataset, name: str, sizes: dict[Hashable, int], needed: np.ndarray | None = None
 ) -> np.ndarray:
-    """Over these dimensions. Those that are `needed`, or else any known, must be positive."""
+    """Read a variable of areas in square metres, over the dimensions `sizes`.
+
+    Where `needed` (site,) is true an area must be known and positive. Without `needed`, any that is
+    known must be positive.
+    """
     units = str(ds[name].attrs.get("units") or "m2") if name in ds.variables else "m2"
-    known, square_metres = look_up(units), look_up("m2")
+    unit = look_up(units)
+    square_metres = look_up("m2")
     assert square_metres is not None
-    if known is None or known[0] != square_metres[0]:
+    if unit is None or unit.kind != square_metres.kind:
         raise InputError(f"{name} is in {units!r}, which is not known as an area. Give it in m2.")
     areas = read_numbers(ds, name, sizes, "m2")
     is_wrong = areas.ravel() <= 0 if needed is None else needed & ~(areas.ravel() > 0)
@@ -84,25 +96,29 @@ def read_areas(
 def pixel_area(
     grid: xr.Dataset, schema: Schema, project: Callable[[np.ndarray, np.ndarray], np.ndarray]
 ) -> float:
-    """The middle pixel's; NaN if the pixels have no one size. `project` is to the fit's CRS."""
+    """Return the area of a grid's middle pixel, or NaN if its pixels have no single size.
+
+    `project` takes the grid's x and y to the fit's CRS.
+    """
     try:
-        step = pixel_transform(grid)
-        hectares = unit_hectares(grid, schema.crs, schema.units.get("x"))
+        transform = pixel_transform(grid)
+        hectares_per_unit = unit_hectares(grid, schema.crs, schema.units.get("x"))
     except InputError:
         return np.nan
     x, y = (float(grid[axis].mean()) for axis in "xy")
-    corners = project(np.array([x, x + step.a, x]), np.array([y, y, y + step.e]))
-    on_map = abs(np.linalg.det(corners[1:] - corners[0]))
-    return float(10_000 * hectares * on_map * area_scale(schema.crs, *corners[:1].T)[0])
+    corners = project(np.array([x, x + transform.a, x]), np.array([y, y, y + transform.e]))
+    map_area = abs(np.linalg.det(corners[1:] - corners[0]))
+    return float(10_000 * hectares_per_unit * map_area * area_scale(schema.crs, *corners[:1].T)[0])
 
 
-def check_like_the_plots(pixel: float, plots: np.ndarray) -> None:
-    """Warn of pixels with LiDAR whose square metres are far from those of the `plots` (plot,)."""
-    known = plots[~np.isnan(plots)]
-    if len(known) and abs(np.log(pixel / np.median(known))) > np.log(_UNLIKE):
-        usual = np.median(known)
+def check_like_the_plots(pixel: float, plot_areas: np.ndarray) -> None:
+    """Warn if a LiDAR grid's pixels are far larger or smaller than the plots. Both are in m2."""
+    known = plot_areas[~np.isnan(plot_areas)]
+    if len(known) and abs(np.log(pixel / np.median(known))) > np.log(_MOST_RATIO):
+        typical = np.median(known)
         warn(
-            f"A pixel has {pixel:,.0f} m2, and a plot {usual:,.0f}. The regression is curved, so "
-            f"in patchy forest totals can come out several percent too "
-            f"{'high' if pixel < usual else 'low'}. Pixels of {np.sqrt(usual):.0f} m avoid that."
+            f"A pixel has {pixel:,.0f} m2, and a plot {typical:,.0f}. The regression is curved, "
+            f"so in patchy forest totals can come out several percent too "
+            f"{'high' if pixel < typical else 'low'}. "
+            f"Pixels of {np.sqrt(typical):.0f} m avoid that."
         )

@@ -1,4 +1,10 @@
-"""Checks of the plots that need no LiDAR, so that the command can make them before it reads any."""
+"""Check field plots for slips of data entry, without any LiDAR.
+
+The checks look for codes that stand for missing values, wrong units, a plot far from the others,
+and plots that have several rows. Every fit makes them. Since they need no LiDAR, the command line
+also makes them before it reads any. `doubt` raises an error that the user can override with
+`accept=`.
+"""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,9 +26,11 @@ from xlidar.errors import InputError, Option
 from xlidar.geo.crs import crs_of, metres_per_unit
 from xlidar.sentinels import doubtful_codes, is_among
 
-_FEWEST = 5  # plots, among which one can be told to lie apart
+_FEWEST = 5  # plots that are needed before one can be said to lie apart
+# A stray plot is farther from the plots' median position than both of these limits.
 _FAR_METRES = 50_000.0
-_FAR_WIDTHS = 20.0  # times the distance from the middle within which nine plots in ten lie
+# Times the distance from that position within which nine plots in ten lie.
+_FAR_WIDTHS = 20.0
 _SAME_PLOT_METRES = 50.0  # by which two fixes of one plot's position may differ
 _HEAVIEST_MEDIAN = 3_000.0  # Mg/ha. Only single groves of redwood hold more
 
@@ -48,28 +56,32 @@ class GivenPlots:
 
     @classmethod
     def read(cls, ds: xr.Dataset, responses: Sequence[str], time: str | None) -> Self:
-        """From plots over `space` in a planar CRS, with any `time` in years."""
+        """Take the sites that have a response, from a Dataset over `space` in a planar CRS.
+
+        Any variable `time` must be in years already.
+        """
         rows = np.flatnonzero(np.any([ds[name].notnull() for name in responses], axis=0))
         table = read_plot_table(ds, {"space": ds.sizes["space"]}, rows, {"x", "y", *responses})
         xy = np.column_stack([ds["x"], ds["y"]])[rows] * metres_per_unit(crs_of(ds))
-        numbers = [name for name in responses if ds[name].dtype.kind in "fiu"]
-        values = {name: ds[name].to_numpy()[rows].astype(float) for name in numbers}
-        units = {name: ds[name].attrs.get("units") or units_in_name(name) for name in numbers}
+        numeric = [name for name in responses if ds[name].dtype.kind in "fiu"]
+        values = {name: ds[name].to_numpy()[rows].astype(float) for name in numeric}
+        units = {name: ds[name].attrs.get("units") or units_in_name(name) for name in numeric}
         return cls(table, xy, values, units, None if time is None else ds[time].to_numpy()[rows])
 
     def name(self, chosen: np.ndarray) -> str:
-        """Some plots in words, from booleans (plot,)."""
+        """Name the plots where `chosen` (plot,) is true, for a message."""
         rows = np.flatnonzero(chosen)
         named = name_plots(self.table, rows[np.argsort(self.table.index[rows])])
         return named if self.source is None else f"{named} of {self.source}"
 
     def in_tonnes(self, name: str) -> np.ndarray | None:
         """A response in Mg/ha, or None if it is not known to be a mass by area."""
-        own, usual = look_up(self.units[name] or ""), look_up("Mg/ha")
-        assert usual is not None
-        if own is None or own[0] != usual[0]:
+        unit = look_up(self.units[name] or "")
+        tonnes_per_hectare = look_up("Mg/ha")
+        assert tonnes_per_hectare is not None
+        if unit is None or unit.kind != tonnes_per_hectare.kind:
             return None
-        return self.responses[name] * own[1] / usual[1]
+        return self.responses[name] * unit.size / tonnes_per_hectare.size
 
 
 def check_plots(plots: GivenPlots) -> None:
@@ -101,7 +113,8 @@ def _check_units(plots: GivenPlots, name: str) -> None:
     if tonnes is None or not (is_stocked := tonnes > 0).any():
         return
     if np.median(tonnes[is_stocked]) > _HEAVIEST_MEDIAN:
-        typical, units = np.median(plots.responses[name][is_stocked]), plots.units[name]
+        typical = np.median(plots.responses[name][is_stocked])
+        units = plots.units[name]
         doubt(
             "heavy-plots",
             f"{name} is {typical:,.0f} {units} at the median plot, which is more than forests "
@@ -120,7 +133,8 @@ def _check_positions(plots: GivenPlots) -> None:
     if at_origin.any() and not at_origin.all():
         others = plots.xy[~at_origin]
         if np.hypot(*others.T).min() > max(_FAR_METRES, np.ptp(others, axis=0).max()):
-            is_far, distances = at_origin, np.full(len(is_far), np.hypot(*others.T).min())
+            is_far = at_origin
+            distances = np.full(len(is_far), np.hypot(*others.T).min())
     if is_far.any():
         doubt(
             "distant-plots",
@@ -131,50 +145,56 @@ def _check_positions(plots: GivenPlots) -> None:
 
 
 def _check_one_row_each(plots: GivenPlots) -> None:
-    """Refuse a row for each visit or each species. Subplots may share their plot's coordinates."""
+    """Refuse a plot that has a row for each visit or each species, with different values.
+
+    Subplots may share their plot's coordinates.
+    """
     if not plots.responses:
         return
-    table, ids = plots.table, plot_ids(plots.table)
+    table = plots.table
+    ids = plot_ids(table)
     values = pd.DataFrame(dict(plots.responses), table.index)
     subplots = [table[name] for name in _columns_named(table, _SUBPLOT)]
     dates = [] if plots.years is None else [plots.years]
-    for place in _places(plots, ids):
-        rows_of_plot = values.groupby([*place, *subplots, *dates], dropna=False)
+    for keys in _plot_keys(plots, ids):
+        rows_of_plot = values.groupby([*keys, *subplots, *dates], dropna=False)
         if rows_of_plot.ngroups == len(table):
             continue
-        plot = rows_of_plot.ngroup().to_numpy()
+        plot_index = rows_of_plot.ngroup().to_numpy()
         is_repeated = (rows_of_plot.transform("nunique") > 1).any(axis=1).to_numpy()
-        has_one_id = ids is not None and _distinct(ids, plot) == 1
+        has_one_id = ids is not None and _count_distinct(ids, plot_index) == 1
 
         for name in _columns_named(table, _VISIT):
-            if (found := is_repeated & _spans_seasons(table[name], plot)).any():
-                _refuse_visits(plots, found, name)
+            if (is_suspect := is_repeated & _spans_seasons(table[name], plot_index)).any():
+                _refuse_visits(plots, is_suspect, name)
         for name in _columns_named(table, _SPECIES):
-            is_split = (_distinct(table[name], plot) > 1) & (ids is None or has_one_id)
-            if table[name].dtype.kind != "f" and (found := is_repeated & is_split).any():
-                _refuse_rows(plots, found, f"one for each {name}", "Add them up")
-        if (found := is_repeated & has_one_id).any():
-            _refuse_rows(plots, found, "with different values", "Add them up, or keep one")
+            is_split = (_count_distinct(table[name], plot_index) > 1) & (ids is None or has_one_id)
+            if table[name].dtype.kind != "f" and (is_suspect := is_repeated & is_split).any():
+                _refuse_rows(plots, is_suspect, f"one for each {name}", "Add them up")
+        if (is_suspect := is_repeated & has_one_id).any():
+            _refuse_rows(plots, is_suspect, "with different values", "Add them up, or keep one")
 
 
 def find_copies(table: pd.DataFrame, places: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Which rows give an earlier one's plot again, as a join to its trees or a second paste does.
+    """Return which rows merely copy an earlier one, as a join to a table of trees may leave.
 
-    `places` is (plot, column) with the coordinates and any date, and `values` is (plot, response).
-    Subplots that nothing tells apart show by their different values, and then no row is a copy.
+    `places` is (plot, column), with the coordinates and any date, and `values` is (plot, response).
+    If any rows have the same place and labels but different values, the table has subplots that
+    nothing tells apart, and then no row counts as a copy.
     """
     labels = [plot_ids(table), *(table[name] for name in _columns_named(table, _SUBPLOT))]
     keys = [*places.T, *(each.to_numpy() for each in labels if each is not None)]
-    is_again = pd.DataFrame(dict(enumerate(keys))).duplicated().to_numpy()
+    has_same_keys = pd.DataFrame(dict(enumerate(keys))).duplicated().to_numpy()
     is_copy = pd.DataFrame(dict(enumerate([*keys, *values.T]))).duplicated().to_numpy()
-    return is_copy & (is_copy == is_again).all()
+    return is_copy & (is_copy == has_same_keys).all()
 
 
-def _places(plots: GivenPlots, ids: pd.Series | None) -> Iterator[list[np.ndarray]]:
-    """Keys that rows of one plot share: its coordinates, or its id if they are a little off.
+def _plot_keys(plots: GivenPlots, ids: pd.Series | None) -> Iterator[list[np.ndarray]]:
+    """Yield ways to tell which rows are of one plot, each as a list of keys (row,) to group by.
 
-    With no coordinates, an id that repeats may number the plots of each stand. It is taken for one
-    plot only beside a column of visits that the fit was not told of.
+    The first is by coordinates. The second joins the rows of one id whose coordinates are a little
+    apart. With no coordinates, an id that repeats may number the plots of each stand. It is then
+    taken for one plot only if there is a column of visits that the fit was not told of.
     """
     if plots.xy is None:
         if ids is not None and plots.years is None and any(_columns_named(plots.table, _VISIT)):
@@ -189,7 +209,7 @@ def _places(plots: GivenPlots, ids: pd.Series | None) -> Iterator[list[np.ndarra
 
 
 def tells_rows_apart(name: str) -> bool:
-    """Whether these checks need a column, as that of the plot, subplot, visit or species."""
+    """Whether these checks need a column, since it names a plot, subplot, visit or species."""
     kinds = _VISIT, _SPECIES, _SUBPLOT
     return is_named_as_plot(name) or any(_has_word(name, word) for word in kinds)
 
@@ -202,36 +222,36 @@ def _has_word(name: str, word: re.Pattern) -> bool:
     return any(map(word.fullmatch, words_of(name)))
 
 
-def _distinct(column: pd.Series, plot: np.ndarray) -> np.ndarray:
-    """For each row, how many values the rows of its plot have."""
-    return column.groupby(plot).transform("nunique").to_numpy()
+def _count_distinct(column: pd.Series, plot_index: np.ndarray) -> np.ndarray:
+    """Return, for each row, how many distinct values of `column` the rows of its plot have."""
+    return column.groupby(plot_index).transform("nunique").to_numpy()
 
 
-def _spans_seasons(column: pd.Series, plot: np.ndarray) -> np.ndarray:
-    """For each row, whether its plot's rows are of different visits by this column."""
+def _spans_seasons(column: pd.Series, plot_index: np.ndarray) -> np.ndarray:
+    """Return, for each row, whether a `column` of dates or labels gives its plot several visits."""
     if column.dtype.kind == "f" and ((column % 1 > 0) & ~column.between(*YEARS)).any():
         return np.zeros(len(column), bool)  # a quantity, such as growth_per_year
     with suppress(InputError):
         years = pd.Series(as_years(xr.Variable("row", column.to_numpy()), column.name).values)
-        by_plot = years.groupby(plot)
+        by_plot = years.groupby(plot_index)
         return (by_plot.transform("max") - by_plot.transform("min") > SEASON).to_numpy()
-    return _distinct(column, plot) > 1
+    return _count_distinct(column, plot_index) > 1
 
 
-def _refuse_visits(plots: GivenPlots, found: np.ndarray, column: str) -> None:
+def _refuse_visits(plots: GivenPlots, is_suspect: np.ndarray, column: str) -> None:
     doubt(
         "repeated-plots",
-        f"The same plot has several rows, one for each {column}: {plots.name(found)}. Each visit "
-        "would count as a plot of the map's date. Keep only the visit that goes with the "
-        "LiDAR or the imagery, or fit them all with ",
+        f"The same plot has several rows, one for each {column}: {plots.name(is_suspect)}. "
+        "Each visit would count as a plot of the map's date. Keep only the visit that goes with "
+        "the LiDAR or the imagery, or fit them all with ",
         Option("time", column),
         " and dated LiDAR or dated imagery.",
     )
 
 
-def _refuse_rows(plots: GivenPlots, found: np.ndarray, kind: str, cure: str) -> None:
+def _refuse_rows(plots: GivenPlots, is_suspect: np.ndarray, kind: str, cure: str) -> None:
     doubt(
         "repeated-plots",
-        f"The same plot has several rows, {kind}: {plots.name(found)}. Each would count as a "
+        f"The same plot has several rows, {kind}: {plots.name(is_suspect)}. Each would count as a "
         f"whole plot. {cure}, so that a plot has one row. Subplots need a column named subplot.",
     )

@@ -1,9 +1,10 @@
-"""The outlines and areas of plots, as a cube holds them.
+"""Keep the outlines and areas of field plots in a Dataset of sites (points along `space`).
 
-An outline is text in a coordinate over `space`, so that xarray selects, joins and stores it with
-its plot: "polygon;x y;CRS". The polygon is well-known text, and x and y are where the plot's centre
-was in that CRS. While a site's x and y are unchanged, its outline is in whatever CRS the cube now
-states. Once they differ, the outline is reprojected from its own CRS, and moved with the centre.
+LiDAR is clipped to a plot's outline, and the model allows for its area. An outline is text in a
+coordinate over `space`, so that xarray selects, joins and stores it with its plot: "polygon;x
+y;CRS". The polygon is well-known text, and x and y are where the plot's centre was in that CRS.
+While a site's x and y are unchanged, its outline is in whatever CRS the Dataset now states. Once
+they differ, the outline is reprojected from its own CRS, and moved with the centre.
 """
 
 from functools import lru_cache
@@ -28,47 +29,59 @@ from xlidar.geo.crs import (
     transformer_if_needed,
 )
 
-FOOTPRINT_AREA = "footprint_area"
+FOOTPRINT_AREA = "footprint_area"  # the variable with the ground that each site covers
 _AREA_ATTRIBUTES = {"long_name": "area of the footprint on the ground", "units": "m2"}
 _ROUNDING = 1e-3  # metres; a centre that a reprojection leaves this near has not been moved
 
 
 class Outlines(NamedTuple):
-    """Those of some sites, each in the CRS in which it was drawn."""
+    """The outlines of some sites, each in the CRS in which it was drawn."""
 
     rows: np.ndarray  # (outline,): the sites' positions in the cube
     shapes: np.ndarray  # (outline,) of valid polygons
     centres: np.ndarray  # (outline, 2): where the sites were when they were outlined
-    systems: np.ndarray  # (outline,) of the names of their CRS; empty for none
+    systems: np.ndarray  # (outline,): the name of each one's CRS; empty for none
 
     def areas(self) -> np.ndarray:
-        """Square metres on the ground: (outline,)."""
+        """Return each outline's square metres on the ground: (outline,)."""
         areas = np.empty(len(self.rows))
         for system in set(self.systems):
-            own = self.systems == system
-            areas[own] = ground_areas(self.shapes[own], self.centres[own], _parsed(system))
+            in_system = self.systems == system
+            areas[in_system] = ground_areas(
+                self.shapes[in_system], self.centres[in_system], _crs_from_name(system)
+            )
         return areas
 
     def around(self, sites: np.ndarray, frame: pyproj.CRS | None) -> np.ndarray:
-        """The shapes in the planar `frame`, where all the cube's sites are at `sites` (site, 2)."""
+        """Return the polygons in the planar CRS `frame`, each moved to where its site now is.
+
+        `sites` (site, 2) holds the x and y of all the Dataset's sites, in `frame`.
+        """
         shapely = extras.require("shapely", extra="vector")
-        vertices, owner = shapely.get_coordinates(self.shapes, return_index=True)
+        vertices, outline_index = shapely.get_coordinates(self.shapes, return_index=True)
         centres = self.centres.copy()
         for system in set(self.systems):
-            way = transformer_if_needed(_parsed(system), frame, "Check the CRS of the plots.")
-            own = self.systems == system
-            vertices[own[owner]] = move_points(way, vertices[own[owner]])
-            centres[own] = move_points(way, centres[own])
+            transformer = transformer_if_needed(
+                _crs_from_name(system), frame, "Check the CRS of the plots."
+            )
+            in_system = self.systems == system
+            vertices[in_system[outline_index]] = move_points(
+                transformer, vertices[in_system[outline_index]]
+            )
+            centres[in_system] = move_points(transformer, centres[in_system])
         shifts = sites[self.rows] - centres
         shifts[np.hypot(*shifts.T) * metres_per_unit(frame) < _ROUNDING] = 0
-        return shapely.set_coordinates(self.shapes.copy(), vertices + shifts[owner])
+        return shapely.set_coordinates(self.shapes.copy(), vertices + shifts[outline_index])
 
 
 def with_outlines(plots: xr.Dataset, shapes: np.ndarray) -> xr.Dataset:
-    """The plots with outlines and their areas. `shapes` are in the plots' CRS, or None."""
+    """Add outlines and their areas to plots.
+
+    `shapes` has a polygon in the plots' CRS, or None, for each.
+    """
     shapely = extras.require("shapely", extra="vector")
     crs = crs_of(plots)
-    system = _name_of(crs)
+    system = _crs_name(crs)
     centres = np.column_stack([plots["x"], plots["y"]])
     rows = np.flatnonzero(~shapely.is_missing(shapes))
     texts = np.full(len(shapes), np.nan, object)
@@ -77,8 +90,8 @@ def with_outlines(plots: xr.Dataset, shapes: np.ndarray) -> xr.Dataset:
         texts[row] = f"{polygon};{x!r} {y!r};{system}"
     areas = np.full(len(shapes), np.nan)
     areas[rows] = ground_areas(shapes[rows], centres[rows], crs)
-    about = {"long_name": "outline of the plot, with its centre and their CRS"}
-    outlined = plots.assign_coords({OUTLINE: ("space", texts, about)})
+    attrs = {"long_name": "outline of the plot, with its centre and their CRS"}
+    outlined = plots.assign_coords({OUTLINE: ("space", texts, attrs)})
     return outlined.assign({FOOTPRINT_AREA: area_variable(areas)})
 
 
@@ -101,7 +114,7 @@ def is_recorded_area(variable: xr.Variable) -> bool:
 
 def outlines_of(sites: xr.Dataset, crs: pyproj.CRS | None) -> Outlines | None:
     """The checked outlines of sites whose x and y are in `crs`. None if they have none."""
-    texts = _texts(sites, crs)
+    texts = _parse_outlines(sites, crs)
     if not texts:
         return None
     shapely = extras.require("shapely", extra="vector")
@@ -119,25 +132,30 @@ def outlines_of(sites: xr.Dataset, crs: pyproj.CRS | None) -> Outlines | None:
 
 
 def with_outlines_crs(sites: xr.Dataset) -> xr.Dataset:
-    """Tell the outlines of a CRS that was set or corrected since, before the sites leave it."""
+    """Write into the outlines a CRS that the user has set or corrected since they were made.
+
+    Call it before the sites' x and y change, after which an outline has only its own CRS to go by.
+    """
     crs = crs_of(sites) if OUTLINE in sites.variables else None
-    if crs is None or not (texts := _texts(sites, crs)):
+    if crs is None or not (texts := _parse_outlines(sites, crs)):
         return sites
     values = sites[OUTLINE].to_numpy().astype(object)
     for row, (polygon, (x, y), system) in texts.items():
         values[row] = f"{polygon};{x!r} {y!r};{system}"
-    told = sites.assign_coords({OUTLINE: ("space", values, sites[OUTLINE].attrs)})
+    updated = sites.assign_coords({OUTLINE: ("space", values, sites[OUTLINE].attrs)})
     if FOOTPRINT_AREA not in sites or (values == sites[OUTLINE].to_numpy())[list(texts)].all():
-        return told
+        return updated
     # The outlines' own areas were worked out in the former CRS's units.
-    outlines = outlines_of(told, crs)
+    outlines = outlines_of(updated, crs)
     assert outlines is not None
-    former = [str(text).split(";", 2)[-1] for text in sites[OUTLINE].to_numpy()[outlines.rows]]
+    former_systems = [
+        str(text).split(";", 2)[-1] for text in sites[OUTLINE].to_numpy()[outlines.rows]
+    ]
     areas = areas_of(sites).to_numpy()
-    stale = outlines._replace(systems=np.array(former, object)).areas()
-    is_stale = np.isclose(areas[outlines.rows], stale, atol=0)
+    former_areas = outlines._replace(systems=np.array(former_systems, object)).areas()
+    is_stale = np.isclose(areas[outlines.rows], former_areas, atol=0)
     areas[outlines.rows[is_stale]] = outlines.areas()[is_stale]
-    return told.assign({FOOTPRINT_AREA: area_variable(areas)})
+    return updated.assign({FOOTPRINT_AREA: area_variable(areas)})
 
 
 def ground_areas(shapes: np.ndarray, centres: np.ndarray, crs: pyproj.CRS | None) -> np.ndarray:
@@ -154,27 +172,27 @@ def ground_areas(shapes: np.ndarray, centres: np.ndarray, crs: pyproj.CRS | None
 
 
 def named(sites: xr.Dataset, rows: np.ndarray) -> str:
-    """Some sites in words, as "plot 'A7', 'B2' and 4 more"."""
+    """Name the sites at `rows` for a message, as in "plot 'A7', 'B2' and 4 more"."""
     return name_sites(sites, {"space": sites.sizes["space"]}, rows)
 
 
-def _texts(
+def _parse_outlines(
     sites: xr.Dataset, crs: pyproj.CRS | None
 ) -> dict[int, tuple[str, tuple[float, float], str]]:
-    """For each site with an outline: its polygon, its centre and the name of their true CRS."""
+    """Return, for each row with an outline, its polygon's text, its centre and their CRS."""
     if OUTLINE not in sites.variables or sites[OUTLINE].dims != ("space",):
         return {}
     values = sites[OUTLINE].to_numpy().astype(object)
-    places = np.column_stack([sites["x"], sites["y"]])
-    present = _name_of(crs)
-    found = {}
+    xy = np.column_stack([sites["x"], sites["y"]])
+    current_system = _crs_name(crs)
+    parsed = {}
     for row in np.flatnonzero(~pd.isna(values) & (values != "")).tolist():
         polygon, _, rest = str(values[row]).partition(";")
-        place, _, system = rest.partition(";")
-        centre = _as_point(place)
-        is_unmoved = centre == tuple(places[row])
-        found[row] = polygon, centre, present if is_unmoved or not system else system
-    return found
+        centre_text, _, system = rest.partition(";")
+        centre = _as_point(centre_text)
+        is_unmoved = centre == tuple(xy[row])
+        parsed[row] = polygon, centre, current_system if is_unmoved or not system else system
+    return parsed
 
 
 def _as_point(text: str) -> tuple[float, float]:
@@ -185,8 +203,8 @@ def _as_point(text: str) -> tuple[float, float]:
     return x, y
 
 
-def _name_of(crs: pyproj.CRS | None) -> str:
-    """Its code if it has one, since every outline repeats it."""
+def _crs_name(crs: pyproj.CRS | None) -> str:
+    """Name a CRS, by its short code if it has one, since every outline repeats the name."""
     if crs is None:
         return ""
     code = crs.to_authority(min_confidence=100)
@@ -194,5 +212,5 @@ def _name_of(crs: pyproj.CRS | None) -> str:
 
 
 @lru_cache(maxsize=16)
-def _parsed(system: str) -> pyproj.CRS | None:
+def _crs_from_name(system: str) -> pyproj.CRS | None:
     return parse_crs(system) if system else None

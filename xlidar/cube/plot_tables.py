@@ -1,6 +1,9 @@
-"""What else a cube says about its plots: their names, strata, clusters and so on.
+"""Keep a table of the plots' other variables, and name plots in messages.
 
-A table has a row for each plot, and is indexed by the plot's position in the cube.
+The fitted Dataset (the cube) often says more of its plots than a model uses: their names, strata,
+clusters and so on. A fit keeps those in a DataFrame with a row for each plot, indexed by the plot's
+position in the cube. Messages use it to name a plot as the user would. `sizes` gives the dimensions
+along which the sites lie, with their lengths.
 """
 
 import re
@@ -12,12 +15,14 @@ import xarray as xr
 
 from xlidar.cube.variables import MAX_EXACT, arrange
 
-SAME_AS = "xlidar_same_as"  # of a repeated plot: the position of the first with its values
-OUTLINE = "xlidar_outline"  # the coordinate of `plot_outlines`, which is no label
+# A column for repeated plots: the position of the first plot that has the same values.
+SAME_AS = "xlidar_same_as"
+OUTLINE = "xlidar_outline"  # the coordinate with the plots' polygons as text; never a label
 
+# Limits on what a fit keeps.
 _MOST_COLUMNS = 100
 _MOST_VALUES = 5_000_000
-_LONGEST_TEXT = 200
+_LONGEST_TEXT = 200  # characters; a column with longer text is left out
 _NAME_LIKE = re.compile(r"plot|site|name|label|(^|[^a-z])id|id$", re.IGNORECASE)
 _PLOT_ID = re.compile(
     r"(?:id[ _.]?)?(?:plo?t|placette|parcel+[ae])[ _.]?(?:id|no|nr|num|number|name|code|cn|key)?",
@@ -28,8 +33,11 @@ _PLOT_ID = re.compile(
 def read_plot_table(
     ds: xr.Dataset, sizes: dict[Hashable, int], rows: np.ndarray, leave_out: set[str]
 ) -> pd.DataFrame:
-    """The cube's variables at those positions. If they are too many, labels go before measures."""
-    where = dict(zip(sizes, np.unravel_index(rows, tuple(sizes.values())), strict=True))
+    """Tabulate the cube's variables at the flat positions `rows`, apart from those to `leave_out`.
+
+    If there are too many, columns of floats are dropped first, since they are seldom labels.
+    """
+    indices = dict(zip(sizes, np.unravel_index(rows, tuple(sizes.values())), strict=True))
     variables = {
         name: variable
         for name, variable in ds.variables.items()
@@ -37,23 +45,26 @@ def read_plot_table(
         if variable.dims and set(variable.dims) <= set(sizes)
         if len(sizes) == 1 or not variable.chunks  # a lazy raster may be costly to read
     }
-    most = min(_MOST_COLUMNS, max(_MOST_VALUES // max(len(rows), 1), 5))
+    most_columns = min(_MOST_COLUMNS, max(_MOST_VALUES // max(len(rows), 1), 5))
     others = [name for name in variables if name != OUTLINE]
-    kept = sorted(others, key=lambda name: variables[name].dtype.kind == "f")[:most]
+    kept = sorted(others, key=lambda name: variables[name].dtype.kind == "f")[:most_columns]
     columns = {}
     for name in (name for name in variables if name in kept or name == OUTLINE):
-        values = arrange(variables[name], name, sizes).values[tuple(where.values())]
+        values = arrange(variables[name], name, sizes).values[tuple(indices.values())]
         columns[name] = _as_text(values) if name == OUTLINE else _plain(values)
     return as_table({name: each for name, each in columns.items() if each is not None}, rows)
 
 
 def _as_text(values: np.ndarray) -> np.ndarray:
-    """Text that is empty where it is missing, and is not padded to the length of the longest."""
+    """Return text that is empty where it is missing, and is not padded to the longest's length."""
     return np.where(pd.isna(values), "", values.astype(object))
 
 
 def _plain(values: np.ndarray) -> np.ndarray | None:
-    """Numbers, dates, or text that is empty where it is missing. None for anything else."""
+    """Return a column as numbers, dates or text that can be stored, or None if it is anything else.
+
+    Missing text becomes empty.
+    """
     if values.dtype.kind == "O":
         values = pd.Series(values, dtype=object).infer_objects().to_numpy()
     if values.dtype.kind in "fiubM":
@@ -68,13 +79,13 @@ def _plain(values: np.ndarray) -> np.ndarray | None:
 
 
 def as_table(columns: dict[str, np.ndarray], rows: np.ndarray) -> pd.DataFrame:
-    """A table of plain arrays, in which empty text is missing."""
+    """Make a table from plain arrays, in which empty text is missing. `rows` becomes its index."""
     return pd.DataFrame(
         {
-            name: np.where(each == "", np.nan, each.astype(object))
-            if each.dtype.kind in "OUT"
-            else each
-            for name, each in columns.items()
+            name: np.where(column == "", np.nan, column.astype(object))
+            if column.dtype.kind in "OUT"
+            else column
+            for name, column in columns.items()
         },
         pd.Index(rows, name="position"),
     )
@@ -108,7 +119,7 @@ def plot_ids(table: pd.DataFrame) -> pd.Series | None:
 
 
 def plot_labels(table: pd.DataFrame) -> pd.Series:
-    """What the user would look plots up by: an id, else the cube's index, else their position."""
+    """Return what the user would look plots up by: an id, the cube's index, or their position."""
     columns = (_as_labels(column) for name, column in table.items() if name != OUTLINE)
     unique = [
         each
@@ -121,14 +132,18 @@ def plot_labels(table: pd.DataFrame) -> pd.Series:
 
 
 def _as_labels(column: pd.Series) -> pd.Series:
-    """Whole numbers again. A cube holds them as floats, if some of its sites are no plots."""
+    """Turn whole floats back into integers.
+
+    A cube holds ids as floats if some sites have no plot.
+    """
     is_whole = column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < MAX_EXACT)).all()
     return column.astype(np.int64) if is_whole else column
 
 
 def name_plots(table: pd.DataFrame, chosen: np.ndarray, most: int = 3) -> str:
-    """Some rows of a table, in words: "plot_id 'A7', 'B2' and 4 more"."""
-    labels, ids = plot_labels(table), plot_ids(table)
+    """Name the rows `chosen` of a table for a message, as in "plot_id 'A7', 'B2' and 4 more"."""
+    labels = plot_labels(table)
+    ids = plot_ids(table)
     if ids is not None and labels.name == table.index.name:  # ids that repeat still say more
         labels = ids
     distinct = labels.iloc[chosen].unique().tolist()
@@ -138,7 +153,7 @@ def name_plots(table: pd.DataFrame, chosen: np.ndarray, most: int = 3) -> str:
 
 
 def name_sites(ds: xr.Dataset, sizes: dict[Hashable, int], rows: np.ndarray) -> str:
-    """As `name_plots`, for some positions in a cube."""
+    """Name the sites at the flat positions `rows` of a cube, as `name_plots` does."""
     table = read_plot_table(ds, sizes, rows, {"x", "y"})
     # Among a few rows any text may be unique, and would pass for a label.
     labels = [name for name in table if name == "space" or _NAME_LIKE.search(str(name))]

@@ -1,4 +1,9 @@
-"""Putting a column of a table of polygons, such as each stand's name, onto a cube or a grid."""
+"""Give each site, or each pixel of a grid, the value of the polygon that it lies in.
+
+This is what `with_covariates` does when it is given a GeoDataFrame with one column of values, such
+as each stand's name. Out comes one variable, which is missing outside the polygons. On a grid it is
+a lazy Dask array. A variable named `mask` becomes boolean.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -19,7 +24,10 @@ from xlidar.geo.polygon_index import OUTSIDE, PolygonIndex, overlapping_pairs
 from xlidar.geo.polygons import read_polygons
 from xlidar.sentinels import as_typed
 
-Chunks = tuple[tuple[int, ...], ...]
+Chunks = tuple[tuple[int, ...], ...]  # the lengths of a grid's Dask chunks, along y and along x
+
+# What pandas' `infer_dtype` calls columns that can be held as floats.
+_NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 
 
 def is_table(given: Any) -> bool:
@@ -37,10 +45,14 @@ def polygon_covariate(
     missing: Sequence[float],
     is_classes: bool,
 ) -> xr.Variable:
-    """The value of the frame's one column at each site, or lazily in the `chunks` of a grid."""
+    """Return the value of the frame's one column at each site, or lazily in the `chunks` of a grid.
+
+    `name` is the new variable's. `missing` lists values that mean no data. With `is_classes`,
+    numbers are marked as classes.
+    """
     crs = crs_of(ds)
-    own_crs = stated_crs(getattr(frame, "crs", None))
-    polygons = read_polygons(frame, own_crs or crs)
+    frame_crs = stated_crs(getattr(frame, "crs", None))
+    polygons = read_polygons(frame, frame_crs or crs)
     column = _only_column(name, polygons)
     values, attrs = _as_values(polygons[column], missing, is_classes)
     has_value = ~pd.isna(values[:-1]) & ~polygons.is_empty.to_numpy()
@@ -48,23 +60,24 @@ def polygon_covariate(
         raise InputError(f"No polygon for {name!r} has both an area and a value of {column!r}.")
     polygons = polygons[has_value]
     values = values[np.append(has_value, True)]
-    _check_apart(name, polygons, column, values[:-1])
-    index = PolygonIndex.of(_shapes_in(crs, own_crs, name, polygons), crs or own_crs)
+    _check_no_overlap(name, polygons, column, values[:-1])
+    index = PolygonIndex.of(_shapes_in(crs, frame_crs, name, polygons), crs or frame_crs)
 
     x = ds["x"].to_numpy().astype(float)
     y = ds["y"].to_numpy().astype(float)
-    if x.size and y.size and not _spans(index, x, y):
+    if x.size and y.size and not _is_near(index, x, y):
         raise InputError(
             f"The polygons for {name!r} do not reach where the Dataset lies. Check the CRS of both."
         )
     if name == "mask":
         values = unmasked(xr.Variable("polygon", values)).to_numpy()
+    # A fit records this hash, by which it knows the same polygons in a Dataset to predict at.
     token = tokenize(polygons.geometry.to_wkb().tolist(), values.tolist(), str(values.dtype))
     if chunks is None:
-        holders = index.at_points(x.ravel(), y.ravel())
-        if (outside := np.count_nonzero(holders == OUTSIDE)) and name != "mask":
+        polygon_rows = index.at_points(x.ravel(), y.ravel())
+        if (outside := np.count_nonzero(polygon_rows == OUTSIDE)) and name != "mask":
             warn(f"{outside} of {x.size} sites lie in no polygon with a {name!r}, and are NaN.")
-        variable = xr.Variable(ds["x"].dims, values[holders].reshape(x.shape), attrs)
+        variable = xr.Variable(ds["x"].dims, values[polygon_rows].reshape(x.shape), attrs)
     else:
         key = f"polygons-{tokenize(token, index.bounds, index.nudge)}"
         variable = xr.Variable(("y", "x"), _on_grid(index, values, x, y, chunks, key), attrs)
@@ -75,6 +88,7 @@ def polygon_covariate(
 
 
 def _only_column(name: str, polygons: Any) -> Any:
+    """Return the name of the one column beside the geometry, and refuse none or several."""
     columns = [label for label, kind in polygons.dtypes.items() if kind.name != "geometry"]
     if len(columns) == 1:
         return columns[0]
@@ -93,10 +107,10 @@ def _only_column(name: str, polygons: Any) -> Any:
 def _as_values(
     column: pd.Series, missing: Sequence[float], is_classes: bool
 ) -> tuple[np.ndarray, dict[str, Any]]:
-    """Each polygon's value and then a missing one, which OUTSIDE picks; and their attributes.
+    """Return the polygons' values (polygon + 1,), and the attributes of the new variable.
 
-    Numbers become floats, so that they can be missing. Whole numbers that a float would round
-    become text.
+    The last value is a missing one, which the index `OUTSIDE` picks. Numbers become floats, so that
+    they can be missing. Whole numbers that a float would round become text.
     """
     is_classes |= isinstance(column.dtype, pd.CategoricalDtype)
     cells = column.astype(object).to_numpy()
@@ -109,13 +123,7 @@ def _as_values(
     if kind in ("datetime", "datetime64", "date"):
         values = np.full(len(cells) + 1, np.datetime64("NaT", "ns"))
         known = pd.to_datetime(known, utc=True).tz_localize(None).to_numpy()
-    elif is_long or kind not in (
-        "integer",
-        "floating",
-        "mixed-integer-float",
-        "decimal",
-        "boolean",
-    ):
+    elif is_long or kind not in _NUMERIC_KINDS:
         values = np.full(len(cells) + 1, np.nan, object)
         known = np.array([str(each) for each in known], object)
     else:
@@ -129,8 +137,11 @@ def _as_values(
     return values, attrs
 
 
-def _check_apart(name: str, polygons: Any, column: Any, values: np.ndarray) -> None:
-    """Refuse ground that has two values. It is judged in the polygons' own CRS, as drawn."""
+def _check_no_overlap(name: str, polygons: Any, column: Any, values: np.ndarray) -> None:
+    """Refuse overlapping polygons with different values.
+
+    They are compared in their own CRS, as drawn.
+    """
     shapes = polygons.geometry.to_numpy()
     pairs = overlapping_pairs(shapes, pd.factorize(values)[0], stated_crs(polygons.crs))
     if not pairs.size:
@@ -148,27 +159,27 @@ def _check_apart(name: str, polygons: Any, column: Any, values: np.ndarray) -> N
 
 
 def _shapes_in(
-    crs: pyproj.CRS | None, own_crs: pyproj.CRS | None, name: str, polygons: Any
+    crs: pyproj.CRS | None, frame_crs: pyproj.CRS | None, name: str, polygons: Any
 ) -> np.ndarray:
-    """The polygons in the Dataset's `crs`."""
-    if crs is not None and own_crs is not None:
-        if not same_crs(crs, own_crs):
+    """Return the polygons in the Dataset's `crs`, and warn if only one of the two has a CRS."""
+    if crs is not None and frame_crs is not None:
+        if not same_crs(crs, frame_crs):
             polygons = read_polygons(polygons, crs)
     elif crs is not None:
         warn(
             f"The polygons for {name!r} have no CRS and are taken to be in {describe_crs(crs)}. "
             "Set it with .set_crs."
         )
-    elif own_crs is not None:
+    elif frame_crs is not None:
         warn(
-            f"The Dataset has no CRS and is taken to be in {describe_crs(own_crs)}. "
+            f"The Dataset has no CRS and is taken to be in {describe_crs(frame_crs)}. "
             "Set it with .rio.write_crs."
         )
     return polygons.geometry.to_numpy()
 
 
-def _spans(index: PolygonIndex, x: np.ndarray, y: np.ndarray) -> bool:
-    """Whether the places are nearer to the polygons' bounds than those are wide."""
+def _is_near(index: PolygonIndex, x: np.ndarray, y: np.ndarray) -> bool:
+    """Whether the places reach the polygons' bounding box, once it is widened by its own size."""
     low = index.bounds[:, :2].min(axis=0)
     high = index.bounds[:, 2:].max(axis=0)
     margin = (high - low).max()
@@ -181,7 +192,10 @@ def _spans(index: PolygonIndex, x: np.ndarray, y: np.ndarray) -> bool:
 def _on_grid(
     index: PolygonIndex, values: np.ndarray, x: np.ndarray, y: np.ndarray, chunks: Chunks, key: str
 ) -> da.Array:
-    """(y, x). The graph holds the polygons once, under `key`, and one task for each chunk."""
+    """Return the values (y, x) lazily.
+
+    The graph holds the polygons once, under `key`, for all chunks.
+    """
     shared = delayed((index, values), name=key, traverse=False)
     rows = da.from_array(y, chunks=(chunks[0],))
     columns = da.from_array(x, chunks=(chunks[1],))
@@ -192,5 +206,6 @@ def _on_grid(
 def _label_tile(
     x: np.ndarray, y: np.ndarray, shared: tuple[PolygonIndex, np.ndarray]
 ) -> np.ndarray:
+    """Return the values (y, x) of one chunk, whose pixel centres lie along these axes."""
     index, values = shared
     return values[index.at_pixels(x, y)]

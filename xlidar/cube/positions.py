@@ -1,4 +1,10 @@
-"""Where the sites of a cube are: the columns that say so, and moving them to another CRS."""
+"""The coordinates of sites: reprojecting them, and recognising the columns that hold them.
+
+Sites are the points of a cube, the Dataset of plots and LiDAR profiles that is fitted. They have
+`x` and `y` along the dimension `space`. The first half of this module checks those and moves them
+to another CRS. The second half finds, among the names of a table's columns, a pair such as `UTM_X`
+and `UTM_Y`, or `lon` and `lat`.
+"""
 
 import re
 import unicodedata
@@ -21,6 +27,7 @@ from xlidar.geo.crs import (
 )
 from xlidar.geo.georeference import georeference, is_grid
 
+# Patterns for the names of the east and the north coordinate, for each way of naming them.
 _AXES = [
     ("x", "y"),
     ("easting|eastings|east|rechtswert|este", "northing|northings|north|hochwert|norte"),
@@ -28,7 +35,8 @@ _AXES = [
     ("e", "n"),
     ("glon|lonlowestmode", "glat|latlowestmode"),  # the ground under a shot of LVIS or GEDI
 ]
-_DEGREES, _INITIALS, _SHOTS = 2, 3, 4  # places in _AXES
+_DEGREES, _INITIALS, _SHOTS = 2, 3, 4  # indices into `_AXES`
+# Words that may come before or after the name of an axis, as in "plot_x_utm".
 _QUALIFIER = (
     r"(?:coordinates?|coords?|centroid|cent(?:er|re)|point|plot|pos|gps|utm|wgs|epsg|lambert|l\d"
     r"|etrs|nad|decimal|degrees|deg|dd|ft|m|\dn|\ds|\d){0,12}"
@@ -62,7 +70,8 @@ def to_crs(ds: xr.Dataset, crs: Any) -> xr.Dataset:
     >>> round(utm.x.item()), round(utm.y.item())
     (500000, 4982950)
     """
-    target, source = parse_crs(crs), crs_of(ds)
+    target = parse_crs(crs)
+    source = crs_of(ds)
     if is_grid(ds):
         raise InputError(
             "to_crs moves sites, and this is a grid, which must be resampled. Use "
@@ -103,7 +112,7 @@ def _transform(points: np.ndarray, source: pyproj.CRS, target: pyproj.CRS) -> np
 
 
 def _warn_if_far(points: np.ndarray, crs: pyproj.CRS) -> None:
-    """A projection distorts distances, and so the model's ranges, far from its own area."""
+    """Warn of points far outside a projection's area of use, where it distorts distances."""
     if crs.area_of_use is None or not crs.is_projected:
         return
     lon, lat = _transform(points, crs, parse_crs("EPSG:4326")).T
@@ -146,7 +155,11 @@ def free_name(name: Hashable, prefix: str, taken: Container[Hashable]) -> str:
 
 
 def coordinate_columns(names: Sequence[str]) -> list[tuple[str, str]]:
-    """Every pair of names that differ only in the axis, such as `UTM_X` and `UTM_Y`."""
+    """Return every pair of names that differ only in the axis, such as `UTM_X` and `UTM_Y`.
+
+    Bare initials (E, N), and then the names in LiDAR products, count only if there is no other
+    pair.
+    """
     pairs = [pair for kind in range(_INITIALS) for pair in _pairs(names, kind)]
     return pairs or _pairs(names, _INITIALS) or _pairs(names, _SHOTS)
 
@@ -163,10 +176,11 @@ def words_of(name: str) -> list[str]:
 
 
 def _pairs(names: Sequence[str], kind: int) -> list[tuple[str, str]]:
+    """Return the (east, north) pairs of names that match `_AXES[kind]` and are qualified alike."""
     names = [name for name in names if len(name) < 80 and any(map(str.isalpha, name))]
     squashed = {name: "".join(words_of(name)) for name in names}
     east, north = (
-        {name: found.groups() for name in squashed if (found := axis.fullmatch(squashed[name]))}
+        {name: match.groups() for name in squashed if (match := axis.fullmatch(squashed[name]))}
         for axis in _PATTERNS[kind]
     )
     return [(x, y) for x in east for y in north if east[x] == north[y]]

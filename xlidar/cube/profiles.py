@@ -1,4 +1,10 @@
-"""Operations along the height of a cube."""
+"""Transform LiDAR profiles along their height, before they are fitted.
+
+A profile is the returned energy in each bin of height, and a cube is a Dataset that holds profiles
+over the coordinate `height`. Both functions take a cube and return one. `prepare` trims and
+coarsens the bins, as in the paper that the joint model follows (see docs/paper.md).
+`macarthur_horn` turns energy into plant area density, by the MacArthur-Horn transform.
+"""
 
 from numbers import Real
 
@@ -10,7 +16,8 @@ from xlidar.cube.bins import bin_edges
 from xlidar.errors import InputError, warn
 from xlidar.options import check_count, check_positive
 
-_COUNT = "bins_averaged"  # a coordinate, present when the top bin averages fewer than the rest
+# A coordinate, present when the top bin averages fewer than the rest.
+_BINS_AVERAGED = "bins_averaged"
 
 
 def prepare(ds: xr.Dataset, *, max_height: float | None = None, coarsen: int = 1) -> xr.Dataset:
@@ -100,8 +107,8 @@ def macarthur_horn(
     """
     heights = _heights(ds)
     if signal not in ds or "height" not in ds[signal].dims or ds[signal].dtype.kind not in "iuf":
-        found = [name for name, variable in ds.data_vars.items() if "height" in variable.dims]
-        raise InputError(f"There is no profile {signal!r}. Pass signal= one of {found}.")
+        profiles = [name for name, variable in ds.data_vars.items() if "height" in variable.dims]
+        raise InputError(f"There is no profile {signal!r}. Pass signal= one of {profiles}.")
     if ds[signal].attrs.get("units") == "m2 m-3":
         raise InputError(f"{signal!r} is a density already. Transform the returned energy.")
     check_positive("extinction", extinction, "number")
@@ -109,7 +116,7 @@ def macarthur_horn(
         raise InputError(f"There must be a ground bin, and a bin above ground={ground!r} m.")
     order = np.argsort(heights)
     centres = heights[order]
-    counts = ds[_COUNT].variable if _COUNT in ds.coords else 1
+    counts = ds[_BINS_AVERAGED].variable if _BINS_AVERAGED in ds.coords else 1
     energy = (ds[signal].variable.astype(float) * counts).isel(height=order).clip(min=0)
     below = energy.cumsum("height", skipna=False).shift(height=1)
     canopy = xr.Variable("height", centres > ground)
@@ -123,11 +130,14 @@ def macarthur_horn(
     density = density.isel(height=np.argsort(order)).transpose(*ds[signal].dims)
     result = ds[signal].copy(data=density.data)
     result.attrs.update(long_name="plant area density (MacArthur-Horn)", units="m2 m-3")
-    result.encoding = {k: v for k, v in result.encoding.items() if k == "grid_mapping"}
+    result.encoding = {
+        key: value for key, value in result.encoding.items() if key == "grid_mapping"
+    }
     return ds.assign({signal: result})
 
 
 def _heights(ds: xr.Dataset) -> np.ndarray:
+    """Return the centres of the bins in the cube's order, or refuse them."""
     if "height" not in ds.indexes or ds["height"].dtype.kind not in "iuf":
         raise InputError("The cube needs a coordinate 'height': the bin centres in metres.")
     heights = ds["height"].to_numpy().astype(float)
@@ -138,20 +148,26 @@ def _heights(ds: xr.Dataset) -> np.ndarray:
 
 def _average(ds: xr.Dataset, size: int) -> xr.Dataset:
     """Average groups of `size` bins of a cube whose heights increase."""
-    total = ds.sizes["height"]
-    size = min(size, total)
-    counts = ds[_COUNT].to_numpy() if _COUNT in ds.coords else np.ones(total, dtype=int)
-    ds = ds.drop_vars(_COUNT, errors="ignore")
+    bin_count = ds.sizes["height"]
+    size = min(size, bin_count)
+    counts = (
+        ds[_BINS_AVERAGED].to_numpy()
+        if _BINS_AVERAGED in ds.coords
+        else np.ones(bin_count, dtype=int)
+    )
+    ds = ds.drop_vars(_BINS_AVERAGED, errors="ignore")
     for name, variable in ds.variables.items():
         if "height" in variable.dims and variable.dtype.kind not in "biuf":
             raise InputError(f"{name!r} is over height but cannot be averaged. Drop it first.")
     window = size
     if counts[-1] < counts[0] and (counts[:-1] == counts[0]).all():  # a short top bin weighs less
-        ds = ds.isel(height=np.repeat(np.arange(total), counts.astype(int)))
+        ds = ds.isel(height=np.repeat(np.arange(bin_count), counts.astype(int)))
         window *= int(counts[0])
     averaged = ds.coarsen(height=window, boundary="pad").mean()
     for name, variable in averaged.variables.items():
         if "grid_mapping" in ds[name].encoding:
             variable.encoding["grid_mapping"] = ds[name].encoding["grid_mapping"]
-    counts = np.add.reduceat(counts, np.arange(0, total, size))
-    return averaged.assign_coords({_COUNT: ("height", counts)}) if np.ptp(counts) else averaged
+    counts = np.add.reduceat(counts, np.arange(0, bin_count, size))
+    return (
+        averaged.assign_coords({_BINS_AVERAGED: ("height", counts)}) if np.ptp(counts) else averaged
+    )

@@ -1,4 +1,13 @@
-"""Putting rasters onto a cube or a grid."""
+"""Sample rasters at the sites of a Dataset, or at the pixel centres of a grid.
+
+`with_covariates` is how users add covariates, such as elevation, to the points that are fitted (the
+cube) and to the points or grid to predict at. Sites are sampled at once. A grid gets a lazy Dask
+array, with one task for each chunk. Opening and checking rasters is left to `geo/rasters/`, and
+polygons to `polygon_covariates.py`.
+
+A raster's token is a hash of it, which names its Dask tasks and which a fit records. A code is a
+number, such as -9999, that stands for missing data without being declared as nodata.
+"""
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
@@ -33,7 +42,7 @@ from xlidar.geo.rasters.samples import SampleSize, sample_of, spread_windows
 from xlidar.sentinels import as_typed
 from xlidar.workers import gather_when_computed, gathering, warn_from_task
 
-_LATTICE = 9
+_POINTS_PER_SIDE = 9  # points along each side of a grid, by which it is followed into another CRS
 
 
 @takes_accept
@@ -93,8 +102,8 @@ def with_covariates(
     _check_names("missing", missing if isinstance(missing, Mapping) else (), rasters)
     result = ds.copy()
     for name, given in rasters.items():
-        own = missing.get(name, ()) if isinstance(missing, Mapping) else missing
-        option = Option("missing", check_missing(own, "covariate"), of="covariate")
+        missing_values = missing.get(name, ()) if isinstance(missing, Mapping) else missing
+        option = Option("missing", check_missing(missing_values, "covariate"), of="covariate")
         if is_table(given):
             chunks = grid_chunks(ds) if is_grid(ds) else None
             result[name] = polygon_covariate(
@@ -106,7 +115,10 @@ def with_covariates(
 
 
 def bands_on(ds: xr.Dataset, name: str, bands: Sequence[Raster], dim: str) -> xr.Variable:
-    """Bands with the same pixels, at the sites or lazily on the grid of `ds`, with `dim` last."""
+    """Sample bands that share their pixels, at the sites or lazily on the grid of `ds`.
+
+    The bands lie along a last dimension, `dim`.
+    """
     sampler = _Sampler.of(ds, name, bands)
     if is_grid(ds):
         return xr.Variable(("y", "x", dim), _on_grid(ds, sampler, has_bands=True))
@@ -114,7 +126,7 @@ def bands_on(ds: xr.Dataset, name: str, bands: Sequence[Raster], dim: str) -> xr
 
 
 def wanted_by(ds: xr.Dataset) -> Wanted:
-    """Where the sites or the pixels of `ds` need a raster."""
+    """Return where a raster is needed: at the sites of `ds`, or over the area of its grid."""
     x, y = ds["x"].to_numpy(), ds["y"].to_numpy()
     if is_grid(ds) and x.size and y.size:
         x, y = points_over(x, y)
@@ -123,6 +135,7 @@ def wanted_by(ds: xr.Dataset) -> Wanted:
 
 
 def _check_names(option: str, names: Iterable[str], rasters: Mapping[str, Any]) -> None:
+    """Refuse an option that names a raster which was not given."""
     if unknown := [name for name in names if name not in rasters]:
         cause = f" names {unknown[0]!r}, but the rasters are {', '.join(rasters) or 'none'}."
         raise InputError(Message(Option(option), cause))
@@ -131,6 +144,10 @@ def _check_names(option: str, names: Iterable[str], rasters: Mapping[str, Any]) 
 def _covariate(
     ds: xr.Dataset, name: str, given: Any, missing: Option, *, is_classes: bool
 ) -> xr.Variable:
+    """Open one raster, joining any tiles, and sample it.
+
+    `missing` holds the user's codes for it.
+    """
     tiles = open_tiles(name, given, missing.value)
     if is_classes:
         tiles = [as_classes(tile) for tile in tiles]
@@ -140,7 +157,7 @@ def _covariate(
         raster = join(name, tiles, wanted_by(ds), missing)
         values = xr.Variable(ds["x"].dims, _at_points(ds, _Sampler.of(ds, name, [raster]))[..., 0])
     else:
-        # A Dask array is examined when the grid is computed.
+        # `join` reads a sample to check it. For a Dask array that waits until the grid is computed.
         raster = (
             tiles[0] if tiles[0].lazy is not None else join(name, tiles, wanted_by(ds), missing)
         )
@@ -154,6 +171,7 @@ def _covariate(
 
 
 def _attributes(raster: Raster) -> dict[str, Any]:
+    """Return the attributes that carry a raster's units and classes over to its variable."""
     attrs: dict[str, Any] = {"units": raster.units} if raster.units else {}
     if raster.classes is not None:
         attrs["flag_values"] = [*map(as_typed, raster.classes)]
@@ -166,10 +184,11 @@ def _attributes(raster: Raster) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class _Sampler:
-    """Looks up a raster, or several bands with the same pixels, at places in the target's CRS."""
+    """Looks up a raster, or several bands with the same pixels, at places in the Dataset's CRS."""
 
     name: str
     bands: Sequence[Raster]
+    # From the Dataset's CRS to the raster's, if they differ.
     transformer: pyproj.Transformer | None
 
     @classmethod
@@ -185,20 +204,21 @@ class _Sampler:
         return np.result_type(*{band.sampled_dtype for band in self.bands})
 
     def position(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return the places' fractional rows and columns in the raster: (2, place)."""
         x, y = np.ravel(x).astype(float), np.ravel(y).astype(float)
         return self.raster.position(
             *self.transformer.transform(x, y) if self.transformer else (x, y)
         )
 
     def sample(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The values at places, with a last axis for the bands."""
+        """Return the values at places, with the bands last, and warn of any codes that are met."""
         position = self.position(x, y)
         values = np.empty((x.size, len(self.bands)), self.dtype)
         codes: set[float] = set()
         with keeping_files_open() if len(self.bands) > 1 else nullcontext():
             for number, band in enumerate(self.bands):
-                values[:, number], met = band.sample(position)
-                codes |= met
+                values[:, number], codes_met = band.sample(position)
+                codes |= codes_met
         for code in codes:
             warn_from_task(
                 left_out(f"The raster for {self.name!r}", [code]), (x.flat[0], y.flat[0])
@@ -211,7 +231,7 @@ class _Sampler:
         position = position[:, np.isfinite(position).all(axis=0)]
         if position.size == 0:
             return None
-        # Room for the neighbouring pixels, and for the bend of a projection within the lattice.
+        # Room for the neighbouring pixels, and for a projection's bend between those points.
         margin = 2 + (0.02 * np.ptp(position, axis=1).max() if self.transformer else 0)
         low = np.clip(position.min(axis=1) - margin, 0, self.raster.shape).astype(int)
         high = np.clip(position.max(axis=1) + margin, 0, self.raster.shape).astype(int)
@@ -221,13 +241,14 @@ class _Sampler:
 
 
 def points_over(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Points over a grid with these axes, enough to follow it into another projection."""
-    return np.meshgrid(*(np.linspace(at.min(), at.max(), _LATTICE) for at in (x, y)))
+    """Return x and y of a few points over a grid with these axes, to follow it into another CRS."""
+    return np.meshgrid(*(np.linspace(axis.min(), axis.max(), _POINTS_PER_SIDE) for axis in (x, y)))
 
 
 def _transformer(
     name: str, target: pyproj.CRS | None, source: pyproj.CRS | None
 ) -> pyproj.Transformer | None:
+    """Return a transformer from the Dataset's CRS, `target`, to the raster's, if they differ."""
     if target is not None and source is not None:
         advice = f"The second is that of the raster for {name!r}. Correct one with .rio.write_crs."
         return None if same_crs(target, source) else find_transformer(target, source, advice)
@@ -248,8 +269,10 @@ def _no_overlap(name: str) -> InputError:
 
 @gathering(local=True)
 def _at_points(ds: xr.Dataset, sampler: _Sampler) -> np.ndarray:
+    """Return the values (..., band) at the sites, and warn of sites that have none."""
     values = sampler.sample(ds["x"].to_numpy(), ds["y"].to_numpy())
-    missing, sites = np.isnan(values).all(axis=-1).sum(), ds["x"].size
+    missing = np.isnan(values).all(axis=-1).sum()
+    sites = ds["x"].size
     if missing and missing == sites:
         raise _no_overlap(sampler.name)
     if missing and sampler.name != "mask":
@@ -263,16 +286,24 @@ def _at_points(ds: xr.Dataset, sampler: _Sampler) -> np.ndarray:
 def _on_grid(
     ds: xr.Dataset, sampler: _Sampler, missing: Option | None = None, has_bands: bool = False
 ) -> da.Array:
-    """(y, x), or (y, x, band). `missing` is the option to advise, if a Dask array has codes."""
+    """Return the values on a grid lazily: (y, x), or (y, x, band) if it `has_bands`.
+
+    `missing` is the option that a message advises, if a raster that is a Dask array turns out to
+    have codes.
+    """
     x, y = ds["x"].to_numpy(), ds["y"].to_numpy()
     if not x.size or not y.size or sampler.window(x, y) is None:
         raise _no_overlap(sampler.name)
     gather_when_computed()
-    lazy, chunks, crs = sampler.raster.lazy, grid_chunks(ds), crs_of(ds)
+    lazy = sampler.raster.lazy  # the Dask array, if the raster was given as one
+    chunks = grid_chunks(ds)
+    crs = crs_of(ds)
     tokens = [band.token for band in sampler.bands] if has_bands else sampler.raster.token
     name = f"{sampler.name}-{tokenize(tokens, x, y, crs and crs.to_wkt(), chunks)}"
     shared = _in_the_graph(sampler, f"raster-{name}", missing)
-    ys, xs = (np.split(at, np.cumsum(sizes)[:-1]) for at, sizes in zip((y, x), chunks, strict=True))
+    ys, xs = (
+        np.split(axis, np.cumsum(sizes)[:-1]) for axis, sizes in zip((y, x), chunks, strict=True)
+    )
     layer: dict[Any, Task] = {}
     for (i, tile_y), (j, tile_x) in itertools.product(enumerate(ys), enumerate(xs)):
         window = None if lazy is None else sampler.window(tile_x, tile_y)
@@ -289,7 +320,10 @@ def _on_grid(
 
 
 def _in_the_graph(sampler: _Sampler, key: str, missing: Option | None) -> Delayed:
-    """The sampler, which all the tiles share. A Dask array is first examined, by one task."""
+    """Put the sampler into the Dask graph once, for all the tiles to share.
+
+    If the raster is a Dask array, one task first checks a sample of its values.
+    """
     raster = sampler.raster
     if (lazy := raster.lazy) is None:
         return delayed(sampler, name=key, traverse=False)
@@ -308,13 +342,17 @@ def _examined(
     accepted: frozenset[str],
     *stored: np.ndarray,
 ) -> _Sampler:
+    """Return the sampler with its raster checked, by the values `stored` in some `windows` of it.
+
+    `accepted` names the checks that the user overrode with `accept=`.
+    """
     sample = sample_of(sampler.raster, windows, stored)
     with accepting(accepted):
         return replace(sampler, bands=examine(sampler.name, sampler.bands, [sample], missing))
 
 
 def grid_chunks(ds: xr.Dataset) -> tuple[tuple[int, ...], ...]:
-    """Those of the grid's first lazy variable, or else the default tiles."""
+    """Return the y and x chunks of the grid's first lazy variable, or else the default tiles."""
     for variable in ds.variables.values():
         if {"y", "x"} <= set(variable.chunksizes):
             return variable.chunksizes["y"], variable.chunksizes["x"]
@@ -324,6 +362,7 @@ def grid_chunks(ds: xr.Dataset) -> tuple[tuple[int, ...], ...]:
 def _sample_tile(
     sampler: _Sampler, x: np.ndarray, y: np.ndarray, has_bands: bool, *blocks: Any
 ) -> np.ndarray:
+    """Sample one chunk with these axes. `blocks` hold the part under it of a raster in Dask."""
     if blocks:
         raster = replace(sampler.raster, read=partial(read_blocks, *blocks))
         sampler = replace(sampler, bands=[raster])

@@ -1,4 +1,10 @@
-"""Reading the variables that are to be predicted: numbers, or classes."""
+"""Read the responses: the variables measured at the plots, which a model is to predict.
+
+A response is numbers, such as biomass, or classes, such as forest types. `learn_outcomes` describes
+each as an `Outcome`. `read_outcome` then gives its values as floats, with a class as its index, and
+NaN where there is no plot or there is a code such as -9999. `sizes` gives the dimensions along
+which the sites lie, with their lengths.
+"""
 
 from collections.abc import Hashable
 from itertools import product
@@ -25,11 +31,12 @@ from xlidar.sentinels import declared_nodata
 
 DRAW = "draw"  # the dimension of plots' Monte Carlo values
 _MOST_CLASSES = 20
-_SUFFIXES = (*STATISTICS, "total", "draws", "class", "probability")  # of a response's results
+# Which results add to a response's name, as in agb_mean.
+_SUFFIXES = (*STATISTICS, "total", "draws", "class", "probability")
 
 
 def as_names(option: str, given: Any) -> list[Any]:
-    """One name, or a list of different ones."""
+    """Return an option's one name, or its list of different names, as a list."""
     names = list(given) if isinstance(given, list | tuple | np.ndarray | pd.Index) else [given]
     names = [str(each) if isinstance(each, str) else each for each in names]
     listed = [each for each in names if each is not None]
@@ -41,10 +48,10 @@ def as_names(option: str, given: Any) -> list[Any]:
 def learn_outcomes(
     ds: xr.Dataset, sizes: dict[Hashable, int], response: Any, response_sd: Any
 ) -> list[Outcome]:
-    """The responses, with any classes last."""
+    """Describe the responses that the user's options name, with any that is classes last."""
     names = as_names("response", response)
-    errors = [None] * len(names) if response_sd is None else as_names("response_sd", response_sd)
-    if len(errors) != len(names):
+    sd_names = [None] * len(names) if response_sd is None else as_names("response_sd", response_sd)
+    if len(sd_names) != len(names):
         raise InputError(
             f"response_sd needs a name or None for each of the {len(names)} response(s); got "
             f"{response_sd!r}."
@@ -55,22 +62,22 @@ def learn_outcomes(
                 f"The response {name}_{suffix} has a name that the results of {name} need. Rename "
                 "one of the two."
             )
-    found = []
-    for name, sd in zip(names, errors, strict=True):
+    outcomes = []
+    for name, sd in zip(names, sd_names, strict=True):
         variable = find(ds, name, "Name the forest variable with response=.")
         if not is_categorical(variable) and variable.dtype.kind != "b":
-            found.append(Outcome(name, sd))
+            outcomes.append(Outcome(name, sd))
         elif sd is not None:
             raise InputError(f"{name} is classes, which take no response_sd; got {sd!r}.")
         else:
             categories = _categories(name, _labels(variable, name, sizes))
-            found.append(Outcome(name, None, categories))
-    if len(classed := [each.name for each in found if each.categories]) > 1:
+            outcomes.append(Outcome(name, None, categories))
+    if len(categorical := [each.name for each in outcomes if each.categories]) > 1:
         raise InputError(
-            f"{classed} are all classes, but a fit takes one such response. Fit each by itself, or "
-            "join them into one variable with a class for each combination."
+            f"{categorical} are all classes, but a fit takes one such response. Fit each by "
+            "itself, or join them into one variable with a class for each combination."
         )
-    return sorted(found, key=lambda each: bool(each.categories))
+    return sorted(outcomes, key=lambda each: bool(each.categories))
 
 
 def check_classes(ds: xr.Dataset, name: str) -> None:
@@ -79,8 +86,8 @@ def check_classes(ds: xr.Dataset, name: str) -> None:
 
 
 def _labels(variable: xr.Variable, name: str, sizes: dict[Hashable, int]) -> np.ndarray:
-    """Flat objects, with None where one is missing."""
-    if not isinstance(variable.dtype, np.dtype):  # one of pandas' own, whose booleans stay such
+    """Return a response's class at each site (site,) as objects, with None where it is missing."""
+    if not isinstance(variable.dtype, np.dtype):  # a pandas type; as objects, booleans stay so
         variable = xr.Variable(variable.dims, pd.Series(variable.data).to_numpy(object))
     values = arrange(variable, name, sizes).values.ravel()
     values = np.strings.decode(values) if values.dtype.kind == "S" else values
@@ -92,6 +99,7 @@ def _labels(variable: xr.Variable, name: str, sizes: dict[Hashable, int]) -> np.
 
 
 def _categories(name: str, labels: np.ndarray) -> tuple[Category, ...]:
+    """Return the distinct classes, sorted, as plain Python values. Refuse too few or too many."""
     distinct = [each for each in pd.unique(labels) if each is not None]
     plain = [each.item() if isinstance(each, np.generic) else each for each in distinct]
     plain = [int(each) if isinstance(each, float) and each.is_integer() else each for each in plain]
@@ -111,11 +119,12 @@ def _categories(name: str, labels: np.ndarray) -> tuple[Category, ...]:
 def read_outcome(
     ds: xr.Dataset, outcome: Outcome, sizes: dict[Hashable, int], units: str | None = None
 ) -> np.ndarray:
-    """Numbers, or each class's place among the categories, over these dimensions; or else NaN.
+    """Return a response over the dimensions `sizes`: numbers, or each class's index, or NaN.
 
-    Of Monte Carlo draws it is their mean.
+    A response that is given as Monte Carlo draws is read as their mean.
     """
-    name, categories = outcome.name, outcome.categories
+    name = outcome.name
+    categories = outcome.categories
     if not categories and name in ds.variables and DRAW in set(ds[name].dims) - set(sizes):
         draws = read_draws(ds, name, sizes, units)
         counts = (~np.isnan(draws)).sum(axis=-1)
@@ -124,17 +133,17 @@ def read_outcome(
         numbers = read_numbers(ds, name, sizes, units)
         return without_codes(numbers, codes_of(numbers[~np.isnan(numbers)]), name)
     numbers, distinct = pd.factorize(_labels(ds.variables[name], name, sizes))
-    own = [str(each) if isinstance(categories[0], str) else each for each in distinct]
-    if unknown := [each for each in own if each not in categories]:
+    classes = [str(each) if isinstance(categories[0], str) else each for each in distinct]
+    if unknown := [each for each in classes if each not in categories]:
         raise InputError(f"{name} has {unknown[:5]}, but the fit knows only {list(categories)}.")
-    codes = np.array([*map(categories.index, own), np.nan])
+    codes = np.array([*map(categories.index, classes), np.nan])
     return codes[numbers].reshape(tuple(sizes.values()))
 
 
 def read_draws(
     ds: xr.Dataset, name: str, sizes: dict[Hashable, int], units: str | None = None
 ) -> np.ndarray:
-    """Over these dimensions, and last `DRAW`."""
+    """Return a response's Monte Carlo draws, over the dimensions `sizes` and then `DRAW`."""
     numbers = read_numbers(ds, name, {**sizes, DRAW: ds.sizes[DRAW]}, units)
     return without_codes(numbers, codes_of(numbers[~np.isnan(numbers)]), name)
 
@@ -142,15 +151,19 @@ def read_draws(
 def read_numbers(
     ds: xr.Dataset, name: str, sizes: dict[Hashable, int], units: str | None = None
 ) -> np.ndarray:
-    """A numeric variable over exactly these dimensions. One that is absent is all NaN."""
+    """Return a numeric variable over the dimensions `sizes`, in any `units`.
+
+    An absent one is all NaN.
+    """
     if name not in ds.variables:
         return np.full(tuple(sizes.values()), np.nan)
-    check_numeric(variable := ds.variables[name], name)
-    for mark in declared_nodata(variable.attrs):
-        variable = variable.copy(data=variable.where(variable != mark).data)
+    variable = ds.variables[name]
+    check_numeric(variable, name)
+    for nodata in declared_nodata(variable.attrs):
+        variable = variable.copy(data=variable.where(variable != nodata).data)
     return as_numbers(in_units(arrange(variable, name, sizes), name, units).values, name)
 
 
 def side_by_side(columns: list[np.ndarray]) -> np.ndarray:
-    """The responses' values as `Sites` holds them."""
+    """Stack the responses as `Sites` holds them: (site,) for one, or else (site, response)."""
     return columns[0] if len(columns) == 1 else np.column_stack(columns)

@@ -1,11 +1,18 @@
-"""Which GEDI shots serve for biomass, by the mission's rules, in granules and in tables alike."""
+"""Decide which GEDI shots are good enough for biomass, by the mission's own rules.
+
+The same rules serve the readers of granules (GEDI's HDF5 files) and of tables exported from them.
+In go GEDI's variables, one value for each shot, and out come booleans. `sensitivity` is the densest
+canopy cover through which a shot could still detect the ground. `pft_class` is the plant functional
+type.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-# Version 3 has a flag by its own rules (rel3) and one by version 2's. The first present counts.
+# The names of the main quality flag, by product. The first that is present counts. Version 3 has
+# one flag by its own rules (rel3), and one by those of version 2.
 QUALITY_FLAGS = {
     "L2A": ("l2a_quality_flag_rel3", "quality_flag", "l2a_quality_flag", "l2a_quality_flag_rel2"),
     "L2B": ("l2b_quality_flag_rel3", "l2b_quality_flag", "l2b_quality_flag_rel2"),
@@ -22,9 +29,9 @@ REASONS = {
     "urban_proportion": "over urban land",
 }
 
-_SENSITIVITY, _TROPICAL_SENSITIVITY = 0.95, 0.98
+_SENSITIVITY, _TROPICAL_SENSITIVITY = 0.95, 0.98  # the least that a shot needs
 _ROUNDING = 1e-6  # granules store single precision
-_WATER_PERCENT, _URBAN_PERCENT = 10, 50
+_WATER_PERCENT, _URBAN_PERCENT = 10, 50  # a shot fails from these values up
 _EVERGREEN_NEEDLELEAF, _EVERGREEN_BROADLEAF = 1, 2  # in pft_class
 _REGIONS = {"Eu": 1, "NAs": 2, "Au": 3, "Af": 4, "SAs": 5, "SA": 6, "NAm": 7}  # in region_class
 _TEMPERATE_REGIONS = (1, 2, 3, 7)  # Europe, North Asia, Australasia and North America
@@ -32,16 +39,16 @@ _TROPIC = 23.44  # degrees of latitude
 
 
 def failures(flag: str, variable: Callable[[str], Any]) -> dict[str, Any]:
-    """The shots that fail on each variable, as booleans. What is not known fails nothing.
+    """Return, for each variable, which shots fail on it. A value that is not known fails nothing.
 
     `variable` gives a GEDI variable by name, as floats that may be lazy, or NaN if it is absent.
     `flag` is the name of the main quality flag.
     """
     quality = variable(flag)
     sensitivity = variable("sensitivity")
-    plants = variable("pft_class")
-    is_evergreen = np.isin(plants, (_EVERGREEN_NEEDLELEAF, _EVERGREEN_BROADLEAF))
-    rainforest = is_rainforest(plants, variable("region_class"), variable("lat_lowestmode"))
+    plant_type = variable("pft_class")
+    is_evergreen = np.isin(plant_type, (_EVERGREEN_NEEDLELEAF, _EVERGREEN_BROADLEAF))
+    rainforest = is_rainforest(plant_type, variable("region_class"), variable("lat_lowestmode"))
     needed = needed_sensitivity(rainforest)
     return {
         flag: (quality != 1) & ~np.isnan(quality),
@@ -64,7 +71,11 @@ def is_rainforest(plants: Any, region: Any, latitude: Any) -> Any:
 
 
 def is_rainforest_stratum(strata: np.ndarray, latitude: np.ndarray) -> np.ndarray:
-    """The same from Level 4A's `predict_stratum`, which joins the two classes, as in "EBT_SA"."""
+    """Which shots are in tropical evergreen forest, from Level 4A's `predict_stratum`.
+
+    A stratum joins a plant type and a region, as in "EBT_SA": evergreen broadleaf trees in South
+    America.
+    """
     plants = [_EVERGREEN_BROADLEAF if name.startswith("EBT_") else np.nan for name in strata]
     regions = [_REGIONS.get(name.partition("_")[2], np.nan) for name in strata]
     return is_rainforest(np.array(plants), np.array(regions), latitude)
@@ -76,4 +87,5 @@ def needed_sensitivity(rainforest: Any) -> Any:
 
 
 def _reaches(percent: Any, limit: float) -> Any:
+    """Whether a valid percentage is at least `limit`."""
     return (percent >= limit) & (percent <= 100)  # 255 is the fill value

@@ -1,4 +1,10 @@
-"""A cube's covariates, groups and known errors, at the sites that are fitted."""
+"""Read a Dataset's covariates, groups, spectra and known errors at the sites that are fitted.
+
+`read_cube` in `training.py` calls these functions. A site is a point of the Dataset, and it is
+fitted if it has a field plot or a LiDAR profile. Each function returns flat arrays with a row for
+each such site. Numbers that stand for missing data, such as -9999, are called codes and become NaN.
+A band is one slice of a variable that has a further dimension, as imagery does.
+"""
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -25,17 +31,17 @@ from xlidar.cube.years import as_years
 from xlidar.errors import InputError
 from xlidar.limits import MAX_GROUPINGS, MAX_TERMS, check_limit
 
-_LONGEST = 500  # years from the first date to the last
+_LONGEST = 500  # the most years from the first date to the last
 
 
 @dataclass(frozen=True)
 class SiteTable:
-    """A Dataset's variables at the sites that are used."""
+    """A Dataset as a table: `table[name]` is a variable's values at the sites that are used."""
 
     ds: xr.Dataset
-    sizes: dict[Hashable, int]
-    used: np.ndarray  # (site of the Dataset,)
-    time: str | None
+    sizes: dict[Hashable, int]  # the dimensions along which the sites lie
+    used: np.ndarray  # booleans, for all the Dataset's sites in flat order
+    time: str | None  # the variable of dates, which is read as years
 
     def __getitem__(self, name: str) -> np.ndarray:
         variable = self.ds.variables[name]
@@ -44,6 +50,7 @@ class SiteTable:
         return arrange(variable, name, self.sizes).values.ravel()[self.used]
 
     def require_known(self, name: str, is_unknown: np.ndarray) -> None:
+        """Refuse the data if `is_unknown` (site,) is true anywhere, and name those sites."""
         if is_unknown.any():
             where = name_sites(self.ds, self.sizes, np.flatnonzero(self.used)[is_unknown])
             raise InputError(
@@ -53,7 +60,7 @@ class SiteTable:
 
 
 def read_spectrum(table: SiteTable, bands: Bands) -> np.ndarray:
-    """(site, band)"""
+    """Return a signal other than the LiDAR profile, such as a spectrum: (site, band)."""
     values = bands.read(table.ds, table.sizes).values.reshape(len(table.used), -1)[table.used]
     spectrum = as_numbers(values, bands.name)
     return without_codes(spectrum, codes_of(spectrum), bands.name)
@@ -66,16 +73,19 @@ def read_covariates(
     *,
     fills_gaps: bool,
 ) -> tuple[list[Covariate], np.ndarray]:
-    """With any time last; and the design (site, term), which has NaN for bands that are to be
-    filled. A band that is constant, or that repeats another, says nothing and is left out."""
+    """Describe the covariates, with any time last, and return their design matrix (site, term).
+
+    With `fills_gaps`, the matrix has NaN for missing bands, which are filled later. A band that is
+    constant, or that repeats another, says nothing and is left out.
+    """
     names = _variable_names(table.ds, "covariates", covariates, responses)
     check_limit(len(names), MAX_TERMS, "The fit would have {} covariates", "Choose among them.")
     learned: list[Covariate] = []
     columns = [np.ones((int(table.used.sum()), 1))]
     for name in names:
-        for covariate, own in _read_variable(table, name, fills_gaps=fills_gaps):
+        for covariate, covariate_columns in _read_variable(table, name, fills_gaps=fills_gaps):
             learned.append(covariate)
-            columns.append(own)
+            columns.append(covariate_columns)
     if (time := table.time) is not None:
         learned.append(Covariate(time))
         columns.append(_check_years(as_numbers(table[time], time, complete=True), time)[:, None])
@@ -87,7 +97,7 @@ def read_covariates(
 def _read_variable(
     table: SiteTable, name: str, *, fills_gaps: bool
 ) -> Iterator[tuple[Covariate, np.ndarray]]:
-    """The covariate of that name, or each of its bands; with its columns (site, term)."""
+    """Yield the covariate of that name, or one for each band, with its columns (site, term)."""
     bands = bands_of(table.ds, name, table.sizes)
     if not bands:
         covariate = Covariate.learn(name, table.ds.variables[name], table[name])
@@ -96,27 +106,34 @@ def _read_variable(
         yield covariate, columns
         return
     loaded = table.ds.assign({name: table.ds.variables[name].compute()})  # once for all its bands
-    apart = replace(table, ds=with_bands(loaded, bands))
-    covariates, values = [], []
+    band_table = replace(table, ds=with_bands(loaded, bands))
+    covariates = []
+    values = []
     for band in bands:
-        some = apart[band.name]
-        covariate = Covariate.learn(band.name, apart.ds.variables[band.name], some)
+        band_values = band_table[band.name]
+        covariate = Covariate.learn(band.name, band_table.ds.variables[band.name], band_values)
         covariates.append(replace(covariate, band=band))
-        values.append(_encoded(covariate, some))
-    may_lack = can_be_filled(covariates, [own[:, 0] for own in values]) & fills_gaps
+        values.append(_encoded(covariate, band_values))
+    may_lack = (
+        can_be_filled(covariates, [band_columns[:, 0] for band_columns in values]) & fills_gaps
+    )
     seen: set[bytes] = set()
-    for covariate, own, is_allowed in zip(covariates, values, may_lack, strict=True):
-        is_unknown = np.isnan(own).any(axis=1)
+    for covariate, band_columns, is_allowed in zip(covariates, values, may_lack, strict=True):
+        is_unknown = np.isnan(band_columns).any(axis=1)
         table.require_known(f"The covariate {covariate.name}", is_unknown & ~is_allowed)
-        if not is_unknown.all() and np.ptp(own[~is_unknown]) and own.tobytes() not in seen:
-            seen.add(own.tobytes())
-            yield covariate, own
-    if all(np.isnan(own).all() for own in values):
+        if (
+            not is_unknown.all()
+            and np.ptp(band_columns[~is_unknown])
+            and band_columns.tobytes() not in seen
+        ):
+            seen.add(band_columns.tobytes())
+            yield covariate, band_columns
+    if all(np.isnan(band_columns).all() for band_columns in values):
         table.require_known(f"The covariate {name}", np.ones(len(values[0]), bool))
 
 
 def _encoded(covariate: Covariate, values: np.ndarray) -> np.ndarray:
-    """Its columns (site, term), with NaN for any codes of missing values."""
+    """Return a covariate's columns (site, term), with NaN for any codes."""
     if not covariate.terms:
         raise InputError(f"The covariate {covariate.name} is constant, like the intercept.")
     columns = covariate.encode(values)
@@ -127,20 +144,26 @@ def _encoded(covariate: Covariate, values: np.ndarray) -> np.ndarray:
 def read_groups(
     table: SiteTable, groups: str | Sequence[str] | None, responses: list[str], *, by_track: bool
 ) -> dict[str, np.ndarray]:
-    """Each grouping's labels: (site,). If they are grouped `by_track`, any tracks come last."""
+    """Return the labels (site,) of each variable in `groups`, such as stands.
+
+    With `by_track`, a satellite's tracks are added last, if the Dataset has them.
+    """
     names = _variable_names(table.ds, "groups", groups, responses)
     if by_track and TRACK not in names and len(names) < MAX_GROUPINGS and _has_tracks(table):
         names.append(TRACK)
     check_limit(len(names), MAX_GROUPINGS, "groups names {} variables", "Choose among them.")
     if len(set(names)) < len(names):
         raise InputError(f"groups must be a name, or a list of different names; got {groups!r}.")
-    each = ((name, read_labels(table.ds, name, table.sizes)) for name in names)
-    return {name: variable.values.ravel()[table.used] for name, variable in each}
+    return {
+        name: read_labels(table.ds, name, table.sizes).values.ravel()[table.used] for name in names
+    }
 
 
 def _has_tracks(table: SiteTable) -> bool:
-    """Whether the sites are a satellite's footprints, of which those on a track share its beam, its
-    day and its error of position."""
+    """Whether the sites are a satellite's footprints on several tracks.
+
+    Those on one track share a beam, a day and an error of position.
+    """
     if TRACK not in table.ds.variables or set(table.ds[TRACK].dims) != set(table.sizes):
         return False
     labels = as_text(table[TRACK], TRACK)[1]
@@ -148,9 +171,13 @@ def _has_tracks(table: SiteTable) -> bool:
 
 
 def known_errors(
-    table: SiteTable, outcome: Outcome, measured: np.ndarray, of_draws: PlotErrors | None
+    table: SiteTable, outcome: Outcome, measured: np.ndarray, draw_errors: PlotErrors | None
 ) -> np.ndarray:
-    """The sd of each plot's own error: any that is stated, with any that its draws show."""
+    """Return the sd (site,) of each plot's measurement error, or zero where none is known.
+
+    It joins in quadrature the sd that the user stated and the one that the plot's Monte Carlo draws
+    show. `measured` is the response, with NaN where there is no plot.
+    """
     errors = np.zeros(len(measured))
     is_plot = ~np.isnan(measured)
     if (name := outcome.sd) is not None:
@@ -160,10 +187,11 @@ def known_errors(
         if (errors < 0).any():
             raise InputError(f"{name} is a standard deviation, but has negative values.")
         table.require_known(name, np.isnan(errors))
-    return errors if of_draws is None else np.hypot(errors, of_draws.own[table.used])
+    return errors if draw_errors is None else np.hypot(errors, draw_errors.own[table.used])
 
 
 def _check_years(years: np.ndarray, name: str) -> np.ndarray:
+    """Return the years, unless they are all the same or span too long to be years."""
     if not np.ptp(years):
         raise InputError(
             f"{name} is {years[0]:g} at every site, so nothing can be learned of change. Give "
@@ -180,10 +208,12 @@ def _check_years(years: np.ndarray, name: str) -> np.ndarray:
 def _variable_names(
     ds: xr.Dataset, option: str, given: str | Sequence[str] | None, responses: list[str]
 ) -> list[str]:
-    """Those that the option `covariates` or `groups` gives."""
+    """Return the names given as `covariates` or `groups`, checked against the Dataset."""
     if isinstance(given, xr.DataArray) or not isinstance(given, Iterable | None):
         raise InputError(f"{option} takes the names of the dataset's variables; got {given!r:.60}.")
-    names = [given] if isinstance(given, str) else [] if given is None else list(given)
+    if given is None:
+        return []
+    names = [given] if isinstance(given, str) else list(given)
     for name in names:
         hint = f"{option.capitalize()} are variables of the dataset; with_covariates adds them."
         find(ds, name, hint)

@@ -1,4 +1,13 @@
-"""Reading the places to predict at. Of lazy variables, only a time is computed unasked."""
+"""Check the points or the grid to predict at, called the target, against what was fitted.
+
+`read_target` takes the user's Dataset and returns a `Target`: the variables that the fit needs, in
+the fit's units, and a `BlockReader` that turns any tile of them into a model's arrays. Dask arrays
+stay lazy, apart from a time. A check that needs their values becomes a pending Dask task.
+
+The `schema` holds the names and units of the fitted data, and `sites` its arrays. The signal is the
+LiDAR profiles, and further signals (`spectra`) are other curves. `doubt` raises an error that the
+user can override with `accept=`.
+"""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
@@ -61,23 +70,25 @@ from xlidar.models.sites import Places, Sites
 from xlidar.workers import gather_when_computed
 
 AREA_DENSITY = "m2 m-3"  # the units of MacArthur and Horn's profiles
-_FAR_METRES, _FAR_WIDTHS = 100_000.0, 10.0  # beyond both, a target's CRS is likely wrong
-_BANDS_JUDGED = 6  # of a further signal, for their units
+# A target that is farther from the data than both of these probably has the wrong CRS.
+_FAR_METRES = 100_000.0
+_FAR_WIDTHS = 10.0  # times the extent of the data
+_BANDS_JUDGED = 6  # bands of a further signal whose units are checked, at most
 
 
 @dataclass(frozen=True)
 class Target:
     """Points or a grid. Each variable has the target's dimensions, perhaps of length one."""
 
-    sizes: dict[Hashable, int]
-    variables: dict[str, xr.Variable]  # the last dimension of a signal or imagery is its own
+    sizes: dict[Hashable, int]  # the dimensions along which its places lie
+    variables: dict[str, xr.Variable]  # a signal or imagery has a last dimension of its own
     coords: dict[Hashable, Any]
     crs: pyproj.CRS | None
     reader: BlockReader
     dates: dict[str, str]  # for a result's attributes: any `time`, in years, or its range
     # Dask tasks that may yet refuse a lazy target. They must run before any result is made.
     pending: list[Any] = field(default_factory=list)
-    # Whether something else reads it in the same pass, and so leaves the notes on its tiles.
+    # Whether another result reads it in the same pass, and gives the warnings about its tiles.
     is_shared: bool = False
 
     @property
@@ -85,30 +96,36 @@ class Target:
         return len(self.sizes) == 2
 
     def labels(self, grouping: str) -> xr.Variable | None:
-        """Those of one of the fit's groupings, if the target has them."""
+        """Return the target's labels for one of the fit's groupings, such as stands, or None."""
         return self.variables.get(LABELS + grouping)
 
     def checked(self) -> "Target":
-        """The same target, once its pending checks have passed."""
+        """Run the pending checks, and return the target without them."""
         dask.compute(*self.pending)
         return replace(self, pending=[])
 
     def without_imagery(self) -> "Target":
-        """For finding which places can be predicted at, without the cost of reading any imagery.
+        """Return a target that shows which places can be predicted at, without reading any imagery.
 
-        Where gaps in it are filled, it decides nothing, and is taken to be missing everywhere.
+        If the fit fills gaps in imagery, that rules no place out, and is replaced by NaN. Otherwise
+        the target is returned as it is.
         """
         if self.reader.covariates.filler is None:
             return self
         blank = {
-            name: xr.Variable(each.dims, np.full([1] * (each.ndim - 1) + [each.shape[-1]], np.nan))
-            for name, each in self.variables.items()
+            name: xr.Variable(
+                variable.dims, np.full([1] * (variable.ndim - 1) + [variable.shape[-1]], np.nan)
+            )
+            for name, variable in self.variables.items()
             if name.startswith(IMAGERY)
         }
         return replace(self, variables=self.variables | blank)
 
     def read(self) -> tuple[np.ndarray, Places]:
-        """Load the whole target."""
+        """Load the whole target.
+
+        Returns which of its cells can be predicted at, and their `Places`.
+        """
         return self.reader({name: variable.values for name, variable in self.variables.items()})
 
 
@@ -126,40 +143,45 @@ def read_target(
         )
     located = schema.is_located or is_located(ds)
     imagery = [(each, each.read(ds)) for each in FittedImagery.all_in(schema)]
-    others = [each for each in schema.covariates if not is_imagery(each)]
-    ds = with_bands(ds, [each.band for each in others if each.band])
+    plain_covariates = [each for each in schema.covariates if not is_imagery(each)]
+    ds = with_bands(ds, [each.band for each in plain_covariates if each.band])
     if not located:
         ds = ds.assign({fitted.covariates[0].name: bands[..., 0] for fitted, bands in imagery})
-        names = [each.name for each in schema.covariates if each in others or each.name in ds]
+        names = [
+            each.name for each in schema.covariates if each in plain_covariates or each.name in ds
+        ]
         ds = numbered(ds, [*names, *schema.groupings])
     if not site_sizes(ds):  # a single site, as `isel` leaves it
-        ds = ds.expand_dims("space").assign_coords({k: ("space", [ds[k].item()]) for k in "xy"})
+        ds = ds.expand_dims("space").assign_coords(
+            {axis: ("space", [ds[axis].item()]) for axis in "xy"}
+        )
     sizes = site_sizes(ds)
     if len(sizes) > 2 or 0 in sizes.values():
         raise InputError(f"The target must be one or more points, or a grid; x and y span {sizes}.")
     check_limit(prod(sizes.values()), MAX_PIXELS, "The target has {} pixels", "Map it in parts.")
+
     variables = {}
     hint = "The fit uses it as a covariate; with_covariates puts a raster onto a target."
-    for name in ["x", "y", *(each.name for each in others), "mask"]:
+    for name in ["x", "y", *(each.name for each in plain_covariates), "mask"]:
         if name != "mask" or name in ds.variables:
-            variable = _times(ds, name, sites) if name == schema.time else find(ds, name, hint)
-            own = {dim: variable.sizes.get(dim, 1) for dim in sizes}
-            variables[name] = arrange(variable, name, own)
+            variable = _read_years(ds, name, sites) if name == schema.time else find(ds, name, hint)
+            variable_sizes = {dim: variable.sizes.get(dim, 1) for dim in sizes}
+            variables[name] = arrange(variable, name, variable_sizes)
     for name in {"x", "y", "mask"} & set(variables):
         check_numeric(variables[name], name)
     if "mask" in variables and variables["mask"].dtype != bool:
         variables["mask"] = unmasked(variables["mask"])
 
-    for each in others:
+    for each in plain_covariates:
         variables[each.name] = in_units(variables[each.name], each.name, each.units)
     for fitted, values in imagery:  # One variable for all its bands keeps a Dask graph small.
-        own = {dim: values.sizes.get(dim, 1) for dim in (*sizes, values.dims[-1])}
-        values = arrange(values, fitted.name, own)
+        variable_sizes = {dim: values.sizes.get(dim, 1) for dim in (*sizes, values.dims[-1])}
+        values = arrange(values, fitted.name, variable_sizes)
         variables[IMAGERY + fitted.name] = in_units(values, fitted.name, fitted.covariates[0].units)
     variables |= _groups_and_areas(ds, schema, sizes)
     signal = None
     if schema.signal in ds.variables:
-        profiles, signal = _signal(ds, sizes, schema, heights, sites)
+        profiles, signal = _read_signal(ds, sizes, schema, heights, sites)
         variables |= profiles
     elif schema.signal:
         _refuse_renamed(ds, schema, schema.signal, "height", len(heights))
@@ -175,19 +197,29 @@ def read_target(
             f"The target is in {describe_crs(crs)}, a geographic CRS, and the fit has no CRS to "
             "move it to. Give the target in the planar coordinates of the fitted cube."
         )
-    differs = crs is not None and schema.crs is not None and not same_crs(crs, schema.crs)
-    lookout, codes = NoveltyCheck.of(support, sites), _codes(ds, schema, sites)
-    own_crs = crs if differs else None
+    crs_differs = crs is not None and schema.crs is not None and not same_crs(crs, schema.crs)
+    novelty_check = NoveltyCheck.of(support, sites)
+    codes = _missing_codes(ds, schema, sites)
     covariates = CovariateReader.of(schema, sites)
     reader = BlockReader(
-        schema, covariates, own_crs, signal, len(heights), lookout, codes, accepted_now(), np.nan
+        schema=schema,
+        covariates=covariates,
+        crs=crs if crs_differs else None,
+        signal=signal,
+        heights=len(heights),
+        novelty_check=novelty_check,
+        codes=codes,
+        accepted=accepted_now(),
+        pixel_area=np.nan,
     )
     if is_grid(ds) and not np.isnan(sites.area).all():
         reader = replace(reader, pixel_area=pixel_area(ds, schema, reader.project))
         if signal is not None:
             check_like_the_plots(reader.pixel_area, sites.area[sites.has_plot])
     coords: dict[Hashable, Any] = {name: ds[name].variable for name in "xy"}
-    coords |= {k: v.variable for k, v in ds.coords.items() if set(v.dims) <= set(sizes)}
+    coords |= {
+        name: coord.variable for name, coord in ds.coords.items() if set(coord.dims) <= set(sizes)
+    }
     if not located:
         del coords["x"], coords["y"]
     dates = {}
@@ -195,6 +227,7 @@ def read_target(
         ends = variables[schema.time].min(), variables[schema.time].max()
         dates["time"] = " to ".join(dict.fromkeys(f"{float(each):g}" for each in ends))
     target = Target(sizes, variables, coords, crs or schema.crs, reader, dates)
+
     if schema.is_located:
         _check_near(target, sites.xy)
     plots = sites[sites.has_plot]
@@ -209,12 +242,12 @@ def read_target(
 def _groups_and_areas(
     ds: xr.Dataset, schema: Schema, sizes: dict[Hashable, int]
 ) -> dict[str, xr.Variable]:
-    """The labels that a target has of the fit's groupings; and any areas of its points."""
+    """Return the target's labels for the fit's groupings, and any plot areas of its points."""
     variables = {}
     for name in schema.groupings:
         if name in ds.variables:
-            own = {dim: ds.variables[name].sizes.get(dim, 1) for dim in sizes}
-            variables[LABELS + name] = read_labels(ds, name, own)
+            variable_sizes = {dim: ds.variables[name].sizes.get(dim, 1) for dim in sizes}
+            variables[LABELS + name] = read_labels(ds, name, variable_sizes)
         elif name != TRACK:  # A map has no tracks.
             warn(
                 f"The target has no {name}, so no place gets the offset of its group, and the "
@@ -226,44 +259,52 @@ def _groups_and_areas(
     return variables
 
 
-def _codes(ds: xr.Dataset, schema: Schema, sites: Sites) -> dict[str, np.ndarray]:
-    """Those that the fitted values rule out, for each further signal and numeric covariate."""
+def _missing_codes(ds: xr.Dataset, schema: Schema, sites: Sites) -> dict[str, np.ndarray]:
+    """Return the numbers, such as -9999, that mean missing data, by further signal and covariate.
+
+    They are the usual codes that lie far from the fitted values.
+    """
     spectra = zip(schema.spectra, schema.split_spectra(sites.spectra), strict=True)
     codes = {bands.name: codes_of(values) for bands, values in spectra}
-    for name in (e.name for e in schema.covariates if e.levels is None and not is_imagery(e)):
-        if name != schema.time:
+    for covariate in schema.covariates:
+        name = covariate.name
+        if covariate.levels is None and not is_imagery(covariate) and name != schema.time:
             fitted = sites.design[:, schema.terms.index(name)]
             codes[name] = codes_of(fitted, is_from_raster=SOURCE in ds[name].attrs)
     return codes
 
 
 def _check_covariates_units(ds: xr.Dataset, target: Target, plots: Sites) -> Iterator[Any]:
-    """For each quantity among the covariates, but for imagery and the fit's own rasters."""
+    """Check the units of each numeric covariate, unless it is imagery or from the fit's own raster.
+
+    This and the next checks give a pending Dask task, or None for a check that has already run.
+    """
     schema = target.reader.schema
-    for each in filterfalse(is_imagery, schema.covariates):
-        attrs, variable = ds[each.name].attrs, target.variables[each.name]
-        is_same = each.source is not None and each.source == attrs.get(SOURCE)
-        is_quantity = each.levels is None and each.name != schema.time
-        if is_quantity and not is_same:
-            check_numeric(variable, each.name)
-            fitted = plots.design[:, schema.terms.index(each.name)]
-            tolerance = LABELLED if each.units and attrs.get("units") else UNLABELLED
-            yield _check_units(ds, target, each.name, variable, plots.xy, fitted, tolerance)
+    for covariate in filterfalse(is_imagery, schema.covariates):
+        attrs = ds[covariate.name].attrs
+        variable = target.variables[covariate.name]
+        is_same_raster = covariate.source is not None and covariate.source == attrs.get(SOURCE)
+        is_quantity = covariate.levels is None and covariate.name != schema.time
+        if is_quantity and not is_same_raster:
+            check_numeric(variable, covariate.name)
+            fitted = plots.design[:, schema.terms.index(covariate.name)]
+            tolerance = LABELLED if covariate.units and attrs.get("units") else UNLABELLED
+            yield _check_units(ds, target, covariate.name, variable, plots.xy, fitted, tolerance)
 
 
 def _check_classes(target: Target) -> Iterator[Any]:
-    """For each categorical covariate, if the fit takes classes that it does not know."""
+    """Check each categorical covariate's classes, if the fit would fill in for unknown ones."""
     schema = target.reader.schema
-    for each in schema.covariates:
-        if each.levels is not None and schema.fills_gaps:
-            classes = target.variables[each.name].set_dims(target.sizes)
+    for covariate in schema.covariates:
+        if covariate.levels is not None and schema.fills_gaps:
+            classes = target.variables[covariate.name].set_dims(target.sizes)
             mask = target.variables.get("mask", xr.Variable((), True)).set_dims(target.sizes)
             sample = sample_of(classes.where(mask.astype(bool)), [*target.sizes])
-            yield run_when_known(partial(check_classes, each), sample)
+            yield run_when_known(partial(check_classes, covariate), sample)
 
 
 def _check_bands_units(ds: xr.Dataset, target: Target, plots: Sites) -> Iterator[Any]:
-    """For a few bands of each further signal."""
+    """Check the units of a few bands of each further signal."""
     schema = target.reader.schema
     for bands, fitted in zip(schema.spectra, schema.split_spectra(plots.spectra), strict=True):
         seen = np.flatnonzero(~np.isnan(fitted).all(axis=0))
@@ -271,8 +312,10 @@ def _check_bands_units(ds: xr.Dataset, target: Target, plots: Sites) -> Iterator
             continue
         for band in seen[:: len(seen) // _BANDS_JUDGED + 1]:
             name = f"{bands.name} at {bands.dim} {bands.labels[band]!r}"
-            variable, known = target.variables[bands.name][..., band], ~np.isnan(fitted[:, band])
-            xy, values = plots.xy[known], fitted[known, band]
+            variable = target.variables[bands.name][..., band]
+            known = ~np.isnan(fitted[:, band])
+            xy = plots.xy[known]
+            values = fitted[known, band]
             yield _check_units(ds, target, name, variable, xy, values, BANDS)
 
 
@@ -286,20 +329,26 @@ def _check_units(
     tolerance: UnitTolerance,
 ) -> Any:
     """Compare a variable of the target with the values that were `fitted` at the plots `xy`."""
-    compared, at_plots = np.empty(0, int), np.empty(0)
+    compared = np.empty(0, int)
+    at_plots = np.empty(0)
     # Where the fit has a time, the variable may well have changed at the plots.
     schema = target.reader.schema
     if is_grid(ds) and target.reader.crs is None and schema.time is None and schema.is_located:
         compared, rows, columns = pixels_at_plots(ds["x"].values, ds["y"].values, xy)
         if len(compared):
             pixels = {"y": xr.Variable("plot", rows), "x": xr.Variable("plot", columns)}
-            at_plots = variable.isel({k: v % variable.sizes[k] for k, v in pixels.items()}).data
+            # The remainder is for a variable that has length one along a dimension.
+            at_plots = variable.isel(
+                {dim: index % variable.sizes[dim] for dim, index in pixels.items()}
+            ).data
     check = UnitsCheck(name, fitted, compared, tolerance)
     return run_when_known(check, at_plots, sample_of(variable, [*target.sizes]))
 
 
 def _check_way_up(ds: xr.Dataset, target: Target, sites: Sites, support: Support) -> Any:
-    reader, schema = target.reader.signal, target.reader.schema
+    """Check that the profiles are not upside down, unless one of xlidar's readers made them."""
+    reader = target.reader.signal
+    schema = target.reader.schema
     if reader is None or is_from_a_reader(ds["height"]):
         return None
     ascends = ds["height"].values[0] < ds["height"].values[-1]
@@ -309,39 +358,48 @@ def _check_way_up(ds: xr.Dataset, target: Target, sites: Sites, support: Support
     return check and run_when_known(check, sample)
 
 
-def _signal(
+def _read_signal(
     ds: xr.Dataset, sizes: dict[Hashable, int], schema: Schema, heights: np.ndarray, sites: Sites
 ) -> tuple[dict[str, xr.Variable], SignalReader]:
+    """Return the target's profiles, any share above their bins, and the reader that rebins them."""
     name = schema.signal
-    fitted = schema.units.get(name)
-    given = read_heights(ds, name)
-    stretch = conversion("height", ds["height"].attrs.get("units"), schema.units.get("height"))[0]
-    reader = SignalReader.of(name, given * stretch, heights, sites)
+    fitted_units = schema.units.get(name)
+    given_heights = read_heights(ds, name)
+    height_factor = conversion(
+        "height", ds["height"].attrs.get("units"), schema.units.get("height")
+    )[0]
+    reader = SignalReader.of(name, given_heights * height_factor, heights, sites)
     check_numeric(ds.variables[name], name)
-    variables = {name: arrange(ds.variables[name], name, {**sizes, "height": len(given)})}
+    variables = {name: arrange(ds.variables[name], name, {**sizes, "height": len(given_heights)})}
     units = variables[name].attrs.get("units")
     if reader.shares is None or units == AREA_DENSITY:  # shares show their own scale
-        fitted = fitted if reader.shares is None else fitted or "1"
-        variables[name] = in_units(variables[name], name, fitted)
+        fitted_units = fitted_units if reader.shares is None else fitted_units or "1"
+        variables[name] = in_units(variables[name], name, fitted_units)
     elif ABOVE in ds and ds[ABOVE].dtype.kind == "f" and set(ds[ABOVE].dims) == set(sizes):
         variables[ABOVE] = arrange(ds.variables[ABOVE], ABOVE, sizes)
     return variables, reader
 
 
 def _refuse_renamed(
-    ds: xr.Dataset, schema: Schema, signal: str, own: str, size: int | None
+    ds: xr.Dataset, schema: Schema, signal: str, signal_dim: str, size: int | None
 ) -> None:
-    """A signal under another name would be ignored, and the map would be near the mean."""
-    places, outputs = (
-        set(site_sizes(ds)),
-        tuple(f"_{each}" for each in (*STATISTICS, "probability")),
-    )
+    """Refuse a target that lacks a `signal`, but seems to have it under another name.
+
+    It would be ignored, and the map would be near the mean. A variable is suspect if it lies along
+    `signal_dim`, or along a dimension of the signal's `size`.
+    """
+    place_dims = set(site_sizes(ds))
+    result_suffixes = tuple(f"_{each}" for each in (*STATISTICS, "probability"))
     fitted = {schema.signal, *(each.name for each in schema.spectra)}
     for name, variable in ds.data_vars.items():
-        others = set(variable.dims) - places
-        if places & set(variable.dims) and len(others) == 1 and not str(name).endswith(outputs):
-            (dim,) = others
-            is_alike = dim == own or (ds.sizes[dim] == size and dim not in ("draw", "band"))
+        other_dims = set(variable.dims) - place_dims
+        if (
+            place_dims & set(variable.dims)
+            and len(other_dims) == 1
+            and not str(name).endswith(result_suffixes)
+        ):
+            (dim,) = other_dims
+            is_alike = dim == signal_dim or (ds.sizes[dim] == size and dim not in ("draw", "band"))
             if is_alike and name not in fitted and RESOLUTION not in variable.attrs:
                 raise InputError(
                     f"The fit's profiles are named {signal!r}, which the target lacks, but it has "
@@ -351,15 +409,15 @@ def _refuse_renamed(
                 )
 
 
-def _times(ds: xr.Dataset, name: str, sites: Sites) -> xr.Variable:
-    """In years, with a warning of those that lie far outside the fitted ones."""
+def _read_years(ds: xr.Dataset, name: str, sites: Sites) -> xr.Variable:
+    """Return the target's dates in years, with a warning if any lie far outside the fitted ones."""
     first, last = sites.time.min(), sites.time.max()
     hint = f"The fit has a time, so the target needs one: target.assign_coords({name}={last:g})."
     years = as_years(find(ds, name, hint), name).compute()
-    if own := set(years.dims) - set(site_sizes(ds)):
+    if extra_dims := set(years.dims) - set(site_sizes(ds)):
         raise InputError(
             f"The target's {name} has a dimension of its own, but a result is for one date at "
-            f"each place. Choose one, as in target.isel({own.pop()}=0)."
+            f"each place. Choose one, as in target.isel({extra_dims.pop()}=0)."
         )
     if np.isnan(years.values).all():
         raise InputError(f"The target's {name} is missing everywhere. {hint}")
@@ -377,7 +435,10 @@ def _times(ds: xr.Dataset, name: str, sites: Sites) -> xr.Variable:
 
 
 def _check_near(target: Target, fitted_xy: np.ndarray) -> None:
-    """Look for points, or a whole grid, farther from the data than the data are wide."""
+    """Warn of points, or a whole grid, farther from the fitted data than those are wide.
+
+    A target that is very far away and has no LiDAR is refused.
+    """
     x, y = target.variables["x"], target.variables["y"]
     if target.is_grid:
         if x.chunks or y.chunks:
@@ -390,16 +451,17 @@ def _check_near(target: Target, fitted_xy: np.ndarray) -> None:
         lowest = highest = target.reader.project(*xy[:, ~np.isnan(xy).any(axis=0)])
     outside = np.maximum(lowest - fitted_xy.max(axis=0), fitted_xy.min(axis=0) - highest)
     gaps = np.hypot(*np.maximum(outside, 0.0).T)
-    width, unit = extent_of(fitted_xy), metres_per_unit(target.reader.schema.crs)
+    width = extent_of(fitted_xy)
+    unit = metres_per_unit(target.reader.schema.crs)
     if not (far := gaps > width).any():
         return
-    which = "The grid is" if target.is_grid else f"{far.sum()} of the target's points are"
-    outcome = "With no LiDAR there, a prediction is just the mean."
+    subject = "The grid is" if target.is_grid else f"{far.sum()} of the target's points are"
+    consequence = "With no LiDAR there, a prediction is just the mean."
     if not target.reader.schema.signal:
-        outcome = "There a prediction rests on the covariates alone."
+        consequence = "There a prediction rests on the covariates alone."
     finding = (
-        f"{which} far from all the data, {gaps[far].min():,.0f} coordinate units or more. "
-        f"{outcome} Check the target's CRS and its units."
+        f"{subject} far from all the data, {gaps[far].min():,.0f} coordinate units or more. "
+        f"{consequence} Check the target's CRS and its units."
     )
     is_elsewhere = gaps.min() > max(_FAR_WIDTHS * width, _FAR_METRES / unit)
     if is_elsewhere and target.reader.signal is None:

@@ -1,4 +1,10 @@
-"""Reading the cube that a model is fitted to."""
+"""Read the user's Dataset into the arrays that a model is fitted to. This is a fit's first step.
+
+The Dataset is called a cube. Its sites are points with a field plot, a LiDAR profile (the signal,
+over `height`) or both. `read_cube` checks it and returns a `Cube`: the arrays as `Sites`, and their
+names, units and CRS as a `Schema`. `check_fittable` then refuses data with nothing to learn from.
+`sizes` gives the dimensions along which the sites lie, with their lengths.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -47,9 +53,11 @@ from xlidar.models.filled_covariates import CovariateFiller
 from xlidar.models.sites import Sites, constant_bins
 
 _FEWEST = 3  # plots, and profiles, in a fit
-_THIN = "Fit on a sample of the profiles, and give all of them to predict."
-_NO_SIGNAL = "If there are none, fit the covariates alone with signal=None."
-_PROJECT = "Project them first, with ds.lidarbhm.to_crs(crs) and a planar CRS such as a UTM zone."
+_ADVICE_TO_THIN = "Fit on a sample of the profiles, and give all of them to predict."
+_ADVICE_NO_SIGNAL = "If there are none, fit the covariates alone with signal=None."
+_ADVICE_TO_PROJECT = (
+    "Project them first, with ds.lidarbhm.to_crs(crs) and a planar CRS such as a UTM zone."
+)
 
 
 @dataclass(frozen=True)
@@ -60,7 +68,8 @@ class Cube:
     heights: np.ndarray
     schema: Schema
     plots: pd.DataFrame  # the Dataset's other variables, in the order of the sites' plots
-    # By response, as `read_model_error` gives them for those plots.
+    # For each response that is another model's estimate, as GEDI's biomass is: its relative slopes
+    # on that model's parameters (plot, parameter).
     model_errors: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
@@ -71,18 +80,22 @@ class Cube:
         """A cube for each response."""
         return [
             Cube(
-                own,
+                response_sites,
                 self.heights,
                 self.schema.with_outcomes([outcome]),
-                self.plots[own.has_plot[self.sites.has_plot]],
+                self.plots[response_sites.has_plot[self.sites.has_plot]],
             )
-            for own, outcome in zip(self.sites.by_response(), self.schema.outcomes, strict=True)
+            for response_sites, outcome in zip(
+                self.sites.by_response(), self.schema.outcomes, strict=True
+            )
         ]
 
     def repeated_plots(self, is_repeat: np.ndarray) -> pd.DataFrame | None:
-        """Those rows of `plots`, each with the position of the first plot that has its values.
+        """Return the rows of `plots` where `is_repeat` (plot,) is true, or None if there are none.
 
-        A mere copy of a row is no further plot, and is left out.
+        A repeat has the same coordinates and values as another plot, as treeless subplots may. Each
+        gets the position of the first such plot. A mere copy of a row is no further plot, and is
+        left out.
         """
         if not is_repeat.any():
             return None
@@ -90,10 +103,12 @@ class Cube:
         values = np.nan_to_num(
             np.column_stack([plots.xy, plots.response, plots.design]), nan=np.inf
         )
-        _, first, kind = np.unique(values, axis=0, return_index=True, return_inverse=True)
+        _, first, value_index = np.unique(values, axis=0, return_index=True, return_inverse=True)
         places = np.column_stack([plots.xy, plots.design])
         is_copy = find_copies(self.plots, places, plots.response.reshape(len(plots), -1))
-        return self.plots.assign(**{SAME_AS: self.plots.index[first[kind]]})[is_repeat & ~is_copy]
+        return self.plots.assign(**{SAME_AS: self.plots.index[first[value_index]]})[
+            is_repeat & ~is_copy
+        ]
 
 
 def read_cube(
@@ -119,11 +134,13 @@ def read_cube(
     _check_one_row_for_each_date(ds, time, sizes)
     outcomes = learn_outcomes(ds, sizes, response, response_sd)
     responses = [each.name for each in outcomes]
-    lidar, *others = as_names("signal", signal)
-    if lidar is None and others:
-        raise InputError(f"{others} need LiDAR profiles beside them. Give them as covariates.")
+    lidar, *further_signals = as_names("signal", signal)
+    if lidar is None and further_signals:
+        raise InputError(
+            f"{further_signals} need LiDAR profiles beside them. Give them as covariates."
+        )
     profiles, heights, height_order = _read_profiles(ds, lidar, sizes)
-    bands = tuple(Bands.learn(ds, name, sizes) for name in others)
+    bands = tuple(Bands.learn(ds, name, sizes) for name in further_signals)
     measured = [read_outcome(ds, each, sizes).ravel() for each in outcomes]
     is_plot = np.asarray(~np.isnan(measured).all(axis=0))
     used = is_plot | ~np.isnan(profiles).all(axis=1)
@@ -136,35 +153,35 @@ def read_cube(
     for name in "xy":
         check_numeric(ds.variables[name], name)
     xy = np.column_stack([as_numbers(table[name], name, complete=True) for name in "xy"])
-    learned, design = read_covariates(table, covariates, responses, fills_gaps=fills_gaps)
-    of_draws = {name: PlotErrors.read(ds, name, sizes) for name in responses}
+    fitted_covariates, design = read_covariates(table, covariates, responses, fills_gaps=fills_gaps)
+    draw_errors = {name: PlotErrors.read(ds, name, sizes) for name in responses}
     errors = [
-        known_errors(table, outcome, values, of_draws[outcome.name])
+        known_errors(table, outcome, values, draw_errors[outcome.name])
         for outcome, values in zip(outcomes, measured, strict=True)
     ]
     areas_name = name_of_areas(ds, plot_area)
-    is_modelled = TRACK in (*responses, *(each.name for each in learned))
-    labels = read_groups(table, groups, responses, by_track=lidar is None and not is_modelled)
+    track_is_modelled = TRACK in (*responses, *(each.name for each in fitted_covariates))
+    labels = read_groups(table, groups, responses, by_track=lidar is None and not track_is_modelled)
 
-    numbers = (each.name for each in outcomes if not each.categories)
-    labelled = (name for name in (*numbers, lidar, "x", "height") if name in ds.variables)
+    numeric_responses = (each.name for each in outcomes if not each.categories)
+    labelled = (name for name in (*numeric_responses, lidar, "x", "height") if name in ds.variables)
     schema = Schema(
-        response="",
+        response="",  # `with_outcomes` sets the responses below
         signal=lidar or "",
         response_sd=None,
-        covariates=tuple(learned),
+        covariates=tuple(fitted_covariates),
         crs=_planar_crs(ds) if located else None,
         height_order=tuple(height_order.tolist()),
         units={key: str(ds[key].attrs["units"]) for key in labelled if "units" in ds[key].attrs},
         spectra=bands,
         time=time,
         plot_area=areas_name,
-        shared_errors={name: each.shared for name, each in of_draws.items() if each},
+        shared_errors={name: each.shared for name, each in draw_errors.items() if each},
         is_located=located,
         fills_gaps=fills_gaps,
     )
     sites = Sites(
-        xy * located,
+        xy * located,  # zero without coordinates, so that the order depends on the values alone
         design,
         profiles,
         side_by_side(measured),
@@ -175,6 +192,7 @@ def read_cube(
     )
     if lidar is not None:
         sites = _as_shares(sites, lidar, heights)
+
     order = _canonical_order(sites.xy, *errors, *design.T, *sites.signal.T, *measured)
     order = order[(sites.has_plot | sites.has_profile)[order]]
     groupings = [Grouping.learn(name, each[order]) for name, each in labels.items()]
@@ -188,16 +206,17 @@ def read_cube(
     rows = np.flatnonzero(used)[order][sites.has_plot]
     plots = read_plot_table(ds, sizes, rows, leave_out={"x", "y", *responses})
     schema = replace(schema.with_outcomes(outcomes), groups=tuple(groupings))
-    each_response = zip(responses, sites.by_response(), strict=True)
-    of_models = {
-        name: read_model_error(ds, name, sizes, rows, own.has_plot[sites.has_plot])
-        for name, own in each_response
+
+    slopes = {
+        name: read_model_error(ds, name, sizes, rows, response_sites.has_plot[sites.has_plot])
+        for name, response_sites in zip(responses, sites.by_response(), strict=True)
     }
-    model_errors = {name: each for name, each in of_models.items() if each is not None}
+    model_errors = {name: each for name, each in slopes.items() if each is not None}
     return Cube(sites, heights, schema, plots, model_errors)
 
 
 def _with_filled_covariates(sites: Sites) -> Sites:
+    """Fill each missing covariate with its mean given the others, and record which were filled."""
     is_unknown = np.isnan(sites.design)
     if not is_unknown.any():
         return sites
@@ -208,6 +227,7 @@ def _with_filled_covariates(sites: Sites) -> Sites:
 def _check_one_row_for_each_date(
     ds: xr.Dataset, time: str | None, sizes: dict[Hashable, int]
 ) -> None:
+    """Refuse a time that has a dimension of its own, rather than one value for each site."""
     if time is None:
         return
     dims = find(ds, time, "time names the coordinate with each site's year or date.").dims
@@ -219,22 +239,25 @@ def _check_one_row_for_each_date(
 
 
 def _check_enough(used: np.ndarray, profiles: np.ndarray, response: str, lidar: str | None) -> None:
+    """Refuse a Dataset with no usable sites, with too many, or with a signal that is all NaN."""
     if not used.any() and lidar is None:
         raise InputError(f"The dataset has no plots: {response} is all NaN.")
     if not used.any():
         raise InputError(f"The dataset has no plots and no LiDAR: {response} and {lidar} are NaN.")
-    check_limit(used.sum(), MAX_SITES, "The dataset has {} plots and profiles", _THIN)
+    check_limit(used.sum(), MAX_SITES, "The dataset has {} plots and profiles", _ADVICE_TO_THIN)
     if lidar is not None and np.isnan(profiles).all():
-        raise InputError(f"The dataset has no LiDAR profiles: {lidar} is all NaN. {_NO_SIGNAL}")
+        raise InputError(
+            f"The dataset has no LiDAR profiles: {lidar} is all NaN. {_ADVICE_NO_SIGNAL}"
+        )
 
 
 def _read_profiles(
     ds: xr.Dataset, name: str | None, sizes: dict[Hashable, int]
 ) -> tuple[np.ndarray, ...]:
-    """The profiles (site, height) and their heights, ascending; and each height's former place."""
+    """Return the profiles (site, height), their ascending heights, and each one's index in `ds`."""
     if name is None:
         return np.empty((prod(sizes.values()), 0)), np.empty(0), np.empty(0, int)
-    hint = f"Name the LiDAR profiles with signal=, before any other signals. {_NO_SIGNAL}"
+    hint = f"Name the LiDAR profiles with signal=, before any other signals. {_ADVICE_NO_SIGNAL}"
     variable = find(ds, name, hint)
     heights = read_heights(ds, name)
     if not set(sizes) <= set(variable.dims):
@@ -259,41 +282,46 @@ def _as_shares(sites: Sites, name: str, heights: np.ndarray) -> Sites:
 
 
 def _canonical_order(xy: np.ndarray, *tiebreaks: np.ndarray) -> np.ndarray:
-    """By y, then by x. Sites that coincide are sorted by the `tiebreaks`, and then shuffled.
+    """Return an order of the sites that does not depend on the Dataset's: by y, then by x.
 
-    The shuffle is always the same. Without it the smallest subplot would come first at every place,
-    and the nearest-neighbour likelihood, which weighs sites by their order, would be biased.
+    Sites that coincide are sorted by the `tiebreaks`, and then shuffled. The shuffle is always the
+    same. Without it the smallest subplot would come first at every place, and the nearest-neighbour
+    (Vecchia) likelihood, which weighs sites by their order, would be biased.
     """
     order = np.lexsort(xy.T)
     same = (np.diff(xy[order], axis=0) == 0).all(axis=1)
     tied = np.append(same, False) | np.append(False, same)
     rows = order[tied]
     rows = rows[np.lexsort([each[rows] for each in (*tiebreaks, *xy.T)])]
-    lots = np.random.default_rng(0).random(len(rows))
-    order[tied] = rows[np.lexsort([lots, *xy[rows].T])]
+    random_keys = np.random.default_rng(0).random(len(rows))
+    order[tied] = rows[np.lexsort([random_keys, *xy[rows].T])]
     return order
 
 
 def check_fittable(cube: Cube) -> None:
-    """Refuse a cube that has a likelihood, but nothing to learn from."""
+    """Refuse a cube with nothing to learn from: too few sites, constants, or collinear terms."""
     for part in cube.parts():
         _check_varied(part)
     sites, schema = cube.sites, cube.schema
     # Bands may be collinear, as a canopy's percentiles nearly are. Their prior copes with that.
     bands = {each.name for each in schema.bands}
-    columns = [at for at, term in enumerate(schema.terms) if term not in bands]
-    terms = [schema.terms[at] for at in columns]
+    columns = [column for column, term in enumerate(schema.terms) if term not in bands]
+    terms = [schema.terms[column] for column in columns]
     check_identified(sites.design[:, columns], terms)
-    undated = slice(len(terms) - (schema.time is not None))
-    at = {"plots": sites.has_plot} | ({"profiles": sites.has_profile} if schema.signal else {})
-    check_identified(sites.design[:, columns[undated]], terms[undated], **at)
+    without_time = slice(len(terms) - (schema.time is not None))
+    subsets = {"plots": sites.has_plot}
+    if schema.signal:
+        subsets["profiles"] = sites.has_profile
+    check_identified(sites.design[:, columns[without_time]], terms[without_time], **subsets)
 
 
 def _check_varied(cube: Cube) -> None:
+    """Refuse a cube of one response if its plots or its profiles are too few, or all the same."""
     sites, schema = cube.sites, cube.schema
-    outcome, profiles = sites.response[sites.has_plot], sites.signal[sites.has_profile]
+    response = sites.response[sites.has_plot]
+    profiles = sites.signal[sites.has_profile]
     for name, kind, count in (
-        (schema.response, "plots", len(outcome)),
+        (schema.response, "plots", len(response)),
         (schema.signal, "LiDAR profiles", len(profiles)),
     ):
         if name and count < _FEWEST:
@@ -301,9 +329,9 @@ def _check_varied(cube: Cube) -> None:
                 f"The dataset has {count or 'no'} {kind}: {name} is NaN at "
                 f"{'every other' if count else 'every'} site. A fit needs at least {_FEWEST}."
             )
-    if np.ptp(outcome) <= 1e-12 * np.abs(outcome).max():
+    if np.ptp(response) <= 1e-12 * np.abs(response).max():
         raise InputError(
-            f"{schema.response} is constant ({outcome[0]:g} at every plot), so there is nothing "
+            f"{schema.response} is constant ({response[0]:g} at every plot), so there is nothing "
             "to fit."
         )
     if not schema.signal:
@@ -315,5 +343,7 @@ def _check_varied(cube: Cube) -> None:
 def _planar_crs(ds: xr.Dataset) -> pyproj.CRS | None:
     crs = crs_of(ds)
     if crs is not None and crs.is_geographic:
-        raise InputError(f"x and y are in {describe_crs(crs)}, a geographic CRS. {_PROJECT}")
+        raise InputError(
+            f"x and y are in {describe_crs(crs)}, a geographic CRS. {_ADVICE_TO_PROJECT}"
+        )
     return crs

@@ -1,4 +1,9 @@
-"""What a variable's units mean: exact conversions, and the total of an amount per area."""
+"""Interpret a variable's units, as foresters spell them.
+
+There are two uses. `conversion` and `in_units` convert a variable to the units that it was fitted
+in, by a table of exact factors. `total_of` parses an amount per area, such as "Mg/ha" or "trees per
+0.1 acre", to give the units and the factor of its total over an area.
+"""
 
 import math
 import re
@@ -11,7 +16,16 @@ from xlidar.cube.variables import check_numeric
 from xlidar.errors import InputError
 from xlidar.geo.crs import Z_UNITS
 
-_ACRE, _POUND = 0.40468564224, 0.45359237  # in hectares, and in kilograms
+_ACRE = 0.40468564224  # hectares
+_POUND = 0.45359237  # kilograms
+
+
+class Unit(NamedTuple):
+    """A unit, in terms of the base unit of its kind: base = size * value + zero."""
+
+    kind: str  # such as "length"
+    size: float
+    zero: float  # not 0 only for temperatures
 
 
 def _spelled(units: str) -> str:
@@ -54,22 +68,26 @@ _SIZES = {
 }
 _ZEROS = {"k kelvin": -273.15, "°f degf fahrenheit": -160 / 9}  # in degrees Celsius
 _UNITS = {
-    spelling: (kind, size, _ZEROS.get(spellings, 0.0))
+    spelling: Unit(kind, size, _ZEROS.get(spellings, 0.0))
     for kind, sizes in _SIZES.items()
     for spellings, size in sizes.items()
     for spelling in spellings.split()
 }
 
 
-def look_up(units: str) -> tuple[str, float, float] | None:
-    """The kind, the size and the zero of a unit or, as CF allows, of a multiple such as "0.1 m"."""
+def look_up(units: str) -> Unit | None:
+    """Return a unit or, as the CF conventions allow, a multiple such as "0.1 m".
+
+    None if unknown.
+    """
     multiple = re.fullmatch(r"\s*(\d*\.?\d+)\s+(\S.*)", units)
     factor, name = (float(multiple[1]), multiple[2]) if multiple else (1.0, units)
-    found = _UNITS.get(_spelled(name))
-    return (found[0], factor * found[1], found[2]) if found and factor else None
+    unit = _UNITS.get(_spelled(name))
+    return Unit(unit.kind, factor * unit.size, unit.zero) if unit and factor else None
 
 
 def in_units(variable: xr.Variable, name: str, units: str | None) -> xr.Variable:
+    """Convert a variable from the units in its attributes to `units`. `name` is for messages."""
     factor, offset = conversion(name, variable.attrs.get("units"), units)
     if (factor, offset) == (1, 0):
         return variable
@@ -78,26 +96,27 @@ def in_units(variable: xr.Variable, name: str, units: str | None) -> xr.Variable
 
 
 def conversion(name: str, given: object, fitted: str | None) -> tuple[float, float]:
-    """The factor and the offset that take a target's variable to the fit's units.
+    """Return the factor and the offset that take a variable from the `given` units to the `fitted`.
 
-    If either has no label, they are taken to agree.
+    If either is not stated, they are taken to agree.
     """
     if not given or not fitted or _spelled(str(given)) == _spelled(fitted):
         return 1.0, 0.0
-    source, goal = look_up(str(given)), look_up(fitted)
-    if source is None or goal is None or source[0] != goal[0]:
+    source = look_up(str(given))
+    goal = look_up(fitted)
+    if source is None or goal is None or source.kind != goal.kind:
         raise InputError(
             f"{name} was fitted in {fitted!r} but is given in {given!r}, and xlidar knows no exact "
             f"conversion. Convert it, or if the units are the same, set its attrs['units'] to "
             f"{fitted!r}."
         )
-    return source[1] / goal[1], (source[2] - goal[2]) / goal[1]
+    return source.size / goal.size, (source.zero - goal.zero) / goal.size
 
 
 class Total(NamedTuple):
     """How a response adds up over an area."""
 
-    units: str | None
+    units: str | None  # of the total, such as "Mg" for "Mg/ha"
     per_hectare: float  # the total on a hectare where the response is one
 
 
@@ -113,8 +132,10 @@ _SQUARES = {
     "ft|foot|feet": 0.3048**2 * 1e-4,
     "mi|miles?": 640 * _ACRE,
 }
+# A slash, "per" or "a", and any multiple of the area, as in "per 0.1 ha".
 _PER = r"(?:/|\bper\b|\ban?\b)\s*(?P<multiple>(?:1/)?\d*[.,]?\d+)?\s*"
-_TIMES = r"[\s.·⋅*]*"
+_TIMES = r"[\s.·⋅*]*"  # what may stand between two units that are multiplied
+# The start of a negative exponent, as in "ha-1" or "m^-2".
 _INVERSE = r"\s*(?:\^|\*\*)?[-⁻−–‑]\s*"  # noqa: RUF001
 _DIVISORS = {  # each way to write a division by an area, and that area in hectares
     **{rf"{_PER}(?:{name})(?:{_INVERSE}[1¹])?(?![a-z])": size for name, size in _AREAS.items()},
@@ -129,20 +150,23 @@ ABBREVIATIONS = {"tpa": "trees/acre", "tph": "trees/ha", "sph": "stems/ha"}
 
 @cache
 def total_of(units: str | None) -> Total | None:
-    """None unless the units are an amount per area. With no units, it is taken as per hectare."""
+    """Return how an amount per area adds up, or None if the units are no such amount.
+
+    A response with no units is taken to be per hectare.
+    """
     if not units:
         return Total(None, 1.0)
     text = ABBREVIATIONS.get(units.strip().lower(), units)
     text = re.sub(r"[(){}\[\]]|\$(?=\^)|(?<=})\$", "", text)  # brackets, and LaTeX's dollars
     text = text.replace("_", " ").strip()
-    found = [
+    divisors = [
         (match, size)
         for pattern, size in _DIVISORS.items()
         if (match := re.search(pattern, text, re.IGNORECASE))
     ]
-    if not found:
+    if not divisors:
         return None
-    match, hectares = min(found, key=lambda each: each[0].start())
+    match, hectares = min(divisors, key=lambda each: each[0].start())
     hectares *= _number(match.groupdict().get("multiple") or "1")
     # After a slash, "Mg/ha yr" divides by the year too.
     rest = re.sub(rf"^{_TIMES}(a|yr|year)$", r"/\1", text[match.end() :])
@@ -151,13 +175,16 @@ def total_of(units: str | None) -> Total | None:
 
 
 def _number(text: str) -> float:
-    """Such as 0.04, 0,04, 1,000 or 1/10."""
+    """Parse a multiple of an area, such as 0.04, 0,04, 1,000 or 1/10."""
     if text.startswith("1/"):
         return 1 / (_number(text[2:]) or math.inf)
     return float(text.replace(",", "" if re.fullmatch(r"[1-9]\d*,\d{3}", text) else "."))
 
 
 def may_need_an_area(units: str | None) -> bool:
-    """Whether they have no total, and are not those of a length, an age or the like either."""
-    known = look_up(units or "")
-    return total_of(units) is None and (known is None or known[0] == "area")
+    """Whether units may be those of an amount for a whole plot, such as "kg", with no area stated.
+
+    That is so if they have no total, and are not those of a length, an age or the like either.
+    """
+    unit = look_up(units or "")
+    return total_of(units) is None and (unit is None or unit.kind == "area")

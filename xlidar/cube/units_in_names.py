@@ -1,4 +1,9 @@
-"""The units that a column's name gives, for a response that states none."""
+"""Guess a response's units from its column's name, such as `agb_kg_m2`, when it states none.
+
+Totals and the checks of plots need the units, and a CSV file has nowhere else to put them. In goes
+a name, and out comes text such as "kg/m²" that `units.py` can interpret, or None. Units in brackets
+are tried first, and then patterns of the name's words.
+"""
 
 import re
 
@@ -21,22 +26,22 @@ _SYMBOLS = {"mg": "Mg", "m2": "m²", "m3": "m³", "ft2": "ft²", "ft3": "ft³", 
 
 
 def units_in_name(name: str) -> str | None:
-    """Those in a column's name, as in `AGB (Mg/ha)`, `agb_kg_m2_2020` or `dbh_cm`."""
+    """Return the units in a column's name, as in `AGB (Mg/ha)`, `agb_kg_m2_2020` or `dbh_cm`."""
     brackets = re.findall(r"\(((?:[^()]|\([^()]*\))*)\)|\[([^\]]*)\]", str(name))
-    notes = [each.strip() for pair in brackets for each in re.split(r", |;", "".join(pair))]
-    for note in filter(None, notes):
-        if total_of(note):
-            return note
+    bracketed = [each.strip() for pair in brackets for each in re.split(r", |;", "".join(pair))]
+    for text in filter(None, bracketed):
+        if total_of(text):
+            return text
 
     words = _as_words(str(name))
     for short, units in ABBREVIATIONS.items():
         if f"_{short}_" in words:
             return units
     for pattern in _IN_WORDS:
-        if found := re.search(pattern, words):
-            return _as_units([each for each in found.groups() if each is not None])
+        if match := re.search(pattern, words):
+            return _as_units([each for each in match.groups() if each is not None])
     # Last, other known units in brackets. A letter such as (A) or (a) more likely marks a variant.
-    known = (each for each in notes if each[:1].isalpha() and each.islower() and look_up(each))
+    known = (each for each in bracketed if each[:1].isalpha() and each.islower() and look_up(each))
     return next((each for each in known if each != "a"), None)
 
 
@@ -50,9 +55,16 @@ def _as_words(name: str) -> str:
 
 
 def _as_units(words: list[str]) -> str | None:
-    """An amount and what it is divided by. With no amount, a hectare is what is assumed anyway."""
-    spaced = [re.sub(r"_?(c|co2e?)$", lambda of: f" {of[1].upper()}", words[0]), *words[1:]]
-    amount, *per = (" ".join(_SYMBOLS.get(w, w) for w in re.split("[ _]", each)) for each in spaced)
+    """Write an amount and its divisors as units: ["mg", "ha"] becomes "Mg/ha".
+
+    With no amount, "per hectare" gives None, since that is what is assumed anyway.
+    """
+    # A mass may say what it is of, as "mg_c" does for Mg of carbon.
+    first = re.sub(r"_?(c|co2e?)$", lambda match: f" {match[1].upper()}", words[0])
+    amount, *per = (
+        " ".join(_SYMBOLS.get(word, word) for word in re.split("[ _]", part))
+        for part in (first, *words[1:])
+    )
     if amount:
         return "/".join([amount, *per])
     return None if per == ["ha"] else f"per {'acre' if per == ['ac'] else per[0]}"

@@ -1,6 +1,7 @@
-"""Plots and targets that have no coordinates, as an inventory's table of metrics may be.
+"""Handle plots, and points to predict at, that have no coordinates.
 
-Every model takes places. So each site is given its number as x, and the fit has no spatial terms.
+An inventory's table of LiDAR metrics may have none. But every model needs an x and a y for each
+site, or row. So each is given its row number as x, and the fit has no spatial terms.
 """
 
 from collections.abc import Hashable, Iterable
@@ -13,7 +14,8 @@ from xlidar.cube.responses import DRAW
 from xlidar.cube.variables import site_sizes
 from xlidar.errors import InputError
 
-# The y of a target's points. The fitted sites have zero, and a point must not pass for a revisit.
+# The y of numbered points. Fitted sites are later moved to y = 0, so that no point to predict at
+# coincides with a plot and passes for another visit to it.
 _ELSEWHERE = -1e6
 
 
@@ -22,7 +24,10 @@ def is_located(ds: xr.Dataset) -> bool:
 
 
 def check_zones(target: xr.Dataset, areas: Any) -> None:
-    """Refuse polygons over points that have no coordinates."""
+    """Refuse totals over polygons, if the points have no coordinates.
+
+    `areas` must then name a variable.
+    """
     if not is_located(target) and not (isinstance(areas, str) and areas in target.variables):
         raise InputError(
             "The target has no x and y, so no polygon can hold its points. Name the variable with "
@@ -36,10 +41,18 @@ def sizes_of_sites(ds: xr.Dataset, names: Iterable[Any]) -> dict[Hashable, int]:
 
 
 def numbered(ds: xr.Dataset, names: Iterable[Any]) -> xr.Dataset:
-    """With x and y that only number the sites, which lie along "space", or else along the one
-    dimension that the named variables have."""
-    named = [ds.variables[name].dims for name in names if name in ds.variables] or [tuple(ds.dims)]
-    dims = {"space"} if "space" in ds.dims else {dim for own in named for dim in own} - {DRAW}
+    """Give a Dataset an x and a y that only number its sites.
+
+    The sites lie along "space", or else along the one dimension that the variables in `names` have.
+    """
+    named_dims = [ds.variables[name].dims for name in names if name in ds.variables] or [
+        tuple(ds.dims)
+    ]
+    dims = (
+        {"space"}
+        if "space" in ds.dims
+        else {dim for variable_dims in named_dims for dim in variable_dims} - {DRAW}
+    )
     if len(dims) > 1:
         raise InputError(
             f"With no x and y the sites must lie along one dimension, but they span "

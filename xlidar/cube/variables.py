@@ -1,4 +1,10 @@
-"""Finding a Dataset's variables, and refusing those that cannot be used."""
+"""Find a Dataset's variables, put them into a standard shape, and refuse those that cannot be used.
+
+These are the small steps that reading data to fit and reading places to predict at have in common.
+A site is one point of the Dataset. `sizes` gives the dimensions along which the sites lie, with
+their lengths. A code is a number, such as -9999, that stands for missing data. The readers are the
+functions that make Datasets from LiDAR files.
+"""
 
 from collections.abc import Hashable
 from typing import Any
@@ -13,20 +19,25 @@ from xlidar.workers import Counted, leave_note
 
 FALSE_TRUE = "false true"  # the `flag_meanings` of booleans that are held as 0, 1 and NaN
 MAX_EXACT = 2**53  # float64 rounds whole numbers above this
-ABOVE = "above_top"  # the readers' share of energy above the bins
+ABOVE = "above_top"  # the readers' variable with the share of energy above the bins
 TRACK = "track"  # the satellite readers' label of the footprints of one beam on one pass
 FOOTPRINT_LABELS = ("shot_number", "segment_id", TRACK)  # which GEDI's and ICESat-2's rows have
-SOURCE = "xlidar_source"  # the attribute by which `with_covariates` names a variable's raster
-LIKE_CLASSES = "xlidar_like_classes"  # the attribute by which it marks one that may be classes
+# The attribute with a hash of the raster or polygons that a variable came from.
+SOURCE = "xlidar_source"
+# The attribute that marks a raster's numbers as looking like classes.
+LIKE_CLASSES = "xlidar_like_classes"
 RESOLUTION = "xlidar_resolution"  # the attribute of imagery: its narrowest square's side, in metres
-MODEL_ERROR = "xlidar_model_error"  # the attribute that names a response's slopes on shared errors
-IN_PROFILES = np.array(IN_CUBES)  # the codes in profiles, whose counts may be any positive number
-_SMALLEST_CODE = 999
-_SAMPLE = 20_000  # sites, whose values stand for all
+# The attribute of a response that is a model's estimate. It names the variable that describes that
+# model's error (see `model_errors.py`).
+MODEL_ERROR = "xlidar_model_error"
+# The codes in profiles: only negative ones, since a count may be any positive number.
+IN_PROFILES = np.array(IN_CUBES)
+_SMALLEST_CODE = 999  # in absolute value
+_SAMPLE = 20_000  # sites that are enough to judge a variable's range by
 
 
 def find(ds: xr.Dataset, name: Any, hint: str) -> xr.Variable:
-    """A variable or coordinate, or an error that ends with `hint`."""
+    """Return a variable or a coordinate, or raise an error that ends with `hint`."""
     if not isinstance(name, Hashable) or name not in ds.variables:
         raise InputError(f"The dataset has no {name!r}, only {list(ds.variables)}. {hint}")
     return ds.variables[name]
@@ -56,7 +67,7 @@ def check_numeric(variable: xr.Variable, name: Hashable) -> None:
 
 
 def as_numbers(values: np.ndarray, name: Hashable, *, complete: bool = False) -> np.ndarray:
-    """Doubles, all finite or, unless they must be `complete`, NaN."""
+    """Convert to float64, and refuse infinities. If they must be `complete`, refuse NaN too."""
     try:
         numbers = np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
@@ -69,9 +80,10 @@ def as_numbers(values: np.ndarray, name: Hashable, *, complete: bool = False) ->
 
 
 def codes_of(values: np.ndarray, *, is_from_raster: bool = False) -> np.ndarray:
-    """The codes for missing data that a quantity with these values, (site, ...), cannot have.
+    """Return the usual codes that lie too far from these values (site, ...) to be measurements.
 
-    A raster's reader saw more values than these, so what it kept is a code only if it is absurd.
+    A raster was checked on more values than these when it was read. So what it kept counts as a
+    code only from -9999 down.
     """
     codes = certain_codes(values[:: len(values) // _SAMPLE + 1])
     return codes[codes <= -9999] if is_from_raster else codes
@@ -80,7 +92,10 @@ def codes_of(values: np.ndarray, *, is_from_raster: bool = False) -> np.ndarray:
 def without_codes(
     numbers: np.ndarray, codes: np.ndarray, name: Hashable, where: Hashable = None
 ) -> np.ndarray:
-    """NaN in place of the `codes`, with a note. `where` tells one tile of a map from the others."""
+    """Replace the `codes` with NaN, and count them towards a warning.
+
+    `where` identifies the tile of a map, so that the counts of all the tiles can be added up.
+    """
     is_code = np.abs(numbers) >= _SMALLEST_CODE  # few values pass this quick test
     is_code[is_code] = is_sentinel(numbers[is_code], codes)
     if not is_code.any():
@@ -99,7 +114,8 @@ def read_heights(ds: xr.Dataset, signal: Hashable) -> np.ndarray:
         raise InputError(f"{signal} needs a dimension named height, but has {ds[signal].dims}.")
     coordinate = find(ds, "height", "Give the bins' centres, in metres, as the coordinate height.")
     check_numeric(coordinate, "height")
-    # By way of decimals, heights in single precision stay evenly spaced, and so share their lags.
+    # Converted by way of text, heights in single precision stay evenly spaced, so that a model
+    # finds equal differences between them.
     exact = coordinate.values.astype(str) if coordinate.dtype == np.float32 else coordinate.values
     heights = as_numbers(exact, "height", complete=True)
     if len(np.unique(heights)) < len(heights):
@@ -108,7 +124,7 @@ def read_heights(ds: xr.Dataset, signal: Hashable) -> np.ndarray:
 
 
 def booleans_as_flags(variable: xr.Variable) -> xr.Variable:
-    """Booleans as floats, which can be missing, and with CF's marks that they are two classes."""
+    """Convert booleans to floats, which can be missing, with CF attributes for two classes."""
     if variable.dtype != bool:
         return variable
     flags = variable.astype(float)

@@ -1,4 +1,9 @@
-"""Years and dates, however they are written, as years with a fraction."""
+"""Convert years and dates, however they are written, to years with a fraction, such as 2019.5.
+
+That is the form in which a fit takes the dates of plots, flights and imagery. In may go numbers,
+datetimes or text. A date that could be read in two ways, such as 02/07/2019, is refused unless the
+others settle which.
+"""
 
 import re
 from collections.abc import Hashable
@@ -15,6 +20,7 @@ YEARS = 1800, 2200  # between which a number is a calendar year
 SEASON = 0.75  # years, within which two dates count as one visit
 
 _SERIAL_DAYS = 30_000, 60_000  # how a spreadsheet stores the dates from 1982 to 2064
+# Units that show a number to be no year.
 _NOT_YEARS = re.compile(r"since|month|week|day|hour|minute|second|^[dhs]$", re.IGNORECASE)
 _TIME_OF_DAY = r"[ T]+\d\d?:\d\d.*$"
 # Ways to write a date, with its parts between spaces. All those of one group are tried together.
@@ -31,8 +37,12 @@ _LAYOUTS = [
 
 
 def as_years(variable: xr.Variable, name: Hashable) -> xr.Variable:
-    """Numbers are years already, but for 20150720. Dates become years with a fraction."""
-    units, kind = str(variable.attrs.get("units", "no units")), variable.dtype.kind
+    """Convert a variable to years. Numbers are years already, unless they are dates like 20150720.
+
+    `name` is for messages.
+    """
+    units = str(variable.attrs.get("units", "no units"))
+    kind = variable.dtype.kind
     if kind not in "fiuMOUT" or (kind != "M" and _NOT_YEARS.search(units)):
         raise _no_dates(name, f"it is {variable.dtype}, in {units}")
     if kind in "fiu" and not (variable > YEARS[1]).any():
@@ -52,6 +62,7 @@ def as_years(variable: xr.Variable, name: Hashable) -> xr.Variable:
 
 
 def _as_numbers(values: pd.Series) -> np.ndarray | None:
+    """Return the values as floats, or None if some are not numbers."""
     with suppress(TypeError, ValueError):
         return values.to_numpy(float, na_value=np.nan)
     return None
@@ -68,7 +79,10 @@ def _check_eight_digits(numbers: np.ndarray, name: Hashable) -> None:
 
 
 def _as_dates(values: pd.Series, name: Hashable) -> pd.Series:
-    """One layout must suit them all. Where several do, they must agree."""
+    """Parse dates.
+
+    One layout must suit them all, and if several do, they must give the same dates.
+    """
     with suppress(TypeError, ValueError):
         dates = pd.to_datetime(values, utc=True, format="ISO8601")
         if dates.dt.year.dropna().between(*YEARS).all():
@@ -76,7 +90,7 @@ def _as_dates(values: pd.Series, name: Hashable) -> pd.Series:
     text = values.dropna().astype(str).str.strip().str.replace(_TIME_OF_DAY, "", regex=True)
     parts = text.str.replace(r"[-/., ]+", " ", regex=True)
     is_dotted = text.str.contains(".", regex=False).all()  # no country puts the month first then
-    first_unread = 0
+    first_unread = 0  # the row that stops the layout which gets farthest, for the message
     for layouts in _LAYOUTS:
         readings = {}
         for layout in layouts:
@@ -91,6 +105,7 @@ def _as_dates(values: pd.Series, name: Hashable) -> pd.Series:
 
 
 def _agreed(readings: dict[str, pd.Series], text: pd.Series, name: Hashable) -> pd.Series:
+    """Return the dates if the `readings` by different layouts agree, and refuse them otherwise."""
     first, *others = readings.values()
     for other in others:
         if (differs := first != other).any():

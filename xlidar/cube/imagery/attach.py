@@ -1,4 +1,10 @@
-"""`with_imagery`: putting imagery onto a cube or a grid."""
+"""`with_imagery`: add satellite imagery, as covariates, to points or to a grid.
+
+The points may be a cube, the Dataset of plots and LiDAR profiles that is fitted. `with_imagery`
+opens the imagery of each date (a source), checks it, and makes an `Image` that can average its
+bands around any place. A column is one band, or one class of a band that holds classes. Points get
+their means at once, and a grid gets a lazy Dask array.
+"""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -83,35 +89,35 @@ def with_imagery(
     """
     resolution = _checked_resolution(resolution)
     _check_places(ds, name, time)
-    given = by_date(source, time)
-    which = nearest_images(ds, time, [*given])
+    dated_sources = by_date(source, time)
+    image_index = nearest_images(ds, time, [*dated_sources])
     wanted = wanted_by(ds)
-    titles = [f"The imagery of {date}" if date else "The imagery" for date in given]
+    titles = [f"The imagery of {date}" if date else "The imagery" for date in dated_sources]
     sources = [
         open_source(each, title, wanted, is_one_date=time is not None)
-        for each, title in zip(given.values(), titles, strict=True)
+        for each, title in zip(dated_sources.values(), titles, strict=True)
     ]
     columns = shared_columns(sources)
     images = [Image.of(each.layers, columns, crs_of(ds), resolution) for each in sources]
     arrays = {token: array for each in sources for token, array in each.arrays.items()}
-    needed = [number for number in np.unique(which) if number >= 0]
-    with gathering(quiet=True, local=True):  # What is worth saying is said of the result.
+    needed = [number for number in np.unique(image_index) if number >= 0]
+    with gathering(quiet=True, local=True):  # The means themselves give any warnings.
         for number in needed:
             check_coverage(ds, sources[number], images[number])
             check_tiles(sources[number])
             check_bands(sources[number])
         check_dates(ds, sources, images)
 
-    result = _without(ds, name)
+    result = _without_earlier(ds, name)
     dim = _band_dim(result, name)
     if is_grid(ds):
-        means = _lazily(result, name, images, arrays, which, dim)
+        means = _means_on_grid(result, name, images, arrays, image_index, dim)
     else:
-        means = _now(result, images, arrays, which, dim)
+        means = _means_at_points(result, images, arrays, image_index, dim)
         check_sites(means, columns, name)
-    means.attrs = {RESOLUTION: resolution, SOURCE: tokenize(images, [*given])}
-    if time is not None and is_grid(ds) and not which.ndim:
-        means.attrs[SERVES] = years_served([*given], int(which))
+    means.attrs = {RESOLUTION: resolution, SOURCE: tokenize(images, [*dated_sources])}
+    if time is not None and is_grid(ds) and not image_index.ndim:
+        means.attrs[SERVES] = years_served([*dated_sources], int(image_index))
     result = result.assign_coords({dim: images[0].labels}).assign({name: means})
     return georeference(result, crs_of(ds))
 
@@ -127,6 +133,7 @@ def _checked_resolution(resolution: Any) -> float:
 
 
 def _check_places(ds: xr.Dataset, name: Any, time: str | None) -> None:
+    """Refuse a Dataset that has no x and y to place imagery by, and a `name` that is taken."""
     if not is_grid(ds) and not ("x" in ds and "y" in ds and ds["x"].dims == ds["y"].dims):
         raise InputError("Imagery is placed by 'x' and 'y', which this Dataset does not have.")
     for axis in "xy":
@@ -139,16 +146,19 @@ def _check_places(ds: xr.Dataset, name: Any, time: str | None) -> None:
         raise InputError(f"{name!r} has a meaning already. Give the imagery another name.")
 
 
-def _without(ds: xr.Dataset, name: str) -> xr.Dataset:
-    """Without an earlier variable of that name, and without its bands if nothing else has them."""
+def _without_earlier(ds: xr.Dataset, name: str) -> xr.Dataset:
+    """Drop any earlier variable of that name, and its bands' dimension if nothing else has it."""
     if name not in ds.variables:
         return ds
-    own = set(ds[name].dims) & {"band", f"{name}_band"}
+    band_dims = set(ds[name].dims) & {"band", f"{name}_band"}
     ds = ds.drop_vars(name)
-    return ds.drop_dims(own & set(ds.dims) - {dim for each in ds.values() for dim in each.dims})
+    return ds.drop_dims(
+        band_dims & set(ds.dims) - {dim for each in ds.values() for dim in each.dims}
+    )
 
 
 def _band_dim(ds: xr.Dataset, name: str) -> str:
+    """Choose a name for the dimension of bands that the Dataset does not have yet."""
     for dim in "band", f"{name}_band":
         if dim not in ds.dims and dim not in ds.variables:
             return dim
@@ -156,30 +166,43 @@ def _band_dim(ds: xr.Dataset, name: str) -> str:
 
 
 @gathering(local=True)
-def _now(
-    ds: xr.Dataset, images: Sequence[Image], arrays: Arrays, which: xr.Variable, dim: str
+def _means_at_points(
+    ds: xr.Dataset, images: Sequence[Image], arrays: Arrays, image_index: xr.Variable, dim: str
 ) -> xr.Variable:
-    """The means at sites, and at each of their dates if those have a dimension of their own."""
-    sizes: dict[Hashable, int] = {**which.sizes, **site_sizes(ds)}
+    """Compute the means at points, and at each date if the dates have a dimension of their own.
+
+    `image_index` says which of the `images` each place takes. `arrays` are those rasters that are
+    in Dask. `dim` names the bands.
+    """
+    sizes: dict[Hashable, int] = {**image_index.sizes, **site_sizes(ds)}
     x, y = (arrange(ds.variables[axis], axis, sizes).values.ravel() for axis in "xy")
-    numbers = arrange(which, "time", sizes).values.ravel()
+    numbers = arrange(image_index, "time", sizes).values.ravel()
     count = len(images[0].labels)
     what = "The sites times their bands would be {} values"
     check_limit(len(x) * count, MAX_VALUES, what, "Take fewer of either, or use a grid.")
     means = np.full((len(x), count), np.nan, np.float32)
     for number, image in enumerate(images):
-        if (own := numbers == number).any():
-            means[own] = at_sites(image, arrays, x[own].astype(float), y[own].astype(float))
+        if (uses_image := numbers == number).any():
+            means[uses_image] = at_sites(
+                image, arrays, x[uses_image].astype(float), y[uses_image].astype(float)
+            )
     return xr.Variable((*sizes, dim), means.reshape(*sizes.values(), count))
 
 
-def _lazily(
-    ds: xr.Dataset, name: str, images: Sequence[Image], arrays: Arrays, which: xr.Variable, dim: str
+def _means_on_grid(
+    ds: xr.Dataset,
+    name: str,
+    images: Sequence[Image],
+    arrays: Arrays,
+    image_index: xr.Variable,
+    dim: str,
 ) -> xr.Variable:
-    """The means on a grid, and at each of its dates if those have a dimension of their own."""
-    own = {each: size for each, size in which.sizes.items() if each not in ("y", "x")}
-    across: dict[Hashable, int] = {axis: which.sizes.get(axis, 1) for axis in ("y", "x")}
-    numbers = arrange(which, "time", own | across).values.reshape(-1, *across.values())
+    """Return the means on a grid lazily. The arguments are as for `_means_at_points`."""
+    date_sizes = {each: size for each, size in image_index.sizes.items() if each not in ("y", "x")}
+    grid_sizes: dict[Hashable, int] = {axis: image_index.sizes.get(axis, 1) for axis in ("y", "x")}
+    numbers = arrange(image_index, "time", date_sizes | grid_sizes).values.reshape(
+        -1, *grid_sizes.values()
+    )
     maps = [on_grid(ds, name, images, arrays, each) for each in numbers]
-    means = da.stack(maps).reshape(*own.values(), *maps[0].shape) if own else maps[0]
-    return xr.Variable((*own, "y", "x", dim), means)
+    means = da.stack(maps).reshape(*date_sizes.values(), *maps[0].shape) if date_sizes else maps[0]
+    return xr.Variable((*date_sizes, "y", "x", dim), means)

@@ -1,4 +1,9 @@
-"""Where a scene's own quality band says that the ground cannot be seen."""
+"""Read a scene's quality band, to find the pixels in which the ground cannot be seen.
+
+Sentinel-2 and Landsat come with a band that marks cloud, shadow and no data, either as classes
+(SCL) or as bits (QA_PIXEL, Fmask, QA60). It may have other pixels than the band that it masks. A
+pixel of that band is hidden if any quality pixel under it is.
+"""
 
 import numpy as np
 
@@ -12,23 +17,30 @@ _HIDDEN_BITS = {
     "fmask": 0b1110,  # Harmonized Landsat and Sentinel-2: cloud, its surroundings and its shadow
     "qa60": 0b11 << 10,  # Sentinel-2 in Earth Engine: opaque cloud and cirrus
 }
-_ON_EDGE = 1e-3  # of a pixel
+# The share of a pixel by which two may overlap and still count as only touching.
+_ON_EDGE = 1e-3
 
 
 def is_hidden(name: str, flags: np.ndarray) -> np.ndarray:
-    """Which of a quality band's stored values mean cloud, shadow or no data."""
+    """Return which of a quality band's stored values mean cloud, shadow or no data.
+
+    `name` is the band's.
+    """
     is_unknown = np.isnan(flags)
-    whole = np.where(is_unknown, 0, flags).astype(np.int32)
+    integers = np.where(is_unknown, 0, flags).astype(np.int32)
     kind = next((each for each in _HIDDEN_BITS if spelling(name).startswith(each)), None)
     if kind is None:
-        return _IS_HIDDEN_CLASS.take(whole, mode="clip")
+        return _IS_HIDDEN_CLASS.take(integers, mode="clip")
     # A file's nodata may have turned flags of 0, which mean a clear sky, into NaN.
-    return (whole & _HIDDEN_BITS[kind] != 0) | (is_unknown & (kind == "qapixel"))
+    return (integers & _HIDDEN_BITS[kind] != 0) | (is_unknown & (kind == "qapixel"))
 
 
 def pixels_under(band: Raster, window: Window, quality: Raster) -> list[np.ndarray]:
-    """The quality band's first and last rows (2, row) under each row of a band's window, and its
-    first and last columns (2, column) likewise."""
+    """Return the spans of the quality band's pixels under a window of a band.
+
+    They are the first and last row under each of the window's rows (2, row), and the first and last
+    column under each of its columns (2, column).
+    """
     rows, columns = (np.arange(part.start, part.stop + 1) for part in window)
     down = quality.position(*band.place(rows, columns[0]))[0]
     across = quality.position(*band.place(rows[0], columns))[1]
@@ -41,10 +53,10 @@ def pixels_under(band: Raster, window: Window, quality: Raster) -> list[np.ndarr
 
 
 def any_within(hidden: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Whether any pixel is hidden within each of the spans that `pixels_under` gives."""
+    """Return whether any pixel is `hidden` in each span from `pixels_under`: (row, column)."""
     for axis, (first, last) in (1, columns), (0, rows):
-        found = hidden.take(first, axis)
+        in_span = hidden.take(first, axis)
         for step in range(1, (last - first).max() + 1):
-            found |= hidden.take(np.minimum(first + step, last), axis)
-        hidden = found
+            in_span |= hidden.take(np.minimum(first + step, last), axis)
+        hidden = in_span
     return hidden

@@ -1,4 +1,10 @@
-"""Imagery of several dates: which image each place takes."""
+"""Choose which image each place takes, when there is imagery of several dates.
+
+Each point or pixel of the Dataset has a date in its variable `time`, and takes the image that is
+nearest in time. Dates are compared as years with a fraction. A bare year, such as 2021, stands for
+its middle. A grid with a single date records the years that its image serves, so that a fit can
+refuse to predict there if the date is changed afterwards.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,13 +19,17 @@ from xlidar.cube.variables import find
 from xlidar.cube.years import YEARS, as_years
 from xlidar.errors import InputError, Message, Option, warn
 
-SERVES = "xlidar_years"  # the attribute of a grid's imagery: the dates that would take its image
+# The attribute of a grid's imagery with the first and last year that its image serves.
+SERVES = "xlidar_years"
 
-_FAR = 2.0  # years before the first image or after the last
+_FAR = 2.0  # years before the first image or after the last, from which the user is warned
 
 
 def by_date(source: Any, time: str | None) -> dict[str, Any]:
-    """Each date, as the user wrote it, and its source, from the earliest. Without dates, ""."""
+    """Map each date, as the user wrote it, to its imagery, from the earliest.
+
+    Undated imagery has "".
+    """
     is_array = isinstance(source, xr.DataArray | xr.Dataset)
     if time is not None and is_array and (dim := date_dim(source)) is not None:
         days = np.array(days_along(source, dim))
@@ -40,32 +50,38 @@ def by_date(source: Any, time: str | None) -> dict[str, Any]:
 
 
 def nearest_images(ds: xr.Dataset, time: str | None, dates: list[str]) -> xr.Variable:
-    """The number of the image that is nearest to each of the Dataset's dates.
+    """Return the index of the nearest image to each of the Dataset's dates, or `NO_IMAGE` for NaN.
 
-    A bare year stands for its middle. Of two images that are as near, the earlier counts.
+    Of two images that are equally near, the earlier counts.
     """
     if time is None:
         return xr.Variable((), np.int16(0))
-    taken = middles(np.array([*map(as_year, dates)]))
+    image_years = middles(np.array([*map(as_year, dates)]))
     hint = f"Each place needs a date to take its image by, as in ds.assign_coords({time}=2020)."
     given = as_years(find(ds, time, hint), time)
     years = middles(given.to_numpy().astype(float))
     known = years[~np.isnan(years)]
     if not known.size or known.min() < YEARS[0]:
-        found = f"has {known.min() // 1:g}, which is no calendar year" if known.size else "is empty"
-        raise InputError(f"{time} {found}. {hint}")
-    if (gap := max(taken[0] - known.min(), known.max() - taken[-1])) > _FAR:
+        problem = (
+            f"has {known.min() // 1:g}, which is no calendar year" if known.size else "is empty"
+        )
+        raise InputError(f"{time} {problem}. {hint}")
+    if (gap := max(image_years[0] - known.min(), known.max() - image_years[-1])) > _FAR:
         warn(
             f"Some places' {time} is {gap:.1f} years from the nearest image; the images are of "
             f"{', '.join(dates)}. What changed in between is not seen."
         )
-    which = np.searchsorted(_turns(dates), years)
-    return xr.Variable(given.dims, np.where(np.isnan(years), NO_IMAGE, which).astype(np.int16))
+    image_index = np.searchsorted(_switch_years(dates), years)
+    return xr.Variable(
+        given.dims, np.where(np.isnan(years), NO_IMAGE, image_index).astype(np.int16)
+    )
 
 
 def years_served(dates: list[str], number: int) -> list[float]:
-    """The years between which a place takes one of the images."""
-    return [float(each) for each in [YEARS[0], *_turns(dates), YEARS[1]][number : number + 2]]
+    """Return the first and the last year for which image `number` is the nearest."""
+    return [
+        float(each) for each in [YEARS[0], *_switch_years(dates), YEARS[1]][number : number + 2]
+    ]
 
 
 def check_not_redated(ds: xr.Dataset, name: str, time: str | None) -> None:
@@ -81,7 +97,7 @@ def check_not_redated(ds: xr.Dataset, name: str, time: str | None) -> None:
         )
 
 
-def _turns(dates: list[str]) -> np.ndarray:
+def _switch_years(dates: list[str]) -> np.ndarray:
     """The years halfway between each image and the next."""
-    taken = middles(np.array([*map(as_year, dates)]))
-    return (taken[:-1] + taken[1:]) / 2
+    image_years = middles(np.array([*map(as_year, dates)]))
+    return (image_years[:-1] + image_years[1:]) / 2

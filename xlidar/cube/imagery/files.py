@@ -1,4 +1,10 @@
-"""Files of imagery as layers: stacks, tiles, or a file for each band."""
+"""Open files of imagery as layers, and work out which band each one is.
+
+A layer (`BandTile`) is one band of one tile of imagery, at one date. The files may be stacks of
+bands, tiles of a larger image, or a file for each band. A band is named by its description in the
+file, or else by the file's name. Failing both it is nameless, and is known by its number. A scene
+is the layers that were taken together, and its quality band marks their clouds.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,7 +20,7 @@ from xlidar.geo.rasters.mosaic import is_same_ground
 
 
 def layers_in_files(paths: Any) -> list[BandTile]:
-    """Those of a file, a folder, a pattern or a list, in the order of the files' names."""
+    """Return the layers of a file, a folder, a pattern or a list, in order of the files' names."""
     files = raster_files(paths)
     if len(files) > 1:  # A product's previews need not even say where they lie.
         files = [each for each in files if not is_ancillary(band_in_path(each[0])[0] or "")]
@@ -28,21 +34,26 @@ def layers_in_files(paths: Any) -> list[BandTile]:
 
 
 def _layers_of(path: str, chosen: str | None) -> list[BandTile]:
-    """A file's bands, named by their descriptions, or else by the file's name or their numbers.
+    """Return a file's layers, named by their descriptions, the file's name or their numbers.
 
-    A band that is `chosen` comes with any quality band of its file.
+    If the user has `chosen` one band, as in "stack.tif:2", it comes with any quality band of its
+    file.
     """
     descriptions, rasters = zip(*file_bands(path, chosen).values(), strict=True)
     names = band_names(descriptions)
     if chosen is not None:
         others = file_bands(path).values() if rasters[0].name == path else ()
-        quality = [BandTile(name, path, own) for name, own in others if name and is_quality(name)]
+        quality = [
+            BandTile(name, path, other_raster)
+            for name, other_raster in others
+            if name and is_quality(name)
+        ]
         return [BandTile(chosen if names == ["1"] else names[0], path, rasters[0]), *quality]
-    named, scene = band_in_path(path)
-    if len(names) == 1 and named:
-        if names == ["1"] or is_quality(named):
-            return [BandTile(named, scene, rasters[0])]
-        if band_key(named) == band_key(names[0]):
+    band_from_path, scene = band_in_path(path)
+    if len(names) == 1 and band_from_path:
+        if names == ["1"] or is_quality(band_from_path):
+            return [BandTile(band_from_path, scene, rasters[0])]
+        if band_key(band_from_path) == band_key(names[0]):
             return [BandTile(names[0], scene, rasters[0])]
     return [BandTile(name, path, raster) for name, raster in zip(names, rasters, strict=True)]
 
@@ -66,7 +77,8 @@ def _check_alike(nameless: Sequence[list[BandTile]], by_file: Sequence[list[Band
     """Refuse tiles whose bands cannot be matched: by name if all have names, or else in order."""
     named = [layers[0].raster for layers in by_file if layers not in nameless]
     for layers in nameless:
-        first, raster = nameless[0], layers[0].raster
+        first = nameless[0]
+        raster = layers[0].raster
         if len(layers) != len(first):
             raise InputError(
                 f"{first[0].raster.name} has {len(first)} bands and {raster.name} has "

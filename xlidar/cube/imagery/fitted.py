@@ -1,4 +1,12 @@
-"""A target's imagery beside the fit's: the same bands in the same order, and stored alike."""
+"""Match a target's imagery to the fit's: the same bands, in the same order, and on the same scale.
+
+A target is the Dataset of points, or the grid, at which a fit predicts. `with_imagery` gave it, and
+the fitted sites, each band's mean over squares of several sizes. A `Label` names one such mean: its
+band, any class whose share it is, any date, and the `multiple` of the narrowest square's side.
+`FittedImagery.read` picks out the means that the fit uses, and `FittedImagery.check` compares a
+sample of them with the fitted values. `doubt` raises an error that the user can override with
+`accept=`.
+"""
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
@@ -11,7 +19,7 @@ import pyproj
 import xarray as xr
 from scipy.spatial import KDTree
 
-from xlidar.cube.imagery.checks import CURE, clouded_columns
+from xlidar.cube.imagery.checks import SCALE_ADVICE, clouded_columns
 from xlidar.cube.imagery.comparison import FEWEST_PAIRS, disagreement
 from xlidar.cube.imagery.dating import check_not_redated
 from xlidar.cube.imagery.names import Label
@@ -24,11 +32,13 @@ from xlidar.geo.crs import crs_of, ground_metres, move_points, transformer_if_ne
 from xlidar.geo.georeference import is_grid
 from xlidar.models.sites import Sites
 
-_OTHER_RESOLUTION = 1.5  # times the fit's, either way
-_KNOWN_CLASSES = 0.5  # of a square, at least, must be of classes that the fit knows
-_CHUNKS = 4  # of a lazy grid, that are read for the check
-_ALONG_A_CHUNK = 16  # pixels that are sampled
-_MOST_PLACES = 1000
+_OTHER_RESOLUTION = 1.5  # the ratio to the fit's resolution, either way, that is refused
+# The least share of a square that must be in classes that the fit knows.
+_KNOWN_CLASSES = 0.5
+_CHUNKS = 4  # chunks of a lazy grid that are read for the check
+_ALONG_A_CHUNK = 16  # pixels that are sampled along each side of one
+_MOST_PLACES = 1000  # that are compared
+# Sampled pixels that must all be blank, for a target to be called all cloud.
 _FEWEST_CLOUDED = 30
 
 
@@ -45,20 +55,24 @@ class FittedImagery:
     name: str
     covariates: Sequence[Covariate]
     labels: Sequence[Label]
-    time: str | None  # the fit's
+    time: str | None  # the name of the fit's variable of dates
 
     @classmethod
     def all_in(cls, schema: Schema) -> list[Self]:
-        found: dict[str, tuple[list[Covariate], list[Label]]] = {}
-        for each in filter(is_imagery, schema.covariates):
-            assert each.band is not None
-            covariates, labels = found.setdefault(each.band.variable, ([], []))
-            covariates.append(each)
-            labels.append(Label.parse(each.band.labels[0]))
-        return [cls(name, *own, schema.time) for name, own in found.items()]
+        """Return one for each variable of imagery among a fit's covariates."""
+        by_variable: dict[str, tuple[list[Covariate], list[Label]]] = {}
+        for covariate in filter(is_imagery, schema.covariates):
+            assert covariate.band is not None
+            covariates, labels = by_variable.setdefault(covariate.band.variable, ([], []))
+            covariates.append(covariate)
+            labels.append(Label.parse(covariate.band.labels[0]))
+        return [cls(name, *bands, schema.time) for name, bands in by_variable.items()]
 
     def read(self, ds: xr.Dataset) -> xr.Variable:
-        """A target's imagery with just these bands, along a last dimension. It stays lazy."""
+        """Return a target's imagery with just the fitted bands, along a last dimension.
+
+        It stays lazy.
+        """
         if self.name not in ds.variables:
             raise InputError(
                 f"The fit uses the imagery {self.name!r}, which the target lacks. Add it with "
@@ -70,12 +84,12 @@ class FittedImagery:
         self._check_resolution(variable)
         check_not_redated(ds, self.name, self.time)
         dim = self._band_dim(ds)
-        own = [Label.parse(str(each)) for each in ds[dim].values.tolist()]
-        taken, absent = self._positions(own)
+        target_labels = [Label.parse(str(each)) for each in ds[dim].values.tolist()]
+        taken, absent = self._positions(target_labels)
         families: dict[Label, list[int]] = {}
-        for at, label in enumerate(self.labels):
+        for index, label in enumerate(self.labels):
             if label.category is not None:
-                families.setdefault(label._replace(category=None), []).append(at)
+                families.setdefault(label._replace(category=None), []).append(index)
         return xr.apply_ufunc(
             _in_fitted_order,
             variable.chunk({dim: -1}) if variable.chunks else variable,
@@ -89,11 +103,14 @@ class FittedImagery:
         )
 
     def check(self, ds: xr.Dataset, bands: xr.Variable, schema: Schema, sites: Sites) -> Any:
-        """Compare the target's `bands`, from `read`, with the fit's; as `run_when_known` does."""
-        narrowest = [at for at, each in enumerate(self.labels) if each.multiple == 1]
+        """Compare the target's `bands`, from `read`, with the fit's, on the narrowest squares.
+
+        Returns a Dask task that will make the check if the bands are lazy, and otherwise None.
+        """
+        narrowest = [index for index, each in enumerate(self.labels) if each.multiple == 1]
         if not narrowest:
             return None
-        terms = [schema.terms.index(self.covariates[at].name) for at in narrowest]
+        terms = [schema.terms.index(self.covariates[index].name) for index in narrowest]
         fitted = sites.design[:, terms]
         sizes = site_sizes(ds)
         bands = arrange(bands, self.name, {**sizes, bands.dims[-1]: bands.shape[-1]})
@@ -103,9 +120,9 @@ class FittedImagery:
             paired, samples = _sample_grid(ds, bands, mask, xy)
         else:
             paired, samples = _sample_points(ds, bands, xy, self._resolution)
-        labels = [self.labels[at] for at in narrowest]
+        labels = [self.labels[index] for index in narrowest]
         thinned = fitted[:: len(fitted) // _MOST_PLACES + 1]
-        check = _Check(self.name, labels, narrowest, fitted[paired], thinned)
+        check = _ImageryCheck(self.name, labels, narrowest, fitted[paired], thinned)
         return run_when_known(check, *map(_sharing_its_chunks, samples))
 
     @property
@@ -113,13 +130,13 @@ class FittedImagery:
         return self.covariates[0].resolution or np.nan
 
     def _check_resolution(self, variable: xr.Variable) -> None:
-        own = float(variable.attrs.get(RESOLUTION, self._resolution))
-        if max(own / self._resolution, self._resolution / own) > _OTHER_RESOLUTION:
+        resolution = float(variable.attrs.get(RESOLUTION, self._resolution))
+        if max(resolution / self._resolution, self._resolution / resolution) > _OTHER_RESOLUTION:
             doubt(
                 "imagery-resolution",
-                f"The target's {self.name} is averaged over squares of {own:g} m, and the fit's "
-                f"over {self._resolution:g} m, so their bands mean different things. Whatever the "
-                "size of the target's pixels, give with_imagery ",
+                f"The target's {self.name} is averaged over squares of {resolution:g} m, and the "
+                f"fit's over {self._resolution:g} m, so their bands mean different things. "
+                "Whatever the size of the target's pixels, give with_imagery ",
                 Option("resolution", float(f"{self._resolution:g}")),
                 ".",
             )
@@ -135,49 +152,57 @@ class FittedImagery:
             raise InputError(f"The target's {self.name} has no bands. Make it with with_imagery.")
         return dims[0]
 
-    def _positions(self, own: Sequence[Label]) -> tuple[list[int], list[int]]:
-        """Where each fitted band is among the target's `own`; and which are classes that it lacks.
+    def _positions(self, target_labels: Sequence[Label]) -> tuple[list[int], list[int]]:
+        """Return each fitted band's index in `target_labels`, and the classes that are absent.
 
-        Such a class takes the position of another one, which shows where the classes are known.
+        A class that it lacks gets the index of another class of the same band. That is later
+        multiplied by zero, which gives a share of 0 where the classes are known, and NaN elsewhere.
         """
-        found = {label.key: at for at, label in enumerate(own)}
-        if len(found) < len(own):
+        positions = {label.key: index for index, label in enumerate(target_labels)}
+        if len(positions) < len(target_labels):
             raise InputError(f"The bands of the target's {self.name} have duplicate labels.")
         any_class = {
-            key._replace(category=None): at for key, at in found.items() if key.category is not None
+            key._replace(category=None): index
+            for key, index in positions.items()
+            if key.category is not None
         }
-        taken, absent, lacking = [], [], []
-        for at, label in enumerate(self.labels):
+        taken = []
+        absent = []
+        lacking = []
+        for index, label in enumerate(self.labels):
             family = label.key._replace(category=None)
-            if label.key in found:
-                taken.append(found[label.key])
+            if label.key in positions:
+                taken.append(positions[label.key])
             elif label.category is not None and family in any_class:
                 taken.append(any_class[family])
-                absent.append(at)
+                absent.append(index)
             else:
                 lacking.append(label)
         if lacking:
-            raise self._lacks(lacking, own)
+            raise self._lacks(lacking, target_labels)
         return taken, absent
 
-    def _lacks(self, lacking: Sequence[Label], own: Sequence[Label]) -> InputError:
+    def _lacks(self, lacking: Sequence[Label], target_labels: Sequence[Label]) -> InputError:
+        """Return the error for fitted bands that the target lacks, with the likeliest cure."""
         cure = "Give imagery with the same bands, or fit without those."
-        held = {each.key.band for each in own}
-        if lacking[0].key.band in held and any(each.date for each in (lacking[0], *own)):
+        target_bands = {each.key.band for each in target_labels}
+        if lacking[0].key.band in target_bands and any(
+            each.date for each in (lacking[0], *target_labels)
+        ):
             cure = "Dates are part of a label. For change, give with_imagery a time."
-        elif lacking[0].key.band in held and lacking[0].multiple == 1:
+        elif lacking[0].key.band in target_bands and lacking[0].multiple == 1:
             cure = (
                 f"{lacking[0].band} was read as classes in only one of the two. List its classes "
                 "as flag_values, in the attrs or the file's tags of both."
             )
         return InputError(
             f"The target's {self.name} lacks {_listed(lacking)}, which the fit uses. It has "
-            f"{_listed(own)}. {cure}"
+            f"{_listed(target_labels)}. {cure}"
         )
 
 
 def _listed(labels: Sequence[Label]) -> str:
-    """Without the wider squares of any band whose narrowest is among them."""
+    """List labels for a message, without the wider squares of any band whose narrowest is there."""
     names = [
         str(each)
         for each in labels
@@ -189,7 +214,11 @@ def _listed(labels: Sequence[Label]) -> str:
 def _in_fitted_order(
     values: np.ndarray, taken: list[int], absent: list[int], families: list[list[int]]
 ) -> np.ndarray:
-    """(..., band). Each of the `families` is the shares of one band's classes in one square."""
+    """Select the bands `taken` from values (..., band), and zero the classes that are `absent`.
+
+    Each of the `families` lists the shares of one band's classes in one square. They become NaN
+    where most of the square is in classes that the fit does not know.
+    """
     values = values.take(taken, axis=-1).astype(np.result_type(values, np.float32), copy=False)
     values[..., absent] *= 0
     for family in families:
@@ -200,17 +229,21 @@ def _in_fitted_order(
 
 
 @dataclass(frozen=True)
-class _Check:
+class _ImageryCheck:
     """Refuses imagery that is all cloud, or has another offset or scale than the fit's."""
 
     name: str
     labels: Sequence[Label]
-    columns: Sequence[int]  # which of the target's bands those are
+    # Where the `labels` are among the bands that `FittedImagery.read` gives.
+    columns: Sequence[int]
     paired: np.ndarray  # (site, label): the fitted values at the sites that lie on the target
     fitted: np.ndarray  # (site, label), at any sites
 
     def __call__(self, at_sites: np.ndarray, elsewhere: np.ndarray, mask: np.ndarray) -> None:
-        """The target's bands at the `paired` sites and at a sample of its places, and any mask."""
+        """Judge the target's bands at the `paired` sites, and at a sample of places `elsewhere`.
+
+        `mask` is not zero at those of the sampled places that are to be mapped.
+        """
         at_sites, elsewhere = at_sites[:, self.columns], elsewhere[:, self.columns]
         clouded = clouded_columns(self.labels)
         is_clear = ~np.isnan(at_sites + self.paired)[:, clouded].all(axis=1)
@@ -230,75 +263,92 @@ class _Check:
             doubt(
                 "imagery-units",
                 f"The target's {self.name} seems to have another offset or scale than the fit's: "
-                f"{finding} {CURE}",
+                f"{finding} {SCALE_ADVICE}",
             )
 
 
 def _sharing_its_chunks(sample: Any) -> Any:
-    """Dask would fuse a lazy sample with the chunks that it is from, and read them again for it."""
+    """Wrap a lazy sample so that it shares the map's chunks.
+
+    Dask would fuse them, and read them twice.
+    """
     if not isinstance(sample, da.Array):
         return sample
     return sample.rechunk(-1).to_delayed(optimize_graph=False).item()
 
 
-def _in_crs(xy: np.ndarray, own: pyproj.CRS | None, other: pyproj.CRS | None) -> np.ndarray:
-    return move_points(transformer_if_needed(own, other, "Check the target's CRS."), xy)
+def _in_crs(xy: np.ndarray, source: pyproj.CRS | None, target: pyproj.CRS | None) -> np.ndarray:
+    return move_points(transformer_if_needed(source, target, "Check the target's CRS."), xy)
 
 
 def _sample_points(
     ds: xr.Dataset, bands: xr.Variable, xy: np.ndarray, resolution: float
 ) -> tuple[np.ndarray, list[Any]]:
-    """The sites `xy` that have a point of the target beside them, and the values for `_Check`."""
+    """Sample a target of points, to compare it with the fitted sites at `xy`.
+
+    Returns the indices of the sites that have a point within `resolution` metres, and the three
+    arguments for `_ImageryCheck`.
+    """
     sizes = site_sizes(ds)
-    points = np.column_stack([arrange(ds.variables[k], k, sizes).values.ravel() for k in "xy"])
+    points = np.column_stack(
+        [arrange(ds.variables[axis], axis, sizes).values.ravel() for axis in "xy"]
+    )
     values = bands.data.reshape(len(points), -1)
-    some = np.flatnonzero(np.isfinite(points).all(axis=1))
-    some = some[:: len(some) // (20 * _MOST_PLACES) + 1]
+    candidates = np.flatnonzero(np.isfinite(points).all(axis=1))
+    candidates = candidates[:: len(candidates) // (20 * _MOST_PLACES) + 1]
     sites = np.flatnonzero(np.isfinite(xy).all(axis=1))
-    paired = beside = sites[:0]
+    paired = near_points = sites[:0]
     crs = crs_of(ds)
-    if len(sites) and len(some) and not (crs and crs.is_geographic):
-        reach = resolution / ground_metres(crs, *points[some].T)
-        distances, nearest = KDTree(xy[sites]).query(points[some], distance_upper_bound=reach)
+    if len(sites) and len(candidates) and not (crs and crs.is_geographic):
+        reach = resolution / ground_metres(crs, *points[candidates].T)
+        distances, nearest = KDTree(xy[sites]).query(points[candidates], distance_upper_bound=reach)
         is_near = np.isfinite(distances)
-        paired, beside = sites[nearest[is_near]], some[is_near]
+        paired, near_points = sites[nearest[is_near]], candidates[is_near]
     step = len(paired) // _MOST_PLACES + 1
-    elsewhere = values[some[:: len(some) // _MOST_PLACES + 1]]
+    elsewhere = values[candidates[:: len(candidates) // _MOST_PLACES + 1]]
     # Points under cloud are predicted all the same, so none counts as mapped.
-    return paired[::step], [values[beside[::step]], elsewhere, np.zeros(len(elsewhere))]
+    return paired[::step], [values[near_points[::step]], elsewhere, np.zeros(len(elsewhere))]
 
 
 def _sample_grid(
     ds: xr.Dataset, bands: xr.Variable, mask: xr.Variable, xy: np.ndarray
 ) -> tuple[np.ndarray, list[Any]]:
-    """Some of the sites `xy` that lie on the grid, and the values for `_Check`.
+    """Sample a grid, to compare it with the fitted sites at `xy`.
 
-    They come from a few chunks: half of them with the most sites, and the others spread out.
+    Returns the indices of some sites that lie on the grid, and the three arguments for
+    `_ImageryCheck`. They come from a few chunks: half of those hold the most sites, and the others
+    are spread out.
     """
-    pixels = np.array([_nearest(ds[axis].values, xy[:, at]) for axis, at in (("y", 1), ("x", 0))])
+    pixels = np.array([_nearest(ds["y"].values, xy[:, 1]), _nearest(ds["x"].values, xy[:, 0])])
     sites = np.flatnonzero((pixels >= 0).all(axis=0))
     edges = [np.cumsum([0, *bands.chunksizes.get(dim, [bands.sizes[dim]])]) for dim in "yx"]
-    holder = np.array(
-        [np.searchsorted(e, at[sites], "right") - 1 for e, at in zip(edges, pixels, strict=True)]
+    site_chunks = np.array(  # (2, site): the row and the column of each site's chunk
+        [
+            np.searchsorted(bounds, indices[sites], "right") - 1
+            for bounds, indices in zip(edges, pixels, strict=True)
+        ]
     )
-    busiest = [chunk for chunk, _ in Counter(map(tuple, holder.T)).most_common(_CHUNKS // 2)]
+    busiest = [chunk for chunk, _ in Counter(map(tuple, site_chunks.T)).most_common(_CHUNKS // 2)]
     shape = np.array([len(each) - 1 for each in edges])
-    spread = [tuple(shape * at // 4) for at in ([1, 1], [3, 3], [1, 3], [3, 1])]
+    spread = [tuple(shape * quarters // 4) for quarters in ([1, 1], [3, 3], [1, 3], [3, 1])]
     chunks = [*dict.fromkeys(busiest + spread)][:_CHUNKS]
-    sites = sites[np.array([chunk in chunks for chunk in map(tuple, holder.T)], bool)]
+    sites = sites[np.array([chunk in chunks for chunk in map(tuple, site_chunks.T)], bool)]
     sites = sites[:: len(sites) // _MOST_PLACES + 1]
     count = _ALONG_A_CHUNK * (2 if len(chunks) == 1 else 1)
     sampled = []
     for chunk in chunks:
-        spans = [np.linspace(e[k], e[k + 1] - 1, count) for e, k in zip(edges, chunk, strict=True)]
+        spans = [
+            np.linspace(bounds[index], bounds[index + 1] - 1, count)
+            for bounds, index in zip(edges, chunk, strict=True)
+        ]
         axes = (np.unique(span.round().astype(int)) for span in spans)
         sampled.append(np.reshape(np.meshgrid(*axes), (2, -1)))
     elsewhere = np.hstack(sampled)
-    at_sites = _at(bands, pixels[:, sites]) if len(sites) else np.empty((0, bands.shape[-1]))
+    at_sites = _at_pixels(bands, pixels[:, sites]) if len(sites) else np.empty((0, bands.shape[-1]))
     is_mapped = (
-        _at(mask, elsewhere) if {"y", "x"} == set(mask.dims) else np.ones(elsewhere.shape[1])
+        _at_pixels(mask, elsewhere) if {"y", "x"} == set(mask.dims) else np.ones(elsewhere.shape[1])
     )
-    return sites, [at_sites, _at(bands, elsewhere), is_mapped]
+    return sites, [at_sites, _at_pixels(bands, elsewhere), is_mapped]
 
 
 def _nearest(axis: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
@@ -308,7 +358,7 @@ def _nearest(axis: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(places), -1, order[np.nan_to_num(places).round().astype(int)])
 
 
-def _at(variable: xr.Variable, pixels: np.ndarray) -> Any:
-    """Its values (pixel, ...) at some rows and columns (2, pixel), in NumPy or in Dask."""
-    chosen = {dim: xr.Variable("pixel", at) for dim, at in zip("yx", pixels, strict=True)}
+def _at_pixels(variable: xr.Variable, pixels: np.ndarray) -> Any:
+    """Return the values (pixel, ...) at rows and columns (2, pixel), in NumPy or in Dask."""
+    chosen = {dim: xr.Variable("pixel", indices) for dim, indices in zip("yx", pixels, strict=True)}
     return variable.isel(chosen).transpose("pixel", ...).data

@@ -1,4 +1,11 @@
-"""All the bands and tiles of one source, and their means at any places."""
+"""An `Image`: all the bands and tiles of one date's imagery, and their means around any places.
+
+A layer (`BandTile`) is one band of one tile of imagery, at one date. Layers whose pixels line up
+form a lattice, and are averaged together without resampling (`lattice.py`). An image has several
+lattices if its bands differ in resolution, or its tiles in CRS. Each place gets a mean over squares
+of a few sizes, which are `MULTIPLES` of the resolution. A token is a hash that identifies a raster
+or an image, for Dask and in a saved fit.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,7 +15,7 @@ import numpy as np
 import pyproj
 from dask.base import tokenize
 
-from xlidar.cube.imagery.lattice import PixelLattice, Tiled
+from xlidar.cube.imagery.lattice import PixelLattice, TiledBand
 from xlidar.cube.imagery.layers import BandTile, LayerReader
 from xlidar.cube.imagery.names import MULTIPLES, Label
 from xlidar.cube.imagery.squares import WHOLE
@@ -17,16 +24,22 @@ from xlidar.geo.rasters.band import Raster, Window
 from xlidar.geo.rasters.files import keeping_files_open
 from xlidar.geo.rasters.mosaic import is_on_lattice, position_in
 
-LEAST_COVERED = 0.2  # of a square, for it to have a mean. One in an image's corner has a quarter
+# The share of a square that must have data for it to get a mean. A square centred on an image's
+# corner has a quarter.
+LEAST_COVERED = 0.2
 
 _ADVICE = "The second is that of the imagery. Correct one with .rio.write_crs."
 
 
 @dataclass(frozen=True)
 class Image:
-    """Each band is averaged on its own pixels. Tiles on other pixels fill in the gaps."""
+    """Averages each band on its own pixels.
 
-    columns: Sequence[Label]  # the bands, and the classes of any that holds them
+    A tile on another lattice fills the gaps that are left.
+    """
+
+    # What is averaged: each band, or each class of a band of classes.
+    columns: Sequence[Label]
     lattices: Sequence[PixelLattice]
     token: str
 
@@ -38,18 +51,23 @@ class Image:
         crs: pyproj.CRS | None,
         resolution: float,
     ) -> Self:
-        """`crs` is that of the places at which it will be averaged."""
+        """Group the layers by lattice.
+
+        `crs` is that of the places, and `resolution` is in metres.
+        """
         lattices = []
         for anchor, members in _by_lattice(layers):
             by_band: dict[Label, list[BandTile]] = {}
             for layer in members:
                 by_band.setdefault(layer.label.key, []).append(layer)
             bands = [_tiled(anchor, tiles, columns) for tiles in by_band.values()]
-            way = transformer_if_needed(crs, anchor.crs, _ADVICE)
-            lattices.append(PixelLattice(anchor, way, bands, resolution))
-        read = [[(each.token, each.codes) for each in layer.rasters] for layer in layers]
+            transformer = transformer_if_needed(crs, anchor.crs, _ADVICE)
+            lattices.append(PixelLattice(anchor, transformer, bands, resolution))
+        rasters_read = [[(each.token, each.codes) for each in layer.rasters] for layer in layers]
         bands_read = [str(layer.label) for layer in layers]
-        token = tokenize(repr((read, bands_read, [*map(str, columns)], resolution, MULTIPLES)))
+        token = tokenize(
+            repr((rasters_read, bands_read, [*map(str, columns)], resolution, MULTIPLES))
+        )
         return cls(columns, lattices, token)
 
     def __dask_tokenize__(self) -> str:
@@ -57,51 +75,59 @@ class Image:
 
     @property
     def labels(self) -> list[str]:
-        """Every column at the narrowest square, and then every one at each wider square."""
+        """The means' names: every column at the narrowest square, and then at each wider one."""
         return [str(each._replace(multiple=n)) for n in MULTIPLES for each in self.columns]
 
-    def means(self, x: np.ndarray, y: np.ndarray, handed: Mapping | None = None) -> np.ndarray:
-        """The means (place, label) around places (place,). `handed` is as for a `LayerReader`."""
+    def means(
+        self, x: np.ndarray, y: np.ndarray, block_readers: Mapping | None = None
+    ) -> np.ndarray:
+        """Return the means (place, label) around places (place,).
+
+        `block_readers` is as for a `LayerReader`.
+        """
         shape = len(x), len(MULTIPLES), len(self.columns)
         means = np.zeros(shape, np.float32)
-        covered = np.zeros(shape, np.float32)
-        reader = LayerReader(handed or {})
-        begun: set[int] = set()
+        covered = np.zeros(shape, np.float32)  # the share of each square that has data so far
+        reader = LayerReader(block_readers or {})
+        started_columns: set[int] = set()
         with keeping_files_open():
             for lattice in self.lattices:
-                wanting = np.arange(len(x))
-                if begun.issuperset(lattice.columns):
+                unfinished = np.arange(len(x))
+                if started_columns.issuperset(lattice.columns):
                     is_whole = (covered > WHOLE)[..., lattice.columns].all(axis=(1, 2))
-                    wanting = wanting[~is_whole]
-                squares = lattice.squares(x[wanting], y[wanting])
-                squares = squares._replace(places=wanting[squares.places])
+                    unfinished = unfinished[~is_whole]
+                squares = lattice.squares(x[unfinished], y[unfinished])
+                squares = squares._replace(places=unfinished[squares.places])
                 lattice.average(squares, reader, means, covered)
-                begun.update(lattice.columns)
+                started_columns.update(lattice.columns)
         np.putmask(means, covered < LEAST_COVERED, np.nan)
         return means.reshape(len(x), len(MULTIPLES) * len(self.columns))
 
     def windows(self, x: np.ndarray, y: np.ndarray) -> dict[str, Window]:
-        """By its token, the part of each raster that is read for these places and any between."""
+        """Return, by token, each raster's window that these places and any between them need."""
         windows: dict[str, Window] = {}
         for lattice in self.lattices:
             squares = lattice.squares(x, y, anywhere=True)
             if not len(squares.places):
                 continue
             low, high = squares.window()
-            margin = 1 + int(0.02 * (high - low).max()) * (lattice.way is not None)  # for bends
+            # A reprojection bends the edges between the places, so it needs a wider margin.
+            margin = 1 + int(0.02 * (high - low).max()) * (lattice.transformer is not None)
             low, high = low - margin, high + margin
-            found: dict[tuple, Window] = {}
+            by_pixel_grid: dict[tuple, Window] = {}
             for band in lattice.bands:
-                for number in band.meeting(low, high):
+                for number in band.tiles_within(low, high):
                     for raster in band.layers[number].rasters:
-                        if (key := (raster.transform, raster.shape)) not in found:
-                            found[key] = _window_in(raster, lattice.anchor, low, high)
-                        windows[raster.token] = _around(found[key], windows.get(raster.token))
+                        if (key := (raster.transform, raster.shape)) not in by_pixel_grid:
+                            by_pixel_grid[key] = _window_in(raster, lattice.anchor, low, high)
+                        windows[raster.token] = _enclosing(
+                            by_pixel_grid[key], windows.get(raster.token)
+                        )
         return windows
 
 
 def _by_lattice(layers: Sequence[BandTile]) -> list[tuple[Raster, list[BandTile]]]:
-    """The layers in groups that share their pixels, each with its first raster."""
+    """Group the layers whose pixels line up. Each group comes with its first raster, or anchor."""
     groups: list[tuple[Raster, list[BandTile]]] = []
     seen: dict[tuple, list[BandTile]] = {}
     for layer in layers:
@@ -116,13 +142,16 @@ def _by_lattice(layers: Sequence[BandTile]) -> list[tuple[Raster, list[BandTile]
     return groups
 
 
-def _tiled(anchor: Raster, tiles: list[BandTile], columns: Sequence[Label]) -> Tiled:
+def _tiled(anchor: Raster, tiles: list[BandTile], columns: Sequence[Label]) -> TiledBand:
+    """Lay one band's tiles out on the pixels of `anchor`, and find the columns that it fills."""
     corners = np.array([position_in(anchor, each.raster, 0, 0)[:, 0] for each in tiles]).round()
     boxes = np.hstack([corners, corners + [each.raster.shape for each in tiles]]).astype(np.int64)
     key = tiles[0].label.key
-    own = [at for at, each in enumerate(columns) if each.key._replace(category=None) == key]
-    classes = tuple(each for at in own if (each := columns[at].category) is not None)
-    return Tiled(tiles, boxes, own, classes or None)
+    band_columns = [
+        index for index, each in enumerate(columns) if each.key._replace(category=None) == key
+    ]
+    classes = tuple(each for index in band_columns if (each := columns[index].category) is not None)
+    return TiledBand(tiles, boxes, band_columns, classes or None)
 
 
 def _window_in(raster: Raster, anchor: Raster, low: np.ndarray, high: np.ndarray) -> Window:
@@ -133,7 +162,7 @@ def _window_in(raster: Raster, anchor: Raster, low: np.ndarray, high: np.ndarray
     return slice(start[0], stop[0]), slice(start[1], stop[1])
 
 
-def _around(window: Window, other: Window | None) -> Window:
+def _enclosing(window: Window, other: Window | None) -> Window:
     """The smallest window that holds both."""
     rows, columns = (
         slice(min(one.start, two.start), max(one.stop, two.stop))

@@ -1,4 +1,9 @@
-"""One band of one tile, and its values without what is cloud or no data."""
+"""A layer of imagery, which is one band of one tile, and the reading of its pixels.
+
+Opening imagery describes each layer as a `BandTile`, without keeping its pixels. When means are
+computed, a `LayerReader` reads a window of it, and returns values with NaN for clouds, for no data
+and for codes such as -9999. A raster's token is a hash that identifies it.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -21,31 +26,34 @@ class BandTile:
     raster: Raster
     date: str = ""  # if its source has several
     stack: str = ""  # the array that it is a slice of, if that has a dimension of dates
-    quality: tuple["BandTile", ...] = ()
-    fellows: tuple[Raster, ...] = ()  # other bands. Where they and this are all 0, there is no data
+    quality: tuple["BandTile", ...] = ()  # the scene's bands that mark its clouds
+    # Other bands of the scene. Where they and this one are all 0, as on a black border, there is no
+    # data.
+    companions: tuple[Raster, ...] = ()
 
     @property
     def label(self) -> Label:
         return Label(self.band, date=self.date)
 
     @property
-    def ground(self) -> tuple:
-        """What layers share if they have the very same pixels."""
+    def pixel_grid(self) -> tuple:
+        """A key that layers share if they have the very same pixels."""
         raster = self.raster
         return raster.transform, raster.shape, raster.crs and raster.crs.srs
 
     @property
     def rasters(self) -> list[Raster]:
-        """All that is read for it."""
-        return [self.raster, *(each.raster for each in self.quality), *self.fellows]
+        """All the rasters that must be read to give this layer's values."""
+        return [self.raster, *(each.raster for each in self.quality), *self.companions]
 
 
 @dataclass
 class LayerReader:
     """Reads layers for one task. A scene's clouds are found once for all its bands."""
 
-    # By a raster's token: what reads the blocks of its Dask array that the task was handed.
-    handed: Mapping[str, Callable[..., np.ndarray]] = field(default_factory=dict)
+    # For each raster that is a Dask array, by its token: a function that reads a window from the
+    # blocks that this task was given.
+    block_readers: Mapping[str, Callable[..., np.ndarray]] = field(default_factory=dict)
     _clouds: dict[tuple, np.ndarray] = field(default_factory=dict)
 
     def values(self, layer: BandTile, window: Window) -> np.ndarray:
@@ -54,9 +62,9 @@ class LayerReader:
         values, codes = layer.raster.decode(stored, np.float32)
         for code in codes:
             warn_from_task(left_out(layer.raster.name, [code]), layer.scene)
-        if layer.fellows and (is_black := stored == 0).any():
-            for fellow in layer.fellows:
-                is_black &= self._stored(fellow, window) == 0
+        if layer.companions and (is_black := stored == 0).any():
+            for companion in layer.companions:
+                is_black &= self._stored(companion, window) == 0
             np.putmask(values, is_black, np.nan)
         for quality in layer.quality:
             np.putmask(values, self._hidden(quality, layer.raster, window), np.nan)
@@ -67,10 +75,12 @@ class LayerReader:
         self._clouds.clear()
 
     def _stored(self, raster: Raster, window: Window) -> np.ndarray:
-        read = self.handed.get(raster.token, raster.read)
+        """Read a window as it is stored, unscaled, with NaN where the file's own mask hides it."""
+        read = self.block_readers.get(raster.token, raster.read)
         return raster.hide(read(*window), window)
 
     def _hidden(self, quality: BandTile, band: Raster, window: Window) -> np.ndarray:
+        """Return which pixels of a band's window `quality` marks as cloud, shadow or no data."""
         key = quality.raster.token, band.transform, repr(window)
         if key not in self._clouds:
             rows, columns = pixels_under(band, window, quality.raster)

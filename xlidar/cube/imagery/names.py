@@ -1,11 +1,18 @@
-"""What bands are called, what their names say of them, and the labels of their means."""
+"""Name the bands of imagery, tell their kind from their names, and label their means.
+
+Files spell one band in many ways, such as "B04", "b4" and "SR_B4". These functions find a band's
+name in a file's descriptions or in its path, and reduce it to a key by which tiles, dates and fits
+are matched. The name also says whether a band is optical, radar, terrain, classes, or a quality
+band that marks clouds. Each band is averaged over squares of three sizes around a place, and a
+`Label` names one such mean.
+"""
 
 import re
 from collections.abc import Sequence
 from pathlib import PurePath
 from typing import NamedTuple, Self
 
-MULTIPLES = (1, 3, 9)  # the squares' sides, over the resolution. The first is the place's own
+MULTIPLES = (1, 3, 9)  # the sides of the squares, as multiples of the resolution
 
 _NUMBERED = r"(?:s[rt][_-])?b\d{1,2}a?"  # Sentinel-2's and Landsat's
 _COLOURS = r"coastal|blue|green|red[_-]?edge[_-]?\d?|red|nir\d*|swir[_-]?\d{0,2}"
@@ -24,6 +31,7 @@ _CLASSES = rf"{_LAND_COVER}|class|classes|type"
 _GENERIC = re.compile(r"(band|layer|lyr|channel)[ _.#-]*\d+", re.IGNORECASE)
 _PIXEL_SIZE = re.compile(r"[_.-]?(?<![a-z\d])r?\d{2}m$", re.IGNORECASE)  # as in B04_10m, or R10m
 _OLDER_LANDSAT = re.compile(r"L[TE]0[457]_", re.IGNORECASE)
+# The bands of Landsat 4, 5 and 7, under the numbers that Landsat 8 gives the same wavelengths.
 _AS_LANDSAT_8 = {"B1": "B2", "B2": "B3", "B3": "B4", "B4": "B5", "B5": "B6", "B6": "B10"}
 _LABEL = re.compile(r"(.*?)(?:=(-?\d+))?(?: (\d{4}-\d\d-\d\d|date .+?))?(?: x(\d+))?", re.DOTALL)
 
@@ -34,7 +42,7 @@ class Label(NamedTuple):
     band: str
     category: int | None = None  # the class whose share it is
     date: str = ""
-    multiple: int = 1
+    multiple: int = 1  # the side of its square: one of `MULTIPLES`
 
     @classmethod
     def parse(cls, text: str) -> Self:
@@ -65,7 +73,7 @@ def spelling(name: str) -> str:
 
 
 def band_key(name: str) -> str:
-    """As `spelling`, and Landsat's "SR_B4" is "b4" too."""
+    """Return the key by which bands are matched: its `spelling`, with Landsat's "SR_B4" as "b4"."""
     return re.sub(r"^s[rt](?=b\d)", "", spelling(name))
 
 
@@ -79,7 +87,10 @@ def names_or_numbers(descriptions: Sequence[str | None]) -> list:
 
 
 def are_only_counted(names: Sequence[str]) -> bool:
-    """As "Band 1" is, or "scene_1", "scene_2" from R. "B1" and "SR_B1" are a sensor's own."""
+    """Whether the names merely number the bands, as "Band 1" or R's "scene_1", "scene_2" do.
+
+    "B1" and "SR_B1" are a sensor's own names, and do not count.
+    """
     if all(map(_GENERIC.fullmatch, names)):
         return True
     stem = names[0].removesuffix("1")
@@ -88,11 +99,11 @@ def are_only_counted(names: Sequence[str]) -> bool:
 
 
 def band_names(descriptions: Sequence[str | None]) -> list[str]:
-    """A name for each band of a file. Those that have none of their own take their numbers."""
+    """Return a name for each band of a file. A band with no distinct name takes its number."""
     names = [(text or "").strip() for text in descriptions]
     keys = [*map(band_key, names)]
-    is_own = not _GENERIC.fullmatch(names[0]) and (len(names) == 1 or is_optical(names[0]))
-    if all(names) and are_only_counted(names) and not is_own:
+    is_real_name = not _GENERIC.fullmatch(names[0]) and (len(names) == 1 or is_optical(names[0]))
+    if all(names) and are_only_counted(names) and not is_real_name:
         names = [""] * len(names)
     return [
         name if name and keys.count(key) == 1 else str(number)
@@ -101,16 +112,19 @@ def band_names(descriptions: Sequence[str | None]) -> list[str]:
 
 
 def band_in_path(path: str) -> tuple[str | None, str]:
-    """The band that a file's name gives, if any; and what the files of its scene have in common."""
+    """Return the band that a file's name gives, or None, and a key for the file's scene.
+
+    The key is the path with the band left out, which files that were taken together share.
+    """
     file = PurePath(path)
     folder = file.parent.parent if _PIXEL_SIZE.fullmatch(file.parent.name) else file.parent
     stem = _PIXEL_SIZE.sub("", file.stem)
     known = f"{_QUALITY}|{_ANCILLARY}|{_NUMBERED}|{_COLOURS}|{_RADAR}|{_INDICES}"
-    found = [*_as_word(known).finditer(stem)]
-    if not found:
+    matches = [*_as_word(known).finditer(stem)]
+    if not matches:
         theme = _as_word(f"{_LAND_COVER}|{_TERRAIN}").search(stem)
         return (theme[0].lower() if theme else None), path
-    word = found[-1]
+    word = matches[-1]
     band = word[0]
     if re.fullmatch(_NUMBERED, band, re.IGNORECASE):
         band = band_key(band).upper()
@@ -150,4 +164,5 @@ def names_classes(name: str) -> bool:
 
 
 def _as_word(pattern: str) -> re.Pattern[str]:
+    """Compile a pattern that matches only where no letter or digit adjoins it."""
     return re.compile(rf"(?<![a-z\d])(?:{pattern})(?![a-z\d])", re.IGNORECASE)

@@ -1,4 +1,10 @@
-"""From what the user gave as imagery to checked layers, and from those to images."""
+"""Open what the user gave as imagery, and return it as a `Source` of checked layers.
+
+A layer (`BandTile`) is one band of one tile of imagery, at one date. `open_source` lists the layers
+of files or arrays, gives them a CRS, finds which hold classes, and settles what masks each. A
+quality band is one that marks clouds. `shared_columns` then lists what is to be averaged, which
+must be the same for every date. `wanted` holds the places at which the imagery is needed.
+"""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -25,16 +31,23 @@ from xlidar.geo.rasters.opening import Wanted, wanted_window, with_crs
 
 
 class Source(NamedTuple):
-    """One source of imagery, opened."""
+    """The imagery of one date, opened."""
 
     title: str  # as a message calls it
     layers: list[BandTile]
-    used: dict[tuple, Window]  # by a layer's `ground`: the part that lies under the places, if any
-    arrays: dict[str, da.Array]  # by a raster's token. The layers themselves hold no Dask graph
+    # By a layer's `pixel_grid`: the window under the places, for layers that have one.
+    used: dict[tuple, Window]
+    # The rasters that are Dask arrays, by their hash (`token`). The layers themselves hold no Dask
+    # graph.
+    arrays: dict[str, da.Array]
 
 
 def open_source(given: Any, title: str, wanted: Wanted, *, is_one_date: bool) -> Source:
-    """Describe, examine and mask every layer. `is_one_date`: it is an entry of a mapping."""
+    """List, examine and mask the layers of some imagery. `title` is what messages call it.
+
+    `is_one_date` says that it is one of several dated images. Any dates within it, such as seasons,
+    are then labelled by their order.
+    """
     layers = [each for each in _layers(given, title, is_one_date) if not is_ancillary(each.band)]
     if all(is_quality(each.band) for each in layers):
         raise InputError(f"{title} has no bands but quality bands, which only mark the clouds.")
@@ -42,18 +55,19 @@ def open_source(given: Any, title: str, wanted: Wanted, *, is_one_date: bool) ->
     bands: dict[Label, list[BandTile]] = {}
     for layer in layers:
         bands.setdefault(layer.label.key, []).append(layer)
-    check_count_of_bands(
-        len(MULTIPLES) * sum(not is_quality(own[0].band) for own in bands.values())
-    )
-    rasters = {layer.ground: layer.raster for layer in layers}
-    windows = {ground: wanted_window(raster, wanted) for ground, raster in rasters.items()}
-    used = {ground: window for ground, window in windows.items() if window is not None}
+    band_count = sum(not is_quality(tiles[0].band) for tiles in bands.values())
+    check_count_of_bands(len(MULTIPLES) * band_count)
+    rasters = {layer.pixel_grid: layer.raster for layer in layers}
+    windows = {pixel_grid: wanted_window(raster, wanted) for pixel_grid, raster in rasters.items()}
+    used = {pixel_grid: window for pixel_grid, window in windows.items() if window is not None}
     by_key: dict[tuple[str, Label], BandTile] = {}
     with keeping_files_open():
         for key, tiles in bands.items():
-            under = [each for each in tiles if each.ground in used]
-            found = examined(tiles, under, wanted, len(bands), may_compute=not wanted.is_area)
-            by_key |= {(each.scene, key): each for each in found}
+            used_tiles = [each for each in tiles if each.pixel_grid in used]
+            examined_tiles = examined(
+                tiles, used_tiles, wanted, len(bands), may_compute=not wanted.is_area
+            )
+            by_key |= {(each.scene, key): each for each in examined_tiles}
     layers = [by_key[each.scene, each.label.key] for each in layers]
     arrays = {
         each.raster.token: each.raster.lazy for each in layers if each.raster.lazy is not None
@@ -63,11 +77,16 @@ def open_source(given: Any, title: str, wanted: Wanted, *, is_one_date: bool) ->
 
 
 def shared_columns(sources: Sequence[Source]) -> list[Label]:
-    """The bands that every source must have, each followed by its classes, if it holds any."""
-    by_source = [{each.label.key: each for each in reversed(own.layers)} for own in sources]
-    for source, own in zip(sources, by_source, strict=True):
-        for other, theirs in zip(sources, by_source, strict=True):
-            if lacking := [str(theirs[key].label) for key in reversed(theirs) if key not in own]:
+    """List the bands, which every source must have.
+
+    A band of classes gives an entry for each class.
+    """
+    by_source = [{each.label.key: each for each in reversed(source.layers)} for source in sources]
+    for source, layers in zip(sources, by_source, strict=True):
+        for other, other_layers in zip(sources, by_source, strict=True):
+            if lacking := [
+                str(other_layers[key].label) for key in reversed(other_layers) if key not in layers
+            ]:
                 raise InputError(
                     f"{source.title} lacks {', '.join(lacking[:8])}, which {other.title.lower()} "
                     "has. Every date needs the same bands."
@@ -75,13 +94,16 @@ def shared_columns(sources: Sequence[Source]) -> list[Label]:
     columns = []
     for key in dict.fromkeys(each.label.key for each in sources[0].layers):
         label = by_source[0][key].label
-        classes = sorted({int(n) for own in by_source for n in own[key].raster.classes or ()})
+        classes = sorted(
+            {int(value) for layers in by_source for value in layers[key].raster.classes or ()}
+        )
         columns += [label._replace(category=each) for each in classes] or [label]
     check_count_of_bands(len(MULTIPLES) * len(columns))
     return columns
 
 
 def _layers(given: Any, title: str, count_dates: bool) -> list[BandTile]:
+    """Return the layers of files, of arrays, or of a list of both."""
     if isinstance(given, xr.DataArray | xr.Dataset):
         return layers_in_array(given, "the array", count_dates=count_dates)
     is_numbers = isinstance(given, np.ndarray) and given.dtype.kind not in "OUT"

@@ -1,7 +1,12 @@
-"""Area-weighted means over squares of any size, at a fixed cost each, by summed-area tables.
+"""Area-weighted means of imagery over squares of any size, at a fixed cost each.
 
-Differences of the table are taken before any weight is applied. They are exact for integers and
-for nearly all single floats, so a mean does not depend on where its window began.
+These are the compiled kernels under `lattice.py`. A plane is one 2-D array of pixels, such as a
+window of one band. Its summed-area table holds the sum above and to the left of each corner, so the
+sum over any box takes a few look-ups. A pixel that a square cuts counts by the share that is
+inside.
+
+Differences of the table are taken before any weight is applied. They are exact for integers and for
+nearly all float32 values, so a mean does not depend on where its window began.
 """
 
 import numpy as np
@@ -37,49 +42,50 @@ def add_means(
     table: np.ndarray,
     corner: np.ndarray,
     position: np.ndarray,
-    halves: np.ndarray,
+    half_sides: np.ndarray,
     places: np.ndarray,
     outputs: np.ndarray,
     means: np.ndarray,
     covered: np.ndarray,
 ) -> None:
-    """Average over each square, and let that stand for the part of it that is not covered yet.
+    """Average the planes over each square, and merge that into the `means` found so far.
 
-    A square that is covered wholly here, and only partly before, takes just this mean.
+    Earlier tiles may have covered part of a square. The new mean then stands for as much of the
+    rest as it has data for. But if it covers the whole square, it replaces a partial mean.
 
-    table     from `summed_areas`, of a window whose first row and column are `corner` (2,)
-    position  the places' rows and columns (2, n)
-    halves    half of each square's height and width in pixels (2, n, square)
-    places    which of the results' places they are (n,)
-    outputs   (output, 3): the results' column, its plane of values, and its plane that is 1 where
-              those are known
-    means     (place, square, column), which is updated
-    covered   the share of each square that its mean stands for, likewise
+    table       from `summed_areas`, of a window whose first row and column are `corner` (2,)
+    position    the places' fractional rows and columns (2, n)
+    half_sides  half of each square's height and width in pixels (2, n, square)
+    places      their indices along the first axis of `means` (n,)
+    outputs     (output, 3): a column of `means`, its plane of values, and its plane that is 1
+                where those are known
+    means       (place, square, column), which is updated
+    covered     the share of each square that its mean stands for; of that shape, and updated too
     """
     sums = np.empty(table.shape[2])
-    for at in range(len(places)):
-        place = places[at]
-        for square in range(halves.shape[2]):
-            top = position[0, at] - halves[0, at, square]
-            bottom = position[0, at] + halves[0, at, square]
-            left = position[1, at] - halves[1, at, square]
-            right = position[1, at] + halves[1, at, square]
+    for index in range(len(places)):
+        place = places[index]
+        for square in range(half_sides.shape[2]):
+            top = position[0, index] - half_sides[0, index, square]
+            bottom = position[0, index] + half_sides[0, index, square]
+            left = position[1, index] - half_sides[1, index, square]
+            right = position[1, index] + half_sides[1, index, square]
             _sum_box(table, corner, top, bottom, left, right, sums)
             area = (bottom - top) * (right - left)
             for output in range(len(outputs)):
                 column = outputs[output, 0]
                 known = sums[outputs[output, 2]]
-                before = covered[place, square, column]
-                if before < WHOLE < known / area:
-                    before = 0.0
-                share = min(known / area, 1.0 - before)
+                covered_before = covered[place, square, column]
+                if covered_before < WHOLE < known / area:
+                    covered_before = 0.0
+                share = min(known / area, 1.0 - covered_before)
                 if share > 1 - WHOLE:
                     mean = sums[outputs[output, 1]] / known
-                    if before > 0:
-                        earlier = before * means[place, square, column]
-                        mean = (earlier + share * mean) / (before + share)
+                    if covered_before > 0:
+                        earlier = covered_before * means[place, square, column]
+                        mean = (earlier + share * mean) / (covered_before + share)
                     means[place, square, column] = mean
-                    covered[place, square, column] = before + share
+                    covered[place, square, column] = covered_before + share
 
 
 @kernel
@@ -92,7 +98,11 @@ def _sum_box(
     right: float,
     sums: np.ndarray,
 ) -> None:
-    """Each plane's integral over a box: whole pixels, less and plus the parts of those it cuts."""
+    """Write each plane's integral over a box into `sums` (plane,).
+
+    The box is summed with its edges rounded down to whole pixels. The cut parts of the top row and
+    the left column are then subtracted, and those of the bottom row and the right column added.
+    """
     first = int(np.floor(left)) - corner[1]
     last = int(np.floor(right)) - corner[1]
     cut_left = left - np.floor(left)
