@@ -5,7 +5,7 @@ from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
-from xlidar.models.joint.data import Observations, Plots, Profiles
+from xlidar.models.joint.data import Observations, PlotResponses, Profiles
 from xlidar.models.joint.state import State
 
 HEIGHTS = np.array([0.0, 0.6, 1.0, 1.9, 2.5, 3.2, 4.0])
@@ -25,7 +25,9 @@ def problem(*, weights="smooth", plots=9, gaps=0.2, heights=HEIGHTS, **changes):
     xy[1], xy[12] = xy[0], xy[11]
     support = heights if weights == "smooth" else np.concatenate([heights, LEVELS])
     design = np.column_stack([np.ones(plots), rng.normal(size=plots)])
-    field = Plots(xy[17 - plots :], design, rng.normal(size=plots), rng.uniform(0, 0.2, plots))
+    field = PlotResponses(
+        xy[17 - plots :], design, rng.normal(size=plots), rng.uniform(0, 0.2, plots)
+    )
     loading = rng.normal(size=len(support))
     loading[: len(heights)] *= weights == "smooth"
     values = {"sigma2_u": 0.7, "a": 1.3, "gamma": 0.8, "c": 0.9, "sigma2_v": 0.5, "phi_v": 1.1}

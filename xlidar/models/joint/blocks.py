@@ -1,4 +1,15 @@
-"""Groups of parameters that share a prior, each mapped from unconstrained coordinates."""
+"""The joint model's prior, as blocks of parameters that each have a prior of their own.
+
+Samplers move in unconstrained real coordinates. Each block maps its share of the coordinates to
+parameters in the user's units, and gives the log prior density of those coordinates, less a
+constant. It also gives a `pull_back` function, which applies the chain rule: it takes the
+`adjoint`, the log likelihood's gradient for the parameters, and returns the log posterior's
+gradient for the coordinates. `x_bar` is the gradient for x, and a `score` is the gradient of the
+log prior. `priors.py` chooses the blocks, and `posterior.py` evaluates them at every step.
+
+Three parameters are named here. v is the spatial process in the plots' response that the LiDAR
+cannot see, with covariance sigma2_v exp(-phi_v distance). tau2_y is the variance of a plot's noise.
+"""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -17,7 +28,9 @@ from xlidar.models.joint.equations import PARAMETERS, Parameters
 Evaluation = tuple[dict[str, Any], float, Callable[[Parameters], Any]]
 
 
-class Block(Protocol):
+class PriorBlock(Protocol):
+    """One or more parameters that share a prior, and their unconstrained coordinates."""
+
     @property
     def names(self) -> tuple[str, ...]:
         """The parameters in the block."""
@@ -26,14 +39,17 @@ class Block(Protocol):
     def size(self) -> int:
         """The number of coordinates."""
 
-    def evaluate(self, x: np.ndarray) -> Evaluation: ...
+    def evaluate(self, x: np.ndarray) -> Evaluation:
+        """Map the block's coordinates `x` to its parameters, log prior and `pull_back`."""
 
     def locate(self, parameters: Parameters) -> Any:
-        """The coordinates of some parameters."""
+        """Return the coordinates that `evaluate` would map to these parameters."""
 
 
 @dataclass(frozen=True)
 class _OneParameter:
+    """The base of blocks that hold a single parameter, which may be an array."""
+
     name: str
     shape: tuple[int, ...]
 
@@ -47,15 +63,15 @@ class _OneParameter:
 
 
 @dataclass(frozen=True)
-class Independent(_OneParameter):
-    """Each element has its own `distribution`."""
+class IndependentPrior(_OneParameter):
+    """A parameter whose elements are independent, each with the prior `distribution`."""
 
     distribution: Distribution
 
     def evaluate(self, x: np.ndarray) -> Evaluation:
         shaped = x.reshape(self.shape) if self.shape else x[0]
-        value, slope, density, score = self.distribution._map(shaped)
-        total = density.sum() if self.shape else density
+        value, slope, log_density, score = self.distribution._map(shaped)
+        total = log_density.sum() if self.shape else log_density
         return {self.name: value}, total, lambda adjoint: adjoint[self.name] * slope + score
 
     def locate(self, parameters: Parameters) -> Any:
@@ -68,9 +84,12 @@ class SharedLevel(_OneParameter):
 
     Independent priors would pay for a poorly guessed scale once for every height, which is enough
     to raise a false second mode. The level is integrated out.
+
+    The coordinates are x = log(variance / median), with x_i = level + deviation_i, both normal
+    about zero.
     """
 
-    median: np.ndarray
+    median: np.ndarray  # (height,), the prior median of each variance
     level_sd: float
     deviation_sd: float
 
@@ -78,19 +97,23 @@ class SharedLevel(_OneParameter):
         pooling = self.level_sd**2 / (self.deviation_sd**2 + len(x) * self.level_sd**2)
         score = (pooling * x.sum() - x) / self.deviation_sd**2
         value = self.median * np.exp(x)
-        return {self.name: value}, 0.5 * (x @ score), lambda to: to[self.name] * value + score
+        return (
+            {self.name: value},
+            0.5 * (x @ score),
+            lambda adjoint: adjoint[self.name] * value + score,
+        )
 
     def locate(self, parameters: Parameters) -> Any:
         return np.log(parameters[self.name] / self.median)
 
 
 @dataclass(frozen=True)
-class Regression(_OneParameter):
+class RegressionPrior(_OneParameter):
     """Coefficients that are standard normal once the outcome and covariates are standardised."""
 
     centre: np.ndarray  # the prior mean
-    spread: Any  # of the outcome: a number, or (height, 1)
-    unstandardise: np.ndarray  # (term, term)
+    spread: Any  # the outcome's standard deviation: a number, or (height, 1)
+    unstandardise: np.ndarray  # (term, term), from standardised to raw covariates' coefficients
 
     def evaluate(self, x: np.ndarray) -> Evaluation:
         standard = x.reshape(self.shape)
@@ -111,21 +134,29 @@ class StudentMixture(_OneParameter):
     """An even mixture of multivariate Student distributions about zero, times `scale`.
 
     A Student distribution is a normal one whose size is learned, and the mixture learns which of
-    the shapes suits. Both are integrated out, so there is no funnel to sample.
+    the correlation matrices suits. Both are integrated out, so the sampler meets no funnel, the
+    narrow neck that a hierarchical prior has where its scale is near zero.
     """
 
     scale: np.ndarray
     precisions: np.ndarray  # (component, size, size)
     log_norms: np.ndarray  # (component,), half of each precision's log determinant
-    freedom: float
+    degrees_of_freedom: float
 
     def evaluate(self, x: np.ndarray) -> Evaluation:
-        pulls = self.precisions @ x
-        sizes, power = self.freedom + pulls @ x, self.freedom + len(x)
-        logs = self.log_norms - 0.5 * power * np.log(sizes)
-        total = np.logaddexp.reduce(logs)
-        score = -power * (np.exp(logs - total) / sizes) @ pulls
-        return {self.name: self.scale * x}, total, lambda to: to[self.name] * self.scale + score
+        precision_times_x = self.precisions @ x
+        quadratic_forms = self.degrees_of_freedom + precision_times_x @ x
+        exponent = self.degrees_of_freedom + len(x)
+        log_densities = self.log_norms - 0.5 * exponent * np.log(quadratic_forms)
+        log_density = np.logaddexp.reduce(log_densities)
+        score = (
+            -exponent * (np.exp(log_densities - log_density) / quadratic_forms) @ precision_times_x
+        )
+        return (
+            {self.name: self.scale * x},
+            log_density,
+            lambda adjoint: adjoint[self.name] * self.scale + score,
+        )
 
     def locate(self, parameters: Parameters) -> Any:
         return parameters[self.name] / self.scale
@@ -133,10 +164,14 @@ class StudentMixture(_OneParameter):
 
 @dataclass(frozen=True)
 class ResidualSplit:
-    """`sigma2_v` and `tau2_y`, less a `floor`, with half-normal roots of one `scale`; and `phi_v`.
+    """The prior of `sigma2_v`, `tau2_y` and `phi_v`, which split the plots' residual variance.
+
+    The roots of sigma2_v and of tau2_y - `floor` are half-normal with one `scale`, and phi_v has
+    the prior `decay`.
 
     The plots pin down the variogram at a short `distance` far better than any of the three. So the
-    coordinates are half its logarithm, the probit of the angle between the two roots, and phi_v's.
+    coordinates are half the variogram's logarithm; the probit of the polar angle of the two roots,
+    arctan(noise's root / v's root); and phi_v's own coordinate.
     """
 
     scale: float
@@ -148,32 +183,48 @@ class ResidualSplit:
     _angle = Uniform(0.0, np.pi / 2)
 
     def evaluate(self, x: np.ndarray) -> Evaluation:
-        angle, decay = self._angle._map(x[1]), self.decay._map(x[2])
-        spatial, noise = np.cos(angle.value) ** 2, np.sin(angle.value) ** 2
+        angle = self._angle._map(x[1])
+        decay = self.decay._map(x[2])
+        spatial_share = np.cos(angle.value) ** 2
+        noise_share = np.sin(angle.value) ** 2
         correlation = np.exp(-decay.value * self.distance)
-        variogram = noise + spatial * (1 - correlation)  # as a share of the total variance
-        size = np.exp(2 * x[0]) / variogram
-        total = self.scale**2 * size
+        variogram = noise_share + spatial_share * (
+            1 - correlation
+        )  # as a share of the total variance
+        scaled_total = np.exp(2 * x[0]) / variogram
+        total = self.scale**2 * scaled_total
 
         def pull_back(adjoint: Parameters) -> tuple[float, float, float]:
-            by_spatial, by_noise = adjoint["sigma2_v"], adjoint["tau2_y"]
-            by_log_size = total * (by_spatial * spatial + by_noise * noise) + 1 - size / 2
-            by_split = (by_noise - by_spatial) * total - by_log_size * correlation / variogram
-            by_decay = (
-                adjoint["phi_v"] - by_log_size * spatial * correlation * self.distance / variogram
+            sigma2_v_bar = adjoint["sigma2_v"]
+            tau2_y_bar = adjoint["tau2_y"]
+            log_total_bar = (
+                total * (sigma2_v_bar * spatial_share + tau2_y_bar * noise_share)
+                + 1
+                - scaled_total / 2
+            )
+            noise_share_bar = (
+                tau2_y_bar - sigma2_v_bar
+            ) * total - log_total_bar * correlation / variogram
+            phi_v_bar = (
+                adjoint["phi_v"]
+                - log_total_bar * spatial_share * correlation * self.distance / variogram
             )
             return (
-                2 * by_log_size,
-                by_split * np.sin(2 * angle.value) * angle.slope + angle.score,
-                by_decay * decay.slope + decay.score,
+                2 * log_total_bar,
+                noise_share_bar * np.sin(2 * angle.value) * angle.slope + angle.score,
+                phi_v_bar * decay.slope + decay.score,
             )
 
-        variances = total * spatial, self.floor + total * noise
+        variances = total * spatial_share, self.floor + total * noise_share
         values = dict(zip(self.names, (*variances, decay.value), strict=True))
-        return values, np.log(size) - size / 2 + angle.log_density + decay.log_density, pull_back
+        log_density = (
+            np.log(scaled_total) - scaled_total / 2 + angle.log_density + decay.log_density
+        )
+        return values, log_density, pull_back
 
     def locate(self, parameters: Parameters) -> Any:
-        spatial, noise = parameters["sigma2_v"], parameters["tau2_y"] - self.floor
+        spatial = parameters["sigma2_v"]
+        noise = parameters["tau2_y"] - self.floor
         decay = self.decay._locate(parameters["phi_v"])
         variogram = noise - spatial * np.expm1(-self.decay._map(decay).value * self.distance)
         angle = self._angle._locate(np.arctan(np.sqrt(noise / spatial)))
@@ -182,46 +233,67 @@ class ResidualSplit:
 
 @dataclass(frozen=True)
 class CorrelationSplit(ResidualSplit):
-    """The same prior under a log-normal `decay`, in coordinates that leave no corner to turn.
+    """The prior of `ResidualSplit` with a log-normal `decay`, in coordinates that sample better.
 
-    Plots at the short distance have the correlation exp(-A - B), where exp(-A) is the spatial share
-    and B = phi_v distance. The data fix A + B, and hardly tell noise from a quick decay. Log A is
-    nearly linear in the angle's probit, and so the last two are log(A + B) and log(B / A) / 2.
+    Plots at the short distance have the correlation exp(-A - B), where exp(-A) is v's share of the
+    variance and B = phi_v distance. The data fix A + B, and hardly tell noise from a quick decay,
+    so in the parent's coordinates the posterior is a ridge with a sharp bend. Log A is nearly
+    linear in the angle's probit. So the last two coordinates are log(A + B) and log(B / A) / 2,
+    each less its value at the prior's middle, and in those the ridge is straight.
     """
 
     decay: LogNormal
-    _log_a, _slope = np.log(np.log(2.0)), 1.8  # at the prior's middle, and in the angle's probit
+    _log_a = np.log(np.log(2.0))  # log A at the prior's middle
+    _slope = 1.8  # of log A against the angle's probit
 
     @cached_property
     def _middle(self) -> tuple[float, float, float]:
-        """Log B at the prior's middle; and there, log(A + B) and log(B / A)."""
+        """The values of log B, log(A + B) and log(B / A) at the prior's middle."""
         log_b = np.log(self.decay.median * self.distance)
         return log_b, np.logaddexp(self._log_a, log_b), log_b - self._log_a
 
     def evaluate(self, x: np.ndarray) -> Evaluation:
-        (log_b, total, ratio), spread = self._middle, self.decay.log_sd
-        total, ratio = total + x[1], ratio + 2 * x[2]
-        a = total - np.logaddexp(0.0, ratio)
-        plain = x[0], (a - self._log_a) / self._slope, (a + ratio - log_b) / spread
-        values, log_density, pull_plain = super().evaluate(np.array(plain))
+        log_b, log_sum, log_ratio = self._middle
+        log_sd = self.decay.log_sd
+        log_sum = log_sum + x[1]
+        log_ratio = log_ratio + 2 * x[2]
+        log_a = log_sum - np.logaddexp(0.0, log_ratio)
+        parent_coordinates = (
+            x[0],
+            (log_a - self._log_a) / self._slope,
+            (log_a + log_ratio - log_b) / log_sd,
+        )
+        values, log_density, parent_pull_back = super().evaluate(np.array(parent_coordinates))
 
         def pull_back(adjoint: Parameters) -> tuple[float, float, float]:
-            by_size, by_angle, by_decay = pull_plain(adjoint)
-            by_a, by_b, of_a = by_angle / self._slope, by_decay / spread, np.exp(a - total)
-            return by_size, by_a + by_b, 2 * (by_b * of_a - by_a * (1 - of_a))
+            variogram_bar, angle_bar, decay_bar = parent_pull_back(adjoint)
+            log_a_bar = angle_bar / self._slope
+            log_b_bar = decay_bar / log_sd
+            share_of_a = np.exp(log_a - log_sum)
+            return (
+                variogram_bar,
+                log_a_bar + log_b_bar,
+                2 * (log_b_bar * share_of_a - log_a_bar * (1 - share_of_a)),
+            )
 
         return values, log_density, pull_back
 
     def locate(self, parameters: Parameters) -> Any:
-        (size, angle, decay), (log_b, total, ratio) = super().locate(parameters), self._middle
-        a, b = self._log_a + self._slope * angle, log_b + self.decay.log_sd * decay
-        return size, np.logaddexp(a, b) - total, (b - a - ratio) / 2
+        variogram, angle, decay = super().locate(parameters)
+        middle_log_b, middle_log_sum, middle_log_ratio = self._middle
+        log_a = self._log_a + self._slope * angle
+        log_b = middle_log_b + self.decay.log_sd * decay
+        return (
+            variogram,
+            np.logaddexp(log_a, log_b) - middle_log_sum,
+            (log_b - log_a - middle_log_ratio) / 2,
+        )
 
 
-class Prior:
-    """All the blocks, laid end to end in one vector of coordinates."""
+class JointPrior:
+    """The whole prior: all the blocks, with their coordinates laid end to end in one vector."""
 
-    def __init__(self, blocks: list[Block]) -> None:
+    def __init__(self, blocks: list[PriorBlock]) -> None:
         ends = list(accumulate(block.size for block in blocks))
         self._parts = [
             (block, slice(end - block.size, end)) for block, end in zip(blocks, ends, strict=True)
@@ -229,26 +301,28 @@ class Prior:
         self.size = ends[-1]
 
     def evaluate(self, x: np.ndarray) -> Evaluation:
-        merged, total, pulls = {}, 0.0, []
+        parameters = {}
+        total = 0.0
+        pull_backs = []
         for block, part in self._parts:
-            values, log_density, pull = block.evaluate(x[part])
-            merged.update(values)
+            values, log_density, block_pull_back = block.evaluate(x[part])
+            parameters.update(values)
             total += log_density
-            pulls.append((part, pull))
+            pull_backs.append((part, block_pull_back))
 
         def pull_back(adjoint: Parameters) -> np.ndarray:
             gradient = np.empty(self.size)
-            for part, pull in pulls:
-                gradient.flat[part] = pull(adjoint)
+            for part, block_pull_back in pull_backs:
+                gradient.flat[part] = block_pull_back(adjoint)
             return gradient
 
-        return merged, total, pull_back
+        return parameters, total, pull_back
 
     def parameters(self, x: np.ndarray) -> dict[str, Any]:
         return self.evaluate(x)[0]
 
     def flat(self, x: np.ndarray, names: Collection[str] = PARAMETERS) -> np.ndarray:
-        """Every element of the named parameters."""
+        """Return every element of the named parameters at coordinates `x`, as one vector."""
         chosen = [value for name, value in self.parameters(x).items() if name in names]
         return np.concatenate(chosen, axis=None)
 
@@ -257,18 +331,18 @@ class Prior:
 
     @property
     def bounded(self) -> np.ndarray:
-        """The places in the vector of single parameters that are mapped by a probit."""
-        places = [
+        """The indices of the coordinates that a probit maps to a scalar with a uniform prior."""
+        indices = [
             part.start
             for block, part in self._parts
-            if isinstance(block, Independent)
+            if isinstance(block, IndependentPrior)
             and isinstance(block.distribution, Uniform)
             and not block.shape
         ]
-        return np.array(places, dtype=int)
+        return np.array(indices, dtype=int)
 
     def coordinates(self, *names: str) -> np.ndarray:
-        """The places in the vector that belong to any of the named parameters."""
+        """Return the indices of the coordinates of every block that holds a named parameter."""
         chosen = np.zeros(self.size, dtype=bool)
         for block, part in self._parts:
             chosen[part] = any(name in names for name in block.names)

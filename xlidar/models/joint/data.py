@@ -1,4 +1,15 @@
-"""The data as the processes see them."""
+"""The joint model's data, in the form that its likelihoods and predictors take.
+
+In the joint model, the LiDAR signal z(s, x) at a place s and a height x is a regression plus a
+Gaussian process u(s, x) plus noise. The response y(s) of a field plot is a regression plus
+`loading @ u`, a weighted sum of u over height, plus a process v(s) that the LiDAR cannot see, plus
+noise.
+
+`equations.py` makes these containers from the user's sites, and the classes of `processes/`, which
+compute with u and v, read them. A `design` matrix has a column for each term of the regressions:
+the intercept and the covariates. `beta_z` and `beta_y` are the coefficients for the signal and for
+the response.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +24,10 @@ from xlidar.models.sites import Places
 
 @dataclass(frozen=True)
 class Profiles(Places):
-    """Signals divided by each height's scale, NaN in the gaps."""
+    """Places with their LiDAR profiles, each height's signal divided by that height's scale.
+
+    A gap, which is a height that was not measured, is NaN.
+    """
 
     @cached_property
     def seen(self) -> np.ndarray:
@@ -28,7 +42,7 @@ class Profiles(Places):
 
 @kernel
 def subtract_mean(signal: np.ndarray, design: np.ndarray, beta_z: np.ndarray) -> np.ndarray:
-    """The values of `Profiles.residuals`."""
+    """Return `signal - design @ beta_z.T`, with zero where the signal is NaN: (site, height)."""
     residuals = design @ beta_z.T
     for site in range(len(signal)):
         for height in range(len(beta_z)):
@@ -38,13 +52,14 @@ def subtract_mean(signal: np.ndarray, design: np.ndarray, beta_z: np.ndarray) ->
 
 
 @dataclass(frozen=True)
-class Plots:
-    """The response on the scale where it is Gaussian."""
+class PlotResponses:
+    """The field plots, with the response transformed to the scale where it is Gaussian."""
 
     xy: np.ndarray  # (plot, 2)
     design: np.ndarray  # (plot, term)
     response: np.ndarray  # (plot,)
-    known_variance: np.ndarray  # (plot,), added to tau2_y
+    # (plot,), of known measurement error; it adds to the noise's, tau2_y.
+    known_variance: np.ndarray
 
     def __len__(self) -> int:
         return len(self.xy)
@@ -61,18 +76,19 @@ class Plots:
 
 @dataclass(frozen=True)
 class Observations:
-    """All that a process conditions on.
+    """All the data that the model conditions on.
 
     `support` lists the heights at which u enters the model: first the profiles' own, then any
-    others that the response loads on.
+    others at which the response depends on u.
     """
 
     profiles: Profiles
-    plots: Plots
+    plots: PlotResponses
     support: np.ndarray
 
     @property
     def heights(self) -> np.ndarray:
+        """The heights at which the profiles were measured."""
         return self.support[: self.profiles.signal.shape[1]]
 
     @property
@@ -97,11 +113,12 @@ class Observations:
 
     @property
     def lattice(self) -> Lattice:
+        """A fine lattice to snap places to, so that rounding cannot change their neighbours."""
         return Lattice.of(self.locations, self.spacing)
 
 
 class Moments(NamedTuple):
-    """Normal distributions of what a process predicts."""
+    """The means and variances of normal predictive distributions, for each posterior draw."""
 
     mean: np.ndarray  # (quantity, place, draw)
-    variance: np.ndarray  # likewise
+    variance: np.ndarray  # (quantity, place, draw)

@@ -1,4 +1,14 @@
-"""The height axis: how much each bin varies, and how the response weighs the bins."""
+"""The joint model's height axis: how much each bin varies, and how the response weighs the bins.
+
+A LiDAR profile has a value in each bin of height. The model explains the profiles by a Gaussian
+process u over place and height, and the plots' response by a weighted sum of u over height. Those
+weights, the loadings, follow from the parameter alpha, which has a value at each of a few heights
+called knots. With "smooth" weights, alpha is interpolated linearly to every measured bin. With
+"point" weights, the sum is over the knots alone.
+
+In go the profiles and the user's options, and out comes a `HeightAxis`, when the model is built. A
+bin's spread is its standard deviation over the profiles.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +21,7 @@ from xlidar.models.sites import ENOUGH_VALUES, Sites, constant_bins, interpolati
 WEIGHTS = ("smooth", "point")
 
 _FLOOR = 0.05  # the least spread of a bin, as a share of the largest
-_CONSTANT = 1e-6  # the token spread of a bin that never varies, likewise
+_CONSTANT = 1e-6  # the nominal spread of a bin that never varies, as a share of the largest
 
 
 @dataclass(frozen=True)
@@ -19,10 +29,10 @@ class HeightAxis:
     """What the model holds fixed about the heights, which ascend."""
 
     heights: np.ndarray  # (height,)
-    measured: np.ndarray  # (height,), the bins that enter the likelihood
+    measured: np.ndarray  # (height,), true for the bins that enter the likelihood
     scale: np.ndarray  # (height,), u is a stationary process times this
-    knots: np.ndarray  # (knot,)
-    weights: str
+    knots: np.ndarray  # (knot,), the heights at which alpha is given
+    weights: str  # one of `WEIGHTS`
 
     @classmethod
     def of(
@@ -35,7 +45,11 @@ class HeightAxis:
         scaled: bool,
         fitting: bool,
     ) -> Self:
-        """With even knots, if only their number is given."""
+        """Make the axis for some sites. If `knots` is a count, they are spaced evenly.
+
+        Unless `scaled`, every bin's scale is one. When `fitting`, rather than evaluating a
+        likelihood, bins that never vary are left out.
+        """
         signal = sites.signal[sites.has_profile]
         constant = constant_bins(signal) & fitting
         return cls(
@@ -48,19 +62,23 @@ class HeightAxis:
 
     @cached_property
     def support(self) -> np.ndarray:
-        """The measured heights, then any others at which the response loads on u."""
-        own = self.heights[self.measured]
-        return own if self.weights == "smooth" else np.concatenate([own, self.knots])
+        """The heights at which u enters the model: those measured, then any "point" knots."""
+        measured_heights = self.heights[self.measured]
+        return (
+            measured_heights
+            if self.weights == "smooth"
+            else np.concatenate([measured_heights, self.knots])
+        )
 
     @cached_property
     def basis(self) -> np.ndarray:
-        """Turns alpha into loadings on the stationary process: (support, knot)."""
-        own = self.heights[self.measured]
+        """The matrix (support, knot) that turns alpha into loadings on u over its scale."""
+        measured_heights = self.heights[self.measured]
         if self.weights == "smooth":
-            shapes = interpolation_matrix(own, self.knots)
+            from_knots = interpolation_matrix(measured_heights, self.knots)
         else:
-            shapes = np.eye(len(self.support), len(self.knots), k=-len(own))
-        return shapes * self.scale_at(self.support)[:, None]
+            from_knots = np.eye(len(self.support), len(self.knots), k=-len(measured_heights))
+        return from_knots * self.scale_at(self.support)[:, None]
 
     @property
     def is_scaled(self) -> bool:
@@ -76,12 +94,12 @@ def bin_summary(
     """Each bin's mean and spread. A bin with too few values takes them from those around it.
 
     The spread has a floor, or a bin that one stray return reaches would weigh as much as the
-    canopy. The bins marked `constant` get a token spread.
+    canopy. The bins marked `constant` get a tiny nominal spread.
     """
     counts = np.count_nonzero(~np.isnan(signal), axis=0)
-    known = counts >= min(ENOUGH_VALUES, counts.max())
-    mean = np.interp(heights, heights[known], np.nanmean(signal[:, known], axis=0))
-    spread = np.interp(heights, heights[known], np.nanstd(signal[:, known], axis=0))
+    has_enough = counts >= min(ENOUGH_VALUES, counts.max())
+    mean = np.interp(heights, heights[has_enough], np.nanmean(signal[:, has_enough], axis=0))
+    spread = np.interp(heights, heights[has_enough], np.nanstd(signal[:, has_enough], axis=0))
     largest = spread.max() or 1.0
     return mean, np.where(constant, _CONSTANT * largest, np.maximum(spread, _FLOOR * largest))
 
@@ -90,12 +108,12 @@ def canopy(signal: np.ndarray, heights: np.ndarray) -> np.ndarray:
     """The heights from the lowest to the highest bin whose spread is above the floor."""
     measured = ~np.isnan(signal).all(axis=0)
     spread = np.nanstd(signal[:, measured], axis=0)
-    lively = np.flatnonzero(spread >= _FLOOR * spread.max())
-    return heights[measured][lively[0] : lively[-1] + 1]
+    varying = np.flatnonzero(spread >= _FLOOR * spread.max())
+    return heights[measured][varying[0] : varying[-1] + 1]
 
 
 def even_knots(count: int, heights: np.ndarray) -> np.ndarray:
-    """Knots from the first of `heights` to the last; a metre apart if there is only one."""
+    """Space knots evenly over `heights`, or a metre apart if there is only one height."""
     if count == 1:
         return np.array([heights.mean()])
     return np.linspace(heights[0], heights[0] + (np.ptp(heights) or count - 1), count)

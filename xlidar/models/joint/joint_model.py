@@ -1,4 +1,20 @@
-"""The joint model, as the rest of xlidar sees it."""
+"""The joint model of Finley et al., behind the `Model` contract that the rest of xlidar uses.
+
+In the joint model, the LiDAR signal z(s, x) at a place s and a height x is a regression plus a
+Gaussian process u(s, x) plus noise. The response y(s) of a field plot is a regression plus
+`loading @ u`, a weighted sum of u over height, plus a process v(s) that the LiDAR cannot see, plus
+noise. The weights of that sum follow from the parameter alpha, which is given at a few heights
+called knots. `equations.py` lists all the parameters.
+
+`build` checks the options, and `sample` draws from the posterior. The other methods predict from
+those draws, describe the fit, and store it. A `Process` is the way to compute with u and v:
+exactly, by nearest neighbours, or by a predictive process, which has knots in space too. The pilot
+is a rough first estimate of the parameters.
+
+Real profiles are often shares that sum to one, which makes the model misjudge the variance of the
+response where there is no LiDAR. Variance matching (`shares.py`) rescales the draws to correct
+that, and `_matched` gives the rescaled draws.
+"""
 
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -39,16 +55,19 @@ from xlidar.models.sites import Layout, Places, Sites
 from xlidar.models.transforms import Identity, choose_link, restore_link
 from xlidar.options import check_choice, check_count, check_flag, check_heights
 
-_MOST_KNOTS = 200
-_MOST_THREADS = 4  # each holds a likelihood's workspace
+_MOST_KNOTS = 200  # over height
+_MOST_THREADS = 4  # in `log_likelihoods`, where each holds a likelihood's working memory
+# The arrays of the `HeightAxis` that a saved fit stores, with their dimensions.
 _AXIS = {"heights": ("height",), "measured": ("height",), "scale": ("height",), "knots": ("knot",)}
 
 
 @dataclass(frozen=True)
 class JointModel(Model):
+    """The joint model of one data set. `Model` documents the methods that it implements."""
+
     equations: Equations
     process: Process
-    variance_matching: float  # from 0 to 1; see shares.py
+    variance_matching: float  # how far variances are matched, from 0 (not at all) to 1 (fully)
     knots_are_free: bool = False  # only their number was given, and the process has yet to choose
 
     NAME = "joint"
@@ -61,6 +80,7 @@ class JointModel(Model):
         "transform",
     )
     METHODS = tuple(SAMPLERS)
+    # The parameters that can be given a prior in this model alone.
     OWN_PRIORS = ("sigma2_u", "a", "gamma", "c", "tau2_z", "alpha", "beta_z", "beta_y")
 
     @classmethod
@@ -79,7 +99,11 @@ class JointModel(Model):
         transform: str | None = None,
         fitting: bool = True,
     ) -> Self:
-        """A fit leaves out copies of a site, and bins that never vary. A likelihood keeps all."""
+        """Check the options, and set the model up for some sites.
+
+        When `fitting`, copies of a site and bins that never vary are left out. Otherwise only a
+        likelihood is wanted, and all are kept.
+        """
         _refuse_more_than_one_amount(layout)
         if not isinstance(process, Process):
             raise InputError(
@@ -93,7 +117,7 @@ class JointModel(Model):
         axis = HeightAxis.of(sites, heights, knots, weights, scaled=scaled, fitting=fitting)
         link = choose_link(None if transform == "auto" else transform, sites)
         equations = Equations(sites, axis, link, check_flag("residual_process", residual_process))
-        model = cls(equations, process, shares.matching(equations), isinstance(knots, int))
+        model = cls(equations, process, shares.matching_weight(equations), isinstance(knots, int))
         process._check(model._problem(fitting=fitting))
         return model
 
@@ -104,27 +128,30 @@ class JointModel(Model):
         model, posterior, approximation = self.find_posterior(priors)
         chains = SAMPLERS[method](posterior, approximation, settings)
         rows = [posterior.prior.parameters(x) for x in np.concatenate(chains.positions)]
-        return (
-            model,
-            {name: np.array([row[name] for row in rows]) for name in self.parameters},
-            chains,
-        )
+        draws = {name: np.array([row[name] for row in rows]) for name in self.parameters}
+        return model, draws, chains
 
     def find_posterior(
         self, priors: Mapping[str, Distribution]
     ) -> tuple[Self, LogPosterior, Gaussian]:
-        """The model with every choice frozen, its posterior, and the approximation at the mode.
+        """Return the model with every choice frozen, its posterior, and Laplace's approximation.
 
-        Neighbours, knots and a power depend on the parameters, so a pilot estimate fixes them.
+        The best neighbours, knots and power of the response's transform depend on the parameters,
+        so a pilot estimate fixes them.
         """
-        equations, pilot, rough = pilot_estimate(self.equations, priors)
+        equations, pilot, pilot_approximation = pilot_estimate(self.equations, priors)
         model = replace(self, equations=equations).place_knots(pilot)
         posterior = LogPosterior.of(model.equations, model.process, priors, pilot)
-        return model, posterior, laplace_approximation(posterior, find_mode(posterior, *rough))
+        return (
+            model,
+            posterior,
+            laplace_approximation(posterior, find_mode(posterior, *pilot_approximation)),
+        )
 
     def place_knots(self, pilot: State) -> Self:
         """Let the process place its knots, given a rough estimate of the covariance."""
-        equations, axis = self.equations, self.equations.axis
+        equations = self.equations
+        axis = self.equations.axis
         if self.knots_are_free:
             knots = self.process._height_knots(len(axis.knots), self._canopy(), pilot)
             equations = replace(equations, axis=replace(axis, knots=knots))
@@ -132,11 +159,16 @@ class JointModel(Model):
         return replace(self, equations=equations, process=process, knots_are_free=False)
 
     def _problem(self, *, fitting: bool = True) -> Problem:
-        data, candidates = self.equations, len(self._canopy()) if self.knots_are_free else None
-        knots = len(data.axis.knots)
-        return Problem(data.observations, knots, fitting, data.residual_process, candidates)
+        """Describe the size of the task, so that the process can refuse it or call it slow."""
+        equations = self.equations
+        candidates = len(self._canopy()) if self.knots_are_free else None
+        knot_count = len(equations.axis.knots)
+        return Problem(
+            equations.observations, knot_count, fitting, equations.residual_process, candidates
+        )
 
     def _canopy(self) -> np.ndarray:
+        """The heights over which the profiles vary, which are the candidates for knots."""
         return canopy(self.sites.signal[self.sites.has_profile], self.heights)
 
     def predictor(
@@ -163,8 +195,8 @@ class JointModel(Model):
         return self.predictor(draws, count, heights).draw_signals(draws, places, rng)
 
     def covariances(self, draws: Draws, distances: np.ndarray) -> Covariances:
-        found = prediction.covariances(self.equations, self._matched(draws), distances)
-        return found._replace(nearest=getattr(self.process, "response_neighbors", None))
+        covariances = prediction.covariances(self.equations, self._matched(draws), distances)
+        return covariances._replace(nearest=getattr(self.process, "response_neighbors", None))
 
     def leave_one_out(self, draws: Draws, count: int) -> Predictive:
         return prediction.leave_one_out(self.equations, self._matched(thin(draws, count)))
@@ -181,28 +213,35 @@ class JointModel(Model):
         return shares.match_variance(self.equations, draws, self.variance_matching)
 
     def log_likelihoods(self, draws: Draws) -> np.ndarray:
-        data, states = self.equations, self.equations.states(draws)
+        """Return each draw's log likelihood, or all NaN if a covariance cannot be factorised."""
+        equations = self.equations
+        states = self.equations.states(draws)
         try:
-            likelihood = self.process._likelihood(data.observations, data.axis.knots, states[0])
+            likelihood = self.process._likelihood(
+                equations.observations, equations.axis.knots, states[0]
+            )
             with ThreadPoolExecutor(min(CPU_COUNT, _MOST_THREADS)) as pool:
-                return np.array(list(pool.map(likelihood, states))) + data.log_jacobian
+                return np.array(list(pool.map(likelihood, states))) + equations.log_jacobian
         except np.linalg.LinAlgError:
             return np.full(len(states), np.nan)
 
     def log_likelihood_at(self, values: Mapping[str, Any], learned: Mapping[str, float]) -> float:
-        """At one value of each parameter, for which any free knots are placed."""
+        """Return the log likelihood at one set of parameters, placing any free knots first."""
         link = restore_link(self.link.name, {**self.link.learned, **learned}, self.sites)
         model = replace(self, equations=replace(self.equations, link=link))
         try:
             model = model.place_knots(model.equations.state(values))
         except np.linalg.LinAlgError:
             return np.nan
-        return float(model.log_likelihoods({k: np.array([v]) for k, v in values.items()})[0])
+        one_draw = {name: np.array([value]) for name, value in values.items()}
+        return float(model.log_likelihoods(one_draw)[0])
 
     def correlations(self, draws: Draws, distances: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        """Of u: (draw, lag, distance)."""
+        """Return u's correlation by difference in height and distance: (draw, lag, distance)."""
         states = self.equations.states(draws)
-        return np.array([Gneiting(s, distances, lags).values.T / s.sigma2_u for s in states])
+        return np.array(
+            [Gneiting(state, distances, lags).values.T / state.sigma2_u for state in states]
+        )
 
     @property
     def sites(self) -> Sites:
@@ -233,11 +272,11 @@ class JointModel(Model):
 
     @property
     def constants(self) -> Arrays:
-        found: Arrays = {"scale": (("height",), self.equations.axis.scale)}
+        arrays: Arrays = {"scale": (("height",), self.equations.axis.scale)}
         for name, places in self.process._knot_places().items():
             if name == "u" or self.equations.residual_process:
-                found[f"{name}_knots"] = (f"{name}_knot", "axis"), places
-        return found
+                arrays[f"{name}_knots"] = (f"{name}_knot", "axis"), places
+        return arrays
 
     def describe(self) -> dict[str, str]:
         axis = self.equations.axis
@@ -253,6 +292,7 @@ class JointModel(Model):
         }
 
     def ranges(self, draws: Draws) -> tuple[Draws, Draws]:
+        """Return draws of the ranges of correlation: across the ground, and up a profile."""
         across = {"u, across (c)": exponential_range(draws["c"])}
         if self.equations.residual_process:
             across["v, across (phi_v)"] = exponential_range(draws["phi_v"])
@@ -261,7 +301,8 @@ class JointModel(Model):
         return across, {"u, up (a, gamma)": up}
 
     def stored(self) -> tuple[dict[str, Any], Arrays]:
-        axis, process = self.equations.axis, self.process
+        axis = self.equations.axis
+        process = self.process
         arguments = {
             field.name: np.asarray(getattr(process, field.name)).tolist()
             for field in fields(process)  # type: ignore[arg-type]
@@ -291,16 +332,20 @@ class JointModel(Model):
 
 
 def _refuse_more_than_one_amount(layout: Layout) -> None:
+    """Refuse several responses, several signals or classes, which only the factor model fits."""
     if layout == Layout():
         return
-    what = "A list of responses" if layout.names else "A list of signals"
+    subject = "A list of responses" if layout.names else "A list of signals"
     if layout.classes:
         name = layout.names[-1] if layout.names else "The response"
-        what = f"{name} is not amounts, and a response of classes"
-    raise InputError(Message(f"{what} belongs to ", Option("model", "factors"), ", not 'joint'."))
+        subject = f"{name} is not amounts, and a response of classes"
+    raise InputError(
+        Message(f"{subject} belongs to ", Option("model", "factors"), ", not 'joint'.")
+    )
 
 
 def _check_knots(given: Any, heights: np.ndarray) -> int | np.ndarray:
+    """Check the option `height_knots`, and return it as a count or as an array of heights."""
     if np.ndim(given) == 0:
         knots = count = check_count("height_knots", given)
     else:
@@ -312,7 +357,8 @@ def _check_knots(given: Any, heights: np.ndarray) -> int | np.ndarray:
                 f"height_knots {listed.tolist()} lie far from the profiles, whose heights run from "
                 f"{heights[0]:g} to {heights[-1]:g}."
             )
-        knots, count = listed, len(listed)  # type: ignore[assignment]
+        knots = listed  # type: ignore[assignment]
+        count = len(listed)
     if count > _MOST_KNOTS:
         raise InputError(f"height_knots has {count}; the limit is {_MOST_KNOTS}.")
     return knots

@@ -1,4 +1,13 @@
-"""How the joint model's coefficients move when some of its sites are left out."""
+"""How the joint model's coefficients move when some of its sites are left out.
+
+Cross-validation needs a posterior without each fold, and sampling one afresh would be slow.
+Instead, the mode of the coefficients is found with all the sites and again without the fold, and
+the full fit's draws are shifted by the difference. The variances and ranges keep their draws.
+
+The coefficients are those of the regressions of the response and of the LiDAR signal, `beta_y` and
+`beta_z`, and `alpha`, the weights of the latent canopy process in the response. Modes are sought in
+the sampler's unconstrained coordinates, and a `position` is a vector of all of those.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -13,7 +22,7 @@ from xlidar.models.joint.posterior import LogPosterior
 from xlidar.models.joint.processes.process import Process
 
 _COEFFICIENTS = ("alpha", "beta_y", "beta_z")
-_FARTHEST = 6.0  # prior sds, at which a parameter is held
+_FARTHEST = 6.0  # the limit on a held coordinate, in prior standard deviations from the middle
 
 
 @dataclass(frozen=True)
@@ -22,38 +31,40 @@ class CoefficientMode:
 
     posterior: LogPosterior
     process: Process
-    held: np.ndarray  # (coordinate,)
-    whole: Gaussian  # of the coefficients' coordinates, given all the sites
+    held: np.ndarray  # (coordinate,), the position of the posterior medians
+    with_all_sites: Gaussian  # Laplace's approximation for the coefficients' coordinates
 
     @classmethod
     def of(cls, equations: Equations, process: Process, draws: Draws) -> Self:
+        """Find the mode given all the sites, from the posterior `draws` of the full fit."""
         medians = {name: np.median(values, axis=0) for name, values in draws.items()}
         posterior = LogPosterior.of(equations, process, {}, equations.state(medians))
         with np.errstate(all="ignore"):  # A user's prior may allow what the default one does not.
             held = np.nan_to_num(posterior.prior.locate(medians)).clip(-_FARTHEST, _FARTHEST)
-        density = _of_coefficients(posterior, held)
+        density = _coefficient_density(posterior, held)
         start = held[posterior.prior.coordinates(*_COEFFICIENTS)]
         covariance = laplace_approximation(density, start).covariance
-        whole = Gaussian(find_mode(density, start, covariance), covariance)
-        return cls(posterior, process, held, whole)
+        with_all_sites = Gaussian(find_mode(density, start, covariance), covariance)
+        return cls(posterior, process, held, with_all_sites)
 
     def moved(self, draws: Draws, reduced: Equations) -> Draws:
-        """The draws, moved as far as the mode is by having only the `reduced` equations' sites."""
+        """Shift the draws as far as the mode moves when only the sites of `reduced` are fitted."""
         pilot = self.posterior.state(self.held)
         likelihood = self.process._likelihood(reduced.observations, reduced.axis.knots, pilot)
         posterior = replace(self.posterior, equations=reduced, likelihood=likelihood)
-        mode = find_mode(_of_coefficients(posterior, self.held), *self.whole)
-        before = self._parameters(self.whole.mean)
+        mode = find_mode(_coefficient_density(posterior, self.held), *self.with_all_sites)
+        before = self._parameters(self.with_all_sites.mean)
         after = self._parameters(mode)
         return draws | {name: draws[name] + after[name] - before[name] for name in _COEFFICIENTS}
 
     def _parameters(self, coefficients: np.ndarray) -> dict[str, np.ndarray]:
+        """Return all the parameters, given the coefficients' coordinates."""
         position = self.held.copy()
         position[self.posterior.prior.coordinates(*_COEFFICIENTS)] = coefficients
         return self.posterior.prior.parameters(position)
 
 
-def _of_coefficients(posterior: LogPosterior, held: np.ndarray) -> LogDensity:
+def _coefficient_density(posterior: LogPosterior, held: np.ndarray) -> LogDensity:
     """The density of the coefficients' coordinates, with the others as they are `held`."""
     free = posterior.prior.coordinates(*_COEFFICIENTS)
 

@@ -1,4 +1,15 @@
-"""The log posterior over unconstrained coordinates, and the way to its mode."""
+"""The joint model's log posterior with its gradient, and a first estimate of its mode.
+
+Optimisers and samplers call `LogPosterior` with a `position`, a vector of unconstrained
+coordinates. The prior maps that to parameters in the user's units, the equations map those to a
+`State`, and the likelihood of the LiDAR profiles (the signal) and the field plots (the response) is
+evaluated there. The gradient goes back through the same steps by the chain rule, which each step's
+`pull_back` applies.
+
+A `Process` is a way to compute the likelihood of the model's Gaussian processes. The approximate
+ones choose their neighbours or knots at a pilot, a rough first estimate of the parameters, which
+`pilot_estimate` finds at the start of a fit.
+"""
 
 import math
 from collections.abc import Mapping
@@ -10,22 +21,22 @@ import numpy as np
 
 from xlidar.inference.mode import Gaussian, find_mode, laplace_approximation
 from xlidar.models.distributions import Distribution
-from xlidar.models.joint.blocks import Prior
+from xlidar.models.joint.blocks import JointPrior
 from xlidar.models.joint.equations import Equations
 from xlidar.models.joint.priors import build_prior, first_guess
 from xlidar.models.joint.processes.nearest import NearestNeighbor
-from xlidar.models.joint.processes.process import FactoredLikelihood, Likelihood, Process
+from xlidar.models.joint.processes.process import FactoredLikelihood, JointLikelihood, Process
 from xlidar.models.joint.state import State
 from xlidar.models.transforms import Identity
 
 
 @dataclass(frozen=True)
 class LogPosterior:
-    """A `LogDensity`: the likelihood times the prior."""
+    """A `LogDensity`: the log likelihood plus the log prior, and its gradient, at a position."""
 
     equations: Equations
-    prior: Prior
-    likelihood: Likelihood
+    prior: JointPrior
+    likelihood: JointLikelihood
 
     @classmethod
     def of(
@@ -35,6 +46,7 @@ class LogPosterior:
         priors: Mapping[str, Distribution],
         pilot: State,
     ) -> Self:
+        """Prepare the likelihood at `pilot`, and the default prior with the user's `priors`."""
         likelihood = process._likelihood(equations.observations, equations.axis.knots, pilot)
         return cls(equations, build_prior(equations, priors), likelihood)
 
@@ -50,9 +62,13 @@ class LogPosterior:
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, ArithmeticError):
             parameters, log_prior, pull_back = self.prior.evaluate(position)
             state = self.equations.state(parameters)
-            adjoint = state.zeros() if with_gradient else None
-            value = self.likelihood(state, adjoint) + log_prior
-            gradient = pull_back(self.equations.pull_back(adjoint)) if adjoint else 0 * position
+            state_gradient = state.zeros() if with_gradient else None
+            value = self.likelihood(state, state_gradient) + log_prior
+            gradient = (
+                pull_back(self.equations.pull_back(state_gradient))
+                if state_gradient
+                else 0 * position
+            )
             if math.isfinite(value + gradient.sum()):
                 return float(value), gradient
         return -np.inf, np.zeros(len(position))
@@ -61,7 +77,11 @@ class LogPosterior:
         return self.equations.state(self.prior.parameters(position))
 
     def given_signal(self, position: np.ndarray) -> "LogPosterior":
-        """The same but for a constant, as long as the signal's parameters stay as at `position`."""
+        """Return a quicker posterior for the response's parameters, if the likelihood has one.
+
+        It differs from this one by a constant, as long as the signal's parameters stay as they are
+        at `position`.
+        """
         if not isinstance(self.likelihood, FactoredLikelihood):
             return self
         return replace(self, likelihood=self.likelihood.given_signal(self.state(position)))
@@ -70,16 +90,23 @@ class LogPosterior:
 def pilot_estimate(
     equations: Equations, priors: Mapping[str, Distribution]
 ) -> tuple[Equations, State, Gaussian]:
-    """The equations with any power learned, and the mode by the quickest process."""
-    guess = first_guess(equations)
-    rough = LogPosterior.of(equations, NearestNeighbor(), priors, equations.state(guess))
-    mode = find_mode(rough, rough.prior.locate(guess), measure=True)
-    pilot, approximation = rough.state(mode), laplace_approximation(rough, mode)
+    """Estimate the parameters by nearest neighbours, which is the quickest process.
 
-    def evidence(link: Identity) -> float:
+    Returns the equations, with the power of the response's transform learned if it has one; the
+    posterior's mode as a `State`; and Laplace's approximation at that mode.
+    """
+    guess = first_guess(equations)
+    posterior = LogPosterior.of(equations, NearestNeighbor(), priors, equations.state(guess))
+    mode = find_mode(posterior, posterior.prior.locate(guess), measure=True)
+    pilot = posterior.state(mode)
+    approximation = laplace_approximation(posterior, mode)
+
+    def log_posterior_at_mode(link: Identity) -> float:
         # The default priors scale with the transformed response, so the mode barely moves.
         tried = LogPosterior.of(replace(equations, link=link), NearestNeighbor(), priors, pilot)
         return tried.value(find_mode(tried, *approximation))
 
-    link = equations.link.learn(equations.sites.response[equations.sites.has_plot], evidence)
+    link = equations.link.learn(
+        equations.sites.response[equations.sites.has_plot], log_posterior_at_mode
+    )
     return replace(equations, link=link), pilot, approximation

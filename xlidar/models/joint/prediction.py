@@ -1,4 +1,18 @@
-"""Predictive distributions and joint draws: the process gives u and v, and this adds the rest."""
+"""The joint model's predictive distributions and joint draws at new places.
+
+In the joint model, the LiDAR signal z(s, x) at a place s and a height x is a regression plus a
+Gaussian process u(s, x) plus noise. The response y(s) of a field plot is a regression plus
+`loading @ u`, a weighted sum of u over height, plus a process v(s) that the LiDAR cannot see, plus
+noise.
+
+A `Process` predicts or draws u and v. This module adds the regressions (coefficients `beta_y` and
+`beta_z`) and the noise (variances `tau2_y` and `tau2_z`), undoes the scaling of each height, and
+keeps a response that cannot be negative above zero. In go posterior draws and `Places`.
+`JointPredictor` serves maps, and `JointSimulator` serves totals over areas.
+
+A `State` holds one value of every parameter, or a gradient with respect to them. The `link` is the
+response's transform, and the knots are the heights at which the loading is given.
+"""
 
 from dataclasses import replace
 
@@ -9,19 +23,22 @@ from xlidar.models.joint.covariance import Exponential, Gneiting, Lags, local_co
 from xlidar.models.joint.equations import Equations
 from xlidar.models.joint.processes.nearest import NearestNeighbor
 from xlidar.models.joint.processes.nearest.local_prediction import LocalKriging
-from xlidar.models.joint.processes.process import Process, Quantities, Simulated
+from xlidar.models.joint.processes.process import EarlierDraws, Process, Quantities
 from xlidar.models.joint.state import State
 from xlidar.models.matching import above_zero, mixture_above_zero, move_draws
 from xlidar.models.sites import Places, interpolation_matrix
 from xlidar.models.transforms import Identity, NonNegative
 
-_MATCHING_DRAWS = 16  # from which a place's mean and variance are known well enough to match
+# Enough posterior draws to know a place's mean and variance, for moving its draws above zero.
+_MATCHING_DRAWS = 16
 
 
 class JointPredictor:
-    """A `Predictor` with a component for each draw. Its latent layers are u, at the knots, and v.
+    """A `Predictor`: at each place, a mixture with a normal component for each posterior draw.
 
-    The response is predicted with the `matched` draws, which differ where profiles are shares.
+    Its layers are the response; the signal at any `heights`; and if `latent`, u at the knots and v.
+    The response is predicted with the `matched` draws, whose variances are corrected where profiles
+    are shares that sum to one (`shares.py`). Without `variances`, only means are needed.
     """
 
     def __init__(
@@ -34,7 +51,8 @@ class JointPredictor:
         latent: bool,
         variances: bool = True,
     ) -> None:
-        self._equations, axis = equations, equations.axis
+        self._equations = equations
+        axis = equations.axis
         self.draws = self.components = count_draws(draws)
         self.layers = {"response": Layer(equations.link, "response")}
         if heights is not None:
@@ -44,90 +62,115 @@ class JointPredictor:
             if equations.residual_process:
                 self.layers["v"] = Layer(units=None if equations.link.name else "response")
         heights = np.empty(0) if heights is None else heights
-        asked = Quantities(np.append(heights, axis.knots if latent else []), "v" in self.layers)
-        self._scale = axis.scale_at(asked.heights)[:, None, None]
-        between = interpolation_matrix(heights, axis.heights)
-        self._beta_z = (between @ draws["beta_z"]).transpose(1, 2, 0)  # (height, term, draw)
-        self._tau2_z = (between @ draws["tau2_z"].T)[:, None]  # (height, 1, draw)
-        self._beta_y, self._tau2_y = draws["beta_y"], matched["tau2_y"]
-        jobs = [(draws, asked)] if len(asked) > 1 else []
+        u_heights = np.append(heights, axis.knots if latent else [])
+        quantities = Quantities(u_heights, "v" in self.layers)
+        self._scale = axis.scale_at(quantities.heights)[:, None, None]
+        to_heights = interpolation_matrix(heights, axis.heights)
+        self._beta_z = (to_heights @ draws["beta_z"]).transpose(1, 2, 0)  # (height, term, draw)
+        self._tau2_z = (to_heights @ draws["tau2_z"].T)[:, None]  # (height, 1, draw)
+        self._beta_y = draws["beta_y"]
+        self._tau2_y = matched["tau2_y"]
+        # If the matched draws differ, the response needs a second predictor of its own.
+        jobs = [(draws, quantities)] if len(quantities) > 1 else []
         if not jobs or matched is not draws:
             jobs.append((matched, Quantities(variances=variances)))
         self._predictors = [
-            process._predictor(equations.observations, axis.knots, equations.states(some), wanted)
-            for some, wanted in jobs
+            process._predictor(
+                equations.observations, axis.knots, equations.states(job_draws), job_quantities
+            )
+            for job_draws, job_quantities in jobs
         ]
 
     def __call__(self, places: Places) -> dict[str, Predictive]:
         targets = self._equations.targets(places)
-        (mean, variance), *of_response = (predict(targets) for predict in self._predictors)
-        if of_response:
-            mean[:1], variance[:1] = of_response[0]
-        of_u, of_signal = slice(1, 1 + len(self._scale)), slice(1, 1 + len(self._beta_z))
-        mean[of_u] *= self._scale
-        variance[of_u] *= self._scale**2
+        (mean, variance), *matched_response = (predict(targets) for predict in self._predictors)
+        if matched_response:
+            mean[:1], variance[:1] = matched_response[0]
+        u_rows = slice(1, 1 + len(self._scale))
+        signal_rows = slice(1, 1 + len(self._beta_z))
+        mean[u_rows] *= self._scale
+        variance[u_rows] *= self._scale**2
         mean[0] += places.design @ self._beta_y.T
         variance[0] += self._tau2_y
-        mean[of_signal] += places.design @ self._beta_z
-        variance[of_signal] += self._tau2_z
+        mean[signal_rows] += places.design @ self._beta_z
+        variance[signal_rows] += self._tau2_z
         ends = np.cumsum([len(layer.labels) for layer in self.layers.values()])[:-1]
         parts = map(Predictive, np.split(mean, ends), np.split(variance, ends))
-        found = dict(zip(self.layers, parts, strict=True))
-        return found | {"response": mixture_above_zero(self._equations.link, found["response"])}
+        by_layer = dict(zip(self.layers, parts, strict=True))
+        response = mixture_above_zero(self._equations.link, by_layer["response"])
+        return by_layer | {"response": response}
 
     def draw_signals(self, draws: Draws, places: Places, rng: np.random.Generator) -> np.ndarray:
-        """Whole profiles: (height, place, draw).
+        """Draw whole profiles: (height, place, draw).
 
         Each value has its exact predictive distribution. The correlation over height is
-        approximate: it lies between that of u unseen and that of u given a whole profile, as the
-        variance does.
+        approximate. It blends that of u's prior with that of u given a whole profile at the place,
+        in the proportion that gives the place's predictive variance.
         """
-        heights, noise = self.layers["signal"].labels, self._tau2_z
-        local = np.array([self._local(each, heights) for each in self._equations.states(draws)])
-        local = local.swapaxes(0, 1)  # (unseen or seen, draw, height, height)
+        heights = self.layers["signal"].labels
+        noise = self._tau2_z
+        states = self._equations.states(draws)
+        local = np.array([self._local_covariances(state, heights) for state in states])
+        local = local.swapaxes(0, 1)  # (prior or given a profile, draw, height, height)
         roots = np.linalg.cholesky(local + 1e-9 * local[0] * np.eye(len(heights)))
-        most, least = np.vecdot(roots, roots).transpose(0, 2, 1)[:, :, None]
+        variances = np.vecdot(roots, roots).transpose(0, 2, 1)[:, :, None]
+        prior_variance, variance_given_profile = variances
         profiles = np.empty((len(heights), len(places), self.draws))
         for rows, moments in batches(self, places):
             mean, variance, *_ = moments["signal"]
-            of_u = np.maximum(variance - noise, 0.0)
-            unseen = (of_u / self._scale**2 - least).sum(axis=0) / (most - least).sum(axis=0)
-            unseen = np.clip(unseen, 0, 1)
-            normal = rng.standard_normal((*roots.shape[:3], len(unseen)))
-            wide, narrow = (roots @ normal).transpose(0, 2, 3, 1)
-            error = np.sqrt(unseen) * wide + np.sqrt(1 - unseen) * narrow
-            error *= np.sqrt(of_u / (unseen * most + (1 - unseen) * least))
+            u_variance = np.maximum(variance - noise, 0.0)
+            excess = (u_variance / self._scale**2 - variance_given_profile).sum(axis=0)
+            prior_share = excess / (prior_variance - variance_given_profile).sum(axis=0)
+            prior_share = np.clip(prior_share, 0, 1)
+            normal = rng.standard_normal((*roots.shape[:3], len(prior_share)))
+            prior_error, residual_error = (roots @ normal).transpose(0, 2, 3, 1)
+            error = np.sqrt(prior_share) * prior_error + np.sqrt(1 - prior_share) * residual_error
+            blended = prior_share * prior_variance + (1 - prior_share) * variance_given_profile
+            error *= np.sqrt(u_variance / blended)
             profiles[:, rows] = mean + error + np.sqrt(noise) * rng.standard_normal(mean.shape)
         return profiles
 
-    def _local(self, state: State, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The covariance of u between `heights` at one place: before and after its profile."""
+    def _local_covariances(
+        self, state: State, heights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return u's covariance between `heights` at one place, without and with its profile."""
         lags = Lags(np.append(self._equations.observations.heights, heights))
-        local, size = local_covariance(state, lags), len(state.tau2_z)
-        own, cross, prior = local[:size, :size], local[:size, size:], local[size:, size:]
-        return prior, prior - cross.T @ np.linalg.solve(own + np.diag(state.tau2_z), cross)
+        local = local_covariance(state, lags)
+        size = len(state.tau2_z)
+        measured = local[:size, :size]
+        cross = local[:size, size:]
+        prior = local[size:, size:]
+        return prior, prior - cross.T @ np.linalg.solve(measured + np.diag(state.tau2_z), cross)
 
 
 class JointSimulator:
-    """A `Simulator` whose field is `loading @ u + v`. All the places' profiles inform it."""
+    """A `Simulator`, which draws the response jointly at many places.
+
+    Its field, the spatially correlated part of the response, is `loading @ u + v`. Each draw of it
+    is conditional on the fitted data and on all the places' own profiles.
+    """
 
     fields = 1
 
     def __init__(self, equations: Equations, process: Process, draws: Draws) -> None:
-        self._equations, self._draws, self.draws = equations, draws, count_draws(draws)
+        self._equations = equations
+        self._draws = draws
+        self.draws = count_draws(draws)
         states = equations.states(draws)
         self._simulate = process._simulator(equations.observations, equations.axis.knots, states)
         self._process = process
         self._predictors: dict[int, JointPredictor] = {}
         self._for_matching = None
         if isinstance(equations.link, NonNegative):
-            self._for_matching = self._unbounded(thin(draws, _MATCHING_DRAWS), variances=True)
+            self._for_matching = self._unbounded_predictor(
+                thin(draws, _MATCHING_DRAWS), variances=True
+            )
 
     def field(
         self, places: Places, earlier: Places, values: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         targets = self._equations.targets
-        return self._simulate(targets(places), Simulated(targets(earlier), values), rng)
+        return self._simulate(targets(places), EarlierDraws(targets(earlier), values), rng)
 
     def response(self, places: Places, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         values = rng.standard_normal(field.shape) * np.sqrt(self._draws["tau2_y"])
@@ -135,26 +178,27 @@ class JointSimulator:
         return self._equations.link.inverse(self._above_zero(places, values))
 
     def expected(self, places: Places, every: int) -> np.ndarray:
+        """Return the response's mean under one posterior draw in `every`: (place, draw)."""
         if every not in self._predictors:
-            some = {name: values[::every] for name, values in self._draws.items()}
+            thinned = {name: values[::every] for name, values in self._draws.items()}
             variances = bool(self._equations.link.name)  # which move only a transformed mean
-            self._predictors[every] = self._unbounded(some, variances)
+            self._predictors[every] = self._unbounded_predictor(thinned, variances)
         predictor = self._predictors[every]
         means = np.empty((len(places), predictor.draws))
-        for rows, found in batches(predictor, places):
-            means[rows] = found["response"].moments(predictor.layers["response"].link)[0][0]
+        for rows, by_layer in batches(predictor, places):
+            means[rows] = by_layer["response"].moments(predictor.layers["response"].link)[0][0]
         return means
 
     def _above_zero(self, places: Places, values: np.ndarray) -> np.ndarray:
-        """Move each place's draws as its predictive distribution is moved, in place."""
-        for rows, found in batches(self._for_matching, places) if self._for_matching else ():
-            (mean,), (variance,), *_ = found["response"]
+        """Move each place's draws in place, as its distribution is moved to stay above zero."""
+        for rows, by_layer in batches(self._for_matching, places) if self._for_matching else ():
+            (mean,), (variance,), *_ = by_layer["response"]
             pooled = mean.mean(axis=1), mean.var(axis=1) + variance.mean(axis=1)
             offset, factor = above_zero(self._equations.link, *pooled)
             move_draws(values[rows], offset, factor)
         return values
 
-    def _unbounded(self, draws: Draws, variances: bool) -> JointPredictor:
+    def _unbounded_predictor(self, draws: Draws, variances: bool) -> JointPredictor:
         """A predictor that leaves a response with no transform free to be negative."""
         equations = self._equations
         if isinstance(equations.link, NonNegative):
@@ -163,43 +207,62 @@ class JointSimulator:
 
 
 def covariances(equations: Equations, draws: Draws, distances: np.ndarray) -> Covariances:
-    """With `loading @ u` as one process, and e as the noise that leaves what a profile leaves."""
-    known, states = equations.observations, equations.states(draws)
-    lags, up = Lags(known.support), Lags(known.heights)
-    between = Lags(known.heights, known.support)
-    u, v, variance, explained = np.zeros(len(distances)), np.zeros(len(distances)), 0.0, 0.0
+    """Average the response's covariances over the draws, for planning where to measure.
+
+    Those of `loading @ u` and of v are given at `distances`. A profile is treated as a measurement
+    of `loading @ u` with an error e. Its variance is such that the measurement explains as much as
+    the profile does: explained = variance^2 / (variance + e).
+    """
+    observations = equations.observations
+    states = equations.states(draws)
+    lags = Lags(observations.support)
+    profile_lags = Lags(observations.heights)
+    cross_lags = Lags(observations.heights, observations.support)
+    u = np.zeros(len(distances))
+    v = np.zeros(len(distances))
+    variance = 0.0
+    explained = 0.0
     for state in states:
-        loading, share = state.loading, 1 / len(states)
+        loading = state.loading
+        share = 1 / len(states)
         by_lag = share * lags.total(np.outer(loading, loading))
         u += Gneiting(state, distances, lags.values).values @ by_lag
         v += share * Exponential(state, distances).values
-        cross = local_covariance(state, between) @ loading
-        own = local_covariance(state, up) + np.diag(state.tau2_z)
+        cross = local_covariance(state, cross_lags) @ loading
+        profile_covariance = local_covariance(state, profile_lags) + np.diag(state.tau2_z)
         variance += share * loading @ local_covariance(state, lags) @ loading
-        explained += share * cross @ np.linalg.solve(own, cross)
+        explained += share * cross @ np.linalg.solve(profile_covariance, cross)
     e = variance * (variance / explained - 1)
     return Covariances(u, v, float(draws["tau2_y"].mean()), e, has_e=False)
 
 
 def leave_one_out(equations: Equations, draws: Draws) -> Predictive:
-    """Each plot's distribution without that plot, by nearest neighbours whatever the process.
+    """Predict each plot without that plot, by nearest neighbours whatever the process.
 
-    The draws have seen the plot, so they are resampled in inverse proportion to its density. The
-    weights are truncated, as Ionides (2008) proposed.
+    The posterior draws have seen the plot, so they are resampled in inverse proportion to its
+    density. These importance weights are truncated, as Ionides (2008) proposed.
     """
-    plots, count = equations.observations.plots, count_draws(draws)
+    plots = equations.observations.plots
+    count = count_draws(draws)
     neighbours = NearestNeighbor().response_neighbors
-    local = LocalKriging(equations.observations, equations.states(draws), Quantities(), neighbours)
-    (mean,), (variance,) = local.leave_one_out()
-    mean, variance = mean + plots.design @ draws["beta_y"].T, variance + draws["tau2_y"]
-    total = variance + plots.known_variance[:, None]
-    surprise = 0.5 * ((plots.response[:, None] - mean) ** 2 / total + np.log(total))
-    weights = np.exp(surprise - surprise.max(axis=1, keepdims=True))
-    levels = np.minimum(weights, np.sqrt(count) * weights.mean(axis=1, keepdims=True)).cumsum(
-        axis=1
+    kriging = LocalKriging(
+        equations.observations, equations.states(draws), Quantities(), neighbours
     )
-    chosen = [np.searchsorted(row, row[-1] * (np.arange(count) + 0.5) / count) for row in levels]
+    (mean,), (variance,) = kriging.leave_one_out()
+    mean = mean + plots.design @ draws["beta_y"].T
+    variance = variance + draws["tau2_y"]
+    total_variance = variance + plots.known_variance[:, None]
+    minus_log_density = 0.5 * (
+        (plots.response[:, None] - mean) ** 2 / total_variance + np.log(total_variance)
+    )
+    weights = np.exp(minus_log_density - minus_log_density.max(axis=1, keepdims=True))
+    truncated = np.minimum(weights, np.sqrt(count) * weights.mean(axis=1, keepdims=True))
+    cumulative = truncated.cumsum(axis=1)
+    # Systematic resampling: the draws at evenly spaced quantiles of each plot's weights.
+    chosen = [
+        np.searchsorted(row, row[-1] * (np.arange(count) + 0.5) / count) for row in cumulative
+    ]
     mean, variance = (
-        np.take_along_axis(each, np.array(chosen), 1)[None] for each in (mean, variance)
+        np.take_along_axis(moment, np.array(chosen), 1)[None] for moment in (mean, variance)
     )
     return mixture_above_zero(equations.link, Predictive(mean, variance))

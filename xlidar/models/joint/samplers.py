@@ -1,4 +1,13 @@
-"""The values of `method`: each applies a general sampler to this model's posterior."""
+"""The joint model's samplers, one for each value of the option `method`.
+
+Each applies a general sampler of `inference/` to this model's posterior. In go the log posterior
+over unconstrained coordinates, Laplace's normal approximation at its mode, and the settings. Out
+come `Chains` of positions, which are vectors of those coordinates.
+
+`beta_z` and `beta_y`, together beta, are the regression coefficients of the LiDAR signal and of the
+plots' response. `alpha` weighs the latent canopy process in the response. The latent Gaussian
+processes are always integrated out, or collapsed. The paper is that of Finley et al.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,14 +24,21 @@ from xlidar.inference.whitening import Twist
 from xlidar.models.joint.posterior import LogPosterior
 from xlidar.models.joint.processes.process import RegressionLikelihood
 
+# The parameters that only the plots inform.
 _RESPONSE = ("alpha", "beta_y", "sigma2_v", "phi_v", "tau2_y")
-_NUDGE = 0.01  # of a coordinate, to find how beta follows it
+_NUDGE = 0.01  # the finite difference in a coordinate, to find how beta changes with it
 _ROUNDING = 1e-4  # a log acceptance ratio this close to zero marks an exact proposal
-_REACHES = (1.0, 0.4, 0.1)  # of an inexact proposal: the short ones move where the full one fails
+# The shares of the way to the conditional mean that an inexact proposal goes, in turn. The short
+# steps move where the full one is rejected.
+_STEP_FRACTIONS = (1.0, 0.4, 0.1)
 
 
 def _nuts(posterior: LogPosterior, approximation: Gaussian, settings: Settings) -> Chains:
-    """What the plots fix is beta_y less alpha times beta_z, so the chains run along that ridge."""
+    """Sample by NUTS, the no-U-turn sampler.
+
+    The plots fix beta_y less alpha times beta_z, so the posterior has a curved ridge. `Twist`
+    changes coordinates so that the chains run along it.
+    """
     prior = posterior.prior
     twist = Twist(posterior, approximation, *map(prior.coordinates, ("beta_y", "beta_z", "alpha")))
     chains = sample_nuts(
@@ -36,9 +52,14 @@ def _nuts(posterior: LogPosterior, approximation: Gaussian, settings: Settings) 
 
 
 def _laplace(posterior: LogPosterior, approximation: Gaussian, settings: Settings) -> Chains:
-    """The signal's parameters rest on every LiDAR value, and the response's on the plots alone."""
+    """Use Laplace's approximation for the signal's parameters, and sample the response's.
+
+    The signal's parameters rest on every LiDAR value, so their posterior is close to normal. The
+    response's rest on the plots alone, and may be skewed.
+    """
     prior = posterior.prior
-    skewed, monitor = prior.coordinates(*_RESPONSE), partial(prior.flat, names=_RESPONSE)
+    skewed = prior.coordinates(*_RESPONSE)
+    monitor = partial(prior.flat, names=_RESPONSE)
     return sample_laplace(
         posterior, posterior.given_signal, approximation, skewed, prior.bounded, monitor, settings
     )
@@ -60,73 +81,91 @@ class BetaStep:
     the present x and P = I + J' Q' Sigma^-1 Q J; the coordinates' prior is standard normal, and J
     takes them to beta. Where the likelihood cannot give Q' Sigma^-1 Q, P is that at the mode.
     Metropolis-Hastings corrects for that and for any other prior, and accepts every exact draw.
+
+    Q is the design matrix of all the data, and Sigma their covariance. A call returns the new
+    position, and the share of its proposals that were accepted.
     """
 
     def __init__(self, posterior: LogPosterior, approximation: Gaussian) -> None:
-        self._posterior, (mode, covariance) = posterior, approximation
+        self._posterior = posterior
+        mode, covariance = approximation
         self.coordinates = posterior.prior.coordinates("beta_z", "beta_y")
         nudged = mode + _NUDGE * np.eye(len(mode))[self.coordinates]
-        self._slopes = np.array([self._beta(each) - self._beta(mode) for each in nudged]) / _NUDGE
+        self._jacobian = np.array([self._beta(each) - self._beta(mode) for each in nudged]) / _NUDGE
         at_mode = np.linalg.inv(covariance)[np.ix_(self.coordinates, self.coordinates)]
-        self._root_at_mode = cholesky(at_mode, lower=True)
-        self._reaches = _REACHES[:1] if self._is_exact(mode) else _REACHES
+        self._factor_at_mode = cholesky(at_mode, lower=True)
+        self._fractions = _STEP_FRACTIONS[:1] if self._is_exact(mode) else _STEP_FRACTIONS
 
     def __call__(self, position: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        root, here, accepted = self._root(position), self._posterior(position), 0
-        for reach in self._reaches:
-            noise = rng.standard_normal(len(root))
-            proposed, there, log_ratio = self._propose(position, here, root, reach, noise)
+        factor = self._precision_factor(position)
+        current = self._posterior(position)
+        accepted = 0
+        for fraction in self._fractions:
+            noise = rng.standard_normal(len(factor))
+            proposed, at_proposal, log_ratio = self._propose(
+                position, current, factor, fraction, noise
+            )
             if log_ratio > -rng.standard_exponential():
-                position, here, accepted = proposed, there, accepted + 1
-        return position, accepted / len(self._reaches)
+                position = proposed
+                current = at_proposal
+                accepted = accepted + 1
+        return position, accepted / len(self._fractions)
 
     def _beta(self, position: np.ndarray) -> np.ndarray:
         state = self._posterior.state(position)
         return np.concatenate([state.beta_z.ravel(), state.beta_y])
 
-    def _root(self, position: np.ndarray) -> np.ndarray:
+    def _precision_factor(self, position: np.ndarray) -> np.ndarray:
         """The Cholesky factor of P, which does not depend on beta."""
         likelihood = self._posterior.likelihood
         if not isinstance(likelihood, RegressionLikelihood):
-            return self._root_at_mode
+            return self._factor_at_mode
         information = likelihood.regression_information(self._posterior.state(position))
-        precision = np.eye(len(self._slopes)) + self._slopes @ information @ self._slopes.T
+        precision = np.eye(len(self._jacobian)) + self._jacobian @ information @ self._jacobian.T
         try:
             return cholesky(precision, lower=True, check_finite=False)
         except np.linalg.LinAlgError:  # rounding, under a very vague prior
-            return self._root_at_mode
+            return self._factor_at_mode
 
     def _is_exact(self, mode: np.ndarray) -> bool:
+        """Whether a full step draws from the conditional itself, by one trial at the mode."""
         if not isinstance(self._posterior.likelihood, RegressionLikelihood):
             return False
         trial = np.ones(len(self.coordinates))
-        log_ratio = self._propose(mode, self._posterior(mode), self._root(mode), 1.0, trial)[2]
+        log_ratio = self._propose(
+            mode, self._posterior(mode), self._precision_factor(mode), 1.0, trial
+        )[2]
         return abs(log_ratio) < _ROUNDING
 
     def _propose(
         self,
         position: np.ndarray,
-        here: tuple[float, np.ndarray],
-        root: np.ndarray,
-        reach: float,
+        current: tuple[float, np.ndarray],
+        factor: np.ndarray,
+        fraction: float,
         noise: np.ndarray,
     ) -> tuple[np.ndarray, tuple[float, np.ndarray], float]:
-        """A proposal, the posterior there, and its log acceptance ratio.
+        """Return a proposal, the log posterior and gradient there, and its log acceptance ratio.
 
-        It goes `reach` of the way to the conditional mean, with the noise that leaves a normal
-        distribution of precision P unchanged. At one, it is an independent draw of it.
+        `current` is the log posterior and gradient at `position`. The proposal goes `fraction` of
+        the way to the conditional mean, with the noise that leaves a normal distribution of
+        precision P unchanged. At a fraction of one, it is an independent draw of that distribution.
         """
 
         def drift(gradient: np.ndarray) -> np.ndarray:
-            return reach * solve_triangular(root, gradient[self.coordinates], lower=True)
+            return fraction * solve_triangular(factor, gradient[self.coordinates], lower=True)
 
-        spread = np.sqrt(reach * (2 - reach))
-        step = drift(here[1]) + spread * noise
+        spread = np.sqrt(fraction * (2 - fraction))
+        step = drift(current[1]) + spread * noise
         proposed = position.copy()
-        proposed[self.coordinates] += solve_triangular(root, step, lower=True, trans="T")
-        there = self._posterior(proposed)
-        back = (step + drift(there[1])) / spread
-        return proposed, there, there[0] - here[0] + 0.5 * (noise @ noise - back @ back)
+        proposed[self.coordinates] += solve_triangular(factor, step, lower=True, trans="T")
+        at_proposal = self._posterior(proposed)
+        reverse_noise = (step + drift(at_proposal[1])) / spread
+        return (
+            proposed,
+            at_proposal,
+            at_proposal[0] - current[0] + 0.5 * (noise @ noise - reverse_noise @ reverse_noise),
+        )
 
 
 SAMPLERS: dict[str, Callable[[LogPosterior, Gaussian, Settings], Chains]] = {

@@ -1,12 +1,17 @@
 """Keeping the response's variance honest when the profiles are shares of a whole.
 
+A profile is the LiDAR signal by height. The joint model takes it as a Gaussian process u, of
+variance `sigma2_u`, plus noise of variance `tau2_z`. The plots' response has a weighted sum of u
+over height, `loading @ u`, and noise of variance `tau2_y`.
+
 Energy that one layer returns is missing from the others, so real bins trade off against each other.
 In the model all heights correlate positively. That does no harm where a profile is seen. But the
 model then misjudges how much the LiDAR's prediction of the response varies from place to place,
 often tenfold, and that variance is most of the uncertainty wherever there is no LiDAR.
 
 Scaling u and its noise alike leaves every prediction from a profile as it is. So the response is
-predicted with both scaled until that variance is what the fitted profiles show.
+predicted with both scaled until that variance is what the fitted profiles show. This is variance
+matching: in go posterior draws, and out come the draws to predict the response with.
 """
 
 import numpy as np
@@ -17,7 +22,7 @@ from xlidar.models.joint.data import Observations
 from xlidar.models.joint.equations import Equations
 from xlidar.models.joint.state import State
 
-_FEWEST = 10  # profiles, to judge their covariance from
+_FEWEST_PROFILES = 10  # the fewest profiles from which their covariance is judged
 
 
 def trade_off(equations: Equations) -> float:
@@ -28,45 +33,62 @@ def trade_off(equations: Equations) -> float:
     profiles = equations.observations.profiles
     signal = profiles.signal * equations.axis.scale[equations.axis.measured]
     covariance = _second_moments(np.nan_to_num(signal - np.nanmean(signal, axis=0)), profiles.seen)
-    is_known = len(profiles) >= _FEWEST and covariance.any()
+    is_known = len(profiles) >= _FEWEST_PROFILES and covariance.any()
     return float(covariance.sum() / covariance.trace()) if is_known else 1.0
 
 
-def matching(equations: Equations) -> float:
-    """How far to match the variance: from 0, where chance explains the trade-off, steadily to 1."""
+def matching_weight(equations: Equations) -> float:
+    """Return how far to match the variance, from 0 to 1.
+
+    It is 0 while `trade_off` is no lower than chance could make it, and rises steadily to 1 at half
+    of that level.
+    """
     least_by_chance = np.exp(-3 * np.sqrt(2 / len(equations.observations.profiles)))
     return float(np.clip(2 * (1 - trade_off(equations) / least_by_chance), 0.0, 1.0))
 
 
 def match_variance(equations: Equations, draws: Draws, weight: float) -> Draws:
-    """The draws that the response is predicted with."""
+    """Rescale each draw's variances. The factor is raised to `weight`, from `matching_weight`."""
     if not weight:
         return draws
     states = equations.states(draws)
-    ratio, tau2_y = np.array([_match(equations.observations, each, weight) for each in states]).T
+    ratio, tau2_y = np.array(
+        [_matched_variances(equations.observations, state, weight) for state in states]
+    ).T
     scaled = {"sigma2_u": draws["sigma2_u"] * ratio, "tau2_z": draws["tau2_z"] * ratio[:, None]}
     return draws | scaled | {"tau2_y": tau2_y}
 
 
-def _match(observations: Observations, state: State, weight: float) -> tuple[float, float]:
-    """The factor for `sigma2_u` and `tau2_z`, and the `tau2_y` that goes with it.
+def _matched_variances(
+    observations: Observations, state: State, weight: float
+) -> tuple[float, float]:
+    """Return one draw's factor for `sigma2_u` and `tau2_z`, and the `tau2_y` that goes with it.
+
+    The factor compares two variances of the best linear predictor of `loading @ u` from a profile:
+    that over the fitted profiles, and that which the model expects.
 
     The part of `loading @ u` that a profile does not reveal is scaled too. The noise takes up the
     difference, so that a prediction from a profile keeps its variance.
     """
-    profiles, lags, size = observations.profiles, Lags(observations.support), len(state.tau2_z)
+    profiles = observations.profiles
+    lags = Lags(observations.support)
+    size = len(state.tau2_z)
     local = local_covariance(state, lags)
     cross = local[:size] @ state.loading
-    reducer = np.linalg.solve(local[:size, :size] + np.diag(state.tau2_z), cross)
-    revealed = reducer @ cross
-    shown = reducer @ _second_moments(profiles.residuals(state.beta_z), profiles.seen) @ reducer
+    predictor_weights = np.linalg.solve(local[:size, :size] + np.diag(state.tau2_z), cross)
+    expected = predictor_weights @ cross
+    observed = (
+        predictor_weights
+        @ _second_moments(profiles.residuals(state.beta_z), profiles.seen)
+        @ predictor_weights
+    )
     # Moments from profiles with different gaps need not be consistent, so they may give nothing.
-    ratio = (shown / revealed) ** weight if shown > 0 and revealed > 0 else 1.0
-    hidden = state.loading @ local @ state.loading - revealed
-    return ratio, max(state.tau2_y + (1 - ratio) * hidden, 0.1 * state.tau2_y)
+    ratio = (observed / expected) ** weight if observed > 0 and expected > 0 else 1.0
+    unexplained = state.loading @ local @ state.loading - expected
+    return ratio, max(state.tau2_y + (1 - ratio) * unexplained, 0.1 * state.tau2_y)
 
 
 def _second_moments(residuals: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Between each pair of heights, over the profiles that have both."""
+    """Return the mean product for each pair of heights, over the profiles that have both."""
     present = seen.astype(float)
     return residuals.T @ residuals / np.maximum(present.T @ present, 1.0)

@@ -1,11 +1,20 @@
-"""The parameters as the processes see them."""
+"""The joint model's parameters, in the form that its likelihoods and predictors take.
+
+In the joint model, the LiDAR signal z(s, x) at a place s and a height x is a regression plus a
+Gaussian process u(s, x) plus noise. The response y(s) of a field plot is a regression plus
+`loading @ u`, a weighted sum of u over height, plus a process v(s) that the LiDAR cannot see, plus
+noise.
+
+`Equations.state` makes a `State` from parameters in the user's units, and the classes of
+`processes/` compute with it. `covariance.py` has the covariance functions.
+"""
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-OfU = tuple[float, float, float, float]  # sigma2_u, a, gamma and c, as kernels take them
+GneitingParameters = tuple[float, float, float, float]  # sigma2_u, a, gamma and c, for numba
 
 
 @dataclass
@@ -14,35 +23,39 @@ class State:
 
     The signal is divided by each height's scale, so here u is stationary, and `tau2_z` and
     `beta_z` cover the measured heights only. The response is `loading @ u(s, support) + v(s)`
-    plus its mean and noise.
+    plus its mean and noise, where the support lists the heights at which u enters the model.
     """
 
-    sigma2_u: float
-    a: float
-    gamma: float
-    c: float
-    sigma2_v: float
-    phi_v: float
-    tau2_y: float
-    tau2_z: np.ndarray  # (height,)
-    loading: np.ndarray  # (support,)
-    beta_z: np.ndarray  # (height, term)
-    beta_y: np.ndarray  # (term,)
+    sigma2_u: float  # the variance of u
+    a: float  # the decay of u's correlation over squared height
+    gamma: float  # the interaction of distance and height in u's correlation
+    c: float  # the decay of u's correlation over distance
+    sigma2_v: float  # the variance of v
+    phi_v: float  # the decay of v's correlation over distance
+    tau2_y: float  # the variance of the response's noise
+    tau2_z: np.ndarray  # (height,), the variance of the signal's noise
+    loading: np.ndarray  # (support,), the weight of u in the response at each height
+    beta_z: np.ndarray  # (height, term), the signal's regression coefficients
+    beta_y: np.ndarray  # (term,), the response's regression coefficients
 
     @property
-    def of_u(self) -> OfU:
+    def u_parameters(self) -> GneitingParameters:
+        """The parameters of u's covariance, which is Gneiting's."""
         return float(self.sigma2_u), float(self.a), float(self.gamma), float(self.c)
 
-    def add_of_u(self, gradient: OfU) -> None:
+    def add_gneiting_gradient(self, gradient: GneitingParameters) -> None:
+        """Add a gradient for `u_parameters` to this gradient."""
         self.sigma2_u += gradient[0]
         self.a += gradient[1]
         self.gamma += gradient[2]
         self.c += gradient[3]
 
     def zeros(self) -> Self:
-        """A gradient to add to."""
+        """Return a gradient of zeros with this state's shapes, to add to."""
         arrays = (self.tau2_z, self.loading, self.beta_z, self.beta_y)
-        return type(self)(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, *(np.zeros(a.shape) for a in arrays))
+        return type(self)(
+            0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, *(np.zeros(array.shape) for array in arrays)
+        )
 
     def add(self, other: Self) -> None:
         """Add another gradient to this one."""

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 
 import xlidar
 from xlidar.models.joint.processes.predictive import evidence, interpolator, knot_prediction
-from xlidar.models.joint.processes.process import Quantities, Simulated
+from xlidar.models.joint.processes.process import EarlierDraws, Quantities
 
 SPACE, RESIDUAL = np.split(np.random.default_rng(2).uniform(0, 3, (11, 2)), [6])
 PROCESS = xlidar.PredictiveProcess(SPACE, RESIDUAL)
@@ -178,9 +178,9 @@ def test_draws_have_the_exact_joint_distribution(options, continued):
     data, state = problem(**options)
     dense, rng = Supplement(state, data.support, SPACE, LEVELS, RESIDUAL), np.random.default_rng(6)
     targets = new_targets(HEIGHTS)
-    earlier, given = Simulated(targets[:0], np.empty((0, 1))), [dense.signal(targets)]
+    earlier, given = EarlierDraws(targets[:0], np.empty((0, 1))), [dense.signal(targets)]
     if continued:
-        earlier = Simulated(profiles(rng, rng.uniform(0, 3, (4, 2))), rng.normal(size=(4, 1)))
+        earlier = EarlierDraws(profiles(rng, rng.uniform(0, 3, (4, 2))), rng.normal(size=(4, 1)))
         drawn = *dense.w(earlier.targets.xy), earlier.values[:, 0]
         given += [dense.signal(earlier.targets), drawn]
     mean, covariance = dense.predict(*dense.w(targets.xy), data, *given)
@@ -203,7 +203,7 @@ def test_draws_of_many_states_are_those_of_each_alone(span):
     of_knots = rng.normal(size=(60, len(RESIDUAL) + len(SPACE) * len(LEVELS)))
 
     def draw(some):
-        nothing = Simulated(targets[:0], np.empty((0, len(states[some]))))
+        nothing = EarlierDraws(targets[:0], np.empty((0, len(states[some]))))
         numbers = Scripted(np.append(own[:, some], of_knots[some]))
         return PROCESS._simulator(data, LEVELS, states[some])(targets, nothing, numbers)
 
@@ -223,7 +223,7 @@ def test_interpolated_adjustments_are_the_supplements(weights, most, monkeypatch
         for a, c, phi, sigma2 in rng.lognormal(0, [0.1, 0.05, 0.5, 0.3], (40, 4))
     ]
     simulator = PROCESS._simulator(data, LEVELS, states)
-    nothing, of_knots = Simulated(targets[:0], np.empty((0, 40))), np.zeros(40 * 100)
+    nothing, of_knots = EarlierDraws(targets[:0], np.empty((0, 40))), np.zeros(40 * 100)
     mean, above = (
         simulator(targets, nothing, Scripted(np.append(np.full(40 * len(xy), own), of_knots)))
         for own in (0, 1)
@@ -263,5 +263,5 @@ def test_a_draw_at_a_knot_repeats_an_earlier_one():
     data, state = problem(weights="point")
     targets, rng = new_targets(HEIGHTS)[4:5], np.random.default_rng(7)
     simulator = xlidar.PredictiveProcess(SPACE, SPACE)._simulator(data, LEVELS, [state] * 3)
-    first = simulator(targets, Simulated(targets[:0], np.empty((0, 3))), rng)
-    assert_allclose(simulator(targets, Simulated(targets, first), rng), first, atol=1e-3)
+    first = simulator(targets, EarlierDraws(targets[:0], np.empty((0, 3))), rng)
+    assert_allclose(simulator(targets, EarlierDraws(targets, first), rng), first, atol=1e-3)

@@ -1,8 +1,18 @@
-"""The joint Gaussian process with no approximation.
+"""The joint model's Gaussian processes by dense algebra, with no approximation.
+
+In the joint model, the LiDAR signal z(s, x) at a place s and a height x is a regression plus a
+Gaussian process u(s, x) plus noise. The response y(s) of a field plot is a regression plus
+`loading @ u`, a weighted sum of u over height, plus a process v(s) that the LiDAR cannot see, plus
+noise. `Exact` gives the likelihood, the predictions and the joint draws that `process.py` asks for.
 
 The measured values form one normal vector. With r their residuals (value,) and S their covariance,
 noise included (value, value), the log density is -(r' S^-1 r + log |2 pi S|) / 2. A target of
 variance s whose covariance with them is k has mean k' S^-1 r and variance s - k' S^-1 k.
+
+A `State` holds one value of every parameter, or a gradient with respect to them. A `pull_back`
+applies the chain rule: from the `adjoint`, the log density's gradient for a result, it adds to the
+gradient for the parameters. `x_bar` is the gradient for x. A lag is a difference in height. The
+support is the list of heights at which u enters the model.
 """
 
 from collections.abc import Sequence
@@ -18,22 +28,22 @@ from xlidar.errors import InputError
 from xlidar.models.joint.covariance import Exponential, Gneiting, Lags
 from xlidar.models.joint.data import Moments, Observations, Profiles
 from xlidar.models.joint.processes.process import (
-    Likelihood,
-    Predictor,
+    EarlierDraws,
+    JointLikelihood,
+    LatentPredictor,
+    LatentSimulator,
     Problem,
     Process,
     Quantities,
-    Simulated,
-    Simulator,
 )
 from xlidar.models.joint.state import State
 from xlidar.models.sites import concatenate
 
 _MOST_TO_FIT = 4_000  # values; a fit factorises their covariance thousands of times
-_MOST_WITH_EASE = 500
-_MOST_TO_EVALUATE = 12_000
-_BLOCK_ENTRIES = 4_000_000  # of a covariance between the data and some targets
-_JITTER = 1e-10
+_SLOW_ABOVE = 500  # measured values, above which a gradient counts as slow
+_MOST_TO_EVALUATE = 12_000  # values, for one likelihood or one simulation
+_BLOCK_ENTRIES = 4_000_000  # the most in one covariance matrix between the data and targets
+_JITTER = 1e-10  # the share of a simulated value's variance that is added, to keep S definite
 
 
 @dataclass(frozen=True)
@@ -60,11 +70,11 @@ class Exact(Process):
         _refuse_above(limit, problem.observations.size, "measured")
 
     def _is_slow(self, problem: Problem) -> bool:
-        return problem.observations.size > _MOST_WITH_EASE
+        return problem.observations.size > _SLOW_ABOVE
 
     def _likelihood(
         self, observations: Observations, knots: np.ndarray, pilot: State
-    ) -> Likelihood:
+    ) -> JointLikelihood:
         return _DenseLikelihood(observations, Lags(observations.support))
 
     def _predictor(
@@ -73,12 +83,12 @@ class Exact(Process):
         knots: np.ndarray,
         states: Sequence[State],
         quantities: Quantities,
-    ) -> Predictor:
+    ) -> LatentPredictor:
         return partial(_predict, observations, states, quantities)
 
     def _simulator(
         self, observations: Observations, knots: np.ndarray, states: Sequence[State]
-    ) -> Simulator:
+    ) -> LatentSimulator:
         return partial(_simulate, observations, states)
 
 
@@ -90,25 +100,34 @@ def _refuse_above(limit: int, size: int, kind: str) -> None:
         )
 
 
-class Rows(NamedTuple):
-    """Some values of u, followed by some of `loading @ u + v`."""
+class LatentValues(NamedTuple):
+    """A list of latent values: some of u, followed by some of `loading @ u + v`.
+
+    They are the rows, or the columns, of a `DenseCovariance`.
+    """
 
     xy: np.ndarray  # (site, 2), the places of the values of u
-    site: np.ndarray  # (value,)
-    height: np.ndarray  # (value,), an index into the heights of the `Lags`
-    plot_xy: np.ndarray  # (plot, 2)
+    site: np.ndarray  # (value,), an index into `xy`
+    height: np.ndarray  # (value,), an index into the heights that the lags are between
+    plot_xy: np.ndarray  # (plot, 2), the places of the values of `loading @ u + v`
 
     @classmethod
     def measured(cls, profiles: Profiles, plot_xy: np.ndarray) -> Self:
+        """List u wherever a profile was measured, and `loading @ u + v` at `plot_xy`."""
         site, height = np.nonzero(profiles.seen)
         return cls(profiles.xy, site, height, plot_xy)
 
 
 class DenseCovariance:
-    """The covariance of two sets of rows. The loading applies to the leading heights of `lags`."""
+    """The covariance matrix between two lists of latent values, as a function of the state.
 
-    def __init__(self, rows: Rows, columns: Rows, lags: Lags) -> None:
-        self._rows, self._columns, self._lags = rows, columns, lags
+    The loading applies to the leading heights of `lags`.
+    """
+
+    def __init__(self, rows: LatentValues, columns: LatentValues, lags: Lags) -> None:
+        self._rows = rows
+        self._values_at = columns
+        self._lags = lags
         self._distances = cdist(*(np.vstack([each.xy, each.plot_xy]) for each in (rows, columns)))
         # Where each pair of values of u sits in the table by place, place and lag.
         self._slots = lags.index[np.ix_(rows.height, columns.height)]
@@ -116,47 +135,61 @@ class DenseCovariance:
         self._slots += columns.site * len(lags)
 
     def _tables(self, state: State) -> tuple[Gneiting, Exponential, np.ndarray]:
+        """Return u's and v's covariances, and the loading summed by lag: (height, lag)."""
         u = Gneiting(state, self._distances, self._lags.values)
-        v = Exponential(state, self._distances[len(self._rows.xy) :, len(self._columns.xy) :])
+        v = Exponential(state, self._distances[len(self._rows.xy) :, len(self._values_at.xy) :])
         return u, v, self._lags.row_totals(state.loading)
 
     def __call__(self, state: State) -> np.ndarray:
-        rows, columns, (u, v, by_lag) = self._rows, self._columns, self._tables(state)
-        (n, m), down, across = self._slots.shape, len(rows.xy), len(columns.xy)
+        rows = self._rows
+        columns = self._values_at
+        u, v, loading_by_lag = self._tables(state)
+        n, m = self._slots.shape
+        row_sites = len(rows.xy)
+        column_sites = len(columns.xy)
         matrix = np.empty((n + len(rows.plot_xy), m + len(columns.plot_xy)))
         matrix[:n, :m] = u.values.take(self._slots)
-        matrix[:n, m:] = (u.values[:down, across:] @ by_lag.T)[rows.site, :, rows.height]
-        matrix[n:, :m] = (u.values[down:, :across] @ by_lag.T)[:, columns.site, columns.height]
-        matrix[n:, m:] = u.values[down:, across:] @ (state.loading @ by_lag[: len(state.loading)])
+        matrix[:n, m:] = (u.values[:row_sites, column_sites:] @ loading_by_lag.T)[
+            rows.site, :, rows.height
+        ]
+        matrix[n:, :m] = (u.values[row_sites:, :column_sites] @ loading_by_lag.T)[
+            :, columns.site, columns.height
+        ]
+        matrix[n:, m:] = u.values[row_sites:, column_sites:] @ (
+            state.loading @ loading_by_lag[: len(state.loading)]
+        )
         matrix[n:, m:] += v.values
         return matrix
 
     def pull_back(self, state: State, adjoint: np.ndarray, gradient: State) -> None:
         """Add to `gradient` what follows from a symmetric `adjoint`. Rows must equal columns."""
-        rows, n, sites = self._rows, len(self._slots), len(self._rows.xy)
-        u, v, by_lag = self._tables(state)
-        by_slot = np.bincount(self._slots.ravel(), adjoint[:n, :n].ravel(), u.values.size)
-        table = by_slot.reshape(u.values.shape)
+        rows = self._rows
+        n = len(self._slots)
+        sites = len(self._rows.xy)
+        u, v, loading_by_lag = self._tables(state)
+        slot_bar = np.bincount(self._slots.ravel(), adjoint[:n, :n].ravel(), u.values.size)
+        u_bar = slot_bar.reshape(u.values.shape)
 
-        cross = np.zeros((sites, len(rows.plot_xy), len(by_lag)))
-        cross[rows.site, :, rows.height] = 2 * adjoint[:n, n:]
-        table[:sites, sites:] = cross @ by_lag
-        by_row_totals = np.tensordot(cross, u.values[:sites, sites:], axes=([0, 1], [0, 1]))
-        gradient.loading += self._lags.row_totals_adjoint(by_row_totals)
+        cross_bar = np.zeros((sites, len(rows.plot_xy), len(loading_by_lag)))
+        cross_bar[rows.site, :, rows.height] = 2 * adjoint[:n, n:]
+        u_bar[:sites, sites:] = cross_bar @ loading_by_lag
+        row_totals_bar = np.tensordot(cross_bar, u.values[:sites, sites:], axes=([0, 1], [0, 1]))
+        gradient.loading += self._lags.row_totals_adjoint(row_totals_bar)
 
-        plots = adjoint[n:, n:]
-        table[sites:, sites:] = np.multiply.outer(plots, state.loading @ by_lag)
-        gradient.loading += 2 * by_lag @ np.tensordot(plots, u.values[sites:, sites:])
-        u.pull_back(table, gradient)
-        v.pull_back(plots, gradient)
+        plots_bar = adjoint[n:, n:]
+        u_bar[sites:, sites:] = np.multiply.outer(plots_bar, state.loading @ loading_by_lag)
+        gradient.loading += 2 * loading_by_lag @ np.tensordot(plots_bar, u.values[sites:, sites:])
+        u.pull_back(u_bar, gradient)
+        v.pull_back(plots_bar, gradient)
 
 
 class _DenseLikelihood:
     """The observations as one Gaussian vector: the profiles' values, then the plots."""
 
     def __init__(self, observations: Observations, lags: Lags) -> None:
-        self.profiles, self.plots = observations.profiles, observations.plots
-        self.rows = Rows.measured(self.profiles, self.plots.xy)
+        self.profiles = observations.profiles
+        self.plots = observations.plots
+        self.rows = LatentValues.measured(self.profiles, self.plots.xy)
         self.covariance = DenseCovariance(self.rows, self.rows, lags)
 
     def residuals(self, state: State) -> np.ndarray:
@@ -168,10 +201,12 @@ class _DenseLikelihood:
         return np.concatenate([state.tau2_z[self.rows.height], plots])
 
     def factor(self, state: State) -> np.ndarray:
+        """Return the lower Cholesky factor of S."""
         return _factor(self.covariance(state), self.noise(state))
 
     def __call__(self, state: State, gradient: State | None = None) -> float:
-        factor, residuals = self.factor(state), self.residuals(state)
+        factor = self.factor(state)
+        residuals = self.residuals(state)
         solved = lapack.dpotrs(factor, residuals, lower=True)[0]
         value = -0.5 * (residuals @ solved + len(solved) * np.log(2 * np.pi))
         value -= np.log(factor.diagonal()).sum()
@@ -180,12 +215,13 @@ class _DenseLikelihood:
         return float(value)
 
     def regression_information(self, state: State) -> np.ndarray:
-        rows, n = self.rows, len(self.rows.site)
-        of_signal = np.zeros((n, *state.beta_z.shape))
-        of_signal[np.arange(n), rows.height] = self.profiles.design[rows.site]
-        design = block_diag(of_signal.reshape(n, -1), self.plots.design)
-        white = solve_triangular(self.factor(state), design, lower=True, check_finite=False)
-        return white.T @ white
+        rows = self.rows
+        n = len(self.rows.site)
+        signal_design = np.zeros((n, *state.beta_z.shape))
+        signal_design[np.arange(n), rows.height] = self.profiles.design[rows.site]
+        design = block_diag(signal_design.reshape(n, -1), self.plots.design)
+        whitened = solve_triangular(self.factor(state), design, lower=True, check_finite=False)
+        return whitened.T @ whitened
 
     def _pull_back(
         self, state: State, factor: np.ndarray, solved: np.ndarray, gradient: State
@@ -194,7 +230,8 @@ class _DenseLikelihood:
         lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
         adjoint = 0.5 * (np.outer(solved, solved) - lower - np.tril(lower, -1).T)
         self.covariance.pull_back(state, adjoint, gradient)
-        rows, n = self.rows, len(self.rows.site)
+        rows = self.rows
+        n = len(self.rows.site)
         gradient.tau2_z += np.bincount(rows.height, adjoint.diagonal()[:n], len(state.tau2_z))
         gradient.tau2_y += adjoint.diagonal()[n:].sum()
         np.add.at(gradient.beta_z, rows.height, solved[:n, None] * self.profiles.design[rows.site])
@@ -202,6 +239,7 @@ class _DenseLikelihood:
 
 
 def _factor(covariance: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Return the lower Cholesky factor of `covariance` plus diagonal `noise`, overwriting it."""
     np.einsum("ii->i", covariance)[:] += noise
     return cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
 
@@ -209,13 +247,16 @@ def _factor(covariance: np.ndarray, noise: np.ndarray) -> np.ndarray:
 def _predict(
     observations: Observations, states: Sequence[State], quantities: Quantities, targets: Profiles
 ) -> Moments:
-    support, with_own = observations.support, bool(targets.seen.any())
+    """Krige `quantities` at the targets from all the data, and then from each one's own profile."""
+    support = observations.support
+    has_profiles = bool(targets.seen.any())
     lags = Lags(np.concatenate([support, quantities.heights]))
     data = _DenseLikelihood(observations, lags)
     heights = len(support) + np.arange(len(quantities.heights))
-    if with_own:
+    if has_profiles:
         heights = np.concatenate([heights, np.arange(len(observations.heights))])
-    # The local order is u at `heights`, the response, v; the result's is that of `quantities`.
+    # At each target, covariances are computed for u at `heights`, `loading @ u + v` and v. `order`
+    # puts those as `quantities` has them, followed by u at the heights of a profile.
     wanted = [len(heights), *range(len(quantities.heights)), len(heights) + 1][: len(quantities)]
     order = [*wanted, *range(len(quantities.heights), len(heights))]
     per_target = max(observations.size * len(order), len(observations.locations) * len(lags))
@@ -224,29 +265,38 @@ def _predict(
     mean, variance = np.empty((2, len(quantities), len(targets), len(states)))
     for index, state in enumerate(states):
         factor = data.factor(state)
-        white = solve_triangular(factor, data.residuals(state), lower=True)
+        whitened = solve_triangular(factor, data.residuals(state), lower=True)
         prior = _local_covariance(state, heights, lags)[np.ix_(order, order)]
         for start in range(0, len(targets), step):
             block = slice(start, start + step)
             cross = _cross_covariance(data, state, targets.xy[block], heights, lags)[..., order]
             solved = solve_triangular(factor, cross.reshape(len(cross), -1), lower=True)
-            basis = solved.reshape(cross.shape).transpose(1, 2, 0)  # (target, local, value)
-            centre, spread = basis @ white, prior - basis @ basis.mT
-            if with_own:
-                centre, spread = condition_on_own(centre, spread, targets[block], state)
+            whitened_cross = solved.reshape(cross.shape).transpose(
+                1, 2, 0
+            )  # (target, local, value)
+            block_mean = whitened_cross @ whitened
+            block_covariance = prior - whitened_cross @ whitened_cross.mT
+            if has_profiles:
+                block_mean, block_covariance = condition_on_own_profile(
+                    block_mean, block_covariance, targets[block], state
+                )
             else:
-                spread = np.einsum("nqq->nq", spread)
-            mean[:, block, index], variance[:, block, index] = centre.T, spread.T
+                block_covariance = np.einsum("nqq->nq", block_covariance)
+            mean[:, block, index] = block_mean.T
+            variance[:, block, index] = block_covariance.T
     return Moments(mean, np.maximum(variance, 0.0))
 
 
-def _columns(xy: np.ndarray, heights: np.ndarray) -> Rows:
-    return Rows(xy, np.repeat(np.arange(len(xy)), len(heights)), np.tile(heights, len(xy)), xy)
+def _values_at(xy: np.ndarray, heights: np.ndarray) -> LatentValues:
+    """List u at each place of `xy` and each of `heights`, then `loading @ u + v` at each place."""
+    return LatentValues(
+        xy, np.repeat(np.arange(len(xy)), len(heights)), np.tile(heights, len(xy)), xy
+    )
 
 
 def _local_covariance(state: State, heights: np.ndarray, lags: Lags) -> np.ndarray:
-    """Among u at `heights`, the response's process and v, all at one place."""
-    here = _columns(np.zeros((1, 2)), heights)
+    """Return the covariance of u at `heights`, `loading @ u + v` and v, all at one place."""
+    here = _values_at(np.zeros((1, 2)), heights)
     matrix = np.pad(DenseCovariance(here, here, lags)(state), (0, 1))
     matrix[-1, -2:] = matrix[-2:, -1] = state.sigma2_v
     return matrix
@@ -255,8 +305,11 @@ def _local_covariance(state: State, heights: np.ndarray, lags: Lags) -> np.ndarr
 def _cross_covariance(
     data: _DenseLikelihood, state: State, xy: np.ndarray, heights: np.ndarray, lags: Lags
 ) -> np.ndarray:
-    """Between the data and the same quantities at each of `xy`: (value, target, local)."""
-    matrix = DenseCovariance(data.rows, _columns(xy, heights), lags)(state)
+    """Return the data's covariance with the quantities of `_local_covariance` at each of `xy`.
+
+    Its shape is (value, target, quantity).
+    """
+    matrix = DenseCovariance(data.rows, _values_at(xy, heights), lags)(state)
     latent = matrix[:, : -len(xy)].reshape(len(matrix), len(xy), len(heights))
     residual = np.zeros((len(matrix), len(xy)))
     residual[len(data.rows.site) :] = Exponential(state, cdist(data.plots.xy, xy)).values
@@ -267,20 +320,23 @@ def _simulate(
     observations: Observations,
     states: Sequence[State],
     targets: Profiles,
-    earlier: Simulated,
+    earlier: EarlierDraws,
     rng: np.random.Generator,
 ) -> np.ndarray:
+    """Draw `loading @ u + v` at the targets, given the data and earlier draws: (target, state)."""
     profiles = concatenate(observations.profiles, earlier.targets, targets)
-    known = Observations(
+    conditioning = Observations(
         profiles[profiles.seen.any(axis=1)], observations.plots, observations.support
     )
     drawn_xy = np.concatenate([earlier.targets.xy, targets.xy])
-    _refuse_above(_MOST_TO_EVALUATE, known.size + len(drawn_xy), "measured and simulated")
-    lags = Lags(known.support)
-    data = _DenseLikelihood(known, lags)
-    rows = Rows.measured(known.profiles, np.concatenate([known.plots.xy, drawn_xy]))
+    _refuse_above(_MOST_TO_EVALUATE, conditioning.size + len(drawn_xy), "measured and simulated")
+    lags = Lags(conditioning.support)
+    data = _DenseLikelihood(conditioning, lags)
+    rows = LatentValues.measured(
+        conditioning.profiles, np.concatenate([conditioning.plots.xy, drawn_xy])
+    )
     covariance = DenseCovariance(rows, rows, lags)
-    given = known.size + len(earlier.targets)
+    given_count = conditioning.size + len(earlier.targets)
 
     draws = rng.standard_normal((len(targets), len(states)))
     for index, state in enumerate(states):
@@ -288,12 +344,12 @@ def _simulate(
         jitter = np.full(len(drawn_xy), _JITTER * (matrix[-1, -1] + state.tau2_y))
         factor = _factor(matrix, np.concatenate([data.noise(state), jitter]))
         values = np.concatenate([data.residuals(state), earlier.values[:, index]])
-        white = solve_triangular(factor[:given, :given], values, lower=True)
-        draws[:, index] = factor[given:] @ np.concatenate([white, draws[:, index]])
+        whitened = solve_triangular(factor[:given_count, :given_count], values, lower=True)
+        draws[:, index] = factor[given_count:] @ np.concatenate([whitened, draws[:, index]])
     return draws
 
 
-def condition_on_own(
+def condition_on_own_profile(
     mean: np.ndarray, covariance: np.ndarray, targets: Profiles, state: State
 ) -> tuple[np.ndarray, np.ndarray]:
     """Update some quantities with the profile measured at the same place.
@@ -302,15 +358,16 @@ def condition_on_own(
     the profile's heights. Returns the quantities' means and variances: (target, quantity).
     """
     seen = targets.seen
-    wanted, own = slice(-seen.shape[1]), slice(-seen.shape[1], None)
+    wanted = slice(-seen.shape[1])
+    profile = slice(-seen.shape[1], None)
     # A gap becomes an independent unit variable that was observed at its mean.
-    system = covariance[:, own, own] * (seen[:, :, None] & seen[:, None, :])
+    system = covariance[:, profile, profile] * (seen[:, :, None] & seen[:, None, :])
     np.einsum("nkk->nk", system)[:] += np.where(seen, state.tau2_z, 1.0)
-    cross = covariance[:, own, wanted] * seen[:, :, None]
+    cross = covariance[:, profile, wanted] * seen[:, :, None]
     gain = np.linalg.solve(system, cross)
-    surprise = targets.residuals(state.beta_z) - mean[:, own]
+    innovation = targets.residuals(state.beta_z) - mean[:, profile]
     variance = np.einsum("nqq->nq", covariance[:, wanted, wanted])
     return (
-        mean[:, wanted] + np.einsum("nkq,nk->nq", gain, surprise),
+        mean[:, wanted] + np.einsum("nkq,nk->nq", gain, innovation),
         variance - np.einsum("nkq,nkq->nq", gain, cross),
     )

@@ -1,4 +1,17 @@
-"""What the rest of xlidar may ask of a process."""
+"""The interface of a `Process`, which is one way to compute with the Gaussian processes u and v.
+
+In the joint model, the LiDAR signal z(s, x) at a place s and a height x is a regression plus a
+Gaussian process u(s, x) plus noise. The response y(s) of a field plot is a regression plus
+`loading @ u`, a weighted sum of u over height, plus a process v(s) that the LiDAR cannot see, plus
+noise.
+
+Given the observations, a process supplies three functions: a likelihood for fitting, a predictor of
+means and variances for maps, and a simulator of joint draws for totals. A `State` holds one value
+of every parameter, or a gradient with respect to them. Targets are the places to predict at. The
+height `knots` are the few heights at which the loading is given, and a predictive process also has
+knots in space. A `pilot` is a rough first estimate of the parameters, at which an approximation
+chooses its knots or neighbours.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -12,7 +25,9 @@ from xlidar.models.joint.heights import even_knots
 from xlidar.models.joint.state import State
 
 
-class Likelihood(Protocol):
+class JointLikelihood(Protocol):
+    """The log likelihood of some fixed observations, as a function of the parameters."""
+
     def __call__(self, state: State, gradient: State | None = None) -> float:
         """The log density of the observations, constants included, with u and v integrated out.
 
@@ -22,18 +37,21 @@ class Likelihood(Protocol):
 
 
 @runtime_checkable
-class RegressionLikelihood(Likelihood, Protocol):
-    """What a likelihood may offer besides. It makes the Gibbs step for beta exact."""
+class RegressionLikelihood(JointLikelihood, Protocol):
+    """A likelihood that allows an exact Gibbs step for the regression coefficients, beta."""
 
     def regression_information(self, state: State) -> np.ndarray:
-        """Q' Sigma^-1 Q, ordered as `concatenate([state.beta_z.ravel(), state.beta_y])`."""
+        """Return Q' Sigma^-1 Q, for the data's design matrix Q and covariance Sigma.
+
+        It is ordered as `concatenate([state.beta_z.ravel(), state.beta_y])`.
+        """
 
 
 @runtime_checkable
-class FactoredLikelihood(Likelihood, Protocol):
-    """What a likelihood may offer besides. It makes the Laplace method quick."""
+class FactoredLikelihood(JointLikelihood, Protocol):
+    """A likelihood p(z) p(y | z) that can give p(y | z) alone, which speeds the Laplace method."""
 
-    def given_signal(self, state: State) -> Likelihood:
+    def given_signal(self, state: State) -> JointLikelihood:
         """The plots' density given the profiles, for states with this one's signal parameters.
 
         Only its gradient for the response's parameters need be right.
@@ -44,9 +62,10 @@ class FactoredLikelihood(Likelihood, Protocol):
 class Quantities:
     """What to predict, in this order: `loading @ u + v`, u at each of `heights`, and v."""
 
+    # The heights at which u is wanted.
     heights: np.ndarray = field(default_factory=lambda: np.empty(0))
-    residual: bool = False
-    variances: bool = True  # or else a process may leave them at zero
+    residual: bool = False  # whether v is wanted
+    variances: bool = True  # whether variances are wanted; if not, they may be left at zero
 
     def __len__(self) -> int:
         return 1 + len(self.heights) + self.residual
@@ -56,13 +75,13 @@ class Problem(NamedTuple):
     """What is about to be asked of a process, as far as it is known before any estimate."""
 
     observations: Observations
-    knots: int  # over height
-    fitting: bool = True  # or else evaluating once
+    knots: int  # the number of height knots
+    fitting: bool = True  # whether it is a whole fit, rather than one evaluation of the likelihood
     residual: bool = True  # whether the model has v
-    knot_candidates: int | None = None  # the heights to place the knots at, unless they are given
+    knot_candidates: int | None = None  # how many heights the knots are chosen from; None if given
 
 
-class Simulated(NamedTuple):
+class EarlierDraws(NamedTuple):
     """Values of `loading @ u + v` that have been drawn already."""
 
     targets: Profiles
@@ -71,11 +90,11 @@ class Simulated(NamedTuple):
 
 # Conditions each target on the observations and on its own profile, which may be all gaps.
 # It can be pickled, and several threads may call it at once.
-Predictor = Callable[[Profiles], Moments]
+LatentPredictor = Callable[[Profiles], Moments]
 
 # Draws `loading @ u + v` jointly at the targets, once for each state: (target, state). Draws are
 # conditional on the observations, on all the targets' profiles, and on the earlier draws given.
-Simulator = Callable[[Profiles, Simulated, np.random.Generator], np.ndarray]
+LatentSimulator = Callable[[Profiles, EarlierDraws, np.random.Generator], np.ndarray]
 
 
 class Process(ABC):
@@ -88,7 +107,7 @@ class Process(ABC):
         """Refuse, quickly, a problem that is impossible or too large."""
 
     def _is_slow(self, problem: Problem) -> bool:
-        """Whether a gradient takes tens of milliseconds or more, so that draws are dear."""
+        """Whether a gradient takes tens of milliseconds or more, which makes sampling slow."""
         return False
 
     def _height_knots(self, count: int, heights: np.ndarray, pilot: State) -> np.ndarray:
@@ -109,7 +128,7 @@ class Process(ABC):
     @abstractmethod
     def _likelihood(
         self, observations: Observations, knots: np.ndarray, pilot: State
-    ) -> Likelihood:
+    ) -> JointLikelihood:
         """Prepare the likelihood for states that are not far from `pilot`."""
 
     @abstractmethod
@@ -119,9 +138,11 @@ class Process(ABC):
         knots: np.ndarray,
         states: Sequence[State],
         quantities: Quantities,
-    ) -> Predictor: ...
+    ) -> LatentPredictor:
+        """Prepare to predict `quantities` under each of the `states`."""
 
     @abstractmethod
     def _simulator(
         self, observations: Observations, knots: np.ndarray, states: Sequence[State]
-    ) -> Simulator: ...
+    ) -> LatentSimulator:
+        """Prepare to draw `loading @ u + v` jointly, once under each of the `states`."""

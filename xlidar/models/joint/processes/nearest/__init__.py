@@ -1,8 +1,14 @@
-"""The nearest-neighbour process: p(z) p(y | z), each a product of small conditionals.
+"""The nearest-neighbour process: Vecchia's approximation to the joint model's likelihood.
+
+The density of the LiDAR profiles z and the plots' responses y is written p(z) p(y | z). Each factor
+is a product of small conditionals: a value given a few nearby values that come earlier in a max-min
+order, in which each site is the farthest from all before it.
 
 In go the observations and the numbers of neighbours. Read this file first: it orders the sites and
-multiplies the terms. `rotated.py` gives p(z) for profiles with few gaps or none, `conditionals.py`
-for the rest, and `plot_density.py` p(y | z). Moments and draws come out of `local_prediction.py`.
+multiplies the terms. `rotated.py` gives p(z) for profiles with few gaps (unmeasured heights) or
+none, `conditionals.py` for the rest, and `plot_density.py` gives p(y | z). Moments and draws come
+out of `local_prediction.py`. A `State` holds one value of every parameter, or a gradient with
+respect to them. The pilot is a rough first estimate of the parameters.
 """
 
 from collections.abc import Sequence
@@ -19,12 +25,12 @@ from xlidar.models.joint.processes.nearest.local_prediction import LocalKriging
 from xlidar.models.joint.processes.nearest.plot_density import PlotsGivenProfiles
 from xlidar.models.joint.processes.nearest.rotated import RotatedProfiles
 from xlidar.models.joint.processes.process import (
-    Likelihood,
-    Predictor,
+    JointLikelihood,
+    LatentPredictor,
+    LatentSimulator,
     Problem,
     Process,
     Quantities,
-    Simulator,
 )
 from xlidar.models.joint.state import State
 from xlidar.models.neighbours import earlier_neighbours, maxmin_order, typical_spacing
@@ -79,22 +85,29 @@ class NearestNeighbor(Process):
             )
 
     def _is_rotated(self, observations: Observations) -> np.ndarray:
+        """Mark the profiles that are rotated: (profile,).
+
+        None is if the neighbours cover all the values, since value by value is then exact.
+        """
         seen = observations.profiles.seen
         has_few_gaps = (~seen).mean(axis=1) <= MOST_GAPS
         return np.logical_and(has_few_gaps, self.rotate and self.neighbors < seen.sum() - 1)
 
     def _likelihood(
         self, observations: Observations, knots: np.ndarray, pilot: State
-    ) -> Likelihood:
-        profiles, heights = observations.profiles, observations.heights
+    ) -> JointLikelihood:
+        profiles = observations.profiles
+        heights = observations.heights
         places = observations.lattice.snap(profiles.xy)
         is_rotated = self._is_rotated(observations)
         groups = np.flatnonzero(is_rotated), np.flatnonzero(~is_rotated)
         order = np.concatenate([group[maxmin_order(places[group])] for group in groups])
-        profiles, neighbours = profiles[order], earlier_neighbours(places[order], self.neighbors)
+        profiles = profiles[order]
+        neighbours = earlier_neighbours(places[order], self.neighbors)
 
-        terms: list[Likelihood] = []
-        if split := len(groups[0]):
+        terms: list[JointLikelihood] = []
+        split = len(groups[0])  # the rotated profiles come first
+        if split:
             spacing = typical_spacing(profiles.xy[:split]) or observations.spacing
             terms.append(
                 RotatedProfiles(profiles[:split], heights, neighbours[:split], spacing, pilot)
@@ -105,7 +118,7 @@ class NearestNeighbor(Process):
             )
         if len(observations.plots):
             terms.append(PlotsGivenProfiles(observations, self.response_neighbors))
-        return _Product(terms)
+        return _ProductLikelihood(terms)
 
     def _predictor(
         self,
@@ -113,30 +126,34 @@ class NearestNeighbor(Process):
         knots: np.ndarray,
         states: Sequence[State],
         quantities: Quantities,
-    ) -> Predictor:
+    ) -> LatentPredictor:
         return LocalKriging(observations, states, quantities, self.response_neighbors).predict
 
     def _simulator(
         self, observations: Observations, knots: np.ndarray, states: Sequence[State]
-    ) -> Simulator:
+    ) -> LatentSimulator:
         return LocalKriging(observations, states, Quantities(), self.response_neighbors).simulate
 
 
 @dataclass(frozen=True)
-class _Product:
-    """A `Likelihood` whose terms can run side by side. The plots' comes last."""
+class _ProductLikelihood:
+    """A product of densities, whose logs are evaluated side by side. p(y | z) comes last."""
 
-    terms: list[Likelihood]
+    terms: list[JointLikelihood]
 
     def __call__(self, state: State, gradient: State | None = None) -> float:
-        parts = [gradient, *(gradient and state.zeros() for _ in self.terms[1:])]
+        # Each term adds to a gradient of its own, since they may run in different threads.
+        term_gradients = [gradient, *(gradient and state.zeros() for _ in self.terms[1:])]
         values = run_on_spare_cores(
-            [partial(term, state, part) for term, part in zip(self.terms, parts, strict=True)]
+            [
+                partial(term, state, term_gradient)
+                for term, term_gradient in zip(self.terms, term_gradients, strict=True)
+            ]
         )
-        for part in parts[1:]:
-            if gradient and part:
-                gradient.add(part)
+        for term_gradient in term_gradients[1:]:
+            if gradient and term_gradient:
+                gradient.add(term_gradient)
         return float(sum(values))
 
-    def given_signal(self, state: State) -> Likelihood:
+    def given_signal(self, state: State) -> JointLikelihood:
         return self.terms[-1]

@@ -1,9 +1,18 @@
-"""Products of small Gaussian conditionals, and with them the density of profiles with many gaps.
+"""Vecchia's approximation as a product of small Gaussian conditionals, with its gradient.
 
     p(x) = prod_i p(x_i | a few earlier x)
 
-`plan` finds, once, where each entry of each small covariance lies in one table. An evaluation fills
-that table, and `conditional_log_density` gathers from it.
+Each x_i is an item. The members of its conditional are the item and those that it is conditioned
+on, padded to a common number with `ABSENT`. `plan` finds, once, the slot of each entry of each
+small covariance matrix, which is its index in one flat table. An evaluation fills that table, and
+`conditional_log_density` gathers from it. Eight conditionals make a batch, and are solved at once
+in the eight lanes of a vector register.
+
+`ValuewiseProfiles` applies this to LiDAR profiles with many unmeasured heights, one value at a
+time, and `plot_density.py` applies it to the plots. A profile is a regression (`beta_z`) plus a
+Gaussian process over place and height (variance `sigma2_u`) plus noise (variance `tau2_z`). A level
+is the index of a height, and a lag is a difference in height. Gradients are passed back by hand.
+The adjoint of x, `x_bar`, is the gradient of the log density with respect to x.
 """
 
 from typing import NamedTuple
@@ -25,11 +34,11 @@ _ZERO, _ONE, VARIANCES = range(3)
 
 
 class Conditionals(NamedTuple):
-    """Who is conditioned on whom, in batches of eight rows, and where their covariances lie."""
+    """Which items each item is conditioned on, and where their covariances lie in the table."""
 
     members: np.ndarray  # (batch, member, lane); absent members lead, and the item itself is last
-    sizes: np.ndarray  # (batch,), of the longest row
-    slots: np.ndarray  # (entry, lane), in the table, of each batch's lower triangle in turn
+    sizes: np.ndarray  # (batch,), the most members that any conditional of the batch has
+    slots: np.ndarray  # (entry, lane), for each batch's lower triangle in turn
 
 
 def plan(
@@ -44,7 +53,8 @@ def plan(
     members = members[np.argsort((members != ABSENT).sum(axis=1), kind="stable"), ::-1]
     members = np.pad(members, ((-len(members) % WIDTH, 0), (0, 0)), constant_values=ABSENT)
     batches = members.reshape(-1, WIDTH, members.shape[1]).swapaxes(1, 2)
-    batches, sizes = batches.astype(np.int32, order="C"), (batches[:, :, -1] != ABSENT).sum(axis=1)
+    sizes = (batches[:, :, -1] != ABSENT).sum(axis=1)
+    batches = batches.astype(np.int32, order="C")
     site, level, lag = (np.ascontiguousarray(each) for each in (site, level, lag))
     slots, pairs = _find_slots(batches, sizes, site, level, lag, lag.max() + 1)
     return Conditionals(batches, sizes, slots), pairs
@@ -57,18 +67,19 @@ def _find_slots(
     site: np.ndarray,
     level: np.ndarray,
     lag: np.ndarray,
-    lags: int,
+    lag_count: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where in the table each entry of each small covariance lies, and the pairs of sites."""
     entries = 0
     for size in sizes:
         entries += size * (size + 1) // 2
     slots = np.empty((entries, WIDTH), np.uint32)
-    numbers = {0: 0}  # by both sites in one number, since a tuple's hash is slow to compile
-    entry, most = 0, members.shape[1]
+    pair_numbers = {0: 0}  # keyed by both sites in one integer: a tuple's hash compiles slowly
+    entry = 0
+    width = members.shape[1]
     for batch in range(len(members)):
-        for i in range(most - sizes[batch], most):
-            for j in range(most - sizes[batch], i + 1):
+        for i in range(width - sizes[batch], width):
+            for j in range(width - sizes[batch], i + 1):
                 for lane in range(WIDTH):
                     a, b = members[batch, i, lane], members[batch, j, lane]
                     if b == ABSENT:
@@ -77,14 +88,15 @@ def _find_slots(
                         slots[entry, lane] = VARIANCES + a
                     else:
                         key = min(site[a], site[b]) << 32 | max(site[a], site[b])
-                        if key not in numbers:
-                            numbers[key] = len(numbers)
-                        place = numbers[key] * lags + lag[level[a], level[b]]
-                        slots[entry, lane] = VARIANCES + len(site) + place
+                        if key not in pair_numbers:
+                            pair_numbers[key] = len(pair_numbers)
+                        offset = pair_numbers[key] * lag_count + lag[level[a], level[b]]
+                        slots[entry, lane] = VARIANCES + len(site) + offset
                 entry += 1
-    pairs = np.empty((len(numbers), 2), np.intp)
-    for key, number in numbers.items():
-        pairs[number, 0], pairs[number, 1] = key >> 32, key & 0xFFFFFFFF
+    pairs = np.empty((len(pair_numbers), 2), np.intp)
+    for key, number in pair_numbers.items():
+        pairs[number, 0] = key >> 32
+        pairs[number, 1] = key & 0xFFFFFFFF
     return slots, pairs
 
 
@@ -97,16 +109,20 @@ def conditional_log_density(
     `values` ends with a zero, which absent members read.
     """
     members, sizes, slots = conditionals
-    most = members.shape[1]
-    matrix, vectors, pull = workspace(most, most), workspace(4, most), workspace(1, most)
-    values_adjoint, table_adjoint = np.zeros(len(values)), np.zeros(len(table))
-    total, start = 0.0, 0
+    width = members.shape[1]
+    matrix = workspace(width, width)
+    vectors = workspace(4, width)
+    row_bar = workspace(1, width)
+    values_bar = np.zeros(len(values))
+    table_bar = np.zeros(len(table))
+    total = 0.0
+    start = 0
     for batch in range(len(members)):
         size = sizes[batch]
         for i in range(size):
             row = start + i * (i + 1) // 2
             for lane in range(WIDTH):
-                vectors[VALUES, i, lane] = values[members[batch, most - size + i, lane]]
+                vectors[VALUES, i, lane] = values[members[batch, width - size + i, lane]]
             for j in range(i + 1):
                 for lane in range(WIDTH):
                     matrix[i, j, lane] = table[slots[row + j, lane]]
@@ -114,23 +130,24 @@ def conditional_log_density(
         for i in range(size):
             row = start + i * (i + 1) // 2
             for lane in range(WIDTH):
-                values_adjoint[members[batch, most - size + i, lane]] += vectors[VALUES, i, lane]
+                values_bar[members[batch, width - size + i, lane]] += vectors[VALUES, i, lane]
             for j in range(i + 1):
-                store(pull, (0, j), covariance_adjoint(vectors, i, j))
+                store(row_bar, (0, j), covariance_adjoint(vectors, i, j))
             for j in range(i + 1):
                 for lane in range(WIDTH):
-                    table_adjoint[slots[row + j, lane]] += pull[0, j, lane]
+                    table_bar[slots[row + j, lane]] += row_bar[0, j, lane]
         start += size * (size + 1) // 2
-    for item in range(len(values) - 1):
-        table_adjoint[VARIANCES + item] *= 0.5
-    return total, values_adjoint, table_adjoint
+    for item in range(len(values) - 1):  # `covariance_adjoint` counts a variance twice
+        table_bar[VARIANCES + item] *= 0.5
+    return total, values_bar, table_bar
 
 
 class ValuewiseProfiles:
-    """A `Likelihood` of the last `len(neighbours)` profiles, given those before them.
+    """A `JointLikelihood` of the last `len(neighbours)` profiles, given those before them.
 
-    Each value is conditioned on the `count` earlier values most correlated with it at the pilot
-    estimate, sought in its own profile and in those of its `neighbours`.
+    Each value is conditioned on the `count` earlier values most correlated with it at `pilot`, a
+    rough first estimate of the parameters. They are sought in its own profile and in those of its
+    `neighbours`. A call returns the log density, and adds to any `gradient`.
     """
 
     def __init__(
@@ -141,7 +158,8 @@ class ValuewiseProfiles:
         count: int,
         pilot: State,
     ) -> None:
-        self._profiles, self._lags = profiles, Lags(heights)
+        self._profiles = profiles
+        self._lags = Lags(heights)
         site, self._level = np.indices(profiles.signal.shape).reshape(2, -1)
         count = min(count, int(profiles.seen.sum()) - 1)
         first = len(profiles) - len(neighbours)
@@ -161,31 +179,36 @@ class ValuewiseProfiles:
         residuals = self._profiles.residuals(state.beta_z)
         variances = (state.sigma2_u + state.tau2_z)[self._level]
         table = np.concatenate([PADDING, variances, covariance.values], axis=None)
-        value, by_value, by_slot = conditional_log_density(
+        value, values_bar, table_bar = conditional_log_density(
             self._conditionals, np.append(residuals, 0.0), table
         )
         if gradient is not None:
-            by_variance, by_covariance = np.split(by_slot[VARIANCES:], [residuals.size])
-            covariance.pull_back(by_covariance.reshape(covariance.values.shape), gradient)
-            gradient.sigma2_u += by_variance.sum()
-            gradient.tau2_z += by_variance.reshape(residuals.shape).sum(axis=0)
-            gradient.beta_z -= by_value[:-1].reshape(residuals.shape).T @ self._profiles.design
+            variances_bar, covariance_bar = np.split(table_bar[VARIANCES:], [residuals.size])
+            covariance.pull_back(covariance_bar.reshape(covariance.values.shape), gradient)
+            gradient.sigma2_u += variances_bar.sum()
+            gradient.tau2_z += variances_bar.reshape(residuals.shape).sum(axis=0)
+            gradient.beta_z -= values_bar[:-1].reshape(residuals.shape).T @ self._profiles.design
         return value + self._constant
 
     def _most_correlated(self, sites: np.ndarray, count: int, pilot: State) -> np.ndarray:
-        """The rows of members for the values at `sites[0]`, chosen among those at `sites`."""
-        xy, seen = self._profiles.xy[sites], self._profiles.seen[sites]
+        """Choose members for each value at `sites[0]`, from those at `sites`: (value, member)."""
+        xy = self._profiles.xy[sites]
+        seen = self._profiles.seen[sites]
         covariance = Gneiting(pilot, np.hypot(*(xy - xy[0]).T), self._lags.values).values
-        which, level = np.nonzero(seen)
-        items, own = sites[which] * seen.shape[1] + level, int(seen[0].sum())
-        strength = covariance[which, self._lags.index[np.ix_(level[:own], level)]]
-        strength /= np.sqrt(pilot.sigma2_u + pilot.tau2_z)[level]
-        strength[:, :own][np.triu_indices(own)] = -1.0  # itself, and the values after it
+        site, level = np.nonzero(seen)
+        items = sites[site] * seen.shape[1] + level
+        own_count = int(seen[0].sum())
+        correlation = covariance[site, self._lags.index[np.ix_(level[:own_count], level)]]
+        # This leaves each row proportional to the correlations, which is enough to rank them.
+        correlation /= np.sqrt(pilot.sigma2_u + pilot.tau2_z)[level]
+        correlation[:, :own_count][
+            np.triu_indices(own_count)
+        ] = -1.0  # itself, and the values after it
 
         taken = min(count, len(items) - 1)
-        best = np.argpartition(-strength, taken, axis=1)[:, :taken]
-        is_earlier = np.take_along_axis(strength, best, axis=1) >= 0
-        members = np.full((own, count + 1), ABSENT)
-        members[:, 0] = items[:own]
+        best = np.argpartition(-correlation, taken, axis=1)[:, :taken]
+        is_earlier = np.take_along_axis(correlation, best, axis=1) >= 0
+        members = np.full((own_count, count + 1), ABSENT)
+        members[:, 0] = items[:own_count]
         members[:, 1 : taken + 1] = -np.sort(-np.where(is_earlier, items[best], ABSENT), axis=1)
         return members

@@ -1,4 +1,19 @@
-"""Prediction and simulation from the nearest plots and profiles."""
+"""The joint model's predictions and joint draws, by kriging from the nearest plots and profiles.
+
+In the joint model, the LiDAR signal z(s, x) at a place s and a height x is a regression plus a
+Gaussian process u(s, x) plus noise. The response y(s) of a field plot is a regression plus
+`loading @ u`, a weighted sum of u over height, plus a process v(s) that the LiDAR cannot see, plus
+noise.
+
+In go the observations, a `State` of the parameters for each posterior draw, and targets, the places
+to predict at. Out come means and variances of `loading @ u + v`, u and v, or draws of the first by
+sequential Gaussian simulation. This module chooses each target's members, the points that it is
+conditioned on, and `kriged_quantity.py` does the algebra.
+
+Lists of members are padded with `ABSENT`. Places are snapped to a fine lattice before their
+neighbours are sought, so that rounding cannot change the choice. A plot's partner is the profile
+nearest to it, which is always taken with it.
+"""
 
 from collections.abc import Sequence
 
@@ -13,15 +28,16 @@ from xlidar.models.joint.processes.nearest.kriged_quantity import (
     krige,
 )
 from xlidar.models.joint.processes.nearest.neighbourhood import neighbourhoods
-from xlidar.models.joint.processes.nearest.nodes import Nodes
-from xlidar.models.joint.processes.process import Quantities, Simulated
+from xlidar.models.joint.processes.nearest.nodes import DistanceNodes
+from xlidar.models.joint.processes.process import EarlierDraws, Quantities
 from xlidar.models.joint.state import State
 from xlidar.models.neighbours import ABSENT, compact, earlier_neighbours, maxmin_order, nearest
 from xlidar.models.sites import concatenate
 
-_REACH = 1e4  # of the tables, in extents of the data; no correlation is left that far out
-_RING = 24  # earlier draws that each draw is conditioned on
-_BLOCK = 4096  # targets at a time, which bounds the memory that patterns of gaps can take
+# How far covariances are tabulated, in extents of the data. No correlation is left that far out.
+_REACH = 1e4
+_EARLIER_NEIGHBOURS = 24  # the number of nearest earlier draws that each draw is conditioned on
+_BLOCK_TARGETS = 4096  # targets at a time, which bounds the memory that patterns of gaps can take
 
 
 class LocalKriging:
@@ -34,13 +50,16 @@ class LocalKriging:
         quantities: Quantities,
         count: int,
     ) -> None:
-        self._profiles, self._plots, self._count = observations.profiles, observations.plots, count
+        self._profiles = observations.profiles
+        self._plots = observations.plots
+        self._count = count
         self._lattice = observations.lattice
-        self._nodes = Nodes.spanning(observations.spacing, _REACH * observations.extent)
+        self._nodes = DistanceNodes.spanning(observations.spacing, _REACH * observations.extent)
         self._profile_tree = KDTree(self._lattice.snap(self._profiles.xy))
         self._plot_tree = KDTree(self._lattice.snap(self._plots.xy))
         heights = np.concatenate([observations.support, quantities.heights])
-        draws, self._draws = StackedStates(states, heights, self._nodes), len(states)
+        draws = StackedStates(states, heights, self._nodes)
+        self._draws = len(states)
         self._quantities = [KrigedQuantity(draws, draws.loading, with_residual=True)]
         for unit in np.eye(len(heights))[len(observations.support) :]:
             loading = np.tile(unit, (len(states), 1))
@@ -51,99 +70,121 @@ class LocalKriging:
     def _members(
         self, places: np.ndarray, profile_tree: KDTree, plots: np.ndarray | None = None
     ) -> np.ndarray:
-        """The neighbours of snapped `places`: the tree's profiles, numbered first, and plots."""
+        """List the members of snapped `places`. The tree's profiles are numbered before plots."""
         partner = nearest(profile_tree, self._plot_tree.data, 1).ravel()
         plots = nearest(self._plot_tree, places, self._count) if plots is None else plots
         profiles = nearest(profile_tree, places, self._count)
         return neighbourhoods(plots, partner, profiles, profile_tree.n)
 
     def leave_one_out(self) -> Moments:
-        """At each plot, given everything but that plot."""
-        plots, blank = (
-            self._plots,
-            np.full((len(self._plots), self._profiles.signal.shape[1]), np.nan),
-        )
+        """Predict at each plot from its neighbours, leaving out that plot's own response."""
+        plots = self._plots
+        blank = np.full((len(self._plots), self._profiles.signal.shape[1]), np.nan)
         near = nearest(self._plot_tree, self._plot_tree.data, self._count + 1)
         others = np.where(near == np.arange(len(plots))[:, None], ABSENT, near)
         return self.predict(Profiles(plots.xy, plots.design, blank), others)
 
     def predict(self, targets: Profiles, plots: np.ndarray | None = None) -> Moments:
-        """A `Predictor`, which cokriges each quantity apart. `plots` replace the nearest."""
+        """Cokrige each quantity separately, as a `LatentPredictor`.
+
+        `plots` (target, neighbour), if given, are used in place of each target's nearest plots.
+        """
         mean, variance = np.empty((2, len(self._quantities), len(targets), self._draws))
         members = self._members(self._lattice.snap(targets.xy), self._profile_tree, plots)
         # Sorted lists put targets with the same neighbours, and so the same factor, together.
         keys = np.ascontiguousarray(members, dtype=">u4").view(f"S{4 * members.shape[1]}")
         order = np.argsort(keys.ravel(), kind="stable")
-        for start in range(0, len(order), _BLOCK):
-            block = order[start : start + _BLOCK]
+        for start in range(0, len(order), _BLOCK_TARGETS):
+            block = order[start : start + _BLOCK_TARGETS]
             mean[:, block], variance[:, block] = self._predict(targets[block], members[block])
         return Moments(mean, variance)
 
     def _predict(self, targets: Profiles, members: np.ndarray) -> Moments:
-        # The items are the profiles in use, the targets' own, the plots in use, and the targets.
-        stored, has_own = len(self._profiles), targets.seen.any(axis=1)
-        used = np.zeros(stored + len(self._plots) + 1, dtype=bool)
+        """Krige one block of targets, with only the profiles and plots that they use."""
+        # The points are renumbered in this order: the fitted profiles in use, the targets' own
+        # profiles, the plots in use, and the targets.
+        profile_count = len(self._profiles)
+        has_profile = targets.seen.any(axis=1)
+        used = np.zeros(profile_count + len(self._plots) + 1, dtype=bool)
         used[members] = True
-        profiles = concatenate(self._profiles[used[:stored]], targets[has_own])
-        plots = self._plots[used[stored:-1]]
-        number = np.cumsum(used) - 1
-        number[stored:] += has_own.sum()
-        number[ABSENT] = ABSENT
-        members = np.pad(number[members], ((0, 0), (0, 1)), constant_values=ABSENT)
-        end = (members[has_own] != ABSENT).sum(axis=1)
-        members[has_own, end] = used[:stored].sum() + np.arange(len(end))
+        profiles = concatenate(self._profiles[used[:profile_count]], targets[has_profile])
+        plots = self._plots[used[profile_count:-1]]
+        new_index = np.cumsum(used) - 1
+        new_index[profile_count:] += has_profile.sum()
+        new_index[ABSENT] = ABSENT
+        members = np.pad(new_index[members], ((0, 0), (0, 1)), constant_values=ABSENT)
+        end = (members[has_profile] != ABSENT).sum(axis=1)
+        members[has_profile, end] = used[:profile_count].sum() + np.arange(len(end))
 
-        first = len(profiles) + len(plots)
+        first_target = len(profiles) + len(plots)
         mean, variance = np.empty((2, len(self._quantities), len(targets), self._draws))
         for index, quantity in enumerate(self._quantities):
-            items = quantity.items(profiles, plots, targets.xy, np.zeros(mean.shape[1:]))
-            rows = first + np.arange(len(targets))
-            spread = krige(self._nodes, quantity.table, items, rows, members)
-            mean[index] = from_lanes(items.value[:, first:], self._draws)
-            variance[index] = from_lanes(spread, self._draws)
+            points = quantity.points(profiles, plots, targets.xy, np.zeros(mean.shape[1:]))
+            rows = first_target + np.arange(len(targets))
+            kriging_variance = krige(self._nodes, quantity.table, points, rows, members)
+            mean[index] = from_lanes(points.value[:, first_target:], self._draws)
+            variance[index] = from_lanes(kriging_variance, self._draws)
         return Moments(mean, variance)
 
     def simulate(
-        self, targets: Profiles, earlier: Simulated, rng: np.random.Generator
+        self, targets: Profiles, earlier: EarlierDraws, rng: np.random.Generator
     ) -> np.ndarray:
-        """A `Simulator`: it draws from coarse to fine, each target given the nearest so far."""
-        order = maxmin_order(self._lattice.snap(targets.xy))
-        drawn, start = concatenate(earlier.targets, targets[order]), len(earlier.targets)
-        has_own = drawn.seen.any(axis=1)
-        profiles = concatenate(self._profiles, drawn[has_own])
-        first = len(profiles) + len(self._plots)
+        """Draw the targets in turn, as a `LatentSimulator`, each given the nearest drawn so far.
 
-        places, tree = self._lattice.snap(drawn.xy), KDTree(self._lattice.snap(profiles.xy))
-        before = earlier_neighbours(places, _RING, start=start)
+        The order is max-min, which goes from coarse to fine.
+        """
+        order = maxmin_order(self._lattice.snap(targets.xy))
+        drawn = concatenate(earlier.targets, targets[order])
+        start = len(earlier.targets)
+        has_profile = drawn.seen.any(axis=1)
+        profiles = concatenate(self._profiles, drawn[has_profile])
+        first_drawn = len(profiles) + len(self._plots)
+
+        places = self._lattice.snap(drawn.xy)
+        tree = KDTree(self._lattice.snap(profiles.xy))
+        earlier_drawn = earlier_neighbours(places, _EARLIER_NEIGHBOURS, start=start)
         # A drawn value needs its own profile beside it, as a plot needs its partner.
-        own = np.where(has_own, len(self._profiles) + np.cumsum(has_own) - 1, ABSENT)
-        data = self._members(places[start:], tree)
-        members = _distinct(
-            _unscreened(data, np.vstack([tree.data, self._plot_tree.data]), before, places),
-            np.where(before == ABSENT, ABSENT, own[before]),
-            np.where(before == ABSENT, ABSENT, first + before),
+        own_profile = np.where(
+            has_profile, len(self._profiles) + np.cumsum(has_profile) - 1, ABSENT
+        )
+        data_members = self._members(places[start:], tree)
+        members = _join_members(
+            _drop_screened(
+                data_members, np.vstack([tree.data, self._plot_tree.data]), earlier_drawn, places
+            ),
+            np.where(earlier_drawn == ABSENT, ABSENT, own_profile[earlier_drawn]),
+            np.where(earlier_drawn == ABSENT, ABSENT, first_drawn + earlier_drawn),
         )
         values = np.vstack([earlier.values, rng.standard_normal((len(targets), self._draws))])
         response = self._quantities[0]
-        items = response.items(profiles, self._plots, drawn.xy, values)
-        rows = first + np.arange(start, len(drawn))
-        krige(self._nodes, response.table, items, rows, members)
-        return from_lanes(items.value[:, first + start :], self._draws)[np.argsort(order)]
+        points = response.points(profiles, self._plots, drawn.xy, values)
+        rows = first_drawn + np.arange(start, len(drawn))
+        krige(self._nodes, response.table, points, rows, members)
+        return from_lanes(points.value[:, first_drawn + start :], self._draws)[np.argsort(order)]
 
 
-def _unscreened(
-    members: np.ndarray, xy: np.ndarray, before: np.ndarray, places: np.ndarray
+def _drop_screened(
+    members: np.ndarray, xy: np.ndarray, earlier_drawn: np.ndarray, places: np.ndarray
 ) -> np.ndarray:
-    """Drop the `members`, at `xy`, that lie well beyond a full ring of those drawn `before`."""
-    if before.shape[1] < _RING:
+    """Drop the data that earlier draws screen from each target.
+
+    Where a target has all its `earlier_drawn` neighbours, its `members` over twice as far away as
+    the last of those are dropped. Members lie at `xy`, and draws at `places`, which end with the
+    targets.
+    """
+    if earlier_drawn.shape[1] < _EARLIER_NEIGHBOURS:
         return members
-    here = places[-len(members) :]
-    radius = np.where(before[:, -1] == ABSENT, np.inf, np.hypot(*(places[before[:, -1]] - here).T))
-    distances = np.hypot(xy[members, 0] - here[:, :1], xy[members, 1] - here[:, 1:])
+    target_xy = places[-len(members) :]
+    radius = np.where(
+        earlier_drawn[:, -1] == ABSENT,
+        np.inf,
+        np.hypot(*(places[earlier_drawn[:, -1]] - target_xy).T),
+    )
+    distances = np.hypot(xy[members, 0] - target_xy[:, :1], xy[members, 1] - target_xy[:, 1:])
     return np.where(distances <= 2 * radius[:, None], members, ABSENT)
 
 
-def _distinct(*parts: np.ndarray) -> np.ndarray:
+def _join_members(*parts: np.ndarray) -> np.ndarray:
     """Join lists of members row by row, without repeats."""
     members = np.sort(np.hstack(parts), axis=1)
     members[:, 1:][members[:, 1:] == members[:, :-1]] = ABSENT

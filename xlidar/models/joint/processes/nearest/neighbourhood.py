@@ -1,12 +1,18 @@
 """What informs the response at a place: nearby plots, and nearby profiles as one number each.
 
-That number is the profile's best linear predictor of some sum of u over height. With S a profile's
-covariance (height, height) and k its covariance with the sum (height,), it is t = b'z, where
-b = S^-1 k. A profile with gaps solves for its own b from the heights that it has.
+The nearest-neighbour likelihood and predictor both use this module, to list a place's neighbours
+and to handle gaps, which are the unmeasured heights of a LiDAR profile z. The joint model explains
+z by a Gaussian process u over place and height. A plot's response has a weighted sum of u over
+height, whose weights are the loading, and a process v that the LiDAR cannot see.
+
+A profile's number is its best linear predictor of some such sum of u. With S a profile's covariance
+(height, height) and k its covariance with the sum (height,), it is t = b'z, where b = S^-1 k. A
+profile with gaps solves for its own b from the heights that it has.
 
 Between sites, covariances are tabulated for complete profiles. For others they are multiplied by
-the overlap b_i' S b_j / b' S b, with a plot counting as complete. That is exact at a site and
-wherever space and height separate, and it always gives a valid covariance.
+the overlap b_i' S b_j / b' S b, where b_i and b_j belong to the two sites and b to a complete
+profile. A plot counts as complete. That is exact at a site and wherever u's covariance is a product
+of one over space and one over height, and it always gives a valid covariance.
 """
 
 from typing import NamedTuple, Self
@@ -16,21 +22,25 @@ import numpy as np
 from xlidar.kernels.compiler import helper, kernel
 from xlidar.models.neighbours import ABSENT
 
-LEAST_VARIANCE = 1e-60  # of t, so that a loading of zero divides by nothing
+# Added to t's variance, so that a loading of zero causes no division by zero.
+LEAST_VARIANCE = 1e-60
 
 
 @kernel
 def neighbourhoods(
     plots: np.ndarray, partner: np.ndarray, profiles: np.ndarray, offset: int
 ) -> np.ndarray:
-    """List each row's `plots`, the `partner` of each of those, then its other `profiles`.
+    """List each place's nearest `plots`, the `partner` of each, then its other `profiles`.
+
+    `plots` and `profiles` are indices with a row for each place. So is the result, which is padded
+    with `ABSENT`.
 
     A plot's partner is the profile nearest to it. It separates the plot's v from its u, and where
     LiDAR is dense it is seldom among the profiles nearest to the target. Plots are numbered from
     `offset`. Each part is sorted, so places with the same neighbours get the same list.
     """
     members = np.full((len(plots), 2 * plots.shape[1] + profiles.shape[1]), ABSENT)
-    listed_in = np.full(offset, ABSENT)
+    last_listed_in_row = np.full(offset, ABSENT)
     for row in range(len(plots)):
         size = 0
         for plot in plots[row]:
@@ -39,12 +49,12 @@ def neighbourhoods(
         count = size
         for k in range(count):
             profile = partner[members[row, k] - offset]
-            if profile != ABSENT and listed_in[profile] != row:
-                listed_in[profile] = row
+            if profile != ABSENT and last_listed_in_row[profile] != row:
+                last_listed_in_row[profile] = row
                 size = _insert(members[row], count, size, profile)
         count = size
         for profile in profiles[row]:
-            if listed_in[profile] != row:
+            if last_listed_in_row[profile] != row:
                 size = _insert(members[row], count, size, profile)
     return members
 
@@ -60,34 +70,38 @@ def _insert(items: np.ndarray, start: int, end: int, item: int) -> int:
     return end + 1
 
 
-class Patterns(NamedTuple):
+class GapPatterns(NamedTuple):
     """The distinct patterns of gaps among some profiles. Pattern zero has none."""
 
-    seen: np.ndarray  # (pattern, height)
-    of_site: np.ndarray  # (site,)
+    seen: np.ndarray  # (pattern, height), true where measured
+    of_site: np.ndarray  # (site,), each profile's pattern
 
     @classmethod
     def find(cls, seen: np.ndarray) -> Self:
         gappy = ~seen.all(axis=1)
-        distinct, which = np.unique(seen[gappy], axis=0, return_inverse=True)
+        distinct, inverse = np.unique(seen[gappy], axis=0, return_inverse=True)
         of_site = np.zeros(len(seen), dtype=np.intp)
-        of_site[gappy] = 1 + which.ravel()
+        of_site[gappy] = 1 + inverse.ravel()
         return cls(np.vstack([np.ones(seen.shape[1], dtype=bool), distinct]), of_site)
 
 
 @kernel
-def solve_seen(precision: np.ndarray, seen: np.ndarray, right: np.ndarray) -> np.ndarray:
+def solve_measured(precision: np.ndarray, seen: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Solve S x = `right` (pattern, height) over each pattern's heights; x is zero in the gaps.
 
     Starting from S^-1, the `precision`, this takes a system only as large as the gaps.
     """
     size = len(precision)
-    solved, gaps, system = right @ precision, np.empty(size, np.intp), np.empty((size, size + 1))
+    solved = right @ precision
+    gaps = np.empty(size, np.intp)
+    system = np.empty((size, size + 1))
     for pattern in range(1, len(seen)):
-        x, count = solved[pattern], 0
+        x = solved[pattern]
+        count = 0
         for height in range(size):
             if not seen[pattern, height]:
-                gaps[count], count = height, count + 1
+                gaps[count] = height
+                count += 1
         for i in range(count):
             system[i, count] = x[gaps[i]]
             for j in range(count):
@@ -98,7 +112,8 @@ def solve_seen(precision: np.ndarray, seen: np.ndarray, right: np.ndarray) -> np
                 for j in range(i, count + 1):
                     system[i, j] -= ratio * system[k, j]
         for k in range(count - 1, -1, -1):
-            correction, column = system[k, count] / system[k, k], precision[gaps[k]]
+            correction = system[k, count] / system[k, k]
+            column = precision[gaps[k]]
             for i in range(k):
                 system[i, count] -= correction * system[i, k]
             for height in range(size):

@@ -1,4 +1,12 @@
-"""Covariances as functions of distance: tabulated at nodes, and interpolated between them."""
+"""Covariances as functions of distance: tabulated at nodes, and interpolated between them.
+
+The nearest-neighbour process needs a covariance for very many pairs of sites at every step.
+Computing it at about a hundred distances, the nodes, and interpolating is far quicker.
+
+A distance's position is its fractional index among the nodes. Interpolation is by the cubic through
+the four nodes around that position, and the stencil is those nodes' Lagrange weights. `Lanes` are
+eight numbers that the processor works on at once, along an array's `lane` axis.
+"""
 
 from typing import Any, NamedTuple, Self
 
@@ -9,14 +17,14 @@ from xlidar.kernels.compiler import helper, kernel
 from xlidar.kernels.lanes import Lanes, load
 
 _STEP = 0.1  # between nodes, in log distance; cubics then err by about 1e-6 of the variance
-DIGITS = 10  # of a position among the nodes; the rest is rounding
+DIGITS = 10  # the decimals to which two positions must agree, to count as the same
 
 
-class Nodes(NamedTuple):
+class DistanceNodes(NamedTuple):
     """Distances that are evenly spaced in log(1 + distance / unit)."""
 
     unit: float
-    number: int
+    number: int  # of nodes
 
     @classmethod
     def spanning(cls, spacing: float, reach: float) -> Self:
@@ -30,16 +38,16 @@ class Nodes(NamedTuple):
 
 
 @helper
-def position(nodes: Nodes, distance: float) -> float:
+def position(nodes: DistanceNodes, distance: float) -> float:
     """Where a distance lies among the nodes. Those past the last node count as at it."""
     return min(np.log(1.0 + distance / nodes.unit) / _STEP, nodes.number - 1.0)
 
 
 @helper
-def stencil(number: int, place: float, weights: np.ndarray) -> int:
+def stencil(node_count: int, at_position: float, weights: np.ndarray) -> int:
     """Set the four Lagrange `weights` for a position, and return the first of their nodes."""
-    first = first_node(number, int(place))
-    t = place - first
+    first = first_node(node_count, int(at_position))
+    t = at_position - first
     low, high = t * (t - 1.0), (t - 2.0) * (t - 3.0)
     weights[0] = high * (1.0 - t) * (1 / 6)
     weights[1] = high * t * 0.5
@@ -58,33 +66,37 @@ def interpolate(table: np.ndarray, first: int, step: int, weights: np.ndarray) -
 
 
 @kernel
-def positions(nodes: Nodes, distances: np.ndarray) -> np.ndarray:
-    found = np.empty(len(distances))
+def positions(nodes: DistanceNodes, distances: np.ndarray) -> np.ndarray:
+    """Return the `position` of each of the distances."""
+    result = np.empty(len(distances))
     for i in range(len(distances)):
-        found[i] = position(nodes, distances[i])
-    return found
+        result[i] = position(nodes, distances[i])
+    return result
 
 
-def stencils(number: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What `stencil` finds, for many positions: (place,) and (place, 4)."""
-    first = np.clip(places.astype(np.int32) - 1, 0, number - 4)
-    return first, np.vander(places - first, 4, increasing=True) @ cubics(4)[0]
+def stencils(node_count: int, at_positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each position's first node (position,) and its stencil (position, 4)."""
+    first = np.clip(at_positions.astype(np.int32) - 1, 0, node_count - 4)
+    return first, np.vander(at_positions - first, 4, increasing=True) @ cubics(4)[0]
 
 
-def cubics(number: int) -> np.ndarray:
-    """The stencils as polynomials in the way from each node to the next: (node, power, weight)."""
-    offsets = np.arange(number) - np.clip(np.arange(number) - 1, 0, number - 4)
+def cubics(node_count: int) -> np.ndarray:
+    """Return the stencils as polynomials in the share of the way from each node to the next.
+
+    The coefficients are (node, power, weight).
+    """
+    offsets = np.arange(node_count) - np.clip(np.arange(node_count) - 1, 0, node_count - 4)
     return np.linalg.inv((np.arange(4.0) - offsets[:, None])[..., None] ** np.arange(4))
 
 
 @helper
-def first_node(number: int, node: int) -> int:
-    """Of the stencil for the positions from `node` to the next."""
-    return min(max(node - 1, 0), number - 4)
+def first_node(node_count: int, node: int) -> int:
+    """Return the first node of the stencil for positions between `node` and the next."""
+    return min(max(node - 1, 0), node_count - 4)
 
 
 @helper
-def split(place: float) -> tuple[Any, float]:
+def split(at_position: float) -> tuple[Any, float]:
     """The node before a position, and the share of the way from there to the next."""
-    node = int(place)
-    return uintp(node), place - node
+    node = int(at_position)
+    return uintp(node), at_position - node

@@ -1,8 +1,22 @@
-"""The log density of the plots given the profiles, and its gradient.
+"""The log density of the plots given the LiDAR profiles, by nearest neighbours, and its gradient.
 
-The items are the profiles, each reduced to one number t = b'z, and then the plots y, which load on
-u by w. There are three covariances, all functions of distance: of t with t, of t with y, and of y
-with y. Throughout, `x_bar` is the gradient for x.
+In the joint model, a profile z is a regression (`beta_z`) plus a Gaussian process u over place and
+height, plus noise. A plot's response y is a regression (`beta_y`) plus w'u, where w is the loading
+over height, plus a spatial process v, plus noise. This module gives the factor p(y | z) of the
+likelihood, by Vecchia's approximation (`conditionals.py`).
+
+Each profile is reduced to one number t = b'z, its best linear predictor of w'u. With S a profile's
+covariance and k its covariance with w'u, b = S^-1 k. The items that are conditioned on are those
+numbers, and then the plots. There are three curves of covariance against distance: of t with t, of
+t with y, and of y with y. They are tabulated at a few distances called nodes, and interpolated by
+cubics (`nodes.py`). A lag is a difference in height.
+
+A profile with gaps, or unmeasured heights, has a b for its pattern of gaps. The covariance of items
+with patterns p and q is the curve times their overlap, b_p' S b_q / b_0' S b_0, where pattern zero
+has no gaps (`neighbourhood.py`).
+
+Gradients are passed back by hand. The adjoint of x, `x_bar`, is the gradient of the log density
+with respect to x. A function `f_adjoint` turns the adjoint of f's result into those of its inputs.
 """
 
 from typing import Any, NamedTuple
@@ -31,100 +45,132 @@ from xlidar.models.joint.processes.nearest.conditionals import (
 )
 from xlidar.models.joint.processes.nearest.neighbourhood import (
     LEAST_VARIANCE,
-    Patterns,
+    GapPatterns,
     neighbourhoods,
-    solve_seen,
+    solve_measured,
 )
 from xlidar.models.joint.processes.nearest.nodes import (
     DIGITS,
-    Nodes,
+    DistanceNodes,
     cubics,
     first_node,
     positions,
     split,
 )
-from xlidar.models.joint.state import OfU, State
+from xlidar.models.joint.state import GneitingParameters, State
 from xlidar.models.neighbours import ABSENT, earlier_neighbours, maxmin_order, nearest
 
-_TT, _TY, _YY = range(3)
+_TT, _TY, _YY = range(3)  # the three curves
 _LOG_2_PI = np.log(2 * np.pi)
 
 
-class Pairs(NamedTuple):
-    """The covariances that are needed. Pairs that are alike, as many are on a grid, share one."""
+class PairCovariances(NamedTuple):
+    """The distinct covariances between pairs of items. On a grid, many pairs share one."""
 
-    position: np.ndarray  # (pair,), among the nodes of the three curves laid end to end
-    overlap: np.ndarray  # (pair,), a row of `overlapping`
-    overlapping: np.ndarray  # (row, 2), pairs of patterns; row p pairs pattern p with itself
-    cubics: np.ndarray  # (node, power, weight)
+    position: np.ndarray  # (pair,), a fractional index into the three curves' nodes, end to end
+    overlap: np.ndarray  # (pair,), a row of `pattern_pairs`
+    pattern_pairs: np.ndarray  # (row, 2), two patterns; row p pairs pattern p with itself
+    cubics: np.ndarray  # (node, power, weight), the polynomials that interpolate
 
 
 class PlotsGivenProfiles:
-    """A `Likelihood` of each plot given the nearest earlier plots and the nearest profiles."""
+    """A `JointLikelihood` of each plot given the nearest earlier plots and the nearest profiles."""
 
     def __init__(self, observations: Observations, count: int) -> None:
-        lattice, self._lags = observations.lattice, Lags(observations.support)
+        lattice = observations.lattice
+        self._lags = Lags(observations.support)
         self._plots = observations.plots[maxmin_order(lattice.snap(observations.plots.xy))]
         places = lattice.snap(self._plots.xy)
-        near = nearest(KDTree(lattice.snap(observations.profiles.xy)), places, count)
-        used, near = np.unique(near, return_inverse=True)
-        self._profiles, near = observations.profiles[used], near.reshape(len(places), -1)
-        self._patterns = Patterns.find(self._profiles.seen)
+        near_profiles = nearest(KDTree(lattice.snap(observations.profiles.xy)), places, count)
+        used, near_profiles = np.unique(near_profiles, return_inverse=True)
+        self._profiles = observations.profiles[used]
+        near_profiles = near_profiles.reshape(len(places), -1)
+        self._patterns = GapPatterns.find(self._profiles.seen)
 
-        partner = near[:, 0].copy() if len(used) else np.full(len(places), ABSENT)
-        given = neighbourhoods(earlier_neighbours(places, count), partner, near, len(used))
+        partner = near_profiles[:, 0].copy() if len(used) else np.full(len(places), ABSENT)
+        neighbours = neighbourhoods(
+            earlier_neighbours(places, count), partner, near_profiles, len(used)
+        )
         items = np.arange(len(used) + len(places))
-        members = np.column_stack([items[len(used) :], given])
-        conditionals, sites = plan(members, items, 0 * items, np.zeros((1, 1), np.intp))
-        pairs, kinds, self._distances = self._describe(sites, observations.spacing)
-        fixed = VARIANCES + len(items)
-        slots = np.append(np.arange(fixed), fixed + kinds).astype(np.uint32)[conditionals.slots]
+        members = np.column_stack([items[len(used) :], neighbours])
+        conditionals, item_pairs = plan(members, items, 0 * items, np.zeros((1, 1), np.intp))
+        pairs, covariance_index, self._distances = self._distinct_covariances(
+            item_pairs, observations.spacing
+        )
+        # Point the slots of all pairs that share a covariance to one entry of the table.
+        first_covariance = VARIANCES + len(items)
+        slots = np.append(np.arange(first_covariance), first_covariance + covariance_index).astype(
+            np.uint32
+        )[conditionals.slots]
         self._layout = conditionals._replace(slots=slots), pairs, self._patterns
-        profiles, plots, lags = self._profiles, self._plots, self._lags
+        profiles = self._profiles
+        plots = self._plots
+        lags = self._lags
         self._tables = self._distances, lags.values, lags.index
         data = profiles.signal, profiles.design, plots.response, plots.design, plots.known_variance
         self._data = tuple(map(np.ascontiguousarray, data))
 
-    def _describe(self, pairs: np.ndarray, spacing: float) -> tuple[Pairs, np.ndarray, np.ndarray]:
-        """The distinct covariances, which each pair has, and the distances to tabulate at."""
+    def _distinct_covariances(
+        self, pairs: np.ndarray, spacing: float
+    ) -> tuple[PairCovariances, np.ndarray, np.ndarray]:
+        """Find the distinct covariances among `pairs` (pair, 2) of items.
+
+        Returns them, the index of each pair's among them, and the distances of the nodes.
+        """
         xy = np.concatenate([self._profiles.xy, self._plots.xy])
         distances = np.hypot(*(xy[pairs[:, 0]] - xy[pairs[:, 1]]).T)
-        nodes = Nodes.spanning(spacing, distances.max())
-        places = positions(nodes, distances)
-        places += nodes.number * (pairs >= len(self._profiles)).sum(axis=1)
+        nodes = DistanceNodes.spanning(spacing, distances.max())
+        node_positions = positions(nodes, distances)
+        node_positions += nodes.number * (pairs >= len(self._profiles)).sum(axis=1)
 
-        count = len(self._patterns.seen)
+        pattern_count = len(self._patterns.seen)
         low, high = np.sort(np.pad(self._patterns.of_site, (0, len(self._plots)))[pairs]).T
         # Numbered by their difference first, the pairs of a pattern with itself lead, in order.
-        codes = np.concatenate([np.arange(count), (high - low) * count + low])
+        codes = np.concatenate([np.arange(pattern_count), (high - low) * pattern_count + low])
         codes, overlap = np.unique(codes, return_inverse=True)
-        overlapping = np.column_stack([codes % count, codes % count + codes // count])
-        overlap = overlap[count:].astype(np.uint32)
+        pattern_pairs = np.column_stack(
+            [codes % pattern_count, codes % pattern_count + codes // pattern_count]
+        )
+        overlap = overlap[pattern_count:].astype(np.uint32)
 
-        alike = np.unique(places.round(DIGITS), return_inverse=True)[1] * len(codes) + overlap
-        _, first, kinds = np.unique(alike, return_index=True, return_inverse=True)
-        met = np.argsort(first)  # in the order of use, which keeps them close in memory
-        found = Pairs(places[first[met]], overlap[first[met]], overlapping, cubics(nodes.number))
-        return found, np.argsort(met)[kinds], nodes.distances
+        keys = (
+            np.unique(node_positions.round(DIGITS), return_inverse=True)[1] * len(codes) + overlap
+        )
+        _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+        by_first_use = np.argsort(first)  # which keeps them close in memory
+        distinct = PairCovariances(
+            node_positions[first[by_first_use]],
+            overlap[first[by_first_use]],
+            pattern_pairs,
+            cubics(nodes.number),
+        )
+        return distinct, np.argsort(by_first_use)[inverse], nodes.distances
 
     def __call__(self, state: State, gradient: State | None = None) -> float:
         v = Exponential(state, self._distances)
-        value, u_bar, v_bar, loading_bar, beta_z_bar, tau2_z_bar, beta_y_bar, tau2_y_bar = (
-            _log_density(
-                self._layout,
-                self._tables,
-                self._data,
-                state.of_u,
-                v.values,
-                state.loading,
-                state.beta_z,
-                state.tau2_z,
-                state.beta_y,
-                state.tau2_y,
-            )
+        (
+            value,
+            u_parameters_bar,
+            v_bar,
+            loading_bar,
+            beta_z_bar,
+            tau2_z_bar,
+            beta_y_bar,
+            tau2_y_bar,
+        ) = _log_density(
+            self._layout,
+            self._tables,
+            self._data,
+            state.u_parameters,
+            v.values,
+            state.loading,
+            state.beta_z,
+            state.tau2_z,
+            state.beta_y,
+            state.tau2_y,
         )
         if gradient is not None:
-            gradient.add_of_u(u_bar)
+            gradient.add_gneiting_gradient(u_parameters_bar)
             v.pull_back(v_bar, gradient)
             gradient.loading += loading_bar
             gradient.beta_z -= beta_z_bar
@@ -136,10 +182,10 @@ class PlotsGivenProfiles:
 
 @kernel
 def _log_density(
-    layout: tuple[Conditionals, Pairs, Patterns],
+    layout: tuple[Conditionals, PairCovariances, GapPatterns],
     tables: tuple[np.ndarray, ...],
     data: tuple[np.ndarray, ...],
-    of_u: OfU,
+    u_parameters: GneitingParameters,
     v: np.ndarray,
     w: np.ndarray,
     beta_z: np.ndarray,
@@ -147,66 +193,85 @@ def _log_density(
     beta_y: np.ndarray,
     y_noise: float,
 ) -> tuple[Any, ...]:
-    """The log density less its constant, then its gradient for each argument from `of_u` on.
+    """Return the log density less its constant, then its gradient for each argument after `data`.
 
-    `v` (node,) is a covariance. For each beta, the gradient has its sign reversed.
+    `v` (node,) is v's covariance, and the noises are variances. For each beta, the gradient has its
+    sign reversed.
     """
-    (conditionals, pairs, patterns), (distances, lags, index) = layout, tables
+    conditionals, pairs, patterns = layout
+    distances, lags, index = tables
     signal, z_design, y, y_design, known_variance = data
-    u, z = gneiting(of_u, distances, lags), subtract_mean(signal, z_design, beta_z)
+    u = gneiting(u_parameters, distances, lags)
+    z = subtract_mean(signal, z_design, beta_z)
     y_mean = y_design @ beta_y
-    own = profile_covariance(u[0], index, z_noise)
-    root = inverse_factor(own)
-    precision = root.T @ root
-    b = solve_seen(precision, patterns.seen, _cross(u[0], index, w, patterns.seen))
-    products = _products(b, b @ own, pairs.overlapping)
-    by_lag = _by_lag(b[0], w, index, u.shape[1])
+    z_covariance = profile_covariance(u[0], index, z_noise)
+    inverse_root = inverse_factor(z_covariance)
+    precision = inverse_root.T @ inverse_root
+    b = solve_measured(precision, patterns.seen, _cross_covariance(u[0], index, w, patterns.seen))
+    products = _products(b, b @ z_covariance, pairs.pattern_pairs)
+    by_lag = _lag_weights(b[0], w, index, u.shape[1])
     curves = by_lag @ u.T
     for node in range(len(v)):
         curves[_YY, node] += v[node]
 
-    count, items = len(z), len(z) + len(y)
-    values, table = np.zeros(items + 1), np.empty(VARIANCES + items + len(pairs.position))
-    table[0], table[1] = PADDING[0], PADDING[1]
+    profile_count = len(z)
+    item_count = len(z) + len(y)
+    values = np.zeros(item_count + 1)
+    table = np.empty(VARIANCES + item_count + len(pairs.position))
+    table[0] = PADDING[0]
+    table[1] = PADDING[1]
     for site, pattern in enumerate(patterns.of_site):
         table[VARIANCES + site] = products[pattern]
-        for height in range(len(own)):
+        for height in range(len(z_covariance)):
             values[site] += b[pattern, height] * z[site, height]
     for plot in range(len(y)):
-        values[count + plot] = y[plot] - y_mean[plot]
-        table[VARIANCES + count + plot] = curves[_YY, 0] + y_noise + known_variance[plot]
-    _covariances(pairs, curves, products, table[VARIANCES + items :])
+        values[profile_count + plot] = y[plot] - y_mean[plot]
+        table[VARIANCES + profile_count + plot] = curves[_YY, 0] + y_noise + known_variance[plot]
+    _covariances(pairs, curves, products, table[VARIANCES + item_count :])
     value, values_bar, table_bar = conditional_log_density(conditionals, values, table)
 
     # The same steps backwards.
     curves_bar, products_bar = _covariances_adjoint(
-        pairs, products, table[VARIANCES + items :], table_bar[VARIANCES + items :]
+        pairs, products, table[VARIANCES + item_count :], table_bar[VARIANCES + item_count :]
     )
     y_noise_bar = 0.0
     for plot in range(len(y)):
-        y_noise_bar += table_bar[VARIANCES + count + plot]
+        y_noise_bar += table_bar[VARIANCES + profile_count + plot]
     curves_bar[_YY, 0] += y_noise_bar
     for site, pattern in enumerate(patterns.of_site):
         products_bar[pattern] += table_bar[VARIANCES + site]
-    mixed = _products_adjoint(b, pairs.overlapping, products_bar)
-    b_bar, z_bar = mixed @ own, np.empty(z.shape)
+    mixed = _products_adjoint(b, pairs.pattern_pairs, products_bar)
+    b_bar = mixed @ z_covariance
+    z_bar = np.empty(z.shape)
     for site, pattern in enumerate(patterns.of_site):
-        for height in range(len(own)):
+        for height in range(len(z_covariance)):
             b_bar[pattern, height] += values_bar[site] * z[site, height]
             z_bar[site, height] = values_bar[site] * b[pattern, height]
     u_bar = curves_bar.T @ by_lag
-    w_bar = _by_lag_adjoint(b[0], w, index, curves_bar @ u, b_bar[0])
-    cross_bar = solve_seen(precision, patterns.seen, b_bar)
-    _cross_adjoint(u[0], index, w, cross_bar, u_bar[0], w_bar)
+    w_bar = _lag_weights_adjoint(b[0], w, index, curves_bar @ u, b_bar[0])
+    cross_bar = solve_measured(precision, patterns.seen, b_bar)
+    _cross_covariance_adjoint(u[0], index, w, cross_bar, u_bar[0], w_bar)
     own_bar = (0.5 * mixed - cross_bar).T @ b
     z_noise_bar = profile_covariance_adjoint(own_bar, index, u_bar[0])
-    of_u_bar = gneiting_adjoint(of_u, distances, lags, u, u_bar)
-    z_mean_bar, y_mean_bar = z_bar.T @ z_design, y_design.T @ values_bar[count:items]
-    return value, of_u_bar, curves_bar[_YY], w_bar, z_mean_bar, z_noise_bar, y_mean_bar, y_noise_bar
+    u_parameters_bar = gneiting_adjoint(u_parameters, distances, lags, u, u_bar)
+    z_mean_bar = z_bar.T @ z_design
+    y_mean_bar = y_design.T @ values_bar[profile_count:item_count]
+    return (
+        value,
+        u_parameters_bar,
+        curves_bar[_YY],
+        w_bar,
+        z_mean_bar,
+        z_noise_bar,
+        y_mean_bar,
+        y_noise_bar,
+    )
 
 
 @inner
-def _cross(local: np.ndarray, index: np.ndarray, w: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def _cross_covariance(
+    local: np.ndarray, index: np.ndarray, w: np.ndarray, seen: np.ndarray
+) -> np.ndarray:
     """The covariance of a profile with w'u at its own site, once for each pattern."""
     cross = np.empty(seen.shape)
     for i in range(seen.shape[1]):
@@ -219,7 +284,7 @@ def _cross(local: np.ndarray, index: np.ndarray, w: np.ndarray, seen: np.ndarray
 
 
 @inner
-def _cross_adjoint(
+def _cross_covariance_adjoint(
     local: np.ndarray,
     index: np.ndarray,
     w: np.ndarray,
@@ -237,11 +302,15 @@ def _cross_adjoint(
 
 
 @inner
-def _products(b: np.ndarray, spread: np.ndarray, overlapping: np.ndarray) -> np.ndarray:
-    """b_p' S b_q for some pairs of patterns, where `spread` is b S."""
-    products, left, right = np.empty(len(overlapping)), in_lanes(b), in_lanes(spread)
-    for row in range(len(overlapping)):
-        one, other, terms = overlapping[row, 0], overlapping[row, 1], splat(0.0)
+def _products(b: np.ndarray, b_times_s: np.ndarray, pattern_pairs: np.ndarray) -> np.ndarray:
+    """Return b_p' S b_q for each pair of patterns (p, q)."""
+    products = np.empty(len(pattern_pairs))
+    left = in_lanes(b)
+    right = in_lanes(b_times_s)
+    for row in range(len(pattern_pairs)):
+        one = pattern_pairs[row, 0]
+        other = pattern_pairs[row, 1]
+        terms = splat(0.0)
         for group in range(left.shape[1]):
             terms += load(left, (one, group)) * load(right, (other, group))
         products[row] = total(terms) + LEAST_VARIANCE
@@ -250,23 +319,28 @@ def _products(b: np.ndarray, spread: np.ndarray, overlapping: np.ndarray) -> np.
 
 @inner
 def _products_adjoint(
-    b: np.ndarray, overlapping: np.ndarray, products_bar: np.ndarray
+    b: np.ndarray, pattern_pairs: np.ndarray, products_bar: np.ndarray
 ) -> np.ndarray:
-    """M, such that the gradient for b is M S and that for S is M'b / 2."""
-    source = in_lanes(b)
-    mixed = workspace(len(b), source.shape[1])
-    for row in range(len(overlapping)):
-        one, other, pull = overlapping[row, 0], overlapping[row, 1], products_bar[row]
-        for group in range(source.shape[1]):
-            add(mixed, (one, group), pull * load(source, (other, group)))
-            add(mixed, (other, group), pull * load(source, (one, group)))
+    """Return M (pattern, height), such that b's gradient is M S and S's is M'b / 2."""
+    b_in_lanes = in_lanes(b)
+    mixed = workspace(len(b), b_in_lanes.shape[1])
+    for row in range(len(pattern_pairs)):
+        one = pattern_pairs[row, 0]
+        other = pattern_pairs[row, 1]
+        product_bar = products_bar[row]
+        for group in range(b_in_lanes.shape[1]):
+            add(mixed, (one, group), product_bar * load(b_in_lanes, (other, group)))
+            add(mixed, (other, group), product_bar * load(b_in_lanes, (one, group)))
     return out_of_lanes(mixed, b.shape[1])
 
 
 @inner
-def _by_lag(b: np.ndarray, w: np.ndarray, index: np.ndarray, lags: int) -> np.ndarray:
-    """The weight of each lag in each of the three covariances."""
-    by_lag = np.zeros((3, lags))
+def _lag_weights(b: np.ndarray, w: np.ndarray, index: np.ndarray, lag_count: int) -> np.ndarray:
+    """Return the weight of u's covariance at each lag in each curve: (curve, lag).
+
+    It is the sum of b_i b_j, b_i w_j or w_i w_j over the pairs of heights at that lag.
+    """
+    by_lag = np.zeros((3, lag_count))
     for i in range(len(w)):
         for j in range(len(w)):
             by_lag[_YY, index[i, j]] += w[i] * w[j]
@@ -278,7 +352,7 @@ def _by_lag(b: np.ndarray, w: np.ndarray, index: np.ndarray, lags: int) -> np.nd
 
 
 @inner
-def _by_lag_adjoint(
+def _lag_weights_adjoint(
     b: np.ndarray, w: np.ndarray, index: np.ndarray, by_lag_bar: np.ndarray, b_bar: np.ndarray
 ) -> np.ndarray:
     """Add to the gradient for b, and return that for w."""
@@ -296,10 +370,13 @@ def _by_lag_adjoint(
 
 
 @inner
-def _covariances(pairs: Pairs, curves: np.ndarray, products: np.ndarray, out: np.ndarray) -> None:
-    """Each pair's curve at its distance, times its overlap."""
+def _covariances(
+    pairs: PairCovariances, curves: np.ndarray, products: np.ndarray, out: np.ndarray
+) -> None:
+    """Set `out` to each pair's curve, interpolated at its distance, times its overlap."""
     position, overlap, _, cubics = pairs
-    nodes, scale = len(cubics), 1 / products[0]
+    nodes = len(cubics)
+    scale = 1 / products[0]
     pieces = np.zeros((curves.size, 4))
     for piece in range(len(pieces)):
         curve, node = divmod(piece, nodes)
@@ -309,28 +386,32 @@ def _covariances(pairs: Pairs, curves: np.ndarray, products: np.ndarray, out: np
                     cubics[node, power, k] * curves[curve, first_node(nodes, node) + k]
                 )
     for pair in range(len(position)):
-        at, t = split(position[pair])
-        value = pieces[at, 0] + t * (pieces[at, 1] + t * (pieces[at, 2] + t * pieces[at, 3]))
+        row, t = split(position[pair])  # the cubic piece, and how far along it
+        value = pieces[row, 0] + t * (pieces[row, 1] + t * (pieces[row, 2] + t * pieces[row, 3]))
         out[pair] = value * products[overlap[pair]] * scale
 
 
 @inner
 def _covariances_adjoint(
-    pairs: Pairs, products: np.ndarray, out: np.ndarray, out_bar: np.ndarray
+    pairs: PairCovariances, products: np.ndarray, out: np.ndarray, out_bar: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Return the gradients for the curves and for the products, given that for `out`."""
     position, overlap, _, cubics = pairs
-    nodes, scale = len(cubics), 1 / products[0]
-    pieces_bar, products_bar, gappy = np.zeros((3 * nodes, 4)), np.zeros(len(products)), 0.0
+    nodes = len(cubics)
+    scale = 1 / products[0]
+    pieces_bar = np.zeros((3 * nodes, 4))
+    products_bar = np.zeros(len(products))
+    log_scale_bar = 0.0
     for pair in range(len(position)):
-        at, t = split(position[pair])
-        pull = out_bar[pair] * products[overlap[pair]] * scale
+        row, t = split(position[pair])
+        coefficient_bar = out_bar[pair] * products[overlap[pair]] * scale
         for power in range(4):
-            pieces_bar[at, power] += pull
-            pull *= t
+            pieces_bar[row, power] += coefficient_bar
+            coefficient_bar *= t
         if overlap[pair]:  # otherwise both are complete, and the overlap is always one
             products_bar[overlap[pair]] += out_bar[pair] * out[pair] / products[overlap[pair]]
-            gappy += out_bar[pair] * out[pair]
-    products_bar[0] = -gappy * scale
+            log_scale_bar += out_bar[pair] * out[pair]
+    products_bar[0] = -log_scale_bar * scale
     curves_bar = np.zeros((3, nodes))
     for piece in range(len(pieces_bar)):
         curve, node = divmod(piece, nodes)

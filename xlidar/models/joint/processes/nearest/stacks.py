@@ -1,7 +1,14 @@
-"""Sites and their neighbours, laid out so that a stack of conditionals is solved at once.
+"""Sites and their neighbours, laid out so that several sites' conditionals are solved at once.
 
-Sites that are close have many pairs of neighbours in common, and on a grid most pairs are equally
-far apart. So a block of close sites interpolates its correlations once for each distance.
+`rotated.py` conditions each site's LiDAR values on those at its nearest neighbours, which takes a
+small correlation matrix for each site. This module arranges the indices for that, once before a
+fit. A site's members are itself and its neighbours, padded with `ABSENT`. A stack is the two or
+four sites that the processor works on together, each in a row. A block is a run of nearby stacks.
+
+Correlations are tabulated at a few distances called nodes, and a stencil is the four weights that
+interpolate between them (`nodes.py`). Sites that are close have many pairs of neighbours in common,
+and on a grid most pairs are equally far apart. So a block interpolates its correlations once for
+each distinct distance, and each pair's slot is the index of its distance among those.
 """
 
 from typing import NamedTuple, Self
@@ -10,42 +17,64 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xlidar.kernels.lanes import STACK
-from xlidar.models.joint.processes.nearest.nodes import DIGITS, Nodes, positions, stencils
+from xlidar.models.joint.processes.nearest.nodes import DIGITS, DistanceNodes, positions, stencils
 from xlidar.models.neighbours import ABSENT
 
-BLOCK = 512 // STACK  # stacks, few enough for their correlations to stay in the processor's cache
+# The stacks in a block, few enough for their correlations to stay in the processor's cache.
+BLOCK = 512 // STACK
 
 
-class Stacks(NamedTuple):
+class NeighbourStacks(NamedTuple):
+    """The members of every site, and how to interpolate the correlation of each pair of them."""
+
     members: np.ndarray  # (stack, member, row): a site, and then its neighbours, nearest first
-    slots: np.ndarray  # (stack, pair, row), among the block's distances; by `np.tril_indices`
-    ends: np.ndarray  # (block, count), of the distances that so many neighbours need
+    slots: np.ndarray  # (stack, pair, row), with pairs in the order of `np.tril_indices`
+    # (block, count). A block's distances start at column zero, and those that `count` neighbours
+    # need end at that column.
+    ends: np.ndarray
     first: np.ndarray  # (distance,), the node at which its stencil starts
     weights: np.ndarray  # (distance, 4), which are zero if a member is absent
 
     @classmethod
-    def of(cls, nodes: Nodes, xy: np.ndarray, members: np.ndarray) -> Self:
-        """From rows of `members`, in any order."""
+    def of(cls, nodes: DistanceNodes, xy: np.ndarray, members: np.ndarray) -> Self:
+        """Lay out `members` (site, member), whose rows may come in any order. They index `xy`."""
         members = members[KDTree(xy[members[:, 0]]).indices]
         members = np.pad(members, ((0, -len(members) % STACK), (0, 0)), constant_values=ABSENT)
         stacks = members.reshape(-1, STACK, members.shape[1]).swapaxes(1, 2).copy()
         blocks = np.split(stacks, range(BLOCK, len(stacks), BLOCK))
-        slots, counts, places = zip(*(_distances(nodes, xy, each) for each in blocks), strict=True)
-        starts = np.cumsum([0, *map(len, places[:-1])])[:, None]
-        place = np.concatenate(places)
-        first, weights = stencils(nodes.number, place.clip(min=0))
-        weights[place == ABSENT] = 0.0
+        slots, counts, block_positions = zip(
+            *(_distinct_distances(nodes, xy, block) for block in blocks), strict=True
+        )
+        starts = np.cumsum([0, *map(len, block_positions[:-1])])[:, None]
+        node_positions = np.concatenate(block_positions)
+        first, weights = stencils(nodes.number, node_positions.clip(min=0))
+        weights[node_positions == ABSENT] = 0.0
         return cls(stacks, np.concatenate(slots), starts + counts, first, weights)
 
 
-def _distances(nodes: Nodes, xy: np.ndarray, stacks: np.ndarray) -> tuple[np.ndarray, ...]:
-    """A block's slots, how many distances each count needs, and their positions among the nodes."""
-    by_member, size = stacks.swapaxes(0, 1), stacks.shape[1]
-    later, earlier = (by_member[each] for each in np.tril_indices(size, -1))
-    places = positions(nodes, np.hypot(*(xy[later.ravel()] - xy[earlier.ravel()]).T))
-    places[later.ravel() == ABSENT] = ABSENT
-    _, first, kinds = np.unique(places.round(DIGITS), return_index=True, return_inverse=True)
-    met = np.argsort(first)  # so those of the nearest neighbours lead
-    slots = np.argsort(met).astype(np.uint32)[kinds].reshape(later.shape).swapaxes(0, 1).copy()
-    needed = np.searchsorted(first[met], np.arange(size).cumsum() * len(stacks) * STACK)
-    return slots, needed, places[first[met]]
+def _distinct_distances(
+    nodes: DistanceNodes, xy: np.ndarray, stacks: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Find the distinct distances between members in one block of stacks.
+
+    Returns the slots; how many of the distances each number of neighbours needs; and the distances'
+    positions, which are fractional indices among the nodes.
+    """
+    by_member = stacks.swapaxes(0, 1)
+    size = stacks.shape[1]
+    later, earlier = (by_member[indices] for indices in np.tril_indices(size, -1))
+    node_positions = positions(nodes, np.hypot(*(xy[later.ravel()] - xy[earlier.ravel()]).T))
+    node_positions[later.ravel() == ABSENT] = ABSENT
+    _, first, inverse = np.unique(
+        node_positions.round(DIGITS), return_index=True, return_inverse=True
+    )
+    by_first_use = np.argsort(first)  # so those of the nearest neighbours lead
+    slots = (
+        np.argsort(by_first_use)
+        .astype(np.uint32)[inverse]
+        .reshape(later.shape)
+        .swapaxes(0, 1)
+        .copy()
+    )
+    needed = np.searchsorted(first[by_first_use], np.arange(size).cumsum() * len(stacks) * STACK)
+    return slots, needed, node_positions[first[by_first_use]]

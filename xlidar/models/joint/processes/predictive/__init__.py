@@ -1,4 +1,10 @@
-"""The paper's bias-adjusted predictive process: u and v through their values at knots.
+"""The bias-adjusted predictive process of Finley et al., a reduced-rank form of the joint model.
+
+The model has two Gaussian processes: u over place and height, behind the LiDAR profiles, and the
+residual process v over place, in the plots' response alone. Here each is represented by its values
+at a few points called knots. The variance that the knots miss is added as independent noise, which
+is the bias adjustment. The height knots are also called levels. The pilot is a rough first estimate
+of the parameters.
 
 In go the user's knots, or counts of them, which are checked here and placed by `design.py`. Out
 come `knot_likelihood.py`'s density and `knot_prediction.py`'s moments and draws. Read `evidence.py`
@@ -21,21 +27,27 @@ from xlidar.models.joint.processes.predictive.design import design_heights, desi
 from xlidar.models.joint.processes.predictive.evidence import BlockedData
 from xlidar.models.joint.processes.predictive.knot_likelihood import CollapsedLikelihood
 from xlidar.models.joint.processes.predictive.knot_prediction import KnotPredictor, simulate
-from xlidar.models.joint.processes.process import Predictor, Problem, Process, Quantities, Simulator
+from xlidar.models.joint.processes.process import (
+    LatentPredictor,
+    LatentSimulator,
+    Problem,
+    Process,
+    Quantities,
+)
 from xlidar.models.joint.state import State
 from xlidar.models.neighbours import maxmin_order
 from xlidar.options import check_choice, check_count
 
 _DESIGNS = ("search", "grid")
-_MOST_WITH_EASE = 1e7  # sites times the square of all the knots
+_SLOW_ABOVE = 1e7  # sites times the square of all the knots, above which a gradient is slow
 _SEARCHED_SITES = 1_000  # a search on more sites than these takes a sample of them
-_SEARCHED_VALUES = 3_500  # sites times height knots, likewise
+_SEARCHED_VALUES = 3_500  # it also does above this many sites times height knots
 
 _MOST_KNOTS = 4_000  # of u and v together, in a fit
 _MOST_WORK = 5e9  # places times the square of u's knots, in a fit
-_ONCE = 2  # one evaluation may have this many times the knots
+_EVALUATION_SLACK = 2  # one evaluation may have this many times the knots
 _MOST_PAIRS = 500_000  # heights times the square of the height knots
-_MOST_CANDIDATES = 30_000  # times the height knots
+_MOST_CANDIDATES = 30_000  # candidate places times height knots
 _INSTEAD = "or use process=xlidar.NearestNeighbor(), the default, which needs no knots."
 
 
@@ -75,7 +87,8 @@ class PredictiveProcess(Process):
 
     def __post_init__(self) -> None:
         for name in ("space_knots", "residual_knots"):
-            if (value := getattr(self, name)) is not None:
+            value = getattr(self, name)
+            if value is not None:
                 read = check_count if np.isscalar(value) else _read_places
                 object.__setattr__(self, name, read(name, value))
         check_choice("design", self.design, _DESIGNS)
@@ -88,15 +101,19 @@ class PredictiveProcess(Process):
     def _settings(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
-    def _key(self) -> tuple[Any, ...]:
+    def _comparison_key(self) -> tuple[Any, ...]:
+        """The settings in a form that can be compared and hashed, which arrays cannot."""
         values = self._settings().values()
         return tuple(tuple(each.flat) if isinstance(each, np.ndarray) else each for each in values)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, PredictiveProcess) and self._key() == other._key()
+        return (
+            isinstance(other, PredictiveProcess)
+            and self._comparison_key() == other._comparison_key()
+        )
 
     def __hash__(self) -> int:
-        return hash(self._key())
+        return hash(self._comparison_key())
 
     def __repr__(self) -> str:
         shown = (
@@ -121,7 +138,7 @@ class PredictiveProcess(Process):
     def _is_slow(self, problem: Problem) -> bool:
         space, residual = self._counts(problem)
         size = space * problem.knots + residual
-        return len(problem.observations.locations) * size**2 > _MOST_WITH_EASE
+        return len(problem.observations.locations) * size**2 > _SLOW_ABOVE
 
     def _counts(self, problem: Problem) -> tuple[int, int]:
         """The numbers of space knots of u and of v."""
@@ -131,7 +148,8 @@ class PredictiveProcess(Process):
 
     def _count(self, name: str, observations: Observations, levels: int) -> int:
         """How many knots a setting stands for, if that many can be placed."""
-        value, sites = getattr(self, name), observations.locations
+        value = getattr(self, name)
+        sites = observations.locations
         if not isinstance(value, int):
             return len(sites if value is None else value)
         if self.design == "search":
@@ -167,7 +185,10 @@ class PredictiveProcess(Process):
     def _search_space(
         self, count: int, levels: int, observations: Observations
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The candidates, and the sites where they are judged: of many, a spread and a sample."""
+        """Return the candidates for `count` knots, and the sites at which they are judged.
+
+        Of many sites, a well spread subset are the candidates, and a random sample judges them.
+        """
         candidates = sites = observations.locations
         most = max(min(_SEARCHED_SITES, _SEARCHED_VALUES // levels), count + count // 4)
         if len(sites) > most:
@@ -176,6 +197,7 @@ class PredictiveProcess(Process):
         return candidates if self.candidates is None else np.asarray(self.candidates), sites
 
     def _knots(self, observations: Observations, heights: np.ndarray, pilot: State) -> Knots:
+        """Return all the knots, placing any that are still only a count."""
         placed = self._with_knots(observations, heights, pilot)
         return Knots(heights, np.asarray(placed.space_knots), np.asarray(placed.residual_knots))
 
@@ -190,13 +212,13 @@ class PredictiveProcess(Process):
         knots: np.ndarray,
         states: Sequence[State],
         quantities: Quantities,
-    ) -> Predictor:
+    ) -> LatentPredictor:
         data = BlockedData(observations, self._knots(observations, knots, states[0]))
         return KnotPredictor(data, states, quantities)
 
     def _simulator(
         self, observations: Observations, knots: np.ndarray, states: Sequence[State]
-    ) -> Simulator:
+    ) -> LatentSimulator:
         return partial(simulate, observations, self._knots(observations, knots, states[0]), states)
 
 
@@ -221,6 +243,7 @@ def _read_places(name: str, value: Any) -> np.ndarray:
 
 
 def _check_near(name: str, xy: np.ndarray, observations: Observations) -> None:
+    """Refuse places that all lie far from the sites, as those in another CRS would."""
     sites = observations.locations
     if (nearest := KDTree(sites).query(xy)[0].min()) > observations.extent:
         raise InputError(
@@ -231,6 +254,7 @@ def _check_near(name: str, xy: np.ndarray, observations: Observations) -> None:
 
 
 def _check_candidates(name: str, count: int, candidates: int, levels: int, *, given: bool) -> None:
+    """Refuse a search with too few candidates, or with too many that the user has `given`."""
     if count > candidates:
         kind = "candidates" if given else "candidates, which are the distinct sites"
         raise InputError(
@@ -245,14 +269,18 @@ def _check_candidates(name: str, count: int, candidates: int, levels: int, *, gi
 
 
 def _check_size(problem: Problem, space: int, residual: int) -> None:
-    observations, levels = problem.observations, problem.knots
+    """Refuse numbers of knots, of u in `space` and of v, that would take too long to compute."""
+    observations = problem.observations
+    levels = problem.knots
     if len(observations.support) * levels**2 > _MOST_PAIRS:
         raise InputError(
             f"{levels} height knots are too many for a predictive process on "
             f"{len(observations.heights)} heights. Use fewer height_knots, {_INSTEAD}"
         )
-    slack, places = 1 if problem.fitting else _ONCE, len(observations.locations)
-    most, most_of_u = slack * _MOST_KNOTS, slack * int(np.sqrt(_MOST_WORK / places))
+    slack = 1 if problem.fitting else _EVALUATION_SLACK
+    places = len(observations.locations)
+    most = slack * _MOST_KNOTS
+    most_of_u = slack * int(np.sqrt(_MOST_WORK / places))
     if space * levels + residual > most or space * levels > most_of_u:
         raise InputError(
             f"{space:,} space knots by {levels} height knots, and {residual:,} residual knots, are "

@@ -1,12 +1,23 @@
-"""The knots, the factors that whiten u and v at them, and u's covariance with them.
+"""The predictive process's knots, the factors that whiten the values there, and covariances.
 
-At place s and height x, that covariance is a short sum of separable terms r:
+The joint model has two Gaussian processes: u over place and height, and v over place. The plots'
+response has `loading @ u`, a weighted sum of u over height, plus v. The predictive process
+represents u and v by u* and v*, their values at a few points called knots. To whiten those is to
+express them by independent standard normal weights, which `evidence.py` then learns from the data.
+delta_u^2, the bias adjustment, is the variance of u that the knots miss. A level is one of the
+knots' heights, and a lag is a difference in height.
+
+The covariance of u at place s and height x with u*, written k(s, x), is a short sum of separable
+terms r:
 
     C((s, x), (knot j, level k)) = sum_r E[s, r, j] W[x, r, k]
 
 The covariances at all height lags are exponentials in distance, and about a dozen of those span
 the rest to ten digits. Products with the matrix then cost in proportion to the terms, not to
 the heights, and the matrix itself is never formed.
+
+A `State` holds one value of every parameter, or a gradient with respect to them. A `pull_back`
+applies the chain rule, and `x_bar` is the gradient of the log density with respect to x.
 """
 
 from collections.abc import Iterator
@@ -27,16 +38,18 @@ from xlidar.models.joint.covariance import (
 from xlidar.models.joint.state import State
 
 JITTER = 1e-10  # added to the knots' correlation matrices
-_SMALL = 48  # rows of a triangle that is inverted directly
+_SMALL = 48  # the most rows of a triangular matrix that is inverted directly
 
-USUAL_TERMS = 14  # for planning memory
-_TOLERANCE = 1e-10  # of a covariance, as a share of the variance
-_SAMPLING_TOLERANCE = 1e-7  # for NUTS and draws: a third cheaper, and right to about 1e-6 nats
-_ROUNDING = 1e-14
+USUAL_TERMS = 14  # the usual number of separable terms, for planning memory
+_TOLERANCE = 1e-10  # the error allowed in a covariance, as a share of the variance
+# The same, for sampling and draws. It is a third cheaper, and leaves the log density right to about
+# 1e-6.
+_SAMPLING_TOLERANCE = 1e-7
+_ROUNDING = 1e-14  # the relative error of the arithmetic, below which no tolerance goes
 _SLOPE_WEIGHT = 0.03  # derivatives may be this much less accurate
 _NODES = np.sin(np.linspace(0, np.pi / 2, 72)) ** 2  # Chebyshev points on [0, 1]
 _VANISHED = 40.0  # an exponent beyond which a covariance is lost in rounding
-_CACHED_ENTRIES = 2**16
+_CACHED_ENTRIES = 2**16  # of a matrix that fits in the processor's cache
 _FEWEST_ROWS = 192  # of an efficient matrix product
 
 
@@ -61,29 +74,32 @@ class Knots:
         return cdist(self.residual, self.residual)
 
 
-class Basis:
-    """Independent standard normal weights: first those of v*, then those of u*.
+class KnotBasis:
+    """The factors that turn v* and u* into independent standard normal weights, v's first.
 
-    u* is whitened in two steps. `decorrelate` acts over height alone. That direction is smooth,
-    and singular at gamma = 0, so only the mild conditioning of an exponential covariance in space
-    is left for `whiten_u`. Covariances with u* always mean those after the first step.
+    u* is whitened in two steps. `decorrelate` acts over height alone. That direction is smooth, and
+    singular at gamma = 0, so only the mild conditioning of an exponential covariance in space is
+    left for `whiten_u`. Covariances with u* always mean those after the first step. The slices `v`
+    and `u` select each process's weights.
     """
 
     def __init__(self, knots: Knots, state: State) -> None:
-        self.knots, self.state = knots, state
+        self.knots = knots
+        self.state = state
         count = len(knots.residual) if state.sigma2_v else 0
         self.size = count + len(knots.heights) * len(knots.space)
         self.v, self.u = slice(count), slice(count, None)
         self.decorrelate = inverse_factor(height_correlation(state, knots.lags))
 
         blocks = self._table_u().values.transpose(2, 0, 1)[knots.lags.index]
-        blocks = _mix(self.decorrelate, blocks).transpose(0, 2, 1, 3)
+        blocks = _apply_to_both_sides(self.decorrelate, blocks).transpose(0, 2, 1, 3)
         self.whiten_u = inverse_factor(blocks.reshape(self.size - count, -1))
         self.inverse_u = self.whiten_u.T @ self.whiten_u  # of the covariance of u*
         jitter = JITTER * state.sigma2_v * np.eye(count)
         self.whiten_v = inverse_factor(self._table_v().values + jitter)
 
     def _table_u(self) -> Gneiting:
+        """Return u's covariance between the space knots at each lag, with jitter."""
         table = Gneiting(self.state, self.knots.space_distances, self.knots.lags.values)
         np.einsum("jj->j", table.values[..., 0])[:] *= 1 + JITTER
         return table
@@ -92,20 +108,22 @@ class Basis:
         return Exponential(self.state, self.knots.residual_distances[self.v, self.v])
 
     def residual_covariance(self, xy: np.ndarray) -> Exponential:
-        """Between v at some places and v*: (place, knot)."""
+        """Return the covariance of v at some places with v*: (place, knot)."""
         return Exponential(self.state, cdist(xy, self.knots.residual[self.v]))
 
-    def pull_back(self, for_u: np.ndarray, for_v: np.ndarray, gradient: State) -> None:
-        """Add to `gradient` what follows from those for the two whitened covariance matrices."""
-        lags, levels, count = self.knots.lags, len(self.knots.heights), len(self.knots.space)
-        blocks = (self.whiten_u.T @ for_u @ self.whiten_u).reshape(levels, count, levels, count)
-        blocks = _mix(self.decorrelate.T, blocks.transpose(0, 2, 1, 3))
+    def pull_back(self, u_bar: np.ndarray, v_bar: np.ndarray, gradient: State) -> None:
+        """Add to `gradient`, given the gradients for the whitened covariances of u* and of v*."""
+        lags = self.knots.lags
+        levels = len(self.knots.heights)
+        count = len(self.knots.space)
+        blocks = (self.whiten_u.T @ u_bar @ self.whiten_u).reshape(levels, count, levels, count)
+        blocks = _apply_to_both_sides(self.decorrelate.T, blocks.transpose(0, 2, 1, 3))
         by_lag = np.zeros((len(lags), count, count))
         for pair, lag in np.ndenumerate(lags.index):
             by_lag[lag] += blocks[pair]
         self._table_u().pull_back(by_lag.transpose(1, 2, 0), gradient)
 
-        adjoint = self.whiten_v.T @ for_v @ self.whiten_v
+        adjoint = self.whiten_v.T @ v_bar @ self.whiten_v
         self._table_v().pull_back(adjoint, gradient)
         gradient.sigma2_v += JITTER * adjoint.trace()
 
@@ -115,7 +133,7 @@ def height_correlation(state: State, lags: Lags) -> np.ndarray:
     return local_covariance(state, lags) / state.sigma2_u + JITTER * np.eye(len(lags.index))
 
 
-def _mix(matrix: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+def _apply_to_both_sides(matrix: np.ndarray, blocks: np.ndarray) -> np.ndarray:
     """Apply `matrix` along both of the leading axes of `blocks`."""
     levels = len(matrix)
     once = matrix @ blocks.reshape(levels, -1)
@@ -125,24 +143,27 @@ def _mix(matrix: np.ndarray, blocks: np.ndarray) -> np.ndarray:
 def inverse_factor(covariance: np.ndarray) -> np.ndarray:
     """The inverse of the lower Cholesky factor. Unlike SciPy's LAPACK, this frees the GIL."""
     triangle = np.linalg.cholesky(covariance)
-    _invert(triangle)
+    _invert_triangle(triangle)
     return triangle
 
 
-def _invert(triangle: np.ndarray) -> None:
+def _invert_triangle(triangle: np.ndarray) -> None:
+    """Invert a lower triangular matrix in place, by halves."""
     if len(triangle) <= _SMALL:
         triangle[:] = np.linalg.inv(triangle.T).T  # an upper triangle is never pivoted
         return
     top, bottom = slice(len(triangle) // 2), slice(len(triangle) // 2, None)
-    _invert(triangle[top, top])
-    _invert(triangle[bottom, bottom])
+    _invert_triangle(triangle[top, top])
+    _invert_triangle(triangle[bottom, bottom])
     triangle[bottom, top] = -triangle[bottom, bottom] @ (triangle[bottom, top] @ triangle[top, top])
 
 
-class Expansion:
-    """The factors W for some heights, and the way to E for places within `reach` of every knot.
+class SeparableExpansion:
+    """The separable terms: W for some heights, and E for places within `reach` of every knot.
 
-    The response has the `loading` on the leading heights. For `sampling`, fewer terms do.
+    The terms are chosen from the covariance's curves over distance, one for each lag, by a pivoted
+    QR factorisation. `weights` is W (height, term, level), and `loaded` is its sum weighted by the
+    `loading`, which covers the leading heights. For `sampling`, fewer terms do.
 
     With `slopes`, the terms also span the covariance's derivatives. E is then a constant to the
     gradient, all of which passes through W.
@@ -150,7 +171,7 @@ class Expansion:
 
     def __init__(
         self,
-        basis: Basis,
+        basis: KnotBasis,
         heights: np.ndarray,
         loading: np.ndarray,
         reach: float = np.inf,
@@ -158,34 +179,42 @@ class Expansion:
         slopes: bool = False,
         sampling: bool = False,
     ) -> None:
-        self.basis, self.loading, state = basis, loading, basis.state
+        self.basis = basis
+        self.loading = loading
+        state = basis.state
         self._lags = lags = Lags(heights, basis.knots.heights)
-        nodes = _distance_nodes(state, lags, reach)
-        self._table = Gneiting(state, nodes, lags.values)
+        distances = _distance_nodes(state, lags, reach)
+        self._table = Gneiting(state, distances, lags.values)
         curves = self._table.values
         if slopes:
-            curves = np.hstack([curves, curves * self._slope(nodes)[:, None]])
-        shapes, triangle, order = qr(curves, mode="economic", pivoting=True, check_finite=False)
-        wanted = _SAMPLING_TOLERANCE if slopes or sampling else _TOLERANCE
-        tolerance = max(wanted / np.abs(basis.decorrelate).max(), _ROUNDING) * state.sigma2_u
+            curves = np.hstack([curves, curves * self._slope(distances)[:, None]])
+        orthonormal, triangle, order = qr(
+            curves, mode="economic", pivoting=True, check_finite=False
+        )
+        relative_tolerance = _SAMPLING_TOLERANCE if slopes or sampling else _TOLERANCE
+        tolerance = (
+            max(relative_tolerance / np.abs(basis.decorrelate).max(), _ROUNDING) * state.sigma2_u
+        )
         terms = max(1, np.count_nonzero(np.abs(triangle.diagonal()) > tolerance))
         self._is_slope, self._chosen = np.divmod(order[:terms], len(lags))
-        self._shapes = shapes[:, :terms]
+        self._orthonormal_curves = orthonormal[:, :terms]
         peaks = self._table.values[0, self._chosen]  # the first node is at no distance
         self._rates = state.c * np.sqrt(peaks / state.sigma2_u)[:, None]
         self._orthonormalise = np.linalg.inv(triangle[:terms, :terms]).T * peaks
-        by_lag = self._table.values.T @ self._shapes
+        by_lag = self._table.values.T @ self._orthonormal_curves
         self.weights: np.ndarray = by_lag[lags.index].mT @ basis.decorrelate.T  # W
-        self._first, self._second = np.triu_indices(len(basis.knots.heights))
-        self._copies = np.where(self._first == self._second, 1.0, 2.0)
+        self._first_level, self._second_level = np.triu_indices(len(basis.knots.heights))
+        self._multiplicity = np.where(self._first_level == self._second_level, 1.0, 2.0)
         self.products = self._products()
         self.packed_inverse = self.pack(basis.inverse_u)
         self.loaded = np.tensordot(loading, self.weights[: len(loading)], 1)  # (r, k)
 
     def _slope(self, distances: np.ndarray) -> np.ndarray:
+        """Return the factor that turns an exponential into its derivative's curve, scaled down."""
         return _SLOPE_WEIGHT * self.basis.state.c * distances
 
     def at(self, xy: np.ndarray) -> "CrossCovariance":
+        """Compute E at the places `xy`, which gives their covariances with u*."""
         distances = cdist(xy, self.basis.knots.space)[:, None]
         curves = distances * -self._rates
         np.exp(np.maximum(curves, -2 * _VANISHED, out=curves), out=curves)
@@ -194,47 +223,63 @@ class Expansion:
         return CrossCovariance(self, self._orthonormalise @ curves)
 
     def field(self, xy: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """What some weights make of `loading @ u + v` at the places. It is not for `slopes`."""
-        basis, knots, state = self.basis, self.basis.knots, self.basis.state
+        """Return `loading @ u + v` at the places, given the standard normal `weights`: (place,).
+
+        The expansion must have been made without `slopes`.
+        """
+        basis = self.basis
+        knots = self.basis.knots
+        state = self.basis.state
         by_level = (weights[basis.u] @ basis.whiten_u).reshape(len(knots.heights), -1)
-        of_u = self._orthonormalise.T @ self.loaded @ by_level
-        of_v = state.sigma2_v * weights[None, basis.v] @ basis.whiten_v
-        u = sum_of_decays(xy, knots.space, self._rates[:, 0], of_u)
-        return u + sum_of_decays(xy, knots.residual[basis.v], np.array([state.phi_v]), of_v)
+        u_coefficients = self._orthonormalise.T @ self.loaded @ by_level
+        v_coefficients = state.sigma2_v * weights[None, basis.v] @ basis.whiten_v
+        u = sum_of_decays(xy, knots.space, self._rates[:, 0], u_coefficients)
+        return u + sum_of_decays(
+            xy, knots.residual[basis.v], np.array([state.phi_v]), v_coefficients
+        )
 
     def _products(self) -> np.ndarray:
-        """W[x, r, k] W[x, r', k'] for each pair k <= k', twice if they differ: (x, r pair r')."""
-        left = self.weights[:, :, self._first] * self._copies
-        right = self.weights[:, :, self._second].mT
+        """Return W[x, r, k] W[x, r', k'] for each pair of levels k <= k', doubled if k < k'.
+
+        The shape is (height, r * pair * r').
+        """
+        left = self.weights[:, :, self._first_level] * self._multiplicity
+        right = self.weights[:, :, self._second_level].mT
         return (left[..., None] * right[:, None]).reshape(len(left), -1)
 
     def pack(self, matrix: np.ndarray) -> np.ndarray:
-        """A symmetric matrix over u* by pairs of levels: (j, pair j')."""
-        levels, count = len(self.basis.knots.heights), len(self.basis.knots.space)
-        blocks = matrix.reshape(levels, count, levels, count)[self._first, :, self._second]
+        """Keep the blocks k <= k' of a symmetric matrix over u*: (knot, pair * knot)."""
+        levels = len(self.basis.knots.heights)
+        count = len(self.basis.knots.space)
+        blocks = matrix.reshape(levels, count, levels, count)[
+            self._first_level, :, self._second_level
+        ]
         return blocks.transpose(1, 0, 2).reshape(count, -1)
 
     def unpack(self, packed: np.ndarray) -> np.ndarray:
-        """The transpose of `pack`, made symmetric."""
-        levels, count = len(self.basis.knots.heights), len(packed)
+        """Put packed blocks back in a matrix over u*, and average it with its transpose."""
+        levels = len(self.basis.knots.heights)
+        count = len(packed)
         blocks = np.zeros((levels, count, levels, count))
-        blocks[self._first, :, self._second] = packed.reshape(count, -1, count).transpose(1, 0, 2)
+        blocks[self._first_level, :, self._second_level] = packed.reshape(
+            count, -1, count
+        ).transpose(1, 0, 2)
         matrix = blocks.reshape(levels * count, -1)
         return 0.5 * (matrix + matrix.T)
 
-    def pull_back(self, for_weights: np.ndarray, for_products: np.ndarray, gradient: State) -> None:
-        """Add to `gradient` what follows from those for `weights` and `products`."""
+    def pull_back(self, weights_bar: np.ndarray, products_bar: np.ndarray, gradient: State) -> None:
+        """Add to `gradient`, given the gradients for `weights` and for `products`."""
         heights, terms, levels = self.weights.shape
-        pairs = for_products.reshape(heights, terms, -1, terms)
+        pairs = products_bar.reshape(heights, terms, -1, terms)
         for level, other, pattern in (
-            (self._first, self._second, "xrpq,xqp->xrp"),
-            (self._second, self._first, "xrpq,xrp->xqp"),
+            (self._first_level, self._second_level, "xrpq,xqp->xrp"),
+            (self._second_level, self._first_level, "xrpq,xrp->xqp"),
         ):
-            by_pair = np.einsum(pattern, pairs, self.weights[:, :, other]) * self._copies
-            for_weights = for_weights + by_pair @ np.eye(levels)[level]
+            by_pair = np.einsum(pattern, pairs, self.weights[:, :, other]) * self._multiplicity
+            weights_bar = weights_bar + by_pair @ np.eye(levels)[level]
         by_lag = np.zeros((len(self._lags), terms))
-        np.add.at(by_lag, self._lags.index, (for_weights @ self.basis.decorrelate).mT)
-        self._table.pull_back(self._shapes @ by_lag.T, gradient)
+        np.add.at(by_lag, self._lags.index, (weights_bar @ self.basis.decorrelate).mT)
+        self._table.pull_back(self._orthonormal_curves @ by_lag.T, gradient)
 
 
 def _distance_nodes(state: State, lags: Lags, reach: float) -> np.ndarray:
@@ -245,24 +290,25 @@ def _distance_nodes(state: State, lags: Lags, reach: float) -> np.ndarray:
 
 
 class CrossCovariance:
-    """The rows k(s, x) of covariances with u*, for some places and an expansion's heights."""
+    """The covariances k(s, x) with u*, for some places s and an expansion's heights x."""
 
-    def __init__(self, expansion: Expansion, factors: np.ndarray) -> None:
-        self._expansion, self.factors = expansion, factors  # E
+    def __init__(self, expansion: SeparableExpansion, factors: np.ndarray) -> None:
+        self._expansion = expansion
+        self.factors = factors  # E: (place, term, knot)
 
     def rows(self, weights: np.ndarray) -> np.ndarray:
-        """The rows for some entries or combinations of W: (place, row, u*)."""
+        """Form k(s, x) for some heights of W, or sums of them, in `weights`: (place, row, u*)."""
         count, terms, _ = weights.shape
         stacked = weights.mT.reshape(-1, terms) @ self.factors
         return stacked.reshape(len(stacked), count, -1)
 
     def project(self, vector: np.ndarray) -> np.ndarray:
-        """E times a vector over u*, which W turns into k(s, x)' vector: (place, r k)."""
+        """Multiply E by a vector over u*: (place, term * level). W turns this into `times`."""
         places, _, count = self.factors.shape
         return (self.factors.reshape(-1, count) @ vector.reshape(-1, count).T).reshape(places, -1)
 
     def times(self, vector: np.ndarray) -> np.ndarray:
-        """k(s, x)' vector: (place, height)."""
+        """Return the dot product of each k(s, x) with a vector over u*: (place, height)."""
         weights = self._expansion.weights
         return self.project(vector) @ weights.reshape(len(weights), -1).T
 
@@ -271,21 +317,24 @@ class CrossCovariance:
         summed = np.tensordot(amounts, self.factors, axes=(0, 0))
         return (self._expansion.weights.mT @ summed).reshape(len(summed), -1)
 
-    def sandwich(self, packed: np.ndarray) -> np.ndarray:
-        """E M E' for a packed M, which `products` turns into k' M k: (place, r pair r')."""
+    def quadratic_forms(self, packed: np.ndarray) -> np.ndarray:
+        """Return E M E' at each place, for a packed matrix M: (place, r * pair * r').
+
+        The expansion's `products` turn this into k' M k at each height.
+        """
         places, terms, count = self.factors.shape
         result = np.empty((places, terms * packed.shape[1] // count, terms))
-        for part in self._parts(packed.shape[1]):
+        for part in self._slices_of_places(packed.shape[1]):
             factors = self.factors[part]
             half = factors.reshape(-1, count) @ packed
             np.matmul(half.reshape(len(factors), -1, count), factors.mT.copy(), out=result[part])
         return result.reshape(places, -1)
 
     def adjustments(self) -> tuple[np.ndarray, np.ndarray]:
-        """delta_u^2 (place, height), and the `sandwich` that it comes from."""
-        sandwich = self.sandwich(self._expansion.packed_inverse)
-        explained = sandwich @ self._expansion.products.T
-        return np.maximum(self._expansion.basis.state.sigma2_u - explained, 0.0), sandwich
+        """Return delta_u^2 (place, height), and the `quadratic_forms` that it comes from."""
+        forms = self.quadratic_forms(self._expansion.packed_inverse)
+        explained = forms @ self._expansion.products.T
+        return np.maximum(self._expansion.basis.state.sigma2_u - explained, 0.0), forms
 
     def add_gram(self, amounts: np.ndarray, packed: np.ndarray) -> None:
         """Add the sum of amounts[s, x] k(s, x) k(s, x)' to a matrix that `unpack` reads."""
@@ -293,12 +342,13 @@ class CrossCovariance:
             return
         places, terms, count = self.factors.shape
         middle = (amounts @ self._expansion.products).reshape(places, -1, terms)
-        for part in self._parts(packed.shape[1]):
+        for part in self._slices_of_places(packed.shape[1]):
             factors = self.factors[part]
             half = (middle[part] @ factors).reshape(len(factors) * terms, -1)
             packed += factors.reshape(-1, count).T @ half
 
-    def _parts(self, width: int) -> Iterator[slice]:
+    def _slices_of_places(self, width: int) -> Iterator[slice]:
+        """Cut the places into runs whose products, of this `width`, stay in the cache."""
         places, terms, _ = self.factors.shape
         step = max(1, max(_CACHED_ENTRIES // width, _FEWEST_ROWS) // terms)
         return (slice(start, start + step) for start in range(0, places, step))

@@ -1,4 +1,14 @@
-"""Where to put knots: so that they leave the least variance unexplained, or on a grid."""
+"""Where to put a predictive process's knots: where they explain most variance, or on a grid.
+
+The joint model has two Gaussian processes: u over place and height, and v over place. A predictive
+process represents each by its values at a few points, the knots. Those of u are every pair of a
+place and one of a few heights, called levels.
+
+In go a count, the candidates and a `State`, here a rough estimate of the covariance's parameters.
+Out come the chosen heights or places, before the fit samples. Heights are searched exhaustively
+where that is affordable. Otherwise, and for places, the search is greedy. A candidate's gain is the
+variance that it would explain, summed over the targets: the heights or sites of the data.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -16,39 +26,47 @@ from xlidar.models.joint.processes.predictive.basis import (
 from xlidar.models.joint.state import State
 
 _TIE = 1e-7  # gains that differ by less than this share are equal, and the first one wins
-_SUBSET_TIE = 1e-12  # likewise, for totals over a whole subset
-_MOST_BRANCHES = 150_000  # of an exhaustive search: subsets but for their last two knots
-_MOST_UPDATES = 300_000_000  # subsets times heights
+_SUBSET_TIE = 1e-12  # the same, for the total gains of whole subsets
+# The limits of an exhaustive search: on the subsets without their last two knots, on the subsets
+# times the heights, and on the heights.
+_MOST_BRANCHES = 150_000
+_MOST_UPDATES = 300_000_000
 _MOST_HEIGHTS = 200
-_CACHED_ENTRIES = 2**16
+_CACHED_ENTRIES = 2**16  # of a matrix that fits in the processor's cache
 
 
 def design_heights(count: int, heights: np.ndarray, state: State) -> np.ndarray:
     """The `count` of `heights` that best explain u at all of them, at one place."""
-    correlation, total = height_correlation(state, Lags(heights)), len(heights)
+    correlation = height_correlation(state, Lags(heights))
+    height_count = len(heights)
     if (
         count >= 2
-        and total <= _MOST_HEIGHTS
-        and comb(total - 2, count - 2) <= _MOST_BRANCHES
-        and comb(total, count) * total <= _MOST_UPDATES
+        and height_count <= _MOST_HEIGHTS
+        and comb(height_count - 2, count - 2) <= _MOST_BRANCHES
+        and comb(height_count, count) * height_count <= _MOST_UPDATES
     ):
         return heights[list(_best_subset(correlation, count, 0)[1])]
     blocks = correlation[:, None]
-    return heights[
-        np.sort(_sequential(count, blocks.copy(), 1 + JITTER, lambda best: blocks[best].T))
-    ]
+    chosen = _choose_greedily(count, blocks.copy(), 1 + JITTER, lambda best: blocks[best].T)
+    return heights[np.sort(chosen)]
 
 
 def _best_subset(residual: np.ndarray, count: int, first: int) -> tuple[float, tuple[int, ...]]:
-    """The most variance that `count` more knots from `first` on can explain, and those knots."""
+    """Return the most variance that `count` more knots can explain, and those knots' indices.
+
+    They are chosen from index `first` on. `residual` (height, height) is the covariance that the
+    knots so far leave unexplained. The last two knots are found for all pairs at once.
+    """
     rows = residual[first:]
     scaled = rows / np.sqrt(residual.diagonal()[first:, None])
     gains = np.vecdot(scaled, scaled)
     if count == 2:
         one, other = _pairs(len(rows))
         overlap = scaled[one, first + other]
-        left = rows[other] - overlap[:, None] * scaled[one]
-        totals = gains[one] + np.vecdot(left, left) / (rows[other, first + other] - overlap**2)
+        remainder = rows[other] - overlap[:, None] * scaled[one]
+        totals = gains[one] + np.vecdot(remainder, remainder) / (
+            rows[other, first + other] - overlap**2
+        )
         best = _first_best(totals, _SUBSET_TIE)
         return totals[best], (first + one[best], first + other[best])
     options = []
@@ -64,15 +82,16 @@ def _pairs(count: int) -> tuple[np.ndarray, ...]:
 
 
 def _first_best(gains: np.ndarray, tie: float) -> int:
+    """Return the first index whose gain is within the share `tie` of the largest."""
     return int((gains >= gains.max() * (1 - tie)).argmax())
 
 
 def design_space(
     count: int, candidates: np.ndarray, sites: np.ndarray, heights: np.ndarray | None, state: State
 ) -> np.ndarray:
-    """Candidates, in the order chosen, that explain u at the sites and the knots' `heights`.
+    """Choose `count` candidates (place, 2) that best explain u at the sites and at `heights`.
 
-    With no heights, they explain v.
+    With no heights, they explain v. They are returned in the order chosen.
     """
     lags = None if heights is None else Lags(heights)
 
@@ -83,30 +102,36 @@ def design_space(
         table = Gneiting(state, distances, lags.values).values / state.sigma2_u
         return table.mT[:, lags.index].reshape(len(candidates), len(lags.index), -1)
 
-    own = 1 + JITTER if lags is None else height_correlation(state, lags)
-    chosen = _sequential(count, correlation(sites), own, lambda at: correlation(candidates[[at]]))
+    within_candidate = 1 + JITTER if lags is None else height_correlation(state, lags)
+    chosen = _choose_greedily(
+        count, correlation(sites), within_candidate, lambda index: correlation(candidates[[index]])
+    )
     return candidates[chosen]
 
 
-def _sequential(
-    count: int, cross: np.ndarray, own: np.ndarray | float, between: Callable[[int], np.ndarray]
+def _choose_greedily(
+    count: int, cross: np.ndarray, within: np.ndarray | float, between: Callable[[int], np.ndarray]
 ) -> list[int]:
     """Add, one at a time, the candidate that explains most of the targets' remaining variance.
 
     A candidate is a group of values, one for each level. `cross` (candidate, level, target), which
-    is overwritten, is their correlation with the targets, `own` that within a group, and `between`
-    that of all groups with one of them. Each choice takes a low-rank term off all three.
+    is overwritten, is their correlation with the targets. `within` is the correlation within a
+    group, and `between(i)` that of all groups with group i. Each choice takes a low-rank term off
+    all three, as in a pivoted Cholesky factorisation. Returns the indices chosen.
     """
     candidates, levels, targets = cross.shape
-    remaining = np.broadcast_to(own, (candidates, levels, levels)).copy()
+    remaining = np.broadcast_to(within, (candidates, levels, levels)).copy()
     factor = np.empty((count * levels, candidates * levels))
-    squares, step = cross @ cross.mT, max(1, _CACHED_ENTRIES // (levels * targets))
+    squares = cross @ cross.mT
+    step = max(1, _CACHED_ENTRIES // (levels * targets))
     chosen: list[int] = []
     for done in range(0, count * levels, levels):
         gains = np.linalg.solve(remaining, squares).trace(axis1=1, axis2=2).clip(0)
         gains[chosen] = -1.0
-        chosen.append(best := _first_best(gains, _TIE))
-        whiten, group = inverse_factor(remaining[best]), slice(best * levels, (best + 1) * levels)
+        best = _first_best(gains, _TIE)
+        chosen.append(best)
+        whiten = inverse_factor(remaining[best])
+        group = slice(best * levels, (best + 1) * levels)
         column = between(best).reshape(-1, levels) - factor[:done].T @ factor[:done, group]
         factor[done : done + levels] = whiten @ column.T
         update = (column @ whiten.T).reshape(candidates, levels, levels)
@@ -115,16 +140,16 @@ def _sequential(
         remaining[chosen] = np.eye(levels)
         for start in range(0, candidates, step):
             part = cross[start : start + step]
-            part -= np.dot(update[start : start + step].reshape(-1, levels), explained).reshape(
-                part.shape
-            )
+            part_update = update[start : start + step].reshape(-1, levels)
+            part -= np.dot(part_update, explained).reshape(part.shape)
             squares[start : start + step] = part @ part.mT
     return chosen
 
 
 def grid(count: int, sites: np.ndarray) -> np.ndarray:
-    """Exactly `count` cell centres over the sites' bounding box, in rows that differ by one."""
-    corner, (width, depth) = sites.min(axis=0), np.ptp(sites, axis=0)
+    """Return `count` cell centres over the sites' bounding box, in rows of nearly equal length."""
+    corner = sites.min(axis=0)
+    width, depth = np.ptp(sites, axis=0)
     ideal = np.sqrt(count * depth / width) if width else count
     rows = int(np.clip(np.floor(ideal + 0.5 + _TIE), 1, count))
     lengths = np.diff((count * np.arange(rows + 1) + rows // 2) // rows)

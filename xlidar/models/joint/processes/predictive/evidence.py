@@ -1,10 +1,24 @@
-"""What observations say about the weights, which are the whitened values at the knots.
+"""What the observations say about a predictive process's values at its knots.
+
+In the joint model, the LiDAR signal z(s, x) at a place s and a height x is a regression plus a
+Gaussian process u(s, x) plus noise. The response y(s) of a field plot is a regression plus
+`loading @ u`, a weighted sum of u over height, plus a process v(s) that the LiDAR cannot see, plus
+noise.
+
+The predictive process represents u and v by u* and v*, their values at a few points called knots.
+The weights w are those values, whitened so that they are independent standard normals (`basis.py`).
+The data then follow a linear model, on which both the likelihood and the predictions rest:
 
     r = B w + e,   w ~ N(0, I),   e ~ N(0, D)
 
-The residuals r are (value,) and the rows B (value, weight). D holds the noise and the bias
-adjustments delta^2, which are the variance that the knots miss. Given r, the weights have precision
-I + B' D^-1 B, and their mean is its inverse times B' D^-1 r. Both are summed over blocks of places.
+The residuals r from the regressions are (value,) and the rows B (value, weight). D holds the noise
+variances, `tau2_z` and `tau2_y`, and the bias adjustments delta^2, which are the variance that the
+knots miss. Given r, the weights have precision I + B' D^-1 B, and their mean is its inverse times
+B' D^-1 r. Both are summed over blocks of places.
+
+k(s, x) is the covariance of u with u*, which an `SeparableExpansion` computes. The support is the
+list of heights at which u enters the model. A `State` holds one value of every parameter, or a
+gradient with respect to them.
 """
 
 from collections.abc import Iterator
@@ -17,24 +31,25 @@ from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
 from xlidar.models.joint.covariance import Exponential
-from xlidar.models.joint.data import Observations, Plots, Profiles
+from xlidar.models.joint.data import Observations, PlotResponses, Profiles
 from xlidar.models.joint.processes.predictive.basis import (
     USUAL_TERMS,
-    Basis,
-    Expansion,
+    KnotBasis,
     Knots,
+    SeparableExpansion,
     inverse_factor,
 )
 from xlidar.models.joint.state import State
 
-_BLOCK_ENTRIES = 2**21
+_BLOCK_ENTRIES = 2**21  # the numbers that one block's arrays may hold
 
-_KEPT_BLOCKS = 4  # the others' rows are computed again when they are needed
+_KEPT_BLOCKS = 4  # blocks that stay in memory; the others are computed again when needed
 
 
 def block_length(knots: Knots, rows: int = 1) -> int:
     """How many places to take at once, if each has this many dense rows."""
-    levels, count = len(knots.heights), len(knots.space)
+    levels = len(knots.heights)
+    count = len(knots.space)
     terms = USUAL_TERMS * (count + USUAL_TERMS * levels * (levels + 1) // 2)
     return max(1, _BLOCK_ENTRIES // (terms + rows * (levels * count + rows) + len(knots.residual)))
 
@@ -45,12 +60,13 @@ class SiteBlock:
 
     xy: np.ndarray  # (place, 2)
     profiles: Profiles
-    profile_place: np.ndarray  # (profile,)
-    plots: Plots
-    plot_place: np.ndarray  # (plot,)
+    profile_place: np.ndarray  # (profile,), an index into `xy`
+    plots: PlotResponses
+    plot_place: np.ndarray  # (plot,), an index into `xy`
 
     @cached_property
     def _incidence(self) -> csr_array:
+        """A sparse matrix (place, profile), with a one where a profile lies at a place."""
         count = len(self.profiles)
         entries = np.ones(count), (self.profile_place, np.arange(count))
         return csr_array(entries, shape=(len(self.xy), count))
@@ -62,23 +78,32 @@ class SiteBlock:
         return totals
 
 
-def split(observations: Observations, knots: Knots) -> list[SiteBlock]:
-    profiles, plots = observations.profiles, observations.plots
+def split_into_blocks(observations: Observations, knots: Knots) -> list[SiteBlock]:
+    """Group the observations by distinct place, and cut the places into blocks."""
+    profiles = observations.profiles
+    plots = observations.plots
     xy, place = np.unique(np.concatenate([profiles.xy, plots.xy]), axis=0, return_inverse=True)
     step = block_length(knots)
     block, within = np.divmod(place.ravel(), step)
     blocks = []
     for index, start in enumerate(range(0, len(xy), step)):
-        own, plot = np.split(block == index, [len(profiles)])
-        own_place, plot_place = within[: len(profiles)][own], within[len(profiles) :][plot]
+        profile_in_block, plot_in_block = np.split(block == index, [len(profiles)])
+        profile_place = within[: len(profiles)][profile_in_block]
+        plot_place = within[len(profiles) :][plot_in_block]
         blocks.append(
-            SiteBlock(xy[start : start + step], profiles[own], own_place, plots[plot], plot_place)
+            SiteBlock(
+                xy[start : start + step],
+                profiles[profile_in_block],
+                profile_place,
+                plots[plot_in_block],
+                plot_place,
+            )
         )
     return blocks
 
 
 class PlotNoise:
-    """N, the covariance of some plots given the weights. Its diagonal is `variance`, or d_y^2.
+    """N, the plots' part of D: their covariance given the weights. Its diagonal is `variance`.
 
     With `v`, that process's whole covariance lies off the diagonal, and it needs no weights. That
     is exact, and cheaper, where every plot is at one of its knots.
@@ -87,7 +112,8 @@ class PlotNoise:
     def __init__(self, variance: np.ndarray, v: Exponential | None = None) -> None:
         self._v = v
         if v is None:
-            self._root, self.log_determinant = variance**-0.5, float(np.log(variance).sum())
+            self._root = variance**-0.5
+            self.log_determinant = float(np.log(variance).sum())
         else:
             covariance = v.values.copy()
             np.fill_diagonal(covariance, variance)
@@ -95,6 +121,7 @@ class PlotNoise:
             self.log_determinant = -2 * float(np.log(self._root.diagonal()).sum())
 
     def whiten(self, rows: np.ndarray) -> np.ndarray:
+        """Multiply `rows` (plot, ...) by the inverse of N's Cholesky factor."""
         return self._root @ rows if self._v else (rows.T * self._root).T
 
     def solve_whitened(self, rows: np.ndarray) -> np.ndarray:
@@ -104,7 +131,7 @@ class PlotNoise:
     def pull_back(self, factor: np.ndarray, gradient: State) -> np.ndarray:
         """The gradient for N's diagonal, if that for N is (factor factor' - N^-1) / 2.
 
-        What follows from the rest of N is added to `gradient`.
+        What follows from the rest of N, by the chain rule, is added to `gradient`.
         """
         if self._v is None:
             return 0.5 * (np.vecdot(factor, factor) - self._root**2)
@@ -116,30 +143,42 @@ class PlotNoise:
 
 
 class KnotProjection:
-    """u's covariances at some places; the response's rows and delta_v^2 at `responses` of them."""
+    """How u and the response at some places depend on the weights.
+
+    `cross` is u's covariance with u* at every place of `xy`. At the places that `responses`
+    selects, `residual` is v's covariance with v*, `response_rows` are the response's rows of B, and
+    `delta_v` is v's bias adjustment.
+    """
 
     def __init__(
-        self, expansion: Expansion, xy: np.ndarray, responses: np.ndarray | slice = slice(None)
+        self,
+        expansion: SeparableExpansion,
+        xy: np.ndarray,
+        responses: np.ndarray | slice = slice(None),
     ) -> None:
-        basis, state = expansion.basis, expansion.basis.state
+        basis = expansion.basis
+        state = expansion.basis.state
         self.cross = expansion.at(xy)
         self.residual = basis.residual_covariance(xy[responses])
-        of_v = self.residual.values @ basis.whiten_v.T
-        of_u = self.cross.rows(expansion.loaded[None])[responses, 0] @ basis.whiten_u.T
-        self.response_rows = np.hstack([of_v, of_u])  # (response, weight)
-        self.delta_v = np.maximum(state.sigma2_v - np.vecdot(of_v, of_v), 0.0)
+        v_rows = self.residual.values @ basis.whiten_v.T
+        u_rows = self.cross.rows(expansion.loaded[None])[responses, 0] @ basis.whiten_u.T
+        self.response_rows = np.hstack([v_rows, u_rows])  # (response, weight)
+        self.delta_v = np.maximum(state.sigma2_v - np.vecdot(v_rows, v_rows), 0.0)
 
 
 class MeasuredBlock(KnotProjection):
-    """A block's residuals and their precisions: the signal's is 1 / d_z^2, or zero in a gap.
+    """A block's residuals and their precisions under one state.
+
+    The signal's precision is 1 / (tau2_z + delta_u^2), or zero at a height that was not measured.
 
     The plots' rows and residuals are also kept whitened by their `noise`.
     """
 
-    def __init__(self, expansion: Expansion, block: SiteBlock, *, whole_v: bool) -> None:
+    def __init__(self, expansion: SeparableExpansion, block: SiteBlock, *, whole_v: bool) -> None:
         super().__init__(expansion, block.xy, block.plot_place)
-        self.block, state = block, expansion.basis.state
-        self.delta_u, self.sandwich = self.cross.adjustments()
+        self.block = block
+        state = expansion.basis.state
+        self.delta_u, self.quadratic_forms = self.cross.adjustments()
         delta = self.delta_u[block.profile_place, : len(state.tau2_z)]
         self.signal = block.profiles.residuals(state.beta_z)
         self.signal_precision = block.profiles.seen / (state.tau2_z + delta)
@@ -154,7 +193,7 @@ class MeasuredBlock(KnotProjection):
         return self.block.by_place(values, self.delta_u.shape[1])
 
     def log_density(self) -> float:
-        """That of the residuals if the weights were all zero."""
+        """Return the log density that the residuals would have if the weights were all zero."""
         precision = self.signal_precision[self.block.profiles.seen]
         squares = np.vdot(self.signal_precision, self.signal**2) + np.sum(self.white_response**2)
         constant = (len(precision) + len(self.block.plots)) * np.log(2 * np.pi)
@@ -163,43 +202,57 @@ class MeasuredBlock(KnotProjection):
 
 
 class BlockedData:
-    """Some observations, arranged for some knots.
+    """The observations in blocks, with the knots to use and the `reach` from a place to a knot.
 
-    Unless v* is wanted, its knots are dropped where the plots can take v whole: see `PlotNoise`.
+    If v has a knot at every plot, the plots' noise can hold v's whole covariance: see `PlotNoise`.
+    Then `whole_v` is set and v's knots are dropped, unless `need_v` asks for v*.
     """
 
     def __init__(self, observations: Observations, knots: Knots, *, need_v: bool = True) -> None:
-        self.support, self.blocks = observations.support, split(observations, knots)
+        self.support = observations.support
+        self.blocks = split_into_blocks(observations, knots)
+        # As complex numbers, places can be compared by `np.isin`.
         plots, residual = (xy @ [1, 1j] for xy in (observations.plots.xy, knots.residual))
-        is_covered = len(plots) <= 2 * len(residual) and bool(np.isin(plots, residual).all())
-        self.whole_v = is_covered and len(self.blocks) == 1 and not need_v
+        has_knot_at_every_plot = len(plots) <= 2 * len(residual) and bool(
+            np.isin(plots, residual).all()
+        )
+        self.whole_v = has_knot_at_every_plot and len(self.blocks) == 1 and not need_v
         self.knots = replace(knots, residual=knots.residual[:0]) if self.whole_v else knots
         distances = (cdist(block.xy, knots.space).max() for block in self.blocks)
         self.reach = float(max(distances, default=0.0))
 
 
-class Evidence:
-    """I + B' D^-1 B, B' D^-1 r, and the log density of r where the weights are zero.
+class WeightEvidence:
+    """The sums over the data from which the weights' posterior follows.
 
-    The `options` are those of `Expansion`.
+    `precision` is I + B' D^-1 B, `shift` is B' D^-1 r, and `baseline` is the log density of r where
+    the weights are zero.
+
+    The `options` are those of `SeparableExpansion`.
     """
 
-    def __init__(self, data: BlockedData, basis: Basis, **options: bool) -> None:
-        expansion = Expansion(basis, data.support, basis.state.loading, data.reach, **options)
-        self.expansion, self._blocks = expansion, data.blocks
+    def __init__(self, data: BlockedData, basis: KnotBasis, **options: bool) -> None:
+        expansion = SeparableExpansion(
+            basis, data.support, basis.state.loading, data.reach, **options
+        )
+        self.expansion = expansion
+        self._blocks = data.blocks
         whole_v = data.whole_v and basis.state.sigma2_v > 0
         self._measure = partial(MeasuredBlock, self.expansion, whole_v=whole_v)
         self._kept = list(map(self._measure, data.blocks[:_KEPT_BLOCKS]))
 
-        self.precision, self.shift = np.eye(basis.size), np.zeros(basis.size)
+        self.precision = np.eye(basis.size)
+        self.shift = np.zeros(basis.size)
         self.baseline = 0.0
-        gram, total = np.zeros_like(self.expansion.packed_inverse), np.zeros(len(basis.whiten_u))
+        gram = np.zeros_like(self.expansion.packed_inverse)
+        total = np.zeros(len(basis.whiten_u))
         for part in self.parts():
             part.cross.add_gram(part.by_place(part.signal_precision), gram)
             total += part.cross.totals(part.by_place(part.signal_precision * part.signal)).sum(0)
             self.add(part.white_rows, part.white_response)
             self.baseline += part.log_density()
-        whiten, u = basis.whiten_u, basis.u
+        whiten = basis.whiten_u
+        u = basis.u
         self.precision[u, u] += whiten @ expansion.unpack(gram) @ whiten.T
         self.shift[u] += whiten @ total
 
@@ -209,23 +262,26 @@ class Evidence:
         self.shift += values @ rows
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """The weights, at random."""
+        """Draw the weights from their posterior."""
         factor = np.linalg.cholesky(self.precision)
         solve = partial(solve_triangular, factor, lower=True, check_finite=False)
         return solve(solve(self.shift) + rng.standard_normal(len(factor)), trans="T")
 
     def parts(self) -> Iterator[MeasuredBlock]:
+        """Yield every block, computing again those that were not kept."""
         yield from self._kept
         yield from map(self._measure, self._blocks[_KEPT_BLOCKS:])
 
 
-class Weights:
-    """The weights given the evidence: their covariance is `root.T @ root`.
+class WeightPosterior:
+    """The weights' normal posterior, with its `mean` and the covariance `root.T @ root`.
 
     `root` is lower triangular and u comes last, so u's own block is a root of u's covariance.
+
+    `log_density` is that of the data, with the weights integrated out.
     """
 
-    def __init__(self, evidence: Evidence) -> None:
+    def __init__(self, evidence: WeightEvidence) -> None:
         self.basis = evidence.expansion.basis
         self.root = inverse_factor(evidence.precision)
         white = self.root @ evidence.shift
@@ -235,9 +291,9 @@ class Weights:
 
     @cached_property
     def mean_u(self) -> np.ndarray:
-        """What k(s, x) multiplies to give the mean of u."""
+        """The vector whose dot product with k(s, x) is the posterior mean of u(s, x)."""
         return self.mean[self.basis.u] @ self.basis.whiten_u
 
     def root_u(self) -> np.ndarray:
-        """What turns k(s, x) into loadings on the independent errors of the weights."""
+        """Return R, such that u's posterior covariance through the knots is (R k)' (R k)."""
         return self.root[self.basis.u, self.basis.u] @ self.basis.whiten_u

@@ -1,28 +1,39 @@
-"""Costly functions of place that differ little, by empirical interpolation (Barrault et al., 2004).
+"""Empirical interpolation (Barrault et al., 2004) of many similar, costly functions of place.
 
-The variance that the knots miss depends on a few parameters, and smoothly. So a few dozen draws'
-maps of it span those of all the others, whose values at as many places then tell the rest.
+A predictive process represents a Gaussian process by its values at a few knots. To simulate from
+it, `knot_prediction.py` needs a map of the variance that the knots miss, for every posterior draw.
+That variance depends on a few parameters, and smoothly, so a few dozen draws' maps span those of
+all the others.
+
+The interpolator keeps such maps as basis functions, called shapes, each with a pivot: the place
+where it was largest. A new map is then computed at the pivots alone, and is the sum of the shapes
+weighted by those values.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
-_TOLERANCE = 2e-8  # as a share of the scale
+_TOLERANCE = 2e-8  # the error allowed, as a share of the function's `scale`
 _CHECKS = 64  # random places where each interpolation is compared with the function
-_MOST_SHAPES = 128
+_MOST_SHAPES = 128  # after which no more are learned
 
 
 class Interpolator:
-    """Gives functions at the places `xy`, of which it passes them `step` at a time."""
+    """Evaluates one function after another at the places `xy`, learning shapes as it goes.
+
+    A function that must be computed everywhere is given `step` places at a time.
+    """
 
     def __init__(self, xy: np.ndarray, step: int) -> None:
-        self._xy, self._step = xy, step
+        self._xy = xy
+        self._step = step
         self._checks = np.random.default_rng(0).permutation(len(xy))[:_CHECKS]
         self._pivots = self._checks[:0]
         self._shapes = np.empty((0, len(xy)))  # each is one at its own pivot and zero at the others
 
     def __call__(self, function: Callable[[np.ndarray], np.ndarray], scale: float) -> np.ndarray:
+        """Return the function at every place: interpolated if the checks pass, or else in full."""
         probed = function(self._xy[np.append(self._pivots, self._checks)])
         at_pivots, at_checks = np.split(probed, [len(self._pivots)])
         guess: np.ndarray = at_pivots @ self._shapes
@@ -35,8 +46,9 @@ class Interpolator:
             self._learn(values - guess)
         return values
 
-    def _learn(self, missed: np.ndarray) -> None:
-        pivot = np.abs(missed).argmax()
-        shape = missed / missed[pivot]
+    def _learn(self, error: np.ndarray) -> None:
+        """Add an interpolation's error as a new shape, with its pivot where it is largest."""
+        pivot = np.abs(error).argmax()
+        shape = error / error[pivot]
         self._shapes = np.vstack([self._shapes - np.outer(self._shapes[:, pivot], shape), shape])
         self._pivots = np.append(self._pivots, pivot)

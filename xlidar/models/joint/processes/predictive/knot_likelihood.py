@@ -1,4 +1,21 @@
-"""The predictive process's likelihood, with u* and v* integrated out, and its gradient."""
+"""The likelihood of the joint model under a predictive process, and its gradient.
+
+In the joint model, the LiDAR signal z(s, x) at a place s and a height x is a regression plus a
+Gaussian process u(s, x) plus noise. The response y(s) of a field plot is a regression plus
+`loading @ u`, a weighted sum of u over height, plus a process v(s) that the LiDAR cannot see, plus
+noise.
+
+The predictive process represents u and v by u* and v*, their values at a few points called knots.
+The variances that the knots miss, delta_u^2 and delta_v^2, are added as independent noise: these
+are the bias adjustments. With the weights, which are u* and v* whitened, the data's residuals from
+the regressions are B weights + noise of diagonal covariance D (`evidence.py`). Here the weights are
+integrated out, or collapsed.
+
+A `State` holds one value of every parameter, or a gradient with respect to them. Gradients are
+passed back by hand. The adjoint of x, `x_bar`, is the gradient of the log density with respect to
+x. A `pull_back` passes an adjoint on to the parameters by the chain rule. `basis.py` explains the
+`SeparableExpansion`, through which covariances with u* are computed.
+"""
 
 from dataclasses import replace
 
@@ -9,56 +26,63 @@ from xlidar.models.joint.covariance import Exponential
 from xlidar.models.joint.data import Observations
 from xlidar.models.joint.processes.predictive.basis import (
     JITTER,
-    Basis,
-    Expansion,
+    KnotBasis,
     Knots,
+    SeparableExpansion,
     inverse_factor,
 )
 from xlidar.models.joint.processes.predictive.evidence import (
     BlockedData,
-    Evidence,
     MeasuredBlock,
-    Weights,
+    WeightEvidence,
+    WeightPosterior,
 )
-from xlidar.models.joint.processes.process import Likelihood
+from xlidar.models.joint.processes.process import JointLikelihood
 from xlidar.models.joint.state import State
 
-_MOST_DENSE = 30_000_000  # entries of an array over the plots
+_MOST_DENSE = 30_000_000  # the most entries that an array of `PlotsGivenSignal` may have
 
 
 class CollapsedLikelihood:
-    """A `Likelihood`: the observations are normal with covariance B B' + D."""
+    """A `JointLikelihood`: the observations are normal with covariance B B' + D."""
 
     def __init__(self, observations: Observations, knots: Knots) -> None:
-        self._observations, self._knots = observations, knots
+        self._observations = observations
+        self._knots = knots
         self._data = BlockedData(observations, knots, need_v=False)
 
-    def _evidence(self, state: State, *, slopes: bool = False) -> Evidence:
+    def _evidence(self, state: State, *, slopes: bool = False) -> WeightEvidence:
         if not (state.sigma2_u > 0 and state.c > 0 and np.isfinite(state.a + state.c)):
             raise np.linalg.LinAlgError("The covariance of u is degenerate.")
-        return Evidence(self._data, Basis(self._data.knots, state), slopes=slopes)
+        return WeightEvidence(self._data, KnotBasis(self._data.knots, state), slopes=slopes)
 
     def __call__(self, state: State, gradient: State | None = None) -> float:
         evidence = self._evidence(state, slopes=gradient is not None)
-        posterior = Weights(evidence)
+        posterior = WeightPosterior(evidence)
         if gradient is not None:
-            adjoint = _Adjoint(evidence.expansion, posterior, gradient)
+            gradient_sum = _GradientSum(evidence.expansion, posterior, gradient)
             for part in evidence.parts():
-                adjoint.add(part)
-            adjoint.finish()
+                gradient_sum.add(part)
+            gradient_sum.finish()
         return posterior.log_density
 
-    def given_signal(self, state: State) -> Likelihood:
-        plots, knots = len(self._observations.plots), self._knots
+    def given_signal(self, state: State) -> JointLikelihood:
+        """Return the plots' density given the profiles, or the whole if that would be too large."""
+        plots = len(self._observations.plots)
+        knots = self._knots
         size = len(knots.heights) * len(knots.space)
         if plots * max(plots, int(np.count_nonzero(state.loading)) * size) > _MOST_DENSE:
             return self
         return PlotsGivenSignal(self._observations, knots, state)
 
     def regression_information(self, state: State) -> np.ndarray:
-        """Q' Sigma^-1 Q, for the coefficients `concatenate([beta_z.ravel(), beta_y])`."""
+        """Return Q' Sigma^-1 Q by Woodbury's identity, with Sigma = B B' + D.
+
+        Q is the design matrix for the coefficients `concatenate([beta_z.ravel(), beta_y])`.
+        """
         evidence = self._evidence(state)
-        basis, (heights, terms) = evidence.expansion.basis, state.beta_z.shape
+        basis = evidence.expansion.basis
+        heights, terms = state.beta_z.shape
         # Q' D^-1 Q is block diagonal, and `overlap` is Q' D^-1 B. The response is the last height.
         direct = np.zeros((heights + 1, terms, terms))
         overlap = np.zeros((heights + 1, terms, basis.size))
@@ -72,96 +96,117 @@ class CollapsedLikelihood:
             direct[-1] += white.T @ white
             overlap[-1] += white.T @ part.white_rows
         overlap[:-1, :, basis.u] = overlap[:-1, :, basis.u] @ basis.whiten_u.T
-        explained = overlap.reshape(-1, basis.size) @ Weights(evidence).root.T
+        explained = overlap.reshape(-1, basis.size) @ WeightPosterior(evidence).root.T
         information = -(explained @ explained.T)
         np.einsum("xtxu->xtu", information.reshape(2 * (heights + 1, terms)))[:] += direct
         return information
 
 
-class _Adjoint:
-    """Gathers the gradient, block by block.
+class _GradientSum:
+    """Adds up the likelihood's gradient, one block of places at a time.
 
     Let the weights have posterior mean m and covariance S. A value with row b, variance d and
     residual r has the score e = (r - b'm) / d. The gradient for b is e m - S b / d, and that for
     d is (e^2 - 1 / d + b'S b / d^2) / 2, which the bias adjustments pass on.
     """
 
-    def __init__(self, expansion: Expansion, posterior: Weights, gradient: State) -> None:
-        self._expansion, self._posterior, self._gradient = expansion, posterior, gradient
+    def __init__(
+        self, expansion: SeparableExpansion, posterior: WeightPosterior, gradient: State
+    ) -> None:
+        self._expansion = expansion
+        self._posterior = posterior
+        self._gradient = gradient
         root = posterior.root_u()
-        self._packed_spread = expansion.pack(root.T @ root)
-        self._for_weights = np.zeros(expansion.weights.shape)
-        self._for_products = np.zeros(expansion.products.shape)
+        self._packed_covariance = expansion.pack(root.T @ root)
+        self._weights_bar = np.zeros(expansion.weights.shape)
+        self._products_bar = np.zeros(expansion.products.shape)
         self._gram = np.zeros(expansion.packed_inverse.shape)
-        self._for_v = self._for_prior(expansion.basis.v)
+        self._v_bar = self._knot_covariance_bar(expansion.basis.v)
 
-    def _for_prior(self, own: slice) -> np.ndarray:
-        """The gradient for the knots' whitened covariance, but for the bias adjustments' part."""
-        mean, root = self._posterior.mean[own], self._posterior.root[own.start :, own]
+    def _knot_covariance_bar(self, process_weights: slice) -> np.ndarray:
+        """Return the gradient for the whitened covariance of u* or of v*, whichever is sliced.
+
+        The part that comes through the bias adjustments is left out.
+        """
+        mean = self._posterior.mean[process_weights]
+        root = self._posterior.root[process_weights.start :, process_weights]
         return 0.5 * (np.eye(len(mean)) - root.T @ root - np.outer(mean, mean))
 
     def add(self, part: MeasuredBlock) -> None:
-        for_delta = self._add_signal(part)
-        for_noise = self._add_response(part)
-        at_places = np.bincount(part.block.plot_place, for_noise, len(for_delta))
-        for_delta += np.outer(at_places, self._expansion.loading**2)
+        """Add the terms of one block's profiles and plots."""
+        delta_bar = self._add_signal(part)
+        noise_bar = self._add_response(part)
+        at_places = np.bincount(part.block.plot_place, noise_bar, len(delta_bar))
+        delta_bar += np.outer(at_places, self._expansion.loading**2)
         self._gradient.loading += 2 * self._expansion.loading * (at_places @ part.delta_u)
-        self._gradient.sigma2_u += for_delta.sum()
-        self._for_products -= for_delta.T @ part.sandwich
-        part.cross.add_gram(for_delta, self._gram)
+        self._gradient.sigma2_u += delta_bar.sum()
+        self._products_bar -= delta_bar.T @ part.quadratic_forms
+        part.cross.add_gram(delta_bar, self._gram)
 
     def _add_signal(self, part: MeasuredBlock) -> np.ndarray:
-        """Returns the gradient for delta_u^2: (place, support)."""
-        block, precision, mean = part.block, part.signal_precision, self._posterior.mean_u
+        """Add the profiles' terms, and return their gradient for delta_u^2: (place, support)."""
+        block = part.block
+        precision = part.signal_precision
+        mean = self._posterior.mean_u
         if not len(block.profiles):
             return np.zeros(part.delta_u.shape)
-        own = block.profile_place, slice(precision.shape[1])
-        sandwich = part.cross.sandwich(self._packed_spread)
-        spread = (sandwich @ self._expansion.products.T)[own]
-        score = precision * (part.signal - part.cross.times(mean)[own])
-        for_noise = 0.5 * (score**2 - precision + spread * precision**2)
-        self._gradient.tau2_z += for_noise.sum(axis=0)
+        at_profiles = block.profile_place, slice(precision.shape[1])
+        forms = part.cross.quadratic_forms(self._packed_covariance)
+        posterior_variance = (forms @ self._expansion.products.T)[at_profiles]
+        score = precision * (part.signal - part.cross.times(mean)[at_profiles])
+        noise_bar = 0.5 * (score**2 - precision + posterior_variance * precision**2)
+        self._gradient.tau2_z += noise_bar.sum(axis=0)
         self._gradient.beta_z += score.T @ block.profiles.design
-        for_weights = part.by_place(score).T @ part.cross.project(mean)
-        self._for_weights += for_weights.reshape(self._for_weights.shape)
-        self._for_products -= (0.5 * part.by_place(precision)).T @ sandwich
-        return part.by_place(for_noise)
+        weights_bar = part.by_place(score).T @ part.cross.project(mean)
+        self._weights_bar += weights_bar.reshape(self._weights_bar.shape)
+        self._products_bar -= (0.5 * part.by_place(precision)).T @ forms
+        return part.by_place(noise_bar)
 
     def _add_response(self, part: MeasuredBlock) -> np.ndarray:
-        """Returns the gradient for d_y^2: (plot,)."""
-        expansion, basis, gradient = self._expansion, self._expansion.basis, self._gradient
-        rows, mean, root = part.response_rows, self._posterior.mean, self._posterior.root
+        """Add the plots' terms, and return the gradient for each one's variance d: (plot,)."""
+        expansion = self._expansion
+        basis = self._expansion.basis
+        gradient = self._gradient
+        rows = part.response_rows
+        mean = self._posterior.mean
+        root = self._posterior.root
         score = part.noise.solve_whitened(part.white_response - part.white_rows @ mean)
         spread = part.noise.solve_whitened(part.white_rows @ root.T)
-        for_noise = part.noise.pull_back(np.column_stack([score, spread]), gradient)
-        for_rows = np.outer(score, mean) - spread @ root
-        gradient.tau2_y += for_noise.sum()
+        noise_bar = part.noise.pull_back(np.column_stack([score, spread]), gradient)
+        rows_bar = np.outer(score, mean) - spread @ root
+        gradient.tau2_y += noise_bar.sum()
         gradient.beta_y += score @ part.block.plots.design
 
         factors = part.cross.factors[part.block.plot_place]
-        for_cross = for_rows[:, basis.u] @ basis.whiten_u
-        for_cross = for_cross.reshape(len(rows), expansion.loaded.shape[1], factors.shape[2])
-        for_loaded = (factors @ for_cross.mT).sum(axis=0)
-        self._for_weights += np.multiply.outer(expansion.loading, for_loaded)
-        gradient.loading += np.tensordot(expansion.weights, for_loaded)
+        cross_bar = rows_bar[:, basis.u] @ basis.whiten_u
+        cross_bar = cross_bar.reshape(len(rows), expansion.loaded.shape[1], factors.shape[2])
+        loaded_bar = (factors @ cross_bar.mT).sum(axis=0)
+        self._weights_bar += np.multiply.outer(expansion.loading, loaded_bar)
+        gradient.loading += np.tensordot(expansion.weights, loaded_bar)
 
         if basis.state.sigma2_v:
-            weighted = rows[:, basis.v] * for_noise[:, None]
-            self._for_v += weighted.T @ rows[:, basis.v]
-            gradient.sigma2_v += for_noise.sum()
-            for_cross = (for_rows[:, basis.v] - 2 * weighted) @ basis.whiten_v
-            part.residual.pull_back(for_cross, gradient)
-        return for_noise
+            weighted = rows[:, basis.v] * noise_bar[:, None]
+            self._v_bar += weighted.T @ rows[:, basis.v]
+            gradient.sigma2_v += noise_bar.sum()
+            cross_bar = (rows_bar[:, basis.v] - 2 * weighted) @ basis.whiten_v
+            part.residual.pull_back(cross_bar, gradient)
+        return noise_bar
 
     def finish(self) -> None:
-        expansion, basis = self._expansion, self._expansion.basis
-        expansion.pull_back(self._for_weights, self._for_products, self._gradient)
+        """Pass the sums over all blocks back to the covariance's parameters."""
+        expansion = self._expansion
+        basis = self._expansion.basis
+        expansion.pull_back(self._weights_bar, self._products_bar, self._gradient)
         adjustments = basis.whiten_u @ expansion.unpack(self._gram) @ basis.whiten_u.T
-        basis.pull_back(self._for_prior(basis.u) + adjustments, self._for_v, self._gradient)
+        basis.pull_back(
+            self._knot_covariance_bar(basis.u) + adjustments, self._v_bar, self._gradient
+        )
 
 
 class PlotsGivenSignal:
-    """A `Likelihood`, dense over the plots, with a gradient for the response's parameters only.
+    """The log density of the plots given the profiles, with the signal's parameters held fixed.
+
+    It is dense over the plots, and its gradient is for the response's parameters only.
 
     Given the profiles, u at the plots has a known mean and loads on independent errors in a known
     way. Both are linear in the loading, so no step touches the knots' covariance again.
@@ -172,55 +217,59 @@ class PlotsGivenSignal:
         self._loaded = np.flatnonzero(state.loading)
         signal = BlockedData(replace(observations, plots=plots[:0]), knots, need_v=False)
         signal.reach = max(signal.reach, float(cdist(plots.xy, knots.space).max()))
-        evidence = Evidence(signal, Basis(signal.knots, state))
-        posterior, expansion = Weights(evidence), evidence.expansion
+        evidence = WeightEvidence(signal, KnotBasis(signal.knots, state))
+        posterior = WeightPosterior(evidence)
+        expansion = evidence.expansion
         cross = expansion.at(plots.xy)
         rows = cross.rows(expansion.weights[self._loaded])  # (plot, height, u*)
-        self._means, self._errors = (
-            rows @ posterior.mean_u,
-            np.tensordot(rows, posterior.root_u(), (2, 1)),
-        )
+        self._means = rows @ posterior.mean_u
+        self._errors = np.tensordot(rows, posterior.root_u(), (2, 1))
         self._adjustments = cross.adjustments()[0][:, self._loaded]
         self._among_plots = cdist(plots.xy, plots.xy)
         self._to_knots = cdist(plots.xy, knots.residual)
         self._among_knots = knots.residual_distances
-        self._is_whole = bool((self._to_knots.min(axis=1) == 0).all())
+        self._has_knot_at_every_plot = bool((self._to_knots.min(axis=1) == 0).all())
 
     def __call__(self, state: State, gradient: State | None = None) -> float:
-        w = state.loading[self._loaded]
-        errors = w @ self._errors
-        if self._is_whole or not state.sigma2_v:  # with a knot at every plot, v is exact
-            cross, at_knots = Exponential(state, self._among_plots), None
+        loading = state.loading[self._loaded]
+        errors = loading @ self._errors
+        if (
+            self._has_knot_at_every_plot or not state.sigma2_v
+        ):  # with a knot at every plot, v is exact
+            cross = Exponential(state, self._among_plots)
+            at_knots = None
             covariance = cross.values.copy()
         else:
-            cross, at_knots = (Exponential(state, d) for d in (self._to_knots, self._among_knots))
+            cross, at_knots = (
+                Exponential(state, distances) for distances in (self._to_knots, self._among_knots)
+            )
             jitter = JITTER * state.sigma2_v * np.eye(len(self._among_knots))
             whiten = inverse_factor(at_knots.values + jitter)
-            basis = (cross.values @ whiten.T) @ whiten
-            covariance = basis @ cross.values.T
-        noise = state.tau2_y + self._plots.known_variance + self._adjustments @ w**2
+            kriging_weights = (cross.values @ whiten.T) @ whiten
+            covariance = kriging_weights @ cross.values.T
+        noise = state.tau2_y + self._plots.known_variance + self._adjustments @ loading**2
         np.fill_diagonal(covariance, state.sigma2_v + noise)
         root = inverse_factor(covariance + errors @ errors.T)
-        white = root @ (self._plots.residuals(state.beta_y) - self._means @ w)
+        whitened = root @ (self._plots.residuals(state.beta_y) - self._means @ loading)
 
         if gradient is not None:
-            score = white @ root
+            score = whitened @ root
             adjoint = 0.5 * (np.outer(score, score) - root.T @ root)
-            for_noise = adjoint.diagonal().copy()
-            for_errors = (self._errors @ (adjoint @ errors)[:, :, None]).sum(axis=(0, 2))
-            for_adjustments = w * (for_noise @ self._adjustments)
+            noise_bar = adjoint.diagonal().copy()
+            errors_bar = (self._errors @ (adjoint @ errors)[:, :, None]).sum(axis=(0, 2))
+            adjustments_bar = loading * (noise_bar @ self._adjustments)
             gradient.loading[self._loaded] += score @ self._means + 2 * (
-                for_errors + for_adjustments
+                errors_bar + adjustments_bar
             )
             gradient.beta_y += score @ self._plots.design
-            gradient.tau2_y += for_noise.sum()
-            gradient.sigma2_v += for_noise.sum()
+            gradient.tau2_y += noise_bar.sum()
+            gradient.sigma2_v += noise_bar.sum()
             np.fill_diagonal(adjoint, 0.0)
             if at_knots is None:
                 cross.pull_back(adjoint, gradient)
             else:
-                for_cross = adjoint @ basis
-                cross.pull_back(2 * for_cross, gradient)
-                at_knots.pull_back(-basis.T @ for_cross, gradient)
-        constant = len(white) * np.log(2 * np.pi)
-        return float(np.log(root.diagonal()).sum() - 0.5 * (white @ white + constant))
+                cross_bar = adjoint @ kriging_weights
+                cross.pull_back(2 * cross_bar, gradient)
+                at_knots.pull_back(-kriging_weights.T @ cross_bar, gradient)
+        constant = len(whitened) * np.log(2 * np.pi)
+        return float(np.log(root.diagonal()).sum() - 0.5 * (whitened @ whitened + constant))

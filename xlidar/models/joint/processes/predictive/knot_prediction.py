@@ -1,4 +1,20 @@
-"""Moments and joint draws at new places, from the exact posterior of u* and v*."""
+"""The joint model's predictions and joint draws at new places, under a predictive process.
+
+In the joint model, the LiDAR signal z(s, x) at a place s and a height x is a regression plus a
+Gaussian process u(s, x) plus noise. The response y(s) of a field plot is a regression plus
+`loading @ u`, a weighted sum of u over height, plus a process v(s) that the LiDAR cannot see, plus
+noise.
+
+The predictive process represents u and v by u* and v*, their values at a few points called knots.
+Under each `State`, or posterior draw of the parameters, those have an exact normal posterior, held
+as that of whitened weights (`evidence.py`). The variances that the knots miss, delta_u^2 and
+delta_v^2, are added as independent noise: these are the bias adjustments.
+
+In go the data, the states, and targets, which are the places to predict at. Out come means and
+variances for maps, or joint draws for totals. `basis.py` explains the `SeparableExpansion`, which
+writes u's covariance with u* as a short sum of terms, each a factor E over place times one over
+height. The support is the list of heights at which u enters the model.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,50 +24,61 @@ from typing import Any
 import numpy as np
 
 from xlidar.models.joint.data import Moments, Observations, Profiles
-from xlidar.models.joint.processes.exact import condition_on_own
+from xlidar.models.joint.processes.exact import condition_on_own_profile
 from xlidar.models.joint.processes.predictive.basis import (
     JITTER,
-    Basis,
     CrossCovariance,
-    Expansion,
+    KnotBasis,
     Knots,
+    SeparableExpansion,
 )
 from xlidar.models.joint.processes.predictive.evidence import (
     BlockedData,
-    Evidence,
     KnotProjection,
     PlotNoise,
-    Weights,
+    WeightEvidence,
+    WeightPosterior,
     block_length,
 )
 from xlidar.models.joint.processes.predictive.interpolator import Interpolator
-from xlidar.models.joint.processes.process import Quantities, Simulated
+from xlidar.models.joint.processes.process import EarlierDraws, Quantities
 from xlidar.models.joint.state import State
 from xlidar.models.neighbours import extent_of
 from xlidar.models.sites import concatenate
 
-_CACHED_BYTES = 384 * 2**20  # of posteriors; those of further states are computed for each batch
+# The memory for cached posteriors of the weights. Those of further states are computed again for
+# each batch of targets.
+_CACHED_BYTES = 384 * 2**20
 
-_NEGLIGIBLE = 1e-13  # the weight of a pair of terms, as a share of the whole
+_NEGLIGIBLE = 1e-13  # the share of the whole below which a pair of terms is left out
 _NEGLIGIBLE_IN_DRAWS = 1e-9
-_MOST_ENTRIES = 2**23
+_MOST_ENTRIES = 2**23  # that the blocks of a `LoadedAdjustment` may hold
 
 
 class KnotPredictor:
-    """A `Predictor`. The bias adjustments are independent, so all learning is through the knots."""
+    """A `LatentPredictor`. The data inform a target only through the values at the knots.
+
+    That is because the bias adjustments are independent between places.
+    """
 
     def __init__(self, data: BlockedData, states: Sequence[State], quantities: Quantities) -> None:
-        self._data, self._states, self._quantities = data, states, quantities
-        self._cache: dict[int, Weights] = {}
+        self._data = data
+        self._states = states
+        self._quantities = quantities
+        self._cache: dict[int, WeightPosterior] = {}
 
     def __getstate__(self) -> dict[str, Any]:
+        """Leave the cache behind when pickled."""
         return {**vars(self), "_cache": {}}
 
-    def _posterior(self, index: int) -> Weights:
+    def _posterior(self, index: int) -> WeightPosterior:
+        """Return the weights' posterior under the state of this index."""
         if index in self._cache:
             return self._cache[index]
-        basis = Basis(self._data.knots, self._states[index])
-        posterior = Weights(Evidence(self._data, basis, sampling=not self._quantities.variances))
+        basis = KnotBasis(self._data.knots, self._states[index])
+        posterior = WeightPosterior(
+            WeightEvidence(self._data, basis, sampling=not self._quantities.variances)
+        )
         size = posterior.root.nbytes + 2 * basis.whiten_u.nbytes + basis.whiten_v.nbytes
         if (index + 1) * size <= _CACHED_BYTES:
             self._cache[index] = posterior
@@ -59,68 +86,101 @@ class KnotPredictor:
 
     def __call__(self, targets: Profiles) -> Moments:
         mean, variance = np.empty((2, len(self._quantities), len(targets), len(self._states)))
-        has_own = targets.seen.any(axis=1)
-        groups = [(np.flatnonzero(has_own == own), own) for own in (False, True)]
+        has_profile = targets.seen.any(axis=1)
+        groups = [
+            (np.flatnonzero(has_profile == with_profile), with_profile)
+            for with_profile in (False, True)
+        ]
         for index in range(len(self._states)):
             posterior = self._posterior(index)
-            for rows, own in (group for group in groups if len(group[0])):
-                local = _StatePredictor(posterior, self._data.support, self._quantities, own=own)
-                for some in (rows[block] for block in _blocks(len(rows), local.step)):
-                    centre, spread = local.moments(targets[some])
-                    mean[:, some, index], variance[:, some, index] = centre.T, spread.T
+            for rows, with_profile in (group for group in groups if len(group[0])):
+                predictor = _StatePredictor(
+                    posterior, self._data.support, self._quantities, with_profile=with_profile
+                )
+                for chosen in (rows[block] for block in _blocks(len(rows), predictor.step)):
+                    block_mean, block_variance = predictor.moments(targets[chosen])
+                    mean[:, chosen, index] = block_mean.T
+                    variance[:, chosen, index] = block_variance.T
         return Moments(mean, np.maximum(variance, 0.0))
 
 
 class _StatePredictor:
-    """Predicts at one state, for targets that all have a profile of their `own`, or all do not."""
+    """Predicts under one state, for targets that all have a profile of their own, or all do not."""
 
     def __init__(
-        self, posterior: Weights, support: np.ndarray, quantities: Quantities, *, own: bool
+        self,
+        posterior: WeightPosterior,
+        support: np.ndarray,
+        quantities: Quantities,
+        *,
+        with_profile: bool,
     ) -> None:
-        basis, state = posterior.basis, posterior.basis.state
-        self._posterior, self._quantities, self._own = posterior, quantities, own
-        loaded = _loaded(state)
-        heights = np.concatenate([quantities.heights, support[: len(state.tau2_z) * own]])
-        expansion = Expansion(basis, np.append(support[loaded], heights), state.loading[loaded])
+        basis = posterior.basis
+        state = posterior.basis.state
+        self._posterior = posterior
+        self._quantities = quantities
+        self._with_profile = with_profile
+        loaded = _loaded_heights(state)
+        heights = np.concatenate([quantities.heights, support[: len(state.tau2_z) * with_profile]])
+        expansion = SeparableExpansion(
+            basis, np.append(support[loaded], heights), state.loading[loaded]
+        )
         self._expansion = expansion
-        self._heights, self._adjustment = slice(len(loaded), None), LoadedAdjustment(expansion)
-        self.step = block_length(basis.knots, 1 + len(heights) * own)
+        self._heights = slice(len(loaded), None)
+        self._adjustment = LoadedAdjustment(expansion)
+        self.step = block_length(basis.knots, 1 + len(heights) * with_profile)
         if len(heights):
             self._root = posterior.root_u()
-            self._packed_spread = expansion.pack(self._root.T @ self._root)
-        # The order here is the response, v if it is wanted, then u at `heights`.
-        self._lead = 1 + quantities.residual
-        self._order = [0, *range(self._lead, len(quantities)), *range(1, self._lead)]
+            self._packed_covariance = expansion.pack(self._root.T @ self._root)
+        # The leading quantities here are the response and any v, and u at `heights` follows them.
+        # `_order` restores the order of `quantities`.
+        self._leading_count = 1 + quantities.residual
+        self._order = [
+            0,
+            *range(self._leading_count, len(quantities)),
+            *range(1, self._leading_count),
+        ]
 
     def moments(self, targets: Profiles) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances: (target, quantity)."""
-        posterior, heights = self._posterior, self._heights
-        if not (self._quantities.variances or self._own or len(self._quantities) > 1):
+        posterior = self._posterior
+        heights = self._heights
+        if not (self._quantities.variances or self._with_profile or len(self._quantities) > 1):
             mean = self._expansion.field(targets.xy, posterior.mean)[:, None]
             return mean, np.zeros_like(mean)
         places = KnotProjection(self._expansion, targets.xy)
-        rows = np.repeat(places.response_rows[:, None], self._lead, axis=1)
+        rows = np.repeat(places.response_rows[:, None], self._leading_count, axis=1)
         rows[:, 1:, posterior.basis.u] = 0.0
         mean = np.hstack([rows @ posterior.mean, places.cross.times(posterior.mean_u)[:, heights]])
         errors = _times_transpose(rows, posterior.root)
-        parts = [self._adjustment(places.cross) + places.delta_v, places.delta_v][: self._lead]
-        if mean.shape[1] > self._lead:
+        parts = [self._adjustment(places.cross) + places.delta_v, places.delta_v][
+            : self._leading_count
+        ]
+        if mean.shape[1] > self._leading_count:
             parts.append(places.cross.adjustments()[0][:, heights])
         variance = np.column_stack(parts)
-        if self._own:
+        if self._with_profile:
             covariance = self._covariance(places, errors)
             np.einsum("nqq->nq", covariance)[:] += variance
-            mean, variance = condition_on_own(mean, covariance, targets, posterior.basis.state)
+            mean, variance = condition_on_own_profile(
+                mean, covariance, targets, posterior.basis.state
+            )
         else:
-            variance[:, : self._lead] += np.vecdot(errors, errors)
+            variance[:, : self._leading_count] += np.vecdot(errors, errors)
             if len(self._quantities.heights):
                 products = self._expansion.products[heights]
-                variance[:, self._lead :] += places.cross.sandwich(self._packed_spread) @ products.T
+                variance[:, self._leading_count :] += (
+                    places.cross.quadratic_forms(self._packed_covariance) @ products.T
+                )
         return mean[:, self._order], variance[:, self._order]
 
     def _covariance(self, places: KnotProjection, leading: np.ndarray) -> np.ndarray:
-        """That of all the local quantities' parts that the knots explain."""
-        basis, lead = self._posterior.basis, slice(self._lead)
+        """Return the posterior covariance, through the knots, of each target's quantities.
+
+        `leading` (target, quantity, weight) is a root of that of the leading quantities.
+        """
+        basis = self._posterior.basis
+        lead = slice(self._leading_count)
         rows = places.cross.rows(self._expansion.weights[self._heights])
         errors = np.concatenate([leading[..., basis.u], _times_transpose(rows, self._root)], axis=1)
         covariance = errors @ errors.mT
@@ -137,7 +197,7 @@ def _blocks(count: int, step: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, count, step)]
 
 
-def _loaded(state: State) -> np.ndarray:
+def _loaded_heights(state: State) -> np.ndarray:
     """The heights of the support that the response loads on; the first if there is none."""
     return np.flatnonzero(state.loading) if state.loading.any() else np.zeros(1, dtype=int)
 
@@ -147,30 +207,40 @@ def simulate(
     knots: Knots,
     states: Sequence[State],
     targets: Profiles,
-    earlier: Simulated,
+    earlier: EarlierDraws,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """With its first three arguments, a `Simulator`."""
-    extra = [each[each.seen.any(axis=1)] for each in (earlier.targets, targets)]
+    """Draw `loading @ u + v` jointly at the targets: (target, state).
+
+    The weights are drawn given the data, all the targets' profiles and the earlier draws, and the
+    bias adjustments are added as noise. With its first three arguments, this is a
+    `LatentSimulator`.
+    """
+    target_profiles = [
+        profiles[profiles.seen.any(axis=1)] for profiles in (earlier.targets, targets)
+    ]
     data = BlockedData(
-        replace(observations, profiles=concatenate(observations.profiles, *extra)), knots
+        replace(observations, profiles=concatenate(observations.profiles, *target_profiles)), knots
     )
-    draws, step = rng.standard_normal((len(targets), len(states))), block_length(knots)
-    delta_u, delta_v = Interpolator(targets.xy, step), Interpolator(targets.xy, step)
+    draws = rng.standard_normal((len(targets), len(states)))
+    step = block_length(knots)
+    delta_u = Interpolator(targets.xy, step)
+    delta_v = Interpolator(targets.xy, step)
     everywhere = np.vstack([earlier.targets.xy, targets.xy, knots.space])
     reach = extent_of(everywhere)
     for index, state in enumerate(states):
-        basis, loaded = Basis(knots, state), _loaded(state)
-        expansion = Expansion(
+        basis = KnotBasis(knots, state)
+        loaded = _loaded_heights(state)
+        expansion = SeparableExpansion(
             basis, data.support[loaded], state.loading[loaded], reach, sampling=True
         )
-        evidence = Evidence(data, basis, sampling=True)
+        evidence = WeightEvidence(data, basis, sampling=True)
         adjustment = LoadedAdjustment(expansion, _NEGLIGIBLE_IN_DRAWS)
-        for some in _blocks(len(earlier.targets), step):
-            places = KnotProjection(expansion, earlier.targets.xy[some])
+        for chosen in _blocks(len(earlier.targets), step):
+            places = KnotProjection(expansion, earlier.targets.xy[chosen])
             floor = JITTER * (adjustment.total + state.tau2_y)
             whiten = PlotNoise(adjustment(places.cross) + places.delta_v + floor).whiten
-            evidence.add(whiten(places.response_rows), whiten(earlier.values[some, index]))
+            evidence.add(whiten(places.response_rows), whiten(earlier.values[chosen, index]))
         variance = delta_u(adjustment.at, adjustment.total)
         variance += delta_v(partial(_delta_v, basis), state.sigma2_v)
         draws[:, index] *= np.sqrt(variance.clip(min=0))
@@ -178,24 +248,31 @@ def simulate(
     return draws
 
 
-def _delta_v(basis: Basis, xy: np.ndarray) -> np.ndarray:
+def _delta_v(basis: KnotBasis, xy: np.ndarray) -> np.ndarray:
+    """Return v's bias adjustment at each place."""
     rows = basis.residual_covariance(xy).values @ basis.whiten_v.T
     return basis.state.sigma2_v - np.vecdot(rows, rows)
 
 
 class LoadedAdjustment:
-    """sum_x loading(x)^2 delta_u^2(s, x), without the value at each height.
+    """The response's bias adjustment from u: the sum over x of loading(x)^2 delta_u^2(s, x).
+
+    It is computed without the value at each height. `total` is what it would be with no knots.
 
     The part that the knots explain is a quadratic form in E, with a block for each pair of terms.
     The terms shrink quickly, so only about a third of the blocks matter.
     """
 
-    def __init__(self, expansion: Expansion, negligible: float = _NEGLIGIBLE) -> None:
-        self._expansion, basis, squares = expansion, expansion.basis, expansion.loading**2
+    def __init__(self, expansion: SeparableExpansion, negligible: float = _NEGLIGIBLE) -> None:
+        self._expansion = expansion
+        basis = expansion.basis
+        squares = expansion.loading**2
         self.total = basis.state.sigma2_u * squares.sum()
         weights = expansion.weights[: len(squares)]
         mixing = np.einsum("x,xrk,xql->rqkl", squares, weights, weights, optimize=True)
-        terms, levels, count = len(mixing), len(basis.knots.heights), len(basis.knots.space)
+        terms = len(mixing)
+        levels = len(basis.knots.heights)
+        count = len(basis.knots.space)
         mixing *= (np.tri(terms) + np.tri(terms, k=-1)).T[..., None, None]
         matters = np.abs(mixing).max(axis=(2, 3)) > negligible * basis.state.sigma2_u * self.total
 
@@ -217,8 +294,8 @@ class LoadedAdjustment:
             loading = self._expansion.loading
             return cross.adjustments()[0][:, : len(loading)] @ loading**2
         factors = cross.factors
-        left = np.full(len(factors), self.total)
+        unexplained = np.full(len(factors), self.total)
         for term, others, block in self._blocks:
             partners = factors[:, others].reshape(len(factors), -1)
-            left -= np.vecdot(partners @ block, factors[:, term])
-        return np.maximum(left, 0.0)
+            unexplained -= np.vecdot(partners @ block, factors[:, term])
+        return np.maximum(unexplained, 0.0)
