@@ -1,6 +1,9 @@
-"""Synthetic data sets with a known truth: a seed goes in, and a cube or a grid comes out.
+"""Synthetic data sets with a known truth, for examples and tests.
 
-Read `stands.py` first, which grows the forest. `simulation.py` draws from the joint model.
+A seed goes in. Out comes a grid, or a cube, which is the Dataset of sites that a fit takes: LiDAR
+profiles (`signal`) and plots' above-ground biomass (`agb`). Read `stands.py` first, which grows the
+forest. `simulation.py` draws from the joint model of Finley et al., whose parameters
+`models/joint/equations.py` describes.
 """
 
 import numpy as np
@@ -33,7 +36,10 @@ def paper_simulation(*, seed: int = 0) -> xr.Dataset:
     """
     rng = np.random.default_rng(check_seed(seed))
     heights = np.linspace(0, 5, 50)
-    x, y = (each.ravel() for each in np.meshgrid(np.linspace(0, 4, 20), np.linspace(0, 4, 20)))
+    x, y = (
+        coordinate.ravel()
+        for coordinate in np.meshgrid(np.linspace(0, 4, 20), np.linspace(0, 4, 20))
+    )
     truth = {
         "sigma2_u": 0.2,
         "a": 12.0,
@@ -86,5 +92,5 @@ def forest(*, seed: int = 0, wall_to_wall: bool = False, realistic: bool = False
     (160, 160)
     """
     rng = np.random.default_rng(check_seed(seed))
-    whole = stands.grow(rng, realistic=check_flag("realistic", realistic))
-    return whole if wall_to_wall else stands.survey(whole, rng)
+    whole_forest = stands.grow(rng, realistic=check_flag("realistic", realistic))
+    return whole_forest if wall_to_wall else stands.survey(whole_forest, rng)

@@ -1,11 +1,17 @@
 """Synthetic cubes drawn from the joint model, whose fields are sums of many random waves.
 
-With psi = (a h^2 + 1)^gamma, the correlation of u is the average of
-cos(w . d) exp(-lambda (psi - 1)) over lambda ~ Exp(1) and waves w in any direction with
-|w| = c sqrt(2 lambda) / |N(0, 1)|. So u is a sum of such waves, whose amplitudes vary over height
-with the correlation exp(-lambda (psi - 1)). The covariance is exact at any places and heights,
-and the cost is linear in the places. All heights share the waves, so one draw's own spectrum is off
-by about one part in the root of their number, which only tens of thousands of profiles can detect.
+In go sites and the true parameters, and out comes a cube: the Dataset of LiDAR profiles and plots
+that a fit takes. A profile is a regression plus u, a Gaussian process over place and height, plus
+noise. A plot's response is a regression plus a weighted sum of u over height, plus a spatial
+process v, plus noise. Both processes are drawn by the spectral method.
+
+u has Gneiting's correlation, exp(-c |d| / sqrt(psi)) / psi, with psi = (a h^2 + 1)^gamma, for a
+horizontal displacement d and a difference in height h. That correlation is the average of cos(w .
+d) exp(-lambda (psi - 1)) over lambda ~ Exp(1) and waves w in any direction with |w| = c sqrt(2
+lambda) / |N(0, 1)|. So u is a sum of such waves, whose amplitudes vary over height with the
+correlation exp(-lambda (psi - 1)). The covariance is exact at any places and heights, and the cost
+is linear in the places. All heights share the waves, so one draw's own spectrum is off by about one
+part in the root of their number, which only tens of thousands of profiles can detect.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,9 +30,9 @@ from xlidar.errors import InputError
 from xlidar.models.joint.joint_model import JointModel
 from xlidar.options import check_choice, check_seed
 
-_STRATA = 512  # of lambda
+_STRATA = 512  # the equally probable ranges of lambda, from each of which one value is drawn
 _WAVES = 32  # in each stratum
-_PLACES = 256  # at a time
+_PLACES = 256  # computed at a time, which bounds the memory
 
 
 def simulate(
@@ -75,14 +81,15 @@ def simulate(
     """
     if not isinstance(sites, xr.Dataset):
         raise InputError(f"sites must be an xarray.Dataset; got {type(sites).__name__}.")
-    sizes, rng = site_sizes(sites), np.random.default_rng(check_seed(seed))
+    sizes = site_sizes(sites)
+    rng = np.random.default_rng(check_seed(seed))
     heights = find(sites, "height", "Give the bins' centres, in metres, as the coordinate height.")
     shape = (*sizes.values(), heights.size)
-    blank = sites.assign(
+    template = sites.assign(
         signal=((*sizes, "height"), np.ones(shape)), agb=(tuple(sizes), np.ones(shape[:-1]))
     )
     check_choice("transform", transform, [None, "sqrt", "log"])
-    cube = read_cube(blank, covariates=covariates)
+    cube = read_cube(template, covariates=covariates)
     order = np.array(cube.schema.height_order)
     if np.shape(scale) not in ((), order.shape) or not np.all(np.asarray(scale, dtype=float) > 0):
         raise InputError(f"scale must be one positive number, or {len(order)}; got {scale!r}.")
@@ -97,14 +104,14 @@ def simulate(
         fitting=False,
     )
     scales = np.broadcast_to(np.asarray(scale, dtype=float), order.shape)[order]
-    model = replace(joint.equations, axis=replace(joint.equations.axis, scale=scales))
-    state = model.state(read_parameters(params, joint, cube.schema))
+    equations = replace(joint.equations, axis=replace(joint.equations.axis, scale=scales))
+    state = equations.state(read_parameters(params, joint, cube.schema))
 
-    names = ["x", "y", *(each.name for each in cube.schema.covariates)]
+    names = ["x", "y", *(covariate.name for covariate in cube.schema.covariates)]
     x, y, *values = (arrange(sites.variables[name], name, sizes).values.ravel() for name in names)
     xy = np.column_stack([x, y]).astype(float)
     design = design_matrix(cube.schema.covariates, values, len(xy))
-    lags = np.subtract.outer(model.axis.support, model.axis.support)
+    lags = np.subtract.outer(equations.axis.support, equations.axis.support)
     variogram = (state.a * lags**2 + 1) ** state.gamma - 1
     u = np.sqrt(state.sigma2_u) * _waves(xy, state.c, variogram, rng)
     noise = np.sqrt(state.tau2_z) * rng.standard_normal((len(xy), len(order)))
@@ -112,30 +119,34 @@ def simulate(
     response = design @ state.beta_y + u @ state.loading
     response += np.sqrt(state.sigma2_v) * _waves(xy, state.phi_v, np.zeros((1, 1)), rng)[:, 0]
     response += np.sqrt(state.tau2_y) * rng.standard_normal(len(xy))
-    response = model.link.inverse(response) if model.link.name else response
-    return blank.assign(
-        signal=blank["signal"].variable.copy(data=signal[:, np.argsort(order)].reshape(shape)),
-        agb=blank["agb"].variable.copy(data=response.reshape(shape[:-1])),
+    response = equations.link.inverse(response) if equations.link.name else response
+    return template.assign(
+        signal=template["signal"].variable.copy(data=signal[:, np.argsort(order)].reshape(shape)),
+        agb=template["agb"].variable.copy(data=response.reshape(shape[:-1])),
     ).assign_attrs(source="synthetic, drawn from the model by xlidar.simulate")
 
 
 def _waves(
     xy: np.ndarray, decay: float, variogram: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """A field of unit variance, (place, level), with `variogram` = psi - 1 between its levels.
+    """Draw a field of unit variance at the places `xy` and some levels of height: (place, level).
+
+    `variogram` (level, level) is psi - 1 between the levels.
 
     At any one level, the correlation is exp(-decay distance).
     """
     levels = len(variogram)
-    rates = -np.log1p(-(np.arange(_STRATA) + rng.random(_STRATA)) / _STRATA)
+    lambdas = -np.log1p(-(np.arange(_STRATA) + rng.random(_STRATA)) / _STRATA)
     amplitudes = np.empty((_STRATA, _WAVES, levels))
-    for stratum, rate in enumerate(rates):
-        root = np.linalg.cholesky(np.exp(-rate * variogram) + 1e-10 * np.eye(levels))
+    for stratum, lambda_value in enumerate(lambdas):
+        root = np.linalg.cholesky(np.exp(-lambda_value * variogram) + 1e-10 * np.eye(levels))
         amplitudes[stratum] = rng.standard_normal((_WAVES, levels)) @ root.T
     count = _STRATA * _WAVES
-    sizes = decay * np.sqrt(2 * np.repeat(rates, _WAVES)) / np.abs(rng.standard_normal(count))
+    wavenumbers = (
+        decay * np.sqrt(2 * np.repeat(lambdas, _WAVES)) / np.abs(rng.standard_normal(count))
+    )
     directions, phases = rng.uniform(0, 2 * np.pi, (2, count))
-    frequencies = sizes * np.array([np.cos(directions), np.sin(directions)])
+    frequencies = wavenumbers * np.array([np.cos(directions), np.sin(directions)])
     weights = (amplitudes.reshape(count, levels) * np.sqrt(2 / count)).astype(np.float32)
 
     field = np.empty((len(xy), levels))

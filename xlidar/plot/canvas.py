@@ -1,4 +1,10 @@
-"""Axes to draw on, and their labels."""
+"""What all the figures share: axes to draw on, colours, labels with units, and legends.
+
+The other modules of `plot/`, and the report, draw with these. A panel is one Matplotlib axes, and
+`ax` is what the user passed: None for a new figure, or an axes for each panel. Classes are those of
+a categorical response, such as forest types. Matplotlib is optional, so it is imported only when
+something is drawn.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,28 +22,30 @@ from xlidar.plot.lettering import typeset
 
 Axes: TypeAlias = Any  # Matplotlib's, which is optional
 
-SEQUENTIAL, UNCERTAINTY, GAIN = "viridis", "magma", "BrBG"
+# Matplotlib's colour maps for an amount, for its uncertainty, and for a gain or loss.
+SEQUENTIAL, UNCERTAINTY, DIVERGING = "viridis", "magma", "BrBG"
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#999999"
-HEIGHT = "Height (m)"
-CROWD = 1_000  # points in a figure, above which each is drawn small
+HEIGHT = "Height (m)"  # the label of a height axis
+MANY_POINTS = 1_000  # points in a figure, above which each is drawn small
 
-_COLUMNS = 2
-_CLASSES = (BLUE, ORANGE, GREEN, RED, "#56b4e9", "#cc79a7", "#f0e442", GREY)
-_LONGEST = 28  # characters of a class's name
-_PALEST = 0.87  # of the colour map; a paler line is lost on white
+_COLUMNS = 2  # the most panels side by side
+_CLASS_COLOURS = (BLUE, ORANGE, GREEN, RED, "#56b4e9", "#cc79a7", "#f0e442", GREY)
+_LONGEST = 28  # the most characters shown of a class's name
+_PALEST = 0.87  # how far along the colour map lines may go; a paler one is lost on white
 
 
 def panels(ax: Any, count: int, size: tuple[float, float]) -> list[Axes]:
-    """The axes given, or those of a new figure with panels of `size` inches."""
+    """Return `count` axes: those in `ax`, or those of a new figure with panels of `size` inches."""
     if ax is None:
         pyplot = extras.require("matplotlib.pyplot", extra="plot")
         columns = min(count, _COLUMNS)
         rows = math.ceil(count / columns)
         figure = pyplot.figure(figsize=(columns * size[0], rows * size[1]), layout="constrained")
-        return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
-    given, kind = list(np.ravel(ax)), extras.require("matplotlib.axes", extra="plot").Axes
-    if len(given) != count or not all(isinstance(each, kind) for each in given):
+        return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    given = list(np.ravel(ax))
+    axes_class = extras.require("matplotlib.axes", extra="plot").Axes
+    if len(given) != count or not all(isinstance(each, axes_class) for each in given):
         raise InputError(f"ax must be {count} Matplotlib axes, or None; got {ax!r:.80}.")
     return given
 
@@ -46,8 +54,8 @@ def panel(ax: Any, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
     return panels(ax, 1, size)[0]
 
 
-def subjects(asked: Any, usual: Sequence[str], ax: Any) -> list[Any]:
-    """What each panel shows: what was asked for, or as many of the usual as there are axes."""
+def panel_subjects(asked: Any, usual: Sequence[str], ax: Any) -> list[Any]:
+    """List what the panels show: those `asked` for, or as many of the `usual` as `ax` has axes."""
     if asked is None:
         return list(usual if ax is None else usual[: max(np.size(ax), 1)])
     if np.size(asked) == 0:
@@ -55,16 +63,16 @@ def subjects(asked: Any, usual: Sequence[str], ax: Any) -> list[Any]:
     return np.ravel(asked).tolist()
 
 
-def returned(axes: list[Axes]) -> Axes:
-    """The axes of a lone panel, or an array of several."""
+def one_or_array(axes: list[Axes]) -> Axes:
+    """Return the axes as the user gets them: one alone, or an array of several."""
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 
 def label(text: Any, units: Any = None) -> str:
-    """Text with its units, shown as it is: Matplotlib takes what is between dollars for maths."""
-    shown = "unitless" if units == "1" else typeset(str(units))
-    whole = f"{text} ({shown})" if units else str(text)
-    return whole.replace("$", r"\$")
+    """Join text and its units. Dollars are escaped, or Matplotlib would take them for maths."""
+    typeset_units = "unitless" if units == "1" else typeset(str(units))
+    labelled = f"{text} ({typeset_units})" if units else str(text)
+    return labelled.replace("$", r"\$")
 
 
 def units_of(variable: xr.DataArray) -> str | None:
@@ -72,17 +80,19 @@ def units_of(variable: xr.DataArray) -> str | None:
 
 
 def squared(units: str | None) -> str | None:
+    """Return the units of a variance, given those of the values."""
     if not units or units == "1":
         return units
     return f"{units}²" if units.isalpha() else f"({units})²"
 
 
 def distance_unit(ds: xr.Dataset) -> LengthUnit:
+    """Return the unit that distances are shown in, and how many of it make one of `x` or `y`."""
     return length_unit(crs_of(ds), units_of(ds["x"]), ds["x"], ds["y"])
 
 
 def coordinate_unit(crs: pyproj.CRS | None, stated: str | None) -> str:
-    """What `x` and `y` are in, which need not be what distances are shown in."""
+    """Name the unit of `x` and `y`, which need not be the one that distances are shown in."""
     name = (stated or "coordinate units") if crs is None else crs.axis_info[0].unit_name
     return "m" if name == "metre" else name
 
@@ -91,8 +101,8 @@ def percent(interval: float) -> str:
     return f"{100 * interval:g}%"
 
 
-def shades(values: np.ndarray) -> Any:
-    """A colour scale over some values, for `to_rgba` and for a colour bar."""
+def colour_scale(values: np.ndarray) -> Any:
+    """Return a colour scale that spans the values, for `to_rgba` and for a colour bar."""
     matplotlib, cm = (extras.require(f"matplotlib{part}", extra="plot") for part in ("", ".cm"))
     darker = matplotlib.colormaps[SEQUENTIAL](np.linspace(0, _PALEST, 256))
     scale = cm.ScalarMappable(cmap=matplotlib.colors.ListedColormap(darker))
@@ -102,19 +112,25 @@ def shades(values: np.ndarray) -> Any:
 
 
 def class_colours(count: int) -> Any:
-    """A colour map of so many colours, each for the class of its number."""
+    """Return a colour map for `count` classes, in which colour i is that of class i."""
     matplotlib = extras.require("matplotlib", extra="plot")
-    colours = _CLASSES if count <= len(_CLASSES) else matplotlib.colormaps["tab20"].colors
+    colours = (
+        _CLASS_COLOURS if count <= len(_CLASS_COLOURS) else matplotlib.colormaps["tab20"].colors
+    )
     return matplotlib.colors.ListedColormap(colours[:count])
 
 
 def class_label(category: Any, width: int = _LONGEST) -> str:
+    """Shorten a class's name if it is long, and wrap it to `width` characters."""
     text = " ".join(str(category).split())
     return label(fill(text if len(text) <= _LONGEST else f"{text[: _LONGEST - 1]}…", width))
 
 
 def class_legend(ax: Axes, response: str, handles: dict[Any, Any]) -> None:
-    """Of a line for each class. Matplotlib would drop a name that starts with an underscore."""
+    """Add a legend of classes, given the line or band that was drawn for each.
+
+    The names are set afterwards, since Matplotlib would drop one that starts with an underscore.
+    """
     blank = [" "] * len(handles)
     legend = ax.legend(handles.values(), blank, title=label(response), fontsize="small")
     for text, category in zip(legend.get_texts(), handles, strict=True):
@@ -122,20 +138,26 @@ def class_legend(ax: Axes, response: str, handles: dict[Any, Any]) -> None:
 
 
 def robust_range(values: np.ndarray) -> dict[str, float]:
-    """Colour limits that a few extreme values cannot stretch. Without any, they are the range."""
-    if not (finite := values[np.isfinite(values)]).size:
+    """Return colour limits, `vmin` and `vmax`, that a few extreme values cannot stretch.
+
+    Each is the least or the greatest value, unless that lies far beyond the 2nd or the 98th
+    percentile, which is then taken. With no finite values the result is empty.
+    """
+    finite = values[np.isfinite(values)]
+    if not finite.size:
         return {}
     least, low, high, most = np.quantile(finite, [0, 0.02, 0.98, 1])
-    reach = (high - low) / 4 or np.inf
+    allowance = (high - low) / 4 or np.inf
     return {
-        "vmin": least if least >= low - reach else low,
-        "vmax": most if most <= high + reach else high,
+        "vmin": least if least >= low - allowance else low,
+        "vmax": most if most <= high + allowance else high,
     }
 
 
 def colour_bar(ax: Axes, scale: Any, text: str) -> None:
-    """It ends in an arrow where values lie beyond it."""
-    values, (low, high) = scale.get_array(), scale.get_clim()
+    """Add a colour bar, which ends in an arrow where values lie beyond its limits."""
+    values = scale.get_array()
+    low, high = scale.get_clim()
     under, over = (
         (False, False) if values is None else ((values < low).any(), (values > high).any())
     )
@@ -143,7 +165,7 @@ def colour_bar(ax: Axes, scale: Any, text: str) -> None:
     ax.figure.colorbar(scale, ax=ax, label=text, extend=extend)
 
 
-def as_map(ax: Axes, ds: xr.Dataset) -> None:
+def set_map_axes(ax: Axes, ds: xr.Dataset) -> None:
     """Label axes with the coordinates' own units, so that other layers can be drawn over them."""
     units = coordinate_unit(crs_of(ds), units_of(ds["x"]))
     ax.set(xlabel=label("x", units), ylabel=label("y", units), aspect="equal")

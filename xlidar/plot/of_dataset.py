@@ -1,4 +1,10 @@
-"""`ds.lidarbhm.plot`: the figures that need no fit."""
+"""`ds.lidarbhm.plot`: the figures of a Dataset, which need no fit.
+
+The Dataset may be a cube, which is the sites that a fit takes: LiDAR profiles (the signal, by
+height) and field plots (the response, such as `agb`, above-ground biomass). It may also be a
+transect, a predicted map or a cross-validation. Each method documents one figure, and hands it to
+the module that draws it.
+"""
 
 from collections.abc import Sequence
 
@@ -8,7 +14,7 @@ from numpy.typing import ArrayLike
 from xlidar.cube.nouns import noun_of_cube
 from xlidar.plot import canvas, checks, maps, survey, transects
 from xlidar.plot.canvas import Axes
-from xlidar.plot.lettering import in_any_script
+from xlidar.plot.lettering import with_fallback_fonts
 
 
 class DatasetPlots:
@@ -21,7 +27,7 @@ class DatasetPlots:
     def __init__(self, ds: xr.Dataset) -> None:
         self._ds = ds
 
-    @in_any_script
+    @with_fallback_fonts
     def profiles(
         self, *, count: int = 8, response: str = "agb", signal: str = "signal", ax: Axes = None
     ) -> Axes:
@@ -31,7 +37,7 @@ class DatasetPlots:
         """
         return survey.draw_profiles(self._ds, response, signal, count, ax)
 
-    @in_any_script
+    @with_fallback_fonts
     def sites(
         self,
         *,
@@ -48,7 +54,7 @@ class DatasetPlots:
         noun = noun_of_cube(self._ds.variables, has_profiles=signal in self._ds.variables)
         return survey.draw_sites(self._ds, response, signal, holdout, transect, {}, noun, ax)
 
-    @in_any_script
+    @with_fallback_fonts
     def variograms(
         self,
         *,
@@ -63,18 +69,18 @@ class DatasetPlots:
         `heights`, in metres, keeps only the bins nearest to them. `bins` and `max_distance` are
         those of `ds.lidarbhm.variogram`, in the units of `x` and `y`.
         """
-        classes = {"bins": bins, "max_distance": max_distance}
-        return survey.draw_variograms(self._ds, signal, heights, ax, **classes)
+        distance_bins = {"bins": bins, "max_distance": max_distance}
+        return survey.draw_variograms(self._ds, signal, heights, ax, **distance_bins)
 
-    @in_any_script
+    @with_fallback_fonts
     def transect_signal(self, *, signal: str = "signal", ax: Axes = None) -> Axes:
         """Profiles (space, height) as an image, in the signal's units, over height in metres.
 
         The cube needs a `distance` over `space`, as from `xlidar.transect`.
         """
-        return transects.draw_signal(transects.along(self._ds), signal, signal, ax)
+        return transects.draw_signal(transects.sorted_transect(self._ds), signal, signal, ax)
 
-    @in_any_script
+    @with_fallback_fonts
     def map(
         self,
         statistic: str | Sequence[str] | None = None,
@@ -97,23 +103,23 @@ class DatasetPlots:
         response
             Whose statistics to draw, such as "v". None finds the forest variable.
         pixels
-            A map with a longer side is thinned to every so many rows and columns, tile by tile.
+            A map with a longer side is thinned to evenly spaced rows and columns, tile by tile.
         ax
             Axes for each panel. Several are returned as an array.
         """
         thinned = maps.thin(self._ds, pixels)
         return maps.draw_maps(thinned, maps.predicted_response(thinned, response), statistic, ax)
 
-    @in_any_script
+    @with_fallback_fonts
     def support(self, *, pixels: int = maps.PIXELS, ax: Axes = None) -> Axes:
         """Maps of `novelty`, and of `lidar_distance` and `plot_distance` in metres.
 
         They come from `Fit.predict(grid, support=True)`. `pixels` is as for `map`.
         """
-        held = [name for name in maps.SUPPORT if name in self._ds] or maps.SUPPORT
-        return self.map(canvas.subjects(None, held, ax), response="", pixels=pixels, ax=ax)
+        layers = [name for name in maps.SUPPORT if name in self._ds] or maps.SUPPORT
+        return self.map(canvas.panel_subjects(None, layers, ax), response="", pixels=pixels, ax=ax)
 
-    @in_any_script
+    @with_fallback_fonts
     def observed_predicted(self, *, response: str | None = None, ax: Axes = None) -> Axes:
         """Each plot against its predictive mean and interval, in the response's units.
 

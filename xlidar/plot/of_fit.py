@@ -1,4 +1,13 @@
-"""`fit.plot`: every figure of a fit."""
+"""`fit.plot`: every figure of a fit.
+
+Each method documents one figure, makes any prediction that it needs, and hands it to the module
+that draws it. The signal is the LiDAR profile over height, and the response is what the field plots
+measured. A cube is the Dataset of fitted sites, and a holdout is one of sites kept out of the fit.
+
+Some figures belong to the joint model. In it, u is the Gaussian process behind the profiles,
+`tau2_z` is their noise variance, and `alpha`, the loading, weighs u in the response. The loading is
+given at a few heights called knots.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,7 +24,7 @@ from xlidar.evaluate.scores import DRAWS
 from xlidar.models.contract import constants
 from xlidar.plot import canvas, checks, estimates, maps, survey, transects
 from xlidar.plot.canvas import Axes
-from xlidar.plot.lettering import in_any_script
+from xlidar.plot.lettering import with_fallback_fonts
 from xlidar.predict.summaries import predict
 from xlidar.predict.support_layers import layer_names
 
@@ -31,19 +40,21 @@ class FitPlots:
     """
 
     def __init__(self, fit: FitData) -> None:
-        self._whole, self._data = fit, fit.parts[0]
-        self._response, self._signal = fit.schema.response, fit.schema.signal
+        self._all_responses = fit
+        self._data = fit.parts[0]  # the fit of the first response alone
+        self._response = fit.schema.response
+        self._signal = fit.schema.signal
 
-    @in_any_script
+    @with_fallback_fonts
     def profiles(self, *, count: int = 8, ax: Axes = None) -> Axes:
         """The signal against height in metres at `count` plots, from the least response to most."""
         self._data.require_profiles("plot.profiles")
         cube = observed_cube(self._data)
-        if self._data.schema.categories:  # even if they are numbers
+        if self._data.schema.categories:  # mark them as classes, even if they are numbers
             cube[self._response] = cube[self._response].astype(object)
         return survey.draw_profiles(cube, self._response, self._signal, count, ax)
 
-    @in_any_script
+    @with_fallback_fonts
     def sites(
         self,
         *,
@@ -56,13 +67,14 @@ class FitPlots:
         `holdout` and `transect` are Datasets of points to show too, in any CRS.
         """
         self._data.require_coordinates("plot.sites")
-        cube, own = observed_cube(self._data), constants(self._data.model)
-        knots = {name[0]: xy for name, (_, xy) in own.items() if name.endswith("_knots")}
+        cube = observed_cube(self._data)
+        arrays = constants(self._data.model)
+        knots = {name[0]: xy for name, (_, xy) in arrays.items() if name.endswith("_knots")}
         names = self._response, self._signal
         noun = noun_of_fit(self._data)
         return survey.draw_sites(cube, *names, holdout, transect, knots, noun, ax)
 
-    @in_any_script
+    @with_fallback_fonts
     def variograms(
         self,
         *,
@@ -77,19 +89,19 @@ class FitPlots:
         with most profiles, since a pair from two years would show change as well as distance.
         """
         self._data.require_profiles("plot.variograms")
-        classes = {"bins": bins, "max_distance": max_distance}
+        distance_bins = {"bins": bins, "max_distance": max_distance}
         cube = observed_cube(self._data).drop_vars(self._response)
         if (time := self._data.schema.time) is None:
-            return survey.draw_variograms(cube, self._signal, heights, ax, **classes)
+            return survey.draw_variograms(cube, self._signal, heights, ax, **distance_bins)
         years = (cube[time] // 1).where(self._data.model.sites.has_profile)
         year = years.to_series().mode().iloc[-1]
         ax = survey.draw_variograms(
-            cube.isel(space=years == year), self._signal, heights, ax, **classes
+            cube.isel(space=years == year), self._signal, heights, ax, **distance_bins
         )
         ax.set_title(f"Profiles of {year:g}")
         return ax
 
-    @in_any_script
+    @with_fallback_fonts
     def contributions(self, *, interval: float = 0.95, ax: Axes = None) -> Axes:
         """What each height adds to the response, in its units, against height in metres.
 
@@ -100,12 +112,12 @@ class FitPlots:
         self._data.require_profiles("plot.contributions")
         return estimates.draw_contributions(self._data, interval, ax)
 
-    @in_any_script
+    @with_fallback_fonts
     def intercepts(self, *, interval: float = 0.95, ax: Axes = None) -> Axes:
         """The signal's mean at zero of every covariate, in its units, against height in metres."""
         return estimates.draw_intercepts(self._data, interval, ax)
 
-    @in_any_script
+    @with_fallback_fonts
     def slopes(
         self, term: str | Sequence[str] | None = None, *, interval: float = 0.95, ax: Axes = None
     ) -> Axes:
@@ -115,12 +127,12 @@ class FitPlots:
         """
         return estimates.draw_slopes(self._data, term, interval, ax)
 
-    @in_any_script
+    @with_fallback_fonts
     def noise(self, *, interval: float = 0.95, ax: Axes = None) -> Axes:
         """`tau2_z`, in the signal's units squared and on a log scale, against height in metres."""
         return estimates.draw_noise(self._data, interval, ax)
 
-    @in_any_script
+    @with_fallback_fonts
     def alpha(self, *, interval: float = 0.95, ax: Axes = None) -> Axes:
         """The response's loading on u, against the knots' heights in metres.
 
@@ -128,7 +140,7 @@ class FitPlots:
         """
         return estimates.draw_alpha(self._data, interval, ax)
 
-    @in_any_script
+    @with_fallback_fonts
     def correlation(self, *, interval: float = 0.95, ax: Axes = None) -> Axes:
         """The median correlation of u over distance and difference in height, both in metres.
 
@@ -136,16 +148,16 @@ class FitPlots:
         """
         return estimates.draw_correlation(self._data, interval, ax)
 
-    @in_any_script
+    @with_fallback_fonts
     def traces(self, names: str | Sequence[str] | None = None, *, ax: Axes = None) -> Axes:
         """Each chain's draws, in the units of `posterior`, with a panel for each element.
 
         `names` are parameters; None takes the scalar ones, or as many of them as `ax` has.
         """
-        return estimates.draw_traces(self._whole, names, ax)
+        return estimates.draw_traces(self._all_responses, names, ax)
 
     @takes_accept
-    @in_any_script
+    @with_fallback_fonts
     def transect_signal(
         self, transect: xr.Dataset, *, draws: int = DRAWS, ax: Axes = None, accept: Accept = ()
     ) -> Axes:
@@ -153,12 +165,12 @@ class FitPlots:
 
         `transect` is from `xlidar.transect`: points over `space`, with the fit's covariates.
         """
-        predicted = self._predict(transects.along(transect), draws, signal=True)
+        predicted = self._predict(transects.sorted_transect(transect), draws, signal=True)
         name = self._signal
         return transects.draw_signal(predicted, f"{name}_median", f"{name}, median", ax)
 
     @takes_accept
-    @in_any_script
+    @with_fallback_fonts
     def transect_latent(
         self, transect: xr.Dataset, *, draws: int = DRAWS, ax: Axes = None, accept: Accept = ()
     ) -> Axes:
@@ -167,11 +179,11 @@ class FitPlots:
         `transect` is as for `transect_signal`.
         """
         estimates.require(self._data, "alpha")
-        predicted = self._predict(transects.along(transect), draws, latent=True)
+        predicted = self._predict(transects.sorted_transect(transect), draws, latent=True)
         return transects.draw_latent(predicted, ax)
 
     @takes_accept
-    @in_any_script
+    @with_fallback_fonts
     def transect_response(
         self,
         transect: xr.Dataset,
@@ -186,7 +198,7 @@ class FitPlots:
         `transect` is as for `transect_signal`. If it holds the response, those values are marked.
         Classes have their probabilities stacked.
         """
-        line = transects.along(transect)
+        line = transects.sorted_transect(transect)
         predicted = self._predict(line, draws, interval=interval)
         if self._data.schema.categories:
             return transects.draw_classes(predicted, self._response, ax)
@@ -194,7 +206,7 @@ class FitPlots:
         return transects.draw_response(predicted, self._response, observed, ax)
 
     @takes_accept
-    @in_any_script
+    @with_fallback_fonts
     def map(
         self,
         grid: xr.Dataset,
@@ -212,7 +224,7 @@ class FitPlots:
         those of `maps.lidarbhm.plot.map`. Only the pixels that are drawn are predicted. Classes
         have the most probable one, and its probability.
         """
-        asked = canvas.subjects(statistic, ["median"], ax)
+        asked = canvas.panel_subjects(statistic, ["median"], ax)
         if "lidar_distance" in asked:
             self._data.require_profiles("lidar_distance")
         if "plot_distance" in asked:
@@ -224,7 +236,7 @@ class FitPlots:
         return maps.draw_maps(predicted, self._response, statistic, ax, noun_of_fit(self._data))
 
     @takes_accept
-    @in_any_script
+    @with_fallback_fonts
     def support(
         self, grid: xr.Dataset, *, pixels: int = maps.PIXELS, ax: Axes = None, accept: Accept = ()
     ) -> Axes:
@@ -232,10 +244,10 @@ class FitPlots:
 
         These are the layers of `Fit.predict(support=True)`. `pixels` is as for `map`.
         """
-        layers = canvas.subjects(None, layer_names(self._data.schema), ax)
+        layers = canvas.panel_subjects(None, layer_names(self._data.schema), ax)
         return self.map(grid, layers, pixels=pixels, draws=1, ax=ax)
 
-    @in_any_script
+    @with_fallback_fonts
     def residuals(self, *, draws: int = DRAWS, ax: Axes = None) -> Axes:
         """Each plot against its prediction without it, and a map of the standardised residuals.
 
@@ -245,7 +257,7 @@ class FitPlots:
         return checks.draw_residuals(self._data, draws, ax)
 
     @takes_accept
-    @in_any_script
+    @with_fallback_fonts
     def observed_predicted(
         self,
         holdout: xr.Dataset,
@@ -264,7 +276,7 @@ class FitPlots:
         return checks.draw_holdout(self._data, holdout, given_signal, draws, interval, ax)
 
     @takes_accept
-    @in_any_script
+    @with_fallback_fonts
     def calibration(
         self, holdout: xr.Dataset, *, draws: int = DRAWS, ax: Axes = None, accept: Accept = ()
     ) -> Axes:

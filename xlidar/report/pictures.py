@@ -1,6 +1,7 @@
-"""The report's images, as data that the page holds itself. None has text drawn into its pixels.
+"""The HTML report's images, as data URLs, so that the page is one self-contained file.
 
-Text stays text, so the reader's browser sets it, in whichever script it is.
+A Matplotlib figure becomes SVG, and a map's array becomes a PNG. Neither has text drawn into its
+pixels. Text stays text, so the reader's browser sets it, in whichever script it is.
 """
 
 import base64
@@ -13,14 +14,17 @@ import numpy as np
 from xlidar import extras
 from xlidar.plot.canvas import Axes
 
-_SIDE = 4.8  # inches
-_DPI = 170  # of a crowd of dots, which is drawn as pixels
+_SIDE = 4.8  # of a figure, in inches
+_DPI = 170  # for a scatter of very many dots, which is drawn as pixels
 _AS_TEXT = {"svg.fonttype": "none", "svg.hashsalt": "xlidar"}  # The salt fixes the file's ids.
-_UNDATED = {"Date": None, "Creator": None}
+_UNDATED = {"Date": None, "Creator": None}  # so that the same figure gives the same file
 
 
 def figure_url(draw: Callable[[Axes], object]) -> str:
-    """A Matplotlib figure as SVG. Neither pyplot's figures nor the user's style play any part."""
+    """Call `draw` on new axes, and return the figure as SVG.
+
+    Neither pyplot's figures nor the user's style play any part.
+    """
     style = extras.require("matplotlib.style", extra="report")
     figures = extras.require("matplotlib.figure", extra="report")
     with style.context(["default", _AS_TEXT]), warnings.catch_warnings():
@@ -34,12 +38,16 @@ def figure_url(draw: Callable[[Axes], object]) -> str:
 
 
 def raster_url(codes: np.ndarray, palette: np.ndarray) -> str:
-    """A PNG of codes (y, x) in a palette (code, RGB) of up to 255 bytes each. NaN is clear."""
+    """Return a PNG of `codes` (y, x), which index a `palette` (code, RGB) of bytes.
+
+    The palette may have up to 255 colours. NaN is transparent.
+    """
     images = extras.require("PIL.Image", extra="report")
-    clear = len(palette)
-    image = images.fromarray(np.nan_to_num(codes, nan=clear).astype(np.uint8))
+    transparent = len(palette)
+    image = images.fromarray(np.nan_to_num(codes, nan=transparent).astype(np.uint8))
     image.putpalette([*palette.ravel().tolist(), 255, 255, 255])
-    image.save(file := io.BytesIO(), format="png", transparency=clear)
+    file = io.BytesIO()
+    image.save(file, format="png", transparency=transparent)
     return _url("png", file)
 
 

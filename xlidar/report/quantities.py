@@ -1,4 +1,9 @@
-"""What a response is to a forester: its name in words, and whether its total means anything."""
+"""What a response is to a forester: its name in words, and whether its total means anything.
+
+In go the name and the units of what the plots measured. Out comes a `Quantity`, by which the HTML
+report and its workbook word their headings and choose between a mean and a total. A stock is
+something that adds up over an area, such as biomass, carbon or volume.
+"""
 
 import re
 from dataclasses import dataclass, replace
@@ -11,23 +16,27 @@ from xlidar.plot.lettering import typeset
 # Names that are an abbreviation and at most some units. Any other name is shown as it is.
 _UNITS = r"(?:[\W_]+(?:mg|t|kg|m[23²³]|ft[23²³]|per|ha|ac|acre|mgha|tha|m[23]ha))*\W*"
 _IN_WORDS = {"agbd?": "above-ground biomass", "bgbd?": "below-ground biomass", "vol": "volume"}
-_BASAL = re.compile(rf"(?:g|ba|basal[\W_]?area){_UNITS}", re.IGNORECASE)
+_BASAL_AREA = re.compile(rf"(?:g|ba|basal[\W_]?area){_UNITS}", re.IGNORECASE)
+# Names of stocks.
 _STOCK = re.compile(r"biomass|carbon|volum|(?<![a-z])([ab]gbd?|agc|vol|co2e?)(?![a-z])", re.I)
+# Units that count things.
 _COUNT = re.compile(r"1|#|n[or]?\.?|(?:number|count|tree|stem|seedling|sapling|ind)\w*\.?", re.I)
 
 
 @dataclass(frozen=True)
 class Quantity:
-    name: str  # the response's own
+    """How one response is named and totalled in the report."""
+
+    name: str  # the name of the response's variable
     words: str  # such as "basal area"
-    units: str | None  # typeset, as are the next
-    total_units: str | None
+    units: str | None  # with their powers typeset
+    total_units: str | None  # those of a total over an area, also typeset
     has_total: bool  # whether totals are shown. Those of basal area and of stems are not
-    leads_with_total: bool
+    leads_with_total: bool  # whether the headline is the total, rather than the mean
 
     @classmethod
     def of(cls, name: str, units: str | None) -> Self:
-        """Where no units are stated, a total leads only if the name is that of a stock."""
+        """Describe a response. With no units, a total leads only if the name is a stock's."""
         total = total_of(units)
         has_total = total is not None and (not units or _is_stock(total))
         return cls(
@@ -41,16 +50,17 @@ class Quantity:
 
 
 def quantities_of(fit: FitData) -> list[Quantity]:
-    """For each response. Two that would have the same words keep their own names."""
-    found = [Quantity.of(part.schema.response, units_of(part)) for part in fit.parts]
-    words = [each.words for each in found]
+    """Describe each response. Two that would have the same words keep their own names."""
+    quantities = [Quantity.of(part.schema.response, units_of(part)) for part in fit.parts]
+    words = [quantity.words for quantity in quantities]
     return [
-        each if words.count(each.words) < 2 else replace(each, words=each.name) for each in found
+        quantity if words.count(quantity.words) < 2 else replace(quantity, words=quantity.name)
+        for quantity in quantities
     ]
 
 
 def units_of(fit: FitData) -> str | None:
-    """Of a fit's one response."""
+    """Return the units of a fit's one response. Classes have none."""
     return None if fit.schema.categories else fit.schema.units_of(fit.schema.response)
 
 
@@ -63,8 +73,9 @@ def _is_stock(total: Total) -> bool:
 
 
 def _in_words(name: str, units: str | None) -> str:
+    """Spell out a name that is a known abbreviation, and return any other as it is."""
     known = look_up(units or "")
-    if known and known[0] == "area by area" and _BASAL.fullmatch(name):
+    if known and known[0] == "area by area" and _BASAL_AREA.fullmatch(name):
         return "basal area"
     for short, words in _IN_WORDS.items():
         if re.fullmatch(short + _UNITS, name, re.IGNORECASE):

@@ -1,4 +1,9 @@
-"""The page's table of areas as a workbook: the few columns that a forester wants first."""
+"""The report's table of areas as an Excel workbook: the columns that a forester wants first.
+
+In go a fit and the Dataset of `Fit.aggregate`, which `stocks.py` turns into a row for each area and
+one for the whole. The command writes the workbook beside the HTML report. One sheet has the table,
+rounded as the report rounds it, and another has notes on how to read it.
+"""
 
 import io
 import math
@@ -20,9 +25,9 @@ from xlidar.report.rounding import decimals_for, known_decimals
 from xlidar.report.stocks import Stocks
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")  # not in XML
-_EXCEL_DIGITS = 15
+_EXCEL_DIGITS = 15  # that Excel keeps; a longer whole number is written as text
 _WIDTH, _WIDEST = 15, 50  # of a column, in characters
-_HEADING_POINTS = 48
+_HEADING_POINTS = 48  # the height of the row of headings
 
 Row = dict[str, Any]
 
@@ -45,13 +50,19 @@ def write_workbook(
     `by_design` and `validation` are as for `Fit.report`. A file that is there is replaced.
     """
     stocks = Stocks.of_each(fit, areas)
-    rows = [[*each.rows, *([each.whole] if each.whole else [])] for each in stocks]
+    rows = [
+        [*response_stocks.rows, *([response_stocks.whole] if response_stocks.whole else [])]
+        for response_stocks in stocks
+    ]
     labels = [row["area"] for row in stocks[0].rows] + ["All areas"] * bool(stocks[0].whole)
-    designed = Stocks.of_each(fit, by_design) if isinstance(by_design, xr.Dataset) else []
-    has_design = any(each.has_estimate for each in designed)
+    design_stocks = Stocks.of_each(fit, by_design) if isinstance(by_design, xr.Dataset) else []
+    has_design = any(response_stocks.has_estimate for response_stocks in design_stocks)
     if has_design:
         labels.append("All areas, design-based")
-        rows = [[*own, each.whole or {}] for own, each in zip(rows, designed, strict=True)]
+        rows = [
+            [*own_rows, response_stocks.whole or {}]
+            for own_rows, response_stocks in zip(rows, design_stocks, strict=True)
+        ]
     columns = list(_columns(fit, stocks, rows))
 
     book = extras.require("openpyxl", extra="tables").Workbook()
@@ -61,30 +72,33 @@ def write_workbook(
     wrapped = extras.require("openpyxl.styles", extra="tables").Alignment(wrap_text=True)
     for row, text in enumerate(_notes(fit, stocks[0], validation, has_design=has_design), 1):
         _put(notes.cell(row, 1), text).alignment = wrapped
-    book.save(file := io.BytesIO())
+    file = io.BytesIO()
+    book.save(file)
     with replacing(path) as staging, as_store_error(path):
         staging.write_bytes(file.getvalue())
 
 
 def _columns(fit: FitData, stocks: list[Stocks], rows: list[list[Row]]) -> Iterator[_Column]:
-    """`rows` has those of each response."""
+    """Yield every column but the areas' names. `stocks` and `rows` have an entry per response."""
     hectares = [row["hectares"] for row in rows[0]]
     yield _Column("Area (ha)", [_Number(each, max(decimals_for(each, 2), 1)) for each in hectares])
-    for quantity, own, own_rows in zip(quantities_of(fit), stocks, rows, strict=True):
-        yield from _estimates(quantity, own, own_rows)
-        if own.has("plots"):
+    for quantity, response_stocks, response_rows in zip(
+        quantities_of(fit), stocks, rows, strict=True
+    ):
+        yield from _estimates(quantity, response_stocks, response_rows)
+        if response_stocks.has("plots"):
             subject = f" with {quantity.words}" if len(stocks) > 1 else ""
-            counts = [_Number(row["plots"], 0) for row in own_rows]
+            counts = [_Number(row["plots"], 0) for row in response_rows]
             yield _Column(f"{noun_of_fit(fit).capitalize()}s{subject}", counts)
     if stocks[0].has("lidar_share"):
         yield _Column("LiDAR cover (%)", [_Number(100 * row["lidar_share"], 1) for row in rows[0]])
 
 
 def _estimates(quantity: Quantity, stocks: Stocks, rows: list[Row]) -> Iterator[_Column]:
-    """The mean and any total of a number, or the hectares of each class."""
+    """Yield the columns of an amount's mean and any total, or of each class's hectares."""
     change = "change in " if "time_before" in stocks.attrs else ""
-    for at, category in enumerate(stocks.categories):
-        values = [row["total"][:, at] for row in rows]
+    for code, category in enumerate(stocks.categories):
+        values = [row["total"][:, code] for row in rows]
         heading = f"{change}{quantity.words}: {category}"
         yield from _with_bounds(heading, "ha", values, stocks, "total")
     if stocks.categories:
@@ -100,26 +114,29 @@ def _estimates(quantity: Quantity, stocks: Stocks, rows: list[Row]) -> Iterator[
 def _with_bounds(
     heading: str, units: str | None, values: Sequence[Any], stocks: Stocks, key: str
 ) -> Iterator[_Column]:
-    """Three columns, from each row's estimate, lower bound and upper bound."""
+    """Yield three columns, from each row's estimate, lower bound and upper bound."""
     largest = stocks.largest(key)
-    decimals = [known_decimals(each, largest) for each in values]
+    decimals = [known_decimals(estimate, largest) for estimate in values]
     level = f"{100 * stocks.attrs['interval']:g}%"
-    for at, end in enumerate(("", f", lower {level} bound", f", upper {level} bound")):
-        cells = [_Number(each[at], own) for each, own in zip(values, decimals, strict=True)]
-        yield _Column(heading + end + (f" ({units})" if units else ""), cells)
+    for index, suffix in enumerate(("", f", lower {level} bound", f", upper {level} bound")):
+        cells = [
+            _Number(estimate[index], row_decimals)
+            for estimate, row_decimals in zip(values, decimals, strict=True)
+        ]
+        yield _Column(heading + suffix + (f" ({units})" if units else ""), cells)
 
 
 def _fill_table(
     sheet: Any, label: str, labels: list[Any], columns: list[_Column], count: int
 ) -> None:
-    """The first `count` rows are single areas, which a filter can sort."""
+    """Fill and format the sheet. Its first `count` rows are single areas, which can be sorted."""
     styles = extras.require("openpyxl.styles", extra="tables")
     sheet.title = "Areas"
     sheet.freeze_panes = "B2"
     for column, (heading, cells) in enumerate([(label, labels), *columns], 1):
-        top = _put(sheet.cell(1, column), str(heading))
-        top.alignment = styles.Alignment(wrap_text=True, vertical="top")
-        sheet.column_dimensions[top.column_letter].width = _WIDTH + 5
+        heading_cell = _put(sheet.cell(1, column), str(heading))
+        heading_cell.alignment = styles.Alignment(wrap_text=True, vertical="top")
+        sheet.column_dimensions[heading_cell.column_letter].width = _WIDTH + 5
         for row, value in enumerate(cells, 2):
             _put(sheet.cell(row, column), value)
     for row in (1, *range(count + 2, len(labels) + 2)):
@@ -128,7 +145,7 @@ def _fill_table(
     longest = max(len(str(each)) for each in (label, *labels))
     sheet.column_dimensions["A"].width = min(max(longest + 2, _WIDTH), _WIDEST)
     sheet.row_dimensions[1].height = _HEADING_POINTS
-    sheet.auto_filter.ref = f"A1:{top.column_letter}{count + 1}"
+    sheet.auto_filter.ref = f"A1:{heading_cell.column_letter}{count + 1}"
 
 
 def _put(cell: Any, value: Any) -> Any:
@@ -147,7 +164,7 @@ def _put(cell: Any, value: Any) -> Any:
 
 
 def _notes(fit: FitData, stocks: Stocks, validation: Any, *, has_design: bool) -> Iterator[str]:
-    """What must not be lost if the workbook travels without its report."""
+    """Yield the notes that must not be lost if the workbook travels without its report."""
     attrs = stocks.attrs
     level = f"{100 * attrs['interval']:g}%"
     for part, test in zip(fit.parts, MapTest.of_each(fit, validation), strict=True):
