@@ -1,8 +1,12 @@
-"""How much of each pixel each polygon covers, found by sweeping its edges along rows.
+"""How much of each pixel each polygon covers, for adding up a map into stands' totals.
 
-An edge is (column, row, column, row) in pixels from the grid's corner, so pixel (i, j) is the unit
-square at row i and column j. Summed from the left, the signed edges give how many polygons hold a
-place. The work is in the boundary, and no pixel's result depends on the window it is asked in.
+The fractions are exact, and are found by a scanline sweep. Coordinates are in pixels from the
+grid's corner, so pixel (i, j) is the unit square at row i and column j, and a polygon's edge is
+(column, row, column, row). An edge counts +1 or -1 by its direction. Summed from the left along a
+row, those signs give how many polygons hold a place.
+
+The work grows with the length of the boundary. A window is a block of rows and columns, and no
+pixel's result depends on the window that it is asked in.
 """
 
 from typing import Any
@@ -20,7 +24,7 @@ from xlidar.geo.georeference import is_grid, pixel_transform
 from xlidar.geo.polygons import read_polygons
 
 _SQUARE_METRES_PER_HECTARE = 10_000
-_METRES = {"m": 1.0, "metre": 1.0, "meter": 1.0, "km": 1000.0, "ft": 0.3048}
+_METRES_IN_UNIT = {"m": 1.0, "metre": 1.0, "meter": 1.0, "km": 1000.0, "ft": 0.3048}
 _NO_COVER = 1e-11  # a fraction of a pixel this small is the rounding of a sum that cancels
 
 
@@ -53,17 +57,18 @@ class Coverage:
     def __init__(self, grid: xr.Dataset, polygons: Any, unit: str | None = None) -> None:
         if not is_grid(grid):
             raise InputError("Areas need a grid with dimensions 'y' and 'x'. Use xlidar.grid.")
-        crs, transform = crs_of(grid), pixel_transform(grid)
+        crs = crs_of(grid)
+        transform = pixel_transform(grid)
         frame = read_polygons(polygons, crs)
-        hectares = unit_hectares(grid, frame.crs, unit)
+        hectares_per_unit = unit_hectares(grid, frame.crs, unit)
         bounds = frame.bounds.to_numpy()
         self.stretch = 1 / area_scale(frame.crs, *(bounds[:, :2] + bounds[:, 2:]).T / 2)
-        self.hectares: np.ndarray = frame.area.to_numpy() * hectares
-        self.pixel_hectares = abs(transform.determinant) * hectares
+        self.hectares: np.ndarray = frame.area.to_numpy() * hectares_per_unit
+        self.pixel_hectares = abs(transform.determinant) * hectares_per_unit
         self.shape = grid.sizes["y"], grid.sizes["x"]
-        self._edges, owner = pixel_edges(frame.geometry.to_numpy(), transform)
-        self._first_edge = np.searchsorted(owner, np.arange(len(frame) + 1))
-        self.windows = _bounding_windows(self._edges, owner, len(frame), self.shape)
+        self._edges, polygon_of_edge = pixel_edges(frame.geometry.to_numpy(), transform)
+        self._first_edge = np.searchsorted(polygon_of_edge, np.arange(len(frame) + 1))
+        self.windows = _bounding_windows(self._edges, polygon_of_edge, len(frame), self.shape)
 
     def weights(self, rows: slice, columns: slice) -> csr_array:
         """The hectares of each pixel of a window that each polygon covers.
@@ -75,43 +80,47 @@ class Coverage:
         """
         top, bottom, _ = rows.indices(self.shape[0])
         left, right, _ = columns.indices(self.shape[1])
-        bottom, right = max(top, bottom), max(left, right)
-        parts = np.clip(self.windows, (top, top, left, left), (bottom, bottom, right, right))
-        counts = np.zeros(len(parts) + 1, np.intp)
-        fractions, pixels = [np.empty(0)], [np.empty(0, np.intp)]
-        for polygon in np.flatnonzero(_has_pixels(parts)):
-            part = parts[polygon]
+        bottom = max(top, bottom)
+        right = max(left, right)
+        overlaps = np.clip(self.windows, (top, top, left, left), (bottom, bottom, right, right))
+        counts = np.zeros(len(overlaps) + 1, np.intp)
+        fractions = [np.empty(0)]
+        pixels = [np.empty(0, np.intp)]
+        for polygon in np.flatnonzero(_has_pixels(overlaps)):
+            overlap = overlaps[polygon]
             edges = self._edges[self._first_edge[polygon] : self._first_edge[polygon + 1]]
-            covered = _covered_fractions(edges, slice(*part[:2]), slice(*part[2:]))
+            covered = _covered_fractions(edges, slice(*overlap[:2]), slice(*overlap[2:]))
             row, column = np.nonzero(covered)
             fractions.append(covered[row, column])
-            pixels.append((row + part[0] - top) * (right - left) + column + part[2] - left)
+            pixels.append((row + overlap[0] - top) * (right - left) + column + overlap[2] - left)
             counts[polygon + 1] = row.size
         hectares = np.concatenate(fractions) * self.pixel_hectares
-        shape = len(parts), (bottom - top) * (right - left)
+        shape = len(overlaps), (bottom - top) * (right - left)
         return csr_array((hectares, np.concatenate(pixels), counts.cumsum()), shape=shape)
 
     def centres(self, rows: slice, columns: slice) -> np.ndarray:
         """Whether the centre of each pixel of a window is in any polygon: (row, column)."""
-        parts = zip((rows, columns), self.shape, strict=True)
-        return centres_inside(
-            self._edges, *(slice(*each.indices(size)[:2]) for each, size in parts)
-        )
+        top, bottom, _ = rows.indices(self.shape[0])
+        left, right, _ = columns.indices(self.shape[1])
+        return centres_inside(self._edges, slice(top, bottom), slice(left, right))
 
 
 def unit_hectares(grid: xr.Dataset, crs: pyproj.CRS | None, unit: str | None) -> float:
-    """Those in a square of one coordinate unit. `unit` is as for `Coverage`."""
+    """Return the hectares in a square whose side is one coordinate unit.
+
+    See `Coverage` for `unit`.
+    """
     if crs is not None and crs.is_geographic:
         raise InputError(
             f"Areas cannot be measured in {describe_crs(crs)}, which is geographic. "
             "Give the grid its planar CRS, and any polygons will be taken to it."
         )
-    metres = metres_per_unit(crs) if crs else _metres(grid["x"].attrs.get("units", unit))
+    metres = metres_per_unit(crs) if crs else _metres_in(grid["x"].attrs.get("units", unit))
     return metres**2 / _SQUARE_METRES_PER_HECTARE
 
 
-def _metres(unit: str | None) -> float:
-    if (metres := _METRES.get((unit or "m").lower().removesuffix("s"))) is None:
+def _metres_in(unit: str | None) -> float:
+    if (metres := _METRES_IN_UNIT.get((unit or "m").lower().removesuffix("s"))) is None:
         raise InputError(
             f"x and y have no CRS and are in {unit!r}, so hectares cannot be measured. Give them a "
             "CRS, or set their units attribute to m, km or ft."
@@ -120,12 +129,14 @@ def _metres(unit: str | None) -> float:
 
 
 def _bounding_windows(
-    edges: np.ndarray, owner: np.ndarray, count: int, shape: tuple[int, int]
+    edges: np.ndarray, polygon_of_edge: np.ndarray, count: int, shape: tuple[int, int]
 ) -> np.ndarray:
+    """Return the `Coverage.windows` (polygon, 4) of `count` polygons, on a grid of this shape."""
     low, high = np.full((count, 2), np.inf), np.full((count, 2), -np.inf)
-    np.minimum.at(low, owner, np.minimum(edges[:, :2], edges[:, 2:]))
-    np.maximum.at(high, owner, np.maximum(edges[:, :2], edges[:, 2:]))
-    (left, top), (right, bottom) = np.floor(low).T, np.ceil(high).T
+    np.minimum.at(low, polygon_of_edge, np.minimum(edges[:, :2], edges[:, 2:]))
+    np.maximum.at(high, polygon_of_edge, np.maximum(edges[:, :2], edges[:, 2:]))
+    (left, top) = np.floor(low).T
+    (right, bottom) = np.ceil(high).T
     windows = np.column_stack([top, bottom, left, right]).clip(0, np.repeat(shape, 2))
     return np.where(_has_pixels(windows)[:, None], windows, 0).astype(np.intp)
 
@@ -135,12 +146,14 @@ def _has_pixels(windows: np.ndarray) -> np.ndarray:
 
 
 def pixel_edges(shapes: np.ndarray, transform: Affine) -> tuple[np.ndarray, np.ndarray]:
-    """The edges (n, 4) of valid MultiPolygons, and the ascending index (n,) of each one's shape.
+    """Return the edges (edge, 4) of valid MultiPolygons, and each edge's shape (edge,), ascending.
 
-    An edge along which the row grows has its polygon at higher columns.
+    The rings are oriented so that an edge along which the row grows has its polygon on the side of
+    the higher columns.
     """
     shapely = extras.require("shapely", extra="vector")
-    origin, step = (transform.c, transform.f), (transform.a, transform.e)
+    origin = (transform.c, transform.f)
+    step = (transform.a, transform.e)
     in_pixels = shapely.transform(shapes, lambda xy: (xy - origin) / step)
     oriented = shapely.orient_polygons(in_pixels, exterior_cw=True)
     parts, shape_of_part = shapely.get_parts(oriented, return_index=True)
@@ -157,39 +170,48 @@ def centres_inside(edges: np.ndarray, rows: slice, columns: slice) -> np.ndarray
 
     A centre on a boundary belongs to the polygon on one side, so neighbours leave no seam.
     """
-    start, end, sign = _downward(edges, rows, columns)
-    first, last = (np.clip(np.ceil(at[:, 1] - 0.5), rows.start, rows.stop) for at in (start, end))
-    edge, row = _ranges(first, last)
+    start, end, sign = _downward_edges(edges, rows, columns)
+    first_row, stop_row = (
+        np.clip(np.ceil(point[:, 1] - 0.5), rows.start, rows.stop) for point in (start, end)
+    )
+    edge, row = _expand_ranges(first_row, stop_row)
     crossing = _column_at(start[edge], end[edge], row + 0.5)
     return _sweep(row, np.ceil(crossing - 0.5), sign[edge], rows, columns) > 0
 
 
 def _covered_fractions(edges: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
     """The exact fraction of each pixel of a window that one shape covers, as (rows, columns)."""
-    start, end, sign = _downward(edges, rows, columns)
+    start, end, sign = _downward_edges(edges, rows, columns)
 
     # Cut the edges into one piece for each row.
-    edge, row = _ranges(
+    edge, row = _expand_ranges(
         np.maximum(np.floor(start[:, 1]), rows.start), np.minimum(np.ceil(end[:, 1]), rows.stop)
     )
-    top, bottom = np.maximum(start[edge, 1], row), np.minimum(end[edge, 1], row + 1)
-    left, right = np.sort([_column_at(start[edge], end[edge], at) for at in (top, bottom)], axis=0)
-    drop = sign[edge] * (bottom - top)
+    top = np.maximum(start[edge, 1], row)
+    bottom = np.minimum(end[edge, 1], row + 1)
+    left, right = np.sort(
+        [_column_at(start[edge], end[edge], level) for level in (top, bottom)], axis=0
+    )
+    signed_height = sign[edge] * (bottom - top)
 
     # A piece adds to each column it touches, and to the next, the growth in the area on its right.
     first = np.clip(np.floor(left), columns.start, columns.stop)
-    piece, column = _ranges(first, np.clip(np.floor(right) + 2, first + 1, columns.stop + 1))
-    left, right = left[piece], right[piece]
+    piece, column = _expand_ranges(first, np.clip(np.floor(right) + 2, first + 1, columns.stop + 1))
+    left = left[piece]
+    right = right[piece]
     before = np.where(column > first[piece], _width_right_of(left, right, column - 1), 0.0)
-    growth = drop[piece] * (_width_right_of(left, right, column) - before)
+    growth = signed_height[piece] * (_width_right_of(left, right, column) - before)
     fractions = _sweep(row[piece], column, growth, rows, columns)
     return np.where(fractions > _NO_COVER, np.minimum(fractions, 1.0), 0.0)
 
 
-def _downward(
+def _downward_edges(
     edges: np.ndarray, rows: slice, columns: slice
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The ends, by growing row, of the edges that bear on a window, and -1 where reversed."""
+    """Select the edges that affect a window, and point each towards higher rows.
+
+    Returns their starts and their ends (edge, 2), and their signs: -1 where an edge was reversed.
+    """
     edges = edges[
         (np.maximum(edges[:, 1], edges[:, 3]) > rows.start)
         & (np.minimum(edges[:, 1], edges[:, 3]) < rows.stop)
@@ -200,31 +222,42 @@ def _downward(
     return ordered[:, :2], ordered[:, 2:], sign
 
 
-def _ranges(starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every whole number of every range, after the index of its range."""
+def _expand_ranges(starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """List every whole number of every range. Returns each number's range, and the numbers."""
     counts = (stops - starts).astype(np.intp)
-    owner = np.repeat(np.arange(counts.size), counts)
-    return owner, starts[owner] + np.arange(owner.size) - (np.cumsum(counts) - counts)[owner]
+    range_index = np.repeat(np.arange(counts.size), counts)
+    return range_index, starts[range_index] + np.arange(range_index.size) - (
+        np.cumsum(counts) - counts
+    )[range_index]
 
 
 def _column_at(start: np.ndarray, end: np.ndarray, row: np.ndarray) -> np.ndarray:
+    """Return the column at which each edge, from `start` to `end`, crosses a row coordinate."""
     along = (row - start[:, 1]) / (end[:, 1] - start[:, 1])
     return start[:, 0] + along * (end[:, 0] - start[:, 0])
 
 
 def _width_right_of(left: np.ndarray, right: np.ndarray, column: np.ndarray) -> np.ndarray:
-    """The mean width of a column that lies right of a straight piece from `left` to `right`."""
-    enters, leaves = np.clip(column, left, right), np.clip(column + 1, left, right)
+    """Return the mean width of the part of a column that lies to the right of a piece of edge.
+
+    The piece is straight, and spans the column coordinates from `left` to `right`.
+    """
+    enters = np.clip(column, left, right)
+    leaves = np.clip(column + 1, left, right)
     area = (enters - left) + (leaves - enters) * (column + 1 - (enters + leaves) / 2)
-    upright = np.clip(column + 1 - left, 0.0, 1.0)
-    return np.divide(area, right - left, out=upright, where=right > left)
+    if_vertical = np.clip(column + 1 - left, 0.0, 1.0)
+    return np.divide(area, right - left, out=if_vertical, where=right > left)
 
 
 def _sweep(
     row: np.ndarray, column: np.ndarray, change: np.ndarray, rows: slice, columns: slice
 ) -> np.ndarray:
-    """Running sums along a window's rows of changes at given pixels, some of them outside it."""
-    height, width = rows.stop - rows.start, columns.stop - columns.start
+    """Put each `change` at its pixel, and return the running sums along the window's rows.
+
+    A change to the left of the window counts in its first column, and one to the right is dropped.
+    """
+    height = rows.stop - rows.start
+    width = columns.stop - columns.start
     cell = (row - rows.start) * (width + 1) + np.clip(column - columns.start, 0, width)
     changes = np.bincount(cell.astype(np.intp), change, minlength=height * (width + 1))
     return changes.reshape(height, width + 1)[:, :width].cumsum(axis=1)

@@ -1,4 +1,9 @@
-"""Coordinate reference systems: naming them, going between them, and their scale."""
+"""Coordinate reference systems (CRS): parsing them, moving points between them, and their scale.
+
+xlidar measures distances and areas on the ground. A CRS may be in feet, and a projection such as
+Web Mercator stretches the ground, so the functions here give the metres in one unit of x and y.
+Slight distortion is ignored, so that UTM's metres count as exactly metres.
+"""
 
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -11,12 +16,15 @@ from numpy.typing import ArrayLike
 
 from xlidar.errors import InputError, Message
 
-# UTM and national grids keep well within both, and are taken at their word.
-_TRUE_TO_AREA, _TRUE_TO_SHAPE = 0.02, 0.1
-_MARGIN_DEGREES = 10.0
+# The relative distortions of area and of shape that are ignored. UTM and national grids keep well
+# within both.
+_TRUE_TO_AREA = 0.02
+_TRUE_TO_SHAPE = 0.1
+_MARGIN_DEGREES = 10.0  # how far beyond a CRS's area of use a point may still lie
 METRES_PER_DEGREE = 111_000.0  # of latitude, roughly
 FEET_IN_A_METRE = 1 / 0.3048
-Z_UNITS = {  # in metres, under the names that users and rasters give them
+# The metres in each unit of height, under the names that users and rasters give it.
+Z_UNITS = {
     **dict.fromkeys(["m", "metre", "metres", "meter", "meters"], 1.0),
     **dict.fromkeys(["ft", "foot", "feet"], 0.3048),
     **dict.fromkeys(["us-ft", "ftus", "us survey foot"], 1200 / 3937),
@@ -34,7 +42,7 @@ def parse_crs(crs: Any) -> pyproj.CRS:
 
 
 def stated_crs(crs: Any) -> pyproj.CRS | None:
-    """That of a vector file, if it has one. A GeoPackage without one calls it "Undefined"."""
+    """Return a vector file's CRS, or None. A GeoPackage without one calls it "Undefined"."""
     parsed = parse_crs(crs) if crs else None
     return None if parsed is None or parsed.name.lower().startswith("undefined") else parsed
 
@@ -57,7 +65,7 @@ def same_crs(first: pyproj.CRS, second: pyproj.CRS) -> bool:
 
 
 def for_files(crs: pyproj.CRS) -> pyproj.CRS:
-    """Without an axis of ellipsoidal heights, which GIS files cannot hold, and no map uses."""
+    """Drop any axis of ellipsoidal heights, which GIS files cannot hold and no map uses."""
     return crs if crs.is_compound else crs.to_2d()
 
 
@@ -68,7 +76,7 @@ def describe_crs(crs: pyproj.CRS) -> str:
 
 
 def find_transformer(source: pyproj.CRS, target: pyproj.CRS, advice: str) -> pyproj.Transformer:
-    """The way from x and y in one system to another, or a refusal that ends with `advice`."""
+    """Return the transformer between two systems, or raise an error that ends with `advice`."""
     try:
         return pyproj.Transformer.from_crs(source, target, always_xy=True)
     except pyproj.exceptions.ProjError as error:
@@ -83,19 +91,19 @@ def find_transformer(source: pyproj.CRS, target: pyproj.CRS, advice: str) -> pyp
 def transformer_if_needed(
     source: pyproj.CRS | None, target: pyproj.CRS | None, advice: str
 ) -> pyproj.Transformer | None:
-    """As `find_transformer`, for x and y alone. None if the two are the same, or one is unknown."""
+    """Return a transformer of x and y alone. None if the systems are the same or one is unknown."""
     if source is None or target is None or same_crs(source, target):
         return None
     return find_transformer(source.to_2d(), target.to_2d(), advice)
 
 
-def move_points(way: pyproj.Transformer | None, points: np.ndarray) -> np.ndarray:
-    """Points (point, 2) in the transformer's other CRS. None leaves them as they are."""
-    if way is None:
+def move_points(transformer: pyproj.Transformer | None, points: np.ndarray) -> np.ndarray:
+    """Return points (point, 2) in the transformer's target CRS. None leaves them as they are."""
+    if transformer is None:
         return points
     # pyproj can take an array of one point for a scalar, but not a list.
     x, y = points.T.tolist() if len(points) == 1 else points.T
-    return np.column_stack(way.transform(x, y))
+    return np.column_stack(transformer.transform(x, y))
 
 
 def far_from_home(longitude: np.ndarray, latitude: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
@@ -112,6 +120,8 @@ def far_from_home(longitude: np.ndarray, latitude: np.ndarray, crs: pyproj.CRS) 
 
 
 class LengthUnit(NamedTuple):
+    """The unit in which distances are reported to the user."""
+
     name: str
     per_coordinate: float  # how many of it make one unit of x and y
 
@@ -119,14 +129,14 @@ class LengthUnit(NamedTuple):
 def length_unit(
     crs: pyproj.CRS | None, stated: str | None, x: ArrayLike, y: ArrayLike
 ) -> LengthUnit:
-    """Ground metres among some places, under a planar CRS. Without one, the `stated` units."""
+    """Return the unit of distances near x and y: ground metres, or with no CRS that `stated`."""
     if crs is None:
         return LengthUnit(stated or "coordinate units", 1.0)
     return LengthUnit("m", ground_metres(crs, x, y))
 
 
 def require_planar(crs: pyproj.CRS | None, what: str, advice: str) -> None:
-    """Refuse degrees for `what`, such as "A grid"."""
+    """Refuse a CRS in degrees. `what` names the thing that needs a planar one, such as "A grid"."""
     if crs is not None and (crs.is_geographic or crs.is_geocentric):
         raise InputError(
             f"{what} needs a planar CRS, but {describe_crs(crs)} is geographic. {advice}"
@@ -145,7 +155,10 @@ def vertical_unit(crs: pyproj.CRS | None) -> float | None:
 
 
 def usual_z_unit(crs: pyproj.CRS | None) -> float:
-    """The metres in one unit of z where nothing states it: that of x and y, unless in degrees."""
+    """Return the metres in one unit of height where nothing states it.
+
+    The unit is then that of x and y, or the metre if those are degrees.
+    """
     return 1.0 if crs is not None and crs.is_geographic else metres_per_unit(crs)
 
 
@@ -161,7 +174,7 @@ def ground_metres(crs: pyproj.CRS | None, x: ArrayLike, y: ArrayLike) -> float:
     >>> round(ground_metres(parse_crs(3857), 0, 8_400_000), 2)  # Web Mercator at 60 degrees north
     0.5
     """
-    middle = ([(np.nanmin(each) + np.nanmax(each)) / 2] for each in map(np.asarray, (x, y)))
+    middle = ([(np.nanmin(axis) + np.nanmax(axis)) / 2] for axis in map(np.asarray, (x, y)))
     return metres_per_unit(crs) * float(np.sqrt(area_scale(crs, *middle)[0]))
 
 
@@ -180,16 +193,18 @@ def ground_metric(crs: pyproj.CRS | None, x: ArrayLike, y: ArrayLike) -> np.ndar
     """
     x, y = np.asarray(x, float), np.asarray(y, float)
     undistorted = np.tile([1.0, 0.0, 1.0], (x.size, 1))
-    if crs is None or not crs.is_projected or (way := _to_degrees(crs)) is None:
+    if crs is None or not crs.is_projected or (geodesy := _to_degrees(crs)) is None:
         return undistorted
-    to_degrees, ellipsoid = way
-    step = 100 / metres_per_unit(crs)
+    to_degrees, ellipsoid = geodesy
+    step = 100 / metres_per_unit(crs)  # 100 map metres to either side of each place
 
     def squared_length(dx: float, dy: float) -> np.ndarray:
+        """The squared geodesic length from -(dx, dy) to +(dx, dy), in units of 200 metres."""
         ends = (to_degrees.transform((x + k * dx).tolist(), (y + k * dy).tolist()) for k in (-1, 1))
         return (np.array(ellipsoid.inv(*next(ends), *next(ends))[2]) / 200) ** 2
 
-    xx, yy = squared_length(step, 0), squared_length(0, step)
+    xx = squared_length(step, 0)
+    yy = squared_length(0, step)
     xy = (squared_length(step, step) - xx - yy) / 2
     with np.errstate(invalid="ignore", divide="ignore"):
         area = np.sqrt(xx * yy - xy**2)
@@ -200,6 +215,7 @@ def ground_metric(crs: pyproj.CRS | None, x: ArrayLike, y: ArrayLike) -> np.ndar
 
 @lru_cache(maxsize=16)
 def _to_degrees(crs: Any) -> tuple[pyproj.Transformer, Any] | None:
+    """Return the transformer to longitude and latitude, and the ellipsoid, if there are any."""
     try:
         degrees = pyproj.crs.GeographicCRS(datum=crs.geodetic_crs.datum)
         return pyproj.Transformer.from_crs(crs, degrees, always_xy=True), degrees.get_geod()

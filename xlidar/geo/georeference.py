@@ -1,4 +1,9 @@
-"""Where a grid or a set of points lies, recorded so that other software finds it."""
+"""Record where a grid or a set of points lies, so that GDAL, rioxarray and a GIS all find it.
+
+The record follows the CF (Climate and Forecast) conventions. A scalar coordinate, the grid mapping,
+holds the CRS and a grid's affine transform, and each variable names it in an attribute. Maps and
+tables of points pass through `georeference` before they reach the user.
+"""
 
 import warnings
 from contextlib import suppress
@@ -83,21 +88,26 @@ def north_up(grid: xr.Dataset) -> xr.Dataset:
     return grid.isel({axis: slice(None, None, -1) for axis in flipped if flipped[axis]})
 
 
-def _origin_and_step(axis: xr.DataArray, recorded: float | None) -> tuple[float, float]:
+def _origin_and_step(axis: xr.DataArray, recorded_step: float | None) -> tuple[float, float]:
+    """Return the outer edge of an axis's first pixel, and the signed size of a pixel.
+
+    `recorded_step` is the size that the grid mapping states, if any. It is used for an axis of one
+    pixel, and in place of a size that differs from it only by rounding.
+    """
     centres = axis.to_numpy().astype(float)
     if centres.size == 0:
         raise InputError(f"The grid has no pixels along {axis.name!r}. Check its selection.")
     if centres.size > 1:
         step = (centres[-1] - centres[0]) / (centres.size - 1)
-    elif recorded is None:
+    elif recorded_step is None:
         raise InputError(
             f"The grid is one pixel across {axis.name!r} and does not record that pixel's size. "
             "Make it with xlidar.grid, or call .rio.write_transform."
         )
     else:
-        step = recorded
-    if recorded is not None and np.isclose(abs(step), abs(recorded), rtol=1e-9, atol=0):
-        step = np.copysign(recorded, step)
+        step = recorded_step
+    if recorded_step is not None and np.isclose(abs(step), abs(recorded_step), rtol=1e-9, atol=0):
+        step = np.copysign(recorded_step, step)
     rounding = 2 * np.spacing(np.abs(axis.to_numpy()).max())
     drift = np.abs(centres - centres[0] - step * np.arange(centres.size)).max()
     if step == 0 or not drift <= max(0.01 * abs(step), rounding):
@@ -111,15 +121,16 @@ def _origin_and_step(axis: xr.DataArray, recorded: float | None) -> tuple[float,
 def _grid_mappings(data: xr.Dataset | xr.DataArray) -> list[str]:
     """The scalar variables that hold a CRS or a transform."""
     variables = data.variables if isinstance(data, xr.Dataset) else data.coords
-    marks = {"crs_wkt", "spatial_ref", "GeoTransform", "grid_mapping_name"}
+    mapping_attributes = {"crs_wkt", "spatial_ref", "GeoTransform", "grid_mapping_name"}
     return [
         str(name)
         for name, variable in variables.items()
-        if variable.ndim == 0 and (name == GRID_MAPPING or marks & set(variable.attrs))
+        if variable.ndim == 0 and (name == GRID_MAPPING or mapping_attributes & set(variable.attrs))
     ]
 
 
 def _recorded_steps(grid: xr.Dataset | xr.DataArray) -> dict[str, float]:
+    """Return a pixel's signed size along x and y, if a grid mapping states it."""
     for name in _grid_mappings(grid):
         if numbers := grid[name].attrs.get("GeoTransform", "").split():
             return {"x": float(numbers[1]), "y": float(numbers[5])}
@@ -136,9 +147,8 @@ def _crs_attributes(crs: pyproj.CRS) -> dict[str, Any]:
 def _axis_attributes(axis: str, crs: pyproj.CRS | None) -> dict[str, str]:
     attributes = {"axis": axis.upper()}
     if crs is not None and crs.is_geographic:
-        name, units = (
-            ("longitude", "degrees_east") if axis == "x" else ("latitude", "degrees_north")
-        )
+        name = "longitude" if axis == "x" else "latitude"
+        units = "degrees_east" if axis == "x" else "degrees_north"
         return {**attributes, "standard_name": name, "long_name": name, "units": units}
     attributes["standard_name"] = f"projection_{axis}_coordinate"
     attributes["long_name"] = f"{axis} coordinate of projection"

@@ -1,4 +1,10 @@
-"""Regular grids to predict on."""
+"""Make the regular grid of pixels on which a map is predicted.
+
+Bounds, polygons or a raster go in. Out comes a Dataset of pixel centres with a CRS and, for
+polygons, a mask of the pixels inside them. The mask is lazy: Dask computes a tile of it only when
+that is needed. `doubt` refuses input that is probably a mistake, unless the user passes its name as
+`accept`.
+"""
 
 import math
 import os
@@ -36,9 +42,11 @@ TILE_SIDE = 512  # pixels along each side of a lazy grid's default tile
 # What rioxarray fills a mask with, in place of a NaN that would turn true. Unlike `_FillValue`,
 # this name does not make xarray read a stored mask's False as missing.
 _MASK_FILL = {"fill_value": 0}
-_DEFAULT_RESOLUTION = 15
+_DEFAULT_RESOLUTION = 15  # metres
 _MOST_PIXELS_ACROSS = 10_000_000
-_FINE_METRES, _MANY_PIXELS = 1.0, 4_000_000  # finer and more are a slip, that takes long to show
+# A grid with finer pixels than this, and more of them, is probably a costly mistake.
+_FINE_METRES = 1.0
+_MANY_PIXELS = 4_000_000
 _VECTOR_SUFFIXES = (".shp", ".geojson", ".json", ".fgb", ".parquet", ".geoparquet", ".kml", ".csv")
 
 
@@ -97,15 +105,16 @@ def grid(
 
 
 def unmasked(mask: xr.Variable) -> xr.Variable:
-    """Where a `mask` of any numeric type is on: not 0, NaN or its own nodata. It stays lazy."""
-    on = mask.notnull() & (mask != 0)
+    """Return where a `mask` of any numeric type is on: not 0, NaN or its nodata. It stays lazy."""
+    is_on = mask.notnull() & (mask != 0)
     if mask.dtype != bool:
-        for mark in declared_nodata(mask.attrs):
-            on = on & (mask != mark)
-    return xr.Variable(on.dims, on.data, _MASK_FILL)
+        for nodata in declared_nodata(mask.attrs):
+            is_on = is_on & (mask != nodata)
+    return xr.Variable(is_on.dims, is_on.data, _MASK_FILL)
 
 
 def _planar(crs: Any) -> pyproj.CRS | None:
+    """Parse a CRS, if there is one, and refuse one in degrees."""
     crs = None if crs is None else parse_crs(crs)
     advice = "Pass crs= with the projected CRS of your plots, and give bounds or a raster in it."
     require_planar(crs, "A grid", advice)
@@ -113,7 +122,10 @@ def _planar(crs: Any) -> pyproj.CRS | None:
 
 
 def _pixel_side(resolution: float, crs: pyproj.CRS | None, x: Any, y: Any) -> float:
-    """In the units of `crs`, among some places. Without a CRS, those units may be anything."""
+    """Convert `resolution` from ground metres to the units of `crs`, near the places x and y.
+
+    Without a CRS the units may be anything, so the resolution is taken as it is.
+    """
     if crs is not None and resolution < MIN_RESOLUTION:
         raise InputError(
             Message(
@@ -161,7 +173,7 @@ def _checked_bounds(bounds: np.ndarray) -> tuple[float, ...]:
 
 
 def covering(bounds: tuple[float, ...], side: float, crs: pyproj.CRS | None) -> xr.Dataset:
-    """The grid from the top left of `bounds`, with pixels of `side` in the units of `crs`."""
+    """Return the grid that covers `bounds` from their top left, with pixels of `side` CRS units."""
     xmin, ymin, xmax, ymax = bounds
     # The allowance keeps a rounding error in the bounds from adding a row or a column.
     width, height = (max(1, math.ceil(span / side - 1e-6)) for span in (xmax - xmin, ymax - ymin))
@@ -174,7 +186,8 @@ def covering(bounds: tuple[float, ...], side: float, crs: pyproj.CRS | None) -> 
                 " is in metres.",
             )
         )
-    x, y = xmin + side * (np.arange(width) + 0.5), ymax - side * (np.arange(height) + 0.5)
+    x = xmin + side * (np.arange(width) + 0.5)
+    y = ymax - side * (np.arange(height) + 0.5)
     return _assemble(x, y, Affine(side, 0, xmin, 0, -side, ymax), crs)
 
 
@@ -186,6 +199,7 @@ def _assemble(
 
 
 def _from_polygons(source: Any, resolution: float, crs: pyproj.CRS | None) -> xr.Dataset:
+    """Return a masked grid over polygons, with the pixels' edges on multiples of their side."""
     polygons = read_polygons(source, crs)
     if polygons.is_empty.all():
         raise InputError("The polygons are empty, so there is nothing to lay a grid over.")
@@ -208,6 +222,7 @@ def _from_polygons(source: Any, resolution: float, crs: pyproj.CRS | None) -> xr
 
 
 def _lazy_mask(edges: np.ndarray, height: int, width: int) -> da.Array:
+    """Return a Dask array (y, x) of whether each pixel's centre is inside the polygons' `edges`."""
     token = tokenize(edges, height, width, TILE_SIDE)
     return da.blockwise(
         _mask_tile,
@@ -241,22 +256,24 @@ def _is_raster_file(path: str) -> bool:
 
 
 def _from_raster(raster: Any, resolution: float, crs: pyproj.CRS | None) -> xr.Dataset:
+    """Return a north-up grid with the same pixel centres as a raster."""
     if "x" in raster.coords and raster["x"].dims == ("space",):
         raise InputError(
             "extent holds sites, not a raster. For a grid over them, pass their CRS as crs= and "
             "their bounds: (ds.x.min(), ds.y.min(), ds.x.max(), ds.y.max())."
         )
-    own = crs_of(raster)
-    if own is not None and crs is not None and not same_crs(own, crs):
+    raster_crs = crs_of(raster)
+    if raster_crs is not None and crs is not None and not same_crs(raster_crs, crs):
         raise InputError(
-            f"The raster is in {describe_crs(own)}, not {describe_crs(crs)}, so its coordinates "
-            "cannot be reused. Leave out crs=, or reproject it with .rio.reproject."
+            f"The raster is in {describe_crs(raster_crs)}, not {describe_crs(crs)}, so its "
+            "coordinates cannot be reused. Leave out crs=, or reproject it with .rio.reproject."
         )
-    crs = crs if own is None else _planar(own)
+    crs = crs if raster_crs is None else _planar(raster_crs)
     pixels = north_up(with_xy(raster).coords.to_dataset())
     transform = pixel_transform(pixels)
     x, y = (pixels[axis].to_numpy().copy() for axis in ("x", "y"))
-    nominal, metres = abs(transform.a) * np.array([metres_per_unit(crs), ground_metres(crs, x, y)])
+    nominal = abs(transform.a) * metres_per_unit(crs)  # a pixel's width in metres on the map
+    metres = abs(transform.a) * ground_metres(crs, x, y)  # and on the ground
     matches = np.isclose([nominal, metres], resolution, rtol=1e-3).any()
     if resolution != _DEFAULT_RESOLUTION and not matches:
         raise InputError(

@@ -1,4 +1,8 @@
-"""Finding the files that a reader's `paths` argument means, alike on every platform."""
+"""Find the files that a reader's `paths` argument means, alike on every platform.
+
+Readers of LiDAR and rasters take a file, a folder, a glob pattern or a list of those. `find_files`
+turns any of them into a sorted list of local files.
+"""
 
 import os
 import re
@@ -26,8 +30,8 @@ def find_files(paths: Paths, suffixes: Collection[str]) -> list[Path]:
     entries = list(entries) if isinstance(entries, Iterable) else [entries]
     if not entries:
         raise InputError("No files were given: the list of paths is empty.")
-    found = sorted((file for entry in entries for file in _expand(entry, suffixes)), key=_order)
-    return sorted({file.resolve(): file for file in found}.values(), key=_order)
+    files = sorted((file for entry in entries for file in _expand(entry, suffixes)), key=_sort_key)
+    return sorted({file.resolve(): file for file in files}.values(), key=_sort_key)
 
 
 def expand_home(path: str | os.PathLike[str]) -> Path:
@@ -35,12 +39,16 @@ def expand_home(path: str | os.PathLike[str]) -> Path:
     return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
-def _order(path: Path) -> tuple[str, ...]:
-    """Windows would sort paths without regard to case, and so let another of two tiles win."""
+def _sort_key(path: Path) -> tuple[str, ...]:
+    """Sort with regard to case.
+
+    Windows would not, which changes which overlapping tile comes first.
+    """
     return path.parts
 
 
 def _expand(entry: object, suffixes: Collection[str]) -> list[Path]:
+    """Return the files that one file, folder or pattern means. Refuse one that means none."""
     if not isinstance(entry, str | os.PathLike) or entry == "":
         raise InputError(f"Expected a file, a folder or a glob pattern; got {entry!r:.80}.")
     if "://" in str(entry):
@@ -49,7 +57,7 @@ def _expand(entry: object, suffixes: Collection[str]) -> list[Path]:
     try:
         if path.is_file():
             return [path]
-        files = [file for file in _candidates(path) if _wanted(file, suffixes)]
+        files = [file for file in _candidates(path) if _is_wanted(file, suffixes)]
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from error
     if not files:
@@ -62,34 +70,45 @@ def _candidates(path: Path) -> Iterable[Path]:
         return _files_under(path)
     if not _WILDCARD.search(str(path)):
         raise InputError(f"{path} does not exist.")
-    return _matches(Path(), path.parts)
+    return _glob(Path(), path.parts)
 
 
 def _files_under(folder: Path) -> Iterator[Path]:
-    """Those of the folder and its subfolders, but for hidden ones, stores and xlidar's results."""
+    """Yield the files in a folder and its subfolders.
+
+    Subfolders are skipped if they are hidden, are Zarr stores, or hold the command's results.
+    """
     for child in folder.iterdir():
         if not child.is_dir():
             yield child
-        elif _is_a_way_down(child) and not child.name.startswith(".") and child.suffix != ".zarr":
+        elif (
+            _is_folder_to_search(child)
+            and not child.name.startswith(".")
+            and child.suffix != ".zarr"
+        ):
             try:
-                yield from () if (child / JOB_RECORD).exists() else _files_under(child)
+                if not (child / JOB_RECORD).exists():
+                    yield from _files_under(child)
             except PermissionError:
                 _report_unreadable(child)
 
 
 def _report_unreadable(folder: Path) -> None:
-    """Such as a disk's lost+found, or its System Volume Information."""
+    """Warn of a folder that may not be read, such as lost+found or System Volume Information."""
     warn(f"{folder} may not be read, so any files in it are left out.")
 
 
-def _matches(start: Path, parts: Sequence[str]) -> Iterator[Path]:
-    """As `glob`, which would read a folder such as `Survey [2021]` as a pattern, and mind case."""
+def _glob(start: Path, parts: Sequence[str]) -> Iterator[Path]:
+    """Yield the paths under `start` that match a pattern's `parts`.
+
+    Python's `glob` would read a folder such as `Survey [2021]` as a pattern, and would mind case.
+    """
     if not parts:
         yield start
         return
     part, rest = parts[0], parts[1:]
     if os.path.lexists(start / part):
-        yield from _matches(start / part, rest)
+        yield from _glob(start / part, rest)
         return
     try:
         children = list(start.iterdir()) if start.is_dir() else []
@@ -98,22 +117,22 @@ def _matches(start: Path, parts: Sequence[str]) -> Iterator[Path]:
         return
     visible = [each for each in children if each.name[0] != "." or part[0] == "."]
     if part == "**":
-        yield from _matches(start, rest) if rest else visible
-        for folder in filter(_is_a_way_down, visible):
-            yield from _matches(folder, parts)
+        yield from _glob(start, rest) if rest else visible
+        for folder in filter(_is_folder_to_search, visible):
+            yield from _glob(folder, parts)
         return
     name = part.casefold()
     patterns = name, name.replace("[", "[[]")  # brackets may be a choice of letters, or themselves
     for child in visible:
         if any(fnmatchcase(child.name.casefold(), each) for each in patterns):
-            yield from _matches(child, rest)
+            yield from _glob(child, rest)
 
 
-def _is_a_way_down(path: Path) -> bool:
-    """A folder, unless it is a link back to one above it."""
+def _is_folder_to_search(path: Path) -> bool:
+    """Whether the path is a folder, and not a link back to one above it."""
     return path.is_dir() and not path.parent.resolve().is_relative_to(path.resolve())
 
 
-def _wanted(file: Path, suffixes: Collection[str]) -> bool:
+def _is_wanted(file: Path, suffixes: Collection[str]) -> bool:
     name = file.name.lower()
     return name.endswith(tuple(suffixes)) and not name.startswith(".") and file.is_file()

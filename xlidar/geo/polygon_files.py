@@ -1,4 +1,10 @@
-"""The layer of polygons in a vector file, as it is stored."""
+"""Read the layer of polygons in a vector file, as it is stored.
+
+A path goes in, and a GeoDataFrame comes out, for `polygons.read_polygons` to check and repair. This
+module picks the layer, if the file, folder or zip archive has several, and makes sure that GDAL has
+lost no feature in reading it. `doubt` refuses a file that has, unless the user accepts the loss by
+name.
+"""
 
 import warnings
 from collections import Counter
@@ -20,13 +26,21 @@ from xlidar.geo.vector_files import (
     rows_with_shapes,
 )
 
-_HARMLESS = ("Non closed ring", "winding order", "Measured (M)", "Several features with id")
+# Phrases in those of GDAL's warnings that mean no shape was lost.
+_HARMLESS_WARNINGS = (
+    "Non closed ring",
+    "winding order",
+    "Measured (M)",
+    "Several features with id",
+)
 
 
 class VectorLayer(NamedTuple):
+    """One layer of a vector file, and how to open it."""
+
     name: str
-    source: str | bytes  # for GDAL
-    place: int  # among the layers of its dataset
+    source: str | bytes  # its dataset's name for GDAL, or the file's mended content
+    position: int  # among the layers of its dataset
     kind: str  # of geometry
 
     @property
@@ -35,7 +49,11 @@ class VectorLayer(NamedTuple):
 
 
 class _LayerOption(Option):
-    """The command has an option for the layer. In Python, the user reads that layer first."""
+    """How a message tells the user to choose a layer.
+
+    The command has `--area-layer`. Python has no such option, so there the user reads the layer
+    first.
+    """
 
     file: str
 
@@ -44,7 +62,10 @@ class _LayerOption(Option):
 
 
 def read_polygon_layer(path: Path, layer: str | None, id: Any) -> tuple[Any, bool]:
-    """A GeoDataFrame of the named layer or the only one of polygons, and if it is a shapefile."""
+    """Return a GeoDataFrame of one layer, and whether that is a shapefile.
+
+    With no `layer`, it is the only layer of polygons. `id` is the column that names them, if any.
+    """
     geopandas = extras.require("geopandas", extra="vector")
     extras.require("pyogrio", extra="vector")
     if not path.exists():
@@ -53,7 +74,7 @@ def read_polygon_layer(path: Path, layer: str | None, id: Any) -> tuple[Any, boo
         if path.suffix.lower() in {".parquet", ".geoparquet"}:
             return geopandas.read_parquet(path), False
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="pyogrio")  # `_read` hears them again
+            warnings.filterwarnings("ignore", module="pyogrio")  # `_read` records them itself
             chosen = _choose_layer(path, _layers(path), layer)
             return _read(path, chosen, id), chosen.is_shapefile
     except XlidarError:
@@ -63,25 +84,29 @@ def read_polygon_layer(path: Path, layer: str | None, id: Any) -> tuple[Any, boo
 
 
 def _layers(path: Path) -> list[VectorLayer]:
-    """Those with geometries, in every dataset. A name that repeats gets its dataset's in front."""
+    """List the layers that have geometries, in every dataset at the path.
+
+    A name that occurs twice gets its dataset's name in front.
+    """
     pyogrio = extras.require("pyogrio", extra="vector")
     sources: dict[str, Any] = datasets(path)
     if len(sources) == 1:
         sources = dict.fromkeys(sources, gdal_source(path))
-    found = [
-        (member, VectorLayer(name, source, place, kind))
+    located = [
+        (member, VectorLayer(name, source, position, kind))
         for member, source in sources.items()
-        for place, (name, kind) in enumerate(pyogrio.list_layers(source))
+        for position, (name, kind) in enumerate(pyogrio.list_layers(source))
         if kind is not None
     ]
-    uses = Counter(layer.name for _, layer in found)
+    uses = Counter(layer.name for _, layer in located)
     return [
         layer if uses[layer.name] == 1 else layer._replace(name=f"{member}/{layer.name}")
-        for member, layer in found
+        for member, layer in located
     ]
 
 
 def _choose_layer(path: Path, layers: list[VectorLayer], name: str | None) -> VectorLayer:
+    """Return the named layer, or else the only one of the highest dimension, as of polygons."""
     if not layers:
         raise InputError(f"{path} needs one layer of polygons, but has none.")
     if name is not None:
@@ -108,12 +133,15 @@ def _dimension(layer: VectorLayer) -> int:
     pyogrio = extras.require("pyogrio", extra="vector")
     shapely = extras.require("shapely", extra="vector")
     is_mixed = layer.kind.startswith(("Unknown", "GeometryCollection"))  # as a folder of KML is
-    most = None if is_mixed else 100
-    stored = pyogrio.raw.read(layer.source, layer=layer.place, columns=[], max_features=most)[2]
+    max_features = None if is_mixed else 100
+    stored = pyogrio.raw.read(
+        layer.source, layer=layer.position, columns=[], max_features=max_features
+    )[2]
     return shapely.get_dimensions(shapely.from_wkb(stored, on_invalid="fix")).max(initial=-1)
 
 
 def _choice_needed(path: Path, finding: str, layers: list[VectorLayer]) -> InputError:
+    """Return the error that lists the layers, and shows how to choose one."""
     first = layers[0]
     option = _LayerOption("area_layer", first.name)
     option.file = first.source if isinstance(first.source, str) else str(path)
@@ -122,12 +150,12 @@ def _choice_needed(path: Path, finding: str, layers: list[VectorLayer]) -> Input
 
 
 def _read(path: Path, layer: VectorLayer, id: Any) -> Any:
-    """With open rings closed, curves as short edges, and a primary key as a column."""
+    """Read a layer, with open rings closed, curves as short edges, and its key as a column."""
     pyogrio = extras.require("pyogrio", extra="vector")
-    key = key_column(pyogrio.read_info(layer.source, layer=layer.place), id)
-    with warnings.catch_warnings(record=True, action="always") as remarks:
+    key = key_column(pyogrio.read_info(layer.source, layer=layer.position), id)
+    with warnings.catch_warnings(record=True, action="always") as gdal_warnings:
         frame = pyogrio.read_dataframe(
-            layer.source, layer=layer.place, fid_as_index=True, on_invalid="fix"
+            layer.source, layer=layer.position, fid_as_index=True, on_invalid="fix"
         )
     if key is not None:
         frame.insert(0, key, frame.index)
@@ -135,21 +163,23 @@ def _read(path: Path, layer: VectorLayer, id: Any) -> Any:
         frame.insert(0, id, ids)
     frame = frame.reset_index(drop=True)
     check_none_skipped(path, len(frame))
-    _check_shapes_were_read(path, layer, frame, [str(each.message) for each in remarks])
+    _check_shapes_were_read(path, layer, frame, [str(each.message) for each in gdal_warnings])
     return frame
 
 
-def _check_shapes_were_read(path: Path, layer: VectorLayer, frame: Any, remarks: list[str]) -> None:
-    """A damaged shape comes back as none, and would pass for a row that never had one."""
+def _check_shapes_were_read(
+    path: Path, layer: VectorLayer, frame: Any, gdal_warnings: list[str]
+) -> None:
+    """Refuse damaged shapes. GDAL returns them as None, like those of rows that never had one."""
     pyogrio = extras.require("pyogrio", extra="vector")
     damaged = frame.geometry.isna().to_numpy()
     if not damaged.any():
         return
-    stated = rows_with_shapes(Path(str(layer.source)) if layer.is_shapefile else path)
-    if stated is not None and len(stated) == len(frame):
-        damaged = damaged & stated
-    elif all(any(words in remark for words in _HARMLESS) for remark in remarks):
-        stored = pyogrio.raw.read(layer.source, layer=layer.place, columns=[])[2]
+    has_shape = rows_with_shapes(Path(str(layer.source)) if layer.is_shapefile else path)
+    if has_shape is not None and len(has_shape) == len(frame):
+        damaged = damaged & has_shape
+    elif all(any(words in warning for words in _HARMLESS_WARNINGS) for warning in gdal_warnings):
+        stored = pyogrio.raw.read(layer.source, layer=layer.position, columns=[])[2]
         damaged = damaged & pd.notna(stored)
     if damaged.any():
         doubt(

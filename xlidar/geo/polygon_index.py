@@ -1,4 +1,8 @@
-"""Which of many polygons holds each point or pixel centre, and which polygons truly overlap."""
+"""Find which of many polygons holds each point or pixel centre, and which polygons overlap.
+
+This is how a map of stands or forest types becomes a label at each plot and pixel. Polygons are
+valid shapely geometries, and are known by their position in the array that was given.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,9 +15,9 @@ from xlidar import extras
 from xlidar.geo.crs import METRES_PER_DEGREE, metres_per_unit
 from xlidar.geo.polygons import NUDGE
 
-OUTSIDE = -1  # in the place of a polygon's number
-_SLIVER_METRES = 0.5  # the width of an overlap that is only a boundary drawn twice
-_SLIVER_SHARE = 0.01  # and at most this much of the side of a square with the polygon's area
+OUTSIDE = -1  # in the place of a polygon's number, where none holds a place
+_SLIVER_METRES = 0.5  # an overlap narrower than this is only a boundary drawn twice
+_SLIVER_SHARE = 0.01  # and than this share of the side of a square with the polygon's area
 
 
 @dataclass(frozen=True)
@@ -31,14 +35,14 @@ class PolygonIndex:
 
     @classmethod
     def of(cls, shapes: np.ndarray, crs: pyproj.CRS | None) -> Self:
-        """From valid polygons in `crs`."""
+        """Index valid polygons whose coordinates are in `crs`."""
         shapely = extras.require("shapely", extra="vector")
         parts, owners = shapely.get_parts(shapes, return_index=True)
         scale = 1 / METRES_PER_DEGREE if crs is not None and crs.is_geographic else 1.0
         nudge = NUDGE[0] * scale, NUDGE[1] * scale
         return cls(shapely.to_wkb(parts), shapely.bounds(parts), owners, nudge)
 
-    def _near(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def _parts_near(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The parts whose bounds meet those of some coordinates."""
         x = x[np.isfinite(x)]
         y = y[np.isfinite(y)]
@@ -59,7 +63,7 @@ class PolygonIndex:
             strip = slice(np.searchsorted(sorted_x, west), np.searchsorted(sorted_x, east, "right"))
             return order[strip][(sorted_y[strip] >= south) & (sorted_y[strip] <= north)]
 
-        return self._holders(x, y, within)
+        return self._containing(x, y, within)
 
     def at_pixels(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The polygon that holds each centre (y, x) of a grid with these axes, or OUTSIDE."""
@@ -69,31 +73,39 @@ class PolygonIndex:
             columns = np.flatnonzero((x >= west) & (x <= east))
             return (rows[:, None] * x.size + columns).ravel()
 
-        holders = self._holders(np.tile(x, y.size), np.repeat(y, x.size), within)
-        return holders.reshape(y.size, x.size)
+        polygon_of_pixel = self._containing(np.tile(x, y.size), np.repeat(y, x.size), within)
+        return polygon_of_pixel.reshape(y.size, x.size)
 
-    def _holders(
+    def _containing(
         self, x: np.ndarray, y: np.ndarray, within: Callable[..., np.ndarray]
     ) -> np.ndarray:
-        """`within` gives the positions in `x` and `y` of the places inside some bounds."""
+        """Return the polygon (place,) that holds each place, or OUTSIDE.
+
+        `within` gives the indices of the places inside some bounds. The places are first tried a
+        little to the north-east, which settles shared boundaries, and then as they are, for outer
+        edges.
+        """
         shapely = extras.require("shapely", extra="vector")
-        near = self._near(x, y)
+        near = self._parts_near(x, y)
         parts = shapely.from_wkb(self.parts[near])  # Threads cannot share a prepared geometry.
         shapely.prepare(parts)
         boxes = self.bounds[near] - [*np.multiply(self.nudge, 2), 0, 0]
-        holders = np.full(x.size, OUTSIDE)
+        polygon_of_place = np.full(x.size, OUTSIDE)
         for dx, dy in self.nudge, (0.0, 0.0):
             for part, box, owner in zip(parts, boxes, self.owners[near], strict=True):
                 places = within(*box)
-                places = places[holders[places] == OUTSIDE]
+                places = places[polygon_of_place[places] == OUTSIDE]
                 if places.size:
                     is_held = shapely.intersects_xy(part, x[places] + dx, y[places] + dy)
-                    holders[places[is_held]] = owner
-        return holders
+                    polygon_of_place[places[is_held]] = owner
+        return polygon_of_place
 
 
 def overlapping_pairs(shapes: np.ndarray, kinds: np.ndarray, crs: pyproj.CRS | None) -> np.ndarray:
-    """The valid polygons of different `kinds` that share more than a sliver: (2, pair)."""
+    """Return the pairs (2, pair) of valid polygons that overlap by more than a sliver.
+
+    `kinds` (polygon,) are codes of their labels. Two polygons of the same kind may overlap freely.
+    """
     shapely = extras.require("shapely", extra="vector")
     metres = METRES_PER_DEGREE if crs is not None and crs.is_geographic else metres_per_unit(crs)
     widths = np.minimum(_SLIVER_METRES / metres, _SLIVER_SHARE * np.sqrt(shapely.area(shapes)))

@@ -1,4 +1,9 @@
-"""Polygons: the one way to read them, where they overlap, and which hold a point."""
+"""Read polygons, such as stands; find where they overlap, and which of them hold a point.
+
+Every part of xlidar gets its polygons from `read_polygons`, so all see the same valid shapes in the
+CRS that they ask for. The other two functions serve the totals of areas, in which shared ground and
+plots on a boundary must count once.
+"""
 
 import os
 from pathlib import Path
@@ -22,11 +27,14 @@ from xlidar.geo.crs import (
 from xlidar.geo.outlines import as_multipolygons, repair
 from xlidar.geo.polygon_files import read_polygon_layer
 
+# A longer edge is divided before it is reprojected.
 _LONGEST_EDGE_METRES = 1000.0
 _LONGEST_EDGE_DEGREES = 0.01
 _ROUNDING = 1e-6  # of the smaller polygon: an overlap this small is a boundary that was shared
-_MOST_PAIRS = 1000  # that overlap; each piece costs as much as an area does
-NUDGE = (1.0e-6, 0.6e-6)  # in the coordinates' units, along no likely edge
+_MOST_PAIRS = 1000  # of polygons that overlap; each piece costs as much to total as a polygon
+# A tiny step in x and y that takes a point off a boundary. It is in the coordinates' units, and
+# along no likely edge.
+NUDGE = (1.0e-6, 0.6e-6)
 
 
 def read_polygons(
@@ -56,14 +64,16 @@ def read_polygons(
         path = Path(source).expanduser()
         frame, is_shapefile = read_polygon_layer(path, layer, id)
     else:
-        path, frame, is_shapefile = None, _as_frame(source), False
+        path = None
+        frame = _as_frame(source)
+        is_shapefile = False
     rows = checks.GivenPolygons(frame, id, path)
     own_crs = stated_crs(frame.crs)
     if id is not None:
         checks.require_id_column(rows)
     checks.require_finite(rows)
 
-    shapes, kept = checks.areas_among(rows)
+    shapes, kept = checks.as_areas(rows)
     if own_crs is None:
         checks.check_degrees(rows, shapes, crs)
     checks.check_spikes(rows, shapes, own_crs or crs)
@@ -79,40 +89,43 @@ def read_polygons(
 
 
 def find_overlaps(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Disjoint pieces of ground that lie in several valid polygons, and their holders.
+    """Cut the ground that lies in several valid polygons into disjoint pieces.
 
-    The holders are (2, pair): a piece, and a polygon that it lies in. If the pieces would be too
-    many, there is instead one piece with no holder: all the polygons' union.
+    Returns the pieces, and pairs (2, pair) of indices: a piece, and a polygon that it lies in. If
+    the pieces would be too many, there is instead one piece, the union of all the polygons, and no
+    pairs.
     """
     shapely = extras.require("shapely", extra="vector")
-    tree, areas = shapely.STRtree(shapes), shapely.area(shapes)
+    tree = shapely.STRtree(shapes)
+    areas = shapely.area(shapes)
     pairs = tree.query(shapes, predicate="intersects")
     pairs = pairs[:, pairs[0] < pairs[1]]
-    if pairs.shape[1] <= _MOST_PAIRS + 10 * len(shapes):  # or more meet than can merely touch
-        common = shapely.area(shapely.intersection(*shapes[pairs]))
-        pairs = pairs[:, common > _ROUNDING * areas[pairs].min(axis=0)]
+    # Drop the pairs that only touch. If very many meet, too many must overlap, so skip the work.
+    if pairs.shape[1] <= _MOST_PAIRS + 10 * len(shapes):
+        shared_area = shapely.area(shapely.intersection(*shapes[pairs]))
+        pairs = pairs[:, shared_area > _ROUNDING * areas[pairs].min(axis=0)]
     if pairs.shape[1] > _MOST_PAIRS:
         return np.array([shapely.union_all(shapes)]), np.empty((2, 0), int)
     lines = shapely.union_all(shapely.boundary(shapes[np.unique(pairs)]))
     faces = shapely.get_parts(shapely.polygonize([lines]))
-    face, holder = tree.query(shapely.point_on_surface(faces), predicate="within")
-    large = shapely.area(faces)[face] > _ROUNDING * areas[holder]
-    kept = (np.bincount(face) > 1) & (np.bincount(face, large) > 0)
-    renumbered = np.array([np.cumsum(kept)[face] - 1, holder])
+    face, polygon = tree.query(shapely.point_on_surface(faces), predicate="within")
+    is_large = shapely.area(faces)[face] > _ROUNDING * areas[polygon]
+    kept = (np.bincount(face) > 1) & (np.bincount(face, is_large) > 0)
+    renumbered = np.array([np.cumsum(kept)[face] - 1, polygon])
     return faces[: len(kept)][kept], renumbered[:, kept[face]]
 
 
 def holding(shapes: np.ndarray, xy: np.ndarray) -> csr_array:
-    """Ones where a polygon holds a point: (polygon, point).
+    """Return a sparse matrix (polygon, point) with a one where a polygon holds a point.
 
     A point on a boundary between neighbours belongs to one of them. One on an outer edge counts.
     """
     shapely = extras.require("shapely", extra="vector")
-    inner, touched = (
-        shapely.STRtree(shapely.points(at)).query(shapes, predicate="intersects")
-        for at in (xy + NUDGE, xy)
+    nudged, touched = (
+        shapely.STRtree(shapely.points(points)).query(shapes, predicate="intersects")
+        for points in (xy + NUDGE, xy)
     )
-    pairs = np.hstack([inner, touched[:, ~np.isin(touched[1], inner[1])]])
+    pairs = np.hstack([nudged, touched[:, ~np.isin(touched[1], nudged[1])]])
     return csr_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(len(shapes), len(xy)))
 
 
@@ -134,29 +147,29 @@ def _as_frame(source: Any) -> Any:
 
 
 def _join_rows(frame: Any, id: Any) -> Any:
-    """One row for each id. Another column is blank where the rows of an id disagree."""
+    """Merge the rows that share an id. Another column is blank where those rows disagree on it."""
     shapely = extras.require("shapely", extra="vector")
     geopandas = extras.require("geopandas", extra="vector")
     stand, ids = pd.factorize(checks.column_or_index(frame, id))
     if len(ids) == len(frame):
         return frame
-    first = np.unique(stand, return_index=True)[1]
-    joined = frame.iloc[first].copy()
+    first_row = np.unique(stand, return_index=True)[1]
+    joined = frame.iloc[first_row].copy()
     for column in frame.columns.drop(frame.geometry.name):
         values = pd.factorize(frame[column].astype(str))[0]
-        disagrees = np.bincount(stand, values != values[first][stand]) > 0
+        disagrees = np.bincount(stand, values != values[first_row][stand]) > 0
         if disagrees.any():
             joined[column] = joined[column].mask(disagrees)
 
     shapes = frame.geometry.to_numpy()
     members = pd.Series(stand).groupby(stand).indices
-    several = np.flatnonzero(np.bincount(stand) > 1)
-    unions = shapes[first]
-    unions[several] = [shapely.union_all(shapes[members[each]]) for each in several]
+    repeated = np.flatnonzero(np.bincount(stand) > 1)
+    unions = shapes[first_row]
+    unions[repeated] = [shapely.union_all(shapes[members[each]]) for each in repeated]
     joined[frame.geometry.name] = geopandas.array.from_shapely(as_multipolygons(unions), frame.crs)
     warn(
-        f"Rows that share a {id} are joined into one area: {len(several)} area(s), such as "
-        f"{ids.tolist()[several[0]]!r}."
+        f"Rows that share a {id} are joined into one area: {len(repeated)} area(s), such as "
+        f"{ids.tolist()[repeated[0]]!r}."
     )
     return joined
 

@@ -1,4 +1,8 @@
-"""Points along a line, to predict at."""
+"""Make evenly spaced points along a line, at which to predict a cross-section of the forest.
+
+The line's vertices go in. Out comes a Dataset of points over the dimension `space`, which is
+xlidar's name for a list of places. Spacing is in metres on the ground, whatever the CRS.
+"""
 
 import math
 from typing import Any
@@ -13,7 +17,7 @@ from xlidar.geo.georeference import georeference
 from xlidar.options import check_positive
 
 _MOST_POINTS = 10_000_000
-_PARTS_OF_A_LEG = 32
+_PIECES_PER_SEGMENT = 32  # into which a segment is cut where the projection distorts lengths
 
 
 def transect(points: Any, *, spacing: float = 15, crs: Any = None) -> xr.Dataset:
@@ -50,15 +54,18 @@ def transect(points: Any, *, spacing: float = 15, crs: Any = None) -> xr.Dataset
     require_planar(crs, "A transect", advice)
     vertices = _checked_vertices(_line_vertices(points) if hasattr(points, "geom_type") else points)
     vertices, steps = _ground_steps(vertices, crs)
-    reached = np.concatenate([[0.0], np.cumsum(steps)])
-    distance = _stations(reached[-1], spacing)
-    x, y = (("space", np.interp(distance, reached, column)) for column in vertices.T)
-    attrs = {"long_name": "distance along the transect", **({} if crs is None else {"units": "m"})}
+    vertex_distances = np.concatenate([[0.0], np.cumsum(steps)])
+    distance = _distances_along(vertex_distances[-1], spacing)
+    x, y = (("space", np.interp(distance, vertex_distances, column)) for column in vertices.T)
+    attrs = {"long_name": "distance along the transect"}
+    if crs is not None:
+        attrs["units"] = "m"
     line = xr.Dataset(coords={"x": x, "y": y, "distance": ("space", distance, attrs)})
     return georeference(line, crs)
 
 
 def _line_vertices(source: Any) -> np.ndarray:
+    """Return the vertices (vertex, 2) of geometries that make one line, or that are all points."""
     shapely = extras.require("shapely", extra="vector")
     parts = shapely.get_parts(np.array(getattr(source, "geometry", source), dtype=object))
     kinds = {part.geom_type for part in parts}
@@ -89,17 +96,18 @@ def _checked_vertices(points: Any) -> np.ndarray:
 
 
 def _ground_steps(vertices: np.ndarray, crs: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The vertices, with more where the scale varies, and the ground metres between them."""
-    if (ground_metric(crs, *vertices.T) == (1, 0, 1)).all():
+    """Return the vertices, with more where the map is distorted, and the metres between them."""
+    if (ground_metric(crs, *vertices.T) == (1, 0, 1)).all():  # There is no distortion.
         return vertices, np.hypot(*np.diff(vertices, axis=0).T) * metres_per_unit(crs)
-    along = np.linspace(0, len(vertices) - 1, _PARTS_OF_A_LEG * (len(vertices) - 1) + 1)
+    along = np.linspace(0, len(vertices) - 1, _PIECES_PER_SEGMENT * (len(vertices) - 1) + 1)
     x, y = (np.interp(along, np.arange(len(vertices)), column) for column in vertices.T)
     xx, xy, yy = ground_metric(crs, (x[1:] + x[:-1]) / 2, (y[1:] + y[:-1]) / 2).T
     dx, dy = np.diff([x, y]) * metres_per_unit(crs)
     return np.column_stack([x, y]), np.sqrt(xx * dx**2 + 2 * xy * dx * dy + yy * dy**2)
 
 
-def _stations(length: float, spacing: float) -> np.ndarray:
+def _distances_along(length: float, spacing: float) -> np.ndarray:
+    """Return the multiples of `spacing` below `length`, and then `length` itself."""
     if length / spacing > _MOST_POINTS:
         raise InputError(
             f"The transect would have {length / spacing:,.0f} points. Check that spacing is in "

@@ -1,4 +1,10 @@
-"""Vector files as people send them, in the form that GDAL opens and reads whole."""
+"""Open vector files as people send them: zipped, in folders, oddly encoded or slightly malformed.
+
+GDAL reads the files, through pyogrio. This module gives it a name that it can open, or a mended
+copy of the content, and looks into GeoJSON and shapefiles for what GDAL skips in silence. The
+readers of polygons and of plots both use it. A dataset is what GDAL opens as one, such as a
+shapefile or a GeoPackage, and may have several layers.
+"""
 
 import json
 import re
@@ -12,10 +18,21 @@ import numpy as np
 from xlidar.doubts import doubt
 from xlidar.errors import InputError
 
-_DATASETS = (".shp", ".gpkg", ".sqlite", ".geojson", ".kml", ".gml", ".fgb", ".tab", ".mif", ".gpx")
+_DATASET_SUFFIXES = (
+    ".shp",
+    ".gpkg",
+    ".sqlite",
+    ".geojson",
+    ".kml",
+    ".gml",
+    ".fgb",
+    ".tab",
+    ".mif",
+    ".gpx",
+)
 _GEOJSON = (".geojson", ".json")
 _SHX_HEADER = 100  # bytes
-_NULL_SHAPE = 2  # its length, in the 16-bit words of a shapefile
+_NULL_SHAPE = 2  # the length of a shapefile's record with no shape, in 16-bit words
 _FEATURE = re.compile(rb'"type"\s*:\s*"Feature"')
 _GEOMETRY = re.compile(rb'"geometry"\s*:')
 
@@ -25,14 +42,14 @@ def gdal_name(path: Path) -> str:
 
     Shapefiles that lie side by side are the layers of one dataset.
     """
-    found = datasets(path)
-    if len(found) == 1:
-        return next(iter(found.values()))
-    members = [PurePosixPath(member) for member in found]
+    names = datasets(path)
+    if len(names) == 1:
+        return next(iter(names.values()))
+    members = [PurePosixPath(member) for member in names]
     if len({each.parent for each in members}) == 1 and all(map(_is_shapefile, members)):
-        return found[str(members[0])].removesuffix(members[0].name).rstrip("/\\")
-    cure = "Pass one of them." if path.is_dir() else "Unzip it, and pass one of them."
-    raise InputError(f"{path} holds several datasets: {', '.join(found)}. {cure}")
+        return names[str(members[0])].removesuffix(members[0].name).rstrip("/\\")
+    advice = "Pass one of them." if path.is_dir() else "Unzip it, and pass one of them."
+    raise InputError(f"{path} holds several datasets: {', '.join(names)}. {advice}")
 
 
 def datasets(path: Path) -> dict[str, str]:
@@ -42,17 +59,17 @@ def datasets(path: Path) -> dict[str, str]:
     """
     if path.suffix.lower() == ".zip" and path.is_file():
         inside = f"/vsizip/{{{path}}}"
-        found = {member: f"{inside}/{member}" for member in _datasets_among(_members(path))}
-        return found or {path.name: inside}
+        names = {member: f"{inside}/{member}" for member in _datasets_among(_members(path))}
+        return names or {path.name: inside}
     if path.is_dir() and path.suffix.lower() != ".gdb":
         members = _datasets_among([each.name for each in path.iterdir()])
         if members:
-            return {member: _left_whole(path / member) for member in members}
-    return {path.name: _left_whole(path)}
+            return {member: _escaped(path / member) for member in members}
+    return {path.name: _escaped(path)}
 
 
 def gdal_source(path: Path) -> str | bytes:
-    """As `gdal_name`, or the file's content, mended, where GDAL would misread it as it is."""
+    """Return `gdal_name`, or the file's mended content if GDAL would misread the file as it is."""
     if geojson := _content(path, _GEOJSON):
         return _with_feature_types(geojson) or gdal_name(path)
     if xml := _content(path, (".kml", ".gpx")):
@@ -74,26 +91,31 @@ def key_column(info: Mapping[str, Any], asked: Any = None) -> str | None:
 
 def check_none_skipped(path: Path, count: int) -> None:
     """Refuse a GeoJSON file that has more features than the `count` that GDAL read from it."""
-    features = _bare_features(path)
+    features = _features_without_content(path)
     if len(features) <= count:
         return
-    odd = [number for number, each in enumerate(features, 1) if not _is_feature(each)]
-    which = f', such as feature {odd[0]}, whose "type" is not "Feature"' if odd else ""
+    malformed = [number for number, feature in enumerate(features, 1) if not _is_feature(feature)]
+    example = (
+        f', such as feature {malformed[0]}, whose "type" is not "Feature"' if malformed else ""
+    )
     doubt(
         "skipped-features",
         f"{len(features) - count} of the {len(features)} features in {path} cannot be "
-        f"read{which}. Correct the file, or save it again from a GIS.",
+        f"read{example}. Correct the file, or save it again from a GIS.",
     )
 
 
 def feature_ids(path: Path) -> list[Any]:
     """The "id" of each feature of GeoJSON, which GDAL lists as a column only if it is text."""
-    return [each.get("id") for each in _bare_features(path) if isinstance(each, dict)]
+    return [each.get("id") for each in _features_without_content(path) if isinstance(each, dict)]
 
 
 def rows_with_shapes(path: Path) -> np.ndarray | None:
-    """Which rows of a shapefile or of GeoJSON have a shape, be it sound or not. None for others."""
-    if features := _bare_features(path):
+    """Return which rows of a shapefile or GeoJSON have a shape, even a damaged one.
+
+    None for others.
+    """
+    if features := _features_without_content(path):
         return np.array(
             [isinstance(each, dict) and bool(each.get("geometry")) for each in features]
         )
@@ -104,13 +126,16 @@ def rows_with_shapes(path: Path) -> np.ndarray | None:
     return None
 
 
-def _left_whole(path: Path) -> str:
-    """A name that pyogrio does not cut short, as it would a plain one at `!` or `;`."""
+def _escaped(path: Path) -> str:
+    """Return a name for GDAL that pyogrio does not cut short at a `!` or a `;`."""
     return f"/vsisubfile/0,{path}" if {"!", ";"} & set(str(path)) else str(path)
 
 
 def _content(path: Path, suffixes: tuple[str, ...]) -> bytes:
-    """That of a file, or of the only dataset in a folder or archive, if it has such a suffix."""
+    """Return the bytes of a file, or of the only dataset in a folder or an archive.
+
+    They are empty unless its name has one of the `suffixes`.
+    """
     member, *others = datasets(path)
     if others or not member.lower().endswith(suffixes):
         return b""
@@ -121,6 +146,7 @@ def _content(path: Path, suffixes: tuple[str, ...]) -> bytes:
 
 
 def _members(path: Path) -> list[str]:
+    """List the paths inside a zip archive."""
     try:
         with zipfile.ZipFile(path) as archive:
             return [name.replace("\\", "/") for name in archive.namelist()]
@@ -133,18 +159,18 @@ def _members(path: Path) -> list[str]:
 
 def _datasets_among(names: list[str]) -> list[str]:
     """The vector files and geodatabases among some paths, without the copies that macOS adds."""
-    found = set()
+    vector_files = set()
     for member in map(PurePosixPath, names):
         if "__MACOSX" in member.parts or member.name.startswith("."):
             continue
         databases = [each for each in (member, *member.parents) if each.suffix.lower() == ".gdb"]
         if databases:
-            found.add(str(databases[0]))
-        elif member.suffix.lower() in _DATASETS:
-            found.add(str(member))
+            vector_files.add(str(databases[0]))
+        elif member.suffix.lower() in _DATASET_SUFFIXES:
+            vector_files.add(str(member))
     # Many files that end in .json are not GeoJSON, so they count only where there is nothing else.
-    others = (name for name in names if re.search(r"(^|/)[^./][^/]*\.(json|kmz)$", name, re.I))
-    return sorted(found or others)
+    fallbacks = (name for name in names if re.search(r"(^|/)[^./][^/]*\.(json|kmz)$", name, re.I))
+    return sorted(vector_files or fallbacks)
 
 
 def _is_shapefile(member: PurePosixPath) -> bool:
@@ -152,7 +178,7 @@ def _is_shapefile(member: PurePosixPath) -> bool:
 
 
 def _in_utf8(xml: bytes) -> bytes | None:
-    """XML in another encoding, which GDAL may not know, in UTF-8. None if it is so already."""
+    """Convert XML to UTF-8 from an encoding that GDAL may not know. None if it is UTF-8 already."""
     declared = re.match(rb"""<\?xml[^>]*encoding=["']([\w-]+)""", xml)
     encoding = declared[1].decode() if declared else json.detect_encoding(xml)
     if encoding.lower().startswith("utf-8"):
@@ -161,7 +187,10 @@ def _in_utf8(xml: bytes) -> bytes | None:
 
 
 def _with_feature_types(geojson: bytes) -> bytes | None:
-    """GeoJSON in which every feature says that it is one, or GDAL skips it. None if all do."""
+    """Add "type": "Feature" to the features of GeoJSON that lack it, which GDAL would skip.
+
+    Returns None if there is nothing to mend.
+    """
     if len(_FEATURE.findall(geojson)) >= len(_GEOMETRY.findall(geojson)):
         return None
     content = _parsed(geojson)
@@ -173,7 +202,7 @@ def _with_feature_types(geojson: bytes) -> bytes | None:
 
 
 def _parsed(geojson: bytes, **options: Any) -> Any:
-    """None for what is not strictly JSON, which is left to GDAL's judgement."""
+    """Parse JSON. Return None for text that is not valid, which is left to GDAL's judgement."""
     try:
         text = geojson.decode(json.detect_encoding(geojson), errors="replace")
         return json.loads(text, strict=False, **options)
@@ -181,8 +210,11 @@ def _parsed(geojson: bytes, **options: Any) -> Any:
         return None
 
 
-def _bare_features(path: Path) -> list[Any]:
-    """Those of GeoJSON, without their coordinates and properties. Other formats have none."""
+def _features_without_content(path: Path) -> list[Any]:
+    """List a GeoJSON file's features, without coordinates or properties.
+
+    Other formats give none.
+    """
     return _features(_parsed(_content(path, _GEOJSON), object_hook=_without_coordinates))
 
 

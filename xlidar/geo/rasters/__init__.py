@@ -1,8 +1,9 @@
-"""One way to open a raster, whatever it is for, and its value at any place.
+"""One way to open a raster, whatever it is for, and to get its value at any place.
 
 `opening.as_raster` turns a file, a set of tiles or a DataArray into a `band.Raster`. `files` and
-`arrays` read what a raster says of itself. `samples` reads a part of its pixels, from which `codes`
-and `classes` find what it does not say. `agreement` compares tiles, and `mosaic` joins them.
+`arrays` read a raster's metadata. `samples` reads a part of its pixels, from which `codes` finds
+undeclared values for no data, and `classes` whether the values are classes. `agreement` compares
+tiles, and `mosaic` joins them.
 """
 
 from xlidar.geo.rasters.arrays import with_xy

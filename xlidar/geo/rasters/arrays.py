@@ -1,4 +1,11 @@
-"""What a DataArray says of itself as a raster, as rioxarray, xarray and stackstac leave it."""
+"""Describe an xarray DataArray as a `Raster`: where its pixels lie, and what its values mean.
+
+This is the counterpart of `files.py` for a raster that the user has already opened. rioxarray,
+xarray and stackstac (a reader of satellite catalogues) each leave the CRS, the nodata, the units
+and the packing in different attributes. Packing is the scale and offset by which stored integers
+become real values. A raster's token is a hash of its content, by which a stored map is later
+recognised.
+"""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
@@ -20,8 +27,8 @@ from xlidar.sentinels import declared_nodata
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
-_PROBE = 256  # pixels along a window that is hashed
-_ON_LATTICE = 1e-3  # of a pixel
+_HASHED_SIDE = 256  # pixels along a window that is hashed
+_ALIGNED = 1e-3  # of a pixel: coordinates this near to the pixels' corners are those corners
 
 
 def with_xy(raster: Data) -> Data:
@@ -57,13 +64,14 @@ def from_array(name: str, given: xr.DataArray, source: dict[int, Raster] | None 
     crs = _crs(given)
     array = _with_centres(array, crs)
     variable = array.variable.transpose("y", "x")
-    attrs, encoding = array.attrs, array.encoding
+    attrs = array.attrs
+    encoding = array.encoding
     packing = _packing(name, array, attrs)
     unpacked = _packing(name, array, encoding)
     # Masking turns classes into floats, but the encoding remembers what the file held.
     on_disk = np.dtype(encoding.get("rasterio_dtype", encoding.get("dtype", array.dtype)))
     is_integer = array.dtype.kind in "iub" or on_disk.kind in "iu"
-    unit = _of_band(name, array, stated_unit(attrs))
+    unit = _entry_for_band(name, array, stated_unit(attrs))
     raster = Raster(
         f"The raster for {name!r}",
         (array.sizes["y"], array.sizes["x"]),
@@ -83,12 +91,15 @@ def from_array(name: str, given: xr.DataArray, source: dict[int, Raster] | None 
         lazy=variable.data if variable.chunks else None,
     )
     raster = raster.with_nodata([] if array.dtype == bool else declared_nodata(attrs))
-    raster = raster.with_token(*_content(name, array, variable, raster))
+    raster = raster.with_token(*_content_to_hash(name, array, variable, raster))
     return _with_source(raster, source, _band_number(array))
 
 
 def source_bands(array: xr.DataArray) -> dict[int, Raster]:
-    """The bands of the file that rioxarray opened, for what it leaves out of the attributes."""
+    """Return the bands of the file that rioxarray opened, by number, or none if it is not at hand.
+
+    They have metadata that rioxarray leaves out of the attributes.
+    """
     path = array.encoding.get("source")
     if "rasterio_dtype" not in array.encoding or not path or not Path(path).is_file():
         return {}
@@ -99,10 +110,10 @@ def source_bands(array: xr.DataArray) -> dict[int, Raster]:
 
 
 def _one_layer(name: str, array: xr.DataArray, source: dict[int, Raster]) -> xr.DataArray:
+    """Return the array as (y, x) alone, without any alpha band. Refuse one of several layers."""
     if len(source) == 1 and array.sizes.get("band") == 2 and "band" in array.indexes:
-        array = array.isel(
-            band=np.flatnonzero(array["band"].isin([*source]))
-        )  # The other is alpha.
+        is_data = array["band"].isin([*source])  # The other band is alpha.
+        array = array.isel(band=np.flatnonzero(is_data))
     array = array.squeeze(
         [dim for dim in array.dims if dim not in ("y", "x") and array.sizes[dim] == 1]
     )
@@ -115,7 +126,7 @@ def _one_layer(name: str, array: xr.DataArray, source: dict[int, Raster]) -> xr.
 
 
 def _crs(array: xr.DataArray) -> pyproj.CRS | None:
-    """rioxarray's, else stackstac's, else degrees if the axes are longitude and latitude."""
+    """Return rioxarray's CRS, or else stackstac's, or else WGS 84 if the axes are in degrees."""
     if (crs := crs_of(array)) is not None:
         return crs
     if "epsg" in array.coords and array["epsg"].ndim == 0:
@@ -126,7 +137,7 @@ def _crs(array: xr.DataArray) -> pyproj.CRS | None:
 
 
 def _with_centres(array: xr.DataArray, crs: pyproj.CRS | None) -> xr.DataArray:
-    """With coordinates at pixel centres, and longitudes that run on across 180 or 360."""
+    """Move the coordinates to pixel centres, and make longitudes run on across 180 or 360."""
     x, y = array["x"].to_numpy(), array["y"].to_numpy()
     if crs is not None and crs.is_geographic and (np.abs(np.diff(x)) > 180).any():
         x = np.unwrap(x, period=360)
@@ -151,18 +162,18 @@ def _steps_from_corners(array: xr.DataArray) -> np.ndarray | None:
     else:
         return None
     pixels = np.concatenate([(axes[i] - origin[i]) / steps[i] for i in range(2)])
-    return steps if (np.abs(pixels - pixels.round()) < _ON_LATTICE).all() else None
+    return steps if (np.abs(pixels - pixels.round()) < _ALIGNED).all() else None
 
 
 def _packing(name: str, array: xr.DataArray, tags: Mapping[Any, Any]) -> tuple[float, float]:
     """The scale and the offset that attributes, or an encoding, state for the array's band."""
     scale = tags.get("scale_factor", tags.get("scales", 1.0))
     offset = tags.get("add_offset", tags.get("offsets", 0.0))
-    return _of_band(name, array, scale), _of_band(name, array, offset)
+    return _entry_for_band(name, array, scale), _entry_for_band(name, array, offset)
 
 
-def _of_band(name: str, array: xr.DataArray, stated: Any) -> Any:
-    """The array's own entry, where rioxarray lists one for each band of its file."""
+def _entry_for_band(name: str, array: xr.DataArray, stated: Any) -> Any:
+    """Return an attribute's value for this band, where rioxarray lists one for each band."""
     if not np.ndim(stated):
         return stated
     if len(set(stated)) == 1:
@@ -182,12 +193,13 @@ def _band_number(array: xr.DataArray) -> int | None:
 
 
 def _with_source(raster: Raster, bands: dict[int, Raster], number: int | None) -> Raster:
-    """With the alpha or mask band, the legend, the classes and the unit of its file's band."""
+    """Add what only the file knows of band `number`: its mask, legend, classes and unit."""
     if len(bands) == 1 and number is None:
         (number,) = bands
     if number not in bands:
         return raster
-    band, first = bands[number], bands[min(bands)]
+    band = bands[number]
+    first = bands[min(bands)]
     # rioxarray gives every band the first one's tags.
     units = band.units if raster.units == first.units and len(bands) > 1 else raster.units
     classes = band.classes if raster.classes == first.classes else raster.classes
@@ -203,16 +215,22 @@ def _with_source(raster: Raster, bands: dict[int, Raster], number: int | None) -
     return replace(raster, visible=visible).with_token(raster.token, band.token)
 
 
-def _content(name: str, array: xr.DataArray, variable: xr.Variable, raster: Raster) -> list[Any]:
-    """What stands for the values in a hash."""
+def _content_to_hash(
+    name: str, array: xr.DataArray, variable: xr.Variable, raster: Raster
+) -> list[Any]:
+    """Return what stands for the values in the raster's token, without loading a large file."""
     if raster.lazy is not None:
         return [raster.lazy.name]
     # xarray has no public way to ask this. Were the name to go, the values would be read to hash.
     if getattr(variable, "_in_memory", True) or "source" not in array.encoding:
         return [np.ascontiguousarray(variable)]
     # Still in its file: the name and a few windows tell it from the file's other layers.
-    layer = [array.name, name, *(at.item() for at in array.coords.values() if at.ndim == 0)]
-    height, width = sides = np.minimum(raster.shape, _PROBE)
+    layer = [
+        array.name,
+        name,
+        *(coord.item() for coord in array.coords.values() if coord.ndim == 0),
+    ]
+    height, width = sides = np.minimum(raster.shape, _HASHED_SIDE)
     tops, lefts = map(np.unique, np.linspace(0, raster.shape - sides, 3, dtype=int).T)
     windows = [raster.read(slice(i, i + height), slice(j, j + width)) for i in tops for j in lefts]
     return [fingerprint(array.encoding["source"]), layer, windows]
@@ -229,7 +247,10 @@ def _read_at(
     rows: slice,
     columns: slice,
 ) -> np.ndarray:
-    """A window of an array that may have been sliced or flipped, from its file."""
+    """Read from the file a window of an array that may have been sliced or flipped since.
+
+    `file_rows` and `file_columns` give the file's index for each of the array's rows and columns.
+    """
     row, column = file_rows[rows], file_columns[columns]
     window = read(slice(row.min(), row.max() + 1), slice(column.min(), column.max() + 1))
     return window[np.ix_(row - row.min(), column - column.min())]

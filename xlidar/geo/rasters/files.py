@@ -1,4 +1,10 @@
-"""Raster files: finding them, what each band says of itself, and reading its pixels."""
+"""Raster files: find them, describe each band from its metadata, and read its pixels.
+
+Paths go in, and a `Raster` comes out for each band, which holds a function that reads windows of
+the file. No file stays open, so a `Raster` can be sent to a Dask worker. A path may end in :BAND, a
+band's number or name. An alpha band or a mask band says which pixels have data, and is applied to
+the other bands.
+"""
 
 import os
 import re
@@ -25,12 +31,14 @@ from xlidar.sentinels import declared_nodata
 
 SUFFIXES = (".tif", ".tiff", ".vrt", ".img", ".asc", ".bil", ".jp2")
 
-_WITH_BAND = re.compile(r"(.{2,}):([^:/\\]+)", re.DOTALL)  # one letter before ":" is a drive
+# PATH:BAND. One letter before ":" is a drive.
+_WITH_BAND = re.compile(r"(.{2,}):([^:/\\]+)", re.DOTALL)
 _FOR_GDAL = re.compile(r"/vsi|\w{2,}:")  # such as a URL, or NETCDF:file.nc:variable
-_OPAQUE = (0, 1, 100, 255, 32767, 65535)  # the highest value of an alpha band
+_OPAQUE = (0, 1, 100, 255, 32767, 65535)  # the values that may mean opaque in an alpha band
 _ALPHA_PROBE = 128  # pixels along the window that shows whether a band is truly alpha
-_MOST_OPEN = 16  # enough for a scene with a file for each band
-_THREAD = threading.local()  # with `files`, while they are kept open. Threads cannot share one
+_MOST_OPEN = 16  # files that a thread keeps open: enough for a scene with a file for each band
+# Has the attribute `files` within `keeping_files_open`. Threads cannot share an open file.
+_THREAD_STATE = threading.local()
 
 
 class UnreadableRasterError(InputError):
@@ -49,17 +57,17 @@ def split_band(path: str | os.PathLike[str]) -> tuple[str, str | None]:
 
 
 def raster_files(paths: Any) -> list[tuple[str, str | None]]:
-    """The files, by name, that a path, a folder, a pattern or a list means, each with any BAND."""
+    """List, sorted, the files that a path, folder, pattern or list means, each with any BAND."""
     is_several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes)
     entries = list(paths) if is_several else [paths]
     if not entries:
         raise InputError("No files were given: the list of paths is empty.")
-    found: dict[tuple[str, str | None], tuple[str, str | None]] = {}
+    distinct: dict[tuple[str, str | None], tuple[str, str | None]] = {}
     for entry in entries:
         path, band = split_band(entry) if isinstance(entry, str | os.PathLike) else (entry, None)
         files = [path] if _is_for_gdal(path) else map(str, find_files(path, SUFFIXES))
-        found |= {(locate(file), band): (file, band) for file in files}
-    return sorted(found.values(), key=lambda each: Path(each[0]).parts)
+        distinct |= {(locate(file), band): (file, band) for file in files}
+    return sorted(distinct.values(), key=lambda each: Path(each[0]).parts)
 
 
 def locate(path: str | os.PathLike[str]) -> str:
@@ -69,7 +77,10 @@ def locate(path: str | os.PathLike[str]) -> str:
 
 
 def fingerprint(path: str) -> tuple[Any, ...]:
-    """What changes when a file does."""
+    """Return a file's path, size and time of change.
+
+    Of a URL or the like, only the name is known.
+    """
     if not os.path.exists(path):  # noqa: PTH110
         return (path,)
     status = Path(path).stat()
@@ -78,7 +89,7 @@ def fingerprint(path: str) -> tuple[Any, ...]:
 
 @contextmanager
 def open_raster(path: str) -> Iterator[rasterio.DatasetReader]:
-    """Open a raster file that says where it lies."""
+    """Open a raster file. Refuse one that is not georeferenced, or that holds several rasters."""
     with _open(path) as file:
         if file.count == 0:
             variables = [each.rpartition(":")[2].lstrip("/") for each in file.subdatasets]
@@ -91,22 +102,25 @@ def open_raster(path: str) -> Iterator[rasterio.DatasetReader]:
 
 @contextmanager
 def keeping_files_open() -> Iterator[None]:
-    """For many reads of the same files, which then share GDAL's cache of their blocks."""
-    if hasattr(_THREAD, "files"):
+    """Keep this thread's files open within the block, so that many reads share GDAL's cache."""
+    if hasattr(_THREAD_STATE, "files"):
         yield
         return
     files: dict[str, rasterio.DatasetReader] = {}
-    _THREAD.files = files
+    _THREAD_STATE.files = files
     try:
         yield
     finally:
-        del _THREAD.files
+        del _THREAD_STATE.files
         for file in files.values():
             file.close()
 
 
 def file_bands(name: str, band: str | None = None) -> dict[int, tuple[str | None, Raster]]:
-    """By its number, each band's description and `Raster`; or only `band`'s. Alpha is no band."""
+    """Map each band's number to its description and its `Raster`, leaving out any alpha band.
+
+    With `band`, only that one is returned. It may also name a variable of a file such as NetCDF.
+    """
     path = locate(name)
     if band is not None and (variable := _subdataset(path, band)):
         name, path, band = f"{name}:{band}", variable, None
@@ -125,7 +139,10 @@ def file_bands(name: str, band: str | None = None) -> dict[int, tuple[str | None
 
 
 def from_file(name: str, band: str | None, purpose: str) -> Raster:
-    """The one band of a file, or the one that `band` numbers or names. `purpose` is for advice."""
+    """Return the only band of a file, or the one that `band` numbers or names.
+
+    `purpose` is what the raster is for, such as "slope". An error uses it to suggest a band.
+    """
     bands = file_bands(name, band)
     if len(bands) > 1:
         described = [f"{number} ({text})" for number, (text, _) in bands.items() if text]
@@ -136,7 +153,8 @@ def from_file(name: str, band: str | None, purpose: str) -> Raster:
             f"{name} has {len(bands)} bands{listed}, where one is needed. Put its number or its "
             f"name after the path, as in {name}:{likely}."
         )
-    return bands.popitem()[1][1]
+    _, (_, raster) = bands.popitem()
+    return raster
 
 
 def _is_for_gdal(path: Any) -> bool:
@@ -165,6 +183,7 @@ def _subdataset(path: str, variable: str) -> str | None:
 
 
 def _choose_band(file: rasterio.DatasetReader, name: str, numbers: list[int], band: str) -> int:
+    """Return the number of the band that `band` gives by its number or its name."""
     if band.isdecimal() and int(band) in numbers:
         return int(band)
     names = {
@@ -195,18 +214,23 @@ def _alpha_band(file: rasterio.DatasetReader) -> int | None:
     with _reading(file.name):
         values = np.nan_to_num([file.read(marked[-1], window=window) for window in windows])
     highest = values.max()
-    shown = values[values != 0]
-    is_alpha = highest in _OPAQUE and 2 * (shown == highest).sum() >= shown.size
+    nonzero = values[values != 0]
+    is_alpha = highest in _OPAQUE and 2 * (nonzero == highest).sum() >= nonzero.size
     return marked[-1] if is_alpha else None
 
 
 def _describe(
     file: rasterio.DatasetReader, name: str, path: str, number: int, alpha: int | None
 ) -> Raster:
+    """Make the `Raster` of one band from an open file's metadata.
+
+    `name` is the file's in messages.
+    """
     dtype = np.dtype(file.dtypes[number - 1])
     scale, offset = file.scales[number - 1], file.offsets[number - 1]
-    shared, own = file.tags(), file.tags(number)
-    tags = shared | own
+    file_tags = file.tags()
+    band_tags = file.tags(number)
+    tags = file_tags | band_tags
     has_palette = file.colorinterp[number - 1] == ColorInterp.palette
     raster = Raster(
         name,
@@ -219,8 +243,8 @@ def _describe(
         scale=scale,
         offset=offset,
         units=stated_unit({"units": file.units[number - 1]})
-        or stated_unit(own)
-        or _unit_of_band(stated_unit(shared), number),
+        or stated_unit(band_tags)
+        or _unit_of_band(stated_unit(file_tags), number),
         visible=_visibility(file, path, number, alpha),
         is_byte=dtype == np.uint8,
         has_legend=has_palette or _has_categories(file, number),
@@ -239,16 +263,16 @@ def _describe(
 
 @lru_cache(maxsize=64)
 def _parse_once(wkt: str) -> pyproj.CRS:
-    """Thousands of tiles share one CRS."""
+    """Parse a CRS, with a cache, since thousands of tiles share one."""
     return parse_crs(rasterio.CRS.from_wkt(wkt))
 
 
 def _unit_of_band(unit: str | None, number: int) -> str | None:
-    """rioxarray writes the units of several bands as one tag, such as "('m', '%')"."""
+    """Pick one band's unit from a tag in which rioxarray wrote several, such as "('m', '%')"."""
     if unit is None or not re.fullmatch(r"[(\[].*,.*[)\]]", unit):
         return unit
-    each = [part.strip(" '\"") for part in unit[1:-1].split(",")]
-    return stated_unit({"units": each[number - 1]}) if number <= len(each) else None
+    units = [part.strip(" '\"") for part in unit[1:-1].split(",")]
+    return stated_unit({"units": units[number - 1]}) if number <= len(units) else None
 
 
 def _has_categories(file: rasterio.DatasetReader, number: int) -> bool:
@@ -289,7 +313,8 @@ def _read_mask(path: str, number: int, rows: slice, columns: slice) -> np.ndarra
 
 @contextmanager
 def _opened(path: str) -> Iterator[rasterio.DatasetReader]:
-    files = getattr(_THREAD, "files", None)
+    """Open a file for one read or, within `keeping_files_open`, reuse it if it was read lately."""
+    files = getattr(_THREAD_STATE, "files", None)
     if files is None:
         with rasterio.open(path) as file:  # Closing it empties GDAL's cache, so memory stays flat.
             yield file
@@ -302,6 +327,7 @@ def _opened(path: str) -> Iterator[rasterio.DatasetReader]:
 
 @contextmanager
 def _reading(path: str) -> Iterator[None]:
+    """Turn a failure to read pixels into an `UnreadableRasterError` that names the file."""
     try:
         yield
     except RasterioError as error:

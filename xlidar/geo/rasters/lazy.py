@@ -1,4 +1,9 @@
-"""A raster in a Dask array. Each task is handed the blocks under it, instead of the array."""
+"""Read a raster whose values are in a Dask array, from within other Dask tasks.
+
+A task that samples the raster for one tile of a map must not carry the whole array's graph, nor
+start a computation of its own. So it depends on just the blocks (chunks) under its tile, which
+`blocks_under` names, and `read_blocks` pieces together from them the windows that it needs.
+"""
 
 import itertools
 from dataclasses import replace
@@ -11,16 +16,25 @@ from xlidar.geo.rasters.band import Raster
 
 
 def without_array(raster: Raster) -> Raster:
-    """The raster without its Dask graph, to be read by `read_blocks`. Others stay as they are."""
+    """Return the raster without its Dask array, to be read by `read_blocks`.
+
+    Others stay as they are.
+    """
     return raster if raster.lazy is None else replace(raster, read=read_blocks, lazy=None)
 
 
 def blocks_under(array: da.Array, window: tuple[slice, ...]) -> tuple[List, np.ndarray]:
-    """The blocks of a Dask array that a window touches, and the row and column of each corner."""
+    """Return references to the blocks that a window touches, and their corners (block, 2).
+
+    The window is a slice of rows and one of columns. A corner is a block's first row and column.
+    """
     starts = [np.cumsum((0, *sizes[:-1])) for sizes in array.chunks]
     spans = [
-        range(np.searchsorted(at, part.start, "right") - 1, np.searchsorted(at, part.stop))
-        for at, part in zip(starts, window, strict=True)
+        range(
+            np.searchsorted(axis_starts, part.start, "right") - 1,
+            np.searchsorted(axis_starts, part.stop),
+        )
+        for axis_starts, part in zip(starts, window, strict=True)
     ]
     touched = list(itertools.product(*spans))
     blocks = List(*(TaskRef((array.name, i, j)) for i, j in touched))
@@ -31,7 +45,8 @@ def read_blocks(
     blocks: list[np.ndarray], corners: np.ndarray, rows: slice, columns: slice
 ) -> np.ndarray:
     """A window, from the blocks that `blocks_under` named. What they do not hold is NaN."""
-    start, stop = np.array([rows.start, columns.start]), np.array([rows.stop, columns.stop])
+    start = np.array([rows.start, columns.start])
+    stop = np.array([rows.stop, columns.stop])
     window = np.full(stop - start, np.nan)
     for block, corner in zip(blocks, corners, strict=True):
         low, high = np.maximum(start, corner), np.minimum(stop, corner + block.shape)

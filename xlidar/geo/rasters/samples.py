@@ -1,4 +1,9 @@
-"""The part of a raster that is read when it is opened: all of a small one, or spread windows."""
+"""Read a sample of a raster's pixels when it is opened: all of a small one, or spread windows.
+
+The checks in `opening.py` look in this sample for undeclared no-data values, classes and tiles that
+disagree, so they cost little however large the raster is. A window is a slice of rows and one of
+columns. A block is the rectangle of pixels that a file stores, and so reads, together.
+"""
 
 import threading
 from collections.abc import Sequence
@@ -14,7 +19,7 @@ from xlidar.geo.rasters.files import keeping_files_open
 _PIECE = 256  # pixels along a window that is read at once from a DataArray
 _STRIP_ROWS = 64  # of a window in a file whose rows can only be read whole
 _MOST_POOLED = 2**21  # values of all the tiles together
-_MOST_KEPT = 2**24  # pixels in the samples that are kept for the next call: 64 MB
+_MOST_CACHED = 2**24  # pixels in the samples that are kept for the next call: 64 MB
 
 
 class SampleSize(NamedTuple):
@@ -25,13 +30,14 @@ class SampleSize(NamedTuple):
 
     @classmethod
     def for_each_of(cls, count: int) -> Self:
-        """About a million pixels of a few rasters, and fewer of each of many tiles or bands."""
+        """Return the size for each of `count` rasters: a million pixels of a few, less of many."""
         if count <= 4:
             return cls(4, 256)
         return cls(3, 128) if count <= 64 else cls(2, 32)
 
     @property
     def is_of_many(self) -> bool:
+        """Whether this is one of the reduced sizes, for many tiles or bands."""
         return self != self.for_each_of(1)
 
 
@@ -43,32 +49,35 @@ class RasterSample:
     stored: list[np.ndarray]
 
     def values(self, raster: Raster) -> list[np.ndarray]:
-        """Each window as `raster` decodes it."""
+        """Return each window's real values: scaled as `raster` says, with NaN for no data."""
         return [raster.decode(each)[0] for each in self.stored]
 
 
-def spread_windows(part: Window, effort: SampleSize, block: tuple[int, int]) -> list[Window]:
-    """One window that is all of `part`, if that is small, or else some that are spread over it."""
+def spread_windows(part: Window, sample_size: SampleSize, block: tuple[int, int]) -> list[Window]:
+    """Return one window that is all of `part`, if that is small, or else several spread over it."""
     height, width = (each.stop - each.start for each in part)
-    if height * width <= (effort.across * effort.side) ** 2:
+    if height * width <= (sample_size.across * sample_size.side) ** 2:
         return [part]
-    tall = wide = effort.side
-    if block[0] < _STRIP_ROWS < effort.side:
-        tall, wide = _STRIP_ROWS, effort.side**2 // _STRIP_ROWS
-    rows = _spread(part[0], effort.across, tall, block[0])
-    return [
-        (row, column) for row in rows for column in _spread(part[1], effort.across, wide, block[1])
-    ]
+    window_height = window_width = sample_size.side
+    if block[0] < _STRIP_ROWS < sample_size.side:
+        window_height = _STRIP_ROWS
+        window_width = sample_size.side**2 // _STRIP_ROWS
+    rows = _spread(part[0], sample_size.across, window_height, block[0])
+    columns = _spread(part[1], sample_size.across, window_width, block[1])
+    return [(row, column) for row in rows for column in columns]
 
 
 def take_sample(
-    raster: Raster, effort: SampleSize, part: Window | None = None, *, keep: bool = True
+    raster: Raster, sample_size: SampleSize, part: Window | None = None, *, keep: bool = True
 ) -> RasterSample:
-    """A sample of a raster or of a part. Those of many tiles are kept, since they are costly."""
-    windows = spread_windows(part or raster.whole, effort, raster.block)
+    """Read a sample of a raster, or of a `part` of it.
+
+    Samples of many tiles are costly, so they are cached, unless `keep` is false.
+    """
+    windows = spread_windows(part or raster.whole, sample_size, raster.block)
     key = raster.token, repr(windows)
-    if effort.is_of_many and (kept := _KEPT.get(key)) is not None:
-        return kept
+    if sample_size.is_of_many and (cached := _CACHE.get(key)) is not None:
+        return cached
     if raster.lazy is not None:
         stored = dask.compute(*(raster.lazy[each] for each in windows), scheduler=raster.scheduler)
     else:
@@ -77,26 +86,26 @@ def take_sample(
             # A file that was cut short fails here, and not when the map is nearly done.
             raster.read(*(slice(size - 1, size) for size in raster.shape))
     sample = sample_of(raster, windows, stored)
-    if effort.is_of_many and keep:
-        _KEPT.add(key, sample)
+    if sample_size.is_of_many and keep:
+        _CACHE.add(key, sample)
     return sample
 
 
 def sample_of(raster: Raster, windows: list[Window], stored: Sequence[np.ndarray]) -> RasterSample:
-    """A sample from windows that have been read."""
+    """Make a sample from windows that have been read, with NaN where a mask band hides a pixel."""
     with keeping_files_open():
         return RasterSample(windows, [*map(raster.hide, stored, windows)])
 
 
 def pooled(windows: Sequence[np.ndarray]) -> np.ndarray:
-    """The values (n,) of many windows that are not NaN, thinned if they are very many."""
+    """Return the values (n,) of many windows, without NaN, and thinned if they are very many."""
     step = 1 + sum(each.size for each in windows) // _MOST_POOLED
     values = np.concatenate([each.ravel()[::step] for each in windows])
     return values[~np.isnan(values)]
 
 
 def _spread(part: slice, count: int, length: int, block: int) -> list[slice]:
-    """Slices in the middle of equal shares of `part`, or `part` itself if they would fill it."""
+    """Return `count` slices of `length` spread over `part`, or `part` if they would fill it."""
     size = part.stop - part.start
     if size <= count * length:
         return [part]
@@ -108,7 +117,11 @@ def _spread(part: slice, count: int, length: int, block: int) -> list[slice]:
 
 
 def _read_in_pieces(raster: Raster, window: Window) -> np.ndarray:
-    """So that a DataArray that is still in its file is never asked for all of it, and loaded."""
+    """Read a window in small pieces.
+
+    Asked for all its pixels at once, a DataArray that is still in its file would load them and keep
+    them.
+    """
     rows, columns = (
         [
             slice(start, min(start + _PIECE, part.stop))
@@ -119,7 +132,7 @@ def _read_in_pieces(raster: Raster, window: Window) -> np.ndarray:
     return np.block([[raster.read(row, column) for column in columns] for row in rows])
 
 
-class _KeptSamples:
+class _SampleCache:
     """The latest samples, up to a number of pixels. The command opens its tiles several times."""
 
     def __init__(self) -> None:
@@ -134,9 +147,9 @@ class _KeptSamples:
         with self._lock:
             if self._samples.setdefault(key, sample) is sample:
                 self._pixels += sum(each.size for each in sample.stored)
-            while self._pixels > _MOST_KEPT:
+            while self._pixels > _MOST_CACHED:
                 oldest = self._samples.pop(next(iter(self._samples)))
                 self._pixels -= sum(each.size for each in oldest.stored)
 
 
-_KEPT = _KeptSamples()
+_CACHE = _SampleCache()
