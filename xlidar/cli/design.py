@@ -1,5 +1,11 @@
-"""The design-based estimate that stands beside the model's: its strata, its clusters, and why there
-may be none."""
+"""The design-based estimate of each polygon, which the command reports beside the model's.
+
+A design-based estimate takes its uncertainty from the random placing of the plots. It is either
+model-assisted (the map's mean, corrected by the plots' residuals) or from the plots alone. This
+module checks `--strata` and `--clusters`, and prepares the estimate for the pass over the map in
+`one_pass.py`. The arithmetic is in `xlidar.predict`. Where no estimate can be made, the report gets
+the reason instead.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -25,7 +31,8 @@ from xlidar.predict.areas import AreaOptions, LazyTotals, lazy_totals
 
 _Result = TypeVar("_Result")
 
-# For the report's reader, by the name under which the estimate was refused.
+# Why there is no estimate, for the report's reader. A key is the name by which `--accept` would
+# override the refusal.
 _REASONS = {
     "independent-plots": "The plots seem to lie in clusters, and it was not stated which of them "
     "belong together.",
@@ -34,20 +41,24 @@ _REASONS = {
 _UNLOCATED = "The plots have no coordinates, so it is not known which of them lie in the area."
 
 
-def check_strata(job: Job, labels: Any) -> None:
-    """Refuse a `--strata` that the polygons cannot give. `labels` (plot,) are the plots' own."""
+def check_strata(job: Job, plot_labels: Any) -> None:
+    """Refuse a `--strata` that the polygons lack, or spell otherwise than the plots do.
+
+    `plot_labels` (plot,) are the plots' strata.
+    """
     column = job.options["strata"]
-    polygons = set(_strata(job).labels)
-    plots = set(spelled(labels)) - {""}
-    if plots and not plots & polygons:
+    polygon_strata = set(_strata(job).labels)
+    plot_strata = set(spelled(plot_labels)) - {""}
+    if plot_strata and not plot_strata & polygon_strata:
         raise ClickException(
             f"The plots and the polygons have no {column} in common: the plots have such as "
-            f"{min(plots)!r}, and the polygons such as {min(polygons)!r}. Spell both alike."
+            f"{min(plot_strata)!r}, and the polygons such as {min(polygon_strata)!r}. Spell "
+            "both alike."
         )
 
 
 def check_design(job: Job, fit: xlidar.Fit) -> None:
-    """Refuse columns that the fit did not keep, before any map is made."""
+    """Refuse `--strata` or `--clusters`, before any mapping, if the fit lacks their column."""
     plots = fit._data.plots
     for key, column in job.given("strata", "clusters").items():
         if in_cube(column) not in plots:
@@ -59,15 +70,19 @@ def check_design(job: Job, fit: xlidar.Fit) -> None:
 
 
 class ByDesign:
-    """The polygons' estimates by `--estimator`, or else by the assisted one.
+    """The polygons' design-based estimates: by `--estimator`, or else the model-assisted ones.
 
-    One that was not asked for may be refused. Then the result is the reason, for the report.
+    If the user asked for the estimate, a refusal of its input stops the job. Otherwise the job goes
+    on, and the result is the reason as text, for the report.
     """
 
     def __init__(
         self, job: Job, fit: FitData, grid: xr.Dataset, target: Target, maps: xr.Dataset
     ) -> None:
-        """Get ready for the pass over the `grid`, which the fit has read as `target`."""
+        """Prepare the sums over `grid`.
+
+        `target` is that grid as the fit has checked it, and `maps` holds the predictions on it.
+        """
         self._job = job
         self._is_asked = job.options["estimator"] != "model"
         self._totals: LazyTotals | str = _UNLOCATED
@@ -76,10 +91,14 @@ class ByDesign:
 
     @property
     def tasks(self) -> list[Delayed]:
+        """The Dask tasks to compute during the pass over the map.
+
+        There are none if it was refused.
+        """
         return [] if isinstance(self._totals, str) else [self._totals.sums]
 
     def finish(self, *sums: Any) -> xr.Dataset | str:
-        """From the results of the `tasks`."""
+        """Return the estimates from the results of `tasks`, or the reason why there are none."""
         if isinstance(self._totals, str):
             return self._totals
         return self._unless_refused(self._totals.finish, *sums)
@@ -90,6 +109,7 @@ class ByDesign:
         job = self._job
         columns = job.given("strata", "clusters")
         design: dict[str, Any] = {key: in_cube(column) for key, column in columns.items()}
+        # A satellite's footprints are sampled a track at a time.
         if "footprints" in recipe_of(xlidar.Fit(fit)) and TRACK in fit.plots:
             design.setdefault("clusters", TRACK)
         if name := design.get("strata"):
@@ -99,10 +119,13 @@ class ByDesign:
         return lazy_totals(fit, grid, target, job.area, options, maps)
 
     def _unless_refused(self, step: Callable[..., _Result], *arguments: Any) -> _Result | str:
-        """What a step gives, or else the reason. Only an estimate that was asked for warns."""
+        """Return the result of `step`, or the reason why it refused its input.
+
+        The step's warnings are shown only if the user asked for the estimate.
+        """
         messages = self._job.messages
         try:
-            with warnings.catch_warnings(record=True) as said:
+            with warnings.catch_warnings(record=True) as caught:
                 result = step(*arguments)
         except InputError as error:
             if self._is_asked:
@@ -110,18 +133,20 @@ class ByDesign:
             cause = messages.plain(error)
             tell = messages.advise if self._job.given("strata", "clusters") else messages.say
             tell(f"The report has no design-based estimate. {cause}")
-            known = (text for name, text in _REASONS.items() if _is_refused_as(name, error))
-            return next(known, cause)
-        for each in said if self._is_asked else ():
-            messages.advise(each.message)
+            reasons = (text for name, text in _REASONS.items() if _is_refused_as(name, error))
+            return next(reasons, cause)
+        for warning in caught if self._is_asked else ():
+            messages.advise(warning.message)
         return result
 
 
 def _is_refused_as(name: str, error: InputError) -> bool:
+    """Whether the error's message offers `--accept name` as the way to go on."""
     return Option("accept", name) in Message.of(error).parts
 
 
 def _strata(job: Job) -> Stands:
+    """Return the area's polygons labelled by `--strata`. Refuse blank labels and overlaps."""
     column = job.options["strata"]
     labels = polygon_labels(job.area, column)
     if job.area is None or labels is None:
@@ -143,8 +168,8 @@ def _strata(job: Job) -> Stands:
     return strata
 
 
-def _strata_on(grid: xr.Dataset, strata: Stands, of_plots: pd.Series) -> xr.Variable:
-    """Each pixel's stratum, lazily: as a number if the plots' are numbers, and else as text."""
+def _strata_on(grid: xr.Dataset, strata: Stands, plot_strata: pd.Series) -> xr.Variable:
+    """Return each pixel's stratum, lazily: as a number if the plots' are numbers, else as text."""
     labels = strata.at(grid)
     if labels is None:
         return xr.Variable((), np.nan)
@@ -153,4 +178,4 @@ def _strata_on(grid: xr.Dataset, strata: Stands, of_plots: pd.Series) -> xr.Vari
         before, after = (labels.shift({axis: step}) for step in (1, -1))
         labels = labels.fillna(before).fillna(after)
     are_numbers = np.isfinite(pd.to_numeric(pd.Series(strata.labels), errors="coerce")).all()
-    return labels.astype(float) if are_numbers and of_plots.dtype.kind in "fiu" else labels
+    return labels.astype(float) if are_numbers and plot_strata.dtype.kind in "fiu" else labels

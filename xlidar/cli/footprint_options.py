@@ -1,4 +1,10 @@
-"""When `--plots` is satellite footprints: their defaults, and the options that cannot apply."""
+"""Defaults and checks for a job whose `--plots` are satellite footprints, not field plots.
+
+GEDI is a LiDAR on the space station. Its Level 4A product gives a biomass for each footprint (or
+shot), in files called granules, and those footprints can stand in for plots. This module recognises
+such input, fills in the options that it implies, refuses those that suit only a table of plots, and
+reads the granules. `job.py` calls it.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -21,11 +27,12 @@ from xlidar.lidar.sources.imagery import blaming
 
 PLOTS_PIXEL = 15.0  # metres along a pixel of a map from field plots
 
-_RESPONSE, _TIME = "agbd", "year"
+_RESPONSE = "agbd"  # Level 4A's name for aboveground biomass density
+_TIME = "year"
 
 
 def granules_in(path: str) -> list[Path]:
-    """The Level 4A granules that a path means. There are none if it is a table."""
+    """Return the Level 4A granules that a path means, or none if it is a table of plots."""
     if is_level_4a(path):
         return find_files(path, SUFFIXES)
     if Path(path).suffix.lower() in SUFFIXES or _has_other_granules(Path(path)):
@@ -37,14 +44,20 @@ def granules_in(path: str) -> list[Path]:
 
 
 def _has_other_granules(path: Path) -> bool:
-    """Whether it is a pattern or a folder of granules. A folder may also be a vector file."""
+    """Whether the path is a pattern, or a folder of granules.
+
+    A folder may also be a vector file.
+    """
     if not path.exists():
         return True
     return path.is_dir() and any(each.suffix.lower() in SUFFIXES for each in path.iterdir())
 
 
 def is_table_of_footprints(options: Mapping[str, Any]) -> bool:
-    """Whether the plots' table labels its rows as a satellite does, in a job of imagery alone."""
+    """Whether `--plots` is a table of footprints, in a job that has imagery and no LiDAR.
+
+    Such a table is known by a column that only a satellite has, such as its track.
+    """
     if "imagery" not in options or "lidar" in options:
         return False
     return any(name in FOOTPRINT_LABELS for name in table_columns(options["plots"], options))
@@ -53,30 +66,33 @@ def is_table_of_footprints(options: Mapping[str, Any]) -> bool:
 def defaults(
     options: Mapping[str, Any], *, are_granules: bool, are_footprints: bool
 ) -> dict[str, Any]:
-    """The options of a new fit that were not given, or that granules settle."""
-    found: dict[str, Any] = {
+    """Return the defaults for a new fit, and the options whose values follow from granules."""
+    settled: dict[str, Any] = {
         "response": options.get("response", _RESPONSE if are_granules else "agb"),
         "resolution": options.get("resolution", WIDTH if are_footprints else PLOTS_PIXEL),
     }
     if not are_granules:
-        return found
-    _check_options({**options, **found})
-    if "groups" in options:  # The fit takes the tracks unasked.
-        found["groups"] = tuple(each for each in options["groups"] if each != TRACK)
+        return settled
+    _check_options({**options, **settled})
+    if "groups" in options:  # The fit groups by track without being asked.
+        settled["groups"] = tuple(each for each in options["groups"] if each != TRACK)
     if "lidar" in options:
-        found["radius"] = options.get("radius", WIDTH / 2)
-    of_lidar, of_imagery = (_dates(options, key) for key in ("lidar", "imagery"))
-    if "time" in options or of_lidar or len(of_imagery) > 1:
-        found["time"] = _TIME
-    elif of_imagery:  # One date shows no change.
-        found["imagery"] = tuple(split_date(each)[1] for each in options["imagery"])
-    return found
+        settled["radius"] = options.get("radius", WIDTH / 2)
+    lidar_dates, imagery_dates = (_dates(options, key) for key in ("lidar", "imagery"))
+    if "time" in options or lidar_dates or len(imagery_dates) > 1:
+        settled["time"] = _TIME
+    elif imagery_dates:  # One date shows no change.
+        settled["imagery"] = tuple(split_date(each)[1] for each in options["imagery"])
+    return settled
 
 
 def read_granules(
     key: str, files: list[Path], choice: FootprintChoice, crs: Any, options: Mapping[str, Any]
 ) -> xr.Dataset:
-    """The shots of the option `key`. In a job with a time, they have their dates in years."""
+    """Read the footprints that `choice` keeps. In a job with a time, their dates are in years.
+
+    `key` is the option that named the files, "plots" or "holdout", for any error to cite.
+    """
     with blaming(key):
         shots = choice.read(files, crs, is_filtered=options.get("quality_filter") != "no")
     if "time" not in options:
@@ -87,11 +103,15 @@ def read_granules(
 
 
 def _dates(options: Mapping[str, Any], key: str) -> set[str]:
+    """Return the distinct dates in an option's values of the form DATE=PATH."""
     return {split_date(each)[0] for each in options.get(key, ())} - {""}
 
 
 def _check_options(options: Mapping[str, Any]) -> None:
-    """Refuse the options of a table, unless a holdout may need them."""
+    """Refuse options that granules cannot have.
+
+    Those for reading a table are allowed beside `--holdout`, which may be one.
+    """
     allowed = {
         "response": (responses(options), [_RESPONSE]),
         "units": ([*by_response(options, "units").values()], ["Mg/ha"]),
@@ -99,14 +119,15 @@ def _check_options(options: Mapping[str, Any]) -> None:
         "time": ([options.get("time", _TIME)], [_TIME, "time"]),
         "clusters": ([options.get("clusters", TRACK)], [TRACK, "beam", _TIME]),
     }
-    for key, (given, known) in allowed.items():
-        if others := [each for each in given if each not in known]:
+    for key, (given, permitted) in allowed.items():
+        if refused := [each for each in given if each not in permitted]:
             raise ClickException(
-                f"Level 4A granules take {flag(key)} {known[0]}, and not {others[0]}. Leave it out."
+                f"Level 4A granules take {flag(key)} {permitted[0]}, and not {refused[0]}. "
+                "Leave it out."
             )
-    of_tables = [key for key in TABLE_OPTIONS if key != "crs" and "holdout" not in options]
-    of_tables += ["radius"] if isinstance(options.get("radius"), str) else []
-    for key in (*of_tables, "plot_area", "strata"):
+    table_options = [key for key in TABLE_OPTIONS if key != "crs" and "holdout" not in options]
+    table_options += ["radius"] if isinstance(options.get("radius"), str) else []
+    for key in (*table_options, "plot_area", "strata"):
         if options.get(key):
             raise ClickException(
                 f"{flag(key)} is for a table of plots, and --plots has Level 4A granules. Leave "

@@ -1,4 +1,10 @@
-"""From the options to the plots, the polygons and the flights that they name."""
+"""Read and check the inputs that the options name: plots, polygons, LiDAR and imagery.
+
+Most functions take the command's options as a mapping, and `job.py` calls them. Plots come back as
+a Dataset over the dimension `space`, ready to become the cube, the Dataset that is fitted. The
+LiDAR comes back as flights, each of which holds the LiDAR files of one date and any further signals
+(rasters of many bands) of that date. Their values are not read here.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,6 +16,7 @@ import xarray as xr
 from click import ClickException
 
 from xlidar.cli.messages import flag
+from xlidar.cli.model_abilities import model_takes_any_variables
 from xlidar.cli.spelling import by_response, responses, split_date
 from xlidar.cube.dates import as_year, with_years
 from xlidar.cube.plot_checks import GivenPlots, check_plots
@@ -28,6 +35,7 @@ from xlidar.lidar.sources.imagery import UNDATED, Imagery
 from xlidar.lidar.sources.metrics import same_name
 from xlidar.lidar.sources.spectra import band_labels
 
+# The options that say how a table of plots is read.
 TABLE_OPTIONS = (
     "x",
     "y",
@@ -40,53 +48,58 @@ TABLE_OPTIONS = (
     "skip_unlocated",
     "text",
 )
-_OF_COORDINATES = ("crs", "skip_unlocated")  # which a holdout may need, though the plots have none
-_OF_A_LOOK = ("x", "y", "crs", "encoding", "layer")  # which it takes to list a table's columns
-_FINEST = 2.0  # metres along a pixel
-_MANY_PIXELS, _LEAST_FILLED = 10**8, 1e-4
-_TAKEN = (*ADDED, "mask")  # names that a cube needs for itself
+# Dropped for plots with no coordinates; held-out plots may still need them.
+_COORDINATE_OPTIONS = ("crs", "skip_unlocated")
+# Those that are needed to list a table's columns.
+_HEADER_OPTIONS = ("x", "y", "crs", "encoding", "layer")
+_FINEST_PIXEL = 2.0  # metres along a pixel
+# A grid of more pixels than this is suspect if the polygons fill less than this share of it.
+_MANY_PIXELS = 10**8
+_LEAST_FILLED = 1e-4
+_RESERVED_NAMES = (*ADDED, "mask")  # names that a cube needs for itself
 _PLOT_AREA = "xlidar_plot_area"  # the variable for a --plot-area that is a number
 
 
 def read_area(options: Mapping[str, Any]) -> Any:
-    """A GeoDataFrame."""
+    """Return the polygons of `--area` as a GeoDataFrame."""
     return read_polygons(options["area"], id=options.get("id"), layer=options["area_layer"])
 
 
 def read_table(path: str, options: Mapping[str, Any], optional: Sequence[str] = ()) -> xr.Dataset:
-    """Plots, with every column that the options name, under its name `in_cube`.
+    """Read plots, with every column that the options name, under the name that `in_cube` gives.
 
-    They also have those of the `optional` columns that the file has. Plots that need nothing but
-    their metrics may lack coordinates, and then have any column that is named as `--id`.
+    They also get those of the `optional` columns that the file has. Plots that bring their own
+    LiDAR metrics, and need nothing else, may lack coordinates. They then also get any column that
+    has the same name as the polygons' `--id`.
     """
-    named = [("response", name) for name in responses(options)]
-    named += [("response_sd", name) for name in by_response(options, "response_sd").values()]
-    named += [(key, options[key]) for key in ("strata", "clusters", "time") if options.get(key)]
+    required = [("response", name) for name in responses(options)]
+    required += [("response_sd", name) for name in by_response(options, "response_sd").values()]
+    required += [(key, options[key]) for key in ("strata", "clusters", "time") if options.get(key)]
     sizes = {key: options.get(key) for key in ("radius", "plot_area")}
-    named += [(key, size) for key, size in sizes.items() if isinstance(size, str)]
-    columns = [name for _, name in named]
+    required += [(key, size) for key, size in sizes.items() if isinstance(size, str)]
+    columns = [name for _, name in required]
     if optional or "metrics" in options:
-        given = _given(options, _OF_A_LOOK)
+        given = _given(options, _HEADER_OPTIONS)
         present, has_coordinates = look_at_plots(path, columns=columns, **given)
-        if not has_coordinates and "metrics" in options and not _needs_places(options):
-            options = {key: options[key] for key in options if key not in _OF_COORDINATES}
+        if not has_coordinates and "metrics" in options and not _needs_coordinates(options):
+            options = {key: options[key] for key in options if key not in _COORDINATE_OPTIONS}
             options["located"] = False
             optional = [*optional, *filter(None, [options.get("id")])]
-        found = (same_name(name, present, f"{path} has the columns") for name in optional)
-        columns += filter(None, found)
+        matches = (same_name(name, present, f"{path} has the columns") for name in optional)
+        columns += filter(None, matches)
     plots = _read(path, options, columns)
-    for option, name in named:
+    for option, name in required:
         _require_column(option, name, list(plots.data_vars), path)
     for name, units in by_response(options, "units").items():
         plots[name].attrs["units"] = units
     for name in responses(options):
-        plots = _with_flags(plots, name, path, options)
+        plots = _with_booleans_as_classes(plots, name, path, options)
     if time := options.get("time"):
         plots = with_years(plots, time)
     if isinstance(area := sizes["plot_area"], float):
         plots[_PLOT_AREA] = "space", np.full(plots.sizes["space"], area), {"units": "m2"}
 
-    for name in (name for name in _TAKEN if name in plots):
+    for name in (name for name in _RESERVED_NAMES if name in plots):
         if in_cube(name) in plots:
             plots = plots.rename({in_cube(name): free_name(in_cube(name), "plot", plots)})
         plots = plots.rename({name: in_cube(name)})
@@ -97,20 +110,20 @@ def read_table(path: str, options: Mapping[str, Any], optional: Sequence[str] = 
 
 def table_columns(path: str, options: Mapping[str, Any]) -> list[str]:
     """The names of all the columns in a file of plots."""
-    return look_at_plots(path, columns=responses(options), **_given(options, _OF_A_LOOK))[0]
+    return look_at_plots(path, columns=responses(options), **_given(options, _HEADER_OPTIONS))[0]
 
 
 def columns_of(plots: xr.Dataset) -> dict[str, str]:
-    """From the name of each column in the plots' file to that of its variable."""
-    in_file = {in_cube(name): name for name in _TAKEN}
-    variables = [str(name) for name, each in plots.items() if each.dims == ("space",)]
+    """Map the name of each column in the plots' file to the name of its variable."""
+    in_file = {in_cube(name): name for name in _RESERVED_NAMES}
+    variables = [str(name) for name, variable in plots.items() if variable.dims == ("space",)]
     return {name: name for name in variables} | {
         in_file[name]: name for name in variables if name in in_file
     }
 
 
 def radius_of(options: Mapping[str, Any]) -> float | str | None:
-    """Metres, or the plots' variable of them, if either was stated."""
+    """Return `--radius` in metres, or the name of the plots' variable of radii, or None."""
     radius = options.get("radius")
     return in_cube(radius) if isinstance(radius, str) else radius
 
@@ -122,7 +135,7 @@ def plot_area_name(options: Mapping[str, Any]) -> str | None:
 
 
 def check_table(plots: xr.Dataset, options: Mapping[str, Any], source: str | None = None) -> None:
-    """Make the fit's checks of the plots that need no LiDAR. `source` is a holdout's file."""
+    """Make the fit's checks that need no LiDAR. `source` names a file of held-out plots."""
     names = list(map(in_cube, responses(options)))
     if is_located(plots):
         table = GivenPlots.read(plots, names, options.get("time"))
@@ -132,8 +145,11 @@ def check_table(plots: xr.Dataset, options: Mapping[str, Any], source: str | Non
 
 
 def check_pixels(pixels: xr.Dataset, area: Any, resolution: float) -> None:
-    """Refuse a grid that a slip has made huge, though it is within the limits."""
-    if resolution < _FINEST:
+    """Refuse a grid that is within the limits, but is probably large by mistake.
+
+    The user can override either refusal with `--accept` and the name that `doubt` is given.
+    """
+    if resolution < _FINEST_PIXEL:
         doubt(
             "fine-pixels",
             Option("resolution", resolution),
@@ -154,24 +170,31 @@ def check_pixels(pixels: xr.Dataset, area: Any, resolution: float) -> None:
 
 
 def in_cube(column: str) -> str:
-    return f"plot_{column}" if column in _TAKEN else column
+    """Return a column's name in the cube, which has a prefix if the cube needs that name itself."""
+    return f"plot_{column}" if column in _RESERVED_NAMES else column
 
 
 def check_responses(plots: xr.Dataset, options: Mapping[str, Any]) -> None:
-    """Refuse classes that cannot be fitted now, and not after the LiDAR has been read."""
-    classed = [name for name in responses(options) if plots[in_cube(name)].dtype.kind == "O"]
-    for name in classed:
+    """Refuse a response of classes that cannot be fitted, before any LiDAR is read."""
+    categorical = [name for name in responses(options) if plots[in_cube(name)].dtype.kind == "O"]
+    for name in categorical:
         if name in by_response(options, "response_sd"):
             raise ClickException(f"{name} is classes, which take no --response-sd.")
         check_classes(plots, in_cube(name))
-    if len(classed) > 1:
-        raise ClickException(f"{' and '.join(classed)} are classes. A fit takes one such response.")
-    if classed and options["model"] != "factors":
-        raise ClickException(f"--response {classed[0]} is classes, which need --model factors.")
+    if len(categorical) > 1:
+        raise ClickException(
+            f"{' and '.join(categorical)} are classes. A fit takes one such response."
+        )
+    if categorical and not model_takes_any_variables(options):
+        raise ClickException(f"--response {categorical[0]} is classes, which need --model factors.")
 
 
 def find_flights(options: Mapping[str, Any], cache: Path, bands: dict[str, list]) -> list[Flight]:
-    """From the earliest to the latest. `bands` has the labels of any signals that were fitted."""
+    """Return a flight for each date of `--lidar`, from the earliest to the latest.
+
+    Without dates there is one flight, which may have no LiDAR. `cache` is the folder for profiles
+    read from point clouds. `bands` has the band labels of each signal of a saved fit.
+    """
     bands = dict(bands)
     paths, signals = (_by_year(options, key) for key in ("lidar", "signal"))
     has_dated_imagery = any(split_date(each)[0] for each in options.get("imagery", ()))
@@ -184,19 +207,19 @@ def find_flights(options: Mapping[str, Any], cache: Path, bands: dict[str, list]
         raise ClickException("Give each --signal the date of the --lidar that it goes with.")
     flights = []
     for year in sorted(paths, key=lambda year: year or 0) or [None]:
-        named = dict(each.split("=", 1) for each in signals.get(year, ()))
-        if len(named) < len(signals.get(year, ())):
+        signal_paths = dict(each.split("=", 1) for each in signals.get(year, ()))
+        if len(signal_paths) < len(signals.get(year, ())):
             raise ClickException("Each --signal needs a name of its own.")
-        for name in named.keys() - bands.keys():
-            bands[name] = band_labels(name, named[name])
-        own = None if options.get("no_lidar") else paths.get(year)
-        lidar = LidarFiles.find(own, options, cache) if own else None
-        flights.append(Flight(year, lidar, named, bands))
+        for name in signal_paths.keys() - bands.keys():
+            bands[name] = band_labels(name, signal_paths[name])
+        lidar_paths = None if options.get("no_lidar") else paths.get(year)
+        lidar = LidarFiles.find(lidar_paths, options, cache) if lidar_paths else None
+        flights.append(Flight(year, lidar, signal_paths, bands))
     return flights
 
 
 def find_imagery(options: Mapping[str, Any], resolution: float) -> Imagery | None:
-    """That of `--imagery`, to be averaged over squares of `resolution` metres."""
+    """Return the imagery of `--imagery`, to be averaged over squares of `resolution` metres."""
     paths: dict[str, list[str]] = {}
     spellings: dict[float, str] = {}  # so that a date is one key, however it is written
     for date, path in map(split_date, options.get("imagery", ())):
@@ -206,14 +229,15 @@ def find_imagery(options: Mapping[str, Any], resolution: float) -> Imagery | Non
                 "For a map of one date, leave the date out."
             )
         key = spellings.setdefault(as_year(date), date) if date else UNDATED
-        if any(path in own for other, own in paths.items() if other != key):
+        if any(path in listed for other_date, listed in paths.items() if other_date != key):
             raise ClickException(f"--imagery {path} is given two dates. It can show only one.")
         paths.setdefault(key, []).append(path)
     return Imagery.of(paths, resolution, options.get("time")) if paths else None
 
 
 def _by_year(options: Mapping[str, Any], key: str) -> dict[float | None, list[str]]:
-    found: dict[float | None, list[str]] = {}
+    """Group an option's values, DATE=REST, by year. Those without a date are under None."""
+    values_by_year: dict[float | None, list[str]] = {}
     for date, rest in map(split_date, options.get(key, ())):
         if date and "time" not in options:
             raise ClickException(
@@ -221,12 +245,12 @@ def _by_year(options: Mapping[str, Any], key: str) -> dict[float | None, list[st
             )
         if not date and "time" in options:
             raise ClickException(f"With --time, each --{key} needs its date: --{key} 2021={rest}.")
-        found.setdefault(as_year(date) if date else None, []).append(rest)
-    return found
+        values_by_year.setdefault(as_year(date) if date else None, []).append(rest)
+    return values_by_year
 
 
-def _needs_places(options: Mapping[str, Any]) -> bool:
-    """Whether anything must be read at the plots, whatever columns they have."""
+def _needs_coordinates(options: Mapping[str, Any]) -> bool:
+    """Whether the job must read LiDAR or a raster at the plots' positions."""
     return any(key in options for key in ("lidar", "covariate", "imagery"))
 
 
@@ -238,8 +262,13 @@ def _given(options: Mapping[str, Any], keys: Sequence[str]) -> dict[str, Any]:
     return {key: options[key] for key in keys if key in options}
 
 
-def _with_flags(plots: xr.Dataset, name: str, path: str, options: Mapping[str, Any]) -> xr.Dataset:
-    """Keep a column of true and false as classes. Beside gaps, it is read as numbers."""
+def _with_booleans_as_classes(
+    plots: xr.Dataset, name: str, path: str, options: Mapping[str, Any]
+) -> xr.Dataset:
+    """Make a column of true and false a response of classes.
+
+    If such a column has blanks, it has been read as 0 and 1, so it is read again as text.
+    """
     if not plots[name].to_series().dropna().isin([0, 1]).all():
         return plots
     with without_warnings():

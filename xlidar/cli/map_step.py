@@ -1,4 +1,11 @@
-"""The last step of every command: from a saved fit to maps, totals and reports."""
+"""The last step of every command: from a saved fit to maps, totals and reports.
+
+It builds the area's grid for one date or two, and reads any held-out plots. It then writes the map
+and the polygons' tables, the same for the change between two dates, and an HTML report on each. The
+reports include `Fit.validate`, a cross-validation at the map's own distances from the data. For the
+command `fit` there is no map, and only a report. `recipe` is the fit's record of how its inputs
+were read (see `recipe.py`).
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -20,16 +27,17 @@ from xlidar.predict.change import Change
 from xlidar.report.map_test import MapTest
 from xlidar.report.workbook import write_workbook
 
-_HELD_BYTES = 2**29  # of a grid that is read only once, for its checks and its validation too
+# A smaller grid is kept in memory, so its checks, map and validation read it only once.
+_HELD_BYTES = 2**29
 
 
 class _Mapped(NamedTuple):
-    """What a report is made from. That of `fit` has none of it."""
+    """The results that a report is made from. The command `fit` has none of them."""
 
     maps: xr.Dataset | None = None
-    areas: xr.Dataset | None = None  # the model's
-    by_design: xr.Dataset | str | None = None  # or the reason why there is no such estimate
-    workbook: str = ""  # its name
+    areas: xr.Dataset | None = None  # the polygons' estimates by the model
+    by_design: xr.Dataset | str | None = None  # the design-based ones, or why there are none
+    workbook: str = ""  # the name of the Excel file
 
 
 def map_and_report(job: Job, fit: xlidar.Fit) -> None:
@@ -46,18 +54,18 @@ def map_and_report(job: Job, fit: xlidar.Fit) -> None:
         check_design(job, fit)
     groups = _fitted_groups(job, fit, recipe, crs)
     grids = job.grids(crs, recipe["bins"])
-    for each in groups:
-        grids = list(map(each.add_to_grid, grids))
+    for grouping in groups:
+        grids = list(map(grouping.add_to_grid, grids))
     holdout = _holdout(job, fit, recipe, crs, groups)
     job.results.begin()
     if holdout is not None:  # Refuse it now, and not after the map.
         with without_warnings():
             read_holdout(fit._data, holdout)
     if not all(map(job.results.has, job.names)):
-        grids = list(map(partial(_held, job), grids))
-        reports = {REPORT: _map(job, fit, grids[-1]) if grids else _Mapped()}
+        grids = list(map(partial(_in_memory_if_small, job), grids))
+        reports = {REPORT: _map_latest(job, fit, grids[-1]) if grids else _Mapped()}
         if len(grids) > 1:
-            reports[CHANGE_REPORT] = _change(job, fit, *grids)
+            reports[CHANGE_REPORT] = _map_change(job, fit, *grids)
         validation = _validate(job, fit, grids[-1] if grids else None)
         _warn_if_too_narrow(job, fit, validation)
         for name, mapped in reports.items():
@@ -65,7 +73,7 @@ def map_and_report(job: Job, fit: xlidar.Fit) -> None:
 
 
 def _check_area(job: Job, recipe: dict[str, Any], crs: Any) -> None:
-    """Speak up if the mask or the imagery does not suit the area."""
+    """Warn, or refuse, if the mask or the imagery does not suit the area."""
     if job.sensing.mask:
         job.sensing.mask.check_covers(job.area, crs)
     elif recipe.get("mask") and recipe.get("footprints"):
@@ -88,18 +96,20 @@ def _fitted_groups(
 def _holdout(
     job: Job, fit: xlidar.Fit, recipe: dict[str, Any], crs: Any, groups: list[FittedGroups]
 ) -> xr.Dataset | None:
+    """Return the plots of `--holdout` with their groups and remote sensing, or None."""
     if "holdout" not in job.options:
         return None
     if job.sensing.is_airborne and recipe["command"] is None:
         raise ClickException("--holdout needs a fit of this command, which has a --radius.")
-    columns = [str(each.groups.column) for each in groups if each.groups.is_of_plots]
+    columns = [str(grouping.groups.column) for grouping in groups if grouping.groups.is_of_plots]
     plots = job.held_out(crs, columns, is_fit_located=fit._data.schema.is_located)
-    for each in groups:
-        plots = each.add_to_plots(plots)
+    for grouping in groups:
+        plots = grouping.add_to_plots(plots)
     return job.sensing.holdout(plots, recipe["bins"])
 
 
-def _held(job: Job, grid: xr.Dataset) -> xr.Dataset:
+def _in_memory_if_small(job: Job, grid: xr.Dataset) -> xr.Dataset:
+    """Read a grid's LiDAR or imagery into memory now, unless it is large or on a cluster."""
     is_costly = "signal" in grid or job.imagery
     if not is_costly or grid.nbytes >= _HELD_BYTES or "scheduler" in job.options:
         return grid
@@ -108,7 +118,7 @@ def _held(job: Job, grid: xr.Dataset) -> xr.Dataset:
 
 
 def _validate(job: Job, fit: xlidar.Fit, grid: xr.Dataset | None) -> xr.Dataset | str:
-    """The map's own test; or, for the report, why there can be none."""
+    """Cross-validate the fit for this grid. If that cannot be done, return the reason as text."""
     job.messages.step("Testing the map", "on data that are left out")
     options = job.given("interval", "seed")
     try:
@@ -119,7 +129,7 @@ def _validate(job: Job, fit: xlidar.Fit, grid: xr.Dataset | None) -> xr.Dataset 
 
 
 def _warn_if_too_narrow(job: Job, fit: xlidar.Fit, validation: xr.Dataset | str) -> None:
-    """Whoever takes only the map and the tables must learn of it too."""
+    """Warn if the validation found the intervals too narrow, as not everyone reads the report."""
     for outcome, test in zip(
         fit._data.schema.outcomes, MapTest.of_each(fit._data, validation), strict=True
     ):
@@ -127,16 +137,20 @@ def _warn_if_too_narrow(job: Job, fit: xlidar.Fit, validation: xr.Dataset | str)
             job.messages.advise(warning)
 
 
-def _map(job: Job, fit: xlidar.Fit, grid: xr.Dataset) -> _Mapped:
-    """The report has the model's areas. The tables have those of `--estimator`."""
+def _map_latest(job: Job, fit: xlidar.Fit, grid: xr.Dataset) -> _Mapped:
+    """Write the map of the latest date, and its polygons' tables.
+
+    The tables hold the estimates of `--estimator`, but the report always gets the model's too.
+    """
     job.messages.step("Mapping", f"{grid.sizes['x']:,} by {grid.sizes['y']:,} pixels")
     lazy = fit.predict(grid, support=True, **job.given("interval"))
-    maps, areas, designed = map_and_total(job, MAPS, fit._data, grid, lazy)
-    _write_tables(job, MAPS, areas if job.options["estimator"] == "model" else designed)
-    return _Mapped(maps, areas, designed, MAPS[-1])
+    maps, areas, design_based = map_and_total(job, MAPS, fit._data, grid, lazy)
+    _write_tables(job, MAPS, areas if job.options["estimator"] == "model" else design_based)
+    return _Mapped(maps, areas, design_based, MAPS[-1])
 
 
-def _change(job: Job, fit: xlidar.Fit, *grids: xr.Dataset) -> _Mapped:
+def _map_change(job: Job, fit: xlidar.Fit, *grids: xr.Dataset) -> _Mapped:
+    """Write the map and the tables of the change between two grids."""
     job.messages.step("Mapping the change")
     before, after = job.sensing.comparable(grids)
     lazy = fit.change(before, after, **job.given("interval"))
@@ -146,7 +160,10 @@ def _change(job: Job, fit: xlidar.Fit, *grids: xr.Dataset) -> _Mapped:
 
 
 def _write_tables(job: Job, names: Sequence[str], areas: Any) -> None:
-    """Those with every column. They are written anew, to agree with the report."""
+    """Write the CSV file and the GeoPackage among `names`.
+
+    A resumed job writes them again, so that they agree with the report.
+    """
     job.messages.begin("Writing the tables")
     for name in (each for each in names if each.endswith((".csv", ".gpkg"))):
         areas.lidarbhm.to_table(job.results.folder / name, overwrite=job.results.has(name))
@@ -157,9 +174,9 @@ def _report(
 ) -> None:
     """Write a report, and first any workbook that goes with it."""
     job.messages.step(f"Writing {name}")
-    maps, areas, designed, workbook = mapped
+    maps, areas, design_based, workbook = mapped
     if areas is not None:
-        write_workbook(job.results.folder / workbook, fit._data, areas, designed, validation)
+        write_workbook(job.results.folder / workbook, fit._data, areas, design_based, validation)
     recipe = recipe_of(fit)
     lidars = job.sensing.lidars
     files = sum(len(each.files) for each in lidars)
@@ -179,9 +196,9 @@ def _report(
         areas,
         holdout,
         validation=validation,
-        by_design=designed,
+        by_design=design_based,
         **job.given("title", "carbon_fraction"),
-        inputs={key: each for key, each in inputs.items() if each},
+        inputs={heading: text for heading, text in inputs.items() if text},
         warnings=job.messages.warnings,
         overwrite=job.results.has(name),
     )

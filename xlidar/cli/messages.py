@@ -1,4 +1,9 @@
-"""What the user reads: steps, each warning once, and refusals in the command's own terms."""
+"""What the command prints: its steps, each warning once, and errors in its own terms.
+
+xlidar's errors and warnings carry the options that they mention as `Option` objects, so that Python
+can show `z_unit='ft'` where the command shows `--z-unit ft`. `Messages` does that spelling, and
+keeps the warnings for the report.
+"""
 
 import re
 import shlex
@@ -16,15 +21,18 @@ from xlidar.cli.waiting import Waiting, showing_waits
 from xlidar.errors import Message, Option, XlidarError, XlidarWarning
 from xlidar.kernels.notice import show_compiling
 
-_PLAIN = re.compile(r"[\w.:/\\=+-]+")  # a word that neither cmd nor PowerShell would act on
-_INTERRUPTED = 130
+_NEEDS_NO_QUOTES = re.compile(
+    r"[\w.:/\\=+-]+"
+)  # a word that neither cmd nor PowerShell would act on
+_INTERRUPTED = 130  # the exit status that shells give for Ctrl-C
 
 
 class Messages:
     """Prints to standard error, and keeps the warnings for the report."""
 
     def __init__(self, options: Mapping[str, Any], *, quiet: bool) -> None:
-        self._options, self.quiet = options, quiet
+        self._options = options
+        self.quiet = quiet
         self.warnings: list[str] = []
         self._waiting: Waiting | None = None
 
@@ -43,29 +51,34 @@ class Messages:
             click.echo(text, err=True)
 
     def warn(self, message: Any, *_: Any, **__: Any) -> None:
+        """Print each line of a warning once, and keep it.
+
+        This can replace `warnings.showwarning`.
+        """
         for line in self.plain(message).splitlines():
             if line and line not in self.warnings:
                 self.warnings.append(line)
                 self._print(f"Warning: {line}")
 
     def advise(self, message: Any) -> None:
-        """Warn whoever runs the command, of something that the report tells in its own way."""
+        """Print a warning without keeping it, since the report says the same in its own way."""
         for line in self.plain(message).splitlines():
             if line not in self.warnings:
                 self._print(f"Warning: {line}")
 
     def warn_if_new(self, message: Any) -> None:
-        """Warn of what has not been said already, even with other numbers."""
-        said = {_wording(line) for line in self.warnings}
+        """Warn, unless the same has been said already, even with other numbers."""
+        said = {_without_numbers(line) for line in self.warnings}
         for line in self.plain(message).splitlines():
-            if _wording(line) not in said:
+            if _without_numbers(line) not in said:
                 self.warn(line)
 
     def plain(self, message: Any) -> str:
-        """An error, a warning or text, with the options that it carries as the command has them."""
+        """Return an error, a warning or text as a string, with its options spelled as flags."""
         return Message.of(message).spelled(self._spell)
 
     def _spell(self, option: Option) -> str:
+        """Return an option as it would be typed, or as in Python if the command lacks it."""
         name = f"{option.of}_{option.name}" if option.of else option.name
         if name == "located":  # The command has no such option, and sets it where it can.
             return "--metrics, with no --lidar, --imagery or --covariate"
@@ -84,7 +97,10 @@ class Messages:
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        """Take over warnings and Ctrl-C, show waits, and make any refusal one message."""
+        """Within this block, handle warnings, errors and Ctrl-C, and show any long waits.
+
+        An expected error becomes one message, with no traceback.
+        """
         handler = signal.signal(signal.SIGINT, _stop)
         show_compiling(not self.quiet)
         try:
@@ -101,22 +117,27 @@ class Messages:
 
 
 def flag(name: str) -> str:
+    """Return an option's name as it is typed: `--z-unit` for "z_unit"."""
     return f"--{name.replace('_', '-')}"
 
 
 def as_typed(words: list[str]) -> str:
-    """Words of a command, quoted for this platform's shell."""
+    """Join the words of a command, quoted for this platform's shell."""
     if sys.platform != "win32":
         return shlex.join(words)
     escaped = (word.replace('"', '""') for word in words)
-    return " ".join(word if _PLAIN.fullmatch(word) else f'"{word}"' for word in escaped)
+    return " ".join(word if _NEEDS_NO_QUOTES.fullmatch(word) else f'"{word}"' for word in escaped)
 
 
-def _wording(line: str) -> str:
+def _without_numbers(line: str) -> str:
+    """Return a warning without its numbers, and without its closing list of what it concerns."""
     return re.sub(r"[\d,.]+", "", line.partition(" This concerns ")[0])
 
 
 def _stop(*_: Any) -> None:
-    """Not a KeyboardInterrupt, on which a fit would return half done, and be saved as whole."""
+    """Exit on Ctrl-C.
+
+    After a KeyboardInterrupt, a fit would return half done and be saved as whole.
+    """
     click.echo("\nStopped. Add --resume to the same command to go on.", err=True)
     sys.exit(_INTERRUPTED)

@@ -1,4 +1,9 @@
-"""A job's map and its totals, from one pass over the area's LiDAR or imagery."""
+"""Make a job's map and its polygons' totals in one pass over the area's LiDAR or imagery.
+
+Reading those inputs is the slow part, so the Dask tasks that write each tile of the map run
+together with those that add up the polygons. `map_step.py` calls this once for the map, and once
+more for any change between dates.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -28,26 +33,30 @@ _TOTALLING = "Totalling the polygons"
 def map_and_total(
     job: Job, names: Sequence[str], fit: FitData, grid: xr.Dataset, lazy: xr.Dataset
 ) -> tuple[xr.Dataset, xr.Dataset, xr.Dataset | str | None]:
-    """Write or finish the store of a `lazy` map of the `grid`, and write its GeoTIFF anew.
+    """Write the map `lazy`, the uncomputed predictions on `grid`, and total the polygons.
 
-    It gives the stored map, the polygons by the model, and any result of `ByDesign`. A store that
-    was begun earlier is finished first, and the totals then take their means from it.
+    `names` starts with those of the map's Zarr store and its GeoTIFF. A store that an earlier run
+    began is finished first, and the totals then take their means from it. The GeoTIFF is always
+    written anew.
+
+    Returns the stored map, the polygons' estimates by the model, and the design-based estimates: a
+    Dataset, or the reason why there are none, or None for a change.
     """
     store, raster = (job.results.folder / name for name in names[:2])
-    is_shown = not job.messages.quiet
+    show_progress = not job.messages.quiet
     if store.exists():
-        # A resumed map warns only of its last tiles. The totals see them all, so they speak first.
-        with warnings.catch_warnings(record=True) as of_map:
-            lazy.lidarbhm.to_zarr(store, resume=True, progress=is_shown)
+        # A resumed map warns only of its last tiles. The totals see all, so they warn first.
+        with warnings.catch_warnings(record=True) as map_warnings:
+            lazy.lidarbhm.to_zarr(store, resume=True, progress=show_progress)
         totals = _Totals(job, fit, grid, with_own_names(xr.open_zarr(store)), is_shared=False)
         with progress(job, _TOTALLING), gathering():
             sums = list(dask.compute(*totals.tasks))
-        for each in of_map:
-            job.messages.warn_if_new(each.message)
+        for warning in map_warnings:
+            job.messages.warn_if_new(warning.message)
     else:
         totals = _Totals(job, fit, grid, lazy, is_shared=True)
         alongside = Alongside(totals.tasks, partial(job.messages.step, _TOTALLING))
-        to_new_zarr(lazy, store, alongside, progress=is_shown)
+        to_new_zarr(lazy, store, alongside, progress=show_progress)
         sums = alongside.results
 
     maps = xr.open_zarr(store)
@@ -58,32 +67,35 @@ def map_and_total(
 
 
 def progress(job: Job, step: str) -> AbstractContextManager[Any]:
-    """Announce a step, and count its Dask tasks."""
+    """Announce a step, and return a context that shows a bar of its Dask tasks."""
     job.messages.step(step)
     return TqdmCallback(unit="task", leave=False, disable=job.messages.quiet or None)
 
 
 class _Totals:
-    """The polygons by the model and, unless it is a change, by design."""
+    """The polygons' totals by the model and, except for a change, the design-based ones.
+
+    `is_shared` says that the map reads the same tiles in the same pass, and gives their warnings.
+    """
 
     def __init__(
         self, job: Job, fit: FitData, grid: xr.Dataset, maps: xr.Dataset, *, is_shared: bool
     ) -> None:
         self._job = job
-        with without_warnings():  # The map gives them, and runs the checks.
+        with without_warnings():  # The map gives the same warnings, and runs the `pending` checks.
             target = replace(fit.lazy_target(grid), pending=[], is_shared=is_shared)
         options = AreaOptions(**job.given("id", "shared_error", "seed", "interval"))
         with gathering():
             self._by_model = lazy_totals(fit, grid, target, job.area, options, maps)
-        quiet = replace(target, is_shared=True)
-        self._by_design = None if fit.is_change else ByDesign(job, fit, grid, quiet, maps)
+        shared_target = replace(target, is_shared=True)
+        self._by_design = None if fit.is_change else ByDesign(job, fit, grid, shared_target, maps)
 
     @property
     def tasks(self) -> list[Delayed]:
         return [self._by_model.sums, *(self._by_design.tasks if self._by_design else [])]
 
     def finish(self, sums: list[Any]) -> tuple[xr.Dataset, xr.Dataset | str | None]:
-        """From the results of the `tasks`."""
+        """Return the model's estimates and the design-based ones, from the results of `tasks`."""
         areas = self._by_model.finish(sums[0])
         if self._by_design is None:
             return areas, None

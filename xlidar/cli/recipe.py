@@ -1,4 +1,14 @@
-"""A fit's recipe, which says how its inputs were read, and what `predict` takes from it."""
+"""A fit's recipe: the record of how the command read its inputs.
+
+`fit_step.py` saves the recipe with the fit, as JSON. `predict` must read the area's LiDAR and
+rasters just as the fit's were read, so it inherits options and files from the recipe, through the
+`inherit_` functions here. A file is inherited only if its fingerprint, a hash, is unchanged.
+
+A recipe is a dict. It has the `command` line and its `options`; the `kind` of LiDAR and the edges
+of its height `bins`; the `covariates`, `imagery`, `mask` and `metrics` with their fingerprints; the
+`groups`; a summary of any satellite `footprints`; and the fit's `warnings`. A fit's `schema` has
+the names and units of its variables.
+"""
 
 import json
 from pathlib import Path
@@ -21,27 +31,30 @@ from xlidar.lidar.sources.footprints import WIDTH
 from xlidar.lidar.sources.imagery import Imagery
 from xlidar.lidar.sources.metrics import Metrics, metric_labels
 
-RECIPE = "command"  # an attribute of the posterior
-OF_THE_RUN = ("out", "overwrite", "resume", "scheduler", "quiet")  # which change no result
-_OF_THE_FILES = (  # which other LiDAR does not inherit
+RECIPE = "command"  # the posterior's attribute that holds it
+OF_THE_RUN = ("out", "overwrite", "resume", "scheduler", "quiet")  # options that change no result
+_LIDAR_FILE_OPTIONS = (  # inherited only together with the fit's own LiDAR files
     *("lidar", "lidar_crs", "lidar_missing", "lidar_nodata"),
     *("z_unit", "terrain", "normalize"),
 )
-_INHERITED = (
+_INHERITED = (  # always, unless they are given again
     *("response", "response_sd", "units", "time", "radius", "classes", "covariate_missing"),
     *("drop_classes", "keep_classes", "min_returns", "plot_area"),
 )
 
 
 def recipe_of(fit: Fit) -> dict[str, Any]:
-    """How a fit's inputs were read. Of one from Python, only what its data show is known."""
+    """Return a fit's recipe, with its `crs` and the labels of the `bands` of its further signals.
+
+    A fit that was made in Python has no recipe, so one is made up from what its data show.
+    """
     observed = observed_cube(fit._data)
-    spectra = {k: each for k, each in observed.items() if each.ndim > 1 and k != "signal"}
-    bands = {name: each[each.dims[1]].values.tolist() for name, each in spectra.items()}
+    spectra = {name: data for name, data in observed.items() if data.ndim > 1 and name != "signal"}
+    bands = {name: data[data.dims[1]].values.tolist() for name, data in spectra.items()}
     schema = fit._data.schema
-    shown = {"crs": observed.rio.crs if schema.is_located else None, "bands": bands}
+    from_data = {"crs": observed.rio.crs if schema.is_located else None, "bands": bands}
     if RECIPE in fit.posterior.attrs:
-        return json.loads(fit.posterior.attrs[RECIPE]) | shown
+        return json.loads(fit.posterior.attrs[RECIPE]) | from_data
     time = {"time": schema.time} if schema.time else {}
     if time and not schema.signal and not _imagery_in(schema):
         raise ClickException(
@@ -49,7 +62,7 @@ def recipe_of(fit: Fit) -> dict[str, Any]:
             "command has no date to map. Predict from it in Python."
         )
     rasters = [each.name for each in schema.covariates if not each.band]
-    return shown | {
+    return from_data | {
         "command": None,
         "options": {"response": [each.name for each in schema.outcomes]} | time,
         "kind": None,
@@ -62,13 +75,14 @@ def recipe_of(fit: Fit) -> dict[str, Any]:
 def _imagery_in(schema: Schema) -> dict[str, float]:
     """The fit's variables of imagery, each with the metres that it was averaged over."""
     return {
-        each.band.variable: each.resolution
-        for each in schema.covariates
-        if each.band and each.resolution
+        covariate.band.variable: covariate.resolution
+        for covariate in schema.covariates
+        if covariate.band and covariate.resolution
     }
 
 
 def _even_bins(observed: xr.Dataset) -> list[float]:
+    """Return the edges of the height bins from their centres, which must be evenly spaced."""
     centres = np.sort(observed["height"].to_numpy())
     widths = np.diff(centres)
     if not widths.size or not np.allclose(widths, widths[0]) or "signal" not in observed:
@@ -92,15 +106,19 @@ def command_line(command: str, options: dict[str, Any]) -> str:
 
 
 def inherit_options(recipe: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
-    """The fit's signals go with its LiDAR, and not with another area's."""
+    """Return `options` with the fit's filled in.
+
+    Its further signals (`--signal`) are inherited only together with its LiDAR, and not for another
+    area's.
+    """
     inherited = [*_INHERITED, *TABLE_OPTIONS]
     if "lidar" not in options:
-        inherited += [*_OF_THE_FILES, *["signal"] * (not options["no_lidar"])]
-    return {key: each for key, each in recipe["options"].items() if key in inherited} | options
+        inherited += [*_LIDAR_FILE_OPTIONS, *["signal"] * (not options["no_lidar"])]
+    return {key: value for key, value in recipe["options"].items() if key in inherited} | options
 
 
 def inherit_accepted(recipe: dict[str, Any], options: dict[str, Any]) -> list[str]:
-    """What was accepted of the fit's files holds for as long as they are the same."""
+    """Return the names that the fit was given with `--accept`, unless other files are now read."""
     has_other_files = any(options[key] for key in ("lidar", "metrics", "imagery", "mask"))
     return [] if has_other_files else recipe["options"].get("accept", [])
 
@@ -115,23 +133,25 @@ def inherit_resolution(recipe: dict[str, Any], schema: Schema) -> float | None:
 def inherit_imagery(
     recipe: dict[str, Any], schema: Schema, options: dict[str, Any]
 ) -> Imagery | None:
-    """The imagery that is given, or else the fit's own, averaged as the fit's was.
+    """Return the imagery that is given, or else the fit's own, averaged as the fit's was.
 
-    The fit's own is added to the `options`.
+    If the fit's own is taken, it is also added to `options`.
     """
-    if not (fitted := _imagery_in(schema)):
+    if not (resolutions := _imagery_in(schema)):
         if "imagery" in options:
             raise ClickException("The fit has no imagery. Leave out --imagery, or fit again.")
         return None
-    if len(set(fitted.values())) > 1:
+    if len(set(resolutions.values())) > 1:
         raise ClickException(
             "This fit was made in Python, and its imagery has several resolutions. Predict from it "
             "in Python."
         )
     if "imagery" not in options:
-        marks = recipe.get("imagery", {})
-        changed = [path for path, mark in marks.items() if not _is_unchanged(Path(path), mark)]
-        if changed or not marks:
+        fingerprints = recipe.get("imagery", {})
+        changed = [
+            path for path, saved in fingerprints.items() if not _is_unchanged(Path(path), saved)
+        ]
+        if changed or not fingerprints:
             lost = f", and {changed[0]} has moved or changed since" if changed else ""
             raise ClickException(f"The fit used imagery{lost}. Pass --imagery PATH.")
         options["imagery"] = recipe["options"]["imagery"]
@@ -140,39 +160,44 @@ def inherit_imagery(
         raise ClickException(
             "The fit's imagery had dates, so this needs them: --imagery 2021=PATH."
         )
-    imagery = find_imagery(options, max(fitted.values()))
+    imagery = find_imagery(options, max(resolutions.values()))
     assert imagery is not None
-    return imagery.named(list(fitted))
+    return imagery.named(list(resolutions))
 
 
 def inherit_mask(recipe: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
     """The options of the fit's mask, unless another is given, or none is wanted."""
     if "mask" in options or "no_mask" in options or not recipe.get("mask"):
         return {}
-    own = recipe["options"]
-    if not _is_unchanged(Path(own["mask"]), recipe["mask"]):
+    fit_options = recipe["options"]
+    if not _is_unchanged(Path(fit_options["mask"]), recipe["mask"]):
         raise ClickException(
-            f"The fit used a mask, and {own['mask']} has moved or changed since. Pass --mask PATH, "
-            "or --no-mask."
+            f"The fit used a mask, and {fit_options['mask']} has moved or changed since. Pass "
+            "--mask PATH, or --no-mask."
         )
-    return {key: own[key] for key in ("mask", "mask_missing") if key in own and key not in options}
+    return {
+        key: fit_options[key]
+        for key in ("mask", "mask_missing")
+        if key in fit_options and key not in options
+    }
 
 
 def inherit_covariates(recipe: dict[str, Any], given: dict[str, str]) -> dict[str, str]:
+    """Return the path of each fitted covariate: the one that is given, or else the fit's own."""
     _check_known("covariate", given, recipe["covariates"])
-    found = dict(given)
-    for name, (file, mark) in recipe["covariates"].items():
-        if name not in given and not (file and _is_unchanged(Path(file), mark)):
+    paths = dict(given)
+    for name, (file, saved_fingerprint) in recipe["covariates"].items():
+        if name not in given and not (file and _is_unchanged(Path(file), saved_fingerprint)):
             lost = f", and {file} has moved or changed since" if file else ""
             raise ClickException(f"The fit used {name}{lost}. Pass --covariate {name}=PATH.")
-        found.setdefault(name, file)
-    return found
+        paths.setdefault(name, file)
+    return paths
 
 
 def inherit_metrics(
     recipe: dict[str, Any], schema: Schema, options: dict[str, Any]
 ) -> Metrics | None:
-    """The bands that were fitted, from the raster that is given or else from the fit's own."""
+    """Return the LiDAR metrics that were fitted, from the given raster or else the fit's own."""
     bands = [each for each in schema.bands if each.variable not in _imagery_in(schema)]
     if not bands:
         if "metrics" in options:
@@ -190,25 +215,26 @@ def inherit_metrics(
         lost = f", and {file} has moved or changed since" if file else ""
         raise ClickException(f"The fit used metrics{lost}. Pass --metrics PATH.")
     path = options.get("metrics", file)
-    counts = len(fitted["labels"]), len(metric_labels(path))
-    if counts[0] != counts[1] and counts[0] and all(map(str.isdigit, fitted["labels"])):
+    fitted_count = len(fitted["labels"])
+    given_count = len(metric_labels(path))
+    if fitted_count != given_count and fitted_count and all(map(str.isdigit, fitted["labels"])):
         raise ClickException(
-            f"The fit's metrics are {counts[0]} bands without names, and {path} has {counts[1]}. "
-            "Give a raster with the same bands, in the same order."
+            f"The fit's metrics are {fitted_count} bands without names, and {path} has "
+            f"{given_count}. Give a raster with the same bands, in the same order."
         )
     labels = tuple(each.labels[0] for each in bands)
     return Metrics(path, labels, options.get("covariate_missing", ()), variable, dims[0])
 
 
-def _is_unchanged(path: Path, mark: str) -> bool:
+def _is_unchanged(path: Path, saved_fingerprint: str) -> bool:
     try:
-        return fingerprint(path) == mark
+        return fingerprint(path) == saved_fingerprint
     except InputError:
         return False
 
 
 def check_flight(recipe: dict[str, Any], flight: Flight, options: dict[str, Any]) -> None:
-    """What `predict` is given must be measured as the fit's was."""
+    """Refuse LiDAR or signals, of one date, that are not of the kind that was fitted."""
     lidar = flight.lidar
     if not recipe["bins"]:
         if lidar is not None:
@@ -231,6 +257,7 @@ def check_flight(recipe: dict[str, Any], flight: Flight, options: dict[str, Any]
 
 
 def _check_known(kind: str, given: dict[str, str], fitted: dict[str, Any]) -> None:
+    """Refuse a covariate or a signal whose name the fit does not have."""
     if unknown := [name for name in given if name not in fitted]:
         known = ", ".join(fitted) or "none"
         raise ClickException(f"The fit has no {kind} {unknown[0]}. It has {known}.")

@@ -1,8 +1,9 @@
 """The folder `--out`: one job at a time, and never the files of two jobs side by side.
 
-In a folder with no results, each appears whole as it is made, but for a map's store, which resumes
-by itself. So the files are their own record of progress, and a hidden one only says which job they
-belong to. Results that replace others are made in a hidden folder, and then all swapped at once.
+In a folder with no results, each file appears whole as it is made, except a map's Zarr store, which
+can be resumed tile by tile. So the files themselves show how far a job got. A hidden JSON file, the
+record, says only which job they belong to: its options, and a fingerprint (a hash) of each input.
+Results that replace others are made in a hidden staging folder, and then all swapped in at once.
 """
 
 import hashlib
@@ -22,23 +23,28 @@ from xlidar.geo.paths import JOB_RECORD
 from xlidar.geo.rasters import raster_files
 from xlidar.io.geotiff import sidecars
 
-FIT, REPORT = "fit.zarr", "report.html"
+FIT = "fit.zarr"
+REPORT = "report.html"
 MAPS = ("map.zarr", "map.tif", "stands.csv", "stands.gpkg", "stands.xlsx")
 CHANGES = ("change.zarr", "change.tif", "change.csv", "change.gpkg", "change.xlsx")
 _STORES = {MAPS[0], CHANGES[0]}
 CHANGE_REPORT = "change.html"
-_FIT_REPORT = "fit-report.html"
-_RECORD, _LOCK, _CACHE = JOB_RECORD, ".xlidar-lock", ".xlidar-profiles"
-_STAGING, _REFUSED = ".xlidar-new", ".xlidar-refused"
-_REPLACED, _MOVES = f"{_STAGING}/replaced", f"{_STAGING}/moves.json"
+_FIT_REPORT = "fit-report.html"  # what `predict` renames the report of `fit` to
+_RECORD = JOB_RECORD
+_LOCK = ".xlidar-lock"
+_CACHE = ".xlidar-profiles"
+_STAGING = ".xlidar-new"
+_REFUSED = ".xlidar-refused"  # marks a job that stopped because its input was refused
+_REPLACED = f"{_STAGING}/replaced"  # where the old results wait during a swap
+_MOVES = f"{_STAGING}/moves.json"  # the renamings of a swap, so that it can be undone
 _RESULTS = "the results"  # in the record: the names of the files that the job writes
-_SHAPEFILE = (".dbf", ".shx", ".prj", ".cpg")
-_HASHED_BYTES = 32 * 2**20
+_SHAPEFILE_PARTS = (".dbf", ".shx", ".prj", ".cpg")
+_HASHED_BYTES = 32 * 2**20  # a larger file is known by its size and time, and not by its content
 
 
 @contextmanager
 def locked(out: Path) -> Iterator[None]:
-    """Have the folder to this job alone. One that is made here and stays empty is removed again."""
+    """Lock the folder for this job. If it is made here and stays empty, it is removed again."""
     if out.exists() and not out.is_dir():
         raise ClickException(f"--out must be a folder, and {out} is a file.")
     made = [folder for folder in (out, *out.parents) if not folder.exists()]
@@ -63,7 +69,14 @@ def locked(out: Path) -> Iterator[None]:
 
 
 class Results:
-    """Checks `out` at once, and writes to it only from `begin` on. Hold it `locked` meanwhile."""
+    """The files that one job writes to `out`. The caller must hold that folder `locked`.
+
+    Making it checks whether the job may start or resume there. Nothing is written before `begin`.
+    The job then writes to `folder`, which is `out` or its staging folder, and calls `finish`.
+
+    `names` are the files to be written, `job` is the content of the record, and `inputs` are the
+    files that must never be replaced.
+    """
 
     def __init__(
         self,
@@ -75,59 +88,66 @@ class Results:
         overwrite: bool,
         resume: bool,
     ) -> None:
-        self._out, self._names, self._job = out, names, json.loads(json.dumps(job))
+        self._out = out
+        self._names = names
+        self._job = json.loads(json.dumps(job))
         self._job[_RESULTS] = list(names)
         self._has_begun = False
-        staging, earlier = out / _STAGING, _read_record(out)
-        self._old = _present(out, dict.fromkeys([*names, *_outdated(earlier, names)]))
-        if FIT in names and (stray := set(_present(out, _STORES)) - set(self._old)):
+        staging = out / _STAGING
+        earlier = _read_record(out)
+        self._to_replace = _present(out, dict.fromkeys([*names, *_outdated(earlier, names)]))
+        if FIT in names and (stray := set(_present(out, _STORES)) - set(self._to_replace)):
             raise ClickException(
                 f"{out} has {min(stray)}, which would seem to be of the new fit. Move that map and "
                 "its tables away, or pass another --out."
             )
-        _protect([out / name for name in self._old], inputs)
-        for name in self._old:
+        _protect([out / name for name in self._to_replace], inputs)
+        for name in self._to_replace:
             if name.endswith(".xlsx") and earlier and name not in earlier.get(_RESULTS, ()):
                 raise ClickException(
                     f"{out / name} was not written by the job that is there, so it is never "
                     "replaced. Rename it, or pass another --out."
                 )
-        # Only `predict` may follow `fit` unasked, and it keeps that report under another name.
+        # `predict` may follow `fit` with no --overwrite, and then renames the report of `fit`.
         self._keeps_report = (
             FIT not in names
-            and REPORT in self._old
+            and REPORT in self._to_replace
             and earlier.get("the command") == "fit"
             and not (out / _FIT_REPORT).exists()
         )
-        taken = [name for name in self._old if not (self._keeps_report and name == REPORT)]
+        in_the_way = [
+            name for name in self._to_replace if not (self._keeps_report and name == REPORT)
+        ]
         is_staged = (staging / _RECORD).exists()
         # What a refusal left half done does not stand in the way of the corrected command.
-        begun = staging if is_staged else out
-        if (begun / _REFUSED).exists() and not (overwrite or resume or (is_staged and taken)):
-            resume = not self._changes(_read_record(begun))
+        unfinished_folder = staging if is_staged else out
+        if (unfinished_folder / _REFUSED).exists() and not (
+            overwrite or resume or (is_staged and in_the_way)
+        ):
+            resume = not self._differences(_read_record(unfinished_folder))
             overwrite = not resume
-        self._resumes = resume and (is_staged or bool(taken))
-        self.folder = staging if self._old else out
+        self._resumes = resume and (is_staged or bool(in_the_way))
+        self.folder = staging if self._to_replace else out
         if self._resumes:
             self.folder = staging if is_staged else out
             self._check_same(_read_record(self.folder))
             if is_staged and FIT in names and not (staging / FIT).exists():
                 self._resumes = False  # Any maps there are of a fit that is gone.
-        elif (taken or is_staged) and not overwrite:
+        elif (in_the_way or is_staged) and not overwrite:
             raise ClickException(
-                f"{out} already has {', '.join(taken) or 'the results of an unfinished job'}. Pass "
-                "--overwrite to replace them, --resume to finish a job that was stopped, or "
+                f"{out} already has {', '.join(in_the_way) or 'the results of an unfinished job'}. "
+                "Pass --overwrite to replace them, --resume to finish a job that was stopped, or "
                 "another --out."
             )
 
-    def _changes(self, earlier: Mapping[str, Any]) -> list[str]:
+    def _differences(self, earlier: Mapping[str, Any]) -> list[str]:
         """The options and files in which this job differs from an earlier one."""
         # A later version may go on, and the results follow from the options.
         keys = [key for key in self._job | earlier if key not in ("xlidar", _RESULTS)]
         return [key for key in keys if self._job.get(key) != earlier.get(key)]
 
     def _check_same(self, earlier: Mapping[str, Any]) -> None:
-        if changed := self._changes(earlier):
+        if changed := self._differences(earlier):
             reason = f"{changed[0]} has changed" if earlier else "this command did not begin it"
             raise ClickException(
                 f"The job in {self._out} cannot be resumed: {reason}. Pass --overwrite instead of "
@@ -135,7 +155,7 @@ class Results:
             )
 
     def has(self, name: str) -> bool:
-        """Whether this job has written the file before."""
+        """Whether the stopped run that is being resumed had already written this file."""
         return self._resumes and (self.folder / name).exists()
 
     def begin(self) -> None:
@@ -165,6 +185,7 @@ class Results:
             raise
 
     def finish(self) -> None:
+        """Put any staged results in their place, and remove the job's working files."""
         if self.folder != self._out:
             self._swap()
         (self._out / _REFUSED).unlink(missing_ok=True)
@@ -173,7 +194,7 @@ class Results:
     def _swap(self) -> None:
         """Move all the old files aside, and then all the new ones in; or else none of them."""
         out = self._out
-        old = _present(out, [*_with_sidecars({*self._old, *self._names}), _RECORD])
+        old = _present(out, [*_with_sidecars({*self._to_replace, *self._names}), _RECORD])
         new = _present(self.folder, [*_with_sidecars(self._names), _RECORD])
         moves = [
             (name, _FIT_REPORT if self._keeps_report and name == REPORT else f"{_REPLACED}/{name}")
@@ -199,7 +220,7 @@ def _undo_swap(out: Path) -> None:
     """Put back what an unfinished swap has moved, or clear up after a finished one."""
     if not (out / _MOVES).exists():
         return
-    if not (out / _STAGING / _RECORD).exists():  # which is moved last
+    if not (out / _STAGING / _RECORD).exists():  # The record is moved last, so the swap finished.
         shutil.rmtree(out / _STAGING, ignore_errors=True)
         return
     for source, target in reversed(json.loads((out / _MOVES).read_text())):
@@ -209,21 +230,21 @@ def _undo_swap(out: Path) -> None:
 
 
 def cache_in(out: Path) -> Path:
-    """Where what is measured of point clouds waits until the job is finished."""
+    """Return the folder that holds the profiles read from point clouds until the job ends."""
     return out / _CACHE
 
 
 def _outdated(earlier: Mapping[str, Any], names: Collection[str]) -> list[str]:
-    """What the earlier job wrote that a job with these results would leave beside them."""
-    found = [_FIT_REPORT] if earlier and FIT in names else []
+    """Return the earlier job's files that would be out of date beside results of these `names`."""
+    outdated = [_FIT_REPORT] if earlier and FIT in names else []
     if earlier.get("the command") in ("map", "predict"):
-        found += MAPS
+        outdated += MAPS
         had_flights = "--time" in earlier and len(earlier.get("--lidar", ())) > 1
         if CHANGE_REPORT in earlier.get(_RESULTS, [CHANGE_REPORT] * had_flights):
-            found += [*CHANGES, CHANGE_REPORT]
+            outdated += [*CHANGES, CHANGE_REPORT]
     # A workbook that the record does not list is the user's own.
     written = earlier.get(_RESULTS, ())
-    return [name for name in found if not name.endswith(".xlsx") or name in written]
+    return [name for name in outdated if not name.endswith(".xlsx") or name in written]
 
 
 def _present(folder: Path, names: Iterable[str]) -> list[str]:
@@ -231,7 +252,7 @@ def _present(folder: Path, names: Iterable[str]) -> list[str]:
 
 
 def _with_sidecars(names: Iterable[str]) -> Iterator[str]:
-    """With the files that GDAL and SQLite keep beside them, which describe these very ones."""
+    """Yield the names, and those of the files that GDAL and SQLite keep beside each."""
     for name in sorted(names):
         yield name
         if name.endswith(".tif"):
@@ -241,11 +262,11 @@ def _with_sidecars(names: Iterable[str]) -> Iterator[str]:
 
 
 def _protect(results: Iterable[Path], inputs: Iterable[Path]) -> None:
-    """Refuse to replace an input, or a folder that is no Zarr store, even when asked."""
-    read = {each for path in inputs for each in (path.resolve(), *path.resolve().parents)}
+    """Refuse to replace an input, or a folder that is no Zarr store, even with `--overwrite`."""
+    protected = {other for path in inputs for other in (path.resolve(), *path.resolve().parents)}
     for path in results:
         # Where letter case does not count, two spellings are one file.
-        if path.exists() and any(each.exists() and path.samefile(each) for each in read):
+        if path.exists() and any(other.exists() and path.samefile(other) for other in protected):
             raise ClickException(f"{path} is an input, and would be replaced. Pass another --out.")
         is_store = (path / ".zgroup").exists() or (path / "zarr.json").exists()
         if path.is_dir() and not is_store:
@@ -255,6 +276,7 @@ def _protect(results: Iterable[Path], inputs: Iterable[Path]) -> None:
 
 
 def _read_record(folder: Path) -> dict[str, Any]:
+    """Return the record of the job in a folder. It is empty if none can be read."""
     try:
         return dict(json.loads((folder / _RECORD).read_text()))
     except (OSError, ValueError, TypeError):
@@ -262,21 +284,24 @@ def _read_record(folder: Path) -> dict[str, Any]:
 
 
 def _write_json(path: Path, content: Any) -> None:
-    """Whole or not at all."""
+    """Write a JSON file whole or not at all."""
     new = path.with_name(f"{path.name}.new")
     new.write_text(json.dumps(content, indent=1))
     new.replace(path)
 
 
 def fingerprint(path: Path) -> str:
-    """What changes when a file does: a hash, or for a large one its size and its time."""
+    """Return a hash that changes when a file, a folder or a set of rasters does.
+
+    It covers each file's content or, for a large file, its size and its time of change.
+    """
     parts = [path]
     if path.is_dir():
         parts = sorted((each for each in path.rglob("*") if each.is_file()), key=lambda p: p.parts)
     elif not path.exists():  # a pattern of rasters, or PATH:BAND
         parts = [Path(file) for file, _ in raster_files(path)]
     elif path.suffix.lower() == ".shp":
-        cased = map(str.upper if path.suffix.isupper() else str.lower, _SHAPEFILE)
+        cased = map(str.upper if path.suffix.isupper() else str.lower, _SHAPEFILE_PARTS)
         parts += [each for each in map(path.with_suffix, cased) if each.exists()]
     digest = hashlib.sha256()
     for part in parts:

@@ -1,4 +1,4 @@
-"""One run of a command: fit, and then map and report.
+"""Carry out one run of a command: fit if need be, and then map and report.
 
 `map` saves its fit and goes on from the saved one, so it gives what `fit` and then `predict` do,
 whether or not it was resumed.
@@ -18,7 +18,7 @@ from xlidar.doubts import accepting
 
 
 def run_job(job: Job) -> None:
-    """Take the steps that are not yet done."""
+    """Take the steps that are not yet done, and put the results in their place."""
     with accepting(job.inherited), job.results.noting_refusal(), _scheduler(job):
         if job.saved is None and not job.results.has(FIT):
             fit_and_save(job)
@@ -29,6 +29,7 @@ def run_job(job: Job) -> None:
 
 
 def _scheduler(job: Job) -> AbstractContextManager[Any]:
+    """Return a context in which Dask works on the cluster of `--scheduler`, if one is named."""
     if "scheduler" not in job.options:
         return nullcontext()
     from distributed import Client

@@ -1,4 +1,8 @@
-"""Labelled polygons: which label a place has, and how they are kept with a fit."""
+"""Polygons with labels, such as stands or strata: which label a place has, and how they are stored.
+
+The command uses them to put plots and pixels in groups (`groups.py`, `fitted_groups.py`) and in
+strata (`design.py`). A site is a point, such as a plot, in a Dataset over the dimension `space`.
+"""
 
 import base64
 from collections.abc import Collection
@@ -27,7 +31,7 @@ class Stands:
 
     @classmethod
     def of(cls, shapes: Any, labels: Any, crs: Any) -> Self:
-        """Polygons that are empty, or whose label is, are left out."""
+        """Pair shapes with labels. An empty shape, or one with an empty label, is left out."""
         geopandas = extras.require("geopandas", extra="vector")
         column = {"label": pd.Series(list(labels), dtype=object)}
         frame = geopandas.GeoDataFrame(column, geometry=list(shapes), crs=crs)
@@ -39,12 +43,13 @@ class Stands:
 
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> Self:
+        """Rebuild the polygons from what `stored` returned."""
         shapely = extras.require("shapely", extra="vector")
         shapes = [shapely.from_wkb(base64.b64decode(each)) for each in stored["shapes"]]
         return cls.of(shapes, stored["labels"], stored["crs"])
 
     def stored(self) -> dict[str, Any]:
-        """As JSON holds them, with every coordinate exact."""
+        """Return the polygons in JSON's types, with every coordinate exact."""
         return {
             "shapes": [base64.b64encode(each.wkb).decode() for each in self.frame.geometry],
             "labels": self.labels,
@@ -63,18 +68,20 @@ class Stands:
         return self.of(self.frame.geometry, labels, self.frame.crs)
 
     def overlap(self) -> tuple[str, str] | None:
-        """Two labels that share more ground than a sliver, if any do."""
+        """Return two labels whose polygons overlap by more than a sliver, or None."""
         labels = self.labels
         if len(labels) < 2:
             return None
-        kinds = pd.factorize(self.frame["label"])[0]
-        pairs = overlapping_pairs(self.frame.geometry.to_numpy(), kinds, stated_crs(self.frame.crs))
+        label_codes = pd.factorize(self.frame["label"])[0]
+        pairs = overlapping_pairs(
+            self.frame.geometry.to_numpy(), label_codes, stated_crs(self.frame.crs)
+        )
         return (labels[pairs[0, 0]], labels[pairs[1, 0]]) if pairs.size else None
 
     def inner_points(self, crs: Any) -> xr.Dataset:
-        """A site within each polygon."""
+        """Return one site inside each polygon, in `crs`."""
         crs = None if crs is None else parse_crs(crs)
-        points = self._moved(crs).representative_point()
+        points = self._reprojected(crs).representative_point()
         return place(xr.Dataset(), np.column_stack([points.x, points.y]), crs)
 
     def at(self, places: xr.Dataset) -> xr.Variable | None:
@@ -84,24 +91,25 @@ class Stands:
         """
         if not self.labels:
             return None
-        west, south, east, north = self._moved(crs_of(places)).bounds.to_numpy().T
+        west, south, east, north = self._reprojected(crs_of(places)).bounds.to_numpy().T
         x = places["x"].to_numpy()
         y = places["y"].to_numpy()
         is_near = (west <= x.max()) & (east >= x.min()) & (south <= y.max()) & (north >= y.min())
         if not is_near.any():
             return None
-        with without_warnings(), accepting(DOUBTS):  # They were checked when they were first read.
+        # The polygons were checked when they were first read, so no check may refuse them now.
+        with without_warnings(), accepting(DOUBTS):
             labelled = with_covariates(places, xlidar_label=self.frame[is_near])
-        found = labelled["xlidar_label"].variable
-        return xr.Variable(found.dims, found.data)
+        labels = labelled["xlidar_label"].variable
+        return xr.Variable(labels.dims, labels.data)
 
     def at_sites(self, sites: xr.Dataset) -> np.ndarray:
-        """(site,) of labels, which are empty outside all the polygons."""
-        found = self.at(sites)
-        if found is None:
+        """Return each site's label (site,), which is "" outside all the polygons."""
+        labels = self.at(sites)
+        if labels is None:
             return np.full(sites.sizes["space"], "", object)
-        return np.where(pd.isna(found.values), "", found.values)
+        return np.where(pd.isna(labels.values), "", labels.values)
 
-    def _moved(self, crs: Any) -> Any:
+    def _reprojected(self, crs: Any) -> Any:
         with without_warnings(), accepting(DOUBTS):
             return read_polygons(self.frame, crs)

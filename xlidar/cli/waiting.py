@@ -1,7 +1,8 @@
-"""A sign of life whenever the command has printed nothing for a few seconds.
+"""Show a status line whenever the command has printed nothing for a few seconds.
 
-Steps that can count their work have bars of their own. This covers the rest, such as reading a
-large file, finding a mode, or compiling, in which even a bar stands still.
+The line names the present step and the seconds spent on it. Steps that can count their work have
+progress bars of their own. This covers the rest, such as reading a large file, finding the
+posterior's mode, or compiling with numba, in which even a bar stands still.
 """
 
 import sys
@@ -13,9 +14,9 @@ from typing import Any, TextIO
 
 from numba.core import event
 
-_PATIENCE = 3.0  # seconds of silence
+_PATIENCE = 3.0  # seconds of silence before the status is shown
 _BETWEEN_LINES = 15.0  # seconds, in a log, where a line cannot be redrawn
-_TICK = 0.5
+_TICK = 0.5  # seconds between checks
 
 
 class Waiting:
@@ -25,10 +26,10 @@ class Waiting:
         self._stream = stream
         self._lock = RLock()
         self._step = "Starting"
-        self._began = self._written = time.monotonic()
+        self._step_began = self._last_written = time.monotonic()
         self._patience = _PATIENCE
         self._open_line = 0  # characters that a bar has left on the present line
-        self._drawn = 0  # characters of the sign that is on the terminal now
+        self._drawn = 0  # characters of the status that is on the terminal now
         self.compilations = 0  # that are under way
 
     def __getattr__(self, name: str) -> Any:
@@ -38,7 +39,7 @@ class Waiting:
         """Name what is waited for from now on."""
         with self._lock:
             self._step = step
-            self._began = time.monotonic()
+            self._step_began = time.monotonic()
             self._patience = _PATIENCE
 
     def write(self, text: str) -> int:
@@ -47,30 +48,30 @@ class Waiting:
                 return self._stream.write(text)
             self.erase()
             count = self._stream.write(text)
-            self._written = time.monotonic()
+            self._last_written = time.monotonic()
             self._open_line = len(text.rpartition("\n")[2].rpartition("\r")[2])
             return count
 
     def erase(self) -> None:
-        """Take the sign off the terminal."""
+        """Take the status line off the terminal."""
         with self._lock:
             if self._drawn:
                 self._stream.write(f"\r{' ' * self._drawn}\r")
                 self._drawn = 0
 
     def tick(self, now: float) -> None:
-        """Show the sign, if it is due at this time of the monotonic clock."""
+        """Show the status line, if it is due at this time of the monotonic clock."""
         with self._lock:
-            if now - self._written < self._patience or now - self._began < 1:
+            if now - self._last_written < self._patience or now - self._step_began < 1:
                 return
             cause = ", compiling for the first use" if self.compilations else ""
-            sign = f"  {self._step}{cause}: {now - self._began:.0f} s"
+            status = f"  {self._step}{cause}: {now - self._step_began:.0f} s"
             if self._stream.isatty():
-                self._drawn = max(len(sign), self._drawn, self._open_line)
-                self._stream.write(f"\r{sign:<{self._drawn}}")
+                self._drawn = max(len(status), self._drawn, self._open_line)
+                self._stream.write(f"\r{status:<{self._drawn}}")
             else:
-                self._stream.write("\n" * bool(self._open_line) + f"{sign}\n")
-                self._written = now
+                self._stream.write("\n" * bool(self._open_line) + f"{status}\n")
+                self._last_written = now
                 self._patience = _BETWEEN_LINES
             self._open_line = 0
             self._stream.flush()
