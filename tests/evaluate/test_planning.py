@@ -55,7 +55,7 @@ def test_each_choice_is_the_best_by_dense_algebra():
     of_responses, of_measurements = rng.standard_normal((2, size, 6))
     responses, cross = of_responses @ of_responses.T, of_responses @ of_measurements.T
     among, noise = of_measurements @ of_measurements.T, rng.uniform(1, 3, size)
-    outlook = planning._Outlook(responses.sum(), np.ones(size), cross, among, noise)
+    covariances = planning._Covariances(responses.sum(), np.ones(size), cross, among, noise)
     places = Places(rng.random((size, 2)), np.ones((size, 1)), np.ones((size, 1)))
     sample = Candidates(np.arange(size), places, np.arange(size) > 2, np.array([3, 9]))
     apart = cdist(of_measurements, of_measurements, "sqeuclidean")
@@ -65,8 +65,8 @@ def test_each_choice_is_the_best_by_dense_algebra():
         some, seen = (fade * cross)[:, rows], (fade * among + np.diag(noise))[np.ix_(rows, rows)]
         return responses - some @ np.linalg.solve(seen, some.T)
 
-    chosen = planning._choose(outlook, sample, 9)
-    variances = planning._variances(outlook, sample.weights, chosen)
+    chosen = planning._choose(covariances, sample, 9)
+    variances = planning._variances_of_mean(covariances, sample.weights, chosen)
     for step, row in enumerate(chosen):
         past = chosen[:step]
         others = [each for each in range(3, size) if each not in past]
@@ -80,12 +80,12 @@ def test_a_freak_is_not_taken_to_speak_for_the_rest():
     """On a straight line, one place far out would tell the most about the slope."""
     x = np.append(np.linspace(-1, 1, 99), 8.0)
     among = np.outer(x, x)
-    outlook = planning._Outlook(among.sum(), np.ones(100), among, among, np.ones(100) * 0.5)
+    covariances = planning._Covariances(among.sum(), np.ones(100), among, among, np.ones(100) * 0.5)
     places = Places(np.column_stack([x, x]), np.ones((100, 1)), np.ones((100, 1)))
     weights = np.array([0, 10_000])
     sample = Candidates(np.arange(100), places, np.ones(100, bool), weights)
     assert ((among**2).sum(axis=0) / (x**2 + 0.5)).argmax() == 99
-    assert 99 not in planning._choose(outlook, sample, 4)
+    assert 99 not in planning._choose(covariances, sample, 4)
 
 
 def test_margins_are_what_kriging_from_few_plots_adds(forest, pool):
@@ -186,7 +186,7 @@ def test_merging_clusters_of_fitted_sites_loses_little(forest, monkeypatch):
     cube = forest.assign_coords(near).assign(agb=forest["agb"].where(forest["space"] < 100))
     fit = quick_fit(cube)
     whole = fit.plan(grid_of(20), 20, "lidar")["expected_sd"]
-    monkeypatch.setattr("xlidar.evaluate.dense_kriging._FITTED", 130)
+    monkeypatch.setattr("xlidar.evaluate.dense_kriging._MOST_FITTED", 130)
     merged = fit.plan(grid_of(20), 20, "lidar")["expected_sd"]
     np.testing.assert_allclose(merged, whole, rtol=0.02)
 

@@ -1,4 +1,10 @@
-"""The places that a plan chooses from: a sample of a target, read once, tile by tile."""
+"""The places from which `Fit.plan` chooses where to measure next: a sample of the user's.
+
+The candidates are the unmasked points or pixels of a target, the Dataset that one would predict at.
+One is open if it lacks the planned measurement, a plot or LiDAR. There may be millions, so they are
+read once, tile by tile, and a weighted sample of the open ones and of the others stands for them
+all in `planning.py`.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,12 +23,12 @@ from xlidar.errors import InputError
 from xlidar.models.sites import Places, concatenate
 from xlidar.predict.chunks import choose_chunks, chunked
 
-MEASURES = {"plot": "a plot", "lidar": "LiDAR"}
-_SAMPLE = 2_000  # candidates that stand for the rest; and the most sites in a plan
+MEASURES = {"plot": "a plot", "lidar": "LiDAR"}  # what may be planned, and its name in a message
+_SAMPLE = 2_000  # open candidates that stand for the rest; also the most sites in a plan
 
 
 class Candidates(NamedTuple):
-    """Some of the open candidates, where one may measure, and some of the others."""
+    """A sample of the open candidates, where one may measure, and of the others."""
 
     cells: np.ndarray  # (place,), each one's position in the flattened target
     places: Places
@@ -37,70 +43,81 @@ class Candidates(NamedTuple):
 
 
 def sample_candidates(fit: FitData, target: Target, n: int, measure: str) -> Candidates:
-    """Enough of the target's places to choose `n` from, and to stand for the rest."""
+    """Return enough of the target's places to choose `n` from, and to stand for the rest."""
     sites = fit.model.sites
-    taken = Visits.of(
-        fit, sites[sites.has_plot if measure == "plot" else sites.has_profile], SEASON
-    )
+    has_measure = sites.has_plot if measure == "plot" else sites.has_profile
+    measured = VisitedPlaces.of(fit, sites[has_measure], SEASON)
     size = max(_SAMPLE, 2 * min(n, _SAMPLE))
-    sample = _Sampler(target.reader, measure == "lidar", taken, size).of(target)
-    _check_room(sample, n, measure)
+    sample = _Sampler(target.reader, measure == "lidar", measured, size).of(target)
+    _check_enough(sample, n, measure)
     return sample
 
 
-class Visits(NamedTuple):
-    """Where some sites are and, in a fit that has a time, when."""
+class VisitedPlaces(NamedTuple):
+    """Tells whether a place is one of some sites: at the same spot, and near in any date."""
 
-    keys: np.ndarray
-    dated: KDTree | None  # in which a place and a date that count as theirs are within one
+    keys: np.ndarray  # the sites' `place_keys`
+    # Of x, y and time multiplied by `scale`, so that a match is nearer than one.
+    dated: KDTree | None
     scale: np.ndarray
 
     @classmethod
-    def of(cls, fit: FitData, sites: Places, years: float) -> "Visits":
+    def of(cls, fit: FitData, sites: Places, years: float) -> "VisitedPlaces":
+        """Index these sites. Dates less than `years` apart count as the same."""
         scale = np.array([1e6, 1e6, 1 / years])
-        dated = KDTree(_in_time(sites) * scale) if fit.schema.time else None
+        dated = KDTree(_xy_and_time(sites) * scale) if fit.schema.time else None
         return cls(place_keys(sites.xy), dated, scale)
 
     def include(self, places: Places) -> np.ndarray:
-        found = pd.Index(place_keys(places.xy)).isin(self.keys)
+        """Return which of the places (place,) are among the sites."""
+        is_visited = pd.Index(place_keys(places.xy)).isin(self.keys)
         if self.dated is not None:
-            found[found] = self.dated.query(_in_time(places[found]) * self.scale)[0] < 1
-        return found
+            is_visited[is_visited] = (
+                self.dated.query(_xy_and_time(places[is_visited]) * self.scale)[0] < 1
+            )
+        return is_visited
 
 
-def _in_time(places: Places) -> np.ndarray:
+def _xy_and_time(places: Places) -> np.ndarray:
     return np.column_stack([places.xy, places.time])
 
 
 @dataclass(frozen=True)
 class _Sampler:
-    """Keeps the candidates whose positions have the least hashes, so that chunks play no part."""
+    """Samples candidates by the least hashes of their positions, so the tiling changes nothing."""
 
-    reader: BlockReader
+    reader: BlockReader  # turns a tile's arrays into its unmasked places
     wants_lidar: bool
-    taken: Visits  # the fitted sites that have the measurement
-    size: int
+    measured: VisitedPlaces  # the fitted sites that have the measurement
+    size: int  # open candidates that are kept
 
     def of(self, target: Target) -> Candidates:
-        chunks, shape = choose_chunks(target, None, 1), tuple(target.sizes.values())
-        arrays = {name: each.to_delayed() for name, each in chunked(target, chunks).items()}
-        sampler, parts = dask.delayed(self, traverse=False), []
+        """Sample each tile of the target in a Dask task, and merge the samples."""
+        chunks = choose_chunks(target, None, 1)
+        shape = tuple(target.sizes.values())
+        arrays = {name: array.to_delayed() for name, array in chunked(target, chunks).items()}
+        sampler = dask.delayed(self, traverse=False)
+        parts = []
         tiles = np.ndindex(*map(len, chunks))
         for tile, window in zip(tiles, slices_from_chunks(chunks), strict=True):
             block = {
+                # An array that is constant along a dimension has one block there.
                 name: blocks[*np.mod(tile, blocks.shape[: len(tile)]), ...].item()
                 for name, blocks in arrays.items()
             }
             parts.append(sampler.read(block, window, shape))
         while len(parts) > 1:  # a tree, so that the tiles' samples are not all held at once
-            parts = [sampler.merge(*parts[at : at + 16]) for at in range(0, len(parts), 16)]
+            parts = [
+                sampler.merge(*parts[start : start + 16]) for start in range(0, len(parts), 16)
+            ]
         return parts[0].compute()
 
     def read(self, block: dict[str, np.ndarray], window: Any, shape: tuple[int, ...]) -> Candidates:
+        """Sample the tile at `window` in a target of this `shape`. `block` has its arrays."""
         active, places = self.reader(block)
         corner = np.array([each.start for each in window])
         cells = np.ravel_multi_index((np.argwhere(active) + corner).T, shape)
-        is_open = ~self.taken.include(places)
+        is_open = ~self.measured.include(places)
         if self.wants_lidar:
             is_open &= ~places.has_profile
         return self._thin(Candidates(cells, places, is_open, np.bincount(is_open, minlength=2)))
@@ -120,24 +137,26 @@ class _Sampler:
 
 
 def place_keys(xy: np.ndarray) -> np.ndarray:
-    """One number for each place."""
+    """Return x + iy for each place, so that places can be compared as single numbers."""
     return xy[:, 0] + 1j * xy[:, 1]
 
 
-def _check_room(sample: Candidates, n: int, measure: str) -> None:
-    (taken, room), what = sample.counts, MEASURES[measure]
-    if not taken + room:
+def _check_enough(sample: Candidates, n: int, measure: str) -> None:
+    """Refuse a plan of `n` sites that is too large, or has too few open places to choose from."""
+    measured, open_count = sample.counts
+    what = MEASURES[measure]
+    if not measured + open_count:
         raise InputError("Every candidate is masked or lacks a covariate, so none can be chosen.")
-    if not room:
+    if not open_count:
         raise InputError(
-            f"All {taken:,} candidate(s) have {what} already, so measure={measure!r} has nowhere "
-            "to go. Give candidates that lack it, such as a grid from xlidar.grid."
+            f"All {measured:,} candidate(s) have {what} already, so measure={measure!r} has "
+            "nowhere to go. Give candidates that lack it, such as a grid from xlidar.grid."
         )
-    if n > _SAMPLE and room >= n:
+    if n > _SAMPLE and open_count >= n:
         raise InputError(f"n is {n:,}, but a plan has {_SAMPLE:,} sites at most. Plan in stages.")
     places = len(np.unique(place_keys(sample.places.xy[sample.is_open])))
     if n > places:
         raise InputError(
-            f"n is {n:,}, but the candidates have only {room if n > _SAMPLE else places:,} "
+            f"n is {n:,}, but the candidates have only {open_count if n > _SAMPLE else places:,} "
             f"distinct place(s) that are unmasked, have every covariate and lack {what}."
         )

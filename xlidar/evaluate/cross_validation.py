@@ -1,4 +1,10 @@
-"""Refitting a model without each fold in turn, and scoring it on that fold."""
+"""Cross-validation: refit a model without each fold in turn, and score it on that fold.
+
+This is `ds.lidarbhm.cross_validate`. In goes a cube, the Dataset of plots and LiDAR profiles that
+`fit` takes, whose places are called sites. Out come scores and each site's held-out prediction.
+`folds.py` divides the sites, and `scores.py` defines the scores. It costs a whole fit for each
+fold. `validation.py` is the quick alternative, which keeps the fitted variances and ranges.
+"""
 
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
@@ -83,16 +89,16 @@ def cross_validate(
     model_options["model"] = choose_model(model_options, method)
     interval = check_interval(interval)
     settings = Settings.checked(draws, tune, chains, seed, progress)
-    kind, cube = check(ds, model_options, method)
+    model_class, cube = check(ds, model_options, method)
     check_fittable(cube)
     check_data(ds, cube)
-    check_model(cube, build(kind, cube, model_options))
+    check_model(cube, build(model_class, cube, model_options))
     splitter = _Splitter.of(ds, cube.schema)
     division = make_folds(
         ds, splitter.sizes, folds, splitter.has_plot, splitter.measured, settings.seed
     )
     for fold, label in enumerate(division.labels):  # refuse now, not after hours of other fits
-        with _naming(label), _unchecked():
+        with _naming_fold(label), _unchecked():
             _check_split(model_options, cube.schema, *splitter.split(division.number == fold))
 
     outcomes = cube.schema.outcomes
@@ -108,7 +114,7 @@ def cross_validate(
             raise KeyboardInterrupt  # Ctrl-C means the whole run, not one fold
         totals[fold] = score_totals(fit, sites, DRAWS, interval)
         predictions[..., held_out] = summaries(fit.predictor(DRAWS), sites, interval)
-    report = _report(splitter, fit, division, totals, predictions, interval)
+    report = _as_dataset(splitter, fit, division, totals, predictions, interval)
     return report.assign_attrs(method=method, seed=settings.seed, interval=interval)
 
 
@@ -118,47 +124,50 @@ class _Splitter:
 
     ds: xr.Dataset
     schema: Schema
-    sizes: dict[Hashable, int]
+    sizes: dict[Hashable, int]  # of the sites' dimensions, which are those of the next two arrays
     has_plot: np.ndarray
-    measured: np.ndarray
+    measured: np.ndarray  # whether a site has a plot or a profile
 
     @classmethod
     def of(cls, ds: xr.Dataset, schema: Schema) -> "_Splitter":
-        sizes = sizes_of_sites(ds, [each.name for each in schema.outcomes])
-        has_plot = sum(
-            ~np.isnan(read_outcome(ds, each, sizes)) for each in schema.outcomes
-        ) > np.array(0)
+        sizes = sizes_of_sites(ds, [outcome.name for outcome in schema.outcomes])
+        has_value = [~np.isnan(read_outcome(ds, outcome, sizes)) for outcome in schema.outcomes]
+        has_plot = np.any(has_value, axis=0)
         bins = {**sizes, "height": len(schema.height_order)}
         gaps = np.isnan(read_numbers(ds, schema.signal, bins))
         return cls(ds, schema, sizes, has_plot, has_plot | ~gaps.all(axis=-1))
 
     def split(self, held_out: np.ndarray) -> tuple[xr.Dataset, xr.Dataset]:
-        """The cube without those sites' measurements, and the cube masked to those sites."""
-        ds, sizes = self.ds, self.sizes
+        """Return the cube without the `held_out` measurements, and the cube masked to those."""
+        ds = self.ds
+        sizes = self.sizes
         hidden = {}
         if name := self.schema.signal:
             signal = arrange(ds.variables[name], name, {**sizes, "height": ds.sizes["height"]})
             hidden[name] = signal.copy(data=np.where(held_out[..., None], np.nan, signal.values))
-        for each in self.schema.outcomes:
+        for outcome in self.schema.outcomes:
             dims = tuple(sizes)
-            if each.name in self.schema.shared_errors:  # as every response with draws is
+            if outcome.name in self.schema.shared_errors:  # It is given as Monte Carlo draws.
                 dims += (DRAW,)
-                values = np.where(held_out[..., None], np.nan, read_draws(ds, each.name, sizes))
+                values = np.where(held_out[..., None], np.nan, read_draws(ds, outcome.name, sizes))
             else:
-                values = each.decode(np.where(held_out, np.nan, read_outcome(ds, each, sizes)))
-            hidden[each.name] = xr.Variable(dims, values, ds[each.name].attrs)
+                values = outcome.decode(
+                    np.where(held_out, np.nan, read_outcome(ds, outcome, sizes))
+                )
+            hidden[outcome.name] = xr.Variable(dims, values, ds[outcome.name].attrs)
         return ds.assign(hidden), ds.assign(mask=(tuple(sizes), held_out))
 
 
 @contextmanager
 def _unchecked() -> Iterator[None]:
-    """No doubts and no notes: the whole cube has been checked, and folds are meant to differ."""
+    """Silence the data's checks: the whole cube has passed, and folds are meant to differ."""
     with accepting(DOUBTS), gathering(quiet=True, local=True):
         yield
 
 
 @contextmanager
-def _naming(label: Any) -> Iterator[None]:
+def _naming_fold(label: Any) -> Iterator[None]:
+    """Put the fold's label in front of any refusal."""
     try:
         yield
     except InputError as error:
@@ -166,17 +175,18 @@ def _naming(label: Any) -> Iterator[None]:
 
 
 def _check_split(
-    options: dict[str, Any], whole: Schema, training: xr.Dataset, holdout: xr.Dataset
+    options: dict[str, Any], full_schema: Schema, training: xr.Dataset, holdout: xr.Dataset
 ) -> None:
+    """Refuse a fold without which the model cannot be fitted, or cannot predict the fold."""
     cube = check(training, options)[1]
     check_fittable(cube)
-    if lost := set(whole.outcomes[-1].categories) - set(cube.schema.outcomes[-1].categories):
+    if lost := set(full_schema.outcomes[-1].categories) - set(cube.schema.outcomes[-1].categories):
         raise InputError(f"No plot has the class(es) {sorted(lost)}. Join rare classes to others.")
     support = Support.of(cube.sites, cube.heights, cube.schema)
     read_target(holdout, cube.schema, cube.heights, cube.sites, support).read()
 
 
-def _report(
+def _as_dataset(
     splitter: _Splitter,
     fit: FitData,
     division: Folds,
@@ -184,21 +194,28 @@ def _report(
     predictions: np.ndarray,
     interval: float,
 ) -> xr.Dataset:
-    ds, schema, target = splitter.ds, splitter.schema, fit.target(splitter.ds)
-    dims, by_fold = tuple(target.sizes), label_scores(schema, totals, "fold")
+    """Label the results as `cross_validate` returns them.
+
+    `totals` (fold, response, target, sum) are the sums behind the scores, and `predictions` is
+    (statistic, column, *sites). `fit` is any fold's, and supplies only names and coordinates.
+    """
+    ds = splitter.ds
+    schema = splitter.schema
+    target = fit.target(splitter.ds)
+    dims = tuple(target.sizes)
+    by_fold = label_scores(schema, totals, "fold")
     variables: dict[Any, Any] = {
         **label_scores(schema, totals.sum(axis=0)).data_vars,
         **{f"fold_{name}": scores for name, scores in by_fold.items()},
         "site_fold": (dims, division.of_site, {"long_name": "the fold that the site is in"}),
     }
-    for each in schema.outcomes:
-        observed, units = (
-            each.decode(read_outcome(ds, each, target.sizes).copy()),
-            schema.units.get(each.name),
-        )
-        variables.setdefault(each.name, (dims, observed, {"units": units} if units else {}))
+    for outcome in schema.outcomes:
+        observed = outcome.decode(read_outcome(ds, outcome, target.sizes).copy())
+        units = schema.units.get(outcome.name)
+        variables.setdefault(outcome.name, (dims, observed, {"units": units} if units else {}))
     predicted, coords = label_layers(fit, fit.predictor(1).layers, predictions, dims, interval)
-    variables, coords = variables | predicted, coords | {"fold": division.labels}
+    variables = variables | predicted
+    coords = coords | {"fold": division.labels}
     taken: set[Hashable] = {*variables, *coords, "target"}
-    own = {name: values for name, values in target.coords.items() if name not in taken}
-    return on_target(variables, coords, replace(target, coords=own), {})
+    site_coords = {name: values for name, values in target.coords.items() if name not in taken}
+    return on_target(variables, coords, replace(target, coords=site_coords), {})

@@ -1,4 +1,14 @@
-"""What the fitted sites leave unknown of u and v, for a plan: covariances, and no values."""
+"""The covariances that `planning.py` needs: what the fitted data leave unknown at new places.
+
+On the transformed scale, a response is a regression + u + v + noise. u is the spatial process that
+LiDAR sees, through the canopy's structure, and v is the one that only plots see. A LiDAR profile
+measures u + e, where e is independent between places. In some models (`has_e`) the response
+contains e too, so that a place's own profile leaves nothing of u + e unknown.
+
+This module conditions u and v on the fitted plots and profiles by exact kriging, with one dense
+Cholesky factor. A kriging covariance does not depend on the measured values, so none is used. Where
+the fitted sites are too many, close ones are merged.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,173 +19,232 @@ from scipy.spatial.distance import cdist
 
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.groups import each_alone
-from xlidar.evaluate.candidates import Visits, place_keys
+from xlidar.evaluate.candidates import VisitedPlaces, place_keys
 from xlidar.models.contract import thin
 from xlidar.models.neighbours import extent_of
 from xlidar.models.sites import Places
 
-_FITTED = 1_500  # plots, and profiles, beyond which neighbours are merged
-_FEW = 100  # candidates, that are enough for a mean of kriging weights
+_MOST_FITTED = 1_500  # plots, and profiles, beyond which neighbours are merged
+_MARGIN_PLACES = 100  # candidates, that are enough for a mean of kriging weights
 _COVARIANCE_DRAWS = 50
-_DAYS = 0.005  # years, within which a site is unchanged
+_SAME_TIME = 0.005  # years, within which a site is unchanged
 _LEAST_NOISE = 1e-4  # of the processes' variance; it covers the error of interpolating them
 
 
-class _Values(NamedTuple):
-    """Each is a weighted sum of u and v, plus independent noise."""
+class _Observations(NamedTuple):
+    """Measurements, real or planned. Each is a weighted sum of u and v, plus independent noise."""
 
     xy: np.ndarray  # (value, 2)
-    design: np.ndarray  # (value, term)
+    design: np.ndarray  # (value, term), the regression's columns
     time: np.ndarray  # (value,)
-    loads: np.ndarray  # (value, 2), on u and v
-    noise: np.ndarray  # (value,)
+    loadings: np.ndarray  # (value, 2), the weights of u and of v
+    noise: np.ndarray  # (value,), its variance
     blur: np.ndarray  # (value,), the mean squared distance from xy of the sites that it averages
-    groups: np.ndarray  # (value, grouping), whose offsets are a part of v
+    groups: np.ndarray  # (value, grouping), codes of groups whose random offsets are part of v
 
 
 class DenseKriging:
-    """The covariance of u and v given the parameters, the fitted sites and the places' profiles."""
+    """The covariance of u and v, given the parameters, the fitted sites and the places' profiles.
+
+    `plots` and `profiles` describe measurements at some places. Calling the object gives the
+    covariance between two such sets.
+    """
 
     def __init__(self, fit: FitData, places: Places) -> None:
         sites = fit.model.sites
         extent = extent_of(np.vstack([sites.xy, places.xy])) or 1.0
+        # The model tabulates the covariances of u and v at these distances, to be interpolated.
         self._distances = np.append(0.0, extent * np.geomspace(1e-8, 1, 4096))
         self._prior = fit.model.covariances(thin(fit.draws, _COVARIANCE_DRAWS), self._distances)
         self._variance = self._prior.u[0] + self._prior.v[0] + sum(self._prior.offsets)
-        self._design, profiles = sites.design, sites[sites.has_profile]
-        self._scanned = Visits.of(fit, profiles, _DAYS)
+        self._design = sites.design
+        profiles = sites[sites.has_profile]
+        self._profiled = VisitedPlaces.of(fit, profiles, _SAME_TIME)
 
         plots = sites[sites.has_plot]
         error = fit.model.link.error_variance(plots.response, plots.response_sd)
         self._plots = self._merged(self.plots(plots, error))
         known = [self._plots, self._merged(self.profiles(profiles))]
         if not self._prior.has_e:
-            is_new = places.has_profile & ~self._scanned.include(places)
+            is_new = places.has_profile & ~self._profiled.include(places)
             known.append(self.profiles(places[is_new]))
-        self._known = _Values(*map(np.concatenate, zip(*known, strict=True)))
-        among = self._between(self._known, self._known)
-        among[np.diag_indices_from(among)] += self._known.noise
-        self._root = cholesky(among, lower=True, overwrite_a=True)
+        self._known = _Observations(*map(np.concatenate, zip(*known, strict=True)))
+        covariance = self._prior_covariance(self._known, self._known)
+        covariance[np.diag_indices_from(covariance)] += self._known.noise
+        self._cholesky = cholesky(covariance, lower=True, overwrite_a=True)
 
-    def plots(self, places: Places, error: Any = 0.0) -> _Values:
-        prior, is_seen = self._prior, places.has_profile | self._scanned.include(places)
-        loads = np.column_stack([~(is_seen & prior.has_e), np.ones(len(places))])
-        noise = prior.noise + error + prior.e * (~is_seen & prior.has_e)
-        return self._values(places, loads, noise)
+    def plots(self, places: Places, error: Any = 0.0) -> _Observations:
+        """Describe a plot at each place. `error` is the variance of any known error of measurement.
 
-    def profiles(self, places: Places) -> _Values:
-        loads, noise = np.tile([1.0, 0.0], (len(places), 1)), np.full(len(places), self._prior.e)
-        return self._values(places, loads, noise)
+        If the response has e, a plot with a profile loads on v alone, and one without has e as
+        noise.
+        """
+        prior = self._prior
+        has_profile = places.has_profile | self._profiled.include(places)
+        loadings = np.column_stack([~(has_profile & prior.has_e), np.ones(len(places))])
+        noise = prior.noise + error + prior.e * (~has_profile & prior.has_e)
+        return self._observations(places, loadings, noise)
 
-    def _values(self, places: Places, loads: np.ndarray, noise: np.ndarray) -> _Values:
+    def profiles(self, places: Places) -> _Observations:
+        """Describe a LiDAR profile at each place, which measures u with the noise e."""
+        loadings = np.tile([1.0, 0.0], (len(places), 1))
+        noise = np.full(len(places), self._prior.e)
+        return self._observations(places, loadings, noise)
+
+    def _observations(
+        self, places: Places, loadings: np.ndarray, noise: np.ndarray
+    ) -> _Observations:
         groups = each_alone(places.groups, places.xy)
-        floored = self._floor(noise)
-        return _Values(places.xy, places.design, places.time, loads, floored, 0 * noise, groups)
+        floored = self._with_floor(noise)
+        return _Observations(
+            places.xy, places.design, places.time, loadings, floored, 0 * noise, groups
+        )
 
     @property
     def shared_noise(self) -> float:
         """The covariance of a profile's noise with that of a plot at its place."""
         return self._prior.e * self._prior.has_e
 
-    def __call__(self, these: _Values, those: _Values, *, trends: bool = False) -> np.ndarray:
-        """Without the values' noise. With `trends`, u and v each have an unknown one."""
-        left = self._whiten(self._between(self._known, these))
-        right = left if those is these else self._whiten(self._between(self._known, those))
-        covariance = self._between(these, those) - left.T @ right
+    def __call__(
+        self, these: _Observations, those: _Observations, *, trends: bool = False
+    ) -> np.ndarray:
+        """Return the covariance (these, those) given what is known, without their noise.
+
+        It is C(these, those) - C(these, known) C(known, known)^-1 C(known, those). With `trends`, u
+        and v each also have a linear trend in the covariates, whose coefficients are uncertain.
+        """
+        left = self._whiten(self._prior_covariance(self._known, these))
+        right = left if those is these else self._whiten(self._prior_covariance(self._known, those))
+        covariance = self._prior_covariance(these, those) - left.T @ right
         if trends:
-            fitted = self._whiten(self._terms(self._known))
-            precision = fitted.T @ fitted + np.eye(fitted.shape[1])
-            unknown = np.linalg.solve(precision, self._terms(those).T - fitted.T @ right)
-            covariance += (self._terms(these) - left.T @ fitted) @ unknown
+            known_design = self._whiten(self._trend_design(self._known))
+            precision = known_design.T @ known_design + np.eye(known_design.shape[1])
+            solved = np.linalg.solve(
+                precision, self._trend_design(those).T - known_design.T @ right
+            )
+            covariance += (self._trend_design(these) - left.T @ known_design) @ solved
         return covariance
 
     def margins(self, places: Places, slope: np.ndarray, chosen: list[int]) -> np.ndarray:
-        """What kriging from few plots adds to the mean's variance, before and after each new one.
+        """Return what kriging from only the nearest plots adds to the variance of the places' mean.
 
-        The part of a prediction that is not kriged rests on the intercept, which v keeps uncertain.
-        Among all the plots that part would dwindle, but among the nearest each displaces another.
+        There is one value for the fitted plots, and one more after each of the `chosen` places gets
+        a plot; or a single zero if the model kriges from all plots. `slope` (place,) is the
+        derivative of the response by its transform.
+
+        The share of a prediction that is not kriged, 1 - sum(weights), rests on the intercept,
+        which v keeps uncertain. Among all the plots that share would dwindle, but among the nearest
+        each new plot displaces another. The margin is the difference of the two squared shares,
+        times the intercept's variance.
         """
-        count, fitted = self._prior.nearest, len(self._plots.xy)
-        if count is None:
+        nearest_count = self._prior.nearest
+        fitted_count = len(self._plots.xy)
+        if nearest_count is None:
             return np.zeros(1)
-        both = zip(self._plots, self.plots(places[chosen]), strict=True)
-        plots, some = _Values(*map(np.concatenate, both)), self.plots(places[:_FEW])
-        plots, some = (each._replace(loads=each.loads * (0, 1)) for each in (plots, some))
-        among, cross = (
-            self._between(plots, plots) + np.diag(plots.noise),
-            self._between(some, plots),
-        )
-        slope, rows = slope[:_FEW] / len(cross), np.arange(len(cross))[:, None]
-        sides = np.column_stack([np.ones(len(among)), slope @ cross])
-        ones, pulled = solve_triangular(cholesky(among, lower=True), sides, lower=True).T
-        dense, precision = np.cumsum([ones * pulled, ones**2], axis=1)[:, fitted - 1 :]
-        near, local = np.tile(np.arange(fitted - 1), (len(cross), 1)), []
-        for last in range(fitted - 1, len(among)):
-            near = np.insert(near, 0, last, axis=1)
-            near = near[rows, np.argsort(-cross[rows, near])[:, :count]]
-            found = np.linalg.solve(
-                among[near[..., None], near[:, None]], cross[rows, near][..., None]
+        fields = zip(self._plots, self.plots(places[chosen]), strict=True)
+        plots = _Observations(*map(np.concatenate, fields))
+        sample = self.plots(places[:_MARGIN_PLACES])
+        plots = plots._replace(loadings=plots.loadings * (0, 1))  # Only v is kriged.
+        sample = sample._replace(loadings=sample.loadings * (0, 1))
+        covariance = self._prior_covariance(plots, plots) + np.diag(plots.noise)
+        cross = self._prior_covariance(sample, plots)
+        slope = slope[:_MARGIN_PLACES] / len(cross)
+        rows = np.arange(len(cross))[:, None]
+        right_sides = np.column_stack([np.ones(len(covariance)), slope @ cross])
+        white_ones, white_cross = solve_triangular(
+            cholesky(covariance, lower=True), right_sides, lower=True
+        ).T
+        # The factor is triangular, so partial sums give the results for the first few plots alone.
+        weight_of_all, precision = np.cumsum([white_ones * white_cross, white_ones**2], axis=1)[
+            :, fitted_count - 1 :
+        ]
+        nearest = np.tile(np.arange(fitted_count - 1), (len(cross), 1))
+        weight_of_nearest = []
+        for last in range(fitted_count - 1, len(covariance)):
+            nearest = np.insert(nearest, 0, last, axis=1)
+            nearest = nearest[rows, np.argsort(-cross[rows, nearest])[:, :nearest_count]]
+            weights = np.linalg.solve(
+                covariance[nearest[..., None], nearest[:, None]], cross[rows, nearest][..., None]
             )
-            local.append(slope @ found.sum(axis=(1, 2)))
-        return ((slope.sum() - local) ** 2 - (slope.sum() - dense) ** 2) / precision
+            weight_of_nearest.append(slope @ weights.sum(axis=(1, 2)))
+        return (
+            (slope.sum() - weight_of_nearest) ** 2 - (slope.sum() - weight_of_all) ** 2
+        ) / precision
 
-    def _merged(self, values: _Values) -> _Values:
-        """With the mean of each square in place of its values, if they are too many.
+    def _merged(self, values: _Observations) -> _Observations:
+        """If the measurements are too many, replace those in each square of a grid by their mean.
 
-        What varies within a square joins the noise, and averages out with it. A square is in the
-        groups of its first site.
+        What varies within a square joins the noise, and averages out with it. Different periods are
+        kept apart. A square is in the groups of its first site.
         """
-        if len(values.xy) <= _FITTED:
+        if len(values.xy) <= _MOST_FITTED:
             return values
         offsets = values.xy - values.xy.min(axis=0)
-        side = (offsets.max() or 1.0) / _FITTED
+        side = (offsets.max() or 1.0) / _MOST_FITTED
         years = values.time
-        dates = 2 * _FITTED * pd.factorize(years // max(np.ptp(years) / 7.5, 1.0))[0]
-        while (squares := pd.factorize(place_keys(offsets // side) + dates)[0]).max() >= _FITTED:
+        period_offsets = 2 * _MOST_FITTED * pd.factorize(years // max(np.ptp(years) / 7.5, 1.0))[0]
+        while (
+            squares := pd.factorize(place_keys(offsets // side) + period_offsets)[0]
+        ).max() >= _MOST_FITTED:
             side *= 1.1
         counts = np.bincount(squares)
 
-        def mean(each: np.ndarray) -> np.ndarray:
-            return pd.DataFrame(each).groupby(squares).mean().to_numpy()
+        def mean(array: np.ndarray) -> np.ndarray:
+            return pd.DataFrame(array).groupby(squares).mean().to_numpy()
 
-        xy, design, time, loads = map(mean, values[:4])
+        xy, design, time, loadings = map(mean, values[:4])
         blur = mean((values.xy - xy[squares]) ** 2).sum(axis=1)
-        apart = np.sqrt(2 * blur)
-        within = [table[0] - np.interp(apart, self._distances, table) for table in self._prior[:2]]
-        noise = mean(values.noise)[:, 0] + np.vecdot(loads, np.transpose(within))
+        typical_distance = np.sqrt(2 * blur)
+        within_variances = [
+            table[0] - np.interp(typical_distance, self._distances, table)
+            for table in self._prior[:2]
+        ]
+        noise = mean(values.noise)[:, 0] + np.vecdot(loadings, np.transpose(within_variances))
         groups = values.groups[np.unique(squares, return_index=True)[1]]
-        return _Values(xy, design, time[:, 0], loads, self._floor(noise / counts), blur, groups)
+        return _Observations(
+            xy, design, time[:, 0], loadings, self._with_floor(noise / counts), blur, groups
+        )
 
-    def _between(self, these: _Values, those: _Values) -> np.ndarray:
+    def _prior_covariance(self, these: _Observations, those: _Observations) -> np.ndarray:
+        """Return the covariance (these, those) before any data, without their noise."""
         squared = cdist(these.xy, those.xy, "sqeuclidean") + these.blur[:, None] + those.blur
-        distances, total = np.sqrt(squared, out=squared), np.zeros(squared.shape)
-        each = zip(self._prior[:2], self._prior.ageing, these.loads.T, those.loads.T, strict=True)
-        for table, ageing, rows, columns in each:
-            if rows.any() and columns.any():
-                term = np.interp(distances, self._distances, table) * rows[:, None] * columns
-                if ageing:
-                    term *= np.exp(-ageing * np.abs(these.time[:, None] - those.time))
+        distances = np.sqrt(squared, out=squared)
+        total = np.zeros(squared.shape)
+        # u and then v, each with its covariances by distance, and the two sets' loadings on it.
+        processes = zip(
+            self._prior[:2], self._prior.ageing, these.loadings.T, those.loadings.T, strict=True
+        )
+        for table, decay_per_year, row_values, column_values in processes:
+            if row_values.any() and column_values.any():
+                term = (
+                    np.interp(distances, self._distances, table)
+                    * row_values[:, None]
+                    * column_values
+                )
+                if decay_per_year:
+                    term *= np.exp(-decay_per_year * np.abs(these.time[:, None] - those.time))
                 total += term
-        for variance, rows, columns in zip(
+        for variance, row_values, column_values in zip(
             self._prior.offsets, these.groups.T, those.groups.T, strict=True
         ):
             total += (
                 variance
-                * np.outer(these.loads[:, 1], those.loads[:, 1])
-                * (rows[:, None] == columns)
+                * np.outer(these.loadings[:, 1], those.loadings[:, 1])
+                * (row_values[:, None] == column_values)
             )
         return total
 
-    def _terms(self, values: _Values) -> np.ndarray:
-        """Of the two trends, for standard normal coefficients: (value, 2 term)."""
+    def _trend_design(self, values: _Observations) -> np.ndarray:
+        """Return the two trends' columns (value, 2 term), for standard normal coefficients."""
         fitted = self._design[:, 1:]
         slopes = (values.design[:, 1:] - fitted.mean(axis=0)) / fitted.std(axis=0)
         terms = np.hstack([values.design[:, :1], slopes / np.sqrt(max(fitted.shape[1], 1))])
         scale = np.sqrt(self._variance + self._prior.noise + self._prior.e)
-        return scale * np.hstack([terms * load[:, None] for load in values.loads.T])
+        return scale * np.hstack([terms * load[:, None] for load in values.loadings.T])
 
     def _whiten(self, matrix: np.ndarray) -> np.ndarray:
-        return solve_triangular(self._root, matrix, lower=True)
+        """Return L^-1 matrix, where L L' is the covariance of the known measurements."""
+        return solve_triangular(self._cholesky, matrix, lower=True)
 
-    def _floor(self, noise: np.ndarray) -> np.ndarray:
+    def _with_floor(self, noise: np.ndarray) -> np.ndarray:
         return np.maximum(noise, _LEAST_NOISE * self._variance)

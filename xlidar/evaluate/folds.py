@@ -1,5 +1,11 @@
-"""Dividing a cube's sites into folds, by where they are and never by what was measured there."""
+"""Divide a Dataset's sites into folds for `cross_validate`, by place and never by measured value.
 
+A site is a point or a pixel with a plot, a LiDAR profile or both. Folds are made of units that stay
+whole: a spot with all its visits, a cluster of close plots, or a square of `SpatialBlocks`. The
+units are dealt out at random. Alternatively, the user's own groups are the folds.
+"""
+
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass
 from numbers import Integral
@@ -47,8 +53,10 @@ class SpatialBlocks:
 
 
 class Folds(NamedTuple):
+    """A division of the sites into folds."""
+
     labels: np.ndarray  # (fold,)
-    number: np.ndarray  # each site's place in `labels`; negative if it is never held out
+    number: np.ndarray  # each site's index in `labels`; negative if it is never held out
     of_site: np.ndarray  # each site's label
 
 
@@ -60,9 +68,12 @@ def make_folds(
     measured: np.ndarray,
     seed: int,
 ) -> Folds:
-    """Folds of the `measured` sites. All arrays over sites have these `sizes`."""
+    """Divide the `measured` sites as the option `folds` asks.
+
+    Arrays over sites have these `sizes`.
+    """
     if isinstance(folds, str | xr.DataArray):
-        return _groups(ds, sizes, folds, measured)
+        return _folds_from_groups(ds, sizes, folds, measured)
     if is_located(ds):
         xy = np.column_stack([read_numbers(ds, name, sizes)[measured] for name in "xy"])
     elif isinstance(folds, SpatialBlocks):
@@ -73,47 +84,56 @@ def make_folds(
     else:
         xy = np.argwhere(measured)  # Each row is a place of its own.
     if isinstance(folds, SpatialBlocks):
-        count, units = folds.folds, np.floor((xy - xy.min(axis=0)) / folds.size)
-        kind, fix = f"block(s) of size {folds.size:g}", "Use smaller blocks or fewer folds."
+        count = folds.folds
+        unit_keys = np.floor((xy - xy.min(axis=0)) / folds.size)
+        unit_name = f"block(s) of size {folds.size:g}"
+        advice = "Use smaller blocks or fewer folds."
     elif isinstance(folds, Integral):
         count = check_count("folds", folds, least=2)
-        units = _with_clusters_joined(xy, has_plot[measured], count) if is_located(ds) else xy
-        kind, fix = "place(s)", "Use fewer folds."
+        unit_keys = _with_clusters_joined(xy, has_plot[measured], count) if is_located(ds) else xy
+        unit_name = "place(s)"
+        advice = "Use fewer folds."
     else:
         raise InputError(
             "folds must be a count, the name of a variable of groups, or xlidar.SpatialBlocks("
             f"size); got {folds!r:.80}."
         )
-    unit = np.unique(units, axis=0, return_inverse=True)[1].ravel()
-    plots = np.bincount(unit, has_plot[measured])
-    if (filled := np.count_nonzero(plots)) < count:
-        raise InputError(f"The plots lie in {filled} {kind}, too few for {count} folds. {fix}")
+    unit = np.unique(unit_keys, axis=0, return_inverse=True)[1].ravel()
+    plot_counts = np.bincount(unit, has_plot[measured])
+    if (units_with_plots := np.count_nonzero(plot_counts)) < count:
+        raise InputError(
+            f"The plots lie in {units_with_plots} {unit_name}, too few for {count} folds. {advice}"
+        )
     index = np.full(measured.shape, _NEVER)
-    index[measured] = _deal(plots, count, np.random.default_rng(seed))[unit]
+    index[measured] = _deal(plot_counts, count, np.random.default_rng(seed))[unit]
     return Folds(np.arange(count), index, index)
 
 
 def _with_clusters_joined(xy: np.ndarray, has_plot: np.ndarray, folds: int) -> np.ndarray:
     """The sites' places, but with each cluster of close plots moved to one place: (site, 2)."""
     places, spot = spots_of(xy)
-    of_plots = spot[has_plot]
-    cluster = close_plots(places[of_plots], folds)
-    first = np.full(cluster.max() + 1, len(places))
-    np.minimum.at(first, cluster, of_plots)
-    places[of_plots] = places[first[cluster]]
+    plot_spots = spot[has_plot]
+    cluster = close_plots(places[plot_spots], folds)
+    first_spot = np.full(cluster.max() + 1, len(places))
+    np.minimum.at(first_spot, cluster, plot_spots)
+    places[plot_spots] = places[first_spot[cluster]]
     return places[spot]
 
 
-def _deal(plots: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Each unit's fold. Those with the most plots go first, so that the folds get a like share."""
-    order = np.lexsort([rng.random(len(plots)), -plots])
-    rounds = np.tile(np.arange(count), (-(-len(plots) // count), 1))
+def _deal(plot_counts: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Deal units into `count` folds, like cards, and return each unit's fold.
+
+    `plot_counts` is (unit,). The units with the most plots go first, so the folds get like shares.
+    """
+    order = np.lexsort([rng.random(len(plot_counts)), -plot_counts])
+    rounds = np.tile(np.arange(count), (math.ceil(len(plot_counts) / count), 1))
     return rng.permuted(rounds, axis=1).ravel()[np.argsort(order)]
 
 
-def _groups(
+def _folds_from_groups(
     ds: xr.Dataset, sizes: dict[Hashable, int], groups: str | xr.DataArray, measured: np.ndarray
 ) -> Folds:
+    """Make each of the user's groups a fold. A site with a blank label is never held out."""
     if isinstance(groups, str):
         variable = find(ds, groups, "folds names the variable with each site's group.")
     else:

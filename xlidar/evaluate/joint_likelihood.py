@@ -1,4 +1,10 @@
-"""The joint model's log likelihood at parameters that the user gives."""
+"""The joint model's log likelihood at parameters that the user gives.
+
+This is `ds.lidarbhm.log_likelihood`, for checking the model or comparing parameters without a fit.
+The joint model describes the LiDAR profiles and the plots' response together. Its latent Gaussian
+processes are u, how the canopy departs from its mean profile, and v, the spatial part of the
+response that LiDAR cannot see.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -38,14 +44,14 @@ def log_likelihood(ds: xr.Dataset, params: Mapping[str, Any], **model_options: A
     model_options.setdefault("model", JointModel.NAME)
     if choose_model(model_options) != JointModel.NAME:
         raise InputError('log_likelihood belongs to model="joint". Compare others by Fit.score.')
-    model = build(JointModel, cube := check(ds, model_options)[1], model_options, fitting=False)
-    values, known = (
-        read_parameters(params, model, cube.schema),
-        {**getattr(params, "attrs", {}), **params},
-    )
-    if model.link.learned and "power" not in known:
+    _, cube = check(ds, model_options)
+    model = build(JointModel, cube, model_options, fitting=False)
+    values = read_parameters(params, model, cube.schema)
+    given = {**getattr(params, "attrs", {}), **params}
+    # A transform's power is estimated once and then held, so it is not among the parameters.
+    if model.link.learned and "power" not in given:
         raise InputError("transform='power' needs params['power'], as in Fit.posterior.attrs.")
-    learned = {name: float(known[name]) for name in model.link.learned if name in known}
+    learned = {name: float(given[name]) for name in model.link.learned if name in given}
     value = model.log_likelihood_at(values, learned)
     if not np.isfinite(value):
         raise NumericalError(

@@ -1,4 +1,10 @@
-"""Reading what a Dataset has measured, when it may lack the plots or the profiles altogether."""
+"""Read a holdout: a Dataset of plots or LiDAR profiles that were kept out of a fit, to score it.
+
+It may lack the plots or the profiles altogether. Out come `Sites`, the arrays that a model works
+on, in the fit's CRS, units and height bins. A holdout that seems to have been fitted, to be in
+other units, or to hold codes for missing values goes to `doubt`, which refuses it unless the user
+accepts that by name.
+"""
 
 from collections.abc import Hashable
 from typing import Any
@@ -21,45 +27,48 @@ from xlidar.workers import gathering, warn_later
 
 @gathering(local=True)
 def read_holdout(fit: FitData, ds: Any) -> Sites:
-    """The sites with something to score, in the fit's CRS and over its heights."""
+    """Return the holdout's sites that have something to score, in the fit's CRS and height bins."""
     if not isinstance(ds, xr.Dataset):
         raise InputError(f"The holdout must be an xarray.Dataset; got {type(ds).__name__}.")
-    schema, target = fit.schema, fit.target(ds)
-    block = {name: variable.values for name, variable in target.variables.items()}
+    schema = fit.schema
+    target = fit.target(ds)
+    arrays = {name: variable.values for name, variable in target.variables.items()}
     measured = [
         read_outcome(ds, each, target.sizes, schema.units.get(each.name))
         for each in schema.outcomes
     ]
     wanted = ~np.isnan(measured).all(axis=0)
-    if schema.signal in block:
-        wanted |= ~np.isnan(block[schema.signal]).all(axis=-1)
-    wanted &= np.nan_to_num(block.get("mask", 1)) != 0
+    if schema.signal in arrays:
+        wanted |= ~np.isnan(arrays[schema.signal]).all(axis=-1)
+    wanted &= np.nan_to_num(arrays.get("mask", 1)) != 0
     if not wanted.any():
-        which = (
+        subject = (
             f"{schema.response} and {schema.signal} are"
             if schema.signal
             else f"{schema.response} is"
         )
         raise InputError(
-            f"The holdout has nothing to score: {which} absent, NaN or masked at every site."
+            f"The holdout has nothing to score: {subject} absent, NaN or masked at every site."
         )
-    active, places = target.reader(block | {"mask": wanted})
-    if lacking := wanted.sum() - len(places):
+    active, places = target.reader(arrays | {"mask": wanted})
+    if unscored := wanted.sum() - len(places):
         names = ", ".join(each.name for each in schema.covariates)
-        text = f"{lacking} site(s) of the holdout lack a covariate ({names}), and are not scored."
+        text = f"{unscored} site(s) of the holdout lack a covariate ({names}), and are not scored."
         warn_later(text)
     measured = [each[active] for each in measured]
     errors = [np.zeros(len(places)) for _ in measured]
-    for (name, sd, _), values, own in zip(schema.outcomes, measured, errors, strict=True):
+    for (name, sd, _), values, error_sd in zip(schema.outcomes, measured, errors, strict=True):
         if sd is not None and sd in ds.variables:
-            given = read_numbers(ds, sd, target.sizes, schema.units.get(name))[active]
-            own[:] = np.where(np.isnan(values), 0.0, given)
-            if count := (~(own >= 0)).sum():
+            stated_sd = read_numbers(ds, sd, target.sizes, schema.units.get(name))[active]
+            error_sd[:] = np.where(np.isnan(values), 0.0, stated_sd)
+            if count := (~(error_sd >= 0)).sum():
                 raise InputError(
                     f"{sd} is missing or negative at {count} plot(s) of the holdout. "
                     "Give each a standard deviation, or drop the variable."
                 )
-        own[:] = np.hypot(own, _sd_of_draws(ds, name, target.sizes, schema.units.get(name))[active])
+        error_sd[:] = np.hypot(
+            error_sd, _sd_of_draws(ds, name, target.sizes, schema.units.get(name))[active]
+        )
     sites = Sites(
         **places.arrays(), response=side_by_side(measured), response_sd=side_by_side(errors)
     )
@@ -72,9 +81,10 @@ def read_holdout(fit: FitData, ds: Any) -> Sites:
 def _sd_of_draws(
     ds: xr.Dataset, name: str, sizes: dict[Hashable, int], units: str | None
 ) -> np.ndarray:
-    """Each plot's own error by its Monte Carlo draws, or else zero, over these dimensions.
+    """Return each plot's own error if the response is given as Monte Carlo draws, and else zeros.
 
-    What the plots share is left out. The fitted plots have it too, so it cancels in a residual.
+    The error that all plots share is left out. The fitted plots have it too, so it cancels in a
+    residual.
     """
     shape = tuple(sizes.values())
     if name not in ds.variables or (errors := PlotErrors.read(ds, name, sizes)) is None:
@@ -84,7 +94,8 @@ def _sd_of_draws(
 
 def _compare_plots(fit: FitData, plots: Sites) -> None:
     """Refuse a holdout that the fit has seen, or that seems to be in other units."""
-    name, fitted = fit.schema.response, fit.model.sites[fit.model.sites.has_plot]
+    name = fit.schema.response
+    fitted = fit.model.sites[fit.model.sites.has_plot]
     match = _at_same_place if fit.schema.is_located else _with_same_values
     is_fitted, nearest = match(fit, fitted, plots)
     if is_fitted.any():
@@ -102,31 +113,34 @@ def _compare_plots(fit: FitData, plots: Sites) -> None:
 
 
 def _at_same_place(fit: FitData, fitted: Sites, plots: Sites) -> tuple[np.ndarray, np.ndarray]:
-    """Which `plots` are among the `fitted`, and the row there of each: both (plot,).
+    """Return which `plots` are among the `fitted`, and the row there of each: both (plot,).
 
-    They have the same place to a tenth of a metre, as after a change of CRS, and the same value.
+    A match has the same value and date, and the same place to a tenth of a metre, which allows for
+    a change of CRS.
     """
     step = min(0.1 / fit.length_unit.per_coordinate, 1e-4 * np.ptp(fitted.xy, axis=0).max()) or 1e-9
     scale = np.array([step, step, 1e-6 * np.abs(fitted.response).max(), 0.01])
-    old, new = (
-        np.column_stack([each.xy, each.response, each.time]) / scale for each in (fitted, plots)
+    fitted_keys, holdout_keys = (
+        np.column_stack([sites.xy, sites.response, sites.time]) / scale for sites in (fitted, plots)
     )
-    distances, nearest = KDTree(old).query(new)
+    distances, nearest = KDTree(fitted_keys).query(holdout_keys)
     return distances < 1, nearest
 
 
 def _with_same_values(_: FitData, fitted: Sites, plots: Sites) -> tuple[np.ndarray, np.ndarray]:
-    """Likewise with no coordinates: they have the same covariates and the same value.
+    """Match plots that have no coordinates, by their covariates and value. See `_at_same_place`.
 
     Classes and rounded numbers also agree by chance, about as often as the fitted plots do with
-    each other. So none counts unless clearly more agree than that.
+    each other. So no match counts unless there are clearly more than that.
     """
-    old, new = (np.column_stack([each.design, each.response]) for each in (fitted, plots))
-    step = 1e-6 * np.abs(old).max(axis=0) + 1e-300
-    tree = KDTree(old / step)
-    distances, nearest = tree.query(new / step, p=np.inf)
+    fitted_keys, holdout_keys = (
+        np.column_stack([sites.design, sites.response]) for sites in (fitted, plots)
+    )
+    step = 1e-6 * np.abs(fitted_keys).max(axis=0) + 1e-300
+    tree = KDTree(fitted_keys / step)
+    distances, nearest = tree.query(holdout_keys / step, p=np.inf)
     twins = np.sum(tree.query(tree.data, [2], p=np.inf)[0] < 1)
-    by_chance = len(new) * (twins + 1) / len(old)
+    by_chance = len(holdout_keys) * (twins + 1) / len(fitted_keys)
     is_same = distances < 1
     return is_same & (is_same.sum() > by_chance + 3 * np.sqrt(by_chance)), nearest
 
@@ -141,10 +155,11 @@ def _check_values(name: str, held_out: np.ndarray, fitted: np.ndarray) -> None:
             Option("missing", codes),
             " to leave those values out.",
         )
-    sizes, largest = np.abs(held_out), np.abs(fitted).max()
-    is_heavy = np.median(sizes) > 3 * largest or sizes.max() > 20 * largest
-    is_light = len(sizes) >= 8 and sizes.max() < np.median(fitted) / 50
-    if is_heavy or is_light:
+    magnitudes = np.abs(held_out)
+    largest = np.abs(fitted).max()
+    is_too_large = np.median(magnitudes) > 3 * largest or magnitudes.max() > 20 * largest
+    is_too_small = len(magnitudes) >= 8 and magnitudes.max() < np.median(fitted) / 50
+    if is_too_large or is_too_small:
         doubt(
             "holdout-units",
             f"The holdout's {name} runs from {held_out.min():,.4g} to {held_out.max():,.4g}, but "

@@ -1,4 +1,10 @@
-"""A fit at a glance, as text and as HTML."""
+"""A fit at a glance, as text and as HTML: what printing a `Fit` shows.
+
+There are four sections, each of rows with a heading and a text: the data, the model, the inference
+with its convergence, and the ranges of the spatial correlations. A site is a fitted place with a
+plot or a LiDAR profile (the signal). `noun` is what the plots are called, since they may be a
+satellite's footprints.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
@@ -22,27 +28,30 @@ from xlidar.models.sites import NO_GROUP
 Rows = Iterator[tuple[str, str]]
 
 _INTERVAL = 0.95
-_SURFACE = "a learned surface"  # as such a model describes its process
-_WIDTH = 100
+# The "process" of a model that is learned directly, with no Markov chains.
+_SURFACE = "a learned surface"
+_WIDTH = 100  # characters in a line of text
 _LEFT = 'style="text-align: left; vertical-align: top"'
 _NO_MATHS = 'class="tex2jax_ignore mathjax_ignore"'  # notebooks typeset what is between dollars
 
 
 @dataclass(frozen=True)
 class Overview:
+    """The rows of each section, by its title."""
+
     sections: dict[str, list[tuple[str, str]]]
 
     @classmethod
     def of(cls, fit: FitData, interval: float = _INTERVAL) -> Self:
-        """`interval` is that of the ranges."""
+        """Describe a fit. `interval` is the probability of the ranges' credible intervals."""
         ranges = f"Ranges, to a correlation of {NEGLIGIBLE}: median ({100 * interval:g}% interval)"
         parts: dict[str, Callable[[FitData], Rows]] = {
-            "Data": _data,
-            "Model": _model,
-            "Inference": _inference,
-            ranges: partial(_ranges, interval=interval),
+            "Data": _data_rows,
+            "Model": _model_rows,
+            "Inference": _inference_rows,
+            ranges: partial(_range_rows, interval=interval),
         }
-        sections = {title: _rows(part, fit) for title, part in parts.items()}
+        sections = {title: _safe_rows(part, fit) for title, part in parts.items()}
         return cls({title: rows for title, rows in sections.items() if rows})
 
     def text(self) -> str:
@@ -66,35 +75,40 @@ class Overview:
         return "\n".join([*lines, "</table></div>"])
 
 
-def _rows(part: Callable[[FitData], Rows], fit: FitData) -> list[tuple[str, str]]:
+def _safe_rows(part: Callable[[FitData], Rows], fit: FitData) -> list[tuple[str, str]]:
+    """Collect a section's rows, with unprintable characters escaped. A failure becomes a row."""
     rows = []
     try:
         for key, value in part(fit):
-            printable = (each if each.isprintable() else repr(each)[1:-1] for each in value)
+            printable = (char if char.isprintable() else repr(char)[1:-1] for char in value)
             rows.append((key, "".join(printable)))
     except Exception as error:  # users may put anything in `posterior`, and a repr must not raise
         rows.append(("unavailable", f"the posterior cannot be summarised: {error!r:.120}"))
     return rows
 
 
-def _data(fit: FitData) -> Rows:
-    sites, schema = fit.model.sites, fit.schema
+def _data_rows(fit: FitData) -> Rows:
+    sites = fit.model.sites
+    schema = fit.schema
     noun = noun_of_fit(fit)
-    for (name, _, categories), own in zip(schema.outcomes, sites.by_response(), strict=True):
+    for (name, _, categories), response_sites in zip(
+        schema.outcomes, sites.by_response(), strict=True
+    ):
         units = f" ({schema.units[name]})" if name in schema.units else ""
         counts = [
-            f"{each} ({(own.response == code).sum():,})" for code, each in enumerate(categories)
+            f"{each} ({(response_sites.response == code).sum():,})"
+            for code, each in enumerate(categories)
         ]
-        yield "response", ", ".join([f"{name}{units}: {own.has_plot.sum():,} {noun}s", *counts])
-    yield "signal", _profiles(fit)
-    for each, values in zip(schema.spectra, schema.split_spectra(sites.spectra), strict=True):
-        seen = (~np.isnan(values).all(axis=1)).sum()
-        yield "signal", f"{each.name}: {seen:,} sites, {len(each.labels)} along {each.dim}"
-    if schema.time is not None:
         yield (
-            "time",
-            f"{schema.time}: {sites.time.min():g} to {sites.time.max():g}",
+            "response",
+            ", ".join([f"{name}{units}: {response_sites.has_plot.sum():,} {noun}s", *counts]),
         )
+    yield "signal", _describe_profiles(fit)
+    for each, values in zip(schema.spectra, schema.split_spectra(sites.spectra), strict=True):
+        site_count = (~np.isnan(values).all(axis=1)).sum()
+        yield "signal", f"{each.name}: {site_count:,} sites, {len(each.labels)} along {each.dim}"
+    if schema.time is not None:
+        yield "time", f"{schema.time}: {sites.time.min():g} to {sites.time.max():g}"
     if schema.signal:
         both = (sites.has_plot & sites.has_profile).sum()
         yield "sites", f"{len(sites):,}, of which {both:,} have both a {noun} and a profile"
@@ -111,7 +125,7 @@ def _data(fit: FitData) -> Rows:
         yield "coordinates", "none, so there are no spatial terms"
 
 
-def _profiles(fit: FitData) -> str:
+def _describe_profiles(fit: FitData) -> str:
     if not fit.schema.signal:
         return "none: there are no LiDAR profiles"
     heights = fit.model.heights
@@ -120,7 +134,7 @@ def _profiles(fit: FitData) -> str:
 
 
 def covariate_names(schema: Schema) -> list[str]:
-    """Without any time. A variable that has bands is named once, with their count."""
+    """List the covariates other than the time. One with bands is named once, with their count."""
     bands = Counter(each.variable for each in schema.bands)
     names = (each.band.variable if each.band else each.name for each in schema.covariates)
     return [
@@ -130,14 +144,15 @@ def covariate_names(schema: Schema) -> list[str]:
     ]
 
 
-def _model(fit: FitData) -> Rows:
+def _model_rows(fit: FitData) -> Rows:
     yield "model", fit.model.NAME
     noun = noun_of_fit(fit)
-    whole = fit.model.describe()
-    yield from ((key, text) for key, text in whole.items() if key != "groups")  # among the data
-    for outcome, (own, _) in zip(fit.schema.outcomes, fit.model.parts(), strict=True):
-        for key, text in own.describe().items():
-            if key not in whole:
+    description = fit.model.describe()
+    # The groups are shown among the data.
+    yield from ((key, text) for key, text in description.items() if key != "groups")
+    for outcome, (response_model, _) in zip(fit.schema.outcomes, fit.model.parts(), strict=True):
+        for key, text in response_model.describe().items():
+            if key not in description:
                 yield key, f"{outcome.name}: {text}"
         if outcome.sd is not None:
             yield f"known {noun} error", str(outcome.sd)
@@ -149,10 +164,11 @@ def _model(fit: FitData) -> Rows:
         yield "priors given", priors
 
 
-def _inference(fit: FitData) -> Rows:
-    attrs, sizes = fit.posterior.attrs, fit.posterior.sizes
-    # A surface's predictions hold its variances at their means, so its draws matter little.
+def _inference_rows(fit: FitData) -> Rows:
+    attrs = fit.posterior.attrs
+    sizes = fit.posterior.sizes
     is_surface = fit.model.describe().get("process") == _SURFACE
+    # Such a model predicts with its variances held at their means, so its draws matter little.
     run = [] if is_surface else [f"{sizes['chain']} chain(s) of {sizes['draw']:,}"]
     if "seed" in attrs:
         run.append(f"seed {attrs['seed']}")
@@ -161,15 +177,15 @@ def _inference(fit: FitData) -> Rows:
     if is_surface:
         yield "method", ", ".join([f"learned from the {noun_of_fit(fit)}s, with no chains", *run])
     else:
-        yield "method", _method(attrs)
+        yield "method", _describe_method(attrs)
         yield "draws", ", ".join(run)
     if "caveats" in attrs:
         yield "caveats", str(attrs["caveats"])
     if not is_surface:
-        yield from _convergence(fit)
+        yield from _convergence_rows(fit)
 
 
-def _method(attrs: Mapping[Any, Any]) -> str:
+def _describe_method(attrs: Mapping[Any, Any]) -> str:
     method = str(attrs.get("method", "not recorded"))
     if "approximation" in attrs or method == "laplace":
         method += ", which is approximate"
@@ -180,25 +196,26 @@ def _method(attrs: Mapping[Any, Any]) -> str:
     return method
 
 
-def _convergence(fit: FitData) -> Rows:
-    table, stats = summary_table(fit.posterior, _INTERVAL), fit.sample_stats
+def _convergence_rows(fit: FitData) -> Rows:
+    table = summary_table(fit.posterior, _INTERVAL)
+    stats = fit.sample_stats
     diverging = stats["diverging"].values if "diverging" in stats else np.zeros(1)
     if table["r_hat"].notna().all():
         ess = table[["ess_bulk", "ess_tail"]].min(axis=None)
         figures = f"largest R-hat {table['r_hat'].max():.3f}, least effective size {ess:,.0f}"
         divergences = f", {diverging.sum()} divergence(s)" if "diverging" in stats else ""
         yield "diagnostics", figures + divergences
-    found = complaints(table, diverging)
-    yield "convergence", f"NOT CONVERGED. {' '.join(found)}" if found else "converged"
+    problems = complaints(table, diverging)
+    yield "convergence", f"NOT CONVERGED. {' '.join(problems)}" if problems else "converged"
 
 
-def _ranges(fit: FitData, interval: float) -> Rows:
+def _range_rows(fit: FitData, interval: float) -> Rows:
     unit = fit.length_unit
-    across, up = fit.model.ranges(fit.draws)
-    for name, ranges in across.items():
-        yield name, _spread(ranges * unit.per_coordinate, unit.name, interval)
-    for name, ranges in up.items():
-        yield name, _spread(ranges, "m", interval)
+    horizontal, vertical = fit.model.ranges(fit.draws)
+    for name, ranges in horizontal.items():
+        yield name, _describe_range(ranges * unit.per_coordinate, unit.name, interval)
+    for name, ranges in vertical.items():
+        yield name, _describe_range(ranges, "m", interval)
 
 
 def range_summary(ranges: np.ndarray, interval: float) -> np.ndarray:
@@ -206,7 +223,7 @@ def range_summary(ranges: np.ndarray, interval: float) -> np.ndarray:
     return np.quantile(ranges, [0.5, (1 - interval) / 2, (1 + interval) / 2], method="nearest")
 
 
-def _spread(ranges: np.ndarray, unit: str, interval: float) -> str:
+def _describe_range(ranges: np.ndarray, unit: str, interval: float) -> str:
     median, lower, upper = map(_rounded, range_summary(ranges, interval))
     return f"{median} {unit}" + (f" ({lower} to {upper})" if ranges.ndim else "")
 

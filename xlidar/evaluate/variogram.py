@@ -1,4 +1,9 @@
-"""Empirical semivariograms, from every pair of sites, without an array of the pairs."""
+"""Empirical semivariograms of the plots' response and of the LiDAR profiles at each height.
+
+This is `ds.lidarbhm.variogram`, for looking at a Dataset before any fit. A site is a place with a
+plot or a profile. Every pair of sites counts, but a compiled loop adds them up without storing the
+pairs. A layer is one column of values: the response, or the profiles at one height.
+"""
 
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -68,7 +73,7 @@ def variogram(
     measured = {name: ~np.isnan(values).all(axis=1) for name, values in layers.items()}
     used = np.logical_or.reduce(list(measured.values()))
     xy = _read_places(ds, used)
-    edges = _edges(bins, max_distance, xy)
+    edges = _distance_edges(bins, max_distance, xy)
 
     units = {"units": ds["x"].attrs["units"]} if "units" in ds["x"].attrs else {}
     classes = {"": (edges[:-1] + edges[1:]) / 2, "_lower": edges[:-1], "_upper": edges[1:]}
@@ -87,8 +92,9 @@ def variogram(
 
 
 def _read_layers(ds: xr.Dataset, response: str, signal: str) -> dict[str, np.ndarray]:
-    """Whichever of the two variables the cube has, each as (site, layer)."""
-    sizes, layers = site_sizes(ds), {}
+    """Return whichever of the two variables the Dataset has, each as (site, layer)."""
+    sizes = site_sizes(ds)
+    layers = {}
     # A name that the user chose must be there, and so must one of the two.
     if signal in ds.variables or signal != "signal" or response not in ds.variables:
         find(ds, signal, "Name the LiDAR profiles with signal=, or a variable with response=.")
@@ -103,6 +109,7 @@ def _read_layers(ds: xr.Dataset, response: str, signal: str) -> dict[str, np.nda
 
 
 def _read_places(ds: xr.Dataset, used: np.ndarray) -> np.ndarray:
+    """Return the planar coordinates (site, 2) of the sites that are `used`."""
     if (crs := crs_of(ds)) is not None and crs.is_geographic:
         raise InputError(
             f"Distances mean nothing in {describe_crs(crs)}, a geographic CRS. Project the sites "
@@ -114,7 +121,8 @@ def _read_places(ds: xr.Dataset, used: np.ndarray) -> np.ndarray:
     return np.column_stack([as_numbers(v, name, complete=True) for name, v in columns.items()])
 
 
-def _edges(bins: Any, max_distance: Any, xy: np.ndarray) -> np.ndarray:
+def _distance_edges(bins: Any, max_distance: Any, xy: np.ndarray) -> np.ndarray:
+    """Return the edges of the classes of distance, from their count or the user's own edges."""
     if np.ndim(bins) == 0:
         if max_distance is None:
             max_distance = extent_of(xy) / 2 or 1.0

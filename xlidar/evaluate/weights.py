@@ -1,25 +1,29 @@
-"""Weights that make the sites that were left out stand for the places of a map."""
+"""Weights that make the left-out sites of a validation stand for the places of a map.
+
+The method is exponential tilting. Each weight is multiplied by exp(slope * rank), where the rank of
+the site's value runs from 0 to 1, and the slope is chosen so that the weighted mean matches the
+map's. The value may be, for example, the site's log distance from the rest of the data.
+"""
 
 import numpy as np
 
-_SLOPES = np.linspace(0.0, 8.0, 81)  # of a log weight, from the lowest value to the highest
-_ENOUGH = 200  # sites' worth, beyond which most may be given up
+_SLOPES = np.linspace(0.0, 8.0, 81)  # the slopes that are tried
+_ENOUGH = 200  # an effective sample size that suffices, however many sites there are
 
 
 def tilted(weights: np.ndarray, values: np.ndarray, wanted: float) -> np.ndarray:
-    """The `weights` (site,), leaning smoothly towards the sites with higher `values` or with lower
-    ones, until the values' weighted mean is the `wanted` one. Their sum stays the same.
+    """Tilt the `weights` (site,) until the weighted mean of `values` is nearest to `wanted`.
 
-    They stop short where they would leave too few sites that count: under four fifths of a small
-    sample, or a third of a large one.
+    Their sum stays the same. The tilt stops short where the effective sample size would fall below
+    four fifths of what it was in a small sample, or a third in a large one.
     """
     if len(values) < 2 or not np.ptp(values) or not np.isfinite(wanted):
         return weights
     ranks = np.searchsorted(np.sort(values), values) / len(values)
     direction = np.sign(wanted - np.average(values, weights=weights))
-    tried = weights * np.exp(direction * _SLOPES[:, None] * ranks)
-    tried /= tried.sum(axis=1, keepdims=True)
-    worth = 1 / (tried**2).sum(axis=1)  # Kish's effective sample size
-    least = max(worth[0] / 3, min(0.8 * worth[0], _ENOUGH))
-    tried = tried[np.minimum.accumulate(worth) >= least]
-    return weights.sum() * tried[np.abs(tried @ values - wanted).argmin()]
+    candidates = weights * np.exp(direction * _SLOPES[:, None] * ranks)
+    candidates /= candidates.sum(axis=1, keepdims=True)
+    effective_sizes = 1 / (candidates**2).sum(axis=1)  # Kish's effective sample size
+    least_size = max(effective_sizes[0] / 3, min(0.8 * effective_sizes[0], _ENOUGH))
+    candidates = candidates[np.minimum.accumulate(effective_sizes) >= least_size]
+    return weights.sum() * candidates[np.abs(candidates @ values - wanted).argmin()]
