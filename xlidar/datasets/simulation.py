@@ -6,12 +6,15 @@ noise. A plot's response is a regression plus a weighted sum of u over height, p
 process v, plus noise. Both processes are drawn by the spectral method.
 
 u has Gneiting's correlation, exp(-c |d| / sqrt(psi)) / psi, with psi = (a h^2 + 1)^gamma, for a
-horizontal displacement d and a difference in height h. That correlation is the average of cos(w .
-d) exp(-lambda (psi - 1)) over lambda ~ Exp(1) and waves w in any direction with |w| = c sqrt(2
-lambda) / |N(0, 1)|. So u is a sum of such waves, whose amplitudes vary over height with the
-correlation exp(-lambda (psi - 1)). The covariance is exact at any places and heights, and the cost
-is linear in the places. All heights share the waves, so one draw's own spectrum is off by about one
-part in the root of their number, which only tens of thousands of profiles can detect.
+horizontal displacement d and a difference in height h. That correlation is the average of
+
+    cos(w . d) exp(-lambda (psi - 1))
+
+over lambda ~ Exp(1) and waves w in any direction with |w| = c sqrt(2 lambda) / |N(0, 1)|. So u is a
+sum of such waves, whose amplitudes vary over height with the correlation exp(-lambda (psi - 1)).
+The covariance is exact at any places and heights, and the cost is linear in the places. All heights
+share the waves, so one draw's own spectrum is off by about one part in the root of their number,
+which only tens of thousands of profiles can detect.
 """
 
 from collections.abc import Mapping, Sequence
