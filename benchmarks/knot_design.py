@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from xlidar.models.joint.covariance import Exponential, Gneiting, Lags
+from xlidar.models.joint.covariance import CovarianceOfV, Gneiting, HeightLags
 from xlidar.models.joint.processes.predictive import design
 from xlidar.models.joint.state import State
 from xlidar.threads import serial_blas
@@ -36,7 +36,7 @@ def unexplained(own, cross):
 
 
 def left_in_u(sites, knots, levels):
-    lags = Lags(levels)
+    lags = HeightLags(levels)
 
     def covariance(places):
         table = Gneiting(STATE, cdist(knots, places), lags.values).values[..., lags.index]
@@ -46,11 +46,11 @@ def left_in_u(sites, knots, levels):
 
 
 def left_in_v(sites, knots):
-    return unexplained(*(Exponential(STATE, cdist(knots, xy)).values for xy in (knots, sites)))
+    return unexplained(*(CovarianceOfV(STATE, cdist(knots, xy)).values for xy in (knots, sites)))
 
 
 def subsets_from_scratch(count):
-    lags = Lags(HEIGHTS)
+    lags = HeightLags(HEIGHTS)
     correlation = Gneiting(STATE, np.zeros(1), lags.values).values[0, lags.index]
     for subset in map(list, islice(combinations(range(39), 6), count)):
         unexplained(correlation[subset][:, subset], correlation[subset])

@@ -22,7 +22,7 @@ from xlidar.cube.imagery import placing
 from xlidar.geo import grid
 from xlidar.geo.crs import crs_of
 from xlidar.lidar.satellites.biomass_granules import choose_utm
-from xlidar.lidar.sources import footprints
+from xlidar.lidar.sources import footprint_choice as footprints
 from xlidar.lidar.sources.imagery import Imagery
 
 AREA = "--area project.gpkg --id name"

@@ -22,7 +22,7 @@ from xlidar.cube.years import as_years
 from xlidar.geo.paths import find_files
 from xlidar.io.granules import SUFFIXES
 from xlidar.lidar.satellites.biomass_granules import is_level_4a
-from xlidar.lidar.sources.footprints import WIDTH, FootprintChoice
+from xlidar.lidar.sources.footprint_choice import WIDTH, FootprintChoice
 from xlidar.lidar.sources.imagery import blaming
 
 PLOTS_PIXEL = 15.0  # metres along a pixel of a map from field plots

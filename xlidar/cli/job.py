@@ -67,7 +67,7 @@ from xlidar.geo.crs import crs_of, parse_crs
 from xlidar.geo.georeference import write_crs
 from xlidar.lidar.sources.files import READER_OPTIONS
 from xlidar.lidar.sources.flights import CovariateFiles, RemoteSensing
-from xlidar.lidar.sources.footprints import WIDTH, FootprintChoice, choose_crs
+from xlidar.lidar.sources.footprint_choice import WIDTH, FootprintChoice, choose_crs
 from xlidar.lidar.sources.imagery import Imagery
 from xlidar.lidar.sources.mask import ForestMask
 from xlidar.lidar.sources.metrics import Metrics, metric_labels

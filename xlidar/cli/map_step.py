@@ -22,7 +22,7 @@ from xlidar.cli.one_pass import map_and_total, progress
 from xlidar.cli.recipe import recipe_of
 from xlidar.cli.results_folder import CHANGE_REPORT, CHANGES, MAPS, REPORT
 from xlidar.errors import InputError, without_warnings
-from xlidar.evaluate.measurements import read_holdout
+from xlidar.evaluate.holdout import read_holdout
 from xlidar.predict.change import Change
 from xlidar.report.map_test import MapTest
 from xlidar.report.workbook import write_workbook

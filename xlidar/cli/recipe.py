@@ -27,7 +27,7 @@ from xlidar.cube.schema import Schema
 from xlidar.errors import InputError
 from xlidar.fit import Fit
 from xlidar.lidar.sources.flights import Flight
-from xlidar.lidar.sources.footprints import WIDTH
+from xlidar.lidar.sources.footprint_choice import WIDTH
 from xlidar.lidar.sources.imagery import Imagery
 from xlidar.lidar.sources.metrics import Metrics, metric_labels
 

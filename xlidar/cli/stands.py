@@ -14,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from xlidar import extras
-from xlidar.cube.positions import place
+from xlidar.cube.positions import with_positions
 from xlidar.cube.raster_covariates import with_covariates
 from xlidar.doubts import DOUBTS, accepting
 from xlidar.errors import without_warnings
@@ -82,7 +82,7 @@ class Stands:
         """Return one site inside each polygon, in `crs`."""
         crs = None if crs is None else parse_crs(crs)
         points = self._reprojected(crs).representative_point()
-        return place(xr.Dataset(), np.column_stack([points.x, points.y]), crs)
+        return with_positions(xr.Dataset(), np.column_stack([points.x, points.y]), crs)
 
     def at(self, places: xr.Dataset) -> xr.Variable | None:
         """The label at each site, or lazily at each pixel, and NaN outside all the polygons.

@@ -14,12 +14,12 @@ import numpy as np
 import pyproj
 
 from xlidar.cube.covariate_gaps import CovariateReader
-from xlidar.cube.groups import each_alone
+from xlidar.cube.groups import with_lone_groups
 from xlidar.cube.imagery.fitted import FittedImagery
 from xlidar.cube.novel_places import NoveltyCheck
 from xlidar.cube.schema import Schema
 from xlidar.cube.signals import SignalReader
-from xlidar.cube.variables import ABOVE, IN_PROFILES, as_numbers, without_codes
+from xlidar.cube.variables import ABOVE_TOP, IN_PROFILES, as_numbers, without_codes
 from xlidar.doubts import accepting
 from xlidar.errors import InputError
 from xlidar.geo.crs import describe_crs
@@ -84,7 +84,7 @@ class BlockReader:
         tile_id = _tile_id(xy, design, signal)
         if self.signal is not None:
             signal = without_codes(signal, IN_PROFILES, name, tile_id)
-            above = np.broadcast_to(block.get(ABOVE, np.nan), x.shape)[active]
+            above = np.broadcast_to(block.get(ABOVE_TOP, np.nan), x.shape)[active]
             with accepting(self.accepted):
                 signal = self.signal(signal, above, tile_id)
         spectra = [np.empty((len(xy), 0))]
@@ -99,7 +99,7 @@ class BlockReader:
             signal,
             spectra=np.hstack(spectra),
             time=self.schema.times(design),
-            groups=each_alone(self._groups(block, active), xy),
+            groups=with_lone_groups(self._groups(block, active), xy),
             area=area,
             is_filled=is_filled,
         )

@@ -20,7 +20,7 @@ import xarray as xr
 from xlidar.cube.dates import as_year, by_flight, with_years
 from xlidar.cube.plot_outlines import FOOTPRINT_AREA, areas_of, with_outlines_crs
 from xlidar.cube.plot_tables import OUTLINE
-from xlidar.cube.positions import place, site_points, to_crs
+from xlidar.cube.positions import site_points, to_crs, with_positions
 from xlidar.cube.site_merging import (
     fill_gaps,
     merge_sites,
@@ -125,7 +125,7 @@ def combine(
     cube = with_footprints(cube, [(plots, plot_rows), (signals, np.r_[coinciding, unpaired])])
     attrs = {"long_name": "distance from the plot to its profile", "units": "m"}
     cube["match_distance"] = take_rows(xr.Variable("space", distance, attrs), plot_rows)
-    return place(cube, np.vstack([plot_xy, signal_xy[unpaired]]), crs)
+    return with_positions(cube, np.vstack([plot_xy, signal_xy[unpaired]]), crs)
 
 
 def _with_flights(plots: xr.Dataset, signals: Any, tolerance: float, time: Any) -> xr.Dataset:
@@ -155,7 +155,7 @@ def _with_flights(plots: xr.Dataset, signals: Any, tolerance: float, time: Any) 
     plots = without_position(with_outlines_crs(plots), "plot")
     for flight_sites in flights.values():
         plots = rename_clashes(plots, flight_sites)
-    plots = with_years(place(plots, points, crs), time)
+    plots = with_years(with_positions(plots, points, crs), time)
     for flight_sites in flights.values():  # A plot far from every flight's date has an area too.
         if FOOTPRINT_AREA in flight_sites.variables:
             plots = _with_areas_read(plots, flight_sites, _rows_read_at(plots, flight_sites))
@@ -237,7 +237,7 @@ def with_more_sites(cube: xr.Dataset, more: xr.Dataset) -> xr.Dataset:
         )
         variables[name] = xr.Variable.concat([existing, added], "space")
     joined = xr.Dataset(variables, attrs=cube.attrs).set_coords(list(columns.coords))
-    return place(joined, points, crs_of(cube))
+    return with_positions(joined, points, crs_of(cube))
 
 
 def _check_roles(plots: xr.Dataset, signals: xr.Dataset) -> None:

@@ -72,7 +72,7 @@ def by_flight(
     if not _is_bare_year(
         np.array(list(flights))
     ).any():  # so that the plots' dates compare with these
-        plots = plots.assign({time: plots[time].copy(data=middles(plots[time].to_numpy()))})
+        plots = plots.assign({time: plots[time].copy(data=at_mid_year(plots[time].to_numpy()))})
     parts = [plots.isel(space=flight_index < 0)]
     if count := parts[0].sizes["space"]:
         warn(
@@ -100,7 +100,7 @@ def _is_bare_year(years: np.ndarray) -> np.ndarray:
     return years % 1 == 0
 
 
-def middles(years: np.ndarray) -> np.ndarray:
+def at_mid_year(years: np.ndarray) -> np.ndarray:
     """Move each bare year to its middle, so that 2021 becomes 2021.5."""
     return years + 0.5 * _is_bare_year(years)
 
@@ -108,7 +108,7 @@ def middles(years: np.ndarray) -> np.ndarray:
 def _nearest_flights(plots: xr.Dataset, flights: np.ndarray, time: str) -> tuple[np.ndarray, ...]:
     """Return each plot's years from the nearest flight, and that flight's index, or -1 if far."""
     years = plots[time].to_numpy()
-    gaps = np.abs(middles(years) - middles(flights)[:, None])  # (flight, plot)
+    gaps = np.abs(at_mid_year(years) - at_mid_year(flights)[:, None])  # (flight, plot)
     within = _is_bare_year(years) & (np.floor(flights)[:, None] == years)
     if (is_unsure := within.sum(axis=0) > 1).any():
         row = int(is_unsure.argmax())

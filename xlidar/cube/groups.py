@@ -3,7 +3,7 @@
 A grouping is one variable of labels, and the sites that share a label share a random effect. A
 label that was fitted has a code from 0 up. A label that first appears in prediction gets a large
 code from a hash, so that every tile of a map gives it the same one. A place with no label is
-`NO_GROUP`, until `each_alone` makes it a group of one.
+`NO_GROUP`, until `with_lone_groups` makes it a group of one.
 """
 
 from collections.abc import Hashable
@@ -21,8 +21,8 @@ from xlidar.models.sites import NO_GROUP
 from xlidar.sentinels import IN_CUBES, declared_nodata
 
 # The code of a label that the fit has not seen is at least this, and under twice this.
-NEW = 2**48
-ALONE = 3 * NEW  # codes from here up are for places that have no label
+FIRST_UNSEEN_CODE = 2**48
+FIRST_LONE_CODE = 3 * FIRST_UNSEEN_CODE  # codes from here up are for places that have no label
 
 
 @dataclass(frozen=True)
@@ -96,10 +96,10 @@ def _spelled(label: Any) -> str:
 
 def _unseen_codes(keys: np.ndarray) -> np.ndarray:
     """Hash keys to codes that no fitted label has. A key gets the same code in any process."""
-    return (pd.util.hash_array(keys) % NEW + NEW).astype(np.int64)
+    return (pd.util.hash_array(keys) % FIRST_UNSEEN_CODE + FIRST_UNSEEN_CODE).astype(np.int64)
 
 
-def each_alone(codes: np.ndarray, xy: np.ndarray) -> np.ndarray:
+def with_lone_groups(codes: np.ndarray, xy: np.ndarray) -> np.ndarray:
     """Give each place that has no group a group of its own, by a hash of its position `xy`.
 
     `codes` is (place, grouping), and so is the result.
@@ -109,6 +109,8 @@ def each_alone(codes: np.ndarray, xy: np.ndarray) -> np.ndarray:
     position_codes = _unseen_codes(pd.util.hash_array(x) * np.uint64(31) + pd.util.hash_array(y))
     codes = codes.copy()
     codes[rows] = np.where(
-        codes[rows] == NO_GROUP, ALONE - NEW + position_codes[:, None], codes[rows]
+        codes[rows] == NO_GROUP,
+        FIRST_LONE_CODE - FIRST_UNSEEN_CODE + position_codes[:, None],
+        codes[rows],
     )
     return codes

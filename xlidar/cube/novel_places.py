@@ -16,7 +16,7 @@ from xlidar.cube.support import Support
 from xlidar.models.sites import Places, Sites
 from xlidar.workers import leave_note
 
-LEVELS = (1.0, 1.5, 2.0)  # of novelty: slight, clear and gross
+NOVELTY_LEVELS = (1.0, 1.5, 2.0)  # of novelty: slight, clear and gross
 # The golden ratio less one. Its multiples, modulo 1, spread evenly and never fall in step with the
 # rows of a tile.
 _GOLDEN = (5**0.5 - 1) / 2
@@ -25,7 +25,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 def too_novel(plots: int, places: float, slight: float, clear: float, gross: float) -> bool:
     """Whether enough of the `places` are novel to be worth a warning, given the count of `plots`.
 
-    `slight`, `clear` and `gross` count the places beyond each of `LEVELS`. Some places
+    `slight`, `clear` and `gross` count the places beyond each of `NOVELTY_LEVELS`. Some places
     always lie a little beyond the plots, and the fewer the plots, the more do.
     """
     usual = places * (0.06 + 2 / plots)
@@ -46,8 +46,8 @@ class _NoveltyWarning:
 
     def __call__(self, places: float, *counts: float) -> str | None:
         """Return the warning, or None. `counts` are by level of novelty, and then by cause."""
-        slight, clear, gross = counts[: len(LEVELS)]
-        by_cause = counts[len(LEVELS) :]
+        slight, clear, gross = counts[: len(NOVELTY_LEVELS)]
+        by_cause = counts[len(NOVELTY_LEVELS) :]
         if not too_novel(self.plots, places, slight, clear, gross):
             return None
         cause = int(np.argmax(by_cause))
@@ -92,7 +92,7 @@ class NoveltyCheck:
             single_causes.max(axis=1) > 1, single_causes.argmax(axis=1), single_causes.shape[1]
         )
         counts = [
-            *((novelty > level).sum() for level in LEVELS),
+            *((novelty > level).sum() for level in NOVELTY_LEVELS),
             *np.bincount(causes, minlength=by_cause.shape[1]),
         ]
         leave_note(self.warning, where, count, *(np.array(counts) * count / len(places)))

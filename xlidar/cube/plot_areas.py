@@ -18,7 +18,7 @@ from xlidar.cube.plot_outlines import FOOTPRINT_AREA, is_recorded_area
 from xlidar.cube.plot_tables import name_sites
 from xlidar.cube.responses import read_numbers
 from xlidar.cube.schema import Schema
-from xlidar.cube.units import look_up
+from xlidar.cube.units import look_up_unit
 from xlidar.cube.variables import find
 from xlidar.doubts import doubt
 from xlidar.errors import InputError, warn
@@ -78,8 +78,8 @@ def read_areas(
     known must be positive.
     """
     units = str(ds[name].attrs.get("units") or "m2") if name in ds.variables else "m2"
-    unit = look_up(units)
-    square_metres = look_up("m2")
+    unit = look_up_unit(units)
+    square_metres = look_up_unit("m2")
     assert square_metres is not None
     if unit is None or unit.kind != square_metres.kind:
         raise InputError(f"{name} is in {units!r}, which is not known as an area. Give it in m2.")

@@ -18,7 +18,7 @@ import xarray as xr
 
 from xlidar.cube.plot_tables import is_named_as_plot, name_plots, plot_ids, read_plot_table
 from xlidar.cube.positions import words_of
-from xlidar.cube.units import look_up
+from xlidar.cube.units import look_up_unit
 from xlidar.cube.units_in_names import units_in_name
 from xlidar.cube.years import SEASON, YEARS, as_years
 from xlidar.doubts import doubt
@@ -76,8 +76,8 @@ class GivenPlots:
 
     def in_tonnes(self, name: str) -> np.ndarray | None:
         """A response in Mg/ha, or None if it is not known to be a mass by area."""
-        unit = look_up(self.units[name] or "")
-        tonnes_per_hectare = look_up("Mg/ha")
+        unit = look_up_unit(self.units[name] or "")
+        tonnes_per_hectare = look_up_unit("Mg/ha")
         assert tonnes_per_hectare is not None
         if unit is None or unit.kind != tonnes_per_hectare.kind:
             return None

@@ -20,8 +20,8 @@ from xlidar.errors import InputError, warn
 from xlidar.geo.crs import (
     crs_of,
     describe_crs,
-    far_from_home,
     find_transformer,
+    outside_area_of_use,
     parse_crs,
     same_crs,
 )
@@ -85,7 +85,7 @@ def to_crs(ds: xr.Dataset, crs: Any) -> xr.Dataset:
             "reading, or with ds.rio.write_crs, such as 'EPSG:4326' for longitude and latitude."
             + (clash if "name" in ds.variables else "")
         )
-    return place(with_outlines_crs(ds), reproject(points, source, target), target)
+    return with_positions(with_outlines_crs(ds), reproject(points, source, target), target)
 
 
 def reproject(points: np.ndarray, source: pyproj.CRS, target: pyproj.CRS) -> np.ndarray:
@@ -116,7 +116,7 @@ def _warn_if_far(points: np.ndarray, crs: pyproj.CRS) -> None:
     if crs.area_of_use is None or not crs.is_projected:
         return
     lon, lat = _transform(points, crs, parse_crs("EPSG:4326")).T
-    far = far_from_home(lon, lat, crs)
+    far = outside_area_of_use(lon, lat, crs)
     if far.any():
         warn(
             f"{far.sum()} of {far.size} sites, first at longitude {lon[far][0]:.2f} and latitude "
@@ -142,7 +142,7 @@ def site_points(ds: xr.Dataset, what: str) -> np.ndarray:
     return points
 
 
-def place(ds: xr.Dataset, points: np.ndarray, crs: pyproj.CRS | None) -> xr.Dataset:
+def with_positions(ds: xr.Dataset, points: np.ndarray, crs: pyproj.CRS | None) -> xr.Dataset:
     """Give the sites of `ds` new coordinates, shape (space, 2), and a new CRS."""
     x, y = points.T.copy()
     return georeference(ds.assign_coords(x=("space", x), y=("space", y)), crs)

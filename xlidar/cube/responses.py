@@ -21,8 +21,8 @@ from xlidar.cube.variables import (
     arrange,
     as_numbers,
     check_numeric,
-    codes_of,
     find,
+    missing_codes_of,
     without_codes,
 )
 from xlidar.errors import InputError
@@ -131,7 +131,7 @@ def read_outcome(
         return np.where(counts, np.nansum(draws, axis=-1) / np.maximum(counts, 1), np.nan)
     if not categories or name not in ds.variables:
         numbers = read_numbers(ds, name, sizes, units)
-        return without_codes(numbers, codes_of(numbers[~np.isnan(numbers)]), name)
+        return without_codes(numbers, missing_codes_of(numbers[~np.isnan(numbers)]), name)
     numbers, distinct = pd.factorize(_labels(ds.variables[name], name, sizes))
     classes = [str(each) if isinstance(categories[0], str) else each for each in distinct]
     if unknown := [each for each in classes if each not in categories]:
@@ -145,7 +145,7 @@ def read_draws(
 ) -> np.ndarray:
     """Return a response's Monte Carlo draws, over the dimensions `sizes` and then `DRAW`."""
     numbers = read_numbers(ds, name, {**sizes, DRAW: ds.sizes[DRAW]}, units)
-    return without_codes(numbers, codes_of(numbers[~np.isnan(numbers)]), name)
+    return without_codes(numbers, missing_codes_of(numbers[~np.isnan(numbers)]), name)
 
 
 def read_numbers(

@@ -17,7 +17,7 @@ import pyproj
 import xarray as xr
 
 from xlidar.cube.banded_covariates import Band
-from xlidar.cube.bands import Bands
+from xlidar.cube.further_signals import FurtherSignal
 from xlidar.cube.groups import Grouping
 from xlidar.cube.units_in_names import units_in_name
 from xlidar.cube.variables import RESOLUTION, SOURCE, TRACK, as_numbers, check_numeric
@@ -137,7 +137,7 @@ class Schema:
     units: dict[str, str]  # by name, for the responses, signal, x and height, if stated
     categories: tuple[Category, ...] = ()
     further: tuple[Outcome, ...] = ()  # the responses after the first
-    spectra: tuple[Bands, ...] = ()  # signals other than the profiles, such as a spectrum
+    spectra: tuple[FurtherSignal, ...] = ()  # signals other than the profiles, such as a spectrum
     time: str | None = None  # the variable with each site's date
     groups: tuple[Grouping, ...] = ()  # variables of labels, such as stands
     plot_area: str | None = None  # the variable with each plot's square metres

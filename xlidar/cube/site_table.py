@@ -13,8 +13,8 @@ import numpy as np
 import xarray as xr
 
 from xlidar.cube.banded_covariates import bands_of, with_bands
-from xlidar.cube.bands import Bands
 from xlidar.cube.covariate_gaps import can_be_filled
+from xlidar.cube.further_signals import FurtherSignal
 from xlidar.cube.groups import as_text, read_labels
 from xlidar.cube.plot_draws import PlotErrors
 from xlidar.cube.plot_tables import name_sites
@@ -23,8 +23,8 @@ from xlidar.cube.variables import (
     TRACK,
     arrange,
     as_numbers,
-    codes_of,
     find,
+    missing_codes_of,
     without_codes,
 )
 from xlidar.cube.years import as_years
@@ -59,11 +59,11 @@ class SiteTable:
             )
 
 
-def read_spectrum(table: SiteTable, bands: Bands) -> np.ndarray:
+def read_spectrum(table: SiteTable, bands: FurtherSignal) -> np.ndarray:
     """Return a signal other than the LiDAR profile, such as a spectrum: (site, band)."""
     values = bands.read(table.ds, table.sizes).values.reshape(len(table.used), -1)[table.used]
     spectrum = as_numbers(values, bands.name)
-    return without_codes(spectrum, codes_of(spectrum), bands.name)
+    return without_codes(spectrum, missing_codes_of(spectrum), bands.name)
 
 
 def read_covariates(
@@ -137,7 +137,7 @@ def _encoded(covariate: Covariate, values: np.ndarray) -> np.ndarray:
     if not covariate.terms:
         raise InputError(f"The covariate {covariate.name} is constant, like the intercept.")
     columns = covariate.encode(values)
-    codes = codes_of(columns, is_from_raster=covariate.source is not None)
+    codes = missing_codes_of(columns, is_from_raster=covariate.source is not None)
     return without_codes(columns, codes, covariate.name)
 
 
@@ -183,7 +183,7 @@ def known_errors(
     if (name := outcome.sd) is not None:
         find(table.ds, name, "response_sd names the variable with each plot's measurement error.")
         given = as_numbers(table[name][is_plot], name)
-        errors[is_plot] = without_codes(given, codes_of(given), name)
+        errors[is_plot] = without_codes(given, missing_codes_of(given), name)
         if (errors < 0).any():
             raise InputError(f"{name} is a standard deviation, but has negative values.")
         table.require_known(name, np.isnan(errors))

@@ -16,7 +16,7 @@ import xarray as xr
 
 from xlidar.cube.signals import SignalReader
 from xlidar.cube.support import Support
-from xlidar.cube.variables import codes_of
+from xlidar.cube.variables import missing_codes_of
 from xlidar.doubts import accepted_now, accepting, doubt
 from xlidar.geo.crs import FEET_IN_A_METRE
 from xlidar.models.sites import Places, Sites, is_energy
@@ -106,7 +106,7 @@ class UnitsCheck:
 
     def __call__(self, at_plots: np.ndarray, elsewhere: np.ndarray) -> None:
         """Judge the target's values at the `compared` plots, or else at a sample of its places."""
-        codes = codes_of(self.fitted)
+        codes = missing_codes_of(self.fitted)
         at_plots = np.where(is_sentinel(at_plots, codes), np.nan, at_plots)
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = np.abs(at_plots / self.fitted[self.compared])

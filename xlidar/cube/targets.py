@@ -46,14 +46,14 @@ from xlidar.cube.target_checks import (
 from xlidar.cube.units import conversion, in_units
 from xlidar.cube.unlocated import is_located, numbered
 from xlidar.cube.variables import (
-    ABOVE,
+    ABOVE_TOP,
     RESOLUTION,
     SOURCE,
     TRACK,
     arrange,
     check_numeric,
-    codes_of,
     find,
+    missing_codes_of,
     read_heights,
     site_sizes,
 )
@@ -265,12 +265,12 @@ def _missing_codes(ds: xr.Dataset, schema: Schema, sites: Sites) -> dict[str, np
     They are the usual codes that lie far from the fitted values.
     """
     spectra = zip(schema.spectra, schema.split_spectra(sites.spectra), strict=True)
-    codes = {bands.name: codes_of(values) for bands, values in spectra}
+    codes = {bands.name: missing_codes_of(values) for bands, values in spectra}
     for covariate in schema.covariates:
         name = covariate.name
         if covariate.levels is None and not is_imagery(covariate) and name != schema.time:
             fitted = sites.design[:, schema.terms.index(name)]
-            codes[name] = codes_of(fitted, is_from_raster=SOURCE in ds[name].attrs)
+            codes[name] = missing_codes_of(fitted, is_from_raster=SOURCE in ds[name].attrs)
     return codes
 
 
@@ -375,8 +375,12 @@ def _read_signal(
     if reader.shares is None or units == AREA_DENSITY:  # shares show their own scale
         fitted_units = fitted_units if reader.shares is None else fitted_units or "1"
         variables[name] = in_units(variables[name], name, fitted_units)
-    elif ABOVE in ds and ds[ABOVE].dtype.kind == "f" and set(ds[ABOVE].dims) == set(sizes):
-        variables[ABOVE] = arrange(ds.variables[ABOVE], ABOVE, sizes)
+    elif (
+        ABOVE_TOP in ds
+        and ds[ABOVE_TOP].dtype.kind == "f"
+        and set(ds[ABOVE_TOP].dims) == set(sizes)
+    ):
+        variables[ABOVE_TOP] = arrange(ds.variables[ABOVE_TOP], ABOVE_TOP, sizes)
     return variables, reader
 
 

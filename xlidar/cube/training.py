@@ -15,8 +15,8 @@ import pandas as pd
 import pyproj
 import xarray as xr
 
-from xlidar.cube.bands import Bands
 from xlidar.cube.bins import bin_edges
+from xlidar.cube.further_signals import FurtherSignal
 from xlidar.cube.groups import Grouping
 from xlidar.cube.model_errors import read_model_error
 from xlidar.cube.plot_areas import fitted_areas, name_of_areas
@@ -35,7 +35,7 @@ from xlidar.cube.site_table import (
 )
 from xlidar.cube.unlocated import is_located, numbered
 from xlidar.cube.variables import (
-    ABOVE,
+    ABOVE_TOP,
     IN_PROFILES,
     TRACK,
     arrange,
@@ -140,7 +140,7 @@ def read_cube(
             f"{further_signals} need LiDAR profiles beside them. Give them as covariates."
         )
     profiles, heights, height_order = _read_profiles(ds, lidar, sizes)
-    bands = tuple(Bands.learn(ds, name, sizes) for name in further_signals)
+    bands = tuple(FurtherSignal.learn(ds, name, sizes) for name in further_signals)
     measured = [read_outcome(ds, each, sizes).ravel() for each in outcomes]
     is_plot = np.asarray(~np.isnan(measured).all(axis=0))
     used = is_plot | ~np.isnan(profiles).all(axis=1)
@@ -267,8 +267,14 @@ def _read_profiles(
     profiles = arrange(variable, name, {**sizes, "height": len(heights)}).values
     profiles = as_numbers(profiles.reshape(-1, len(heights) or 1), name)[:, order]
     profiles = without_codes(profiles, IN_PROFILES, name)
-    if ABOVE in ds and ds[ABOVE].dtype.kind == "f" and set(ds[ABOVE].dims) == set(sizes):
-        add_above_to_top(profiles, arrange(ds.variables[ABOVE], ABOVE, sizes).values.ravel())
+    if (
+        ABOVE_TOP in ds
+        and ds[ABOVE_TOP].dtype.kind == "f"
+        and set(ds[ABOVE_TOP].dims) == set(sizes)
+    ):
+        add_above_to_top(
+            profiles, arrange(ds.variables[ABOVE_TOP], ABOVE_TOP, sizes).values.ravel()
+        )
     return profiles, heights[order], order
 
 

@@ -75,7 +75,7 @@ _UNITS = {
 }
 
 
-def look_up(units: str) -> Unit | None:
+def look_up_unit(units: str) -> Unit | None:
     """Return a unit or, as the CF conventions allow, a multiple such as "0.1 m".
 
     None if unknown.
@@ -102,8 +102,8 @@ def conversion(name: str, given: object, fitted: str | None) -> tuple[float, flo
     """
     if not given or not fitted or _spelled(str(given)) == _spelled(fitted):
         return 1.0, 0.0
-    source = look_up(str(given))
-    goal = look_up(fitted)
+    source = look_up_unit(str(given))
+    goal = look_up_unit(fitted)
     if source is None or goal is None or source.kind != goal.kind:
         raise InputError(
             f"{name} was fitted in {fitted!r} but is given in {given!r}, and xlidar knows no exact "
@@ -186,5 +186,5 @@ def may_need_an_area(units: str | None) -> bool:
 
     That is so if they have no total, and are not those of a length, an age or the like either.
     """
-    unit = look_up(units or "")
+    unit = look_up_unit(units or "")
     return total_of(units) is None and (unit is None or unit.kind == "area")

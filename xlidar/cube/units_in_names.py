@@ -7,7 +7,7 @@ are tried first, and then patterns of the name's words.
 
 import re
 
-from xlidar.cube.units import ABBREVIATIONS, look_up, total_of
+from xlidar.cube.units import ABBREVIATIONS, look_up_unit, total_of
 
 # A first word G or T is the quantity's name, and no gram or tonne.
 _AMOUNT = "(?:mg|kg|(?<!^_)[tg]|tons?|tonnes?|lbs?)(?:_?(?:c|co2e?))?|m2|m3|ft2|ft3"
@@ -41,7 +41,9 @@ def units_in_name(name: str) -> str | None:
         if match := re.search(pattern, words):
             return _as_units([each for each in match.groups() if each is not None])
     # Last, other known units in brackets. A letter such as (A) or (a) more likely marks a variant.
-    known = (each for each in bracketed if each[:1].isalpha() and each.islower() and look_up(each))
+    known = (
+        each for each in bracketed if each[:1].isalpha() and each.islower() and look_up_unit(each)
+    )
     return next((each for each in known if each != "a"), None)
 
 

@@ -19,7 +19,7 @@ from xlidar.workers import Counted, leave_note
 
 FALSE_TRUE = "false true"  # the `flag_meanings` of booleans that are held as 0, 1 and NaN
 MAX_EXACT = 2**53  # float64 rounds whole numbers above this
-ABOVE = "above_top"  # the readers' variable with the share of energy above the bins
+ABOVE_TOP = "above_top"  # the readers' variable with the share of energy above the bins
 TRACK = "track"  # the satellite readers' label of the footprints of one beam on one pass
 FOOTPRINT_LABELS = ("shot_number", "segment_id", TRACK)  # which GEDI's and ICESat-2's rows have
 # The attribute with a hash of the raster or polygons that a variable came from.
@@ -79,7 +79,7 @@ def as_numbers(values: np.ndarray, name: Hashable, *, complete: bool = False) ->
     return numbers
 
 
-def codes_of(values: np.ndarray, *, is_from_raster: bool = False) -> np.ndarray:
+def missing_codes_of(values: np.ndarray, *, is_from_raster: bool = False) -> np.ndarray:
     """Return the usual codes that lie too far from these values (site, ...) to be measurements.
 
     A raster was checked on more values than these when it was read. So what it kept counts as a

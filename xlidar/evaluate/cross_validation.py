@@ -26,7 +26,7 @@ from xlidar.cube.variables import arrange
 from xlidar.doubts import DOUBTS, Accept, accepting, takes_accept
 from xlidar.errors import InputError
 from xlidar.evaluate.folds import Folds, SpatialBlocks, make_folds
-from xlidar.evaluate.measurements import read_holdout
+from xlidar.evaluate.holdout import read_holdout
 from xlidar.evaluate.scores import DRAWS, SUMS, TARGETS, label_scores, score_totals
 from xlidar.fitting import build, check, choose_model, fit_cube
 from xlidar.inference.density import Settings

@@ -18,7 +18,7 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 
 from xlidar.cube.fit_data import FitData
-from xlidar.cube.groups import each_alone
+from xlidar.cube.groups import with_lone_groups
 from xlidar.evaluate.candidates import VisitedPlaces, place_keys
 from xlidar.models.contract import thin
 from xlidar.models.neighbours import extent_of
@@ -94,7 +94,7 @@ class DenseKriging:
     def _observations(
         self, places: Places, loadings: np.ndarray, noise: np.ndarray
     ) -> _Observations:
-        groups = each_alone(places.groups, places.xy)
+        groups = with_lone_groups(places.groups, places.xy)
         floored = self._with_floor(noise)
         return _Observations(
             places.xy, places.design, places.time, loadings, floored, 0 * noise, groups

@@ -19,7 +19,7 @@ from scipy.linalg import cholesky, solve_triangular
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.targets import Target
 from xlidar.cube.unlocated import is_located
-from xlidar.cube.variables import ABOVE
+from xlidar.cube.variables import ABOVE_TOP
 from xlidar.evaluate.candidates import MEASURES, Candidates, place_keys, sample_candidates
 from xlidar.evaluate.dense_kriging import DenseKriging
 from xlidar.geo.georeference import georeference
@@ -206,7 +206,7 @@ def _sites_at(ds: xr.Dataset, target: Target, cells: np.ndarray) -> xr.Dataset:
     axes = [axis for axis in "xy" if axis in ds.variables]
     if not set(dims) <= set(ds.dims):  # a single site, as `isel` leaves it
         ds = ds.expand_dims(dims).assign_coords({k: (dims, [ds[k].item()]) for k in axes})
-    ds = ds.drop_dims(set(ds.dims) - set(dims)).drop_vars(["mask", ABOVE], errors="ignore")
+    ds = ds.drop_dims(set(ds.dims) - set(dims)).drop_vars(["mask", ABOVE_TOP], errors="ignore")
     indices = (xr.Variable("space", each) for each in np.unravel_index(cells, shape))
     sites = ds.isel(dict(zip(dims, indices, strict=True))).set_coords(axes).compute()
     has_labels = target.is_grid or "space" in sites.coords

@@ -22,7 +22,7 @@ from xlidar.evaluate.forecasts import (
     response_forecasts,
     signal_forecasts,
 )
-from xlidar.evaluate.measurements import read_holdout
+from xlidar.evaluate.holdout import read_holdout
 from xlidar.models.sites import Sites, constant_bins
 from xlidar.options import check_interval
 from xlidar.workers import gathering, warn_later

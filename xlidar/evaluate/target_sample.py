@@ -17,7 +17,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from xlidar.cube.fit_data import FitData
-from xlidar.cube.groups import NEW
+from xlidar.cube.groups import FIRST_UNSEEN_CODE
 from xlidar.cube.targets import Target
 from xlidar.errors import InputError
 from xlidar.evaluate.close_plots import points_in_hull, spots_of
@@ -102,7 +102,7 @@ class TargetSample:
         places = replace(
             places,
             spectra=np.where(self.has_bands[0 if with_lidar else 1], sites.spectra, np.nan),
-            groups=sites.groups + NEW * is_hidden,
+            groups=sites.groups + FIRST_UNSEEN_CODE * is_hidden,
         )
         return places if with_lidar else places.without_signal()
 

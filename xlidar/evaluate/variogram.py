@@ -17,8 +17,8 @@ from xlidar.cube.responses import read_numbers, read_outcome
 from xlidar.cube.schema import Outcome
 from xlidar.cube.variables import (
     as_numbers,
-    codes_of,
     find,
+    missing_codes_of,
     read_heights,
     site_sizes,
     without_codes,
@@ -104,7 +104,7 @@ def _read_layers(ds: xr.Dataset, response: str, signal: str) -> dict[str, np.nda
         find(ds, response, "Name the forest variable with response=.")
         layers[response] = read_outcome(ds, Outcome(response), sizes).reshape(-1, 1)
     for name, values in layers.items():
-        layers[name] = without_codes(values, codes_of(values), name)
+        layers[name] = without_codes(values, missing_codes_of(values), name)
     return layers
 
 

@@ -106,7 +106,7 @@ def move_points(transformer: pyproj.Transformer | None, points: np.ndarray) -> n
     return np.column_stack(transformer.transform(x, y))
 
 
-def far_from_home(longitude: np.ndarray, latitude: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
+def outside_area_of_use(longitude: np.ndarray, latitude: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
     """Which points lie well outside the region that `crs` was designed for, if it names one."""
     if crs.area_of_use is None:
         return np.zeros(longitude.shape, dtype=bool)

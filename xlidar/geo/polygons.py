@@ -115,7 +115,7 @@ def find_overlaps(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return faces[: len(kept)][kept], renumbered[:, kept[face]]
 
 
-def holding(shapes: np.ndarray, xy: np.ndarray) -> csr_array:
+def points_in_polygons(shapes: np.ndarray, xy: np.ndarray) -> csr_array:
     """Return a sparse matrix (polygon, point) with a one where a polygon holds a point.
 
     A point on a boundary between neighbours belongs to one of them. One on an outer edge counts.

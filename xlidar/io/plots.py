@@ -19,7 +19,7 @@ import xarray as xr
 
 from xlidar.cube.plot_outlines import FOOTPRINT_AREA, with_outlines
 from xlidar.cube.plot_tables import OUTLINE
-from xlidar.cube.positions import are_degrees, coordinate_columns, free_name, place
+from xlidar.cube.positions import are_degrees, coordinate_columns, free_name, with_positions
 from xlidar.doubts import Accept, takes_accept
 from xlidar.errors import InputError, Message, Option, warn, without_warnings
 from xlidar.geo.crs import parse_crs
@@ -339,7 +339,9 @@ def _placed(
     take a time that grows as the square of their number.
     """
     # A column called `name` changes how the CRS is recorded.
-    sites = place(xr.Dataset({n: variables[n] for n in variables.keys() & {"name"}}), points, crs)
+    sites = with_positions(
+        xr.Dataset({n: variables[n] for n in variables.keys() & {"name"}}), points, crs
+    )
     if GRID_MAPPING in sites.coords:
         for variable in variables.values():
             variable.attrs["grid_mapping"] = GRID_MAPPING

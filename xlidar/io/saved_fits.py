@@ -27,8 +27,8 @@ import zarr
 from zarr.storage import MemoryStore, StorePath
 
 from xlidar.cube.banded_covariates import Band
-from xlidar.cube.bands import Bands
 from xlidar.cube.fit_data import FitData
+from xlidar.cube.further_signals import FurtherSignal
 from xlidar.cube.groups import Grouping
 from xlidar.cube.plot_tables import as_columns, as_table
 from xlidar.cube.schema import Covariate, Outcome, Schema
@@ -233,7 +233,7 @@ def _schema(stored: dict[str, Any]) -> Schema:
         "further": tuple(
             Outcome(name, sd, tuple(categories)) for name, sd, categories in stored["further"]
         ),
-        "spectra": tuple(Bands(**each) for each in stored["spectra"]),
+        "spectra": tuple(FurtherSignal(**each) for each in stored["spectra"]),
     }
     return Schema(**stored | restored)
 

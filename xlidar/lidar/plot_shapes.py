@@ -25,7 +25,7 @@ from xlidar.cube.plot_outlines import (
 )
 from xlidar.cube.plot_tables import OUTLINE
 from xlidar.cube.positions import free_name
-from xlidar.cube.units import look_up
+from xlidar.cube.units import look_up_unit
 from xlidar.cube.units_in_names import units_in_name
 from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import crs_of
@@ -156,7 +156,7 @@ def _radii_in_metres(at: xr.Dataset, name: str) -> np.ndarray:
         cause = f" must name a variable of numbers, but it holds {radii.tolist()[0]!r}."
         raise InputError(Message(option, cause))
     units = str(at[name].attrs.get("units") or _length_in_name(name) or "m")
-    unit = look_up(units)
+    unit = look_up_unit(units)
     if unit is None or unit[0] != "length":
         raise InputError(
             Message(

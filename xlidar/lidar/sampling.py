@@ -16,7 +16,7 @@ import xarray as xr
 
 from xlidar.cube.bins import TRIAL_BINS, choose_bins, is_auto, nesting_bins
 from xlidar.cube.combine import with_more_sites
-from xlidar.cube.positions import place, to_crs
+from xlidar.cube.positions import to_crs, with_positions
 from xlidar.errors import InputError, Message, Option, without_warnings
 from xlidar.geo.crs import crs_of, ground_metres
 from xlidar.geo.georeference import is_grid
@@ -121,4 +121,4 @@ def _trial_sites(at: xr.Dataset) -> xr.Dataset:
 def _as_sites(cells: xr.Dataset) -> xr.Dataset:
     """Turn a grid into sites at the centres of its cells."""
     centres = np.reshape(np.meshgrid(cells["x"], cells["y"]), (2, -1)).T
-    return place(xr.Dataset(), centres, crs_of(cells))
+    return with_positions(xr.Dataset(), centres, crs_of(cells))

@@ -33,7 +33,7 @@ from xlidar.evaluate.forecasts import (
     response_forecasts,
     signal_forecasts,
 )
-from xlidar.evaluate.measurements import read_holdout
+from xlidar.evaluate.holdout import read_holdout
 from xlidar.evaluate.residuals import residuals
 from xlidar.options import check_flag, check_interval
 from xlidar.plot import canvas

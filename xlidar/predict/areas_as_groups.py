@@ -25,9 +25,9 @@ from scipy.spatial import KDTree
 from xlidar import extras
 from xlidar.cube.block_reader import AREAS, IF_UNLABELLED
 from xlidar.cube.fit_data import FitData
-from xlidar.cube.groups import NEW, as_text
+from xlidar.cube.groups import FIRST_UNSEEN_CODE, as_text
 from xlidar.cube.target_checks import sample_of
-from xlidar.geo.polygons import holding
+from xlidar.geo.polygons import points_in_polygons
 from xlidar.models.contract import AllowsForAreas
 from xlidar.models.neighbours import typical_spacing
 from xlidar.models.sites import NO_GROUP
@@ -100,7 +100,7 @@ class AreasAsGroups:
         that have no label share one new offset: codes from 2 * NEW up belong to no label.
         """
         added = {
-            IF_UNLABELLED + name: 2 * NEW + area_set.codes(weights).reshape(shape)
+            IF_UNLABELLED + name: 2 * FIRST_UNSEEN_CODE + area_set.codes(weights).reshape(shape)
             for area_set in self.known
             for name in area_set.fitted_as
         }
@@ -169,7 +169,7 @@ def _members(fit: FitData, regions: Regions) -> csr_array:
     xy = sites.xy if fit.schema.is_located else np.full(sites.xy.shape, -1e30)
     xy = regions.in_target_crs(xy, fit.schema.crs)
     if regions.shapes is not None:
-        return holding(regions.shapes, xy)
+        return points_in_polygons(regions.shapes, xy)
     zones = regions.zones
     assert zones is not None
     labels, is_near = _nearest_zone(regions, xy)

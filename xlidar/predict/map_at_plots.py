@@ -27,7 +27,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from xlidar.cube.fit_data import FitData
-from xlidar.cube.groups import NEW
+from xlidar.cube.groups import FIRST_UNSEEN_CODE
 from xlidar.cube.targets import Target
 from xlidar.models.contract import Model
 from xlidar.models.neighbours import same_spots, typical_spacing
@@ -174,9 +174,9 @@ def as_mapped(
     mapped.design[plot_rows[is_at_plot], covariates] = places.design[is_at_plot, covariates]
     mapped.is_filled[plot_rows[is_at_plot]] = places.is_filled[is_at_plot]
     # Codes from NEW up are groups that the fit has not seen.
-    mapped.groups[plot_rows[is_at_plot]] = np.where(places.groups < NEW, places.groups, NO_GROUP)[
-        is_at_plot
-    ]
+    mapped.groups[plot_rows[is_at_plot]] = np.where(
+        places.groups < FIRST_UNSEEN_CODE, places.groups, NO_GROUP
+    )[is_at_plot]
     for at_plots, on_map in (mapped.signal, places.signal), (mapped.spectra, places.spectra):
         where_mapped = np.where(np.isnan(on_map), np.nan, at_plots[plot_rows])
         at_plots[plot_rows] = np.where(is_at_plot[:, None], on_map, where_mapped)

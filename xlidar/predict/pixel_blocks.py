@@ -24,7 +24,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from xlidar.cube.groups import ALONE
+from xlidar.cube.groups import FIRST_LONE_CODE
 from xlidar.models.contract import BlockDraws
 from xlidar.models.sites import NO_GROUP, Places, Revisits
 from xlidar.predict import tiles
@@ -213,7 +213,7 @@ def _shared_groups(places: Places) -> np.ndarray:
 
     Such a group's random offset averages out in a block, as noise does.
     """
-    return np.where(places.groups >= ALONE, NO_GROUP, places.groups)
+    return np.where(places.groups >= FIRST_LONE_CODE, NO_GROUP, places.groups)
 
 
 def _middles(cells: np.ndarray, block: np.ndarray) -> np.ndarray:

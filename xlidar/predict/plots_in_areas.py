@@ -23,7 +23,7 @@ from scipy.spatial import KDTree
 from xlidar.cube.block_reader import IMAGERY
 from xlidar.cube.fit_data import FitData
 from xlidar.errors import warn
-from xlidar.geo.polygons import holding
+from xlidar.geo.polygons import points_in_polygons
 from xlidar.models.neighbours import same_spots, typical_spacing
 from xlidar.models.sites import Places
 from xlidar.predict.regions import Regions
@@ -183,7 +183,7 @@ def _among_points(
     distances, nearest = KDTree(np.nan_to_num(target_points, nan=1e30)).query(plot_points)
     dates = None if time is None else target_points[nearest, 2] / _TIEBREAK
     if regions.shapes is not None:
-        return _Membership(holding(regions.shapes, xy), dates)
+        return _Membership(points_in_polygons(regions.shapes, xy), dates)
     assert zones is not None
     if zones.name in table:
         return _Membership(zones.indicators(table[zones.name].to_numpy()), dates)
@@ -228,10 +228,10 @@ def _on_grid(regions: Regions, xy: np.ndarray, *, needs_covariates: bool) -> _Me
         held = regions.zones.indicators(at_plots[regions.zones.key])
     else:
         assert regions.shapes is not None
-        held = holding(regions.shapes, xy)
+        held = points_in_polygons(regions.shapes, xy)
         # A mask made from the polygons drops the edge pixels whose centres are outside them. The
         # polygons' slivers in those pixels still count towards the total, and so do their plots.
         centres = np.column_stack([at_plots["x"], at_plots["y"]])
-        kept |= holding(regions.shapes, centres).sum(axis=0) == 0
+        kept |= points_in_polygons(regions.shapes, centres).sum(axis=0) == 0
     dates = None if schema.time is None else at_plots[schema.time]
     return _Membership(csr_array(held * (kept & is_on_grid)), dates)

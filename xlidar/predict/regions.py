@@ -37,7 +37,7 @@ from xlidar.geo.coverage import Coverage, unit_hectares
 from xlidar.geo.crs import area_scale
 from xlidar.geo.georeference import georeference, is_grid, pixel_transform
 from xlidar.geo.polygon_checks import column_or_index
-from xlidar.geo.polygons import find_overlaps, holding, read_polygons
+from xlidar.geo.polygons import find_overlaps, points_in_polygons, read_polygons
 from xlidar.predict.tiles import Tile, TileVariables, whole_window
 
 _MOSTLY = 0.501  # the share of a pixel above which it lies mostly in a polygon
@@ -399,7 +399,7 @@ def _from_polygons(
     }
     if grid is None:
         xy = np.column_stack(np.broadcast_arrays(*(target.variables[axis].values for axis in "xy")))
-        return Regions(target, _PointsInPolygons(holding(shapes, xy)), **common_fields)
+        return Regions(target, _PointsInPolygons(points_in_polygons(shapes, xy)), **common_fields)
     # Skip two checks of polygons' shapes: the areas have passed them, and pieces may be any shape.
     with accepting(("spikes", "degrees")):
         coverage = Coverage(grid, type(frame.geometry)(shapes, crs=frame.crs), unit)

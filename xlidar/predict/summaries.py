@@ -21,7 +21,7 @@ from dask.tokenize import tokenize
 from xlidar.cube.block_reader import BlockReader
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.targets import Target
-from xlidar.cube.variables import ABOVE
+from xlidar.cube.variables import ABOVE_TOP
 from xlidar.models.contract import Predictor, depth, summaries
 from xlidar.models.mixtures import STATISTICS
 from xlidar.options import check_flag, check_interval
@@ -98,7 +98,7 @@ def predict(
 
     attrs: dict[str, Any] = {**provenance(fit), "draws": predictor.draws, "interval": interval}
     attrs["xlidar_target"] = _fingerprint(target, predictor.draws, interval, heights, latent)
-    token = tokenize(attrs, fit.schema.terms, support, target.variables.get(ABOVE))
+    token = tokenize(attrs, fit.schema.terms, support, target.variables.get(ABOVE_TOP))
     stack = _lazy_stack(job, target, chunks, token)
     if not target.is_grid:
         stack = stack.compute()
@@ -116,12 +116,12 @@ def _fingerprint(target: Target, *options: Any) -> str:
     """A hash of the target and the options, by which an interrupted map is known when resumed.
 
     It does not depend on how arrays lie in memory. Lazy variables count by their Dask names.
-    `ABOVE`, the share of LiDAR energy above the top bin, changes no prediction and is left out.
+    `ABOVE_TOP`, the share of LiDAR energy above the top bin, changes no prediction and is left out.
     """
     inputs = {
         name: variable.data if variable.chunks else np.ascontiguousarray(variable.values)
         for name, variable in target.variables.items()
-        if name != ABOVE
+        if name != ABOVE_TOP
     }
     bins = target.reader.signal and target.reader.signal.bins
     plain = [np.asarray(each).tolist() for each in (*options, bins, str(target.crs))]

@@ -18,7 +18,7 @@ import numpy as np
 import xarray as xr
 
 from xlidar.cube.fit_data import FitData
-from xlidar.cube.novel_places import LEVELS, too_novel
+from xlidar.cube.novel_places import NOVELTY_LEVELS, too_novel
 from xlidar.errors import recording, warn
 from xlidar.geo.georeference import north_up
 from xlidar.io.tiling import STATUS, UNFINISHED, reading_stored
@@ -142,7 +142,7 @@ def _support_layer(maps: xr.Dataset) -> MapLayer | None:
 def _novelty_warnings(fit: FitData, maps: xr.Dataset) -> Iterator[str]:
     """Yield a warning if too many of the pixels are unlike anything fitted."""
     novelty = _finite(maps, "novelty")
-    counts = [(novelty > level).sum() for level in LEVELS]
+    counts = [(novelty > level).sum() for level in NOVELTY_LEVELS]
     if too_novel(fit.model.sites.has_plot.sum(), novelty.size, *counts):
         yield (
             f"{counts[0] / novelty.size:.1%} of the pixels shown are unlike anything fitted, so "

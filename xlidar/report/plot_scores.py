@@ -19,7 +19,7 @@ from scipy.spatial import KDTree
 from xlidar.cube.fit_data import FitData
 from xlidar.errors import InputError
 from xlidar.evaluate.forecasts import Forecasts, class_probabilities, response_forecasts
-from xlidar.evaluate.measurements import read_holdout
+from xlidar.evaluate.holdout import read_holdout
 from xlidar.evaluate.residuals import left_out_forecasts, left_out_probabilities
 from xlidar.evaluate.scores import DRAWS, class_totals
 from xlidar.models.sites import Sites

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from xlidar.cube.fit_data import FitData
-from xlidar.cube.units import Total, look_up, total_of
+from xlidar.cube.units import Total, look_up_unit, total_of
 from xlidar.plot.lettering import typeset
 
 # Names that are an abbreviation and at most some units. Any other name is shown as it is.
@@ -68,13 +68,13 @@ def _is_stock(total: Total) -> bool:
     """Whether a total is of mass, volume or the like, and neither an area nor a count."""
     if not total.units or _COUNT.fullmatch(total.units):
         return False
-    known = look_up(total.units)
+    known = look_up_unit(total.units)
     return known is None or known[0] != "area"
 
 
 def _in_words(name: str, units: str | None) -> str:
     """Spell out a name that is a known abbreviation, and return any other as it is."""
-    known = look_up(units or "")
+    known = look_up_unit(units or "")
     if known and known[0] == "area by area" and _BASAL_AREA.fullmatch(name):
         return "basal area"
     for short, words in _IN_WORDS.items():

@@ -126,7 +126,7 @@ def drawn_errors(fit, places, count):
 def test_the_surface_is_the_dense_one(fit, unflown):
     some = unflown.isel(space=slice(None, None, 5))
     places = fit._data.target(some).read()[1]
-    surface = fit._data.model.equations[0].bridge.surface
+    surface = fit._data.model.equations[0].equation_surface.surface
     covariance, weights = dense_errors(surface, places)
     found = surface(places)
     assert_allclose(found.field_variance, covariance.diagonal(), rtol=0.15)
@@ -147,7 +147,7 @@ def test_with_dates_the_surface_is_the_dense_one():
     first, second, both = (
         fit._data.target(each).read()[1] for each in (*dates, xr.concat(dates, "space"))
     )
-    surface = fit._data.model.equations[0].bridge.surface
+    surface = fit._data.model.equations[0].equation_surface.surface
     covariance = dense_errors(surface, both)[0]
     sd = np.sqrt(covariance.diagonal())
     expected = covariance.diagonal(60) / sd[:60] / sd[60:]
@@ -185,8 +185,10 @@ def test_with_few_profiles_it_falls_back_smoothly():
     model = more._data.model
 
     def with_weight(weight):
-        bridges = [replace(each.bridge, weight=weight) for each in model.equations]
-        own = model._with_bridges(bridges if weight else None)
+        equation_surfaces = [
+            replace(each.equation_surface, weight=weight) for each in model.equations
+        ]
+        own = model._with_surfaces(equation_surfaces if weight else None)
         return xlidar.Fit(replace(more._data, model=own))
 
     kriged = with_weight(0).predict(held)

@@ -8,7 +8,7 @@ from gedi_landscapes import PIXEL, blank_grid, dated, image, landscape, shots, s
 from scipy.spatial.distance import cdist
 
 import xlidar
-from xlidar.models.factors.between.surface import jackknife
+from xlidar.models.factors.between.trend import jackknife
 
 pytestmark = pytest.mark.filterwarnings("ignore::xlidar.XlidarWarning")
 
@@ -141,7 +141,7 @@ def test_leaving_out_agrees_with_dense_algebra(cube):
     some = cube.drop_vars("track").isel(space=slice(None, None, 5))
     fit = some.lidarbhm.fit(trend="learned", transform=None, **OPTIONS)
     (own,) = fit._data.model.surfaces
-    surface = own.bridge.surface
+    surface = own.equation_surface.surface
     sites = fit._data.model.sites[surface.rows]
     by_fold = surface.trend(sites.design[:, 1:])
     trend = by_fold[np.arange(len(sites)), own.fold]
@@ -156,7 +156,7 @@ def test_leaving_out_agrees_with_dense_algebra(cube):
     left_out = fit._data.model.leave_one_out(fit._data.draws, 1)
     mean, variance = (each[0, surface.rows, 0] for each in left_out.moments(own.link))
     is_clear = sites.response - errors > 2 * sd  # of zero
-    expected = sites.response - errors - own.bridge.discount * sd
+    expected = sites.response - errors - own.equation_surface.discount * sd
     assert np.abs((mean - expected) / sd)[is_clear].mean() < 0.1
     np.testing.assert_allclose(np.sqrt(variance)[is_clear], sd[is_clear], rtol=0.1)
 

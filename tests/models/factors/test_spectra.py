@@ -7,7 +7,7 @@ from factor_forests import quick_fit, stands, with_spectrum
 from numpy.testing import assert_allclose
 
 import xlidar
-from xlidar.cube.bands import Bands
+from xlidar.cube.further_signals import FurtherSignal
 from xlidar.models.factors.spectra import given_components
 
 BOTH = ["signal", "spectrum"]
@@ -153,7 +153,9 @@ def test_other_units_are_refused(fit, forest):
 def test_bands_with_large_labels_are_told_apart(forest):
     ds = forest[0].assign_coords(band=20200601 + np.arange(60))
     sizes = {"space": ds.sizes["space"]}
-    found = Bands.learn(ds, "spectrum", sizes).read(ds.isel(band=slice(None, None, -1)), sizes)
+    found = FurtherSignal.learn(ds, "spectrum", sizes).read(
+        ds.isel(band=slice(None, None, -1)), sizes
+    )
     assert_allclose(found, ds["spectrum"])
 
 

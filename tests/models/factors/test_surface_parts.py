@@ -9,7 +9,7 @@ from sklearn.ensemble import GradientBoostingRegressor
 from sklearn.tree import DecisionTreeRegressor
 
 from xlidar.models.factors.between.blending import blend
-from xlidar.models.factors.between.learners import FOLDS, Lines, Trees, Waves
+from xlidar.models.factors.between.learners import FOLDS, BoostedTrees, ElasticNet, FourierRidge
 from xlidar.models.factors.between.regression_tree import Binned, grow_tree
 from xlidar.models.factors.between.trend import Trend, spatial_folds
 from xlidar.models.factors.block_means import BlockTree
@@ -92,7 +92,7 @@ def test_a_tree_is_grown_and_evaluated_as_in_scikit_learn(count, leaves):
     rows = rng.permutation(count)[:-10]
     tree = grow_tree(Binned.of(x), y, rows, leaves, 3, rng)
     spare = 0, 15 - len(tree.means)
-    trees = Trees(
+    trees = BoostedTrees(
         start=np.zeros(1),
         covariates=np.pad(np.int32(tree.covariates), spare)[None, None],
         thresholds=np.pad(np.float32(tree.thresholds), spare, constant_values=np.inf)[None, None],
@@ -118,7 +118,7 @@ def test_trees_are_boosted_as_well_as_by_scikit_learn():
     y = np.sin(3 * x[:, 0]) * x[:, 1] + rng.normal(0, 0.1, 600)
     options = {"max_leaf_nodes": 15, "max_depth": None, "min_samples_leaf": 10, "subsample": 0.7}
     theirs = GradientBoostingRegressor(learning_rate=0.06, random_state=0, **options).fit(x, y)
-    ours = Trees.learn(x, y, np.arange(600) % FOLDS)
+    ours = BoostedTrees.learn(x, y, np.arange(600) % FOLDS)
     truth = np.sin(3 * new[:, 0]) * new[:, 1]
     assert np.std(ours(new).mean(axis=1) - truth) < 1.15 * np.std(theirs.predict(new) - truth)
 
@@ -131,11 +131,11 @@ def test_waves_are_a_sum_of_cosines(covariates):
     coefficients = rng.normal(size=(301, FOLDS))
     x = rng.uniform(-5, 5, (700, covariates))
     expected = coefficients[0] + np.cos(x @ frequencies + phases) @ coefficients[1:]
-    found = Waves(frequencies, phases, coefficients)(x)
+    found = FourierRidge(frequencies, phases, coefficients)(x)
     assert_allclose(found, expected, rtol=0, atol=1e-5 * expected.std())
 
 
-@pytest.mark.parametrize("kind", [Waves, Trees])
+@pytest.mark.parametrize("kind", [FourierRidge, BoostedTrees])
 def test_a_place_s_value_is_the_same_in_any_batch(kind):
     x = np.random.default_rng(0).normal(size=(300, 3))
     learner = kind.learn(x[:60], x[:60].prod(axis=1), np.arange(60) % FOLDS)
@@ -143,7 +143,7 @@ def test_a_place_s_value_is_the_same_in_any_batch(kind):
     assert (np.vstack(pieces) == learner(x)).all()
 
 
-@pytest.mark.parametrize("kind", [Lines, Waves, Trees])
+@pytest.mark.parametrize("kind", [ElasticNet, FourierRidge, BoostedTrees])
 def test_a_fold_s_model_has_not_seen_the_fold(kind):
     rng = np.random.default_rng(0)
     x, fold = rng.normal(size=(300, 2)), np.arange(300) % FOLDS

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.cube.dates import as_year, middles
+from xlidar.cube.dates import as_year, at_mid_year
 from xlidar.cube.imagery.arrays import date_dim, days_along
 from xlidar.cube.imagery.placing import NO_IMAGE
 from xlidar.cube.variables import find
@@ -56,10 +56,10 @@ def nearest_images(ds: xr.Dataset, time: str | None, dates: list[str]) -> xr.Var
     """
     if time is None:
         return xr.Variable((), np.int16(0))
-    image_years = middles(np.array([*map(as_year, dates)]))
+    image_years = at_mid_year(np.array([*map(as_year, dates)]))
     hint = f"Each place needs a date to take its image by, as in ds.assign_coords({time}=2020)."
     given = as_years(find(ds, time, hint), time)
-    years = middles(given.to_numpy().astype(float))
+    years = at_mid_year(given.to_numpy().astype(float))
     known = years[~np.isnan(years)]
     if not known.size or known.min() < YEARS[0]:
         problem = (
@@ -90,7 +90,7 @@ def check_not_redated(ds: xr.Dataset, name: str, time: str | None) -> None:
     if served is None or time not in ds.variables or ds.variables[time].ndim:
         return
     year = float(as_years(ds.variables[time], time))
-    if not served[0] <= middles(np.array(year)) <= served[1]:
+    if not served[0] <= at_mid_year(np.array(year)) <= served[1]:
         raise InputError(
             f"The target's {time} is {year:g}, but its {name} was chosen for another date. Give "
             f"the grid its {time} first, and then call with_imagery."
@@ -99,5 +99,5 @@ def check_not_redated(ds: xr.Dataset, name: str, time: str | None) -> None:
 
 def _switch_years(dates: list[str]) -> np.ndarray:
     """The years halfway between each image and the next."""
-    image_years = middles(np.array([*map(as_year, dates)]))
+    image_years = at_mid_year(np.array([*map(as_year, dates)]))
     return (image_years[:-1] + image_years[1:]) / 2

@@ -15,7 +15,7 @@ from xlidar.cube.imagery.layers import BandTile
 from xlidar.cube.imagery.names import is_optical, is_quality, sees_through_clouds
 from xlidar.errors import InputError
 from xlidar.geo.rasters.band import Raster
-from xlidar.geo.rasters.mosaic import is_same_ground, position_in, way_between
+from xlidar.geo.rasters.mosaic import is_same_ground, position_in, transformer_between
 from xlidar.sentinels import IN_RASTERS
 
 # Other bands that must be zero too, to show a black border. Fewer may be so by chance.
@@ -123,7 +123,7 @@ def _check_aligned(band: Raster, quality: Sequence[BandTile]) -> None:
     for raster in (each.raster for each in quality):
         rows, columns = position_in(raster, band, [0, 0, 1], [0, 1, 0])
         is_rotated = not np.allclose([rows[1] - rows[0], columns[2] - columns[0]], 0, atol=1e-6)
-        if is_rotated or way_between(band.crs, raster.crs) is not None:
+        if is_rotated or transformer_between(band.crs, raster.crs) is not None:
             raise InputError(
                 f"{raster.name} marks the clouds of {band.name}, but is in another CRS or is "
                 "turned against it. Reproject it, with the nearest neighbour."

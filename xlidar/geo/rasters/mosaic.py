@@ -29,12 +29,17 @@ _ALONG_A_SIDE = np.linspace(0, 1, 9)  # enough points to follow a tile's edge in
 def position_in(target: Raster, source: Raster, rows: Any, columns: Any) -> np.ndarray:
     """Convert rows and columns of `source` to positions (2, n) in `target`."""
     x, y = source.place(np.ravel(rows), np.ravel(columns))
-    if source.crs is target.crs or (transformer := way_between(source.crs, target.crs)) is None:
+    if (
+        source.crs is target.crs
+        or (transformer := transformer_between(source.crs, target.crs)) is None
+    ):
         return target.position(x, y, wrap=False)
     return target.position(*map(np.asarray, transformer.transform(x, y)))
 
 
-def way_between(source: pyproj.CRS | None, target: pyproj.CRS | None) -> pyproj.Transformer | None:
+def transformer_between(
+    source: pyproj.CRS | None, target: pyproj.CRS | None
+) -> pyproj.Transformer | None:
     """Return the transformer between two rasters' systems, or None if none is needed."""
     return transformer_if_needed(source, target, "Check the CRS of each raster.")
 

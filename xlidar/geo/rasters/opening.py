@@ -32,7 +32,7 @@ from xlidar.geo.rasters.codes import (
     may_be_codes,
 )
 from xlidar.geo.rasters.files import from_file, raster_files
-from xlidar.geo.rasters.mosaic import MosaicLayout, mosaic, way_between
+from xlidar.geo.rasters.mosaic import MosaicLayout, mosaic, transformer_between
 from xlidar.geo.rasters.samples import RasterSample, SampleSize, pooled, take_sample
 from xlidar.sentinels import IN_RASTERS, as_typed
 
@@ -282,7 +282,7 @@ def with_crs(tiles: Sequence[Raster]) -> list[Raster]:
     """Give a tile that has no CRS that of the others. Refuse if those have several."""
     stated = [*{tile.crs.srs: tile.crs for tile in tiles if tile.crs is not None}.values()]
     lacking = [tile.name for tile in tiles if tile.crs is None]
-    if lacking and any(way_between(stated[0], other) for other in stated[1:]):
+    if lacking and any(transformer_between(stated[0], other) for other in stated[1:]):
         raise InputError(
             f"{lacking[0]} has no CRS, and the other tiles are in several. Set its own."
         )
@@ -325,7 +325,7 @@ def in_units_of(tile: Raster, factor: float) -> Raster:
 def wanted_window(tile: Raster, wanted: Wanted) -> Window | None:
     """The part of a tile that holds the wanted places, or None if it holds none."""
     points = np.column_stack([np.ravel(wanted.x), np.ravel(wanted.y)]).astype(float)
-    position = tile.position(*move_points(way_between(wanted.crs, tile.crs), points).T)
+    position = tile.position(*move_points(transformer_between(wanted.crs, tile.crs), points).T)
     position = position[:, np.isfinite(position).all(axis=0)]
     shape = np.array(tile.shape)
     if not wanted.is_area:
@@ -344,7 +344,7 @@ def _wanted_tiles(layout: MosaicLayout, wanted: Wanted | None) -> np.ndarray:
     if wanted is None:
         return np.arange(len(layout.boxes))
     x, y = np.ravel(wanted.x).astype(float), np.ravel(wanted.y).astype(float)
-    if (transformer := way_between(wanted.crs, layout.frame.crs)) is not None:
+    if (transformer := transformer_between(wanted.crs, layout.frame.crs)) is not None:
         x, y = map(np.asarray, transformer.transform(x, y))
     position = layout.frame.position(x, y)
     position = position[:, np.isfinite(position).all(axis=0)]

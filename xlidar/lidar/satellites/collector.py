@@ -23,7 +23,13 @@ from xlidar.cube.bins import add_profiles, check_bins, check_size
 from xlidar.doubts import doubt
 from xlidar.errors import InputError, Message, Option, warn
 from xlidar.extras import require
-from xlidar.geo.crs import describe_crs, far_from_home, ground_metric, metres_per_unit, parse_crs
+from xlidar.geo.crs import (
+    describe_crs,
+    ground_metric,
+    metres_per_unit,
+    outside_area_of_use,
+    parse_crs,
+)
 from xlidar.geo.georeference import georeference
 from xlidar.geo.polygons import read_polygons
 from xlidar.io.granule_versions import find_copies, orbits_of, read_editions
@@ -187,7 +193,7 @@ class FootprintCollector:
 
         The user can overrule that, with accept="distortion".
         """
-        far = np.flatnonzero(far_from_home(longitude, latitude, self._crs))
+        far = np.flatnonzero(outside_area_of_use(longitude, latitude, self._crs))
         sample = far[:: 1 + far.size // _DISTORTION_SAMPLE]
         if not sample.size:
             return

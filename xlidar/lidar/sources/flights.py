@@ -22,7 +22,7 @@ import xarray as xr
 from xlidar import extras
 from xlidar.cube.bins import check_bins
 from xlidar.cube.combine import combine, with_more_sites, with_own_plots
-from xlidar.cube.dates import by_flight, middles
+from xlidar.cube.dates import at_mid_year, by_flight
 from xlidar.cube.positions import to_crs
 from xlidar.cube.raster_covariates import with_covariates
 from xlidar.cube.unlocated import is_located
@@ -33,7 +33,7 @@ from xlidar.geo.georeference import write_crs
 from xlidar.geo.polygons import read_polygons
 from xlidar.lidar.plot_shapes import PlotShapes, Radius
 from xlidar.lidar.sources.files import LidarFiles
-from xlidar.lidar.sources.footprints import metric_crs_of
+from xlidar.lidar.sources.footprint_choice import metric_crs_of
 from xlidar.lidar.sources.gaps import AreaSample
 from xlidar.lidar.sources.imagery import Imagery
 from xlidar.lidar.sources.mask import ForestMask
@@ -148,11 +148,11 @@ class RemoteSensing:
         An image's date that has no flight near it counts as a flight with no LiDAR.
         """
         flown = [flight for flight in self.flights if flight.year is not None]
-        years = middles(np.array([flight.year for flight in flown], float))
+        years = at_mid_year(np.array([flight.year for flight in flown], float))
         unflown = [
             Flight(year, None, {}, {})
             for year in self.image_years
-            if not (np.abs(years - middles(np.array(year))) <= _SAME_DATE).any()
+            if not (np.abs(years - at_mid_year(np.array(year))) <= _SAME_DATE).any()
         ]
         flights = sorted([*flown, *unflown], key=lambda flight: flight.year or 0) or self.flights
         return [flights[0], flights[-1]] if len(flights) > 1 else list(flights)

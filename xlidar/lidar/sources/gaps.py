@@ -17,7 +17,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from xlidar import extras
-from xlidar.cube.positions import place, site_points
+from xlidar.cube.positions import site_points, with_positions
 from xlidar.geo.crs import crs_of, ground_metres, parse_crs
 from xlidar.geo.polygons import read_polygons
 from xlidar.lidar.plot_shapes import PlotShapes
@@ -60,7 +60,7 @@ def sites_within(area: Any, crs: Any) -> xr.Dataset:
     """Spread a few thousand sites in `crs` over a GeoDataFrame, to estimate shares of its area."""
     crs = None if crs is None else parse_crs(crs)
     polygons = read_polygons(area, crs).geometry.to_numpy()
-    return place(xr.Dataset(), spread_within(polygons, _SITES_FOR_SHARES), crs)
+    return with_positions(xr.Dataset(), spread_within(polygons, _SITES_FOR_SHARES), crs)
 
 
 class AreaSample:
@@ -115,4 +115,4 @@ class AreaSample:
 
     def _after_the_plots(self, xy: np.ndarray) -> xr.Dataset:
         """Make sites of the plots' positions, followed by the points `xy`."""
-        return place(xr.Dataset(), np.vstack([self._plot_xy, xy]), self._crs)
+        return with_positions(xr.Dataset(), np.vstack([self._plot_xy, xy]), self._crs)

@@ -17,7 +17,7 @@ import numpy as np
 import pyproj
 import xarray as xr
 
-from xlidar.cube.dates import as_year, middles
+from xlidar.cube.dates import as_year, at_mid_year
 from xlidar.cube.imagery.attach import with_imagery
 from xlidar.cube.imagery.files import layers_in_files
 from xlidar.cube.imagery.names import band_key, is_quality
@@ -183,7 +183,7 @@ class Imagery:
         if all(are_bare):
             years = np.floor(years)
         elif not any(are_bare):
-            years = middles(years)
+            years = at_mid_year(years)
         return sites.assign({self.time: ("space", years)})
 
     def check_dates_are_measured(self, years: np.ndarray, noun: str) -> None:
@@ -192,10 +192,10 @@ class Imagery:
         The change up to that date would rest on no measurement. `years` (site,) are the sites'
         dates, and `noun` is what the message calls a site.
         """
-        image_years = middles(np.array(self.years))
+        image_years = at_mid_year(np.array(self.years))
         if len(image_years) < 2:
             return
-        nearest = np.searchsorted((image_years[:-1] + image_years[1:]) / 2, middles(years))
+        nearest = np.searchsorted((image_years[:-1] + image_years[1:]) / 2, at_mid_year(years))
         for image in 0, len(image_years) - 1:
             if not (nearest == image).any():
                 span = " to ".join(

@@ -45,7 +45,7 @@ class _Edge(NamedTuple):
     outcome: float  # the mean of the regression's outcome at them
 
 
-class Beyond:
+class ExtrapolationCorrection:
     """The two corrections for one fitted equation, which is one regression at the plots."""
 
     def __init__(self, equation: Equation, theta: np.ndarray) -> None:

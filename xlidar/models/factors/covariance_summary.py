@@ -19,9 +19,9 @@ def summarise_covariances(
 ) -> Covariances:
     """Average an equation's covariances over its posterior draws. `kriging` holds both.
 
-    u and e come from the model of the LiDAR's features. But the equation may have a "bridge": a
-    learned surface that maps the response between the LiDAR, wholly or in part. Then the covariance
-    of that surface's residual stands for u and e, by the bridge's weight.
+    u and e come from the model of the LiDAR's features. But the equation may have a learned surface
+    that maps the response between the LiDAR, wholly or in part. Then the covariance of that
+    surface's residual stands for u and e, by the surface's weight.
     """
     equation = kriging.equation
     likelihood = equation.likelihood
@@ -32,16 +32,20 @@ def summarise_covariances(
     v = mean_covariance(equation.residual_terms, values, distances, lattice)
     e = kriging.u.nugget
     ageing = kriging.u.ageing
-    if bridge := equation.bridge:
-        level = bridge.surface.level
+    if equation_surface := equation.equation_surface:
+        level = equation_surface.surface.level
         # The surface is on the response's own scale, so divide by the back-transform's mean slope.
         outcomes = likelihood.observations[0][likelihood.informs]
         noise = np.full(len(outcomes), kriging.variance_with_lidar)
         slope = likelihood.slope(outcomes, noise).mean()
-        scale = bridge.weight * (bridge.surface.spread.spreads.mean() / slope) ** 2
-        u = (1 - bridge.weight) * u + scale * mean_covariance([level], {}, distances, lattice)
-        e = (1 - bridge.weight) * e + scale * total_nugget([level], {})
-        ageing += bridge.weight * (level.ageing - ageing)
+        scale = (
+            equation_surface.weight * (equation_surface.surface.spread.spreads.mean() / slope) ** 2
+        )
+        u = (1 - equation_surface.weight) * u + scale * mean_covariance(
+            [level], {}, distances, lattice
+        )
+        e = (1 - equation_surface.weight) * e + scale * total_nugget([level], {})
+        ageing += equation_surface.weight * (level.ageing - ageing)
     return Covariances(
         u=unit * u,
         v=unit * v,

@@ -133,7 +133,7 @@ class Equation:
     scatter: Scatter  # how the noise grows with the predicted amount
     size_law: SizeLaw  # how the noise falls with a plot's area
     # What predicts the places between the LiDAR, if there are enough profiles to learn it from.
-    bridge: EquationSurface | None = None
+    equation_surface: EquationSurface | None = None
     borrowing: Borrowing | None = None  # only while it is being fitted
 
     @classmethod

@@ -9,7 +9,7 @@ numbers that summarise a LiDAR profile. This class only holds its parts together
   spatial residual v. Its left-hand side is its "outcome".
 - A response (`responses.py`) has one equation if it is an "amount", which is continuous. It has
   probit equations if it is classes, or is often zero. Its "link" is its transform.
-- A bridge (`between/`) maps an equation between the LiDAR, by a "surface" that is learned from its
+- A surface (`between/`) maps an equation between the LiDAR. It is learned from its
   predictions at the profiles.
 - A system (`system.py`) is all the equations with their posterior draws, ready to predict.
 
@@ -39,7 +39,7 @@ from xlidar.models.contract import (
 )
 from xlidar.models.distributions import Distribution
 from xlidar.models.factors import leaving_out, storage
-from xlidar.models.factors.between.learning import learn_bridges
+from xlidar.models.factors.between.learning import learn_surfaces
 from xlidar.models.factors.between.surface import EquationSurface
 from xlidar.models.factors.change import ChangePredictor
 from xlidar.models.factors.covariance_summary import summarise_covariances
@@ -145,7 +145,7 @@ class FactorModel(Model):
             }
         model = self._with_equations([equation for equation, _ in sampled])
         model, draws = model._with_unbiased_zeros(draws)
-        return model._with_bridges(learn_bridges(model._system(draws))), draws, chains
+        return model._with_surfaces(learn_surfaces(model._system(draws))), draws, chains
 
     def _with_unbiased_zeros(self, draws: Draws) -> tuple[Self, Draws]:
         """For each response that is often zero, shift its probit's intercept until the plots'
@@ -179,11 +179,14 @@ class FactorModel(Model):
         ]
         return replace(self, responses=tuple(responses))
 
-    def _with_bridges(self, bridges: Sequence[EquationSurface] | None) -> Self:
-        """A copy with a bridge for each equation, or with none."""
-        pairs = zip_longest(self.equations, bridges or ())
+    def _with_surfaces(self, equation_surfaces: Sequence[EquationSurface] | None) -> Self:
+        """A copy with a surface for each equation, or with none."""
+        pairs = zip_longest(self.equations, equation_surfaces or ())
         return self._with_equations(
-            [replace(equation, bridge=bridge) for equation, bridge in pairs]
+            [
+                replace(equation, equation_surface=equation_surface)
+                for equation, equation_surface in pairs
+            ]
         )
 
     # The equations, and their shares of the parameters.
@@ -264,13 +267,15 @@ class FactorModel(Model):
         return FactorSimulator(self._system(draws), thinned)
 
     def simulator_in_areas(self, draws: Draws, count: int, areas: np.ndarray) -> FactorSimulator:
-        bridges = [
-            replace(bridge, surface=bridge.surface.in_areas(areas))
+        equation_surfaces = [
+            replace(equation_surface, surface=equation_surface.surface.in_areas(areas))
             for equation in self.equations
-            if (bridge := equation.bridge)
+            if (equation_surface := equation.equation_surface)
         ]
         thinned = self.equation_draws(thin(draws, count, repeat=True))
-        return FactorSimulator(self._with_bridges(bridges)._system(draws, areas), thinned)
+        return FactorSimulator(
+            self._with_surfaces(equation_surfaces)._system(draws, areas), thinned
+        )
 
     def draw_signals(
         self,
@@ -307,26 +312,28 @@ class FactorModel(Model):
         self, draws: Draws, fold: np.ndarray, kept: Mapping[int, np.ndarray]
     ) -> Iterator[tuple[Self, Draws]]:
         folded = []
-        if bridges := [each.bridge for each in self.equations if each.bridge]:
-            rows = leaving_out.training_rows(bridges[0].surface)
+        if equation_surfaces := [
+            each.equation_surface for each in self.equations if each.equation_surface
+        ]:
+            rows = leaving_out.training_rows(equation_surfaces[0].surface)
             carried = leaving_out.carried_values(self._system(draws), rows)
             folded = [
-                leaving_out.FoldedBridge.learn(bridge, rows, values, fold)
-                for bridge, values in zip(bridges, carried, strict=True)
+                leaving_out.FoldedSurface.learn(equation_surface, rows, values, fold)
+                for equation_surface, values in zip(equation_surfaces, carried, strict=True)
             ]
         for number, rows in kept.items():
             model, new_draws = self._regression_on(rows, thin(draws, leaving_out.POINTS))
             if folded:
                 carried = leaving_out.carried_values(model._system(new_draws), np.arange(len(rows)))
-                new_bridges = [
-                    bridge.without(number, model.field, rows, values)
-                    for bridge, values in zip(folded, carried, strict=True)
+                new_surfaces = [
+                    equation_surface.without(number, model.field, rows, values)
+                    for equation_surface, values in zip(folded, carried, strict=True)
                 ]
-                model = model._with_bridges(new_bridges)
+                model = model._with_surfaces(new_surfaces)
             yield model, new_draws
 
     def _regression_on(self, rows: np.ndarray, draws: Draws) -> tuple[Self, Draws]:
-        """The model on those rows of the sites, with new coefficients and with no bridges."""
+        """The model on those rows of the sites, with new coefficients and with no surfaces."""
         field = leaving_out.restricted_field(self.field, self.sites[rows])
         equations = [
             leaving_out.restricted_equation(equation, plots, rows)
@@ -343,9 +350,9 @@ class FactorModel(Model):
         return model._with_unbiased_zeros(repeated | new_draws)
 
     def as_left_out(self) -> Self:
-        """The model with no bridges and no correction for extrapolating. `leave_one_out` uses the
+        """The model with no surfaces and no correction for extrapolating. `leave_one_out` uses the
         regression alone, with kriged features at a plot that has no LiDAR."""
-        return replace(self._with_bridges(None), goes_beyond=False)
+        return replace(self._with_surfaces(None), goes_beyond=False)
 
     def log_likelihoods(self, draws: Draws) -> np.ndarray:
         total = np.zeros(count_draws(draws))
@@ -403,7 +410,7 @@ class FactorModel(Model):
             **(_describe_features(field) if field.has_profiles else {"features": "no profiles"}),
             **({"groups": groups} if groups else {}),
             "residual process": "yes" if self.equations[0].term_names else "no",
-            **(_describe_bridge(self.equations[0].bridge) if field.has_profiles else {}),
+            **(_describe_surface(self.equations[0].equation_surface) if field.has_profiles else {}),
             **(self.responses[0].describe() if len(self.responses) == 1 else {}),
         }
 
@@ -454,11 +461,11 @@ def _describe_features(field: FactorField) -> dict[str, str]:
     }
 
 
-def _describe_bridge(bridge: EquationSurface | None) -> dict[str, str]:
+def _describe_surface(equation_surface: EquationSurface | None) -> dict[str, str]:
     """The entry of `describe` for how the ground between the LiDAR is predicted."""
     text = "kriged features"
-    if bridge is not None:
-        text = f"a surface learned from {bridge.surface.profiles:,} profiles"
-        if bridge.weight < 1:
-            text = f"{bridge.weight:.0%} {text}, the rest kriged features"
+    if equation_surface is not None:
+        text = f"a surface learned from {equation_surface.surface.profile_count:,} profiles"
+        if equation_surface.weight < 1:
+            text = f"{equation_surface.weight:.0%} {text}, the rest kriged features"
     return {"between the LiDAR": text}

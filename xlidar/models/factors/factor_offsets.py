@@ -22,7 +22,7 @@ from xlidar.models.factors.offsets import (
     Offsets,
     effect_of,
     offset_design,
-    some_of_each_group,
+    sample_of_each_group,
 )
 from xlidar.models.factors.solver import Graph, Solver
 from xlidar.models.factors.spatial_factors import Factors
@@ -59,7 +59,7 @@ class FactorOffsets:
         `residuals` (factor, profile) are the scores less their trend, and NaN where not measured.
         `effects` are the kinds of offset, such as a stand's level and its change over time.
         """
-        sample = some_of_each_group(profiles)
+        sample = sample_of_each_group(profiles)
         sites = profiles[sample]
         graph = Graph.of(sites.xy, sites.time, lattice, OFFSET_NEIGHBOURS)
         means = []

@@ -169,12 +169,12 @@ def _principal_axes(raw: np.ndarray, groups: list[list[np.ndarray]]) -> tuple[np
         scale /= np.sqrt(max(varying, 1))
         variances, directions = np.linalg.eigh(covariance * np.outer(scale, scale))
         kept = np.flatnonzero(variances > _NEGLIGIBLE)[::-1]
-        axes.append(scale[:, None] * upright(directions[:, kept]))
+        axes.append(scale[:, None] * with_fixed_signs(directions[:, kept]))
         numbers += [number] * len(kept)
     return np.hstack(axes), np.array(numbers)
 
 
-def upright(directions: np.ndarray) -> np.ndarray:
+def with_fixed_signs(directions: np.ndarray) -> np.ndarray:
     """Give eigenvectors, in columns, signs that do not depend on the linear algebra library."""
     return directions * np.sign(np.sqrt(np.arange(2.0, len(directions) + 2)) @ directions)
 
@@ -182,7 +182,7 @@ def upright(directions: np.ndarray) -> np.ndarray:
 def principal_root(covariance: np.ndarray) -> np.ndarray:
     """R such that R R' is the covariance, with its largest columns first."""
     variances, directions = np.linalg.eigh(covariance)
-    return (upright(directions) * np.sqrt(variances.clip(0)))[:, ::-1]
+    return (with_fixed_signs(directions) * np.sqrt(variances.clip(0)))[:, ::-1]
 
 
 @kernel

@@ -26,7 +26,8 @@ from xlidar.models.factors.covariates import CovariateBasis
 from xlidar.models.factors.factor_offsets import FactorOffsets
 from xlidar.models.factors.features import GROUPS, Features
 from xlidar.models.factors.geometry import Geometry
-from xlidar.models.factors.kriging import CoarseToFine, KrigingPoints, TabulatedCovariance, krige
+from xlidar.models.factors.kriging import KrigingPoints, TabulatedCovariance, krige
+from xlidar.models.factors.kriging_neighbours import CoarseToFine
 from xlidar.models.factors.spatial_factors import Factors
 from xlidar.models.factors.spectra import Spectrum, given_components
 from xlidar.models.neighbours import ABSENT

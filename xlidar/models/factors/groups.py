@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xlidar.models.factors.kriging import campaigns
+from xlidar.models.factors.kriging_neighbours import campaigns
 from xlidar.models.factors.solver import Graph, in_lanes
 from xlidar.models.factors.terms import VARIANCE, Lags, SiteTerm, TermParameter, Values
 from xlidar.models.neighbours import ABSENT

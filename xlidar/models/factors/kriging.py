@@ -24,10 +24,6 @@ from xlidar.models.factors.kriging_kernels import (
     add_weighted,
     krige_cells,
 )
-from xlidar.models.factors.kriging_neighbours import CoarseToFine as CoarseToFine
-from xlidar.models.factors.kriging_neighbours import campaigns as campaigns
-from xlidar.models.factors.kriging_neighbours import distinct as distinct
-from xlidar.models.factors.kriging_neighbours import find_cells as find_cells
 from xlidar.models.factors.terms import REPEATED, Lags, Term, Values, total_covariance, total_nugget
 from xlidar.models.neighbours import ABSENT, Lattice
 

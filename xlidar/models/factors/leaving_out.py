@@ -1,9 +1,9 @@
 """Cross-validating the factor model without fitting it again, at a small part of a fit's cost.
 
 The model has a "field", which gives the LiDAR's summary features anywhere; "equations", which are
-regressions on those at the plots; and for each equation a "bridge", whose "surface" (a trend in the
-covariates and a kriged residual) maps it between the LiDAR. The functions here make each of those
-without some of the sites, and `FactorModel` puts them together.
+regressions on those at the plots; and for each equation a "surface", a trend in the covariates and
+a kriged residual, which maps it between the LiDAR. The functions here make each of those without
+some of the sites, and `FactorModel` puts them together.
 
 Whatever makes a prediction's mean is estimated again: the coefficients theta, the trend between the
 LiDAR, the offsets (random effects) of groups such as stands, and all that is kriged. The variances,
@@ -15,8 +15,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from xlidar.models.factors.between.surface import EquationSurface, Surface, trend_at_sites
-from xlidar.models.factors.between.trend import Trend
+from xlidar.models.factors.between.surface import EquationSurface, Surface
+from xlidar.models.factors.between.trend import Trend, trend_at_sites
 from xlidar.models.factors.equation import Equation, EquationDraws
 from xlidar.models.factors.field import FactorField
 from xlidar.models.factors.geometry import Geometry
@@ -57,7 +57,7 @@ def restricted_field(field: FactorField, kept: Sites) -> FactorField:
 def restricted_equation(equation: Equation, plots: PlotSet, kept: np.ndarray) -> Equation:
     """The equation with only those `plots`, which lie among the `kept` rows of the sites.
 
-    It has no bridge.
+    It has no surface.
     """
     has_plot = equation.plots.has_plot
     kept_plots = (np.cumsum(has_plot) - 1)[kept[has_plot[kept]]]
@@ -66,7 +66,9 @@ def restricted_equation(equation: Equation, plots: PlotSet, kept: np.ndarray) ->
     by_plot: dict[str, Any] = {
         name: each[..., kept_plots] for name, each in values.items() if isinstance(each, np.ndarray)
     }
-    return replace(equation, plots=plots, likelihood=replace(likelihood, **by_plot), bridge=None)
+    return replace(
+        equation, plots=plots, likelihood=replace(likelihood, **by_plot), equation_surface=None
+    )
 
 
 def with_new_coefficients(equation: Equation, draws: EquationDraws) -> EquationDraws:
@@ -106,7 +108,7 @@ def carried_values(system: System, rows: np.ndarray) -> np.ndarray:
 
 def training_rows(surface: Surface) -> np.ndarray:
     """Choose the rows of the sites from which the surface's trend is learned again."""
-    rows = surface.rows[: surface.profiles]
+    rows = surface.rows[: surface.profile_count]
     return np.sort(np.random.default_rng(0).permutation(rows)[:_MOST_TRAINING])
 
 
@@ -129,31 +131,35 @@ class _TrendWithoutFold(Trend):
 
 
 @dataclass(frozen=True)
-class FoldedBridge:
-    """A bridge, with its trend learned again without each fold of a cross-validation in turn."""
+class FoldedSurface:
+    """A surface, with its trend learned again without each fold of a cross-validation in turn."""
 
-    bridge: EquationSurface
+    equation_surface: EquationSurface
     trend: Trend
     fold: np.ndarray  # (site,)
 
     @classmethod
     def learn(
-        cls, bridge: EquationSurface, rows: np.ndarray, values: np.ndarray, fold: np.ndarray
+        cls,
+        equation_surface: EquationSurface,
+        rows: np.ndarray,
+        values: np.ndarray,
+        fold: np.ndarray,
     ) -> Self:
         """Learn the trend from the `values` at those `rows` of the sites, and every site's
         `fold`."""
-        sites: Places = bridge.surface.field.sites
-        return cls(bridge, Trend.learn(sites.design[rows, 1:], values, fold[rows]), fold)
+        sites: Places = equation_surface.surface.field.sites
+        return cls(equation_surface, Trend.learn(sites.design[rows, 1:], values, fold[rows]), fold)
 
     def without(
         self, number: int, field: Geometry, kept: np.ndarray, values: np.ndarray
     ) -> EquationSurface:
-        """The bridge without the fold of this `number`, on a `field` of the `kept` rows of the
+        """The surface without the fold of this `number`, on a `field` of the `kept` rows of the
         sites.
 
         None of those rows is in that fold. `values` (kept row,) are the `carried_values` there.
         """
-        surface = self.bridge.surface
+        surface = self.equation_surface.surface
         is_kept = np.isin(surface.rows, kept)
         rows = np.searchsorted(kept, surface.rows[is_kept])
         by_fold = trend_at_sites(self.trend, field.sites, rows)[0]
@@ -167,7 +173,7 @@ class FoldedBridge:
             residuals += offsets.design(data) @ offsets.means
         residuals[:, 0] = (values[rows] - middle) / np.sqrt(surface.spread(middle))
 
-        is_kept_profile, is_kept_plot = np.split(is_kept, [surface.profiles])
+        is_kept_profile, is_kept_plot = np.split(is_kept, [surface.profile_count])
         profile_variance = surface.profile_variance
         parts = {each.name: getattr(self.trend, each.name) for each in fields(Trend)}
         reduced = replace(
@@ -183,7 +189,7 @@ class FoldedBridge:
         )
         if offsets.effects:
             variances = offsets.variances_by_name
-            offsets = reduced._estimate_offsets(data, residuals, offsets.effects, variances)
+            offsets = reduced.estimate_offsets(data, residuals, offsets.effects, variances)
             residuals -= offsets.design(data) @ offsets.means
         reduced = replace(reduced, residuals=residuals.astype(np.float32), offsets=offsets)
-        return replace(self.bridge, surface=reduced)
+        return replace(self.equation_surface, surface=reduced)

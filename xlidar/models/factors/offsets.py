@@ -27,7 +27,8 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
 from xlidar.models.factors.groups import GroupEffect
-from xlidar.models.factors.kriging import Weights, campaigns
+from xlidar.models.factors.kriging import Weights
+from xlidar.models.factors.kriging_neighbours import campaigns
 from xlidar.models.factors.solver import Solver
 from xlidar.models.factors.terms import Values
 from xlidar.models.neighbours import Lattice, nearest
@@ -182,8 +183,8 @@ class Offsets:
         is_unlisted = (keys >= 0) & ~np.isin(keys, self.keys)
         sd = loads * np.sqrt(self.variances)[_effect_of_each_part(self.effects)] * is_unlisted
         rows = np.flatnonzero(sd.any(axis=1))
-        hashes = pd.util.hash_array(keys[rows].ravel()).astype("<u8")
-        signs = np.unpackbits(hashes.view(np.uint8)).reshape(*keys[rows].shape, NORMALS) - 0.5
+        hashes = pd.util.hash_array(keys[rows].ravel())
+        signs = hash_bits(hashes).reshape(*keys[rows].shape, NORMALS) - 0.5
         unlisted = np.einsum("pk,pkn->pn", sd[rows], signs)
         # Make them independent of the listed ones at each place, and give them their variance.
         listed = slopes[rows, :NORMALS]
@@ -227,7 +228,7 @@ def _keys_and_loads(
     return keys, np.hstack([np.empty((len(places), 0)), *loads])
 
 
-def some_of_each_group(data: Places) -> np.ndarray:
+def sample_of_each_group(data: Places) -> np.ndarray:
     """Choose the rows to estimate offsets from: all of them or, if they are many, a random few from
     each group in each campaign, which is a cluster of dates."""
     rows = np.random.default_rng(0).permutation(len(data))
@@ -266,3 +267,8 @@ def take_from_noise_and_field(
         np.sqrt(1 - from_field / (field + 1e-300)),
         offsets - from_noise - from_field,
     )
+
+
+def hash_bits(hashes: np.ndarray) -> np.ndarray:
+    """The bits (hash, NORMALS) of 64-bit hashes, in the same order on any processor."""
+    return np.unpackbits(hashes.astype("<u8").view(np.uint8)).reshape(-1, NORMALS)

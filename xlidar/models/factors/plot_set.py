@@ -29,13 +29,8 @@ from scipy.spatial import KDTree
 from xlidar.models.factors.columns import Inputs
 from xlidar.models.factors.features import principal_root
 from xlidar.models.factors.field import FactorField
-from xlidar.models.factors.kriging import (
-    KrigingPoints,
-    TabulatedCovariance,
-    distinct,
-    find_cells,
-    krige,
-)
+from xlidar.models.factors.kriging import KrigingPoints, TabulatedCovariance, krige
+from xlidar.models.factors.kriging_neighbours import distinct, find_cells
 from xlidar.models.factors.solver import Graph, in_lanes
 from xlidar.models.factors.terms import FixedExponentials, Lags, SiteTerm, TermParameter, Values
 from xlidar.models.neighbours import ABSENT

@@ -27,7 +27,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.sparse import csr_array
 
-from xlidar.models.factors.beyond import Beyond
+from xlidar.models.factors.beyond import ExtrapolationCorrection
 from xlidar.models.factors.block_means import BlockTree
 from xlidar.models.factors.columns import Covariates, FeatureTrendError
 from xlidar.models.factors.equation import Equation, EquationDraws
@@ -95,7 +95,9 @@ class ResidualKriging:
         kept_noise = np.mean(equation.residual_terms[0].covariance(draws.values, REPEATED))
         self._kept_share = kept_noise / (self.v.variance or 1.0)
         is_corrected = goes_beyond and field.has_profiles
-        self._beyond = Beyond(equation, draws.theta.mean(axis=0)) if is_corrected else None
+        self._beyond = (
+            ExtrapolationCorrection(equation, draws.theta.mean(axis=0)) if is_corrected else None
+        )
 
         inputs, gap_variance = equation.at_plots
         outcome, error_variance = equation.likelihood.observations
@@ -207,7 +209,7 @@ class ResidualKriging:
         scatter = self.equation.scatter(located.inputs)
         ungrouped_variance = scatter**2 * offsets.unshared_variance(places, kriged_load)
         noise_gain = scatter * np.sqrt(self.equation.by_size(places))
-        surface = self.equation.bridge and self.equation.bridge.surface
+        surface = self.equation.equation_surface and self.equation.equation_surface.surface
         linear = Linear(
             rows=rows,
             shared=np.zeros((len(rows), SHARED)),

@@ -26,7 +26,7 @@ from scipy.spatial.distance import cdist
 from xlidar.errors import InputError
 from xlidar.inference.mode import find_mode
 from xlidar.models.factors.covariates import CovariateBasis
-from xlidar.models.factors.features import Features, upright
+from xlidar.models.factors.features import Features, with_fixed_signs
 from xlidar.models.factors.groups import GroupEffect, canopy_effects, group_terms
 from xlidar.models.factors.offsets import Offsets
 from xlidar.models.factors.posterior import Posterior, Prior
@@ -94,7 +94,7 @@ class Factors:
             count = min(1 + too_few, _MOST_FACTORS)
         elif count > rank:
             raise InputError(f"factors is {count}, but the profiles vary in only {rank} way(s).")
-        axes = upright(axes[:, :count])
+        axes = with_fixed_signs(axes[:, :count])
         sd = np.sqrt(variances[:count])
         scores = values @ axes
 
@@ -325,12 +325,12 @@ def normal_profile(features: Features, filled: np.ndarray) -> np.ndarray:
 
 
 def _sample(sites: Sites, among: np.ndarray) -> Sites:
-    """Sample the sites that `among` marks, by `with_close_pairs`."""
+    """Sample the sites that `among` marks, by `sample_with_close_pairs`."""
     rows = np.flatnonzero(among)
-    return sites[rows[with_close_pairs(sites.xy[rows], sites.is_dated)]]
+    return sites[rows[sample_with_close_pairs(sites.xy[rows], sites.is_dated)]]
 
 
-def with_close_pairs(xy: np.ndarray, is_dated: bool) -> np.ndarray:
+def sample_with_close_pairs(xy: np.ndarray, is_dated: bool) -> np.ndarray:
     """Choose the rows of a sample for estimating a covariance: scattered sites, which show the
     trend and long ranges, and the nearest neighbours of a third of them, which show short ones."""
     if len(xy) <= 1.5 * _SAMPLE:

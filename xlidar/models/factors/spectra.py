@@ -18,7 +18,7 @@ from typing import Self
 import numpy as np
 
 from xlidar.errors import InputError
-from xlidar.models.factors.features import principal_root, upright
+from xlidar.models.factors.features import principal_root, with_fixed_signs
 
 _MOST_COMPONENTS = 8  # that are kept of one signal
 _FEWEST_SITES = 10  # that must have both the LiDAR and this signal
@@ -70,7 +70,7 @@ class Spectrum:
         ridge = np.diag(np.append(0.0, scores.var(axis=0))) + 1e-9 * np.eye(design.shape[1])
         gamma = np.linalg.solve(design.T @ design + ridge, design.T @ y)
         residuals = y - design @ gamma
-        rotation = upright(np.linalg.eigh(residuals.T @ residuals)[1])[:, ::-1]
+        rotation = with_fixed_signs(np.linalg.eigh(residuals.T @ residuals)[1])[:, ::-1]
         y = y @ rotation
         limits = np.array([y.min(axis=0), y.max(axis=0)]) + [[-1], [1]] * y.std(axis=0)
         return cls(centre, weights, unrotated.loadings @ rotation, limits, gamma @ rotation)

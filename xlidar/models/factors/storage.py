@@ -6,7 +6,7 @@ functions:
 
 - the field: all that was learned from the LiDAR and any further signals alone;
 - the responses, each with its equations, which are the regressions at the plots;
-- each equation's bridge: the "surface" that maps it between the LiDAR, if there is one.
+- each equation's "surface", which maps it between the LiDAR, if there is one.
 
 An array is named "<prefix>.<attribute>", such as "factors.beta" or "scatter0.limits", where a
 number counts the equations or the further signals. docs/formats.md describes them all.
@@ -21,7 +21,7 @@ import numpy as np
 from xlidar.errors import StoreError
 from xlidar.models.contract import Arrays
 from xlidar.models.factors.between.estimate import Spread
-from xlidar.models.factors.between.learners import Lines, Trees, Waves
+from xlidar.models.factors.between.learners import BoostedTrees, ElasticNet, FourierRidge
 from xlidar.models.factors.between.surface import EquationSurface, Surface
 from xlidar.models.factors.between.trend import Trend
 from xlidar.models.factors.covariates import CovariateBasis
@@ -69,12 +69,12 @@ _FIELDS: dict[type, str] = {
     Spread: "levels spreads",
     FixedExponentials: "variances decays nugget kept_share ageing",
     Trend: "centre spread bounds limits level weights",
-    Lines: "coefficients",
-    Waves: "frequencies phases coefficients",
-    Trees: "start covariates thresholds ruled_out leaves",
+    ElasticNet: "coefficients",
+    FourierRidge: "frequencies phases coefficients",
+    BoostedTrees: "start covariates thresholds ruled_out leaves",
 }
 # The models that a surface's trend averages, in its order.
-_LEARNERS = {"lines": Lines, "waves": Waves, "trees": Trees}
+_LEARNERS = {"lines": ElasticNet, "waves": FourierRidge, "trees": BoostedTrees}
 
 Stored = Mapping[str, np.ndarray]
 
@@ -149,18 +149,25 @@ def equation_arrays(equations: Sequence[Equation]) -> Arrays:
             arrays |= _arrays(f"scatter{number}", equation.scatter)
         if not np.isnan(equation.size_law.reference):
             arrays |= _arrays(f"size{number}", equation.size_law)
-        if equation.bridge:
-            arrays |= bridge_arrays(number, equation.bridge)
+        if equation.equation_surface:
+            arrays |= surface_arrays(number, equation.equation_surface)
     return arrays
 
 
-def bridge_arrays(number: int, bridge: EquationSurface) -> Arrays:
-    """The arrays of the bridge of the equation with this `number`."""
-    surface = bridge.surface
-    parts = {"bridge": bridge, "surface": surface, "spread": surface.spread}
+def surface_arrays(number: int, equation_surface: EquationSurface) -> Arrays:
+    """The arrays of the surface of the equation with this `number`.
+
+    The `EquationSurface`'s own fields are stored under the prefix "bridge".
+    """
+    surface = equation_surface.surface
+    parts = {"bridge": equation_surface, "surface": surface, "spread": surface.spread}
     parts |= {"level": surface.level, "slope": surface.slope, "trend": surface.trend}
     parts |= dict(zip(_LEARNERS, surface.trend.learners, strict=False))
-    parts |= {"offsets": surface.offsets, "within": surface.within} if surface.within else {}
+    parts |= (
+        {"offsets": surface.offsets, "within": surface.spread_in_groups}
+        if surface.spread_in_groups
+        else {}
+    )
     by_part = (_arrays(f"{name}{number}", part) for name, part in parts.items())
     stored = {name: array for arrays in by_part for name, array in arrays.items()}
     if surface.profile_variance is not None:
@@ -169,8 +176,8 @@ def bridge_arrays(number: int, bridge: EquationSurface) -> Arrays:
     return stored
 
 
-def restore_bridge(number: int, field: Geometry, arrays: Stored) -> EquationSurface | None:
-    """Rebuild the bridge of the equation with this `number`, or give None if it has none."""
+def restore_surface(number: int, field: Geometry, arrays: Stored) -> EquationSurface | None:
+    """Rebuild the surface of the equation with this `number`, or give None if it has none."""
 
     def part(name: str, kind: type, **given: Any) -> Any:
         return _restore(f"{name}{number}", kind, arrays, **given)
@@ -188,7 +195,7 @@ def restore_bridge(number: int, field: Geometry, arrays: Stored) -> EquationSurf
     }
     if effects := field.effects:
         surface_parts["offsets"] = part("offsets", Offsets, effects=effects)
-        surface_parts["within"] = part("within", Spread)
+        surface_parts["spread_in_groups"] = part("within", Spread)
     surface = part("surface", Surface, field=field, trend=trend, **surface_parts)
     return part("bridge", EquationSurface, surface=surface)
 
@@ -214,8 +221,8 @@ def restore_responses(
         size_law = SizeLaw(np.nan)
         if f"size{number}.reference" in arrays:
             size_law = _restore(f"size{number}", SizeLaw, arrays)
-        bridge = restore_bridge(number, field, arrays)
-        return Equation(plots, likelihood, terms, variation, scatter, size_law, bridge)
+        equation_surface = restore_surface(number, field, arrays)
+        return Equation(plots, likelihood, terms, variation, scatter, size_law, equation_surface)
 
     responses: list[Response] = []
     by_response = zip(

@@ -42,7 +42,7 @@ from xlidar.models.factors.between.covariance import fitted_decays
 from xlidar.models.factors.between.footprints import FEWEST_FOOTPRINTS, FootprintSurface
 from xlidar.models.factors.geometry import Geometry
 from xlidar.models.factors.kriging import mean_covariance
-from xlidar.models.factors.leaving_out import FoldedBridge, training_rows
+from xlidar.models.factors.leaving_out import FoldedSurface, training_rows
 from xlidar.models.factors.links import choose_links, name_prefixes
 from xlidar.models.factors.posterior import Posterior
 from xlidar.models.factors.surface_prediction import (
@@ -205,7 +205,7 @@ class SurfaceModel(Model):
         """The first response's covariances, on its transformed scale, at a typical level of the
         trend. u and e are errors of the profiles' features, so here they are zero."""
         first = self.surfaces[0]
-        surface = first.bridge.surface
+        surface = first.equation_surface.surface
         to_units = first.mean_square_spread / first.typical_slope**2
         offsets = zip(surface.offsets.effects, surface.offsets.variances, strict=True)
         return Covariances(
@@ -234,15 +234,17 @@ class SurfaceModel(Model):
         responses = [each.response for each in self.sites.by_response()]
         folded = []
         for surface, values in zip(self.surfaces, responses, strict=True):
-            rows = training_rows(surface.bridge.surface)
-            folded.append(FoldedBridge.learn(surface.bridge, rows, values[rows], fold))
+            rows = training_rows(surface.equation_surface.surface)
+            folded.append(FoldedSurface.learn(surface.equation_surface, rows, values[rows], fold))
         for number, rows in kept.items():
             geometry = _geometry(self.sites[rows], self.layout)
             surfaces = []
             for surface, refitted, values in zip(self.surfaces, folded, responses, strict=True):
-                bridge = refitted.without(number, geometry, rows, values[rows])
-                data_folds = fold[rows[bridge.surface.rows]]
-                surfaces.append(replace(surface, bridge=bridge, fold=data_folds))
+                equation_surface = refitted.without(number, geometry, rows, values[rows])
+                data_folds = fold[rows[equation_surface.surface.rows]]
+                surfaces.append(
+                    replace(surface, equation_surface=equation_surface, fold=data_folds)
+                )
             reduced = replace(self, fitted=geometry.sites, geometry=geometry)
             yield replace(reduced, surfaces=tuple(surfaces)), draws
 
@@ -349,7 +351,7 @@ class SurfaceModel(Model):
         }
         arrays: Arrays = {}
         for number, surface in enumerate(self.surfaces):
-            arrays |= storage.bridge_arrays(number, surface.bridge)
+            arrays |= storage.surface_arrays(number, surface.equation_surface)
             arrays[f"surface{number}.fold"] = (f"surface{number}.fold.0",), surface.fold
             # The stored name of the error from capping outliers.
             arrays[f"surface{number}.error_of_giants"] = (), np.array(surface.capping_error)
@@ -368,12 +370,12 @@ class SurfaceModel(Model):
         surfaces = []
         responses = zip(settings["responses"], sites.by_response(), strict=True)
         for number, (response_settings, measured) in enumerate(responses):
-            bridge = storage.restore_bridge(number, geometry, arrays)
-            assert bridge is not None
+            equation_surface = storage.restore_surface(number, geometry, arrays)
+            assert equation_surface is not None
             link = restore_link(response_settings["transform"], response_settings, measured)
             fold = arrays[f"surface{number}.fold"]
             capping_error = float(arrays[f"surface{number}.error_of_giants"])
-            surfaces.append(FootprintSurface(bridge, link, fold, capping_error))
+            surfaces.append(FootprintSurface(equation_surface, link, fold, capping_error))
         return cls(sites, layout, geometry, tuple(each.link for each in surfaces), tuple(surfaces))
 
 

@@ -47,7 +47,7 @@ class SurfacePredictor:
             estimate, mean, variance, _ = surface(places)
             predictions[name] = Predictive(mean[None, :, None], variance[None, :, None])
             if "v" in self.layers:
-                trend = surface.bridge.surface.trend.mean_at(places.design)
+                trend = surface.equation_surface.surface.trend.mean_at(places.design)
                 v_variance = estimate.spread**2 * estimate.field_variance
                 v_moments.append((estimate.mean - trend, v_variance))
         if v_moments:
@@ -85,7 +85,7 @@ def _joint_normals(surface: FootprintSurface, dates: tuple[Places, Places]) -> D
     The dates share the error of the trend and of any offsets, and a part of the field's.
     """
     before, after = map(surface, dates)
-    field_covariance = surface.bridge.surface.error_correlation(dates)
+    field_covariance = surface.equation_surface.surface.error_correlation(dates)
     for outcome in before, after:
         field_covariance *= outcome.field_gain * np.sqrt(outcome.estimate.field_variance)
     covariance = np.vecdot(before.slopes, after.slopes) + field_covariance
@@ -109,21 +109,23 @@ class SurfaceSimulator:
         correlation = _residual_correlation(surfaces)
         self._mixing = symmetric_root(correlation)
         # The shared normals, the same in every tile and for every seed: (response, normal, draw).
-        count = FOLDS + surfaces[0].bridge.surface.offset_normals
+        count = FOLDS + surfaces[0].equation_surface.surface.offset_normals
         self._shared = joined_normals(correlation, count, draws, seed=0)
 
     def field(
         self, places: Places, earlier: Places, values: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Draw the fields at the `places`, given their `values` at `earlier` places."""
-        geometry = self._surfaces[0].bridge.surface.field
+        geometry = self._surfaces[0].equation_surface.surface.field
         points, earlier_points = map(geometry.locate_blocks, (places, earlier))
         path = DrawingOrder.of(points, earlier_points, geometry.sites.is_dated)
         along = earlier, places[path.order]
         normals = self._normals(len(places), rng)
         earlier_errors = np.hsplit(values, self.fields)
         errors = [
-            surface.bridge.surface.draw_errors(path, along, earlier_errors[index], normals[index])
+            surface.equation_surface.surface.draw_errors(
+                path, along, earlier_errors[index], normals[index]
+            )
             for index, surface in enumerate(self._surfaces)
         ]
         return np.hstack(errors)
@@ -164,7 +166,7 @@ class SurfaceSimulator:
             variance = outcome.noise_variance
             is_block = places.block_side[rows] > 0
             if is_block.any():
-                within = surface.bridge.surface.variance_within_blocks(places[rows])
+                within = surface.equation_surface.surface.variance_within_blocks(places[rows])
                 within = np.minimum(within, outcome.estimate.field_variance)
                 variance += outcome.field_gain**2 * within
             sd = np.sqrt(variance)[:, None]
@@ -216,8 +218,8 @@ def _residual_correlation(surfaces: Sequence[FootprintSurface]) -> np.ndarray:
 
     A footprint that lacks a response counts as having a residual of zero.
     """
-    residuals = np.zeros((len(surfaces), len(surfaces[0].bridge.surface.field.sites)))
-    for number, surface in enumerate(each.bridge.surface for each in surfaces):
+    residuals = np.zeros((len(surfaces), len(surfaces[0].equation_surface.surface.field.sites)))
+    for number, surface in enumerate(each.equation_surface.surface for each in surfaces):
         residuals[number, surface.rows] = surface.residuals[:, 0]
     residuals /= np.linalg.norm(residuals, axis=1, keepdims=True) + 1e-300
     correlation = residuals @ residuals.T

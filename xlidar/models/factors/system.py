@@ -51,7 +51,9 @@ class System:
         self.correlation = correlation  # of the equations' residuals, where features are known
         ends = accumulate((len(each.equations) for each in responses), initial=0)
         self.slices = [slice(*each) for each in pairwise(ends)]  # each response's equations
-        equation_surfaces = [each.equation.bridge for each in krigings if each.equation.bridge]
+        equation_surfaces = [
+            each.equation.equation_surface for each in krigings if each.equation.equation_surface
+        ]
         self.surfaces = [
             each.surface for each in equation_surfaces
         ]  # one for each equation, or none
@@ -187,7 +189,7 @@ class System:
         """
         correlation = np.eye(len(self.krigings))
         if self.surfaces:
-            count = self.surfaces[0].profiles
+            count = self.surfaces[0].profile_count
             rows = slice(0, count, -(-count // _SAMPLE))
             surfaces = [self.surfaces[index] for index in self.main_equations]
             residuals = np.array([surface.residuals[rows, 0] for surface in surfaces], float)

@@ -22,7 +22,7 @@ from xlidar.models.joint.state import GneitingParameters, State
 _NEGLIGIBLE = 80.0
 
 
-class Lags:
+class HeightLags:
     """The distinct lags between two lists of heights, and which lag each pair of heights has.
 
     Without `others`, the pairs are those of `heights` with themselves.
@@ -161,12 +161,12 @@ def _decay(x: float) -> float:
     return exp(-(_NEGLIGIBLE if x > _NEGLIGIBLE else x))
 
 
-def local_covariance(state: State, lags: Lags) -> np.ndarray:
+def local_covariance(state: State, lags: HeightLags) -> np.ndarray:
     """The covariance of u between some heights at one place: (height, other)."""
     return Gneiting(state, np.zeros(1), lags.values).values[0, lags.index]
 
 
-class Exponential:
+class CovarianceOfV:
     """The covariance of v at some distances: sigma2_v exp(-phi_v d)."""
 
     def __init__(self, state: State, distances: np.ndarray) -> None:
@@ -186,7 +186,7 @@ class Exponential:
 def profile_covariance(by_lag: np.ndarray, index: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Return the covariance of one LiDAR profile, noise included: (height, height).
 
-    `by_lag` is u's covariance at each lag, `index` is `Lags.index`, and `noise` is the noise
+    `by_lag` is u's covariance at each lag, `index` is `HeightLags.index`, and `noise` is the noise
     variance at each height.
     """
     matrix = np.empty((len(noise), len(noise)))

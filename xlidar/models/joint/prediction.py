@@ -19,7 +19,7 @@ from dataclasses import replace
 import numpy as np
 
 from xlidar.models.contract import Covariances, Draws, Layer, Predictive, batches, count_draws, thin
-from xlidar.models.joint.covariance import Exponential, Gneiting, Lags, local_covariance
+from xlidar.models.joint.covariance import CovarianceOfV, Gneiting, HeightLags, local_covariance
 from xlidar.models.joint.equations import Equations
 from xlidar.models.joint.processes.nearest import NearestNeighbor
 from xlidar.models.joint.processes.nearest.local_prediction import LocalKriging
@@ -134,7 +134,7 @@ class JointPredictor:
         self, state: State, heights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return u's covariance between `heights` at one place, without and with its profile."""
-        lags = Lags(np.append(self._equations.observations.heights, heights))
+        lags = HeightLags(np.append(self._equations.observations.heights, heights))
         local = local_covariance(state, lags)
         size = len(state.tau2_z)
         measured = local[:size, :size]
@@ -215,9 +215,9 @@ def covariances(equations: Equations, draws: Draws, distances: np.ndarray) -> Co
     """
     observations = equations.observations
     states = equations.states(draws)
-    lags = Lags(observations.support)
-    profile_lags = Lags(observations.heights)
-    cross_lags = Lags(observations.heights, observations.support)
+    lags = HeightLags(observations.support)
+    profile_lags = HeightLags(observations.heights)
+    cross_lags = HeightLags(observations.heights, observations.support)
     u = np.zeros(len(distances))
     v = np.zeros(len(distances))
     variance = 0.0
@@ -227,7 +227,7 @@ def covariances(equations: Equations, draws: Draws, distances: np.ndarray) -> Co
         share = 1 / len(states)
         by_lag = share * lags.total(np.outer(loading, loading))
         u += Gneiting(state, distances, lags.values).values @ by_lag
-        v += share * Exponential(state, distances).values
+        v += share * CovarianceOfV(state, distances).values
         cross = local_covariance(state, cross_lags) @ loading
         profile_covariance = local_covariance(state, profile_lags) + np.diag(state.tau2_z)
         variance += share * loading @ local_covariance(state, lags) @ loading

@@ -17,7 +17,7 @@ matching: in go posterior draws, and out come the draws to predict the response 
 import numpy as np
 
 from xlidar.models.contract import Draws
-from xlidar.models.joint.covariance import Lags, local_covariance
+from xlidar.models.joint.covariance import HeightLags, local_covariance
 from xlidar.models.joint.data import Observations
 from xlidar.models.joint.equations import Equations
 from xlidar.models.joint.state import State
@@ -71,7 +71,7 @@ def _matched_variances(
     difference, so that a prediction from a profile keeps its variance.
     """
     profiles = observations.profiles
-    lags = Lags(observations.support)
+    lags = HeightLags(observations.support)
     size = len(state.tau2_z)
     local = local_covariance(state, lags)
     cross = local[:size] @ state.loading

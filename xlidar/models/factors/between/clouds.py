@@ -19,7 +19,7 @@ import pandas as pd
 
 from xlidar.models.factors.between.estimate import Estimate
 from xlidar.models.factors.geometry import Geometry
-from xlidar.models.factors.offsets import NORMALS
+from xlidar.models.factors.offsets import NORMALS, hash_bits
 from xlidar.models.factors.terms import FixedExponentials
 from xlidar.models.filled_covariates import FillingError
 from xlidar.models.sites import Places, Sites
@@ -126,5 +126,5 @@ def _signs(places: Places, side: float) -> np.ndarray:
     """
     # Adding zero turns -0.0, which has another hash, into 0.0.
     keys = pd.DataFrame(np.column_stack([places.xy // side, np.round(places.time, 2)]) + 0.0)
-    hashes = pd.util.hash_pandas_object(keys, index=False).to_numpy().astype("<u8")
-    return 2.0 * np.unpackbits(hashes.view(np.uint8)).reshape(-1, NORMALS) - 1
+    hashes = pd.util.hash_pandas_object(keys, index=False).to_numpy()
+    return 2.0 * hash_bits(hashes) - 1

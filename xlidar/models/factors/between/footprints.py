@@ -80,7 +80,7 @@ class TransformedNormal(NamedTuple):
 class FootprintSurface:
     """One response's surface. Calling it gives the distribution at some places."""
 
-    bridge: EquationSurface  # the surface, and its correction for negative means
+    equation_surface: EquationSurface  # the surface, and its correction for negative means
     link: Identity
     fold: np.ndarray  # (datum,), each footprint's spatial fold, in the order of `Surface.rows`
     capping_error: float  # the sd that capping outliers adds to every place, relative to its mean
@@ -109,8 +109,8 @@ class FootprintSurface:
             probes = between_sites(tree.data, np.random.default_rng(0))
             like_the_map = replace(sites[training[tree.query(probes)[1]]], xy=probes)
             discount = learn_discount(surface(like_the_map))
-        bridge = EquationSurface(surface, np.empty((0, 0)), 1.0, discount)
-        return cls(bridge, link, fold, capping_error), posterior
+        equation_surface = EquationSurface(surface, np.empty((0, 0)), 1.0, discount)
+        return cls(equation_surface, link, fold, capping_error), posterior
 
     def __call__(self, places: Places) -> TransformedNormal:
         """The normal variable at the `places`, whose back-transform has the surface's moments.
@@ -119,7 +119,7 @@ class FootprintSurface:
         since the errors of areas' means consist of them. But they may not exceed the whole
         variance.
         """
-        estimate = self.bridge.estimate(places)
+        estimate = self.equation_surface.estimate(places)
         if self.capping_error:
             # A jackknife's terms sum to zero, so an equal part in each is an independent error.
             shared = self.capping_error * estimate.mean[:, None] / np.sqrt(FOLDS)
@@ -139,8 +139,8 @@ class FootprintSurface:
     def in_areas(self, areas: np.ndarray) -> Self:
         """Allow for offsets of areas that were not groups in the fit, as `Surface.in_areas`
         does."""
-        surface = self.bridge.surface.in_areas(areas)
-        return replace(self, bridge=replace(self.bridge, surface=surface))
+        surface = self.equation_surface.surface.in_areas(areas)
+        return replace(self, equation_surface=replace(self.equation_surface, surface=surface))
 
     def leave_one_out(self, sites: Sites) -> Predictive:
         """Predict each footprint of the `sites` without its own value, in their order.
@@ -148,7 +148,7 @@ class FootprintSurface:
         The trend is that fitted without its fold, and the field is kriged from the other
         footprints' residuals. With dates, all the visits to its spot are left out together.
         """
-        surface = self.bridge.surface
+        surface = self.equation_surface.surface
         data = sites[surface.rows]
         by_fold, filling_variance = trend_at_sites(surface.trend, sites, surface.rows)
         trend = by_fold[np.arange(len(data)), self.fold]
@@ -170,7 +170,7 @@ class FootprintSurface:
         variance = (
             np.maximum(spread**2 * variance - error_variance, 1e-6 * spread**2) + trend_variance
         )
-        mean = trend + spread * kriged - self.bridge.discount * np.sqrt(variance)
+        mean = trend + spread * kriged - self.equation_surface.discount * np.sqrt(variance)
         order = np.argsort(surface.rows)
         mean, variance = matching_normal(self.link, mean[order], variance[order])
         return Predictive(mean[None, :, None], variance[None, :, None])
@@ -179,20 +179,20 @@ class FootprintSurface:
     def mean_square_spread(self) -> float:
         """The factor that turns a variance of the standardised residuals into the response's
         units."""
-        return float(np.mean(self.bridge.surface.spread.spreads**2))
+        return float(np.mean(self.equation_surface.surface.spread.spreads**2))
 
     @property
     def typical_slope(self) -> float:
         """The derivative of the response with respect to its transform, averaged over the levels of
         the trend."""
-        spread = self.bridge.surface.spread
+        spread = self.equation_surface.surface.spread
         mean = just_above_zero(spread.levels, spread.spreads)
         return float(self._slope(*matching_normal(self.link, mean, spread.spreads**2)).mean())
 
     def describe(self) -> dict[str, str]:
-        surface = self.bridge.surface
+        surface = self.equation_surface.surface
         learners = ("elastic net", "kernel ridge", "boosted trees")[: len(surface.trend.learners)]
-        trend = f"{', '.join(learners)}, learned from {surface.profiles:,} footprints"
+        trend = f"{', '.join(learners)}, learned from {surface.profile_count:,} footprints"
         shape = f"{self.link.name or 'none'}, which skews pixels' intervals and leaves their means"
         return {"trend": trend if learners else "a constant", "transform": shape}
 

@@ -45,7 +45,7 @@ _SINE_SERIES = np.array(
 
 
 @dataclass(frozen=True)
-class Lines:
+class ElasticNet:
     """An elastic net, in which one covariate can matter among fifty that do not."""
 
     coefficients: np.ndarray  # (1 + covariate, fold), the intercept first
@@ -73,7 +73,7 @@ class Lines:
 
 
 @dataclass(frozen=True)
-class Waves:
+class FourierRidge:
     """A ridge regression on random Fourier features, which approximates a Gaussian process.
 
     Each feature is a wave, cos(x @ frequency + phase), as in Rahimi and Recht (2007).
@@ -213,7 +213,7 @@ def _with_best_penalty(
 
 
 @dataclass(frozen=True)
-class Trees:
+class BoostedTrees:
     """Boosted regression trees. Each tree's leaves are numbered from left to right.
 
     A split whose covariate is over its threshold rules out the leaves on its left. The place falls
@@ -306,4 +306,4 @@ def _sum_of_trees(
     return sums
 
 
-Learner = Lines | Waves | Trees
+Learner = ElasticNet | FourierRidge | BoostedTrees

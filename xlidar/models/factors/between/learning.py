@@ -32,7 +32,7 @@ _MOST_DISCOUNT = 0.15  # standard deviations
 _BATCH = 16_384  # profiles that are predicted at once
 
 
-def learn_bridges(system: System) -> list[EquationSurface] | None:
+def learn_surfaces(system: System) -> list[EquationSurface] | None:
     """Fit a surface for each equation. Return None if there are too few profiles."""
     field = system.field
     profiles = field.usable_profiles()

@@ -41,13 +41,13 @@ from xlidar.models.factors.offsets import (
     NORMALS,
     OFFSET_NEIGHBOURS,
     Offsets,
-    some_of_each_group,
+    sample_of_each_group,
 )
 from xlidar.models.factors.plot_size import SizeLaw
 from xlidar.models.factors.posterior import Posterior
 from xlidar.models.factors.sequential import DrawingOrder, variance_within_blocks
 from xlidar.models.factors.solver import Graph, Solver
-from xlidar.models.factors.spatial_factors import with_close_pairs
+from xlidar.models.factors.spatial_factors import sample_with_close_pairs
 from xlidar.models.factors.terms import FixedExponentials, Values, parameters_of
 from xlidar.models.filled_covariates import FillingError, FillingTrial
 from xlidar.models.sites import Places
@@ -75,7 +75,7 @@ class Surface:
     offsets: Offsets  # of the groups; they have been taken out of the `residuals`
     # With groups, a factor on the spread, as a function of the trend plus the offsets. It lets a
     # clear-cut vary little.
-    within: Spread | None = None
+    spread_in_groups: Spread | None = None
     # From `in_areas`: the offsets of areas that were not groups in the fit, and each datum's area.
     areas: tuple[Offsets, np.ndarray] | None = None
     # As `plot_variance`, for the profiles: (profile,). It is None if they have no error.
@@ -110,7 +110,7 @@ class Surface:
         bins = _SPREAD_BINS if trend_varies else 1
         spread = Spread.learn(out_of_fold[profiles], errors[profiles], bins)
         trend_scale = np.array([out_of_fold.mean(), 1 / out_of_fold.std() if trend_varies else 0.0])
-        sample = with_close_pairs(sites.xy[rows[profiles]], sites.is_dated)
+        sample = sample_with_close_pairs(sites.xy[rows[profiles]], sites.is_dated)
         sd = spread(out_of_fold[sample])
         effects = field.effects
         level, slope, variances, posterior = learn_covariance(
@@ -153,7 +153,7 @@ class Surface:
             return surface, posterior
 
         # Take the groups' offsets out, and see how what is left varies with a group's own level.
-        offsets = surface._estimate_offsets(surface._data, residuals, effects, variances)
+        offsets = surface.estimate_offsets(surface._data, residuals, effects, variances)
         fitted_offsets = offsets.design(surface._data) @ offsets.means
         residuals -= fitted_offsets
         levels = halfway + np.sqrt(data_spread) * fitted_offsets[:, 0]
@@ -163,18 +163,18 @@ class Surface:
             surface,
             residuals=residuals.astype(np.float32),
             offsets=offsets,
-            within=Spread.learn(levels[profiles], standardised, _SPREAD_BINS),
+            spread_in_groups=Spread.learn(levels[profiles], standardised, _SPREAD_BINS),
         )
         return with_offsets, posterior
 
-    def _estimate_offsets(
+    def estimate_offsets(
         self, data: Places, table: np.ndarray, effects: Sequence[GroupEffect], variances: Values
     ) -> Offsets:
         """Estimate the groups' offsets in each column of a `table` (datum, column) of residuals.
 
         Only a sample of each group's data is used. The field takes up what the rest add.
         """
-        sample = some_of_each_group(data)
+        sample = sample_of_each_group(data)
         sites = data[sample]
         graph = Graph.of(sites.xy, sites.time, self.field.lattice, OFFSET_NEIGHBOURS)
         terms = [self.level, *fixed_slopes(self.slope, graph, self.scores[sample])]
@@ -195,7 +195,7 @@ class Surface:
         centre, per_sd = self.trend_scale
         spread = self.spread(centre + self.scores / (per_sd or 1.0))
         standardised = self.residuals[:, 0] / np.sqrt(spread)
-        sample = with_close_pairs(data.xy[: self.profiles], self.field.sites.is_dated)
+        sample = sample_with_close_pairs(data.xy[: self.profile_count], self.field.sites.is_dated)
         area_groupings = range(len(self.field.groupings), data.groups.shape[1])
         effects = canopy_effects(self.field.sites.time, area_groupings)
         known_variance = self._known_variance[sample]
@@ -208,7 +208,7 @@ class Surface:
             known_variance,
         )
         relearned = replace(self, level=level, slope=slope)
-        offsets = relearned._estimate_offsets(data, standardised[:, None], effects, variances)
+        offsets = relearned.estimate_offsets(data, standardised[:, None], effects, variances)
         return replace(self, areas=(offsets.with_means_as_error(), areas[self.rows]))
 
     def __call__(self, places: Places) -> Estimate:
@@ -238,10 +238,10 @@ class Surface:
             return offsets.error_at(places, kriged_error)
 
         offset_error = error_of(self.offsets, self._group_design)
-        if self.within is not None:
+        if self.spread_in_groups is not None:
             # A group whose offset is well known gets the spread of its own level. One whose offset
             # is unknown keeps the trend's.
-            factor = self.within(trend + np.sqrt(spread) * group_offsets[:, 0])
+            factor = self.spread_in_groups(trend + np.sqrt(spread) * group_offsets[:, 0])
             offset_variance = np.vecdot(offset_error, offset_error) + ungrouped_variance
             share_unknown = np.minimum(offset_variance / self.offsets.variance_at(places), 1.0)
             spread = spread * np.sqrt(factor**2 + share_unknown * (1 - factor**2))
@@ -336,7 +336,7 @@ class Surface:
         return self._kriging.error_correlation(first, second)
 
     @property
-    def profiles(self) -> int:
+    def profile_count(self) -> int:
         """The number of data that are profiles."""
         return len(self.rows) - len(self.plot_variance)
 
@@ -381,7 +381,7 @@ class Surface:
     @cached_property
     def _size_law(self) -> SizeLaw:
         """How the nugget scales with a place's area. As fitted, it is for the profiles' areas."""
-        return SizeLaw.of(self.field.sites.area[self.rows[: self.profiles]])
+        return SizeLaw.of(self.field.sites.area[self.rows[: self.profile_count]])
 
     @property
     def _data(self) -> Places:
@@ -391,7 +391,7 @@ class Surface:
     def _known_variance(self) -> np.ndarray:
         """The variance of each datum's own error, over its squared spread: (datum,)."""
         if self.profile_variance is None:
-            return np.pad(self.plot_variance, (self.profiles, 0))
+            return np.pad(self.plot_variance, (self.profile_count, 0))
         return np.append(self.profile_variance, self.plot_variance)
 
 

@@ -16,7 +16,13 @@ from typing import Self
 import numpy as np
 from scipy.spatial import KDTree
 
-from xlidar.models.factors.between.learners import FOLDS, Learner, Lines, Trees, Waves
+from xlidar.models.factors.between.learners import (
+    FOLDS,
+    BoostedTrees,
+    ElasticNet,
+    FourierRidge,
+    Learner,
+)
 from xlidar.models.filled_covariates import FillingTrial
 from xlidar.models.sites import Places
 
@@ -84,9 +90,9 @@ class Trend:
         x = _standardised(covariates, centre, spread)
         learners: list[Learner] = []
         if len(centre):
-            learners += [Lines.learn(x, values, fold), Waves.learn(x, values, fold)]
+            learners += [ElasticNet.learn(x, values, fold), FourierRidge.learn(x, values, fold)]
         if len(centre) > 1 and len(x) >= _FEWEST_FOR_TREES:  # Trees are for interactions.
-            learners.append(Trees.learn(x, values, fold))
+            learners.append(BoostedTrees.learn(x, values, fold))
         left_out = [learner(x)[np.arange(len(x)), fold].clip(*limits) for learner in learners]
         bounds = np.array([x.min(axis=0), x.max(axis=0)])
         return cls(centre, spread, bounds, limits, level, _weights(left_out, values), learners)

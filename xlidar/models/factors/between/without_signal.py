@@ -51,7 +51,11 @@ def _estimates(
 ) -> Iterator[tuple[ResidualKriging, Estimate]]:
     """Pair each equation with its surface's estimate, given that the earlier steps are passed. For
     example, an amount's estimate is then its mean where it is not zero."""
-    estimates = [each.equation.bridge.estimate(places) for each in krigings if each.equation.bridge]
+    estimates = [
+        each.equation.equation_surface.estimate(places)
+        for each in krigings
+        if each.equation.equation_surface
+    ]
     return zip(krigings, response.conditional(estimates), strict=True)
 
 
@@ -59,12 +63,12 @@ def _with_typical_features(kriging: ResidualKriging, estimate: Estimate, places:
     """The outcome that the places would have with LiDAR, if their features were those typical of
     the surface's `estimate`."""
     equation = kriging.equation
-    bridge = equation.bridge
-    assert bridge is not None
+    equation_surface = equation.equation_surface
+    assert equation_surface is not None
     basis = equation.field.basis(places.design)
     usual_variance = np.full(len(places), kriging.variance_with_lidar)
     typical_outcome = equation.likelihood.typical(estimate.mean, estimate.variance, usual_variance)
-    features, error_beyond_plots = bridge.typical(typical_outcome, basis)
+    features, error_beyond_plots = equation_surface.typical(typical_outcome, basis)
     inputs = Inputs.measured(basis, features)
     linear = kriging.linear(equation.plots.with_inputs(places, inputs))
     linear.shared[:, :BEYOND] = error_beyond_plots

@@ -25,7 +25,7 @@ from scipy.linalg import block_diag, cholesky, lapack, solve_triangular
 from scipy.spatial.distance import cdist
 
 from xlidar.errors import InputError
-from xlidar.models.joint.covariance import Exponential, Gneiting, Lags
+from xlidar.models.joint.covariance import CovarianceOfV, Gneiting, HeightLags
 from xlidar.models.joint.data import Moments, Observations, Profiles
 from xlidar.models.joint.processes.process import (
     EarlierDraws,
@@ -75,7 +75,7 @@ class Exact(Process):
     def _likelihood(
         self, observations: Observations, knots: np.ndarray, pilot: State
     ) -> JointLikelihood:
-        return _DenseLikelihood(observations, Lags(observations.support))
+        return _DenseLikelihood(observations, HeightLags(observations.support))
 
     def _predictor(
         self,
@@ -124,7 +124,7 @@ class DenseCovariance:
     The loading applies to the leading heights of `lags`.
     """
 
-    def __init__(self, rows: LatentValues, columns: LatentValues, lags: Lags) -> None:
+    def __init__(self, rows: LatentValues, columns: LatentValues, lags: HeightLags) -> None:
         self._rows = rows
         self._values_at = columns
         self._lags = lags
@@ -134,10 +134,10 @@ class DenseCovariance:
         self._slots += (rows.site * self._distances.shape[1] * len(lags))[:, None]
         self._slots += columns.site * len(lags)
 
-    def _tables(self, state: State) -> tuple[Gneiting, Exponential, np.ndarray]:
+    def _tables(self, state: State) -> tuple[Gneiting, CovarianceOfV, np.ndarray]:
         """Return u's and v's covariances, and the loading summed by lag: (height, lag)."""
         u = Gneiting(state, self._distances, self._lags.values)
-        v = Exponential(state, self._distances[len(self._rows.xy) :, len(self._values_at.xy) :])
+        v = CovarianceOfV(state, self._distances[len(self._rows.xy) :, len(self._values_at.xy) :])
         return u, v, self._lags.row_totals(state.loading)
 
     def __call__(self, state: State) -> np.ndarray:
@@ -186,7 +186,7 @@ class DenseCovariance:
 class _DenseLikelihood:
     """The observations as one Gaussian vector: the profiles' values, then the plots."""
 
-    def __init__(self, observations: Observations, lags: Lags) -> None:
+    def __init__(self, observations: Observations, lags: HeightLags) -> None:
         self.profiles = observations.profiles
         self.plots = observations.plots
         self.rows = LatentValues.measured(self.profiles, self.plots.xy)
@@ -250,7 +250,7 @@ def _predict(
     """Krige `quantities` at the targets from all the data, and then from each one's own profile."""
     support = observations.support
     has_profiles = bool(targets.seen.any())
-    lags = Lags(np.concatenate([support, quantities.heights]))
+    lags = HeightLags(np.concatenate([support, quantities.heights]))
     data = _DenseLikelihood(observations, lags)
     heights = len(support) + np.arange(len(quantities.heights))
     if has_profiles:
@@ -294,7 +294,7 @@ def _values_at(xy: np.ndarray, heights: np.ndarray) -> LatentValues:
     )
 
 
-def _local_covariance(state: State, heights: np.ndarray, lags: Lags) -> np.ndarray:
+def _local_covariance(state: State, heights: np.ndarray, lags: HeightLags) -> np.ndarray:
     """Return the covariance of u at `heights`, `loading @ u + v` and v, all at one place."""
     here = _values_at(np.zeros((1, 2)), heights)
     matrix = np.pad(DenseCovariance(here, here, lags)(state), (0, 1))
@@ -303,7 +303,7 @@ def _local_covariance(state: State, heights: np.ndarray, lags: Lags) -> np.ndarr
 
 
 def _cross_covariance(
-    data: _DenseLikelihood, state: State, xy: np.ndarray, heights: np.ndarray, lags: Lags
+    data: _DenseLikelihood, state: State, xy: np.ndarray, heights: np.ndarray, lags: HeightLags
 ) -> np.ndarray:
     """Return the data's covariance with the quantities of `_local_covariance` at each of `xy`.
 
@@ -312,7 +312,7 @@ def _cross_covariance(
     matrix = DenseCovariance(data.rows, _values_at(xy, heights), lags)(state)
     latent = matrix[:, : -len(xy)].reshape(len(matrix), len(xy), len(heights))
     residual = np.zeros((len(matrix), len(xy)))
-    residual[len(data.rows.site) :] = Exponential(state, cdist(data.plots.xy, xy)).values
+    residual[len(data.rows.site) :] = CovarianceOfV(state, cdist(data.plots.xy, xy)).values
     return np.dstack([latent, matrix[:, -len(xy) :], residual])
 
 
@@ -330,7 +330,7 @@ def _simulate(
     )
     drawn_xy = np.concatenate([earlier.targets.xy, targets.xy])
     _refuse_above(_MOST_TO_EVALUATE, conditioning.size + len(drawn_xy), "measured and simulated")
-    lags = Lags(conditioning.support)
+    lags = HeightLags(conditioning.support)
     data = _DenseLikelihood(conditioning, lags)
     rows = LatentValues.measured(
         conditioning.profiles, np.concatenate([conditioning.plots.xy, drawn_xy])

@@ -22,7 +22,7 @@ import numpy as np
 from xlidar.kernels.compiler import kernel
 from xlidar.kernels.gaussian import VALUES, covariance_adjoint, log_conditional
 from xlidar.kernels.lanes import WIDTH, store, workspace
-from xlidar.models.joint.covariance import Gneiting, Lags
+from xlidar.models.joint.covariance import Gneiting, HeightLags
 from xlidar.models.joint.data import Profiles
 from xlidar.models.joint.state import State
 from xlidar.models.neighbours import ABSENT
@@ -159,7 +159,7 @@ class ValuewiseProfiles:
         pilot: State,
     ) -> None:
         self._profiles = profiles
-        self._lags = Lags(heights)
+        self._lags = HeightLags(heights)
         site, self._level = np.indices(profiles.signal.shape).reshape(2, -1)
         count = min(count, int(profiles.seen.sum()) - 1)
         first = len(profiles) - len(neighbours)

@@ -28,7 +28,7 @@ import numpy as np
 from xlidar.kernels.compiler import helper, kernel
 from xlidar.kernels.gaussian import VALUES, expectation, factorise, whiten
 from xlidar.kernels.lanes import WIDTH, Lanes, load, splat, store, to_lanes, workspace
-from xlidar.models.joint.covariance import Exponential, Gneiting, Lags, local_covariance
+from xlidar.models.joint.covariance import CovarianceOfV, Gneiting, HeightLags, local_covariance
 from xlidar.models.joint.data import PlotResponses, Profiles
 from xlidar.models.joint.processes.nearest.neighbourhood import (
     LEAST_VARIANCE,
@@ -71,7 +71,7 @@ class StackedStates:
 
     def __init__(self, states: Sequence[State], heights: np.ndarray, nodes: DistanceNodes) -> None:
         self.states = states
-        self.lags = Lags(heights)
+        self.lags = HeightLags(heights)
         self.nodes = nodes
         self.beta_z, self.beta_y, self.tau2_y, loading = (
             np.array([getattr(state, name) for state in states])
@@ -116,7 +116,7 @@ class KrigedQuantity:
             loadings[PLOT] = draws.loading[index]
             loadings[TARGET] = loading[index]
             by_lag = np.array([loadings @ lags.row_totals(row) for row in loadings])
-            curves[index] = by_lag @ u.T + both_have_v * Exponential(state, distances).values
+            curves[index] = by_lag @ u.T + both_have_v * CovarianceOfV(state, distances).values
         curves = np.moveaxis(curves, 0, -1)
         self.table = to_lanes(curves)
         self._plot_variance = curves[PLOT, PLOT, 0] + draws.tau2_y

@@ -28,8 +28,8 @@ from xlidar.kernels.compiler import inner, kernel
 from xlidar.kernels.gaussian import inverse_factor
 from xlidar.kernels.lanes import add, in_lanes, load, out_of_lanes, splat, total, workspace
 from xlidar.models.joint.covariance import (
-    Exponential,
-    Lags,
+    CovarianceOfV,
+    HeightLags,
     gneiting,
     gneiting_adjoint,
     profile_covariance,
@@ -78,7 +78,7 @@ class PlotsGivenProfiles:
 
     def __init__(self, observations: Observations, count: int) -> None:
         lattice = observations.lattice
-        self._lags = Lags(observations.support)
+        self._lags = HeightLags(observations.support)
         self._plots = observations.plots[maxmin_order(lattice.snap(observations.plots.xy))]
         places = lattice.snap(self._plots.xy)
         near_profiles = nearest(KDTree(lattice.snap(observations.profiles.xy)), places, count)
@@ -147,7 +147,7 @@ class PlotsGivenProfiles:
         return distinct, np.argsort(by_first_use)[inverse], nodes.distances
 
     def __call__(self, state: State, gradient: State | None = None) -> float:
-        v = Exponential(state, self._distances)
+        v = CovarianceOfV(state, self._distances)
         (
             value,
             u_parameters_bar,

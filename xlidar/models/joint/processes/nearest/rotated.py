@@ -52,7 +52,7 @@ from xlidar.kernels.lanes import (
 )
 from xlidar.models.joint.covariance import (
     Gneiting,
-    Lags,
+    HeightLags,
     gneiting,
     gneiting_adjoint,
     profile_covariance,
@@ -93,7 +93,7 @@ class RotatedProfiles:
     ) -> None:
         nodes = DistanceNodes.spanning(spacing, extent_of(profiles.xy))
         self._xy = profiles.xy
-        lags = Lags(heights)
+        lags = HeightLags(heights)
         at_same_site, between_neighbours = Gneiting(
             pilot, np.array([0, spacing]), lags.values
         ).values[:, lags.index]

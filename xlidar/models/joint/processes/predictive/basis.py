@@ -29,9 +29,9 @@ from scipy.linalg import qr
 from scipy.spatial.distance import cdist
 
 from xlidar.models.joint.covariance import (
-    Exponential,
+    CovarianceOfV,
     Gneiting,
-    Lags,
+    HeightLags,
     local_covariance,
     sum_of_decays,
 )
@@ -62,8 +62,8 @@ class Knots:
     residual: np.ndarray  # (knot, 2)
 
     @cached_property
-    def lags(self) -> Lags:
-        return Lags(self.heights)
+    def lags(self) -> HeightLags:
+        return HeightLags(self.heights)
 
     @cached_property
     def space_distances(self) -> np.ndarray:
@@ -104,12 +104,12 @@ class KnotBasis:
         np.einsum("jj->j", table.values[..., 0])[:] *= 1 + JITTER
         return table
 
-    def _table_v(self) -> Exponential:
-        return Exponential(self.state, self.knots.residual_distances[self.v, self.v])
+    def _table_v(self) -> CovarianceOfV:
+        return CovarianceOfV(self.state, self.knots.residual_distances[self.v, self.v])
 
-    def residual_covariance(self, xy: np.ndarray) -> Exponential:
+    def residual_covariance(self, xy: np.ndarray) -> CovarianceOfV:
         """Return the covariance of v at some places with v*: (place, knot)."""
-        return Exponential(self.state, cdist(xy, self.knots.residual[self.v]))
+        return CovarianceOfV(self.state, cdist(xy, self.knots.residual[self.v]))
 
     def pull_back(self, u_bar: np.ndarray, v_bar: np.ndarray, gradient: State) -> None:
         """Add to `gradient`, given the gradients for the whitened covariances of u* and of v*."""
@@ -128,7 +128,7 @@ class KnotBasis:
         gradient.sigma2_v += JITTER * adjoint.trace()
 
 
-def height_correlation(state: State, lags: Lags) -> np.ndarray:
+def height_correlation(state: State, lags: HeightLags) -> np.ndarray:
     """The correlation of u between some heights at one place, with jitter."""
     return local_covariance(state, lags) / state.sigma2_u + JITTER * np.eye(len(lags.index))
 
@@ -182,7 +182,7 @@ class SeparableExpansion:
         self.basis = basis
         self.loading = loading
         state = basis.state
-        self._lags = lags = Lags(heights, basis.knots.heights)
+        self._lags = lags = HeightLags(heights, basis.knots.heights)
         distances = _distance_nodes(state, lags, reach)
         self._table = Gneiting(state, distances, lags.values)
         curves = self._table.values
@@ -282,7 +282,7 @@ class SeparableExpansion:
         self._table.pull_back(self._orthonormal_curves @ by_lag.T, gradient)
 
 
-def _distance_nodes(state: State, lags: Lags, reach: float) -> np.ndarray:
+def _distance_nodes(state: State, lags: HeightLags, reach: float) -> np.ndarray:
     """Distances that resolve every lag's exponential, from the fastest to the slowest."""
     weakest = local_covariance(state, lags).min() / state.sigma2_u
     farthest = min(state.c * reach, _VANISHED / np.sqrt(max(weakest, _ROUNDING)))

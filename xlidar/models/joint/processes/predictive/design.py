@@ -17,7 +17,7 @@ from math import comb
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from xlidar.models.joint.covariance import Exponential, Gneiting, Lags
+from xlidar.models.joint.covariance import CovarianceOfV, Gneiting, HeightLags
 from xlidar.models.joint.processes.predictive.basis import (
     JITTER,
     height_correlation,
@@ -37,7 +37,7 @@ _CACHED_ENTRIES = 2**16  # of a matrix that fits in the processor's cache
 
 def design_heights(count: int, heights: np.ndarray, state: State) -> np.ndarray:
     """The `count` of `heights` that best explain u at all of them, at one place."""
-    correlation = height_correlation(state, Lags(heights))
+    correlation = height_correlation(state, HeightLags(heights))
     height_count = len(heights)
     if (
         count >= 2
@@ -93,12 +93,12 @@ def design_space(
 
     With no heights, they explain v. They are returned in the order chosen.
     """
-    lags = None if heights is None else Lags(heights)
+    lags = None if heights is None else HeightLags(heights)
 
     def correlation(places: np.ndarray) -> np.ndarray:
         distances = cdist(candidates, places)
         if lags is None:
-            return Exponential(state, distances).values[:, None] / state.sigma2_v
+            return CovarianceOfV(state, distances).values[:, None] / state.sigma2_v
         table = Gneiting(state, distances, lags.values).values / state.sigma2_u
         return table.mT[:, lags.index].reshape(len(candidates), len(lags.index), -1)
 

@@ -30,7 +30,7 @@ from scipy.linalg import solve_triangular
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
-from xlidar.models.joint.covariance import Exponential
+from xlidar.models.joint.covariance import CovarianceOfV
 from xlidar.models.joint.data import Observations, PlotResponses, Profiles
 from xlidar.models.joint.processes.predictive.basis import (
     USUAL_TERMS,
@@ -109,7 +109,7 @@ class PlotNoise:
     is exact, and cheaper, where every plot is at one of its knots.
     """
 
-    def __init__(self, variance: np.ndarray, v: Exponential | None = None) -> None:
+    def __init__(self, variance: np.ndarray, v: CovarianceOfV | None = None) -> None:
         self._v = v
         if v is None:
             self._root = variance**-0.5
@@ -185,7 +185,7 @@ class MeasuredBlock(KnotProjection):
         variance = state.tau2_y + block.plots.known_variance + self.delta_v
         variance += self.delta_u[block.plot_place] @ expansion.loading**2
         xy = block.plots.xy
-        self.noise = PlotNoise(variance, Exponential(state, cdist(xy, xy)) if whole_v else None)
+        self.noise = PlotNoise(variance, CovarianceOfV(state, cdist(xy, xy)) if whole_v else None)
         self.white_rows = self.noise.whiten(self.response_rows)
         self.white_response = self.noise.whiten(block.plots.residuals(state.beta_y))
 

@@ -22,7 +22,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from xlidar.models.joint.covariance import Exponential
+from xlidar.models.joint.covariance import CovarianceOfV
 from xlidar.models.joint.data import Observations
 from xlidar.models.joint.processes.predictive.basis import (
     JITTER,
@@ -236,12 +236,12 @@ class PlotsGivenSignal:
         if (
             self._has_knot_at_every_plot or not state.sigma2_v
         ):  # with a knot at every plot, v is exact
-            cross = Exponential(state, self._among_plots)
+            cross = CovarianceOfV(state, self._among_plots)
             at_knots = None
             covariance = cross.values.copy()
         else:
             cross, at_knots = (
-                Exponential(state, distances) for distances in (self._to_knots, self._among_knots)
+                CovarianceOfV(state, distances) for distances in (self._to_knots, self._among_knots)
             )
             jitter = JITTER * state.sigma2_v * np.eye(len(self._among_knots))
             whiten = inverse_factor(at_knots.values + jitter)

@@ -21,7 +21,7 @@ from xlidar.sentinels import declared_nodata
 
 
 @dataclass(frozen=True)
-class Bands:
+class FurtherSignal:
     """What a fit remembers of one further signal."""
 
     name: str

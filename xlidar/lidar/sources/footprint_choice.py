@@ -22,7 +22,7 @@ from xlidar.cube.positions import site_points
 from xlidar.cube.variables import TRACK
 from xlidar.errors import InputError, Message, Option, warn
 from xlidar.geo.crs import crs_of, ground_metres, ground_metric, metres_per_unit, parse_crs
-from xlidar.geo.polygons import holding, read_polygons
+from xlidar.geo.polygons import points_in_polygons, read_polygons
 from xlidar.lidar.satellites.biomass_granules import choose_utm
 from xlidar.lidar.satellites.gedi import read_gedi
 from xlidar.lidar.sources.imagery import Imagery
@@ -178,7 +178,12 @@ class FootprintChoice:
     def _are_in_area(self, sites: xr.Dataset) -> np.ndarray:
         if self.area is None:
             return np.zeros(sites.sizes["space"], bool)
-        return holding(self._polygons(sites), site_points(sites, "The footprints")).sum(axis=0) > 0
+        return (
+            points_in_polygons(self._polygons(sites), site_points(sites, "The footprints")).sum(
+                axis=0
+            )
+            > 0
+        )
 
     def _distances(self, sites: xr.Dataset) -> np.ndarray:
         """Metres (site,) from each site to the area, and zero within it."""
