@@ -162,4 +162,4 @@ def test_the_graph_has_a_few_tasks_for_each_tile_and_none_for_a_stand(estate):
     west, south = 20 * 128 * np.indices((16, 16)).reshape(2, -1)
     stands = shapely.box(west, south, west + 20 * 128, south + 20 * 128)
     regions = read_regions(grid, fit.target(grid), stands, None, None)
-    assert len(tally.sums_by_model(fit, regions, 500, 0).dask) < 8 * 64
+    assert len(tally.sums_by_model(fit, regions, 500, 0, tiles.SharedPass()).dask) < 8 * 64

@@ -28,6 +28,7 @@ from xlidar.cube.targets import Target
 from xlidar.cube.variables import TRACK
 from xlidar.errors import InputError, Message, Option
 from xlidar.predict.areas import AreaOptions, LazyTotals, lazy_totals
+from xlidar.predict.tiles import SharedPass, TileTasks
 
 _Result = TypeVar("_Result")
 
@@ -77,17 +78,17 @@ class ByDesign:
     """
 
     def __init__(
-        self, job: Job, fit: FitData, grid: xr.Dataset, target: Target, maps: xr.Dataset
+        self, job: Job, fit: FitData, grid: xr.Dataset, target: Target, shared: SharedPass
     ) -> None:
         """Prepare the sums over `grid`.
 
-        `target` is that grid as the fit has checked it, and `maps` holds the predictions on it.
+        `target` is that grid as the fit has checked it.
         """
         self._job = job
         self._is_asked = job.options["estimator"] != "model"
         self._totals: LazyTotals | str = _UNLOCATED
         if self._is_asked or fit.schema.is_located:
-            self._totals = self._unless_refused(self._prepare, fit, grid, target, maps)
+            self._totals = self._unless_refused(self._prepare, fit, grid, target, shared)
 
     @property
     def tasks(self) -> list[Delayed]:
@@ -97,6 +98,11 @@ class ByDesign:
         """
         return [] if isinstance(self._totals, str) else [self._totals.sums]
 
+    @property
+    def readers(self) -> tuple[TileTasks, ...]:
+        """Those of the `tasks` that read the grid's tiles."""
+        return () if isinstance(self._totals, str) else self._totals.readers
+
     def finish(self, *sums: Any) -> xr.Dataset | str:
         """Return the estimates from the results of `tasks`, or the reason why there are none."""
         if isinstance(self._totals, str):
@@ -104,7 +110,7 @@ class ByDesign:
         return self._unless_refused(self._totals.finish, *sums)
 
     def _prepare(
-        self, fit: FitData, grid: xr.Dataset, target: Target, maps: xr.Dataset
+        self, fit: FitData, grid: xr.Dataset, target: Target, shared: SharedPass
     ) -> LazyTotals:
         job = self._job
         columns = job.given("strata", "clusters")
@@ -116,7 +122,7 @@ class ByDesign:
             grid = grid.assign({name: _strata_on(grid, _strata(job), fit.plots[name])})
         design["estimator"] = job.options["estimator"] if self._is_asked else "assisted"
         options = AreaOptions(**design, **job.given("id", "shared_error", "seed", "interval"))
-        return lazy_totals(fit, grid, target, job.area, options, maps)
+        return lazy_totals(fit, grid, target, job.area, options, shared)
 
     def _unless_refused(self, step: Callable[..., _Result], *arguments: Any) -> _Result | str:
         """Return the result of `step`, or the reason why it refused its input.

@@ -7,7 +7,7 @@ much later. Each function takes the options of `fit` or `map`.
 from collections.abc import Mapping
 from typing import Any
 
-from xlidar.models import DEFAULT_MODEL, MODELS
+from xlidar.models import MODELS
 
 
 def model_takes(options: Mapping[str, Any], name: str) -> bool:
@@ -21,8 +21,5 @@ def model_needs_profiles(options: Mapping[str, Any]) -> bool:
 
 
 def model_takes_any_variables(options: Mapping[str, Any]) -> bool:
-    """Whether the model can fit several responses, classes, and signals beside the LiDAR.
-
-    A model's class does not state this. Only the default model can.
-    """
-    return options["model"] == DEFAULT_MODEL
+    """Whether the model can fit several responses, classes, and signals beside the LiDAR."""
+    return MODELS[options["model"]].TAKES_ANY_VARIABLES

@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import dask
@@ -22,9 +21,10 @@ from xlidar.cli.job import Job
 from xlidar.cube.fit_data import FitData
 from xlidar.errors import without_warnings
 from xlidar.io.stored_names import with_own_names
-from xlidar.io.tiling import Alongside
 from xlidar.io.zarr_maps import to_new_zarr
 from xlidar.predict.areas import AreaOptions, lazy_totals
+from xlidar.predict.tally import map_layers
+from xlidar.predict.tiles import SharedPass, TileTasks
 from xlidar.workers import gathering
 
 _TOTALLING = "Totalling the polygons"
@@ -48,22 +48,20 @@ def map_and_total(
         # A resumed map warns only of its last tiles. The totals see all, so they warn first.
         with warnings.catch_warnings(record=True) as map_warnings:
             lazy.lidarbhm.to_zarr(store, resume=True, progress=show_progress)
-        totals = _Totals(job, fit, grid, with_own_names(xr.open_zarr(store)), is_shared=False)
+        totals = _Totals(job, fit, grid, with_own_names(xr.open_zarr(store)))
         with progress(job, _TOTALLING), gathering():
-            sums = list(dask.compute(*totals.tasks))
+            totals.receive(list(dask.compute(*totals.tasks())))
         for warning in map_warnings:
             job.messages.warn_if_new(warning.message)
     else:
-        totals = _Totals(job, fit, grid, lazy, is_shared=True)
-        alongside = Alongside(totals.tasks, partial(job.messages.step, _TOTALLING))
-        to_new_zarr(lazy, store, alongside, progress=show_progress)
-        sums = alongside.results
+        totals = _Totals(job, fit, grid, lazy)
+        to_new_zarr(lazy, store, totals, progress=show_progress)
 
     maps = xr.open_zarr(store)
     job.messages.begin(f"Writing {raster.name}")
     maps.lidarbhm.to_geotiff(raster, overwrite=job.results.has(raster.name), progress=False)
     job.sensing.warn_of_gaps(maps)
-    return maps, *totals.finish(sums)
+    return maps, *totals.finish()
 
 
 def progress(job: Job, step: str) -> AbstractContextManager[Any]:
@@ -75,29 +73,39 @@ def progress(job: Job, step: str) -> AbstractContextManager[Any]:
 class _Totals:
     """The polygons' totals by the model and, except for a change, the design-based ones.
 
-    `is_shared` says that the map reads the same tiles in the same pass, and gives their warnings.
+    It runs `Alongside` the writing of the `maps`, or after it.
     """
 
-    def __init__(
-        self, job: Job, fit: FitData, grid: xr.Dataset, maps: xr.Dataset, *, is_shared: bool
-    ) -> None:
+    def __init__(self, job: Job, fit: FitData, grid: xr.Dataset, maps: xr.Dataset) -> None:
         self._job = job
-        with without_warnings():  # The map gives the same warnings, and runs the `pending` checks.
-            target = replace(fit.lazy_target(grid), pending=[], is_shared=is_shared)
-        options = AreaOptions(**job.given("id", "shared_error", "seed", "interval"))
-        with gathering():
-            self._by_model = lazy_totals(fit, grid, target, job.area, options, maps)
-        shared_target = replace(target, is_shared=True)
-        self._by_design = None if fit.is_change else ByDesign(job, fit, grid, shared_target, maps)
+        self._fit = fit
+        self._grid = grid
+        self._layers = map_layers(fit, maps)
 
-    @property
-    def tasks(self) -> list[Delayed]:
+    def tasks(self, writers: TileTasks | None = None) -> list[Delayed]:
+        """Set up both kinds of total. Each tile is written, then added up by design, and then for
+        the model. Whichever of the map and the model reads the tiles first warns of them."""
+        job, fit, grid = self._job, self._fit, self._grid
+        with without_warnings():  # The map gives the same warnings, and runs the `pending` checks.
+            target = replace(fit.lazy_target(grid), pending=[])
+        shared = SharedPass(self._layers, after=(writers,) if writers else (), warns=True)
+        self._by_design = None if fit.is_change else ByDesign(job, fit, grid, target, shared)
+        after = (*shared.after, *(self._by_design.readers if self._by_design else ()))
+        shared = SharedPass(self._layers, after, warns=writers is not None)
+        options = AreaOptions(**job.given("id", "shared_error", "seed", "interval"))
+        self._by_model = lazy_totals(fit, grid, target, job.area, options, shared)
         return [self._by_model.sums, *(self._by_design.tasks if self._by_design else [])]
 
-    def finish(self, sums: list[Any]) -> tuple[xr.Dataset, xr.Dataset | str | None]:
-        """Return the model's estimates and the design-based ones, from the results of `tasks`."""
-        areas = self._by_model.finish(sums[0])
+    def tiles_are_written(self) -> None:
+        self._job.messages.step(_TOTALLING)
+
+    def receive(self, results: list[Any]) -> None:
+        self._sums = results
+
+    def finish(self) -> tuple[xr.Dataset, xr.Dataset | str | None]:
+        """Return the model's estimates and the design-based ones, once the `tasks` have run."""
+        areas = self._by_model.finish(self._sums[0])
         if self._by_design is None:
             return areas, None
         self._job.messages.step("Estimating from the sample")
-        return areas, self._by_design.finish(*sums[1:])
+        return areas, self._by_design.finish(*self._sums[1:])

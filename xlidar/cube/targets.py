@@ -88,8 +88,6 @@ class Target:
     dates: dict[str, str]  # for a result's attributes: any `time`, in years, or its range
     # Dask tasks that may yet refuse a lazy target. They must run before any result is made.
     pending: list[Any] = field(default_factory=list)
-    # Whether another result reads it in the same pass, and gives the warnings about its tiles.
-    is_shared: bool = False
 
     @property
     def is_grid(self) -> bool:

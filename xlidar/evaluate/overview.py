@@ -28,8 +28,6 @@ from xlidar.models.sites import NO_GROUP
 Rows = Iterator[tuple[str, str]]
 
 _INTERVAL = 0.95
-# The "process" of a model that is learned directly, with no Markov chains.
-_SURFACE = "a learned surface"
 _WIDTH = 100  # characters in a line of text
 _LEFT = 'style="text-align: left; vertical-align: top"'
 _NO_MATHS = 'class="tex2jax_ignore mathjax_ignore"'  # notebooks typeset what is between dollars
@@ -167,7 +165,7 @@ def _model_rows(fit: FitData) -> Rows:
 def _inference_rows(fit: FitData) -> Rows:
     attrs = fit.posterior.attrs
     sizes = fit.posterior.sizes
-    is_surface = fit.model.describe().get("process") == _SURFACE
+    is_surface = not fit.model.USES_CHAINS
     # Such a model predicts with its variances held at their means, so its draws matter little.
     run = [] if is_surface else [f"{sizes['chain']} chain(s) of {sizes['draw']:,}"]
     if "seed" in attrs:

@@ -11,9 +11,9 @@ import json
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import dask.array as da
 import dask.threaded
@@ -29,6 +29,7 @@ from xlidar.geo.georeference import is_grid
 from xlidar.geo.grid import TILE_SIDE
 from xlidar.inference.progress import progress_bar
 from xlidar.io.stored_names import with_own_names
+from xlidar.predict.tiles import TileTasks
 
 Index = tuple[int, ...]  # a tile's position among the tiles, along each tiled dimension
 Tile = tuple[dict[str, slice], dict[str, np.ndarray]]  # a window, and each variable's values in it
@@ -76,16 +77,20 @@ class Tiling:
         return tuple(self.sides.get(str(dim), size) for dim, size in variable.sizes.items())
 
 
-@dataclass
-class Alongside:
+class Alongside(Protocol):
     """Further work on a map's inputs, such as area totals, done in one pass with the map.
 
     The inputs are then read only once.
     """
 
-    tasks: Sequence[Delayed] = ()
-    after_tiles: Callable[[], None] = lambda: None  # called when only that work is left
-    results: list[Any] = field(default_factory=list)  # of the tasks, once they have run
+    def tasks(self, writers: TileTasks) -> list[Delayed]:
+        """What to compute too, given the tasks that write the map's tiles."""
+
+    def tiles_are_written(self) -> None:
+        """Called when only this work is left."""
+
+    def receive(self, results: list[Any]) -> None:
+        """Called at the end, with the results of the `tasks`."""
 
 
 def is_of_areas(maps: xr.Dataset) -> bool:
@@ -154,9 +159,10 @@ def run_tiles(
         return
     tasks = _tile_tasks(maps, tiling, write if on_workers else None)
     keys = [(tasks.name, *index) for index in indices]
-    alongside = alongside or Alongside()
-    extra_keys = [each.key for each in alongside.tasks]
-    graphs: list[Any] = [tasks.dask, *(each.dask for each in alongside.tasks)]
+    writers = TileTasks(tasks, tuple(tiling.sides.values()), dict(zip(indices, keys, strict=True)))
+    extra = alongside.tasks(writers) if alongside else []
+    extra_keys = [each.key for each in extra]
+    graphs: list[Any] = [tasks.dask, *(each.dask for each in extra)]
     graph = tasks.__dask_optimize__(HighLevelGraph.merge(*graphs), [*keys, *extra_keys])
     tiles_left = len(keys)
     lazy = any(maps[name].chunks for name in tiling.names)
@@ -171,15 +177,17 @@ def run_tiles(
                 write(unwritten.pop())
             bar.update()
             tiles_left -= 1
-            if not tiles_left:
+            if alongside and not tiles_left:
                 bar.close()
-                alongside.after_tiles()
+                alongside.tiles_are_written()
 
         with reading_stored(maps):
             if hasattr(client, "futures"):
-                alongside.results = _run_on_cluster(client, graph, keys, extra_keys, receive)
+                results = _run_on_cluster(client, graph, keys, extra_keys, receive)
             else:
-                alongside.results = _run_locally(get, graph, keys, extra_keys, receive)
+                results = _run_locally(get, graph, keys, extra_keys, receive)
+    if alongside:
+        alongside.receive(results)
 
 
 @contextmanager

@@ -148,6 +148,9 @@ class Model(ABC):
     # Whether it allows for imputed covariates: `Places.is_filled`.
     FILLS_GAPS: ClassVar[bool] = False
     DRAWS_BLOCKS: ClassVar[bool] = False  # whether its simulator implements `DrawsBlocks`
+    # Whether it takes several responses, classes, and signals beside the LiDAR.
+    TAKES_ANY_VARIABLES: ClassVar[bool] = False
+    USES_CHAINS: ClassVar[bool] = True  # or else it is learned directly, with no Markov chains
     METHODS: ClassVar[tuple[str, ...]]  # the ways of sampling that `fit(method=)` may name
     OWN_PRIORS: ClassVar[tuple[str, ...]] = ()  # parameters that take a prior in this model alone
 

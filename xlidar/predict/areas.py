@@ -42,7 +42,8 @@ from xlidar.predict.model_error import sample_slopes
 from xlidar.predict.plots_in_areas import count_plots
 from xlidar.predict.regions import Regions, read_regions
 from xlidar.predict.sample_design import SampleDesign, read_design
-from xlidar.predict.tally import FEW_DRAWS, MAPPED, Sums, sums_by_design, sums_by_model
+from xlidar.predict.tally import FEW_DRAWS, Sums, sums_by_design, sums_by_model
+from xlidar.predict.tiles import SharedPass, TileTasks
 from xlidar.workers import gathering
 
 MOST_LEFT_OUT = 0.1  # the share of an area that may lack a covariate before its total is refused
@@ -81,6 +82,7 @@ class LazyTotals(NamedTuple):
 
     sums: Delayed
     from_sums: Callable[[Sums], xr.Dataset]
+    readers: tuple[TileTasks, ...] = ()  # for other totals in the same pass to wait for
 
     def finish(self, sums: Sums) -> xr.Dataset:
         """What `aggregate` gives, from the computed `sums`."""
@@ -91,7 +93,7 @@ class LazyTotals(NamedTuple):
 @gathering()
 def aggregate(fit: FitData, ds: xr.Dataset, polygons: Any, options: AreaOptions) -> xr.Dataset:
     """Compute the estimates for each area. `Fit.aggregate` documents the options and the result."""
-    totals = lazy_totals(fit, ds, fit.target(ds), polygons, options)
+    totals = lazy_totals(fit, ds, fit.target(ds), polygons, options, SharedPass())
     return totals.from_sums(totals.sums.compute())
 
 
@@ -101,50 +103,31 @@ def lazy_totals(
     target: Target,
     polygons: Any,
     options: AreaOptions,
-    maps: xr.Dataset | None = None,
+    shared: SharedPass,
 ) -> LazyTotals:
     """Check the request, and set up the pass over the target without running it.
 
-    `target` is `ds` as the fit has read it. If lazy `maps` of the same target are given, their
-    means and sds are used, which spares predicting every pixel a second time.
+    `target` is `ds` as the fit has read it. Any layers of its map in the `shared` pass spare
+    predicting every pixel a second time.
     """
     check_zones(ds, polygons)
     # The assisted estimator's residuals must be those of the map that it adds up.
     map_fit = (
         replace(fit, model=fit.model.as_left_out()) if options.estimator == "assisted" else fit
     )
-    if maps is not None and map_fit.model is fit.model and options.estimator != "plots":
-        target = replace(target, variables=target.variables | {MAPPED: _means_and_sds(fit, maps)})
+    if map_fit.model is not fit.model or options.estimator == "plots":
+        shared = replace(shared, layers={})
     regions = read_regions(ds, target, polygons, options.id, fit.schema.units.get("x"))
     if options.estimator == "model":
         check_room(options.draws * fit.schema.columns, target, regions.count)
-        sums = sums_by_model(fit, regions, options.draws, options.seed)
+        sums = sums_by_model(fit, regions, options.draws, options.seed, shared)
         return LazyTotals(sums, partial(_by_model, fit, ds, regions, options))
     design = read_design(fit, ds, regions, options.strata, options.clusters)
     finder = PlotFinder.of(map_fit) if options.estimator == "assisted" else None
-    sums = sums_by_design(map_fit, design.regions, design.strata, finder, options.draws)
-    return LazyTotals(sums, partial(_by_design, fit, map_fit, ds, design, finder, options))
-
-
-def _means_and_sds(fit: FitData, maps: xr.Dataset) -> xr.Variable:
-    """The maps' means and sds as one variable (y, x, column, 2), which `tally` reads as `MAPPED`.
-
-    A class has its probability as its mean, and an sd of zero.
-    """
-    columns = []
-    for name, _, categories in fit.schema.outcomes:
-        if categories:
-            probabilities = maps.variables[f"{name}_probability"]
-            moments = [probabilities, 0 * probabilities]
-        else:
-            moments = [
-                maps.variables[f"{name}_{statistic}"].set_dims(("category", "y", "x"))
-                for statistic in ("mean", "sd")
-            ]
-        columns.append(
-            xr.Variable.concat(moments, "moment").transpose("y", "x", "category", "moment")
-        )
-    return xr.Variable.concat(columns, "category")
+    sums, readers = sums_by_design(
+        map_fit, design.regions, design.strata, finder, options.draws, shared
+    )
+    return LazyTotals(sums, partial(_by_design, fit, map_fit, ds, design, finder, options), readers)
 
 
 def _by_model(

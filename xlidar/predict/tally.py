@@ -24,6 +24,7 @@ from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import xarray as xr
 from dask.delayed import Delayed, delayed
 from dask.task_spec import List, TaskRef
 from scipy.sparse import csr_array
@@ -48,8 +49,10 @@ from xlidar.predict.pixel_blocks import Blocking, BlockSpread, PixelBlocks
 from xlidar.predict.regions import Overlay, Regions, TargetClasses
 from xlidar.predict.tiles import (
     POINTS,
+    SharedPass,
     Tile,
     TileGraph,
+    TileTasks,
     TileVariables,
     narrowed,
     shape_of,
@@ -58,8 +61,6 @@ from xlidar.predict.tiles import (
 from xlidar.threads import serial_blas
 from xlidar.workers import gathering
 
-# The name of a target's variable (y, x, column, 2) that holds the map, if one is being made anyway.
-MAPPED = "mapped means and sds"
 FEW_DRAWS = 100  # enough for a mean, or for the shares of a variance
 
 # The tiles' blocks are kept in memory until the skeleton is drawn, so that the target is read only
@@ -98,6 +99,26 @@ class Sums(NamedTuple):
         return _merge([Sums(np.arange(count), zeros), self])
 
 
+class LazySums(NamedTuple):
+    """A pass over a target that has not yet run."""
+
+    total: Delayed  # the `Sums` of all the tiles
+    readers: tuple[TileTasks, ...] = ()  # the tasks that read the tiles, if it is a grid
+
+
+def map_layers(fit: FitData, maps: xr.Dataset) -> dict[str, xr.Variable]:
+    """The layers of a map that spare a tally from predicting, as `SharedPass` takes them."""
+    layers = {}
+    for number, (name, _, categories) in enumerate(fit.schema.outcomes):
+        if categories:
+            probabilities = maps.variables[f"{name}_probability"]
+            layers[f"mapped mean {number}"] = probabilities.transpose("y", "x", "category")
+        else:
+            layers[f"mapped mean {number}"] = maps.variables[f"{name}_mean"]
+            layers[f"mapped sd {number}"] = maps.variables[f"{name}_sd"]
+    return layers
+
+
 class _Cells(NamedTuple):
     """One tile's cells, once they have been read and laid under the regions."""
 
@@ -119,16 +140,16 @@ class _Tally:
     reader: BlockReader
     is_novel: Callable[[Places], np.ndarray]
     has_lidar: LidarCover
-    # None if the map is not needed, or is already in the target as `MAPPED`.
+    # None if the map is not needed, or if the tiles get its `map_layers`.
     predictor: Predictor | None
     # Whether to drop the warnings from reading tiles, since a map gives the same ones.
     is_quiet: bool
 
     @classmethod
-    def of(cls, fit: FitData, regions: Regions, draws: int) -> Self:
+    def of(cls, fit: FitData, regions: Regions, draws: int, shared: SharedPass) -> Self:
         """Set up for a map that averages over `draws` posterior draws, or for no map if it is 0."""
         target = regions.target
-        is_predicted = draws and MAPPED not in target.variables
+        is_predicted = draws and not shared.layers
         predictor = fit.predictor(min(draws, FEW_DRAWS)) if is_predicted else None
         return cls(
             regions.overlay,
@@ -136,7 +157,7 @@ class _Tally:
             fit.support.is_novel,
             lidar_cover(fit),
             predictor,
-            target.is_shared,
+            shared.warns,
         )
 
     def read(self, tile: Tile, variables: TileVariables, overlay: csr_array) -> _Cells:
@@ -151,10 +172,16 @@ class _Tally:
 
     def mapped(self, cells: _Cells) -> np.ndarray:
         """The map's means and sds: (place, column, 2). On a grid they are rounded as a map is."""
-        if self.predictor is None:
-            return cells.variables[MAPPED][cells.active].astype(float)
-        moments = means_and_sds(self.predictor, cells.places)
-        return moments if cells.tile == POINTS else moments.astype(np.float32).astype(float)
+        if self.predictor is not None:
+            moments = means_and_sds(self.predictor, cells.places)
+            return moments if cells.tile == POINTS else moments.astype(np.float32).astype(float)
+        means, sds = [], []
+        for number in range(len(self.reader.schema.outcomes)):
+            mean = cells.variables[f"mapped mean {number}"]
+            sd = cells.variables.get(f"mapped sd {number}", np.zeros_like(mean))  # none for classes
+            means.append(mean[cells.active])
+            sds.append(sd[cells.active])
+        return np.stack([np.column_stack(means), np.column_stack(sds)], axis=-1, dtype=float)
 
     def add_up(self, cells: _Cells, mask: Any, values: dict[str, Any]) -> Sums:
         """Sum `values`, each (place, ...), by region, along with the parts that every estimator
@@ -211,22 +238,25 @@ def sums_by_design(
     strata: TargetClasses | None,
     finder: PlotFinder | None,
     draws: int,
-) -> Delayed:
+    shared: SharedPass,
+) -> LazySums:
     """Lazy `Sums` of each stratum's size in each region.
 
     With a `finder`, which looks up the field plots in each tile, they include the map's means.
     """
-    tally = _DesignTally(_Tally.of(fit, regions, draws if finder else 0), strata, finder)
+    tally = _DesignTally(_Tally.of(fit, regions, draws if finder else 0, shared), strata, finder)
     if not regions.target.is_grid:
-        return _already_computed(tally.sums(POINTS, _points(regions)))
+        return LazySums(_already_computed(tally.sums(POINTS, _points(regions))))
     tiles = tiles_under(regions.windows, wide=True)
-    graph = TileGraph(regions.target, tiles[0].side)
-    shared = graph.share("tally", tally)
-    sums = [
-        graph.add("add-up", tile[:2], _DesignTally.sums, shared, tile, graph.variables_of(tile))
+    graph = TileGraph(regions.target, tiles[0].side, shared)
+    held = graph.share("tally", tally)
+    sums = {
+        tile: graph.add("add-up", tile[:2], _DesignTally.sums, held, tile, graph.variables_of(tile))
         for tile in tiles
-    ]
-    return _merged(graph, sums)
+    }
+    total = _merged(graph, [*sums.values()])
+    keys: dict[Any, Any] = {tile[:2]: task.key for tile, task in sums.items()}
+    return LazySums(total, (TileTasks(total, (tiles[0].side,) * 2, keys),))
 
 
 # The model-based estimator.
@@ -326,7 +356,9 @@ def _add_draws(
     return sums._replace(parts=parts)
 
 
-def sums_by_model(fit: FitData, regions: Regions, draws: int, seed: int) -> Delayed:
+def sums_by_model(
+    fit: FitData, regions: Regions, draws: int, seed: int, shared: SharedPass
+) -> Delayed:
     """Lazy `Sums` of the joint draws in each region. Points are drawn at once."""
     as_groups, areas_of_sites = AreasAsGroups.of(fit, regions)
     make_simulator = partial(fit.simulator, draws, areas_of_sites)
@@ -335,12 +367,12 @@ def sums_by_model(fit: FitData, regions: Regions, draws: int, seed: int) -> Dela
     blocking = Blocking.of(regions) if takes_blocks else Blocking.none(regions)
     cut_pixel = None if regions.coverage is None else regions.coverage.pixel_hectares
     tally = _ModelTally(
-        _Tally.of(fit, regions, 0), as_groups, blocking, cut_pixel, ModelErrorSlopes.of(fit)
+        _Tally.of(fit, regions, 0, shared), as_groups, blocking, cut_pixel, ModelErrorSlopes.of(fit)
     )
     if tally.needs_map:
-        tally = replace(tally, tally=_Tally.of(fit, regions, FEW_DRAWS))
+        tally = replace(tally, tally=_Tally.of(fit, regions, FEW_DRAWS, shared))
     if is_grid:
-        return _drawn_on_grid(tally, regions, make_simulator, seed)
+        return _drawn_on_grid(tally, regions, make_simulator, seed, shared)
     simulator = make_simulator()
     to_draw = tally.to_draw(POINTS, _points(regions))
     rng = np.random.default_rng(seed)
@@ -350,17 +382,25 @@ def sums_by_model(fit: FitData, regions: Regions, draws: int, seed: int) -> Dela
 
 
 def _drawn_on_grid(
-    tally: _ModelTally, regions: Regions, make_simulator: Callable[[], Simulator], seed: int
+    tally: _ModelTally,
+    regions: Regions,
+    make_simulator: Callable[[], Simulator],
+    seed: int,
+    shared: SharedPass,
 ) -> Delayed:
     """Build the graph that reads the tiles, draws the skeleton, fills in and merges the sums."""
     blocking = tally.blocking
     tiles = tiles_under(regions.windows, wide=blocking.fits_wide_tiles)
-    graph = TileGraph(regions.target, tiles[0].side)
-    shared = graph.share("tally", tally)
+    graph = TileGraph(regions.target, tiles[0].side, shared)
+    held = graph.share("tally", tally)
 
-    def add_for_each_tile(name: str, method: Callable[..., ToDraw]) -> dict[Tile, TaskRef]:
+    def add_for_each_tile(
+        name: str, method: Callable[..., ToDraw], alone: bool = False
+    ) -> dict[Tile, TaskRef]:
         return {
-            tile: graph.add(name, tile[:2], method, shared, tile, graph.variables_of(tile))
+            tile: graph.add(
+                name, tile[:2], method, held, tile, graph.variables_of(tile, alone=alone)
+            )
             for tile in tiles
         }
 
@@ -374,7 +414,7 @@ def _drawn_on_grid(
     if blocking.count <= np.clip(_HELD_SHARE * pixels, *_HELD):
         skeleton = joint.skeleton(to_draw, pixels, stride)
     else:
-        read_first = add_for_each_tile("find-blocks", _ModelTally.blocks_alone)
+        read_first = add_for_each_tile("find-blocks", _ModelTally.blocks_alone, alone=True)
         skeleton = joint.computed(joint.skeleton(read_first, pixels, stride))
     return _merged(graph, [*joint.fill(to_draw, skeleton).values()])
 

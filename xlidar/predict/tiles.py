@@ -5,12 +5,15 @@ covariates and LiDAR profiles. A tile is a square of its pixels that one task ha
 not follow the target's Dask chunks, so no result depends on those or on the scheduler.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any, NamedTuple
 from uuid import uuid4
 
 import dask.array as da
 import numpy as np
+import xarray as xr
 from dask.array.core import normalize_chunks
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
@@ -77,16 +80,47 @@ def whole_window(target: Target) -> np.ndarray:
     return np.array([[0, rows, 0, columns]])
 
 
+class TileTasks(NamedTuple):
+    """Dask tasks that each work on one tile of a grid, though not always on tiles of one size."""
+
+    collection: Any  # a Dask collection whose graph holds them
+    sides: tuple[int, ...]  # the rows and the columns of pixels in each of their tiles
+    keys: Mapping[tuple[int, ...], Any]  # by the row and the column of the tile
+
+    def under(self, tile: Tile) -> list[TaskRef]:
+        """The tasks whose pixels overlap those of another tile."""
+        spans = (
+            range(pixels.start // side, -(-pixels.stop // side))
+            for pixels, side in zip(tile.window, self.sides, strict=True)
+        )
+        return [TaskRef(self.keys[index]) for index in product(*spans) if index in self.keys]
+
+
+@dataclass(frozen=True)
+class SharedPass:
+    """Other work on the same target, such as writing its map, that runs in the same Dask graph."""
+
+    # Layers of the target's map (y, x, ...), by name, which tiles get among their variables.
+    layers: Mapping[str, xr.Variable] = field(default_factory=dict)
+    # Each tile waits for these. Left to itself, Dask would finish one kind of work for the whole
+    # grid before it began the next, and would hold all of the inputs until then.
+    after: tuple[TileTasks, ...] = ()
+    # Whether the other work gives the warnings about the tiles, which must not be counted twice.
+    warns: bool = False
+
+
 class TileGraph:
     """Collects Dask tasks on a grid's tiles, in one graph.
 
     `dask.delayed` would copy the whole graph for each task.
     """
 
-    def __init__(self, target: Target, side: int) -> None:
+    def __init__(self, target: Target, side: int, shared: SharedPass | None = None) -> None:
         self.chunks = normalize_chunks(side, tuple(target.sizes.values()))
         self._tasks: dict[Any, Any] = {}
         self._token = uuid4().hex
+        self._shared = shared or SharedPass()
+        target = replace(target, variables={**target.variables, **self._shared.layers})
         self._arrays = chunked(target, self.chunks, self._token)
 
     def share(self, name: str, value: Any) -> TaskRef:
@@ -106,15 +140,22 @@ class TileGraph:
         self._tasks[key] = Task(key, function, *arguments)
         return TaskRef(key)
 
-    def variables_of(self, tile: Tile) -> Task:
-        """An argument for `add`, which the function receives as the tile's `TileVariables`."""
-        parts = []
-        for array in self._arrays.values():
+    def variables_of(self, tile: Tile, *, alone: bool = False) -> Task:
+        """An argument for `add`, which the function receives as the tile's `TileVariables`.
+
+        A task that runs `alone` has none of the `SharedPass`'s layers, and waits for nothing.
+        """
+        parts = {}
+        for name, array in self._arrays.items():
+            if alone and name in self._shared.layers:
+                continue
             # A variable that is constant along an axis has only one chunk there, hence the modulo.
             rows, columns, *others = array.numblocks
             key: Any = array.name, tile.row % rows, tile.column % columns, *[0] * len(others)
-            parts.append(TaskRef(key))
-        return Task(None, _by_name, tuple(self._arrays), List(*parts))
+            parts[name] = TaskRef(key)
+        after = () if alone else self._shared.after
+        awaited = [task for tasks in after for task in tasks.under(tile)]
+        return Task(None, _by_name, tuple(parts), List(*parts.values()), List(*awaited))
 
     def lazy(self, result: TaskRef) -> Delayed:
         """One task's result, as an object that Dask can compute."""
@@ -130,9 +171,12 @@ class TileGraph:
         return da.Array(self._graph(name), name, ((depth,), *self.chunks), dtype)
 
     def _graph(self, layer: str) -> HighLevelGraph:
-        inputs: list[Any] = [*self._arrays.values()]
+        inputs: list[Any] = [
+            *self._arrays.values(),
+            *(tasks.collection for tasks in self._shared.after),
+        ]
         return HighLevelGraph.from_collections(layer, dict(self._tasks), inputs)
 
 
-def _by_name(names: tuple[str, ...], parts: list[np.ndarray]) -> TileVariables:
+def _by_name(names: tuple[str, ...], parts: list[np.ndarray], _awaited: list[Any]) -> TileVariables:
     return dict(zip(names, parts, strict=True))

@@ -87,6 +87,7 @@ class FactorModel(Model):
     OPTIONS = SurfaceModel.OPTIONS
     NEEDS_PROFILES = False
     DRAWS_BLOCKS = True
+    TAKES_ANY_VARIABLES = True
     FILLS_GAPS = True
     METHODS = SurfaceModel.METHODS
 

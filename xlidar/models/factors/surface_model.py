@@ -97,6 +97,8 @@ class SurfaceModel(Model):
     OPTIONS = ("factors", "residual_process", "transform", "trend", "time", "groups", "plot_area")
     NEEDS_PROFILES = False
     DRAWS_BLOCKS = True
+    TAKES_ANY_VARIABLES = True
+    USES_CHAINS = False
     FILLS_GAPS = True
     METHODS = ("nuts", "laplace")
 
