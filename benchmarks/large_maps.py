@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
+import dask
 import numpy as np
 import pandas as pd
 from common import hardware, peak_gibibytes, timed
@@ -28,6 +29,11 @@ PROFILES = 6_500  # as many as the strips of one landscape hold
 STATE_PROFILES = 100_000
 PIXELS_IN_A_STAND = 10_000
 REPEATS = 2
+# As docs/scaling.md advises. Dask's own setting makes glibc fetch new pages for every array.
+KEEP_FREED_MEMORY = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+}
 
 
 def fastest(function):
@@ -90,6 +96,7 @@ def prepare(side, folder):
 def two_workers():
     limits = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GiB"}
     with (
+        dask.config.set(KEEP_FREED_MEMORY),
         LocalCluster(host="127.0.0.1", dashboard_address=None, **limits) as cluster,
         Client(cluster) as client,
     ):
@@ -133,7 +140,7 @@ def cluster():
     print(f"Ratio: {seconds[1] / seconds[0]:.1f}")
 
 
-def losses(side=2048):
+def losses(side=1024):
     """The same job undisturbed, with a worker lost, and killed and resumed."""
     with tempfile.TemporaryDirectory() as name, two_workers() as client:
         folder = Path(name)
