@@ -14,11 +14,11 @@ axes, k is the factors' spatial variation, and e is what the factors leave of th
 transform, and v a spatial residual that LiDAR cannot see. An offset is the random effect of a
 group, such as a stand.
 
-In go `Sites`, and out come posterior draws and predictive distributions. Read `factor_model.py`
-first, and then:
+In go `Sites`, the places that have a plot or a profile, and out come posterior draws and predictive
+distributions. Read `factor_model.py` first, and then:
 
-- The signals. `features.py` makes f and `covariates.py` B, `spatial_factors.py` learns k,
-  `spectra.py` adds further signals, and `field.py` gives f anywhere.
+- Remote sensing. `features.py` makes f and `covariates.py` B, `spatial_factors.py` learns k,
+  `spectra.py` adds sensors beside the LiDAR, and `field.py` gives f anywhere.
 - The plots. An equation (`equation.py`) is one regression. It has `columns.py`, covariance
   `terms.py` and one of `likelihoods.py`, at a `plot_set.py`. `solver.py` solves it, and
   `sampling.py` draws from its `posterior.py`. A response (`responses.py`) is one equation or a few,

@@ -25,7 +25,7 @@ from xlidar.models.traits import MEAN_HEIGHT, Traits, margin
 
 _ERROR_PER_SD = 0.25  # the error's sd over the outcome's, for each sd of a trait beyond the plots
 _MOST_SDS = 4.0  # the error stops growing this many sds beyond the plots
-_EXPONENT_PRIOR = (1.0, 0.5)  # its mean and sd, where the response goes as size^exponent
+_EXPONENT_PRIOR = (1.0, 0.5)  # the mean and sd of the exponent in response ~ size^exponent
 # The sd of the exponent's change beyond the plots, over the steepest exponent that they allow.
 _EXPONENT_DRIFT = 0.3
 _STOCK_EXPONENT = 0.3  # a response with at least this exponent vanishes with the canopy
@@ -56,15 +56,17 @@ class ExtrapolationCorrection:
         given the nearest profile.
         """
         self._equation = equation
-        field = equation.field
+        field = equation.field  # it holds the fitted profiles, and makes features of any
         plots = equation.plots
         has_profile = plots.places.has_profile
         nearest_sites = field.rows[field.nearest_profile(plots.tree.data)]
         nearest_profiles = field.sites.signal[nearest_sites]
         signal = np.where(has_profile[:, None], plots.places.signal, nearest_profiles)
-        signal = field.features.fill(signal)[0]
+        signal = field.features.fill(signal)[0]  # with any missing bins imputed
         self._traits = Traits.of(signal, field.heights)
         traits = self._traits(signal)
+        # The range of each trait is at least `least_spans` wide. It is widened at each end by
+        # `margin`, a share of itself that is larger if the plots are few.
         spans = np.maximum(np.ptp(traits, axis=0), self._traits.least_spans(traits))
         middle = (traits.min(axis=0) + traits.max(axis=0)) / 2
         reach = spans * (0.5 + margin(len(traits)))
@@ -74,11 +76,15 @@ class ExtrapolationCorrection:
 
         self._edges: list[_Edge] = []
         likelihood = equation.likelihood
+        # A `PowerNormal` is the likelihood of a continuous response, and its link is the transform.
+        # The traits have a height only if profiles are amounts of `energy`.
         is_stock = isinstance(likelihood, PowerNormal) and likelihood.link.is_never_negative
         if not is_stock or not self._traits.energy:
             return
         assert isinstance(likelihood, PowerNormal)
         self._likelihood = likelihood
+        # Evaluate the regression as if every plot's profile were measured. The `load` multiplies
+        # the error of features that are kriged, so it is set to zero.
         inputs = equation.at_plots[0]
         features = inputs.features.copy()
         features[~has_profile, : len(field.features)] = field.features(signal[~has_profile])
@@ -86,7 +92,7 @@ class ExtrapolationCorrection:
         fitted = equation.columns(as_measured) @ theta
         sizes = self._size(traits)
         amounts = np.where(has_profile, likelihood.measured, likelihood.response_at(fitted))
-        used = likelihood.informs
+        used = likelihood.informs  # every plot, except zeros that a separate probit models
         if not sizes[used].std() > 1e-6 * sizes.max():
             return
         self._exponent, self._exponent_sd = _exponent(sizes[used], amounts[used])
@@ -141,7 +147,7 @@ class ExtrapolationCorrection:
             stock = np.clip(self._exponent / _STOCK_EXPONENT, 0.0, 1.0)
             factor = 1 - stock + stock * ratio ** max(self._exponent, 0.5)
 
-        outcome_at = self._likelihood.outcome_at
+        outcome_at = self._likelihood.outcome_at  # from the response; `response_at` is its inverse
         edge_amount = float(self._likelihood.response_at(np.array(edge.outcome)))
         amount = max(edge_amount, self._least_amount)
         scaled = amount * np.maximum(factor, _LEAST_SHARE)
@@ -162,12 +168,14 @@ class ExtrapolationCorrection:
         at_edge[:, -1] += level
         linear.rows[rows] += weight[:, None] * (at_edge - linear.rows[rows])
         gain = 1 + weight * (gain - 1)
+        # `gain` and `noise_gain` multiply the kriged residual's error and the noise, and `offsets`
+        # are the errors of groups' random effects. `nugget` is any other variance of one place.
         linear.gain[rows] *= np.maximum(gain, 1.0)
         linear.noise_gain[rows] *= np.maximum(gain, 1.0)
         linear.offsets[rows] *= np.maximum(gain, 1.0)[:, None]
         linear.nugget[rows] *= gain**2
         linear.shared[rows] *= np.minimum(gain, 1.0)[:, None]
-        side = int(edge.width < 0)
+        side = int(edge.width < 0)  # 0 above the plots, and 1 below
         linear.shared[rows, side] = np.maximum(weight * error, linear.shared[rows, side])
 
     def _size(self, traits: np.ndarray) -> np.ndarray:
@@ -179,7 +187,8 @@ class ExtrapolationCorrection:
 def _exponent(sizes: np.ndarray, amounts: np.ndarray) -> tuple[float, float]:
     """The exponent in amount ~ size^exponent: its posterior mean at the plots, and its sd beyond.
 
-    It is estimated as the slope of a straight line through the two, each divided by its mean.
+    `amounts` are the plots' responses. The exponent is estimated as the slope of a straight line
+    of them on the `sizes`, each divided by its mean.
     """
     x = sizes / sizes.mean() - 1
     y = amounts / max(amounts.mean(), 1e-300) - 1

@@ -10,6 +10,7 @@ squared distance from that centre, which is added to its squared distance from o
 has a nugget that makes its variance that of the mean.
 
 Coordinates are in steps of the `Lattice`, a unit of which 2^16 make the sites' typical spacing.
+ABSENT is the number that pads a list of members, and `@kernel` compiles a function with numba.
 """
 
 from typing import Any
@@ -36,7 +37,7 @@ class BlockTree:
 
         Sites of different campaigns, which are surveys some months or more apart, are split first.
         """
-        campaign = campaigns(points[:, 2])
+        campaign = campaigns(points[:, 2])  # each site's, numbered from zero
         self.campaigns = 1 + int(campaign.max())  # how many there are
         apart = 4 * (1 + np.ptp(points[:, :2], axis=0).max())  # so that campaigns are split first
         # The two nodes that make up each block: (block, 2).
@@ -49,7 +50,7 @@ class BlockTree:
         # A block's blur is the mean of its halves', plus the variance between their centres.
         first, second = self.points[self.halves.T, :2]
         between = self.shares.prod(axis=1) * ((first - second) ** 2).sum(axis=1)
-        self.points[:, 3:] = self._add_up(points[:, 3:], self.shares, between[:, None])
+        self.points[:, 3:] = self._add_up(points[:, 3:], self.shares, more=between[:, None])
         self._bounds = _bounds(np.ascontiguousarray(points[:, :2]), self.halves)
 
     def means(self, values: np.ndarray) -> np.ndarray:
@@ -76,12 +77,14 @@ class BlockTree:
         leaves out.
         """
         nodes = KrigingPoints(self.points, self.means(sites.loads), np.zeros(len(self.points)))
-        without_nugget = paired_covariance(tables, nodes, nodes)
+        without_nugget = paired_covariance(tables, nodes, nodes)  # each node's with itself
         first, second = (nodes.at(half) for half in self.halves.T)
         cross = 2 * self.shares.prod(axis=1) * paired_covariance(tables, first, second)
+        # Two columns are summed up the tree: the processes' variance and the noise's. Only the
+        # first has a covariance between the halves.
         site_variances = np.column_stack([without_nugget[: len(sites.nugget)], sites.nugget])
         process_variance, noise = self._add_up(
-            site_variances, self.shares**2, np.outer(cross, (1, 0))
+            site_variances, factors=self.shares**2, more=np.outer(cross, (1, 0))
         ).T
         return nodes._replace(nugget=noise + np.maximum(process_variance - without_nugget, 0.0))
 

@@ -8,6 +8,10 @@ The outcomes at the two dates are jointly normal, but the difference of their ba
 closed form. So it is evaluated at an even set of points of that distribution, a quasi-Monte Carlo
 lattice, with no random numbers. In go places that each have two dates, and out come `POINTS`
 equally likely values of each one's change, which a map summarises.
+
+A place with no LiDAR is predicted by a *surface*, which interpolates the predictions at the LiDAR's
+profiles, or from *kriged features*, which are summaries of the profiles around it. A `System` is
+all the fitted equations, and has a `ResidualKriging` to predict each one's outcome.
 """
 
 from collections.abc import Callable
@@ -55,12 +59,13 @@ class ChangePredictor:
     For classes it gives the change in their probabilities.
     """
 
-    components = POINTS
+    components = POINTS  # of each place's distribution: equally likely values, with no variance
 
     def __init__(self, system: System) -> None:
         self._system = system
         plain = FactorPredictor(system)
-        self.draws = plain.draws
+        self.draws = plain.draws  # the number of posterior draws
+        # A layer is a mapped quantity. Only that of classes has a `dim`, and it is kept as it is.
         self.layers = {key: layer if layer.dim else CHANGE for key, layer in plain.layers.items()}
 
     def __call__(self, places: Places) -> dict[str, Predictive]:
@@ -69,25 +74,28 @@ class ChangePredictor:
         pairs = joint_normals(system, (places.before, places.after))
         responses = system.by_response(pairs.mean, pairs.variance, pairs.kriged)
         predictions = {}
+        # `equations` is the slice of the system's equations that belong to this response.
         for key, equations, (response, outcomes) in zip(
             self.layers, system.slices, responses, strict=True
         ):
             if isinstance(response, Amount):
                 response_pairs = DatePairs(*(array[equations] for array in pairs))
                 drawn = paired_outcomes(response_pairs, response.likelihood.response_at)
-                ((before, after),) = response.values(drawn)
+                ((before, after),) = response.values(drawn)  # back-transformed
                 change = after - before
-                if len(response.equations) > 1:
+                if len(response.equations) > 1:  # it has a probit for whether it is zero
                     # The lattice is too coarse for a jump to zero. So shift the points that do
                     # change, until their mean is the difference of the two dates' exact means.
-                    before, after = response.carried(outcomes)[0, -1]
+                    before, after = response.carried(outcomes)[0, -1]  # the means, zeros included
                     moves = change != 0
                     shortfall = (after - before - change.mean(axis=1)) * POINTS
                     change += moves * (shortfall / np.maximum(moves.sum(axis=1), 1))[:, None]
                 change = change[None]
             else:
+                # `expected` gives the classes' probabilities: (class, date, place).
                 change = np.diff(response.expected(outcomes), axis=1)[:, 0, :, None]
             no_variance = np.broadcast_to(0.0, change.shape)
+            # A place `has_aged` if its two dates differ. Otherwise its change is zero.
             predictions[key] = Predictive(change * places.has_aged[:, None], no_variance)
         return predictions
 
@@ -99,6 +107,7 @@ def paired_outcomes(pairs: DatePairs, amount_at: Callable[[np.ndarray], np.ndarr
     axis is turned to the direction in which the amount's change is steepest.
     """
     sd = np.sqrt(pairs.variance)
+    # How steeply the amount rises with its outcome, over four sds: (date, place).
     rise = amount_at(pairs.mean[-1] + 2 * sd[-1]) - amount_at(pairs.mean[-1] - 2 * sd[-1])
     drawn = []
     for equation, strides in zip(range(-1, -1 - len(sd), -1), _STRIDES, strict=False):
@@ -117,7 +126,7 @@ def joint_normals(system: System, dates: tuple[Places, Places]) -> DatePairs:
 
     An outcome is a sum of independent parts (`linear.py`), so the covariance between the dates is a
     sum too: over the standard normals that all places share, the kriging error of the residuals,
-    and that of any surface, which predicts where there is no LiDAR.
+    and that of any surface.
     """
     shape = len(system.krigings), 2, len(dates[0])
     mean, variance, kriged, residual_sd, surface_sd = np.empty((5, *shape))
@@ -127,15 +136,20 @@ def joint_normals(system: System, dates: tuple[Places, Places]) -> DatePairs:
             for index, (kriging, linear) in enumerate(zip(system.krigings, outcomes, strict=True)):
                 entries = index, date, rows
                 mean[entries], variance[entries], on_shared = kriging.normal(linear)
+                # The errors of groups' random effects, in the regression and in the surface, are
+                # slopes on shared normals too.
                 on_shared = np.hstack([on_shared, linear.offsets, linear.surface_offsets])
                 if index == len(slopes):
                     slopes.append(np.empty((*shape[1:], on_shared.shape[1])))
                 slopes[index][date, rows] = on_shared
                 kriged[entries] = linear.kriged
+                # Each kriging error has a variance, and a multiplier or "gain".
                 residual_sd[entries] = linear.gain * np.sqrt(linear.field_variance)
                 surface_sd[entries] = linear.surface_gain * np.sqrt(linear.surface_variance)
 
     covariance = np.array([np.vecdot(before, after) for before, after in slopes])
+    # The loads (equation, place) multiply the error of kriged features, which is kriged with the
+    # residuals. The second result says which places a surface predicts.
     loads_before, used_surface = system.loads(dates[0])
     loads_after, uses_surface = system.loads(dates[1])
     for index, kriging in enumerate(system.krigings):

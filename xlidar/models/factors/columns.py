@@ -75,12 +75,20 @@ class Columns(ABC):
         """For each column, the label of its scale in the posterior; empty if that is fixed."""
 
     def prior(self, scale: PriorScale) -> ScalePrior:
-        """The prior of the columns' scales. By default the coefficients are standard normal."""
+        """The prior of the columns' scales. By default the coefficients are standard normal.
+
+        A `ScalePrior` is medians * exp(loadings @ x), for standard normal x. Of `scale`, `sd` is
+        the sd that the regression has to explain, and `looseness` widens a prior's log sd.
+        """
         return ScalePrior.fixed(np.ones(len(self.groups)))
 
     @property
     def parameters(self) -> dict[str, Parameter]:
-        """How the coefficients are named and labelled in the posterior."""
+        """How the coefficients are named and labelled in the posterior.
+
+        A `Parameter` has dimensions, a description, units, in which "{response}" stands for the
+        response's, and a `domain`, which is None since users cannot replace these priors.
+        """
         return {}
 
     @property
@@ -113,6 +121,8 @@ class Covariates(Columns):
 
     @property
     def groups(self) -> list[str]:
+        # `centre` has an entry for each line. `owners` has the covariate behind each column after
+        # the intercept: first the lines, and then the waves.
         lines = len(self.basis.centre)
         names = [f"term {1 + owner}" for owner in self.basis.owners]
         return [_FIXED, *names[:lines], *(f"curve of {name}" for name in names[lines:])]
@@ -121,14 +131,16 @@ class Covariates(Columns):
         """With no profiles the covariates stand for the features, and have their scale."""
         median = _COVARIATE_SCALE if scale.has_profiles else FEATURE_SCALE
         prior = self.basis.prior(median * scale.sd)
-        prior.medians[0] *= max(scale.sd, 1.0)
+        prior.medians[0] *= max(scale.sd, 1.0)  # the intercept's
         return prior
 
     @property
     def parameters(self) -> dict[str, Parameter]:
         units = "{response} per unit of the term"
-        lines = Parameter(("term",), "regression coefficients of the response", units, None)
-        curves = Parameter(("wave",), "coefficients of the covariates' curves", "{response}", None)
+        lines = Parameter(("term",), "regression coefficients of the response", units, domain=None)
+        curves = Parameter(
+            ("wave",), "coefficients of the covariates' curves", "{response}", domain=None
+        )
         return {"beta_y": lines} | ({"curve": curves} if self.coords else {})
 
     @property
@@ -138,7 +150,7 @@ class Covariates(Columns):
 
     def to_user_units(self, theta: np.ndarray, outcome: Standardisation) -> Draws:
         lines, curves = np.hsplit(outcome.spread * theta, [1 + len(self.basis.centre)])
-        beta = lines @ self.basis.unstandardise
+        beta = lines @ self.basis.unstandardise  # per unit of each covariate as it was given
         beta[:, 0] += outcome.centre
         return {"beta_y": beta, "curve": curves}
 
@@ -171,7 +183,7 @@ class ProfileFeatures(Columns):
     @property
     def parameters(self) -> dict[str, Parameter]:
         text = "weights of the profile's features"
-        return {"weight": Parameter(("feature",), text, "{response}", None)}
+        return {"weight": Parameter(("feature",), text, "{response}", domain=None)}
 
     @property
     def coords(self) -> dict[str, np.ndarray]:
@@ -187,7 +199,7 @@ class FeatureTrendError(Columns):
 
     That error adds B R c to the outcome, where B is the covariates' basis, R R' is the covariance
     of the error's coefficients on B, and c is standard normal. The columns are B R, times the
-    place's load. So plots without LiDAR can correct the trend.
+    place's `Inputs.load`. So plots without LiDAR can correct the trend.
     """
 
     root: np.ndarray  # (basis, direction): R, with only its leading principal directions
@@ -204,7 +216,7 @@ class FeatureTrendError(Columns):
     @property
     def parameters(self) -> dict[str, Parameter]:
         text = "standardised error of the factors' trend"
-        return {"trend_error": Parameter(("direction",), text, "1", None)}
+        return {"trend_error": Parameter(("direction",), text, "1", domain=None)}
 
     @property
     def coords(self) -> dict[str, np.ndarray]:
@@ -251,7 +263,7 @@ class ColumnSet:
         coefficients = {
             name: each for part in self._nonempty_parts for name, each in part.parameters.items()
         }
-        scale = {"scale": Parameter(("group",), text, "{response}", None)}
+        scale = {"scale": Parameter(("group",), text, "{response}", domain=None)}
         return scale | coefficients if self._learned_groups else coefficients
 
     @property

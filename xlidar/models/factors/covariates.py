@@ -1,11 +1,12 @@
-"""Expanding covariates, such as elevation, into the basis that the factor model regresses on.
+"""Expanding covariates, such as elevation, into the basis that the model regresses on.
 
 In goes a design (place, term), whose "terms" are the intercept and the covariates. Out comes a
 basis (place, basis): the intercept, a straight line in each covariate, and a smooth curve in each,
 as in an additive model. A curve is a sum of "waves", cos(k pi rank) / k for k from 1 to 4, where
 the rank is the value's quantile among the fitted sites, from 0 to 1.
 
-The coefficients have normal priors about zero. Their sds, the "scales", are learned.
+The coefficients have normal priors about zero. Their sds, the "scales", are learned. Those have a
+`ScalePrior`: medians * exp(loadings @ x), for standard normal x.
 """
 
 from dataclasses import dataclass
@@ -26,7 +27,7 @@ _QUANTILES = np.linspace(0, 1, 11)  # the levels between which ranks are interpo
 _MOST_CURVED = 24
 _BATCH = 64  # places whose waves are found together, so that their rows stay in the cache
 _INTERCEPT_SD = 2.5  # of the intercept's prior, for a standardised outcome
-_TIME_SCALE = 0.3  # the scale of the line in time, over that of a lone covariate
+_TIME_SCALE = 0.3  # the scale of the line in time, over what a model's only covariate would have
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class CovariateBasis:
         """
         lines = len(self.centre)
         is_line = np.arange(len(self.owners)) < lines
-        departures = np.eye(lines)[self.owners] * (lines > 1)
+        departures = np.eye(lines)[self.owners] * (lines > 1)  # each covariate's own multiplier
         loadings = np.column_stack([is_line, ~is_line, departures])
         medians = scale * np.where(is_line, 1.0, 0.5) / np.sqrt(max(lines, 1))
         if self.ends_in_time:
@@ -105,7 +106,7 @@ class CovariateBasis:
         return matrix
 
 
-@kernel
+@kernel  # compiled by numba
 def _set_waves(
     basis: np.ndarray,
     values: np.ndarray,
@@ -128,7 +129,7 @@ def _set_waves(
                         min(max(batch[i], knots[covariate, k]), knots[covariate, k + 1])
                         - knots[covariate, k]
                     )
-                cosines[i] = cos_pi(rank)
+                cosines[i] = cos_pi(rank)  # cos(pi rank)
             first = basis.shape[1] - (len(values) - covariate) * len(_WAVES)
             for i in range(len(batch)):
                 waves = basis[start + i, first:]

@@ -15,8 +15,12 @@ priors, whose sds are the "scales". The terms (`terms.py`) are the residual's in
 - offsets, which are the random effects of groups such as stands. A grouping is one way to sort
   places into groups (`groups.py`).
 
-`Equation.learn` estimates what is then held fixed, and `Equation.posterior` gives the density of
-the rest to `sampling.py`.
+Features are kriged by way of their leading principal components, the "factors". The "parameters"
+are those of the terms' covariances, and `values` holds them by name. The posterior that users see
+lists the scales and theta as parameters too.
+
+`Equation.learn` estimates what is then held fixed, such as the transform's power, and
+`Equation.posterior` gives the density of the parameters and the scales to `sampling.py`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -76,10 +80,17 @@ _OFFSET_LOG_SD = 1.8  # the prior sd of that variance's logarithm
 # The priors of the two parameters that a fit with dates adds. A spot is a revisited location.
 _AGEING = Ageing(
     TermParameter(
-        "psi_v", 0.02, 1.0, "decay over time of v, and of the noise that a spot keeps", "1 / year"
+        "psi_v",
+        median=0.02,
+        log_sd=1.0,
+        long_name="decay over time of v, and of the noise that a spot keeps",
+        units="1 / year",
     ),
     TermParameter(
-        "kept_odds", 3.0, 1.2, "noise that a spot keeps, over that which is new at each visit"
+        "kept_odds",
+        median=3.0,
+        log_sd=1.2,
+        long_name="noise that a spot keeps, over that which is new at each visit",
     ),
 )
 
@@ -127,7 +138,7 @@ class Equation:
     """A regression's data, and the estimates that are held while its parameters are sampled."""
 
     plots: PlotSet
-    likelihood: Likelihood
+    likelihood: Likelihood  # the plots' measurements, and how they bear on the outcome
     term_names: tuple[str, ...]  # the spatial terms, as keys of `RESIDUAL_TERMS`
     variation: IndexVariation  # the size of the error that unmeasured features leave, given w
     scatter: Scatter  # how the noise grows with the predicted amount
@@ -140,6 +151,7 @@ class Equation:
     def start(cls, plots: PlotSet, likelihood: Likelihood, term_names: tuple[str, ...]) -> Self:
         """An equation that has learned nothing yet. The kriged features' error is what w's prior
         implies."""
+        # E[w w'], with each scale at its prior median. `group_names` has an entry for each feature.
         moment = FEATURE_SCALE**2 * np.eye(len(plots.field.group_names))
         variation = IndexVariation.of(moment, plots.field)
         size_law = SizeLaw.of(plots.places.area)
@@ -147,6 +159,7 @@ class Equation:
 
     @property
     def field(self) -> FactorField:
+        """The fitted sites, and the model that gives the features anywhere."""
         return self.plots.field
 
     # Its parts.
@@ -154,9 +167,9 @@ class Equation:
     @cached_property
     def columns(self) -> ColumnSet:
         parts: list[Columns] = [
-            Covariates(self.field.basis),
+            Covariates(self.field.basis),  # their lines and curves
             ProfileFeatures(self.field.group_names),
-            FeatureTrendError(self.variation.trend_root),
+            FeatureTrendError(self.variation.trend_root),  # the error of the factors' trend
         ]
         return ColumnSet([*parts, self.borrowing.columns] if self.borrowing else parts)
 
@@ -185,6 +198,8 @@ class Equation:
             extra_share = _FEW_GROUPS_SHARE / count**2 if count > 1 else 0.0
             effects += self.effects_of(name, grouping, _OFFSET_SHARE + extra_share)
         log_sd = self.feature_error.parameters[0].log_sd
+        # `of_groups` has each effect's variance in each factor, and `loadings` the mean square of
+        # each factor's coefficient in the outcome.
         for effect, variances in zip(effects[:], field.factors.of_groups, strict=False):
             effects.append(effect.of_kriged_features(variances @ self.variation.loadings, log_sd))
         return effects
@@ -205,8 +220,10 @@ class Equation:
         plots = self.plots
         terms = [*self.residual_terms, self.feature_error]
         if self._has_sizes:
+            # `terms[0]` is the noise, and the `graph` lists each plot's neighbours.
             terms.append(NoiseBySize.of(terms[0], plots.graph, self.by_size(plots.places)))
         if self.effects:
+            # `kriged_load` multiplies the part of the kriged features' error that a group shares.
             terms += group_terms(
                 self.effects, plots.graph, plots.places, self.at_plots[0].kriged_load
             )
@@ -215,16 +232,20 @@ class Equation:
     def by_size(self, places: Places) -> np.ndarray:
         """The factor (place,) by which each place's area multiplies the noise's variance.
 
-        It is one for a probit, whose noise only sets the outcome's unit.
+        It is one for a probit, whose noise only sets the outcome's unit. `HAS_SCATTER` is false for
+        a probit alone.
         """
         return self.size_law(places.area) if self.likelihood.HAS_SCATTER else np.ones(len(places))
 
     @property
     def _has_sizes(self) -> bool:
+        """Whether the plots' areas make their noise differ."""
         return self.likelihood.HAS_SCATTER and self.size_law.differs_among(self.plots.places.area)
 
     @cached_property
     def prior_scale(self) -> PriorScale:
+        """What the priors are relative to: the sd that is to be explained, a factor on their log
+        sds, and the diagonal of the plots' bounding box."""
         extent = extent_of(self.plots.places.xy) or self.field.extent
         looseness = self.likelihood.LOOSENESS if self.borrowing is None else 1.5
         sd = self._left_to_explain[0]
@@ -247,9 +268,11 @@ class Equation:
 
     @cached_property
     def solver(self) -> Solver:
+        """The regression at the plots, which can be solved at any parameters and scales."""
         inputs, gap_variance = self.at_plots
         outcome, error_variance = self.likelihood.observations
         table = np.column_stack([self.columns(inputs), outcome])
+        # Kriging the features has already corrected the `known_trend` part of their trend's error.
         table[:, self.columns.where(FeatureTrendError)] -= self.feature_error.known_trend
         known_variance = error_variance + gap_variance + self._left_to_explain[1]
         return Solver(self.plots.graph, self.terms, table, known_variance)
@@ -270,12 +293,12 @@ class Equation:
     @property
     def shows_scatter(self) -> np.ndarray:
         """Which plots the `scatter` is learned from: those whose features are all measured, and
-        which inform the outcome."""
+        which inform the outcome. A zero does not inform an amount if a probit models the zeros."""
         return (self.at_plots[0].load == 0) & self.likelihood.informs
 
     def extra_noise(self, values: Values) -> np.ndarray:
         """The variance that the scatter adds to each plot's noise, or takes from it."""
-        noise = self.residual_terms[0].covariance(values, ITSELF)
+        noise = self.residual_terms[0].covariance(values, ITSELF)  # its variance
         return (self.scatter(self.at_plots[0]) ** 2 - 1) * self.by_size(self.plots.places) * noise
 
     def corrected_for_size(
@@ -303,15 +326,19 @@ class Equation:
         transform's power; the covariance of u; the effect of plots' sizes; and the scatter.
 
         Each is estimated at the posterior's mode given the others. Returns the equation with those
-        estimates, and the final mode, in the `Prior`'s coordinates.
+        estimates, and the final mode. That is in the `Prior`'s coordinates, which are standard
+        normal a priori; `prior(mode)[0]` turns them into parameters and scales.
         """
         equation = self
         mode = np.zeros(len(self.posterior(priors).prior))
+        # Rounds are needed for a probit, and if any plot lacks a signal or has gaps in its profile.
+        # `matched` updates a probit's normal pseudo-observations, by expectation propagation.
         for _ in range(max(self.likelihood.ROUNDS, _ROUNDS * self.plots.has_unknown_features)):
             posterior = equation.posterior(priors)
             matched = equation.likelihood.matched(posterior, posterior.prior(mode)[0])
             equation = equation._with_likelihood(matched)
             equation, mode = equation._with_variation_at_mode(priors, mode)
+        # `completed` learns an amount's power, or updates a probit once more.
         completed = equation.likelihood.completed(equation.posterior(priors), mode)
         equation = equation._with_likelihood(completed)
         equation, mode = equation._with_variation_at_mode(priors, mode)
@@ -329,6 +356,7 @@ class Equation:
         plots = self.plots.places
         mean, variance = self.solver.leave_out(*point)
         noise = self.by_size(plots) * total_nugget(self.residual_terms, point.values)
+        # The last column of the solver's table is the outcome.
         errors = self.solver.table[:, -1] - mean
         other_variance = np.maximum(variance - noise, 0.0)
         return replace(self, size_law=self.size_law.learn(plots.area, errors, other_variance))
@@ -337,6 +365,7 @@ class Equation:
         """Learn how the noise grows with the prediction, from the plots' leave-one-out errors."""
         if not self.likelihood.HAS_SCATTER:
             return self
+        # The posterior mean of the covariates' and the features' coefficients.
         theta = solution.mean[: self.columns.where(FeatureTrendError).start]
         if self.borrowing:
             borrowed = solution.mean[self.columns.where(type(self.borrowing.columns))]
@@ -372,10 +401,11 @@ class Equation:
                 (),
                 parameter.long_name,
                 parameter.units,
+                # Its domain, or None if users cannot replace its prior.
                 (0, np.inf) if parameter.takes_prior else None,
             )
             for name, parameter in parameters_of(self.terms).items()
-            if parameter.log_sd
+            if parameter.log_sd  # otherwise it is fixed
         }
         return of_terms | self.columns.parameters
 

@@ -14,7 +14,8 @@ numbers that summarise a LiDAR profile. This class only holds its parts together
 - A system (`system.py`) is all the equations with their posterior draws, ready to predict.
 
 Outside this class, draws are in the user's units, and each parameter's name starts with a prefix
-for its response and its equation.
+for its response and its equation. A `Layout` names the responses, the classes and the groupings,
+such as stands. The methods that implement `Model` are documented there.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -68,8 +69,10 @@ from xlidar.models.sites import Layout, Places, Sites
 from xlidar.models.transforms import Identity
 from xlidar.options import check_count, check_flag
 
-_CORRELATION = Parameter(("pair",), "correlation of two responses' residuals", "1", None)
-_LEFT_OUT_DRAWS = 20  # the coefficients are integrated out, so few draws of the scales are enough
+_CORRELATION = Parameter(
+    ("pair",), "correlation of two responses' residuals", units="1", domain=None
+)
+_LEFT_OUT_DRAWS = 20  # few are enough for `leave_one_out`, which integrates out the coefficients
 
 
 @dataclass(frozen=True)
@@ -83,12 +86,14 @@ class FactorModel(Model):
     neighbours: int | None = None
     goes_beyond: bool = True  # whether predictions that extrapolate are corrected: `beyond.py`
 
+    # The options of `fit` and the ways of sampling are shared with the model that `build` may
+    # return instead.
     NAME = "factors"
     OPTIONS = SurfaceModel.OPTIONS
-    NEEDS_PROFILES = False
-    DRAWS_BLOCKS = True
-    TAKES_ANY_VARIABLES = True
-    FILLS_GAPS = True
+    NEEDS_PROFILES = False  # it can be fitted with no LiDAR
+    DRAWS_BLOCKS = True  # for totals, it can draw a block of pixels as one place
+    TAKES_ANY_VARIABLES = True  # several responses, classes, and sensors beside the LiDAR
+    FILLS_GAPS = True  # it allows for the error of imputed covariates
     METHODS = SurfaceModel.METHODS
 
     # Fitting.
@@ -110,16 +115,19 @@ class FactorModel(Model):
 
         If `trend` calls for a learned one, as for many satellite footprints with no profiles, the
         result is a `SurfaceModel` instead, which is a surface alone.
+
+        `edges` and `heights` are the edges and the centres of the profile's bins. `factors` is
+        their number, or None to choose it. `residual_process` says whether to include v.
         """
         count = None if factors is None else check_count("factors", factors)
         if count is not None and not len(heights):
             raise InputError("factors carry profiles, and signal=None has none. Leave it out.")
         is_spatial = check_flag("residual_process", residual_process) and layout.is_located
-        terms = tuple(RESIDUAL_TERMS) if is_spatial else ()
-        sites = sites.without_copies()
+        terms = tuple(RESIDUAL_TERMS) if is_spatial else ()  # the names of v's covariance terms
+        sites = sites.without_copies()  # exact duplicates of a plot or a profile become NaN
         if wants_a_surface(trend, sites, layout, is_spatial=is_spatial):
             return SurfaceModel.build(sites, edges, heights, layout, transform=transform)
-        links = choose_links(sites, layout, transform)
+        links = choose_links(sites, layout, transform)  # None for a response of classes
         field = FactorField.learn(sites, edges, heights, count, layout)
         responses: list[Response] = []
         by_response = zip(plot_sets(field), sites.by_response(), links, strict=True)
@@ -135,6 +143,8 @@ class FactorModel(Model):
         self, method: str, priors: Mapping[str, Distribution], settings: Settings
     ) -> tuple[Self, Draws, Chains]:
         equation_priors = list(self._by_equation(priors))
+        # Each equation with its draws, the correlations (draw, amount, amount) of the amounts'
+        # residuals, and the sampler's record.
         sampled, correlation, chains = sample_in_turn(
             self.equations, equation_priors, self._amount_indices, method, settings
         )
@@ -155,13 +165,14 @@ class FactorModel(Model):
         for index, response in enumerate(responses):
             if not isinstance(response, OftenZero):
                 continue
+            # The probit's coefficients on the intercept and the covariates.
             name = name_prefixes(self.layout.names)[index] + "zero_beta_y"
             is_intercept = np.arange(draws[name].shape[1]) == 0
             first = outcomes = self._outcomes_at_plots(draws, index)
             for _ in range(3):  # Kriging takes back a part of each move.
                 draws = draws | {name: draws[name] + is_intercept * response.shift(outcomes)}
                 outcomes = self._outcomes_at_plots(draws, index)
-            moved = float(np.mean(outcomes.mean[0] - first.mean[0]))
+            moved = float(np.mean(outcomes.mean[0] - first.mean[0]))  # equation 0 is the probit
             responses[index] = replace(response, moved=moved)
         return replace(self, responses=tuple(responses)), draws
 
@@ -169,6 +180,7 @@ class FactorModel(Model):
         """Predict the outcomes of the response with this index, at its own plots."""
         system = self._system(draws)
         plots = self.responses[response].equations[0].plots.places
+        # `normals` gives the outcomes' moments. `by_response` pairs each response with its own.
         return list(system.by_response(*system.normals(plots)))[response][1]
 
     def _with_equations(self, equations: list[Equation]) -> Self:
@@ -241,8 +253,11 @@ class FactorModel(Model):
     # Predicting.
 
     def _system(self, draws: Draws, areas: np.ndarray | None = None) -> System:
-        """Prepare the equations to predict with these draws. `areas` are as in
-        `simulator_in_areas`."""
+        """Prepare the equations to predict with these draws.
+
+        `areas` (site, set of areas) are the codes of areas that are to be totalled, such as stands,
+        but that had no random effects in the fit.
+        """
         correlation = np.eye(len(self.equations))
         if len(self._amount_indices) > 1:
             first, second = np.transpose(list(combinations(self._amount_indices, 2)))
@@ -294,6 +309,7 @@ class FactorModel(Model):
 
     def leave_one_out(self, draws: Draws, count: int) -> Predictive:
         thinned = self.equation_draws(thin(draws, min(count, _LEFT_OUT_DRAWS)))
+        # Visits to one spot get the same number, and are left out together.
         visits = same_spots(self.equations[0].plots.places.xy) if self.sites.is_dated else None
         means = []
         variances = []
@@ -302,16 +318,20 @@ class FactorModel(Model):
             means.append(mean)
             variances.append(variance)
         if isinstance(self.responses[0], OftenZero):
-            means[0] += self.responses[0].moved
+            means[0] += self.responses[0].moved  # the shift from `_with_unbiased_zeros`
         # Which plots have kriged features: (equation, plot, 1).
         kriged = np.array([each.at_plots[0].load > 0 for each in self.equations])[..., None]
         system = self._system(draws)
         ((response, outcomes),) = system.by_response(np.array(means), np.array(variances), kriged)
+        # With no transform, a response that is never negative is adjusted so that censoring it at
+        # zero keeps its mean.
         return mixture_above_zero(self.link, response.distribution(outcomes))
 
     def without_folds(
         self, draws: Draws, fold: np.ndarray, kept: Mapping[int, np.ndarray]
     ) -> Iterator[tuple[Self, Draws]]:
+        # Learn the surfaces' trends without each fold, from a sample of the profiles. The "carried"
+        # values (equation, row) are those that the surfaces interpolate.
         folded = []
         if equation_surfaces := [
             each.equation_surface for each in self.equations if each.equation_surface
@@ -323,6 +343,7 @@ class FactorModel(Model):
                 for equation_surface, values in zip(equation_surfaces, carried, strict=True)
             ]
         for number, rows in kept.items():
+            # `POINTS` is a small number of draws, at each of which theta is drawn afresh.
             model, new_draws = self._regression_on(rows, thin(draws, leaving_out.POINTS))
             if folded:
                 carried = leaving_out.carried_values(model._system(new_draws), np.arange(len(rows)))
@@ -416,12 +437,12 @@ class FactorModel(Model):
         }
 
     def ranges(self, draws: Draws) -> tuple[Draws, Draws]:
-        decays = enumerate(self.field.factors.phi)
+        decays = enumerate(self.field.factors.phi)  # each correlation is exp(-phi distance)
         across = {f"factor {number}": exponential_range(phi) for number, phi in decays}
         for name in (f"{prefix}phi_v" for prefix in self._prefixes):
             if name in draws:
                 across[f"v, across ({name})"] = exponential_range(draws[name])
-        return across, {}
+        return across, {}  # the horizontal ranges; this model has no vertical ones
 
     # Storing.
 
@@ -454,6 +475,7 @@ def _describe_features(field: FactorField) -> dict[str, str]:
     """The entries of `describe` for the features and the factors."""
     groups = dict.fromkeys(field.group_names)
     kind = "amounts" if field.features.is_energy else "plain values"
+    # `leftover` is the covariance that the factors leave. Each group's variances sum to one.
     unexplained = field.factors.leftover.trace() / len(groups)
     return {
         "features": f"{len(field.group_names)} ({', '.join(groups)}), of profiles taken as "

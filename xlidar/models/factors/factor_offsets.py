@@ -58,24 +58,29 @@ class FactorOffsets:
 
         `residuals` (factor, profile) are the scores less their trend, and NaN where not measured.
         `effects` are the kinds of offset, such as a stand's level and its change over time.
+        Coordinates are rounded to the fine `lattice` when neighbours are searched for.
         """
         sample = sample_of_each_group(profiles)
         sites = profiles[sample]
+        # Each site's neighbours, for Vecchia's approximation.
         graph = Graph.of(sites.xy, sites.time, lattice, OFFSET_NEIGHBOURS)
         means = []
         prior_variance = 0.0
         posterior_variance = 0.0
         for factor, factor_residuals in enumerate(residuals[:, sample]):
+            # The covariance of this factor alone: a sum in which the others have no weight.
             process = factors.sum(np.eye(len(factors))[factor], factors.nugget[factor])
             missing_variance = _MISSING_VARIANCE * process.variance * np.isnan(factor_residuals)
             solver = Solver(
                 graph, [process], np.nan_to_num(factor_residuals)[:, None], missing_variance
             )
+            # `of_groups` (effect, factor) has the offsets' prior variances.
             names = (effect.variance.name for effect in effects)
             variances = dict(zip(names, factors.of_groups[:, factor], strict=True))
             prior = Offsets.prior(effects, variances, sites)
-            posterior = prior.given(solver, {}, sites)
+            posterior = prior.given(solver, values={}, sites=sites)  # no parameter is unknown
             means.append(posterior.means)
+            # `errors` (offset, normal) are slopes on independent standard normals.
             prior_variance += np.vecdot(prior.errors, prior.errors)
             posterior_variance += np.vecdot(posterior.errors, posterior.errors)
         return cls(
@@ -89,6 +94,7 @@ class FactorOffsets:
 
         A group that had no profiles has offsets of zero, with the prior's variance.
         """
+        # The random effects' design matrix (place, offset). Its entries are the places' "loads".
         design = offset_design(effects, self.keys, places)
         variance = np.zeros((len(places), len(factors)))
         for index, effect in enumerate(effects):

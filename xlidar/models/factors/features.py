@@ -64,9 +64,10 @@ class Features:
         rows = np.union1d(rows[:: -(-len(rows) // _SAMPLE)], rows[sites.has_plot[rows]])
         signal = sites.signal[rows]
         measured = ~np.isnan(signal).all(axis=0)
+        # None, unless the profiles are shares of a whole.
         total = fixed_total(signal)
-        not_yet = np.empty(0)
-        filler = GapFiller.learn(np.where(measured, signal, 0.0), total is not None)
+        not_yet = np.empty(0)  # in place of the last five fields, which are learned below
+        filler = GapFiller.learn(np.where(measured, signal, 0.0), is_shares=total is not None)
         unrotated = cls(edges, measured, total or 0.0, is_energy(signal), filler, *[not_yet] * 5)
         filled = unrotated.fill(signal)[0]
         raw = unrotated._raw(filled)
@@ -114,10 +115,11 @@ class Features:
     def fill(
         self, signal: np.ndarray, sensitivity: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Fill the profiles' gaps, and give the variance that this leaves: see
-        `GapFiller.__call__`.
+        """Fill the profiles' gaps with their conditional means, and give the variance (profile,)
+        that the gaps leave in a weighted sum a'z of a profile z.
 
-        A bin that the fit never saw counts as empty.
+        `sensitivity` (height, height) is E[a a']; without it the variance is zero. A bin that the
+        fit never saw counts as empty.
         """
         known = signal if self.measured.all() else np.where(self.measured, signal, 0.0)
         return self.filler(known, sensitivity)
@@ -125,6 +127,7 @@ class Features:
     def unknown_part(self, signal: np.ndarray) -> np.ndarray:
         """How much of the features' variance each profile's gaps leave unknown, from 0 to 1."""
         sensitivity = self.slopes @ self.slopes.T
+        # The variance if every bin were a gap. `precision` is the inverse of the bins' covariance.
         whole = np.vdot(sensitivity, np.linalg.inv(self.filler.precision))
         return self.fill(signal, sensitivity)[1] / whole
 
@@ -185,7 +188,7 @@ def principal_root(covariance: np.ndarray) -> np.ndarray:
     return (with_fixed_signs(directions) * np.sqrt(variances.clip(0)))[:, ::-1]
 
 
-@kernel
+@kernel  # compiled by numba
 def _shape_features(
     signal: np.ndarray, edges: np.ndarray, above: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:

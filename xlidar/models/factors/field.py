@@ -11,7 +11,9 @@ principal components that the LiDAR's scores do not explain (`spectra.py`). A pl
 the signals.
 
 A `FactorField` is learned before any response is looked at. The "basis" is the covariates expanded
-into lines and curves, and "points" are coordinates in the form of `Geometry.locate`.
+into lines and curves. "Points" are x and y in steps of a very fine lattice, the time in years, and
+a fourth number that is zero for a single place. The base class, `Geometry`, makes them in `locate`.
+It also holds the fitted `sites`, the `rows` of those with a profile, and their `points` and `tree`.
 """
 
 from dataclasses import replace
@@ -61,17 +63,23 @@ class FactorField(Geometry):
         self.basis = basis
         self.factors = factors
         self.spectra = spectra
+        # Each further signal's columns of `Places.spectra`. Its `centre` has an entry for each
+        # band, and its length is its number of components.
         self._bands = _slices([len(each.centre) for each in spectra])
         self._lidar_factors = len(factors) - sum(map(len, spectra))  # they come first
-        self.group_names = [GROUPS[each] for each in features.group]  # of every feature
+        # Each feature's group. The regression's coefficients in one group share a prior sd.
+        self.group_names = [GROUPS[each] for each in features.group]
         for number, spectrum in enumerate(spectra, 2):
             self.group_names += [f"signal {number}"] * len(spectrum)
         self.span = 2 * sites.time.std() or 1.0  # years, between two typical dates
 
+        # Finds the nearest profiles, and a few from ever sparser samples of them.
         self.search = CoarseToFine(self.points, tree=self.tree)
-        self._same_place = 1 + _SAME_PLACE * self.median_gap
+        self._same_place = 1 + _SAME_PLACE * self.median_gap  # in steps of the lattice
         terms = map(factors.sum, np.eye(len(factors)), factors.nugget)  # each factor's covariance
-        self._processes = [TabulatedCovariance.of([term], {}, self.lattice) for term in terms]
+        self._processes = [
+            TabulatedCovariance.of([term], draws={}, lattice=self.lattice) for term in terms
+        ]
         # The scores less their trend and offsets: (factor, profile). NaN where a signal is missing.
         self._residuals = np.empty((len(factors), len(self.rows)))
         for start in range(0, len(self.rows), _BATCH):
@@ -81,7 +89,7 @@ class FactorField(Geometry):
 
         self.offsets = offsets or FactorOffsets.none(len(factors))
         if groupings and self.has_profiles:
-            profiles = sites.positions(self.rows)
+            profiles = sites.positions(self.rows)  # their coordinates, dates and groups only
             self.offsets = offsets or FactorOffsets.learn(
                 profiles, self._residuals, factors, self.effects, self.lattice
             )
@@ -97,9 +105,13 @@ class FactorField(Geometry):
         layout: Layout,
     ) -> Self:
         """Learn the features and the factors. `count` is the number of the LiDAR's factors, or None
-        to choose it. `edges` and `heights` are the edges and the centres of the profile's bins."""
+        to choose it. `edges` and `heights` are the edges and the centres of the profile's bins.
+
+        `layout` has the groupings' names, and the number of bands in each further signal.
+        """
         basis = CovariateBasis.learn(sites.design, ends_in_time=sites.is_dated)
         if not len(heights):
+            # The basis has the intercept, and a column for each entry of `owners`.
             parts = Features.none(), basis, Factors.none(1 + len(basis.owners))
             return cls(sites, heights, *parts, groupings=layout.groups)
         features = Features.learn(sites, edges)
@@ -135,7 +147,8 @@ class FactorField(Geometry):
         return self.search.tree.query(xy)[1]
 
     def complete(self, profiles: np.ndarray) -> np.ndarray:
-        """Put ABSENT for those indices of fitted `profiles` that lack a further signal."""
+        """Put ABSENT for those indices of fitted `profiles` that lack a further signal. ABSENT
+        marks a neighbour that is not to be used."""
         if not self.spectra:
             return profiles
         return np.where(np.isnan(self._residuals[:, profiles]).any(axis=0), ABSENT, profiles)
@@ -146,7 +159,7 @@ class FactorField(Geometry):
         Then take away profiles that are mostly gaps, because kriging does better than they do.
         """
         if not self.has_profiles:
-            return places.only_places()
+            return places.only_places()  # without any fields that a subclass adds
         signal = places.signal
         spectra = places.spectra
         lacking = np.flatnonzero(~places.has_profile)
@@ -225,6 +238,7 @@ class FactorField(Geometry):
         for j, (table, nugget) in enumerate(self._processes):
             residuals = self._residuals[j, members]
             present = (members != ABSENT) & ~np.isnan(residuals)
+            # The second argument multiplies the process at each point. A zero leaves a member out.
             known = KrigingPoints(known_points, present[..., None], np.full(members.shape, nugget))
             targets = KrigingPoints(points, ones, np.array(nugget))
             kriged, variance[j] = krige(table[None], known, cells, targets, residuals[..., None])
@@ -250,7 +264,7 @@ class FactorField(Geometry):
         mean[has_profile, : self._lidar_factors] = self._lidar_scores(measured)
         variance[has_profile, : self._lidar_factors] = 0.0
         mean, covariance = given_components(mean, variance, self._components(places), self._gamma)
-        features = mean @ self.factors.axes.T
+        features = mean @ self.factors.axes.T  # the principal axes are (feature, factor)
         features[has_profile, : len(self.features)] = measured
         return features, covariance, gap_variance
 

@@ -31,15 +31,18 @@ class Geometry:
         self.groupings = groupings  # the names of the columns of `Places.groups`
         # The random effects that groups, such as stands, have on what the LiDAR measures.
         self.effects = canopy_effects(sites.time, range(len(groupings)))
-        self.extent = extent_of(sites.xy) or 1.0
+        self.extent = extent_of(sites.xy) or 1.0  # the diagonal of their bounding box
         middle = max((len(sites) - _SAMPLE) // 2, 0)
         spacing = typical_spacing(sites.xy[middle : middle + _SAMPLE])
+        # Its step is 1 / 2^16 of this spacing.
         self.lattice = Lattice.of(sites.xy, max(spacing, 1e-7 * self.extent))
         self.points = self.locate(sites)[rows]
         self.tree = KDTree(self.points[:, :2], balanced_tree=False)
         sample = self.tree.data[:: -(-self.tree.n // _SAMPLE) or 1]
-        gaps = self.tree.query(sample, [2])[0] if self.tree.n else np.zeros(1)
+        # The second nearest, since the nearest is the footprint itself.
+        gaps = self.tree.query(sample, k=[2])[0] if self.tree.n else np.zeros(1)
         self.median_gap = float(np.median(gaps))  # to the next footprint, in steps of the lattice
+        # In the units of the sites' coordinates.
         self.footprint_spacing = self.lattice.step * max(self.median_gap, _LEAST_SPACING)
 
     def locate(self, places: Places) -> np.ndarray:
@@ -47,11 +50,12 @@ class Geometry:
         return self.locate_at(places.xy, places.time)
 
     def locate_blocks(self, places: Places) -> np.ndarray:
-        """As `locate`, for places that each stand for a square block of pixels. They get the blur
-        that makes a sum over the blocks vary as much as the sum over their pixels."""
+        """As `locate`, for places that each stand for a square block of pixels, `block_side` wide.
+        Their blur makes a sum over the blocks vary as much as the sum over their pixels."""
         points = self.locate(places)
         points[:, 3] = (_ALIASED_DISTANCE * places.block_side / self.lattice.step) ** 2 / 2
         return points
 
     def locate_at(self, xy: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """As `locate`, from coordinates (place, 2) and times (place,)."""
         return np.column_stack([self.lattice.snap(xy), time, np.zeros(len(xy))])

@@ -34,10 +34,10 @@ _CANOPY_PRIOR = 0.05, 2.0
 class GroupEffect(NamedTuple):
     """One random effect of one grouping."""
 
-    variance: TermParameter
+    variance: TermParameter  # its name and its log-normal prior
     grouping: int  # its column of `Places.groups`
     dates: np.ndarray  # (date,), ascending, for an effect of change; empty for a lasting one
-    is_of_kriged_features: bool = False  # whether it acts only as far as a place lacks its signals
+    is_of_kriged_features: bool = False  # whether it is an effect in the error of kriged features
 
     @property
     def is_constant_in_a_group(self) -> bool:
@@ -53,9 +53,10 @@ class GroupEffect(NamedTuple):
     def of_kriged_features(self, median: float, log_sd: float) -> "GroupEffect":
         """The corresponding effect in the error of kriged features, with this prior for its
         variance."""
-        name = f"{self.variance.name}_unflown"
+        name = f"{self.variance.name}_unflown"  # "unflown" means that there is no LiDAR
         text = f"{self.variance.long_name} in kriged features"
-        variance = TermParameter(name, median, log_sd, text, VARIANCE, takes_prior=False)
+        # Users cannot replace its prior.
+        variance = TermParameter(name, median, log_sd, text, units=VARIANCE, takes_prior=False)
         return self._replace(variance=variance, is_of_kriged_features=True)
 
     def loads(self, places: Places, kriged_load: Any = 0.0) -> np.ndarray:
@@ -99,7 +100,7 @@ def group_effects(
     for kind, dates in kinds.items():
         label = f"sigma2_{name}_{kind}"
         text = f"variance of each {name}'s {kind}"
-        variance = TermParameter(label, median, log_sd, text, VARIANCE)
+        variance = TermParameter(label, median, log_sd, text, units=VARIANCE)
         effects.append(GroupEffect(variance, grouping, dates))
     return effects
 
@@ -118,8 +119,8 @@ class SharedInGroup(SiteTerm):
     """
 
     variance: TermParameter
-    # The loads' products among each site's neighbours, shaped as `Graph.pairs`; or None if the
-    # sites can show nothing of the effect.
+    # The loads' products among each site's neighbours, as `in_lanes` packs them for the solver's
+    # vector arithmetic; or None if the sites can show nothing of the effect.
     entries: np.ndarray | None
 
     @property
@@ -139,7 +140,10 @@ def group_terms(
     effects: Sequence[GroupEffect], graph: Graph, sites: Places, kriged_load: Any = 0.0
 ) -> list[SharedInGroup]:
     """A covariance term for each effect, for a solver whose `graph` of neighbours is of these
-    sites."""
+    sites.
+
+    Each row of `graph.members` has a site's neighbours, padded with ABSENT, and then the site.
+    """
     terms = []
     for effect in effects:
         loads = effect.loads(sites, kriged_load)[graph.members]  # (site, member, part)

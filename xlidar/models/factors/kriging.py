@@ -9,7 +9,9 @@ from the same neighbours, its *members*, and so share one factorisation. `krige`
 `KrigingPoints`, and gives the weights and the kriging variances. `kriging_neighbours.py` chooses
 cells and members, and `kriging_kernels.py` has the compiled loops.
 
-Distances are in steps of the `Lattice`, a unit of which 2^16 make the sites' typical spacing.
+Points are in steps of the `Lattice`, a unit of which 2^16 make the sites' typical spacing. A `Term`
+is a covariance function with named parameters. It takes distances in the sites' own units, and
+`lattice.step` is one step in those. ABSENT is the row number that pads a list of members.
 """
 
 from collections.abc import Callable, Sequence
@@ -77,6 +79,7 @@ def mean_covariance(
     count = max(map(np.size, draws.values()), default=1)
     step = -(-count // _MOST_DRAWS)
     thinned = {name: np.atleast_1d(values)[::step, None] for name, values in draws.items()}
+    # Within a tiny distance two places are one spot, whose visits may share a part of their noise.
     lags = Lags(distances, at_one_spot=lattice.is_one_spot(distances))
     total = np.zeros(len(distances))
     for term in terms:
@@ -147,7 +150,7 @@ def krige(
     narrow = cells.astype(np.min_scalar_type(len(known.points)))  # which sorts several times faster
     order = np.argsort(narrow, kind="stable").view(np.uintp)
     starts = np.searchsorted(narrow.take(order), np.arange(len(known.points) + 1))
-    arrays = map(_for_a_kernel, (*known, values, *targets[:2]))
+    arrays = map(_for_a_kernel, (*known, values, *targets[:2]))  # not the targets' nuggets
     weights = np.zeros((len(cells), values.shape[2] or known.points.shape[1]))
     explained = np.empty(len(cells))
     krige_cells(tables, *arrays, order, starts, weights, explained)
@@ -188,6 +191,7 @@ def paired_covariance(
     index = (bits >> DROPPED_BITS) - _FIRST
     fraction = (bits & (2**DROPPED_BITS - 1)) * 0.5**DROPPED_BITS  # of the way to the next entry
     total = np.zeros(len(index))
+    # A table's last entry is its rate of decay in time.
     for table, loads in zip(tables, (first.loads * second.loads).T, strict=True):
         below = table[index]
         value = below + fraction * (table[index + 1] - below)

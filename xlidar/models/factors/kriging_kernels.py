@@ -8,11 +8,17 @@ few independent random processes. The covariance of two is the sum over the proc
 
     load load' C(squared distance + blur + blur') exp(-ageing |time - time'|)
 
-where C is interpolated in that process's row of `tables`, whose last entry is the ageing. The
-*blur* is zero for a single site, and more for the mean of a block of sites.
+where C is interpolated in that process's row of `tables`, whose last entry is the ageing, a rate
+per year. The *blur* is zero for a single site, and more for the mean of a block of sites.
 
 The arithmetic is on `Lanes`: eight doubles that the processor handles at once. A *panel* is an
 array (member, lane) that holds eight vectors over the members, side by side.
+
+`WIDTH` is eight. `load`, `store` and `add` read, write and add to the lanes at an array's index;
+that `load` is not a point's load. `splat` puts one number in every lane, and `workspace(m, n)`
+gives zeros (m, n, lane). The decorators compile with numba: a `kernel` is called from Python, an
+`inner` function only from compiled code, and a `helper` is inlined. `_nrt=False` turns off numba's
+counting of references to arrays.
 """
 
 from functools import partial
@@ -25,7 +31,8 @@ from xlidar.kernels.lanes import WIDTH, Lanes, add, interpolate, load, splat, st
 
 # A covariance is tabulated at the squared distances, from the least to the most, whose last
 # DROPPED_BITS bits are zero as doubles. So a squared distance's leading bits are its index in the
-# table. The least is added to every squared distance. Distances are in steps of the `Lattice`.
+# table. The least is added to every squared distance. Distances are in steps of the `Lattice`,
+# a unit of which 2^16 make the sites' typical spacing.
 DROPPED_BITS = 46
 LEAST_SQUARE, MOST_SQUARE = 2.0**-8, 2.0**100
 _AT_ONCE = 4  # sums of products that run side by side, and share what they read from memory
@@ -63,7 +70,7 @@ def krige_cells(
     """
     most_members = points.shape[1]
     value_columns = values.shape[2]
-    values_panel = -(-most_members // WIDTH)
+    values_panel = -(-most_members // WIDTH)  # the first panel of z, after those of L
     target_panel = values_panel - (-value_columns // WIDTH)
     panels = workspace(target_panel + 3, values_panel * WIDTH + _AT_ONCE)
     lane_points = workspace(_COORDINATES + len(tables), np.intp(1))
@@ -241,7 +248,7 @@ def _covariances(
             add(panels, (panel, i), loads[rows[i], process] * lane_loads * value)
 
 
-@partial(kernel, fastmath={"contract"})
+@partial(kernel, fastmath={"contract"})  # allows fused multiply-adds
 def add_weighted(
     total: np.ndarray,
     weights: np.ndarray,

@@ -4,7 +4,7 @@ Kriging is cheap if places that are close together share their neighbours. `find
 places into such *cells*, and `CoarseToFine` finds neighbours for the cells' centres. `campaigns`
 divides the sites by date, so that each survey is searched by itself.
 
-A list of neighbours, or *members*, holds row numbers of sites, and is padded with ABSENT.
+A list of neighbours, or *members*, holds row numbers of sites, and is padded with ABSENT, or -1.
 Coordinates are in steps of the `Lattice`, a unit of which 2^16 make the sites' typical spacing.
 """
 
@@ -37,6 +37,7 @@ def find_cells(xy: np.ndarray, trees: Sequence[KDTree]) -> tuple[np.ndarray, np.
     for level in range(max(int(np.log2(1 + extent)), _FINEST_LEVEL), _FINEST_LEVEL - 1, -1):
         if not len(waiting):
             break
+        # The squares of this level have sides of 2^level steps.
         corners = steps >> level
         keys = (corners[:, 0] << 32) + corners[:, 1]
         # A map's pixels give long runs of equal keys, so only the first of each run is sorted.
@@ -44,7 +45,7 @@ def find_cells(xy: np.ndarray, trees: Sequence[KDTree]) -> tuple[np.ndarray, np.
         _, first, square = np.unique(keys[run_starts], return_index=True, return_inverse=True)
         middles = (corners[run_starts[first]] + 0.5) * 2.0**level
         distances = (tree.query(middles, [1, min(_NEIGHBOUR_RANK, tree.n)])[0] for tree in trees)
-        reach = np.min([each @ (-0.5, 1.0) for each in distances], axis=0)
+        reach = np.min([each @ (-0.5, 1.0) for each in distances], axis=0)  # d_8 - d_1 / 2
         is_leaf = (2 * 2.0**level <= reach) | (level == _FINEST_LEVEL)
         if is_leaf.any():
             square = np.repeat(square, np.diff(run_starts, append=len(keys)))
