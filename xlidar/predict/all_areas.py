@@ -8,6 +8,11 @@ If the user has multiplied it by some factor, so is the row.
 
 A "pool" is a set of areas whose joint uncertainty is known exactly: they share their posterior
 draws, by coming from one call of `aggregate`, or they share one design-based sample of plots.
+
+A record names the `call` that made it, and has the area's `position` in that call. `sums_of` joins
+records into `AreaSums`, which holds the areas' "size" (in hectares or points), their "novel" share
+(unlike anything fitted) and what their estimates are made from. Several results, such as those of
+two fits, may have been merged in one Dataset: `each_result` separates them.
 """
 
 import json
@@ -26,6 +31,7 @@ from xlidar.predict.area_sums import AreaSums, label_estimates
 from xlidar.predict.estimators import Estimates
 
 # The settings that areas must share in order to add up.
+# "time" is the date that was predicted, and "time_before" the earlier date of a change.
 _ALIKE = ("responses", "interval", "on_grid", "time", "time_before")
 # The settings that design-based estimates must share in order to be one pool.
 _ONE_DESIGN = ("fit", "estimator", "strata", "clusters", "shared_error", "shared_errors_of_plots")
@@ -51,6 +57,7 @@ class _Pools(NamedTuple):
             groups.setdefault(_pool_key(records[row]), []).append(row)
         rebuilt = [sums_of([records[row] for row in pool_rows]) for pool_rows in groups.values()]
         sums = [each for each in rebuilt if each is not None]
+        # `sums_of` gives None if only the union of all a call's polygons was stored.
         if len(sums) < len(rebuilt):
             raise _NoRow(
                 "they overlap in too many ways for a selection to be joined. Call aggregate with "
@@ -84,6 +91,7 @@ class _Pools(NamedTuple):
 
     def rescaled(self, factors: np.ndarray) -> Self:
         """The pools with each area's values multiplied by its factor, in the order of `rows`."""
+        # `count` is the number of areas in a pool.
         pool_factors = np.split(factors, np.cumsum([each.count for each in self.sums])[:-1])
         return self._replace(sums=list(map(AreaSums.rescaled, self.sums, pool_factors)))
 
@@ -195,7 +203,7 @@ def _pools(areas: xr.Dataset) -> _Pools:
     firsts: dict[tuple[str, int], int] = {}
     for row in _not_blanked(areas):
         firsts.setdefault((records[row].call, records[row].position), row)
-    rows = np.array(list(firsts.values()))
+    rows = np.array(list(firsts.values()))  # the first of any copies of each area
     chosen = [records[row] for row in rows]
     if len({each.call for each in chosen}) > 1:
         for key in _ALIKE:
@@ -221,8 +229,9 @@ def _pool_key(record: Record) -> str:
 
     Joint draws belong to one call. A sample of plots is the same in any call on its fit.
     """
-    if record.plots is None:
+    if record.plots is None:  # a model-based estimate
         return record.call
+    # The names of the strata, and of the sums that the record holds, must match too.
     design = [record.settings.get(key) for key in _ONE_DESIGN]
     return json.dumps([design, record.plots["stratum_names"], sorted(record.region["sums"])])
 
@@ -236,6 +245,7 @@ def _check_apart(records: list[Record], labels: np.ndarray) -> None:
     shapely = extras.require("shapely", extra="vector")
     shapes = polygons_of(records, cropped=True).to_numpy()
     calls = np.array([each.call for each in records])
+    # For a zone, the name of its variable. For a polygon, None.
     zoned_by = np.array([None if each.polygon else each.settings["label_name"] for each in records])
     one, other = shapely.STRtree(shapes).query(shapes, predicate="intersects")
     are_zones_of_one_variable = zoned_by[one].astype(bool) & (zoned_by[one] == zoned_by[other])
@@ -258,6 +268,7 @@ def _added(parts: tuple[Estimates, ...], weights: np.ndarray) -> Estimates:
     combined = {key: np.tensordot(weights, [each[key] for each in parts], 1) for key in STATISTICS}
     if all("plots" in each for each in parts):
         combined["plots"] = np.sum([each["plots"] for each in parts], axis=0)
+        # A reason is text that says why there is no estimate, so any reason beats "".
         combined["reason"] = np.max([each["reason"] for each in parts], axis=0)
     return combined
 
@@ -269,6 +280,7 @@ def _candidates(pools: _Pools, given: xr.Dataset) -> Iterator[_Pools]:
     a factor of its own to match that variable.
     """
     yield pools
+    # Ground that two areas share could not take both their factors.
     if any(each.has_overlaps for each in pools.sums):
         return
     table = pools.table()

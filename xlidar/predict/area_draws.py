@@ -9,7 +9,9 @@ share). `finish_draws` then adjusts those sums, in this order, for:
     3. bare ground, whose total may be exactly zero
     4. a relative error that all field plots share, such as that of the allometry
 
-A "column" is one predicted number: a numeric response, or the share of one class.
+A "column" is one predicted number: a numeric response, or the share of one class. The fit's
+`outcomes` are its responses, and one with `categories` is a response of classes. If
+`fit.is_change`, each is a difference between two dates, which may be negative.
 """
 
 import numpy as np
@@ -41,12 +43,17 @@ def finish_draws(
     """
     draws = parts["draws"].reshape(regions.count, fit.schema.columns, -1)
     count = draws.shape[2]
-    size = parts["predicted"]
-    if regions.coverage is not None:
+    size = parts["predicted"]  # (region,): the hectares or points that were added up
+    if regions.coverage is not None:  # The areas are polygons on a grid.
+        # Evenly spaced normal quantiles (region, draw), shuffled within each row. The 2 keeps this
+        # random stream apart from the seed's others. Rows go by the regions' ranks in size, so the
+        # user's order of polygons does not matter.
         normals = shuffled_scores(regions.count, count, [2, seed])[regions.ranks]
         sums = EdgeSums(*map(parts.pop, EdgeSums._fields))
         draws = with_edges(draws, sums, size / regions.coverage.pixel_hectares, normals)
 
+    # `parts()` has a model of each response alone, whose `link` is its transform, and whose
+    # `sites.response` has the plots' values (NaN at the sites with only LiDAR).
     responses = zip(fit.schema.outcomes, fit.model.parts(), shared_errors, strict=True)
     for column, (outcome, (model, _), error) in enumerate(responses):
         if outcome.categories:
@@ -56,11 +63,13 @@ def finish_draws(
                 draws[:, column:] = shares * size[:, None, None] / (shares.sum(1)[:, None] + 1e-300)
             continue
         if "model_error" in parts:
+            # The totals' derivatives by that model's standardised coefficients.
             slopes = parts["model_error"].reshape(*draws.shape[:2], -1)[:, column]
             draws[:, column] += model_error_draws(slopes, count, seed)
         if model.link.is_never_negative and not fit.is_change:
             at_plots_mean = size * np.nanmean(model.sites.response)
             draws[:, column] = _with_bare_ground(draws[:, column], at_plots_mean, regions)
+        # Step 4: one log-normal factor for each draw, the same in all regions.
         draws[:, column] *= shared_factors(error, count, seed)
     return draws.reshape(regions.count, -1)
 
@@ -71,6 +80,7 @@ def _with_bare_ground(sums: np.ndarray, at_plots_mean: np.ndarray, regions: Regi
     It is applied to each shared piece, and to what each area has outside its shared pieces. `sums`
     is (region, draw).
     """
+    # Pairs of a piece and an area that holds it. Among the regions, the pieces follow the areas.
     piece, area = regions.holders
     entries = np.ones(len(area)), (area, len(regions.labels) + piece)
     holds = csr_array(entries, shape=(regions.count, regions.count))

@@ -2,8 +2,10 @@
 
 A table's last row is for all its areas together. Its uncertainty cannot be had from the areas' own
 intervals: it needs their posterior draws or their field plots, and the "pieces" of ground that
-several of them share. `AreaSums` holds all that for each "region", which is an area or a piece.
-`write_records` splits it by area, and `sums_of` joins any selection of the records again.
+several of them share. `AreaSums` holds all that for each "region", which is an area or a piece. Its
+`holders` (2, pair) pair each piece with each area that holds it, and its first `count` regions are
+the areas. `write_records` splits it by area, and `sums_of` joins any selection of the records
+again.
 
 The records are kept in a coordinate such as `xlidar_record_agb`, since a coordinate follows its
 area through a selection, a join, arithmetic, Zarr and netCDF. A record is JSON text, because an
@@ -42,12 +44,12 @@ class Record(NamedTuple):
     call: str  # a hash that is the same for all the areas of one call of `aggregate`
     position: int  # the area's index in that call
     areas: int  # how many areas that call had
-    settings: dict[str, Any]  # as in `AreaSums`
+    settings: dict[str, Any]  # `aggregate`'s options, and the responses' names and units
     region: dict[str, Any]  # the area's row of the "sums" and the "means" of `AreaSums`
     # The same for each piece that it shares, by the piece's name. The value is None if only the
     # other areas that hold the piece store it.
     pieces: dict[str, Any]
-    plots: dict[str, Any] | None  # its part of a `PlotSample`
+    plots: dict[str, Any] | None  # its field plots; None for a model-based estimate
     polygon: str | None  # well-known binary in base64, in the CRS of the settings; None for a zone
 
 
@@ -84,6 +86,7 @@ def write_records(sums: AreaSums, wkb: Sequence[bytes] | None) -> dict[str, xr.V
         origin = digest.hexdigest()[:16], row, sums.count, sums.settings
         record = Record(*origin, region(row), pieces[row], plots[row], polygon)
         texts[row] = json.dumps(record._asdict(), separators=(",", ":"))
+    # It is named after the first response.
     name = _PREFIX + re.sub(r"\W", "_", sums.settings["responses"][0][0])
     attrs = {"long_name": "what joins the area to others in a table"}
     return {name: xr.Variable("area", texts, attrs)}
@@ -140,7 +143,7 @@ def sums_of(records: Sequence[Record]) -> AreaSums | None:
         key: np.array([_decode(each["means"][key]) for each in regions])
         for key in regions[0]["means"]
     }
-    means["novel"] = means["novel"].ravel()
+    means["novel"] = means["novel"].ravel()  # one number a region: its share unlike anything fitted
     sample = None if records[0].plots is None else _joined_sample([each.plots for each in records])
     pairs = np.array(holders, int).reshape(-1, 2).T
     return AreaSums(records[0].settings, len(records), sums, means, pairs, sample)
@@ -164,7 +167,8 @@ def polygons_of(records: Sequence[Record], *, cropped: bool = False) -> Any:
     first = systems[0]
     for other in set(systems) - {first, None} if first else ():
         in_other_crs = (systems == other) & (shapely.area(shapes) > 0)
-        with accepting("spikes"):  # They were checked when they were totalled.
+        # Skip the check for long, thin spikes in outlines, which was made when they were totalled.
+        with accepting("spikes"):
             moved = read_polygons(
                 geopandas.GeoSeries(shapes[in_other_crs], crs=other), parse_crs(first)
             )
@@ -173,7 +177,12 @@ def polygons_of(records: Sequence[Record], *, cropped: bool = False) -> Any:
 
 
 def _split_sample(sample: PlotSample, count: int) -> list[Any]:
-    """Each area's part of the sample, in JSON's types."""
+    """Each area's part of the sample, in JSON's types.
+
+    `sample.plots` has a row for each plot in each area, where "number" identifies the plot. The
+    sample's other fields describe the whole design, so every area gets a copy. Of those, `usual`
+    has a typical value for each numeric response and each class.
+    """
     order = np.argsort(sample.plots["area"], kind="stable")
     ends = np.searchsorted(sample.plots["area"][order], np.arange(1, count))
     design = {"stratum_names": sample.stratum_names, "unit": sample.unit, "usual": sample.usual}

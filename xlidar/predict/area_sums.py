@@ -7,7 +7,9 @@ gives each area's means and totals by way of `estimators`, and `as_one_area` joi
 A "column" is one estimated number: a numeric response, or the share of one class. The model-based
 estimator works from posterior "draws" of each region's mean, and the design-based ones from a
 sample of field plots. The "shared error" is a relative error common to all plots, such as that of
-the allometry. "Novel" ground is unlike anything in the fitted data.
+the allometry. "Novel" ground is unlike anything in the fitted data. The "model error" is that of
+the regression behind a satellite's biomass values, where those serve as plots. Its "slopes" are the
+derivatives of a mean by that regression's standardised coefficients.
 """
 
 from dataclasses import dataclass, replace
@@ -43,6 +45,7 @@ class AreaSums:
     The keys of `settings`, `sums` and `means` are stored with results, by `area_records`.
     """
 
+    # Its "responses" has (name, units, categories) for each, with no categories for a number.
     settings: dict[str, Any]  # in JSON's types: `aggregate`'s options, and the responses' labels
     count: int  # how many of the regions are areas
     # Each (region,): "size" in hectares or points, and how much of that has "lidar"; any
@@ -50,8 +53,9 @@ class AreaSums:
     # response.
     sums: dict[str, np.ndarray]
     # Means over each region, (region, ...): the "novel" share, and any slopes of "model_error". The
-    # model-based estimator has the three arrays that `from_draws` takes. The design-based ones have
-    # the shares of the "strata", and any "mapped" mean.
+    # model-based estimator has the "draws", and their parts that are due to the model's
+    # "parameters" and to the "unseen" (unmeasured) forest. The design-based ones have the shares of
+    # the "strata", and any "mapped" mean.
     means: dict[str, np.ndarray]
     holders: np.ndarray  # (2, pair): a piece, and an area that it lies in
     sample: PlotSample | None  # for the design-based estimators
@@ -94,6 +98,7 @@ class AreaSums:
         settings, count = self.settings, self.count
         error = 0.0  # Classes have no allometry.
         if not is_class:
+            # The user's relative sd, compounded with any that came with the plots' values.
             plot_errors = settings.get("shared_errors_of_plots")
             error = combined_error(
                 settings["shared_error"], plot_errors[column] if plot_errors else 0.0
@@ -105,6 +110,8 @@ class AreaSums:
         }
         slopes = column_means.pop("model_error", np.empty((count, 0)))
         if self.sample is None:
+            # The draws already hold both errors. These are the same ones, made again from the seed,
+            # so that `from_draws` can tell their share of the variance.
             factors = shared_factors(error, settings["draws"], settings["seed"])
             model_errors = model_error_draws(slopes, settings["draws"], settings["seed"])
             return from_draws(column_means, factors, model_errors, settings["interval"])
@@ -136,7 +143,7 @@ class AreaSums:
             sums={key: multiples[None] @ each for key, each in self.sums.items()},
             means={key: weights[None] @ np.nan_to_num(each) for key, each in self.means.items()},
             holders=np.empty((2, 0), int),
-            sample=self.sample and self.sample.pooled(),
+            sample=self.sample and self.sample.pooled(),  # each plot once
         )
 
     def rescaled(self, factors: np.ndarray) -> Self:
@@ -178,6 +185,8 @@ def label_estimates(
     for number, (name, units, categories) in enumerate(settings["responses"]):
         estimates = by_response[number]
         mean_name, total_name = f"mean {name}", f"total {name}"
+        # The total's units, and the total on a hectare where the response is 1. It is None if the
+        # response is no amount per area.
         total = total_of(units)
         if categories:
             areas.coords["category"] = list(categories)

@@ -27,10 +27,12 @@ def report_losses(
     """Warn of any ground that is left out, unless the user's mask asked for that.
 
     `size` and `unmasked` (region,) are the hectares or points that were predicted, and that the
-    mask keeps. `cover` is the sum of all tiles' `Overlay.cover`. Gaps in the covariates are refused
-    if they take more than the share `most_left_out` of an area.
+    mask keeps. `cover` is the sum of all tiles' `Overlay.cover`, of which only each polygon's
+    hectares on the grid are used. Gaps in the covariates are refused if they take more than the
+    share `most_left_out` of an area.
     """
     on_grid, coverage = regions.target.is_grid, regions.coverage
+    # `name` lists the chosen areas for a message, and gives "" if there are none.
     if empty := regions.name(size == 0):
         advice = (
             " A mask from xlidar.grid goes by pixel centres: for polygons smaller than a pixel, "
@@ -55,7 +57,7 @@ def report_losses(
             cause = f" That is over {most_left_out:.0%} of {short}. Fill the gaps, or mask them."
             doubt("covariate-gaps", finding, cause)
         warn_later(finding)
-    if not coverage:  # Only polygons on a grid have one.
+    if not coverage:  # Only polygons on a grid have one. Its `hectares` are their whole areas.
         return
     hectares_on_grid = cover[:, 0, 0, 0]
     if cut := regions.name((size > 0) & (hectares_on_grid < 0.999 * coverage.hectares)):
@@ -69,6 +71,7 @@ def report_missing_estimates(
     fit: FitData, areas: xr.Dataset, regions: Regions, size: np.ndarray
 ) -> None:
     """Warn of a response that has no totals, and of areas whose plots give no estimate."""
+    # `categories` is empty for a numeric response.
     for response, _, categories in fit.schema.outcomes:
         units = fit.schema.units_of(response)
         if "hectares" in areas and not categories and may_need_an_area(units):
@@ -77,6 +80,7 @@ def report_missing_estimates(
                 "means but no totals. If it is each plot's own amount, divide it by the plot's "
                 "area. Then fit it in units such as Mg/ha."
             )
+        # Only design-based results have a reason. With several responses it has a prefix.
         if (name := f"{fit.schema.prefix(response)}reason") not in areas:
             continue
         if (lacking := (areas[name].values != "") & (size[: len(regions.labels)] > 0)).any():

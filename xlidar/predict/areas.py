@@ -12,6 +12,9 @@ estimators:
 A "column" is one predicted number: a numeric response, or the probability of one class. A "signal"
 is the LiDAR profile, or a further one such as a spectrum. A "shared error" is a relative error
 common to all plots, such as that of the allometry, which no number of plots averages out.
+
+The fit's "sites" are the fitted locations, with a plot, LiDAR or both. Its `schema` has their
+variables' names and units, and its `outcomes` are the responses.
 """
 
 import re
@@ -82,10 +85,13 @@ class LazyTotals(NamedTuple):
 
     sums: Delayed
     from_sums: Callable[[Sums], xr.Dataset]
+    # The tasks that read the tiles (squares of pixels).
     readers: tuple[TileTasks, ...] = ()  # for other totals in the same pass to wait for
 
     def finish(self, sums: Sums) -> xr.Dataset:
         """What `aggregate` gives, from the computed `sums`."""
+        # `gathering` joins the tiles' warnings into one, and `keeping_warnings` also records any
+        # warning in the result's attributes.
         return keeping_warnings(gathering()(self.from_sums))(sums)
 
 
@@ -110,16 +116,17 @@ def lazy_totals(
     `target` is `ds` as the fit has read it. Any layers of its map in the `shared` pass spare
     predicting every pixel a second time.
     """
-    check_zones(ds, polygons)
-    # The assisted estimator's residuals must be those of the map that it adds up.
+    check_zones(ds, polygons)  # refuses polygons for points that have no coordinates
+    # The assisted estimator's residuals must be those of the map that it adds up. So that map is
+    # made by the variant of the model that predicts as its leave-one-out does.
     map_fit = (
         replace(fit, model=fit.model.as_left_out()) if options.estimator == "assisted" else fit
     )
     if map_fit.model is not fit.model or options.estimator == "plots":
-        shared = replace(shared, layers={})
-    regions = read_regions(ds, target, polygons, options.id, fit.schema.units.get("x"))
+        shared = replace(shared, layers={})  # The shared map is another model's, or is not needed.
+    regions = read_regions(ds, target, polygons, options.id, unit=fit.schema.units.get("x"))
     if options.estimator == "model":
-        check_room(options.draws * fit.schema.columns, target, regions.count)
+        check_room(options.draws * fit.schema.columns, target, regions.count)  # in memory
         sums = sums_by_model(fit, regions, options.draws, options.seed, shared)
         return LazyTotals(sums, partial(_by_model, fit, ds, regions, options))
     design = read_design(fit, ds, regions, options.strata, options.clusters)
@@ -134,10 +141,11 @@ def _by_model(
     fit: FitData, ds: xr.Dataset, regions: Regions, options: AreaOptions, sums: Sums
 ) -> xr.Dataset:
     """Finish the model-based estimator, from the sums of the joint draws."""
+    # Named arrays of sums, with a row for every region, even one that no tile touched.
     parts = sums.of_all(regions.count).parts
     errors = [combined_error(options.shared_error, error) for error in _errors_of_plots(fit)]
     parts["draws"] = finish_draws(fit, parts, regions, errors, options.seed)
-    return _result(fit, ds, regions, options, parts, None)
+    return _result(fit, ds, regions, options, parts, design=None)
 
 
 def _by_design(
@@ -171,7 +179,8 @@ def _with_predictions(
     them.
     """
     plots = design.sample.plots
-    # The design lists the model's plots first, and then any repeats that the fit left out.
+    # The design lists the model's plots first, and then any repeats: exact copies of a plot, which
+    # the fit left out. `design.fitted` gives each one's index among the model's plots.
     plot_count = fit.model.sites.has_plot.sum()
     model_rows = design.fitted[plots["number"]]
     area_and_stratum = plots["area"], plots["stratum"]
@@ -185,6 +194,7 @@ def _with_predictions(
             )
         shares[model_rows, number] = share.clip(0, 1)
     clusters = design.clusters[:plot_count]
+    # The plots, with the LiDAR, covariates and groups that the map has at each.
     mapped = as_mapped(finder, sums.at_plots, design.regions.target, shares, clusters)
     is_in_an_area = np.isin(np.arange(plot_count), model_rows)
     predicted = left_out_means(fit, mapped, clusters, is_in_an_area, draws)
@@ -211,10 +221,13 @@ def _result(
     """
     cover = parts.pop("cover")
     predicted = parts.pop("predicted")
+    # The hectares or points that the predicted cells stand for, and that the mask keeps. The means
+    # are divided by `predicted` instead, which is the plain sum of the cells' weights.
     size, unmasked = regions.overlay.size(cover).T
     report_losses(regions, cover, size, unmasked, MOST_LEFT_OUT)
     sums = {"size": size}
-    if regions.coverage is not None:
+    if regions.coverage is not None:  # polygons on a grid
+        # The stretch is the projection's area over the ground's.
         sums["polygon_hectares"] = regions.coverage.hectares / regions.coverage.stretch
     with np.errstate(invalid="ignore"):
         means = {key: (total.T / predicted).T for key, total in parts.items()}
@@ -222,7 +235,7 @@ def _result(
     if design is None:
         plot_counts = count_plots(fit, regions).T  # (response, region)
         sums |= {f"plots {number}": counts for number, counts in enumerate(plot_counts)}
-    elif fit.model_errors:
+    elif fit.model_errors:  # The plots' values are a regression's estimates, as GEDI's are.
         means["model_error"] = sample_slopes(fit, design.sample, design.fitted, means["strata"])
 
     origin = provenance(fit)
@@ -233,7 +246,7 @@ def _result(
             (name, schema.units_of(name), classes) for name, _, classes in schema.outcomes
         ],
         "draws": options.draws,
-        "fit": origin["xlidar_fit"],
+        "fit": origin["xlidar_fit"],  # a hash of the fit
         "on_grid": regions.target.is_grid,
         "label_name": regions.label_name,
         "crs": regions.crs and regions.crs.to_string(),
@@ -247,6 +260,7 @@ def _result(
     if design is None:
         areas.coords["draw"] = np.arange(options.draws)
     report_missing_estimates(fit, areas, regions, size)
+    # A coordinate from which any selection of the areas can later be totalled together.
     areas.coords.update(write_records(area_sums, regions.wkb()))
     return _labelled(areas, regions)
 

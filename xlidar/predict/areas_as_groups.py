@@ -10,7 +10,9 @@ that do not overlap, and each set is compared with the fit's groupings:
 
 A "site" is a fitted location with a plot or a LiDAR profile. The "target" is the grid or the points
 to predict at, and a "cell" is one pixel or point of it. An area is a polygon, or a "zone" of cells
-with one value of a variable. The "regions" are the areas and the pieces where they overlap.
+with one value of a variable. The "regions" are the areas and the pieces where they overlap, and
+`regions.ranks` orders them: polygons from the smallest, and zones by label. A "code" is the integer
+that stands for a group. A "tile" is the part of the target that one task handles.
 """
 
 from dataclasses import dataclass
@@ -37,7 +39,7 @@ from xlidar.predict.tiles import TileVariables
 # The share of sites that must agree. A few lie on edges, or have a label from an older map.
 _NEARLY_ALL = 0.9
 _SLIVER = 0.1  # an overlap up to this share of the smaller area is ignored
-_MOST_SETS = 3
+_MOST_SETS = 3  # sets of areas that do not overlap
 
 
 class _AreaSet(NamedTuple):
@@ -71,17 +73,18 @@ class AreasAsGroups:
         Also returns the fitted sites' codes (site, set) in the unknown sets, or None if there are
         none.
         """
-        if not isinstance(fit.model, AllowsForAreas):
+        if not isinstance(fit.model, AllowsForAreas):  # It cannot estimate the areas' offsets.
             return cls([], []), None
         members = _members(fit, regions)
         known, unknown = [], []
         for areas in _sets_without_overlaps(regions):
-            area_set = _AreaSet(areas, regions.ranks[areas].argsort().argsort(), ())
+            area_set = _AreaSet(areas, regions.ranks[areas].argsort().argsort(), fitted_as=())
             codes = area_set.codes(members)
             inside = codes < len(areas)
             if fitted_as := _same_groupings(fit, codes, inside):
                 known.append(area_set._replace(fitted_as=fitted_as))
-            elif not fit.schema.is_located and not inside.any():  # The plots may be anywhere.
+            elif not fit.schema.is_located and not inside.any():
+                # Plots with no coordinates may be anywhere.
                 is_labelled = any(_has_labels(regions, name) for name in fit.schema.groupings)
                 if len(areas) > 1 and not is_labelled:
                     unknown.append(area_set)
@@ -97,7 +100,9 @@ class AreasAsGroups:
         """A tile's variables, with each cell's codes added in the tile's `shape`.
 
         `weights` are (region, cell). Where the areas are the fit's own groups, the cells of an area
-        that have no label share one new offset: codes from 2 * NEW up belong to no label.
+        that have no label share one new offset: no label has a code from 2 * `FIRST_UNSEEN_CODE`
+        up. The target's reader takes those codes from the variable `IF_UNLABELLED` + the grouping's
+        name, and the unknown sets' from `AREAS`.
         """
         added = {
             IF_UNLABELLED + name: 2 * FIRST_UNSEEN_CODE + area_set.codes(weights).reshape(shape)
@@ -116,7 +121,7 @@ def _sets_without_overlaps(regions: Regions) -> list[np.ndarray]:
     compartments. Any that are left over join the last set."""
     count = len(regions.labels)
     set_of_area = np.zeros(count, int)
-    piece, area = regions.holders
+    piece, area = regions.holders  # pairs: an overlap, and an area that holds it
     if len(area):
         assert regions.shapes is not None
         sizes = extras.require("shapely", extra="vector").area(regions.shapes)
@@ -160,12 +165,15 @@ def _has_labels(regions: Regions, grouping: str) -> bool:
     if (labels := regions.target.labels(grouping)) is None:
         return False
     values = np.asarray(sample_of(labels, list(labels.dims)))
+    # `as_text` gives each value's index among the distinct labels, and those labels as text, which
+    # is empty for a missing one.
     return any(as_text(values.ravel(), grouping)[1])
 
 
 def _members(fit: FitData, regions: Regions) -> csr_array:
     """Ones where a region holds a fitted site: (region, site)."""
     sites = fit.model.sites
+    # Sites with no coordinates are put far outside every area.
     xy = sites.xy if fit.schema.is_located else np.full(sites.xy.shape, -1e30)
     xy = regions.in_target_crs(xy, fit.schema.crs)
     if regions.shapes is not None:
@@ -181,6 +189,7 @@ def _members(fit: FitData, regions: Regions) -> csr_array:
             plot_index
         ]
         is_near |= sites.has_plot
+    # Each site has a 1 in the row of its zone, or a 0 if it is not near.
     members = zones.indicators(labels, 1.0 * is_near)
     members.eliminate_zeros()
     return members
@@ -191,9 +200,10 @@ def _nearest_zone(regions: Regions, xy: np.ndarray) -> tuple[np.ndarray, np.ndar
     assert regions.zones is not None
     target = regions.target
     zone = target.variables[regions.zones.key]
-    if regions.transform is None:
+    if regions.transform is None:  # The target is points.
         points = np.column_stack(np.broadcast_arrays(*(target.variables[k].values for k in "xy")))
-        points = np.nan_to_num(points, nan=1e30)
+        points = np.nan_to_num(points, nan=1e30)  # so far away that it is never the nearest
+        # The typical spacing is the median distance from a point to the next.
         distances, nearest = KDTree(points).query(xy)
         return zone.values[nearest].astype(object), distances <= 3 * typical_spacing(points)
     pixels, is_on_grid = regions.pixels_at(xy)

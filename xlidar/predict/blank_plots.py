@@ -8,6 +8,10 @@ mean of the others is then too high. So `noting_blank_plots` records them when a
 The "cube" is the Dataset that was fitted, and its "sites" are its rows. A site with no response may
 be a blank plot, or only a place with a LiDAR profile (the "signal"), so most of this module is
 about telling those two apart.
+
+The fit's `schema` describes the cube: its `outcomes` are the responses, `signal` and `time` name
+those variables if it has them, and `is_located` says whether it has coordinates. `sizes` are the
+dimensions that the sites lie along, and `arrange` broadcasts a variable to them.
 """
 
 import json
@@ -35,6 +39,7 @@ from xlidar.predict.regions import Regions
 _ATTRIBUTE = "xlidar_blank_plots"  # the posterior's attribute that holds the record, as JSON
 _MOST_KEPT = 2_000  # blank plots that are recorded; of more, an evenly spaced selection is
 _MOST_LABELS = 8  # variables that are recorded with them, to give their names and zones
+# A plot's distance to the LiDAR that it was matched with, and its polygon as text.
 _ONLY_OF_PLOTS = ("match_distance", OUTLINE)  # variables that xlidar's readers fill only at plots
 _NO_ID = ("0", "-1", "nan", "None")  # what fills the ids of the sites that are no plots
 # With more blank sites than this for each measured plot, they cannot all be rows of the plots'
@@ -51,16 +56,16 @@ def noting_blank_plots(fit: FitData, ds: xr.Dataset) -> FitData:
         return fit
     responses = [each.name for each in schema.outcomes]
     if not schema.is_located:
-        ds = numbered(ds, responses)
+        ds = numbered(ds, responses)  # adds an x and a y that only number the sites
     sizes = site_sizes(ds)
     values = [read_outcome(ds, each, sizes).ravel() for each in schema.outcomes]
     is_blank = np.asarray(np.isnan(values).all(axis=0))
     if not is_blank.any() or not len(rows := _blank_plots(fit, ds, sizes, is_blank)):
         return fit
     rows = rows[:: len(rows) // _MOST_KEPT + 1]
-    table = read_plot_table(ds, sizes, rows, {"x", "y", OUTLINE, *responses})
+    table = read_plot_table(ds, sizes, rows, leave_out={"x", "y", OUTLINE, *responses})
     labels = [name for name in table if _is_label(table[name])]
-    labels.sort(key=lambda name: not is_named_as_plot(name))
+    labels.sort(key=lambda name: not is_named_as_plot(name))  # a plot id first
     places = [arrange(ds.variables[axis], axis, sizes).values.ravel()[rows] for axis in "xy"]
     years = np.zeros(len(rows))
     if (time := schema.time) is not None:
@@ -88,6 +93,7 @@ def check_no_blanks(
         is_placed = np.isfinite(places).all(axis=1)
         blanks = pd.DataFrame(note["labels"], pd.Index(note["rows"], name="position"))
         nothing = np.empty((is_placed.sum(), 0))
+        # Coordinates and dates alone, with no covariates and no profiles.
         placed = Places(places[is_placed, :2], nothing, nothing, time=places[is_placed, 2])
         is_inside = ~is_placed  # A row that has no place may belong anywhere.
         if is_placed.any():
@@ -161,7 +167,7 @@ def _blank_plots(
 
 def _has_label(values: np.ndarray, name: str) -> np.ndarray:
     """Which sites have a value (site,). A filler such as 0, which several share, is no value."""
-    label_index, labels = as_text(values, name)
+    label_index, labels = as_text(values, name)  # the distinct values as text; "" for missing
     is_filler = (
         np.isin(labels, _NO_ID) & (np.bincount(label_index) > 1) & (name not in _ONLY_OF_PLOTS)
     )
@@ -180,6 +186,7 @@ def _bare_sites(
     most = (1 + _MOST_UNNAMED) * len(plots)
     # Among very many sites, look only up to the last plot: xlidar's readers put the plots first.
     count = prod(sizes.values()) if prod(sizes.values()) <= most else plots[-1] + 1
+    # A mean height needs profiles of energy, which are negative only by a little noise.
     if count > most or not is_energy(fit.model.sites.signal):
         return plots[:0]
     name, heights = fit.schema.signal, ds["height"].to_numpy()

@@ -7,7 +7,10 @@ places that carry both dates' inputs.
 
 A "signal" is the LiDAR profile, or a further one such as a spectrum. A "grouping" is a variable of
 labels, such as stands, each of whose groups has a random offset. A simulator's "field" is the
-spatially correlated part of a posterior draw.
+spatially correlated part of a posterior draw. A "reader" turns the variables of one tile (a task's
+part of the target) into `Places`: the arrays that the model takes, for the "active" cells, which
+are those that can be predicted. The fit's `schema` has the names and units of what was fitted, and
+its `outcomes` are the responses.
 """
 
 from dataclasses import dataclass, replace
@@ -60,9 +63,12 @@ class Change(FitData):
         outcomes = [each._replace(name=f"{each.name}_change") for each in schema.outcomes]
         response_units = {each.name: schema.units_of(each.name) for each in schema.outcomes}
         units = {f"{name}_change": each for name, each in response_units.items() if each}
+        # A shared error is a relative sd that is common to all plots. A model error is that of the
+        # regression behind a satellite's biomass values. Both are kept by response.
         shared_errors = {f"{name}_change": each for name, each in schema.shared_errors.items()}
         schema = schema.with_outcomes(outcomes)
         schema = replace(schema, units=units | schema.units, shared_errors=shared_errors)
+        # The other fields of `FitData`, unchanged and in their order.
         kept = fit.posterior, fit.sample_stats, fit.plots, fit.repeats, fit.known_as
         model_errors = {f"{name}_change": each for name, each in fit.model_errors.items()}
         return cls(fit.model, schema, *kept, before, model_errors=model_errors)
@@ -89,10 +95,12 @@ class Change(FitData):
                 coords[f"{time}_{name}"] = target.coords[time]
         reader = _RevisitReader(**vars(later.reader), earlier=earlier.reader)
         dates = {"time_before": earlier.dates["time"], **later.dates}
+        # `pending` are the checks of lazy variables, which have yet to run.
         later = replace(later, pending=[*earlier.pending, *later.pending])
         return replace(later, variables=variables, coords=coords, reader=reader, dates=dates)
 
     def predictor(self, draws: int, heights: Any = None, *, latent: bool = False) -> Predictor:
+        """What predicts each place's change. It ignores its arguments."""
         assert isinstance(self.model, PredictsChange)
         with serial_blas():
             return self.model.change_predictor(self.draws)
@@ -147,10 +155,12 @@ class _RevisitReader(BlockReader):
         old = {
             k.removeprefix(_BEFORE): each for k, each in variables.items() if k.startswith(_BEFORE)
         }
+        # The codes of the areas that are being totalled hold at both dates.
         old |= {
             key: each for key, each in variables.items() if key.startswith((AREAS, IF_UNLABELLED))
         }
         was_active, before = self.earlier(old | {"mask": variables.get("mask", np.array(True))})
+        # Mask the cells that could not be predicted at the earlier date.
         active, after = super().__call__(narrowed(variables, was_active))
         before = before[active[was_active]]
         is_same_date = before.time == after.time
@@ -170,6 +180,7 @@ class _RevisitReader(BlockReader):
         lacks_lidar &= bool(self.schema.signal) and not self.schema.groups
         for note, places in (_ONE_SIDED, one_sided), (_NO_LIDAR, lacks_lidar):
             if places.any():
+                # The first place identifies the tile, so one that is read twice counts once.
                 leave_note(note, after.xy[0].tobytes(), places.sum())
         lidar = signals[0]
         spectra = np.concatenate([signals[0][..., :0], *signals[1:]], axis=2)
@@ -186,6 +197,12 @@ class _ChangeSimulator:
 
     Its field has the two dates side by side, the earlier first. The plain simulator has them one
     above the other, as twice as many places.
+
+    `field` draws the field, given its `values` at the `earlier` places: those drawn before, which
+    have both dates too. `response` draws the response given the field. `expected` is its mean given
+    the parameters of each `every`-th draw. `block_draws` gives both, and the response without the
+    noise that averages out in a block of pixels. All are (place, draw), and `fields` counts the
+    fields that lie side by side.
     """
 
     def __init__(self, plain: Simulator) -> None:

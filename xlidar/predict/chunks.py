@@ -34,6 +34,8 @@ def choose_chunks(target: Target, chunks: Any, layers: int) -> tuple[tuple[int, 
         inputs_per_place = sum(
             prod(variable.shape[len(shape) :]) for variable in target.variables.values()
         )
+        # The most places (pixels or points) that fit the budget, at 8 bytes a value and with each
+        # input counted twice. `TILE_SIDE` is the side of xlidar's default tile for a lazy grid.
         affordable = _TILE_BYTES // (8 * (2 * inputs_per_place + layers))
         places = min(affordable, TILE_SIDE**2, prod(shape) // _LEAST_TILES)
         side = max(_LEAST_SIDE, 2 ** int(log2(max(places, 1)) / 2))
@@ -55,6 +57,7 @@ def _chunks_of_signal(target: Target, affordable: int) -> tuple[int, ...] | None
 
     It is also None if a chunk has more than the `affordable` number of places.
     """
+    # The fit's schema has the name of the profiles' variable.
     signal = target.variables.get(target.reader.schema.signal)
     if signal is None or not signal.chunks:
         return None

@@ -53,7 +53,7 @@ class EdgeSums(NamedTuple):
 def beside_cut_pixels(
     weights: csr_array, pixel_hectares: float, shape: tuple[int, ...]
 ) -> np.ndarray:
-    """Which cells of a tile lie within two of a cut pixel. `edge_sums` needs the map at those."""
+    """Which cells of a tile lie are up to two pixels from a cut one, as `edge_sums` needs them."""
     is_cut = np.zeros(shape, bool)
     is_cut.flat[weights.indices[weights.data < _WHOLE * pixel_hectares]] = True
     return np.asarray(sliding_window_view(np.pad(is_cut, 2), (5, 5)).any(axis=(2, 3)))
@@ -93,6 +93,7 @@ def edge_sums(
     # If pixels are rough, so are their parts: as for white noise, given the pixel's own mean.
     variance = roughness * pixel_hectares * np.minimum(1.0, _SLIVER_ERROR**2 * share)
 
+    # The hectares inside the region, times the (1 - f) by which the step applies to them.
     mixed = pixel_hectares * (share * (1 - share))[:, 0]
     by_region = csr_array((mixed, (regions, np.arange(len(cells)))), (weights.shape[0], len(cells)))
     return EdgeSums(by_region @ step, by_region @ error, by_region @ variance)
@@ -125,6 +126,7 @@ def _step(shares: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
     is_known = ~np.isnan(values[..., 0])
     shares = is_known * (shares - np.mean(shares, axis=1, keepdims=True, where=is_known))
     contrast = np.vecdot(shares, shares)[:, None]
+    # About 1 / contrast, as in least squares, but it falls to zero where the contrast does.
     gain = contrast / (contrast**2 + _LEAST_CONTRAST**2)
     return gain * np.einsum("pk,pkc->pc", shares, np.nan_to_num(values)), gain * contrast
 
@@ -146,7 +148,7 @@ def _jumps(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     jump = np.maximum(across - 2 * np.nan_to_num(beyond), 0.0).max(axis=1)
     # Sharpness is 0 or 1, but for a narrow ramp: real stands are never quite level.
     sharpness = np.interp(jump / (across.max(axis=1) + 1e-300), (0.4, 0.75), (0.0, 1.0))
-    roughness = np.mean((before - 2 * middle + after) ** 2, axis=1) / 6
+    roughness = np.mean((before - 2 * middle + after) ** 2, axis=1) / 6  # 6 = 1 + 2^2 + 1
     return jump * sharpness, sharpness, roughness
 
 

@@ -8,7 +8,9 @@ model-assisted (difference) estimator: the map's mean plus the plots' mean resid
 Two errors are common to all plots, so that no number of plots averages them out. The "shared error"
 is a relative one, such as that of the allometry. The "model error" arises where the plots are a
 satellite's footprints, whose biomass came from a regression (see `model_error`). A "column" is one
-estimated number: a numeric response, or the share of one class.
+estimated number: a numeric response, or the share of one class. `interval` is the probability
+between the bounds, and `STATISTICS` are mean, sd, median, lower and upper. A "predicted place" is a
+pixel or a point that is neither masked nor short of a covariate.
 """
 
 from typing import NamedTuple
@@ -82,7 +84,9 @@ def shared_factors(error: float, draws: int, seed: int) -> np.ndarray:
 
     It is log-normal, with a mean of one and a relative sd of `error`.
     """
-    scores = shuffled_scores(1, draws, [1, seed])[0]
+    # Evenly spaced quantiles of the standard normal, in a random order. The 1 beside the seed keeps
+    # this random stream apart from the seed's others.
+    scores = shuffled_scores(count=1, draws=draws, seed=[1, seed])[0]
     factors = np.exp(np.sqrt(np.log1p(error**2)) * scores)
     return factors / factors.mean()
 
@@ -90,9 +94,11 @@ def shared_factors(error: float, draws: int, seed: int) -> np.ndarray:
 def model_error_draws(slopes: np.ndarray, draws: int, seed: int) -> np.ndarray:
     """What the model error adds to each draw: (area, draw).
 
-    It is slopes @ z, for `slopes` (area, parameter) and independent standard normal z (parameter,
-    draw).
+    It is slopes @ z, where z (coefficient, draw) are the standardised errors of that regression's
+    coefficients, and `slopes` (area, coefficient) the derivatives of each area's value by them.
     """
+    # Normal quantiles as in `shared_factors`, shuffled row by row, from a random stream of their
+    # own.
     return slopes @ shuffled_scores(slopes.shape[1], draws, [3, seed])
 
 
@@ -102,9 +108,10 @@ def from_draws(
     """Summarise the draws of each area's mean, and split their variance by source.
 
     `drawn["draws"]` (area, draw) already includes the errors common to all plots: `model_errors`
-    (area, draw) was added, and the result multiplied by `factors` (draw,). For some of the draws,
-    `drawn["parameters"]` is the mean that the draw's parameters imply, and `drawn["unseen"]` is the
-    rest.
+    (area, draw) was added, and the result multiplied by `factors` (draw,). For an evenly spaced
+    subset of the draws, `drawn["parameters"]` is the mean that the draw's values of the fitted
+    model's parameters imply, and `drawn["unseen"]` is the rest. Only the ratio of their variances
+    is used.
     """
     means = drawn["draws"]
     quantiles = np.quantile(means, [0.5, (1 - interval) / 2, (1 + interval) / 2], axis=1)
@@ -134,10 +141,11 @@ def from_plots(
 ) -> Estimates:
     """Estimate one column's mean in each area: `mapped` (area,) plus the stratified mean residual.
 
-    `weights` (area, stratum) are the strata's shares of each area. `shared_error` is a relative sd,
-    and `model_slopes` (area, parameter) are the slopes that `model_error_draws` takes. The interval
-    is Student's t, or for a class Korn and Graubard's. The result also has how many "plots" count,
-    and the "reason" why an area has no estimate.
+    `mapped` is the map's mean, or zero without a map. `weights` (area, stratum) are the strata's
+    shares of each area. `shared_error` is a relative sd, and `model_slopes` (area, coefficient) are
+    the slopes that `model_error_draws` takes. The interval is Student's t, or for a class Korn and
+    Graubard's. The result also has how many "plots" count, and the "reason" why an area has no
+    estimate.
     """
     plots, count = sample.plots, len(weights)
     observed = plots["observed"][:, column]

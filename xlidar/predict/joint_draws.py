@@ -9,6 +9,10 @@ then fill in like the squares of a chessboard: the black ones given the skeleton
 given also the "rims" (outermost pixels) of the black ones beside them. The draws depend on the seed
 alone. A caller's `Finish` turns each tile's field into what it wants: a map's draws in `samples`,
 or sums over areas in `tally`.
+
+The "target" is the grid or the points to predict at. `Places` are the model's inputs at some
+pixels, a row for each. `TileGraph.add` takes a task's name, its index, a function and its
+arguments, and gives a `TaskRef` to the result. `tile[:2]` is a tile's row and column.
 """
 
 from collections.abc import Callable, Mapping
@@ -92,6 +96,7 @@ class JointDraws:
 
     def computed(self, skeleton: TaskRef) -> TaskRef:
         """Draw a skeleton now, so that no tile has to be held until all are read."""
+        # Compute that one task, and put its value back in the graph as a constant.
         return self._graph.share("skeleton", self._graph.lazy(skeleton).compute())
 
     def fill(self, to_draw: Mapping[Tile, TaskRef], skeleton: TaskRef) -> dict[Tile, TaskRef]:
@@ -104,7 +109,7 @@ class JointDraws:
         results = {}
         rims: dict[Tile, TaskRef] = {}
         for tile in sorted(to_draw, key=_is_white):
-            beside = [other for other in _tiles_around(tile, 1) if not _is_white(other)]
+            beside = [other for other in _tiles_around(tile, reach=1) if not _is_white(other)]
             given_rims = [rims[other] for other in beside if other in rims and _is_white(tile)]
             arguments = self._job, tile, to_draw[tile], skeleton, List(*given_rims)
             result_and_rim = graph.add("draw", tile[:2], _fill, *arguments)
@@ -128,12 +133,13 @@ def draw_field(
     simulator: Simulator, places: Places, earlier: list[_Drawn], rng: np.random.Generator
 ) -> np.ndarray:
     """Draw the field at `places`, conditional on what was drawn `earlier`: (place, draw)."""
+    # A simulator may have several fields, whose draws lie one after another along the axis.
     nothing = np.empty((0, simulator.fields * simulator.draws))
     if not len(places):
         return nothing
     known = concatenate(places[:0], *(part.places for part in earlier))
     values = np.vstack([nothing, *(part.field for part in earlier)])
-    with serial_blas():
+    with serial_blas():  # BLAS on one thread
         return simulator.field(places, known, values, rng)
 
 
@@ -165,7 +171,9 @@ def _draw_skeleton(
 ) -> dict[Tile, _Drawn]:
     """Draw the field at all tiles' chosen places together, and hand each tile its part."""
     rows, parts = zip(*chosen, strict=True)
-    field = draw_field(job.simulator, concatenate(*parts), [], np.random.default_rng(job.seed))
+    field = draw_field(
+        job.simulator, concatenate(*parts), earlier=[], rng=np.random.default_rng(job.seed)
+    )
     fields = np.split(field, np.cumsum([*map(len, parts)]))
     return dict(zip(tiles, map(_Drawn, rows, parts, fields), strict=True))
 
@@ -183,7 +191,9 @@ def _fill(
     is_new = np.ones(len(places), bool)
     is_new[tile_skeleton.rows] = False
 
-    nearby_skeleton = [skeleton[other] for other in _tiles_around(tile, 2) if other in skeleton]
+    nearby_skeleton = [
+        skeleton[other] for other in _tiles_around(tile, reach=2) if other in skeleton
+    ]
     field = np.empty((len(places), tile_skeleton.field.shape[1]))
     field[is_new] = draw_field(job.simulator, places[is_new], [*nearby_skeleton, *rims], rng)
     field[tile_skeleton.rows] = tile_skeleton.field

@@ -4,6 +4,10 @@ Maps, draws, area totals and validation all end here. The "target" is the grid o
 were predicted at. A "layer" is one predicted quantity: a response (an "outcome" of the fit), the
 "signal" (the LiDAR profile, over heights) or a latent effect. Each gets a variable for each
 statistic, such as `agb_mean` and `agb_sd`. A response of classes gets probabilities instead.
+
+A `Layer` has one value at a place, or one for each of its `labels` along a dimension `dim`. Its
+`units` only say whose it borrows: "response" or "signal". The fit's `schema` has the names and the
+real units. The "cube" is the Dataset that was fitted.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -33,7 +37,7 @@ def signal_heights(fit: FitData, signal: Any) -> np.ndarray | None:
     is_flag = signal is None or isinstance(signal, bool | np.bool_)
     if is_flag and not signal:
         return None
-    fit.require_profiles("Predicting the signal")
+    fit.require_profiles("Predicting the signal")  # refuses a fit that had no LiDAR profiles
     if is_flag:
         return fit.posterior["height"].values
     heights, fitted = check_heights("signal", signal), fit.model.heights
@@ -65,6 +69,7 @@ def label_layers(
     schema = fit.schema
     variables: dict[str, xr.Variable] = {}
     coords: dict[str, Any] = {}
+    # The responses' layers come first. They and the signal take the user's names.
     names = dict(zip(layers, (each.name for each in schema.outcomes), strict=False))
     names["signal"] = schema.signal
     if len({names.get(key, key) for key in layers}) < len(layers):
@@ -102,7 +107,7 @@ def label_classes(
 
     They are the probabilities themselves and, except for change, the most probable class.
     """
-    outcome = fit.schema.outcomes[-1]
+    outcome = fit.schema.outcomes[-1]  # A response of classes is always the last.
     name = outcome.name
     attrs = {"long_name": f"{name}: probability", "units": "1"}
     by_category = xr.Variable(("category", *dims), probabilities, attrs)
@@ -140,11 +145,12 @@ def provenance(fit: FitData) -> dict[str, str]:
     return {
         "Conventions": "CF-1.8",
         "source": f"xlidar {__version__}",
-        "xlidar_fit": fit.fingerprint(),
+        "xlidar_fit": fit.fingerprint(),  # a hash of all that predictions depend on
         "xlidar_model": fit.model.NAME,
+        # The model's words for its spatial process, up to any details in brackets.
         "xlidar_process": fit.model.describe()["process"].partition("(")[0],
         "xlidar_method": fit.posterior.attrs.get("method", ""),
-        **accepted_attribute(fit.posterior.attrs),
+        **accepted_attribute(fit.posterior.attrs),  # any checks that the user overrode by `accept=`
     }
 
 
@@ -166,5 +172,6 @@ def on_target(
     """A Dataset with the target's coordinates and CRS."""
     if clashes := (set(variables) | set(coords)) & set(target.coords):
         raise InputError(f"The result needs the names {sorted(clashes)}. Rename the target's own.")
+    # `dates` are attributes that give the time which was predicted, if the fit has dates.
     result = xr.Dataset(variables, target.coords | coords, attrs | target.dates)
     return georeference(result, target.crs) if is_located(result) else result

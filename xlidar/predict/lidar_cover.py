@@ -3,7 +3,9 @@
 `lidar_cover` gives a function of the places that are predicted. What counts as LiDAR depends on
 what the fit used: vertical profiles (its "signal"), else LiDAR metrics among its covariates, else a
 satellite's footprints as its plots. The fit's "sites" are the locations of its plots and profiles.
-`Revisits` are places at two dates, for change.
+`Revisits` are places at two dates, for change. The fit's `schema` names what was fitted, and
+`terms` are the columns of its design matrix. `typical_spacing` is the median distance to the
+nearest neighbour.
 """
 
 import re
@@ -56,6 +58,8 @@ def are_footprints(fit: FitData) -> bool:
     A footprint's labels show that only in a fit with no profiles. Otherwise they may just say where
     the profiles came from.
     """
+    # Labels such as a shot number, in the plots' table. `model_errors` are there if the plots'
+    # values are another model's estimates, as GEDI's biomass is.
     is_labelled = any(name in fit.plots for name in FOOTPRINT_LABELS)
     return bool(fit.model_errors) or (is_labelled and not fit.schema.signal)
 
@@ -67,6 +71,7 @@ def _may_be_lidar(covariate: Covariate, time: str | None) -> bool:
 
 
 def _is_named_as_lidar(covariate: Covariate) -> bool:
+    # A band is one slice of a variable with further dimensions, whose name counts too.
     variable = covariate.band.variable if covariate.band else ""
     return bool(_NAMED_AS_LIDAR.search(f"{variable} {covariate.name}"))
 

@@ -14,6 +14,11 @@ The "target" is the grid or the points that are mapped, and its "places" are tho
 The "sites" are the fitted data's locations, each with a plot, a LiDAR profile or both. A "signal"
 is the LiDAR profile, or a further one such as a spectrum. A "column" is one predicted number: a
 numeric response, or the probability of one class.
+
+`Places` and `Sites` hold the model's inputs, a row for each: `xy`, the covariates' `design` matrix,
+which of its entries were imputed (`is_filled`), the LiDAR `signal`, any further signals side by
+side (`spectra`), and a code in `groups` for each grouping. `typical_spacing` is the median distance
+to the nearest neighbour.
 """
 
 from collections.abc import Sequence
@@ -63,9 +68,10 @@ class NearestPlaces(NamedTuple):
 class PlotFinder:
     """Looks up the plots in each tile of a target, while the map is added up."""
 
-    plots: Sites
+    plots: Sites  # the sites that have a plot
     sites: Sites
-    layout: Layout
+    layout: Layout  # has each further signal's number of `bands`, and whether x and y are real
+    # Its `sites_at` gives the site whose profile was fitted within `tolerance` of a place, or -1.
     profiles: FittedProfiles
     has_plot: np.ndarray  # (site,)
 
@@ -91,6 +97,7 @@ class PlotFinder:
         plots = self.plots
         if not self.layout.is_located or not len(near_plots := _plots_near(plots.xy, places.xy)):
             return has_signals, ()
+        # Search in x, y and a scaled date.
         tree = KDTree(dated_points(places, self.profiles.tolerance))
         ranks = np.arange(1, min(_SURROUNDINGS + 1, len(places)) + 1)
         rows = tree.query(dated_points(plots[near_plots], self.profiles.tolerance), ranks)[1]
@@ -155,7 +162,7 @@ def as_mapped(
     plots = finder.plots
     mapped = plots[np.arange(len(plots))]  # a copy
     for index, name in enumerate(target.reader.schema.groupings):
-        if target.labels(name) is None:
+        if target.labels(name) is None:  # The map does not know this grouping.
             mapped.groups[~np.isnan(shares[:, 0]), index] = NO_GROUP
     if not nearest:
         return mapped
@@ -170,10 +177,11 @@ def as_mapped(
 
     # A pixel holds its plot. A point some way off tells only which signals the map has there.
     is_at_plot = target.is_grid | (distances[best] <= finder.profiles.tolerance)
+    # The design's columns, without the intercept and any last one of time.
     covariates = slice(1, plots.design.shape[1] - plots.is_dated)
     mapped.design[plot_rows[is_at_plot], covariates] = places.design[is_at_plot, covariates]
     mapped.is_filled[plot_rows[is_at_plot]] = places.is_filled[is_at_plot]
-    # Codes from NEW up are groups that the fit has not seen.
+    # A group that the fit has not seen counts as none.
     mapped.groups[plot_rows[is_at_plot]] = np.where(
         places.groups < FIRST_UNSEEN_CODE, places.groups, NO_GROUP
     )[is_at_plot]
@@ -225,7 +233,7 @@ def left_out_means(
     how many posterior draws to average over. The mean is NaN for a response that the plot lacks.
     """
     by_response = []
-    for part in fit.parts:
+    for part in fit.parts:  # a fit of each response alone
         measured = part.model.sites.has_plot[fit.model.sites.has_plot]
         means = _left_out_means(
             part, mapped[measured], clusters[measured], counted[measured], draws
@@ -246,6 +254,8 @@ def _left_out_means(
     responses have no weight.
     """
     model, sites = fit.model, fit.model.sites
+    # With these and `learned` (such as the transform's power), `restore` rebuilds the model on
+    # other sites, without fitting it again.
     settings, stored = model.stored()
     arrays = {name: values for name, (_, values) in stored.items()}
     owners = _owners(sites, clusters)
@@ -257,6 +267,7 @@ def _left_out_means(
     def means(model: Model) -> np.ndarray:
         with serial_blas():
             moments = model.leave_one_out(fit.draws, draws)
+        # The means on the response's own scale, averaged over the mixture's components.
         return moments.moments(model.link)[0].mean(axis=2).T
 
     all_as_mapped = _with_maps_signals(fit, mapped, owners, counted)
@@ -298,6 +309,7 @@ def _owners(sites: Sites, clusters: np.ndarray) -> np.ndarray:
     links = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(len(rows), len(rows)))
     patches = pd.Series(distances[rows]).groupby(connected_components(links, directed=False)[1])
     owned[rows] |= (patches.transform("min") <= step) & (patches.transform("max") < island_radius)
+    # `same_spots` numbers the plots' distinct locations.
     return np.where(owned, same_spots(xy)[plots], -1)
 
 

@@ -12,7 +12,9 @@ so that g is the area's own and not its shots'.
 The regressions square a linear predictor, so a shot with the response y has slopes near a sqrt(y) +
 b y. A pixel's slopes are that curve at its mapped mean. Each of GEDI's strata has its own
 regression, so the curve is fitted in "patches" of neighbouring shots. A "column" is one of the
-fit's predicted numbers, and a "parameter" is one element of z.
+fit's predicted numbers, and a "parameter" is one element of z, never one of the fit's own.
+`fit.model_errors` has, by response, each shot's slopes divided by its value. `Revisits` are places
+at two dates, for a change.
 """
 
 from dataclasses import dataclass
@@ -89,15 +91,18 @@ class ModelErrorSlopes:
             return None
         maps = {}
         for column, relative in _relative_slopes(fit).items():
-            part = fit.parts[column]
+            part = fit.parts[column]  # the fit of this response alone
+            # The sites are all the fitted locations, of which some may have no response.
             shots = part.model.sites[part.model.sites.has_plot]
             with serial_blas():
                 left_out = part.model.leave_one_out(part.draws, _LEFT_OUT_DRAWS)
+            # (shot,): the mean on the response's own scale, over the mixture's components.
             mapped = left_out.moments(part.model.link)[0][0].mean(axis=1)
             of_shots = relative[part.model.sites.has_plot[fit.model.sites.has_plot]]
             slopes = shots.response[:, None] * of_shots
-            xy = shots.xy * fit.schema.is_located
+            xy = shots.xy * fit.schema.is_located  # Without coordinates, all fall in one patch.
             maps[column] = SlopeMap.learn(xy, shots.response, mapped, slopes)
+        # The base class's method predicts the response itself, and not its change.
         one_date_predictor = FitData.predictor(fit, _LEFT_OUT_DRAWS) if fit.is_change else None
         return cls(maps, _most_parameters(fit), one_date_predictor)
 
@@ -130,6 +135,7 @@ def sample_slopes(
     shots. `fitted` gives each sampled shot's index among the model's. `shares` (region, stratum)
     are the sampling strata's shares of each region.
     """
+    # A row for each shot in each area that holds it. Its "number" indexes `fitted`.
     plots = sample.plots
     region, stratum = plots["area"], plots["stratum"]
     mean_slopes = np.zeros((len(shares), fit.schema.columns, _most_parameters(fit)))

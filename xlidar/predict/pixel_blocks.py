@@ -14,7 +14,9 @@ draws.
 `Blocking` cuts each tile (a large square of pixels, handled by one task) into `PixelBlocks`, and
 `BlockSpread` applies the formula. A "stride" is the side, in pixels, of the squares that blocks are
 cut from. A "place" is a pixel that is predicted. A "region" is one of the user's areas, or a piece
-that several share. A "column" is a numeric response, or the probability of one class.
+that several share. A "column" is a numeric response, or the probability of one class. `Revisits`
+are places at two dates, for a change. `BlockDraws` has y as `values`, m as `without_noise` and, for
+an evenly spaced subset of the draws, the mean that the draw's parameters imply as `expected`.
 """
 
 from dataclasses import dataclass, replace
@@ -41,7 +43,7 @@ class PixelBlocks(NamedTuple):
     """The blocks of one tile."""
 
     middles: np.ndarray  # (block,): the middle pixels' indices among the tile's places, ascending
-    places: Places  # the middle pixels, each with the `block_side` that it stands for
+    places: Places  # the middle pixels, each with its block's side as `block_side`
     members: csr_array  # (place, block): 1 where the place is in the block
     strides: np.ndarray  # (block,): the side of the square that it lies in, in pixels
 
@@ -133,6 +135,7 @@ class Blocking:
         pixels_per_block = np.minimum(pixels / _FEWEST_IN_AN_AREA, pixels.sum() / _FEWEST_IN_ALL)
         # A shared piece keeps the widest, as a pixel takes the least stride of its regions.
         strides = np.full(regions.count, _WIDEST)
+        # An area's half width is its size over its perimeter, in pixels.
         area_strides = np.minimum(np.sqrt(pixels_per_block), regions.half_widths())
         strides[: len(pixels)] = area_strides.clip(1, _WIDEST)
         return cls(strides, regions.ranks, regions.pixel_side(), pixels)
@@ -177,6 +180,7 @@ class Blocking:
             return PixelBlocks.one_each(places, rows)
 
         squares = cells // strides[:, None]
+        # A pixel's main region is the one that has most of it.
         columns = [strides, *squares.T, main_regions(weights, self.ranks), has_lidar > 0]
         table = pd.DataFrame(dict(enumerate([*columns, *_kinds(places)]))).iloc[rows]
         block = pd.factorize(pd.util.hash_pandas_object(table, index=False))[0]
@@ -201,7 +205,7 @@ def _kinds(places: Places) -> list[np.ndarray]:
     keys: list[Any] = [
         places.has_profile,
         np.isnan(places.spectra).sum(axis=1),
-        places.is_filled.any(axis=1),
+        places.is_filled.any(axis=1),  # whether any covariate was imputed
         np.round(places.time, 1),
         *_shared_groups(places).T,
     ]
@@ -211,7 +215,9 @@ def _kinds(places: Places) -> list[np.ndarray]:
 def _shared_groups(places: Places) -> np.ndarray:
     """The places' group codes (place, grouping), without the groups of a single location.
 
-    Such a group's random offset averages out in a block, as noise does.
+    A grouping is a variable of labels, such as stand. A place with no label may have a group to
+    itself, with a code from `FIRST_LONE_CODE` up. Such a group's random offset averages out in a
+    block, as noise does.
     """
     return np.where(places.groups >= FIRST_LONE_CODE, NO_GROUP, places.groups)
 

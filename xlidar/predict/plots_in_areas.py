@@ -9,6 +9,11 @@ Plots with coordinates are found by their position, and plots without by their o
 zone. Throughout, `table` has the plots' variables from the fitted Dataset (the "cube"), and `plots`
 their coordinates and dates, row for row. A plot that was visited several times has a row for each
 visit.
+
+The fit's `schema` says whether the plots have coordinates (`is_located`), and names their variable
+of `time`, if any. `regions` has `shapes` if the areas are polygons, `zones` if they are zones, and
+a `transform` if the target is a grid. `zones.indicators` turns labels into a sparse matrix (zone,
+plot), and `zones.key` names the zones' variable in the target.
 """
 
 from typing import NamedTuple
@@ -54,7 +59,7 @@ def sampled_plots(
         _require_labels(fit, table, regions)
     held, dates = _find(fit, table, plots, regions, is_sample=True)
     in_areas = _Membership(held[: len(regions.labels)], dates)
-    return _nearest_visits(fit, plots, in_areas, SAME_DATE)
+    return _nearest_visits(fit, plots, in_areas, years=SAME_DATE)
 
 
 def count_plots(fit: FitData, regions: Regions) -> np.ndarray:
@@ -63,6 +68,8 @@ def count_plots(fit: FitData, regions: Regions) -> np.ndarray:
     A plot that was visited several times counts once. The counts are NaN if the plots have no
     coordinates, and do not name their zones either.
     """
+    # This includes exact copies of a plot, which the fit left out. `fitted` gives each row's index
+    # among the model's plots, which are its sites that have a response.
     table, fitted = fit.every_plot()
     plots = fit.model.sites[fit.model.sites.has_plot][fitted]
     counts = np.full((regions.count, len(fit.schema.outcomes)), np.nan)
@@ -71,7 +78,7 @@ def count_plots(fit: FitData, regions: Regions) -> np.ndarray:
     held, dates = _find(fit, table, plots, regions, is_sample=False)
     for column, of_response in enumerate(plots.by_response()):
         measured = _Membership(csr_array(held * of_response.has_plot), dates)
-        region = _nearest_visits(fit, plots, measured, np.inf)[0]
+        region = _nearest_visits(fit, plots, measured, years=np.inf)[0]
         counts[:, column] = np.bincount(region, minlength=regions.count)
     return counts
 
@@ -180,6 +187,7 @@ def _among_points(
         points.append(_TIEBREAK * target.variables[time].values.astype(float))
         plot_points = np.column_stack([xy, _TIEBREAK * plots.time])
     target_points = np.column_stack(np.broadcast_arrays(*points))
+    # A point with no coordinates is put so far away that it is never the nearest.
     distances, nearest = KDTree(np.nan_to_num(target_points, nan=1e30)).query(plot_points)
     dates = None if time is None else target_points[nearest, 2] / _TIEBREAK
     if regions.shapes is not None:
@@ -206,6 +214,7 @@ def _on_grid(regions: Regions, xy: np.ndarray, *, needs_covariates: bool) -> _Me
     Plots on masked pixels or off the grid are in no region. Nor, if `needs_covariates`, are plots
     whose pixel cannot be predicted for want of a covariate.
     """
+    # If the fit fills gaps in imagery, those rule out no pixel, so the imagery is not read.
     target = regions.target.without_imagery()
     schema = target.reader.schema
     pixels, is_on_grid = regions.pixels_at(xy)
@@ -214,6 +223,7 @@ def _on_grid(regions: Regions, xy: np.ndarray, *, needs_covariates: bool) -> _Me
     indexers = {
         dim: xr.Variable("plot", each) for dim, each in zip(target.sizes, pixels, strict=True)
     }
+    # The target at each plot's pixel. The modulo is for a variable with an axis of length one.
     lazy = {
         name: variable.isel({dim: indexers[dim] % variable.sizes[dim] for dim in indexers}).data
         for name, variable in target.variables.items()
@@ -223,6 +233,7 @@ def _on_grid(regions: Regions, xy: np.ndarray, *, needs_covariates: bool) -> _Me
     kept = np.full(len(xy), True) & (np.nan_to_num(at_plots.get("mask", 1)) != 0)
     if needs_covariates:
         values = target.reader.covariate_values(at_plots, np.full(len(xy), True))
+        # The first result says which places have all the covariates that they need.
         kept &= target.reader.covariates(values, len(xy))[0]
     if regions.zones is not None:
         held = regions.zones.indicators(at_plots[regions.zones.key])

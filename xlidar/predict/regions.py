@@ -57,7 +57,7 @@ class TargetClasses(NamedTuple):
 
         Also returns the target with that variable added, under the classes' `key`.
         """
-        variable = arrange(ds.variables[name], name, target.sizes)
+        variable = arrange(ds.variables[name], name, target.sizes)  # broadcast to the target
         chunks = variable.chunk().data.to_delayed().ravel()
         counts = pd.concat(dask.compute(*map(dask.delayed(_count_values), chunks)))
         nodata = [variable.attrs.get(key) for key in ("_FillValue", "missing_value", "nodata")]
@@ -140,6 +140,7 @@ class _Zones(Overlay):
         cell_weight: Any = 1.0
         if self.pixel_hectares is not None:
             centre = ([variables[axis].mean()] for axis in "xy")
+            # `area_scale` is ground area over map area, here taken at the tile's centre.
             cell_weight = self.pixel_hectares * area_scale(self.crs, *centre)
         return self.zones.indicators(variables[self.zones.key], cell_weight)
 
@@ -158,6 +159,8 @@ class _PixelsInPolygons(Overlay):
     mask was not made from these polygons, so the thin part is then judged on all its pixels.
     """
 
+    # For a window of pixels, its `weights` are the hectares (region, pixel), and its `centres` say
+    # which pixels' centres lie in any polygon.
     coverage: Coverage
 
     def weights(self, tile: Tile, variables: TileVariables) -> csr_array:
@@ -274,7 +277,7 @@ class Regions:
         west, south, east, north = self.bounds()
         x = (west + east) / 2 + np.array([0, self.transform.a, 0])
         y = (south + north) / 2 + np.array([0, 0, self.transform.e])
-        corners = self.target.reader.project(x, y)
+        corners = self.target.reader.project(x, y)  # into the fit's CRS
         return float(np.sqrt(abs(np.linalg.det(corners[1:] - corners[0]))))
 
     def bounds(self) -> list[float]:
@@ -287,7 +290,7 @@ class Regions:
 
     def in_target_crs(self, xy: np.ndarray, crs: pyproj.CRS | None) -> np.ndarray:
         """The coordinates (site, 2) of fitted sites, moved from the fit's `crs`."""
-        if self.target.reader.crs is None:
+        if self.target.reader.crs is None:  # It is set only where the target's is not the fit's.
             return xy
         move = pyproj.Transformer.from_crs(crs, self.target.crs, always_xy=True)
         return np.column_stack(move.transform(*xy.T))
@@ -364,7 +367,7 @@ def _from_zones(
     if grid is None:
         return regions
     transform = pixel_transform(grid)
-    pixel = abs(transform.determinant) * unit_hectares(grid, target.crs, unit)
+    pixel = abs(transform.determinant) * unit_hectares(grid, target.crs, unit)  # in hectares
     overlay = _Zones(zones, pixel, target.crs)
     return replace(
         regions,
@@ -384,6 +387,7 @@ def _from_polygons(
     if id is not None:
         labels = _storable(column_or_index(frame, id))
     shapes = frame.geometry.to_numpy()
+    # If the pieces would be too many, there is one, the union of all, and there are no holders.
     pieces, holders = find_overlaps(shapes)
     shapes = np.concatenate([shapes, pieces])
     name = id
@@ -400,9 +404,11 @@ def _from_polygons(
     if grid is None:
         xy = np.column_stack(np.broadcast_arrays(*(target.variables[axis].values for axis in "xy")))
         return Regions(target, _PointsInPolygons(points_in_polygons(shapes, xy)), **common_fields)
-    # Skip two checks of polygons' shapes: the areas have passed them, and pieces may be any shape.
+    # Skip the checks for thin spikes in outlines, and for coordinates that look like degrees. The
+    # areas have passed them, and pieces may be any shape.
     with accepting(("spikes", "degrees")):
         coverage = Coverage(grid, type(frame.geometry)(shapes, crs=frame.crs), unit)
+    # `hectares` are the polygons' whole areas, even beyond the grid, hence the cap below.
     pixels = np.nan_to_num(coverage.hectares) / coverage.pixel_hectares
     top, bottom, left, right = coverage.windows.T
     return Regions(

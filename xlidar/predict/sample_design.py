@@ -48,10 +48,12 @@ def read_design(
     `ds` is the target's Dataset. `strata` and `clusters` name variables of the plots. Without
     `clusters`, only plots at the very same location form one.
     """
+    # The plots' variables, and then their coordinates, dates and responses, row for row. The
+    # model's sites also include places with only LiDAR.
     table, fitted = fit.every_plot()
     plots = fit.model.sites[fit.model.sites.has_plot][fitted]
-    area, plot_rows = sampled_plots(fit, table, plots, regions)
-    cluster = spots_of(fit, plots)
+    area, plot_rows = sampled_plots(fit, table, plots, regions)  # each (pair,): a plot in an area
+    cluster = spots_of(fit, plots)  # numbers the distinct locations
     counted = np.isin(np.arange(len(table)), plot_rows)
     if clusters is None and _has_tracks(fit, table):
         clusters = TRACK
@@ -78,12 +80,13 @@ def read_design(
                 f"target.lidarbhm.with_covariates({strata}=polygons).",
             )
 
-    check_no_blanks(fit, regions, table, plots, counted)
+    check_no_blanks(fit, regions, table, plots, counted)  # plots whose response was left empty
     if clusters is None:
         design = pd.DataFrame({"spot": cluster, "stratum": stratum})[counted]
         check_unclustered(fit, regions, classes, table, plots, design)
 
     responses = zip(fit.schema.outcomes, plots.by_response(), strict=True)
+    # (plot, column): a column for each numeric response, and one of 0 or 1 for each class.
     observed = np.hstack([outcome.indicators(sites.response) for outcome, sites in responses])
     rows = {
         "area": area,
@@ -91,7 +94,7 @@ def read_design(
         "stratum": stratum[plot_rows],
         "cluster": cluster[plot_rows],
         "observed": observed[plot_rows],
-        "predicted": np.zeros_like(observed[plot_rows]),
+        "predicted": np.zeros_like(observed[plot_rows]),  # The assisted estimator fills it in.
     }
     mean_where_present = np.nansum(observed.clip(0), axis=0) / np.maximum(
         (observed > 0).sum(axis=0), 1
@@ -109,6 +112,7 @@ def read_design(
 def _has_tracks(fit: FitData, table: pd.DataFrame) -> bool:
     """Whether the plots are a satellite's shots, even if all lie on one track."""
     is_labelled = TRACK in table and bool(table[TRACK].notna().any())
+    # A grouping is a variable whose groups were fitted with random offsets.
     return is_labelled and (TRACK in fit.schema.groupings or are_footprints(fit))
 
 
@@ -116,7 +120,7 @@ def _strata(
     table: pd.DataFrame, labels: np.ndarray, classes: TargetClasses, counted: np.ndarray
 ) -> np.ndarray:
     """Each plot's stratum, as an index into the target's. A `counted` plot must have one there."""
-    numbers = classes.number(labels)
+    numbers = classes.number(labels)  # -1 for a label that the target lacks
     if (unmatched := np.flatnonzero(counted & (numbers < 0))).size:
         raise InputError(
             f"The plots' {classes.name} has values that the target's lacks, such as "

@@ -7,7 +7,9 @@ correlated part, and then the response given that field. A grid is drawn tile by
 `joint_draws`.
 
 A "column" is one predicted number: a numeric response, or a 0 or 1 for one class. The "signal" is
-the LiDAR profile, which can be drawn too, at points.
+the LiDAR profile, which can be drawn too, at points. The fit's `outcomes` are its responses. A
+"reader" gives which cells can be predicted, being unmasked and having their covariates, and the
+model's inputs at those.
 """
 
 from math import prod
@@ -43,7 +45,7 @@ def sample(fit: FitData, ds: xr.Dataset, *, draws: int, seed: Any, signal: Any) 
             "or predict(grid, signal=True) for a map."
         )
     per_draw = schema.columns + (0 if heights is None else len(heights))
-    check_room(check_draws(draws) * per_draw, target)
+    check_room(check_draws(draws) * per_draw, target)  # refuses more than memory could hold
     simulator = fit.simulator(draws)
     coords = {"draw": np.arange(draws)}
     dims = ("draw", *target.sizes)
@@ -55,21 +57,23 @@ def sample(fit: FitData, ds: xr.Dataset, *, draws: int, seed: Any, signal: Any) 
     else:
         active, places = target.read()
         rng = np.random.default_rng(seed)
-        field = draw_field(simulator, places, [], rng)
+        field = draw_field(simulator, places, earlier=[], rng=rng)
         drawn = _unmask(active, simulator.response(places, field, rng))
     drawn = drawn.reshape(columns, draws, *drawn.shape[1:])
+    # Draws have no bounds, so `describe` makes no use of its `interval`.
     for column, outcome in enumerate(schema.outcomes):
-        attrs = describe("draws", outcome.name, schema.units.get(outcome.name), 1.0)
+        attrs = describe("draws", outcome.name, schema.units.get(outcome.name), interval=1.0)
         variables[outcome.name] = xr.Variable(dims, drawn[column], attrs)
         if outcome.categories:  # The classes are the last columns, with a 0 or a 1 in each.
             codes = sum(code * is_class for code, is_class in enumerate(drawn[column:]))
             variables[outcome.name] = as_classes(outcome, codes, dims, attrs["long_name"])
     if heights is not None:
         with serial_blas():
+            # (height, place, draw), independent between places. `fit.draws` is the posterior.
             profiles = fit.model.draw_signals(fit.draws, draws, heights, places, rng)
         values = _unmask(active, profiles.swapaxes(0, 1)).swapaxes(1, 2)
         coords["height"] = heights
-        attrs = describe("draws", schema.signal, schema.units.get(schema.signal), 1.0)
+        attrs = describe("draws", schema.signal, schema.units.get(schema.signal), interval=1.0)
         variables[schema.signal] = xr.Variable((*dims, "height"), values, attrs)
     return on_target(variables, coords, target, {**provenance(fit), "seed": seed})
 
@@ -92,6 +96,7 @@ def _on_grid(simulator: Simulator, target: Target, seed: int, columns: int) -> d
     tiles = tiles_under(whole_window(target))
     graph = TileGraph(target, tiles[0].side)
     reader = graph.share("reader", target.reader)
+    # A task for each tile, keyed by the tile's row and column.
     to_draw = {
         tile: graph.add("read", tile[:2], _every_pixel, reader, graph.variables_of(tile))
         for tile in tiles
@@ -105,7 +110,7 @@ def _on_grid(simulator: Simulator, target: Target, seed: int, columns: int) -> d
 def _every_pixel(reader: BlockReader, tile_variables: TileVariables) -> ToDraw:
     """Read a tile, and ask for a draw at each of its pixels that can be predicted."""
     active, places = reader(tile_variables)
-    return ToDraw(np.argwhere(active), places, strides=1, kept=active)
+    return ToDraw(np.argwhere(active), places, strides=1, kept=active)  # kept for `_as_tile`
 
 
 def _as_tile(

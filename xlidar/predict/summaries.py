@@ -7,6 +7,9 @@ with one Dask task for each tile (a chunk of pixels).
 Each task gives a stack (statistic, layer, ...), where a layer is one predicted number at a place: a
 response, a class's probability, the LiDAR profile (the "signal") at one height, or a latent effect.
 The optional "support" layers say how far each place is from the fitted data.
+
+`gathering` joins the warnings from all tiles, and any from `warn_later`, into one.
+`keeping_warnings` also records warnings in the result's attributes.
 """
 
 from dataclasses import dataclass
@@ -42,7 +45,7 @@ class _Job:
     """All that a task needs beside its own part of the target. A graph holds it once."""
 
     predictor: Predictor
-    reader: BlockReader
+    reader: BlockReader  # gives which cells can be predicted, and the model's inputs at those
     names: tuple[str, ...]  # of the target's variables, in the order in which a task gets them
     interval: float
     dtype: type
@@ -87,10 +90,11 @@ def predict(
     """Summarise the predictions at the places of `ds`. `Fit.predict` documents the options."""
     interval = check_interval(interval)
     latent = check_flag("latent", latent)
-    target = fit.lazy_target(ds)
-    heights = signal_heights(fit, signal)
+    target = fit.lazy_target(ds)  # Checks of lazy variables are left as tasks, in `pending`.
+    heights = signal_heights(fit, signal)  # at which to predict the profile, or None
     predictor = fit.predictor(draws, heights, latent=latent)
     if latent and "v" not in predictor.layers:  # v is the response's spatial residual
+        # Without LiDAR profiles either, there is nothing latent, so this refuses.
         fit.require_profiles("With no spatial residual, latent=True")
     dtype = np.float32 if target.is_grid else np.float64
     support_layers = SupportLayers.of(fit) if check_flag("support", support) else None
@@ -98,6 +102,7 @@ def predict(
 
     attrs: dict[str, Any] = {**provenance(fit), "draws": predictor.draws, "interval": interval}
     attrs["xlidar_target"] = _fingerprint(target, predictor.draws, interval, heights, latent)
+    # For Dask's keys. The terms are the names of the design matrix's columns.
     token = tokenize(attrs, fit.schema.terms, support, target.variables.get(ABOVE_TOP))
     stack = _lazy_stack(job, target, chunks, token)
     if not target.is_grid:
@@ -123,6 +128,7 @@ def _fingerprint(target: Target, *options: Any) -> str:
         for name, variable in target.variables.items()
         if name != ABOVE_TOP
     }
+    # The reader of the target's profiles, if it has any, knows their bins of height.
     bins = target.reader.signal and target.reader.signal.bins
     plain = [np.asarray(each).tolist() for each in (*options, bins, str(target.crs))]
     return tokenize(inputs, repr(plain))

@@ -4,6 +4,10 @@
 layers: its novelty, which is above 1 where its LiDAR profile or covariates are unlike anything
 fitted (`cube.support` computes it), and its distances to the nearest fitted LiDAR profile and to
 the nearest field plot.
+
+The fit's "sites" are its locations, each with a profile (`has_profile`), a plot (`has_plot`) or
+both. Its `schema` has a `signal` if it was fitted with profiles, and `is_located` if with
+coordinates.
 """
 
 from dataclasses import dataclass
@@ -75,6 +79,8 @@ def layer_names(schema: Schema) -> list[str]:
 
 def _metres(crs: pyproj.CRS | None, xy: np.ndarray) -> np.ndarray:
     """The ground metres in a unit of x and y at each site."""
+    # `area_scale` is ground area over map area, and exactly 1 where that is near 1. The outermost
+    # sites show whether it has to be worked out at all the others.
     outermost = xy[[*xy.argmin(axis=0), *xy.argmax(axis=0)]]
     distorted = (area_scale(crs, *outermost.T) != 1).any()
     return metres_per_unit(crs) * np.sqrt(area_scale(crs, *xy.T) if distorted else np.ones(len(xy)))

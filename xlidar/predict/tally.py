@@ -15,6 +15,11 @@ ones. Both give lazy `Sums`, which `areas` turns into estimates. The words:
     field      the spatially correlated part of a draw
     block      neighbouring, similar pixels, of which only the middle is drawn (`pixel_blocks`)
     skeleton   well spread places that are drawn first, to tie the tiles together (`joint_draws`)
+
+A `SharedPass` is other work on the same target in the same Dask graph, such as writing its map. It
+may lend the map's `layers`, and it `warns` if it gives the tiles' warnings itself. `TileGraph.add`
+takes a task's name, its index, a function and its arguments. `tile[:2]` is a tile's row and column,
+and `POINTS` stands for the one tile of points.
 """
 
 from collections.abc import Callable
@@ -137,9 +142,9 @@ class _Tally:
     """What every estimator needs to add up a tile. A graph holds it once."""
 
     overlay: Overlay
-    reader: BlockReader
-    is_novel: Callable[[Places], np.ndarray]
-    has_lidar: LidarCover
+    reader: BlockReader  # gives which cells can be predicted, and the model's inputs at those
+    is_novel: Callable[[Places], np.ndarray]  # whether each is unlike anything fitted
+    has_lidar: LidarCover  # 1 or 0 at each place, or NaN if it is unknown
     # None if the map is not needed, or if the tiles get its `map_layers`.
     predictor: Predictor | None
     # Whether to drop the warnings from reading tiles, since a map gives the same ones.
@@ -162,6 +167,7 @@ class _Tally:
 
     def read(self, tile: Tile, variables: TileVariables, overlay: csr_array) -> _Cells:
         """Read a tile's unmasked cells. The caller has masked any that no region needs."""
+        # Collect the warnings in this process alone, and drop them.
         with gathering(quiet=True, local=True) if self.is_quiet else nullcontext():
             active, places = self.reader(variables)
         regions = np.flatnonzero(np.diff(overlay.indptr))
@@ -217,6 +223,7 @@ class _DesignTally:
     def sums(self, tile: Tile, variables: TileVariables) -> Sums:
         """One tile's sums: the strata's sizes and, for the assisted estimator, the map."""
         overlay = self.tally.overlay.weights(tile, variables)
+        # `narrowed` masks the cells that are in no region.
         cells = self.tally.read(tile, narrowed(variables, _in_any(overlay, variables)), overlay)
         values: dict[str, Any] = {"strata": np.ones((len(cells.places), 1))}
         if self.strata is not None:
@@ -224,6 +231,7 @@ class _DesignTally:
         at_plots: tuple[NearestPlaces, ...] = ()
         if self.finder is not None:
             values["mapped"] = self.tally.mapped(cells)[..., 0]
+            # Which signals each place has (place, signal), and the place nearest each plot.
             has_signals, at_plots = self.finder.look(cells.places)
             for number, has_signal in enumerate(has_signals.T):
                 values[f"signal {number}"] = values["strata"] * has_signal[:, None]
@@ -267,7 +275,7 @@ class _AwaitingDraws(NamedTuple):
 
     sums: Sums
     block_weights: csr_array  # (touched region, block)
-    spread: BlockSpread
+    spread: BlockSpread  # turns the draws at the blocks' middles into those of the blocks
 
 
 @dataclass(frozen=True)
@@ -275,10 +283,10 @@ class _ModelTally:
     """Prepares a tile for the joint draws of the model-based estimator."""
 
     tally: _Tally
-    as_groups: AreasAsGroups
-    blocking: Blocking
+    as_groups: AreasAsGroups  # labels the cells by area, so that each area can have a random offset
+    blocking: Blocking  # cuts a tile's places into blocks
     cut_pixel: float | None  # a pixel's hectares, if the areas' edges can cut one
-    model_errors: ModelErrorSlopes | None
+    model_errors: ModelErrorSlopes | None  # if the plots are a satellite's estimates of biomass
 
     @property
     def needs_map(self) -> bool:
@@ -287,7 +295,7 @@ class _ModelTally:
     def blocks_alone(self, tile: Tile, variables: TileVariables) -> ToDraw:
         """The tile's blocks without any sums, which is enough to choose the skeleton from."""
         cells = self._read(tile, variables)
-        return _to_draw(cells, self._blocks(cells), None)
+        return _to_draw(cells, self._blocks(cells), kept=None)
 
     def to_draw(self, tile: Tile, variables: TileVariables) -> ToDraw:
         """The tile's blocks, along with all the sums that need no draws."""
@@ -298,11 +306,13 @@ class _ModelTally:
         if self.needs_map:
             means, sd = np.moveaxis(self.tally.mapped(cells), -1, 0)
             # A block of several pixels is drawn as a departure from the map, which is summed here.
+            # `members` is (place, block), and `sizes` counts each block's pixels.
             values["in blocks"] = means * (blocks.members @ blocks.sizes > 1)[:, None]
         if self.model_errors is not None:
             values["model_error"] = self.model_errors(cells.places, means)
         if self.cut_pixel is not None:
             overlay = cells.overlay[cells.regions]
+            # Corrections for pixels that mix two stands, and the errors of those corrections.
             edges = edge_sums(overlay, self.cut_pixel, cells.active, means)._asdict()
         sums = self.tally.add_up(cells, variables.get("mask", 1), values)
         sums.parts.update(edges)
@@ -339,12 +349,15 @@ def _add_draws(
     """
     sums, weights, spread = to_draw.kept
     count = simulator.draws
-    every = max(count // FEW_DRAWS, 1)
+    every = max(count // FEW_DRAWS, 1)  # the step between the draws that are split
     if isinstance(simulator, DrawsBlocks):
         drawn = simulator.block_draws(to_draw.places, field, every, rng)
     else:
         values = simulator.response(to_draw.places, field, rng)
-        drawn = BlockDraws(values, values, simulator.expected(to_draw.places, every))
+        # With no blocks, no noise averages out, so the version without it is the same.
+        drawn = BlockDraws(
+            values, without_noise=values, expected=simulator.expected(to_draw.places, every)
+        )
 
     parts = dict(sums.parts)
     parts["draws"] = weights @ spread.means(drawn)
@@ -360,14 +373,20 @@ def sums_by_model(
     fit: FitData, regions: Regions, draws: int, seed: int, shared: SharedPass
 ) -> Delayed:
     """Lazy `Sums` of the joint draws in each region. Points are drawn at once."""
+    # The second has the area of each fitted location, for areas that were not fitted as groups.
     as_groups, areas_of_sites = AreasAsGroups.of(fit, regions)
     make_simulator = partial(fit.simulator, draws, areas_of_sites)
     is_grid = regions.target.is_grid
     takes_blocks = is_grid and fit.model.DRAWS_BLOCKS
     blocking = Blocking.of(regions) if takes_blocks else Blocking.none(regions)
+    # Only polygons on a grid have a coverage.
     cut_pixel = None if regions.coverage is None else regions.coverage.pixel_hectares
     tally = _ModelTally(
-        _Tally.of(fit, regions, 0, shared), as_groups, blocking, cut_pixel, ModelErrorSlopes.of(fit)
+        _Tally.of(fit, regions, draws=0, shared=shared),
+        as_groups,
+        blocking,
+        cut_pixel,
+        ModelErrorSlopes.of(fit),
     )
     if tally.needs_map:
         tally = replace(tally, tally=_Tally.of(fit, regions, FEW_DRAWS, shared))
@@ -376,7 +395,7 @@ def sums_by_model(
     simulator = make_simulator()
     to_draw = tally.to_draw(POINTS, _points(regions))
     rng = np.random.default_rng(seed)
-    field = draw_field(simulator, to_draw.places, [], rng)
+    field = draw_field(simulator, to_draw.places, earlier=[], rng=rng)
     with serial_blas():
         return _already_computed(_add_draws(simulator, to_draw, field, rng))
 
@@ -390,6 +409,7 @@ def _drawn_on_grid(
 ) -> Delayed:
     """Build the graph that reads the tiles, draws the skeleton, fills in and merges the sums."""
     blocking = tally.blocking
+    # The tiles that any region's bounds touch. Wide ones have twice the side.
     tiles = tiles_under(regions.windows, wide=blocking.fits_wide_tiles)
     graph = TileGraph(regions.target, tiles[0].side, shared)
     held = graph.share("tally", tally)
@@ -414,6 +434,7 @@ def _drawn_on_grid(
     if blocking.count <= np.clip(_HELD_SHARE * pixels, *_HELD):
         skeleton = joint.skeleton(to_draw, pixels, stride)
     else:
+        # These tasks run `alone`, without the shared pass, and the skeleton is drawn at once.
         read_first = add_for_each_tile("find-blocks", _ModelTally.blocks_alone, alone=True)
         skeleton = joint.computed(joint.skeleton(read_first, pixels, stride))
     return _merged(graph, [*joint.fill(to_draw, skeleton).values()])

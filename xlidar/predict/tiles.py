@@ -121,6 +121,7 @@ class TileGraph:
         self._token = uuid4().hex
         self._shared = shared or SharedPass()
         target = replace(target, variables={**target.variables, **self._shared.layers})
+        # Dask arrays with a chunk for each tile.
         self._arrays = chunked(target, self.chunks, self._token)
 
     def share(self, name: str, value: Any) -> TaskRef:
@@ -179,4 +180,5 @@ class TileGraph:
 
 
 def _by_name(names: tuple[str, ...], parts: list[np.ndarray], _awaited: list[Any]) -> TileVariables:
+    """A tile's variables. `_awaited` is passed only so that Dask runs those tasks first."""
     return dict(zip(names, parts, strict=True))

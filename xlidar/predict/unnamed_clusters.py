@@ -7,7 +7,10 @@ too narrow. `check_unclustered` looks for two signs: a column that is named like
 
 A "spot" is one location, which subplots or repeat visits may share. A "step" is the distance from a
 plot to a neighbour. `regions` holds the areas that totals are asked for (polygons, or zones of a
-variable), laid over the "target", which is the grid or the points that are predicted.
+variable), laid over the "target", which is the grid or the points that are predicted. It has
+`shapes` if the areas are polygons, and a `transform` if the target is a grid. `strata` and
+`regions.zones` are variables of the target, each with its distinct `labels`, and held under its
+`key`.
 """
 
 import re
@@ -70,12 +73,12 @@ def check_unclustered(
         if is_shared.any():
             named = name_plots(table, sample.index[is_shared].to_numpy())
             _refuse(f"Several plots have the same {name}: {named}.", name)
-    if not fit.schema.is_located:
+    if not fit.schema.is_located:  # The plots have no coordinates.
         return
     rows = _one_for_each_spot(plots, sample.index.to_numpy())
     xy = regions.in_target_crs(plots.xy, fit.schema.crs)
     has_area = regions.transform is not None or regions.shapes is not None
-    bunch = bunches(xy[rows], len(rows) // 2 if has_area else _LARGEST_BUNCH)
+    bunch = bunches(xy[rows], largest=len(rows) // 2 if has_area else _LARGEST_BUNCH)
     if not are_evident(bunch):
         return
     spots = sample.drop_duplicates("spot")
@@ -109,7 +112,7 @@ def _refuse(finding: str, column: str | None) -> None:
         "independent-plots",
         f"{finding} The plots of a cluster are alike, so counting each by itself would make the "
         f"interval too narrow. {cure}",
-        Option("clusters", column or "cluster"),
+        Option("clusters", column or "cluster"),  # spelled as in Python or on the command line
         ".",
     )
 
@@ -123,7 +126,7 @@ def _cluster_columns(
     """
     taken = [each.name for each in (strata, regions.zones) if each is not None]
     names = [name for name in map(str, table) if _CLUSTER.fullmatch(name) and name not in taken]
-    ids = plot_ids(table)
+    ids = plot_ids(table)  # the column that names each row's plot, if there is one
     if ids is not None and any(_SUBPLOT.fullmatch(name) for name in map(str, table)):
         names.append(str(ids.name))
     return names
