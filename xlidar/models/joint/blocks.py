@@ -9,6 +9,10 @@ log prior. `priors.py` chooses the blocks, and `posterior.py` evaluates them at 
 
 Three parameters are named here. v is the spatial process in the plots' response that the LiDAR
 cannot see, with covariance sigma2_v exp(-phi_v distance). tau2_y is the variance of a plot's noise.
+
+A distribution's `_map` takes a coordinate, and returns the parameter's `value`, the `slope` of that
+value in the coordinate, and the coordinate's `log_density` and `score`. `_locate` is the inverse,
+from a value to its coordinate. The prior's middle is where the coordinates are zero.
 """
 
 from collections.abc import Callable, Collection
@@ -83,7 +87,8 @@ class SharedLevel(_OneParameter):
     """Variances whose logarithms share one unknown level, and deviate from it independently.
 
     Independent priors would pay for a poorly guessed scale once for every height, which is enough
-    to raise a false second mode. The level is integrated out.
+    to raise a false second mode. The level is integrated out. The variances are those of the LiDAR
+    signal's noise, one for each height.
 
     The coordinates are x = log(variance / median), with x_i = level + deviation_i, both normal
     about zero.
@@ -188,9 +193,8 @@ class ResidualSplit:
         spatial_share = np.cos(angle.value) ** 2
         noise_share = np.sin(angle.value) ** 2
         correlation = np.exp(-decay.value * self.distance)
-        variogram = noise_share + spatial_share * (
-            1 - correlation
-        )  # as a share of the total variance
+        # As a share of the total variance.
+        variogram = noise_share + spatial_share * (1 - correlation)
         scaled_total = np.exp(2 * x[0]) / variogram
         total = self.scale**2 * scaled_total
 
@@ -319,6 +323,7 @@ class JointPrior:
         return parameters, total, pull_back
 
     def parameters(self, x: np.ndarray) -> dict[str, Any]:
+        """Return the parameters, by name, at coordinates `x`."""
         return self.evaluate(x)[0]
 
     def flat(self, x: np.ndarray, names: Collection[str] = PARAMETERS) -> np.ndarray:
@@ -327,6 +332,7 @@ class JointPrior:
         return np.concatenate(chosen, axis=None)
 
     def locate(self, parameters: Parameters) -> np.ndarray:
+        """Return the coordinates of these parameters, which is the inverse of `parameters`."""
         return np.concatenate([block.locate(parameters) for block, _ in self._parts], axis=None)
 
     @property

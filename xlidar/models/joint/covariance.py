@@ -9,6 +9,9 @@ A `State` holds one value of every parameter, or a gradient with respect to them
 passed back by hand. The adjoint of x, `x_bar`, is the gradient of the log density with respect to
 x. A `pull_back` method, or a function named `f_adjoint`, turns the adjoint of a result into that of
 its inputs by the chain rule.
+
+`@kernel` and `@helper` compile a function with numba. `u_parameters` is the tuple (sigma2_u, a,
+gamma, c).
 """
 
 import numpy as np
@@ -30,6 +33,7 @@ class HeightLags:
 
     def __init__(self, heights: np.ndarray, others: np.ndarray | None = None) -> None:
         differences = np.abs(np.subtract.outer(heights, heights if others is None else others))
+        # Lags that differ only by rounding error count as one.
         rounded = np.round(differences / (differences.max() or 1.0), 12)
         _, first, index = np.unique(rounded, return_index=True, return_inverse=True)
         self.values: np.ndarray = differences.ravel()[first]  # (lag,)

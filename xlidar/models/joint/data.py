@@ -8,7 +8,7 @@ noise.
 `equations.py` makes these containers from the user's sites, and the classes of `processes/`, which
 compute with u and v, read them. A `design` matrix has a column for each term of the regressions:
 the intercept and the covariates. `beta_z` and `beta_y` are the coefficients for the signal and for
-the response.
+the response. `@kernel` compiles a function with numba.
 """
 
 from dataclasses import dataclass
@@ -26,7 +26,9 @@ from xlidar.models.sites import Places
 class Profiles(Places):
     """Places with their LiDAR profiles, each height's signal divided by that height's scale.
 
-    A gap, which is a height that was not measured, is NaN.
+    The arrays are `xy` (site, 2), `design` (site, term) and `signal` (site, height). A gap, which
+    is a height that was not measured, is NaN. A height's scale is its signal's standard deviation,
+    with a floor, or one if scaling is turned off.
     """
 
     @cached_property
@@ -58,7 +60,7 @@ class PlotResponses:
     xy: np.ndarray  # (plot, 2)
     design: np.ndarray  # (plot, term)
     response: np.ndarray  # (plot,)
-    # (plot,), of known measurement error; it adds to the noise's, tau2_y.
+    # (plot,), of known measurement error; it adds to the noise's variance, `tau2_y`.
     known_variance: np.ndarray
 
     def __len__(self) -> int:
@@ -108,7 +110,7 @@ class Observations:
 
     @cached_property
     def spacing(self) -> float:
-        """The usual distance from a site to the next."""
+        """The median distance from a site to the nearest other; `extent` if there is no other."""
         return typical_spacing(self.locations) or self.extent
 
     @property

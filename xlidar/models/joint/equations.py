@@ -60,7 +60,7 @@ PARAMETERS = {
     ),
 }
 _SCALARS = tuple(name for name, each in PARAMETERS.items() if not each.dims)
-_COINCIDENT = 8  # the most fitted profiles at one place that a target's is compared with
+_COINCIDENT = 8  # the most fitted profiles at one place that a new profile is compared with
 _NO_RESIDUAL = {"sigma2_v": 0.0, "phi_v": 1.0}  # stands in for v's parameters in a model without v
 
 
@@ -68,7 +68,9 @@ _NO_RESIDUAL = {"sigma2_v": 0.0, "phi_v": 1.0}  # stands in for v's parameters i
 class Equations:
     """The data, and every choice that fixes the meaning of the parameters."""
 
-    sites: Sites
+    sites: Sites  # the places with a LiDAR profile, a field plot or both
+    # The heights. Its `measured` marks those that enter the likelihood, its `support` lists those
+    # at which u enters the model, and its `basis` turns alpha into a loading at each of the latter.
     axis: HeightAxis
     link: Identity  # the response's transform: none, or a subclass such as a root or a log
     residual_process: bool  # whether the model has v
@@ -96,6 +98,7 @@ class Equations:
             sites.xy[is_plot],
             sites.design[is_plot],
             self.link.forward(response),
+            # The variance of each plot's known measurement error, after the transform.
             self.link.error_variance(response, sites.response_sd[is_plot]),
         )
         return Observations(profiles[profiles.seen.any(axis=1)], plots, self.axis.support)
@@ -116,7 +119,7 @@ class Equations:
         return Profiles(xy, design, signal[:, self.axis.measured] / self._scale)
 
     def targets(self, places: Places) -> Profiles:
-        """Convert places to predict at into `Profiles`.
+        """Convert the targets, which are the places to predict at, into scaled `Profiles`.
 
         Where a place's profile is a copy of a fitted one at the same spot, the values that they
         share are blanked, so that they do not count twice.
@@ -125,7 +128,7 @@ class Equations:
         rows = np.flatnonzero(places.has_profile)
         targets = self.profiles(places.xy, places.design, places.signal)
         signal = targets.signal
-        same_spot = 1e-4 * fitted.spacing
+        same_spot = 1e-4 * fitted.spacing  # which is the usual distance between neighbouring sites
         near = self._tree.query(places.xy[rows], k=_COINCIDENT, distance_upper_bound=same_spot)[1]
         for candidates in near.T:
             is_found = candidates < self._tree.n

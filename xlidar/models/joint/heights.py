@@ -7,7 +7,8 @@ called knots. With "smooth" weights, alpha is interpolated linearly to every mea
 "point" weights, the sum is over the knots alone.
 
 In go the profiles and the user's options, and out comes a `HeightAxis`, when the model is built. A
-bin's spread is its standard deviation over the profiles.
+bin's spread is its standard deviation over the profiles. `signal` holds the profiles (site,
+height), with NaN where a bin was not measured.
 """
 
 from dataclasses import dataclass
@@ -47,8 +48,8 @@ class HeightAxis:
     ) -> Self:
         """Make the axis for some sites. If `knots` is a count, they are spaced evenly.
 
-        Unless `scaled`, every bin's scale is one. When `fitting`, rather than evaluating a
-        likelihood, bins that never vary are left out.
+        If `scaled`, a bin's scale is its spread, and otherwise it is one. When `fitting`, rather
+        than evaluating a likelihood, bins that never vary are left out.
         """
         signal = sites.signal[sites.has_profile]
         constant = constant_bins(signal) & fitting
@@ -72,7 +73,7 @@ class HeightAxis:
 
     @cached_property
     def basis(self) -> np.ndarray:
-        """The matrix (support, knot) that turns alpha into loadings on u over its scale."""
+        """The matrix (support, knot) that turns alpha into loadings on u / `scale`."""
         measured_heights = self.heights[self.measured]
         if self.weights == "smooth":
             from_knots = interpolation_matrix(measured_heights, self.knots)

@@ -14,6 +14,11 @@ is a rough first estimate of the parameters.
 Real profiles are often shares that sum to one, which makes the model misjudge the variance of the
 response where there is no LiDAR. Variance matching (`shares.py`) rescales the draws to correct
 that, and `_matched` gives the rescaled draws.
+
+`Sites` are the places with a profile, a plot or both. `Equations` hold those, the height `axis`,
+and the `link`, which is the response's transform. Their `states` are posterior draws in the scaled
+form that a process takes. `thin` takes evenly spaced draws, and repeats some if it may and there
+are too few.
 """
 
 from collections.abc import Iterator, Mapping
@@ -102,7 +107,8 @@ class JointModel(Model):
         """Check the options, and set the model up for some sites.
 
         When `fitting`, copies of a site and bins that never vary are left out. Otherwise only a
-        likelihood is wanted, and all are kept.
+        likelihood is wanted, and all are kept. `edges`, the bins' bounds, is not used by this
+        model. `layout` says whether the sites have several responses or signals, or classes.
         """
         _refuse_more_than_one_amount(layout)
         if not isinstance(process, Process):
@@ -117,16 +123,23 @@ class JointModel(Model):
         axis = HeightAxis.of(sites, heights, knots, weights, scaled=scaled, fitting=fitting)
         link = choose_link(None if transform == "auto" else transform, sites)
         equations = Equations(sites, axis, link, check_flag("residual_process", residual_process))
-        model = cls(equations, process, shares.matching_weight(equations), isinstance(knots, int))
+        model = cls(
+            equations,
+            process,
+            shares.matching_weight(equations),
+            knots_are_free=isinstance(knots, int),
+        )
         process._check(model._problem(fitting=fitting))
         return model
 
     def sample(
         self, method: str, priors: Mapping[str, Distribution], settings: Settings
     ) -> tuple[Self, Draws, Chains]:
+        # With a slow density, a run of open length aims for fewer effective draws.
         settings = settings._replace(slow_density=self.process._is_slow(self._problem()))
         model, posterior, approximation = self.find_posterior(priors)
         chains = SAMPLERS[method](posterior, approximation, settings)
+        # A position is a vector of the sampler's unconstrained coordinates.
         rows = [posterior.prior.parameters(x) for x in np.concatenate(chains.positions)]
         draws = {name: np.array([row[name] for row in rows]) for name in self.parameters}
         return model, draws, chains
@@ -196,6 +209,7 @@ class JointModel(Model):
 
     def covariances(self, draws: Draws, distances: np.ndarray) -> Covariances:
         covariances = prediction.covariances(self.equations, self._matched(draws), distances)
+        # `nearest` is how many plots and profiles a prediction uses; None if it uses all.
         return covariances._replace(nearest=getattr(self.process, "response_neighbors", None))
 
     def leave_one_out(self, draws: Draws, count: int) -> Predictive:
@@ -204,6 +218,8 @@ class JointModel(Model):
     def without_folds(
         self, draws: Draws, fold: np.ndarray, kept: Mapping[int, np.ndarray]
     ) -> Iterator[tuple[Self, Draws]]:
+        # `kept` has the rows of the sites that remain without each fold. Nothing is sampled again:
+        # the coefficients' draws are shifted as far as their mode moves.
         mode = CoefficientMode.of(self.equations, self.process, draws)
         for rows in kept.values():
             reduced = replace(self.equations, sites=self.sites[rows])
@@ -220,6 +236,7 @@ class JointModel(Model):
             likelihood = self.process._likelihood(
                 equations.observations, equations.axis.knots, states[0]
             )
+            # `log_jacobian` allows for the response's transform and the signal's scaling.
             with ThreadPoolExecutor(min(CPU_COUNT, _MOST_THREADS)) as pool:
                 return np.array(list(pool.map(likelihood, states))) + equations.log_jacobian
         except np.linalg.LinAlgError:
@@ -227,6 +244,7 @@ class JointModel(Model):
 
     def log_likelihood_at(self, values: Mapping[str, Any], learned: Mapping[str, float]) -> float:
         """Return the log likelihood at one set of parameters, placing any free knots first."""
+        # `learned` overrides the transform's constants, such as its power.
         link = restore_link(self.link.name, {**self.link.learned, **learned}, self.sites)
         model = replace(self, equations=replace(self.equations, link=link))
         try:
@@ -259,6 +277,7 @@ class JointModel(Model):
     def parameters(self) -> dict[str, Parameter]:
         parameters = {name: PARAMETERS[name] for name in self.equations.shapes}
         if self.equations.axis.is_scaled:
+            # Each height's scale then carries the signal's units.
             parameters["sigma2_u"] = parameters["sigma2_u"]._replace(units="1")
         return parameters
 
@@ -292,11 +311,14 @@ class JointModel(Model):
         }
 
     def ranges(self, draws: Draws) -> tuple[Draws, Draws]:
-        """Return draws of the ranges of correlation: across the ground, and up a profile."""
+        """Return draws of the ranges of correlation: across the ground, and up a profile.
+
+        A range is the distance at which the correlation falls to `NEGLIGIBLE`.
+        """
         across = {"u, across (c)": exponential_range(draws["c"])}
         if self.equations.residual_process:
             across["v, across (phi_v)"] = exponential_range(draws["phi_v"])
-        with np.errstate(divide="ignore", over="ignore"):  # (a h^2 + 1)^-gamma is negligible at h
+        with np.errstate(divide="ignore", over="ignore"):  # solve (a h^2 + 1)^-gamma = NEGLIGIBLE
             up = np.sqrt(np.expm1(-np.log(NEGLIGIBLE) / draws["gamma"]) / draws["a"])
         return across, {"u, up (a, gamma)": up}
 
@@ -332,7 +354,7 @@ class JointModel(Model):
 
 
 def _refuse_more_than_one_amount(layout: Layout) -> None:
-    """Refuse several responses, several signals or classes, which only the factor model fits."""
+    """Refuse several responses, several signals or classes, which need `model="factors"`."""
     if layout == Layout():
         return
     subject = "A list of responses" if layout.names else "A list of signals"

@@ -7,6 +7,11 @@ the full fit's draws are shifted by the difference. The variances and ranges kee
 The coefficients are those of the regressions of the response and of the LiDAR signal, `beta_y` and
 `beta_z`, and `alpha`, the weights of the latent canopy process in the response. Modes are sought in
 the sampler's unconstrained coordinates, and a `position` is a vector of all of those.
+
+`Equations` hold the data, and their `state` method puts parameters in the form that likelihoods
+take. A `Process` is a way to compute the likelihood, exactly or approximately. The prior's `locate`
+maps parameters to a position, its `parameters` maps back, and its `coordinates` gives the indices
+in a position of the named parameters.
 """
 
 from dataclasses import dataclass, replace
@@ -22,7 +27,7 @@ from xlidar.models.joint.posterior import LogPosterior
 from xlidar.models.joint.processes.process import Process
 
 _COEFFICIENTS = ("alpha", "beta_y", "beta_z")
-_FARTHEST = 6.0  # the limit on a held coordinate, in prior standard deviations from the middle
+_FARTHEST = 6.0  # the limit on a held coordinate, from zero, which is the prior's middle
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,7 @@ class CoefficientMode:
     def of(cls, equations: Equations, process: Process, draws: Draws) -> Self:
         """Find the mode given all the sites, from the posterior `draws` of the full fit."""
         medians = {name: np.median(values, axis=0) for name, values in draws.items()}
-        posterior = LogPosterior.of(equations, process, {}, equations.state(medians))
+        posterior = LogPosterior.of(equations, process, priors={}, pilot=equations.state(medians))
         with np.errstate(all="ignore"):  # A user's prior may allow what the default one does not.
             held = np.nan_to_num(posterior.prior.locate(medians)).clip(-_FARTHEST, _FARTHEST)
         density = _coefficient_density(posterior, held)
@@ -49,9 +54,11 @@ class CoefficientMode:
 
     def moved(self, draws: Draws, reduced: Equations) -> Draws:
         """Shift the draws as far as the mode moves when only the sites of `reduced` are fitted."""
+        # An approximate likelihood chooses its neighbours or knots at these parameters.
         pilot = self.posterior.state(self.held)
         likelihood = self.process._likelihood(reduced.observations, reduced.axis.knots, pilot)
         posterior = replace(self.posterior, equations=reduced, likelihood=likelihood)
+        # The search starts from the mean and covariance that all the sites gave.
         mode = find_mode(_coefficient_density(posterior, self.held), *self.with_all_sites)
         before = self._parameters(self.with_all_sites.mean)
         after = self._parameters(mode)

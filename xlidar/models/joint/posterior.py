@@ -1,9 +1,10 @@
 """The joint model's log posterior with its gradient, and a first estimate of its mode.
 
 Optimisers and samplers call `LogPosterior` with a `position`, a vector of unconstrained
-coordinates. The prior maps that to parameters in the user's units, the equations map those to a
-`State`, and the likelihood of the LiDAR profiles (the signal) and the field plots (the response) is
-evaluated there. The gradient goes back through the same steps by the chain rule, which each step's
+coordinates. The prior maps that to parameters in the user's units (its `locate` maps back). The
+`Equations`, which hold the data, map those to a `State`, the scaled form that likelihoods take, and
+the likelihood of the LiDAR profiles (the signal) and the field plots (the response) is evaluated
+there. The gradient goes back through the same steps by the chain rule, which each step's
 `pull_back` applies.
 
 A `Process` is a way to compute the likelihood of the model's Gaussian processes. The approximate
@@ -47,6 +48,7 @@ class LogPosterior:
         pilot: State,
     ) -> Self:
         """Prepare the likelihood at `pilot`, and the default prior with the user's `priors`."""
+        # `axis.knots` are the heights at which the response's weights on the canopy are given.
         likelihood = process._likelihood(equations.observations, equations.axis.knots, pilot)
         return cls(equations, build_prior(equations, priors), likelihood)
 
@@ -62,6 +64,7 @@ class LogPosterior:
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, ArithmeticError):
             parameters, log_prior, pull_back = self.prior.evaluate(position)
             state = self.equations.state(parameters)
+            # The likelihood adds its gradient to this, in place.
             state_gradient = state.zeros() if with_gradient else None
             value = self.likelihood(state, state_gradient) + log_prior
             gradient = (
@@ -74,6 +77,7 @@ class LogPosterior:
         return -np.inf, np.zeros(len(position))
 
     def state(self, position: np.ndarray) -> State:
+        """Return the parameters at `position`, in the form that likelihoods take."""
         return self.equations.state(self.prior.parameters(position))
 
     def given_signal(self, position: np.ndarray) -> "LogPosterior":
@@ -82,6 +86,7 @@ class LogPosterior:
         It differs from this one by a constant, as long as the signal's parameters stay as they are
         at `position`.
         """
+        # A `FactoredLikelihood` can give the plots' density given the profiles, by itself.
         if not isinstance(self.likelihood, FactoredLikelihood):
             return self
         return replace(self, likelihood=self.likelihood.given_signal(self.state(position)))
@@ -97,15 +102,19 @@ def pilot_estimate(
     """
     guess = first_guess(equations)
     posterior = LogPosterior.of(equations, NearestNeighbor(), priors, equations.state(guess))
+    # `measure` has the search estimate the curvature after a few steps, to go faster.
     mode = find_mode(posterior, posterior.prior.locate(guess), measure=True)
     pilot = posterior.state(mode)
     approximation = laplace_approximation(posterior, mode)
 
     def log_posterior_at_mode(link: Identity) -> float:
+        """The highest log posterior under `link`, which may be any transform."""
         # The default priors scale with the transformed response, so the mode barely moves.
         tried = LogPosterior.of(replace(equations, link=link), NearestNeighbor(), priors, pilot)
         return tried.value(find_mode(tried, *approximation))
 
+    # The link is the response's transform. `learn` tries powers on the plots' responses, and
+    # returns the link with the best. A link with no power to learn is returned as it is.
     link = equations.link.learn(
         equations.sites.response[equations.sites.has_plot], log_posterior_at_mode
     )

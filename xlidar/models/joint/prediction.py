@@ -5,13 +5,21 @@ Gaussian process u(s, x) plus noise. The response y(s) of a field plot is a regr
 `loading @ u`, a weighted sum of u over height, plus a process v(s) that the LiDAR cannot see, plus
 noise.
 
-A `Process` predicts or draws u and v. This module adds the regressions (coefficients `beta_y` and
-`beta_z`) and the noise (variances `tau2_y` and `tau2_z`), undoes the scaling of each height, and
-keeps a response that cannot be negative above zero. In go posterior draws and `Places`.
-`JointPredictor` serves maps, and `JointSimulator` serves totals over areas.
+A `Process` predicts or draws u and v, exactly or by an approximation. This module adds the
+regressions (coefficients `beta_y` and `beta_z`) and the noise (variances `tau2_y` and `tau2_z`),
+undoes the scaling of each height, and keeps a response that cannot be negative above zero. In go
+posterior draws and `Places`. `JointPredictor` serves maps, and `JointSimulator` serves totals over
+areas.
 
 A `State` holds one value of every parameter, or a gradient with respect to them. The `link` is the
-response's transform, and the knots are the heights at which the loading is given.
+response's transform; its `name` is None if there is none. `NonNegative` is no transform, but with
+negative values read as zero. The knots are the heights at which the loading is given, and the
+support is all the heights at which u enters the model.
+
+`Equations` hold the data and the link. Their `targets` scales the profiles of new places as the
+fitted ones are scaled. A `Layer` describes one predicted quantity, and a `Predictive` holds its
+means and variances (quantity, place, draw). `batches` predicts some places at a time, and yields
+their rows with each layer's `Predictive`.
 """
 
 from dataclasses import replace
@@ -53,7 +61,7 @@ class JointPredictor:
     ) -> None:
         self._equations = equations
         axis = equations.axis
-        self.draws = self.components = count_draws(draws)
+        self.draws = self.components = count_draws(draws)  # one normal component for each draw
         self.layers = {"response": Layer(equations.link, "response")}
         if heights is not None:
             self.layers["signal"] = Layer(units="signal", dim="height", labels=heights)
@@ -63,7 +71,8 @@ class JointPredictor:
                 self.layers["v"] = Layer(units=None if equations.link.name else "response")
         heights = np.empty(0) if heights is None else heights
         u_heights = np.append(heights, axis.knots if latent else [])
-        quantities = Quantities(u_heights, "v" in self.layers)
+        # A process predicts `loading @ u + v`, then u at `u_heights`, then any v, in that order.
+        quantities = Quantities(u_heights, residual="v" in self.layers)
         self._scale = axis.scale_at(quantities.heights)[:, None, None]
         to_heights = interpolation_matrix(heights, axis.heights)
         self._beta_z = (to_heights @ draws["beta_z"]).transpose(1, 2, 0)  # (height, term, draw)
@@ -97,6 +106,7 @@ class JointPredictor:
         ends = np.cumsum([len(layer.labels) for layer in self.layers.values()])[:-1]
         parts = map(Predictive, np.split(mean, ends), np.split(variance, ends))
         by_layer = dict(zip(self.layers, parts, strict=True))
+        # Under `NonNegative`, move the mixture so that censoring it at zero keeps its mean.
         response = mixture_above_zero(self._equations.link, by_layer["response"])
         return by_layer | {"response": response}
 
@@ -150,7 +160,7 @@ class JointSimulator:
     is conditional on the fitted data and on all the places' own profiles.
     """
 
-    fields = 1
+    fields = 1  # the number of fields drawn at each place
 
     def __init__(self, equations: Equations, process: Process, draws: Draws) -> None:
         self._equations = equations
@@ -169,10 +179,12 @@ class JointSimulator:
     def field(
         self, places: Places, earlier: Places, values: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
+        """Draw the field (place, draw), given its `values` already drawn at `earlier` places."""
         targets = self._equations.targets
         return self._simulate(targets(places), EarlierDraws(targets(earlier), values), rng)
 
     def response(self, places: Places, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Add the regression and noise to a drawn `field`, and undo the link: (place, draw)."""
         values = rng.standard_normal(field.shape) * np.sqrt(self._draws["tau2_y"])
         values += field + places.design @ self._draws["beta_y"].T
         return self._equations.link.inverse(self._above_zero(places, values))
@@ -186,6 +198,7 @@ class JointSimulator:
         predictor = self._predictors[every]
         means = np.empty((len(places), predictor.draws))
         for rows, by_layer in batches(predictor, places):
+            # `moments` undoes the link. Of its results, take the means, of the only quantity.
             means[rows] = by_layer["response"].moments(predictor.layers["response"].link)[0][0]
         return means
 
@@ -194,6 +207,7 @@ class JointSimulator:
         for rows, by_layer in batches(self._for_matching, places) if self._for_matching else ():
             (mean,), (variance,), *_ = by_layer["response"]
             pooled = mean.mean(axis=1), mean.var(axis=1) + variance.mean(axis=1)
+            # The map offset + factor * value, after which censoring at zero keeps the moments.
             offset, factor = above_zero(self._equations.link, *pooled)
             move_draws(values[rows], offset, factor)
         return values
@@ -203,7 +217,15 @@ class JointSimulator:
         equations = self._equations
         if isinstance(equations.link, NonNegative):
             equations = replace(equations, link=Identity())
-        return JointPredictor(equations, self._process, draws, draws, None, False, variances)
+        return JointPredictor(
+            equations,
+            self._process,
+            draws,
+            matched=draws,
+            heights=None,
+            latent=False,
+            variances=variances,
+        )
 
 
 def covariances(equations: Equations, draws: Draws, distances: np.ndarray) -> Covariances:
@@ -233,6 +255,7 @@ def covariances(equations: Equations, draws: Draws, distances: np.ndarray) -> Co
         variance += share * loading @ local_covariance(state, lags) @ loading
         explained += share * cross @ np.linalg.solve(profile_covariance, cross)
     e = variance * (variance / explained - 1)
+    # `has_e` is false because e belongs to the profile alone, and is no part of the response.
     return Covariances(u, v, float(draws["tau2_y"].mean()), e, has_e=False)
 
 
@@ -248,10 +271,11 @@ def leave_one_out(equations: Equations, draws: Draws) -> Predictive:
     kriging = LocalKriging(
         equations.observations, equations.states(draws), Quantities(), neighbours
     )
+    # Of `loading @ u + v`, the only quantity: (plot, draw).
     (mean,), (variance,) = kriging.leave_one_out()
     mean = mean + plots.design @ draws["beta_y"].T
     variance = variance + draws["tau2_y"]
-    total_variance = variance + plots.known_variance[:, None]
+    total_variance = variance + plots.known_variance[:, None]  # of measurement error
     minus_log_density = 0.5 * (
         (plots.response[:, None] - mean) ** 2 / total_variance + np.log(total_variance)
     )

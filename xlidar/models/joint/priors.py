@@ -10,6 +10,13 @@ deviation. The parameters are these:
     tau2_z, tau2_y          the noise variances of the LiDAR signal and of the plots' response
     beta_z, beta_y          their regression coefficients
     alpha                   the weights of u in the response, at a few heights called knots
+
+A block is one or more parameters that share a prior. Its coordinates are the unconstrained numbers
+that a sampler moves, and zero is the prior's middle. `equations.axis` describes the heights: its
+`measured` marks the bins that enter the likelihood, and its `scale` is what each bin's signal is
+divided by in `equations.observations`. `LogNormal` takes a median and the sd of the logarithm.
+`SquaredNormal` is the prior of a variance that is a floor plus the square of a half-normal
+variable.
 """
 
 from collections.abc import Mapping
@@ -47,12 +54,14 @@ def build_prior(equations: Equations, overrides: Mapping[str, Distribution]) -> 
     for name, distribution in overrides.items():
         blocks[name] = IndependentPrior(name, equations.shapes[name], distribution)
     chosen = {name: blocks[name] for name in equations.shapes}
-    # Unless either variance is overridden, sigma2_v, tau2_y and phi_v share one block.
+    # If the model has v, sigma2_v, tau2_y and phi_v share one block, unless either variance is
+    # overridden. The two kinds of block have the same form of prior, in different coordinates.
     if equations.residual_process and not set(overrides) & {"sigma2_v", "tau2_y"}:
         data = equations.observations
         spread = _response_spread(equations)
         floor = (_LEAST_NOISE * spread) ** 2
         decay = overrides.get("phi_v")
+        # A short distance, at which the plots pin down the variogram.
         distance = 1.5 * (typical_spacing(data.plots.xy) or data.extent)
         del chosen["tau2_y"], chosen["phi_v"]
         chosen["sigma2_v"] = (
@@ -67,9 +76,10 @@ def first_guess(equations: Equations) -> dict[str, Any]:
     """Return parameters from which to start the search for the mode.
 
     They are the middle of the default prior, except that alpha is slightly above zero. At zero the
-    profiles would say nothing about the response, and their summaries would have no variance.
+    profiles would say nothing about the response, and a profile's predictor of it would have no
+    variance.
     """
-    prior = build_prior(equations, {})
+    prior = build_prior(equations, overrides={})
     position = np.zeros(prior.size)
     position[prior.coordinates("alpha")] = 0.1
     return prior.parameters(position)
@@ -80,6 +90,7 @@ def _default_blocks(equations: Equations) -> dict[str, PriorBlock]:
     data = equations.observations
     shapes = equations.shapes
     signal = equations.sites.signal[equations.sites.has_profile]
+    # Of each bin, in the user's units. A bin that never varies gets a tiny spread.
     mean, spread = bin_summary(signal, axis.heights, constant_bins(signal))
     response_spread = _response_spread(equations)
     heights = data.heights
@@ -98,7 +109,9 @@ def _default_blocks(equations: Equations) -> dict[str, PriorBlock]:
     unstandardise = _unstandardise(equations.sites.design)
     return {
         **{name: IndependentPrior(name, (), prior) for name, prior in scalars.items()},
-        "tau2_z": SharedLevel("tau2_z", shapes["tau2_z"], 0.2 * spread**2, 1.5, 1.0),
+        "tau2_z": SharedLevel(
+            "tau2_z", shapes["tau2_z"], median=0.2 * spread**2, level_sd=1.5, deviation_sd=1.0
+        ),
         "alpha": _alpha_prior(equations, response_spread),
         "beta_z": RegressionPrior(
             "beta_z", shapes["beta_z"], np.outer(mean, intercept), spread[:, None], unstandardise
@@ -154,6 +167,8 @@ def _alpha_prior(equations: Equations, response_spread: float) -> StudentMixture
     profiles = equations.observations.profiles
     centred = np.nan_to_num(profiles.signal - np.nanmean(profiles.signal, axis=0))
     spread = np.sqrt((centred**2).sum(axis=0) / profiles.seen.sum(axis=0))
+    # "smooth" weights interpolate alpha to every bin, by `axis.basis`. Otherwise the response
+    # depends on u at the knots alone.
     if axis.weights == "smooth":
         regressor_variances = np.var(centred @ axis.basis, axis=0)
     else:
@@ -170,4 +185,6 @@ def _alpha_prior(equations: Equations, response_spread: float) -> StudentMixture
     ]
     precisions = np.linalg.inv(correlations)
     log_norms = 0.5 * np.linalg.slogdet(precisions).logabsdet
-    return StudentMixture("alpha", equations.shapes["alpha"], scale, precisions, log_norms, 4.0)
+    return StudentMixture(
+        "alpha", equations.shapes["alpha"], scale, precisions, log_norms, degrees_of_freedom=4.0
+    )

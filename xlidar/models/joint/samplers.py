@@ -7,6 +7,10 @@ come `Chains` of positions, which are vectors of those coordinates.
 `beta_z` and `beta_y`, together beta, are the regression coefficients of the LiDAR signal and of the
 plots' response. `alpha` weighs the latent canopy process in the response. The latent Gaussian
 processes are always integrated out, or collapsed. The paper is that of Finley et al.
+
+`prior.coordinates` gives the indices in a position of the named parameters, and `prior.flat` their
+values as one vector. A run of open length ends when such monitored values have mixed.
+`prior.bounded` lists the coordinates that are probits of parameters with a uniform prior.
 """
 
 from collections.abc import Callable
@@ -24,7 +28,8 @@ from xlidar.inference.whitening import Twist
 from xlidar.models.joint.posterior import LogPosterior
 from xlidar.models.joint.processes.process import RegressionLikelihood
 
-# The parameters that only the plots inform.
+# The parameters that only the plots inform. The last three are the variance and decay of the
+# response's own spatial process, and the variance of its noise.
 _RESPONSE = ("alpha", "beta_y", "sigma2_v", "phi_v", "tau2_y")
 _NUDGE = 0.01  # the finite difference in a coordinate, to find how beta changes with it
 _ROUNDING = 1e-4  # a log acceptance ratio this close to zero marks an exact proposal
@@ -37,7 +42,8 @@ def _nuts(posterior: LogPosterior, approximation: Gaussian, settings: Settings) 
     """Sample by NUTS, the no-U-turn sampler.
 
     The plots fix beta_y less alpha times beta_z, so the posterior has a curved ridge. `Twist`
-    changes coordinates so that the chains run along it.
+    changes coordinates so that the chains run along it. `twist.pull` gives the density over the
+    new coordinates, and calling `twist` maps those back to positions.
     """
     prior = posterior.prior
     twist = Twist(posterior, approximation, *map(prior.coordinates, ("beta_y", "beta_z", "alpha")))
@@ -60,6 +66,7 @@ def _laplace(posterior: LogPosterior, approximation: Gaussian, settings: Setting
     prior = posterior.prior
     skewed = prior.coordinates(*_RESPONSE)
     monitor = partial(prior.flat, names=_RESPONSE)
+    # `given_signal` gives a quicker posterior, for use while the signal's parameters are held.
     return sample_laplace(
         posterior, posterior.given_signal, approximation, skewed, prior.bounded, monitor, settings
     )
@@ -118,7 +125,7 @@ class BetaStep:
     def _precision_factor(self, position: np.ndarray) -> np.ndarray:
         """The Cholesky factor of P, which does not depend on beta."""
         likelihood = self._posterior.likelihood
-        if not isinstance(likelihood, RegressionLikelihood):
+        if not isinstance(likelihood, RegressionLikelihood):  # which can give Q' Sigma^-1 Q
             return self._factor_at_mode
         information = likelihood.regression_information(self._posterior.state(position))
         precision = np.eye(len(self._jacobian)) + self._jacobian @ information @ self._jacobian.T
@@ -133,7 +140,7 @@ class BetaStep:
             return False
         trial = np.ones(len(self.coordinates))
         log_ratio = self._propose(
-            mode, self._posterior(mode), self._precision_factor(mode), 1.0, trial
+            mode, self._posterior(mode), self._precision_factor(mode), fraction=1.0, noise=trial
         )[2]
         return abs(log_ratio) < _ROUNDING
 

@@ -12,6 +12,10 @@ often tenfold, and that variance is most of the uncertainty wherever there is no
 Scaling u and its noise alike leaves every prediction from a profile as it is. So the response is
 predicted with both scaled until that variance is what the fitted profiles show. This is variance
 matching: in go posterior draws, and out come the draws to predict the response with.
+
+`Equations` hold the data, and their `states` are the draws in the form that computations take. In
+those, and in their `observations`, each height's signal is divided by that height's scale. `seen`
+marks the measured values, and the support is the list of heights at which u enters the model.
 """
 
 import numpy as np
@@ -31,6 +35,7 @@ def trade_off(equations: Equations) -> float:
     It is zero for shares. In the model it is one or more, but for sampling error.
     """
     profiles = equations.observations.profiles
+    # Undo the scaling, at the heights that enter the likelihood.
     signal = profiles.signal * equations.axis.scale[equations.axis.measured]
     covariance = _second_moments(np.nan_to_num(signal - np.nanmean(signal, axis=0)), profiles.seen)
     is_known = len(profiles) >= _FEWEST_PROFILES and covariance.any()
@@ -43,6 +48,7 @@ def matching_weight(equations: Equations) -> float:
     It is 0 while `trade_off` is no lower than chance could make it, and rises steadily to 1 at half
     of that level.
     """
+    # Three standard errors below one, on the log scale, for a variance from this many profiles.
     least_by_chance = np.exp(-3 * np.sqrt(2 / len(equations.observations.profiles)))
     return float(np.clip(2 * (1 - trade_off(equations) / least_by_chance), 0.0, 1.0))
 
@@ -68,18 +74,19 @@ def _matched_variances(
     that over the fitted profiles, and that which the model expects.
 
     The part of `loading @ u` that a profile does not reveal is scaled too. The noise takes up the
-    difference, so that a prediction from a profile keeps its variance.
+    difference, so that a prediction from a profile keeps its variance, but it never falls below a
+    tenth of what it was.
     """
     profiles = observations.profiles
     lags = HeightLags(observations.support)
-    size = len(state.tau2_z)
-    local = local_covariance(state, lags)
+    size = len(state.tau2_z)  # the measured heights, which lead the support
+    local = local_covariance(state, lags)  # of u between the heights at one place
     cross = local[:size] @ state.loading
     predictor_weights = np.linalg.solve(local[:size, :size] + np.diag(state.tau2_z), cross)
     expected = predictor_weights @ cross
     observed = (
         predictor_weights
-        @ _second_moments(profiles.residuals(state.beta_z), profiles.seen)
+        @ _second_moments(profiles.residuals(state.beta_z), profiles.seen)  # about the regression
         @ predictor_weights
     )
     # Moments from profiles with different gaps need not be consistent, so they may give nothing.

@@ -35,12 +35,12 @@ class State:
     tau2_y: float  # the variance of the response's noise
     tau2_z: np.ndarray  # (height,), the variance of the signal's noise
     loading: np.ndarray  # (support,), the weight of u in the response at each height
-    beta_z: np.ndarray  # (height, term), the signal's regression coefficients
+    beta_z: np.ndarray  # (height, term), the signal's coefficients: intercept, then covariates
     beta_y: np.ndarray  # (term,), the response's regression coefficients
 
     @property
     def u_parameters(self) -> GneitingParameters:
-        """The parameters of u's covariance, which is Gneiting's."""
+        """The parameters of u's covariance, which is Gneiting's space-time family."""
         return float(self.sigma2_u), float(self.a), float(self.gamma), float(self.c)
 
     def add_gneiting_gradient(self, gradient: GneitingParameters) -> None:

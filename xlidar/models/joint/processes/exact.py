@@ -13,6 +13,13 @@ A `State` holds one value of every parameter, or a gradient with respect to them
 applies the chain rule: from the `adjoint`, the log density's gradient for a result, it adds to the
 gradient for the parameters. `x_bar` is the gradient for x. A lag is a difference in height. The
 support is the list of heights at which u enters the model.
+
+In a state, `beta_z` and `beta_y` are the regression coefficients of the signal and the response,
+`tau2_z` and `tau2_y` their noise variances, and `sigma2_v` is v's variance. A profile's `seen`
+marks its measured heights, and the others are gaps. A plot's `known_variance` is that of its
+measurement error. `Gneiting` tabulates u's covariance by distance and lag. `HeightLags` has the
+distinct lags as `values`, and each pair of heights' `index` into those. `Quantities` lists what to
+predict: `loading @ u + v`, then u at its `heights`, then v if wanted.
 """
 
 from collections.abc import Sequence
@@ -207,7 +214,7 @@ class _DenseLikelihood:
     def __call__(self, state: State, gradient: State | None = None) -> float:
         factor = self.factor(state)
         residuals = self.residuals(state)
-        solved = lapack.dpotrs(factor, residuals, lower=True)[0]
+        solved = lapack.dpotrs(factor, residuals, lower=True)[0]  # S^-1 r
         value = -0.5 * (residuals @ solved + len(solved) * np.log(2 * np.pi))
         value -= np.log(factor.diagonal()).sum()
         if gradient is not None:
@@ -215,6 +222,7 @@ class _DenseLikelihood:
         return float(value)
 
     def regression_information(self, state: State) -> np.ndarray:
+        """Return Q' S^-1 Q, where Q is the design matrix for `beta_z` and then `beta_y`."""
         rows = self.rows
         n = len(self.rows.site)
         signal_design = np.zeros((n, *state.beta_z.shape))
@@ -227,7 +235,7 @@ class _DenseLikelihood:
         self, state: State, factor: np.ndarray, solved: np.ndarray, gradient: State
     ) -> None:
         # The gradient for the covariance S is (S^-1 r r' S^-1 - S^-1) / 2.
-        lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+        lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]  # S^-1's lower triangle
         adjoint = 0.5 * (np.outer(solved, solved) - lower - np.tril(lower, -1).T)
         self.covariance.pull_back(state, adjoint, gradient)
         rows = self.rows
@@ -252,6 +260,7 @@ def _predict(
     has_profiles = bool(targets.seen.any())
     lags = HeightLags(np.concatenate([support, quantities.heights]))
     data = _DenseLikelihood(observations, lags)
+    # From here on, `heights` are indices into the heights that `lags` was made from.
     heights = len(support) + np.arange(len(quantities.heights))
     if has_profiles:
         heights = np.concatenate([heights, np.arange(len(observations.heights))])
@@ -271,9 +280,8 @@ def _predict(
             block = slice(start, start + step)
             cross = _cross_covariance(data, state, targets.xy[block], heights, lags)[..., order]
             solved = solve_triangular(factor, cross.reshape(len(cross), -1), lower=True)
-            whitened_cross = solved.reshape(cross.shape).transpose(
-                1, 2, 0
-            )  # (target, local, value)
+            # (target, quantity, value)
+            whitened_cross = solved.reshape(cross.shape).transpose(1, 2, 0)
             block_mean = whitened_cross @ whitened
             block_covariance = prior - whitened_cross @ whitened_cross.mT
             if has_profiles:

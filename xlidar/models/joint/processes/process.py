@@ -43,7 +43,8 @@ class RegressionLikelihood(JointLikelihood, Protocol):
     def regression_information(self, state: State) -> np.ndarray:
         """Return Q' Sigma^-1 Q, for the data's design matrix Q and covariance Sigma.
 
-        It is ordered as `concatenate([state.beta_z.ravel(), state.beta_y])`.
+        It is ordered as `concatenate([state.beta_z.ravel(), state.beta_y])`: the signal's
+        coefficients, and then the response's.
         """
 
 
@@ -88,8 +89,9 @@ class EarlierDraws(NamedTuple):
     values: np.ndarray  # (target, state)
 
 
-# Conditions each target on the observations and on its own profile, which may be all gaps.
-# It can be pickled, and several threads may call it at once.
+# Conditions each target on the observations and on its own profile, which may be all NaN.
+# `Moments` are means and variances (quantity, target, state). The predictor can be pickled, and
+# several threads may call it at once.
 LatentPredictor = Callable[[Profiles], Moments]
 
 # Draws `loading @ u + v` jointly at the targets, once for each state: (target, state). Draws are
@@ -114,6 +116,7 @@ class Process(ABC):
         """Place `count` knots over the range of `heights`.
 
         Here and below, only the covariance parameters and `tau2_z` of `pilot` may be relied on.
+        `tau2_z` is the variance of the signal's noise.
         """
         return even_knots(count, heights)
 

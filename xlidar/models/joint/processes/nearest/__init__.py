@@ -8,7 +8,9 @@ In go the observations and the numbers of neighbours. Read this file first: it o
 multiplies the terms. `rotated.py` gives p(z) for profiles with few gaps (unmeasured heights) or
 none, `conditionals.py` for the rest, and `plot_density.py` gives p(y | z). Moments and draws come
 out of `local_prediction.py`. A `State` holds one value of every parameter, or a gradient with
-respect to them. The pilot is a rough first estimate of the parameters.
+respect to them. The pilot is a rough first estimate of the parameters. A profile's `seen` marks its
+measured heights. The methods of `NearestNeighbor` are those of `Process`, whose height `knots` it
+does not need.
 """
 
 from collections.abc import Sequence
@@ -78,6 +80,8 @@ class NearestNeighbor(Process):
         seen = problem.observations.profiles.seen
         values = int(seen[~self._is_rotated(problem.observations)].sum())
         count = min(self.neighbors, int(seen.sum()))
+        # Roughly the entries in the triangles of all the small covariances. The first values have
+        # fewer than `count` before them.
         if max(values - 2 * count // 3, len(seen)) * count**2 // 2 > _MOST_ENTRIES:
             raise InputError(
                 f"{self.neighbors:,} neighbours are too many for {len(seen):,} profiles, of which "
@@ -98,6 +102,7 @@ class NearestNeighbor(Process):
     ) -> JointLikelihood:
         profiles = observations.profiles
         heights = observations.heights
+        # Snapped to a fine lattice, so that rounding cannot change the order or the neighbours.
         places = observations.lattice.snap(profiles.xy)
         is_rotated = self._is_rotated(observations)
         groups = np.flatnonzero(is_rotated), np.flatnonzero(~is_rotated)
@@ -132,6 +137,7 @@ class NearestNeighbor(Process):
     def _simulator(
         self, observations: Observations, knots: np.ndarray, states: Sequence[State]
     ) -> LatentSimulator:
+        # `Quantities()` asks for the response's spatial part alone.
         return LocalKriging(observations, states, Quantities(), self.response_neighbors).simulate
 
 
@@ -156,4 +162,5 @@ class _ProductLikelihood:
         return float(sum(values))
 
     def given_signal(self, state: State) -> JointLikelihood:
+        """Return p(y | z) alone, which is enough while the signal's parameters are held."""
         return self.terms[-1]

@@ -13,6 +13,11 @@ time, and `plot_density.py` applies it to the plots. A profile is a regression (
 Gaussian process over place and height (variance `sigma2_u`) plus noise (variance `tau2_z`). A level
 is the index of a height, and a lag is a difference in height. Gradients are passed back by hand.
 The adjoint of x, `x_bar`, is the gradient of the log density with respect to x.
+
+`@kernel` compiles a function with numba, and `workspace` makes zeros with a last axis of `WIDTH`
+lanes. A `State` holds one value of every parameter, or a gradient. `Gneiting` tabulates the
+process's covariance by distance and lag, and its `pull_back` passes that table's adjoint on to the
+parameters.
 """
 
 from typing import NamedTuple
@@ -126,6 +131,9 @@ def conditional_log_density(
             for j in range(i + 1):
                 for lane in range(WIDTH):
                     matrix[i, j, lane] = table[slots[row + j, lane]]
+        # The last member's log density given the others, summed over lanes; 1.0 says that none of
+        # it is integrated out. This leaves the values' gradient in the row VALUES, and in the other
+        # rows what `covariance_adjoint` needs.
         total += log_conditional(matrix, vectors, size, 1.0)
         for i in range(size):
             row = start + i * (i + 1) // 2
@@ -201,9 +209,8 @@ class ValuewiseProfiles:
         correlation = covariance[site, self._lags.index[np.ix_(level[:own_count], level)]]
         # This leaves each row proportional to the correlations, which is enough to rank them.
         correlation /= np.sqrt(pilot.sigma2_u + pilot.tau2_z)[level]
-        correlation[:, :own_count][
-            np.triu_indices(own_count)
-        ] = -1.0  # itself, and the values after it
+        # Rule out each value itself, and the values after it.
+        correlation[:, :own_count][np.triu_indices(own_count)] = -1.0
 
         taken = min(count, len(items) - 1)
         best = np.argpartition(-correlation, taken, axis=1)[:, :taken]

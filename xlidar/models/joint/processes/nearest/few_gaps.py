@@ -18,6 +18,10 @@ the complete density at that e, over the root of |A'A / (2 pi)|.
 In arrays, the components are split over a `group` and a `lane` axis. A group is eight components,
 one in each lane, which the processor works on at once (`kernels/lanes.py`). `x_bar` is the gradient
 of the log density with respect to x.
+
+`@kernel` and `@helper` compile a function with numba. `load`, `store` and `add` read, write and add
+to all the lanes at an index. `splat` puts one number in every lane, and `total` sums the lanes.
+`workspace` makes zeros (row, group, lane), and `in_lanes` splits a matrix's columns that way.
 """
 
 from typing import NamedTuple, Self
@@ -60,6 +64,7 @@ class ProfileGaps(NamedTuple):
         residuals = np.insert(profiles.residuals(beta_z)[is_gappy], 0, 0.0, axis=0)
         row = np.cumsum(is_gappy) * is_gappy
         kept = np.ones(seen.shape)
+        # Each residual's expectation, given the measured heights of its profile.
         expected = solve_measured(vectors @ vectors.T, seen, residuals) @ covariance
         for kept_share, is_measured in zip(kept[1:], seen[1:], strict=True):
             kept_share -= (np.linalg.qr(vectors[~is_measured].T).Q ** 2).sum(axis=1)
@@ -90,8 +95,8 @@ def integrate_gaps(
     complete density's leaves out.
     """
     size, groups, _ = filters.shape
-    a = workspace(size, groups)
-    b = workspace(size, groups)
+    a = workspace(size, groups)  # A', with a row for each gap
+    b = workspace(size, groups)  # B'
     filters_bar = workspace(size, groups)
     innovations = gap_terms[INNOVATION]
     gaps = np.empty(size, np.intp)

@@ -18,6 +18,14 @@ The table is at a few distances called nodes, and a stencil is the four weights 
 between them (`nodes.py`). In arrays, the posterior draws are split over a `group` and a `lane`
 axis. A group is eight draws, one in each lane, which the processor works on at once
 (`kernels/lanes.py`).
+
+`@kernel` and `@helper` compile a function with numba. `load` and `store` read and write all the
+lanes at an index, and `splat` puts one number in every lane. `workspace` makes zeros with a last
+axis of `WIDTH` lanes, and `to_lanes` turns (..., draw) into (group, ..., lane).
+
+A `State` is one draw of the parameters. `beta_z` and `beta_y` are the regression coefficients of
+the signal and the response, and `tau2_z` and `tau2_y` their noise variances. `Gneiting` tabulates
+u's covariance by distance and lag, which is a difference in height.
 """
 
 from collections.abc import Sequence
@@ -115,6 +123,8 @@ class KrigedQuantity:
             loadings[PROFILE, :size] = draws.precision[index] @ self._cross[index]
             loadings[PLOT] = draws.loading[index]
             loadings[TARGET] = loading[index]
+            # For each two kinds, the products of their weights, summed over the heights at each
+            # lag.
             by_lag = np.array([loadings @ lags.row_totals(row) for row in loadings])
             curves[index] = by_lag @ u.T + both_have_v * CovarianceOfV(state, distances).values
         curves = np.moveaxis(curves, 0, -1)
@@ -128,6 +138,7 @@ class KrigedQuantity:
         """List the profiles, then the plots, then targets at `xy` with `values` (target, draw)."""
         draws = self._draws
         patterns = GapPatterns.find(profiles.seen)
+        # b, solved over each pattern's measured heights: (draw, pattern, height).
         profile_weights = np.array(
             [
                 solve_measured(precision, patterns.seen, np.tile(cross, (len(patterns.seen), 1)))
@@ -183,6 +194,8 @@ def krige(
     members: np.ndarray,
 ) -> np.ndarray:
     """Condition each of `targets`, in turn, on its row of `members`. Returns their variances.
+
+    Rows are padded with `ABSENT`.
 
     `table[group, kind, kind, node, lane]` holds the covariances. A target's value d in `points` is
     replaced by its mean plus d standard deviations: zero predicts, and a normal deviate simulates.
@@ -283,6 +296,8 @@ def _krige_one(
                     one, other = points.pattern[chosen[i]], points.pattern[chosen[j]]
                     entry *= _overlap(points.direction[group], one, other)
                 store(matrix, (i, j), entry)
+        # The Cholesky factor L replaces `matrix`, with the reciprocals of L's diagonal. `whiten`
+        # applies L^-1 to the row VALUES of `vectors`, and `expectation` is then the kriged mean.
         factorise(matrix, start, last + 1)
         whiten(matrix, vectors, start, last)
         deviation = load(vectors, (VALUES, last)) / load(matrix, (last, last))

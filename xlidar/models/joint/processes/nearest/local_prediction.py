@@ -12,7 +12,9 @@ conditioned on, and `kriged_quantity.py` does the algebra.
 
 Lists of members are padded with `ABSENT`. Places are snapped to a fine lattice before their
 neighbours are sought, so that rounding cannot change the choice. A plot's partner is the profile
-nearest to it, which is always taken with it.
+nearest to it, which is always taken with it. A profile's `seen` marks its measured heights, and the
+others are gaps. `Quantities` has the `heights` at which u is wanted, and `residual` if v is. The
+support is the list of heights at which u enters the model.
 """
 
 from collections.abc import Sequence
@@ -54,12 +56,15 @@ class LocalKriging:
         self._plots = observations.plots
         self._count = count
         self._lattice = observations.lattice
+        # The distances at which covariances are tabulated, to be interpolated.
         self._nodes = DistanceNodes.spanning(observations.spacing, _REACH * observations.extent)
         self._profile_tree = KDTree(self._lattice.snap(self._profiles.xy))
         self._plot_tree = KDTree(self._lattice.snap(self._plots.xy))
         heights = np.concatenate([observations.support, quantities.heights])
         draws = StackedStates(states, heights, self._nodes)
         self._draws = len(states)
+        # Each quantity is a loading times u, plus v if `with_residual`: first the response's, then
+        # u at each wanted height, then v alone.
         self._quantities = [KrigedQuantity(draws, draws.loading, with_residual=True)]
         for unit in np.eye(len(heights))[len(observations.support) :]:
             loading = np.tile(unit, (len(states), 1))
@@ -121,6 +126,8 @@ class LocalKriging:
         for index, quantity in enumerate(self._quantities):
             points = quantity.points(profiles, plots, targets.xy, np.zeros(mean.shape[1:]))
             rows = first_target + np.arange(len(targets))
+            # `krige` replaces each target's value, zero, by its mean. `from_lanes` unpacks the
+            # compiled code's layout into (target, draw).
             kriging_variance = krige(self._nodes, quantity.table, points, rows, members)
             mean[index] = from_lanes(points.value[:, first_target:], self._draws)
             variance[index] = from_lanes(kriging_variance, self._draws)
@@ -131,7 +138,8 @@ class LocalKriging:
     ) -> np.ndarray:
         """Draw the targets in turn, as a `LatentSimulator`, each given the nearest drawn so far.
 
-        The order is max-min, which goes from coarse to fine.
+        The order is max-min, which goes from coarse to fine: each target is the farthest from
+        those before it. `earlier` holds places already drawn, with their values.
         """
         order = maxmin_order(self._lattice.snap(targets.xy))
         drawn = concatenate(earlier.targets, targets[order])
@@ -159,6 +167,7 @@ class LocalKriging:
         response = self._quantities[0]
         points = response.points(profiles, self._plots, drawn.xy, values)
         rows = first_drawn + np.arange(start, len(drawn))
+        # `krige` replaces each target's normal deviate in `points` by its draw.
         krige(self._nodes, response.table, points, rows, members)
         return from_lanes(points.value[:, first_drawn + start :], self._draws)[np.argsort(order)]
 
@@ -188,5 +197,5 @@ def _join_members(*parts: np.ndarray) -> np.ndarray:
     """Join lists of members row by row, without repeats."""
     members = np.sort(np.hstack(parts), axis=1)
     members[:, 1:][members[:, 1:] == members[:, :-1]] = ABSENT
-    members = compact(members)
+    members = compact(members)  # moves the absent ones to the end of each row
     return np.ascontiguousarray(members[:, : (members != ABSENT).sum(axis=1).max()])

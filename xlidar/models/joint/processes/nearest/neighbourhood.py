@@ -13,6 +13,9 @@ Between sites, covariances are tabulated for complete profiles. For others they 
 the overlap b_i' S b_j / b' S b, where b_i and b_j belong to the two sites and b to a complete
 profile. A plot counts as complete. That is exact at a site and wherever u's covariance is a product
 of one over space and one over height, and it always gives a valid covariance.
+
+`@kernel` and `@helper` compile a function with numba. `ABSENT`, which is -1, stands for a neighbour
+that does not exist.
 """
 
 from typing import NamedTuple, Self
@@ -78,6 +81,7 @@ class GapPatterns(NamedTuple):
 
     @classmethod
     def find(cls, seen: np.ndarray) -> Self:
+        """Find the patterns in `seen` (site, height), which is true where measured."""
         gappy = ~seen.all(axis=1)
         distinct, inverse = np.unique(seen[gappy], axis=0, return_inverse=True)
         of_site = np.zeros(len(seen), dtype=np.intp)

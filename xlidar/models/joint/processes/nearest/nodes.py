@@ -5,7 +5,8 @@ Computing it at about a hundred distances, the nodes, and interpolating is far q
 
 A distance's position is its fractional index among the nodes. Interpolation is by the cubic through
 the four nodes around that position, and the stencil is those nodes' Lagrange weights. `Lanes` are
-eight numbers that the processor works on at once, along an array's `lane` axis.
+eight numbers that the processor works on at once, along an array's `lane` axis, and `load` reads
+them at an index. `@kernel` and `@helper` compile a function with numba.
 """
 
 from typing import Any, NamedTuple, Self
@@ -99,4 +100,4 @@ def first_node(node_count: int, node: int) -> int:
 def split(at_position: float) -> tuple[Any, float]:
     """The node before a position, and the share of the way from there to the next."""
     node = int(at_position)
-    return uintp(node), at_position - node
+    return uintp(node), at_position - node  # unsigned, so numba skips its test for negative indices

@@ -17,6 +17,12 @@ has no gaps (`neighbourhood.py`).
 
 Gradients are passed back by hand. The adjoint of x, `x_bar`, is the gradient of the log density
 with respect to x. A function `f_adjoint` turns the adjoint of f's result into those of its inputs.
+
+A `State` holds one value of every parameter, or a gradient. `tau2_z` and `tau2_y` are the noise
+variances, and a plot's `known_variance` is that of its measurement error. `gneiting` tabulates u's
+covariance by distance and lag, and `index` gives the lag of each pair of heights. `@kernel`,
+`@inner` and `@helper` compile a function with numba. `in_lanes` splits a matrix's columns into
+groups of eight lanes, which `load`, `add`, `splat` (fill) and `total` (sum) work on at once.
 """
 
 from typing import Any, NamedTuple
@@ -77,6 +83,7 @@ class PlotsGivenProfiles:
     """A `JointLikelihood` of each plot given the nearest earlier plots and the nearest profiles."""
 
     def __init__(self, observations: Observations, count: int) -> None:
+        # Places are snapped to this, so that rounding cannot change their order or neighbours.
         lattice = observations.lattice
         self._lags = HeightLags(observations.support)
         self._plots = observations.plots[maxmin_order(lattice.snap(observations.plots.xy))]
@@ -87,17 +94,22 @@ class PlotsGivenProfiles:
         near_profiles = near_profiles.reshape(len(places), -1)
         self._patterns = GapPatterns.find(self._profiles.seen)
 
+        # A plot's partner is its nearest profile, which joins it wherever it is a neighbour.
         partner = near_profiles[:, 0].copy() if len(used) else np.full(len(places), ABSENT)
         neighbours = neighbourhoods(
             earlier_neighbours(places, count), partner, near_profiles, len(used)
         )
         items = np.arange(len(used) + len(places))
         members = np.column_stack([items[len(used) :], neighbours])
-        conditionals, item_pairs = plan(members, items, 0 * items, np.zeros((1, 1), np.intp))
+        # Each item counts as a site of its own, with a single height and so a single lag.
+        conditionals, item_pairs = plan(
+            members, site=items, level=0 * items, lag=np.zeros((1, 1), np.intp)
+        )
         pairs, covariance_index, self._distances = self._distinct_covariances(
             item_pairs, observations.spacing
         )
-        # Point the slots of all pairs that share a covariance to one entry of the table.
+        # A slot is an index into one flat table: `PADDING`, then the items' variances from
+        # `VARIANCES` on, then the covariances. Pairs that share a covariance get the same slot.
         first_covariance = VARIANCES + len(items)
         slots = np.append(np.arange(first_covariance), first_covariance + covariance_index).astype(
             np.uint32
@@ -121,6 +133,7 @@ class PlotsGivenProfiles:
         distances = np.hypot(*(xy[pairs[:, 0]] - xy[pairs[:, 1]]).T)
         nodes = DistanceNodes.spanning(spacing, distances.max())
         node_positions = positions(nodes, distances)
+        # The number of plots in a pair, 0, 1 or 2, selects its curve.
         node_positions += nodes.number * (pairs >= len(self._profiles)).sum(axis=1)
 
         pattern_count = len(self._patterns.seen)
@@ -205,7 +218,7 @@ def _log_density(
     z = subtract_mean(signal, z_design, beta_z)
     y_mean = y_design @ beta_y
     z_covariance = profile_covariance(u[0], index, z_noise)
-    inverse_root = inverse_factor(z_covariance)
+    inverse_root = inverse_factor(z_covariance)  # the inverse of its Cholesky factor
     precision = inverse_root.T @ inverse_root
     b = solve_measured(precision, patterns.seen, _cross_covariance(u[0], index, w, patterns.seen))
     products = _products(b, b @ z_covariance, pairs.pattern_pairs)
@@ -216,7 +229,7 @@ def _log_density(
 
     profile_count = len(z)
     item_count = len(z) + len(y)
-    values = np.zeros(item_count + 1)
+    values = np.zeros(item_count + 1)  # the last zero is read in place of an absent neighbour
     table = np.empty(VARIANCES + item_count + len(pairs.position))
     table[0] = PADDING[0]
     table[1] = PADDING[1]

@@ -19,6 +19,16 @@ members are itself and its neighbours. `stacks.py` lays them out in stacks of a 
 solved together, and blocks of nearby stacks. Correlations are interpolated between a few distances
 called nodes. A lag is a difference in height. Components go eight to a group, one in each lane of a
 vector register. `x_bar` is the gradient of the log density with respect to x.
+
+`@kernel`, `@inner` and `@helper` compile a function with numba. `load`, `store` and `add` read,
+write and add to all `WIDTH` lanes at an index, and `splat` puts one number in every lane. A
+`workspace` is zeros with a last axis of lanes. `gneiting` tabulates u's covariance by distance and
+lag, from `u_parameters`. `ABSENT` pads a list of members.
+
+`gaps.row` is each site's row in `gap_terms`, and is zero for a complete profile. There, INNOVATION
+is a component's standardised residual given the neighbours, and INVERSE_SD its inverse standard
+deviation. From those, `integrate_gaps` finds SHIFT, a change to the component's value, and SHARE,
+the share of it that is not integrated out.
 """
 
 from functools import partial, reduce
@@ -99,6 +109,7 @@ class RotatedProfiles:
         ).values[:, lags.index]
         covariance = at_same_site + np.diag(pilot.tau2_z)
         vectors = eigh(between_neighbours, covariance)[1]
+        # `signal` has each gap filled with its expectation, given the rest of its profile.
         self._gaps, signal = ProfileGaps.fill(profiles, pilot.beta_z, covariance, vectors)
         fixed = nodes.distances, lags.values, lags.index, vectors, signal, profiles.design
         self._fixed = tuple(map(np.ascontiguousarray, fixed))
@@ -150,6 +161,7 @@ class RotatedProfiles:
             )
         )
         counts = np.repeat(trials.astype(int)[:, None], table.shape[1], axis=1)
+        # (trial, group). False asks for no gradient.
         information = np.array([log_density_given(each, stacks, False)[0] for each in counts])
         enough = information >= information[-1] - _TOLERANCE * WIDTH * len(probes)
         return counts[enough.argmax(axis=0), 0]
@@ -231,6 +243,7 @@ def _rotate(
     residuals = subtract_mean(signal, design, beta)
     size = len(noise)
     groups = -(-len(noise) // WIDTH)
+    # chol(V' S V)^-1
     root = inverse_factor(vectors.T @ (profile_covariance(u[0], index, noise) @ vectors))
     log_scale = 0.0
     filters = in_lanes(vectors @ root.T)
@@ -313,6 +326,8 @@ def _component_log_density(
     Also returns the gradients of the densities' sum for `table` and for `values`. Without those,
     it sets INNOVATION and INVERSE_SD in `gap_terms`, for the profiles with gaps.
     """
+    # A slot is the index of a pair's distance among its block's distinct ones, which `ends` bounds.
+    # `first` and `weights` interpolate each of those from four nodes.
     members, slots, ends, first, weights = stacks
     groups = len(counts)
     table_bar = workspace(len(table), groups)
@@ -336,6 +351,9 @@ def _component_log_density(
         for stack in range(block * BLOCK, min((block + 1) * BLOCK, len(members))):
             _gather_values(values, gaps, gap_terms, group, members[stack], matrix, vectors)
             _gather_correlations(correlations, slots[stack], matrix)
+            # The last member's log density given the others. `matrix` becomes its Cholesky factor,
+            # with the diagonal inverted. In `vectors`, the row WHITE gets the whitened values, and
+            # the row VALUES their gradient.
             totals[group] += log_conditional(matrix, vectors, last + 1, load(vectors, (LEFT, 0)))
             if with_gradient:
                 _scatter_values(values_bar, gaps, group, members[stack], vectors)
@@ -414,7 +432,10 @@ def _gather_correlations(correlations: np.ndarray, slots: np.ndarray, matrix: np
 
 @helper
 def _scatter_correlations(correlations: np.ndarray, slots: np.ndarray, vectors: np.ndarray) -> None:
-    """Add the gradient for each pair of members to that of their distance's correlation."""
+    """Add the gradient for each pair of members to that of their distance's correlation.
+
+    `vectors[WHITE, 0]` is no longer needed, and serves as scratch space.
+    """
     last = vectors.shape[1] - 1
     for i in range(last + 1):
         for j in range(i):

@@ -2,8 +2,9 @@
 
 `rotated.py` conditions each site's LiDAR values on those at its nearest neighbours, which takes a
 small correlation matrix for each site. This module arranges the indices for that, once before a
-fit. A site's members are itself and its neighbours, padded with `ABSENT`. A stack is the two or
-four sites that the processor works on together, each in a row. A block is a run of nearby stacks.
+fit. A site's members are itself and its neighbours, padded with `ABSENT`, which is -1. A stack is
+the `STACK` sites, two or four, that the processor works on together, each in a row. A block is a
+run of nearby stacks.
 
 Correlations are tabulated at a few distances called nodes, and a stencil is the four weights that
 interpolate between them (`nodes.py`). Sites that are close have many pairs of neighbours in common,
@@ -38,6 +39,7 @@ class NeighbourStacks(NamedTuple):
     @classmethod
     def of(cls, nodes: DistanceNodes, xy: np.ndarray, members: np.ndarray) -> Self:
         """Lay out `members` (site, member), whose rows may come in any order. They index `xy`."""
+        # A k-d tree's own order keeps nearby sites together.
         members = members[KDTree(xy[members[:, 0]]).indices]
         members = np.pad(members, ((0, -len(members) % STACK), (0, 0)), constant_values=ABSENT)
         stacks = members.reshape(-1, STACK, members.shape[1]).swapaxes(1, 2).copy()
@@ -65,6 +67,7 @@ def _distinct_distances(
     later, earlier = (by_member[indices] for indices in np.tril_indices(size, -1))
     node_positions = positions(nodes, np.hypot(*(xy[later.ravel()] - xy[earlier.ravel()]).T))
     node_positions[later.ravel() == ABSENT] = ABSENT
+    # Positions that agree to `DIGITS` decimals count as one distance.
     _, first, inverse = np.unique(
         node_positions.round(DIGITS), return_index=True, return_inverse=True
     )

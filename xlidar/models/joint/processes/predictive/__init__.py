@@ -9,6 +9,12 @@ of the parameters.
 In go the user's knots, or counts of them, which are checked here and placed by `design.py`. Out
 come `knot_likelihood.py`'s density and `knot_prediction.py`'s moments and draws. Read `evidence.py`
 first: it has the linear model that both rest on, and `basis.py` makes that model's rows.
+
+The methods with a leading underscore implement `Process`, or help to. In them, `knots` are the
+height knots. A `Problem` describes a task before any estimate: its `knots` is their number,
+`knot_candidates` the number of heights that they are chosen from (None if given), `residual`
+whether the model has v, and `fitting` whether it is a whole fit or one evaluation.
+`observations.locations` are the distinct sites.
 """
 
 from collections.abc import Sequence
@@ -41,7 +47,7 @@ from xlidar.options import check_choice, check_count
 _DESIGNS = ("search", "grid")
 _SLOW_ABOVE = 1e7  # sites times the square of all the knots, above which a gradient is slow
 _SEARCHED_SITES = 1_000  # a search on more sites than these takes a sample of them
-_SEARCHED_VALUES = 3_500  # it also does above this many sites times height knots
+_SEARCHED_VALUES = 3_500  # it also takes a sample above this many sites times height knots
 
 _MOST_KNOTS = 4_000  # of u and v together, in a fit
 _MOST_WORK = 5e9  # places times the square of u's knots, in a fit
@@ -175,8 +181,8 @@ class PredictiveProcess(Process):
             return design_space(value, candidates, sites, heights, pilot)
 
         space = place(self.space_knots, len(knots), knots)
-        # Without v, its knots are never used, and are not worth a search.
-        residual = place(self.residual_knots, 1, None) if pilot.sigma2_v else space
+        # Without v, its variance is zero, and its knots are not worth a search.
+        residual = place(self.residual_knots, levels=1, heights=None) if pilot.sigma2_v else space
         return replace(self, space_knots=space, residual_knots=residual, candidates=None)
 
     def _knot_places(self) -> dict[str, np.ndarray]:
@@ -192,6 +198,8 @@ class PredictiveProcess(Process):
         candidates = sites = observations.locations
         most = max(min(_SEARCHED_SITES, _SEARCHED_VALUES // levels), count + count // 4)
         if len(sites) > most:
+            # In max-min order, each site is the farthest from all before it. Snapping to a fine
+            # lattice keeps rounding from changing that order.
             candidates = sites[maxmin_order(observations.lattice.snap(sites))[:most]]
             sites = np.random.default_rng(0).permutation(sites)[:most]
         return candidates if self.candidates is None else np.asarray(self.candidates), sites

@@ -18,6 +18,11 @@ the heights, and the matrix itself is never formed.
 
 A `State` holds one value of every parameter, or a gradient with respect to them. A `pull_back`
 applies the chain rule, and `x_bar` is the gradient of the log density with respect to x.
+
+`Gneiting` tabulates u's covariance by distance and lag, as `values`. Its variance is `sigma2_u`,
+its decay over distance `c`, and at `gamma` = 0 it is the same at every lag. `CovarianceOfV` is
+sigma2_v exp(-phi_v distance). `HeightLags` has the distinct lags as `values`, and each pair of
+heights' `index` into those. `local_covariance` is u's between heights at one place.
 """
 
 from collections.abc import Iterator
@@ -196,6 +201,7 @@ class SeparableExpansion:
             max(relative_tolerance / np.abs(basis.decorrelate).max(), _ROUNDING) * state.sigma2_u
         )
         terms = max(1, np.count_nonzero(np.abs(triangle.diagonal()) > tolerance))
+        # For each term, whether its curve is a derivative, and the index of its lag.
         self._is_slope, self._chosen = np.divmod(order[:terms], len(lags))
         self._orthonormal_curves = orthonormal[:, :terms]
         peaks = self._table.values[0, self._chosen]  # the first node is at no distance
@@ -233,6 +239,7 @@ class SeparableExpansion:
         by_level = (weights[basis.u] @ basis.whiten_u).reshape(len(knots.heights), -1)
         u_coefficients = self._orthonormalise.T @ self.loaded @ by_level
         v_coefficients = state.sigma2_v * weights[None, basis.v] @ basis.whiten_v
+        # At each place, the sum over rates and knots of coefficient * exp(-rate * distance).
         u = sum_of_decays(xy, knots.space, self._rates[:, 0], u_coefficients)
         return u + sum_of_decays(
             xy, knots.residual[basis.v], np.array([state.phi_v]), v_coefficients

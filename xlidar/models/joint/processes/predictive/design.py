@@ -8,6 +8,10 @@ In go a count, the candidates and a `State`, here a rough estimate of the covari
 Out come the chosen heights or places, before the fit samples. Heights are searched exhaustively
 where that is affordable. Otherwise, and for places, the search is greedy. A candidate's gain is the
 variance that it would explain, summed over the targets: the heights or sites of the data.
+
+`Gneiting` is u's covariance by distance and lag, a difference in height, and `CovarianceOfV` is
+v's. `sigma2_u` and `sigma2_v` are their variances. `JITTER` is a tiny addition that keeps a
+correlation matrix definite, and `inverse_factor` inverts a Cholesky factor.
 """
 
 from collections.abc import Callable
@@ -45,7 +49,8 @@ def design_heights(count: int, heights: np.ndarray, state: State) -> np.ndarray:
         and comb(height_count - 2, count - 2) <= _MOST_BRANCHES
         and comb(height_count, count) * height_count <= _MOST_UPDATES
     ):
-        return heights[list(_best_subset(correlation, count, 0)[1])]
+        return heights[list(_best_subset(correlation, count, first=0)[1])]
+    # Each height is a candidate with a single level.
     blocks = correlation[:, None]
     chosen = _choose_greedily(count, blocks.copy(), 1 + JITTER, lambda best: blocks[best].T)
     return heights[np.sort(chosen)]

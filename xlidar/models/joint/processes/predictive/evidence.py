@@ -16,9 +16,15 @@ variances, `tau2_z` and `tau2_y`, and the bias adjustments delta^2, which are th
 knots miss. Given r, the weights have precision I + B' D^-1 B, and their mean is its inverse times
 B' D^-1 r. Both are summed over blocks of places.
 
-k(s, x) is the covariance of u with u*, which an `SeparableExpansion` computes. The support is the
-list of heights at which u enters the model. A `State` holds one value of every parameter, or a
-gradient with respect to them.
+k(s, x) is the covariance of u with u*, which a `SeparableExpansion` computes as a short sum of
+terms. Its `at` gives `cross`, which holds k for some places, and its `loaded` is the part of the
+terms over height, summed with the loading. The support is the list of heights at which u enters the
+model. A `State` holds one value of every parameter, or a gradient with respect to them.
+
+A `KnotBasis` has the matrices `whiten_u` and `whiten_v`, which turn u* and v* into weights, and the
+slices `u` and `v` of each one's weights. `Knots` has u's `heights` and places in `space`, and v's
+places as `residual`. `inverse_factor` inverts a Cholesky factor. A plot's `known_variance` is that
+of its measurement error.
 """
 
 from collections.abc import Iterator
@@ -178,6 +184,7 @@ class MeasuredBlock(KnotProjection):
         super().__init__(expansion, block.xy, block.plot_place)
         self.block = block
         state = expansion.basis.state
+        # `delta_u` is the variance delta_u^2 (place, support). The gradient reuses the forms.
         self.delta_u, self.quadratic_forms = self.cross.adjustments()
         delta = self.delta_u[block.profile_place, : len(state.tau2_z)]
         self.signal = block.profiles.residuals(state.beta_z)
@@ -202,7 +209,7 @@ class MeasuredBlock(KnotProjection):
 
 
 class BlockedData:
-    """The observations in blocks, with the knots to use and the `reach` from a place to a knot.
+    """The observations in blocks, with the knots to use and the farthest `reach` to one of u's.
 
     If v has a knot at every plot, the plots' noise can hold v's whole covariance: see `PlotNoise`.
     Then `whole_v` is set and v's knots are dropped, unless `need_v` asks for v*.
@@ -228,7 +235,8 @@ class WeightEvidence:
     `precision` is I + B' D^-1 B, `shift` is B' D^-1 r, and `baseline` is the log density of r where
     the weights are zero.
 
-    The `options` are those of `SeparableExpansion`.
+    The `options` are those of `SeparableExpansion`: `slopes` if a gradient will be needed, and
+    `sampling` for a quicker, rougher expansion.
     """
 
     def __init__(self, data: BlockedData, basis: KnotBasis, **options: bool) -> None:
@@ -244,6 +252,8 @@ class WeightEvidence:
         self.precision = np.eye(basis.size)
         self.shift = np.zeros(basis.size)
         self.baseline = 0.0
+        # Over the signal's values, `gram` sums precision * k k', in a packed form, and `total` sums
+        # precision * residual * k.
         gram = np.zeros_like(self.expansion.packed_inverse)
         total = np.zeros(len(basis.whiten_u))
         for part in self.parts():

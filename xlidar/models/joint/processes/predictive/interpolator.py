@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-_TOLERANCE = 2e-8  # the error allowed, as a share of the function's `scale`
+_TOLERANCE = 2e-8  # the error allowed, as a share of `scale`, the function's typical size
 _CHECKS = 64  # random places where each interpolation is compared with the function
 _MOST_SHAPES = 128  # after which no more are learned
 

@@ -14,7 +14,17 @@ integrated out, or collapsed.
 A `State` holds one value of every parameter, or a gradient with respect to them. Gradients are
 passed back by hand. The adjoint of x, `x_bar`, is the gradient of the log density with respect to
 x. A `pull_back` passes an adjoint on to the parameters by the chain rule. `basis.py` explains the
-`SeparableExpansion`, through which covariances with u* are computed.
+`SeparableExpansion`, through which k, the covariance of u with u*, is computed as a sum of terms E
+W. E is over place (`cross.factors`) and W over height (`expansion.weights`, which are not the
+weights above). `expansion.products` holds the products of W with itself, and `pack` keeps half the
+blocks of a symmetric matrix.
+
+`WeightEvidence` sums what the data say about the weights, over `parts`, which are blocks of places.
+`WeightPosterior` has their `mean`, and their covariance as `root.T @ root`; `mean_u` and `root_u`
+are the same, made to multiply k. `basis.u` and `basis.v` slice each process's weights. `beta_z` and
+`beta_y` are the regression coefficients, `tau2_z` and `tau2_y` the noise variances, and `sigma2_u`
+and `sigma2_v` the processes' variances. The support is the list of heights at which u enters the
+model.
 """
 
 from dataclasses import replace
@@ -49,9 +59,12 @@ class CollapsedLikelihood:
     def __init__(self, observations: Observations, knots: Knots) -> None:
         self._observations = observations
         self._knots = knots
+        # Nothing here needs v*, so v may be taken exactly if it has a knot at every plot.
         self._data = BlockedData(observations, knots, need_v=False)
 
     def _evidence(self, state: State, *, slopes: bool = False) -> WeightEvidence:
+        """Sum over the data. `slopes` makes the expansion good for a gradient too."""
+        # a and c are the decays of u's correlation over height and over distance.
         if not (state.sigma2_u > 0 and state.c > 0 and np.isfinite(state.a + state.c)):
             raise np.linalg.LinAlgError("The covariance of u is degenerate.")
         return WeightEvidence(self._data, KnotBasis(self._data.knots, state), slopes=slopes)
@@ -170,6 +183,8 @@ class _GradientSum:
         rows = part.response_rows
         mean = self._posterior.mean
         root = self._posterior.root
+        # `part.noise` is the plots' covariance given the weights, and `white_` arrays are whitened
+        # by it. Its `pull_back` returns the gradient for its diagonal.
         score = part.noise.solve_whitened(part.white_response - part.white_rows @ mean)
         spread = part.noise.solve_whitened(part.white_rows @ root.T)
         noise_bar = part.noise.pull_back(np.column_stack([score, spread]), gradient)
@@ -216,6 +231,7 @@ class PlotsGivenSignal:
         plots = self._plots = observations.plots
         self._loaded = np.flatnonzero(state.loading)
         signal = BlockedData(replace(observations, plots=plots[:0]), knots, need_v=False)
+        # The expansion must hold as far as the plots, which `signal` leaves out.
         signal.reach = max(signal.reach, float(cdist(plots.xy, knots.space).max()))
         evidence = WeightEvidence(signal, KnotBasis(signal.knots, state))
         posterior = WeightPosterior(evidence)
@@ -233,9 +249,8 @@ class PlotsGivenSignal:
     def __call__(self, state: State, gradient: State | None = None) -> float:
         loading = state.loading[self._loaded]
         errors = loading @ self._errors
-        if (
-            self._has_knot_at_every_plot or not state.sigma2_v
-        ):  # with a knot at every plot, v is exact
+        # With a knot at every plot, v is exact.
+        if self._has_knot_at_every_plot or not state.sigma2_v:
             cross = CovarianceOfV(state, self._among_plots)
             at_knots = None
             covariance = cross.values.copy()

@@ -14,6 +14,13 @@ In go the data, the states, and targets, which are the places to predict at. Out
 variances for maps, or joint draws for totals. `basis.py` explains the `SeparableExpansion`, which
 writes u's covariance with u* as a short sum of terms, each a factor E over place times one over
 height. The support is the list of heights at which u enters the model.
+
+`Quantities` lists what to predict: `loading @ u + v`, then u at its `heights`, then v if
+`residual`. `WeightEvidence` sums what the data say about the weights, and `WeightPosterior` has
+their `mean`, and their covariance as `root.T @ root`. A `KnotProjection` says how some places
+depend on the weights: `response_rows` for `loading @ u + v`, and `cross` for u's covariance with
+u*, whose `factors` are E. The expansion's own `weights` are its factors over height, and `sampling`
+makes it quicker and rougher. `delta_u` and `delta_v` are variances.
 """
 
 from collections.abc import Sequence
@@ -51,7 +58,7 @@ from xlidar.models.sites import concatenate
 _CACHED_BYTES = 384 * 2**20
 
 _NEGLIGIBLE = 1e-13  # the share of the whole below which a pair of terms is left out
-_NEGLIGIBLE_IN_DRAWS = 1e-9
+_NEGLIGIBLE_IN_DRAWS = 1e-9  # the same, in `simulate`
 _MOST_ENTRIES = 2**23  # that the blocks of a `LoadedAdjustment` may hold
 
 
@@ -121,6 +128,8 @@ class _StatePredictor:
         self._quantities = quantities
         self._with_profile = with_profile
         loaded = _loaded_heights(state)
+        # u is needed at the wanted heights, and with a profile at the measured ones, which lead the
+        # support and each have a noise variance in `tau2_z`.
         heights = np.concatenate([quantities.heights, support[: len(state.tau2_z) * with_profile]])
         expansion = SeparableExpansion(
             basis, np.append(support[loaded], heights), state.loading[loaded]
@@ -146,11 +155,12 @@ class _StatePredictor:
         posterior = self._posterior
         heights = self._heights
         if not (self._quantities.variances or self._with_profile or len(self._quantities) > 1):
+            # Only the response's mean is wanted. `field` is `loading @ u + v` for given weights.
             mean = self._expansion.field(targets.xy, posterior.mean)[:, None]
             return mean, np.zeros_like(mean)
         places = KnotProjection(self._expansion, targets.xy)
         rows = np.repeat(places.response_rows[:, None], self._leading_count, axis=1)
-        rows[:, 1:, posterior.basis.u] = 0.0
+        rows[:, 1:, posterior.basis.u] = 0.0  # v's row is the response's without u's weights
         mean = np.hstack([rows @ posterior.mean, places.cross.times(posterior.mean_u)[:, heights]])
         errors = _times_transpose(rows, posterior.root)
         parts = [self._adjustment(places.cross) + places.delta_v, places.delta_v][
@@ -224,6 +234,7 @@ def simulate(
     )
     draws = rng.standard_normal((len(targets), len(states)))
     step = block_length(knots)
+    # Each state's map of an adjustment is interpolated from those of earlier states, if it can be.
     delta_u = Interpolator(targets.xy, step)
     delta_v = Interpolator(targets.xy, step)
     everywhere = np.vstack([earlier.targets.xy, targets.xy, knots.space])
@@ -239,6 +250,7 @@ def simulate(
         for chosen in _blocks(len(earlier.targets), step):
             places = KnotProjection(expansion, earlier.targets.xy[chosen])
             floor = JITTER * (adjustment.total + state.tau2_y)
+            # An earlier draw counts as a measurement whose noise is its bias adjustment.
             whiten = PlotNoise(adjustment(places.cross) + places.delta_v + floor).whiten
             evidence.add(whiten(places.response_rows), whiten(earlier.values[chosen, index]))
         variance = delta_u(adjustment.at, adjustment.total)
