@@ -1,4 +1,4 @@
-"""Files in and out, and nothing else.
+"""Files in and out, and nothing else. A "fit" is a fitted model, and "maps" are its predictions.
 
     In     plots, with tables/           a table of field plots, as an xarray Dataset
            las/                          the records and the CRS of LAS and LAZ files
@@ -7,6 +7,6 @@
            area_tables                   totals over areas, as CSV, xlsx or GeoPackage
     Both   saved_fits, migrations        a fit as a Zarr store, in today's format or an older one
 
-`stores` and `stored_names` make writing safe. Turning LiDAR's records into profiles is the job of
-`xlidar.lidar`. Read `plots.py` first.
+`stores` and `stored_names` make writing safe. Turning LiDAR's records into profiles (the signal by
+height) is the job of `xlidar.lidar`. Read `plots.py` first.
 """

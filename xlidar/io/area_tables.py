@@ -33,7 +33,9 @@ _ALL = "All areas"
 _FORMULA = re.compile(r"\s*[=@]|\s*[+-](?![\d.]*$)|[\t\r]")  # text that a spreadsheet would run
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")  # which XML cannot hold
 _MEAN = re.compile(r"(.*?)_mean(\[.*\])?", re.DOTALL)  # a column of means, perhaps of one class
-_NOTED = ("interval", "estimator", "time_before", "time")  # attributes that become columns
+# Attributes that become columns: the intervals' level, the estimator's name, and any dates.
+# `time_before` is the earlier date of a change.
+_NOTED = ("interval", "estimator", "time_before", "time")
 _EXCEL_DIGITS = 15  # Excel rounds a whole number that has more digits
 
 
@@ -71,15 +73,17 @@ def to_table(areas: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool
         raise InputError(f"A table's name must end in one of {list(writers)}; got {path}.")
     if "area" not in areas.variables and "area" not in areas.dims:
         raise InputError("to_table writes the result of fit.aggregate, which lies over area.")
-    areas = over_areas(areas)
+    areas = over_areas(areas)  # with `area` as a dimension, even if one was selected
     if not areas.sizes["area"]:
         raise InputError("There are no areas to write. Check the selection.")
     with as_store_error(destination):
         check_free(destination, check_flag("overwrite", overwrite))
+    # Undo what storing did to names and order, and give an earlier release's result its records.
     areas = upgraded_areas(as_maps(areas))
-    if dims := further_dimensions(areas):
+    if dims := further_dimensions(areas):  # other than area and category
         raise InputError(f"A table has one row for each area. Select one {dims[0]} first.")
     table = area_table(areas)
+    # `staging` is a temporary path, which is moved to `destination` on success.
     with replacing(destination) as staging, as_store_error(destination):
         staging.write_bytes(writers[suffix](table, areas))
 
@@ -87,12 +91,13 @@ def to_table(areas: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool
 def area_table(areas: xr.Dataset) -> pd.DataFrame:
     """The labels, the polygons' columns, the estimates and their units, with the row for all."""
     records = read_records(areas)
-    all_areas = together(areas)
+    all_areas = together(areas)  # None, with a warning, if the areas do not add up
     areas = _by_category(areas)
     all_areas = all_areas and _by_category(all_areas)
     hidden = {"area", *record_names(areas)}
     names = [name for name in (*areas.coords, *areas.data_vars) if name not in hidden]
     columns = {name: areas[name] for name in names if set(areas[name].dims) <= {"area"}}
+    # "label_name" is the user's column or variable from which the areas have their labels.
     label = _unused_name(records[0].settings["label_name"] if records else "area", list(columns))
     table = {label: pd.Series(areas["area"].values).astype(object)}
     if all_areas is not None:
@@ -117,14 +122,14 @@ def area_table(areas: xr.Dataset) -> pd.DataFrame:
 def _differing_notes(records: list[Record]) -> dict[str, pd.Series]:
     """Columns with each area's own units and settings, for any that differ between the areas.
 
-    That happens when results were joined, and the Dataset's attributes are then only the first
-    one's.
+    That happens when results were concatenated, and the Dataset's attributes are then only the
+    first one's.
     """
     rows = []
     for record in records:
         notes = {key: record.settings.get(key) for key in _NOTED}
         for name, units, _ in record.settings["responses"]:
-            total = total_of(units)
+            total = total_of(units)  # its units are "Mg" for "Mg/ha"; None if it is not per area
             notes |= {f"{name}_units": units, f"{name}_total_units": total and total.units}
         rows.append(notes)
     return {str(key): each for key, each in pd.DataFrame(rows).items() if len(each.unique()) > 1}
@@ -221,7 +226,7 @@ def _as_geopackage(table: pd.DataFrame, areas: xr.Dataset) -> bytes:
     file = io.BytesIO()
     if (records := read_records(areas)) and any(each.polygon for each in records):
         polygons = polygons_of(records).reindex(table.index)
-        crs = polygons.crs and for_files(polygons.crs)
+        crs = polygons.crs and for_files(polygons.crs)  # without any axis of ellipsoidal heights
         table[geometry] = polygons.to_numpy()
         table = geopandas.GeoDataFrame(table, geometry=geometry, crs=crs)
     try:

@@ -32,7 +32,7 @@ _MOST_BANDS = 65_535  # that the TIFF format allows
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
-@gathering()
+@gathering()  # merges the tiles' warnings into one
 def to_geotiff(
     maps: xr.Dataset,
     path: str | os.PathLike[str],
@@ -66,10 +66,12 @@ def to_geotiff(
     >>> xr.load_dataarray("agb.tif", engine="rasterio").rio.resolution()
     (15.0, -15.0)
     """
-    maps = _as_bands(as_maps(maps))
+    maps = _as_bands(as_maps(maps))  # `as_maps` checks the layout, and puts y and x last.
     destination = _checked_path(path, overwrite)
     tiling = Tiling.of(maps)
+    # PAM is GDAL's .aux.xml file, for metadata that a TIFF cannot hold.
     settings = rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_PAM_ENABLED=True)
+    # `staging` is a path in the scratch folder. It is moved to `destination` on success.
     with replacing(destination) as staging, settings:
         plain = staging.with_name("plain.tif")
         with as_store_error(destination), warnings.catch_warnings():
@@ -78,6 +80,7 @@ def to_geotiff(
             file = _create(plain, maps)
         with file:
             write = partial(_write_tile, file, destination)
+            # Only this process has the file open, so Dask's workers send their tiles here.
             run_tiles(maps, tiling, tiling.indices(), write, on_workers=False, progress=progress)
         with as_store_error(destination):
             _check_whole(plain)
@@ -124,9 +127,9 @@ def _as_bands(maps: xr.Dataset) -> xr.Dataset:
     """The variables that go into the file, north up, and with their nodata and scale applied."""
     if not is_grid(maps):
         raise InputError("A GeoTIFF holds a grid, not points. Use to_zarr or to_dataframe.")
-    if maps.attrs.get(STATUS) == UNFINISHED:
+    if maps.attrs.get(STATUS) == UNFINISHED:  # opened from a Zarr store whose writing did not end
         warn("These maps come from an unfinished store: its missing tiles will be NaN.")
-    tiled = Tiling.of(maps).names
+    tiled = Tiling.of(maps).names  # the numeric variables over y and x
     if others := [name for name in maps.data_vars if name not in tiled and maps[name].ndim]:
         warn(f"A GeoTIFF holds only numbers over y and x, so it leaves out {others}.")
     maps = north_up(maps).drop_vars([name for name in tiled if name in maps.coords])
@@ -197,7 +200,7 @@ def _create(path: Path, maps: xr.Dataset) -> DatasetWriter:
         count=len(bands),
         dtype="float32",
         nodata=np.nan,
-        crs=crs and for_files(crs).to_wkt(),
+        crs=crs and for_files(crs).to_wkt(),  # without any axis of ellipsoidal heights
         transform=pixel_transform(maps),
         tiled=True,
         interleave="band",
@@ -224,7 +227,7 @@ def _band_names(variable: xr.DataArray) -> list[str]:
 
 
 def _write_tile(file: DatasetWriter, destination: Path, tile: Tile) -> None:
-    slices, variables = tile
+    slices, variables = tile  # its window by dimension, and its values by variable
     layers = [values.reshape(-1, *values.shape[-2:]) for values in variables.values()]
     window = Window.from_slices(slices["y"], slices["x"])
     with as_store_error(destination):

@@ -20,6 +20,7 @@ from xlidar.doubts import doubt
 from xlidar.errors import InputError
 from xlidar.io.granules import open_granule, text_attribute
 
+# The file names of GEDI's granules, and of ATL08, which is ICESat-2's product for land.
 _NAMES = (
     # Version 1 has no part of the orbit after its number, and no version at the end.
     re.compile(r"GEDI0\d_\w_\d{13}_O(?P<orbit>\d{5})_T\d{5}(?P<version>)"),
@@ -29,7 +30,7 @@ _NAMES = (
 _SAME_MOMENT = np.timedelta64(100, "ms")  # within which two footprints may be one
 _SAME_PLACE = 50.0  # metres; along a track, GEDI's shots are 57 apart and ATL08's segments 100
 _UNMOVED = 0.01  # metres by which a copy's position may differ
-_UNCHANGED = 1e-4  # by which a copy's values may differ: in shares of energy, Mg/ha or metres
+_UNCHANGED = 1e-4  # by which a copy's `measured` values may differ, in their own units
 _ORBIT_DIGITS = 10**13  # a GEDI shot number, divided by this, is its orbit
 
 
@@ -70,7 +71,8 @@ def find_copies(
 
     A repeat with other values or another position is refused. `columns` has each footprint's `file`
     (its index in `editions`), `beam`, `time`, any `shot_number`, and what was `measured`
-    (footprint, value). `xy` is (footprint, 2), in metres.
+    (footprint, value): its LiDAR signal by height, or one value such as its biomass. `xy` is
+    (footprint, 2), in metres.
     """
     file = columns["file"]
     is_copy = np.zeros(len(file), bool)

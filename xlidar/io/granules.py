@@ -3,8 +3,8 @@
 A granule has a group for each laser beam, whose variables have one "record" (row) for each of
 GEDI's shots or ICESat-2's segments. `find_granules` tells the products apart, such as GEDI L2A and
 ATL08. `open_beams` gives each `Beam`, which turns fill values into NaN, and refuses a variable that
-is missing, malformed or too large for memory. The readers in `xlidar.lidar` make profiles from
-these.
+is missing, malformed or too large for memory. The readers in `xlidar.lidar` turn these into the
+LiDAR signal by height. A "subset" is a granule cut down to an area or to some variables.
 """
 
 import math
@@ -29,7 +29,7 @@ SUFFIXES = (".h5", ".hdf5", ".he5")
 _BLOCK_ROWS = 8_192  # records that are read at a time
 _GEDI_FILL = -9999
 _LARGEST_VALUE = 1e30  # ICESat-2 fills gaps with the largest float
-# What marks each product, even in a subset that has lost its name and metadata.
+# The variables that mark each product, even in a subset that has lost its name and metadata.
 _MARKERS = {
     "GEDI L1B": ("rxwaveform",),
     "GEDI L2A": ("rh",),
@@ -44,7 +44,8 @@ _SIGNS_OF_RECORDS = ["delta_time", "rxwaveform", "rh", "cover_z", "agbd"]
 class Beam:
     """One beam of an open granule: variables with one record for each shot or segment.
 
-    `key` names the variable whose length is the number of records.
+    `group` is its h5py group, and `name` is such as "BEAM0101" or "gt1l". `key` names the variable
+    whose length is the number of records.
     """
 
     def __init__(self, path: Path, group: Any, name: str, key: str) -> None:
@@ -130,6 +131,7 @@ def find_granules(paths: Paths, products: Collection[str], pattern: str) -> dict
     product_by_path = {}
     wanted = " or ".join(products)
     hint = f"a pattern such as '{pattern}' picks the right files from a folder."
+    # `paths` may be a file, a folder, a glob pattern or a list of those.
     for path in find_files(paths, SUFFIXES):
         product_by_path[path] = product = product_of(path)
         if product not in products:
@@ -148,7 +150,7 @@ def product_of(path: Path) -> str:
 @contextmanager
 def open_granule(path: Path) -> Iterator[Any]:
     """Open an HDF5 file. Damage found at any point while it is open becomes a refusal."""
-    h5py = require("h5py", extra="satellite")
+    h5py = require("h5py", extra="satellite")  # imports it, or says which extra installs it
     try:
         with h5py.File(path, "r") as granule:
             yield granule
@@ -213,6 +215,7 @@ def as_text(value: Any) -> str:
 
 
 def _beam_groups(granule: Any) -> list[tuple[str, Any]]:
+    # GEDI's beams are named BEAM..., and ICESat-2's gt..., for ground track.
     names = sorted(name for name in granule if str(name).startswith(("BEAM", "gt")))
     return [(name, granule[name]) for name in names if hasattr(granule[name], "keys")]
 

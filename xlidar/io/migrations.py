@@ -4,9 +4,11 @@
 store's root, and its groups of arrays. `upgraded_areas` upgrades a saved result of `Fit.aggregate`.
 docs/formats.md describes each format.
 
-A fit is of one of two models: the "joint" model, or the "factor" model, which has an "equation" (a
-regression) for each numeric response, and for each class but the last. Capitalised names such as
-`Unseen` and `Choice` are only the prefixes under which format 3 stored the factor model's arrays.
+A fit is of one of two models. The "joint" model takes the LiDAR profiles (the signal by height) and
+the response as one Gaussian process. The "factor" model reduces the profiles to a few spatial
+factors. It has an "equation" (a regression on those) for each numeric response, and for each class
+but the last. Capitalised names such as `Unseen` and `Choice` are only the prefixes under which
+format 3 stored the factor model's arrays. The first of each kind had no number.
 
 A fit's "fingerprint" is a hash that its stored maps and totals carry, to show which fit made them.
 An upgrade changes that hash, so the old one is worked out again and kept in `known_as`.
@@ -80,7 +82,9 @@ def _from_format_1(attrs: Attributes, groups: Groups) -> tuple[Attributes, Group
     """Format 1 had only the joint model, and kept neither covariates' units nor plots' labels."""
     covariates = [{"units": None} | each for each in attrs["schema"]["covariates"]]
     schema = attrs["schema"] | {"covariates": covariates}
+    # "learned" has the numbers that were estimated once and then held. This one is set later.
     attrs = attrs | {"model": "joint", "learned": {"variance_matching": 0.0}, "schema": schema}
+    # A position is a plot's index in the Dataset that was fitted. These only number the plots.
     positions = np.arange(int(groups["model"]["response"].count()))
     return attrs, groups | {"plots": xr.Dataset({"position": ("plot", positions)})}
 
@@ -88,15 +92,20 @@ def _from_format_1(attrs: Attributes, groups: Groups) -> tuple[Attributes, Group
 def _with_variance_matching(fit: FitData) -> FitData:
     """Restore the joint model's `variance_matching` weight, which format 1 did not store.
 
-    Its fits had a weight of 1 or 0, by the rule that is repeated here.
+    The weight says how far the variance of the prediction from LiDAR is rescaled to that which the
+    fitted profiles show. Its fits had a weight of 1 or 0, by the rule that is repeated here.
     """
     assert isinstance(fit.model, JointModel)
+    # `trade_off` is the variance of the profiles' totals over the sum of their bins' variances.
+    # It is 0 for profiles of shares. `equations` holds the joint model's data.
     weight = float(trade_off(fit.model.equations) < 0.5)
     return replace(fit, model=replace(fit.model, variance_matching=weight))
 
 
 def _from_format_2(attrs: Attributes, groups: Groups) -> tuple[Attributes, Groups]:
     """Format 2 had one numeric response, no signal but the LiDAR profiles, and no dates."""
+    # The schema describes the fitted variables. "categories" are the first response's classes,
+    # "further" the other responses, and "spectra" the other signals.
     schema = {"categories": [], "further": [], "spectra": [], "time": None} | attrs["schema"]
     return attrs | {"schema": schema}, groups
 
@@ -128,26 +137,30 @@ def _factor_settings(attrs: Attributes, model: xr.Dataset) -> Attributes:
         prefixes.append(prefix)
         keys = ("power", "shift") if transform == "power" else ()
         learned = {key: attrs["learned"][prefix + key] for key in keys}
+        # An "amount" is a numeric response.
         responses.append({"kind": "amount", "transform": transform, **learned})
     if classes:
+        # The order in which the equations take the classes. The class that has none goes last.
         class_order = model[f"Choice{len(transforms) - 1 or ''}.order"].values.tolist()
         responses.append(
             {"kind": "classes", "order": [*class_order, *set(range(classes)) - set(class_order)]}
         )
+    # The classes are those of the last response. Each further one is [name, sd, classes].
     labels = schema["further"][-1][2] if schema["further"] else schema["categories"]
     return {
         "layout": {"names": names, "classes": list(map(str, labels)), "bands": bands},
         "responses": responses,
-        "terms": ["exponential"] if old["residual_process"] else [],
-        "neighbours": 32 if is_dated else 16,
+        "terms": ["exponential"] if old["residual_process"] else [],  # of the spatial residual
+        "neighbours": 32 if is_dated else 16,  # how many plots a place is kriged from
     }
 
 
 def _factor_arrays(model: xr.Dataset, is_dated: bool) -> xr.Dataset:
     """The factor model's arrays under today's names, with defaults for any that were left out."""
     response = model["response"].values
-    has_classes = ~np.isnan(response.reshape(len(response), -1)[:, -1])
+    has_classes = ~np.isnan(response.reshape(len(response), -1)[:, -1])  # by site
     arrays: dict[str, Any] = {"covariates.ends_in_time": np.array(is_dated)}
+    # Two parameters of time for each factor. `phi` has one value for each.
     arrays["factors.in_time"] = np.zeros((2, model["Factors.phi"].size))
     old_names = [str(name) for name in model.variables if "." in str(name)]
     for name in old_names:
@@ -157,6 +170,8 @@ def _factor_arrays(model: xr.Dataset, is_dated: bool) -> xr.Dataset:
         values = model[name].values
         if kind == "Unseen":
             arrays.setdefault(f"{prefix}.products", np.empty((0, 0)))
+        # "timed" is now `ends_in_time`, and "order" a setting. "stand_ins", a class's normal
+        # pseudo-observations, are now kept only for the sites that have a class.
         if field not in ("timed", "order") and (values.size or field != "in_time"):
             arrays[f"{prefix}.{field}"] = values[:, has_classes] if field == "stand_ins" else values
     renamed = {
@@ -172,6 +187,7 @@ def _with_old_fingerprints(fit: FitData, settings: Attributes, model: xr.Dataset
     Its stored maps and totals carry those. `settings` and `model` are as that format has them.
     """
     known_as = {}
+    # `parts` has a fit of each response alone, or only the fit itself if it has one response.
     fits = [
         (fit, None),
         *((part, response) for response, part in enumerate(fit.parts) if part is not fit),
@@ -237,6 +253,7 @@ def _in_format_3_order(parameters: list[str]) -> list[str]:
     ordered: list[str] = []
     time_parameters: list[str] = []
     for name in parameters:
+        # The residual's decay over time, and the odds of the noise that lasts between visits.
         if name.endswith(("psi_v", "kept_odds")):
             time_parameters.insert(0, name)
             continue
@@ -250,21 +267,25 @@ def _in_format_3_order(parameters: list[str]) -> list[str]:
 def upgraded_areas(areas: xr.Dataset) -> xr.Dataset:
     """A result of `aggregate` with today's records (see `predict.area_records`).
 
-    The records keep what a total over several areas needs. Earlier releases kept that in one
-    archive, an attribute of the coordinate `position`. A result that has no such archive is
-    returned as it is. After a join, the archive is only the first result's. Areas that it does not
-    match, and those that have lost their posterior draws, get no records.
+    Such a result has means and totals over areas, such as stands. Each area's record keeps what a
+    total over several areas needs. Earlier releases kept that in one archive, the attribute
+    "xlidar_ledger" of the coordinate `position`, which is each area's row in it. A result that has
+    no such archive is returned as it is. After results are concatenated, the archive is only the
+    first one's. Areas that it does not match, and those that have lost their posterior draws, get
+    no records.
     """
     position = areas.variables.get("position")
     if position is None or "xlidar_ledger" not in position.attrs:
         return areas
     rows = np.ravel(position.values)
     settings = json.loads(position.attrs["xlidar_settings"]) | {"bounds": _EVERYWHERE}
-    settings["fit"] = areas.attrs.get("xlidar_fit")
-    if "response" in settings:  # format 2 had only one
+    settings["fit"] = areas.attrs.get("xlidar_fit")  # the fit's fingerprint
+    if "response" in settings:  # Format 2 had only one. Each is now (name, units, classes).
         settings["responses"] = [(settings.pop("response"), settings.pop("units"), ())]
     count = settings.pop("areas")
     archive = dict(np.load(io.BytesIO(base64.b64decode(position.attrs["xlidar_ledger"]))))
+    # `sums` and `means` have a row for each of the `count` areas, and then for each piece of ground
+    # that several share. `sample` has the plots of a design-based estimate, and is otherwise empty.
     sums, means, sample = (
         {key.removeprefix(group): each for key, each in archive.items() if key.startswith(group)}
         for group in ("sums.", "means.", "sample.")
@@ -281,7 +302,7 @@ def upgraded_areas(areas: xr.Dataset) -> xr.Dataset:
         names = [f"{name}_draws" for name, *_ in settings["responses"]]
         if not all(name in areas for name in names):
             return areas
-        given = over_areas(areas[names])
+        given = over_areas(areas[names])  # with `area` as a dimension, even if one was selected
         draws = [given[name].transpose("area", ..., "draw").values for name in names]
         area_draws = np.hstack([each.reshape(len(rows), -1) for each in draws])
         if area_draws.shape[1] != means["draws"].shape[1]:
@@ -289,10 +310,11 @@ def upgraded_areas(areas: xr.Dataset) -> xr.Dataset:
         means["draws"] = np.vstack([np.zeros((count, area_draws.shape[1])), means["draws"]])
         means["draws"][rows] = area_draws
     plots = _as_sample(sample) if sample else None
-    wkb = None
+    wkb = None  # each area's polygon, as well-known binary
     if archive["wkb"].size:
         shapely = extras.require("shapely", extra="vector")
         wkb = shapely.to_wkb(shapely.get_parts(shapely.from_wkb(archive["wkb"].tobytes()))).tolist()
+    # "holders" (2, pair) pairs each shared piece with an area that it lies in.
     records = write_records(AreaSums(settings, count, sums, means, archive["holders"], plots), wkb)
     chosen = rows if position.ndim else rows[0]
     return areas.assign_coords({name: each[chosen] for name, each in records.items()})
@@ -303,7 +325,7 @@ def _as_sample(stored: dict[str, np.ndarray]) -> PlotSample:
 
     That kept only the residuals, which serve as the observed values against a map of zeros.
     """
-    area, number = stored["members"]
+    area, number = stored["members"]  # pairs of an area and a plot that lies in it
     values = stored["values"].reshape(len(stored["values"]), -1)[number]
     plots = {
         "area": area,
@@ -314,4 +336,6 @@ def _as_sample(stored: dict[str, np.ndarray]) -> PlotSample:
         "predicted": np.zeros_like(values),
     }
     names = stored["stratum_names"].tolist()
+    # "unit" is the sampling unit, such as "plot". The zeros stand in for each column's mean over
+    # the plots where it is positive, which was not kept.
     return PlotSample(plots, names, str(stored["unit"]), [0.0] * values.shape[1])

@@ -6,7 +6,8 @@ the CRS is settled, and "codes" (numbers such as -9999 that stand for missing va
 
 Here `axes` are the names of the columns of x and y. The result later joins the LiDAR in a "cube",
 which is the Dataset that is fitted. A "doubt" is a refusal that the user can override with
-`accept=`.
+`accept=`, which `takes_accept` puts in force for the whole call. `space` is the dimension of the
+plots. In a `Message`, an `Option` is spelled as a keyword in Python and as a flag in the command.
 """
 
 import os
@@ -145,16 +146,17 @@ def read_plots(
     table = _without_declared(table, missing)
     if axes:
         axes = table.named(axes[0]), table.named(axes[1])
-    elif located and table.points is None:
+    elif located and table.points is None:  # The file has no geometry.
         axes = find_axes(table, degrees=given_crs is not None and given_crs.is_geographic)
     choice = _choose_columns(table, axes, columns, text, located=located)
-    table.check(choice.checked)
+    table.check(choice.checked)  # refuses an unusable column, such as one with a repeated name
     if located:
         table = table.take(filled_rows(table, axes, skip=skip_unlocated))
     elif not table.rows.size:
         raise InputError(f"{table.source} has column names, but no rows.")
     if date_format is not None:
         table = with_iso_dates(table, date_format, without={*choice.coordinates, *choice.text})
+    # A cell "120 t/ha" becomes "120", and its unit goes to `table.units`.
     table = without_units(table, [name for name in choice.checked if name not in choice.text])
     arrays = to_arrays(table, choice, decimal)
     if not located:
@@ -163,7 +165,7 @@ def read_plots(
     points = np.column_stack([arrays[name] for name in axes]) if axes else np.asarray(table.points)
     named_degrees = are_degrees(axes or ())
     metres_per_unit = metres_in_unit(
-        given_crs or table.crs or (parse_crs(4326) if named_degrees else None)
+        given_crs or table.crs or (parse_crs(4326) if named_degrees else None)  # WGS 84
     )
     kept = located_rows(table, axes, points, metres_per_unit, skip=skip_unlocated)
     if not kept.all():
@@ -171,11 +173,13 @@ def read_plots(
         arrays = {name: values[kept] for name, values in arrays.items()}
     chosen_crs = choose_crs(table, points, given_crs, named_degrees=named_degrees)
     if axes:
+        # Rows that the table puts in a neighbouring UTM zone are reprojected.
         points = into_one_zone(table, points, chosen_crs)
     variables = _variables(table, _without_codes(table, arrays, choice), points, choice)
     plots = _placed(variables, points, chosen_crs)
-    if table.outlines is None:
+    if table.outlines is None:  # No plot is a polygon.
         return plots
+    # Add the polygons and their areas, and link those new variables to the CRS.
     return georeference(with_outlines(plots, table.outlines), chosen_crs)
 
 
@@ -233,9 +237,9 @@ def _read_table(
 
     In a table without coordinates, the first of `columns` helps to find the header and the sheet.
     """
-    geometry = located and not axes
+    geometry = located and not axes  # whether positions are to come from the file's geometry
     known = str(columns[0]) if columns else None
-    if hasattr(type(source), "active_geometry_name"):
+    if hasattr(type(source), "active_geometry_name"):  # a GeoDataFrame
         return read_frame(source, geometry=geometry, crs=crs)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
@@ -282,13 +286,18 @@ def _without_declared(table: Table, missing: Values | Mapping[str, Values]) -> T
 
 
 def _choose_columns(table: Table, axes: Axes, columns: Any, text: Any, *, located: bool) -> Choice:
-    """Decide which columns are read and checked, from the user's `columns` and `text`."""
+    """Decide which columns are read and checked, from the user's `columns` and `text`.
+
+    The `asked` columns are those that the user named. The `checked` ones are refused if faulty. The
+    `labels`, such as ids and dates, are kept though not asked for.
+    """
     as_text = {table.named(name) for name in _as_list(text)}
     if columns is None:
         return Choice(axes or (), as_text, asked=(), checked=table.columns.keys(), labels=())
     names = [name for name in columns if not (located and name in ("x", "y"))]
     asked = dict.fromkeys(_asked_column(table, str(name)) for name in names)
     checked = dict.fromkeys([*(axes or ()), *asked])
+    # Columns of UTM zones and of further coordinates, less any that cannot be used.
     placing = [name for name in placing_columns(table) if name not in table.faults]
     labels = {*as_text, *placing, *label_columns(table, without=checked)}
     return Choice(axes or (), as_text, asked, checked, labels)
@@ -322,6 +331,7 @@ def _variables(
     for name, values in arrays.items():
         if name in coordinates and np.array_equal(values, coordinates[name]):
             continue
+        # `free_name` prefixes "plot_" until no other column has the name.
         label = free_name(name, "plot", arrays) if name in reserved else name
         if label != name and name in choice.checked:
             warn(f"{table.source}: the cube has its own {name!r}, so that column is now {label!r}.")
@@ -338,11 +348,11 @@ def _placed(
     The CRS is attached to an almost empty Dataset first. Attaching it to all the variables would
     take a time that grows as the square of their number.
     """
-    # A column called `name` changes how the CRS is recorded.
+    # A column called `name` confuses rioxarray, so the CRS is recorded differently beside one.
     sites = with_positions(
         xr.Dataset({n: variables[n] for n in variables.keys() & {"name"}}), points, crs
     )
-    if GRID_MAPPING in sites.coords:
+    if GRID_MAPPING in sites.coords:  # the scalar coordinate that holds any CRS
         for variable in variables.values():
             variable.attrs["grid_mapping"] = GRID_MAPPING
     return xr.Dataset(variables, sites.coords, sites.attrs)

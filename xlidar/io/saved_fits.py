@@ -43,24 +43,26 @@ from xlidar.version import __version__
 FORMAT = 4  # the version of the layout that this release writes
 _KIND = "xlidar fit"
 _GROUPS = ("model", "posterior", "sample_stats")
-# The dimensions of each field of `Sites`.
+# The dimensions of each field of `Sites`. `space` runs over the sites.
 _SITES = {
     "xy": ("space", "axis"),
-    "design": ("space", "term"),
-    "signal": ("space", "height"),
-    "spectra": ("space", "band"),
+    "design": ("space", "term"),  # the intercept, the covariates and any time
+    "signal": ("space", "height"),  # the LiDAR profiles
+    "spectra": ("space", "band"),  # any further signals, side by side
     "time": ("space",),
-    "groups": ("space", "grouping"),
-    "area": ("space",),
-    "is_filled": ("space", "term"),
+    "groups": ("space", "grouping"),  # the code of each site's stand, stratum or cluster
+    "area": ("space",),  # of the plot or the pixel, in square metres
+    "is_filled": ("space", "term"),  # which entries of the design are imputed
     "response": ("space", "responses"),
-    "response_sd": ("space", "responses"),
+    "response_sd": ("space", "responses"),  # the known measurement error
 }
 
 
 def save(fit: FitData, path: Any, *, overwrite: bool) -> None:
+    """Write a fit to a path, a URL or a Zarr store. An old store stays until the new is whole."""
     place = stores.resolve(path)
     stores.check_writable(place, overwrite=overwrite)
+    # `new` is a temporary place, and `as_keys` gives it as a Zarr `StorePath`.
     with stores.staging(place) as new, stores.as_store_error(place):
         stores.copy_keys(_in_memory(fit), stores.as_keys(new))
 
@@ -71,6 +73,7 @@ def _in_memory(fit: FitData) -> StorePath:
     Zarr makes several requests for each key that it writes, which is slow in any other store.
     """
     model, schema = fit.model, fit.schema
+    # `stored` gives what is to be saved: the sites' arrays, or the model's settings and arrays.
     by_site = {name: values for name, values in model.sites.stored().items() if values.size}
     arrays = {name: (_SITES[name][: values.ndim], values) for name, values in by_site.items()}
     settings, model_arrays = model.stored()
@@ -85,7 +88,7 @@ def _in_memory(fit: FitData) -> StorePath:
     optional = {} if fit.repeats is None else {"repeats": _pack_table(fit.repeats)}
     if fit.model_errors:
         optional["model_errors"] = _pack_model_errors(fit.model_errors)
-    groups["posterior"] = with_stored_names(groups["posterior"])
+    groups["posterior"] = with_stored_names(groups["posterior"])  # names that a folder can have
     store: Any = MemoryStore()
     root = zarr.open_group(store, mode="w-", zarr_format=2)
     for name, group in (groups | optional).items():
@@ -97,10 +100,11 @@ def _in_memory(fit: FitData) -> StorePath:
             "kind": _KIND,
             "format_version": FORMAT,
             "xlidar_version": __version__,
+            # If an earlier release made the fit: from today's hash of it to the one in its maps.
             "known_as": fit.known_as,
             "model": model.NAME,
             "settings": settings,
-            "learned": model.learned,
+            "learned": model.learned,  # estimated once and held, such as a transform's power
             "schema": {**asdict(schema), "crs": schema.crs and schema.crs.to_wkt()},
             "checksums": {name: _checksums(group) for name, group in groups.items()},
             "optional_checksums": {name: _checksums(group) for name, group in optional.items()},
@@ -111,7 +115,9 @@ def _in_memory(fit: FitData) -> StorePath:
 
 def _pack_table(table: pd.DataFrame) -> xr.Dataset:
     """A table as a group of arrays, which are numbered, since a column's name may not suit one."""
+    # The table's index is each plot's position in the Dataset that was fitted.
     group = xr.Dataset({"position": ("plot", table.index.to_numpy())})
+    # `as_columns` gives plain arrays, with "" for missing text. `as_table` undoes it.
     for number, (name, values) in enumerate(as_columns(table).items()):
         attrs = {"name": name, "type": values.dtype.str}
         stored = values.view("i8") if values.dtype.kind == "M" else values
@@ -120,6 +126,7 @@ def _pack_table(table: pd.DataFrame) -> xr.Dataset:
 
 
 def _pack_model_errors(by_response: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """Each response's relative slopes (plot, parameter) on the regression that gave its values."""
     group = xr.Dataset()
     for number, (name, slopes) in enumerate(by_response.items()):
         group[f"slopes_{number}"] = ("plot", f"parameter_{number}"), slopes, {"name": name}
@@ -184,6 +191,7 @@ def _read_group(keys: StorePath, name: str, checksums: Mapping[str, int]) -> xr.
     actual = _checksums(group)
     if changed := [array for array in checksums if actual.get(array) != checksums[array]]:
         raise ValueError(f"{name}/{changed[0]} is missing or does not match its checksum")
+    # Undo any renaming by `with_stored_names`.
     return with_own_names(group[list(checksums)].drop_encoding())
 
 
@@ -206,6 +214,7 @@ def _assemble(attrs: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Fit
     arrays = {str(name): each.values for name, each in groups["model"].variables.items()}
     no_profiles = {"signal": np.empty((len(arrays["xy"]), 0))}
     sites = Sites(**no_profiles | {name: arrays.pop(name) for name in _SITES if name in arrays})
+    # `MODELS` has each model's class by name, and `restore` is the inverse of its `stored`.
     model = MODELS[attrs["model"]].restore(sites, attrs["settings"], arrays, attrs["learned"])
     model_errors = groups.get("model_errors", xr.Dataset())
     return FitData(
@@ -228,9 +237,9 @@ def _schema(stored: dict[str, Any]) -> Schema:
             Grouping(each["name"], tuple(each["labels"])) for each in stored.get("groups", ())
         ),
         "crs": stored["crs"] and parse_crs(stored["crs"]),
-        "height_order": tuple(stored["height_order"]),
-        "categories": tuple(stored["categories"]),
-        "further": tuple(
+        "height_order": tuple(stored["height_order"]),  # the heights' indices, from the lowest up
+        "categories": tuple(stored["categories"]),  # any classes of the first response
+        "further": tuple(  # the responses after the first
             Outcome(name, sd, tuple(categories)) for name, sd, categories in stored["further"]
         ),
         "spectra": tuple(FurtherSignal(**each) for each in stored["spectra"]),
@@ -240,7 +249,7 @@ def _schema(stored: dict[str, Any]) -> Schema:
 
 def _covariate(stored: dict[str, Any]) -> Covariate:
     restored: dict[str, Any] = {"levels": stored["levels"] and tuple(stored["levels"])}
-    if stored.get("band"):
+    if stored.get("band"):  # The covariate is one slice of a variable, such as a band of an image.
         variable, dims, labels = stored["band"]
         restored["band"] = Band(variable, tuple(dims), tuple(labels))
     return Covariate(**stored | restored)

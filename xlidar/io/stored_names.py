@@ -1,6 +1,6 @@
 """Names for a Dataset's variables in a Zarr store, where each is the name of a folder.
 
-A response may be called `AGB (Mg/ha)`, which no folder can. The store then records each changed
+A variable may be called `AGB (Mg/ha)`, which no folder can. The store then records each changed
 name, so that a report, a figure or a GeoTIFF made from it has the user's own again.
 """
 
@@ -43,7 +43,7 @@ def with_stored_names(ds: xr.Dataset) -> xr.Dataset:
 
 
 def with_own_names(ds: xr.Dataset) -> xr.Dataset:
-    """The inverse of `with_stored_names`, for whatever has been selected since."""
+    """Undo `with_stored_names`: give the user's own names back to whatever is still there."""
     if OWN_NAMES not in ds.attrs:
         return ds
     originals = json.loads(ds.attrs[OWN_NAMES])
@@ -56,7 +56,7 @@ def with_own_names(ds: xr.Dataset) -> xr.Dataset:
 
 def _allowed(name: str) -> str:
     """The nearest name that a folder can have on any platform."""
-    if len(encoded := name.encode()) > _LONGEST:  # the end names the statistic
+    if len(encoded := name.encode()) > _LONGEST:  # Keep the end, such as "_mean".
         name = (encoded[: _LONGEST - 30] + b"~" + encoded[-29:]).decode(errors="ignore")
     name = _FORBIDDEN.sub("_", name) or "_"
     return f"_{name}" if _RESERVED.match(name) else name

@@ -1,6 +1,6 @@
 """Where a Zarr store may be written, and how one is replaced without risking the old one.
 
-Saved fits and maps are Zarr stores: sets of "keys" (file-like names) with their bytes, in a local
+Saved models and their maps are Zarr stores: sets of "keys" (file-like names) with their bytes, in a
 folder, in memory or in object storage. `resolve` turns whatever the user passed into a `Place`.
 `check_writable` refuses to overwrite anything that is not a Zarr store. `staging` has the new store
 written beside the old one, and swaps it in only once it is whole. `replacing` does the same for any
@@ -86,6 +86,7 @@ def check_writable(place: Place, *, overwrite: bool) -> bool:
 
 
 def already_exists(place: object) -> StoreError:
+    """The error for a place that is taken. `Option` is spelled for Python or for the command."""
     overwrite = Option("overwrite", True)
     return StoreError(Message(f"{place} already exists. Pass ", overwrite, " to replace it."))
 
@@ -199,7 +200,10 @@ def is_shared(place: StorePath) -> bool:
 
 @contextmanager
 def as_store_error(place: object) -> Iterator[None]:
-    """Name the place when it cannot be read or written. Nothing is to be computed inside."""
+    """Name the place when it cannot be read or written. Nothing is to be computed inside.
+
+    Any error within, other than xlidar's own, is blamed on the place.
+    """
     try:
         yield
     except XlidarError:

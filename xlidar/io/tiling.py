@@ -62,6 +62,7 @@ class Tiling:
                 f"There is nothing to write: no numeric variable has values over {dims}."
             )
         lazy = [maps.variables[name].chunksizes for name in names if maps[name].chunks]
+        # For maps that are not lazy: a square of pixels, or as many points or areas.
         default = TILE_SIDE if len(dims) > 1 else TILE_SIDE**2
         sizes = {dim: maps.sizes[dim] for dim in dims}
         sides = {dim: max(lazy[0][dim]) if lazy else min(default, sizes[dim]) for dim in dims}
@@ -84,7 +85,10 @@ class Alongside(Protocol):
     """
 
     def tasks(self, writers: TileTasks) -> list[Delayed]:
-        """What to compute too, given the tasks that write the map's tiles."""
+        """What to compute too, given the tasks that write the map's tiles.
+
+        `writers` has their Dask array, the sides of a tile, and each task's key by tile index.
+        """
 
     def tiles_are_written(self) -> None:
         """Called when only this work is left."""
@@ -99,7 +103,11 @@ def is_of_areas(maps: xr.Dataset) -> bool:
 
 
 def as_maps(maps: xr.Dataset | xr.DataArray) -> xr.Dataset:
-    """Check that this lies on a grid, at points or over areas. Put a grid's `y` and `x` last."""
+    """Check that this lies on a grid, at points or over areas. Put a grid's `y` and `x` last.
+
+    Maps that were opened from a store get back the user's names for any variables that were renamed
+    to suit a file system (`with_own_names`), and their order.
+    """
     if isinstance(maps, xr.DataArray) and maps.name is not None:
         maps = maps.to_dataset()
     if not isinstance(maps, xr.Dataset):
@@ -123,8 +131,8 @@ def as_maps(maps: xr.Dataset | xr.DataArray) -> xr.Dataset:
 def _in_written_order(maps: xr.Dataset) -> xr.Dataset:
     """Put the variables of a reopened store back in the order in which they were written.
 
-    A store keeps no order, so it opens with `agb_lower` first. An order that the user chose is
-    kept.
+    A store keeps no order, so it may open with `agb_lower` before `agb_mean`. A selection that the
+    user put in an order other than the alphabet's is left so.
     """
     if STATUS not in maps.attrs:
         return maps
@@ -153,7 +161,8 @@ def run_tiles(
     """Compute the given tiles, each once, and pass each to `write` and then forget it.
 
     With `on_workers`, `write` runs in the task that has the tile, perhaps twice if a worker dies.
-    Otherwise tiles come back to this process, and `write` gets them one at a time.
+    Otherwise tiles come back to this process, and `write` gets them one at a time. `progress`
+    shows a progress bar.
     """
     if not indices:
         return
@@ -182,7 +191,7 @@ def run_tiles(
                 alongside.tiles_are_written()
 
         with reading_stored(maps):
-            if hasattr(client, "futures"):
+            if hasattr(client, "futures"):  # a `dask.distributed` client
                 results = _run_on_cluster(client, graph, keys, extra_keys, receive)
             else:
                 results = _run_locally(get, graph, keys, extra_keys, receive)

@@ -3,8 +3,12 @@
 The maps are a Dataset of predictions, usually lazy. First a "template" is written: all the metadata
 and coordinates, marked as unfinished. Then the maps are computed tile by tile (`tiling`), where a
 tile is one stored chunk of every variable. Last, the store is marked as complete. Resuming checks
-that the store was begun for the same fit and the same target (the grid or points predicted at), and
-computes only the tiles that are missing or damaged.
+that the store was begun for the same fit (fitted model) and the same target (the grid or points
+predicted at), and computes only the tiles that are missing or damaged.
+
+A `place` is where the store lies: a local folder, or a Zarr `StorePath`. `stores.as_keys` gives
+either as the latter. `Tiling.names` are the "tiled" variables: the numeric ones that span the grid,
+points or areas.
 """
 
 import json
@@ -50,7 +54,7 @@ from xlidar.workers import gathering
 _IDENTITY = {"xlidar_fit": "another fit", "xlidar_target": "another target or other options"}
 
 
-@gathering()
+@gathering()  # merges the tiles' warnings into one
 def to_zarr(
     maps: xr.Dataset,
     store: Any,
@@ -100,8 +104,8 @@ def to_zarr(
     place = stores.resolve(store)
     if resume and stores.holds_store(place):
         _resume(maps, stores.as_keys(place), progress)
-    elif stores.check_writable(place, overwrite=overwrite):
-        with stores.staging(place) as new:
+    elif stores.check_writable(place, overwrite=overwrite):  # True if there is one to replace
+        with stores.staging(place) as new:  # `new` replaces `place` on success.
             _write(maps, new, zarr_format, progress)
             # If the last copy fails, the staged store is the finished one.
             _set_attributes(stores.as_keys(new), {STATUS: COMPLETE})
@@ -112,11 +116,14 @@ def to_zarr(
 
 @gathering()
 def to_new_zarr(maps: xr.Dataset, path: Path, alongside: Alongside, *, progress: bool) -> None:
-    """As `to_zarr`, where there is no store yet, and with other work in the same pass."""
+    """As `to_zarr`, where there is no store yet, and with other work in the same pass.
+
+    `alongside` supplies that work's Dask tasks, such as for totals over areas.
+    """
     maps = _to_store(maps)
     place = stores.resolve(path)
     stores.check_writable(place, overwrite=False)
-    _write(maps, place, 2, progress, alongside)
+    _write(maps, place, zarr_format=2, progress=progress, alongside=alongside)
     _finish(maps, place)
 
 
@@ -128,6 +135,7 @@ def _to_store(maps: xr.Dataset) -> xr.Dataset:
             "These maps come from an unfinished store, and a copy would pass for a finished one. "
             "Finish it first: write the prediction to it again with resume=True."
         )
+    # Zarr keeps no order of variables, so an attribute does.
     order = json.dumps(list(map(str, maps.data_vars)))
     maps = maps if is_of_areas(maps) else georeference(maps, crs_of(maps))
     return with_stored_names(maps).assign_attrs({ORDER: order})
@@ -163,7 +171,7 @@ def _resume(maps: xr.Dataset, place: StorePath, progress: bool) -> None:
     """Compute the tiles that an existing store lacks, if it was begun for these maps."""
     try:
         # A store that was begun under the user's own names of variables keeps those.
-        if OWN_NAMES not in _open_group(place).attrs:
+        if OWN_NAMES not in _open_group(place).attrs:  # the record of any renamed variables
             maps = with_own_names(maps)
         reason = _why_not_resumable(maps, place)
     except Exception as error:  # Codecs and parsers each have errors of their own.
@@ -236,7 +244,7 @@ def _fill(
     """Compute and write the tiles at `indices`, and check that all of them arrived."""
     dims = {name: maps[name].dims for name in tiling.names}
     writer = partial(_write_tile, place, dims, _identity(place))
-    on_workers = stores.is_shared(place)
+    on_workers = stores.is_shared(place)  # Dask's workers write only to a store that they share.
     run_tiles(
         maps, tiling, indices, writer, on_workers=on_workers, progress=progress, alongside=alongside
     )

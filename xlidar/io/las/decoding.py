@@ -3,7 +3,8 @@
 `layout_of(path)` reads the header, and chooses a decoder: lazpy for LAZ where it can, and otherwise
 laspy. Its `records` then gives the points in batches, as structured arrays of the stored integers,
 which `xlidar.lidar` scales and turns into height profiles. A "span" is the range of point numbers
-in one batch. "Header records" are the LAS format's variable-length records (VLRs).
+in one batch. "Header records" are the LAS format's variable-length records (VLRs). A "refusal" is
+an `InputError`. `extras.require` imports an optional package, or says how to install it.
 """
 
 import struct
@@ -33,8 +34,8 @@ class PointLayout(NamedTuple):
 
     path: Path
     point_format: int
-    has_times: bool
-    scales: tuple[float, ...]
+    has_times: bool  # whether the points have GPS times
+    scales: tuple[float, ...]  # of X, Y and Z: a coordinate is its integer * scale + offset
     offsets: tuple[float, ...]
     least_bytes: int  # of the whole file, as far as its header tells
     # Decodes batches, given the path, the point format, the spans and whether GPS times are wanted.
@@ -106,12 +107,13 @@ def _choose_reader(path: Path, header: Any) -> tuple[Any, int | None]:
     would misread LASzip 1.
     """
     if not header.are_points_compressed:
-        return _by_laspy, 1
+        return _by_laspy, 1  # Reading can begin at any point.
     if _is_from_laszip_1(header):
         return _by_lazpy, None
     extras.require("lazpy", extra="las")
     with suppress(Exception):
-        next(_by_lazpy(path, header.point_format.id, [range(1)], False))
+        next(_by_lazpy(path, header.point_format.id, [range(1)], timed=False))  # try one point
+        # It lies at byte 12 of LASzip's header record, and is -1 if the chunks vary in size.
         (chunk_size,) = struct.unpack_from("<i", header.vlrs.get("LasZipVlr")[0].record_data, 12)
         return _by_lazpy, max(chunk_size, 0)
     return _by_laspy, None
@@ -130,7 +132,7 @@ def _by_lazpy(path: Path, point_format: int, spans: Spans, timed: bool) -> Itera
     """Decode each span's points with lazpy, into records that have laspy's names."""
     lazpy = extras.require("lazpy", extra="las")
     names = {name: name for name in FIELDS}  # from laspy's name to lazpy's
-    if point_format >= 6:
+    if point_format >= 6:  # LAS 1.4's formats give the class a byte of its own.
         names["classification"] = "extended_classification"
     layers = lazpy.Selective
     needed = layers.Z | layers.CLASSIFICATION | layers.FLAGS | layers.INTENSITY
@@ -192,6 +194,7 @@ def _refusing(path: Path) -> Iterator[None]:
 def _is_from_laszip_1(header: Any) -> bool:
     """Whether the points are one stream without chunks, as before LASzip 2."""
     records = header.vlrs.get("LasZipVlr") if header.are_points_compressed else []
+    # The record begins with the type of compressor, and type 1 has no chunks.
     return any(each.record_data.startswith(struct.pack("<H", 1)) for each in records)
 
 
@@ -203,6 +206,7 @@ def _check_start(path: Path) -> None:
         if start.startswith(b"\x89HDF"):
             raise InputError(f"{path} is HDF5, not LAS or LAZ. Try read_gedi or read_atl08.")
         raise InputError(f"{path} is not a LAS or LAZ file: it does not begin with 'LASF'.")
+    # `records` and `extended` count the header records before and after the points.
     minor_version, points_start, records, extended = struct.unpack("<25xB70xII139xI", start)
     records += extended if minor_version >= 4 else 0
     if points_start > path.stat().st_size:

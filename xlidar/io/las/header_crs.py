@@ -39,8 +39,11 @@ def _interpret(
 ) -> tuple[pyproj.CRS | None, float | None]:
     """The CRS and the metres in a unit of z, from the contents of the header's four records.
 
+    `directory` lists the keys. `doubles` and `text` hold the values that do not fit in it.
     Where the WKT and the keys disagree, the header's WKT bit (`prefers_wkt`) says which holds.
     """
+    # After 8 bytes of header, each key is (id, location, count, value). Location 0 means that the
+    # value is right there, and not in another record.
     entries = struct.iter_unpack("<4H", directory[8 : len(directory) // 8 * 8])
     keys = {entry[0]: entry for entry in entries if entry[0]}  # some writers pad with zeros
     values = {key: value for key, location, _, value in keys.values() if location == 0}
@@ -95,6 +98,7 @@ def _ask_gdal(keys: list[tuple[int, ...]], doubles: bytes, text: bytes) -> pypro
 
     laspy reads only EPSG codes, and GDAL reads keys only from GeoTIFF files.
     """
+    # The first entry is the directory's header: its version numbers and its count of keys.
     directory = b"".join(struct.pack("<4H", *entry) for entry in [(1, 1, 0, len(keys)), *keys])
     tags = {
         _KEYS: (_TIFF_SHORT, directory),
@@ -121,5 +125,6 @@ def _one_pixel_tiff(extra_tags: dict[int, tuple[tuple[int, int], bytes]]) -> byt
         value = data if len(data) <= 4 else struct.pack("<I", 8 + len(body))
         entries += struct.pack("<HHI4s", tag, code, len(data) // size, value)
         body += data + b"\0" * (len(data) % 2)
+    # TIFF's header: little-endian, its magic number, and the offset of the list of tags.
     start = struct.pack("<2sHI", b"II", 42, 8 + len(body))
     return start + body + struct.pack("<H", len(tags)) + entries + b"\0\0\0\0"

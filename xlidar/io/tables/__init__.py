@@ -1,4 +1,4 @@
-"""The formats that plots come in.
+"""The formats that tables of field plots come in.
 
 In goes a file; out comes a `Table` that is the same from every format, and then an array for each
 column. Read `table.py` first.

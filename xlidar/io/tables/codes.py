@@ -36,6 +36,7 @@ def blank_everywhere(table: Table, missing: Declared) -> Table:
     names = [name for name in table.columns if not is_named_as_identifier(name)]
     blanked = blank_by_column(table, dict.fromkeys(names, missing))
     changed = {name: blanked.columns[name] for name in names}
+    # A column is spared too if its other cells look like identifiers, such as 007 or 7A.
     for name in names:
         if changed[name] is not table.columns[name] and looks_like_identifiers(blanked, name):
             del changed[name]
@@ -45,7 +46,9 @@ def blank_everywhere(table: Table, missing: Declared) -> Table:
 def _blanked(column: Column, missing: Declared) -> Column:
     """The column with an empty cell wherever it equals a declared value, as a number or as text."""
     words = {str(value).strip() for value in missing}
-    numbers = np.array([to_number(word, ".") for word in words])
+    numbers = np.array([to_number(word, mark=".") for word in words])  # NaN if it is no number
+    # `read_loosely` takes either decimal mark, and `is_among` also matches in single precision.
+    # A column's `content` is an array if the file stores it as numbers.
     is_declared = is_among(read_loosely(column), numbers[np.isfinite(numbers)])
     if not isinstance(column.content, np.ndarray) or np.isnan(numbers).any():
         is_declared |= np.array([cell in words for cell in column.cells()], bool)
@@ -54,12 +57,13 @@ def _blanked(column: Column, missing: Declared) -> Column:
 
 def is_coded(values: np.ndarray) -> np.ndarray:
     """Which numbers cannot be measurements, and so stand for missing ones."""
+    # The usual codes that lie far beyond these values, and any absurdly large number.
     return is_sentinel(values, certain_codes(values))
 
 
 def is_coded_text(cell: str) -> bool:
     """Whether a cell is a code such as -9999, which is no class, name or date."""
-    return cell.startswith("-") and to_number(cell.replace(",", "."), ".") in _AMONG_TEXT
+    return cell.startswith("-") and to_number(cell.replace(",", "."), mark=".") in _AMONG_TEXT
 
 
 def blank_certain(
@@ -77,6 +81,7 @@ def blank_certain(
         blanked[name] = np.where(coded, np.nan, values)
         if name in reported:
             first = int(coded.argmax())
+            # `as_typed` gives -9999, and not -9999.0.
             code = values[first] if values.dtype == object else as_typed(values[first])
             findings.append(
                 f"{code} in {coded.sum():,} of {coded.size:,} rows of {name!r}, first in row "
@@ -97,8 +102,8 @@ def _coded_cells(values: np.ndarray) -> np.ndarray:
 
 
 def report_doubtful(table: Table, arrays: Mapping[str, np.ndarray]) -> None:
-    """Name the values that may be codes. A fit refuses them in the columns that it uses."""
-    if "plot-codes" in accepted_now():
+    """Name the values that may be codes. Fitting a model refuses them in the columns it uses."""
+    if "plot-codes" in accepted_now():  # The user passed accept="plot-codes".
         return
     codes_by_column = {
         name: doubtful_codes(values) for name, values in arrays.items() if values.dtype == float

@@ -5,7 +5,13 @@ Identifiers such as plot 007 must not become numbers, and measurements must not 
 text, so a stray cell among numbers is refused by its row.
 
 From `numerals` come a column's "readings", which are its values under a decimal point and under a
-decimal comma, and the table's "habits": which of those marks its unambiguous columns use.
+decimal comma, and the table's "habits": which of those marks its unambiguous columns use. A
+"blank" cell is empty, or a mark for a missing number such as NA or "-". `NO_TEXT` are the fewer
+marks that mean missing in text too.
+
+A `Column`'s `content` is an array if the file stores numbers. Text may be one string, with `JOINT`
+between its cells. `cells(n)` gives the first n as text. `table.text` names the columns that a typed
+format stores as text, while `choice.text` is the user's own list.
 """
 
 import re
@@ -77,6 +83,7 @@ def _unit_of(cells: list[str]) -> str | None:
 
 def to_arrays(table: Table, choice: Choice, decimal: str | None) -> dict[str, np.ndarray]:
     """The values of each chosen column, in the table's order."""
+    # Worked out only if some column is ambiguous, and then only once.
     habits = cache(partial(_habits, table, choice))
     arrays = {}
     for name, column in table.columns.items():
@@ -109,7 +116,7 @@ def _to_array(
     column, is_coordinate = table.columns[name], name in choice.coordinates
     if not is_coordinate:
         if name in choice.text:
-            return _text(column.cells(), {""})
+            return _text(column.cells(), blanks={""})
         if (labels := _non_measurements(table, name)) is not None:
             return labels
     readings = readings_of(column)
@@ -134,11 +141,11 @@ def _text(cells: list[str], blanks: Collection[str]) -> np.ndarray:
 def _non_measurements(table: Table, name: str) -> np.ndarray | None:
     """The values of a column that holds no measurements, or None if it may hold them."""
     column = table.columns[name]
-    if is_named_as_identifier(name):
+    if is_named_as_identifier(name):  # such as plot or stand_no
         return _text(column.cells(), {""}) if name in table.text else _identifiers(column)
     if name in table.text:
         return None if _is_measured(table, name) else _text(column.cells(), NO_TEXT)
-    if looks_like_identifiers(table, name):
+    if looks_like_identifiers(table, name):  # cells such as 007 or 7A
         return _identifiers(column)
     if isinstance(column.content, np.ndarray) or not _are_booleans(column.cells(_SAMPLE)):
         return None
@@ -169,13 +176,13 @@ def _identifiers(column: Column) -> np.ndarray:
     """Identifiers as integers where those would print as they were typed, and otherwise as text."""
     if isinstance(column.content, np.ndarray) and column.content.dtype != float:
         numbers = column.content.tolist()
-    elif all(map(WHOLE.fullmatch, cells := column.cells())):
+    elif all(map(WHOLE.fullmatch, cells := column.cells())):  # whole, with no leading zero
         numbers = [int(cell) for cell in cells]
     elif all(cell.endswith(".0") and WHOLE.fullmatch(cell[:-2]) for cell in cells):
         numbers = [int(cell[:-2]) for cell in cells]  # as pandas writes whole floats
     else:
-        return _text(cells, {""})
-    if max(map(abs, numbers)) <= MAX_EXACT:
+        return _text(cells, blanks={""})
+    if max(map(abs, numbers)) <= MAX_EXACT:  # 2**53, up to which a float is exact
         return np.array(numbers, dtype=np.int64)
     if min(numbers) >= 0 and max(numbers) < 2**64:
         return np.array(numbers, dtype=np.uint64)

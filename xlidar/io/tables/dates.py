@@ -33,12 +33,12 @@ def check_date_format(date_format: str) -> None:
 def with_iso_dates(table: Table, date_format: str, without: Collection[str]) -> Table:
     """Rewrite as 2013-11-28 every column whose cells are all dates in this format.
 
-    The columns named in `without` are left alone. A table with no such column is refused.
+    The columns named in `without` are left alone. A table with no column of dates is refused.
     """
     dated = {}
-    misses = []
+    misses = []  # for each column that has only some dates, a cell that is not one
     for name, column in table.columns.items():
-        if name in without or is_named_as_identifier(name):
+        if name in without or is_named_as_identifier(name):  # such as plot or stand_no
             continue
         sample = set(filter(_is_present, column.cells(_SAMPLE)))
         if sample and not any(_to_iso(cell, date_format) for cell in sample):
@@ -46,6 +46,7 @@ def with_iso_dates(table: Table, date_format: str, without: Collection[str]) -> 
         cells = column.cells()
         iso = {cell: _to_iso(cell, date_format) for cell in filter(_is_present, set(cells))}
         if iso and all(iso.values()):
+            # A column of text is held as one string, with `JOINT` between its cells.
             dated[name] = Column(JOINT.join(iso.get(cell, "") for cell in cells))
         elif any(iso.values()):
             index = next(index for index, cell in enumerate(cells) if iso.get(cell) == "")
@@ -53,6 +54,7 @@ def with_iso_dates(table: Table, date_format: str, without: Collection[str]) -> 
     if not dated:
         cause = f"{table.source} has no column whose dates are all written as "
         raise InputError(Message(cause, Option("date_format", date_format), " says.", *misses[:1]))
+    # `table.text` names the columns that are stored as text.
     return replace(table, columns=table.columns | dated, text=table.text | set(dated))
 
 
@@ -72,4 +74,4 @@ def _to_iso(cell: str, date_format: str) -> str:
         date = datetime.strptime(cell, date_format)
     except ValueError:
         return ""
-    return to_cell(date) if YEARS[0] <= date.year <= YEARS[1] else ""
+    return to_cell(date) if YEARS[0] <= date.year <= YEARS[1] else ""  # 1800 to 2200

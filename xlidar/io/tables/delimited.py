@@ -63,6 +63,8 @@ def read_delimited(
     text = _read_text(path, encoding)
     start = text[:_SAMPLE]
     headers = {mark: _try_separator(path, start, mark, axes, known) for mark in _SEPARATORS}
+    # Headers compare by whether they name both coordinates (`has_axes`), then by whether numbers
+    # lie under them (`above_digits`), then by their counts of `names` and filled cells (`width`).
     separator = max(headers, key=headers.__getitem__)
     header = headers[separator]
     has_header = header.has_axes and (header.above_digits or separator == "\t")
@@ -73,13 +75,14 @@ def read_delimited(
     header_line, names = next(rows, (0, []))
     if not any(names):
         raise InputError(f"{path} is empty.")
-    coordinate_names = axes_among(names, axes)
+    coordinate_names = axes_among(names, axes)  # None unless the header has both
     if coordinate_names or not located:
         sample = list(islice(rows, _SAMPLE_ROWS))
         is_quoted = bool(sample) and _starts_with_quote(text, sample[0][0])
         if not coordinate_names and all(cells[0].isdigit() for _, cells in sample):
             # pandas quotes the names and any text, but not the rows' numbers.
             is_quoted = is_quoted or _starts_with_quote(text, header_line)
+        # R begins each row with a name that has no heading.
         if has_row_names(str(path), names, sample, coordinate_names, separator, is_quoted):
             names = ["", *names]
         rows = _of_right_length(
@@ -96,7 +99,7 @@ def _read_text(path: Path, encoding: str | None) -> str:
     with reading(path, "text"):
         data = path.read_bytes()
     lines = data.count(b"\n") or data.count(b"\r")
-    check_size(path, rows=lines - HEADER_ROWS)
+    check_size(path, rows=lines - HEADER_ROWS)  # less the most that may precede the header
     commonest = max(_SEPARATORS.encode(), key=data[:_SAMPLE].count)
     check_size(path, cells=data.count(commonest) + lines)
     text = _decode(path, data, encoding)
@@ -190,6 +193,7 @@ def _read_spaced(
     if not first and not is_separated:
         rows = _spaced_without_axes(text, known)
         first = list(islice(rows, 2))
+    # A row is (its number, its cells). The first may have one cell more than the header: its name.
     if not first or (
         separated_header.width > 1 and len(first[1][1]) - len(first[0][1]) not in (0, 1)
     ):
@@ -205,6 +209,7 @@ def _spaced_without_axes(text: str, known: str | None) -> Iterator[Row]:
         lambda cells: len(cells) > 1 and are_names(cells),
         lambda cells: len(cells) > 1 and are_names(cells[:1]),
     ]
+    # For each sign, try first for a row of at least two numbers under the header, and then of one.
     for is_header, least_numbers in product(signs, (2, 1)):
         rows = _spaced_rows(text, is_header, least_numbers)
         if header := next(rows, None):

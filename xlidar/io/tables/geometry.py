@@ -31,7 +31,7 @@ def locate(table: Table, shapes: np.ndarray, file_crs: Any, given_crs: pyproj.CR
     that the user gave instead.
     """
     shapely = require("shapely", extra="tables")
-    crs = stated_crs(file_crs)
+    crs = stated_crs(file_crs)  # None if it is missing or "Undefined"
     is_outline = (shapely.get_dimensions(shapes) == 2) & ~shapely.is_empty(shapes)
     points = shapely.bounds(shapes)[:, :2]
     points[is_outline] = shapely.bounds(shapely.centroid(shapes[is_outline]))[:, :2]
@@ -55,6 +55,7 @@ def _check_sizes(
 ) -> None:
     """Refuse lines, scattered points and stands."""
     bounds = require("shapely", extra="tables").bounds(shapes)
+    # In metres, which are rough if the CRS is in degrees.
     widths = (bounds[:, 2:] - bounds[:, :2]).max(axis=1) * metres_in_unit(crs)
     is_wide = widths > np.where(is_outline, _WIDEST, 0)
     if (may_be_strip := is_wide & is_outline & (widths <= _LONGEST_STRIP)).any():

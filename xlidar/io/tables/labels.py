@@ -4,6 +4,10 @@
 plot of 007 and 7, or of 1.1 and 1.10. "Labels" are wider: identifiers, and also text, years, dates
 and species. They are kept even when the user asks for only some columns, so that messages can name
 plots and repeat visits can be told apart. A column is recognised by its name, or else by its cells.
+
+A `Column`'s `content` is an array if the file stores numbers, and `cells(n)` gives its first n
+cells as text. A "blank" cell is empty, or a mark such as NA. `MAX_EXACT` is 2**53, above which a
+float rounds whole numbers.
 """
 
 import re
@@ -40,6 +44,7 @@ _IDENTIFIER = re.compile(
 
 def is_named_as_identifier(name: str) -> bool:
     """Whether a name is one such as `plot`, `PlotID` or `stand_no`."""
+    # `words_of` splits a name into lower-case words: PlotID gives "plot" and "id".
     return bool(_IDENTIFIER.fullmatch(" ".join(words_of(name))))
 
 
@@ -76,7 +81,10 @@ def _are_codes(cells: dict[str, int]) -> bool:
 
 
 def label_columns(table: Table, without: Collection[str]) -> list[str]:
-    """The columns that label rows: first those named so, then those that look so."""
+    """The columns that label rows: first those named so, then those that look so.
+
+    Those in `without` are left out, as are those in `table.faults`, which cannot be used.
+    """
     others = [name for name in table.columns if name not in without and name not in table.faults]
     labels = dict.fromkeys([name for name in others if _is_named_as_label(name)][:MAX_LABELS])
     for name in others:
@@ -86,16 +94,18 @@ def label_columns(table: Table, without: Collection[str]) -> list[str]:
 
 
 def _is_named_as_label(name: str) -> bool:
+    # `tells_rows_apart` knows the names of plots, subplots, visits and species.
     return is_named_as_identifier(name) or tells_rows_apart(name)
 
 
 def _looks_like_labels(table: Table, name: str) -> bool:
     """Whether a column holds text, years, dates such as 20150720, or identifiers."""
     sample = Column(table.columns[name].cells(_SAMPLE))
-    readings = readings_of(sample)
-    if name in table.text or not is_mostly_numbers(sample, readings):
+    readings = readings_of(sample)  # its values under each decimal mark, "." and ","
+    if name in table.text or not is_mostly_numbers(sample, readings):  # stored or read as text
         return True
     values = readings["."][np.isfinite(readings["."])]
     years = np.where(values > 1e7, values // 10_000, values)
+    # `YEARS` are 1800 and 2200.
     are_years = years.size > 0 and bool(((years >= YEARS[0]) & (years <= YEARS[1])).all())
     return are_years or looks_like_identifiers(table, name)

@@ -5,6 +5,10 @@ is parsed under both marks, which gives its two `Readings`. A cell that is a num
 mark, as 12,5 is, is a "proof" of that mark. A column with no proof, such as one of 1,234 and 2,500,
 follows the `Habits` of the table's other columns. If those do not settle it, it is refused, since a
 wrong guess is out by a factor of a thousand.
+
+A `Column`'s `content` is an array if the file stores numbers. If it stores text, it is one string
+with `JOINT` (the character NUL) between the cells. A `StoredNumber` is the text of one cell that
+the file stores as a number.
 """
 
 import re
@@ -16,7 +20,8 @@ import numpy as np
 from xlidar.errors import InputError, Message, Option
 from xlidar.io.tables.table import JOINT, Column, StoredNumber, Table
 
-# "None" and "-" can be real categories, so they are missing only among numbers.
+# The cells that mean missing in any column, and those that do among numbers. "None" and "-" can be
+# real categories, so they are only in the second set.
 NO_TEXT = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null"})
 _NO_NUMBER = NO_TEXT | {
     *("none", "missing", "nodata", "no data", "nd", "n.d.", "n.a.", "#na", "#nv", "-nan", "\\n"),
@@ -153,6 +158,7 @@ def decimal_mark(table: Table, name: str, readings: Readings, habits: Callable[[
     cell_mark = "," if "," in cell else "."
     table_marks = habits()
     other = _OTHER[cell_mark]
+    # `table.semicolons` says that those separate the cells, which hints at a decimal comma.
     if set(table_marks) == {cell_mark} or (
         cell_mark == "." and not table_marks and not table.semicolons
     ):

@@ -4,6 +4,9 @@
 `located_rows` find the rows whose position is blank, a "code" for a missing value such as -9999, or
 a "placeholder" such as 0, 0. `choose_crs` settles between the user's CRS and the file's. A `doubt`
 is a refusal that the user can override, by passing its name to `accept=`.
+
+With no axes, the positions are `table.points`, from the file's geometry. `table.crs` is the CRS
+that the file states.
 """
 
 from collections.abc import Mapping
@@ -20,7 +23,9 @@ from xlidar.io.tables.numerals import is_blank
 from xlidar.io.tables.table import Axes, Column, Table
 from xlidar.sentinels import LONG_CODES, SMALL
 
-_PLACEHOLDERS = (0, -1, -9, *SMALL, *LONG_CODES)  # typed for both x and y of a plot with no place
+# Typed for both x and y of a plot with no place. `SMALL` has codes such as -99 and 999, and
+# `LONG_CODES` such as -9999.
+_PLACEHOLDERS = (0, -1, -9, *SMALL, *LONG_CODES)
 _FAR = 1_000.0  # a placeholder lies at least this many metres from the nearest real plot
 # And at least this many times the usual distance between plots, or else their whole extent.
 _SPACINGS = 10
@@ -31,6 +36,7 @@ _ELSEWHERE = 100_000.0  # metres; plots that are misplaced by more than this mis
 def find_axes(table: Table, *, degrees: bool) -> Axes:
     """The one pair of coordinate columns, preferring longitude and latitude if `degrees`."""
     pairs = coordinate_columns(list(table.columns))
+    # `are_degrees` goes by the names alone.
     pairs = [pair for pair in pairs if are_degrees(pair) == degrees] or pairs
     if not pairs:
         raise InputError(
@@ -85,13 +91,16 @@ def located_rows(
 
 
 def _blanks(column: Column) -> np.ndarray:
-    if isinstance(column.content, np.ndarray):
+    if isinstance(column.content, np.ndarray):  # The file stores the column as numbers.
         return np.isnan(column.content)
     return np.fromiter(map(is_blank, column.cells()), bool)
 
 
 def _placeholders(points: np.ndarray, usable: np.ndarray, metres: float) -> np.ndarray:
-    """Which points are such as 0, 0 or 999, 999, while all the other plots are far from there."""
+    """Which points are such as 0, 0 or 999, 999, while all the other plots are far from there.
+
+    `usable` marks the points that have no code, and `metres` is the length of one unit.
+    """
     suspect = (points[:, 0] == points[:, 1]) & np.isin(points[:, 0], _PLACEHOLDERS)
     others = points[usable & ~suspect]
     is_placeholder = np.zeros(len(points), bool)
@@ -107,7 +116,10 @@ def _placeholders(points: np.ndarray, usable: np.ndarray, metres: float) -> np.n
 def _without_gaps(
     table: Table, gaps: Mapping[str, np.ndarray], cause: str, skip: bool
 ) -> np.ndarray:
-    """Which rows have a gap in none of the columns of `gaps`. Others are refused, unless `skip`."""
+    """Which rows have a gap in none of the columns of `gaps`. Others are refused, unless `skip`.
+
+    `gaps` has booleans (rows,) by column, and `cause` is what the message says of such a cell.
+    """
     lacking = np.any(list(gaps.values()), axis=0)
     if lacking.any() and not skip:
         index = int(lacking.argmax())

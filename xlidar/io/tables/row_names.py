@@ -32,7 +32,7 @@ def has_row_names(
     rows = [cells for _, cells in sample if len(cells) > 1]
     if not (rows and names[0] and names[-1]) or {len(row) for row in rows} != {len(names) + 1}:
         return False
-    if "row-names" in accepted_now():
+    if "row-names" in accepted_now():  # what the user passed as accept=
         return True
     columns = [Column(list(cells)) for cells in zip(*rows, strict=True)]
     fits_only_with_names = False
@@ -60,12 +60,13 @@ def has_row_names(
 
 
 def _has_numbers(column: Column) -> bool:
+    # `read_loosely` takes a decimal point or a decimal comma, and gives NaN for other text.
     return bool(np.isfinite(read_loosely(column)).any())
 
 
 def _is_like_coordinates(column: Column) -> bool:
     """Whether most cells are as large as eastings, or as precise as degrees."""
-    cells = [cell for cell in column.cells() if not is_blank(cell)]
+    cells = [cell for cell in column.cells() if not is_blank(cell)]  # not empty, NA or the like
     sizes = np.abs(read_loosely(Column(cells)))
     decimals = np.array([len(cell.replace(",", ".").partition(".")[2]) for cell in cells])
     are_degrees = (decimals >= _DECIMALS) & (sizes <= 360).all()

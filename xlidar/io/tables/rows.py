@@ -32,6 +32,7 @@ from xlidar.limits import MAX_COLUMNS
 HEADER_ROWS = 100  # how many rows may come before the header
 _BATCH = 256  # rows that are turned into columns at a time
 
+# A cell in a row of units: empty, a dash, anything in brackets, or a unit such as t/ha or cm.
 _UNIT_CELL = re.compile(rf"|-|[(\[].*[)\]]|{UNIT}", re.IGNORECASE)
 _NAME = re.compile(r"(?![-+\u2212]?[.,]?\d).*[^\W\d_]", re.DOTALL)  # not 12, 1e3 or 120 t/ha
 _SUMMARY = re.compile(
@@ -58,7 +59,7 @@ def find_header(rows: Sequence[Row], axes: Axes, known: str | None = None) -> He
 
     `known` is a column that the user asked for, which marks the header if there are no coordinates.
     """
-    best = Header(False, False, 0, 0, 0)
+    best = Header(has_axes=False, above_digits=False, names=0, width=0, earliness=0)
     for index, (_, cells) in enumerate(rows[:HEADER_ROWS]):
         names = [cell for cell in cells if cell]
         if best.above_digits and len(names) <= best.width:
@@ -89,6 +90,8 @@ def _header_without_axes(rows: list[list[str]], known: str | None) -> Header:
         """A key by which the row that is likeliest to be the header sorts last."""
         cells = rows[index][: _used_length(rows[index])]
         has_known = known is not None and find_column(known, cells) is not None
+        # The key: it has the known column, it is a full row of names, its count of names, and a
+        # tie-break.
         if len(cells) == usual_length and are_names(cells):
             return has_known, True, 0, 0
         # Of two rows with as many names, the upper one is a title.
@@ -109,7 +112,7 @@ def are_names(cells: list[str]) -> bool:
 
 
 def _is_name(cell: str) -> bool:
-    return bool(_NAME.match(cell)) and not is_blank(cell)
+    return bool(_NAME.match(cell)) and not is_blank(cell)  # NA and the like count as blank.
 
 
 def _has_values(cells: list[str]) -> bool:
@@ -126,6 +129,7 @@ def axes_among(names: list[str], axes: Axes) -> Axes:
     """The columns of x and y, if `names` has both. `axes` are those that the user named."""
     names = names[:MAX_COLUMNS]
     if not axes:
+        # The first pair of names such as easting and northing, or UTM_X and UTM_Y.
         return next(iter(coordinate_columns(names)), None)
     x, y = (find_column(axis, names) for axis in axes)
     return (x, y) if x and y else None
@@ -142,6 +146,7 @@ def to_table(source: str, names: list[str], body: Iterator[Row], *, is_text: boo
     first = list(islice(body, 1))
     units = first.pop()[1] if first and all(map(_UNIT_CELL.fullmatch, first[0][1])) else []
     batches = _without_totals(source, chain(first, body))
+    # To save memory, a column of text is held as one string, with `JOINT` between its cells.
     rows, cells = _transposed(source, names, batches, JOINT.join if is_text else list)
     labels = {index: cell_at(names, index) or f"column_{index + 1}" for index in sorted(cells)}
     columns = {}
@@ -157,6 +162,7 @@ def to_table(source: str, names: list[str], body: Iterator[Row], *, is_text: boo
             for index, name in labels.items()
             if (unit := cell_at(units, index).strip("()[]-"))
         },
+        # By column, the error to raise if it is used.
         faults=repeated_names(source, [labels.get(p, "") for p in range(max(labels) + 1)]),
     )
 

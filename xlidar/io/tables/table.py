@@ -2,7 +2,8 @@
 
 Every reader of a format (delimited text, workbook, Parquet, vector file) gives a `Table` of
 `Column`s. A cell can always be had as text, spelled alike whatever the format, so that the later
-steps treat all formats the same. The limits on a table's size are here too.
+steps treat all formats the same. The limits on a table's size are here too. A "refusal" is an
+`InputError`. In its `Message`, an `Option` is spelled as a keyword or as a command-line flag.
 """
 
 import datetime
@@ -84,13 +85,13 @@ class Table:
     source: str  # the file, and any sheet, as messages name it
     rows: np.ndarray  # each row's number, as an editor or a spreadsheet shows it
     columns: dict[str, Column]
-    units: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)  # by column, where the file gives them
     text: frozenset[str] = frozenset()  # columns that the file stores as text
     # By column: the message that refuses it if it is used.
     faults: dict[str, str] = field(default_factory=dict)
     semicolons: bool = False  # whether they separate the cells, which hints at a decimal comma
     points: np.ndarray | None = None  # (rows, 2), from a file with geometry
-    crs: pyproj.CRS | None = None
+    crs: pyproj.CRS | None = None  # the one that the file states
     outlines: np.ndarray | None = None  # (rows,) of polygons or None, from a file that has any
 
     def where(self, index: int, column: str) -> str:
@@ -169,6 +170,7 @@ def repeated_names(source: str, names: Sequence[str]) -> dict[str, str]:
 
 def check_size(source: object, *, rows: int = 0, columns: int = 0, cells: int = 0) -> None:
     """Refuse a table of too many rows, columns or cells."""
+    # `check_limit` takes a count, its limit, a clause with {} for the count, and advice.
     check_limit(columns, MAX_COLUMNS, f"{source} has {{}} columns", "Give each plot one row.")
     check_limit(rows, MAX_SITES, f"{source} has {{}} rows or more", _SAVE_LESS)
     cells = max(cells, rows * columns)

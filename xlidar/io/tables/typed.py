@@ -3,6 +3,9 @@
 Each is read through Apache Arrow, in batches so that a file that is too large is refused early. Out
 comes the same `Table` as from text files, but with numbers kept as arrays, and with each plot's
 point and outline if the file has geometry. A "field" is a column as such a format stores it.
+
+`require` imports an optional package, or says how to install it. `locate` adds the points and
+outlines to a table, and `reading` turns a library's errors into an `InputError`.
 """
 
 import json
@@ -48,6 +51,7 @@ def read_parquet(path: Path, *, geometry: bool, crs: pyproj.CRS | None) -> Table
         check_bytes(path, size)
         columns = _gather(path, schema, file.iter_batches(_BATCH))
         geo = json.loads((schema.metadata or {}).get(b"geo", "{}"))
+        # Leave out the columns of geometry, and the unnamed index that pandas saves.
         table = _to_table(path, columns, skip=[*geo.get("columns", ()), "__index_level_0__"])
         if not (geo and geometry):
             return table
@@ -67,12 +71,13 @@ def read_vector(
         warnings.filterwarnings("ignore", "Non closed ring")
         _check_files(path)
         suffix = path.suffix.lower()
-        file = gdal_source(path)
+        file = gdal_source(path)  # its name for GDAL, or mended bytes if GDAL would misread it
         layer_index = _choose_layer(
             path, file, layer or ("waypoints" if suffix == ".gpx" else None)
         )
         info = pyogrio.read_info(file, layer=layer_index)
         check_size(path, rows=info["features"], columns=len(info["fields"]))
+        # A primary key, which a GIS shows as a column though GDAL does not list it as a field.
         has_key_column = key_column(info) is not None
         with pyogrio.open_arrow(
             file, layer=layer_index, encoding=encoding, return_fids=has_key_column,
@@ -82,7 +87,7 @@ def read_vector(
         if columns.num_rows < info["features"]:
             # This raises the error at which the stream above just stopped short.
             pyogrio.raw.read(file, layer=layer_index)
-        check_none_skipped(path, columns.num_rows)
+        check_none_skipped(path, columns.num_rows)  # GDAL skips malformed features of GeoJSON.
         geometry_name = metadata["geometry_name"] or "wkb_geometry"
         table = _to_table(path, columns, skip=[geometry_name])
         if suffix == ".gpx" and info["layer_name"] == "waypoints" and not table.rows.size:
@@ -198,9 +203,10 @@ def _to_table(path: Path | str, fields: Any, skip: list[str]) -> Table:
         cells = [to_cell(value) for value in values]
         if any(isinstance(value, str) for value in values):
             text.add(name)
+        # A column of text is held as one string, with `JOINT` between its cells.
         columns[name] = Column(JOINT.join(cells) if name in text else cells)
     rows = np.arange(1, fields.num_rows + 1)
-    faults = repeated_names(str(path), names)
+    faults = repeated_names(str(path), names)  # by column, the error to raise if it is used
     return Table(str(path), rows, columns, text=frozenset(text), faults=faults)
 
 
@@ -213,5 +219,5 @@ def _numbers(field: Any) -> np.ndarray | None:
         return None
     values = np.array(field.to_numpy())
     if types.is_integer(field.type) and field.null_count:  # now floats, with NaN
-        return None if (np.abs(values) >= MAX_EXACT).any() else values
+        return None if (np.abs(values) >= MAX_EXACT).any() else values  # 2**53
     return values

@@ -67,8 +67,10 @@ def read_workbook(
             head = list(islice(rows, 2 * HEADER_ROWS))
             if not head:
                 raise InputError(f"{source} is empty.")
+            # A row is (its number, its cells).
             (_, names), *body = head[find_header(head, axes, known).row_index :]
             table = to_table(source, names, chain(body, rows), is_text=False)
+    # `faults` has, by column, the error to raise if that column is used.
     return replace(table, faults=table.faults | _uncalculated(table))
 
 
@@ -113,7 +115,7 @@ def _choose_sheet(
         return name
     heads = {name: list(islice(_sheet_rows(str(path), book[name]), HEADER_ROWS)) for name in names}
     headers = {name: find_header(heads[name], axes, known) for name in names}
-    with_axes = [name for name in names if headers[name].has_axes]
+    with_axes = [name for name in names if headers[name].has_axes]  # both coordinates are named
     with_known = [
         name
         for name, head in heads.items()
@@ -125,11 +127,12 @@ def _choose_sheet(
         what, sheets = f"a column {known!r}", with_known
     else:
         what = "tables"
+        # `above_digits` says that numbers lie just under the header.
         sheets = [name for name in names if headers[name].above_digits and not located]
     if len(sheets) > 1:
         cause = f"{path} has {what} on several sheets, {sheets}. Name one, as with "
         raise InputError(Message(cause, Option("layer", sheets[0]), "."))
-    return max(sheets or names, key=headers.__getitem__)
+    return max(sheets or names, key=headers.__getitem__)  # The likeliest header is the greatest.
 
 
 def _sheet_rows(source: str, values: Any, formulas: Any = None) -> Iterator[Row]:
@@ -151,6 +154,7 @@ def _sheet_rows(source: str, values: Any, formulas: Any = None) -> Iterator[Row]
         check_size(source, cells=count)
         cells = [_shown(cell) for cell in row]
         for index, (result, cell) in enumerate(zip(row, formula_row, strict=False)):
+            # A formula ("f") whose result is empty, and has the default type of number ("n").
             if cell.data_type == "f" and result.value is None and result.data_type == "n":
                 cells[index] = _Uncalculated(f"={cell.column_letter}")
         if any(cells):
@@ -165,6 +169,7 @@ def _all_rows(sheet: Any) -> Iterator[tuple]:
 def _shown(cell: Any) -> str:
     """A cell's value, with the zeros that a format such as 000 or 0.00 shows: 007, 1.10."""
     text = to_cell(cell.value)
+    # A `StoredNumber` is the text of a cell that the file stores as a number.
     if isinstance(text, StoredNumber) and re.fullmatch(r"0+(\.0+)?", cell.number_format):
         decimals = len(cell.number_format.partition(".")[2])
         padded = f"{cell.value:0{len(cell.number_format)}.{decimals}f}"

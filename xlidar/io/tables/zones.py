@@ -22,6 +22,7 @@ from xlidar.io.tables.table import Table
 
 # The name of a column of zones, and below it one of its cells, such as 19N or EPSG:32619.
 _COLUMN = re.compile(r"(?:utm)?(?:zone|zona|huso|fuseau)(?:utm|number|no)?|utm|epsg(?:code)?")
+# EPSG's codes for UTM are 326 or 327 (WGS 84), 269 (NAD83) or 258 (ETRS89), and then the zone.
 _ZONE = re.compile(r"(?:utm|zone|epsg|[ :])*(?:32[67]|269|258)?(\d\d?)(?:\.0)? ?[a-z]?")
 _PAIRS = 5  # of coordinate columns; any more are the positions of corners or trees
 _SAME_PLACE = 2_000.0  # metres; allows for another datum, and for rounded degrees
@@ -37,7 +38,7 @@ def into_one_zone(table: Table, points: np.ndarray, crs: pyproj.CRS | None) -> n
     """`points` (n, 2), with those that the table puts in another zone moved into that of `crs`."""
     east, north = points.T
     if not ((east > 0) & (east < 1e6) & (north >= 0) & (north <= 1e7)).all():
-        return points
+        return points  # They cannot be UTM's metres.
     crs_zone = _zone_of(crs)
     zones = _by_degrees(table, points)
     # South of the equator, northings count from 10,000 km.
@@ -57,15 +58,15 @@ def into_one_zone(table: Table, points: np.ndarray, crs: pyproj.CRS | None) -> n
         return placed
     cause = f"{table.source} has eastings in UTM zone {' and '.join(map(str, distinct_zones))}"
     if not crs_zone or crs is None:
-        north = f"EPSG:{32600 + distinct_zones[0]}"
+        northern_crs = f"EPSG:{32600 + distinct_zones[0]}"
         raise InputError(
             Message(
                 f"{cause}. Name the one zone that all plots are to be placed in, as with ",
-                Option("crs", north),
+                Option("crs", northern_crs),
                 f" (or {32700 + distinct_zones[0]} south of the equator).",
             )
         )
-    if any(1 < (zone - crs_zone) % 60 < 59 for zone in distinct_zones):
+    if any(1 < (zone - crs_zone) % 60 < 59 for zone in distinct_zones):  # beyond the next zone
         advice = Message(
             "Check ",
             Option("crs"),
@@ -106,6 +107,7 @@ def _zone_of(crs: pyproj.CRS | None) -> int:
         parameters.get("false_easting"),
         meridian % 6,
     )
+    # UTM has this scale and false easting, and zone z's central meridian is at 6 z - 183 degrees.
     return int(meridian + 183) // 6 if shape == (0.9996, 500_000, 3) else 0
 
 
@@ -116,6 +118,7 @@ def _by_degrees(table: Table, points: np.ndarray) -> np.ndarray:
     """
     zones = np.zeros(len(points), dtype=int)
     for pair in islice(filter(are_degrees, coordinate_columns(list(table.columns))), 1):
+        # As numbers, with a decimal point or a decimal comma, and NaN for other cells.
         longitude, latitude = (read_loosely(table.columns[name]) for name in pair)
         longitude = np.where(np.abs(longitude) <= 360, longitude, np.nan)
         project = pyproj.Proj(proj="tmerc", k=0.9996, x_0=500_000, ellps="WGS84")
@@ -140,7 +143,7 @@ def _by_column(table: Table, points: np.ndarray, crs: pyproj.CRS | None) -> np.n
             return zones
         # A plain "zone" may be the forest's own. UTM's is one that draws the plots together.
         if zones.all() and np.ptp(zones) == 1:
-            utm = crs or pyproj.CRS(32631)
+            utm = crs or pyproj.CRS(32631)  # Any zone will do, as all have one shape.
             moved = _moved(points, zones - zones.min(), utm)
             if np.ptp(moved[:, 0]) < np.ptp(points[:, 0]) / 2:
                 return zones
