@@ -128,7 +128,7 @@ def _fingerprint(target: Target, *options: Any) -> str:
         for name, variable in target.variables.items()
         if name != ABOVE_TOP
     }
-    # The reader of the target's profiles, if it has any, knows their bins of height.
+    # If the target has profiles: for each of its height bins, the fit's bin that holds it.
     bins = target.reader.signal and target.reader.signal.bins
     plain = [np.asarray(each).tolist() for each in (*options, bins, str(target.crs))]
     return tokenize(inputs, repr(plain))
