@@ -9,7 +9,8 @@ The response is what plots measure, such as biomass. The signal, or profile, is 
 each bin of height. A link is the transform to the scale on which the response is normal. A
 component is one of the normal distributions whose equal mixture is a prediction. A term is a column
 of the covariates' design matrix. A grouping is a way to sort places into groups, such as stands,
-whose members share a random effect, which is called an offset.
+whose members share a random effect, which is called an offset. `Places` are where to predict, and
+sites are the places that were fitted. A fit has dates if its data have times of measurement.
 """
 
 from abc import ABC, abstractmethod
@@ -53,10 +54,12 @@ class Layer(NamedTuple):
     variance.
     """
 
-    link: Identity = Identity()  # to the scale on which it is normal
+    # To the scale on which it is normal. `Identity` is the base class of every transform.
+    link: Identity = Identity()
     units: str | None = None  # "response" or "signal", if it has the units of either
     dim: str | None = None
     labels: np.ndarray = np.zeros(1)
+    # From its mixtures of normals, an interval's probability and the link, to the `STATISTICS`.
     summarise: Callable[[Predictive, float, Identity], np.ndarray] = summarise
 
 
@@ -73,7 +76,7 @@ class Covariances(NamedTuple):
     noise: float  # the variance of a plot's noise
     e: float  # the variance of e
     has_e: bool  # whether the response has e too, so that a place's own profile leaves none of u
-    nearest: int | None = None  # how many plots a prediction is kriged from, unless it is all
+    nearest: int | None = None  # how many plots a prediction is kriged from; None for all
     ageing: tuple[float, float] = (0.0, 0.0)  # the rates at which u and v decorrelate, per year
     offsets: tuple[float, ...] = ()  # for each grouping, the variance that its groups add to v
 
@@ -111,7 +114,8 @@ class Simulator(Protocol):
         """Add the mean and the noise to a drawn `field`, and undo the transform: (place, draw)."""
 
     def expected(self, places: Places, every: int) -> np.ndarray:
-        """The response's mean given the data and a draw's parameters: (place, draw[::every])."""
+        """The response's mean given the data and a posterior draw's parameters, for one draw in
+        `every`: (place, draw[::every])."""
 
 
 class BlockDraws(NamedTuple):
@@ -120,14 +124,14 @@ class BlockDraws(NamedTuple):
     values: np.ndarray
     # Without the noise that averages out within a block. It is `values` where there is no block.
     without_noise: np.ndarray
-    expected: np.ndarray  # as `Simulator.expected` gives it, for some of the draws
+    expected: np.ndarray  # as `Simulator.expected` gives it, for one draw in `every`
 
 
 @runtime_checkable
 class DrawsBlocks(Protocol):
     """A simulator whose `field` at a place is that of the place's whole block of pixels.
 
-    So a total needs draws at only one pixel of each block. See `Places.block_side`.
+    So a total needs draws at only one pixel of each block. `Places.block_side` is its width.
     """
 
     def block_draws(
@@ -145,7 +149,7 @@ class Model(ABC):
     # into making the sites.
     OPTIONS: ClassVar[tuple[str, ...]]
     NEEDS_PROFILES: ClassVar[bool] = True
-    # Whether it allows for imputed covariates: `Places.is_filled`.
+    # Whether it allows for imputed covariates, which `Places.is_filled` marks.
     FILLS_GAPS: ClassVar[bool] = False
     DRAWS_BLOCKS: ClassVar[bool] = False  # whether its simulator implements `DrawsBlocks`
     # Whether it takes several responses, classes, and signals beside the LiDAR.
@@ -182,7 +186,8 @@ class Model(ABC):
     ) -> "Model":
         """Check the options, and set the model up on some sites.
 
-        `edges` and `heights` are the edges and the centres of the profile's bins.
+        `edges` and `heights` are the edges and the centres of the profile's bins. `layout` says
+        which responses, classes, further signals and groupings the sites' columns hold.
         """
 
     @property
@@ -199,7 +204,11 @@ class Model(ABC):
         self, method: str, priors: Mapping[str, Distribution], settings: Settings
     ) -> tuple[Self, Draws, Chains]:
         """Fit the model. Returns it with everything that is estimated once, such as the transform;
-        its draws, one chain after another; and the sampler's record."""
+        its draws, one chain after another; and the sampler's record.
+
+        `method` is one of `METHODS`, `priors` replace the default priors of the parameters that
+        they name, and `settings` control the sampler.
+        """
 
     # Predicting.
 
@@ -259,14 +268,18 @@ class Model(ABC):
 
     @abstractmethod
     def log_likelihoods(self, draws: Draws) -> np.ndarray:
-        """At each draw, the log likelihood with its constants. The first draw is typical."""
+        """At each draw, the log likelihood with its constants.
+
+        The first draw must be typical, such as the posterior mean, since a model may set up an
+        approximation there and use it for them all.
+        """
 
     # Describing and storing.
 
     @abstractmethod
     def describe(self) -> dict[str, str]:
         """The model's choices, in words. For one response the keys include "transform" or, for
-        classes, "steps"."""
+        classes, "steps": the yes-or-no choices that lead to a class."""
 
     @abstractmethod
     def ranges(self, draws: Draws) -> tuple[Draws, Draws]:
@@ -299,7 +312,10 @@ class PredictsChange(Protocol):
     """A model that takes dates."""
 
     def change_predictor(self, draws: Draws) -> Predictor:
-        """Make a predictor of each response's change between the two dates of some `Revisits`."""
+        """Make a predictor of each response's change between two dates.
+
+        It takes `Revisits`: places at the later date, with what was known there at the earlier.
+        """
 
 
 @runtime_checkable
@@ -311,7 +327,7 @@ class AllowsForAreas(Protocol):
         """Make a simulator whose draws include that departure.
 
         `areas` (site, set of areas) has the code of each fitted site's area. The places to draw
-        must be given their codes too, by `Places.in_areas`.
+        must be given their codes too, which `Places.in_areas` appends to their groups.
         """
 
 
@@ -321,7 +337,8 @@ class HasLatentCanopy(Protocol):
 
     @property
     def constants(self) -> Arrays:
-        """The process's fixed scale and knots, which a user needs to interpret the posterior."""
+        """The process's fixed scale, and the knots on which it is represented. A user needs them
+        to interpret the posterior."""
 
     def correlations(self, draws: Draws, distances: np.ndarray, lags: np.ndarray) -> np.ndarray:
         """The process's correlation at horizontal `distances` and vertical `lags`: (draw, lag,
@@ -348,7 +365,7 @@ def batches(predictor: Predictor, places: Places) -> Iterator[tuple[slice, dict[
     entries = depth(predictor) * predictor.components
     batch_size = int(np.clip(_BATCH_ENTRIES // entries, 1, _BATCH_PLACES))
     for start in range(0, len(places), batch_size):
-        with serial_blas():
+        with serial_blas():  # linear algebra on one thread
             distributions = predictor(places[start : start + batch_size])
         yield slice(start, start + batch_size), distributions
 
@@ -356,7 +373,8 @@ def batches(predictor: Predictor, places: Places) -> Iterator[tuple[slice, dict[
 def summaries(predictor: Predictor, places: Places, interval: float) -> np.ndarray:
     """The `STATISTICS` of every layer in turn, back-transformed: (statistic, `depth`, place).
 
-    `interval` is the probability between the lower bound and the upper.
+    They are the mean, the sd, the median, and a lower and an upper bound, between which lies the
+    probability `interval`.
     """
     statistics = np.empty((len(STATISTICS), depth(predictor), len(places)))
     for rows, distributions in batches(predictor, places):
@@ -377,6 +395,7 @@ def means_and_sds(predictor: Predictor, places: Places) -> np.ndarray:
     summary = np.empty((len(places), depth(predictor), 2))
     for rows, distributions in batches(predictor, places):
         layers = predictor.layers.items()
+        # Each component's back-transformed mean and variance: both (label, place, component).
         moments = [distributions[name].moments(layer.link) for name, layer in layers]
         means = np.vstack([mean.mean(axis=2) for mean, _ in moments])
         variances = np.vstack(

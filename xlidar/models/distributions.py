@@ -4,6 +4,10 @@ Samplers work on the whole real line. So each prior also has a smooth map from a
 coordinate x onto its support, and gives the log density of x, Jacobian included, with the
 derivatives that a gradient needs. The models call `_map` and `_locate`, whose underscores only hide
 them from users.
+
+In the examples, `beta_y` are the response's coefficients on the covariates, and `tau2_y` is the
+variance of its noise. `phi_v` is the decay of its spatial residual's correlation, exp(-phi_v
+distance), whose range is 3 / phi_v. The joint model is that of `fit(model="joint")`.
 """
 
 from abc import ABC, abstractmethod

@@ -6,7 +6,9 @@ error that this adds to a map.
 at some fitted sites that have them, and compares the predictions with and without. The result is a
 `FillingError`: a correction of the bias, and a variance.
 
-A design is the matrix (place, term) of an intercept and then the covariates.
+A design is the matrix (place, term) of an intercept and then the covariates. Sites are the places
+that were fitted. Their `is_filled` (place, term) marks the entries of their design that are
+imputed.
 """
 
 from collections.abc import Callable, Iterator
@@ -34,7 +36,7 @@ class CovariateFiller:
 
     centre: np.ndarray  # (covariate,), the means
     spread: np.ndarray  # (covariate,), the sds
-    normal: GapFiller  # the joint distribution of the standardised covariates
+    normal: GapFiller  # holds the standardised covariates' `mean` and `precision` matrix
 
     @classmethod
     def learn(cls, design: np.ndarray) -> Self:
@@ -63,6 +65,7 @@ class CovariateFiller:
         # The sample has a value of every covariate, however rarely that is known.
         rows = np.union1d(_evenly_spaced_rows(len(covariates), _SAMPLE), is_known.argmax(axis=0))
         standardised = np.where(is_known[rows], (covariates[rows] - centre) / spread, np.nan)
+        # This estimates by the EM algorithm. Covariates are not shares of a fixed total.
         return cls(centre, spread, GapFiller.learn(standardised, is_shares=False))
 
     def __call__(self, design: np.ndarray) -> np.ndarray:
@@ -108,7 +111,7 @@ class FillingError(NamedTuple):
         self, predicted: np.ndarray, other: np.ndarray, other_variance: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Combine the regression's `predicted` values (place,) with an `other` estimate of them,
-        from independent evidence, by their precisions.
+        from independent evidence and with errors of `other_variance`, by their precisions.
 
         Both have the same prior, of mean `level` and variance `whole_variance`, so it is counted
         once. The variance e of the combined estimate's error is then given by
@@ -142,6 +145,7 @@ class FillingTrial:
         sample = sites[fullest[_evenly_spaced_rows(len(fullest), _TRIAL_SITES)]]
         self._design = sample.design
         self._with_all_known = regression(sample.design)
+        # The row of the nearest other trial site. The very nearest is the site itself.
         self._neighbour = KDTree(sample.xy).query(sample.xy, [min(2, len(sample))])[1][:, 0]
 
     def __call__(self, places: Places, predicted: np.ndarray) -> FillingError:
@@ -159,10 +163,10 @@ class FillingTrial:
             slope = np.clip((covariance + ridge) / (with_hidden.var() + ridge), 0.0, _MOST_SLOPE)
             errors = self._with_all_known - level - slope * (with_hidden - centre)
             variance = np.mean(errors**2)
-            far_reaching = np.clip(np.mean(errors * errors[self._neighbour]), 0.0, variance)
+            shared_variance = np.clip(np.mean(errors * errors[self._neighbour]), 0.0, variance)
             shift[rows] = level + slope * (predicted[rows] - centre) - predicted[rows]
-            shared[rows] = far_reaching
-            local[rows] = variance - far_reaching
+            shared[rows] = shared_variance
+            local[rows] = variance - shared_variance
         return FillingError(shift, shared, local, level, float(self._with_all_known.var()))
 
 
@@ -175,6 +179,7 @@ def by_pattern(is_missing: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]
     if not len(rows):
         return
     bits = np.ascontiguousarray(np.packbits(is_missing[rows], axis=1))
+    # View each row's bytes as one value, so that whole rows are compared at once.
     pattern = np.unique(bits.view(f"V{bits.shape[1]}").ravel(), return_inverse=True)[1]
     order = np.argsort(pattern, kind="stable")
     for alike in np.split(rows[order], np.cumsum(np.bincount(pattern))[:-1]):

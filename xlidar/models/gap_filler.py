@@ -37,7 +37,7 @@ class GapFiller:
         )
         floor = 1e-6 * variances.mean() * np.eye(bin_count)
         filler = cls(mean, np.linalg.inv(shrinkage_target + floor))
-        for _ in range(6 if np.isnan(signal).any() else 1):
+        for _ in range(6 if np.isnan(signal).any() else 1):  # EM steps
             filled = signal.copy()
             sum_of_products = bin_count / 5 * shrinkage_target
             for rows, bins, values, covariance in filler._gaps(signal):
@@ -56,7 +56,8 @@ class GapFiller:
         """Fill the gaps. Returns the whole profiles z (row, height), and a variance (row,).
 
         That is the variance which the gaps leave in a weighted sum a'z, where `sensitivity`
-        (height, height) is E[a a']. It is zero if no `sensitivity` is given.
+        (height, height) is E[a a'], for weights a that may be uncertain, such as a regression's
+        coefficients. The variance is zero if no `sensitivity` is given.
         """
         filled = np.array(signal)
         variance = np.zeros(len(signal))

@@ -8,6 +8,10 @@ until the censored back-transform has the mean and the variance that were wanted
 For the logarithm the answer is exact. For a power, (y + shift)^power, it is interpolated in a
 table. "Transformed zero" is where a response of zero lies after the transform, z is the height of
 the normal's mean above that in sds, and CV is the coefficient of variation, sd / mean.
+
+Every link derives from `Identity`. `NonNegative` is no transform but for the censoring: a power of
+one, with no shift. `link.moments(mean, variance)` are the mean and the variance of a normal's
+censored back-transform.
 """
 
 from functools import cache
@@ -22,7 +26,8 @@ from xlidar.models.transforms import Identity, Log, NonNegative, Power, Sqrt
 _LOWEST_Z = -1.2
 _MOST_CV = 3.0  # a little under the CV at `_LOWEST_Z`, with no transform
 # A mean is at least this share of mean + 2 sd, so that an interval near zero keeps some width. That
-# adds a thirtieth of an sd on bare ground. Keeping the whole upper bound would add a sixth.
+# adds a thirtieth of an sd to a mean of zero, as on bare ground. A floor that kept the interval's
+# whole upper bound would add a sixth.
 _LEAST_MEAN = 1 / 60
 # A prediction with no transform is left as it is above this z, where its 95% interval is positive.
 # Censoring its draws at zero raises their mean by 0.6% there, at the most.
@@ -77,7 +82,7 @@ def _table(power: float) -> np.ndarray:
     arcsinh_z = np.linspace(np.arcsinh(_LOWEST_Z), 16.0, 300)[::-1, None]  # so that the sd ascends
     z = np.sinh(arcsinh_z)
     log_scales = np.linspace(-16.0, 32.0 * power + 2, 260) - np.log(np.hypot(z, 1))
-    link = Power(power, 1.0)
+    link = Power(power, shift=1.0)
     mean, variance = link.moments(1 + z * np.exp(log_scales), np.exp(2 * log_scales))
     log_means = np.log(mean)
     # Rounding swamps a tiny variance. There the back-transform is as good as straight.
@@ -161,12 +166,13 @@ def mixture_above_zero(link: Identity, predictive: Predictive) -> Predictive:
     which is found from its overall mean and variance."""
     if not isinstance(link, NonNegative):
         return predictive
-    mean, variance = predictive[:2]
+    mean, variance = predictive[:2]  # each (..., component)
     pooled_mean = mean.mean(axis=-1)
     pooled_variance = mean.var(axis=-1) + variance.mean(axis=-1)
     offset, factor = (each[..., None] for each in above_zero(link, pooled_mean, pooled_variance))
     moved = offset + factor * mean, factor**2 * variance
-    # The mean and the variance stay as they were, unless the mean is too near zero for that.
+    # `own_scale` is the mean and the variance to report, in the response's units. They stay as they
+    # were, unless the mean is too near zero for that.
     own_scale = mean.copy(), variance.copy()
     is_near_zero = pooled_mean * _MOST_CV < np.sqrt(pooled_variance)
     own_scale[0][is_near_zero], own_scale[1][is_near_zero] = link.moments(

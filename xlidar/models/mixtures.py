@@ -1,12 +1,15 @@
 """Summarising a prediction: its mean, sd, median and interval, without random numbers.
 
 A prediction at a place is an equally weighted mixture of normal distributions, the components, on a
-transformed scale. The link is that transform (`transforms.py`). `summarise` turns it into the five
-`STATISTICS` that a map stores, in the response's own units. Moments are back-transformed component
-by component. Quantiles are solved for on the normal scale, and then back-transformed.
+transformed scale. The link is that transform (`transforms.py`, whose base class is `Identity`).
+`summarise` turns a prediction into the five `STATISTICS` that a map stores, in the units of the
+response, such as biomass. Moments are back-transformed component by component, by `link.moments`.
+Quantiles are solved for on the normal scale, and then back-transformed by `link.inverse`.
 
-The compiled functions work on "lanes": vectors of `WIDTH` numbers that the processor handles at
-once (`kernels/lanes.py`). Here each lane holds one component.
+`@kernel` compiles a function with Numba, and `@helper` compiles one into its callers. They work on
+`Lanes`: vectors of `WIDTH` numbers that the processor handles at once (`kernels/lanes.py`). Here
+each lane holds one component. `workspace(m, n)` is zeros of shape (m, n, `WIDTH`), `load` and
+`store` read and write one vector of such an array, and `splat` puts one number in every lane.
 """
 
 from typing import Any, NamedTuple
@@ -132,6 +135,7 @@ def _quantiles(
         for component in range(groups * WIDTH):  # spare lanes lie far above, and add nothing
             centres[component] = mean[row, component] if component < count else 1e100
             inverse_sds[component] = variance[row, min(component, count - 1)]
+        # So far `inverse_sds` holds variances. Turn them into one over their roots.
         for group in range(groups):
             least_variance = 1e-20 * spread * spread + 1e-300
             store(
@@ -173,7 +177,7 @@ def _summed_cdf(components: np.ndarray, x: float, sums: np.ndarray) -> tuple[flo
     for group in range(components.shape[1]):
         inverse_sd = load(components, (1, group))
         z = (x - load(components, (0, group))) * inverse_sd
-        z = 0.0 - max(0.0 - max(z, -9.0), -9.0)
+        z = 0.0 - max(0.0 - max(z, -9.0), -9.0)  # clip to between -9 and 9
         absolute_z = max(z, 0.0 - z)
         bell = _normal_density(z)
         t = 1.0 / (1.0 + _TAIL_SCALE * absolute_z)

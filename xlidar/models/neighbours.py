@@ -38,8 +38,8 @@ class Lattice:
         return np.round((xy - self.origin) / self.step)
 
     def is_one_spot(self, distance: np.ndarray) -> np.ndarray:
-        """Whether two visits this far apart count as visits to the same spot: within a thousandth
-        of the sites' spacing."""
+        """Whether two measurements this far apart, in the units of xy, count as visits to the same
+        spot: within a thousandth of the sites' spacing."""
         return distance < 64 * self.step
 
 
@@ -54,6 +54,7 @@ def maxmin_order(xy: np.ndarray) -> np.ndarray:
     if len(xy):
         block_size = int(len(xy) ** 0.5)
         as_complex = xy @ np.array([1, 1j])
+        # The tree's `indices` keep near sites together. The last is repeated to fill its block.
         sites = np.pad(KDTree(xy).indices, (0, -len(xy) % block_size), "edge").reshape(
             -1, block_size
         )
@@ -66,7 +67,7 @@ def maxmin_order(xy: np.ndarray) -> np.ndarray:
     return order
 
 
-@kernel
+@kernel  # compiled by Numba
 def _take_farthest(
     order: np.ndarray,
     xy: np.ndarray,
@@ -145,7 +146,10 @@ def earlier_neighbours(xy: np.ndarray, count: int, *, start: int = 0) -> np.ndar
 
 
 def earlier_in_group(xy: np.ndarray, codes: np.ndarray, count: int) -> np.ndarray:
-    """As `earlier_neighbours`, among the sites with the same code. A negative code is no group."""
+    """As `earlier_neighbours`, among the sites of the same group, such as a stand.
+
+    `codes` (site,) number the groups. A negative code is no group.
+    """
     neighbours = np.full((len(xy), count), ABSENT)
     grouped = np.flatnonzero(codes >= 0)
     order = grouped[np.argsort(codes[grouped], kind="stable")]
@@ -159,7 +163,7 @@ def earlier_in_group(xy: np.ndarray, codes: np.ndarray, count: int) -> np.ndarra
 
 
 def compact(members: np.ndarray) -> np.ndarray:
-    """Move each row's absent members to its end, and keep the others in order."""
+    """In lists of neighbours, move each row's `ABSENT` to its end, and keep the others in order."""
     order = np.argsort(members == ABSENT, axis=1, kind="stable")
     return np.take_along_axis(members, order, axis=1)
 

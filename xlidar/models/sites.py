@@ -3,7 +3,8 @@
 `Places` are where to predict, and `Sites` are the places that are fitted, with their field
 measurements. The response is what a field plot measures, such as biomass. The signal, or profile,
 is the LiDAR energy in each bin of height. Further signals, such as spectra, have bands instead. A
-grouping is one way to sort places into groups, such as stands or satellite tracks.
+grouping is one way to sort places into groups, such as stands or satellite tracks. A term is a
+column of the design matrix. A fit has dates if its data have times of measurement.
 
 The functions at the end tell what kind of profiles a fit has, so that it can treat them suitably.
 """
@@ -46,14 +47,14 @@ class Places:
     spectra: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
     # In years: (place,). It is zero everywhere in a fit that has no dates.
     time: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
-    # The code of each place's stand, stratum or cluster: (place, grouping).
+    # The number, or code, of each place's stand, stratum or cluster: (place, grouping).
     groups: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
     # The area of the plot or the pixel, in square metres: (place,). It is NaN where it is unknown.
     area: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
     # Which entries of the design were unknown, and hold an imputed value: (place, term).
     is_filled: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
-    # In the draws of a total, the side of the block of pixels that each place stands for, in the
-    # units of xy: (place,). It is zero for a place that stands for itself.
+    # When a total over an area is simulated, one place may stand for a square block of pixels. This
+    # is the block's side, in the units of xy: (place,). It is zero for a place that stands alone.
     block_side: np.ndarray = field(default_factory=lambda: np.empty(0), kw_only=True)
 
     def __post_init__(self) -> None:
@@ -103,7 +104,7 @@ class Places:
         )
 
     def in_areas(self, areas: np.ndarray) -> Self:
-        """Append further groupings, such as the polygons of a total. Their codes are (place,
+        """Append further groupings, such as the polygons to total over. Their codes are (place,
         grouping)."""
         return replace(self, groups=np.column_stack([self.groups, areas]))
 
@@ -159,6 +160,7 @@ class Sites(Places):
 
         Duplicates agree perfectly, so they would pull the estimate of the noise towards zero.
         """
+        # x and y as one complex number, so that they are compared together.
         _, place, counts = np.unique(self.xy @ (1, 1j), return_inverse=True, return_counts=True)
         shared = np.flatnonzero(counts[place] > 1)
         if not len(shared):

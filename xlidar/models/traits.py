@@ -2,8 +2,8 @@
 
 A profile is the energy returned from each bin of height. Its traits are its total, the canopy's
 cover, the mean height and the canopy's height. A prediction at a place whose traits lie outside the
-plots' range, by more than a `margin`, is an extrapolation. The checks of data and the factor
-model's correction for extrapolating both use them.
+plots' range, by more than a `margin`, is an extrapolation. The checks of a user's data use the
+traits, and so does the correction for extrapolating in `factors/beyond.py`.
 """
 
 from dataclasses import dataclass
@@ -36,9 +36,10 @@ class Traits:
         of the bands that vary.
         """
         usual = np.nansum(signal, axis=0) / np.maximum((~np.isnan(signal)).sum(axis=0), 1)
+        # `is_energy` asks whether the values are negative by no more than a little noise.
         if heights is not None and len(heights) > 2 and is_energy(signal):
             above = np.maximum(heights, 0.0)
-            canopy = heights > max(2.0, heights[0])
+            canopy = heights > max(2.0, heights[0])  # above 2 m, and never the lowest bin
             weights = np.column_stack([above**0, canopy, above, above**2, above**3])
             return cls(usual, weights, energy=True)
         bands = np.eye(len(usual))[slice(None) if heights is not None else varying_bins(signal)]
@@ -48,7 +49,7 @@ class Traits:
     @classmethod
     def none(cls) -> Self:
         """No traits, for a fit that has no profiles."""
-        return cls(np.empty(0), np.empty((0, 0)), False)
+        return cls(np.empty(0), np.empty((0, 0)), energy=False)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -73,6 +74,7 @@ class Traits:
         """
         if not self.energy:
             return np.zeros(traits.shape[1])
+        # In the order of `_TRAITS`: the median total, 0.3 of cover, and nothing for the heights.
         return np.array([np.median(traits[:, 0]), 0.3, 0.0, 0.0])
 
 

@@ -5,8 +5,9 @@ xlidar a transform is called a "link". Each class gives the transform and its in
 what becomes of a plot's known measurement error, and the mean and the variance of a
 back-transformed normal, which keep maps and totals free of back-transformation bias.
 
-`Identity` is the base class. The factor model's default is `Power`, a Box-Cox transform whose power
-is learned.
+`Identity` is the base class. `Power`, a Box-Cox transform whose power is learned, is the default of
+the model that regresses on summaries of the LiDAR profile (`factors/`). `@kernel` compiles a
+function with Numba, and `exp` and `log` are versions for use in such functions.
 """
 
 import math
@@ -24,13 +25,14 @@ from xlidar.models.sites import Sites
 from xlidar.options import check_choice
 
 _SHIFT = 1 / 50  # the power's shift, over the plots' mean; it keeps a zero's density finite
-# The mean and the sd of the power's normal prior, and its bounds. Left free, the power follows the
-# scatter and the zeros down to where the back-transform is too convex, and the mean away from LiDAR
-# comes out too high.
+# The mean and the sd of the power's normal prior, and its bounds. Left free, the power is pulled
+# down by uneven scatter and by zeros, until the back-transform is too convex. The mean then comes
+# out too high at places with no LiDAR.
 _USUAL_POWER, _POWER_SD, _POWERS = 0.5, 0.1, (1 / 3, 1.5)
 # Quadrature nodes and weights (2, node), for integrals from zero to one and over the whole line.
 _LEGENDRE = (np.array(np.polynomial.legendre.leggauss(18)) + np.array([[1], [0]])) / 2
 _HERMITE = np.array(np.polynomial.hermite_e.hermegauss(5))
+# Divide the normal density out of the weights, since `_power_moments` multiplies by it.
 _HERMITE[1] *= np.exp(_HERMITE[0] ** 2 / 2)
 _TAIL_SDS = 5.5  # standard deviations, beyond which a normal has no mass that matters
 _UNCENSORED_SDS = 4.5  # a normal this many sds above zero loses nothing by being censored there
@@ -307,9 +309,10 @@ TRANSFORMS = {link.name: link for link in (Identity(), Sqrt(), Log(), Power())}
 
 def choose_link(transform: str | None, sites: Sites) -> Identity:
     """The transform of that name, for these plots. A power has yet to be learned."""
+    # This raises if the name is not listed. The caller has already replaced "auto" by a name.
     check_choice("transform", transform, ["auto", *TRANSFORMS])
     link = TRANSFORMS[transform]
-    response = sites.response[sites.has_plot]
+    response = sites.response[sites.has_plot]  # the other sites have no field measurement
     if count := (~link.admits(response)).sum():
         raise InputError(
             f"transform={transform!r} needs the response to be {link.requirement}, but {count} "

@@ -1,10 +1,11 @@
 """Mapping the ground between the LiDAR, where a place has no profile.
 
-Once the plots are fitted, the response's posterior mean is known at every LiDAR profile. A
+A profile is the LiDAR energy in each bin of height, and the response is what field plots measure,
+such as biomass. Once the plots are fitted, its posterior mean is known at every profile. A
 *surface* interpolates those means to other places by regression kriging: a trend on the covariates,
 plus a spatial field of residuals. It works in the response's own units, so no transform biases a
-total. Each equation of the model (one regression: of an amount, or of a yes-or-no step) has a
-surface.
+total. Each equation of the model (one regression: of an amount, or of a yes-or-no step such as
+whether the amount is zero) has a surface.
 
 Read `surface.py` first, and then:
 

@@ -7,8 +7,9 @@ distance from the node. A node whose grid is too coarse, for the sites near it, 
 down to the next finer grid.
 
 `blend` takes the places and the sites, and gives those nodes and weights. The weights are smooth,
-sum to one, and do not depend on what other places are asked for. Coordinates are in steps of the
-`Lattice`, a unit of which 2^16 make the sites' typical spacing.
+sum to one, and do not depend on what other places are asked for. The sites are the points that have
+data. Coordinates are in *steps*, a unit of which 2^16 make the sites' typical spacing. `ABSENT` is
+-1, in place of a node that is not used.
 """
 
 from typing import NamedTuple
@@ -55,7 +56,8 @@ def blend(xy: np.ndarray, sites: KDTree) -> Blend:
         lower_left = np.floor(scaled)
         squares, square_of_place = _distinct_rows(lower_left)
         nodes, corners = _distinct_rows((squares[:, None] + _CORNERS).reshape(-1, 2))
-        widest_spacing = sites.query(spacing * nodes, [1, min(_NEIGHBOUR_RANK, sites.n)])[0] @ (
+        # d_8 - d_1 / 2 at each node.
+        widest_spacing = sites.query(spacing * nodes, k=[1, min(_NEIGHBOUR_RANK, sites.n)])[0] @ (
             -0.5,
             1.0,
         )

@@ -9,6 +9,10 @@ same data with no covariates.
 `under_clouds` takes the surface's `Estimate`, and gives it back with a moved mean and a larger
 error. The added variance is split among the field, the offsets and the nugget as the plain
 surface's variance is.
+
+An estimate's `spread` is the residuals' typical size, and its `field_variance` and `nugget` are in
+units of the squared spread. The `design` (place, term) of some places holds the intercept, the
+covariates and, last, the time if the data have dates. `is_filled` marks its imputed entries.
 """
 
 from dataclasses import replace
@@ -31,13 +35,14 @@ class PlainSurface(Protocol):
     """What is needed here of a `Surface` with no covariates. That class imports this module."""
 
     @property
-    def field(self) -> Geometry: ...
+    def field(self) -> Geometry: ...  # whose `sites` are the places that were fitted
 
     @property
-    def level(self) -> FixedExponentials: ...
+    def level(self) -> FixedExponentials: ...  # the field's covariance, a sum of exponentials
 
     def __call__(self, places: Places) -> Estimate: ...
 
+    # The correlation (place,) of the field's kriging errors at the same places on two dates.
     def error_correlation(self, dates: tuple[Places, Places]) -> np.ndarray: ...
 
 
@@ -45,6 +50,7 @@ def without_covariates(places: _PlacesOrSites, fitted: Sites) -> _PlacesOrSites:
     """The `places` with a design of only the intercept, and the time if the `fitted` sites have
     dates."""
     terms = [0, -1] if fitted.is_dated else [0]
+    # An empty `is_filled` means that nothing is imputed.
     return replace(places, design=places.design[:, terms], is_filled=np.empty(0))
 
 
@@ -72,6 +78,8 @@ def under_clouds(
 
     difference = at_every_place(plain_estimate.mean - estimate.mean[filled_rows])
     excess_variance = at_every_place(plain_estimate.variance - estimate.variance[filled_rows])
+    # The plain surface is a second estimate of the trend, whose error has the excess variance.
+    # Combining the two gives a shift of the trend, and the variance of the error that is left.
     shift, added_variance = filling.joined_with(trend, trend + difference, excess_variance)
 
     to_nugget = added_variance * at_every_place(
@@ -84,7 +92,8 @@ def under_clouds(
     offset_variance = np.vecdot(estimate.offsets, estimate.offsets)
     offsets = estimate.offsets * np.sqrt(1 + to_offsets / (offset_variance + 1e-100))[:, None]
     if sites.is_dated:
-        # The field is that of residuals, which last. What a cloud hides may have been cleared.
+        # The field is that of residuals, which last over time. But forest under a cloud may have
+        # been cleared. The plain surface tells how much of its error lasts.
         first = _at_date(bare_places, sites.time.min())
         last = _at_date(bare_places, sites.time.max())
         lasting = plain.error_correlation((first, last))
@@ -115,7 +124,9 @@ def _typical_range(level: FixedExponentials) -> float:
     """The distance at which an exponential correlation falls to 0.05, for the geometric mean of the
     field's decays, weighted by their variances."""
     varies = level.decays > 0
-    return 3 / float(np.exp(np.average(np.log(level.decays[varies]), 0, level.variances[varies])))
+    return 3 / float(
+        np.exp(np.average(np.log(level.decays[varies]), axis=0, weights=level.variances[varies]))
+    )
 
 
 def _signs(places: Places, side: float) -> np.ndarray:

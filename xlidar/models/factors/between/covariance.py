@@ -15,6 +15,11 @@ Only the variances are estimated, by Vecchia's nearest-neighbour likelihood with
 
 The profiles cannot show how the land varies beyond their extent, but it does. So `level` goes on to
 longer ranges, each with the variance of the longest that they do show, and it has a constant.
+
+A `Solver` computes that likelihood. It takes a `Graph`, which lists each site's neighbours, and
+*terms*: covariance functions that are summed. A `TermParameter` is a name, with the median and the
+`log_sd` of a log-normal prior, and `Values` are parameters by name. A `Geometry` holds the fitted
+sites, the spacing of the LiDAR's footprints, and a fine `lattice` on which neighbours are found.
 """
 
 from collections.abc import Sequence
@@ -48,10 +53,13 @@ _CONSTANT_VARIANCE = 0.1
 _LEVEL_VARIANCE = 0.6
 _SLOPE_VARIANCE = 0.15
 _LOG_SD = 1.2  # the priors' sd, on the log scale
-_NUGGET = TermParameter("nugget", 0.3, _LOG_SD, floor=LEAST_NOISE)
+_NUGGET = TermParameter("nugget", median=0.3, log_sd=_LOG_SD, floor=LEAST_NOISE)
 # With dates: psi is the fields' decay for a year, and the odds are those of the share of the nugget
 # that a spot keeps between visits.
-_AGEING = Ageing(TermParameter("psi", 0.05, 1.5), TermParameter("odds", 1.0, 1.5))
+_AGEING = Ageing(
+    rate=TermParameter("psi", median=0.05, log_sd=1.5),
+    odds=TermParameter("odds", median=1.0, log_sd=1.5),
+)
 
 
 @dataclass(frozen=True)
@@ -70,7 +78,10 @@ class VaryingSlope(SiteTerm):
         cls, variance: TermParameter, decay: float, graph: Graph, score: np.ndarray
     ) -> "VaryingSlope":
         """For the sites of a `graph` of neighbours, whose scores are `score` (site,)."""
+        # `members` (site, member) are a site's neighbours, padded with ABSENT, and the site itself.
         scores = score[graph.members] * (graph.members != ABSENT)
+        # `pairs` index the distinct separations, `lags`. The two zeros serve pairs with padding.
+        # `in_lanes` lays out the sites' matrices as `pairs` is laid out, for vector arithmetic.
         correlation = np.append(np.exp(-decay * graph.lags.distance), (0.0, 0.0))[graph.pairs]
         return cls(variance, decay, correlation * in_lanes(scores[:, :, None] * scores[:, None]))
 
@@ -79,7 +90,7 @@ class VaryingSlope(SiteTerm):
         return (self.variance,)
 
     def covariance(self, values: Values, lags: Lags) -> Any:
-        """The covariance at these lags between sites whose scores are one."""
+        """The covariance at these separations between sites whose scores are one."""
         return values[self.variance.name] * np.exp(-self.decay * lags.distance)
 
     @property
@@ -88,10 +99,10 @@ class VaryingSlope(SiteTerm):
 
 
 class LearnedCovariance(NamedTuple):
-    level: FixedExponentials  # with the nugget
+    level: FixedExponentials  # known variances and decays, with the nugget
     slope: FixedExponentials  # which fades in time as the level does
     means: Values  # the posterior mean of every parameter by name, with the groups' variances
-    posterior: Posterior
+    posterior: Posterior  # of those parameters
 
 
 def fitted_decays(geometry: Geometry) -> np.ndarray:
@@ -122,16 +133,21 @@ def learn_covariance(
     slopes = []
     for index, decay in enumerate(decays):
         variance = TermParameter(f"level {index}", _LEVEL_VARIANCE / count, _LOG_SD)
+        # A `log_sd` of zero holds the decay fixed.
         levels.append(Exponential(variance, TermParameter(f"decay {index}", decay, log_sd=0.0)))
         if score.any():
             variance = TermParameter(f"slope {index}", _SLOPE_VARIANCE / count, _LOG_SD)
             slopes.append(VaryingSlope.of(variance, decay, graph, score))
     decays_beyond = decays[-1] / _LONGER_RANGES
     for index, decay in enumerate(decays_beyond, count):
-        levels.append(Exponential(levels[-1].variance, TermParameter(f"decay {index}", decay, 0.0)))
+        levels.append(
+            Exponential(levels[-1].variance, TermParameter(f"decay {index}", decay, log_sd=0.0))
+        )
     ageing = _AGEING if geometry.sites.is_dated else None
+    # The nugget and the levels, which fade in time if there is `ageing`; and then the rest.
     terms = [*with_dates(_NUGGET, levels, ageing), *slopes]
     terms += group_terms(effects, graph, sites)
+    # The solver regresses the last column on the first: an intercept, whose prior sd is fixed.
     table = np.column_stack([np.ones(len(sites)), residuals])
     solver = Solver(graph, terms, table, known_variance)
     intercept_prior = ScalePrior.fixed(np.sqrt([_CONSTANT_VARIANCE]))
@@ -158,7 +174,7 @@ def fixed_slopes(slope: FixedExponentials, graph: Graph, score: np.ndarray) -> l
     prior has no width."""
     exponentials = enumerate(zip(slope.variances, slope.decays, strict=True))
     return [
-        VaryingSlope.of(TermParameter(f"slope {index}", variance, 0.0), decay, graph, score)
+        VaryingSlope.of(TermParameter(f"slope {index}", variance, log_sd=0.0), decay, graph, score)
         for index, (variance, decay) in exponentials
         if variance
     ]

@@ -23,8 +23,9 @@ class Estimate(NamedTuple):
 
         error = spread (field's kriging error + nugget's noise) + trend_error z + offsets z'
 
-    z and z' are vectors of standard normal variables that every place shares. The trend has one for
-    each fold of its cross-validation, from a jackknife.
+    z and z' are vectors of standard normal variables that every place shares: z' is a second
+    vector, not a transpose. The trend has one variable for each fold of its cross-validation, from
+    a jackknife.
     """
 
     mean: np.ndarray  # (place,)
@@ -33,7 +34,7 @@ class Estimate(NamedTuple):
     nugget: np.ndarray  # (place,), a variance, over the squared spread
     trend_error: np.ndarray  # (place, fold), slopes on z
     offsets: np.ndarray  # (place, normal), slopes on z', for the error of the groups' offsets
-    # (place,), that `in_areas` has added and a map does not have.
+    # (place,), the variance that `in_areas` has added on balance. A map of pixels does not have it.
     variance_only_in_totals: Any = 0.0
 
     @property
@@ -62,6 +63,7 @@ class Estimate(NamedTuple):
         The fit took those offsets for nugget and field, so as much variance is taken out of those
         two.
         """
+        # The factors on the two sds, and the offsets' variance that neither could give up.
         nugget_factor, field_factor, excess = take_from_noise_and_field(
             np.vecdot(error, error), self.nugget, self.field_variance
         )

@@ -10,8 +10,15 @@ its error. The *spread* is the residuals' typical size at that level of the tren
 
 The surface gives a mean and a variance in the response's own units. A place's distribution is then
 the back-transform of a normal one, chosen to have that mean and variance. So it is skewed, and a
-response that cannot be negative is not. The transform is called the `link`. `SurfaceModel` has one
-`FootprintSurface` for each response.
+response that cannot be negative is not. The transform is called the `link`. `link.moments` gives
+the mean and the variance of a normal's back-transform, and `matching_normal` does the reverse.
+`SurfaceModel`, the model of such a fit, has one `FootprintSurface` for each response.
+
+The `sites` are all the fitted places, and `has_plot` marks those with a value: the footprints. A
+surface's `rows` are its footprints' rows among the sites. Its `Estimate` is a mean, with the error
+in parts: the kriged field's, the trend's (`trend_error`), the offsets' and the nugget. An offset is
+a random effect that a group shares, such as a stand. All parts but the nugget are *shared* between
+places.
 """
 
 from dataclasses import dataclass, replace
@@ -88,7 +95,7 @@ class FootprintSurface:
     @classmethod
     def learn(cls, geometry: Geometry, sites: Sites, link: Identity) -> tuple[Self, Posterior]:
         """Fit the one response of these `sites`. Also return the posterior of the field's
-        covariance."""
+        covariance. `geometry` holds the sites' positions, prepared for finding neighbours."""
         plots = np.flatnonzero(sites.has_plot)
         training = plots[_is_for_training(sites.is_filled[plots])]
         others = np.setdiff1d(plots, training)
@@ -99,17 +106,22 @@ class FootprintSurface:
         fold = np.append(fold, fold[tree.query(sites.xy[others])[1]])
         values, capping_error = _cap_outliers(sites.response[rows])
         error_variance = _error_variance(values, sites.response_sd[rows])
+        # The trend is learned from the first `profile_count` data, which here are not profiles.
         surface, posterior = Surface.learn(
-            geometry, rows, values, fold, error_variance, len(training)
+            geometry, rows, values, fold, error_variance, profile_count=len(training)
         )
 
+        # Negative means will be raised to zero. To keep totals, all are lowered by this many sds.
         discount = 0.0
         if link.is_never_negative:
             # Random places between the footprints, each with the covariates of the nearest.
             probes = between_sites(tree.data, np.random.default_rng(0))
             like_the_map = replace(sites[training[tree.query(probes)[1]]], xy=probes)
             discount = learn_discount(surface(like_the_map))
-        equation_surface = EquationSurface(surface, np.empty((0, 0)), 1.0, discount)
+        # With no profiles there are no features to regress, and the surface serves alone.
+        equation_surface = EquationSurface(
+            surface, coefficients=np.empty((0, 0)), weight=1.0, discount=discount
+        )
         return cls(equation_surface, link, fold, capping_error), posterior
 
     def __call__(self, places: Places) -> TransformedNormal:
@@ -137,8 +149,10 @@ class FootprintSurface:
         return np.maximum((above - below) / (2 * step), 1e-100)
 
     def in_areas(self, areas: np.ndarray) -> Self:
-        """Allow for offsets of areas that were not groups in the fit, as `Surface.in_areas`
-        does."""
+        """Allow for offsets of areas that were not groups in the fit, as further error.
+
+        `areas` (site, set of areas) has the number of each site's area.
+        """
         surface = self.equation_surface.surface.in_areas(areas)
         return replace(self, equation_surface=replace(self.equation_surface, surface=surface))
 
@@ -150,12 +164,16 @@ class FootprintSurface:
         """
         surface = self.equation_surface.surface
         data = sites[surface.rows]
+        # The trend (datum, fold), and the variance of its error from any imputed covariates.
         by_fold, filling_variance = trend_at_sites(surface.trend, sites, surface.rows)
         trend = by_fold[np.arange(len(data)), self.fold]
         spread = surface.spread(trend)
         measured = _cap_outliers(data.response)[0]
         error_variance = _error_variance(measured, data.response_sd)
 
+        # Krige by Vecchia's approximation. The `graph` lists each footprint's neighbours, and the
+        # `terms` of the covariance are the field's two parts and the groups' offsets. Their
+        # parameters' `values` are held as fitted. The table is an intercept, and the residuals.
         graph = Graph.of(data.xy, data.time, surface.field.lattice, groups=data.groups)
         terms = [surface.level, *fixed_slopes(surface.slope, graph, surface.scores)]
         values = {name: parameter.median for name, parameter in parameters_of(terms).items()}
@@ -164,7 +182,10 @@ class FootprintSurface:
         table = np.column_stack([np.ones(len(data)), (measured - trend) / spread])
         solver = Solver(graph, terms, table, (error_variance + filling_variance) / spread**2)
         visits = same_spots(data.xy) if sites.is_dated else None
-        kriged, variance = solver.leave_out(values, np.sqrt(surface.level.variances[:1]), visits)
+        # The intercept's prior variance is the field's first, which is constant over the land.
+        kriged, variance = solver.leave_out(
+            values, scales=np.sqrt(surface.level.variances[:1]), together=visits
+        )
 
         trend_variance = np.sum(jackknife(by_fold) ** 2, axis=1)
         variance = (
@@ -173,7 +194,7 @@ class FootprintSurface:
         mean = trend + spread * kriged - self.equation_surface.discount * np.sqrt(variance)
         order = np.argsort(surface.rows)
         mean, variance = matching_normal(self.link, mean[order], variance[order])
-        return Predictive(mean[None, :, None], variance[None, :, None])
+        return Predictive(mean[None, :, None], variance[None, :, None])  # one normal at each place
 
     @property
     def mean_square_spread(self) -> float:
@@ -186,6 +207,7 @@ class FootprintSurface:
         """The derivative of the response with respect to its transform, averaged over the levels of
         the trend."""
         spread = self.equation_surface.surface.spread
+        # `levels` are the trend's means in some bins, and `spreads` the residuals' sizes in them.
         mean = just_above_zero(spread.levels, spread.spreads)
         return float(self._slope(*matching_normal(self.link, mean, spread.spreads**2)).mean())
 

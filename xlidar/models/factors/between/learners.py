@@ -8,6 +8,9 @@ site's fold. Calling it with covariates (place, covariate) gives the predictions
 
 scikit-learn fits the first two. What is learned is kept as plain arrays and evaluated here, so a
 saved fit needs no pickle, and a map no scikit-learn.
+
+`kernel` compiles a function with Numba, and `helper` compiles one into its callers. Their option
+"contract" lets a product and a sum be fused into one instruction.
 """
 
 import warnings
@@ -63,7 +66,7 @@ class ElasticNet:
                 path = enet_path(
                     x - centre, (y - y.mean()) / scale, alphas=_NET_PENALTIES, precompute=True
                 )
-            slopes = scale * path[1]
+            slopes = scale * path[1]  # (covariate, penalty)
             return np.vstack([y.mean() - centre @ slopes, slopes])
 
         return cls(_with_best_penalty(fit, x, y, fold))
@@ -228,7 +231,7 @@ class BoostedTrees:
 
     @classmethod
     def learn(cls, x: np.ndarray, y: np.ndarray, fold: np.ndarray) -> Self:
-        binned = Binned.of(x)
+        binned = Binned.of(x)  # each covariate cut at its quantiles, where trees may split
         shape = FOLDS, _TREES, _LEAVES - 1
         trees = cls(
             start=np.array([y[fold != number].mean() for number in range(FOLDS)]),
@@ -249,6 +252,7 @@ class BoostedTrees:
         residuals of the earlier ones, at a random sample of the rows (Friedman, 2002)."""
         rng = np.random.default_rng(fold)
         sample_size = min(int(_SHARE_OF_SITES_FOR_A_TREE * len(rows)), _MOST_SITES_FOR_A_TREE)
+        # For each split: one more than the root of the number of covariates.
         covariates_tried = 1 + round(len(binned.bins) ** 0.5)
         residuals = y - self.start[fold]
         for number in range(_TREES):
@@ -301,6 +305,7 @@ def _sum_of_trees(
                         out_by_one = bits[0] if values[0][i] > limits[0] else np.int32(0)
                         out_by_two = bits[1] if values[1][i] > limits[1] else np.int32(0)
                         possible[i] &= ~(out_by_one | out_by_two)
+                # `lowest_bit` is the position of the lowest bit that is set: the first leaf left.
                 for i in range(_PLACES_AT_ONCE):
                     sums[block, fold, i] += leaves[fold, tree, lowest_bit(possible[i])]
     return sums

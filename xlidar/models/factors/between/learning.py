@@ -7,6 +7,11 @@ fitted profile. A *surface* interpolates those values by regression kriging on t
 that have no profile add their measured values, with their noise.
 
 In goes the fitted `System` of equations, and out comes an `EquationSurface` for each.
+
+A step decides, for example, whether an amount is zero. The part that a surface interpolates is said
+to be *carried*: for an amount it is the response itself, and for a step the chance of stopping
+there. The system's `krigings` are a `ResidualKriging` for each equation, which predicts its outcome
+from the features, plus the plots' kriged residuals.
 """
 
 from dataclasses import replace
@@ -34,8 +39,9 @@ _BATCH = 16_384  # profiles that are predicted at once
 
 def learn_surfaces(system: System) -> list[EquationSurface] | None:
     """Fit a surface for each equation. Return None if there are too few profiles."""
-    field = system.field
-    profiles = field.usable_profiles()
+    field = system.field  # the fitted `sites`, and what their LiDAR measured
+    profiles = field.usable_profiles()  # rows of the sites
+    # The surface's weight in a prediction, which grows from zero to one between those numbers.
     weight = np.log(max(len(profiles), 1) / _TOO_FEW_PROFILES)
     weight /= np.log(_ENOUGH_PROFILES / _TOO_FEW_PROFILES)
     if weight <= 0:
@@ -51,22 +57,26 @@ def learn_surfaces(system: System) -> list[EquationSurface] | None:
     like_the_map = replace(field.sites[profiles[tree.query(probes)[1]]], xy=probes)
 
     surfaces = []
+    # Each slice picks a response's equations out of all the system's.
     for response, equations in zip(system.responses, system.slices, strict=True):
         plots = response.equations[0].plots
         lacks_profile = ~plots.places.has_profile
+        # `has_plot` (site,) marks the sites that are these plots.
         rows = np.append(profiles, np.flatnonzero(plots.has_plot)[lacks_profile])
         plot_folds = profile_folds[tree.query(plots.places.xy[lacks_profile])[1]]
         folds = np.append(profile_folds, plot_folds)
         indices = range(equations.start, equations.stop)
+        # Each equation's carried value as the plots measured it, and the sd of its known error.
         for index, measured, measured_sd in zip(indices, *response.carried_by_plots(), strict=True):
             values = np.append(means[index], measured[lacks_profile])
             plot_variance = variances[index].mean() + measured_sd[lacks_profile] ** 2
             error_variance = np.pad(plot_variance, (len(profiles), 0))
             surface, _ = Surface.learn(field, rows, values, folds, error_variance, len(profiles))
             typical = _typical_features(system.krigings[index], sample)
+            # `amount` is the position of that equation among the response's, or None.
             is_amount = index - equations.start == response.amount
             discount = 0.0
-            if is_amount and response.link.is_never_negative:
+            if is_amount and response.link.is_never_negative:  # the link is its transform
                 discount = learn_discount(surface(like_the_map))
             surfaces.append(EquationSurface(surface, typical, min(float(weight), 1.0), discount))
     return surfaces
@@ -75,6 +85,7 @@ def learn_surfaces(system: System) -> list[EquationSurface] | None:
 def _moments_to_interpolate(system: System, places: Places) -> np.ndarray:
     """Each equation's part of the response's mean at places with a profile, and a plot's variance
     about that: (2, equation, place)."""
+    # `normals` gives the outcomes' normal distributions, and `by_response` groups them.
     responses = system.by_response(*system.normals(places))
     moments = [response.carried(outcomes) for response, outcomes in responses]
     return np.concatenate(moments, axis=1)[..., 0]
@@ -96,8 +107,9 @@ def _typical_features(kriging: ResidualKriging, places: Places) -> np.ndarray:
     """Regress the features of some profiles on their mean outcome and their covariates.
 
     That gives the coefficients of `EquationSurface.typical`, with which a place without LiDAR gets
-    the features that are typical of its value. The errors from lying beyond the plots' range are
-    regressed likewise.
+    the features that are typical of its value. A profile that lies above or below the plots' range
+    has an error from extrapolating. The sizes of those `BEYOND` (two) errors are regressed
+    likewise.
 
     Each profile is weighted by how much its outcome moves the response. An error of the equation's
     coefficients then moves the mean between the LiDAR as it moves the mean of the profiles.
@@ -106,13 +118,18 @@ def _typical_features(kriging: ResidualKriging, places: Places) -> np.ndarray:
     predictors = []
     targets = []
     weights = []
+    # `located.inputs` has the places' features, and their `basis`: the intercept and curves of the
+    # covariates. `linear` is the outcome in parts, and its `shared` are slopes on errors that all
+    # places share.
     for rows, located in kriging.locate(places):
         linear = kriging.outcome(places[rows], located)
         mean, variance, _ = kriging.normal(linear)
         predictors.append(np.column_stack([mean, located.inputs.basis]))
         targets.append(np.column_stack([located.inputs.features, linear.shared[:, :BEYOND]]))
+        # The derivative of the response's mean with respect to the outcome's.
         weights.append(equation.likelihood.slope(mean, variance) + 1e-12)
     x, y, weight = map(np.concatenate, (predictors, targets, weights))
     weighted = x.T * weight / weight.mean()
-    ridge = np.diag(np.append([1e-3, 1e-9], np.ones(x.shape[1] - 2)))  # as strong as one profile
+    # Almost no penalty on the outcome and the intercept. The rest have that of one profile.
+    ridge = np.diag(np.append([1e-3, 1e-9], np.ones(x.shape[1] - 2)))
     return np.linalg.solve(weighted @ x + ridge, weighted @ y)

@@ -50,7 +50,8 @@ class Tree(NamedTuple):
 
     covariates: list[int]  # the covariate that each split tests
     thresholds: list[float]  # above which a site goes to the right
-    ruled_out: list[int]  # for each split, a bit for each leaf of its left branch
+    # For each split, the leaves that going right rules out: bit k is set if leaf k is on its left.
+    ruled_out: list[int]
     means: list[float]  # of the values in each leaf
 
 
@@ -101,7 +102,7 @@ def grow_tree(
     return Tree(covariates, thresholds, ruled_out, [each.mean for each in leaves])
 
 
-@kernel
+@kernel  # compiled by Numba
 def _best_split(
     bins: np.ndarray, y: np.ndarray, rows: np.ndarray, order: np.ndarray, tried: int
 ) -> tuple[float, float, int, int]:
@@ -114,7 +115,7 @@ def _best_split(
     for row in rows:
         total += y[row]
     mean = total / count
-    best = 0.0, 0, 0
+    best = 0.0, 0, 0  # the gain, the covariate and the last bin
     counts = np.empty(_BINS)
     sums = np.empty(_BINS)
     for turn in range(len(order)):
@@ -136,6 +137,7 @@ def _best_split(
             if _FEWEST_IN_A_LEAF <= left_count <= count - _FEWEST_IN_A_LEAF:
                 gain = left_sum * left_sum * count / (left_count * (count - left_count))
                 if gain > best[0]:
+                    # Split halfway across any empty bins.
                     best = gain, covariate, (previous + bin_number - 1) // 2
             left_count += counts[bin_number]
             left_sum += sums[bin_number]

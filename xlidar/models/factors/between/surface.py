@@ -17,6 +17,14 @@ The value is usually a response's posterior mean at each profile. The method is 
 in the value's own units, so an area's mean is linear in the data and has no bias from a transform.
 `EquationSurface` adds what one equation of the model, a regression on features of the profile,
 needs in order to predict by a surface.
+
+*Sites* are the fitted places. Their `design` (site, term) holds the intercept, the covariates and,
+if they have dates, the time. `is_filled` marks its imputed entries. An error that places share is
+kept as slopes on *shared normals*: standard normal variables that are the same for every place.
+
+Of an `Offsets`, `design(places) @ means` is the estimated offset at some places, for each column
+of the residuals. `unshared_variance` is that of the offset of a place in no group, and
+`mixing_variance` that from a footprint's lying partly in other groups. Both act as noise.
 """
 
 from collections.abc import Sequence
@@ -60,7 +68,7 @@ _MOST_SCORE = 3.0  # standard deviations, at which a score is clipped
 class Surface:
     """A fitted surface. Its data are the profiles, and then any plots that have no profile."""
 
-    field: Geometry  # the fitted sites, and where they lie
+    field: Geometry  # the fitted sites, and a fine `lattice` of coordinates; not the random field
     trend: Trend
     spread: Spread
     level: FixedExponentials  # the covariance of level(s), with the nugget
@@ -101,18 +109,21 @@ class Surface:
         profiles = slice(profile_count)
         covariates = sites.design[:, 1:]
         trend = Trend.learn(covariates[rows[profiles]], values[profiles], fold[profiles])
+        # The trend (datum, fold), and the variance of its error from any imputed covariates.
         by_fold, filling_variance = trend_at_sites(trend, sites, rows)
         out_of_fold = by_fold[np.arange(len(rows)), fold]
         errors = values - out_of_fold
         error_variance = error_variance + filling_variance
 
+        # The time alone does not count as a covariate.
         trend_varies = covariates.shape[1] > sites.is_dated and out_of_fold[profiles].std() > 0
         bins = _SPREAD_BINS if trend_varies else 1
         spread = Spread.learn(out_of_fold[profiles], errors[profiles], bins)
         trend_scale = np.array([out_of_fold.mean(), 1 / out_of_fold.std() if trend_varies else 0.0])
+        # Scattered profiles, to show long ranges, and some of their neighbours, to show short ones.
         sample = sample_with_close_pairs(sites.xy[rows[profiles]], sites.is_dated)
         sd = spread(out_of_fold[sample])
-        effects = field.effects
+        effects = field.effects  # the groups' random effects, if there are any
         level, slope, variances, posterior = learn_covariance(
             field,
             sites[rows[sample]],
@@ -146,7 +157,7 @@ class Surface:
             scores=_score(halfway, trend_scale),
             residuals=residuals.astype(np.float32),
             plot_variance=plot_variance,
-            offsets=Offsets.none(residuals.shape[1]),
+            offsets=Offsets.none(columns=residuals.shape[1]),
             profile_variance=profile_variance if profile_variance.any() else None,
         )
         if not effects:
@@ -172,11 +183,14 @@ class Surface:
     ) -> Offsets:
         """Estimate the groups' offsets in each column of a `table` (datum, column) of residuals.
 
+        `variances` are those of the random `effects`, by name.
         Only a sample of each group's data is used. The field takes up what the rest add.
         """
         sample = sample_of_each_group(data)
         sites = data[sample]
-        graph = Graph.of(sites.xy, sites.time, self.field.lattice, OFFSET_NEIGHBOURS)
+        # The solver has the field's covariance `terms`, held at their fitted `values`, under
+        # Vecchia's approximation on this `graph` of neighbours. `given` updates the prior by it.
+        graph = Graph.of(sites.xy, sites.time, self.field.lattice, neighbours=OFFSET_NEIGHBOURS)
         terms = [self.level, *fixed_slopes(self.slope, graph, self.scores[sample])]
         values = {name: parameter.median for name, parameter in parameters_of(terms).items()}
         prior = Offsets.prior(effects, variances, sites)
@@ -191,12 +205,14 @@ class Surface:
         again with the areas as groups, only to estimate their offsets. The surface's mean does not
         change, so those offsets count wholly as error.
         """
+        # Append the areas to the columns of the data's `groups`.
         data = self._data.in_areas(areas[self.rows])
         centre, per_sd = self.trend_scale
         spread = self.spread(centre + self.scores / (per_sd or 1.0))
         standardised = self.residuals[:, 0] / np.sqrt(spread)
         sample = sample_with_close_pairs(data.xy[: self.profile_count], self.field.sites.is_dated)
         area_groupings = range(len(self.field.groupings), data.groups.shape[1])
+        # Random effects for those new columns.
         effects = canopy_effects(self.field.sites.time, area_groupings)
         known_variance = self._known_variance[sample]
         level, slope, variances, _ = learn_covariance(
@@ -221,8 +237,8 @@ class Surface:
         by_fold, filling = self._trend_at(places)
         trend = by_fold.mean(axis=1)
         spread = self.spread(trend)
-        points = self.field.locate(places)
-        targets = KrigingPoints(points, self._loads(trend), np.zeros(len(places)))
+        points = self.field.locate(places)  # as kriging takes them, on the lattice and in time
+        targets = KrigingPoints(points, self._loads(trend), nugget=np.zeros(len(places)))
         has_offsets = bool(self.offsets.normals) or self.areas is not None
         kriged = self._kriging(targets, with_weights=has_offsets)
         group_offsets = self.offsets.design(places) @ self.offsets.means
@@ -234,6 +250,7 @@ class Surface:
 
         def error_of(offsets: Offsets, block_design: csr_array) -> np.ndarray:
             """The offsets' error, less what kriging makes up for: (place, shared normal)."""
+            # A place is kriged once for each grid node near it, and `pairs.mean` averages those.
             kriged_error = kriged.pairs.mean(offsets.kriged_error(block_design, kriged.weights))
             return offsets.error_at(places, kriged_error)
 
@@ -253,8 +270,10 @@ class Surface:
             trend_error=trend_error,
             offsets=spread[:, None] * offset_error,
         )
+        # Add columns of zeros, which `under_clouds` sets where covariates are missing.
         if count := self._hidden_change_normals:
             estimate = estimate._replace(offsets=np.pad(estimate.offsets, ((0, 0), (0, count))))
+        # Where covariates were imputed, combine with a surface that does not use them.
         if filling is not None:
             estimate = under_clouds(estimate, trend, filling, places, self._without_covariates)
         if self.areas is None:
@@ -287,12 +306,16 @@ class Surface:
 
     @property
     def _hidden_change_normals(self) -> int:
-        """How many shared normal variables stand for change that missing covariates would hide."""
+        """How many shared normal variables stand for change that missing covariates would hide.
+
+        There are none unless there are dates, and covariates beside the intercept and the time.
+        """
         sites = self.field.sites
         return NORMALS if sites.is_dated and sites.design.shape[1] > 2 else 0
 
     @cached_property
     def _filling_trial(self) -> FillingTrial:
+        """Measures the error that imputing causes in the trend, by hiding known covariates."""
         return FillingTrial(self.field.sites, self.trend.mean_at)
 
     @property
@@ -312,10 +335,11 @@ class Surface:
         earlier: np.ndarray,
         normals: np.ndarray,
     ) -> np.ndarray:
-        """Draw the field's kriging errors jointly, as `DrawingOrder.draw` does: (new place, draw).
+        """Draw the field's kriging errors jointly, each given some before it: (new place, draw).
 
         `along` holds the places that were drawn before, and the new ones in the order of the
-        `path`. `earlier` are the errors at the former, and `normals` are standard normal draws.
+        `path`. `earlier` are the errors at the former, and `normals` are standard normal draws,
+        which are overwritten. The result is in the new places' original order, not the path's.
         """
         loads = np.vstack([self.loads(places) for places in along])
         data_near = partial(self._kriging.data_near, path.points)
@@ -330,7 +354,9 @@ class Surface:
     def error_correlation(self, dates: tuple[Places, Places]) -> np.ndarray:
         """The correlation of the field's kriging errors at the same places on two dates."""
         first, second = (
-            KrigingPoints(self.field.locate(places), self.loads(places), np.zeros(len(places)))
+            KrigingPoints(
+                self.field.locate(places), self.loads(places), nugget=np.zeros(len(places))
+            )
             for places in dates
         )
         return self._kriging.error_correlation(first, second)
@@ -342,7 +368,7 @@ class Surface:
 
     @cached_property
     def tables(self) -> np.ndarray:
-        """The tabulated covariances of the level and of the slope, as `krige` takes them."""
+        """The covariances of the level and of the slope, tabulated by distance for kriging."""
         return np.array([each.table for each in self._covariances])
 
     def _loads(self, trend: np.ndarray) -> np.ndarray:
@@ -351,7 +377,11 @@ class Surface:
     @cached_property
     def _covariances(self) -> list[TabulatedCovariance]:
         lattice = self.field.lattice
-        return [TabulatedCovariance.of([term], {}, lattice) for term in (self.level, self.slope)]
+        # These terms are fixed, so they need no draws of parameters.
+        return [
+            TabulatedCovariance.of([term], draws={}, lattice=lattice)
+            for term in (self.level, self.slope)
+        ]
 
     @cached_property
     def _kriging(self) -> SurfaceKriging:
@@ -367,12 +397,13 @@ class Surface:
 
     @cached_property
     def _group_design(self) -> csr_array:
-        """The design matrix of the groups' offsets, at the data and at the blocks of them."""
+        """The design matrix of the groups' offsets at the data, and then its means over the blocks
+        of data that kriging uses in place of distant ones."""
         return self._kriging.tree.sparse_means(self.offsets.design(self._data))
 
     @cached_property
     def _area_design(self) -> csr_array:
-        """The design matrix of the areas' offsets, at the data and at the blocks of them."""
+        """As `_group_design`, for the areas' offsets."""
         assert self.areas is not None
         offsets, areas = self.areas
         design = offsets.design(self._data.in_areas(areas))
@@ -385,6 +416,7 @@ class Surface:
 
     @property
     def _data(self) -> Places:
+        """The data's coordinates, dates and groups."""
         return self.field.sites.positions(self.rows)
 
     @property
@@ -415,11 +447,12 @@ class EquationSurface:
         return estimate._replace(mean=estimate.mean - self.discount * sd)
 
     def typical(self, outcome: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The features (place, feature) that are typical of profiles with this `outcome` of the
-        equation, and with this `basis` (place, basis) of the covariates.
+        """The features (place, feature) that are typical of profiles with this `outcome`: the
+        equation's prediction before any back-transform. `basis` (place, basis) is the intercept and
+        curves of the covariates.
 
         It also returns those profiles' typical errors from lying above or below the range of the
-        plots: (place, BEYOND).
+        plots: (place, BEYOND), where `BEYOND` is two.
         """
         predicted = np.column_stack([outcome, basis]) @ self.coefficients
         return predicted[:, :-BEYOND], predicted[:, -BEYOND:]

@@ -7,7 +7,11 @@ standardised trend. A point's *loads* are its multipliers on the two.
 The data may be a million LiDAR footprints. So a place is kriged from a few dozen *members*: the
 nearest data one by one, and the rest as the means of blocks that grow with their distance
 (`block_means.py`). Members are chosen for the nodes of a grid, and a place averages its results
-from the nodes around it (`blending.py`).
+from the nodes around it (`blending.py`). A *pair* is a place and one such node, and `pairs.mean`
+does that averaging.
+
+`KrigingPoints` are positions (x, y, the time, and a block's mean squared radius), with their loads
+and nuggets. Their method `at` takes some rows.
 """
 
 from typing import NamedTuple
@@ -20,7 +24,7 @@ from xlidar.models.factors.block_means import BlockTree
 from xlidar.models.factors.kriging import KrigingPoints, Weights, error_correlation, krige
 
 _MEMBERS = 30  # that a place is kriged from, and two more for each doubling of the data
-_SMALL_BATCH = 256  # places of a joint draw, at most, that count as one of its first batches
+_SMALL_BATCH = 256  # the most places in one of the first batches of a joint draw: see `data_near`
 
 
 class KrigedResiduals(NamedTuple):
@@ -51,9 +55,11 @@ class SurfaceKriging:
         self.tree = BlockTree(data.points, weights)
         self._tables = tables
         self._footprints = footprints
+        # Every possible member, the data and then the blocks, as a point to krige from.
         self._members = self.tree.items(tables, data)
         self._member_residuals = self.tree.means(residuals).astype(np.float32)
         at_one_date = _MEMBERS + 2 * np.log2(len(residuals))
+        # `campaigns` is the number of surveys, some months or more apart.
         self._member_count = round(at_one_date * np.sqrt(self.tree.campaigns))
 
     def __call__(self, targets: KrigingPoints, *, with_weights: bool) -> KrigedResiduals:
@@ -64,11 +70,12 @@ class SurfaceKriging:
         if with_weights:
             on_members, variance = krige(self._tables, known, pairs.nodes, targets)
             weights = Weights(on_members, members, pairs.nodes)
+            # `used` are the rows of the members that the weights are on.
             kriged = weights.sum_of(lambda used: self._member_residuals[used].astype(float))
         else:
             values = self._member_residuals[members]
             kriged, variance = krige(self._tables, known, pairs.nodes, targets, values)
-            weights = Weights(kriged[:, :0], members[:, :0], pairs.nodes)
+            weights = Weights(kriged[:, :0], members[:, :0], pairs.nodes)  # empty
         return KrigedResiduals(pairs.mean(kriged), pairs.mean(variance), pairs, weights)
 
     def error_correlation(self, first: KrigingPoints, second: KrigingPoints) -> np.ndarray:
@@ -83,9 +90,10 @@ class SurfaceKriging:
     ) -> KrigingPoints:
         """The members within `reach` (row,) of some `rows` of the `points` of a joint draw.
 
-        Given the points, this is a `DataNear` of `sequential.py`, which has no use here for the
-        `rings` of places drawn earlier. A draw's first few, small batches decide the errors of
-        whole landscapes. They reach much of the data, so they get twice the members.
+        A joint draw (`sequential.py`) simulates the errors at many places, in batches that grow. It
+        also passes `rings`, each place's neighbours among those drawn earlier, which are not needed
+        here. Its first few, small batches decide the errors of whole landscapes. They reach much of
+        the data, so they get twice the members.
         """
         count = self._member_count * (2 if len(rows) <= _SMALL_BATCH else 1)
         return self._members.at(self.tree.around(points[rows, :2], count, far=reach))
@@ -93,4 +101,5 @@ class SurfaceKriging:
     def _neighbours(self, targets: KrigingPoints) -> tuple[Blend, np.ndarray]:
         """The grid's nodes around the targets, and each node's members: (node, member)."""
         pairs = blend(targets.points[:, :2], self._footprints)
+        # `near` is the radius of the ground that a node's members are to serve.
         return pairs, self.tree.around(pairs.xy, self._member_count, near=pairs.spacing / 4)

@@ -7,6 +7,9 @@ map takes their mean, and a `jackknife` over them gives the trend's error.
 
 The residuals' covariance is estimated out of fold. The residuals of a model that has seen a site
 are too small, and have lost their correlation at long ranges.
+
+Sites are the fitted places. Their `design` (site, term) holds an intercept and then the covariates,
+and `is_filled` marks its imputed entries.
 """
 
 from collections.abc import Sequence
@@ -123,6 +126,7 @@ def trend_at_sites(trend: Trend, sites: Places, rows: np.ndarray) -> tuple[np.nd
     by_fold = np.vstack([trend(sites.design[batch, 1:]) for batch in batches])
     variance = np.zeros(len(rows))
     if len(filled := np.flatnonzero(sites.is_filled[rows].any(axis=1))):
+        # It measures that bias and error by hiding the same covariates at sites that have them.
         trial = FillingTrial(sites, trend.mean_at)
         filling = trial(sites[rows[filled]], by_fold[filled].mean(axis=1))
         by_fold[filled] += filling.shift[:, None]

@@ -1,4 +1,4 @@
-"""Predicting at places that have no signal at all: no LiDAR profile, and no further signal.
+"""Predicting at places that have no signal at all: no LiDAR profile, and no spectrum or the like.
 
 An *equation* is one regression of the model on features of the profile, for an amount or a
 yes-or-no step of a response. Its *outcome* is a normal variable, whose back-transform is the
@@ -11,6 +11,16 @@ place also has the error that it would have with LiDAR, from the coefficients, t
 and the noise. For that it is given the features that are typical of such a mean. The outcome is
 then moved and widened until its back-transform has the surface's mean, and the variance of both
 errors.
+
+A step decides, for example, whether an amount is zero. `kriging.moments` gives a `Linear`'s mean
+and variance. An equation's `likelihood` ties its outcome to the response: `expected` is the
+response's mean for a normal outcome, and `slope` is its derivative in the outcome's mean.
+`matching` goes the other way, from the surface's mean and variance to the outcome's.
+
+Of a `Linear`, `rows` multiply the regression's coefficients, `theta`, and end with a constant.
+`shared` are slopes on standard normal variables that all places share. The first `BEYOND` of those
+stand for the errors of profiles outside the plots' range, and the rest for that of the surface's
+trend. A *gain* is a multiplier that carries an error of the surface over to the outcome.
 """
 
 from collections.abc import Iterator, Sequence
@@ -65,10 +75,12 @@ def _with_typical_features(kriging: ResidualKriging, estimate: Estimate, places:
     equation = kriging.equation
     equation_surface = equation.equation_surface
     assert equation_surface is not None
-    basis = equation.field.basis(places.design)
+    basis = equation.field.basis(places.design)  # the intercept, and curves of the covariates
     usual_variance = np.full(len(places), kriging.variance_with_lidar)
+    # The outcome that best represents each place, and then the features that usually go with it.
     typical_outcome = equation.likelihood.typical(estimate.mean, estimate.variance, usual_variance)
     features, error_beyond_plots = equation_surface.typical(typical_outcome, basis)
+    # Predict as if those features had been measured, with no error.
     inputs = Inputs.measured(basis, features)
     linear = kriging.linear(equation.plots.with_inputs(places, inputs))
     linear.shared[:, :BEYOND] = error_beyond_plots
@@ -84,7 +96,7 @@ def _outcome(kriging: ResidualKriging, estimate: Estimate, places: Places) -> Li
     centre, variance = likelihood.matching(estimate.mean, estimate.variance, variance_with_lidar)
     slope = np.maximum(likelihood.slope(centre, variance), 1e-100)
     factor = np.sqrt(np.minimum(variance / variance_with_lidar, 1.0))
-    linear = linear.moved(centre - factor * mean, factor)
+    linear = linear.moved(offset=centre - factor * mean, factor=factor)
     # The extra variance goes first to the errors that places share, which totals need at their full
     # size, and the rest to the nugget.
     extra_variance = np.maximum(variance - variance_with_lidar, 0.0)
@@ -103,6 +115,7 @@ def blend_outcomes(
 ) -> Linear:
     """Average the outcome by a `surface`, with that `weight`, and the outcome by `kriged` features.
 
+    Those features are kriged from the profiles nearby.
     This serves fits with few profiles, whose surface is not to be trusted alone. The response's
     means are averaged. So are the variances, as the two err in much the same places.
     """
@@ -110,6 +123,7 @@ def blend_outcomes(
     blend = Linear(*(weight * first + (1 - weight) * second for first, second in parts))
     # An error that only one of the two has is scaled by the root of its weight, so that its
     # variance is averaged. The error of the kriged features' trend is one, and its mean must stay.
+    # That error has coefficients of its own, in these columns of `rows`.
     trend_columns = kriging.equation.columns.where(FeatureTrendError)
     extra = (np.sqrt(1 - weight) - (1 - weight)) * kriged.rows[:, trend_columns]
     blend.rows[:, trend_columns] += extra
@@ -132,5 +146,6 @@ def blend_outcomes(
     by_surface = likelihood.expected(surface_mean, surface_variance)
     by_kriging = likelihood.expected(kriged_mean, kriged_variance)
     wanted = weight * by_surface + (1 - weight) * by_kriging
+    # `shift_to` is the change in the outcome's mean that gives the response the wanted mean.
     blend.rows[:, -1] += likelihood.shift_to(wanted, mean, variance)
     return blend._replace(nugget=nugget)
