@@ -8,6 +8,9 @@ some of the sites, and `FactorModel` puts them together.
 Whatever makes a prediction's mean is estimated again: the coefficients theta, the trend between the
 LiDAR, the offsets (random effects) of groups such as stands, and all that is kriged. The variances,
 the ranges, the features and the transform stay as the whole fit has them.
+
+A site is a fitted place, with a LiDAR profile, a plot or both. An equation's `draws` are of theta,
+of theta's prior sds (`scales`), and of the parameters of the residual's covariance (`values`).
 """
 
 from dataclasses import dataclass, fields, replace
@@ -38,18 +41,20 @@ def left_out_outcomes(
     Returns the means and the variances, both (plot, draw), without the plots' known errors. Plots
     with the same number in `visits` (plot,) are left out together.
     """
-    points = draws.points()
+    points = draws.points()  # each draw's `values` and `scales`
     moments = [equation.solver.leave_out(*point, visits) for point in points]
     mean, variance = np.transpose(moments, (1, 2, 0))
+    # The solver leaves out that the noise grows with the prediction. This is what that adds.
     extra_noise = np.transpose([equation.extra_noise(point.values) for point in points])
     variance = equation.likelihood.without_known_error(variance) + extra_noise
     values = (point.values for point in points)
+    # Shift each mean, so that the noise due to a plot's area does not change its back-transform.
     corrected = map(equation.corrected_for_size, mean.T, variance.T, values)
     return np.column_stack(list(corrected)), variance
 
 
 def restricted_field(field: FactorField, kept: Sites) -> FactorField:
-    """The same features and factors, known only at the sites that are `kept`."""
+    """The same model of the LiDAR, kriged only from the sites that are `kept`."""
     parts = field.heights, field.features, field.basis, field.factors
     return FactorField(kept, *parts, *field.spectra, groupings=field.groupings)
 
@@ -59,8 +64,8 @@ def restricted_equation(equation: Equation, plots: PlotSet, kept: np.ndarray) ->
 
     It has no surface.
     """
-    has_plot = equation.plots.has_plot
-    kept_plots = (np.cumsum(has_plot) - 1)[kept[has_plot[kept]]]
+    has_plot = equation.plots.has_plot  # (site,), where its response was measured
+    kept_plots = (np.cumsum(has_plot) - 1)[kept[has_plot[kept]]]  # their rows among all the plots
     likelihood = equation.likelihood
     values = {each.name: getattr(likelihood, each.name) for each in fields(likelihood)}
     by_plot: dict[str, Any] = {
@@ -75,7 +80,9 @@ def with_new_coefficients(equation: Equation, draws: EquationDraws) -> EquationD
     """Repeat each of a few `draws` many times, with theta drawn afresh given this equation's
     plots."""
     points = draws.points()
+    # A matrix that corrects the root of theta's covariance for noise of uneven variance.
     sandwich = equation.solver.sandwich(*points[0], equation.extra_noise(points[0].values))
+    # Evenly spaced standard normal quantiles, in a random order for each coefficient.
     normals = shuffled_scores(len(sandwich), len(points) * _PAIRS, seed=0).T
     theta = []
     for point, scores in zip(points, np.split(normals, len(points)), strict=True):
@@ -90,8 +97,11 @@ def carried_values(system: System, rows: np.ndarray) -> np.ndarray:
     """The values that the surfaces interpolate, at some rows of the sites: (equation, row).
 
     That is the posterior mean at a LiDAR profile, and the measurement at a plot that has none.
+    It is on the response's own scale or, for a yes-or-no equation, a chance. The `system` holds all
+    of a fit's equations, and its `slices` say which are each response's.
     """
     sites = system.field.sites
+    # The outcomes' normal distributions.
     by_response = system.by_response(*system.normals(sites[rows]))
     means = [response.carried(outcomes)[0] for response, outcomes in by_response]
     carried = np.concatenate(means)[..., 0]
@@ -108,7 +118,7 @@ def carried_values(system: System, rows: np.ndarray) -> np.ndarray:
 
 def training_rows(surface: Surface) -> np.ndarray:
     """Choose the rows of the sites from which the surface's trend is learned again."""
-    rows = surface.rows[: surface.profile_count]
+    rows = surface.rows[: surface.profile_count]  # its data, less any plots with no profile
     return np.sort(np.random.default_rng(0).permutation(rows)[:_MOST_TRAINING])
 
 
@@ -148,6 +158,7 @@ class FoldedSurface:
     ) -> Self:
         """Learn the trend from the `values` at those `rows` of the sites, and every site's
         `fold`."""
+        # The design's first column is the intercept, and the rest are the covariates.
         sites: Places = equation_surface.surface.field.sites
         return cls(equation_surface, Trend.learn(sites.design[rows, 1:], values, fold[rows]), fold)
 
@@ -158,18 +169,23 @@ class FoldedSurface:
         sites.
 
         None of those rows is in that fold. `values` (kept row,) are the `carried_values` there.
+
+        A surface's data are at its `rows` of the sites: profiles, and then plots that have none.
+        Its `residuals` (datum, 1 + fold) are each datum's residual and then its trend's errors.
+        They are scaled by the root of `spread`, their typical size at that level of the trend, and
+        the groups' offsets are taken out.
         """
         surface = self.equation_surface.surface
         is_kept = np.isin(surface.rows, kept)
         rows = np.searchsorted(kept, surface.rows[is_kept])
-        by_fold = trend_at_sites(self.trend, field.sites, rows)[0]
+        by_fold = trend_at_sites(self.trend, field.sites, rows)[0]  # (datum, fold)
         left_out = by_fold[np.arange(len(rows)), self.fold[kept[rows]]]
         # As in a fit, residuals lie halfway between those in sample and those out of fold.
         middle = by_fold[:, number] + (left_out - by_fold.mean(axis=1)) / 2
         data = field.sites.positions(rows)
         offsets = surface.offsets
         residuals = surface.residuals[is_kept].astype(float)
-        if offsets.effects:
+        if offsets.effects:  # Put the groups' offsets back, to estimate them again below.
             residuals += offsets.design(data) @ offsets.means
         residuals[:, 0] = (values[rows] - middle) / np.sqrt(surface.spread(middle))
 
@@ -181,8 +197,8 @@ class FoldedSurface:
             field=field,
             trend=_TrendWithoutFold(**parts, whole=surface.trend, fold=number),
             rows=rows,
-            scores=surface.scores[is_kept],
-            plot_variance=surface.plot_variance[is_kept_plot],
+            scores=surface.scores[is_kept],  # the standardised trend at each datum
+            plot_variance=surface.plot_variance[is_kept_plot],  # of the data's own errors
             profile_variance=None
             if profile_variance is None
             else profile_variance[is_kept_profile],

@@ -1,12 +1,17 @@
 """Likelihoods: how the plots' measurements bear on the outcome of a regression.
 
-The outcome is the normal quantity that the factor model regresses on covariates and LiDAR. For an
+The outcome is the normal quantity that a fit regresses on the covariates and on LiDAR. For an
 "amount", a continuous response such as biomass, it is the response once transformed and
 standardised (`PowerNormal`). For a question of yes or no it is a latent variable (`Probit`).
 
 The solver, which fits the regression, knows only normal data. So each likelihood gives every plot a
 normal observation of the outcome: a value, and the variance of its known error. For predicting, it
 also converts between the outcome's moments and the response's.
+
+A `Posterior` is the density of the regression's "parameters": those of its residual's covariance
+(`values`), and the prior sds of its coefficients theta. A `mode` is in that density's unconstrained
+coordinates. Its `solver` holds the regression's data, with the outcome as the `table`'s last
+column.
 """
 
 from abc import ABC, abstractmethod
@@ -48,7 +53,7 @@ class Likelihood(ABC):
     measured_sd: np.ndarray  # (plot,), the sd of its known error
 
     USUAL_SD: ClassVar[float] = 1.0  # the outcome's typical sd, which priors are relative to
-    LOOSENESS: ClassVar[float] = 1.0  # multiplies the priors' log sds: see `PriorScale`
+    LOOSENESS: ClassVar[float] = 1.0  # a factor on the log sds of the variances' log-normal priors
     ROUNDS: ClassVar[int] = 0  # how many times `matched` must be called
     # Whether the noise may vary with the prediction and the area.
     HAS_SCATTER: ClassVar[bool] = True
@@ -65,6 +70,7 @@ class Likelihood(ABC):
 
     @property
     def standardisation(self) -> Standardisation:
+        """The `centre` and the `spread`: outcome = (transformed response - centre) / spread."""
         return Standardisation(0.0, 1.0)
 
     @property
@@ -154,7 +160,9 @@ class Likelihood(ABC):
 class PowerNormal(Likelihood):
     """An amount that is normal after a transform, which is by default a learned power."""
 
-    link: Identity  # the transform
+    # The transform. `Identity` is the base class of them all, and its `moments` are the mean and
+    # the variance of a normal variable's back-transform.
+    link: Identity
     skips_zeros: bool = False  # whether to ignore zeros, because a probit models their chance
 
     @property
@@ -193,7 +201,8 @@ class PowerNormal(Likelihood):
     def shift_to_keep_mean(
         self, mean: np.ndarray, variance: np.ndarray, added: np.ndarray
     ) -> np.ndarray:
-        if isinstance(self.link, NonNegative):  # With no transform, `above_zero` keeps the mean.
+        # `NonNegative` only censors at zero, and the mean is kept elsewhere, by `above_zero`.
+        if isinstance(self.link, NonNegative):
             return np.zeros(len(mean))
         return super().shift_to_keep_mean(mean, variance, added)
 
@@ -207,12 +216,20 @@ class PowerNormal(Likelihood):
         given_lidar = self.link.moments(self.link.forward(level), spread**2 * with_lidar)[1]
         if isinstance(self.link, NonNegative):  # With LiDAR it keeps its whole variance too.
             given_lidar = spread**2 * with_lidar
+        # The normal distribution whose back-transform has this mean and this variance.
         normal_mean, normal_variance = matching_normal(self.link, mean, variance + given_lidar)
         return (normal_mean - centre) / spread, normal_variance / spread**2
 
     def noise(self, sd: float) -> TermParameter:
         text = "noise variance of the response"
-        return TermParameter("tau2_y", 0.25 * sd**2, 2.0, text, VARIANCE, LEAST_NOISE)
+        return TermParameter(
+            "tau2_y",
+            median=0.25 * sd**2,
+            log_sd=2.0,
+            long_name=text,
+            units=VARIANCE,
+            floor=LEAST_NOISE,
+        )
 
     def completed(self, posterior: Posterior, mode: np.ndarray) -> Self:
         """Learn the transform's power, if it has one, with the other parameters at their mode."""
@@ -220,6 +237,7 @@ class PowerNormal(Likelihood):
         other_variance = self._other_known_variance(posterior)
 
         def evidence(link: Identity) -> float:
+            """The peak log density of the response once `link` has transformed it."""
             candidate = replace(self, link=link)
             outcome, errors = candidate.observations
             density = posterior.with_outcome(outcome, other_variance + errors)
@@ -253,6 +271,7 @@ class Probit(Likelihood):
 
     @classmethod
     def start(cls, answers: np.ndarray, measured_sd: np.ndarray) -> Self:
+        """A probit whose first stand-ins are the `answers` themselves, coded as in `measured`."""
         first_guess = np.array([answers, np.where(answers, 1.0, 1 / _LEAST_PRECISION)])
         return cls(answers, measured_sd, first_guess)
 
@@ -268,6 +287,7 @@ class Probit(Likelihood):
 
     def log_density(self, solver: Solver, values: Values, theta: np.ndarray) -> float:
         """The log probability of the answers, as if the plots' residuals were independent."""
+        # A `SiteTerm`, such as a stand's random effect, is left out. `ITSELF` is the lag of zero.
         terms = [each for each in solver.terms if not isinstance(each, SiteTerm)]
         z = solver.table[:, :-1] @ theta / np.sqrt(total_covariance(terms, values, ITSELF))
         return float(log_ndtr(self.measured * z)[self.informs].sum())
@@ -300,7 +320,7 @@ class Probit(Likelihood):
         value, errors = self.observations
         for _ in range(_SWEEPS):
             solver = posterior.solver.with_outcome(value, other_variance + errors)
-            mean, variance = solver.leave_out(*point)
+            mean, variance = solver.leave_out(*point)  # each stand-in, given all the others
             sd = np.sqrt(np.maximum(variance - errors, 1.0))
             ratio, shrinkage = truncated_normal(signs * mean / sd)
             shrinkage = np.clip(shrinkage * signs**2, _LEAST_PRECISION, 0.999)
@@ -316,6 +336,7 @@ class Probit(Likelihood):
         return np.maximum(super().without_known_error(variance), 1.0)  # rounding may lose the noise
 
     def completed(self, posterior: Posterior, mode: np.ndarray) -> Self:
+        """Match the stand-ins once more, to the parameters at the `mode`."""
         return self.matched(posterior, posterior.prior(mode)[0])
 
 

@@ -13,7 +13,8 @@ the *surface*, which interpolates predictions to places without LiDAR. Offsets a
 effects of groups, such as stands. The noise and the nugget are independent from place to place.
 
 `system.py` makes a `Linear`. A map adds up the parts' variances, and joint draws add up draws of
-them. So maps, draws and totals describe one posterior.
+them. So maps, draws and totals describe one posterior. A *profile* is the LiDAR's energy by height
+at one place, and *features* are the numbers that summarise it for the regression.
 """
 
 from typing import NamedTuple, Self
@@ -25,9 +26,11 @@ from xlidar.kernels.lanes import WIDTH, load, splat, to_lanes, total
 from xlidar.models.factors.between.learners import FOLDS
 from xlidar.models.factors.features import principal_root
 
-# The first variables of z stand for the errors of profiles above the plots' range, and below it.
+# The first variables of z stand for the errors of extrapolating to profiles above the range of the
+# plots' own, and below it.
 BEYOND = 2
-# The length of z. The rest stand for the error of the surface's trend, one for each of its folds.
+# The length of z. The rest stand for the error of the surface's trend, one for each fold of the
+# cross-validation that estimates that error.
 SHARED = BEYOND + FOLDS
 
 
@@ -94,7 +97,8 @@ def _squared_lengths(rows: np.ndarray, triangle: np.ndarray, lengths: np.ndarray
     """Set `lengths` (row,) to |row T|^2, for each of the `rows` and a lower triangular T.
 
     `triangle` (group, column, lane) holds T's columns in groups of eight, which the processor
-    handles at once. Four rows, p, q, r and s, share each read of it from memory.
+    handles at once. Four rows, p, q, r and s, share each read of it from memory. `load` reads
+    such a vector of eight lanes, `splat` fills one with a number, and `total` adds one up.
     """
     last = len(rows) - 1
     for p in range(0, len(rows), 4):

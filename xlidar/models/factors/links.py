@@ -3,6 +3,10 @@
 A link is the transform, such as a power, after which a response is taken to be normal
 (`models/transforms.py`). A fit may have several responses, such as biomass and basal area. The last
 may be classes, which have no transform.
+
+`Identity` is the base class of all links. A `Layout` has the responses' `names`, if there are
+several, and the labels of any `classes`. The sites are the fitted places, and `has_plot` marks
+those where a response was measured.
 """
 
 from xlidar.errors import InputError

@@ -14,6 +14,9 @@ That error is carried as slopes on `NORMALS` standard normal variables, which ev
 that separate tiles of a map agree. With that many offsets or fewer, its covariance is exact. With
 more it is a random projection: unbiased, and the sd that it gives any one place or area is good to
 about a tenth.
+
+An effect names its `variance` parameter and its `grouping`, which is a column of the places'
+`groups` of codes. A `Solver` holds a regression's data as a `table`, and its residual's covariance.
 """
 
 from collections.abc import Sequence
@@ -35,7 +38,7 @@ from xlidar.models.neighbours import Lattice, nearest
 from xlidar.models.sites import NO_GROUP, Places
 
 NORMALS = 64  # as many as a hash has bits
-OFFSET_NEIGHBOURS = 8  # that each LiDAR profile is conditioned on, for offsets in the canopy
+OFFSET_NEIGHBOURS = 8  # that each LiDAR profile is conditioned on, for offsets in LiDAR data
 
 _MOST_FOR_OFFSETS = 30_000  # profiles used for those offsets, unless the groups are many
 _FEWEST_FOR_AN_OFFSET = 12  # profiles that each group keeps in each campaign, if it has them
@@ -65,6 +68,7 @@ class Offsets:
 
     @classmethod
     def none(cls, columns: int = 0) -> Self:
+        """No offsets, for a fit without groups whose table has this many `columns`."""
         keys = np.empty(0, np.int64)
         return cls((), np.empty(0), keys, np.empty((0, columns)), np.empty((0, 0)))
 
@@ -93,12 +97,18 @@ class Offsets:
         if not len(self.keys):
             return replace(self, means=np.zeros((0, solver.table.shape[1])))
         known_variance = solver.known_variance + self.unshared_variance(sites, kriged_load)
+        # Q is whitener' whitener, and `white` is whitener times the table.
         whitener, white = solver._replace(known_variance=known_variance).whitener(values)
         design = whitener @ self.design(sites, kriged_load)
         prior_precision = 1 / self.prior_variances
         precision = csc_array(design.T @ design + diags_array(prior_precision))
         # With no pivoting this is Cholesky's factorisation: L diag(U) L' is P, reordered.
-        factorisation = splu(precision, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        factorisation = splu(
+            precision,
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.0,
+            options={"SymmetricMode": True},
+        )
         scaled = np.sqrt(factorisation.U.diagonal())[:, None] * _orthonormal_rows(len(self.keys))
         errors = factorisation.solve((factorisation.L @ scaled)[factorisation.perm_r])
         return replace(self, means=factorisation.solve(design.T @ white), errors=errors)
@@ -114,6 +124,7 @@ class Offsets:
 
     @property
     def normals(self) -> int:
+        """How many shared standard normals the errors are slopes on."""
         return self.errors.shape[1]
 
     @property
@@ -152,7 +163,7 @@ class Offsets:
         """
         if len(sites) < 2 or not self.effects or any(each.dates.size for each in self.effects):
             return np.zeros(len(sites))
-        xy = lattice.snap(sites.xy)
+        xy = lattice.snap(sites.xy)  # to whole steps, so that rounding cannot break ties
         neighbours_groups = sites.groups[nearest(KDTree(xy), xy, 1 + _EDGE_NEIGHBOURS)[:, 1:]]
         is_foreign = (neighbours_groups != sites.groups[:, None]) & (neighbours_groups != NO_GROUP)
         foreign_share = np.mean(is_foreign, axis=1)

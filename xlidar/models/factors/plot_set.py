@@ -16,6 +16,12 @@ variance right.
 
 `IndexVariation` holds the sizes of these errors, `PlotSet` finds the inputs at any places, and
 `KrigedFeatureError` is u as a covariance term of the regression.
+
+The `field` is the fitted model of the LiDAR, which measures or kriges f anywhere. Its `sites` are
+all the fitted places, and its `rows` are those with a profile. A "profile" in an array is an index
+into those rows, or ABSENT for none. `field.search` finds the profiles to krige a point from, and
+`field.complete` makes ABSENT any that lack a further signal. `Inputs` are B, f, the load, and the
+`kriged_load`, which multiplies the part of the error that a whole group, such as a stand, shares.
 """
 
 from collections.abc import Sequence
@@ -48,7 +54,9 @@ class IndexVariation:
     # The index's variance that is not spatial: from the factors' nuggets, from what the factors
     # leave of the features, and from the columns of R that were dropped.
     nugget: float
-    gap_sensitivity: np.ndarray  # (height, height), of the index to gaps: see `Features.fill`
+    # (height, height): E[g g'], where g has the index's slopes on a profile's bins. It gives the
+    # error from filling a profile's "gaps", the bins that were not measured.
+    gap_sensitivity: np.ndarray
     trend_root: np.ndarray  # (basis, direction): R
     # (factor, factor), the mean products of those coefficients; empty if LiDAR is the only signal.
     products: np.ndarray
@@ -57,12 +65,14 @@ class IndexVariation:
     def of(cls, moment: np.ndarray, field: FactorField) -> Self:
         """Work it out from `moment` (feature, feature), which is E[w w']."""
         factors = field.factors
+        # `axes` (feature, factor) are the principal axes, `beta_covariance` is that of each trend's
+        # coefficients, and `leftover` is the covariance of what the factors leave of f.
         products = factors.axes.T @ moment @ factors.axes
         loadings = np.diag(products)
         root = principal_root(np.tensordot(loadings, factors.beta_covariance, 1))
         kept, rest = np.hsplit(root, [_TREND_DIRECTIONS * field.has_profiles])
         nugget = loadings @ factors.nugget + np.vdot(moment, factors.leftover) + np.vdot(rest, rest)
-        slopes = field.features.slopes
+        slopes = field.features.slopes  # (height, feature), of the features on the bins
         sensitivity = slopes @ moment[: slopes.shape[1], : slopes.shape[1]] @ slopes.T
         products = products if field.spectra else np.empty((0, 0))
         return cls(loadings, float(nugget), sensitivity, kept, products)
@@ -78,7 +88,7 @@ class Located(NamedTuple):
 
     places: Places
     inputs: Inputs  # of the regression's columns
-    points: np.ndarray  # from `FactorField.locate`
+    points: np.ndarray  # (place, 4): x, y, time and a zero, in the form that kriging takes
     cells: np.ndarray  # (place,), each place's cell. The places of a cell share their neighbours
     centres: np.ndarray  # (cell, 2)
     # (cell, member), the fitted profiles that f was kriged from; u is zero there.
@@ -95,6 +105,8 @@ class PlotSet:
         sites."""
         self.field = field
         self.has_plot = has_plot
+        # A plot with no profile takes any fitted at its place and date. A profile that is mostly
+        # gaps is dropped.
         self.places = field.with_fitted_profiles(field.sites[has_plot])
         self.points = field.locate(self.places)
         self.lacks_signal = field.lacks_signal(self.places)
@@ -140,7 +152,7 @@ class PlotSet:
         cells, centres = find_cells(points[:, :2], [self.tree, field.search.tree])
         profiles = field.search(centres)
         mean, variance = field.kriged_scores(points, basis, cells, profiles)
-        offsets, offset_variance = field.group_offsets(places)
+        offsets, offset_variance = field.group_offsets(places)  # the groups' random effects
         mean += offsets
         variance += offset_variance
         kriged_load = self._kriged_load(places, offset_variance)
@@ -152,6 +164,7 @@ class PlotSet:
                 places, inputs, points, cells, centres, profiles, no_gaps, (mean, variance)
             )
 
+        # There are further signals, `spectra`. Update the scores by those that each place has.
         features, covariance, gap_variance = field.given_own_signals(
             places, mean, variance, variation.gap_sensitivity
         )
@@ -202,7 +215,7 @@ class PlotSet:
         nuggets = np.full(profiles.shape, process.nugget)
         known = KrigingPoints(self.field.points[profiles], is_present, nuggets)
         targets = KrigingPoints(points, np.ones((len(points), 1)), np.array(process.nugget))
-        return krige(process.table[None], known, cells, targets)[1]
+        return krige(process.table[None], known, cells, targets)[1]  # not the weights
 
     def trend_at(self, profiles: np.ndarray, variation: IndexVariation) -> np.ndarray:
         """B R at some of the fitted profiles: (*profiles.shape, direction)."""
@@ -228,12 +241,17 @@ class KrigedFeatureError(SiteTerm):
     def parameters(self) -> Sequence[TermParameter]:
         log_sd = 0.5 if self.plots.lacks_signal.any() else 0.0
         text = "factor on the variance away from LiDAR"
-        return (TermParameter("inflation", 1.0, log_sd, text, takes_prior=False),)
+        return (
+            TermParameter(
+                "inflation", median=1.0, log_sd=log_sd, long_name=text, takes_prior=False
+            ),
+        )
 
     def covariance(self, values: Values, lags: Lags) -> Any:
         return values["inflation"] * self._process.covariance({}, lags)
 
     def variance_behind(self, name: str, values: Values) -> float:
+        """The weight of `inflation`, when it is averaged over several responses."""
         return self._process.variance
 
     @property
@@ -255,7 +273,7 @@ class KrigedFeatureError(SiteTerm):
         """`among_neighbours` and `known_trend`, computed a batch of plots at a time."""
         batches = np.split(self.plots.graph.members, range(_BATCH, len(self.plots), _BATCH))
         covariance, trend = zip(*map(self._condition_batch, batches), strict=True)
-        return in_lanes(np.vstack(covariance)), np.vstack(trend)
+        return in_lanes(np.vstack(covariance)), np.vstack(trend)  # in the solver's layout
 
     def _condition_batch(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Condition u on the profiles near some plots. Each row of `members` (plot, member) lists a
@@ -267,14 +285,20 @@ class KrigedFeatureError(SiteTerm):
         field = plots.field
         size = members.shape[1]
         near = field.complete(field.search(plots.tree.data[members[:, -1]]))
-        profiles = distinct(near, plots.partners[members])
+        profiles = distinct(near, plots.partners[members])  # joined, with repeats made ABSENT
         sites = field.rows[profiles]
 
+        # Positions are complex numbers, x + iy.
         xy = np.hstack([plots.places.xy[members], field.sites.xy[sites]]) @ (1, 1j)
         years = np.hstack([plots.places.time[members], field.sites.time[sites]])
         distance = np.abs(xy[..., None] - xy[:, None])
         years_apart = np.abs(years[..., None] - years[:, None]) if years.any() else 0.0
-        lags = Lags(distance, years_apart, field.lattice.is_one_spot(distance), np.eye(xy.shape[1]))
+        lags = Lags(
+            distance,
+            years_apart,
+            at_one_spot=field.lattice.is_one_spot(distance),
+            is_self=np.eye(xy.shape[1]),
+        )
         loads = np.hstack([self.loads[members] * (members != ABSENT), profiles != ABSENT])
         joint = self._process.covariance({}, lags) * loads[..., None] * loads[:, None]
 

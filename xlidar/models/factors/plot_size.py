@@ -48,6 +48,7 @@ class SizeLaw:
         `other_variance` is the variance of those errors without the noise. All are (plot,).
         """
         smallness = np.log(self(areas)) / self.exponent / 2
+        # The noise's sd is proportional to exp(exponent * smallness).
         exponent = posterior_slope(smallness, errors, other_variance, _EXPONENT, _EXPONENT_SD)
         return self.of(areas, exponent)
 
@@ -65,7 +66,9 @@ class NoiseBySize(SiteTerm):
     """What plots' sizes add to the covariance of the `noise`, or take from it.
 
     The solver adds this to the noise's own term, among the neighbours that its `graph` gives each
-    plot. `SiteTerm` describes the methods.
+    plot. `graph.members` lists each plot's neighbours and itself, `graph.lags` has the distinct
+    separations in space and time, and `graph.pairs` has each pair of members' index into those.
+    `values` are the covariance's parameters, by name.
     """
 
     noise: Term
@@ -76,7 +79,7 @@ class NoiseBySize(SiteTerm):
     def of(cls, noise: Term, graph: Graph, factors: np.ndarray) -> Self:
         """The term for plots whose `factors` (plot,) multiply the noise's variance."""
         sd = np.sqrt(factors)[graph.members][..., None]
-        return cls(noise, graph, in_lanes(sd * sd.mT - 1))
+        return cls(noise, graph, in_lanes(sd * sd.mT - 1))  # in the layout of `graph.pairs`
 
     @property
     def parameters(self) -> Sequence[TermParameter]:
@@ -91,6 +94,7 @@ class NoiseBySize(SiteTerm):
         return self.excess
 
     def by_pair(self, values: Values) -> np.ndarray:
+        """What it adds to the covariance of each pair of members."""
         by_lag = self.noise.covariance(values, self.graph.lags)
         # The two zeros are for the pairs that have an absent neighbour.
         return np.append(by_lag, (0.0, 0.0))[self.graph.pairs] * self.excess
@@ -98,6 +102,8 @@ class NoiseBySize(SiteTerm):
     def slopes(
         self, values: Values, by_pair: np.ndarray, pair_gradient: np.ndarray
     ) -> dict[str, float]:
+        """The log likelihood's derivatives in the parameters' logarithms, from its derivative
+        `pair_gradient` in each entry of `by_pair`."""
         lags = self.graph.lags
         count = len(lags.distance)
         lag_gradient = np.bincount(

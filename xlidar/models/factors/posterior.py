@@ -8,7 +8,7 @@ so they are written as functions of coordinates x that are standard normal a pri
     parameters and scales = floors + medians * exp(loadings @ x)
 
 Columns that load on the same coordinate share a scale. In goes x, and out come the log density and
-its gradient.
+its gradient. Below, "parameter" means one of the first kind, and a "point" has both kinds.
 """
 
 from collections.abc import Mapping, Sequence
@@ -38,7 +38,7 @@ class ScalePrior(NamedTuple):
 
 
 class ParameterValues(NamedTuple):
-    """One point in the space of parameters: the arguments of `Solver.solve`."""
+    """One value of every parameter and scale: the arguments of `Solver.solve`."""
 
     values: dict[str, float]  # of the terms' parameters
     scales: np.ndarray  # (column,)
@@ -78,7 +78,7 @@ class Prior:
         return self.loadings.shape[1]
 
     def __call__(self, x: np.ndarray) -> tuple[ParameterValues, np.ndarray, float, np.ndarray]:
-        """Returns the parameters at the coordinates `x`; the derivative of each one's logarithm in
+        """Returns the point at the coordinates `x`; the derivative of each value's logarithm in
         its entry of `loadings @ x`; and the prior's log density of x, with its gradient."""
         above_floor = self.medians * np.exp(self.loadings @ x)
         values = above_floor + self.floors
@@ -88,6 +88,8 @@ class Prior:
         for name, (distribution, unit) in self.given.items():
             row = self.names.index(name)
             coordinate = self.loadings[row].argmax()
+            # The user's prior turns the coordinate into a `value`, whose derivative is `slope`. It
+            # also gives the coordinate's `log_density`, whose derivative is `score`.
             mapped = distribution._map(x[coordinate])
             values[row] = mapped.value / unit
             log_slopes[row] = mapped.slope / mapped.value / self.loadings[row, coordinate]
@@ -100,7 +102,7 @@ class Prior:
 
 @dataclass(frozen=True)
 class Posterior:
-    """The log posterior density and its gradient over a `Prior`'s coordinates: a `LogDensity`."""
+    """The log posterior density and its gradient over a `Prior`'s coordinates."""
 
     solver: Solver
     prior: Prior
@@ -123,6 +125,8 @@ class Posterior:
         return point, self.solver.solve(*point)
 
     def with_outcome(self, outcome: np.ndarray, known_variance: np.ndarray) -> Self:
+        """The same regression with another left-hand side, and the variance of its known errors:
+        both (site,)."""
         return replace(self, solver=self.solver.with_outcome(outcome, known_variance))
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The factor model's predictive distribution at each place, from which a map is made.
+"""A fit's predictive distribution at each place, from which a map is made.
 
 In go places, and out comes a `Predictive` for each *layer*, or quantity that is mapped. That is a
 mean and a variance on the scale where the quantity is normal. The layers are:
@@ -9,6 +9,10 @@ mean and a variance on the scale where the quantity is normal. The layers are:
 - "k", if latent layers are asked for: the *scores*. The *factors* are the main directions in which
   the profiles' features vary, and the scores are a place's coordinates along them.
 - "v", likewise: each equation's spatial residual, which LiDAR cannot see but nearby plots share.
+
+The `field` is the fitted model of the LiDAR: it has the features and the factors. Each of the
+system's `krigings` is one equation with its posterior draws, ready to predict. A `Predictive`'s
+arrays are (label, place, mixture component), where a label is, say, a height or a factor.
 """
 
 import numpy as np
@@ -29,7 +33,7 @@ def response_layer(number: int) -> str:
 class FactorPredictor:
     """A `Predictor` that pools all the posterior's draws into one normal distribution."""
 
-    components = 1
+    components = 1  # of the predictive mixture
 
     def __init__(
         self, system: System, heights: np.ndarray | None = None, latent: bool = False
@@ -43,22 +47,24 @@ class FactorPredictor:
             for number, response in enumerate(system.responses)
         }
         if heights is not None:
+            # `is_energy` says that a profile is an amount at each height, so hardly ever negative.
             link = Sqrt() if self._field.features.is_energy else Identity()
             self.layers["signal"] = Layer(link, "signal", "height", heights)
             self._to_heights = interpolation_matrix(heights, self._field.heights)
         if latent and self._field.has_profiles:
             self.layers["k"] = Layer(dim="factor", labels=np.arange(len(self._field.factors)))
-        if latent and first.equation.term_names:
+        if latent and first.equation.term_names:  # if its residual has any spatial term
             count = len(system.krigings)
             layer = self.layers["response"]
             if count == 1:
+                # v has the response's units only if there is no transform, whose name is None.
                 self.layers["v"] = Layer(units=None if layer.link.name else layer.units)
             else:
                 self.layers["v"] = Layer(dim="equation", labels=np.arange(count))
 
     def __call__(self, places: Places) -> dict[str, Predictive]:
         system = self._system
-        responses = system.by_response(*system.normals(places))
+        responses = system.by_response(*system.normals(places))  # their equations' normal moments
         distributions = (response.distribution(outcomes) for response, outcomes in responses)
         predictions = dict(zip(self.layers, distributions, strict=False))
         if "v" in self.layers:
@@ -78,8 +84,11 @@ class FactorPredictor:
         for index, kriging in enumerate(self._system.krigings):
             # The equation was fitted to values that were divided by this.
             outcome_sd = kriging.equation.likelihood.standardisation.spread
+            # The estimate is linear in the coefficients. `pooled` gives its mean over their draws,
+            # and its slopes on standard normals that stand for their error.
             for rows, located in kriging.locate(places):
-                estimate, kriging_variance, _ = kriging.kriged(located, np.zeros(len(rows)))
+                # v alone, without u, which is the error from kriged features.
+                estimate, kriging_variance, _ = kriging.kriged(located, on_u=np.zeros(len(rows)))
                 standardised_mean, slopes = kriging.pooled(estimate)
                 mean[index, rows] = outcome_sd * standardised_mean
                 from_coefficients = np.vecdot(slopes, slopes)
@@ -89,7 +98,7 @@ class FactorPredictor:
     def _scores(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
         """The scores' means and variances (place, factor): measured, or else kriged."""
         equation = self._system.krigings[0].equation
-        lacking = self._field.lacks_signal(places)
+        lacking = self._field.lacks_signal(places)  # the LiDAR, or any further sensor
         mean, variance = np.zeros((2, len(places), len(self._field.factors)))
         mean[~lacking] = self._field.own_scores(places[~lacking])
         if lacking.any():
@@ -108,11 +117,13 @@ class FactorPredictor:
         features = self._field.features
         factors = self._field.factors
         has_profile = places.has_profile
+        # `to_profile` regresses a profile on an intercept and the scores, and leaves residuals with
+        # the `profile_covariance`. `fill` imputes the bins that were not measured.
         mean = factors.to_profile[0] + scores @ factors.to_profile[1:]
         variance = variance @ factors.to_profile[1:] ** 2 + factors.profile_covariance.diagonal()
         mean[has_profile] = normal_profile(features, features.fill(places.signal[has_profile])[0])
         variance = variance * np.isnan(places.signal) + 1e-14 * factors.to_profile[0].var() + 1e-200
-        if features.total:
+        if features.total:  # what every profile sums to, if they are shares; otherwise zero
             rescale = features.total / Sqrt().moments(mean, variance)[0].sum(axis=1, keepdims=True)
             mean = mean * np.sqrt(rescale)
             variance = variance * rescale
@@ -120,10 +131,10 @@ class FactorPredictor:
 
     def draw_signals(self, count: int, places: Places, rng: np.random.Generator) -> np.ndarray:
         """Draw `count` whole profiles at each place: (height, place, draw). Measured bins keep
-        their values, but that profiles which are shares are rescaled to their total."""
+        their values, except that profiles which are shares are rescaled to their total."""
         features = self._field.features
         factors = self._field.factors
-        root = principal_root(factors.profile_covariance)
+        root = principal_root(factors.profile_covariance)  # root root' is that covariance
         scores, variance = self._scores(places)
         errors = rng.standard_normal((count, len(places), len(root))) @ root.T
         score_errors = rng.standard_normal((count, *scores.shape)) * np.sqrt(variance)

@@ -19,6 +19,13 @@ x(s) the regression's columns at the place, and X and t those and the outcome at
 The *offsets*, or random effects, of any groups such as stands are estimated first, and taken out of
 the plots' residuals (`offsets.py`). The result is a `Linear`, which keeps the parts of the error
 apart. `system.py` gathers those of all the equations.
+
+The `field` is the fitted model of the LiDAR, which measures or kriges features anywhere. A profile
+in an array is an index among the fitted ones, or ABSENT for none. `field.search` finds those to
+krige from, and `field.complete` makes ABSENT any that lack a further signal. `Located` places come
+with the regression's `inputs` and their *cell*, whose places share their neighbours, or *members*.
+A `gap_variance` comes from bins that a profile lacks, and a `kriged_load` multiplies the part of
+the features' error that a whole group shares.
 """
 
 from collections.abc import Iterator
@@ -79,6 +86,9 @@ class ResidualKriging:
         self.draws = draws
         self._nearest_plots = nearest_plots
         field = equation.field
+        # Each covariance is averaged over the draws. It has a `table` by distance, a `variance` and
+        # a `nugget`. `lattice` sets the unit of distance, and `span` is the years between typical
+        # dates. The `residual_terms` are the noise, and then the spatial terms.
         self.u = TabulatedCovariance.of(
             [equation.feature_error], draws.values, field.lattice, field.span
         )
@@ -92,6 +102,7 @@ class ResidualKriging:
         )
         # With dates, a spot keeps a part of its noise from visit to visit. That part is kriged
         # with v, of whose variance it is this share, but it is scaled as the noise is.
+        # `REPEATED` is the lag between two measurements of one spot, on one date.
         kept_noise = np.mean(equation.residual_terms[0].covariance(draws.values, REPEATED))
         self._kept_share = kept_noise / (self.v.variance or 1.0)
         is_corrected = goes_beyond and field.has_profiles
@@ -100,19 +111,19 @@ class ResidualKriging:
         )
 
         inputs, gap_variance = equation.at_plots
-        outcome, error_variance = equation.likelihood.observations
+        outcome, error_variance = equation.likelihood.observations  # and its known error
         sites = equation.plots.places
         # A row of the table times (theta, 1) is a plot's residual.
         table = np.column_stack([-equation.columns(inputs), outcome])
         self._offsets = equation.offsets(draws.mean_values(), table)
         design = self._offsets.design(sites, inputs.kriged_load)
-        size_factor = equation.by_size(sites)
+        size_factor = equation.by_size(sites)  # on the noise's variance, from each plot's area
         noise = self.v.nugget * size_factor + kept_noise * np.maximum(size_factor - 1, 0.0)
         nugget = error_variance + gap_variance + noise + self.u.nugget * inputs.load**2
-        nugget += self._offsets.unshared_variance(sites, inputs.kriged_load)
+        nugget += self._offsets.unshared_variance(sites, inputs.kriged_load)  # of plots in no group
         plots = KrigingPoints(equation.plots.points, both_loads(inputs.load), nugget)
-        self._tree = BlockTree(plots.points, 1 / nugget)
-        self._nodes = self._tree.items(self.tables, plots)
+        self._tree = BlockTree(plots.points, weights=1 / nugget)
+        self._nodes = self._tree.items(self.tables, plots)  # every node, as a point to krige from
         self._node_table = self._tree.means(table - design @ self._offsets.means)
         self._node_design = self._tree.sparse_means(design)
         self._areas: tuple[Offsets, csr_array, np.ndarray] | None = None
@@ -121,6 +132,7 @@ class ResidualKriging:
             offsets, theta_slopes = area_offsets(equation, draws, plot_areas)
             design = offsets.design(sites.in_areas(plot_areas), inputs.kriged_load)
             self._areas = offsets, self._tree.sparse_means(design), theta_slopes
+        # `campaigns` counts the surveys, which are clusters of dates.
         self._node_count = round(_NODES * np.sqrt(self._tree.campaigns))
         # The profile nearest to each node that has a load on u. It separates that node's v from u.
         # The last entry serves a node that is ABSENT.
@@ -157,6 +169,8 @@ class ResidualKriging:
         if places.is_filled.any():
             self._allow_for_filling(linear, places)
         likelihood = self.equation.likelihood
+        # An amount is a continuous response, whose likelihood is `PowerNormal`. Its link is
+        # `NonNegative` if it has no transform, and is only censored at zero.
         if not isinstance(likelihood, PowerNormal):
             return linear
         if not isinstance(likelihood.link, NonNegative):
@@ -165,13 +179,17 @@ class ResidualKriging:
             return self._keeping_its_mean(linear, noise * (1 - 1 / self.equation.by_size(places)))
         mean, variance = self.moments(linear)
         zero = likelihood.outcome_at(0.0)
+        # The linear map after which censoring at zero gives back this mean and this variance.
         offset, factor = above_zero(likelihood.link, mean - zero, variance)
         return linear.moved(offset + (1 - factor) * zero, factor)
 
     def _allow_for_filling(self, linear: Linear, places: Places) -> None:
         """Add the error of covariates that were filled, in place."""
+        # The trial hides the same covariates at fitted sites. It finds a bias, and the variances of
+        # an error that places share and of one that they do not.
         filling = self._filling_trial(places, self._covariates_part(places.design))
         linear.rows[:, -1] += filling.shift
+        # The first `BEYOND` shared normals are for extrapolation. Spread this over the others.
         linear.shared[:, BEYOND:] += np.sqrt(filling.shared_variance / (SHARED - BEYOND))[:, None]
         linear.nugget[:] += filling.local_variance
 
@@ -205,10 +223,11 @@ class ResidualKriging:
             rows += offsets.design(places, kriged_load) @ offsets.means
         kriged_error = offsets.kriged_error(self._node_design, weights)
         offset_error = offsets.error_at(places, kriged_error, kriged_load)
-        # The factor on the noise's sd at each place.
+        # The factor on the noise's sd at each place, which grows with the predicted amount.
         scatter = self.equation.scatter(located.inputs)
         ungrouped_variance = scatter**2 * offsets.unshared_variance(places, kriged_load)
         noise_gain = scatter * np.sqrt(self.equation.by_size(places))
+        # A surface predicts places with no signal. It has no part here, but to size some zeros.
         surface = self.equation.equation_surface and self.equation.equation_surface.surface
         linear = Linear(
             rows=rows,
@@ -242,16 +261,18 @@ class ResidualKriging:
     def _in_areas(self, linear: Linear, located: Located, weights: Weights) -> Linear:
         """Add the error from the offsets of areas that were not groups in the fit.
 
-        The fit took those offsets for noise and field, so as much variance is taken out of those
-        two.
+        The fit took those offsets for noise and for the spatial residual, so as much variance is
+        taken out of those two.
         """
         assert self._areas is not None
+        # The last is how their error has moved theta.
         offsets, node_design, theta_slopes = self._areas
         already_fitted = (
             offsets.kriged_error(node_design, weights) + linear.rows[:, :-1] @ theta_slopes
         )
         error = offsets.error_at(located.places, already_fitted, located.inputs.kriged_load)
         error *= self.equation.scatter(located.inputs)[:, None]
+        # Factors on those two sds, and the offsets' variance that neither could give up.
         noise_factor, field_factor, excess = take_from_noise_and_field(
             np.vecdot(error, error),
             linear.noise_gain**2 * self.v.nugget,
@@ -301,14 +322,16 @@ class ResidualKriging:
         variance, and the weights on the nodes. The estimate is added to any given `rows`, in place.
         """
         nodes, profiles, known = self._neighbours(located.centres, located.profiles)
-        targets = KrigingPoints(located.points, both_loads(on_u), np.zeros(1))
+        targets = KrigingPoints(located.points, both_loads(on_u), nugget=np.zeros(1))
         weights, variance = krige(self.tables, known, located.cells, targets)
         node_weights = np.ascontiguousarray(weights[:, : nodes.shape[1]])
         profile_weights = np.ascontiguousarray(weights[:, nodes.shape[1] :])
         if rows is None:
             rows = np.zeros((len(weights), self._node_table.shape[1]))
+        # Add each place's weighted sum of its nodes' rows of the table.
         add_weighted(rows, node_weights, nodes, located.cells, self._node_table)
         if profiles.size:  # At a profile, u and the error of the features' trend add up to zero.
+            # The features' trend in the covariates has an error, with columns of its own.
             trend_at = partial(self.equation.plots.trend_at, variation=self.equation.variation)
             trend = Weights(profile_weights, profiles, located.cells).sum_of(trend_at)
             rows[:, self.equation.columns.where(FeatureTrendError)] -= trend
@@ -321,7 +344,7 @@ class ResidualKriging:
         each date's loads on u."""
         field = self.equation.field
         targets = [
-            KrigingPoints(field.locate(places), both_loads(load), 0 * load)
+            KrigingPoints(field.locate(places), both_loads(load), nugget=0 * load)
             for places, load in zip(dates, on_u, strict=True)
         ]
         has_u = (on_u[0] > 0) | (on_u[1] > 0)
@@ -360,8 +383,9 @@ class ResidualKriging:
         """The plots and profiles within `reach` (row,) of some `rows` of the `points` of a joint
         draw.
 
-        Given the points and their `loads`, this is a `DataNear` of `sequential.py`. `rings` (row,
-        member) are each place's nearest among the points that are drawn before it.
+        The draw is a sequential simulation (`sequential.py`), which conditions each place on these.
+        `loads` (point, 2) are on u and v. `rings` (row, member) are each place's nearest among the
+        points that are drawn before it.
         """
         field = self.equation.field
         xy = points[rows, :2]
@@ -406,8 +430,8 @@ class ResidualKriging:
         Returns those profiles, and the nodes and the profiles side by side as points to krige from.
         """
         if self.equation.plots.lacks_signal.any():
-            profiles = distinct(profiles, self._node_profiles[nodes])
-        loads = (profiles != ABSENT)[..., None] * (1.0, 0.0)
+            profiles = distinct(profiles, self._node_profiles[nodes])  # repeats become ABSENT
+        loads = (profiles != ABSENT)[..., None] * (1.0, 0.0)  # a profile shows u, and nothing of v
         nuggets = np.full(profiles.shape, self.u.nugget)
         profile_points = KrigingPoints(self.equation.field.points[profiles], loads, nuggets)
         return profiles, side_by_side(self._nodes.at(nodes), profile_points)

@@ -1,4 +1,4 @@
-"""The kinds of response that the factor model fits, each made of one equation or of a few.
+"""The kinds of response that can be fitted, each made of one equation or of a few.
 
 An equation is one spatial regression at the plots (`equation.py`), and its "outcome" is the normal
 quantity on its left-hand side.
@@ -12,6 +12,11 @@ quantity on its left-hand side.
 A response turns its equations' outcomes into what users see: a predictive distribution at each
 place, the values of joint draws, and their means. It also says what each equation's "surface" is to
 interpolate. That is the model, in `between/`, which maps the ground between the LiDAR.
+
+An equation's `likelihood` holds what was `measured` at the plots, and converts between outcome and
+response. It is a `PowerNormal` for an amount, and a `Probit` for a step. A `Predictive` is a
+mixture of normals on the transformed scale, with any chance of not being zero. An `Estimate` is a
+surface's mean and error at some places.
 """
 
 from abc import ABC, abstractmethod
@@ -83,10 +88,12 @@ class Response(ABC):
 
     @property
     @abstractmethod
-    def layer(self) -> Layer: ...
+    def layer(self) -> Layer:
+        """How a map presents it: its link, its units and any labels."""
 
     @abstractmethod
-    def describe(self) -> dict[str, str]: ...
+    def describe(self) -> dict[str, str]:
+        """Its form in words, by topic."""
 
     @abstractmethod
     def distribution(self, outcomes: Outcomes) -> Predictive:
@@ -126,7 +133,7 @@ class Response(ABC):
             own_share = np.maximum(
                 1 - mean**2 * reached_variance / estimate.variance, _LEAST_OWN_ERROR
             )
-            estimate = estimate.scaled(np.sqrt(own_share) / reached)
+            estimate = estimate.scaled(np.sqrt(own_share) / reached)  # its error, not its mean
             if index != self.amount:
                 mean = _as_chance(mean, estimate.variance)
                 reached_variance = (
@@ -161,7 +168,7 @@ class Amount(Response):
         )
         is_zero = sites.response == 0
         if (
-            link.name is None
+            link.name is None  # no transform
             or not is_zero.any()
             or _predicted_share_on_zeros(equation) <= _MOST_ON_ZEROS
         ):
@@ -169,7 +176,7 @@ class Amount(Response):
         amounts = sites.response[~is_zero]
         if len(amounts) < FEWEST_PLOTS or np.ptp(amounts) < 1e-6 * amounts.max():
             # The positive values are too few, or too alike, to give an amount its scale. With no
-            # transform the mean is right all the same.
+            # transform, only censoring at zero, the mean is right all the same.
             plain = PowerNormal(sites.response, sites.response_sd, NonNegative())
             return Amount((replace(equation, likelihood=plain),))
         link = choose_link(link.name, sites[~is_zero])
@@ -197,7 +204,7 @@ class Amount(Response):
 
     @property
     def layer(self) -> Layer:
-        return Layer(self.link, "response")
+        return Layer(self.link, units="response")
 
     def describe(self) -> dict[str, str]:
         return {"transform": str(self.link)}
@@ -229,6 +236,8 @@ def _predicted_share_on_zeros(equation: Equation) -> float:
 
     The predictions are leave-one-out, from a ridge regression of the response's square root.
     """
+    # The `basis` is an intercept and the covariates' lines and curves, which the 0.3 shrinks more.
+    # The `features` summarise each plot's LiDAR profile.
     inputs = equation.at_plots[0]
     x = np.hstack([0.3 * inputs.basis[:, 1:], inputs.features])
     x = x - x.mean(axis=0)
@@ -308,7 +317,7 @@ class OftenZero(Amount):
         unstable. So the amount, if present, is at most the largest plot's, and its sd at most that
         of the plots that have any."""
         zero, whole = estimates
-        amounts = self.likelihood.measured[self.likelihood.informs]
+        amounts = self.likelihood.measured[self.likelihood.informs]  # those that are not zero
         highest_chance = 1 - whole.mean / amounts.max()
         zero, amount = super().conditional(
             [zero._replace(mean=np.minimum(zero.mean, highest_chance)), whole]
@@ -340,6 +349,7 @@ class Classes(Response):
         classes that remain, the one that a ridge regression explains best.
         """
         codes = sites.response
+        # It serves only to give the regressors at the plots: covariates and the LiDAR's features.
         any_step = Equation.start(
             plots, Probit.start(np.ones(len(codes)), sites.response_sd), terms
         )
@@ -378,6 +388,7 @@ class Classes(Response):
         return {"steps": f"probits, which split off in turn: {names}"}
 
     def distribution(self, outcomes: Outcomes) -> Predictive:
+        # Each component is one value of the classes' chances, with no variance.
         chances = np.array(self.expected(outcomes))
         return Predictive(chances, 0 * chances)
 
@@ -434,6 +445,7 @@ def _through_steps(
         slopes = covariance[..., 1:, 0] / step_sd
         stopping.append(passing * ndtr(-z[..., 0]))
         passing = passing * ndtr(z[..., 0])
+        # A standard normal truncated to above -z has the mean `ratio`, and variance 1 - shrinkage.
         ratio, shrinkage = truncated_normal(z)
         mean = mean[..., 1:] - slopes * ratio
         explained = (shrinkage * slopes)[..., None] * slopes[..., None, :]

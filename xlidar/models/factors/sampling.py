@@ -1,9 +1,9 @@
-"""Drawing from the posterior of each of the factor model's equations in turn.
+"""Drawing from the posterior of each of a fit's equations in turn.
 
 An equation is one spatial regression at the plots (`equation.py`). A fit has one for each "amount",
 a continuous response such as biomass, and a probit for each question of yes or no. Amounts come
 first, from the most measured to the least, and each also regresses on the earlier ones
-(`several.py`).
+(`several.py`). The regressors are covariates and "features", which summarise a LiDAR profile.
 
 A sampler sees only the parameters of the residual's covariance, and the "scales", which are the
 coefficients' prior sds. Given each draw of those, the coefficients theta are normal, and are drawn
@@ -42,30 +42,39 @@ def sample_in_turn(
     """Fit every equation, each with its own `priors`. `amounts` are the indices of those for
     amounts.
 
-    Returns each equation, completed, with its draws; the correlations (draw, amount, amount) of the
-    amounts' residuals; and the sampler's record.
+    Returns each equation, now holding what `Equation.learn` estimated, with its draws; the
+    correlations (draw, amount, amount) of the amounts' residuals; and the sampler's record.
     """
+    # `informs` marks the plots that say anything about an equation's left-hand side.
     order = sorted(amounts, key=lambda index: -equations[index].likelihood.informs.sum())
     probits = [index for index in range(len(equations)) if index not in amounts]
     sampled: dict[int, tuple[Equation, EquationDraws]] = {}
     fitted: list[FittedEquation] = []
     runs: list[Chains] = []
     for index in [*order, *probits]:
+        # A sampler that is interrupted returns its draws so far, with a warning in `caveats`.
         if any(INTERRUPTED in caveat for run in runs for caveat in run.caveats):
             raise KeyboardInterrupt  # Ctrl-C means the whole fit
         equation = equations[index]
         if fitted and index in amounts:
+            # The further regressors. `has_plot` marks the sites where this amount was measured.
             earlier = EarlierResponses(
                 tuple(fitted), equation.plots.has_plot, equation.likelihood.informs
             )
             equation = replace(equation, borrowing=earlier)
+        # Estimate what is held fixed in sampling: the transform's power or a probit's normal
+        # approximation, the error of kriged features, and how the noise varies among plots. `mode`
+        # is the posterior's mode, in the sampler's unconstrained coordinates.
         equation, mode = equation.learn(priors[index])
         posterior = equation.posterior(priors[index])
+        # The large step gives each equation a seed of its own.
         run_settings = settings._replace(seed=settings.seed + 1_000_003 * len(runs))
         runs.append(
             _sample_scales(posterior, mode, method, run_settings, runs[0] if runs else None)
         )
-        point = posterior.prior(mode)[0]
+        point = posterior.prior(mode)[0]  # the covariance's parameters and the scales there
+        # theta is fitted as if the noise did not grow with the prediction. `extra_noise` is the
+        # variance that this misses at each plot, and `sandwich` corrects theta's covariance.
         sandwich = posterior.solver.sandwich(*point, equation.extra_noise(point.values))
         sampled[index] = (
             equation,
@@ -74,6 +83,7 @@ def sample_in_turn(
         if index in amounts:
             fitted.append(FittedEquation.of(*sampled[index]))
         if equation.borrowing:
+            # Fold the earlier amounts into theta and the residual, so that it predicts alone.
             sampled[index] = as_if_alone(fitted)
     original_order = np.argsort(order)
     correlation = np.empty((0, 0, 0))
@@ -91,24 +101,32 @@ def _sample_scales(
     that, and tries an independence sampler before NUTS, since it is cheaper.
     """
     approximation = laplace_approximation(posterior, mode)
-    bounded = np.empty(0, int)
-    whitening = Whitening(approximation, bounded)
+    bounded = np.empty(0, int)  # the coordinates of parameters with two bounds: none is marked
+    whitening = Whitening(approximation, bounded)  # from standard normals to that approximation
     if first is not None:
         chains, draws = first.positions.shape[:2]
         settings = settings._replace(chains=chains, draws=draws)
     if method == "laplace":
         return sample_normal(posterior, whitening, settings)
+    # It is None for the first equation, or if the independence sampler gives up.
     independent = first and sample_independent(
         lambda x: posterior(x, with_gradient=False)[0], whitening, (chains, draws), settings.seed
     )
-    return independent or sample_nuts(posterior, approximation, bounded, np.asarray, settings)
+    # `monitor` gives the quantities whose mixing is checked: here, the coordinates themselves.
+    return independent or sample_nuts(
+        posterior, approximation, bounded, monitor=np.asarray, settings=settings
+    )
 
 
 def _with_coefficients(
     posterior: Posterior, sandwich: np.ndarray, chains: Chains, seed: int
 ) -> EquationDraws:
-    """Add a draw of theta to each of the sampler's draws. `sandwich` is from `Solver.sandwich`."""
-    rng = np.random.default_rng([seed, 1])
+    """Add a draw of theta to each of the sampler's draws.
+
+    Given a draw, theta has the covariance root' root, or (sandwich root)' (sandwich root) once it
+    is corrected for uneven noise.
+    """
+    rng = np.random.default_rng([seed, 1])  # the 1 makes it a stream apart from the sampler's
     points, theta = [], []
     last = None
     for position in np.concatenate(chains.positions):
@@ -129,6 +147,7 @@ def _merged_record(runs: list[Chains]) -> Chains:
     notes = dict(runs[0].notes)
     if diverging := [run.stats["diverging"] for run in runs if run.stats]:
         stats["diverging"] = np.any(diverging, axis=0)
+    # Only method="laplace" notes this: how far the posterior is from its normal approximation.
     if "approximation_error" in notes:
         notes["approximation_error"] = max(run.notes["approximation_error"] for run in runs)
     caveats = tuple(caveat for run in runs for caveat in run.caveats)

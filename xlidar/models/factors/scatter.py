@@ -10,7 +10,10 @@ summarise the LiDAR profile, with coefficients theta. The spread's logarithm is 
 plots' mean index, and linear in the index above.
 
 The coefficients are still fitted with equal weights, since a total needs the heavy plots most.
-Their uncertainty allows for the spread: see `Solver.sandwich`.
+Their uncertainty allows for the spread, by a sandwich estimator (`Solver.sandwich`).
+
+`Inputs` holds that `basis`, whose first column is the intercept, and the `features`. Its `load` is
+zero where all the features are measured, and positive where any are kriged.
 """
 
 from dataclasses import dataclass
@@ -51,7 +54,11 @@ class Scatter:
         if len(index) < 3 or not index.std() > 0:
             return cls.even()
         above = np.maximum(index - index.mean(), 0.0) / index.std()
-        return cls.of(plots, theta, posterior_slope(above, errors, known_variance, 0.0, _SLOPE_SD))
+        return cls.of(
+            plots,
+            theta,
+            posterior_slope(above, errors, known_variance, prior_mean=0.0, prior_sd=_SLOPE_SD),
+        )
 
     @classmethod
     def of(cls, plots: Inputs, theta: np.ndarray, slope: float) -> Self:

@@ -9,6 +9,9 @@ lies beyond it.
 In go points, the tabulated covariances of `kriging.py` and standard normal draws, and out come
 errors. A point is x, y, time and *blur*. The blur is added to squared distances, and is zero unless
 the place stands for a block of pixels. Its *loads* are its multipliers on each random process.
+
+`tables` (process, distance) hold those covariances, with each variance first. `KrigingPoints` are
+points with their loads and nuggets. A list of *members*, or neighbours, is padded with ABSENT.
 """
 
 from collections.abc import Callable
@@ -42,6 +45,7 @@ class DrawingOrder(NamedTuple):
 
         A spot's dates follow one another, so that their difference goes from coarse to fine too.
         """
+        # A spot is one x and y, which are joined into a complex number to find the distinct ones.
         _, first, spot = np.unique(new[:, :2] @ (1, 1j), return_index=True, return_inverse=True)
         rank_of_spot = np.argsort(maxmin_order(new[first, :2]))
         order = np.argsort(rank_of_spot[spot], kind="stable")
@@ -79,7 +83,7 @@ class DrawingOrder(NamedTuple):
             batch = slice(done, min(done + size, len(normals)))
             rows = start + np.arange(batch.start, batch.stop)
             ring = self.rings[batch]
-            cells = np.arange(len(rows))
+            cells = np.arange(len(rows))  # each place has its own list of members
             known = side_by_side(places.at(ring), data_near(rows, ring, self.reach[batch]))
             weights, variance = krige(tables, known, cells, places.at(rows))
             ring_weights = weights[:, : ring.shape[1]]
@@ -87,6 +91,8 @@ class DrawingOrder(NamedTuple):
             normals[batch] *= np.sqrt(variance)[:, None]
             on_earlier = ring_weights * (ring < start)
             on_new = ring_weights * (ring >= start)
+            # Add the ring's weighted errors. The rows are done in order and in place, so each sees
+            # the finished errors of those before it.
             add_weighted(normals[batch], on_earlier, ring, cells, earlier)
             add_weighted(normals[batch], on_new, ring - start, cells, normals)
             done = batch.stop

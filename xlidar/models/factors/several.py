@@ -13,6 +13,11 @@ equation alone, whose residual is r_j + sum_k lambda_jk r_k, so that it predicts
 
 At a plot with no LiDAR the features are kriged. That adds to r an error u, whose variance has a
 learned factor, "inflation", and an error from the features' trend: see `plot_set.py`.
+
+A site is any fitted place. An equation's `likelihood` has the outcome's `observations` at the
+plots, and `informs` marks those that bear on it. Its solver's `table` is x, any further columns,
+and last t. Its `variation` holds the sizes of the two errors above, and its `scatter` says how the
+noise grows with the index. `columns.where` gives the slice of one kind of column.
 """
 
 from collections.abc import Sequence
@@ -62,7 +67,7 @@ class FittedEquation(NamedTuple):
             theta = theta + kappa @ borrowed.indices
             borrowed_scales = kappa.T[..., None] * [each.scales for each in borrowed.earlier]
             scales = np.sqrt(scales**2 + (borrowed_scales**2).sum(axis=0))
-        trend = trend_errors @ equation.variation.trend_root.T
+        trend = trend_errors @ equation.variation.trend_root.T  # from standard normals to the basis
         return cls(equation, draws.values, scales, theta, trend, slopes, residuals)
 
     @property
@@ -70,6 +75,8 @@ class FittedEquation(NamedTuple):
         """The variance of r (draw,) at a place with LiDAR, with groups' lasting random effects."""
         lasting = (each for each in self.equation.effects if each.is_constant_in_a_group)
         of_groups = sum(self.values[each.variance.name] for each in lasting)
+        # The `residual_terms` are the noise and the spatial terms. At the lag `ITSELF`, their
+        # covariance is their variance.
         return total_covariance(self.equation.residual_terms, self.values, ITSELF) + of_groups
 
     @property
@@ -93,7 +100,7 @@ class FittedEquation(NamedTuple):
 class EarlierResponses(Columns):
     """The columns for kappa and then lambda. They exist only at a later response's own plots.
 
-    It is also that response's `Borrowing`, whose methods `equation.py` describes.
+    It is also that response's `Borrowing`: all that its equation asks of the earlier ones.
     """
 
     earlier: Sequence[FittedEquation]
@@ -139,6 +146,7 @@ class EarlierResponses(Columns):
         return float(np.clip(np.sqrt(residual_variance), _LEAST_SD, 1.0)), missing_variance
 
     def index(self, coefficients: np.ndarray) -> np.ndarray:
+        """What the kappa among these columns' `coefficients` adds, in effect, to theta."""
         return coefficients[..., : len(self.earlier)] @ self.indices
 
     def feature_weights(self, coefficients: np.ndarray) -> np.ndarray:
@@ -166,6 +174,7 @@ def as_if_alone(fitted: Sequence[FittedEquation]) -> tuple[Equation, EquationDra
     theta = last.theta.mean(axis=0) + (slopes[..., None] * deviations).sum(axis=0)
 
     weights = theta[:, equation.columns.where(ProfileFeatures)]
+    # From E[w w'], w being `weights`.
     variation = IndexVariation.of(weights.T @ weights / len(weights), equation.field)
     alone = replace(
         equation, variation=variation, scatter=_scatter_of_sum(fitted, slopes), borrowing=None
@@ -189,6 +198,7 @@ def _scatter_of_sum(fitted: Sequence[FittedEquation], slopes: np.ndarray) -> Sca
     equation = fitted[-1].equation
     shares = np.mean(slopes**2 * [each.residual_variance for each in fitted], axis=1)
     slope = np.average([each.equation.scatter.slope for each in fitted], weights=shares)
+    # Informing plots whose features are measured.
     plots = equation.at_plots[0].at(equation.shows_scatter)
     return Scatter.of(plots, fitted[-1].theta.mean(axis=0), float(slope))
 

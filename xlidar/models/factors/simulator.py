@@ -1,4 +1,4 @@
-"""The factor model's joint draws of the responses, from which the totals of areas are made.
+"""Joint draws of a fit's responses, from which the totals of areas are made.
 
 An *equation* is one regression of the model, and its *outcome* is the normal variable whose
 back-transform gives a response. An outcome is a `Linear`, a sum of independent normal parts. Each
@@ -14,6 +14,17 @@ part is drawn, and the draws are added up:
 
 Results are (place, column times draw): all the draws of one column, and then those of the next. A
 column is an amount or a class. To save time, a place may stand for a *block* of pixels.
+
+The `System` holds a fit's responses, and in `krigings` each equation ready to predict. It has three
+correlations between the equations: of their residuals (`correlation`), of u
+(`feature_correlation`), and of the surfaces' errors (`surface_correlation`). `system.field` is not
+one of the fields above, but the fitted model of the LiDAR, which also turns places into points for
+kriging.
+
+In a `Linear`, `rows` multiplies (theta, 1). `shared`, `offsets` and `surface_offsets` are slopes on
+shared normals, where an offset is the random effect of a group such as a stand. Each gain
+multiplies a field or the noise, and `kriged` is how far, from 0 to 1, a place rests on kriged
+features.
 """
 
 from collections.abc import Iterator, Sequence
@@ -39,7 +50,7 @@ VALUES_AT_ONCE = 2**20
 
 
 class FactorSimulator:
-    """A `Simulator` that also `DrawsBlocks`, as `contract.py` describes them.
+    """Draws in two stages: `field`, and then `response` or `block_draws` given those fields.
 
     Its fields are each equation's residual's, and then those of any surfaces. Equations are
     correlated with one another through the standard normals that they are drawn from.
@@ -54,12 +65,14 @@ class FactorSimulator:
         self._noise = []  # (draw,), the noise's variance, for each equation
         for index, (kriging, equation_draws) in enumerate(zip(system.krigings, draws, strict=True)):
             # Like the posterior's draws, these are the same in every tile and for every seed.
+            # Each response's main equation, its amount or else its first, gets the same ones.
             seed = 0 if index in system.main_equations else 1 + index
-            shared = shuffled_scores(SHARED, self.draws, seed=seed)
+            shared = shuffled_scores(SHARED, self.draws, seed=seed)  # normal quantiles, shuffled
             theta = equation_draws.theta
             self._coefficients.append(np.vstack([theta.T, np.ones(self.draws), shared]))
             self._noise.append(total_nugget(kriging.equation.residual_terms, equation_draws.values))
         # The normals that stand for the errors of groups' offsets: (equation, normal, draw).
+        # Their seeds need only differ from those above.
         count = system.krigings[0].offset_normals
         self._offset_normals = joined_normals(system.correlation, count, self.draws, seed=100)
         count = system.surfaces[0].offset_normals if system.surfaces else 0
@@ -80,7 +93,7 @@ class FactorSimulator:
         earlier_errors = np.hsplit(values, self.fields)
         errors = np.zeros((len(places), self.fields, self.draws))
 
-        path = DrawingOrder.of(points, earlier_points, is_dated)
+        path = DrawingOrder.of(points, earlier_points, is_dated)  # coarse to fine
         on_u = on_u[:, path.order]
         u_variance = np.array([kriging.u.variance for kriging in system.krigings])
         v_variance = np.array([kriging.v.variance for kriging in system.krigings])
@@ -90,8 +103,8 @@ class FactorSimulator:
             rng,
         )
         for index, kriging in enumerate(system.krigings):
-            loads = both_loads(np.append(earlier_on_u[index], on_u[index]))
-            data_near = partial(kriging.data_near, path.points, loads)
+            loads = both_loads(np.append(earlier_on_u[index], on_u[index]))  # on u and on v
+            data_near = partial(kriging.data_near, path.points, loads)  # finds plots and profiles
             given = earlier_errors[index]
             errors[:, index] = path.draw(kriging.tables, loads, data_near, given, normals[index])
 
@@ -114,7 +127,8 @@ class FactorSimulator:
         return values
 
     def expected(self, places: Places, every: int) -> np.ndarray:
-        """The responses' means given the parameters, for the draws `[::every]`."""
+        """The responses' means given theta, the normals in `shared` and the noise's variance, for
+        the draws `[::every]`. The other errors are averaged over."""
         means = np.empty((len(places), self._columns * -(-self.draws // every)))
         for rows, outcomes in self._outcomes(places):
             means[rows] = self._given_parameters(outcomes, every)
@@ -141,7 +155,8 @@ class FactorSimulator:
         return BlockDraws(values, without_noise, expected)
 
     def _outcomes(self, places: Places) -> Iterator[tuple[np.ndarray, list[Linear]]]:
-        """As `System.outcomes`, in batches of a bounded number of values."""
+        """Yield some rows of the places and every equation's outcome there, in batches of a bounded
+        number of values."""
         step = -(-VALUES_AT_ONCE // (len(self._system.krigings) * self.draws))
         for start in range(0, len(places), step):
             for rows, outcomes in self._system.outcomes(places[start : start + step]):

@@ -15,7 +15,12 @@ earlier neighbours, with kriging weights a_i and conditional variance d_i. So th
 are an ordinary regression with unit noise. A site's "members" are its neighbours and itself.
 
 The compiled functions handle `WIDTH` sites at once, one in each "lane" of the processor's vectors
-(`kernels/lanes.py`). In their arrays' shapes, a "pack" is such a set of sites.
+(`kernels/lanes.py`). In their arrays' shapes, a "pack" is such a set of sites. `load` and `store`
+read and write one such vector, and `splat` fills one with a number. `kernel`, `inner` and `helper`
+compile a function with numba.
+
+An ordinary `Term` gives a covariance from the "lag", the separation in space and time. A
+`SiteTerm`, such as a stand's random effect, gives it for each pair of members.
 """
 
 from collections.abc import Sequence
@@ -41,7 +46,7 @@ from xlidar.models.neighbours import (
 NEIGHBOURS = 12  # the nearest earlier sites that each is conditioned on
 
 _GROUP_NEIGHBOURS = 8  # further ones from its own group, such as its stand
-# stands for the covariance by pair, if there is no `SiteTerm`.
+# It stands for the covariance by pair, if there is no `SiteTerm`.
 _NO_ENTRIES = np.empty((0, 0, 0, WIDTH))
 # An absent neighbour's covariance with the others, and with itself. So it has no effect.
 _ABSENT_COVARIANCES = (0.0, 1.0)
@@ -75,12 +80,13 @@ class Graph(NamedTuple):
         With `groups` (site, grouping), a site also has the nearest few earlier members of each of
         its groups, however far those are.
         """
-        order = maxmin_order(lattice.snap(xy))
+        order = maxmin_order(lattice.snap(xy))  # snapped, so rounding cannot change the order
         points = lattice.snap(xy[order])
         near = earlier_neighbours(points, neighbours)
         for codes in () if groups is None else groups[order].T:
             in_group = earlier_in_group(points, codes, _GROUP_NEIGHBOURS)
             is_new = (in_group[..., None] != near[:, None]).all(axis=2)
+            # ABSENT goes last.
             near = compact(np.hstack([near, np.where(is_new, in_group, ABSENT)]))
             near = near[:, : (near != ABSENT).sum(axis=1).max()]
         members = np.column_stack([np.where(near == ABSENT, ABSENT, order[near]), order])
@@ -157,6 +163,7 @@ class Solver(NamedTuple):
         return Solution(log_likelihood, -minus_theta, root, scale_gradient, parameter_gradient)
 
     def with_outcome(self, outcome: np.ndarray, known_variance: np.ndarray) -> Self:
+        """The same regression with another t, and another `known_variance`."""
         table = np.column_stack([self.table[:, :-1], outcome])
         return self._replace(table=table, known_variance=known_variance)
 
@@ -281,7 +288,7 @@ def _solve(
             gram[j, i] *= scales[i]
     for i in range(size):
         gram[i, i] += 1.0
-    inverse = inverse_factor(gram)
+    inverse = inverse_factor(gram)  # L^-1
     residual_norm = 1 / inverse[size, size]
     log_likelihood = -0.5 * (residual_norm**2 + len(white) * np.log(2 * np.pi))
     for site in range(len(white)):
@@ -343,7 +350,7 @@ def _condition(
                     store(matrix, (i, j), load(matrix, (i, j)) + load(entries, (pack, i, j)))
             for lane in range(len(sites)):
                 matrix[i, i, lane] += known[sites[lane, i]]
-        factorise(matrix, 0, size)
+        factorise(matrix, 0, size)  # Cholesky's factorisation of all its rows, in place
         store(weights, (pack, size - 1), 1.0)
         _solve_upper(matrix, weights[pack])
         for lane in range(len(sites)):

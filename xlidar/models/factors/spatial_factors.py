@@ -11,6 +11,10 @@ An offset is the random effect of a group, such as a stand. Between dates, k_j a
 nugget that a revisited spot keeps fade at a rate psi_j. Further signals, such as spectra, add
 factors after the LiDAR's. None depends on the response. Their few parameters rest on thousands of
 profiles, so they are held at the posterior's mode, and only beta's uncertainty is carried on.
+
+A site's `signal` is its profile, and its `spectra` are the bands of the further signals.
+`features.fill` imputes a profile's missing bins, and `basis.ends_in_time` says that the fit has
+dates, so that B has a line in time.
 """
 
 from collections.abc import Sequence
@@ -54,9 +58,13 @@ _SAMPLE = 3_000  # random profiles that the parameters are learned from; some br
 _BLOCK = 256  # sites, few enough for their covariances to stay in the processor's cache
 _SITES_WORTH_A_PRIOR = 10  # about this many sites tell as much of a parameter as its prior does
 # Priors, for a standardised score.
-_NUGGET = TermParameter("nugget", 0.25, 2.0, floor=LEAST_NOISE)
-_VARIANCE = TermParameter("sigma2", 0.5, 1.5)
-_AGEING = Ageing(TermParameter("psi", 0.02, 1.5), TermParameter("odds", 1.0, 1.5))
+_NUGGET = TermParameter("nugget", median=0.25, log_sd=2.0, floor=LEAST_NOISE)
+_VARIANCE = TermParameter("sigma2", median=0.5, log_sd=1.5)
+# A revisited spot keeps the share odds / (1 + odds) of its nugget.
+_AGEING = Ageing(
+    rate=TermParameter("psi", median=0.02, log_sd=1.5),
+    odds=TermParameter("odds", median=1.0, log_sd=1.5),
+)
 _COVARIATE_SCALE = 0.3  # the median of the prior sd of a lone covariate's coefficient
 _BY_COLUMN = ("beta", "in_time", "of_groups")  # fields with a column for each factor
 
@@ -137,7 +145,8 @@ class Factors:
         """Add the factors of one more signal, which is in these `bands` of the sites' spectra.
 
         The first `lidar_factors` are the LiDAR's. Returns all the factors, and the signal's
-        `Spectrum`.
+        `Spectrum`, which gives its principal components and their regression, `gamma`, on an
+        intercept and the LiDAR's scores. The new scores are the residuals of that.
         """
         is_seen = sites.has_profile & ~np.isnan(sites.spectra[:, bands]).all(axis=1)
         sample = _sample(sites, is_seen)
@@ -194,7 +203,7 @@ class _ScoreRegression:
         extent = extent_of(sites.xy) or 1.0
         spacing = typical_spacing(sites.xy) or extent
         log_sd = max(np.log(extent / spacing) / 4, 1.0)
-        decay = TermParameter("phi", 3 / np.sqrt(spacing * extent), log_sd)
+        decay = TermParameter("phi", median=3 / np.sqrt(spacing * extent), log_sd=log_sd)
         ageing = _AGEING if basis.ends_in_time else None
         self._terms = with_dates(_NUGGET, [Exponential(_VARIANCE, decay)], ageing)
         self._sites = sites
@@ -202,7 +211,9 @@ class _ScoreRegression:
         self._columns = basis(sites.design)
         left, singular, _ = np.linalg.svd(self._columns, full_matrices=False)
         self._span = left[:, singular > 1e-6 * singular[0]]  # of the columns, and well conditioned
+        # A very fine grid that positions are rounded to.
         self._lattice = Lattice.of(sites.xy, spacing)
+        # Each site's neighbours, for Vecchia's approximation.
         self._graph = Graph.of(sites.xy, sites.time, self._lattice, groups=sites.groups)
         self._effects = effects
         self._group_terms = group_terms(effects, self._graph, sites)
@@ -245,9 +256,11 @@ class _ScoreRegression:
         span = self._span
         posterior = self._posterior(self._basis, columns, score)
         mode = self._mode(posterior)
+        # The covariance's parameters, beta's prior sds, and beta's posterior given those.
         (values, scales), solution = posterior.solve(mode)
         # With no covariate but perhaps the time, the spatial regression's own beta is kept.
         # Revisits are the best evidence of a trend in time.
+        # `centre` has an entry for each covariate and for any time.
         if len(self._basis.centre) == self._basis.ends_in_time:
             return values, solution.mean, solution.root.T @ solution.root
         projected = span.T @ columns
@@ -292,6 +305,7 @@ class _ScoreRegression:
             half[rows] += share * (process.covariance({}, lags) @ weights[columns])
         covariance = weights.T @ half + half.T @ weights
         if self._effects:
+            # Add the groups' offsets. That of a site in no group is "unshared", and acts as noise.
             offsets = Offsets.prior(self._effects, values, self._sites)
             by_offset = offsets.design(self._sites).T @ weights
             covariance += by_offset.T * offsets.prior_variances @ by_offset
@@ -301,9 +315,11 @@ class _ScoreRegression:
     def _posterior(
         self, basis: CovariateBasis, columns: np.ndarray, score: np.ndarray
     ) -> Posterior:
+        """The density of the covariance's parameters and then of beta's prior sds, over
+        unconstrained coordinates. Its `prior` turns those into their values."""
         table = np.column_stack([columns, score])
         terms = [*self._terms, *self._group_terms]
-        solver = Solver(self._graph, terms, table, np.zeros(len(score)))
+        solver = Solver(self._graph, terms, table, known_variance=np.zeros(len(score)))
         return Posterior(solver, Prior.of(terms, [basis.prior(_COVARIATE_SCALE)]))
 
     def _mode(self, posterior: Posterior) -> np.ndarray:
@@ -311,10 +327,11 @@ class _ScoreRegression:
         the coefficients' prior sds, and a search that is told so takes fewer steps."""
         variances = np.ones(len(posterior.prior))
         variances[: len(parameters_of(self._terms))] /= 1 + len(self._sites) / _SITES_WORTH_A_PRIOR
-        return find_mode(posterior, np.zeros(len(variances)), np.diag(variances))
+        return find_mode(posterior, start=np.zeros(len(variances)), covariance=np.diag(variances))
 
 
 def _effects(sites: Sites) -> list[GroupEffect]:
+    """The random effects of each way in which the sites are grouped, such as by stand."""
     return canopy_effects(sites.time, range(sites.groups.shape[1]))
 
 

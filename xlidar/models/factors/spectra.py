@@ -59,10 +59,11 @@ class Spectrum:
             raise InputError("A further signal is constant: it is the same at every site.")
         weights = varies / np.where(varies, sd, 1.0)
         standardised = np.nan_to_num((values - centre) * weights)
+        # The principal axes, each times its sd, with the largest first.
         root = principal_root(standardised.T @ standardised / len(standardised))[:, : varies.sum()]
         count = _above_noise(np.vecdot(root.T, root.T), len(standardised))
         no_limits = np.array([-np.inf, np.inf])
-        # This serves only to find y, which does not use gamma.
+        # This serves only to find y, which does not use gamma, so any array will do for that.
         unrotated = cls(centre, weights, root[:, :count] * np.sqrt(count), no_limits, gamma=root)
         y = unrotated(values)
         design = np.column_stack([np.ones(len(scores)), scores])
@@ -97,6 +98,7 @@ class Spectrum:
         rows = np.flatnonzero(is_seen & gaps.any(axis=1))
         if len(rows):
             lost = np.tensordot(gaps[rows], self.loadings[:, :, None] * self.loadings[:, None], 1)
+            # Take the missing bands out of the normal equations. The 0.999 keeps them solvable.
             y[rows] = np.linalg.solve(gram - 0.999 * lost, projections[rows, :, None])[..., 0]
         return np.where(is_seen[:, None], y.clip(*self.limits), np.nan)
 

@@ -10,6 +10,10 @@ functions:
 
 An array is named "<prefix>.<attribute>", such as "factors.beta" or "scatter0.limits", where a
 number counts the equations or the further signals. docs/formats.md describes them all.
+
+`Arrays` maps each name to its dimensions and its values. The `Layout` says what the sites' columns
+are: the responses' names, any classes, each further signal's number of bands, and the groupings. An
+"offset" is the random effect of a group, such as a stand.
 """
 
 from collections.abc import Mapping, Sequence
@@ -50,7 +54,8 @@ from xlidar.models.gap_filler import GapFiller
 from xlidar.models.sites import Layout, Sites
 from xlidar.models.transforms import restore_link
 
-# The attributes that are stored of each class. These names are part of the format.
+# The attributes that are stored of each class, which describes them. These names are part of the
+# format.
 _FIELDS: dict[type, str] = {
     GapFiller: "mean precision",
     Features: "edges measured total is_energy limits centre rotation group slopes",
@@ -101,7 +106,7 @@ def field_arrays(field: FactorField) -> Arrays:
     arrays |= _arrays("features", field.features)
     arrays |= _arrays("covariates", field.basis)
     arrays |= _arrays("factors", field.factors)
-    if field.factors.of_groups.size:
+    if field.factors.of_groups.size:  # the variances of any groups' offsets in the LiDAR
         arrays["factors.of_groups"] = ("effect", "factor"), field.factors.of_groups
         arrays |= _arrays("factor_offsets", field.offsets)
     for number, spectrum in enumerate(field.spectra):
@@ -132,8 +137,8 @@ def response_settings(response: Response) -> dict[str, Any]:
     """A response's kind, and its transform or its order of classes, in JSON's types."""
     if isinstance(response, Classes):
         return {"kind": "classes", "order": list(response.order)}
-    amount = {"transform": response.link.name, **response.link.learned}
-    if isinstance(response, OftenZero):
+    amount = {"transform": response.link.name, **response.link.learned}  # such as a power
+    if isinstance(response, OftenZero):  # `moved` is a correction to its probit for being zero
         return {"kind": "often zero", "moved": response.moved, **amount}
     return {"kind": "amount", **amount}
 
@@ -142,6 +147,8 @@ def equation_arrays(equations: Sequence[Equation]) -> Arrays:
     """The arrays of all a fit's equations, numbered in order. An unused part is left out."""
     arrays: Arrays = {}
     for number, equation in enumerate(equations):
+        # `variation` is the size of the error from kriged features. `scatter` and `size_law` say
+        # how the noise varies with the prediction and with a plot's area.
         arrays |= _arrays(f"equation{number}", equation.variation)
         if isinstance(equation.likelihood, Probit):
             arrays |= _arrays(f"equation{number}", equation.likelihood)
@@ -157,7 +164,9 @@ def equation_arrays(equations: Sequence[Equation]) -> Arrays:
 def surface_arrays(number: int, equation_surface: EquationSurface) -> Arrays:
     """The arrays of the surface of the equation with this `number`.
 
-    The `EquationSurface`'s own fields are stored under the prefix "bridge".
+    The `EquationSurface`'s own fields are stored under the prefix "bridge". "spread" is the
+    residuals' typical size, "within" a factor on it that a fit with groups has, and "level" and
+    "slope" are the covariances of the surface's two spatial processes.
     """
     surface = equation_surface.surface
     parts = {"bridge": equation_surface, "surface": surface, "spread": surface.spread}
@@ -215,10 +224,10 @@ def restore_responses(
         number = next(numbers)
         likelihood = _restore(f"equation{number}", kind, arrays, **given)
         variation = _restore(f"equation{number}", IndexVariation, arrays)
-        scatter = Scatter.even()
+        scatter = Scatter.even()  # the same noise at any prediction
         if f"scatter{number}.limits" in arrays:
             scatter = _restore(f"scatter{number}", Scatter, arrays)
-        size_law = SizeLaw(np.nan)
+        size_law = SizeLaw(np.nan)  # and at any area
         if f"size{number}.reference" in arrays:
             size_law = _restore(f"size{number}", SizeLaw, arrays)
         equation_surface = restore_surface(number, field, arrays)
@@ -232,6 +241,7 @@ def restore_responses(
         measured = sites.response[sites.has_plot]
         sd = sites.response_sd[sites.has_plot]
         if stored["kind"] == "classes":
+            # Classes are a series of probits, the steps. These are each one's yes or no by plot.
             answers = step_answers(measured, stored["order"])
             steps = [equation(plots, Probit, measured=each, measured_sd=sd) for each in answers]
             responses.append(Classes(tuple(steps), tuple(stored["order"]), layout.classes))
@@ -242,7 +252,7 @@ def restore_responses(
             "link": restore_link(stored["transform"], stored, sites),
         }
         if stored["kind"] == "often zero":
-            start = zero_step(measured, sd)
+            start = zero_step(measured, sd)  # the probit for whether each plot is zero
             step = equation(plots, Probit, measured=start.measured, measured_sd=start.measured_sd)
             amount = equation(plots, PowerNormal, skips_zeros=True, **given)
             responses.append(OftenZero((step, amount), stored["moved"]))

@@ -15,6 +15,11 @@ groups, such as stands or tracks. A *link* is the transform under which a place'
 `FactorModel.build` hands over to `SurfaceModel` if `wants_a_surface`. The posterior is that of the
 variances, and predictions hold those at their estimates. `contract.py` says what each method of a
 `Model` must do, and `surface_prediction.py` makes the maps and the draws.
+
+Here a footprint is a plot of the `Sites`, and has `has_plot`. The `Layout` has the responses'
+`names` if there are several, any `classes`, and the names of the `groups`. Each of `surfaces` wraps
+its regression kriging as `equation_surface.surface`, whose `level` is the covariance, with the
+nugget, of the field where the trend is at its mean.
 """
 
 from collections.abc import Iterator, Mapping
@@ -79,7 +84,7 @@ def wants_a_surface(trend: str, sites: Sites, layout: Layout, *, is_spatial: boo
         return trend == "learned"
     if layout.has_tracks:  # Shots' values are so skewed that a transform would bias their mean.
         return True
-    covariates = sites.design.shape[1] - 1 - sites.is_dated
+    covariates = sites.design.shape[1] - 1 - sites.is_dated  # less the intercept and any time
     return count >= (_ENOUGH_FOOTPRINTS if covariates > 1 else _MANY_FOOTPRINTS)
 
 
@@ -89,10 +94,11 @@ class SurfaceModel(Model):
 
     fitted: Sites
     layout: Layout
-    geometry: Geometry
+    geometry: Geometry  # where the footprints lie, in the form that kriging takes
     links: tuple[Identity, ...]  # each shapes the distribution of a place, but not its mean
     surfaces: tuple[FootprintSurface, ...] = ()  # for each response, once they are learned
 
+    # What the model is called, accepts and can do. `Model` describes each of these.
     NAME = "factors"
     OPTIONS = ("factors", "residual_process", "transform", "trend", "time", "groups", "plot_area")
     NEEDS_PROFILES = False
@@ -128,7 +134,8 @@ class SurfaceModel(Model):
         responses = zip(self._prefixes, self.sites.by_response(), self.links, strict=True)
         for prefix, sites, link in responses:
             surface, posterior = FootprintSurface.learn(self.geometry, sites, link)
-            whitening = Whitening(posterior.approximation, np.empty(0, int))
+            # It maps standard normals to Laplace's approximation. No parameter has two bounds.
+            whitening = Whitening(posterior.approximation, bounded=np.empty(0, int))
             runs.append(sample_normal(posterior, whitening, settings))
             response_draws = self._parameter_draws(posterior, runs[-1], surface.mean_square_spread)
             draws |= {prefix + name: values for name, values in response_draws.items()}
@@ -136,13 +143,15 @@ class SurfaceModel(Model):
         links = tuple(surface.link for surface in surfaces)
         model = replace(self, surfaces=tuple(surfaces), links=links)
         notes = runs[0].notes | {"method": "laplace"}
-        return model, draws, Chains(runs[0].positions, {}, notes)
+        return model, draws, Chains(runs[0].positions, stats={}, notes=notes)
 
     def _parameter_draws(self, posterior: Posterior, chains: Chains, to_units: float) -> Draws:
         """The draws of one response's parameters, under the names that users see.
 
         `to_units` turns a variance of the standardised residuals into the response's units.
         """
+        # Turn each draw from the sampler's coordinates into the parameters, by name. "level 0" and
+        # so on are the field's variances at each range, and "psi" is its decay in time.
         points = [posterior.prior(each)[0].values for each in np.concatenate(chains.positions)]
 
         def draws_of(name: str) -> np.ndarray:
@@ -190,6 +199,8 @@ class SurfaceModel(Model):
         return SurfaceSimulator(self.surfaces, count)
 
     def simulator_in_areas(self, draws: Draws, count: int, areas: np.ndarray) -> SurfaceSimulator:
+        """A simulator that also gives an offset to each of the `areas` (site, set of areas), which
+        are the codes of areas to be totalled that were not groups in the fit."""
         return SurfaceSimulator([each.in_areas(areas) for each in self.surfaces], count)
 
     def draw_signals(
@@ -208,6 +219,7 @@ class SurfaceModel(Model):
         trend. u and e are errors of the profiles' features, so here they are zero."""
         first = self.surfaces[0]
         surface = first.equation_surface.surface
+        # From standardised residuals to the response's units, and then to those of its transform.
         to_units = first.mean_square_spread / first.typical_slope**2
         offsets = zip(surface.offsets.effects, surface.offsets.variances, strict=True)
         return Covariances(
@@ -215,8 +227,8 @@ class SurfaceModel(Model):
             v=to_units * mean_covariance([surface.level], {}, distances, self.geometry.lattice),
             noise=to_units * total_nugget([surface.level], {}),
             e=0.0,
-            has_e=True,
-            ageing=(0.0, surface.level.ageing),
+            has_e=True,  # whether the response has e too; it is zero anyway
+            ageing=(0.0, surface.level.ageing),  # the decays of u and v, per year
             offsets=tuple(
                 to_units * variance for effect, variance in offsets if effect.is_constant_in_a_group
             ),
@@ -295,20 +307,26 @@ class SurfaceModel(Model):
             name = self.layout.groups[effect.grouping]
             kind = "offset" if effect.is_constant_in_a_group else "change"
             text = f"variance of each {name}'s {kind}"
-            parameters[f"sigma2_{name}_{kind}"] = Parameter((), text, _VARIANCE_UNITS, None)
+            # `domain=None`, here and below, means that the user cannot replace the prior.
+            parameters[f"sigma2_{name}_{kind}"] = Parameter((), text, _VARIANCE_UNITS, domain=None)
         return parameters
 
     @property
     def parameters(self) -> dict[str, Parameter]:
         unprefixed = {
-            "tau2_y": Parameter((), "variance of a footprint's own scatter", _VARIANCE_UNITS, None),
+            "tau2_y": Parameter(
+                (), "variance of a footprint's own scatter", _VARIANCE_UNITS, domain=None
+            ),
             "sigma2_v": Parameter(
-                ("range",), "variance of v at each range, in x's units", _VARIANCE_UNITS, None
+                ("range",),
+                "variance of v at each range, in x's units",
+                _VARIANCE_UNITS,
+                domain=None,
             ),
             **self._group_parameters,
         }
         if self.sites.is_dated:
-            unprefixed["psi_v"] = Parameter((), "decay of v over time", "1 / year", None)
+            unprefixed["psi_v"] = Parameter((), "decay of v over time", "1 / year", domain=None)
         return {
             prefix + name: each for prefix in self._prefixes for name, each in unprefixed.items()
         }

@@ -8,6 +8,12 @@ variables that all places share.
 
 The three classes here turn that into what `contract.py` asks of a model, so all three describe one
 distribution. The covariance is held at its estimate, so none of them uses the posterior's draws.
+
+A surface wraps its regression kriging as `equation_surface.surface`, whose own `field` attribute is
+where the fitted sites lie. An outcome has those `slopes`, a `field_gain` that multiplies the
+field's kriging error, and an `estimate` on the response's own scale. In that, `spread` is the
+residuals' typical size, `field_variance` is the kriging variance over its square, and `trend_error`
+has a slope for each of the `FOLDS` of the trend's cross-validation. The `link` is the transform.
 """
 
 from collections.abc import Iterator, Sequence
@@ -30,12 +36,14 @@ class SurfacePredictor:
     """A `Predictor` for maps. It has a layer for each response and, if `latent`, a layer v: what
     kriging and the offsets add to the trend."""
 
-    components = 1
-    draws = 1
+    components = 1  # of the predictive mixture
+    draws = 1  # of the posterior, which it rests on
 
     def __init__(self, surfaces: Sequence[FootprintSurface], latent: bool = False) -> None:
         self._surfaces = {response_layer(number): each for number, each in enumerate(surfaces)}
-        self.layers = {name: Layer(each.link, "response") for name, each in self._surfaces.items()}
+        self.layers = {
+            name: Layer(each.link, units="response") for name, each in self._surfaces.items()
+        }
         if latent:
             several = Layer(dim="equation", labels=np.arange(len(surfaces)))
             self.layers["v"] = Layer(units="response") if len(surfaces) == 1 else several
@@ -73,7 +81,9 @@ class SurfaceChangePredictor:
         predictions = {}
         for name, surface in self._surfaces.items():
             pairs = _joint_normals(surface, (places.before, places.after))
+            # Evenly spread points of the two dates' joint normal, back-transformed: (place, point).
             before, after = surface.link.inverse(paired_outcomes(pairs, surface.link.inverse)[0])
+            # Zero if the dates are the same.
             change = ((after - before) * places.has_aged[:, None])[None]
             predictions[name] = Predictive(change, np.broadcast_to(0.0, change.shape))
         return predictions
@@ -92,11 +102,13 @@ def _joint_normals(surface: FootprintSurface, dates: tuple[Places, Places]) -> D
     mean = np.array([[before.mean, after.mean]])
     variance = np.array([[before.variance, after.variance]])
     correlation = covariance / np.sqrt(variance.prod(axis=1))
-    return DatePairs(mean, variance, np.zeros(mean.shape), correlation)
+    # `kriged` is how far an outcome rests on kriged LiDAR profiles, and there are none.
+    return DatePairs(mean, variance, kriged=np.zeros(mean.shape), correlation=correlation)
 
 
 class SurfaceSimulator:
-    """A `Simulator` that also `DrawsBlocks`, where a place stands for a block of pixels.
+    """Draws in two stages: `field`, and then `response` or `block_draws` given those fields. In the
+    latter a place may stand for a square block of pixels, whose side is its `block_side`.
 
     Its fields are the surfaces' kriging errors. Results are (place, response times draw). Several
     responses are drawn from standard normals that have the correlation of their residuals.
@@ -118,7 +130,7 @@ class SurfaceSimulator:
         """Draw the fields at the `places`, given their `values` at `earlier` places."""
         geometry = self._surfaces[0].equation_surface.surface.field
         points, earlier_points = map(geometry.locate_blocks, (places, earlier))
-        path = DrawingOrder.of(points, earlier_points, geometry.sites.is_dated)
+        path = DrawingOrder.of(points, earlier_points, geometry.sites.is_dated)  # coarse to fine
         along = earlier, places[path.order]
         normals = self._normals(len(places), rng)
         earlier_errors = np.hsplit(values, self.fields)
@@ -166,6 +178,7 @@ class SurfaceSimulator:
             variance = outcome.noise_variance
             is_block = places.block_side[rows] > 0
             if is_block.any():
+                # The field's variation among a block's pixels counts as noise.
                 within = surface.equation_surface.surface.variance_within_blocks(places[rows])
                 within = np.minimum(within, outcome.estimate.field_variance)
                 variance += outcome.field_gain**2 * within
@@ -220,6 +233,7 @@ def _residual_correlation(surfaces: Sequence[FootprintSurface]) -> np.ndarray:
     """
     residuals = np.zeros((len(surfaces), len(surfaces[0].equation_surface.surface.field.sites)))
     for number, surface in enumerate(each.equation_surface.surface for each in surfaces):
+        # The later columns are the trend's errors.
         residuals[number, surface.rows] = surface.residuals[:, 0]
     residuals /= np.linalg.norm(residuals, axis=1, keepdims=True) + 1e-300
     correlation = residuals @ residuals.T

@@ -14,6 +14,11 @@ independent normal parts. `System` sorts places into three kinds, and finds thei
 
 It also has the correlations between the equations' errors. Maps (`predictor.py`), change
 (`change.py`) and joint draws (`simulator.py`) are all made from it.
+
+Each of the `krigings` is one equation with its posterior draws, ready to predict. The `field` is
+the fitted model of the LiDAR, which measures or kriges features anywhere. Its
+`with_fitted_profiles` gives a place any profile that was fitted there at that date, and drops
+profiles that are mostly gaps.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -54,12 +59,13 @@ class System:
         equation_surfaces = [
             each.equation.equation_surface for each in krigings if each.equation.equation_surface
         ]
-        self.surfaces = [
-            each.surface for each in equation_surfaces
-        ]  # one for each equation, or none
-        # It is under one if the profiles are few, and the rest then goes to kriged features.
+        # One for each equation, or none.
+        self.surfaces = [each.surface for each in equation_surfaces]
+        # The surfaces' weight in a prediction with no signal. It is under one if the profiles are
+        # few, and the rest then goes to a prediction from kriged features.
         self.surface_weight = equation_surfaces[0].weight if equation_surfaces else 0.0
-        # For each response, the equation whose errors are correlated with other responses'.
+        # For each response, the equation whose errors are correlated with other responses': that
+        # of its amount, whose index among its own is `amount`, or else its first step.
         self.main_equations = [
             equations.start + (response.amount or 0)
             for response, equations in zip(responses, self.slices, strict=True)
@@ -71,9 +77,10 @@ class System:
             yield rows, method(chosen)
 
     def normals(self, places: Places) -> np.ndarray:
-        """Every outcome's mean, its variance and its `Linear.kriged`: (3, equation, place, 1).
+        """Every outcome's mean, its variance and its `kriged`: (3, equation, place, 1).
 
-        The moments are over all the posterior's draws.
+        The moments are over all the posterior's draws. `kriged` is how far, from 0 to 1, the
+        outcome rests on kriged features.
         """
         normals = np.zeros((3, len(self.krigings), len(places)))
         for rows, chosen, method in self._by_kind(places):
@@ -128,6 +135,8 @@ class System:
         return (self.field.signals_seen(places).sum(axis=0) == 0) & bool(self.surfaces)
 
     def _with_signals(self, places: Places) -> list[Linear]:
+        """`located` has the places' regressors and neighbours. An equation's `variation` is the
+        size of the error that unmeasured features leave in it."""
         outcomes = []
         for kriging in self.krigings:
             equation = kriging.equation
@@ -165,6 +174,8 @@ class System:
         A step that is learned from plots without LiDAR is conditional on the earlier steps already.
         So a step's correlations are scaled down by the share of its plots that have LiDAR.
         """
+        # The factors are the features' principal components, along `axes`. Each has a spatial
+        # variance `sigma2` and a nugget, and `leftover` is the covariance that they leave out.
         factors = self.field.factors
         feature_covariance = factors.axes * (factors.sigma2 + factors.nugget) @ factors.axes.T
         feature_covariance += factors.leftover
@@ -189,7 +200,7 @@ class System:
         """
         correlation = np.eye(len(self.krigings))
         if self.surfaces:
-            count = self.surfaces[0].profile_count
+            count = self.surfaces[0].profile_count  # the profiles come first among its data
             rows = slice(0, count, -(-count // _SAMPLE))
             surfaces = [self.surfaces[index] for index in self.main_equations]
             residuals = np.array([surface.residuals[rows, 0] for surface in surfaces], float)

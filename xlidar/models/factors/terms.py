@@ -23,7 +23,7 @@ from xlidar.kernels.elementary import exp
 # The least variance of noise. Without it, exact data would give the posterior a funnel at zero,
 # which samplers cannot explore.
 LEAST_NOISE = 1e-4
-VARIANCE = "{response2}"  # the units of a variance, as `contract.Parameter` spells them
+VARIANCE = "{response2}"  # the units of a variance: a placeholder for the response's, squared
 
 Values = Mapping[str, Any]  # parameters by name: numbers, or arrays that broadcast with lags
 
@@ -145,8 +145,8 @@ class SiteTerm(Term):
     @property
     @abstractmethod
     def among_neighbours(self) -> np.ndarray | None:
-        """The fixed covariance among each site's neighbours, shaped as `solver.Graph.pairs`; or
-        None if it is zero at every site."""
+        """The fixed covariance among each site's neighbours, with an entry for each pair of them,
+        in the layout of `solver.Graph.pairs`; or None if it is zero at every site."""
 
     def by_pair(self, values: Values) -> np.ndarray:
         """The term's covariance at these `values`, shaped as `among_neighbours`."""
@@ -335,7 +335,7 @@ class PriorScale(NamedTuple):
     sd: float  # the sd of the part of the outcome that the regression has to explain
     looseness: float  # multiplies the prior log sd of a variance, or of coefficients' sd
     extent: float  # the diagonal of the plots' bounding box, in the units of distance
-    # if there is no LiDAR, covariates and location must explain everything.
+    # Whether the fit has LiDAR. If not, covariates and location must explain everything.
     has_profiles: bool = True
     has_groups: bool = False  # whether groups, such as stands, have random effects
 
@@ -359,7 +359,7 @@ def exponential_residual(scale: PriorScale) -> Term:
     )
     decay = TermParameter(
         "phi_v",
-        median=3 / (0.3 * scale.extent),
+        median=3 / (0.3 * scale.extent),  # a correlation of 0.05 at 0.3 of the extent
         log_sd=0.8,
         long_name="decay of v over distance",
         units="1 / {length}",

@@ -30,8 +30,9 @@ def area_offsets(
 
     X is the regression's design, Q the precision of its residuals, and Z the offsets' design.
     """
-    plots = equation.plots.places.in_areas(areas)
-    kriged_load = equation.at_plots[0].kriged_load  # how far each plot's features are kriged
+    plots = equation.plots.places.in_areas(areas)  # each set of areas is one more grouping
+    # Each plot's multiplier of the error that kriged LiDAR features leave in a whole group.
+    kriged_load = equation.at_plots[0].kriged_load
     area_groupings = range(len(equation.field.groupings), plots.groups.shape[1])
     effects = [
         effect
@@ -39,21 +40,22 @@ def area_offsets(
         for effect in equation.effects_of(f"unknown area {grouping}", grouping)
     ]
 
-    # Fit the variances again, with the areas as groups.
+    # Fit the variances again, with the areas as groups. The solver has the residual's covariance
+    # `terms`, each plot's neighbours in `graph`, and a `table` of X and then the left-hand side.
     solver = equation.solver
     scales = np.median(draws.scales, axis=0)  # the sds of the coefficients' priors
     terms = [*solver.terms, *group_terms(effects, solver.graph, plots, kriged_load)]
     with_areas = solver._replace(terms=terms)
     posterior = Posterior(with_areas, Prior.of(terms, [ScalePrior.fixed(scales)]))
-    _, variances = posterior.mode_and_mean()
+    _, variances = posterior.mode_and_mean()  # the posterior means of the terms' parameters
 
     residuals = solver.table @ np.append(-with_areas.solve(variances, scales).mean, 1.0)
     residual_solver = solver._replace(table=residuals[:, None])
     prior = Offsets.prior(effects, variances, plots, kriged_load)
     offsets = prior.given(residual_solver, variances, plots, kriged_load).with_means_as_error()
 
-    values = draws.mean_values()
-    whitener, whitened = solver.whitener(values)
+    values = draws.mean_values()  # the same, from the fit without the areas
+    whitener, whitened = solver.whitener(values)  # Q = whitener' whitener; whitener @ table
     root = solver.solve(values, scales).root  # of the coefficients' covariance
     whitened_design = whitener @ offsets.design(plots, kriged_load)
     pull = whitened[:, :-1].T @ whitened_design @ offsets.errors
