@@ -52,6 +52,9 @@ class ToDraw(NamedTuple):
 Finish = Callable[[Simulator, ToDraw, np.ndarray, np.random.Generator], Any]
 
 
+_Chosen = tuple[np.ndarray, Places]  # some rows among a tile's `ToDraw`, and the places there
+
+
 class _Drawn(NamedTuple):
     """Some pixels of a tile whose field is drawn."""
 
@@ -86,13 +89,11 @@ class JointDraws:
         side = next(iter(to_draw)).side
         pixels = np.clip(pixels, 1, len(to_draw) * side**2)
         stride = max(stride, int(np.ceil(np.sqrt(pixels / _SKELETON))))
-        chosen = [
-            graph.add("choose-skeleton", tile[:2], _choose_skeleton, tile_pixels, stride)
-            for tile, tile_pixels in to_draw.items()
-        ]
-        return graph.add(
-            "draw-skeleton", (0,), _draw_skeleton, self._job, [*to_draw], List(*chosen)
-        )
+        chosen = []
+        for number, square in enumerate(tiles.in_squares(to_draw)):
+            inputs = List(*(to_draw[tile] for tile in square))
+            chosen.append(graph.add("choose", (number,), _choose_skeleton, square, inputs, stride))
+        return graph.add("draw-skeleton", (0,), _draw_skeleton, self._job, List(*chosen))
 
     def computed(self, skeleton: TaskRef) -> TaskRef:
         """Draw a skeleton now, so that no tile has to be held until all are read."""
@@ -156,26 +157,26 @@ def _tiles_around(tile: Tile, reach: int) -> list[Tile]:
     ]
 
 
-def _choose_skeleton(to_draw: ToDraw, stride: int) -> tuple[np.ndarray, Places]:
-    """A tile's part of the skeleton: the first place in each square of `stride` pixels a side.
+def _choose_skeleton(square: list[Tile], to_draw: list[ToDraw], stride: int) -> dict[Tile, _Chosen]:
+    """For each of some tiles, choose the first place in each square of `stride` pixels a side."""
+    chosen = {}
+    for tile, pixels in zip(square, to_draw, strict=True):
+        keys = pixels.cells // stride @ (1, 1j)  # the row and the column as one complex number
+        rows = np.sort(np.unique(keys, return_index=True)[1])
+        chosen[tile] = rows, pixels.places[rows]
+    return chosen
 
-    Returns those places' indices, and the places themselves.
-    """
-    squares = to_draw.cells // stride @ (1, 1j)  # the row and the column as one complex key
-    rows = np.sort(np.unique(squares, return_index=True)[1])
-    return rows, to_draw.places[rows]
 
-
-def _draw_skeleton(
-    job: _Job, tiles: list[Tile], chosen: list[tuple[np.ndarray, Places]]
-) -> dict[Tile, _Drawn]:
+def _draw_skeleton(job: _Job, by_square: list[dict[Tile, _Chosen]]) -> dict[Tile, _Drawn]:
     """Draw the field at all tiles' chosen places together, and hand each tile its part."""
-    rows, parts = zip(*chosen, strict=True)
+    chosen = {tile: part for square in by_square for tile, part in square.items()}
+    in_order = sorted(chosen)
+    rows, parts = zip(*(chosen[tile] for tile in in_order), strict=True)
     field = draw_field(
         job.simulator, concatenate(*parts), earlier=[], rng=np.random.default_rng(job.seed)
     )
     fields = np.split(field, np.cumsum([*map(len, parts)]))
-    return dict(zip(tiles, map(_Drawn, rows, parts, fields), strict=True))
+    return dict(zip(in_order, map(_Drawn, rows, parts, fields), strict=True))
 
 
 def _fill(

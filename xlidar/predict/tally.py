@@ -59,6 +59,7 @@ from xlidar.predict.tiles import (
     TileGraph,
     TileTasks,
     TileVariables,
+    in_squares,
     narrowed,
     shape_of,
     tiles_under,
@@ -262,7 +263,7 @@ def sums_by_design(
         tile: graph.add("add-up", tile[:2], _DesignTally.sums, held, tile, graph.variables_of(tile))
         for tile in tiles
     }
-    total = _merged(graph, [*sums.values()])
+    total = _merged(graph, sums)
     keys: dict[Any, Any] = {tile[:2]: task.key for tile, task in sums.items()}
     return LazySums(total, (TileTasks(total, (tiles[0].side,) * 2, keys),))
 
@@ -437,7 +438,7 @@ def _drawn_on_grid(
         # These tasks run `alone`, without the shared pass, and the skeleton is drawn at once.
         read_first = add_for_each_tile("find-blocks", _ModelTally.blocks_alone, alone=True)
         skeleton = joint.computed(joint.skeleton(read_first, pixels, stride))
-    return _merged(graph, [*joint.fill(to_draw, skeleton).values()])
+    return _merged(graph, joint.fill(to_draw, skeleton))
 
 
 # Helpers of both kinds of estimator.
@@ -458,9 +459,13 @@ def _already_computed(sums: Sums) -> Delayed:
     return delayed(sums, name="sums", traverse=False)
 
 
-def _merged(graph: TileGraph, sums: list[TaskRef]) -> Delayed:
+def _merged(graph: TileGraph, by_tile: dict[Tile, TaskRef]) -> Delayed:
     """Add the tiles' sums together by a tree of tasks, so that they are not all held at once."""
     level = 0
+    sums = [
+        graph.add("merge", (level, number), _merge, List(*(by_tile[tile] for tile in square)))
+        for number, square in enumerate(in_squares(by_tile))
+    ]
     while len(sums) > 1:
         level += 1
         sums = [

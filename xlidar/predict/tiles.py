@@ -5,7 +5,7 @@ covariates and LiDAR profiles. A tile is a square of its pixels that one task ha
 not follow the target's Dask chunks, so no result depends on those or on the scheduler.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any, NamedTuple
@@ -72,6 +72,18 @@ def tiles_under(windows: np.ndarray, *, wide: bool = False) -> list[Tile]:
         for column in range(left // side, -(-right // side))
     }
     return sorted(touched) or [Tile(0, 0, side)]
+
+
+def in_squares(tiles: Iterable[Tile]) -> list[list[Tile]]:
+    """The tiles in groups, each of which lies within a square of four by four tiles.
+
+    Dask finishes all that one task needs before it goes on to the next. So if a task takes a
+    group's results, a chunk of the input that several tiles share is soon used up and let go.
+    """
+    squares: dict[tuple[int, int], list[Tile]] = {}
+    for tile in tiles:
+        squares.setdefault((tile.row // 4, tile.column // 4), []).append(tile)
+    return list(squares.values())
 
 
 def whole_window(target: Target) -> np.ndarray:

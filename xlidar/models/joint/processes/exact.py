@@ -133,7 +133,7 @@ class DenseCovariance:
 
     def __init__(self, rows: LatentValues, columns: LatentValues, lags: HeightLags) -> None:
         self._rows = rows
-        self._values_at = columns
+        self._columns = columns
         self._lags = lags
         self._distances = cdist(*(np.vstack([each.xy, each.plot_xy]) for each in (rows, columns)))
         # Where each pair of values of u sits in the table by place, place and lag.
@@ -144,12 +144,12 @@ class DenseCovariance:
     def _tables(self, state: State) -> tuple[Gneiting, CovarianceOfV, np.ndarray]:
         """Return u's and v's covariances, and the loading summed by lag: (height, lag)."""
         u = Gneiting(state, self._distances, self._lags.values)
-        v = CovarianceOfV(state, self._distances[len(self._rows.xy) :, len(self._values_at.xy) :])
+        v = CovarianceOfV(state, self._distances[len(self._rows.xy) :, len(self._columns.xy) :])
         return u, v, self._lags.row_totals(state.loading)
 
     def __call__(self, state: State) -> np.ndarray:
         rows = self._rows
-        columns = self._values_at
+        columns = self._columns
         u, v, loading_by_lag = self._tables(state)
         n, m = self._slots.shape
         row_sites = len(rows.xy)
