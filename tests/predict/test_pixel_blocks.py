@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import dask.array as da
 import gedi_landscapes
 import numpy as np
 import pytest
@@ -163,3 +164,16 @@ def test_the_graph_has_a_few_tasks_for_each_tile_and_none_for_a_stand(estate):
     stands = shapely.box(west, south, west + 20 * 128, south + 20 * 128)
     regions = read_regions(grid, fit.target(grid), stands, None, None)
     assert len(tally.sums_by_model(fit, regions, 500, 0, tiles.SharedPass()).dask) < 8 * 64
+
+
+def test_a_tile_waits_for_the_other_work_on_its_own_pixels_alone(estate, monkeypatch):
+    fit, grid = estate[0]._data, estate[1]
+    monkeypatch.setattr(tiles, "SIDE", 9)
+    others = da.zeros((36, 36), chunks=12)
+    keys = {index: (others.name, *index) for index in np.ndindex(3, 3)}
+    shared = tiles.SharedPass(after=(tiles.TileTasks(others, (12, 12), keys),))
+    regions = read_regions(grid, fit.target(grid), "zone", None, None)
+    graph = dict(tally.sums_by_model(fit, regions, 5, 0, shared).dask)
+    (last,) = (key for key in graph if key[0].startswith("add-up") and key[1:] == (1, 1))
+    awaited = {key[1:] for key in graph[last].dependencies if key[0] == others.name}
+    assert awaited == {(1, 1), (1, 2), (2, 1), (2, 2)}

@@ -42,9 +42,10 @@ _EXCEL_DIGITS = 15  # Excel rounds a whole number that has more digits
 def to_table(areas: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write a row for each area of `Fit.aggregate`, and a last one for all of them together.
 
-    In that row, "All areas", ground that several polygons share counts once. It follows any
-    selection, join or rescaling of the result. Columns such as `agb_units` and `agb_total_units`
-    give the units, and `time` and `time_before` any dates.
+    In that row, "All areas", ground that several polygons share counts once. The row is worked out
+    for the areas as they are now, after any selection, `xr.concat` or multiplication by a factor.
+    Columns such as `agb_units` and `agb_total_units` give the units,
+    and `time` and `time_before` any dates.
 
     Parameters
     ----------
@@ -78,7 +79,8 @@ def to_table(areas: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool
         raise InputError("There are no areas to write. Check the selection.")
     with as_store_error(destination):
         check_free(destination, check_flag("overwrite", overwrite))
-    # Undo what storing did to names and order, and give an earlier release's result its records.
+    # A result that was read from Zarr gets back its variables' own names and order (`as_maps` takes
+    # any result), and one from an earlier release gets its records.
     areas = upgraded_areas(as_maps(areas))
     if dims := further_dimensions(areas):  # other than area and category
         raise InputError(f"A table has one row for each area. Select one {dims[0]} first.")
@@ -91,7 +93,7 @@ def to_table(areas: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool
 def area_table(areas: xr.Dataset) -> pd.DataFrame:
     """The labels, the polygons' columns, the estimates and their units, with the row for all."""
     records = read_records(areas)
-    all_areas = together(areas)  # None, with a warning, if the areas do not add up
+    all_areas = together(areas)  # None, with a warning, if the areas cannot be combined
     areas = _by_category(areas)
     all_areas = all_areas and _by_category(all_areas)
     hidden = {"area", *record_names(areas)}

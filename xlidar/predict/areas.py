@@ -56,7 +56,7 @@ MOST_LEFT_OUT = 0.1  # the share of an area that may lack a covariate before its
 class AreaOptions:
     """The options of `Fit.aggregate`, checked on creation. A missing seed is chosen then."""
 
-    id: Any = None
+    id: Any = None  # the polygons' column that labels the areas
     estimator: str = "model"
     strata: str | None = None
     clusters: str | None = None
@@ -85,8 +85,9 @@ class LazyTotals(NamedTuple):
 
     sums: Delayed
     from_sums: Callable[[Sums], xr.Dataset]
-    # The tasks that read the tiles (squares of pixels).
-    readers: tuple[TileTasks, ...] = ()  # for other totals in the same pass to wait for
+    # The tasks that read the tiles (squares of pixels). Other totals in the same pass wait for
+    # them, so that each tile is done with, and can be freed, before many more are read.
+    readers: tuple[TileTasks, ...] = ()
 
     def finish(self, sums: Sums) -> xr.Dataset:
         """What `aggregate` gives, from the computed `sums`."""
@@ -118,7 +119,8 @@ def lazy_totals(
     """
     check_zones(ds, polygons)  # refuses polygons for points that have no coordinates
     # The assisted estimator's residuals must be those of the map that it adds up. So that map is
-    # made by the variant of the model that predicts as its leave-one-out does.
+    # made by the variant of the model that predicts as its leave-one-out does: the regression
+    # alone, with no learned surface between the LiDAR and no correction beyond the plots' range.
     map_fit = (
         replace(fit, model=fit.model.as_left_out()) if options.estimator == "assisted" else fit
     )
@@ -164,7 +166,7 @@ def _by_design(
     """
     sums = sums.of_all(design.regions.count)
     if finder is not None:
-        draws = min(options.draws, FEW_DRAWS)
+        draws = min(options.draws, FEW_DRAWS)  # Only means are needed, so a few draws will do.
         design = design._replace(sample=_with_predictions(map_fit, design, finder, sums, draws))
     options = replace(options, clusters=design.clustered_by)
     return _result(fit, ds, design.regions, options, sums.parts, design)
@@ -194,7 +196,7 @@ def _with_predictions(
             )
         shares[model_rows, number] = share.clip(0, 1)
     clusters = design.clusters[:plot_count]
-    # The plots, with the LiDAR, covariates and groups that the map has at each.
+    # The plots, with the LiDAR, covariates and groups (such as stands) that the map has at each.
     mapped = as_mapped(finder, sums.at_plots, design.regions.target, shares, clusters)
     is_in_an_area = np.isin(np.arange(plot_count), model_rows)
     predicted = left_out_means(fit, mapped, clusters, is_in_an_area, draws)
@@ -216,8 +218,15 @@ def _result(
 ) -> xr.Dataset:
     """Turn the regions' sums into the Dataset that `aggregate` gives, and warn of any gaps.
 
-    `parts` are as `tally.Sums` describes them, each (region, ...). `design` is None for the
-    model-based estimator.
+    `parts` are sums over each region's cells (pixels or points), each (region, ...). They are
+    weighted by the hectares of a cell that lie in the region, which `regions.overlay` gives:
+
+        cover        the ground that is predicted, and that the user's mask keeps; not canopy cover
+        predicted    the weights alone
+        lidar        the ground that has LiDAR of any kind
+        strata       the ground in each stratum of the sample's design
+
+    The others are the predictions. `design` is None for the model-based estimator.
     """
     cover = parts.pop("cover")
     predicted = parts.pop("predicted")
@@ -226,7 +235,7 @@ def _result(
     size, unmasked = regions.overlay.size(cover).T
     report_losses(regions, cover, size, unmasked, MOST_LEFT_OUT)
     sums = {"size": size}
-    if regions.coverage is not None:  # polygons on a grid
+    if regions.coverage is not None:  # the geometry of polygons on a grid
         # The stretch is the projection's area over the ground's.
         sums["polygon_hectares"] = regions.coverage.hectares / regions.coverage.stretch
     with np.errstate(invalid="ignore"):
@@ -236,6 +245,7 @@ def _result(
         plot_counts = count_plots(fit, regions).T  # (response, region)
         sums |= {f"plots {number}": counts for number, counts in enumerate(plot_counts)}
     elif fit.model_errors:  # The plots' values are a regression's estimates, as GEDI's are.
+        # The slopes of each area's mean on the errors of that regression's coefficients.
         means["model_error"] = sample_slopes(fit, design.sample, design.fitted, means["strata"])
 
     origin = provenance(fit)
@@ -255,6 +265,7 @@ def _result(
     if any(plot_errors := _errors_of_plots(fit)):
         settings["shared_errors_of_plots"] = plot_errors
     sample = None if design is None else design.sample
+    # `holders` says which areas share each piece of ground where they overlap.
     area_sums = AreaSums(settings, len(regions.labels), sums, means, regions.holders, sample)
     areas = area_sums.table().assign_attrs(origin | attrs)
     if design is None:

@@ -1,12 +1,16 @@
 """The trend of a surface: a regression on covariates that maps the ground between the LiDAR.
 
+A surface carries values from the places that have LiDAR to those that have none. The values are a
+response such as biomass: as the model predicts it from each profile, or as a satellite gave it. The
+surface is this trend, plus its residuals kriged (`surface.py`).
+
 The trend is a weighted mean of three *learners* (`learners.py`): an elastic net, a kernel ridge and
 boosted trees. The sites are divided into spatial folds, each made of square blocks of ground, and
 every learner is fitted once without each fold. So a `Trend` gives one prediction for each fold. A
 map takes their mean, and a `jackknife` over them gives the trend's error.
 
-The residuals' covariance is estimated out of fold. The residuals of a model that has seen a site
-are too small, and have lost their correlation at long ranges.
+The folds also give the residuals from which `surface.py` learns their covariance. Those of a model
+that has seen a site would be too small, and would have lost their correlation at long ranges.
 
 Sites are the fitted places. Their `design` (site, term) holds an intercept and then the covariates,
 and `is_filled` marks its imputed entries.
