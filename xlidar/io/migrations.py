@@ -8,7 +8,9 @@ A fit is of one of two models. The "joint" model takes the LiDAR profiles (the s
 the response as one Gaussian process. The "factor" model reduces the profiles to a few spatial
 factors. It has an "equation" (a regression on those) for each numeric response, and for each class
 but the last. Capitalised names such as `Unseen` and `Choice` are only the prefixes under which
-format 3 stored the factor model's arrays. The first of each kind had no number.
+format 3 stored the factor model's arrays. The first of each kind had no number. The arrays' own
+names are only keys here: `models/factors/` defines them. "Spectra" are further signals, such as the
+bands of an optical sensor, and an equation's "scales" are the prior sds of its coefficients.
 
 A fit's "fingerprint" is a hash that its stored maps and totals carry, to show which fit made them.
 An upgrade changes that hash, so the old one is worked out again and kept in `known_as`.
@@ -97,7 +99,7 @@ def _with_variance_matching(fit: FitData) -> FitData:
     """
     assert isinstance(fit.model, JointModel)
     # `trade_off` is the variance of the profiles' totals over the sum of their bins' variances.
-    # It is 0 for profiles of shares. `equations` holds the joint model's data.
+    # It is 0 for profiles that all sum to one. `equations` holds the joint model's data.
     weight = float(trade_off(fit.model.equations) < 0.5)
     return replace(fit, model=replace(fit.model, variance_matching=weight))
 
@@ -145,7 +147,8 @@ def _factor_settings(attrs: Attributes, model: xr.Dataset) -> Attributes:
         responses.append(
             {"kind": "classes", "order": [*class_order, *set(range(classes)) - set(class_order)]}
         )
-    # The classes are those of the last response. Each further one is [name, sd, classes].
+    # The classes are those of the last response. Each further one is a list of its name, the name
+    # of the variable with its known errors, and its classes.
     labels = schema["further"][-1][2] if schema["further"] else schema["categories"]
     return {
         "layout": {"names": names, "classes": list(map(str, labels)), "bands": bands},
@@ -160,7 +163,7 @@ def _factor_arrays(model: xr.Dataset, is_dated: bool) -> xr.Dataset:
     response = model["response"].values
     has_classes = ~np.isnan(response.reshape(len(response), -1)[:, -1])  # by site
     arrays: dict[str, Any] = {"covariates.ends_in_time": np.array(is_dated)}
-    # Two parameters of time for each factor. `phi` has one value for each.
+    # Each factor's rate of fading and its lasting noise. `phi` has one value for each.
     arrays["factors.in_time"] = np.zeros((2, model["Factors.phi"].size))
     old_names = [str(name) for name in model.variables if "." in str(name)]
     for name in old_names:
@@ -337,5 +340,5 @@ def _as_sample(stored: dict[str, np.ndarray]) -> PlotSample:
     }
     names = stored["stratum_names"].tolist()
     # "unit" is the sampling unit, such as "plot". The zeros stand in for each column's mean over
-    # the plots where it is positive, which was not kept.
+    # the plots where it is positive, which only bounds an area of zeros, and was not kept.
     return PlotSample(plots, names, str(stored["unit"]), [0.0] * values.shape[1])

@@ -13,6 +13,10 @@ A record names the `call` that made it, and has the area's `position` in that ca
 records into `AreaSums`, which holds the areas' "size" (in hectares or points), their "novel" share
 (unlike anything fitted) and what their estimates are made from. Several results, such as those of
 two fits, may have been merged in one Dataset: `each_result` separates them.
+
+A record's `region` holds its own area's sums, and its polygon may be `cropped` to the bounds of
+what was predicted. The ground that overlapping areas share is stored piece by piece, unless there
+are too many overlaps: then only the union of all of them is.
 """
 
 import json
@@ -31,9 +35,11 @@ from xlidar.predict.area_sums import AreaSums, label_estimates
 from xlidar.predict.estimators import Estimates
 
 # The settings that areas must share in order to add up.
+# "on_grid" is whether a grid was predicted, so that sizes are hectares and not counts of points.
 # "time" is the date that was predicted, and "time_before" the earlier date of a change.
 _ALIKE = ("responses", "interval", "on_grid", "time", "time_before")
-# The settings that design-based estimates must share in order to be one pool.
+# The settings that design-based estimates must share in order to be one pool. The last two are
+# relative errors common to all plots: one that the user stated, and one from draws of the plots.
 _ONE_DESIGN = ("fit", "estimator", "strata", "clusters", "shared_error", "shared_errors_of_plots")
 _SLIVER = 1e-4  # an overlap under this share of the smaller area is only a common boundary
 _STATISTIC = re.compile(rf"(_total)?_({'|'.join(STATISTICS)})$")

@@ -11,8 +11,8 @@ so that g is the area's own and not its shots'.
 
 The regressions square a linear predictor, so a shot with the response y has slopes near a sqrt(y) +
 b y. A pixel's slopes are that curve at its mapped mean. Each of GEDI's strata has its own
-regression, so the curve is fitted in "patches" of neighbouring shots. A "column" is one of the
-fit's predicted numbers, and a "parameter" is one element of z, never one of the fit's own.
+regression, so the curve is fitted in "patches" of neighbouring shots. A "column" is one numeric
+response, or one class. A "parameter" is one element of z, never one of the fit's own.
 `fit.model_errors` has, by response, each shot's slopes divided by its value. `Revisits` are places
 at two dates, for a change.
 """
@@ -96,13 +96,15 @@ class ModelErrorSlopes:
             shots = part.model.sites[part.model.sites.has_plot]
             with serial_blas():
                 left_out = part.model.leave_one_out(part.draws, _LEFT_OUT_DRAWS)
-            # (shot,): the mean on the response's own scale, over the mixture's components.
-            mapped = left_out.moments(part.model.link)[0][0].mean(axis=1)
+            # On the response's own scale: (1, shot, component). The predictive distribution is an
+            # even mixture, with a component for each posterior draw or one for them all.
+            means, _ = left_out.moments(part.model.link)
+            mapped = means[0].mean(axis=1)
             of_shots = relative[part.model.sites.has_plot[fit.model.sites.has_plot]]
             slopes = shots.response[:, None] * of_shots
             xy = shots.xy * fit.schema.is_located  # Without coordinates, all fall in one patch.
             maps[column] = SlopeMap.learn(xy, shots.response, mapped, slopes)
-        # The base class's method predicts the response itself, and not its change.
+        # A fit of change is a subclass of `FitData`, whose own method would predict the change.
         one_date_predictor = FitData.predictor(fit, _LEFT_OUT_DRAWS) if fit.is_change else None
         return cls(maps, _most_parameters(fit), one_date_predictor)
 
@@ -131,8 +133,9 @@ def sample_slopes(
 ) -> np.ndarray:
     """The stratified mean of the slopes of each area's own shots: (region, column times parameter).
 
-    The regions are the areas and any overlaps of theirs. One with no shots gets the mean of all
-    shots. `fitted` gives each sampled shot's index among the model's. `shares` (region, stratum)
+    The regions are the areas, and then the pieces of ground that several share, which a total of
+    them all must count once. One with no shots listed gets the mean of all shots.
+    `fitted` gives each sampled shot's index among the model's. `shares` (region, stratum)
     are the sampling strata's shares of each region.
     """
     # A row for each shot in each area that holds it. Its "number" indexes `fitted`.

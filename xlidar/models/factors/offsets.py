@@ -17,6 +17,9 @@ about a tenth.
 
 An effect names its `variance` parameter and its `grouping`, which is a column of the places'
 `groups` of codes. A `Solver` holds a regression's data as a `table`, and its residual's covariance.
+The residual is a weighted sum of the table's columns, such as the response less its regressors, so
+offsets are estimated for each column alone. `known_variance` is each site's error of measurement.
+"Sites" have data, and "places" are any locations.
 """
 
 from collections.abc import Sequence
@@ -56,8 +59,9 @@ class Offsets:
     walk in time has one for each step. Only the offsets that some datum loads on are listed in
     `keys`. Any other has a mean of zero, and the prior's error.
 
-    Some effects act only where the LiDAR's features are kriged, for lack of a profile. The methods'
-    `kriged_load` (place,) is each place's multiplier of those, and is zero where there is LiDAR.
+    The regression is on features, which are summaries of a LiDAR profile. Some effects act only
+    where those are kriged, for lack of a profile. The methods' `kriged_load` (place,) is each
+    place's multiplier of such effects, and is zero where there is LiDAR.
     """
 
     effects: Sequence[GroupEffect]
@@ -159,7 +163,8 @@ class Offsets:
         A footprint among those of other groups may well lie partly in them, and then has a part of
         their offsets. That part is taken to be their share of its neighbours.
 
-        With dates it is left out. Revisits share it, and as noise it would blur their change.
+        It is left out if an effect changes with time, and so has `dates`. Revisits share it, and
+        as noise it would blur their change.
         """
         if len(sites) < 2 or not self.effects or any(each.dates.size for each in self.effects):
             return np.zeros(len(sites))
@@ -176,7 +181,7 @@ class Offsets:
         has the means of Z over those blocks.
         """
         if not len(self.keys):
-            return np.zeros((len(weights.cells), self.normals))
+            return np.zeros((len(weights.cells), self.normals))  # `cells` has an entry a place.
         return weights.sum_of(lambda used: nodes[used] @ self.errors)
 
     def error_at(self, places: Places, kriged: np.ndarray, kriged_load: Any = 0.0) -> np.ndarray:

@@ -1,8 +1,9 @@
 """Where to put a predictive process's knots: where they explain most variance, or on a grid.
 
-The joint model has two Gaussian processes: u over place and height, and v over place. A predictive
-process represents each by its values at a few points, the knots. Those of u are every pair of a
-place and one of a few heights, called levels.
+The joint model takes LiDAR profiles and a response such as biomass together. It has two Gaussian
+processes: u, the latent canopy, over place and height above ground; and v, the response's residual,
+over place. A predictive process represents each by its values at a few points, the knots. Those of
+u are every pair of a place and one of a few heights, called levels.
 
 In go a count, the candidates and a `State`, here a rough estimate of the covariance's parameters.
 Out come the chosen heights or places, before the fit samples. Heights are searched exhaustively
@@ -96,8 +97,10 @@ def design_space(
 ) -> np.ndarray:
     """Choose `count` candidates (place, 2) that best explain u at the sites and at `heights`.
 
-    With no heights, they explain v. They are returned in the order chosen.
+    `heights` are the levels that have been chosen already. With none, the candidates explain v.
+    They are returned in the order chosen.
     """
+    # `lags.values` are the distinct differences in height, and `lags.index` has each pair's.
     lags = None if heights is None else HeightLags(heights)
 
     def correlation(places: np.ndarray) -> np.ndarray:
