@@ -1,6 +1,6 @@
 """Maps and totals of large areas, against a random forest and against a tenth of the size.
 
-python benchmarks/large_maps.py [forest] [cluster] [losses]
+python benchmarks/large_maps.py [forest] [blocks] [cluster] [losses]
 
 It needs XLIDAR_DATA. `cluster` writes about 15 GB to the temporary folder.
 """
@@ -13,8 +13,10 @@ import warnings
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import dask
+import landscapes
 import numpy as np
 import pandas as pd
 from common import hardware, peak_gibibytes, timed
@@ -23,6 +25,7 @@ from sklearn.ensemble import RandomForestRegressor
 from tiled_finland import HEIGHTS, PIXEL, TiledFinland
 
 import xlidar
+from xlidar.predict import pixel_blocks
 
 OPTIONS = {"seed": 1, "progress": False}
 PROFILES = 6_500  # as many as the strips of one landscape hold
@@ -80,6 +83,33 @@ def forest():
             "totals": fastest(partial(fit.aggregate, target, stands, seed=1))[1] / to_map,
         }
     print(pd.DataFrame(rows).T.round(2).to_string())
+
+
+def blocks(side=64):
+    """Squares of the two real Finnish landscapes, drawn by blocks as in a large job, and at every
+    pixel. The truth is the mean of the LiDAR that was withheld."""
+    rows = []
+    for name, design, flown, _, bands in landscapes.cases():
+        if not name.startswith("finland"):
+            continue
+        fit = flown.lidarbhm.fit(response="measured", covariates=bands, method="laplace", **OPTIONS)
+        pixels = landscapes.landscape(name)[0].drop_vars("signal").drop_dims("height")
+        pixels["zone"] = pixels["row"] // side * 1000 + pixels["column"] // side
+        is_withheld = ~np.isin(pixels["x"] + 1j * pixels["y"], flown["x"] + 1j * flown["y"])
+        pixels = pixels.isel(space=is_withheld)
+        truth = pixels["truth"].groupby(pixels["zone"]).mean().values
+        grid = pixels.set_index(space=["y", "x"]).unstack("space").sortby("y", ascending=False)
+        grid["mask"] = grid["zone"].notnull()
+        row = {"design": design}
+        for way, setting in {"blocks": "_FEWEST_IN_ALL", "pixels": "_WIDEST"}.items():
+            with patch.object(pixel_blocks, setting, 1):
+                areas = fit.aggregate(grid, "zone", seed=1)
+            holds = (areas["measured_lower"] <= truth) & (truth <= areas["measured_upper"])
+            row[f"{way}: cover"] = holds.mean().item()
+            row[f"{way}: sd"] = areas["measured_sd"].mean().item()
+            row[f"{way}: RMSE"] = np.sqrt(np.mean((areas["measured_mean"].values - truth) ** 2))
+        rows.append(row)
+    print(pd.DataFrame(rows).groupby("design").mean().round(3).to_string())
 
 
 def prepare(side, folder):
@@ -167,6 +197,6 @@ def losses(side=1024):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xlidar.XlidarWarning)
     print(hardware())
-    parts = {part.__name__: part for part in (forest, cluster, losses)}
+    parts = {part.__name__: part for part in (forest, blocks, cluster, losses)}
     for name in sys.argv[1:] or parts:
         parts[name]()
