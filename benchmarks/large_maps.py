@@ -96,10 +96,10 @@ def blocks(side=64):
         pixels = landscapes.landscape(name)[0].drop_vars("signal").drop_dims("height")
         pixels["zone"] = pixels["row"] // side * 1000 + pixels["column"] // side
         is_withheld = ~np.isin(pixels["x"] + 1j * pixels["y"], flown["x"] + 1j * flown["y"])
-        pixels = pixels.isel(space=is_withheld)
-        truth = pixels["truth"].groupby(pixels["zone"]).mean().values
+        withheld = pixels.isel(space=is_withheld)
+        truth = withheld["truth"].groupby(withheld["zone"]).mean().values
+        pixels["mask"] = "space", 1.0 * is_withheld
         grid = pixels.set_index(space=["y", "x"]).unstack("space").sortby("y", ascending=False)
-        grid["mask"] = grid["zone"].notnull()
         row = {"design": design}
         for way, setting in {"blocks": "_FEWEST_IN_ALL", "pixels": "_WIDEST"}.items():
             with patch.object(pixel_blocks, setting, 1):
