@@ -15,7 +15,6 @@ from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
-import dask
 import landscapes
 import numpy as np
 import pandas as pd
@@ -32,11 +31,6 @@ PROFILES = 6_500  # as many as the strips of one landscape hold
 STATE_PROFILES = 100_000
 PIXELS_IN_A_STAND = 10_000
 REPEATS = 2
-# As docs/scaling.md advises. Dask's own setting makes glibc fetch new pages for every array.
-KEEP_FREED_MEMORY = {
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**24,
-}
 
 
 def fastest(function):
@@ -126,7 +120,6 @@ def prepare(side, folder):
 def two_workers():
     limits = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GiB"}
     with (
-        dask.config.set(KEEP_FREED_MEMORY),
         LocalCluster(host="127.0.0.1", dashboard_address=None, **limits) as cluster,
         Client(cluster) as client,
     ):

@@ -9,13 +9,15 @@ import pytest
 import shapely
 import stand_estates
 import xarray as xr
+from dask.sizeof import sizeof
 from scipy.spatial.distance import cdist
 
 import xlidar
 from xlidar.cube.block_reader import BlockReader
 from xlidar.models.factors.geometry import Geometry
-from xlidar.models.sites import Sites
-from xlidar.predict import pixel_blocks, tally, tiles
+from xlidar.models.sites import Places, Sites
+from xlidar.predict import model_sums, pixel_blocks, tiles
+from xlidar.predict.joint_draws import ToDraw
 from xlidar.predict.regions import read_regions
 
 OPTIONS = {"method": "laplace", "seed": 1, "progress": False}
@@ -107,7 +109,7 @@ def test_chunks_and_a_second_reading_change_nothing(estate, monkeypatch):
     monkeypatch.setattr(BlockReader, "__call__", lambda *given: reads.append(1) or read(*given))
     once = fit.aggregate(grid, "zone", draws=5, seed=0)
     assert len(reads) == 4
-    monkeypatch.setattr(tally, "_HELD", (0, 0))
+    monkeypatch.setattr(model_sums, "_HELD", (0, 0))
     twice = fit.aggregate(grid.chunk(x=7, y=11), "zone", draws=5, seed=0)
     assert len(reads) == 12
     np.testing.assert_allclose(twice["agb_draws"], once["agb_draws"])
@@ -163,7 +165,14 @@ def test_the_graph_has_a_few_tasks_for_each_tile_and_none_for_a_stand(estate):
     west, south = 20 * 128 * np.indices((16, 16)).reshape(2, -1)
     stands = shapely.box(west, south, west + 20 * 128, south + 20 * 128)
     regions = read_regions(grid, fit.target(grid), stands, None, None)
-    assert len(tally.sums_by_model(fit, regions, 500, 0, tiles.SharedPass()).dask) < 8 * 64
+    assert len(model_sums.sums_by_model(fit, regions, 500, 0, tiles.SharedPass()).dask) < 8 * 64
+
+
+def test_dask_knows_how_much_memory_a_tiles_places_take():
+    places = Places(np.zeros((1000, 2)), np.ones((1000, 40)), np.ones((1000, 20)))
+    to_draw = ToDraw(np.zeros((1000, 2), int), places, strides=1, kept=None)
+    values = 8 * 1000 * (2 + 2 + 40 + 20)
+    assert values <= sizeof(to_draw) <= 1.2 * values
 
 
 def test_a_tile_waits_for_the_other_work_on_its_own_pixels_alone(estate, monkeypatch):
@@ -173,7 +182,7 @@ def test_a_tile_waits_for_the_other_work_on_its_own_pixels_alone(estate, monkeyp
     keys = {index: (others.name, *index) for index in np.ndindex(3, 3)}
     shared = tiles.SharedPass(after=(tiles.TileTasks(others, (12, 12), keys),))
     regions = read_regions(grid, fit.target(grid), "zone", None, None)
-    graph = dict(tally.sums_by_model(fit, regions, 5, 0, shared).dask)
+    graph = dict(model_sums.sums_by_model(fit, regions, 5, 0, shared).dask)
     (last,) = (key for key in graph if key[0].startswith("add-up") and key[1:] == (1, 1))
     awaited = {key[1:] for key in graph[last].dependencies if key[0] == others.name}
     assert awaited == {(1, 1), (1, 2), (2, 1), (2, 2)}

@@ -22,7 +22,7 @@ from xlidar.cube.fit_data import FitData
 from xlidar.errors import without_warnings
 from xlidar.io.stored_names import with_own_names
 from xlidar.io.zarr_maps import to_new_zarr
-from xlidar.predict.areas import AreaOptions, lazy_totals
+from xlidar.predict.areas import AreaOptions, LazyTotals, lazy_totals
 from xlidar.predict.tally import map_layers
 from xlidar.predict.tiles import SharedPass, TileTasks
 from xlidar.workers import gathering
@@ -73,8 +73,13 @@ def progress(job: Job, step: str) -> AbstractContextManager[Any]:
 class _Totals:
     """The polygons' totals by the model and, except for a change, the design-based ones.
 
-    It runs `Alongside` the writing of the `maps`, or after it.
+    It runs `Alongside` the writing of the `maps`, or after it. Call `tasks`, compute those and
+    `receive` their results, and then `finish`.
     """
+
+    _by_model: LazyTotals  # set by `tasks`, as is the next
+    _by_design: ByDesign | None
+    _sums: list[Any]  # set by `receive`
 
     def __init__(self, job: Job, fit: FitData, grid: xr.Dataset, maps: xr.Dataset) -> None:
         self._job = job

@@ -7,6 +7,7 @@ labelled Dataset, which on a grid is lazy (Dask). There are three entry points:
     samples.sample      joint draws: plausible forests, correlated from place to place
     areas.aggregate     means and totals over polygons or zones, with their uncertainty
 
-Read `summaries.py` first. For areas, `regions` lays them over the target, `tally` adds up each
-tile, `estimators` does the statistics, and `area_sums` labels the result.
+Read `summaries.py` first. For areas, `regions` lays them over the target, `model_sums` or
+`design_sums` adds up each tile, `estimators` does the statistics, and `area_sums` labels the
+result.
 """

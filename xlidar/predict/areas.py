@@ -37,15 +37,17 @@ from xlidar.predict.area_draws import finish_draws
 from xlidar.predict.area_records import write_records
 from xlidar.predict.area_sums import AreaSums
 from xlidar.predict.area_warnings import report_losses, report_missing_estimates
+from xlidar.predict.design_sums import sums_by_design
 from xlidar.predict.estimators import PlotSample, combined_error
 from xlidar.predict.joint_draws import check_room
 from xlidar.predict.labels import keeping_warnings, provenance
 from xlidar.predict.map_at_plots import PlotFinder, as_mapped, left_out_means
 from xlidar.predict.model_error import sample_slopes
+from xlidar.predict.model_sums import sums_by_model
 from xlidar.predict.plots_in_areas import count_plots
 from xlidar.predict.regions import Regions, read_regions
 from xlidar.predict.sample_design import SampleDesign, read_design
-from xlidar.predict.tally import FEW_DRAWS, Sums, sums_by_design, sums_by_model
+from xlidar.predict.tally import FEW_DRAWS, Sums
 from xlidar.predict.tiles import SharedPass, TileTasks
 from xlidar.workers import gathering
 

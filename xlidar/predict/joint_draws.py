@@ -8,7 +8,7 @@ A "skeleton" of well spread pixels is drawn first, and carries the long-range co
 then fill in like the squares of a chessboard: the black ones given the skeleton, and the white ones
 given also the "rims" (outermost pixels) of the black ones beside them. The draws depend on the seed
 alone. A caller's `Finish` turns each tile's field into what it wants: a map's draws in `samples`,
-or sums over areas in `tally`.
+or sums over areas in `model_sums`.
 
 The "target" is the grid or the points to predict at. `Places` are the model's inputs at some
 pixels, a row for each. `TileGraph.add` takes a task's name, its index, a function and its
@@ -23,6 +23,7 @@ from operator import getitem
 from typing import Any, NamedTuple
 
 import numpy as np
+from dask.sizeof import sizeof
 from dask.task_spec import List, TaskRef
 
 from xlidar.cube.targets import Target
@@ -60,7 +61,14 @@ class _Drawn(NamedTuple):
 
     rows: np.ndarray  # (place,): their indices among the places of the tile's `ToDraw`
     places: Places
-    field: np.ndarray  # (place, draw)
+    # (place, draw), in single precision. The skeleton and the rims are most of a worker's memory.
+    field: np.ndarray
+
+
+@sizeof.register(Places)
+def _bytes_in(places: Places) -> int:
+    """Tell Dask their size, so that it knows what it costs to hold a tile or to move it."""
+    return sum(map(sizeof, places.arrays().values()))
 
 
 @dataclass(frozen=True)
@@ -175,7 +183,7 @@ def _draw_skeleton(job: _Job, by_square: list[dict[Tile, _Chosen]]) -> dict[Tile
     field = draw_field(
         job.simulator, concatenate(*parts), earlier=[], rng=np.random.default_rng(job.seed)
     )
-    fields = np.split(field, np.cumsum([*map(len, parts)]))
+    fields = np.split(field.astype(np.float32), np.cumsum([*map(len, parts)]))
     return dict(zip(in_order, map(_Drawn, rows, parts, fields), strict=True))
 
 
@@ -203,4 +211,4 @@ def _fill(
 
     to_edge = np.minimum(cells, tile.side - 1 - cells).min(axis=1)
     on_rim = np.flatnonzero(is_new & (to_edge < _RIM * strides))
-    return result, _Drawn(on_rim, places[on_rim], field[on_rim])
+    return result, _Drawn(on_rim, places[on_rim], field[on_rim].astype(np.float32))

@@ -34,6 +34,7 @@ from xlidar.models.factors.between.without_signal import (
 )
 from xlidar.models.factors.columns import ProfileFeatures
 from xlidar.models.factors.linear import Linear
+from xlidar.models.factors.plot_set import Located, PlotSet
 from xlidar.models.factors.residual_kriging import ResidualKriging
 from xlidar.models.factors.responses import Outcomes, Response
 from xlidar.models.sites import Places
@@ -135,20 +136,20 @@ class System:
         return (self.field.signals_seen(places).sum(axis=0) == 0) & bool(self.surfaces)
 
     def _with_signals(self, places: Places) -> list[Linear]:
-        """`located` has the places' regressors and neighbours. An equation's `variation` is the
-        size of the error that unmeasured features leave in it."""
-        outcomes = []
-        for kriging in self.krigings:
-            equation = kriging.equation
-            located = equation.plots.with_signals(places, equation.variation)
-            outcomes.append(kriging.outcome(places, located))
-        return outcomes
+        return self._by_regression(PlotSet.with_signals, places)
 
     def _with_kriged_features(self, places: Places) -> list[Linear]:
+        return self._by_regression(PlotSet.with_kriged_features, places)
+
+    def _by_regression(self, locate: Callable[..., Located], places: Places) -> list[Linear]:
+        """Each equation's outcome, from the regressors and the nearest plots that `locate` finds.
+
+        An equation's `variation` is the size of the error that unmeasured features leave in it.
+        """
         outcomes = []
         for kriging in self.krigings:
             equation = kriging.equation
-            located = equation.plots.with_kriged_features(places, equation.variation)
+            located = locate(equation.plots, places, equation.variation)
             outcomes.append(kriging.outcome(places, located))
         return outcomes
 
