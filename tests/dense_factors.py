@@ -16,7 +16,7 @@ class Dense:
     def __init__(self, fit):
         self.model = fit._data.model
         (equation,) = self.model.equations
-        field, self.unseen, sites = equation.field, equation.variation, self.model.sites
+        field, self.unseen, sites = equation.feature_field, equation.variation, self.model.sites
         self.factors, self.features, self.basis = field.factors, field.features, field.basis
         self.lidar, self.plots = sites[sites.has_profile], sites[sites.has_plot]
         link = self.model.link

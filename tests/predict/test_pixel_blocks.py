@@ -13,7 +13,7 @@ from dask.sizeof import sizeof
 from scipy.spatial.distance import cdist
 
 import xlidar
-from xlidar.cube.block_reader import BlockReader
+from xlidar.cube.tile_reader import TileReader
 from xlidar.models.factors.geometry import Geometry
 from xlidar.models.sites import Places, Sites
 from xlidar.predict import model_sums, pixel_blocks, tiles
@@ -105,8 +105,8 @@ def test_chunks_and_a_second_reading_change_nothing(estate, monkeypatch):
     fit, grid = estate
     monkeypatch.setattr(tiles, "SIDE", 9)
     reads = []
-    read = BlockReader.__call__
-    monkeypatch.setattr(BlockReader, "__call__", lambda *given: reads.append(1) or read(*given))
+    read = TileReader.__call__
+    monkeypatch.setattr(TileReader, "__call__", lambda *given: reads.append(1) or read(*given))
     once = fit.aggregate(grid, "zone", draws=5, seed=0)
     assert len(reads) == 4
     monkeypatch.setattr(model_sums, "_HELD", (0, 0))

@@ -130,10 +130,10 @@ def _validate(job: Job, fit: xlidar.Fit, grid: xr.Dataset | None) -> xr.Dataset 
 
 def _warn_if_too_narrow(job: Job, fit: xlidar.Fit, validation: xr.Dataset | str) -> None:
     """Warn if the validation found the intervals too narrow, as not everyone reads the report."""
-    for outcome, test in zip(
-        fit._data.schema.outcomes, MapTest.of_each(fit._data, validation), strict=True
+    for response, test in zip(
+        fit._data.schema.responses, MapTest.of_each(fit._data, validation), strict=True
     ):
-        if test and (warning := test.warning(outcome.name)):
+        if test and (warning := test.warning(response.name)):
             job.messages.advise(warning)
 
 

@@ -23,7 +23,7 @@ from xlidar.errors import without_warnings
 from xlidar.io.stored_names import with_own_names
 from xlidar.io.zarr_maps import to_new_zarr
 from xlidar.predict.areas import AreaOptions, LazyTotals, lazy_totals
-from xlidar.predict.tally import map_layers
+from xlidar.predict.tile_sums import map_layers
 from xlidar.predict.tiles import SharedPass, TileTasks
 from xlidar.workers import gathering
 

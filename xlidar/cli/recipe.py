@@ -64,7 +64,7 @@ def recipe_of(fit: Fit) -> dict[str, Any]:
     rasters = [each.name for each in schema.covariates if not each.band]
     return from_data | {
         "command": None,
-        "options": {"response": [each.name for each in schema.outcomes]} | time,
+        "options": {"response": [each.name for each in schema.responses]} | time,
         "kind": None,
         "bins": _even_bins(observed) if schema.signal else [],
         "covariates": {name: ("", "") for name in rasters if name != schema.time},

@@ -79,9 +79,9 @@ def _plots_of(cube: Cube) -> GivenPlots:
     schema = cube.schema
     sites = cube.sites[cube.sites.has_plot]
     values = {
-        outcome.name: response_sites.response
-        for outcome, response_sites in zip(schema.outcomes, sites.by_response(), strict=True)
-        if not outcome.categories
+        response.name: response_sites.response
+        for response, response_sites in zip(schema.responses, sites.by_response(), strict=True)
+        if not response.categories
     }
     units = {name: schema.units_of(name) for name in values}
     years = None if schema.time is None else sites.time

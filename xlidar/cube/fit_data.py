@@ -59,7 +59,7 @@ class FitData:
         if not self.schema.further:
             return [self]
         fits = []
-        for (model, names), outcome in zip(self.model.parts(), self.schema.outcomes, strict=True):
+        for (model, names), response in zip(self.model.parts(), self.schema.responses, strict=True):
             others = [name for name in self.posterior if name not in names]
             posterior = self.posterior.drop_vars([*others, "pair"], errors="ignore").rename(names)
             attrs = {
@@ -69,7 +69,7 @@ class FitData:
             }
             posterior.attrs = attrs | model.learned
             plots = self.plots[model.sites.has_plot[self.model.sites.has_plot]]
-            schema = self.schema.with_outcomes([outcome])
+            schema = self.schema.with_responses([response])
             fits.append(
                 FitData(
                     model, schema, posterior, self.sample_stats, plots, self.repeats, self.known_as
@@ -268,6 +268,6 @@ def _coordinates(schema: Schema, sites: Sites) -> dict[str, np.ndarray]:
 def _responses(schema: Schema, sites: Sites) -> dict[str, np.ndarray]:
     """Return each response's values (site,), with classes as their labels."""
     return {
-        outcome.name: outcome.decode(response_sites.response)
-        for outcome, response_sites in zip(schema.outcomes, sites.by_response(), strict=True)
+        response.name: response.decode(response_sites.response)
+        for response, response_sites in zip(schema.responses, sites.by_response(), strict=True)
     }

@@ -1,9 +1,9 @@
 """Read the responses: the variables measured at the plots, which a model is to predict.
 
-A response is numbers, such as biomass, or classes, such as forest types. `learn_outcomes` describes
-each as an `Outcome`. `read_outcome` then gives its values as floats, with a class as its index, and
-NaN where there is no plot or there is a code such as -9999. `sizes` gives the dimensions along
-which the sites lie, with their lengths.
+A response is numbers, such as biomass, or classes, such as forest types. `learn_responses`
+describes each as a `ResponseVariable`. `read_response` then gives its values as floats, with a
+class as its index, and NaN where there is no plot or there is a code such as -9999. `sizes` gives
+the dimensions along which the sites lie, with their lengths.
 """
 
 from collections.abc import Hashable
@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlidar.cube.schema import Category, Outcome, is_categorical, is_missing
+from xlidar.cube.schema import Category, ResponseVariable, is_categorical, is_missing
 from xlidar.cube.units import in_units
 from xlidar.cube.variables import (
     FALSE_TRUE,
@@ -45,9 +45,9 @@ def as_names(option: str, given: Any) -> list[Any]:
     return names
 
 
-def learn_outcomes(
+def learn_responses(
     ds: xr.Dataset, sizes: dict[Hashable, int], response: Any, response_sd: Any
-) -> list[Outcome]:
+) -> list[ResponseVariable]:
     """Describe the responses that the user's options name, with any that is classes last."""
     names = as_names("response", response)
     sd_names = [None] * len(names) if response_sd is None else as_names("response_sd", response_sd)
@@ -62,22 +62,22 @@ def learn_outcomes(
                 f"The response {name}_{suffix} has a name that the results of {name} need. Rename "
                 "one of the two."
             )
-    outcomes = []
+    responses = []
     for name, sd in zip(names, sd_names, strict=True):
         variable = find(ds, name, "Name the forest variable with response=.")
         if not is_categorical(variable) and variable.dtype.kind != "b":
-            outcomes.append(Outcome(name, sd))
+            responses.append(ResponseVariable(name, sd))
         elif sd is not None:
             raise InputError(f"{name} is classes, which take no response_sd; got {sd!r}.")
         else:
             categories = _categories(name, _labels(variable, name, sizes))
-            outcomes.append(Outcome(name, None, categories))
-    if len(categorical := [each.name for each in outcomes if each.categories]) > 1:
+            responses.append(ResponseVariable(name, None, categories))
+    if len(categorical := [each.name for each in responses if each.categories]) > 1:
         raise InputError(
             f"{categorical} are all classes, but a fit takes one such response. Fit each by "
             "itself, or join them into one variable with a class for each combination."
         )
-    return sorted(outcomes, key=lambda each: bool(each.categories))
+    return sorted(responses, key=lambda each: bool(each.categories))
 
 
 def check_classes(ds: xr.Dataset, name: str) -> None:
@@ -116,15 +116,15 @@ def _categories(name: str, labels: np.ndarray) -> tuple[Category, ...]:
     return tuple(sorted(plain))
 
 
-def read_outcome(
-    ds: xr.Dataset, outcome: Outcome, sizes: dict[Hashable, int], units: str | None = None
+def read_response(
+    ds: xr.Dataset, response: ResponseVariable, sizes: dict[Hashable, int], units: str | None = None
 ) -> np.ndarray:
     """Return a response over the dimensions `sizes`: numbers, or each class's index, or NaN.
 
     A response that is given as Monte Carlo draws is read as their mean.
     """
-    name = outcome.name
-    categories = outcome.categories
+    name = response.name
+    categories = response.categories
     if not categories and name in ds.variables and DRAW in set(ds[name].dims) - set(sizes):
         draws = read_draws(ds, name, sizes, units)
         counts = (~np.isnan(draws)).sum(axis=-1)

@@ -95,7 +95,7 @@ class Covariate:
         return columns
 
 
-class Outcome(NamedTuple):
+class ResponseVariable(NamedTuple):
     """One response, which is a variable to be predicted: numbers, or classes."""
 
     name: str
@@ -125,7 +125,7 @@ class Schema:
     """The names, units and CRS of a fitted cube.
 
     `response`, `response_sd` and `categories` describe the first response, since most code deals
-    with only one. `outcomes` lists them all.
+    with only one. `responses` lists them all.
     """
 
     response: str
@@ -136,7 +136,7 @@ class Schema:
     height_order: tuple[int, ...]  # each height's index in the Dataset, from the lowest up
     units: dict[str, str]  # by name, for the responses, signal, x and height, if stated
     categories: tuple[Category, ...] = ()
-    further: tuple[Outcome, ...] = ()  # the responses after the first
+    further: tuple[ResponseVariable, ...] = ()  # the responses after the first
     spectra: tuple[FurtherSignal, ...] = ()  # signals other than the profiles, such as a spectrum
     time: str | None = None  # the variable with each site's date
     groups: tuple[Grouping, ...] = ()  # variables of labels, such as stands
@@ -152,12 +152,12 @@ class Schema:
         return ["intercept", *(term for each in self.covariates for term in each.terms)]
 
     @property
-    def outcomes(self) -> list[Outcome]:
-        return [Outcome(self.response, self.response_sd, self.categories), *self.further]
+    def responses(self) -> list[ResponseVariable]:
+        return [ResponseVariable(self.response, self.response_sd, self.categories), *self.further]
 
-    def with_outcomes(self, outcomes: Sequence[Outcome]) -> Self:
+    def with_responses(self, responses: Sequence[ResponseVariable]) -> Self:
         """Return the same schema for other responses."""
-        (name, sd, categories), *rest = outcomes
+        (name, sd, categories), *rest = responses
         return replace(
             self, response=name, response_sd=sd, categories=categories, further=tuple(rest)
         )
@@ -165,7 +165,7 @@ class Schema:
     @property
     def columns(self) -> int:
         """The count of predicted columns: one for each numeric response, and one for each class."""
-        return sum(len(each.categories) or 1 for each in self.outcomes)
+        return sum(len(each.categories) or 1 for each in self.responses)
 
     def units_of(self, response: str) -> str | None:
         """Return a response's stated units, or else any that its name gives."""
@@ -178,9 +178,9 @@ class Schema:
     @property
     def layout(self) -> Layout:
         """What a model must know of the labels: its responses, classes, bands and groupings."""
-        names = tuple(str(each.name) for each in self.outcomes if self.further)
+        names = tuple(str(each.name) for each in self.responses if self.further)
         bands = tuple(len(each.labels) for each in self.spectra)
-        classes = tuple(map(str, self.outcomes[-1].categories))
+        classes = tuple(map(str, self.responses[-1].categories))
         groups = tuple(name.replace("/", "_") for name in self.groupings)
         return Layout(names, classes, bands, groups, self.is_located, TRACK in groups)
 

@@ -18,7 +18,7 @@ from xlidar.cube.further_signals import FurtherSignal
 from xlidar.cube.groups import as_text, read_labels
 from xlidar.cube.plot_draws import PlotErrors
 from xlidar.cube.plot_tables import name_sites
-from xlidar.cube.schema import Covariate, Outcome
+from xlidar.cube.schema import Covariate, ResponseVariable
 from xlidar.cube.variables import (
     TRACK,
     arrange,
@@ -171,7 +171,10 @@ def _has_tracks(table: SiteTable) -> bool:
 
 
 def known_errors(
-    table: SiteTable, outcome: Outcome, measured: np.ndarray, draw_errors: PlotErrors | None
+    table: SiteTable,
+    response: ResponseVariable,
+    measured: np.ndarray,
+    draw_errors: PlotErrors | None,
 ) -> np.ndarray:
     """Return the sd (site,) of each plot's measurement error, or zero where none is known.
 
@@ -180,7 +183,7 @@ def known_errors(
     """
     errors = np.zeros(len(measured))
     is_plot = ~np.isnan(measured)
-    if (name := outcome.sd) is not None:
+    if (name := response.sd) is not None:
         find(table.ds, name, "response_sd names the variable with each plot's measurement error.")
         given = as_numbers(table[name][is_plot], name)
         errors[is_plot] = without_codes(given, missing_codes_of(given), name)

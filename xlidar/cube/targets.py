@@ -1,7 +1,7 @@
 """Check the points or the grid to predict at, called the target, against what was fitted.
 
 `read_target` takes the user's Dataset and returns a `Target`: the variables that the fit needs, in
-the fit's units, and a `BlockReader` that turns any tile of them into a model's arrays. Dask arrays
+the fit's units, and a `TileReader` that turns any tile of them into a model's arrays. Dask arrays
 stay lazy, apart from a time. A check that needs their values becomes a pending Dask task.
 
 The `schema` holds the names and units of the fitted data, and `sites` its arrays. The signal is the
@@ -23,7 +23,6 @@ import xarray as xr
 
 from xlidar.cube.banded_covariates import with_bands
 from xlidar.cube.bins import is_from_a_reader
-from xlidar.cube.block_reader import IMAGERY, LABELS, PLOT_AREA, BlockReader
 from xlidar.cube.covariate_gaps import CovariateReader, check_classes
 from xlidar.cube.groups import read_labels
 from xlidar.cube.imagery.fitted import FittedImagery, is_imagery
@@ -43,6 +42,7 @@ from xlidar.cube.target_checks import (
     run_when_known,
     sample_of,
 )
+from xlidar.cube.tile_reader import IMAGERY, LABELS, PLOT_AREA, TileReader
 from xlidar.cube.units import conversion, in_units
 from xlidar.cube.unlocated import is_located, numbered
 from xlidar.cube.variables import (
@@ -84,7 +84,7 @@ class Target:
     variables: dict[str, xr.Variable]  # a signal or imagery has a last dimension of its own
     coords: dict[Hashable, Any]
     crs: pyproj.CRS | None
-    reader: BlockReader
+    reader: TileReader
     dates: dict[str, str]  # for a result's attributes: any `time`, in years, or its range
     # Dask tasks that may yet refuse a lazy target. They must run before any result is made.
     pending: list[Any] = field(default_factory=list)
@@ -132,7 +132,7 @@ def read_target(
 ) -> Target:
     """Check that a Dataset is measured as the fitted `sites` were, or can be converted exactly.
 
-    What depends on the values is left to the target's reader, one block at a time.
+    What depends on the values is left to the target's reader, one tile at a time.
     """
     if not isinstance(ds, xr.Dataset):
         raise InputError(
@@ -199,7 +199,7 @@ def read_target(
     novelty_check = NoveltyCheck.of(support, sites)
     codes = _missing_codes(ds, schema, sites)
     covariates = CovariateReader.of(schema, sites)
-    reader = BlockReader(
+    reader = TileReader(
         schema=schema,
         covariates=covariates,
         crs=crs if crs_differs else None,

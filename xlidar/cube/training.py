@@ -23,7 +23,7 @@ from xlidar.cube.plot_areas import fitted_areas, name_of_areas
 from xlidar.cube.plot_checks import find_copies
 from xlidar.cube.plot_draws import PlotErrors
 from xlidar.cube.plot_tables import SAME_AS, read_plot_table
-from xlidar.cube.responses import as_names, learn_outcomes, read_outcome, side_by_side
+from xlidar.cube.responses import as_names, learn_responses, read_response, side_by_side
 from xlidar.cube.schema import Schema, check_identified
 from xlidar.cube.signals import Shares, add_above_to_top
 from xlidar.cube.site_table import (
@@ -82,11 +82,11 @@ class Cube:
             Cube(
                 response_sites,
                 self.heights,
-                self.schema.with_outcomes([outcome]),
+                self.schema.with_responses([response]),
                 self.plots[response_sites.has_plot[self.sites.has_plot]],
             )
-            for response_sites, outcome in zip(
-                self.sites.by_response(), self.schema.outcomes, strict=True
+            for response_sites, response in zip(
+                self.sites.by_response(), self.schema.responses, strict=True
             )
         ]
 
@@ -132,8 +132,8 @@ def read_cube(
         ds = numbered(ds, as_names("response", response))
     sizes = site_sizes(ds)
     _check_one_row_for_each_date(ds, time, sizes)
-    outcomes = learn_outcomes(ds, sizes, response, response_sd)
-    responses = [each.name for each in outcomes]
+    responses = learn_responses(ds, sizes, response, response_sd)
+    response_names = [each.name for each in responses]
     lidar, *further_signals = as_names("signal", signal)
     if lidar is None and further_signals:
         raise InputError(
@@ -141,10 +141,10 @@ def read_cube(
         )
     profiles, heights, height_order = _read_profiles(ds, lidar, sizes)
     bands = tuple(FurtherSignal.learn(ds, name, sizes) for name in further_signals)
-    measured = [read_outcome(ds, each, sizes).ravel() for each in outcomes]
+    measured = [read_response(ds, each, sizes).ravel() for each in responses]
     is_plot = np.asarray(~np.isnan(measured).all(axis=0))
     used = is_plot | ~np.isnan(profiles).all(axis=1)
-    _check_enough(used, profiles, responses[0], lidar)
+    _check_enough(used, profiles, response_names[0], lidar)
     table = SiteTable(ds, sizes, used, time)
     profiles = profiles[used]
     measured = [each[used] for each in measured]
@@ -153,20 +153,24 @@ def read_cube(
     for name in "xy":
         check_numeric(ds.variables[name], name)
     xy = np.column_stack([as_numbers(table[name], name, complete=True) for name in "xy"])
-    fitted_covariates, design = read_covariates(table, covariates, responses, fills_gaps=fills_gaps)
-    draw_errors = {name: PlotErrors.read(ds, name, sizes) for name in responses}
+    fitted_covariates, design = read_covariates(
+        table, covariates, response_names, fills_gaps=fills_gaps
+    )
+    draw_errors = {name: PlotErrors.read(ds, name, sizes) for name in response_names}
     errors = [
-        known_errors(table, outcome, values, draw_errors[outcome.name])
-        for outcome, values in zip(outcomes, measured, strict=True)
+        known_errors(table, variable, values, draw_errors[variable.name])
+        for variable, values in zip(responses, measured, strict=True)
     ]
     areas_name = name_of_areas(ds, plot_area)
-    track_is_modelled = TRACK in (*responses, *(each.name for each in fitted_covariates))
-    labels = read_groups(table, groups, responses, by_track=lidar is None and not track_is_modelled)
+    track_is_modelled = TRACK in (*response_names, *(each.name for each in fitted_covariates))
+    labels = read_groups(
+        table, groups, response_names, by_track=lidar is None and not track_is_modelled
+    )
 
-    numeric_responses = (each.name for each in outcomes if not each.categories)
+    numeric_responses = (each.name for each in responses if not each.categories)
     labelled = (name for name in (*numeric_responses, lidar, "x", "height") if name in ds.variables)
     schema = Schema(
-        response="",  # `with_outcomes` sets the responses below
+        response="",  # `with_responses` sets the responses below
         signal=lidar or "",
         response_sd=None,
         covariates=tuple(fitted_covariates),
@@ -204,12 +208,12 @@ def read_cube(
     if not located:
         sites = replace(sites, xy=np.outer(np.arange(len(sites)), (1.0, 0.0)))
     rows = np.flatnonzero(used)[order][sites.has_plot]
-    plots = read_plot_table(ds, sizes, rows, leave_out={"x", "y", *responses})
-    schema = replace(schema.with_outcomes(outcomes), groups=tuple(groupings))
+    plots = read_plot_table(ds, sizes, rows, leave_out={"x", "y", *response_names})
+    schema = replace(schema.with_responses(responses), groups=tuple(groupings))
 
     slopes = {
         name: read_model_error(ds, name, sizes, rows, response_sites.has_plot[sites.has_plot])
-        for name, response_sites in zip(responses, sites.by_response(), strict=True)
+        for name, response_sites in zip(response_names, sites.by_response(), strict=True)
     }
     model_errors = {name: each for name, each in slopes.items() if each is not None}
     return Cube(sites, heights, schema, plots, model_errors)

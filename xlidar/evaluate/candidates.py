@@ -15,9 +15,9 @@ import pandas as pd
 from dask.array.core import slices_from_chunks
 from scipy.spatial import KDTree
 
-from xlidar.cube.block_reader import BlockReader
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.targets import Target
+from xlidar.cube.tile_reader import TileReader
 from xlidar.cube.years import SEASON
 from xlidar.errors import InputError
 from xlidar.models.sites import Places, concatenate
@@ -86,7 +86,7 @@ def _xy_and_time(places: Places) -> np.ndarray:
 class _Sampler:
     """Samples candidates by the least hashes of their positions, so the tiling changes nothing."""
 
-    reader: BlockReader  # turns a tile's arrays into its unmasked places
+    reader: TileReader  # turns a tile's arrays into its unmasked places
     wants_lidar: bool
     measured: VisitedPlaces  # the fitted sites that have the measurement
     size: int  # open candidates that are kept

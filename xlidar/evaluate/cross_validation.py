@@ -16,7 +16,7 @@ import xarray as xr
 
 from xlidar.cube.data_checks import check_data, check_model
 from xlidar.cube.fit_data import FitData
-from xlidar.cube.responses import DRAW, read_draws, read_numbers, read_outcome
+from xlidar.cube.responses import DRAW, read_draws, read_numbers, read_response
 from xlidar.cube.schema import Schema
 from xlidar.cube.support import Support
 from xlidar.cube.targets import read_target
@@ -101,8 +101,8 @@ def cross_validate(
         with _naming_fold(label), _unchecked():
             _check_split(model_options, cube.schema, *splitter.split(division.number == fold))
 
-    outcomes = cube.schema.outcomes
-    totals = np.empty((len(division.labels), len(outcomes), len(TARGETS), SUMS))
+    responses = cube.schema.responses
+    totals = np.empty((len(division.labels), len(responses), len(TARGETS), SUMS))
     predictions = np.full((len(STATISTICS), cube.schema.columns, *division.number.shape), np.nan)
     for fold in range(len(totals)):
         held_out = division.number == fold
@@ -130,8 +130,8 @@ class _Splitter:
 
     @classmethod
     def of(cls, ds: xr.Dataset, schema: Schema) -> "_Splitter":
-        sizes = sizes_of_sites(ds, [outcome.name for outcome in schema.outcomes])
-        has_value = [~np.isnan(read_outcome(ds, outcome, sizes)) for outcome in schema.outcomes]
+        sizes = sizes_of_sites(ds, [response.name for response in schema.responses])
+        has_value = [~np.isnan(read_response(ds, response, sizes)) for response in schema.responses]
         has_plot = np.any(has_value, axis=0)
         bins = {**sizes, "height": len(schema.height_order)}
         gaps = np.isnan(read_numbers(ds, schema.signal, bins))
@@ -145,16 +145,16 @@ class _Splitter:
         if name := self.schema.signal:
             signal = arrange(ds.variables[name], name, {**sizes, "height": ds.sizes["height"]})
             hidden[name] = signal.copy(data=np.where(held_out[..., None], np.nan, signal.values))
-        for outcome in self.schema.outcomes:
+        for response in self.schema.responses:
             dims = tuple(sizes)
-            if outcome.name in self.schema.shared_errors:  # It is given as Monte Carlo draws.
+            if response.name in self.schema.shared_errors:  # It is given as Monte Carlo draws.
                 dims += (DRAW,)
-                values = np.where(held_out[..., None], np.nan, read_draws(ds, outcome.name, sizes))
+                values = np.where(held_out[..., None], np.nan, read_draws(ds, response.name, sizes))
             else:
-                values = outcome.decode(
-                    np.where(held_out, np.nan, read_outcome(ds, outcome, sizes))
+                values = response.decode(
+                    np.where(held_out, np.nan, read_response(ds, response, sizes))
                 )
-            hidden[outcome.name] = xr.Variable(dims, values, ds[outcome.name].attrs)
+            hidden[response.name] = xr.Variable(dims, values, ds[response.name].attrs)
         return ds.assign(hidden), ds.assign(mask=(tuple(sizes), held_out))
 
 
@@ -180,7 +180,9 @@ def _check_split(
     """Refuse a fold without which the model cannot be fitted, or cannot predict the fold."""
     cube = check(training, options)[1]
     check_fittable(cube)
-    if lost := set(full_schema.outcomes[-1].categories) - set(cube.schema.outcomes[-1].categories):
+    if lost := set(full_schema.responses[-1].categories) - set(
+        cube.schema.responses[-1].categories
+    ):
         raise InputError(f"No plot has the class(es) {sorted(lost)}. Join rare classes to others.")
     support = Support.of(cube.sites, cube.heights, cube.schema)
     read_target(holdout, cube.schema, cube.heights, cube.sites, support).read()
@@ -209,10 +211,10 @@ def _as_dataset(
         **{f"fold_{name}": scores for name, scores in by_fold.items()},
         "site_fold": (dims, division.of_site, {"long_name": "the fold that the site is in"}),
     }
-    for outcome in schema.outcomes:
-        observed = outcome.decode(read_outcome(ds, outcome, target.sizes).copy())
-        units = schema.units.get(outcome.name)
-        variables.setdefault(outcome.name, (dims, observed, {"units": units} if units else {}))
+    for response in schema.responses:
+        observed = response.decode(read_response(ds, response, target.sizes).copy())
+        units = schema.units.get(response.name)
+        variables.setdefault(response.name, (dims, observed, {"units": units} if units else {}))
     predicted, coords = label_layers(fit, fit.predictor(1).layers, predictions, dims, interval)
     variables = variables | predicted
     coords = coords | {"fold": division.labels}

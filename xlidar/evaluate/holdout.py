@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.plot_draws import PlotErrors
 from xlidar.cube.plot_tables import name_plots
-from xlidar.cube.responses import read_numbers, read_outcome, side_by_side
+from xlidar.cube.responses import read_numbers, read_response, side_by_side
 from xlidar.cube.units import conversion
 from xlidar.doubts import doubt
 from xlidar.errors import InputError, Option
@@ -34,8 +34,8 @@ def read_holdout(fit: FitData, ds: Any) -> Sites:
     target = fit.target(ds)
     arrays = {name: variable.values for name, variable in target.variables.items()}
     measured = [
-        read_outcome(ds, each, target.sizes, schema.units.get(each.name))
-        for each in schema.outcomes
+        read_response(ds, each, target.sizes, schema.units.get(each.name))
+        for each in schema.responses
     ]
     wanted = ~np.isnan(measured).all(axis=0)
     if schema.signal in arrays:
@@ -57,7 +57,7 @@ def read_holdout(fit: FitData, ds: Any) -> Sites:
         warn_later(text)
     measured = [each[active] for each in measured]
     errors = [np.zeros(len(places)) for _ in measured]
-    for (name, sd, _), values, error_sd in zip(schema.outcomes, measured, errors, strict=True):
+    for (name, sd, _), values, error_sd in zip(schema.responses, measured, errors, strict=True):
         if sd is not None and sd in ds.variables:
             stated_sd = read_numbers(ds, sd, target.sizes, schema.units.get(name))[active]
             error_sd[:] = np.where(np.isnan(values), 0.0, stated_sd)

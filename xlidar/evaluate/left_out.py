@@ -76,9 +76,9 @@ class Division:
 
 def _leaves_enough(fit: FitData, is_kept: np.ndarray) -> bool:
     """Whether every response has a few plots left, with distinct values unless it is classes."""
-    for outcome, sites in zip(fit.schema.outcomes, fit.model.sites.by_response(), strict=True):
+    for response, sites in zip(fit.schema.responses, fit.model.sites.by_response(), strict=True):
         values = sites.response[sites.has_plot & is_kept]
-        if len(values if outcome.categories else np.unique(values)) < _FEWEST_VALUES:
+        if len(values if response.categories else np.unique(values)) < _FEWEST_VALUES:
             return False
     return True
 

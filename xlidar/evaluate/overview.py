@@ -90,7 +90,7 @@ def _data_rows(fit: FitData) -> Rows:
     schema = fit.schema
     noun = noun_of_fit(fit)
     for (name, _, categories), response_sites in zip(
-        schema.outcomes, sites.by_response(), strict=True
+        schema.responses, sites.by_response(), strict=True
     ):
         units = f" ({schema.units[name]})" if name in schema.units else ""
         counts = [
@@ -148,16 +148,16 @@ def _model_rows(fit: FitData) -> Rows:
     description = fit.model.describe()
     # The groups are shown among the data.
     yield from ((key, text) for key, text in description.items() if key != "groups")
-    for outcome, (response_model, _) in zip(fit.schema.outcomes, fit.model.parts(), strict=True):
+    for response, (response_model, _) in zip(fit.schema.responses, fit.model.parts(), strict=True):
         for key, text in response_model.describe().items():
             if key not in description:
-                yield key, f"{outcome.name}: {text}"
-        if outcome.sd is not None:
-            yield f"known {noun} error", str(outcome.sd)
-        if (shared := fit.schema.shared_errors.get(outcome.name)) is not None:
-            yield "Monte Carlo draws", f"{outcome.name}: the plots share an error of {shared:.1%}"
-        if outcome.name in fit.model_errors:
-            yield "shared error", f"{outcome.name}: totals carry the error of the shots' own model"
+                yield key, f"{response.name}: {text}"
+        if response.sd is not None:
+            yield f"known {noun} error", str(response.sd)
+        if (shared := fit.schema.shared_errors.get(response.name)) is not None:
+            yield "Monte Carlo draws", f"{response.name}: the plots share an error of {shared:.1%}"
+        if response.name in fit.model_errors:
+            yield "shared error", f"{response.name}: totals carry the error of the shots' own model"
     if (priors := str(fit.posterior.attrs.get("priors", "{}"))) != "{}":
         yield "priors given", priors
 

@@ -47,14 +47,14 @@ def _variables_of_response(
         padded[has_value] = values
         return padded
 
-    (outcome,) = fit.schema.outcomes
+    (response,) = fit.schema.responses
     sites = fit.model.sites
-    name = outcome.name
+    name = response.name
     observed = at_every_plot(sites.response[sites.has_plot])
     extra: dict[str, tuple[np.ndarray, str, str | None]]
-    if outcome.categories:
+    if response.categories:
         probabilities = left_out_probabilities(fit, draws)
-        predicted = outcome.decode(at_every_plot(probabilities.argmax(axis=1)))
+        predicted = response.decode(at_every_plot(probabilities.argmax(axis=1)))
         extra = {
             "probability": (
                 at_every_plot(probabilities),
@@ -77,7 +77,7 @@ def _variables_of_response(
             ),
         }
     return {
-        "observed": (outcome.decode(observed), f"observed {name}", fit.schema.units.get(name)),
+        "observed": (response.decode(observed), f"observed {name}", fit.schema.units.get(name)),
         "predicted": (predicted, f"{name} predicted without the plot", fit.schema.units.get(name)),
         **extra,
     }
@@ -90,7 +90,7 @@ def residuals(fit: FitData, *, draws: int) -> xr.Dataset:
     """
     # A plot that repeats another's place and values was fitted once, and shares its row.
     table, model_rows = fit.every_plot()
-    table = table.drop(columns=[each.name for each in fit.schema.outcomes])
+    table = table.drop(columns=[each.name for each in fit.schema.responses])
     variables = {}
     for part in fit.parts:
         response_variables = _variables_of_response(
@@ -104,7 +104,7 @@ def residuals(fit: FitData, *, draws: int) -> xr.Dataset:
     coords = {key: ("space", values) for key, values in labels.items() if key not in variables}
     result = xr.Dataset(variables, coords, provenance(fit)).isel(space=np.argsort(table.index))
     if "category" in result.dims:
-        result.coords["category"] = list(fit.schema.outcomes[-1].categories)
+        result.coords["category"] = list(fit.schema.responses[-1].categories)
     if not fit.schema.is_located:
         return result
     if "x" in fit.schema.units:

@@ -135,11 +135,13 @@ def label_scores(schema: Schema, totals: np.ndarray, *leading: str) -> xr.Datase
 def scores_over(schema: Schema, totals: np.ndarray, *dims: str) -> xr.Dataset:
     """Return the scores over any `dims`, from totals over (*dims[:-1], response, dims[-1], sum)."""
     variables = {}
-    for outcome, response_totals in zip(schema.outcomes, np.moveaxis(totals, -3, 0), strict=True):
-        names = CLASS_SCORES if outcome.categories else SCORES
-        columns = _class_scores(response_totals) if outcome.categories else _scores(response_totals)
+    for response, response_totals in zip(schema.responses, np.moveaxis(totals, -3, 0), strict=True):
+        names = CLASS_SCORES if response.categories else SCORES
+        columns = (
+            _class_scores(response_totals) if response.categories else _scores(response_totals)
+        )
         for (name, long_name), values in zip(names.items(), columns, strict=True):
-            variables[schema.prefix(outcome.name) + name] = dims, values, {"long_name": long_name}
+            variables[schema.prefix(response.name) + name] = dims, values, {"long_name": long_name}
     return xr.Dataset(variables)
 
 

@@ -80,8 +80,8 @@ def _labelled(
     """Return every response's scores and checks of areas, as named variables."""
     result = scores_over(schema, check_sums, "check")
     ground_scores = scores_over(schema, ground_sums, "ground")
-    for outcome, checks in zip(schema.outcomes, areas, strict=True):
-        prefix = schema.prefix(outcome.name)
+    for response, checks in zip(schema.responses, areas, strict=True):
+        prefix = schema.prefix(response.name)
         for name in _MAP_SCORES:
             if prefix + name in ground_scores:
                 result[f"{prefix}map_{name}"] = ground_scores[prefix + name]

@@ -135,10 +135,10 @@ class ValidationRun:
             places = sites.only_places()
             return left_out.joint_draws(fit.model, fit.draws, places, self._draw_count, self._rng)
         columns = []
-        for outcome, response_sites in zip(fit.schema.outcomes, sites.by_response(), strict=True):
+        for response, response_sites in zip(fit.schema.responses, sites.by_response(), strict=True):
             values = response_sites.response[:, None]
-            if outcome.categories:
-                is_class = values == np.arange(len(outcome.categories))
+            if response.categories:
+                is_class = values == np.arange(len(response.categories))
                 values = np.where(np.isnan(values), np.nan, is_class)
             columns.append(values)
         return np.hstack(columns)[..., None]
@@ -148,16 +148,16 @@ class ValidationRun:
     ) -> list[list[AreaCheck]]:
         """Check each response at each size of square, by the folds that left that size out."""
         plan = self._design.areas
-        outcomes = self._fit.schema.outcomes
+        responses = self._fit.schema.responses
         if not plan.levels:
-            return [[TOO_FEW] * len(plan.hectares) for _ in outcomes]
+            return [[TOO_FEW] * len(plan.hectares) for _ in responses]
         region = plan.squares.labels(self._area_sites.xy, plan.levels[-1])
-        checks: list[list[AreaCheck]] = [[] for _ in outcomes]
+        checks: list[list[AreaCheck]] = [[] for _ in responses]
         for level in plan.levels:
             area = plan.squares.labels(self._area_sites.xy, level)
             values = drawn if level in self._design.matched_levels else drawn_wider
-            for response, outcome in enumerate(outcomes):
-                columns = slice(response, None if outcome.categories else response + 1)
+            for response, variable in enumerate(responses):
+                columns = slice(response, None if variable.categories else response + 1)
                 draws_and_truth = values[:, columns], truth[:, columns]
                 drawn_area = np.where(
                     np.isnan(values[:, response, 0] + truth[:, response, 0]), -1, area

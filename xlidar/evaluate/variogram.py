@@ -13,8 +13,8 @@ import xarray as xr
 from dask.system import CPU_COUNT
 from numpy.typing import ArrayLike
 
-from xlidar.cube.responses import read_numbers, read_outcome
-from xlidar.cube.schema import Outcome
+from xlidar.cube.responses import read_numbers, read_response
+from xlidar.cube.schema import ResponseVariable
 from xlidar.cube.variables import (
     as_numbers,
     find,
@@ -102,7 +102,7 @@ def _read_layers(ds: xr.Dataset, response: str, signal: str) -> dict[str, np.nda
         layers[signal] = read_numbers(ds, signal, {**sizes, "height": count}).reshape(-1, count)
     if response in ds.variables or response != "agb":
         find(ds, response, "Name the forest variable with response=.")
-        layers[response] = read_outcome(ds, Outcome(response), sizes).reshape(-1, 1)
+        layers[response] = read_response(ds, ResponseVariable(response), sizes).reshape(-1, 1)
     for name, values in layers.items():
         layers[name] = without_codes(values, missing_codes_of(values), name)
     return layers

@@ -31,7 +31,7 @@ from xlidar.cube.fit_data import FitData
 from xlidar.cube.further_signals import FurtherSignal
 from xlidar.cube.groups import Grouping
 from xlidar.cube.plot_tables import as_columns, as_table
-from xlidar.cube.schema import Covariate, Outcome, Schema
+from xlidar.cube.schema import Covariate, ResponseVariable, Schema
 from xlidar.errors import StoreError
 from xlidar.geo.crs import parse_crs
 from xlidar.io import migrations, stores
@@ -240,7 +240,8 @@ def _schema(stored: dict[str, Any]) -> Schema:
         "height_order": tuple(stored["height_order"]),  # the heights' indices, from the lowest up
         "categories": tuple(stored["categories"]),  # any classes of the first response
         "further": tuple(  # the responses after the first
-            Outcome(name, sd, tuple(categories)) for name, sd, categories in stored["further"]
+            ResponseVariable(name, sd, tuple(categories))
+            for name, sd, categories in stored["further"]
         ),
         "spectra": tuple(FurtherSignal(**each) for each in stored["spectra"]),
     }

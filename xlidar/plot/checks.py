@@ -22,8 +22,8 @@ from scipy.special import betaincinv
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.nouns import noun_of_fit
 from xlidar.cube.plot_tables import plot_labels
-from xlidar.cube.responses import read_numbers, read_outcome
-from xlidar.cube.schema import Outcome
+from xlidar.cube.responses import read_numbers, read_response
+from xlidar.cube.schema import ResponseVariable
 from xlidar.cube.unlocated import sizes_of_sites
 from xlidar.cube.variables import find
 from xlidar.errors import InputError
@@ -76,11 +76,11 @@ def draw_predictions(ds: xr.Dataset, response: str, ax: Any) -> Axes:
         find(ds, name, "It needs plots with their predictions, as cross_validate returns them.")
     sizes = sizes_of_sites(ds, [response])
     if categories:
-        codes = read_outcome(ds, Outcome(response, None, tuple(categories)), sizes)
+        codes = read_response(ds, ResponseVariable(response, None, tuple(categories)), sizes)
         probabilities = read_numbers(ds, names[1], {**sizes, "category": len(categories)})
         known = ~np.isnan(codes + probabilities[..., 0])
         return draw_reliability(codes[known], probabilities[known], response, categories, ax)
-    table = np.array([read_outcome(ds, Outcome(name), sizes).ravel() for name in names])
+    table = np.array([read_response(ds, ResponseVariable(name), sizes).ravel() for name in names])
     table = table[:, ~np.isnan(table).any(axis=0)]
     return draw_scatter(table, response, units_of(ds[response]), ds.attrs.get("interval"), ax)
 

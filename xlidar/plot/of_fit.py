@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from xlidar.cube.fit_data import FitData, observed_cube
 from xlidar.cube.nouns import noun_of_fit
-from xlidar.cube.responses import read_outcome
+from xlidar.cube.responses import read_response
 from xlidar.cube.variables import site_sizes
 from xlidar.doubts import Accept, takes_accept
 from xlidar.evaluate.scores import DRAWS
@@ -202,7 +202,7 @@ class FitPlots:
         predicted = self._predict(line, draws, interval=interval)
         if self._data.schema.categories:
             return transects.draw_classes(predicted, self._response, ax)
-        observed = read_outcome(line, self._data.schema.outcomes[0], site_sizes(line))
+        observed = read_response(line, self._data.schema.responses[0], site_sizes(line))
         return transects.draw_response(predicted, self._response, observed, ax)
 
     @takes_accept

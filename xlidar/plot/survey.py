@@ -12,7 +12,7 @@ import numpy as np
 import pyproj
 import xarray as xr
 
-from xlidar.cube.responses import learn_outcomes, read_numbers, read_outcome
+from xlidar.cube.responses import learn_responses, read_numbers, read_response
 from xlidar.cube.variables import arrange, check_numeric, find, read_heights, site_sizes
 from xlidar.errors import InputError
 from xlidar.evaluate.variogram import variogram
@@ -36,26 +36,26 @@ def draw_profiles(ds: xr.Dataset, response: str, signal: str, count: int, ax: An
     """Draw `count` profiles, from the plot of least response to that of most, coloured by it."""
     count = check_count("count", count)
     heights, profiles = read_profiles(ds, signal)
-    outcome, categories = _read_response(ds, response)
+    measured, categories = _read_response(ds, response)
     has_profile = ~np.isnan(profiles).all(axis=1)
     if not has_profile.any():
         raise InputError(f"There are no profiles to draw: {signal} is NaN at every site.")
-    at_plots = has_profile & ~np.isnan(outcome)
+    at_plots = has_profile & ~np.isnan(measured)
     rows = np.flatnonzero(at_plots if at_plots.any() else has_profile)
-    rows = _evenly_spaced(rows[np.argsort(outcome[rows], kind="stable")], count)
+    rows = _evenly_spaced(rows[np.argsort(measured[rows], kind="stable")], count)
 
     ax = canvas.panel(ax, (5.2, 4.8))
     lines = ax.plot(profiles[rows].T, heights, marker=".", markersize=4, color=canvas.BLUE)
     if at_plots.any() and categories:
         colours = canvas.class_colours(len(categories))
-        codes = outcome[rows].astype(int)
+        codes = measured[rows].astype(int)
         for line, code in zip(lines, codes, strict=True):
             line.set_color(colours(code))
         names = [categories[code] for code in codes]
         canvas.class_legend(ax, response, dict(zip(names, lines, strict=True)))
     elif at_plots.any():
-        scale = canvas.colour_scale(outcome[rows])
-        for line, value in zip(lines, outcome[rows], strict=True):
+        scale = canvas.colour_scale(measured[rows])
+        for line, value in zip(lines, measured[rows], strict=True):
             line.set_color(scale.to_rgba(value))
         canvas.colour_bar(ax, scale, label(response, units_of(ds[response])))
     ax.set(xlabel=label(signal, units_of(ds[signal])), ylabel=canvas.HEIGHT)
@@ -154,8 +154,8 @@ def _read_response(ds: xr.Dataset, response: str) -> tuple[np.ndarray, tuple[Any
     """
     if response == "agb" and response not in ds.variables:
         return read_numbers(ds, response, site_sizes(ds)).ravel(), ()
-    (outcome,) = learn_outcomes(ds, site_sizes(ds), response, None)
-    return read_outcome(ds, outcome, site_sizes(ds)).ravel(), outcome.categories
+    (variable,) = learn_responses(ds, site_sizes(ds), response, None)
+    return read_response(ds, variable, site_sizes(ds)).ravel(), variable.categories
 
 
 def _has_profile(ds: xr.Dataset, signal: str) -> np.ndarray:

@@ -9,8 +9,8 @@ share). `finish_draws` then adjusts those sums, in this order, for:
     3. bare ground, whose total may be exactly zero
     4. a relative error that all field plots share, such as that of the allometry
 
-A "column" is one predicted number: a numeric response, or the share of one class. The fit's
-`outcomes` are its responses, and one with `categories` is a response of classes. If
+A "column" is one predicted number: a numeric response, or the share of one class. A response
+with `categories` is one of classes. If
 `fit.is_change`, each is a difference between two dates, which may be negative.
 """
 
@@ -38,8 +38,8 @@ def finish_draws(
 ) -> np.ndarray:
     """The regions' corrected totals in each draw: (region, column times draw).
 
-    `parts` are the sums over all tiles, as in `tally.Sums`. The edges' parts are removed from it.
-    `shared_errors` has, for each response, the relative sd of the error common to all plots.
+    `parts` are the sums over all tiles, as in `tile_sums.Sums`. The edges' parts are removed from
+    it. `shared_errors` has, for each response, the relative sd of the error common to all plots.
     """
     draws = parts["draws"].reshape(regions.count, fit.schema.columns, -1)
     count = draws.shape[2]
@@ -54,9 +54,9 @@ def finish_draws(
 
     # `parts()` has a model of each response alone, whose `link` is its transform, and whose
     # `sites.response` has the plots' values (NaN at the sites with only LiDAR).
-    responses = zip(fit.schema.outcomes, fit.model.parts(), shared_errors, strict=True)
-    for column, (outcome, (model, _), error) in enumerate(responses):
-        if outcome.categories:
+    responses = zip(fit.schema.responses, fit.model.parts(), shared_errors, strict=True)
+    for column, (response, (model, _), error) in enumerate(responses):
+        if response.categories:
             # Classes are the last columns. Make their shares sum to 1; steps 2 to 4 do not apply.
             if not fit.is_change:
                 shares = np.maximum(draws[:, column:], 0.0)

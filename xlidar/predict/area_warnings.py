@@ -72,7 +72,7 @@ def report_missing_estimates(
 ) -> None:
     """Warn of a response that has no totals, and of areas whose plots give no estimate."""
     # `categories` is empty for a numeric response.
-    for response, _, categories in fit.schema.outcomes:
+    for response, _, categories in fit.schema.responses:
         units = fit.schema.units_of(response)
         if "hectares" in areas and not categories and may_need_an_area(units):
             warn_later(

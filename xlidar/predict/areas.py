@@ -1,8 +1,8 @@
 """Means and totals over areas: the work of `Fit.aggregate`, from its options to its Dataset.
 
 In go a fit, a target (the grid or points to predict at) and the areas (polygons, or zones of a
-variable). One lazy pass over the target adds up each region (`tally`), where a region is an area or
-a piece of ground that several areas share. The sums then become estimates, by one of three
+variable). One lazy pass over the target adds up each region (`tile_sums`), where a region is an
+area or a piece of ground that several areas share. The sums then become estimates, by one of three
 estimators:
 
     model      model-based: the area's mean in each joint posterior draw of the whole forest
@@ -14,7 +14,7 @@ is the LiDAR profile, or a further one such as a spectrum. A "shared error" is a
 common to all plots, such as that of the allometry, which no number of plots averages out.
 
 The fit's "sites" are the fitted locations, with a plot, LiDAR or both. Its `schema` has their
-variables' names and units, and its `outcomes` are the responses.
+variables' names and units.
 """
 
 import re
@@ -47,7 +47,7 @@ from xlidar.predict.model_sums import sums_by_model
 from xlidar.predict.plots_in_areas import count_plots
 from xlidar.predict.regions import Regions, read_regions
 from xlidar.predict.sample_design import SampleDesign, read_design
-from xlidar.predict.tally import FEW_DRAWS, Sums
+from xlidar.predict.tile_sums import FEW_DRAWS, Sums
 from xlidar.predict.tiles import SharedPass, TileTasks
 from xlidar.workers import gathering
 
@@ -207,7 +207,7 @@ def _with_predictions(
 
 def _errors_of_plots(fit: FitData) -> list[float]:
     """For each response, the relative error that its plots have in common."""
-    return [fit.schema.shared_errors.get(each.name, 0.0) for each in fit.schema.outcomes]
+    return [fit.schema.shared_errors.get(each.name, 0.0) for each in fit.schema.responses]
 
 
 def _result(
@@ -255,7 +255,7 @@ def _result(
     attrs = options.attrs | regions.target.dates
     settings = attrs | {
         "responses": [
-            (name, schema.units_of(name), classes) for name, _, classes in schema.outcomes
+            (name, schema.units_of(name), classes) for name, _, classes in schema.responses
         ],
         "draws": options.draws,
         "fit": origin["xlidar_fit"],  # a hash of the fit

@@ -25,10 +25,10 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from xlidar import extras
-from xlidar.cube.block_reader import AREAS, IF_UNLABELLED
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.groups import FIRST_UNSEEN_CODE, as_text
 from xlidar.cube.target_checks import sample_of
+from xlidar.cube.tile_reader import AREAS, IF_UNLABELLED
 from xlidar.geo.polygons import points_in_polygons
 from xlidar.models.contract import AllowsForAreas
 from xlidar.models.neighbours import typical_spacing
@@ -199,7 +199,7 @@ def _nearest_zone(regions: Regions, xy: np.ndarray) -> tuple[np.ndarray, np.ndar
     """The zone of the cell nearest to each site, and whether that cell is near enough to count."""
     assert regions.zones is not None
     target = regions.target
-    zone = target.variables[regions.zones.key]
+    zone = target.variables[regions.zones.name_in_target]
     if regions.transform is None:  # The target is points.
         points = np.column_stack(np.broadcast_arrays(*(target.variables[k].values for k in "xy")))
         points = np.nan_to_num(points, nan=1e30)  # so far away that it is never the nearest

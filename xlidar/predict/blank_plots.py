@@ -9,7 +9,7 @@ The "cube" is the Dataset that was fitted, and its "sites" are its rows. A site 
 be a blank plot, or only a place with a LiDAR profile (the "signal"), so most of this module is
 about telling those two apart.
 
-The fit's `schema` describes the cube: its `outcomes` are the responses, `signal` and `time` name
+The fit's `schema` describes the cube: its `signal` and `time` name
 those variables if it has them, and `is_located` says whether it has coordinates. `sizes` are the
 dimensions that the sites lie along, and `arrange` broadcasts a variable to them.
 """
@@ -26,7 +26,7 @@ import xarray as xr
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.groups import as_text
 from xlidar.cube.plot_tables import OUTLINE, is_named_as_plot, name_plots, read_plot_table
-from xlidar.cube.responses import read_outcome
+from xlidar.cube.responses import read_response
 from xlidar.cube.unlocated import numbered
 from xlidar.cube.variables import arrange, site_sizes
 from xlidar.cube.years import as_years
@@ -54,11 +54,11 @@ def noting_blank_plots(fit: FitData, ds: xr.Dataset) -> FitData:
     schema = fit.schema
     if are_footprints(fit):  # The "plots" are a satellite's shots, most of which are lost anyway.
         return fit
-    responses = [each.name for each in schema.outcomes]
+    responses = [each.name for each in schema.responses]
     if not schema.is_located:
         ds = numbered(ds, responses)  # adds an x and a y that only number the sites
     sizes = site_sizes(ds)
-    values = [read_outcome(ds, each, sizes).ravel() for each in schema.outcomes]
+    values = [read_response(ds, each, sizes).ravel() for each in schema.responses]
     is_blank = np.asarray(np.isnan(values).all(axis=0))
     if not is_blank.any() or not len(rows := _blank_plots(fit, ds, sizes, is_blank)):
         return fit
@@ -86,7 +86,7 @@ def check_no_blanks(
     `table` and `plots` are the fitted plots, and `counted` (plot,) says which of them are in an
     area.
     """
-    names = [each.name for each in fit.schema.outcomes]
+    names = [each.name for each in fit.schema.responses]
     if _ATTRIBUTE in fit.posterior.attrs:
         note = json.loads(fit.posterior.attrs[_ATTRIBUTE])
         places = np.array(note["places"])
@@ -103,7 +103,7 @@ def check_no_blanks(
 
     # One of several responses may be measured on a subsample, which is fine if that is random.
     responses = plots.response.reshape(len(plots), -1)
-    amounts = responses[counted][:, [not each.categories for each in fit.schema.outcomes]]
+    amounts = responses[counted][:, [not each.categories for each in fit.schema.responses]]
     for name, values in zip(names, responses.T, strict=True):
         is_blank = counted & np.isnan(values)
         if any(_were_singled_out(is_blank[counted], other) for other in amounts.T):

@@ -9,8 +9,7 @@ A "signal" is the LiDAR profile, or a further one such as a spectrum. A "groupin
 labels, such as stands, each of whose groups has a random offset. A simulator's "field" is the
 spatially correlated part of a posterior draw. A "reader" turns the variables of one tile (a task's
 part of the target) into `Places`: the arrays that the model takes, for the "active" cells, which
-are those that can be predicted. The fit's `schema` has the names and units of what was fitted, and
-its `outcomes` are the responses.
+are those that can be predicted. The fit's `schema` has the names and units of what was fitted.
 """
 
 from dataclasses import dataclass, replace
@@ -19,9 +18,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.cube.block_reader import AREAS, IF_UNLABELLED, BlockReader
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.targets import Target, read_target
+from xlidar.cube.tile_reader import AREAS, IF_UNLABELLED, TileReader
 from xlidar.errors import InputError
 from xlidar.geo.crs import same_crs
 from xlidar.models.contract import BlockDraws, DrawsBlocks, Predictor, PredictsChange, Simulator
@@ -60,13 +59,13 @@ class Change(FitData):
                 "change needs a fit that knows the dates of its plots and profiles. Fit with "
                 "time=, the name of their coordinate."
             )
-        outcomes = [each._replace(name=f"{each.name}_change") for each in schema.outcomes]
-        response_units = {each.name: schema.units_of(each.name) for each in schema.outcomes}
+        responses = [each._replace(name=f"{each.name}_change") for each in schema.responses]
+        response_units = {each.name: schema.units_of(each.name) for each in schema.responses}
         units = {f"{name}_change": each for name, each in response_units.items() if each}
         # A shared error is a relative sd that is common to all plots. A model error is that of the
         # regression behind a satellite's biomass values. Both are kept by response.
         shared_errors = {f"{name}_change": each for name, each in schema.shared_errors.items()}
-        schema = schema.with_outcomes(outcomes)
+        schema = schema.with_responses(responses)
         schema = replace(schema, units=units | schema.units, shared_errors=shared_errors)
         # The other fields of `FitData`, unchanged and in their order.
         kept = fit.posterior, fit.sample_stats, fit.plots, fit.repeats, fit.known_as
@@ -141,10 +140,10 @@ def _check_same_places(earlier: Target, later: Target) -> None:
 
 
 @dataclass(frozen=True)
-class _RevisitReader(BlockReader):
+class _RevisitReader(TileReader):
     """Reads one tile of both dates' variables as `Revisits`."""
 
-    earlier: BlockReader
+    earlier: TileReader
 
     def __call__(self, variables: TileVariables) -> tuple[np.ndarray, Places]:
         """Which cells can be predicted at both dates, and those cells as `Revisits`.

@@ -10,9 +10,9 @@ is a pixel or a point, and a "place" is a cell that is predicted. A "region" is 
 areas, or a piece of ground that several share. The "overlay" says how much of each cell lies in
 each region. A "signal" is the LiDAR profile, or a further one such as a spectrum.
 
-A `Tally` reads a tile, and adds up values by region. A `SharedPass` is other work in the same Dask
-graph, such as writing the map. `TileGraph.add` takes a task's name, its index, a function and its
-arguments, and `TileGraph.share` holds a value once for all tasks.
+A `TileAdder` reads a tile, and adds up values by region. A `SharedPass` is other work in the same
+Dask graph, such as writing the map. `TileGraph.add` takes a task's name, its index, a function and
+its arguments, and `TileGraph.share` holds a value once for all tasks.
 """
 
 from dataclasses import dataclass
@@ -23,10 +23,10 @@ import numpy as np
 from xlidar.cube.fit_data import FitData
 from xlidar.predict.map_at_plots import NearestPlaces, PlotFinder
 from xlidar.predict.regions import Regions, TargetClasses
-from xlidar.predict.tally import (
+from xlidar.predict.tile_sums import (
     LazySums,
     Sums,
-    Tally,
+    TileAdder,
     add_tiles_together,
     already_computed,
     in_any_region,
@@ -45,31 +45,33 @@ from xlidar.predict.tiles import (
 
 
 @dataclass(frozen=True)
-class _DesignTally:
+class _DesignAdder:
     """Adds up a tile for the design-based estimators."""
 
-    tally: Tally
+    adder: TileAdder
     strata: TargetClasses | None
     finder: PlotFinder | None  # for the assisted estimator
 
     def sums(self, tile: Tile, variables: TileVariables) -> Sums:
         """One tile's sums: the strata's sizes and, for the assisted estimator, the map."""
-        overlay = self.tally.overlay.weights(tile, variables)
+        overlay = self.adder.overlay.weights(tile, variables)
         # `narrowed` masks the cells that are in no region.
-        cells = self.tally.read(
+        cells = self.adder.read(
             tile, narrowed(variables, in_any_region(overlay, variables)), overlay
         )
         values: dict[str, Any] = {"strata": np.ones((len(cells.places), 1))}
         if self.strata is not None:
-            values["strata"] = self.strata.indicators(variables[self.strata.key][cells.active]).T
+            values["strata"] = self.strata.indicators(
+                variables[self.strata.name_in_target][cells.active]
+            ).T
         at_plots: tuple[NearestPlaces, ...] = ()
         if self.finder is not None:
-            values["mapped"] = self.tally.mapped(cells)[..., 0]
+            values["mapped"] = self.adder.mapped(cells)[..., 0]
             # Which signals each place has (place, signal), and the place nearest each plot.
             has_signals, at_plots = self.finder.look(cells.places)
             for number, has_signal in enumerate(has_signals.T):
                 values[f"signal {number}"] = values["strata"] * has_signal[:, None]
-        return self.tally.add_up(cells, variables.get("mask", 1), values)._replace(
+        return self.adder.add_up(cells, variables.get("mask", 1), values)._replace(
             at_plots=at_plots
         )
 
@@ -86,14 +88,14 @@ def sums_by_design(
 
     With a `finder`, which looks up the field plots in each tile, they include the map's means.
     """
-    tally = _DesignTally(Tally.of(fit, regions, draws if finder else 0, shared), strata, finder)
+    adder = _DesignAdder(TileAdder.of(fit, regions, draws if finder else 0, shared), strata, finder)
     if not regions.target.is_grid:
-        return LazySums(already_computed(tally.sums(POINTS, variables_of_points(regions))))
+        return LazySums(already_computed(adder.sums(POINTS, variables_of_points(regions))))
     tiles = tiles_under(regions.windows, wide=True)
     graph = TileGraph(regions.target, tiles[0].side, shared)
-    held = graph.share("tally", tally)
+    held = graph.share("adder", adder)
     sums = {
-        tile: graph.add("add-up", tile[:2], _DesignTally.sums, held, tile, graph.variables_of(tile))
+        tile: graph.add("add-up", tile[:2], _DesignAdder.sums, held, tile, graph.variables_of(tile))
         for tile in tiles
     }
     total = add_tiles_together(graph, sums)

@@ -1,7 +1,7 @@
 """Turning arrays of predictions into labelled Datasets: names, units, CF attributes and CRS.
 
 Maps, draws, area totals and validation all end here. The "target" is the grid or the points that
-were predicted at. A "layer" is one predicted quantity: a response (an "outcome" of the fit), the
+were predicted at. A "layer" is one predicted quantity: a response, the
 "signal" (the LiDAR profile, over heights) or a latent effect. Each gets a variable for each
 statistic, such as `agb_mean` and `agb_sd`. A response of classes gets probabilities instead.
 
@@ -18,7 +18,7 @@ import numpy as np
 import xarray as xr
 
 from xlidar.cube.fit_data import FitData
-from xlidar.cube.schema import Outcome
+from xlidar.cube.schema import ResponseVariable
 from xlidar.cube.targets import Target
 from xlidar.cube.unlocated import is_located
 from xlidar.doubts import accepted_attribute
@@ -70,7 +70,7 @@ def label_layers(
     variables: dict[str, xr.Variable] = {}
     coords: dict[str, Any] = {}
     # The responses' layers come first. They and the signal take the user's names.
-    names = dict(zip(layers, (each.name for each in schema.outcomes), strict=False))
+    names = dict(zip(layers, (each.name for each in schema.responses), strict=False))
     names["signal"] = schema.signal
     if len({names.get(key, key) for key in layers}) < len(layers):
         latent = " and ".join(key for key in layers if key not in names)
@@ -85,7 +85,7 @@ def label_layers(
         start = stop
         if layer.dim == "category":
             variables |= label_classes(fit, statistics[0], dims)
-            coords["category"] = list(schema.outcomes[-1].categories)
+            coords["category"] = list(schema.responses[-1].categories)
             continue
         # A latent layer borrows the units of the response or of the signal, if it has any.
         units = schema.units.get(name if key in names else names.get(layer.units or "", ""))
@@ -107,8 +107,8 @@ def label_classes(
 
     They are the probabilities themselves and, except for change, the most probable class.
     """
-    outcome = fit.schema.outcomes[-1]  # A response of classes is always the last.
-    name = outcome.name
+    response = fit.schema.responses[-1]  # A response of classes is always the last.
+    name = response.name
     attrs = {"long_name": f"{name}: probability", "units": "1"}
     by_category = xr.Variable(("category", *dims), probabilities, attrs)
     variables = {f"{name}_probability": by_category.transpose(*dims, ...)}
@@ -118,13 +118,13 @@ def label_classes(
             probabilities.dtype
         )
         variables[f"{name}_class"] = as_classes(
-            outcome, codes, dims, f"{name}: most probable class"
+            response, codes, dims, f"{name}: most probable class"
         )
     return variables
 
 
 def as_classes(
-    outcome: Outcome, codes: Any, dims: Sequence[Hashable], long_name: str
+    response: ResponseVariable, codes: Any, dims: Sequence[Hashable], long_name: str
 ) -> xr.Variable:
     """A variable of classes, from their numbers (`codes`).
 
@@ -132,9 +132,9 @@ def as_classes(
     CF flag attributes to explain them.
     """
     if len(set(dims) - {"draw"}) == 1:
-        return xr.Variable(dims, outcome.decode(np.asarray(codes)), {"long_name": long_name})
-    meanings = " ".join("_".join(str(each).split()) for each in outcome.categories)
-    flags = {"flag_values": list(range(len(outcome.categories))), "flag_meanings": meanings}
+        return xr.Variable(dims, response.decode(np.asarray(codes)), {"long_name": long_name})
+    meanings = " ".join("_".join(str(each).split()) for each in response.categories)
+    flags = {"flag_values": list(range(len(response.categories))), "flag_meanings": meanings}
     return xr.Variable(
         dims, codes, {"long_name": f"{long_name}, as its place along category", **flags}
     )

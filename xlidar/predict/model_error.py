@@ -160,7 +160,7 @@ def _relative_slopes(fit: FitData) -> dict[int, np.ndarray]:
 
     Each array is (shot, parameter).
     """
-    names = enumerate(each.name for each in fit.schema.outcomes)
+    names = enumerate(each.name for each in fit.schema.responses)
     return {column: fit.model_errors[name] for column, name in names if name in fit.model_errors}
 
 

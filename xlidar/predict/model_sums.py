@@ -16,10 +16,10 @@ are then drawn, and added to its sums. The words:
     stride     the side, in pixels, of the squares that blocks are cut from
     skeleton   well spread places that are drawn first, to tie the tiles together (`joint_draws.py`)
 
-A `Tally` reads a tile, and adds up values by region. A `SharedPass` is other work in the same Dask
-graph, such as writing the map. `TileGraph.add` takes a task's name, its index, a function and its
-arguments, and `TileGraph.share` holds a value once for all tasks. `tile[:2]` is a tile's row and
-column.
+A `TileAdder` reads a tile, and adds up values by region. A `SharedPass` is other work in the same
+Dask graph, such as writing the map. `TileGraph.add` takes a task's name, its index, a function and
+its arguments, and `TileGraph.share` holds a value once for all tasks. `tile[:2]` is a tile's row
+and column.
 """
 
 from collections.abc import Callable
@@ -44,10 +44,10 @@ from xlidar.predict.joint_draws import JointDraws, ToDraw, draw_field
 from xlidar.predict.model_error import ModelErrorSlopes
 from xlidar.predict.pixel_blocks import Blocking, BlockSpread, PixelBlocks
 from xlidar.predict.regions import Regions
-from xlidar.predict.tally import (
+from xlidar.predict.tile_sums import (
     FEW_DRAWS,
     Sums,
-    Tally,
+    TileAdder,
     TileCells,
     add_tiles_together,
     already_computed,
@@ -82,10 +82,10 @@ class _AwaitingDraws(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _ModelTally:
+class _ModelAdder:
     """Prepares a tile for the joint draws of the model-based estimator."""
 
-    tally: Tally
+    adder: TileAdder
     as_groups: AreasAsGroups  # labels the cells by area, so that each area can have a random offset
     blocking: Blocking  # cuts a tile's places into blocks
     cut_pixel: float | None  # a pixel's hectares, if the areas' edges can cut one
@@ -105,9 +105,9 @@ class _ModelTally:
         cells = self._read(tile, variables)
         blocks = self._blocks(cells)
         values, edges = {}, {}
-        sd = np.zeros((len(cells.places), self.tally.reader.schema.columns))
+        sd = np.zeros((len(cells.places), self.adder.reader.schema.columns))
         if self.needs_map:
-            means, sd = np.moveaxis(self.tally.mapped(cells), -1, 0)
+            means, sd = np.moveaxis(self.adder.mapped(cells), -1, 0)
             # A block of several pixels is drawn as a departure from the map, which is summed here.
             # `members` is (place, block), and `sizes` counts each block's pixels.
             values["in blocks"] = means * (blocks.members @ blocks.sizes > 1)[:, None]
@@ -117,19 +117,19 @@ class _ModelTally:
             overlay = cells.overlay[cells.regions]
             # Corrections for pixels that mix two stands, and the errors of those corrections.
             edges = edge_sums(overlay, self.cut_pixel, cells.active, means)._asdict()
-        sums = self.tally.add_up(cells, variables.get("mask", 1), values)
+        sums = self.adder.add_up(cells, variables.get("mask", 1), values)
         sums.parts.update(edges)
         kept = _AwaitingDraws(sums, cells.weights @ blocks.members, blocks.spread(sd))
         return _to_draw(cells, blocks, kept)
 
     def _read(self, tile: Tile, variables: TileVariables) -> TileCells:
         """Read the cells in the regions, and those beside any pixel that a polygon's edge cuts."""
-        overlay = self.tally.overlay.weights(tile, variables)
+        overlay = self.adder.overlay.weights(tile, variables)
         wanted = in_any_region(overlay, variables)
         if self.cut_pixel is not None:
             wanted |= beside_cut_pixels(overlay, self.cut_pixel, wanted.shape)
         variables = self.as_groups.add_to(narrowed(variables, wanted), overlay, wanted.shape)
-        return self.tally.read(tile, variables, overlay)
+        return self.adder.read(tile, variables, overlay)
 
     def _blocks(self, cells: TileCells) -> PixelBlocks:
         overlay = cells.overlay[:, np.flatnonzero(cells.active)]
@@ -184,19 +184,19 @@ def sums_by_model(
     blocking = Blocking.of(regions) if takes_blocks else Blocking.none(regions)
     # Only polygons on a grid have a coverage.
     cut_pixel = None if regions.coverage is None else regions.coverage.pixel_hectares
-    tally = _ModelTally(
-        Tally.of(fit, regions, draws=0, shared=shared),
+    adder = _ModelAdder(
+        TileAdder.of(fit, regions, draws=0, shared=shared),
         as_groups,
         blocking,
         cut_pixel,
         ModelErrorSlopes.of(fit),
     )
-    if tally.needs_map:
-        tally = replace(tally, tally=Tally.of(fit, regions, FEW_DRAWS, shared))
+    if adder.needs_map:
+        adder = replace(adder, adder=TileAdder.of(fit, regions, FEW_DRAWS, shared))
     if is_grid:
-        return _drawn_on_grid(tally, regions, make_simulator, seed, shared)
+        return _drawn_on_grid(adder, regions, make_simulator, seed, shared)
     simulator = make_simulator()
-    to_draw = tally.to_draw(POINTS, variables_of_points(regions))
+    to_draw = adder.to_draw(POINTS, variables_of_points(regions))
     rng = np.random.default_rng(seed)
     field = draw_field(simulator, to_draw.places, earlier=[], rng=rng)
     with serial_blas():
@@ -204,18 +204,18 @@ def sums_by_model(
 
 
 def _drawn_on_grid(
-    tally: _ModelTally,
+    adder: _ModelAdder,
     regions: Regions,
     make_simulator: Callable[[], Simulator],
     seed: int,
     shared: SharedPass,
 ) -> Delayed:
     """Build the graph that reads the tiles, draws the skeleton, fills in and merges the sums."""
-    blocking = tally.blocking
+    blocking = adder.blocking
     # The tiles that any region's bounds touch. Wide ones have twice the side.
     tiles = tiles_under(regions.windows, wide=blocking.fits_wide_tiles)
     graph = TileGraph(regions.target, tiles[0].side, shared)
-    held = graph.share("tally", tally)
+    held = graph.share("adder", adder)
 
     def add_for_each_tile(
         name: str, method: Callable[..., ToDraw], alone: bool = False
@@ -231,13 +231,13 @@ def _drawn_on_grid(
     # runs while the tiles are read.
     simulator = graph.add("simulator", (0,), make_simulator)
     joint = JointDraws(graph, simulator, seed, _add_draws)
-    to_draw = add_for_each_tile("add-up", _ModelTally.to_draw)
+    to_draw = add_for_each_tile("add-up", _ModelAdder.to_draw)
     pixels = regions.pixels.sum()
     stride = round(_SKELETON_STRIDE * blocking.usual_stride) if blocking.has_blocks else 1
     if blocking.count <= np.clip(_HELD_SHARE * pixels, *_HELD):
         skeleton = joint.skeleton(to_draw, pixels, stride)
     else:
         # These tasks run `alone`, without the shared pass, and the skeleton is drawn at once.
-        read_first = add_for_each_tile("find-blocks", _ModelTally.blocks_alone, alone=True)
+        read_first = add_for_each_tile("find-blocks", _ModelAdder.blocks_alone, alone=True)
         skeleton = joint.computed(joint.skeleton(read_first, pixels, stride))
     return add_tiles_together(graph, joint.fill(to_draw, skeleton))

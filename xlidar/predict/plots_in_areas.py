@@ -13,7 +13,7 @@ visit.
 The fit's `schema` says whether the plots have coordinates (`is_located`), and names their variable
 of `time`, if any. `regions` has `shapes` if the areas are polygons, `zones` if they are zones, and
 a `transform` if the target is a grid. `zones.indicators` turns labels into a sparse matrix (zone,
-plot), and `zones.key` names the zones' variable in the target.
+plot), and `zones.name_in_target` names the zones' variable in the target.
 """
 
 from typing import NamedTuple
@@ -25,8 +25,8 @@ import xarray as xr
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from xlidar.cube.block_reader import IMAGERY
 from xlidar.cube.fit_data import FitData
+from xlidar.cube.tile_reader import IMAGERY
 from xlidar.errors import warn
 from xlidar.geo.polygons import points_in_polygons
 from xlidar.models.neighbours import same_spots, typical_spacing
@@ -72,7 +72,7 @@ def count_plots(fit: FitData, regions: Regions) -> np.ndarray:
     # among the model's plots, which are its sites that have a response.
     table, fitted = fit.every_plot()
     plots = fit.model.sites[fit.model.sites.has_plot][fitted]
-    counts = np.full((regions.count, len(fit.schema.outcomes)), np.nan)
+    counts = np.full((regions.count, len(fit.schema.responses)), np.nan)
     if not fit.schema.is_located and _zones_named(table, regions) is None:
         return counts
     held, dates = _find(fit, table, plots, regions, is_sample=False)
@@ -195,7 +195,7 @@ def _among_points(
     assert zones is not None
     if zones.name in table:
         return _Membership(zones.indicators(table[zones.name].to_numpy()), dates)
-    labels = target.variables[zones.key].values[nearest]
+    labels = target.variables[zones.name_in_target].values[nearest]
     if not is_sample:
         placed = target_points[np.isfinite(target_points[:, :2]).all(axis=1), :2]
         is_near = distances <= max(typical_spacing(placed), _AT_THE_POINT)
@@ -219,7 +219,14 @@ def _on_grid(regions: Regions, xy: np.ndarray, *, needs_covariates: bool) -> _Me
     schema = target.reader.schema
     pixels, is_on_grid = regions.pixels_at(xy)
     covariates = [each.name for each in schema.covariates if needs_covariates]
-    wanted = {"x", "y", "mask", schema.time, regions.zones and regions.zones.key, *covariates}
+    wanted = {
+        "x",
+        "y",
+        "mask",
+        schema.time,
+        regions.zones and regions.zones.name_in_target,
+        *covariates,
+    }
     indexers = {
         dim: xr.Variable("plot", each) for dim, each in zip(target.sizes, pixels, strict=True)
     }
@@ -236,7 +243,7 @@ def _on_grid(regions: Regions, xy: np.ndarray, *, needs_covariates: bool) -> _Me
         # The first result says which places have all the covariates that they need.
         kept &= target.reader.covariates(values, len(xy))[0]
     if regions.zones is not None:
-        held = regions.zones.indicators(at_plots[regions.zones.key])
+        held = regions.zones.indicators(at_plots[regions.zones.name_in_target])
     else:
         assert regions.shapes is not None
         held = points_in_polygons(regions.shapes, xy)

@@ -1,7 +1,7 @@
 """The areas that totals are asked for, laid over the grid or points that are predicted.
 
 `read_regions` takes the user's areas and gives `Regions`, whose `Overlay` says how much of each
-cell lies in each region. `tally` weights the predictions by that as it adds them up. The words:
+cell lies in each region. `tile_sums` weights the predictions by that as it adds them up. The words:
 
     target   the grid or the points to predict at, with their variables
     cell     a pixel of the grid, or one of the points
@@ -55,7 +55,7 @@ class TargetClasses(NamedTuple):
     def read(cls, ds: xr.Dataset, target: Target, name: str) -> tuple[Self, Target]:
         """Find the classes of `ds[name]`, chunk by chunk if it is lazy.
 
-        Also returns the target with that variable added, under the classes' `key`.
+        Also returns the target with that variable added, under the classes' `name_in_target`.
         """
         variable = arrange(ds.variables[name], name, target.sizes)  # broadcast to the target
         chunks = variable.chunk().data.to_delayed().ravel()
@@ -77,10 +77,12 @@ class TargetClasses(NamedTuple):
             )
         numbers = pd.Index(labels).get_indexer(counts.index)
         classes = cls(name, labels, np.bincount(numbers, counts.to_numpy(), len(labels)))
-        return classes, replace(target, variables={**target.variables, classes.key: variable})
+        return classes, replace(
+            target, variables={**target.variables, classes.name_in_target: variable}
+        )
 
     @property
-    def key(self) -> str:
+    def name_in_target(self) -> str:
         """The name under which the target holds the variable."""
         return f"classes of {self.name}"
 
@@ -142,7 +144,7 @@ class _Zones(Overlay):
             centre = ([variables[axis].mean()] for axis in "xy")
             # `area_scale` is ground area over map area, here taken at the tile's centre.
             cell_weight = self.pixel_hectares * area_scale(self.crs, *centre)
-        return self.zones.indicators(variables[self.zones.key], cell_weight)
+        return self.zones.indicators(variables[self.zones.name_in_target], cell_weight)
 
 
 @dataclass(frozen=True)

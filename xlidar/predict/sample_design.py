@@ -85,9 +85,9 @@ def read_design(
         design = pd.DataFrame({"spot": cluster, "stratum": stratum})[counted]
         check_unclustered(fit, regions, classes, table, plots, design)
 
-    responses = zip(fit.schema.outcomes, plots.by_response(), strict=True)
+    responses = zip(fit.schema.responses, plots.by_response(), strict=True)
     # (plot, column): a column for each numeric response, and one of 0 or 1 for each class.
-    observed = np.hstack([outcome.indicators(sites.response) for outcome, sites in responses])
+    observed = np.hstack([response.indicators(sites.response) for response, sites in responses])
     rows = {
         "area": area,
         "number": plot_rows,

@@ -7,7 +7,7 @@ correlated part, and then the response given that field. A grid is drawn tile by
 `joint_draws`.
 
 A "column" is one predicted number: a numeric response, or a 0 or 1 for one class. The "signal" is
-the LiDAR profile, which can be drawn too, at points. The fit's `outcomes` are its responses. A
+the LiDAR profile, which can be drawn too, at points. A
 "reader" gives which cells can be predicted, being unmasked and having their covariates, and the
 model's inputs at those.
 """
@@ -19,9 +19,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xlidar.cube.block_reader import BlockReader
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.targets import Target
+from xlidar.cube.tile_reader import TileReader
 from xlidar.errors import InputError
 from xlidar.models.contract import Simulator
 from xlidar.options import check_draws, check_seed
@@ -61,12 +61,12 @@ def sample(fit: FitData, ds: xr.Dataset, *, draws: int, seed: Any, signal: Any) 
         drawn = _unmask(active, simulator.response(places, field, rng))
     drawn = drawn.reshape(columns, draws, *drawn.shape[1:])
     # Draws have no bounds, so `describe` makes no use of its `interval`.
-    for column, outcome in enumerate(schema.outcomes):
-        attrs = describe("draws", outcome.name, schema.units.get(outcome.name), interval=1.0)
-        variables[outcome.name] = xr.Variable(dims, drawn[column], attrs)
-        if outcome.categories:  # The classes are the last columns, with a 0 or a 1 in each.
+    for column, response in enumerate(schema.responses):
+        attrs = describe("draws", response.name, schema.units.get(response.name), interval=1.0)
+        variables[response.name] = xr.Variable(dims, drawn[column], attrs)
+        if response.categories:  # The classes are the last columns, with a 0 or a 1 in each.
             codes = sum(code * is_class for code, is_class in enumerate(drawn[column:]))
-            variables[outcome.name] = as_classes(outcome, codes, dims, attrs["long_name"])
+            variables[response.name] = as_classes(response, codes, dims, attrs["long_name"])
     if heights is not None:
         with serial_blas():
             # (height, place, draw), independent between places. `fit.draws` is the posterior.
@@ -107,7 +107,7 @@ def _on_grid(simulator: Simulator, target: Target, seed: int, columns: int) -> d
     return graph.array("drawn", columns * simulator.draws, np.float32)
 
 
-def _every_pixel(reader: BlockReader, tile_variables: TileVariables) -> ToDraw:
+def _every_pixel(reader: TileReader, tile_variables: TileVariables) -> ToDraw:
     """Read a tile, and ask for a draw at each of its pixels that can be predicted."""
     active, places = reader(tile_variables)
     return ToDraw(np.argwhere(active), places, strides=1, kept=active)  # kept for `_as_tile`

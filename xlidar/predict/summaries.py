@@ -21,9 +21,9 @@ import numpy as np
 import xarray as xr
 from dask.tokenize import tokenize
 
-from xlidar.cube.block_reader import BlockReader
 from xlidar.cube.fit_data import FitData
 from xlidar.cube.targets import Target
+from xlidar.cube.tile_reader import TileReader
 from xlidar.cube.variables import ABOVE_TOP
 from xlidar.models.contract import Predictor, depth, summaries
 from xlidar.models.mixtures import STATISTICS
@@ -45,7 +45,7 @@ class _Job:
     """All that a task needs beside its own part of the target. A graph holds it once."""
 
     predictor: Predictor
-    reader: BlockReader  # gives which cells can be predicted, and the model's inputs at those
+    reader: TileReader  # gives which cells can be predicted, and the model's inputs at those
     names: tuple[str, ...]  # of the target's variables, in the order in which a task gets them
     interval: float
     dtype: type

@@ -189,11 +189,14 @@ def _random_steps(
         mask = target.variables.get("mask", xr.Variable((), True))
         is_kept = (mask.fillna(0) != 0).set_dims(target.sizes)
         if regions.zones is not None:
-            zones = target.variables[regions.zones.key]
+            zones = target.variables[regions.zones.name_in_target]
             is_kept = is_kept & zones.copy(data=_in_a_zone(zones, regions.zones))
         parts = [is_kept]
         if strata is not None:
-            parts = [is_kept & (target.variables[strata.key] == each) for each in strata.labels]
+            parts = [
+                is_kept & (target.variables[strata.name_in_target] == each)
+                for each in strata.labels
+            ]
         pixels = np.array(dask.compute(*(each.sum().data for each in parts)))
         ground = np.minimum(ground, pixels * abs(regions.transform.determinant))
     if len(ground) == 1:

@@ -62,7 +62,7 @@ class MapViews:
             warn("The map's store is unfinished, so parts are blank. Finish it with resume=True.")
         novelty, to_lidar, to_plot = (_finite(shown, each) for each in SUPPORT)
         return cls(
-            {each.name: _layers(shown, name_in(maps, each.name)) for each in fit.schema.outcomes},
+            {each.name: _layers(shown, name_in(maps, each.name)) for each in fit.schema.responses},
             _support_layer(shown),
             MapOverlay.of(fit, shown, areas),
             math.ceil(max(maps.sizes["y"], maps.sizes["x"]) / _PIXELS),
@@ -79,7 +79,7 @@ def shown_pixels(fit: FitData, maps: xr.Dataset) -> xr.Dataset:
 
     Each lazy tile is computed once.
     """
-    names = [name_in(maps, each.name) for each in fit.schema.outcomes]
+    names = [name_in(maps, each.name) for each in fit.schema.responses]
     wanted = {f"{name}_{each}" for name in names for each in _ENDINGS} | {"spatial_ref", *SUPPORT}
     shown = north_up(thin(maps, _PIXELS))
     with gathering(), reading_stored(maps):

@@ -245,7 +245,7 @@ def _carbon(fit: FitData, biomass: Any, fraction: Any) -> list[Carbon | None]:
     `biomass` is the names of the responses that are, a flag for all of them, or None to judge by
     their names.
     """
-    amounts = [outcome.name for outcome in fit.schema.outcomes if not outcome.categories]
+    amounts = [response.name for response in fit.schema.responses if not response.categories]
     if isinstance(biomass, str | list | tuple):
         biomass = [biomass] if isinstance(biomass, str) else biomass
         for name in biomass:
@@ -274,7 +274,7 @@ def _checked_result(fit: FitData, role: str, result: Any, record: list[str]) -> 
     elif result.attrs["xlidar_fit"] != fit.fingerprint():
         raise InputError(f"The {role} come from another fit. Make them with this one's {call}.")
     hint = f"Pass all that fit.{'change' if is_change(result) else call} gives."
-    for name, _, categories in fit.schema.outcomes:
+    for name, _, categories in fit.schema.responses:
         wanted = ["probability"] if categories and role == "maps" else ["mean", "lower", "upper"]
         for statistic in wanted:
             find(result, f"{name_in(result, name)}_{statistic}", hint)

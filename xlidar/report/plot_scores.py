@@ -48,7 +48,7 @@ class PlotScores:
     def of(cls, fit: FitData, holdout: Sites | None, interval: float) -> Self:
         """Score a fit of one response. `interval` is the one whose coverage is scored."""
         fitted = fit.model.sites[fit.model.sites.has_plot]
-        ((name, _, categories),) = fit.schema.outcomes
+        ((name, _, categories),) = fit.schema.responses
         plots = fitted if holdout is None else holdout
         table = _predict(fit, holdout, interval, given_signal=True)
         without_lidar = {

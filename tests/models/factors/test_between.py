@@ -99,7 +99,7 @@ def test_the_plots_uncertainty_reaches_a_total_between_the_lidar(land):
 
 def dense_errors(surface, places):
     """The covariance of a surface's kriging errors, from every datum."""
-    data = surface.field.sites[surface.rows]
+    data = surface.geometry.sites[surface.rows]
 
     def covariance(one, one_loads, other, other_loads):
         apart, years = cdist(one.xy, other.xy), abs(one.time[:, None] - other.time)

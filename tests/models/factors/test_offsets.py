@@ -165,7 +165,7 @@ def test_maps_and_joint_draws_are_the_dense_ones(monkeypatch):
     law = equation.size_law
     covariance += mean_of["tau2_y"] * np.diag((law.reference / area) ** law.exponent)
     weights = np.linalg.solve(covariance[:12, :12], covariance[:12, 12:]).T
-    x = equation.field.basis(np.column_stack([slope**0, slope]))
+    x = equation.feature_field.basis(np.column_stack([slope**0, slope]))
     rows = x[12:] - weights @ x[:12]
     centre, spread = y[:12].mean(), y[:12].std()
     mean = centre + spread * (rows @ draws.theta.mean(0) + weights @ (y[:12] - centre) / spread)

@@ -79,16 +79,16 @@ class Image:
         return [str(each._replace(multiple=n)) for n in MULTIPLES for each in self.columns]
 
     def means(
-        self, x: np.ndarray, y: np.ndarray, block_readers: Mapping | None = None
+        self, x: np.ndarray, y: np.ndarray, tile_readers: Mapping | None = None
     ) -> np.ndarray:
         """Return the means (place, label) around places (place,).
 
-        `block_readers` is as for a `LayerReader`.
+        `tile_readers` is as for a `LayerReader`.
         """
         shape = len(x), len(MULTIPLES), len(self.columns)
         means = np.zeros(shape, np.float32)
         covered = np.zeros(shape, np.float32)  # the share of each square that has data so far
-        reader = LayerReader(block_readers or {})
+        reader = LayerReader(tile_readers or {})
         started_columns: set[int] = set()
         with keeping_files_open():
             for lattice in self.lattices:

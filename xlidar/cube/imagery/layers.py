@@ -53,7 +53,7 @@ class LayerReader:
 
     # For each raster that is a Dask array, by its token: a function that reads a window from the
     # blocks that this task was given.
-    block_readers: Mapping[str, Callable[..., np.ndarray]] = field(default_factory=dict)
+    tile_readers: Mapping[str, Callable[..., np.ndarray]] = field(default_factory=dict)
     _clouds: dict[tuple, np.ndarray] = field(default_factory=dict)
 
     def values(self, layer: BandTile, window: Window) -> np.ndarray:
@@ -76,7 +76,7 @@ class LayerReader:
 
     def _stored(self, raster: Raster, window: Window) -> np.ndarray:
         """Read a window as it is stored, unscaled, with NaN where the file's own mask hides it."""
-        read = self.block_readers.get(raster.token, raster.read)
+        read = self.tile_readers.get(raster.token, raster.read)
         return raster.hide(read(*window), window)
 
     def _hidden(self, quality: BandTile, band: Raster, window: Window) -> np.ndarray:

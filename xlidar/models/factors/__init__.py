@@ -18,7 +18,7 @@ In go `Sites`, the places that have a plot or a profile, and out come posterior 
 distributions. Read `factor_model.py` first, and then:
 
 - Remote sensing. `features.py` makes f and `covariates.py` B, `spatial_factors.py` learns k,
-  `spectra.py` adds sensors beside the LiDAR, and `field.py` gives f anywhere.
+  `spectra.py` adds sensors beside the LiDAR, and `feature_field.py` gives f anywhere.
 - The plots. An equation (`equation.py`) is one regression. It has `columns.py`, covariance
   `terms.py` and one of `likelihoods.py`, at a `plot_set.py`. `solver.py` solves it, and
   `sampling.py` draws from its `posterior.py`. A response (`responses.py`) is one equation or a few,

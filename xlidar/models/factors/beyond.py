@@ -56,14 +56,16 @@ class ExtrapolationCorrection:
         given the nearest profile.
         """
         self._equation = equation
-        field = equation.field  # it holds the fitted profiles, and makes features of any
+        feature_field = (
+            equation.feature_field
+        )  # it holds the fitted profiles, and makes features of any
         plots = equation.plots
         has_profile = plots.places.has_profile
-        nearest_sites = field.rows[field.nearest_profile(plots.tree.data)]
-        nearest_profiles = field.sites.signal[nearest_sites]
+        nearest_sites = feature_field.rows[feature_field.nearest_profile(plots.tree.data)]
+        nearest_profiles = feature_field.sites.signal[nearest_sites]
         signal = np.where(has_profile[:, None], plots.places.signal, nearest_profiles)
-        signal = field.features.fill(signal)[0]  # with any missing bins imputed
-        self._traits = Traits.of(signal, field.heights)
+        signal = feature_field.features.fill(signal)[0]  # with any missing bins imputed
+        self._traits = Traits.of(signal, feature_field.heights)
         traits = self._traits(signal)
         # The range of each trait is at least `least_spans` wide. It is widened at each end by
         # `margin`, a share of itself that is larger if the plots are few.
@@ -87,7 +89,9 @@ class ExtrapolationCorrection:
         # the error of features that are kriged, so it is set to zero.
         inputs = equation.at_plots[0]
         features = inputs.features.copy()
-        features[~has_profile, : len(field.features)] = field.features(signal[~has_profile])
+        features[~has_profile, : len(feature_field.features)] = feature_field.features(
+            signal[~has_profile]
+        )
         as_measured = inputs._replace(features=features, load=0 * inputs.load)
         fitted = equation.columns(as_measured) @ theta
         sizes = self._size(traits)
@@ -115,7 +119,7 @@ class ExtrapolationCorrection:
         the plots go in the first two columns of its part `shared`.
         """
         rows = np.flatnonzero(~np.isnan(signal).all(axis=1))
-        filled = self._equation.field.features.fill(signal.take(rows, axis=0))[0]
+        filled = self._equation.feature_field.features.fill(signal.take(rows, axis=0))[0]
         traits = np.asfortranarray(self._traits(filled))  # so that arithmetic runs along the places
         for side, excess in enumerate((traits - self._highest, self._lowest - traits)):
             distance = np.clip((excess / self._sd).max(axis=1, initial=0.0), 0.0, _MOST_SDS)
@@ -180,7 +184,7 @@ class ExtrapolationCorrection:
 
     def _size(self, traits: np.ndarray) -> np.ndarray:
         """The canopy's size (place,): the mean height over the lowest bin above ground."""
-        heights = self._equation.field.heights
+        heights = self._equation.feature_field.heights
         return np.maximum(traits[:, MEAN_HEIGHT] - heights[heights >= 0].min(initial=np.inf), 0.0)
 
 

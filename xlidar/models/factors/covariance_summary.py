@@ -30,7 +30,7 @@ def summarise_covariances(
     likelihood = equation.likelihood
     unit = likelihood.standardisation.spread**2  # the regression is of a standardised response
     values = kriging.draws.values  # the draws of the covariances' parameters, by name
-    lattice = equation.field.lattice  # it sets the distance within which places coincide
+    lattice = equation.feature_field.lattice  # it sets the distance within which places coincide
     u = mean_covariance([equation.feature_error], values, distances, lattice)
     v = mean_covariance(equation.residual_terms, values, distances, lattice)
     e = kriging.u.nugget  # `kriging.u` and `kriging.v` are those two covariances, tabulated

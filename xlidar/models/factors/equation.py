@@ -43,7 +43,7 @@ from xlidar.models.factors.columns import (
     Inputs,
     ProfileFeatures,
 )
-from xlidar.models.factors.field import FactorField
+from xlidar.models.factors.feature_field import FeatureField
 from xlidar.models.factors.groups import GroupEffect, SharedInGroup, group_effects, group_terms
 from xlidar.models.factors.likelihoods import Likelihood
 from xlidar.models.factors.offsets import Offsets
@@ -152,23 +152,23 @@ class Equation:
         """An equation that has learned nothing yet. The kriged features' error is what w's prior
         implies."""
         # E[w w'], with each scale at its prior median. `group_names` has an entry for each feature.
-        moment = FEATURE_SCALE**2 * np.eye(len(plots.field.group_names))
-        variation = IndexVariation.of(moment, plots.field)
+        moment = FEATURE_SCALE**2 * np.eye(len(plots.feature_field.group_names))
+        variation = IndexVariation.of(moment, plots.feature_field)
         size_law = SizeLaw.of(plots.places.area)
         return cls(plots, likelihood, term_names, variation, Scatter.even(), size_law)
 
     @property
-    def field(self) -> FactorField:
+    def feature_field(self) -> FeatureField:
         """The fitted sites, and the model that gives the features anywhere."""
-        return self.plots.field
+        return self.plots.feature_field
 
     # Its parts.
 
     @cached_property
     def columns(self) -> ColumnSet:
         parts: list[Columns] = [
-            Covariates(self.field.basis),  # their lines and curves
-            ProfileFeatures(self.field.group_names),
+            Covariates(self.feature_field.basis),  # their lines and curves
+            ProfileFeatures(self.feature_field.group_names),
             FeatureTrendError(self.variation.trend_root),  # the error of the factors' trend
         ]
         return ColumnSet([*parts, self.borrowing.columns] if self.borrowing else parts)
@@ -178,7 +178,7 @@ class Equation:
         """The noise, and then the spatial terms, which every place has."""
         scale = self.prior_scale
         spatial = [RESIDUAL_TERMS[name](scale) for name in self.term_names]
-        ageing = _AGEING if self.field.sites.is_dated else None
+        ageing = _AGEING if self.feature_field.sites.is_dated else None
         return with_dates(self.likelihood.noise(scale.sd), spatial, ageing)
 
     @cached_property
@@ -190,9 +190,9 @@ class Equation:
     def effects(self) -> Sequence[GroupEffect]:
         """The random effects of every grouping; and then those of the error that kriged features
         leave in a whole group."""
-        field = self.field
+        feature_field = self.feature_field
         effects = []
-        for grouping, name in enumerate(field.groupings):
+        for grouping, name in enumerate(feature_field.groupings):
             count = len(np.setdiff1d(self.plots.places.groups[:, grouping], NO_GROUP))
             # A lone group has no other to differ from.
             extra_share = _FEW_GROUPS_SHARE / count**2 if count > 1 else 0.0
@@ -200,7 +200,7 @@ class Equation:
         log_sd = self.feature_error.parameters[0].log_sd
         # `of_groups` has each effect's variance in each factor, and `loadings` the mean square of
         # each factor's coefficient in the outcome.
-        for effect, variances in zip(effects[:], field.factors.of_groups, strict=False):
+        for effect, variances in zip(effects[:], feature_field.factors.of_groups, strict=False):
             effects.append(effect.of_kriged_features(variances @ self.variation.loadings, log_sd))
         return effects
 
@@ -212,7 +212,7 @@ class Equation:
         scale = self.prior_scale
         median = share * scale.sd**2
         log_sd = _OFFSET_LOG_SD * scale.looseness
-        return group_effects(name, grouping, self.field.sites.time, median, log_sd)
+        return group_effects(name, grouping, self.feature_field.sites.time, median, log_sd)
 
     @cached_property
     def terms(self) -> Sequence[Term]:
@@ -246,11 +246,15 @@ class Equation:
     def prior_scale(self) -> PriorScale:
         """What the priors are relative to: the sd that is to be explained, a factor on their log
         sds, and the diagonal of the plots' bounding box."""
-        extent = extent_of(self.plots.places.xy) or self.field.extent
+        extent = extent_of(self.plots.places.xy) or self.feature_field.extent
         looseness = self.likelihood.LOOSENESS if self.borrowing is None else 1.5
         sd = self._left_to_explain[0]
         return PriorScale(
-            sd, looseness, extent, self.field.has_profiles, bool(self.field.groupings)
+            sd,
+            looseness,
+            extent,
+            self.feature_field.has_profiles,
+            bool(self.feature_field.groupings),
         )
 
     @cached_property
@@ -390,7 +394,9 @@ class Equation:
         if self.borrowing:
             borrowed = theta[:, self.columns.where(type(self.borrowing.columns))]
             weights = weights + self.borrowing.feature_weights(borrowed)
-        return replace(self, variation=IndexVariation.of(weights.T @ weights, self.field)), mode
+        return replace(
+            self, variation=IndexVariation.of(weights.T @ weights, self.feature_field)
+        ), mode
 
     # The parameters, as users know them.
 

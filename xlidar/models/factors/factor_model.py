@@ -3,8 +3,8 @@
 The model regresses each response, such as biomass, on covariates and on "features", which are
 numbers that summarise a LiDAR profile. This class only holds its parts together, and delegates:
 
-- The field (`field.py`) gives the features anywhere. Where there is no LiDAR it kriges them by way
-  of their leading principal components, the "factors".
+- The field (`feature_field.py`) gives the features anywhere. Where there is no LiDAR it kriges them
+  by way of their leading principal components, the "factors".
 - An equation (`equation.py`) is one spatial regression at the plots, with coefficients theta and a
   spatial residual v. Its left-hand side is its "outcome".
 - A response (`responses.py`) has one equation if it is an "amount", which is continuous. It has
@@ -45,7 +45,7 @@ from xlidar.models.factors.between.surface import EquationSurface
 from xlidar.models.factors.change import ChangePredictor
 from xlidar.models.factors.covariance_summary import summarise_covariances
 from xlidar.models.factors.equation import Equation, EquationDraws
-from xlidar.models.factors.field import FactorField
+from xlidar.models.factors.feature_field import FeatureField
 from xlidar.models.factors.links import choose_links, name_prefixes
 from xlidar.models.factors.plot_set import plot_sets
 from xlidar.models.factors.predictor import FactorPredictor
@@ -128,9 +128,9 @@ class FactorModel(Model):
         if wants_a_surface(trend, sites, layout, is_spatial=is_spatial):
             return SurfaceModel.build(sites, edges, heights, layout, transform=transform)
         links = choose_links(sites, layout, transform)  # None for a response of classes
-        field = FactorField.learn(sites, edges, heights, count, layout)
+        feature_field = FeatureField.learn(sites, edges, heights, count, layout)
         responses: list[Response] = []
-        by_response = zip(plot_sets(field), sites.by_response(), links, strict=True)
+        by_response = zip(plot_sets(feature_field), sites.by_response(), links, strict=True)
         for plots, response_sites, link in by_response:
             measured = response_sites[response_sites.has_plot]
             if link is None:
@@ -209,8 +209,8 @@ class FactorModel(Model):
         return [equation for response in self.responses for equation in response.equations]
 
     @property
-    def field(self) -> FactorField:
-        return self.equations[0].field
+    def feature_field(self) -> FeatureField:
+        return self.equations[0].feature_field
 
     @property
     def _amount_indices(self) -> list[int]:
@@ -348,7 +348,7 @@ class FactorModel(Model):
             if folded:
                 carried = leaving_out.carried_values(model._system(new_draws), np.arange(len(rows)))
                 new_surfaces = [
-                    equation_surface.without(number, model.field, rows, values)
+                    equation_surface.without(number, model.feature_field, rows, values)
                     for equation_surface, values in zip(folded, carried, strict=True)
                 ]
                 model = model._with_surfaces(new_surfaces)
@@ -356,13 +356,13 @@ class FactorModel(Model):
 
     def _regression_on(self, rows: np.ndarray, draws: Draws) -> tuple[Self, Draws]:
         """The model on those rows of the sites, with new coefficients and with no surfaces."""
-        field = leaving_out.restricted_field(self.field, self.sites[rows])
+        feature_field = leaving_out.restricted_field(self.feature_field, self.sites[rows])
         equations = [
             leaving_out.restricted_equation(equation, plots, rows)
-            for response, plots in zip(self.responses, plot_sets(field), strict=True)
+            for response, plots in zip(self.responses, plot_sets(feature_field), strict=True)
             for equation in response.equations
         ]
-        model = replace(self._with_equations(equations), fitted=field.sites)
+        model = replace(self._with_equations(equations), fitted=feature_field.sites)
         new_draws: Draws = {}
         by_equation = zip(model._prefixes, equations, model.equation_draws(draws), strict=True)
         for prefix, equation, held in by_equation:
@@ -393,7 +393,7 @@ class FactorModel(Model):
 
     @property
     def heights(self) -> np.ndarray:
-        return self.field.heights
+        return self.feature_field.heights
 
     @property
     def link(self) -> Identity:
@@ -425,19 +425,27 @@ class FactorModel(Model):
         return self.equations[0].columns.coords | ({"pair": np.array(pairs)} if pairs else {})
 
     def describe(self) -> dict[str, str]:
-        field = self.field
+        feature_field = self.feature_field
         groups = ", ".join(self.layout.groups)
         return {
             "process": f"nearest neighbours({NEIGHBOURS})",
-            **(_describe_features(field) if field.has_profiles else {"features": "no profiles"}),
+            **(
+                _describe_features(feature_field)
+                if feature_field.has_profiles
+                else {"features": "no profiles"}
+            ),
             **({"groups": groups} if groups else {}),
             "residual process": "yes" if self.equations[0].term_names else "no",
-            **(_describe_surface(self.equations[0].equation_surface) if field.has_profiles else {}),
+            **(
+                _describe_surface(self.equations[0].equation_surface)
+                if feature_field.has_profiles
+                else {}
+            ),
             **(self.responses[0].describe() if len(self.responses) == 1 else {}),
         }
 
     def ranges(self, draws: Draws) -> tuple[Draws, Draws]:
-        decays = enumerate(self.field.factors.phi)  # each correlation is exp(-phi distance)
+        decays = enumerate(self.feature_field.factors.phi)  # each correlation is exp(-phi distance)
         across = {f"factor {number}": exponential_range(phi) for number, phi in decays}
         for name in (f"{prefix}phi_v" for prefix in self._prefixes):
             if name in draws:
@@ -453,7 +461,9 @@ class FactorModel(Model):
             "terms": self.equations[0].term_names,
             "neighbours": self.neighbours,
         }
-        return settings, storage.field_arrays(self.field) | storage.equation_arrays(self.equations)
+        return settings, storage.field_arrays(self.feature_field) | storage.equation_arrays(
+            self.equations
+        )
 
     @classmethod
     def restore(
@@ -466,21 +476,23 @@ class FactorModel(Model):
         if settings.get("trend") == "learned":
             return SurfaceModel.restore(sites, settings, arrays, learned)
         layout = storage.restore_layout(settings["layout"])
-        field = storage.restore_field(sites, layout, arrays)
-        responses = storage.restore_responses(field, layout, settings, arrays)
+        feature_field = storage.restore_field(sites, layout, arrays)
+        responses = storage.restore_responses(feature_field, layout, settings, arrays)
         return cls(sites, layout, tuple(responses), settings["neighbours"])
 
 
-def _describe_features(field: FactorField) -> dict[str, str]:
+def _describe_features(feature_field: FeatureField) -> dict[str, str]:
     """The entries of `describe` for the features and the factors."""
-    groups = dict.fromkeys(field.group_names)
-    kind = "amounts" if field.features.is_energy else "plain values"
+    groups = dict.fromkeys(feature_field.group_names)
+    kind = "amounts" if feature_field.features.is_energy else "plain values"
     # `leftover` is the covariance that the factors leave. Each group's variances sum to one.
-    unexplained = field.factors.leftover.trace() / len(groups)
+    unexplained = feature_field.factors.leftover.trace() / len(groups)
+    feature_count = len(feature_field.group_names)
+    factor_count = len(feature_field.factors)
     return {
-        "features": f"{len(field.group_names)} ({', '.join(groups)}), of profiles taken as "
-        f"{'shares' if field.features.total else kind}",
-        "factors": f"{len(field.factors)}, which leave {unexplained:.0%} of the features' variance",
+        "features": f"{feature_count} ({', '.join(groups)}), of profiles taken as "
+        f"{'shares' if feature_field.features.total else kind}",
+        "factors": f"{factor_count}, which leave {unexplained:.0%} of the features' variance",
     }
 
 

@@ -21,7 +21,7 @@ import numpy as np
 from xlidar.models.factors.between.surface import EquationSurface, Surface
 from xlidar.models.factors.between.trend import Trend, trend_at_sites
 from xlidar.models.factors.equation import Equation, EquationDraws
-from xlidar.models.factors.field import FactorField
+from xlidar.models.factors.feature_field import FeatureField
 from xlidar.models.factors.geometry import Geometry
 from xlidar.models.factors.plot_set import PlotSet
 from xlidar.models.factors.system import System
@@ -53,10 +53,15 @@ def left_out_outcomes(
     return np.column_stack(list(corrected)), variance
 
 
-def restricted_field(field: FactorField, kept: Sites) -> FactorField:
+def restricted_field(feature_field: FeatureField, kept: Sites) -> FeatureField:
     """The same model of the LiDAR, kriged only from the sites that are `kept`."""
-    parts = field.heights, field.features, field.basis, field.factors
-    return FactorField(kept, *parts, *field.spectra, groupings=field.groupings)
+    parts = (
+        feature_field.heights,
+        feature_field.features,
+        feature_field.basis,
+        feature_field.factors,
+    )
+    return FeatureField(kept, *parts, *feature_field.spectra, groupings=feature_field.groupings)
 
 
 def restricted_equation(equation: Equation, plots: PlotSet, kept: np.ndarray) -> Equation:
@@ -100,7 +105,7 @@ def carried_values(system: System, rows: np.ndarray) -> np.ndarray:
     It is on the response's own scale or, for a yes-or-no equation, a chance. The `system` holds all
     of a fit's equations, and its `slices` say which are each response's.
     """
-    sites = system.field.sites
+    sites = system.feature_field.sites
     # The outcomes' normal distributions.
     by_response = system.by_response(*system.normals(sites[rows]))
     means = [response.carried(outcomes)[0] for response, outcomes in by_response]
@@ -159,13 +164,13 @@ class FoldedSurface:
         """Learn the trend from the `values` at those `rows` of the sites, and every site's
         `fold`."""
         # The design's first column is the intercept, and the rest are the covariates.
-        sites: Places = equation_surface.surface.field.sites
+        sites: Places = equation_surface.surface.geometry.sites
         return cls(equation_surface, Trend.learn(sites.design[rows, 1:], values, fold[rows]), fold)
 
     def without(
-        self, number: int, field: Geometry, kept: np.ndarray, values: np.ndarray
+        self, number: int, geometry: Geometry, kept: np.ndarray, values: np.ndarray
     ) -> EquationSurface:
-        """The surface without the fold of this `number`, on a `field` of the `kept` rows of the
+        """The surface without the fold of this `number`, on a `geometry` of the `kept` rows of the
         sites.
 
         None of those rows is in that fold. `values` (kept row,) are the `carried_values` there.
@@ -178,11 +183,11 @@ class FoldedSurface:
         surface = self.equation_surface.surface
         is_kept = np.isin(surface.rows, kept)
         rows = np.searchsorted(kept, surface.rows[is_kept])
-        by_fold = trend_at_sites(self.trend, field.sites, rows)[0]  # (datum, fold)
+        by_fold = trend_at_sites(self.trend, geometry.sites, rows)[0]  # (datum, fold)
         left_out = by_fold[np.arange(len(rows)), self.fold[kept[rows]]]
         # As in a fit, residuals lie halfway between those in sample and those out of fold.
         middle = by_fold[:, number] + (left_out - by_fold.mean(axis=1)) / 2
-        data = field.sites.positions(rows)
+        data = geometry.sites.positions(rows)
         offsets = surface.offsets
         residuals = surface.residuals[is_kept].astype(float)
         if offsets.effects:  # Put the groups' offsets back, to estimate them again below.
@@ -194,7 +199,7 @@ class FoldedSurface:
         parts = {each.name: getattr(self.trend, each.name) for each in fields(Trend)}
         reduced = replace(
             surface,
-            field=field,
+            geometry=geometry,
             trend=_TrendWithoutFold(**parts, whole=surface.trend, fold=number),
             rows=rows,
             scores=surface.scores[is_kept],  # the standardised trend at each datum

@@ -17,11 +17,12 @@ variance right.
 `IndexVariation` holds the sizes of these errors, `PlotSet` finds the inputs at any places, and
 `KrigedFeatureError` is u as a covariance term of the regression.
 
-The `field` is the fitted model of the LiDAR, which measures or kriges f anywhere. Its `sites` are
-all the fitted places, and its `rows` are those with a profile. A "profile" in an array is an index
-into those rows, or ABSENT for none. `field.search` finds the profiles to krige a point from, and
-`field.complete` makes ABSENT any that lack a further signal. `Inputs` are B, f, the load, and the
-`kriged_load`, which multiplies the part of the error that a whole group, such as a stand, shares.
+The `feature_field` is the fitted model of the LiDAR, which measures or kriges f anywhere. Its
+`sites` are all the fitted places, and its `rows` are those with a profile. A "profile" in an array
+is an index into those rows, or ABSENT for none. `feature_field.search` finds the profiles to krige
+a point from, and `feature_field.complete` makes ABSENT any that lack a further signal. `Inputs` are
+B, f, the load, and the `kriged_load`, which multiplies the part of the error that a whole group,
+such as a stand, shares.
 """
 
 from collections.abc import Sequence
@@ -33,8 +34,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xlidar.models.factors.columns import Inputs
+from xlidar.models.factors.feature_field import FeatureField
 from xlidar.models.factors.features import principal_root
-from xlidar.models.factors.field import FactorField
 from xlidar.models.factors.kriging import KrigingPoints, TabulatedCovariance, krige
 from xlidar.models.factors.kriging_neighbours import distinct, find_cells
 from xlidar.models.factors.solver import Graph, in_lanes
@@ -62,24 +63,24 @@ class IndexVariation:
     products: np.ndarray
 
     @classmethod
-    def of(cls, moment: np.ndarray, field: FactorField) -> Self:
+    def of(cls, moment: np.ndarray, feature_field: FeatureField) -> Self:
         """Work it out from `moment` (feature, feature), which is E[w w']."""
-        factors = field.factors
+        factors = feature_field.factors
         # `axes` (feature, factor) are the principal axes, `beta_covariance` is that of each trend's
         # coefficients, and `leftover` is the covariance of what the factors leave of f.
         products = factors.axes.T @ moment @ factors.axes
         loadings = np.diag(products)
         root = principal_root(np.tensordot(loadings, factors.beta_covariance, 1))
-        kept, rest = np.hsplit(root, [_TREND_DIRECTIONS * field.has_profiles])
+        kept, rest = np.hsplit(root, [_TREND_DIRECTIONS * feature_field.has_profiles])
         nugget = loadings @ factors.nugget + np.vdot(moment, factors.leftover) + np.vdot(rest, rest)
-        slopes = field.features.slopes  # (height, feature), of the features on the bins
+        slopes = feature_field.features.slopes  # (height, feature), of the features on the bins
         sensitivity = slopes @ moment[: slopes.shape[1], : slopes.shape[1]] @ slopes.T
-        products = products if field.spectra else np.empty((0, 0))
+        products = products if feature_field.spectra else np.empty((0, 0))
         return cls(loadings, float(nugget), sensitivity, kept, products)
 
-    def process(self, field: FactorField) -> FixedExponentials:
+    def process(self, feature_field: FeatureField) -> FixedExponentials:
         """The covariance of u, before any profile is seen."""
-        return field.factors.sum(self.loadings, self.nugget)
+        return feature_field.factors.sum(self.loadings, self.nugget)
 
 
 class Located(NamedTuple):
@@ -100,20 +101,20 @@ class Located(NamedTuple):
 class PlotSet:
     """The plots among the fitted sites, ready to be searched and kriged from."""
 
-    def __init__(self, field: FactorField, has_plot: np.ndarray) -> None:
-        """`field` gives the features anywhere, and `has_plot` (site,) marks the plots among its
-        sites."""
-        self.field = field
+    def __init__(self, feature_field: FeatureField, has_plot: np.ndarray) -> None:
+        """`feature_field` gives the features anywhere, and `has_plot` (site,) marks the plots among
+        its sites."""
+        self.feature_field = feature_field
         self.has_plot = has_plot
         # A plot with no profile takes any fitted at its place and date. A profile that is mostly
         # gaps is dropped.
-        self.places = field.with_fitted_profiles(field.sites[has_plot])
-        self.points = field.locate(self.places)
-        self.lacks_signal = field.lacks_signal(self.places)
+        self.places = feature_field.with_fitted_profiles(feature_field.sites[has_plot])
+        self.points = feature_field.locate(self.places)
+        self.lacks_signal = feature_field.lacks_signal(self.places)
         self.tree = KDTree(self.points[:, :2])
         # The profile nearest to each plot that has none. Since u is zero there, it helps to tell
         # the plot's u from the rest of its residual. The last entry serves an ABSENT neighbour.
-        partners = field.complete(field.nearest_profile(self.tree.data))
+        partners = feature_field.complete(feature_field.nearest_profile(self.tree.data))
         self.partners = np.append(np.where(self.lacks_signal, partners, ABSENT), ABSENT)
 
     def __len__(self) -> int:
@@ -123,41 +124,41 @@ class PlotSet:
     def graph(self) -> Graph:
         """Each plot's neighbours, for Vecchia's approximation."""
         places = self.places
-        return Graph.of(places.xy, places.time, self.field.lattice, groups=places.groups)
+        return Graph.of(places.xy, places.time, self.feature_field.lattice, groups=places.groups)
 
     @property
     def has_unknown_features(self) -> bool:
         """Whether any plot lacks a signal, or has gaps in its profile."""
-        has_gaps = np.isnan(self.places.signal[:, self.field.features.measured]).any()
+        has_gaps = np.isnan(self.places.signal[:, self.feature_field.features.measured]).any()
         return bool(has_gaps or self.lacks_signal.any())
 
     def with_signals(self, places: Places, variation: IndexVariation) -> Located:
         """Prepare places that have every signal, and so have measured features."""
-        features, gap_variance = self.field.measure(places, variation.gap_sensitivity)
-        inputs = Inputs.measured(self.field.basis(places.design), features)
+        features, gap_variance = self.feature_field.measure(places, variation.gap_sensitivity)
+        inputs = Inputs.measured(self.feature_field.basis(places.design), features)
         return self.with_inputs(places, inputs)._replace(gap_variance=gap_variance)
 
     def with_inputs(self, places: Places, inputs: Inputs) -> Located:
         """Prepare places whose features are given, and are taken to be exact."""
-        points = self.field.locate(places)
+        points = self.feature_field.locate(places)
         cells, centres = find_cells(points[:, :2], [self.tree])
         profiles = np.empty((len(centres), 0), np.intp)
         return Located(places, inputs, points, cells, centres, profiles, np.zeros(len(places)), ())
 
     def with_kriged_features(self, places: Places, variation: IndexVariation) -> Located:
         """Prepare places that lack a signal, by kriging their features."""
-        field = self.field
-        points = field.locate(places)
-        basis = field.basis(places.design)
-        cells, centres = find_cells(points[:, :2], [self.tree, field.search.tree])
-        profiles = field.search(centres)
-        mean, variance = field.kriged_scores(points, basis, cells, profiles)
-        offsets, offset_variance = field.group_offsets(places)  # the groups' random effects
+        feature_field = self.feature_field
+        points = feature_field.locate(places)
+        basis = feature_field.basis(places.design)
+        cells, centres = find_cells(points[:, :2], [self.tree, feature_field.search.tree])
+        profiles = feature_field.search(centres)
+        mean, variance = feature_field.kriged_scores(points, basis, cells, profiles)
+        offsets, offset_variance = feature_field.group_offsets(places)  # the groups' random effects
         mean += offsets
         variance += offset_variance
         kriged_load = self._kriged_load(places, offset_variance)
-        if not field.spectra:
-            features = mean @ field.factors.axes.T
+        if not feature_field.spectra:
+            features = mean @ feature_field.factors.axes.T
             inputs = Inputs(basis, features, np.ones(len(places)), kriged_load)
             no_gaps = np.zeros(len(places))
             return Located(
@@ -165,12 +166,12 @@ class PlotSet:
             )
 
         # There are further signals, `spectra`. Update the scores by those that each place has.
-        features, covariance, gap_variance = field.given_own_signals(
+        features, covariance, gap_variance = feature_field.given_own_signals(
             places, mean, variance, variation.gap_sensitivity
         )
-        profiles = field.complete(profiles)
-        scores = features @ field.factors.axes, np.einsum("pjj->pj", covariance).clip(0)
-        leftover_variance = variation.nugget - variation.loadings @ field.factors.nugget
+        profiles = feature_field.complete(profiles)
+        scores = features @ feature_field.factors.axes, np.einsum("pjj->pj", covariance).clip(0)
+        leftover_variance = variation.nugget - variation.loadings @ feature_field.factors.nugget
         remaining_variance = (
             np.tensordot(covariance, variation.products) + leftover_variance * ~places.has_profile
         )
@@ -201,7 +202,9 @@ class PlotSet:
         """The posterior sd of each place's groups' random effects on the factors, over their prior
         sd: (place,). `offset_variance` (place, factor) is the posterior variance."""
         prior_variance = np.full(len(places), 1e-300)
-        for effect, variances in zip(self.field.effects, self.field.factors.of_groups, strict=True):
+        for effect, variances in zip(
+            self.feature_field.effects, self.feature_field.factors.of_groups, strict=True
+        ):
             prior_variance += variances.sum() * (effect.loads(places) ** 2).sum(axis=1)
         return np.sqrt(offset_variance.sum(axis=1).clip(0) / prior_variance)
 
@@ -210,17 +213,21 @@ class PlotSet:
     ) -> np.ndarray:
         """The variance (place,) of u given those `profiles`, as it is where there is no signal at
         all."""
-        process = TabulatedCovariance.of([variation.process(self.field)], {}, self.field.lattice)
+        process = TabulatedCovariance.of(
+            [variation.process(self.feature_field)], {}, self.feature_field.lattice
+        )
         is_present = (profiles != ABSENT)[..., None]
         nuggets = np.full(profiles.shape, process.nugget)
-        known = KrigingPoints(self.field.points[profiles], is_present, nuggets)
+        known = KrigingPoints(self.feature_field.points[profiles], is_present, nuggets)
         targets = KrigingPoints(points, np.ones((len(points), 1)), np.array(process.nugget))
         return krige(process.table[None], known, cells, targets)[1]  # not the weights
 
     def trend_at(self, profiles: np.ndarray, variation: IndexVariation) -> np.ndarray:
         """B R at some of the fitted profiles: (*profiles.shape, direction)."""
-        design = self.field.sites.design[self.field.rows[profiles.ravel()]]
-        return (self.field.basis(design) @ variation.trend_root).reshape(*profiles.shape, -1)
+        design = self.feature_field.sites.design[self.feature_field.rows[profiles.ravel()]]
+        return (self.feature_field.basis(design) @ variation.trend_root).reshape(
+            *profiles.shape, -1
+        )
 
 
 @dataclass(frozen=True)
@@ -266,7 +273,7 @@ class KrigedFeatureError(SiteTerm):
 
     @cached_property
     def _process(self) -> FixedExponentials:
-        return self.variation.process(self.plots.field)
+        return self.variation.process(self.plots.feature_field)
 
     @cached_property
     def _given_profiles(self) -> tuple[np.ndarray, np.ndarray]:
@@ -282,21 +289,21 @@ class KrigedFeatureError(SiteTerm):
         Returns u's covariance among them (plot, member, member), and the plot's `known_trend`.
         """
         plots = self.plots
-        field = plots.field
+        feature_field = plots.feature_field
         size = members.shape[1]
-        near = field.complete(field.search(plots.tree.data[members[:, -1]]))
+        near = feature_field.complete(feature_field.search(plots.tree.data[members[:, -1]]))
         profiles = distinct(near, plots.partners[members])  # joined, with repeats made ABSENT
-        sites = field.rows[profiles]
+        sites = feature_field.rows[profiles]
 
         # Positions are complex numbers, x + iy.
-        xy = np.hstack([plots.places.xy[members], field.sites.xy[sites]]) @ (1, 1j)
-        years = np.hstack([plots.places.time[members], field.sites.time[sites]])
+        xy = np.hstack([plots.places.xy[members], feature_field.sites.xy[sites]]) @ (1, 1j)
+        years = np.hstack([plots.places.time[members], feature_field.sites.time[sites]])
         distance = np.abs(xy[..., None] - xy[:, None])
         years_apart = np.abs(years[..., None] - years[:, None]) if years.any() else 0.0
         lags = Lags(
             distance,
             years_apart,
-            at_one_spot=field.lattice.is_one_spot(distance),
+            at_one_spot=feature_field.lattice.is_one_spot(distance),
             is_self=np.eye(xy.shape[1]),
         )
         loads = np.hstack([self.loads[members] * (members != ABSENT), profiles != ABSENT])
@@ -311,10 +318,10 @@ class KrigedFeatureError(SiteTerm):
         return covariance, trend
 
 
-def plot_sets(field: FactorField) -> list[PlotSet]:
+def plot_sets(feature_field: FeatureField) -> list[PlotSet]:
     """A `PlotSet` for each response. Responses that were measured on the same plots share one."""
     sets: list[PlotSet] = []
-    for sites in field.sites.by_response():
+    for sites in feature_field.sites.by_response():
         alike = [plots for plots in sets if np.array_equal(plots.has_plot, sites.has_plot)]
-        sets.append(alike[0] if alike else PlotSet(field, sites.has_plot))
+        sets.append(alike[0] if alike else PlotSet(feature_field, sites.has_plot))
     return sets

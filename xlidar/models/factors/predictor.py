@@ -10,8 +10,8 @@ mean and a variance on the scale where the quantity is normal. The layers are:
   the profiles' features vary, and the scores are a place's coordinates along them.
 - "v", likewise: each equation's spatial residual, which LiDAR cannot see but nearby plots share.
 
-The `field` is the fitted model of the LiDAR: it has the features and the factors. Each of the
-system's `krigings` is one equation with its posterior draws, ready to predict. A `Predictive`'s
+The `feature_field` is the fitted model of the LiDAR: it has the features and the factors. Each of
+the system's `krigings` is one equation with its posterior draws, ready to predict. A `Predictive`'s
 arrays are (label, place, mixture component), where a label is, say, a height or a factor.
 """
 
@@ -39,7 +39,7 @@ class FactorPredictor:
         self, system: System, heights: np.ndarray | None = None, latent: bool = False
     ) -> None:
         self._system = system
-        self._field = system.field
+        self._field = system.feature_field
         first = system.krigings[0]
         self.draws = len(first.draws.theta)
         self.layers = {

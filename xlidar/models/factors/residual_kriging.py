@@ -20,12 +20,12 @@ The *offsets*, or random effects, of any groups such as stands are estimated fir
 the plots' residuals (`offsets.py`). The result is a `Linear`, which keeps the parts of the error
 apart. `system.py` gathers those of all the equations.
 
-The `field` is the fitted model of the LiDAR, which measures or kriges features anywhere. A profile
-in an array is an index among the fitted ones, or ABSENT for none. `field.search` finds those to
-krige from, and `field.complete` makes ABSENT any that lack a further signal. `Located` places come
-with the regression's `inputs` and their *cell*, whose places share their neighbours, or *members*.
-A `gap_variance` comes from bins that a profile lacks, and a `kriged_load` multiplies the part of
-the features' error that a whole group shares.
+The `feature_field` is the fitted model of the LiDAR, which measures or kriges features anywhere. A
+profile in an array is an index among the fitted ones, or ABSENT for none. `feature_field.search`
+finds those to krige from, and `feature_field.complete` makes ABSENT any that lack a further signal.
+`Located` places come with the regression's `inputs` and their *cell*, whose places share their
+neighbours, or *members*. A `gap_variance` comes from bins that a profile lacks, and a `kriged_load`
+multiplies the part of the features' error that a whole group shares.
 """
 
 from collections.abc import Iterator
@@ -85,15 +85,15 @@ class ResidualKriging:
         self.equation = equation
         self.draws = draws
         self._nearest_plots = nearest_plots
-        field = equation.field
+        feature_field = equation.feature_field
         # Each covariance is averaged over the draws. It has a `table` by distance, a `variance` and
         # a `nugget`. `lattice` sets the unit of distance, and `span` is the years between typical
         # dates. The `residual_terms` are the noise, and then the spatial terms.
         self.u = TabulatedCovariance.of(
-            [equation.feature_error], draws.values, field.lattice, field.span
+            [equation.feature_error], draws.values, feature_field.lattice, feature_field.span
         )
         self.v = TabulatedCovariance.of(
-            equation.residual_terms, draws.values, field.lattice, field.span
+            equation.residual_terms, draws.values, feature_field.lattice, feature_field.span
         )
         self.tables = np.array([self.u.table, self.v.table])
         # The variance of a plot's residual where its features are known, before any kriging.
@@ -105,7 +105,7 @@ class ResidualKriging:
         # `REPEATED` is the lag between two measurements of one spot, on one date.
         kept_noise = np.mean(equation.residual_terms[0].covariance(draws.values, REPEATED))
         self._kept_share = kept_noise / (self.v.variance or 1.0)
-        is_corrected = goes_beyond and field.has_profiles
+        is_corrected = goes_beyond and feature_field.has_profiles
         self._beyond = (
             ExtrapolationCorrection(equation, draws.theta.mean(axis=0)) if is_corrected else None
         )
@@ -136,7 +136,9 @@ class ResidualKriging:
         self._node_count = round(_NODES * np.sqrt(self._tree.campaigns))
         # The profile nearest to each node that has a load on u. It separates that node's v from u.
         # The last entry serves a node that is ABSENT.
-        nearest_profiles = field.complete(field.nearest_profile(self._nodes.points[:, :2]))
+        nearest_profiles = feature_field.complete(
+            feature_field.nearest_profile(self._nodes.points[:, :2])
+        )
         has_u = self._nodes.loads[:, 0] > 0
         self._node_profiles = np.append(np.where(has_u, nearest_profiles, ABSENT), ABSENT)
 
@@ -145,10 +147,10 @@ class ResidualKriging:
     def locate(self, places: Places) -> Iterator[tuple[np.ndarray, Located]]:
         """Find the features and the neighbours of the places that have every signal, and then of
         the others. Yield each of the two sets with its rows."""
-        field = self.equation.field
+        feature_field = self.equation.feature_field
         plots = self.equation.plots
-        places = field.with_fitted_profiles(places)
-        lacks_signal = field.lacks_signal(places)
+        places = feature_field.with_fitted_profiles(places)
+        lacks_signal = feature_field.lacks_signal(places)
         for locate, is_chosen in (
             (plots.with_signals, ~lacks_signal),
             (plots.with_kriged_features, lacks_signal),
@@ -195,12 +197,12 @@ class ResidualKriging:
 
     @cached_property
     def _filling_trial(self) -> FillingTrial:
-        return FillingTrial(self.equation.field.sites, self._covariates_part)
+        return FillingTrial(self.equation.feature_field.sites, self._covariates_part)
 
     def _covariates_part(self, design: np.ndarray) -> np.ndarray:
         """The covariates' part of the outcome's mean, for a `design` (place, term): (place,)."""
         columns = self.equation.columns.where(Covariates)
-        return self.equation.field.basis(design) @ self.draws.theta[:, columns].mean(axis=0)
+        return self.equation.feature_field.basis(design) @ self.draws.theta[:, columns].mean(axis=0)
 
     def _keeping_its_mean(self, linear: Linear, added: np.ndarray) -> Linear:
         """Shift the outcome in place, so that the part of its variance that was `added` (place,)
@@ -342,9 +344,9 @@ class ResidualKriging:
     ) -> np.ndarray:
         """The correlation (place,) of the kriging errors at the same places on two dates, given
         each date's loads on u."""
-        field = self.equation.field
+        feature_field = self.equation.feature_field
         targets = [
-            KrigingPoints(field.locate(places), both_loads(load), nugget=0 * load)
+            KrigingPoints(feature_field.locate(places), both_loads(load), nugget=0 * load)
             for places, load in zip(dates, on_u, strict=True)
         ]
         has_u = (on_u[0] > 0) | (on_u[1] > 0)
@@ -354,20 +356,20 @@ class ResidualKriging:
             first, second = (at_date.at(rows) for at_date in targets)
             trees = [self.equation.plots.tree]
             if with_profiles:
-                trees.append(field.search.tree)
+                trees.append(feature_field.search.tree)
             cells, centres = find_cells(first.points[:, :2], trees)
             profiles = np.empty((len(centres), 0), np.intp)
             if with_profiles:
-                profiles = field.complete(field.search(centres))
+                profiles = feature_field.complete(feature_field.search(centres))
             known = self._neighbours(centres, profiles)[2]
             correlation[rows] = error_correlation(self.tables, known, cells, first, second)
         return correlation
 
     def load_on_u(self, places: Places) -> np.ndarray:
         """Each place's load on u: (place,). It is fractional only where some signals are known."""
-        field = self.equation.field
-        load = 1.0 * field.lacks_signal(places)
-        if field.spectra and len(lacking := np.flatnonzero(load)):
+        feature_field = self.equation.feature_field
+        load = 1.0 * feature_field.lacks_signal(places)
+        if feature_field.spectra and len(lacking := np.flatnonzero(load)):
             for rows, located in self.locate(places[lacking]):
                 load[lacking[rows]] = located.inputs.load
         return load
@@ -387,25 +389,31 @@ class ResidualKriging:
         `loads` (point, 2) are on u and v. `rings` (row, member) are each place's nearest among the
         points that are drawn before it.
         """
-        field = self.equation.field
+        feature_field = self.equation.feature_field
         xy = points[rows, :2]
         profiles = np.empty((len(rows), 0), np.intp)
         if loads[rows, 0].any():
             least, most = _PROFILES_IN_A_RING
             # Take as many profiles as a sample of the places have well within their reach.
             sample = slice(None, None, -(-len(rows) // 32))
-            is_within = field.search.tree.query(xy[sample], most)[0] < 0.75 * reach[sample, None]
+            is_within = (
+                feature_field.search.tree.query(xy[sample], most)[0] < 0.75 * reach[sample, None]
+            )
             count = max(int(is_within.sum(axis=1).mean()), least)
-            profiles = nearest(field.search.tree, xy, count)
-            if field.sites.is_dated:
+            profiles = nearest(feature_field.search.tree, xy, count)
+            if feature_field.sites.is_dated:
                 # Without the profiles under a ring, what it shares since their date would be put
                 # down to the canopy of that date, and would fade from each draw to the next.
                 used, members = np.unique(rings, return_inverse=True)
-                beneath = field.search.at_each_date(points[used, :2])[members.reshape(rings.shape)]
+                beneath = feature_field.search.at_each_date(points[used, :2])[
+                    members.reshape(rings.shape)
+                ]
                 beneath[rings == ABSENT] = ABSENT
-                profiles = distinct(profiles, field.search(xy), beneath.reshape(len(rows), -1))
+                profiles = distinct(
+                    profiles, feature_field.search(xy), beneath.reshape(len(rows), -1)
+                )
         nodes = self._tree.around(xy, self._node_count, far=reach)
-        data = self._with_profiles(nodes, field.complete(profiles))[1]
+        data = self._with_profiles(nodes, feature_field.complete(profiles))[1]
         profile_xy = data.points[:, nodes.shape[1] :, :2]
         is_far = np.linalg.norm(profile_xy - xy[:, None], axis=2) > reach[:, None]
         data.loads[:, nodes.shape[1] :][is_far] = 0.0
@@ -433,7 +441,7 @@ class ResidualKriging:
             profiles = distinct(profiles, self._node_profiles[nodes])  # repeats become ABSENT
         loads = (profiles != ABSENT)[..., None] * (1.0, 0.0)  # a profile shows u, and nothing of v
         nuggets = np.full(profiles.shape, self.u.nugget)
-        profile_points = KrigingPoints(self.equation.field.points[profiles], loads, nuggets)
+        profile_points = KrigingPoints(self.equation.feature_field.points[profiles], loads, nuggets)
         return profiles, side_by_side(self._nodes.at(nodes), profile_points)
 
 

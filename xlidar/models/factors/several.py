@@ -175,7 +175,7 @@ def as_if_alone(fitted: Sequence[FittedEquation]) -> tuple[Equation, EquationDra
 
     weights = theta[:, equation.columns.where(ProfileFeatures)]
     # From E[w w'], w being `weights`.
-    variation = IndexVariation.of(weights.T @ weights / len(weights), equation.field)
+    variation = IndexVariation.of(weights.T @ weights / len(weights), equation.feature_field)
     alone = replace(
         equation, variation=variation, scatter=_scatter_of_sum(fitted, slopes), borrowing=None
     )
@@ -185,8 +185,12 @@ def as_if_alone(fitted: Sequence[FittedEquation]) -> tuple[Equation, EquationDra
     values = {name: _parameter_of_sum(name, fitted, slopes**2) for name in last.values}
     # Plots without LiDAR were fitted with the sum of the equations' variances of u, which leaves
     # out their covariances. Rescale the inflation, so that the variance which they learned is kept.
-    u_variances = [each.equation.variation.process(equation.field).variance for each in fitted]
-    shortfall = u_variances @ slopes**2 / (variation.process(equation.field).variance or 1.0)
+    u_variances = [
+        each.equation.variation.process(equation.feature_field).variance for each in fitted
+    ]
+    shortfall = (
+        u_variances @ slopes**2 / (variation.process(equation.feature_field).variance or 1.0)
+    )
     values["inflation"] *= shortfall ** equation.plots.lacks_signal.mean()
     scales = np.hstack([last.scales, np.ones(trend_error.shape)])
     return alone, EquationDraws(values, scales, np.hstack([theta, trend_error]))

@@ -17,9 +17,9 @@ column is an amount or a class. To save time, a place may stand for a *block* of
 
 The `System` holds a fit's responses, and in `krigings` each equation ready to predict. It has three
 correlations between the equations: of their residuals (`correlation`), of u
-(`feature_correlation`), and of the surfaces' errors (`surface_correlation`). `system.field` is not
-one of the fields above, but the fitted model of the LiDAR, which also turns places into points for
-kriging.
+(`feature_correlation`), and of the surfaces' errors (`surface_correlation`). `system.feature_field`
+is not one of the fields above, but the fitted model of the LiDAR, which also turns places into
+points for kriging.
 
 In a `Linear`, `rows` multiplies (theta, 1). `shared`, `offsets` and `surface_offsets` are slopes on
 shared normals, where an offset is the random effect of a group such as a stand. Each gain
@@ -86,8 +86,8 @@ class FactorSimulator:
         """Draw the fields (place, field times draw), given their `values` at `earlier` places."""
         system = self._system
         count = len(system.krigings)
-        is_dated = system.field.sites.is_dated
-        points, earlier_points = map(system.field.locate_blocks, (places, earlier))
+        is_dated = system.feature_field.sites.is_dated
+        points, earlier_points = map(system.feature_field.locate_blocks, (places, earlier))
         on_u, uses_surface = system.loads(places)
         earlier_on_u, used_surface = system.loads(earlier)
         earlier_errors = np.hsplit(values, self.fields)
@@ -165,7 +165,7 @@ class FactorSimulator:
     def _in_blocks(self, outcomes: Sequence[Linear], places: Places) -> list[Linear]:
         """Move the part of each field's variance that lies within a block into the nugget."""
         system = self._system
-        points = system.field.locate_blocks(places)
+        points = system.feature_field.locate_blocks(places)
         on_u, _ = system.loads(places)
         in_blocks = []
         for index, linear in enumerate(outcomes):

@@ -31,8 +31,8 @@ from xlidar.models.factors.between.trend import Trend
 from xlidar.models.factors.covariates import CovariateBasis
 from xlidar.models.factors.equation import Equation
 from xlidar.models.factors.factor_offsets import FactorOffsets
+from xlidar.models.factors.feature_field import FeatureField
 from xlidar.models.factors.features import Features
-from xlidar.models.factors.field import FactorField
 from xlidar.models.factors.geometry import Geometry
 from xlidar.models.factors.likelihoods import Likelihood, PowerNormal, Probit
 from xlidar.models.factors.offsets import Offsets
@@ -100,28 +100,28 @@ def restore_layout(settings: Mapping[str, Any]) -> Layout:
     return Layout(**fields)
 
 
-def field_arrays(field: FactorField) -> Arrays:
-    arrays: Arrays = {"heights": (("height",), field.heights)}
-    arrays |= _arrays("gap_filler", field.features.filler)
-    arrays |= _arrays("features", field.features)
-    arrays |= _arrays("covariates", field.basis)
-    arrays |= _arrays("factors", field.factors)
-    if field.factors.of_groups.size:  # the variances of any groups' offsets in the LiDAR
-        arrays["factors.of_groups"] = ("effect", "factor"), field.factors.of_groups
-        arrays |= _arrays("factor_offsets", field.offsets)
-    for number, spectrum in enumerate(field.spectra):
+def field_arrays(feature_field: FeatureField) -> Arrays:
+    arrays: Arrays = {"heights": (("height",), feature_field.heights)}
+    arrays |= _arrays("gap_filler", feature_field.features.filler)
+    arrays |= _arrays("features", feature_field.features)
+    arrays |= _arrays("covariates", feature_field.basis)
+    arrays |= _arrays("factors", feature_field.factors)
+    if feature_field.factors.of_groups.size:  # the variances of any groups' offsets in the LiDAR
+        arrays["factors.of_groups"] = ("effect", "factor"), feature_field.factors.of_groups
+        arrays |= _arrays("factor_offsets", feature_field.offsets)
+    for number, spectrum in enumerate(feature_field.spectra):
         arrays |= _arrays(f"spectrum{number}", spectrum)
     return arrays
 
 
-def restore_field(sites: Sites, layout: Layout, arrays: Stored) -> FactorField:
+def restore_field(sites: Sites, layout: Layout, arrays: Stored) -> FeatureField:
     filler = _restore("gap_filler", GapFiller, arrays)
     factors = _restore("factors", Factors, arrays)
     offsets = None
     if "factors.of_groups" in arrays:
         factors = replace(factors, of_groups=arrays["factors.of_groups"])
         offsets = _restore("factor_offsets", FactorOffsets, arrays)
-    return FactorField(
+    return FeatureField(
         sites,
         arrays["heights"],
         _restore("features", Features, arrays, filler=filler),
@@ -185,7 +185,7 @@ def surface_arrays(number: int, equation_surface: EquationSurface) -> Arrays:
     return stored
 
 
-def restore_surface(number: int, field: Geometry, arrays: Stored) -> EquationSurface | None:
+def restore_surface(number: int, geometry: Geometry, arrays: Stored) -> EquationSurface | None:
     """Rebuild the surface of the equation with this `number`, or give None if it has none."""
 
     def part(name: str, kind: type, **given: Any) -> Any:
@@ -202,15 +202,15 @@ def restore_surface(number: int, field: Geometry, arrays: Stored) -> EquationSur
         "offsets": Offsets.none(arrays[f"surface{number}.residuals"].shape[1]),
         "profile_variance": arrays.get(f"surface{number}.profile_variance"),
     }
-    if effects := field.effects:
+    if effects := geometry.effects:
         surface_parts["offsets"] = part("offsets", Offsets, effects=effects)
         surface_parts["spread_in_groups"] = part("within", Spread)
-    surface = part("surface", Surface, field=field, trend=trend, **surface_parts)
+    surface = part("surface", Surface, geometry=geometry, trend=trend, **surface_parts)
     return part("bridge", EquationSurface, surface=surface)
 
 
 def restore_responses(
-    field: FactorField, layout: Layout, settings: Mapping[str, Any], arrays: Stored
+    feature_field: FeatureField, layout: Layout, settings: Mapping[str, Any], arrays: Stored
 ) -> list[Response]:
     """Rebuild the responses and their equations. The measurements come from the field's sites."""
     terms = tuple(settings["terms"])
@@ -230,12 +230,15 @@ def restore_responses(
         size_law = SizeLaw(np.nan)  # and at any area
         if f"size{number}.reference" in arrays:
             size_law = _restore(f"size{number}", SizeLaw, arrays)
-        equation_surface = restore_surface(number, field, arrays)
+        equation_surface = restore_surface(number, feature_field, arrays)
         return Equation(plots, likelihood, terms, variation, scatter, size_law, equation_surface)
 
     responses: list[Response] = []
     by_response = zip(
-        settings["responses"], plot_sets(field), field.sites.by_response(), strict=True
+        settings["responses"],
+        plot_sets(feature_field),
+        feature_field.sites.by_response(),
+        strict=True,
     )
     for stored, plots, sites in by_response:
         measured = sites.response[sites.has_plot]
@@ -264,15 +267,17 @@ def restore_responses(
 def _arrays(prefix: str, part: Any) -> Arrays:
     """A part's `_FIELDS` as named arrays, each with dimensions of its own."""
     arrays: Arrays = {}
-    for field in _FIELDS[type(part)].split():
-        name = f"{prefix}.{field}"
-        values = np.asarray(getattr(part, field))
+    for attribute in _FIELDS[type(part)].split():
+        name = f"{prefix}.{attribute}"
+        values = np.asarray(getattr(part, attribute))
         arrays[name] = tuple(f"{name}.{axis}" for axis in range(values.ndim)), values
     return arrays
 
 
 def _restore(prefix: str, kind: type, arrays: Stored, **given: Any) -> Any:
     """Make a part of this `kind` from its stored `_FIELDS`, and from the `given` other ones."""
-    stored = {field: arrays[f"{prefix}.{field}"] for field in _FIELDS.get(kind, "").split()}
+    stored = {
+        attribute: arrays[f"{prefix}.{attribute}"] for attribute in _FIELDS.get(kind, "").split()
+    }
     fields = {name: array if array.ndim else array.item() for name, array in stored.items()}
     return kind(**fields, **given)

@@ -128,7 +128,7 @@ class SurfaceSimulator:
         self, places: Places, earlier: Places, values: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Draw the fields at the `places`, given their `values` at `earlier` places."""
-        geometry = self._surfaces[0].equation_surface.surface.field
+        geometry = self._surfaces[0].equation_surface.surface.geometry
         points, earlier_points = map(geometry.locate_blocks, (places, earlier))
         path = DrawingOrder.of(points, earlier_points, geometry.sites.is_dated)  # coarse to fine
         along = earlier, places[path.order]
@@ -231,7 +231,7 @@ def _residual_correlation(surfaces: Sequence[FootprintSurface]) -> np.ndarray:
 
     A footprint that lacks a response counts as having a residual of zero.
     """
-    residuals = np.zeros((len(surfaces), len(surfaces[0].equation_surface.surface.field.sites)))
+    residuals = np.zeros((len(surfaces), len(surfaces[0].equation_surface.surface.geometry.sites)))
     for number, surface in enumerate(each.equation_surface.surface for each in surfaces):
         # The later columns are the trend's errors.
         residuals[number, surface.rows] = surface.residuals[:, 0]

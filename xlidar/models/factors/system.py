@@ -15,8 +15,8 @@ independent normal parts. `System` sorts places into three kinds, and finds thei
 It also has the correlations between the equations' errors. Maps (`predictor.py`), change
 (`change.py`) and joint draws (`simulator.py`) are all made from it.
 
-Each of the `krigings` is one equation with its posterior draws, ready to predict. The `field` is
-the fitted model of the LiDAR, which measures or kriges features anywhere. Its
+Each of the `krigings` is one equation with its posterior draws, ready to predict. The
+`feature_field` is the fitted model of the LiDAR, which measures or kriges features anywhere. Its
 `with_fitted_profiles` gives a place any profile that was fitted there at that date, and drops
 profiles that are mostly gaps.
 """
@@ -53,7 +53,7 @@ class System:
     ) -> None:
         self.responses = responses
         self.krigings = krigings
-        self.field = krigings[0].equation.field
+        self.feature_field = krigings[0].equation.feature_field
         self.correlation = correlation  # of the equations' residuals, where features are known
         ends = accumulate((len(each.equations) for each in responses), initial=0)
         self.slices = [slice(*each) for each in pairwise(ends)]  # each response's equations
@@ -97,7 +97,7 @@ class System:
     def loads(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
         """The multiplier of u in each outcome (equation, place), and whether a surface serves each
         place (place,)."""
-        places = self.field.with_fitted_profiles(places)
+        places = self.feature_field.with_fitted_profiles(places)
         uses_surface = self._uses_surface(places)
         share = np.sqrt(1 - self.surface_weight * uses_surface)
         return np.array([each.load_on_u(places) * share for each in self.krigings]), uses_surface
@@ -121,9 +121,9 @@ class System:
     ) -> Iterator[tuple[np.ndarray, Places, Callable[[Places], list[Linear]]]]:
         """For each kind of place, yield their rows, those places, and the method that gives their
         outcomes."""
-        places = self.field.with_fitted_profiles(places)
+        places = self.feature_field.with_fitted_profiles(places)
         uses_surface = self._uses_surface(places)
-        lacks_signal = self.field.lacks_signal(places)
+        lacks_signal = self.feature_field.lacks_signal(places)
         for method, is_chosen in (
             (self._with_signals, ~lacks_signal),
             (self._with_kriged_features, lacks_signal & ~uses_surface),
@@ -133,7 +133,7 @@ class System:
                 yield rows, places if len(rows) == len(places) else places[rows], method
 
     def _uses_surface(self, places: Places) -> np.ndarray:
-        return (self.field.signals_seen(places).sum(axis=0) == 0) & bool(self.surfaces)
+        return (self.feature_field.signals_seen(places).sum(axis=0) == 0) & bool(self.surfaces)
 
     def _with_signals(self, places: Places) -> list[Linear]:
         return self._by_regression(PlotSet.with_signals, places)
@@ -177,7 +177,7 @@ class System:
         """
         # The factors are the features' principal components, along `axes`. Each has a spatial
         # variance `sigma2` and a nugget, and `leftover` is the covariance that they leave out.
-        factors = self.field.factors
+        factors = self.feature_field.factors
         feature_covariance = factors.axes * (factors.sigma2 + factors.nugget) @ factors.axes.T
         feature_covariance += factors.leftover
         feature_columns = self.krigings[0].equation.columns.where(ProfileFeatures)

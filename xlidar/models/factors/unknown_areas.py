@@ -33,7 +33,7 @@ def area_offsets(
     plots = equation.plots.places.in_areas(areas)  # each set of areas is one more grouping
     # Each plot's multiplier of the error that kriged LiDAR features leave in a whole group.
     kriged_load = equation.at_plots[0].kriged_load
-    area_groupings = range(len(equation.field.groupings), plots.groups.shape[1])
+    area_groupings = range(len(equation.feature_field.groupings), plots.groups.shape[1])
     effects = [
         effect
         for grouping in area_groupings

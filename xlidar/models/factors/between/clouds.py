@@ -35,7 +35,7 @@ class PlainSurface(Protocol):
     """What is needed here of a `Surface` with no covariates. That class imports this module."""
 
     @property
-    def field(self) -> Geometry: ...  # whose `sites` are the places that were fitted
+    def geometry(self) -> Geometry: ...  # whose `sites` are the places that were fitted
 
     @property
     def level(self) -> FixedExponentials: ...  # the field's covariance, a sum of exponentials
@@ -67,7 +67,7 @@ def under_clouds(
     standard normal variables that all places share. With dates, the last `NORMALS` of them arrive
     as zeros, and are set here to stand for change that the missing covariates would hide.
     """
-    sites = plain.field.sites
+    sites = plain.geometry.sites
     filled_rows = np.flatnonzero(places.is_filled.any(axis=1))
     bare_places = without_covariates(places[filled_rows], sites)
     plain_estimate = plain(bare_places)

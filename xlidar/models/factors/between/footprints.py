@@ -174,7 +174,7 @@ class FootprintSurface:
         # Krige by Vecchia's approximation. The `graph` lists each footprint's neighbours, and the
         # `terms` of the covariance are the field's two parts and the groups' offsets. Their
         # parameters' `values` are held as fitted. The table is an intercept, and the residuals.
-        graph = Graph.of(data.xy, data.time, surface.field.lattice, groups=data.groups)
+        graph = Graph.of(data.xy, data.time, surface.geometry.lattice, groups=data.groups)
         terms = [surface.level, *fixed_slopes(surface.slope, graph, surface.scores)]
         values = {name: parameter.median for name, parameter in parameters_of(terms).items()}
         terms += group_terms(surface.offsets.effects, graph, data)

@@ -39,22 +39,22 @@ _BATCH = 16_384  # profiles that are predicted at once
 
 def learn_surfaces(system: System) -> list[EquationSurface] | None:
     """Fit a surface for each equation. Return None if there are too few profiles."""
-    field = system.field  # the fitted `sites`, and what their LiDAR measured
-    profiles = field.usable_profiles()  # rows of the sites
+    feature_field = system.feature_field  # the fitted `sites`, and what their LiDAR measured
+    profiles = feature_field.usable_profiles()  # rows of the sites
     # The surface's weight in a prediction, which grows from zero to one between those numbers.
     weight = np.log(max(len(profiles), 1) / _TOO_FEW_PROFILES)
     weight /= np.log(_ENOUGH_PROFILES / _TOO_FEW_PROFILES)
     if weight <= 0:
         return None
     batches = np.split(profiles, range(_BATCH, len(profiles), _BATCH))
-    by_batch = [_moments_to_interpolate(system, field.sites[batch]) for batch in batches]
+    by_batch = [_moments_to_interpolate(system, feature_field.sites[batch]) for batch in batches]
     means, variances = np.concatenate(by_batch, axis=2)
-    sample = field.sites[profiles[:: -(-len(profiles) // _SAMPLE)]]
-    profile_folds = spatial_folds(field.sites.xy[profiles])
-    tree = KDTree(field.sites.xy[profiles], balanced_tree=False)
+    sample = feature_field.sites[profiles[:: -(-len(profiles) // _SAMPLE)]]
+    profile_folds = spatial_folds(feature_field.sites.xy[profiles])
+    tree = KDTree(feature_field.sites.xy[profiles], balanced_tree=False)
     # Random places between the profiles, each with the covariates of the nearest.
     probes = between_sites(tree.data, np.random.default_rng(0))
-    like_the_map = replace(field.sites[profiles[tree.query(probes)[1]]], xy=probes)
+    like_the_map = replace(feature_field.sites[profiles[tree.query(probes)[1]]], xy=probes)
 
     surfaces = []
     # Each slice picks a response's equations out of all the system's.
@@ -71,7 +71,9 @@ def learn_surfaces(system: System) -> list[EquationSurface] | None:
             values = np.append(means[index], measured[lacks_profile])
             plot_variance = variances[index].mean() + measured_sd[lacks_profile] ** 2
             error_variance = np.pad(plot_variance, (len(profiles), 0))
-            surface, _ = Surface.learn(field, rows, values, folds, error_variance, len(profiles))
+            surface, _ = Surface.learn(
+                feature_field, rows, values, folds, error_variance, len(profiles)
+            )
             typical = _typical_features(system.krigings[index], sample)
             # `amount` is the position of that equation among the response's, or None.
             is_amount = index - equations.start == response.amount

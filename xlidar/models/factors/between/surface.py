@@ -68,7 +68,9 @@ _MOST_SCORE = 3.0  # standard deviations, at which a score is clipped
 class Surface:
     """A fitted surface. Its data are the profiles, and then any plots that have no profile."""
 
-    field: Geometry  # the fitted sites, and a fine `lattice` of coordinates; not the random field
+    geometry: (
+        Geometry  # the fitted sites, and a fine `lattice` of coordinates; not the random field
+    )
     trend: Trend
     spread: Spread
     level: FixedExponentials  # the covariance of level(s), with the nugget
@@ -92,7 +94,7 @@ class Surface:
     @classmethod
     def learn(
         cls,
-        field: Geometry,
+        geometry: Geometry,
         rows: np.ndarray,
         values: np.ndarray,
         fold: np.ndarray,
@@ -105,7 +107,7 @@ class Surface:
         `profile_count` data are the profiles, which the trend and the covariance are learned from.
         The others are only kriged from. The posterior of the covariance is returned too.
         """
-        sites = field.sites
+        sites = geometry.sites
         profiles = slice(profile_count)
         covariates = sites.design[:, 1:]
         trend = Trend.learn(covariates[rows[profiles]], values[profiles], fold[profiles])
@@ -123,9 +125,9 @@ class Surface:
         # Scattered profiles, to show long ranges, and some of their neighbours, to show short ones.
         sample = sample_with_close_pairs(sites.xy[rows[profiles]], sites.is_dated)
         sd = spread(out_of_fold[sample])
-        effects = field.effects  # the groups' random effects, if there are any
+        effects = geometry.effects  # the groups' random effects, if there are any
         level, slope, variances, posterior = learn_covariance(
-            field,
+            geometry,
             sites[rows[sample]],
             errors[sample] / sd,
             _score(out_of_fold[sample], trend_scale),
@@ -147,7 +149,7 @@ class Surface:
         residuals /= np.sqrt(data_spread)[:, None]
         profile_variance, plot_variance = np.split(error_variance / data_spread**2, [profile_count])
         surface = cls(
-            field,
+            geometry,
             trend,
             spread,
             level,
@@ -190,11 +192,11 @@ class Surface:
         sites = data[sample]
         # The solver has the field's covariance `terms`, held at their fitted `values`, under
         # Vecchia's approximation on this `graph` of neighbours. `given` updates the prior by it.
-        graph = Graph.of(sites.xy, sites.time, self.field.lattice, neighbours=OFFSET_NEIGHBOURS)
+        graph = Graph.of(sites.xy, sites.time, self.geometry.lattice, neighbours=OFFSET_NEIGHBOURS)
         terms = [self.level, *fixed_slopes(self.slope, graph, self.scores[sample])]
         values = {name: parameter.median for name, parameter in parameters_of(terms).items()}
         prior = Offsets.prior(effects, variances, sites)
-        known_variance = self._known_variance + prior.mixing_variance(data, self.field.lattice)
+        known_variance = self._known_variance + prior.mixing_variance(data, self.geometry.lattice)
         solver = Solver(graph, terms, table[sample], known_variance[sample])
         return prior.given(solver, values, sites)
 
@@ -210,13 +212,15 @@ class Surface:
         centre, per_sd = self.trend_scale
         spread = self.spread(centre + self.scores / (per_sd or 1.0))
         standardised = self.residuals[:, 0] / np.sqrt(spread)
-        sample = sample_with_close_pairs(data.xy[: self.profile_count], self.field.sites.is_dated)
-        area_groupings = range(len(self.field.groupings), data.groups.shape[1])
+        sample = sample_with_close_pairs(
+            data.xy[: self.profile_count], self.geometry.sites.is_dated
+        )
+        area_groupings = range(len(self.geometry.groupings), data.groups.shape[1])
         # Random effects for those new columns.
-        effects = canopy_effects(self.field.sites.time, area_groupings)
+        effects = canopy_effects(self.geometry.sites.time, area_groupings)
         known_variance = self._known_variance[sample]
         level, slope, variances, _ = learn_covariance(
-            self.field,
+            self.geometry,
             data[sample],
             standardised[sample],
             self.scores[sample],
@@ -237,7 +241,7 @@ class Surface:
         by_fold, filling = self._trend_at(places)
         trend = by_fold.mean(axis=1)
         spread = self.spread(trend)
-        points = self.field.locate(places)  # as kriging takes them, on the lattice and in time
+        points = self.geometry.locate(places)  # as kriging takes them, on the lattice and in time
         targets = KrigingPoints(points, self._loads(trend), nugget=np.zeros(len(places)))
         has_offsets = bool(self.offsets.normals) or self.areas is not None
         kriged = self._kriging(targets, with_weights=has_offsets)
@@ -293,13 +297,13 @@ class Surface:
     def _without_covariates(self) -> "Surface":
         """A surface of the same data with no covariates. It is fitted when a place that lacks
         covariates first needs it."""
-        sites = self.field.sites
+        sites = self.geometry.sites
         trend = trend_at_sites(self.trend, sites, self.rows)[0].mean(axis=1)
         spread = self.spread(trend)
         group_offsets = self.offsets.design(self._data) @ self.offsets.means
         values = trend + np.sqrt(spread) * (self.residuals[:, 0] + group_offsets[:, 0])
         error_variance = self._known_variance * spread**2 * ~sites.is_filled[self.rows].any(axis=1)
-        geometry = copy(self.field)
+        geometry = copy(self.geometry)
         geometry.sites = without_covariates(sites, sites)
         fold = spatial_folds(sites.xy[self.rows])
         return self.learn(geometry, self.rows, values, fold, error_variance, len(self.rows))[0]
@@ -310,13 +314,13 @@ class Surface:
 
         There are none unless there are dates, and covariates beside the intercept and the time.
         """
-        sites = self.field.sites
+        sites = self.geometry.sites
         return NORMALS if sites.is_dated and sites.design.shape[1] > 2 else 0
 
     @cached_property
     def _filling_trial(self) -> FillingTrial:
         """Measures the error that imputing causes in the trend, by hiding known covariates."""
-        return FillingTrial(self.field.sites, self.trend.mean_at)
+        return FillingTrial(self.geometry.sites, self.trend.mean_at)
 
     @property
     def offset_normals(self) -> int:
@@ -348,14 +352,14 @@ class Surface:
     def variance_within_blocks(self, places: Places) -> np.ndarray:
         """The part of the field's variance that `draw_errors` leaves out, at places that each stand
         for a block of pixels: (place,)."""
-        points = self.field.locate_blocks(places)
+        points = self.geometry.locate_blocks(places)
         return variance_within_blocks(self.tables, points, self.loads(places))
 
     def error_correlation(self, dates: tuple[Places, Places]) -> np.ndarray:
         """The correlation of the field's kriging errors at the same places on two dates."""
         first, second = (
             KrigingPoints(
-                self.field.locate(places), self.loads(places), nugget=np.zeros(len(places))
+                self.geometry.locate(places), self.loads(places), nugget=np.zeros(len(places))
             )
             for places in dates
         )
@@ -376,7 +380,7 @@ class Surface:
 
     @cached_property
     def _covariances(self) -> list[TabulatedCovariance]:
-        lattice = self.field.lattice
+        lattice = self.geometry.lattice
         # These terms are fixed, so they need no draws of parameters.
         return [
             TabulatedCovariance.of([term], draws={}, lattice=lattice)
@@ -385,15 +389,15 @@ class Surface:
 
     @cached_property
     def _kriging(self) -> SurfaceKriging:
-        sites = self.field.sites
-        points = self.field.locate_at(sites.xy[self.rows], sites.time[self.rows])
+        sites = self.geometry.sites
+        points = self.geometry.locate_at(sites.xy[self.rows], sites.time[self.rows])
         loads = np.column_stack([np.ones(len(self.rows)), self.scores])
         nuggets = self._covariances[0].nugget + self._known_variance
         nuggets += self.offsets.unshared_variance(self._data)
-        nuggets += self.offsets.mixing_variance(self._data, self.field.lattice)
+        nuggets += self.offsets.mixing_variance(self._data, self.geometry.lattice)
         data = KrigingPoints(points, loads, nuggets)
         weights = 1 / (1 + self._known_variance)
-        return SurfaceKriging(self.tables, data, weights, self.residuals, self.field.tree)
+        return SurfaceKriging(self.tables, data, weights, self.residuals, self.geometry.tree)
 
     @cached_property
     def _group_design(self) -> csr_array:
@@ -412,12 +416,12 @@ class Surface:
     @cached_property
     def _size_law(self) -> SizeLaw:
         """How the nugget scales with a place's area. As fitted, it is for the profiles' areas."""
-        return SizeLaw.of(self.field.sites.area[self.rows[: self.profile_count]])
+        return SizeLaw.of(self.geometry.sites.area[self.rows[: self.profile_count]])
 
     @property
     def _data(self) -> Places:
         """The data's coordinates, dates and groups."""
-        return self.field.sites.positions(self.rows)
+        return self.geometry.sites.positions(self.rows)
 
     @property
     def _known_variance(self) -> np.ndarray:

@@ -75,7 +75,9 @@ def _with_typical_features(kriging: ResidualKriging, estimate: Estimate, places:
     equation = kriging.equation
     equation_surface = equation.equation_surface
     assert equation_surface is not None
-    basis = equation.field.basis(places.design)  # the intercept, and curves of the covariates
+    basis = equation.feature_field.basis(
+        places.design
+    )  # the intercept, and curves of the covariates
     usual_variance = np.full(len(places), kriging.variance_with_lidar)
     # The outcome that best represents each place, and then the features that usually go with it.
     typical_outcome = equation.likelihood.typical(estimate.mean, estimate.variance, usual_variance)

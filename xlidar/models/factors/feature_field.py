@@ -10,7 +10,7 @@ A further signal, such as a spectrum, adds features and factors of its own: the 
 principal components that the LiDAR's scores do not explain (`spectra.py`). A place may have any of
 the signals.
 
-A `FactorField` is learned before any response is looked at. The "basis" is the covariates expanded
+A `FeatureField` is learned before any response is looked at. The "basis" is the covariates expanded
 into lines and curves. "Points" are x and y in steps of a very fine lattice, the time in years, and
 a fourth number that is zero for a single place. The base class, `Geometry`, makes them in `locate`.
 It also holds the fitted `sites`, the `rows` of those with a profile, and their `points` and `tree`.
@@ -41,7 +41,7 @@ _SAME_TIME = 0.005  # dates nearer than this many years count as the same
 _MOST_UNKNOWN = 0.5  # a profile whose gaps hide more of the features' variance is not used
 
 
-class FactorField(Geometry):
+class FeatureField(Geometry):
     """All that is learned from the signals, which every response shares."""
 
     def __init__(

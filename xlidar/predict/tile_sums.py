@@ -1,6 +1,6 @@
 """Adding up a grid or points by region, tile by tile: the part that all estimators share.
 
-This is the costly step of `Fit.aggregate`. A `Tally` reads one tile and adds its values up by
+This is the costly step of `Fit.aggregate`. A `TileAdder` reads one tile and adds its values up by
 region, which gives `Sums`. `add_tiles_together` then adds the tiles' sums in a Dask graph. What is
 added depends on the estimator: see `model_sums.py` and `design_sums.py`. The words:
 
@@ -29,8 +29,8 @@ from dask.delayed import Delayed, delayed
 from dask.task_spec import List, TaskRef
 from scipy.sparse import csr_array
 
-from xlidar.cube.block_reader import BlockReader
 from xlidar.cube.fit_data import FitData
+from xlidar.cube.tile_reader import TileReader
 from xlidar.models.contract import (
     Predictor,
     means_and_sds,
@@ -90,9 +90,9 @@ class LazySums(NamedTuple):
 
 
 def map_layers(fit: FitData, maps: xr.Dataset) -> dict[str, xr.Variable]:
-    """The layers of a map that spare a tally from predicting, as `SharedPass` takes them."""
+    """The layers of a map that spare a total from predicting, as `SharedPass` takes them."""
     layers = {}
-    for number, (name, _, categories) in enumerate(fit.schema.outcomes):
+    for number, (name, _, categories) in enumerate(fit.schema.responses):
         if categories:
             probabilities = maps.variables[f"{name}_probability"]
             layers[f"mapped mean {number}"] = probabilities.transpose("y", "x", "category")
@@ -116,11 +116,11 @@ class TileCells(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tally:
+class TileAdder:
     """What every estimator needs to add up a tile. A graph holds it once."""
 
     overlay: Overlay
-    reader: BlockReader  # gives which cells can be predicted, and the model's inputs at those
+    reader: TileReader  # gives which cells can be predicted, and the model's inputs at those
     is_novel: Callable[[Places], np.ndarray]  # whether each is unlike anything fitted
     has_lidar: LidarCover  # 1 or 0 at each place, or NaN if it is unknown
     # None if the map is not needed, or if the tiles get its `map_layers`.
@@ -160,7 +160,7 @@ class Tally:
             moments = means_and_sds(self.predictor, cells.places)
             return moments if cells.tile == POINTS else moments.astype(np.float32).astype(float)
         means, sds = [], []
-        for number in range(len(self.reader.schema.outcomes)):
+        for number in range(len(self.reader.schema.responses)):
             mean = cells.variables[f"mapped mean {number}"]
             sd = cells.variables.get(f"mapped sd {number}", np.zeros_like(mean))  # none for classes
             means.append(mean[cells.active])

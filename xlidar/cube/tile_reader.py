@@ -1,7 +1,7 @@
-"""Turn one block of a target into the arrays that a model predicts from.
+"""Turn one tile of a target into the arrays that a model predicts from.
 
 A target is the Dataset of points, or the grid, at which a fit predicts. `targets.py` checks it once
-and makes a `BlockReader`. The reader is then called on each block: a tile of the grid or a run of
+and makes a `TileReader`. The reader is then called on each tile: a square of the grid or a run of
 points, given as a dict of NumPy arrays. It drops masked cells, turns codes for missing data such as
 -9999 into NaN, and returns the rest as `Places`, in the fit's CRS and height bins. Warnings are
 left as notes, which are merged over all the tiles.
@@ -25,7 +25,7 @@ from xlidar.errors import InputError
 from xlidar.geo.crs import describe_crs
 from xlidar.models.sites import NO_GROUP, Places
 
-# A block's keys are the target's own names, and these. A key that ends in a space is followed by a
+# A tile's keys are the target's own names, and these. A key that ends in a space is followed by a
 # variable's name. A grouping is a variable of labels, such as stands, and a code numbers a group.
 
 # The codes of the areas that are totalled, as further groupings along a last axis.
@@ -35,15 +35,15 @@ IMAGERY = "bands of: "  # imagery's bands in the fit's order, along a last axis
 LABELS = "labels of: "  # a grouping's labels
 PLOT_AREA = "square metres of: each point"
 
-# Only a sample of each block is checked for novelty, that is, for being unlike the fitted plots.
-_POINTS_CHECKED = 4096  # at most, in a block of points
+# Only a sample of each tile is checked for novelty, that is, for being unlike the fitted plots.
+_POINTS_CHECKED = 4096  # at most, in a tile of points
 _FEWEST_PIXELS_CHECKED = 128  # in a tile of a grid
 _PIXEL_STEP = 128  # in a larger tile, one pixel in this many is checked
 
 
 @dataclass(frozen=True)
-class BlockReader:
-    """Turns a block of a target's variables into `Places`. It is small, and can be pickled."""
+class TileReader:
+    """Turns a tile of a target's variables into `Places`. It is small, and can be pickled."""
 
     schema: Schema
     covariates: CovariateReader
@@ -58,16 +58,16 @@ class BlockReader:
     accepted: frozenset[str]
     pixel_area: float  # square metres; NaN for points, and where it is not needed
 
-    def __call__(self, block: dict[str, np.ndarray]) -> tuple[np.ndarray, Places]:
-        """Return which of the block's cells can be predicted at, and those cells as `Places`.
+    def __call__(self, tile: dict[str, np.ndarray]) -> tuple[np.ndarray, Places]:
+        """Return which of the tile's cells can be predicted at, and those cells as `Places`.
 
         The other cells are masked, or lack a covariate that cannot be filled.
         """
-        x, y = np.broadcast_arrays(block["x"], block["y"])
-        mask = np.broadcast_to(block.get("mask", np.True_), x.shape)
+        x, y = np.broadcast_arrays(tile["x"], tile["y"])
+        mask = np.broadcast_to(tile.get("mask", np.True_), x.shape)
         active = (mask != 0) & ~np.isnan(mask)
         covariates = self.schema.covariates
-        values = self.covariate_values(block, active)
+        values = self.covariate_values(tile, active)
         tile_id = _tile_id(x[active], y[active])
         for index, name in enumerate(each.name for each in covariates):
             if name in self.codes:
@@ -80,26 +80,26 @@ class BlockReader:
         name = self.schema.signal
         signal = np.broadcast_to(np.nan, (len(xy), self.heights))
         if self.signal is not None:
-            signal = as_numbers(block[name][active], name)
+            signal = as_numbers(tile[name][active], name)
         tile_id = _tile_id(xy, design, signal)
         if self.signal is not None:
             signal = without_codes(signal, IN_PROFILES, name, tile_id)
-            above = np.broadcast_to(block.get(ABOVE_TOP, np.nan), x.shape)[active]
+            above = np.broadcast_to(tile.get(ABOVE_TOP, np.nan), x.shape)[active]
             with accepting(self.accepted):
                 signal = self.signal(signal, above, tile_id)
         spectra = [np.empty((len(xy), 0))]
         for bands in self.schema.spectra:
             absent = np.broadcast_to(np.nan, (*x.shape, len(bands.labels)))
-            numbers = as_numbers(block.get(bands.name, absent)[active], bands.name)
+            numbers = as_numbers(tile.get(bands.name, absent)[active], bands.name)
             spectra.append(without_codes(numbers, self.codes[bands.name], bands.name, tile_id))
-        area = np.broadcast_to(block.get(PLOT_AREA, self.pixel_area), x.shape)[active]
+        area = np.broadcast_to(tile.get(PLOT_AREA, self.pixel_area), x.shape)[active]
         places = Places(
             xy,
             design,
             signal,
             spectra=np.hstack(spectra),
             time=self.schema.times(design),
-            groups=with_lone_groups(self._groups(block, active), xy),
+            groups=with_lone_groups(self._groups(tile, active), xy),
             area=area,
             is_filled=is_filled,
         )
@@ -110,13 +110,11 @@ class BlockReader:
         self.novelty_check(places, sample_size, tile_id)
         return active, places
 
-    def covariate_values(
-        self, block: dict[str, np.ndarray], active: np.ndarray
-    ) -> list[np.ndarray]:
-        """Return each covariate's values (place,) at the block's `active` cells."""
+    def covariate_values(self, tile: dict[str, np.ndarray], active: np.ndarray) -> list[np.ndarray]:
+        """Return each covariate's values (place,) at the tile's `active` cells."""
         imagery_bands: dict[str, np.ndarray] = {}
         for imagery in FittedImagery.all_in(self.schema):
-            bands = block[IMAGERY + imagery.name]
+            bands = tile[IMAGERY + imagery.name]
             bands = np.broadcast_to(bands, (*active.shape, bands.shape[-1]))[active]
             imagery_bands |= dict(
                 zip((each.name for each in imagery.covariates), bands.T, strict=True)
@@ -125,26 +123,26 @@ class BlockReader:
         return [
             imagery_bands[name]
             if name in imagery_bands
-            else np.broadcast_to(block[name], active.shape)[active]
+            else np.broadcast_to(tile[name], active.shape)[active]
             for name in names
         ]
 
-    def _groups(self, block: dict[str, np.ndarray], active: np.ndarray) -> np.ndarray:
+    def _groups(self, tile: dict[str, np.ndarray], active: np.ndarray) -> np.ndarray:
         """Return the codes of the `active` cells' groups: (place, grouping).
 
-        When areas are totalled, the block may also hold `AREAS` or `IF_UNLABELLED`.
+        When areas are totalled, the tile may also hold `AREAS` or `IF_UNLABELLED`.
         """
         columns = []
         for grouping in self.schema.groups:
-            labels = np.broadcast_to(block.get(LABELS + grouping.name, np.nan), active.shape)
+            labels = np.broadcast_to(tile.get(LABELS + grouping.name, np.nan), active.shape)
             codes = grouping.encode(labels[active])
-            if IF_UNLABELLED + grouping.name in block:
+            if IF_UNLABELLED + grouping.name in tile:
                 codes = np.where(
-                    codes == NO_GROUP, block[IF_UNLABELLED + grouping.name][active], codes
+                    codes == NO_GROUP, tile[IF_UNLABELLED + grouping.name][active], codes
                 )
             columns.append(codes)
-        if AREAS in block:
-            columns += list(block[AREAS][active].T)
+        if AREAS in tile:
+            columns += list(tile[AREAS][active].T)
         return np.array(columns, np.int64).reshape(len(columns), active.sum()).T
 
     def project(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
