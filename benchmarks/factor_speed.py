@@ -6,7 +6,6 @@ python benchmarks/factor_speed.py [fit] [maps] [scale] [footprints] [covariates]
 """
 
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -17,7 +16,7 @@ import forests
 import numpy as np
 import peers
 import xarray as xr
-from common import hardware, timed, typical_seconds
+from common import hardware, peak_gibibytes, timed, typical_seconds
 
 import xlidar
 
@@ -197,7 +196,7 @@ def time_fit(ds, name, **options):
     """Print a fit's seconds, once its kernels are loaded, and the process's peak memory."""
     ds.isel(space=slice(20_000)).lidarbhm.fit(draws=5, tune=5, **options)
     seconds = timed(ds.lidarbhm.fit, **options)[1]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    peak = peak_gibibytes()
     print(f"{seconds:.1f} s and {peak:.2f} GiB for {name}")
 
 

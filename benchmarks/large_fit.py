@@ -1,11 +1,10 @@
 """A synthetic forest the size of the Penobscot grid, fitted whole by the Laplace method."""
 
 import multiprocessing
-import resource
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-from common import hardware, timed, warm_up
+from common import hardware, peak_gibibytes, timed, warm_up
 from scipy.fft import fft2
 from scipy.linalg import toeplitz
 
@@ -63,7 +62,7 @@ def run(signals, plots):
     warm_up()
     ds = forest(signals, plots)
     fit, seconds = timed(ds.lidarbhm.fit, model="joint", method="laplace", seed=1, progress=False)
-    gibibytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    gibibytes = peak_gibibytes()
     error = fit.posterior.attrs["approximation_error"]
     print(f"{signals:,} signals and {plots:,} plots")
     print(f"{seconds:.1f} s, {gibibytes:.2f} GiB, error {error:.3f}")

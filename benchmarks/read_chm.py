@@ -7,13 +7,13 @@ band into memory. Each runs in a fresh process. Exits with 1 if a target is miss
 """
 
 import argparse
-import resource
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import rasterio
+from common import peak_gibibytes
 from rasterio.transform import Affine
 from rasterio.windows import Window
 from read_las import in_fresh_process, seconds
@@ -54,7 +54,7 @@ def run(function, path, small):
     """The least wall and CPU seconds of three runs, and the peak in megabytes."""
     function(small)
     times = np.min([seconds(lambda: function(path)) for _ in range(3)], axis=0)
-    return times, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
+    return times, peak_gibibytes() * 2**30 / 1e6
 
 
 def benchmark(folder, side, layout):

@@ -8,7 +8,6 @@ turns with the baseline, and the quickest of each is kept. Exits with 1 if a tar
 
 import argparse
 import multiprocessing
-import resource
 import sys
 import tempfile
 import time
@@ -19,6 +18,7 @@ import laspy
 import numpy as np
 import pyproj
 import xarray as xr
+from common import peak_gibibytes
 
 from xlidar import read_las
 
@@ -101,7 +101,7 @@ def run_case(paths, small, target, repeats):
     for _ in range(repeats):
         ours.append(seconds(lambda: read(paths)))
         theirs.append(seconds(lambda: decompress(paths)))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
+    peak = peak_gibibytes() * 2**30 / 1e6
     return np.min(ours, axis=0), np.min(theirs, axis=0), peak
 
 
