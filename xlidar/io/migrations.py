@@ -84,9 +84,11 @@ def _from_format_1(attrs: Attributes, groups: Groups) -> tuple[Attributes, Group
     """Format 1 had only the joint model, and kept neither covariates' units nor plots' labels."""
     covariates = [{"units": None} | each for each in attrs["schema"]["covariates"]]
     schema = attrs["schema"] | {"covariates": covariates}
-    # "learned" has the numbers that were estimated once and then held. This one is set later.
+    # "learned" has the numbers that were estimated once and then held. The zero is a placeholder:
+    # see `_with_variance_matching`.
     attrs = attrs | {"model": "joint", "learned": {"variance_matching": 0.0}, "schema": schema}
-    # A position is a plot's index in the Dataset that was fitted. These only number the plots.
+    # A position is a plot's index in the Dataset that was fitted. The true ones were not kept, so
+    # the plots are just numbered in order.
     positions = np.arange(int(groups["model"]["response"].count()))
     return attrs, groups | {"plots": xr.Dataset({"position": ("plot", positions)})}
 
@@ -137,7 +139,7 @@ def _factor_settings(attrs: Attributes, model: xr.Dataset) -> Attributes:
         while prefix in prefixes:
             prefix += "_"
         prefixes.append(prefix)
-        keys = ("power", "shift") if transform == "power" else ()
+        keys = ("power", "shift") if transform == "power" else ()  # of (y + shift)^power
         learned = {key: attrs["learned"][prefix + key] for key in keys}
         # An "amount" is a numeric response.
         responses.append({"kind": "amount", "transform": transform, **learned})
@@ -163,7 +165,8 @@ def _factor_arrays(model: xr.Dataset, is_dated: bool) -> xr.Dataset:
     response = model["response"].values
     has_classes = ~np.isnan(response.reshape(len(response), -1)[:, -1])  # by site
     arrays: dict[str, Any] = {"covariates.ends_in_time": np.array(is_dated)}
-    # Each factor's rate of fading and its lasting noise. `phi` has one value for each.
+    # Each factor's rate of decay over time, and the share of its nugget that lasts between visits.
+    # `phi`, the rate of decay over distance, has one value for each factor.
     arrays["factors.in_time"] = np.zeros((2, model["Factors.phi"].size))
     old_names = [str(name) for name in model.variables if "." in str(name)]
     for name in old_names:
@@ -197,10 +200,12 @@ def _with_old_fingerprints(fit: FitData, settings: Attributes, model: xr.Dataset
     ]
     for one_fit, response in fits:
         if isinstance(one_fit.model, JointModel):
+            # Its settings, and its arrays as {name: (dimensions, values)}.
             hashed_settings, stored = one_fit.model.stored()
             arrays = [values for _, values in stored.values()]
         else:
             hashed_settings, arrays = _as_hashed(settings, model, response)
+        # The data that were fitted: coordinates, profiles, responses and so on.
         by_site = [
             values for name, values in one_fit.model.sites.stored().items() if name != "time"
         ]
@@ -297,6 +302,7 @@ def upgraded_areas(areas: xr.Dataset) -> xr.Dataset:
     if not np.isin(rows, np.arange(count)).all() or len(set(rows)) < len(rows):
         return areas
     rows = rows.astype(int)
+    # The archive is taken to match the areas if it has the same sizes for them.
     size = areas.get("hectares" if settings["on_grid"] else "points")
     if size is None or not np.allclose(size, sums["size"][rows]):
         return areas
@@ -317,7 +323,8 @@ def upgraded_areas(areas: xr.Dataset) -> xr.Dataset:
     if archive["wkb"].size:
         shapely = extras.require("shapely", extra="vector")
         wkb = shapely.to_wkb(shapely.get_parts(shapely.from_wkb(archive["wkb"].tobytes()))).tolist()
-    # "holders" (2, pair) pairs each shared piece with an area that it lies in.
+    # `AreaSums` is today's form of the archive. "holders" (2, pair) pairs each shared piece with an
+    # area that it lies in. The records come back as {coordinate's name: variable over area}.
     records = write_records(AreaSums(settings, count, sums, means, archive["holders"], plots), wkb)
     chosen = rows if position.ndim else rows[0]
     return areas.assign_coords({name: each[chosen] for name, each in records.items()})
@@ -339,6 +346,7 @@ def _as_sample(stored: dict[str, np.ndarray]) -> PlotSample:
         "predicted": np.zeros_like(values),
     }
     names = stored["stratum_names"].tolist()
-    # "unit" is the sampling unit, such as "plot". The zeros stand in for each column's mean over
-    # the plots where it is positive, which only bounds an area of zeros, and was not kept.
-    return PlotSample(plots, names, str(stored["unit"]), [0.0] * values.shape[1])
+    # "unit" is the sampling unit, such as "plot". `usual` is each response's mean over the plots
+    # where it is positive, and was not kept. It only sets the upper confidence limit of an area
+    # whose plots are all zero.
+    return PlotSample(plots, names, unit=str(stored["unit"]), usual=[0.0] * values.shape[1])

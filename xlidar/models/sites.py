@@ -25,14 +25,17 @@ _SAMPLE = 20_000  # profiles that are enough to judge them all by
 
 
 class Layout(NamedTuple):
-    """What the sites' columns are, where there is more than one response and one LiDAR signal."""
+    """What the columns of the sites' arrays stand for.
+
+    The defaults describe one numeric response, no signal but the LiDAR, and no groupings.
+    """
 
     names: tuple[str, ...] = ()  # of the responses, if there are several
     # The labels, if the last response is a class. Its values then index these.
     classes: tuple[str, ...] = ()
     bands: tuple[int, ...] = ()  # the number of bands in each further signal
     groups: tuple[str, ...] = ()  # the name of each grouping
-    is_located: bool = True  # whether x and y are real, and not just the sites' numbers
+    is_located: bool = True  # False if no coordinates were given, so that x and y are made up
     has_tracks: bool = False  # whether one of the groupings is a satellite's tracks
 
 
@@ -118,7 +121,7 @@ class Places:
 
 @dataclass(frozen=True)
 class Revisits(Places):
-    """Places at a later date, each with what was known there at an earlier one."""
+    """Places at two dates. The inherited fields are of the later, and `before` of the earlier."""
 
     before: Places
 
@@ -211,10 +214,10 @@ def is_energy(signal: np.ndarray) -> bool:
 
 
 def fixed_total(signal: np.ndarray) -> float | None:
-    """The total that nearly every profile sums to, such as 1 or 100, if they are shares of a whole.
-    Otherwise None.
+    """The profiles' common total, such as 1 or 100, if they are shares of a whole. Otherwise None.
 
     It is judged on the complete profiles or, if there are too few, on those with the fewest gaps.
+    At least 80% of those must agree.
     """
     signal = signal[:: -(-len(signal) // _SAMPLE)]
     gaps = np.isnan(signal).sum(axis=1)

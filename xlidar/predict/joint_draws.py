@@ -43,7 +43,8 @@ class ToDraw(NamedTuple):
 
     cells: np.ndarray  # (place, 2): the row and the column in the tile, in ascending order
     places: Places
-    # The distance in pixels from each drawn pixel to the next: one number, or (place,).
+    # The distance in pixels from each drawn pixel to the next: one number, or (place,). It is above
+    # one where a drawn pixel stands for a block of pixels.
     strides: Any
     kept: Any  # anything else that the caller's `Finish` will need
 
@@ -94,17 +95,21 @@ class JointDraws:
         whose side is at least `stride` pixels.
         """
         graph = self._graph
-        side = next(iter(to_draw)).side
+        side = next(iter(to_draw)).side  # of a tile, in pixels
         pixels = np.clip(pixels, 1, len(to_draw) * side**2)
         stride = max(stride, int(np.ceil(np.sqrt(pixels / _SKELETON))))
         chosen = []
-        for number, square in enumerate(tiles.in_squares(to_draw)):
-            inputs = List(*(to_draw[tile] for tile in square))
-            chosen.append(graph.add("choose", (number,), _choose_skeleton, square, inputs, stride))
+        # One task for each group of up to four by four tiles.
+        for number, group in enumerate(tiles.in_squares(to_draw)):
+            inputs = List(*(to_draw[tile] for tile in group))
+            chosen.append(graph.add("choose", (number,), _choose_skeleton, group, inputs, stride))
         return graph.add("draw-skeleton", (0,), _draw_skeleton, self._job, List(*chosen))
 
     def computed(self, skeleton: TaskRef) -> TaskRef:
-        """Draw a skeleton now, so that no tile has to be held until all are read."""
+        """Compute the skeleton now, and refer to its value.
+
+        It depends on every tile. Left as a task, it would keep each in memory until all are read.
+        """
         # Compute that one task, and put its value back in the graph as a constant.
         return self._graph.share("skeleton", self._graph.lazy(skeleton).compute())
 
@@ -132,6 +137,7 @@ def check_room(draws: int, target: Target, areas: int = 0) -> None:
     """Refuse more draws than memory could hold.
 
     They are held at once for all the points or for one tile of a grid, and for all the `areas`.
+    `tiles.SIDE` is a tile's side in pixels, and `MAX_VALUES` the most numbers in one array.
     """
     places = prod(target.sizes.values())
     at_once = max(min(places, tiles.SIDE**2) if target.is_grid else places, areas)
@@ -142,7 +148,8 @@ def draw_field(
     simulator: Simulator, places: Places, earlier: list[_Drawn], rng: np.random.Generator
 ) -> np.ndarray:
     """Draw the field at `places`, conditional on what was drawn `earlier`: (place, draw)."""
-    # A simulator may have several fields, whose draws lie one after another along the axis.
+    # A simulator has `fields` fields, each with `draws` draws. They lie one after another along the
+    # axis "draw".
     nothing = np.empty((0, simulator.fields * simulator.draws))
     if not len(places):
         return nothing

@@ -1,11 +1,13 @@
 """Reading field plots from formats whose columns have types: Parquet, vector files, GeoDataFrames.
 
 Each is read through Apache Arrow, in batches so that a file that is too large is refused early. Out
-comes the same `Table` as from text files, but with numbers kept as arrays, and with each plot's
-point and outline if the file has geometry. A "field" is a column as such a format stores it.
+comes a `Table` of named `Column`s, as from text files, but with numbers kept as arrays, and with
+each plot's point and outline if the file has geometry. A "field" is a column as such a format
+stores it. `to_cell` spells any value as text, in the same way for every format.
 
-`require` imports an optional package, or says how to install it. `locate` adds the points and
-outlines to a table, and `reading` turns a library's errors into an `InputError`.
+`require` imports an optional package, or names the pip extra that installs it. `locate` adds the
+points and outlines to a table. `check_size` and `check_bytes` raise an `InputError` for a table
+that is too large, and `reading` turns a library's errors into one.
 """
 
 import json
@@ -57,7 +59,7 @@ def read_parquet(path: Path, *, geometry: bool, crs: pyproj.CRS | None) -> Table
             return table
         geopandas = require("geopandas", extra="tables")
         shapes = geopandas.read_parquet(path, columns=[geo["primary_column"]]).geometry
-        return locate(table, shapes.to_numpy(), shapes.crs, crs)
+        return locate(table, shapes.to_numpy(), file_crs=shapes.crs, given_crs=crs)
 
 
 def read_vector(
@@ -85,12 +87,13 @@ def read_vector(
         ) as (metadata, batches):  # fmt: skip
             columns = _gather(path, batches.schema, batches)
         if columns.num_rows < info["features"]:
-            # This raises the error at which the stream above just stopped short.
+            # The stream above ended early without saying why. Reading this way raises the error.
             pyogrio.raw.read(file, layer=layer_index)
         check_none_skipped(path, columns.num_rows)  # GDAL skips malformed features of GeoJSON.
         geometry_name = metadata["geometry_name"] or "wkb_geometry"
         table = _to_table(path, columns, skip=[geometry_name])
         if suffix == ".gpx" and info["layer_name"] == "waypoints" and not table.rows.size:
+            # A `Message` spells an `Option` as a keyword in Python, and as a command-line flag.
             raise InputError(
                 Message(
                     f"{path} has no waypoints. For a track, pass ",
@@ -104,7 +107,7 @@ def read_vector(
             return table
         wkb = columns[geometry_name].to_pylist()
         shapes = shapely.from_wkb(wkb, on_invalid="fix")  # closes open rings
-        return locate(table, shapes, metadata["crs"], crs)
+        return locate(table, shapes, file_crs=metadata["crs"], given_crs=crs)
 
 
 def read_frame(frame: Any, *, geometry: bool, crs: pyproj.CRS | None) -> Table:
@@ -121,7 +124,7 @@ def read_frame(frame: Any, *, geometry: bool, crs: pyproj.CRS | None) -> Table:
     table = replace(_to_table(source, fields, skip=[]), rows=np.arange(len(frame)))
     if not geometry or frame.active_geometry_name not in frame:
         return table
-    return locate(table, frame.geometry.to_numpy(), frame.crs, crs)
+    return locate(table, frame.geometry.to_numpy(), file_crs=frame.crs, given_crs=crs)
 
 
 def _as_field(column: Any) -> Any:
@@ -136,7 +139,8 @@ def _as_field(column: Any) -> Any:
 def _own_fields(table: Table) -> Table:
     """Keep only the user's own fields of a KML or GPX file: not the empty ones, or `_DISPLAY`.
 
-    These formats may store numbers as text, so only names and descriptions stay marked as text.
+    These formats may store numbers as text, so only names and descriptions stay in `text`, the
+    table's set of the columns that are known to be text.
     """
     used = {n: each for n, each in table.columns.items() if n not in _DISPLAY and any(each.cells())}
     # GDAL puts ogr_ before the fields that it writes as extensions of GPX.
@@ -146,7 +150,10 @@ def _own_fields(table: Table) -> Table:
 
 
 def _check_files(path: Path) -> None:
-    """Refuse an archive or a markup file that is too large, and a shapefile that lacks a part."""
+    """Refuse an archive or a markup file that is too large, and a shapefile that lacks a part.
+
+    Markup is XML or JSON. It has a lower limit, as it takes many times its size to parse.
+    """
     suffix = path.suffix.lower()
     if suffix in (".zip", ".kmz"):
         with zipfile.ZipFile(path) as archive:
@@ -205,8 +212,8 @@ def _to_table(path: Path | str, fields: Any, skip: list[str]) -> Table:
             text.add(name)
         # A column of text is held as one string, with `JOINT` between its cells.
         columns[name] = Column(JOINT.join(cells) if name in text else cells)
-    rows = np.arange(1, fields.num_rows + 1)
-    faults = repeated_names(str(path), names)  # by column, the error to raise if it is used
+    rows = np.arange(1, fields.num_rows + 1)  # the rows' numbers, for messages
+    faults = repeated_names(str(path), names)  # by column, the error's text if it is used
     return Table(str(path), rows, columns, text=frozenset(text), faults=faults)
 
 
@@ -219,5 +226,6 @@ def _numbers(field: Any) -> np.ndarray | None:
         return None
     values = np.array(field.to_numpy())
     if types.is_integer(field.type) and field.null_count:  # now floats, with NaN
-        return None if (np.abs(values) >= MAX_EXACT).any() else values  # 2**53
+        # From MAX_EXACT, 2**53, on, floats cannot hold every whole number.
+        return None if (np.abs(values) >= MAX_EXACT).any() else values
     return values

@@ -9,9 +9,11 @@ from the same neighbours, its *members*, and so share one factorisation. `krige`
 `KrigingPoints`, and gives the weights and the kriging variances. `kriging_neighbours.py` chooses
 cells and members, and `kriging_kernels.py` has the compiled loops.
 
-Points are in steps of the `Lattice`, a unit of which 2^16 make the sites' typical spacing. A `Term`
-is a covariance function with named parameters. It takes distances in the sites' own units, and
-`lattice.step` is one step in those. ABSENT is the row number that pads a list of members.
+Sites are the places that have data. Coordinates are in *steps* of a `Lattice`, and a step is 2^-16
+of the sites' typical spacing. A `Term` is a covariance function with named parameters, whose draws
+by name are `Values`. It takes `Lags`, the separations of pairs in space and time. Their distances
+are in the sites' own units, and `lattice.step` is one step in those. ABSENT is the row number that
+pads a list of members.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,8 +31,9 @@ from xlidar.models.factors.kriging_kernels import (
 from xlidar.models.factors.terms import REPEATED, Lags, Term, Values, total_covariance, total_nugget
 from xlidar.models.neighbours import ABSENT, Lattice
 
-# A covariance is tabulated at the _SQUARES: the squared distances whose last bits, as doubles, are
-# zero. So a squared distance's leading bits, less _FIRST, are its index in the table.
+# A covariance is tabulated at the _SQUARES: the squared distances from LEAST_SQUARE to MOST_SQUARE
+# whose last DROPPED_BITS bits, as doubles, are zero. So a squared distance's leading bits, less
+# _FIRST, are its index in the table. LEAST_SQUARE is added to each before it is looked up.
 _FIRST, _LAST = np.array([LEAST_SQUARE, MOST_SQUARE]).view(np.int64) >> DROPPED_BITS
 _SQUARES = (np.arange(_FIRST, _LAST + 2) << DROPPED_BITS).view(np.float64)
 _NO_VALUES = np.empty((0, 0, 0))
@@ -64,7 +67,7 @@ class TabulatedCovariance(NamedTuple):
 
     @property
     def ageing(self) -> float:
-        """The rate of decay in time: between dates the covariance is times exp(-ageing years)."""
+        """The rate of decay in time: t years apart, covariance is multiplied by exp(-ageing t)."""
         return float(self.table[-1])
 
 
@@ -74,7 +77,7 @@ def mean_covariance(
     """The terms' covariance between two measurements of one date, at each of the `distances`.
 
     It is averaged over the `draws` of the parameters. Each term's shape comes from a few of the
-    draws, and its variance from them all.
+    draws, and its variance, which is its covariance at the lag `REPEATED`, from them all.
     """
     count = max(map(np.size, draws.values()), default=1)
     step = -(-count // _MOST_DRAWS)
@@ -152,7 +155,8 @@ def krige(
     starts = np.searchsorted(narrow.take(order), np.arange(len(known.points) + 1))
     arrays = map(_for_a_kernel, (*known, values, *targets[:2]))  # not the targets' nuggets
     weights = np.zeros((len(cells), values.shape[2] or known.points.shape[1]))
-    explained = np.empty(len(cells))
+    explained = np.empty(len(cells))  # the part of each target's variance that kriging explains
+    # This fills the last two. A cell's targets are `order[starts[cell]:starts[cell + 1]]`.
     krige_cells(tables, *arrays, order, starts, weights, explained)
     prior_variance = targets.loads**2 @ tables[:, 0]
     return weights, np.maximum(prior_variance - explained, 0.0) + targets.nugget
@@ -185,8 +189,8 @@ def paired_covariance(
     tables: np.ndarray, first: KrigingPoints, second: KrigingPoints
 ) -> np.ndarray:
     """The covariance of each `first` point with its `second`, without nuggets: (point,)."""
-    across, up, years, _ = (first.points - second.points).T
-    squares = across**2 + up**2 + first.points[:, 3] + second.points[:, 3]
+    dx, dy, years, _ = (first.points - second.points).T
+    squares = dx**2 + dy**2 + first.points[:, 3] + second.points[:, 3]  # with both blurs
     bits = np.minimum(squares + LEAST_SQUARE, MOST_SQUARE).view(np.int64)
     index = (bits >> DROPPED_BITS) - _FIRST
     fraction = (bits & (2**DROPPED_BITS - 1)) * 0.5**DROPPED_BITS  # of the way to the next entry

@@ -3,8 +3,8 @@
 The total of an area needs errors that are correlated between its pixels. Places are drawn in maxmin
 order: each is the farthest from those before it. As in Vecchia's approximation, a place is
 conditioned only on its *ring*, the nearest places that are drawn already, and on the data in and
-near that ring. At the data the error is zero, but for their nuggets. The ring screens off all that
-lies beyond it.
+near that ring. The data count as places whose error is zero, observed with the noise of their
+nuggets. The ring is taken to screen off all that lies beyond it.
 
 In go points, the tabulated covariances of `kriging.py` and standard normal draws, and out come
 errors. A point is x, y, time and *blur*. The blur is added to squared distances, and is zero unless
@@ -43,7 +43,8 @@ class DrawingOrder(NamedTuple):
     def of(cls, new: np.ndarray, earlier: np.ndarray, is_dated: bool) -> Self:
         """Order the `new` points (place, 4), and find their rings among those and the `earlier`.
 
-        A spot's dates follow one another, so that their difference goes from coarse to fine too.
+        `is_dated` says whether they have times. The dates of one spot are drawn one straight after
+        another, so that the change between dates is also drawn from coarse to fine.
         """
         # A spot is one x and y, which are joined into a complex number to find the distinct ones.
         _, first, spot = np.unique(new[:, :2] @ (1, 1j), return_index=True, return_inverse=True)
@@ -51,7 +52,7 @@ class DrawingOrder(NamedTuple):
         order = np.argsort(rank_of_spot[spot], kind="stable")
         points = np.vstack([earlier, new[order]])
         size = _RING_SIZE + _RING_SIZE // 2 * is_dated
-        rings = earlier_neighbours(points[:, :2], size, start=len(earlier))
+        rings = earlier_neighbours(points[:, :2], size, start=len(earlier))  # nearest first
         reach = np.full(len(new), np.inf)
         if rings.shape[1] == size:
             radius = np.hypot(*(points[rings[:, -1], :2] - points[len(earlier) :, :2]).T)
@@ -84,6 +85,7 @@ class DrawingOrder(NamedTuple):
             rows = start + np.arange(batch.start, batch.stop)
             ring = self.rings[batch]
             cells = np.arange(len(rows))  # each place has its own list of members
+            # A place's members are its ring and then the data. `at` takes some rows.
             known = side_by_side(places.at(ring), data_near(rows, ring, self.reach[batch]))
             weights, variance = krige(tables, known, cells, places.at(rows))
             ring_weights = weights[:, : ring.shape[1]]
@@ -91,8 +93,8 @@ class DrawingOrder(NamedTuple):
             normals[batch] *= np.sqrt(variance)[:, None]
             on_earlier = ring_weights * (ring < start)
             on_new = ring_weights * (ring >= start)
-            # Add the ring's weighted errors. The rows are done in order and in place, so each sees
-            # the finished errors of those before it.
+            # Add the ring's weighted errors, which are in the last argument, to the first argument.
+            # Rows are done in order and in place, so each sees the finished errors before it.
             add_weighted(normals[batch], on_earlier, ring, cells, earlier)
             add_weighted(normals[batch], on_new, ring - start, cells, normals)
             done = batch.stop
@@ -105,5 +107,5 @@ def variance_within_blocks(tables: np.ndarray, points: np.ndarray, loads: np.nda
     if not points[:, 3].any():
         return np.zeros(len(points))
     blocks = KrigingPoints(points, loads, np.zeros(len(points)))
-    blurred = paired_covariance(tables, blocks, blocks)
+    blurred = paired_covariance(tables, blocks, blocks)  # each block's covariance with itself
     return np.maximum(loads**2 @ tables[:, 0] - blurred, 0.0)

@@ -26,9 +26,9 @@ from xlidar.models.sites import Places
 class Profiles(Places):
     """Places with their LiDAR profiles, each height's signal divided by that height's scale.
 
-    The arrays are `xy` (site, 2), `design` (site, term) and `signal` (site, height). A gap, which
-    is a height that was not measured, is NaN. A height's scale is its signal's standard deviation,
-    with a floor, or one if scaling is turned off.
+    The arrays, inherited from `Places`, are `xy` (site, 2), `design` (site, term) and `signal`
+    (site, height). A gap, which is a height that was not measured, is NaN. A height's scale is its
+    signal's standard deviation, with a floor, or one if scaling is turned off.
     """
 
     @cached_property
@@ -120,7 +120,10 @@ class Observations:
 
 
 class Moments(NamedTuple):
-    """The means and variances of normal predictive distributions, for each posterior draw."""
+    """The means and variances of normal predictive distributions, for each posterior draw.
+
+    The quantities are those asked for among `loading @ u + v`, u at some heights, and v.
+    """
 
     mean: np.ndarray  # (quantity, place, draw)
     variance: np.ndarray  # (quantity, place, draw)

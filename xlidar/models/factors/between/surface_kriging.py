@@ -1,14 +1,15 @@
 """Kriging a surface's residuals from all of its data at once.
 
-A surface (`surface.py`) maps a value between the LiDAR as a trend on covariates, plus kriged
-residuals. Those are the sum of two random fields: a level, and a slope that is multiplied by the
-standardised trend. A point's *loads* are its multipliers on the two.
+A surface (`surface.py`) interpolates a value, such as predicted biomass, that is known where there
+is LiDAR. It is a trend on covariates, plus kriged residuals. Those are the sum of two random
+fields: a level, and a slope that is multiplied by the standardised trend. A point's *loads* are its
+multipliers on the two.
 
 The data may be a million LiDAR footprints. So a place is kriged from a few dozen *members*: the
 nearest data one by one, and the rest as the means of blocks that grow with their distance
 (`block_means.py`). Members are chosen for the nodes of a grid, and a place averages its results
-from the nodes around it (`blending.py`). A *pair* is a place and one such node, and `pairs.mean`
-does that averaging.
+from the nodes around it (`blending.py`). A *pair* is a place and one such node. `pairs.places` and
+`pairs.nodes` have each pair's two indices, and `pairs.mean` does that averaging.
 
 `KrigingPoints` are positions (x, y, the time, and a block's mean squared radius), with their loads
 and nuggets. Their method `at` takes some rows.
@@ -50,7 +51,7 @@ class SurfaceKriging:
         """`tables` are the two fields' tabulated covariances.
 
         The `data` have `residuals` (datum, column), and `weights` (datum,) in the means of their
-        blocks. The grid is finest near the `footprints`.
+        blocks. Each column is kriged alike. The grid is finest near the `footprints`.
         """
         self.tree = BlockTree(data.points, weights)
         self._tables = tables
@@ -69,11 +70,12 @@ class SurfaceKriging:
         known = self._members.at(members)
         if with_weights:
             on_members, variance = krige(self._tables, known, pairs.nodes, targets)
-            weights = Weights(on_members, members, pairs.nodes)
+            weights = Weights(on_members, members, pairs.nodes)  # a node's pairs share its members
             # `used` are the rows of the members that the weights are on.
             kriged = weights.sum_of(lambda used: self._member_residuals[used].astype(float))
         else:
             values = self._member_residuals[members]
+            # Given values, `krige` returns their weighted sums in place of the weights.
             kriged, variance = krige(self._tables, known, pairs.nodes, targets, values)
             weights = Weights(kriged[:, :0], members[:, :0], pairs.nodes)  # empty
         return KrigedResiduals(pairs.mean(kriged), pairs.mean(variance), pairs, weights)
@@ -88,12 +90,12 @@ class SurfaceKriging:
     def data_near(
         self, points: np.ndarray, rows: np.ndarray, rings: np.ndarray, reach: np.ndarray
     ) -> KrigingPoints:
-        """The members within `reach` (row,) of some `rows` of the `points` of a joint draw.
+        """The members within the distance `reach` (row,) of each of `points[rows]`.
 
-        A joint draw (`sequential.py`) simulates the errors at many places, in batches that grow. It
-        also passes `rings`, each place's neighbours among those drawn earlier, which are not needed
-        here. Its first few, small batches decide the errors of whole landscapes. They reach much of
-        the data, so they get twice the members.
+        A joint draw (`sequential.py`) simulates correlated kriging errors at all the `points`, in
+        batches that grow. Its first few, small batches decide the errors of whole landscapes. They
+        reach much of the data, so they get twice the members. `rings`, each place's neighbours
+        among those drawn earlier, are not needed here.
         """
         count = self._member_count * (2 if len(rows) <= _SMALL_BATCH else 1)
         return self._members.at(self.tree.around(points[rows, :2], count, far=reach))
@@ -101,5 +103,6 @@ class SurfaceKriging:
     def _neighbours(self, targets: KrigingPoints) -> tuple[Blend, np.ndarray]:
         """The grid's nodes around the targets, and each node's members: (node, member)."""
         pairs = blend(targets.points[:, :2], self._footprints)
-        # `near` is the radius of the ground that a node's members are to serve.
+        # `xy` is each node's position, and `spacing` that of its grid. The members are chosen to
+        # suit all places within `near` of the node.
         return pairs, self.tree.around(pairs.xy, self._member_count, near=pairs.spacing / 4)

@@ -4,26 +4,28 @@ This is the factor p(z) of the joint model's nearest-neighbour likelihood, with 
 profile z is a regression (`beta_z`) plus a Gaussian process u over place and height, plus noise
 (variances `tau2_z`).
 
-A profile's covariance S and the covariance N between neighbouring profiles have common eigenvectors
-V, found once at the pilot, a rough first estimate of the parameters. Along those, components at
-different sites are almost uncorrelated unless they are the same component. So each is a process
-over space alone, and each site's value is conditioned on the same component at the nearest earlier
-sites (Vecchia's approximation).
+Let S be a profile's covariance, and N the covariance between neighbouring profiles. The generalised
+eigenvectors V make both diagonal, and are found once at the pilot, a rough first estimate of the
+parameters. Along those, components at different sites are almost uncorrelated unless they are the
+same component. So each is a process over space alone, and each site's value is conditioned on the
+same component at the nearest earlier sites (Vecchia's approximation).
 
 Away from the pilot, W = chol(V' S V)^-1 V' whitens a profile, which keeps its own covariance exact.
-Components ascend in spatial correlation: the Cholesky factor then moves W as the eigenvectors would
-move. The code holds W' as `filters`.
+The components are ordered from the least spatially correlated to the most. In that order, W changes
+with the parameters much as the eigenvectors would. The code holds W' as `filters`.
 
 A gap is an unmeasured height, and `few_gaps.py` says how a profile with gaps takes part. A site's
-members are itself and its neighbours. `stacks.py` lays them out in stacks of a few sites that are
-solved together, and blocks of nearby stacks. Correlations are interpolated between a few distances
-called nodes. A lag is a difference in height. Components go eight to a group, one in each lane of a
-vector register. `x_bar` is the gradient of the log density with respect to x.
+members are itself and its neighbours. `stacks.py` lays them out in stacks of `STACK` sites that are
+solved together, and blocks of `BLOCK` nearby stacks. Correlations are interpolated between a few
+distances called nodes. A lag is a difference in height. Components go eight to a group, one in each
+lane of a vector register. `x_bar` is the gradient of the log density with respect to x, and
+`f_adjoint` passes such gradients back from the results of f to its arguments.
 
 `@kernel`, `@inner` and `@helper` compile a function with numba. `load`, `store` and `add` read,
 write and add to all `WIDTH` lanes at an index, and `splat` puts one number in every lane. A
-`workspace` is zeros with a last axis of lanes. `gneiting` tabulates u's covariance by distance and
-lag, from `u_parameters`. `ABSENT` pads a list of members.
+`workspace` is zeros with a last axis of lanes, and a `stacked_workspace` has an axis for a stack's
+sites before that. `in_lanes` splits a matrix's columns into (group, lane). `gneiting` tabulates u's
+covariance by distance and lag, from `u_parameters`. `ABSENT` pads a list of members.
 
 `gaps.row` is each site's row in `gap_terms`, and is zero for a complete profile. There, INNOVATION
 is a component's standardised residual given the neighbours, and INVERSE_SD its inverse standard
@@ -36,7 +38,7 @@ from typing import Any
 
 import numpy as np
 from dask.system import CPU_COUNT
-from numba import uintp
+from numba import uintp  # an unsigned index, which numba need not check for being negative
 from numba.extending import overload
 from scipy.linalg import eigh
 
@@ -91,7 +93,11 @@ _SITES_PER_THREAD = 1_000  # the fewest that are worth a thread of their own
 
 
 class RotatedProfiles:
-    """A `JointLikelihood` of nearly whole profiles, given their nearest earlier `neighbours`."""
+    """The log likelihood of profiles with few gaps, given their nearest earlier `neighbours`.
+
+    `spacing` is the typical distance between sites, and a `State` holds a value of each parameter.
+    A call returns the log density at `state`, and adds its gradient to any `gradient`.
+    """
 
     def __init__(
         self,
@@ -103,6 +109,7 @@ class RotatedProfiles:
     ) -> None:
         nodes = DistanceNodes.spanning(spacing, extent_of(profiles.xy))
         self._xy = profiles.xy
+        # `values` are the distinct lags, and `index` (height, height) has each pair's among them.
         lags = HeightLags(heights)
         at_same_site, between_neighbours = Gneiting(
             pilot, np.array([0, spacing]), lags.values
@@ -146,12 +153,13 @@ class RotatedProfiles:
     ) -> np.ndarray:
         """The fewest neighbours that serve each group of components about as well as all do.
 
-        With values of zero, the log density is the information that the neighbours give.
+        With values of zero, the log density is minus the log of the conditional sd, so it measures
+        how much the neighbours tell.
         """
         _, table, values, _ = _rotate(self._fixed, pilot.u_parameters, pilot.tau2_z, pilot.beta_z)
         probes = members[np.unique(np.linspace(0, len(members) - 1, _PROBES).astype(int))]
         zeros = np.zeros(values.shape)
-        gap_terms = blank_gap_terms(self._gaps)
+        gap_terms = blank_gap_terms(self._gaps)  # those of complete profiles: they change nothing
         log_density_given = partial(_component_log_density, table, zeros, self._gaps, gap_terms)
         stacks = NeighbourStacks.of(nodes, self._xy, probes)
         most = members.shape[1] - 1
@@ -188,6 +196,7 @@ def _log_density(
     arguments = table, values, gaps, gap_terms, counts
     value = 0.0
     filters_bar = np.zeros(filters.shape)
+    # `seen` (row, height) marks the measured heights. Its row zero is for the complete profiles.
     if len(gaps.seen) > 1:  # a first pass finds what the integrals over the gaps need
         _over_parts(arguments, parts[1], False)
         value, filters_bar = integrate_gaps(gaps.seen, filters, gap_terms)
@@ -202,7 +211,7 @@ def _log_density(
 
 
 # One part needs no threads. Compiled whole, its steps do not each wait for Python's global lock,
-# which another chain may hold.
+# which another MCMC chain may hold.
 _log_density_of_one_part = kernel(_log_density)
 
 
@@ -243,7 +252,7 @@ def _rotate(
     residuals = subtract_mean(signal, design, beta)
     size = len(noise)
     groups = -(-len(noise) // WIDTH)
-    # chol(V' S V)^-1
+    # chol(V' S V)^-1, where `profile_covariance` is S
     root = inverse_factor(vectors.T @ (profile_covariance(u[0], index, noise) @ vectors))
     log_scale = 0.0
     filters = in_lanes(vectors @ root.T)
@@ -323,8 +332,9 @@ def _component_log_density(
     A group is eight components. `table[node, group, lane]` is their correlation by distance and
     `values[site, group, lane]` their values.
 
-    Also returns the gradients of the densities' sum for `table` and for `values`. Without those,
-    it sets INNOVATION and INVERSE_SD in `gap_terms`, for the profiles with gaps.
+    Also returns the gradients of the densities' sum for `table` and for `values`. Unless
+    `with_gradient`, those are zero, and it sets INNOVATION and INVERSE_SD in `gap_terms` instead,
+    for the profiles with gaps.
     """
     # A slot is the index of a pair's distance among its block's distinct ones, which `ends` bounds.
     # `first` and `weights` interpolate each of those from four nodes.
@@ -386,7 +396,9 @@ def _gather_values(
 ) -> None:
     """Copy a stack's values into `vectors`, and their variances to the diagonal of `matrix`.
 
-    Each site's own SHARE, of `few_gaps.py`, is passed out in the spare entry `vectors[LEFT, 0]`.
+    A neighbour's values are multiplied by `gaps.variance`, which makes up for the variance that
+    filling its gaps took away, and is one if it has none. Each site's own SHARE is passed out in
+    `vectors[LEFT, 0]`, as that row is not in use until `log_conditional` runs.
     """
     last = len(matrix) - 1
     for i in range(last + 1):
@@ -434,6 +446,7 @@ def _gather_correlations(correlations: np.ndarray, slots: np.ndarray, matrix: np
 def _scatter_correlations(correlations: np.ndarray, slots: np.ndarray, vectors: np.ndarray) -> None:
     """Add the gradient for each pair of members to that of their distance's correlation.
 
+    `covariance_adjoint` reads a pair's gradient from what `log_conditional` left in `vectors`.
     `vectors[WHITE, 0]` is no longer needed, and serves as scratch space.
     """
     last = vectors.shape[1] - 1
