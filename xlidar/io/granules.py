@@ -3,8 +3,8 @@
 A granule has a group for each laser beam, whose variables have one "record" (row) for each of
 GEDI's shots or ICESat-2's segments. `find_granules` tells the products apart, such as GEDI L2A and
 ATL08. `open_beams` gives each `Beam`, which turns fill values into NaN, and refuses a variable that
-is missing, malformed or too large for memory. The readers in `xlidar.lidar` turn these into the
-LiDAR signal by height. A "subset" is a granule cut down to an area or to some variables.
+is missing, malformed or too large for memory. The readers in `xlidar.lidar` turn these into
+vertical profiles of the canopy. A "subset" is a granule cut down to an area or to some variables.
 """
 
 import math
@@ -37,7 +37,7 @@ _MARKERS = {
     "ATL08": ("land_segments",),
     "GEDI L4A": ("agbd",),
 }
-# Variables that show whether a beam has any records, if its key variable is missing.
+# Variables that show whether a beam has any records, if it lacks the `key` of `Beam`.
 _SIGNS_OF_RECORDS = ["delta_time", "rxwaveform", "rh", "cover_z", "agbd"]
 
 

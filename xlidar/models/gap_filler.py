@@ -25,9 +25,9 @@ class GapFiller:
     def learn(cls, signal: np.ndarray, is_shares: bool) -> Self:
         """Estimate the mean and the covariance of `signal` (row, height) by the EM algorithm.
 
-        The covariance is shrunk towards that of independent bins, with the weight of a fifth as
-        many rows as there are bins. If the rows are shares of a fixed total (`is_shares`), it is
-        shrunk towards bins that are independent but for that total.
+        The covariance is shrunk towards that of independent bins, which counts as one extra row for
+        every five bins. If the rows are shares of a fixed total (`is_shares`), the target is the
+        covariance of independent bins conditional on their sum.
         """
         row_count, bin_count = signal.shape
         mean = np.nanmean(signal, axis=0)

@@ -6,10 +6,11 @@ transformed scale. The link is that transform (`transforms.py`, whose base class
 response, such as biomass. Moments are back-transformed component by component, by `link.moments`.
 Quantiles are solved for on the normal scale, and then back-transformed by `link.inverse`.
 
-`@kernel` compiles a function with Numba, and `@helper` compiles one into its callers. They work on
-`Lanes`: vectors of `WIDTH` numbers that the processor handles at once (`kernels/lanes.py`). Here
-each lane holds one component. `workspace(m, n)` is zeros of shape (m, n, `WIDTH`), `load` and
-`store` read and write one vector of such an array, and `splat` puts one number in every lane.
+`@kernel` compiles a function with Numba, and `@helper` compiles one into its callers. The search
+for quantiles uses `Lanes`: vectors of `WIDTH` numbers that the processor handles at once
+(`kernels/lanes.py`). Here each lane holds one component. `workspace(m, n)` is zeros of shape
+(m, n, `WIDTH`), `load` and `store` read and write one vector of such an array, and `splat` puts one
+number in every lane.
 """
 
 from typing import Any, NamedTuple
@@ -58,7 +59,7 @@ def summarise(predictive: Predictive, interval: float, link: Identity) -> np.nda
     `interval` is the probability between the lower bound and the upper.
     """
     *shape, components = predictive.mean.shape
-    mean, variance, centre, spread = (
+    mean, variance, own_scale_mean, own_scale_variance = (
         np.ascontiguousarray(each).reshape(-1, components)
         for each in (*predictive[:2], *predictive.moments(link))
     )
@@ -70,11 +71,11 @@ def summarise(predictive: Predictive, interval: float, link: Identity) -> np.nda
             mean.T + np.sqrt(variance.T) * ndtri(levels_if_present.clip(1e-12))
         )
         quantiles *= levels_if_present > 0
-        centre = centre.T
-        spread = np.sqrt(spread.T)
+        centre = own_scale_mean.T
+        spread = np.sqrt(own_scale_variance.T)
     else:
         quantiles = link.inverse(_quantiles(mean, variance, levels, ndtri(levels)))
-        centre, spread = _mean_and_sd(centre, spread)
+        centre, spread = _mean_and_sd(own_scale_mean, own_scale_variance)
     return np.vstack([centre, spread, quantiles]).reshape(len(STATISTICS), *shape)
 
 

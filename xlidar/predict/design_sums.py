@@ -50,23 +50,25 @@ class _DesignAdder:
 
     adder: TileAdder
     strata: TargetClasses | None
-    finder: PlotFinder | None  # for the assisted estimator
+    finder: PlotFinder | None  # finds the field plots in a tile, for the model-assisted estimator
 
     def sums(self, tile: Tile, variables: TileVariables) -> Sums:
         """One tile's sums: the strata's sizes and, for the assisted estimator, the map."""
         overlay = self.adder.overlay.weights(tile, variables)
-        # `narrowed` masks the cells that are in no region.
+        # `variables` are the target's arrays in this tile, with any "mask", which is 0 at cells to
+        # leave out. `narrowed` also masks the cells that are in no region.
         cells = self.adder.read(
             tile, narrowed(variables, in_any_region(overlay, variables)), overlay
         )
         values: dict[str, Any] = {"strata": np.ones((len(cells.places), 1))}
         if self.strata is not None:
+            # (place, stratum), 1 for each place's own. `active` marks the cells that are places.
             values["strata"] = self.strata.indicators(
                 variables[self.strata.name_in_target][cells.active]
             ).T
         at_plots: tuple[NearestPlaces, ...] = ()
         if self.finder is not None:
-            values["mapped"] = self.adder.mapped(cells)[..., 0]
+            values["mapped"] = self.adder.mapped(cells)[..., 0]  # the means, without the sds
             # Which signals each place has (place, signal), and the place nearest each plot.
             has_signals, at_plots = self.finder.look(cells.places)
             for number, has_signal in enumerate(has_signals.T):
@@ -87,10 +89,12 @@ def sums_by_design(
     """Lazy `Sums` of each stratum's size in each region.
 
     With a `finder`, which looks up the field plots in each tile, they include the map's means.
+    The map is that of the fitted model `fit`, averaged over at most `draws` posterior draws.
     """
     adder = _DesignAdder(TileAdder.of(fit, regions, draws if finder else 0, shared), strata, finder)
     if not regions.target.is_grid:
         return LazySums(already_computed(adder.sums(POINTS, variables_of_points(regions))))
+    # The `windows` are boxes of pixels around the regions. Wide tiles have twice the usual side.
     tiles = tiles_under(regions.windows, wide=True)
     graph = TileGraph(regions.target, tiles[0].side, shared)
     held = graph.share("adder", adder)
@@ -100,4 +104,5 @@ def sums_by_design(
     }
     total = add_tiles_together(graph, sums)
     keys: dict[Any, Any] = {tile[:2]: task.key for tile, task in sums.items()}
-    return LazySums(total, (TileTasks(total, (tiles[0].side,) * 2, keys),))
+    # Which task reads each tile, so that other work on that tile can wait for it.
+    return LazySums(total, readers=(TileTasks(total, sides=(tiles[0].side,) * 2, keys=keys),))

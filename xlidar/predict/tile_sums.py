@@ -4,6 +4,7 @@ This is the costly step of `Fit.aggregate`. A `TileAdder` reads one tile and add
 region, which gives `Sums`. `add_tiles_together` then adds the tiles' sums in a Dask graph. What is
 added depends on the estimator: see `model_sums.py` and `design_sums.py`. The words:
 
+    fit        the fitted model, whose `schema` describes the variables that it was fitted to
     target     the grid or the points to predict at
     tile       a square of pixels that one task handles; all the points make the one tile `POINTS`
     cell       a pixel or a point; a "place" is a cell that is predicted, with its covariates
@@ -61,11 +62,15 @@ class Sums(NamedTuple):
     Each of the `parts` is a sum over a region's places, weighted by their hectares (or by 1 for
     points). Which are there depends on the estimator:
 
-        cover, predicted    the region's size: see `Overlay.cover`; and the sum of the weights
+        cover               the size of its predicted cells and of its unmasked ones, in the form
+                            that `Overlay.cover` gives (this is not canopy cover)
+        predicted           the sum of the weights
         novel, lidar        how much is unlike anything fitted; how much has LiDAR
         strata, signal 0    how much is in each stratum; how much of that has the first signal
         mapped              the map's means
-        draws               the joint draws, split into "parameters" and "unseen" by `_add_draws`
+        draws               the total in each draw
+        parameters, unseen  some of those totals in two parts: the mean that the draw's parameters
+                            imply; the unmeasured forest's variation about that mean
         model_error         slopes on the error of a satellite's biomass model (`model_error`)
 
     The fields of `edges.EdgeSums` are parts too, where polygons cut pixels.
@@ -73,7 +78,7 @@ class Sums(NamedTuple):
 
     regions: np.ndarray  # (region,): their numbers, ascending
     parts: dict[str, np.ndarray]  # each (region, ...)
-    # For the assisted estimator: the places nearest to the field plots.
+    # For the model-assisted estimator: the places nearest to the field plots.
     at_plots: tuple[NearestPlaces, ...] = ()
 
     def of_all(self, count: int) -> "Sums":
@@ -90,9 +95,9 @@ class LazySums(NamedTuple):
 
 
 def map_layers(fit: FitData, maps: xr.Dataset) -> dict[str, xr.Variable]:
-    """The layers of a map that spare a total from predicting, as `SharedPass` takes them."""
+    """A map's means and sds as `SharedPass.layers`, so that totals need not predict them again."""
     layers = {}
-    for number, (name, _, categories) in enumerate(fit.schema.responses):
+    for number, (name, _sd_name, categories) in enumerate(fit.schema.responses):
         if categories:
             probabilities = maps.variables[f"{name}_probability"]
             layers[f"mapped mean {number}"] = probabilities.transpose("y", "x", "category")
@@ -106,7 +111,7 @@ class TileCells(NamedTuple):
     """One tile's cells, once they have been read and laid under the regions."""
 
     tile: Tile
-    variables: TileVariables
+    variables: TileVariables  # the target's arrays within the tile, by name
     overlay: csr_array  # (region, cell), in hectares or points
     regions: np.ndarray  # the numbers of the regions that the tile touches
     active: np.ndarray  # booleans in the tile's shape: the cells that are predicted
@@ -137,7 +142,7 @@ class TileAdder:
         return cls(
             regions.overlay,
             target.reader,
-            fit.support.is_novel,
+            fit.support.is_novel,  # `support` is the range of conditions that were fitted
             lidar_cover(fit),
             predictor,
             shared.warns,
@@ -174,6 +179,7 @@ class TileAdder:
         `mask` is the user's own, from before the cells outside the regions were masked too.
         """
         unmasked = np.broadcast_to(np.nan_to_num(mask) != 0, cells.active.shape)
+        # (cell, 2): whether each cell is predicted, and whether it is unmasked.
         in_set = np.column_stack([cells.active.ravel(), unmasked.ravel()]).astype(float)
         parts = {"cover": self.overlay.cover(cells.tile, cells.overlay, in_set)[cells.regions]}
         descriptors = {
@@ -205,6 +211,7 @@ def already_computed(sums: Sums) -> Delayed:
 def add_tiles_together(graph: TileGraph, by_tile: dict[Tile, TaskRef]) -> Delayed:
     """Add the tiles' sums together by a tree of tasks, so that they are not all held at once."""
     level = 0
+    # First add within squares of neighbouring tiles, so that Dask can soon free their inputs.
     sums = [
         graph.add("merge", (level, number), _merge, List(*(by_tile[tile] for tile in square)))
         for number, square in enumerate(in_squares(by_tile))

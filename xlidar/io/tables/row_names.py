@@ -1,10 +1,10 @@
 """Recognising text tables from R's write.table, whose rows begin with a name that has no heading.
 
-Each row then has one value more than the header has names. So has a row that ends in a separator,
-or in which a value holds one. A wrong choice would put every column under its neighbour's name. The
-evidence is which reading puts plausible values under the names of the coordinates (`axes`), and how
-the text is quoted. Where that does not settle it, a `doubt` is raised: a refusal that the user can
-override with `accept="row-names"`.
+Each row then has one value more than the header has names. But that is also true of a row that ends
+in a separator, or that has a separator inside a value. A wrong choice would put every column under
+its neighbour's name. The evidence is whether the coordinates look plausible with row names or
+without, and how the text is quoted. Where that does not settle it, a `doubt` is raised: a refusal
+that the user can override with `accept="row-names"`.
 """
 
 import numpy as np
@@ -27,7 +27,9 @@ def has_row_names(
 ) -> bool:
     """Whether the rows of `sample` begin with row names, under the header `names`.
 
-    `source` names the file in messages, and `is_quoted` says whether the rows' text is in quotes.
+    Each `Row` is its number in the file and its cells. `axes` names the columns of x and y, or is
+    None if they are not known. `source` names the file in messages, and `is_quoted` says whether
+    the rows' text is in quotes.
     """
     rows = [cells for _, cells in sample if len(cells) > 1]
     if not (rows and names[0] and names[-1]) or {len(row) for row in rows} != {len(names) + 1}:
@@ -78,8 +80,8 @@ def _may_be_split(
 ) -> bool:
     """Whether the extra value could be half of another, split at a separator within it.
 
-    `leading` are the columns up to the first coordinate, where a split would shift the coordinates
-    too.
+    `leading` are the supposed row names and the other columns before the first coordinate. A split
+    among these would shift the coordinates just as row names do.
     """
     if len(leading) == 1:
         return False
@@ -87,6 +89,8 @@ def _may_be_split(
         return True  # a decimal comma
     if is_quoted or separator not in " ,":
         return False
-    # Text may be split, as "Scots pine" is. In the first column that would shift no measurement.
+    # Text may be split, as "Scots pine" is. Let it pass only if the rows begin with whole numbers,
+    # and no leading column after the second is all text. A split between the first two would shift
+    # no measurement.
     are_numbered = all(map(str.isdigit, leading[0].cells()))
     return not (are_numbered and all(map(_has_numbers, leading[2:])))

@@ -41,14 +41,15 @@ class Features:
     - "values": the signal itself, unless every profile has the same total. A signal that is not an
       amount of energy has only these.
 
-    Each group's variances sum to one. A raw feature is clipped one standard deviation beyond what
-    was fitted, so that a cloud or a mast is not taken for an enormous forest.
+    Each group's variances sum to one. A raw feature is clipped one standard deviation beyond its
+    usual range, so that a cloud or a mast is not taken for an enormous forest. That range runs from
+    the fitted profiles' 1st percentile to their 99th, and is widened to take in every plot's value.
     """
 
     edges: np.ndarray  # (height + 1,), of the bins, in metres
     measured: np.ndarray  # (height,), false where no fitted profile has a value
     total: float  # what every profile sums to, if they are shares of a whole; otherwise zero
-    is_energy: bool  # whether the signal is an amount at each height, and so hardly ever negative
+    is_energy: bool  # whether the signal is an amount at each height, negative only by noise
     filler: GapFiller  # imputes the bins that a profile lacks
     limits: np.ndarray  # (2, raw feature), the bounds that raw features are clipped to
     centre: np.ndarray  # (feature,), the mean, which is subtracted after the rotation
@@ -58,8 +59,11 @@ class Features:
 
     @classmethod
     def learn(cls, sites: Sites, edges: np.ndarray) -> Self:
-        """Learn the limits and the rotation from a sample of profiles, which includes all the
-        plots'."""
+        """Learn the limits and the rotation from a sample of the profiles.
+
+        `sites` are the places being fitted, each with a profile, a field plot or both. The sample
+        includes every profile that has a plot.
+        """
         rows = np.flatnonzero(sites.has_profile)
         rows = np.union1d(rows[:: -(-len(rows) // _SAMPLE)], rows[sites.has_plot[rows]])
         signal = sites.signal[rows]

@@ -10,13 +10,13 @@ quantity on its left-hand side.
 - `OftenZero` is a hurdle model: one step for whether the response is zero, and then an amount.
 
 A response turns its equations' outcomes into what users see: a predictive distribution at each
-place, the values of joint draws, and their means. It also says what each equation's "surface" is to
-interpolate. That is the model, in `between/`, which maps the ground between the LiDAR.
+place, simulated values, and their means. It also says what each equation's "surface" is to
+interpolate. A surface is the model, in `between/`, which maps the ground between the LiDAR.
 
 An equation's `likelihood` holds what was `measured` at the plots, and converts between outcome and
 response. It is a `PowerNormal` for an amount, and a `Probit` for a step. A `Predictive` is a
-mixture of normals on the transformed scale, with any chance of not being zero. An `Estimate` is a
-surface's mean and error at some places.
+mixture of normals on the transformed scale. Its third field, if given, is the chance of not being
+zero. An `Estimate` is a surface's mean and error at some places.
 """
 
 from abc import ABC, abstractmethod
@@ -83,7 +83,7 @@ class Response(ABC):
         return None
 
     @property
-    def link(self) -> Identity:
+    def link(self) -> Identity:  # `Identity` is also the base class of every link
         return Identity()
 
     @property
@@ -130,6 +130,7 @@ class Response(ABC):
         reached_variance = np.zeros(len(reached))
         for index, estimate in enumerate(estimates):
             mean = estimate.mean / reached
+            # The share of the estimate's variance that is not from the error of `reached`.
             own_share = np.maximum(
                 1 - mean**2 * reached_variance / estimate.variance, _LEAST_OWN_ERROR
             )
@@ -145,14 +146,17 @@ class Response(ABC):
 
 
 def _as_chance(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Clip a chance to a thirtieth of its sd from zero and one, so that neither is ruled out."""
+    """Keep a chance away from zero and one, so that neither answer is ruled out.
+
+    The margin is a thirtieth of its sd, within limits.
+    """
     margin = np.clip(np.sqrt(variance) / 30, _LEAST_CHANCE, 0.02)
     return mean.clip(margin, 1 - margin)
 
 
 @dataclass(frozen=True)
 class Amount(Response):
-    """A continuous response. Its last equation is for its transform."""
+    """A continuous response. Its last equation's outcome is the transformed amount."""
 
     @classmethod
     def start(
@@ -179,6 +183,7 @@ class Amount(Response):
             # transform, only censoring at zero, the mean is right all the same.
             plain = PowerNormal(sites.response, sites.response_sd, NonNegative())
             return Amount((replace(equation, likelihood=plain),))
+        # The same kind of link, with its constants set from the positive values alone.
         link = choose_link(link.name, sites[~is_zero])
         amount = PowerNormal(sites.response, sites.response_sd, link, skips_zeros=True)
         step = zero_step(sites.response, sites.response_sd)
@@ -204,12 +209,13 @@ class Amount(Response):
 
     @property
     def layer(self) -> Layer:
-        return Layer(self.link, units="response")
+        return Layer(self.link, units="response")  # in the units that it was measured in
 
     def describe(self) -> dict[str, str]:
         return {"transform": str(self.link)}
 
     def distribution(self, outcomes: Outcomes) -> Predictive:
+        # `transformed` undoes the standardisation, but not the link.
         return Predictive(*self.likelihood.transformed(outcomes.mean, outcomes.variance))
 
     def expected(self, outcomes: Outcomes) -> list[np.ndarray]:
@@ -238,7 +244,7 @@ def _predicted_share_on_zeros(equation: Equation) -> float:
     """
     # The `basis` is an intercept and the covariates' lines and curves, which the 0.3 shrinks more.
     # The `features` summarise each plot's LiDAR profile.
-    inputs = equation.at_plots[0]
+    inputs, _variance_from_gaps = equation.at_plots
     x = np.hstack([0.3 * inputs.basis[:, 1:], inputs.features])
     x = x - x.mean(axis=0)
     amounts = equation.likelihood.measured
@@ -266,7 +272,9 @@ class OftenZero(Amount):
     there is any.
     """
 
-    moved: float = 0.0  # the total of `shift`'s corrections; the draws already include it
+    # How far the corrections from `shift` have moved the probit's mean outcome at the plots. The
+    # posterior draws already include them.
+    moved: float = 0.0
 
     @property
     def suffixes(self) -> list[str]:
@@ -337,7 +345,7 @@ class Classes(Response):
     """A series of probit steps: is it this class or, if not, the next?"""
 
     order: tuple[int, ...]  # the class that each step stops at, and then the one that is left
-    labels: tuple[str, ...]  # by class
+    labels: tuple[str, ...]  # the name of each class, by its number
 
     @classmethod
     def start(
@@ -348,12 +356,12 @@ class Classes(Response):
         A class between two others is hard to tell from both at once. So each step takes, of the
         classes that remain, the one that a ridge regression explains best.
         """
-        codes = sites.response
-        # It serves only to give the regressors at the plots: covariates and the LiDAR's features.
+        codes = sites.response  # the number of each plot's class
+        # A dummy step, made only for its regressors: the plots' covariates and LiDAR features.
         any_step = Equation.start(
             plots, Probit.start(np.ones(len(codes)), sites.response_sd), terms
         )
-        inputs = any_step.at_plots[0]
+        inputs, _variance_from_gaps = any_step.at_plots
         columns = np.hstack([inputs.basis[:, 1:], inputs.features])
         remaining = list(range(len(labels)))
         order = []
@@ -381,6 +389,7 @@ class Classes(Response):
 
     @property
     def layer(self) -> Layer:
+        # `summarise_points` summarises a mixture whose components have no variance.
         return Layer(dim="category", labels=np.arange(len(self.order)), summarise=summarise_points)
 
     def describe(self) -> dict[str, str]:

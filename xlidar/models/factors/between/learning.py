@@ -1,17 +1,18 @@
 """Fitting the surfaces that map the ground between the LiDAR, after the plots have been fitted.
 
 The model has one *equation*, a regression on features of the LiDAR profile, for each amount or
-yes-or-no step of a response. Its *outcome* is the normal variable that it predicts, before any
-back-transform. From the posterior, each equation's part of the response's mean is known at every
-fitted profile. A *surface* interpolates those values by regression kriging on the covariates. Plots
-that have no profile add their measured values, with their noise.
+yes-or-no *step* of a response. A step asks, for example, whether an amount is zero, and a yes ends
+the series. An equation's *outcome* is the normal variable that it predicts, before any
+back-transform.
 
-In goes the fitted `System` of equations, and out comes an `EquationSurface` for each.
+Each equation *carries* one value: for an amount the response's mean, and for a step the chance of
+reaching it and getting a yes. The posterior gives that value at every fitted profile. A *surface*
+interpolates it by regression kriging on the covariates. Plots that have no profile add their
+measured values, with their noise.
 
-A step decides, for example, whether an amount is zero. The part that a surface interpolates is said
-to be *carried*: for an amount it is the response itself, and for a step the chance of stopping
-there. The system's `krigings` are a `ResidualKriging` for each equation, which predicts its outcome
-from the features, plus the plots' kriged residuals.
+In goes the fitted `System` of equations, and out comes an `EquationSurface` for each. The system's
+`krigings` are a `ResidualKriging` for each equation, which predicts its outcome from the features,
+plus the plots' kriged residuals.
 """
 
 from dataclasses import replace
@@ -29,11 +30,11 @@ from xlidar.models.matching import just_above_zero
 from xlidar.models.sites import Places
 
 # Numbers of profiles. Up to the first there is no surface, and a place is predicted from features
-# that are kriged from the profiles. From the second, the surface serves alone.
+# that are kriged from the profiles. From the second on, the surface has all the weight.
 _TOO_FEW_PROFILES = 20
 _ENOUGH_PROFILES = 80
-_SAMPLE = 5_000  # profiles, at most, that the typical features are fitted to
-_MOST_DISCOUNT = 0.15  # standard deviations
+_SAMPLE = 5_000  # profiles, at most, that `_typical_features` is fitted to
+_MOST_DISCOUNT = 0.15  # the limit on `learn_discount`, in standard deviations
 _BATCH = 16_384  # profiles that are predicted at once
 
 
@@ -50,7 +51,7 @@ def learn_surfaces(system: System) -> list[EquationSurface] | None:
     by_batch = [_moments_to_interpolate(system, feature_field.sites[batch]) for batch in batches]
     means, variances = np.concatenate(by_batch, axis=2)
     sample = feature_field.sites[profiles[:: -(-len(profiles) // _SAMPLE)]]
-    profile_folds = spatial_folds(feature_field.sites.xy[profiles])
+    profile_folds = spatial_folds(feature_field.sites.xy[profiles])  # for cross-validation
     tree = KDTree(feature_field.sites.xy[profiles], balanced_tree=False)
     # Random places between the profiles, each with the covariates of the nearest.
     probes = between_sites(tree.data, np.random.default_rng(0))
@@ -59,7 +60,7 @@ def learn_surfaces(system: System) -> list[EquationSurface] | None:
     surfaces = []
     # Each slice picks a response's equations out of all the system's.
     for response, equations in zip(system.responses, system.slices, strict=True):
-        plots = response.equations[0].plots
+        plots = response.equations[0].plots  # where this response was measured
         lacks_profile = ~plots.places.has_profile
         # `has_plot` (site,) marks the sites that are these plots.
         rows = np.append(profiles, np.flatnonzero(plots.has_plot)[lacks_profile])
@@ -71,11 +72,11 @@ def learn_surfaces(system: System) -> list[EquationSurface] | None:
             values = np.append(means[index], measured[lacks_profile])
             plot_variance = variances[index].mean() + measured_sd[lacks_profile] ** 2
             error_variance = np.pad(plot_variance, (len(profiles), 0))
-            surface, _ = Surface.learn(
-                feature_field, rows, values, folds, error_variance, len(profiles)
+            surface, _posterior = Surface.learn(
+                feature_field, rows, values, folds, error_variance, profile_count=len(profiles)
             )
             typical = _typical_features(system.krigings[index], sample)
-            # `amount` is the position of that equation among the response's, or None.
+            # `amount` is the index of the response's equation for an amount, or None.
             is_amount = index - equations.start == response.amount
             discount = 0.0
             if is_amount and response.link.is_never_negative:  # the link is its transform
@@ -85,19 +86,20 @@ def learn_surfaces(system: System) -> list[EquationSurface] | None:
 
 
 def _moments_to_interpolate(system: System, places: Places) -> np.ndarray:
-    """Each equation's part of the response's mean at places with a profile, and a plot's variance
-    about that: (2, equation, place)."""
+    """Each equation's carried value at places with a profile, and a plot's variance about that:
+    (2, equation, place)."""
     # `normals` gives the outcomes' normal distributions, and `by_response` groups them.
     responses = system.by_response(*system.normals(places))
     moments = [response.carried(outcomes) for response, outcomes in responses]
-    return np.concatenate(moments, axis=1)[..., 0]
+    return np.concatenate(moments, axis=1)[..., 0]  # the last axis has length one
 
 
 def learn_discount(estimate: Estimate) -> float:
     """By how many sds to lower all of a surface's means, to make up for raising negative ones.
 
-    A mean near or below zero is raised to just above it, which would bias a total. With this
-    `EquationSurface.discount`, the mean over the estimate's places stays as the surface has it.
+    `estimate` is the surface's mean and error at some places. A mean near or below zero is raised
+    to just above it, which would bias a total. With this `EquationSurface.discount`, the mean over
+    those places stays as the surface has it.
     """
     discounts = np.linspace(0, _MOST_DISCOUNT, 31)
     sd = np.sqrt(estimate.variance)
@@ -120,7 +122,8 @@ def _typical_features(kriging: ResidualKriging, places: Places) -> np.ndarray:
     predictors = []
     targets = []
     weights = []
-    # `located.inputs` has the places' features, and their `basis`: the intercept and curves of the
+    # `locate` finds the places' features and neighbouring plots, for one set of `rows` at a time.
+    # `located.inputs` has those features, and the `basis`: the intercept and curves of the
     # covariates. `linear` is the outcome in parts, and its `shared` are slopes on errors that all
     # places share.
     for rows, located in kriging.locate(places):

@@ -2,17 +2,19 @@
 
 The nearest-neighbour likelihood and predictor both use this module, to list a place's neighbours
 and to handle gaps, which are the unmeasured heights of a LiDAR profile z. The joint model explains
-z by a Gaussian process u over place and height. A plot's response has a weighted sum of u over
-height, whose weights are the loading, and a process v that the LiDAR cannot see.
+z by a Gaussian process u over place and height. Two terms of a plot's response matter here: a
+weighted sum of u over height, whose weights are the "loading", and a process v that the LiDAR
+cannot see. A "site" is the place of a profile or a plot.
 
 A profile's number is its best linear predictor of some such sum of u. With S a profile's covariance
 (height, height) and k its covariance with the sum (height,), it is t = b'z, where b = S^-1 k. A
 profile with gaps solves for its own b from the heights that it has.
 
-Between sites, covariances are tabulated for complete profiles. For others they are multiplied by
-the overlap b_i' S b_j / b' S b, where b_i and b_j belong to the two sites and b to a complete
-profile. A plot counts as complete. That is exact at a site and wherever u's covariance is a product
-of one over space and one over height, and it always gives a valid covariance.
+The covariance between two sites is looked up as if their profiles were complete. To allow for gaps,
+it is multiplied by the overlap b_i' S b_j / b' S b, where b_i and b_j belong to the two sites and b
+to a complete profile. A plot counts as complete. That correction is exact within one site, and
+between sites if u's covariance is separable in space and height. It always gives a valid
+covariance.
 
 `@kernel` and `@helper` compile a function with numba. `ABSENT`, which is -1, stands for a neighbour
 that does not exist.
@@ -38,9 +40,11 @@ def neighbourhoods(
     `plots` and `profiles` are indices with a row for each place. So is the result, which is padded
     with `ABSENT`.
 
-    A plot's partner is the profile nearest to it. It separates the plot's v from its u, and where
-    LiDAR is dense it is seldom among the profiles nearest to the target. Plots are numbered from
-    `offset`. Each part is sorted, so places with the same neighbours get the same list.
+    A plot's partner is the profile nearest to it. It helps to tell the plot's v from its u. It is
+    listed specially because, where LiDAR is dense, it is seldom among the place's nearest profiles.
+
+    `offset` is the number of profiles, and is added to the plots' indices in the result. Each of
+    the three parts is sorted, so places with the same neighbours get the same list.
     """
     members = np.full((len(plots), 2 * plots.shape[1] + profiles.shape[1]), ABSENT)
     last_listed_in_row = np.full(offset, ABSENT)
@@ -93,7 +97,7 @@ class GapPatterns(NamedTuple):
 def solve_measured(precision: np.ndarray, seen: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Solve S x = `right` (pattern, height) over each pattern's heights; x is zero in the gaps.
 
-    Starting from S^-1, the `precision`, this takes a system only as large as the gaps.
+    Starting from S^-1, the `precision`, this needs to solve only one equation for each gap.
     """
     size = len(precision)
     solved = right @ precision
