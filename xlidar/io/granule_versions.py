@@ -22,10 +22,12 @@ from xlidar.io.granules import open_granule, text_attribute
 
 # The file names of GEDI's granules, and of ATL08, which is ICESat-2's product for land.
 _NAMES = (
-    # Version 1 has no part of the orbit after its number, and no version at the end.
+    # GEDI's version 1. Its names lack the two digits that say which part of the orbit a granule
+    # is, and state no version.
     re.compile(r"GEDI0\d_\w_\d{13}_O(?P<orbit>\d{5})_T\d{5}(?P<version>)"),
     re.compile(r"GEDI0\d_\w_\d{13}_O(?P<orbit>\d{5})_\d\d_T[\d_]+_V(?P<version>\d{3})"),
-    re.compile(r"ATL08_\d{14}_(?P<orbit>\d{6})\d\d_(?P<version>\d{3})"),  # its track and cycle
+    # For ATL08, the numbers of the ground track and of the repeat cycle stand for the orbit.
+    re.compile(r"ATL08_\d{14}_(?P<orbit>\d{6})\d\d_(?P<version>\d{3})"),
 )
 _SAME_MOMENT = np.timedelta64(100, "ms")  # within which two footprints may be one
 _SAME_PLACE = 50.0  # metres; along a track, GEDI's shots are 57 apart and ATL08's segments 100
@@ -71,8 +73,8 @@ def find_copies(
 
     A repeat with other values or another position is refused. `columns` has each footprint's `file`
     (its index in `editions`), `beam`, `time`, any `shot_number`, and what was `measured`
-    (footprint, value): its LiDAR signal by height, or one value such as its biomass. `xy` is
-    (footprint, 2), in metres.
+    (footprint, value): its LiDAR profile, with a value at each height, or one value such as its
+    biomass. `xy` is (footprint, 2), in metres.
     """
     file = columns["file"]
     is_copy = np.zeros(len(file), bool)
@@ -110,7 +112,7 @@ def _same_pass(
     """
     file, time = columns["file"], columns["time"]
     beam = pd.factorize(columns["beam"])[0]
-    orbit = np.array([each.orbit or 0 for each in editions.values()])[file]
+    orbit = np.array([each.orbit or 0 for each in editions.values()])[file]  # 0 if unknown
     if "shot_number" in columns:
         orbit = np.where(orbit > 0, orbit, orbits_of(columns["shot_number"]))
     pairs = _neighbours(np.lexsort((*xy.T, time.view(np.int64), beam)), file)
@@ -135,6 +137,7 @@ def edition_of(path: Path) -> Edition:
     """A granule's edition, by its name, else its original name, else its metadata's version."""
     with open_granule(path) as granule:
         metadata = granule.get("METADATA/DatasetIdentification", granule)
+        # The file's original name, and its version. Each is empty if the attribute is absent.
         original, stated = (
             text_attribute(metadata, "fileName"),
             text_attribute(metadata, "VersionID"),

@@ -65,7 +65,7 @@ class CovariateFiller:
         # The sample has a value of every covariate, however rarely that is known.
         rows = np.union1d(_evenly_spaced_rows(len(covariates), _SAMPLE), is_known.argmax(axis=0))
         standardised = np.where(is_known[rows], (covariates[rows] - centre) / spread, np.nan)
-        # This estimates by the EM algorithm. Covariates are not shares of a fixed total.
+        # This estimates by the EM algorithm. `is_shares` is for rows that add up to a fixed total.
         return cls(centre, spread, GapFiller.learn(standardised, is_shares=False))
 
     def __call__(self, design: np.ndarray) -> np.ndarray:
@@ -97,7 +97,7 @@ class FillingError(NamedTuple):
     """
 
     shift: np.ndarray  # what to add to the prediction, to remove its bias
-    shared_variance: np.ndarray  # of the error that neighbours share, and totals keep
+    shared_variance: np.ndarray  # of the error that neighbours share, which does not average out
     local_variance: np.ndarray  # of the rest of the error, which averages out over an area
     level: float  # the regression's mean over the sites
     # The regression's variance over the sites, which is the error if nothing is known.
@@ -111,7 +111,8 @@ class FillingError(NamedTuple):
         self, predicted: np.ndarray, other: np.ndarray, other_variance: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Combine the regression's `predicted` values (place,) with an `other` estimate of them,
-        from independent evidence and with errors of `other_variance`, by their precisions.
+        weighting each by its precision. The other comes from independent evidence, and its errors
+        have the variance `other_variance`.
 
         Both have the same prior, of mean `level` and variance `whole_variance`, so it is counted
         once. The variance e of the combined estimate's error is then given by

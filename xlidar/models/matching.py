@@ -21,13 +21,13 @@ import numpy as np
 from xlidar.models.mixtures import Predictive
 from xlidar.models.transforms import Identity, Log, NonNegative, Power, Sqrt
 
-# The least z. Further down, the upper bound of an interval would close on zero too. If the wanted
-# variance needs a lower z, it is reduced, and the mean is kept.
+# The least z. Below it, even the upper bound of a prediction's interval would approach zero. If the
+# wanted variance needs a lower z, that variance is reduced, and the mean is kept.
 _LOWEST_Z = -1.2
 _MOST_CV = 3.0  # a little under the CV at `_LOWEST_Z`, with no transform
 # A mean is at least this share of mean + 2 sd, so that an interval near zero keeps some width. That
-# adds a thirtieth of an sd to a mean of zero, as on bare ground. A floor that kept the interval's
-# whole upper bound would add a sixth.
+# adds a thirtieth of an sd to a mean of zero, as on bare ground. A floor high enough to leave the
+# interval's upper bound where it was would add a sixth.
 _LEAST_MEAN = 1 / 60
 # A prediction with no transform is left as it is above this z, where its 95% interval is positive.
 # Censoring its draws at zero raises their mean by 0.6% there, at the most.
@@ -62,7 +62,7 @@ def matching_normal(
     z = np.sinh(arcsinh_z)
     scale = np.exp(log_scale) * (link.shift or raised / np.exp(log_mean)) ** link.power
     transformed_zero = link.shift**link.power
-    # Take out what interpolation has left in the mean.
+    # Rescale, to correct the error that interpolation has left in the back-transformed mean.
     scale *= (raised / link.moments(transformed_zero + z * scale, scale**2)[0]) ** link.power
     return transformed_zero + z * scale, scale**2
 
@@ -154,6 +154,7 @@ def move_draws(values: np.ndarray, offset: np.ndarray, factor: np.ndarray) -> No
     moved = offset[rows, None] + factor[rows, None] * values[rows]
     if values.shape[1] >= _ENOUGH_DRAWS:
         wanted = just_above_zero(values[rows].mean(axis=1), values[rows].std(axis=1))
+        # Start with some draw above zero, since otherwise the censored mean has no slope.
         moved += np.maximum(wanted - moved.max(axis=1), 0.0)[:, None]
         for _ in range(4):
             excess = np.maximum(moved, 0.0).mean(axis=1) - wanted
@@ -166,7 +167,7 @@ def mixture_above_zero(link: Identity, predictive: Predictive) -> Predictive:
     which is found from its overall mean and variance."""
     if not isinstance(link, NonNegative):
         return predictive
-    mean, variance = predictive[:2]  # each (..., component)
+    mean, variance = predictive[:2]  # of the equally weighted normals: each (..., component)
     pooled_mean = mean.mean(axis=-1)
     pooled_variance = mean.var(axis=-1) + variance.mean(axis=-1)
     offset, factor = (each[..., None] for each in above_zero(link, pooled_mean, pooled_variance))

@@ -25,9 +25,9 @@ _LEAST_TILES = 8  # so that a small map still keeps several workers busy
 def choose_chunks(target: Target, chunks: Any, layers: int) -> tuple[tuple[int, ...], ...]:
     """The chunk sizes along each dimension, for a result with `layers` values at each place.
 
-    `chunks` is the user's choice. If it is None, the chunks are those of the target's signal,
-    provided that they fit the memory budget. Otherwise they are squares whose side is a power of
-    two.
+    `chunks` is the user's choice. The default, for None, is the signal's own chunks if it has any
+    and they fit the memory budget. Failing that, it is squares whose side is a power of two, or
+    for points, runs as long as such a square has pixels.
     """
     shape = tuple(target.sizes.values())
     if chunks is None:
@@ -35,7 +35,7 @@ def choose_chunks(target: Target, chunks: Any, layers: int) -> tuple[tuple[int, 
             prod(variable.shape[len(shape) :]) for variable in target.variables.values()
         )
         # The most places (pixels or points) that fit the budget, at 8 bytes a value and with each
-        # input counted twice. `TILE_SIDE` is the side of xlidar's default tile for a lazy grid.
+        # input counted twice. `TILE_SIDE` is the side of xlidar's default chunk for a lazy grid.
         affordable = _TILE_BYTES // (8 * (2 * inputs_per_place + layers))
         places = min(affordable, TILE_SIDE**2, prod(shape) // _LEAST_TILES)
         side = max(_LEAST_SIDE, 2 ** int(log2(max(places, 1)) / 2))
@@ -57,7 +57,7 @@ def _chunks_of_signal(target: Target, affordable: int) -> tuple[int, ...] | None
 
     It is also None if a chunk has more than the `affordable` number of places.
     """
-    # The fit's schema has the name of the profiles' variable.
+    # `schema` describes the data that were fitted. Its `signal` names the profiles' variable.
     signal = target.variables.get(target.reader.schema.signal)
     if signal is None or not signal.chunks:
         return None

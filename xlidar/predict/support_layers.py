@@ -6,8 +6,8 @@ fitted (`cube.support` computes it), and its distances to the nearest fitted LiD
 the nearest field plot.
 
 The fit's "sites" are its locations, each with a profile (`has_profile`), a plot (`has_plot`) or
-both. Its `schema` has a `signal` if it was fitted with profiles, and `is_located` if with
-coordinates.
+both. Its `schema` describes the fitted data: `signal` names the profiles' variable, if there is
+one, and `is_located` says whether the sites have coordinates.
 """
 
 from dataclasses import dataclass
@@ -38,7 +38,7 @@ class SupportLayers:
     # For each layer of distance: a tree of the fitted sites, and the ground metres in one
     # coordinate unit at each.
     nearest: dict[str, tuple[KDTree, np.ndarray]]
-    units: str  # of the distances
+    units: str  # of the distances: "m", or with no CRS, the coordinates' own
 
     @classmethod
     def of(cls, fit: FitData) -> Self:

@@ -6,7 +6,8 @@ a "placeholder" such as 0, 0. `choose_crs` settles between the user's CRS and th
 is a refusal that the user can override, by passing its name to `accept=`.
 
 With no axes, the positions are `table.points`, from the file's geometry. `table.crs` is the CRS
-that the file states.
+that the file states, and `table.source` is the file's name for messages. A `Message` joins text and
+`Option(name, value)`s, which are spelt as Python's keywords or as flags on the command line.
 """
 
 from collections.abc import Mapping
@@ -23,14 +24,15 @@ from xlidar.io.tables.numerals import is_blank
 from xlidar.io.tables.table import Axes, Column, Table
 from xlidar.sentinels import LONG_CODES, SMALL
 
-# Typed for both x and y of a plot with no place. `SMALL` has codes such as -99 and 999, and
-# `LONG_CODES` such as -9999.
+# Numbers that people enter as both x and y of a plot whose position is unknown. `SMALL` has codes
+# such as -99 and 999, and `LONG_CODES` such as -9999.
 _PLACEHOLDERS = (0, -1, -9, *SMALL, *LONG_CODES)
 _FAR = 1_000.0  # a placeholder lies at least this many metres from the nearest real plot
-# And at least this many times the usual distance between plots, or else their whole extent.
+# It also lies this many times the usual distance between plots away, or their whole extent away if
+# that is less.
 _SPACINGS = 10
 _SAME_PLACE = 3.0  # metres; as far apart as WGS 84 and the present national datums are
-_ELSEWHERE = 100_000.0  # metres; plots that are misplaced by more than this miss their LiDAR
+_ELSEWHERE = 100_000.0  # metres; plots misplaced by more than this fall outside the LiDAR's area
 
 
 def find_axes(table: Table, *, degrees: bool) -> Axes:
@@ -82,6 +84,7 @@ def located_rows(
     `metres` is the length of one unit of the coordinates.
     """
     x, y = axes or ("geometry", "geometry")
+    # Absurdly large numbers, and the usual codes where they lie far beyond the other values.
     coded = [is_coded(values) for values in points.T]
     gaps = {x: coded[0] | _placeholders(points, ~(coded[0] | coded[1]), metres)}
     gaps[y] = gaps.get(y, False) | coded[1]
@@ -93,7 +96,7 @@ def located_rows(
 def _blanks(column: Column) -> np.ndarray:
     if isinstance(column.content, np.ndarray):  # The file stores the column as numbers.
         return np.isnan(column.content)
-    return np.fromiter(map(is_blank, column.cells()), bool)
+    return np.fromiter(map(is_blank, column.cells()), bool)  # `cells` gives each as text
 
 
 def _placeholders(points: np.ndarray, usable: np.ndarray, metres: float) -> np.ndarray:
@@ -163,6 +166,7 @@ def choose_crs(
         )
         return parse_crs("EPSG:4326")
     if crs.is_geographic and outside.any():
+        # `table.rows` has each row's number as a spreadsheet shows it.
         index = int(outside.argmax())
         raise InputError(
             Message(
@@ -176,6 +180,7 @@ def choose_crs(
                 " if the two are swapped.",
             )
         )
+    # `ds.lidarbhm`, in the message, is this package's accessor on an xarray Dataset.
     if in_degrees and not crs.is_geographic:
         raise InputError(
             Message(

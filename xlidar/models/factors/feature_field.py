@@ -1,19 +1,22 @@
 """The LiDAR's features anywhere: measured where a place has a profile, and kriged where it has not.
 
-Features are numbers that summarise a profile (`features.py`), and the response is regressed on
-them. Factors are their leading principal components, and a place's values of those are its
-"scores". Each factor is a trend in the covariates, plus a spatial process, plus any "offsets",
-which are the random effects of groups such as stands (`spatial_factors.py`). So where there is no
-profile, each score is kriged from the profiles around, and the scores give the features.
+A profile is the LiDAR's energy by height at one place. Features are numbers that summarise it
+(`features.py`), and the response is regressed on them. Factors are their leading principal
+components, and a place's values of those are its "scores". Each factor is a trend in the
+covariates, plus a spatial process, plus any "offsets", which are the random effects of groups such
+as stands (`spatial_factors.py`). So where there is no profile, each score is kriged from the
+profiles around, and the scores give the features.
 
-A further signal, such as a spectrum, adds features and factors of its own: the part of its
-principal components that the LiDAR's scores do not explain (`spectra.py`). A place may have any of
-the signals.
+A "signal" is what one sensor measures at a place. `Places.signal` (place, height) holds the
+profiles, and `Places.spectra` (place, band) any further signals, such as a spectrum. Both are NaN
+where not measured. A further signal adds features and factors of its own: the part of its principal
+components that the LiDAR's scores do not explain (`spectra.py`).
 
-A `FeatureField` is learned before any response is looked at. The "basis" is the covariates expanded
-into lines and curves. "Points" are x and y in steps of a very fine lattice, the time in years, and
-a fourth number that is zero for a single place. The base class, `Geometry`, makes them in `locate`.
-It also holds the fitted `sites`, the `rows` of those with a profile, and their `points` and `tree`.
+A `FeatureField` is learned before any response is looked at. The "basis" expands the `design` (an
+intercept and the covariates) into lines and curves. "Points" are x and y in steps of a very fine
+lattice, the time in years, and a zero, which tells kriging that the point is not an area. The base
+class, `Geometry`, makes them in `locate`. It also holds the fitted `sites`, the `rows` of those
+with a profile, and their `points` and KD-`tree`.
 """
 
 from dataclasses import replace
@@ -55,7 +58,8 @@ class FeatureField(Geometry):
         groupings: tuple[str, ...] = (),
         offsets: FactorOffsets | None = None,
     ) -> None:
-        """The groups' `offsets` in the factors are learned, unless they are given."""
+        """`groupings` names the ways in which sites are grouped, such as by stand. The groups'
+        `offsets` in the factors are learned, unless they are given."""
         super().__init__(sites, np.flatnonzero(sites.has_profile), groupings)
         self.has_profiles = bool(len(heights))  # if not, there are no features and no factors
         self.heights = heights
@@ -67,7 +71,8 @@ class FeatureField(Geometry):
         # band, and its length is its number of components.
         self._bands = _slices([len(each.centre) for each in spectra])
         self._lidar_factors = len(factors) - sum(map(len, spectra))  # they come first
-        # Each feature's group. The regression's coefficients in one group share a prior sd.
+        # The name of each feature's kind, such as "metrics". These groups are of features, not of
+        # places: the regression's coefficients in one group share a prior sd.
         self.group_names = [GROUPS[each] for each in features.group]
         for number, spectrum in enumerate(spectra, 2):
             self.group_names += [f"signal {number}"] * len(spectrum)
@@ -75,8 +80,11 @@ class FeatureField(Geometry):
 
         # Finds the nearest profiles, and a few from ever sparser samples of them.
         self.search = CoarseToFine(self.points, tree=self.tree)
-        self._same_place = 1 + _SAME_PLACE * self.median_gap  # in steps of the lattice
-        terms = map(factors.sum, np.eye(len(factors)), factors.nugget)  # each factor's covariance
+        # In steps of the lattice, as is `median_gap`, the distance from a profile to the next.
+        self._same_place = 1 + _SAME_PLACE * self.median_gap
+        # `sum` gives the covariance of a weighted sum of factors: here, of each alone. Each is kept
+        # as a table by distance, and a nugget. Its parameters are fixed, so there are no draws.
+        terms = map(factors.sum, np.eye(len(factors)), factors.nugget)
         self._processes = [
             TabulatedCovariance.of([term], draws={}, lattice=self.lattice) for term in terms
         ]
@@ -84,12 +92,13 @@ class FeatureField(Geometry):
         self._residuals = np.empty((len(factors), len(self.rows)))
         for start in range(0, len(self.rows), _BATCH):
             batch = sites[self.rows[start : start + _BATCH]]
-            trend = basis(batch.design) @ factors.beta
+            trend = basis(batch.design) @ factors.beta  # `beta` is (basis column, factor)
             self._residuals[:, start : start + _BATCH] = (self.own_scores(batch) - trend).T
 
         self.offsets = offsets or FactorOffsets.none(len(factors))
         if groupings and self.has_profiles:
             profiles = sites.positions(self.rows)  # their coordinates, dates and groups only
+            # `effects`, from `Geometry`, lists the random effects that the groupings have.
             self.offsets = offsets or FactorOffsets.learn(
                 profiles, self._residuals, factors, self.effects, self.lattice
             )
@@ -109,9 +118,10 @@ class FeatureField(Geometry):
 
         `layout` has the groupings' names, and the number of bands in each further signal.
         """
+        # With dates, the design's last column is the time.
         basis = CovariateBasis.learn(sites.design, ends_in_time=sites.is_dated)
         if not len(heights):
-            # The basis has the intercept, and a column for each entry of `owners`.
+            # `owners` has the covariate behind each column of the basis but the intercept.
             parts = Features.none(), basis, Factors.none(1 + len(basis.owners))
             return cls(sites, heights, *parts, groupings=layout.groups)
         features = Features.learn(sites, edges)
@@ -119,6 +129,7 @@ class FeatureField(Geometry):
         spectra = []
         lidar_factors = len(factors)
         for bands in _slices(list(layout.bands)):
+            # Add this signal's factors. Its `Spectrum` turns its bands into principal components.
             factors, spectrum = factors.extended(sites, features, basis, bands, lidar_factors)
             spectra.append(spectrum)
         return cls(sites, heights, features, basis, factors, *spectra, groupings=layout.groups)
@@ -138,6 +149,7 @@ class FeatureField(Geometry):
         if not self.has_profiles:
             return self.rows
         batches = np.split(self.rows, range(_BATCH, len(self.rows), _BATCH))
+        # The share of the features' variance that each profile's gaps leave unknown.
         unknown = [self.features.unknown_part(self.sites.signal[each]) for each in batches]
         return self.rows[np.concatenate(unknown) <= _MOST_UNKNOWN]
 
@@ -154,12 +166,12 @@ class FeatureField(Geometry):
         return np.where(np.isnan(self._residuals[:, profiles]).any(axis=0), ABSENT, profiles)
 
     def with_fitted_profiles(self, places: Places) -> Places:
-        """Give a place that has no profile what was fitted at that place and time, if anything.
+        """Give a place that has no profile the signals of any fitted site at that place and time.
 
         Then take away profiles that are mostly gaps, because kriging does better than they do.
         """
         if not self.has_profiles:
-            return places.only_places()  # without any fields that a subclass adds
+            return places.only_places()  # a plain `Places`, even if given a subclass
         signal = places.signal
         spectra = places.spectra
         lacking = np.flatnonzero(~places.has_profile)
@@ -198,9 +210,11 @@ class FeatureField(Geometry):
         self, places: Places, sensitivity: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The features (place, feature) of places with a profile, and the variance (place,) that
-        the profiles' gaps leave, for this `sensitivity`: see `Features.fill`.
+        the profiles' gaps leave in a weighted sum a'z of a profile z.
 
-        The features of a further signal are NaN where it is missing.
+        `sensitivity` (height, height) is E[a a'], and without it the variance is zero. Gaps are
+        filled with their conditional means. The features of a further signal are NaN where it is
+        missing.
         """
         if not self.has_profiles:
             return np.empty((len(places), 0)), np.zeros(len(places))
@@ -238,9 +252,11 @@ class FeatureField(Geometry):
         for j, (table, nugget) in enumerate(self._processes):
             residuals = self._residuals[j, members]
             present = (members != ABSENT) & ~np.isnan(residuals)
-            # The second argument multiplies the process at each point. A zero leaves a member out.
-            known = KrigingPoints(known_points, present[..., None], np.full(members.shape, nugget))
-            targets = KrigingPoints(points, ones, np.array(nugget))
+            # `loads` multiply the process at each point. A zero leaves a member out.
+            known = KrigingPoints(
+                known_points, loads=present[..., None], nugget=np.full(members.shape, nugget)
+            )
+            targets = KrigingPoints(points, loads=ones, nugget=np.array(nugget))
             kriged, variance[j] = krige(table[None], known, cells, targets, residuals[..., None])
             mean[j] += kriged[:, 0]
         return mean.T, variance.T
@@ -263,6 +279,7 @@ class FeatureField(Geometry):
         variance = variance.copy()
         mean[has_profile, : self._lidar_factors] = self._lidar_scores(measured)
         variance[has_profile, : self._lidar_factors] = 0.0
+        # Condition the scores on the components of whichever further signals each place has.
         mean, covariance = given_components(mean, variance, self._components(places), self._gamma)
         features = mean @ self.factors.axes.T  # the principal axes are (feature, factor)
         features[has_profile, : len(self.features)] = measured

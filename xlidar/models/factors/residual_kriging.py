@@ -1,8 +1,9 @@
 """An equation's outcome at new places, by its regression and by kriging the plots' residuals.
 
 An *equation* is one regression of the model, on covariates and on *features* of the LiDAR profile.
-Its *outcome* t is the normal variable that it predicts, such as standardised root biomass. The
-residual has two spatial parts:
+Its *outcome* t is the normal variable that it predicts, such as the standardised square root of
+biomass. A *signal* is what one sensor measures: the profile, or a further one such as a spectrum.
+The residual has two spatial parts:
 
 - v is what LiDAR cannot see but nearby plots share. Here it stands for all the spatial terms.
 - u is the error from features that had to be kriged, at a place that lacks a profile or a further
@@ -23,9 +24,8 @@ apart. `system.py` gathers those of all the equations.
 The `feature_field` is the fitted model of the LiDAR, which measures or kriges features anywhere. A
 profile in an array is an index among the fitted ones, or ABSENT for none. `feature_field.search`
 finds those to krige from, and `feature_field.complete` makes ABSENT any that lack a further signal.
-`Located` places come with the regression's `inputs` and their *cell*, whose places share their
-neighbours, or *members*. A `gap_variance` comes from bins that a profile lacks, and a `kriged_load`
-multiplies the part of the features' error that a whole group shares.
+`Located` places come with the `inputs` that the regression's columns are made from, and with their
+*cell*: a small square whose places are kriged from the same neighbours, its *members*.
 """
 
 from collections.abc import Iterator
@@ -61,7 +61,7 @@ from xlidar.models.sites import Places
 from xlidar.models.transforms import NonNegative
 
 _NODES = 28  # plots and blocks of plots that a place is kriged from; with dates, more
-# The least and the most profiles that a place in a joint draw is conditioned on.
+# The least and the most of its nearest profiles that a simulated place is conditioned on.
 _PROFILES_IN_A_RING = (12, 32)
 
 
@@ -88,7 +88,8 @@ class ResidualKriging:
         feature_field = equation.feature_field
         # Each covariance is averaged over the draws. It has a `table` by distance, a `variance` and
         # a `nugget`. `lattice` sets the unit of distance, and `span` is the years between typical
-        # dates. The `residual_terms` are the noise, and then the spatial terms.
+        # dates. `feature_error` is the term u, and the `residual_terms` are the noise and then the
+        # spatial terms. `draws.values` has the draws of their parameters, by name.
         self.u = TabulatedCovariance.of(
             [equation.feature_error], draws.values, feature_field.lattice, feature_field.span
         )
@@ -97,6 +98,7 @@ class ResidualKriging:
         )
         self.tables = np.array([self.u.table, self.v.table])
         # The variance of a plot's residual where its features are known, before any kriging.
+        # `ITSELF` is the lag between a measurement and itself.
         self.variance_with_lidar = float(
             np.mean(total_covariance(equation.residual_terms, draws.values, ITSELF))
         )
@@ -110,12 +112,15 @@ class ResidualKriging:
             ExtrapolationCorrection(equation, draws.theta.mean(axis=0)) if is_corrected else None
         )
 
+        # `gap_variance` comes from bins that a plot's profile lacks. `inputs.load` is the load on
+        # u, and `inputs.kriged_load` multiplies the part of that error that a whole group shares.
         inputs, gap_variance = equation.at_plots
-        outcome, error_variance = equation.likelihood.observations  # and its known error
+        outcome, error_variance = equation.likelihood.observations  # the second is known
         sites = equation.plots.places
         # A row of the table times (theta, 1) is a plot's residual.
         table = np.column_stack([-equation.columns(inputs), outcome])
         self._offsets = equation.offsets(draws.mean_values(), table)
+        # The offsets' design matrix: (plot, offset). Their estimates are `means`.
         design = self._offsets.design(sites, inputs.kriged_load)
         size_factor = equation.by_size(sites)  # on the noise's variance, from each plot's area
         noise = self.v.nugget * size_factor + kept_noise * np.maximum(size_factor - 1, 0.0)
@@ -134,8 +139,8 @@ class ResidualKriging:
             self._areas = offsets, self._tree.sparse_means(design), theta_slopes
         # `campaigns` counts the surveys, which are clusters of dates.
         self._node_count = round(_NODES * np.sqrt(self._tree.campaigns))
-        # The profile nearest to each node that has a load on u. It separates that node's v from u.
-        # The last entry serves a node that is ABSENT.
+        # For each node that has a load on u, the nearest profile, which separates its v from its u.
+        # The last entry is the one that the index ABSENT picks.
         nearest_profiles = feature_field.complete(
             feature_field.nearest_profile(self._nodes.points[:, :2])
         )
@@ -156,14 +161,15 @@ class ResidualKriging:
             (plots.with_kriged_features, lacks_signal),
         ):
             if len(rows := np.flatnonzero(is_chosen)):
+                # `variation` sizes the error that unmeasured features leave in the regression.
                 yield rows, locate(places[rows], self.equation.variation)
 
     def outcome(self, places: Places, located: Located) -> Linear:
         """The outcome at the `located` places: that of `linear`, with its corrections.
 
         Those are for profiles outside the plots' range, and for missing covariates that were filled
-        in. An amount with a transform is also corrected for the places' sizes, and one with none is
-        kept from going below zero.
+        in. A continuous response with a transform is also corrected for the places' areas, and one
+        with none is kept from going below zero.
         """
         linear = self.linear(located)
         if self._beyond:
@@ -171,8 +177,8 @@ class ResidualKriging:
         if places.is_filled.any():
             self._allow_for_filling(linear, places)
         likelihood = self.equation.likelihood
-        # An amount is a continuous response, whose likelihood is `PowerNormal`. Its link is
-        # `NonNegative` if it has no transform, and is only censored at zero.
+        # A continuous response has the likelihood `PowerNormal`. Its `link` is its transform, or
+        # `NonNegative` if it is only censored at zero.
         if not isinstance(likelihood, PowerNormal):
             return linear
         if not isinstance(likelihood.link, NonNegative):
@@ -180,7 +186,7 @@ class ResidualKriging:
             noise = (self.v.nugget + self._kept_share * self.v.variance) * linear.noise_gain**2
             return self._keeping_its_mean(linear, noise * (1 - 1 / self.equation.by_size(places)))
         mean, variance = self.moments(linear)
-        zero = likelihood.outcome_at(0.0)
+        zero = likelihood.outcome_at(0.0)  # the outcome when the response is zero
         # The linear map after which censoring at zero gives back this mean and this variance.
         offset, factor = above_zero(likelihood.link, mean - zero, variance)
         return linear.moved(offset + (1 - factor) * zero, factor)
@@ -190,8 +196,9 @@ class ResidualKriging:
         # The trial hides the same covariates at fitted sites. It finds a bias, and the variances of
         # an error that places share and of one that they do not.
         filling = self._filling_trial(places, self._covariates_part(places.design))
-        linear.rows[:, -1] += filling.shift
-        # The first `BEYOND` shared normals are for extrapolation. Spread this over the others.
+        linear.rows[:, -1] += filling.shift  # the constant term
+        # `shared` has slopes on `SHARED` standard normals that all places share. The first `BEYOND`
+        # are for extrapolation, so this variance is spread over the others.
         linear.shared[:, BEYOND:] += np.sqrt(filling.shared_variance / (SHARED - BEYOND))[:, None]
         linear.nugget[:] += filling.local_variance
 
@@ -201,7 +208,8 @@ class ResidualKriging:
 
     def _covariates_part(self, design: np.ndarray) -> np.ndarray:
         """The covariates' part of the outcome's mean, for a `design` (place, term): (place,)."""
-        columns = self.equation.columns.where(Covariates)
+        columns = self.equation.columns.where(Covariates)  # a slice of theta
+        # `basis` expands an intercept and the covariates into lines and curves.
         return self.equation.feature_field.basis(design) @ self.draws.theta[:, columns].mean(axis=0)
 
     def _keeping_its_mean(self, linear: Linear, added: np.ndarray) -> Linear:
@@ -217,30 +225,33 @@ class ResidualKriging:
         """The regression, plus the kriged residual and the groups' offsets, with their errors."""
         places = located.places
         load = located.inputs.load
-        rows = self.equation.columns.as_rows(located.inputs)
+        rows = self.equation.columns.as_rows(located.inputs)  # x(s), and a constant of zero
         rows, variance, weights = self.kriged(located, load, rows)
         offsets = self._offsets
         kriged_load = located.inputs.kriged_load
-        if offsets.effects:
+        if offsets.effects:  # the random effects, of which there are none without groups
             rows += offsets.design(places, kriged_load) @ offsets.means
+        # The error of a place's own offsets, less what kriging passes on of the error of the plots'
+        # offsets. Both are slopes (place, normal) on standard normals that all places share.
         kriged_error = offsets.kriged_error(self._node_design, weights)
         offset_error = offsets.error_at(places, kriged_error, kriged_load)
-        # The factor on the noise's sd at each place, which grows with the predicted amount.
+        # The factor on the noise's sd at each place, which grows with the predicted response.
         scatter = self.equation.scatter(located.inputs)
         ungrouped_variance = scatter**2 * offsets.unshared_variance(places, kriged_load)
         noise_gain = scatter * np.sqrt(self.equation.by_size(places))
-        # A surface predicts places with no signal. It has no part here, but to size some zeros.
+        # The surface is another predictor, for places with no signal (`between/`). Its parts are
+        # zero here, and it only sets the width of `surface_offsets`.
         surface = self.equation.equation_surface and self.equation.equation_surface.surface
         linear = Linear(
-            rows=rows,
-            shared=np.zeros((len(rows), SHARED)),
-            gain=np.sqrt(1 + self._kept_share * (noise_gain**2 - 1)),
+            rows=rows,  # they multiply (theta, 1)
+            shared=np.zeros((len(rows), SHARED)),  # `outcome` puts its corrections' errors here
+            gain=np.sqrt(1 + self._kept_share * (noise_gain**2 - 1)),  # on the kriging error's sd
             noise_gain=noise_gain,
-            field_variance=variance,
+            field_variance=variance,  # the kriging variance
             surface_gain=np.zeros(len(rows)),
             surface_variance=np.zeros(len(rows)),
             nugget=load**2 * self.u.nugget + located.gap_variance + ungrouped_variance,
-            kriged=1.0 * (load > 0),
+            kriged=1.0 * (load > 0),  # whether the place rests on kriged features
             offsets=scatter[:, None] * offset_error,
             surface_offsets=np.zeros((len(rows), surface.offset_normals if surface else 0)),
         )
@@ -256,6 +267,7 @@ class ResidualKriging:
         With few groups that gap comes from the prior's long tail. It widens an interval, but must
         not raise a back-transformed mean.
         """
+        # Leave out the groups' effects on the error of kriged features.
         effects = (each for each in self._offsets.effects if not each.is_of_kriged_features)
         variances = np.sum([self.draws.values[each.variance.name] for each in effects], axis=0)
         return max(float(1 - np.median(variances) / variances.mean()), 0.0)
@@ -267,7 +279,7 @@ class ResidualKriging:
         taken out of those two.
         """
         assert self._areas is not None
-        # The last is how their error has moved theta.
+        # `theta_slopes` (column, normal) is how far the error of those offsets has moved theta.
         offsets, node_design, theta_slopes = self._areas
         already_fitted = (
             offsets.kriged_error(node_design, weights) + linear.rows[:, :-1] @ theta_slopes
@@ -307,6 +319,7 @@ class ResidualKriging:
 
     def pooled(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean of rows @ (theta, 1), and its slopes on the normals that stand for theta."""
+        # `root` is a square root of theta's covariance over its draws.
         return rows @ self._pooled.mean, rows[:, :-1] @ self._pooled.root
 
     @cached_property
@@ -333,7 +346,8 @@ class ResidualKriging:
         # Add each place's weighted sum of its nodes' rows of the table.
         add_weighted(rows, node_weights, nodes, located.cells, self._node_table)
         if profiles.size:  # At a profile, u and the error of the features' trend add up to zero.
-            # The features' trend in the covariates has an error, with columns of its own.
+            # The features' trend in the covariates has an error, with columns of its own in the
+            # regression. `trend_at` gives those at fitted profiles, and `sum_of` their kriged sum.
             trend_at = partial(self.equation.plots.trend_at, variation=self.equation.variation)
             trend = Weights(profile_weights, profiles, located.cells).sum_of(trend_at)
             rows[:, self.equation.columns.where(FeatureTrendError)] -= trend
@@ -366,7 +380,7 @@ class ResidualKriging:
         return correlation
 
     def load_on_u(self, places: Places) -> np.ndarray:
-        """Each place's load on u: (place,). It is fractional only where some signals are known."""
+        """Each place's load on u: (place,). It is fractional only if it has just some signals."""
         feature_field = self.equation.feature_field
         load = 1.0 * feature_field.lacks_signal(places)
         if feature_field.spectra and len(lacking := np.flatnonzero(load)):
@@ -382,12 +396,11 @@ class ResidualKriging:
         rings: np.ndarray,
         reach: np.ndarray,
     ) -> KrigingPoints:
-        """The plots and profiles within `reach` (row,) of some `rows` of the `points` of a joint
-        draw.
+        """The plots and profiles within `reach` (row,) of some `rows` of the `points`.
 
-        The draw is a sequential simulation (`sequential.py`), which conditions each place on these.
-        `loads` (point, 2) are on u and v. `rings` (row, member) are each place's nearest among the
-        points that are drawn before it.
+        The points are drawn jointly by sequential simulation (`sequential.py`), which conditions
+        each on these data and on its *ring*: the nearest points that are drawn before it. `rings`
+        is (row, member), and `loads` (point, 2) are on u and v.
         """
         feature_field = self.equation.feature_field
         xy = points[rows, :2]
@@ -402,8 +415,9 @@ class ResidualKriging:
             count = max(int(is_within.sum(axis=1).mean()), least)
             profiles = nearest(feature_field.search.tree, xy, count)
             if feature_field.sites.is_dated:
-                # Without the profiles under a ring, what it shares since their date would be put
-                # down to the canopy of that date, and would fade from each draw to the next.
+                # Add each survey's nearest profile to each point of the ring. Without those, the
+                # change that the ring's points share since a survey would be put down to the canopy
+                # at that survey, and would fade from each simulated point to the next.
                 used, members = np.unique(rings, return_inverse=True)
                 beneath = feature_field.search.at_each_date(points[used, :2])[
                     members.reshape(rings.shape)
@@ -412,6 +426,7 @@ class ResidualKriging:
                 profiles = distinct(
                     profiles, feature_field.search(xy), beneath.reshape(len(rows), -1)
                 )
+        # `around` picks nodes that hold each plot once, and leaves out those beyond `far`.
         nodes = self._tree.around(xy, self._node_count, far=reach)
         data = self._with_profiles(nodes, feature_field.complete(profiles))[1]
         profile_xy = data.points[:, nodes.shape[1] :, :2]

@@ -1,13 +1,13 @@
 """Three regressions on the covariates: an elastic net, a kernel ridge and boosted trees.
 
-`trend.py` averages these *learners* into the trend that maps the ground between the LiDAR. The
-sites are divided into `FOLDS` folds for cross-validation, and each learner is fitted once without
-each fold. Its `learn` takes standardised covariates x (site, covariate), values y (site,) and each
-site's fold. Calling it with covariates (place, covariate) gives the predictions of all those fits:
-(place, fold).
+`trend.py` averages these *learners* into a trend, which predicts at places that have no LiDAR. The
+sites that it is fitted to are divided into `FOLDS` folds for cross-validation, and each learner is
+fitted once without each fold. Its `learn` takes standardised covariates x (site, covariate), values
+y (site,) and each site's fold. Calling it with covariates (place, covariate) gives the predictions
+of all those fits: (place, fold).
 
 scikit-learn fits the first two. What is learned is kept as plain arrays and evaluated here, so a
-saved fit needs no pickle, and a map no scikit-learn.
+saved fit needs no pickle, and predicting does not need scikit-learn.
 
 `kernel` compiles a function with Numba, and `helper` compiles one into its callers. Their option
 "contract" lets a product and a sum be fused into one instruction.
@@ -27,7 +27,8 @@ from xlidar.models.factors.between.regression_tree import Binned, grow_tree
 
 FOLDS = 6
 
-# The ridge's penalties that are tried, for each site and for columns whose variances sum to one.
+# The ridge's penalties that are tried. Each is multiplied by the number of sites, and by the sum of
+# the columns' variances.
 _RIDGE_PENALTIES = 10.0 ** np.arange(-5, 1)
 _NET_PENALTIES = np.geomspace(2, 2e-3, 13)  # the elastic net's, for a standardised y
 # The number of random Fourier features, or waves. It is even, as is the next, since waves are
@@ -132,7 +133,7 @@ def _sum_of_waves(
     """Sum the waves times their `coefficients` (wave, fold), at x (block, covariate, place).
 
     The result is (block, fold, place). The `frequencies` (wave, covariate) and the `phases` are in
-    whole turns, not radians. A pass over the places serves two waves: `first` and `second` hold
+    whole turns, not radians. A pass over the places computes two waves: `first` and `second` hold
     their angles, and then their cosines.
     """
     sums = np.zeros((len(x), FOLDS, _PLACES_AT_ONCE), np.float32)
@@ -252,7 +253,8 @@ class BoostedTrees:
         residuals of the earlier ones, at a random sample of the rows (Friedman, 2002)."""
         rng = np.random.default_rng(fold)
         sample_size = min(int(_SHARE_OF_SITES_FOR_A_TREE * len(rows)), _MOST_SITES_FOR_A_TREE)
-        # For each split: one more than the root of the number of covariates.
+        # Each split tries one more than the square root of the number of covariates. `bins` is
+        # (covariate, site).
         covariates_tried = 1 + round(len(binned.bins) ** 0.5)
         residuals = y - self.start[fold]
         for number in range(_TREES):
@@ -262,6 +264,7 @@ class BoostedTrees:
             self.covariates[splits] = tree.covariates
             self.thresholds[splits] = tree.thresholds
             self.ruled_out[splits] = tree.ruled_out
+            # `means` has the mean residual in each leaf.
             self.leaves[fold, number, : len(tree.means)] = _LEARNING_RATE * np.array(tree.means)
             this_tree = slice(fold, fold + 1), slice(number, number + 1)
             parts = (

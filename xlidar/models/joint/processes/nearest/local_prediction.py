@@ -5,16 +5,15 @@ Gaussian process u(s, x) plus noise. The response y(s) of a field plot is a regr
 `loading @ u`, a weighted sum of u over height, plus a process v(s) that the LiDAR cannot see, plus
 noise.
 
-In go the observations, a `State` of the parameters for each posterior draw, and targets, the places
-to predict at. Out come means and variances of `loading @ u + v`, u and v, or draws of the first by
-sequential Gaussian simulation. This module chooses each target's members, the points that it is
-conditioned on, and `kriged_quantity.py` does the algebra.
+The inputs are the observations, a `State` of the parameters for each posterior draw, and targets,
+the places to predict at. The results are means and variances of `loading @ u + v`, u and v, or
+joint draws of the first by sequential Gaussian simulation. This module chooses each target's
+members, the points that it is conditioned on, and `kriged_quantity.py` does the algebra.
 
 Lists of members are padded with `ABSENT`. Places are snapped to a fine lattice before their
-neighbours are sought, so that rounding cannot change the choice. A plot's partner is the profile
-nearest to it, which is always taken with it. A profile's `seen` marks its measured heights, and the
-others are gaps. `Quantities` has the `heights` at which u is wanted, and `residual` if v is. The
-support is the list of heights at which u enters the model.
+neighbours are sought, so that rounding cannot change the choice. A profile is z at one place. Its
+`seen` marks its measured heights, and the others are gaps. A plot's partner is the profile nearest
+to it, which is a member whenever the plot is.
 """
 
 from collections.abc import Sequence
@@ -52,16 +51,19 @@ class LocalKriging:
         quantities: Quantities,
         count: int,
     ) -> None:
+        """`quantities` has the `heights` at which u is wanted, and `residual` says if v is."""
         self._profiles = observations.profiles
         self._plots = observations.plots
         self._count = count
         self._lattice = observations.lattice
-        # The distances at which covariances are tabulated, to be interpolated.
+        # The distances at which covariances are tabulated, to be interpolated. `spacing` is the
+        # typical distance from a site to the next.
         self._nodes = DistanceNodes.spanning(observations.spacing, _REACH * observations.extent)
         self._profile_tree = KDTree(self._lattice.snap(self._profiles.xy))
         self._plot_tree = KDTree(self._lattice.snap(self._plots.xy))
+        # `support` is the list of heights at which u enters the model.
         heights = np.concatenate([observations.support, quantities.heights])
-        draws = StackedStates(states, heights, self._nodes)
+        draws = StackedStates(states, heights, self._nodes)  # the parameters, as arrays by draw
         self._draws = len(states)
         # Each quantity is a loading times u, plus v if `with_residual`: first the response's, then
         # u at each wanted height, then v alone.
@@ -79,6 +81,7 @@ class LocalKriging:
         partner = nearest(profile_tree, self._plot_tree.data, 1).ravel()
         plots = nearest(self._plot_tree, places, self._count) if plots is None else plots
         profiles = nearest(profile_tree, places, self._count)
+        # Each row has the plots, then their partners, then the other profiles.
         return neighbourhoods(plots, partner, profiles, profile_tree.n)
 
     def leave_one_out(self) -> Moments:
@@ -87,16 +90,17 @@ class LocalKriging:
         blank = np.full((len(self._plots), self._profiles.signal.shape[1]), np.nan)
         near = nearest(self._plot_tree, self._plot_tree.data, self._count + 1)
         others = np.where(near == np.arange(len(plots))[:, None], ABSENT, near)
+        # The targets have the plots' covariates (`design`), and no profiles of their own.
         return self.predict(Profiles(plots.xy, plots.design, blank), others)
 
     def predict(self, targets: Profiles, plots: np.ndarray | None = None) -> Moments:
-        """Cokrige each quantity separately, as a `LatentPredictor`.
+        """Cokrige each quantity separately: means and variances (quantity, target, draw).
 
         `plots` (target, neighbour), if given, are used in place of each target's nearest plots.
         """
         mean, variance = np.empty((2, len(self._quantities), len(targets), self._draws))
         members = self._members(self._lattice.snap(targets.xy), self._profile_tree, plots)
-        # Sorted lists put targets with the same neighbours, and so the same factor, together.
+        # Sorting puts together targets with the same members, which share a Cholesky factor.
         keys = np.ascontiguousarray(members, dtype=">u4").view(f"S{4 * members.shape[1]}")
         order = np.argsort(keys.ravel(), kind="stable")
         for start in range(0, len(order), _BLOCK_TARGETS):
@@ -126,8 +130,8 @@ class LocalKriging:
         for index, quantity in enumerate(self._quantities):
             points = quantity.points(profiles, plots, targets.xy, np.zeros(mean.shape[1:]))
             rows = first_target + np.arange(len(targets))
-            # `krige` replaces each target's value, zero, by its mean. `from_lanes` unpacks the
-            # compiled code's layout into (target, draw).
+            # `krige` replaces each target's value, zero, by its mean. `table` has the covariances
+            # by distance. `from_lanes` unpacks the compiled code's layout into (target, draw).
             kriging_variance = krige(self._nodes, quantity.table, points, rows, members)
             mean[index] = from_lanes(points.value[:, first_target:], self._draws)
             variance[index] = from_lanes(kriging_variance, self._draws)
@@ -136,10 +140,11 @@ class LocalKriging:
     def simulate(
         self, targets: Profiles, earlier: EarlierDraws, rng: np.random.Generator
     ) -> np.ndarray:
-        """Draw the targets in turn, as a `LatentSimulator`, each given the nearest drawn so far.
+        """Draw `loading @ u + v` at the targets in turn, each given the nearest drawn so far.
 
         The order is max-min, which goes from coarse to fine: each target is the farthest from
-        those before it. `earlier` holds places already drawn, with their values.
+        those before it. `earlier` holds places already drawn, with their values. The result is
+        (target, posterior draw).
         """
         order = maxmin_order(self._lattice.snap(targets.xy))
         drawn = concatenate(earlier.targets, targets[order])
