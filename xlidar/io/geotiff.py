@@ -29,6 +29,7 @@ from xlidar.workers import gathering
 
 _CACHE_BYTES = 64 * 2**20  # the limit on GDAL's cache of blocks
 _MOST_BANDS = 65_535  # that the TIFF format allows
+# The first four bytes of a TIFF and of a BigTIFF, in either byte order.
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
@@ -43,14 +44,15 @@ def to_geotiff(
     """Compute maps tile by tile into one north-up, cloud-optimised GeoTIFF of float32 bands.
 
     The file appears only once it is whole. Until then its folder also holds an uncompressed copy.
+    This is also a method of `.lidarbhm`, the accessor that xlidar adds to every Dataset.
 
     Parameters
     ----------
     maps
         Variables over (y, x). Each is a band of the same name. One with a further dimension is a
-        band for each of its values, such as ``signal_mean[height=2.5]``. A band of classes
-        keeps its `flag_values` and `flag_meanings` as tags. A variable's own nodata becomes NaN,
-        and its scale and offset are applied.
+        band for each of its values, such as ``signal_mean[height=2.5]`` for a LiDAR profile. A band
+        of classes keeps its `flag_values` and `flag_meanings` as tags. A variable's own nodata
+        becomes NaN, and its scale and offset are applied.
     path
         A local file.
     overwrite
@@ -68,14 +70,15 @@ def to_geotiff(
     """
     maps = _as_bands(as_maps(maps))  # `as_maps` checks the layout, and puts y and x last.
     destination = _checked_path(path, overwrite)
-    tiling = Tiling.of(maps)
+    tiling = Tiling.of(maps)  # equal tiles, which follow any Dask chunks
     # PAM is GDAL's .aux.xml file, for metadata that a TIFF cannot hold.
     settings = rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_PAM_ENABLED=True)
     # `staging` is a path in the scratch folder. It is moved to `destination` on success.
     with replacing(destination) as staging, settings:
         plain = staging.with_name("plain.tif")
+        # `as_store_error` turns any other library's error into a `StoreError` that names the file.
         with as_store_error(destination), warnings.catch_warnings():
-            # Unit pixels from the origin are saved like any others.
+            # rasterio takes pixels of size 1 that start at (0, 0) for a lack of georeferencing.
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
             file = _create(plain, maps)
         with file:
@@ -89,7 +92,7 @@ def to_geotiff(
             sidecar = sidecars(staging)[0]  # where GDAL puts a CRS that the file cannot hold
             crs_beside = sidecar.read_bytes() if sidecar.exists() else None
     with as_store_error(destination):
-        # GDAL would prefer an old file's statistics and overviews.
+        # GDAL would take a replaced file's statistics and overviews for those of the new one.
         for stale in sidecars(destination):
             stale.unlink(missing_ok=True)
         if crs_beside:
@@ -132,6 +135,7 @@ def _as_bands(maps: xr.Dataset) -> xr.Dataset:
     tiled = Tiling.of(maps).names  # the numeric variables over y and x
     if others := [name for name in maps.data_vars if name not in tiled and maps[name].ndim]:
         warn(f"A GeoTIFF holds only numbers over y and x, so it leaves out {others}.")
+    # Coordinates over y and x do not become bands.
     maps = north_up(maps).drop_vars([name for name in tiled if name in maps.coords])
     return maps.assign({name: _decoded(maps.variables[name]) for name in tiled if name in maps})
 
@@ -139,9 +143,9 @@ def _as_bands(maps: xr.Dataset) -> xr.Dataset:
 def _decoded(variable: xr.Variable) -> xr.Variable:
     """The values that a variable stands for, if it is still packed as it was in its own file."""
     attrs, values = variable.attrs, variable
-    codes = [each for each in declared_nodata(attrs) if not np.isnan(each)]
-    if codes and variable.dtype != bool:
-        values = variable.where(~xr.DataArray(variable).isin(codes).variable)
+    nodata = [each for each in declared_nodata(attrs) if not np.isnan(each)]
+    if nodata and variable.dtype != bool:
+        values = variable.where(~xr.DataArray(variable).isin(nodata).variable)
     scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
     if (scale, offset) != (1, 0):
         values = values.astype(float) * scale + offset
@@ -153,7 +157,7 @@ def _cog_options(maps: xr.Dataset) -> dict[str, str]:
     has_classes = any("flag_values" in each.attrs for each in maps.values())
     return {
         "compress": "deflate",
-        "predictor": "yes",
+        "predictor": "yes",  # compress the differences between neighbouring pixels
         "overview_resampling": "nearest" if has_classes else "average",
         "bigtiff": "if_safer",
     }
@@ -200,7 +204,8 @@ def _create(path: Path, maps: xr.Dataset) -> DatasetWriter:
         count=len(bands),
         dtype="float32",
         nodata=np.nan,
-        crs=crs and for_files(crs).to_wkt(),  # without any axis of ellipsoidal heights
+        # `for_files` drops any axis of ellipsoidal heights, which GIS files cannot hold.
+        crs=crs and for_files(crs).to_wkt(),
         transform=pixel_transform(maps),
         tiled=True,
         interleave="band",

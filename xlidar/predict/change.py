@@ -30,7 +30,7 @@ from xlidar.threads import serial_blas
 from xlidar.workers import Counted, leave_note
 
 _BEFORE = "before: "  # starts the names of the earlier target's variables
-# The fields of `Places` that hold covariates and signals.
+# The fields of `Places` that hold the covariates, the LiDAR profile and any further signals.
 _MEASURED = ("design", "signal", "spectra")
 # Warnings whose counts are added up over all the tiles of a grid.
 _ONE_SIDED = Counted(
@@ -46,7 +46,10 @@ _NO_LIDAR = Counted(
 
 @dataclass(frozen=True)
 class Change(FitData):
-    """A fit whose responses are `<name>_change`: a target's value less that in `before`."""
+    """A fit whose responses are `<name>_change`: a target's value less that in `before`.
+
+    `FitData` holds a fitted model, with all that is needed to predict from it.
+    """
 
     before: Any = None  # the Dataset of the earlier target
     is_change = True
@@ -77,7 +80,9 @@ class Change(FitData):
 
         `ds` is the later one.
         """
-        model, time = self.model, self.schema.time
+        model, time = self.model, self.schema.time  # the name of the dates' coordinate
+        # A target is checked against the fitted `sites`, and against the `support`: the range of
+        # covariates and profiles that the plots cover.
         earlier, later = (
             read_target(each, self.schema, model.heights, model.sites, self.support)
             for each in _with_the_same_groups(self.before, ds, self.schema.groupings)
@@ -93,6 +98,7 @@ class Change(FitData):
             if time in target.coords and not target.coords[time].ndim:
                 coords[f"{time}_{name}"] = target.coords[time]
         reader = _RevisitReader(**vars(later.reader), earlier=earlier.reader)
+        # The dates that the result's attributes will give.
         dates = {"time_before": earlier.dates["time"], **later.dates}
         # `pending` are the checks of lazy variables, which have yet to run.
         later = replace(later, pending=[*earlier.pending, *later.pending])
@@ -101,8 +107,8 @@ class Change(FitData):
     def predictor(self, draws: int, heights: Any = None, *, latent: bool = False) -> Predictor:
         """What predicts each place's change. It ignores its arguments."""
         assert isinstance(self.model, PredictsChange)
-        with serial_blas():
-            return self.model.change_predictor(self.draws)
+        with serial_blas():  # BLAS on one thread
+            return self.model.change_predictor(self.draws)  # all the posterior's draws
 
     def simulator(self, draws: int, areas: np.ndarray | None = None) -> Simulator:
         return _ChangeSimulator(super().simulator(draws, areas))
@@ -154,7 +160,8 @@ class _RevisitReader(TileReader):
         old = {
             k.removeprefix(_BEFORE): each for k, each in variables.items() if k.startswith(_BEFORE)
         }
-        # The codes of the areas that are being totalled hold at both dates.
+        # When areas are totalled, their integer codes are the same at both dates. `AREAS` has them
+        # as further groupings, and `IF_UNLABELLED` as stand-ins for a grouping's missing labels.
         old |= {
             key: each for key, each in variables.items() if key.startswith((AREAS, IF_UNLABELLED))
         }
@@ -176,11 +183,13 @@ class _RevisitReader(TileReader):
             one_sided |= absent[0] != absent[1]
             signals.append(np.where((absent[0] | absent[1])[:, None], np.nan, pair))
         lacks_lidar = np.isnan(signals[0][0]).all(axis=1) & ~one_sided & ~is_same_date
+        # Warn only if the fit has LiDAR, and has no groupings.
         lacks_lidar &= bool(self.schema.signal) and not self.schema.groups
-        for note, places in (_ONE_SIDED, one_sided), (_NO_LIDAR, lacks_lidar):
+        for warning, places in (_ONE_SIDED, one_sided), (_NO_LIDAR, lacks_lidar):
             if places.any():
-                # The first place identifies the tile, so one that is read twice counts once.
-                leave_note(note, after.xy[0].tobytes(), places.sum())
+                # Add to the warning's count. The first place's coordinates identify the tile, so a
+                # tile that is read twice counts once.
+                leave_note(warning, after.xy[0].tobytes(), places.sum())
         lidar = signals[0]
         spectra = np.concatenate([signals[0][..., :0], *signals[1:]], axis=2)
         before = replace(before, signal=lidar[0], spectra=spectra[0])
@@ -188,6 +197,7 @@ class _RevisitReader(TileReader):
         return active, Revisits(**later.arrays(), before=before)
 
     def _signals(self, places: Places) -> list[np.ndarray]:
+        """The LiDAR profiles, and then each further signal: (place, height or band)."""
         return [places.signal, *self.schema.split_spectra(places.spectra)]
 
 
@@ -197,11 +207,11 @@ class _ChangeSimulator:
     Its field has the two dates side by side, the earlier first. The plain simulator has them one
     above the other, as twice as many places.
 
-    `field` draws the field, given its `values` at the `earlier` places: those drawn before, which
-    have both dates too. `response` draws the response given the field. `expected` is its mean given
-    the parameters of each `every`-th draw. `block_draws` gives both, and the response without the
-    noise that averages out in a block of pixels. All are (place, draw), and `fields` counts the
-    fields that lie side by side.
+    `field` draws the field, given its `values` at the `earlier` places. There "earlier" means
+    already drawn, not the earlier date. `response` draws the response given the field. `expected`
+    is its mean given the parameters, for one draw in `every`. `block_draws` gives both of those,
+    and the response without the noise that averages out in a block of pixels. All are (place,
+    draw), and `fields` counts the fields that lie side by side.
     """
 
     def __init__(self, plain: Simulator) -> None:

@@ -47,7 +47,7 @@ class _Job:
     predictor: Predictor
     reader: TileReader  # gives which cells can be predicted, and the model's inputs at those
     names: tuple[str, ...]  # of the target's variables, in the order in which a task gets them
-    interval: float
+    interval: float  # the probability between the lower and the upper bound
     dtype: type
     support: SupportLayers | None
 
@@ -55,8 +55,8 @@ class _Job:
     def depth(self) -> int:
         """The number of layers in the stack.
 
-        The support's layers have no statistics, so they share one last layer, lying along its axis
-        of statistics.
+        It is the predictor's number, plus one for any support layers. Those have no statistics, so
+        they are packed into that last layer, one in each statistic's slot.
         """
         return depth(self.predictor) + (self.support is not None)
 
@@ -66,7 +66,7 @@ def _predict_tile(job: _Job, *variables: np.ndarray) -> np.ndarray:
     active, places = job.reader(dict(zip(job.names, variables, strict=True)))
     shape = (len(STATISTICS), job.depth, *active.shape)
     tile: np.ndarray = np.full(shape, np.nan, job.dtype)
-    statistics = summaries(job.predictor, places, job.interval)
+    statistics = summaries(job.predictor, places, job.interval)  # (statistic, layer, place)
     tile[:, : statistics.shape[1], active] = statistics
     if job.support is not None:
         layers = job.support(places)
@@ -94,12 +94,13 @@ def predict(
     heights = signal_heights(fit, signal)  # at which to predict the profile, or None
     predictor = fit.predictor(draws, heights, latent=latent)
     if latent and "v" not in predictor.layers:  # v is the response's spatial residual
-        # Without LiDAR profiles either, there is nothing latent, so this refuses.
-        fit.require_profiles("With no spatial residual, latent=True")
+        # If the fit has no LiDAR profiles either, nothing is latent, and this raises an error.
+        fit.require_profiles(what="With no spatial residual, latent=True")
     dtype = np.float32 if target.is_grid else np.float64
     support_layers = SupportLayers.of(fit) if check_flag("support", support) else None
     job = _Job(predictor, target.reader, tuple(target.variables), interval, dtype, support_layers)
 
+    # `provenance` says which release, fit and model made the result.
     attrs: dict[str, Any] = {**provenance(fit), "draws": predictor.draws, "interval": interval}
     attrs["xlidar_target"] = _fingerprint(target, predictor.draws, interval, heights, latent)
     # For Dask's keys. The terms are the names of the design matrix's columns.
@@ -108,13 +109,14 @@ def predict(
     if not target.is_grid:
         stack = stack.compute()
         _report_gaps(stack[0, 0], target)
+    # Cut the stack into named variables. `target.sizes` is by dimension, as in xarray.
     variables, coords = label_layers(fit, predictor.layers, stack, tuple(target.sizes), interval)
     if support_layers is not None:
         for (name, layer_attrs), values in zip(
             support_layers.attrs.items(), stack[:, -1], strict=False
         ):
             variables[name] = xr.Variable(tuple(target.sizes), values, layer_attrs)
-    return on_target(variables, coords, target, attrs)
+    return on_target(variables, coords, target, attrs)  # adds the target's coordinates and CRS
 
 
 def _fingerprint(target: Target, *options: Any) -> str:
@@ -137,12 +139,13 @@ def _fingerprint(target: Target, *options: Any) -> str:
 def _lazy_stack(job: _Job, target: Target, chunks: Any, token: str) -> da.Array:
     """Every statistic of every layer: (statistic, layer, *target's dimensions)."""
     layers = job.depth
-    chunk_sizes = choose_chunks(target, chunks, len(STATISTICS) * layers)
+    chunk_sizes = choose_chunks(target, chunks, layers=len(STATISTICS) * layers)
     axes = "ij"[: len(chunk_sizes)]
     shared = dask.delayed(job, name=f"posterior-{token}", traverse=False)
     if target.pending:
         shared = dask.delayed(_after_checks)(shared, target.pending)
     arguments: list[Any] = [shared, None]
+    # The target's variables, as Dask arrays. A further axis, such as height, gets its own index.
     for number, array in enumerate(chunked(target, chunk_sizes, token).values()):
         arguments += [array, (*axes, f"own {number}")[: array.ndim]]
     return da.blockwise(

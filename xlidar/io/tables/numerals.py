@@ -20,9 +20,10 @@ import numpy as np
 from xlidar.errors import InputError, Message, Option
 from xlidar.io.tables.table import JOINT, Column, StoredNumber, Table
 
-# The cells that mean missing in any column, and those that do among numbers. "None" and "-" can be
-# real categories, so they are only in the second set.
+# The cells, in lower case, that mean missing in any column, even one of text.
 NO_TEXT = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null"})
+# Those that mean missing among numbers. In text, "None" and "-" can be real categories. "nd" is "no
+# data", #NV is German Excel's #N/A, and \N is the null of database dumps.
 _NO_NUMBER = NO_TEXT | {
     *("none", "missing", "nodata", "no data", "nd", "n.d.", "n.a.", "#na", "#nv", "-nan", "\\n"),
     *("-", "--", "---", "\u2013", "\u2014", ".", "?"),
@@ -35,6 +36,8 @@ UNIT = (
 
 _OTHER = {".": ",", ",": "."}  # from each decimal mark to the other
 _NAMES = {".": "point", ",": "comma"}
+# A number under each decimal mark: with its thousands separated (by the other mark, a space or an
+# apostrophe), or else with no separators and perhaps an exponent.
 _PATTERNS = {
     mark: re.compile(
         rf"[+-]?(?:[1-9]\d{{0,2}}(?:[{_OTHER[mark]} '\u2019]\d{{3}})+(?:[{mark}]\d*)?"
@@ -45,8 +48,8 @@ _PATTERNS = {
 _TO_PLAIN = {mark: str.maketrans(mark, ".", f"{_OTHER[mark]} '\u2019") for mark in _OTHER}
 # Other spaces, the minus sign, and East Asian punctuation. A superscript is not a digit.
 _TO_ASCII = str.maketrans("\u00a0\u2007\u2009\u202f\u2212\uff0d\uff0e\uff0c", "    --.,")
-# Finds, among cells joined by `JOINT`, one whose mark cannot be separating thousands, as that of
-# 1.234 can.
+# Finds, among cells joined by `JOINT`, one whose mark must be decimal. 12.5 is such a cell. 1.234
+# is not, since its point could separate thousands.
 _PROOFS = {
     mark: re.compile(rf"\0(?![+-]?[1-9]\d{{0,2}}[{mark}]\d{{3}}\0)[^\0{mark}]*+[{mark}]")
     for mark in _OTHER
@@ -141,7 +144,11 @@ def is_mostly_numbers(column: Column, readings: Readings) -> bool:
 
 
 def decimal_mark(table: Table, name: str, readings: Readings, habits: Callable[[], Habits]) -> str:
-    """A column's decimal mark: by its own cells, or else by the `habits` of the whole table."""
+    """A column's decimal mark: by its own cells, or else by the `habits` of the whole table.
+
+    For messages, `table.rows` has the rows' numbers in the file, and `table.where` names a cell by
+    its file, row and column.
+    """
     proofs = _proofs(readings)
     if len(proofs) == 2:
         cells, point, comma = table.columns[name].cells(), proofs["."][0], proofs[","][0]
@@ -154,16 +161,16 @@ def decimal_mark(table: Table, name: str, readings: Readings, habits: Callable[[
     if proofs or not is_ambiguous.any():
         return next(iter(proofs), ".")
     index = int(is_ambiguous.argmax())
-    cell = table.columns[name].cells(index + 1)[index]
+    cell = table.columns[name].cells(first=index + 1)[index]
     cell_mark = "," if "," in cell else "."
     table_marks = habits()
     other = _OTHER[cell_mark]
-    # `table.semicolons` says that those separate the cells, which hints at a decimal comma.
+    # `table.semicolons` is true if semicolons separate the cells, which hints at a decimal comma.
     if set(table_marks) == {cell_mark} or (
         cell_mark == "." and not table_marks and not table.semicolons
     ):
         return cell_mark
-    # Beside 850, which has no three decimals, 1,234 is in the thousands.
+    # In a column that also has a number such as 850, 1,234 is more likely 1234 than 1.234.
     has_hundreds = (readings["."][is_number & ~is_ambiguous] >= 100).any()
     if set(table_marks) == {other} and (table_marks[other] or has_hundreds):
         return other
@@ -171,6 +178,8 @@ def decimal_mark(table: Table, name: str, readings: Readings, habits: Callable[[
         f"{table.where(index, name)}: {cell!r} is ambiguous, as its {_NAMES[cell_mark]} could mark "
         "decimals or thousands. "
     )
+    # A `Message` joins its parts. An `Option` is an argument of the user's, with a value. It is
+    # spelled as a keyword in Python, and as a flag on the command line.
     if set(table_marks) == {other}:
         advice = f"Other columns have a decimal {_NAMES[other]}. If it marks thousands, pass "
         raise InputError(Message(cause, advice, Option("decimal", other), " to say so."))

@@ -5,9 +5,9 @@ which those vary, and a profile's *scores* are its coordinates along them. Each 
 covariates, plus a spatial field, plus an *offset*: a random effect that a group shares. This module
 estimates those offsets from the fitted profiles, and gives them at any place.
 
-A plot without LiDAR is given features that are kriged from the profiles around it. They must be
-those of its own stand, and not of the stand next door, or the plot would teach the regression that
-profiles mean little.
+A plot without LiDAR is given features that are kriged from the profiles around it. The offsets make
+them those of its own stand. With the features of the stand next door, the plot would weaken the
+fitted regression of the response, such as biomass, on the features.
 """
 
 from collections.abc import Sequence
@@ -36,7 +36,7 @@ _MISSING_VARIANCE = 1e6  # given to a score that is missing, as a multiple of th
 class FactorOffsets:
     """The posterior of the offsets of the groups that have profiles."""
 
-    keys: np.ndarray  # (offset,), which identify the group and the effect, as in `Offsets`
+    keys: np.ndarray  # (offset,), integers that each encode a group and a kind of offset
     means: np.ndarray  # (offset, factor)
     # (offset,): its posterior variance over its prior's, summed over the factors.
     unknown: np.ndarray
@@ -62,25 +62,31 @@ class FactorOffsets:
         """
         sample = sample_of_each_group(profiles)
         sites = profiles[sample]
-        # Each site's neighbours, for Vecchia's approximation.
-        graph = Graph.of(sites.xy, sites.time, lattice, OFFSET_NEIGHBOURS)
+        # Each site's neighbours, for Vecchia's approximation, which the `Solver` computes with.
+        graph = Graph.of(sites.xy, sites.time, lattice, neighbours=OFFSET_NEIGHBOURS)
         means = []
         prior_variance = 0.0
         posterior_variance = 0.0
         for factor, factor_residuals in enumerate(residuals[:, sample]):
-            # The covariance of this factor alone: a sum in which the others have no weight.
+            # This factor's spatial covariance and nugget: a weighted sum of the factors, in which
+            # the others have no weight.
             process = factors.sum(np.eye(len(factors))[factor], factors.nugget[factor])
             missing_variance = _MISSING_VARIANCE * process.variance * np.isnan(factor_residuals)
             solver = Solver(
-                graph, [process], np.nan_to_num(factor_residuals)[:, None], missing_variance
+                graph,
+                terms=[process],
+                table=np.nan_to_num(factor_residuals)[:, None],
+                known_variance=missing_variance,
             )
-            # `of_groups` (effect, factor) has the offsets' prior variances.
+            # `of_groups` (effect, factor) has the offsets' prior variances. An effect's `variance`
+            # is a named parameter, not a number.
             names = (effect.variance.name for effect in effects)
             variances = dict(zip(names, factors.of_groups[:, factor], strict=True))
             prior = Offsets.prior(effects, variances, sites)
-            posterior = prior.given(solver, values={}, sites=sites)  # no parameter is unknown
+            # Condition on the residuals. `process` is fixed, so it needs no parameters' `values`.
+            posterior = prior.given(solver, values={}, sites=sites)
             means.append(posterior.means)
-            # `errors` (offset, normal) are slopes on independent standard normals.
+            # An offset's error is its row of `errors` times independent standard normals.
             prior_variance += np.vecdot(prior.errors, prior.errors)
             posterior_variance += np.vecdot(posterior.errors, posterior.errors)
         return cls(
@@ -94,10 +100,12 @@ class FactorOffsets:
 
         A group that had no profiles has offsets of zero, with the prior's variance.
         """
-        # The random effects' design matrix (place, offset). Its entries are the places' "loads".
+        # The random effects' design matrix (place, offset).
         design = offset_design(effects, self.keys, places)
         variance = np.zeros((len(places), len(factors)))
         for index, effect in enumerate(effects):
+            # Each place's multipliers of its group's offsets: 1 for an effect that is constant in
+            # time, and a multiplier for each step if the effect is a random walk.
             loads = effect.loads(places)
             is_of_effect = effect_of(effects, self.keys) == index
             explained = design**2 @ (is_of_effect * (1 - self.unknown))

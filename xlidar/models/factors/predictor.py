@@ -1,7 +1,8 @@
 """A fit's predictive distribution at each place, from which a map is made.
 
 In go places, and out comes a `Predictive` for each *layer*, or quantity that is mapped. That is a
-mean and a variance on the scale where the quantity is normal. The layers are:
+mean and a variance on the scale where the quantity is normal. A `Layer` has the `link`, which is
+the transform to that scale. The layers are:
 
 - Each response. It comes from the model's *equations*, which are regressions on features of the
   LiDAR profile, and which the `System` evaluates.
@@ -31,7 +32,7 @@ def response_layer(number: int) -> str:
 
 
 class FactorPredictor:
-    """A `Predictor` that pools all the posterior's draws into one normal distribution."""
+    """Predicts each layer, pooling all the posterior's draws into one normal distribution."""
 
     components = 1  # of the predictive mixture
 
@@ -41,15 +42,15 @@ class FactorPredictor:
         self._system = system
         self._field = system.feature_field
         first = system.krigings[0]
-        self.draws = len(first.draws.theta)
+        self.draws = len(first.draws.theta)  # theta is the coefficients, (draw, coefficient)
         self.layers = {
             response_layer(number): response.layer
             for number, response in enumerate(system.responses)
         }
         if heights is not None:
-            # `is_energy` says that a profile is an amount at each height, so hardly ever negative.
+            # `is_energy`: a profile is an amount, such as energy, that only noise makes negative.
             link = Sqrt() if self._field.features.is_energy else Identity()
-            self.layers["signal"] = Layer(link, "signal", "height", heights)
+            self.layers["signal"] = Layer(link, units="signal", dim="height", labels=heights)
             self._to_heights = interpolation_matrix(heights, self._field.heights)
         if latent and self._field.has_profiles:
             self.layers["k"] = Layer(dim="factor", labels=np.arange(len(self._field.factors)))
@@ -64,7 +65,9 @@ class FactorPredictor:
 
     def __call__(self, places: Places) -> dict[str, Predictive]:
         system = self._system
-        responses = system.by_response(*system.normals(places))  # their equations' normal moments
+        # `normals` gives every equation's mean and variance. `by_response` pairs each response
+        # with its `outcomes`: those moments, for its own equations only.
+        responses = system.by_response(*system.normals(places))
         distributions = (response.distribution(outcomes) for response, outcomes in responses)
         predictions = dict(zip(self.layers, distributions, strict=False))
         if "v" in self.layers:
@@ -84,11 +87,13 @@ class FactorPredictor:
         for index, kriging in enumerate(self._system.krigings):
             # The equation was fitted to values that were divided by this.
             outcome_sd = kriging.equation.likelihood.standardisation.spread
-            # The estimate is linear in the coefficients. `pooled` gives its mean over their draws,
-            # and its slopes on standard normals that stand for their error.
+            # `locate` yields the places with LiDAR and any further sensor, and then the others,
+            # each with their features and neighbours.
             for rows, located in kriging.locate(places):
-                # v alone, without u, which is the error from kriged features.
+                # v alone. `on_u` is the weight of u, the error that kriged features leave.
                 estimate, kriging_variance, _ = kriging.kriged(located, on_u=np.zeros(len(rows)))
+                # The estimate is linear in the coefficients. `pooled` gives its mean over their
+                # draws, and its slopes on standard normals that stand for their error.
                 standardised_mean, slopes = kriging.pooled(estimate)
                 mean[index, rows] = outcome_sd * standardised_mean
                 from_coefficients = np.vecdot(slopes, slopes)
@@ -98,10 +103,12 @@ class FactorPredictor:
     def _scores(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
         """The scores' means and variances (place, factor): measured, or else kriged."""
         equation = self._system.krigings[0].equation
-        lacking = self._field.lacks_signal(places)  # the LiDAR, or any further sensor
+        lacking = self._field.lacks_signal(places)  # lacking LiDAR, or any further sensor
         mean, variance = np.zeros((2, len(places), len(self._field.factors)))
         mean[~lacking] = self._field.own_scores(places[~lacking])
         if lacking.any():
+            # `equation.plots` can prepare any places, not only plots. `variation` is the
+            # size of the error that unmeasured features leave in the equation.
             located = equation.plots.with_kriged_features(places[lacking], equation.variation)
             mean[lacking], variance[lacking] = located.scores
         return mean, variance
@@ -111,8 +118,8 @@ class FactorPredictor:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The profiles' means and variances (place, height), given those of the `scores`.
 
-        They are on the scale of `normal_profile`: the root, for amounts of energy. A bin that was
-        measured has next to no variance. Profiles that are shares are rescaled to their total.
+        They are on the scale of `normal_profile`: the square root, if `is_energy`. A measured
+        height bin has next to no variance. Profiles that are shares are rescaled to their total.
         """
         features = self._field.features
         factors = self._field.factors
@@ -122,8 +129,10 @@ class FactorPredictor:
         mean = factors.to_profile[0] + scores @ factors.to_profile[1:]
         variance = variance @ factors.to_profile[1:] ** 2 + factors.profile_covariance.diagonal()
         mean[has_profile] = normal_profile(features, features.fill(places.signal[has_profile])[0])
+        # The two tiny terms keep a measured bin's variance above zero.
         variance = variance * np.isnan(places.signal) + 1e-14 * factors.to_profile[0].var() + 1e-200
         if features.total:  # what every profile sums to, if they are shares; otherwise zero
+            # `moments(...)[0]` is each bin's mean after the root is undone.
             rescale = features.total / Sqrt().moments(mean, variance)[0].sum(axis=1, keepdims=True)
             mean = mean * np.sqrt(rescale)
             variance = variance * rescale

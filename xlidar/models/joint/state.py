@@ -5,8 +5,8 @@ Gaussian process u(s, x) plus noise. The response y(s) of a field plot is a regr
 `loading @ u`, a weighted sum of u over height, plus a process v(s) that the LiDAR cannot see, plus
 noise.
 
-`Equations.state` makes a `State` from parameters in the user's units, and the classes of
-`processes/` compute with it. `covariance.py` has the covariance functions.
+`equations.py` makes a `State` from parameters in the user's units, and the likelihoods and
+predictors in `processes/` compute with it. `covariance.py` has the covariance functions.
 """
 
 from dataclasses import dataclass
@@ -21,9 +21,9 @@ GneitingParameters = tuple[float, float, float, float]  # sigma2_u, a, gamma and
 class State:
     """One value of the parameters, or the gradient of a log density with respect to them.
 
-    The signal is divided by each height's scale, so here u is stationary, and `tau2_z` and
-    `beta_z` cover the measured heights only. The response is `loading @ u(s, support) + v(s)`
-    plus its mean and noise, where the support lists the heights at which u enters the model.
+    At each height the signal is divided by a scale, by default its standard deviation there, so
+    here u is stationary. `tau2_z` and `beta_z` cover only the heights at which the signal is
+    measured. The "support" lists those, and then any others at which the response depends on u.
     """
 
     sigma2_u: float  # the variance of u

@@ -17,7 +17,7 @@ the mean and the variance of a normal's back-transform, and `matching_normal` do
 The `sites` are all the fitted places, and `has_plot` marks those with a value: the footprints. A
 surface's `rows` are its footprints' rows among the sites. Its `Estimate` is a mean, with the error
 in parts: the kriged field's, the trend's (`trend_error`), the offsets' and the nugget. An offset is
-a random effect that a group shares, such as a stand. All parts but the nugget are *shared* between
+a random effect common to a group, such as a stand. All parts but the nugget are *shared* between
 places.
 """
 
@@ -88,7 +88,7 @@ class FootprintSurface:
     """One response's surface. Calling it gives the distribution at some places."""
 
     equation_surface: EquationSurface  # the surface, and its correction for negative means
-    link: Identity
+    link: Identity  # any transform: `Identity` is the base class of them all
     fold: np.ndarray  # (datum,), each footprint's spatial fold, in the order of `Surface.rows`
     capping_error: float  # the sd that capping outliers adds to every place, relative to its mean
 
@@ -106,19 +106,22 @@ class FootprintSurface:
         fold = np.append(fold, fold[tree.query(sites.xy[others])[1]])
         values, capping_error = _cap_outliers(sites.response[rows])
         error_variance = _error_variance(values, sites.response_sd[rows])
-        # The trend is learned from the first `profile_count` data, which here are not profiles.
+        # The trend is learned from the first `profile_count` data. In other fits those are LiDAR
+        # profiles, and here they are the training footprints.
         surface, posterior = Surface.learn(
             geometry, rows, values, fold, error_variance, profile_count=len(training)
         )
 
-        # Negative means will be raised to zero. To keep totals, all are lowered by this many sds.
+        # Negative means will be raised to zero, which would inflate totals. To make up for that,
+        # every mean is first lowered by `discount` sds.
         discount = 0.0
         if link.is_never_negative:
             # Random places between the footprints, each with the covariates of the nearest.
             probes = between_sites(tree.data, np.random.default_rng(0))
             like_the_map = replace(sites[training[tree.query(probes)[1]]], xy=probes)
             discount = learn_discount(surface(like_the_map))
-        # With no profiles there are no features to regress, and the surface serves alone.
+        # `coefficients` are those of a regression on LiDAR profiles, so here there are none.
+        # `weight` is the surface's share in a prediction.
         equation_surface = EquationSurface(
             surface, coefficients=np.empty((0, 0)), weight=1.0, discount=discount
         )
@@ -127,13 +130,14 @@ class FootprintSurface:
     def __call__(self, places: Places) -> TransformedNormal:
         """The normal variable at the `places`, whose back-transform has the surface's moments.
 
-        The shared errors get the gain that leaves them their full size after the back-transform,
-        since the errors of areas' means consist of them. But they may not exceed the whole
-        variance.
+        The error of an area's mean consists of the shared errors, so they should keep their size
+        through the back-transform. Their gain is therefore one over its slope, but is limited so
+        that their variance does not exceed the normal's.
         """
         estimate = self.equation_surface.estimate(places)
         if self.capping_error:
-            # A jackknife's terms sum to zero, so an equal part in each is an independent error.
+            # `trend_error` (place, fold) has the jackknife's terms, which sum to zero over the
+            # folds. So adding the same amount to each adds an error uncorrelated with the trend's.
             shared = self.capping_error * estimate.mean[:, None] / np.sqrt(FOLDS)
             estimate = estimate._replace(trend_error=estimate.trend_error + shared)
         mean, variance = matching_normal(self.link, estimate.mean, estimate.variance)
@@ -151,7 +155,8 @@ class FootprintSurface:
     def in_areas(self, areas: np.ndarray) -> Self:
         """Allow for offsets of areas that were not groups in the fit, as further error.
 
-        `areas` (site, set of areas) has the number of each site's area.
+        `areas` (site, set of areas) has the number of each site's area, in each of the ways that
+        the land is divided, such as stands and districts.
         """
         surface = self.equation_surface.surface.in_areas(areas)
         return replace(self, equation_surface=replace(self.equation_surface, surface=surface))
@@ -171,18 +176,24 @@ class FootprintSurface:
         measured = _cap_outliers(data.response)[0]
         error_variance = _error_variance(measured, data.response_sd)
 
-        # Krige by Vecchia's approximation. The `graph` lists each footprint's neighbours, and the
-        # `terms` of the covariance are the field's two parts and the groups' offsets. Their
-        # parameters' `values` are held as fitted. The table is an intercept, and the residuals.
+        # Krige by Vecchia's approximation. The `graph` lists each footprint's neighbours, which are
+        # found after rounding the coordinates to a fine `lattice`.
         graph = Graph.of(data.xy, data.time, surface.geometry.lattice, groups=data.groups)
+        # The field is level(s) + slope(s) score(s): two Gaussian fields, and the standardised
+        # trend. The covariance's `terms` are those of the two fields and of the groups' offsets.
+        # Their parameters' `values` are held as fitted, which each keeps as its `median`.
         terms = [surface.level, *fixed_slopes(surface.slope, graph, surface.scores)]
         values = {name: parameter.median for name, parameter in parameters_of(terms).items()}
         terms += group_terms(surface.offsets.effects, graph, data)
         values |= surface.offsets.variances_by_name
+        # The solver regresses the last column, the standardised residuals, on an intercept.
         table = np.column_stack([np.ones(len(data)), (measured - trend) / spread])
-        solver = Solver(graph, terms, table, (error_variance + filling_variance) / spread**2)
+        solver = Solver(
+            graph, terms, table, known_variance=(error_variance + filling_variance) / spread**2
+        )
         visits = same_spots(data.xy) if sites.is_dated else None
-        # The intercept's prior variance is the field's first, which is constant over the land.
+        # `scales` is the intercept's prior sd. The first of level(s)'s `variances` is that of a
+        # component that is the same everywhere, as an intercept is.
         kriged, variance = solver.leave_out(
             values, scales=np.sqrt(surface.level.variances[:1]), together=visits
         )
@@ -194,7 +205,8 @@ class FootprintSurface:
         mean = trend + spread * kriged - self.equation_surface.discount * np.sqrt(variance)
         order = np.argsort(surface.rows)
         mean, variance = matching_normal(self.link, mean[order], variance[order])
-        return Predictive(mean[None, :, None], variance[None, :, None])  # one normal at each place
+        # The axes are (quantity, place, mixture component): one normal at each place.
+        return Predictive(mean[None, :, None], variance[None, :, None])
 
     @property
     def mean_square_spread(self) -> float:
@@ -208,7 +220,8 @@ class FootprintSurface:
         the trend."""
         spread = self.equation_surface.surface.spread
         # `levels` are the trend's means in some bins, and `spreads` the residuals' sizes in them.
-        mean = just_above_zero(spread.levels, spread.spreads)
+        # A level that is near or below zero is raised to a small share of its spread.
+        mean = just_above_zero(spread.levels, sd=spread.spreads)
         return float(self._slope(*matching_normal(self.link, mean, spread.spreads**2)).mean())
 
     def describe(self) -> dict[str, str]:
@@ -235,8 +248,8 @@ def _is_for_training(is_filled: np.ndarray) -> np.ndarray:
 def _cap_outliers(values: np.ndarray) -> tuple[np.ndarray, float]:
     """Cap outliers, such as shots that hit a cloud, at twice the 5th to 20th largest value.
 
-    They would spoil the map around them and the spread of their kind of ground. Yet they may be
-    real, so what is cut off is shared among all the values, and the mean stays as it was. Also
+    They would spoil the map around them, and the spread at their level of the trend. Yet they may
+    be real, so what is cut off is shared among all the values, and the mean stays as it was. Also
     returns the sampling error of that share, relative to the mean.
     """
     rank = int(np.clip(len(values) // 100, *_CAP_RANKS))

@@ -8,10 +8,12 @@ chooses the members, which are the few points that each target is kriged from.
 
 Each profile is first reduced to one number, b'z, its best linear predictor of the sum. The weights
 b depend on the profile's pattern of gaps, or unmeasured heights. Covariances are tabulated for
-complete profiles, and multiplied by an overlap to allow for gaps: see `neighbourhood.py`.
+complete profiles. To allow for gaps, that of two points is multiplied by their overlap,
+b_i' C b_j / b' C b. There C is one profile's covariance, b_i and b_j are the two points' weights,
+and b is a complete profile's. Plots and targets count as complete.
 
-With x the members' values (member,), S their covariance, k their covariance with the target and s
-its variance, the target has mean k' S^-1 x and variance s - k' S^-1 k. `KrigedQuantity` tabulates
+With m the members' values (member,), S their covariance, k their covariance with the target and t
+its variance, the target has mean k' S^-1 m and variance t - k' S^-1 k. `KrigedQuantity` tabulates
 those covariances by distance, and `krige` does the algebra.
 
 The table is at a few distances called nodes, and a stencil is the four weights that interpolate
@@ -79,6 +81,7 @@ class StackedStates:
 
     def __init__(self, states: Sequence[State], heights: np.ndarray, nodes: DistanceNodes) -> None:
         self.states = states
+        # Its `values` are the distinct lags, and `index` (height, height) says which each pair has.
         self.lags = HeightLags(heights)
         self.nodes = nodes
         self.beta_z, self.beta_y, self.tau2_y, loading = (
@@ -86,7 +89,8 @@ class StackedStates:
             for name in ("beta_z", "beta_y", "tau2_y", "loading")
         )
         self.loading = np.pad(loading, ((0, 0), (0, len(heights) - loading.shape[1])))
-        size = self.beta_z.shape[1]
+        size = self.beta_z.shape[1]  # the number of a profile's heights, which lead `heights`
+        # `local_covariance` is that of u between heights, at one place.
         covariances = np.array(
             [
                 local_covariance(state, self.lags)[:size, :size] + np.diag(state.tau2_z)
@@ -100,8 +104,8 @@ class StackedStates:
 class KrigedQuantity:
     """The quantity `loading @ u`, plus v if `with_residual`; `loading` is (draw, height).
 
-    Profiles are reduced to their predictor of `loading @ u`. For v alone it is that of the
-    response, which tells v from u at the plots.
+    Profiles are reduced to their predictor of `loading @ u`. For v alone, `loading` is zero. They
+    then predict the response's own sum of u, which helps to tell v from u at the plots.
     """
 
     def __init__(self, draws: StackedStates, loading: np.ndarray, *, with_residual: bool) -> None:
@@ -123,13 +127,14 @@ class KrigedQuantity:
             loadings[PROFILE, :size] = draws.precision[index] @ self._cross[index]
             loadings[PLOT] = draws.loading[index]
             loadings[TARGET] = loading[index]
-            # For each two kinds, the products of their weights, summed over the heights at each
-            # lag.
+            # (kind, kind, lag): the products of two kinds' loadings, summed over the pairs of
+            # heights that are each lag apart.
             by_lag = np.array([loadings @ lags.row_totals(row) for row in loadings])
             curves[index] = by_lag @ u.T + both_have_v * CovarianceOfV(state, distances).values
         curves = np.moveaxis(curves, 0, -1)
         self.table = to_lanes(curves)
         self._plot_variance = curves[PLOT, PLOT, 0] + draws.tau2_y
+        # `LEAST_VARIANCE` is tiny. It prevents a division by zero when a loading is zero.
         self._target_variance = curves[TARGET, TARGET, 0] * (1 + _JITTER) + LEAST_VARIANCE
 
     def points(
@@ -137,6 +142,7 @@ class KrigedQuantity:
     ) -> CokrigingPoints:
         """List the profiles, then the plots, then targets at `xy` with `values` (target, draw)."""
         draws = self._draws
+        # `seen` marks the measured heights, and `of_site` is each profile's pattern.
         patterns = GapPatterns.find(profiles.seen)
         # b, solved over each pattern's measured heights: (draw, pattern, height).
         profile_weights = np.array(
@@ -154,7 +160,7 @@ class KrigedQuantity:
         ]
         variance = [
             explained.T[patterns.of_site],
-            self._plot_variance + plots.known_variance[:, None],
+            self._plot_variance + plots.known_variance[:, None],  # with measurement error
             np.broadcast_to(self._target_variance, values.shape),
         ]
         return CokrigingPoints(
@@ -195,7 +201,7 @@ def krige(
 ) -> np.ndarray:
     """Condition each of `targets`, in turn, on its row of `members`. Returns their variances.
 
-    Rows are padded with `ABSENT`.
+    Both hold indices into `points`. Short rows are padded with `ABSENT`, which is -1.
 
     `table[group, kind, kind, node, lane]` holds the covariances. A target's value d in `points` is
     replaced by its mean plus d standard deviations: zero predicts, and a normal deviate simulates.
@@ -256,6 +262,8 @@ def _set_stencils(
         for j in range(i):
             a, b = chosen[i], chosen[j]
             distance = np.sqrt((xy[a, 0] - xy[b, 0]) ** 2 + (xy[a, 1] - xy[b, 1]) ** 2)
+            # The table's curves lie end to end, each with `nodes.number` rows. `stencil` sets the
+            # weights, and returns the first of their four nodes.
             curve = (kind[a] * (TARGET + 1) + kind[b]) * nodes.number
             stencil_starts[i, j] = curve + stencil(
                 nodes.number, position(nodes, distance), weights[i, j]
@@ -291,6 +299,7 @@ def _krige_one(
             store(vectors, (VALUES, i), load(points.value, (group, chosen[i])))
             store(matrix, (i, i), load(points.variance, (group, chosen[i])))
             for j in range(i):
+                # The 1 is the step between the rows of successive nodes.
                 entry = interpolate(curves, stencil_starts[i, j], 1, weights[i, j])
                 if has_gaps:
                     one, other = points.pattern[chosen[i]], points.pattern[chosen[j]]
