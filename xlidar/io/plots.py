@@ -7,7 +7,8 @@ the CRS is settled, and "codes" (numbers such as -9999 that stand for missing va
 Here `axes` are the names of the columns of x and y. The result later joins the LiDAR in a "cube",
 which is the Dataset that is fitted. A "doubt" is a refusal that the user can override with
 `accept=`, which `takes_accept` puts in force for the whole call. `space` is the dimension of the
-plots. In a `Message`, an `Option` is spelled as a keyword in Python and as a flag in the command.
+plots. In a `Message`, `Option(name, value)` is spelled as a keyword in Python and as a flag in the
+command.
 """
 
 import os
@@ -77,15 +78,17 @@ def read_plots(
         file's geometry, or else the columns with the usual names.
     crs
         The system that the coordinates are in, such as ``"EPSG:32619"``. It replaces the
-        file's own and does not reproject, as ``ds.lidarbhm.to_crs`` does. Only eastings that the
-        table itself puts in another UTM zone are moved into this one.
+        file's own and does not reproject: for that, use xlidar's xarray accessor, as in
+        ``ds.lidarbhm.to_crs``. Only eastings that the table itself puts in another UTM zone are
+        moved into this one.
     located
-        False reads plots without coordinates, as a fit with ``signal=None`` takes them. Any
+        False reads plots without coordinates, for a fit with no LiDAR (``signal=None``). Any
         geometry is ignored, and columns of coordinates are plain columns, with ``x`` and ``y``
         renamed ``plot_x`` and ``plot_y``. It cannot go with `x`, `y`, `crs` or `skip_unlocated`.
     missing
-        More values that mean missing, such as ``[999]``, or a mapping of them by column. Only a
-        mapping reaches identifiers. Codes that cannot be measurements, such as -9999, need none.
+        More values that mean missing, such as ``[999]``, or a mapping of them by column. Columns
+        of identifiers change only if a mapping names them. Codes that cannot be measurements, such
+        as -9999, need not be listed.
     text
         Columns to keep as text, exactly as typed.
     decimal
@@ -145,14 +148,16 @@ def read_plots(
     table = _read_table(path, axes, given_crs, encoding, layer, columns, located=located)
     table = _without_declared(table, missing)
     if axes:
+        # `named` finds a column whatever its letter case, and refuses a name that is not there.
         axes = table.named(axes[0]), table.named(axes[1])
     elif located and table.points is None:  # The file has no geometry.
         axes = find_axes(table, degrees=given_crs is not None and given_crs.is_geographic)
     choice = _choose_columns(table, axes, columns, text, located=located)
     table.check(choice.checked)  # refuses an unusable column, such as one with a repeated name
     if located:
+        # Keep the rows in which neither coordinate is blank.
         table = table.take(filled_rows(table, axes, skip=skip_unlocated))
-    elif not table.rows.size:
+    elif not table.rows.size:  # `rows` are the rows' numbers in the file.
         raise InputError(f"{table.source} has column names, but no rows.")
     if date_format is not None:
         table = with_iso_dates(table, date_format, without={*choice.coordinates, *choice.text})
@@ -160,13 +165,15 @@ def read_plots(
     table = without_units(table, [name for name in choice.checked if name not in choice.text])
     arrays = to_arrays(table, choice, decimal)
     if not located:
-        return xr.Dataset(_variables(table, _without_codes(table, arrays, choice), None, choice))
+        arrays = _without_codes(table, arrays, choice)
+        return xr.Dataset(_variables(table, arrays, points=None, choice=choice))
 
     points = np.column_stack([arrays[name] for name in axes]) if axes else np.asarray(table.points)
-    named_degrees = are_degrees(axes or ())
+    named_degrees = are_degrees(axes or ())  # whether they are named as longitude and latitude
     metres_per_unit = metres_in_unit(
         given_crs or table.crs or (parse_crs(4326) if named_degrees else None)  # WGS 84
     )
+    # The rows whose coordinates are real positions, and do not stand for missing ones.
     kept = located_rows(table, axes, points, metres_per_unit, skip=skip_unlocated)
     if not kept.all():
         table, points = table.take(kept), points[kept]
@@ -288,8 +295,9 @@ def _without_declared(table: Table, missing: Values | Mapping[str, Values]) -> T
 def _choose_columns(table: Table, axes: Axes, columns: Any, text: Any, *, located: bool) -> Choice:
     """Decide which columns are read and checked, from the user's `columns` and `text`.
 
-    The `asked` columns are those that the user named. The `checked` ones are refused if faulty. The
-    `labels`, such as ids and dates, are kept though not asked for.
+    A `Choice` is five sets of columns. Its `coordinates` are the axes, and its `text` is kept as
+    typed. The `asked` columns are those that the user named. The `checked` ones are refused if
+    faulty. The `labels`, such as ids and dates, are kept though not asked for.
     """
     as_text = {table.named(name) for name in _as_list(text)}
     if columns is None:
@@ -297,14 +305,17 @@ def _choose_columns(table: Table, axes: Axes, columns: Any, text: Any, *, locate
     names = [name for name in columns if not (located and name in ("x", "y"))]
     asked = dict.fromkeys(_asked_column(table, str(name)) for name in names)
     checked = dict.fromkeys([*(axes or ()), *asked])
-    # Columns of UTM zones and of further coordinates, less any that cannot be used.
+    # Columns named as UTM zones or as coordinates, less those whose `faults` make them unusable.
     placing = [name for name in placing_columns(table) if name not in table.faults]
     labels = {*as_text, *placing, *label_columns(table, without=checked)}
     return Choice(axes or (), as_text, asked, checked, labels)
 
 
 def _asked_column(table: Table, name: str) -> str:
-    """The column that a name means. In a cube, such a column as `height` is `plot_height`."""
+    """The file's column for a name that the user asked for.
+
+    The user may give the name that it will have in a cube, such as `plot_height` for `height`.
+    """
     in_file = name.removeprefix("plot_")
     is_renamed = name not in table.columns and in_file in (*_RESERVED, "height")
     return in_file if is_renamed and in_file in table.columns else table.named(name)
@@ -316,7 +327,7 @@ def _without_codes(
     """The arrays with NaN for values that are surely codes. Possible codes get a warning."""
     as_typed = {*choice.coordinates, *choice.text, *filter(is_named_as_identifier, arrays)}
     measured = {name: values for name, values in arrays.items() if name not in as_typed}
-    measured |= blank_certain(table, measured, reported=choice.checked)
+    measured |= blank_certain(table, measured, reported=choice.checked)  # warns of those columns
     report_doubtful(table, {name: measured[name] for name in measured if name in choice.checked})
     return arrays | measured
 
@@ -326,6 +337,7 @@ def _variables(
 ) -> dict[str, xr.Variable]:
     """The columns under their own names, except for names that the Dataset itself needs."""
     coordinates = {} if points is None else {"x": points[:, 0], "y": points[:, 1]}
+    # Plots that are polygons also need the names under which their areas and outlines are stored.
     reserved = _RESERVED if table.outlines is None else (*_RESERVED, FOOTPRINT_AREA, OUTLINE)
     variables = {}
     for name, values in arrays.items():
@@ -348,7 +360,8 @@ def _placed(
     The CRS is attached to an almost empty Dataset first. Attaching it to all the variables would
     take a time that grows as the square of their number.
     """
-    # A column called `name` confuses rioxarray, so the CRS is recorded differently beside one.
+    # `with_positions` adds x, y and the CRS. It must see any column called "name", since rioxarray
+    # then fails to find the CRS unless the Dataset's own attributes point to it.
     sites = with_positions(
         xr.Dataset({n: variables[n] for n in variables.keys() & {"name"}}), points, crs
     )

@@ -1,9 +1,10 @@
 """A few summary traits of a LiDAR profile, for telling whether a place is like the field plots.
 
-A profile is the energy returned from each bin of height. Its traits are its total, the canopy's
-cover, the mean height and the canopy's height. A prediction at a place whose traits lie outside the
-plots' range, by more than a `margin`, is an extrapolation. The checks of a user's data use the
-traits, and so does the correction for extrapolating in `factors/beyond.py`.
+A profile, or `signal`, is the energy returned from each bin of height. Its traits are its total,
+the canopy's cover (the share of that total from above 2 m), the mean height and the canopy's
+height. A prediction at a place whose traits lie outside the plots' range, by more than a `margin`,
+is an extrapolation. The checks of a user's data use the traits, and so does the correction for
+extrapolating in `factors/beyond.py`.
 """
 
 from dataclasses import dataclass
@@ -22,7 +23,7 @@ class Traits:
     """Turns profiles into traits, by way of a few weighted sums over their bins."""
 
     usual: np.ndarray  # (height,), the mean profile, which fills gaps
-    weights: np.ndarray  # (height, sum)
+    weights: np.ndarray  # (height, sum), each bin's weight in each of those sums
     # Whether profiles are amounts of energy by height. If not, the traits are just the means over
     # up to three runs of adjacent bins.
     energy: bool
@@ -64,7 +65,8 @@ class Traits:
         sums = np.maximum(signal, 0.0) @ self.weights  # noise below zero would upset the ratios
         # The last three are the profile's moments in height, times its total.
         total, canopy, first, second, third = np.maximum(sums, 1e-300).T
-        # Weighted by height squared, the mean height lies near the top whatever the cover.
+        # The canopy's height is the mean of the heights, weighted by energy times height squared.
+        # So it lies near the top whatever the cover.
         return np.column_stack([total, canopy / total, first / total, third / second])
 
     def least_spans(self, traits: np.ndarray) -> np.ndarray:
@@ -74,7 +76,7 @@ class Traits:
         """
         if not self.energy:
             return np.zeros(traits.shape[1])
-        # In the order of `_TRAITS`: the median total, 0.3 of cover, and nothing for the heights.
+        # In the order of `_TRAITS`: the median total, 0.3 for cover, and zero for the heights.
         return np.array([np.median(traits[:, 0]), 0.3, 0.0, 0.0])
 
 

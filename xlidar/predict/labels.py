@@ -1,13 +1,13 @@
 """Turning arrays of predictions into labelled Datasets: names, units, CF attributes and CRS.
 
 Maps, draws, area totals and validation all end here. The "target" is the grid or the points that
-were predicted at. A "layer" is one predicted quantity: a response, the
-"signal" (the LiDAR profile, over heights) or a latent effect. Each gets a variable for each
-statistic, such as `agb_mean` and `agb_sd`. A response of classes gets probabilities instead.
+were predicted at. A "layer" is one predicted quantity: a response, the "signal" (the LiDAR profile,
+over heights) or one of the model's latent spatial processes. Each gets a variable for each of the
+`STATISTICS`, such as `agb_mean` and `agb_sd`. A response of classes gets probabilities instead.
 
 A `Layer` has one value at a place, or one for each of its `labels` along a dimension `dim`. Its
-`units` only say whose it borrows: "response" or "signal". The fit's `schema` has the names and the
-real units. The "cube" is the Dataset that was fitted.
+`units` is the word "response" or "signal" if it has the units of either, and otherwise None. The
+fit's `schema` has the user's names and units for the responses and the signal.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -33,14 +33,14 @@ _Options = ParamSpec("_Options")
 
 
 def signal_heights(fit: FitData, signal: Any) -> np.ndarray | None:
-    """The heights that `signal=` asks for: none, the cube's own, or those listed."""
+    """The heights that `signal=` asks for: none, those of the fitted data, or those listed."""
     is_flag = signal is None or isinstance(signal, bool | np.bool_)
     if is_flag and not signal:
         return None
     fit.require_profiles("Predicting the signal")  # refuses a fit that had no LiDAR profiles
     if is_flag:
         return fit.posterior["height"].values
-    heights, fitted = check_heights("signal", signal), fit.model.heights
+    heights, fitted = check_heights(name="signal", value=signal), fit.model.heights
     margin = np.diff(fitted).max(initial=0.0)
     if heights.min() < fitted[0] - margin or heights.max() > fitted[-1] + margin:
         warn(
@@ -51,7 +51,10 @@ def signal_heights(fit: FitData, signal: Any) -> np.ndarray | None:
 
 
 def describe(statistic: str, subject: str, units: str | None, interval: float) -> dict[str, str]:
-    """The attributes of one statistic of a predictive distribution."""
+    """The attributes of one statistic of a predictive distribution.
+
+    `interval` is the probability between its lower and upper bounds, such as 0.95.
+    """
     bound = f"bound of the {100 * interval:g}% interval"
     names = {"sd": "standard deviation", "lower": f"lower {bound}", "upper": f"upper {bound}"}
     long_name = f"{subject}: posterior predictive {names.get(statistic, statistic)}"
@@ -105,7 +108,8 @@ def label_classes(
 ) -> dict[str, xr.Variable]:
     """The variables of a response of classes, from its probabilities (category, *dims).
 
-    They are the probabilities themselves and, except for change, the most probable class.
+    They are the probabilities themselves and the most probable class. The class is left out if the
+    prediction is of a change between two dates (`is_change`).
     """
     response = fit.schema.responses[-1]  # A response of classes is always the last.
     name = response.name
@@ -174,4 +178,5 @@ def on_target(
         raise InputError(f"The result needs the names {sorted(clashes)}. Rename the target's own.")
     # `dates` are attributes that give the time which was predicted, if the fit has dates.
     result = xr.Dataset(variables, target.coords | coords, attrs | target.dates)
+    # Plots may have no coordinates, and then there is no CRS to record.
     return georeference(result, target.crs) if is_located(result) else result

@@ -1,6 +1,6 @@
 """Reading a table of field plots from an Excel workbook, with cells as the spreadsheet shows them.
 
-It chooses the sheet, finds the header among any titles (`rows`), and gives a `Table` of untyped
+It chooses the sheet, finds the header among any titles, and gives a `Table` of untyped
 cells. `axes` are the names of the columns of x and y, if the user gave them. `known` is the name of
 any other column that the user asked for, which can mark the right sheet and header. `located` says
 whether the plots should have coordinates.
@@ -38,13 +38,17 @@ MAX_FORMATTED = 2**31  # bytes of a workbook, counting cells that have a format 
 _LAST_ROW = 2**20  # that Excel allows
 _BLOCK = 2**22  # bytes of a sheet that are unpacked at a time
 _CONTENT = re.compile(rb"</(?:v|f|is)>")  # the end of a value, a formula or a text
-# A cell without an address follows the one before it, which must therefore stay.
+# A cell with no address (r="B7") is placed just after the cell before it. So an empty cell matches
+# only if the next has an address, or the row ends.
 _EMPTY_CELL = re.compile(rb'<c r="[^>]*+(?:(?<=/)>|></c>)(?=<c r="|</row>)')
 _EMPTY_ROW = re.compile(rb"<row [^>]*+(?:(?<=/)>|></row>)")
 
 
 class _Uncalculated(str):
-    """A formula with no stored result, which would pass for a missing value."""
+    """A formula with no stored result, which would pass for a missing value.
+
+    Its text is "=" and then its column's letter.
+    """
 
     __slots__ = ()
 
@@ -53,7 +57,9 @@ def read_workbook(
     path: Path, axes: Axes, sheet: str | None, *, located: bool = True, known: str | None = None
 ) -> Table:
     """Read the sheet that is named, or else the one that has coordinates or the column `known`."""
+    # Import openpyxl, or tell the user to install xlidar[tables].
     load = require("openpyxl", extra="tables").load_workbook
+    # `reading` turns openpyxl's errors for a damaged file into an `InputError`.
     with reading(path, "an Excel workbook"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
         file, has_formulas = _without_empty_cells(path)
@@ -64,13 +70,15 @@ def read_workbook(
             sheet = _choose_sheet(path, values, axes, sheet, located, known)
             source = f"{path}, sheet {sheet!r}"
             rows = _sheet_rows(source, values[sheet], formulas[sheet] if has_formulas else None)
+            # The header is sought in the first `HEADER_ROWS` rows, and judged by the rows under it.
             head = list(islice(rows, 2 * HEADER_ROWS))
             if not head:
                 raise InputError(f"{source} is empty.")
             # A row is (its number, its cells).
             (_, names), *body = head[find_header(head, axes, known).row_index :]
+            # Not `is_text`, since a workbook stores some of its cells as numbers.
             table = to_table(source, names, chain(body, rows), is_text=False)
-    # `faults` has, by column, the error to raise if that column is used.
+    # `faults` has, by column, the message of the error to raise if that column is used.
     return replace(table, faults=table.faults | _uncalculated(table))
 
 
@@ -83,13 +91,17 @@ def _without_empty_cells(path: Path) -> tuple[io.BytesIO, bool]:
     with zipfile.ZipFile(path) as whole, zipfile.ZipFile(file, "w") as copy:
         parts = {part.filename: part.file_size for part in whole.infolist()}
         finding = f"{path} holds {{}} MiB when decompressed"
-        check_limit(sum(parts.values()) / 2**20, MAX_FORMATTED // 2**20, finding, "Save it as CSV.")
+        mebibytes, limit = sum(parts.values()) / 2**20, MAX_FORMATTED // 2**20
+        # Over the limit, it raises the finding, with the size in its braces, and then the advice.
+        check_limit(mebibytes, limit, finding, "Save it as CSV.")
         for name in parts:
             with whole.open(name) as source, copy.open(name, "w") as target:
                 while block := source.read(_BLOCK):
                     kept = _without_empty_rows(block) if "worksheets/" in name else block
+                    # In the XML, a formula is an element <f>.
                     has_formulas = has_formulas or b"f>" in kept or b"<f " in kept
                     target.write(kept)
+                    # Refuse a copy that outgrows the limit on markup, such as XML.
                     check_bytes(path, file.tell(), is_markup=True)
     return file, has_formulas
 
@@ -111,6 +123,8 @@ def _choose_sheet(
     if name is not None:
         if name not in names:
             cause = f"{path} has no sheet {name!r}, only {names}. Name one, as with "
+            # The user's option `layer` names the sheet. A `Message` spells an `Option` and its
+            # value as a keyword in Python, and as a flag on the command line.
             raise InputError(Message(cause, Option("layer", names[0]), "."))
         return name
     heads = {name: list(islice(_sheet_rows(str(path), book[name]), HEADER_ROWS)) for name in names}
@@ -151,7 +165,7 @@ def _sheet_rows(source: str, values: Any, formulas: Any = None) -> Iterator[Row]
         if not row:
             continue
         count += len(row)
-        check_size(source, cells=count)
+        check_size(source, cells=count)  # refuses a sheet of too many cells
         cells = [_shown(cell) for cell in row]
         for index, (result, cell) in enumerate(zip(row, formula_row, strict=False)):
             # A formula ("f") whose result is empty, and has the default type of number ("n").
@@ -168,7 +182,7 @@ def _all_rows(sheet: Any) -> Iterator[tuple]:
 
 def _shown(cell: Any) -> str:
     """A cell's value, with the zeros that a format such as 000 or 0.00 shows: 007, 1.10."""
-    text = to_cell(cell.value)
+    text = to_cell(cell.value)  # any value as text, which is "" for none
     # A `StoredNumber` is the text of a cell that the file stores as a number.
     if isinstance(text, StoredNumber) and re.fullmatch(r"0+(\.0+)?", cell.number_format):
         decimals = len(cell.number_format.partition(".")[2])
@@ -179,13 +193,14 @@ def _shown(cell: Any) -> str:
 
 
 def _uncalculated(table: Table) -> dict[str, str]:
-    """For each column with a formula that has no result, the words in which it is refused."""
+    """An error message for each column that holds a formula with no result."""
     faults = {}
     for name, column in table.columns.items():
         for index, cell in enumerate(column.cells()):
             if isinstance(cell, _Uncalculated):
+                row_number, letter = table.rows[index], cell[1:]
                 faults[name] = (
-                    f"{table.source}, row {table.rows[index]}, column {cell[1:]} is a formula that "
+                    f"{table.source}, row {row_number}, column {letter} is a formula that "
                     "was never calculated. Open the workbook in a spreadsheet program and save it."
                 )
                 break

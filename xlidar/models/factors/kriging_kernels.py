@@ -9,7 +9,8 @@ few independent random processes. The covariance of two is the sum over the proc
     load load' C(squared distance + blur + blur') exp(-ageing |time - time'|)
 
 where C is interpolated in that process's row of `tables`, whose last entry is the ageing, a rate
-per year. The *blur* is zero for a single site, and more for the mean of a block of sites.
+per year. The *blur* is zero for a single site. For a point that stands for the mean of several
+sites, it is their mean squared distance from their centre.
 
 The arithmetic is on `Lanes`: eight doubles that the processor handles at once. A *panel* is an
 array (member, lane) that holds eight vectors over the members, side by side.
@@ -29,10 +30,10 @@ import numpy as np
 from xlidar.kernels.compiler import helper, inner, kernel
 from xlidar.kernels.lanes import WIDTH, Lanes, add, interpolate, load, splat, store, workspace
 
-# A covariance is tabulated at the squared distances, from the least to the most, whose last
-# DROPPED_BITS bits are zero as doubles. So a squared distance's leading bits are its index in the
-# table. The least is added to every squared distance. Distances are in steps of the `Lattice`,
-# a unit of which 2^16 make the sites' typical spacing.
+# C is tabulated at every double from LEAST_SQUARE to MOST_SQUARE whose last DROPPED_BITS bits are
+# zero. So `interpolate` finds a squared distance's index in the table from its leading bits.
+# LEAST_SQUARE is added to every squared distance, to keep it within the table. The unit of distance
+# is 2^-16 of the sites' typical spacing.
 DROPPED_BITS = 46
 LEAST_SQUARE, MOST_SQUARE = 2.0**-8, 2.0**100
 _AT_ONCE = 4  # sums of products that run side by side, and share what they read from memory
@@ -59,7 +60,8 @@ def krige_cells(
     With L L' the members' covariance, c their covariance with a target, and z any `values` (cell,
     member, column):
 
-        kriged[target] = L^-T L^-1 c, the weights; or, with values, (L^-1 z)' L^-1 c, their sums
+        kriged[target] = L^-T L^-1 c, the kriging weights, if z has no columns
+        kriged[target] = (L^-1 z)' L^-1 c, the kriged values, otherwise
         explained[target] = |L^-1 c|^2, the variance that kriging explains
 
     `points`, `loads` and `nugget` are the members', over (cell, member). A member whose loads are
@@ -93,6 +95,7 @@ def krige_cells(
             _set_lanes(lane_points, points[cell], loads[cell], used, start, end)
             _covariances(tables, members, end, lane_points, panels, panel)
             for i in range(start, end):
+                # A member with no variance gets 1 on the diagonal, so that L can be inverted.
                 is_constant = panels[panel, i, i - start] == 0
                 panels[panel, i, i - start] += 1.0 if is_constant else nugget[cell, used[i]]
                 diagonal[i] = panels[panel, i, i - start]
@@ -106,7 +109,8 @@ def krige_cells(
         for panel in range(values_panel, target_panel):
             _solve(panels, panel, size, diagonal)
 
-        # Krige eight targets at a time. Their panel's spare row serves to read single lanes.
+        # Krige eight targets at a time. Each result is stored in their panel's row `size`, which no
+        # member uses, and read back one lane at a time.
         for start in range(starts[cell], starts[cell + 1], WIDTH):
             end = min(start + WIDTH, starts[cell + 1])
             _set_lanes(lane_points, target_points, target_loads, order, start, end)
@@ -131,8 +135,9 @@ def krige_cells(
 def _solve(panels: np.ndarray, panel: int, size: int, diagonal: np.ndarray) -> Lanes:
     """Multiply a panel's vectors by L^-1, in place, and return their sums of squares.
 
-    `diagonal` holds the reciprocals of L's diagonal. For a panel of the covariance itself this is
-    Cholesky's method, and that panel's part of `diagonal` starts as the members' variances.
+    `diagonal` holds the reciprocals of L's diagonal. If the panel holds eight rows of the members'
+    covariance, this turns them into rows of L, which is Cholesky's method. Their entries in
+    `diagonal` must then start as their variances.
     """
     squares = splat(0.0)
     for first in range(0, size, _AT_ONCE):
@@ -214,7 +219,7 @@ def _covariances(
     """Fill a `panel` with the covariances between eight `lane_points` and the first `size` members.
 
     `members` holds their points, their loads, and the rows of those that are used. The last two
-    panels are overwritten, with squared distances and with the factors for time.
+    panels are overwritten, with the fading, exp(-ageing |time - time'|), and squared distances.
     """
     points, loads, rows = members
     squares_panel = len(panels) - 1

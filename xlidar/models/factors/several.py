@@ -1,9 +1,10 @@
 """Letting several continuous responses, such as biomass and basal area, learn from each other.
 
 Each has an equation, which is a spatial regression t = x theta + r. Its outcome t is the response,
-transformed and standardised; x holds the covariates' basis and the features that summarise a LiDAR
-profile; and r is the residual. They are fitted in turn, from the most measured to the least. A
-later one, j, also regresses on each earlier one's "index" x theta, and on its residual at the plot:
+transformed and standardised, and r is its residual. x holds the "basis" (an intercept, and linear
+and curved terms in the covariates), then the "features" that summarise a vertical LiDAR profile.
+The equations are fitted in turn, from the most measured response to the least. A later one, j, also
+regresses on each earlier one's "index" x theta, and on its residual at the plot:
 
     t_j = x theta_j + sum_k (kappa_jk x mean(theta_k) + lambda_jk r_k) + r_j
 
@@ -11,13 +12,12 @@ So it needs few plots of its own to learn from all of theirs. `EarlierResponses`
 for the coefficients kappa and lambda. `as_if_alone` then puts the draws back in the form of one
 equation alone, whose residual is r_j + sum_k lambda_jk r_k, so that it predicts like any other.
 
-At a plot with no LiDAR the features are kriged. That adds to r an error u, whose variance has a
-learned factor, "inflation", and an error from the features' trend: see `plot_set.py`.
+At a plot with no LiDAR the features are kriged, about a trend in the basis, by a model called the
+`feature_field`. That adds two errors to r: the kriging error u, and the error of that estimated
+trend. An equation's `variation` holds their sizes: see `plot_set.py`.
 
-A site is any fitted place. An equation's `likelihood` has the outcome's `observations` at the
-plots, and `informs` marks those that bear on it. Its solver's `table` is x, any further columns,
-and last t. Its `variation` holds the sizes of the two errors above, and its `scatter` says how the
-noise grows with the index. `columns.where` gives the slice of one kind of column.
+A site is any fitted place. A plot "informs" an equation if it bears on the outcome. A zero does not
+inform the equation of an amount, if the zeros have an equation of their own.
 """
 
 from collections.abc import Sequence
@@ -45,7 +45,7 @@ class FittedEquation(NamedTuple):
     values: dict[str, np.ndarray]  # (draw,), of each parameter of the residual's covariance
     scales: np.ndarray  # (draw, column of x), the prior sds of theta
     theta: np.ndarray  # (draw, column of x)
-    trend: np.ndarray  # (draw, basis), the error of the kriged features' trend
+    trend: np.ndarray  # (draw, basis), the coefficients of the error from the features' trend
     slopes: np.ndarray  # (draw, earlier equation): lambda
     residuals: np.ndarray  # (site,), at the posterior mean; NaN where no plot informs it
 
@@ -54,9 +54,11 @@ class FittedEquation(NamedTuple):
         """Take apart the draws of an equation that has just been sampled."""
         has_plot = equation.plots.has_plot
         residuals = np.full(len(has_plot), np.nan)
+        # The `table` is x, the columns for the trend's error, any for kappa and lambda, and last t.
+        # `draws.theta` has a coefficient for each column but t.
         at_plots = equation.solver.table @ np.append(-draws.theta.mean(axis=0), 1)
         residuals[has_plot] = np.where(equation.likelihood.informs, at_plots, np.nan)
-        trend_columns = equation.columns.where(FeatureTrendError)
+        trend_columns = equation.columns.where(FeatureTrendError)  # a slice
         theta, trend_errors, slopes = np.hsplit(
             draws.theta, [trend_columns.start, trend_columns.stop]
         )
@@ -67,12 +69,17 @@ class FittedEquation(NamedTuple):
             theta = theta + kappa @ borrowed.indices
             borrowed_scales = kappa.T[..., None] * [each.scales for each in borrowed.earlier]
             scales = np.sqrt(scales**2 + (borrowed_scales**2).sum(axis=0))
-        trend = trend_errors @ equation.variation.trend_root.T  # from standard normals to the basis
+        # `trend_errors` are standard normal a priori. `trend_root` is a square root of the
+        # covariance that they should have as coefficients on the basis.
+        trend = trend_errors @ equation.variation.trend_root.T
         return cls(equation, draws.values, scales, theta, trend, slopes, residuals)
 
     @property
     def residual_variance(self) -> np.ndarray:
-        """The variance of r (draw,) at a place with LiDAR, with groups' lasting random effects."""
+        """The variance of r (draw,) at a place with LiDAR.
+
+        It includes those random effects that all of a group, such as a stand, shares at all dates.
+        """
         lasting = (each for each in self.equation.effects if each.is_constant_in_a_group)
         of_groups = sum(self.values[each.variance.name] for each in lasting)
         # The `residual_terms` are the noise and the spatial terms. At the lag `ITSELF`, their
@@ -89,7 +96,7 @@ class FittedEquation(NamedTuple):
         equation = self.equation
         rows = equation.likelihood.informs
         residuals = self.residuals[equation.plots.has_plot][rows]
-        fitted = equation.likelihood.observations[0][rows] - residuals
+        fitted = equation.likelihood.observations[0][rows] - residuals  # t less its residual
         variance = np.full(len(fitted), self.residual_variance.mean())
         weights = equation.likelihood.slope(fitted, variance) ** 2
         squares = residuals**2 + 1e-12
@@ -100,7 +107,8 @@ class FittedEquation(NamedTuple):
 class EarlierResponses(Columns):
     """The columns for kappa and then lambda. They exist only at a later response's own plots.
 
-    It is also that response's `Borrowing`: all that its equation asks of the earlier ones.
+    As `Columns`, it makes part of a design matrix from `Inputs`: the basis and features at some
+    places. It is also the later equation's `borrowing`, or all that it takes from the earlier ones.
     """
 
     earlier: Sequence[FittedEquation]
@@ -113,7 +121,8 @@ class EarlierResponses(Columns):
 
     @property
     def groups(self) -> list[str]:
-        """No column has a learned prior sd: kappa and lambda are standard normal a priori."""
+        """The name of each column's learned prior sd. All are empty, since kappa and lambda are
+        standard normal a priori."""
         return [""] * 2 * len(self.earlier)
 
     @property
@@ -135,7 +144,7 @@ class EarlierResponses(Columns):
     def left_to_explain(self, inputs: Inputs, likelihood: Likelihood) -> tuple[float, np.ndarray]:
         """The sd that least squares on these columns leaves of the outcome; and the variance
         (plot,) that each plot adds by lacking any of the earlier residuals."""
-        outcome = likelihood.observations[0][self.informs]
+        outcome = likelihood.observations[0][self.informs]  # t; `[1]` is its error variance
         design = np.column_stack([np.ones(len(outcome)), self(inputs)[self.informs]])
         ridge = 0.01 * np.eye(design.shape[1])
         slopes = np.linalg.solve(design.T @ design + ridge, design.T @ outcome)
@@ -174,7 +183,7 @@ def as_if_alone(fitted: Sequence[FittedEquation]) -> tuple[Equation, EquationDra
     theta = last.theta.mean(axis=0) + (slopes[..., None] * deviations).sum(axis=0)
 
     weights = theta[:, equation.columns.where(ProfileFeatures)]
-    # From E[w w'], w being `weights`.
+    # The sizes of the kriged features' errors follow from the second moment of these weights.
     variation = IndexVariation.of(weights.T @ weights / len(weights), equation.feature_field)
     alone = replace(
         equation, variation=variation, scatter=_scatter_of_sum(fitted, slopes), borrowing=None
@@ -183,26 +192,28 @@ def as_if_alone(fitted: Sequence[FittedEquation]) -> tuple[Equation, EquationDra
     trend_error = trend @ np.linalg.pinv(variation.trend_root, rtol=1e-6).T
 
     values = {name: _parameter_of_sum(name, fitted, slopes**2) for name in last.values}
-    # Plots without LiDAR were fitted with the sum of the equations' variances of u, which leaves
-    # out their covariances. Rescale the inflation, so that the variance which they learned is kept.
+    # `process` gives the covariance of u, and "inflation" is a learned factor on it. Plots without
+    # LiDAR were fitted with the sum of the equations' variances of u, which leaves out their
+    # covariances. Rescale the inflation, so that the variance which those plots learned is kept.
     u_variances = [
         each.equation.variation.process(equation.feature_field).variance for each in fitted
     ]
     shortfall = (
         u_variances @ slopes**2 / (variation.process(equation.feature_field).variance or 1.0)
     )
+    # The power is the share of the plots at which any features are kriged.
     values["inflation"] *= shortfall ** equation.plots.lacks_signal.mean()
     scales = np.hstack([last.scales, np.ones(trend_error.shape)])
     return alone, EquationDraws(values, scales, np.hstack([theta, trend_error]))
 
 
 def _scatter_of_sum(fitted: Sequence[FittedEquation], slopes: np.ndarray) -> Scatter:
-    """How the noise of a sum of residuals grows with the index: the mean of the equations' own
-    slopes, weighted by their shares of its variance."""
+    """How the noise of a sum of residuals grows with the index: a `Scatter` whose rate of growth,
+    `slope`, is the mean of the equations' own, weighted by their shares of the sum's variance."""
     equation = fitted[-1].equation
     shares = np.mean(slopes**2 * [each.residual_variance for each in fitted], axis=1)
     slope = np.average([each.equation.scatter.slope for each in fitted], weights=shares)
-    # Informing plots whose features are measured.
+    # The basis and features at those plots that inform the equation and have no kriged features.
     plots = equation.at_plots[0].at(equation.shows_scatter)
     return Scatter.of(plots, fitted[-1].theta.mean(axis=0), float(slope))
 
@@ -213,10 +224,11 @@ def _parameter_of_sum(
     """Draws of the covariance parameter `name` for a weighted sum of the equations' residuals.
 
     `squares` (equation, draw) are the squared weights. Variances add up. Any other parameter is
-    averaged, weighted by the variance that it describes.
+    averaged, weighted by the variance that it describes (`variance_behind`). An equation's `terms`
+    are the parts of its residual's covariance, such as the noise.
     """
     values = np.array([each.values[name] for each in fitted])
-    if parameters_of(fitted[-1].equation.terms)[name].units == VARIANCE:
+    if parameters_of(fitted[-1].equation.terms)[name].units == VARIANCE:  # the response's, squared
         return (squares * values).sum(axis=0)
     weights = np.zeros(values.shape)
     for row, each in zip(weights, fitted, strict=True):

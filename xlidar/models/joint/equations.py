@@ -1,17 +1,19 @@
 """The joint model's equations, and the conversion of its data and parameters for computing.
 
-At a place s and a height x, the LiDAR signal z and the plots' response y are
+At a place s and a height x, the LiDAR "signal" z and the plots' response y are
 
     z(s, x) = q(s)' beta_z(x) + u(s, x) + noise of variance tau2_z(x)
     y(s)    = q(s)' beta_y + sum_x alpha(x) u(s, x) + v(s) + noise of variance tau2_y
 
-q holds the terms: an intercept and the covariates. u and v are Gaussian processes. alpha, the
-loading of the response on u, is given at a few heights called knots.
+A place's signal at all heights is its vertical profile of LiDAR returns. q, a row of the `design`,
+holds the terms: an intercept and the covariates. u and v are Gaussian processes. alpha, the loading
+of the response on u, is given at a few heights called knots.
 
 The classes of `processes/`, which compute likelihoods and predictions, need u to be stationary, so
-each height's signal is divided by that height's scale. `Equations` turns the user's sites into such
-`Observations`, and parameters in the user's units into a `State`. It also turns a gradient for the
-`State` back into one for the parameters.
+each height's signal is divided by a "scale": its spread at that height, or one if scaling is off.
+`Equations` turns the user's sites into such scaled `Observations`, and parameters in the user's
+units into a `State`, which is one set of parameters for the scaled signal. It also turns a gradient
+for the `State` back into one for the parameters.
 """
 
 from collections.abc import Mapping
@@ -33,7 +35,7 @@ Parameters = Mapping[str, Any]
 
 _ANY = (-np.inf, np.inf)  # the bounds of a parameter that may take any value
 # Each parameter's dimensions, description, units and any bounds. Units in braces stand for the
-# data's own, and a 2 squares them.
+# data's own, and a 2 squares them. "1" means no units.
 PARAMETERS = {
     "sigma2_u": Parameter((), "variance of the latent process u", "{signal2}"),
     "a": Parameter((), "decay of u over squared height", "1 / m²"),
@@ -69,8 +71,8 @@ class Equations:
     """The data, and every choice that fixes the meaning of the parameters."""
 
     sites: Sites  # the places with a LiDAR profile, a field plot or both
-    # The heights. Its `measured` marks those that enter the likelihood, its `support` lists those
-    # at which u enters the model, and its `basis` turns alpha into a loading at each of the latter.
+    # `axis.measured` marks the heights that enter the likelihood, and `axis.support` lists those at
+    # which u enters the model. `axis.basis` (support, knot) turns alpha into loadings on scaled u.
     axis: HeightAxis
     link: Identity  # the response's transform: none, or a subclass such as a root or a log
     residual_process: bool  # whether the model has v
@@ -101,6 +103,7 @@ class Equations:
             # The variance of each plot's known measurement error, after the transform.
             self.link.error_variance(response, sites.response_sd[is_plot]),
         )
+        # `seen` (site, height) marks the values that are not NaN.
         return Observations(profiles[profiles.seen.any(axis=1)], plots, self.axis.support)
 
     @cached_property
@@ -128,7 +131,7 @@ class Equations:
         rows = np.flatnonzero(places.has_profile)
         targets = self.profiles(places.xy, places.design, places.signal)
         signal = targets.signal
-        same_spot = 1e-4 * fitted.spacing  # which is the usual distance between neighbouring sites
+        same_spot = 1e-4 * fitted.spacing  # `spacing` is the median gap to the nearest site.
         near = self._tree.query(places.xy[rows], k=_COINCIDENT, distance_upper_bound=same_spot)[1]
         for candidates in near.T:
             is_found = candidates < self._tree.n

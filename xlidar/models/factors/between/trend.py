@@ -1,13 +1,13 @@
 """The trend of a surface: a regression on covariates that maps the ground between the LiDAR.
 
 A surface carries values from the places that have LiDAR to those that have none. The values are a
-response such as biomass: as the model predicts it from each profile, or as a satellite gave it. The
-surface is this trend, plus its residuals kriged (`surface.py`).
+response such as biomass: as the model predicts it from each vertical profile of LiDAR returns, or
+as a satellite gave it. The surface is this trend, plus its residuals kriged (`surface.py`).
 
 The trend is a weighted mean of three *learners* (`learners.py`): an elastic net, a kernel ridge and
-boosted trees. The sites are divided into spatial folds, each made of square blocks of ground, and
-every learner is fitted once without each fold. So a `Trend` gives one prediction for each fold. A
-map takes their mean, and a `jackknife` over them gives the trend's error.
+boosted trees. The sites are divided into `FOLDS` (six) spatial folds, each made of square blocks of
+ground, and every learner is fitted once without each fold. So a learner, or a `Trend`, gives one
+prediction for each fold. A map takes their mean, and a `jackknife` over them gives their error.
 
 The folds also give the residuals from which `surface.py` learns their covariance. Those of a model
 that has seen a site would be too small, and would have lost their correlation at long ranges.
@@ -33,7 +33,7 @@ from xlidar.models.factors.between.learners import (
 from xlidar.models.filled_covariates import FillingTrial
 from xlidar.models.sites import Places
 
-_SAMPLE = 20_000  # sites that the learners see
+_SAMPLE = 20_000  # the most sites to which the learners are fitted
 _FEWEST_FOR_TREES = 150  # sites
 _PROBES = 2_000  # random places between the sites
 _FARTHEST = 5.0  # standard deviations from its mean, at which a covariate is clipped
@@ -97,6 +97,7 @@ class Trend:
         x = _standardised(covariates, centre, spread)
         learners: list[Learner] = []
         if len(centre):
+            # `FourierRidge` is the kernel ridge, approximated by random Fourier features.
             learners += [ElasticNet.learn(x, values, fold), FourierRidge.learn(x, values, fold)]
         if len(centre) > 1 and len(x) >= _FEWEST_FOR_TREES:  # Trees are for interactions.
             learners.append(BoostedTrees.learn(x, values, fold))
@@ -105,7 +106,7 @@ class Trend:
         return cls(centre, spread, bounds, limits, level, _weights(left_out, values), learners)
 
     def __call__(self, covariates: np.ndarray) -> np.ndarray:
-        """The trend by the model without each fold: (place, fold)."""
+        """The trend (place, fold). Each column is from the fit that left that fold out."""
         if not self.learners:
             return np.tile(self.level, (len(covariates), 1))
         x = _standardised(covariates, self.centre, self.spread)
@@ -130,10 +131,10 @@ def trend_at_sites(trend: Trend, sites: Places, rows: np.ndarray) -> tuple[np.nd
     by_fold = np.vstack([trend(sites.design[batch, 1:]) for batch in batches])
     variance = np.zeros(len(rows))
     if len(filled := np.flatnonzero(sites.is_filled[rows].any(axis=1))):
-        # It measures that bias and error by hiding the same covariates at sites that have them.
+        # The trial hides the same covariates at sites that have them, and sees how the trend errs.
         trial = FillingTrial(sites, trend.mean_at)
         filling = trial(sites[rows[filled]], by_fold[filled].mean(axis=1))
-        by_fold[filled] += filling.shift[:, None]
+        by_fold[filled] += filling.shift[:, None]  # removes the bias
         variance[filled] = filling.variance
     return by_fold, variance
 

@@ -1,10 +1,10 @@
-"""Sites and their neighbours, laid out so that several sites' conditionals are solved at once.
+"""Sites and their neighbours, laid out to find several conditional distributions at once.
 
 `rotated.py` conditions each site's LiDAR values on those at its nearest neighbours, which takes a
 small correlation matrix for each site. This module arranges the indices for that, once before a
 fit. A site's members are itself and its neighbours, padded with `ABSENT`, which is -1. A stack is
-the `STACK` sites, two or four, that the processor works on together, each in a row. A block is a
-run of nearby stacks.
+the `STACK` sites, two or four, that the processor works on together. A site's row is its
+position in its stack. A block is a run of nearby stacks.
 
 Correlations are tabulated at a few distances called nodes, and a stencil is the four weights that
 interpolate between them (`nodes.py`). Sites that are close have many pairs of neighbours in common,
@@ -30,8 +30,8 @@ class NeighbourStacks(NamedTuple):
 
     members: np.ndarray  # (stack, member, row): a site, and then its neighbours, nearest first
     slots: np.ndarray  # (stack, pair, row), with pairs in the order of `np.tril_indices`
-    # (block, count). A block's distances start at column zero, and those that `count` neighbours
-    # need end at that column.
+    # (block, member), indices among all the blocks' distances. With only its k nearest neighbours
+    # for each site, a block needs the distances from `ends[block, 0]` up to `ends[block, k]`.
     ends: np.ndarray
     first: np.ndarray  # (distance,), the node at which its stencil starts
     weights: np.ndarray  # (distance, 4), which are zero if a member is absent
@@ -49,7 +49,7 @@ class NeighbourStacks(NamedTuple):
         )
         starts = np.cumsum([0, *map(len, block_positions[:-1])])[:, None]
         node_positions = np.concatenate(block_positions)
-        first, weights = stencils(nodes.number, node_positions.clip(min=0))
+        first, weights = stencils(node_count=nodes.number, at_positions=node_positions.clip(min=0))
         weights[node_positions == ABSENT] = 0.0
         return cls(stacks, np.concatenate(slots), starts + counts, first, weights)
 
