@@ -40,15 +40,15 @@ class Lattice:
     def is_one_spot(self, distance: np.ndarray) -> np.ndarray:
         """Whether two measurements this far apart, in the units of xy, count as visits to the same
         spot: within a thousandth of the sites' spacing."""
-        return distance < 64 * self.step
+        return distance < 64 * self.step  # 64 / 65,536 of the spacing
 
 
 def maxmin_order(xy: np.ndarray) -> np.ndarray:
     """The max-min ordering: start in the middle, then always take the site farthest from all those
     taken. Returns row numbers.
 
-    Ties go to the first. For speed the sites are searched in compact blocks, each of about the
-    square root of their number.
+    Ties go to the lowest row number. For speed, n sites are searched in compact blocks of about
+    sqrt(n) each.
     """
     order = np.empty(len(xy), np.intp)
     if len(xy):
@@ -80,10 +80,10 @@ def _take_farthest(
     """Fill in `order` after its first entry.
 
     `sites` (block, member) are row numbers, `blocks` (block, 2, member) their coordinates, and
-    `boxes` (4, block) the blocks' bounds. `gaps` (block, member) are squared distances to the
-    nearest site that is taken. `farthest` (block,) is each block's largest gap, and its leader is
-    the site that has it. A block is skipped if the newly taken site is too far away to shrink any
-    of its gaps.
+    `boxes` (4, block) the blocks' least x and y and greatest x and y. `gaps` (block, member) are
+    squared distances to the nearest site that is taken, or -1 for one that is itself taken.
+    `farthest` (block,) is each block's largest gap, and its leader is the site that has it. A block
+    is skipped if the newly taken site is too far away to shrink any of its gaps.
     """
     leaders = np.empty(len(sites), np.intp)
     for step in range(len(order) - 1):
@@ -122,9 +122,9 @@ def nearest(tree: KDTree, xy: np.ndarray, count: int) -> np.ndarray:
 def earlier_neighbours(xy: np.ndarray, count: int, *, start: int = 0) -> np.ndarray:
     """For each site from `start` on, the `count` nearest of those before it, nearest first.
 
-    Sites are taken in blocks that double in size, so half or more of a block's search tree is
-    earlier. The doubling begins at `start`, because the sites before it may be spread much more
-    thinly.
+    Sites are taken in blocks that double in size. Each block searches a tree of all the sites up to
+    its own end, so half or more of those come before the block. The doubling begins at `start`,
+    because the sites before it may be spread much more thinly.
     """
     count = max(0, min(count, len(xy) - 1))
     neighbours = np.full((len(xy) - start, count), ABSENT)

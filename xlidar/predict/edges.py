@@ -9,9 +9,10 @@ A step is believed only where the map "jumps": where it changes far more across 
 beyond it. So a boundary through even forest changes nothing. A jump that the outline does not
 explain may lie on either side of it, and is carried as an error.
 
-`edge_sums` runs on each tile (a square of pixels, or "cells"), and `with_edges` applies the summed
-result to the posterior draws of the totals. A region is a polygon, or a piece that polygons share.
-A column is one mapped number: a numeric response, or the probability of one class.
+`edge_sums` runs on each tile, which is a square of pixels, and `with_edges` applies the summed
+result to the posterior draws of the totals. A cell is a pixel. A region is an area with a total: a
+polygon, such as a stand, or a piece that polygons share. A column is one mapped number: a numeric
+response such as biomass, or the probability of one class. A masked pixel is one that is not mapped.
 """
 
 from itertools import product
@@ -27,15 +28,16 @@ _LEAST_CONTRAST = 0.15
 _NINE = np.array(list(product((-1, 0, 1), repeat=2)))  # (9, 2): offsets in rows and columns
 # (axis, 5, 2): offsets to five pixels in a line, down and across.
 _CROSS = np.arange(-2, 3)[:, None] * np.eye(2, dtype=int)[:, None]
-# Relative standard deviations of the correction. An edge may be gradual, and LiDAR does not mix
-# linearly.
+# Relative standard deviations of the correction. An edge may be gradual, and the LiDAR of a mixed
+# pixel is not a linear mixture of the two stands'.
 _STEP_ERROR = 0.35  # as a share of the step
 _JUMP_ERROR = 0.6  # as a share of a jump that the outline does not explain
 _MASKED_ERROR = 0.5  # as a share of the pixel's value, where the neighbour is not mapped
-# The most that a sliver's sd about its pixel may be, as a multiple of the sd between pixels.
+# The mean of a sliver, a small part of a pixel, differs from that of the whole pixel. The sd of the
+# difference is at most this multiple of the sd between pixels.
 _SLIVER_ERROR = 2.0
-# The size of an area's correction and its error, in sds of the area's total. Below the first value
-# the correction is left out, and from the second it is applied in full.
+# Thresholds for hypot(correction, its sd), in sds of the region's total. Below the first, both are
+# left out. From the second, they are applied in full.
 _MATTERS = (0.15, 0.4)
 
 
@@ -53,7 +55,7 @@ class EdgeSums(NamedTuple):
 def beside_cut_pixels(
     weights: csr_array, pixel_hectares: float, shape: tuple[int, ...]
 ) -> np.ndarray:
-    """Which cells of a tile lie are up to two pixels from a cut one, as `edge_sums` needs them."""
+    """Which cells of a tile are up to two pixels from a cut one, as `edge_sums` needs them."""
     is_cut = np.zeros(shape, bool)
     is_cut.flat[weights.indices[weights.data < _WHOLE * pixel_hectares]] = True
     return np.asarray(sliding_window_view(np.pad(is_cut, 2), (5, 5)).any(axis=(2, 3)))
@@ -90,7 +92,8 @@ def edge_sums(
     borders_mask = (share > 0.5) * is_masked.any(axis=1, keepdims=True)
     hidden_step = borders_mask * (1 - trust) * np.abs(values[:, 4])  # 4 is the middle of the nine
     error = _STEP_ERROR * np.abs(step) + _JUMP_ERROR * unexplained + _MASKED_ERROR * hidden_step
-    # If pixels are rough, so are their parts: as for white noise, given the pixel's own mean.
+    # A map that varies between pixels also varies within them. That is taken to be white noise, of
+    # which the mean over the whole pixel is known.
     variance = roughness * pixel_hectares * np.minimum(1.0, _SLIVER_ERROR**2 * share)
 
     # The hectares inside the region, times the (1 - f) by which the step applies to them.
@@ -120,8 +123,8 @@ def _step(shares: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """The slope (pixel, column) of `values` (pixel, 9, column) on `shares` (pixel, 9), and its
     trust.
 
-    The trust, from 0 to 1, is how far the shares vary enough to show a slope. The least-squares
-    slope has already been multiplied by it.
+    The trust is 0 where the shares are all alike, and nears 1 where they vary enough to show a
+    slope. The slope that is returned is that of least squares, times the trust.
     """
     is_known = ~np.isnan(values[..., 0])
     shares = is_known * (shares - np.mean(shares, axis=1, keepdims=True, where=is_known))
@@ -146,7 +149,7 @@ def _jumps(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     across = np.abs(after - before)
     beyond = np.fmin(*np.abs([lines[:, :, 1] - lines[:, :, 0], lines[:, :, 4] - lines[:, :, 3]]))
     jump = np.maximum(across - 2 * np.nan_to_num(beyond), 0.0).max(axis=1)
-    # Sharpness is 0 or 1, but for a narrow ramp: real stands are never quite level.
+    # Real stands are never quite level, so a jump of 75% of the change already counts in full.
     sharpness = np.interp(jump / (across.max(axis=1) + 1e-300), (0.4, 0.75), (0.0, 1.0))
     roughness = np.mean((before - 2 * middle + after) ** 2, axis=1) / 6  # 6 = 1 + 2^2 + 1
     return jump * sharpness, sharpness, roughness

@@ -1,8 +1,10 @@
 """The fixed square tiles that joint draws and area totals work in, and a Dask graph of their tasks.
 
-The target is the grid (or the points) to predict at, with its variables: x, y, and any mask,
-covariates and LiDAR profiles. A tile is a square of its pixels that one task handles. The tiles do
-not follow the target's Dask chunks, so no result depends on those or on the scheduler.
+A joint draw is one simulated map from the posterior, with the correlations between its pixels. The
+target is the grid (or the points) to predict at, with its variables: x, y, and any covariates,
+LiDAR profiles and mask, which is 0 where nothing is to be predicted. A tile is a square of its
+pixels that one task handles. The tiles do not follow the target's Dask chunks, so no result depends
+on those or on the scheduler.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -88,7 +90,7 @@ def in_squares(tiles: Iterable[Tile]) -> list[list[Tile]]:
 
 def whole_window(target: Target) -> np.ndarray:
     """One window that covers the whole grid, in the form that `tiles_under` takes."""
-    rows, columns = target.sizes.values()
+    rows, columns = target.sizes.values()  # the length of each dimension, as in xarray
     return np.array([[0, rows, 0, columns]])
 
 
@@ -112,12 +114,12 @@ class TileTasks(NamedTuple):
 class SharedPass:
     """Other work on the same target, such as writing its map, that runs in the same Dask graph."""
 
-    # Layers of the target's map (y, x, ...), by name, which tiles get among their variables.
+    # Arrays (y, x, ...) of the map that is predicted, by name. Tiles get them as further variables.
     layers: Mapping[str, xr.Variable] = field(default_factory=dict)
     # Each tile waits for these. Left to itself, Dask would finish one kind of work for the whole
     # grid before it began the next, and would hold all of the inputs until then.
     after: tuple[TileTasks, ...] = ()
-    # Whether the other work gives the warnings about the tiles, which must not be counted twice.
+    # Whether the other work gives the warnings from reading the tiles, so this work must not too.
     warns: bool = False
 
 
@@ -130,7 +132,7 @@ class TileGraph:
     def __init__(self, target: Target, side: int, shared: SharedPass | None = None) -> None:
         self.chunks = normalize_chunks(side, tuple(target.sizes.values()))
         self._tasks: dict[Any, Any] = {}
-        self._token = uuid4().hex
+        self._token = uuid4().hex  # makes this graph's keys unique
         self._shared = shared or SharedPass()
         target = replace(target, variables={**target.variables, **self._shared.layers})
         # Dask arrays with a chunk for each tile.

@@ -5,6 +5,9 @@ laspy. Its `records` then gives the points in batches, as structured arrays of t
 which `xlidar.lidar` scales and turns into height profiles. A "span" is the range of point numbers
 in one batch. "Header records" are the LAS format's variable-length records (VLRs). A "refusal" is
 an `InputError`. `extras.require` imports an optional package, or says how to install it.
+
+laspy decompresses through the package lazrs. LASzip is the original LAZ compressor, whose version 1
+wrote no chunks: the runs of points that can each be decompressed alone.
 """
 
 import struct
@@ -21,7 +24,7 @@ from xlidar.errors import InputError, XlidarError
 
 MAX_RECORDS = 10_000  # the most variable-length records that a header may declare
 REMEMBERED_FILES = 2**14  # how many files' headers are cached
-FIELDS = ("X", "Y", "Z", "intensity")  # that every batch has, beside its classes and flags
+FIELDS = ("X", "Y", "Z", "intensity")  # every batch has these, and classes and flags
 # LAS packs a class and three flags into one byte, which laspy calls raw_classification. These are
 # lazpy's names for its parts, each with the value of its lowest bit.
 _CLASS_BYTE = {"classification": 1, "synthetic_flag": 32, "keypoint_flag": 64, "withheld_flag": 128}
@@ -37,7 +40,7 @@ class PointLayout(NamedTuple):
     has_times: bool  # whether the points have GPS times
     scales: tuple[float, ...]  # of X, Y and Z: a coordinate is its integer * scale + offset
     offsets: tuple[float, ...]
-    least_bytes: int  # of the whole file, as far as its header tells
+    least_bytes: int  # the least size that the file can have, by its header
     # Decodes batches, given the path, the point format, the spans and whether GPS times are wanted.
     read: Callable[[Path, int, Spans, bool], Iterator[np.ndarray]]
     # Reading can begin at no cost at every `step`-th point: the size of a LAZ chunk. It is 0 where
@@ -92,9 +95,10 @@ def _least_bytes(path: Path, header: Any) -> int:
     """The least size that the whole file can have, by its header."""
     if not header.are_points_compressed:
         return header.offset_to_point_data + header.point_count * header.point_format.size
-    if _is_from_laszip_1(header):  # It has no index, so only reading can tell.
+    if _is_from_laszip_1(header):  # It has no table of chunks, so only reading can tell.
         return 0
-    with path.open("rb") as file:  # LAZ points begin with the offset of their index.
+    with path.open("rb") as file:
+        # LAZ points begin with the offset of the table of chunks, whose own header takes 8 bytes.
         file.seek(header.offset_to_point_data)
         return struct.unpack("<q", file.read(8))[0] + 8
 
@@ -103,8 +107,8 @@ def _choose_reader(path: Path, header: Any) -> tuple[Any, int | None]:
     """The `read` and `step` of a layout.
 
     lazpy is preferred for LAZ, as it decodes without the GIL, so that other work goes on. laspy
-    reads what lazpy cannot begin: LAZ that lazrs wrote with waveforms or an empty chunk. But laspy
-    would misread LASzip 1.
+    takes over if lazpy fails on the first point, as it does in LAZ that lazrs wrote with waveforms
+    or an empty chunk. But laspy would misread a file from LASzip 1.
     """
     if not header.are_points_compressed:
         return _by_laspy, 1  # Reading can begin at any point.
@@ -113,7 +117,7 @@ def _choose_reader(path: Path, header: Any) -> tuple[Any, int | None]:
     extras.require("lazpy", extra="las")
     with suppress(Exception):
         next(_by_lazpy(path, header.point_format.id, [range(1)], timed=False))  # try one point
-        # It lies at byte 12 of LASzip's header record, and is -1 if the chunks vary in size.
+        # The size lies at byte 12 of LASzip's header record, and is -1 if the chunks vary.
         (chunk_size,) = struct.unpack_from("<i", header.vlrs.get("LasZipVlr")[0].record_data, 12)
         return _by_lazpy, max(chunk_size, 0)
     return _by_laspy, None
@@ -134,7 +138,7 @@ def _by_lazpy(path: Path, point_format: int, spans: Spans, timed: bool) -> Itera
     names = {name: name for name in FIELDS}  # from laspy's name to lazpy's
     if point_format >= 6:  # LAS 1.4's formats give the class a byte of its own.
         names["classification"] = "extended_classification"
-    layers = lazpy.Selective
+    layers = lazpy.Selective  # flags for the fields to decompress
     needed = layers.Z | layers.CLASSIFICATION | layers.FLAGS | layers.INTENSITY
     if timed:
         names["gps_time"] = "gps_time"
@@ -180,7 +184,7 @@ def _refusing(path: Path) -> Iterator[None]:
     """Turn whatever goes wrong in a file into a refusal."""
     try:
         yield
-    except XlidarError:
+    except XlidarError:  # any of xlidar's own errors, which already say what is wrong
         raise
     except (FileNotFoundError, PermissionError) as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from error

@@ -1,9 +1,10 @@
 """Finding the table of plots in the rows of a text file or a sheet, among titles, units and totals.
 
-In go rows of text cells, each with its number in the file. `find_header` picks the row that names
-the columns. `to_table` turns the rows under it into a `Table`, taking a first row of units as such,
-and dropping rows of totals at the end. `axes` are the names of the columns of x and y, if the user
-gave them; otherwise the usual names of coordinates are looked for.
+A `Row` is a pair: its number in the file, and its cells as text. `find_header` picks the row that
+names the columns. `to_table` turns the rows under it into a `Table`. It takes the units from the
+first of them, if that holds only units, and drops rows of totals at the end. `axes` are the names
+of the columns of x and y, if the user gave them; otherwise the usual names of coordinates are
+looked for. `find_column` matches a name whatever its letter case, or gives None.
 """
 
 import re
@@ -29,11 +30,12 @@ from xlidar.io.tables.table import (
 )
 from xlidar.limits import MAX_COLUMNS
 
-HEADER_ROWS = 100  # how many rows may come before the header
+HEADER_ROWS = 100  # the header is looked for in this many rows from the top
 _BATCH = 256  # rows that are turned into columns at a time
 
 # A cell in a row of units: empty, a dash, anything in brackets, or a unit such as t/ha or cm.
 _UNIT_CELL = re.compile(rf"|-|[(\[].*[)\]]|{UNIT}", re.IGNORECASE)
+# A cell that could name a column: it has a letter, and does not begin with a number.
 _NAME = re.compile(r"(?![-+\u2212]?[.,]?\d).*[^\W\d_]", re.DOTALL)  # not 12, 1e3 or 120 t/ha
 _SUMMARY = re.compile(
     r"(?:(?:grand )?totals?|sum|mean|average|summe|gesamt|somme|moyenne):?", re.IGNORECASE
@@ -45,7 +47,7 @@ class Header(NamedTuple):
 
     has_axes: bool  # whether it names both coordinates
     above_digits: bool  # whether numbers lie just under it
-    names: int  # how many of its cells could be names, where it has no coordinates
+    names: int  # how many of its cells could be names; counted only if no row has coordinates
     width: int  # how many of its cells are filled
     earliness: int  # minus its index among the rows, so that the earlier row wins a tie
 
@@ -65,7 +67,7 @@ def find_header(rows: Sequence[Row], axes: Axes, known: str | None = None) -> He
         if best.above_digits and len(names) <= best.width:
             continue
         pair = axes_among(names, axes)
-        x = cells.index(pair[0]) if pair else None
+        x = cells.index(pair[0]) if pair else None  # the index of the column of x
         below = [] if x is None else [cell_at(row, x) for _, row in rows[index : index + 4]]
         above_digits = any(re.match(r"-?\d", cell) for cell in below)
         best = max(best, Header(bool(pair), above_digits, 0, len(names), -index))
@@ -77,7 +79,9 @@ def find_header(rows: Sequence[Row], axes: Axes, known: str | None = None) -> He
 def _header_without_axes(rows: list[list[str]], known: str | None) -> Header:
     """The likeliest header at or above the first full row of values.
 
-    It need not be the widest row, since R and pandas leave the first column without a name.
+    A row's width is its count of filled cells. It is "full" if it has at least the usual width in
+    the lower half of the rows, and "wide" if it has at least half of that. The header need only be
+    wide, since R and pandas leave the first column without a name.
     """
     widths = [sum(map(bool, cells)) for cells in rows]
     usual_width = median_low(widths[len(rows) // 2 :])
@@ -90,8 +94,8 @@ def _header_without_axes(rows: list[list[str]], known: str | None) -> Header:
         """A key by which the row that is likeliest to be the header sorts last."""
         cells = rows[index][: _used_length(rows[index])]
         has_known = known is not None and find_column(known, cells) is not None
-        # The key: it has the known column, it is a full row of names, its count of names, and a
-        # tie-break.
+        # The key's parts, in order: whether the row has the `known` column; whether it is all names
+        # and of the usual length; how many names it has; and a tie-break.
         if len(cells) == usual_length and are_names(cells):
             return has_known, True, 0, 0
         # Of two rows with as many names, the upper one is a title.
@@ -99,7 +103,8 @@ def _header_without_axes(rows: list[list[str]], known: str | None) -> Header:
 
     index = max((index for index in wide if index <= first_values), key=likelihood)
     below = rows[index + 1 : index + 4]
-    # Under the wrong separator, a title may have several cells while the true header has one.
+    # If a text file was split at the wrong delimiter, a title may have several cells while the true
+    # header has one.
     has_columns = widths[index] > 1 and bool(below) and len(below[0]) > 1
     above_digits = has_columns and any(re.match(r"-?\d", cell) for cell in chain(*below))
     return Header(False, above_digits, sum(map(_is_name, rows[index])), widths[index], -index)
@@ -141,12 +146,17 @@ def cell_at(cells: list[str], index: int) -> str:
 
 
 def to_table(source: str, names: list[str], body: Iterator[Row], *, is_text: bool) -> Table:
-    """The table of a header and the non-empty rows under it. `is_text` if every cell is text."""
-    check_size(source, columns=sum(map(bool, names)))
+    """The table of a header and the non-empty rows under it.
+
+    `source` names the file and any sheet, for messages. `is_text` says that the file stores every
+    cell as text, as a CSV file does.
+    """
+    check_size(source, columns=sum(map(bool, names)))  # raises an error if the table is too large
     first = list(islice(body, 1))
     units = first.pop()[1] if first and all(map(_UNIT_CELL.fullmatch, first[0][1])) else []
     batches = _without_totals(source, chain(first, body))
-    # To save memory, a column of text is held as one string, with `JOINT` between its cells.
+    # To save memory, a column of text is held as one string, with the character `JOINT` between
+    # its cells.
     rows, cells = _transposed(source, names, batches, JOINT.join if is_text else list)
     labels = {index: cell_at(names, index) or f"column_{index + 1}" for index in sorted(cells)}
     columns = {}
@@ -162,7 +172,7 @@ def to_table(source: str, names: list[str], body: Iterator[Row], *, is_text: boo
             for index, name in labels.items()
             if (unit := cell_at(units, index).strip("()[]-"))
         },
-        # By column, the error to raise if it is used.
+        # For each name that several columns share, the error message to give if it is used.
         faults=repeated_names(source, [labels.get(p, "") for p in range(max(labels) + 1)]),
     )
 

@@ -1,9 +1,13 @@
-"""Where the fitted sites lie, in the form that kriging takes.
+"""Where a model's sites lie, in the form that kriging takes.
+
+`Places` are any locations, with coordinates `xy` and a `time`. `Sites` are the places that the
+model is fitted to: those with LiDAR, a field plot or both.
 
 Kriging works on "points": x and y as whole steps of a very fine lattice, so that rounding cannot
-change which neighbours are nearest; the time in years; and a "blur". The blur of a point that
-stands for an area is added to its squared distance from any other point. `Geometry` converts places
-to points, and holds a search tree of the LiDAR's footprints and their typical spacing.
+change which neighbours are nearest; the time in years; and a "blur". The blur is zero unless
+the point stands for an area. Kriging adds both points' blurs to the squared distance between them.
+`Geometry` converts places to points, and holds a search tree of the LiDAR's footprints and their
+typical spacing.
 """
 
 import numpy as np
@@ -14,28 +18,29 @@ from xlidar.models.neighbours import Lattice, extent_of, typical_spacing
 from xlidar.models.sites import Places, Sites
 
 _SAMPLE = 20_000  # sites that are enough to estimate their spacing
-_LEAST_SPACING = 2.0**16  # in steps of the lattice; it equals the typical spacing of all the sites
-# A sum over a square lattice of spacing h overstates the variance of a field's integral, as if each
-# node had a nugget of C(0) - C(0.229 h). That holds for any covariance C that falls linearly from
-# zero, and the number is Epstein's zeta function of the lattice.
+_LEAST_SPACING = 2.0**16  # of footprints, in lattice steps: the typical spacing of all the sites
+# A sum over a square grid of spacing h overstates the variance of a random field's integral, as if
+# each node had a nugget of C(0) - C(0.229 h). That holds for any covariance C that falls linearly
+# near distance zero. The number comes from Epstein's zeta function of the grid.
 _ALIASED_DISTANCE = 0.229
 
 
 class Geometry:
-    """The positions of all the sites, and of the footprints: the `rows` of those that LiDAR
-    measured."""
+    """The positions of the sites. `rows` are the indices of the footprints among them: the sites
+    that LiDAR measured."""
 
     def __init__(self, sites: Sites, rows: np.ndarray, groupings: tuple[str, ...]) -> None:
         self.sites = sites
         self.rows = rows
-        self.groupings = groupings  # the names of the columns of `Places.groups`
-        # The random effects that groups, such as stands, have on what the LiDAR measures.
-        self.effects = canopy_effects(sites.time, range(len(groupings)))
+        self.groupings = groupings  # the name of each way of grouping sites, such as by stand
+        # The definitions and priors of the groups' random effects on what the LiDAR measures.
+        self.effects = canopy_effects(years=sites.time, groupings=range(len(groupings)))
         self.extent = extent_of(sites.xy) or 1.0  # the diagonal of their bounding box
         middle = max((len(sites) - _SAMPLE) // 2, 0)
+        # The median distance to the nearest other site, among the sites in the middle rows.
         spacing = typical_spacing(sites.xy[middle : middle + _SAMPLE])
-        # Its step is 1 / 2^16 of this spacing.
-        self.lattice = Lattice.of(sites.xy, max(spacing, 1e-7 * self.extent))
+        # The lattice's `step` is 1 / 2^16 of this spacing. `snap` turns coordinates into steps.
+        self.lattice = Lattice.of(sites.xy, spacing=max(spacing, 1e-7 * self.extent))
         self.points = self.locate(sites)[rows]
         self.tree = KDTree(self.points[:, :2], balanced_tree=False)
         sample = self.tree.data[:: -(-self.tree.n // _SAMPLE) or 1]
@@ -53,6 +58,7 @@ class Geometry:
         """As `locate`, for places that each stand for a square block of pixels, `block_side` wide.
         Their blur makes a sum over the blocks vary as much as the sum over their pixels."""
         points = self.locate(places)
+        # Halved, since the blurs of both points of a pair are added.
         points[:, 3] = (_ALIASED_DISTANCE * places.block_side / self.lattice.step) ** 2 / 2
         return points
 

@@ -7,7 +7,9 @@ first, from the most measured to the least, and each also regresses on the earli
 
 A sampler sees only the parameters of the residual's covariance, and the "scales", which are the
 coefficients' prior sds. Given each draw of those, the coefficients theta are normal, and are drawn
-exactly.
+exactly. The sampler moves in unconstrained coordinates, and its run is recorded as `Chains`: the
+`positions` (chain, draw, coordinate), each draw's `stats`, `notes` on the whole run, and `caveats`,
+which are warnings for the user.
 """
 
 from collections.abc import Sequence
@@ -39,8 +41,8 @@ def sample_in_turn(
     method: str,
     settings: Settings,
 ) -> tuple[list[tuple[Equation, EquationDraws]], np.ndarray, Chains]:
-    """Fit every equation, each with its own `priors`. `amounts` are the indices of those for
-    amounts.
+    """Fit every equation, each with its own `priors`. `amounts` are the indices of the equations
+    for amounts. `method` is "laplace" to draw from Laplace's approximation instead of by MCMC.
 
     Returns each equation, now holding what `Equation.learn` estimated, with its draws; the
     correlations (draw, amount, amount) of the amounts' residuals; and the sampler's record.
@@ -49,7 +51,7 @@ def sample_in_turn(
     order = sorted(amounts, key=lambda index: -equations[index].likelihood.informs.sum())
     probits = [index for index in range(len(equations)) if index not in amounts]
     sampled: dict[int, tuple[Equation, EquationDraws]] = {}
-    fitted: list[FittedEquation] = []
+    fitted: list[FittedEquation] = []  # the amounts so far, each given those before it
     runs: list[Chains] = []
     for index in [*order, *probits]:
         # A sampler that is interrupted returns its draws so far, with a warning in `caveats`.
@@ -57,22 +59,26 @@ def sample_in_turn(
             raise KeyboardInterrupt  # Ctrl-C means the whole fit
         equation = equations[index]
         if fitted and index in amounts:
-            # The further regressors. `has_plot` marks the sites where this amount was measured.
+            # An equation's `borrowing` gives it the earlier amounts as further regressors.
+            # `has_plot` marks the sites where this amount was measured.
             earlier = EarlierResponses(
                 tuple(fitted), equation.plots.has_plot, equation.likelihood.informs
             )
             equation = replace(equation, borrowing=earlier)
-        # Estimate what is held fixed in sampling: the transform's power or a probit's normal
-        # approximation, the error of kriged features, and how the noise varies among plots. `mode`
-        # is the posterior's mode, in the sampler's unconstrained coordinates.
+        # Estimate what is held fixed in sampling: the power that transforms an amount, or a
+        # probit's normal approximation; the error of features that are kriged to plots without
+        # LiDAR; and how the noise varies among plots. `mode` is the posterior's mode, in the
+        # sampler's coordinates.
         equation, mode = equation.learn(priors[index])
+        # A function from coordinates to the log density and its gradient.
         posterior = equation.posterior(priors[index])
         # The large step gives each equation a seed of its own.
         run_settings = settings._replace(seed=settings.seed + 1_000_003 * len(runs))
         runs.append(
             _sample_scales(posterior, mode, method, run_settings, runs[0] if runs else None)
         )
-        point = posterior.prior(mode)[0]  # the covariance's parameters and the scales there
+        # The mode as a pair: the `values` of the covariance's parameters, and the `scales`.
+        point = posterior.prior(mode)[0]
         # theta is fitted as if the noise did not grow with the prediction. `extra_noise` is the
         # variance that this misses at each plot, and `sandwich` corrects theta's covariance.
         sandwich = posterior.solver.sandwich(*point, equation.extra_noise(point.values))
@@ -101,14 +107,14 @@ def _sample_scales(
     that, and tries an independence sampler before NUTS, since it is cheaper.
     """
     approximation = laplace_approximation(posterior, mode)
-    bounded = np.empty(0, int)  # the coordinates of parameters with two bounds: none is marked
+    bounded = np.empty(0, int)  # no coordinate is treated as a probit of a bounded parameter
     whitening = Whitening(approximation, bounded)  # from standard normals to that approximation
     if first is not None:
         chains, draws = first.positions.shape[:2]
         settings = settings._replace(chains=chains, draws=draws)
     if method == "laplace":
         return sample_normal(posterior, whitening, settings)
-    # It is None for the first equation, or if the independence sampler gives up.
+    # `independent` is None for the first equation, or if the independence sampler gives up.
     independent = first and sample_independent(
         lambda x: posterior(x, with_gradient=False)[0], whitening, (chains, draws), settings.seed
     )
@@ -123,8 +129,8 @@ def _with_coefficients(
 ) -> EquationDraws:
     """Add a draw of theta to each of the sampler's draws.
 
-    Given a draw, theta has the covariance root' root, or (sandwich root)' (sandwich root) once it
-    is corrected for uneven noise.
+    Given a draw, theta's normal posterior is the `solution`, with a `mean` and a matrix `root`. Its
+    covariance is root' root, or (sandwich root)' (sandwich root) once corrected for uneven noise.
     """
     rng = np.random.default_rng([seed, 1])  # the 1 makes it a stream apart from the sampler's
     points, theta = [], []
@@ -142,7 +148,7 @@ def _with_coefficients(
 def _merged_record(runs: list[Chains]) -> Chains:
     """The first equation's record, with the divergences and the caveats of all of them."""
     if any(run.positions.shape[:2] != runs[0].positions.shape[:2] for run in runs):
-        raise KeyboardInterrupt  # which cut the last one short
+        raise KeyboardInterrupt  # Only Ctrl-C leaves a run with fewer draws than the first.
     stats = dict(runs[0].stats)
     notes = dict(runs[0].notes)
     if diverging := [run.stats["diverging"] for run in runs if run.stats]:

@@ -1,11 +1,15 @@
 """The joint model's prior, as blocks of parameters that each have a prior of their own.
 
+The joint model describes two things together: the plots' response, such as biomass, and the LiDAR
+signal, which is a profile with a value at each height.
+
 Samplers move in unconstrained real coordinates. Each block maps its share of the coordinates to
-parameters in the user's units, and gives the log prior density of those coordinates, less a
-constant. It also gives a `pull_back` function, which applies the chain rule: it takes the
-`adjoint`, the log likelihood's gradient for the parameters, and returns the log posterior's
-gradient for the coordinates. `x_bar` is the gradient for x, and a `score` is the gradient of the
-log prior. `priors.py` chooses the blocks, and `posterior.py` evaluates them at every step.
+`Parameters`, which are values by name in the data's own units, and gives the log prior density of
+those coordinates, less a constant. It also gives a `pull_back` function, which applies the chain
+rule: it takes the `adjoint`, the log likelihood's gradient for the parameters, and returns the log
+posterior's gradient for the coordinates. A name that ends in `_bar` is the gradient for that
+quantity, and a `score` is the gradient of the log prior. `priors.py` chooses the blocks, and
+`posterior.py` evaluates them at every step.
 
 Three parameters are named here. v is the spatial process in the plots' response that the LiDAR
 cannot see, with covariance sigma2_v exp(-phi_v distance). tau2_y is the variance of a plot's noise.
@@ -86,9 +90,9 @@ class IndependentPrior(_OneParameter):
 class SharedLevel(_OneParameter):
     """Variances whose logarithms share one unknown level, and deviate from it independently.
 
-    Independent priors would pay for a poorly guessed scale once for every height, which is enough
-    to raise a false second mode. The level is integrated out. The variances are those of the LiDAR
-    signal's noise, one for each height.
+    They are the variances of the LiDAR signal's noise, one for each height. If their scale were
+    poorly guessed, independent priors would penalise the true values once for every height, which
+    is enough to give the posterior a false second mode. The level is integrated out.
 
     The coordinates are x = log(variance / median), with x_i = level + deviation_i, both normal
     about zero.
@@ -114,7 +118,11 @@ class SharedLevel(_OneParameter):
 
 @dataclass(frozen=True)
 class RegressionPrior(_OneParameter):
-    """Coefficients that are standard normal once the outcome and covariates are standardised."""
+    """Coefficients that are standard normal once the outcome and covariates are standardised.
+
+    The outcome is the response, or the signal at each height. A term is the intercept or a
+    covariate.
+    """
 
     centre: np.ndarray  # the prior mean
     spread: Any  # the outcome's standard deviation: a number, or (height, 1)
@@ -171,8 +179,8 @@ class StudentMixture(_OneParameter):
 class ResidualSplit:
     """The prior of `sigma2_v`, `tau2_y` and `phi_v`, which split the plots' residual variance.
 
-    The roots of sigma2_v and of tau2_y - `floor` are half-normal with one `scale`, and phi_v has
-    the prior `decay`.
+    The square roots of sigma2_v and of tau2_y - `floor` are half-normal with one `scale`, and phi_v
+    has the prior `decay`.
 
     The plots pin down the variogram at a short `distance` far better than any of the three. So the
     coordinates are half the variogram's logarithm; the probit of the polar angle of the two roots,
@@ -327,7 +335,10 @@ class JointPrior:
         return self.evaluate(x)[0]
 
     def flat(self, x: np.ndarray, names: Collection[str] = PARAMETERS) -> np.ndarray:
-        """Return every element of the named parameters at coordinates `x`, as one vector."""
+        """Return every element of the named parameters at coordinates `x`, as one vector.
+
+        The default, `PARAMETERS`, names all of the model's parameters.
+        """
         chosen = [value for name, value in self.parameters(x).items() if name in names]
         return np.concatenate(chosen, axis=None)
 
@@ -337,7 +348,7 @@ class JointPrior:
 
     @property
     def bounded(self) -> np.ndarray:
-        """The indices of the coordinates that a probit maps to a scalar with a uniform prior."""
+        """The indices of the coordinates of scalars with a uniform prior. Each is a probit."""
         indices = [
             part.start
             for block, part in self._parts

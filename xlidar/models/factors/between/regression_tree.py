@@ -1,8 +1,9 @@
 """Growing one regression tree by least squares, for the boosted trees of `learners.py`.
 
-In go covariates and values at some sites, and out comes a `Tree`. It is grown best first: the leaf
-whose split lowers the sum of squares most is split next. Each covariate is cut into bins at its
-quantiles beforehand, and splits are sought only between bins, so no node has to sort its sites.
+A `Tree` is fitted to covariates and values at some sites, which are the observations. It is grown
+best first: the leaf whose split lowers the sum of squares most is split next. Each covariate is cut
+into bins at its quantiles beforehand, and splits are sought only between bins, so no node has to
+sort its sites.
 """
 
 from typing import NamedTuple, Self
@@ -50,7 +51,8 @@ class Tree(NamedTuple):
 
     covariates: list[int]  # the covariate that each split tests
     thresholds: list[float]  # above which a site goes to the right
-    # For each split, the leaves that going right rules out: bit k is set if leaf k is on its left.
+    # For each split, the leaves that going right rules out: bit k is set if leaf k is in its left
+    # branch. A site belongs to the first leaf that no split rules out.
     ruled_out: list[int]
     means: list[float]  # of the values in each leaf
 
@@ -75,7 +77,7 @@ def grow_tree(
 ) -> Tree:
     """Fit a tree to the values y (site,) at those `rows` of the sites.
 
-    Each leaf's split is the best among a number of covariates, `tried`, which are chosen at random.
+    `tried` is how many covariates, chosen at random for each leaf, compete for its split.
     """
     covariate_orders = iter(rng.random((2 * most_leaves, len(binned.bins))).argsort(axis=1))
 

@@ -1,7 +1,8 @@
 """Covariances as functions of distance: tabulated at nodes, and interpolated between them.
 
-The nearest-neighbour process needs a covariance for very many pairs of sites at every step.
-Computing it at about a hundred distances, the nodes, and interpolating is far quicker.
+The nearest-neighbour Gaussian process needs a covariance for very many pairs of sites at every step
+of the sampler. It is far quicker to compute it at about a hundred distances, the nodes, and
+interpolate.
 
 A distance's position is its fractional index among the nodes. Interpolation is by the cubic through
 the four nodes around that position, and the stencil is those nodes' Lagrange weights. `Lanes` are
@@ -59,7 +60,10 @@ def stencil(node_count: int, at_position: float, weights: np.ndarray) -> int:
 
 @helper
 def interpolate(table: np.ndarray, first: int, step: int, weights: np.ndarray) -> Lanes:
-    """Apply a stencil to `table[row, lane]`, in which the nodes are `step` rows apart."""
+    """Interpolate in every lane of `table` (row, lane), with a stencil's four `weights`.
+
+    The stencil's nodes are in row `first` and in three more rows, each `step` after the last.
+    """
     total = weights[0] * load(table, (first,))
     for k in range(1, 4):
         total += weights[k] * load(table, (first + k * step,))
@@ -84,7 +88,7 @@ def stencils(node_count: int, at_positions: np.ndarray) -> tuple[np.ndarray, np.
 def cubics(node_count: int) -> np.ndarray:
     """Return the stencils as polynomials in the share of the way from each node to the next.
 
-    The coefficients are (node, power, weight).
+    The coefficients are (node, power, weight): four powers, from 0, for each of the four weights.
     """
     offsets = np.arange(node_count) - np.clip(np.arange(node_count) - 1, 0, node_count - 4)
     return np.linalg.inv((np.arange(4.0) - offsets[:, None])[..., None] ** np.arange(4))
