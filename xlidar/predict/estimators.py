@@ -7,10 +7,10 @@ model-assisted (difference) estimator: the map's mean plus the plots' mean resid
 
 Two errors are common to all plots, so that no number of plots averages them out. The "shared error"
 is a relative one, such as that of the allometry. The "model error" arises where the plots are a
-satellite's footprints, whose biomass came from a regression (see `model_error`). A "column" is one
-estimated number: a numeric response, or the share of one class. `interval` is the probability
-between the bounds, and `STATISTICS` are mean, sd, median, lower and upper. A "predicted place" is a
-pixel or a point that is neither masked nor short of a covariate.
+satellite's footprints, whose biomass came from a regression with uncertain coefficients.
+
+A "column" is one estimated number: a numeric response, or the share of one class. `interval` is the
+probability between the bounds, and `STATISTICS` are mean, sd, median, lower and upper.
 """
 
 from typing import NamedTuple
@@ -40,7 +40,7 @@ class PlotSample(NamedTuple):
     """A probability sample of plots. `plots` has a row for each plot in each area that it lies in:
 
         area, stratum, cluster    numbered from zero
-        number                    the plot's index among the fit's plots
+        number                    the plot's index among all those that the model was fitted to
         observed, predicted       (row, column), for each response or class; NaN if unmeasured
 
     Without a map, `predicted` is zero.
@@ -49,7 +49,7 @@ class PlotSample(NamedTuple):
     plots: dict[str, np.ndarray]
     stratum_names: list[str]  # for messages: each like " in stratum 'a'", or empty
     unit: str  # the sampling unit: "plot", "cluster" or a satellite's "track"
-    usual: list[float]  # for each column, its mean over the fit's plots where it is above zero
+    usual: list[float]  # for each column, the mean of its positive values among the fitted plots
 
     def pooled(self) -> "PlotSample":
         """The sample for all areas as one, in which each plot appears once."""
@@ -97,9 +97,9 @@ def model_error_draws(slopes: np.ndarray, draws: int, seed: int) -> np.ndarray:
     It is slopes @ z, where z (coefficient, draw) are the standardised errors of that regression's
     coefficients, and `slopes` (area, coefficient) the derivatives of each area's value by them.
     """
-    # Normal quantiles as in `shared_factors`, shuffled row by row, from a random stream of their
-    # own.
-    return slopes @ shuffled_scores(slopes.shape[1], draws, [3, seed])
+    # Normal quantiles as in `shared_factors`, shuffled row by row. The 3 beside the seed gives them
+    # a random stream of their own.
+    return slopes @ shuffled_scores(count=slopes.shape[1], draws=draws, seed=[3, seed])
 
 
 def from_draws(
@@ -108,10 +108,11 @@ def from_draws(
     """Summarise the draws of each area's mean, and split their variance by source.
 
     `drawn["draws"]` (area, draw) already includes the errors common to all plots: `model_errors`
-    (area, draw) was added, and the result multiplied by `factors` (draw,). For an evenly spaced
-    subset of the draws, `drawn["parameters"]` is the mean that the draw's values of the fitted
-    model's parameters imply, and `drawn["unseen"]` is the rest. Only the ratio of their variances
-    is used.
+    (area, draw) was added, and the result multiplied by `factors` (draw,).
+
+    An evenly spaced subset of the draws is also given in two parts. `drawn["parameters"]` is the
+    area's expected mean, given that draw's parameters of the model. `drawn["unseen"]` is the rest.
+    Only the ratio of the two parts' variances is used.
     """
     means = drawn["draws"]
     quantiles = np.quantile(means, [0.5, (1 - interval) / 2, (1 + interval) / 2], axis=1)
@@ -239,7 +240,7 @@ def _why_no_estimate(sample: PlotSample, shares: np.ndarray, units: np.ndarray) 
     """Why an area can have no estimate, or "" if it can.
 
     `shares` and `units` (stratum,) are each stratum's share of the area, and its number of
-    clusters.
+    clusters. A "predicted place" is a pixel or a point that is not masked and lacks no covariate.
     """
     if not shares.any():
         return "no predicted place in any stratum" if len(shares) > 1 else "no predicted place"

@@ -9,8 +9,7 @@ A "spot" is one location, which subplots or repeat visits may share. A "step" is
 plot to a neighbour. `regions` holds the areas that totals are asked for (polygons, or zones of a
 variable), laid over the "target", which is the grid or the points that are predicted. It has
 `shapes` if the areas are polygons, and a `transform` if the target is a grid. `strata` and
-`regions.zones` are variables of the target, each with its distinct `labels`, and held under its
-`key`.
+`regions.zones` each describe a variable of the target, whose distinct values are their `labels`.
 """
 
 import re
@@ -42,10 +41,10 @@ _SUBPLOT = re.compile(r"sub[ _.]?(?:p|plot|parcela)[ _.]?(?:id|no|nr|num|number)
 _APART = 3.0  # a bunch is over this many times its longest inner step from any other plot
 _BY_CHANCE = 0.15  # the share of a random sample that lies in bunches
 _CLOSE = 0.6  # Bunched plots are clusters if their steps are under this share of a random sample's.
-# The median step to the nearest plot in a random sample, over sqrt(ground for each plot).
+# The median step to the nearest plot in a random sample, over sqrt(land area per plot).
 _MEDIAN_STEP = 0.47
 _FEWEST_BUNCHES = 3  # bunches, for clustering to be evident
-_LARGEST_BUNCH = 15  # the most plots in a bunch, where the ground's area is unknown
+_LARGEST_BUNCH = 15  # the most plots in a bunch, where the sampled land's area is unknown
 _FARTHEST = 500.0  # the most metres between a cluster's plots, where that area is unknown
 _MOST_JUDGED = 3_000  # of more plots than this, only a compact patch is examined
 _TRIALS = 19  # random samples of the target's points, in a Monte Carlo test
@@ -63,16 +62,16 @@ def check_unclustered(
 
     `table` has the plots' variables, and `plots` their coordinates and dates. `sample` has the
     "spot" and the "stratum" of each plot that lies in an area, indexed by its row of `table`. Plots
-    at one spot are already treated as a cluster.
+    at one spot are already treated as a cluster. `fit.schema` describes the data that were fitted.
     """
-    if "independent-plots" in accepted_now() or sample.empty:
+    if "independent-plots" in accepted_now() or sample.empty:  # the names in `accept=`
         return
     for name in _cluster_columns(table, regions, strata):
         labels = table[name].to_numpy()[sample.index]
         is_shared = sample["spot"].groupby(labels).transform("nunique") > 1
         if is_shared.any():
-            named = name_plots(table, sample.index[is_shared].to_numpy())
-            _refuse(f"Several plots have the same {name}: {named}.", name)
+            listed_ids = name_plots(table, sample.index[is_shared].to_numpy())
+            _refuse(f"Several plots have the same {name}: {listed_ids}.", column=name)
     if not fit.schema.is_located:  # The plots have no coordinates.
         return
     rows = _one_for_each_spot(plots, sample.index.to_numpy())
@@ -112,7 +111,7 @@ def _refuse(finding: str, column: str | None) -> None:
         "independent-plots",
         f"{finding} The plots of a cluster are alike, so counting each by itself would make the "
         f"interval too narrow. {cure}",
-        Option("clusters", column or "cluster"),  # spelled as in Python or on the command line
+        Option(name="clusters", value=column or "cluster"),  # shown as a keyword or as a flag
         ".",
     )
 
@@ -135,7 +134,8 @@ def _cluster_columns(
 def _one_for_each_spot(plots: Sites, counted: np.ndarray) -> np.ndarray:
     """The rows of the plots to examine: one for each spot, at the sample's median date.
 
-    Of very many, only the `_MOST_JUDGED` nearest to one of the `counted` rows are kept.
+    `counted` are the sample's rows. Dates less than `SAME_DATE` (about a year) apart count as one.
+    Of very many plots, only the `_MOST_JUDGED` nearest to the middle one of `counted` are kept.
     """
     date = np.quantile(plots.time[counted], 0.5, method="lower")
     rows = np.flatnonzero(np.abs(plots.time - date) < SAME_DATE)
@@ -148,7 +148,7 @@ def bunches(xy: np.ndarray, largest: int) -> np.ndarray:
     """The number of each place's bunch (place,), or -1 if it is in none.
 
     A bunch is up to `largest` places that are joined by steps far shorter than the step from them
-    to any other place. One that lies within another is part of that.
+    to any other place. A bunch that lies within another is merged into it.
     """
     bunch = np.full(len(xy), -1)
     if len(xy) < 2:
@@ -178,17 +178,20 @@ def _random_steps(
 ) -> np.ndarray:
     """The usual distance to the next plot (plot,), had each stratum's plots been put at random.
 
-    Plots that crowd into small woods, or into a small stratum, are no clusters.
+    Plots that crowd into small woods, or into a small stratum, are not clusters.
     """
-    ground = np.array([np.inf])
+    ground = np.array([np.inf])  # the area of land that was sampled: in all, or by stratum
     if regions.shapes is not None:
-        shapely = extras.require("shapely", extra="vector")
+        shapely = extras.require("shapely", extra="vector")  # imports an optional dependency
+        # The first shapes are the areas, one for each label. The rest are where those overlap.
         ground[0] = shapely.area(regions.shapes[: len(regions.labels)]).sum()
     if regions.transform is not None:
         target = regions.target
+        # Pixels where the mask is zero or missing are not predicted.
         mask = target.variables.get("mask", xr.Variable((), True))
         is_kept = (mask.fillna(0) != 0).set_dims(target.sizes)
         if regions.zones is not None:
+            # `name_in_target` is the key under which the target holds that variable.
             zones = target.variables[regions.zones.name_in_target]
             is_kept = is_kept & zones.copy(data=_in_a_zone(zones, regions.zones))
         parts = [is_kept]
@@ -205,7 +208,7 @@ def _random_steps(
 
 
 def _in_a_zone(values: xr.Variable, zones: TargetClasses) -> Any:
-    """Which pixels have a zone, lazily."""
+    """Which pixels have a zone, lazily. `zones.number` is -1 for a value that is not a label."""
     return values.chunk().data.map_blocks(
         lambda block: (zones.number(block) >= 0).reshape(block.shape), meta=np.empty((0, 0), bool)
     )

@@ -24,6 +24,7 @@ _TIFF_TEXT, _TIFF_SHORT, _TIFF_DOUBLE = (2, 1), (3, 2), (12, 8)  # type code, by
 
 def declared_crs(header: Any) -> tuple[pyproj.CRS | None, float | None]:
     """The CRS of a laspy header and the metres in one unit of z; None where it does not say."""
+    # VLRs are the header's variable-length records, and EVLRs the extended ones.
     records = {
         record.record_id: bytes(record.record_data_bytes())
         for record in [*header.vlrs, *(header.evlrs or [])]
@@ -41,6 +42,7 @@ def _interpret(
 
     `directory` lists the keys. `doubles` and `text` hold the values that do not fit in it.
     Where the WKT and the keys disagree, the header's WKT bit (`prefers_wkt`) says which holds.
+    But even without that bit, keys that give no projection yield to a WKT that gives one.
     """
     # After 8 bytes of header, each key is (id, location, count, value). Location 0 means that the
     # value is right there, and not in another record.
@@ -48,7 +50,7 @@ def _interpret(
     keys = {entry[0]: entry for entry in entries if entry[0]}  # some writers pad with zeros
     values = {key: value for key, location, _, value in keys.values() if location == 0}
     wkt_crs = _parsed_crs(wkt.strip(b"\0").decode(errors="replace"))
-    wkt_unit = vertical_unit(wkt_crs)
+    wkt_unit = vertical_unit(wkt_crs)  # in metres; None if there is no vertical axis
     wkt_crs = _on_earth(wkt_crs)
     key_unit = _epsg_unit(values.get(_VERTICAL_UNIT))
     key_unit = key_unit or vertical_unit(_parsed_crs(values.get(_VERTICAL_CRS)))
@@ -59,14 +61,14 @@ def _interpret(
     if wkt_crs and key_crs and not same_crs(wkt_crs, key_crs):
         if prefers_wkt:
             return wkt_crs, wkt_unit
-        if key_crs.is_projected or not wkt_crs.is_projected:  # A datum alone contradicts nothing.
+        if key_crs.is_projected or not wkt_crs.is_projected:
             return key_crs, key_unit
     units = (wkt_unit, key_unit) if prefers_wkt else (key_unit, wkt_unit)
     return wkt_crs or key_crs, units[0] or units[1]
 
 
 def _on_earth(crs: pyproj.CRS | None) -> pyproj.CRS | None:
-    """The CRS, or None if it cannot place a point on the Earth, as a local or vertical one."""
+    """The CRS, or None if it is one that places nothing on the Earth: local, or only vertical."""
     return crs if crs and (crs.is_projected or crs.is_geographic or crs.is_geocentric) else None
 
 
@@ -103,7 +105,7 @@ def _ask_gdal(keys: list[tuple[int, ...]], doubles: bytes, text: bytes) -> pypro
     tags = {
         _KEYS: (_TIFF_SHORT, directory),
         _DOUBLES: (_TIFF_DOUBLE, doubles),
-        _TEXT: (_TIFF_TEXT, text.replace(b"\0", b"|") + b"\0"),
+        _TEXT: (_TIFF_TEXT, text.replace(b"\0", b"|") + b"\0"),  # GeoTIFF ends a string with "|"
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)

@@ -23,7 +23,7 @@ import pyproj
 from xlidar.errors import InputError, Message, Option, XlidarError
 from xlidar.limits import MAX_COLUMNS, MAX_SITES, check_limit
 
-MAX_CELLS = 100_000_000  # five million footprints of twenty columns
+MAX_CELLS = 100_000_000  # five million rows, such as LiDAR footprints, of twenty columns
 MAX_BYTES = 2**30  # once decompressed
 MAX_MARKUP = 2**28  # bytes of XML or JSON, which take many times their size to parse
 _SAVE_LESS = "Save only the rows and columns that you need."
@@ -35,7 +35,7 @@ Axes = tuple[str, str] | None  # the names of the columns of x and y, if they ar
 
 
 class StoredNumber(str):
-    """A cell that the file stores as a number, so that its point is a decimal point."""
+    """A cell that the file stores as a number, so a "." in it can only be a decimal point."""
 
     __slots__ = ()
 
@@ -138,7 +138,7 @@ def to_cell(value: object) -> str:
     """Spell any value as text that loses nothing and is the same from every format."""
     if isinstance(value, str):
         return plain_text(value).strip()
-    if value is None or value != value:
+    if value is None or value != value:  # NaN is unequal to itself
         return ""
     if isinstance(value, bool):
         return str(value).lower()
@@ -172,13 +172,14 @@ def check_size(source: object, *, rows: int = 0, columns: int = 0, cells: int = 
     """Refuse a table of too many rows, columns or cells."""
     # `check_limit` takes a count, its limit, a clause with {} for the count, and advice.
     check_limit(columns, MAX_COLUMNS, f"{source} has {{}} columns", "Give each plot one row.")
+    # A row is one site: a plot or a LiDAR footprint.
     check_limit(rows, MAX_SITES, f"{source} has {{}} rows or more", _SAVE_LESS)
     cells = max(cells, rows * columns)
     check_limit(cells, MAX_CELLS, f"{source} has {{}} cells or more", _SAVE_LESS)
 
 
 def check_bytes(source: object, size: int, *, is_markup: bool = False) -> None:
-    """Refuse a file that holds too much."""
+    """Refuse a file whose `size`, in decompressed bytes, is too large. Markup is XML or JSON."""
     limit = MAX_MARKUP if is_markup else MAX_BYTES
     finding = f"{source} holds {{}} MiB or more when decompressed"
     check_limit(math.ceil(size / 2**20), limit // 2**20, finding, _SAVE_LESS)
@@ -189,13 +190,13 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     """Turn whatever a format's library raises for a bad file into a refusal."""
     try:
         yield
-    except (XlidarError, MemoryError):
+    except (XlidarError, MemoryError):  # This package's own errors need no rewording.
         raise
     except UnicodeDecodeError as error:
         raise InputError(
             Message(
                 f"{path} has text that is not {error.encoding}. Name its encoding, such as ",
-                Option("encoding", "cp1252"),
+                Option(name="encoding", value="cp1252"),
                 ".",
             )
         ) from error

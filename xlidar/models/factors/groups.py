@@ -7,8 +7,8 @@ which is added to a regression at each place s:
 
 The loads are known multipliers: a row of the random effects' design matrix. Each grouping has a
 lasting effect, whose load is one. With dates it also has an effect of change, a random walk in
-time, since harvest follows stands. Where the LiDAR's features (its summaries of the canopy) are
-kriged for lack of a profile, their error has such effects too.
+time, since harvests go stand by stand. Where the LiDAR's features (its summaries of the canopy) are
+kriged for lack of LiDAR there, their error has such effects too. Sites are the fitted places.
 
 To `solver.py`, which fits the regression, an effect is a covariance term: `SharedInGroup`.
 `offsets.py` estimates b afterwards.
@@ -35,7 +35,7 @@ class GroupEffect(NamedTuple):
     """One random effect of one grouping."""
 
     variance: TermParameter  # its name and its log-normal prior
-    grouping: int  # its column of `Places.groups`
+    grouping: int  # its column of `Places.groups` (place, grouping), which holds groups' codes
     dates: np.ndarray  # (date,), ascending, for an effect of change; empty for a lasting one
     is_of_kriged_features: bool = False  # whether it is an effect in the error of kriged features
 
@@ -54,9 +54,9 @@ class GroupEffect(NamedTuple):
         """The corresponding effect in the error of kriged features, with this prior for its
         variance."""
         name = f"{self.variance.name}_unflown"  # "unflown" means that there is no LiDAR
-        text = f"{self.variance.long_name} in kriged features"
-        # Users cannot replace its prior.
-        variance = TermParameter(name, median, log_sd, text, units=VARIANCE, takes_prior=False)
+        long_name = f"{self.variance.long_name} in kriged features"
+        # `VARIANCE` stands for the response's units, squared. Users cannot replace this prior.
+        variance = TermParameter(name, median, log_sd, long_name, units=VARIANCE, takes_prior=False)
         return self._replace(variance=variance, is_of_kriged_features=True)
 
     def loads(self, places: Places, kriged_load: Any = 0.0) -> np.ndarray:
@@ -76,7 +76,8 @@ def _random_walk_loads(dates: np.ndarray, time: np.ndarray) -> np.ndarray:
     """The loads (place, date) of a random walk: a step between each two `dates`, and one more for a
     `time` outside them all.
 
-    The change from the first date to the last has unit variance.
+    The change from the first date to the last has unit variance. The walk is centred: its values
+    at those two dates have a mean of zero.
     """
     lengths = np.diff(dates)
     span = lengths.sum()
@@ -99,8 +100,8 @@ def group_effects(
     effects = []
     for kind, dates in kinds.items():
         label = f"sigma2_{name}_{kind}"
-        text = f"variance of each {name}'s {kind}"
-        variance = TermParameter(label, median, log_sd, text, units=VARIANCE)
+        long_name = f"variance of each {name}'s {kind}"
+        variance = TermParameter(label, median, log_sd, long_name, units=VARIANCE)
         effects.append(GroupEffect(variance, grouping, dates))
     return effects
 
@@ -115,7 +116,8 @@ def canopy_effects(years: np.ndarray, groupings: Iterable[int]) -> list[GroupEff
 class SharedInGroup(SiteTerm):
     """An effect's covariance: its variance times the product of two members' loads.
 
-    A site with no group shares it with no other.
+    A site whose code is `NO_GROUP` shares it with no other. A `SiteTerm` is a covariance that
+    depends on which two sites are paired, and not only on their `Lags` in distance and time.
     """
 
     variance: TermParameter
@@ -129,6 +131,7 @@ class SharedInGroup(SiteTerm):
 
     def covariance(self, values: Values, lags: Lags) -> Any:
         """The covariance of two members of a group whose loads are one, whatever their lag."""
+        # `values` has the parameters by name. Adding zeros gives the result the lags' shape.
         return values[self.variance.name] + 0.0 * lags.distance
 
     @property
@@ -151,8 +154,8 @@ def group_terms(
         labels = sites.groups[graph.members, effect.grouping][..., None]  # (site, member, 1)
         is_shared = (labels == labels.mT) & (labels != NO_GROUP)
         is_shared |= np.eye(labels.shape[1], dtype=bool)
-        # If all the sites are in one group, its offset is confounded with the intercept or the line
-        # in time. Seen only among neighbours, it would be mistaken for a spatial process.
+        # If all the sites are in one group, its offset is confounded with the intercept or the
+        # slope on time. Seen only among neighbours, it would be mistaken for a spatial process.
         codes = sites.groups[:, effect.grouping]
         is_lone = codes.min() == codes.max() != NO_GROUP and not effect.is_of_kriged_features
         entries = in_lanes(is_shared * (loads @ loads.mT)) if loads.any() and not is_lone else None

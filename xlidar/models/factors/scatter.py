@@ -5,15 +5,13 @@ and level its scatter. In real forests the heaviest stands keep the longest tail
 total is skewed, and larger than one variance says.
 
 So at a place with LiDAR the noise's sd is multiplied by a factor, the "spread". It depends on the
-"index": the regression's linear predictor, from the covariates' basis and the features that
-summarise the LiDAR profile, with coefficients theta. The spread's logarithm is constant up to the
-plots' mean index, and linear in the index above.
+"index": the regression's linear predictor, with coefficients theta. Its columns, which `Inputs`
+holds, are the `basis` (the intercept, then linear and curved functions of the covariates) and the
+`features` (summaries of the LiDAR). The spread's logarithm is constant up to the plots' mean index,
+and linear in the index above.
 
 The coefficients are still fitted with equal weights, since a total needs the heavy plots most.
 Their uncertainty allows for the spread, by a sandwich estimator (`Solver.sandwich`).
-
-`Inputs` holds that `basis`, whose first column is the intercept, and the `features`. Its `load` is
-zero where all the features are measured, and positive where any are kriged.
 """
 
 from dataclasses import dataclass
@@ -33,7 +31,8 @@ class Scatter:
     """The spread as a function of a place's covariates and features."""
 
     slope: float  # the rise in the log of the spread, for each sd of the index
-    coefficients: np.ndarray  # (basis + feature,), of the log of the spread; empty if it is one
+    # (basis + feature,), of the log of the spread. It is empty if the spread is one everywhere.
+    coefficients: np.ndarray
     limits: np.ndarray  # (2,), the range of that log among the plots, to which it is clipped
 
     @classmethod
@@ -48,7 +47,8 @@ class Scatter:
         """Estimate the slope, as its posterior mean, from the leave-one-out `errors` of plots with
         LiDAR.
 
-        `known_variance` (plot,) is that of their known measurement errors, which have no spread.
+        `known_variance` (plot,) is that of their known measurement errors, which the spread does
+        not multiply.
         """
         index = _index_columns(plots) @ theta
         if len(index) < 3 or not index.std() > 0:
@@ -69,14 +69,15 @@ class Scatter:
             return cls.even()
         per_index = slope / index.std()
         logs = per_index * np.maximum(index - index.mean(), 0.0)
-        excess = np.log(np.mean(np.exp(2 * logs))) / 2
+        log_rms = np.log(np.mean(np.exp(2 * logs))) / 2
         coefficients = per_index * theta
-        coefficients[0] -= per_index * index.mean() + excess
-        return cls(slope, coefficients, np.array([logs.min(), logs.max()]) - excess)
+        coefficients[0] -= per_index * index.mean() + log_rms
+        return cls(slope, coefficients, np.array([logs.min(), logs.max()]) - log_rms)
 
     def __call__(self, inputs: Inputs) -> np.ndarray:
         """The spread (place,). It is one where the features are kriged for lack of LiDAR, since the
         index is then unknown."""
+        # `inputs.load` (place,) is positive where any feature is kriged, and otherwise zero.
         if not self.coefficients.size:
             return np.ones(len(inputs.load))
         basis_slopes, feature_slopes = np.split(self.coefficients, [inputs.basis.shape[1]])

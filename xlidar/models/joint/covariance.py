@@ -10,14 +10,14 @@ passed back by hand. The adjoint of x, `x_bar`, is the gradient of the log densi
 x. A `pull_back` method, or a function named `f_adjoint`, turns the adjoint of a result into that of
 its inputs by the chain rule.
 
-`@kernel` and `@helper` compile a function with numba. `u_parameters` is the tuple (sigma2_u, a,
-gamma, c).
+`@kernel` and `@helper` compile a function with numba. `u_parameters`, of the type
+`GneitingParameters`, is the tuple (sigma2_u, a, gamma, c).
 """
 
 import numpy as np
 
 from xlidar.kernels.compiler import helper, kernel
-from xlidar.kernels.elementary import exp
+from xlidar.kernels.elementary import exp  # the exponential, for compiled loops
 from xlidar.models.joint.state import GneitingParameters, State
 
 # Beyond this exponent a covariance is zero for every purpose. Stopping here keeps products of
@@ -171,7 +171,7 @@ def local_covariance(state: State, lags: HeightLags) -> np.ndarray:
 
 
 class CovarianceOfV:
-    """The covariance of v at some distances: sigma2_v exp(-phi_v d)."""
+    """The covariance of v at distances d: sigma2_v exp(-phi_v d), with phi_v a rate of decay."""
 
     def __init__(self, state: State, distances: np.ndarray) -> None:
         self._state = state

@@ -1,6 +1,7 @@
 """A *surface*: a value that is known at the fitted LiDAR profiles, interpolated between them.
 
-The value is usually a response's posterior mean at each profile. The method is regression kriging:
+A *profile* is the canopy's vertical structure at one LiDAR footprint. The value is usually a
+response's posterior mean there. The method is regression kriging:
 
     value(s) = trend(covariates(s)) + spread(trend) (field(s) + offsets(s) + nugget)
 
@@ -11,7 +12,7 @@ The value is usually a response's posterior mean at each profile. The method is 
   level(s) + slope(s) score(s), where the *score* is the standardised trend. So a place's *loads*,
   its multipliers on those two random fields, are one and its score.
 - The *offsets* are random effects of groups, such as stands. They are estimated first, and taken
-  out of the residuals: so a strip through a stand speaks for that stand, and not its neighbour.
+  out of the residuals: so a flight line through a stand informs that stand, and not the next.
 
 `Surface.learn` takes the values, and calling the result at some places gives an `Estimate`. It is
 in the value's own units, so an area's mean is linear in the data and has no bias from a transform.
@@ -21,10 +22,6 @@ needs in order to predict by a surface.
 *Sites* are the fitted places. Their `design` (site, term) holds the intercept, the covariates and,
 if they have dates, the time. `is_filled` marks its imputed entries. An error that places share is
 kept as slopes on *shared normals*: standard normal variables that are the same for every place.
-
-Of an `Offsets`, `design(places) @ means` is the estimated offset at some places, for each column
-of the residuals. `unshared_variance` is that of the offset of a place in no group, and
-`mixing_variance` that from a footprint's lying partly in other groups. Both act as noise.
 """
 
 from collections.abc import Sequence
@@ -68,21 +65,25 @@ _MOST_SCORE = 3.0  # standard deviations, at which a score is clipped
 class Surface:
     """A fitted surface. Its data are the profiles, and then any plots that have no profile."""
 
-    geometry: (
-        Geometry  # the fitted sites, and a fine `lattice` of coordinates; not the random field
-    )
+    # The fitted `sites`, the very fine `lattice` that their coordinates are snapped to, and a k-d
+    # `tree` of the footprints.
+    geometry: Geometry
     trend: Trend
     spread: Spread
+    # Each of these is a sum of exponential covariances, with its parameters fixed.
     level: FixedExponentials  # the covariance of level(s), with the nugget
     slope: FixedExponentials  # the covariance of slope(s)
     trend_scale: np.ndarray  # (2,), for scores: the trend's mean, and one over its sd or else zero
     rows: np.ndarray  # (datum,), among the fitted sites
     scores: np.ndarray  # (datum,)
-    # Each datum's residual, and then the `jackknife` of its trend, over the root of its spread.
+    # Each datum's residual, and then the `jackknife` of its trend, all over the root of its spread.
+    # That gives each fold's scaled departure from their mean; the squares sum to the variance.
     residuals: np.ndarray  # (datum, 1 + fold)
     # The variance of the error of each plot that has no profile, over its squared spread.
     plot_variance: np.ndarray
-    offsets: Offsets  # of the groups; they have been taken out of the `residuals`
+    # The groups' offsets, which have been taken out of the `residuals`. At some places, they are
+    # `offsets.design(places) @ offsets.means`, with a column for each of the residuals'.
+    offsets: Offsets
     # With groups, a factor on the spread, as a function of the trend plus the offsets. It lets a
     # clear-cut vary little.
     spread_in_groups: Spread | None = None
@@ -135,14 +136,14 @@ class Surface:
             error_variance[sample] / sd**2,
         )
 
-        # The spread holds the trend's own error too, which is counted apart.
+        # Take the trend's own variance out of the spread, since it is counted separately.
         trend_errors = jackknife(by_fold)
         trend_variance = np.vecdot(trend_errors, trend_errors)
         spread = spread.without(out_of_fold[profiles], trend_variance[profiles])
 
-        # A map has the mean of the folds' trends, which has seen the sites. A site's residual from
-        # that is too small, and its residual out of fold repeats what the mean has learned there.
-        # So the residuals that are kriged lie halfway between the two.
+        # A map uses the mean of the folds' trends, most of which were fitted to any given site. So
+        # the site's residual from that mean is too small. But its residual out of fold repeats what
+        # the mean has already learned there. The residuals that are kriged lie halfway between.
         halfway = (out_of_fold + by_fold.mean(axis=1)) / 2
         data_spread = spread(halfway)
         residuals = np.column_stack([values - halfway, trend_errors])
@@ -194,8 +195,10 @@ class Surface:
         # Vecchia's approximation on this `graph` of neighbours. `given` updates the prior by it.
         graph = Graph.of(sites.xy, sites.time, self.geometry.lattice, neighbours=OFFSET_NEIGHBOURS)
         terms = [self.level, *fixed_slopes(self.slope, graph, self.scores[sample])]
+        # These parameters' priors have no width, so each median is the fitted value.
         values = {name: parameter.median for name, parameter in parameters_of(terms).items()}
         prior = Offsets.prior(effects, variances, sites)
+        # A footprint may lie partly in other groups. That "mixing" acts as noise.
         known_variance = self._known_variance + prior.mixing_variance(data, self.geometry.lattice)
         solver = Solver(graph, terms, table[sample], known_variance[sample])
         return prior.given(solver, values, sites)
@@ -216,7 +219,7 @@ class Surface:
             data.xy[: self.profile_count], self.geometry.sites.is_dated
         )
         area_groupings = range(len(self.geometry.groupings), data.groups.shape[1])
-        # Random effects for those new columns.
+        # Random effects for those new columns, with the prior for a quantity that LiDAR measures.
         effects = canopy_effects(self.geometry.sites.time, area_groupings)
         known_variance = self._known_variance[sample]
         level, slope, variances, _ = learn_covariance(
@@ -234,14 +237,14 @@ class Surface:
     def __call__(self, places: Places) -> Estimate:
         """Predict at the `places`.
 
-        Residuals are divided by the root of their own spread, kriged, and multiplied by the root of
-        the place's. With the whole spread, the small errors of meadows would be magnified in the
-        forest beside them, and bias its mean.
+        Each residual is divided by the square root of its spread. The kriged result is multiplied
+        by the square root of the spread at the place. Scaling by the spread itself would magnify
+        the small errors of meadows in the forest beside them, and bias its mean.
         """
         by_fold, filling = self._trend_at(places)
         trend = by_fold.mean(axis=1)
         spread = self.spread(trend)
-        points = self.geometry.locate(places)  # as kriging takes them, on the lattice and in time
+        points = self.geometry.locate(places)  # their positions on the lattice, and their dates
         targets = KrigingPoints(points, self._loads(trend), nugget=np.zeros(len(places)))
         has_offsets = bool(self.offsets.normals) or self.areas is not None
         kriged = self._kriging(targets, with_weights=has_offsets)
@@ -249,12 +252,14 @@ class Surface:
         residuals = np.sqrt(spread)[:, None] * (kriged.values + group_offsets)
         # What the folds' trends get wrong at the profiles nearby is in the residuals already.
         trend_error = jackknife(by_fold) - residuals[:, 1:]
+        # The offset of a place in no group is shared with no other, so it acts as noise.
         ungrouped_variance = self.offsets.unshared_variance(places)
         nugget = self._covariances[0].nugget * self._size_law(places.area) + ungrouped_variance
 
         def error_of(offsets: Offsets, block_design: csr_array) -> np.ndarray:
             """The offsets' error, less what kriging makes up for: (place, shared normal)."""
-            # A place is kriged once for each grid node near it, and `pairs.mean` averages those.
+            # A place is kriged several times, from the neighbours that were chosen for each nearby
+            # node of a grid. `pairs.mean` averages those results.
             kriged_error = kriged.pairs.mean(offsets.kriged_error(block_design, kriged.weights))
             return offsets.error_at(places, kriged_error)
 
@@ -269,12 +274,13 @@ class Surface:
         estimate = Estimate(
             mean=trend + residuals[:, 0],
             spread=spread,
-            field_variance=kriged.variance + 1e-12,
+            field_variance=kriged.variance + 1e-12,  # over the squared spread, as is the nugget
             nugget=nugget,
-            trend_error=trend_error,
-            offsets=spread[:, None] * offset_error,
+            trend_error=trend_error,  # slopes on shared normals, one for each fold
+            offsets=spread[:, None] * offset_error,  # slopes on further shared normals
         )
-        # Add columns of zeros, which `under_clouds` sets where covariates are missing.
+        # Add columns of zeros, which `under_clouds` sets where covariates are missing, as an
+        # image's are under a cloud.
         if count := self._hidden_change_normals:
             estimate = estimate._replace(offsets=np.pad(estimate.offsets, ((0, 0), (0, count))))
         # Where covariates were imputed, combine with a surface that does not use them.
@@ -291,7 +297,7 @@ class Surface:
         if not places.is_filled.any():
             return by_fold, None
         filling = self._filling_trial(places, by_fold.mean(axis=1))
-        return by_fold + filling.shift[:, None], filling
+        return by_fold + filling.shift[:, None], filling  # The shift removes the filling's bias.
 
     @cached_property
     def _without_covariates(self) -> "Surface":
@@ -304,7 +310,7 @@ class Surface:
         values = trend + np.sqrt(spread) * (self.residuals[:, 0] + group_offsets[:, 0])
         error_variance = self._known_variance * spread**2 * ~sites.is_filled[self.rows].any(axis=1)
         geometry = copy(self.geometry)
-        geometry.sites = without_covariates(sites, sites)
+        geometry.sites = without_covariates(places=sites, fitted=sites)
         fold = spatial_folds(sites.xy[self.rows])
         return self.learn(geometry, self.rows, values, fold, error_variance, len(self.rows))[0]
 
@@ -313,6 +319,7 @@ class Surface:
         """How many shared normal variables stand for change that missing covariates would hide.
 
         There are none unless there are dates, and covariates beside the intercept and the time.
+        Then there is a fixed number, `NORMALS`.
         """
         sites = self.geometry.sites
         return NORMALS if sites.is_dated and sites.design.shape[1] > 2 else 0
@@ -341,11 +348,13 @@ class Surface:
     ) -> np.ndarray:
         """Draw the field's kriging errors jointly, each given some before it: (new place, draw).
 
-        `along` holds the places that were drawn before, and the new ones in the order of the
-        `path`. `earlier` are the errors at the former, and `normals` are standard normal draws,
-        which are overwritten. The result is in the new places' original order, not the path's.
+        `path` is the order in which the new places are drawn. `along` holds the places that were
+        drawn before, and then the new ones in that order. `earlier` are the errors at the former,
+        and `normals` are standard normal draws, which are overwritten. The result is in the new
+        places' original order, not the path's.
         """
         loads = np.vstack([self.loads(places) for places in along])
+        # A function that finds the data around some of the path's points.
         data_near = partial(self._kriging.data_near, path.points)
         return path.draw(self.tables, loads, data_near, earlier, normals)
 
@@ -393,10 +402,12 @@ class Surface:
         points = self.geometry.locate_at(sites.xy[self.rows], sites.time[self.rows])
         loads = np.column_stack([np.ones(len(self.rows)), self.scores])
         nuggets = self._covariances[0].nugget + self._known_variance
+        # Two more kinds of noise: the offset of a datum in no group, and a footprint's lying partly
+        # in other groups.
         nuggets += self.offsets.unshared_variance(self._data)
         nuggets += self.offsets.mixing_variance(self._data, self.geometry.lattice)
         data = KrigingPoints(points, loads, nuggets)
-        weights = 1 / (1 + self._known_variance)
+        weights = 1 / (1 + self._known_variance)  # for averaging distant data in blocks
         return SurfaceKriging(self.tables, data, weights, self.residuals, self.geometry.tree)
 
     @cached_property
@@ -436,7 +447,7 @@ class EquationSurface:
     """An equation's surface, with what else the equation needs to predict between the LiDAR."""
 
     surface: Surface
-    coefficients: np.ndarray  # (1 + basis, feature + BEYOND), of the regression in `typical`
+    coefficients: np.ndarray  # (1 + basis, feature + 2), of the regression in `typical`
     # The surface's weight in a prediction. If the profiles are few it is under one, and the rest
     # goes to a prediction from features that are kriged from the profiles.
     weight: float
@@ -447,13 +458,15 @@ class EquationSurface:
     def estimate(self, places: Places) -> Estimate:
         """The surface's estimate, with its mean lowered by the `discount`."""
         estimate = self.surface(places)
+        # Leave out what `in_areas` added to the variance, which a map of pixels does not have.
         sd = np.sqrt(estimate.variance - estimate.variance_only_in_totals)
         return estimate._replace(mean=estimate.mean - self.discount * sd)
 
     def typical(self, outcome: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The features (place, feature) that are typical of profiles with this `outcome`: the
-        equation's prediction before any back-transform. `basis` (place, basis) is the intercept and
-        curves of the covariates.
+        """The features (place, feature) that are typical of profiles with this `outcome`.
+
+        Features are a profile's summaries, and the outcome is the equation's prediction before any
+        back-transform. `basis` (place, basis) is the intercept and functions of the covariates.
 
         It also returns those profiles' typical errors from lying above or below the range of the
         plots: (place, BEYOND), where `BEYOND` is two.

@@ -1,9 +1,9 @@
 """The log density of the plots given the LiDAR profiles, by nearest neighbours, and its gradient.
 
 In the joint model, a profile z is a regression (`beta_z`) plus a Gaussian process u over place and
-height, plus noise. A plot's response y is a regression (`beta_y`) plus w'u, where w is the loading
-over height, plus a spatial process v, plus noise. This module gives the factor p(y | z) of the
-likelihood, by Vecchia's approximation (`conditionals.py`).
+height, plus noise. A plot's response y is a regression (`beta_y`) plus w'u, where w (`loading`)
+weights the heights, plus a spatial process v, plus noise. This module gives the factor p(y | z) of
+the likelihood, by Vecchia's approximation (`conditionals.py`).
 
 Each profile is reduced to one number t = b'z, its best linear predictor of w'u. With S a profile's
 covariance and k its covariance with w'u, b = S^-1 k. The items that are conditioned on are those
@@ -18,11 +18,8 @@ has no gaps (`neighbourhood.py`).
 Gradients are passed back by hand. The adjoint of x, `x_bar`, is the gradient of the log density
 with respect to x. A function `f_adjoint` turns the adjoint of f's result into those of its inputs.
 
-A `State` holds one value of every parameter, or a gradient. `tau2_z` and `tau2_y` are the noise
-variances, and a plot's `known_variance` is that of its measurement error. `gneiting` tabulates u's
-covariance by distance and lag, and `index` gives the lag of each pair of heights. `@kernel`,
-`@inner` and `@helper` compile a function with numba. `in_lanes` splits a matrix's columns into
-groups of eight lanes, which `load`, `add`, `splat` (fill) and `total` (sum) work on at once.
+`@kernel` and `@inner` compile a function with numba. In those functions, `index` (height, height)
+says which of the distinct lags each pair of heights has.
 """
 
 from typing import Any, NamedTuple
@@ -80,11 +77,13 @@ class PairCovariances(NamedTuple):
 
 
 class PlotsGivenProfiles:
-    """A `JointLikelihood` of each plot given the nearest earlier plots and the nearest profiles."""
+    """The likelihood of each plot given its `count` nearest earlier plots and nearest profiles."""
 
     def __init__(self, observations: Observations, count: int) -> None:
-        # Places are snapped to this, so that rounding cannot change their order or neighbours.
+        # Places are snapped to this very fine grid, so that rounding cannot change their order or
+        # neighbours.
         lattice = observations.lattice
+        # The `support` is the heights of w: the profiles' own, and then any others.
         self._lags = HeightLags(observations.support)
         self._plots = observations.plots[maxmin_order(lattice.snap(observations.plots.xy))]
         places = lattice.snap(self._plots.xy)
@@ -92,24 +91,27 @@ class PlotsGivenProfiles:
         used, near_profiles = np.unique(near_profiles, return_inverse=True)
         self._profiles = observations.profiles[used]
         near_profiles = near_profiles.reshape(len(places), -1)
-        self._patterns = GapPatterns.find(self._profiles.seen)
+        self._patterns = GapPatterns.find(self._profiles.seen)  # `seen` is false in the gaps
 
-        # A plot's partner is its nearest profile, which joins it wherever it is a neighbour.
+        # A plot's partner is its nearest profile. Whatever is conditioned on a plot is also
+        # conditioned on its partner. `ABSENT` stands for no item.
         partner = near_profiles[:, 0].copy() if len(used) else np.full(len(places), ABSENT)
         neighbours = neighbourhoods(
             earlier_neighbours(places, count), partner, near_profiles, len(used)
         )
         items = np.arange(len(used) + len(places))
         members = np.column_stack([items[len(used) :], neighbours])
-        # Each item counts as a site of its own, with a single height and so a single lag.
+        # `plan` lays out the conditionals, a row of `members` each, and lists the pairs whose
+        # covariances they need. Each item counts as a site of its own, at one `level` of height.
         conditionals, item_pairs = plan(
             members, site=items, level=0 * items, lag=np.zeros((1, 1), np.intp)
         )
         pairs, covariance_index, self._distances = self._distinct_covariances(
             item_pairs, observations.spacing
         )
-        # A slot is an index into one flat table: `PADDING`, then the items' variances from
-        # `VARIANCES` on, then the covariances. Pairs that share a covariance get the same slot.
+        # A slot is an index into one flat table: `PADDING` (a 0 and a 1, for absent neighbours),
+        # then the items' variances from index `VARIANCES` on, then the covariances. Pairs that
+        # share a covariance get the same slot.
         first_covariance = VARIANCES + len(items)
         slots = np.append(np.arange(first_covariance), first_covariance + covariance_index).astype(
             np.uint32
@@ -119,6 +121,7 @@ class PlotsGivenProfiles:
         plots = self._plots
         lags = self._lags
         self._tables = self._distances, lags.values, lags.index
+        # The `signal` is z, and a plot's `known_variance` is that of its measurement error.
         data = profiles.signal, profiles.design, plots.response, plots.design, plots.known_variance
         self._data = tuple(map(np.ascontiguousarray, data))
 
@@ -128,6 +131,7 @@ class PlotsGivenProfiles:
         """Find the distinct covariances among `pairs` (pair, 2) of items.
 
         Returns them, the index of each pair's among them, and the distances of the nodes.
+        `spacing` is the typical distance from a plot or a profile to the nearest other.
         """
         xy = np.concatenate([self._profiles.xy, self._plots.xy])
         distances = np.hypot(*(xy[pairs[:, 0]] - xy[pairs[:, 1]]).T)
@@ -137,6 +141,7 @@ class PlotsGivenProfiles:
         node_positions += nodes.number * (pairs >= len(self._profiles)).sum(axis=1)
 
         pattern_count = len(self._patterns.seen)
+        # `of_site` is each profile's pattern. Plots get pattern zero.
         low, high = np.sort(np.pad(self._patterns.of_site, (0, len(self._plots)))[pairs]).T
         # Numbered by their difference first, the pairs of a pattern with itself lead, in order.
         codes = np.concatenate([np.arange(pattern_count), (high - low) * pattern_count + low])
@@ -146,6 +151,7 @@ class PlotsGivenProfiles:
         )
         overlap = overlap[pattern_count:].astype(np.uint32)
 
+        # Pairs share a covariance if they agree in overlap, and in position to `DIGITS` decimals.
         keys = (
             np.unique(node_positions.round(DIGITS), return_inverse=True)[1] * len(codes) + overlap
         )
@@ -160,6 +166,10 @@ class PlotsGivenProfiles:
         return distinct, np.argsort(by_first_use)[inverse], nodes.distances
 
     def __call__(self, state: State, gradient: State | None = None) -> float:
+        """The log density at `state`, which holds one value of every parameter.
+
+        Its gradient is added to `gradient`. `tau2_z` and `tau2_y` are the noise variances.
+        """
         v = CovarianceOfV(state, self._distances)
         (
             value,
@@ -209,7 +219,9 @@ def _log_density(
     """Return the log density less its constant, then its gradient for each argument after `data`.
 
     `v` (node,) is v's covariance, and the noises are variances. For each beta, the gradient has its
-    sign reversed.
+    sign reversed. `gneiting` tabulates u's covariance (node, lag) from its `u_parameters`.
+    `solve_measured` multiplies by S^-1 over each pattern's measured heights, and gives zero in the
+    gaps.
     """
     conditionals, pairs, patterns = layout
     distances, lags, index = tables
@@ -285,7 +297,10 @@ def _log_density(
 def _cross_covariance(
     local: np.ndarray, index: np.ndarray, w: np.ndarray, seen: np.ndarray
 ) -> np.ndarray:
-    """The covariance of a profile with w'u at its own site, once for each pattern."""
+    """The covariance of a profile with w'u at its own site, once for each pattern.
+
+    `local` (lag,) is u's covariance at distance zero, and `seen` is (pattern, height).
+    """
     cross = np.empty(seen.shape)
     for i in range(seen.shape[1]):
         total = 0.0
@@ -316,7 +331,12 @@ def _cross_covariance_adjoint(
 
 @inner
 def _products(b: np.ndarray, b_times_s: np.ndarray, pattern_pairs: np.ndarray) -> np.ndarray:
-    """Return b_p' S b_q for each pair of patterns (p, q)."""
+    """Return b_p' S b_q for each pair of patterns (p, q).
+
+    The tiny `LEAST_VARIANCE` is added, so that w = 0 causes no division by zero. `in_lanes` splits
+    a matrix's columns into groups of eight, which `load`, `splat` (fill) and `total` (sum) work on
+    at once.
+    """
     products = np.empty(len(pattern_pairs))
     left = in_lanes(b)
     right = in_lanes(b_times_s)
@@ -334,7 +354,11 @@ def _products(b: np.ndarray, b_times_s: np.ndarray, pattern_pairs: np.ndarray) -
 def _products_adjoint(
     b: np.ndarray, pattern_pairs: np.ndarray, products_bar: np.ndarray
 ) -> np.ndarray:
-    """Return M (pattern, height), such that b's gradient is M S and S's is M'b / 2."""
+    """Return M (pattern, height), such that b's gradient is M S and S's is M'b / 2.
+
+    It works on eight columns at once, as `_products` does. `workspace` gives zeros in that layout,
+    `add` adds to them in place, and `out_of_lanes` makes a plain matrix again.
+    """
     b_in_lanes = in_lanes(b)
     mixed = workspace(len(b), b_in_lanes.shape[1])
     for row in range(len(pattern_pairs)):
@@ -351,7 +375,8 @@ def _products_adjoint(
 def _lag_weights(b: np.ndarray, w: np.ndarray, index: np.ndarray, lag_count: int) -> np.ndarray:
     """Return the weight of u's covariance at each lag in each curve: (curve, lag).
 
-    It is the sum of b_i b_j, b_i w_j or w_i w_j over the pairs of heights at that lag.
+    It is the sum of b_i b_j, b_i w_j or w_i w_j over the pairs of heights at that lag. b covers
+    only the profiles' heights, which are the first of w's.
     """
     by_lag = np.zeros((3, lag_count))
     for i in range(len(w)):
@@ -386,7 +411,10 @@ def _lag_weights_adjoint(
 def _covariances(
     pairs: PairCovariances, curves: np.ndarray, products: np.ndarray, out: np.ndarray
 ) -> None:
-    """Set `out` to each pair's curve, interpolated at its distance, times its overlap."""
+    """Set `out` to each pair's curve, interpolated at its distance, times its overlap.
+
+    Each cubic passes through four nodes in a row, from its `first_node` on.
+    """
     position, overlap, _, cubics = pairs
     nodes = len(cubics)
     scale = 1 / products[0]
