@@ -77,12 +77,12 @@ def to_table(areas: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool
     areas = over_areas(areas)  # with `area` as a dimension, even if one was selected
     if not areas.sizes["area"]:
         raise InputError("There are no areas to write. Check the selection.")
-    with as_store_error(destination):
+    with as_store_error(destination):  # turns the system's errors into a `StoreError`
         check_free(destination, check_flag("overwrite", overwrite))
-    # A result that was read from Zarr gets back its variables' own names and order (`as_maps` takes
-    # any result), and one from an earlier release gets its records.
+    # `as_maps`, which serves areas too, gives a result that was read from Zarr its variables' own
+    # names and order. `upgraded_areas` gives a result from an earlier release its records.
     areas = upgraded_areas(as_maps(areas))
-    if dims := further_dimensions(areas):  # other than area and category
+    if dims := further_dimensions(areas):  # other than area, and category (a response's classes)
         raise InputError(f"A table has one row for each area. Select one {dims[0]} first.")
     table = area_table(areas)
     # `staging` is a temporary path, which is moved to `destination` on success.
@@ -92,11 +92,11 @@ def to_table(areas: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool
 
 def area_table(areas: xr.Dataset) -> pd.DataFrame:
     """The labels, the polygons' columns, the estimates and their units, with the row for all."""
-    records = read_records(areas)
+    records = read_records(areas)  # None if any area has lost its record
     all_areas = together(areas)  # None, with a warning, if the areas cannot be combined
     areas = _by_category(areas)
     all_areas = all_areas and _by_category(all_areas)
-    hidden = {"area", *record_names(areas)}
+    hidden = {"area", *record_names(areas)}  # and the coordinates that hold the records
     names = [name for name in (*areas.coords, *areas.data_vars) if name not in hidden]
     columns = {name: areas[name] for name in names if set(areas[name].dims) <= {"area"}}
     # "label_name" is the user's column or variable from which the areas have their labels.
@@ -130,7 +130,7 @@ def _differing_notes(records: list[Record]) -> dict[str, pd.Series]:
     rows = []
     for record in records:
         notes = {key: record.settings.get(key) for key in _NOTED}
-        for name, units, _ in record.settings["responses"]:
+        for name, units, _classes in record.settings["responses"]:
             total = total_of(units)  # its units are "Mg" for "Mg/ha"; None if it is not per area
             notes |= {f"{name}_units": units, f"{name}_total_units": total and total.units}
         rows.append(notes)
@@ -170,6 +170,7 @@ def check_free(destination: Path, overwrite: bool) -> None:
     if destination.suffix.lower() == ".gpkg":
         pyogrio = extras.require("pyogrio", extra="vector")
         try:
+            # `gdal_name` is the path in the form that GDAL opens.
             layers = pyogrio.list_layers(gdal_name(destination))[:, 0].tolist()
         except pyogrio.errors.DataSourceError:
             return
@@ -208,7 +209,7 @@ def _as_xlsx(table: pd.DataFrame, _: xr.Dataset) -> bytes:
 
 
 def _as_geopackage(table: pd.DataFrame, areas: xr.Dataset) -> bytes:
-    """The bytes of a GeoPackage. The last row has no geometry, which would hide the others."""
+    """The bytes of a GeoPackage. "All areas" gets no polygon, since it would cover the others."""
     geopandas = extras.require("geopandas", extra="vector")
     pyogrio = extras.require("pyogrio", extra="vector")
     names: list[str] = []
@@ -233,7 +234,7 @@ def _as_geopackage(table: pd.DataFrame, areas: xr.Dataset) -> bytes:
         table = geopandas.GeoDataFrame(table, geometry=geometry, crs=crs)
     try:
         pyogrio.write_dataframe(table, file, **options)
-    except pyproj.exceptions.CRSError:  # That call takes only a CRS which the old WKT can express.
+    except pyproj.exceptions.CRSError:  # That call takes only a CRS which WKT 1 can express.
         extras.require("pyarrow", extra="tables")
         layout = {"geometry_name": geometry, "geometry_type": "MultiPolygon", "crs": crs.to_wkt()}
         pyogrio.write_arrow(table.to_arrow(index=False), file, **layout, **options)

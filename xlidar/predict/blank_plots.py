@@ -9,9 +9,9 @@ The "cube" is the Dataset that was fitted, and its "sites" are its rows. A site 
 be a blank plot, or only a place with a LiDAR profile (the "signal"), so most of this module is
 about telling those two apart.
 
-The fit's `schema` describes the cube: its `signal` and `time` name
-those variables if it has them, and `is_located` says whether it has coordinates. `sizes` are the
-dimensions that the sites lie along, and `arrange` broadcasts a variable to them.
+A fit's `schema` describes the cube's variables. `sizes` are the dimensions that the sites lie
+along, and `arrange` broadcasts a variable to them. A site's "position" is its index once they are
+flattened. An "area" is a polygon, or a "zone": the places that share a label, such as a stand's.
 """
 
 import json
@@ -37,13 +37,12 @@ from xlidar.predict.plots_in_areas import lie_in_areas
 from xlidar.predict.regions import Regions
 
 _ATTRIBUTE = "xlidar_blank_plots"  # the posterior's attribute that holds the record, as JSON
-_MOST_KEPT = 2_000  # blank plots that are recorded; of more, an evenly spaced selection is
-_MOST_LABELS = 8  # variables that are recorded with them, to give their names and zones
+_MOST_KEPT = 2_000  # the most blank plots to record; any more are thinned evenly
+_MOST_LABELS = 8  # the most variables to record with them, to give their names and zones
 # A plot's distance to the LiDAR that it was matched with, and its polygon as text.
-_ONLY_OF_PLOTS = ("match_distance", OUTLINE)  # variables that xlidar's readers fill only at plots
+_ONLY_OF_PLOTS = ("match_distance", OUTLINE)  # xlidar's file readers fill these only at plots
 _NO_ID = ("0", "-1", "nan", "None")  # what fills the ids of the sites that are no plots
-# With more blank sites than this for each measured plot, they cannot all be rows of the plots'
-# table.
+# If there are more blank sites than this for each measured plot, they are not all taken for plots.
 _MOST_UNNAMED = 3
 _CHANCE = 1e-3  # the significance level at which blanks are taken not to be random
 _SDS = 3.3  # the standard normal's two-sided critical value at that level
@@ -55,20 +54,22 @@ def noting_blank_plots(fit: FitData, ds: xr.Dataset) -> FitData:
     if are_footprints(fit):  # The "plots" are a satellite's shots, most of which are lost anyway.
         return fit
     responses = [each.name for each in schema.responses]
-    if not schema.is_located:
+    if not schema.is_located:  # the cube has no coordinates
         ds = numbered(ds, responses)  # adds an x and a y that only number the sites
     sizes = site_sizes(ds)
+    # (response, site): a number, or a class's index, or NaN.
     values = [read_response(ds, each, sizes).ravel() for each in schema.responses]
     is_blank = np.asarray(np.isnan(values).all(axis=0))
     if not is_blank.any() or not len(rows := _blank_plots(fit, ds, sizes, is_blank)):
         return fit
     rows = rows[:: len(rows) // _MOST_KEPT + 1]
+    # The cube's other variables at those sites, as a DataFrame.
     table = read_plot_table(ds, sizes, rows, leave_out={"x", "y", OUTLINE, *responses})
     labels = [name for name in table if _is_label(table[name])]
     labels.sort(key=lambda name: not is_named_as_plot(name))  # a plot id first
     places = [arrange(ds.variables[axis], axis, sizes).values.ravel()[rows] for axis in "xy"]
     years = np.zeros(len(rows))
-    if (time := schema.time) is not None:
+    if (time := schema.time) is not None:  # the name of the variable that holds the dates
         years = arrange(as_years(ds.variables[time], time), time, sizes).values.ravel()[rows]
     note = {
         "rows": rows.tolist(),
@@ -81,10 +82,10 @@ def noting_blank_plots(fit: FitData, ds: xr.Dataset) -> FitData:
 def check_no_blanks(
     fit: FitData, regions: Regions, table: pd.DataFrame, plots: Sites, counted: np.ndarray
 ) -> None:
-    """Refuse blank plots that lie in the areas of `regions`.
+    """Refuse blank plots that lie in `regions`, the areas to be estimated.
 
-    `table` and `plots` are the fitted plots, and `counted` (plot,) says which of them are in an
-    area.
+    `table` has the fitted plots' variables, such as their ids, and `plots` their measured
+    responses. `counted` (plot,) says which of them are in an area.
     """
     names = [each.name for each in fit.schema.responses]
     if _ATTRIBUTE in fit.posterior.attrs:
@@ -94,7 +95,9 @@ def check_no_blanks(
         blanks = pd.DataFrame(note["labels"], pd.Index(note["rows"], name="position"))
         nothing = np.empty((is_placed.sum(), 0))
         # Coordinates and dates alone, with no covariates and no profiles.
-        placed = Places(places[is_placed, :2], nothing, nothing, time=places[is_placed, 2])
+        placed = Places(
+            xy=places[is_placed, :2], design=nothing, signal=nothing, time=places[is_placed, 2]
+        )
         is_inside = ~is_placed  # A row that has no place may belong anywhere.
         if is_placed.any():
             is_inside[is_placed] = lie_in_areas(fit, blanks[is_placed], placed, regions)
@@ -103,6 +106,7 @@ def check_no_blanks(
 
     # One of several responses may be measured on a subsample, which is fine if that is random.
     responses = plots.response.reshape(len(plots), -1)
+    # The responses that are numbers, not classes.
     amounts = responses[counted][:, [not each.categories for each in fit.schema.responses]]
     for name, values in zip(names, responses.T, strict=True):
         is_blank = counted & np.isnan(values)
@@ -150,9 +154,9 @@ def _blank_plots(
     best known by a variable that only they have, such as a plot id. Failing that, in a fit without
     LiDAR all blank sites are plots if they are a minority. With LiDAR, `_bare_sites` decides.
     """
-    marks = [name for name in ds.variables if is_named_as_plot(name)]
-    marks += [name for name in _ONLY_OF_PLOTS if name in ds.variables]
-    for name in map(str, marks):
+    candidates = [name for name in ds.variables if is_named_as_plot(name)]
+    candidates += [name for name in _ONLY_OF_PLOTS if name in ds.variables]
+    for name in map(str, candidates):
         if set(ds.variables[name].dims) != set(sizes):
             continue
         is_marked = _has_label(arrange(ds.variables[name], name, sizes).values.ravel(), name)
@@ -160,7 +164,7 @@ def _blank_plots(
         numbers_every_site = is_marked.all() and are_many
         if is_marked[~is_blank].mean() > 0.5 and not numbers_every_site:
             return np.flatnonzero(is_marked & is_blank)
-    if not fit.schema.signal:
+    if not fit.schema.signal:  # the name of the profiles' variable, if there is one
         return np.flatnonzero(is_blank & (is_blank.mean() < 0.5))
     return _bare_sites(fit, ds, sizes, is_blank)
 
@@ -184,7 +188,7 @@ def _bare_sites(
     """
     plots = np.flatnonzero(~is_blank)
     most = (1 + _MOST_UNNAMED) * len(plots)
-    # Among very many sites, look only up to the last plot: xlidar's readers put the plots first.
+    # Among very many sites, look only up to the last plot: xlidar's file readers put plots first.
     count = prod(sizes.values()) if prod(sizes.values()) <= most else plots[-1] + 1
     # A mean height needs profiles of energy, which are negative only by a little noise.
     if count > most or not is_energy(fit.model.sites.signal):
@@ -204,7 +208,7 @@ def _bare_sites(
 
 
 def _are_all_blank(is_blank: np.ndarray, chosen: np.ndarray) -> bool:
-    """Whether all the `chosen` sites are blank, beyond hypergeometric chance."""
+    """Whether all the `chosen` sites are blank, and as many random sites would hardly ever be."""
     taken = np.arange(chosen.sum())
     chance = np.prod((is_blank.sum() - taken) / (len(is_blank) - taken))
     return bool(is_blank[chosen].all() and chance < _CHANCE)

@@ -7,9 +7,9 @@ correlated part, and then the response given that field. A grid is drawn tile by
 `joint_draws`.
 
 A "column" is one predicted number: a numeric response, or a 0 or 1 for one class. The "signal" is
-the LiDAR profile, which can be drawn too, at points. A
-"reader" gives which cells can be predicted, being unmasked and having their covariates, and the
-model's inputs at those.
+the LiDAR profile, which can be drawn too, at points. Reading a target, or a tile of it, gives
+`active` and `places`. The first marks the cells that can be predicted, since they are unmasked and
+have their covariates. The second holds the model's inputs at those cells.
 """
 
 from math import prod
@@ -32,13 +32,13 @@ from xlidar.threads import serial_blas
 from xlidar.workers import gathering
 
 
-@gathering()
+@gathering()  # merges the warnings of all the tiles into one
 def sample(fit: FitData, ds: xr.Dataset, *, draws: int, seed: Any, signal: Any) -> xr.Dataset:
     """Draw jointly at the places of `ds`. `Fit.sample` documents the options."""
     target = fit.target(ds)
-    heights = signal_heights(fit, signal)
+    heights = signal_heights(fit, signal)  # at which to draw the signal; None if it is not wanted
     seed = check_seed(seed)
-    schema = fit.schema
+    schema = fit.schema  # the fitted variables' names and units, and the number of columns
     if target.is_grid and heights is not None:
         raise InputError(
             "Signals are drawn at points only. Use grid.stack(space=('y', 'x')) for a small grid, "
@@ -57,24 +57,26 @@ def sample(fit: FitData, ds: xr.Dataset, *, draws: int, seed: Any, signal: Any) 
     else:
         active, places = target.read()
         rng = np.random.default_rng(seed)
-        field = draw_field(simulator, places, earlier=[], rng=rng)
+        field = draw_field(simulator, places, earlier=[], rng=rng)  # no draws to condition on
         drawn = _unmask(active, simulator.response(places, field, rng))
     drawn = drawn.reshape(columns, draws, *drawn.shape[1:])
-    # Draws have no bounds, so `describe` makes no use of its `interval`.
+    # `describe` gives a long name and units. It uses `interval` only for an interval's bounds.
     for column, response in enumerate(schema.responses):
         attrs = describe("draws", response.name, schema.units.get(response.name), interval=1.0)
         variables[response.name] = xr.Variable(dims, drawn[column], attrs)
         if response.categories:  # The classes are the last columns, with a 0 or a 1 in each.
             codes = sum(code * is_class for code, is_class in enumerate(drawn[column:]))
+            # Points get the classes' labels, and a grid keeps their codes.
             variables[response.name] = as_classes(response, codes, dims, attrs["long_name"])
     if heights is not None:
-        with serial_blas():
+        with serial_blas():  # BLAS on one thread
             # (height, place, draw), independent between places. `fit.draws` is the posterior.
             profiles = fit.model.draw_signals(fit.draws, draws, heights, places, rng)
         values = _unmask(active, profiles.swapaxes(0, 1)).swapaxes(1, 2)
         coords["height"] = heights
         attrs = describe("draws", schema.signal, schema.units.get(schema.signal), interval=1.0)
         variables[schema.signal] = xr.Variable((*dims, "height"), values, attrs)
+    # A Dataset with the target's coordinates and CRS, and attributes that say which fit made it.
     return on_target(variables, coords, target, {**provenance(fit), "seed": seed})
 
 
@@ -93,10 +95,10 @@ def _on_grid(simulator: Simulator, target: Target, seed: int, columns: int) -> d
 
     Only the skeleton is computed here: the sparse lattice of pixels that ties the tiles together.
     """
-    tiles = tiles_under(whole_window(target))
-    graph = TileGraph(target, tiles[0].side)
-    reader = graph.share("reader", target.reader)
-    # A task for each tile, keyed by the tile's row and column.
+    tiles = tiles_under(whole_window(target))  # all the grid's tiles: (row, column, side)
+    graph = TileGraph(target, tiles[0].side)  # collects Dask tasks
+    reader = graph.share("reader", target.reader)  # held once, for all the tasks
+    # A task for each tile, keyed by its row and column, and given its part of the grid's variables.
     to_draw = {
         tile: graph.add("read", tile[:2], _every_pixel, reader, graph.variables_of(tile))
         for tile in tiles
@@ -110,7 +112,8 @@ def _on_grid(simulator: Simulator, target: Target, seed: int, columns: int) -> d
 def _every_pixel(reader: TileReader, tile_variables: TileVariables) -> ToDraw:
     """Read a tile, and ask for a draw at each of its pixels that can be predicted."""
     active, places = reader(tile_variables)
-    return ToDraw(np.argwhere(active), places, strides=1, kept=active)  # kept for `_as_tile`
+    # `strides` is the spacing of the drawn pixels, and `kept` is passed on to `_as_tile`.
+    return ToDraw(cells=np.argwhere(active), places=places, strides=1, kept=active)
 
 
 def _as_tile(

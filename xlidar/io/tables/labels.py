@@ -1,13 +1,12 @@
 """Recognising the columns of a plot table that label its rows, and hold no measurements.
 
-"Identifiers" name a plot, a stand or a tree. They must not be read as floats, which would make one
-plot of 007 and 7, or of 1.1 and 1.10. "Labels" are wider: identifiers, and also text, years, dates
-and species. They are kept even when the user asks for only some columns, so that messages can name
+"Identifiers" name a plot, a stand or a tree. They must not be read as floats, which would merge
+plots 007 and 7, or 1.1 and 1.10. "Labels" are wider: identifiers, and also text, years, dates and
+species. They are kept even when the user asks for only some columns, so that messages can name
 plots and repeat visits can be told apart. A column is recognised by its name, or else by its cells.
 
-A `Column`'s `content` is an array if the file stores numbers, and `cells(n)` gives its first n
-cells as text. A "blank" cell is empty, or a mark such as NA. `MAX_EXACT` is 2**53, above which a
-float rounds whole numbers.
+A `Column`'s `cells(n)` are its first n cells, as text. A "blank" cell is empty, or a mark such as
+NA. `MAX_EXACT` is 2**53, above which a float rounds whole numbers.
 """
 
 import re
@@ -51,11 +50,12 @@ def is_named_as_identifier(name: str) -> bool:
 def looks_like_identifiers(table: Table, name: str) -> bool:
     """Whether reading a column as floating-point numbers would lose something."""
     column = table.columns[name]
-    if isinstance(column.content, np.ndarray):
+    if isinstance(column.content, np.ndarray):  # the file stores it as numbers, not as text
         return column.content.dtype != float and bool((column.content > MAX_EXACT).any())
     sample = [cell for cell in column.cells(_SAMPLE) if not is_blank(cell)]
     if all(map(_CODE.fullmatch, sample)) and _are_codes(_present(column)):
         return True
+    # Only in the table's first column may decimals be identifiers.
     if name != next(iter(table.columns)) or not any(cell.count(".") == 1 for cell in sample):
         return False
     cells = _present(column)
@@ -83,7 +83,8 @@ def _are_codes(cells: dict[str, int]) -> bool:
 def label_columns(table: Table, without: Collection[str]) -> list[str]:
     """The columns that label rows: first those named so, then those that look so.
 
-    Those in `without` are left out, as are those in `table.faults`, which cannot be used.
+    Those in `without` are left out. So are those in `table.faults`, which holds an error message
+    for each column that cannot be used.
     """
     others = [name for name in table.columns if name not in without and name not in table.faults]
     labels = dict.fromkeys([name for name in others if _is_named_as_label(name)][:MAX_LABELS])
@@ -102,10 +103,11 @@ def _looks_like_labels(table: Table, name: str) -> bool:
     """Whether a column holds text, years, dates such as 20150720, or identifiers."""
     sample = Column(table.columns[name].cells(_SAMPLE))
     readings = readings_of(sample)  # its values under each decimal mark, "." and ","
-    if name in table.text or not is_mostly_numbers(sample, readings):  # stored or read as text
+    # `table.text` names the columns that the file itself stores as text.
+    if name in table.text or not is_mostly_numbers(sample, readings):
         return True
     values = readings["."][np.isfinite(readings["."])]
-    years = np.where(values > 1e7, values // 10_000, values)
+    years = np.where(values > 1e7, values // 10_000, values)  # 20150720 gives 2015
     # `YEARS` are 1800 and 2200.
     are_years = years.size > 0 and bool(((years >= YEARS[0]) & (years <= YEARS[1])).all())
     return are_years or looks_like_identifiers(table, name)

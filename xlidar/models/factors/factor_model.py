@@ -3,8 +3,8 @@
 The model regresses each response, such as biomass, on covariates and on "features", which are
 numbers that summarise a LiDAR profile. This class only holds its parts together, and delegates:
 
-- The field (`feature_field.py`) gives the features anywhere. Where there is no LiDAR it kriges them
-  by way of their leading principal components, the "factors".
+- The feature field (`feature_field.py`) gives the features anywhere. Where there is no LiDAR it
+  kriges them by way of their leading principal components, the "factors".
 - An equation (`equation.py`) is one spatial regression at the plots, with coefficients theta and a
   spatial residual v. Its left-hand side is its "outcome".
 - A response (`responses.py`) has one equation if it is an "amount", which is continuous. It has
@@ -15,7 +15,9 @@ numbers that summarise a LiDAR profile. This class only holds its parts together
 
 Outside this class, draws are in the user's units, and each parameter's name starts with a prefix
 for its response and its equation. A `Layout` names the responses, the classes and the groupings,
-such as stands. The methods that implement `Model` are documented there.
+such as stands. Its `names` are empty if there is only one response. `Places` hold coordinates,
+covariates and any profiles; `Sites` are the fitted places, and hold the measured responses too.
+The methods that implement `Model` are documented in `contract.py`.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -111,13 +113,13 @@ class FactorModel(Model):
         transform: str | None = "auto",
         trend: str = "auto",
     ) -> Model:
-        """Learn the field, and set up the responses.
+        """Learn the feature field, and set up the responses, with equations still to be sampled.
 
-        If `trend` calls for a learned one, as for many satellite footprints with no profiles, the
-        result is a `SurfaceModel` instead, which is a surface alone.
+        The result is a `SurfaceModel` instead, which is a surface alone, if `trend` is "learned",
+        or is "auto" and the data suit that, as many satellite footprints with no profiles do.
 
-        `edges` and `heights` are the edges and the centres of the profile's bins. `factors` is
-        their number, or None to choose it. `residual_process` says whether to include v.
+        `edges` and `heights` are the edges and the centres of the profile's bins. `factors` is the
+        number of factors, or None to choose it. `residual_process` says whether to include v.
         """
         count = None if factors is None else check_count("factors", factors)
         if count is not None and not len(heights):
@@ -130,6 +132,7 @@ class FactorModel(Model):
         links = choose_links(sites, layout, transform)  # None for a response of classes
         feature_field = FeatureField.learn(sites, edges, heights, count, layout)
         responses: list[Response] = []
+        # For each response: the plots that measured it, the sites with it alone, and its link.
         by_response = zip(plot_sets(feature_field), sites.by_response(), links, strict=True)
         for plots, response_sites, link in by_response:
             measured = response_sites[response_sites.has_plot]
@@ -216,7 +219,7 @@ class FactorModel(Model):
     def _amount_indices(self) -> list[int]:
         """The indices of the equations that are for amounts."""
         is_amount = [
-            index == response.amount
+            index == response.amount  # the index among the response's own equations, or None
             for response in self.responses
             for index in range(len(response.equations))
         ]
@@ -226,6 +229,7 @@ class FactorModel(Model):
     def _prefixes(self) -> list[str]:
         """The text that the names of each equation's parameters start with."""
         pairs = zip(name_prefixes(self.layout.names), self.responses, strict=True)
+        # A suffix, such as "zero_", tells one of a response's equations from its others.
         return [prefix + suffix for prefix, response in pairs for suffix in response.suffixes]
 
     def _by_equation(self, named: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
@@ -238,6 +242,7 @@ class FactorModel(Model):
         return list(map(Equation.from_user_units, self.equations, self._by_equation(draws)))
 
     def parts(self) -> list[tuple[Self, dict[str, str]]]:
+        """A model for each response, with a map from its parameters' names here to its own."""
         if not self.layout.names:
             return super().parts()
         parts = []
@@ -273,6 +278,7 @@ class FactorModel(Model):
     def predictor(
         self, draws: Draws, count: int, heights: np.ndarray | None = None, *, latent: bool = False
     ) -> FactorPredictor:
+        # It also predicts the profile at any `heights` and, if `latent`, unobserved quantities.
         return FactorPredictor(self._system(draws), heights, latent)
 
     def change_predictor(self, draws: Draws) -> ChangePredictor:
@@ -319,17 +325,23 @@ class FactorModel(Model):
             variances.append(variance)
         if isinstance(self.responses[0], OftenZero):
             means[0] += self.responses[0].moved  # the shift from `_with_unbiased_zeros`
-        # Which plots have kriged features: (equation, plot, 1).
+        # Which plots have kriged features: (equation, plot, 1). A plot's `load` multiplies their
+        # kriging error, and is zero if they were all measured.
         kriged = np.array([each.at_plots[0].load > 0 for each in self.equations])[..., None]
         system = self._system(draws)
         ((response, outcomes),) = system.by_response(np.array(means), np.array(variances), kriged)
-        # With no transform, a response that is never negative is adjusted so that censoring it at
-        # zero keeps its mean.
+        # If the response has no transform and cannot be negative, its distribution will be censored
+        # at zero. Adjust it so that this leaves its mean as it is.
         return mixture_above_zero(self.link, response.distribution(outcomes))
 
     def without_folds(
         self, draws: Draws, fold: np.ndarray, kept: Mapping[int, np.ndarray]
     ) -> Iterator[tuple[Self, Draws]]:
+        """Yield the model and its draws without each fold of a cross-validation in turn.
+
+        `fold` (site,) numbers each site's fold. `kept` has, for each fold that is wanted, the rows
+        of the sites to predict from.
+        """
         # Learn the surfaces' trends without each fold, from a sample of the profiles. The "carried"
         # values (equation, row) are those that the surfaces interpolate.
         folded = []
@@ -343,7 +355,7 @@ class FactorModel(Model):
                 for equation_surface, values in zip(equation_surfaces, carried, strict=True)
             ]
         for number, rows in kept.items():
-            # `POINTS` is a small number of draws, at each of which theta is drawn afresh.
+            # Keep only a few (`POINTS`) draws of the variances, and draw theta afresh at each.
             model, new_draws = self._regression_on(rows, thin(draws, leaving_out.POINTS))
             if folded:
                 carried = leaving_out.carried_values(model._system(new_draws), np.arange(len(rows)))
@@ -365,21 +377,22 @@ class FactorModel(Model):
         model = replace(self._with_equations(equations), fitted=feature_field.sites)
         new_draws: Draws = {}
         by_equation = zip(model._prefixes, equations, model.equation_draws(draws), strict=True)
-        for prefix, equation, held in by_equation:
-            named = equation.to_user_units(leaving_out.with_new_coefficients(equation, held))
+        for prefix, equation, old_draws in by_equation:
+            named = equation.to_user_units(leaving_out.with_new_coefficients(equation, old_draws))
             new_draws |= {prefix + name: values for name, values in named.items()}
         repeated = thin(draws, count_draws(new_draws), repeat=True)
         return model._with_unbiased_zeros(repeated | new_draws)
 
     def as_left_out(self) -> Self:
-        """The model with no surfaces and no correction for extrapolating. `leave_one_out` uses the
-        regression alone, with kriged features at a plot that has no LiDAR."""
+        """The variant that predicts as `leave_one_out` does: with no surfaces, and no correction
+        for extrapolating. Where there is no LiDAR, it uses the regression on kriged features."""
         return replace(self._with_surfaces(None), goes_beyond=False)
 
     def log_likelihoods(self, draws: Draws) -> np.ndarray:
         total = np.zeros(count_draws(draws))
         by_equation = zip(self.equations, self.equation_draws(draws), strict=True)
         for equation, equation_draws in by_equation:
+            # A point's `values` are one draw's covariance parameters, by name.
             by_draw = zip(equation_draws.points(), equation_draws.theta, strict=True)
             for draw, (point, theta) in enumerate(by_draw):
                 total[draw] += equation.likelihood.log_density(equation.solver, point.values, theta)
@@ -401,6 +414,7 @@ class FactorModel(Model):
 
     @property
     def learned(self) -> dict[str, float]:
+        """The numbers that were estimated once and then held, such as a transform's power."""
         pairs = zip(name_prefixes(self.layout.names), self.responses, strict=True)
         return {
             prefix + key: value
@@ -483,7 +497,10 @@ class FactorModel(Model):
 
 def _describe_features(feature_field: FeatureField) -> dict[str, str]:
     """The entries of `describe` for the features and the factors."""
+    # Features come in groups, such as "profile" and "metrics". `group_names` has each one's.
     groups = dict.fromkeys(feature_field.group_names)
+    # A profile `is_energy` if it is a quantity at each height, and so hardly ever negative. Its
+    # `total` is what every profile sums to, if they are shares of a whole, and otherwise zero.
     kind = "amounts" if feature_field.features.is_energy else "plain values"
     # `leftover` is the covariance that the factors leave. Each group's variances sum to one.
     unexplained = feature_field.factors.leftover.trace() / len(groups)

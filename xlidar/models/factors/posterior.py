@@ -78,8 +78,14 @@ class Prior:
         return self.loadings.shape[1]
 
     def __call__(self, x: np.ndarray) -> tuple[ParameterValues, np.ndarray, float, np.ndarray]:
-        """Returns the point at the coordinates `x`; the derivative of each value's logarithm in
-        its entry of `loadings @ x`; and the prior's log density of x, with its gradient."""
+        """Evaluate the prior at the coordinates `x`. Returns:
+
+        - the point;
+        - for each parameter and scale, the derivative of its logarithm with respect to its entry of
+          `loadings @ x`;
+        - the log density of x;
+        - the gradient of that.
+        """
         above_floor = self.medians * np.exp(self.loadings @ x)
         values = above_floor + self.floors
         log_slopes = above_floor / values
@@ -111,6 +117,7 @@ class Posterior:
         with np.errstate(all="ignore"):  # a sampler's wildest steps overflow, and have no density
             point, log_slopes, log_prior, prior_gradient = self.prior(x)
             solution = self.solver.solve(*point, gradient=with_gradient)
+            # The log likelihood's derivatives in the logarithms of the parameters and the scales.
             slopes = np.concatenate(
                 [list(solution.parameter_gradient.values()), solution.scale_gradient]
             )
@@ -125,8 +132,11 @@ class Posterior:
         return point, self.solver.solve(*point)
 
     def with_outcome(self, outcome: np.ndarray, known_variance: np.ndarray) -> Self:
-        """The same regression with another left-hand side, and the variance of its known errors:
-        both (site,)."""
+        """The same regression with another left-hand side, `outcome` (site,).
+
+        `known_variance` (site,) is that of independent errors whose size is not estimated, such as
+        errors of measurement.
+        """
         return replace(self, solver=self.solver.with_outcome(outcome, known_variance))
 
     @cached_property
@@ -140,7 +150,7 @@ class Posterior:
         prior = self.prior
         peak, covariance = self.approximation
         mode = prior(peak)[0].values
-        factors = np.exp(np.vecdot(prior.loadings @ covariance, prior.loadings) / 2)
+        mean_over_median = np.exp(np.vecdot(prior.loadings @ covariance, prior.loadings) / 2)
         return mode, {
-            name: mode[name] * factor for name, factor in zip(mode, factors, strict=False)
+            name: mode[name] * ratio for name, ratio in zip(mode, mean_over_median, strict=False)
         }

@@ -1,8 +1,8 @@
 """Covariance terms: the independent parts that a regression's residual is the sum of.
 
 A `Term` gives the covariance of two measurements from their lag: how far apart they are in space
-and time. Fitting, kriging, joint draws, survey plans and cross-validation all ask it only that, so
-a new term needs no other code. The docstring of `Term` says how to add one.
+and time. Fitting, kriging, simulating maps, planning surveys and cross-validation all ask it only
+that, so a new term needs no other code. The docstring of `Term` says how to add one.
 
 By default a response's residual is a `Nugget`, which is independent noise, plus an `Exponential`,
 which is the spatial process called v: what nearby stands share and LiDAR cannot see. Variances are
@@ -51,9 +51,9 @@ class TermParameter(NamedTuple):
     median: float  # of the prior; a variance is on the scale of the standardised outcome
     log_sd: float  # the prior sd of its logarithm; zero holds it at its median
     long_name: str = ""  # its description in the posterior
-    # Its units in the posterior, such as "1 / {length}". A variance must have `VARIANCE`: that is
-    # how it is known to need rescaling to the user's units, and to add up when residuals are
-    # summed.
+    # Its units in the posterior, such as "1 / {length}", where the coordinates' unit is filled in.
+    # A variance must have `VARIANCE`: that is how it is known to need rescaling to the user's
+    # units, and to add up when residuals are summed.
     units: str = "1"
     floor: float = 0.0  # a constant that is added to the log-normal value
     takes_prior: bool = True  # whether the user may replace its prior
@@ -83,14 +83,14 @@ class Term(ABC):
 
         RESIDUAL_TERMS["matern"] = Matern
 
-    Every later fit of the factor model, unless it has `residual_process=False`, then adds it to the
-    other registered terms, and has it in its posterior, maps, totals and plans. A saved fit records
-    the registered name, and opens only where that name is registered.
+    Every later fit of this model (`factor_model.py`), unless it has `residual_process=False`, then
+    adds it to the other registered terms, and has it in its posterior, maps, totals and survey
+    plans. A saved fit records the registered name, and opens only where that name is registered.
 
     The term need not handle time: in a fit with dates it is wrapped in `FadingInTime`. Its
-    covariance must be positive definite and, because distant plots are kriged from in blocks, a
-    mixture of Gaussian covariances, as every Matern is. `gradient` and `variance_behind` have
-    defaults.
+    covariance must be positive definite. It must also be a mixture of Gaussian covariances, as
+    every Matern is, because kriging replaces distant plots by the means of blocks of them.
+    `gradient` and `variance_behind` have defaults.
     """
 
     @property
@@ -138,8 +138,9 @@ class SiteTerm(Term):
     """A term that depends on which sites are paired, and not on their lags alone, such as an effect
     that the members of a stand share.
 
-    The solver does not call its `covariance`, but `by_pair`, for the covariances among each site's
-    neighbours. By default its one parameter multiplies a fixed covariance.
+    The likelihood (`solver.py`) conditions each site on a few neighbours. For the covariances among
+    those it calls this term's `by_pair`, not its `covariance`. By default the term has one
+    parameter, which multiplies a fixed covariance.
     """
 
     @property
@@ -281,8 +282,11 @@ class FixedExponentials(Term):
 def _sum_of_exponentials(
     variances: np.ndarray, decays: np.ndarray, distances: np.ndarray
 ) -> np.ndarray:
-    """The sum of variance * exp(-decay * distance) at each distance. It is compiled because,
-    without AVX-512, NumPy's exp is far slower."""
+    """The sum of variance * exp(-decay * distance) at each distance.
+
+    `@kernel` compiles it with numba because, without AVX-512, NumPy's exp is far slower than
+    xlidar's own `exp`. That takes only a limited range of exponents, hence the cap.
+    """
     total = np.zeros(len(distances))
     for term in range(len(variances)):
         variance = variances[term]
@@ -343,9 +347,10 @@ class PriorScale(NamedTuple):
 def exponential_residual(scale: PriorScale) -> Term:
     """The default spatial term, v, with its priors.
 
-    Its variance is held small. Left loose, it takes the contrast between clusters of plots away
-    from the LiDAR's features. Groups' random effects carry that contrast, so beside them its prior
-    is looser. With no LiDAR it may have much to explain.
+    The prior keeps its variance small. Otherwise v would explain the contrast between clusters of
+    plots, which the LiDAR's predictors should explain. If groups have random effects, those carry
+    that contrast, so the prior is wider, about a lower median. With no LiDAR, v may have much to
+    explain.
     """
     median, log_sd = (0.006, 1.3) if scale.has_groups else (0.015, 0.8)
     if not scale.has_profiles:

@@ -1,4 +1,4 @@
-"""Keeping the response's variance honest when the profiles are shares of a whole.
+"""Correcting the response's predictive variance when the profiles are shares of a whole.
 
 A profile is the LiDAR signal by height. The joint model takes it as a Gaussian process u, of
 variance `sigma2_u`, plus noise of variance `tau2_z`. The plots' response has a weighted sum of u
@@ -14,8 +14,8 @@ predicted with both scaled until that variance is what the fitted profiles show.
 matching: in go posterior draws, and out come the draws to predict the response with.
 
 `Equations` hold the data, and their `states` are the draws in the form that computations take. In
-those, and in their `observations`, each height's signal is divided by that height's scale. `seen`
-marks the measured values, and the support is the list of heights at which u enters the model.
+those, and in their `observations`, each height's signal is divided by that height's scale, which is
+usually its standard deviation. `seen` marks the values that were measured.
 """
 
 import numpy as np
@@ -32,10 +32,11 @@ _FEWEST_PROFILES = 10  # the fewest profiles from which their covariance is judg
 def trade_off(equations: Equations) -> float:
     """The variance of the profiles' totals over the sum of their bins' variances.
 
-    It is zero for shares. In the model it is one or more, but for sampling error.
+    It is zero for shares, whose total is constant. For profiles that follow the model it is one or
+    more, apart from sampling error.
     """
     profiles = equations.observations.profiles
-    # Undo the scaling, at the heights that enter the likelihood.
+    # Undo the scaling. `axis` describes all the heights, and the signal has only the `measured`.
     signal = profiles.signal * equations.axis.scale[equations.axis.measured]
     covariance = _second_moments(np.nan_to_num(signal - np.nanmean(signal, axis=0)), profiles.seen)
     is_known = len(profiles) >= _FEWEST_PROFILES and covariance.any()
@@ -78,18 +79,20 @@ def _matched_variances(
     tenth of what it was.
     """
     profiles = observations.profiles
-    lags = HeightLags(observations.support)
-    size = len(state.tau2_z)  # the measured heights, which lead the support
+    # The support lists the heights at which u enters the model, with the measured ones first.
+    lags = HeightLags(observations.support)  # the distances between them
+    size = len(state.tau2_z)  # the number of measured heights
     local = local_covariance(state, lags)  # of u between the heights at one place
     cross = local[:size] @ state.loading
     predictor_weights = np.linalg.solve(local[:size, :size] + np.diag(state.tau2_z), cross)
     expected = predictor_weights @ cross
+    # `beta_z` are the coefficients of the signal's mean. A residual is zero where it is not seen.
     observed = (
         predictor_weights
-        @ _second_moments(profiles.residuals(state.beta_z), profiles.seen)  # about the regression
+        @ _second_moments(profiles.residuals(state.beta_z), profiles.seen)
         @ predictor_weights
     )
-    # Moments from profiles with different gaps need not be consistent, so they may give nothing.
+    # If the profiles have different gaps, their moments may give a variance that is not positive.
     ratio = (observed / expected) ** weight if observed > 0 and expected > 0 else 1.0
     unexplained = state.loading @ local @ state.loading - expected
     return ratio, max(state.tau2_y + (1 - ratio) * unexplained, 0.1 * state.tau2_y)

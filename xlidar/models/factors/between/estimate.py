@@ -1,10 +1,10 @@
 """A surface's prediction at some places, and how the size of its errors depends on the forest.
 
-A surface (`surface.py`) maps a value between the LiDAR as a trend on covariates, plus a kriged
-field of residuals, plus the offsets of any groups such as stands, plus a nugget. `Estimate` is its
-mean at some places, with the error kept in parts, so that totals over areas can tell the errors
-that places share from those that average out. `Spread` is the residuals' typical size, as a
-function of the trend.
+A surface (`surface.py`) interpolates a value, such as predicted biomass, between LiDAR profiles. It
+is a trend on covariates, plus a kriged field of residuals, plus the "offsets" (random effects) of
+any groups such as stands, plus a nugget. `Estimate` is its mean at some places, with the error kept
+in parts, so that totals over areas can tell the errors that places share from those that average
+out. `Spread` is the residuals' typical size, as a function of the trend.
 """
 
 from dataclasses import dataclass, replace
@@ -21,11 +21,11 @@ _LEAST_SPREAD = 0.1  # as a share of all the residuals' root mean square
 class Estimate(NamedTuple):
     """A surface's mean at some places, and the independent parts of its error:
 
-        error = spread (field's kriging error + nugget's noise) + trend_error z + offsets z'
+        error = spread (field's kriging error + nugget's noise) + trend_error z + offsets w
 
-    z and z' are vectors of standard normal variables that every place shares: z' is a second
-    vector, not a transpose. The trend has one variable for each fold of its cross-validation, from
-    a jackknife.
+    z and w are vectors of "normals": standard normal variables that every place shares. The trend
+    is fitted once without each fold of the data. Its error comes from a jackknife over those fits,
+    so z has an entry for each fold.
     """
 
     mean: np.ndarray  # (place,)
@@ -33,8 +33,8 @@ class Estimate(NamedTuple):
     field_variance: np.ndarray  # (place,), the kriging variance, over the squared spread
     nugget: np.ndarray  # (place,), a variance, over the squared spread
     trend_error: np.ndarray  # (place, fold), slopes on z
-    offsets: np.ndarray  # (place, normal), slopes on z', for the error of the groups' offsets
-    # (place,), the variance that `in_areas` has added on balance. A map of pixels does not have it.
+    offsets: np.ndarray  # (place, normal), slopes on w, for the error of the groups' offsets
+    # (place,), the variance that `in_areas` added, less what it took out. A map does not have it.
     variance_only_in_totals: Any = 0.0
 
     @property
@@ -56,12 +56,11 @@ class Estimate(NamedTuple):
         )
 
     def in_areas(self, error: np.ndarray) -> Self:
-        """Add the error from the offsets of areas that are totalled, but were not groups in the
-        fit.
+        """Add the error from the offsets of areas that are totalled, but were not fitted as groups.
 
-        `error` (place, normal) are its slopes on further shared normals, in units of the spread.
-        The fit took those offsets for nugget and field, so as much variance is taken out of those
-        two.
+        `error` (place, normal) holds its slopes on further normals, in units of the spread. The fit
+        mistook those offsets for nugget and field, so their variance is taken out of those two, as
+        far as it can be.
         """
         # The factors on the two sds, and the offsets' variance that neither could give up.
         nugget_factor, field_factor, excess = take_from_noise_and_field(
@@ -93,6 +92,7 @@ class Spread:
         bins = np.unique(np.searchsorted(edges, trend), return_inverse=True)[1]
         sizes = np.bincount(bins)
         spreads = np.sqrt(np.bincount(bins, residuals**2) / sizes)
+        # The second term keeps it positive even if every residual is zero.
         least = _LEAST_SPREAD * np.sqrt(np.mean(residuals**2)) + 1e-9 * (1 + np.abs(trend).max())
         return cls(np.bincount(bins, trend) / sizes, np.maximum(spreads, least))
 

@@ -35,8 +35,8 @@ from xlidar.models.joint.processes.nearest.neighbourhood import solve_measured
 
 MOST_GAPS = 0.25  # as a share of the heights
 
-# The first axis of `gap_terms[kind, row, group, lane]`, for each profile with gaps. SHIFT is the
-# change in the components that makes e shortest, and SHARE is one less the diagonal of A B'.
+# The first axis of `gap_terms[kind, row, group, lane]`, with the rows of `ProfileGaps`. SHIFT is
+# the change in the components that makes e shortest, and SHARE is one minus the diagonal of A B'.
 # INNOVATION and INVERSE_SD are e and p before that change.
 SHIFT, SHARE, INNOVATION, INVERSE_SD = range(4)
 
@@ -44,7 +44,7 @@ _LEAST_KEPT = 1e-3  # the least share of a component's variance, 1 - d, that cou
 
 
 class ProfileGaps(NamedTuple):
-    """The profiles with gaps, in rows. Row zero stands for every complete one."""
+    """A row for each profile with gaps, after a row zero that all complete profiles share."""
 
     row: np.ndarray  # (site,), each profile's row
     seen: np.ndarray  # (row, height), true where measured
@@ -54,20 +54,24 @@ class ProfileGaps(NamedTuple):
     def fill(
         cls, profiles: Profiles, beta_z: np.ndarray, covariance: np.ndarray, vectors: np.ndarray
     ) -> tuple[Self, np.ndarray]:
-        """Describe the profiles' gaps, and also return the signal with the gaps filled.
+        """Describe the profiles' gaps, and also return their values with the gaps filled.
 
-        `beta_z` holds the signal's regression coefficients. `covariance` (height, height) is that
-        of one profile, and `vectors` is W', so that W covariance W' is the identity.
+        Those values are `profiles.signal` (site, height), and their mean is a regression on
+        `profiles.design`, with coefficients `beta_z`. `covariance` (height, height) is that of one
+        profile, and `vectors` is W', so that W covariance W' is the identity.
         """
         is_gappy = ~profiles.seen.all(axis=1)
         seen = np.insert(profiles.seen[is_gappy], 0, True, axis=0)
         residuals = np.insert(profiles.residuals(beta_z)[is_gappy], 0, 0.0, axis=0)
         row = np.cumsum(is_gappy) * is_gappy
-        kept = np.ones(seen.shape)
-        # Each residual's expectation, given the measured heights of its profile.
+        kept = np.ones(seen.shape)  # 1 - d: (row, component)
+        # Each residual's expectation, given the measured heights of its profile. From the inverse
+        # of `covariance`, `solve_measured` solves with the block of it for those heights alone.
         expected = solve_measured(vectors @ vectors.T, seen, residuals) @ covariance
         for kept_share, is_measured in zip(kept[1:], seen[1:], strict=True):
+            # d is the diagonal of the projection onto the columns of W[:, gaps].
             kept_share -= (np.linalg.qr(vectors[~is_measured].T).Q ** 2).sum(axis=1)
+        # Lanes that no component fills get a variance of one.
         variance = np.maximum(in_lanes(1 / np.maximum(kept, _LEAST_KEPT)), 1.0)
         filled = np.where(
             profiles.seen, profiles.signal, profiles.design @ beta_z.T + expected[row]
@@ -91,8 +95,7 @@ def integrate_gaps(
 
     `seen` is that of `ProfileGaps`, and `filters` is (height, group, lane).
 
-    Returns what the integrals add to the log density, and the gradient for `filters` that the
-    complete density's leaves out.
+    Returns what the integrals add to the log density, and to its gradient for `filters`.
     """
     size, groups, _ = filters.shape
     a = workspace(size, groups)  # A', with a row for each gap
