@@ -45,10 +45,10 @@ _KIND = "xlidar fit"
 _GROUPS = ("model", "posterior", "sample_stats")
 # The dimensions of each field of `Sites`. `space` runs over the sites.
 _SITES = {
-    "xy": ("space", "axis"),
+    "xy": ("space", "axis"),  # the axes are x and y
     "design": ("space", "term"),  # the intercept, the covariates and any time
     "signal": ("space", "height"),  # the LiDAR profiles
-    "spectra": ("space", "band"),  # any further signals, side by side
+    "spectra": ("space", "band"),  # any other measured curves, such as spectra, side by side
     "time": ("space",),
     "groups": ("space", "grouping"),  # the code of each site's stand, stratum or cluster
     "area": ("space",),  # of the plot or the pixel, in square metres
@@ -60,9 +60,10 @@ _SITES = {
 
 def save(fit: FitData, path: Any, *, overwrite: bool) -> None:
     """Write a fit to a path, a URL or a Zarr store. An old store stays until the new is whole."""
-    place = stores.resolve(path)
+    place = stores.resolve(path)  # a local `Path`, or else a Zarr `StorePath`
     stores.check_writable(place, overwrite=overwrite)
-    # `new` is a temporary place, and `as_keys` gives it as a Zarr `StorePath`.
+    # `new` is a temporary place, and `as_keys` gives it as a Zarr `StorePath`. A failure to
+    # write becomes a `StoreError` that names the place.
     with stores.staging(place) as new, stores.as_store_error(place):
         stores.copy_keys(_in_memory(fit), stores.as_keys(new))
 
@@ -100,7 +101,8 @@ def _in_memory(fit: FitData) -> StorePath:
             "kind": _KIND,
             "format_version": FORMAT,
             "xlidar_version": __version__,
-            # If an earlier release made the fit: from today's hash of it to the one in its maps.
+            # Maps record a hash of their fit, which upgrading an older fit changes. This holds
+            # {new hash: old hash}, so that the maps made before are still recognised.
             "known_as": fit.known_as,
             "model": model.NAME,
             "settings": settings,
@@ -126,7 +128,8 @@ def _pack_table(table: pd.DataFrame) -> xr.Dataset:
 
 
 def _pack_model_errors(by_response: Mapping[str, np.ndarray]) -> xr.Dataset:
-    """Each response's relative slopes (plot, parameter) on the regression that gave its values."""
+    """A group with an array (plot, parameter) for each response whose values are a regression's
+    estimates: their derivatives in its parameters, as shares of the values."""
     group = xr.Dataset()
     for number, (name, slopes) in enumerate(by_response.items()):
         group[f"slopes_{number}"] = ("plot", f"parameter_{number}"), slopes, {"name": name}
@@ -146,7 +149,7 @@ def load(path: Any) -> FitData:
     try:
         checksums = attrs["checksums"] | attrs.get("optional_checksums", {})
         groups = {name: _read_group(keys, name, sums) for name, sums in checksums.items()}
-        return migrations.open_fit(attrs, groups, _assemble)
+        return migrations.open_fit(attrs, groups, assemble=_assemble)
     except StoreError:
         raise
     except Exception as error:  # Codecs and parsers each have errors of their own.
@@ -222,9 +225,9 @@ def _assemble(attrs: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Fit
         _schema(attrs["schema"]),
         groups["posterior"],
         groups["sample_stats"],
-        _unpack_table(groups["plots"]),
-        _unpack_table(groups["repeats"]) if "repeats" in groups else None,
-        attrs["known_as"],
+        plots=_unpack_table(groups["plots"]),
+        repeats=_unpack_table(groups["repeats"]) if "repeats" in groups else None,
+        known_as=attrs["known_as"],
         model_errors={each.attrs["name"]: each.values for each in model_errors.values()},
     )
 
@@ -240,17 +243,19 @@ def _schema(stored: dict[str, Any]) -> Schema:
         "height_order": tuple(stored["height_order"]),  # the heights' indices, from the lowest up
         "categories": tuple(stored["categories"]),  # any classes of the first response
         "further": tuple(  # the responses after the first
-            ResponseVariable(name, sd, tuple(categories))
-            for name, sd, categories in stored["further"]
+            ResponseVariable(name, sd_variable, tuple(categories))
+            for name, sd_variable, categories in stored["further"]
         ),
+        # The measured curves other than the LiDAR profile.
         "spectra": tuple(FurtherSignal(**each) for each in stored["spectra"]),
     }
     return Schema(**stored | restored)
 
 
 def _covariate(stored: dict[str, Any]) -> Covariate:
+    """A covariate from its stored JSON. Its "levels" are its classes, or None if it is numeric."""
     restored: dict[str, Any] = {"levels": stored["levels"] and tuple(stored["levels"])}
     if stored.get("band"):  # The covariate is one slice of a variable, such as a band of an image.
-        variable, dims, labels = stored["band"]
+        variable, dims, labels = stored["band"]  # `labels` picks the slice along each of `dims`
         restored["band"] = Band(variable, tuple(dims), tuple(labels))
     return Covariate(**stored | restored)

@@ -5,9 +5,9 @@ xlidar a transform is called a "link". Each class gives the transform and its in
 what becomes of a plot's known measurement error, and the mean and the variance of a
 back-transformed normal, which keep maps and totals free of back-transformation bias.
 
-`Identity` is the base class. `Power`, a Box-Cox transform whose power is learned, is the default of
-the model that regresses on summaries of the LiDAR profile (`factors/`). `@kernel` compiles a
-function with Numba, and `exp` and `log` are versions for use in such functions.
+`Identity` is the base class. `Power`, which is Box-Cox's transform up to a linear change, is the
+default of the model that regresses on summaries of the LiDAR profile (`factors/`). `@kernel`
+compiles a function with Numba, and `exp` and `log` are versions for use in such functions.
 """
 
 import math
@@ -24,7 +24,8 @@ from xlidar.kernels.elementary import exp, log
 from xlidar.models.sites import Sites
 from xlidar.options import check_choice
 
-_SHIFT = 1 / 50  # the power's shift, over the plots' mean; it keeps a zero's density finite
+# `Power.shift`, as a share of the plots' mean response. It keeps the density at zero finite.
+_SHIFT = 1 / 50
 # The mean and the sd of the power's normal prior, and its bounds. Left free, the power is pulled
 # down by uneven scatter and by zeros, until the back-transform is too convex. The mean then comes
 # out too high at places with no LiDAR.
@@ -86,10 +87,11 @@ class Identity:
 class NonNegative(Identity):
     """No transform, for a response that no plot has below zero. A negative value stands for zero.
 
-    `matching.above_zero` first moves a prediction, so that this censoring does not change its mean.
+    Before that, `above_zero` in `matching.py` shifts and scales a normal prediction, so that this
+    censoring does not change its mean.
     """
 
-    power, shift = 1.0, 0.0
+    power, shift = 1.0, 0.0  # as a case of `Power`, (y + shift)^power
     is_never_negative = True
 
     def inverse(self, value: np.ndarray) -> np.ndarray:
@@ -145,7 +147,7 @@ class Sqrt(Identity):
 
     name = "sqrt"
     requirement = "zero or more"
-    power, shift = 0.5, 0.0
+    power, shift = 0.5, 0.0  # as a case of `Power`, (y + shift)^power
     is_never_negative = True
 
     def admits(self, response: np.ndarray) -> np.ndarray:
@@ -233,6 +235,7 @@ class Power(Identity):
         first, second = np.zeros((2, len(centre)))
 
         rows = np.flatnonzero(lowest < -_UNCENSORED_SDS)
+        # A start of 0 and a width of 1 leave the nodes, which cover the whole line, as they are.
         whole = np.zeros(len(rows)), np.ones(len(rows))
         first[rows], second[rows] = self._averages(centre[rows], sd[rows], *whole, _HERMITE)
 
@@ -308,7 +311,10 @@ TRANSFORMS = {link.name: link for link in (Identity(), Sqrt(), Log(), Power())}
 
 
 def choose_link(transform: str | None, sites: Sites) -> Identity:
-    """The transform of that name, for these plots. A power has yet to be learned."""
+    """The transform of that name, for the plots among the `sites`, the locations with any data.
+
+    A `Power` starts at its prior's mean, and has yet to be learned.
+    """
     # This raises if the name is not listed. The caller has already replaced "auto" by a name.
     check_choice("transform", transform, ["auto", *TRANSFORMS])
     link = TRANSFORMS[transform]

@@ -3,9 +3,7 @@
 `lidar_cover` gives a function of the places that are predicted. What counts as LiDAR depends on
 what the fit used: vertical profiles (its "signal"), else LiDAR metrics among its covariates, else a
 satellite's footprints as its plots. The fit's "sites" are the locations of its plots and profiles.
-`Revisits` are places at two dates, for change. The fit's `schema` names what was fitted, and
-`terms` are the columns of its design matrix. `typical_spacing` is the median distance to the
-nearest neighbour.
+`Revisits` are places at two dates, for change. The fit's `schema` names what was fitted.
 """
 
 import re
@@ -30,6 +28,7 @@ LidarCover = Callable[[Places], np.ndarray]
 
 SAME_PLACE = 0.01  # points within this share of the profiles' spacing are at the same place
 _FOOTPRINT_RADIUS = 12.5  # metres: GEDI's
+# ALS is airborne laser scanning, and CHM a canopy height model. zmax, zq95 and so on are lidR's.
 _NAMED_AS_LIDAR = re.compile(
     r"lidar|metrics|(?<![a-z])(als|chm|z(max|mean|sd|q\d+)|pzabove\w+)(?![a-z])", re.IGNORECASE
 )
@@ -43,10 +42,13 @@ def lidar_cover(fit: FitData) -> LidarCover:
     """
     schema, sites = fit.schema, fit.model.sites
     if schema.signal:
+        # The typical spacing is the median distance to the nearest neighbour.
         return FittedProfiles.of(sites, SAME_PLACE * typical_spacing(sites.xy[sites.has_profile]))
     quantities = [each for each in schema.covariates if _may_be_lidar(each, schema.time)]
     if metrics := [each.name for each in quantities if _is_named_as_lidar(each)]:
+        # `terms` names the columns of the design matrix.
         return _Metrics([schema.terms.index(name) for name in metrics])
+    # A fit is not located if its data came without coordinates.
     if schema.is_located and are_footprints(fit):
         return _Footprints(KDTree(sites.xy), _FOOTPRINT_RADIUS / metres_per_unit(schema.crs))
     return _Everywhere(np.nan if quantities else 0.0)
@@ -65,7 +67,11 @@ def are_footprints(fit: FitData) -> bool:
 
 
 def _may_be_lidar(covariate: Covariate, time: str | None) -> bool:
-    """Whether a covariate could be a LiDAR metric: not a class, the time or an image's band."""
+    """Whether a covariate could be a LiDAR metric: not a class, the time or an image's band.
+
+    `time` names the variable of dates. Only a covariate of classes has `levels`. A band that
+    `with_imagery` attached still counts if it is named as LiDAR.
+    """
     is_quantity = covariate.levels is None and covariate.name != time
     return is_quantity and (not is_imagery(covariate) or _is_named_as_lidar(covariate))
 
@@ -112,7 +118,8 @@ class FittedProfiles:
 def dated_points(places: Places, tolerance: float) -> np.ndarray:
     """Points (place, 3) for a search in space and time: x, y and the scaled date.
 
-    A gap of `SAME_VISIT` years counts as a distance of `tolerance`.
+    Dates within `SAME_VISIT` years belong to one visit, so that gap counts as a distance of
+    `tolerance`.
     """
     return np.column_stack([places.xy, places.time * tolerance / SAME_VISIT])
 

@@ -4,7 +4,8 @@ Some inventories, such as the US network NEON, give each plot's easting in which
 in. Read in one CRS, plots across a zone's edge would be misplaced by hundreds of kilometres.
 `into_one_zone` finds each row's zone, from its longitude and latitude or from a column of zones,
 and reprojects the rows of a neighbouring zone. A zone of 0 means that it is unknown. A `doubt` is a
-refusal that the user can override, by passing its name to `accept=`.
+refusal that the user can override, by passing its name to `accept=`. In a `Message`, an `Option`
+is a keyword and any value for it, spelled to suit Python or the command line.
 """
 
 import re
@@ -20,8 +21,9 @@ from xlidar.geo.crs import describe_crs
 from xlidar.io.tables.numerals import read_loosely
 from xlidar.io.tables.table import Table
 
-# The name of a column of zones, and below it one of its cells, such as 19N or EPSG:32619.
+# The name of a column of zones, in lower case and with its words run together.
 _COLUMN = re.compile(r"(?:utm)?(?:zone|zona|huso|fuseau)(?:utm|number|no)?|utm|epsg(?:code)?")
+# One of its cells, such as 19N or EPSG:32619.
 # EPSG's codes for UTM are 326 or 327 (WGS 84), 269 (NAD83) or 258 (ETRS89), and then the zone.
 _ZONE = re.compile(r"(?:utm|zone|epsg|[ :])*(?:32[67]|269|258)?(\d\d?)(?:\.0)? ?[a-z]?")
 _PAIRS = 5  # of coordinate columns; any more are the positions of corners or trees
@@ -30,12 +32,15 @@ _SAME_PLACE = 2_000.0  # metres; allows for another datum, and for rounded degre
 
 def placing_columns(table: Table) -> list[str]:
     """The columns that help to place the plots: zones, and the first few pairs of coordinates."""
-    pairs = coordinate_columns(list(table.columns))[:_PAIRS]
+    pairs = coordinate_columns(list(table.columns))[:_PAIRS]  # such as ("UTM_X", "UTM_Y")
     return [*_zone_columns(table), *(name for pair in pairs for name in pair)]
 
 
 def into_one_zone(table: Table, points: np.ndarray, crs: pyproj.CRS | None) -> np.ndarray:
-    """`points` (n, 2), with those that the table puts in another zone moved into that of `crs`."""
+    """`points` (n, 2), with those that the table puts in another zone moved into that of `crs`.
+
+    Messages name the file by `table.source`, and a row by its number there, from `table.rows`.
+    """
     east, north = points.T
     if not ((east > 0) & (east < 1e6) & (north >= 0) & (north <= 1e7)).all():
         return points  # They cannot be UTM's metres.
@@ -102,13 +107,13 @@ def _zone_of(crs: pyproj.CRS | None) -> int:
     """The zone of a CRS that is UTM under any name, such as Australia's MGA, or else 0."""
     parameters = crs.to_2d().to_cf() if crs and crs.is_projected else {}
     meridian = parameters.get("longitude_of_central_meridian", 0)
-    shape = (
+    signature = (
         parameters.get("scale_factor_at_central_meridian"),
         parameters.get("false_easting"),
         meridian % 6,
     )
     # UTM has this scale and false easting, and zone z's central meridian is at 6 z - 183 degrees.
-    return int(meridian + 183) // 6 if shape == (0.9996, 500_000, 3) else 0
+    return int(meridian + 183) // 6 if signature == (0.9996, 500_000, 3) else 0
 
 
 def _by_degrees(table: Table, points: np.ndarray) -> np.ndarray:
@@ -117,6 +122,7 @@ def _by_degrees(table: Table, points: np.ndarray) -> np.ndarray:
     It is all 0 unless most rows have such a zone.
     """
     zones = np.zeros(len(points), dtype=int)
+    # Only the first pair of columns that are named as longitude and latitude, if there is one.
     for pair in islice(filter(are_degrees, coordinate_columns(list(table.columns))), 1):
         # As numbers, with a decimal point or a decimal comma, and NaN for other cells.
         longitude, latitude = (read_loosely(table.columns[name]) for name in pair)
@@ -137,11 +143,12 @@ def _zone_columns(table: Table) -> list[str]:
 def _by_column(table: Table, points: np.ndarray, crs: pyproj.CRS | None) -> np.ndarray:
     """The zone that a column gives each row, or 0."""
     for name in _zone_columns(table):
-        matches = (_ZONE.fullmatch(cell.lower()) for cell in table.columns[name].cells())
+        matches = (_ZONE.fullmatch(text.lower()) for text in table.columns[name].cells())
         zones = np.array([int(m[1]) if m and int(m[1]) <= 60 else 0 for m in matches])
         if re.search("utm|epsg", name.lower()):
             return zones
-        # A plain "zone" may be the forest's own. UTM's is one that draws the plots together.
+        # A plain "zone" may be a division of the forest. It is taken for UTM's only if it holds two
+        # adjacent zones, and moving the plots into one more than halves the range of eastings.
         if zones.all() and np.ptp(zones) == 1:
             utm = crs or pyproj.CRS(32631)  # Any zone will do, as all have one shape.
             moved = _moved(points, zones - zones.min(), utm)

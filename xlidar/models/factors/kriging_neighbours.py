@@ -1,11 +1,13 @@
 """Choosing the neighbours that places are kriged from.
 
+*Sites* are where the data are, and *places* are where predictions are wanted.
+
 Kriging is cheap if places that are close together share their neighbours. `find_cells` groups
 places into such *cells*, and `CoarseToFine` finds neighbours for the cells' centres. `campaigns`
 divides the sites by date, so that each survey is searched by itself.
 
 A list of neighbours, or *members*, holds row numbers of sites, and is padded with ABSENT, or -1.
-Coordinates are in steps of the `Lattice`, a unit of which 2^16 make the sites' typical spacing.
+Coordinates are in *steps* of a very fine lattice: the sites' typical spacing is 2^16 steps.
 """
 
 from collections.abc import Sequence
@@ -17,7 +19,8 @@ from xlidar.models.neighbours import ABSENT, nearest
 
 # A cell's side is at least 2 to this power steps, which is a quarter of the sites' spacing.
 _FINEST_LEVEL = 14
-# A cell's side is at most half of d_8 - d_1 / 2, where its k-th nearest site is d_k away.
+# Above that size, a cell's side is at most (d_8 - d_1 / 2) / 2, where d_k is the distance from its
+# centre to the k-th nearest site.
 _NEIGHBOUR_RANK = 8
 _MOST_CAMPAIGNS = 4
 _GOLDEN_FRACTION = 0.6180339887498949  # its multiples, modulo one, spread evenly
@@ -45,8 +48,8 @@ def find_cells(xy: np.ndarray, trees: Sequence[KDTree]) -> tuple[np.ndarray, np.
         _, first, square = np.unique(keys[run_starts], return_index=True, return_inverse=True)
         middles = (corners[run_starts[first]] + 0.5) * 2.0**level
         distances = (tree.query(middles, [1, min(_NEIGHBOUR_RANK, tree.n)])[0] for tree in trees)
-        reach = np.min([each @ (-0.5, 1.0) for each in distances], axis=0)  # d_8 - d_1 / 2
-        is_leaf = (2 * 2.0**level <= reach) | (level == _FINEST_LEVEL)
+        size_limit = np.min([each @ (-0.5, 1.0) for each in distances], axis=0)  # d_8 - d_1 / 2
+        is_leaf = (2 * 2.0**level <= size_limit) | (level == _FINEST_LEVEL)
         if is_leaf.any():
             square = np.repeat(square, np.diff(run_starts, append=len(keys)))
             is_done = is_leaf[square]
@@ -74,7 +77,8 @@ class CoarseToFine:
     ) -> None:
         """`points` (site, coordinate) are x, y and the time in years.
 
-        `counts` are how many to take of the nearest sites, and from each sample. Each sample is
+        `counts` are how many to take of the nearest sites, and from each sample, in each
+        campaign. Three or more campaigns share twice the first count between them. Each sample is
         `thinning` times as sparse as the last. A `tree` of x and y is built, unless one is given.
         """
         xy = points[:, :2]
@@ -87,9 +91,9 @@ class CoarseToFine:
             tree = KDTree(xy[rows], balanced_tree=False) if len(campaign_rows) > 1 else self.tree
             self._campaigns.append((rows, tree))
             self._samples.append((rows, tree, min(counts[0], 2 * counts[0] // len(campaign_rows))))
-            lots = np.arange(len(rows)) * _GOLDEN_FRACTION % 1  # in place of random numbers
+            uniforms = np.arange(len(rows)) * _GOLDEN_FRACTION % 1  # in place of random numbers
             for level in range(1, int(np.log(len(rows) / counts[1]) / np.log(thinning)) + 1):
-                sample = rows[lots < 1 / thinning**level]
+                sample = rows[uniforms < 1 / thinning**level]
                 self._samples.append((sample, KDTree(xy[sample]), counts[1]))
 
     def __call__(self, xy: np.ndarray) -> np.ndarray:
@@ -98,7 +102,7 @@ class CoarseToFine:
 
     def at_each_date(self, xy: np.ndarray) -> np.ndarray:
         """The nearest site of each campaign: (place, campaign)."""
-        return np.hstack([rows[nearest(tree, xy, 1)] for rows, tree in self._campaigns])
+        return np.hstack([rows[nearest(tree, xy, count=1)] for rows, tree in self._campaigns])
 
 
 def campaigns(years: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Joint draws of a fit's responses, from which the totals of areas are made.
+"""Draws of a fit's responses at many places jointly, from which the totals of areas are made.
 
 An *equation* is one regression of the model, and its *outcome* is the normal variable whose
 back-transform gives a response. An outcome is a `Linear`, a sum of independent normal parts. Each
@@ -9,8 +9,10 @@ part is drawn, and the draws are added up:
 - The *fields* are kriging errors, which are correlated in space and are drawn by `sequential.py`.
   One is that of the equation's residual, u + v. Here v is what LiDAR cannot see, and u is the error
   from kriging the LiDAR's features at a place that lacks them. A place's *load* on u is its
-  multiplier. Another is that of any *surface*, which predicts where there is no signal at all.
-- The noise and the nugget are independent from place to place.
+  multiplier. Another is that of any *surface*, which predicts where there is neither LiDAR nor any
+  other measured curve, such as a spectrum.
+- The *noise* is a plot's own scatter, and the *nugget* is any other error of the place alone. Both
+  are independent from place to place.
 
 Results are (place, column times draw): all the draws of one column, and then those of the next. A
 column is an amount or a class. To save time, a place may stand for a *block* of pixels.
@@ -44,15 +46,15 @@ from xlidar.models.factors.terms import total_nugget
 from xlidar.models.normal_scores import shuffled_scores
 from xlidar.models.sites import Places
 
-# Places times draws times equations, in one batch. It is few enough that temporary arrays use the
-# same memory again.
+# The size of a batch, as places times draws times equations. It is small enough that temporary
+# arrays reuse the same memory.
 VALUES_AT_ONCE = 2**20
 
 
 class FactorSimulator:
     """Draws in two stages: `field`, and then `response` or `block_draws` given those fields.
 
-    Its fields are each equation's residual's, and then those of any surfaces. Equations are
+    There is a field for each equation's residual, and then one for each surface. Equations are
     correlated with one another through the standard normals that they are drawn from.
     """
 
@@ -60,8 +62,11 @@ class FactorSimulator:
         self._system = system
         self.draws = len(draws[0].theta)
         self.fields = len(draws) + len(system.surfaces)
+        # A response's `layer` has one label for an amount, or one for each class.
         self._columns = sum(len(each.layer.labels) for each in system.responses)
-        self._coefficients = []  # (column + 1 + SHARED, draw), for each equation
+        # For each equation, the draws of theta, a row of ones, and the `SHARED` normals that all
+        # places share: (coefficient + 1 + SHARED, draw).
+        self._coefficients = []
         self._noise = []  # (draw,), the noise's variance, for each equation
         for index, (kriging, equation_draws) in enumerate(zip(system.krigings, draws, strict=True)):
             # Like the posterior's draws, these are the same in every tile and for every seed.
@@ -70,10 +75,12 @@ class FactorSimulator:
             shared = shuffled_scores(SHARED, self.draws, seed=seed)  # normal quantiles, shuffled
             theta = equation_draws.theta
             self._coefficients.append(np.vstack([theta.T, np.ones(self.draws), shared]))
+            # Despite its name, `total_nugget` gives the noise's variance, from the terms of the
+            # residual's covariance and the draws of their parameters.
             self._noise.append(total_nugget(kriging.equation.residual_terms, equation_draws.values))
         # The normals that stand for the errors of groups' offsets: (equation, normal, draw).
         # Their seeds need only differ from those above.
-        count = system.krigings[0].offset_normals
+        count = system.krigings[0].offset_normals  # how many there are
         self._offset_normals = joined_normals(system.correlation, count, self.draws, seed=100)
         count = system.surfaces[0].offset_normals if system.surfaces else 0
         self._surface_normals = joined_normals(
@@ -87,13 +94,15 @@ class FactorSimulator:
         system = self._system
         count = len(system.krigings)
         is_dated = system.feature_field.sites.is_dated
+        # Points for kriging: x, y, the time, and a term for the size of any block.
         points, earlier_points = map(system.feature_field.locate_blocks, (places, earlier))
-        on_u, uses_surface = system.loads(places)
+        on_u, uses_surface = system.loads(places)  # (equation, place) and (place,)
         earlier_on_u, used_surface = system.loads(earlier)
         earlier_errors = np.hsplit(values, self.fields)
         errors = np.zeros((len(places), self.fields, self.draws))
 
-        path = DrawingOrder.of(points, earlier_points, is_dated)  # coarse to fine
+        # The order in which the places are drawn, from coarse to fine.
+        path = DrawingOrder.of(points, earlier_points, is_dated)
         on_u = on_u[:, path.order]
         u_variance = np.array([kriging.u.variance for kriging in system.krigings])
         v_variance = np.array([kriging.v.variance for kriging in system.krigings])
@@ -106,16 +115,17 @@ class FactorSimulator:
             loads = both_loads(np.append(earlier_on_u[index], on_u[index]))  # on u and on v
             data_near = partial(kriging.data_near, path.points, loads)  # finds plots and profiles
             given = earlier_errors[index]
+            # `tables` are the covariances of u and of v, tabulated by distance.
             errors[:, index] = path.draw(kriging.tables, loads, data_near, given, normals[index])
 
         if uses_surface.any():
             path = DrawingOrder.of(points[uses_surface], earlier_points[used_surface], is_dated)
-            along = earlier[used_surface], places[uses_surface][path.order]
+            in_drawing_order = earlier[used_surface], places[uses_surface][path.order]
             ones = np.ones((count, len(path.order)))
             normals = self._correlated_normals([ones], [system.surface_correlation], rng)
             for index, surface in enumerate(system.surfaces):
                 given = earlier_errors[count + index][used_surface]
-                drawn = surface.draw_errors(path, along, given, normals[index])
+                drawn = surface.draw_errors(path, in_drawing_order, given, normals[index])
                 errors[uses_surface, count + index] = drawn
         return errors.reshape(len(places), -1)
 
@@ -142,7 +152,7 @@ class FactorSimulator:
         expected = np.empty((len(places), self._columns * -(-self.draws // every)))
         for rows, outcomes in self._outcomes(places):
             expected[rows] = self._given_parameters(outcomes, every)
-            is_block = places.block_side[rows] > 0
+            is_block = places.block_side[rows] > 0  # a place that stands alone has no side
             if is_block.any():
                 outcomes = self._in_blocks(outcomes, places[rows])
             shared = self._shared_part(outcomes, field[rows])
@@ -169,7 +179,7 @@ class FactorSimulator:
         on_u, _ = system.loads(places)
         in_blocks = []
         for index, linear in enumerate(outcomes):
-            tables = system.krigings[index].tables
+            tables = system.krigings[index].tables  # the covariances of u and v, by distance
             within = variance_within_blocks(tables, points, both_loads(on_u[index]))
             nugget = linear.nugget + linear.gain**2 * np.minimum(within, linear.field_variance)
             if linear.surface_gain.any():
@@ -221,6 +231,7 @@ class FactorSimulator:
         drawn *= np.sqrt(self._noise_variance(outcomes))
         drawn += shared
         columns = []
+        # `slices` select each response's equations, and `values` back-transforms their outcomes.
         for response, equations in zip(system.responses, system.slices, strict=True):
             columns += response.values(drawn[equations])
         return np.hstack(columns)
@@ -232,6 +243,7 @@ class FactorSimulator:
         for index, linear in enumerate(outcomes):
             coefficients = self._coefficients[index][:, ::every]
             means.append(np.hstack([linear.rows, linear.shared]) @ coefficients)
+            # The variance of all but theta and `shared`, for each draw of the noise's variance.
             variances.append(linear.error_variance(self._noise[index][::every, None]).T)
         kriged = np.array([each.kriged for each in outcomes])
         return self._means(np.array(means), np.array(variances), kriged)
@@ -239,6 +251,7 @@ class FactorSimulator:
     def _means(self, mean: np.ndarray, variance: np.ndarray, kriged: np.ndarray) -> np.ndarray:
         """The responses' means (place, column times draw), from normal outcomes (equation, place,
         draw). `kriged` (equation, place) is as in `Linear`."""
+        # Each response, paired with the outcomes of its own equations.
         responses = self._system.by_response(mean, variance, kriged[..., None])
         return np.hstack(
             [column for response, outcomes in responses for column in response.expected(outcomes)]

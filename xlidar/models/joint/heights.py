@@ -6,9 +6,9 @@ weights, the loadings, follow from the parameter alpha, which has a value at eac
 called knots. With "smooth" weights, alpha is interpolated linearly to every measured bin. With
 "point" weights, the sum is over the knots alone.
 
-In go the profiles and the user's options, and out comes a `HeightAxis`, when the model is built. A
-bin's spread is its standard deviation over the profiles. `signal` holds the profiles (site,
-height), with NaN where a bin was not measured.
+A `HeightAxis` is made from the profiles and the user's options when the model is built. A site is a
+location with a plot or a profile. `signal` holds the profiles (site, height), with NaN where a bin
+was not measured. A bin's spread is its standard deviation over the profiles.
 """
 
 from dataclasses import dataclass
@@ -46,7 +46,7 @@ class HeightAxis:
         scaled: bool,
         fitting: bool,
     ) -> Self:
-        """Make the axis for some sites. If `knots` is a count, they are spaced evenly.
+        """Make the axis for some sites. A count of `knots` is spaced evenly over the `canopy`.
 
         If `scaled`, a bin's scale is its spread, and otherwise it is one. When `fitting`, rather
         than evaluating a likelihood, bins that never vary are left out.
@@ -76,7 +76,7 @@ class HeightAxis:
         """The matrix (support, knot) that turns alpha into loadings on u / `scale`."""
         measured_heights = self.heights[self.measured]
         if self.weights == "smooth":
-            from_knots = interpolation_matrix(measured_heights, self.knots)
+            from_knots = interpolation_matrix(measured_heights, nodes=self.knots)
         else:
             from_knots = np.eye(len(self.support), len(self.knots), k=-len(measured_heights))
         return from_knots * self.scale_at(self.support)[:, None]
@@ -98,7 +98,7 @@ def bin_summary(
     canopy. The bins marked `constant` get a tiny nominal spread.
     """
     counts = np.count_nonzero(~np.isnan(signal), axis=0)
-    has_enough = counts >= min(ENOUGH_VALUES, counts.max())
+    has_enough = counts >= min(ENOUGH_VALUES, counts.max())  # to estimate a spread from
     mean = np.interp(heights, heights[has_enough], np.nanmean(signal[:, has_enough], axis=0))
     spread = np.interp(heights, heights[has_enough], np.nanstd(signal[:, has_enough], axis=0))
     largest = spread.max() or 1.0
@@ -106,7 +106,7 @@ def bin_summary(
 
 
 def canopy(signal: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """The heights from the lowest to the highest bin whose spread is above the floor."""
+    """The heights from the lowest to the highest bin whose spread reaches `_FLOOR`."""
     measured = ~np.isnan(signal).all(axis=0)
     spread = np.nanstd(signal[:, measured], axis=0)
     varying = np.flatnonzero(spread >= _FLOOR * spread.max())

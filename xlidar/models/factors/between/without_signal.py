@@ -8,9 +8,9 @@ predicts that outcome wherever the features are known.
 Here they are not. Instead the equation's *surface*, which interpolates its predictions at the
 profiles by regression kriging, says what the LiDAR would have led to: a mean, and its error. The
 place also has the error that it would have with LiDAR, from the coefficients, the residual field
-and the noise. For that it is given the features that are typical of such a mean. The outcome is
-then moved and widened until its back-transform has the surface's mean, and the variance of both
-errors.
+and the noise. To find that error, it is given the features that profiles with such a prediction
+typically have. The outcome is then moved and widened until its back-transform has the surface's
+mean, and the variance of both errors.
 
 A step decides, for example, whether an amount is zero. `kriging.moments` gives a `Linear`'s mean
 and variance. An equation's `likelihood` ties its outcome to the response: `expected` is the
@@ -20,7 +20,8 @@ response's mean for a normal outcome, and `slope` is its derivative in the outco
 Of a `Linear`, `rows` multiply the regression's coefficients, `theta`, and end with a constant.
 `shared` are slopes on standard normal variables that all places share. The first `BEYOND` of those
 stand for the errors of profiles outside the plots' range, and the rest for that of the surface's
-trend. A *gain* is a multiplier that carries an error of the surface over to the outcome.
+trend. A *gain* is a multiplier that carries an error of the surface over to the outcome. The
+`nugget` is the variance of any error of the place alone, apart from a plot's noise.
 """
 
 from collections.abc import Iterator, Sequence
@@ -75,14 +76,16 @@ def _with_typical_features(kriging: ResidualKriging, estimate: Estimate, places:
     equation = kriging.equation
     equation_surface = equation.equation_surface
     assert equation_surface is not None
-    basis = equation.feature_field.basis(
-        places.design
-    )  # the intercept, and curves of the covariates
+    # `feature_field` is the fitted model of the LiDAR. From the places' design matrix, it makes the
+    # columns of an intercept and of curves of the covariates.
+    basis = equation.feature_field.basis(places.design)
+    # The variance of a plot's residual where its features are known, before any kriging.
     usual_variance = np.full(len(places), kriging.variance_with_lidar)
     # The outcome that best represents each place, and then the features that usually go with it.
     typical_outcome = equation.likelihood.typical(estimate.mean, estimate.variance, usual_variance)
     features, error_beyond_plots = equation_surface.typical(typical_outcome, basis)
-    # Predict as if those features had been measured, with no error.
+    # Predict as if those features had been measured, with no error. `with_inputs` prepares the
+    # places for kriging from the plots.
     inputs = Inputs.measured(basis, features)
     linear = kriging.linear(equation.plots.with_inputs(places, inputs))
     linear.shared[:, :BEYOND] = error_beyond_plots
@@ -97,16 +100,19 @@ def _outcome(kriging: ResidualKriging, estimate: Estimate, places: Places) -> Li
     mean, variance_with_lidar = kriging.moments(linear)
     centre, variance = likelihood.matching(estimate.mean, estimate.variance, variance_with_lidar)
     slope = np.maximum(likelihood.slope(centre, variance), 1e-100)
+    # Move the mean to `centre`, and shrink all the errors if their variance is above `variance`.
     factor = np.sqrt(np.minimum(variance / variance_with_lidar, 1.0))
     linear = linear.moved(offset=centre - factor * mean, factor=factor)
     # The extra variance goes first to the errors that places share, which totals need at their full
-    # size, and the rest to the nugget.
+    # size, and the rest to the nugget. The estimate's `shared_variance` is that of its errors that
+    # are correlated between places: of the trend, of the kriged residuals, and of the `offsets`,
+    # which are the random effects of groups such as stands.
     extra_variance = np.maximum(variance - variance_with_lidar, 0.0)
     gain = np.minimum(1 / slope, np.sqrt(extra_variance / estimate.shared_variance))
     linear.shared[:, BEYOND:] = gain[:, None] * estimate.trend_error
     return linear._replace(
-        surface_gain=gain * estimate.spread,
-        surface_variance=estimate.field_variance,
+        surface_gain=gain * estimate.spread,  # the typical size of the surface's residuals
+        surface_variance=estimate.field_variance,  # their kriging variance, over spread^2
         surface_offsets=gain[:, None] * estimate.offsets,
         nugget=linear.nugget + np.maximum(extra_variance - gain**2 * estimate.shared_variance, 0.0),
     )
@@ -115,17 +121,18 @@ def _outcome(kriging: ResidualKriging, estimate: Estimate, places: Places) -> Li
 def blend_outcomes(
     kriging: ResidualKriging, surface: Linear, kriged: Linear, weight: float
 ) -> Linear:
-    """Average the outcome by a `surface`, with that `weight`, and the outcome by `kriged` features.
+    """A weighted average of two outcomes: `surface`, which has the `weight`, and `kriged`.
 
-    Those features are kriged from the profiles nearby.
+    The first comes from the surface, and the second from features kriged from the profiles nearby.
     This serves fits with few profiles, whose surface is not to be trusted alone. The response's
     means are averaged. So are the variances, as the two err in much the same places.
     """
     parts = zip(surface, kriged, strict=True)
     blend = Linear(*(weight * first + (1 - weight) * second for first, second in parts))
     # An error that only one of the two has is scaled by the root of its weight, so that its
-    # variance is averaged. The error of the kriged features' trend is one, and its mean must stay.
-    # That error has coefficients of its own, in these columns of `rows`.
+    # variance is averaged. One such error is that of the kriged features' trend, which has
+    # coefficients of its own, in these columns of `rows`. The constant is then corrected, so that
+    # rescaling them leaves the outcome's mean as it was.
     trend_columns = kriging.equation.columns.where(FeatureTrendError)
     extra = (np.sqrt(1 - weight) - (1 - weight)) * kriged.rows[:, trend_columns]
     blend.rows[:, trend_columns] += extra

@@ -12,9 +12,9 @@ terms r:
 
     C((s, x), (knot j, level k)) = sum_r E[s, r, j] W[x, r, k]
 
-The covariances at all height lags are exponentials in distance, and about a dozen of those span
-the rest to ten digits. Products with the matrix then cost in proportion to the terms, not to
-the heights, and the matrix itself is never formed.
+At each lag the covariance is an exponential in distance. Linear combinations of about a dozen of
+those curves give all the others to ten digits. Products with the matrix C then cost in proportion
+to the terms, not to the heights, and C itself is never formed.
 
 A `State` holds one value of every parameter, or a gradient with respect to them. A `pull_back`
 applies the chain rule, and `x_bar` is the gradient of the log density with respect to x.
@@ -60,7 +60,10 @@ _FEWEST_ROWS = 192  # of an efficient matrix product
 
 @dataclass(frozen=True)
 class Knots:
-    """u has a knot at every pair of `heights` and `space`, in that order; v at `residual`."""
+    """u has a knot at each of the `heights` above each point of `space`, ordered by height first.
+
+    v, the response's spatial residual, has its knots at the points `residual`.
+    """
 
     heights: np.ndarray  # (level,)
     space: np.ndarray  # (knot, 2)
@@ -128,9 +131,9 @@ class KnotBasis:
             by_lag[lag] += blocks[pair]
         self._table_u().pull_back(by_lag.transpose(1, 2, 0), gradient)
 
-        adjoint = self.whiten_v.T @ v_bar @ self.whiten_v
-        self._table_v().pull_back(adjoint, gradient)
-        gradient.sigma2_v += JITTER * adjoint.trace()
+        covariance_bar = self.whiten_v.T @ v_bar @ self.whiten_v
+        self._table_v().pull_back(covariance_bar, gradient)
+        gradient.sigma2_v += JITTER * covariance_bar.trace()
 
 
 def height_correlation(state: State, lags: HeightLags) -> np.ndarray:
@@ -164,14 +167,14 @@ def _invert_triangle(triangle: np.ndarray) -> None:
 
 
 class SeparableExpansion:
-    """The separable terms: W for some heights, and E for places within `reach` of every knot.
+    """The separable terms: W for some heights, and E for places at most `reach` from every knot.
 
     The terms are chosen from the covariance's curves over distance, one for each lag, by a pivoted
-    QR factorisation. `weights` is W (height, term, level), and `loaded` is its sum weighted by the
-    `loading`, which covers the leading heights. For `sampling`, fewer terms do.
+    QR factorisation. `weights` is W (height, term, level), and `loaded` (term, level) is its sum
+    over the first `len(loading)` heights, weighted by `loading`. For `sampling`, fewer terms do.
 
-    With `slopes`, the terms also span the covariance's derivatives. E is then a constant to the
-    gradient, all of which passes through W.
+    With `slopes`, the terms also span the covariance's derivatives in its parameters. The gradient
+    can then treat E as constant, and needs only the derivatives of W.
     """
 
     def __init__(
@@ -205,6 +208,7 @@ class SeparableExpansion:
         self._is_slope, self._chosen = np.divmod(order[:terms], len(lags))
         self._orthonormal_curves = orthonormal[:, :terms]
         peaks = self._table.values[0, self._chosen]  # the first node is at no distance
+        # Each term's curve is its peak times exp(-rate * distance).
         self._rates = state.c * np.sqrt(peaks / state.sigma2_u)[:, None]
         self._orthonormalise = np.linalg.inv(triangle[:terms, :terms]).T * peaks
         by_lag = self._table.values.T @ self._orthonormal_curves
@@ -213,7 +217,7 @@ class SeparableExpansion:
         self._multiplicity = np.where(self._first_level == self._second_level, 1.0, 2.0)
         self.products = self._products()
         self.packed_inverse = self.pack(basis.inverse_u)
-        self.loaded = np.tensordot(loading, self.weights[: len(loading)], 1)  # (r, k)
+        self.loaded = np.tensordot(loading, self.weights[: len(loading)], 1)
 
     def _slope(self, distances: np.ndarray) -> np.ndarray:
         """Return the factor that turns an exponential into its derivative's curve, scaled down."""
