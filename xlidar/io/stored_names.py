@@ -24,7 +24,7 @@ def with_stored_names(ds: xr.Dataset) -> xr.Dataset:
     stored: dict[str, str] = {}
     taken: set[str] = set()
     names = [name for name in dict.fromkeys([*ds.variables, *ds.dims]) if isinstance(name, str)]
-    # Names that need no change get the first claim, and among them the coordinates.
+    # If two names clash, one that needs no change has priority, and then a coordinate's.
     for name in sorted(names, key=lambda name: (_allowed(name) != name, name not in ds.coords)):
         free = _allowed(name)
         while _as_compared(free) in taken:

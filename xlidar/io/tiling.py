@@ -51,6 +51,7 @@ class Tiling:
         """The tiling that keeps the maps' own chunks, where they are regular."""
         along = maps["area" if is_of_areas(maps) else "x"].dims
         dims = ("y", "x") if is_grid(maps) else tuple(map(str, along))
+        # On a grid, coordinates such as a 2-D latitude are tiled too.
         candidates = maps.variables if is_grid(maps) else maps.data_vars
         names = tuple(
             str(name)
@@ -62,7 +63,7 @@ class Tiling:
                 f"There is nothing to write: no numeric variable has values over {dims}."
             )
         lazy = [maps.variables[name].chunksizes for name in names if maps[name].chunks]
-        # For maps that are not lazy: a square of pixels, or as many points or areas.
+        # For maps that are not lazy: `TILE_SIDE` pixels square, or as many points or areas.
         default = TILE_SIDE if len(dims) > 1 else TILE_SIDE**2
         sizes = {dim: maps.sizes[dim] for dim in dims}
         sides = {dim: max(lazy[0][dim]) if lazy else min(default, sizes[dim]) for dim in dims}
@@ -113,6 +114,7 @@ def as_maps(maps: xr.Dataset | xr.DataArray) -> xr.Dataset:
     if not isinstance(maps, xr.Dataset):
         raise InputError(f"Expected a Dataset or a named DataArray; got {type(maps).__name__}.")
     maps = _in_written_order(with_own_names(maps))
+    # A grid has `y` and `x` as dimensions. Points have them as coordinates along one dimension.
     if is_grid(maps):
         return maps.transpose(..., "y", "x")
     if is_of_areas(maps):
@@ -140,6 +142,7 @@ def _in_written_order(maps: xr.Dataset) -> xr.Dataset:
     written = json.loads(maps.attrs.get(ORDER, "[]"))
     if names == sorted(names) or set(names) == set(written):
         positions = {name: position for position, name in enumerate(written)}
+        # Variables with no recorded position go last, and of those the means go first.
         names.sort(
             key=lambda name: (positions.get(name, len(positions)), not name.endswith("_mean"))
         )
@@ -168,7 +171,11 @@ def run_tiles(
         return
     tasks = _tile_tasks(maps, tiling, write if on_workers else None)
     keys = [(tasks.name, *index) for index in indices]
-    writers = TileTasks(tasks, tuple(tiling.sides.values()), dict(zip(indices, keys, strict=True)))
+    writers = TileTasks(
+        collection=tasks,
+        sides=tuple(tiling.sides.values()),
+        keys=dict(zip(indices, keys, strict=True)),
+    )
     extra = alongside.tasks(writers) if alongside else []
     extra_keys = [each.key for each in extra]
     graphs: list[Any] = [tasks.dask, *(each.dask for each in extra)]
@@ -178,7 +185,7 @@ def run_tiles(
     get: Any = get_scheduler(collections=[tasks]) if lazy else dask.threaded.get
     client = getattr(get, "__self__", None)  # on a cluster, `get` is a method of its client
 
-    with progress_bar("Writing tiles", len(keys), progress, unit="tile") as bar:
+    with progress_bar("Writing tiles", total=len(keys), shown=progress, unit="tile") as bar:
 
         def receive(unwritten: list[Tile]) -> None:
             nonlocal tiles_left
@@ -205,7 +212,7 @@ def reading_stored(maps: xr.Dataset) -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:  # as Zstandard's codec raises
-        if STATUS not in maps.attrs:
+        if STATUS not in maps.attrs:  # They did not come from a store.
             raise
         raise StoreError(
             f"The store that these maps were opened from is damaged ({error}). To mend it, write "

@@ -4,7 +4,7 @@ The user may have selected areas, joined several results, or multiplied the valu
 biomass to carbon). The row must follow. `together` first works it out from the areas' "records": a
 coordinate that keeps each area's posterior draws or field plots, as `aggregate` made them (see
 `area_records`). It then compares each variable with what the records give for the areas themselves.
-If the user has multiplied it by some factor, so is the row.
+If the user has multiplied it by some factor, the row is multiplied by the same.
 
 A "pool" is a set of areas whose joint uncertainty is known exactly: they share their posterior
 draws, by coming from one call of `aggregate`, or they share one design-based sample of plots.
@@ -35,13 +35,16 @@ from xlidar.predict.area_sums import AreaSums, label_estimates
 from xlidar.predict.estimators import Estimates
 
 # The settings that areas must share in order to add up.
+# "responses" are the predicted variables, and "interval" is the intervals' probability.
 # "on_grid" is whether a grid was predicted, so that sizes are hectares and not counts of points.
 # "time" is the date that was predicted, and "time_before" the earlier date of a change.
 _ALIKE = ("responses", "interval", "on_grid", "time", "time_before")
 # The settings that design-based estimates must share in order to be one pool. The last two are
-# relative errors common to all plots: one that the user stated, and one from draws of the plots.
+# relative errors common to all plots: one that the user stated, and one that the Monte Carlo draws
+# of the plots' values share.
 _ONE_DESIGN = ("fit", "estimator", "strata", "clusters", "shared_error", "shared_errors_of_plots")
 _SLIVER = 1e-4  # an overlap under this share of the smaller area is only a common boundary
+# The end of an estimate's name. The `STATISTICS` are mean, sd, median, lower and upper.
 _STATISTIC = re.compile(rf"(_total)?_({'|'.join(STATISTICS)})$")
 _AT_ONCE = "Pass all of them to one call of aggregate."
 
@@ -91,6 +94,8 @@ class _Pools(NamedTuple):
         sums = {key: np.sum([each.sums[key] for each in parts], axis=0) for key in keys}
         weights = np.ravel([each.sums["size"] for each in parts]) / sums["size"]
         novel = weights @ [each.means["novel"] for each in parts]
+        # `estimates` has, for each response, a dict of its statistics. `label_estimates` makes the
+        # Dataset of them, with names, units and totals.
         by_response = zip(*(each.estimates() for each in parts), strict=True)
         added = [_added(each, weights) for each in by_response]
         return label_estimates(parts[0].settings, sums, novel, added)
@@ -127,7 +132,7 @@ def together(areas: xr.Dataset) -> xr.Dataset | None:
         )
     blank = {name: np.nan * areas.variables[name].isel(area=[0]) for name in lacking}
     whole = xr.Dataset(variables | blank).transpose("area", ...)
-    if "category" in areas.dims:
+    if "category" in areas.dims:  # the classes of a categorical response
         return whole.assign_coords(category=areas["category"].variable)
     return whole.squeeze(set(whole.dims) - {"area"})
 
@@ -226,14 +231,16 @@ def _not_blanked(areas: xr.Dataset) -> list[int]:
     for variable in areas.data_vars.values():
         if "area" in variable.dims:
             present |= variable.notnull().any(set(variable.dims) - {"area"}).values
-    has_size = "hectares" in areas or "points" in areas  # without it, NaN may be no estimate
+    # Without these, an area that merely has no estimate would be all NaN too, so none is dropped.
+    has_size = "hectares" in areas or "points" in areas
     return np.flatnonzero(present | ~present.any() | (not has_size)).tolist()
 
 
 def _pool_key(record: Record) -> str:
     """A key that the areas of one pool share.
 
-    Joint draws belong to one call. A sample of plots is the same in any call on its fit.
+    Areas share posterior draws only within one call. A sample of plots is the same in any call on
+    its fit.
     """
     if record.plots is None:  # a model-based estimate
         return record.call
@@ -248,7 +255,7 @@ def _check_apart(records: list[Record], labels: np.ndarray) -> None:
     A zone (the places with one value of a variable) has no polygon, so its grid's bounds stand in
     for it. Different zones of one variable never overlap.
     """
-    shapely = extras.require("shapely", extra="vector")
+    shapely = extras.require("shapely", extra="vector")  # imports an optional dependency
     shapes = polygons_of(records, cropped=True).to_numpy()
     calls = np.array([each.call for each in records])
     # For a zone, the name of its variable. For a polygon, None.
@@ -295,7 +302,8 @@ def _candidates(pools: _Pools, given: xr.Dataset) -> Iterator[_Pools]:
         if str(name).endswith("_mean") and name in given and original.ndim == 1:
             with np.errstate(divide="ignore", invalid="ignore"):
                 factors = given[name].values / original.values
-            # An area with no estimate still lends its plots to the row, but shows no factor.
+            # Skip the guess if an area has ground but no estimate: its plots count in the row, yet
+            # its factor cannot be known.
             if not (original.isnull() & has_ground).any():
                 yield pools.rescaled(np.where(np.isfinite(factors), factors, 1.0))
 

@@ -3,8 +3,8 @@
 The model-assisted estimator adds the plots' mean residual to the map's mean. That is unbiased, with
 the right variance, only if a residual is the map's own error. So a plot is predicted from what the
 map has at its place, and not from what the field campaign brought there: its response, the rest of
-its cluster, any LiDAR that was flown or clipped for its sake, and a group (such as a stand) that
-the map does not know. There are three steps:
+its sampling cluster, any LiDAR that was flown or cut out just for that plot, and a group (such as a
+stand) that the map does not know. There are three steps:
 
     PlotFinder.look   in each tile of the map, find the pixel or point nearest to each plot
     as_mapped         give each plot the inputs that the map has there
@@ -66,19 +66,23 @@ class NearestPlaces(NamedTuple):
 
 @dataclass(frozen=True)
 class PlotFinder:
-    """Looks up the plots in each tile of a target, while the map is added up."""
+    """Looks up the plots in each tile of a target, while the map is summed over areas."""
 
     plots: Sites  # the sites that have a plot
     sites: Sites
-    layout: Layout  # has each further signal's number of `bands`, and whether x and y are real
+    # It has each further signal's number of `bands`. `is_located` is False if the data came with no
+    # coordinates, so that x and y are made up.
+    layout: Layout
     # Its `sites_at` gives the site whose profile was fitted within `tolerance` of a place, or -1.
     profiles: FittedProfiles
     has_plot: np.ndarray  # (site,)
 
     @classmethod
     def of(cls, fit: FitData) -> Self:
+        # A fit has its `model`, its posterior `draws`, and a `schema` that describes the variables.
         sites, layout = fit.model.sites, fit.schema.layout
         flown = sites[sites.has_profile]
+        # `SAME_PLACE` is a small share. `schema.signal` names the LiDAR, or is "" for none.
         tolerance = SAME_PLACE * typical_spacing((flown if fit.schema.signal else sites).xy)
         profiles = FittedProfiles.of(sites, tolerance)
         return cls(sites[sites.has_plot], sites, layout, profiles, sites.has_plot)
@@ -97,7 +101,7 @@ class PlotFinder:
         plots = self.plots
         if not self.layout.is_located or not len(near_plots := _plots_near(plots.xy, places.xy)):
             return has_signals, ()
-        # Search in x, y and a scaled date.
+        # Search in x, y and a date, scaled so that dates of one visit lie within `tolerance`.
         tree = KDTree(dated_points(places, self.profiles.tolerance))
         ranks = np.arange(1, min(_SURROUNDINGS + 1, len(places)) + 1)
         rows = tree.query(dated_points(plots[near_plots], self.profiles.tolerance), ranks)[1]
@@ -161,8 +165,9 @@ def as_mapped(
     """
     plots = finder.plots
     mapped = plots[np.arange(len(plots))]  # a copy
+    # A grouping is a way to group places, such as by stand. The fit's are listed in this schema.
     for index, name in enumerate(target.reader.schema.groupings):
-        if target.labels(name) is None:  # The map does not know this grouping.
+        if target.labels(name) is None:  # The map does not say which group each place is in.
             mapped.groups[~np.isnan(shares[:, 0]), index] = NO_GROUP
     if not nearest:
         return mapped
@@ -177,11 +182,12 @@ def as_mapped(
 
     # A pixel holds its plot. A point some way off tells only which signals the map has there.
     is_at_plot = target.is_grid | (distances[best] <= finder.profiles.tolerance)
-    # The design's columns, without the intercept and any last one of time.
+    # The design's columns, without the intercept and, if the plots have dates, the last one: time.
     covariates = slice(1, plots.design.shape[1] - plots.is_dated)
     mapped.design[plot_rows[is_at_plot], covariates] = places.design[is_at_plot, covariates]
     mapped.is_filled[plot_rows[is_at_plot]] = places.is_filled[is_at_plot]
-    # A group that the fit has not seen counts as none.
+    # A group that was not in the fitted data has a code from `FIRST_UNSEEN_CODE` up. It counts as
+    # no group.
     mapped.groups[plot_rows[is_at_plot]] = np.where(
         places.groups < FIRST_UNSEEN_CODE, places.groups, NO_GROUP
     )[is_at_plot]
@@ -208,7 +214,7 @@ def _flown_for_the_plot(
     """The indices of the plots that have a signal on the map only because they are plots.
 
     Each plot would have the signal by chance with the probability `chances`, which is the map's
-    share of it. If far more plots have it than that explains, it was flown or clipped around them.
+    share of it. If far more plots have it than that explains, it was collected just for them.
     The surplus are taken to be the plots with the least of it in their `surroundings`. All
     arguments are (plot,).
     """
@@ -219,7 +225,7 @@ def _flown_for_the_plot(
     if len(flown) <= expected + margin:
         return flown[:0]
     in_survey = int(np.sum(surroundings[flown] > 0.5))
-    if abs(in_survey - expected) > margin:  # as where each plot has a wide clip of its own
+    if abs(in_survey - expected) > margin:  # as when each plot has a wide patch of its own
         in_survey = round(expected)
     return flown[np.argsort(-surroundings[flown], kind="stable")][in_survey:]
 
@@ -261,14 +267,15 @@ def _left_out_means(
     owners = _owners(sites, clusters)
     cluster_numbers = pd.factorize(clusters)[0]
     folds = int(np.clip(_PLOTS_IN_PASSES // len(clusters), _FEWEST_FOLDS, _FOLDS))
-    if folds < _FOLDS:  # So many plots also leave little doubt of the variances.
+    if folds < _FOLDS:  # With this many plots the variances are well known, so few draws do.
         draws = min(draws, folds)
 
     def means(model: Model) -> np.ndarray:
-        with serial_blas():
-            moments = model.leave_one_out(fit.draws, draws)
-        # The means on the response's own scale, averaged over the mixture's components.
-        return moments.moments(model.link)[0].mean(axis=2).T
+        with serial_blas():  # BLAS on one thread
+            mixtures = model.leave_one_out(fit.draws, count=draws)
+        # Each plot has a mixture of normals, on the scale of the response's transform (`link`).
+        # Take the components' means on the response's own scale, and average them.
+        return mixtures.moments(model.link)[0].mean(axis=2).T
 
     all_as_mapped = _with_maps_signals(fit, mapped, owners, counted)
     if cluster_numbers.max() + 1 == len(cluster_numbers) and _has_same_signals(
@@ -282,7 +289,7 @@ def _left_out_means(
         fold_sites = _with_maps_signals(fit, mapped, owners, in_fold & counted)
         fold_sites.response_sd[np.flatnonzero(sites.has_plot)[in_fold]] = huge_error
         if not fold_sites.has_profile.any():
-            # A model needs some profiles, so restore them. So few tell it next to nothing.
+            # A model needs some profiles, so put them back. They are too few to matter.
             fold_sites.signal[:] = sites.signal
         predicted[in_fold] = means(model.restore(fold_sites, settings, arrays, model.learned))[
             in_fold

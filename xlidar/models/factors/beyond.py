@@ -5,7 +5,7 @@ which are numbers that summarise a profile. That regression says nothing outside
 the features are clipped, and its variance hardly grows. So two corrections are made in predicting:
 
 - Any outcome gets an error that grows with the distance from the plots, in a few traits of the
-  profile such as its cover and its height. All the places above the plots' range share one such
+  profile such as canopy cover and height. All the places above the plots' range share one such
   error, and all those below it another, so it does not average out of a total.
 - A response that is never negative is extrapolated from the outermost plots as a power of the
   canopy's "size", which is the profile's mean height above its lowest bin. So a stock, such as
@@ -26,7 +26,7 @@ from xlidar.models.traits import MEAN_HEIGHT, Traits, margin
 _ERROR_PER_SD = 0.25  # the error's sd over the outcome's, for each sd of a trait beyond the plots
 _MOST_SDS = 4.0  # the error stops growing this many sds beyond the plots
 _EXPONENT_PRIOR = (1.0, 0.5)  # the mean and sd of the exponent in response ~ size^exponent
-# The sd of the exponent's change beyond the plots, over the steepest exponent that they allow.
+# The sd of the exponent's change beyond the plots, as a share of `steepest` in `_exponent`.
 _EXPONENT_DRIFT = 0.3
 _STOCK_EXPONENT = 0.3  # a response with at least this exponent vanishes with the canopy
 _LEAST_SHARE = 0.02  # of the lowest plots' response; a floor that keeps a transform of zero finite
@@ -34,7 +34,7 @@ _BARE_ERROR = 0.1  # the least error, as a share of the outcome's fall from the 
 
 
 class _Edge(NamedTuple):
-    """One end of the plots' range: the tenth of them with the tallest canopy, or the lowest."""
+    """One end of the plots' range: the 10% of plots with the tallest canopy, or with the lowest."""
 
     limit: float  # the size at which the plots' range ends
     # How far past the limit the power law has wholly replaced the regression. It is negative at the
@@ -56,11 +56,12 @@ class ExtrapolationCorrection:
         given the nearest profile.
         """
         self._equation = equation
-        feature_field = (
-            equation.feature_field
-        )  # it holds the fitted profiles, and makes features of any
+        # The model of the LiDAR. Its `rows` say which of the fitted `sites` have a profile, which
+        # is their `signal`, and its `features` turn any profile into features.
+        feature_field = equation.feature_field
         plots = equation.plots
         has_profile = plots.places.has_profile
+        # `plots.tree` is a k-d tree, so its `data` are the plots' positions.
         nearest_sites = feature_field.rows[feature_field.nearest_profile(plots.tree.data)]
         nearest_profiles = feature_field.sites.signal[nearest_sites]
         signal = np.where(has_profile[:, None], plots.places.signal, nearest_profiles)
@@ -79,15 +80,16 @@ class ExtrapolationCorrection:
         self._edges: list[_Edge] = []
         likelihood = equation.likelihood
         # A `PowerNormal` is the likelihood of a continuous response, and its link is the transform.
-        # The traits have a height only if profiles are amounts of `energy`.
-        is_stock = isinstance(likelihood, PowerNormal) and likelihood.link.is_never_negative
-        if not is_stock or not self._traits.energy:
+        # `energy` is whether profiles are amounts of returned energy by height. Only then do the
+        # traits include a mean height.
+        is_nonnegative = isinstance(likelihood, PowerNormal) and likelihood.link.is_never_negative
+        if not is_nonnegative or not self._traits.energy:
             return
         assert isinstance(likelihood, PowerNormal)
         self._likelihood = likelihood
         # Evaluate the regression as if every plot's profile were measured. The `load` multiplies
         # the error of features that are kriged, so it is set to zero.
-        inputs = equation.at_plots[0]
+        inputs = equation.at_plots[0]  # what the regression's columns are made from
         features = inputs.features.copy()
         features[~has_profile, : len(feature_field.features)] = feature_field.features(
             signal[~has_profile]
@@ -95,6 +97,7 @@ class ExtrapolationCorrection:
         as_measured = inputs._replace(features=features, load=0 * inputs.load)
         fitted = equation.columns(as_measured) @ theta
         sizes = self._size(traits)
+        # An amount is a response in its own units, not transformed.
         amounts = np.where(has_profile, likelihood.measured, likelihood.response_at(fitted))
         used = likelihood.informs  # every plot, except zeros that a separate probit models
         if not sizes[used].std() > 1e-6 * sizes.max():
@@ -124,6 +127,7 @@ class ExtrapolationCorrection:
         for side, excess in enumerate((traits - self._highest, self._lowest - traits)):
             distance = np.clip((excess / self._sd).max(axis=1, initial=0.0), 0.0, _MOST_SDS)
             onset = np.minimum(distance, 1.0)  # so that the error starts smoothly
+            # `USUAL_SD` is the outcome's typical sd.
             error = _ERROR_PER_SD * self._equation.likelihood.USUAL_SD * distance * onset
             linear.shared[rows, side] = error
         for edge in self._edges:
@@ -148,14 +152,16 @@ class ExtrapolationCorrection:
         if edge.width > 0:  # It levels off, so that a cloud is not taken for an enormous forest.
             factor = np.exp(self._exponent * np.tanh(np.log(ratio)))
         else:
-            stock = np.clip(self._exponent / _STOCK_EXPONENT, 0.0, 1.0)
-            factor = 1 - stock + stock * ratio ** max(self._exponent, 0.5)
+            # From 0 for a response that stays level, to 1 for one that vanishes with the canopy.
+            vanishing = np.clip(self._exponent / _STOCK_EXPONENT, 0.0, 1.0)
+            factor = 1 - vanishing + vanishing * ratio ** max(self._exponent, 0.5)
 
         outcome_at = self._likelihood.outcome_at  # from the response; `response_at` is its inverse
         edge_amount = float(self._likelihood.response_at(np.array(edge.outcome)))
         amount = max(edge_amount, self._least_amount)
         scaled = amount * np.maximum(factor, _LEAST_SHARE)
-        # The gain is how much a relative error moves the outcome here, over how much at the edge.
+        # The gain is a ratio: how far 1% more response moves the outcome here, to how far it does
+        # at the edge.
         gain = outcome_at(1.01 * scaled) - outcome_at(scaled)
         gain /= outcome_at(1.01 * amount) - outcome_at(amount)
         level = outcome_at(amount * np.maximum(factor, 1e-4))
@@ -166,7 +172,8 @@ class ExtrapolationCorrection:
         # `linear.rows` multiply (theta, 1). Swap the place's features for the edge's, and then
         # scale its departure from the edge's outcome about the new level.
         at_edge = linear.rows[rows]
-        at_edge[:, self._equation.columns.where(ProfileFeatures)] += edge.features - features
+        feature_columns = self._equation.columns.where(ProfileFeatures)
+        at_edge[:, feature_columns] += edge.features - features
         at_edge[:, -1] -= edge.outcome
         at_edge *= gain[:, None]
         at_edge[:, -1] += level
@@ -183,7 +190,8 @@ class ExtrapolationCorrection:
         linear.shared[rows, side] = np.maximum(weight * error, linear.shared[rows, side])
 
     def _size(self, traits: np.ndarray) -> np.ndarray:
-        """The canopy's size (place,): the mean height over the lowest bin above ground."""
+        """The canopy's size (place,): the mean height, less that of the lowest bin at or above
+        the ground."""
         heights = self._equation.feature_field.heights
         return np.maximum(traits[:, MEAN_HEIGHT] - heights[heights >= 0].min(initial=np.inf), 0.0)
 
@@ -200,6 +208,6 @@ def _exponent(sizes: np.ndarray, amounts: np.ndarray) -> tuple[float, float]:
     variance = np.sum((y - slope * x) ** 2) / max(len(x) - 2, 1) / (x @ x)
     prior_mean, prior_sd = _EXPONENT_PRIOR
     data_weight = prior_sd**2 / (prior_sd**2 + variance)
-    steepest = min(y.std() / x.std(), 1.5)  # that the amount's variation allows
+    steepest = min(y.std() / x.std(), 1.5)  # the slope if they were perfectly correlated, capped
     sd = np.hypot(np.sqrt(data_weight * variance), _EXPONENT_DRIFT * steepest)
     return float(prior_mean + data_weight * (slope - prior_mean)), float(sd)

@@ -28,7 +28,7 @@ from xlidar.models.factors.system import System
 from xlidar.models.normal_scores import shuffled_scores
 from xlidar.models.sites import Places, Sites
 
-POINTS = 4  # posterior draws of the variances, at each of which the coefficients are solved for
+POINTS = 4  # how many posterior draws of the variances are used; theta is solved for at each
 _PAIRS = 32  # of antithetic draws of the coefficients, for each of those draws
 _MOST_TRAINING = 20_000  # profiles at most, that a trend is learned from
 
@@ -38,13 +38,13 @@ def left_out_outcomes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Predict the equation's outcome, its left-hand side, at each plot from the other plots.
 
-    Returns the means and the variances, both (plot, draw), without the plots' known errors. Plots
-    with the same number in `visits` (plot,) are left out together.
+    Returns the means and the variances, both (plot, draw), without any known measurement error.
+    Plots with the same number in `visits` (plot,) are left out together.
     """
     points = draws.points()  # each draw's `values` and `scales`
     moments = [equation.solver.leave_out(*point, visits) for point in points]
     mean, variance = np.transpose(moments, (1, 2, 0))
-    # The solver leaves out that the noise grows with the prediction. This is what that adds.
+    # The noise grows with the prediction, which the solver ignores. This is the variance it adds.
     extra_noise = np.transpose([equation.extra_noise(point.values) for point in points])
     variance = equation.likelihood.without_known_error(variance) + extra_noise
     values = (point.values for point in points)
@@ -58,9 +58,10 @@ def restricted_field(feature_field: FeatureField, kept: Sites) -> FeatureField:
     parts = (
         feature_field.heights,
         feature_field.features,
-        feature_field.basis,
-        feature_field.factors,
+        feature_field.basis,  # functions of the covariates
+        feature_field.factors,  # the features' principal components, which are what is kriged
     )
+    # `spectra` describe any signals besides the LiDAR. `groupings` are names, such as "stand".
     return FeatureField(kept, *parts, *feature_field.spectra, groupings=feature_field.groupings)
 
 
@@ -84,13 +85,14 @@ def restricted_equation(equation: Equation, plots: PlotSet, kept: np.ndarray) ->
 def with_new_coefficients(equation: Equation, draws: EquationDraws) -> EquationDraws:
     """Repeat each of a few `draws` many times, with theta drawn afresh given this equation's
     plots."""
-    points = draws.points()
+    points = draws.points()  # each draw's `values` and `scales`
     # A matrix that corrects the root of theta's covariance for noise of uneven variance.
     sandwich = equation.solver.sandwich(*points[0], equation.extra_noise(points[0].values))
     # Evenly spaced standard normal quantiles, in a random order for each coefficient.
     normals = shuffled_scores(len(sandwich), len(points) * _PAIRS, seed=0).T
     theta = []
     for point, scores in zip(points, np.split(normals, len(points)), strict=True):
+        # Theta's normal posterior, whose covariance is root' root.
         solution = equation.solver.solve(*point)
         theta.append(solution.mean + np.vstack([scores, -scores]) @ sandwich @ solution.root)
     rows = np.repeat(np.arange(len(points)), 2 * _PAIRS)
@@ -99,15 +101,16 @@ def with_new_coefficients(equation: Equation, draws: EquationDraws) -> EquationD
 
 
 def carried_values(system: System, rows: np.ndarray) -> np.ndarray:
-    """The values that the surfaces interpolate, at some rows of the sites: (equation, row).
+    """The values that the surfaces interpolate, or "carry", at some sites: (equation, row).
 
     That is the posterior mean at a LiDAR profile, and the measurement at a plot that has none.
     It is on the response's own scale or, for a yes-or-no equation, a chance. The `system` holds all
     of a fit's equations, and its `slices` say which are each response's.
     """
     sites = system.feature_field.sites
-    # The outcomes' normal distributions.
+    # Each response, with the normal distributions of its equations' left-hand sides.
     by_response = system.by_response(*system.normals(sites[rows]))
+    # `carried` gives means and variances, and `carried_by_plots` measurements and their sds.
     means = [response.carried(outcomes)[0] for response, outcomes in by_response]
     carried = np.concatenate(means)[..., 0]
     for response, equations in zip(system.responses, system.slices, strict=True):
@@ -170,10 +173,10 @@ class FoldedSurface:
     def without(
         self, number: int, geometry: Geometry, kept: np.ndarray, values: np.ndarray
     ) -> EquationSurface:
-        """The surface without the fold of this `number`, on a `geometry` of the `kept` rows of the
-        sites.
+        """The surface without the fold of this `number`.
 
-        None of those rows is in that fold. `values` (kept row,) are the `carried_values` there.
+        `kept` are the rows of the sites that remain, none of them in that fold. `geometry` holds
+        those sites and their positions for kriging, and `values` are their `carried_values`.
 
         A surface's data are at its `rows` of the sites: profiles, and then plots that have none.
         Its `residuals` (datum, 1 + fold) are each datum's residual and then its trend's errors.
@@ -187,7 +190,9 @@ class FoldedSurface:
         left_out = by_fold[np.arange(len(rows)), self.fold[kept[rows]]]
         # As in a fit, residuals lie halfway between those in sample and those out of fold.
         middle = by_fold[:, number] + (left_out - by_fold.mean(axis=1)) / 2
-        data = geometry.sites.positions(rows)
+        data = geometry.sites.positions(rows)  # coordinates, dates and groups
+        # It has one of its `effects` for each kind of random effect, and a sparse `design` matrix
+        # that takes the offsets' posterior `means` to the data.
         offsets = surface.offsets
         residuals = surface.residuals[is_kept].astype(float)
         if offsets.effects:  # Put the groups' offsets back, to estimate them again below.

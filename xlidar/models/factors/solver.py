@@ -3,8 +3,8 @@
     t = X theta + r,    theta ~ N(0, diag(scales^2)),    Cov r = the sum of some covariance terms
 
 t is the outcome at each site, X the regression's columns, theta their coefficients and r the
-residual. Every regression in the factor model is solved here: the response at the plots, and the
-LiDAR's principal components at the profiles. In go the terms' parameters (`values`) and the
+residual. Every regression of `fit(model="factors")` is solved here: the response at the plots, and
+the LiDAR's principal components at the profiles. In go the terms' parameters (`values`) and the
 `scales`. Out come the log likelihood and its gradient, for a sampler, and theta's posterior.
 
 It uses Vecchia's (1988) approximation. The sites are ordered, and each r_i is conditioned on a few
@@ -46,7 +46,7 @@ from xlidar.models.neighbours import (
 NEIGHBOURS = 12  # the nearest earlier sites that each is conditioned on
 
 _GROUP_NEIGHBOURS = 8  # further ones from its own group, such as its stand
-# It stands for the covariance by pair, if there is no `SiteTerm`.
+# An empty stand-in for the `SiteTerm`s' covariances, when there are none.
 _NO_ENTRIES = np.empty((0, 0, 0, WIDTH))
 # An absent neighbour's covariance with the others, and with itself. So it has no effect.
 _ABSENT_COVARIANCES = (0.0, 1.0)
@@ -58,7 +58,7 @@ class Graph(NamedTuple):
     The sites keep the order in which they were given.
     """
 
-    # (site, member): the neighbours, padded with ABSENT, and last the site itself.
+    # (site, member): the neighbours' indices, padded with ABSENT (-1), and last the site itself.
     members: np.ndarray
     # (lag,): each distinct separation in space and time. The first is that of a site with itself.
     lags: Lags
@@ -78,7 +78,8 @@ class Graph(NamedTuple):
         """Put the sites in max-min order, and find each one's nearest earlier `neighbours`.
 
         With `groups` (site, grouping), a site also has the nearest few earlier members of each of
-        its groups, however far those are.
+        its groups, however far those are. The `lattice` is a very fine grid, to whose nodes `snap`
+        moves the coordinates.
         """
         order = maxmin_order(lattice.snap(xy))  # snapped, so rounding cannot change the order
         points = lattice.snap(xy[order])
@@ -86,7 +87,7 @@ class Graph(NamedTuple):
         for codes in () if groups is None else groups[order].T:
             in_group = earlier_in_group(points, codes, _GROUP_NEIGHBOURS)
             is_new = (in_group[..., None] != near[:, None]).all(axis=2)
-            # ABSENT goes last.
+            # `compact` moves each row's ABSENT to its end.
             near = compact(np.hstack([near, np.where(is_new, in_group, ABSENT)]))
             near = near[:, : (near != ABSENT).sum(axis=1).max()]
         members = np.column_stack([np.where(near == ABSENT, ABSENT, order[near]), order])
@@ -103,7 +104,8 @@ class Graph(NamedTuple):
         distinct = np.append(0.0, distinct)
         distance = distinct.real.copy()
         is_self = np.arange(len(distinct)) == 0
-        lags = Lags(distance, distinct.imag.copy(), lattice.is_one_spot(distance), is_self)
+        at_one_spot = lattice.is_one_spot(distance)  # so close as to count as a revisit
+        lags = Lags(distance, years=distinct.imag.copy(), at_one_spot=at_one_spot, is_self=is_self)
 
         absent = len(distinct)
         lower_triangle = np.full(exists.shape, absent)
@@ -153,6 +155,8 @@ class Solver(NamedTuple):
             members, pairs, covariance, entries, self.known_variance, self.table, scales, gradient
         )
         parameter_gradient = dict.fromkeys(values, 0.0)
+        # The chain rule. A `SiteTerm` applies it itself, in `slopes`. An ordinary term's `gradient`
+        # is that of its covariance at each lag.
         for term, part in parts if gradient else ():
             if isinstance(term, SiteTerm):
                 for name, slope in term.slopes(values, part, entry_gradient).items():
@@ -180,9 +184,9 @@ class Solver(NamedTuple):
         others.
 
         Their joint precision is P = Q - Q X Cov(theta) X' Q, where Q is the residuals' precision
-        and Cov(theta) the posterior's. A site's error is then (P t)_i / P_ii, with the variance 1 /
-        P_ii. Sites with the same number in `together` (site,) are left out at once, with P's block
-        for P_ii.
+        and Cov(theta) the posterior's. A site's error is then (P t)_i / P_ii, with the variance
+        1 / P_ii. Sites with the same number in `together` (site,) are left out at once, with their
+        block of P in place of P_ii.
         """
         whitener, white = self.whitener(values)
         solution = self.solve(values, scales)
@@ -210,8 +214,11 @@ class Solver(NamedTuple):
 
         `extra` (site,) is how much more variance each site's noise really has than the terms give
         it, and may be negative. With C = root' root the covariance in the `Solution`, and Q the
-        residuals' precision, the error of theta's mean has the covariance C + C X'Q diag(extra) Q X
-        C. Returns the matrix M (column, column) for which that is (M root)' (M root).
+        residuals' precision, the error of theta's mean has the covariance
+
+            C + C X'Q diag(extra) Q X C
+
+        Returns the matrix M (column, column) for which that is (M root)' (M root).
         """
         whitener, white = self.whitener(values)
         influence = whitener.T @ white[:, :-1] @ self.solve(values, scales).root.T
@@ -233,14 +240,15 @@ class Solver(NamedTuple):
         `entries`."""
         lags = self.graph.lags
         by_lag = np.append(np.zeros(len(lags.distance)), _ABSENT_COVARIANCES)
-        by_lag[0] = LEAST_NOISE * lags.years.any()  # a revisit may repeat a value exactly
+        # With several dates, add a tiny noise variance, since a revisit may repeat a value exactly.
+        by_lag[0] = LEAST_NOISE * lags.years.any()
         entries = _NO_ENTRIES
         parts: list[tuple[Term, np.ndarray]] = []
         for term in self.terms:
             if not isinstance(term, SiteTerm):
                 part = term.covariance(values, lags)
                 by_lag[: len(part)] += part
-            elif term.among_neighbours is not None:
+            elif term.among_neighbours is not None:  # None if it is zero for every pair
                 part = term.by_pair(values)
                 entries = entries + part if entries.size else part
             else:
@@ -378,8 +386,9 @@ def _backpropagate(
 
     `white_gradient` is minus the gradient in W. The results go into `lag_gradient` and
     `entry_gradient`. For one site, with -g the gradient in its weights p and K its neighbours'
-    covariance, the gradient in its members' covariance is q p', where q = (K^-1 g, 0) + (g'p - 1) p
-    / 2.
+    covariance, the gradient in its members' covariance is q p', where
+
+        q = (K^-1 g, 0) + (g'p - 1) p / 2
     """
     size = members.shape[1]
     q = np.zeros((size, WIDTH))

@@ -4,7 +4,9 @@ In the joint model, the LiDAR signal z(s, x) at a place s and a height x is a re
 Gaussian process u(s, x) plus noise. The response y(s) of a field plot is a regression plus
 `loading @ u`, a weighted sum of u over height, plus a process v(s) that the LiDAR cannot see, plus
 noise. The weights of that sum follow from the parameter alpha, which is given at a few heights
-called knots. `equations.py` lists all the parameters.
+called knots. u has the variance sigma2_u. Its correlation decays at the rate c with distance and a
+with squared height, and gamma couples the two. v's decays at the rate phi_v. `equations.py` lists
+all the parameters.
 
 `build` checks the options, and `sample` draws from the posterior. The other methods predict from
 those draws, describe the fit, and store it. A `Process` is the way to compute with u and v:
@@ -62,7 +64,8 @@ from xlidar.options import check_choice, check_count, check_flag, check_heights
 
 _MOST_KNOTS = 200  # over height
 _MOST_THREADS = 4  # in `log_likelihoods`, where each holds a likelihood's working memory
-# The arrays of the `HeightAxis` that a saved fit stores, with their dimensions.
+# The arrays of the `HeightAxis` that a saved fit stores, with their dimensions. `measured` marks
+# the bins that enter the likelihood, and each height's signal is divided by its `scale`.
 _AXIS = {"heights": ("height",), "measured": ("height",), "scale": ("height",), "knots": ("knot",)}
 
 
@@ -109,6 +112,9 @@ class JointModel(Model):
         When `fitting`, copies of a site and bins that never vary are left out. Otherwise only a
         likelihood is wanted, and all are kept. `edges`, the bins' bounds, is not used by this
         model. `layout` says whether the sites have several responses or signals, or classes.
+
+        With "smooth" `weights`, alpha is interpolated to every bin. With "point", the sum is over
+        the knots alone. `residual_process` is whether the model has v.
         """
         _refuse_more_than_one_amount(layout)
         if not isinstance(process, Process):
@@ -135,7 +141,8 @@ class JointModel(Model):
     def sample(
         self, method: str, priors: Mapping[str, Distribution], settings: Settings
     ) -> tuple[Self, Draws, Chains]:
-        # With a slow density, a run of open length aims for fewer effective draws.
+        # If the posterior density is slow to evaluate, and the user set no number of draws, the
+        # sampler aims for fewer effective ones.
         settings = settings._replace(slow_density=self.process._is_slow(self._problem()))
         model, posterior, approximation = self.find_posterior(priors)
         chains = SAMPLERS[method](posterior, approximation, settings)
@@ -147,7 +154,7 @@ class JointModel(Model):
     def find_posterior(
         self, priors: Mapping[str, Distribution]
     ) -> tuple[Self, LogPosterior, Gaussian]:
-        """Return the model with every choice frozen, its posterior, and Laplace's approximation.
+        """Return the model with every choice frozen, its posterior, and a normal approximation.
 
         The best neighbours, knots and power of the response's transform depend on the parameters,
         so a pilot estimate fixes them.
@@ -168,6 +175,7 @@ class JointModel(Model):
         if self.knots_are_free:
             knots = self.process._height_knots(len(axis.knots), self._canopy(), pilot)
             equations = replace(equations, axis=replace(axis, knots=knots))
+        # `observations` are the scaled profiles and the plots' transformed responses.
         process = self.process._with_knots(equations.observations, equations.axis.knots, pilot)
         return replace(self, equations=equations, process=process, knots_are_free=False)
 
@@ -187,6 +195,8 @@ class JointModel(Model):
     def predictor(
         self, draws: Draws, count: int, heights: np.ndarray | None = None, *, latent: bool = False
     ) -> prediction.JointPredictor:
+        """A predictor of the response, of the signal at any `heights` and, if `latent`, of the
+        model's unobserved quantities. It uses at most `count` draws."""
         draws = thin(draws, count)
         return prediction.JointPredictor(
             self.equations, self.process, draws, self._matched(draws), heights, latent
@@ -257,6 +267,7 @@ class JointModel(Model):
     def correlations(self, draws: Draws, distances: np.ndarray, lags: np.ndarray) -> np.ndarray:
         """Return u's correlation by difference in height and distance: (draw, lag, distance)."""
         states = self.equations.states(draws)
+        # `Gneiting` is u's non-separable covariance function.
         return np.array(
             [Gneiting(state, distances, lags).values.T / state.sigma2_u for state in states]
         )
@@ -270,11 +281,12 @@ class JointModel(Model):
         return self.equations.axis.heights
 
     @property
-    def link(self) -> Identity:
+    def link(self) -> Identity:  # the base class of all the transforms
         return self.equations.link
 
     @property
     def parameters(self) -> dict[str, Parameter]:
+        # Each has its dimensions, description and units. `shapes` names those that this model has.
         parameters = {name: PARAMETERS[name] for name in self.equations.shapes}
         if self.equations.axis.is_scaled:
             # Each height's scale then carries the signal's units.
@@ -292,6 +304,7 @@ class JointModel(Model):
     @property
     def constants(self) -> Arrays:
         arrays: Arrays = {"scale": (("height",), self.equations.axis.scale)}
+        # Any knots in space, for "u" and for "v". Their dimension "axis" is x and y.
         for name, places in self.process._knot_places().items():
             if name == "u" or self.equations.residual_process:
                 arrays[f"{name}_knots"] = (f"{name}_knot", "axis"), places
@@ -313,7 +326,7 @@ class JointModel(Model):
     def ranges(self, draws: Draws) -> tuple[Draws, Draws]:
         """Return draws of the ranges of correlation: across the ground, and up a profile.
 
-        A range is the distance at which the correlation falls to `NEGLIGIBLE`.
+        A range is the distance at which the correlation falls to `NEGLIGIBLE`, which is 0.05.
         """
         across = {"u, across (c)": exponential_range(draws["c"])}
         if self.equations.residual_process:
@@ -355,14 +368,16 @@ class JointModel(Model):
 
 def _refuse_more_than_one_amount(layout: Layout) -> None:
     """Refuse several responses, several signals or classes, which need `model="factors"`."""
-    if layout == Layout():
+    if layout == Layout():  # The default is one numeric response ("amounts"), and only the LiDAR.
         return
+    # `names` lists the responses if there are several, and `classes` the last one's categories.
     subject = "A list of responses" if layout.names else "A list of signals"
     if layout.classes:
         name = layout.names[-1] if layout.names else "The response"
         subject = f"{name} is not amounts, and a response of classes"
+    # A `Message` spells each `Option` as a Python keyword or as a command-line flag.
     raise InputError(
-        Message(f"{subject} belongs to ", Option("model", "factors"), ", not 'joint'.")
+        Message(f"{subject} belongs to ", Option("model", value="factors"), ", not 'joint'.")
     )
 
 

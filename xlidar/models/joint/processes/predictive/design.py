@@ -32,16 +32,16 @@ from xlidar.models.joint.state import State
 
 _TIE = 1e-7  # gains that differ by less than this share are equal, and the first one wins
 _SUBSET_TIE = 1e-12  # the same, for the total gains of whole subsets
-# The limits of an exhaustive search: on the subsets without their last two knots, on the subsets
-# times the heights, and on the heights.
-_MOST_BRANCHES = 150_000
-_MOST_UPDATES = 300_000_000
+# The limits of an exhaustive search.
+_MOST_BRANCHES = 150_000  # ways to choose all but the last two knots
+_MOST_UPDATES = 300_000_000  # subsets of knots, times the number of heights
 _MOST_HEIGHTS = 200
 _CACHED_ENTRIES = 2**16  # of a matrix that fits in the processor's cache
 
 
 def design_heights(count: int, heights: np.ndarray, state: State) -> np.ndarray:
     """The `count` of `heights` that best explain u at all of them, at one place."""
+    # (height, height), with `JITTER` on its diagonal. `HeightLags` are the heights' differences.
     correlation = height_correlation(state, HeightLags(heights))
     height_count = len(heights)
     if (
@@ -129,8 +129,8 @@ def _choose_greedily(
     """
     candidates, levels, targets = cross.shape
     remaining = np.broadcast_to(within, (candidates, levels, levels)).copy()
-    factor = np.empty((count * levels, candidates * levels))
-    squares = cross @ cross.mT
+    factor = np.empty((count * levels, candidates * levels))  # the Cholesky factor's rows so far
+    squares = cross @ cross.mT  # (candidate, level, level): products, summed over the targets
     step = max(1, _CACHED_ENTRIES // (levels * targets))
     chosen: list[int] = []
     for done in range(0, count * levels, levels):
@@ -157,10 +157,10 @@ def _choose_greedily(
 def grid(count: int, sites: np.ndarray) -> np.ndarray:
     """Return `count` cell centres over the sites' bounding box, in rows of nearly equal length."""
     corner = sites.min(axis=0)
-    width, depth = np.ptp(sites, axis=0)
-    ideal = np.sqrt(count * depth / width) if width else count
+    x_extent, y_extent = np.ptp(sites, axis=0)
+    ideal = np.sqrt(count * y_extent / x_extent) if x_extent else count
     rows = int(np.clip(np.floor(ideal + 0.5 + _TIE), 1, count))
     lengths = np.diff((count * np.arange(rows + 1) + rows // 2) // rows)
     x = np.concatenate([(np.arange(length) + 0.5) / length for length in lengths])
     y = np.repeat((np.arange(rows) + 0.5) / rows, lengths)
-    return corner + np.column_stack([x * width, y * depth])
+    return corner + np.column_stack([x * x_extent, y * y_extent])
