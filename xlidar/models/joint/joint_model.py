@@ -4,9 +4,9 @@ In the joint model, the LiDAR signal z(s, x) at a place s and a height x is a re
 Gaussian process u(s, x) plus noise. The response y(s) of a field plot is a regression plus
 `loading @ u`, a weighted sum of u over height, plus a process v(s) that the LiDAR cannot see, plus
 noise. The weights of that sum follow from the parameter alpha, which is given at a few heights
-called knots. u has the variance sigma2_u. Its correlation decays at the rate c with distance and a
-with squared height, and gamma couples the two. v's decays at the rate phi_v. `equations.py` lists
-all the parameters.
+called knots. u has the variance `sigma2_u`. Its correlation decays with distance at the rate `c`,
+and with the squared difference in height at the rate `a`; `gamma` couples the two. The correlation
+of v decays with distance at the rate `phi_v`. `equations.py` lists all the parameters.
 
 `build` checks the options, and `sample` draws from the posterior. The other methods predict from
 those draws, describe the fit, and store it. A `Process` is the way to compute with u and v:
