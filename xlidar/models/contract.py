@@ -2,14 +2,14 @@
 
 A `Model` is built from `Sites` (field plots and LiDAR profiles, as arrays in the user's units), and
 sampled to give posterior `Draws`. With those it makes a `Predictor`, for a map of each place's own
-distribution, and a `Simulator`, for the spatially joint draws that totals over areas need. The
-functions at the end work with any model.
+distribution, and a `Simulator`, which draws many places together with their spatial correlation, as
+totals over areas need. The functions at the end work with any model.
 
 The response is what plots measure, such as biomass. The signal, or profile, is the LiDAR energy in
 each bin of height. A link is the transform to the scale on which the response is normal. A
-component is one of the normal distributions whose equal mixture is a prediction. A term is a column
-of the covariates' design matrix. A grouping is a way to sort places into groups, such as stands,
-whose members share a random effect, which is called an offset. `Places` are where to predict, and
+prediction (`Predictive`) is an equal mixture of normal distributions on that scale, called its
+components. A term is a column of the covariates' design matrix. A grouping is a way to sort places
+into groups, such as stands, whose members share a random effect. `Places` are where to predict, and
 sites are the places that were fitted. A fit has dates if its data have times of measurement.
 """
 
@@ -59,7 +59,8 @@ class Layer(NamedTuple):
     units: str | None = None  # "response" or "signal", if it has the units of either
     dim: str | None = None
     labels: np.ndarray = np.zeros(1)
-    # From its mixtures of normals, an interval's probability and the link, to the `STATISTICS`.
+    # Computes the `STATISTICS` (mean, sd, median and an interval's bounds) from its predictions,
+    # the interval's probability and the link.
     summarise: Callable[[Predictive, float, Identity], np.ndarray] = summarise
 
 
@@ -78,7 +79,7 @@ class Covariances(NamedTuple):
     has_e: bool  # whether the response has e too, so that a place's own profile leaves none of u
     nearest: int | None = None  # how many plots a prediction is kriged from; None for all
     ageing: tuple[float, float] = (0.0, 0.0)  # the rates at which u and v decorrelate, per year
-    offsets: tuple[float, ...] = ()  # for each grouping, the variance that its groups add to v
+    offsets: tuple[float, ...] = ()  # for each grouping, the variance of its random effect in v
 
 
 class Predictor(Protocol):
@@ -100,7 +101,7 @@ class Simulator(Protocol):
     """
 
     draws: int  # the number of posterior draws
-    fields: int  # the number of random fields, whose draws also lie one after another
+    fields: int  # how many spatial random fields `field` draws, also one after another
 
     def field(
         self, places: Places, earlier: Places, values: np.ndarray, rng: np.random.Generator
@@ -122,7 +123,8 @@ class BlockDraws(NamedTuple):
     """Draws of the response, and two smoother versions of them: each (place, draw)."""
 
     values: np.ndarray
-    # Without the noise that averages out within a block. It is `values` where there is no block.
+    # Without the noise that averages out within a block of neighbouring pixels. It is `values` at a
+    # place that stands for itself alone.
     without_noise: np.ndarray
     expected: np.ndarray  # as `Simulator.expected` gives it, for one draw in `every`
 
@@ -137,7 +139,8 @@ class DrawsBlocks(Protocol):
     def block_draws(
         self, places: Places, field: np.ndarray, every: int, rng: np.random.Generator
     ) -> BlockDraws:
-        """Compute `response` and `expected` in one pass, and also the mean given the `field`."""
+        """Compute `response` and `expected` in one pass, and also `without_noise`: the response's
+        mean given the `field`."""
 
 
 class Model(ABC):
@@ -152,7 +155,7 @@ class Model(ABC):
     # Whether it allows for imputed covariates, which `Places.is_filled` marks.
     FILLS_GAPS: ClassVar[bool] = False
     DRAWS_BLOCKS: ClassVar[bool] = False  # whether its simulator implements `DrawsBlocks`
-    # Whether it takes several responses, classes, and signals beside the LiDAR.
+    # Whether it takes several responses, classes, and further signals, such as spectra.
     TAKES_ANY_VARIABLES: ClassVar[bool] = False
     USES_CHAINS: ClassVar[bool] = True  # or else it is learned directly, with no Markov chains
     METHODS: ClassVar[tuple[str, ...]]  # the ways of sampling that `fit(method=)` may name
@@ -203,8 +206,10 @@ class Model(ABC):
     def sample(
         self, method: str, priors: Mapping[str, Distribution], settings: Settings
     ) -> tuple[Self, Draws, Chains]:
-        """Fit the model. Returns it with everything that is estimated once, such as the transform;
-        its draws, one chain after another; and the sampler's record.
+        """Fit the model.
+
+        Returns three things: the model, now with its point estimates, such as the transform's
+        power; the draws, one chain after another; and the sampler's raw output and diagnostics.
 
         `method` is one of `METHODS`, `priors` replace the default priors of the parameters that
         they name, and `settings` control the sampler.
@@ -254,8 +259,8 @@ class Model(ABC):
         self, draws: Draws, fold: np.ndarray, kept: Mapping[int, np.ndarray]
     ) -> Iterator[tuple[Self, Draws]]:
         """Yield the model and its draws without each fold of a cross-validation in turn. They are
-        only for predicting, and far cheaper than a fit, since the variances and the ranges are
-        held.
+        only for predicting, and far cheaper than a fit, since the variances and the correlation
+        ranges are not estimated again.
 
         `fold` (site,) numbers each site's fold, below `MOST_FOLDS`. `kept` has, for each fold that
         is wanted, the ascending rows of the sites to predict from. None of them is in that fold.
@@ -326,8 +331,9 @@ class AllowsForAreas(Protocol):
     def simulator_in_areas(self, draws: Draws, count: int, areas: np.ndarray) -> Simulator:
         """Make a simulator whose draws include that departure.
 
-        `areas` (site, set of areas) has the code of each fitted site's area. The places to draw
-        must be given their codes too, which `Places.in_areas` appends to their groups.
+        The areas are sorted into sets, within which none overlap. `areas` (site, set) has the
+        integer label of each fitted site's area in each set. The places to draw must be given their
+        labels too, which `Places.in_areas` appends to their groups.
         """
 
 
@@ -415,7 +421,7 @@ def count_draws(draws: Draws) -> int:
 
 
 def thin(draws: Draws, count: int, *, repeat: bool = False) -> Draws:
-    """Take `count` evenly spaced draws. That is more than there are only if they may `repeat`."""
+    """Take `count` evenly spaced draws. If there are fewer, take them all, or `repeat` some."""
     available = count_draws(draws)
     count = count if repeat else min(count, available)
     chosen = ((np.arange(count) + 0.5) * available / count).astype(int)

@@ -1,11 +1,11 @@
 """A record for each area of a result of `aggregate`, from which a total over areas can be rebuilt.
 
-A table's last row is for all its areas together. Its uncertainty cannot be had from the areas' own
-intervals: it needs their posterior draws or their field plots, and the "pieces" of ground that
-several of them share. `AreaSums` holds all that for each "region", which is an area or a piece. Its
-`holders` (2, pair) pair each piece with each area that holds it, and its first `count` regions are
-the areas. `write_records` splits it by area, and `sums_of` joins any selection of the records
-again.
+`aggregate` estimates means and totals over areas. An area is a polygon, or a "zone": the ground
+where some variable has one value. A table of the result ends with a row for all its areas together,
+whose uncertainty cannot be had from the areas' own intervals. It needs their posterior draws or
+their field plots, and the "pieces" of ground that several of them share. `AreaSums` holds all that
+for each "region": first the `count` areas, and then the pieces. `write_records` splits it by area,
+and `sums_of` joins any selection of the records again.
 
 The records are kept in a coordinate such as `xlidar_record_agb`, since a coordinate follows its
 area through a selection, a join, arithmetic, Zarr and netCDF. A record is JSON text, because an
@@ -45,7 +45,9 @@ class Record(NamedTuple):
     position: int  # the area's index in that call
     areas: int  # how many areas that call had
     settings: dict[str, Any]  # `aggregate`'s options, and the responses' names and units
-    region: dict[str, Any]  # the area's row of the "sums" and the "means" of `AreaSums`
+    # The area's row of `AreaSums`: its "sums", such as its size, and its "means", such as the
+    # response's mean in each posterior draw.
+    region: dict[str, Any]
     # The same for each piece that it shares, by the piece's name. The value is None if only the
     # other areas that hold the piece store it.
     pieces: dict[str, Any]
@@ -54,7 +56,10 @@ class Record(NamedTuple):
 
 
 def write_records(sums: AreaSums, wkb: Sequence[bytes] | None) -> dict[str, xr.Variable]:
-    """The coordinate of records, as {name: variable over area}. `wkb` has any areas' polygons."""
+    """The coordinate of records, as {name: variable over area}.
+
+    `wkb` has the areas' polygons as well-known binary, or is None if they are zones.
+    """
 
     def region(row: int) -> dict[str, Any]:
         return {
@@ -63,6 +68,7 @@ def write_records(sums: AreaSums, wkb: Sequence[bytes] | None) -> dict[str, xr.V
         }
 
     pieces: list[dict[str, Any]] = [{} for _ in range(sums.count)]
+    # `holders` (2, pair) has a column for each piece and area that holds it: (piece, area).
     if sums.has_overlaps and not sums.holders.size:
         pieces[0][_UNION] = region(sums.count)
         for area_pieces in pieces[1:]:
@@ -71,7 +77,7 @@ def write_records(sums: AreaSums, wkb: Sequence[bytes] | None) -> dict[str, xr.V
     for piece in np.unique(sums.holders[0]).tolist():
         holders = sums.holders[1, sums.holders[0] == piece]
         # Shared ground matters only if two of the areas that hold it are selected. So one of them
-        # need not store it, which spares an estate the pieces of all its stands.
+        # need not store it. That is the one with the most pieces, such as an estate around stands.
         busiest = holders[piece_counts[holders].argmax()]
         for holder in holders:
             pieces[holder][str(piece)] = None if holder == busiest else region(sums.count + piece)
@@ -86,7 +92,7 @@ def write_records(sums: AreaSums, wkb: Sequence[bytes] | None) -> dict[str, xr.V
         origin = digest.hexdigest()[:16], row, sums.count, sums.settings
         record = Record(*origin, region(row), pieces[row], plots[row], polygon)
         texts[row] = json.dumps(record._asdict(), separators=(",", ":"))
-    # It is named after the first response.
+    # It is named after the first response. Each is listed as (name, units, categories).
     name = _PREFIX + re.sub(r"\W", "_", sums.settings["responses"][0][0])
     attrs = {"long_name": "what joins the area to others in a table"}
     return {name: xr.Variable("area", texts, attrs)}
@@ -152,8 +158,8 @@ def sums_of(records: Sequence[Record]) -> AreaSums | None:
 def polygons_of(records: Sequence[Record], *, cropped: bool = False) -> Any:
     """The areas' polygons as a GeoSeries, in the first area's CRS.
 
-    A zone (an area that was given by a variable's value) has none. If `cropped`, each polygon is
-    cut to the bounds of the grid or points that it was totalled on, and a zone gets those bounds.
+    A zone has none. If `cropped`, each polygon is cut to the bounds of the grid or points that it
+    was totalled on, and a zone gets those bounds.
     """
     geopandas = extras.require("geopandas", extra="vector")
     shapely = extras.require("shapely", extra="vector")
@@ -180,8 +186,9 @@ def _split_sample(sample: PlotSample, count: int) -> list[Any]:
     """Each area's part of the sample, in JSON's types.
 
     `sample.plots` has a row for each plot in each area, where "number" identifies the plot. The
-    sample's other fields describe the whole design, so every area gets a copy. Of those, `usual`
-    has a typical value for each numeric response and each class.
+    sample's other fields describe the whole design, so every area gets a copy. Of those, `unit` is
+    the sampling unit, such as "cluster", and `usual` has a typical value for each numeric response
+    and each class.
     """
     order = np.argsort(sample.plots["area"], kind="stable")
     ends = np.searchsorted(sample.plots["area"][order], np.arange(1, count))

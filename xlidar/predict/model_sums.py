@@ -1,11 +1,13 @@
 """The pass over a grid or points that the model-based estimator needs: sums of joint draws.
 
-A "draw" is one plausible forest, given one posterior draw of the parameters. `sums_by_model` gives
-each region's sum in each draw, as lazy `Sums`, which `areas.py` turns into estimates. It goes in
-three steps. Each tile is read, and its map is added up. The skeleton is drawn. Each tile's blocks
-are then drawn, and added to its sums. The words:
+A "draw" is one plausible forest, given one posterior draw of the parameters. It is "joint" in that
+places are drawn together, with their spatial correlation. `sums_by_model` gives each region's sum
+in each draw, as lazy `Sums`, which `areas.py` turns into estimates. It goes in three steps. Each
+tile is read, and its map is added up. The skeleton is drawn. Each tile's blocks are then drawn, and
+added to its sums. The words:
 
     target     the grid or the points to predict at
+    variables  the target's arrays within one tile, by name
     tile       a square of pixels that one task handles; all the points make the one tile `POINTS`
     cell       a pixel or a point; a "place" is a cell that is predicted, with its covariates
     region     one of the user's areas, or a piece of ground that several of them share
@@ -15,11 +17,6 @@ are then drawn, and added to its sums. The words:
     block      neighbouring, similar pixels, of which only the middle is drawn (`pixel_blocks.py`)
     stride     the side, in pixels, of the squares that blocks are cut from
     skeleton   well spread places that are drawn first, to tie the tiles together (`joint_draws.py`)
-
-A `TileAdder` reads a tile, and adds up values by region. A `SharedPass` is other work in the same
-Dask graph, such as writing the map. `TileGraph.add` takes a task's name, its index, a function and
-its arguments, and `TileGraph.share` holds a value once for all tasks. `tile[:2]` is a tile's row
-and column.
 """
 
 from collections.abc import Callable
@@ -76,8 +73,8 @@ _SKELETON_STRIDE = 2  # blocks from one place of the skeleton to the next, at le
 class _AwaitingDraws(NamedTuple):
     """What a tile keeps until its blocks are drawn: its other sums, and the blocks' weights."""
 
-    sums: Sums
-    block_weights: csr_array  # (touched region, block)
+    sums: Sums  # its `parts` are arrays by name, each with a row for every region in the tile
+    block_weights: csr_array  # (region in the tile, block), in hectares or points
     spread: BlockSpread  # turns the draws at the blocks' middles into those of the blocks
 
 
@@ -85,11 +82,13 @@ class _AwaitingDraws(NamedTuple):
 class _ModelAdder:
     """Prepares a tile for the joint draws of the model-based estimator."""
 
-    adder: TileAdder
-    as_groups: AreasAsGroups  # labels the cells by area, so that each area can have a random offset
+    adder: TileAdder  # reads a tile, and adds up values by region
+    as_groups: AreasAsGroups  # labels the cells by area, so that each area can have a random effect
     blocking: Blocking  # cuts a tile's places into blocks
     cut_pixel: float | None  # a pixel's hectares, if the areas' edges can cut one
-    model_errors: ModelErrorSlopes | None  # if the plots are a satellite's estimates of biomass
+    # If the plots are a satellite's estimates of biomass: the map's slopes on the error of the
+    # model that made those estimates.
+    model_errors: ModelErrorSlopes | None
 
     @property
     def needs_map(self) -> bool:
@@ -105,8 +104,10 @@ class _ModelAdder:
         cells = self._read(tile, variables)
         blocks = self._blocks(cells)
         values, edges = {}, {}
-        sd = np.zeros((len(cells.places), self.adder.reader.schema.columns))
+        column_count = self.adder.reader.schema.columns
+        sd = np.zeros((len(cells.places), column_count))
         if self.needs_map:
+            # The map's means and sds, each (place, column).
             means, sd = np.moveaxis(self.adder.mapped(cells), -1, 0)
             # A block of several pixels is drawn as a departure from the map, which is summed here.
             # `members` is (place, block), and `sizes` counts each block's pixels.
@@ -114,11 +115,14 @@ class _ModelAdder:
         if self.model_errors is not None:
             values["model_error"] = self.model_errors(cells.places, means)
         if self.cut_pixel is not None:
-            overlay = cells.overlay[cells.regions]
+            overlay = cells.overlay[cells.regions]  # only the regions in this tile
             # Corrections for pixels that mix two stands, and the errors of those corrections.
+            # `active` marks the cells that are places.
             edges = edge_sums(overlay, self.cut_pixel, cells.active, means)._asdict()
+        # The user's mask is 0 at cells to leave out.
         sums = self.adder.add_up(cells, variables.get("mask", 1), values)
         sums.parts.update(edges)
+        # `weights` are the overlay, as (region in the tile, place).
         kept = _AwaitingDraws(sums, cells.weights @ blocks.members, blocks.spread(sd))
         return _to_draw(cells, blocks, kept)
 
@@ -128,6 +132,7 @@ class _ModelAdder:
         wanted = in_any_region(overlay, variables)
         if self.cut_pixel is not None:
             wanted |= beside_cut_pixels(overlay, self.cut_pixel, wanted.shape)
+        # Mask the cells that are not wanted, and add the labels of the cells' areas.
         variables = self.as_groups.add_to(narrowed(variables, wanted), overlay, wanted.shape)
         return self.adder.read(tile, variables, overlay)
 
@@ -137,6 +142,7 @@ class _ModelAdder:
 
 
 def _to_draw(cells: TileCells, blocks: PixelBlocks, kept: _AwaitingDraws | None) -> ToDraw:
+    """The blocks' middles to draw, with what is `kept` for `_add_draws` to finish the tile."""
     return ToDraw(np.argwhere(cells.active)[blocks.middles], blocks.places, blocks.strides, kept)
 
 
@@ -163,6 +169,7 @@ def _add_draws(
         )
 
     parts = dict(sums.parts)
+    # For a block of several pixels this is a departure from the map, to which the map is added.
     parts["draws"] = weights @ spread.means(drawn)
     if "in blocks" in parts:
         parts["draws"] += np.repeat(parts.pop("in blocks"), count, axis=1)
@@ -175,30 +182,35 @@ def _add_draws(
 def sums_by_model(
     fit: FitData, regions: Regions, draws: int, seed: int, shared: SharedPass
 ) -> Delayed:
-    """Lazy `Sums` of the joint draws in each region. Points are drawn at once."""
-    # The second has the area of each fitted location, for areas that were not fitted as groups.
+    """Lazy `Sums` of the joint draws in each region. For points they are already computed.
+
+    `fit` is the fitted model. `shared` is other work in the same Dask graph, such as writing the
+    map.
+    """
+    # `areas_of_sites` says which area each fitted location is in, for the areas whose random effect
+    # the fit does not have.
     as_groups, areas_of_sites = AreasAsGroups.of(fit, regions)
     make_simulator = partial(fit.simulator, draws, areas_of_sites)
     is_grid = regions.target.is_grid
     takes_blocks = is_grid and fit.model.DRAWS_BLOCKS
     blocking = Blocking.of(regions) if takes_blocks else Blocking.none(regions)
-    # Only polygons on a grid have a coverage.
+    # A `coverage` finds the share of each pixel in each polygon. Only polygons on a grid have one.
     cut_pixel = None if regions.coverage is None else regions.coverage.pixel_hectares
     adder = _ModelAdder(
-        TileAdder.of(fit, regions, draws=0, shared=shared),
+        TileAdder.of(fit, regions, draws=0, shared=shared),  # with no map
         as_groups,
         blocking,
         cut_pixel,
         ModelErrorSlopes.of(fit),
     )
     if adder.needs_map:
-        adder = replace(adder, adder=TileAdder.of(fit, regions, FEW_DRAWS, shared))
+        adder = replace(adder, adder=TileAdder.of(fit, regions, draws=FEW_DRAWS, shared=shared))
     if is_grid:
         return _drawn_on_grid(adder, regions, make_simulator, seed, shared)
     simulator = make_simulator()
     to_draw = adder.to_draw(POINTS, variables_of_points(regions))
     rng = np.random.default_rng(seed)
-    field = draw_field(simulator, to_draw.places, earlier=[], rng=rng)
+    field = draw_field(simulator, to_draw.places, earlier=[], rng=rng)  # none drawn before
     with serial_blas():
         return already_computed(_add_draws(simulator, to_draw, field, rng))
 
@@ -212,14 +224,17 @@ def _drawn_on_grid(
 ) -> Delayed:
     """Build the graph that reads the tiles, draws the skeleton, fills in and merges the sums."""
     blocking = adder.blocking
-    # The tiles that any region's bounds touch. Wide ones have twice the side.
+    # The tiles that any region's bounding box (`windows`) touches. Wide ones have twice the side,
+    # which suits a grid with far fewer blocks than pixels.
     tiles = tiles_under(regions.windows, wide=blocking.fits_wide_tiles)
     graph = TileGraph(regions.target, tiles[0].side, shared)
-    held = graph.share("adder", adder)
+    held = graph.share("adder", adder)  # stored once, for all the tasks
 
     def add_for_each_tile(
         name: str, method: Callable[..., ToDraw], alone: bool = False
     ) -> dict[Tile, TaskRef]:
+        # `add` takes a task's name, its index (here the tile's row and column), a function and its
+        # arguments.
         return {
             tile: graph.add(
                 name, tile[:2], method, held, tile, graph.variables_of(tile, alone=alone)
@@ -233,11 +248,13 @@ def _drawn_on_grid(
     joint = JointDraws(graph, simulator, seed, _add_draws)
     to_draw = add_for_each_tile("add-up", _ModelAdder.to_draw)
     pixels = regions.pixels.sum()
+    # The skeleton's spacing in pixels. `usual_stride` is the side of a block of the mean size.
     stride = round(_SKELETON_STRIDE * blocking.usual_stride) if blocking.has_blocks else 1
     if blocking.count <= np.clip(_HELD_SHARE * pixels, *_HELD):
         skeleton = joint.skeleton(to_draw, pixels, stride)
     else:
-        # These tasks run `alone`, without the shared pass, and the skeleton is drawn at once.
+        # These tasks run `alone`, without the `shared` work, and the skeleton is `computed` now.
         read_first = add_for_each_tile("find-blocks", _ModelAdder.blocks_alone, alone=True)
         skeleton = joint.computed(joint.skeleton(read_first, pixels, stride))
+    # `fill` draws each tile's field given the skeleton, and passes it to `_add_draws`.
     return add_tiles_together(graph, joint.fill(to_draw, skeleton))

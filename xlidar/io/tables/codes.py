@@ -20,9 +20,10 @@ from xlidar.io.tables.table import Column, Table
 from xlidar.sentinels import as_typed, certain_codes, doubtful_codes, is_among, is_sentinel
 
 _SHOWN = 5  # the most columns or codes that a message names
-_AMONG_TEXT = frozenset(certain_codes(np.empty(0)).tolist())  # codes that are certain in any column
+# The codes that are certain with no other numbers to compare them with: negative ones, from -999.
+_AMONG_TEXT = frozenset(certain_codes(np.empty(0)).tolist())
 
-Declared = Collection[str | float]
+Declared = Collection[str | float]  # values given in `missing=`
 
 
 def blank_by_column(table: Table, missing: Mapping[str, Declared]) -> Table:
@@ -71,7 +72,8 @@ def blank_certain(
 ) -> dict[str, np.ndarray]:
     """Those of the `arrays` that hold certain codes, with NaN in their place.
 
-    One warning lists the codes found in the `reported` columns.
+    `arrays` are the table's columns once they have their types. One warning lists the codes found
+    in the `reported` ones, with the file (`table.source`) and its row numbers (`table.rows`).
     """
     blanked, findings = {}, []
     for name, values in arrays.items():
@@ -114,6 +116,7 @@ def report_doubtful(table: Table, arrays: Mapping[str, np.ndarray]) -> None:
     if findings:
         codes = sorted({code for each in codes_by_column.values() for code in each})
         cause = f"{table.source}: {_listed(findings)} may stand for a missing value. If so, pass "
+        # `Option` is shown as missing=[...] in Python, or as its flag on the command line.
         warn(Message(cause, Option("missing", codes[:_SHOWN]), "."))
 
 

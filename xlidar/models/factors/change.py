@@ -1,13 +1,14 @@
-"""The factor model's distribution of each place's change between two dates.
+"""The distribution of each place's change between two dates, in the factor model.
 
-A response is predicted by one or more *equations*: a regression for an amount, and one for each
-yes-or-no step, such as whether the amount is zero. An equation's *outcome* is the normal variable
-whose back-transform gives the response.
+That model regresses responses on summaries of LiDAR profiles. A response is an *amount* (a
+continuous quantity, such as biomass) or a class. It is predicted by one or more *equations*: a
+regression for an amount, and one for each yes-or-no step, such as whether the amount is zero. An
+equation's *outcome* is the normal variable whose back-transform gives the response.
 
 The outcomes at the two dates are jointly normal, but the difference of their back-transforms has no
 closed form. So it is evaluated at an even set of points of that distribution, a quasi-Monte Carlo
-lattice, with no random numbers. In go places that each have two dates, and out come `POINTS`
-equally likely values of each one's change, which a map summarises.
+lattice, with no random numbers. This gives `POINTS` equally likely values of each place's change,
+which a map summarises.
 
 A place with no LiDAR is predicted by a *surface*, which interpolates the predictions at the LiDAR's
 profiles, or from *kriged features*, which are summaries of the profiles around it. A `System` is
@@ -72,6 +73,7 @@ class ChangePredictor:
         assert isinstance(places, Revisits)
         system = self._system
         pairs = joint_normals(system, (places.before, places.after))
+        # Each response, with the distribution of its own equations' outcomes.
         responses = system.by_response(pairs.mean, pairs.variance, pairs.kriged)
         predictions = {}
         # `equations` is the slice of the system's equations that belong to this response.
@@ -80,13 +82,15 @@ class ChangePredictor:
         ):
             if isinstance(response, Amount):
                 response_pairs = DatePairs(*(array[equations] for array in pairs))
-                drawn = paired_outcomes(response_pairs, response.likelihood.response_at)
+                drawn = paired_outcomes(response_pairs, amount_at=response.likelihood.response_at)
                 ((before, after),) = response.values(drawn)  # back-transformed
                 change = after - before
                 if len(response.equations) > 1:  # it has a probit for whether it is zero
                     # The lattice is too coarse for a jump to zero. So shift the points that do
                     # change, until their mean is the difference of the two dates' exact means.
-                    before, after = response.carried(outcomes)[0, -1]  # the means, zeros included
+                    # `carried` is (mean or variance, equation, date, place). Its last equation has
+                    # the moments of the amount itself, zeros included.
+                    before, after = response.carried(outcomes)[0, -1]
                     moves = change != 0
                     shortfall = (after - before - change.mean(axis=1)) * POINTS
                     change += moves * (shortfall / np.maximum(moves.sum(axis=1), 1))[:, None]
@@ -96,7 +100,9 @@ class ChangePredictor:
                 change = np.diff(response.expected(outcomes), axis=1)[:, 0, :, None]
             no_variance = np.broadcast_to(0.0, change.shape)
             # A place `has_aged` if its two dates differ. Otherwise its change is zero.
-            predictions[key] = Predictive(change * places.has_aged[:, None], no_variance)
+            predictions[key] = Predictive(
+                mean=change * places.has_aged[:, None], variance=no_variance
+            )
         return predictions
 
 
@@ -125,31 +131,34 @@ def joint_normals(system: System, dates: tuple[Places, Places]) -> DatePairs:
     """The outcomes' joint distribution at the same places on two `dates`.
 
     An outcome is a sum of independent parts (`linear.py`), so the covariance between the dates is a
-    sum too: over the standard normals that all places share, the kriging error of the residuals,
-    and that of any surface.
+    sum too. It has three terms: from errors that all places share, such as the coefficients', which
+    are written as slopes on standard normal variables; from the kriging error of the residuals; and
+    from that of any surface.
     """
     shape = len(system.krigings), 2, len(dates[0])
     mean, variance, kriged, residual_sd, surface_sd = np.empty((5, *shape))
     slopes: list[np.ndarray] = []  # (date, place, shared normal), for each equation
     for date, places in enumerate(dates):
+        # Places that are predicted in the same way come together, as `rows`.
         for rows, outcomes in system.outcomes(places):
-            for index, (kriging, linear) in enumerate(zip(system.krigings, outcomes, strict=True)):
+            for index, (kriging, parts) in enumerate(zip(system.krigings, outcomes, strict=True)):
                 entries = index, date, rows
-                mean[entries], variance[entries], on_shared = kriging.normal(linear)
+                # Add up the outcome's parts. `on_shared` has its slopes on the shared normals.
+                mean[entries], variance[entries], on_shared = kriging.normal(parts)
                 # The errors of groups' random effects, in the regression and in the surface, are
                 # slopes on shared normals too.
-                on_shared = np.hstack([on_shared, linear.offsets, linear.surface_offsets])
+                on_shared = np.hstack([on_shared, parts.offsets, parts.surface_offsets])
                 if index == len(slopes):
                     slopes.append(np.empty((*shape[1:], on_shared.shape[1])))
                 slopes[index][date, rows] = on_shared
-                kriged[entries] = linear.kriged
+                kriged[entries] = parts.kriged
                 # Each kriging error has a variance, and a multiplier or "gain".
-                residual_sd[entries] = linear.gain * np.sqrt(linear.field_variance)
-                surface_sd[entries] = linear.surface_gain * np.sqrt(linear.surface_variance)
+                residual_sd[entries] = parts.gain * np.sqrt(parts.field_variance)
+                surface_sd[entries] = parts.surface_gain * np.sqrt(parts.surface_variance)
 
     covariance = np.array([np.vecdot(before, after) for before, after in slopes])
-    # The loads (equation, place) multiply the error of kriged features, which is kriged with the
-    # residuals. The second result says which places a surface predicts.
+    # The error of kriged features is treated as a part of the residual. A "load" (equation, place)
+    # is that part's multiplier. The second result says which places a surface predicts.
     loads_before, used_surface = system.loads(dates[0])
     loads_after, uses_surface = system.loads(dates[1])
     for index, kriging in enumerate(system.krigings):

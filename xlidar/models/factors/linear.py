@@ -1,8 +1,8 @@
 """An equation's outcome at some places, as a sum of independent normal parts.
 
 An *equation* is one regression of the model, and its *outcome* is the normal variable that it
-predicts: the response on a transformed scale, or the latent variable of a yes-or-no step. With the
-names of `Linear`'s fields:
+predicts: the response on a transformed scale, or the latent variable of a yes-or-no step. In the
+names of `Linear`'s attributes:
 
     outcome = rows (theta, 1) + shared z + gain (residual field) + noise_gain noise
               + surface_gain (surface's field) + offsets z' + surface_offsets z'' + nugget
@@ -12,7 +12,7 @@ place shares. The two fields are kriging errors: that of the plots' spatial resi
 the *surface*, which interpolates predictions to places without LiDAR. Offsets are the random
 effects of groups, such as stands. The noise and the nugget are independent from place to place.
 
-`system.py` makes a `Linear`. A map adds up the parts' variances, and joint draws add up draws of
+`system.py` makes a `Linear`. A map adds up the parts' variances, and a simulation adds up draws of
 them. So maps, draws and totals describe one posterior. A *profile* is the LiDAR's energy by height
 at one place, and *features* are the numbers that summarise it for the regression.
 """
@@ -29,13 +29,13 @@ from xlidar.models.factors.features import principal_root
 # The first variables of z stand for the errors of extrapolating to profiles above the range of the
 # plots' own, and below it.
 BEYOND = 2
-# The length of z. The rest stand for the error of the surface's trend, one for each fold of the
-# cross-validation that estimates that error.
+# The length of z. Its other variables stand for the error of the surface's trend (its regression on
+# covariates), one for each of the `FOLDS` of the cross-validation that estimates that error.
 SHARED = BEYOND + FOLDS
 
 
 class Linear(NamedTuple):
-    """The parts of an outcome. A field is (place,) unless another shape is given."""
+    """The parts of an outcome. Each is (place,) unless another shape is given."""
 
     rows: np.ndarray  # (place, column + 1): the multipliers of theta, and then a constant
     shared: np.ndarray  # (place, SHARED), slopes on z
@@ -46,8 +46,8 @@ class Linear(NamedTuple):
     surface_variance: np.ndarray  # the kriging variance of the surface's field
     nugget: np.ndarray  # the variance of any other error of the place alone
     kriged: np.ndarray  # from 0 to 1: how far it rests on features kriged from profiles elsewhere
-    offsets: np.ndarray  # (place, normal), slopes on z': the error of the regression's offsets
-    surface_offsets: np.ndarray  # (place, normal), slopes on z'': that of the surface's offsets
+    offsets: np.ndarray  # (place, len(z')), slopes on z': the error of the regression's offsets
+    surface_offsets: np.ndarray  # (place, len(z'')), slopes on z'': that of the surface's offsets
 
     def error_variance(self, noise: float | np.ndarray) -> np.ndarray:
         """The outcome's variance given theta and z. `noise` is one variance, or (draw, 1)."""
@@ -80,9 +80,10 @@ class PooledCoefficients:
 
     def __init__(self, theta: np.ndarray) -> None:
         self.mean = np.append(theta.mean(axis=0), 1.0)  # of (theta, 1)
-        # The covariance is root root': (column, normal).
+        # The covariance is root @ root.T. Each column is a principal axis times its sd.
         self.root = principal_root(np.atleast_2d(np.cov(theta.T, bias=True)))
-        # A lower triangular root gives the same variances with half the products.
+        # A lower triangular root gives the same variances with half the products. `to_lanes` groups
+        # its columns as `_squared_lengths` takes them, and pads the last group with `fill`.
         self._triangle = to_lanes(np.linalg.qr(self.root.T).R.T, fill=0.0)
 
     def moments(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -96,9 +97,9 @@ class PooledCoefficients:
 def _squared_lengths(rows: np.ndarray, triangle: np.ndarray, lengths: np.ndarray) -> None:
     """Set `lengths` (row,) to |row T|^2, for each of the `rows` and a lower triangular T.
 
-    `triangle` (group, column, lane) holds T's columns in groups of eight, which the processor
-    handles at once. Four rows, p, q, r and s, share each read of it from memory. `load` reads
-    such a vector of eight lanes, `splat` fills one with a number, and `total` adds one up.
+    `triangle` (group, column, lane) holds T's columns in groups of `WIDTH` (eight), which the
+    processor handles at once. Four rows, p, q, r and s, share each read of it from memory. `load`
+    reads such a vector of eight lanes, `splat` fills one with a number, and `total` adds one up.
     """
     last = len(rows) - 1
     for p in range(0, len(rows), 4):

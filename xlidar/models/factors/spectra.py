@@ -1,15 +1,16 @@
 """Using a further signal beside the LiDAR, such as a spectrum, for what the LiDAR does not show.
 
-The factor model reduces a LiDAR profile to a few "scores" k: the principal components of its
-features. Each is a "factor", a spatial process that can be kriged. A further signal is reduced to
-its own leading principal components y, which are regressed on those scores at each place s:
+The factor model reduces a LiDAR profile to a few "scores" k: the principal components of numbers
+that summarise it. Each is a "factor", a spatial process that can be kriged. A further signal is
+reduced to its own leading principal components y, which are regressed on k at each place s:
 
     y(s) = k(s) gamma + k'(s)
 
 The residuals k' become further predictors of the response, and further factors. So a place with
 LiDAR alone lacks only k', and at a place with this signal alone, y is evidence on k.
 
-`Spectrum` turns a signal's bands into y, and `given_components` updates kriged scores by it.
+`Spectrum` turns a signal's bands into y, and `given_components` updates kriged scores by it. A
+"site" is a place whose data the model is fitted to.
 """
 
 from dataclasses import dataclass
@@ -22,7 +23,9 @@ from xlidar.models.factors.features import principal_root, with_fixed_signs
 
 _MOST_COMPONENTS = 8  # that are kept of one signal
 _FEWEST_SITES = 10  # that must have both the LiDAR and this signal
-_UNMEASURED_VARIANCE = 1e12  # the error of a missing component; a component varies by under one
+# The error variance given to a missing component, so that it has no weight. The components' own
+# variances add up to about one.
+_UNMEASURED_VARIANCE = 1e12
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,7 @@ class Spectrum:
         count = _above_noise(np.vecdot(root.T, root.T), len(standardised))
         no_limits = np.array([-np.inf, np.inf])
         # This serves only to find y, which does not use gamma, so any array will do for that.
+        # The factor sqrt(count) gives each component a variance of 1 / count.
         unrotated = cls(centre, weights, root[:, :count] * np.sqrt(count), no_limits, gamma=root)
         y = unrotated(values)
         design = np.column_stack([np.ones(len(scores)), scores])
@@ -71,6 +75,7 @@ class Spectrum:
         ridge = np.diag(np.append(0.0, scores.var(axis=0))) + 1e-9 * np.eye(design.shape[1])
         gamma = np.linalg.solve(design.T @ design + ridge, design.T @ y)
         residuals = y - design @ gamma
+        # Eigenvectors, largest first, with signs that do not depend on the linear algebra library.
         rotation = with_fixed_signs(np.linalg.eigh(residuals.T @ residuals)[1])[:, ::-1]
         y = y @ rotation
         limits = np.array([y.min(axis=0), y.max(axis=0)]) + [[-1], [1]] * y.std(axis=0)
@@ -122,8 +127,8 @@ def given_components(
     """Condition the scores (k, k') on each place's own y, which is NaN where it is not measured.
 
     Their independent `mean` and `variance` (place, factor) become means and covariances (place,
-    factor, factor), by Kalman's update. With H = (gamma', I), so that y is H times the scores, and
-    D the variances, the gain is D H' inv(H D H').
+    factor, factor), by Kalman's update. With H = (gamma.T, I), so that y is H times the scores
+    plus gamma's intercept, and D the variances, the gain is D H.T inv(H D H.T).
     """
     mixing = np.vstack([gamma[1:], np.eye(y.shape[1])])
     cross_covariance = variance[..., None] * mixing

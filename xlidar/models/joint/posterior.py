@@ -1,5 +1,8 @@
 """The joint model's log posterior with its gradient, and a first estimate of its mode.
 
+That model describes LiDAR profiles and field plots together, through a latent Gaussian process over
+space and height that both depend on.
+
 Optimisers and samplers call `LogPosterior` with a `position`, a vector of unconstrained
 coordinates. The prior maps that to parameters in the user's units (its `locate` maps back). The
 `Equations`, which hold the data, map those to a `State`, the scaled form that likelihoods take, and
@@ -33,7 +36,7 @@ from xlidar.models.transforms import Identity
 
 @dataclass(frozen=True)
 class LogPosterior:
-    """A `LogDensity`: the log likelihood plus the log prior, and its gradient, at a position."""
+    """The log likelihood plus the log prior, and its gradient, at a position."""
 
     equations: Equations
     prior: JointPrior
@@ -48,7 +51,7 @@ class LogPosterior:
         pilot: State,
     ) -> Self:
         """Prepare the likelihood at `pilot`, and the default prior with the user's `priors`."""
-        # `axis.knots` are the heights at which the response's weights on the canopy are given.
+        # `axis.knots` are the heights at which the response has weights on the latent process.
         likelihood = process._likelihood(equations.observations, equations.axis.knots, pilot)
         return cls(equations, build_prior(equations, priors), likelihood)
 
@@ -56,7 +59,7 @@ class LogPosterior:
         return self._evaluate(position, with_gradient=True)
 
     def value(self, position: np.ndarray) -> float:
-        """The log density without its gradient, which costs several times more."""
+        """The log density alone. With its gradient it would cost several times more."""
         return self._evaluate(position, with_gradient=False)[0]
 
     def _evaluate(self, position: np.ndarray, *, with_gradient: bool) -> tuple[float, np.ndarray]:
@@ -64,7 +67,7 @@ class LogPosterior:
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, ArithmeticError):
             parameters, log_prior, pull_back = self.prior.evaluate(position)
             state = self.equations.state(parameters)
-            # The likelihood adds its gradient to this, in place.
+            # A `State` of zeros, to which the likelihood adds its gradient in place.
             state_gradient = state.zeros() if with_gradient else None
             value = self.likelihood(state, state_gradient) + log_prior
             gradient = (
@@ -98,7 +101,8 @@ def pilot_estimate(
     """Estimate the parameters by nearest neighbours, which is the quickest process.
 
     Returns the equations, with the power of the response's transform learned if it has one; the
-    posterior's mode as a `State`; and Laplace's approximation at that mode.
+    posterior's mode as a `State`; and Laplace's approximation there, as the mean and the covariance
+    of a position.
     """
     guess = first_guess(equations)
     posterior = LogPosterior.of(equations, NearestNeighbor(), priors, equations.state(guess))
@@ -108,10 +112,10 @@ def pilot_estimate(
     approximation = laplace_approximation(posterior, mode)
 
     def log_posterior_at_mode(link: Identity) -> float:
-        """The highest log posterior under `link`, which may be any transform."""
+        """The highest log posterior under `link`. `Identity` is every transform's base class."""
         # The default priors scale with the transformed response, so the mode barely moves.
         tried = LogPosterior.of(replace(equations, link=link), NearestNeighbor(), priors, pilot)
-        return tried.value(find_mode(tried, *approximation))
+        return tried.value(find_mode(tried, *approximation))  # start from the pilot's mode
 
     # The link is the response's transform. `learn` tries powers on the plots' responses, and
     # returns the link with the best. A link with no power to learn is returned as it is.

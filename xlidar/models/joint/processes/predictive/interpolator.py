@@ -6,8 +6,8 @@ That variance depends on a few parameters, and smoothly, so a few dozen draws' m
 all the others.
 
 The interpolator keeps such maps as basis functions, called shapes, each with a pivot: the place
-where it was largest. A new map is then computed at the pivots alone, and is the sum of the shapes
-weighted by those values.
+where it was largest. A new map is then computed at the pivots alone. Elsewhere it is the sum of the
+shapes, each times the map's value at its pivot.
 """
 
 from collections.abc import Callable
@@ -22,7 +22,7 @@ _MOST_SHAPES = 128  # after which no more are learned
 class Interpolator:
     """Evaluates one function after another at the places `xy`, learning shapes as it goes.
 
-    A function that must be computed everywhere is given `step` places at a time.
+    Where interpolation fails, the function is computed everywhere, `step` places at a time.
     """
 
     def __init__(self, xy: np.ndarray, step: int) -> None:
