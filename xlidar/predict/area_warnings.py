@@ -1,9 +1,9 @@
 """The warnings of `Fit.aggregate`: of ground that is left out, and of areas with no estimate.
 
 An area is a polygon or a zone that a total is asked for, on the target (the grid or points that are
-predicted). `Regions` holds the areas, followed by any pieces that they share. `warn_later` collects
-a warning, to be shown once the call ends. `doubt` raises an error, unless the user has passed its
-name to `accept=`.
+predicted). `Regions` lists the areas, one for each of its `labels`, and then any pieces of ground
+where they overlap. `warn_later` collects a warning, to be shown once the call ends. `doubt` raises
+an error, unless the user has passed its first argument to `accept=`.
 """
 
 import numpy as np
@@ -27,10 +27,11 @@ def report_losses(
     """Warn of any ground that is left out, unless the user's mask asked for that.
 
     `size` and `unmasked` (region,) are the hectares or points that were predicted, and that the
-    mask keeps. `cover` is the sum of all tiles' `Overlay.cover`, of which only each polygon's
-    hectares on the grid are used. Gaps in the covariates are refused if they take more than the
-    share `most_left_out` of an area.
+    mask keeps. `cover` is needed only for polygons on a grid. It breaks each region's hectares down
+    in several ways, and `cover[:, 0, 0, 0]` is all that lie on the grid. Gaps in the covariates are
+    refused if they take more than the share `most_left_out` of an area.
     """
+    # `coverage` is the polygons laid over the grid. It is None for zones, or a target of points.
     on_grid, coverage = regions.target.is_grid, regions.coverage
     # `name` lists the chosen areas for a message, and gives "" if there are none.
     if empty := regions.name(size == 0):
@@ -57,9 +58,10 @@ def report_losses(
             cause = f" That is over {most_left_out:.0%} of {short}. Fill the gaps, or mask them."
             doubt("covariate-gaps", finding, cause)
         warn_later(finding)
-    if not coverage:  # Only polygons on a grid have one. Its `hectares` are their whole areas.
+    if not coverage:
         return
     hectares_on_grid = cover[:, 0, 0, 0]
+    # `coverage.hectares` are the polygons' whole areas, on the grid or off it.
     if cut := regions.name((size > 0) & (hectares_on_grid < 0.999 * coverage.hectares)):
         warn_later(
             f"Parts of {cut} reach outside the grid. Their results are for the part inside; "
@@ -70,17 +72,22 @@ def report_losses(
 def report_missing_estimates(
     fit: FitData, areas: xr.Dataset, regions: Regions, size: np.ndarray
 ) -> None:
-    """Warn of a response that has no totals, and of areas whose plots give no estimate."""
-    # `categories` is empty for a numeric response.
+    """Warn of a response that has no totals, and of areas whose plots give no estimate.
+
+    `areas` holds the results, and `size` (region,) the hectares or points that were predicted.
+    """
+    # The `schema` describes the fitted variables. `categories` is empty for a numeric response.
     for response, _, categories in fit.schema.responses:
         units = fit.schema.units_of(response)
+        # Units such as kg "may need an area", since they could be those of a whole plot's amount.
         if "hectares" in areas and not categories and may_need_an_area(units):
             warn_later(
                 f"{response} is in {units}, which is not known as an amount per area, so it has "
                 "means but no totals. If it is each plot's own amount, divide it by the plot's "
                 "area. Then fit it in units such as Mg/ha."
             )
-        # Only design-based results have a reason. With several responses it has a prefix.
+        # Design-based results have a variable "reason", which says why an area has no estimate.
+        # With several responses, each has its own, under a prefix.
         if (name := f"{fit.schema.prefix(response)}reason") not in areas:
             continue
         if (lacking := (areas[name].values != "") & (size[: len(regions.labels)] > 0)).any():
@@ -88,7 +95,7 @@ def report_missing_estimates(
                 Message(
                     f"There is no estimate for {regions.name(lacking)}. The variable {name} says "
                     f"why, such as: {areas[name].values[lacking][0]}. Join small areas, or use ",
-                    Option("estimator", "model"),
+                    Option("estimator", "model"),  # spelled for Python or for the command line
                     ".",
                 )
             )

@@ -12,8 +12,9 @@ visit.
 
 The fit's `schema` says whether the plots have coordinates (`is_located`), and names their variable
 of `time`, if any. `regions` has `shapes` if the areas are polygons, `zones` if they are zones, and
-a `transform` if the target is a grid. `zones.indicators` turns labels into a sparse matrix (zone,
-plot), and `zones.name_in_target` names the zones' variable in the target.
+a `transform` if the target is a grid. The zones' variable is called `zones.name` among the plots,
+and `zones.name_in_target` in the target. `zones.indicators` turns the plots' labels into a sparse
+matrix (zone, plot).
 """
 
 from typing import NamedTuple
@@ -51,14 +52,15 @@ class _Membership(NamedTuple):
 def sampled_plots(
     fit: FitData, table: pd.DataFrame, plots: Places, regions: Regions
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The plots that design-based estimates rest on, as area numbers and plot rows, each (pair,).
+    """The plots that design-based estimates rest on, as pairs of an area and a plot in it.
 
-    A plot counts only if it was measured at the target's date, on ground that the total covers.
+    It returns the areas' numbers and the plots' rows, each (pair,). A plot counts only if it was
+    measured at the target's date, on ground that the total covers.
     """
     if not fit.schema.is_located:
         _require_labels(fit, table, regions)
     held, dates = _find(fit, table, plots, regions, is_sample=True)
-    in_areas = _Membership(held[: len(regions.labels)], dates)
+    in_areas = _Membership(held[: len(regions.labels)], dates)  # only the areas have labels
     return _nearest_visits(fit, plots, in_areas, years=SAME_DATE)
 
 
@@ -76,6 +78,7 @@ def count_plots(fit: FitData, regions: Regions) -> np.ndarray:
     if not fit.schema.is_located and _zones_named(table, regions) is None:
         return counts
     held, dates = _find(fit, table, plots, regions, is_sample=False)
+    # `of_response` is the plots with one response alone. Its `has_plot` marks those that have it.
     for column, of_response in enumerate(plots.by_response()):
         measured = _Membership(csr_array(held * of_response.has_plot), dates)
         region = _nearest_visits(fit, plots, measured, years=np.inf)[0]
@@ -139,7 +142,10 @@ def _zones_named(table: pd.DataFrame, regions: Regions) -> np.ndarray | None:
 
 
 def _require_labels(fit: FitData, table: pd.DataFrame, regions: Regions) -> None:
-    """Refuse areas in which plots that have no coordinates cannot be found."""
+    """Refuse areas in which plots that have no coordinates cannot be found.
+
+    `require_coordinates` raises the error, given the task that needs them and some advice.
+    """
     if (zones := regions.zones) is None:
         fit.require_coordinates(
             "Finding the plots in each polygon",
@@ -180,7 +186,7 @@ def _among_points(
     so. Otherwise that point must be no farther away than the points typically are from each other.
     """
     target, zones = regions.target, regions.zones
-    time = target.reader.schema.time
+    time = target.reader.schema.time  # its `reader` reads the target as the fit's schema says
     points = [target.variables[axis].values for axis in "xy"]
     plot_points = xy
     if time is not None:  # Time is scaled so small that it only picks among one point's dates.
@@ -199,7 +205,7 @@ def _among_points(
     if not is_sample:
         placed = target_points[np.isfinite(target_points[:, :2]).all(axis=1), :2]
         is_near = distances <= max(typical_spacing(placed), _AT_THE_POINT)
-        return _Membership(zones.indicators(labels, 1.0 * is_near), dates)
+        return _Membership(zones.indicators(labels, weights=1.0 * is_near), dates)
     if count := (distances > _AT_THE_POINT).sum():
         warn(
             f"The fitted cube has no {zones.name}, and {count} plot(s) are not among the target's "
@@ -212,12 +218,13 @@ def _on_grid(regions: Regions, xy: np.ndarray, *, needs_covariates: bool) -> _Me
     """Find the plots where the target is a grid. `xy` (plot, 2) is in the target's CRS.
 
     Plots on masked pixels or off the grid are in no region. Nor, if `needs_covariates`, are plots
-    whose pixel cannot be predicted for want of a covariate.
+    whose pixel cannot be predicted for want of a covariate. But with polygons, a plot is never
+    dropped for its mask or covariates if its pixel's centre is outside them all.
     """
     # If the fit fills gaps in imagery, those rule out no pixel, so the imagery is not read.
     target = regions.target.without_imagery()
     schema = target.reader.schema
-    pixels, is_on_grid = regions.pixels_at(xy)
+    pixels, is_on_grid = regions.pixels_at(xy)  # the nearest pixel's row and column: (2, plot)
     covariates = [each.name for each in schema.covariates if needs_covariates]
     wanted = {
         "x",
@@ -234,12 +241,13 @@ def _on_grid(regions: Regions, xy: np.ndarray, *, needs_covariates: bool) -> _Me
     lazy = {
         name: variable.isel({dim: indexers[dim] % variable.sizes[dim] for dim in indexers}).data
         for name, variable in target.variables.items()
+        # `IMAGERY` begins the name of each variable that holds an image's bands.
         if name in wanted or (needs_covariates and name.startswith(IMAGERY))
     }
     at_plots = {name: np.asarray(each) for name, each in dask.compute(lazy)[0].items()}
     kept = np.full(len(xy), True) & (np.nan_to_num(at_plots.get("mask", 1)) != 0)
     if needs_covariates:
-        values = target.reader.covariate_values(at_plots, np.full(len(xy), True))
+        values = target.reader.covariate_values(at_plots, active=np.full(len(xy), True))
         # The first result says which places have all the covariates that they need.
         kept &= target.reader.covariates(values, len(xy))[0]
     if regions.zones is not None:

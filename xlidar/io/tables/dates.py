@@ -16,7 +16,7 @@ from xlidar.io.tables.numerals import is_blank
 from xlidar.io.tables.table import JOINT, Column, Table, to_cell
 
 _EXAMPLE = datetime(2013, 11, 28)  # a date on which to try a format
-_SAMPLE = 200  # cells, of which one must be a date before the rest are tried
+_SAMPLE = 200  # a column is skipped if its top this many cells have values but no date
 
 
 def check_date_format(date_format: str) -> None:
@@ -27,6 +27,7 @@ def check_date_format(date_format: str) -> None:
         round_trip = datetime.min
     if (round_trip.year, round_trip.month) != (_EXAMPLE.year, _EXAMPLE.month):
         cause = f"{date_format!r} is not a format of dates. Write one such as "
+        # `Option` shows a setting and its value, spelled for Python or for the command line.
         raise InputError(Message(cause, Option("date_format", "%d/%m/%Y"), " for 28/11/2013."))
 
 
@@ -40,7 +41,7 @@ def with_iso_dates(table: Table, date_format: str, without: Collection[str]) -> 
     for name, column in table.columns.items():
         if name in without or is_named_as_identifier(name):  # such as plot or stand_no
             continue
-        sample = set(filter(_is_present, column.cells(_SAMPLE)))
+        sample = set(filter(_is_present, column.cells(first=_SAMPLE)))
         if sample and not any(_to_iso(cell, date_format) for cell in sample):
             continue
         cells = column.cells()
@@ -50,6 +51,7 @@ def with_iso_dates(table: Table, date_format: str, without: Collection[str]) -> 
             dated[name] = Column(JOINT.join(iso.get(cell, "") for cell in cells))
         elif any(iso.values()):
             index = next(index for index, cell in enumerate(cells) if iso.get(cell) == "")
+            # `where` names the cell's source, row and column.
             misses.append(f" {table.where(index, name)} has {cells[index][:60]!r}.")
     if not dated:
         cause = f"{table.source} has no column whose dates are all written as "
@@ -74,4 +76,5 @@ def _to_iso(cell: str, date_format: str) -> str:
         date = datetime.strptime(cell, date_format)
     except ValueError:
         return ""
-    return to_cell(date) if YEARS[0] <= date.year <= YEARS[1] else ""  # 1800 to 2200
+    # `to_cell` writes the date, and its time unless that is midnight. `YEARS` is (1800, 2200).
+    return to_cell(date) if YEARS[0] <= date.year <= YEARS[1] else ""

@@ -22,9 +22,10 @@ def summarise_covariances(
     The covariances of u and v are at the `distances`. `nearest_plots` is how many plots a
     prediction is kriged from, or None for all.
 
-    u and e come from the model of the LiDAR's features, which summarise a profile. But the equation
-    may have a learned surface that maps the response between the LiDAR, wholly or in part. Then the
-    covariance of that surface's residual stands for u and e, by the surface's weight.
+    Where there is no LiDAR, its features (summaries of a profile) are kriged, and u and e are the
+    error that this brings. But the equation may also have a surface: a machine-learned trend plus a
+    kriged residual, which predicts the response there directly. The two predictions are averaged,
+    with a `weight` on the surface, and so are their covariances.
     """
     equation = kriging.equation
     likelihood = equation.likelihood
@@ -36,21 +37,24 @@ def summarise_covariances(
     e = kriging.u.nugget  # `kriging.u` and `kriging.v` are those two covariances, tabulated
     ageing = kriging.u.ageing  # the rate at which the correlation decays, per year
     if equation_surface := equation.equation_surface:
-        # The covariance of the surface's residual, in units of its local size, the `spread`.
-        level = equation_surface.surface.level
-        # The surface is on the response's own scale, so divide by the back-transform's mean slope.
-        # The plots' standardised responses, except zeros that a separate probit models.
+        # The covariance of the surface's residual, once that is divided by its local size. The
+        # `spreads` below are that size: the root mean square residual in each bin of the trend.
+        residual = equation_surface.surface.level
+        # `observations` is the plots' standardised responses, and their errors' variances.
+        # `informs` leaves out any zeros that a separate probit models.
         outcomes = likelihood.observations[0][likelihood.informs]
         noise = np.full(len(outcomes), kriging.variance_with_lidar)  # of v plus the noise
-        slope = likelihood.slope(outcomes, noise).mean()
+        # The surface is on the response's own scale, so divide by the back-transform's mean slope.
+        slope = likelihood.slope(mean=outcomes, variance=noise).mean()
         scale = (
             equation_surface.weight * (equation_surface.surface.spread.spreads.mean() / slope) ** 2
         )
+        # The residual's parameters are fixed, so it needs no draws of them.
         u = (1 - equation_surface.weight) * u + scale * mean_covariance(
-            [level], draws={}, distances=distances, lattice=lattice
+            [residual], draws={}, distances=distances, lattice=lattice
         )
-        e = (1 - equation_surface.weight) * e + scale * total_nugget([level], values={})
-        ageing += equation_surface.weight * (level.ageing - ageing)
+        e = (1 - equation_surface.weight) * e + scale * total_nugget([residual], values={})
+        ageing += equation_surface.weight * (residual.ageing - ageing)
     return Covariances(
         u=unit * u,
         v=unit * v,

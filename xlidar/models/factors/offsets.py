@@ -15,11 +15,9 @@ that separate tiles of a map agree. With that many offsets or fewer, its covaria
 more it is a random projection: unbiased, and the sd that it gives any one place or area is good to
 about a tenth.
 
-An effect names its `variance` parameter and its `grouping`, which is a column of the places'
-`groups` of codes. A `Solver` holds a regression's data as a `table`, and its residual's covariance.
-The residual is a weighted sum of the table's columns, such as the response less its regressors, so
-offsets are estimated for each column alone. `known_variance` is each site's error of measurement.
-"Sites" have data, and "places" are any locations.
+The residual is a weighted sum of the columns of the regression's data *table*, which are the
+regressors and the response. So offsets are estimated for each column alone. "Sites" have data, and
+"places" are any locations. A LiDAR "profile" is the signal over height in one footprint.
 """
 
 from collections.abc import Sequence
@@ -40,14 +38,14 @@ from xlidar.models.factors.terms import Values
 from xlidar.models.neighbours import Lattice, nearest
 from xlidar.models.sites import NO_GROUP, Places
 
-NORMALS = 64  # as many as a hash has bits
-OFFSET_NEIGHBOURS = 8  # that each LiDAR profile is conditioned on, for offsets in LiDAR data
+NORMALS = 64  # one for each bit of the hashes that `error_at` takes slopes from
+OFFSET_NEIGHBOURS = 8  # neighbours of each profile, when offsets are estimated from LiDAR data
 
 _MOST_FOR_OFFSETS = 30_000  # profiles used for those offsets, unless the groups are many
-_FEWEST_FOR_AN_OFFSET = 12  # profiles that each group keeps in each campaign, if it has them
+_FEWEST_FOR_AN_OFFSET = 12  # profiles kept of a group in each cluster of dates, if it has them
 _EDGE_NEIGHBOURS = 4  # the nearest footprints, which show whether one lies at its group's edge
 _KEY_STRIDE = 2**10  # an offset's key is its group's code times this, plus its part's number
-_MOST_OF_THE_NOISE = 0.9  # the share of its variance that areas' offsets may take over
+_MOST_OF_THE_NOISE = 0.9  # the share of its variance that `take_from_noise_and_field` may take
 _MOST_OF_THE_FIELD = 0.7  # the same for the spatial process
 
 
@@ -59,9 +57,9 @@ class Offsets:
     walk in time has one for each step. Only the offsets that some datum loads on are listed in
     `keys`. Any other has a mean of zero, and the prior's error.
 
-    The regression is on features, which are summaries of a LiDAR profile. Some effects act only
-    where those are kriged, for lack of a profile. The methods' `kriged_load` (place,) is each
-    place's multiplier of such effects, and is zero where there is LiDAR.
+    The regressors include features, which summarise a profile. At a place with no profile they are
+    kriged, and some effects describe the error of that. The methods' `kriged_load` (place,) is each
+    place's multiplier of those effects, and is zero where there is LiDAR.
     """
 
     effects: Sequence[GroupEffect]
@@ -82,7 +80,7 @@ class Offsets:
     ) -> Self:
         """List the offsets that these sites load on, with their prior distribution.
 
-        `values` has the effects' variances, by name.
+        `values` has each effect's variance, under the name of that parameter.
         """
         variances = np.array([values[each.variance.name] for each in effects], float)
         keys, loads = _keys_and_loads(effects, sites, kriged_load)
@@ -95,8 +93,8 @@ class Offsets:
         """Update the prior to the posterior, treating each column of the solver's table as the
         residual.
 
-        The solver is of these sites. It has the residual's other covariance terms, whose parameters
-        are in `values`.
+        The solver holds these sites' table, and the covariance of the rest of the residual, whose
+        parameters are in `values`. Its `known_variance` is that of each site's measurement error.
         """
         if not len(self.keys):
             return replace(self, means=np.zeros((0, solver.table.shape[1])))
@@ -163,12 +161,12 @@ class Offsets:
         A footprint among those of other groups may well lie partly in them, and then has a part of
         their offsets. That part is taken to be their share of its neighbours.
 
-        It is left out if an effect changes with time, and so has `dates`. Revisits share it, and
-        as noise it would blur their change.
+        It is zero if any effect is a random walk in time, which is one that has `dates`. Revisits
+        share this error, so counting it as noise would hide the change between them.
         """
         if len(sites) < 2 or not self.effects or any(each.dates.size for each in self.effects):
             return np.zeros(len(sites))
-        xy = lattice.snap(sites.xy)  # to whole steps, so that rounding cannot break ties
+        xy = lattice.snap(sites.xy)  # to a very fine grid, so that rounding cannot break ties
         neighbours_groups = sites.groups[nearest(KDTree(xy), xy, 1 + _EDGE_NEIGHBOURS)[:, 1:]]
         is_foreign = (neighbours_groups != sites.groups[:, None]) & (neighbours_groups != NO_GROUP)
         foreign_share = np.mean(is_foreign, axis=1)
@@ -177,11 +175,12 @@ class Offsets:
     def kriged_error(self, nodes: csr_array, weights: Weights) -> np.ndarray:
         """The part of the offsets' error that kriging passes on, a'Z error: (place, normal).
 
-        The kriging `weights` are on nodes, each the mean of a block of data. `nodes` (node, offset)
-        has the means of Z over those blocks.
+        Kriging takes the data in blocks, so its `weights` are on the blocks' means, called nodes.
+        `nodes` (node, offset) has the mean of Z over each block.
         """
         if not len(self.keys):
-            return np.zeros((len(weights.cells), self.normals))  # `cells` has an entry a place.
+            return np.zeros((len(weights.cells), self.normals))  # one of `cells` for each place
+        # Each place's weighted sum of these values, which are needed only at the nodes `used`.
         return weights.sum_of(lambda used: nodes[used] @ self.errors)
 
     def error_at(self, places: Places, kriged: np.ndarray, kriged_load: Any = 0.0) -> np.ndarray:
@@ -238,6 +237,8 @@ def _keys_and_loads(
 
     A key is negative if the place is in no group.
     """
+    # `places.groups` has a column of groups' codes for each way of grouping, such as by stand.
+    # An effect's `grouping` is the index of its column.
     groupings = np.array([each.grouping for each in effects], int)[_effect_of_each_part(effects)]
     keys = places.groups[:, groupings] * _KEY_STRIDE + np.arange(len(groupings))
     loads = (each.loads(places, kriged_load) for each in effects)

@@ -16,10 +16,9 @@ groups, such as stands or tracks. A *link* is the transform under which a place'
 variances, and predictions hold those at their estimates. `contract.py` says what each method of a
 `Model` must do, and `surface_prediction.py` makes the maps and the draws.
 
-Here a footprint is a plot of the `Sites`, and has `has_plot`. The `Layout` has the responses'
-`names` if there are several, any `classes`, and the names of the `groups`. Each of `surfaces` wraps
-its regression kriging as `equation_surface.surface`, whose `level` is the covariance, with the
-nugget, of the field where the trend is at its mean.
+Here the footprints take the place of field plots: they are the `Sites` that `has_plot` marks. The
+`Layout` has the responses' `names` if there are several, any `classes`, and the names of the
+`groups`. Each of `surfaces` holds its regression kriging as `equation_surface.surface`.
 """
 
 from collections.abc import Iterator, Mapping
@@ -60,7 +59,7 @@ from xlidar.models.sites import Layout, Places, Sites
 from xlidar.models.transforms import Identity, restore_link
 from xlidar.options import check_choice
 
-# With trend="auto", this model is chosen from these numbers of footprints.
+# With trend="auto", this model is chosen if there are at least this many footprints.
 _MANY_FOOTPRINTS = 1_000
 _ENOUGH_FOOTPRINTS = 200  # if there are several covariates, which can interact
 _VARIANCE_UNITS = "the response's units, squared"  # and not those of its transform
@@ -79,10 +78,13 @@ def wants_a_surface(trend: str, sites: Sites, layout: Layout, *, is_spatial: boo
     }
     obstacle = next((text for text, holds in obstacles.items() if holds), None)
     if trend == "learned" and obstacle:
+        # `Option` shows a setting and its value, spelled for Python or for the command line.
         raise InputError(Message(Option("trend", trend), f" {obstacle}. Leave it out."))
     if trend != "auto" or obstacle:
         return trend == "learned"
-    if layout.has_tracks:  # Shots' values are so skewed that a transform would bias their mean.
+    # Footprints that are grouped by a satellite's tracks are its shots. Their values are so skewed
+    # that a regression of their transform would bias their mean.
+    if layout.has_tracks:
         return True
     covariates = sites.design.shape[1] - 1 - sites.is_dated  # less the intercept and any time
     return count >= (_ENOUGH_FOOTPRINTS if covariates > 1 else _MANY_FOOTPRINTS)
@@ -92,10 +94,11 @@ def wants_a_surface(trend: str, sites: Sites, layout: Layout, *, is_spatial: boo
 class SurfaceModel(Model):
     """A `Model` that is one surface for each response."""
 
-    fitted: Sites
+    fitted: Sites  # the data that the model was fitted to
     layout: Layout
     geometry: Geometry  # where the footprints lie, in the form that kriging takes
-    links: tuple[Identity, ...]  # each shapes the distribution of a place, but not its mean
+    # One for each response. It shapes the distribution of a place, but not its mean.
+    links: tuple[Identity, ...]  # `Identity` is the base class of all transforms
     surfaces: tuple[FootprintSurface, ...] = ()  # for each response, once they are learned
 
     # What the model is called, accepts and can do. `Model` describes each of these.
@@ -134,7 +137,8 @@ class SurfaceModel(Model):
         responses = zip(self._prefixes, self.sites.by_response(), self.links, strict=True)
         for prefix, sites, link in responses:
             surface, posterior = FootprintSurface.learn(self.geometry, sites, link)
-            # It maps standard normals to Laplace's approximation. No parameter has two bounds.
+            # `Whitening` maps standard normals to Laplace's approximation. `bounded` would list the
+            # parameters that have both a lower and an upper bound.
             whitening = Whitening(posterior.approximation, bounded=np.empty(0, int))
             runs.append(sample_normal(posterior, whitening, settings))
             response_draws = self._parameter_draws(posterior, runs[-1], surface.mean_square_spread)
@@ -148,7 +152,8 @@ class SurfaceModel(Model):
     def _parameter_draws(self, posterior: Posterior, chains: Chains, to_units: float) -> Draws:
         """The draws of one response's parameters, under the names that users see.
 
-        `to_units` turns a variance of the standardised residuals into the response's units.
+        `to_units`, the mean square of the spread, turns a variance of the standardised residuals
+        into the response's units.
         """
         # Turn each draw from the sampler's coordinates into the parameters, by name. "level 0" and
         # so on are the field's variances at each range, and "psi" is its decay in time.
@@ -190,6 +195,7 @@ class SurfaceModel(Model):
     def predictor(
         self, draws: Draws, count: int, heights: np.ndarray | None = None, *, latent: bool = False
     ) -> SurfacePredictor:
+        """With `latent`, it also predicts the model's unobserved quantities."""
         return SurfacePredictor(self.surfaces, latent)
 
     def change_predictor(self, draws: Draws) -> SurfaceChangePredictor:
@@ -216,16 +222,23 @@ class SurfaceModel(Model):
 
     def covariances(self, draws: Draws, distances: np.ndarray) -> Covariances:
         """The first response's covariances, on its transformed scale, at a typical level of the
-        trend. u and e are errors of the profiles' features, so here they are zero."""
+        trend. u and e are the spatial and non-spatial variation that LiDAR profiles would explain,
+        so here they are zero."""
         first = self.surfaces[0]
         surface = first.equation_surface.surface
         # From standardised residuals to the response's units, and then to those of its transform.
+        # `typical_slope` is the mean derivative of the response with respect to its transform.
         to_units = first.mean_square_spread / first.typical_slope**2
         offsets = zip(surface.offsets.effects, surface.offsets.variances, strict=True)
+        # `level` is the field's covariance, with the nugget, where the trend is at its mean. Its
+        # parameters are fixed, so it needs no draws of them.
         return Covariances(
             u=np.zeros(len(distances)),
-            v=to_units * mean_covariance([surface.level], {}, distances, self.geometry.lattice),
-            noise=to_units * total_nugget([surface.level], {}),
+            v=to_units
+            * mean_covariance(
+                [surface.level], draws={}, distances=distances, lattice=self.geometry.lattice
+            ),
+            noise=to_units * total_nugget([surface.level], values={}),
             e=0.0,
             has_e=True,  # whether the response has e too; it is zero anyway
             ageing=(0.0, surface.level.ageing),  # the decays of u and v, per year
@@ -242,12 +255,13 @@ class SurfaceModel(Model):
     ) -> Iterator[tuple[Self, Draws]]:
         """For cross-validation, yield the model without each fold of the sites in turn.
 
-        `kept` has the rows of the sites that stay, by the fold's number. The trends are fitted
-        again, and the covariances stay as they are.
+        `fold` (site,) is each site's fold. `kept` has the rows of the sites that stay, by the
+        fold's number. The trends are fitted again, and the covariances stay as they are.
         """
         responses = [each.response for each in self.sites.by_response()]
         folded = []
         for surface, values in zip(self.surfaces, responses, strict=True):
+            # Learn the trend without each fold in turn, from a sample of the footprints.
             rows = training_rows(surface.equation_surface.surface)
             folded.append(FoldedSurface.learn(surface.equation_surface, rows, values[rows], fold))
         for number, rows in kept.items():
@@ -305,10 +319,13 @@ class SurfaceModel(Model):
         parameters = {}
         for effect in self.geometry.effects:
             name = self.layout.groups[effect.grouping]
+            # An effect is either constant, or the group's own change over time.
             kind = "offset" if effect.is_constant_in_a_group else "change"
             text = f"variance of each {name}'s {kind}"
             # `domain=None`, here and below, means that the user cannot replace the prior.
-            parameters[f"sigma2_{name}_{kind}"] = Parameter((), text, _VARIANCE_UNITS, domain=None)
+            parameters[f"sigma2_{name}_{kind}"] = Parameter(
+                dims=(), long_name=text, units=_VARIANCE_UNITS, domain=None
+            )
         return parameters
 
     @property
@@ -333,7 +350,7 @@ class SurfaceModel(Model):
 
     @property
     def coords(self) -> dict[str, np.ndarray]:
-        """The ranges are one over the exponentials' decays, in the units of x."""
+        """The field's ranges, in the units of the x coordinate: one over each rate of decay."""
         return {
             "range": np.array([float(f"{1 / each:.3g}") for each in fitted_decays(self.geometry)])
         }
@@ -349,8 +366,8 @@ class SurfaceModel(Model):
         }
 
     def ranges(self, draws: Draws) -> tuple[Draws, Draws]:
-        """For each draw, the distance at which v's correlation becomes negligible. There are no
-        ranges in height."""
+        """For each draw, the horizontal distance ("across") at which v's correlation falls to
+        `NEGLIGIBLE`, 0.05. The second result, for ranges in height, is empty."""
         decays = fitted_decays(self.geometry)
         distances = np.geomspace(1 / decays[0], 3 / decays[-1], 200)
         correlations = np.exp(-np.outer(decays, distances))
@@ -369,11 +386,11 @@ class SurfaceModel(Model):
             "layout": storage.layout_settings(self.layout),
             "responses": [{"transform": link.name, **link.learned} for link in self.links],
         }
-        arrays: Arrays = {}
+        arrays: Arrays = {}  # each is the names of its dimensions, and its values
         for number, surface in enumerate(self.surfaces):
             arrays |= storage.surface_arrays(number, surface.equation_surface)
             arrays[f"surface{number}.fold"] = (f"surface{number}.fold.0",), surface.fold
-            # The stored name of the error from capping outliers.
+            # "Giants" are outliers. This is the relative sd that capping them adds to every place.
             arrays[f"surface{number}.error_of_giants"] = (), np.array(surface.capping_error)
         return settings, arrays
 
@@ -400,4 +417,4 @@ class SurfaceModel(Model):
 
 
 def _geometry(sites: Sites, layout: Layout) -> Geometry:
-    return Geometry(sites, np.flatnonzero(sites.has_plot), layout.groups)
+    return Geometry(sites, rows=np.flatnonzero(sites.has_plot), groupings=layout.groups)

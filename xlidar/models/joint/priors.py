@@ -5,18 +5,17 @@ the data, and out comes a `JointPrior`, made of the blocks of `blocks.py`. A spr
 deviation. The parameters are these:
 
     sigma2_u, a, gamma, c   the variance of u, the Gaussian process behind the LiDAR profiles; its
-                            decay over height; the interaction; and its decay over distance
+                            decay over height; how height and distance interact in its covariance;
+                            and its decay over distance
     sigma2_v, phi_v         the variance and decay of v, the response's own spatial process
     tau2_z, tau2_y          the noise variances of the LiDAR signal and of the plots' response
     beta_z, beta_y          their regression coefficients
     alpha                   the weights of u in the response, at a few heights called knots
 
 A block is one or more parameters that share a prior. Its coordinates are the unconstrained numbers
-that a sampler moves, and zero is the prior's middle. `equations.axis` describes the heights: its
-`measured` marks the bins that enter the likelihood, and its `scale` is what each bin's signal is
-divided by in `equations.observations`. `LogNormal` takes a median and the sd of the logarithm.
-`SquaredNormal` is the prior of a variance that is a floor plus the square of a half-normal
-variable.
+that a sampler moves, and zero is the prior's middle. A bin is one of a profile's heights.
+`LogNormal` takes a median and the sd of the logarithm. `SquaredNormal` is the prior of a variance
+that is a floor plus the square of a half-normal variable.
 """
 
 from collections.abc import Mapping
@@ -53,15 +52,17 @@ def build_prior(equations: Equations, overrides: Mapping[str, Distribution]) -> 
     blocks = _default_blocks(equations)
     for name, distribution in overrides.items():
         blocks[name] = IndependentPrior(name, equations.shapes[name], distribution)
-    chosen = {name: blocks[name] for name in equations.shapes}
+    chosen = {name: blocks[name] for name in equations.shapes}  # the parameters that this model has
     # If the model has v, sigma2_v, tau2_y and phi_v share one block, unless either variance is
-    # overridden. The two kinds of block have the same form of prior, in different coordinates.
+    # overridden. It splits the plots' residual variance between v and the noise. `CorrelationSplit`
+    # is `ResidualSplit` in coordinates that sample better, but it needs a log-normal phi_v.
     if equations.residual_process and not set(overrides) & {"sigma2_v", "tau2_y"}:
         data = equations.observations
         spread = _response_spread(equations)
         floor = (_LEAST_NOISE * spread) ** 2
         decay = overrides.get("phi_v")
-        # A short distance, at which the plots pin down the variogram.
+        # A short distance, at which the plots pin down the variogram. The `extent` is the diagonal
+        # of the bounding box of all the data.
         distance = 1.5 * (typical_spacing(data.plots.xy) or data.extent)
         del chosen["tau2_y"], chosen["phi_v"]
         chosen["sigma2_v"] = (
@@ -96,6 +97,8 @@ def _default_blocks(equations: Equations) -> dict[str, PriorBlock]:
     heights = data.heights
     shortest_lag = np.diff(heights).min() if len(heights) > 1 else 1.0
     lag = _length_prior(shortest_lag, np.ptp(heights) or 1.0, least_sd=1.25)
+    # u is modelled after each bin's signal is divided by its `axis.scale`. `axis.measured` marks
+    # the bins that enter the likelihood.
     scalars = {
         "sigma2_u": LogNormal(0.5 * np.mean((spread / axis.scale)[axis.measured] ** 2), 1.5),
         "a": LogNormal(lag.median**-2, 2 * lag.log_sd),
@@ -109,19 +112,24 @@ def _default_blocks(equations: Equations) -> dict[str, PriorBlock]:
     unstandardise = _unstandardise(equations.sites.design)
     return {
         **{name: IndependentPrior(name, (), prior) for name, prior in scalars.items()},
+        # The bins' log variances share one unknown level, and each deviates from it independently.
         "tau2_z": SharedLevel(
             "tau2_z", shapes["tau2_z"], median=0.2 * spread**2, level_sd=1.5, deviation_sd=1.0
         ),
         "alpha": _alpha_prior(equations, response_spread),
         "beta_z": RegressionPrior(
-            "beta_z", shapes["beta_z"], np.outer(mean, intercept), spread[:, None], unstandardise
+            "beta_z",
+            shapes["beta_z"],
+            centre=np.outer(mean, intercept),
+            spread=spread[:, None],
+            unstandardise=unstandardise,
         ),
         "beta_y": RegressionPrior(
             "beta_y",
             shapes["beta_y"],
-            data.plots.response.mean() * intercept,
-            response_spread,
-            unstandardise,
+            centre=data.plots.response.mean() * intercept,
+            spread=response_spread,
+            unstandardise=unstandardise,
         ),
     }
 
@@ -160,12 +168,14 @@ def _unstandardise(design: np.ndarray) -> np.ndarray:
 def _alpha_prior(equations: Equations, response_spread: float) -> StudentMixture:
     """Return a prior that shrinks alpha and smooths it over height, as far as the data choose.
 
+    It is an even mixture of multivariate Student distributions, one for each of `_SMOOTHNESS`.
     Each element of alpha multiplies a regressor, which is u at or around its knot. At alpha's
     typical size, those regressors together explain half of the response's variance.
     """
     axis = equations.axis
     profiles = equations.observations.profiles
     centred = np.nan_to_num(profiles.signal - np.nanmean(profiles.signal, axis=0))
+    # Each bin's spread, over the profiles in which it was `seen`, that is, not NaN.
     spread = np.sqrt((centred**2).sum(axis=0) / profiles.seen.sum(axis=0))
     # "smooth" weights interpolate alpha to every bin, by `axis.basis`. Otherwise the response
     # depends on u at the knots alone.
@@ -184,7 +194,7 @@ def _alpha_prior(equations: Equations, response_spread: float) -> StudentMixture
         for length in _SMOOTHNESS
     ]
     precisions = np.linalg.inv(correlations)
-    log_norms = 0.5 * np.linalg.slogdet(precisions).logabsdet
+    log_norms = 0.5 * np.linalg.slogdet(precisions).logabsdet  # log normalising factors
     return StudentMixture(
         "alpha", equations.shapes["alpha"], scale, precisions, log_norms, degrees_of_freedom=4.0
     )

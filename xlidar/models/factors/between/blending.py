@@ -8,8 +8,7 @@ down to the next finer grid.
 
 `blend` takes the places and the sites, and gives those nodes and weights. The weights are smooth,
 sum to one, and do not depend on what other places are asked for. The sites are the points that have
-data. Coordinates are in *steps*, a unit of which 2^16 make the sites' typical spacing. `ABSENT` is
--1, in place of a node that is not used.
+data. Coordinates are in *steps*, a unit of which 2^16 make the sites' typical spacing.
 """
 
 from typing import NamedTuple
@@ -20,10 +19,10 @@ from scipy.spatial import KDTree
 
 from xlidar.models.neighbours import ABSENT
 
-# The finest grid has 2 to this power steps between nodes, which is twice the sites' spacing.
+# A grid of level n has 2^n steps between nodes. At this level that is twice the sites' spacing.
 _FINEST_LEVEL = 17
-# A node is used if its grid's spacing is at most d_8 - d_1 / 2, where d_k is the distance to its
-# k-th nearest site.
+# A node keeps its weight if its grid is the finest, or has a spacing of at most d_8 - d_1 / 2,
+# where d_k is the distance from the node to its k-th nearest site.
 _NEIGHBOUR_RANK = 8
 _CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
@@ -56,7 +55,7 @@ def blend(xy: np.ndarray, sites: KDTree) -> Blend:
         lower_left = np.floor(scaled)
         squares, square_of_place = _distinct_rows(lower_left)
         nodes, corners = _distinct_rows((squares[:, None] + _CORNERS).reshape(-1, 2))
-        # d_8 - d_1 / 2 at each node.
+        # The widest spacing at which each node would keep its weight: d_8 - d_1 / 2.
         widest_spacing = sites.query(spacing * nodes, k=[1, min(_NEIGHBOUR_RANK, sites.n)])[0] @ (
             -0.5,
             1.0,
@@ -64,6 +63,7 @@ def blend(xy: np.ndarray, sites: KDTree) -> Blend:
         is_fine_enough = (spacing <= widest_spacing) | (level == _FINEST_LEVEL)
         if not is_fine_enough.any():
             continue
+        # `ABSENT`, which is -1, marks the nodes that hand their weight down.
         node_numbers = np.where(is_fine_enough, node_count + is_fine_enough.cumsum() - 1, ABSENT)
         corner_nodes = node_numbers[corners.reshape(-1, 4).T].take(
             square_of_place, axis=1
@@ -93,7 +93,7 @@ def _corner_weights(position: np.ndarray) -> np.ndarray:
 
 def _distinct_rows(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct rows of the whole numbers `indices` (row, 2), and which of them each row is."""
-    keys = np.ascontiguousarray(indices).view(complex)[:, 0]
+    keys = np.ascontiguousarray(indices).view(complex)[:, 0]  # each row's two floats as one number
     # A map's pixels give long runs of equal rows, so only the first of each run is sorted.
     run_starts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
     _, first, which = np.unique(keys[run_starts], return_index=True, return_inverse=True)

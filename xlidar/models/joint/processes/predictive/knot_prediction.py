@@ -11,16 +11,15 @@ as that of whitened weights (`evidence.py`). The variances that the knots miss, 
 delta_v^2, are added as independent noise: these are the bias adjustments.
 
 In go the data, the states, and targets, which are the places to predict at. Out come means and
-variances for maps, or joint draws for totals. `basis.py` explains the `SeparableExpansion`, which
-writes u's covariance with u* as a short sum of terms, each a factor E over place times one over
-height. The support is the list of heights at which u enters the model.
+variances for maps, or joint draws for totals: one value at every target together, under each state.
+The support is the list of heights at which u enters the model.
 
-`Quantities` lists what to predict: `loading @ u + v`, then u at its `heights`, then v if
-`residual`. `WeightEvidence` sums what the data say about the weights, and `WeightPosterior` has
-their `mean`, and their covariance as `root.T @ root`. A `KnotProjection` says how some places
-depend on the weights: `response_rows` for `loading @ u + v`, and `cross` for u's covariance with
-u*, whose `factors` are E. The expansion's own `weights` are its factors over height, and `sampling`
-makes it quicker and rougher. `delta_u` and `delta_v` are variances.
+A `KnotBasis` whitens u* and v* under one state. `WeightEvidence` sums what the data say about the
+weights, and `WeightPosterior` has their `mean`, and their covariance as `root.T @ root`. A
+`SeparableExpansion` writes u's covariance with u* as a short sum of terms, each a factor E over
+place times a factor W over height. A `KnotProjection` says how some places depend on the weights:
+`response_rows` for `loading @ u + v`, and `cross` for u's covariance with u*. In the code,
+`delta_u` and `delta_v` are variances, and `sampling` allows fewer terms, which is quicker.
 """
 
 from collections.abc import Sequence
@@ -63,9 +62,11 @@ _MOST_ENTRIES = 2**23  # that the blocks of a `LoadedAdjustment` may hold
 
 
 class KnotPredictor:
-    """A `LatentPredictor`. The data inform a target only through the values at the knots.
+    """Gives the means and variances (quantity, target, state) of some `Quantities`.
 
-    That is because the bias adjustments are independent between places.
+    Those are `loading @ u + v`, then u at their `heights`, then v if they ask for the `residual`.
+    The `data` are the observations, split into blocks, and the knots. They inform a target only
+    through the values at the knots, because the bias adjustments are independent between places.
     """
 
     def __init__(self, data: BlockedData, states: Sequence[State], quantities: Quantities) -> None:
@@ -93,7 +94,7 @@ class KnotPredictor:
 
     def __call__(self, targets: Profiles) -> Moments:
         mean, variance = np.empty((2, len(self._quantities), len(targets), len(self._states)))
-        has_profile = targets.seen.any(axis=1)
+        has_profile = targets.seen.any(axis=1)  # `seen` marks the heights that were measured
         groups = [
             (np.flatnonzero(has_profile == with_profile), with_profile)
             for with_profile in (False, True)
@@ -135,10 +136,14 @@ class _StatePredictor:
             basis, np.append(support[loaded], heights), state.loading[loaded]
         )
         self._expansion = expansion
+        # Where `heights` lie among those of the expansion.
         self._heights = slice(len(loaded), None)
         self._adjustment = LoadedAdjustment(expansion)
-        self.step = block_length(basis.knots, 1 + len(heights) * with_profile)
+        # How many targets to take at once.
+        self.step = block_length(basis.knots, rows=1 + len(heights) * with_profile)
         if len(heights):
+            # With k the covariance of u with u*, u's posterior variance through the knots is
+            # k' R'R k, where R is this root. `pack` drops the blocks that symmetry repeats.
             self._root = posterior.root_u()
             self._packed_covariance = expansion.pack(self._root.T @ self._root)
         # The leading quantities here are the response and any v, and u at `heights` follows them.
@@ -161,8 +166,10 @@ class _StatePredictor:
         places = KnotProjection(self._expansion, targets.xy)
         rows = np.repeat(places.response_rows[:, None], self._leading_count, axis=1)
         rows[:, 1:, posterior.basis.u] = 0.0  # v's row is the response's without u's weights
+        # u's posterior mean is the dot product of its covariance with u* and `mean_u`.
         mean = np.hstack([rows @ posterior.mean, places.cross.times(posterior.mean_u)[:, heights]])
         errors = _times_transpose(rows, posterior.root)
+        # The bias adjustments of the response, of any v, and of u at each height.
         parts = [self._adjustment(places.cross) + places.delta_v, places.delta_v][
             : self._leading_count
         ]
@@ -178,6 +185,7 @@ class _StatePredictor:
         else:
             variance[:, : self._leading_count] += np.vecdot(errors, errors)
             if len(self._quantities.heights):
+                # Add k' R'R k, from its quadratic forms in E and the `products` of pairs of W.
                 products = self._expansion.products[heights]
                 variance[:, self._leading_count :] += (
                     places.cross.quadratic_forms(self._packed_covariance) @ products.T
@@ -191,6 +199,7 @@ class _StatePredictor:
         """
         basis = self._posterior.basis
         lead = slice(self._leading_count)
+        # u's covariance with u* at each height. The expansion's `weights` are W.
         rows = places.cross.rows(self._expansion.weights[self._heights])
         errors = np.concatenate([leading[..., basis.u], _times_transpose(rows, self._root)], axis=1)
         covariance = errors @ errors.mT
@@ -222,9 +231,9 @@ def simulate(
 ) -> np.ndarray:
     """Draw `loading @ u + v` jointly at the targets: (target, state).
 
-    The weights are drawn given the data, all the targets' profiles and the earlier draws, and the
-    bias adjustments are added as noise. With its first three arguments, this is a
-    `LatentSimulator`.
+    `earlier` has the values that were already drawn at other targets, which these must agree with.
+    The weights are drawn given those, the data and all the targets' profiles. The bias adjustments
+    are added as noise.
     """
     target_profiles = [
         profiles[profiles.seen.any(axis=1)] for profiles in (earlier.targets, targets)
@@ -238,7 +247,7 @@ def simulate(
     delta_u = Interpolator(targets.xy, step)
     delta_v = Interpolator(targets.xy, step)
     everywhere = np.vstack([earlier.targets.xy, targets.xy, knots.space])
-    reach = extent_of(everywhere)
+    reach = extent_of(everywhere)  # no target is farther than this from a knot
     for index, state in enumerate(states):
         basis = KnotBasis(knots, state)
         loaded = _loaded_heights(state)
@@ -249,12 +258,12 @@ def simulate(
         adjustment = LoadedAdjustment(expansion, _NEGLIGIBLE_IN_DRAWS)
         for chosen in _blocks(len(earlier.targets), step):
             places = KnotProjection(expansion, earlier.targets.xy[chosen])
-            floor = JITTER * (adjustment.total + state.tau2_y)
+            floor = JITTER * (adjustment.total + state.tau2_y)  # tiny; keeps the noise above zero
             # An earlier draw counts as a measurement whose noise is its bias adjustment.
             whiten = PlotNoise(adjustment(places.cross) + places.delta_v + floor).whiten
             evidence.add(whiten(places.response_rows), whiten(earlier.values[chosen, index]))
-        variance = delta_u(adjustment.at, adjustment.total)
-        variance += delta_v(partial(_delta_v, basis), state.sigma2_v)
+        variance = delta_u(adjustment.at, scale=adjustment.total)
+        variance += delta_v(partial(_delta_v, basis), scale=state.sigma2_v)
         draws[:, index] *= np.sqrt(variance.clip(min=0))
         draws[:, index] += expansion.field(targets.xy, evidence.draw(rng))
     return draws
@@ -280,16 +289,19 @@ class LoadedAdjustment:
         basis = expansion.basis
         squares = expansion.loading**2
         self.total = basis.state.sigma2_u * squares.sum()
-        weights = expansion.weights[: len(squares)]
+        weights = expansion.weights[: len(squares)]  # W: (height, term, level)
+        # The sum over height of loading^2 W W, for each pair of terms and each pair of levels.
         mixing = np.einsum("x,xrk,xql->rqkl", squares, weights, weights, optimize=True)
         terms = len(mixing)
-        levels = len(basis.knots.heights)
+        levels = len(basis.knots.heights)  # a level is one of the knots' heights
         count = len(basis.knots.space)
+        # By symmetry, keep each pair of different terms once, and double it.
         mixing *= (np.tri(terms) + np.tri(terms, k=-1)).T[..., None, None]
         matters = np.abs(mixing).max(axis=(2, 3)) > negligible * basis.state.sigma2_u * self.total
 
         self._blocks: list[tuple[int, slice, np.ndarray]] | None = None
         if matters.sum() * count**2 <= _MOST_ENTRIES:
+            # `inverse_u` is the inverse of the covariance of u*.
             inverse = basis.inverse_u.reshape(levels, count, levels, count).transpose(0, 2, 3, 1)
             inverse = inverse.reshape(levels**2, -1)
             self._blocks = []
@@ -305,7 +317,7 @@ class LoadedAdjustment:
         if self._blocks is None:
             loading = self._expansion.loading
             return cross.adjustments()[0][:, : len(loading)] @ loading**2
-        factors = cross.factors
+        factors = cross.factors  # E: (place, term, knot)
         unexplained = np.full(len(factors), self.total)
         for term, others, block in self._blocks:
             partners = factors[:, others].reshape(len(factors), -1)
