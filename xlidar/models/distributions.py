@@ -7,7 +7,8 @@ them from users.
 
 In the examples, `beta_y` are the response's coefficients on the covariates, and `tau2_y` is the
 variance of its noise. `phi_v` is the decay of its spatial residual's correlation, exp(-phi_v
-distance), whose range is 3 / phi_v. The joint model is that of `fit(model="joint")`.
+distance), whose range is 3 / phi_v. The joint model, `fit(model="joint")`, describes the LiDAR and
+the response together.
 """
 
 from abc import ABC, abstractmethod
@@ -72,6 +73,9 @@ class Distribution(ABC):
 @dataclass(frozen=True)
 class Normal(Distribution):
     """A normal prior, for `alpha`, `beta_y` and `beta_z`.
+
+    `beta_y` and `beta_z` are the coefficients of the response and of the LiDAR on the covariates.
+    `alpha` weights the LiDAR's spatial process, at a few heights, in the response.
 
     Parameters
     ----------
@@ -138,7 +142,7 @@ class LogNormal(Distribution):
 
 @dataclass(frozen=True)
 class InverseGamma(Distribution):
-    """An inverse-gamma prior, with density proportional to x^-(shape + 1) exp(-scale / x).
+    """An inverse-gamma prior, with density proportional to v^-(shape + 1) exp(-scale / v) at v.
 
     Parameters
     ----------
@@ -165,8 +169,8 @@ class InverseGamma(Distribution):
 
     def _map(self, x: Any) -> Mapped:
         value = self.scale * np.exp(x)
-        rate = np.exp(-x)
-        return Mapped(value, value, -self.shape * x - rate, rate - self.shape)
+        ratio = np.exp(-x)  # scale / value
+        return Mapped(value, value, -self.shape * x - ratio, ratio - self.shape)
 
     def _locate(self, value: Any) -> Any:
         return np.log(value / self.scale)

@@ -10,6 +10,8 @@ sample of field plots. The "shared error" is a relative error common to all plot
 the allometry. "Novel" ground is unlike anything in the fitted data. The "model error" is that of
 the regression behind a satellite's biomass values, where those serve as plots. Its "slopes" are the
 derivatives of a mean by that regression's standardised coefficients.
+
+`Estimates` maps the name of a statistic, such as "mean" or "sd", to its values over the areas.
 """
 
 from dataclasses import dataclass, replace
@@ -42,11 +44,12 @@ _IN_RESPONSE_UNITS = ("draws", "parameters", "unseen", "mapped", "model_error")
 class AreaSums:
     """What is known of each region: first the areas, then the pieces where they overlap.
 
-    The keys of `settings`, `sums` and `means` are stored with results, by `area_records`.
+    The keys of `settings`, `sums` and `means` are saved with results (`area_records.py`).
     """
 
-    # Its "responses" has (name, units, categories) for each, with no categories for a number.
-    settings: dict[str, Any]  # in JSON's types: `aggregate`'s options, and the responses' labels
+    # In JSON's types: `aggregate`'s options, and as "responses" the (name, units, categories) of
+    # each response. Only a response of classes has categories, and it comes last.
+    settings: dict[str, Any]
     count: int  # how many of the regions are areas
     # Each (region,): "size" in hectares or points, and how much of that has "lidar"; any
     # "polygon_hectares"; and for the model-based estimator, the counts "plots 0" and so on for each
@@ -55,7 +58,7 @@ class AreaSums:
     # Means over each region, (region, ...): the "novel" share, and any slopes of "model_error". The
     # model-based estimator has the "draws", and their parts that are due to the model's
     # "parameters" and to the "unseen" (unmeasured) forest. The design-based ones have the shares of
-    # the "strata", and any "mapped" mean.
+    # the sampling "strata" and, if a map assists them, its mean as "mapped".
     means: dict[str, np.ndarray]
     holders: np.ndarray  # (2, pair): a piece, and an area that it lies in
     sample: PlotSample | None  # for the design-based estimators
@@ -90,6 +93,7 @@ class AreaSums:
             classes = {
                 key: np.stack([one_class[key] for one_class in by_class], -1) for key in by_class[0]
             }
+            # `as_shares` clips design-based shares at zero, and makes them sum to one.
             by_response.append(classes if self.sample is None else as_shares(classes))
         return by_response
 
@@ -110,8 +114,8 @@ class AreaSums:
         }
         slopes = column_means.pop("model_error", np.empty((count, 0)))
         if self.sample is None:
-            # The draws already hold both errors. These are the same ones, made again from the seed,
-            # so that `from_draws` can tell their share of the variance.
+            # The draws were shifted by the model error and multiplied by factors for the shared
+            # error. Both are made again from the seed, to tell their shares of the variance.
             factors = shared_factors(error, settings["draws"], settings["seed"])
             model_errors = model_error_draws(slopes, settings["draws"], settings["seed"])
             return from_draws(column_means, factors, model_errors, settings["interval"])
@@ -191,7 +195,7 @@ def label_estimates(
         if categories:
             areas.coords["category"] = list(categories)
             mean_name, total_name = f"share in each {name}", f"area in each {name}"
-            units, total = "1", Total("ha", 1.0)
+            units, total = "1", Total(units="ha", per_hectare=1.0)
         areas.update(_statistics(estimates, name, mean_name, units, 1.0, settings))
         if settings["on_grid"] and total is not None:
             scale = total.per_hectare * (size[:, None] if categories else size)
@@ -202,7 +206,7 @@ def label_estimates(
         if (counts := sums.get(f"plots {number}")) is not None:
             counts = counts if np.isnan(counts).any() else counts.astype(int)
             descriptors[f"{prefix}plots"] = _described(counts, "fitted plots in the area")
-        if "plots" in estimates:
+        if "plots" in estimates:  # only design-based ones have it
             plots, reason = (
                 estimates[key].reshape(len(size), -1)[:, 0] for key in ("plots", "reason")
             )
@@ -223,7 +227,10 @@ def _statistics(
     scale: Any,
     settings: dict[str, Any],
 ) -> dict[str, xr.Variable]:
-    """The variables `<prefix>_mean` and so on, of the means times `scale`."""
+    """The variables `<prefix>_mean`, `_sd`, `_median`, `_lower`, `_upper` and any `_draws`.
+
+    Each is an estimate times `scale`. `subject` begins their long names.
+    """
     variables = {}
     for key in (each for each in (*STATISTICS, "draws") if each in estimates):
         attrs = describe(key, subject, units, settings["interval"])

@@ -1,11 +1,11 @@
 """Speeding up area totals, by drawing only the middle pixel of each block of similar pixels.
 
-A total's uncertainty comes from joint posterior draws, which are costly at every pixel. But an
-area's mean is simply that of the map. Only its error needs draws, and the errors of a block's n
-neighbouring pixels are much alike, but for their independent noise. So in each draw a block's mean
-departs from the map by
+A total's uncertainty comes from spatially correlated posterior draws, which are costly at every
+pixel. But an area's mean is simply that of the map. Only its error needs draws, and the errors of a
+block's n neighbouring pixels are much alike, but for their independent noise. So in each draw a
+block's mean departs from the map by
 
-    r m + (y - m) / sqrt(n), less the mean of that over the draws
+    d - (the mean of d over the draws),   with d = r m + (y - m) / sqrt(n)
 
 where y is the draw at its middle pixel, and m is that draw without the noise. The ratio r is about
 that of the block's mean sd to the middle pixel's. A pixel that is alone in its block keeps its own
@@ -98,7 +98,8 @@ class BlockSpread(NamedTuple):
         smooth = draws.without_noise[rows].reshape(shape)
         noise = draws.values[rows].reshape(shape) - smooth
         if (sd := self.sd_of_change[rows]).any():
-            # Each date's noise is drawn afresh, though a part of it lasts and cancels in a change.
+            # Each date's noise was drawn independently, though a part of it is common to both and
+            # cancels in a change. So shrink it to the variance that the map's sd leaves for it.
             share = (sd**2 - smooth.var(axis=2)) / (noise.var(axis=2) + 1e-300)
             noise *= np.sqrt(np.where(sd > 0, share.clip(0, 1), 1.0))[..., None]
         departures = self.ratios[rows, :, None] * smooth
@@ -130,10 +131,11 @@ class Blocking:
 
     @classmethod
     def of(cls, regions: Regions) -> Self:
-        """Choose the strides for areas on a grid. No block is wider than its strip or stand."""
-        pixels = regions.pixels
+        """Choose the strides for areas on a grid. Small or narrow areas get small strides."""
+        pixels = regions.pixels  # (area,): how many each has
         pixels_per_block = np.minimum(pixels / _FEWEST_IN_AN_AREA, pixels.sum() / _FEWEST_IN_ALL)
-        # A shared piece keeps the widest, as a pixel takes the least stride of its regions.
+        # The areas come first among the regions. The shared pieces after them are left at the
+        # widest stride, which sets no limit, since a pixel takes the least stride of its regions.
         strides = np.full(regions.count, _WIDEST)
         # An area's half width is its size over its perimeter, in pixels.
         area_strides = np.minimum(np.sqrt(pixels_per_block), regions.half_widths())
@@ -156,7 +158,10 @@ class Blocking:
 
     @property
     def fits_wide_tiles(self) -> bool:
-        """Whether tiles can be twice as wide, yet have about as few blocks as they had pixels."""
+        """Whether tiles can have twice their usual `SIDE` of pixels, without many more to draw.
+
+        They can if the pixels that are drawn singly would all fit in one usual tile.
+        """
         return self.has_blocks and self.pixels[self._area_strides == 1].sum() <= tiles.SIDE**2
 
     @property
@@ -170,7 +175,7 @@ class Blocking:
 
         A block is the pixels of one square that are in one region, and alike in what was measured
         there. `cells` (place, 2) are their rows and columns in the tile, and `weights` (region,
-        place) their hectares in each region.
+        place) their hectares in each region. `has_lidar` (place,) is 1, 0 or, if unknown, NaN.
         """
         entries = weights.tocoo()
         rows = np.unique(entries.col)
@@ -203,12 +208,13 @@ def _kinds(places: Places) -> list[np.ndarray]:
     measured, in their date, or in their group (such as a stand).
     """
     keys: list[Any] = [
-        places.has_profile,
-        np.isnan(places.spectra).sum(axis=1),
+        places.has_profile,  # whether any LiDAR was measured
+        np.isnan(places.spectra).sum(axis=1),  # how many bands of imagery are missing
         places.is_filled.any(axis=1),  # whether any covariate was imputed
-        np.round(places.time, 1),
+        np.round(places.time, 1),  # in years
         *_shared_groups(places).T,
     ]
+    # `before` is the same places at the earlier date.
     return [*keys, *_kinds(places.before)] if isinstance(places, Revisits) else keys
 
 

@@ -6,12 +6,12 @@ text, so a stray cell among numbers is refused by its row.
 
 From `numerals` come a column's "readings", which are its values under a decimal point and under a
 decimal comma, and the table's "habits": which of those marks its unambiguous columns use. A
-"blank" cell is empty, or a mark for a missing number such as NA or "-". `NO_TEXT` are the fewer
-marks that mean missing in text too.
+"blank" cell is empty, or a mark for a missing number such as NA or "-". `NO_TEXT` holds the blanks
+that mean missing even in a column of text: NA does, but "-" and "None" may be classes.
 
-A `Column`'s `content` is an array if the file stores numbers. Text may be one string, with `JOINT`
-between its cells. `cells(n)` gives the first n as text. `table.text` names the columns that a typed
-format stores as text, while `choice.text` is the user's own list.
+A `Column`'s `content` is an array if the file stores numbers. Text may be one string, with the
+separator `JOINT` between its cells. `cells(n)` gives the first n as text. `table.text` names the
+columns that the file itself declares to be text, while `choice.text` is the user's own list.
 """
 
 import re
@@ -39,7 +39,8 @@ from xlidar.io.tables.numerals import (
 from xlidar.io.tables.table import JOINT, Column, Table
 
 _SAMPLE = 200  # cells from which a column is judged at a glance
-# Without a space, 7m or 12t may be the name of a stand.
+# A number and then a `UNIT` of measurement, such as t/ha or cm. Unless the unit is % or °, it must
+# follow a space or one or two decimals, since 7m or 12t may be the name of a stand.
 _WITH_UNIT = re.compile(
     rf"(-?\d[\d.,]*+)(?:\s|(?=[%°])|(?<=[.,]\d)|(?<=[.,]\d\d))(?!\d)((?i:{UNIT}))"
 )
@@ -66,6 +67,7 @@ def without_units(table: Table, names: Collection[str]) -> Table:
         cells = columns[name].cells()
         if (unit := _unit_of(cells)) and units.setdefault(name, unit) == unit:
             columns[name] = Column(JOINT.join(cell.removesuffix(unit).strip() for cell in cells))
+    # A column that has lost its unit no longer counts as declared text.
     text = frozenset(name for name in table.text if columns.get(name) is table.columns.get(name))
     return replace(table, columns=columns, units=units, text=text)
 
@@ -117,8 +119,8 @@ def _to_array(
     if not is_coordinate:
         if name in choice.text:
             return _text(column.cells(), blanks={""})
-        if (labels := _non_measurements(table, name)) is not None:
-            return labels
+        if (non_measurements := _non_measurements(table, name)) is not None:
+            return non_measurements
     readings = readings_of(column)
     if not (is_coordinate or _holds_numbers(column, readings)):
         if name in choice.checked:
@@ -161,9 +163,13 @@ def _are_booleans(cells: list[str]) -> bool:
 
 
 def _is_measured(table: Table, name: str) -> bool:
-    """Whether a text field holds measurements: numbers that seldom repeat, and not all counts."""
+    """Whether a column that the file declares to be text holds measurements.
+
+    Those are numbers that seldom repeat, of which at least one is fractional or negative.
+    """
     for first in (_SAMPLE, None):
         cells = [cell for cell in table.columns[name].cells(first) if not is_blank(cell)]
+        # Each value is read under whichever decimal mark makes it a number, or else is NaN.
         values = read_loosely(Column(JOINT.join(cells) or []))
         if not np.isfinite(values).all():
             return False
@@ -176,7 +182,7 @@ def _identifiers(column: Column) -> np.ndarray:
     """Identifiers as integers where those would print as they were typed, and otherwise as text."""
     if isinstance(column.content, np.ndarray) and column.content.dtype != float:
         numbers = column.content.tolist()
-    elif all(map(WHOLE.fullmatch, cells := column.cells())):  # whole, with no leading zero
+    elif all(map(WHOLE.fullmatch, cells := column.cells())):  # integers with no leading zero
         numbers = [int(cell) for cell in cells]
     elif all(cell.endswith(".0") and WHOLE.fullmatch(cell[:-2]) for cell in cells):
         numbers = [int(cell[:-2]) for cell in cells]  # as pandas writes whole floats
@@ -196,7 +202,7 @@ def _holds_numbers(column: Column, readings: Readings) -> bool:
         return False
     if np.isfinite([*readings.values()]).any():
         return True
-    # Every cell is blank, but a column of nothing but "None" is a class.
+    # Every cell is blank. That makes missing numbers, unless a word such as "None" may be a class.
     return not any(cell[:1].isalpha() and cell.lower() not in NO_TEXT for cell in column.cells())
 
 
@@ -207,10 +213,12 @@ def _report_almost_numbers(table: Table, name: str, *, is_used: bool) -> None:
     if 2 * sum(almost) <= len(cells) - sum(map(is_blank, cells)):
         return
     index = almost.index(True)
+    # `where` names a cell by its file, row and column. An `Option` is an argument of the user's,
+    # which a `Message` can spell for Python or for the command line.
     message = Message(
         f"{table.where(index, name)}: {cells[index]!r} has a unit that not every row has, "
         "brackets or a sign after the number, so the column is text. Correct it, or pass ",
-        Option("text", [name]),
+        Option(name="text", value=[name]),
         ".",
     )
     if is_used:
@@ -229,5 +237,6 @@ def _check_numbers(table: Table, name: str, values: np.ndarray, *, is_coordinate
         cause = f"{table.where(index, name)}: {cell[:60]!r} is not a finite number. Correct it"
         if is_coordinate:
             raise InputError(f"{cause}: coordinates are plain numbers or decimal degrees.")
-        missing, text = Option("missing", [cell[:60]]), Option("text", [name])
+        missing = Option(name="missing", value=[cell[:60]])  # further marks for a missing value
+        text = Option(name="text", value=[name])
         raise InputError(Message(cause, ", declare it with ", missing, ", or pass ", text, "."))

@@ -10,7 +10,8 @@ correction for places with no LiDAR. There the features are kriged, by way of th
 principal components, the factors, each of which has a trend in the covariates.
 
 Each part gives its values at any places, the prior of its scales, and the names and units that
-users know its coefficients by. A `ColumnSet` joins the parts.
+users know its coefficients by. A `ColumnSet` joins the parts. `Draws` maps each such name to its
+posterior draws, which lie along the first axis.
 """
 
 from abc import ABC, abstractmethod
@@ -27,20 +28,20 @@ from xlidar.models.factors.covariates import CovariateBasis
 from xlidar.models.factors.posterior import ScalePrior
 from xlidar.models.factors.terms import PriorScale
 
-FEATURE_SCALE = 0.45  # the prior median of a group of features' scale, per sd of the outcome
+FEATURE_SCALE = 0.45  # the prior median of the scale that features share, in sds of the outcome
 
 _FEATURE_LOG_SD = 0.6  # the prior sd of that scale's logarithm
-_COVARIATE_SCALE = 0.1  # the prior median of a lone covariate's scale, beside features
+_COVARIATE_SCALE = 0.1  # the prior median of each covariate's scale, in a fit that has features
 _FIXED = ""  # the group of a column whose scale is not learned
 
 
 class Inputs(NamedTuple):
     """What the columns are made from, at some places."""
 
-    basis: np.ndarray  # (place, basis), the intercept and the covariates' lines and curves
+    basis: np.ndarray  # (place, basis), the intercept and the covariates' linear and curved terms
     features: np.ndarray  # (place, feature), measured or kriged
     # (place,), the multiplier of the error that kriging leaves in the features: zero where all are
-    # measured, and one where all are kriged.
+    # measured, and one where all are kriged with no imagery at the place to help.
     load: np.ndarray
     # (place,), the multiplier of the part of that error that a whole stand, or other group of
     # places, shares.
@@ -56,7 +57,7 @@ class Inputs(NamedTuple):
 
 
 class Standardisation(NamedTuple):
-    """The outcome is (g(y) - centre) / spread."""
+    """The outcome is (transformed response - centre) / spread."""
 
     centre: float
     spread: float
@@ -109,9 +110,10 @@ class Columns(ABC):
 
 @dataclass(frozen=True)
 class Covariates(Columns):
-    """The intercept, a line in each covariate and in any time, and the covariates' curves.
+    """The intercept, and a "line" (a linear term) and perhaps a curve for each covariate.
 
-    A curve is a sum of a few cosines, the "waves". Covariates are labelled as terms 1, 2, ...
+    In a fit with dates, time has a line too. A curve is a sum of a few cosines, the "waves".
+    Covariates are labelled as terms 1, 2, ...
     """
 
     basis: CovariateBasis
@@ -121,14 +123,14 @@ class Covariates(Columns):
 
     @property
     def groups(self) -> list[str]:
-        # `centre` has an entry for each line. `owners` has the covariate behind each column after
-        # the intercept: first the lines, and then the waves.
+        # `centre` has the mean of each line's covariate. `owners` has the covariate behind each
+        # column after the intercept: first the lines, and then the waves.
         lines = len(self.basis.centre)
         names = [f"term {1 + owner}" for owner in self.basis.owners]
         return [_FIXED, *names[:lines], *(f"curve of {name}" for name in names[lines:])]
 
     def prior(self, scale: PriorScale) -> ScalePrior:
-        """With no profiles the covariates stand for the features, and have their scale."""
+        """In a fit with no LiDAR profiles, the covariates get the features' larger scale."""
         median = _COVARIATE_SCALE if scale.has_profiles else FEATURE_SCALE
         prior = self.basis.prior(median * scale.sd)
         prior.medians[0] *= max(scale.sd, 1.0)  # the intercept's
@@ -163,7 +165,7 @@ class Covariates(Columns):
 
 @dataclass(frozen=True)
 class ProfileFeatures(Columns):
-    """The features of the LiDAR and of any further signal. Each group of them shares a scale."""
+    """The features of the LiDAR and of any imagery or the like. Each group shares a scale."""
 
     names: Sequence[str]  # of each feature's group
 
@@ -242,8 +244,10 @@ class ColumnSet:
         return np.hstack([part(inputs) for part in self.parts])
 
     def as_rows(self, inputs: Inputs) -> np.ndarray:
-        """The columns and a last one of zeros, so that they multiply (theta, 1): (place, column +
-        1)."""
+        """The columns and a last one of zeros: (place, column + 1).
+
+        A row times (theta, 1) is the regression's value. Its last entry is room for a constant.
+        """
         return np.hstack([*(part(inputs) for part in self.parts), np.zeros((len(inputs.load), 1))])
 
     def __len__(self) -> int:

@@ -1,5 +1,7 @@
 """Setting up each response of a fit: its link, and the prefix of its parameters' names.
 
+This serves the factor model, which regresses field plots' responses on summaries of the LiDAR.
+
 A link is the transform, such as a power, after which a response is taken to be normal
 (`models/transforms.py`). A fit may have several responses, such as biomass and basal area. The last
 may be classes, which have no transform.
@@ -16,9 +18,11 @@ from xlidar.models.transforms import Identity, choose_link
 
 
 def choose_links(sites: Sites, layout: Layout, transform: str | None) -> list[Identity | None]:
-    """Check that each response has enough plots, and choose its transform. Any power has yet to be
-    learned. A response of classes gets None."""
-    by_response = sites.by_response()
+    """Check that each response has enough plots, and choose its link, which is None for classes.
+
+    A power transform's exponent is only a starting value, which the fit goes on to learn.
+    """
+    by_response = sites.by_response()  # the same sites for each response, with only its values
     if layout.classes and len(by_response) == 1 and transform not in ("auto", None):
         raise InputError(f"transform={transform!r} is for numbers, but the response is classes.")
     links: list[Identity | None] = []
@@ -43,7 +47,7 @@ def _check_enough_plots(sites: Sites) -> None:
 
 
 def _link(transform: str | None, sites: Sites) -> Identity:
-    """The transform of that name. "auto" is a power, or none if any plot is negative."""
+    """The transform of that name. "auto" is a power, or none if any plot's value is negative."""
     if transform == "auto":
         transform = None if (sites.response < 0).any() else "power"
     return choose_link(transform, sites)

@@ -4,9 +4,11 @@
 sites and the posterior draws are stored apart. Three things are converted, each by a pair of
 functions:
 
-- the field: all that was learned from the LiDAR and any further signals alone;
+- the field: all that was learned from the LiDAR alone, or with any further signals, such as
+  imagery. Its "features" are numbers that summarise a LiDAR profile, and its "factors" are their
+  leading principal components, which are kriged;
 - the responses, each with its equations, which are the regressions at the plots;
-- each equation's "surface", which maps it between the LiDAR, if there is one.
+- any "surface" of an equation, which interpolates its predictions between the LiDAR footprints.
 
 An array is named "<prefix>.<attribute>", such as "factors.beta" or "scatter0.limits", where a
 number counts the equations or the further signals. docs/formats.md describes them all.
@@ -54,8 +56,8 @@ from xlidar.models.gap_filler import GapFiller
 from xlidar.models.sites import Layout, Sites
 from xlidar.models.transforms import restore_link
 
-# The attributes that are stored of each class, which describes them. These names are part of the
-# format.
+# For each class, the attributes that are stored. The class's own definition says what they mean.
+# These names are part of the format.
 _FIELDS: dict[type, str] = {
     GapFiller: "mean precision",
     Features: "edges measured total is_energy limits centre rotation group slopes",
@@ -85,8 +87,11 @@ Stored = Mapping[str, np.ndarray]
 
 
 def layout_settings(layout: Layout) -> dict[str, Any]:
-    """The layout in JSON's types. Groups, tracks and a lack of coordinates are recorded only by the
-    fits that have them."""
+    """The layout in JSON's types.
+
+    Three entries are left out at their defaults: the groupings' names, whether the sites came with
+    coordinates, and whether one grouping is a satellite's ground tracks.
+    """
     optional = {
         name: Layout._field_defaults[name] for name in ("groups", "is_located", "has_tracks")
     }
@@ -102,14 +107,15 @@ def restore_layout(settings: Mapping[str, Any]) -> Layout:
 
 def field_arrays(feature_field: FeatureField) -> Arrays:
     arrays: Arrays = {"heights": (("height",), feature_field.heights)}
+    # The filler imputes a profile's unmeasured heights.
     arrays |= _arrays("gap_filler", feature_field.features.filler)
     arrays |= _arrays("features", feature_field.features)
-    arrays |= _arrays("covariates", feature_field.basis)
+    arrays |= _arrays("covariates", feature_field.basis)  # their linear and curved terms
     arrays |= _arrays("factors", feature_field.factors)
     if feature_field.factors.of_groups.size:  # the variances of any groups' offsets in the LiDAR
         arrays["factors.of_groups"] = ("effect", "factor"), feature_field.factors.of_groups
         arrays |= _arrays("factor_offsets", feature_field.offsets)
-    for number, spectrum in enumerate(feature_field.spectra):
+    for number, spectrum in enumerate(feature_field.spectra):  # one for each further signal
         arrays |= _arrays(f"spectrum{number}", spectrum)
     return arrays
 
@@ -134,11 +140,14 @@ def restore_field(sites: Sites, layout: Layout, arrays: Stored) -> FeatureField:
 
 
 def response_settings(response: Response) -> dict[str, Any]:
-    """A response's kind, and its transform or its order of classes, in JSON's types."""
+    """A response's kind, and its transform or its order of classes, in JSON's types.
+
+    An "amount" is a continuous response. One that is "often zero" also has a probit for being zero.
+    """
     if isinstance(response, Classes):
         return {"kind": "classes", "order": list(response.order)}
-    amount = {"transform": response.link.name, **response.link.learned}  # such as a power
-    if isinstance(response, OftenZero):  # `moved` is a correction to its probit for being zero
+    amount = {"transform": response.link.name, **response.link.learned}  # such as an exponent
+    if isinstance(response, OftenZero):  # `moved` is how far corrections have shifted the probit
         return {"kind": "often zero", "moved": response.moved, **amount}
     return {"kind": "amount", **amount}
 
@@ -179,14 +188,17 @@ def surface_arrays(number: int, equation_surface: EquationSurface) -> Arrays:
     )
     by_part = (_arrays(f"{name}{number}", part) for name, part in parts.items())
     stored = {name: array for arrays in by_part for name, array in arrays.items()}
-    if surface.profile_variance is not None:
+    if surface.profile_variance is not None:  # of the errors in its data at the LiDAR footprints
         name = f"surface{number}.profile_variance"
         stored[name] = (f"{name}.0",), surface.profile_variance
     return stored
 
 
 def restore_surface(number: int, geometry: Geometry, arrays: Stored) -> EquationSurface | None:
-    """Rebuild the surface of the equation with this `number`, or give None if it has none."""
+    """Rebuild the surface of the equation with this `number`, or give None if it has none.
+
+    `geometry` has the sites' positions, and as `effects` the definitions of any groups' offsets.
+    """
 
     def part(name: str, kind: type, **given: Any) -> Any:
         return _restore(f"{name}{number}", kind, arrays, **given)
@@ -199,7 +211,7 @@ def restore_surface(number: int, geometry: Geometry, arrays: Stored) -> Equation
     surface_parts = {
         "spread": part("spread", Spread),
         **{name: part(name, FixedExponentials) for name in ("level", "slope")},
-        "offsets": Offsets.none(arrays[f"surface{number}.residuals"].shape[1]),
+        "offsets": Offsets.none(columns=arrays[f"surface{number}.residuals"].shape[1]),
         "profile_variance": arrays.get(f"surface{number}.profile_variance"),
     }
     if effects := geometry.effects:
@@ -213,7 +225,7 @@ def restore_responses(
     feature_field: FeatureField, layout: Layout, settings: Mapping[str, Any], arrays: Stored
 ) -> list[Response]:
     """Rebuild the responses and their equations. The measurements come from the field's sites."""
-    terms = tuple(settings["terms"])
+    terms = tuple(settings["terms"])  # the spatial covariances of the residual, by name
     if unknown := [name for name in terms if name not in RESIDUAL_TERMS]:
         raise StoreError(f"The fit has the term {unknown[0]!r}, which is not registered.")
     numbers = iter(range(len(arrays)))
@@ -227,7 +239,7 @@ def restore_responses(
         scatter = Scatter.even()  # the same noise at any prediction
         if f"scatter{number}.limits" in arrays:
             scatter = _restore(f"scatter{number}", Scatter, arrays)
-        size_law = SizeLaw(np.nan)  # and at any area
+        size_law = SizeLaw(reference=np.nan)  # and at any area
         if f"size{number}.reference" in arrays:
             size_law = _restore(f"size{number}", SizeLaw, arrays)
         equation_surface = restore_surface(number, feature_field, arrays)
@@ -236,13 +248,13 @@ def restore_responses(
     responses: list[Response] = []
     by_response = zip(
         settings["responses"],
-        plot_sets(feature_field),
-        feature_field.sites.by_response(),
+        plot_sets(feature_field),  # the plots at which each response was measured
+        feature_field.sites.by_response(),  # the same sites, with one response's values
         strict=True,
     )
     for stored, plots, sites in by_response:
         measured = sites.response[sites.has_plot]
-        sd = sites.response_sd[sites.has_plot]
+        sd = sites.response_sd[sites.has_plot]  # of measurement error
         if stored["kind"] == "classes":
             # Classes are a series of probits, the steps. These are each one's yes or no by plot.
             answers = step_answers(measured, stored["order"])
@@ -257,6 +269,7 @@ def restore_responses(
         if stored["kind"] == "often zero":
             start = zero_step(measured, sd)  # the probit for whether each plot is zero
             step = equation(plots, Probit, measured=start.measured, measured_sd=start.measured_sd)
+            # The other plots are normal after a transform, which is by default a power.
             amount = equation(plots, PowerNormal, skips_zeros=True, **given)
             responses.append(OftenZero((step, amount), stored["moved"]))
         else:

@@ -1,4 +1,4 @@
-"""The joint model's predictive distributions and joint draws at new places.
+"""The joint model's predictive distributions at new places, and correlated draws from them.
 
 In the joint model, the LiDAR signal z(s, x) at a place s and a height x is a regression plus a
 Gaussian process u(s, x) plus noise. The response y(s) of a field plot is a regression plus
@@ -7,19 +7,19 @@ noise.
 
 A `Process` predicts or draws u and v, exactly or by an approximation. This module adds the
 regressions (coefficients `beta_y` and `beta_z`) and the noise (variances `tau2_y` and `tau2_z`),
-undoes the scaling of each height, and keeps a response that cannot be negative above zero. In go
-posterior draws and `Places`. `JointPredictor` serves maps, and `JointSimulator` serves totals over
-areas.
+returns u to the signal's units, and censors a non-negative response at zero. In go posterior draws
+and `Places`, whose `design` (place, term) holds the intercept and the covariates. `JointPredictor`
+is for maps, and `JointSimulator` for totals over areas.
 
-A `State` holds one value of every parameter, or a gradient with respect to them. The `link` is the
-response's transform; its `name` is None if there is none. `NonNegative` is no transform, but with
-negative values read as zero. The knots are the heights at which the loading is given, and the
-support is all the heights at which u enters the model.
+A `State` holds one posterior draw of every parameter. The `link` is the response's transform; its
+`name` is None if there is none. `NonNegative` is no transform, but with negative values read as
+zero. A profile is z at one place. The knots are the heights at which the loading is given.
 
-`Equations` hold the data and the link. Their `targets` scales the profiles of new places as the
-fitted ones are scaled. A `Layer` describes one predicted quantity, and a `Predictive` holds its
-means and variances (quantity, place, draw). `batches` predicts some places at a time, and yields
-their rows with each layer's `Predictive`.
+`Equations` hold the link, the heights as `axis`, and the data as `observations`, in which each
+height's signal is divided by a scale. Their `targets` scales the profiles of new places alike. A
+`Layer` describes one output, and a `Predictive` holds its means and variances (quantity, place,
+draw). `batches` predicts some places at a time, and yields their rows with each layer's
+`Predictive`.
 """
 
 from dataclasses import replace
@@ -42,11 +42,12 @@ _MATCHING_DRAWS = 16
 
 
 class JointPredictor:
-    """A `Predictor`: at each place, a mixture with a normal component for each posterior draw.
+    """Predicts, at each place, a mixture with a normal component for each posterior draw.
 
     Its layers are the response; the signal at any `heights`; and if `latent`, u at the knots and v.
-    The response is predicted with the `matched` draws, whose variances are corrected where profiles
-    are shares that sum to one (`shares.py`). Without `variances`, only means are needed.
+    The response is predicted with the `matched` draws. If profiles are shares that sum to one,
+    their variances of u and of the noise are adjusted to match the data (`shares.py`); otherwise
+    they are `draws`. If `variances` is false, only the response's means are needed.
     """
 
     def __init__(
@@ -62,12 +63,13 @@ class JointPredictor:
         self._equations = equations
         axis = equations.axis
         self.draws = self.components = count_draws(draws)  # one normal component for each draw
-        self.layers = {"response": Layer(equations.link, "response")}
+        # `units` says whose units a layer has: the response's or the signal's.
+        self.layers = {"response": Layer(equations.link, units="response")}
         if heights is not None:
             self.layers["signal"] = Layer(units="signal", dim="height", labels=heights)
         if latent:
             self.layers["u"] = Layer(units="signal", dim="knot", labels=axis.knots)
-            if equations.residual_process:
+            if equations.residual_process:  # whether the model has v
                 self.layers["v"] = Layer(units=None if equations.link.name else "response")
         heights = np.empty(0) if heights is None else heights
         u_heights = np.append(heights, axis.knots if latent else [])
@@ -144,8 +146,9 @@ class JointPredictor:
         self, state: State, heights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return u's covariance between `heights` at one place, without and with its profile."""
+        # A lag is the difference between two heights.
         lags = HeightLags(np.append(self._equations.observations.heights, heights))
-        local = local_covariance(state, lags)
+        local = local_covariance(state, lags)  # (height, height), with the fitted heights first
         size = len(state.tau2_z)
         measured = local[:size, :size]
         cross = local[:size, size:]
@@ -154,7 +157,7 @@ class JointPredictor:
 
 
 class JointSimulator:
-    """A `Simulator`, which draws the response jointly at many places.
+    """Draws the response at many places together, with their spatial correlation.
 
     Its field, the spatially correlated part of the response, is `loading @ u + v`. Each draw of it
     is conditional on the fitted data and on all the places' own profiles.
@@ -173,7 +176,7 @@ class JointSimulator:
         self._for_matching = None
         if isinstance(equations.link, NonNegative):
             self._for_matching = self._unbounded_predictor(
-                thin(draws, _MATCHING_DRAWS), variances=True
+                thin(draws, count=_MATCHING_DRAWS), variances=True
             )
 
     def field(
@@ -237,6 +240,8 @@ def covariances(equations: Equations, draws: Draws, distances: np.ndarray) -> Co
     """
     observations = equations.observations
     states = equations.states(draws)
+    # `support` is all the heights at which u enters the model, and `heights` those of a profile.
+    # `HeightLags` has the distinct differences between pairs of heights, as `values`.
     lags = HeightLags(observations.support)
     profile_lags = HeightLags(observations.heights)
     cross_lags = HeightLags(observations.heights, observations.support)
@@ -247,6 +252,7 @@ def covariances(equations: Equations, draws: Draws, distances: np.ndarray) -> Co
     for state in states:
         loading = state.loading
         share = 1 / len(states)
+        # `total` adds up a matrix by lag. `Gneiting` tabulates u's covariance (distance, lag).
         by_lag = share * lags.total(np.outer(loading, loading))
         u += Gneiting(state, distances, lags.values).values @ by_lag
         v += share * CovarianceOfV(state, distances).values
@@ -256,7 +262,7 @@ def covariances(equations: Equations, draws: Draws, distances: np.ndarray) -> Co
         explained += share * cross @ np.linalg.solve(profile_covariance, cross)
     e = variance * (variance / explained - 1)
     # `has_e` is false because e belongs to the profile alone, and is no part of the response.
-    return Covariances(u, v, float(draws["tau2_y"].mean()), e, has_e=False)
+    return Covariances(u, v, noise=float(draws["tau2_y"].mean()), e=e, has_e=False)
 
 
 def leave_one_out(equations: Equations, draws: Draws) -> Predictive:
@@ -267,7 +273,7 @@ def leave_one_out(equations: Equations, draws: Draws) -> Predictive:
     """
     plots = equations.observations.plots
     count = count_draws(draws)
-    neighbours = NearestNeighbor().response_neighbors
+    neighbours = NearestNeighbor().response_neighbors  # the default number to krige from
     kriging = LocalKriging(
         equations.observations, equations.states(draws), Quantities(), neighbours
     )

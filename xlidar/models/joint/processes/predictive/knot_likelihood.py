@@ -15,16 +15,18 @@ A `State` holds one value of every parameter, or a gradient with respect to them
 passed back by hand. The adjoint of x, `x_bar`, is the gradient of the log density with respect to
 x. A `pull_back` passes an adjoint on to the parameters by the chain rule. `basis.py` explains the
 `SeparableExpansion`, through which k, the covariance of u with u*, is computed as a sum of terms E
-W. E is over place (`cross.factors`) and W over height (`expansion.weights`, which are not the
-weights above). `expansion.products` holds the products of W with itself, and `pack` keeps half the
-blocks of a symmetric matrix.
+W. E is over place and W over height (`expansion.weights`, which are not the weights above). A
+`cross` holds k for some places, with E as its `factors`.
 
 `WeightEvidence` sums what the data say about the weights, over `parts`, which are blocks of places.
 `WeightPosterior` has their `mean`, and their covariance as `root.T @ root`; `mean_u` and `root_u`
-are the same, made to multiply k. `basis.u` and `basis.v` slice each process's weights. `beta_z` and
-`beta_y` are the regression coefficients, `tau2_z` and `tau2_y` the noise variances, and `sigma2_u`
-and `sigma2_v` the processes' variances. The support is the list of heights at which u enters the
-model.
+are the same, made to multiply k. `basis.u` and `basis.v` slice each process's weights, and the
+matrices `whiten_u` and `whiten_v` make those from u* and v*. `Knots` has u's `heights` and places
+in `space`, and v's places as `residual`.
+
+`beta_z` and `beta_y` are the regression coefficients, `tau2_z` and `tau2_y` the noise variances,
+and `sigma2_u` and `sigma2_v` the processes' variances. A profile is z at one place. The support is
+the list of heights at which u enters the model.
 """
 
 from dataclasses import replace
@@ -54,7 +56,10 @@ _MOST_DENSE = 30_000_000  # the most entries that an array of `PlotsGivenSignal`
 
 
 class CollapsedLikelihood:
-    """A `JointLikelihood`: the observations are normal with covariance B B' + D."""
+    """The log likelihood of a `State`: the observations are normal with covariance B B' + D.
+
+    A call that is given a `gradient` adds to it.
+    """
 
     def __init__(self, observations: Observations, knots: Knots) -> None:
         self._observations = observations
@@ -63,7 +68,7 @@ class CollapsedLikelihood:
         self._data = BlockedData(observations, knots, need_v=False)
 
     def _evidence(self, state: State, *, slopes: bool = False) -> WeightEvidence:
-        """Sum over the data. `slopes` makes the expansion good for a gradient too."""
+        """Sum over the data. With `slopes`, the expansion is accurate for k's derivatives too."""
         # a and c are the decays of u's correlation over height and over distance.
         if not (state.sigma2_u > 0 and state.c > 0 and np.isfinite(state.a + state.c)):
             raise np.linalg.LinAlgError("The covariance of u is degenerate.")
@@ -96,7 +101,8 @@ class CollapsedLikelihood:
         evidence = self._evidence(state)
         basis = evidence.expansion.basis
         heights, terms = state.beta_z.shape
-        # Q' D^-1 Q is block diagonal, and `overlap` is Q' D^-1 B. The response is the last height.
+        # Q' D^-1 Q is block diagonal, with a block in `direct` for each height and a last one for
+        # the response. `overlap` is Q' D^-1 B. A term here is a column of the design.
         direct = np.zeros((heights + 1, terms, terms))
         overlap = np.zeros((heights + 1, terms, basis.size))
         for part in evidence.parts():
@@ -104,7 +110,9 @@ class CollapsedLikelihood:
             for term in range(terms):
                 weighted = part.signal_precision * design[:, [term]]
                 direct[:-1, term] += weighted.T @ design
+                # `by_place` adds up the profiles at each place. `totals` sums that times k.
                 overlap[:-1, term, basis.u] += part.cross.totals(part.by_place(weighted))[:heights]
+            # The plots' design and their rows of B, both whitened by the plots' part of D.
             white = part.noise.whiten(part.block.plots.design)
             direct[-1] += white.T @ white
             overlap[-1] += white.T @ part.white_rows
@@ -130,6 +138,8 @@ class _GradientSum:
         self._posterior = posterior
         self._gradient = gradient
         root = posterior.root_u()
+        # `pack` keeps half the blocks of a symmetric matrix over u*, and `products` holds the
+        # products of W with itself. `_gram` is a packed sum of k k', each times its `delta_bar`.
         self._packed_covariance = expansion.pack(root.T @ root)
         self._weights_bar = np.zeros(expansion.weights.shape)
         self._products_bar = np.zeros(expansion.products.shape)
@@ -149,6 +159,7 @@ class _GradientSum:
         """Add the terms of one block's profiles and plots."""
         delta_bar = self._add_signal(part)
         noise_bar = self._add_response(part)
+        # `plot_place` is each plot's index among the block's places. `delta_u` is delta_u^2.
         at_places = np.bincount(part.block.plot_place, noise_bar, len(delta_bar))
         delta_bar += np.outer(at_places, self._expansion.loading**2)
         self._gradient.loading += 2 * self._expansion.loading * (at_places @ part.delta_u)
@@ -163,14 +174,17 @@ class _GradientSum:
         mean = self._posterior.mean_u
         if not len(block.profiles):
             return np.zeros(part.delta_u.shape)
+        # This picks the profiles' places and heights out of a (place, support) array.
         at_profiles = block.profile_place, slice(precision.shape[1])
+        # The forms of a matrix M are E M E' at each place. With `products` they give k' M k.
         forms = part.cross.quadratic_forms(self._packed_covariance)
         posterior_variance = (forms @ self._expansion.products.T)[at_profiles]
+        # `part.signal` is the profiles' residuals, and `times(mean)` is k @ mean.
         score = precision * (part.signal - part.cross.times(mean)[at_profiles])
         noise_bar = 0.5 * (score**2 - precision + posterior_variance * precision**2)
         self._gradient.tau2_z += noise_bar.sum(axis=0)
         self._gradient.beta_z += score.T @ block.profiles.design
-        weights_bar = part.by_place(score).T @ part.cross.project(mean)
+        weights_bar = part.by_place(score).T @ part.cross.project(mean)  # E times the mean
         self._weights_bar += weights_bar.reshape(self._weights_bar.shape)
         self._products_bar -= (0.5 * part.by_place(precision)).T @ forms
         return part.by_place(noise_bar)
@@ -180,7 +194,7 @@ class _GradientSum:
         expansion = self._expansion
         basis = self._expansion.basis
         gradient = self._gradient
-        rows = part.response_rows
+        rows = part.response_rows  # of B: (plot, weight)
         mean = self._posterior.mean
         root = self._posterior.root
         # `part.noise` is the plots' covariance given the weights, and `white_` arrays are whitened
@@ -194,6 +208,7 @@ class _GradientSum:
 
         factors = part.cross.factors[part.block.plot_place]
         cross_bar = rows_bar[:, basis.u] @ basis.whiten_u
+        # `loaded` is W summed over height, weighted by the loading.
         cross_bar = cross_bar.reshape(len(rows), expansion.loaded.shape[1], factors.shape[2])
         loaded_bar = (factors @ cross_bar.mT).sum(axis=0)
         self._weights_bar += np.multiply.outer(expansion.loading, loaded_bar)
@@ -204,7 +219,7 @@ class _GradientSum:
             self._v_bar += weighted.T @ rows[:, basis.v]
             gradient.sigma2_v += noise_bar.sum()
             cross_bar = (rows_bar[:, basis.v] - 2 * weighted) @ basis.whiten_v
-            part.residual.pull_back(cross_bar, gradient)
+            part.residual.pull_back(cross_bar, gradient)  # through v's covariance with v*
         return noise_bar
 
     def finish(self) -> None:
@@ -223,15 +238,16 @@ class PlotsGivenSignal:
 
     It is dense over the plots, and its gradient is for the response's parameters only.
 
-    Given the profiles, u at the plots has a known mean and loads on independent errors in a known
-    way. Both are linear in the loading, so no step touches the knots' covariance again.
+    Given the profiles, u at the plots is a known mean plus a known matrix times standard normal
+    errors. A new loading only sums these over height, so u*'s covariance is not needed again.
     """
 
     def __init__(self, observations: Observations, knots: Knots, state: State) -> None:
         plots = self._plots = observations.plots
         self._loaded = np.flatnonzero(state.loading)
         signal = BlockedData(replace(observations, plots=plots[:0]), knots, need_v=False)
-        # The expansion must hold as far as the plots, which `signal` leaves out.
+        # `reach` is the greatest distance to a knot at which the expansion is accurate. It must
+        # extend to the plots, which `signal` leaves out.
         signal.reach = max(signal.reach, float(cdist(plots.xy, knots.space).max()))
         evidence = WeightEvidence(signal, KnotBasis(signal.knots, state))
         posterior = WeightPosterior(evidence)
@@ -240,7 +256,7 @@ class PlotsGivenSignal:
         rows = cross.rows(expansion.weights[self._loaded])  # (plot, height, u*)
         self._means = rows @ posterior.mean_u
         self._errors = np.tensordot(rows, posterior.root_u(), (2, 1))
-        self._adjustments = cross.adjustments()[0][:, self._loaded]
+        self._adjustments = cross.adjustments()[0][:, self._loaded]  # delta_u^2: (plot, height)
         self._among_plots = cdist(plots.xy, plots.xy)
         self._to_knots = cdist(plots.xy, knots.residual)
         self._among_knots = knots.residual_distances
@@ -259,9 +275,10 @@ class PlotsGivenSignal:
                 CovarianceOfV(state, distances) for distances in (self._to_knots, self._among_knots)
             )
             jitter = JITTER * state.sigma2_v * np.eye(len(self._among_knots))
-            whiten = inverse_factor(at_knots.values + jitter)
+            whiten = inverse_factor(at_knots.values + jitter)  # the inverse Cholesky factor
             kriging_weights = (cross.values @ whiten.T) @ whiten
             covariance = kriging_weights @ cross.values.T
+        # `known_variance` is that of each plot's measurement error.
         noise = state.tau2_y + self._plots.known_variance + self._adjustments @ loading**2
         np.fill_diagonal(covariance, state.sigma2_v + noise)
         root = inverse_factor(covariance + errors @ errors.T)
