@@ -14,7 +14,7 @@ is the LiDAR profile, or a further one such as a spectrum. A "shared error" is a
 common to all plots, such as that of the allometry, which no number of plots averages out.
 
 The fit's "sites" are the fitted locations, with a plot, LiDAR or both. Its `schema` has their
-variables' names and units.
+variables' names and units, and `FitData` holds it with the fitted `model` and the posterior.
 """
 
 import re
@@ -116,13 +116,15 @@ def lazy_totals(
 ) -> LazyTotals:
     """Check the request, and set up the pass over the target without running it.
 
-    `target` is `ds` as the fit has read it. Any layers of its map in the `shared` pass spare
-    predicting every pixel a second time.
+    `target` is `ds` as the fit has read it. `shared` describes other work in the same Dask graph,
+    such as writing a map. Its `layers` are that map's arrays, if any, which are added up so that no
+    pixel is predicted twice.
     """
     check_zones(ds, polygons)  # refuses polygons for points that have no coordinates
-    # The assisted estimator's residuals must be those of the map that it adds up. So that map is
-    # made by the variant of the model that predicts as its leave-one-out does: the regression
-    # alone, with no learned surface between the LiDAR and no correction beyond the plots' range.
+    # The assisted estimator's residuals must be those of the map that it adds up, and they come
+    # from leave-one-out. So the map is made by the variant of the model that leave-one-out uses.
+    # It is the regression alone: it does not interpolate its predictions between LiDAR profiles,
+    # or correct for extrapolating beyond the plots' range.
     map_fit = (
         replace(fit, model=fit.model.as_left_out()) if options.estimator == "assisted" else fit
     )
@@ -130,9 +132,11 @@ def lazy_totals(
         shared = replace(shared, layers={})  # The shared map is another model's, or is not needed.
     regions = read_regions(ds, target, polygons, options.id, unit=fit.schema.units.get("x"))
     if options.estimator == "model":
-        check_room(options.draws * fit.schema.columns, target, regions.count)  # in memory
+        # Refuse more draws than memory could hold.
+        check_room(options.draws * fit.schema.columns, target, areas=regions.count)
         sums = sums_by_model(fit, regions, options.draws, options.seed, shared)
         return LazyTotals(sums, partial(_by_model, fit, ds, regions, options))
+    # The sampling design: each area's plots, with their strata and clusters.
     design = read_design(fit, ds, regions, options.strata, options.clusters)
     finder = PlotFinder.of(map_fit) if options.estimator == "assisted" else None
     sums, readers = sums_by_design(
@@ -148,6 +152,7 @@ def _by_model(
     # Named arrays of sums, with a row for every region, even one that no tile touched.
     parts = sums.of_all(regions.count).parts
     errors = [combined_error(options.shared_error, error) for error in _errors_of_plots(fit)]
+    # The regions' totals in each draw, with corrections such as the shared errors.
     parts["draws"] = finish_draws(fit, parts, regions, errors, options.seed)
     return _result(fit, ds, regions, options, parts, design=None)
 
@@ -170,6 +175,7 @@ def _by_design(
     if finder is not None:
         draws = min(options.draws, FEW_DRAWS)  # Only means are needed, so a few draws will do.
         design = design._replace(sample=_with_predictions(map_fit, design, finder, sums, draws))
+    # `clustered_by` is the variable that names the clusters. It may have been chosen by default.
     options = replace(options, clusters=design.clustered_by)
     return _result(fit, ds, design.regions, options, sums.parts, design)
 
@@ -179,12 +185,13 @@ def _with_predictions(
 ) -> PlotSample:
     """The sample of plots, with what the map would predict at each had it not been sampled.
 
-    It removes the parts "signal 0", "signal 1" and so on from `sums`, since only this step uses
-    them.
+    The parts "signal 0", "signal 1" and so on of `sums` are the ground in each area and stratum
+    that has that signal. They are removed from `sums`, since only this step uses them.
     """
+    # Named arrays, with a row for each plot in each area. "number" is its index in the design.
     plots = design.sample.plots
-    # The design lists the model's plots first, and then any repeats: exact copies of a plot, which
-    # the fit left out. `design.fitted` gives each one's index among the model's plots.
+    # The design lists the fitted plots first, and then any repeats: exact copies of a plot, which
+    # the fit left out. `design.fitted` gives each one's index among the fitted plots.
     plot_count = fit.model.sites.has_plot.sum()
     model_rows = design.fitted[plots["number"]]
     area_and_stratum = plots["area"], plots["stratum"]
@@ -199,6 +206,7 @@ def _with_predictions(
         shares[model_rows, number] = share.clip(0, 1)
     clusters = design.clusters[:plot_count]
     # The plots, with the LiDAR, covariates and groups (such as stands) that the map has at each.
+    # `at_plots` are the target's cells nearest to them.
     mapped = as_mapped(finder, sums.at_plots, design.regions.target, shares, clusters)
     is_in_an_area = np.isin(np.arange(plot_count), model_rows)
     predicted = left_out_means(fit, mapped, clusters, is_in_an_area, draws)
@@ -223,8 +231,8 @@ def _result(
     `parts` are sums over each region's cells (pixels or points), each (region, ...). They are
     weighted by the hectares of a cell that lie in the region, which `regions.overlay` gives:
 
-        cover        the ground that is predicted, and that the user's mask keeps; not canopy cover
-        predicted    the weights alone
+        cover        two amounts of ground, not canopy cover: that predicted, and that unmasked
+        predicted    the plain sum of the predicted cells' weights
         lidar        the ground that has LiDAR of any kind
         strata       the ground in each stratum of the sample's design
 
@@ -232,8 +240,8 @@ def _result(
     """
     cover = parts.pop("cover")
     predicted = parts.pop("predicted")
-    # The hectares or points that the predicted cells stand for, and that the mask keeps. The means
-    # are divided by `predicted` instead, which is the plain sum of the cells' weights.
+    # The hectares or points that the predicted cells stand for, and those that the user's mask
+    # keeps. These allow for slivers at polygons' edges. Means are divided by `predicted` instead.
     size, unmasked = regions.overlay.size(cover).T
     report_losses(regions, cover, size, unmasked, MOST_LEFT_OUT)
     sums = {"size": size}
@@ -250,9 +258,9 @@ def _result(
         # The slopes of each area's mean on the errors of that regression's coefficients.
         means["model_error"] = sample_slopes(fit, design.sample, design.fitted, means["strata"])
 
-    origin = provenance(fit)
+    origin = provenance(fit)  # attributes that name the release, the fit and the model
     schema = fit.schema
-    attrs = options.attrs | regions.target.dates
+    attrs = options.attrs | regions.target.dates  # with any time that is predicted for
     settings = attrs | {
         "responses": [
             (name, schema.units_of(name), classes) for name, _, classes in schema.responses

@@ -6,6 +6,7 @@ cell lies in each region. `tile_sums` weights the predictions by that as it adds
     target   the grid or the points to predict at, with their variables
     cell     a pixel of the grid, or one of the points
     tile     a square of pixels that one task handles; all the points make one tile
+    window   a rectangle of pixels, given by its rows and columns
     mask     a variable of the target, which is 0 at the cells that are to be left out
     area     one of the user's polygons, or a zone: the cells with one value of some variable
     piece    ground that several polygons share, which their joint total must count once
@@ -156,9 +157,10 @@ class _PixelsInPolygons(Overlay):
     The unmasked share of a polygon is therefore judged on its core: the pixels that lie mostly in
     it.
 
-    A thin part of a polygon, with no core pixel beside it, is judged on its pixels whose centres
-    lie in a polygon. The exception is a mask that keeps a pixel whose centre is in no polygon. That
-    mask was not made from these polygons, so the thin part is then judged on all its pixels.
+    A polygon's thin part is its pixels that are neither in its core nor beside it. That part is
+    judged on those whose centres lie in any polygon. But if the mask keeps one of the polygon's
+    pixels whose centre is in none, it was not made from these polygons. The thin part is then
+    judged on all its pixels.
     """
 
     # For a window of pixels, its `weights` are the hectares (region, pixel), and its `centres` say
@@ -218,7 +220,7 @@ class _PixelsInPolygons(Overlay):
             kept_outside > 0, share(thin, core_share), share(thin_centred, core_share)
         )
         hectares = whole * core_share + thin[0] * (thin_share - core_share)
-        # Dividing by the stretch turns the projection's hectares into hectares on the ground.
+        # `stretch` is each polygon's area in the projection, over its area on the ground.
         return np.where(hectares > 1e-9 * whole, hectares, in_set) / self.coverage.stretch[:, None]
 
 
@@ -230,11 +232,11 @@ class Regions:
     overlay: Overlay
     labels: np.ndarray  # (area,)
     label_name: str  # the column or variable that the labels come from
-    # On a grid: the windows of pixels (region, 4) that hold the regions, as `tiles_under` takes
-    # them; how many pixels each area has (area,); and the affine map from pixels to x and y.
+    # The next three are for a grid. First, windows that together hold the regions (window, 4): the
+    # start and stop row, and the start and stop column.
     windows: np.ndarray = field(default_factory=lambda: np.empty((0, 4), int))
-    pixels: np.ndarray = field(default_factory=lambda: np.empty(0))
-    transform: Affine | None = None
+    pixels: np.ndarray = field(default_factory=lambda: np.empty(0))  # (area,): how many each has
+    transform: Affine | None = None  # from pixels to x and y
     zones: TargetClasses | None = None  # if the areas are zones
     shapes: np.ndarray | None = None  # (region,) of polygons, if the areas are polygons
     crs: pyproj.CRS | None = None
@@ -292,7 +294,8 @@ class Regions:
 
     def in_target_crs(self, xy: np.ndarray, crs: pyproj.CRS | None) -> np.ndarray:
         """The coordinates (site, 2) of fitted sites, moved from the fit's `crs`."""
-        if self.target.reader.crs is None:  # It is set only where the target's is not the fit's.
+        # The `reader` of the target's tiles has a CRS only if the target's differs from the fit's.
+        if self.target.reader.crs is None:
             return xy
         move = pyproj.Transformer.from_crs(crs, self.target.crs, always_xy=True)
         return np.column_stack(move.transform(*xy.T))
@@ -338,6 +341,7 @@ def read_regions(ds: xr.Dataset, target: Target, areas: Any, id: Any, unit: str 
     `target` is `ds` as the fit has read it. `id` is the column that labels the polygons. `unit` is
     the unit of x and y, for a grid that does not state its own.
     """
+    # `georeference` attaches the CRS and the affine transform. It reprojects nothing.
     grid = georeference(ds, target.crs) if target.is_grid else None
     if grid is not None and not is_grid(grid):
         raise InputError(
@@ -369,8 +373,9 @@ def _from_zones(
     if grid is None:
         return regions
     transform = pixel_transform(grid)
-    pixel = abs(transform.determinant) * unit_hectares(grid, target.crs, unit)  # in hectares
-    overlay = _Zones(zones, pixel, target.crs)
+    # `unit_hectares` is the area of a square whose side is one unit of x and y.
+    pixel_hectares = abs(transform.determinant) * unit_hectares(grid, target.crs, unit)
+    overlay = _Zones(zones, pixel_hectares, target.crs)
     return replace(
         regions,
         overlay=overlay,
@@ -389,7 +394,7 @@ def _from_polygons(
     if id is not None:
         labels = _storable(column_or_index(frame, id))
     shapes = frame.geometry.to_numpy()
-    # If the pieces would be too many, there is one, the union of all, and there are no holders.
+    # If there would be too many pieces, the only piece is the polygons' union, with no holders.
     pieces, holders = find_overlaps(shapes)
     shapes = np.concatenate([shapes, pieces])
     name = id

@@ -6,7 +6,8 @@ are taken to be separated by spaces, which needs guesses of its own. A row whose
 under the wrong names is refused. Out comes a `Table` of text cells.
 
 `axes` are the names of the columns of x and y, if the user gave them. `known` is the name of any
-other column that the user asked for, which can mark the header of a table with no coordinates.
+other column that the user asked for, which can mark the header of a table with no coordinates. A
+`Row` is its line's number in the file, and its cells.
 """
 
 import csv
@@ -57,8 +58,9 @@ def read_delimited(
 ) -> Table:
     """Read delimited text. The separator is the one that reveals a header, or else spaces.
 
-    The header is known by its coordinates, or failing those by the column `known`. A table that
-    should be `located` and has no coordinates is read only to list its columns, so is not checked.
+    The header is the row that names the coordinates, or failing that the column `known`. `located`
+    says that the plots must have coordinates. If they then have none, the table serves only to
+    list its columns in an error, so its rows' lengths need not be checked.
     """
     text = _read_text(path, encoding)
     start = text[:_SAMPLE]
@@ -90,16 +92,18 @@ def read_delimited(
         )
     elif separator == " " and axes:
         rows = _of_right_length(str(path), names, rows, separator, allows_notes=True)
+    # `is_text` says that the file stores every cell as text. `semicolons` hint at a decimal comma.
     return replace(to_table(str(path), names, rows, is_text=True), semicolons=separator == ";")
 
 
 def _read_text(path: Path, encoding: str | None) -> str:
-    """The text of a file that is within the limits, with one kind of line end."""
+    """The file's text, with one kind of line end. Too many bytes, rows or cells are refused."""
     check_bytes(path, path.stat().st_size)
-    with reading(path, "text"):
+    with reading(path, kind="text"):  # turns a failure to read into an InputError
         data = path.read_bytes()
     lines = data.count(b"\n") or data.count(b"\r")
-    check_size(path, rows=lines - HEADER_ROWS)  # less the most that may precede the header
+    # The header may be anywhere in the first `HEADER_ROWS` rows, so those are not counted.
+    check_size(path, rows=lines - HEADER_ROWS)
     commonest = max(_SEPARATORS.encode(), key=data[:_SAMPLE].count)
     check_size(path, cells=data.count(commonest) + lines)
     text = _decode(path, data, encoding)
@@ -114,9 +118,12 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
         try:
             return data.decode(encoding)
         except (LookupError, UnicodeError) as error:
+            # A `Message` joins its parts, and spells an `Option` (a name and a value) as Python or
+            # the command line would.
             cause = f"{path} cannot be read with "
             raise InputError(Message(cause, Option("encoding", encoding), f": {error}.")) from error
-    # With no chunks to judge as prose, which a table is not, valid UTF-8 is always taken as such.
+    # charset_normalizer scores chunks of the text by how much they look like prose, which a table
+    # is not. With `chunk_size=0` it scores nothing, so valid UTF-8 is always taken as such.
     decoded = from_bytes(data, steps=1, chunk_size=0, cp_isolation=_ENCODINGS).best()
     if decoded is None or _NOT_TEXT.search(str(decoded)[:_SAMPLE]):
         raise InputError(
@@ -160,8 +167,9 @@ def _try_separator(path: Path, text: str, separator: str, axes: Axes, known: str
 
 def _text_rows(path: Path, text: str, separator: str) -> Iterator[Row]:
     """The rows that are not empty, with the lines on which they start."""
-    text = re.sub(rf'" +(?=[{separator}\n]|$)', '"', text)
+    text = re.sub(rf'" +(?=[{separator}\n]|$)', '"', text)  # drops spaces after a closing quote
     text = re.sub(rf'\\"(?![{separator}\n]|$)', '""', text)  # as R writes a quote within quotes
+    # `plain_text` gives each accent one Unicode form, and makes no-break spaces ordinary.
     reader = csv.reader(
         _lines(plain_text(text)), delimiter=separator, skipinitialspace=True, strict=True
     )
@@ -193,7 +201,7 @@ def _read_spaced(
     if not first and not is_separated:
         rows = _spaced_without_axes(text, known)
         first = list(islice(rows, 2))
-    # A row is (its number, its cells). The first may have one cell more than the header: its name.
+    # `first` is the header and the row under it, which may have one more cell: its row name.
     if not first or (
         separated_header.width > 1 and len(first[1][1]) - len(first[0][1]) not in (0, 1)
     ):
@@ -204,6 +212,7 @@ def _read_spaced(
 
 def _spaced_without_axes(text: str, known: str | None) -> Iterator[Row]:
     """The header and the rows under it, by the surest sign of a header that the text has."""
+    # `find_column` ignores letter case. `are_names` asks whether every cell could name a column.
     signs: list[Callable[[list[str]], bool]] = [
         lambda cells: len(cells) > 1 and known is not None and bool(find_column(known, cells)),
         lambda cells: len(cells) > 1 and are_names(cells),
@@ -292,6 +301,7 @@ def _split(line: str, pattern: re.Pattern) -> list[str]:
     if pattern is _WORDS and '"' not in line and line.isascii():
         return line.split()  # the same, many times faster
     matches = pattern.findall(line)
+    # `to_cell` strips the text and applies `plain_text`.
     return [to_cell(bare or re.sub(r'\\"|""', '"', quoted)) for quoted, bare in matches]
 
 

@@ -5,8 +5,9 @@ basis (place, basis): the intercept, a straight line in each covariate, and a sm
 as in an additive model. A curve is a sum of "waves", cos(k pi rank) / k for k from 1 to 4, where
 the rank is the value's quantile among the fitted sites, from 0 to 1.
 
-The coefficients have normal priors about zero. Their sds, the "scales", are learned. Those have a
-`ScalePrior`: medians * exp(loadings @ x), for standard normal x.
+The coefficients have normal priors about zero. Their sds, the "scales", are learned. The scales
+have a log-normal `ScalePrior`: they are medians * exp(loadings @ x), for a standard normal vector
+x. So scales that load on the same entry of x move together.
 """
 
 from dataclasses import dataclass
@@ -21,21 +22,21 @@ from xlidar.models.factors.posterior import ScalePrior
 
 _WAVES = np.arange(1, 5)  # k: the number of half-periods in each wave
 _QUANTILES = np.linspace(0, 1, 11)  # the levels between which ranks are interpolated
-# With more covariates each has a line only. No plots could tell so many curves apart, and their
-# cost grows as the cube of their number. The trend that maps the ground between the LiDAR is
-# learned separately, and is curved all the same.
+# If more covariates than this could have a curve, each has a line only. No plots could tell so many
+# curves apart, and their cost grows as the cube of their number. The trend that is used to map
+# places without LiDAR is learned separately, and is still curved.
 _MOST_CURVED = 24
 _BATCH = 64  # places whose waves are found together, so that their rows stay in the cache
 _INTERCEPT_SD = 2.5  # of the intercept's prior, for a standardised outcome
-_TIME_SCALE = 0.3  # the scale of the line in time, over what a model's only covariate would have
+_TIME_SCALE = 0.3  # the median scale of the line in time, relative to that of a lone covariate
 
 
 @dataclass(frozen=True)
 class CovariateBasis:
     """The intercept, the standardised covariates, and a few waves over each one's ranks.
 
-    The waves shrink with their frequency, so a sum with like coefficients is a smooth curve. They
-    are level beyond the fitted range, where only the straight line goes on.
+    The waves shrink with their frequency, so coefficients of similar size give a smooth curve. They
+    are flat beyond the fitted range, where only the straight line goes on.
     """
 
     centre: np.ndarray  # (term - 1,), the covariates' means
@@ -71,7 +72,7 @@ class CovariateBasis:
         """The piecewise linear map from a value to its rank: the knots (curved, quantile), the
         slopes between them (curved, quantile - 1), and the rank at the first knot (curved,)."""
         knots = np.array(self.quantiles, float, order="C")
-        # Tied quantiles share their middle rank, so that rounding cannot tip a value over.
+        # Tied quantiles share their middle rank, so that rounding cannot make a rank jump.
         is_tied = knots[:, :, None] == knots[:, None]
         ranks = (is_tied * _QUANTILES).sum(axis=2) / is_tied.sum(axis=2)
         gaps = np.diff(knots)
@@ -85,8 +86,8 @@ class CovariateBasis:
         """
         lines = len(self.centre)
         is_line = np.arange(len(self.owners)) < lines
-        departures = np.eye(lines)[self.owners] * (lines > 1)  # each covariate's own multiplier
-        loadings = np.column_stack([is_line, ~is_line, departures])
+        own_multipliers = np.eye(lines)[self.owners] * (lines > 1)  # (column, covariate)
+        loadings = np.column_stack([is_line, ~is_line, own_multipliers])
         medians = scale * np.where(is_line, 1.0, 0.5) / np.sqrt(max(lines, 1))
         if self.ends_in_time:
             medians[lines - 1] = _TIME_SCALE * scale

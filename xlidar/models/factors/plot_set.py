@@ -10,9 +10,10 @@ spatial process. The "index" f w then has two errors:
   standard normal.
 
 Both depend on w, which is taken at its posterior second moment so that the regression stays linear.
-A place's "load" multiplies u. It is zero with LiDAR, and one with no signal at all. A place that
-has only some of several signals, such as LiDAR and a spectrum, gets the load that makes its
-variance right.
+
+A "signal" is a measurement that gives features: the LiDAR profile, or a further one such as a
+spectrum (`spectra`). A place's "load" multiplies u. It is zero with every signal, and one with
+none. A place that has only some gets the load that makes its variance right.
 
 `IndexVariation` holds the sizes of these errors, `PlotSet` finds the inputs at any places, and
 `KrigedFeatureError` is u as a covariance term of the regression.
@@ -22,7 +23,7 @@ The `feature_field` is the fitted model of the LiDAR, which measures or kriges f
 is an index into those rows, or ABSENT for none. `feature_field.search` finds the profiles to krige
 a point from, and `feature_field.complete` makes ABSENT any that lack a further signal. `Inputs` are
 B, f, the load, and the `kriged_load`, which multiplies the part of the error that a whole group,
-such as a stand, shares.
+such as a stand, shares. A "member" is one of the neighbours that a place is kriged from.
 """
 
 from collections.abc import Sequence
@@ -71,6 +72,7 @@ class IndexVariation:
         products = factors.axes.T @ moment @ factors.axes
         loadings = np.diag(products)
         root = principal_root(np.tensordot(loadings, factors.beta_covariance, 1))
+        # A fit with no LiDAR at all (`has_profiles` is false) keeps no columns.
         kept, rest = np.hsplit(root, [_TREND_DIRECTIONS * feature_field.has_profiles])
         nugget = loadings @ factors.nugget + np.vdot(moment, factors.leftover) + np.vdot(rest, rest)
         slopes = feature_field.features.slopes  # (height, feature), of the features on the bins
@@ -80,6 +82,7 @@ class IndexVariation:
 
     def process(self, feature_field: FeatureField) -> FixedExponentials:
         """The covariance of u, before any profile is seen."""
+        # The factors' covariances, summed with the `loadings` as weights.
         return feature_field.factors.sum(self.loadings, self.nugget)
 
 
@@ -89,8 +92,10 @@ class Located(NamedTuple):
 
     places: Places
     inputs: Inputs  # of the regression's columns
-    points: np.ndarray  # (place, 4): x, y, time and a zero, in the form that kriging takes
-    cells: np.ndarray  # (place,), each place's cell. The places of a cell share their neighbours
+    # (place, 4), as kriging takes them: x and y in steps of a very fine grid (the `lattice`), the
+    # time, and a zero that marks a point rather than a block.
+    points: np.ndarray
+    cells: np.ndarray  # (place,), each one's cell: a small square whose places share neighbours
     centres: np.ndarray  # (cell, 2)
     # (cell, member), the fitted profiles that f was kriged from; u is zero there.
     profiles: np.ndarray
@@ -112,8 +117,9 @@ class PlotSet:
         self.points = feature_field.locate(self.places)
         self.lacks_signal = feature_field.lacks_signal(self.places)
         self.tree = KDTree(self.points[:, :2])
-        # The profile nearest to each plot that has none. Since u is zero there, it helps to tell
-        # the plot's u from the rest of its residual. The last entry serves an ABSENT neighbour.
+        # The profile nearest to each plot that lacks a signal. Since u is zero there, it helps to
+        # tell the plot's u from the rest of its residual. The extra, last entry is the one that
+        # indexing by ABSENT (-1) picks.
         partners = feature_field.complete(feature_field.nearest_profile(self.tree.data))
         self.partners = np.append(np.where(self.lacks_signal, partners, ABSENT), ABSENT)
 
@@ -129,6 +135,8 @@ class PlotSet:
     @property
     def has_unknown_features(self) -> bool:
         """Whether any plot lacks a signal, or has gaps in its profile."""
+        # `signal` is the profiles (place, height). `measured` marks the heights that any fitted
+        # profile has.
         has_gaps = np.isnan(self.places.signal[:, self.feature_field.features.measured]).any()
         return bool(has_gaps or self.lacks_signal.any())
 
@@ -201,6 +209,8 @@ class PlotSet:
     def _kriged_load(self, places: Places, offset_variance: np.ndarray) -> np.ndarray:
         """The posterior sd of each place's groups' random effects on the factors, over their prior
         sd: (place,). `offset_variance` (place, factor) is the posterior variance."""
+        # For each random effect, `of_groups` has its variance in each factor, and `loads` has each
+        # place's multipliers of its group's coefficients.
         prior_variance = np.full(len(places), 1e-300)
         for effect, variances in zip(
             self.feature_field.effects, self.feature_field.factors.of_groups, strict=True
@@ -213,13 +223,16 @@ class PlotSet:
     ) -> np.ndarray:
         """The variance (place,) of u given those `profiles`, as it is where there is no signal at
         all."""
+        # u's covariance as a `table` by distance. It has no unknown parameters, so needs no draws.
         process = TabulatedCovariance.of(
-            [variation.process(self.feature_field)], {}, self.feature_field.lattice
+            [variation.process(self.feature_field)], draws={}, lattice=self.feature_field.lattice
         )
         is_present = (profiles != ABSENT)[..., None]
         nuggets = np.full(profiles.shape, process.nugget)
-        known = KrigingPoints(self.feature_field.points[profiles], is_present, nuggets)
-        targets = KrigingPoints(points, np.ones((len(points), 1)), np.array(process.nugget))
+        known = KrigingPoints(self.feature_field.points[profiles], loads=is_present, nugget=nuggets)
+        targets = KrigingPoints(
+            points, loads=np.ones((len(points), 1)), nugget=np.array(process.nugget)
+        )
         return krige(process.table[None], known, cells, targets)[1]  # not the weights
 
     def trend_at(self, profiles: np.ndarray, variation: IndexVariation) -> np.ndarray:
@@ -232,7 +245,7 @@ class PlotSet:
 
 @dataclass(frozen=True)
 class KrigedFeatureError(SiteTerm):
-    """The term u: the error that kriged features leave in the index.
+    """The term u of the residuals' covariance: the error that kriged features leave in the index.
 
     Its covariance is multiplied by the parameter `inflation`, which plots without LiDAR learn. For
     predicting, `covariance` gives it before any profile is seen, since kriging has the profiles
@@ -246,8 +259,9 @@ class KrigedFeatureError(SiteTerm):
 
     @property
     def parameters(self) -> Sequence[TermParameter]:
-        log_sd = 0.5 if self.plots.lacks_signal.any() else 0.0
+        log_sd = 0.5 if self.plots.lacks_signal.any() else 0.0  # Zero fixes it at its median.
         text = "factor on the variance away from LiDAR"
+        # `takes_prior=False` means that the user may not replace this prior.
         return (
             TermParameter(
                 "inflation", median=1.0, log_sd=log_sd, long_name=text, takes_prior=False
@@ -280,7 +294,9 @@ class KrigedFeatureError(SiteTerm):
         """`among_neighbours` and `known_trend`, computed a batch of plots at a time."""
         batches = np.split(self.plots.graph.members, range(_BATCH, len(self.plots), _BATCH))
         covariance, trend = zip(*map(self._condition_batch, batches), strict=True)
-        return in_lanes(np.vstack(covariance)), np.vstack(trend)  # in the solver's layout
+        # `in_lanes` only rearranges the matrices, into the layout that the likelihood's solver
+        # takes.
+        return in_lanes(np.vstack(covariance)), np.vstack(trend)
 
     def _condition_batch(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Condition u on the profiles near some plots. Each row of `members` (plot, member) lists a
@@ -292,7 +308,7 @@ class KrigedFeatureError(SiteTerm):
         feature_field = plots.feature_field
         size = members.shape[1]
         near = feature_field.complete(feature_field.search(plots.tree.data[members[:, -1]]))
-        profiles = distinct(near, plots.partners[members])  # joined, with repeats made ABSENT
+        profiles = distinct(near, plots.partners[members])  # their union, padded with ABSENT
         sites = feature_field.rows[profiles]
 
         # Positions are complex numbers, x + iy.
@@ -303,8 +319,8 @@ class KrigedFeatureError(SiteTerm):
         lags = Lags(
             distance,
             years_apart,
-            at_one_spot=feature_field.lattice.is_one_spot(distance),
-            is_self=np.eye(xy.shape[1]),
+            at_one_spot=feature_field.lattice.is_one_spot(distance),  # at any dates
+            is_self=np.eye(xy.shape[1]),  # a measurement paired with itself
         )
         loads = np.hstack([self.loads[members] * (members != ABSENT), profiles != ABSENT])
         joint = self._process.covariance({}, lags) * loads[..., None] * loads[:, None]
@@ -321,7 +337,7 @@ class KrigedFeatureError(SiteTerm):
 def plot_sets(feature_field: FeatureField) -> list[PlotSet]:
     """A `PlotSet` for each response. Responses that were measured on the same plots share one."""
     sets: list[PlotSet] = []
-    for sites in feature_field.sites.by_response():
+    for sites in feature_field.sites.by_response():  # the same sites, with one response at a time
         alike = [plots for plots in sets if np.array_equal(plots.has_plot, sites.has_plot)]
         sets.append(alike[0] if alike else PlotSet(feature_field, sites.has_plot))
     return sets

@@ -1,4 +1,4 @@
-"""Maps, change and joint draws of a `SurfaceModel`: a fit to footprints that have no profiles.
+"""Maps, change and simulations for a fit to LiDAR footprints that have responses but no profiles.
 
 Each response has a *surface* (`between/footprints.py`). That is a trend on covariates, plus a
 kriged spatial *field* of residuals, plus the *offsets* of any groups such as stands, plus noise. At
@@ -9,11 +9,10 @@ variables that all places share.
 The three classes here turn that into what `contract.py` asks of a model, so all three describe one
 distribution. The covariance is held at its estimate, so none of them uses the posterior's draws.
 
-A surface wraps its regression kriging as `equation_surface.surface`, whose own `field` attribute is
-where the fitted sites lie. An outcome has those `slopes`, a `field_gain` that multiplies the
-field's kriging error, and an `estimate` on the response's own scale. In that, `spread` is the
-residuals' typical size, `field_variance` is the kriging variance over its square, and `trend_error`
-has a slope for each of the `FOLDS` of the trend's cross-validation. The `link` is the transform.
+A surface's `link` is its transform, and its `equation_surface.surface` does the regression kriging.
+An outcome has `slopes` on the shared normals, and a `field_gain` that multiplies the field's
+kriging error. Its `estimate` is on the response's own scale, and has the kriging variance as
+`spread**2 * field_variance`, where `spread` is the residuals' typical size.
 """
 
 from collections.abc import Iterator, Sequence
@@ -33,18 +32,23 @@ from xlidar.models.sites import Places, Revisits
 
 
 class SurfacePredictor:
-    """A `Predictor` for maps. It has a layer for each response and, if `latent`, a layer v: what
-    kriging and the offsets add to the trend."""
+    """A `Predictor` for maps. It has a `Layer`, or mapped quantity, for each response. If `latent`,
+    it also has a layer v: what kriging and the offsets add to the trend.
+
+    A layer's `Predictive` is a mixture of normals: means and variances (label, place, component).
+    """
 
     components = 1  # of the predictive mixture
-    draws = 1  # of the posterior, which it rests on
+    draws = 1  # the number of posterior draws that it uses
 
     def __init__(self, surfaces: Sequence[FootprintSurface], latent: bool = False) -> None:
         self._surfaces = {response_layer(number): each for number, each in enumerate(surfaces)}
+        # A layer is named by `response_layer`, and is in the units of its response.
         self.layers = {
             name: Layer(each.link, units="response") for name, each in self._surfaces.items()
         }
         if latent:
+            # One v for each response, along a dimension that is called "equation".
             several = Layer(dim="equation", labels=np.arange(len(surfaces)))
             self.layers["v"] = Layer(units="response") if len(surfaces) == 1 else several
 
@@ -74,7 +78,7 @@ class SurfaceChangePredictor:
 
     def __init__(self, surfaces: Sequence[FootprintSurface]) -> None:
         self._surfaces = {response_layer(number): each for number, each in enumerate(surfaces)}
-        self.layers = dict.fromkeys(self._surfaces, CHANGE)
+        self.layers = dict.fromkeys(self._surfaces, CHANGE)  # the `Layer` of any change
 
     def __call__(self, places: Places) -> dict[str, Predictive]:
         assert isinstance(places, Revisits)
@@ -83,7 +87,7 @@ class SurfaceChangePredictor:
             pairs = _joint_normals(surface, (places.before, places.after))
             # Evenly spread points of the two dates' joint normal, back-transformed: (place, point).
             before, after = surface.link.inverse(paired_outcomes(pairs, surface.link.inverse)[0])
-            # Zero if the dates are the same.
+            # Zero unless the place's two dates differ (`has_aged`).
             change = ((after - before) * places.has_aged[:, None])[None]
             predictions[name] = Predictive(change, np.broadcast_to(0.0, change.shape))
         return predictions
@@ -120,7 +124,9 @@ class SurfaceSimulator:
         self.fields = len(surfaces)
         correlation = _residual_correlation(surfaces)
         self._mixing = symmetric_root(correlation)
-        # The shared normals, the same in every tile and for every seed: (response, normal, draw).
+        # The shared normals, the same all over a map and for any seed: (response, normal, draw).
+        # The trend's error has one for each fold of its cross-validation, and the offsets' error
+        # has the rest.
         count = FOLDS + surfaces[0].equation_surface.surface.offset_normals
         self._shared = joined_normals(correlation, count, draws, seed=0)
 
@@ -128,15 +134,16 @@ class SurfaceSimulator:
         self, places: Places, earlier: Places, values: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Draw the fields at the `places`, given their `values` at `earlier` places."""
+        # The `geometry` holds the fitted sites, and turns places or blocks into points to krige at.
         geometry = self._surfaces[0].equation_surface.surface.geometry
         points, earlier_points = map(geometry.locate_blocks, (places, earlier))
         path = DrawingOrder.of(points, earlier_points, geometry.sites.is_dated)  # coarse to fine
-        along = earlier, places[path.order]
+        earlier_and_new = earlier, places[path.order]
         normals = self._normals(len(places), rng)
         earlier_errors = np.hsplit(values, self.fields)
         errors = [
             surface.equation_surface.surface.draw_errors(
-                path, along, earlier_errors[index], normals[index]
+                path, earlier_and_new, earlier_errors[index], normals[index]
             )
             for index, surface in enumerate(self._surfaces)
         ]
@@ -185,7 +192,8 @@ class SurfaceSimulator:
             sd = np.sqrt(variance)[:, None]
             shared = self._shared_part(number, outcome, fields[rows, number])
             without_noise[rows, number] = values[rows, number] = inverse(shared + sd * normals)
-            # Average over the noise by Gauss-Hermite quadrature. Two points do, to compare draws.
+            # Average over the noise by Gauss-Hermite quadrature. Two points are enough, since the
+            # result is only used to compare draws.
             shared = shared[is_block]
             sd = sd[is_block]
             without_noise[rows[is_block], number] = (
@@ -202,7 +210,7 @@ class SurfaceSimulator:
     ) -> Iterator[tuple[np.ndarray, int, TransformedNormal, np.ndarray]]:
         """For each batch of places and each response: the batch's rows, the response's number, its
         distribution there, and standard normals (place, draw) for its noise."""
-        step = -(-VALUES_AT_ONCE // (self.fields * self.draws))
+        step = -(-VALUES_AT_ONCE // (self.fields * self.draws))  # places in a batch
         for start in range(0, len(places), step):
             batch = places[start : start + step]
             for number, normals in enumerate(self._normals(len(batch), rng)):
@@ -233,7 +241,8 @@ def _residual_correlation(surfaces: Sequence[FootprintSurface]) -> np.ndarray:
     """
     residuals = np.zeros((len(surfaces), len(surfaces[0].equation_surface.surface.geometry.sites)))
     for number, surface in enumerate(each.equation_surface.surface for each in surfaces):
-        # The later columns are the trend's errors.
+        # `rows` are the footprints that have this response. The first column of `residuals` is
+        # the residual itself, and the others are the trend's errors.
         residuals[number, surface.rows] = surface.residuals[:, 0]
     residuals /= np.linalg.norm(residuals, axis=1, keepdims=True) + 1e-300
     correlation = residuals @ residuals.T

@@ -10,9 +10,8 @@ same data with no covariates.
 error. The added variance is split among the field, the offsets and the nugget as the plain
 surface's variance is.
 
-An estimate's `spread` is the residuals' typical size, and its `field_variance` and `nugget` are in
-units of the squared spread. The `design` (place, term) of some places holds the intercept, the
-covariates and, last, the time if the data have dates. `is_filled` marks its imputed entries.
+The `design` (place, term) of some `Places` holds the intercept, the covariates and, last, the time
+if the data have dates. `is_filled` marks its imputed entries. `Sites` are the fitted places.
 """
 
 from dataclasses import replace
@@ -63,9 +62,12 @@ def under_clouds(
 ) -> Estimate:
     """The `estimate`, moved and widened wherever covariates of its `trend` (place,) were filled.
 
-    `filling` is the error that this causes in the trend. The estimate's `offsets` are slopes on
-    standard normal variables that all places share. With dates, the last `NORMALS` of them arrive
-    as zeros, and are set here to stand for change that the missing covariates would hide.
+    `filling` is the error that this causes in the trend. An estimate's `spread` is the residuals'
+    typical size, and its `field_variance` and `nugget` are in units of the squared spread.
+
+    Its `offsets` (place, normal) hold the offsets' error, as slopes on standard normal variables
+    that all places share. With dates, the last `NORMALS` (64) columns arrive as zeros. They are set
+    here to stand for change that the missing covariates would hide.
     """
     sites = plain.geometry.sites
     filled_rows = np.flatnonzero(places.is_filled.any(axis=1))
@@ -80,7 +82,9 @@ def under_clouds(
     excess_variance = at_every_place(plain_estimate.variance - estimate.variance[filled_rows])
     # The plain surface is a second estimate of the trend, whose error has the excess variance.
     # Combining the two gives a shift of the trend, and the variance of the error that is left.
-    shift, added_variance = filling.joined_with(trend, trend + difference, excess_variance)
+    shift, added_variance = filling.joined_with(
+        trend, other=trend + difference, other_variance=excess_variance
+    )
 
     to_nugget = added_variance * at_every_place(
         plain_estimate.spread**2 * plain_estimate.nugget / plain_estimate.variance
@@ -92,8 +96,8 @@ def under_clouds(
     offset_variance = np.vecdot(estimate.offsets, estimate.offsets)
     offsets = estimate.offsets * np.sqrt(1 + to_offsets / (offset_variance + 1e-100))[:, None]
     if sites.is_dated:
-        # The field is that of residuals, which last over time. But forest under a cloud may have
-        # been cleared. The plain surface tells how much of its error lasts.
+        # Variance that is added to the field lasts over time, as the residuals do. But forest under
+        # a cloud may have been cleared. The plain surface tells how much of its own error lasts.
         first = _at_date(bare_places, sites.time.min())
         last = _at_date(bare_places, sites.time.max())
         lasting = plain.error_correlation((first, last))
@@ -121,8 +125,10 @@ def _at_date(places: Places, date: float) -> Places:
 
 
 def _typical_range(level: FixedExponentials) -> float:
-    """The distance at which an exponential correlation falls to 0.05, for the geometric mean of the
-    field's decays, weighted by their variances."""
+    """The distance d at which exp(-decay d) falls to 0.05, for the field's typical decay.
+
+    That is the geometric mean of its exponentials' decays, weighted by their variances.
+    """
     varies = level.decays > 0
     return 3 / float(
         np.exp(np.average(np.log(level.decays[varies]), axis=0, weights=level.variances[varies]))
@@ -138,4 +144,4 @@ def _signs(places: Places, side: float) -> np.ndarray:
     # Adding zero turns -0.0, which has another hash, into 0.0.
     keys = pd.DataFrame(np.column_stack([places.xy // side, np.round(places.time, 2)]) + 0.0)
     hashes = pd.util.hash_pandas_object(keys, index=False).to_numpy()
-    return 2.0 * hash_bits(hashes) - 1
+    return 2.0 * hash_bits(hashes) - 1  # one sign for each of a hash's 64 bits

@@ -3,7 +3,7 @@
 In the joint model, the LiDAR signal z(s, x) at a place s and a height x is a regression plus a
 Gaussian process u(s, x) plus noise. The response y(s) of a field plot is a regression plus
 `loading @ u`, a weighted sum of u over height, plus a process v(s) that the LiDAR cannot see, plus
-noise. `Exact` gives the likelihood, the predictions and the joint draws that `process.py` asks for.
+noise. `Exact` gives the likelihood, the predictions and the simulations that `process.py` asks for.
 
 The measured values form one normal vector. With r their residuals (value,) and S their covariance,
 noise included (value, value), the log density is -(r' S^-1 r + log |2 pi S|) / 2. A target of
@@ -16,10 +16,8 @@ support is the list of heights at which u enters the model.
 
 In a state, `beta_z` and `beta_y` are the regression coefficients of the signal and the response,
 `tau2_z` and `tau2_y` their noise variances, and `sigma2_v` is v's variance. A profile's `seen`
-marks its measured heights, and the others are gaps. A plot's `known_variance` is that of its
-measurement error. `Gneiting` tabulates u's covariance by distance and lag. `HeightLags` has the
-distinct lags as `values`, and each pair of heights' `index` into those. `Quantities` lists what to
-predict: `loading @ u + v`, then u at its `heights`, then v if wanted.
+marks its measured heights, and the others are gaps. `HeightLags` has the distinct lags as `values`,
+and each pair of heights' `index` into those.
 """
 
 from collections.abc import Sequence
@@ -73,12 +71,14 @@ class Exact(Process):
     """
 
     def _check(self, problem: Problem) -> None:
+        # `fitting` is false for one evaluation of the likelihood. `size` counts measured values.
         limit = _MOST_TO_FIT if problem.fitting else _MOST_TO_EVALUATE
         _refuse_above(limit, problem.observations.size, "measured")
 
     def _is_slow(self, problem: Problem) -> bool:
         return problem.observations.size > _SLOW_ABOVE
 
+    # The `knots` in height and the rough `pilot` estimate are needed only by approximations.
     def _likelihood(
         self, observations: Observations, knots: np.ndarray, pilot: State
     ) -> JointLikelihood:
@@ -142,7 +142,11 @@ class DenseCovariance:
         self._slots += columns.site * len(lags)
 
     def _tables(self, state: State) -> tuple[Gneiting, CovarianceOfV, np.ndarray]:
-        """Return u's and v's covariances, and the loading summed by lag: (height, lag)."""
+        """Return u's and v's covariances, and the loading summed by lag.
+
+        u's `values` are (place, place, lag), and v's are (plot, plot). The last is (height, lag):
+        for each height, the total loading of the heights at that lag from it.
+        """
         u = Gneiting(state, self._distances, self._lags.values)
         v = CovarianceOfV(state, self._distances[len(self._rows.xy) :, len(self._columns.xy) :])
         return u, v, self._lags.row_totals(state.loading)
@@ -204,7 +208,7 @@ class _DenseLikelihood:
         return np.concatenate([signal, self.plots.residuals(state.beta_y)])
 
     def noise(self, state: State) -> np.ndarray:
-        plots = state.tau2_y + self.plots.known_variance
+        plots = state.tau2_y + self.plots.known_variance  # that of each plot's measurement error
         return np.concatenate([state.tau2_z[self.rows.height], plots])
 
     def factor(self, state: State) -> np.ndarray:
@@ -255,7 +259,11 @@ def _factor(covariance: np.ndarray, noise: np.ndarray) -> np.ndarray:
 def _predict(
     observations: Observations, states: Sequence[State], quantities: Quantities, targets: Profiles
 ) -> Moments:
-    """Krige `quantities` at the targets from all the data, and then from each one's own profile."""
+    """Krige `quantities` at the targets from all the data, and then from each one's own profile.
+
+    The quantities are `loading @ u + v`, then u at `quantities.heights`, then v if it is wanted.
+    Returns their means and variances, each (quantity, target, state).
+    """
     support = observations.support
     has_profiles = bool(targets.seen.any())
     lags = HeightLags(np.concatenate([support, quantities.heights]))
@@ -268,6 +276,7 @@ def _predict(
     # puts those as `quantities` has them, followed by u at the heights of a profile.
     wanted = [len(heights), *range(len(quantities.heights)), len(heights) + 1][: len(quantities)]
     order = [*wanted, *range(len(quantities.heights), len(heights))]
+    # The matrix entries that one target needs. `locations` are the data's distinct places.
     per_target = max(observations.size * len(order), len(observations.locations) * len(lags))
     step = max(1, _BLOCK_ENTRIES // per_target)
 
@@ -318,10 +327,10 @@ def _cross_covariance(
     Its shape is (value, target, quantity).
     """
     matrix = DenseCovariance(data.rows, _values_at(xy, heights), lags)(state)
-    latent = matrix[:, : -len(xy)].reshape(len(matrix), len(xy), len(heights))
-    residual = np.zeros((len(matrix), len(xy)))
-    residual[len(data.rows.site) :] = CovarianceOfV(state, cdist(data.plots.xy, xy)).values
-    return np.dstack([latent, matrix[:, -len(xy) :], residual])
+    with_u = matrix[:, : -len(xy)].reshape(len(matrix), len(xy), len(heights))
+    with_v = np.zeros((len(matrix), len(xy)))
+    with_v[len(data.rows.site) :] = CovarianceOfV(state, cdist(data.plots.xy, xy)).values
+    return np.dstack([with_u, matrix[:, -len(xy) :], with_v])
 
 
 def _simulate(

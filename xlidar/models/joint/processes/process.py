@@ -6,11 +6,14 @@ Gaussian process u(s, x) plus noise. The response y(s) of a field plot is a regr
 noise.
 
 Given the observations, a process supplies three functions: a likelihood for fitting, a predictor of
-means and variances for maps, and a simulator of joint draws for totals. A `State` holds one value
-of every parameter, or a gradient with respect to them. Targets are the places to predict at. The
-height `knots` are the few heights at which the loading is given, and a predictive process also has
-knots in space. A `pilot` is a rough first estimate of the parameters, at which an approximation
-chooses its knots or neighbours.
+means and variances for maps, and a simulator that draws many places jointly, for totals over areas.
+`Observations` are the LiDAR profiles and the plots. Targets are the places to predict at, given as
+`Profiles`: places with their signal at each height, which is NaN where it was not measured.
+
+A `State` holds one value of every parameter, or a gradient with respect to them. A `pilot` is a
+rough first estimate of the parameters, at which an approximation chooses its knots or neighbours.
+An argument `knots` is the few heights at which the loading is given. The low-rank approximation
+(a predictive process) also has knots in space.
 """
 
 from abc import ABC, abstractmethod
@@ -79,7 +82,8 @@ class Problem(NamedTuple):
     knots: int  # the number of height knots
     fitting: bool = True  # whether it is a whole fit, rather than one evaluation of the likelihood
     residual: bool = True  # whether the model has v
-    knot_candidates: int | None = None  # how many heights the knots are chosen from; None if given
+    # How many heights the knots are chosen from, or None if the knots are given.
+    knot_candidates: int | None = None
 
 
 class EarlierDraws(NamedTuple):
@@ -115,8 +119,8 @@ class Process(ABC):
     def _height_knots(self, count: int, heights: np.ndarray, pilot: State) -> np.ndarray:
         """Place `count` knots over the range of `heights`.
 
-        Here and below, only the covariance parameters and `tau2_z` of `pilot` may be relied on.
-        `tau2_z` is the variance of the signal's noise.
+        Here and below, rely only on the `pilot`'s covariance parameters, and on its variance of the
+        signal's noise, `tau2_z`.
         """
         return even_knots(count, heights)
 
