@@ -2,11 +2,11 @@
 
 Stands differ by more than their LiDAR shows. A fit can be told of such groups: a "grouping" is one
 variable of labels, such as stand or compartment. A fit that was not told of them would be falsely
-sure of each stand's total. So for the model-based estimator, the user's areas are sorted into sets
-that do not overlap, and each set is compared with the fit's groupings:
+sure of each stand's total. So when totals are summed from the model's predictions, the user's areas
+are sorted into sets that do not overlap, and each set is compared with the fit's groupings:
 
     known     it is one of them, so the model already has its offsets
-    unknown   the model is given every fitted site's area, and estimates how much areas differ
+    unknown   the model is told which area holds each site, and estimates how much areas differ
 
 A "site" is a fitted location with a plot or a LiDAR profile. The "target" is the grid or the points
 to predict at, and a "cell" is one pixel or point of it. An area is a polygon, or a "zone" of cells
@@ -51,8 +51,8 @@ class _AreaSet(NamedTuple):
     fitted_as: tuple[str, ...]  # the fit's groupings that these areas are, if any
 
     def codes(self, weights: csr_array) -> np.ndarray:
-        """Each cell's code (cell,): the rank of its main area, or the number of areas if it has
-        none.
+        """Each cell's code (cell,): the rank of the area that holds most of it, or the number of
+        areas if none holds any.
 
         `weights` (region, cell) say how much of each cell lies in each region.
         """
@@ -84,7 +84,8 @@ class AreasAsGroups:
             if fitted_as := _same_groupings(fit, codes, inside):
                 known.append(area_set._replace(fitted_as=fitted_as))
             elif not fit.schema.is_located and not inside.any():
-                # Plots with no coordinates may be anywhere.
+                # The plots have no coordinates, so they may be in any area. Several areas then get
+                # offsets, unless the target has labels for one of the fit's groupings.
                 is_labelled = any(_has_labels(regions, name) for name in fit.schema.groupings)
                 if len(areas) > 1 and not is_labelled:
                     unknown.append(area_set)
@@ -100,9 +101,11 @@ class AreasAsGroups:
         """A tile's variables, with each cell's codes added in the tile's `shape`.
 
         `weights` are (region, cell). Where the areas are the fit's own groups, the cells of an area
-        that have no label share one new offset: no label has a code from 2 * `FIRST_UNSEEN_CODE`
-        up. The target's reader takes those codes from the variable `IF_UNLABELLED` + the grouping's
-        name, and the unknown sets' from `AREAS`.
+        that have no label share one new offset. Labels that the fit never saw have codes from
+        `FIRST_UNSEEN_CODE` up to twice that, so these cells' codes start at twice that.
+
+        Their variable is named `IF_UNLABELLED` + the grouping's name, and that of the unknown sets'
+        codes is named `AREAS`. `cube/tile_reader.py` looks for both.
         """
         added = {
             IF_UNLABELLED + name: 2 * FIRST_UNSEEN_CODE + area_set.codes(weights).reshape(shape)
@@ -119,11 +122,12 @@ class AreasAsGroups:
 def _sets_without_overlaps(regions: Regions) -> list[np.ndarray]:
     """The areas' numbers, in sets that overlap by slivers at most, such as stands and then their
     compartments. Any that are left over join the last set."""
-    count = len(regions.labels)
+    count = len(regions.labels)  # of the areas, which have one label each
     set_of_area = np.zeros(count, int)
     piece, area = regions.holders  # pairs: an overlap, and an area that holds it
     if len(area):
         assert regions.shapes is not None
+        # `shapes` has the areas' polygons, and then those of the overlaps.
         sizes = extras.require("shapely", extra="vector").area(regions.shapes)
         held = csr_array((np.sqrt(sizes[count + piece]), (area, piece)), (count, piece.max() + 1))
         common = held @ held.T  # (area, area): the size of each pair's overlap
@@ -176,12 +180,14 @@ def _members(fit: FitData, regions: Regions) -> csr_array:
     # Sites with no coordinates are put far outside every area.
     xy = sites.xy if fit.schema.is_located else np.full(sites.xy.shape, -1e30)
     xy = regions.in_target_crs(xy, fit.schema.crs)
-    if regions.shapes is not None:
+    if regions.shapes is not None:  # The areas are polygons.
         return points_in_polygons(regions.shapes, xy)
     zones = regions.zones
     assert zones is not None
     labels, is_near = _nearest_zone(regions, xy)
-    if zones.name in fit.plots:  # The plots' own labels hold, matched to the zones' as text.
+    # `fit.plots` is a table of the plots' other variables. If it has the zones' variable, a plot's
+    # own label overrides the nearest cell's. It is matched as text to the zones' distinct `labels`.
+    if zones.name in fit.plots:
         plot_index, plot_texts = as_text(fit.plots[zones.name].to_numpy(), zones.name)
         zone_index, zone_texts = as_text(zones.labels, zones.name)
         zone_by_text = dict(zip(zone_texts[zone_index], zones.labels, strict=True))
@@ -199,8 +205,8 @@ def _nearest_zone(regions: Regions, xy: np.ndarray) -> tuple[np.ndarray, np.ndar
     """The zone of the cell nearest to each site, and whether that cell is near enough to count."""
     assert regions.zones is not None
     target = regions.target
-    zone = target.variables[regions.zones.name_in_target]
-    if regions.transform is None:  # The target is points.
+    zone = target.variables[regions.zones.name_in_target]  # each cell's label
+    if regions.transform is None:  # There is no affine transform, so the target is points.
         points = np.column_stack(np.broadcast_arrays(*(target.variables[k].values for k in "xy")))
         points = np.nan_to_num(points, nan=1e30)  # so far away that it is never the nearest
         # The typical spacing is the median distance from a point to the next.

@@ -5,6 +5,9 @@ estimate wrong. `estimators.from_plots` then works on the result. The "cube" is 
 fitted, and the "target" is the grid or the points that the areas are laid over, which gives the
 strata's sizes. Where the "plots" are a satellite's footprints, each track is a cluster. A `doubt`
 is a refusal that the user can override, by passing its name to `accept=`.
+
+`Regions` holds the user's areas, with the target. `FitData` holds the fitted `model`, and a
+`schema` that describes the cube's variables.
 """
 
 from dataclasses import replace
@@ -30,7 +33,7 @@ from xlidar.predict.unnamed_clusters import check_unclustered
 class SampleDesign(NamedTuple):
     """How the plots were sampled."""
 
-    sample: PlotSample
+    sample: PlotSample  # a row for each plot in each area that it lies in
     # (plot,): each plot's index among the model's plots. A repeated row, which the fit left out,
     # has the index of the row that it repeats.
     fitted: np.ndarray
@@ -48,12 +51,12 @@ def read_design(
     `ds` is the target's Dataset. `strata` and `clusters` name variables of the plots. Without
     `clusters`, only plots at the very same location form one.
     """
-    # The plots' variables, and then their coordinates, dates and responses, row for row. The
-    # model's sites also include places with only LiDAR.
+    # `table` has the plots' variables, and `fitted` each row's index among the model's plots.
     table, fitted = fit.every_plot()
+    # Those rows' coordinates, dates and responses. Sites with no plot have only LiDAR.
     plots = fit.model.sites[fit.model.sites.has_plot][fitted]
     area, plot_rows = sampled_plots(fit, table, plots, regions)  # each (pair,): a plot in an area
-    cluster = spots_of(fit, plots)  # numbers the distinct locations
+    cluster = spots_of(fit, plots)  # numbers the distinct locations, or "spots"
     counted = np.isin(np.arange(len(table)), plot_rows)
     if clusters is None and _has_tracks(fit, table):
         clusters = TRACK
@@ -67,11 +70,13 @@ def read_design(
     if strata is not None:
         labels = _labels(table, "strata", strata, counted)
         if strata in ds.variables:
+            # The variable's distinct values, and the target with that variable added.
             classes, target = TargetClasses.read(ds, regions.target, strata)
             regions = replace(regions, target=target)
             stratum = _strata(table, labels, classes, counted)
             stratum_names = [f" in {strata} {each!r}" for each in classes.labels.tolist()]
         else:
+            # `.lidarbhm`, in the message, is this package's xarray accessor.
             doubt(
                 "proportional-strata",
                 f"The target has no {strata}, so the strata's areas are unknown, and every plot "
@@ -82,27 +87,31 @@ def read_design(
 
     check_no_blanks(fit, regions, table, plots, counted)  # plots whose response was left empty
     if clusters is None:
+        # Refuse plots whose variables or coordinates show clusters that the user did not name.
         design = pd.DataFrame({"spot": cluster, "stratum": stratum})[counted]
         check_unclustered(fit, regions, classes, table, plots, design)
 
+    # `by_response` gives the same plots once for each response, with its values in `response`.
     responses = zip(fit.schema.responses, plots.by_response(), strict=True)
     # (plot, column): a column for each numeric response, and one of 0 or 1 for each class.
     observed = np.hstack([response.indicators(sites.response) for response, sites in responses])
     rows = {
         "area": area,
-        "number": plot_rows,
+        "number": plot_rows,  # identifies a plot that lies in several areas
         "stratum": stratum[plot_rows],
         "cluster": cluster[plot_rows],
         "observed": observed[plot_rows],
-        "predicted": np.zeros_like(observed[plot_rows]),  # The assisted estimator fills it in.
+        "predicted": np.zeros_like(observed[plot_rows]),  # filled by the model-assisted estimator
     }
+    # Each column's mean positive value. It scales the upper bound where an area's plots are all 0.
     mean_where_present = np.nansum(observed.clip(0), axis=0) / np.maximum(
         (observed > 0).sum(axis=0), 1
     )
+    # `schema.time` is None if there are no dates. Plots that share a spot then count as a cluster.
     has_clusters = clusters is not None or (
         fit.schema.time is None and cluster.max() + 1 < len(cluster)
     )
-    unit = "cluster" if has_clusters else "plot"
+    unit = "cluster" if has_clusters else "plot"  # the sampling unit's name
     if clusters == TRACK:
         unit = TRACK
     sample = PlotSample(rows, stratum_names, unit, mean_where_present.tolist())

@@ -1,7 +1,8 @@
-"""The geometry of a file of field plots: each plot's point, or its outline and that one's centroid.
+"""The geometry of a file of field plots: each plot's point, or its outline and centroid.
 
-`locate` adds them to the `Table` that was read from a vector file, GeoParquet or a GeoDataFrame. It
-refuses shapes that cannot be plots, such as lines and whole stands, and outlines that are invalid.
+`locate` adds them to a `Table`, the named columns that were read from a vector file, GeoParquet or
+a GeoDataFrame. It refuses shapes that cannot be plots, such as lines and whole stands, and outlines
+that are invalid.
 """
 
 from dataclasses import replace
@@ -30,7 +31,7 @@ def locate(table: Table, shapes: np.ndarray, file_crs: Any, given_crs: pyproj.CR
     `shapes` (row,) are shapely geometries. `file_crs` is what the file states, and `given_crs` any
     that the user gave instead.
     """
-    shapely = require("shapely", extra="tables")
+    shapely = require("shapely", extra="tables")  # imports it, or says which pip extra has it
     crs = stated_crs(file_crs)  # None if it is missing or "Undefined"
     is_outline = (shapely.get_dimensions(shapes) == 2) & ~shapely.is_empty(shapes)
     points = shapely.bounds(shapes)[:, :2]
@@ -40,8 +41,10 @@ def locate(table: Table, shapes: np.ndarray, file_crs: Any, given_crs: pyproj.CR
         return replace(table, points=points, crs=crs)
     outlines = shapely.force_2d(shapes)
     outlines[~is_outline] = None
-    is_simple = shapely.get_type_id(outlines) == shapely.GeometryType.POLYGON
-    for index in np.flatnonzero(is_outline & ~(is_simple & shapely.is_valid(outlines))).tolist():
+    is_one_polygon = shapely.get_type_id(outlines) == shapely.GeometryType.POLYGON
+    for index in np.flatnonzero(
+        is_outline & ~(is_one_polygon & shapely.is_valid(outlines))
+    ).tolist():
         outlines[index] = _joined_parts(table, index, outlines[index])
     return replace(table, points=points, crs=crs, outlines=outlines)
 
@@ -59,10 +62,12 @@ def _check_sizes(
     widths = (bounds[:, 2:] - bounds[:, :2]).max(axis=1) * metres_in_unit(crs)
     is_wide = widths > np.where(is_outline, _WIDEST, 0)
     if (may_be_strip := is_wide & is_outline & (widths <= _LONGEST_STRIP)).any():
+        # `ground_areas` gives square metres in any CRS. An area of NaN is refused too.
         is_wide[may_be_strip] = ~(
             ground_areas(shapes[may_be_strip], centres[may_be_strip], crs) <= _LARGEST_STRIP
         )
     for index in np.flatnonzero(is_wide)[:1]:
+        # `source` names the file, and `rows` has each row's number as a spreadsheet shows it.
         raise InputError(
             f"{table.source}, row {table.rows[index]} is a {shapes[index].geom_type} "
             f"{widths[index]:,.0f} m across, not a plot. Supply points, or outlines up to "
@@ -74,8 +79,10 @@ def _check_sizes(
 def _joined_parts(table: Table, index: int, outline: Any) -> Any:
     """The union of an outline's parts, which may touch or overlap. Each must be a valid polygon."""
     shapely = require("shapely", extra="tables")
+    # `as_multipolygons` keeps only the polygons of a shape, even within nested collections.
     parts = shapely.get_parts(as_multipolygons(np.array([outline])))
     for part in parts[~shapely.is_valid(parts)][:1]:
+        # Name the plot by its first column of IDs, if any. `cells` gives a column's values as text.
         names = [name for name in table.columns if is_named_as_identifier(name)][:1]
         label = "".join(f" ({name} {table.columns[name].cells()[index]!r})" for name in names)
         raise InputError(

@@ -15,7 +15,8 @@ priors, whose sds are the "scales". The terms (`terms.py`) are the residual's in
 - offsets, which are the random effects of groups such as stands. A grouping is one way to sort
   places into groups (`groups.py`).
 
-Features are kriged by way of their leading principal components, the "factors". The "parameters"
+Features are kriged by way of their leading principal components, the "factors" that name the model.
+The "scatter" is a factor on the noise's sd, which grows with the predicted amount. The "parameters"
 are those of the terms' covariances, and `values` holds them by name. The posterior that users see
 lists the scales and theta as parameters too.
 
@@ -121,8 +122,8 @@ class Borrowing(Protocol):
     def columns(self) -> Columns: ...
 
     def left_to_explain(self, inputs: Inputs, likelihood: Likelihood) -> tuple[float, np.ndarray]:
-        """The sd that these columns leave of the outcome; and the further variance (plot,) of each
-        plot that lacks any of the earlier responses."""
+        """The outcome's sd that these columns leave unexplained; and the further variance (plot,)
+        of each plot that lacks any of the earlier responses."""
 
     def index(self, coefficients: np.ndarray) -> np.ndarray:
         """What these columns' `coefficients` add, in effect, to those of the covariates and the
@@ -155,6 +156,7 @@ class Equation:
         moment = FEATURE_SCALE**2 * np.eye(len(plots.feature_field.group_names))
         variation = IndexVariation.of(moment, plots.feature_field)
         size_law = SizeLaw.of(plots.places.area)
+        # An `even` scatter is one everywhere.
         return cls(plots, likelihood, term_names, variation, Scatter.even(), size_law)
 
     @property
@@ -167,9 +169,11 @@ class Equation:
     @cached_property
     def columns(self) -> ColumnSet:
         parts: list[Columns] = [
-            Covariates(self.feature_field.basis),  # their lines and curves
+            Covariates(self.feature_field.basis),  # the intercept, and linear and smooth effects
             ProfileFeatures(self.feature_field.group_names),
-            FeatureTrendError(self.variation.trend_root),  # the error of the factors' trend
+            # The error in the factors' fitted trend on the covariates, where features are kriged.
+            # `trend_root` is a square root of the covariance of that error's coefficients.
+            FeatureTrendError(self.variation.trend_root),
         ]
         return ColumnSet([*parts, self.borrowing.columns] if self.borrowing else parts)
 
@@ -253,14 +257,14 @@ class Equation:
             sd,
             looseness,
             extent,
-            self.feature_field.has_profiles,
-            bool(self.feature_field.groupings),
+            has_profiles=self.feature_field.has_profiles,
+            has_groups=bool(self.feature_field.groupings),
         )
 
     @cached_property
     def at_plots(self) -> tuple[Inputs, np.ndarray]:
-        """The columns' inputs at the plots, and the variance (plot,) that gaps in their profiles
-        add."""
+        """What the columns are made from at the plots: covariates, features and loads. Also the
+        variance (plot,) that is added by gaps, the unmeasured heights of their profiles."""
         return self.plots.inputs(self.variation)
 
     @cached_property
@@ -276,7 +280,8 @@ class Equation:
         inputs, gap_variance = self.at_plots
         outcome, error_variance = self.likelihood.observations
         table = np.column_stack([self.columns(inputs), outcome])
-        # Kriging the features has already corrected the `known_trend` part of their trend's error.
+        # `where` gives the slice of the columns of one kind. Subtract `known_trend`, the part of
+        # the trend's error that kriging the features from nearby profiles has already corrected.
         table[:, self.columns.where(FeatureTrendError)] -= self.feature_error.known_trend
         known_variance = error_variance + gap_variance + self._left_to_explain[1]
         return Solver(self.plots.graph, self.terms, table, known_variance)
@@ -286,10 +291,11 @@ class Equation:
         residual."""
         plots = self.plots.places
         if not self.effects:
-            return Offsets.none(table.shape[1])
+            return Offsets.none(columns=table.shape[1])
         kriged_load = self.at_plots[0].kriged_load
         other_terms = [term for term in self.terms if not isinstance(term, SharedInGroup)]
         prior = Offsets.prior(self.effects, values, plots, kriged_load)
+        # `given` updates the prior to the posterior, from the table in the solver.
         return prior.given(
             self.solver._replace(terms=other_terms, table=table), values, plots, kriged_load
         )
@@ -302,14 +308,14 @@ class Equation:
 
     def extra_noise(self, values: Values) -> np.ndarray:
         """The variance that the scatter adds to each plot's noise, or takes from it."""
-        noise = self.residual_terms[0].covariance(values, ITSELF)  # its variance
+        noise = self.residual_terms[0].covariance(values, ITSELF)  # at a lag of zero: its variance
         return (self.scatter(self.at_plots[0]) ** 2 - 1) * self.by_size(self.plots.places) * noise
 
     def corrected_for_size(
         self, mean: np.ndarray, variance: np.ndarray, values: Values
     ) -> np.ndarray:
-        """Shift the predicted `mean` (plot,) of the plots' outcomes as a map's is shifted, so that
-        a plot's size changes its noise but not its back-transformed mean."""
+        """Shift the predicted `mean` (plot,) of the plots' outcomes, so that a plot's size changes
+        its noise but not its back-transformed mean. Maps make the same correction."""
         if not self._has_sizes:
             return mean
         noise = self.residual_terms[0].covariance(values, ITSELF)
@@ -335,7 +341,7 @@ class Equation:
         """
         equation = self
         mode = np.zeros(len(self.posterior(priors).prior))
-        # Rounds are needed for a probit, and if any plot lacks a signal or has gaps in its profile.
+        # The loop runs only for a probit, or if some plot's features are not all measured.
         # `matched` updates a probit's normal pseudo-observations, by expectation propagation.
         for _ in range(max(self.likelihood.ROUNDS, _ROUNDS * self.plots.has_unknown_features)):
             posterior = equation.posterior(priors)
@@ -359,6 +365,7 @@ class Equation:
         """Learn how the noise depends on area, from the plots' leave-one-out errors."""
         plots = self.plots.places
         mean, variance = self.solver.leave_out(*point)
+        # `total_nugget` is the variance that a measurement shares with no other.
         noise = self.by_size(plots) * total_nugget(self.residual_terms, point.values)
         # The last column of the solver's table is the outcome.
         errors = self.solver.table[:, -1] - mean
@@ -389,10 +396,12 @@ class Equation:
         posterior = self.posterior(priors)
         mode = find_mode(posterior, start)
         solution = posterior.solve(mode)[1]
-        theta = np.vstack([solution.mean, solution.root])  # theta' theta is E[theta theta']
-        weights = theta[:, self.columns.where(ProfileFeatures)]
+        # The coefficients' covariance is root' root. So with their mean stacked on it,
+        # moment_root' moment_root is E[theta theta'].
+        moment_root = np.vstack([solution.mean, solution.root])
+        weights = moment_root[:, self.columns.where(ProfileFeatures)]
         if self.borrowing:
-            borrowed = theta[:, self.columns.where(type(self.borrowing.columns))]
+            borrowed = moment_root[:, self.columns.where(type(self.borrowing.columns))]
             weights = weights + self.borrowing.feature_weights(borrowed)
         return replace(
             self, variation=IndexVariation.of(weights.T @ weights, self.feature_field)
@@ -404,11 +413,11 @@ class Equation:
     def parameters(self) -> dict[str, Parameter]:
         of_terms = {
             name: Parameter(
-                (),
-                parameter.long_name,
-                parameter.units,
-                # Its domain, or None if users cannot replace its prior.
-                (0, np.inf) if parameter.takes_prior else None,
+                dims=(),
+                long_name=parameter.long_name,
+                units=parameter.units,
+                # None if users cannot replace its prior.
+                domain=(0, np.inf) if parameter.takes_prior else None,
             )
             for name, parameter in parameters_of(self.terms).items()
             if parameter.log_sd  # otherwise it is fixed
@@ -436,4 +445,5 @@ class Equation:
         """The factor that turns a term's parameter from the standardised outcome's units to the
         user's."""
         is_variance = parameters_of(self.terms)[name].units == VARIANCE
+        # `spread` is what the transformed response was divided by.
         return self.likelihood.standardisation.spread**2 if is_variance else 1.0

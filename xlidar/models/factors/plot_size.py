@@ -34,8 +34,9 @@ class SizeLaw:
     def of(cls, areas: np.ndarray, exponent: float = _EXPONENT) -> Self:
         """The law for plots of these `areas`. It has no effect unless most of them are known.
 
-        At the reference area, the noise has the harmonic mean of these plots' variances. Plots
-        count by their precision, so that is the noise whose back-transform keeps their mean.
+        At the reference area, the noise has the harmonic mean of these plots' variances. A fit
+        weights plots by their precision, so predictions with that much noise keep the plots' mean
+        when they are transformed back to the response's units.
         """
         known = areas[~np.isnan(areas)]
         if len(known) <= len(areas) / 2:
@@ -48,8 +49,11 @@ class SizeLaw:
         `other_variance` is the variance of those errors without the noise. All are (plot,).
         """
         smallness = np.log(self(areas)) / self.exponent / 2
-        # The noise's sd is proportional to exp(exponent * smallness).
-        exponent = posterior_slope(smallness, errors, other_variance, _EXPONENT, _EXPONENT_SD)
+        # The noise's sd is proportional to exp(exponent * smallness), so the exponent is the slope
+        # of its logarithm on `smallness`.
+        exponent = posterior_slope(
+            smallness, errors, other_variance, prior_mean=_EXPONENT, prior_sd=_EXPONENT_SD
+        )
         return self.of(areas, exponent)
 
     def differs_among(self, areas: np.ndarray) -> bool:
@@ -57,7 +61,8 @@ class SizeLaw:
         return bool(np.ptp(np.log(self(areas))) > _SAME_SIZE)
 
     def __call__(self, areas: np.ndarray) -> np.ndarray:
-        """The factor on the noise's variance (place,). It is one where either area is unknown."""
+        """The factor on the noise's variance (place,). It is one where the place's area, or the
+        reference, is unknown."""
         return np.nan_to_num((self.reference / areas) ** self.exponent, nan=1.0)
 
 
@@ -65,8 +70,10 @@ class SizeLaw:
 class NoiseBySize(SiteTerm):
     """What plots' sizes add to the covariance of the `noise`, or take from it.
 
-    The solver adds this to the noise's own term, among the neighbours that its `graph` gives each
-    plot. `graph.members` lists each plot's neighbours and itself, `graph.lags` has the distinct
+    The likelihood conditions each plot on a few neighbours. A `SiteTerm` depends on which plots are
+    paired, so the likelihood takes its covariances from `by_pair`, and adds them to the noise's.
+
+    `graph.members` lists each plot's neighbours and itself, `graph.lags` has the distinct
     separations in space and time, and `graph.pairs` has each pair of members' index into those.
     `values` are the covariance's parameters, by name.
     """
@@ -79,7 +86,8 @@ class NoiseBySize(SiteTerm):
     def of(cls, noise: Term, graph: Graph, factors: np.ndarray) -> Self:
         """The term for plots whose `factors` (plot,) multiply the noise's variance."""
         sd = np.sqrt(factors)[graph.members][..., None]
-        return cls(noise, graph, in_lanes(sd * sd.mT - 1))  # in the layout of `graph.pairs`
+        # `in_lanes` rearranges (plot, member, member) into the layout of `graph.pairs`.
+        return cls(noise, graph, in_lanes(sd * sd.mT - 1))
 
     @property
     def parameters(self) -> Sequence[TermParameter]:
@@ -91,12 +99,14 @@ class NoiseBySize(SiteTerm):
 
     @property
     def among_neighbours(self) -> np.ndarray:
+        """The part of `by_pair` that does not depend on the parameters."""
         return self.excess
 
     def by_pair(self, values: Values) -> np.ndarray:
         """What it adds to the covariance of each pair of members."""
         by_lag = self.noise.covariance(values, self.graph.lags)
-        # The two zeros are for the pairs that have an absent neighbour.
+        # A short list of neighbours is padded. The padding indexes the two appended zeros: one for
+        # its covariances, and one for its variance.
         return np.append(by_lag, (0.0, 0.0))[self.graph.pairs] * self.excess
 
     def slopes(
@@ -107,7 +117,7 @@ class NoiseBySize(SiteTerm):
         lags = self.graph.lags
         count = len(lags.distance)
         lag_gradient = np.bincount(
-            self.graph.pairs.ravel(), (pair_gradient * self.excess).ravel(), count
+            self.graph.pairs.ravel(), weights=(pair_gradient * self.excess).ravel(), minlength=count
         )[:count]
         gradient = self.noise.gradient(values, lags, self.noise.covariance(values, lags))
         return {name: float(slope @ lag_gradient) for name, slope in gradient.items()}

@@ -1,24 +1,26 @@
 """All of a fit's equations together, ready to predict at any places.
 
-An *equation* is one regression on features of the LiDAR profile. A response has one for its amount,
-and one for each yes-or-no *step*, such as whether the amount is zero or is of a certain class. An
-equation's *outcome* is the normal variable that it predicts, held as a `Linear`: a sum of
-independent normal parts. `System` sorts places into three kinds, and finds their outcomes:
+An *equation* is one regression on *features*, the numbers that summarise a LiDAR profile. A
+response has one for its *amount*, if it is continuous, and one for each yes-or-no *step*, such as
+whether it is zero, or whether it is of a certain class. An equation's *outcome* is the normal
+variable that it predicts, held as a `Linear`: a sum of independent normal parts.
+
+`Places` are locations, with whatever was measured there. `System` sorts them into three kinds, and
+finds their outcomes:
 
 - With every *signal*, which is the LiDAR and any further sensor: by the regression, and by kriging
   the plots' residuals (`residual_kriging.py`).
 - With only some of the signals: likewise, but from features that are kriged from the fitted
   profiles. That adds an error, called u.
-- With no signal: by the equation's *surface* (`between/`), which interpolates its predictions at
-  the profiles. A fit with too few profiles has no surfaces, and uses kriged features here too.
+- With no signal, or *between the LiDAR*: by the equation's *surface* (`between/`), which
+  interpolates its predictions at the profiles. A fit with too few profiles has no surfaces, and
+  uses kriged features here too.
 
 It also has the correlations between the equations' errors. Maps (`predictor.py`), change
-(`change.py`) and joint draws (`simulator.py`) are all made from it.
+(`change.py`) and draws that are correlated between places (`simulator.py`) are all made from it.
 
 Each of the `krigings` is one equation with its posterior draws, ready to predict. The
-`feature_field` is the fitted model of the LiDAR, which measures or kriges features anywhere. Its
-`with_fitted_profiles` gives a place any profile that was fitted there at that date, and drops
-profiles that are mostly gaps.
+`feature_field` is the fitted model of the LiDAR, which measures or kriges features anywhere.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -95,8 +97,10 @@ class System:
         return normals[..., None]
 
     def loads(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
-        """The multiplier of u in each outcome (equation, place), and whether a surface serves each
-        place (place,)."""
+        """The multiplier of u in each outcome (equation, place), and whether a surface predicts
+        each place (place,)."""
+        # Give a place any profile that was fitted there at that date, and drop the profiles in
+        # which most heights were not measured.
         places = self.feature_field.with_fitted_profiles(places)
         uses_surface = self._uses_surface(places)
         share = np.sqrt(1 - self.surface_weight * uses_surface)
@@ -105,11 +109,12 @@ class System:
     def by_response(
         self, mean: np.ndarray, variance: np.ndarray, kriged: np.ndarray
     ) -> Iterator[tuple[Response, Outcomes]]:
-        """Yield each response with the `Outcomes` of its own equations.
+        """Yield each response with its own equations' normal distributions, as `Outcomes`.
 
         All three arrays are (equation, place, ...). Where features are `kriged`, any variance above
         that of a place with LiDAR is put down to them, and is correlated between the equations.
         """
+        # Each equation's residual variance, averaged over the posterior.
         with_lidar = np.array([each.variance_with_lidar for each in self.krigings])
         from_features = np.maximum(variance.T - with_lidar, 0.0).T * kriged
         outcomes = Outcomes(mean, variance, from_features, self.feature_correlation)
@@ -133,6 +138,7 @@ class System:
                 yield rows, places if len(rows) == len(places) else places[rows], method
 
     def _uses_surface(self, places: Places) -> np.ndarray:
+        # `signals_seen` (signal, place) says which signals were measured at each place.
         return (self.feature_field.signals_seen(places).sum(axis=0) == 0) & bool(self.surfaces)
 
     def _with_signals(self, places: Places) -> list[Linear]:
@@ -142,7 +148,7 @@ class System:
         return self._by_regression(PlotSet.with_kriged_features, places)
 
     def _by_regression(self, locate: Callable[..., Located], places: Places) -> list[Linear]:
-        """Each equation's outcome, from the regressors and the nearest plots that `locate` finds.
+        """Each equation's outcome, from the regressors and the neighbours that `locate` finds.
 
         An equation's `variation` is the size of the error that unmeasured features leave in it.
         """
@@ -172,14 +178,16 @@ class System:
         Two equations' covariance is the posterior mean of w' C w, where C is the features'
         covariance, and each w is one equation's coefficients on them.
 
-        A step that is learned from plots without LiDAR is conditional on the earlier steps already.
-        So a step's correlations are scaled down by the share of its plots that have LiDAR.
+        Where a step is learned from plots without LiDAR, it is already conditional on the earlier
+        steps. So a step's correlations are multiplied by the square root of the share of its plots
+        that have every signal.
         """
         # The factors are the features' principal components, along `axes`. Each has a spatial
         # variance `sigma2` and a nugget, and `leftover` is the covariance that they leave out.
         factors = self.feature_field.factors
         feature_covariance = factors.axes * (factors.sigma2 + factors.nugget) @ factors.axes.T
         feature_covariance += factors.leftover
+        # `theta` (draw, column) has all the coefficients, and `where` gives the features' slice.
         feature_columns = self.krigings[0].equation.columns.where(ProfileFeatures)
         weights = np.array([each.draws.theta[:, feature_columns] for each in self.krigings])
         covariance = np.tensordot(weights @ feature_covariance, weights, ((1, 2), (1, 2)))
@@ -204,6 +212,7 @@ class System:
             count = self.surfaces[0].profile_count  # the profiles come first among its data
             rows = slice(0, count, -(-count // _SAMPLE))
             surfaces = [self.surfaces[index] for index in self.main_equations]
+            # Column 0 has the residuals. The others are for a jackknife of the surface's fit.
             residuals = np.array([surface.residuals[rows, 0] for surface in surfaces], float)
             residuals /= np.linalg.norm(residuals, axis=1, keepdims=True) + 1e-300
             correlation[np.ix_(self.main_equations, self.main_equations)] = residuals @ residuals.T

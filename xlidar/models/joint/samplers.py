@@ -1,15 +1,17 @@
 """The joint model's samplers, one for each value of the option `method`.
 
-Each applies a general sampler of `inference/` to this model's posterior. In go the log posterior
-over unconstrained coordinates, Laplace's normal approximation at its mode, and the settings. Out
-come `Chains` of positions, which are vectors of those coordinates.
+The joint model fits the LiDAR's profiles (the signal) and the plots' response, such as biomass,
+together. Each sampler applies a general one of `inference/` to its posterior. It takes the log
+posterior over unconstrained coordinates, Laplace's normal approximation at its mode, and settings
+such as the number of draws. It returns `Chains` of positions, which are vectors of the coordinates.
 
 `beta_z` and `beta_y`, together beta, are the regression coefficients of the LiDAR signal and of the
 plots' response. `alpha` weighs the latent canopy process in the response. The latent Gaussian
 processes are always integrated out, or collapsed. The paper is that of Finley et al.
 
-`prior.coordinates` gives the indices in a position of the named parameters, and `prior.flat` their
-values as one vector. A run of open length ends when such monitored values have mixed.
+The `prior` maps a position to the parameters. `prior.coordinates` gives the indices in a position
+of the named parameters, and `prior.flat` their values as one vector, which a sampler monitors: if
+the user set no number of draws, it runs until those values have mixed.
 `prior.bounded` lists the coordinates that are probits of parameters with a uniform prior.
 """
 
@@ -41,9 +43,10 @@ _STEP_FRACTIONS = (1.0, 0.4, 0.1)
 def _nuts(posterior: LogPosterior, approximation: Gaussian, settings: Settings) -> Chains:
     """Sample by NUTS, the no-U-turn sampler.
 
-    The plots fix beta_y less alpha times beta_z, so the posterior has a curved ridge. `Twist`
-    changes coordinates so that the chains run along it. `twist.pull` gives the density over the
-    new coordinates, and calling `twist` maps those back to positions.
+    The plots pin down the combination beta_y - alpha beta_z, so the posterior has a curved ridge.
+    `Twist` changes coordinates so that the chains run along it: beta_y follows beta_z, with slopes
+    that change with alpha. `twist.pull` gives the density over the new coordinates, and calling
+    `twist` maps those back to positions.
     """
     prior = posterior.prior
     twist = Twist(posterior, approximation, *map(prior.coordinates, ("beta_y", "beta_z", "alpha")))
@@ -77,7 +80,8 @@ def sample_collapsed(
 ) -> Chains:
     """The paper's sampler: a Gibbs step for beta, and one random walk for the rest."""
     step = BetaStep(posterior, approximation)
-    gibbs = GibbsStep(step.coordinates, step)
+    gibbs = GibbsStep(step.coordinates, move=step)
+    # `posterior.value` is the log density alone. Calling `posterior` gives its gradient too.
     return sample_metropolis(posterior.value, approximation, settings, gibbs)
 
 
@@ -98,6 +102,7 @@ class BetaStep:
         mode, covariance = approximation
         self.coordinates = posterior.prior.coordinates("beta_z", "beta_y")
         nudged = mode + _NUDGE * np.eye(len(mode))[self.coordinates]
+        # J', which is (coordinate, coefficient).
         self._jacobian = np.array([self._beta(each) - self._beta(mode) for each in nudged]) / _NUDGE
         at_mode = np.linalg.inv(covariance)[np.ix_(self.coordinates, self.coordinates)]
         self._factor_at_mode = cholesky(at_mode, lower=True)
@@ -119,7 +124,7 @@ class BetaStep:
         return position, accepted / len(self._fractions)
 
     def _beta(self, position: np.ndarray) -> np.ndarray:
-        state = self._posterior.state(position)
+        state = self._posterior.state(position)  # the parameters, scaled as the likelihood has them
         return np.concatenate([state.beta_z.ravel(), state.beta_y])
 
     def _precision_factor(self, position: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Estimating the spatial covariance of a surface's residuals.
 
-A surface maps a value between the LiDAR as a trend on covariates, plus kriged residuals. Divided by
-their typical size, the residuals at places s are modelled as
+A surface interpolates a value that is known at the LiDAR's profiles, as a trend on covariates plus
+kriged residuals. A *site* is a place with data. Divided by their typical size, the residuals at
+places s are modelled as
 
     residual(s) = level(s) + slope(s) score(s) + any groups' offsets + nugget
 
@@ -14,12 +15,13 @@ over the decays, are fixed, from the spacing of the LiDAR's profiles to a third 
 Only the variances are estimated, by Vecchia's nearest-neighbour likelihood with log-normal priors.
 
 The profiles cannot show how the land varies beyond their extent, but it does. So `level` goes on to
-longer ranges, each with the variance of the longest that they do show, and it has a constant.
+longer ranges, each with the variance of the longest that they do show. It also has a constant,
+which is an exponential with a decay of zero.
 
 A `Solver` computes that likelihood. It takes a `Graph`, which lists each site's neighbours, and
 *terms*: covariance functions that are summed. A `TermParameter` is a name, with the median and the
-`log_sd` of a log-normal prior, and `Values` are parameters by name. A `Geometry` holds the fitted
-sites, the spacing of the LiDAR's footprints, and a fine `lattice` on which neighbours are found.
+`log_sd` of a log-normal prior, and `Values` are parameters by name. A `Geometry` describes where
+the fitted sites lie.
 """
 
 from collections.abc import Sequence
@@ -53,9 +55,10 @@ _CONSTANT_VARIANCE = 0.1
 _LEVEL_VARIANCE = 0.6
 _SLOPE_VARIANCE = 0.15
 _LOG_SD = 1.2  # the priors' sd, on the log scale
+# A `floor` is added to the log-normal value, which keeps it above zero.
 _NUGGET = TermParameter("nugget", median=0.3, log_sd=_LOG_SD, floor=LEAST_NOISE)
-# With dates: psi is the fields' decay for a year, and the odds are those of the share of the nugget
-# that a spot keeps between visits.
+# With dates, covariances fade as exp(-psi years). Part of the nugget persists between visits to one
+# location, and `odds` is the ratio of that part to the rest.
 _AGEING = Ageing(
     rate=TermParameter("psi", median=0.05, log_sd=1.5),
     odds=TermParameter("odds", median=1.0, log_sd=1.5),
@@ -71,7 +74,9 @@ class VaryingSlope(SiteTerm):
 
     variance: TermParameter
     decay: float
-    entries: np.ndarray  # for a variance of one, within each site's set of neighbours
+    # The covariances among each site and its neighbours, for a variance of one. The solver reads
+    # them from `among_neighbours`, and multiplies them by the variance.
+    entries: np.ndarray
 
     @classmethod
     def of(
@@ -80,7 +85,8 @@ class VaryingSlope(SiteTerm):
         """For the sites of a `graph` of neighbours, whose scores are `score` (site,)."""
         # `members` (site, member) are a site's neighbours, padded with ABSENT, and the site itself.
         scores = score[graph.members] * (graph.members != ABSENT)
-        # `pairs` index the distinct separations, `lags`. The two zeros serve pairs with padding.
+        # `pairs` has each pair of members' index into the distinct separations, `lags`. Padding
+        # indexes the two appended zeros: one for its covariances, and one for its variance.
         # `in_lanes` lays out the sites' matrices as `pairs` is laid out, for vector arithmetic.
         correlation = np.append(np.exp(-decay * graph.lags.distance), (0.0, 0.0))[graph.pairs]
         return cls(variance, decay, correlation * in_lanes(scores[:, :, None] * scores[:, None]))
@@ -108,7 +114,7 @@ class LearnedCovariance(NamedTuple):
 def fitted_decays(geometry: Geometry) -> np.ndarray:
     """The decays of the exponentials whose variances are estimated, from the shortest range up."""
     shortest = geometry.footprint_spacing
-    longest = max(geometry.extent / 3, shortest)
+    longest = max(geometry.extent / 3, shortest)  # `extent` is the bounding box's diagonal
     count = 1 + max(int(np.ceil(np.log(longest / shortest) / np.log(_MOST_RANGE_RATIO))), 1)
     return 1 / np.geomspace(shortest, longest, count)
 
@@ -128,6 +134,7 @@ def learn_covariance(
     """
     decays = fitted_decays(geometry)
     count = len(decays)
+    # Coordinates are snapped to the fine `lattice`, so that rounding cannot change the neighbours.
     graph = Graph.of(sites.xy, sites.time, geometry.lattice, groups=sites.groups)
     levels = []
     slopes = []
@@ -154,7 +161,8 @@ def learn_covariance(
     posterior = Posterior(solver, Prior.of(terms, [intercept_prior]))
     mode, mean = posterior.mode_and_mean()
 
-    # Take the means: the data say little of the longest ranges, and modes would understate them.
+    # Take the fields' variances at their means: the data say little of the longest ranges, and
+    # modes would understate them.
     level_variances = np.array([_CONSTANT_VARIANCE, *(mean[term.variance.name] for term in levels)])
     slope_variances = np.array([mean.get(f"slope {index}", 0.0) for index in range(count)])
     odds = mode.get("odds", 0.0)
@@ -162,16 +170,16 @@ def learn_covariance(
         variances=level_variances,
         decays=np.r_[0.0, decays, decays_beyond],
         nugget=mode["nugget"],
-        kept_share=odds / (1 + odds),
-        ageing=mean.get("psi", 0.0),
+        kept_share=odds / (1 + odds),  # of the nugget, between visits
+        ageing=mean.get("psi", 0.0),  # the rate of fading, per year
     )
     slope = FixedExponentials(slope_variances, decays, nugget=0.0, ageing=level.ageing)
     return LearnedCovariance(level, slope, mean, posterior)
 
 
 def fixed_slopes(slope: FixedExponentials, graph: Graph, score: np.ndarray) -> list[VaryingSlope]:
-    """An estimated `slope` field as a solver's terms. Each variance is its prior's median, and that
-    prior has no width."""
+    """An estimated `slope` field as a solver's terms. A `log_sd` of zero holds each variance at
+    its estimate."""
     exponentials = enumerate(zip(slope.variances, slope.decays, strict=True))
     return [
         VaryingSlope.of(TermParameter(f"slope {index}", variance, log_sd=0.0), decay, graph, score)

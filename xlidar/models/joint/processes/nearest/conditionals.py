@@ -10,9 +10,10 @@ in the eight lanes of a vector register.
 
 `ValuewiseProfiles` applies this to LiDAR profiles with many unmeasured heights, one value at a
 time, and `plot_density.py` applies it to the plots. A profile is a regression (`beta_z`) plus a
-Gaussian process over place and height (variance `sigma2_u`) plus noise (variance `tau2_z`). A level
-is the index of a height, and a lag is a difference in height. Gradients are passed back by hand.
-The adjoint of x, `x_bar`, is the gradient of the log density with respect to x.
+Gaussian process over place and height (variance `sigma2_u`) plus noise (variance `tau2_z`). A site
+is the location of a profile or a plot, a level is the index of a height, and a lag is a difference
+in height. Gradients are passed back by hand. The adjoint of x, `x_bar`, is the gradient of the log
+density with respect to x.
 
 `@kernel` compiles a function with numba, and `workspace` makes zeros with a last axis of `WIDTH`
 lanes. A `State` holds one value of every parameter, or a gradient. `Gneiting` tabulates the
@@ -116,7 +117,7 @@ def conditional_log_density(
     members, sizes, slots = conditionals
     width = members.shape[1]
     matrix = workspace(width, width)
-    vectors = workspace(4, width)
+    vectors = workspace(4, width)  # row VALUES has the members' values; the rest are working space
     row_bar = workspace(1, width)
     values_bar = np.zeros(len(values))
     table_bar = np.zeros(len(table))
@@ -131,15 +132,15 @@ def conditional_log_density(
             for j in range(i + 1):
                 for lane in range(WIDTH):
                     matrix[i, j, lane] = table[slots[row + j, lane]]
-        # The last member's log density given the others, summed over lanes; 1.0 says that none of
-        # it is integrated out. This leaves the values' gradient in the row VALUES, and in the other
-        # rows what `covariance_adjoint` needs.
+        # The last member's log density given the others, summed over lanes. The 1.0 is the share of
+        # that member that is not integrated out. The call leaves the values' gradient in the row
+        # VALUES, and in the other rows what `covariance_adjoint` needs.
         total += log_conditional(matrix, vectors, size, 1.0)
         for i in range(size):
             row = start + i * (i + 1) // 2
             for lane in range(WIDTH):
                 values_bar[members[batch, width - size + i, lane]] += vectors[VALUES, i, lane]
-            for j in range(i + 1):
+            for j in range(i + 1):  # `store` writes all the lanes of row_bar[0, j] at once
                 store(row_bar, (0, j), covariance_adjoint(vectors, i, j))
             for j in range(i + 1):
                 for lane in range(WIDTH):
@@ -151,11 +152,12 @@ def conditional_log_density(
 
 
 class ValuewiseProfiles:
-    """A `JointLikelihood` of the last `len(neighbours)` profiles, given those before them.
+    """The log likelihood of the last `len(neighbours)` profiles, given those before them.
 
     Each value is conditioned on the `count` earlier values most correlated with it at `pilot`, a
     rough first estimate of the parameters. They are sought in its own profile and in those of its
-    `neighbours`. A call returns the log density, and adds to any `gradient`.
+    `neighbours`, a row of earlier profiles' indices. A call returns the log density, and adds to
+    any `gradient`.
     """
 
     def __init__(
@@ -167,7 +169,9 @@ class ValuewiseProfiles:
         pilot: State,
     ) -> None:
         self._profiles = profiles
+        # `values` are the distinct lags, and `index` (level, level) points into them.
         self._lags = HeightLags(heights)
+        # `signal` (site, level) has the LiDAR's values, and `seen` says which were measured.
         site, self._level = np.indices(profiles.signal.shape).reshape(2, -1)
         count = min(count, int(profiles.seen.sum()) - 1)
         first = len(profiles) - len(neighbours)
@@ -195,6 +199,7 @@ class ValuewiseProfiles:
             covariance.pull_back(covariance_bar.reshape(covariance.values.shape), gradient)
             gradient.sigma2_u += variances_bar.sum()
             gradient.tau2_z += variances_bar.reshape(residuals.shape).sum(axis=0)
+            # `design` (site, column) is the regression's design matrix.
             gradient.beta_z -= values_bar[:-1].reshape(residuals.shape).T @ self._profiles.design
         return value + self._constant
 
