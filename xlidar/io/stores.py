@@ -2,9 +2,9 @@
 
 Saved models and their maps are Zarr stores: sets of "keys" (file-like names) with their bytes, in a
 folder, in memory or in object storage. `resolve` turns whatever the user passed into a `Place`.
-`check_writable` refuses to overwrite anything that is not a Zarr store. `staging` has the new store
-written beside the old one, and swaps it in only once it is whole. `replacing` does the same for any
-local file.
+`check_writable` refuses to overwrite anything that is not a Zarr store. `staging` gives a temporary
+place to write the new store to, and swaps it in only once it is whole. `replacing` does the same
+for any local file.
 """
 
 import json
@@ -35,7 +35,7 @@ _ROOT_DOCUMENTS = (*_NODE_DOCUMENTS, ".zattrs", ".zmetadata")  # all the keys th
 
 def resolve(store: Any, *, writing: bool = True) -> Place:
     """The place that a path, an fsspec URL or mapper, a dict or a Zarr store stands for."""
-    if isinstance(store, str) and ("://" in store or "::" in store):
+    if isinstance(store, str) and ("://" in store or "::" in store):  # "::" chains fsspec URLs
         store = _from_url(store)
     elif isinstance(store, str | os.PathLike) and os.fspath(store):
         return Path(store).expanduser().resolve()
@@ -62,7 +62,7 @@ def resolve(store: Any, *, writing: bool = True) -> Place:
 
 
 def holds_store(place: Place) -> bool:
-    """Whether a Zarr store is there, or else nothing. Anything else there is refused."""
+    """True if a Zarr store is there, and False if nothing is. Anything else raises an error."""
     with as_store_error(place):
         if not _is_file(place):
             keys = as_keys(place)
@@ -86,8 +86,9 @@ def check_writable(place: Place, *, overwrite: bool) -> bool:
 
 
 def already_exists(place: object) -> StoreError:
-    """The error for a place that is taken. `Option` is spelled for Python or for the command."""
-    overwrite = Option("overwrite", True)
+    """The error for a place that is taken."""
+    # A `Message` shows each `Option` as a Python keyword, or as a flag on the command line.
+    overwrite = Option("overwrite", value=True)
     return StoreError(Message(f"{place} already exists. Pass ", overwrite, " to replace it."))
 
 
@@ -200,9 +201,9 @@ def is_shared(place: StorePath) -> bool:
 
 @contextmanager
 def as_store_error(place: object) -> Iterator[None]:
-    """Name the place when it cannot be read or written. Nothing is to be computed inside.
+    """Turn any error within, other than xlidar's own, into a `StoreError` that names the place.
 
-    Any error within, other than xlidar's own, is blamed on the place.
+    Wrap only reading and writing in it, or a failed computation would be blamed on the place.
     """
     try:
         yield
@@ -221,7 +222,7 @@ def _from_url(url: str) -> FsspecStore:
 
 def _protocols(store: FsspecStore) -> set[str]:
     """The names of a store's fsspec file system, such as "s3", "file" or "memory"."""
-    protocol = getattr(store.fs, "sync_fs", store.fs).protocol
+    protocol = getattr(store.fs, "sync_fs", store.fs).protocol  # inside any asynchronous wrapper
     return {protocol} if isinstance(protocol, str) else set(protocol)
 
 

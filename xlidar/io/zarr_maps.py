@@ -4,11 +4,14 @@ The maps are a Dataset of predictions, usually lazy. First a "template" is writt
 and coordinates, marked as unfinished. Then the maps are computed tile by tile (`tiling`), where a
 tile is one stored chunk of every variable. Last, the store is marked as complete. Resuming checks
 that the store was begun for the same fit (fitted model) and the same target (the grid or points
-predicted at), and computes only the tiles that are missing or damaged.
+predicted at), and computes only the tiles that are missing or damaged. The Dataset may also lie
+over "areas", such as stands, with a total for each. Users call `to_zarr` through xlidar's xarray
+accessor, as `maps.lidarbhm.to_zarr`.
 
 A `place` is where the store lies: a local folder, or a Zarr `StorePath`. `stores.as_keys` gives
-either as the latter. `Tiling.names` are the "tiled" variables: the numeric ones that span the grid,
-points or areas.
+either as the latter. A `Tiling` has the `names` of the "tiled" variables: the numeric ones that
+span the grid, points or areas. Along each tiled dimension, `sizes` has the length of the maps, and
+`sides` that of a tile. An `Index` is a tile's position among the tiles.
 """
 
 import json
@@ -107,14 +110,14 @@ def to_zarr(
     elif stores.check_writable(place, overwrite=overwrite):  # True if there is one to replace
         with stores.staging(place) as new:  # `new` replaces `place` on success.
             _write(maps, new, zarr_format, progress)
-            # If the last copy fails, the staged store is the finished one.
+            # Marked now, so that `new` is a finished store even if copying it to `place` fails.
             _set_attributes(stores.as_keys(new), {STATUS: COMPLETE})
     else:
         _write(maps, place, zarr_format, progress)
     _finish(maps, place)
 
 
-@gathering()
+@gathering()  # merges the tiles' warnings into one
 def to_new_zarr(maps: xr.Dataset, path: Path, alongside: Alongside, *, progress: bool) -> None:
     """As `to_zarr`, where there is no store yet, and with other work in the same pass.
 
@@ -129,7 +132,7 @@ def to_new_zarr(maps: xr.Dataset, path: Path, alongside: Alongside, *, progress:
 
 def _to_store(maps: xr.Dataset) -> xr.Dataset:
     """The maps as they are stored: checked, georeferenced, and with names that a store allows."""
-    maps = as_maps(maps)
+    maps = as_maps(maps)  # checks the dimensions, and puts a grid's y and x last
     if maps.attrs.get(STATUS) == UNFINISHED:
         raise InputError(
             "These maps come from an unfinished store, and a copy would pass for a finished one. "
@@ -143,7 +146,8 @@ def _to_store(maps: xr.Dataset) -> xr.Dataset:
 
 def _finish(maps: xr.Dataset, place: stores.Place) -> None:
     """Mark the store as complete."""
-    # The checks that the user overrode with accept=. A resumed run may have overridden more.
+    # An attribute that names the checks of input that the user overrode with the option `accept`.
+    # A resumed run may have overridden more.
     accepted = accepted_attribute(maps.attrs)
     _set_attributes(stores.as_keys(place), {ORDER: maps.attrs[ORDER], STATUS: COMPLETE, **accepted})
 
@@ -170,19 +174,20 @@ def _write(
 def _resume(maps: xr.Dataset, place: StorePath, progress: bool) -> None:
     """Compute the tiles that an existing store lacks, if it was begun for these maps."""
     try:
-        # A store that was begun under the user's own names of variables keeps those.
-        if OWN_NAMES not in _open_group(place).attrs:  # the record of any renamed variables
+        # The attribute OWN_NAMES records the user's names of any variables renamed for storage.
+        # If the store has no such record, undo the renaming in the maps too.
+        if OWN_NAMES not in _open_group(place).attrs:
             maps = with_own_names(maps)
         reason = _why_not_resumable(maps, place)
     except Exception as error:  # Codecs and parsers each have errors of their own.
         reason = f"it is damaged ({error})"
     if reason:
         raise StoreError(
-            Message(
+            Message(  # shows each `Option` as a Python keyword, or as a flag on the command line
                 f"{place} cannot be resumed: {reason}. Write to another place, or replace it with ",
-                Option("overwrite", True),
+                Option("overwrite", value=True),
                 " instead of ",
-                Option("resume", True),
+                Option("resume", value=True),
                 ".",
             )
         )
@@ -265,7 +270,7 @@ def _identity(place: StorePath) -> list[Any] | None:
 
 def _write_tile(place: StorePath, dims: dict[str, Any], identity: Any, tile: Tile) -> None:
     """Store one chunk of every variable, provided that the store is still the one begun."""
-    window, variables = tile
+    window, variables = tile  # its slice of each tiled dimension, and each variable's values there
     with stores.as_store_error(place):
         if _identity(place) != identity:
             raise StoreError(
@@ -289,7 +294,8 @@ def _template(maps: xr.Dataset, tiling: Tiling, zarr_format: int, consolidated: 
     }
     encoding: dict[Any, dict[str, Any]] = {}
     for name, variable in template.variables.items():
-        if variable.dtype == bool:  # rioxarray's mark on a clipped mask would read back as NaN.
+        # rioxarray gives a clipped mask a fill value, which would read back as NaN.
+        if variable.dtype == bool:
             variable.attrs.pop("_FillValue", None)
         if name in tiling.names:
             variable.data = da.empty(variable.shape, dtype=variable.dtype, chunks=-1)

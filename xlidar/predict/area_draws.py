@@ -9,9 +9,8 @@ share). `finish_draws` then adjusts those sums, in this order, for:
     3. bare ground, whose total may be exactly zero
     4. a relative error that all field plots share, such as that of the allometry
 
-A "column" is one predicted number: a numeric response, or the share of one class. A response
-with `categories` is one of classes. If
-`fit.is_change`, each is a difference between two dates, which may be negative.
+A "column" is one predicted number: a numeric response, or the share of one class of a categorical
+response. If `fit.is_change`, each column is a difference between two dates, which may be negative.
 """
 
 import numpy as np
@@ -23,8 +22,8 @@ from xlidar.predict.edges import EdgeSums, with_edges
 from xlidar.predict.estimators import model_error_draws, shared_factors
 from xlidar.predict.regions import Regions
 
-# A draw of a region's mean counts as fully bare up to the first share of the plots' mean, and as
-# not bare at all from the second.
+# A draw of a region's mean, divided by the field plots' mean, counts as fully bare below the first
+# of these, and as not bare at all above the second.
 _BARE = (0.05, 0.1)
 _EMPTY = 1 / 6  # the chance that ground which looks bare holds nothing at all
 
@@ -36,10 +35,11 @@ def finish_draws(
     shared_errors: list[float],
     seed: int,
 ) -> np.ndarray:
-    """The regions' corrected totals in each draw: (region, column times draw).
+    """The regions' corrected totals in each draw: (region, column * draw).
 
-    `parts` are the sums over all tiles, as in `tile_sums.Sums`. The edges' parts are removed from
-    it. `shared_errors` has, for each response, the relative sd of the error common to all plots.
+    `parts` has, by name, sums over each region's pixels or points (`tile_sums.Sums`). Those for the
+    edges are popped from it. `shared_errors` has, for each response, the relative sd of the error
+    common to all plots.
     """
     draws = parts["draws"].reshape(regions.count, fit.schema.columns, -1)
     count = draws.shape[2]
@@ -49,11 +49,12 @@ def finish_draws(
         # random stream apart from the seed's others. Rows go by the regions' ranks in size, so the
         # user's order of polygons does not matter.
         normals = shuffled_scores(regions.count, count, [2, seed])[regions.ranks]
+        # Over the cut pixels: a correction to each total, and the size of that correction's error.
         sums = EdgeSums(*map(parts.pop, EdgeSums._fields))
         draws = with_edges(draws, sums, size / regions.coverage.pixel_hectares, normals)
 
-    # `parts()` has a model of each response alone, whose `link` is its transform, and whose
-    # `sites.response` has the plots' values (NaN at the sites with only LiDAR).
+    # `model.parts()` gives a model of each response alone, paired with its parameters' names. Its
+    # `link` is the response's transform.
     responses = zip(fit.schema.responses, fit.model.parts(), shared_errors, strict=True)
     for column, (response, (model, _), error) in enumerate(responses):
         if response.categories:
@@ -63,10 +64,11 @@ def finish_draws(
                 draws[:, column:] = shares * size[:, None, None] / (shares.sum(1)[:, None] + 1e-300)
             continue
         if "model_error" in parts:
-            # The totals' derivatives by that model's standardised coefficients.
+            # The totals' derivatives by the standardised coefficients of the satellite's model.
             slopes = parts["model_error"].reshape(*draws.shape[:2], -1)[:, column]
             draws[:, column] += model_error_draws(slopes, count, seed)
         if model.link.is_never_negative and not fit.is_change:
+            # `sites.response` has the plots' values, and NaN at the sites with only LiDAR.
             at_plots_mean = size * np.nanmean(model.sites.response)
             draws[:, column] = _with_bare_ground(draws[:, column], at_plots_mean, regions)
         # Step 4: one log-normal factor for each draw, the same in all regions.
@@ -80,7 +82,8 @@ def _with_bare_ground(sums: np.ndarray, at_plots_mean: np.ndarray, regions: Regi
     It is applied to each shared piece, and to what each area has outside its shared pieces. `sums`
     is (region, draw).
     """
-    # Pairs of a piece and an area that holds it. Among the regions, the pieces follow the areas.
+    # Pairs of a piece and an area that holds it. The regions are the areas, each of which has one
+    # of the user's `labels`, and then the pieces.
     piece, area = regions.holders
     entries = np.ones(len(area)), (area, len(regions.labels) + piece)
     holds = csr_array(entries, shape=(regions.count, regions.count))
@@ -105,6 +108,7 @@ def _reaching_zero(sums: np.ndarray, at_plots_mean: np.ndarray) -> np.ndarray:
     sums = sums.copy()
     bare_sums = sums[rows]
     quantiles = (bare_sums.argsort(axis=1).argsort(axis=1) + 0.5) / bare_sums.shape[1]
+    # A fully bare draw loses all up to the quantile _EMPTY, and nothing from twice that quantile.
     taken = bareness[rows] * bare_sums * np.clip(2 - quantiles / _EMPTY, 0.0, 1.0)
     kept = bare_sums - taken
     sums[rows] = kept * (bare_sums.sum(axis=1) / (kept.sum(axis=1) + 1e-300))[:, None]

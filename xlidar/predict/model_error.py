@@ -13,8 +13,6 @@ The regressions square a linear predictor, so a shot with the response y has slo
 b y. A pixel's slopes are that curve at its mapped mean. Each of GEDI's strata has its own
 regression, so the curve is fitted in "patches" of neighbouring shots. A "column" is one numeric
 response, or one class. A "parameter" is one element of z, never one of the fit's own.
-`fit.model_errors` has, by response, each shot's slopes divided by its value. `Revisits` are places
-at two dates, for a change.
 """
 
 from dataclasses import dataclass
@@ -87,19 +85,21 @@ class ModelErrorSlopes:
     @classmethod
     def of(cls, fit: FitData) -> Self | None:
         """Learn the slopes of a fit, or give None if none of its responses has such an error."""
-        if not fit.model_errors:
+        if not fit.model_errors:  # by response, each shot's slopes divided by its value
             return None
         maps = {}
         for column, relative in _relative_slopes(fit).items():
             part = fit.parts[column]  # the fit of this response alone
-            # The sites are all the fitted locations, of which some may have no response.
+            # The sites are all the fitted locations. `has_plot` marks those with this response.
             shots = part.model.sites[part.model.sites.has_plot]
-            with serial_blas():
+            with serial_blas():  # BLAS on one thread
                 left_out = part.model.leave_one_out(part.draws, _LEFT_OUT_DRAWS)
-            # On the response's own scale: (1, shot, component). The predictive distribution is an
-            # even mixture, with a component for each posterior draw or one for them all.
+            # Undo the response's transform, `link`: (1, shot, component). The predictive
+            # distribution is an even mixture, with a component for each posterior draw or one for
+            # them all.
             means, _ = left_out.moments(part.model.link)
             mapped = means[0].mean(axis=1)
+            # `relative` has a row for each shot that has any response. Keep those with this one.
             of_shots = relative[part.model.sites.has_plot[fit.model.sites.has_plot]]
             slopes = shots.response[:, None] * of_shots
             xy = shots.xy * fit.schema.is_located  # Without coordinates, all fall in one patch.
@@ -109,12 +109,12 @@ class ModelErrorSlopes:
         return cls(maps, _most_parameters(fit), one_date_predictor)
 
     def __call__(self, places: Places, means: np.ndarray) -> np.ndarray:
-        """The slopes (place, column times parameter), from the mapped `means` (place, column).
+        """The slopes (place, column * parameter), from the mapped `means` (place, column).
 
         For change they are the later date's slopes less the earlier one's, so most of the error
         cancels.
         """
-        if not isinstance(places, Revisits):
+        if not isinstance(places, Revisits):  # the same places at two dates, for a change
             return self._at_one_date(places, means)
         assert self.one_date_predictor is not None
         before = predicted_means(self.one_date_predictor, places.before)
@@ -131,14 +131,15 @@ class ModelErrorSlopes:
 def sample_slopes(
     fit: FitData, sample: PlotSample, fitted: np.ndarray, shares: np.ndarray
 ) -> np.ndarray:
-    """The stratified mean of the slopes of each area's own shots: (region, column times parameter).
+    """The stratified mean of the slopes of each area's own shots: (region, column * parameter).
 
     The regions are the areas, and then the pieces of ground that several share, which a total of
-    them all must count once. One with no shots listed gets the mean of all shots.
-    `fitted` gives each sampled shot's index among the model's. `shares` (region, stratum)
-    are the sampling strata's shares of each region.
+    them all must count once. A region with no shots in `sample` gets the mean of all shots.
+    `fitted` gives each sampled shot's index among the shots that the model was fitted to. `shares`
+    (region, stratum) are the sampling strata's shares of each region.
     """
-    # A row for each shot in each area that holds it. Its "number" indexes `fitted`.
+    # A table with a row for each shot in each area that holds it. "number" is the shot's position
+    # in `fitted`, and "observed" (row, column) has its responses, NaN where unmeasured.
     plots = sample.plots
     region, stratum = plots["area"], plots["stratum"]
     mean_slopes = np.zeros((len(shares), fit.schema.columns, _most_parameters(fit)))

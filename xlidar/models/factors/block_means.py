@@ -1,15 +1,15 @@
 """Kriging from every site at once: the nearest one by one, and the rest as means of blocks.
 
 The sites are split in two, again and again, into a binary tree of *blocks*. A *node* of the tree is
-a site or a block. For any place, `BlockTree.around` picks a few dozen nodes that hold each site
-once, and that grow with their distance. Those are the neighbours, or *members*, that `kriging.py`
-kriges the place from.
+a site or a block. For any place, `BlockTree.around` picks a few dozen nodes that together hold
+each site exactly once, and that are larger the farther they are from the place. Those are the
+neighbours, or *members*, that `kriging.py` kriges the place from.
 
 A block counts as one value, its sites' weighted mean, at their centre. It has a *blur*, their mean
 squared distance from that centre, which is added to its squared distance from other points. It also
-has a nugget that makes its variance that of the mean.
+has a nugget that makes its variance that of the mean. A single site's blur is zero.
 
-Coordinates are in steps of the `Lattice`, a unit of which 2^16 make the sites' typical spacing.
+Coordinates are scaled so that the sites' typical spacing is 2^16.
 ABSENT is the number that pads a list of members, and `@kernel` compiles a function with numba.
 """
 
@@ -23,8 +23,8 @@ from xlidar.models.factors.kriging import KrigingPoints, paired_covariance
 from xlidar.models.factors.kriging_neighbours import campaigns
 from xlidar.models.neighbours import ABSENT
 
-# A block is split first if its size is large beside this power of its distance. Above one, it
-# spends more blocks on the near ground, where the short ranges are.
+# The block with the greatest size / distance^power is split first. A power above one spends more
+# of the members on the near ground, where correlation of short range matters.
 _DISTANCE_POWER = 2.0
 
 
@@ -71,14 +71,14 @@ class BlockTree:
     def items(self, tables: np.ndarray, sites: KrigingPoints) -> KrigingPoints:
         """Every node as a point to krige from, given the `sites` as such points.
 
-        `tables` are the covariances of the random processes that are kriged, and a point's loads
-        are its multipliers on them. A block has the mean of its sites' loads. Its nugget is the
-        variance of the mean of their noise, plus any of the processes' variance that its blur
-        leaves out.
+        `tables` (process, distance) tabulate the covariance functions of the random processes that
+        are kriged. A point's value is a weighted sum of those processes, and its `loads` are the
+        weights. A block has the mean of its sites' loads. Its nugget is the variance of the mean of
+        their noise, plus any of the processes' variance that its blur leaves out.
         """
         nodes = KrigingPoints(self.points, self.means(sites.loads), np.zeros(len(self.points)))
         without_nugget = paired_covariance(tables, nodes, nodes)  # each node's with itself
-        first, second = (nodes.at(half) for half in self.halves.T)
+        first, second = (nodes.at(half) for half in self.halves.T)  # each block's two halves
         cross = 2 * self.shares.prod(axis=1) * paired_covariance(tables, first, second)
         # Two columns are summed up the tree: the processes' variance and the noise's. Only the
         # first has a covariance between the halves.
@@ -93,8 +93,9 @@ class BlockTree:
     ) -> np.ndarray:
         """For each place, at most `count` nodes that hold each site once: (place, member).
 
-        The nodes will serve the ground within `near` (place,) of the place, which by default is the
-        sites' spacing. Nodes farther than `far` are left out. Spare members are ABSENT.
+        They are chosen to suit kriging anywhere within the distance `near` (place,) of the place,
+        by default the sites' spacing. Nodes farther than `far` are left out. Spare members are
+        ABSENT.
         """
         near, far = (np.full(len(xy), each) for each in (near, far))
         count = min(count, len(self.halves) + 1)
@@ -116,7 +117,7 @@ class BlockTree:
 def _split(points: np.ndarray) -> np.ndarray:
     """Build the tree, and return the two nodes that make up each block: (block, 2).
 
-    A block is cut across the middle of its longest side. Sites that coincide are halved by number.
+    A block is cut across the middle of its longest side. Coincident sites are split evenly.
     """
     count = len(points)
     order = np.arange(count)

@@ -9,9 +9,9 @@ normal observation of the outcome: a value, and the variance of its known error.
 also converts between the outcome's moments and the response's.
 
 A `Posterior` is the density of the regression's "parameters": those of its residual's covariance
-(`values`), and the prior sds of its coefficients theta. A `mode` is in that density's unconstrained
-coordinates. Its `solver` holds the regression's data, with the outcome as the `table`'s last
-column.
+(`values`), and the prior sds of its coefficients theta. A `point` is that pair, and a `mode` gives
+them in the density's unconstrained coordinates. The posterior's `solver` holds the regression's
+data.
 """
 
 from abc import ABC, abstractmethod
@@ -41,7 +41,8 @@ from xlidar.models.transforms import Identity, NonNegative
 _SWEEPS = 4  # of expectation propagation, in each call of `matched`
 _DAMPING = 0.7  # the weight of each sweep's update, against the last one's result
 _LEAST_PRECISION = 1e-6  # of an observation that says nothing
-# The largest share of a probit outcome's variance that an unseen canopy may account for.
+# Where there is no LiDAR, the largest share of a probit outcome's variance that may come from not
+# knowing the canopy.
 _MOST_FROM_THE_CANOPY = 0.995
 
 
@@ -55,7 +56,7 @@ class Likelihood(ABC):
     USUAL_SD: ClassVar[float] = 1.0  # the outcome's typical sd, which priors are relative to
     LOOSENESS: ClassVar[float] = 1.0  # a factor on the log sds of the variances' log-normal priors
     ROUNDS: ClassVar[int] = 0  # how many times `matched` must be called
-    # Whether the noise may vary with the prediction and the area.
+    # Whether the noise may vary with the predicted value and with a plot's area.
     HAS_SCATTER: ClassVar[bool] = True
 
     @property
@@ -65,8 +66,8 @@ class Likelihood(ABC):
 
     @abstractmethod
     def noise(self, sd: float) -> TermParameter:
-        """The noise's variance, as a parameter with a prior, where the regression has `sd` to
-        explain."""
+        """The noise's variance, as a parameter with a log-normal prior. `sd` is that of the
+        variation in the outcome that is to be explained."""
 
     @property
     def standardisation(self) -> Standardisation:
@@ -93,9 +94,9 @@ class Likelihood(ABC):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance of the outcome at places with no LiDAR, by moment matching.
 
-        The prediction of the response that LiDAR would have given there is unknown, and has this
-        `mean` and `variance`. Even with LiDAR, the outcome would keep the variance `with_lidar`.
-        All are (place,).
+        With LiDAR, there would be a prediction of the response. Without, that prediction is
+        uncertain, and has this `mean` and `variance`. Even with LiDAR, the outcome would keep the
+        variance `with_lidar`. All are (place,).
         """
 
     def typical(self, mean: np.ndarray, variance: np.ndarray, with_lidar: np.ndarray) -> np.ndarray:
@@ -103,7 +104,7 @@ class Likelihood(ABC):
         place is then treated as having the canopy that is typical of that outcome.
 
         An error in the coefficients counts most where `expected` is steep. So this is the mean of
-        the outcomes that LiDAR might give, each weighted by its slope.
+        the outcomes that LiDAR might give, each weighted by the slope of `expected` there.
         """
         centre, total = self.matching(mean, variance, with_lidar)
         step = 0.1 * np.sqrt(total)
@@ -142,9 +143,10 @@ class Likelihood(ABC):
 
     @abstractmethod
     def completed(self, posterior: Posterior, mode: np.ndarray) -> Self:
-        """Make the final estimate of the likelihood's own unknowns, before sampling starts.
+        """Before sampling starts, settle what the likelihood itself estimates, such as a
+        transform's power.
 
-        `mode` is a position near the posterior's mode.
+        `mode` need only be near the posterior's mode.
         """
 
     def without_known_error(self, variance: np.ndarray) -> np.ndarray:
@@ -176,6 +178,7 @@ class PowerNormal(Likelihood):
 
     @property
     def observations(self) -> tuple[np.ndarray, np.ndarray]:
+        # The measurement errors' variances after the transform. An ignored plot gets a huge one.
         errors = self.link.error_variance(self.measured, self.measured_sd)
         errors = errors / self.standardisation.spread**2 + ~self.informs / _LEAST_PRECISION
         return self.outcome_at(self.measured) * self.informs, errors
@@ -201,7 +204,8 @@ class PowerNormal(Likelihood):
     def shift_to_keep_mean(
         self, mean: np.ndarray, variance: np.ndarray, added: np.ndarray
     ) -> np.ndarray:
-        # `NonNegative` only censors at zero, and the mean is kept elsewhere, by `above_zero`.
+        # `NonNegative` does not transform, but only censors at zero. The mean is then kept by
+        # `above_zero` in models/matching.py.
         if isinstance(self.link, NonNegative):
             return np.zeros(len(mean))
         return super().shift_to_keep_mean(mean, variance, added)
@@ -227,8 +231,8 @@ class PowerNormal(Likelihood):
             median=0.25 * sd**2,
             log_sd=2.0,
             long_name=text,
-            units=VARIANCE,
-            floor=LEAST_NOISE,
+            units=VARIANCE,  # stands for the response's units, squared
+            floor=LEAST_NOISE,  # a small constant that is added to it
         )
 
     def completed(self, posterior: Posterior, mode: np.ndarray) -> Self:
@@ -244,6 +248,7 @@ class PowerNormal(Likelihood):
             peak = density(find_mode(density, mode))[0]
             return peak - self.informs.sum() * np.log(candidate.standardisation.spread)
 
+        # `learn` searches for the power, and adds the transform's Jacobian to the `evidence`.
         return replace(self, link=self.link.learn(self.measured[self.informs], evidence))
 
     def log_density(self, solver: Solver, values: Values, theta: np.ndarray) -> float:
@@ -278,7 +283,7 @@ class Probit(Likelihood):
     @property
     def observations(self) -> tuple[np.ndarray, np.ndarray]:
         value, variance = self.stand_ins
-        # An answer has no measurement error, but for the huge one that leaves it out of a fold.
+        # An answer's `measured_sd` is zero, or else so huge that it leaves the plot out.
         return value, variance + self.measured_sd**2
 
     @property
@@ -287,8 +292,10 @@ class Probit(Likelihood):
 
     def log_density(self, solver: Solver, values: Values, theta: np.ndarray) -> float:
         """The log probability of the answers, as if the plots' residuals were independent."""
-        # A `SiteTerm`, such as a stand's random effect, is left out. `ITSELF` is the lag of zero.
+        # The `terms` add up to the residual's covariance, which at the lag `ITSELF` is its
+        # variance. A `SiteTerm`, such as a stand's random effect, is left out.
         terms = [each for each in solver.terms if not isinstance(each, SiteTerm)]
+        # The `table` has the regressors, and then the outcome as its last column.
         z = solver.table[:, :-1] @ theta / np.sqrt(total_covariance(terms, values, ITSELF))
         return float(log_ndtr(self.measured * z)[self.informs].sum())
 
@@ -298,9 +305,9 @@ class Probit(Likelihood):
     def matching(
         self, mean: np.ndarray, variance: np.ndarray, with_lidar: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """If the unseen canopy has a share r of the outcome's variance, the variance of the chance
-        given the LiDAR is 2 arcsin(r) / pi of the most that it could be. That is exact for an even
-        chance, and is solved here for r."""
+        """Let the unmeasured canopy account for a share r of the outcome's variance. The chance of
+        yes that LiDAR would give then has the `variance` mean (1 - mean) 2 arcsin(r) / pi. That is
+        exact for an even chance, and is solved here for r."""
         share = np.sin(np.pi / 2 * np.minimum(variance / (mean * (1 - mean)), 1.0))
         total = with_lidar / (1 - np.minimum(share, _MOST_FROM_THE_CANOPY))
         return ndtri(mean) * np.sqrt(total), total
@@ -309,11 +316,11 @@ class Probit(Likelihood):
         return TermParameter("tau2_y", median=1.0, log_sd=0.0, units=VARIANCE)
 
     def matched(self, posterior: Posterior, point: ParameterValues) -> Self:
-        """Run expectation propagation: match each stand-in to what its plot's answer adds to all
-        the other plots.
+        """Run expectation propagation: make each stand-in as informative as its plot's answer.
 
-        Given those, the outcome is N(m, s^2), and the answer has the probability Z = Phi(+-m / s).
-        With a = d log Z / dm and b = -da / dm, the stand-in is m + a / b with variance 1 / b - s^2.
+        Given all the other plots, the outcome is N(m, s^2), and the answer has the probability
+        Z = Phi(+-m / s). With a = d log Z / dm and b = -da / dm, the stand-in is m + a / b with
+        variance 1 / b - s^2.
         """
         signs = self.measured
         other_variance = self._other_known_variance(posterior)
@@ -321,7 +328,7 @@ class Probit(Likelihood):
         for _ in range(_SWEEPS):
             solver = posterior.solver.with_outcome(value, other_variance + errors)
             mean, variance = solver.leave_out(*point)  # each stand-in, given all the others
-            sd = np.sqrt(np.maximum(variance - errors, 1.0))
+            sd = np.sqrt(np.maximum(variance - errors, 1.0))  # at least the noise's
             ratio, shrinkage = truncated_normal(signs * mean / sd)
             shrinkage = np.clip(shrinkage * signs**2, _LEAST_PRECISION, 0.999)
             precision = shrinkage / (1 - shrinkage) / sd**2
@@ -337,6 +344,7 @@ class Probit(Likelihood):
 
     def completed(self, posterior: Posterior, mode: np.ndarray) -> Self:
         """Match the stand-ins once more, to the parameters at the `mode`."""
+        # The prior's first result is the `point` that the coordinates stand for.
         return self.matched(posterior, posterior.prior(mode)[0])
 
 

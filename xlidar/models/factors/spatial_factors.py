@@ -7,14 +7,16 @@ independent spatial regression on B, the covariates' basis of lines and curves:
     score_j(s) = B(s) beta_j + k_j(s) + any groups' offsets + nugget_j
     Cov k_j = sigma2_j exp(-phi_j distance)
 
-An offset is the random effect of a group, such as a stand. Between dates, k_j and the share of the
-nugget that a revisited spot keeps fade at a rate psi_j. Further signals, such as spectra, add
-factors after the LiDAR's. None depends on the response. Their few parameters rest on thousands of
-profiles, so they are held at the posterior's mode, and only beta's uncertainty is carried on.
+An offset is the random effect of a group, such as a stand. Two visits to one "spot", the very same
+position, have a share of the nugget in common. That share's covariance and k_j's fall with the time
+between two dates, as exp(-psi_j years), which is called "ageing". Further signals, such as spectra,
+add factors after the LiDAR's. No factor depends on the response. Their few parameters rest on
+thousands of profiles, so they are held at the posterior's mode, and only beta's uncertainty is
+carried on.
 
 A site's `signal` is its profile, and its `spectra` are the bands of the further signals.
-`features.fill` imputes a profile's missing bins, and `basis.ends_in_time` says that the fit has
-dates, so that B has a line in time.
+`features.fill` imputes a profile's missing bins, and `features(filled)` computes its features.
+`basis.ends_in_time` says that the fit has dates, so that B has a line in time.
 """
 
 from collections.abc import Sequence
@@ -57,7 +59,7 @@ _ENOUGH_VARIANCE = 0.99  # fewer are kept if they have this share of the feature
 _SAMPLE = 3_000  # random profiles that the parameters are learned from; some bring neighbours too
 _BLOCK = 256  # sites, few enough for their covariances to stay in the processor's cache
 _SITES_WORTH_A_PRIOR = 10  # about this many sites tell as much of a parameter as its prior does
-# Priors, for a standardised score.
+# Log-normal priors, for a standardised score. A `floor` is a small constant added to the value.
 _NUGGET = TermParameter("nugget", median=0.25, log_sd=2.0, floor=LEAST_NOISE)
 _VARIANCE = TermParameter("sigma2", median=0.5, log_sd=1.5)
 # A revisited spot keeps the share odds / (1 + odds) of its nugget.
@@ -65,7 +67,7 @@ _AGEING = Ageing(
     rate=TermParameter("psi", median=0.02, log_sd=1.5),
     odds=TermParameter("odds", median=1.0, log_sd=1.5),
 )
-_COVARIATE_SCALE = 0.3  # the median of the prior sd of a lone covariate's coefficient
+_COVARIATE_SCALE = 0.3  # the median prior sd of a covariate's slope, if it is the only covariate
 _BY_COLUMN = ("beta", "in_time", "of_groups")  # fields with a column for each factor
 
 
@@ -102,7 +104,7 @@ class Factors:
             count = min(1 + too_few, _MOST_FACTORS)
         elif count > rank:
             raise InputError(f"factors is {count}, but the profiles vary in only {rank} way(s).")
-        axes = with_fixed_signs(axes[:, :count])
+        axes = with_fixed_signs(axes[:, :count])  # the same signs with any linear algebra library
         sd = np.sqrt(variances[:count])
         scores = values @ axes
 
@@ -205,10 +207,11 @@ class _ScoreRegression:
         log_sd = max(np.log(extent / spacing) / 4, 1.0)
         decay = TermParameter("phi", median=3 / np.sqrt(spacing * extent), log_sd=log_sd)
         ageing = _AGEING if basis.ends_in_time else None
+        # The terms that add up to the residual's covariance: the nugget and k, with any ageing.
         self._terms = with_dates(_NUGGET, [Exponential(_VARIANCE, decay)], ageing)
         self._sites = sites
         self._basis = basis
-        self._columns = basis(sites.design)
+        self._columns = basis(sites.design)  # B, from the intercept, covariates and any time
         left, singular, _ = np.linalg.svd(self._columns, full_matrices=False)
         self._span = left[:, singular > 1e-6 * singular[0]]  # of the columns, and well conditioned
         # A very fine grid that positions are rounded to.
@@ -260,8 +263,9 @@ class _ScoreRegression:
         (values, scales), solution = posterior.solve(mode)
         # With no covariate but perhaps the time, the spatial regression's own beta is kept.
         # Revisits are the best evidence of a trend in time.
-        # `centre` has an entry for each covariate and for any time.
+        # `centre` has the mean of each covariate and of any time, so this asks for one or none.
         if len(self._basis.centre) == self._basis.ends_in_time:
+            # `root` is a square root of beta's covariance.
             return values, solution.mean, solution.root.T @ solution.root
         projected = span.T @ columns
         prior_variances = scales**2
@@ -293,6 +297,8 @@ class _ScoreRegression:
             kept_share=odds / (1 + odds),
             ageing=values.get("psi", 0.0),
         )
+        # `total_nugget` is the variance that a measurement shares with no other, which the blocks
+        # below leave out. Each {} is the values of free parameters, of which `process` has none.
         half = total_nugget([process], {}) / 2 * weights  # H U, where K = H + H'
         blocks = [slice(start, start + _BLOCK) for start in range(0, len(xy), _BLOCK)]
         for columns, rows in combinations_with_replacement(blocks, 2):
@@ -300,7 +306,7 @@ class _ScoreRegression:
             lags = Lags(distance)
             if self._basis.ends_in_time:
                 years_apart = np.abs(years[rows, None] - years[columns])
-                lags = Lags(distance, years_apart, self._lattice.is_one_spot(distance))
+                lags = Lags(distance, years_apart, at_one_spot=self._lattice.is_one_spot(distance))
             share = 0.5 if rows == columns else 1.0
             half[rows] += share * (process.covariance({}, lags) @ weights[columns])
         covariance = weights.T @ half + half.T @ weights
@@ -316,7 +322,7 @@ class _ScoreRegression:
         self, basis: CovariateBasis, columns: np.ndarray, score: np.ndarray
     ) -> Posterior:
         """The density of the covariance's parameters and then of beta's prior sds, over
-        unconstrained coordinates. Its `prior` turns those into their values."""
+        unconstrained coordinates. Calling its `prior` turns coordinates into those values."""
         table = np.column_stack([columns, score])
         terms = [*self._terms, *self._group_terms]
         solver = Solver(self._graph, terms, table, known_variance=np.zeros(len(score)))
@@ -331,7 +337,7 @@ class _ScoreRegression:
 
 
 def _effects(sites: Sites) -> list[GroupEffect]:
-    """The random effects of each way in which the sites are grouped, such as by stand."""
+    """The random effects on a score of each way in which the sites are grouped, as by stand."""
     return canopy_effects(sites.time, range(sites.groups.shape[1]))
 
 
@@ -353,5 +359,6 @@ def sample_with_close_pairs(xy: np.ndarray, is_dated: bool) -> np.ndarray:
     if len(xy) <= 1.5 * _SAMPLE:
         return np.arange(len(xy))
     chosen = np.random.default_rng(0).choice(len(xy), _SAMPLE, replace=False)
+    # The last argument is how many sites to find, counting the chosen one itself.
     close = nearest(KDTree(xy, balanced_tree=False), xy[chosen[::3]], 4 if is_dated else 2)
     return np.union1d(chosen, close)

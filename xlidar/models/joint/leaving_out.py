@@ -4,14 +4,14 @@ Cross-validation needs a posterior without each fold, and sampling one afresh wo
 Instead, the mode of the coefficients is found with all the sites and again without the fold, and
 the full fit's draws are shifted by the difference. The variances and ranges keep their draws.
 
-The coefficients are those of the regressions of the response and of the LiDAR signal, `beta_y` and
-`beta_z`, and `alpha`, the weights of the latent canopy process in the response. Modes are sought in
-the sampler's unconstrained coordinates, and a `position` is a vector of all of those.
+The joint model regresses both the response, such as biomass, and the LiDAR's height profiles on
+covariates, with the coefficients `beta_y` and `beta_z`. The other coefficients, `alpha`, weight a
+latent canopy process that the response shares with the profiles. Modes are sought in the sampler's
+unconstrained coordinates. A `position` is a vector of all of those, and `prior.coordinates` gives
+the indices in it of the named parameters.
 
-`Equations` hold the data, and their `state` method puts parameters in the form that likelihoods
-take. A `Process` is a way to compute the likelihood, exactly or approximately. The prior's `locate`
-maps parameters to a position, its `parameters` maps back, and its `coordinates` gives the indices
-in a position of the named parameters.
+`Equations` hold the model's data. A `state` is one value of every parameter, in the form that
+likelihoods take.
 """
 
 from dataclasses import dataclass, replace
@@ -27,7 +27,7 @@ from xlidar.models.joint.posterior import LogPosterior
 from xlidar.models.joint.processes.process import Process
 
 _COEFFICIENTS = ("alpha", "beta_y", "beta_z")
-_FARTHEST = 6.0  # the limit on a held coordinate, from zero, which is the prior's middle
+_FARTHEST = 6.0  # how far a fixed coordinate may lie from zero, which is the prior's middle
 
 
 @dataclass(frozen=True)
@@ -35,16 +35,19 @@ class CoefficientMode:
     """The mode of the coefficients, with the variances and the ranges at their medians."""
 
     posterior: LogPosterior
-    process: Process
-    held: np.ndarray  # (coordinate,), the position of the posterior medians
+    process: Process  # the way to compute the likelihood, exactly or approximately
+    held: np.ndarray  # the position of the posterior medians, where the other parameters stay
     with_all_sites: Gaussian  # Laplace's approximation for the coefficients' coordinates
 
     @classmethod
     def of(cls, equations: Equations, process: Process, draws: Draws) -> Self:
         """Find the mode given all the sites, from the posterior `draws` of the full fit."""
         medians = {name: np.median(values, axis=0) for name, values in draws.items()}
+        # With no `priors` given, the defaults apply. An approximate likelihood chooses its
+        # neighbours or knots at the `pilot` state.
         posterior = LogPosterior.of(equations, process, priors={}, pilot=equations.state(medians))
         with np.errstate(all="ignore"):  # A user's prior may allow what the default one does not.
+            # `locate` maps parameters to a position, and is the inverse of `prior.parameters`.
             held = np.nan_to_num(posterior.prior.locate(medians)).clip(-_FARTHEST, _FARTHEST)
         density = _coefficient_density(posterior, held)
         start = held[posterior.prior.coordinates(*_COEFFICIENTS)]
@@ -54,8 +57,8 @@ class CoefficientMode:
 
     def moved(self, draws: Draws, reduced: Equations) -> Draws:
         """Shift the draws as far as the mode moves when only the sites of `reduced` are fitted."""
-        # An approximate likelihood chooses its neighbours or knots at these parameters.
         pilot = self.posterior.state(self.held)
+        # `axis.knots` are the heights at which `alpha` is given.
         likelihood = self.process._likelihood(reduced.observations, reduced.axis.knots, pilot)
         posterior = replace(self.posterior, equations=reduced, likelihood=likelihood)
         # The search starts from the mean and covariance that all the sites gave.

@@ -16,15 +16,13 @@ variances, `tau2_z` and `tau2_y`, and the bias adjustments delta^2, which are th
 knots miss. Given r, the weights have precision I + B' D^-1 B, and their mean is its inverse times
 B' D^-1 r. Both are summed over blocks of places.
 
-k(s, x) is the covariance of u with u*, which a `SeparableExpansion` computes as a short sum of
-terms. Its `at` gives `cross`, which holds k for some places, and its `loaded` is the part of the
-terms over height, summed with the loading. The support is the list of heights at which u enters the
-model. A `State` holds one value of every parameter, or a gradient with respect to them.
+k(s, x) is the covariance of u with u*. A `SeparableExpansion` computes it as a short sum of terms,
+each a function of place times a function of height. The "support" is the list of heights at which u
+enters the model. A `State` holds one value of every parameter, or a gradient with respect to them.
 
-A `KnotBasis` has the matrices `whiten_u` and `whiten_v`, which turn u* and v* into weights, and the
-slices `u` and `v` of each one's weights. `Knots` has u's `heights` and places in `space`, and v's
-places as `residual`. `inverse_factor` inverts a Cholesky factor. A plot's `known_variance` is that
-of its measurement error.
+`Knots` has u's `heights` and places in `space`, and v's places as `residual`. A `KnotBasis` has the
+matrices `whiten_u` and `whiten_v`, which turn u* and v* into weights, and the slice `u` of u's
+weights among them all.
 """
 
 from collections.abc import Iterator
@@ -53,9 +51,10 @@ _KEPT_BLOCKS = 4  # blocks that stay in memory; the others are computed again wh
 
 
 def block_length(knots: Knots, rows: int = 1) -> int:
-    """How many places to take at once, if each has this many dense rows."""
+    """How many places to take at once, if each needs this many `rows` of B in memory."""
     levels = len(knots.heights)
     count = len(knots.space)
+    # The numbers that a place takes in the separable expansion, at its usual number of terms.
     terms = USUAL_TERMS * (count + USUAL_TERMS * levels * (levels + 1) // 2)
     return max(1, _BLOCK_ENTRIES // (terms + rows * (levels * count + rows) + len(knots.residual)))
 
@@ -111,8 +110,8 @@ def split_into_blocks(observations: Observations, knots: Knots) -> list[SiteBloc
 class PlotNoise:
     """N, the plots' part of D: their covariance given the weights. Its diagonal is `variance`.
 
-    With `v`, that process's whole covariance lies off the diagonal, and it needs no weights. That
-    is exact, and cheaper, where every plot is at one of its knots.
+    N is diagonal unless `v` is given. Then v's covariances between the plots fill the rest of N,
+    and v needs no weights. That is exact, and cheaper, where every plot is at one of v's knots.
     """
 
     def __init__(self, variance: np.ndarray, v: CovarianceOfV | None = None) -> None:
@@ -121,9 +120,9 @@ class PlotNoise:
             self._root = variance**-0.5
             self.log_determinant = float(np.log(variance).sum())
         else:
-            covariance = v.values.copy()
+            covariance = v.values.copy()  # (plot, plot)
             np.fill_diagonal(covariance, variance)
-            self._root = inverse_factor(covariance)
+            self._root = inverse_factor(covariance)  # the inverse of the Cholesky factor
             self.log_determinant = -2 * float(np.log(self._root.diagonal()).sum())
 
     def whiten(self, rows: np.ndarray) -> np.ndarray:
@@ -135,9 +134,9 @@ class PlotNoise:
         return self._root.T @ rows if self._v else self.whiten(rows)
 
     def pull_back(self, factor: np.ndarray, gradient: State) -> np.ndarray:
-        """The gradient for N's diagonal, if that for N is (factor factor' - N^-1) / 2.
+        """Apply the chain rule to (factor factor' - N^-1) / 2, a gradient with respect to N.
 
-        What follows from the rest of N, by the chain rule, is added to `gradient`.
+        Returns its diagonal. The rest depends on v's parameters, and is added to their `gradient`.
         """
         if self._v is None:
             return 0.5 * (np.vecdot(factor, factor) - self._root**2)
@@ -167,6 +166,7 @@ class KnotProjection:
         self.cross = expansion.at(xy)
         self.residual = basis.residual_covariance(xy[responses])
         v_rows = self.residual.values @ basis.whiten_v.T
+        # This makes `rows` give loading @ k, the sum of k over height, as each place's one row.
         u_rows = self.cross.rows(expansion.loaded[None])[responses, 0] @ basis.whiten_u.T
         self.response_rows = np.hstack([v_rows, u_rows])  # (response, weight)
         self.delta_v = np.maximum(state.sigma2_v - np.vecdot(v_rows, v_rows), 0.0)
@@ -184,11 +184,14 @@ class MeasuredBlock(KnotProjection):
         super().__init__(expansion, block.xy, block.plot_place)
         self.block = block
         state = expansion.basis.state
-        # `delta_u` is the variance delta_u^2 (place, support). The gradient reuses the forms.
+        # `delta_u` is the variance delta_u^2 (place, support). The quadratic forms are a step on
+        # the way to it, which the gradient reuses.
         self.delta_u, self.quadratic_forms = self.cross.adjustments()
         delta = self.delta_u[block.profile_place, : len(state.tau2_z)]
         self.signal = block.profiles.residuals(state.beta_z)
+        # `seen` (profile, height) marks the values that were measured.
         self.signal_precision = block.profiles.seen / (state.tau2_z + delta)
+        # A plot's `known_variance` is that of its measurement error.
         variance = state.tau2_y + block.plots.known_variance + self.delta_v
         variance += self.delta_u[block.plot_place] @ expansion.loading**2
         xy = block.plots.xy
@@ -209,7 +212,9 @@ class MeasuredBlock(KnotProjection):
 
 
 class BlockedData:
-    """The observations in blocks, with the knots to use and the farthest `reach` to one of u's.
+    """The observations in blocks, and the knots to use.
+
+    `reach` is the greatest distance from a place to one of u's knots.
 
     If v has a knot at every plot, the plots' noise can hold v's whole covariance: see `PlotNoise`.
     Then `whole_v` is set and v's knots are dropped, unless `need_v` asks for v*.
@@ -252,8 +257,9 @@ class WeightEvidence:
         self.precision = np.eye(basis.size)
         self.shift = np.zeros(basis.size)
         self.baseline = 0.0
-        # Over the signal's values, `gram` sums precision * k k', in a packed form, and `total` sums
-        # precision * residual * k.
+        # Over the signal's values, `gram` sums precision * k k', and `total` sums precision *
+        # residual * k. `gram` is kept in the expansion's compact layout until `unpack`, and
+        # `packed_inverse` serves only to give its shape.
         gram = np.zeros_like(self.expansion.packed_inverse)
         total = np.zeros(len(basis.whiten_u))
         for part in self.parts():
@@ -293,7 +299,7 @@ class WeightPosterior:
 
     def __init__(self, evidence: WeightEvidence) -> None:
         self.basis = evidence.expansion.basis
-        self.root = inverse_factor(evidence.precision)
+        self.root = inverse_factor(evidence.precision)  # the inverse of the Cholesky factor
         white = self.root @ evidence.shift
         self.mean: np.ndarray = white @ self.root
         gain = np.log(self.root.diagonal()).sum() + 0.5 * white @ white
