@@ -87,6 +87,13 @@ def test_a_truncated_store_says_so(saved, damage):
         xlidar.load(saved)
 
 
+@pytest.mark.parametrize("version", [None, 0, "4"])
+def test_an_impossible_format_version_is_damage_and_not_a_newer_release(saved, version):
+    zarr.open_group(saved).attrs["format_version"] = version
+    with pytest.raises(xlidar.XlidarError, match="is damaged: its format version"):
+        xlidar.load(saved)
+
+
 def test_newer_foreign_and_absent_stores_say_so(cube, saved, tmp_path):
     xlidar.load(saved).predict(cube).lidarbhm.to_zarr(tmp_path / "map.zarr", progress=False)
     zarr.open_group(saved).attrs["format_version"] = 99

@@ -150,7 +150,7 @@ def _factor_settings(attrs: Attributes, model: xr.Dataset) -> Attributes:
             {"kind": "classes", "order": [*class_order, *set(range(classes)) - set(class_order)]}
         )
     # The classes are those of the last response. Each further one is a list of its name, the name
-    # of the variable with its known errors, and its classes.
+    # of the variable with its plots' sds of measurement error, and its classes.
     labels = schema["further"][-1][2] if schema["further"] else schema["categories"]
     return {
         "layout": {"names": names, "classes": list(map(str, labels)), "bands": bands},
@@ -165,8 +165,8 @@ def _factor_arrays(model: xr.Dataset, is_dated: bool) -> xr.Dataset:
     response = model["response"].values
     has_classes = ~np.isnan(response.reshape(len(response), -1)[:, -1])  # by site
     arrays: dict[str, Any] = {"covariates.ends_in_time": np.array(is_dated)}
-    # Each factor's rate of decay over time, and the share of its nugget that lasts between visits.
-    # `phi`, the rate of decay over distance, has one value for each factor.
+    # Each factor's rate of decay over time, and the share of its nugget that a spot keeps between
+    # visits. `phi`, the rate of decay over distance, has one value for each factor.
     arrays["factors.in_time"] = np.zeros((2, model["Factors.phi"].size))
     old_names = [str(name) for name in model.variables if "." in str(name)]
     for name in old_names:
@@ -176,8 +176,9 @@ def _factor_arrays(model: xr.Dataset, is_dated: bool) -> xr.Dataset:
         values = model[name].values
         if kind == "Unseen":
             arrays.setdefault(f"{prefix}.products", np.empty((0, 0)))
-        # "timed" is now `ends_in_time`, and "order" a setting. "stand_ins", a class's normal
-        # pseudo-observations, are now kept only for the sites that have a class.
+        # "timed" is now `ends_in_time`, and "order" a setting. "stand_ins", the normal values
+        # that approximate a class's probit likelihood, are now kept only for the sites that have a
+        # class.
         if field not in ("timed", "order") and (values.size or field != "in_time"):
             arrays[f"{prefix}.{field}"] = values[:, has_classes] if field == "stand_ins" else values
     renamed = {
@@ -261,7 +262,8 @@ def _in_format_3_order(parameters: list[str]) -> list[str]:
     ordered: list[str] = []
     time_parameters: list[str] = []
     for name in parameters:
-        # The residual's decay over time, and the odds of the noise that lasts between visits.
+        # The residual's decay over time, and p / (1 - p), where p is the share of its noise that a
+        # spot keeps between visits.
         if name.endswith(("psi_v", "kept_odds")):
             time_parameters.insert(0, name)
             continue
@@ -279,8 +281,8 @@ def upgraded_areas(areas: xr.Dataset) -> xr.Dataset:
     total over several areas needs. Earlier releases kept that in one archive, the attribute
     "xlidar_ledger" of the coordinate `position`, which is each area's row in it. A result that has
     no such archive is returned as it is. After results are concatenated, the archive is only the
-    first one's. Areas that it does not match, and those that have lost their posterior draws, get
-    no records.
+    first one's. If it does not match every area, or the areas have lost their posterior draws, they
+    come back with no archive and no records.
     """
     position = areas.variables.get("position")
     if position is None or "xlidar_ledger" not in position.attrs:
@@ -292,8 +294,9 @@ def upgraded_areas(areas: xr.Dataset) -> xr.Dataset:
         settings["responses"] = [(settings.pop("response"), settings.pop("units"), ())]
     count = settings.pop("areas")
     archive = dict(np.load(io.BytesIO(base64.b64decode(position.attrs["xlidar_ledger"]))))
-    # `sums` and `means` have a row for each of the `count` areas, and then for each piece of ground
-    # that several share. `sample` has the plots of a design-based estimate, and is otherwise empty.
+    # `sums`, such as sizes, and `means`, such as that of the map, have a row for each of the
+    # `count` areas, and then for each piece of ground that several share. `sample` has the plots of
+    # a design-based estimate, and is otherwise empty.
     sums, means, sample = (
         {key.removeprefix(group): each for key, each in archive.items() if key.startswith(group)}
         for group in ("sums.", "means.", "sample.")

@@ -175,9 +175,12 @@ def _open(path: Any) -> tuple[StorePath, dict[str, Any]]:
         hint = " It is a map: open it with xarray.open_zarr." if "xlidar_fit" in attrs else ""
         hint = hint if attrs else " If it was one, it is damaged: its attributes are missing."
         raise StoreError(f"{path} is a Zarr store, but not a saved xlidar fit.{hint}")
-    if attrs.get("format_version") not in range(1, FORMAT + 1):
+    version = attrs.get("format_version")
+    if not isinstance(version, int) or version < 1:
+        raise StoreError(f"{path} is damaged: its format version is {version!r}.")
+    if version > FORMAT:
         raise StoreError(
-            f"{path} has format version {attrs.get('format_version')}, from xlidar "
+            f"{path} has format version {version}, from xlidar "
             f"{attrs.get('xlidar_version')}. That is newer than this release reads ({FORMAT}). "
             "Upgrade xlidar."
         )

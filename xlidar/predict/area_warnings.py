@@ -17,7 +17,7 @@ from xlidar.predict.regions import Regions
 from xlidar.workers import warn_later
 
 
-def report_losses(
+def report_ground_left_out(
     regions: Regions,
     cover: np.ndarray,
     size: np.ndarray,

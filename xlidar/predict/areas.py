@@ -1,9 +1,9 @@
 """Means and totals over areas: the work of `Fit.aggregate`, from its options to its Dataset.
 
-In go a fit, a target (the grid or points to predict at) and the areas (polygons, or zones of a
-variable). One lazy pass over the target adds up each region (`tile_sums`), where a region is an
-area or a piece of ground that several areas share. The sums then become estimates, by one of three
-estimators:
+In go a fit, a target (the grid or points to predict at) and the areas (polygons, or zones: the
+cells that share a value of some variable). One lazy pass over the target adds up each region
+(`tile_sums`), where a region is an area or a piece of ground that several areas share. The sums
+then become estimates, by one of three estimators:
 
     model      model-based: the area's mean in each joint posterior draw of the whole forest
     assisted   design-based: the map's mean, plus the mean residual of the area's field plots
@@ -13,7 +13,7 @@ A "column" is one predicted number: a numeric response, or the probability of on
 is the LiDAR profile, or a further one such as a spectrum. A "shared error" is a relative error
 common to all plots, such as that of the allometry, which no number of plots averages out.
 
-The fit's "sites" are the fitted locations, with a plot, LiDAR or both. Its `schema` has their
+The fit's "sites" are the fitted locations, with a plot, LiDAR or both. Its `schema` has the
 variables' names and units, and `FitData` holds it with the fitted `model` and the posterior.
 """
 
@@ -36,7 +36,7 @@ from xlidar.options import check_choice, check_draws, check_interval, check_seed
 from xlidar.predict.area_draws import finish_draws
 from xlidar.predict.area_records import write_records
 from xlidar.predict.area_sums import AreaSums
-from xlidar.predict.area_warnings import report_losses, report_missing_estimates
+from xlidar.predict.area_warnings import report_ground_left_out, report_missing_estimates
 from xlidar.predict.design_sums import sums_by_design
 from xlidar.predict.estimators import PlotSample, combined_error
 from xlidar.predict.joint_draws import check_room
@@ -196,6 +196,7 @@ def _with_predictions(
     model_rows = design.fitted[plots["number"]]
     area_and_stratum = plots["area"], plots["stratum"]
     # (plot, signal): the share of the plot's area and stratum in which the map has that signal.
+    # It shows whether LiDAR was flown for the plots' sake. `spectra` are all the further signals.
     shares = np.full((plot_count, 1 + len(fit.schema.spectra)), np.nan)
     for number in range(shares.shape[1]):
         with np.errstate(invalid="ignore"):
@@ -226,7 +227,8 @@ def _result(
     parts: dict[str, np.ndarray],
     design: SampleDesign | None,
 ) -> xr.Dataset:
-    """Turn the regions' sums into the Dataset that `aggregate` gives, and warn of any gaps.
+    """Turn the regions' sums into the Dataset that `aggregate` gives, and warn of any gaps or
+    refuse them.
 
     `parts` are sums over each region's cells (pixels or points), each (region, ...). They are
     weighted by the hectares of a cell that lie in the region, which `regions.overlay` gives:
@@ -241,9 +243,10 @@ def _result(
     cover = parts.pop("cover")
     predicted = parts.pop("predicted")
     # The hectares or points that the predicted cells stand for, and those that the user's mask
-    # keeps. These allow for slivers at polygons' edges. Means are divided by `predicted` instead.
+    # keeps. `size` puts back the parts of edge pixels that a mask by pixels' centres drops from a
+    # polygon. Those have no predictions, so means are divided by `predicted` instead.
     size, unmasked = regions.overlay.size(cover).T
-    report_losses(regions, cover, size, unmasked, MOST_LEFT_OUT)
+    report_ground_left_out(regions, cover, size, unmasked, MOST_LEFT_OUT)
     sums = {"size": size}
     if regions.coverage is not None:  # the geometry of polygons on a grid
         # The stretch is the projection's area over the ground's.
@@ -254,8 +257,9 @@ def _result(
     if design is None:
         plot_counts = count_plots(fit, regions).T  # (response, region)
         sums |= {f"plots {number}": counts for number, counts in enumerate(plot_counts)}
-    elif fit.model_errors:  # The plots' values are a regression's estimates, as GEDI's are.
-        # The slopes of each area's mean on the errors of that regression's coefficients.
+    elif fit.model_errors:
+        # The plots' values are the estimates of an outside regression, as GEDI's biomass is. These
+        # are the slopes of each area's mean on the errors of that regression's coefficients.
         means["model_error"] = sample_slopes(fit, design.sample, design.fitted, means["strata"])
 
     origin = provenance(fit)  # attributes that name the release, the fit and the model

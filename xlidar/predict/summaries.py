@@ -5,8 +5,9 @@ variable for each statistic, such as `agb_mean`. Points are computed at once. A 
 with one Dask task for each tile (a chunk of pixels).
 
 Each task gives a stack (statistic, layer, ...), where a layer is one predicted number at a place: a
-response, a class's probability, the LiDAR profile (the "signal") at one height, or a latent effect.
-The optional "support" layers say how far each place is from the fitted data.
+response, a class's probability, the LiDAR profile (the "signal") at one height, or a latent effect,
+which is an unobserved part of the model such as its spatial residual. The optional "support" layers
+say how far each place is from the fitted data.
 
 `gathering` joins the warnings from all tiles, and any from `warn_later`, into one.
 `keeping_warnings` also records warnings in the result's attributes.

@@ -95,7 +95,7 @@ def whole_window(target: Target) -> np.ndarray:
 
 
 class TileTasks(NamedTuple):
-    """Dask tasks that each work on one tile of a grid, though not always on tiles of one size."""
+    """Dask tasks that each work on one tile of a grid, whose sides may differ from a `Tile`'s."""
 
     collection: Any  # a Dask collection whose graph holds them
     sides: tuple[int, ...]  # the rows and the columns of pixels in each of their tiles

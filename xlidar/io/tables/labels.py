@@ -51,7 +51,8 @@ def looks_like_identifiers(table: Table, name: str) -> bool:
     """Whether reading a column as floating-point numbers would lose something."""
     column = table.columns[name]
     if isinstance(column.content, np.ndarray):  # the file stores it as numbers, not as text
-        return column.content.dtype != float and bool((column.content > MAX_EXACT).any())
+        is_inexact = (column.content > MAX_EXACT) | (column.content < -MAX_EXACT)
+        return column.content.dtype != float and bool(is_inexact.any())
     sample = [cell for cell in column.cells(_SAMPLE) if not is_blank(cell)]
     if all(map(_CODE.fullmatch, sample)) and _are_codes(_present(column)):
         return True

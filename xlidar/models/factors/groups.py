@@ -62,8 +62,8 @@ class GroupEffect(NamedTuple):
     def loads(self, places: Places, kriged_load: Any = 0.0) -> np.ndarray:
         """Each place's multipliers of its group's entries of b: (place, part).
 
-        `kriged_load` (place,) scales an effect of kriged features. It is zero where they are
-        measured.
+        `kriged_load` (place,) scales an effect of kriged features. It is the relative size of their
+        error at each place, and is zero where they are measured.
         """
         if self.dates.size:
             loads = _random_walk_loads(self.dates, places.time)
@@ -122,7 +122,7 @@ class SharedInGroup(SiteTerm):
 
     variance: TermParameter
     # The loads' products among each site's neighbours, as `in_lanes` packs them for the solver's
-    # vector arithmetic; or None if the sites can show nothing of the effect.
+    # vector arithmetic; or None if the data hold no information on the effect.
     entries: np.ndarray | None
 
     @property

@@ -147,6 +147,7 @@ class SurfaceModel(Model):
         links = tuple(surface.link for surface in surfaces)
         model = replace(self, surfaces=tuple(surfaces), links=links)
         notes = runs[0].notes | {"method": "laplace"}
+        # A poor approximation gets no caveat, since no map uses it and no method would improve it.
         return model, draws, Chains(runs[0].positions, stats={}, notes=notes)
 
     def _parameter_draws(self, posterior: Posterior, chains: Chains, to_units: float) -> Draws:

@@ -1,7 +1,7 @@
 """Covariance terms: the independent parts that a regression's residual is the sum of.
 
 A `Term` gives the covariance of two measurements from their lag: how far apart they are in space
-and time. Fitting, kriging, simulating maps, planning surveys and cross-validation all ask it only
+and time. Fitting, kriging, simulating maps, planning surveys and cross-validation all rest on
 that, so a new term needs no other code. The docstring of `Term` says how to add one.
 
 By default a response's residual is a `Nugget`, which is independent noise, plus an `Exponential`,
@@ -83,14 +83,15 @@ class Term(ABC):
 
         RESIDUAL_TERMS["matern"] = Matern
 
-    Every later fit of this model (`factor_model.py`), unless it has `residual_process=False`, then
-    adds it to the other registered terms, and has it in its posterior, maps, totals and survey
-    plans. A saved fit records the registered name, and opens only where that name is registered.
+    Every later fit of the default model, a spatial regression on summaries of the LiDAR, unless it
+    has `residual_process=False`, then adds it to the other registered terms, and has it in its
+    posterior, maps, totals and survey plans. A saved fit records the registered name, and opens
+    only where that name is registered.
 
     The term need not handle time: in a fit with dates it is wrapped in `FadingInTime`. Its
-    covariance must be positive definite. It must also be a mixture of Gaussian covariances, as
-    every Matern is, because kriging replaces distant plots by the means of blocks of them.
-    `gradient` and `variance_behind` have defaults.
+    covariance must be positive definite. It must also be a mixture of squared-exponential
+    covariances, as every Matern is, because kriging replaces distant plots by the means of blocks
+    of them. `gradient` and `variance_behind` have defaults.
     """
 
     @property

@@ -12,7 +12,8 @@ scrub in the next. An offset is a random effect that a group of sites shares, su
 
 Each field's covariance is a sum of exponentials, variance exp(-decay distance). Their ranges, one
 over the decays, are fixed, from the spacing of the LiDAR's profiles to a third of their extent.
-Only the variances are estimated, by Vecchia's nearest-neighbour likelihood with log-normal priors.
+The variances, and with dates their fading, are estimated by Vecchia's nearest-neighbour likelihood
+with log-normal priors.
 
 The profiles cannot show how the land varies beyond their extent, but it does. So `level` goes on to
 longer ranges, each with the variance of the longest that they do show. It also has a constant,
@@ -50,10 +51,10 @@ from xlidar.models.sites import Places
 
 _MOST_RANGE_RATIO = 5.0  # of one range to the next shorter
 _LONGER_RANGES = _MOST_RANGE_RATIO ** np.arange(1, 4)  # as multiples of the longest fitted one
-# Priors' medians, for residuals of unit variance. Each field's is shared evenly among its ranges.
-_CONSTANT_VARIANCE = 0.1
+# Priors' medians, for residuals of unit variance. A field's is shared among its fitted ranges.
 _LEVEL_VARIANCE = 0.6
 _SLOPE_VARIANCE = 0.15
+_CONSTANT_VARIANCE = 0.1  # which is held fixed
 _LOG_SD = 1.2  # the priors' sd, on the log scale
 # A `floor` is added to the log-normal value, which keeps it above zero.
 _NUGGET = TermParameter("nugget", median=0.3, log_sd=_LOG_SD, floor=LEAST_NOISE)
@@ -106,7 +107,8 @@ class VaryingSlope(SiteTerm):
 
 class LearnedCovariance(NamedTuple):
     level: FixedExponentials  # known variances and decays, with the nugget
-    slope: FixedExponentials  # which fades in time as the level does
+    # It is estimated as if it did not fade in time, and is then given the level's rate of fading.
+    slope: FixedExponentials
     means: Values  # the posterior mean of every parameter by name, with the groups' variances
     posterior: Posterior  # of those parameters
 
