@@ -50,9 +50,9 @@ def to_geotiff(
     ----------
     maps
         Variables over (y, x). Each is a band of the same name. One with a further dimension is a
-        band for each of its values, such as ``signal_mean[height=2.5]`` for a LiDAR profile. A band
-        of classes keeps its `flag_values` and `flag_meanings` as tags. A variable's own nodata
-        becomes NaN, and its scale and offset are applied.
+        band for each of its values, such as ``signal_mean[height=2.5]`` for a vertical LiDAR
+        profile. A band of classes keeps its `flag_values` and `flag_meanings` as tags. A variable's
+        own nodata becomes NaN, and its scale and offset are applied.
     path
         A local file.
     overwrite

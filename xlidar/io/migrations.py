@@ -163,7 +163,7 @@ def _factor_settings(attrs: Attributes, model: xr.Dataset) -> Attributes:
 def _factor_arrays(model: xr.Dataset, is_dated: bool) -> xr.Dataset:
     """The factor model's arrays under today's names, with defaults for any that were left out."""
     response = model["response"].values
-    has_classes = ~np.isnan(response.reshape(len(response), -1)[:, -1])  # by site
+    has_classes = ~np.isnan(response.reshape(len(response), -1)[:, -1])  # by site (fitted place)
     arrays: dict[str, Any] = {"covariates.ends_in_time": np.array(is_dated)}
     # Each factor's rate of decay over time, and the share of its nugget that a spot keeps between
     # visits. `phi`, the rate of decay over distance, has one value for each factor.

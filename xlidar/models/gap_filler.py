@@ -3,6 +3,7 @@
 A row is usually a LiDAR profile, which is the energy returned from each bin of height, with NaN
 where a bin was not measured. It may also be a place's covariates. The rows are taken to be
 multivariate normal, so a gap is filled with its conditional mean, and has a conditional variance.
+The code calls the rows `signal`, whichever they are.
 """
 
 from collections.abc import Iterator

@@ -1,6 +1,6 @@
 """The distribution of each place's change between two dates, in the factor model.
 
-That model regresses responses on summaries of LiDAR profiles. A response is an *amount* (a
+That model regresses responses on summaries of vertical LiDAR profiles. A response is an *amount* (a
 continuous quantity, such as biomass) or a class. It is predicted by one or more *equations*: a
 regression for an amount, and one for each yes-or-no step, such as whether the amount is zero. An
 equation's *outcome* is the normal variable whose back-transform gives the response.

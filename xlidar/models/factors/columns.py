@@ -5,7 +5,7 @@ transformed and standardised. Each coefficient in theta has a normal prior about
 called its scale. Here a "group" is a set of columns that share a scale, which is learned as in
 ridge regression.
 
-The parts are the covariates, the features (numbers that summarise a LiDAR profile), and a
+The parts are the covariates, the features (numbers that summarise a vertical LiDAR profile), and a
 correction for places with no LiDAR. There the features are kriged, by way of their leading
 principal components, the factors, each of which has a trend in the covariates.
 

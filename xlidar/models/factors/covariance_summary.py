@@ -22,10 +22,10 @@ def summarise_covariances(
     The covariances of u and v are at the `distances`. `nearest_plots` is how many plots a
     prediction is kriged from, or None for all.
 
-    Where there is no LiDAR, its features (summaries of a profile) are kriged, and u and e are the
-    error that this brings. But the equation may also have a surface: a machine-learned trend plus a
-    kriged residual, which predicts the response there directly. The two predictions are averaged,
-    with a `weight` on the surface, and so are their covariances.
+    Where there is no LiDAR, its features (summaries of a vertical profile) are kriged, and u and e
+    are the error that this brings. But the equation may also have a surface: a machine-learned
+    trend plus a kriged residual, which predicts the response there directly. The two predictions
+    are averaged, with a `weight` on the surface, and so are their covariances.
     """
     equation = kriging.equation
     likelihood = equation.likelihood

@@ -3,7 +3,7 @@
 In goes a design (place, term), whose "terms" are the intercept and the covariates. Out comes a
 basis (place, basis): the intercept, a straight line in each covariate, and a smooth curve in each,
 as in an additive model. A curve is a sum of "waves", cos(k pi rank) / k for k from 1 to 4, where
-the rank is the value's quantile among the fitted sites, from 0 to 1.
+the rank is the value's quantile among the sites (the fitted places), from 0 to 1.
 
 The coefficients have normal priors about zero. Their sds, the "scales", are learned. The scales
 have a log-normal `ScalePrior`: they are medians * exp(loadings @ x), for a standard normal vector

@@ -161,7 +161,7 @@ class Equation:
 
     @property
     def feature_field(self) -> FeatureField:
-        """The fitted sites, and the model that gives the features anywhere."""
+        """The sites (the fitted places), and the model that gives the features anywhere."""
         return self.plots.feature_field
 
     # Its parts.

@@ -1,4 +1,4 @@
-"""How whole groups of sites, such as stands, differ in their LiDAR profiles.
+"""How groups of sites (fitted places), such as stands, differ in their vertical LiDAR profiles.
 
 A profile is summarised by a few numbers, its *features*. The *factors* are the main directions in
 which those vary, and a profile's *scores* are its coordinates along them. Each score is a trend on

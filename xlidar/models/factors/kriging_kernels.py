@@ -9,8 +9,8 @@ few independent random processes. The covariance of two is the sum over the proc
     load load' C(squared distance + blur + blur') exp(-ageing |time - time'|)
 
 where C is interpolated in that process's row of `tables`, whose last entry is the ageing, a rate
-per year. The *blur* is zero for a single site. For a point that stands for the mean of several
-sites, it is their mean squared distance from their centre.
+per year. The *blur* is zero for a single site, or place with data. For a point that stands for the
+mean of several sites, it is their mean squared distance from their centre.
 
 The arithmetic is on `Lanes`: eight doubles that the processor handles at once. A *panel* is an
 array (member, lane) that holds eight vectors over the members, side by side.

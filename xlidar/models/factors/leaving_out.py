@@ -9,8 +9,9 @@ Whatever makes a prediction's mean is estimated again: the coefficients theta, t
 LiDAR, the offsets (random effects) of groups such as stands, and all that is kriged. The variances,
 the ranges, the features and the transform stay as the whole fit has them.
 
-A site is a fitted place, with a LiDAR profile, a plot or both. An equation's `draws` are of theta,
-of theta's prior sds (`scales`), and of the parameters of the residual's covariance (`values`).
+A site is a fitted place, with a vertical LiDAR profile, a plot or both. An equation's `draws` are
+of theta, of theta's prior sds (`scales`), and of the parameters of the residual's covariance
+(`values`).
 """
 
 from dataclasses import dataclass, fields, replace
@@ -61,7 +62,7 @@ def restricted_field(feature_field: FeatureField, kept: Sites) -> FeatureField:
         feature_field.basis,  # functions of the covariates
         feature_field.factors,  # the features' principal components, which are what is kriged
     )
-    # `spectra` describe any signals besides the LiDAR. `groupings` are names, such as "stand".
+    # `spectra` describe any further sensors' measurements. `groupings` are names, such as "stand".
     return FeatureField(kept, *parts, *feature_field.spectra, groupings=feature_field.groupings)
 
 

@@ -9,6 +9,7 @@ so they are written as functions of coordinates x that are standard normal a pri
 
 Columns that load on the same coordinate share a scale. In goes x, and out come the log density and
 its gradient. Below, "parameter" means one of the first kind, and a "point" has both kinds.
+A site is a place that the regression is fitted to.
 """
 
 from collections.abc import Mapping, Sequence

@@ -1,9 +1,9 @@
 """An equation's outcome at new places, by its regression and by kriging the plots' residuals.
 
-An *equation* is one regression of the model, on covariates and on *features* of the LiDAR profile.
-Its *outcome* t is the normal variable that it predicts, such as the standardised square root of
-biomass. A *signal* is what one sensor measures: the profile, or a further one such as a spectrum.
-The residual has two spatial parts:
+An *equation* is one regression of the model, on covariates and on *features* of the vertical LiDAR
+profile. Its *outcome* t is the normal variable that it predicts, such as the standardised square
+root of biomass. A *signal* is what one sensor measures: the profile, or a further one such as a
+spectrum. The residual has two spatial parts:
 
 - v is what LiDAR cannot see but nearby plots share. Here it stands for all the spatial terms.
 - u is the error from features that had to be kriged, at a place that lacks a profile or a further
@@ -79,8 +79,8 @@ class ResidualKriging:
         """A place is kriged from all the plots, by blocks, unless `nearest_plots` gives a number.
 
         `goes_beyond` says whether to correct the outcome of profiles that lie outside the plots'
-        range (`beyond.py`). `areas` (site, set of areas) are the codes of any areas that are to be
-        totalled, but were not groups in the fit (`unknown_areas.py`).
+        range (`beyond.py`). `areas` (site, set of areas) give each site, or fitted place, the codes
+        of any areas that are to be totalled, but were not groups in the fit (`unknown_areas.py`).
         """
         self.equation = equation
         self.draws = draws

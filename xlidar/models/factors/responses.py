@@ -243,7 +243,7 @@ def _predicted_share_on_zeros(equation: Equation) -> float:
     The predictions are leave-one-out, from a ridge regression of the response's square root.
     """
     # The `basis` is an intercept and the covariates' lines and curves, which the 0.3 shrinks more.
-    # The `features` summarise each plot's LiDAR profile.
+    # The `features` summarise each plot's vertical LiDAR profile.
     inputs, _variance_from_gaps = equation.at_plots
     x = np.hstack([0.3 * inputs.basis[:, 1:], inputs.features])
     x = x - x.mean(axis=0)

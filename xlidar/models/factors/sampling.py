@@ -3,7 +3,8 @@
 An equation is one spatial regression at the plots (`equation.py`). A fit has one for each "amount",
 a continuous response such as biomass, and a probit for each question of yes or no. Amounts come
 first, from the most measured to the least, and each also regresses on the earlier ones
-(`several.py`). The regressors are covariates and "features", which summarise a LiDAR profile.
+(`several.py`). The regressors are covariates and "features", which summarise a vertical LiDAR
+profile.
 
 A sampler sees only the parameters of the residual's covariance, and the "scales", which are the
 coefficients' prior sds. Given each draw of those, the coefficients theta are normal, and are drawn
@@ -60,7 +61,7 @@ def sample_in_turn(
         equation = equations[index]
         if fitted and index in amounts:
             # An equation's `borrowing` gives it the earlier amounts as further regressors.
-            # `has_plot` marks the sites where this amount was measured.
+            # `has_plot` marks the fitted places where this amount was measured.
             earlier = EarlierResponses(
                 tuple(fitted), equation.plots.has_plot, equation.likelihood.informs
             )

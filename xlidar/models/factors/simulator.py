@@ -113,7 +113,7 @@ class FactorSimulator:
         )
         for index, kriging in enumerate(system.krigings):
             loads = both_loads(np.append(earlier_on_u[index], on_u[index]))  # on u and on v
-            data_near = partial(kriging.data_near, path.points, loads)  # finds plots and profiles
+            data_near = partial(kriging.data_near, path.points, loads)  # finds plots and LiDAR data
             given = earlier_errors[index]
             # `tables` are the covariances of u and of v, tabulated by distance.
             errors[:, index] = path.draw(kriging.tables, loads, data_near, given, normals[index])

@@ -4,8 +4,9 @@
 
 t is the outcome at each site, X the regression's columns, theta their coefficients and r the
 residual. Every regression of `fit(model="factors")` is solved here: the response at the plots, and
-the LiDAR's principal components at the profiles. In go the terms' parameters (`values`) and the
-`scales`. Out come the log likelihood and its gradient, for a sampler, and theta's posterior.
+the LiDAR's principal components at its vertical profiles. In go the terms' parameters (`values`)
+and the `scales`. Out come the log likelihood and its gradient, for a sampler, and theta's
+posterior.
 
 It uses Vecchia's (1988) approximation. The sites are ordered, and each r_i is conditioned on a few
 earlier neighbours, with kriging weights a_i and conditional variance d_i. So the "whitened" rows

@@ -1,8 +1,9 @@
 """Using a further signal beside the LiDAR, such as a spectrum, for what the LiDAR does not show.
 
-The factor model reduces a LiDAR profile to a few "scores" k: the principal components of numbers
-that summarise it. Each is a "factor", a spatial process that can be kriged. A further signal is
-reduced to its own leading principal components y, which are regressed on k at each place s:
+The factor model reduces a vertical LiDAR profile to a few "scores" k: the principal components of
+numbers that summarise it. Each is a "factor", a spatial process that can be kriged. A further
+signal is reduced to its own leading principal components y, which are regressed on k at each place
+s:
 
     y(s) = k(s) gamma + k'(s)
 

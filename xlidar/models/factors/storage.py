@@ -1,8 +1,8 @@
 """Converting a fitted factor model to named arrays and plain settings, and back, for saving it.
 
 `FactorModel.stored` and `FactorModel.restore` call these, and `io/` writes the result to disk. The
-sites and the posterior draws are stored apart. Three things are converted, each by a pair of
-functions:
+sites (the fitted places) and the posterior draws are stored apart. Three things are converted, each
+by a pair of functions:
 
 - the field: all that was learned from the LiDAR alone, or with any further signals, such as
   imagery. Its "features" are numbers that summarise a LiDAR profile, and its "factors" are their

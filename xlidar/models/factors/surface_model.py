@@ -1,5 +1,5 @@
-"""The factor model's form for many footprints that have a response and no LiDAR profile, such as
-the shots of GEDI's Level 4A, with imagery as covariates.
+"""The factor model's form for many footprints that have a response and no vertical LiDAR profile,
+such as the shots of GEDI's Level 4A, with imagery as covariates.
 
 There are then no features of profiles to regress on, and data enough to learn a curved trend with
 interactions. So each response is a *surface* (`between/footprints.py`), which is regression kriging

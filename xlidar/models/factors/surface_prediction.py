@@ -1,4 +1,4 @@
-"""Maps, change and simulations for a fit to LiDAR footprints that have responses but no profiles.
+"""Maps, change and draws for a fit to LiDAR footprints with responses but no vertical profiles.
 
 Each response has a *surface* (`between/footprints.py`). That is a trend on covariates, plus a
 kriged spatial *field* of residuals, plus the *offsets* of any groups such as stands, plus noise. At
@@ -134,7 +134,8 @@ class SurfaceSimulator:
         self, places: Places, earlier: Places, values: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Draw the fields at the `places`, given their `values` at `earlier` places."""
-        # The `geometry` holds the fitted sites, and turns places or blocks into points to krige at.
+        # The `geometry` holds the sites (the fitted places), and turns places or blocks into points
+        # to krige at.
         geometry = self._surfaces[0].equation_surface.surface.geometry
         points, earlier_points = map(geometry.locate_blocks, (places, earlier))
         path = DrawingOrder.of(points, earlier_points, geometry.sites.is_dated)  # coarse to fine

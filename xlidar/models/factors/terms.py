@@ -7,7 +7,8 @@ that, so a new term needs no other code. The docstring of `Term` says how to add
 By default a response's residual is a `Nugget`, which is independent noise, plus an `Exponential`,
 which is the spatial process called v: what nearby stands share and LiDAR cannot see. Variances are
 on the scale of the regression's outcome, which is the response once it has been transformed and
-standardised. A spot is a location that may be measured at several dates.
+standardised. A spot is a location that may be measured at several dates. A site is a place in the
+fitted data.
 """
 
 from abc import ABC, abstractmethod

@@ -5,10 +5,10 @@ Gaussian process u(s, x) plus noise. The response y(s) of a field plot is a regr
 `loading @ u`, a weighted sum of u over height, plus a process v(s) that the LiDAR cannot see, plus
 noise.
 
-`equations.py` makes these containers from the user's sites, and the classes of `processes/`, which
-compute with u and v, read them. A `design` matrix has a column for each term of the regressions:
-the intercept and the covariates. `beta_z` and `beta_y` are the coefficients for the signal and for
-the response. `@kernel` compiles a function with numba.
+`equations.py` makes these containers from the user's sites (places with LiDAR, a plot or both), and
+the classes of `processes/`, which compute with u and v, read them. A `design` matrix has a column
+for each term of the regressions: the intercept and the covariates. `beta_z` and `beta_y` are the
+coefficients for the signal and for the response. `@kernel` compiles a function with numba.
 """
 
 from dataclasses import dataclass

@@ -1,8 +1,8 @@
 """Estimating the spatial covariance of a surface's residuals.
 
-A surface interpolates a value that is known at the LiDAR's profiles, as a trend on covariates plus
-kriged residuals. A *site* is a place with data. Divided by their typical size, the residuals at
-places s are modelled as
+A surface interpolates a value that is known at vertical LiDAR profiles, as a trend on covariates
+plus kriged residuals. A *site* is a place with data. Divided by their typical size, the residuals
+at places s are modelled as
 
     residual(s) = level(s) + slope(s) score(s) + any groups' offsets + nugget
 

@@ -1,10 +1,11 @@
 """A surface's prediction at some places, and how the size of its errors depends on the forest.
 
-A surface (`surface.py`) interpolates a value, such as predicted biomass, between LiDAR profiles. It
-is a trend on covariates, plus a kriged field of residuals, plus the "offsets" (random effects) of
-any groups such as stands, plus a nugget. `Estimate` is its mean at some places, with the error kept
-in parts, so that totals over areas can tell the errors that places share from those that average
-out. `Spread` is the residuals' typical size, as a function of the trend.
+A surface (`surface.py`) interpolates a value, such as predicted biomass, between vertical LiDAR
+profiles. It is a trend on covariates, plus a kriged field of residuals, plus the "offsets" (random
+effects) of any groups such as stands, plus a nugget. `Estimate` is its mean at some places, with
+the error kept in parts, so that totals over areas can tell the errors that places share from those
+that average out. `Spread` is the residuals' typical size, as a function of the trend. It is learned
+at *sites*, which are the fitted places.
 """
 
 from dataclasses import dataclass, replace

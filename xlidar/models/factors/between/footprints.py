@@ -1,4 +1,4 @@
-"""A surface that is fitted to measured responses, where a fit has no LiDAR profiles at all.
+"""A surface that is fitted to measured responses, where a fit has no vertical LiDAR profiles.
 
 The data are *footprints*: plots, or a satellite's shots, that each have a value such as biomass. A
 `Surface` maps them by regression kriging:

@@ -1,10 +1,10 @@
 """Three regressions on the covariates: an elastic net, a kernel ridge and boosted trees.
 
 `trend.py` averages these *learners* into a trend, which predicts at places that have no LiDAR. The
-sites that it is fitted to are divided into `FOLDS` folds for cross-validation, and each learner is
-fitted once without each fold. Its `learn` takes standardised covariates x (site, covariate), values
-y (site,) and each site's fold. Calling it with covariates (place, covariate) gives the predictions
-of all those fits: (place, fold).
+*sites*, the places that it is fitted to, are divided into `FOLDS` folds for cross-validation, and
+each learner is fitted once without each fold. Its `learn` takes standardised covariates x (site,
+covariate), values y (site,) and each site's fold. Calling it with covariates (place, covariate)
+gives the predictions of all those fits: (place, fold).
 
 scikit-learn fits the first two. What is learned is kept as plain arrays and evaluated here, so a
 saved fit needs no pickle, and predicting does not need scikit-learn.

@@ -1,8 +1,8 @@
 """Fitting the surfaces that map the ground between the LiDAR, after the plots have been fitted.
 
-The model has one *equation*, a regression on features of the LiDAR profile, for each amount or
-yes-or-no *step* of a response. A step asks, for example, whether an amount is zero, and a yes ends
-the series. An equation's *outcome* is the normal variable that it predicts, before any
+The model has one *equation*, a regression on features of the vertical LiDAR profile, for each
+amount or yes-or-no *step* of a response. A step asks, for example, whether an amount is zero, and a
+yes ends the series. An equation's *outcome* is the normal variable that it predicts, before any
 back-transform.
 
 Each equation *carries* one value: for an amount the response's mean, and for a step the chance of

@@ -1,4 +1,4 @@
-"""Predicting at places that have no signal at all: no LiDAR profile, and no spectrum or the like.
+"""Predicting at places that have no signal: no vertical LiDAR profile, spectrum or the like.
 
 An *equation* is one regression of the model on features of the profile, for an amount or a
 yes-or-no step of a response. Its *outcome* is a normal variable, whose back-transform is the
