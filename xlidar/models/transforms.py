@@ -6,8 +6,9 @@ what becomes of a plot's known measurement error, and the mean and the variance 
 back-transformed normal, which keep maps and totals free of back-transformation bias.
 
 `Identity` is the base class. `Power`, which is Box-Cox's transform up to a linear change, is the
-default of the model that regresses on summaries of the LiDAR profile (`factors/`). `@kernel`
-compiles a function with Numba, and `exp` and `log` are versions for use in such functions.
+default of the model that regresses on summaries of the vertical LiDAR profile (`factors/`).
+`@kernel` compiles a function with Numba, and `exp` and `log` are versions for use in such
+functions.
 """
 
 import math

@@ -68,7 +68,7 @@ def finish_draws(
             slopes = parts["model_error"].reshape(*draws.shape[:2], -1)[:, column]
             draws[:, column] += model_error_draws(slopes, count, seed)
         if model.link.is_never_negative and not fit.is_change:
-            # `sites.response` has the plots' values, and NaN at the sites with only LiDAR.
+            # `sites.response` has the plots' values, and NaN at fitted places with only LiDAR.
             at_plots_mean = size * np.nanmean(model.sites.response)
             draws[:, column] = _with_bare_ground(draws[:, column], at_plots_mean, regions)
         # Step 4: one log-normal factor for each draw, the same in all regions.

@@ -10,8 +10,8 @@ then become estimates, by one of three estimators:
     plots      design-based: the stratified mean of the area's field plots alone
 
 A "column" is one predicted number: a numeric response, or the probability of one class. A "signal"
-is the LiDAR profile, or a further one such as a spectrum. A "shared error" is a relative error
-common to all plots, such as that of the allometry, which no number of plots averages out.
+is the vertical LiDAR profile, or a further one such as a spectrum. A "shared error" is a relative
+error common to all plots, such as that of the allometry, which no number of plots averages out.
 
 The fit's "sites" are the fitted locations, with a plot, LiDAR or both. Its `schema` has the
 variables' names and units, and `FitData` holds it with the fitted `model` and the posterior.

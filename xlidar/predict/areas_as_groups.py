@@ -8,11 +8,11 @@ are sorted into sets that do not overlap, and each set is compared with the fit'
     known     it is one of them, so the model already has its offsets
     unknown   the model is told which area holds each site, and estimates how much areas differ
 
-A "site" is a fitted location with a plot or a LiDAR profile. The "target" is the grid or the points
-to predict at, and a "cell" is one pixel or point of it. An area is a polygon, or a "zone" of cells
-with one value of a variable. The "regions" are the areas and the pieces where they overlap, and
-`regions.ranks` orders them: polygons from the smallest, and zones by label. A "code" is the integer
-that stands for a group. A "tile" is the part of the target that one task handles.
+A "site" is a fitted location with a plot or a vertical LiDAR profile. The "target" is the grid or
+the points to predict at, and a "cell" is one pixel or point of it. An area is a polygon, or a
+"zone" of cells with one value of a variable. The "regions" are the areas and the pieces where they
+overlap, and `regions.ranks` orders them: polygons from the smallest, and zones by label. A "code"
+is the integer that stands for a group. A "tile" is the part of the target that one task handles.
 """
 
 from dataclasses import dataclass

@@ -2,7 +2,7 @@
 
 One task predicts each chunk, which is also called a tile. `choose_chunks` picks their size from a
 memory budget, and `chunked` cuts the target's variables to match. The target's "signal" is its
-LiDAR profiles, which are by far its largest variable.
+vertical LiDAR profiles, which are by far its largest variable.
 """
 
 from collections.abc import Mapping

@@ -8,7 +8,7 @@ The "target" is the grid or the points. A "tile" is a square of its pixels that 
 handles, and `tile[:2]` is its row and column. All the points make the one tile `POINTS`. A "cell"
 is a pixel or a point, and a "place" is a cell that is predicted. A "region" is one of the user's
 areas, or a piece of ground that several share. The "overlay" says how much of each cell lies in
-each region. A "signal" is the LiDAR profile, or a further one such as a spectrum.
+each region. A "signal" is the vertical LiDAR profile, or a further one such as a spectrum.
 
 A `TileAdder` reads a tile, and adds up values by region. A `SharedPass` is other work in the same
 Dask graph, such as writing the map. `TileGraph.add` takes a task's name, its index, a function and

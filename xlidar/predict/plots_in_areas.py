@@ -71,7 +71,7 @@ def count_plots(fit: FitData, regions: Regions) -> np.ndarray:
     coordinates, and do not name their zones either.
     """
     # This includes exact copies of a plot, which the fit left out. `fitted` gives each row's index
-    # among the model's plots, which are its sites that have a response.
+    # among the model's plots, which are its sites (fitted locations) that have a response.
     table, fitted = fit.every_plot()
     plots = fit.model.sites[fit.model.sites.has_plot][fitted]
     counts = np.full((regions.count, len(fit.schema.responses)), np.nan)

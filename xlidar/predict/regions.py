@@ -11,7 +11,7 @@ cell lies in each region. `tile_sums` weights the predictions by that as it adds
     area     one of the user's polygons, or a zone: the cells with one value of some variable
     piece    ground that several polygons share, which their joint total must count once
     region   an area or a piece. The areas are numbered first, and then the pieces
-    site     a place where the fitted data has a field plot or a LiDAR profile
+    site     a place where the fitted data has a field plot or a vertical LiDAR profile
 """
 
 import os

@@ -53,7 +53,7 @@ def read_design(
     """
     # `table` has the plots' variables, and `fitted` each row's index among the model's plots.
     table, fitted = fit.every_plot()
-    # Those rows' coordinates, dates and responses. Sites with no plot have only LiDAR.
+    # Those rows' coordinates, dates and responses. `sites` are all the fitted locations.
     plots = fit.model.sites[fit.model.sites.has_plot][fitted]
     area, plot_rows = sampled_plots(fit, table, plots, regions)  # each (pair,): a plot in an area
     cluster = spots_of(fit, plots)  # numbers the distinct locations, or "spots"

@@ -1,9 +1,9 @@
 """The layers that `predict(support=True)` adds to a map, to show where the model extrapolates.
 
 "Support" is the fitted data that a prediction rests on. For each place there are up to three
-layers: its novelty, which is above 1 where its LiDAR profile or covariates are unlike anything
-fitted (`cube.support` computes it), and its distances to the nearest fitted LiDAR profile and to
-the nearest field plot.
+layers: its novelty, which is above 1 where its vertical LiDAR profile or covariates are unlike
+anything fitted (`cube.support` computes it), and its distances to the nearest fitted LiDAR profile
+and to the nearest field plot.
 
 The fit's "sites" are its locations, each with a profile (`has_profile`), a plot (`has_plot`) or
 both. Its `schema` describes the fitted data: `signal` names the profiles' variable, if there is

@@ -11,7 +11,7 @@ added depends on the estimator: see `model_sums.py` and `design_sums.py`. The wo
     region     one of the user's areas, or a piece of ground that several of them share
     overlay    how many hectares (or points) of each cell lie in each region
     column     one predicted number: a numeric response, or the probability of one class
-    signal     the LiDAR profile, or a further one such as a spectrum
+    signal     the vertical LiDAR profile, or a further one such as a spectrum
     draw       one plausible forest, given one posterior draw of the parameters
 
 A `SharedPass` is other work on the same target in the same Dask graph, such as writing its map. It

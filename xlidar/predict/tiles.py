@@ -2,9 +2,9 @@
 
 A joint draw is one simulated map from the posterior, with the correlations between its pixels. The
 target is the grid (or the points) to predict at, with its variables: x, y, and any covariates,
-LiDAR profiles and mask, which is 0 where nothing is to be predicted. A tile is a square of its
-pixels that one task handles. The tiles do not follow the target's Dask chunks, so no result depends
-on those or on the scheduler.
+vertical LiDAR profiles and mask, which is 0 where nothing is to be predicted. A tile is a square of
+its pixels that one task handles. The tiles do not follow the target's Dask chunks, so no result
+depends on those or on the scheduler.
 """
 
 from collections.abc import Callable, Iterable, Mapping

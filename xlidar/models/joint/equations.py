@@ -11,9 +11,9 @@ of the response on u, is given at a few heights called knots.
 
 The classes of `processes/`, which compute likelihoods and predictions, need u to be stationary, so
 each height's signal is divided by a "scale": its spread at that height, or one if scaling is off.
-`Equations` turns the user's sites into such scaled `Observations`, and parameters in the user's
-units into a `State`, which is one set of parameters for the scaled signal. It also turns a gradient
-for the `State` back into one for the parameters.
+`Equations` turns the user's sites (the fitted locations) into such scaled `Observations`, and
+parameters in the user's units into a `State`, which is one set of parameters for the scaled signal.
+It also turns a gradient for the `State` back into one for the parameters.
 """
 
 from collections.abc import Mapping

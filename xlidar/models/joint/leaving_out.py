@@ -1,4 +1,4 @@
-"""How the joint model's coefficients move when some of its sites are left out.
+"""How the joint model's coefficients move when some of its sites (fitted locations) are left out.
 
 Cross-validation needs a posterior without each fold, and sampling one afresh would be slow.
 Instead, the mode of the coefficients is found with all the sites and again without the fold, and

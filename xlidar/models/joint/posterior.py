@@ -1,7 +1,7 @@
 """The joint model's log posterior with its gradient, and a first estimate of its mode.
 
-That model describes LiDAR profiles and field plots together, through a latent Gaussian process over
-space and height that both depend on.
+That model describes vertical LiDAR profiles and field plots together, through a latent Gaussian
+process over space and height that both depend on.
 
 Optimisers and samplers call `LogPosterior` with a `position`, a vector of unconstrained
 coordinates. The prior maps that to parameters in the user's units (its `locate` maps back). The

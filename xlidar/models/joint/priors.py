@@ -144,7 +144,7 @@ def _length_prior(short: float, long: float, *, least_sd: float) -> LogNormal:
 
 
 def _decay_prior(xy: np.ndarray, extent: float, *, least_sd: float) -> LogNormal:
-    """Return a prior for a rate whose range, 3 / rate, lies between sites' spacing and extent."""
+    """Return a prior for a rate whose range, 3 / rate, is between `xy`'s spacing and extent."""
     range_prior = _length_prior(typical_spacing(xy) or extent, extent, least_sd=least_sd)
     return LogNormal(3 / range_prior.median, range_prior.log_sd)
 

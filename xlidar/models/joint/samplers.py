@@ -1,9 +1,10 @@
 """The joint model's samplers, one for each value of the option `method`.
 
-The joint model fits the LiDAR's profiles (the signal) and the plots' response, such as biomass,
-together. Each sampler applies a general one of `inference/` to its posterior. It takes the log
-posterior over unconstrained coordinates, Laplace's normal approximation at its mode, and settings
-such as the number of draws. It returns `Chains` of positions, which are vectors of the coordinates.
+The joint model fits the LiDAR's vertical profiles (the signal) and the plots' response, such as
+biomass, together. Each sampler applies a general one of `inference/` to its posterior. It takes the
+log posterior over unconstrained coordinates, Laplace's normal approximation at its mode, and
+settings such as the number of draws. It returns `Chains` of positions, which are vectors of the
+coordinates.
 
 `beta_z` and `beta_y`, together beta, are the regression coefficients of the LiDAR signal and of the
 plots' response. `alpha` weighs the latent canopy process in the response. The latent Gaussian

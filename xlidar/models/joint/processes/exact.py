@@ -15,9 +15,9 @@ gradient for the parameters. `x_bar` is the gradient for x. A lag is a differenc
 support is the list of heights at which u enters the model.
 
 In a state, `beta_z` and `beta_y` are the regression coefficients of the signal and the response,
-`tau2_z` and `tau2_y` their noise variances, and `sigma2_v` is v's variance. A profile's `seen`
-marks its measured heights, and the others are gaps. `HeightLags` has the distinct lags as `values`,
-and each pair of heights' `index` into those.
+`tau2_z` and `tau2_y` their noise variances, and `sigma2_v` is v's variance. A site is a location. A
+profile is z at one site. Its `seen` marks its measured heights, and the others are gaps.
+`HeightLags` has the distinct lags as `values`, and each pair of heights' `index` into those.
 """
 
 from collections.abc import Sequence

@@ -2,7 +2,8 @@
 
 `rotated.py` multiplies each profile by a matrix W, which turns its heights into nearly independent
 components of unit variance. It then conditions each component on the same component at neighbouring
-sites. That needs every height, so a profile with gaps is mended in two ways.
+sites (the profiles' locations). That needs every height, so a profile with gaps is mended in two
+ways.
 
 As a neighbour, it has its gaps filled from its own other heights, once, at a rough first estimate
 of the parameters. A component that loses a share d of its variance by this is divided by 1 - d, and

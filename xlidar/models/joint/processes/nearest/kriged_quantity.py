@@ -6,11 +6,11 @@ Gaussian process u(s, x) plus noise. The response y(s) of a field plot is a regr
 noise. The quantity is any weighted sum of u over height, with or without v. `local_prediction.py`
 chooses the members, which are the few points that each target is kriged from.
 
-Each profile is first reduced to one number, b'z, its best linear predictor of the sum. The weights
-b depend on the profile's pattern of gaps, or unmeasured heights. Covariances are tabulated for
-complete profiles. To allow for gaps, that of two points is multiplied by their overlap,
-b_i' C b_j / b' C b. There C is one profile's covariance, b_i and b_j are the two points' weights,
-and b is a complete profile's. Plots and targets count as complete.
+Each profile, which is z at one place or site, is first reduced to one number, b'z, its best linear
+predictor of the sum. The weights b depend on the profile's pattern of gaps, or unmeasured heights.
+Covariances are tabulated for complete profiles. To allow for gaps, that of two points is multiplied
+by their overlap, b_i' C b_j / b' C b. There C is one profile's covariance, b_i and b_j are the two
+points' weights, and b is a complete profile's. Plots and targets count as complete.
 
 With m the members' values (member,), S their covariance, k their covariance with the target and t
 its variance, the target has mean k' S^-1 m and variance t - k' S^-1 k. `KrigedQuantity` tabulates

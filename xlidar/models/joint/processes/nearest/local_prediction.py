@@ -57,7 +57,7 @@ class LocalKriging:
         self._count = count
         self._lattice = observations.lattice
         # The distances at which covariances are tabulated, to be interpolated. `spacing` is the
-        # typical distance from a site to the next.
+        # typical distance from a fitted location to the next.
         self._nodes = DistanceNodes.spanning(observations.spacing, _REACH * observations.extent)
         self._profile_tree = KDTree(self._lattice.snap(self._profiles.xy))
         self._plot_tree = KDTree(self._lattice.snap(self._plots.xy))

@@ -1,7 +1,7 @@
 """Covariances as functions of distance: tabulated at nodes, and interpolated between them.
 
-The nearest-neighbour Gaussian process needs a covariance for very many pairs of sites at every step
-of the sampler. It is far quicker to compute it at about a hundred distances, the nodes, and
+The nearest-neighbour Gaussian process needs a covariance for very many pairs of locations at every
+step of the sampler. It is far quicker to compute it at about a hundred distances, the nodes, and
 interpolate.
 
 A distance's position is its fractional index among the nodes. Interpolation is by the cubic through
@@ -30,7 +30,7 @@ class DistanceNodes(NamedTuple):
 
     @classmethod
     def spanning(cls, spacing: float, reach: float) -> Self:
-        """Nodes that resolve a small share of the sites' `spacing`, and go as far as `reach`."""
+        """Nodes that resolve a small share of the data's `spacing`, and go as far as `reach`."""
         unit = 0.05 * spacing
         return cls(unit, 4 + int(np.log1p(reach / unit) / _STEP))
 

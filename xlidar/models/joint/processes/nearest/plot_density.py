@@ -9,7 +9,7 @@ Each profile is reduced to one number t = b'z, its best linear predictor of w'u.
 covariance and k its covariance with w'u, b = S^-1 k. The items that are conditioned on are those
 numbers, and then the plots. There are three curves of covariance against distance: of t with t, of
 t with y, and of y with y. They are tabulated at a few distances called nodes, and interpolated by
-cubics (`nodes.py`). A lag is a difference in height.
+cubics (`nodes.py`). A lag is a difference in height, and a site is a location.
 
 A profile with gaps, or unmeasured heights, has a b for its pattern of gaps. The covariance of items
 with patterns p and q is the curve times their overlap, b_p' S b_q / b_0' S b_0, where pattern zero

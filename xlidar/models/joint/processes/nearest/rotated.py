@@ -2,7 +2,7 @@
 
 This is the factor p(z) of the joint model's nearest-neighbour likelihood, with its gradient. A
 profile z is a regression (`beta_z`) plus a Gaussian process u over place and height, plus noise
-(variances `tau2_z`).
+(variances `tau2_z`). A site is a profile's location.
 
 Let S be a profile's covariance, and N the covariance between neighbouring profiles. The generalised
 eigenvectors V make both diagonal, and are found once at the pilot, a rough first estimate of the

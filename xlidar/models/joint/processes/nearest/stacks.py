@@ -1,10 +1,10 @@
 """Sites and their neighbours, laid out to find several conditional distributions at once.
 
-`rotated.py` conditions each site's LiDAR values on those at its nearest neighbours, which takes a
-small correlation matrix for each site. This module arranges the indices for that, once before a
-fit. A site's members are itself and its neighbours, padded with `ABSENT`, which is -1. A stack is
-the `STACK` sites, two or four, that the processor works on together. A site's row is its
-position in its stack. A block is a run of nearby stacks.
+`rotated.py` conditions the LiDAR values at each site (location) on those at its nearest neighbours,
+which takes a small correlation matrix for each site. This module arranges the indices for that,
+once before a fit. A site's members are itself and its neighbours, padded with `ABSENT`, which is
+-1. A stack is the `STACK` sites, two or four, that the processor works on together. A site's row is
+its position in its stack. A block is a run of nearby stacks.
 
 Correlations are tabulated at a few distances called nodes, and a stencil is the four weights that
 interpolate between them (`nodes.py`). Sites that are close have many pairs of neighbours in common,

@@ -1,14 +1,15 @@
 """Where to put a predictive process's knots: where they explain most variance, or on a grid.
 
-The joint model takes LiDAR profiles and a response such as biomass together. It has two Gaussian
-processes: u, the latent canopy, over place and height above ground; and v, the response's residual,
-over place. A predictive process represents each by its values at a few points, the knots. Those of
-u are every pair of a place and one of a few heights, called levels.
+The joint model takes vertical LiDAR profiles and a response such as biomass together. It has two
+Gaussian processes: u, the latent canopy, over place and height above ground; and v, the response's
+residual, over place. A predictive process represents each by its values at a few points, the knots.
+Those of u are every pair of a place and one of a few heights, called levels.
 
 In go a count, the candidates and a `State`, here a rough estimate of the covariance's parameters.
 Out come the chosen heights or places, before the fit samples. Heights are searched exhaustively
 where that is affordable. Otherwise, and for places, the search is greedy. A candidate's gain is the
-variance that it would explain, summed over the targets: the heights or sites of the data.
+variance that it would explain, summed over the targets: the heights or sites (locations) of the
+data.
 
 `Gneiting` is u's covariance by distance and lag, a difference in height, and `CovarianceOfV` is
 v's. `sigma2_u` and `sigma2_v` are their variances. `JITTER` is a tiny addition that keeps a
