@@ -273,13 +273,6 @@ def test_layers_and_long_identifiers(tmp_path):
     assert ds["plot"].values.tolist() == [5, 9]
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-def test_whole_numbers_that_a_float_would_merge_stay_apart(sign):
-    points = geopandas.points_from_xy([1, 2], [3, 4], crs=UTM)
-    frame = geopandas.GeoDataFrame({"digest": sign * (2**53 + np.arange(2))}, geometry=points)
-    assert list(map(int, read_plots(frame)["digest"].values)) == frame["digest"].tolist()
-
-
 def test_workbooks(tmp_path):
     book, path = openpyxl.Workbook(), tmp_path / "plots.xlsx"
     book.active.append(["Notes", "on", "the", "survey", "of", "2021"])

@@ -51,8 +51,8 @@ def looks_like_identifiers(table: Table, name: str) -> bool:
     """Whether reading a column as floating-point numbers would lose something."""
     column = table.columns[name]
     if isinstance(column.content, np.ndarray):  # the file stores it as numbers, not as text
-        is_inexact = (column.content > MAX_EXACT) | (column.content < -MAX_EXACT)
-        return column.content.dtype != float and bool(is_inexact.any())
+        # A huge negative number is no sign of identifiers, since it may be a code for no data.
+        return column.content.dtype != float and bool((column.content > MAX_EXACT).any())
     sample = [cell for cell in column.cells(_SAMPLE) if not is_blank(cell)]
     if all(map(_CODE.fullmatch, sample)) and _are_codes(_present(column)):
         return True
