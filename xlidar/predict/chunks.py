@@ -57,7 +57,8 @@ def _chunks_of_signal(target: Target, affordable: int) -> tuple[int, ...] | None
 
     It is also None if a chunk has more than the `affordable` number of places.
     """
-    # `schema` describes the data that were fitted. Its `signal` names the profiles' variable.
+    # The `reader` turns the target's variables into a model's inputs. Its `schema` describes the
+    # data that were fitted, and `signal` there names the profiles' variable.
     signal = target.variables.get(target.reader.schema.signal)
     if signal is None or not signal.chunks:
         return None

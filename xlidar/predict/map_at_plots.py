@@ -13,7 +13,8 @@ stand) that the map does not know. There are three steps:
 The "target" is the grid or the points that are mapped, and its "places" are those pixels or points.
 The "sites" are the fitted data's locations, each with a plot, a LiDAR profile or both. A "signal"
 is the LiDAR profile, or a further one such as a spectrum. A "column" is one predicted number: a
-numeric response, or the probability of one class.
+numeric response, or the probability of one class. An "area" is a polygon or a zone whose total is
+wanted. "Fitted" means among the data that the model was fitted to.
 
 `Places` and `Sites` hold the model's inputs, a row for each: `xy`, the covariates' `design` matrix,
 which of its entries were imputed (`is_filled`), the LiDAR `signal`, any further signals side by
@@ -101,7 +102,8 @@ class PlotFinder:
         plots = self.plots
         if not self.layout.is_located or not len(near_plots := _plots_near(plots.xy, places.xy)):
             return has_signals, ()
-        # Search in x, y and a date, scaled so that dates of one visit lie within `tolerance`.
+        # Search in x, y and a date, scaled so that dates up to three months apart lie within
+        # `tolerance`.
         tree = KDTree(dated_points(places, self.profiles.tolerance))
         ranks = np.arange(1, min(_SURROUNDINGS + 1, len(places)) + 1)
         rows = tree.query(dated_points(plots[near_plots], self.profiles.tolerance), ranks)[1]
@@ -255,9 +257,9 @@ def _left_out_means(
     """`left_out_means` for the fit of a single response.
 
     The model can leave out each plot by itself, all in one pass. That is enough unless plots are
-    clustered, or the map's inputs at the plots differ from the fitted ones. Then it goes by folds
-    of clusters. A fold's plots get the map's inputs, and a measurement error so large that their
-    responses have no weight.
+    clustered, or the map's inputs at the plots differ from the fitted ones. In those cases it goes
+    by folds of clusters. A fold's plots get the map's inputs, and a measurement error so large that
+    their responses have no weight.
     """
     model, sites = fit.model, fit.model.sites
     # With these and `learned` (such as the transform's power), `restore` rebuilds the model on

@@ -95,7 +95,7 @@ def _on_grid(simulator: Simulator, target: Target, seed: int, columns: int) -> d
 
     Only the skeleton is computed here: the sparse lattice of pixels that ties the tiles together.
     """
-    tiles = tiles_under(whole_window(target))  # all the grid's tiles: (row, column, side)
+    tiles = tiles_under(whole_window(target))  # each is (row, column, its width in pixels)
     graph = TileGraph(target, tiles[0].side)  # collects Dask tasks
     reader = graph.share("reader", target.reader)  # held once, for all the tasks
     # A task for each tile, keyed by its row and column, and given its part of the grid's variables.

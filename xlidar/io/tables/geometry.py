@@ -68,6 +68,7 @@ def _check_sizes(
         )
     for index in np.flatnonzero(is_wide)[:1]:
         # `source` names the file, and `rows` has each row's number as a spreadsheet shows it.
+        # `xlidar.grid` is the function that makes a map's grid of pixels within some polygons.
         raise InputError(
             f"{table.source}, row {table.rows[index]} is a {shapes[index].geom_type} "
             f"{widths[index]:,.0f} m across, not a plot. Supply points, or outlines up to "

@@ -9,11 +9,12 @@ from the same neighbours, its *members*, and so share one factorisation. `krige`
 `KrigingPoints`, and gives the weights and the kriging variances. `kriging_neighbours.py` chooses
 cells and members, and `kriging_kernels.py` has the compiled loops.
 
-Sites are the places that have data. Coordinates are in *steps* of a `Lattice`, and a step is 2^-16
-of the sites' typical spacing. A `Term` is a covariance function with named parameters, whose draws
-by name are `Values`. It takes `Lags`, the separations of pairs in space and time. Their distances
-are in the sites' own units, and `lattice.step` is one step in those. ABSENT is the row number that
-pads a list of members.
+Sites are the places that have data. Coordinates are rounded to whole *steps* of a very fine square
+grid, the `Lattice`, and a step is 2^-16 of the sites' typical spacing. A `Term` is a covariance
+function with named parameters, whose draws by name are `Values`. It takes `Lags`, the separations
+of pairs in space and time. Their distances are in the sites' own units, and `lattice.step` is one
+step in those. ABSENT is the row number that pads a list of members. A *column* is one of several
+variables that are kriged with the same weights.
 """
 
 from collections.abc import Callable, Sequence

@@ -77,7 +77,7 @@ def first_guess(equations: Equations) -> dict[str, Any]:
     """Return parameters from which to start the search for the mode.
 
     They are the middle of the default prior, except that alpha is slightly above zero. At zero the
-    profiles would say nothing about the response, and a profile's predictor of it would have no
+    profiles would say nothing about the response, and its prediction from a profile would have no
     variance.
     """
     prior = build_prior(equations, overrides={})
@@ -88,6 +88,8 @@ def first_guess(equations: Equations) -> dict[str, Any]:
 
 def _default_blocks(equations: Equations) -> dict[str, PriorBlock]:
     axis = equations.axis
+    # The `sites` are the places with a plot or a profile, in the user's units. The `observations`
+    # are the same data as the likelihood takes them.
     data = equations.observations
     shapes = equations.shapes
     signal = equations.sites.signal[equations.sites.has_profile]
@@ -97,8 +99,8 @@ def _default_blocks(equations: Equations) -> dict[str, PriorBlock]:
     heights = data.heights
     shortest_lag = np.diff(heights).min() if len(heights) > 1 else 1.0
     lag = _length_prior(shortest_lag, np.ptp(heights) or 1.0, least_sd=1.25)
-    # u is modelled after each bin's signal is divided by its `axis.scale`. `axis.measured` marks
-    # the bins that enter the likelihood.
+    # u is modelled after each bin's signal is divided by its `axis.scale`, which is the bin's
+    # relative spread, or one. `axis.measured` marks the bins that enter the likelihood.
     scalars = {
         "sigma2_u": LogNormal(0.5 * np.mean((spread / axis.scale)[axis.measured] ** 2), 1.5),
         "a": LogNormal(lag.median**-2, 2 * lag.log_sd),
