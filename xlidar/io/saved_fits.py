@@ -7,7 +7,7 @@ of the data that was fitted. The arrays are in groups:
                                their data, and the model's own arrays
     posterior, sample_stats    the parameters' draws, and the sampler's diagnostics
     plots                      the plots' other variables, such as their ids
-    repeats                    any rows that repeat a plot, which the fit left out
+    repeats                    any exact duplicates of a plot, which the fit left out
     model_errors               for satellite footprints, the sensitivity of their biomass to
                                the coefficients of the regression that gave it
 
@@ -101,12 +101,13 @@ def _in_memory(fit: FitData) -> StorePath:
             "kind": _KIND,
             "format_version": FORMAT,
             "xlidar_version": __version__,
-            # Maps record a hash of their fit, which upgrading an older fit changes. This holds
-            # {new hash: old hash}, so that the maps made before are still recognised.
+            # Stored predictions record a hash of their fit, which upgrading an older fit changes.
+            # This holds {new hash: old hash}, so that those made before are still recognised.
             "known_as": fit.known_as,
             "model": model.NAME,
             "settings": settings,
-            "learned": model.learned,  # estimated once and held, such as a transform's power
+            # Numbers that were estimated once and then fixed, such as a Box-Cox exponent.
+            "learned": model.learned,
             "schema": {**asdict(schema), "crs": schema.crs and schema.crs.to_wkt()},
             "checksums": {name: _checksums(group) for name, group in groups.items()},
             "optional_checksums": {name: _checksums(group) for name, group in optional.items()},
@@ -129,7 +130,7 @@ def _pack_table(table: pd.DataFrame) -> xr.Dataset:
 
 def _pack_model_errors(by_response: Mapping[str, np.ndarray]) -> xr.Dataset:
     """A group with an array (plot, parameter) for each response whose values are a regression's
-    estimates: their derivatives in its parameters, as shares of the values."""
+    estimates: their derivatives in its parameters, divided by the values."""
     group = xr.Dataset()
     for number, (name, slopes) in enumerate(by_response.items()):
         group[f"slopes_{number}"] = ("plot", f"parameter_{number}"), slopes, {"name": name}

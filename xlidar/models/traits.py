@@ -64,6 +64,7 @@ class Traits:
             return signal @ self.weights
         sums = np.maximum(signal, 0.0) @ self.weights  # noise below zero would upset the ratios
         # The last three are the profile's moments in height, times its total.
+        # An empty profile has equal floors, and so ratios of one.
         total, canopy, first, second, third = np.maximum(sums, 1e-300).T
         # The canopy's height is the mean of the heights, weighted by energy times height squared.
         # So it lies near the top whatever the cover.

@@ -43,7 +43,7 @@ _MOST_LABELS = 8  # the most variables to record with them, to give their names 
 _ONLY_OF_PLOTS = ("match_distance", OUTLINE)  # xlidar's file readers fill these only at plots
 _NO_ID = ("0", "-1", "nan", "None")  # what fills the ids of the sites that are no plots
 # If there are more blank sites than this for each measured plot, they are not all taken for plots.
-_MOST_UNNAMED = 3
+_MOST_BLANKS_PER_PLOT = 3
 _CHANCE = 1e-3  # the significance level at which blanks are taken not to be random
 _SDS = 3.3  # the standard normal's two-sided critical value at that level
 
@@ -66,7 +66,7 @@ def noting_blank_plots(fit: FitData, ds: xr.Dataset) -> FitData:
     # The cube's other variables at those sites, as a DataFrame.
     table = read_plot_table(ds, sizes, rows, leave_out={"x", "y", OUTLINE, *responses})
     labels = [name for name in table if _is_label(table[name])]
-    labels.sort(key=lambda name: not is_named_as_plot(name))  # a plot id first
+    labels.sort(key=lambda name: not is_named_as_plot(name))  # first any such as plot or PlotID
     places = [arrange(ds.variables[axis], axis, sizes).values.ravel()[rows] for axis in "xy"]
     years = np.zeros(len(rows))
     if (time := schema.time) is not None:  # the name of the variable that holds the dates
@@ -160,7 +160,7 @@ def _blank_plots(
         if set(ds.variables[name].dims) != set(sizes):
             continue
         is_marked = _has_label(arrange(ds.variables[name], name, sizes).values.ravel(), name)
-        are_many = is_blank.sum() > _MOST_UNNAMED * (~is_blank).sum()
+        are_many = is_blank.sum() > _MOST_BLANKS_PER_PLOT * (~is_blank).sum()
         numbers_every_site = is_marked.all() and are_many
         if is_marked[~is_blank].mean() > 0.5 and not numbers_every_site:
             return np.flatnonzero(is_marked & is_blank)
@@ -187,10 +187,11 @@ def _bare_sites(
     for the measured plots to have missed by chance.
     """
     plots = np.flatnonzero(~is_blank)
-    most = (1 + _MOST_UNNAMED) * len(plots)
+    most = (1 + _MOST_BLANKS_PER_PLOT) * len(plots)
     # Among very many sites, look only up to the last plot: xlidar's file readers put plots first.
     count = prod(sizes.values()) if prod(sizes.values()) <= most else plots[-1] + 1
-    # A mean height needs profiles of energy, which are negative only by a little noise.
+    # A mean height needs profiles that are the returned energy in each bin of height, and so are
+    # negative only by a little noise.
     if count > most or not is_energy(fit.model.sites.signal):
         return plots[:0]
     name, heights = fit.schema.signal, ds["height"].to_numpy()

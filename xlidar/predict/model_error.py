@@ -111,10 +111,13 @@ class ModelErrorSlopes:
     def __call__(self, places: Places, means: np.ndarray) -> np.ndarray:
         """The slopes (place, column * parameter), from the mapped `means` (place, column).
 
+        The `places` are the pixels or points that are predicted.
+
         For change they are the later date's slopes less the earlier one's, so most of the error
         cancels.
         """
-        if not isinstance(places, Revisits):  # the same places at two dates, for a change
+        # `Revisits` are the same places at two dates, for a change.
+        if not isinstance(places, Revisits):
             return self._at_one_date(places, means)
         assert self.one_date_predictor is not None
         before = predicted_means(self.one_date_predictor, places.before)

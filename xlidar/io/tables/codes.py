@@ -21,7 +21,7 @@ from xlidar.sentinels import as_typed, certain_codes, doubtful_codes, is_among, 
 
 _SHOWN = 5  # the most columns or codes that a message names
 # The codes that are certain with no other numbers to compare them with: negative ones, from -999.
-_AMONG_TEXT = frozenset(certain_codes(np.empty(0)).tolist())
+_CODES_IN_TEXT = frozenset(certain_codes(np.empty(0)).tolist())
 
 Declared = Collection[str | float]  # values given in `missing=`
 
@@ -64,7 +64,7 @@ def is_coded(values: np.ndarray) -> np.ndarray:
 
 def is_coded_text(cell: str) -> bool:
     """Whether a cell is a code such as -9999, which is no class, name or date."""
-    return cell.startswith("-") and to_number(cell.replace(",", "."), mark=".") in _AMONG_TEXT
+    return cell.startswith("-") and to_number(cell.replace(",", "."), mark=".") in _CODES_IN_TEXT
 
 
 def blank_certain(

@@ -59,6 +59,7 @@ class System:
         self.correlation = correlation  # of the equations' residuals, where features are known
         ends = accumulate((len(each.equations) for each in responses), initial=0)
         self.slices = [slice(*each) for each in pairwise(ends)]  # each response's equations
+        # Each holds an equation's `surface`, and that surface's `weight`.
         equation_surfaces = [
             each.equation.equation_surface for each in krigings if each.equation.equation_surface
         ]
@@ -100,7 +101,7 @@ class System:
         """The multiplier of u in each outcome (equation, place), and whether a surface predicts
         each place (place,)."""
         # Give a place any profile that was fitted there at that date, and drop the profiles in
-        # which most heights were not measured.
+        # which most bins of height were not measured.
         places = self.feature_field.with_fitted_profiles(places)
         uses_surface = self._uses_surface(places)
         share = np.sqrt(1 - self.surface_weight * uses_surface)
@@ -150,7 +151,8 @@ class System:
     def _by_regression(self, locate: Callable[..., Located], places: Places) -> list[Linear]:
         """Each equation's outcome, from the regressors and the neighbours that `locate` finds.
 
-        An equation's `variation` is the size of the error that unmeasured features leave in it.
+        `locate` is a method of a `PlotSet`, which holds an equation's field `plots`. An equation's
+        `variation` is the size of the error that unmeasured features leave in it.
         """
         outcomes = []
         for kriging in self.krigings:

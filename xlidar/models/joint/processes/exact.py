@@ -45,7 +45,8 @@ from xlidar.models.joint.state import State
 from xlidar.models.sites import concatenate
 
 _MOST_TO_FIT = 4_000  # values; a fit factorises their covariance thousands of times
-_SLOW_ABOVE = 500  # measured values, above which a gradient counts as slow
+# Measured values, above which a gradient is so slow that the sampler aims for fewer draws.
+_SLOW_ABOVE = 500
 _MOST_TO_EVALUATE = 12_000  # values, for one likelihood or one simulation
 _BLOCK_ENTRIES = 4_000_000  # the most in one covariance matrix between the data and targets
 _JITTER = 1e-10  # the share of a simulated value's variance that is added, to keep S definite
@@ -60,7 +61,9 @@ class Exact(Process):
 
     Examples
     --------
-    The log likelihood of 20 synthetic sites, at the parameters that made them:
+    The log likelihood of 20 synthetic sites of the experiment in Finley et al. (2017), at the
+    parameters that made them. As there, the response takes u at five single heights, and the signal
+    is not standardised at each height. `ds.lidarbhm` is xlidar's xarray accessor.
 
     >>> ds = xlidar.datasets.paper_simulation().isel(space=slice(20))
     >>> truth = {name[5:]: ds.attrs[name] for name in ds.attrs if name.startswith("true_")}
@@ -340,7 +343,8 @@ def _simulate(
     earlier: EarlierDraws,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Draw `loading @ u + v` at the targets, given the data and earlier draws: (target, state)."""
+    """Draw `loading @ u + v` at the targets, given the data and the values that were drawn at
+    `earlier` targets: (target, state)."""
     profiles = concatenate(observations.profiles, earlier.targets, targets)
     conditioning = Observations(
         profiles[profiles.seen.any(axis=1)], observations.plots, observations.support
