@@ -33,7 +33,7 @@ _SAME_MOMENT = np.timedelta64(100, "ms")  # within which two footprints may be o
 _SAME_PLACE = 50.0  # metres; along a track, GEDI's shots are 57 apart and ATL08's segments 100
 _UNMOVED = 0.01  # metres by which a copy's position may differ
 _UNCHANGED = 1e-4  # by which a copy's `measured` values may differ, in their own units
-_ORBIT_DIGITS = 10**13  # a GEDI shot number, divided by this, is its orbit
+_ORBIT_DIVISOR = 10**13  # a GEDI shot number, divided by this, is its orbit
 
 
 class Edition(NamedTuple):
@@ -56,12 +56,12 @@ def read_editions(paths: Iterable[Path]) -> dict[Path, Edition]:
                 by_orbit[orbit].setdefault(version, path)
     for versions in by_orbit.values():
         if len(versions) > 1:
-            raise InputError(f"One orbit is there in two versions: {choose_newest(versions)}")
+            raise InputError(f"One orbit is there in two versions: {advice_on_versions(versions)}")
     if len(overall) > 1:
         doubt(
             "mixed-products",
             "The granules are of different versions, which find the ground and the canopy in "
-            f"different ways: {choose_newest(overall)}",
+            f"different ways: {advice_on_versions(overall)}",
         )
     return editions
 
@@ -100,7 +100,7 @@ def find_copies(
 
 def orbits_of(shot_numbers: np.ndarray) -> np.ndarray:
     """The orbit on which each GEDI shot was fired."""
-    return (shot_numbers // _ORBIT_DIGITS).astype(int)
+    return (shot_numbers // _ORBIT_DIVISOR).astype(int)
 
 
 def _same_pass(
@@ -150,7 +150,7 @@ def edition_of(path: Path) -> Edition:
     return Edition(None, int(stated) if stated.isdecimal() else None)
 
 
-def choose_newest(versions: Mapping[int, Path]) -> str:
+def advice_on_versions(versions: Mapping[int, Path]) -> str:
     """Advice to keep only the newest, from one file of each version."""
     old, new = min(versions), max(versions)
     return (

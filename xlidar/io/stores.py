@@ -1,4 +1,4 @@
-"""Where a Zarr store may be written, and how one is replaced without risking the old one.
+"""Where a Zarr store may be written, and how one is replaced at the least risk to the old one.
 
 Saved models and their maps are Zarr stores: sets of "keys" (file-like names) with their bytes, in a
 folder, in memory or in object storage. `resolve` turns whatever the user passed into a `Place`.

@@ -24,8 +24,8 @@ from xlidar.models.sites import Places
 _SAMPLE = 5_000  # sites that the covariates' covariance is learned from
 _TRIAL_SITES = 400  # sites at which covariates are hidden
 _MOST_SLOPE = 2.0  # the steepest that the line which corrects the bias may be
-# The least share of a regression's variance that an estimate without covariates is taken to leave
-# unexplained.
+# The least share of a regression's variance that the `other` estimate in `joined_with` is taken to
+# leave unexplained.
 _LEAST_UNEXPLAINED = 0.05
 
 
@@ -111,8 +111,8 @@ class FillingError(NamedTuple):
         self, predicted: np.ndarray, other: np.ndarray, other_variance: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Combine the regression's `predicted` values (place,) with an `other` estimate of them,
-        weighting each by its precision. The other comes from independent evidence, and its errors
-        have the variance `other_variance`.
+        weighting each by its precision. The other comes from independent evidence, such as kriging
+        from nearby data with no covariates, and its errors have the variance `other_variance`.
 
         Both have the same prior, of mean `level` and variance `whole_variance`, so it is counted
         once. The variance e of the combined estimate's error is then given by

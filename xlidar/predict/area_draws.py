@@ -5,12 +5,13 @@ pixels in each region (an area that the user asked for, or a piece of ground tha
 share). `finish_draws` then adjusts those sums, in this order, for:
 
     1. pixels that a polygon's edge cuts (`edges`)
-    2. the error of the model behind a satellite's biomass values (`model_error`)
+    2. if the plots are GEDI's footprints, the error of NASA's regression for their biomass
     3. bare ground, whose total may be exactly zero
     4. a relative error that all field plots share, such as that of the allometry
 
 A "column" is one predicted number: a numeric response, or the share of one class of a categorical
 response. If `fit.is_change`, each column is a difference between two dates, which may be negative.
+The fit's `schema` lists its responses and counts their columns.
 """
 
 import numpy as np
@@ -37,9 +38,9 @@ def finish_draws(
 ) -> np.ndarray:
     """The regions' corrected totals in each draw: (region, column * draw).
 
-    `parts` has, by name, sums over each region's pixels or points (`tile_sums.Sums`). Those for the
-    edges are popped from it. `shared_errors` has, for each response, the relative sd of the error
-    common to all plots.
+    `parts` has, by name, sums over each region's pixels, or its points if there is no grid
+    (`tile_sums.Sums`). Those for the edges are popped from it. `shared_errors` has, for each
+    response, the relative sd of the error common to all plots.
     """
     draws = parts["draws"].reshape(regions.count, fit.schema.columns, -1)
     count = draws.shape[2]
@@ -58,7 +59,7 @@ def finish_draws(
     responses = zip(fit.schema.responses, fit.model.parts(), shared_errors, strict=True)
     for column, (response, (model, _), error) in enumerate(responses):
         if response.categories:
-            # Classes are the last columns. Make their shares sum to 1; steps 2 to 4 do not apply.
+            # Classes are the last columns. Make them add up to the size; steps 2 to 4 do not apply.
             if not fit.is_change:
                 shares = np.maximum(draws[:, column:], 0.0)
                 draws[:, column:] = shares * size[:, None, None] / (shares.sum(1)[:, None] + 1e-300)

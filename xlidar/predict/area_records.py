@@ -92,7 +92,8 @@ def write_records(sums: AreaSums, wkb: Sequence[bytes] | None) -> dict[str, xr.V
         origin = digest.hexdigest()[:16], row, sums.count, sums.settings
         record = Record(*origin, region(row), pieces[row], plots[row], polygon)
         texts[row] = json.dumps(record._asdict(), separators=(",", ":"))
-    # It is named after the first response. Each is listed as (name, units, categories).
+    # It is named after the first response. Each is listed as (name, units, its classes if it is
+    # categorical).
     name = _PREFIX + re.sub(r"\W", "_", sums.settings["responses"][0][0])
     attrs = {"long_name": "what joins the area to others in a table"}
     return {name: xr.Variable("area", texts, attrs)}
@@ -149,7 +150,8 @@ def sums_of(records: Sequence[Record]) -> AreaSums | None:
         key: np.array([_decode(each["means"][key]) for each in regions])
         for key in regions[0]["means"]
     }
-    means["novel"] = means["novel"].ravel()  # one number a region: its share unlike anything fitted
+    # One number a region: the share of it that is unlike any of the fit's plots.
+    means["novel"] = means["novel"].ravel()
     sample = None if records[0].plots is None else _joined_sample([each.plots for each in records])
     pairs = np.array(holders, int).reshape(-1, 2).T
     return AreaSums(records[0].settings, len(records), sums, means, pairs, sample)
@@ -187,8 +189,8 @@ def _split_sample(sample: PlotSample, count: int) -> list[Any]:
 
     `sample.plots` has a row for each plot in each area, where "number" identifies the plot. The
     sample's other fields describe the whole design, so every area gets a copy. Of those, `unit` is
-    the sampling unit, such as "cluster", and `usual` has a typical value for each numeric response
-    and each class.
+    the sampling unit, such as "cluster", and `usual` has each predicted number's mean over the
+    plots where it is positive. That sets the upper limit of an area whose plots are all zero.
     """
     order = np.argsort(sample.plots["area"], kind="stable")
     ends = np.searchsorted(sample.plots["area"][order], np.arange(1, count))

@@ -97,9 +97,11 @@ def sums_by_design(
     # The `windows` are boxes of pixels around the regions. Wide tiles have twice the usual side.
     tiles = tiles_under(regions.windows, wide=True)
     graph = TileGraph(regions.target, tiles[0].side, shared)
-    held = graph.share("adder", adder)
+    shared_adder = graph.share("adder", adder)
     sums = {
-        tile: graph.add("add-up", tile[:2], _DesignAdder.sums, held, tile, graph.variables_of(tile))
+        tile: graph.add(
+            "add-up", tile[:2], _DesignAdder.sums, shared_adder, tile, graph.variables_of(tile)
+        )
         for tile in tiles
     }
     total = add_tiles_together(graph, sums)

@@ -13,6 +13,8 @@ added to its sums. The words:
     region     one of the user's areas, or a piece of ground that several of them share
     overlay    how many hectares (or points) of each cell lie in each region
     column     one predicted number: a numeric response, or the probability of one class
+    map        each place's own predictive mean and sd
+    simulator  the model's means of making draws
     field      the spatially correlated part of a draw
     block      neighbouring, similar pixels, of which only the middle is drawn (`pixel_blocks.py`)
     stride     the side, in pixels, of the squares that blocks are cut from
@@ -75,7 +77,8 @@ class _AwaitingDraws(NamedTuple):
 
     sums: Sums  # its `parts` are arrays by name, each with a row for every region in the tile
     block_weights: csr_array  # (region in the tile, block), in hectares or points
-    spread: BlockSpread  # turns the draws at the blocks' middles into those of the blocks
+    # Spreads the draw at each block's middle pixel over the block, rescaling its error to suit.
+    spread: BlockSpread
 
 
 @dataclass(frozen=True)
@@ -86,8 +89,8 @@ class _ModelAdder:
     as_groups: AreasAsGroups  # labels the cells by area, so that each area can have a random effect
     blocking: Blocking  # cuts a tile's places into blocks
     cut_pixel: float | None  # a pixel's hectares, if the areas' edges can cut one
-    # If the plots are a satellite's estimates of biomass: the map's slopes on the error of the
-    # model that made those estimates.
+    # If the plots are a satellite's estimates of biomass: the map's derivatives with respect to the
+    # coefficients of the regression that made those estimates.
     model_errors: ModelErrorSlopes | None
 
     @property
@@ -151,10 +154,10 @@ def _add_draws(
 ) -> Sums:
     """Finish a tile: draw the response at its blocks, and add the draws to its sums.
 
-    "draws" is (region, column times draw). About `FEW_DRAWS` of the draws are also split in two:
-    the mean that the draw's "parameters" imply, and the rest, which is the variation of the
-    "unseen" (unmeasured) forest about that mean. Only the variances of those two parts mean
-    anything.
+    "draws" is (region, column times draw). About a hundred of the draws (`FEW_DRAWS`) are also
+    split in two: the mean that the draw's "parameters" imply, and the rest, which is the variation
+    of the "unseen" (unmeasured) forest about that mean. Only the variances of those two parts mean
+    anything, since each may be off by a constant.
     """
     sums, weights, spread = to_draw.kept
     count = simulator.draws
@@ -163,7 +166,8 @@ def _add_draws(
         drawn = simulator.block_draws(to_draw.places, field, every, rng)
     else:
         values = simulator.response(to_draw.places, field, rng)
-        # With no blocks, no noise averages out, so the version without it is the same.
+        # `without_noise` omits the pixels' own noise, which averages out in a block. With no
+        # blocks, there is none to omit.
         drawn = BlockDraws(
             values, without_noise=values, expected=simulator.expected(to_draw.places, every)
         )
@@ -228,7 +232,7 @@ def _drawn_on_grid(
     # which suits a grid with far fewer blocks than pixels.
     tiles = tiles_under(regions.windows, wide=blocking.fits_wide_tiles)
     graph = TileGraph(regions.target, tiles[0].side, shared)
-    held = graph.share("adder", adder)  # stored once, for all the tasks
+    shared_adder = graph.share("adder", adder)  # stored once, for all the tasks
 
     def add_for_each_tile(
         name: str, method: Callable[..., ToDraw], alone: bool = False
@@ -237,7 +241,7 @@ def _drawn_on_grid(
         # arguments.
         return {
             tile: graph.add(
-                name, tile[:2], method, held, tile, graph.variables_of(tile, alone=alone)
+                name, tile[:2], method, shared_adder, tile, graph.variables_of(tile, alone=alone)
             )
             for tile in tiles
         }

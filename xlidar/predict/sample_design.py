@@ -34,8 +34,9 @@ class SampleDesign(NamedTuple):
     """How the plots were sampled."""
 
     sample: PlotSample  # a row for each plot in each area that it lies in
-    # (plot,): each plot's index among the model's plots. A repeated row, which the fit left out,
-    # has the index of the row that it repeats.
+    # (plot,): each plot's index among the model's plots. The fit left out any row with the same
+    # position and values as another, as treeless subplots can have. Such a row has the index of
+    # that other one.
     fitted: np.ndarray
     clusters: np.ndarray  # (plot,): each plot's cluster number
     clustered_by: str | None  # the variable that names the clusters, if any does
@@ -49,7 +50,7 @@ def read_design(
     """Find each area's plots, and refuse a design that would make the estimate wrong.
 
     `ds` is the target's Dataset. `strata` and `clusters` name variables of the plots. Without
-    `clusters`, only plots at the very same location form one.
+    `clusters`, only plots on one satellite track, or at the very same location, form one.
     """
     # `table` has the plots' variables, and `fitted` each row's index among the model's plots.
     table, fitted = fit.every_plot()

@@ -16,7 +16,7 @@ from xlidar.io.tables.numerals import is_blank
 from xlidar.io.tables.table import JOINT, Column, Table, to_cell
 
 _EXAMPLE = datetime(2013, 11, 28)  # a date on which to try a format
-_SAMPLE = 200  # a column is skipped if its top this many cells have values but no date
+_SAMPLE = 200  # cells at the top of a column. If they have values but no date, it is skipped
 
 
 def check_date_format(date_format: str) -> None:

@@ -21,7 +21,7 @@ from xlidar.cube.variables import MODEL_ERROR
 from xlidar.doubts import doubt
 from xlidar.errors import InputError, warn
 from xlidar.io import granules
-from xlidar.io.granule_versions import choose_newest, edition_of
+from xlidar.io.granule_versions import advice_on_versions, edition_of
 from xlidar.io.granules import Beam
 from xlidar.lidar.satellites.collector import FootprintCollector, describe_shots, with_year
 from xlidar.lidar.satellites.gedi_models import ModelErrors
@@ -109,7 +109,7 @@ def _one_version(files: Sequence[Path]) -> int | None:
     if len(versions) > 1:
         raise InputError(
             "The Level 4A granules are of different versions, whose biomass comes from different "
-            f"models: {choose_newest(versions)}"
+            f"models: {advice_on_versions(versions)}"
         )
     return next(iter(versions), None)
 

@@ -11,7 +11,7 @@ holds, are the `basis` (the intercept, then linear and curved functions of the c
 and linear in the index above.
 
 The coefficients are still fitted with equal weights, since a total needs the heavy plots most.
-Their uncertainty allows for the spread, by a sandwich estimator (`Solver.sandwich`).
+Their uncertainty allows for the spread, by a sandwich estimator (`sandwich` in `solver.py`).
 """
 
 from dataclasses import dataclass
@@ -77,7 +77,8 @@ class Scatter:
     def __call__(self, inputs: Inputs) -> np.ndarray:
         """The spread (place,). It is one where the features are kriged for lack of LiDAR, since the
         index is then unknown."""
-        # `inputs.load` (place,) is positive where any feature is kriged, and otherwise zero.
+        # `inputs.load` (place,) multiplies the error of kriged features. It is positive where any
+        # feature is kriged, and otherwise zero.
         if not self.coefficients.size:
             return np.ones(len(inputs.load))
         basis_slopes, feature_slopes = np.split(self.coefficients, [inputs.basis.shape[1]])

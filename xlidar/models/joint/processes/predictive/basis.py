@@ -1,11 +1,12 @@
 """The predictive process's knots, the factors that whiten the values there, and covariances.
 
-The joint model has two Gaussian processes: u over place and height, and v over place. The plots'
-response has `loading @ u`, a weighted sum of u over height, plus v. The predictive process
-represents u and v by u* and v*, their values at a few points called knots. To whiten those is to
-express them by independent standard normal weights, which `evidence.py` then learns from the data.
-delta_u^2, the bias adjustment, is the variance of u that the knots miss. A level is one of the
-knots' heights, and a lag is a difference in height.
+The joint model of LiDAR profiles and field plots has two Gaussian processes: u, the canopy behind
+the profiles, over place and height above ground, and v over place. The plots' response has `loading
+@ u`, a weighted sum of u over height, plus v. The predictive process represents u and v by u* and
+v*, their values at a few points called knots. To whiten those is to express them by independent
+standard normal weights, which `evidence.py` then learns from the data. delta_u^2, the bias
+adjustment, is the variance of u that the knots miss. A level is one of the knots' heights, and a
+lag is a difference in height.
 
 The covariance of u at place s and height x with u*, written k(s, x), is a short sum of separable
 terms r:
@@ -47,11 +48,11 @@ _SMALL = 48  # the most rows of a triangular matrix that is inverted directly
 
 USUAL_TERMS = 14  # the usual number of separable terms, for planning memory
 _TOLERANCE = 1e-10  # the error allowed in a covariance, as a share of the variance
-# The same, for sampling and draws. It is a third cheaper, and leaves the log density right to about
-# 1e-6.
+# The same, for MCMC and for predictive draws. It is a third cheaper, and leaves the log density
+# right to about 1e-6.
 _SAMPLING_TOLERANCE = 1e-7
 _ROUNDING = 1e-14  # the relative error of the arithmetic, below which no tolerance goes
-_SLOPE_WEIGHT = 0.03  # derivatives may be this much less accurate
+_SLOPE_WEIGHT = 0.03  # the tolerance for derivatives is that for values, divided by this
 _NODES = np.sin(np.linspace(0, np.pi / 2, 72)) ** 2  # Chebyshev points on [0, 1]
 _VANISHED = 40.0  # an exponent beyond which a covariance is lost in rounding
 _CACHED_ENTRIES = 2**16  # of a matrix that fits in the processor's cache
