@@ -296,6 +296,17 @@ def test_doubtful_rasters():
         from_percentiles(rasters(())[0], bins=BINS)
 
 
+@pytest.mark.parametrize("names", [("x", "y"), ("easting", "northing"), ("X", "Y")])
+def test_the_unit_of_heights_does_not_depend_on_the_names_of_the_coordinates(names):
+    table = TABLE.rename(columns=lambda name: name.replace("rh", "p"))
+    table[list(names)] = [[1.0, 3], [2, 4]]
+    with pytest.raises(InputError, match="z_unit='ft' or z_unit='m'"):
+        from_percentiles(table, bins=BINS, crs=2249)
+    with_heights_in_feet = from_percentiles(table, bins=BINS, crs="EPSG:2249+6360")
+    expected = from_percentiles(TABLE * 1200 / 3937, bins=BINS)  # US survey feet, as metres
+    assert_allclose(with_heights_in_feet.signal, expected.signal, atol=1e-6)
+
+
 def test_heights_over_a_crs_in_feet_need_their_unit():
     feet = rasters(("zq0", "zq50", "zmax")).rio.write_crs(2249)
     feet.values[:, 0] /= 0.3048

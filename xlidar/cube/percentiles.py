@@ -94,6 +94,8 @@ def from_percentiles(
     if taken := {"signal", "height", "above_top"} & set(sites.variables):
         raise InputError(f"heights already has {sorted(taken)}, which the cube needs. Rename it.")
     crs = _agreed_crs(crs_of(sites), crs)
+    if not {"x", "y"} & set(sites.variables):
+        sites, crs = _located(sites, crs)
     metres = metres_per_height(given, sites, crs, z_unit)
     description = Heights(
         series=str(given.name),
@@ -113,8 +115,6 @@ def from_percentiles(
     values, is_cloud = description.in_metres(given.values)
     _report_gaps(given.values, values, is_cloud)
     shares = _shares(values, description.levels, edges)
-    if not {"x", "y"} & set(sites.variables):
-        sites, crs = _located(sites, crs)
     sites = sites.set_coords([name for name in _SITE_LABELS if name in sites])
     return add_profiles(sites, shares, edges, crs)
 
