@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import dask
 import dask.array as da
 import gedi_landscapes
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 import shapely
 import stand_estates
 import xarray as xr
+from dask.callbacks import Callback
 from dask.sizeof import sizeof
 from scipy.spatial.distance import cdist
 
@@ -166,6 +168,20 @@ def test_the_graph_has_a_few_tasks_for_each_tile_and_none_for_a_stand(estate):
     stands = shapely.box(west, south, west + 20 * 128, south + 20 * 128)
     regions = read_regions(grid, fit.target(grid), stands, None, None)
     assert len(model_sums.sums_by_model(fit, regions, 500, 0, tiles.SharedPass()).dask) < 8 * 64
+
+
+def test_the_simulator_is_made_while_most_tiles_are_still_to_be_read(estate, monkeypatch):
+    fit, grid = estate[:2]
+    monkeypatch.setattr(tiles, "SIDE", 6)
+    started = []
+    with (
+        dask.config.set(scheduler="synchronous"),
+        Callback(pretask=lambda key, *_: started.append(key[0].rsplit("-", 1)[0])),
+    ):
+        fit.aggregate(grid, "zone", draws=5, seed=0)
+    steps = [name for name in started if name in ("add-up", "simulator")]
+    assert len(steps) > 4
+    assert steps.index("simulator") < len(steps) / 2
 
 
 def test_dask_knows_how_much_memory_a_tiles_places_take():

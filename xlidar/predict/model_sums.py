@@ -233,22 +233,23 @@ def _drawn_on_grid(
     tiles = tiles_under(regions.windows, wide=blocking.fits_wide_tiles)
     graph = TileGraph(regions.target, tiles[0].side, shared)
     shared_adder = graph.share("adder", adder)  # stored once, for all the tasks
+    # `add` takes a task's name, its index, a function and its arguments.
+    simulator = graph.add("simulator", (0,), make_simulator)
+    # Making the simulator takes seconds, as it estimates the variance between areas. Dask would do
+    # that last, with the other cores idle. If one tile waits for it, it runs while the rest are
+    # read. A pass that is shared with other work leaves it to the end, to save memory.
+    waits_for = {} if shared.after else {tiles[0]: [simulator]}
 
     def add_for_each_tile(
         name: str, method: Callable[..., ToDraw], alone: bool = False
     ) -> dict[Tile, TaskRef]:
-        # `add` takes a task's name, its index (here the tile's row and column), a function and its
-        # arguments.
-        return {
-            tile: graph.add(
-                name, tile[:2], method, shared_adder, tile, graph.variables_of(tile, alone=alone)
-            )
-            for tile in tiles
-        }
+        tasks = {}
+        for tile in tiles:
+            variables = graph.variables_of(tile, alone=alone, waits_for=waits_for.get(tile, ()))
+            row_and_column = tile[:2]
+            tasks[tile] = graph.add(name, row_and_column, method, shared_adder, tile, variables)
+        return tasks
 
-    # Making the simulator takes seconds, as it estimates the variance between areas. As a task, it
-    # runs while the tiles are read.
-    simulator = graph.add("simulator", (0,), make_simulator)
     joint = JointDraws(graph, simulator, seed, _add_draws)
     to_draw = add_for_each_tile("add-up", _ModelAdder.to_draw)
     pixels = regions.pixels.sum()

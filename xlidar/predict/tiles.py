@@ -155,10 +155,13 @@ class TileGraph:
         self._tasks[key] = Task(key, function, *arguments)
         return TaskRef(key)
 
-    def variables_of(self, tile: Tile, *, alone: bool = False) -> Task:
+    def variables_of(
+        self, tile: Tile, *, alone: bool = False, waits_for: Iterable[TaskRef] = ()
+    ) -> Task:
         """An argument for `add`, which the function receives as the tile's `TileVariables`.
 
-        A task that runs `alone` has none of the `SharedPass`'s layers, and waits for nothing.
+        A task that runs `alone` has none of the `SharedPass`'s layers, and does not wait for its
+        work. Any task runs only after those that it `waits_for`.
         """
         parts = {}
         for name, array in self._arrays.items():
@@ -170,7 +173,7 @@ class TileGraph:
             parts[name] = TaskRef(key)
         after = () if alone else self._shared.after
         awaited = [task for tasks in after for task in tasks.under(tile)]
-        return Task(None, _by_name, tuple(parts), List(*parts.values()), List(*awaited))
+        return Task(None, _by_name, tuple(parts), List(*parts.values()), List(*awaited, *waits_for))
 
     def lazy(self, result: TaskRef) -> Delayed:
         """One task's result, as an object that Dask can compute."""
