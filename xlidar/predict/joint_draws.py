@@ -62,13 +62,13 @@ class _Drawn(NamedTuple):
 
     rows: np.ndarray  # (place,): their indices among the places of the tile's `ToDraw`
     places: Places
-    # (place, draw), in single precision. The skeleton and the rims are most of a worker's memory.
+    # (place, draw), in single precision, since the skeleton and many rims are held at once.
     field: np.ndarray
 
 
 @sizeof.register(Places)
 def _bytes_in(places: Places) -> int:
-    """Tell Dask their size, so that it knows what it costs to hold a tile or to move it."""
+    """The size that Dask uses to judge what it costs to hold a tile's places, or to move them."""
     return sum(map(sizeof, places.arrays().values()))
 
 

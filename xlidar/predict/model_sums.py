@@ -14,7 +14,7 @@ added to its sums. The words:
     overlay    how many hectares (or points) of each cell lie in each region
     column     one predicted number: a numeric response, or the probability of one class
     map        each place's own predictive mean and sd
-    simulator  the model's means of making draws
+    simulator  the fitted model's object that makes the draws
     field      the spatially correlated part of a draw
     block      neighbouring, similar pixels, of which only the middle is drawn (`pixel_blocks.py`)
     stride     the side, in pixels, of the squares that blocks are cut from

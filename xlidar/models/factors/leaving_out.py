@@ -1,9 +1,9 @@
 """Cross-validating the factor model without fitting it again, at a small part of a fit's cost.
 
-The model has a "field", which gives the LiDAR's summary features anywhere; "equations", which are
-regressions on those at the plots; and for each equation a "surface", a trend in the covariates and
-a kriged residual, which maps it between the LiDAR. The functions here make each of those without
-some of the sites, and `FactorModel` puts them together.
+The model has a "feature field", which gives the LiDAR's summary features anywhere; "equations",
+which are regressions on those at the plots; and for each equation a "surface", a trend in the
+covariates and a kriged residual, which maps it between the LiDAR. The functions here make each of
+those without some of the sites, and `FactorModel` puts them together.
 
 Whatever makes a prediction's mean is estimated again: the coefficients theta, the trend between the
 LiDAR, the offsets (random effects) of groups such as stands, and all that is kriged. The variances,

@@ -4,7 +4,7 @@
 sites (the fitted places) and the posterior draws are stored apart. Three things are converted, each
 by a pair of functions:
 
-- the field: all that was learned from the LiDAR alone, or with any further signals, such as
+- the feature field: all that was learned from the LiDAR alone, or with any further signals, such as
   imagery. Its "features" are numbers that summarise a LiDAR profile, and its "factors" are their
   leading principal components, which are kriged;
 - the responses, each with its equations, which are the regressions at the plots;
@@ -224,7 +224,7 @@ def restore_surface(number: int, geometry: Geometry, arrays: Stored) -> Equation
 def restore_responses(
     feature_field: FeatureField, layout: Layout, settings: Mapping[str, Any], arrays: Stored
 ) -> list[Response]:
-    """Rebuild the responses and their equations. The measurements come from the field's sites."""
+    """Rebuild the responses and their equations. The measurements come from the fitted sites."""
     terms = tuple(settings["terms"])  # the spatial covariances of the residual, by name
     if unknown := [name for name in terms if name not in RESIDUAL_TERMS]:
         raise StoreError(f"The fit has the term {unknown[0]!r}, which is not registered.")

@@ -151,7 +151,7 @@ class System:
     def _by_regression(self, locate: Callable[..., Located], places: Places) -> list[Linear]:
         """Each equation's outcome, from the regressors and the neighbours that `locate` finds.
 
-        `locate` is a method of a `PlotSet`, which holds an equation's field `plots`. An equation's
+        `locate` is a method of `equation.plots`, the `PlotSet` of its field plots. An equation's
         `variation` is the size of the error that unmeasured features leave in it.
         """
         outcomes = []

@@ -1,12 +1,12 @@
 """The predictive process's knots, the factors that whiten the values there, and covariances.
 
 The joint model of LiDAR profiles and field plots has two Gaussian processes: u, the canopy behind
-the profiles, over place and height above ground, and v over place. The plots' response has `loading
-@ u`, a weighted sum of u over height, plus v. The predictive process represents u and v by u* and
-v*, their values at a few points called knots. To whiten those is to express them by independent
-standard normal weights, which `evidence.py` then learns from the data. delta_u^2, the bias
-adjustment, is the variance of u that the knots miss. A level is one of the knots' heights, and a
-lag is a difference in height.
+the profiles, over place and height above ground, and v over place. The plots' response has
+`loading @ u`, a weighted sum of u over height, plus v. The predictive process represents u and v by
+u* and v*, their values at a few points called knots. To whiten those is to express them by
+independent standard normal weights, which `evidence.py` then learns from the data. delta_u^2, the
+bias adjustment, is the variance of u that the knots miss. A level is one of the knots' heights, and
+a lag is a difference in height.
 
 The covariance of u at place s and height x with u*, written k(s, x), is a short sum of separable
 terms r:
